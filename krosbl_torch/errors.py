@@ -1,0 +1,48 @@
+"""The library's own error and warning, and the checks that several packages share."""
+
+import difflib
+from collections.abc import Collection
+
+import psutil
+
+
+class KroSBLError(ValueError):
+    """Input that cannot be used. The message is one line and names the cause."""
+
+
+class KroSBLWarning(UserWarning):
+    """A result that deserves a second look. The message names the cure."""
+
+
+def require(condition: object, message: str) -> None:
+    """Raise `KroSBLError` with `message` unless `condition` holds."""
+    if not condition:
+        raise KroSBLError(message)
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Check that `value` is a whole number of at least `least`."""
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    require(
+        whole and value >= least,  # type: ignore[operator]
+        f"{name} must be a whole number of at least {least}, not {value!r}",
+    )
+
+
+def require_choice(kind: str, name: object, choices: Collection[str]) -> None:
+    """Check that `name` is one of `choices`; if not, suggest the closest."""
+    if isinstance(name, str) and name in choices:
+        return
+    close = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise KroSBLError(f"unknown {kind} {name!r}.{hint} Choices: {', '.join(choices) or 'none'}")
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse a request for `size` bytes that this machine could not hold."""
+    available = psutil.virtual_memory().available
+    require(
+        size <= available,
+        f"{what} would take {size / 2**30:.1f} GiB, but {available / 2**30:.1f} GiB of memory "
+        f"is available: {remedy}",
+    )
