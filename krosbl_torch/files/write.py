@@ -1,0 +1,111 @@
+"""Writing estimates and designs, in the format that the extension names."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from krosbl_torch.errors import KroSBLError, require
+from krosbl_torch.files import mat5, npz
+from krosbl_torch.files.atomic import atomic_write
+from krosbl_torch.files.formats import FORMAT_VERSION
+from krosbl_torch.files.stored import show
+
+
+def check_output(path: str | os.PathLike[str], *inputs: str | os.PathLike[str]) -> None:
+    """Fail now, rather than after the work, if `path` cannot be written or is one of `inputs`."""
+    path = Path(path)
+    try:
+        require(not path.is_dir(), f"{path} is a folder: name a file in it")
+        require(path.suffix.lower() in {".mat", ".npz"}, f"{path} must end in .mat or .npz")
+        target = Path(os.path.realpath(path))  # also sees through "not-yet-made/../input.mat"
+        for source in map(Path, inputs):
+            same = target.exists() and source.exists() and target.samefile(source)
+            require(not same, f"{path} would replace the input {source}: choose another output")
+        folder = next(each for each in path.absolute().parents if os.path.lexists(each))
+        require(folder.is_dir(), f"cannot write {path}: {folder} is not a folder")
+        require(os.access(folder, os.W_OK | os.X_OK), f"cannot write {path}: {folder} is read-only")
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+
+
+def write_design(path: str | os.PathLike[str], X: np.ndarray, Theta: np.ndarray) -> None:
+    """Write the pilots `X` (M, K_P) and the surface settings `Theta` (L, K_I)."""
+    arrays = {"X": np.asarray(X), "Theta": np.asarray(Theta)}
+    for name, array in arrays.items():
+        require(array.ndim == 2, f"a design's {name} must be a matrix, not {show(array.shape)}")
+    _write(Path(path), arrays)
+
+
+def write_estimate(
+    path: str | os.PathLike[str],
+    *,
+    H: np.ndarray,
+    noise_var: np.ndarray,
+    predicted_nmse: np.ndarray | None,
+    path_count: np.ndarray | None = None,
+    path_gains: np.ndarray | None = None,
+    path_irs: np.ndarray | None = None,
+    path_ms: np.ndarray | None = None,
+    path_bs: np.ndarray | None = None,
+) -> None:
+    """Write the estimates of n channels, leaving out what is None.
+
+    `H` is (n, M·B, L); `noise_var`, `predicted_nmse` and `path_count` are (n,); `path_gains` is
+    (n, P), padded with zeros; `path_irs`, `path_ms` and `path_bs` are direction cosines
+    (n, P, D), with D = 1 for a linear array and 2 for a planar one. In a .mat file n comes last.
+    """
+    given = {
+        "H": (H, 3),
+        "noise_var": (noise_var, 1),
+        "predicted_nmse": (predicted_nmse, 1),
+        "path_count": (path_count, 1),
+        "path_gains": (path_gains, 2),
+        "path_irs": (path_irs, 3),
+        "path_ms": (path_ms, 3),
+        "path_bs": (path_bs, 3),
+    }
+    arrays = {name: np.asarray(value) for name, (value, _) in given.items() if value is not None}
+    for name, array in arrays.items():
+        rank = given[name][1]
+        require(
+            array.ndim == rank and len(array) == len(H),
+            f"{name} must be {rank}-dimensional with n = {len(H)} first, not {show(array.shape)}",
+        )
+    if _is_mat(Path(path)):
+        arrays = {name: np.moveaxis(array, 0, -1) for name, array in arrays.items()}
+    _write(Path(path), arrays)
+
+
+def _is_mat(path: Path) -> bool:
+    return path.suffix.lower() == ".mat"
+
+
+def _write(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    check_output(path)
+    save = _save_mat if _is_mat(path) else npz.save
+    try:
+        with atomic_write(path) as temporary:
+            save(temporary, {**arrays, "format_version": np.array(FORMAT_VERSION)})
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+
+
+def _save_mat(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    # MATLAB rounds whatever is computed from an integer, so counts are kept as doubles there.
+    matrices = {
+        name: np.atleast_2d(array if array.dtype.kind in "fc" else array.astype(float))
+        for name, array in arrays.items()
+    }
+    if all(matrix.nbytes <= mat5.MAX_VARIABLE_SIZE for matrix in matrices.values()):
+        mat5.save(path, matrices)
+    else:
+        from krosbl_torch.files import mat73  # h5py is slow to import
+
+        mat73.save(path, matrices)
+
+
+def _cannot_write(path: Path, error: OSError) -> KroSBLError:
+    cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
+    return KroSBLError(f"cannot write {path}: {cause}")
