@@ -33,7 +33,7 @@ HEADER_SIZE = 128
 MAX_VARIABLE_SIZE = 2**31 - 2**10  # MATLAB's limit, less room for the tags
 MAX_LABEL_SIZE = 2**20  # of a shape, a name, or all of a struct's field names
 
-MATRIX, COMPRESSED = 14, 15
+INT32, MATRIX, COMPRESSED = 5, 14, 15
 TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 
 CELL, STRUCT, SPARSE, DOUBLE, OPAQUE = 1, 2, 5, 6, 17
@@ -169,10 +169,11 @@ def _describe(element: Element, loaded: set[Plain | Inflated], depth: int = 0) -
     dtype = np.dtype(CLASSES[matrix.kind])
     if matrix.flags & COMPLEX_FLAG:
         dtype = np.dtype(np.complex64 if dtype == np.float32 else np.complex128)
+    sparse = _is_sparse(matrix)
 
     def load() -> np.ndarray:
         loaded.add(element.stream)
-        return (_load_sparse if matrix.kind == SPARSE else _load_full)(_matrix(element), dtype)
+        return (_load_sparse if sparse else _load_full)(_matrix(element), dtype)
 
     return Stored(matrix.shape, dtype, load)
 
@@ -181,6 +182,13 @@ def _describe_cells(
     cells: list[Element], grid: Shape, loaded: set[Plain | Inflated], depth: int = 0
 ) -> Stored:
     return stack_cells([_describe(cell, loaded, depth) for cell in cells], grid)
+
+
+def _is_sparse(matrix: Matrix) -> bool:
+    if matrix.kind != SPARSE and matrix.flags & LOGICAL_FLAG:
+        # Octave labels a sparse logical matrix as a full one. Its row indices give it away.
+        return any(first.type == INT32 for first in islice(matrix.contents, 1))
+    return matrix.kind == SPARSE
 
 
 def _load_full(matrix: Matrix, dtype: np.dtype) -> np.ndarray:
@@ -199,9 +207,11 @@ def _load_sparse(matrix: Matrix, dtype: np.dtype) -> np.ndarray:
 def _values(matrix: Matrix, dtype: np.dtype, count: int) -> np.ndarray:
     """The next `count` values: their real parts, followed by any imaginary ones."""
     values = np.empty(count, dtype)
+    # A sparse matrix may have room to spare. In a full one, a further number means damage.
+    most = count if matrix.kind == SPARSE else count + 1
     if count:
         for part in (values.real, values.imag) if dtype.kind == "c" else (values,):
-            numbers = next(matrix.contents).numbers(count + (matrix.kind != SPARSE))
+            numbers = next(matrix.contents).numbers(most)
             _expect(len(numbers) == count, "an array's size and shape disagree")
             part[:] = numbers
     return values

@@ -4,6 +4,7 @@ Axes are stored in reverse, complex numbers as records (real, imag), structs and
 matrices as groups, and cell arrays as references. An empty array holds its own shape.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -12,7 +13,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from krosbl_torch.errors import require_memory
+from krosbl_torch.errors import require, require_memory
 from krosbl_torch.files.stored import (
     MAX_DEPTH,
     NUMERIC_KINDS,
@@ -36,16 +37,17 @@ CLASSES = {"float64": "double", "float32": "single", "bool": "logical"} | {
 def open_catalog(path: Path) -> Iterator[Catalog]:
     """List the file's variables and struct fields, which can be loaded until the block ends."""
     with h5py.File(path, "r", locking=False) as file:  # locks fail on many network drives
-        yield _entries("", file)
+        yield _entries("", file, set())
 
 
-def _entries(prefix: str, group: h5py.Group) -> Catalog:
+def _entries(prefix: str, group: h5py.Group, seen: set[h5py.Group]) -> Catalog:
+    seen.add(group)  # HDF5 lets a group contain itself
     catalog: Catalog = {}
     for key in group:
         if key.startswith("#"):  # MATLAB's own stores, of cells' contents and of objects
             continue
-        if _is_struct(group, key) and prefix.count(".") < MAX_DEPTH:
-            catalog |= _entries(f"{prefix}{key}.", group[key])
+        if _is_struct(group, key) and group[key] not in seen and prefix.count(".") < MAX_DEPTH:
+            catalog |= _entries(f"{prefix}{key}.", group[key], seen)
         else:
             catalog[prefix + key] = partial(_describe_member, group, key)
     return catalog
@@ -121,6 +123,9 @@ def _describe_sparse(group: h5py.Group) -> Stored:
     if "data" not in group:
         return Stored(shape, np.dtype(float), partial(np.zeros, shape))
     rows, values = _describe_member(group, "ir"), _describe_member(group, "data")
+    # Only the full matrix's size is checked against memory, so its parts must not exceed it.
+    longest = max(math.prod(part.shape) for part in (rows, values))
+    require(longest <= math.prod(shape), "a sparse matrix is damaged")
     return Stored(
         shape, values.dtype, lambda: densify(shape, rows.load(), starts.load(), values.load())
     )

@@ -44,7 +44,7 @@ def read_channels(
     arrays, _ = load_variables(path, ["H_bs", "H_ms"], [], names)
     for name, H in arrays.items():
         _require_each(path, np.isfinite(H), f"{name} holds NaN or infinity")
-        _require_each(path, H.any(axis=(1, 2)), f"{name} is all zero")
+        _require_each(path, np.count_nonzero(H, axis=(1, 2)) > 0, f"{name} is all zero")
     H_bs, H_ms = (_complex(H, *arrays.values()) for H in arrays.values())
     count = len(H_ms) if len(H_bs) == 1 else len(H_bs)
     return _repeated(H_bs, count), _repeated(H_ms, count)

@@ -10,7 +10,7 @@ from krosbl_torch.errors import KroSBLError, require
 
 Shape = tuple[int, ...]
 
-MAX_DEPTH = 4  # of structs in structs and cells in cells; HDF5 can even nest them in a circle
+MAX_DEPTH = 4  # of structs in structs and cells in cells
 NUMERIC_KINDS = "biufc"
 
 
