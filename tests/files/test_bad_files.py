@@ -1,0 +1,181 @@
+"""Foreign, damaged and oversized files end in one line of our own, and in nothing else."""
+
+import io
+import os
+import struct
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+
+from krosbl_torch.errors import KroSBLError
+from krosbl_torch.files import read_pilots
+from tests.files.samples import DATA, WRITERS, as_matlab, assert_same, cell, pilots, save_v73
+
+CLEAN = pilots()
+MATLAB = as_matlab(CLEAN)
+
+
+def refusal(path):
+    with pytest.raises(KroSBLError) as error:
+        read_pilots(path)
+    message = str(error.value)
+    assert message.isprintable()
+    assert message.startswith(str(path))
+    return message
+
+
+def clean_bytes(path, kind):
+    untidy = {"note": "hi", "data": MATLAB | {"Theta": cell(CLEAN.Theta.T[..., None], 1, 5)}}
+    WRITERS[kind](path, CLEAN._asdict() if "npz" in kind else untidy)
+    return path.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("content", "what"),
+    [
+        (b"", "is empty"),
+        (b"1,2,3\n" * 50, "neither a .mat file"),
+        (b"\x93NUMPY\x01\x00", "a .npy file"),
+        (b"\x89HDF\r\n\x1a\n", "plain HDF5"),
+        ((DATA / "octave_text.mat").read_bytes(), "Octave's text format"),
+        ((DATA / "octave_binary.mat").read_bytes(), "Octave's binary format"),
+    ],
+    ids=range(6),
+)
+def test_foreign_files(tmp_path, content, what):
+    (tmp_path / "a.mat").write_bytes(content)
+    message = refusal(tmp_path / "a.mat")
+    assert what in message
+    assert "save -v7" in message
+
+
+def test_what_is_not_a_file(tmp_path):
+    assert "no such file" in refusal(tmp_path / "absent.mat")
+    assert "not a file" in refusal(tmp_path)
+
+
+def test_names_cannot_break_the_line(npz):
+    assert "a b" in refusal(npz({"a\nb": 1}))
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_truncated_files(tmp_path, kind):
+    path = tmp_path / "file"
+    whole = clean_bytes(path, kind)
+    for length in np.linspace(1, len(whole) - 1, 40, dtype=int):
+        path.write_bytes(whole[:length])
+        refusal(path)
+
+
+@pytest.mark.filterwarnings("ignore::krosbl_torch.errors.KroSBLWarning")
+@pytest.mark.parametrize("kind", WRITERS)
+def test_corrupted_files(tmp_path, kind):
+    path = tmp_path / "file"
+    whole = np.frombuffer(clean_bytes(path, kind), np.uint8)
+    rng = np.random.default_rng(0)
+    messages = []
+    for _ in range(150):
+        damaged = whole.copy()
+        damaged[rng.choice(np.flatnonzero(whole), 2)] = rng.integers(256, size=2)
+        path.write_bytes(damaged.tobytes())
+        try:
+            found = read_pilots(path)
+        except KroSBLError as error:
+            messages.append(str(error))
+        else:
+            if kind not in {"v6", "v7.3"}:  # the others have checksums
+                assert_same(found[:3], CLEAN[:3])
+    assert messages
+    assert all(message.isprintable() for message in messages)
+
+
+def test_every_type_code_in_a_tag(tmp_path):
+    """SciPy's reader indexes a table with this code unchecked."""
+    path = tmp_path / "file"
+    WRITERS["v6"](path, MATLAB)
+    whole = path.read_bytes()
+    size = CLEAN.X.real.nbytes
+    for code in {*range(40), 255, 65535} - {9, 12, 13}:  # these three are eight bytes wide
+        path.write_bytes(whole.replace(struct.pack("II", 9, size), struct.pack("II", code, size)))
+        assert "damaged" in refusal(path)
+
+
+def test_pickles_are_never_loaded(npz, tmp_path):
+    class MakesFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "unpickled"),)
+
+    pickled = np.array([MakesFolder()])
+    assert_same(read_pilots(npz(CLEAN._asdict() | {"notes": pickled})), CLEAN)
+    assert "Y is a pickled" in refusal(npz(CLEAN._asdict() | {"Y": pickled}))
+    assert not (tmp_path / "unpickled").exists()
+
+
+@pytest.fixture
+def without_x(tmp_path):
+    """An open v7.3 file of pilots that lacks X."""
+    save_v73(tmp_path / "file", MATLAB)
+    with h5py.File(tmp_path / "file", "r+") as file:
+        del file["X"]
+        yield file
+
+
+@pytest.mark.parametrize("way", ["link", "soft link", "storage", "virtual"])
+def test_hdf5_cannot_lead_to_another_file(without_x, tmp_path, way):
+    other = str(tmp_path / "other")
+    with h5py.File(other, "w") as file:
+        file["X"] = np.ones((3, 6))
+    if way == "link":
+        without_x["X"] = h5py.ExternalLink(other, "X")
+    elif way == "soft link":
+        without_x["door"] = h5py.ExternalLink(other, "/")
+        without_x["X"] = h5py.SoftLink("/door/X")
+    elif way == "storage":
+        without_x.create_dataset("X", (3, 6), "u1", external=[(other, 0, 18)])
+    else:
+        layout = h5py.VirtualLayout((3, 6), float)
+        layout[:] = h5py.VirtualSource(other, "X", (3, 6))
+        without_x.create_virtual_dataset("X", layout)
+    without_x.close()
+    assert "which is never" in refusal(tmp_path / "file")
+
+
+def test_hdf5_that_contains_itself(without_x, tmp_path):
+    loop = without_x.create_group("loop")
+    for index in range(100):
+        loop[f"again{index}"] = loop
+    X = without_x.create_dataset("X", (1, 100), h5py.ref_dtype)
+    X[0] = [X.ref] * 100
+    without_x.close()
+    assert "X is not numeric" in refusal(tmp_path / "file")
+
+
+def assert_too_large(path):
+    message = refusal(path)
+    assert "X 2000000000×3000" in message
+    assert "GiB of memory is available: split" in message
+
+
+def test_declared_size_beyond_memory_in_v73(without_x, tmp_path):
+    without_x.create_dataset("X", (3000, 2 * 10**9), float, chunks=(1, 100))
+    without_x.close()
+    assert_too_large(tmp_path / "file")
+
+
+def test_declared_size_beyond_memory_in_v5(tmp_path):
+    path = tmp_path / "file"
+    WRITERS["v6"](path, MATLAB)
+    small, large = struct.pack("4I", 5, 8, 6, 3), struct.pack("4I", 5, 8, 2 * 10**9, 3000)
+    path.write_bytes(path.read_bytes().replace(small, large))
+    assert_too_large(path)
+
+
+def test_declared_size_beyond_memory_in_npz(npz):
+    path, header = npz({"Y": CLEAN.Y, "Theta": CLEAN.Theta}), io.BytesIO()
+    fields = {"descr": "<f8", "fortran_order": False, "shape": (2 * 10**9, 3000)}
+    np.lib.format.write_array_header_1_0(header, fields)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("X.npy", header.getvalue())
+    assert_too_large(path)
