@@ -1,0 +1,1 @@
+"""Arrays, channel models, pilots, bases and metrics: radio, with no solver."""

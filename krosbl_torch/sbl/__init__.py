@@ -1,0 +1,1 @@
+"""Sparse Bayesian learning with a Kronecker prior: the solver, with no radio."""

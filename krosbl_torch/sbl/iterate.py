@@ -1,0 +1,128 @@
+"""Running a stack of layers so that each problem of a batch stops on its own."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.sbl.layer import KroSBLLayer
+from krosbl_torch.sbl.posterior import Posterior
+from krosbl_torch.sbl.readout import Factored
+from krosbl_torch.sbl.rules import RULES
+
+
+class Progress(NamedTuple):
+    """Where a batch of n problems stands."""
+
+    gammas: Sequence[Tensor]  # (n, Nj) each
+    noise_var: Tensor  # (n,)
+    iterations: Tensor  # (n,)
+
+    @staticmethod
+    def join(parts: Sequence["Progress"]) -> "Progress":
+        gammas, noise_vars, iterations = zip(*parts, strict=True)
+        joined = [torch.cat(pieces) for pieces in zip(*gammas, strict=True)]
+        return Progress(joined, torch.cat(noise_vars), torch.cat(iterations))
+
+
+class Run:
+    """The layers at work on one batch. Iterating takes one layer at a time.
+
+    Finished problems leave the batch and pruned columns leave the factors, so late layers are
+    cheap. `progress` puts everything back in place.
+    """
+
+    def __init__(self, layers: Sequence[KroSBLLayer], state: Posterior, tol: float) -> None:
+        self.layers, self.state, self.tol = layers, state, tol
+        self.depth = 0
+        count, device = len(state.noise_var), state.noise_var.device
+        self.rows = torch.arange(count, device=device)
+        self.columns = [
+            torch.arange(size, device=device).expand(count, size) for size in state.problem.sizes
+        ]
+        self.recorded = Progress(state.gammas, state.noise_var, torch.zeros_like(self.rows))
+
+    def __iter__(self) -> Iterator[None]:
+        for layer in self.layers:
+            if not len(self.rows):
+                return
+            previous, self.state = self.state, layer(self.state)
+            self.depth += 1
+            if self.tol:
+                self._retire(self._has_converged(previous, RULES[layer.rule].is_dense))
+            if layer.prunes and len(self.rows) and self._may_compact(layer):
+                self._compact()
+            yield
+
+    def finish(self) -> Progress:
+        """Run the remaining layers."""
+        for _ in self:
+            pass
+        return self.progress()
+
+    def progress(self) -> Progress:
+        """Return the latest γ and σ² of every problem, finished or not."""
+        rows, (gammas, noise_var, iterations) = self.rows, self.recorded
+        latest = zip(gammas, self.columns, self.state.gammas, strict=True)
+        return Progress(
+            [
+                whole.index_copy(
+                    0, rows, part.new_zeros(len(rows), whole.shape[1]).scatter(1, kept, part)
+                )
+                for whole, kept, part in latest
+            ],
+            noise_var.index_copy(0, rows, self.state.noise_var),
+            iterations.index_fill(0, rows, self.depth),
+        )
+
+    def _has_converged(self, previous: Posterior, is_dense: bool) -> Tensor:
+        """Test ‖mean − previous‖ ≤ tol·‖previous‖. Before the first layer the mean is all ones."""
+        state = self.state
+        if is_dense:
+            new = state.mean
+            old = previous.mean if self.depth > 1 else torch.ones_like(new)
+        else:
+            ones = [gains.new_ones(*gains.shape[:2], 1) for gains in state.gains]
+            first = (state.z.new_ones(len(state.z), *[1] * len(ones)), ones)
+            new, old = _in_common_basis(
+                (state.z, state.gains), (previous.z, previous.gains) if self.depth > 1 else first
+            )
+        with torch.no_grad():
+            return kron.energy(new - old) <= self.tol**2 * kron.energy(old)
+
+    def _retire(self, finished: Tensor) -> None:
+        if finished.any():
+            self.recorded = self.progress()
+            running = (~finished).nonzero().squeeze(1)
+            self.state, self.rows = self.state[running], self.rows[running]
+            self.columns = [kept[running] for kept in self.columns]
+
+    def _may_compact(self, layer: KroSBLLayer) -> bool:
+        # Coupling needs each column's neighbours, the controller its grid size, and QR's
+        # gradient a full rank.
+        tensors = (self.state.problem.y, *self.state.problem.factors)
+        return not (layer.coupling or layer.learned or any(t.requires_grad for t in tensors))
+
+    def _compact(self) -> None:
+        """Drop the columns that no problem needs, once that repays the extra E-step."""
+        state = self.state
+        needed = [max(1, int(gamma.count_nonzero(1).max())) for gamma in state.gammas]
+        if math.prod(needed) > 0.7 * math.prod(state.problem.sizes):
+            return
+        kept = [gamma.topk(size).indices for gamma, size in zip(state.gammas, needed, strict=True)]
+        gammas = [gamma.gather(1, k) for gamma, k in zip(state.gammas, kept, strict=True)]
+        self.columns = [c.gather(1, k) for c, k in zip(self.columns, kept, strict=True)]
+        self.state = Posterior(state.problem.keep_columns(kept), gammas, state.noise_var)
+
+
+def _in_common_basis(a: Factored, b: Factored) -> tuple[Tensor, Tensor]:
+    """Express two factored tensors in one small orthonormal basis, which keeps distances."""
+    left, right = [], []
+    for u, v in zip(a[1], b[1], strict=True):
+        R = torch.linalg.qr(torch.cat([u, v], 2).detach(), mode="r").R
+        left.append(R[..., : u.shape[2]])
+        right.append(R[..., u.shape[2] :])
+    return kron.multiply_axes(a[0], left), kron.multiply_axes(b[0], right)

@@ -1,0 +1,125 @@
+"""One iteration of KroSBL, classical or learned."""
+
+from collections.abc import Callable, Collection
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch.errors import require, require_choice, require_count, require_range
+from krosbl_torch.sbl import damping
+from krosbl_torch.sbl.controller import Controller
+from krosbl_torch.sbl.posterior import Posterior
+from krosbl_torch.sbl.rules import RULES
+
+LEARNABLE = ("damping", "noise", "adaptive", "coupling")
+
+Threshold = float | Callable[[Tensor], Tensor]
+
+
+def learned_parts(learnable: bool | str | Collection[str]) -> list[str]:
+    """Spell out a `learnable` argument as names from LEARNABLE."""
+    if isinstance(learnable, bool):
+        return ["damping"] if learnable else []
+    parts = (
+        list(learnable)
+        if isinstance(learnable, Collection) and not isinstance(learnable, str)
+        else [learnable]
+    )
+    for part in parts:
+        require_choice("learnable part", part, LEARNABLE)
+    return parts
+
+
+class KroSBLLayer(nn.Module):
+    """Prune, take the E-step, take the M-step. `KroSBL` describes the arguments.
+
+    Every parameter starts at zero, where the layer is exactly the classical one.
+    """
+
+    def __init__(
+        self,
+        rule: str = "svd",
+        prune_absolute: float = 0.0,
+        prune_relative: Threshold = 0.0,
+        learnable: bool | str | Collection[str] = False,
+        *,
+        coupling: float = 0.0,
+        axes: int = 3,
+    ) -> None:
+        super().__init__()
+        require_choice("rule", rule, RULES)
+        require_range("prune_absolute", prune_absolute, 0)
+        if not callable(prune_relative):
+            require_range("prune_relative", prune_relative, 0, 1)
+        require_range("coupling", coupling, 0, 1)
+        require_count("axes", axes)
+        self.rule, self.coupling, self.axes = rule, coupling, axes
+        self.prune_absolute, self.prune_relative = prune_absolute, prune_relative
+        self.learned = learned_parts(learnable)
+
+        def parameter(part: str, *shape: int) -> nn.Parameter | None:
+            return nn.Parameter(torch.zeros(shape)) if part in self.learned else None
+
+        self.log_damping = parameter("damping", axes)
+        self.log_noise_scale = parameter("noise")
+        self.coupling_weight = parameter("coupling", axes)
+        self.controller = Controller() if "adaptive" in self.learned else None
+
+    def forward(self, state: Posterior) -> Posterior:
+        """Return the posterior under the new γ, before the next pruning."""
+        posterior = scale_noise(self.prune(state), self.log_noise_scale)
+        gammas = RULES[self.rule].propose(posterior)
+        if self.coupling:
+            gammas = [damping.couple(gamma, self.coupling) for gamma in gammas]
+        if self.learned:
+            require(
+                len(gammas) == self.axes,
+                f"this network learns for {self.axes} factors but got {len(gammas)}: "
+                f"build it with axes={len(gammas)}",
+            )
+            gammas = [self.adjust(posterior, axis, gamma) for axis, gamma in enumerate(gammas)]
+        noise_var = state.noise_var if state.problem.noise_is_known else posterior.noise_estimate()
+        return Posterior(state.problem, gammas, noise_var)
+
+    @property
+    def prunes(self) -> bool:
+        return bool(self.prune_absolute or self.prune_relative)
+
+    def prune(self, state: Posterior) -> Posterior:
+        """Zero the entries below either threshold, but never a factor's largest."""
+        if not self.prunes:
+            return state
+        relative: Threshold | Tensor = self.prune_relative
+        if callable(relative):
+            relative = relative(state.problem.snr_db(state.noise_var)).unsqueeze(1)
+        gammas = []
+        for gamma in state.gammas:
+            largest = gamma.amax(1, True)
+            threshold = (relative * largest).clamp_min(self.prune_absolute).minimum(largest)
+            gammas.append(gamma * (gamma >= threshold))
+        if all(map(torch.equal, gammas, state.gammas)):
+            return state  # and with it, whatever it has already computed
+        return Posterior(state.problem, gammas, state.noise_var)
+
+    def adjust(self, posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
+        """Apply the learned parts to one factor's proposal (n, N)."""
+        log_alpha = proposed.new_zeros(())
+        if self.log_damping is not None:
+            log_alpha = log_alpha + self.log_damping[axis].to(proposed)
+        if self.controller is not None:
+            log_alpha = log_alpha + self.controller(posterior, axis, proposed)
+        gamma = damping.damp(posterior.gammas[axis], proposed, log_alpha.exp())
+        if self.coupling_weight is not None:
+            pull = damping.log_level(damping.couple(gamma, 1.0)) - damping.log_level(gamma)
+            gamma = damping.shift(gamma, self.coupling_weight[axis].to(gamma) * pull)
+        return gamma
+
+    def extra_repr(self) -> str:
+        return f"rule={self.rule!r}, learnable={self.learned}"
+
+
+def scale_noise(posterior: Posterior, log_scale: Tensor | None) -> Posterior:
+    """Multiply σ² by a learned factor, which acts as a soft threshold on weak entries."""
+    if log_scale is None:
+        return posterior
+    return posterior.with_noise(posterior.noise_var * log_scale.to(posterior.noise_var).exp())

@@ -1,0 +1,134 @@
+"""A stack of layers: the classical algorithm, or its unfolded and trained form."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, cast
+
+import torch
+from torch import nn
+
+from krosbl_torch.batch import chunk_size, map_chunks
+from krosbl_torch.errors import require, require_choice, require_count, require_range
+from krosbl_torch.sbl.iterate import Progress, Run
+from krosbl_torch.sbl.layer import KroSBLLayer, Threshold, learned_parts, scale_noise
+from krosbl_torch.sbl.output import KroSBLOutput
+from krosbl_torch.sbl.posterior import Posterior
+from krosbl_torch.sbl.problem import Problem, Units, pose
+from krosbl_torch.sbl.readout import READOUTS
+from krosbl_torch.sbl.rules import RULES
+
+DENSE_LIMIT = 2**24  # entries of g: a dense layer then holds about 1 GiB for one problem
+
+
+class KroSBL(nn.Module):
+    """Kronecker-structured sparse Bayesian learning for y = (Φ1⊗…⊗Φd) g + w.
+
+    Args:
+        layers: the number of iterations.
+        rule: the M-step: "svd", "am", "sweep" or "fixed-point".
+        init: "ones" starts from γ = 1, as published. "matched" starts at the power of y and
+            makes the result indifferent to scale.
+        prune_absolute: drop, for good, entries of a γj below this.
+        prune_relative: likewise below this fraction of its largest. A function from each
+            problem's estimated SNR in dB (n,) to fractions (n,) is accepted too.
+        tol: stop a problem once its mean moves by at most this fraction.
+        learnable: False, True for "damping", or some of "damping", "noise", "adaptive" and
+            "coupling". Before training, each leaves the classical result unchanged.
+        tied: share one set of parameters between the layers.
+        readout: "mean", or "rank-one" where g is known to be an outer product.
+        coupling: β of the pattern-coupled prior, from 0 (none) to 1.
+        axes: the number of factors that a learnable network will be given.
+    """
+
+    def __init__(
+        self,
+        layers: int = 150,
+        rule: str = "svd",
+        init: str = "ones",
+        prune_absolute: float = 0.0,
+        prune_relative: Threshold = 0.0,
+        tol: float = 0.0,
+        learnable: bool | str | Collection[str] = False,
+        *,
+        tied: bool = False,
+        readout: str = "mean",
+        coupling: float = 0.0,
+        axes: int = 3,
+    ) -> None:
+        super().__init__()
+        require_count("layers", layers)
+        require_choice("init", init, ("ones", "matched"))
+        require_range("tol", tol, 0)
+        require_choice("readout", readout, READOUTS)
+        self.rule, self.init, self.tol, self.readout = rule, init, tol, readout
+
+        def layer() -> KroSBLLayer:
+            return KroSBLLayer(
+                rule, prune_absolute, prune_relative, learnable, coupling=coupling, axes=axes
+            )
+
+        self.layers = nn.ModuleList(
+            [layer()] * layers if tied else [layer() for _ in range(layers)]
+        )
+        learns_noise = "noise" in learned_parts(learnable)
+        self.log_noise_scale = nn.Parameter(torch.zeros(())) if learns_noise else None
+
+    def forward(self, y: Any, factors: Sequence[Any], noise_var: Any = None) -> KroSBLOutput:
+        """Estimate g. Batch axes broadcast; precision and device follow y.
+
+        y: (..., M1, …, Md). factors: (..., Mj, Nj) each.
+        noise_var: a number or (...), or None to estimate it.
+        """
+        start, units = self._start(y, factors, noise_var)
+        problem = start.problem
+        parts = map_chunks(
+            lambda rows: Run(self._stack, start[rows], self.tol).finish(),
+            len(problem.y),
+            chunk_size(self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device),
+            parallel=problem.y.device.type == "cpu",
+        )
+        return self._output(problem, Progress.join(list(parts)), units)
+
+    def iterates(
+        self, y: Any, factors: Sequence[Any], noise_var: Any = None
+    ) -> Iterator[KroSBLOutput]:
+        """Yield the output after each layer, until every problem has stopped."""
+        start, units = self._start(y, factors, noise_var)
+        run = Run(self._stack, start, self.tol)
+        for _ in run:
+            yield self._output(start.problem, run.progress(), units)
+
+    def start(self, y: Any, factors: Sequence[Any], noise_var: Any = None) -> Posterior:
+        """Return the state that the first layer takes, for a loop of your own."""
+        return self._start(y, factors, noise_var)[0]
+
+    def footprint(self, rows: Sequence[int], columns: Sequence[int]) -> int:
+        """Estimate the bytes that a layer holds for one problem with factors of these sizes."""
+        entries = 8 * math.prod(rows) + 4 * sum(m * n for m, n in zip(rows, columns, strict=True))
+        if RULES[self.rule].is_dense:
+            require(
+                math.prod(columns) <= DENSE_LIMIT,
+                f"a grid of {' × '.join(map(str, columns))} is past the {self.rule!r} rule's limit "
+                f"of {DENSE_LIMIT:,} points: use a coarser grid, or the 'fixed-point' rule",
+            )
+            entries += 3 * math.prod(columns)
+        return 16 * entries
+
+    @property
+    def _stack(self) -> list[KroSBLLayer]:
+        return cast(list[KroSBLLayer], list(self.layers))
+
+    def _start(self, y: Any, factors: Sequence[Any], noise_var: Any) -> tuple[Posterior, Units]:
+        problem, noise_var, units = pose(y, factors, noise_var, self.init == "matched")
+        self.footprint(problem.y.shape[1:], problem.sizes)
+        gammas = [noise_var.new_ones(len(noise_var), size) for size in problem.sizes]
+        return Posterior(problem, gammas, noise_var), units
+
+    def _output(self, problem: Problem, progress: Progress, units: Units) -> KroSBLOutput:
+        gammas, noise_var, iterations = progress
+        require(torch.cat([*gammas, noise_var.unsqueeze(1)], 1).isfinite().all(), OVERFLOW)
+        posterior = scale_noise(Posterior(problem, gammas, noise_var), self.log_noise_scale)
+        return KroSBLOutput(posterior, noise_var, iterations, units, READOUTS[self.readout])
+
+
+OVERFLOW = 'the layers left the range of their precision: use init="matched", or rescale y'

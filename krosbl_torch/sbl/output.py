@@ -1,0 +1,75 @@
+"""What a network returns."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.errors import require_memory
+from krosbl_torch.lazy import lazy
+from krosbl_torch.sbl.posterior import Posterior
+from krosbl_torch.sbl.problem import Units
+from krosbl_torch.sbl.readout import Factored
+
+
+class KroSBLOutput:
+    """The posterior after a layer, in the caller's batch shape and scale.
+
+    gammas: (..., Nj) for each factor, with zeros where pruned. Only their product has a scale.
+    noise_var: (...), as given or as estimated.
+    iterations: (...), the layers that each problem took before it stopped.
+    mean, variance: (..., N1, …, Nd), built when first read.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        noise_var: Tensor,
+        iterations: Tensor,
+        units: Units,
+        readout: Callable[[Posterior], Factored],
+    ) -> None:
+        self._posterior, self._units, self._readout = posterior, units, readout
+        self._records_gradients = torch.is_grad_enabled()
+        *shapes, last = posterior.gammas
+        self.gammas = (*map(self._unflatten, shapes), self._restore(last, units.g, 2))
+        self.noise_var = self._restore(noise_var, units.y, 2)
+        self.iterations = self._unflatten(iterations)
+
+    @lazy
+    def mean(self) -> Tensor:
+        """The estimate of g: the posterior mean, or its rank-one fit under that readout."""
+        self._require_room("mean")
+        with torch.set_grad_enabled(self._records_gradients):
+            return self._unflatten(kron.multiply_axes(*self._factored()))
+
+    @lazy
+    def variance(self) -> Tensor:
+        """The posterior variance of each entry of g."""
+        self._require_room("variance")
+        with torch.set_grad_enabled(self._records_gradients):
+            return self._restore(self._posterior.variance(), self._units.g, 2)
+
+    @lazy
+    def _estimate(self) -> Factored:
+        return self._readout(self._posterior)
+
+    def _factored(self) -> Factored:
+        """Return the estimate for the flat batch as `readout` describes, at the caller's scale."""
+        core, (first, *others) = self._estimate
+        return core, [first * self._units.g.to(core.dtype.to_real()).view(-1, 1, 1), *others]
+
+    def _restore(self, tensor: Tensor, unit: Tensor, power: int) -> Tensor:
+        scale = unit.pow(power).view(-1, *[1] * (tensor.ndim - 1))
+        return self._unflatten((tensor * scale).to(tensor.dtype))
+
+    def _unflatten(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(self._units.batch + tensor.shape[1:])
+
+    def _require_room(self, name: str) -> None:
+        problem = self._posterior.problem
+        if problem.y.device.type == "cpu":
+            size = 2 * len(problem.y) * math.prod(problem.sizes) * problem.y.element_size()
+            require_memory(size, f"the {name}", "use a smaller batch or a coarser grid")

@@ -1,0 +1,151 @@
+"""The E-step: the posterior of g under the prior CN(0, diag(γ1⊗…⊗γd)).
+
+The covariance of y is C = σ²I + C1⊗…⊗Cd with Cj = Φj diag(γj) Φjᴴ = Uj diag(πj) Ujᴴ, so it is
+diagonal after a rotation of each axis.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.lazy import lazy
+from krosbl_torch.sbl import gradients
+from krosbl_torch.sbl.problem import Problem, Rows
+
+
+class Spectrum(NamedTuple):
+    """The part of the E-step that does not depend on the noise."""
+
+    pi: Sequence[Tensor]  # (n, Mj) each: the eigenvalues of Cj, ascending
+    B: Sequence[Tensor]  # (n, Mj, Nj) each: Ujᴴ Φj
+    y: Tensor  # (n, M1, …, Md): y ×j Ujᴴ
+    handles: Sequence[Tensor | None]  # see `gradients`
+
+
+class Posterior:
+    """The state that passes from layer to layer: γ and σ², and all that follows from them.
+
+    gammas: (n, Nj) each, with zeros where pruned. noise_var: (n,).
+
+    Each quantity is computed when first read and then kept. So one layer's output is the next
+    layer's E-step for free, and a rule pays only for what it reads.
+    """
+
+    def __init__(self, problem: Problem, gammas: Sequence[Tensor], noise_var: Tensor) -> None:
+        self.problem, self.gammas, self.noise_var = problem, gammas, noise_var
+
+    def __getitem__(self, rows: Rows) -> "Posterior":
+        """Select members of the batch, with what is already computed for them."""
+        part = Posterior.__new__(Posterior)
+        part.__dict__ = {name: _select(value, rows) for name, value in vars(self).items()}
+        return part
+
+    def with_noise(self, noise_var: Tensor) -> "Posterior":
+        """Return the posterior under another noise variance (n,), sharing the decomposition."""
+        other = Posterior(self.problem, self.gammas, noise_var)
+        other.__dict__["spectrum"] = self.spectrum
+        return other
+
+    @lazy
+    def spectrum(self) -> Spectrum:
+        pi, B, rotations, handles = [], [], [], []
+        for factor, gamma in zip(self.problem.factors, self.gammas, strict=True):
+            values, U, handle = gradients.eigh(torch.bmm(factor * gamma.unsqueeze(1), factor.mH))
+            rotation = U.mH.resolve_conj()
+            pi.append(values)
+            B.append(torch.bmm(rotation, factor))
+            rotations.append(rotation)
+            handles.append(handle)
+        return Spectrum(pi, B, kron.multiply_axes(self.problem.y, rotations), handles)
+
+    @lazy
+    def signal(self) -> Tensor:
+        """π1⊗…⊗πd: (n, M1, …, Md)."""
+        return kron.outer(self.spectrum.pi)
+
+    @lazy
+    def noise(self) -> Tensor:
+        """σ² as (n, 1, …, 1), but no less than the eigenvalues' rounding error."""
+        info = torch.finfo(self.noise_var.dtype)
+        largest = self.signal.detach().flatten(1)[:, -1]
+        floor = (4 * info.eps * largest).clamp_min_(math.sqrt(info.tiny))
+        return self.noise_var.clamp_min(floor).view(-1, *[1] * len(self.gammas))
+
+    @lazy
+    def W(self) -> Tensor:
+        """The eigenvalues of C⁻¹: (n, M1, …, Md)."""
+        return (self.noise + self.signal).reciprocal()
+
+    @lazy
+    def z(self) -> Tensor:
+        """C⁻¹y, rotated: (n, M1, …, Md)."""
+        pi, _, y, handles = self.spectrum
+        z = self.W * y
+        return gradients.attach(z, handles, gradients.through_solution, z, self.W, pi)
+
+    @lazy
+    def gains(self) -> list[Tensor]:
+        """diag(γj) Bjᴴ, which take z to the mean: (n, Nj, Mj) each."""
+        pairs = zip(self.spectrum.B, self.gammas, strict=True)
+        return [(B.conj() * gamma.unsqueeze(1)).mT for B, gamma in pairs]
+
+    @lazy
+    def mean(self) -> Tensor:
+        """γq: (n, N1, …, Nd)."""
+        return kron.multiply_axes(self.z, self.gains)
+
+    def variance(self) -> Tensor:
+        """γ − γ²s: (n, N1, …, Nd)."""
+        pi, B, _, handles = self.spectrum
+        powers = [(kron.abs2(b) * g.unsqueeze(1)).mT for b, g in zip(B, self.gammas, strict=True)]
+        shrinkage = kron.multiply_axes(self.W, powers)  # γs, between 0 and 1
+        shrinkage = gradients.attach(
+            shrinkage, handles, gradients.through_shrinkage, self.W, pi, B, self.gammas
+        )
+        prior = kron.outer(self.gammas)
+        return torch.addcmul(prior, prior, shrinkage, value=-1).clamp_min_(0)
+
+    def second_moment(self) -> Tensor:
+        """d = variance + |mean|²: (n, N1, …, Nd)."""
+        return self.variance() + kron.abs2(self.mean)
+
+    def observed_power(self, axis: int) -> Tensor:
+        """num: Σ γ|q|² over the other axes, with only their γ: (n, Nj)."""
+        pi, B, _, handles = self.spectrum
+        weighted = gradients.attach(
+            self.z * kron.outer_except(pi, axis),
+            handles,
+            gradients.through_other_axes,
+            axis,
+            self.z,
+            pi,
+        )
+        scatter = torch.bmm(kron.unfold(weighted, axis), kron.unfold(self.z, axis).mH)
+        return (B[axis].conj() * torch.bmm(scatter, B[axis])).real.sum(1).clamp_min(0)
+
+    def expected_power(self, axis: int) -> Tensor:
+        """den: Σ γs likewise, which is what the prior expects of `observed_power`: (n, Nj)."""
+        pi, B, _, handles = self.spectrum
+        weighted = self.W * kron.outer_except(pi, axis)
+        weights = kron.unfold(weighted, axis).sum(2).unsqueeze(1)
+        power = torch.bmm(weights, kron.abs2(B[axis])).squeeze(1)
+        return gradients.attach(
+            power, handles, gradients.through_expected_power, axis, weighted, B[axis]
+        )
+
+    def noise_estimate(self) -> Tensor:
+        """σ²·Σ|z|²/ΣW, which is the residual's energy over its degrees of freedom: (n,)."""
+        residual = kron.energy(self.noise * self.z) + self.problem.cut_energy
+        return residual / ((self.noise * self.W).flatten(1).sum(1) + self.problem.cut_count)
+
+
+def _select(value: Any, rows: Rows) -> Any:
+    if isinstance(value, Spectrum):
+        return Spectrum(*(_select(field, rows) for field in value))
+    if isinstance(value, Sequence):
+        return [_select(item, rows) for item in value]
+    return None if value is None else value[rows]

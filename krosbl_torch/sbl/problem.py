@@ -1,0 +1,150 @@
+"""The sparse problem y = (Φ1⊗…⊗Φd) g + w, as the layers see it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.batch import (
+    as_noise_var,
+    as_tensor,
+    common_batch,
+    flatten_batch,
+    require_finite,
+    working_dtype,
+)
+from krosbl_torch.errors import require
+
+Rows = slice | Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A flat batch of n problems."""
+
+    y: Tensor  # (n, M1, …, Md)
+    factors: Sequence[Tensor]  # (n, Mj, Nj) each
+    noise_is_known: bool
+    # What `keep_columns` has cut from y: noise alone, so only the noise estimate needs it.
+    cut_energy: Tensor  # (n,)
+    cut_count: int = 0
+
+    def __getitem__(self, rows: Rows) -> Self:
+        factors = [factor[rows] for factor in self.factors]
+        return replace(self, y=self.y[rows], factors=factors, cut_energy=self.cut_energy[rows])
+
+    @property
+    def sizes(self) -> list[int]:
+        """N1, …, Nd."""
+        return [factor.shape[2] for factor in self.factors]
+
+    @property
+    def measurements(self) -> int:
+        """The number of entries in one original y."""
+        return self.y.shape[1:].numel() + self.cut_count
+
+    def snr_db(self, noise_var: Tensor) -> Tensor:
+        """Estimate the SNR (n,) in dB from mean |y|² and the noise variance (n,)."""
+        power = (kron.energy(self.y) + self.cut_energy) / self.measurements
+        return 10 * (kron.divide(power, noise_var) - 1).clamp(1e-10, 1e30).log10()
+
+    def keep_columns(self, columns: Sequence[Tensor]) -> "Problem":
+        """Return the equivalent problem on columns (n, kept) of each factor.
+
+        A factor that is left taller than wide becomes R of its QR decomposition, and y is
+        projected to match, so the layers decompose smaller matrices.
+        """
+        factors = [
+            factor.take_along_dim(kept.unsqueeze(1), 2)
+            for factor, kept in zip(self.factors, columns, strict=True)
+        ]
+        bases, factors = zip(*map(torch.linalg.qr, factors), strict=True)  # type: ignore[assignment]
+        y = kron.multiply_axes(self.y, [basis.mH for basis in bases])
+        cut = self.cut_energy + kron.energy(self.y - kron.multiply_axes(y, bases))
+        cut_count = self.measurements - y.shape[1:].numel()
+        return Problem(y, factors, self.noise_is_known, cut, cut_count)
+
+
+@dataclass(frozen=True)
+class Units:
+    """What turns the layers' results back into the caller's shapes and scales."""
+
+    batch: torch.Size
+    y: Tensor  # (n,) double: the caller's y over the problem's
+    g: Tensor  # (n,) double: the caller's g over the problem's
+
+
+def pose(
+    y: Any, factors: Sequence[Any], noise_var: Any, matched: bool
+) -> tuple[Problem, Tensor, Units]:
+    """Check a caller's arguments. Return the problem, the first noise variance (n,) and units.
+
+    With `matched`, the problem is scaled so that γ = 1 predicts the power of y. That is the
+    matched start, and it makes every threshold relative to the data.
+    """
+    y, factors = _checked(y, factors)
+    axes = len(factors)
+    shapes = {"y": y.shape[:-axes]} | {f"factors[{j}]": f.shape[:-2] for j, f in enumerate(factors)}
+    if noise_var is not None:
+        noise_var = as_noise_var(noise_var, y.device)
+        shapes["noise_var"] = noise_var.shape
+    batch = common_batch(shapes)
+
+    y, y_unit = _scaled(y, axes, math.prod(f.shape[-1] for f in factors), matched)
+    g_unit, flat_factors = y_unit, []
+    for factor in factors:
+        factor, factor_unit = _scaled(factor, 2, factor.shape[-1], matched)
+        g_unit = g_unit / factor_unit
+        flat_factors.append(flatten_batch(factor, batch, 2))
+    y = flatten_batch(y, batch, axes)
+    units = Units(batch, flatten_batch(y_unit, batch, 0), flatten_batch(g_unit, batch, 0))
+
+    if noise_var is None:
+        start = 0.1 * kron.energy(y) / y.shape[1:].numel()
+    else:
+        start = flatten_batch(noise_var, batch, 0) / units.y.square()
+        start = start.clamp_max(torch.finfo(y.dtype).max ** 0.5).to(y.dtype.to_real())
+    return Problem(y, flat_factors, noise_var is not None, torch.zeros_like(start)), start, units
+
+
+def _checked(y: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tensor]]:
+    require(
+        isinstance(factors, Sequence) and len(factors) > 0,
+        "factors must be a list of one or more matrices",
+    )
+    y = as_tensor("y", y)
+    factors = [as_tensor(f"factors[{j}]", f, y.device) for j, f in enumerate(factors)]
+    axes = len(factors)
+    require(y.ndim >= axes, f"y has {y.ndim} axes, but {axes} factors need at least {axes}")
+    require_finite("y", y, axes)
+    for j, factor in enumerate(factors):
+        name = f"factors[{j}]"
+        require(
+            factor.ndim >= 2 and min(factor.shape[-2:]) > 0,
+            f"{name} must be a non-empty matrix, but has shape {tuple(factor.shape)}",
+        )
+        require(
+            factor.shape[-2] == y.shape[j - axes],
+            f"{name} has {factor.shape[-2]} rows, but axis {j - axes} of y has size "
+            f"{y.shape[j - axes]}",
+        )
+        require(factor.device == y.device, f"{name} is on {factor.device}, but y is on {y.device}")
+        require_finite(name, factor, 2)
+    dtype = working_dtype(y, any(tensor.is_complex() for tensor in (y, *factors)))
+    return y.to(dtype), [factor.to(dtype) for factor in factors]
+
+
+def _scaled(tensor: Tensor, axes: int, energy: int, matched: bool) -> tuple[Tensor, Tensor]:
+    """Copy a tensor, with its last `axes` axes scaled to `energy` if `matched`; give the unit."""
+    if not matched:
+        return tensor.clone(), tensor.new_ones((), dtype=torch.float64)
+    peak = tensor.detach().abs().flatten(-axes).amax(-1)
+    empty = peak < torch.finfo(peak.dtype).tiny
+    peak = peak.masked_fill(empty, 1)
+    tensor = tensor / peak[(..., *[None] * axes)]  # squares of raw data can leave float32's range
+    level = (kron.abs2(tensor).flatten(-axes).sum(-1) / energy).masked_fill(empty, 1).sqrt()
+    return tensor / level[(..., *[None] * axes)], peak.double() * level
