@@ -1,0 +1,22 @@
+"""Kronecker-structured sparse Bayesian learning for IRS/RIS channel estimation."""
+
+from krosbl_torch.channel.metrics import nmse
+from krosbl_torch.channel.simulation import simulate
+from krosbl_torch.errors import KroSBLError, KroSBLWarning
+from krosbl_torch.estimators.checkpoints import load_model
+from krosbl_torch.estimators.estimate import estimate_channel
+from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.sbl.layer import KroSBLLayer
+from krosbl_torch.sbl.network import KroSBL
+
+__all__ = [
+    "ChannelEstimate",
+    "KroSBL",
+    "KroSBLError",
+    "KroSBLLayer",
+    "KroSBLWarning",
+    "estimate_channel",
+    "load_model",
+    "nmse",
+    "simulate",
+]

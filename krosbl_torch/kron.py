@@ -74,15 +74,21 @@ def abs2(tensor: Tensor) -> Tensor:
     """Return |tensor|², entry by entry, with no square root."""
     if not tensor.is_complex():
         return tensor.square()
-    real, imag = tensor.real, tensor.imag
-    return (real * real).addcmul_(imag, imag)
+    if tensor.is_conj():
+        tensor = tensor.conj()
+    return torch.add(*torch.view_as_real(tensor).square().unbind(-1))
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """Return the real inner product (n,) of each pair of members of two batches (n, …)."""
+    if left.is_complex():
+        left, right = (torch.view_as_real(tensor.resolve_conj()) for tensor in (left, right))
+    return (left * right).unsqueeze(-1).flatten(1).sum(1)
 
 
 def energy(tensor: Tensor) -> Tensor:
     """Return the squared norm (n,) of each member of a batch (n, …)."""
-    if tensor.is_complex():
-        tensor = torch.view_as_real(tensor.resolve_conj())
-    return tensor.square().unsqueeze(-1).flatten(1).sum(1)
+    return inner(tensor, tensor)
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -134,11 +140,10 @@ def leading_left_vector(matrix: Tensor) -> Tensor:
         right = leading_left_vector(matrix.mH)
         return unit(torch.bmm(matrix, right.unsqueeze(2)).squeeze(2))
     power, _ = _unit_trace(torch.bmm(matrix, matrix.mH))
-    # A trace of 1 − 4δ means that δ lay outside the leading vector, and δ⁴ does now.
-    pure = 1 - torch.finfo(power.dtype).eps ** 0.25
-    for _ in range(24):
-        power = torch.bmm(power, power)
-        power, trace = _unit_trace(torch.bmm(power, power))
+    # A trace of 1 − 8δ means that δ lay outside the leading vector, and δ⁸ does now.
+    pure = 1 - 2 * torch.finfo(power.dtype).eps ** 0.125
+    for _ in range(16):
+        power, trace = _unit_trace(torch.linalg.matrix_power(power, 8))
         if not ((trace < pure) & (trace > 0)).any():
             break
     strongest = power.diagonal(dim1=1, dim2=2).real.argmax(1).view(-1, 1, 1)

@@ -29,7 +29,7 @@ def eigh(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """
     if covariance.requires_grad:
         return _Eigh.apply(covariance)
-    values, vectors = torch.linalg.eigh(covariance)
+    values, vectors = torch.linalg.eigh(covariance, UPLO="U")
     return values.clamp_min_(0), vectors, None
 
 
@@ -51,7 +51,7 @@ def through_solution(grad: Tensor, j: int, z: Tensor, W: Tensor, pi: Sequence[Te
     return -kron.unfold(W * grad, j) @ kron.unfold(z * kron.outer_except(pi, j), j).mH
 
 
-def through_shrinkage(
+def through_variance(
     grad: Tensor,
     j: int,
     W: Tensor,
@@ -59,17 +59,17 @@ def through_shrinkage(
     B: Sequence[Tensor],
     gammas: Sequence[Tensor],
 ) -> Tensor:
-    """γs = γ bᴴC⁻¹b, so d(γs) = −γ (W∘b)ᴴ dC (W∘b)."""
+    """variance = γ − γ² bᴴC⁻¹b, which moves by γ² (W∘b)ᴴ dC (W∘b)."""
     powers = [
-        kron.abs2(b) * g.unsqueeze(1) * p.unsqueeze(2)
+        kron.abs2(b) * g.unsqueeze(1).square() * p.unsqueeze(2)
         for b, g, p in zip(B, gammas, pi, strict=True)
     ]
-    powers[j] = torch.diag_embed(gammas[j])
+    powers[j] = torch.diag_embed(gammas[j].square())
     others = kron.unfold(kron.multiply_axes(grad, powers), j)  # (n, Nj, other rows)
     W = kron.unfold(W, j)
     pairs = (W.unsqueeze(2) * W.unsqueeze(1)).flatten(1, 2) @ others.mT  # (n, Mj², Nj)
     columns = B[j].unsqueeze(2) * B[j].conj().unsqueeze(1)
-    return -(columns * pairs.view(columns.shape)).sum(3)
+    return (columns * pairs.view(columns.shape)).sum(3)
 
 
 def through_other_axes(
@@ -117,7 +117,7 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, pullback: Pullback, *handles: Tensor | None) -> Tensor:
         ctx.pullback = pullback
-        return value.view_as(value)
+        return value.clone()
 
     @staticmethod
     @once_differentiable

@@ -11,7 +11,8 @@ from krosbl_torch import kron
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.readout import Factored
-from krosbl_torch.sbl.rules import RULES
+
+_ROUNDING = 1e-14  # of a squared distance from inner products: a tol below 1e-7 stops nothing
 
 
 class Progress(NamedTuple):
@@ -43,6 +44,7 @@ class Run:
         self.columns = [
             torch.arange(size, device=device).expand(count, size) for size in state.problem.sizes
         ]
+        self.energy = state.noise_var.new_zeros(count)  # of the latest mean
         self.recorded = Progress(state.gammas, state.noise_var, torch.zeros_like(self.rows))
 
     def __iter__(self) -> Iterator[None]:
@@ -52,7 +54,7 @@ class Run:
             previous, self.state = self.state, layer(self.state)
             self.depth += 1
             if self.tol:
-                self._retire(self._has_converged(previous, RULES[layer.rule].is_dense))
+                self._retire(self._has_converged(previous))
             if layer.prunes and len(self.rows) and self._may_compact(layer):
                 self._compact()
             yield
@@ -78,26 +80,26 @@ class Run:
             iterations.index_fill(0, rows, self.depth),
         )
 
-    def _has_converged(self, previous: Posterior, is_dense: bool) -> Tensor:
-        """Test ‖mean − previous‖ ≤ tol·‖previous‖. Before the first layer the mean is all ones."""
-        state = self.state
-        if is_dense:
-            new = state.mean
-            old = previous.mean if self.depth > 1 else torch.ones_like(new)
-        else:
-            ones = [gains.new_ones(*gains.shape[:2], 1) for gains in state.gains]
-            first = (state.z.new_ones(len(state.z), *[1] * len(ones)), ones)
-            new, old = _in_common_basis(
-                (state.z, state.gains), (previous.z, previous.gains) if self.depth > 1 else first
-            )
-        with torch.no_grad():
-            return kron.energy(new - old) <= self.tol**2 * kron.energy(old)
+    @torch.no_grad()
+    def _has_converged(self, previous: Posterior) -> Tensor:
+        """Test ‖mean − previous‖ ≤ tol·‖previous‖ by inner products, with no mean built."""
+        new: Factored = (self.state.z, self.state.gains)
+        if self.depth > 1:
+            old: Factored = (previous.z, previous.gains)
+        else:  # before the first layer the mean counts as all ones
+            ones = [gains.new_ones(*gains.shape[:2], 1) for gains in self.state.gains]
+            old = (self.state.z.new_ones(len(self.rows), *[1] * len(ones)), ones)
+            self.energy = _inner(old, old)
+        before, self.energy = self.energy, _inner(new, new)
+        moved = before - 2 * _inner(old, new) + self.energy
+        return moved <= (self.tol**2 - _ROUNDING) * before
 
     def _retire(self, finished: Tensor) -> None:
         if finished.any():
             self.recorded = self.progress()
             running = (~finished).nonzero().squeeze(1)
             self.state, self.rows = self.state[running], self.rows[running]
+            self.energy = self.energy[running]
             self.columns = [kept[running] for kept in self.columns]
 
     def _may_compact(self, layer: KroSBLLayer) -> bool:
@@ -118,11 +120,8 @@ class Run:
         self.state = Posterior(state.problem.keep_columns(kept), gammas, state.noise_var)
 
 
-def _in_common_basis(a: Factored, b: Factored) -> tuple[Tensor, Tensor]:
-    """Express two factored tensors in one small orthonormal basis, which keeps distances."""
-    left, right = [], []
-    for u, v in zip(a[1], b[1], strict=True):
-        R = torch.linalg.qr(torch.cat([u, v], 2).detach(), mode="r").R
-        left.append(R[..., : u.shape[2]])
-        right.append(R[..., u.shape[2] :])
-    return kron.multiply_axes(a[0], left), kron.multiply_axes(b[0], right)
+def _inner(a: Factored, b: Factored) -> Tensor:
+    """Return the real inner product (n,) of two factored tensors, in double precision."""
+    wide = torch.promote_types(a[0].dtype, torch.float64)
+    grams = [torch.bmm(u.to(wide).mH, v.to(wide)) for u, v in zip(a[1], b[1], strict=True)]
+    return kron.inner(a[0].to(wide), kron.multiply_axes(b[0].to(wide), grams))

@@ -111,7 +111,7 @@ class KroSBL(nn.Module):
                 f"a grid of {' × '.join(map(str, columns))} is past the {self.rule!r} rule's limit "
                 f"of {DENSE_LIMIT:,} points: use a coarser grid, or the 'fixed-point' rule",
             )
-            entries += 3 * math.prod(columns)
+            entries += math.prod(columns) // 2
         return 16 * entries
 
     @property

@@ -17,6 +17,7 @@ from krosbl_torch.sbl import gradients
 from krosbl_torch.sbl.problem import Problem, Rows
 
 
+BLOCK=[2**16]
 class Spectrum(NamedTuple):
     """The part of the E-step that does not depend on the noise."""
 
@@ -93,25 +94,37 @@ class Posterior:
         pairs = zip(self.spectrum.B, self.gammas, strict=True)
         return [(B.conj() * gamma.unsqueeze(1)).mT for B, gamma in pairs]
 
-    @lazy
     def mean(self) -> Tensor:
         """γq: (n, N1, …, Nd)."""
         return kron.multiply_axes(self.z, self.gains)
 
+    @lazy
+    def gain_powers(self) -> list[Tensor]:
+        return [kron.abs2(gain) for gain in self.gains]
+
     def variance(self) -> Tensor:
         """γ − γ²s: (n, N1, …, Nd)."""
         pi, B, _, handles = self.spectrum
-        powers = [(kron.abs2(b) * g.unsqueeze(1)).mT for b, g in zip(B, self.gammas, strict=True)]
-        shrinkage = kron.multiply_axes(self.W, powers)  # γs, between 0 and 1
-        shrinkage = gradients.attach(
-            shrinkage, handles, gradients.through_shrinkage, self.W, pi, B, self.gammas
-        )
-        prior = kron.outer(self.gammas)
-        return torch.addcmul(prior, prior, shrinkage, value=-1).clamp_min_(0)
+        variance = kron.multiply_axes(-self.W, self.gain_powers)
+        first = self.gammas[0].view(*self.gammas[0].shape, *[1] * (variance.ndim - 2))
+        variance = variance.addcmul_(first, self.later_prior).clamp_min_(0)
+        return gradients.attach(variance, handles, gradients.through_variance, self.W, pi, B, self.gammas)
+
+    @lazy
+    def later_prior(self) -> Tensor:
+        return kron.outer_except(self.gammas, 0)
 
     def second_moment(self) -> Tensor:
         """d = variance + |mean|²: (n, N1, …, Nd)."""
-        return self.variance() + kron.abs2(self.mean)
+        return self.variance().add_(kron.abs2(self.mean()))
+
+    def blocks(self) -> list["Posterior"]:
+        """Split the batch so that each part's arrays of N1 × … × Nd stay in the CPU's cache."""
+        size = max(1, BLOCK[0] // math.prod(self.problem.sizes))
+        if len(self.z) <= size or self.z.requires_grad or self.z.device.type != "cpu":
+            return [self]
+        _ = self.gain_powers, self.later_prior  # small arrays are cheaper for all at once
+        return [self[start : start + size] for start in range(0, len(self.z), size)]
 
     def observed_power(self, axis: int) -> Tensor:
         """num: Σ γ|q|² over the other axes, with only their γ: (n, Nj)."""

@@ -100,7 +100,7 @@ def pose(
         factor, factor_unit = _scaled(factor, 2, factor.shape[-1], matched)
         g_unit = g_unit / factor_unit
         flat_factors.append(flatten_batch(factor, batch, 2))
-    y = flatten_batch(y, batch, axes)
+    y = flatten_batch(y, batch, axes).contiguous()
     units = Units(batch, flatten_batch(y_unit, batch, 0), flatten_batch(g_unit, batch, 0))
 
     if noise_var is None:

@@ -3,7 +3,7 @@
 Entries that are pruned (γ = 0) stay pruned under every rule.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,29 +20,29 @@ _AM_MAX_PASSES = 200
 
 def svd(posterior: Posterior) -> list[Tensor]:
     """Take the Kronecker product that successive leading singular vectors fit to d."""
-    return kron.rank_one_factors(posterior.second_moment())
+    parts = [kron.rank_one_factors(block.second_moment()) for block in posterior.blocks()]
+    return parts[0] if len(parts) == 1 else [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
 
 
 def am(posterior: Posterior) -> list[Tensor]:
     """Maximise the expected log prior over one factor at a time, until γ stands still."""
-    d, gammas = posterior.second_moment(), list(posterior.gammas)
-    moving = torch.ones_like(gammas[0][:, :1], dtype=torch.bool)
-    before = _scale_in_last(gammas)
+    passes = _alternate(posterior, unscaled=len(posterior.gammas) - 1)
+    before, gammas = _scale_in_last(posterior.gammas), next(passes)
+    after, scale = gammas, kron.norm(gammas[-1].detach())
+    tolerance = (16 * torch.finfo(scale.dtype).eps * scale).clamp_min(_AM_TOLERANCE)
+    moving = torch.ones_like(scale, dtype=torch.bool)
     for _ in range(_AM_MAX_PASSES):
-        after = _alternate(d, gammas, unscaled=len(gammas) - 1)
-        gammas = [torch.where(moving, new, old) for new, old in zip(after, gammas, strict=True)]
-        with torch.no_grad():
-            rounding = 16 * torch.finfo(d.dtype).eps * kron.norm(after[-1])
-            moving = moving & (_distance(after, before) > rounding.clamp_min(_AM_TOLERANCE))
+        moving = moving & (_distance(after, before) > tolerance)
         if not moving.any():
             break
-        before = after
+        before, after = after, next(passes)
+        gammas = [torch.where(moving, new, old) for new, old in zip(after, gammas, strict=True)]
     return gammas
 
 
 def sweep(posterior: Posterior) -> list[Tensor]:
     """Make one alternating pass (Chang and Su, 2021)."""
-    return _alternate(posterior.second_moment(), posterior.gammas, unscaled=0)
+    return next(_alternate(posterior, unscaled=0))
 
 
 def fixed_point(posterior: Posterior) -> list[Tensor]:
@@ -59,22 +59,32 @@ def fixed_point(posterior: Posterior) -> list[Tensor]:
     return _scale_in_last(gammas)
 
 
-def _alternate(d: Tensor, gammas: Sequence[Tensor], unscaled: int) -> list[Tensor]:
-    """Set each γj in turn to the mean of d over the other γ; scale all but one to unit norm."""
-    gammas = list(gammas)
-    weights = [_mean_weights(gamma) for gamma in gammas]
-    for axis in range(len(gammas)):
-        gamma = kron.contract_others(d, weights, axis)
-        gammas[axis] = gamma if axis == unscaled else kron.unit(gamma)
-        if axis < len(gammas) - 1:
-            weights[axis] = _mean_weights(gammas[axis])
-    return gammas
+def _alternate(posterior: Posterior, unscaled: int) -> Iterator[list[Tensor]]:
+    """Yield γ after each pass that sets the factors in turn to the mean of d over the others.
 
-
-def _mean_weights(gamma: Tensor) -> Tensor:
-    """Return the weights (n, N) that divide by γ and average over the entries not pruned."""
-    alive = gamma > torch.finfo(gamma.dtype).tiny
-    return alive / torch.where(alive, gamma * alive.sum(1, True), 1)
+    All factors but one are scaled to unit norm.
+    """
+    d = torch.cat([block.second_moment() for block in posterior.blocks()])
+    count, tiny = len(d), torch.finfo(d.dtype).tiny
+    # Pruned entries get no share of a mean, and a γ of 1 to divide by.
+    pruned = [(gamma <= tiny).to(d.dtype).unsqueeze(1) for gamma in posterior.gammas]
+    shares = [kron.divide(1 - mask, (1 - mask).sum(2, True)) for mask in pruned]
+    blanks = [mask + tiny for mask in pruned]
+    weights = [s / (g.unsqueeze(1) + b) for s, g, b in zip(shares, posterior.gammas, blanks, strict=True)]
+    while True:
+        gammas, rest = [], d
+        for axis, (share, blank) in enumerate(zip(shares, blanks, strict=True)):
+            # Shapes are (n, 1, size), so that each sum over an axis is one matrix product.
+            rest = gamma = rest.view(count, share.shape[2], -1)
+            gamma = gamma.view(count, 1, -1)
+            for later in reversed(weights[axis + 1 :]):
+                gamma = torch.bmm(later, gamma.view(count, -1, later.shape[2]).mT)
+            gamma = gamma if axis == unscaled else kron.unit(gamma)
+            gammas.append(gamma.squeeze(1))
+            weights[axis] = share / (gamma + blank)
+            if axis < len(shares) - 1:
+                rest = torch.bmm(weights[axis], rest)
+        yield gammas
 
 
 def _scale_in_last(gammas: Sequence[Tensor]) -> list[Tensor]:
@@ -87,12 +97,13 @@ def _scale_in_last(gammas: Sequence[Tensor]) -> list[Tensor]:
     return [*scaled, last]
 
 
+@torch.no_grad()
 def _distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
     """Return ‖⊗a − ⊗b‖ (n, 1), free of cancellation, for factors as `_scale_in_last` gives."""
     squared, overlap = kron.norm(a[-1] - b[-1]).square(), (a[-1] * b[-1]).sum(1, True)
     for u, v in zip(a[:-1], b[:-1], strict=True):
-        step = kron.norm(u - v).square()
-        squared, overlap = squared + step * overlap, overlap * (1 - step / 2)
+        step = (u - v).square_().sum(1, True)
+        squared, overlap = squared.addcmul(step, overlap), overlap.addcmul(step, overlap, value=-0.5)
     return squared.sqrt()
 
 

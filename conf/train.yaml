@@ -1,0 +1,37 @@
+defaults:
+  - hydra_settings
+  - data: synthetic
+  - _self_
+  - train_experiment: null   # experiment=unfolded on the command line
+
+model:
+  layers: 10
+  rule: svd                  # svd, am, sweep or fixed-point
+  init: matched              # matched or ones
+  learnable: [damping]       # some of damping, noise, adaptive, coupling
+  tied: false                # one set of parameters for all layers
+  readout: mean              # mean or rank-one
+  grid: 18                   # one size, [IRS, MS, BS] or fine
+
+fit:
+  steps: 150
+  batch_size: 16
+  learning_rate: 0.04
+  tail: 0.0                  # 0 to 1: extra weight on failed channels
+  snr_db: [0, 30]
+  K_I: null                  # a list to take in turn, in place of data.K_I
+  withhold_noise: 0.0        # the share of batches that must estimate their noise variance
+  learn_design: false        # train X and Theta too
+  held_out: 128              # channels for validation, and as many for the test
+  validate_every: 25
+
+trainer:
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  strategy: auto
+  precision: 64-true         # or 32-true
+
+seed: 0
+output: null                 # the run's folder; runs/train/<time> if null
+resume: null                 # the folder of a stopped run

@@ -1,0 +1,137 @@
+"""Classical SBL: one variance for each entry of g, and so no Kronecker prior."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.channel import link, metrics
+from krosbl_torch.channel.bases import PAPER_GRID, Bases, Grid
+from krosbl_torch.errors import require_count, require_memory, require_range
+from krosbl_torch.estimators import published
+from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.estimators.result import ChannelEstimate, join
+from krosbl_torch.sbl.problem import pose
+
+
+class Solution(NamedTuple):
+    mean: Tensor  # (1, N1, N2, N3)
+    gamma: Tensor  # (1, N1, N2, N3)
+    noise_var: Tensor  # (1,)
+    iterations: int
+
+
+@torch.no_grad()
+def sbl(
+    pilots: Pilots,
+    *,
+    grid: Grid = PAPER_GRID,
+    layers: int = published.LAYERS,
+    tol: float = published.TOL,
+    prune_relative: float | None = None,
+    snr_db: float | None = None,
+) -> ChannelEstimate:
+    """Expectation-maximisation from γ = 1, as the paper's authors run it."""
+    require_count("layers", layers)
+    require_range("tol", tol, 0)
+    if prune_relative is not None:
+        require_range("prune_relative", prune_relative, 0, 1)
+    elif snr_db is not None:
+        prune_relative = float(published.sbl_threshold(torch.tensor(snr_db, dtype=torch.float64)))
+    bases, rows = Bases.of(pilots.arrays, grid), pilots.y.shape[1:]
+    largest = math.prod(max(m * m, n) for m, n in zip(rows, bases.sizes, strict=True))
+    require_memory(6 * 16 * largest, "dense sbl", "use fewer pilots, a coarser grid or 'svd'")
+    # Its Cholesky factors need double precision.
+    pilots = published.at_unit_power(pilots).to(torch.complex128)
+
+    def estimate(one: Pilots) -> ChannelEstimate:
+        found = solve(one.y, one.factors(bases), one.noise_var, layers, tol, prune_relative)
+        return ChannelEstimate(
+            cascaded=link.cascade_factored(found.mean, bases.matrices(found.mean)),
+            noise_var=found.noise_var,
+            iterations=torch.tensor([found.iterations], device=one.Y.device),
+            support=metrics.support_of(found.gamma),
+        )
+
+    # Channels keep different entries, and one channel's matrices already fill a core.
+    return join((estimate(pilots[i : i + 1]) for i in range(len(pilots))), len(pilots))
+
+
+def solve(
+    y: Tensor,
+    factors: Sequence[Tensor],
+    noise_var: Tensor | None,
+    layers: int,
+    tol: float,
+    prune: float | None,
+) -> Solution:
+    """Solve one problem: y (1, M1, M2, M3), factors (1, Mj, Nj). `prune` None follows the SNR."""
+    problem, noise, _ = pose(y, factors, noise_var, matched=False)
+    gamma = noise.new_ones(1, *problem.sizes)
+    posterior, previous = _Posterior(y, factors, gamma, noise), torch.ones_like(gamma)
+    iterations = 0
+    while iterations < layers:
+        iterations += 1
+        relative = published.sbl_threshold(problem.snr_db(noise)) if prune is None else prune
+        kept = gamma * ((gamma > relative * gamma.max()) | (gamma == gamma.max()))
+        if not kept.equal(gamma):
+            posterior = _Posterior(y, factors, kept, noise)
+        variance = posterior.variance()
+        if noise_var is None:
+            determined = (1 - kron.divide(variance, kept))[kept > 0].sum()
+            residual = kron.energy(y - kron.multiply_axes(posterior.mean, factors))
+            noise = residual / (y.numel() - determined).clamp_min(1e-3)
+        gamma = variance + kron.abs2(posterior.mean)
+        posterior = _Posterior(y, factors, gamma, noise)
+        if kron.energy(posterior.mean - previous) <= tol**2 * kron.energy(previous):
+            break
+        previous = posterior.mean
+    return Solution(posterior.mean, gamma, noise, iterations)
+
+
+class _Posterior:
+    """Factorises the smaller of y's covariance and the kept entries' precision."""
+
+    def __init__(self, y: Tensor, factors: Sequence[Tensor], gamma: Tensor, noise: Tensor) -> None:
+        self.gamma, self.rows = gamma, y.shape[1:]
+        self.kept = gamma[0].nonzero(as_tuple=True)
+        self.is_wide = len(self.kept[0]) > y.numel()
+        adjoints = [factor.mH for factor in factors]
+        if self.is_wide:
+            # Φ diag(γ) Φᴴ is γ times, along each axis, the products of pairs of that factor's rows.
+            self.pairs = [kron.khatri_rao([factor, factor.conj()]) for factor in factors]
+            matrix = kron.multiply_axes(gamma.to(y.dtype), self.pairs)
+            matrix = matrix.view([m for m in self.rows for _ in range(2)]).permute(0, 2, 4, 1, 3, 5)
+            self._factorise(matrix.reshape(y.numel(), -1), noise)
+            solved = torch.cholesky_solve(y.reshape(-1, 1), self.cholesky).reshape(y.shape)
+            self.mean = gamma * kron.multiply_axes(solved, adjoints)
+        else:
+            root = gamma[0][self.kept].sqrt()
+            matrix = torch.outer(root, root).to(y.dtype)
+            for factor, columns in zip(factors, self.kept, strict=True):
+                matrix *= (factor[0].mH @ factor[0])[columns][:, columns]
+            self._factorise(matrix, noise)
+            matched = root * kron.multiply_axes(y, adjoints)[0][self.kept]
+            self.mean = torch.zeros_like(gamma, dtype=y.dtype)
+            self.mean[0][self.kept] = (
+                root * torch.cholesky_solve(matched[:, None], self.cholesky)[:, 0]
+            )
+
+    def _factorise(self, matrix: Tensor, noise: Tensor) -> None:
+        self.noise = noise.clamp_min(1e-13 * matrix.trace().real).clamp_min(1e-150)
+        matrix.diagonal().add_(self.noise)
+        self.cholesky = torch.linalg.cholesky(matrix)
+
+    def variance(self) -> Tensor:
+        inverse = torch.cholesky_inverse(self.cholesky)
+        if not self.is_wide:
+            variance = torch.zeros_like(self.gamma)
+            variance[0][self.kept] = self.noise * self.gamma[0][self.kept] * inverse.diagonal().real
+            return variance
+        paired = inverse.reshape(*self.rows, *self.rows).permute(0, 3, 1, 4, 2, 5)
+        paired = paired.reshape(1, *(m * m for m in self.rows))
+        s = kron.multiply_axes(paired, [pairs.mH for pairs in self.pairs]).real
+        return (self.gamma * (1 - self.gamma * s)).clamp_min(0)

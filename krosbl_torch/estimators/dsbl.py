@@ -1,0 +1,54 @@
+"""Decomposition-based SBL (He and Joseph): one small problem for each axis."""
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.channel import link
+from krosbl_torch.channel.bases import PAPER_GRID, Bases, Grid
+from krosbl_torch.estimators import published
+from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.sbl.network import KroSBL
+
+
+def dsbl(
+    pilots: Pilots,
+    *,
+    grid: Grid = PAPER_GRID,
+    layers: int = published.LAYERS,
+    prune_relative: float = 1e-3,
+    tol: float = published.TOL,
+) -> ChannelEstimate:
+    """Split y into a vector for each axis, run SBL on each, and multiply the results."""
+    bases = Bases.of(pilots.arrays, grid)
+    parts, leftover = split_axes(pilots.y)
+    noise_var = leftover if pilots.noise_var is None else pilots.noise_var
+    # With one factor, every rule of expectation-maximisation is plain SBL's γ ← d.
+    network = KroSBL(layers, "svd", "matched", prune_relative=prune_relative, tol=tol)
+    outputs = [
+        network(part.to(pilots.Y.dtype), [factor], noise_var)
+        for part, factor in zip(parts, pilots.factors(bases), strict=True)
+    ]
+    size = kron.norm(parts[0]).to(pilots.Y.dtype.to_real())  # each part carries it; keep one
+    means = [kron.divide(output.mean, size) for output in outputs[:-1]] + [outputs[-1].mean]
+    vectors = [basis @ mean.unsqueeze(2) for basis, mean in zip(bases, means, strict=True)]
+    return ChannelEstimate(
+        cascaded=link.cascade_factored(means[0].new_ones(len(pilots), 1, 1, 1), vectors),
+        noise_var=noise_var,
+        iterations=torch.stack([output.iterations for output in outputs]).amax(0),
+        gammas=[output.gammas[0] for output in outputs],
+    )
+
+
+def split_axes(y: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Return the vectors (n, Mj) of y's best rank-one fit, and the variance (n,) that it leaves.
+
+    Each vector has the whole fit's norm. It is then y contracted with unit vectors along the
+    other axes, so its noise has y's own variance, σ². All results are in double precision.
+    """
+    y = y.to(torch.complex128)
+    vectors = kron.best_rank_one(y)
+    spare = y.shape[1:].numel() - sum(y.shape[1:]) + len(vectors) - 1
+    leftover = kron.energy(y - kron.outer(vectors)) / max(spare, 1)
+    return [kron.unit(vector) * kron.norm(vectors[-1]) for vector in vectors], leftover

@@ -1,0 +1,94 @@
+"""Channel estimation by a stack of KroSBL layers on an angular grid."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.channel import link
+from krosbl_torch.channel.bases import Bases, Grid
+from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.estimators.published import at_unit_power
+from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.sbl.network import KroSBL
+from krosbl_torch.sbl.output import KroSBLOutput
+from krosbl_torch.sbl.readout import Factored
+
+
+@dataclass(frozen=True)
+class Layered:
+    """An estimator made of a network and a grid."""
+
+    network: KroSBL
+    grid: Grid
+
+    def __call__(self, pilots: Pilots) -> ChannelEstimate:
+        if self.network.init == "ones":
+            pilots = at_unit_power(pilots)
+        bases, factors = self._factors(pilots)
+        output = self.network(pilots.y, factors, pilots.noise_var)
+        channel = _in_elements(output._factored(), bases)
+        return ChannelEstimate(
+            cascaded=link.cascade_factored(*channel),
+            noise_var=output.noise_var,
+            predicted_nmse=_predicted_nmse(output, bases),
+            iterations=output.iterations,
+            gammas=output.gammas,
+        )
+
+    def layer_by_layer(self, pilots: Pilots) -> Iterator[Tensor]:
+        """Yield the cascaded channel (n, M·B, L) after each layer."""
+        bases, factors = self._factors(pilots)
+        for output in self.network.iterates(pilots.y, factors, pilots.noise_var):
+            yield _cascaded(output, bases)
+
+    def cascaded(self, pilots: Pilots) -> Tensor:
+        """Return only the cascaded channel (n, M·B, L), which is all that training needs."""
+        bases, factors = self._factors(pilots)
+        return _cascaded(self.network(pilots.y, factors, pilots.noise_var), bases)
+
+    def _factors(self, pilots: Pilots) -> tuple[Bases, list[Tensor]]:
+        bases = Bases.of(pilots.arrays, self.grid)
+        self.network.footprint(pilots.y.shape[1:], bases.sizes)  # refuses a grid past the limit
+        return bases, pilots.factors(bases)
+
+
+def _in_elements(estimate: Factored, bases: Bases) -> Factored:
+    core, matrices = estimate
+    return core, [basis @ matrix for basis, matrix in zip(bases, matrices, strict=True)]
+
+
+def _cascaded(output: KroSBLOutput, bases: Bases) -> Tensor:
+    return link.cascade_factored(*_in_elements(output._factored(), bases))
+
+
+@torch.no_grad()
+def _predicted_nmse(output: KroSBLOutput, bases: Bases) -> Tensor:
+    """Return the channel's posterior variance over its second moment: (n,).
+
+    A readout that strays further than that from the posterior mean is charged its distance.
+    """
+    posterior = output._posterior
+    grams = [basis.gram(gain) for basis, gain in zip(bases, posterior.gains, strict=True)]
+    prior = math.prod(
+        A.column_energy * g.sum(1) for A, g in zip(bases, posterior.gammas, strict=True)
+    )
+    explained = posterior.W * kron.outer([gram.diagonal(dim1=1, dim2=2).real for gram in grams])
+    error = (prior - explained.flatten(1).sum(1)).clamp_min(0)
+    power = _overlap(posterior.z, grams, posterior.z)
+
+    core, matrices = output._estimate
+    if core is not posterior.z:
+        own = [A.gram(matrix) for A, matrix in zip(bases, matrices, strict=True)]
+        mixed = [A.gram(m, g) for A, m, g in zip(bases, matrices, posterior.gains, strict=True)]
+        error = error.maximum(
+            power - 2 * _overlap(core, mixed, posterior.z) + _overlap(core, own, core)
+        )
+    return torch.where(power > 0, error / (error + power), 1)
+
+
+def _overlap(left: Tensor, grams: Sequence[Tensor], right: Tensor) -> Tensor:
+    return kron.inner(left, kron.multiply_axes(right, grams))

@@ -1,0 +1,81 @@
+"""Least squares: with no prior at all, and with the true angles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_finite
+from krosbl_torch.channel import link
+from krosbl_torch.channel.bases import Bases, Grid
+from krosbl_torch.channel.models import responses
+from krosbl_torch.errors import require
+from krosbl_torch.estimators.dsbl import split_axes
+from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.estimators.result import ChannelEstimate
+
+
+def ls(pilots: Pilots, *, grid: Grid | None = None) -> ChannelEstimate:
+    """The channel of least norm that fits the pilots best; on a grid, the g of least norm."""
+    if grid is None:
+        matrices = [torch.linalg.pinv(sensing) for sensing in pilots.sensing]
+    else:
+        bases = Bases.of(pilots.arrays, grid)
+        matrices = [
+            A @ torch.linalg.pinv(f) for A, f in zip(bases, pilots.factors(bases), strict=True)
+        ]
+    return ChannelEstimate(link.cascade_factored(pilots.y, matrices), _noise_var(pilots))
+
+
+def oracle(pilots: Pilots) -> ChannelEstimate:
+    """Least squares with the true angles known and the gains constrained to rank one."""
+    require(
+        pilots.cosines is not None,
+        "oracle needs the true angles: synthetic data, or cosines=(irs, ms, bs)",
+    )
+    assert pilots.cosines is not None
+    atoms = [atom.to(pilots.Y) for atom in responses(pilots.arrays, pilots.cosines)]
+    sensed = [sensing @ atom for sensing, atom in zip(pilots.sensing, atoms, strict=True)]
+    inverses = [torch.linalg.pinv(matrix) for matrix in sensed]
+    projected = kron.multiply_axes(
+        pilots.y, [S @ inverse for S, inverse in zip(sensed, inverses, strict=True)]
+    )
+    vectors = [
+        atom @ (inverse @ vector.unsqueeze(2))
+        for atom, inverse, vector in zip(atoms, inverses, _rank_one(projected), strict=True)
+    ]
+    core = projected.new_ones(len(projected), 1, 1, 1)
+    return ChannelEstimate(link.cascade_factored(core, vectors), _noise_var(pilots))
+
+
+def check_cosines(cosines: Any, pilots: Pilots, batch: torch.Size) -> list[Tensor]:
+    """Return a caller's true cosines, (..., Pj, Dj) for the IRS, MS and BS, as (n, Pj, Dj)."""
+    require(isinstance(cosines, Sequence) and len(cosines) == 3, "cosines must be (irs, ms, bs)")
+    flat = []
+    for name, array, given in zip(pilots.arrays._fields, pilots.arrays, cosines, strict=True):
+        given, dims = (
+            as_tensor("cosines", given).to(pilots.Y.device, torch.float64),
+            len(array.shape),
+        )
+        require(
+            given.ndim >= 2 and given.shape[-1] == dims,
+            f"the {name} cosines must be (..., P, {dims}), but have shape {tuple(given.shape)}",
+        )
+        require_finite(f"the {name} cosines", given, 2)
+        require(
+            common_batch({"the pilots": batch, "cosines": given.shape[:-2]}) == batch,
+            f"the {name} cosines have batch axes {tuple(given.shape[:-2])}, but the pilots {tuple(batch)}",
+        )
+        flat.append(flatten_batch(given, batch, 2))
+    return flat
+
+
+def _rank_one(tensor: Tensor) -> list[Tensor]:
+    *vectors, last = kron.best_rank_one(tensor.to(torch.complex128), sweeps=4)
+    return [vector.to(tensor.dtype) for vector in (*vectors, last)]
+
+
+def _noise_var(pilots: Pilots) -> Tensor:
+    return split_axes(pilots.y)[1] if pilots.noise_var is None else pilots.noise_var

@@ -1,0 +1,133 @@
+"""The table of methods, which the API, the configs and the commands all use."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from krosbl_torch.batch import as_tensor
+from krosbl_torch.channel.bases import PAPER_GRID, Grid
+from krosbl_torch.errors import options_of, require, require_choice, require_range
+from krosbl_torch.estimators import published
+from krosbl_torch.estimators.checkpoints import SHIPPED, is_path, load_model
+from krosbl_torch.estimators.dense_sbl import sbl
+from krosbl_torch.estimators.dsbl import dsbl
+from krosbl_torch.estimators.layered import Layered
+from krosbl_torch.estimators.least_squares import ls, oracle
+from krosbl_torch.estimators.off_grid import auto, nomp
+from krosbl_torch.estimators.omp import omp
+from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.sbl.layer import Threshold
+from krosbl_torch.sbl.network import KroSBL
+from krosbl_torch.sbl.readout import READOUTS
+
+Estimator = Callable[[Pilots], ChannelEstimate]
+MethodName = str | Path | Callable[..., Any]
+
+
+class Method(NamedTuple):
+    """A function of the pilots whose keyword-only arguments are the method's options."""
+
+    function: Callable[..., Any]
+    builds: bool = False  # the function takes only the options, and returns the estimator
+    chunk: int | None = None  # channels at a time, if not as many as suit the cache
+    parallel: bool = True  # False where Python, and not torch, takes the time
+
+    @property
+    def options(self) -> list[str]:
+        return options_of(self.function)
+
+    def bind(self, **options: Any) -> Estimator:
+        for name in options:
+            require_choice("option", name, self.options)
+        return self.function(**options) if self.builds else partial(self.function, **options)
+
+
+def classical(
+    rule: str,
+    *,
+    grid: Grid = PAPER_GRID,
+    layers: int = published.LAYERS,
+    init: str = "ones",
+    prune_absolute: float = published.PRUNE_ABSOLUTE,
+    prune_relative: Threshold = published.PRUNE_RELATIVE,
+    tol: float = published.TOL,
+    readout: str = "mean",
+    coupling: float = 0.0,
+    snr_db: float | None = None,
+) -> Layered:
+    """Layers with no parameters. `snr_db` replaces the estimated SNR where a threshold needs it."""
+    if callable(prune_relative) and snr_db is not None:
+        require_range("snr_db", snr_db, -300, 300)
+        prune_relative = float(prune_relative(torch.tensor(snr_db, dtype=torch.float64)))
+    network = KroSBL(
+        layers, rule, init, prune_absolute, prune_relative, tol, readout=readout, coupling=coupling
+    )
+    return Layered(network, grid)
+
+
+def trained(
+    model: str | Path | KroSBL, *, grid: Grid | None = None, readout: str | None = None
+) -> Layered:
+    """A given network, on the grid and with the readout that it was trained with unless told."""
+    network = model if isinstance(model, KroSBL) else load_model(model)
+    if readout is not None:
+        require_choice("readout", readout, READOUTS)
+        network = copy.copy(network)
+        network.readout = readout
+    return Layered(network, getattr(network, "grid", PAPER_GRID) if grid is None else grid)
+
+
+def _layers(rule: str, **defaults: Any) -> Method:
+    return Method(partial(classical, rule, **defaults), builds=True)
+
+
+_UNPRUNED = {"init": "matched", "prune_absolute": 0.0, "prune_relative": 0.0}
+
+METHODS = {
+    "auto": Method(auto, chunk=8, parallel=False),
+    "svd": _layers("svd", prune_relative=published.svd_threshold),
+    "am": _layers("am"),
+    "sweep": _layers("sweep"),
+    "fixed-point": _layers("fixed-point", grid="fine", layers=60, tol=0.0, **_UNPRUNED),
+    "pc-krosbl": _layers("am", coupling=0.1, **_UNPRUNED),
+    "dsbl": Method(dsbl),
+    "sbl": Method(sbl, chunk=1),
+    "omp": Method(omp),
+    "nomp": Method(nomp, chunk=8, parallel=False),
+    "ls": Method(ls),
+    "oracle": Method(oracle),
+} | {name: Method(partial(trained, name), builds=True) for name in SHIPPED}
+
+
+def find_method(method: MethodName) -> Method:
+    """Look up a name, a checkpoint's path, a network or a user's own estimator."""
+    if isinstance(method, str) and method in METHODS:
+        return METHODS[method]
+    if isinstance(method, KroSBL) or is_path(method):
+        return Method(partial(trained, method), builds=True)  # type: ignore[arg-type]
+    if not callable(method):
+        require_choice("method", method, METHODS)
+    return Method(partial(_users_own, method), parallel=False)  # type: ignore[arg-type]
+
+
+def _users_own(function: Callable[..., Any], pilots: Pilots) -> ChannelEstimate:
+    """Call function(Y, X, Theta, noise_var) on copies, and check the channel that it returns."""
+    noise_var = (
+        None
+        if pilots.noise_var is None
+        else pilots.noise_var.to(pilots.Y.dtype.to_real(), copy=True)
+    )
+    result = function(pilots.Y.clone(), pilots.X.clone(), pilots.Theta.clone(), noise_var)
+    cascaded = as_tensor("the estimator's result", getattr(result, "cascaded", result))
+    L, M, B = (array.size for array in pilots.arrays)
+    wanted = (len(pilots), M * B, L)
+    require(
+        cascaded.shape == wanted,
+        f"the estimator returned {tuple(cascaded.shape)}, but (n, M·B, L) is {wanted}",
+    )
+    return ChannelEstimate(cascaded.to(pilots.Y), noise_var)

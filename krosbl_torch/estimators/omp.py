@@ -1,0 +1,55 @@
+"""Orthogonal matching pursuit on the Kronecker dictionary."""
+
+import math
+
+import torch
+
+from krosbl_torch import kron
+from krosbl_torch.channel import link
+from krosbl_torch.channel.bases import PAPER_GRID, Bases, Grid
+from krosbl_torch.errors import require_count, require_memory
+from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.estimators.published import at_unit_power
+from krosbl_torch.estimators.result import ChannelEstimate
+
+
+@torch.no_grad()
+def omp(pilots: Pilots, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> ChannelEstimate:
+    """Pick `atoms` columns by |columnᴴ residual|, refitting all gains after each."""
+    require_count("atoms", atoms)
+    bases, count = Bases.of(pilots.arrays, grid), len(pilots)
+    points = math.prod(bases.sizes)
+    require_memory(4 * 16 * count * points, f"omp on a grid of {bases.sizes}", "use a coarser grid")
+    # It solves normal equations, which need double precision.
+    pilots = at_unit_power(pilots).to(torch.complex128)
+    factors = [factor.expand(count, -1, -1) for factor in pilots.factors(bases)]
+    adjoints = [factor.mH.resolve_conj() for factor in factors]
+    y = residual = pilots.y.contiguous()
+
+    columns = [factor[..., :0] for factor in factors]
+    chosen = y.new_zeros(count, 0, dtype=torch.long)
+    for _ in range(min(atoms, points, y[0].numel())):
+        power = kron.abs2(kron.multiply_axes(residual, adjoints)).flatten(1)
+        best = power.scatter_(1, chosen, -1).argmax(1, keepdim=True)
+        chosen = torch.cat([chosen, best], 1)
+        places = torch.unravel_index(chosen, bases.sizes)
+        columns = [
+            f.take_along_dim(at.unsqueeze(1), 2) for f, at in zip(factors, places, strict=True)
+        ]
+        first, later = columns[0], kron.khatri_rao(columns[1:])
+        gram = kron.khatri_rao_gram(columns)
+        # Once the residual is zero, further atoms may lie in the span of the old ones.
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        diagonal += (1e-14 * diagonal.real.amax(1, True)).clamp_min(1e-300)
+        matched = ((first.mH @ y.flatten(2)) * later.mH).sum(2)
+        gains = torch.linalg.solve(gram, matched)
+        residual = y - ((first * gains.unsqueeze(1)) @ later.mT).view_as(y)
+
+    g = y.new_zeros(count, points).scatter(1, chosen, gains).view(count, *bases.sizes)
+    spare = max(y[0].numel() - chosen.shape[1], 1)
+    return ChannelEstimate(
+        cascaded=link.cascade_factored(g, bases.matrices(g)),
+        noise_var=kron.energy(residual) / spare if pilots.noise_var is None else pilots.noise_var,
+        iterations=chosen.new_full((count,), chosen.shape[1]),
+        support=g != 0,
+    )

@@ -1,0 +1,91 @@
+"""What every method returns."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.batch import as_tensor, common_batch, require_finite
+from krosbl_torch.channel import link
+from krosbl_torch.errors import require
+
+Values = Any  # a tensor, or a NumPy array where Y was one
+
+
+class Paths(NamedTuple):
+    """Paths through the surface, strongest first, padded with zeros to the batch's longest list.
+
+    With element places l, m, b and spacing d, a path adds
+    gain · exp(2πj·d·(l·irs − m·ms + b·bs)) to the cascaded channel's entry [m·B + b, l].
+    """
+
+    number: Values  # (...): the paths of each channel
+    gains: Values  # (..., P)
+    irs: Values  # (..., P, D): the cosines of arrival less those of departure
+    ms: Values  # (..., P, D), with D = 1 for a linear array and 2 for a planar one
+    bs: Values  # (..., P, D)
+
+
+@dataclass(frozen=True)
+class ChannelEstimate:
+    """An estimate of the cascaded channel. What a method does not give is None."""
+
+    cascaded: Values  # (..., M·B, L): entry [m·B + b, l] is H_bs[b, l] · H_ms[l, m]
+    noise_var: Values  # (...), as given or as estimated
+    predicted_nmse: Values = None  # (...): the method's own forecast, from 0 to 1
+    paths: Paths | None = None
+    iterations: Values = None  # (...)
+    gammas: Sequence[Values] | None = None  # (..., Nj) each: the prior of a Kronecker method
+    support: Values = None  # (..., N1, N2, N3): the grid points that `sbl` or `omp` chose
+    bs_antennas: int = 1
+
+    def channel(self, theta: Any) -> Values:
+        """Return the end-to-end channel (..., B, M) under the surface setting theta (..., L)."""
+        cascaded = as_tensor("cascaded", self.cascaded)
+        theta = as_tensor("theta", theta, cascaded.device).to(cascaded)
+        require(
+            theta.shape[-1:] == cascaded.shape[-1:],
+            f"theta has shape {tuple(theta.shape)}, but the surface has {cascaded.shape[-1]} elements",
+        )
+        require_finite("theta", theta, 1)
+        common_batch({"the estimate": cascaded.shape[:-2], "theta": theta.shape[:-1]})
+        channel = link.end_to_end(cascaded, theta.unsqueeze(-1), self.bs_antennas).squeeze(-3)
+        return channel if isinstance(self.cascaded, Tensor) else channel.detach().numpy()
+
+
+def map_values(function: Callable[..., Any], *estimates: Any) -> Any:
+    """Rebuild an estimate by calling `function` on the tensors at each place in `estimates`."""
+    first = estimates[0]
+    if isinstance(first, Tensor):
+        return function(*estimates)
+    if isinstance(first, ChannelEstimate):
+        return ChannelEstimate(*map_values(function, *(tuple(vars(e).values()) for e in estimates)))
+    if isinstance(first, Sequence):
+        items = [map_values(function, *group) for group in zip(*estimates, strict=True)]
+        return Paths(*items) if isinstance(first, Paths) else tuple(items)
+    return first
+
+
+def join(parts: Iterable[ChannelEstimate], count: int) -> ChannelEstimate:
+    """Join the estimates of consecutive chunks, never holding the large array twice."""
+    cascaded, rest, done = None, [], 0
+    for part in parts:
+        if len(part.cascaded) == count:
+            return part
+        if cascaded is None:
+            cascaded = part.cascaded.new_empty(count, *part.cascaded.shape[1:])
+        cascaded[done : done + len(part.cascaded)] = part.cascaded
+        done += len(part.cascaded)
+        rest.append(ChannelEstimate(**vars(part) | {"cascaded": None}))
+    return ChannelEstimate(**vars(map_values(_padded_cat, *rest)) | {"cascaded": cascaded})
+
+
+def _padded_cat(*tensors: Tensor) -> Tensor:
+    if tensors[0].ndim == 1:
+        return torch.cat(tensors)
+    longest, later = max(t.shape[1] for t in tensors), (0, 0) * (tensors[0].ndim - 2)
+    return torch.cat(
+        [torch.nn.functional.pad(t, (*later, 0, longest - t.shape[1])) for t in tensors]
+    )

@@ -1,0 +1,30 @@
+"""Pilots and surface settings that are trained with the network."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.channel.simulation import Scenario, seeded
+
+
+class PilotDesign(nn.Module):
+    """X and Theta with the power of the random ones, from which they start.
+
+    Each element of the surface keeps modulus 1/√L and learns only its phase. The pilots keep
+    their total power, K_P. X is stored as real pairs, since casting drops imaginary parts.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__()
+        start = scenario.draw(1, seeded(seed, "design"))
+        self.pilots = nn.Parameter(torch.view_as_real(start.X[0]).float() * len(start.X[0]) ** 0.5)
+        self.phases = nn.Parameter(start.Theta[0].angle().float())
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """Return X (M, K_P) and Theta (L, K_I)."""
+        X = torch.view_as_complex(
+            self.pilots * math.sqrt(self.pilots.shape[1]) / self.pilots.norm()
+        )
+        return X, phasor(self.phases) / math.sqrt(len(self.phases))

@@ -1,0 +1,118 @@
+"""One training run, from a config to its folder."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from krosbl_torch.errors import options_of, require, require_choice, require_count
+from krosbl_torch.estimators.checkpoints import load_model, read_checkpoint
+from krosbl_torch.files import write_design
+from krosbl_torch.training.data import ChannelDataModule
+from krosbl_torch.training.keeper import BEST, LAST, AtomicCheckpointIO, Keeper
+from krosbl_torch.training.module import UnfoldingModule
+
+
+def train(
+    recipe: Mapping[str, Any], trainer: Mapping[str, Any], folder: Path, resume: bool = False
+) -> dict[str, float]:
+    """Train as `recipe` (data, model, fit, seed) says. Return the best checkpoint's test scores."""
+    fit, seed = recipe["fit"], recipe["seed"]
+
+    def share(of: Any) -> dict[str, Any]:
+        return {key: fit[key] for key in options_of(of) if key in fit}
+
+    data = ChannelDataModule(recipe["data"], seed=seed, **share(ChannelDataModule))
+    module = UnfoldingModule(recipe["model"], data.scenario, seed=seed, **share(UnfoldingModule))
+    lightning = _trainer(trainer, fit, Keeper(folder, recipe), folder)
+    if resume:
+        _require_same_recipe(folder / LAST, recipe)
+    elif lightning.is_global_zero:
+        require(
+            not (folder / LAST).exists() and not (folder / BEST).exists(),
+            f"{folder} already holds a run: add resume={folder}, or choose another output",
+        )
+
+    with warnings.catch_warnings():
+        # Its advice on workers and on resuming mid-epoch is for data that is not drawn by step.
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", ".*LeafSpec.*")
+        lightning.fit(module, data, ckpt_path=folder / LAST if resume else None, weights_only=True)
+        # Validation saves both checkpoints, and the last step may fall between two validations.
+        if lightning.global_step % fit["validate_every"]:
+            lightning.validate(module, data, verbose=False)
+        module.load_state_dict(read_checkpoint(folder / BEST)["state_dict"])
+        (scores,) = lightning.test(module, data, verbose=False)
+    if module.design is not None and lightning.is_global_zero:
+        X, Theta = (matrix.numpy(force=True) for matrix in module.design())
+        for name in ("design.mat", "design.npz"):
+            write_design(folder / name, X, Theta)
+    return dict(scores) if lightning.is_global_zero else {}
+
+
+def _trainer(
+    options: Mapping[str, Any], fit: Mapping[str, Any], keeper: Keeper, folder: Path
+) -> Trainer:
+    require_choice("precision", options["precision"], ("32-true", "64-true"))
+    require_count("validate_every", fit["validate_every"])
+    return Trainer(
+        max_steps=fit["steps"],
+        max_epochs=-1,
+        val_check_interval=min(fit["validate_every"], fit["steps"]),
+        check_val_every_n_epoch=None,
+        num_sanity_val_steps=0,
+        log_every_n_steps=1,
+        logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+        callbacks=[keeper, _StepBar()],
+        plugins=[AtomicCheckpointIO()],
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        use_distributed_sampler=False,
+        **options,
+    )
+
+
+class _StepBar(TQDMProgressBar):
+    """Counts steps, since the data has no epochs."""
+
+    @property
+    def total_train_batches(self) -> int:
+        return self.trainer.max_steps
+
+    def on_train_epoch_start(self, trainer: Trainer, *args: Any) -> None:
+        super().on_train_epoch_start(trainer, *args)
+        self.train_progress_bar.set_description("Training")
+
+    def init_validation_tqdm(self) -> Any:
+        bar = super().init_validation_tqdm()
+        bar.close()
+        return bar
+
+    init_test_tqdm = init_validation_tqdm
+
+
+def _require_same_recipe(path: Path, recipe: Mapping[str, Any]) -> None:
+    load_model(path)
+    stored = read_checkpoint(path)
+    require("optimizer_states" in stored, f"{path} holds weights only, so it cannot be resumed")
+    then, now = _flat(stored.get("recipe", {})), _flat(recipe)
+    for key in then.keys() & now.keys():
+        require(
+            then[key] == now[key],
+            f"{path} was trained with {key}={then[key]!r}, not {now[key]!r}: "
+            "resume with the command that started it",
+        )
+
+
+def _flat(section: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in section.items():
+        flat |= (
+            _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+        )
+    return flat
