@@ -14,7 +14,9 @@ def outer(vectors: Sequence[Array]) -> Array:
     return reduce(np.multiply.outer, vectors)
 
 
-def dense(y: Array, factors: Sequence[Array], gammas: Sequence[Array], noise_var: float) -> tuple[Array, Array]:
+def dense(
+    y: Array, factors: Sequence[Array], gammas: Sequence[Array], noise_var: float
+) -> tuple[Array, Array]:
     """Return the posterior mean and variance (N1, …, Nd) from the explicit Kronecker matrix.
 
     Like the authors' program, it leaves pruned columns out and inverts through the factors'
@@ -33,7 +35,9 @@ def dense(y: Array, factors: Sequence[Array], gammas: Sequence[Array], noise_var
     return mean, variance
 
 
-def loop(y: Array, factors: Sequence[Array], gammas: Sequence[Array], noise_var: float) -> tuple[Array, Array]:
+def loop(
+    y: Array, factors: Sequence[Array], gammas: Sequence[Array], noise_var: float
+) -> tuple[Array, Array]:
     """Return the same from products along the axes."""
     spectra = [np.linalg.eigh((f * g) @ f.conj().T) for f, g in zip(factors, gammas, strict=True)]
     rotations = [U.conj().T for _, U in spectra]
@@ -76,7 +80,9 @@ def _alternate(d: Array, gammas: Sequence[Array], unscaled: int) -> list[Array]:
     for axis in range(d.ndim):
         gamma = np.moveaxis(d, axis, 0)
         for other in reversed(gammas[:axis] + gammas[axis + 1 :]):
-            gamma = gamma @ np.divide(1, other * np.count_nonzero(other), where=other > 0, out=0 * other)
+            gamma = gamma @ np.divide(
+                1, other * np.count_nonzero(other), where=other > 0, out=0 * other
+            )
         gammas[axis] = gamma if axis == unscaled else gamma / np.linalg.norm(gamma)
     return gammas
 
@@ -102,7 +108,10 @@ def krosbl(
     while taken < layers:
         taken += 1
         if prune_absolute or prune_relative:
-            kept = [g * (g >= min(max(prune_absolute, prune_relative * g.max()), g.max())) for g in gammas]
+            kept = [
+                g * (g >= min(max(prune_absolute, prune_relative * g.max()), g.max()))
+                for g in gammas
+            ]
             if not all(map(np.array_equal, kept, gammas)):
                 gammas = kept
                 mean, variance = e_step(y, factors, gammas, noise_var)

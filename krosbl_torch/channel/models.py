@@ -29,7 +29,7 @@ class Channels(NamedTuple):
 
 
 def responses(arrays: Arrays, cosines: Sequence[Tensor]) -> list[Tensor]:
-    """Return what paths with cosines (..., Pj, Dj) put on each axis of the cascade: (..., Qj, Pj)."""
+    """Return what paths with cosines (..., Pj, Dj) put on each axis: (..., Qj, Pj)."""
     irs, ms, bs = cosines
     return [arrays.irs.response(irs), arrays.ms.response(-ms), arrays.bs.response(bs)]
 

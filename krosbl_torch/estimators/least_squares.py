@@ -66,7 +66,8 @@ def check_cosines(cosines: Any, pilots: Pilots, batch: torch.Size) -> list[Tenso
         require_finite(f"the {name} cosines", given, 2)
         require(
             common_batch({"the pilots": batch, "cosines": given.shape[:-2]}) == batch,
-            f"the {name} cosines have batch axes {tuple(given.shape[:-2])}, but the pilots {tuple(batch)}",
+            f"the {name} cosines have batch axes {tuple(given.shape[:-2])}, "
+            f"but the pilots {tuple(batch)}",
         )
         flat.append(flatten_batch(given, batch, 2))
     return flat

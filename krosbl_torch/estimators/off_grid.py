@@ -20,10 +20,7 @@ from krosbl_torch.sbl.network import KroSBL
 
 Explain = Callable[[int, Scene], tuple[Explanation, float]]
 _CLEAR = 1.25  # times the threshold for adding a path: noise all but never reaches this
-import os
-
-NOSTART = os.environ.get("NS")
-START = [KroSBL(6, "fixed-point", "matched")]
+_START = KroSBL(6, "fixed-point", "matched")
 
 
 @torch.no_grad()
@@ -42,7 +39,7 @@ def auto(pilots: Pilots) -> ChannelEstimate:
     """Run the layers on fine grids, then fit paths from their posterior and off the grid."""
     bases = Bases.of(pilots.arrays, [fine_grid(array, 2) for array in pilots.arrays])
     double = pilots.to(torch.complex128)
-    gammas = START[0](double.y, double.factors(bases), pilots.noise_var).gammas
+    gammas = _START(double.y, double.factors(bases), pilots.noise_var).gammas
 
     def explain(index: int, scene: Scene) -> tuple[Explanation, float]:
         best = _best_structure(scene, peak_directions(scene, bases, [g[index] for g in gammas]))
@@ -66,9 +63,7 @@ def _best_structure(scene: Scene, peaks: Sequence[tuple[Tensor, Tensor]]) -> Exp
     if _excess(scene, beyond, level) < 2:
         noise_var = max(level, scene.noise_var or 0) if spare >= 16 else scene.noise_var
         parts = [(kron.unit(vector) * kron.norm(vectors[-1]))[0] for vector in vectors]
-        tied = structures.rank_one(
-            scene, parts, [steps[:0] if NOSTART else steps for steps, _ in peaks], noise_var
-        )
+        tied = structures.rank_one(scene, parts, [steps for steps, _ in peaks], noise_var)
         nothing = tied._replace(residual=scene.y, parameters=0, occam=0)
         explains_all = _excess(scene, tied.residual, tied.noise_var(scene)) < _CLEAR
         if explains_all and tied.evidence(scene) > nothing.evidence(scene):
@@ -76,8 +71,6 @@ def _best_structure(scene: Scene, peaks: Sequence[tuple[Tensor, Tensor]]) -> Exp
         rivals.append(tied)
 
     start = posterior_paths(scene, peaks, scene.noise_var or level)
-    if NOSTART:
-        start = start[:0]
     seed = start[:1] if len(start) else strongest(scene, scene.y)[0]
     rivals.append(linked := structures.two_links(scene, seed))
     if len(linked.gains) < 4 or _excess(scene, linked.residual, linked.noise_var(scene)) > _CLEAR:

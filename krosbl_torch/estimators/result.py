@@ -1,7 +1,7 @@
 """What every method returns."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -47,7 +47,7 @@ class ChannelEstimate:
         theta = as_tensor("theta", theta, cascaded.device).to(cascaded)
         require(
             theta.shape[-1:] == cascaded.shape[-1:],
-            f"theta has shape {tuple(theta.shape)}, but the surface has {cascaded.shape[-1]} elements",
+            f"theta has shape {tuple(theta.shape)}, but L is {cascaded.shape[-1]}",
         )
         require_finite("theta", theta, 1)
         common_batch({"the estimate": cascaded.shape[:-2], "theta": theta.shape[:-1]})
@@ -78,8 +78,8 @@ def join(parts: Iterable[ChannelEstimate], count: int) -> ChannelEstimate:
             cascaded = part.cascaded.new_empty(count, *part.cascaded.shape[1:])
         cascaded[done : done + len(part.cascaded)] = part.cascaded
         done += len(part.cascaded)
-        rest.append(ChannelEstimate(**vars(part) | {"cascaded": None}))
-    return ChannelEstimate(**vars(map_values(_padded_cat, *rest)) | {"cascaded": cascaded})
+        rest.append(replace(part, cascaded=None))
+    return replace(map_values(_padded_cat, *rest), cascaded=cascaded)
 
 
 def _padded_cat(*tensors: Tensor) -> Tensor:

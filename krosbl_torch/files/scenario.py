@@ -16,7 +16,7 @@ from krosbl_torch.files.read import read_channels, read_design
 def load_scenario(data: Mapping[str, Any]) -> Scenario:
     """Build the scenario that `data` describes: a file's channels if it has a `path`."""
     data = dict(data)
-    sounding = {key: data.pop(key) for key in ("K_I", "K_P") if key in data}
+    sounding: dict[str, Any] = {key: data.pop(key) for key in ("K_I", "K_P") if key in data}
     if (design := data.pop("design", None)) is not None:
         X, Theta = map(torch.as_tensor, read_design(design))
         sounding = {"K_I": Theta.shape[1], "K_P": X.shape[1], "design": (X, Theta)}

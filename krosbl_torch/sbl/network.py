@@ -126,9 +126,9 @@ class KroSBL(nn.Module):
 
     def _output(self, problem: Problem, progress: Progress, units: Units) -> KroSBLOutput:
         gammas, noise_var, iterations = progress
-        require(torch.cat([*gammas, noise_var.unsqueeze(1)], 1).isfinite().all(), OVERFLOW)
+        require(
+            torch.cat([*gammas, noise_var.unsqueeze(1)], 1).isfinite().all(),
+            'the layers left the range of their precision: use init="matched", or rescale y',
+        )
         posterior = scale_noise(Posterior(problem, gammas, noise_var), self.log_noise_scale)
         return KroSBLOutput(posterior, noise_var, iterations, units, READOUTS[self.readout])
-
-
-OVERFLOW = 'the layers left the range of their precision: use init="matched", or rescale y'

@@ -16,8 +16,9 @@ from krosbl_torch.lazy import lazy
 from krosbl_torch.sbl import gradients
 from krosbl_torch.sbl.problem import Problem, Rows
 
+_BLOCK = 2**16  # entries of g in one block: about what a core's own cache holds
 
-BLOCK=[2**16]
+
 class Spectrum(NamedTuple):
     """The part of the E-step that does not depend on the noise."""
 
@@ -108,7 +109,9 @@ class Posterior:
         variance = kron.multiply_axes(-self.W, self.gain_powers)
         first = self.gammas[0].view(*self.gammas[0].shape, *[1] * (variance.ndim - 2))
         variance = variance.addcmul_(first, self.later_prior).clamp_min_(0)
-        return gradients.attach(variance, handles, gradients.through_variance, self.W, pi, B, self.gammas)
+        return gradients.attach(
+            variance, handles, gradients.through_variance, self.W, pi, B, self.gammas
+        )
 
     @lazy
     def later_prior(self) -> Tensor:
@@ -120,7 +123,7 @@ class Posterior:
 
     def blocks(self) -> list["Posterior"]:
         """Split the batch so that each part's arrays of N1 × … × Nd stay in the CPU's cache."""
-        size = max(1, BLOCK[0] // math.prod(self.problem.sizes))
+        size = max(1, _BLOCK // math.prod(self.problem.sizes))
         if len(self.z) <= size or self.z.requires_grad or self.z.device.type != "cpu":
             return [self]
         _ = self.gain_powers, self.later_prior  # small arrays are cheaper for all at once

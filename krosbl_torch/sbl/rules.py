@@ -21,7 +21,9 @@ _AM_MAX_PASSES = 200
 def svd(posterior: Posterior) -> list[Tensor]:
     """Take the Kronecker product that successive leading singular vectors fit to d."""
     parts = [kron.rank_one_factors(block.second_moment()) for block in posterior.blocks()]
-    return parts[0] if len(parts) == 1 else [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
+    return (
+        parts[0] if len(parts) == 1 else [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
+    )
 
 
 def am(posterior: Posterior) -> list[Tensor]:
@@ -70,7 +72,9 @@ def _alternate(posterior: Posterior, unscaled: int) -> Iterator[list[Tensor]]:
     pruned = [(gamma <= tiny).to(d.dtype).unsqueeze(1) for gamma in posterior.gammas]
     shares = [kron.divide(1 - mask, (1 - mask).sum(2, True)) for mask in pruned]
     blanks = [mask + tiny for mask in pruned]
-    weights = [s / (g.unsqueeze(1) + b) for s, g, b in zip(shares, posterior.gammas, blanks, strict=True)]
+    weights = [
+        s / (g.unsqueeze(1) + b) for s, g, b in zip(shares, posterior.gammas, blanks, strict=True)
+    ]
     while True:
         gammas, rest = [], d
         for axis, (share, blank) in enumerate(zip(shares, blanks, strict=True)):
@@ -103,7 +107,10 @@ def _distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
     squared, overlap = kron.norm(a[-1] - b[-1]).square(), (a[-1] * b[-1]).sum(1, True)
     for u, v in zip(a[:-1], b[:-1], strict=True):
         step = (u - v).square_().sum(1, True)
-        squared, overlap = squared.addcmul(step, overlap), overlap.addcmul(step, overlap, value=-0.5)
+        squared, overlap = (
+            squared.addcmul(step, overlap),
+            overlap.addcmul(step, overlap, value=-0.5),
+        )
     return squared.sqrt()
 
 

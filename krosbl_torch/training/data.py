@@ -109,5 +109,5 @@ class _Steps(IterableDataset):
             yield self.data.batch("train", step, rank, ranks)
 
 
-def _unchanged(batch: Batch) -> Batch:
+def _unchanged(batch: Any) -> Any:
     return batch

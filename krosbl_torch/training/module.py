@@ -1,7 +1,7 @@
 """The LightningModule that trains a network's layers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -153,12 +153,8 @@ def _plain(value: Any) -> Any:
     """Return built-in values, which a weights-only load accepts."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, str | bool | int | float):
-        return value.item() if hasattr(value, "item") else value
-    return (
-        value.tolist()
-        if hasattr(value, "tolist")
-        else [_plain(item) for item in value]
-        if hasattr(value, "__iter__")
-        else value
-    )
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_plain(item) for item in value]
+    return value

@@ -110,7 +110,7 @@ def _require_same_recipe(path: Path, recipe: Mapping[str, Any]) -> None:
 
 
 def _flat(section: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in section.items():
         flat |= (
             _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}

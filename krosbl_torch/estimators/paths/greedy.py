@@ -1,5 +1,7 @@
 """Growing a list: add what the residual holds, and drop what the evidence does not support."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -48,10 +50,10 @@ def strongest(scene: Scene, residual: Tensor, clear: float = 0) -> tuple[Tensor,
         if power >= clear or len(cells) == len(order):
             break
     cell, point = divmod(int(best), first.basis.size)
-    points = (
-        torch.unravel_index(cells[cell], [axis.basis.size for axis in others]) if others else ()
-    )
-    steps = [axis.grid[at] for axis, at in zip(scene.axes, (point, *points), strict=True)]
+    points: list[Any] = [point]
+    if others:
+        points += torch.unravel_index(cells[cell], [axis.basis.size for axis in others])
+    steps = [axis.grid[at] for axis, at in zip(scene.axes, points, strict=True)]
     return torch.cat(steps).unsqueeze(0), float(power)
 
 

@@ -100,7 +100,7 @@ def occam(links: Links) -> float:
 
 def expected_error(scene: Scene, links: Links) -> float:
     """Return the squared error that noise leaves in the channel."""
-    in_channel, _, _ = _linearise(scene, links.paths, sensed=False)
+    in_channel = _gram(_jacobian(scene, links.paths, sensed=False))
     return max(float(torch.linalg.solve_ex(links.precision, in_channel).result.trace()), 0.0)
 
 
@@ -116,69 +116,64 @@ def _refine(scene: Scene, paths: Sequence[Tensor], rough: bool) -> Links:
         )
 
     start = _evaluate(scene, paths)
-    return descend(scene, start, evaluate, rough=rough, rounds=ROUNDS[rough])
-
-
-ROUNDS = [15, 4]
+    return descend(scene, start, evaluate, rough=rough, rounds=4 if rough else 15)
 
 
 def _evaluate(scene: Scene, paths: Sequence[Tensor]) -> Links:
-    curvature, slope, residual = _linearise(scene, paths, sensed=True)
+    (irs, ms, bs), (H_ms, H_bs) = scene.axes, link_matrices(scene, paths)
+    heard = (H_ms @ ms.sensing.T).unsqueeze(2) * (H_bs @ bs.sensing.T).unsqueeze(1)
+    residual = scene.y - (irs.sensing @ heard.flatten(1)).view_as(scene.y)
+    jacobian = _jacobian(scene, paths, sensed=True)
+    slopes = [
+        (wide.conj() * (r @ narrow.conj())).sum((0, 1))
+        for (wide, narrow), r in zip(jacobian, (residual.mT, residual), strict=True)
+    ]
     misfit = kron.energy(residual[None])[0]
     level = scene.level(misfit, parameters(paths))
-    return Links(paths, residual, misfit, misfit, curvature, slope, level)
+    return Links(paths, residual, misfit, misfit, _gram(jacobian), torch.cat(slopes).real, level)
 
 
-def _linearise(
-    scene: Scene, paths: Sequence[Tensor], sensed: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return Re JᴴJ, Re Jᴴr and r for the pilots or, if not `sensed`, JᴴJ for the channel."""
+def _jacobian(scene: Scene, paths: Sequence[Tensor], sensed: bool) -> list[tuple[Tensor, Tensor]]:
+    """Return, for each link, the derivatives of the pilots or, if not `sensed`, of the channel.
+
+    Column c is wide[:, :, c] ⊗ narrow[:, c], with wide (the surface's axis, the other link's
+    end, C) and narrow (this link's end, C).
+    """
     irs, *ends = scene.axes
-    gains, surface, own, matrices = [], [], [], []
+    gains, surface, own = [], [], []
     for end, link in zip(ends, paths, strict=True):
         gain, at_irs, at_end = unpack(scene, link)
-        surface.append(
-            irs.slopes.T.unsqueeze(1) * irs.response(at_irs).unsqueeze(2)
-        )  # (L, P, 1 + D)
-        response = end.slopes.T.unsqueeze(1) * end.response(at_end).unsqueeze(2)
-        own.append(
-            (end.sensing @ response.flatten(1)).unflatten(1, (len(link), -1))
-            if sensed
-            else response
-        )
-        matrices.append((surface[-1][..., 0] * gain) @ own[-1][..., 0].T)
         gains.append(gain)
+        surface.append(_with_slopes(irs, at_irs))
+        own.append(end.sensed(at_end).mT if sensed else _with_slopes(end, at_end))
 
-    # A Jacobian column is wide[k, the other link's end] ⊗ narrow[its own end].
-    wide, narrow, scales = [], [], []
+    jacobian = []
     for side, end in enumerate(ends):
-        at_irs = [0, 0, *range(1, 1 + irs.dims), *[0] * end.dims]
-        at_end = [0, 0, *[0] * irs.dims, *range(1, 1 + end.dims)]
-        product = matrices[1 - side][:, :, None, None] * surface[side].unsqueeze(1)
+        other = (surface[1 - side][..., 0] * gains[1 - side]) @ own[1 - side][..., 0].T
+        wide = other[:, :, None, None] * surface[side].unsqueeze(1)
         if sensed:
-            product = (irs.sensing @ product.flatten(1)).view(-1, *product.shape[1:])
-        gain = gains[side].unsqueeze(1)
-        scale = torch.cat(
-            [torch.ones_like(gain), torch.full_like(gain, 1j), gain.expand(-1, len(at_irs) - 2)], 1
-        )
-        wide.append(product[..., at_irs].flatten(2))
-        narrow.append((own[side][..., at_end] * scale).flatten(1))
-    within = [
-        (w.flatten(0, 1).mH @ w.flatten(0, 1)) * (n.mH @ n)
-        for w, n in zip(wide, narrow, strict=True)
-    ]
-    across = ((wide[0].mH @ narrow[1]) * (narrow[0].mH @ wide[1])).sum(0)
-    gram = torch.cat([torch.cat([within[0], across], 1), torch.cat([across.mH, within[1]], 1)]).real
-    if not sensed:
-        return gram, gram, gram
-    residual = scene.y - (
-        irs.sensing @ (matrices[0].unsqueeze(2) * matrices[1].unsqueeze(1)).flatten(1)
-    ).view_as(scene.y)
-    slopes = [
-        (w.conj() * (r @ n.conj())).sum((0, 1))
-        for w, n, r in zip(wide, narrow, (residual.mT, residual), strict=True)
-    ]
-    return gram, torch.cat(slopes).real, residual
+            wide = (irs.sensing @ wide.flatten(1)).view(-1, *wide.shape[1:])
+        # A path's columns: its gain's two parts, its direction at the surface, that at its end.
+        wide_slopes = [0, 0, *range(1, 1 + irs.dims), *[0] * end.dims]
+        narrow_slopes = [0, 0, *[0] * irs.dims, *range(1, 1 + end.dims)]
+        scale = gains[side].unsqueeze(1).repeat(1, len(wide_slopes))
+        scale[:, :2] = scale.new_tensor([1, 1j])
+        narrow = own[side][..., narrow_slopes] * scale
+        jacobian.append((wide[..., wide_slopes].flatten(2), narrow.flatten(1)))
+    return jacobian
+
+
+def _with_slopes(axis: Axis, steps: Tensor) -> Tensor:
+    """Return the responses to directions (P, D), and their derivatives: (Q, P, 1 + D)."""
+    return axis.slopes.T.unsqueeze(1) * axis.response(steps).unsqueeze(2)
+
+
+def _gram(jacobian: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """Return Re JᴴJ."""
+    ms, bs = (kron.khatri_rao_gram([wide.flatten(0, 1), narrow]) for wide, narrow in jacobian)
+    (wide_ms, narrow_ms), (wide_bs, narrow_bs) = jacobian
+    across = ((wide_ms.mH @ narrow_bs) * (narrow_ms.mH @ wide_bs)).sum(0)
+    return torch.cat([torch.cat([ms, across], 1), torch.cat([across.mH, bs], 1)]).real
 
 
 def _offer(scene: Scene, links: Links, side: int) -> tuple[Tensor, float]:
@@ -206,37 +201,30 @@ def _offer(scene: Scene, links: Links, side: int) -> tuple[Tensor, float]:
 
 def _drop(scene: Scene, links: Links) -> Links:
     """Remove paths while the others can take over their work for less than the threshold."""
-    while True:
-        # The links' shared scale is fixed by holding the other link's strongest gain.
-        doubts = []
-        offset = 0
-        for side, link in enumerate(links.paths):
-            other = links.paths[1 - side]
-            held = (0 if side else link.numel()) + other.shape[1] * int(
-                kron.norm(other[:, :2]).argmax()
-            )
-            precision = links.precision
-            precision.diagonal()[held : held + 2] *= 1e8
-            covariance = torch.linalg.inv_ex(precision).inverse
-            at = offset + link.shape[1] * torch.arange(len(link))[:, None] + torch.arange(2)
-            block = covariance[at.unsqueeze(2), at.unsqueeze(1)]
-            wald = (link[:, :2] * torch.linalg.solve_ex(block, link[:, :2]).result).sum(1) / 2
-            offset += link.numel()
-            if len(link) > 1:
-                doubts += [
-                    (float(kron.norm(link[p, :2]) / kron.norm(link[:, :2]).max()), side, p)
-                    for p in range(len(link))
-                    if wald[p] < scene.threshold * WALD
-                ]
-        if not doubts:
-            return links
+    while doubts := [doubt for side in (0, 1) for doubt in _doubts(scene, links, side)]:
         _, side, path = min(doubts)
         paths = list(links.paths)
         paths[side] = torch.cat([paths[side][:path], paths[side][path + 1 :]])
         trial = _refine(scene, paths, rough=True)
         if trial.misfit - links.misfit > scene.threshold * links.level:
-            return links
+            break
         links = trial
+    return links
 
 
-WALD = 0.5
+def _doubts(scene: Scene, links: Links, side: int) -> list[tuple[float, int, int]]:
+    """List one link's paths whose gain may be zero, as (relative size, side, path)."""
+    link, other = links.paths[side], links.paths[1 - side]
+    if len(link) == 1:
+        return []
+    own_start, other_start = (other.numel(), 0) if side else (0, link.numel())
+    # The links share a scale, which holding the other link's strongest gain fixes.
+    held = other_start + other.shape[1] * int(kron.norm(other[:, :2]).argmax())
+    precision = links.precision
+    precision.diagonal()[held : held + 2] *= 1e8
+    covariance = torch.linalg.inv_ex(precision).inverse
+    at = own_start + torch.arange(link.numel(), device=link.device).view_as(link)[:, :2]
+    blocks, gains = covariance[at.unsqueeze(2), at.unsqueeze(1)], link[:, :2]
+    wald = (gains * torch.linalg.solve_ex(blocks, gains).result).sum(1) / 2
+    sizes = (kron.norm(gains) / kron.norm(gains).max()).flatten().tolist()
+    return [(size, side, p) for p, size in enumerate(sizes) if wald[p] < scene.threshold / 2]

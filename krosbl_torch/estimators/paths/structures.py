@@ -10,9 +10,9 @@ from torch import Tensor
 from krosbl_torch import kron
 from krosbl_torch.estimators.paths import links
 from krosbl_torch.estimators.paths.beam import fit_line
-from krosbl_torch.estimators.paths.fit import Fit, expected_error, occam
+from krosbl_torch.estimators.paths.fit import expected_error, occam
 from krosbl_torch.estimators.paths.greedy import grow
-from krosbl_torch.estimators.paths.scene import Axis, Scene
+from krosbl_torch.estimators.paths.scene import Scene
 
 
 class Explanation(NamedTuple):

@@ -1,0 +1,32 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+settings.register_profile(
+    "quick", max_examples=10, derandomize=True, deadline=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("quick")
+torch.set_num_threads(1)
+
+
+def outside_data(name):
+    if not (SHARED / name).is_file():
+        pytest.skip(f"{name} is outside data, looked for in a folder `shared` beside the checkout")
+    return SHARED / name
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """What the authors' program computes for one small channel."""
+    return dict(np.load(outside_data("reference/classical.npz")))
+
+
+@pytest.fixture(scope="session")
+def factory():
+    """The path of the ray-traced channels."""
+    return outside_data("channels/factory_60ghz.npz")

@@ -1,0 +1,49 @@
+"""Small problems and comparisons that many tests use."""
+
+import math
+from functools import reduce
+
+import torch
+
+from krosbl_torch import nmse
+
+RULES = ["svd", "am", "sweep", "fixed-point"]
+
+
+def distance(found, expected):
+    """The relative distance between two arrays."""
+    found, expected = (torch.as_tensor(x).detach().to(torch.complex128) for x in (found, expected))
+    assert found.shape == expected.shape
+    return float((found - expected).norm() / expected.norm())
+
+
+def nmse_db(estimate, truth):
+    return 10 * nmse(estimate, truth).log10()
+
+
+def kron_all(arrays):
+    return reduce(torch.kron, [array.contiguous() for array in arrays])
+
+
+def sparse_problem(count=3, rows=(4, 3, 5), columns=(6, 4, 5), dtype=torch.complex128, seed=0):
+    """Return y (count, *rows), factors (count, Mj, Nj) and noise variances (count,)."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(shape, dtype=dtype, generator=generator)
+
+    factors = [normal(count, m, n) / math.sqrt(m) for m, n in zip(rows, columns, strict=True)]
+    clean = torch.stack(
+        [kron_all([f[i, :, :2] @ normal(2) for f in factors]) for i in range(count)]
+    )
+    noise_var = torch.logspace(-3, -1.5, count, dtype=dtype.to_real())
+    y = clean + noise_var.sqrt()[:, None] * normal(*clean.shape)
+    return y.view(count, *rows), factors, noise_var
+
+
+def perturb(network, size=0.3):
+    """Move a network's parameters away from the classical values, as training would."""
+    generator = torch.Generator().manual_seed(0)
+    for parameter in network.parameters():
+        parameter.data += size * torch.randn(parameter.shape, generator=generator)
+    return network

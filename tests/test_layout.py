@@ -1,0 +1,41 @@
+"""Imports point only down the package's layers."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import krosbl_torch
+
+PACKAGE = Path(krosbl_torch.__file__).parent
+TOP_DOWN = ["cli", "evaluation", "training", "estimators", "files", "channel", "sbl"]
+TOP_DOWN += ["kron", "batch", "lazy", "errors"]
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            for alias in node.names:
+                names = [*getattr(node, "module", "").split("."), *alias.name.split(".")]
+                if "krosbl_torch" in names[:2]:
+                    yield names[names.index("krosbl_torch") + 1]
+
+
+def test_imports_point_downward():
+    edges = {
+        (path.relative_to(PACKAGE).parts[0].removesuffix(".py"), part)
+        for path in PACKAGE.rglob("*.py")
+        if path != PACKAGE / "__init__.py"
+        for part in imported_parts(path)
+    }
+    assert ("estimators", "sbl") in edges
+    assert ("channel", "sbl") not in edges
+    assert [(a, b) for a, b in edges if TOP_DOWN.index(a) > TOP_DOWN.index(b)] == []
+
+
+def test_importing_the_package_loads_no_framework():
+    code = (
+        "import sys, krosbl_torch; print({'lightning', 'hydra', 'matplotlib'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
