@@ -88,7 +88,9 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 
 def energy(tensor: Tensor) -> Tensor:
     """Return the squared norm (n,) of each member of a batch (n, …)."""
-    return inner(tensor, tensor)
+    if tensor.is_complex():
+        tensor = torch.view_as_real(tensor.conj() if tensor.is_conj() else tensor)
+    return torch.linalg.vector_norm(tensor.unsqueeze(-1), dim=tuple(range(1, tensor.ndim + 1))) ** 2
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -43,6 +43,16 @@ class Draw(NamedTuple):
     Theta: Tensor  # (n, L, K_I)
     noise: Tensor  # (n, K_I, B, K_P), of unit variance
 
+    def head(self, count: int) -> "Draw":
+        """Keep the first `count` channels."""
+
+        def cut(value: Any) -> Any:
+            if isinstance(value, Tensor) or value is None:
+                return None if value is None else value[:count]
+            return getattr(value, "_make", list)(map(cut, value))
+
+        return cut(self)
+
     def at(self, snr_db: float | Tensor) -> Simulation:
         """Receive the pilots with σ² = each channel's mean noiseless |Y|² over the SNR."""
         H_bs, H_ms = self.channels[:2]

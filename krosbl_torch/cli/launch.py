@@ -25,7 +25,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _GROUPS = ("data", "experiment")
-_FREE_SECTIONS = ("data", "names", "options")  # their keys are checked where they are used
+_FREE_SECTIONS = ("data", "names", "options", "vary")  # their keys are checked where they are used
 _PATH_KEYS = ("input", "output", "picture", "resume", "data.path", "data.design")
 _USER_ERRORS = (
     KroSBLError,

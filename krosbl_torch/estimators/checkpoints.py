@@ -33,12 +33,7 @@ def load_model(name: str | Path) -> GridNetwork:
 
     The network comes frozen, on the CPU; `requires_grad_()` lets it learn again.
     """
-    if name in SHIPPED:
-        path = Path(__file__).with_name("shipped") / f"{name}.ckpt"
-    elif not is_path(name):
-        require_choice("model", name, SHIPPED)
-    else:
-        path = Path(name)
+    path = model_path(name)
     checkpoint = read_checkpoint(path)
     try:
         arguments = checkpoint[HEADER]["network"]
@@ -55,6 +50,14 @@ def load_model(name: str | Path) -> GridNetwork:
         cause = " ".join(str(error).split())[:200]
         raise KroSBLError(f"{path} does not describe a usable network: {cause}") from None
     return network.requires_grad_(False).eval()
+
+
+def model_path(name: str | Path) -> Path:
+    """Return the file of a shipped model or of a checkpoint."""
+    if name not in SHIPPED and is_path(name):
+        return Path(name)
+    require_choice("model", name, SHIPPED)
+    return Path(__file__).with_name("shipped") / f"{name}.ckpt"
 
 
 def is_path(name: object) -> bool:

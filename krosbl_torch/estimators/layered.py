@@ -39,10 +39,15 @@ class Layered:
             gammas=output.gammas,
         )
 
-    def layer_by_layer(self, pilots: Pilots) -> Iterator[Tensor]:
-        """Yield the cascaded channel (n, M·B, L) after each layer."""
+    def at_depths(self, pilots: Pilots, depths: Sequence[int]) -> Iterator[Tensor]:
+        """Yield the cascaded channel (n, M·B, L) after each of these ascending layer counts."""
         bases, factors = self._factors(pilots)
-        for output in self.network.iterates(pilots.y, factors, pilots.noise_var):
+        outputs = self.network.iterates(pilots.y, factors, pilots.noise_var)
+        depth, output = 1, next(outputs)
+        for wanted in depths:
+            for _ in range(wanted - depth):
+                output = next(outputs, output)  # once all have stopped, the last one stands
+            depth = wanted
             yield _cascaded(output, bases)
 
     def cascaded(self, pilots: Pilots) -> Tensor:

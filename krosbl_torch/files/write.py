@@ -1,7 +1,7 @@
 """Writing estimates and designs, in the format that the extension names."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,16 @@ from krosbl_torch.files.formats import FORMAT_VERSION
 from krosbl_torch.files.stored import show
 
 
-def check_output(path: str | os.PathLike[str], *inputs: str | os.PathLike[str]) -> None:
+def check_output(
+    path: str | os.PathLike[str],
+    *inputs: str | os.PathLike[str],
+    suffixes: Sequence[str] = (".mat", ".npz"),
+) -> None:
     """Fail now, rather than after the work, if `path` cannot be written or is one of `inputs`."""
     path = Path(path)
     try:
         require(not path.is_dir(), f"{path} is a folder: name a file in it")
-        require(path.suffix.lower() in {".mat", ".npz"}, f"{path} must end in .mat or .npz")
+        require(path.suffix.lower() in suffixes, f"{path} must end in {' or '.join(suffixes)}")
         target = Path(os.path.realpath(path))  # also sees through "not-yet-made/../input.mat"
         for source in map(Path, inputs):
             same = target.exists() and source.exists() and target.samefile(source)

@@ -1,0 +1,77 @@
+"""`compare`: measure what a folder does not yet hold, and report."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from krosbl_torch.errors import require, require_choice
+from krosbl_torch.evaluation import board, figures, tables
+from krosbl_torch.evaluation.curves import PANELS
+from krosbl_torch.evaluation.entries import read_entries
+from krosbl_torch.evaluation.measure import measure
+from krosbl_torch.evaluation.plan import Conditions, Job, Plan
+from krosbl_torch.evaluation.results import Result, digest
+
+
+def compare(
+    methods: Sequence[Any],
+    *,
+    data: Mapping[str, Any] | None = None,
+    snr_db: float | Sequence[float] = (5, 10, 15, 20, 25, 30),
+    channels: int = 50,
+    options: Mapping[str, Any] | None = None,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    known_noise: bool = True,
+    precision: str = "double",
+    seed: int = 0,
+    by_layer: bool = True,
+    panels: Sequence[str] = ("nmse", "mean_nmse"),
+    output: str | Path | None = None,
+    progress: bool = False,
+) -> list[Result]:
+    """Run methods on the same channels and noise. Return a result for each method and point.
+
+    Args:
+        methods: names, checkpoints' paths, networks, estimators of your own ("module:name", or
+            the callable), or dicts of `method` and any of `label`, `options` and `channels`.
+        data: the `data` section of a config. The default is the paper's setting.
+        options: for every method that takes them. A method's own options win.
+        vary: one key of `data` or of `options`, and the values to give it in turn.
+        known_noise: tell the methods the noise variance.
+        by_layer: also follow the NMSE through the layers, at the middle SNR.
+        panels: the figure's panels.
+        output: the folder for the CSV, the figures and TensorBoard. Points that it already
+            holds are not measured again.
+    """
+    require(isinstance(panels, list | tuple) and panels, f"panels must be a list, not {panels!r}")
+    for panel in panels:
+        require_choice("panel", panel, PANELS)
+    conditions = Conditions(channels, seed, known_noise, precision)
+    entries = read_entries(methods)
+    jobs = Plan(entries, data or {}, options or {}, snr_db, vary or {}, conditions, by_layer).jobs()
+    folder = None if output is None else Path(output)
+    if folder is not None:
+        (folder / "points").mkdir(parents=True, exist_ok=True)
+
+    results, rows = [], []
+    for job in (bar := tqdm(jobs, unit="point", disable=not progress, leave=False)):
+        bar.set_postfix_str(f"{tables.printable(job.entry.label)} at {job.snr_db:g} dB")
+        results.append(result := _result(job, folder))
+        if folder is not None:
+            rows.append(tables.row(result))
+            tables.write_csv(folder / "results.csv", rows)
+    if folder is not None:
+        board.write(folder / "tensorboard", results, figures.write(folder, results, panels))
+    return results
+
+
+def _result(job: Job, folder: Path | None) -> Result:
+    path = None if folder is None else folder / "points" / f"{digest(job.recipe)}.npz"
+    stored = path is not None and job.entry.identity is not None and path.exists()
+    metrics = Result.load(path).metrics if path and stored else measure(job)
+    result = Result(job.entry.label, job.snr_db, job.varied, metrics, job.recipe)
+    if path and not stored:
+        result.save(path)
+    return result

@@ -1,0 +1,92 @@
+"""The result of one method at one point, its statistics, and its file."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krosbl_torch.errors import KroSBLError, require, require_choice
+from krosbl_torch.files import atomic_write, npz
+
+FORMAT_VERSION = 1
+IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
+
+_RESAMPLES = 500
+
+
+class Interval(NamedTuple):
+    """A statistic and its 95% confidence interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """One method at one point.
+
+    `metrics` holds a linear value (n,) for each channel, under those of these names that apply:
+    nmse, pilot_nmse, srr, ser, perfect_ser, iterations, seconds, predicted_nmse and noise_ratio
+    (estimated over true). At one SNR it also holds nmse_by_layer (n, T), after `layers` (T,).
+    """
+
+    label: str
+    snr_db: float
+    varied: Mapping[str, Any]
+    metrics: Mapping[str, np.ndarray]
+    recipe: str  # JSON of all that decided it
+
+    @property
+    def channels(self) -> int:
+        return len(self.metrics["nmse"])
+
+    def summary(self, metric: str = "nmse", statistic: str = "median") -> Interval:
+        """Return the "mean" or "median" over the channels, in dB for ratios of powers.
+
+        The interval is a percentile bootstrap's. It cannot allow for failures too rare to have
+        been drawn.
+        """
+        require_choice("metric", metric, [k for k in self.metrics if "layer" not in k])
+        require_choice("statistic", statistic, ("mean", "median"))
+        values, reduce = self.metrics[metric], getattr(np, statistic)
+        generator = np.random.default_rng(0)
+        resampled = [
+            reduce(generator.choice(values, (_RESAMPLES // 10, len(values))), axis=1)
+            for _ in range(10)
+        ]
+        numbers = np.array([reduce(values), *np.quantile(resampled, [0.025, 0.975])])
+        return Interval(*(decibels(numbers) if metric in IN_DB else numbers).tolist())
+
+    def save(self, path: Path) -> None:
+        about = {name: value for name, value in vars(self).items() if name != "metrics"}
+        header = {"format_version": FORMAT_VERSION, "about": json.dumps(about, default=str)}
+        with atomic_write(path) as temporary:
+            npz.save(temporary, {**self.metrics, **{k: np.array(v) for k, v in header.items()}})
+
+    @staticmethod
+    def load(path: str | Path) -> "Result":
+        """Read one file of a comparison's `points` folder."""
+        try:
+            with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                metrics = dict(stored)
+            version = int(metrics.pop("format_version"))
+            if version <= FORMAT_VERSION:
+                result = Result(metrics=metrics, **json.loads(metrics.pop("about").item()))
+                require(result.channels, "it is empty")
+                return result
+        except Exception:  # damage surfaces as almost any type
+            raise KroSBLError(f"{path} is not a krosbl-torch result, or is damaged") from None
+        raise KroSBLError(f"{path} has format version {version}: upgrade krosbl-torch")
+
+
+def decibels(ratio: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(np.maximum(ratio, 1e-300))
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]

@@ -1,0 +1,67 @@
+"""The printed table and the CSV."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from krosbl_torch.evaluation.curves import charts
+from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, Result, digest
+from krosbl_torch.files import atomic_write
+
+_METRICS = (*IN_DB, "srr", "ser", "perfect_ser", "iterations")
+
+
+def text(results: Sequence[Result]) -> str:
+    """Return the mean and median NMSE as aligned text."""
+    blocks = []
+    for chart in charts(results):
+        name = "SNR" if chart.key == "snr_db" else chart.key
+        heads = [f"{name} {v:g}" if chart.is_numeric else f"{name} {v}" for v in chart.values]
+        lines = [["method", "channels", *heads]]
+        for label, curve in chart.curves.items():
+            pairs = [[r.summary("nmse", s).value for s in ("mean", "median")] for r in curve]
+            cells = [f"{mean:.1f} / {median:5.1f}" for mean, median in pairs]
+            lines.append([printable(label), str(curve[0].channels), *cells])
+        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+        rows = ["  ".join([a.ljust(first), *map(str.rjust, rest, widths)]) for a, *rest in lines]
+        title = ", ".join(filter(None, ["NMSE in dB, mean / median", printable(chart.title)]))
+        blocks.append("\n".join([title, *rows]))
+    return "\n\n".join(blocks)
+
+
+def printable(label: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in label)
+
+
+def row(result: Result) -> dict[str, Any]:
+    """Return one line of the CSV. Metrics that do not apply are left empty."""
+    key, value = next(iter(result.varied.items()), ("", ""))
+    cells = {"method": result.label, "varied": key, "value": value, "snr_db": result.snr_db}
+    cells["channels"] = result.channels
+    for metric in _METRICS:
+        for statistic in ("mean", "median"):
+            name = f"{metric}_{statistic}{'_db' * (metric in IN_DB)}"
+            numbers = result.summary(metric, statistic) if metric in result.metrics else [""] * 3
+            cells |= zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True)
+    # Time is taken for whole batches, so it has no spread between channels.
+    cells["seconds"] = result.metrics["seconds"].mean() if "seconds" in result.metrics else ""
+    return cells | {"file": f"points/{digest(result.recipe)}.npz", "format_version": FORMAT_VERSION}
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    with (
+        atomic_write(path) as temporary,
+        temporary.open("w", newline="", encoding="utf-8", errors="replace") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(rows[0])
+        writer.writerows(map(_inert, cells.values()) for cells in rows)
+
+
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from reading text as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    cell = printable(cell)
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
