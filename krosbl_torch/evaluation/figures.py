@@ -19,7 +19,7 @@ from krosbl_torch.files import atomic_write
 Styles = Mapping[str, Mapping[str, Any]]
 
 _PERFECT = {"color": "black", "linestyle": ":"}
-_LOWEST_SER = 1e-6
+_LOWEST_SER = 1e-8
 
 
 def write(folder: Path, results: Sequence[Result], panels: Sequence[str]) -> dict[str, Figure]:
@@ -66,7 +66,8 @@ def _draw(axes: Axes, chart: Chart, panel: Panel, styles: Styles) -> None:
     for label, curve in curves.items():
         value, low, high = _summaries(curve, panel.metric, panel.statistic)
         axes.plot(x, value, **styles[label])
-        axes.fill_between(x, low, high, color=styles[label]["color"], alpha=0.13, linewidth=0)
+        if not panel.logarithmic:
+            axes.fill_between(x, low, high, color=styles[label]["color"], alpha=0.13, linewidth=0)
     if panel.logarithmic and curves:
         axes.set_yscale("log")
     if panel.metric == "ser" and curves:

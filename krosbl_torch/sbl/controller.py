@@ -1,4 +1,9 @@
-"""A small network that sets each grid point's damping from scale-free features."""
+"""A small network that sets each grid point's step from scale-free features.
+
+The classical rules fail when they silence a true path before its neighbours have let go of it:
+they can only scale γ, so an entry near zero stays there. The controller sees what the data says
+of an entry once its own prior is left out, and can lift such an entry again.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -7,51 +12,64 @@ from krosbl_torch import kron
 from krosbl_torch.sbl.damping import log_level
 from krosbl_torch.sbl.posterior import Posterior
 
-_FEATURES, _WIDTH = 8, 16
+_FEATURES, _WIDTH = 9, 16
+_SMALL = 1e-6
 
 
 class Controller(nn.Module):
-    """The same perceptron for every grid point and factor, so it serves any grid and array.
+    """The same perceptron for every grid point, so it serves any grid and array.
 
     Its last weights start at zero, and so does its output.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, axes: int) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(0)  # leaves the user's random state alone
 
         def weights(*shape: int) -> nn.Parameter:
-            return nn.Parameter(
-                torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-            )
+            values = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+            return nn.Parameter(values)
 
         self.first, self.second = weights(_FEATURES, _WIDTH), weights(_WIDTH, _WIDTH)
-        self.last = nn.Parameter(torch.zeros(_WIDTH))
+        self.biases = weights(axes, _WIDTH)
+        self.last = nn.Parameter(torch.zeros(_WIDTH, 2))
 
-    def forward(self, posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
-        """Return log α (n, N), between −2 and 2, for one factor's proposal (n, N)."""
-        hidden = features(posterior, axis, proposed)
-        # Dividing by the fan-in lets these weights share a learning rate with the damping.
-        for weights in (self.first, self.second):
-            hidden = torch.tanh(hidden @ (weights.to(hidden) / len(weights) ** 0.5))
-        return 2 * torch.tanh(hidden @ (self.last.to(hidden) / _WIDTH**0.5))
+    def forward(self, posterior: Posterior, axis: int, proposed: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log α and a shift of log γ, (n, N) each, for one factor's proposal (n, N)."""
+        # Dividing by the root of the fan-in lets all weights share the damping's learning rate.
+        first, second, last = (
+            weights.to(proposed) / len(weights) ** 0.5
+            for weights in (self.first, self.second, self.last)
+        )
+        hidden = features(posterior, axis, proposed) @ first + self.biases[axis].to(proposed) / 3
+        log_alpha, shift = (nn.functional.silu(nn.functional.silu(hidden) @ second) @ last).unbind(2)
+        return 2 * log_alpha.tanh(), 3 * shift
 
 
 def features(posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
-    """Describe each grid point, and its problem, by numbers near 1: (n, N, 8)."""
-    gamma, problem = posterior.gammas[axis], posterior.problem
-    level = log_level(gamma)
-    # γ·den is how far the data, and not the prior, determines an entry.
-    determined = gamma * posterior.expected_power(axis)
-    determined = kron.divide(determined, determined.amax(1, True))
+    """Describe each grid point, and its problem, by numbers near 1: (n, N, 9)."""
+    problem, determined = posterior.problem, posterior.determination(axis)
+    old, new = log_level(posterior.gammas[axis]), log_level(proposed)
+    log_free = (1 - determined + _SMALL).log()
+    # The step, as against that of the entries which the data holds in place.
+    step, load = new - old, determined.sum(1, True)
+    relative = step - kron.divide((determined * step).sum(1, True), load)
+    # The SNR of all measurements together, which is what larger arrays improve.
+    snr_db = problem.snr_db(posterior.noise_var, pooled=True).clamp(20, 62)
     columns = [
-        (log_level(proposed) - level).asinh(),
-        (level + 2).asinh() / 2,
+        _soft(step),
+        _soft(old + 2) / 2,
+        _soft(new + 2) / 2,
         3 * determined - 1.5,
-        (determined + 1e-6).log() / 4,
-        3 * determined.sum(1, True) / problem.y.shape[axis + 1] - 1.5,
-        determined.sum(1, True).clamp_min(1).log() - 1,
-        problem.snr_db(posterior.noise_var).clamp(-10, 35).unsqueeze(1) / 10 - 1.5,
-        torch.ones_like(level),
+        (determined + _SMALL).log() / 4,
+        log_free / 3 + 0.5,
+        (relative - log_free).clamp_min(-7) / 3,
+        3 * load / problem.y.shape[axis + 1] - 1.5,
+        snr_db.unsqueeze(1) / 10 - 4.2,
     ]
     return torch.stack(torch.broadcast_tensors(*columns), 2)
+
+
+def _soft(values: Tensor) -> Tensor:
+    """Compress large values. This is asinh, which torch computes several times more slowly."""
+    return (values + (values.square() + 1).sqrt()).log()

@@ -24,9 +24,9 @@ def shift(gamma: Tensor, log_factor: Tensor) -> Tensor:
     return torch.where(moved < lowest, lowest, moved)
 
 
-def damp(old: Tensor, proposed: Tensor, alpha: Tensor) -> Tensor:
-    """Return old^(1−α) · proposed^α at the proposal's norm. α is (), (n, 1) or (n, N)."""
-    return shift(proposed, (alpha - 1) * (log_level(proposed) - log_level(old)))
+def damp(old: Tensor, proposed: Tensor, alpha: Tensor, log_factor: Tensor | float = 0.0) -> Tensor:
+    """Return old^(1−α) · proposed^α · exp(log_factor) at the proposal's norm. α broadcasts."""
+    return shift(proposed, (alpha - 1) * (log_level(proposed) - log_level(old)) + log_factor)
 
 
 def couple(proposed: Tensor, beta: float) -> Tensor:

@@ -81,14 +81,14 @@ def through_other_axes(
     return kron.unfold(grad, j) @ kron.unfold(z * kron.outer_except(pi, axis, j), j).mH
 
 
-def through_expected_power(
-    grad: Tensor, j: int, axis: int, weighted: Tensor, B: Tensor
+def through_probe(
+    grad: Tensor, j: int, axis: int, weighted: Tensor, shares: Tensor | None, B: Tensor
 ) -> Tensor | None:
-    """den = bᴴ f(E) b on its own axis; on the others it is a trace, which sees only π."""
+    """It is bᴴ f(E) b on its own axis; on the others it is a trace, which sees only π."""
     if j != axis:
         return None
-    weighted = kron.unfold(weighted, j)
-    return -((B * grad.unsqueeze(1)) @ B.mH) * (weighted @ weighted.mT)
+    shared = kron.unfold(weighted if shares is None else weighted * shares, j)
+    return -((B * grad.unsqueeze(1)) @ B.mH) * (shared @ kron.unfold(weighted, j).mT)
 
 
 def _detached(value: Any) -> Any:

@@ -63,7 +63,7 @@ class KroSBLLayer(nn.Module):
         self.log_damping = parameter("damping", axes)
         self.log_noise_scale = parameter("noise")
         self.coupling_weight = parameter("coupling", axes)
-        self.controller = Controller() if "adaptive" in self.learned else None
+        self.controller = Controller(axes) if "adaptive" in self.learned else None
 
     def forward(self, state: Posterior) -> Posterior:
         """Return the posterior under the new γ, before the next pruning."""
@@ -103,12 +103,12 @@ class KroSBLLayer(nn.Module):
 
     def adjust(self, posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
         """Apply the learned parts to one factor's proposal (n, N)."""
-        log_alpha = proposed.new_zeros(())
+        log_alpha = shift = proposed.new_zeros(())
+        if self.controller is not None:
+            log_alpha, shift = self.controller(posterior, axis, proposed)
         if self.log_damping is not None:
             log_alpha = log_alpha + self.log_damping[axis].to(proposed)
-        if self.controller is not None:
-            log_alpha = log_alpha + self.controller(posterior, axis, proposed)
-        gamma = damping.damp(posterior.gammas[axis], proposed, log_alpha.exp())
+        gamma = damping.damp(posterior.gammas[axis], proposed, log_alpha.exp(), shift)
         if self.coupling_weight is not None:
             pull = damping.log_level(damping.couple(gamma, 1.0)) - damping.log_level(gamma)
             gamma = damping.shift(gamma, self.coupling_weight[axis].to(gamma) * pull)

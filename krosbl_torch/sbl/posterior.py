@@ -145,13 +145,24 @@ class Posterior:
 
     def expected_power(self, axis: int) -> Tensor:
         """den: Σ γs likewise, which is what the prior expects of `observed_power`: (n, Nj)."""
+        return self._probe(axis, None)
+
+    def determination(self, axis: int) -> Tensor:
+        """How far the data, and not the prior, sets each entry: (n, Nj), from 0 to 1.
+
+        It is γ·s for each mode of the other axes, averaged with the modes' powers as weights.
+        """
+        others = kron.outer_except(self.spectrum.pi, axis)
+        total = others.flatten(1).sum(1).view_as(self.noise)
+        return (self.gammas[axis] * self._probe(axis, kron.divide(others, total))).clamp(0, 1)
+
+    def _probe(self, axis: int, shares: Tensor | None) -> Tensor:
+        """Return bᴴ f(Cj) b for each column, where f sums W∘r∘shares over the other axes."""
         pi, B, _, handles = self.spectrum
         weighted = self.W * kron.outer_except(pi, axis)
-        weights = kron.unfold(weighted, axis).sum(2).unsqueeze(1)
-        power = torch.bmm(weights, kron.abs2(B[axis])).squeeze(1)
-        return gradients.attach(
-            power, handles, gradients.through_expected_power, axis, weighted, B[axis]
-        )
+        weights = kron.unfold(weighted if shares is None else weighted * shares, axis).sum(2)
+        power = torch.bmm(weights.unsqueeze(1), kron.abs2(B[axis])).squeeze(1)
+        return gradients.attach(power, handles, gradients.through_probe, axis, weighted, shares, B[axis])
 
     def noise_estimate(self) -> Tensor:
         """σ²·Σ|z|²/ΣW, which is the residual's energy over its degrees of freedom: (n,)."""

@@ -18,6 +18,7 @@ from krosbl_torch.batch import (
     working_dtype,
 )
 from krosbl_torch.errors import require
+from krosbl_torch.lazy import lazy
 
 Rows = slice | Tensor
 
@@ -47,10 +48,15 @@ class Problem:
         """The number of entries in one original y."""
         return self.y.shape[1:].numel() + self.cut_count
 
-    def snr_db(self, noise_var: Tensor) -> Tensor:
-        """Estimate the SNR (n,) in dB from mean |y|² and the noise variance (n,)."""
-        power = (kron.energy(self.y) + self.cut_energy) / self.measurements
-        return 10 * (kron.divide(power, noise_var) - 1).clamp(1e-10, 1e30).log10()
+    @lazy
+    def power(self) -> Tensor:
+        """Mean |y|²: (n,)."""
+        return (kron.energy(self.y) + self.cut_energy) / self.measurements
+
+    def snr_db(self, noise_var: Tensor, pooled: bool = False) -> Tensor:
+        """Estimate the SNR (n,) in dB of one measurement, or of all of them `pooled`."""
+        ratio = self.power / torch.maximum(noise_var, 1e-12 * self.power).clamp_min(1e-30)
+        return 10 * ((ratio - 1).clamp_min(1e-10) * (self.measurements if pooled else 1)).log10()
 
     def keep_columns(self, columns: Sequence[Tensor]) -> "Problem":
         """Return the equivalent problem on columns (n, kept) of each factor.
