@@ -13,7 +13,7 @@ from krosbl_torch.errors import KroSBLError, require
 
 Result = TypeVar("Result")
 
-_WORKING_SET = 24 * 2**20  # bytes in one CPU chunk: large enough to hide per-call costs
+_WORKING_SET = 56 * 2**20  # bytes in one CPU chunk: large enough to hide per-call costs
 _ACCELERATOR_WORKING_SET = 2**30
 
 
@@ -95,7 +95,7 @@ def map_chunks(
     """
     threads = torch.get_num_threads() if parallel else 1
     chunks = max(1, -(-count // size))
-    if chunks > 1:
+    if 4 * count > size:
         chunks = min(count, -(-chunks // threads) * threads)  # equal shares for the threads
     slices = [slice(count * i // chunks, count * (i + 1) // chunks) for i in range(chunks)]
     if threads == 1 or chunks == 1:

@@ -9,7 +9,13 @@ from krosbl_torch.channel.bases import PAPER_GRID, Bases, Grid
 from krosbl_torch.estimators import published
 from krosbl_torch.estimators.pilots import Pilots
 from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
+
+
+def threshold(snr_db: Tensor) -> Tensor:
+    """Prune just above the noise in one axis's vector, but never past a hundredth."""
+    return (5 * 10 ** (-snr_db / 10)).clamp_max(0.01)
 
 
 def dsbl(
@@ -17,7 +23,7 @@ def dsbl(
     *,
     grid: Grid = PAPER_GRID,
     layers: int = published.LAYERS,
-    prune_relative: float = 1e-3,
+    prune_relative: Threshold = threshold,
     tol: float = published.TOL,
 ) -> ChannelEstimate:
     """Split y into a vector for each axis, run SBL on each, and multiply the results."""

@@ -94,7 +94,7 @@ METHODS = {
     "am": _layers("am"),
     "sweep": _layers("sweep"),
     "fixed-point": _layers("fixed-point", grid="fine", layers=60, tol=0.0, **_UNPRUNED),
-    "pc-krosbl": _layers("am", coupling=0.1, **_UNPRUNED),
+    "pc-krosbl": _layers("svd", coupling=0.3, **_UNPRUNED),
     "dsbl": Method(dsbl),
     "sbl": Method(sbl, chunk=1),
     "omp": Method(omp),

@@ -42,7 +42,9 @@ class Controller(nn.Module):
             for weights in (self.first, self.second, self.last)
         )
         hidden = features(posterior, axis, proposed) @ first + self.biases[axis].to(proposed) / 3
-        log_alpha, shift = (nn.functional.silu(nn.functional.silu(hidden) @ second) @ last).unbind(2)
+        log_alpha, shift = (nn.functional.silu(nn.functional.silu(hidden) @ second) @ last).unbind(
+            2
+        )
         return 2 * log_alpha.tanh(), 3 * shift
 
 

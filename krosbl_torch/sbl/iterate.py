@@ -80,7 +80,6 @@ class Run:
             iterations.index_fill(0, rows, self.depth),
         )
 
-    @torch.no_grad()
     def _has_converged(self, previous: Posterior) -> Tensor:
         """Test ‖mean − previous‖ ≤ tol·‖previous‖ by inner products, with no mean built."""
         new: Factored = (self.state.z, self.state.gains)
@@ -120,6 +119,7 @@ class Run:
         self.state = Posterior(state.problem.keep_columns(kept), gammas, state.noise_var)
 
 
+@torch.no_grad()
 def _inner(a: Factored, b: Factored) -> Tensor:
     """Return the real inner product (n,) of two factored tensors, in double precision."""
     wide = torch.promote_types(a[0].dtype, torch.float64)

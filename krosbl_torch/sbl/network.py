@@ -81,12 +81,15 @@ class KroSBL(nn.Module):
         """
         start, units = self._start(y, factors, noise_var)
         problem = start.problem
-        parts = map_chunks(
-            lambda rows: Run(self._stack, start[rows], self.tol).finish(),
-            len(problem.y),
-            chunk_size(self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device),
-            parallel=problem.y.device.type == "cpu",
-        )
+        inputs = (problem.y, *problem.factors, start.noise_var, *self.parameters())
+        plain = not (torch.is_grad_enabled() and any(t.requires_grad for t in inputs))
+
+        def finish(rows: slice) -> Progress:
+            with torch.inference_mode(plain):  # spares each small operation its bookkeeping
+                return Run(self._stack, start[rows], self.tol).finish()
+
+        size = chunk_size(self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device)
+        parts = map_chunks(finish, len(problem.y), size, parallel=problem.y.device.type == "cpu")
         return self._output(problem, Progress.join(list(parts)), units)
 
     def iterates(

@@ -16,7 +16,7 @@ from krosbl_torch.lazy import lazy
 from krosbl_torch.sbl import gradients
 from krosbl_torch.sbl.problem import Problem, Rows
 
-_BLOCK = 2**16  # entries of g in one block: about what a core's own cache holds
+_BLOCK = 2**16  # entries of the mean that are built at once: about what a core's cache holds
 
 
 class Spectrum(NamedTuple):
@@ -99,35 +99,25 @@ class Posterior:
         """γq: (n, N1, …, Nd)."""
         return kron.multiply_axes(self.z, self.gains)
 
-    @lazy
-    def gain_powers(self) -> list[Tensor]:
-        return [kron.abs2(gain) for gain in self.gains]
-
     def variance(self) -> Tensor:
         """γ − γ²s: (n, N1, …, Nd)."""
         pi, B, _, handles = self.spectrum
-        variance = kron.multiply_axes(-self.W, self.gain_powers)
+        variance = kron.multiply_axes(-self.W, [kron.abs2(gain) for gain in self.gains])
         first = self.gammas[0].view(*self.gammas[0].shape, *[1] * (variance.ndim - 2))
-        variance = variance.addcmul_(first, self.later_prior).clamp_min_(0)
+        variance = variance.addcmul_(first, kron.outer_except(self.gammas, 0)).clamp_min_(0)
         return gradients.attach(
             variance, handles, gradients.through_variance, self.W, pi, B, self.gammas
         )
 
-    @lazy
-    def later_prior(self) -> Tensor:
-        return kron.outer_except(self.gammas, 0)
-
     def second_moment(self) -> Tensor:
         """d = variance + |mean|²: (n, N1, …, Nd)."""
-        return self.variance().add_(kron.abs2(self.mean()))
-
-    def blocks(self) -> list["Posterior"]:
-        """Split the batch so that each part's arrays of N1 × … × Nd stay in the CPU's cache."""
-        size = max(1, _BLOCK // math.prod(self.problem.sizes))
-        if len(self.z) <= size or self.z.requires_grad or self.z.device.type != "cpu":
-            return [self]
-        _ = self.gain_powers, self.later_prior  # small arrays are cheaper for all at once
-        return [self[start : start + size] for start in range(0, len(self.z), size)]
+        d, size = self.variance(), max(1, _BLOCK // math.prod(self.problem.sizes))
+        if len(d) <= size or self.z.requires_grad or d.device.type != "cpu":
+            return d.add_(kron.abs2(self.mean()))
+        for rows in (slice(start, start + size) for start in range(0, len(d), size)):
+            mean = kron.multiply_axes(self.z[rows], [gain[rows] for gain in self.gains])
+            d[rows].add_(kron.abs2(mean))
+        return d
 
     def observed_power(self, axis: int) -> Tensor:
         """num: Σ γ|q|² over the other axes, with only their γ: (n, Nj)."""
@@ -162,7 +152,9 @@ class Posterior:
         weighted = self.W * kron.outer_except(pi, axis)
         weights = kron.unfold(weighted if shares is None else weighted * shares, axis).sum(2)
         power = torch.bmm(weights.unsqueeze(1), kron.abs2(B[axis])).squeeze(1)
-        return gradients.attach(power, handles, gradients.through_probe, axis, weighted, shares, B[axis])
+        return gradients.attach(
+            power, handles, gradients.through_probe, axis, weighted, shares, B[axis]
+        )
 
     def noise_estimate(self) -> Tensor:
         """σ²·Σ|z|²/ΣW, which is the residual's energy over its degrees of freedom: (n,)."""

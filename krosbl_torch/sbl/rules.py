@@ -20,10 +20,7 @@ _AM_MAX_PASSES = 200
 
 def svd(posterior: Posterior) -> list[Tensor]:
     """Take the Kronecker product that successive leading singular vectors fit to d."""
-    parts = [kron.rank_one_factors(block.second_moment()) for block in posterior.blocks()]
-    return (
-        parts[0] if len(parts) == 1 else [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
-    )
+    return kron.rank_one_factors(posterior.second_moment())
 
 
 def am(posterior: Posterior) -> list[Tensor]:
@@ -66,7 +63,7 @@ def _alternate(posterior: Posterior, unscaled: int) -> Iterator[list[Tensor]]:
 
     All factors but one are scaled to unit norm.
     """
-    d = torch.cat([block.second_moment() for block in posterior.blocks()])
+    d = posterior.second_moment()
     count, tiny = len(d), torch.finfo(d.dtype).tiny
     # Pruned entries get no share of a mean, and a γ of 1 to divide by.
     pruned = [(gamma <= tiny).to(d.dtype).unsqueeze(1) for gamma in posterior.gammas]

@@ -63,7 +63,7 @@ def test_gradients_pass_pruning_and_stopping():
     network = KroSBL(12, "svd", "matched", 0.0, 0.05, 1e-2)
     assert network(y, factors, noise_var).iterations.min() < 12
     assert torch.autograd.gradcheck(
-        lambda v: network(y, factors, v).mean, noise_var.requires_grad_(), eps=1e-8, fast_mode=True
+        lambda v: network(y, factors, v).mean.sum((1, 2, 3)), noise_var.requires_grad_(), eps=1e-8
     )
 
 

@@ -1,0 +1,5 @@
+# @package _global_
+# Learn X and Theta with the network. Give it channels whose angles have something in common:
+# data=file, or data.angles=continuous with a data.sector.
+model: {layers: 10, rule: fixed-point, learnable: [damping, noise], grid: fine}
+fit: {steps: 400, batch_size: 8, snr_db: [10, 30], learn_design: true, held_out: 64, validate_every: 50}
