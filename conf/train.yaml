@@ -8,7 +8,7 @@ model:
   layers: 10
   rule: svd                  # svd, am, sweep or fixed-point
   init: matched              # matched or ones
-  learnable: [damping]       # some of damping, noise, adaptive, coupling
+  learnable: [damping]       # some of damping, noise, adaptive, pairs, coupling
   tied: false                # one set of parameters for all layers
   readout: mean              # mean or rank-one
   grid: 18                   # one size, [IRS, MS, BS] or fine

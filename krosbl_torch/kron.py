@@ -3,6 +3,7 @@
 Every tensor's first axis is the batch, n. "Axis j" counts the axes after it, from 0.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -59,6 +60,11 @@ def unfold(tensor: Tensor, axis: int) -> Tensor:
     return tensor.unsqueeze(-1).movedim(axis + 1, 1).flatten(2)
 
 
+def unravel(index: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+    """Split flat row-major indices by axis. torch's own function first imports SymPy."""
+    return [index // math.prod(sizes[j + 1 :]) % size for j, size in enumerate(sizes)]
+
+
 def contract_others(tensor: Tensor, vectors: Sequence[Tensor], axis: int) -> Tensor:
     """Sum tensor (n, N1, …, Nd) against vectors (n, Nj) on all axes but one: (n, N_axis)."""
     count = tensor.shape[0]
@@ -68,6 +74,11 @@ def contract_others(tensor: Tensor, vectors: Sequence[Tensor], axis: int) -> Ten
         weights = outer(later).view(count, 1, -1)
         tensor = torch.bmm(weights, tensor.reshape(count, -1, weights.shape[2]).mT)
     return tensor.reshape(count, -1)
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """Return a real or complex tensor in double precision."""
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
 
 
 def abs2(tensor: Tensor) -> Tensor:

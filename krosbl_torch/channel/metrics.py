@@ -22,10 +22,8 @@ def nmse(estimate: Any, truth: Any) -> Tensor:
         f"estimate has shape {tuple(estimate.shape)}, but truth has {tuple(truth.shape)}",
     )
     flat = (truth.shape[:-2].numel(), truth.shape[-2:].numel())
-    wide = torch.promote_types(truth.dtype, torch.float64)  # real channels' squares are tiny
-    error, power = (
-        kron.energy(t.to(wide).reshape(flat)) for t in (estimate - truth.to(wide), truth)
-    )
+    truth = kron.widen(truth)  # real channels' squares are tiny
+    error, power = (kron.energy(tensor.reshape(flat)) for tensor in (estimate - truth, truth))
     require((power > 0).all(), "truth holds an all-zero channel, whose NMSE is undefined")
     return (error / power).view(truth.shape[:-2])
 

@@ -15,6 +15,7 @@ from krosbl_torch.estimators.published import at_unit_power
 from krosbl_torch.estimators.result import ChannelEstimate
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.output import KroSBLOutput
+from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.readout import Factored
 
 
@@ -92,7 +93,24 @@ def _predicted_nmse(output: KroSBLOutput, bases: Bases) -> Tensor:
         error = error.maximum(
             power - 2 * _overlap(core, mixed, posterior.z) + _overlap(core, own, core)
         )
-    return torch.where(power > 0, error / (error + power), 1)
+    return torch.where(power > 0, error / (error + power), 1).maximum(_unseen(posterior, bases))
+
+
+def _unseen(posterior: Posterior, bases: Bases) -> Tensor:
+    """Return the share (n,) of the channel that the pilots miss, where sparsity cannot supply it.
+
+    A prior that spends all of an axis's independent pilots fits any data, so its own variance
+    proves nothing.
+    """
+    seen = torch.ones_like(posterior.noise_var)
+    for axis, (basis, factor) in enumerate(zip(bases, posterior.problem.factors, strict=True)):
+        if axis < 2:  # the BS hears every antenna
+            rank = torch.linalg.matrix_rank(factor @ factor.mH, hermitian=True)
+            spent = posterior.determination(axis).sum(1) > rank - 0.5
+            seen = seen * torch.where(spent, rank / min(basis.size, basis.array.size), 1).clamp_max(
+                1
+            )
+    return 1 - seen
 
 
 def _overlap(left: Tensor, grams: Sequence[Tensor], right: Tensor) -> Tensor:

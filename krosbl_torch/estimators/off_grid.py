@@ -15,7 +15,7 @@ from krosbl_torch.estimators.paths.scene import Axis, Scene
 from krosbl_torch.estimators.paths.start import peak_directions, posterior_paths
 from krosbl_torch.estimators.paths.structures import Explanation
 from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.result import ChannelEstimate, Paths, join
+from krosbl_torch.estimators.result import ChannelEstimate, Paths, join, map_values
 from krosbl_torch.sbl.network import KroSBL
 
 Explain = Callable[[int, Scene], tuple[Explanation, float]]
@@ -104,7 +104,9 @@ def _each_channel(pilots: Pilots, explain: Explain) -> ChannelEstimate:
         noise_var = noise * y_unit**2 if noise_var is None else noise_var
         return _as_estimate(scene, found, y_unit / (math.prod(units) or 1), noise_var)
 
-    return join(map(estimate, range(len(pilots))), len(pilots))
+    with torch.inference_mode():  # the work is many small operations, whose bookkeeping this spares
+        joined = join(map(estimate, range(len(pilots))), len(pilots))
+    return map_values(Tensor.clone, joined)
 
 
 def _no_paths(scene: Scene) -> Tensor:
@@ -128,9 +130,11 @@ def _as_estimate(
         for axis, span, sign in zip(scene.axes, scene.spans, signs, strict=True)
     ]
     power = float(kron.abs2(found.channel).sum())
+    # An error in few dimensions is skewed: its typical size lies about this far below its mean.
+    error = found.error * math.exp(-1 / max(found.parameters, 4))
     return ChannelEstimate(
         cascaded=unit * found.channel.flatten(1).T.unsqueeze(0),
         noise_var=steps.new_tensor([noise_var]),
-        predicted_nmse=steps.new_tensor([found.error / (found.error + power) if power else 1.0]),
+        predicted_nmse=steps.new_tensor([error / (error + power) if power else 1.0]),
         paths=Paths(order.new_tensor([len(order)]), gains.unsqueeze(0), *cosines),
     )

@@ -32,7 +32,7 @@ def omp(pilots: Pilots, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> ChannelE
         power = kron.abs2(kron.multiply_axes(residual, adjoints)).flatten(1)
         best = power.scatter_(1, chosen, -1).argmax(1, keepdim=True)
         chosen = torch.cat([chosen, best], 1)
-        places = torch.unravel_index(chosen, bases.sizes)
+        places = kron.unravel(chosen, bases.sizes)
         columns = [
             f.take_along_dim(at.unsqueeze(1), 2) for f, at in zip(factors, places, strict=True)
         ]

@@ -119,4 +119,4 @@ def _configured(own: Any, options: Mapping[str, Any], label: str) -> Callable[..
         inspect.signature(own).bind_partial(**options)
     except TypeError as error:
         raise KroSBLError(f"{label} {error}") from None
-    return own(**options) if inspect.isclass(own) else partial(own, **options)
+    return own(**options) if isinstance(own, type) else partial(own, **options)

@@ -18,7 +18,7 @@ from krosbl_torch.files import atomic_write
 
 Styles = Mapping[str, Mapping[str, Any]]
 
-_PERFECT = {"color": "black", "linestyle": ":"}
+_PERFECT: dict[str, Any] = {"color": "black", "linestyle": ":"}
 _LOWEST_SER = 1e-8
 
 

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from krosbl_torch import kron
 from krosbl_torch.sbl.damping import log_level
+from krosbl_torch.sbl.pairs import unexplained
 from krosbl_torch.sbl.posterior import Posterior
 
-_FEATURES, _WIDTH = 9, 16
+_FEATURES, _PAIR_FEATURES, _WIDTH = 9, 3, 16
 _SMALL = 1e-6
 
 
@@ -22,15 +23,17 @@ class Controller(nn.Module):
     Its last weights start at zero, and so does its output.
     """
 
-    def __init__(self, axes: int) -> None:
+    def __init__(self, axes: int, pairs: bool) -> None:
         super().__init__()
+        self.pairs = pairs
         generator = torch.Generator().manual_seed(0)  # leaves the user's random state alone
 
         def weights(*shape: int) -> nn.Parameter:
             values = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
             return nn.Parameter(values)
 
-        self.first, self.second = weights(_FEATURES, _WIDTH), weights(_WIDTH, _WIDTH)
+        self.first = weights(_FEATURES + pairs * _PAIR_FEATURES, _WIDTH)
+        self.second = weights(_WIDTH, _WIDTH)
         self.biases = weights(axes, _WIDTH)
         self.last = nn.Parameter(torch.zeros(_WIDTH, 2))
 
@@ -41,15 +44,21 @@ class Controller(nn.Module):
             weights.to(proposed) / len(weights) ** 0.5
             for weights in (self.first, self.second, self.last)
         )
-        hidden = features(posterior, axis, proposed) @ first + self.biases[axis].to(proposed) / 3
+        columns = features(posterior, axis, proposed)
+        if self.pairs:
+            columns += pair_features(posterior, axis)
+        hidden = (
+            torch.stack(torch.broadcast_tensors(*columns), 2) @ first
+            + self.biases[axis].to(proposed) / 3
+        )
         log_alpha, shift = (nn.functional.silu(nn.functional.silu(hidden) @ second) @ last).unbind(
             2
         )
         return 2 * log_alpha.tanh(), 3 * shift
 
 
-def features(posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
-    """Describe each grid point, and its problem, by numbers near 1: (n, N, 9)."""
+def features(posterior: Posterior, axis: int, proposed: Tensor) -> list[Tensor]:
+    """Describe each grid point (n, N), and its problem (n, 1), by numbers near 1."""
     problem, determined = posterior.problem, posterior.determination(axis)
     old, new = log_level(posterior.gammas[axis]), log_level(proposed)
     log_free = (1 - determined + _SMALL).log()
@@ -58,7 +67,7 @@ def features(posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
     relative = step - kron.divide((determined * step).sum(1, True), load)
     # The SNR of all measurements together, which is what larger arrays improve.
     snr_db = problem.snr_db(posterior.noise_var, pooled=True).clamp(20, 62)
-    columns = [
+    return [
         _soft(step),
         _soft(old + 2) / 2,
         _soft(new + 2) / 2,
@@ -69,7 +78,11 @@ def features(posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
         3 * load / problem.y.shape[axis + 1] - 1.5,
         snr_db.unsqueeze(1) / 10 - 4.2,
     ]
-    return torch.stack(torch.broadcast_tensors(*columns), 2)
+
+
+def pair_features(posterior: Posterior, axis: int) -> list[Tensor]:
+    alone, together = ((share + 1e-4).log() for share in unexplained(posterior, axis))
+    return [alone, together / 2, 2 * (2 * (together.amin(1, True) - together)).exp()]
 
 
 def _soft(values: Tensor) -> Tensor:

@@ -122,6 +122,5 @@ class Run:
 @torch.no_grad()
 def _inner(a: Factored, b: Factored) -> Tensor:
     """Return the real inner product (n,) of two factored tensors, in double precision."""
-    wide = torch.promote_types(a[0].dtype, torch.float64)
-    grams = [torch.bmm(u.to(wide).mH, v.to(wide)) for u, v in zip(a[1], b[1], strict=True)]
-    return kron.inner(a[0].to(wide), kron.multiply_axes(b[0].to(wide), grams))
+    grams = [torch.bmm(kron.widen(u).mH, kron.widen(v)) for u, v in zip(a[1], b[1], strict=True)]
+    return kron.inner(kron.widen(a[0]), kron.multiply_axes(kron.widen(b[0]), grams))

@@ -11,7 +11,7 @@ from krosbl_torch.sbl.controller import Controller
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.rules import RULES
 
-LEARNABLE = ("damping", "noise", "adaptive", "coupling")
+LEARNABLE = ("damping", "noise", "adaptive", "pairs", "coupling")
 
 Threshold = float | Callable[[Tensor], Tensor]
 
@@ -63,7 +63,8 @@ class KroSBLLayer(nn.Module):
         self.log_damping = parameter("damping", axes)
         self.log_noise_scale = parameter("noise")
         self.coupling_weight = parameter("coupling", axes)
-        self.controller = Controller(axes) if "adaptive" in self.learned else None
+        pairs = "pairs" in self.learned
+        self.controller = Controller(axes, pairs) if pairs or "adaptive" in self.learned else None
 
     def forward(self, state: Posterior) -> Posterior:
         """Return the posterior under the new γ, before the next pruning."""

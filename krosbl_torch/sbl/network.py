@@ -32,8 +32,8 @@ class KroSBL(nn.Module):
         prune_relative: likewise below this fraction of its largest. A function from each
             problem's estimated SNR in dB (n,) to fractions (n,) is accepted too.
         tol: stop a problem once its mean moves by at most this fraction.
-        learnable: False, True for "damping", or some of "damping", "noise", "adaptive" and
-            "coupling". Before training, each leaves the classical result unchanged.
+        learnable: False, True for "damping", or some of "damping", "noise", "adaptive",
+            "pairs" and "coupling". Before training, each leaves the classical result unchanged.
         tied: share one set of parameters between the layers.
         readout: "mean", or "rank-one" where g is known to be an outer product.
         coupling: β of the pattern-coupled prior, from 0 (none) to 1.

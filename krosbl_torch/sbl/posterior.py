@@ -16,6 +16,7 @@ from krosbl_torch.lazy import lazy
 from krosbl_torch.sbl import gradients
 from krosbl_torch.sbl.problem import Problem, Rows
 
+_EIGH_ERROR = 4 * torch.finfo(torch.float64).eps
 _BLOCK = 2**16  # entries of the mean that are built at once: about what a core's cache holds
 
 
@@ -54,15 +55,18 @@ class Posterior:
 
     @lazy
     def spectrum(self) -> Spectrum:
-        pi, B, rotations, handles = [], [], [], []
+        # The eigenvalues span more than single precision resolves, and these matrices are small,
+        # so they are always decomposed in double.
+        y, pi, B, rotations, handles = self.problem.y, [], [], [], []
         for factor, gamma in zip(self.problem.factors, self.gammas, strict=True):
+            factor = kron.widen(factor)
             values, U, handle = gradients.eigh(torch.bmm(factor * gamma.unsqueeze(1), factor.mH))
             rotation = U.mH.resolve_conj()
-            pi.append(values)
-            B.append(torch.bmm(rotation, factor))
-            rotations.append(rotation)
+            pi.append(values.to(gamma.dtype))
+            B.append(torch.bmm(rotation, factor).to(y.dtype))
+            rotations.append(rotation.to(y.dtype))
             handles.append(handle)
-        return Spectrum(pi, B, kron.multiply_axes(self.problem.y, rotations), handles)
+        return Spectrum(pi, B, kron.multiply_axes(y, rotations), handles)
 
     @lazy
     def signal(self) -> Tensor:
@@ -71,10 +75,10 @@ class Posterior:
 
     @lazy
     def noise(self) -> Tensor:
-        """σ² as (n, 1, …, 1), but no less than the eigenvalues' rounding error."""
+        """σ² as (n, 1, …, 1), but no less than the rounding error of the eigenvalues and of y."""
         info = torch.finfo(self.noise_var.dtype)
         largest = self.signal.detach().flatten(1)[:, -1]
-        floor = (4 * info.eps * largest).clamp_min_(math.sqrt(info.tiny))
+        floor = (max(_EIGH_ERROR, (4 * info.eps) ** 2) * largest).clamp_min_(math.sqrt(info.tiny))
         return self.noise_var.clamp_min(floor).view(-1, *[1] * len(self.gammas))
 
     @lazy

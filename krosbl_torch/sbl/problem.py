@@ -68,7 +68,9 @@ class Problem:
             factor.take_along_dim(kept.unsqueeze(1), 2)
             for factor, kept in zip(self.factors, columns, strict=True)
         ]
-        bases, factors = zip(*map(torch.linalg.qr, factors), strict=True)  # type: ignore[assignment]
+        # In single precision, the QR decomposition of a factor with repeated rows gives NaN.
+        pairs = [torch.linalg.qr(kron.widen(factor)) for factor in factors]
+        bases, factors = ([pair[i].to(self.y.dtype) for pair in pairs] for i in (0, 1))
         y = kron.multiply_axes(self.y, [basis.mH for basis in bases])
         cut = self.cut_energy + kron.energy(self.y - kron.multiply_axes(y, bases))
         cut_count = self.measurements - y.shape[1:].numel()

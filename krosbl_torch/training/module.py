@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from lightning import LightningModule
 from torch import Tensor
 
+from krosbl_torch import kron
 from krosbl_torch.channel.metrics import nmse
 from krosbl_torch.channel.simulation import Scenario
 from krosbl_torch.errors import require, require_choice, require_count, require_range
 from krosbl_torch.estimators.checkpoints import FORMAT_VERSION, HEADER, GridNetwork
 from krosbl_torch.estimators.layered import Layered
 from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.training.data import Batch
 from krosbl_torch.training.design import PilotDesign
 
@@ -51,6 +54,8 @@ class UnfoldingModule(LightningModule):
         require_range("tail", tail, 0, 1)
         self.arguments = _plain({"layers": 10, "init": "matched", "learnable": True} | dict(model))
         self.network = GridNetwork(**self.arguments)
+        for layer in set(self.network.layers):
+            layer.register_forward_hook(_limit_each_channel)
         self.twin = GridNetwork(**self.arguments | {"learnable": False})
         self.design = PilotDesign(scenario, seed) if learn_design else None
         require(
@@ -147,6 +152,21 @@ class UnfoldingModule(LightningModule):
             values[f"{prefix}median_nmse_db"] = 10 * errors.quantile(0.5).log10()
             values[f"{prefix}mean_nmse_db"] = 10 * errors.mean().log10()
         self.log_dict({f"{stream}/{name}": value for name, value in values.items()}, sync_dist=True)
+
+
+def _limit_each_channel(layer: torch.nn.Module, inputs: Any, state: Posterior) -> None:
+    """Clip each channel's gradient with respect to log γ, between the layers.
+
+    A channel on the edge between two supports has a gradient thousands of times the others'.
+    Clipping only their sum would hand it the whole step.
+    """
+
+    def limit(gamma: Tensor, grad: Tensor) -> Tensor:
+        return grad / (len(gamma) * kron.norm(gamma * grad)).clamp_min(1)
+
+    for gamma in state.gammas:
+        if gamma.requires_grad:
+            gamma.register_hook(partial(limit, gamma.detach()))
 
 
 def _plain(value: Any) -> Any:

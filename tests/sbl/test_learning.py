@@ -7,7 +7,7 @@ import torch
 from torch.func import functional_call
 
 from krosbl_torch import KroSBL, KroSBLError
-from krosbl_torch.sbl import damping
+from krosbl_torch.sbl import damping, pairs
 from krosbl_torch.sbl.layer import LEARNABLE
 from tests.helpers import RULES, distance, perturb, sparse_problem
 
@@ -25,6 +25,20 @@ def test_an_untrained_network_is_its_classical_twin(rule, learnable):
 def test_tied_layers_share_their_parameters():
     sizes = [sum(p.numel() for p in KroSBL(5, learnable=True, tied=t).parameters()) for t in (0, 1)]
     assert sizes == [15, 3]
+
+
+def test_pairs_match_a_dense_search():
+    y, (factor,), noise_var = sparse_problem(1, (5,), (7,))
+    alone, together = pairs.unexplained(KroSBL().start(y, [factor], noise_var), 0)
+    covariance = factor[0] @ factor[0].mH + noise_var * torch.eye(5)
+    whiten = torch.linalg.cholesky(covariance).inverse()
+
+    def left(*points):
+        columns, data = whiten @ factor[0][:, points], whiten @ y[0]
+        return ((data - columns @ columns.pinverse() @ data).norm() / data.norm()).item() ** 2
+
+    assert distance(alone[0], [left(n) for n in range(7)]) < 1e-6
+    assert distance(together[0], [min(left(n, m) for m in range(7)) for n in range(7)]) < 1e-5
 
 
 def test_hand_worked_damping():
@@ -53,7 +67,8 @@ def test_gradcheck_where_all_eigenvalues_are_equal(rule, readout):
 @pytest.mark.parametrize("rule", ["svd", "fixed-point"])
 def test_gradcheck_with_every_part_and_unknown_noise(rule):
     y, factors, _ = sparse_problem(1, (3, 2, 3), (4, 3, 3))
-    network = perturb(KroSBL(2, rule, "matched", learnable=LEARNABLE).double())
+    parts = set(LEARNABLE) - {"pairs"}  # whose search passes no gradient
+    network = perturb(KroSBL(2, rule, "matched", learnable=parts).double())
     inputs = [t.requires_grad_() for t in (y, *factors)]
     assert torch.autograd.gradcheck(lambda y, *f: network(y, f).mean, inputs, fast_mode=True)
 

@@ -31,7 +31,7 @@ def grow(scene: Scene, steps: Tensor) -> Fit:
             break
         fit = trial
     fit = _drop(scene, fit)
-    return refine(scene, fit.steps, float(fit.level))
+    return _merge(scene, refine(scene, fit.steps, float(fit.level)))
 
 
 def strongest(scene: Scene, residual: Tensor, clear: float = 0) -> tuple[Tensor, float]:
@@ -52,9 +52,28 @@ def strongest(scene: Scene, residual: Tensor, clear: float = 0) -> tuple[Tensor,
     cell, point = divmod(int(best), first.basis.size)
     points: list[Any] = [point]
     if others:
-        points += torch.unravel_index(cells[cell], [axis.basis.size for axis in others])
+        points += kron.unravel(cells[cell], [axis.basis.size for axis in others])
     steps = [axis.grid[at] for axis, at in zip(scene.axes, points, strict=True)]
     return torch.cat(steps).unsqueeze(0), float(power)
+
+
+def _merge(scene: Scene, fit: Fit) -> Fit:
+    """Remove paths whose work the others take over once they may move: halves of one path."""
+    while fit.paths > 1:
+        level, own = float(fit.level), fit.covariance.diagonal().real
+        # How much its neighbours inflate each gain's variance.
+        crowding, most = (own * torch.linalg.inv_ex(fit.covariance).inverse.diagonal().real).max(0)
+        if crowding < 4:
+            break
+        trial = refine(scene, _without(fit, most), level)
+        if trial.misfit - fit.misfit > scene.threshold * level:
+            break
+        fit = trial
+    return fit
+
+
+def _without(fit: Fit, path: Tensor) -> Tensor:
+    return torch.cat([fit.steps[:path], fit.steps[path + 1 :]])
 
 
 def _drop(scene: Scene, fit: Fit) -> Fit:
@@ -64,5 +83,5 @@ def _drop(scene: Scene, fit: Fit) -> Fit:
         power, weakest = significance(fit).min(0)
         if power >= scene.threshold * level:
             break
-        fit = solve(scene, torch.cat([fit.steps[:weakest], fit.steps[weakest + 1 :]]), level)
+        fit = solve(scene, _without(fit, weakest), level)
     return fit if fit.paths == before else refine(scene, fit.steps, level, rough=True)

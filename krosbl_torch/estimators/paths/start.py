@@ -44,7 +44,7 @@ def posterior_paths(
     power = (kron.abs2(mean) * kron.outer([kron.abs2(f).sum(1) for f in problem.factors]))[0]
     limit = min(_MAX_START, power.numel(), int(scene.size / scene.parameters(2)))
     strongest, places = power.flatten().topk(limit)
-    chosen = torch.unravel_index(
+    chosen = kron.unravel(
         places[strongest > (2 * scene.threshold * noise).maximum(strongest[0] / 10)], power.shape
     )
     return torch.cat([steps[rows] for (steps, _), rows in zip(directions, chosen, strict=True)], 1)

@@ -1,0 +1,182 @@
+"""Awkward numbers, in both precisions."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from krosbl_torch import KroSBLError, estimate_channel, nmse, simulate
+from krosbl_torch.estimators.checkpoints import SHIPPED
+from krosbl_torch.estimators.methods import METHODS
+from tests.helpers import distance, nmse_db
+
+pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+
+MATCHED = {"init": "matched", "layers": 30}
+SCALE_FREE = [("auto", {}), *((name, {}) for name in SHIPPED), ("svd", MATCHED), ("am", MATCHED)]
+SCALE_FREE += [("fixed-point", {"grid": 18, "layers": 30})]
+SHORT = {"layers": 8, "grid": 6}
+PUBLISHED = [(name, SHORT) for name in ("svd", "am", "sweep", "sbl", "dsbl", "pc-krosbl")]
+PUBLISHED += [("omp", {}), ("nomp", {}), ("ls", {})]
+
+both = pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64], ids=["64", "32"])
+
+
+def each(methods):
+    return pytest.mark.parametrize(("method", "options"), methods, ids=[m for m, _ in methods])
+
+
+def sample(dtype=torch.complex128, snr_db=20, count=2, seed=3):
+    Y, X, Theta, noise_var, truth = simulate(count, snr_db, seed=seed, K_I=14, irs_shape=18)
+    return Y.to(dtype), X.to(dtype), Theta.to(dtype), noise_var, truth
+
+
+def tolerance(dtype):
+    return 1e-6 if dtype == torch.complex128 else 3e-3
+
+
+def awkward(dtype):
+    Y, X, Theta, noise_var, _ = sample(dtype, count=1)
+    noise = Y - sample(dtype, math.inf, 1)[0]
+    repeated, zeroed = [0, 1] * 7, torch.arange(14) < 2
+    return {
+        "zero": (0 * Y, X, Theta, noise_var),
+        "zero, unknown noise": (0 * Y, X, Theta, None),
+        "zero, no noise": (0 * Y, X, Theta, 0),
+        "noise": (noise, X, Theta, noise_var),
+        "noise, unknown": (noise, X, Theta, None),
+        "noiseless": (Y - noise, X, Theta, 0),
+        "tiny": (1e-12 * Y, X, Theta, 1e-24 * noise_var),
+        "huge": (1e9 * Y, X, Theta, 1e18 * noise_var),
+        "rescaled": (Y, 1e-5 * X, 1e4 * Theta, noise_var),
+        "repeated settings": ((Y - noise)[:, repeated] + noise, X, Theta[..., repeated], noise_var),
+        "zero settings": (
+            (Y - noise) * zeroed[:, None, None] + noise,
+            X,
+            Theta * zeroed,
+            noise_var,
+        ),
+        "X of rank one": ((Y - noise)[..., [0] * 6] + noise, X[..., [0] * 6], Theta, noise_var),
+        "X zero": (noise, 0 * X, Theta, noise_var),
+    }
+
+
+@both
+@each(SCALE_FREE)
+def test_scale_changes_only_the_scale(method, options, dtype):
+    Y, X, Theta, noise_var, _ = sample(dtype)
+    plain = estimate_channel(Y, X, Theta, noise_var, method, **options).cascaded
+    for y, x, theta in [(1e-12, 1, 1), (1e9, 1, 1), (1, 1e-5, 1e4)]:
+        found = estimate_channel(y * Y, x * X, theta * Theta, y**2 * noise_var, method, **options)
+        assert found.cascaded.dtype == dtype
+        assert distance(found.cascaded.cdouble() * x * theta / y, plain) < tolerance(dtype)
+
+
+@both
+@each(SCALE_FREE)
+def test_silence_and_noise_give_nothing(method, options, dtype):
+    size = sample(count=1)[4].norm()
+    for name, pilots in awkward(dtype).items():
+        if name.startswith(("zero,", "noise,")) or name in ("zero", "noise"):
+            found = estimate_channel(*pilots, method, **options)
+            assert found.cascaded.norm() <= (0.03 * size if "noise" in name[:5] else 0), name
+            assert found.noise_var.isfinite().all()
+
+
+@both
+@each([pair for pair in SCALE_FREE if pair[0] != "am"] + [("am", {"init": "matched"})])
+def test_no_noise_gives_the_exact_channel(method, options, dtype):
+    *pilots, _, truth = sample(dtype, math.inf)
+    options = options | ({"layers": 150, "tol": 0} if "init" in options else {})
+    if method == "unfolded-fine":
+        options = {"grid": 18}  # where the channel is; between grid points nothing is exact
+    found = estimate_channel(*pilots, 0, method, **options)
+    assert nmse_db(found.cascaded, truth).max() < (-120 if dtype == torch.complex128 else -70)
+
+
+@both
+@each(SCALE_FREE)
+@pytest.mark.parametrize("name", ["repeated settings", "zero settings", "X of rank one", "X zero"])
+def test_blind_pilots_are_admitted(method, options, dtype, name):
+    found = estimate_channel(*awkward(dtype)[name], method, **options)
+    assert found.cascaded.isfinite().all()
+    assert found.predicted_nmse > min(0.1, nmse(found.cascaded, sample(count=1)[4]) / 3)
+
+
+@both
+@each(PUBLISHED)
+def test_published_methods_stay_finite(method, options, dtype):
+    for name, pilots in awkward(dtype).items():
+        found = estimate_channel(*pilots, method, **options)
+        assert found.cascaded.isfinite().all(), name
+        assert found.noise_var.isfinite().all(), name
+
+
+@pytest.mark.parametrize(("index", "name"), list(enumerate(["Y", "X", "Theta", "noise_var"])))
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+def test_one_bad_channel_is_named(index, name, value):
+    pilots = list(sample(count=4)[:4])
+    pilots[index][(2, 0, 0, 0)[: pilots[index].ndim]] = value
+    with pytest.raises(KroSBLError, match=f"{name} holds NaN or infinity at batch index 2"):
+        estimate_channel(*pilots)
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "oracle"])
+def test_an_empty_batch(method):
+    options = {"grid": 4, "layers": 2} if method == "sbl" else {}
+    found = estimate_channel(*(value[:0] for value in sample()[:4]), method, **options)
+    assert found.cascaded.shape == (0, 96, 18)
+    assert found.noise_var.shape == (0,)
+
+
+@each(SCALE_FREE)
+def test_any_memory_layout(method, options):
+    arrays = [value.numpy() for value in sample()[:4]]
+    plain = estimate_channel(*arrays, method, **options).cascaded
+    for change in (
+        lambda a: np.broadcast_to(a, a.shape),
+        lambda a: np.repeat(a[..., ::-1], 2, -1)[..., ::-2],
+        lambda a: a.astype(a.dtype.newbyteorder(">")),
+    ):
+        found = estimate_channel(*map(change, arrays), method, **options).cascaded
+        assert isinstance(found, np.ndarray)
+        assert distance(found, plain) < 1e-9
+
+
+methods, seeds = st.sampled_from(SCALE_FREE), st.integers(0, 1000)
+
+
+@given(methods, seeds, st.floats(-12, 9), st.floats(-4, 4), st.booleans())
+def test_property_scale(entry, seed, y_decades, x_decades, known):
+    (method, options), (Y, X, Theta, noise_var, _) = entry, sample(seed=seed)
+    plain, scaled = (
+        estimate_channel(
+            y * Y, x * X, Theta, y**2 * noise_var if known else None, method, **options
+        ).cascaded
+        * x
+        / y
+        for y, x in [(1, 1), (10**y_decades, 10**x_decades)]
+    )
+    assert distance(scaled, plain) < 1e-6
+
+
+@given(methods, seeds, st.integers(0, 3))
+def test_property_batch(entry, seed, index):
+    (method, options), pilots = entry, sample(count=4, seed=seed)[:4]
+    whole = estimate_channel(*(v.unflatten(0, (2, 2)) for v in pilots), method, **options).cascaded
+    alone = estimate_channel(*(v[index] for v in pilots), method, **options).cascaded
+    assert distance(whole[divmod(index, 2)], alone) < 1e-6
+
+
+@given(methods, seeds)
+def test_property_dtype(entry, seed):
+    method, options = entry
+    single, double = (
+        estimate_channel(*sample(dtype, seed=seed)[:4], method, **options).cascaded
+        for dtype in (torch.complex64, torch.complex128)
+    )
+    assert (single.dtype, double.dtype) == (torch.complex64, torch.complex128)
+    assert distance(single, double) < 5e-3
