@@ -12,7 +12,6 @@ train() {
 train tied 'model.learnable=[damping]' model.tied=true
 train damping 'model.learnable=[damping]'
 train noise 'model.learnable=[damping,noise]'
-train coupling 'model.learnable=[damping,noise,coupling]'
 train adaptive
 train adjacent data.angles=adjacent 'model.learnable=[damping,noise]'
 train adjacent-coupling data.angles=adjacent 'model.learnable=[damping,noise,coupling]'

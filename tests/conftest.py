@@ -30,3 +30,8 @@ def reference():
 def factory():
     """The path of the ray-traced channels."""
     return outside_data("channels/factory_60ghz.npz")
+
+
+@pytest.fixture
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,5 +1,6 @@
 """Small problems and comparisons that many tests use."""
 
+import csv
 import math
 from functools import reduce
 
@@ -47,3 +48,16 @@ def perturb(network, size=0.3):
     for parameter in network.parameters():
         parameter.data += size * torch.randn(parameter.shape, generator=generator)
     return network
+
+
+def read_csv(folder):
+    with (folder / "results.csv").open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def scalars(folder):
+    """What TensorBoard reads in one run's folder, as {tag: {step: value}}."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    events = EventAccumulator(str(folder)).Reload()
+    return {tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]}

@@ -44,16 +44,9 @@ class Keeper(Callback):
             for number in (signal.SIGINT, signal.SIGTERM):
                 self.handlers[number] = signal.signal(number, self._note)
 
-    def on_train_batch_start(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        received = trainer.strategy.reduce(
-            torch.tensor(self.signal, device=module.device), reduce_op="max"
-        )
-        if received:
-            trainer.save_checkpoint(self.folder / LAST, weights_only=False)
-            module.print(
-                f"\nStopped at step {trainer.global_step}. Add resume={self.folder} to go on."
-            )
-            raise SystemExit(128 + int(received))
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        if trainer.global_step % trainer.val_check_batch:  # or else the validation comes first
+            self._stop_if_asked(trainer, module)
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.sanity_checking:
@@ -63,12 +56,13 @@ class Keeper(Callback):
             self.best = loss
             trainer.save_checkpoint(self.folder / BEST, weights_only=True)
         trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+        self._stop_if_asked(trainer, module)
 
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        for number, handler in self.handlers.items():
-            signal.signal(number, handler)
-        if self.signal:  # it came during the last step, whose checkpoint is saved
-            raise SystemExit(128 + self.signal)
+    def on_train_end(self, trainer: Trainer, *_: Any) -> None:
+        while self.handlers:
+            signal.signal(*self.handlers.popitem())
+
+    on_exception = on_train_end
 
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
@@ -80,6 +74,15 @@ class Keeper(Callback):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.best = state["best"]
+
+    def _stop_if_asked(self, trainer: Trainer, module: LightningModule) -> None:
+        own = torch.tensor(self.signal, device=module.device)
+        if received := int(trainer.strategy.reduce(own, reduce_op="max")):
+            trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+            module.print(
+                f"\nStopped at step {trainer.global_step}. Add resume={self.folder} to go on."
+            )
+            raise SystemExit(128 + received)
 
     def _note(self, number: int, _: Any) -> None:
         self.signal = number

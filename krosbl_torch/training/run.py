@@ -31,6 +31,8 @@ def train(
     data = ChannelDataModule(recipe["data"], seed=seed, **share(ChannelDataModule))
     module = UnfoldingModule(recipe["model"], data.scenario, seed=seed, **share(UnfoldingModule))
     lightning = _trainer(trainer, fit, Keeper(folder, recipe), folder)
+    if trainer["precision"] == "64-true":
+        module.double()  # Lightning would round the resumed weights before it casts the module
     if resume:
         _require_same_recipe(folder / LAST, recipe)
     elif lightning.is_global_zero:
@@ -45,9 +47,12 @@ def train(
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
         lightning.fit(module, data, ckpt_path=folder / LAST if resume else None, weights_only=True)
         # Validation saves both checkpoints, and the last step may fall between two validations.
-        if lightning.global_step % fit["validate_every"]:
+        if lightning.global_step % min(fit["validate_every"], fit["steps"]):
             lightning.validate(module, data, verbose=False)
-        module.load_state_dict(read_checkpoint(folder / BEST)["state_dict"])
+        best: Any = (
+            read_checkpoint(folder / BEST)["state_dict"] if lightning.is_global_zero else None
+        )
+        module.load_state_dict(lightning.strategy.broadcast(best))
         (scores,) = lightning.test(module, data, verbose=False)
     if module.design is not None and lightning.is_global_zero:
         X, Theta = (matrix.numpy(force=True) for matrix in module.design())

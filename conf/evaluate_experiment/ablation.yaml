@@ -1,0 +1,18 @@
+# @package _global_
+# Five fixed-point layers, with one thing added at a time. Run benchmarks/ablation.sh first.
+name: ablation
+methods:
+  - {method: fixed-point, label: classical, options: {grid: 18, layers: 5, init: ones}}
+  - {method: fixed-point, label: matched start, options: {grid: 18, layers: 5}}
+  - {method: fixed-point, label: rank-one readout, options: {grid: 18, layers: 5, readout: rank-one}}
+  - {method: runs/ablation/tied/best.ckpt, label: tied damping}
+  - {method: runs/ablation/damping/best.ckpt, label: damping}
+  - {method: runs/ablation/noise/best.ckpt, label: noise scale}
+  - {method: runs/ablation/adaptive/best.ckpt, label: controller}
+  - {method: runs/ablation/adjacent/best.ckpt, label: "noise scale, trained on adjacent"}
+  - {method: runs/ablation/adjacent-coupling/best.ckpt, label: "coupling, trained on adjacent"}
+  - oracle
+vary: {angles: [grid, adjacent]}
+snr_db: [5, 15, 30]
+channels: 1000
+by_layer: false

@@ -1,0 +1,108 @@
+"""`krosbl-evaluate`."""
+
+import shutil
+
+import numpy as np
+import pytest
+import scipy.io
+
+from krosbl_torch import KroSBLWarning
+from krosbl_torch.channel.simulation import seeded
+from krosbl_torch.estimators.checkpoints import model_path
+from krosbl_torch.files.scenario import load_scenario
+from tests.commands import ROOT, SMALL, refusal, run, spawn
+from tests.helpers import read_csv
+
+pytestmark = pytest.mark.usefixtures("in_tmp_path")
+
+
+def test_the_defaults_run_and_print_a_table(tmp_path, capsys):
+    run("evaluate", "channels=2", "snr_db=20", "data.irs_shape=18")
+    (folder,) = (tmp_path / "runs/evaluate").iterdir()
+    (row,) = (row for row in read_csv(folder) if row["method"] == "unfolded")
+    assert (
+        f"{float(row['nmse_mean_db']):.1f} / {float(row['nmse_median_db']):.1f}"
+        in capsys.readouterr().out
+    )
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "conf/evaluate_experiment").iterdir()), ids=lambda p: p.stem
+)
+def test_every_experiment_is_a_valid_plan(path, tmp_path, monkeypatch):
+    for name in ("tied", "damping", "noise", "adaptive", "adjacent", "adjacent-coupling"):
+        (tmp_path / "runs/ablation" / name).mkdir(parents=True)
+        shutil.copy(model_path("unfolded"), tmp_path / "runs/ablation" / name / "best.ckpt")
+    monkeypatch.setattr(
+        "krosbl_torch.evaluation.comparison.measure", lambda _: {"nmse": np.ones(1)}
+    )
+    monkeypatch.setattr("krosbl_torch.evaluation.figures.write", lambda *_: {})
+    run("evaluate", f"experiment={path.stem}", "output=out")
+    assert len({row["method"] for row in read_csv(tmp_path / "out")}) > 1
+
+
+def test_channels_from_either_format_give_the_same_numbers(tmp_path):
+    H_bs, H_ms = (
+        H.numpy() for H in load_scenario({"irs_shape": 18}).source.draw(3, seeded(0, "test"))[:2]
+    )
+    np.savez("my channels é.npz", H_bs=H_bs, H_ms=H_ms)
+    scipy.io.savemat(
+        "a=b.mat", {"G": 1e-4 * np.moveaxis(H_bs, 0, 2), "h_ms": np.moveaxis(H_ms, 0, 2)}
+    )
+    medians = []
+    for source in (["data.path=my channels é.npz"], ["data.path=a=b.mat", "data.names.H_bs=G"]):
+        with pytest.warns(KroSBLWarning, match="left out: oracle"):
+            run(
+                "evaluate",
+                "data=file",
+                *source,
+                "methods=[dsbl,oracle]",
+                "snr_db=20",
+                "channels=3",
+                "output=out",
+            )
+        medians += [float(row["nmse_median_db"]) for row in read_csv(tmp_path / "out")]
+    assert medians[0] == pytest.approx(medians[1])
+    assert medians[0] < -35
+
+
+def test_a_users_config_with_an_estimator_and_a_checkpoint(tmp_path):
+    shutil.copy(model_path("unfolded"), "=step=3.ckpt")
+    (tmp_path / "mine.py").write_text(
+        "def flat(Y, X, Theta, noise_var, level):\n    return Y.new_full((len(Y), 18, 12), level)\n"
+    )
+    (tmp_path / "study.yaml").write_text(
+        "defaults: [evaluate, _self_]\nchannels: 2\nsnr_db: 10\noutput: out\n"
+        "methods: [=step=3.ckpt, {method: 'mine:flat', label: zero, options: {level: 0}}]\n"
+    )
+    process = spawn(
+        "evaluate.py", "--config-dir", ".", "--config-name", "study", *SMALL, folder=tmp_path
+    )
+    assert process.wait(120) == 0
+    first, second = read_csv(tmp_path / "out")
+    assert first["method"] == "'=step=3.ckpt"
+    assert (second["method"], second["nmse_mean_db"]) == ("zero", "0.0")
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("methods=[svd,dsb]", "Did you mean 'dsbl'"),
+        ("methods=[svd,svd]", "give each a label"),
+        ("methods=[]", "must be a list"),
+        ("methods=[nowhere:f]", "cannot import"),
+        ("methods=[{method:svd,option:{}}]", "Did you mean 'options'"),
+        ("methods=[step=1.ckpt]", "no file at step=1.ckpt"),
+        ("chanels=3", "Did you mean 'channels'"),
+        ("channels=2.5", "whole number"),
+        ("data.angle=grid", "Did you mean 'angles'"),
+        ("options.layer=3", "Did you mean 'layers'"),
+        ("vary.KI=[4,6]", "Did you mean 'K_I'"),
+        ("snr_db=[5,high]", "snr_db"),
+        ("known_noise=no", "true or false"),
+        ("panels=[nsme]", "Did you mean 'nmse'"),
+    ],
+)
+def test_mistakes_are_named_before_any_work(tmp_path, argument, message):
+    assert message in refusal("evaluate", argument)
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,159 @@
+"""Training through its command."""
+
+import itertools
+import signal
+import time
+
+import numpy as np
+import pytest
+import torch
+
+from krosbl_torch import load_model
+from krosbl_torch.channel.simulation import seeded
+from krosbl_torch.files import read_design
+from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.training import ChannelDataModule, UnfoldingModule
+from tests.commands import QUICK, ROOT, refusal, run, spawn
+from tests.helpers import scalars
+
+
+def weights(path):
+    return torch.nn.utils.parameters_to_vector(load_model(path).parameters())
+
+
+def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
+    run("train", *QUICK, "fit.steps=30", "fit.validate_every=12", f"output={tmp_path}")
+    logged = scalars(tmp_path)
+    assert len(logged["train/loss"]) == 30
+    assert len(logged["damping_irs/layer_02"]) == 3
+    assert len(set(logged["validation/untrained_median_nmse_db"].values())) == 1
+    (trained,), (untrained,) = (
+        logged[f"test/{p}median_nmse_db"].values() for p in ("", "untrained_")
+    )
+    assert trained < untrained - 0.4
+
+    recipe = torch.load(tmp_path / "last.ckpt", weights_only=True)["recipe"]
+    data = ChannelDataModule(recipe["data"], batch_size=4)
+    module = UnfoldingModule(recipe["model"], data.scenario).double()
+    module.network = load_model(tmp_path / "best.ckpt")
+    again = 10 * module.errors(data.batch("test", 0)).quantile(0.5).log10()
+    assert again.item() == pytest.approx(trained, abs=1e-4)
+    assert "already holds a run" in refusal("train", *QUICK, f"output={tmp_path}")
+    assert "resume with the command" in refusal("train", *QUICK, f"resume={tmp_path}")
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "conf/train_experiment").iterdir()), ids=lambda p: p.stem
+)
+def test_every_experiment_trains(path, tmp_path):
+    run("train", f"experiment={path.stem}", *QUICK, "fit.steps=2", f"output={tmp_path}")
+    assert weights(tmp_path / "last.ckpt").isfinite().all()
+
+
+def test_single_precision_on_a_file_with_a_learned_design(tmp_path):
+    channels = load_scenario({"irs_shape": 12}).source.draw(8, seeded(0, "test"))
+    np.savez(tmp_path / "own.npz", H_bs=1e-5 * channels.H_bs.numpy(), H_ms=channels.H_ms.numpy())
+    common = ["data=file", f"data.path={tmp_path / 'own.npz'}", *QUICK[5:], "fit.steps=3"]
+    run(
+        "train", *common, "fit.learn_design=true", "trainer.precision=32-true", f"output={tmp_path}"
+    )
+    X, Theta = read_design(tmp_path / "design.mat")
+    assert np.linalg.norm(X) ** 2 == pytest.approx(6, rel=1e-5)
+    assert np.abs(Theta) == pytest.approx(np.full((12, 10), 12**-0.5), rel=1e-5)
+    assert np.abs(Theta.imag).max() > 0.01  # it started real
+    assert (
+        load_scenario({"irs_shape": 12, "design": tmp_path / "design.npz"})
+        .design[1]
+        .equal(torch.tensor(Theta))
+    )
+
+
+LONG = [*QUICK, "fit.steps=90", "fit.validate_every=7", "model.learnable=[damping,adaptive]"]
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    run("train", *LONG, f"output={folder}")
+    return folder
+
+
+@pytest.mark.parametrize(
+    "number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda n: n.name
+)
+def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, unbroken, number):
+    process = spawn("train.py", *LONG, "output=run", folder=tmp_path)
+    while process.poll() is None and not (tmp_path / "run/last.ckpt").exists():
+        time.sleep(0.01)
+    process.send_signal(number)
+    assert process.wait(120) == (-number if number == signal.SIGKILL else 128 + number)
+    assert 7 <= torch.load(tmp_path / "run/last.ckpt", weights_only=True)["global_step"] < 90
+    assert ("Stopped at step" in (tmp_path / "log").read_text()) == (number != signal.SIGKILL)
+    run("train", *LONG, f"resume={tmp_path / 'run'}")
+    for name in ("last.ckpt", "best.ckpt"):
+        assert torch.equal(weights(tmp_path / "run" / name), weights(unbroken / name))
+
+
+def test_gradients_that_are_not_finite_are_skipped_and_then_fatal(tmp_path, monkeypatch):
+    step, bad = UnfoldingModule.training_step, {1, 2}
+
+    def spoilt(module, *arguments):
+        return step(module, *arguments) * (torch.nan if module.global_step in bad else 1)
+
+    monkeypatch.setattr(UnfoldingModule, "training_step", spoilt)
+    run("train", *QUICK, "fit.steps=5", f"output={tmp_path / 'a'}")
+    assert max(scalars(tmp_path / "a")["train/skipped_steps"].values()) == 2
+    assert weights(tmp_path / "a/last.ckpt").isfinite().all()
+    bad.update(range(100))
+    assert "not finite for 10 steps" in refusal("train", *QUICK, f"output={tmp_path / 'b'}")
+
+
+SPY = """
+import torch
+from krosbl_torch.cli.train import main
+from krosbl_torch.training import UnfoldingModule
+
+def record(module, loss, batch, index):
+    seen = batch.draw.noise, torch.nn.utils.parameters_to_vector(module.parameters()).detach()
+    torch.save(seen, f"rank{module.global_rank}.pt")
+
+UnfoldingModule.on_train_batch_end = record
+main()
+"""
+
+
+def test_two_processes_see_different_data_and_keep_equal_weights(tmp_path):
+    (tmp_path / "spy.py").write_text(SPY)
+    arguments = [*QUICK, "fit.steps=3", "trainer.devices=2", "trainer.strategy=ddp"]
+    assert spawn(tmp_path / "spy.py", *arguments, folder=tmp_path).wait(200) == 0
+    (data, first), (other_data, second) = (torch.load(tmp_path / f"rank{r}.pt") for r in (0, 1))
+    assert not torch.equal(data, other_data)
+    assert torch.equal(first, second)
+    (folder,) = (tmp_path / "runs/train").iterdir()
+    assert torch.equal(weights(folder / "last.ckpt"), first)
+    assert first.abs().min() > 0
+
+
+def test_a_multirun_gives_each_job_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(
+        "train", "-m", *QUICK, "fit.steps=2", "seed=0,1", "model.rule=svd,fixed-point", "output=all"
+    )
+    found = [weights(tmp_path / f"all/{job}/last.ckpt") for job in range(4)]
+    assert not any(torch.equal(*pair) for pair in itertools.combinations(found, 2))
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("model.learnable=false", "evaluated, not trained"),
+        ("+modle.layers=3", "Did you mean 'model'"),
+        ("fit.step=3", "Did you mean 'fit.steps'"),
+        ("model.rule=svdd", "Did you mean 'svd'"),
+        ("experiment=unfolde", "Did you mean 'unfolded'"),
+        ("trainer.precision=16-mixed", "32-true, 64-true"),
+        ("data=file", "needs data.path"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, argument, message):
+    assert message in refusal("train", argument, f"output={tmp_path}")
