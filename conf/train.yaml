@@ -8,15 +8,15 @@ model:
   layers: 10
   rule: svd                  # svd, am, sweep or fixed-point
   init: matched              # matched or ones
-  learnable: [damping]       # some of damping, noise, adaptive, pairs, coupling
+  learnable: [damping, adaptive]   # some of damping, noise, adaptive, pairs, coupling
   tied: false                # one set of parameters for all layers
   readout: mean              # mean or rank-one
   grid: 18                   # one size, [IRS, MS, BS] or fine
 
 fit:
-  steps: 150
+  steps: 200
   batch_size: 16
-  learning_rate: 0.04
+  learning_rate: 0.03
   tail: 0.0                  # 0 to 1: extra weight on failed channels
   snr_db: [0, 30]
   K_I: null                  # a list to take in turn, in place of data.K_I

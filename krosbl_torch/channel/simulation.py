@@ -42,6 +42,7 @@ class Draw(NamedTuple):
     X: Tensor  # (n, M, K_P)
     Theta: Tensor  # (n, L, K_I)
     noise: Tensor  # (n, K_I, B, K_P), of unit variance
+    design: Sequence[Tensor] | None = None  # an X and a Theta to send in place of the random ones
 
     def head(self, count: int) -> "Draw":
         """Keep the first `count` channels."""
@@ -54,12 +55,26 @@ class Draw(NamedTuple):
         return cut(self)
 
     def at(self, snr_db: float | Tensor) -> Simulation:
-        """Receive the pilots with σ² = each channel's mean noiseless |Y|² over the SNR."""
+        """Receive the pilots with σ² = each channel's mean noiseless |Y|² over the SNR.
+
+        A design meets the noise that random pilots of its power would, so it keeps whatever
+        power it gains by aiming.
+        """
         H_bs, H_ms = self.channels[:2]
+        X, Theta = self.design or (self.X, self.Theta)
         clean = link.receive(H_bs, H_ms, self.X, self.Theta)
         noise_var = kron.energy(clean) / clean.shape[1:].numel() * 10 ** (-snr_db / 10)
+        if self.design is not None:
+            clean = link.receive(H_bs, H_ms, X, Theta)
+            for own, random in ((X, self.X), (Theta, self.Theta)):
+                noise_var = noise_var * kron.energy(own) / kron.energy(random)
         Y = clean + noise_var.sqrt().view(-1, 1, 1, 1) * self.noise
-        return Simulation(Y, self.X, self.Theta, noise_var, link.cascade(H_bs, H_ms))
+        return Simulation(Y, X, Theta, noise_var, link.cascade(H_bs, H_ms))
+
+    def sending(self, X: Tensor, Theta: Tensor) -> "Draw":
+        """Send one X (M, K_P) and one Theta (L, K_I) over all channels."""
+        design = [matrix.to(self.X.dtype).expand(len(self.X), -1, -1) for matrix in (X, Theta)]
+        return self._replace(design=design)
 
 
 @dataclass(frozen=True)
@@ -105,10 +120,9 @@ class Scenario:
 
         X = torch.view_as_complex(signs(count, M, self.K_P, 2)) / math.sqrt(2 * M)
         Theta = (signs(count, L, self.K_I) / math.sqrt(L)).to(X.dtype)
-        if self.design is not None:  # after the draws, so that designs meet the same noise
-            X, Theta = (matrix.to(X.dtype).expand(count, -1, -1) for matrix in self.design)
         noise = torch.randn(count, self.K_I, B, self.K_P, dtype=X.dtype, generator=generator)
-        return Draw(channels, X, Theta, noise)
+        draw = Draw(channels, X, Theta, noise)
+        return draw if self.design is None else draw.sending(*self.design)
 
 
 def simulate(

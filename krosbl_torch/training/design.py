@@ -18,7 +18,7 @@ class PilotDesign(nn.Module):
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
         super().__init__()
-        start = scenario.draw(1, seeded(seed, "design"))
+        start = scenario.draw(1, seeded(seed, "design")).at(0)
         self.pilots = nn.Parameter(torch.view_as_real(start.X[0]).float() * len(start.X[0]) ** 0.5)
         self.phases = nn.Parameter(start.Theta[0].angle().float())
 

@@ -71,10 +71,9 @@ class UnfoldingModule(LightningModule):
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
         """Return the NMSE (n,) of the network, or of its classical twin with the drawn pilots."""
-        draw, count = batch.draw, len(batch.snr_db)
+        draw = batch.draw
         if self.design is not None and not untrained:
-            X, Theta = (m.to(draw.X.dtype).expand(count, -1, -1) for m in self.design())
-            draw = draw._replace(X=X, Theta=Theta)
+            draw = draw.sending(*self.design())
         Y, X, Theta, noise_var, truth = draw.at(batch.snr_db.double())
         pilots = Pilots(Y, X, Theta, noise_var if batch.noise_is_known else None, self.arrays)
         network = self.twin if untrained else self.network

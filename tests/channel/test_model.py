@@ -41,6 +41,15 @@ def test_powers():
     assert clean.X.abs().flatten().tolist() == pytest.approx([6**-0.5] * clean.X.numel())
 
 
+def test_a_design_meets_the_noise_of_random_pilots_of_its_power():
+    drawn = draw(1)
+    X, Theta = 3 * drawn.X[0].flip(0), torch.ones(20, 5)
+    random, designed = drawn.at(10), drawn.sending(X, Theta).at(10)
+    assert distance(designed.noise_var, 9 * 20 * random.noise_var) < 1e-12
+    clean = link.end_to_end(random.cascaded, Theta.cdouble(), 4) @ X
+    assert distance(designed.Y - clean, designed.noise_var.sqrt() * drawn.noise) < 1e-12
+
+
 def test_a_planar_array_is_numbered_row_after_row():
     found = Array((2, 3), 0.25).response(torch.tensor([[1.0, 2.0]], dtype=torch.float64))
     assert distance(found[:, 0], [1, -1, 1, 1j, -1j, 1j]) < 1e-12
