@@ -13,7 +13,7 @@ from krosbl_torch.errors import KroSBLError, require
 
 Result = TypeVar("Result")
 
-_WORKING_SET = 56 * 2**20  # bytes in one CPU chunk: large enough to hide per-call costs
+_WORKING_SET = 28 * 2**20  # bytes in one CPU chunk: large enough to hide per-call costs
 _ACCELERATOR_WORKING_SET = 2**30
 
 

@@ -9,6 +9,7 @@ from krosbl_torch.evaluation.curves import charts
 from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, Result, digest
 from krosbl_torch.files import atomic_write
 
+_FAILED = 0.1  # an NMSE above −10 dB
 _METRICS = (*IN_DB, "srr", "ser", "perfect_ser", "iterations")
 
 
@@ -44,6 +45,7 @@ def row(result: Result) -> dict[str, Any]:
             name = f"{metric}_{statistic}{'_db' * (metric in IN_DB)}"
             numbers = result.summary(metric, statistic) if metric in result.metrics else [""] * 3
             cells |= zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True)
+    cells["failures"] = int((result.metrics["nmse"] > _FAILED).sum())
     # Time is taken for whole batches, so it has no spread between channels.
     cells["seconds"] = result.metrics["seconds"].mean() if "seconds" in result.metrics else ""
     return cells | {"file": f"points/{digest(result.recipe)}.npz", "format_version": FORMAT_VERSION}

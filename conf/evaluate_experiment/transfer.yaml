@@ -1,0 +1,10 @@
+# @package _global_
+# `unfolded` and its untrained twin. Say which data, as in data.K_I=16.
+name: transfer
+methods:
+  - unfolded
+  - {method: fixed-point, label: twin, options: {grid: 18, layers: 5, readout: rank-one}}
+  - oracle
+snr_db: [0, 10, 20, 30]
+channels: 1000
+by_layer: false
