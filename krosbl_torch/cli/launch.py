@@ -1,5 +1,6 @@
 """What the commands share: Hydra, checked configs, and one-line errors."""
 
+import io
 import os
 import re
 import sys
@@ -30,7 +31,6 @@ _PATH_KEYS = ("input", "output", "picture", "resume", "data.path", "data.design"
 _USER_ERRORS = (
     KroSBLError,
     OSError,
-    UnicodeError,
     HydraException,
     OmegaConfBaseException,
     yaml.YAMLError,
@@ -54,9 +54,13 @@ def launch(name: str, task: Callable[[Config], None]) -> None:
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handler below
     warnings.formatwarning = _format_warning
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may hold what the terminal cannot
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         sys.argv[1:] = [_override(argument, name) for argument in sys.argv[1:]]
         hydra.main(str(CONF), name, version_base="1.3")(run)()
+    except UnicodeDecodeError as error:
+        sys.exit(f"error: a config file is not UTF-8 text, so save it as that ({error})")
     except _USER_ERRORS as error:
         message = str(error).split("Config search path")[0]
         sys.exit(f"error: {' '.join(message.split())}")

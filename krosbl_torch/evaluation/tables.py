@@ -1,6 +1,8 @@
 """The printed table and the CSV."""
 
 import csv
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -32,7 +34,8 @@ def text(results: Sequence[Result]) -> str:
 
 
 def printable(label: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in label)
+    """Put a label on one line, with no control characters."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", unicodedata.normalize("NFC", label))
 
 
 def row(result: Result) -> dict[str, Any]:

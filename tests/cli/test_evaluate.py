@@ -84,6 +84,11 @@ def test_a_users_config_with_an_estimator_and_a_checkpoint(tmp_path):
     assert (second["method"], second["nmse_mean_db"]) == ("zero", "0.0")
 
 
+def test_a_config_in_another_encoding_is_refused_with_the_cure(tmp_path):
+    (tmp_path / "study.yaml").write_text("defaults: [evaluate, _self_]", encoding="utf-16")
+    assert "not UTF-8" in refusal("evaluate", "--config-dir", tmp_path, "--config-name", "study")
+
+
 @pytest.mark.parametrize(
     ("argument", "message"),
     [
