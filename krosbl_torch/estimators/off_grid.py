@@ -70,10 +70,9 @@ def _best_structure(scene: Scene, peaks: Sequence[tuple[Tensor, Tensor]]) -> Exp
             return tied
         rivals.append(tied)
 
-    start = posterior_paths(scene, peaks, scene.noise_var or level)
-    seed = start[:1] if len(start) else strongest(scene, scene.y)[0]
-    rivals.append(linked := structures.two_links(scene, seed))
+    rivals.append(linked := structures.two_links(scene, strongest(scene, scene.y)[0]))
     if len(linked.gains) < 4 or _excess(scene, linked.residual, linked.noise_var(scene)) > _CLEAR:
+        start = posterior_paths(scene, peaks, scene.noise_var or level)
         rivals.append(structures.free_paths(scene, start))
     return max(rivals, key=lambda rival: rival.evidence(scene))
 

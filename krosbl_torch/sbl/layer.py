@@ -1,6 +1,6 @@
 """One iteration of KroSBL, classical or learned."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from krosbl_torch.sbl.rules import RULES
 
 LEARNABLE = ("damping", "noise", "adaptive", "pairs", "coupling")
 
-Threshold = float | Callable[[Tensor], Tensor]
+Threshold = float | Sequence[float] | Callable[[Tensor], Tensor]
 
 
 def learned_parts(learnable: bool | str | Collection[str]) -> list[str]:
@@ -50,7 +50,10 @@ class KroSBLLayer(nn.Module):
         require_choice("rule", rule, RULES)
         require_range("prune_absolute", prune_absolute, 0)
         if not callable(prune_relative):
-            require_range("prune_relative", prune_relative, 0, 1)
+            for share in (
+                prune_relative if isinstance(prune_relative, Sequence) else [prune_relative]
+            ):
+                require_range("prune_relative", share, 0, 1)
         require_range("coupling", coupling, 0, 1)
         require_count("axes", axes)
         self.rule, self.coupling, self.axes = rule, coupling, axes
@@ -90,17 +93,23 @@ class KroSBLLayer(nn.Module):
         """Zero the entries below either threshold, but never a factor's largest."""
         if not self.prunes:
             return state
-        relative: Threshold | Tensor = self.prune_relative
-        if callable(relative):
-            relative = relative(state.problem.snr_db(state.noise_var)).unsqueeze(1)
         gammas = []
-        for gamma in state.gammas:
+        for gamma, relative in zip(state.gammas, self._shares(state), strict=True):
             largest = gamma.amax(1, True)
             threshold = (relative * largest).clamp_min(self.prune_absolute).minimum(largest)
             gammas.append(gamma * (gamma >= threshold))
         if all(map(torch.equal, gammas, state.gammas)):
             return state  # and with it, whatever it has already computed
         return Posterior(state.problem, gammas, state.noise_var)
+
+    def _shares(self, state: Posterior) -> Sequence[float | Tensor]:
+        """Return each factor's relative threshold, as a number or (n, 1)."""
+        relative, axes = self.prune_relative, len(state.gammas)
+        if callable(relative):
+            return [relative(state.problem.snr_db(state.noise_var)).unsqueeze(1)] * axes
+        shares = relative if isinstance(relative, Sequence) else [relative] * axes
+        require(len(shares) == axes, f"prune_relative has {len(shares)} values for {axes} factors")
+        return shares
 
     def adjust(self, posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
         """Apply the learned parts to one factor's proposal (n, N)."""

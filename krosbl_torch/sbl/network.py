@@ -29,8 +29,8 @@ class KroSBL(nn.Module):
         init: "ones" starts from γ = 1, as published. "matched" starts at the power of y and
             makes the result indifferent to scale.
         prune_absolute: drop, for good, entries of a γj below this.
-        prune_relative: likewise below this fraction of its largest. A function from each
-            problem's estimated SNR in dB (n,) to fractions (n,) is accepted too.
+        prune_relative: likewise below this fraction of its largest. It may be a list with one
+            for each factor, or a function from the estimated SNRs in dB (n,) to fractions (n,).
         tol: stop a problem once its mean moves by at most this fraction.
         learnable: False, True for "damping", or some of "damping", "noise", "adaptive",
             "pairs" and "coupling". Before training, each leaves the classical result unchanged.

@@ -117,3 +117,11 @@ def test_bad_input_is_named():
 def test_bad_settings_are_named(arguments, message):
     with pytest.raises(KroSBLError, match=message):
         KroSBL(**arguments)
+
+
+def test_each_factor_may_have_its_own_threshold():
+    problem = sparse_problem()
+    gammas = KroSBL(3, prune_relative=[0, 1, 0])(*problem).gammas
+    assert [gamma.count_nonzero(1).tolist() for gamma in gammas] == [[6] * 3, [1] * 3, [5] * 3]
+    with pytest.raises(KroSBLError, match="2 values for 3 factors"):
+        KroSBL(3, prune_relative=[0, 1])(*problem)

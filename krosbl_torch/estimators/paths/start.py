@@ -17,14 +17,16 @@ _MAX_START = 32
 def peak_directions(
     scene: Scene, bases: Bases, gammas: Sequence[Tensor]
 ) -> list[tuple[Tensor, Tensor]]:
-    """Return, for each axis, the directions (P, D) and heights (P,) of γ's peaks, highest first."""
+    """Return, for each axis, the directions (P, D) and heights (P,) of γ's peaks, loudest first."""
     found = []
     for axis, basis, gamma in zip(scene.axes, bases, gammas, strict=True):
-        heights, points = peaks(gamma, basis.grid).topk(
+        # Where the pilots are blind, nothing holds γ down: rank by the power that they hear.
+        heard = gamma * kron.abs2(basis.seen_through(axis.sensing)).sum(0)
+        powers, points = peaks(heard, basis.grid).topk(
             min(len(axis.sensing), basis.size, _MAX_START)
         )
-        clear = heights >= 1e-5 * heights[0]
-        found.append((basis.steps(gamma)[points[clear]], heights[clear]))
+        points = points[powers >= 1e-5 * powers[0]]
+        found.append((basis.steps(gamma)[points], gamma[points]))
     return found
 
 
