@@ -14,16 +14,16 @@ model:
   grid: 18                   # one size, [IRS, MS, BS] or fine
 
 fit:
-  steps: 200
+  steps: 300
   batch_size: 16
-  learning_rate: 0.03
-  tail: 0.0                  # 0 to 1: extra weight on failed channels
+  learning_rate: 0.02        # the controller has been seen to diverge at 0.03
+  tail: 0.1                  # 0 to 1: extra weight on failed channels
   snr_db: [0, 30]
   K_I: null                  # a list to take in turn, in place of data.K_I
   withhold_noise: 0.0        # the share of batches that must estimate their noise variance
   learn_design: false        # train X and Theta too
   held_out: 128              # channels for validation, and as many for the test
-  validate_every: 25
+  validate_every: 50
 
 trainer:
   accelerator: cpu

@@ -2,4 +2,12 @@
 # Learn X and Theta with the network. Give it channels whose angles have something in common:
 # data=file, or data.angles=continuous with a data.sector.
 model: {layers: 10, rule: fixed-point, learnable: [damping, noise], grid: fine}
-fit: {steps: 800, batch_size: 8, learning_rate: 0.08, snr_db: [0, 20], learn_design: true, held_out: 64, validate_every: 100}
+fit:
+  steps: 500
+  batch_size: 8
+  learning_rate: 0.08
+  tail: 0.0
+  snr_db: [10, 30]
+  learn_design: true
+  held_out: 64
+  validate_every: 100

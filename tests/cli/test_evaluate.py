@@ -1,5 +1,6 @@
 """`krosbl-evaluate`."""
 
+import re
 import shutil
 
 import numpy as np
@@ -30,9 +31,9 @@ def test_the_defaults_run_and_print_a_table(tmp_path, capsys):
     "path", sorted((ROOT / "conf/evaluate_experiment").iterdir()), ids=lambda p: p.stem
 )
 def test_every_experiment_is_a_valid_plan(path, tmp_path, monkeypatch):
-    for name in ("tied", "damping", "noise", "adaptive", "adjacent", "adjacent-coupling"):
-        (tmp_path / "runs/ablation" / name).mkdir(parents=True)
-        shutil.copy(model_path("unfolded"), tmp_path / "runs/ablation" / name / "best.ckpt")
+    for name in re.findall(r"runs/\S+\.ckpt", path.read_text()):
+        (tmp_path / name).parent.mkdir(parents=True)
+        shutil.copy(model_path("unfolded"), name)
     monkeypatch.setattr(
         "krosbl_torch.evaluation.comparison.measure", lambda _: {"nmse": np.ones(1)}
     )
