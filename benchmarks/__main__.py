@@ -1,6 +1,7 @@
 """Print the table of docs/speed.md, and draw its picture."""
 
 import argparse
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import torch
 
 from benchmarks import layers, scaling, tradeoff
 from benchmarks.timing import Row, threads
+from krosbl_torch import KroSBLWarning
 
 
 def rows() -> Iterator[Row]:
@@ -29,6 +31,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--picture", type=Path, default=Path("runs/benchmarks/tradeoff.png"))
     picture = parser.parse_args().picture
+    warnings.simplefilter("ignore", KroSBLWarning)  # some workloads have too few pilots
     with threads(1), torch.no_grad():
         print("| work | measured | ratio | target |\n|---|---|---|---|")
         for work, measured, ratio, target in rows():

@@ -19,7 +19,9 @@ SETTINGS: dict[str, tuple[dict[str, Any], list[Any]]] = {
 
 def draw(path: Path) -> None:
     figure = Figure((12, 5.2), layout="constrained")
-    figure.suptitle("SNR 20 dB, one thread. Dots are medians; lines end at the mean.")
+    figure.suptitle("SNR 20 dB, one thread. Markers are medians; lines end at the mean.")
+    order: dict[str, int] = {}
+    lines = {}
     panels = figure.subplots(1, 2, width_ratios=(3, 2))
     for axes, (title, (data, methods)) in zip(panels, SETTINGS.items(), strict=True):
         extra = (
@@ -31,21 +33,15 @@ def draw(path: Path) -> None:
         for result in results:
             time = 1e3 * result.metrics["seconds"].mean()
             median, mean = (result.summary("nmse", s).value for s in ("median", "mean"))
-            (line,) = axes.plot([time, time], [median, mean], linewidth=1, marker="_")
-            axes.plot(time, median, "o", color=line.get_color())
-            axes.annotate(
-                result.label,
-                (time, median),
-                (-2, -7),
-                textcoords="offset points",
-                rotation=-55,
-                rotation_mode="anchor",
-                color=line.get_color(),
-                fontsize=9,
-            )
+            index = order.setdefault(result.label, len(order))
+            style: dict[str, Any] = {
+                "color": f"C{index % 10}",
+                "marker": "osD^v<>PX"[index % 9],
+                "markevery": [0],
+            }
+            (lines[result.label],) = axes.plot([time, time], [median, mean], linewidth=1, **style)
         axes.set(xscale="log", xlabel="time per channel (ms)", ylabel="NMSE (dB)", title=title)
-        axes.set_ylim(-58, 6)
-        axes.margins(x=0.1)
         axes.grid(alpha=0.3)
+    figure.legend(lines.values(), lines, loc="outside right center", frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)

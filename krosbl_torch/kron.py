@@ -5,6 +5,7 @@ Every tensor's first axis is the batch, n. "Axis j" counts the axes after it, fr
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -78,16 +79,31 @@ def contract_others(tensor: Tensor, vectors: Sequence[Tensor], axis: int) -> Ten
 
 def widen(tensor: Tensor) -> Tensor:
     """Return a real or complex tensor in double precision."""
-    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+    return tensor.cdouble() if tensor.is_complex() else tensor.double()
 
 
 def abs2(tensor: Tensor) -> Tensor:
     """Return |tensor|², entry by entry, with no square root."""
     if not tensor.is_complex():
         return tensor.square()
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return _Abs2.apply(tensor)
     if tensor.is_conj():
         tensor = tensor.conj()
     return torch.add(*torch.view_as_real(tensor).square().unbind(-1))
+
+
+class _Abs2(torch.autograd.Function):
+    """Its gradient takes one pass over the tensor, where autograd's takes five."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor) -> Tensor:
+        ctx.save_for_backward(tensor)
+        return abs2(tensor.detach())
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return 2 * grad * ctx.saved_tensors[0]
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
@@ -152,17 +168,15 @@ def leading_left_vector(matrix: Tensor) -> Tensor:
     if matrix.shape[1] > matrix.shape[2]:
         right = leading_left_vector(matrix.mH)
         return unit(torch.bmm(matrix, right.unsqueeze(2)).squeeze(2))
-    power, _ = _unit_trace(torch.bmm(matrix, matrix.mH))
+    power = torch.bmm(matrix, matrix.mH)
     # A trace of 1 − 8δ means that δ lay outside the leading vector, and δ⁸ does now.
     pure = 1 - 2 * torch.finfo(power.dtype).eps ** 0.125
+    trace = power.diagonal(0, 1, 2).real.sum(1)
     for _ in range(16):
-        power, trace = _unit_trace(torch.linalg.matrix_power(power, 8))
-        if not ((trace < pure) & (trace > 0)).any():
+        power = torch.linalg.matrix_power(divide(power, trace.view(-1, 1, 1)), 8)
+        diagonal = power.diagonal(0, 1, 2).real
+        trace = diagonal.sum(1)
+        if not any(0 < value < pure for value in trace.tolist()):
             break
-    strongest = power.diagonal(dim1=1, dim2=2).real.argmax(1).view(-1, 1, 1)
+    strongest = diagonal.argmax(1).view(-1, 1, 1)
     return unit(power.gather(2, strongest.expand(-1, power.shape[1], 1)).squeeze(2))
-
-
-def _unit_trace(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    trace = matrix.diagonal(dim1=1, dim2=2).real.sum(1).view(-1, 1, 1)
-    return divide(matrix, trace), trace

@@ -5,7 +5,7 @@ methods:
   - svd
   - am
   - sweep
-  - {method: sbl, channels: 4}   # seconds for each channel
+  - {method: sbl, channels: 64}   # up to a second for each channel
   - omp
   - {method: ls, label: ls, options: {grid: 18}}
   - dsbl

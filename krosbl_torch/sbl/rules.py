@@ -32,10 +32,12 @@ def am(posterior: Posterior) -> list[Tensor]:
     moving = torch.ones_like(scale, dtype=torch.bool)
     for _ in range(_AM_MAX_PASSES):
         moving = moving & (_distance(after, before) > tolerance)
-        if not moving.any():
+        flags = moving.flatten().tolist()
+        if not any(flags):
             break
         before, after = after, next(passes)
-        gammas = [torch.where(moving, new, old) for new, old in zip(after, gammas, strict=True)]
+        pairs = zip(after, gammas, strict=True)
+        gammas = after if all(flags) else [torch.where(moving, new, old) for new, old in pairs]
     return gammas
 
 
