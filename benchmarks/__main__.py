@@ -36,7 +36,7 @@ def main() -> None:
         print("| work | measured | ratio | target |\n|---|---|---|---|")
         for work, measured, ratio, target in rows():
             print(
-                f"| {work} | {measured} | {ratio:.{2 if ratio < 10 else 0}f} | {target} |",
+                f"| {work} | {measured} | {ratio:.{2 if ratio < 10 else 1 if ratio < 20 else 0}f} | {target} |",
                 flush=True,
             )
         tradeoff.draw(picture)
