@@ -35,10 +35,8 @@ def main() -> None:
     with threads(1), torch.no_grad():
         print("| work | measured | ratio | target |\n|---|---|---|---|")
         for work, measured, ratio, target in rows():
-            print(
-                f"| {work} | {measured} | {ratio:.{2 if ratio < 10 else 1 if ratio < 20 else 0}f} | {target} |",
-                flush=True,
-            )
+            digits = 2 if ratio < 20 else 0
+            print(f"| {work} | {measured} | {ratio:.{digits}f} | {target} |", flush=True)
         tradeoff.draw(picture)
     print(f"\nPicture: {picture}")
 
