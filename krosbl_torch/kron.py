@@ -79,7 +79,7 @@ def contract_others(tensor: Tensor, vectors: Sequence[Tensor], axis: int) -> Ten
 
 def widen(tensor: Tensor) -> Tensor:
     """Return a real or complex tensor in double precision."""
-    return tensor.cdouble() if tensor.is_complex() else tensor.double()
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
 
 
 def abs2(tensor: Tensor) -> Tensor:

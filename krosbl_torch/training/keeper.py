@@ -45,7 +45,8 @@ class Keeper(Callback):
                 self.handlers[number] = signal.signal(number, self._note)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        if trainer.global_step % trainer.val_check_batch:  # or else the validation comes first
+        # Where a validation is due, it comes first, so that a resumed run misses none.
+        if trainer.global_step % (trainer.val_check_batch or 1):
             self._stop_if_asked(trainer, module)
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
@@ -62,7 +63,8 @@ class Keeper(Callback):
         while self.handlers:
             signal.signal(*self.handlers.popitem())
 
-    on_exception = on_train_end
+    def on_exception(self, trainer: Trainer, *_: Any) -> None:
+        self.on_train_end(trainer)
 
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
