@@ -78,11 +78,12 @@ def test_scale_changes_only_the_scale(method, options, dtype):
 @both
 @each(SCALE_FREE)
 def test_silence_and_noise_give_nothing(method, options, dtype):
-    size = sample(count=1)[4].norm()
     for name, pilots in awkward(dtype).items():
-        if name.startswith(("zero,", "noise,")) or name in ("zero", "noise"):
+        if name.split(",")[0] in ("zero", "noise"):
             found = estimate_channel(*pilots, method, **options)
-            assert found.cascaded.norm() <= (0.03 * size if "noise" in name[:5] else 0), name
+            # Least squares keeps all of the noise, and is exactly zero for silence.
+            keeps_all = estimate_channel(*pilots, "ls").cascaded
+            assert found.cascaded.norm() <= keeps_all.norm() / 10, name
             assert found.noise_var.isfinite().all()
 
 

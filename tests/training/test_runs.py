@@ -22,7 +22,8 @@ def weights(path):
 
 
 def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
-    run("train", *QUICK, "fit.steps=30", "fit.validate_every=12", f"output={tmp_path}")
+    larger = ["fit.batch_size=48", "fit.held_out=48", "fit.steps=30", "fit.validate_every=12"]
+    run("train", *QUICK, *larger, f"output={tmp_path}")
     logged = scalars(tmp_path)
     assert len(logged["train/loss"]) == 30
     assert len(logged["damping_irs/layer_02"]) == 3
@@ -30,10 +31,10 @@ def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
     (trained,), (untrained,) = (
         logged[f"test/{p}median_nmse_db"].values() for p in ("", "untrained_")
     )
-    assert trained < untrained - 0.4
+    assert trained < untrained - 1
 
     recipe = torch.load(tmp_path / "last.ckpt", weights_only=True)["recipe"]
-    data = ChannelDataModule(recipe["data"], batch_size=4)
+    data = ChannelDataModule(recipe["data"], batch_size=48)
     module = UnfoldingModule(recipe["model"], data.scenario).double()
     module.network = load_model(tmp_path / "best.ckpt")
     again = 10 * module.errors(data.batch("test", 0)).quantile(0.5).log10()
