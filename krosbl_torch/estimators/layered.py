@@ -103,13 +103,12 @@ def _unseen(posterior: Posterior, bases: Bases) -> Tensor:
     proves nothing.
     """
     seen = torch.ones_like(posterior.noise_var)
-    for axis, (basis, factor) in enumerate(zip(bases, posterior.problem.factors, strict=True)):
-        if axis < 2:  # the BS hears every antenna
-            rank = torch.linalg.matrix_rank(factor @ factor.mH, hermitian=True)
-            spent = posterior.determination(axis).sum(1) > rank - 0.5
-            seen = seen * torch.where(spent, rank / min(basis.size, basis.array.size), 1).clamp_max(
-                1
-            )
+    for axis, basis in enumerate((bases.irs, bases.ms)):  # the BS hears every antenna
+        factor = posterior.problem.factors[axis]
+        rank = torch.linalg.matrix_rank(factor @ factor.mH, hermitian=True)
+        spent = posterior.determination(axis).sum(1) > rank - 0.5
+        share = (rank / min(basis.size, basis.array.size)).clamp_max(1)
+        seen = seen * torch.where(spent, share, 1)
     return 1 - seen
 
 

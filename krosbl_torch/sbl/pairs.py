@@ -21,8 +21,7 @@ def unexplained(posterior: Posterior, axis: int) -> tuple[Tensor, Tensor]:
     """
     spectrum, z, W = posterior.spectrum, posterior.z, posterior.W
     with torch.no_grad():
-        others = kron.outer_except(spectrum.pi, axis)
-        others = kron.divide(others, others.flatten(1).sum(1).view_as(posterior.noise))
+        others = posterior.mode_shares(axis)
         root = kron.widen(kron.unfold(W * others.square(), axis).sum(2, True)).sqrt()
         data = kron.divide(kron.widen(kron.unfold(z * others.sqrt(), axis)), root)
         scatter = kron.divide(data @ data.mH, kron.energy(data).view(-1, 1, 1))

@@ -146,9 +146,12 @@ class Posterior:
 
         It is γ·s for each mode of the other axes, averaged with the modes' powers as weights.
         """
+        return (self.gammas[axis] * self._probe(axis, self.mode_shares(axis))).clamp(0, 1)
+
+    def mode_shares(self, axis: int) -> Tensor:
+        """The other axes' modes, each as its share of their power: (n, M1, …, 1, …, Md)."""
         others = kron.outer_except(self.spectrum.pi, axis)
-        total = others.flatten(1).sum(1).view_as(self.noise)
-        return (self.gammas[axis] * self._probe(axis, kron.divide(others, total))).clamp(0, 1)
+        return kron.divide(others, others.flatten(1).sum(1).view_as(self.noise))
 
     def _probe(self, axis: int, shares: Tensor | None) -> Tensor:
         """Return bᴴ f(Cj) b for each column, where f sums W∘r∘shares over the other axes."""
