@@ -8,6 +8,7 @@ from krosbl_torch.estimators.estimate import estimate_channel
 from krosbl_torch.estimators.result import ChannelEstimate
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.network import KroSBL
+from krosbl_torch.sbl.posterior import Posterior
 
 __all__ = [
     "ChannelEstimate",
@@ -15,6 +16,7 @@ __all__ = [
     "KroSBLError",
     "KroSBLLayer",
     "KroSBLWarning",
+    "Posterior",
     "estimate_channel",
     "load_model",
     "nmse",

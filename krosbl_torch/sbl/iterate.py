@@ -102,10 +102,11 @@ class Run:
             self.columns = [kept[running] for kept in self.columns]
 
     def _may_compact(self, layer: KroSBLLayer) -> bool:
-        # Coupling needs each column's neighbours, the controller its grid size, and QR's
-        # gradient a full rank.
+        # Coupling needs each column's neighbours, the controller and a user's rule their grid,
+        # and QR's gradient a full rank.
+        needs_grid = layer.coupling or layer.learned or layer.has_own_rule
         tensors = (self.state.problem.y, *self.state.problem.factors)
-        return not (layer.coupling or layer.learned or any(t.requires_grad for t in tensors))
+        return not (needs_grid or any(t.requires_grad for t in tensors))
 
     def _compact(self) -> None:
         """Drop the columns that no problem needs, once that repays the extra E-step."""

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from krosbl_torch.errors import require, require_choice, require_count, require_range
-from krosbl_torch.sbl import damping
+from krosbl_torch.sbl import damping, own_rule
 from krosbl_torch.sbl.controller import Controller
+from krosbl_torch.sbl.own_rule import OwnRule
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.rules import RULES
 
@@ -38,7 +39,7 @@ class KroSBLLayer(nn.Module):
 
     def __init__(
         self,
-        rule: str = "svd",
+        rule: str | OwnRule = "svd",
         prune_absolute: float = 0.0,
         prune_relative: Threshold = 0.0,
         learnable: bool | str | Collection[str] = False,
@@ -47,7 +48,7 @@ class KroSBLLayer(nn.Module):
         axes: int = 3,
     ) -> None:
         super().__init__()
-        require_choice("rule", rule, RULES)
+        own_rule.require_rule(rule)
         require_range("prune_absolute", prune_absolute, 0)
         if not callable(prune_relative):
             for share in (
@@ -72,7 +73,7 @@ class KroSBLLayer(nn.Module):
     def forward(self, state: Posterior) -> Posterior:
         """Return the posterior under the new γ, before the next pruning."""
         posterior = scale_noise(self.prune(state), self.log_noise_scale)
-        gammas = RULES[self.rule].propose(posterior)
+        gammas = self.propose(posterior)
         if self.coupling:
             gammas = [damping.couple(gamma, self.coupling) for gamma in gammas]
         if self.learned:
@@ -84,6 +85,19 @@ class KroSBLLayer(nn.Module):
             gammas = [self.adjust(posterior, axis, gamma) for axis, gamma in enumerate(gammas)]
         noise_var = state.noise_var if state.problem.noise_is_known else posterior.noise_estimate()
         return Posterior(state.problem, gammas, noise_var)
+
+    def propose(self, posterior: Posterior) -> list[Tensor]:
+        """Take the M-step: γ (n, Nj) for each factor."""
+        if isinstance(self.rule, str):
+            return RULES[self.rule].propose(posterior)
+        gammas = own_rule.propose(self.rule, posterior)
+        if not self.prunes:
+            return gammas
+        return [new * (old > 0) for new, old in zip(gammas, posterior.gammas, strict=True)]
+
+    @property
+    def has_own_rule(self) -> bool:
+        return not isinstance(self.rule, str)
 
     @property
     def prunes(self) -> bool:
@@ -125,7 +139,7 @@ class KroSBLLayer(nn.Module):
         return gamma
 
     def extra_repr(self) -> str:
-        return f"rule={self.rule!r}, learnable={self.learned}"
+        return f"rule={own_rule.name_of(self.rule)!r}, learnable={self.learned}"
 
 
 def scale_noise(posterior: Posterior, log_scale: Tensor | None) -> Posterior:

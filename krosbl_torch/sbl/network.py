@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, cast
 
 import torch
@@ -12,12 +13,13 @@ from krosbl_torch.errors import require, require_choice, require_count, require_
 from krosbl_torch.sbl.iterate import Progress, Run
 from krosbl_torch.sbl.layer import KroSBLLayer, Threshold, learned_parts, scale_noise
 from krosbl_torch.sbl.output import KroSBLOutput
-from krosbl_torch.sbl.posterior import Posterior
+from krosbl_torch.sbl.own_rule import OwnRule
+from krosbl_torch.sbl.posterior import DENSE_LIMIT, Posterior
 from krosbl_torch.sbl.problem import Problem, Units, pose
 from krosbl_torch.sbl.readout import READOUTS
 from krosbl_torch.sbl.rules import RULES
 
-DENSE_LIMIT = 2**24  # entries of g: a dense layer then holds about 1 GiB for one problem
+_LISTS = (list, tuple, nn.ModuleList)
 
 
 class KroSBL(nn.Module):
@@ -25,7 +27,9 @@ class KroSBL(nn.Module):
 
     Args:
         layers: the number of iterations.
-        rule: the M-step: "svd", "am", "sweep" or "fixed-point".
+        rule: the M-step: "svd", "am", "sweep" or "fixed-point". Or your own: a function or a
+            module from a `Posterior` to one γ (n, Nj) for each factor. All layers share it, and
+            a module's parameters train. A list gives each layer a rule of its own.
         init: "ones" starts from γ = 1, as published. "matched" starts at the power of y and
             makes the result indifferent to scale.
         prune_absolute: drop, for good, entries of a γj below this.
@@ -43,7 +47,7 @@ class KroSBL(nn.Module):
     def __init__(
         self,
         layers: int = 150,
-        rule: str = "svd",
+        rule: str | OwnRule | Sequence[OwnRule] = "svd",
         init: str = "ones",
         prune_absolute: float = 0.0,
         prune_relative: Threshold = 0.0,
@@ -62,14 +66,16 @@ class KroSBL(nn.Module):
         require_choice("readout", readout, READOUTS)
         self.rule, self.init, self.tol, self.readout = rule, init, tol, readout
 
-        def layer() -> KroSBLLayer:
+        rules: list[Any] = list(rule) if isinstance(rule, _LISTS) else [rule] * layers
+        require(len(rules) == layers, f"rule lists {len(rules)} rules for {layers} layers")
+        require(not (tied and isinstance(rule, _LISTS)), "tied layers take one rule, not a list")
+
+        def layer(rule: str | OwnRule) -> KroSBLLayer:
             return KroSBLLayer(
                 rule, prune_absolute, prune_relative, learnable, coupling=coupling, axes=axes
             )
 
-        self.layers = nn.ModuleList(
-            [layer()] * layers if tied else [layer() for _ in range(layers)]
-        )
+        self.layers = nn.ModuleList([layer(rules[0])] * layers if tied else map(layer, rules))
         learns_noise = "noise" in learned_parts(learnable)
         self.log_noise_scale = nn.Parameter(torch.zeros(())) if learns_noise else None
 
@@ -82,15 +88,17 @@ class KroSBL(nn.Module):
         start, units = self._start(y, factors, noise_var)
         problem = start.problem
         inputs = (problem.y, *problem.factors, start.noise_var, *self.parameters())
-        plain = not (torch.is_grad_enabled() and any(t.requires_grad for t in inputs))
+        # A user's rule may hold tensors that we cannot see, or be unsafe on threads.
+        ours = not any(layer.has_own_rule for layer in self._stack)
+        plain = ours and not (torch.is_grad_enabled() and any(t.requires_grad for t in inputs))
 
         def finish(rows: slice) -> Progress:
-            with torch.inference_mode(plain):  # spares each small operation its bookkeeping
+            with torch.inference_mode() if plain else nullcontext():  # spares the bookkeeping
                 return Run(self._stack, start[rows], self.tol).finish()
 
         size = chunk_size(self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device)
         size *= 2 if self.tol else 1  # each chunk ends in a few slow problems that run alone
-        parts = map_chunks(finish, len(problem.y), size, parallel=problem.y.device.type == "cpu")
+        parts = map_chunks(finish, len(problem.y), size, parallel=ours and problem.y.is_cpu)
         return self._output(problem, Progress.join(list(parts)), units)
 
     def iterates(
@@ -109,13 +117,15 @@ class KroSBL(nn.Module):
     def footprint(self, rows: Sequence[int], columns: Sequence[int]) -> int:
         """Estimate the bytes that a layer holds for one problem with factors of these sizes."""
         entries = 8 * math.prod(rows) + 4 * sum(m * n for m, n in zip(rows, columns, strict=True))
-        if RULES[self.rule].is_dense:
+        rules = [layer.rule for layer in self._stack]
+        if dense := [rule for rule in rules if isinstance(rule, str) and RULES[rule].is_dense]:
             require(
                 math.prod(columns) <= DENSE_LIMIT,
-                f"a grid of {' × '.join(map(str, columns))} is past the {self.rule!r} rule's limit "
+                f"a grid of {' × '.join(map(str, columns))} is past the {dense[0]!r} rule's limit "
                 f"of {DENSE_LIMIT:,} points: use a coarser grid, or the 'fixed-point' rule",
             )
-            entries += math.prod(columns) // 2
+        if dense or not all(isinstance(rule, str) for rule in rules):
+            entries += min(math.prod(columns), DENSE_LIMIT) // 2
         return 16 * entries
 
     @property

@@ -50,7 +50,7 @@ class KroSBLOutput:
         """The posterior variance of each entry of g."""
         self._require_room("variance")
         with torch.set_grad_enabled(self._records_gradients):
-            return self._restore(self._posterior.variance(), self._units.g, 2)
+            return self._restore(self._posterior.variance, self._units.g, 2)
 
     @lazy
     def _estimate(self) -> Factored:

@@ -12,9 +12,12 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.errors import require_memory
 from krosbl_torch.lazy import lazy
 from krosbl_torch.sbl import gradients
 from krosbl_torch.sbl.problem import Problem, Rows
+
+DENSE_LIMIT = 2**24  # entries of g: a dense layer then holds about 1 GiB for one problem
 
 _EIGH_ERROR = 4 * torch.finfo(torch.float64).eps
 _BLOCK = 2**16  # entries of the mean that are built at once: about what a core's cache holds
@@ -30,13 +33,26 @@ class Spectrum(NamedTuple):
 
 
 class Posterior:
-    """The state that passes from layer to layer: γ and σ², and all that follows from them.
+    """The posterior of g for a flat batch of n problems: what a rule reads, and layers pass on.
 
-    gammas: (n, Nj) each, with zeros where pruned. noise_var: (n,).
+    The model is y = Φg + w, with Φ = Φ1⊗…⊗Φd, g ~ CN(0, diag(γ)), γ = γ1⊗…⊗γd and
+    w ~ CN(0, σ²I). So y has the covariance C = σ²I + Φ diag(γ) Φᴴ. For each column φ of Φ,
 
-    Each quantity is computed when first read and then kept. So one layer's output is the next
-    layer's E-step for free, and a rule pays only for what it reads.
+    - q = φᴴC⁻¹y is its match with the data, and the mean is γq;
+    - s = φᴴC⁻¹φ is what the prior expects of |q|², and the variance is γ − γ²s.
+
+    Under `init="matched"` all of these are for y and Φj as scaled so that γ = 1 predicts the
+    power of y. A quantity is computed only when read, so a rule pays only for what it uses.
+
+    `mean`, `variance`, `second_moment`, `observed_power`, `expected_power`, `determination` and
+    `noise_estimate` have exact gradients. The other members are their working parts, in the
+    eigenbasis of C, and have exact gradients only in those combinations.
     """
+
+    gammas: Sequence[Tensor]
+    """γj: (n, Nj) for each factor, with zeros where pruned. Only their product has a scale."""
+    noise_var: Tensor
+    """σ²: (n,)."""
 
     def __init__(self, problem: Problem, gammas: Sequence[Tensor], noise_var: Tensor) -> None:
         self.problem, self.gammas, self.noise_var = problem, gammas, noise_var
@@ -99,12 +115,19 @@ class Posterior:
         pairs = zip(self.spectrum.B, self.gammas, strict=True)
         return [(B.conj() * gamma.unsqueeze(1)).mT for B, gamma in pairs]
 
-    def mean(self) -> Tensor:
-        """γq: (n, N1, …, Nd)."""
-        return kron.multiply_axes(self.z, self.gains)
+    @property
+    def mean(self) -> "_Reading":
+        """γq: (n, N1, …, Nd), built at each reading."""
+        self._require_room()
+        return kron.multiply_axes(self.z, self.gains).as_subclass(_Reading)
 
-    def variance(self) -> Tensor:
-        """γ − γ²s: (n, N1, …, Nd)."""
+    @property
+    def variance(self) -> "_Reading":
+        """γ − γ²s: (n, N1, …, Nd), built at each reading."""
+        return self._variance().as_subclass(_Reading)
+
+    def _variance(self) -> Tensor:
+        self._require_room()
         pi, B, _, handles = self.spectrum
         variance = kron.multiply_axes(-self.W, [kron.abs2(gain) for gain in self.gains])
         first = self.gammas[0].view(*self.gammas[0].shape, *[1] * (variance.ndim - 2))
@@ -115,16 +138,16 @@ class Posterior:
 
     def second_moment(self) -> Tensor:
         """d = variance + |mean|²: (n, N1, …, Nd)."""
-        d, size = self.variance(), max(1, _BLOCK // math.prod(self.problem.sizes))
-        if len(d) <= size or self.z.requires_grad or d.device.type != "cpu":
-            return d.add_(kron.abs2(self.mean()))
+        d = self._variance()
+        blocked = d.is_cpu and not d.requires_grad and not self.z.requires_grad
+        size = max(1, _BLOCK // math.prod(self.problem.sizes) if blocked else len(d))
         for rows in (slice(start, start + size) for start in range(0, len(d), size)):
             mean = kron.multiply_axes(self.z[rows], [gain[rows] for gain in self.gains])
             d[rows].add_(kron.abs2(mean))
         return d
 
     def observed_power(self, axis: int) -> Tensor:
-        """num: Σ γ|q|² over the other axes, with only their γ: (n, Nj)."""
+        """Σ γ|q|² over the other axes, with only their γ: (n, Nj). It builds no dense array."""
         pi, B, _, handles = self.spectrum
         weighted = gradients.attach(
             self.z * kron.outer_except(pi, axis),
@@ -138,7 +161,7 @@ class Posterior:
         return (B[axis].conj() * torch.bmm(scatter, B[axis])).real.sum(1).clamp_min(0)
 
     def expected_power(self, axis: int) -> Tensor:
-        """den: Σ γs likewise, which is what the prior expects of `observed_power`: (n, Nj)."""
+        """Σ γs likewise, which is what the prior expects of `observed_power`: (n, Nj)."""
         return self._probe(axis, None)
 
     def determination(self, axis: int) -> Tensor:
@@ -154,7 +177,10 @@ class Posterior:
         return kron.divide(others, others.flatten(1).sum(1).view_as(self.noise))
 
     def _probe(self, axis: int, shares: Tensor | None) -> Tensor:
-        """Return bᴴ f(Cj) b for each column, where f sums W∘r∘shares over the other axes."""
+        """Return bᴴ f(Cj) b for each column, where f sums W∘r∘shares over the other axes.
+
+        b is a column of Bj, and r the outer product of the other axes' π.
+        """
         pi, B, _, handles = self.spectrum
         weighted = self.W * kron.outer_except(pi, axis)
         weights = kron.unfold(weighted if shares is None else weighted * shares, axis).sum(2)
@@ -167,6 +193,21 @@ class Posterior:
         """σ²·Σ|z|²/ΣW, which is the residual's energy over its degrees of freedom: (n,)."""
         residual = kron.energy(self.noise * self.z) + self.problem.cut_energy
         return residual / ((self.noise * self.W).flatten(1).sum(1) + self.problem.cut_count)
+
+    def _require_room(self) -> None:
+        y, entries = self.problem.y, math.prod(self.problem.sizes)
+        if entries > DENSE_LIMIT and y.is_cpu:
+            remedy = "use a coarser grid, or only `observed_power` and `expected_power`"
+            require_memory(3 * len(y) * entries * y.element_size(), "the dense posterior", remedy)
+
+
+class _Reading(Tensor):
+    """A plain tensor that may also be called, so `state.mean()` means what `state.mean` does."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    def __call__(self) -> Tensor:
+        return self.as_subclass(Tensor)
 
 
 def _select(value: Any, rows: Rows) -> Any:
