@@ -1,13 +1,32 @@
 # Saleh-Valenzuela channels. These values are the paper's setting.
 K_I: 10            # surface settings
 K_P: 6             # pilots under each setting
-design: null       # a file of X and Theta to send in place of random ones; it sets K_I and K_P
+settings: signs    # signs (±1) or two-bit (±1, ±j), at random
+pilots: qpsk       # qpsk, at random, or dft
+design: null       # a file of X and Theta to send in place of those; it sets K_I and K_P
 irs_shape: 256     # L, or [rows, columns]
 ms_shape: 6        # M
 bs_shape: 16       # B
 spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS]
-P_ms: 3            # paths from the MS to the surface
+
+angles: grid       # grid, adjacent, continuous or clustered
+P_ms: 3            # paths from the MS to the surface (clustered links draw their own number)
 P_bs: 3            # paths from the surface to the BS
-angles: grid       # grid, adjacent or continuous
 N: 18              # points of the grid that the first two layouts use
-sector: [-1, 1]    # the range of continuous cosines
+sector: [-1, 1]    # the range of continuous cosines, or of the clusters' centres
+
+direct_db: null    # a direct path, with this power over that through the surface
+users: 1           # so many consecutive channels share H_bs
+rf_chains: null    # the outputs of a combiner with random phases
+
+subcarriers: 1
+bandwidth: 100.0e+6
+carrier: 28.0e+9
+delay_spread: 30.0e-9   # the mean delay of a link's later clusters, in seconds
+squint: true            # false gives the same paths with no beam squint
+near_field: false       # true wavefronts at the surface
+distance: [5, 50]       # the range of their sources, in metres
+
+phase_error_deg: 0      # the standard deviation of the elements' fixed errors
+amplitude_error_db: 0
+dead_share: 0           # of the elements, which reflect nothing

@@ -1,8 +1,7 @@
 """Sources of channels: the Saleh-Valenzuela model, or a user's own set."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,12 @@ from torch import Generator, Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel.arrays import Array, Arrays
+from krosbl_torch.channel.clusters import clustered_paths, in_sector
+from krosbl_torch.channel.propagation import LinkPaths, Propagation
+from krosbl_torch.channel.streams import fork, uniform
 from krosbl_torch.errors import require, require_choice, require_count, require_range
+
+ON_GRID = ("grid", "adjacent")
 
 
 class Rays(NamedTuple):
@@ -22,10 +26,13 @@ class Rays(NamedTuple):
 
 
 class Channels(NamedTuple):
+    """Over a band, each matrix has an axis of F subcarriers after n."""
+
     H_bs: Tensor  # (n, B, L)
     H_ms: Tensor  # (n, L, M)
     rays: Rays | None = None
     support: Sequence[Tensor] | None = None  # (n, Nj) each: the grid points that hold a path
+    H_direct: Tensor | None = None  # (n, B, M), beside settings of modulus 1/√L
 
 
 def responses(arrays: Arrays, cosines: Sequence[Tensor]) -> list[Tensor]:
@@ -36,34 +43,73 @@ def responses(arrays: Arrays, cosines: Sequence[Tensor]) -> list[Tensor]:
 
 @dataclass(frozen=True)
 class SalehValenzuela:
-    """Links with one departure angle each, and P_ms and P_bs arrival angles."""
+    """Links with one departure angle each, and P_ms and P_bs arrival angles; or, with
+    `angles="clustered"`, links of clusters of rays that share no angle."""
 
     arrays: Arrays
     P_ms: int = 3
     P_bs: int = 3
     angles: str = "grid"
     N: int = 18  # grid points along each dimension, for the "grid" and "adjacent" layouts
-    sector: Sequence[float] = (-1.0, 1.0)  # the range of "continuous" cosines
+    sector: Sequence[float] = (-1.0, 1.0)  # the range of "continuous" cosines, or of clusters
+    users: int = 1  # so many consecutive channels share H_bs
+    propagation: Propagation = field(default_factory=Propagation)
 
     def __post_init__(self) -> None:
-        require_choice("angle layout", self.angles, ("grid", "adjacent", "continuous"))
-        for name in ("P_ms", "P_bs", "N"):
+        require_choice("angle layout", self.angles, (*ON_GRID, "continuous", "clustered"))
+        for name in ("P_ms", "P_bs", "N", "users"):
             require_count(name, getattr(self, name))
         require(
             len(self.sector) == 2, f"sector must be (lowest, highest) cosine, not {self.sector}"
         )
         require_range("the sector's lowest cosine", self.sector[0], -1, 1)
         require_range("the sector's highest cosine", self.sector[1], self.sector[0], 1)
-        if self.angles != "continuous":
-            require(tuple(self.sector) == (-1, 1), 'a sector needs angles="continuous"')
+        if self.angles in ON_GRID:
+            require(
+                tuple(self.sector) == (-1, 1), 'a sector needs angles="continuous" or "clustered"'
+            )
             for name, array in (("P_ms", self.arrays.irs), ("P_bs", self.arrays.bs)):
                 require_range(
                     f"{name} on this grid", getattr(self, name), 1, self.N ** len(array.shape)
                 )
 
+    @property
+    def frequencies(self) -> Tensor | None:
+        return self.propagation.frequencies
+
+    @property
+    def has_rays(self) -> bool:
+        """Whether `Rays` describe these channels."""
+        plain = not (self.propagation.wideband or self.propagation.near_field)
+        return plain and self.angles != "clustered"
+
     def draw(self, count: int, generator: Generator, first: int = 0) -> Channels:
-        """Draw `count` independent channels."""
+        """Draw `count` channels, which are independent but for each group's H_bs."""
         irs, ms, bs = self.arrays
+        from_ms, to_bs = self._paths(count, generator)
+        to_bs = LinkPaths(*(values[:: self.users] for values in to_bs))
+        H_ms = self.propagation.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"))
+        H_bs = self.propagation.matrix(to_bs, (bs, irs), 1, fork(generator, "bs"))
+        group = torch.arange(count) // self.users
+        if not self.has_rays:
+            return Channels(H_bs[group], H_ms)
+        beta_bs, at_bs, departure = (values[group] for values in to_bs)
+        gains = from_ms.gains[..., 0], beta_bs.new_ones(count, 1), beta_bs[..., 0]
+        rays = Rays((from_ms.arrival - departure, from_ms.departure, at_bs), gains)
+        return Channels(H_bs[group], H_ms, rays, self._support(rays))
+
+    def draw_direct(self, count: int, generator: Generator) -> Tensor:
+        """Draw clustered direct paths (n, B, M), with F after n over a band."""
+        ends = self.arrays.bs, self.arrays.ms
+        paths = clustered_paths(ends, count, generator)
+        return self.propagation.matrix(paths, ends, None, generator)
+
+    def _paths(self, count: int, generator: Generator) -> tuple[LinkPaths, LinkPaths]:
+        """Draw the paths from the MS to the surface, and from there to the BS."""
+        irs, ms, bs = self.arrays
+        if self.angles == "clustered":
+            from_ms = clustered_paths((irs, ms), count, generator, self.sector)
+            return from_ms, clustered_paths((bs, irs), count, generator, self.sector)
         arrival, departure, at_ms, at_bs = (
             self._cosines(array, count, paths, generator)
             for array, paths in ((irs, self.P_ms), (irs, 1), (ms, 1), (bs, self.P_bs))
@@ -72,24 +118,14 @@ class SalehValenzuela:
             torch.randn(count, paths, 1, dtype=torch.complex128, generator=generator) / paths**0.5
             for paths in (self.P_ms, self.P_bs)
         )
-        H_ms = irs.response(arrival) @ beta_ms @ ms.response(at_ms).mH
-        H_bs = bs.response(at_bs) @ beta_bs @ irs.response(departure).mH
-        gains = beta_ms[..., 0], beta_ms.new_ones(count, 1), beta_bs[..., 0]
-        rays = Rays((arrival - departure, at_ms, at_bs), gains)
-        return Channels(H_bs, H_ms, rays, self._support(rays))
+        return LinkPaths(beta_ms, arrival, at_ms), LinkPaths(beta_bs, at_bs, departure)
 
     def _cosines(self, array: Array, count: int, paths: int, generator: Generator) -> Tensor:
         """Draw cosines (count, paths, D)."""
         if self.angles == "continuous":
-            uniform = torch.rand(
-                count, paths, len(array.shape), dtype=torch.float64, generator=generator
-            )
-            low, high = self.sector
-            return (low + high) / 2 + (high - low) / 2 * _in_unit_ball(uniform)
+            return in_sector(uniform(generator, count, paths, len(array.shape)), self.sector)
         places = Array((self.N,) * len(array.shape)).indices(torch.zeros((), dtype=torch.float64))
-        chosen = torch.rand(count, len(places), dtype=places.dtype, generator=generator).argsort(1)[
-            :, :paths
-        ]
+        chosen = uniform(generator, count, len(places)).argsort(1)[:, :paths]
         if self.angles == "adjacent":
             chosen = (chosen[:, :1] + torch.arange(paths)) % len(places)
         return 2 * places[chosen] / self.N - 1
@@ -108,31 +144,40 @@ class SalehValenzuela:
         return support
 
 
-def _in_unit_ball(uniform: Tensor) -> Tensor:
-    """Map points (..., D) of the unit cube evenly to [−1, 1) or to the disc, where cosines live."""
-    if uniform.shape[-1] == 1:
-        return 2 * uniform - 1
-    return torch.view_as_real(torch.polar(uniform[..., 0].sqrt(), 2 * math.pi * uniform[..., 1]))
-
-
 @dataclass(frozen=True)
 class ChannelSet:
-    """Given channels, H_bs (n, B, L) and H_ms (n, L, M), taken in turn."""
+    """Given channels, taken in turn. With `frequencies`, each matrix has F after n."""
 
     arrays: Arrays
-    H_bs: Tensor
-    H_ms: Tensor
+    H_bs: Tensor  # (n, B, L)
+    H_ms: Tensor  # (n, L, M)
+    H_direct: Tensor | None = None  # (n, B, M), beside settings of modulus 1
+    frequencies: Tensor | None = None  # (F,) in Hz
+    users: int = 1  # so many consecutive channels are estimated together
+    left_out: int = 0  # the users that the set came with, and that have no path
+
+    has_rays = False
+
+    def __post_init__(self) -> None:
+        require_count("users", self.users)
+        require(
+            self.users == 1 or (self.H_bs == self.H_bs[0]).all(),
+            f"users={self.users} needs channels that all share one H_bs, and these differ",
+        )
 
     def draw(self, count: int, generator: Generator, first: int = 0) -> Channels:
         """Return channels `first` onwards, starting over at the end of the set.
 
         Each link is scaled to unit mean power, as the model's are: the published methods'
-        thresholds assume it, and no metric depends on it.
+        thresholds assume it, and no metric depends on it. The direct path keeps its share.
         """
         rows = torch.arange(first, first + count) % len(self.H_bs)
-        links = (H[rows].to(torch.complex128) for H in (self.H_bs, self.H_ms))
-        H_bs, H_ms = (H / (kron.energy(H) / H[0].numel()).sqrt().view(-1, 1, 1) for H in links)
-        return Channels(H_bs, H_ms)
+        H_bs, H_ms = (H[rows].to(torch.complex128) for H in (self.H_bs, self.H_ms))
+        bs_unit, ms_unit = (mean_power(H).sqrt() for H in (H_bs, H_ms))
+        direct = self.H_direct
+        if direct is not None:
+            direct = direct[rows] / (bs_unit * ms_unit * self.arrays.irs.size**0.5)
+        return Channels(H_bs / bs_unit, H_ms / ms_unit, H_direct=direct)
 
     def split(self, part: str) -> "ChannelSet":
         """Return "all", or a fixed "train" (5/8), "validation" (1/8) or "test" (1/4) share."""
@@ -144,4 +189,10 @@ class ChannelSet:
         order = torch.randperm(count, generator=Generator().manual_seed(0))
         test, validation, train = order.tensor_split([count // 4, count // 4 + max(1, count // 8)])
         rows = {"train": train, "validation": validation, "test": test}[part]
-        return ChannelSet(self.arrays, self.H_bs[rows], self.H_ms[rows])
+        direct = None if self.H_direct is None else self.H_direct[rows]
+        return replace(self, H_bs=self.H_bs[rows], H_ms=self.H_ms[rows], H_direct=direct)
+
+
+def mean_power(tensor: Tensor) -> Tensor:
+    """Return each member's mean |entry|², as (n, 1, …, 1)."""
+    return (kron.energy(tensor) / tensor.shape[1:].numel()).view(-1, *[1] * (tensor.ndim - 1))

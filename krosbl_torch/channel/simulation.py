@@ -1,38 +1,44 @@
 """Simulated pilots over a source of channels."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel import link
-from krosbl_torch.channel.arrays import Arrays, Shape
-from krosbl_torch.channel.models import Channels, ChannelSet, SalehValenzuela
+from krosbl_torch.channel.arrays import Arrays, Shape, phasor
+from krosbl_torch.channel.extras import Extras
+from krosbl_torch.channel.hardware import ElementErrors
+from krosbl_torch.channel.models import Channels, ChannelSet, SalehValenzuela, mean_power
+from krosbl_torch.channel.propagation import Propagation
+from krosbl_torch.channel.streams import fork, seeded, uniform
 from krosbl_torch.errors import require, require_choice, require_count, require_range
 
-STREAMS = ("train", "validation", "test", "evaluation", "design")
+PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
 
 
-def seeded(seed: int, stream: str, *position: int) -> Generator:
-    """Return a generator that shares nothing with those of other seeds, streams or positions."""
-    require_count("seed", seed, 0)
-    sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), *position))
-    return Generator().manual_seed(int(sequence.generate_state(1)[0]))
-
-
-class Simulation(NamedTuple):
-    """A batch of channels and the pilots received over them."""
-
-    Y: Tensor  # (n, K_I, B, K_P)
+class _Simulation(NamedTuple):
+    Y: Tensor  # (n, K_I, B, K_P), with a combiner's R outputs in place of B
     X: Tensor  # (n, M, K_P)
     Theta: Tensor  # (n, L, K_I)
     noise_var: Tensor  # (n,)
     cascaded: Tensor  # (n, M·B, L): the truth
+
+
+class Simulation(Extras, _Simulation):  # type: ignore[misc]
+    """A batch of channels and the pilots received over them.
+
+    It unpacks to Y, X, Theta, noise_var and cascaded. The rest is None where it is not simulated.
+    """
+
+    extras = ("direct", "frequencies", "combiner")
+    direct: Tensor | None  # (n, B, M)
+    frequencies: Tensor | None  # (F,) in Hz: Y, cascaded and direct then have F after n
+    combiner: Tensor | None  # (R, B)
 
 
 class Draw(NamedTuple):
@@ -41,8 +47,10 @@ class Draw(NamedTuple):
     channels: Channels
     X: Tensor  # (n, M, K_P)
     Theta: Tensor  # (n, L, K_I)
-    noise: Tensor  # (n, K_I, B, K_P), of unit variance
+    noise: Tensor  # (n, K_I, B, K_P) or (n, F, K_I, B, K_P), of unit variance
     design: Sequence[Tensor] | None = None  # an X and a Theta to send in place of the random ones
+    frequencies: Tensor | None = None  # (F,)
+    combiner: Tensor | None = None  # (R, B)
 
     def head(self, count: int) -> "Draw":
         """Keep the first `count` channels."""
@@ -52,24 +60,40 @@ class Draw(NamedTuple):
                 return None if value is None else value[:count]
             return getattr(value, "_make", list)(map(cut, value))
 
-        return cut(self)
+        return cut(self)._replace(frequencies=self.frequencies, combiner=self.combiner)
 
     def at(self, snr_db: float | Tensor) -> Simulation:
-        """Receive the pilots with σ² = each channel's mean noiseless |Y|² over the SNR.
+        """Receive the pilots with σ² = each channel's mean power through the surface over the SNR.
 
-        A design meets the noise that random pilots of its power would, so it keeps whatever
-        power it gains by aiming.
+        That power is at the antennas, before any combiner. A design meets the noise and the direct
+        path that random pilots of its power would, so it keeps whatever it gains by aiming.
         """
-        H_bs, H_ms = self.channels[:2]
+        H_bs, H_ms, *_, direct = self.channels
         X, Theta = self.design or (self.X, self.Theta)
-        clean = link.receive(H_bs, H_ms, self.X, self.Theta)
-        noise_var = kron.energy(clean) / clean.shape[1:].numel() * 10 ** (-snr_db / 10)
+
+        def each(tensor: Tensor) -> Tensor:  # the same for all subcarriers
+            return tensor if self.frequencies is None else tensor.unsqueeze(1)
+
+        clean = link.receive(H_bs, H_ms, each(self.X), each(self.Theta))
+        noise_var = mean_power(clean).flatten() * 10 ** (-snr_db / 10)
         if self.design is not None:
-            clean = link.receive(H_bs, H_ms, X, Theta)
-            for own, random in ((X, self.X), (Theta, self.Theta)):
-                noise_var = noise_var * kron.energy(own) / kron.energy(random)
-        Y = clean + noise_var.sqrt().view(-1, 1, 1, 1) * self.noise
-        return Simulation(Y, X, Theta, noise_var, link.cascade(H_bs, H_ms))
+            clean = link.receive(H_bs, H_ms, each(X), each(Theta))
+            louder = kron.energy(Theta) / kron.energy(self.Theta)
+            noise_var = noise_var * louder * kron.energy(X) / kron.energy(self.X)
+            direct = None if direct is None else direct * each(louder.sqrt().view(-1, 1, 1))
+        if direct is not None:
+            clean = clean + (direct @ each(X)).unsqueeze(-3)
+        Y = clean + each(noise_var.sqrt().view(-1, 1, 1, 1)) * self.noise
+        return Simulation(
+            Y if self.combiner is None else self.combiner @ Y,
+            X,
+            Theta,
+            noise_var,
+            link.cascade(H_bs, H_ms),
+            direct=direct,
+            frequencies=self.frequencies,
+            combiner=self.combiner,
+        )
 
     def sending(self, X: Tensor, Theta: Tensor) -> "Draw":
         """Send one X (M, K_P) and one Theta (L, K_I) over all channels."""
@@ -81,7 +105,7 @@ class Draw(NamedTuple):
 class Scenario:
     """A source of channels, sounded with K_P pilots under each of K_I surface settings.
 
-    Each channel gets random QPSK pilots and ±1 settings of its own, unless `design` fixes
+    Each channel gets pilots and random settings of its own, unless `design` fixes
     X (M, K_P) and Theta (L, K_I) for all.
     """
 
@@ -89,10 +113,26 @@ class Scenario:
     K_I: int = 10
     K_P: int = 6
     design: tuple[Tensor, Tensor] | None = None
+    settings: str = "signs"
+    pilots: str = "qpsk"
+    direct_db: float | None = None  # the direct path's power over that through the surface
+    rf_chains: int | None = None  # the outputs of a combiner with random phases
+    errors: ElementErrors = field(default_factory=ElementErrors)
 
     def __post_init__(self) -> None:
         require_count("K_I", self.K_I)
         require_count("K_P", self.K_P)
+        require_choice("kind of settings", self.settings, ("signs", "two-bit"))
+        require_choice("kind of pilots", self.pilots, ("qpsk", "dft"))
+        if self.direct_db is not None:
+            require_range("direct_db", self.direct_db, -300, 300)
+            require(
+                isinstance(self.source, SalehValenzuela) or self.source.H_direct is not None,
+                "direct_db sets the power of the file's H_direct, and there is none",
+            )
+        if self.rf_chains is not None:
+            require_count("rf_chains", self.rf_chains)
+            require_range("rf_chains", self.rf_chains, 1, self.arrays.bs.size)
         if self.design is not None:
             found = [tuple(matrix.shape) for matrix in self.design]
             wanted = [(self.arrays.ms.size, self.K_P), (self.arrays.irs.size, self.K_I)]
@@ -101,9 +141,34 @@ class Scenario:
                 f"the design's X and Theta are {found}, but (M, K_P) and (L, K_I) are {wanted}",
             )
 
+    @staticmethod
+    def of(source: SalehValenzuela | ChannelSet, keys: Mapping[str, Any]) -> "Scenario":
+        """Sound `source` as the `SOUNDING_KEYS` among a config's `keys` say."""
+        return Scenario(source, errors=_build(ElementErrors, keys), **_given(Scenario, keys))
+
+    @staticmethod
+    def synthetic(kind: str, keys: Mapping[str, Any]) -> "Scenario":
+        """Build a model's scenario from a config's `keys`. An error calls an unknown one `kind`."""
+        known = [*PAPER_ARRAYS, *_keys(SalehValenzuela), *_keys(Propagation), *SOUNDING_KEYS]
+        for key in keys:
+            require_choice(kind, key, known)
+        arrays = Arrays.of(*(keys.get(key, value) for key, value in PAPER_ARRAYS.items()))
+        source = _build(SalehValenzuela, keys, arrays=arrays, propagation=_build(Propagation, keys))
+        return Scenario.of(source, keys)
+
     @property
     def arrays(self) -> Arrays:
         return self.source.arrays
+
+    @property
+    def users(self) -> int:
+        """So many consecutive channels of a draw share H_bs."""
+        return self.source.users
+
+    @property
+    def has_rays(self) -> bool:
+        """Whether a draw comes with its true angles, which the oracle and the bound need."""
+        return self.source.has_rays and not self.errors
 
     def split(self, part: str) -> "Scenario":
         """Keep one share of a file's channels. A model's channels are fresh on every draw."""
@@ -113,16 +178,72 @@ class Scenario:
 
     def draw(self, count: int, generator: Generator, first: int = 0) -> Draw:
         L, M, B = (array.size for array in self.arrays)
+        side = fork(generator, "effects")
         channels = self.source.draw(count, generator, first)
+        if self.errors:
+            channels = self._with_errors(channels, fork(side, "elements"))
+        if self.direct_db is not None:
+            channels = self._with_direct(channels, self.direct_db, fork(side, "direct"))
 
         def signs(*shape: int) -> Tensor:
             return 2 * torch.randint(2, shape, dtype=torch.float64, generator=generator) - 1
 
         X = torch.view_as_complex(signs(count, M, self.K_P, 2)) / math.sqrt(2 * M)
+        if self.pilots == "dft":
+            dft = torch.fft.fft(torch.eye(max(M, self.K_P), dtype=X.dtype))
+            X = (dft[:M, : self.K_P] / math.sqrt(M)).repeat(count, 1, 1)
         Theta = (signs(count, L, self.K_I) / math.sqrt(L)).to(X.dtype)
-        noise = torch.randn(count, self.K_I, B, self.K_P, dtype=X.dtype, generator=generator)
-        draw = Draw(channels, X, Theta, noise)
+        if self.settings == "two-bit":
+            turned = uniform(fork(side, "settings"), *Theta.shape) < 0.5
+            Theta = torch.where(turned, 1j * Theta, Theta)
+        shape = (*channels.H_ms.shape[:-2], self.K_I, B, self.K_P)
+        noise = torch.randn(shape, dtype=X.dtype, generator=generator)
+        combiner = None
+        if self.rf_chains is not None:
+            turns = uniform(fork(side, "combiner"), self.rf_chains, B)
+            combiner = phasor(2 * math.pi * turns) / math.sqrt(B)
+        draw = Draw(channels, X, Theta, noise, None, self.source.frequencies, combiner)
         return draw if self.design is None else draw.sending(*self.design)
+
+    def _with_errors(self, channels: Channels, generator: Generator) -> Channels:
+        """Put the elements' gains into H_bs. Each group has a surface; a file has one for all."""
+        H_bs, L = channels.H_bs, self.arrays.irs.size
+        if isinstance(self.source, ChannelSet):
+            gains = self.errors.gains(1, L, Generator().manual_seed(0))
+        else:
+            group = torch.arange(len(H_bs)) // self.users
+            gains = self.errors.gains(len(H_bs), L, generator)[group]
+        H_bs = H_bs * gains.view(-1, *[1] * (H_bs.ndim - 2), L)
+        return channels._replace(H_bs=H_bs, rays=None, support=None)
+
+    def _with_direct(self, channels: Channels, level_db: float, generator: Generator) -> Channels:
+        """Set the direct path's power against the mean, over random settings, of the surface's."""
+        H_bs, H_ms, *_, direct = channels
+        if direct is None:
+            assert isinstance(self.source, SalehValenzuela)
+            direct = self.source.draw_direct(len(H_ms), generator)
+        reflected = kron.abs2(H_bs).mean(-2) * kron.abs2(H_ms).mean(-1)
+        wanted = 10 ** (level_db / 10) * reflected.flatten(1).mean(1)
+        power = mean_power(direct)
+        gain = torch.where(power > 0, wanted.view_as(power) / power, 0).sqrt()
+        return channels._replace(H_direct=gain * direct)
+
+
+def _keys(kind: Any) -> list[str]:
+    """Return the fields of a dataclass that are keys of a config, and not parts built from keys."""
+    parts = ("arrays", "propagation", "source", "errors")
+    return [entry.name for entry in fields(kind) if entry.name not in parts]
+
+
+def _given(kind: Any, keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: keys[key] for key in _keys(kind) if key in keys}
+
+
+def _build(kind: Any, keys: Mapping[str, Any], **parts: Any) -> Any:
+    return kind(**parts, **_given(kind, keys))
+
+
+SOUNDING_KEYS = (*_keys(Scenario), *_keys(ElementErrors))
 
 
 def simulate(
@@ -140,13 +261,18 @@ def simulate(
 ) -> Simulation:
     """Draw Saleh-Valenzuela channels and pilots. The defaults are the paper's setting.
 
-    `model` takes P_ms, P_bs, angles ("grid", "adjacent" or "continuous"), N and sector.
+    `model` takes the other keys of conf/data/synthetic.yaml but `design`: `angles` ("grid",
+    "adjacent", "continuous" or "clustered"), `direct_db`, `subcarriers`, `users` and so on.
     An SNR of infinity gives noiseless pilots.
     """
     require_count("count", count)
     if snr_db != math.inf:
         require_range("snr_db", snr_db, -300, 300)
-    for name in model:
-        require_choice("argument", name, [field.name for field in fields(SalehValenzuela)[1:]])
-    source = SalehValenzuela(Arrays.of(irs_shape, ms_shape, bs_shape, spacing), **model)
-    return Scenario(source, K_I, K_P).draw(count, seeded(seed, "evaluation")).at(snr_db)
+    require("design" not in model, "simulate takes no design: it is a key of the data config")
+    arrays = dict(zip(PAPER_ARRAYS, (irs_shape, ms_shape, bs_shape, spacing), strict=True))
+    scenario = Scenario.synthetic("argument", {"K_I": K_I, "K_P": K_P} | arrays | model)
+    require(
+        count % scenario.users == 0,
+        f"count must be a multiple of users, but they are {count} and {scenario.users}",
+    )
+    return scenario.draw(count, seeded(seed, "evaluation")).at(snr_db)
