@@ -2,6 +2,7 @@
 
 The grid covers every phase step between elements. At half-wavelength spacing that is the
 cosines 2n/N − 1; at any other spacing it still holds every direction that can occur.
+Over a band, a basis of delays joins them.
 """
 
 import math
@@ -13,13 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from krosbl_torch.channel.arrays import Array, Arrays, Shape, as_shape
+from krosbl_torch.channel.arrays import Array, Arrays, Shape, as_shape, phasor
 from krosbl_torch.errors import require
 
 Grid = int | str | Sequence[Shape]
 
 PAPER_GRID = 18
 OVERSAMPLING = 4  # grid points per element of a "fine" grid
+DELAY_OVERSAMPLING = 2  # grid points per delay that a band resolves
+SPARSEST_COMB = 4  # the delays' range is that of a comb with at most so many places per subcarrier
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,51 @@ def _fold(values: Tensor, dim: int, period: int) -> Tensor:
     return values.unflatten(-1, (-1, period)).sum(-2).movedim(-1, dim)
 
 
+@dataclass(frozen=True)
+class DelayBasis:
+    """A[f, n] = exp(−2πj·(f − f_c)·τ_n)/√F, for subcarriers at any spacing."""
+
+    matrix: Tensor  # (F, N)
+
+    @staticmethod
+    def of(frequencies: Tensor) -> "DelayBasis":
+        """Cover the delays, early and late, that the closest two subcarriers tell apart."""
+        count, offsets = len(frequencies), frequencies - frequencies.mean()
+        if count == 1:
+            return DelayBasis(phasor(offsets.unsqueeze(1)))
+        span = float(offsets.max() - offsets.min())
+        gap = max(float(offsets.sort().values.diff().min()), span / (SPARSEST_COMB * count))
+        size = DELAY_OVERSAMPLING * (round(span / gap) + 1)
+        delays = torch.fft.fftfreq(size, gap, dtype=offsets.dtype, device=offsets.device)
+        return DelayBasis(phasor(-2 * math.pi * offsets.outer(delays)) / count**0.5)
+
+    @property
+    def size(self) -> int:
+        """N."""
+        return self.matrix.shape[1]
+
+    @property
+    def column_energy(self) -> float:
+        return 1.0
+
+    def seen_through(self, sensing: Tensor) -> Tensor:
+        return sensing @ self.matrix.to(sensing)
+
+    def __matmul__(self, coefficients: Tensor) -> Tensor:
+        return self.matrix.to(coefficients) @ coefficients
+
+    def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
+        return (self @ left).mH @ (self @ (left if right is None else right))
+
+
+AnyBasis = Basis | DelayBasis
+
+
+def written_out(bases: Sequence[AnyBasis], like: Tensor) -> list[Tensor]:
+    """Return each basis as (1, Qj, Nj), in the dtype and device of `like`."""
+    return [A @ torch.eye(A.size, dtype=like.dtype, device=like.device)[None] for A in bases]
+
+
 class Bases(NamedTuple):
     irs: Basis
     ms: Basis
@@ -116,7 +164,7 @@ class Bases(NamedTuple):
 
     def matrices(self, like: Tensor) -> list[Tensor]:
         """Return A1, A2, A3 written out, (1, Qj, Nj) each, in the dtype and device of `like`."""
-        return [A @ torch.eye(A.size, dtype=like.dtype, device=like.device)[None] for A in self]
+        return written_out(self, like)
 
 
 def fine_grid(array: Array, oversampling: int = OVERSAMPLING) -> tuple[int, ...]:

@@ -16,11 +16,15 @@ def cascade_factored(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Return the cascaded channel (n, M·B, L) whose [l, m, b] is core ×j matrices[j].
 
     core: (n, R1, R2, R3). matrices: (n, L, R1), (n, M, R2), (n, B, R3), each with n or 1.
+    With a fourth axis and a fourth matrix, (n, F, R4), the result is (n, F, M·B, L).
     """
-    irs, ms, bs = matrices
+    irs, ms, bs, *band = matrices
+    if band:
+        core = (band[0] @ core.flatten(1, 3).mT).unflatten(2, core.shape[1:4])
+        irs, ms, bs = (matrix.unsqueeze(1) for matrix in (irs, ms, bs))
     # The surface's axis is the long one, so it is expanded last.
-    ends = ms.unsqueeze(1) @ core @ bs.mT.unsqueeze(1)
-    return ends.flatten(2).mT @ irs.mT
+    ends = ms.unsqueeze(-3) @ core @ bs.mT.unsqueeze(-3)
+    return ends.flatten(-2).mT @ irs.mT
 
 
 def end_to_end(cascaded: Tensor, Theta: Tensor, bs_antennas: int) -> Tensor:

@@ -1,22 +1,20 @@
 """`estimate_channel`: one call for every method."""
 
-import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from krosbl_torch.batch import chunk_size, map_chunks, require_finite
 from krosbl_torch.channel.arrays import Shape
-from krosbl_torch.errors import KroSBLWarning, require_memory
+from krosbl_torch.errors import KroSBLWarning, require
 from krosbl_torch.estimators.least_squares import check_cosines
-from krosbl_torch.estimators.methods import Estimator, Method, MethodName, find_method
-from krosbl_torch.estimators.pilots import Pilots, check_pilots
-from krosbl_torch.estimators.result import ChannelEstimate, join, map_values
+from krosbl_torch.estimators.methods import MethodName, find_method
+from krosbl_torch.estimators.pilots import check_pilots
+from krosbl_torch.estimators.result import ChannelEstimate, map_values
+from krosbl_torch.estimators.running import run_in_chunks
 
 DOUBTFUL = 0.1  # a predicted NMSE past this earns a warning
 
@@ -32,10 +30,16 @@ def estimate_channel(
     ms_shape: Shape | None = None,
     bs_shape: Shape | None = None,
     spacing: float | Sequence[float] = 0.5,
+    direct: bool | None = None,
+    combiner: Any = None,
+    frequencies: Any = None,
+    near_field: bool | None = None,
+    shared_link: bool = False,
+    theta_as: str | None = None,
     progress: bool = False,
     **options: Any,
 ) -> ChannelEstimate:
-    """Estimate the cascaded channel from Y_k = H_bs diag(θ_k) H_ms X + noise.
+    """Estimate the cascaded channel from Y_k = (H_direct + H_bs diag(θ_k) H_ms) X + noise.
 
     Batch axes broadcast. The result follows Y in precision, in device, and in being NumPy's.
 
@@ -48,6 +52,14 @@ def estimate_channel(
         irs_shape: (rows, columns) of a planar surface whose elements are numbered row after
             row. `ms_shape` and `bs_shape` alike.
         spacing: between elements, in wavelengths: one number, or (IRS, MS, BS).
+        direct: whether there is a direct path. With None, `auto` decides from the data, and
+            methods that cannot decide take it that there is none.
+        combiner: W (R, B), applied after the noise under every setting. Y then has R for B.
+        frequencies: (F,) in Hz, whose mean is the carrier. Y is then (..., F, K_I, B, K_P).
+        near_field: whether wavefronts at the surface are curved. With None, `auto` decides.
+        shared_link: the last batch axis counts users who share H_bs.
+        theta_as: what Theta holds, if it is a code: "bits", "states", "degrees" or "radians".
+            "coefficients" vouches for settings that only look like one, such as on and off.
         progress: show a bar on work that takes more than a second.
         options: `grid` and the method's own.
     """
@@ -55,7 +67,22 @@ def estimate_channel(
     cosines = options.pop("cosines", None) if method == "oracle" else None
     estimator = row.bind(**options)
     pilots, batch, dtype = check_pilots(
-        Y, X, Theta, noise_var, (irs_shape, ms_shape, bs_shape), spacing
+        Y,
+        X,
+        Theta,
+        noise_var,
+        (irs_shape, ms_shape, bs_shape),
+        spacing,
+        direct=direct,
+        combiner=combiner,
+        frequencies=frequencies,
+        near_field=near_field,
+        shared_link=shared_link,
+        theta_as=theta_as,
+    )
+    require(
+        row.whole_link or not shared_link,
+        'this method takes each user alone: shared_link=True needs method="auto"',
     )
     if cosines is not None:
         pilots = replace(pilots, cosines=check_cosines(cosines, pilots, batch))
@@ -64,44 +91,12 @@ def estimate_channel(
         estimate = run_in_chunks(row, estimator, pilots, dtype, progress)
     _warn_if_doubtful(estimate)
 
-    def restore(tensor: Tensor) -> Any:
-        tensor = tensor.reshape(batch + tensor.shape[1:])
+    def as_given(tensor: Tensor) -> Any:
         return tensor.numpy(force=True) if wants_numpy else tensor
 
-    return replace(map_values(restore, estimate), bs_antennas=pilots.arrays.bs.size)
-
-
-def run_in_chunks(
-    method: Method, estimator: Estimator, pilots: Pilots, dtype: torch.dtype, progress: bool = False
-) -> ChannelEstimate:
-    """Estimate a flat batch in `dtype`, with working memory that does not grow with it."""
-    count, device = len(pilots), pilots.Y.device
-    bytes_each = math.prod(array.size for array in pilots.arrays) * dtype.itemsize
-    if device.type == "cpu":
-        require_memory(count * bytes_each, f"{count} estimates", "split the batch")
-    if not count:
-        one = run_in_chunks(method, estimator, pilots.placeholder(), dtype)
-        return map_values(lambda tensor: tensor[:0], one)
-
-    def in_dtype(tensor: Tensor) -> Tensor:
-        if tensor.is_complex():
-            return tensor.to(dtype)
-        return tensor.to(dtype.to_real()) if tensor.is_floating_point() else tensor
-
-    def parts() -> Iterator[ChannelEstimate]:
-        with tqdm(total=count, unit="channel", delay=1, disable=not progress) as bar:
-            for part in map_chunks(
-                lambda rows: map_values(in_dtype, estimator(pilots[rows].to(dtype))),
-                count,
-                method.chunk or chunk_size(bytes_each, device),
-                parallel=method.parallel and device.type == "cpu",
-            ):
-                bar.update(len(part.cascaded))
-                yield part
-
-    estimate = join(parts(), count)
-    require_finite("the estimate", estimate.cascaded, 2)
-    return estimate
+    estimate = map_values(lambda t: as_given(t.reshape(batch + t.shape[1:])), estimate)
+    band = pilots.frequencies
+    return replace(estimate, frequencies=None if band is None else as_given(band))
 
 
 def _warn_if_doubtful(estimate: ChannelEstimate) -> None:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel import link
-from krosbl_torch.channel.bases import Bases, Grid
+from krosbl_torch.channel.bases import AnyBasis, Grid
 from krosbl_torch.estimators.pilots import Pilots
 from krosbl_torch.estimators.published import at_unit_power
 from krosbl_torch.estimators.result import ChannelEstimate
@@ -18,6 +19,8 @@ from krosbl_torch.sbl.output import KroSBLOutput
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.readout import Factored
 
+Bases = Sequence[AnyBasis]
+
 
 @dataclass(frozen=True)
 class Layered:
@@ -25,6 +28,16 @@ class Layered:
 
     network: KroSBL
     grid: Grid
+
+    @property
+    def takes_band(self) -> bool:
+        """Whether subcarriers can be a fourth factor: not if the layers were made for three."""
+        layers: Any = self.network.layers
+        return self.network.readout == "mean" and all(
+            (not layer.learned or layer.axes == 4)
+            and (not isinstance(layer.prune_relative, Sequence) or len(layer.prune_relative) == 4)
+            for layer in layers
+        )
 
     def __call__(self, pilots: Pilots) -> ChannelEstimate:
         if self.network.init == "ones":
@@ -35,30 +48,40 @@ class Layered:
         return ChannelEstimate(
             cascaded=link.cascade_factored(*channel),
             noise_var=output.noise_var,
-            predicted_nmse=_predicted_nmse(output, bases),
+            predicted_nmse=_predicted_nmse(output, bases, pilots),
             iterations=output.iterations,
             gammas=output.gammas,
         )
 
     def at_depths(self, pilots: Pilots, depths: Sequence[int]) -> Iterator[Tensor]:
         """Yield the cascaded channel (n, M·B, L) after each of these ascending layer counts."""
-        bases, factors = self._factors(pilots)
-        outputs = self.network.iterates(pilots.y, factors, pilots.noise_var)
+        plain = self._plain(pilots)
+        bases, factors = self._factors(plain)
+        outputs = self.network.iterates(plain.y, factors, plain.noise_var)
         depth, output = 1, next(outputs)
         for wanted in depths:
             for _ in range(wanted - depth):
                 output = next(outputs, output)  # once all have stopped, the last one stands
             depth = wanted
-            yield _cascaded(output, bases)
+            yield _cascaded(output, bases).reshape(len(pilots), *pilots.channel_shape)
 
     def cascaded(self, pilots: Pilots) -> Tensor:
         """Return only the cascaded channel (n, M·B, L), which is all that training needs."""
-        bases, factors = self._factors(pilots)
-        return _cascaded(self.network(pilots.y, factors, pilots.noise_var), bases)
+        plain = self._plain(pilots)
+        bases, factors = self._factors(plain)
+        output = self.network(plain.y, factors, plain.noise_var)
+        return _cascaded(output, bases).reshape(len(pilots), *pilots.channel_shape)
+
+    def _plain(self, pilots: Pilots) -> Pilots:
+        """Remove what the layers cannot take: a direct path, and perhaps the band."""
+        pilots = pilots.without_direct() if pilots.direct else pilots
+        alone = pilots.frequencies is not None and not self.takes_band
+        return pilots.each_subcarrier() if alone else pilots
 
     def _factors(self, pilots: Pilots) -> tuple[Bases, list[Tensor]]:
-        bases = Bases.of(pilots.arrays, self.grid)
-        self.network.footprint(pilots.y.shape[1:], bases.sizes)  # refuses a grid past the limit
+        bases = pilots.bases(self.grid)
+        # This refuses a grid past the limit.
+        self.network.footprint(pilots.y.shape[1:], [basis.size for basis in bases])
         return bases, pilots.factors(bases)
 
 
@@ -72,7 +95,7 @@ def _cascaded(output: KroSBLOutput, bases: Bases) -> Tensor:
 
 
 @torch.no_grad()
-def _predicted_nmse(output: KroSBLOutput, bases: Bases) -> Tensor:
+def _predicted_nmse(output: KroSBLOutput, bases: Bases, pilots: Pilots) -> Tensor:
     """Return the channel's posterior variance over its second moment: (n,).
 
     A readout that strays further than that from the posterior mean is charged its distance.
@@ -93,21 +116,23 @@ def _predicted_nmse(output: KroSBLOutput, bases: Bases) -> Tensor:
         error = error.maximum(
             power - 2 * _overlap(core, mixed, posterior.z) + _overlap(core, own, core)
         )
-    return torch.where(power > 0, error / (error + power), 1).maximum(_unseen(posterior, bases))
+    unseen = _unseen(posterior, bases, pilots)
+    return torch.where(power > 0, error / (error + power), 1).maximum(unseen)
 
 
-def _unseen(posterior: Posterior, bases: Bases) -> Tensor:
+def _unseen(posterior: Posterior, bases: Bases, pilots: Pilots) -> Tensor:
     """Return the share (n,) of the channel that the pilots miss, where sparsity cannot supply it.
 
     A prior that spends all of an axis's independent pilots fits any data, so its own variance
     proves nothing.
     """
     seen = torch.ones_like(posterior.noise_var)
-    for axis, basis in enumerate((bases.irs, bases.ms)):  # the BS hears every antenna
+    # Without a combiner, the BS hears every antenna.
+    for axis, array in enumerate(pilots.arrays[: 2 if pilots.combiner is None else 3]):
         factor = posterior.problem.factors[axis]
         rank = torch.linalg.matrix_rank(factor @ factor.mH, hermitian=True)
         spent = posterior.determination(axis).sum(1) > rank - 0.5
-        share = (rank / min(basis.size, basis.array.size)).clamp_max(1)
+        share = (rank / min(bases[axis].size, array.size)).clamp_max(1)
         seen = seen * torch.where(spent, share, 1)
     return 1 - seen
 

@@ -9,8 +9,7 @@ from torch import Tensor
 from krosbl_torch import kron
 from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_finite
 from krosbl_torch.channel import link
-from krosbl_torch.channel.bases import Bases, Grid
-from krosbl_torch.channel.models import responses
+from krosbl_torch.channel.bases import Grid
 from krosbl_torch.errors import require
 from krosbl_torch.estimators.dsbl import split_axes
 from krosbl_torch.estimators.pilots import Pilots
@@ -22,7 +21,7 @@ def ls(pilots: Pilots, *, grid: Grid | None = None) -> ChannelEstimate:
     if grid is None:
         matrices = [torch.linalg.pinv(sensing) for sensing in pilots.sensing]
     else:
-        bases = Bases.of(pilots.arrays, grid)
+        bases = pilots.bases(grid)
         matrices = [
             A @ torch.linalg.pinv(f) for A, f in zip(bases, pilots.factors(bases), strict=True)
         ]
@@ -36,8 +35,9 @@ def oracle(pilots: Pilots) -> ChannelEstimate:
         "oracle needs the true angles: synthetic data, or cosines=(irs, ms, bs)",
     )
     assert pilots.cosines is not None
-    atoms = [atom.to(pilots.Y) for atom in responses(pilots.arrays, pilots.cosines)]
-    sensed = [sensing @ atom for sensing, atom in zip(pilots.sensing, atoms, strict=True)]
+    axes = pilots.axes
+    atoms = [axis.response(cosines) for axis, cosines in zip(axes, pilots.cosines, strict=True)]
+    sensed = [axis.sensing @ atom for axis, atom in zip(axes, atoms, strict=True)]
     inverses = [torch.linalg.pinv(matrix) for matrix in sensed]
     projected = kron.multiply_axes(
         pilots.y, [S @ inverse for S, inverse in zip(sensed, inverses, strict=True)]
@@ -79,4 +79,8 @@ def _rank_one(tensor: Tensor) -> list[Tensor]:
 
 
 def _noise_var(pilots: Pilots) -> Tensor:
-    return split_axes(pilots.y)[1] if pilots.noise_var is None else pilots.noise_var
+    if pilots.noise_var is not None:
+        return pilots.noise_var
+    if pilots.frequencies is None:
+        return split_axes(pilots.y)[1]
+    return _noise_var(pilots.each_subcarrier()).view(len(pilots), -1).mean(1)

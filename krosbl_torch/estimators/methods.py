@@ -36,6 +36,12 @@ class Method(NamedTuple):
     builds: bool = False  # the function takes only the options, and returns the estimator
     chunk: int | None = None  # channels at a time, if not as many as suit the cache
     parallel: bool = True  # False where Python, and not torch, takes the time
+    whole_link: bool = False  # it deals itself with direct, frequencies, near_field and users
+    band: bool = False  # it takes the subcarriers as a fourth axis
+    as_given: bool = False  # it must see the settings unmixed, unless a direct path forbids
+
+    def takes_band(self, estimator: Estimator) -> bool:
+        return self.whole_link or getattr(estimator, "takes_band", self.band)
 
     @property
     def options(self) -> list[str]:
@@ -97,9 +103,9 @@ METHODS = {
     "pc-krosbl": _layers("svd", coupling=0.3, **_UNPRUNED),
     "dsbl": Method(dsbl),
     "sbl": Method(sbl, chunk=1),
-    "omp": Method(omp),
+    "omp": Method(omp, band=True),
     "nomp": Method(nomp, chunk=8, parallel=False),
-    "ls": Method(ls),
+    "ls": Method(ls, band=True),
     "oracle": Method(oracle),
 } | {name: Method(partial(trained, name), builds=True) for name in SHIPPED}
 
@@ -112,11 +118,15 @@ def find_method(method: MethodName) -> Method:
         return Method(partial(trained, method), builds=True)  # type: ignore[arg-type]
     if not callable(method):
         require_choice("method", method, METHODS)
-    return Method(partial(_users_own, method), parallel=False)  # type: ignore[arg-type]
+    return Method(partial(_users_own, method), parallel=False, as_given=True)  # type: ignore[arg-type]
 
 
 def _users_own(function: Callable[..., Any], pilots: Pilots) -> ChannelEstimate:
     """Call function(Y, X, Theta, noise_var) on copies, and check the channel that it returns."""
+    require(
+        pilots.combiner is None,
+        "a function of (Y, X, Theta, noise_var) cannot be told of a combiner: use a named method",
+    )
     noise_var = (
         None
         if pilots.noise_var is None
@@ -124,8 +134,7 @@ def _users_own(function: Callable[..., Any], pilots: Pilots) -> ChannelEstimate:
     )
     result = function(pilots.Y.clone(), pilots.X.clone(), pilots.Theta.clone(), noise_var)
     cascaded = as_tensor("the estimator's result", getattr(result, "cascaded", result))
-    L, M, B = (array.size for array in pilots.arrays)
-    wanted = (len(pilots), M * B, L)
+    wanted = (len(pilots), *pilots.channel_shape)
     require(
         cascaded.shape == wanted,
         f"the estimator returned {tuple(cascaded.shape)}, but (n, M·B, L) is {wanted}",

@@ -6,7 +6,7 @@ import torch
 
 from krosbl_torch import kron
 from krosbl_torch.channel import link
-from krosbl_torch.channel.bases import PAPER_GRID, Bases, Grid
+from krosbl_torch.channel.bases import PAPER_GRID, Grid, written_out
 from krosbl_torch.errors import require_count, require_memory
 from krosbl_torch.estimators.pilots import Pilots
 from krosbl_torch.estimators.published import at_unit_power
@@ -17,9 +17,10 @@ from krosbl_torch.estimators.result import ChannelEstimate
 def omp(pilots: Pilots, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> ChannelEstimate:
     """Pick `atoms` columns by |columnᴴ residual|, refitting all gains after each."""
     require_count("atoms", atoms)
-    bases, count = Bases.of(pilots.arrays, grid), len(pilots)
-    points = math.prod(bases.sizes)
-    require_memory(4 * 16 * count * points, f"omp on a grid of {bases.sizes}", "use a coarser grid")
+    bases, count = pilots.bases(grid), len(pilots)
+    sizes = [basis.size for basis in bases]
+    points = math.prod(sizes)
+    require_memory(4 * 16 * count * points, f"omp on a grid of {sizes}", "use a coarser grid")
     # It solves normal equations, which need double precision.
     pilots = at_unit_power(pilots).to(torch.complex128)
     factors = [factor.expand(count, -1, -1) for factor in pilots.factors(bases)]
@@ -32,7 +33,7 @@ def omp(pilots: Pilots, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> ChannelE
         power = kron.abs2(kron.multiply_axes(residual, adjoints)).flatten(1)
         best = power.scatter_(1, chosen, -1).argmax(1, keepdim=True)
         chosen = torch.cat([chosen, best], 1)
-        places = kron.unravel(chosen, bases.sizes)
+        places = kron.unravel(chosen, sizes)
         columns = [
             f.take_along_dim(at.unsqueeze(1), 2) for f, at in zip(factors, places, strict=True)
         ]
@@ -45,10 +46,10 @@ def omp(pilots: Pilots, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> ChannelE
         gains = torch.linalg.solve(gram, matched)
         residual = y - ((first * gains.unsqueeze(1)) @ later.mT).view_as(y)
 
-    g = y.new_zeros(count, points).scatter(1, chosen, gains).view(count, *bases.sizes)
+    g = y.new_zeros(count, points).scatter(1, chosen, gains).view(count, *sizes)
     spare = max(y[0].numel() - chosen.shape[1], 1)
     return ChannelEstimate(
-        cascaded=link.cascade_factored(g, bases.matrices(g)),
+        cascaded=link.cascade_factored(g, written_out(bases, g)),
         noise_var=kron.energy(residual) / spare if pilots.noise_var is None else pilots.noise_var,
         iterations=chosen.new_full((count,), chosen.shape[1]),
         support=g != 0,

@@ -26,7 +26,8 @@ def sbl_threshold(snr_db: Tensor) -> Tensor:
 
 def at_unit_power(pilots: Pilots) -> Pilots:
     """Warn where mean |Y|² is far from 1, and go on in double precision so as to stay finite."""
-    power = torch.linalg.vector_norm(pilots.Y, dim=(1, 2, 3)).square() / pilots.Y.shape[1:].numel()
+    power = torch.linalg.vector_norm(pilots.Y, dim=tuple(range(1, pilots.Y.ndim))).square()
+    power = power / pilots.Y.shape[1:].numel()
     if ((power >= 1e-3) & (power <= 1e3)).all():
         return pilots
     warnings.warn(

@@ -9,18 +9,13 @@ from torch import Tensor
 
 from krosbl_torch.batch import as_tensor, common_batch, require_finite
 from krosbl_torch.channel import link
+from krosbl_torch.channel.extras import Extras
 from krosbl_torch.errors import require
 
 Values = Any  # a tensor, or a NumPy array where Y was one
 
 
-class Paths(NamedTuple):
-    """Paths through the surface, strongest first, padded with zeros to the batch's longest list.
-
-    With element places l, m, b and spacing d, a path adds
-    gain · exp(2πj·d·(l·irs − m·ms + b·bs)) to the cascaded channel's entry [m·B + b, l].
-    """
-
+class _Paths(NamedTuple):
     number: Values  # (...): the paths of each channel
     gains: Values  # (..., P)
     irs: Values  # (..., P, D): the cosines of arrival less those of departure
@@ -28,9 +23,23 @@ class Paths(NamedTuple):
     bs: Values  # (..., P, D)
 
 
+class Paths(Extras, _Paths):  # type: ignore[misc]
+    """Paths through the surface, strongest first, padded with zeros to the batch's longest list.
+
+    It unpacks to number, gains, irs, ms and bs. With element places l, m, b and spacing d, a path
+    adds gain · exp(2πj·d·(l·irs − m·ms + b·bs)) to the cascaded channel's entry [m·B + b, l].
+    """
+
+    extras = ("delays",)
+    delays: Values  # (..., P) in seconds, over a band; else None
+
+
 @dataclass(frozen=True)
 class ChannelEstimate:
-    """An estimate of the cascaded channel. What a method does not give is None."""
+    """An estimate of the cascaded channel. What a method does not give is None.
+
+    Over a band, `cascaded` and `direct` have an axis of F subcarriers before their last two.
+    """
 
     cascaded: Values  # (..., M·B, L): entry [m·B + b, l] is H_bs[b, l] · H_ms[l, m]
     noise_var: Values  # (...), as given or as estimated
@@ -40,31 +49,52 @@ class ChannelEstimate:
     gammas: Sequence[Values] | None = None  # (..., Nj) each: the prior of a Kronecker method
     support: Values = None  # (..., N1, N2, N3): the grid points that `sbl` or `omp` chose
     bs_antennas: int = 1
+    direct: Values = None  # (..., B, M): the direct path, and zero where there is none
+    frequencies: Values = None  # (F,) in Hz, as given
 
     def channel(self, theta: Any) -> Values:
-        """Return the end-to-end channel (..., B, M) under the surface setting theta (..., L)."""
-        cascaded = as_tensor("cascaded", self.cascaded)
+        """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,
+        under the reflection coefficients theta (..., L)."""
+        cascaded, direct = self._by_subcarrier()
         theta = as_tensor("theta", theta, cascaded.device).to(cascaded)
         require(
             theta.shape[-1:] == cascaded.shape[-1:],
             f"theta has shape {tuple(theta.shape)}, but L is {cascaded.shape[-1]}",
         )
         require_finite("theta", theta, 1)
-        common_batch({"the estimate": cascaded.shape[:-2], "theta": theta.shape[:-1]})
-        channel = link.end_to_end(cascaded, theta.unsqueeze(-1), self.bs_antennas).squeeze(-3)
-        return channel if isinstance(self.cascaded, Tensor) else channel.detach().numpy()
+        common_batch({"the estimate": cascaded.shape[:-3], "theta": theta.shape[:-1]})
+        reflected = link.end_to_end(cascaded, theta[..., None, :, None], self.bs_antennas)
+        channel = reflected.squeeze(-3) if direct is None else reflected.squeeze(-3) + direct
+        return self._as_given(channel.squeeze(-3) if self.frequencies is None else channel)
+
+    def _by_subcarrier(self) -> tuple[Tensor, Tensor | None]:
+        """Return `cascaded` and `direct` as tensors, with F = 1 where there is no band."""
+
+        def tensor(name: str) -> Tensor:
+            values = as_tensor(name, getattr(self, name))
+            return values.unsqueeze(-3) if self.frequencies is None else values
+
+        return tensor("cascaded"), None if self.direct is None else tensor("direct")
+
+    def _as_given(self, tensor: Tensor) -> Values:
+        return tensor if isinstance(self.cascaded, Tensor) else tensor.numpy(force=True)
 
 
 def map_values(function: Callable[..., Any], *estimates: Any) -> Any:
-    """Rebuild an estimate by calling `function` on the tensors at each place in `estimates`."""
+    """Rebuild an estimate by calling `function` on the batched tensors at each place in them."""
     first = estimates[0]
+
+    def attributes(*names: str) -> dict[str, Any]:
+        return {n: map_values(function, *(getattr(e, n) for e in estimates)) for n in names}
+
     if isinstance(first, Tensor):
         return function(*estimates)
     if isinstance(first, ChannelEstimate):
-        return ChannelEstimate(*map_values(function, *(tuple(vars(e).values()) for e in estimates)))
-    if isinstance(first, Sequence):
-        items = [map_values(function, *group) for group in zip(*estimates, strict=True)]
-        return Paths(*items) if isinstance(first, Paths) else tuple(items)
+        return replace(first, **attributes(*vars(first).keys() - {"frequencies"}))
+    if isinstance(first, Paths):
+        return Paths(**attributes(*first._fields, *first.extras))
+    if isinstance(first, Sequence) and not isinstance(first, str):
+        return tuple(map_values(function, *group) for group in zip(*estimates, strict=True))
     return first
 
 

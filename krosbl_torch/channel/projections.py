@@ -1,0 +1,102 @@
+"""Linear maps of the pilots that remove something from the link and leave the noise white.
+
+Y is (n, K_I, R, K_P), or (n, F, K_I, R, K_P) over a band. Theta is (n, L, K_I), with n or 1.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.channel import link
+
+# A mixture of settings with less than this share of the mean power is absent. Single precision
+# rounds far below it, and no receiver's noise is as low.
+ABSENT = 1e-10
+
+
+def without_direct(Y: Tensor, Theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Y and Theta as K_I − 1 orthonormal mixtures of settings that cancel a direct path."""
+    return _contrasts(Y, -3), _contrasts(Theta, -1)
+
+
+def _contrasts(values: Tensor, dim: int) -> Tensor:
+    """Reflect the constant vector on to the first place along `dim`, and drop that place."""
+    size = values.shape[dim]
+    first, rest = values.split([1, size - 1], dim)
+    root = math.sqrt(size)
+    return rest - (values.sum(dim, keepdim=True) / root + first) / (root + 1)
+
+
+def direct_path(
+    Y: Tensor, X: Tensor, Theta: Tensor, cascaded: Tensor, combiner: Tensor | None = None
+) -> Tensor:
+    """Return the H_direct (n, B, M) or (n, F, B, M) of least norm that fits the mean residual.
+
+    X: (n, M, K_P), with n or 1. cascaded: (n, M·B, L) or (n, F, M·B, L). combiner: (R, B), with
+    orthonormal rows.
+    """
+    if Y.ndim == 5:
+        X, Theta = X.unsqueeze(1), Theta.unsqueeze(1)
+    antennas = cascaded.shape[-2] // X.shape[-2]
+    reflected = link.end_to_end(cascaded, Theta.mean(-1, keepdim=True), antennas)[..., 0, :, :] @ X
+    if combiner is None:
+        return (Y.mean(-3) - reflected) @ torch.linalg.pinv(X)
+    return combiner.mH @ (Y.mean(-3) - combiner @ reflected) @ torch.linalg.pinv(X)
+
+
+@torch.no_grad()
+def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
+    """Return how many mixtures of the settings (n,) hold signal or noise, and at least 1.
+
+    That is K_I − 1 once the mean over settings was subtracted from Y and Theta. Repeated
+    settings all count, since each has noise of its own.
+    """
+    L, K_I = Theta.shape[1:]
+    gram = _gram(Theta if L >= K_I else Theta.mT)
+    floor = ABSENT * torch.eye(min(L, K_I), device=Y.device)
+    full = torch.linalg.cholesky_ex(gram - floor).info == 0
+    if full.all():
+        return torch.full((len(Y),), K_I, device=Y.device)
+    rank = (torch.linalg.eigvalsh(_joint_gram(Y, Theta)) > ABSENT).sum(1).clamp_min(1)
+    return torch.where(full, K_I, rank)
+
+
+def reduce_settings(Y: Tensor, Theta: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Return Y and Theta as the `rank` orthonormal mixtures of settings that hold the most."""
+    with torch.no_grad():  # the mixtures are a choice of coordinates, on which no estimate depends
+        mixtures = torch.linalg.eigh(_joint_gram(Y, Theta)).eigenvectors[..., -rank:].to(Y.dtype)
+    mixed = (_by_setting(Y) @ mixtures).view(*Y.shape[:-3], *Y.shape[-2:], rank)
+    return mixed.movedim(-1, -3), Theta @ mixtures
+
+
+def whiten(Y: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Y (..., r, K_P) and a combiner (r, B) with orthonormal rows, for one (R, B) of rank r.
+
+    Noise that was white at the antennas is then white again, with the same variance.
+    """
+    eps = max(torch.finfo(t.dtype).eps for t in (Y, combiner) if t.is_complex())
+    W = combiner.to(torch.complex128)
+    # A chain's gain says nothing of what it hears.
+    gains = kron.divide(W.real.new_ones(()), kron.norm(W.detach())) * W.any(1, keepdim=True)
+    U, values, _ = torch.linalg.svd(gains * W.detach(), full_matrices=False)
+    kept = U[:, values > max(W.shape) * eps * values[0]].mH * gains.T
+    Q, R = torch.linalg.qr((kept @ W).mH)
+    whitener = torch.linalg.solve_triangular(R.mH, kept, upper=False)
+    return whitener.to(Y.dtype) @ Y, Q.mH.resolve_conj().to(Y.dtype)
+
+
+def _by_setting(Y: Tensor) -> Tensor:
+    """Return Y as (n, all that one setting measures, K_I)."""
+    return Y.movedim(-3, -1).flatten(1, -2)
+
+
+def _joint_gram(Y: Tensor, Theta: Tensor) -> Tensor:
+    return _gram(_by_setting(Y)) + _gram(Theta)
+
+
+def _gram(matrices: Tensor) -> Tensor:
+    """Return the Gram matrices (n, K, K) of (n, rows, K), in double precision, at mean trace 1."""
+    unit = kron.unit(kron.widen(matrices).flatten(1)).view(matrices.shape)
+    return matrices.shape[2] * (unit.mH @ unit)
