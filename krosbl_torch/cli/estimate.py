@@ -1,10 +1,17 @@
-"""`krosbl-estimate`."""
+"""Estimate the cascaded channel from a file of pilots, and write it to a file.
+
+Examples:
+  krosbl-estimate input=pilots.mat output=channel.mat
+  krosbl-estimate input=pilots.npz output=channel.npz irs_shape=[16,16] picture=paths.png
+  krosbl-estimate input=lab.h5 output=channel.mat names.Y=rx method=svd options.grid=32
+"""
 
 from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.cli.launch import Config, launch
+from krosbl_torch.cli.conf import Config
+from krosbl_torch.cli.launch import launch
 from krosbl_torch.errors import require, require_choice
 from krosbl_torch.estimators.estimate import estimate_channel
 from krosbl_torch.estimators.methods import find_method
@@ -14,7 +21,7 @@ _GEOMETRY = ("irs_shape", "ms_shape", "bs_shape", "spacing")
 
 
 def main() -> None:
-    launch("estimate", _estimate)
+    launch("estimate", _estimate, __doc__, outputs=("output", "picture"))
 
 
 def _estimate(config: Config) -> None:

@@ -1,13 +1,20 @@
-"""`krosbl-evaluate`."""
+"""Compare methods on the same channels, and write a table, figures and TensorBoard curves.
+
+Examples:
+  krosbl-evaluate experiment=paper
+  krosbl-evaluate methods=[svd,runs/mine/best.ckpt] snr_db=20 vary.K_I=[6,10,16]
+  krosbl-evaluate data=file data.path=channels.mat methods=[auto,nomp] known_noise=false
+"""
 
 import json
 from pathlib import Path
 
-from krosbl_torch.cli.launch import Config, job_folder, launch
+from krosbl_torch.cli.conf import Config
+from krosbl_torch.cli.launch import job_folder, launch
 
 
 def main() -> None:
-    launch("evaluate", _evaluate)
+    launch("evaluate", _evaluate, __doc__)
 
 
 def _evaluate(config: Config) -> None:

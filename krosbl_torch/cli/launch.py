@@ -1,145 +1,132 @@
-"""What the commands share: Hydra, checked configs, and one-line errors."""
+"""What the commands share: Hydra, a place for each job's results, and one-line errors."""
 
 import io
+import logging
 import os
-import re
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from krosbl_torch.errors import KroSBLError, KroSBLWarning, require, require_choice
+from krosbl_torch.cli.arguments import for_hydra
+from krosbl_torch.cli.conf import CONF, Config, completed
+from krosbl_torch.cli.help import help_text
+from krosbl_torch.errors import KroSBLError, KroSBLWarning, require
 
-Config = dict[str, Any]
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-
-_GROUPS = ("data", "experiment")
-_FREE_SECTIONS = ("data", "names", "options", "vary")  # their keys are checked where they are used
-_PATH_KEYS = ("input", "output", "picture", "resume", "data.path", "data.design")
-_USER_ERRORS = (
-    KroSBLError,
-    OSError,
-    HydraException,
-    OmegaConfBaseException,
-    yaml.YAMLError,
-)
+_USER_ERRORS = (KroSBLError, OSError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 
 
-def launch(name: str, task: Callable[[Config], None]) -> None:
-    """Run `task` on conf/<name>.yaml with the command line's overrides."""
+def launch(
+    name: str, task: Callable[[Config], None], about: str | None, outputs: Sequence[str] = ()
+) -> None:
+    """Run `task` on conf/<name>.yaml with the command line's overrides.
+
+    `about` opens the help. `outputs` are the keys of files, which a multirun's jobs never share.
+    """
+    typed, process = sys.argv[1:], os.getpid()
+    failures: list[Exception] = []
+    written: set[str] = set()
 
     def run(config: DictConfig) -> None:
-        plain: Any = OmegaConf.to_container(config, resolve=True)
-        defaults: Any = OmegaConf.to_container(OmegaConf.load(CONF / f"{name}.yaml"))
-        groups = [
-            group
-            for entry in defaults.pop("defaults")
-            if isinstance(entry, dict)
-            for group in entry
-        ]
-        _check(plain, defaults, groups, name)
-        task(plain)
+        # DDP starts its other ranks from sys.argv, and they rewrite it for themselves.
+        sys.argv[1:] = typed
+        try:
+            plain: Any = OmegaConf.to_container(config, resolve=True)
+            for key in outputs:
+                if plain.get(key) and _job_number() is not None:
+                    plain[key] = _job_file(config, key, written)
+            with _reporting():
+                task(completed(plain, name))
+        except Exception as error:  # Hydra would put a line of its own before it
+            if os.getpid() != process:  # a launcher's worker has no other way to tell
+                raise
+            failures.append(error)
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handler below
     warnings.formatwarning = _format_warning
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label may hold what the terminal cannot
         sys.stdout.reconfigure(errors="backslashreplace")
+    if {"-h", "--help"} & set(typed):
+        print(help_text(name, about or ""))
+        sys.exit(0)
     try:
-        sys.argv[1:] = [_override(argument, name) for argument in sys.argv[1:]]
+        if {"-sc", "--shell-completion"} & set(typed):
+            require(len(typed) > 1, f'name your shell: eval "$(krosbl-{name} -sc install=bash)"')
+        else:
+            sys.argv[1:] = for_hydra(typed, name)
         hydra.main(str(CONF), name, version_base="1.3")(run)()
     except UnicodeDecodeError as error:
         sys.exit(f"error: a config file is not UTF-8 text, so save it as that ({error})")
-    except _USER_ERRORS as error:
-        message = str(error).split("Config search path")[0]
-        sys.exit(f"error: {' '.join(message.split())}")
+    except (*_USER_ERRORS, ValueError) as error:  # the last is Hydra's answer to clashing flags
+        sys.exit(_message(error))
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        sys.argv[1:] = typed
+    for failure in failures:
+        if not isinstance(failure, _USER_ERRORS):
+            raise failure
+    if failures:
+        sys.exit("\n".join(dict.fromkeys(map(_message, failures))))
 
 
 def job_folder(output: str | Path | None, default: Path) -> Path:
     """Return the folder for results. Each job of a multirun gets its own."""
-    hydra_config = HydraConfig.get()
-    if hydra_config.mode != RunMode.MULTIRUN:
-        return default if output is None else Path(output)
+    if (number := _job_number()) is None:
+        return default if output is None else Path(str(output))
     if output is None:
-        return Path(hydra_config.runtime.output_dir)
-    return Path(output) / str(hydra_config.job.num)
+        return Path(HydraConfig.get().runtime.output_dir)
+    return Path(str(output), str(number))
 
 
-def _override(argument: str, command: str) -> str:
-    """Let Hydra take any key, which `_check` judges better, and any path as it is typed."""
-    match = re.fullmatch(r"(\+*)([A-Za-z_][\w.]*)=(.*)", argument, re.DOTALL)
-    if not match or match[2].startswith("hydra"):
-        return argument
-    _, key, value = match.groups()
-    if key in _GROUPS and command != "estimate" and not value.startswith("{"):
-        return _group_override(key, value, command)
-    if value.startswith("[") and not _parses(value):
-        value = f"[{','.join(_quoted(item.strip()) for item in value[1:-1].split(','))}]"
-    elif (
-        value not in ("null", "")
-        and value[0] not in "'\""
-        and (key in _PATH_KEYS or not _parses(value))
-    ):
-        several = "," in value and {"-m", "--multirun"} & set(sys.argv)
-        value = ",".join(map(_quoted, value.split(","))) if several else _quoted(value)
-    return f"++{key}={value}"
+def _job_number() -> int | None:
+    hydra_config = HydraConfig.get()
+    return hydra_config.job.num if hydra_config.mode == RunMode.MULTIRUN else None
 
 
-def _group_override(key: str, value: str, command: str) -> str:
-    group = key if key == "data" else f"{command}_{key}"
-    if not any(argument.startswith(("--config-dir", "-cd")) for argument in sys.argv):
-        for choice in value.split(","):
-            require_choice(key, choice, sorted(path.stem for path in (CONF / group).glob("*.yaml")))
-    return f"{group}={value}"
+def _job_file(config: DictConfig, key: str, written: set[str]) -> str:
+    """Number the file, unless a pattern such as ${method}.mat has already set it apart."""
+    path = Path(str(config[key]))
+    if str(path) in written or not OmegaConf.is_interpolation(config, key):
+        path = path.parent / f"{path.stem}-{_job_number()}{path.suffix}"
+    written.add(str(path))
+    return str(path)
 
 
-def _parses(value: str) -> bool:
+@contextmanager
+def _reporting() -> Iterator[None]:
+    """Print what the library logs of its input: each line once, and from one rank."""
+    seen: set[str] = set()
+
+    def is_news(record: logging.LogRecord) -> bool:
+        known = record.getMessage() in seen
+        seen.add(record.getMessage())
+        return not known and os.environ.get("LOCAL_RANK", "0") == "0"
+
+    logger, handler = logging.getLogger("krosbl_torch"), logging.StreamHandler(sys.stdout)
+    handler.addFilter(is_news)
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
     try:
-        OverridesParser.create().parse_override(f"key={value}")
-    except HydraException:
-        return False
-    return True
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
-def _quoted(text: str) -> str:
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"
-
-
-def _check(
-    config: Mapping[str, Any],
-    defaults: Mapping[str, Any],
-    groups: list[str],
-    command: str,
-    prefix: str = "",
-) -> None:
-    """Hold a config to the keys of the command's own, and to its switches and sections."""
-    extra = [key for key in _GROUPS if any(group.endswith(key) for group in groups)]
-    for key in config:
-        require_choice("config key", f"{prefix}{key}", [prefix + k for k in (*defaults, *extra)])
-    for key, default in defaults.items():
-        name, value = prefix + key, config.get(key)
-        require(
-            key in config, f"the config lacks {name}: begin it with `defaults: [{command}, _self_]`"
-        )
-        if isinstance(default, bool):
-            require(isinstance(value, bool), f"{name} must be true or false, not {value!r}")
-        elif isinstance(default, Mapping):
-            require(isinstance(value, Mapping), f"{name} must be a section of keys, not {value!r}")
-            if name not in _FREE_SECTIONS:
-                _check(config[key], default, [], command, f"{name}.")
+def _message(error: Exception) -> str:
+    return f"error: {' '.join(str(error).split('Config search path')[0].split())}"
 
 
 _default_format = warnings.formatwarning

@@ -1,14 +1,21 @@
-"""`krosbl-train`."""
+"""Train an unfolded network on simulated pilots, and log it to TensorBoard.
+
+Examples:
+  krosbl-train experiment=unfolded
+  krosbl-train model.layers=5 fit.steps=600 output=runs/mine
+  krosbl-train data=file data.path=channels.mat model.grid=fine
+"""
 
 import logging
 import time
 from pathlib import Path
 
-from krosbl_torch.cli.launch import Config, job_folder, launch
+from krosbl_torch.cli.conf import Config
+from krosbl_torch.cli.launch import job_folder, launch
 
 
 def main() -> None:
-    launch("train", _train)
+    launch("train", _train, __doc__)
 
 
 def _train(config: Config) -> None:

@@ -1,0 +1,137 @@
+"""What the three commands share: arguments, configs, help and errors."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import yaml
+
+from krosbl_torch import KroSBLError
+from krosbl_torch.cli.arguments import for_hydra
+from krosbl_torch.cli.conf import CONF, groups
+from krosbl_torch.cli.launch import launch
+from tests.commands import refusal, run
+
+pytestmark = pytest.mark.usefixtures("in_tmp_path")
+
+COMMANDS = ["estimate", "train", "evaluate"]
+PATHS = [
+    "a,b.mat",
+    "[old] a (1).mat",
+    "[a]",
+    "it's {x}=1.mat",
+    "'a' b.mat",
+    "~backup.mat",
+    "007",
+    "true",
+    r"C:\Users\me\PROGRA~1\new.mat",
+    r"\\server\share\a b.mat",
+    "D:\\runs\\",
+]
+
+
+def jobs(command, *arguments, task=lambda config: config, **options):
+    """What `task` returns in each job of the command."""
+    results = []
+    with mock.patch.object(sys, "argv", [command, *arguments]):
+        launch(command, lambda config: results.append(task(config)), "", **options)
+    return results
+
+
+def test_ranks_that_ddp_starts_from_argv_get_the_same_config():
+    typed = ["experiment=unfolded", "output=a, b", "--config-dir", "."]
+    ((config, argv),) = jobs("train", *typed, task=lambda config: (config, sys.argv[1:]))
+    assert (config["model"]["layers"], config["output"]) == (5, "a, b")
+    assert jobs("train", *argv, 'hydra.run.dir="."', "hydra.output_subdir=null") == [config]
+
+
+def test_paths_stay_text_in_every_key():
+    keys = [f"options.{index}.{key}" for index in "abcdefghijk" for key in ("path", "method")]
+    typed = [f"{key}={PATHS[index // 2]}" for index, key in enumerate(keys)]
+    own = dict(zip(["input", "output", "picture", "method"], PATHS[-2:] + PATHS[:2], strict=True))
+    (config,) = jobs("estimate", *typed, *(f"{key}={path}" for key, path in own.items()))
+    assert list(config["options"].values()) == [{"path": path, "method": path} for path in PATHS]
+    assert {key: config[key] for key in own} == own
+
+
+def test_paths_stay_text_in_lists_and_sweeps():
+    Path("a,b.mat").touch()
+    (config,) = jobs("evaluate", f"methods=[{','.join(PATHS)}]", r"vary.design=[null,\\a\b]")
+    assert (config["methods"], config["vary"]) == (PATHS, {"design": [None, r"\\a\b"]})
+    swept = jobs("estimate", "-m", f"input={PATHS[0]},{PATHS[-2]}")
+    assert [config["input"] for config in swept] == [PATHS[0], PATHS[-2]]
+
+
+def test_hydras_own_syntax_still_works_and_a_tilde_is_home():
+    methods = "methods=['a,b',{method:svd,options:{layers:3}},'~/a.ckpt']"
+    (config,) = jobs("evaluate", methods, "name='a b'", "output=~/${seed}")
+    home = Path.home()
+    own = {"method": "svd", "options": {"layers": 3}}
+    assert config["methods"] == ["a,b", own, str(home / "a.ckpt")]
+    assert (config["name"], config["output"]) == ("a b", str(home / "0"))
+
+
+@pytest.mark.parametrize(
+    ("output", "files"),
+    [
+        ("h.mat", ["h-0.mat", "h-1.mat", "h-2.mat"]),
+        ("${method}.mat", ["ls.mat", "omp.mat", "ls-2.mat"]),
+    ],
+)
+def test_each_job_of_a_multirun_has_its_own_files(output, files):
+    swept = jobs("estimate", "-m", "method=ls,omp,ls", f"output={output}", outputs=["output"])
+    assert [config["output"] for config in swept] == files
+
+
+def test_a_config_that_lacks_keys_gets_their_defaults():
+    Path("old.yaml").write_text("defaults: [hydra_settings, _self_]\nmodel: {layers: 3}\n")
+    (config,) = jobs("train", "--config-dir", ".", "--config-name", "old")
+    shipped = yaml.safe_load((CONF / "train.yaml").read_text())
+    assert (config["model"], config["fit"]) == (shipped["model"] | {"layers": 3}, shipped["fit"])
+
+
+def test_a_failed_job_is_one_message_and_stops_no_other(capsys):
+    def task(config):
+        print(config["method"])
+        if config["method"] == "a":
+            raise KroSBLError("no good")
+
+    with pytest.raises(SystemExit, match=r"^error: no good$"):
+        jobs("estimate", "-m", "method=a,b", task=task)
+    assert capsys.readouterr() == ("a\nb\n", "")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-sc"], "krosbl-evaluate -sc install=bash"),
+        (["--resolve"], "--cfg"),
+        (["data=file", "names.H_bs=G"], "Did you mean 'data.names'?"),
+    ],
+)
+def test_mistakes_are_named(arguments, message):
+    assert message in refusal("evaluate", *arguments)
+
+
+def test_shell_completion(capsys, monkeypatch):
+    monkeypatch.setenv("COMP_LINE", "krosbl-estimate pic")
+    run("estimate", "-sc", "query=bash")
+    assert capsys.readouterr().out.strip() == "picture="
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_explains_keys_and_presets_and_its_examples_parse(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run(command, "--help")
+    text = capsys.readouterr().out
+    for line in (CONF / f"{command}.yaml").read_text().split("\n\n", 1)[1].splitlines():
+        assert line in text
+    for key, folder in groups(command).items():
+        assert all(path.stem in text for path in folder.iterdir()), key
+    examples = re.findall(rf"(?m)^  krosbl-{command} (.*)", text)
+    assert len(examples) == 3
+    assert all(for_hydra(shlex.split(example), command) for example in examples)
+    assert len(jobs(command, *shlex.split(examples[-1]))) == 1
