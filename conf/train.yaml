@@ -5,13 +5,15 @@ defaults:
   - train_experiment: null   # experiment=unfolded on the command line
 
 model:
+  kind: grid                 # grid, paths, or module:Class for a network of your own
   layers: 10
-  rule: svd                  # svd, am, sweep or fixed-point
+  rule: svd                  # svd, am, sweep, fixed-point, or module:name for your own
   init: matched              # matched or ones
   learnable: [damping, adaptive]   # some of damping, noise, adaptive, pairs, coupling
   tied: false                # one set of parameters for all layers
   readout: mean              # mean or rank-one
   grid: 18                   # one size, [IRS, MS, BS] or fine
+  options: {}                # the arguments of your own rule or network
 
 fit:
   steps: 300
@@ -20,8 +22,10 @@ fit:
   tail: 0.1                  # 0 to 1: extra weight on failed channels
   snr_db: [0, 30]
   K_I: null                  # a list to take in turn, in place of data.K_I
+  mix: null                  # a list of changes to data to take in turn, as in [{irs_shape:64},{K_I:8}]
   withhold_noise: 0.0        # the share of batches that must estimate their noise variance
   learn_design: false        # train X and Theta too
+  start: null                # a shipped model or a checkpoint to take the first weights from
   held_out: 128              # channels for validation, and as many for the test
   validate_every: 50
 

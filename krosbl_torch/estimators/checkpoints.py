@@ -1,22 +1,27 @@
 """Trained networks: the checkpoint format, and the models that ship with the package."""
 
-import warnings
+import copy
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from krosbl_torch.channel.bases import PAPER_GRID, Grid
 from krosbl_torch.errors import KroSBLError, require, require_choice, require_count, require_range
+from krosbl_torch.estimators.own import configured
+from krosbl_torch.files import atomic_write
 from krosbl_torch.sbl.network import KroSBL
 
-FORMAT_VERSION = 1
-HEADER = "krosbl"  # the checkpoint's entry for the version and the network's arguments
+FORMAT_VERSION = 2
+HEADER = "krosbl"  # the checkpoint's entry for the version, the kind and the network's arguments
+PREFIX = "network."  # of the network's entries in the checkpoint's `state_dict`
+OWN = "own"  # stands for the user's rule or network, since a checkpoint never names code
 SHIPPED = ("unfolded", "unfolded-svd", "unfolded-am", "unfolded-few", "unfolded-fine")
 
-_MAX_BYTES = 2**28  # a thousand times a typical checkpoint
+_MAX_BYTES = 2**28  # that a smaller file may unpack to
 _MAX_LAYERS = 10_000
 
 
@@ -24,32 +29,80 @@ class GridNetwork(KroSBL):
     """A KroSBL that knows the angular grid on which it was trained."""
 
     def __init__(self, grid: Grid = PAPER_GRID, **arguments: Any) -> None:
+        require("axes" not in arguments, "a channel has three axes, so `axes` cannot be set")
         super().__init__(**arguments)
         self.grid = grid
 
 
-def load_model(name: str | Path) -> GridNetwork:
+# All that a checkpoint can ask for. Each takes plain keyword arguments.
+KINDS: dict[str, Callable[..., nn.Module]] = {
+    "grid": GridNetwork,
+}
+
+
+def header(
+    kind: str, arguments: Mapping[str, Any], options: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Describe a network by its kind, its arguments, and the options of the user's own part."""
+    return plain(
+        {"format_version": FORMAT_VERSION, "kind": kind, "network": arguments, "options": options}
+    )
+
+
+def build_network(about: Mapping[str, Any], own: Any = None) -> nn.Module:
+    """Build the untrained network of a `header`, with the user's part where it has one."""
+    kind, arguments = about["kind"], dict(about["network"])
+    require_choice("kind of model", kind, [*KINDS, OWN])
+    require_range("layers", arguments.get("layers", 1), 1, _MAX_LAYERS)
+    if OWN not in (kind, arguments.get("rule")):
+        require(own is None, "it has no part of your own, so leave out `own`")
+        return KINDS[kind](**arguments)
+    part = "network" if kind == OWN else "rule"
+    require(own is not None, f"it has a {part} of your own, so name that as `own`")
+    # What is already built has taken its options.
+    own = configured(own, {} if isinstance(own, nn.Module) else about["options"] or {})
+    if kind != OWN:
+        return KINDS[kind](**arguments | {"rule": own})
+    require(isinstance(own, nn.Module), f"a network must be an nn.Module, not {own!r}")
+    return own  # type: ignore[return-value]
+
+
+def load_model(name: str | Path, own: Any = None) -> Any:
     """Load a shipped model by its name, or a checkpoint by its path.
 
-    The network comes frozen, on the CPU; `requires_grad_()` lets it learn again.
+    The module comes frozen, on the CPU; `requires_grad_()` lets it learn again.
+
+    Args:
+        own: the rule or network of your own that the checkpoint was trained with: a function, a
+            class, a module (which is copied) or "module:name".
     """
     path = model_path(name)
     checkpoint = read_checkpoint(path)
     try:
-        arguments = checkpoint[HEADER]["network"]
-        require_range("layers", arguments["layers"], 1, _MAX_LAYERS)
-        require("axes" not in arguments, "it is not for three axes")
-        network = GridNetwork(**arguments).double()
-        prefix = "network."
+        network = build_network(checkpoint[HEADER], copy.deepcopy(own))
+        network = network if checkpoint[HEADER]["kind"] == OWN else network.double()
         weights = checkpoint["state_dict"].items()
-        network.load_state_dict(
-            {k.removeprefix(prefix): v for k, v in weights if k.startswith(prefix)}
-        )
+        state = {k.removeprefix(PREFIX): v for k, v in weights if k.startswith(PREFIX)}
+        # A user's module takes the precision that it was trained in.
+        network.load_state_dict(state, assign=checkpoint[HEADER]["kind"] == OWN)
         require(all(p.isfinite().all() for p in network.parameters()), "its weights are not finite")
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         cause = " ".join(str(error).split())[:200]
         raise KroSBLError(f"{path} does not describe a usable network: {cause}") from None
     return network.requires_grad_(False).eval()
+
+
+def save_model(
+    path: str | Path, network: nn.Module, kind: str, arguments: Mapping[str, Any]
+) -> None:
+    """Write the weights of `KINDS[kind](**arguments)`, for `load_model`."""
+    state = {PREFIX + name: value.cpu() for name, value in network.state_dict().items()}
+    write_checkpoint(path, {HEADER: header(kind, arguments), "state_dict": state})
+
+
+def write_checkpoint(path: str | Path, checkpoint: Mapping[str, Any]) -> None:
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
+        torch.save(checkpoint, file)
 
 
 def model_path(name: str | Path) -> Path:
@@ -73,10 +126,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     foreign = f"{path} is not a krosbl-torch checkpoint, or is damaged"
     try:
         with zipfile.ZipFile(path) as archive:
-            whole = sum(entry.file_size for entry in archive.infolist()) <= _MAX_BYTES
+            unpacked = sum(entry.file_size for entry in archive.infolist())
+            whole = unpacked <= max(_MAX_BYTES, path.stat().st_size)
             whole = whole and archive.testzip() is None  # torch does not check the checksums
-        with warnings.catch_warnings(action="ignore"):
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True) if whole else None
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True) if whole else None
     except Exception:  # damage surfaces as almost any type
         raise KroSBLError(foreign) from None
     if not (isinstance(checkpoint, dict) and isinstance(checkpoint.get(HEADER), Mapping)):
@@ -84,4 +137,21 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     version = checkpoint[HEADER].get("format_version")
     require_count(f"the format version of {path}", version)
     require(version <= FORMAT_VERSION, f"{path} has format version {version}: upgrade krosbl-torch")
+    checkpoint[HEADER] = {"kind": "grid", "options": None, **checkpoint[HEADER]}  # as in version 1
     return checkpoint
+
+
+def plain(value: Any) -> Any:
+    """Return built-in values, which a weights-only load accepts."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [plain(item) for item in value]
+    value = str(value) if isinstance(value, Path) else value
+    require(
+        isinstance(value, str | int | float | None),
+        f"a checkpoint holds only numbers, text and lists, not {value!r}",
+    )
+    return value

@@ -1,38 +1,68 @@
 """Seeded batches of channels for Lightning."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from lightning import LightningDataModule
+from lightning import LightningDataModule, Trainer
+from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from krosbl_torch.channel.simulation import Draw, seeded
+from krosbl_torch.channel.simulation import Draw, Scenario, seeded
 from krosbl_torch.errors import require, require_count, require_range
 from krosbl_torch.files.scenario import load_scenario
 
+EPOCH_STEPS = 50  # where the Trainer does not say
 
-class Batch(NamedTuple):
-    draw: Draw
-    snr_db: Tensor  # (n,)
-    noise_is_known: bool
+
+class Batch:
+    """Channels, and how they are heard. It unpacks to all but its scenario.
+
+    Lightning would take a tuple or a dataclass apart, and cast what it found there.
+    """
+
+    def __init__(
+        self, draw: Draw, snr_db: Tensor, noise_is_known: bool, scenario: Scenario
+    ) -> None:
+        self.draw, self.snr_db, self.noise_is_known = draw, snr_db, noise_is_known
+        self.scenario = scenario
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.draw, self.snr_db, self.noise_is_known))
+
+    def to(self, device: torch.device, **_: Any) -> "Batch":
+        draw, snr_db = move_data_to_device((self.draw, self.snr_db), device)
+        return Batch(draw, snr_db, self.noise_is_known, self.scenario)
+
+
+class _Turn(NamedTuple):
+    """One of the sorts of batch that are taken in turn."""
+
+    scenario: Scenario
+    batch_size: int
+    snr_db: Sequence[float]
 
 
 class ChannelDataModule(LightningDataModule):
     """Fresh channels for every training step, and fixed validation and test sets.
 
-    A training batch depends only on (seed, rank, step). So ranks see different data, and a
-    resumed run sees what an unbroken one would. A file's channels are split among the three sets.
+    A training batch depends only on the seed, the rank and its number. So ranks see different
+    data, and a resumed run sees what an unbroken one would. A file's channels are split among the
+    three sets. Predictions are for the test set.
 
     Args:
         data: the `data` section of a config.
         snr_db: the lowest and highest SNR, between which each channel's is uniform.
         K_I: numbers of surface settings to take in turn, in place of the data's one.
+        mix: changes to `data` to take in turn, such as [{"irs_shape": 64}, {"subcarriers": 8}].
+            Each may have its own `batch_size` and `snr_db` too.
         withhold_noise: the share of batches that must estimate their noise variance.
-        held_out: the channels in the validation set, and in the test set.
+        held_out: the channels in the validation set, and in the test set. It is rounded up to
+            whole batches, and to whole rounds of `mix`.
     """
 
     def __init__(
@@ -42,31 +72,39 @@ class ChannelDataModule(LightningDataModule):
         batch_size: int = 16,
         snr_db: Sequence[float] = (0.0, 30.0),
         K_I: Sequence[int] | None = None,
+        mix: Sequence[Mapping[str, Any]] | None = None,
         withhold_noise: float = 0.0,
         held_out: int = 128,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        require_count("batch_size", batch_size)
         require_count("held_out", held_out)
         require_count("seed", seed, 0)
         require_range("withhold_noise", withhold_noise, 0, 1)
         require(
-            isinstance(snr_db, Sequence) and len(snr_db) == 2,
-            f"snr_db must be [lowest, highest], not {snr_db!r}",
-        )
-        require_range("the lowest snr_db", snr_db[0], -300, 300)
-        require_range("the highest snr_db", snr_db[1], snr_db[0], 300)
-        require(
             K_I is None or (isinstance(K_I, Sequence) and K_I), f"K_I must be a list, not {K_I!r}"
         )
-        self.scenario = load_scenario(data or {})
-        self.scenarios = {
-            stream: [
-                replace(self.scenario.split(stream), K_I=k) for k in K_I or [self.scenario.K_I]
-            ]
+        require(
+            mix is None
+            or (isinstance(mix, Sequence) and mix and all(isinstance(m, Mapping) for m in mix)),
+            f"mix must be a list of sections of data keys, not {mix!r}",
+        )
+        common = {**(data or {}), "batch_size": batch_size, "snr_db": snr_db}
+        round_ = [(changes, _turn(**common | dict(changes))) for changes in mix or [{}]]
+        turns = [
+            turn
+            if count is None or "K_I" in changes
+            else turn._replace(scenario=replace(turn.scenario, K_I=count))
+            for count in K_I or [None]  # type: ignore[list-item]
+            for changes, turn in round_
+        ]
+        self.turns = {
+            stream: [turn._replace(scenario=turn.scenario.split(stream)) for turn in turns]
             for stream in ("train", "validation", "test")
         }
+        self.scenario = round_[0][1].scenario
+        rounds = math.ceil(held_out / sum(turn.batch_size for _, turn in round_))
+        self.held_out_batches = rounds * len(round_)
         self.batch_size, self.snr_db, self.withhold_noise = batch_size, snr_db, withhold_noise
         self.held_out, self.seed = held_out, seed
 
@@ -74,16 +112,14 @@ class ChannelDataModule(LightningDataModule):
         """Return batch number `index` of "train", "validation" or "test"."""
         # The held-out sets ignore the seed, so that runs with different seeds compare.
         generator = seeded(self.seed if stream == "train" else 0, stream, rank, index)
-        scenario = self.scenarios[stream][index % len(self.scenarios[stream])]
-        draw = scenario.draw(self.batch_size, generator, (index * ranks + rank) * self.batch_size)
-        uniform = torch.rand(self.batch_size + 1, dtype=torch.float64, generator=generator)
-        low, high = self.snr_db
-        return Batch(
-            draw, low + (high - low) * uniform[1:], bool(uniform[0] >= self.withhold_noise)
-        )
+        scenario, size, (low, high) = self.turns[stream][index % len(self.turns[stream])]
+        draw = scenario.draw(size, generator, (index * ranks + rank) * size)
+        uniform = torch.rand(size + 1, dtype=torch.float64, generator=generator)
+        noise_is_known = bool(uniform[0] >= self.withhold_noise)
+        return Batch(draw, low + (high - low) * uniform[1:], noise_is_known, scenario)
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(_Steps(self), batch_size=None, collate_fn=_unchanged)
+        return DataLoader(_Epoch(self), batch_size=None, collate_fn=_unchanged)
 
     def val_dataloader(self) -> DataLoader:
         return self._fixed("validation")
@@ -91,22 +127,72 @@ class ChannelDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader:
         return self._fixed("test")
 
+    def predict_dataloader(self) -> DataLoader:
+        return self._fixed("test")
+
     def _fixed(self, stream: str) -> DataLoader:
-        batches: Any = [self.batch(stream, i) for i in range(-(-self.held_out // self.batch_size))]
+        batches: Any = [self.batch(stream, i) for i in range(self.held_out_batches)]
         return DataLoader(batches, batch_size=None, collate_fn=_unchanged)
 
 
-class _Steps(IterableDataset):
+def _turn(batch_size: int, snr_db: Sequence[float], **data: Any) -> _Turn:
+    require_count("batch_size", batch_size)
+    require(
+        isinstance(snr_db, Sequence) and len(snr_db) == 2,
+        f"snr_db must be [lowest, highest], not {snr_db!r}",
+    )
+    require_range("the lowest snr_db", snr_db[0], -300, 300)
+    require_range("the highest snr_db", snr_db[1], snr_db[0], 300)
+    scenario = load_scenario(data)
+    require(
+        batch_size % scenario.users == 0,
+        f"batch_size must be a multiple of users, but they are {batch_size} and {scenario.users}",
+    )
+    return _Turn(scenario, batch_size, snr_db)
+
+
+class _Epoch(IterableDataset):
+    """The training batches that follow those which the Trainer has had."""
+
     def __init__(self, data: ChannelDataModule) -> None:
         self.data = data
 
     def __iter__(self) -> Iterator[Batch]:
         trainer = self.data.trainer
-        start, rank, ranks = (
-            (trainer.global_step, trainer.global_rank, trainer.world_size) if trainer else (0, 0, 1)
-        )
-        for step in itertools.count(start):
-            yield self.data.batch("train", step, rank, ranks)
+        if trainer is None:
+            yield from (self.data.batch("train", index) for index in itertools.count())
+            return
+        first = trainer.fit_loop.epoch_loop.batch_progress.total.processed
+        step, taken = trainer.global_step, 0
+        while taken < _epoch_batches(trainer, step):  # a callback may change the accumulation
+            yield self.data.batch("train", first + taken, trainer.global_rank, trainer.world_size)
+            taken += 1
+
+
+def _epoch_batches(trainer: Trainer, step: int) -> float:
+    """Return the length of the epoch that starts at `step`.
+
+    Fresh data has no end of its own, but Lightning validates and saves where an epoch ends.
+    """
+    if isinstance(trainer.limit_train_batches, int):
+        return math.inf  # Lightning cuts it
+    if isinstance(trainer.val_check_interval, int):
+        return trainer.val_check_interval if (trainer.max_epochs or 0) > 0 else math.inf
+    steps = EPOCH_STEPS - step % EPOCH_STEPS
+    if trainer.max_steps > step:
+        steps = min(steps, trainer.max_steps - step)
+    return steps * trainer.accumulate_grad_batches
+
+
+def planned_steps(trainer: Trainer) -> float:
+    """Return the optimiser's steps in the Trainer's whole run, or infinity if it has no end."""
+    batches = trainer.limit_train_batches
+    batches = batches if isinstance(batches, int) else _epoch_batches(trainer, 0)
+    limits = [trainer.max_steps]
+    if batches < math.inf:
+        each = math.ceil(batches / trainer.accumulate_grad_batches)
+        limits.append(each * (trainer.max_epochs or 0))
+    return min((limit for limit in limits if limit > 0), default=math.inf)
 
 
 def _unchanged(batch: Any) -> Any:

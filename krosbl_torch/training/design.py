@@ -16,11 +16,16 @@ class PilotDesign(nn.Module):
     their total power, K_P. X is stored as real pairs, since casting drops imaginary parts.
     """
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
+    def __init__(self, pilots: Tensor, phases: Tensor) -> None:
+        """pilots: (M, K_P, 2). phases: (L, K_I)."""
         super().__init__()
+        self.pilots, self.phases = nn.Parameter(pilots), nn.Parameter(phases)
+
+    @classmethod
+    def random(cls, scenario: Scenario, seed: int) -> "PilotDesign":
         start = scenario.draw(1, seeded(seed, "design")).at(0)
-        self.pilots = nn.Parameter(torch.view_as_real(start.X[0]).float() * len(start.X[0]) ** 0.5)
-        self.phases = nn.Parameter(start.Theta[0].angle().float())
+        X, Theta = start.X[0], start.Theta[0]
+        return cls(torch.view_as_real(X).float() * len(X) ** 0.5, Theta.angle().float())
 
     def forward(self) -> tuple[Tensor, Tensor]:
         """Return X (M, K_P) and Theta (L, K_I)."""

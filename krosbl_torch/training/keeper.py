@@ -11,7 +11,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from krosbl_torch.files import atomic_write
+from krosbl_torch.estimators.checkpoints import write_checkpoint
 
 BEST, LAST = "best.ckpt", "last.ckpt"
 
@@ -22,8 +22,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        with atomic_write(path) as temporary, temporary.open("wb") as file:
-            torch.save(checkpoint, file)
+        write_checkpoint(path, checkpoint)
 
 
 class Keeper(Callback):

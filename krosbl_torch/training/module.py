@@ -1,84 +1,102 @@
-"""The LightningModule that trains a network's layers."""
+"""The LightningModule that trains a network."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from krosbl_torch import kron
 from krosbl_torch.channel.metrics import nmse
 from krosbl_torch.channel.simulation import Scenario
-from krosbl_torch.errors import require, require_choice, require_count, require_range
-from krosbl_torch.estimators.checkpoints import FORMAT_VERSION, HEADER, GridNetwork
-from krosbl_torch.estimators.layered import Layered
-from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.errors import require, require_count, require_range
+from krosbl_torch.estimators.checkpoints import (
+    HEADER,
+    OWN,
+    build_network,
+    model_path,
+    plain,
+    read_checkpoint,
+)
+from krosbl_torch.estimators.methods import find_method
+from krosbl_torch.estimators.pilots import pilots_of
+from krosbl_torch.estimators.running import run_in_chunks
+from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
-from krosbl_torch.training.data import Batch
+from krosbl_torch.training.data import Batch, planned_steps
 from krosbl_torch.training.design import PilotDesign
+from krosbl_torch.training.model import describe, start_from, untrained_twin
+from krosbl_torch.training.schedule import CosineDecay, cosine
 
 MAX_SKIPS_IN_A_ROW = 10
-_NETWORK_KEYS = ("layers", "rule", "init", "learnable", "tied", "readout", "coupling", "grid")
 
 
 class UnfoldingModule(LightningModule):
     """Minimises the mean of log NMSE by Adam, with cosine decay and clipped gradients.
 
     Args:
-        model: the `model` section of a config: `KroSBL`'s arguments and `grid`, as plain values.
-        scenario: the DataModule's, which gives the arrays.
-        steps: the length of the decay.
+        model: the `model` section of a config, whose `rule` or `kind` may be your own. Or any
+            module that takes (Y, X, Theta, noise_var) to the cascaded channel (n, M·B, L).
+        scenario: the DataModule's, from which `learn_design` takes its sizes.
+        steps: the length of the decay, if it is to be longer than the Trainer's run.
         tail: p in the loss ((NMSE·SNR)^p − 1)/p, which weighs failed channels more; 0 is the log.
         learn_design: train X and Theta too.
+        start: a shipped model or a checkpoint to take the first weights from.
+        seed: for the design, and for the first weights of a class that `model` names.
     """
 
     def __init__(
         self,
-        model: Mapping[str, Any],
-        scenario: Scenario,
+        model: Mapping[str, Any] | nn.Module,
+        scenario: Scenario | None = None,
         *,
-        steps: int = 150,
-        learning_rate: float = 0.04,
-        tail: float = 0.0,
+        steps: int | None = None,
+        learning_rate: float = 0.02,
+        tail: float = 0.1,
         learn_design: bool = False,
+        start: str | Path | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        for key in model:
-            require_choice("model key", key, _NETWORK_KEYS)
-        require_count("steps", steps)
+        if steps is not None:
+            require_count("steps", steps)
         require_range("learning_rate", learning_rate, 0)
         require_range("tail", tail, 0, 1)
-        self.arguments = _plain({"layers": 10, "init": "matched", "learnable": True} | dict(model))
-        self.network = GridNetwork(**self.arguments)
-        for layer in set(self.network.layers):
-            layer.register_forward_hook(_limit_each_channel)
-        self.twin = GridNetwork(**self.arguments | {"learnable": False})
-        self.design = PilotDesign(scenario, seed) if learn_design else None
+        require_count("seed", seed, 0)
+        self.about, own = describe(model)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            self.network = build_network(self.about, own)
+        self.twin = untrained_twin(self.about, self.network)
+        if start is not None:
+            start_from(self.network, start, own)
+        for layer in self.network.modules():
+            if isinstance(layer, KroSBLLayer):
+                layer.register_forward_hook(_limit_each_channel)
+        self.design: PilotDesign | None = None
+        if learn_design:
+            require(scenario is not None, "learn_design needs the DataModule's scenario")
+            self.design = PilotDesign.random(scenario, seed)  # type: ignore[arg-type]
         require(
-            any(True for _ in self.parameters()),
-            "this model has nothing to learn: set model.learnable. "
-            "Classical models are evaluated, not trained",
+            self._learned(),
+            "this model has nothing to learn: set model.learnable, or call requires_grad_() on a "
+            "loaded one. Classical models are evaluated, not trained",
         )
-        self.arrays = scenario.arrays
         self.steps, self.learning_rate, self.tail = steps, learning_rate, tail
         self.skipped = self.skipped_in_a_row = 0
         self.scores: list[tuple[Tensor, Tensor, Tensor]] = []
-        self.reference: dict[str, Tensor] = {}
+
+    def forward(self, batch: Batch) -> Tensor:
+        """Return the estimate of the batch's cascaded channels (n, M·B, L)."""
+        return self._estimate(batch, untrained=False)[0]
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
-        """Return the NMSE (n,) of the network, or of its classical twin with the drawn pilots."""
-        draw = batch.draw
-        if self.design is not None and not untrained:
-            draw = draw.sending(*self.design())
-        Y, X, Theta, noise_var, truth = draw.at(batch.snr_db.double())
-        pilots = Pilots(Y, X, Theta, noise_var if batch.noise_is_known else None, self.arrays)
-        network = self.twin if untrained else self.network
-        precision = torch.complex128 if self.dtype == torch.float64 else torch.complex64
-        return nmse(Layered(network, network.grid).cascaded(pilots.to(precision)), truth)
+        """Return the NMSE (n,) of the network, or of its untrained twin with the drawn pilots."""
+        return nmse(*(channels.flatten(1, -2) for channels in self._estimate(batch, untrained)))
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
         if not self.tail:
@@ -88,17 +106,20 @@ class UnfoldingModule(LightningModule):
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         loss = self.loss(self.errors(batch), batch.snr_db)
+        require(loss.requires_grad, "the estimate does not depend on the model's parameters")
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
+        if self.trainer.world_size > 1:  # DDP awaits every gradient, which not every batch gives
+            loss = loss + 0 * sum(parameter.sum().real for parameter in self._learned())
         return loss
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), self.learning_rate)
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self._learned(), self.learning_rate)
+        decay = {"scheduler": CosineDecay(optimizer, self._decay_steps()), "interval": "step"}
+        return {"optimizer": optimizer, "lr_scheduler": decay}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # The rate follows from the step alone, so a resumed run needs no scheduler state.
-        decay = (1 + math.cos(math.pi * min(self.global_step / self.steps, 1))) / 2
-        optimizer.param_groups[0]["lr"] = self.learning_rate * decay
-        if torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
+        gradients = [p.grad for p in self.parameters() if p.grad is not None]
+        if nn.utils.get_total_norm(gradients).isfinite():
             self.skipped_in_a_row = 0
         else:
             optimizer.zero_grad(set_to_none=True)  # Adam passes over parameters with no gradient
@@ -111,37 +132,104 @@ class UnfoldingModule(LightningModule):
             "lower the learning rate, or use precision 64-true",
         )
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        self._score("validation", batch, index)
+    def configure_gradient_clipping(
+        self,
+        optimizer: torch.optim.Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        limit = 1.0 if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
-    def test_step(self, batch: Batch, index: int) -> None:
-        self._score("test", batch, index)
+    def validation_step(self, batch: Batch, *_: int) -> None:
+        self.scores.append((self.errors(batch), self.errors(batch, untrained=True), batch.snr_db))
+
+    test_step = validation_step
 
     def on_validation_epoch_end(self) -> None:
         self._report("validation")
-        for depth, layer in enumerate(self.network.layers, 1):
+        layers = [layer for layer in self.network.modules() if isinstance(layer, KroSBLLayer)]
+        for depth, layer in enumerate(layers, 1):
             if isinstance(layer.log_damping, Tensor):
-                for axis, alpha in zip(self.arrays._fields, layer.log_damping.exp(), strict=True):
+                for axis, alpha in zip(("irs", "ms", "bs"), layer.log_damping.exp(), strict=False):
                     self.log(f"damping_{axis}/layer_{depth:02d}", alpha, sync_dist=True)
 
     def on_test_epoch_end(self) -> None:
         self._report("test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[HEADER] = {
-            "format_version": FORMAT_VERSION,
-            "network": self.arguments,
-            "skipped": [self.skipped, self.skipped_in_a_row],
-        }
+        fit = {"steps": self.steps, "learning_rate": self.learning_rate, "tail": self.tail}
+        skipped = [self.skipped, self.skipped_in_a_row]
+        checkpoint[HEADER] = self.about | {"fit": plain(fit), "skipped": skipped}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.skipped, self.skipped_in_a_row = checkpoint[HEADER]["skipped"]
+        self.skipped, self.skipped_in_a_row = checkpoint[HEADER].get("skipped", (0, 0))
+        if self._trainer is None:
+            return
+        if self.trainer.precision == "64-true":
+            self.double()  # Lightning would round the weights before it casts the module
+        if checkpoint[HEADER]["format_version"] == 1 and checkpoint.get("lr_schedulers") == []:
+            step = checkpoint["global_step"]  # from which alone that version's rate followed
+            factor = cosine(step, self._decay_steps())
+            checkpoint["lr_schedulers"] = [{"last_epoch": step, "factor": factor}]
+            checkpoint["optimizer_states"][0]["param_groups"][0]["lr"] = self.learning_rate * factor
 
-    def _score(self, stream: str, batch: Batch, index: int) -> None:
-        key = f"{stream}/{index}"
-        if key not in self.reference:
-            self.reference[key] = self.errors(batch, untrained=True)
-        self.scores.append((self.errors(batch), self.reference[key], batch.snr_db))
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: Any = None,
+        strict: bool = True,
+        weights_only: bool | None = None,
+        own: Any = None,
+        **arguments: Any,
+    ) -> Self:
+        """Rebuild the module, with `own` as in `load_model`. Keywords replace its arguments.
+
+        Lightning's own loader imports what a checkpoint names, so this stands in for it, and
+        reads weights only whatever `weights_only` says.
+        """
+        checkpoint = read_checkpoint(model_path(checkpoint_path))
+        about, state = checkpoint[HEADER], checkpoint["state_dict"]
+        if "model" not in arguments:
+            model = {"kind": about["kind"], "options": about["options"], **about["network"]}
+            for key in ("kind", "rule"):
+                if model.get(key) == OWN:
+                    require(
+                        own is not None, f"{checkpoint_path} has a part of your own: give `own`"
+                    )
+                    model[key] = own
+            arguments["model"] = model
+        module = cls(**about.get("fit", {}) | arguments)
+        if "design.pilots" in state:
+            module.design = PilotDesign(state["design.pilots"], state["design.phases"])
+        if any(value.dtype == torch.float64 for value in state.values()):
+            module.double()
+        module.on_load_checkpoint(checkpoint)
+        twin = {f"twin.{name}": value for name, value in module.twin.state_dict().items()}
+        module.load_state_dict(twin | state, strict=strict)
+        return module.to(map_location) if isinstance(map_location, str | torch.device) else module
+
+    def _estimate(self, batch: Batch, untrained: bool) -> tuple[Tensor, Tensor]:
+        """Return the estimated and the true cascaded channel."""
+        draw = batch.draw
+        if self.design is not None and not untrained:
+            draw = draw.sending(*self.design())
+        simulation = draw.at(batch.snr_db)
+        pilots = pilots_of(simulation, batch.scenario, batch.noise_is_known)
+        dtype = torch.complex128 if self.dtype == torch.float64 else torch.complex64
+        method = find_method(self.twin if untrained else self.network)
+        estimator = method.bind()
+        if hasattr(estimator, "cascaded"):  # which spares the forecast and the paths
+            return estimator.cascaded(pilots.to(dtype)), simulation.cascaded
+        return run_in_chunks(method, estimator, pilots, dtype).cascaded, simulation.cascaded
+
+    def _learned(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def _decay_steps(self) -> float:
+        planned = math.inf if self._trainer is None else planned_steps(self.trainer)
+        return max(planned, self.steps or 0)
 
     def _report(self, stream: str) -> None:
         trained, untrained, snr_db = map(torch.cat, zip(*self.scores, strict=True))
@@ -153,7 +241,7 @@ class UnfoldingModule(LightningModule):
         self.log_dict({f"{stream}/{name}": value for name, value in values.items()}, sync_dist=True)
 
 
-def _limit_each_channel(layer: torch.nn.Module, inputs: Any, state: Posterior) -> None:
+def _limit_each_channel(layer: nn.Module, inputs: Any, state: Posterior) -> None:
     """Clip each channel's gradient with respect to log γ, between the layers.
 
     A channel on the edge between two supports has a gradient thousands of times the others'.
@@ -166,14 +254,3 @@ def _limit_each_channel(layer: torch.nn.Module, inputs: Any, state: Posterior) -
     for gamma in state.gammas:
         if gamma.requires_grad:
             gamma.register_hook(partial(limit, gamma.detach()))
-
-
-def _plain(value: Any) -> Any:
-    """Return built-in values, which a weights-only load accepts."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    if isinstance(value, Iterable) and not isinstance(value, str):
-        return [_plain(item) for item in value]
-    return value

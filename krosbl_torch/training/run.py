@@ -12,7 +12,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from krosbl_torch.errors import options_of, require, require_choice, require_count
-from krosbl_torch.estimators.checkpoints import load_model, read_checkpoint
+from krosbl_torch.estimators.checkpoints import OWN, read_checkpoint
+from krosbl_torch.estimators.own import is_own
 from krosbl_torch.files import write_design
 from krosbl_torch.training.data import ChannelDataModule
 from krosbl_torch.training.keeper import BEST, LAST, AtomicCheckpointIO, Keeper
@@ -23,16 +24,23 @@ def train(
     recipe: Mapping[str, Any], trainer: Mapping[str, Any], folder: Path, resume: bool = False
 ) -> dict[str, float]:
     """Train as `recipe` (data, model, fit, seed) says. Return the best checkpoint's test scores."""
-    fit, seed = recipe["fit"], recipe["seed"]
+    fit, seed = dict(recipe["fit"]), recipe["seed"]
+    if resume:
+        fit["start"] = None  # its file may be gone, and the checkpoint's weights replace it
 
     def share(of: Any) -> dict[str, Any]:
         return {key: fit[key] for key in options_of(of) if key in fit}
 
     data = ChannelDataModule(recipe["data"], seed=seed, **share(ChannelDataModule))
     module = UnfoldingModule(recipe["model"], data.scenario, seed=seed, **share(UnfoldingModule))
+    if module.design is not None:
+        sizes = {
+            (s.arrays.irs.size, s.arrays.ms.size, s.K_I, s.K_P) for s, *_ in data.turns["train"]
+        }
+        require(len(sizes) == 1, "a design has one size, so fit.K_I and fit.mix cannot vary it")
+    model = {key: OWN if is_own(value) else value for key, value in recipe["model"].items()}
+    recipe = {**recipe, "model": model}
     lightning = _trainer(trainer, fit, Keeper(folder, recipe), folder)
-    if trainer["precision"] == "64-true":
-        module.double()  # Lightning would round the resumed weights before it casts the module
     if resume:
         _require_same_recipe(folder / LAST, recipe)
     elif lightning.is_global_zero:
@@ -101,9 +109,12 @@ class _StepBar(TQDMProgressBar):
 
 
 def _require_same_recipe(path: Path, recipe: Mapping[str, Any]) -> None:
-    load_model(path)
     stored = read_checkpoint(path)
     require("optimizer_states" in stored, f"{path} holds weights only, so it cannot be resumed")
+    weights = stored.get("state_dict", {}).values()
+    require(
+        all(value.isfinite().all() for value in weights), f"{path} has weights that are not finite"
+    )
     then, now = _flat(stored.get("recipe", {})), _flat(recipe)
     for key in then.keys() & now.keys():
         require(

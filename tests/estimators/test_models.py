@@ -1,23 +1,49 @@
 """Shipped models, and the checkpoint format."""
 
 import random
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 from krosbl_torch import KroSBLError, estimate_channel, load_model, nmse, simulate
-from krosbl_torch.estimators.checkpoints import SHIPPED, model_path
+from krosbl_torch.estimators.checkpoints import SHIPPED, GridNetwork, model_path, save_model
 from krosbl_torch.evaluation import compare
-from tests.helpers import distance, nmse_db
+from tests.helpers import distance, nmse_db, perturb
 
 DATA = Path(__file__).with_name("data")
 
 
-def test_a_version_1_checkpoint_gives_the_estimate_that_it_gave_when_written():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_version_gives_the_estimate_that_it_gave_when_written(version):
     stored = torch.load(DATA / "checkpoint_v1_estimate.pt", weights_only=True)
-    found = estimate_channel(*stored["pilots"], DATA / "checkpoint_v1.ckpt")
+    found = estimate_channel(*stored["pilots"], DATA / f"checkpoint_v{version}.ckpt")
     assert distance(found.cascaded, stored["cascaded"]) < 1e-9
+
+
+def test_a_saved_network_loads_as_it_was(tmp_path):
+    arguments = {"layers": 2, "learnable": ("damping", "noise"), "grid": np.array([8, 4, 6])}
+    network = perturb(GridNetwork(**arguments))
+    save_model(tmp_path / "saved.ckpt", network, "grid", arguments)
+    again = load_model(tmp_path / "saved.ckpt")
+    assert again.grid == [8, 4, 6]
+    assert all(map(torch.equal, again.parameters(), network.double().parameters()))
+
+
+def test_loading_on_threads_leaves_the_warning_filters_alone(monkeypatch):
+    load, before, seen = torch.load, list(warnings.filters), []
+
+    def spy(*arguments, **keywords):
+        seen.append(list(warnings.filters))  # which all threads share
+        return load(*arguments, **keywords)
+
+    monkeypatch.setattr(torch, "load", spy)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(load_model, ["unfolded"] * 4))
+    assert [*seen, warnings.filters] == [before] * 5
 
 
 @pytest.mark.parametrize("name", SHIPPED)
@@ -87,9 +113,11 @@ def test_a_checkpoint_cannot_run_code(tmp_path):
     ("spoil", "message"),
     [
         (lambda c: c.pop("krosbl"), "not a krosbl-torch checkpoint"),
-        (lambda c: c["krosbl"].update(format_version=2), "upgrade krosbl-torch"),
+        (lambda c: c["krosbl"].update(format_version=3), "upgrade krosbl-torch"),
         (lambda c: c["krosbl"]["network"].update(layers=10**9), "layers"),
         (lambda c: c["krosbl"]["network"].update(_target_="os.system"), "usable network"),
+        (lambda c: c["krosbl"].update(kind="os:system"), "unknown kind of model"),
+        (lambda c: c["krosbl"]["network"].update(rule="os:system"), "unknown rule"),
         (lambda c: c["state_dict"].clear(), "usable network"),
         (lambda c: c["state_dict"]["network.log_noise_scale"].fill_(torch.nan), "not finite"),
     ],

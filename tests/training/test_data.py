@@ -24,3 +24,15 @@ def test_snrs_and_settings_follow_the_recipe():
     assert [batch.draw.Theta.shape[2] for batch in batches] == [4, 7, 4]
     assert 3 <= batches[0].snr_db.min() < 3.3
     assert 8.7 < batches[0].snr_db.max() <= 9
+
+
+def test_a_mix_is_taken_in_turn_and_each_of_its_parts_is_held_out():
+    mix = [{"irs_shape": [2, 3]}, {"K_I": 3, "batch_size": 2, "snr_db": [40, 40]}]
+    data = ChannelDataModule({"irs_shape": 8}, batch_size=4, K_I=[5, 7], mix=mix, held_out=1)
+    batches = [data.batch("train", step) for step in range(5)]
+    shapes = [(4, 6, 5), (2, 8, 3), (4, 6, 7), (2, 8, 3), (4, 6, 5)]
+    assert [batch.draw.Theta.shape for batch in batches] == shapes
+    assert [batch.scenario.arrays.irs.size for batch in batches] == [6, 8, 6, 8, 6]
+    _, snr_db, _ = batches[1]
+    assert snr_db.tolist() == [40, 40]
+    assert [batch.draw.Theta.shape for batch in data.val_dataloader()] == shapes[:2]

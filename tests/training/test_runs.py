@@ -1,8 +1,10 @@
 """Training through its command."""
 
 import itertools
+import shutil
 import signal
-import time
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,11 +16,23 @@ from krosbl_torch.files import read_design
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 from tests.commands import QUICK, ROOT, refusal, run, spawn
-from tests.helpers import scalars
+from tests.helpers import distance, scalars
+
+DATA = Path(__file__).with_name("data")
 
 
 def weights(path):
     return torch.nn.utils.parameters_to_vector(load_model(path).parameters())
+
+
+def require_every_step_taken(folder, steps):
+    logged = scalars(folder)
+    assert np.isfinite([*logged["train/loss"].values()]).sum() == steps
+    assert not any(logged["train/skipped_steps"].values())
+    (optimizer,) = torch.load(folder / "last.ckpt", weights_only=True)["optimizer_states"]
+    moments = torch.cat([state["exp_avg"].flatten() for state in optimizer["state"].values()])
+    assert moments.isfinite().all()
+    assert moments.any()
 
 
 def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
@@ -48,7 +62,7 @@ def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
 )
 def test_every_experiment_trains(path, tmp_path):
     run("train", f"experiment={path.stem}", *QUICK, "fit.steps=2", f"output={tmp_path}")
-    assert weights(tmp_path / "last.ckpt").isfinite().all()
+    require_every_step_taken(tmp_path, 2)
 
 
 def test_single_precision_on_a_file_with_a_learned_design(tmp_path):
@@ -69,7 +83,7 @@ def test_single_precision_on_a_file_with_a_learned_design(tmp_path):
     )
 
 
-LONG = [*QUICK, "fit.steps=90", "fit.validate_every=7", "model.learnable=[damping,adaptive]"]
+LONG = [*QUICK, "fit.steps=11", "fit.validate_every=4", "model.learnable=[damping,adaptive]"]
 
 
 @pytest.fixture(scope="module")
@@ -79,20 +93,73 @@ def unbroken(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize(
-    "number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda n: n.name
-)
-def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, unbroken, number):
-    process = spawn("train.py", *LONG, "output=run", folder=tmp_path)
-    while process.poll() is None and not (tmp_path / "run/last.ckpt").exists():
-        time.sleep(0.01)
-    process.send_signal(number)
-    assert process.wait(120) == (-number if number == signal.SIGKILL else 128 + number)
-    assert 7 <= torch.load(tmp_path / "run/last.ckpt", weights_only=True)["global_step"] < 90
-    assert ("Stopped at step" in (tmp_path / "log").read_text()) == (number != signal.SIGKILL)
-    run("train", *LONG, f"resume={tmp_path / 'run'}")
+def require_resumes(folder, unbroken):
+    run("train", *LONG, f"resume={folder}")
     for name in ("last.ckpt", "best.ckpt"):
-        assert torch.equal(weights(tmp_path / "run" / name), weights(unbroken / name))
+        assert torch.equal(weights(folder / name), weights(unbroken / name))
+
+
+@pytest.mark.parametrize(("number", "step"), [(signal.SIGINT, 6), (signal.SIGTERM, 8)])
+def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, unbroken, capsys, number, step):
+    def interrupt(module, loss):
+        if module.global_step == step - 1:
+            signal.raise_signal(number)
+
+    with (
+        mock.patch.object(UnfoldingModule, "on_before_backward", interrupt),
+        pytest.raises(SystemExit) as stop,
+    ):
+        run("train", *LONG, f"output={tmp_path}")
+    assert stop.value.code == 128 + number
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == step
+    assert f"Stopped at step {step}" in capsys.readouterr().out
+    require_resumes(tmp_path, unbroken)
+
+
+KILLED = """
+import signal
+from krosbl_torch.cli.train import main
+from krosbl_torch.training import UnfoldingModule
+
+def die(module, loss):
+    if module.global_step == 6:
+        signal.raise_signal(signal.SIGKILL)
+
+UnfoldingModule.on_before_backward = die
+main()
+"""
+
+
+def test_a_killed_run_resumes_to_the_same_weights(tmp_path, unbroken):
+    (tmp_path / "killed.py").write_text(KILLED)
+    process = spawn(tmp_path / "killed.py", *LONG, "output=run", folder=tmp_path)
+    assert process.wait(200) == -signal.SIGKILL
+    assert torch.load(tmp_path / "run/last.ckpt", weights_only=True)["global_step"] == 4
+    assert "Stopped at step" not in (tmp_path / "log").read_text()
+    require_resumes(tmp_path / "run", unbroken)
+
+
+def test_a_run_of_version_1_resumes_to_the_weights_that_it_reached_then(tmp_path):
+    shutil.copy(DATA / "stopped_v1.ckpt", tmp_path / "last.ckpt")
+    shutil.copy(DATA / "stopped_v1.ckpt", tmp_path / "best.ckpt")
+    run("train", *LONG, "model.learnable=[damping]", f"resume={tmp_path}")
+    reached = torch.load(DATA / "stopped_v1_end.pt", weights_only=True)
+    assert distance(weights(tmp_path / "last.ckpt"), reached) < 1e-6
+
+
+def test_a_run_starts_from_given_weights_and_keeps_its_classical_twin(tmp_path, unbroken):
+    start = f"fit.start={unbroken / 'last.ckpt'}"
+    run("train", *LONG, start, "fit.steps=1", "fit.learning_rate=0", f"output={tmp_path}")
+    assert distance(weights(tmp_path / "last.ckpt"), weights(unbroken / "last.ckpt")) < 1e-6
+    here, there = (scalars(f)["test/untrained_median_nmse_db"] for f in (tmp_path, unbroken))
+    assert [*here.values()] == [*there.values()]
+    assert "other weights" in refusal("train", *LONG, start, "model.layers=3")
+
+
+def test_a_mix_of_links_trains(tmp_path):
+    mix = "fit.mix=[{irs_shape:[2,4],direct_db:0},{subcarriers:2,rf_chains:4,users:2,batch_size:2}]"
+    run("train", *QUICK, "data.angles=clustered", mix, "fit.steps=2", f"output={tmp_path}")
+    require_every_step_taken(tmp_path, 2)
 
 
 def test_gradients_that_are_not_finite_are_skipped_and_then_fatal(tmp_path, monkeypatch):
@@ -153,6 +220,10 @@ def test_a_multirun_gives_each_job_a_folder(tmp_path, monkeypatch):
         ("model.rule=svdd", "Did you mean 'svd'"),
         ("experiment=unfolde", "Did you mean 'unfolded'"),
         ("trainer.precision=16-mixed", "32-true, 64-true"),
+        ("model.kind=grd", "Did you mean 'grid'"),
+        ("fit.mix=[{irs_shap:4}]", "Did you mean 'irs_shape'"),
+        ("fit.mix=[4,5]", "list of sections"),
+        ("data.users=3", "multiple of users"),
         ("data=file", "needs data.path"),
     ],
 )

@@ -1,0 +1,77 @@
+"""From the `model` section of a config to a network and its untrained twin."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from krosbl_torch.channel.bases import PAPER_GRID
+from krosbl_torch.errors import KroSBLError, require, require_choice
+from krosbl_torch.estimators.checkpoints import KINDS, OWN, build_network, header, load_model
+from krosbl_torch.estimators.own import is_own
+
+_GRID = {
+    "layers": 10,
+    "rule": "svd",
+    "init": "matched",
+    "learnable": True,
+    "tied": False,
+    "readout": "mean",
+    "coupling": 0.0,
+    "grid": PAPER_GRID,
+}
+_CONFIGS_LEARNABLE = ["damping", "adaptive"]
+
+
+def describe(model: Mapping[str, Any] | nn.Module) -> tuple[dict[str, Any], Any]:
+    """Return a checkpoint's header for `model`, and the user's own part or None."""
+    if isinstance(model, nn.Module):
+        return header(OWN, {}), model
+    require(isinstance(model, Mapping), f"model must be a section or a module, not {model!r}")
+    given = dict(model)
+    kind, options, own = given.pop("kind", "grid"), given.pop("options", None), None
+    if is_own(kind):
+        kind, own, keys = OWN, kind, []
+    else:
+        require_choice("kind of model", kind, KINDS)
+        keys = list(_GRID if kind == "grid" else inspect.signature(KINDS[kind]).parameters)
+    for key, value in given.items():
+        require_choice("model key", key, {*keys, *_GRID, "kind", "options"})
+        # A config always has the grid's keys, so only a changed one is a mistake.
+        require(
+            key in keys or value in (_GRID[key], _CONFIGS_LEARNABLE),
+            f"model.{key} does not apply to this kind of model"
+            + ", whose arguments go in model.options" * (kind == OWN),
+        )
+    arguments = {key: value for key, value in (_GRID | given).items() if key in keys}
+    if is_own(arguments.get("rule")):
+        own, arguments["rule"] = arguments["rule"], OWN
+    require(own is not None or not options, "model.options are for a rule or network of your own")
+    return header(kind, arguments, options), own
+
+
+def untrained_twin(about: Mapping[str, Any], network: nn.Module) -> nn.Module:
+    """Return the classical form of a fresh network. The user's parts stay as they start."""
+    if about["kind"] == OWN:
+        twin = copy.deepcopy(network)
+    else:
+        own = copy.deepcopy(network.rule) if about["network"].get("rule") == OWN else None
+        classical = {"network": about["network"] | {"learnable": False}, "options": None}
+        twin = build_network({**about, **classical}, own)
+    return twin.requires_grad_(False)
+
+
+def start_from(network: nn.Module, start: str | Path, own: Any) -> None:
+    """Give `network` the weights of a shipped model or of a checkpoint."""
+    weights = load_model(start, own).state_dict()
+    try:
+        network.load_state_dict(weights)
+    except RuntimeError as error:
+        cause = " ".join(str(error).split()).partition(": ")[2][:150]
+        raise KroSBLError(
+            f"start={start} has other weights than this model, so give `model` the keys that it "
+            f"was trained with: {cause}"
+        ) from None
