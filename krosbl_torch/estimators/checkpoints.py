@@ -64,7 +64,7 @@ def build_network(about: Mapping[str, Any], own: Any = None) -> nn.Module:
     if kind != OWN:
         return KINDS[kind](**arguments | {"rule": own})
     require(isinstance(own, nn.Module), f"a network must be an nn.Module, not {own!r}")
-    return own  # type: ignore[return-value]
+    return own
 
 
 def load_model(name: str | Path, own: Any = None) -> Any:

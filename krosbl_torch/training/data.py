@@ -162,8 +162,8 @@ class _Epoch(IterableDataset):
         if trainer is None:
             yield from (self.data.batch("train", index) for index in itertools.count())
             return
-        first = trainer.fit_loop.epoch_loop.batch_progress.total.processed
-        step, taken = trainer.global_step, 0
+        batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
+        first, step, taken = batches.processed, trainer.global_step, 0
         while taken < _epoch_batches(trainer, step):  # a callback may change the accumulation
             yield self.data.batch("train", first + taken, trainer.global_rank, trainer.world_size)
             taken += 1

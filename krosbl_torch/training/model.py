@@ -46,7 +46,9 @@ def describe(model: Mapping[str, Any] | nn.Module) -> tuple[dict[str, Any], Any]
             f"model.{key} does not apply to this kind of model"
             + ", whose arguments go in model.options" * (kind == OWN),
         )
-    arguments = {key: value for key, value in (_GRID | given).items() if key in keys}
+    arguments: dict[str, Any] = {
+        key: value for key, value in (_GRID | given).items() if key in keys
+    }
     if is_own(arguments.get("rule")):
         own, arguments["rule"] = arguments["rule"], OWN
     require(own is not None or not options, "model.options are for a rule or network of your own")

@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from tqdm import tqdm
 
 from krosbl_torch import load_model
 from krosbl_torch.channel.simulation import seeded
@@ -174,6 +175,7 @@ def test_gradients_that_are_not_finite_are_skipped_and_then_fatal(tmp_path, monk
     assert weights(tmp_path / "a/last.ckpt").isfinite().all()
     bad.update(range(100))
     assert "not finite for 10 steps" in refusal("train", *QUICK, f"output={tmp_path / 'b'}")
+    assert not list(tqdm._instances)  # a bar left open draws itself when Python exits
 
 
 SPY = """
@@ -190,9 +192,10 @@ main()
 """
 
 
-def test_two_processes_see_different_data_and_keep_equal_weights(tmp_path):
+def test_a_preset_on_two_processes_sees_different_data_and_keeps_equal_weights(tmp_path):
     (tmp_path / "spy.py").write_text(SPY)
-    arguments = [*QUICK, "fit.steps=3", "trainer.devices=2", "trainer.strategy=ddp"]
+    arguments = ["experiment=unfolded", *QUICK, "fit.steps=3"]
+    arguments += ["trainer.devices=2", "trainer.strategy=ddp"]
     assert spawn(tmp_path / "spy.py", *arguments, folder=tmp_path).wait(200) == 0
     (data, first), (other_data, second) = (torch.load(tmp_path / f"rank{r}.pt") for r in (0, 1))
     assert not torch.equal(data, other_data)
