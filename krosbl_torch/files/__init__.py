@@ -1,11 +1,12 @@
-"""Pilots, channels, designs and estimates in .mat and .npz files.
+"""Pilots, channels, designs and estimates in files.
 
 On this side of the interface the batch axis always comes first, whatever the file's format.
 """
 
 from krosbl_torch.files.atomic import atomic_write
-from krosbl_torch.files.read import PilotFile, read_channels, read_design, read_pilots
-from krosbl_torch.files.write import check_output, write_design, write_estimate
+from krosbl_torch.files.estimate import read_estimate, write_estimate
+from krosbl_torch.files.read import PilotFile, read_channels, read_design, read_links, read_pilots
+from krosbl_torch.files.write import check_output, write_design
 
 __all__ = [
     "PilotFile",
@@ -13,6 +14,8 @@ __all__ = [
     "check_output",
     "read_channels",
     "read_design",
+    "read_estimate",
+    "read_links",
     "read_pilots",
     "write_design",
     "write_estimate",

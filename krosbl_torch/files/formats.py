@@ -1,26 +1,27 @@
 """Telling a file's format by its first bytes, and turning every failure into one line."""
 
+import zipfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from krosbl_torch.errors import KroSBLError, require
-from krosbl_torch.files import mat5, npz
+from krosbl_torch.files import mat5, npz, pt
 from krosbl_torch.files.stored import Catalog
 
-FORMAT_VERSION = 1  # of the designs and estimates that we write
-
-ZIP_MARK = b"PK"
+ZIP_MARK, NPY_MARK, HDF5_MARK = b"PK", b"\x93NUMPY", b"\x89HDF"
 MAT5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")  # version and byte order, which end the header
 MAT73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")
 
-SAVE_AGAIN = "save it again with `save -v7` in MATLAB or Octave, or with numpy.savez"
+SAVE_AGAIN = (
+    "we read .mat (v5 to v7.3), .npz, .npy, .pt and HDF5, so save it again with `save -v7` in "
+    "MATLAB or Octave, or with numpy.savez"
+)
+TABLES = (".csv", ".tsv", ".txt")
 FOREIGN = {
-    b"# ": "in Octave's text format",
+    b"# Created by Octave": "in Octave's text format",
     b"Octave-1-": "in Octave's binary format",
-    b"\x89HDF": "plain HDF5, whose order of axes is unknown",
     b"\x1f\x8b": "compressed with gzip",
-    b"\x93NUMPY": "a .npy file, which holds one array and no names",
 }
 
 
@@ -48,25 +49,39 @@ def one_line(text: str) -> str:
 
 
 def _reader(path: Path) -> tuple[AbstractContextManager[Catalog], bool]:
+    if path.is_dir() and any(path.glob("*.[nN][pP][yY]")):
+        return npz.open_folder(path), False
     head = _head(path)
+    version = head[mat5.HEADER_SIZE - 4 :]
+    if head.startswith(NPY_MARK):
+        require(
+            path.suffix.lower() == ".npy", "a .npy file must be named after its variable: Y.npy"
+        )
+        return npz.open_folder(path.parent), False
     if head.startswith(ZIP_MARK):
-        return npz.open_catalog(path), False
-    if head[mat5.HEADER_SIZE - 4 :] in MAT5_MARKS:
-        return mat5.open_catalog(path), True
-    if head[mat5.HEADER_SIZE - 4 :] in MAT73_MARKS:
+        with zipfile.ZipFile(path) as archive:
+            by_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
+        return (pt if by_torch else npz).open_catalog(path), False
+    if head.startswith(pt.OLD_MARK):
+        raise KroSBLError("the file is in torch's format from before 1.6: save it again")
+    if (plain := head.startswith(HDF5_MARK)) or version in MAT73_MARKS:
         from krosbl_torch.files import mat73  # h5py is slow to import
 
-        return mat73.open_catalog(path), True
+        return mat73.open_catalog(path, matlab=not plain), not plain
+    if version in MAT5_MARKS:
+        return mat5.open_catalog(path), True
     known = (what for mark, what in FOREIGN.items() if head.startswith(mark))
-    what = next(known, "neither a .mat file (v5 to v7.3) nor a .npz file" if head else "empty")
-    raise KroSBLError(f"the file is {what}: {SAVE_AGAIN}")
+    unknown = "a table as text" if path.suffix.lower() in TABLES else "of an unknown format"
+    raise KroSBLError(f"the file is {next(known, unknown if head else 'empty')}: {SAVE_AGAIN}")
 
 
 def _head(path: Path) -> bytes:
     try:
         require(path.exists(), "no such file")
-        require(path.is_file(), "not a file")  # a pipe, once opened, could block for ever
+        # A pipe, once opened, could block for ever.
+        require(path.is_file(), "not a file, nor a folder of .npy files")
         with path.open("rb") as file:
             return file.read(mat5.HEADER_SIZE)
     except OSError as error:
-        raise KroSBLError(f"cannot be read: {error.strerror}") from error
+        held = " (does another program hold it open?)" * isinstance(error, PermissionError)
+        raise KroSBLError(f"cannot be read: {error.strerror}{held}") from error

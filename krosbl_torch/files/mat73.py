@@ -1,11 +1,11 @@
-"""MAT files of version 7.3: HDF5 behind a MAT header.
+"""HDF5: plain, or behind a MAT header as MAT files of version 7.3.
 
-Axes are stored in reverse, complex numbers as records (real, imag), structs and sparse
+MATLAB stores axes in reverse, complex numbers as records (real, imag), structs and sparse
 matrices as groups, and cell arrays as references. An empty array holds its own shape.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -26,6 +26,7 @@ from krosbl_torch.files.stored import (
 
 HEADER = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
 USER_BLOCK_SIZE = 512
+FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]  # of a complex number; MATLAB's first
 SLAB = 256  # channels written at a time, so that transposing them takes little memory
 
 CLASSES = {"float64": "double", "float32": "single", "bool": "logical"} | {
@@ -34,10 +35,22 @@ CLASSES = {"float64": "double", "float32": "single", "bool": "logical"} | {
 
 
 @contextmanager
-def open_catalog(path: Path) -> Iterator[Catalog]:
+def open_catalog(path: Path, matlab: bool) -> Iterator[Catalog]:
     """List the file's variables and struct fields, which can be loaded until the block ends."""
-    with h5py.File(path, "r", locking=False) as file:  # locks fail on many network drives
-        yield _entries("", file, set())
+    # Given a name, HDF5 would quarrel over locks with whoever else has the file open.
+    with path.open("rb") as raw, h5py.File(raw, "r", locking=False) as file:
+        by_octave = any(
+            _is_struct(file, key) and "OCTAVE_NEW_FORMAT" in file[key].attrs for key in file
+        )
+        require(not by_octave, "the file is in Octave's HDF5 format: save it with `save -v7`")
+        catalog = _entries("", file, set())
+        yield catalog if matlab else {key: partial(_as_stored, of) for key, of in catalog.items()}
+
+
+def _as_stored(describe: Callable[[], Stored]) -> Stored:
+    """An array with its axes as h5py shows them, which is the reverse of MATLAB's."""
+    stored = describe()
+    return Stored(stored.shape[::-1], stored.dtype, lambda: stored.load().T)
 
 
 def _entries(prefix: str, group: h5py.Group, seen: set[h5py.Group]) -> Catalog:
@@ -104,14 +117,14 @@ def _describe_numbers(node: h5py.Dataset) -> Stored:
     shape = node.shape[::-1]
     if node.dtype.kind in NUMERIC_KINDS:
         return Stored(shape, node.dtype, lambda: node[...].T)
-    if node.dtype.names != ("real", "imag"):
+    if node.dtype.names not in FIELDS:
         raise Unusable("not numeric")
-    single = node.dtype["real"].newbyteorder("=") == np.float32
+    single = node.dtype[0].newbyteorder("=") == np.float32
     dtype = np.dtype(np.complex64 if single else np.complex128)
 
     def load() -> np.ndarray:
         values = np.empty(node.shape, dtype)
-        node.read_direct(_as_records(values))
+        node.read_direct(_as_records(values, node.dtype.names))
         return values.T
 
     return Stored(shape, dtype, load)
@@ -131,10 +144,10 @@ def _describe_sparse(group: h5py.Group) -> Stored:
     )
 
 
-def _as_records(values: np.ndarray) -> np.ndarray:
+def _as_records(values: np.ndarray, fields: tuple[str, str] = FIELDS[0]) -> np.ndarray:
     """View complex `values` as MATLAB's records. Real ones stay as they are."""
-    part = values.real.dtype
-    return values.view([("real", part), ("imag", part)]) if np.iscomplexobj(values) else values
+    record = [(field, values.real.dtype) for field in fields]
+    return values.view(record) if np.iscomplexobj(values) else values
 
 
 def save(path: Path, arrays: Mapping[str, np.ndarray]) -> None:

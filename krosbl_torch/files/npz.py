@@ -1,11 +1,12 @@
-"""NumPy's .npz: a zip archive of .npy files."""
+"""NumPy's .npy files, one for each variable: in a folder, or zipped as a .npz."""
 
 import math
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -19,14 +20,26 @@ def open_catalog(path: Path) -> Iterator[Catalog]:
     """List the archive's arrays, which can be loaded until the block ends."""
     with zipfile.ZipFile(path) as archive:
         yield {
-            member.filename.removesuffix(".npy"): partial(_describe, archive, member)
+            member.filename.removesuffix(".npy"): partial(
+                _describe, partial(archive.open, member), member.filename, member.file_size
+            )
             for member in archive.infolist()
             if member.filename.endswith(".npy")
         }
 
 
-def _describe(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Stored:
-    with archive.open(member) as file:
+@contextmanager
+def open_folder(folder: Path) -> Iterator[Catalog]:
+    """List the folder's .npy files, each under its name."""
+    yield {
+        path.stem: partial(_describe, partial(path.open, "rb"), path.name, path.stat().st_size)
+        for path in sorted(folder.iterdir())
+        if path.suffix.lower() == ".npy" and path.is_file()
+    }
+
+
+def _describe(opened: Callable[[], IO[Any]], name: str, file_size: int) -> Stored:
+    with opened() as file:
         short = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(file)
         header_size = file.tell()
@@ -36,10 +49,10 @@ def _describe(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Stored:
         raise Unusable("not numeric")
 
     def load() -> np.ndarray:
-        # The archive's checksum is tested only if the member is read to its very end.
+        # An archive's checksum is tested only if the member is read to its very end.
         size = header_size + math.prod(shape) * dtype.itemsize
-        require(size == member.file_size, f"{member.filename} is damaged: its size is wrong")
-        with archive.open(member) as file:
+        require(size == file_size, f"{name} is damaged: its size is wrong")
+        with opened() as file:
             return npy.read_array(file, allow_pickle=False)
 
     return Stored(shape, dtype, load)

@@ -1,67 +1,140 @@
 """Reading pilots, channels and designs.
 
 Each reader takes `names`, which maps our name for a variable to the file's, such as
-`{"Y": "rx", "Theta": "cfg.phases"}`.
+`{"Y": "rx", "Theta": "cfg.phases"}`, or to None to leave it out. `axes` names the axes of a
+variable where the sizes leave doubt, such as `{"Y": ["B", "K_I", "n"]}`.
 """
 
+import math
 import os
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from krosbl_torch.channel.extras import Extras
 from krosbl_torch.errors import KroSBLError, require, require_memory
-from krosbl_torch.files.formats import FORMAT_VERSION, one_line
-from krosbl_torch.files.variables import load_variables
+from krosbl_torch.files.arrays import AxisNames, arranged
+from krosbl_torch.files.axes import PATTERN
+from krosbl_torch.files.names import Names
+from krosbl_torch.files.readings import batch_of
+from krosbl_torch.files.stored import Shape, show, squeezed
+from krosbl_torch.files.variables import Variables, open_variables
+from krosbl_torch.files.write import DESIGN_VERSION
 
 
-class PilotFile(NamedTuple):
-    """What was sent and received for n channels."""
-
-    Y: np.ndarray  # (n, K_I, B, K_P)
+class _Pilots(NamedTuple):
+    Y: np.ndarray  # (n, [F], K_I, B, K_P), with R in place of B behind a combiner
     X: np.ndarray  # (M, K_P) or (n, M, K_P)
     Theta: np.ndarray  # (L, K_I) or (n, L, K_I)
     noise_var: np.ndarray | None  # (n,), float64
 
 
-def read_pilots(path: str | os.PathLike[str], names: Mapping[str, str] | None = None) -> PilotFile:
-    """Read `Y`, `X`, `Theta` and, if it is there, `noise_var`.
+class PilotFile(Extras, _Pilots):  # type: ignore[misc]
+    """What was sent and received for n channels. It unpacks as Y, X, Theta, noise_var."""
+
+    extras = ("combiner", "frequencies", "irs_shape")
+    combiner: np.ndarray | None  # (R, B), the file's W
+    frequencies: np.ndarray | None  # (F,) in Hz
+    irs_shape: Shape | None  # (rows, columns), if Theta was stored as patterns
+
+
+class Links(NamedTuple):
+    """The channels of n users."""
+
+    H_bs: np.ndarray  # (n or 1, [F], B, L)
+    H_ms: np.ndarray  # (n, [F], L, M)
+    H_direct: np.ndarray | None  # (n, [F], B, M)
+    frequencies: np.ndarray | None  # (F,) in Hz
+
+
+def read_pilots(
+    path: str | os.PathLike[str], names: Names | None = None, axes: AxisNames | None = None
+) -> PilotFile:
+    """Read `Y`, `Theta` and, where they are there, `X`, `noise_var`, `W` and `frequencies`.
 
     An array is complex64 if both it and Y are stored in single precision, else complex128.
     """
-    arrays, extras = load_variables(path, ["Y", "X", "Theta"], ["noise_var"], names)
-    Y, X, Theta = (_complex(array, arrays["Y"]) for array in arrays.values())
-    noise_var = _variances(path, extras["noise_var"], len(Y)) if extras else None
-    return PilotFile(
-        Y, X[0] if len(X) == 1 else X, Theta[0] if len(Theta) == 1 else Theta, noise_var
-    )
+    optional = ["noise_var", "W", "frequencies"]
+    with open_variables(path, ["Y", "X", "Theta"], optional, names, may_lack=["X"]) as file:
+        # A number per channel tells the batch axis from the antennas.
+        counts = squeezed(file.stored["noise_var"].shape) if "noise_var" in file.stored else ()
+        arrays, frequencies, reading = arranged(file, axes, batch=counts or None)
+        if "X" not in arrays:
+            arrays["X"], file.taken["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
+        Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
+        pattern = reading["Theta"].sizes_of(*PATTERN)
+        return PilotFile(
+            Y,
+            X[0] if len(X) == 1 else X,
+            Theta[0] if len(Theta) == 1 else Theta,
+            _variances(file, batch_of(reading)) if "noise_var" in file.stored else None,
+            combiner=_combiner(file, Y) if "W" in file.stored else None,
+            frequencies=frequencies,
+            irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
+        )
+
+
+def read_links(
+    path: str | os.PathLike[str],
+    names: Names | None = None,
+    axes: AxisNames | None = None,
+    downlink: bool | None = None,
+    section: str = "",
+) -> Links:
+    """Read `H_bs`, `H_ms` and, where they are there, `H_direct` and `frequencies`.
+
+    With `downlink` each matrix is stored transposed. Hints put `section` before an option's name.
+    """
+    with open_variables(
+        path, ["H_bs", "H_ms"], ["H_direct", "frequencies"], names, section
+    ) as file:
+        return _links(file, axes, downlink)
 
 
 def read_channels(
-    path: str | os.PathLike[str], names: Mapping[str, str] | None = None
+    path: str | os.PathLike[str],
+    names: Names | None = None,
+    axes: AxisNames | None = None,
+    downlink: bool | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Read `H_bs` (n, B, L) and `H_ms` (n, L, M). One that all n users share is repeated."""
-    arrays, _ = load_variables(path, ["H_bs", "H_ms"], [], names)
-    for name, H in arrays.items():
-        _require_each(path, np.isfinite(H), f"{name} holds NaN or infinity")
-        _require_each(path, np.count_nonzero(H, axis=(1, 2)) > 0, f"{name} is all zero")
-    H_bs, H_ms = (_complex(H, *arrays.values()) for H in arrays.values())
-    count = len(H_ms) if len(H_bs) == 1 else len(H_bs)
-    return _repeated(H_bs, count), _repeated(H_ms, count)
+    """Read `H_bs` (n, [F], B, L) and `H_ms` (n, [F], L, M), none of which may be all zero.
+
+    One that all n users share is repeated.
+    """
+    with open_variables(path, ["H_bs", "H_ms"], ["frequencies"], names) as file:
+        H_bs, H_ms, *_ = _links(file, axes, downlink)
+        for name, H in {"H_bs": H_bs, "H_ms": H_ms}.items():
+            _require_each(
+                np.count_nonzero(H, axis=tuple(range(1, H.ndim))) > 0, f"{name} is all zero"
+            )
+        return _repeated(H_bs, len(H_ms)), H_ms
 
 
 def read_design(
-    path: str | os.PathLike[str], names: Mapping[str, str] | None = None
+    path: str | os.PathLike[str], names: Names | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Read the pilots `X` (M, K_P) and the surface settings `Theta` (L, K_I)."""
-    arrays, extras = load_variables(path, ["X", "Theta"], ["format_version"], names)
-    version = extras.get("format_version", [FORMAT_VERSION])[0]
-    _require(path, version == FORMAT_VERSION, f"format_version is {version}: upgrade krosbl-torch")
-    for name, array in arrays.items():
-        _require(path, len(array) == 1, f"a design has one {name}, not {len(array)}")
-        _require(path, np.isfinite(array).all(), f"{name} holds NaN or infinity")
-    X, Theta = (_complex(array[0], *arrays.values()) for array in arrays.values())
-    return X, Theta
+    with open_variables(path, ["X", "Theta"], ["format_version"], names, None) as file:
+        if "format_version" in file.stored:
+            version = file.load("format_version").flat[0]
+            require(version == DESIGN_VERSION, f"format_version is {version}: upgrade krosbl-torch")
+        arrays = arranged(file, batch=()).arrays
+        for name, array in arrays.items():
+            require(len(array) == 1, f"a design has one {name}, not {len(array)}")
+            require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
+        X, Theta = (_complex(array[0], *arrays.values()) for array in arrays.values())
+        return X, Theta
+
+
+def _links(file: Variables, axes: AxisNames | None, downlink: bool | None) -> Links:
+    is_switch = isinstance(downlink, bool | None)
+    require(is_switch, f"{file.section}downlink must be true, false or null, not {downlink!r}")
+    arrays, frequencies, reading = arranged(file, axes, downlink)
+    for name, H in arrays.items():
+        _require_each(np.isfinite(H), f"{name} holds NaN or infinity")
+    H_bs, *others = (_complex(H, *arrays.values()) for H in arrays.values())
+    H_ms, *H_direct = (_repeated(H, math.prod(batch_of(reading))) for H in others)
+    return Links(H_bs, H_ms, H_direct[0] if H_direct else None, frequencies)
 
 
 def _complex(array: np.ndarray, *peers: np.ndarray) -> np.ndarray:
@@ -71,11 +144,34 @@ def _complex(array: np.ndarray, *peers: np.ndarray) -> np.ndarray:
         return np.require(array, np.complex64 if single else np.complex128, ["C", "W"])
 
 
-def _variances(path: str | os.PathLike[str], stored: np.ndarray, count: int) -> np.ndarray:
+def _variances(file: Variables, batch: Shape) -> np.ndarray:
+    shape, count = file.stored["noise_var"].shape, math.prod(batch)
+    require(
+        squeezed(shape) in {(), (count,), batch},
+        f"noise_var is {show(shape)}; wanted one number, or one per channel (n = {count})",
+    )
+    stored = file.load("noise_var").ravel(order="F" if file.matlab else "C")
     with np.errstate(invalid="ignore"):
         valid = np.isfinite(stored) & (stored.imag == 0) & (stored.real >= 0)
-    _require_each(path, valid, "noise_var must be a power (not in dB): real, finite, at least 0")
+    _require_each(valid, "noise_var must be a power (not in dB): real, finite, at least 0")
     return np.full(count, stored.real, np.float64)
+
+
+def _combiner(file: Variables, Y: np.ndarray) -> np.ndarray | None:
+    """Load W, unless it is the noise, which the paper calls W too."""
+    shape, (R, K_P), named = file.stored["W"].shape, Y.shape[-2:], "W" in file.names
+    if not named and (shape == file.stored["Y"].shape != (R, K_P) or not squeezed(shape)):
+        return None
+    parts = shape[2:] == (2,) and file.stored["W"].dtype.kind in "iuf"
+    if len(shape) != 2 + parts or shape[0] != R or shape[1] < (1 if named else R):
+        hint = "if you receive Wᴴ·r, save Wᴴ"
+        file.pass_over("W", f"a combiner is R×B, with R={R} as in Y and B at least that; {hint}")
+    elif shape[1] == K_P and not named:
+        file.pass_over("W", f"it could be the noise, so say {file.key('W')}=W if it is a combiner")
+    else:
+        W = file.load("W", ("R", "B", *["re_im"] * parts))
+        return _complex(W[..., 0] + 1j * W[..., 1] if parts else W, Y)
+    return None
 
 
 def _repeated(H: np.ndarray, count: int) -> np.ndarray:
@@ -86,12 +182,8 @@ def _repeated(H: np.ndarray, count: int) -> np.ndarray:
     return H.repeat(count, axis=0)
 
 
-def _require(path: str | os.PathLike[str], condition: object, problem: str) -> None:
-    require(condition, one_line(f"{path}: {problem}"))
-
-
-def _require_each(path: str | os.PathLike[str], valid: np.ndarray, problem: str) -> None:
+def _require_each(valid: np.ndarray, problem: str) -> None:
     """Name the first channel for which not all of `valid` (n, ...) holds."""
     if not valid.all():
-        where = f"channel {np.unravel_index(valid.argmin(), valid.shape)[0]} (counting from 0)"
-        raise KroSBLError(one_line(f"{path}: {where}: {problem}"))
+        first = np.unravel_index(valid.argmin(), valid.shape)[0]
+        raise KroSBLError(f"channel {first} (counting from 0): {problem}")

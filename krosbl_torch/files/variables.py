@@ -1,79 +1,128 @@
-"""Loading a set of variables that belong together: find them, size them, then read them."""
+"""The one path from any container to named arrays: find them, size them, then load them."""
 
 import math
 import os
+import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from krosbl_torch.errors import KroSBLError, KroSBLWarning, require, require_memory
-from krosbl_torch.files import axes
+from krosbl_torch.files.axes import AXES, Convention
 from krosbl_torch.files.formats import one_line, open_catalog
-from krosbl_torch.files.names import locate
-from krosbl_torch.files.stored import Catalog, Shape, Stored, Unusable, show, squeezed
+from krosbl_torch.files.names import Names, locate
+from krosbl_torch.files.report import LOGGER
+from krosbl_torch.files.stored import Catalog, Stored, Unusable, show, squeezed
 
 MAX_LISTED = 12  # variables named in a message
 
-
-class Variables(NamedTuple):
-    """What was loaded, by our names."""
-
-    arrays: dict[str, np.ndarray]  # the required ones, each (n or 1, *our axes)
-    extras: dict[str, np.ndarray]  # the optional ones that are there, each (n,) or (1,)
+# Workspaces hold other things of these names, which count only if the user names them.
+_OFTEN_UNRELATED = ("W", "frequencies")
 
 
-def load_variables(
+@dataclass
+class Variables:
+    """Our variables in an open file, and what there is to say about reading them."""
+
+    catalog: Catalog
+    matlab: bool
+    names: Names  # the user's
+    section: str | None  # what goes before `names` and `axes` in a hint; None if there are none
+    sources: dict[str, str]  # the file's name for each of ours that it has
+    stored: dict[str, Stored] = field(default_factory=dict)
+    taken: dict[str, str] = field(default_factory=dict)  # how each variable was read
+    doubts: list[str] = field(default_factory=list)
+
+    def load(self, name: str, axes: Sequence[str] = ()) -> np.ndarray:
+        """Load a variable as it is stored, and note that it was used."""
+        self.note(name, axes)
+        return self.stored[name].load()
+
+    def note(self, name: str, axes: Sequence[str]) -> None:
+        """Note what the axes of a variable were taken for."""
+        source = "" if self.sources[name] == name else f" from {self.sources[name]}"
+        shape = show(self.stored[name].shape) + (f" as {show(axes)}" if axes else "")
+        self.taken[name] = f"{name}{source} ({shape})"
+
+    def pass_over(self, name: str, problem: str) -> None:
+        """Leave out a variable that cannot be ours, or refuse it if the user has named it."""
+        about = f"{self.sources[name]} is {show(self.stored[name].shape)}"
+        require(name not in self.names, f"{about}: {problem}")
+        self.doubts.append(
+            f"{about} and was not used: {problem}. If it is unrelated, say {self.key(name)}=null"
+        )
+
+    def key(self, name: str) -> str:
+        """The option that names a variable."""
+        return f"{self.section}names.{name}"
+
+    def vectors(self, pattern: str) -> Iterator[tuple[str, int]]:
+        """The name and length of the file's vectors whose names match `pattern`."""
+        for name, describe in self.catalog.items():
+            if re.fullmatch(rf"(.*\.)?({pattern})", name, re.IGNORECASE):
+                with suppress(Unusable):
+                    if len(shape := squeezed(describe().shape)) == 1:
+                        yield name, shape[0]
+
+    def lacking(self, missing: Sequence[str], wanted: Sequence[str]) -> str:
+        """Say what is missing, what is there, and how to name it."""
+        order = Convention(self.matlab).wanted
+        shapes = ", ".join(f"{name} {order(name)}" if name in AXES else name for name in wanted)
+        cure = f"give that as {self.key(missing[0])}" if self.section is not None else "rename it"
+        return (
+            f"no variable {' or '.join(self.names.get(name) or name for name in missing)}. "
+            f"Found {_inventory(self.catalog)}; wanted {shapes}. If it has another name, {cure}"
+        )
+
+
+@contextmanager
+def open_variables(
     path: str | os.PathLike[str],
-    required: Sequence[str],
+    main: Sequence[str],
     optional: Sequence[str],
-    names: Mapping[str, str] | None,
-) -> Variables:
-    """Load the `required` arrays, and the `optional` ones that hold a number per channel."""
-    with open_catalog(Path(path)) as (catalog, matlab):
-        stored = _find(catalog, required, optional, names or {}, matlab)
-        _require_room(stored)
-        shapes = {name: stored[name].shape for name in required}
-        extras = {name: stored[name] for name in optional if name in stored}
-        extras = {name: extra for name, extra in extras.items() if 0 not in extra.shape}
-        reading = _only_reading(shapes, extras, matlab)
-        loaded = Variables(
-            {
-                name: axes.arrange(stored[name].load(), name, reading[name], matlab)
-                for name in shapes
-            },
-            {name: _per_channel(name, extra, reading, matlab) for name, extra in extras.items()},
-        )
-    _warn_if_reordered(path, shapes, reading, matlab)
-    return loaded
+    names: Names | None,
+    section: str | None = "",
+    may_lack: Sequence[str] = (),
+) -> Iterator[Variables]:
+    """Yield the `main` variables, and the `optional` ones that lie beside them.
+
+    An error in the block names the file. After it, doubts become warnings.
+    """
+    path, names = Path(path), names or {}
+    with open_catalog(path) as (catalog, matlab):
+        sources = locate(catalog, main, optional, names, f"{section or ''}names")
+        file = Variables(catalog, matlab, names, section, sources)
+        needed = [name for name in main if name not in may_lack] + [n for n in names if names[n]]
+        if missing := [name for name in dict.fromkeys(needed) if name not in sources]:
+            raise KroSBLError(file.lacking(missing, main))
+        if path.suffix.lower() == ".npy" and path.stem in catalog:  # its neighbours were read too
+            require(
+                path.stem in sources.values(),
+                f"which variable is this? Say so, as in {file.key(main[0])}={path.stem}",
+            )
+        file.stored = dict(_described(file, main))
+        _require_room(file.stored)
+        yield file
+    LOGGER.info(one_line(f"Read {path}: {', '.join(file.taken.values())}"))
+    for doubt in file.doubts:
+        warnings.warn(one_line(f"{path}: {doubt}"), KroSBLWarning, stacklevel=4)
 
 
-def _find(
-    catalog: Catalog,
-    required: Sequence[str],
-    optional: Sequence[str],
-    names: Mapping[str, str],
-    matlab: bool,
-) -> dict[str, Stored]:
-    found = locate(catalog, required, optional, names)
-    if missing := [name for name in dict.fromkeys([*required, *names]) if name not in found]:
-        raise KroSBLError(
-            f"no variable {' or '.join(names.get(name, name) for name in missing)}. "
-            f"Found {_inventory(catalog)}; wanted {_wanted(required, matlab)}. "
-            f"If it has another name, give that as names.{missing[0]}"
-        )
-    stored = {}
-    for ours, theirs in found.items():
+def _described(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, Stored]]:
+    for ours, theirs in file.sources.items():
         try:
-            stored[ours] = catalog[theirs]()
+            stored = file.catalog[theirs]()
         except Unusable as what:
+            if ours in _OFTEN_UNRELATED and ours not in file.names:
+                continue
             raise KroSBLError(f"{theirs} is {what}: save it as a numeric array") from None
-    if "Theta" in stored:
-        stored["Theta"] = _settings_as_columns(stored["Theta"])
-    return stored
+        if ours in main or 0 not in stored.shape:  # MATLAB's [] stands for "none"
+            yield ours, _settings_as_columns(stored) if ours == "Theta" else stored
 
 
 def _inventory(catalog: Catalog) -> str:
@@ -85,10 +134,6 @@ def _inventory(catalog: Catalog) -> str:
             entries.append(f"{name} ({what})")
     more = f" and {len(catalog) - MAX_LISTED} more" if len(catalog) > MAX_LISTED else ""
     return (", ".join(entries) or "nothing") + more
-
-
-def _wanted(variables: Sequence[str], matlab: bool) -> str:
-    return ", ".join(f"{name} {axes.wanted(name, matlab)}" for name in variables)
 
 
 def _settings_as_columns(Theta: Stored) -> Stored:
@@ -104,49 +149,3 @@ def _require_room(stored: Mapping[str, Stored]) -> None:
     size = sum(math.prod(each.shape) * (2.0 * each.dtype.itemsize + 16) for each in stored.values())
     shapes = ", ".join(f"{name} {show(each.shape)}" for name, each in stored.items())
     require_memory(size, f"reading {shapes}", "split the channels over several files")
-
-
-def _batch(reading: axes.Reading) -> Shape:
-    return max(layout.batch for layout in reading.values())
-
-
-def _only_reading(
-    shapes: Mapping[str, Shape], extras: Mapping[str, Stored], matlab: bool
-) -> axes.Reading:
-    readings = axes.readings(shapes, matlab)
-    for extra in extras.values():  # a number per channel tells the batch axis from the antennas
-        if counts := squeezed(extra.shape):
-            readings = [reading for reading in readings if _batch(reading) == counts] or readings
-    found = ", ".join(f"{name} {show(shape)}" for name, shape in shapes.items())
-    problem = (
-        "the axes can be read in several ways" if readings else "the sizes do not fit together"
-    )
-    require(len(readings) == 1, f"{problem}. Found {found}; wanted {_wanted([*shapes], matlab)}")
-    return readings[0]
-
-
-def _per_channel(name: str, stored: Stored, reading: axes.Reading, matlab: bool) -> np.ndarray:
-    batch = _batch(reading)
-    count = math.prod(batch)
-    require(
-        squeezed(stored.shape) in {(), (count,), batch},
-        f"{name} is {show(stored.shape)}; wanted one number, or one per channel (n = {count})",
-    )
-    return stored.load().ravel(order="F" if matlab else "C")
-
-
-def _warn_if_reordered(
-    path: str | os.PathLike[str], shapes: Mapping[str, Shape], reading: axes.Reading, matlab: bool
-) -> None:
-    moved = [
-        f"{name} {show(layout.shape)} as {show(layout.axes)}, not {axes.wanted(name, matlab)}"
-        for name, layout in reading.items()
-        if layout != axes.documented(name, shapes[name], matlab)
-    ]
-    if moved:
-        conjugating = "' rather than .'" if matlab else ".conj().T"
-        message = (
-            f"{path}: read {'; '.join(moved)}, as the sizes allow nothing else. No conjugate was "
-            f"taken: if you transposed with {conjugating}, undo that and save the file again"
-        )
-        warnings.warn(one_line(message), KroSBLWarning, stacklevel=4)

@@ -1,4 +1,4 @@
-"""Writing estimates and designs, in the format that the extension names."""
+"""Writing arrays, in the format that the extension names."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -9,8 +9,9 @@ import numpy as np
 from krosbl_torch.errors import KroSBLError, require
 from krosbl_torch.files import mat5, npz
 from krosbl_torch.files.atomic import atomic_write
-from krosbl_torch.files.formats import FORMAT_VERSION
 from krosbl_torch.files.stored import show
+
+DESIGN_VERSION = 1
 
 
 def check_output(
@@ -39,59 +40,21 @@ def write_design(path: str | os.PathLike[str], X: np.ndarray, Theta: np.ndarray)
     arrays = {"X": np.asarray(X), "Theta": np.asarray(Theta)}
     for name, array in arrays.items():
         require(array.ndim == 2, f"a design's {name} must be a matrix, not {show(array.shape)}")
-    _write(Path(path), arrays)
+    write_arrays(Path(path), arrays, DESIGN_VERSION)
 
 
-def write_estimate(
-    path: str | os.PathLike[str],
-    *,
-    H: np.ndarray,
-    noise_var: np.ndarray,
-    predicted_nmse: np.ndarray | None,
-    path_count: np.ndarray | None = None,
-    path_gains: np.ndarray | None = None,
-    path_irs: np.ndarray | None = None,
-    path_ms: np.ndarray | None = None,
-    path_bs: np.ndarray | None = None,
-) -> None:
-    """Write the estimates of n channels, leaving out what is None.
-
-    `H` is (n, M·B, L); `noise_var`, `predicted_nmse` and `path_count` are (n,); `path_gains` is
-    (n, P), padded with zeros; `path_irs`, `path_ms` and `path_bs` are direction cosines
-    (n, P, D), with D = 1 for a linear array and 2 for a planar one. In a .mat file n comes last.
-    """
-    given = {
-        "H": (H, 3),
-        "noise_var": (noise_var, 1),
-        "predicted_nmse": (predicted_nmse, 1),
-        "path_count": (path_count, 1),
-        "path_gains": (path_gains, 2),
-        "path_irs": (path_irs, 3),
-        "path_ms": (path_ms, 3),
-        "path_bs": (path_bs, 3),
-    }
-    arrays = {name: np.asarray(value) for name, (value, _) in given.items() if value is not None}
-    for name, array in arrays.items():
-        rank = given[name][1]
-        require(
-            array.ndim == rank and len(array) == len(H),
-            f"{name} must be {rank}-dimensional with n = {len(H)} first, not {show(array.shape)}",
-        )
-    if _is_mat(Path(path)):
-        arrays = {name: np.moveaxis(array, 0, -1) for name, array in arrays.items()}
-    _write(Path(path), arrays)
-
-
-def _is_mat(path: Path) -> bool:
+def is_mat(path: Path) -> bool:
+    """Whether `path` is to be written for MATLAB."""
     return path.suffix.lower() == ".mat"
 
 
-def _write(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], version: int) -> None:
+    """Write `arrays` with their axes as they are, and `version` as format_version."""
     check_output(path)
-    save = _save_mat if _is_mat(path) else npz.save
+    save = _save_mat if is_mat(path) else npz.save
     try:
         with atomic_write(path) as temporary:
-            save(temporary, {**arrays, "format_version": np.array(FORMAT_VERSION)})
+            save(temporary, {**arrays, "format_version": np.array(version)})
     except OSError as error:
         raise _cannot_write(path, error) from error
 

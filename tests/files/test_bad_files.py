@@ -36,13 +36,11 @@ def clean_bytes(path, kind):
     ("content", "what"),
     [
         (b"", "is empty"),
-        (b"1,2,3\n" * 50, "neither a .mat file"),
-        (b"\x93NUMPY\x01\x00", "a .npy file"),
-        (b"\x89HDF\r\n\x1a\n", "plain HDF5"),
+        (b"1,2,3\n" * 50, "unknown format: we read .mat (v5 to v7.3), .npz, .npy, .pt and HDF5"),
         ((DATA / "octave_text.mat").read_bytes(), "Octave's text format"),
         ((DATA / "octave_binary.mat").read_bytes(), "Octave's binary format"),
     ],
-    ids=range(6),
+    ids=range(4),
 )
 def test_foreign_files(tmp_path, content, what):
     (tmp_path / "a.mat").write_bytes(content)

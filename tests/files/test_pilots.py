@@ -6,7 +6,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from krosbl_torch.errors import KroSBLError
+from krosbl_torch.errors import KroSBLError, KroSBLWarning
 from krosbl_torch.files import read_pilots
 from tests.files.samples import WRITERS, as_matlab, assert_same, cell, gaussian, pilots
 
@@ -44,8 +44,9 @@ def test_several_batch_axes_are_flattened_in_the_formats_own_order(mat, npz):
         "noise_var": six.noise_var.reshape(2, 3, order="F"),
     }
     rows = {"Y": six.Y.reshape(2, 3, 5, 4, 3), "noise_var": six.noise_var.reshape(2, 3)}
-    assert_same(read_pilots(mat(as_matlab(six) | columns)), six)
-    assert_same(read_pilots(npz(six._asdict() | rows)), six)
+    with pytest.warns(KroSBLWarning, match="2×3 were read as n=6 users. If one counts subcarriers"):
+        assert_same(read_pilots(mat(as_matlab(six) | columns)), six)
+    assert_same(read_pilots(npz(six._asdict() | rows), {"frequencies": None}), six)
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i1", "u2", "i4", "i8", "?"])
@@ -61,7 +62,8 @@ def test_real_settings_become_complex(mat, dtype):
 )
 def test_precision_follows_y_but_is_never_lowered(mat, stored, returned):
     arrays = zip(["Y", "X", "Theta"], stored, strict=True)
-    found = read_pilots(mat({name: MATLAB[name].real.astype(code) for name, code in arrays}))
+    three = as_matlab(pilots(n=3))  # a real Y of two channels could be one of real pairs
+    found = read_pilots(mat({name: three[name].real.astype(code) for name, code in arrays}))
     assert "".join(array.dtype.char for array in found[:3]) == returned
 
 

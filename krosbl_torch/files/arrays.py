@@ -1,0 +1,191 @@
+"""The one path from named arrays to ours: settle their axes, and say what was in doubt."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from krosbl_torch.errors import KroSBLError, require, require_choice
+from krosbl_torch.files.axes import (
+    AXES,
+    BAND,
+    BATCH,
+    Convention,
+    Layout,
+    arrange,
+    declared,
+    layouts,
+)
+from krosbl_torch.files.readings import (
+    Reading,
+    batch_of,
+    choices,
+    described,
+    readings,
+    rows_as_users,
+)
+from krosbl_torch.files.stored import Shape, show, squeezed
+from krosbl_torch.files.variables import Variables
+
+AxisNames = Mapping[str, Sequence[str]]  # the user's names for the axes of some variables
+
+_LIKE_FREQUENCIES = r"f|f_?(k|sc|sub)|freq\w*|sub_?carrier\w*"
+
+
+class Arranged(NamedTuple):
+    """A file's arrays in our order."""
+
+    arrays: dict[str, np.ndarray]  # (n or 1, [F], *our axes) each
+    frequencies: np.ndarray | None  # (F,)
+    reading: Reading
+
+
+def arranged(
+    file: Variables,
+    axes: AxisNames | None = None,
+    downlink: bool | None = False,
+    batch: Shape | None = None,
+) -> Arranged:
+    """Load the file's pilots or channels. `batch` is what its batch axes are likely to be."""
+    stored = {name: file.load(name) for name in AXES if name in file.stored}
+    frequencies = _frequencies(file, stored)
+    convention = Convention(file.matlab, frequencies is not None, bool(downlink))
+    sizes = {} if frequencies is None else {BAND: len(frequencies)}
+    axes = {} if axes is None else axes
+    require(isinstance(axes, Mapping), f"{file.section}axes must map variables to lists of axes")
+    for name in axes:
+        require_choice(f"variable in {file.section}axes", name, list(stored))
+
+    def fitting(convention: Convention) -> list[Reading]:
+        options = {name: _options(file, name, stored[name], convention, axes) for name in stored}
+        found = readings(options, convention, sizes | ({"K_P": 1} if _lacks_x(file) else {}))
+        return [reading for reading in found if batch_of(reading) == batch] or found
+
+    reading = _only(file, fitting(convention), stored, convention, axes)
+    if downlink and not batch_of(reading) and not axes:
+        reading = rows_as_users(reading)
+    if downlink is None and not axes:
+        _doubt_direction(file, reading, fitting(convention._replace(downlink=True)))
+    _doubt_order(file, reading, convention)
+    if "frequencies" not in file.names and frequencies is None and not axes:
+        _doubt_band(file, reading)
+    for name, layout in reading.items():
+        file.note(name, layout.axes)
+        stored[name] = arrange(stored[name], layout, convention.ours(name), file.matlab)
+    return Arranged(stored, frequencies, reading)
+
+
+def _lacks_x(file: Variables) -> bool:
+    return "Y" in file.stored and "X" not in file.stored
+
+
+def _frequencies(file: Variables, stored: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    if "frequencies" not in file.stored or not (
+        shape := squeezed(file.stored["frequencies"].shape)
+    ):
+        return None  # one number is a carrier
+    main = next(iter(stored))
+    if len(shape) > 1 or shape[0] not in stored[main].shape:
+        file.pass_over("frequencies", f"wanted one for each subcarrier along an axis of {main}")
+        return None
+    frequencies = file.load("frequencies").ravel()
+    valid = frequencies.dtype.kind != "c" and np.isfinite(frequencies).all()
+    require(valid, "frequencies must be real and finite, in Hz")
+    return frequencies.astype(np.float64)
+
+
+def _options(
+    file: Variables, name: str, array: np.ndarray, convention: Convention, axes: AxisNames
+) -> list[Layout]:
+    if name in axes:
+        return [declared(f"{file.section}axes.{name}", axes[name], array, convention.ours(name))]
+    core = convention.core(name)
+    if name != "Y" or not _lacks_x(file):
+        return layouts(name, array, convention, core)
+    # Any other order is more likely a Y whose X goes by another name.
+    short = layouts(name, array, convention, tuple(axis for axis in core if axis != "K_P"))
+    distinct: dict[tuple[str, ...], Layout] = {}
+    for layout in short + layouts(name, array, convention, core):
+        if not layout.moved and len(layout.batch) <= 1:
+            distinct.setdefault(layout.meaning, layout)
+    return list(distinct.values())
+
+
+def _only(
+    file: Variables,
+    rivals: list[Reading],
+    stored: Mapping[str, np.ndarray],
+    convention: Convention,
+    axes: AxisNames,
+) -> Reading:
+    """The one reading that fits, or of several the only one that takes every array as it is."""
+    if len(rivals) == 1:
+        return rivals[0]
+    found = ", ".join(f"{name} {show(array.shape)}" for name, array in stored.items())
+    wanted = ", ".join(f"{name} {convention.wanted(name)}" for name in stored)
+    shapes = f"Found {found}; wanted {wanted}"
+    if not rivals:
+        if _lacks_x(file):
+            raise KroSBLError(
+                f"{file.lacking(['X'], ['Y', 'X', 'Theta'])}. With one antenna and no X, Y must be "
+                + convention.wanted("Y").replace("×K_P", "")
+            )
+        documented = (convention.batched(convention.core(n), a.shape) for n, a in stored.items())
+        band = any(len(layout.batch) > 1 for layout in documented) and not convention.wideband
+        hint = ". Subcarriers need a variable `frequencies`" * band
+        raise KroSBLError(f"the sizes do not fit together. {shapes}{hint}")
+    choice = f". Choose with {choices(rivals, file.section)}" if file.section is not None else ""
+    plain = [r for r in rivals if all(name in axes or not r[name].is_form for name in r)]
+    require(len(plain) == 1, f"the axes can be read in several ways. {shapes}{choice}")
+    file.doubts.append(f"read {described(plain[0])}, but the sizes allow another reading{choice}")
+    return plain[0]
+
+
+def _doubt_order(file: Variables, reading: Reading, convention: Convention) -> None:
+    moved = [
+        f"{described({name: layout})}, not {convention.wanted(name)}"
+        for name, layout in reading.items()
+        if layout.moved
+    ]
+    if moved:
+        conjugating = "' rather than .'" if file.matlab else ".conj().T"
+        file.doubts.append(
+            f"read {'; '.join(moved)}, as the sizes allow nothing else. No conjugate was "
+            f"taken: if you transposed with {conjugating}, undo that and save the file again"
+        )
+
+
+def _doubt_direction(file: Variables, reading: Reading, downlinks: list[Reading]) -> None:
+    """The surface is usually the largest array, so a reading that makes it larger is likelier."""
+    L = reading["H_bs"].size("L")
+    for other in downlinks:
+        larger = other["H_bs"].size("L") > L or all(each.moved for each in reading.values())
+        if larger and not any(each.moved for each in other.values()):
+            other = other if batch_of(other) else rows_as_users(other)
+            file.doubts.append(
+                f"read {described(reading)}, with L={L}. If the channels were stored for the "
+                f"downlink ({described(other)}), say {file.section}downlink=true, and else "
+                f"{file.section}downlink=false"
+            )
+            return
+
+
+def _doubt_band(file: Variables, reading: Reading) -> None:
+    """Subcarriers that come without their frequencies look like users or antennas."""
+    if "Theta" in reading and "Y" not in reading:  # a design is the same over the band
+        return
+    batch, key = batch_of(reading), file.key("frequencies")
+    free = dict.fromkeys(batch, "users") | {next(iter(reading.values())).size("B"): "antennas"}
+    for name, length in file.vectors(_LIKE_FREQUENCIES):
+        if length in free:
+            file.doubts.append(
+                f"an axis of {length} was read as {free[length]}. If it counts the subcarriers in "
+                f"{name}, say {key}={name}, and else {key}=null"
+            )
+            return
+    if len(batch) > 1:
+        file.doubts.append(
+            f"axes of {show(batch)} were read as {BATCH}={math.prod(batch)} users. If one counts "
+            f"subcarriers, save their `frequencies` in Hz, and else say {key}=null"
+        )

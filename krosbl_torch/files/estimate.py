@@ -1,0 +1,96 @@
+"""Files of estimates."""
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+
+from krosbl_torch.errors import require
+from krosbl_torch.files.stored import show
+from krosbl_torch.files.variables import open_variables
+from krosbl_torch.files.write import is_mat, write_arrays
+
+LATEST_VERSION = 2
+
+# Each variable's axes in Python, and the format version that brought it. F needs `frequencies`.
+_VARIABLES = {
+    "H": ("n F M·B L", 1),
+    "noise_var": ("n", 1),
+    "predicted_nmse": ("n", 1),
+    "path_count": ("n", 1),
+    "path_gains": ("n P", 1),
+    "path_irs": ("n P D", 1),
+    "path_ms": ("n P D", 1),
+    "path_bs": ("n P D", 1),
+    "H_direct": ("n F B M", 2),
+    "path_delays": ("n P", 2),
+    "frequencies": ("F", 2),
+}
+
+
+def write_estimate(
+    path: str | os.PathLike[str],
+    *,
+    H: np.ndarray,
+    noise_var: np.ndarray,
+    predicted_nmse: np.ndarray | None,
+    path_count: np.ndarray | None = None,
+    path_gains: np.ndarray | None = None,
+    path_irs: np.ndarray | None = None,
+    path_ms: np.ndarray | None = None,
+    path_bs: np.ndarray | None = None,
+    H_direct: np.ndarray | None = None,
+    path_delays: np.ndarray | None = None,
+    frequencies: np.ndarray | None = None,
+) -> None:
+    """Write the estimates of n channels, leaving out what is None.
+
+    `H` is (n, M·B, L) and `H_direct` (n, B, M), each with an axis F after n if there are
+    `frequencies` (F,) in Hz. `noise_var`, `predicted_nmse` and `path_count` are (n,).
+    `path_gains` and `path_delays` (in seconds) are (n, P), padded with zeros. `path_irs`, `path_ms`
+    and `path_bs` are direction cosines (n, P, D), with D = 1 for a linear array and 2 for a planar
+    one. In a .mat file F and then n come last.
+
+    The file gets the lowest format version that holds what it is given.
+    """
+    given = locals()
+    arrays = {name: np.asarray(given[name]) for name in _VARIABLES if given[name] is not None}
+    known = {"n": len(H)} | ({} if frequencies is None else {"F": np.size(frequencies)})
+    for name, array in arrays.items():
+        axes = _axes(name, frequencies is not None)
+        sizes = [known.get(axis, size) for axis, size in zip(axes, array.shape, strict=False)]
+        require(
+            array.ndim == len(axes) and sizes == list(array.shape),
+            f"{name} must be {show(axes)} with {known}, not {show(array.shape)}",
+        )
+        if is_mat(Path(path)):
+            arrays[name] = array.transpose(_matlab_order(axes))
+    write_arrays(Path(path), arrays, max(_VARIABLES[name][1] for name in arrays))
+
+
+def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    """Read an estimate of any format version, as the arguments that `write_estimate` took."""
+    with open_variables(
+        path, [*_VARIABLES, "format_version"], [], None, None, [*_VARIABLES]
+    ) as file:
+        version = file.load("format_version").item()
+        require(version <= LATEST_VERSION, f"format_version is {version:g}: upgrade krosbl-torch")
+        require("H" in file.stored, "no variable H: this is not an estimate")
+        arrays = {name: file.load(name) for name in _VARIABLES if name in file.stored}
+        for name, array in arrays.items() if file.matlab else ():
+            axes = _axes(name, "frequencies" in arrays)
+            # MATLAB keeps a vector as a matrix, and drops trailing axes of size 1.
+            shape = array.shape + (1,) * (len(axes) - array.ndim)
+            array = array.reshape(math.prod(shape) if len(axes) == 1 else shape)
+            array = array.transpose(np.argsort(_matlab_order(axes)))
+            arrays[name] = array.astype(np.int64) if name == "path_count" else array
+    return arrays
+
+
+def _axes(name: str, wideband: bool) -> list[str]:
+    return [axis for axis in _VARIABLES[name][0].split() if wideband or axis != "F"]
+
+
+def _matlab_order(axes: list[str]) -> list[int]:
+    return sorted(range(len(axes)), key=lambda index: {"F": 1, "n": 2}.get(axes[index], 0))
