@@ -7,28 +7,40 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel.arrays import Arrays
-from krosbl_torch.channel.models import Rays, responses
+from krosbl_torch.channel.axes import axes_of
+from krosbl_torch.channel.models import Rays
+from krosbl_torch.channel.projections import contrasts
 
 
-def cramer_rao(rays: Rays, arrays: Arrays, X: Tensor, Theta: Tensor, noise_var: Tensor) -> Tensor:
+def cramer_rao(
+    rays: Rays,
+    arrays: Arrays,
+    X: Tensor,
+    Theta: Tensor,
+    noise_var: Tensor,
+    combiner: Tensor | None = None,
+    direct: bool = False,
+) -> Tensor:
     """Return the least NMSE (n,) of an unbiased estimator that knows only the number of paths.
 
     X: (n, M, K_P). Theta: (n, L, K_I). noise_var: (n,). It is 1 where the pilots do not
-    determine the channel.
+    determine the channel. combiner: (R, B), after the noise. `direct` adds an unknown direct path.
     """
-    atoms = responses(arrays, rays.cosines)
-    vectors = [atom @ gains.unsqueeze(2) for atom, gains in zip(atoms, rays.gains, strict=True)]
+    if combiner is not None:
+        combiner = torch.linalg.pinv(combiner) @ combiner  # all that matters is what it hears
+    axes = axes_of(arrays, X, contrasts(Theta, -1) if direct else Theta, combiner)
     # One real parameter moves one axis's vector, so each Jacobian column is an outer product.
-    moves = []
-    for array, atom, gains in zip(arrays, atoms, rays.gains, strict=True):
-        places = array.indices(atom).T.unsqueeze(2)
-        turns = [1j * (place - place.mean()) * atom * gains.unsqueeze(1) for place in places]
+    vectors, moves = [], []
+    for axis, cosines, gains in zip(axes, rays.cosines, rays.gains, strict=True):
+        atom = axis.response(cosines)
+        vectors.append(atom @ gains.unsqueeze(2))
+        turns = (axis.slopes(cosines) * gains[:, None, None]).unbind(1)
         moves.append(kron.unit(torch.cat([atom, 1j * atom, *turns], 2).mT).mT)
     jacobian = [
         torch.cat([m if k == j else v.expand(-1, -1, m.shape[2]) for k, m in enumerate(moves)], 2)
         for j, v in enumerate(kron.unit(vector.mT).mT for vector in vectors)
     ]
-    sensed = [Theta.mT @ jacobian[0], X.mT @ jacobian[1], jacobian[2]]
+    sensed = [axis.sensing @ columns for axis, columns in zip(axes, jacobian, strict=True)]
     in_channel, in_pilots = (kron.khatri_rao_gram(columns).real for columns in (jacobian, sensed))
 
     # The axes share one complex scale, so some combinations move nothing: leave those out.

@@ -35,12 +35,6 @@ class Channels(NamedTuple):
     H_direct: Tensor | None = None  # (n, B, M), beside settings of modulus 1/√L
 
 
-def responses(arrays: Arrays, cosines: Sequence[Tensor]) -> list[Tensor]:
-    """Return what paths with cosines (..., Pj, Dj) put on each axis: (..., Qj, Pj)."""
-    irs, ms, bs = cosines
-    return [arrays.irs.response(irs), arrays.ms.response(-ms), arrays.bs.response(bs)]
-
-
 @dataclass(frozen=True)
 class SalehValenzuela:
     """Links with one departure angle each, and P_ms and P_bs arrival angles; or, with

@@ -18,10 +18,10 @@ ABSENT = 1e-10
 
 def without_direct(Y: Tensor, Theta: Tensor) -> tuple[Tensor, Tensor]:
     """Return Y and Theta as K_I − 1 orthonormal mixtures of settings that cancel a direct path."""
-    return _contrasts(Y, -3), _contrasts(Theta, -1)
+    return contrasts(Y, -3), contrasts(Theta, -1)
 
 
-def _contrasts(values: Tensor, dim: int) -> Tensor:
+def contrasts(values: Tensor, dim: int) -> Tensor:
     """Reflect the constant vector on to the first place along `dim`, and drop that place."""
     size = values.shape[dim]
     first, rest = values.split([1, size - 1], dim)

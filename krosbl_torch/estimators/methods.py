@@ -12,6 +12,7 @@ from krosbl_torch.batch import as_tensor
 from krosbl_torch.channel.bases import PAPER_GRID, Grid
 from krosbl_torch.errors import options_of, require, require_choice, require_range
 from krosbl_torch.estimators import published
+from krosbl_torch.estimators.als import als
 from krosbl_torch.estimators.checkpoints import SHIPPED, is_path, load_model
 from krosbl_torch.estimators.dense_sbl import sbl
 from krosbl_torch.estimators.dsbl import dsbl
@@ -106,6 +107,7 @@ METHODS = {
     "omp": Method(omp, band=True),
     "nomp": Method(nomp, chunk=8, parallel=False),
     "ls": Method(ls, band=True),
+    "als": Method(als, chunk=16),
     "oracle": Method(oracle),
 } | {name: Method(partial(trained, name), builds=True) for name in SHIPPED}
 

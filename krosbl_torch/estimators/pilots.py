@@ -55,7 +55,8 @@ class Pilots:
     def placeholder(self) -> Self:
         """Return one observation of these sizes, whose estimate shapes an empty batch's."""
         one = self._map_members(lambda tensor: tensor.new_ones(1, *tensor.shape[1:]))
-        return replace(one, users=1)
+        Theta = torch.eye(*one.Theta.shape[1:]).to(one.Theta)  # of full rank, which none refuses
+        return replace(one, Theta=Theta.unsqueeze(0), users=1)
 
     def without_direct(self) -> Self:
         """Return the same link with no direct path, sounded under one setting fewer."""

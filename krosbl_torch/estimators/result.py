@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.batch import as_tensor, common_batch, require_finite
-from krosbl_torch.channel import link
+from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_finite
+from krosbl_torch.channel import link, steering
 from krosbl_torch.channel.extras import Extras
 from krosbl_torch.errors import require
 
@@ -66,6 +66,18 @@ class ChannelEstimate:
         reflected = link.end_to_end(cascaded, theta[..., None, :, None], self.bs_antennas)
         channel = reflected.squeeze(-3) if direct is None else reflected.squeeze(-3) + direct
         return self._as_given(channel.squeeze(-3) if self.frequencies is None else channel)
+
+    def best_setting(self, bits: int | None = None) -> Values:
+        """Return the setting (..., L), of unit modulus, with the most received power.
+
+        That is the squared Frobenius norm of `channel(theta)`, summed over a band. With `bits`,
+        the phases are multiples of 2π/2^bits.
+        """
+        cascaded, direct = self._by_subcarrier()
+        batch = cascaded.shape[:-3]
+        direct = None if direct is None else flatten_batch(direct, batch, 3)
+        theta = steering.best_setting(flatten_batch(cascaded, batch, 3), direct, bits)
+        return self._as_given(theta.view(*batch, cascaded.shape[-1]))
 
     def _by_subcarrier(self) -> tuple[Tensor, Tensor | None]:
         """Return `cascaded` and `direct` as tensors, with F = 1 where there is no band."""

@@ -15,6 +15,7 @@ from krosbl_torch.channel import projections
 from krosbl_torch.errors import KroSBLWarning, require, require_memory
 from krosbl_torch.estimators.methods import Estimator, Method
 from krosbl_torch.estimators.pilots import Pilots, shared
+from krosbl_torch.estimators.rank import at_full_rank
 from krosbl_torch.estimators.result import ChannelEstimate, join, map_values
 
 
@@ -85,24 +86,6 @@ def _plain_link(method: Method, estimator: Estimator, pilots: Pilots) -> Channel
     X, Theta, cascaded = shared(pilots.X), shared(pilots.Theta), estimate.cascaded.to(pilots.Y)
     direct = projections.direct_path(pilots.Y, X, Theta, cascaded, pilots.combiner)
     return replace(estimate, direct=direct)
-
-
-def at_full_rank(estimator: Estimator, pilots: Pilots) -> ChannelEstimate:
-    """Estimate without the mixtures of settings that hold nothing, not even noise."""
-    ranks = projections.settings_rank(pilots.Y, shared(pilots.Theta))
-    if (ranks == pilots.Theta.shape[2]).all():
-        return estimator(pilots)
-
-    def estimate(rank: int) -> ChannelEstimate:
-        some = pilots[ranks == rank]
-        if rank < some.Theta.shape[2]:
-            Y, Theta = projections.reduce_settings(some.Y, some.Theta, rank)
-            some = replace(some, Y=Y, Theta=Theta)
-        return estimator(some)
-
-    by_rank = join(map(estimate, ranks.unique().tolist()), len(pilots))
-    places = ranks.argsort(stable=True).argsort()
-    return map_values(lambda tensor: tensor[places], by_rank)
 
 
 def _each_subcarrier(

@@ -1,0 +1,111 @@
+"""Alternating least squares on the PARAFAC model of the pilots (de Araújo and de Almeida).
+
+With Z = H_ms X, Y[k, b, p] = Σ_l Theta[l, k] · H_bs[b, l] · Z[l, p]: a sum of L outer products
+whose first factors are known. It assumes nothing of the arrays or the paths, and pays in settings.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.channel import link
+from krosbl_torch.errors import require, require_count, require_memory, require_range
+from krosbl_torch.estimators.pilots import Pilots, shared
+from krosbl_torch.estimators.result import ChannelEstimate
+
+_ROUNDING = 1e-13  # of a Gram matrix's mean diagonal
+
+
+@torch.no_grad()
+def als(
+    pilots: Pilots, *, layers: int = 100, tol: float = 1e-3, ridge: float = 1.0
+) -> ChannelEstimate:
+    """Fit each link in turn, from the least-squares channel split element by element.
+
+    Args:
+        layers: the most passes over both links.
+        tol: stop a channel once a pass moves it by at most this fraction.
+        ridge: the weight of a Gaussian prior on each link. 0 is plain least squares.
+    """
+    require_count("layers", layers)
+    require_range("tol", tol, 0)
+    require_range("ridge", ridge, 0)
+    pilots = pilots.to(torch.complex128)
+    (count, K_I, R, K_P), (L, M, _) = pilots.Y.shape, (array.size for array in pilots.arrays)
+    spare = K_I * R * K_P - _require_identifiable(K_I, R, min(M, K_P), L)
+    require_memory(5 * 16 * count * L * L, f"als on {L} elements", 'use method="auto"')
+
+    X, Theta = shared(pilots.X), shared(pilots.Theta)
+    unmix = torch.linalg.pinv(X)
+    y = (pilots.Y @ (unmix @ X).unsqueeze(1)).flatten(2)  # so that Z stays in the span of X's rows
+    matched = (Theta.conj() @ y).unflatten(2, (R, K_P))
+    gram = (Theta.conj() @ Theta.mT).expand(count, -1, -1)
+    station, Z = _split((torch.linalg.pinv(Theta.mT) @ y).unflatten(2, (R, K_P)))
+
+    def leftover(rows: Tensor) -> Tensor:
+        fitted = link.receive(station[rows].mT, Z[rows], torch.eye(K_P).to(Z), pilots.Theta[rows])
+        return kron.energy(pilots.Y[rows] - fitted) / max(spare, 1)
+
+    # Entries of this variance in both links would give the pilots their power.
+    prior = kron.divide(kron.energy(y) / (R * K_P), kron.energy(Theta)).sqrt()
+    rows = torch.arange(count, device=y.device)
+    iterations, noise_var = torch.zeros_like(rows), pilots.noise_var
+    for _ in range(layers):
+        before = station[rows], Z[rows]
+        noise = leftover(rows) if noise_var is None else noise_var[rows]
+        weight = ridge * torch.where(prior[rows] > 0, noise / prior[rows], 0)
+        Z[rows] = _half_step(gram[rows], matched[rows].mT, station[rows], weight)
+        station[rows] = _half_step(gram[rows], matched[rows], Z[rows], weight)
+        iterations[rows] += 1
+        rows = rows[_moved(before, (station[rows], Z[rows])) > tol**2]
+        if not len(rows):
+            break
+    H_bs = station.mT if pilots.combiner is None else pilots.combiner.mH @ station.mT
+    return ChannelEstimate(
+        cascaded=link.cascade(H_bs, Z @ unmix),
+        noise_var=leftover(iterations > 0) if noise_var is None else noise_var,
+        iterations=iterations,
+    )
+
+
+def _require_identifiable(K_I: int, outputs: int, inputs: int, L: int) -> int:
+    """Return the number of unknowns, which the measurements must at least equal."""
+    unknowns = L * (outputs + inputs - 1)
+    least = math.ceil(unknowns / (outputs * inputs))
+    require(
+        least <= K_I,
+        f"als needs K_I of at least {least} (one more with a direct path) to identify {L} elements "
+        f'from {outputs} outputs and {inputs} independent pilots, but has {K_I}: use method="auto"',
+    )
+    return unknowns
+
+
+def _split(channel: Tensor) -> tuple[Tensor, Tensor]:
+    """Return (n, L, R) and (n, L, K_P), whose rows' products best fit channel (n, L, R, K_P)."""
+    left, right = (
+        v.unflatten(0, channel.shape[:2]) for v in kron.rank_one_factors(channel.flatten(0, 1))
+    )
+    size = kron.norm(right).sqrt()
+    return left * size, kron.divide(right, size)
+
+
+def _half_step(gram: Tensor, matched: Tensor, known: Tensor, weight: Tensor) -> Tensor:
+    """Return the link (n, L, Q) that best fits the pilots, given the other, `known` (n, L, Q').
+
+    gram: Theta's, (n, L, L). matched: the pilots correlated with each element's settings,
+    (n, L, Q, Q'). weight (n,) is the noise variance over the prior's.
+    """
+    normal = gram * (known.conj() @ known.mT)
+    diagonal = normal.diagonal(dim1=1, dim2=2)
+    floor = (_ROUNDING * diagonal.real.mean(1)).clamp_min(1e-300)
+    diagonal += weight.maximum(floor).unsqueeze(1)
+    target = (matched * known.conj().unsqueeze(2)).sum(3)
+    return torch.cholesky_solve(target, torch.linalg.cholesky(normal))
+
+
+def _moved(before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) -> Tensor:
+    """Return the squared relative change (n,) of the channel that two links make."""
+    old, new = (a.unsqueeze(3) * b.unsqueeze(2) for a, b in (before, after))
+    return kron.divide(kron.energy(new - old), kron.energy(new))
