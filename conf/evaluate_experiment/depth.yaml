@@ -1,4 +1,5 @@
 # @package _global_
+# NMSE and time against the number of layers.
 name: depth
 methods:
   - svd

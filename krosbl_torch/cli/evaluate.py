@@ -7,6 +7,7 @@ Examples:
 """
 
 import json
+import shlex
 from pathlib import Path
 
 from krosbl_torch.cli.conf import Config
@@ -18,11 +19,12 @@ def main() -> None:
 
 
 def _evaluate(config: Config) -> None:
-    from krosbl_torch.evaluation import compare, results, tables  # slow to import
+    from krosbl_torch.evaluation import board, compare, identity, tables  # slow to import
 
     # The same command finds the same folder, and so goes on where it stopped.
     output, name = config.pop("output"), config.pop("name")
-    settings = results.digest(json.dumps(config, default=str))[:6]
+    settings = identity.digest(json.dumps(config, default=str))[:6]
     folder = job_folder(output, Path("runs/evaluate", f"{name}-{settings}"))
     print(tables.text(compare(**config, output=folder, progress=True)))
-    print(f"\nCSV and figures: {folder}\nCurves: tensorboard --logdir {folder}")
+    print(f"\nCSV and figures: {folder}")
+    print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}, then open {board.LINK}")

@@ -28,7 +28,7 @@ def name_of(part: Any) -> str:
 def configured(own: Any, options: Mapping[str, Any]) -> Callable[..., Any]:
     """Build a class with its options, or hand them to a function."""
     require(is_own(own), f"expected a class, a function or 'module:name', not {own!r}")
-    own = _imported(own) if isinstance(own, str) else own
+    own = imported(own)
     if not (options or isinstance(own, type)):
         return own
     signature = inspect.signature(own)
@@ -39,8 +39,10 @@ def configured(own: Any, options: Mapping[str, Any]) -> Callable[..., Any]:
     return own(**options) if isinstance(own, type) else partial(own, **options)
 
 
-def _imported(name: str) -> Callable[..., Any]:
-    """Import "module:attribute", also from the working folder."""
+def imported(name: str | Callable[..., Any]) -> Callable[..., Any]:
+    """Import "module:attribute", also from the working folder. A callable stands for itself."""
+    if callable(name):
+        return name
     module_name, attribute = name.split(":")
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))

@@ -1,15 +1,20 @@
 """TensorBoard: a run for each method, with shared tags so that their curves overlay."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from krosbl_torch.evaluation.curves import PANELS, Chart, charts, layer_curves, setting
-from krosbl_torch.evaluation.results import Result, digest
+from krosbl_torch.evaluation.curves import PANELS, REFERENCES, Chart, charts, layer_curves, setting
+from krosbl_torch.evaluation.identity import digest
+from krosbl_torch.evaluation.results import Result
+
+# The page smooths by default, which shifts a curve of a few points by several dB.
+LINK = "http://localhost:6006/?smoothing=0#timeseries"
 
 _SUFFIX = ".comparison"
 
@@ -20,19 +25,18 @@ def write(folder: Path, results: Sequence[Result], figures: Mapping[str, Figure]
         old.unlink()
     with ExitStack() as stack:
 
-        def writer(path: Path) -> SummaryWriter:
-            return stack.enter_context(SummaryWriter(str(path), filename_suffix=_SUFFIX))
+        @cache
+        def run(name: str) -> SummaryWriter:
+            return stack.enter_context(SummaryWriter(str(folder / name), filename_suffix=_SUFFIX))
 
-        runs = {label: writer(folder / safe_name(label)) for label in {r.label for r in results}}
         for chart in charts(results):
-            _write_chart(runs, chart)
+            _write_chart(run, chart)
         for result, depths, values in layer_curves(results):
             tag = _tag("against_layer", f"{setting(result)} SNR {result.snr_db:g} dB", "nmse")
             for depth, value in zip(depths, values, strict=True):
-                runs[result.label].add_scalar(tag, value, int(depth))
-        pictures = writer(folder)
+                run(safe_name(result.label)).add_scalar(tag, value, int(depth))
         for name, figure in figures.items():
-            pictures.add_figure(name, figure, close=False)
+            run(".").add_figure(name, figure, close=False)
 
 
 def safe_name(label: str) -> str:
@@ -41,14 +45,17 @@ def safe_name(label: str) -> str:
     return name if name == label.lower() == label else f"{name}-{digest(label)[:4]}"
 
 
-def _write_chart(runs: Mapping[str, SummaryWriter], chart: Chart) -> None:
+def _write_chart(run: Callable[[str], SummaryWriter], chart: Chart) -> None:
     axis, steps = _steps(chart)
-    for label, curve in chart.curves.items():
-        for name, (metric, statistic, *_) in PANELS.items():
-            tag = _tag(f"against_{axis}", chart.title, name)
-            for step, result in zip(steps, curve, strict=True):
+    for name, panel in PANELS.items():
+        tag = _tag(f"against_{axis}", chart.title, name)
+        lines = [(safe_name(label), panel.metric, curve) for label, curve in chart.curves.items()]
+        # These names have a space, which no method's has.
+        lines += [(REFERENCES[m], m, chart.fullest(m)) for m in panel.references]
+        for folder, metric, curve in lines:
+            for step, result in zip(steps, curve, strict=False):
                 if metric in result.metrics:
-                    runs[label].add_scalar(tag, result.summary(metric, statistic).value, step)
+                    run(folder).add_scalar(tag, result.summary(metric, panel.statistic).value, step)
 
 
 def _steps(chart: Chart) -> tuple[str, list[int]]:

@@ -10,9 +10,10 @@ from krosbl_torch.errors import require, require_choice
 from krosbl_torch.evaluation import board, figures, tables
 from krosbl_torch.evaluation.curves import PANELS
 from krosbl_torch.evaluation.entries import read_entries
+from krosbl_torch.evaluation.identity import digest
 from krosbl_torch.evaluation.measure import measure
 from krosbl_torch.evaluation.plan import Conditions, Job, Plan
-from krosbl_torch.evaluation.results import Result, digest
+from krosbl_torch.evaluation.results import Result
 
 
 def compare(
@@ -30,27 +31,36 @@ def compare(
     panels: Sequence[str] = ("nmse", "mean_nmse"),
     output: str | Path | None = None,
     progress: bool = False,
+    shared_link: bool = False,
 ) -> list[Result]:
     """Run methods on the same channels and noise. Return a result for each method and point.
 
     Args:
         methods: names, checkpoints' paths, networks, estimators of your own ("module:name", or
-            the callable), or dicts of `method` and any of `label`, `options` and `channels`.
+            the callable), or dicts of `method` and any of `label`, `options`, `channels`,
+            `shared_link` and `own`, which is as in `load_model`.
         data: the `data` section of a config. The default is the paper's setting.
-        options: for every method that takes them. A method's own options win.
+        options: for every method that takes them. A method's own options win. `direct`,
+            `near_field` and `shared_link` are among them, as in `estimate_channel`.
         vary: one key of `data` or of `options`, and the values to give it in turn.
         known_noise: tell the methods the noise variance.
         by_layer: also follow the NMSE through the layers, at the middle SNR.
         panels: the figure's panels.
         output: the folder for the CSV, the figures and TensorBoard. Points that it already
-            holds are not measured again.
+            holds are not measured again, unless they ran code of your own.
+        shared_link: methods that can do so estimate each group of `data.users` together.
     """
     require(isinstance(panels, list | tuple) and panels, f"panels must be a list, not {panels!r}")
     for panel in panels:
         require_choice("panel", panel, PANELS)
     conditions = Conditions(channels, seed, known_noise, precision)
-    entries = read_entries(methods)
-    jobs = Plan(entries, data or {}, options or {}, snr_db, vary or {}, conditions, by_layer).jobs()
+    entries = read_entries(methods, precision)
+    options = dict(options or {})
+    if shared_link:
+        able = any("shared_link" in entry.takes for entry in entries)
+        require(able, "these methods take each user alone: shared_link needs one such as auto")
+        options.setdefault("shared_link", shared_link)
+    jobs = Plan(entries, data or {}, options, snr_db, vary or {}, conditions, by_layer).jobs()
     folder = None if output is None else Path(output)
     if folder is not None:
         (folder / "points").mkdir(parents=True, exist_ok=True)
@@ -69,9 +79,10 @@ def compare(
 
 def _result(job: Job, folder: Path | None) -> Result:
     path = None if folder is None else folder / "points" / f"{digest(job.recipe)}.npz"
-    stored = path is not None and job.entry.identity is not None and path.exists()
+    stored = path is not None and job.reusable and path.exists()
     metrics = Result.load(path).metrics if path and stored else measure(job)
-    result = Result(job.entry.label, job.snr_db, job.varied, metrics, job.recipe)
+    left_out = getattr(job.scenario.source, "left_out", 0)
+    result = Result(job.entry.label, job.snr_db, job.varied, metrics, job.recipe, left_out)
     if path and not stored:
         result.save(path)
     return result

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krosbl_torch.evaluation.results import Result, decibels
+from krosbl_torch.channel.metrics import decibels
+from krosbl_torch.evaluation.results import Result
 
 
 class Panel(NamedTuple):
@@ -14,6 +15,7 @@ class Panel(NamedTuple):
     statistic: str
     title: str
     logarithmic: bool = False
+    references: tuple[str, ...] = ()  # metrics that depend on no method, drawn beside it
 
 
 PANELS = {
@@ -22,9 +24,16 @@ PANELS = {
     "pilot_nmse": Panel("pilot_nmse", "median", "median pilot NMSE (dB)"),
     "mean_pilot_nmse": Panel("pilot_nmse", "mean", "mean pilot NMSE (dB)"),
     "srr": Panel("srr", "mean", "support recovery rate"),
-    "ser": Panel("ser", "mean", "symbol error rate", logarithmic=True),
+    "ser": Panel("ser", "mean", "symbol error rate", logarithmic=True, references=("perfect_ser",)),
+    "rate": Panel("rate", "mean", "rate (bit/s/Hz)", references=("perfect_rate", "random_rate")),
+    "direct_error": Panel("direct_error", "median", "median error in the direct path (dB)"),
     "seconds": Panel("seconds", "mean", "run time per channel (s)", logarithmic=True),
     "iterations": Panel("iterations", "mean", "iterations"),
+}
+REFERENCES = {
+    "perfect_ser": "perfect knowledge",
+    "perfect_rate": "perfect knowledge",
+    "random_rate": "random setting",
 }
 
 
@@ -38,7 +47,15 @@ class Chart(NamedTuple):
 
     @property
     def is_numeric(self) -> bool:
-        return all(isinstance(value, Real) for value in self.values)
+        return all(isinstance(value, Real) and not isinstance(value, bool) for value in self.values)
+
+    def having(self, metric: str) -> dict[str, list[Result]]:
+        """Return the curves to some point of which `metric` applies."""
+        return {k: c for k, c in self.curves.items() if any(metric in r.metrics for r in c)}
+
+    def fullest(self, metric: str) -> list[Result]:
+        """Return the curve that has `metric` for the most channels, or nothing."""
+        return max(self.having(metric).values(), key=lambda curve: curve[0].channels, default=[])
 
 
 def charts(results: Sequence[Result]) -> list[Chart]:
@@ -65,6 +82,12 @@ def charts(results: Sequence[Result]) -> list[Chart]:
 
 def setting(result: Result) -> str:
     return ", ".join(f"{key}={value}" for key, value in result.varied.items())
+
+
+def left_out(results: Sequence[Result]) -> str:
+    """Say how many of a file's users were not scored, or nothing."""
+    count = max(result.left_out for result in results)
+    return f"{count} user{'s' * (count > 1)} with no path left out" if count else ""
 
 
 def layer_curves(results: Sequence[Result]) -> Iterator[tuple[Result, np.ndarray, np.ndarray]]:

@@ -11,14 +11,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from krosbl_torch.evaluation.curves import PANELS, Chart, Panel, charts, layer_curves, setting
+from krosbl_torch.evaluation.curves import (
+    PANELS,
+    REFERENCES,
+    Chart,
+    Panel,
+    charts,
+    layer_curves,
+    left_out,
+    setting,
+)
 from krosbl_torch.evaluation.results import Result
 from krosbl_torch.evaluation.tables import printable
 from krosbl_torch.files import atomic_write
 
 Styles = Mapping[str, Mapping[str, Any]]
 
-_PERFECT: dict[str, Any] = {"color": "black", "linestyle": ":"}
+_REFERENCE_STYLES: Styles = {
+    "perfect knowledge": {"color": "black", "linestyle": ":"},
+    "random setting": {"color": "grey", "linestyle": "--"},
+}
 _LOWEST_SER = 1e-8
 
 
@@ -54,15 +66,16 @@ def _comparison(results: Sequence[Result], panels: Sequence[Panel], styles: Styl
     most = max(result.channels for result in results)
     fewer = {r.label: f" ({r.channels} channels)" for r in results if r.channels < most}
     legend = {label + fewer.get(label, ""): style for label, style in styles.items()}
-    if PANELS["ser"] in panels:
-        legend["perfect knowledge"] = _PERFECT
-    _legend(figure, legend, f"{most} channels a point; bands are 95% confidence intervals")
+    references = [REFERENCES[metric] for panel in panels for metric in panel.references]
+    legend |= {name: _REFERENCE_STYLES[name] for name in references}
+    notes = [f"{most} channels a point", left_out(results), "bands are 95% confidence intervals"]
+    _legend(figure, legend, "; ".join(filter(None, notes)))
     return figure
 
 
 def _draw(axes: Axes, chart: Chart, panel: Panel, styles: Styles) -> None:
     x = chart.values if chart.is_numeric else [_literal(str(value)) for value in chart.values]
-    curves = {label: c for label, c in chart.curves.items() if panel.metric in c[0].metrics}
+    curves = chart.having(panel.metric)
     for label, curve in curves.items():
         value, low, high = _summaries(curve, panel.metric, panel.statistic)
         axes.plot(x, value, **styles[label])
@@ -70,9 +83,10 @@ def _draw(axes: Axes, chart: Chart, panel: Panel, styles: Styles) -> None:
             axes.fill_between(x, low, high, color=styles[label]["color"], alpha=0.13, linewidth=0)
     if panel.logarithmic and curves:
         axes.set_yscale("log")
+    for metric in panel.references if curves else ():
+        values = _summaries(chart.fullest(metric), metric, panel.statistic)[0]
+        axes.plot(x, values, **_REFERENCE_STYLES[REFERENCES[metric]])
     if panel.metric == "ser" and curves:
-        fullest = max(curves.values(), key=lambda curve: curve[0].channels)
-        axes.plot(x, _summaries(fullest, "perfect_ser", "mean")[0], **_PERFECT)
         axes.set_ylim(_LOWEST_SER, 1)
     name = "SNR (dB)" if chart.key == "snr_db" else chart.key
     axes.set(xlabel=_literal(name), ylabel=panel.title, title=_literal(chart.title))

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +12,12 @@ from torch import Tensor
 from krosbl_torch import kron
 from krosbl_torch.channel import metrics
 from krosbl_torch.channel.bound import cramer_rao
-from krosbl_torch.channel.simulation import Draw, seeded
-from krosbl_torch.estimators.estimate import run_in_chunks
-from krosbl_torch.estimators.layered import Layered
-from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.channel.models import mean_power
+from krosbl_torch.channel.simulation import Draw, Scenario, Simulation
+from krosbl_torch.channel.streams import seeded
+from krosbl_torch.estimators.pilots import Pilots, pilots_of
 from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.estimators.running import run_in_chunks
 from krosbl_torch.evaluation.plan import PRECISIONS, Job
 
 # Channels are drawn in whole blocks of this size, so that a method that takes fewer of them
@@ -29,48 +31,74 @@ def measure(job: Job) -> dict[str, np.ndarray]:
     blocks = [_measure_block(job, draw) for draw in draws(job)]
     values = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
     if "nmse_by_layer" in values:
-        assert isinstance(job.estimator, Layered)
         values["layers"] = np.array(_depths(job.estimator))
     return values
 
 
 def draws(job: Job) -> Iterator[Draw]:
-    count, seed = job.conditions.channels, job.conditions.seed
-    for index, first in enumerate(range(0, count, BLOCK)):
-        yield job.scenario.draw(BLOCK, seeded(seed, "evaluation", index), first).head(count - first)
+    count, seed, size = job.conditions.channels, job.conditions.seed, _fitting(BLOCK, job.scenario)
+    for index, first in enumerate(range(0, count, size)):
+        yield job.scenario.draw(size, seeded(seed, "evaluation", index), first).head(count - first)
+
+
+def _fitting(room: int, scenario: Scenario) -> int:
+    """Return how many channels, in whole groups of users, fill the room of narrowband ones."""
+    band = scenario.source.frequencies
+    return scenario.users * max(1, room // scenario.users // (1 if band is None else len(band)))
 
 
 def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
-    Y, X, Theta, noise_var, truth = draw.at(job.snr_db)
-    arrays, rays = job.scenario.arrays, draw.channels.rays
+    truth, rays = draw.at(job.snr_db), draw.channels.rays
+    pilots = pilots_of(truth, job.scenario, job.conditions.known_noise)
     if job.entry.method is None or job.estimator is None:
         assert rays is not None
-        return {"nmse": cramer_rao(rays, arrays, X, Theta, noise_var)}
-    pilots = Pilots(Y, X, Theta, noise_var if job.conditions.known_noise else None, arrays)
-    if rays is not None and job.entry.needs_angles:
-        pilots = replace(pilots, cosines=rays.cosines)
+        given = (pilots.arrays, truth.X, truth.Theta, truth.noise_var)
+        return {"nmse": cramer_rao(rays, *given, pilots.combiner, direct=bool(pilots.direct))}
+    pilots = replace(
+        pilots,
+        cosines=rays.cosines if rays is not None and job.entry.needs_angles else None,
+        direct=job.link.get("direct", pilots.direct),
+        near_field=job.link.get("near_field"),
+        users=pilots.users if job.link.get("shared_link") else 1,
+    )
     dtype = PRECISIONS[job.conditions.precision]
 
     started = time.perf_counter()
     estimate = run_in_chunks(job.entry.method, job.estimator, pilots, dtype)
-    seconds = (time.perf_counter() - started) / len(Y)
+    seconds = (time.perf_counter() - started) / len(pilots)
 
-    found = estimate.cascaded.to(truth.dtype)
-    values = {
-        "nmse": metrics.nmse(found, truth),
-        "pilot_nmse": metrics.pilot_nmse(found, truth, Theta),
+    values = _accuracy(estimate, truth) | {
         "srr": _srr(estimate, draw),
-        "ser": metrics.ser(found, truth, Theta, noise_var, arrays.bs.size),
-        "perfect_ser": metrics.ser(truth, truth, Theta, noise_var, arrays.bs.size),
         "iterations": estimate.iterations,
-        "seconds": torch.full_like(noise_var, seconds),
+        "seconds": torch.full_like(truth.noise_var, seconds),
         "predicted_nmse": estimate.predicted_nmse,
     }
     if pilots.noise_var is None and estimate.noise_var is not None:
-        values["noise_ratio"] = estimate.noise_var / noise_var
-    if job.by_layer and isinstance(job.estimator, Layered):
-        values["nmse_by_layer"] = _by_layer(job.estimator, pilots.to(dtype), truth)
+        values["noise_ratio"] = estimate.noise_var / truth.noise_var
+    if job.by_layer and hasattr(job.estimator, "at_depths"):
+        values["nmse_by_layer"] = _by_layer(job, pilots.to(dtype), truth.cascaded)
     return {name: value.double() for name, value in values.items() if value is not None}
+
+
+def _accuracy(estimate: ChannelEstimate, truth: Simulation) -> dict[str, Any]:
+    _, _, Theta, noise_var, true = truth
+    found, direct = estimate.cascaded.to(true), estimate.direct.to(true)
+    values = {
+        "nmse": _nmse(found, true),
+        "pilot_nmse": metrics.pilot_nmse(found, true, Theta),
+        "ser": metrics.ser(found, true, Theta, noise_var, estimate.bs_antennas),
+        "perfect_ser": metrics.ser(true, true, Theta, noise_var, estimate.bs_antennas),
+    }
+    if truth.direct is not None:
+        # Against the surface's power, and not its own: a blocked user's direct path has none.
+        reflected = mean_power(true.flatten(1, -2) @ Theta)
+        values["direct_error"] = mean_power(direct - truth.direct).flatten() / reflected.flatten()
+    return values | metrics.rates(found, direct, truth)
+
+
+def _nmse(found: Tensor, true: Tensor) -> Tensor:
+    """Return one NMSE for each channel, (n,), over all its subcarriers."""
+    return metrics.nmse(found.flatten(1, -2), true.flatten(1, -2))
 
 
 def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
@@ -83,7 +111,7 @@ def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
     return metrics.srr(found, true) if found is not None and found.shape == true.shape else None
 
 
-def _depths(estimator: Layered) -> list[int]:
+def _depths(estimator: Any) -> list[int]:
     """Every layer at first, then every tenth."""
     last = len(estimator.network.layers)
     return [
@@ -91,10 +119,11 @@ def _depths(estimator: Layered) -> list[int]:
     ]
 
 
-def _by_layer(estimator: Layered, pilots: Pilots, truth: Tensor) -> Tensor:
+def _by_layer(job: Job, pilots: Pilots, truth: Tensor) -> Tensor:
     """Return the NMSE (n, depths)."""
-    parts = []
-    for rows in (slice(first, first + 32) for first in range(0, len(pilots), 32)):
+    estimator: Any = job.estimator
+    parts, size = [], _fitting(32, job.scenario)
+    for rows in (slice(first, first + size) for first in range(0, len(pilots), size)):
         estimates = estimator.at_depths(pilots[rows], _depths(estimator))
-        parts.append(torch.stack([metrics.nmse(found, truth[rows]) for found in estimates], 1))
+        parts.append(torch.stack([_nmse(found, truth[rows]) for found in estimates], 1))
     return torch.cat(parts)

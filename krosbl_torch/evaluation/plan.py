@@ -2,15 +2,13 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from krosbl_torch.channel.models import ChannelSet
 from krosbl_torch.channel.simulation import Scenario
 from krosbl_torch.errors import (
     KroSBLWarning,
@@ -20,7 +18,8 @@ from krosbl_torch.errors import (
     require_range,
 )
 from krosbl_torch.estimators.methods import Estimator
-from krosbl_torch.evaluation.entries import Entry, file_digest
+from krosbl_torch.evaluation import identity
+from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry
 from krosbl_torch.files.scenario import load_scenario
 
 PRECISIONS = {"double": torch.complex128, "single": torch.complex64}
@@ -35,17 +34,28 @@ class Conditions(NamedTuple):
     precision: str
 
 
+class Variation(NamedTuple):
+    """What one value of the varied key makes of the data and of the shared options."""
+
+    varied: dict[str, Any]  # the varied key and its value, or nothing
+    scenario: Scenario
+    options: dict[str, Any]
+    recipe: dict[str, Any]  # all that decides the results but the method and the conditions
+
+
 class Job(NamedTuple):
     """One method at one point."""
 
     entry: Entry
     estimator: Estimator | None  # None for the bound
+    link: dict[str, bool | None]  # those of `LINK_OPTIONS` that were set
     scenario: Scenario
     snr_db: float
-    varied: dict[str, Any]  # the varied key and its value, or nothing
+    varied: dict[str, Any]
     conditions: Conditions
     by_layer: bool
-    recipe: str  # JSON of all that decides the result
+    recipe: str  # JSON of what decides the result
+    reusable: bool  # whether that is all that does
 
 
 @dataclass(frozen=True)
@@ -69,11 +79,20 @@ class Plan:
         for snr_db in snrs:
             require_range("snr_db", snr_db, -300, 300)
         snrs = sorted(set(map(float, snrs)))
-        jobs = [job for varied in self._variations() for job in self._jobs_with(varied, snrs)]
+        variations = list(map(self._variation, self._varied()))
+        entries = self._possible(variations)
+        jobs = [
+            self._job(entry, variation, snr_db, self.by_layer and snr_db == snrs[len(snrs) // 2])
+            for variation in variations
+            for snr_db in snrs
+            for entry in entries
+        ]
         require(jobs, "there is nothing to compare")
+        together = [job.scenario.users for job in jobs if job.link.get("shared_link")]
+        require(max(together, default=2) > 1, "shared_link needs data.users of at least 2")
         return jobs
 
-    def _variations(self) -> list[dict[str, Any]]:
+    def _varied(self) -> list[dict[str, Any]]:
         if not self.vary:
             return [{}]
         require(len(self.vary) == 1, f"vary takes one key, not {list(self.vary)}")
@@ -82,47 +101,64 @@ class Plan:
         require(len(set(map(str, values))) == len(values), f"vary.{key} repeats a value")
         return [{key: value} for value in values]
 
-    def _jobs_with(self, varied: dict[str, Any], snrs: list[float]) -> Iterator[Job]:
-        known = {name for e in self.entries if e.method is not None for name in e.method.options}
-        data = {**self.data, **{k: v for k, v in varied.items() if k not in known}}
-        shared = {**self.options, **{k: v for k, v in varied.items() if k in known}}
-        for name in shared:
+    def _variation(self, varied: dict[str, Any]) -> Variation:
+        known = {name for entry in self.entries for name in entry.takes}
+        is_option = varied.keys() <= known - {"near_field"}  # which is a key of the data too
+        data = {**self.data, **({} if is_option else varied)}
+        options = {**self.options, **(varied if is_option else {})}
+        for name in options:
             require_choice("option of these methods", name, sorted(known))
         require(
             data.get("design") is None or not varied.keys() & {"K_I", "K_P"},
             "a design fixes K_I and K_P, so they cannot vary",
         )
         scenario = load_scenario(data)
-        data |= {key: file_digest(data[key]) for key in ("path", "design") if data.get(key)}
-        entries = self._possible(scenario)
-        for snr_db in snrs:
-            # The authors' thresholds depend on the true SNR, which they take as known.
-            told = {"snr_db": snr_db} if self.conditions.known_noise else {}
-            for entry in entries:
-                options = {k: v for k, v in (told | shared).items() if entry.takes(k)}
-                options |= entry.options
-                channels = min(self.conditions.channels, entry.channels or self.conditions.channels)
-                conditions = self.conditions._replace(channels=channels)
-                by_layer = self.by_layer and snr_db == snrs[len(snrs) // 2]
-                recipe = conditions._asdict() | {
-                    "release": version("krosbl-torch"),
-                    "method": entry.identity or entry.label,
-                    "options": options,
-                    "data": data,
-                    "snr_db": snr_db,
-                    "by_layer": by_layer,
-                }
-                estimator = None if entry.method is None else entry.method.bind(**options)
-                text = json.dumps(recipe, sort_keys=True, default=str)
-                yield Job(entry, estimator, scenario, snr_db, varied, conditions, by_layer, text)
+        recipe = {
+            "code": identity.CODE,
+            "shipped": identity.package_digest("*.ckpt"),
+            "data": {key: value for key, value in data.items() if key not in ("path", "design")},
+            "given": identity.given_digest(scenario),
+        }
+        return Variation(varied, scenario, options, recipe)
 
-    def _possible(self, scenario: Scenario) -> Sequence[Entry]:
+    def _job(self, entry: Entry, variation: Variation, snr_db: float, by_layer: bool) -> Job:
+        varied, scenario, shared, recipe = variation
+        # The authors' thresholds depend on the true SNR, which they take as known.
+        told = {"snr_db": snr_db} if self.conditions.known_noise else {}
+        options = {k: v for k, v in (told | shared).items() if k in entry.takes} | {**entry.options}
+        channels = min(self.conditions.channels, entry.channels or self.conditions.channels)
+        conditions = self.conditions._replace(channels=channels + -channels % scenario.users)
+        recipe = recipe | conditions._asdict() | {"snr_db": snr_db, "by_layer": by_layer}
+        recipe |= {"method": entry.identity or f"own {entry.label}", "options": dict(options)}
+        unknown: list[Any] = []  # such as a function among the options
+        text = json.dumps(recipe, sort_keys=True, default=lambda value: _plain(value, unknown))
+
+        link: dict[str, Any] = {name: options.pop(name) for name in LINK_OPTIONS if name in options}
+        for name, value in link.items():
+            require(isinstance(value, bool | None), f"{name} must be true or false, not {value!r}")
+        estimator = None if entry.method is None else entry.method.bind(**options)
+        reusable = entry.identity is not None and not unknown
+        return Job(
+            entry, estimator, link, scenario, snr_db, varied, conditions, by_layer, text, reusable
+        )
+
+    def _possible(self, variations: Sequence[Variation]) -> Sequence[Entry]:
         blind = [entry.label for entry in self.entries if entry.needs_angles]
-        if not (blind and isinstance(scenario.source, ChannelSet)):
+        if not blind or all(variation.scenario.has_rays for variation in variations):
             return self.entries
-        message = f"a file holds no true angles, so these are left out: {', '.join(blind)}"
-        warnings.warn(message, KroSBLWarning, stacklevel=2)
+        message = f"this data has no list of true angles, so these are left out: {', '.join(blind)}"
+        warnings.warn(message, KroSBLWarning, stacklevel=4)
         return [entry for entry in self.entries if not entry.needs_angles]
+
+
+def _plain(value: Any, unknown: list[Any]) -> Any:
+    """Return what JSON can hold of `value`, and note it in `unknown` if that is not all of it."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping | Sequence):
+        return dict(value) if isinstance(value, Mapping) else list(value)
+    unknown.append(value)
+    return str(value)
 
 
 def _listed(values: Any) -> list[Any]:

@@ -1,19 +1,20 @@
 """The result of one method at one point, its statistics, and its file."""
 
-import hashlib
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from krosbl_torch.channel.metrics import decibels
 from krosbl_torch.errors import KroSBLError, require, require_choice
 from krosbl_torch.files import atomic_write, npz
 
-FORMAT_VERSION = 1
-IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
+FORMAT_VERSION = 2
+IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio", "direct_error")
 
 _RESAMPLES = 500
 
@@ -31,8 +32,9 @@ class Result:
     """One method at one point.
 
     `metrics` holds a linear value (n,) for each channel, under those of these names that apply:
-    nmse, pilot_nmse, srr, ser, perfect_ser, iterations, seconds, predicted_nmse and noise_ratio
-    (estimated over true). At one SNR it also holds nmse_by_layer (n, T), after `layers` (T,).
+    nmse, pilot_nmse, direct_error, srr, ser, perfect_ser, rate, perfect_rate, random_rate,
+    iterations, seconds, predicted_nmse and noise_ratio (estimated over true). At one SNR it also
+    holds nmse_by_layer (n, T), after `layers` (T,).
     """
 
     label: str
@@ -40,6 +42,7 @@ class Result:
     varied: Mapping[str, Any]
     metrics: Mapping[str, np.ndarray]
     recipe: str  # JSON of all that decided it
+    left_out: int = 0  # the users of the file that have no path, and so no NMSE
 
     @property
     def channels(self) -> int:
@@ -53,17 +56,19 @@ class Result:
         """
         require_choice("metric", metric, [k for k in self.metrics if "layer" not in k])
         require_choice("statistic", statistic, ("mean", "median"))
-        values, reduce = self.metrics[metric], getattr(np, statistic)
-        generator = np.random.default_rng(0)
-        resampled = [
-            reduce(generator.choice(values, (_RESAMPLES // 10, len(values))), axis=1)
-            for _ in range(10)
-        ]
-        numbers = np.array([reduce(values), *np.quantile(resampled, [0.025, 0.975])])
-        return Interval(*(decibels(numbers) if metric in IN_DB else numbers).tolist())
+        if (metric, statistic) not in self._summaries:
+            numbers = _bootstrap(self.metrics[metric], getattr(np, statistic))
+            numbers = decibels(numbers) if metric in IN_DB else numbers
+            self._summaries[metric, statistic] = Interval(*numbers.tolist())
+        return self._summaries[metric, statistic]
+
+    @cached_property
+    def _summaries(self) -> dict[tuple[str, str], Interval]:
+        """What `summary` has found, since each report asks for it again."""
+        return {}
 
     def save(self, path: Path) -> None:
-        about = {name: value for name, value in vars(self).items() if name != "metrics"}
+        about = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "metrics"}
         header = {"format_version": FORMAT_VERSION, "about": json.dumps(about, default=str)}
         with atomic_write(path) as temporary:
             npz.save(temporary, {**self.metrics, **{k: np.array(v) for k, v in header.items()}})
@@ -84,9 +89,9 @@ class Result:
         raise KroSBLError(f"{path} has format version {version}: upgrade krosbl-torch")
 
 
-def decibels(ratio: np.ndarray) -> np.ndarray:
-    return 10 * np.log10(np.maximum(ratio, 1e-300))
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+def _bootstrap(values: np.ndarray, reduce: Callable[..., Any]) -> np.ndarray:
+    """Return a statistic of `values` (n,) and the ends of its 95% interval."""
+    generator = np.random.default_rng(0)
+    some = (_RESAMPLES // 10, len(values))  # a tenth at a time, to spare memory
+    resampled = [reduce(generator.choice(values, some), axis=1) for _ in range(10)]
+    return np.array([reduce(values), *np.quantile(resampled, [0.025, 0.975])])

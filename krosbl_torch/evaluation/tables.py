@@ -1,18 +1,22 @@
 """The printed table and the CSV."""
 
 import csv
+import itertools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from krosbl_torch.evaluation.curves import charts
-from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, Result, digest
+from krosbl_torch.evaluation.curves import charts, left_out
+from krosbl_torch.evaluation.identity import digest
+from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, Result
 from krosbl_torch.files import atomic_write
 
 _FAILED = 0.1  # an NMSE above −10 dB
-_METRICS = (*IN_DB, "srr", "ser", "perfect_ser", "iterations")
+_POWERS = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
+_METRICS = (*_POWERS, "srr", "ser", "perfect_ser", "iterations")
+_LINK_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
 
 
 def text(results: Sequence[Result]) -> str:
@@ -30,7 +34,7 @@ def text(results: Sequence[Result]) -> str:
         rows = ["  ".join([a.ljust(first), *map(str.rjust, rest, widths)]) for a, *rest in lines]
         title = ", ".join(filter(None, ["NMSE in dB, mean / median", printable(chart.title)]))
         blocks.append("\n".join([title, *rows]))
-    return "\n\n".join(blocks)
+    return "\n\n".join(filter(None, [*blocks, left_out(results)]))
 
 
 def printable(label: str) -> str:
@@ -42,16 +46,22 @@ def row(result: Result) -> dict[str, Any]:
     """Return one line of the CSV. Metrics that do not apply are left empty."""
     key, value = next(iter(result.varied.items()), ("", ""))
     cells = {"method": result.label, "varied": key, "value": value, "snr_db": result.snr_db}
-    cells["channels"] = result.channels
-    for metric in _METRICS:
-        for statistic in ("mean", "median"):
-            name = f"{metric}_{statistic}{'_db' * (metric in IN_DB)}"
-            numbers = result.summary(metric, statistic) if metric in result.metrics else [""] * 3
-            cells |= zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True)
+    cells |= {"channels": result.channels} | _statistics(result, _METRICS)
     cells["failures"] = int((result.metrics["nmse"] > _FAILED).sum())
     # Time is taken for whole batches, so it has no spread between channels.
     cells["seconds"] = result.metrics["seconds"].mean() if "seconds" in result.metrics else ""
-    return cells | {"file": f"points/{digest(result.recipe)}.npz", "format_version": FORMAT_VERSION}
+    cells |= {"file": f"points/{digest(result.recipe)}.npz", "format_version": FORMAT_VERSION}
+    # What version 2 added comes last, so that a script which counts columns still finds its own.
+    return cells | _statistics(result, _LINK_METRICS) | {"left_out": result.left_out}
+
+
+def _statistics(result: Result, metrics: Sequence[str]) -> dict[str, Any]:
+    cells: dict[str, Any] = {}
+    for metric, statistic in itertools.product(metrics, ("mean", "median")):
+        name = f"{metric}_{statistic}{'_db' * (metric in IN_DB)}"
+        numbers = result.summary(metric, statistic) if metric in result.metrics else [""] * 3
+        cells |= zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True)
+    return cells
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -17,14 +17,18 @@ from tests.helpers import read_csv
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
 
+@pytest.fixture(autouse=True)
+def _no_figures(monkeypatch):
+    monkeypatch.setattr("krosbl_torch.evaluation.figures.write", lambda *_: {})
+
+
 def test_the_defaults_run_and_print_a_table(tmp_path, capsys):
     run("evaluate", "channels=2", "snr_db=20", "data.irs_shape=18")
     (folder,) = (tmp_path / "runs/evaluate").iterdir()
     (row,) = (row for row in read_csv(folder) if row["method"] == "unfolded")
-    assert (
-        f"{float(row['nmse_mean_db']):.1f} / {float(row['nmse_median_db']):.1f}"
-        in capsys.readouterr().out
-    )
+    printed = capsys.readouterr().out
+    assert f"{float(row['nmse_mean_db']):.1f} / {float(row['nmse_median_db']):.1f}" in printed
+    assert "?smoothing=0" in printed
 
 
 @pytest.mark.parametrize(
@@ -37,7 +41,9 @@ def test_every_experiment_is_a_valid_plan(path, tmp_path, monkeypatch):
     monkeypatch.setattr(
         "krosbl_torch.evaluation.comparison.measure", lambda _: {"nmse": np.ones(1)}
     )
-    monkeypatch.setattr("krosbl_torch.evaluation.figures.write", lambda *_: {})
+    monkeypatch.setattr("os.fsync", lambda _: None)
+    monkeypatch.setattr("krosbl_torch.evaluation.board.write", lambda *_: None)
+    monkeypatch.setattr("krosbl_torch.evaluation.results._bootstrap", lambda *_: np.ones(3))
     run("evaluate", f"experiment={path.stem}", "output=out")
     assert len({row["method"] for row in read_csv(tmp_path / "out")}) > 1
 
@@ -105,6 +111,8 @@ def test_a_config_in_another_encoding_is_refused_with_the_cure(tmp_path):
         ("options.layer=3", "Did you mean 'layers'"),
         ("vary.KI=[4,6]", "Did you mean 'K_I'"),
         ("snr_db=[5,high]", "snr_db"),
+        ("shared_link=true", "take each user alone"),
+        ("options.direct=maybe", "true or false"),
         ("known_noise=no", "true or false"),
         ("panels=[nsme]", "Did you mean 'nmse'"),
     ],

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from krosbl_torch import KroSBL, KroSBLError, estimate_channel
 from krosbl_torch.evaluation import Result, compare, comparison
@@ -35,7 +36,7 @@ def test_users_estimators_meet_the_same_channels_as_ours():
 
 def test_reports_agree_with_the_results(tmp_path):
     methods = [KroSBL(25, "svd", "matched"), "unfolded", "crb"]
-    results = compare(methods, snr_db=[20, 7.5], output=tmp_path, panels=["ser", "srr"], **SMALL)
+    results = compare(methods, snr_db=[20, 7.5], output=tmp_path, panels=["ser", "rate"], **SMALL)
     rows = read_csv(tmp_path)
     assert [float(row["snr_db"]) for row in rows] == [7.5] * 3 + [20] * 3
     for row, result in zip(rows, results, strict=True):
@@ -50,10 +51,16 @@ def test_reports_agree_with_the_results(tmp_path):
     assert run["against_layer/SNR_20_dB/nmse"][5] == pytest.approx(medians[1])
     (other,) = (tmp_path / "tensorboard").glob("KroSBL*")
     assert scalars(other).keys() == run.keys()
+    for name, column in (("perfect knowledge", "perfect_rate"), ("random setting", "random_rate")):
+        rates = scalars(tmp_path / "tensorboard" / name)["against_snr_db_x10/rate"]
+        assert [*rates.values()] == pytest.approx([float(r[f"{column}_mean"]) for r in rows[::3]])
+    pictures = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()["images"]
+    assert pictures == ["comparison", "layers"]
     assert (tmp_path / "comparison.pdf").read_bytes().startswith(b"%PDF")
     assert (tmp_path / "layers.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_stopped_sweep_goes_on_and_changed_settings_are_measured_anew(tmp_path, monkeypatch):
     measure, done = comparison.measure, []
 
@@ -76,6 +83,7 @@ def test_a_stopped_sweep_goes_on_and_changed_settings_are_measured_anew(tmp_path
     assert len(done) == before + 4
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_python_estimator_is_never_taken_from_the_folder(tmp_path):
     first, second = (
         compare([{"method": own, "label": "own"}], snr_db=10, output=tmp_path, **SMALL)[0].summary()
@@ -94,7 +102,7 @@ def test_labels_stay_text(tmp_path):
     )
     assert [path.name for path in (*tmp_path.iterdir(), *(tmp_path / "a").iterdir())] == ["a", "b"]
     runs = {path.name.lower() for path in (tmp_path / "a/b/tensorboard").iterdir() if path.is_dir()}
-    assert len(runs) == len(labels)
+    assert len(runs - {"perfect knowledge", "random setting"}) == len(labels)
     assert [row["method"] for row in read_csv(tmp_path / "a/b")][1:3] == ["'=1+1", "'@x $\\frac{$"]
 
 
@@ -104,15 +112,25 @@ def test_the_interval_of_a_mean_is_the_normal_one():
     assert (mean - low, high - mean) == pytest.approx([1.96 * values.std() / 20] * 2, rel=0.15)
 
 
-def test_a_version_1_result_opens_and_a_damaged_one_is_refused(tmp_path):
-    path = Path(__file__).with_name("data") / "result_v1.npz"
+def test_a_summary_is_resampled_once(monkeypatch):
+    result = Result("", 0, {}, {"nmse": np.array([0.1, 0.01, 0.001])}, "")
+    first = result.summary()
+    monkeypatch.delattr(np.random, "default_rng")
+    assert result.summary() == first
+    assert first.value == pytest.approx(-20)
+
+
+@pytest.mark.parametrize(("version", "left_out"), [(1, 0), (2, 1)])
+def test_a_result_of_each_version_opens_and_a_damaged_one_is_refused(tmp_path, version, left_out):
+    path = Path(__file__).with_name("data") / f"result_v{version}.npz"
     result = Result.load(path)
+    assert result.left_out == left_out
     assert (result.label, result.snr_db, result.varied) == ("unfolded", 20, {"K_I": 10})
     assert result.metrics["nmse_by_layer"].shape == (2, 5)
     with np.load(path) as stored:
         assert len(result.metrics) == len(stored) - 2
         assert all(np.array_equal(stored[name], value) for name, value in result.metrics.items())
-        np.savez(tmp_path / "later.npz", **{**stored, "format_version": 2})
+        np.savez(tmp_path / "later.npz", **{**stored, "format_version": 3})
     (tmp_path / "cut.npz").write_bytes(path.read_bytes()[:900])
     for name, message in (("later", "upgrade"), ("cut", "damaged")):
         with pytest.raises(KroSBLError, match=message):
