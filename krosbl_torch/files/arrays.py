@@ -57,16 +57,24 @@ def arranged(
     for name in axes:
         require_choice(f"variable in {file.section}axes", name, list(stored))
 
-    def fitting(convention: Convention) -> list[Reading]:
+    def fitting(convention: Convention, stored: Mapping[str, np.ndarray]) -> list[Reading]:
         options = {name: _options(file, name, stored[name], convention, axes) for name in stored}
         found = readings(options, convention, sizes | ({"K_P": 1} if _lacks_x(file) else {}))
         return [reading for reading in found if batch_of(reading) == batch] or found
 
-    reading = _only(file, fitting(convention), stored, convention, axes)
+    rivals = fitting(convention, stored)
+    if file.matlab and "Y" in stored and "Theta" not in axes and _is_wide(stored["Theta"]):
+        # One pattern, or one diagonal matrix, has lost its last axis.
+        single = fitting(convention, stored | {"Theta": stored["Theta"][..., None]})
+        if single := [r for r in _in_order(single) if r["Theta"].is_form]:
+            rivals = _in_order(rivals) + single
+    reading = _only(file, rivals, stored, convention, axes)
     if downlink and not batch_of(reading) and not axes:
         reading = rows_as_users(reading)
     if downlink is None and not axes:
-        _doubt_direction(file, reading, fitting(convention._replace(downlink=True)))
+        _doubt_direction(
+            file, reading, _in_order(fitting(convention._replace(downlink=True), stored))
+        )
     _doubt_order(file, reading, convention)
     if "frequencies" not in file.names and frequencies is None and not axes:
         _doubt_band(file, reading)
@@ -74,6 +82,14 @@ def arranged(
         file.note(name, layout.axes)
         stored[name] = arrange(stored[name], layout, convention.ours(name), file.matlab)
     return Arranged(stored, frequencies, reading)
+
+
+def _is_wide(array: np.ndarray) -> bool:
+    return array.ndim == 2 and array.shape[1] > 1
+
+
+def _in_order(rivals: list[Reading]) -> list[Reading]:
+    return [reading for reading in rivals if not any(layout.moved for layout in reading.values())]
 
 
 def _lacks_x(file: Variables) -> bool:
@@ -160,8 +176,7 @@ def _doubt_direction(file: Variables, reading: Reading, downlinks: list[Reading]
     """The surface is usually the largest array, so a reading that makes it larger is likelier."""
     L = reading["H_bs"].size("L")
     for other in downlinks:
-        larger = other["H_bs"].size("L") > L or all(each.moved for each in reading.values())
-        if larger and not any(each.moved for each in other.values()):
+        if other["H_bs"].size("L") > L or all(layout.moved for layout in reading.values()):
             other = other if batch_of(other) else rows_as_users(other)
             file.doubts.append(
                 f"read {described(reading)}, with L={L}. If the channels were stored for the "

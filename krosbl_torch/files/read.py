@@ -7,16 +7,18 @@ variable where the sizes leave doubt, such as `{"Y": ["B", "K_I", "n"]}`.
 
 import math
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from krosbl_torch.channel.arrays import as_shape
 from krosbl_torch.channel.extras import Extras
 from krosbl_torch.errors import KroSBLError, require, require_memory
 from krosbl_torch.files.arrays import AxisNames, arranged
 from krosbl_torch.files.axes import PATTERN
 from krosbl_torch.files.names import Names
 from krosbl_torch.files.readings import batch_of
+from krosbl_torch.files.report import say_sizes
 from krosbl_torch.files.stored import Shape, show, squeezed
 from krosbl_torch.files.variables import Variables, open_variables
 from krosbl_torch.files.write import DESIGN_VERSION
@@ -36,6 +38,16 @@ class PilotFile(Extras, _Pilots):  # type: ignore[misc]
     combiner: np.ndarray | None  # (R, B), the file's W
     frequencies: np.ndarray | None  # (F,) in Hz
     irs_shape: Shape | None  # (rows, columns), if Theta was stored as patterns
+
+    def surface(self, given: Any) -> Any:
+        """Return the surface's shape: that of the patterns, with which a `given` one must agree."""
+        if self.irs_shape is not None and given is not None:
+            require(
+                as_shape("irs_shape", given) == self.irs_shape,
+                f"irs_shape is {given}, but Theta holds patterns of {show(self.irs_shape)}: leave "
+                "irs_shape out, and they are numbered row after row",
+            )
+        return self.irs_shape or given
 
 
 class Links(NamedTuple):
@@ -63,7 +75,7 @@ def read_pilots(
             arrays["X"], file.taken["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
         Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
         pattern = reading["Theta"].sizes_of(*PATTERN)
-        return PilotFile(
+        pilots = PilotFile(
             Y,
             X[0] if len(X) == 1 else X,
             Theta[0] if len(Theta) == 1 else Theta,
@@ -72,6 +84,11 @@ def read_pilots(
             frequencies=frequencies,
             irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
         )
+    (K_I, R, K_P), W = Y.shape[-3:], pilots.combiner
+    antennas = {"B": R} if W is None else {"B": W.shape[1], "R": R}
+    F = 1 if frequencies is None else len(frequencies)
+    say_sizes(users=len(Y), K_I=K_I, K_P=K_P, M=X.shape[1], L=Theta.shape[1], F=F, **antennas)
+    return pilots
 
 
 def read_links(

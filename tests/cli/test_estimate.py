@@ -10,9 +10,11 @@ import pytest
 import scipy.io
 import torch
 
-from krosbl_torch import estimate_channel, simulate
+from krosbl_torch import ChannelEstimate, estimate_channel, simulate
 from krosbl_torch.channel.arrays import Array
-from krosbl_torch.evaluation.angular import angular_power
+from krosbl_torch.cli.picture import angular_power, residual_power
+from krosbl_torch.estimators.pilots import check_pilots
+from krosbl_torch.files import read_estimate
 from tests.commands import ROOT, refusal, run
 from tests.helpers import distance, nmse_db
 
@@ -30,8 +32,9 @@ def drawn(in_tmp_path):
 ARGUMENTS = ["input=my pilots é.mat", "names.Y=rx", "irs_shape=[4,6]"]
 
 
-def test_a_mat_file_in_and_either_format_out(drawn):
+def test_a_mat_file_in_and_either_format_out(drawn, capsys):
     run("estimate", *ARGUMENTS, "output=out.mat", "picture=angles.png")
+    printed = capsys.readouterr().out.splitlines()
     run("estimate", *ARGUMENTS, "output=new/out.npz")
     expected = estimate_channel(*drawn[:3], irs_shape=(4, 6))
     mat, npz = scipy.io.loadmat("out.mat"), dict(np.load("new/out.npz"))
@@ -47,12 +50,83 @@ def test_a_mat_file_in_and_either_format_out(drawn):
         assert distance(npz[name], value) < 1e-6
         assert distance(np.moveaxis(mat[name], -1, 0).reshape(value.shape), value) < 1e-6
     assert Path("angles.png").read_bytes().startswith(b"\x89PNG")
+    assert "Y from rx (16×6×16×2 as B×K_P×K_I×n)" in printed[0]
+    assert printed[1] == (
+        "Sizes: 2 users, K_I=16 settings, B=16 BS antennas, M=6 MS antennas, L=24 elements, "
+        "K_P=6 pilots, 1 subcarrier"
+    )
+    assert f"worst {10 * np.log10(npz['predicted_nmse'].max()):.1f} dB" in printed[2]
 
 
 def test_another_method_with_options(drawn):
-    run("estimate", *ARGUMENTS, "output=out.npz", "method=omp", "options.atoms=3", "picture=a.svg")
+    run("estimate", *ARGUMENTS, "output=out.npz", "method=omp", "options.atoms=3")
     expected = estimate_channel(*drawn[:3], method="omp", atoms=3, irs_shape=(4, 6))
     assert distance(np.load("out.npz")["H"], expected.cascaded) < 1e-9
+
+
+def test_each_job_of_a_multirun_writes_its_own_estimate(drawn):
+    run("estimate", "-m", *ARGUMENTS, "output=out.npz", "method=omp", "options.atoms=1,2")
+    for job in range(2):
+        expected = estimate_channel(*drawn[:3], method="omp", atoms=job + 1, irs_shape=(4, 6))
+        assert distance(read_estimate(f"out-{job}.npz")["H"], expected.cascaded) < 1e-9
+
+
+def test_patterns_of_bits_give_the_shape_and_the_settings():
+    drawn = simulate(1, K_I=12, irs_shape=(2, 3), bs_shape=3, ms_shape=2, settings="signs")
+    Y, X, Theta = (value[0].numpy() for value in drawn[:3])
+    np.savez("in.npz", Y=Y, X=X, Theta=(Theta.real < 0).T.reshape(12, 2, 3))
+    arguments = "input=in.npz", "output=out.mat", "method=omp", "theta_as=bits"
+    run("estimate", *arguments)
+    expected = estimate_channel(Y, X, np.sign(Theta.real), method="omp", irs_shape=(2, 3))
+    assert distance(read_estimate("out.mat")["H"][0], expected.cascaded) < 1e-9
+    assert "holds patterns of 2×3" in refusal("estimate", *arguments, "irs_shape=[3,2]")
+
+
+@pytest.fixture(scope="module")
+def whole_link():
+    sizes = {
+        "irs_shape": 8,
+        "bs_shape": 5,
+        "ms_shape": 2,
+        "K_I": 12,
+        "K_P": 3,
+        "P_bs": 1,
+        "P_ms": 1,
+    }
+    link = {"direct_db": 0, "rf_chains": 4, "subcarriers": 3, "users": 2}
+    return simulate(2, 30, angles="continuous", **sizes, **link)
+
+
+def test_a_band_a_combiner_and_a_direct_path_go_from_file_to_file(whole_link, capsys):
+    given = {"combiner": whole_link.combiner, "frequencies": whole_link.frequencies}
+    variables = dict(zip(["Y", "X", "Theta", "noise_var"], whole_link, strict=False))
+    torch.save(variables | {"W": given["combiner"], "frequencies": given["frequencies"]}, "in.pt")
+    run(
+        "estimate",
+        "input=in.pt",
+        "output=out.mat",
+        "picture=a.svg",
+        "direct=true",
+        "method=fixed-point",
+    )
+    expected = estimate_channel(*whole_link[:4], "fixed-point", direct=True, **given)
+    found = read_estimate("out.mat")
+    assert distance(found["H"], expected.cascaded) < 1e-6
+    assert distance(found["H_direct"], expected.direct) < 1e-6
+    assert found["frequencies"].tolist() == whole_link.frequencies.tolist()
+    printed = capsys.readouterr().out
+    for part in ("B=5 BS antennas through R=4", "3 subcarriers", "2 with a direct path"):
+        assert part in printed
+    assert "noise, as given" in Path("a.svg").read_text(encoding="utf-8")
+
+
+def test_the_true_channel_leaves_the_noise(whole_link):
+    given = {"combiner": whole_link.combiner, "frequencies": whole_link.frequencies}
+    pilots, *_ = check_pilots(*whole_link[:4], [None] * 3, 0.5, **given)
+    truth = ChannelEstimate(whole_link.cascaded, None, bs_antennas=5, direct=whole_link.direct)
+    power = residual_power(truth, pilots)
+    assert power.shape == (12,)
+    assert power.mean() == pytest.approx(whole_link.noise_var[0].item(), rel=0.15)
 
 
 def test_the_picture_peaks_at_the_path():
@@ -73,6 +147,9 @@ def test_the_picture_peaks_at_the_path():
         (["output=out.mat", "method=cut.mat"], "not a krosbl-torch checkpoint"),
         (["output=out.mat", "method=atuo"], "Did you mean 'auto'"),
         (["output=out.mat", "options.spacing=1"], "unknown option"),
+        (["output=out.mat", "direct=maybe"], "direct must be"),
+        (["output=out.mat", "near_field=true", "method=omp"], "only plane waves"),
+        (["output=out.mat", "shared_link=true", "method=omp"], "takes each user alone"),
         (["ouptut=out.mat"], "Did you mean 'output'"),
     ],
 )

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
+import torch
 
 from krosbl_torch.files import PilotFile
 
@@ -22,6 +23,13 @@ ESTIMATE = {
     "path_irs": np.arange(12).reshape(2, 3, 2) / 16,
     "path_ms": np.arange(6).reshape(2, 3, 1) / 8,
     "path_bs": np.arange(6).reshape(2, 3, 1) / -8,
+}
+# And of data/estimate_v2.*
+WIDEBAND_ESTIMATE = ESTIMATE | {
+    "H": np.arange(120).reshape(2, 5, 3, 4) * (1 - 1j),
+    "H_direct": np.arange(30).reshape(2, 5, 3, 1) * 1j,
+    "path_delays": np.array([[0, 1, 2], [3, 0, 0]]) / 2**30,
+    "frequencies": 28e9 + 1e6 * np.arange(5),
 }
 DESIGN = np.arange(6).reshape(2, 3) + 1j, np.arange(20).reshape(5, 4) - 1j
 
@@ -59,6 +67,27 @@ def assert_same(found, expected):
 def save_npz(path, variables, save=np.savez):
     with path.open("wb") as file:
         save(file, **variables)
+
+
+def save_pt(path, variables):
+    def tensors(value):
+        if isinstance(value, dict):
+            return {name: tensors(each) for name, each in value.items()}
+        return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
+
+    with path.open("wb") as file:
+        torch.save(tensors(variables), file)
+
+
+def save_hdf5(path, variables):
+    with h5py.File(path, "w") as file:
+        file.update(variables)
+
+
+def save_npy(folder, variables):
+    folder.mkdir(exist_ok=True)
+    for name, value in variables.items():
+        np.save(folder / f"{name}.npy", value)
 
 
 def save_v73(path, variables):
@@ -112,4 +141,7 @@ MAT_WRITERS = {
 WRITERS = MAT_WRITERS | {
     "npz": save_npz,
     "npz-deflated": partial(save_npz, save=np.savez_compressed),
+    "pt": save_pt,
+    "hdf5": save_hdf5,
 }
+CONTAINERS = WRITERS | {"npy": save_npy}

@@ -4,14 +4,26 @@ import io
 import os
 import struct
 import zipfile
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
+import torch
 
 from krosbl_torch.errors import KroSBLError
 from krosbl_torch.files import read_pilots
-from tests.files.samples import DATA, WRITERS, as_matlab, assert_same, cell, pilots, save_v73
+from tests.files.samples import (
+    DATA,
+    MAT_WRITERS,
+    WRITERS,
+    as_matlab,
+    assert_same,
+    cell,
+    pilots,
+    save_npy,
+    save_v73,
+)
 
 CLEAN = pilots()
 MATLAB = as_matlab(CLEAN)
@@ -28,7 +40,7 @@ def refusal(path):
 
 def clean_bytes(path, kind):
     untidy = {"note": "hi", "data": MATLAB | {"Theta": cell(CLEAN.Theta.T[..., None], 1, 5)}}
-    WRITERS[kind](path, CLEAN._asdict() if "npz" in kind else untidy)
+    WRITERS[kind](path, untidy if kind in MAT_WRITERS else CLEAN._asdict())
     return path.read_bytes()
 
 
@@ -47,6 +59,13 @@ def test_foreign_files(tmp_path, content, what):
     message = refusal(tmp_path / "a.mat")
     assert what in message
     assert "save -v7" in message
+
+
+def test_a_csv_is_told_the_formats(tmp_path):
+    (tmp_path / "a.csv").write_text("# Y\n1,2,3\n")
+    assert "as text: we read .mat (v5 to v7.3), .npz, .npy, .pt and HDF5" in refusal(
+        tmp_path / "a.csv"
+    )
 
 
 def test_what_is_not_a_file(tmp_path):
@@ -83,10 +102,19 @@ def test_corrupted_files(tmp_path, kind):
         except KroSBLError as error:
             messages.append(str(error))
         else:
-            if kind not in {"v6", "v7.3"}:  # the others have checksums
+            if kind not in {"v6", "v7.3", "hdf5"}:  # the others have checksums
                 assert_same(found[:3], CLEAN[:3])
     assert messages
     assert all(message.isprintable() for message in messages)
+
+
+def test_damaged_npy_files(tmp_path):
+    save_npy(tmp_path, CLEAN._asdict())
+    whole = (tmp_path / "X.npy").read_bytes()
+    cut = [whole[:length] for length in range(0, len(whole), 11)]
+    for content in [*cut, whole + b"0", whole.replace(b"(6,", b"(5,"), whole.replace(b"{", b"[")]:
+        (tmp_path / "X.npy").write_bytes(content)
+        assert "damaged" in refusal(tmp_path / "Y.npy")
 
 
 def test_every_type_code_in_a_tag(tmp_path):
@@ -108,6 +136,10 @@ def test_pickles_are_never_loaded(npz, tmp_path):
     pickled = np.array([MakesFolder()])
     assert_same(read_pilots(npz(CLEAN._asdict() | {"notes": pickled})), CLEAN)
     assert "Y is a pickled" in refusal(npz(CLEAN._asdict() | {"Y": pickled}))
+    save_npy(tmp_path / "npy", CLEAN._asdict() | {"Y": pickled})
+    assert "Y is a pickled" in refusal(tmp_path / "npy")
+    torch.save({"Y": MakesFolder()}, tmp_path / "a.pt")
+    assert "objects, which are never loaded" in refusal(tmp_path / "a.pt")
     assert not (tmp_path / "unpickled").exists()
 
 
@@ -177,3 +209,23 @@ def test_declared_size_beyond_memory_in_npz(npz):
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("X.npy", header.getvalue())
     assert_too_large(path)
+
+
+def test_declared_size_beyond_memory_in_pt(tmp_path):
+    X = torch.zeros(1).expand(2 * 10**9, 3000)
+    WRITERS["pt"](tmp_path / "file", CLEAN._asdict() | {"X": X})
+    assert_too_large(tmp_path / "file")
+
+
+def test_a_pt_file_is_sized_before_torch_loads_it(tmp_path, monkeypatch):
+    WRITERS["pt"](tmp_path / "file", CLEAN._asdict())
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1000))
+    monkeypatch.delattr(torch, "load")
+    assert "loading it would take" in refusal(tmp_path / "file")
+
+
+def test_declared_size_beyond_memory_in_hdf5(tmp_path):
+    WRITERS["hdf5"](tmp_path / "file", {"Y": CLEAN.Y, "Theta": CLEAN.Theta})
+    with h5py.File(tmp_path / "file", "r+") as file:
+        file.create_dataset("X", (2 * 10**9, 3000), float, chunks=(1, 100))
+    assert_too_large(tmp_path / "file")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from krosbl_torch.errors import KroSBLError, KroSBLWarning
 from krosbl_torch.files import read_pilots
-from tests.files.samples import WRITERS, as_matlab, assert_same, cell, gaussian, pilots
+from tests.files.samples import MAT_WRITERS, WRITERS, as_matlab, assert_same, cell, gaussian, pilots
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,7 +21,7 @@ MATLAB = as_matlab(CLEAN)
 def test_documented_axes_are_read_at_any_size(tmp_path_factory, kind, n, sizes):
     sample = pilots(n, *sizes)
     path = tmp_path_factory.mktemp("sizes") / "file"
-    WRITERS[kind](path, sample._asdict() if "npz" in kind else as_matlab(sample))
+    WRITERS[kind](path, as_matlab(sample) if kind in MAT_WRITERS else sample._asdict())
     assert_same(read_pilots(path), sample if n else sample._replace(noise_var=None))
 
 

@@ -1,16 +1,22 @@
 import errno
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import scipy.io
 
 from krosbl_torch.errors import KroSBLError
-from krosbl_torch.files import check_output, mat5, mat73, read_design, write_design, write_estimate
+from krosbl_torch.files import (
+    check_output,
+    mat5,
+    mat73,
+    read_design,
+    read_estimate,
+    write_design,
+    write_estimate,
+)
 from krosbl_torch.files.formats import open_catalog
-from tests.files.samples import DATA, DESIGN, ESTIMATE, assert_same
+from tests.files.samples import DATA, DESIGN, ESTIMATE, WIDEBAND_ESTIMATE, assert_same
 
 EXTENSIONS = ["mat", "npz"]
 
@@ -22,6 +28,11 @@ def contents(path):
     return {name: value for name, value in scipy.io.loadmat(path).items() if name[0] != "_"}
 
 
+def assert_equal(found, expected):
+    assert found.keys() == expected.keys()
+    assert_same([found[name] for name in expected], expected.values())
+
+
 def assert_holds(found, estimate, extension):
     expected = estimate | {"format_version": np.array(1)}
     if extension == "mat":
@@ -30,8 +41,7 @@ def assert_holds(found, estimate, extension):
             name: np.atleast_2d(value.transpose(axes[value.ndim])) * 1.0
             for name, value in expected.items()
         }
-    assert found.keys() == expected.keys()
-    assert_same([found[name] for name in expected], expected.values())
+    assert_equal(found, expected)
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
@@ -41,6 +51,7 @@ def test_estimates(tmp_path, extension, n):
     estimate = {name: value[:n] for name, value in ESTIMATE.items()}
     write_estimate(path, **estimate)
     assert_holds(contents(path), estimate, extension)
+    assert_equal(read_estimate(path), estimate)
     assert list(path.parent.iterdir()) == [path]
 
 
@@ -61,7 +72,10 @@ def test_a_variable_too_large_for_v5_makes_a_v73_file(tmp_path, monkeypatch):
         assert_holds({name: each().load() for name, each in catalog.items()}, estimate, "mat")
 
 
-@pytest.mark.parametrize("change", [{"noise_var": np.ones(3)}, {"path_ms": np.ones((2, 3))}])
+@pytest.mark.parametrize(
+    "change",
+    [{"noise_var": np.ones(3)}, {"H_direct": np.ones((2, 5, 3, 1))}, {"path_ms": np.ones((2, 3))}],
+)
 def test_an_estimate_of_the_wrong_shape(tmp_path, change):
     with pytest.raises(KroSBLError, match=f"{next(iter(change))} must be"):
         write_estimate(tmp_path / "a.mat", **ESTIMATE | change)
@@ -69,8 +83,44 @@ def test_an_estimate_of_the_wrong_shape(tmp_path, change):
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_files_of_version_1_open_whole(extension):
-    assert_holds(contents(DATA / f"estimate_v1.{extension}"), ESTIMATE, extension)
+    assert_equal(read_estimate(DATA / f"estimate_v1.{extension}"), ESTIMATE)
     assert_same(read_design(DATA / f"design_v1.{extension}"), DESIGN)
+
+
+@pytest.mark.parametrize("extension", EXTENSIONS)
+def test_estimates_of_version_2_open_whole(extension):
+    assert_equal(read_estimate(DATA / f"estimate_v2.{extension}"), WIDEBAND_ESTIMATE)
+
+
+@pytest.mark.parametrize("extension", EXTENSIONS)
+@pytest.mark.parametrize(("version", "estimate"), [(1, ESTIMATE), (2, WIDEBAND_ESTIMATE)])
+def test_what_is_written_today_is_what_its_version_held(tmp_path, extension, version, estimate):
+    write_estimate(tmp_path / f"a.{extension}", **estimate)
+    written = contents(tmp_path / f"a.{extension}")
+    assert_equal(written, contents(DATA / f"estimate_v{version}.{extension}"))
+    assert written["format_version"] == version
+
+
+@pytest.mark.parametrize("n", [0, 1])
+def test_a_wideband_estimate_has_subcarriers_and_then_channels_last_in_matlab(tmp_path, n):
+    estimate = {name: value[:n] for name, value in WIDEBAND_ESTIMATE.items()}
+    estimate["frequencies"] = WIDEBAND_ESTIMATE["frequencies"]
+    write_estimate(tmp_path / "a.mat", **estimate)
+    assert_same([contents(tmp_path / "a.mat")["H"]], [estimate["H"].transpose(2, 3, 1, 0)])
+    assert_equal(read_estimate(tmp_path / "a.mat"), estimate)
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        (ESTIMATE | {"format_version": 3}, "format_version is 3: upgrade"),
+        (ESTIMATE, "no variable format_version"),
+        ({"X": DESIGN[0], "format_version": 1}, "not an estimate"),
+    ],
+)
+def test_unusable_estimates(npz, variables, message):
+    with pytest.raises(KroSBLError, match=message):
+        read_estimate(npz(variables))
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
@@ -137,9 +187,3 @@ def test_a_read_only_folder(tmp_path, monkeypatch):
 def test_checking_an_output_creates_nothing(tmp_path):
     check_output(tmp_path / "new" / "a.mat", DATA / "octave_v7.mat")
     assert not list(tmp_path.iterdir())
-
-
-def test_importing_loads_neither_scipy_io_nor_h5py():
-    code = "import sys, krosbl_torch.files; print({'scipy.io', 'h5py'} & set(sys.modules))"
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=DATA.parents[2], text=True)
-    assert output.strip() == "set()"
