@@ -29,28 +29,40 @@ def decode(Theta: Tensor, reading: str) -> Tensor:
 
 
 def likely_codes(Theta: Tensor) -> list[str]:
-    """Return the codes that these settings could be, likeliest first; none if they look like
-    reflection coefficients, which are complex, or real, signed and at most 1 in size."""
+    """Return the codes that these settings could be, likeliest first."""
     if not Theta.numel() or not _is_real(Theta):
         return []
     values = Theta.real.detach().double()
-    low, high = float(values.min()), float(values.max())
-    if low == high or (low < 0 and (values.abs() == high).logical_or(values == 0).all()
-                       and not _half_turn(high)):  # fmt: skip
+    low, high = map(float, values.aminmax())
+    if low == high:
         return []
     if _are_bits(values):
         return ["bits"]
-    size = max(high, -low)
+    size, angle = max(high, -low), _is_right_angle(high)
     possible = {
-        "states": _are_states(values) and high <= 256 and not _half_turn(high),
+        "states": _are_states(values) and high <= 256 and not angle,
         "degrees": 45 <= size <= 360,
         "radians": 1.5 <= size <= 2 * math.pi + 1e-3,
     }
     return [code for code, fits in possible.items() if fits]
 
 
-def _half_turn(value: float) -> bool:
-    return any(math.isclose(value, angle, rel_tol=1e-4) for angle in (90, 180, math.pi / 2))
+def looks_coded(Theta: Tensor) -> bool:
+    """Whether settings (n, L, K_I) are more often a code than reflection coefficients.
+
+    Signed numbers other than right angles are coefficients, as is one element on at a time.
+    """
+    if not likely_codes(Theta):
+        return False
+    values = Theta.real.detach()
+    if values.min() < 0:
+        return _is_right_angle(float(values.max())) and bool((values.abs() == values.max()).all())
+    return bool((values.count_nonzero(1) > 1).any())
+
+
+def _is_right_angle(value: float) -> bool:
+    angles = (90, 180, 270, math.pi / 2)
+    return any(math.isclose(value, angle, rel_tol=1e-4) for angle in angles)
 
 
 def _is_real(Theta: Tensor) -> bool:

@@ -62,12 +62,9 @@ def als(
         rows = rows[_moved(before, (station[rows], Z[rows])) > tol**2]
         if not len(rows):
             break
+    noise_var = leftover(iterations > 0) if noise_var is None else noise_var
     H_bs = station.mT if pilots.combiner is None else pilots.combiner.mH @ station.mT
-    return ChannelEstimate(
-        cascaded=link.cascade(H_bs, Z @ unmix),
-        noise_var=leftover(iterations > 0) if noise_var is None else noise_var,
-        iterations=iterations,
-    )
+    return ChannelEstimate(link.cascade(H_bs, Z @ unmix), noise_var, iterations=iterations)
 
 
 def _require_identifiable(K_I: int, outputs: int, inputs: int, L: int) -> int:

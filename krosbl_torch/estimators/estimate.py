@@ -1,6 +1,5 @@
 """`estimate_channel`: one call for every method."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,14 +8,13 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.channel.arrays import Shape
-from krosbl_torch.errors import KroSBLWarning, require
+from krosbl_torch.errors import require
+from krosbl_torch.estimators.diagnosis import reviewed
 from krosbl_torch.estimators.least_squares import check_cosines
 from krosbl_torch.estimators.methods import MethodName, find_method
 from krosbl_torch.estimators.pilots import check_pilots
 from krosbl_torch.estimators.result import ChannelEstimate, map_values
 from krosbl_torch.estimators.running import run_in_chunks
-
-DOUBTFUL = 0.1  # a predicted NMSE past this earns a warning
 
 
 def estimate_channel(
@@ -89,7 +87,7 @@ def estimate_channel(
     wants_numpy = not isinstance(Y, Tensor)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
         estimate = run_in_chunks(row, estimator, pilots, dtype, progress)
-    _warn_if_doubtful(estimate)
+    estimate = reviewed(row, pilots, estimate, theta_as)
 
     def as_given(tensor: Tensor) -> Any:
         return tensor.numpy(force=True) if wants_numpy else tensor
@@ -97,18 +95,3 @@ def estimate_channel(
     estimate = map_values(lambda t: as_given(t.reshape(batch + t.shape[1:])), estimate)
     band = pilots.frequencies
     return replace(estimate, frequencies=None if band is None else as_given(band))
-
-
-def _warn_if_doubtful(estimate: ChannelEstimate) -> None:
-    # Only the off-grid methods can tell too few pilots from a grid that does not fit.
-    if estimate.paths is None:
-        return
-    doubtful = (estimate.predicted_nmse > DOUBTFUL).nonzero().flatten().tolist()
-    if doubtful:
-        warnings.warn(
-            f"the pilots do not determine {len(doubtful)} of {len(estimate.cascaded)} channels "
-            f"(first at index {doubtful[0]}; see predicted_nmse): send more surface settings "
-            "(K_I), pilots X of full rank, or more power",
-            KroSBLWarning,
-            stacklevel=3,
-        )

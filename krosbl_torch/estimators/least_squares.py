@@ -1,5 +1,6 @@
 """Least squares: with no prior at all, and with the true angles."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,7 +26,27 @@ def ls(pilots: Pilots, *, grid: Grid | None = None) -> ChannelEstimate:
         matrices = [
             A @ torch.linalg.pinv(f) for A, f in zip(bases, pilots.factors(bases), strict=True)
         ]
-    return ChannelEstimate(link.cascade_factored(pilots.y, matrices), _noise_var(pilots))
+    cascaded, noise_var = link.cascade_factored(pilots.y, matrices), _noise_var(pilots)
+    predicted = _linear_error(pilots, matrices, cascaded, noise_var) if grid is None else None
+    return ChannelEstimate(cascaded, noise_var, predicted)
+
+
+@torch.no_grad()
+def _linear_error(
+    pilots: Pilots, inverses: Sequence[Tensor], cascaded: Tensor, noise_var: Tensor
+) -> Tensor:
+    """Return the NMSE (n,) of the pseudo-inverses, on a channel with no favoured direction."""
+    projectors = [S @ inverse for S, inverse in zip(pilots.sensing, inverses, strict=True)]
+    ranks = [P.diagonal(dim1=1, dim2=2).real.sum(1).round().double() for P in projectors]
+    rank, y = torch.stack(torch.broadcast_tensors(*ranks)).prod(0), pilots.y
+    if pilots.noise_var is None:  # what no channel could explain is noise, if there is enough of it
+        spare = y.shape[1:].numel() - rank
+        fitted = kron.multiply_axes(y, [P.expand(len(y), -1, -1) for P in projectors])
+        left = kron.energy(kron.widen(y - fitted))
+        noise_var = torch.where(spare >= 16, left / spare, noise_var)
+    noise = noise_var * math.prod(kron.energy(kron.widen(inverse)) for inverse in inverses)
+    seen, signal = rank / cascaded.shape[1:].numel(), kron.energy(kron.widen(cascaded)) - noise
+    return torch.where(signal > 0, 1 - seen + seen * noise / signal, 1).clamp(0, 1)
 
 
 def oracle(pilots: Pilots) -> ChannelEstimate:

@@ -17,6 +17,7 @@ from krosbl_torch.estimators.methods import Estimator, Method
 from krosbl_torch.estimators.pilots import Pilots, shared
 from krosbl_torch.estimators.rank import at_full_rank
 from krosbl_torch.estimators.result import ChannelEstimate, join, map_values
+from krosbl_torch.estimators.screening import with_aliasing
 
 
 def run_in_chunks(
@@ -65,8 +66,9 @@ def _chunks(
 
     def work(groups: slice) -> ChannelEstimate:
         chunk = pilots[groups.start * users : groups.stop * users].to(dtype)
-        found = estimator(chunk) if method.whole_link else _plain_link(method, estimator, chunk)
-        return map_values(in_dtype, found)
+        if method.whole_link:
+            return map_values(in_dtype, with_aliasing(chunk, estimator(chunk)))
+        return map_values(in_dtype, _plain_link(method, estimator, chunk))
 
     parallel = method.parallel and pilots.Y.is_cpu
     with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:

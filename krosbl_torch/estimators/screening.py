@@ -1,0 +1,109 @@
+"""Cheap signs that an estimate is wrong, for any method. None of them fits anything."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.batch import chunk_size
+from krosbl_torch.channel.aliasing import aliasing_error
+from krosbl_torch.channel.arrays import Array
+from krosbl_torch.channel.bases import Basis, fine_grid
+from krosbl_torch.channel.metrics import SUPPORT_THRESHOLD
+from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.estimators.result import ChannelEstimate
+
+DOUBTFUL = 0.1  # an NMSE past this earns a warning
+# Other paths disturb a path as noise does. So for aliasing its SNR counts as at most this, which
+# tells responses apart up to a squared overlap of about 0.99.
+CLEAREST = 500.0
+PATHS = 4  # a typical path has the channel's energy over this
+
+
+def suspicion(pilots: Pilots, estimate: ChannelEstimate) -> Tensor:
+    """Grade estimates (n,) whose forecast, if any, takes a grid on trust.
+
+    0 is sound, 1 wants a second opinion, and 2 is wrong.
+    """
+    error = misfit(pilots, estimate)
+    if estimate.predicted_nmse is not None:
+        error = error.maximum(estimate.predicted_nmse)
+    if estimate.gammas is None:  # with no forecast either, nothing speaks for the estimate
+        odd = (error > DOUBTFUL / 2) | (estimate.predicted_nmse is None)
+        return odd.long() + (error > DOUBTFUL)
+    crowded = crowding(estimate.gammas[0], pilots.Theta.shape[2])
+    odd = (error > DOUBTFUL / 2) | (crowded > 0.4)
+    return odd.long() + ((error > DOUBTFUL) | (crowded > 0.9))
+
+
+def with_aliasing(pilots: Pilots, estimate: ChannelEstimate) -> ChannelEstimate:
+    """Raise the forecast where aliased settings alone would put the estimate in doubt."""
+    error = surface_aliasing(pilots, pooled_snr(pilots, estimate.noise_var))
+    error = (error * (error > DOUBTFUL)).to(estimate.predicted_nmse)
+    return replace(estimate, predicted_nmse=estimate.predicted_nmse.maximum(error))
+
+
+def pooled_snr(pilots: Pilots, noise_var: Tensor) -> Tensor:
+    """Return the energy (n,) of all the pilots beyond the noise, over the noise variance."""
+    Y, K_I = kron.widen(pilots.Y.detach()), pilots.Theta.shape[2]
+    size = Y.shape[1:].numel()
+    if K_I > 1:  # a direct path says nothing of the surface
+        Y, size = Y - Y.mean(-3, keepdim=True), size - size // K_I
+    return (kron.divide(kron.energy(Y), noise_var.detach().double()) - size).clamp(0, 1e30)
+
+
+def surface_aliasing(pilots: Pilots, snr: Tensor | None = None) -> Tensor:
+    """Return the NMSE (n,) that aliased settings cause, at a pooled SNR (n,) or at any."""
+    clear = pilots.Y.new_full((len(pilots),), CLEAREST, dtype=torch.float64)
+    snr = clear if snr is None else clear.minimum(snr / PATHS)
+    surface, settings = pilots.arrays.irs, pilots.sensing[0].detach()
+    if len(settings) == 1:
+        return aliasing_error(surface, settings, snr)
+    size = chunk_size(256 * settings[0].numel(), snr.device)
+    parts = zip(settings.split(size), snr.split(size), strict=True)
+    return torch.cat([aliasing_error(surface, *part) for part in parts])
+
+
+def residual(pilots: Pilots, estimate: ChannelEstimate) -> Tensor:
+    """Return what the estimate leaves of the pilots, shaped as Y."""
+    ends = estimate.channel(pilots.Theta.permute(2, 0, 1)).movedim(0, -3)
+    X = pilots.X.view(len(pilots), *[1] * (ends.ndim - 3), *pilots.X.shape[1:])
+    return pilots.Y - (ends if pilots.combiner is None else pilots.combiner @ ends) @ X
+
+
+def misfit(pilots: Pilots, estimate: ChannelEstimate) -> Tensor:
+    """Return the residual's energy (n,) that noise does not explain, over that through the surface.
+
+    It needs no noise variance: as a matrix with a row for each setting, noise has no singular
+    value past the Marchenko-Pastur edge, and a wrong channel has a few large ones.
+    """
+    left = kron.widen(residual(pilots, estimate)).movedim(-3, 1).flatten(2)
+    values = torch.linalg.svdvals(left).square()
+    rows, columns = sorted(left.shape[1:])
+    edge = values.mean(1) * (1 + math.sqrt(rows / columns)) ** 2
+    reflected = estimate.cascaded.flatten(1, -2) @ pilots.Theta
+    power = (
+        kron.energy(kron.widen(reflected)) * kron.energy(kron.widen(pilots.X)) / pilots.X.shape[1]
+    )
+    return kron.divide((values[:, 0] - edge).clamp_min(0), power)
+
+
+def crowding(gamma: Tensor, K_I: int) -> Tensor:
+    """Return the grid points in use (n,) of the surface's prior (n, …, N), over the settings.
+
+    As many points as settings fit any data, which is how a grid fits a channel that is off it.
+    """
+    used = gamma > SUPPORT_THRESHOLD * gamma.amax(-1, keepdim=True)
+    return used.sum(-1).view(len(gamma), -1).double().mean(1) / K_I
+
+
+def best_match(pilots: Pilots, array: Array) -> Tensor:
+    """Return the share (n,) of the pilots' energy that one direction of this surface explains."""
+    plain = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
+    y = kron.widen(plain.Y).movedim(-3, 1).flatten(2)
+    y = kron.unit(y.flatten(1)).view(y.shape)
+    beams = Basis(array, fine_grid(array, 2), conjugate=True, centred=False, scale=1.0)
+    sensed = kron.unit(beams.seen_through(kron.widen(plain.sensing[0])).mT)
+    return ((sensed.conj() @ (y @ y.mH)) * sensed).sum(2).real.amax(1)
