@@ -1,19 +1,24 @@
-# Your own H_bs and H_ms, with pilots simulated over them.
-path: null         # a .mat or .npz file
+# Your own H_bs and H_ms, and perhaps H_direct and frequencies, with pilots simulated over them.
+path: null         # a .mat, .npz, .pt or HDF5 file, or a folder of .npy files
 names: {}          # other variable names, as in {H_bs: G}
+axes: {}           # where the sizes leave doubt, as in {H_ms: [n, L]}
+downlink: null     # true if H_bs is L×B, and H_ms is M×L or has a row for each user
 split: all         # all, or the train, validation or test channels of a training run
-K_I: 10
-K_P: 6
-design: null
-irs_shape: null    # [rows, columns] for a planar array
-ms_shape: null
-bs_shape: null
-spacing: 0.5
-settings: signs
-pilots: qpsk
-direct_db: null    # rescales the file's H_direct to this power over that through the surface
+K_I: 10            # surface settings
+K_P: 6             # pilots under each setting
+settings: signs    # signs (±1) or two-bit (±1, ±j), at random
+pilots: qpsk       # qpsk, at random, or dft
+design: null       # a file of X and Theta to send in place of those; it sets K_I and K_P
+irs_shape: null    # [rows, columns] of a planar surface
+ms_shape: null     # likewise for the MS
+bs_shape: null     # likewise for the BS
+spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS]
+
+direct: true       # false leaves out the file's H_direct
+direct_db: null    # rescales H_direct to this power over that through the surface
 users: 1           # so many channels at a time share the file's one H_bs
-rf_chains: null
-phase_error_deg: 0 # a file has one surface, so its element errors are the same in every run
-amplitude_error_db: 0
-dead_share: 0
+rf_chains: null    # the outputs of a combiner with random phases
+
+phase_error_deg: 0      # the standard deviation of the elements' errors, the same in every run
+amplitude_error_db: 0   # likewise
+dead_share: 0           # of the elements, which reflect nothing

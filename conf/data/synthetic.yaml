@@ -19,14 +19,14 @@ direct_db: null    # a direct path, with this power over that through the surfac
 users: 1           # so many consecutive channels share H_bs
 rf_chains: null    # the outputs of a combiner with random phases
 
-subcarriers: 1
-bandwidth: 100.0e+6
-carrier: 28.0e+9
+subcarriers: 1          # more than one makes a band
+bandwidth: 100.0e+6     # in Hz
+carrier: 28.0e+9        # in Hz
 delay_spread: 30.0e-9   # the mean delay of a link's later clusters, in seconds
 squint: true            # false gives the same paths with no beam squint
 near_field: false       # true wavefronts at the surface
 distance: [5, 50]       # the range of their sources, in metres
 
 phase_error_deg: 0      # the standard deviation of the elements' fixed errors
-amplitude_error_db: 0
+amplitude_error_db: 0   # likewise
 dead_share: 0           # of the elements, which reflect nothing

@@ -184,7 +184,9 @@ class ChannelSet:
         test, validation, train = order.tensor_split([count // 4, count // 4 + max(1, count // 8)])
         rows = {"train": train, "validation": validation, "test": test}[part]
         direct = None if self.H_direct is None else self.H_direct[rows]
-        return replace(self, H_bs=self.H_bs[rows], H_ms=self.H_ms[rows], H_direct=direct)
+        one_link = self.H_bs.stride(0) == 0  # which then stays one array in memory
+        H_bs = self.H_bs[: len(rows)] if one_link else self.H_bs[rows]
+        return replace(self, H_bs=H_bs, H_ms=self.H_ms[rows], H_direct=direct)
 
 
 def mean_power(tensor: Tensor) -> Tensor:

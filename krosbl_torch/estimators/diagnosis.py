@@ -102,25 +102,25 @@ def _doubt(
     method: Method, pilots: Pilots, estimate: ChannelEstimate, may_be_coded: bool
 ) -> str | None:
     """Return the warning that an estimate earns, if any."""
-    if method.whole_link:
-        rows = (estimate.predicted_nmse > DOUBTFUL).nonzero().flatten()
-        which = f"{len(rows)} of {len(pilots)} channels"
-        which += f" (first at index {int(rows[0])}; see predicted_nmse)" if len(rows) else ""
-        certain = True
-    elif method.as_given:  # nothing is known of a user's own method
+    if method.as_given:  # nothing is known of a user's own method
         return None
+    if estimate.paths is not None:  # a forecast that was checked against the data
+        rows, certain = (estimate.predicted_nmse > DOUBTFUL).nonzero().flatten(), True
+        if not len(rows):
+            return None
+        doubt = (
+            f"the pilots do not determine {len(rows)} of {len(pilots)} channels "
+            f"(first at index {int(rows[0])}; see predicted_nmse)"
+        )
     else:
         sample = _spread(torch.arange(len(pilots), device=pilots.Y.device), SAMPLE)
         level = screening.suspicion(*_members(pilots, estimate, sample))
-        rows = sample[level > 0]
+        rows, certain = sample[level > 0], bool((level > 1).sum() >= len(sample) / 4)
         if len(rows) < len(sample) / 4:  # stray failures are not worth a second fit
             return None
-        which = f"{len(rows)} of the {len(sample)} channels checked"
-        certain = bool((level > 1).sum() >= len(sample) / 4)
-    if not len(rows):
-        return None
+        doubt = "a check of a few channels finds them badly estimated"
     cause = _cause(method, pilots, estimate, rows, may_be_coded, certain)
-    return cause and f"the pilots do not determine {which}: {cause}"
+    return cause and f"{doubt}: {cause}"
 
 
 def _cause(
@@ -137,7 +137,7 @@ def _cause(
         return ALIASED
     second = found if method == METHODS["auto"] and pilots.users == 1 else _refit(few)
     error = _error(second)
-    if method.whole_link:
+    if estimate.paths is not None:
         if error < min(DOUBTFUL, _error(found) / CLEARLY):
             return NOT_SHARED if pilots.users > 1 else OTHER_MODEL
     else:
