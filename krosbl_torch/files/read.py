@@ -2,7 +2,8 @@
 
 Each reader takes `names`, which maps our name for a variable to the file's, such as
 `{"Y": "rx", "Theta": "cfg.phases"}`, or to None to leave it out. `axes` names the axes of a
-variable where the sizes leave doubt, such as `{"Y": ["B", "K_I", "n"]}`.
+variable where the sizes leave doubt, such as `{"Y": ["B", "K_I", "n"]}`. A message that suggests
+an option puts `section` before it, such as "data.".
 """
 
 import math
@@ -60,14 +61,19 @@ class Links(NamedTuple):
 
 
 def read_pilots(
-    path: str | os.PathLike[str], names: Names | None = None, axes: AxisNames | None = None
+    path: str | os.PathLike[str],
+    names: Names | None = None,
+    axes: AxisNames | None = None,
+    section: str = "",
 ) -> PilotFile:
     """Read `Y`, `Theta` and, where they are there, `X`, `noise_var`, `W` and `frequencies`.
 
     An array is complex64 if both it and Y are stored in single precision, else complex128.
     """
     optional = ["noise_var", "W", "frequencies"]
-    with open_variables(path, ["Y", "X", "Theta"], optional, names, may_lack=["X"]) as file:
+    with open_variables(
+        path, ["Y", "X", "Theta"], optional, names, section, may_lack=["X"]
+    ) as file:
         # A number per channel tells the batch axis from the antennas.
         counts = squeezed(file.stored["noise_var"].shape) if "noise_var" in file.stored else ()
         arrays, frequencies, reading = arranged(file, axes, batch=counts or None)
@@ -100,7 +106,7 @@ def read_links(
 ) -> Links:
     """Read `H_bs`, `H_ms` and, where they are there, `H_direct` and `frequencies`.
 
-    With `downlink` each matrix is stored transposed. Hints put `section` before an option's name.
+    With `downlink` each matrix is stored transposed.
     """
     with open_variables(
         path, ["H_bs", "H_ms"], ["H_direct", "frequencies"], names, section
