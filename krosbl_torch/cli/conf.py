@@ -26,6 +26,7 @@ def completed(config: Config, command: str) -> Config:
 
     So a config that was written out in full still runs once the command has gained a key.
     """
+    require(config, f"the config is empty: begin it with `defaults: [{command}, _self_]`")
     defaults: Any = OmegaConf.to_container(OmegaConf.load(CONF / f"{command}.yaml"))
     del defaults["defaults"]
     if groups(command):

@@ -115,7 +115,8 @@ def _reporting() -> Iterator[None]:
 
     logger, handler = logging.getLogger("krosbl_torch"), logging.StreamHandler(sys.stdout)
     handler.addFilter(is_news)
-    level = logger.level
+    level, propagates = logger.level, logger.propagate
+    logger.propagate = False  # a user's own config may let Hydra log to the console too
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
@@ -123,6 +124,7 @@ def _reporting() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+        logger.propagate = propagates
 
 
 def _message(error: Exception) -> str:

@@ -38,7 +38,8 @@ def open_catalog(path: Path) -> Iterator[tuple[Catalog, bool]]:
     except KroSBLError as error:
         raise KroSBLError(one_line(f"{path}: {error}")) from None
     except Exception as error:  # zipfile, zlib, NumPy and h5py raise a dozen unrelated types
-        cause = str(error)[:200] or type(error).__name__
+        ran_out = isinstance(error.__cause__ or error, StopIteration)
+        cause = "a variable ends early" if ran_out else str(error)[:200] or type(error).__name__
         message = f"{path}: truncated or damaged ({cause}): copy or save it again"
         raise KroSBLError(one_line(message)) from error
 

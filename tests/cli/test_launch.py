@@ -93,6 +93,11 @@ def test_a_config_that_lacks_keys_gets_their_defaults():
     assert (config["model"], config["fit"]) == (shipped["model"] | {"layers": 3}, shipped["fit"])
 
 
+def test_an_empty_config_is_refused():
+    Path("empty.yaml").touch()
+    assert "is empty" in refusal("train", "--config-dir", ".", "--config-name", "empty")
+
+
 def test_a_failed_job_is_one_message_and_stops_no_other(capsys):
     def task(config):
         print(config["method"])
