@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -15,11 +16,19 @@ SMALL = ["data.irs_shape=12", "data.bs_shape=6", "data.ms_shape=3", "data.K_I=8"
 QUICK = [*SMALL, "model.layers=2", "model.grid=6", "fit.batch_size=4", "fit.held_out=4"]
 
 
-def run(command, *arguments):
+@contextmanager
+def typed(command, *arguments):
     with (
         mock.patch.object(sys, "argv", [command, *map(str, arguments)]),
         mock.patch.object(warnings, "formatwarning", warnings.formatwarning),
+        # Hydra composes the whole config once more, only to find that hydra.mode is not set.
+        mock.patch("hydra._internal.hydra.Hydra.get_mode", return_value=None),
     ):
+        yield
+
+
+def run(command, *arguments):
+    with typed(command, *arguments):
         importlib.import_module(f"krosbl_torch.cli.{command}").main()
 
 

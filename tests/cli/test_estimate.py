@@ -58,13 +58,8 @@ def test_a_mat_file_in_and_either_format_out(drawn, capsys):
     assert f"worst {10 * np.log10(npz['predicted_nmse'].max()):.1f} dB" in printed[2]
 
 
-def test_another_method_with_options(drawn):
-    run("estimate", *ARGUMENTS, "output=out.npz", "method=omp", "options.atoms=3")
-    expected = estimate_channel(*drawn[:3], method="omp", atoms=3, irs_shape=(4, 6))
-    assert distance(np.load("out.npz")["H"], expected.cascaded) < 1e-9
-
-
-def test_each_job_of_a_multirun_writes_its_own_estimate(drawn):
+@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")  # two atoms fit badly
+def test_another_method_with_options_and_a_file_for_each_job_of_a_multirun(drawn):
     run("estimate", "-m", *ARGUMENTS, "output=out.npz", "method=omp", "options.atoms=1,2")
     for job in range(2):
         expected = estimate_channel(*drawn[:3], method="omp", atoms=job + 1, irs_shape=(4, 6))

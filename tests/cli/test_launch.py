@@ -4,7 +4,6 @@ import re
 import shlex
 import sys
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import yaml
@@ -13,7 +12,7 @@ from krosbl_torch import KroSBLError
 from krosbl_torch.cli.arguments import for_hydra
 from krosbl_torch.cli.conf import CONF, groups
 from krosbl_torch.cli.launch import launch
-from tests.commands import refusal, run
+from tests.commands import refusal, run, typed
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
@@ -36,23 +35,23 @@ PATHS = [
 def jobs(command, *arguments, task=lambda config: config, **options):
     """What `task` returns in each job of the command."""
     results = []
-    with mock.patch.object(sys, "argv", [command, *arguments]):
+    with typed(command, *arguments):
         launch(command, lambda config: results.append(task(config)), "", **options)
     return results
 
 
 def test_ranks_that_ddp_starts_from_argv_get_the_same_config():
-    typed = ["experiment=unfolded", "output=a, b", "--config-dir", "."]
-    ((config, argv),) = jobs("train", *typed, task=lambda config: (config, sys.argv[1:]))
+    given = ["experiment=unfolded", "output=a, b", "--config-dir", "."]
+    ((config, argv),) = jobs("train", *given, task=lambda config: (config, sys.argv[1:]))
     assert (config["model"]["layers"], config["output"]) == (5, "a, b")
     assert jobs("train", *argv, 'hydra.run.dir="."', "hydra.output_subdir=null") == [config]
 
 
 def test_paths_stay_text_in_every_key():
     keys = [f"options.{index}.{key}" for index in "abcdefghijk" for key in ("path", "method")]
-    typed = [f"{key}={PATHS[index // 2]}" for index, key in enumerate(keys)]
+    given = [f"{key}={PATHS[index // 2]}" for index, key in enumerate(keys)]
     own = dict(zip(["input", "output", "picture", "method"], PATHS[-2:] + PATHS[:2], strict=True))
-    (config,) = jobs("estimate", *typed, *(f"{key}={path}" for key, path in own.items()))
+    (config,) = jobs("estimate", *given, *(f"{key}={path}" for key, path in own.items()))
     assert list(config["options"].values()) == [{"path": path, "method": path} for path in PATHS]
     assert {key: config[key] for key in own} == own
 
@@ -74,16 +73,9 @@ def test_hydras_own_syntax_still_works_and_a_tilde_is_home():
     assert (config["name"], config["output"]) == ("a b", str(home / "0"))
 
 
-@pytest.mark.parametrize(
-    ("output", "files"),
-    [
-        ("h.mat", ["h-0.mat", "h-1.mat", "h-2.mat"]),
-        ("${method}.mat", ["ls.mat", "omp.mat", "ls-2.mat"]),
-    ],
-)
-def test_each_job_of_a_multirun_has_its_own_files(output, files):
-    swept = jobs("estimate", "-m", "method=ls,omp,ls", f"output={output}", outputs=["output"])
-    assert [config["output"] for config in swept] == files
+def test_a_multirun_numbers_only_the_files_that_a_pattern_does_not_set_apart():
+    swept = jobs("estimate", "-m", "method=ls,omp,ls", "output=${method}.mat", outputs=["output"])
+    assert [config["output"] for config in swept] == ["ls.mat", "omp.mat", "ls-2.mat"]
 
 
 def test_a_config_that_lacks_keys_gets_their_defaults():

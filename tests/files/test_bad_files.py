@@ -93,7 +93,7 @@ def test_corrupted_files(tmp_path, kind):
     whole = np.frombuffer(clean_bytes(path, kind), np.uint8)
     rng = np.random.default_rng(0)
     messages = []
-    for _ in range(150):
+    for _ in range(50 if kind == "hdf5" else 150):  # v7.3 runs the same code
         damaged = whole.copy()
         damaged[rng.choice(np.flatnonzero(whole), 2)] = rng.integers(256, size=2)
         path.write_bytes(damaged.tobytes())
