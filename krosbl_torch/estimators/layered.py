@@ -31,12 +31,21 @@ class Layered:
 
     @property
     def takes_band(self) -> bool:
-        """Whether subcarriers can be a fourth factor: not if the layers were made for three."""
+        """Whether subcarriers are a fourth factor: for layers built with axes=4, and for the
+        untrained fixed-point rule.
+
+        Delays do not form a product with the angles. The published rules then lose the weaker
+        paths, and do better on each subcarrier alone.
+        """
         layers: Any = self.network.layers
-        return self.network.readout == "mean" and all(
-            (not layer.learned or layer.axes == 4)
-            and (not isinstance(layer.prune_relative, Sequence) or len(layer.prune_relative) == 4)
-            for layer in layers
+        return all(layer.axes == 4 for layer in layers) or (
+            self.network.readout == "mean"
+            and all(
+                layer.rule == "fixed-point"
+                and not layer.learned
+                and not isinstance(layer.prune_relative, Sequence)
+                for layer in layers
+            )
         )
 
     def __call__(self, pilots: Pilots) -> ChannelEstimate:
