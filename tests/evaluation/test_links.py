@@ -1,11 +1,14 @@
 """Comparisons on links with a direct path, a combiner, a band or several users."""
 
+import numpy as np
 import pytest
+import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel
 from krosbl_torch.estimators.methods import METHODS, Method
 from krosbl_torch.estimators.result import ChannelEstimate
-from krosbl_torch.evaluation import compare, measure
+from krosbl_torch.evaluation import compare, measure, tables
+from tests.helpers import read_csv
 
 TINY = {"irs_shape": 8, "bs_shape": 4, "ms_shape": 2, "K_I": 24, "angles": "continuous"}
 
@@ -17,7 +20,8 @@ def given(monkeypatch):
 
     def spy(pilots):
         seen.append(pilots)
-        return ChannelEstimate(pilots.Y.new_ones(len(pilots), *pilots.channel_shape), None)
+        ones = pilots.Y.new_ones(len(pilots), *pilots.channel_shape)
+        return ChannelEstimate(ones, torch.ones(len(pilots)), torch.ones(len(pilots)))
 
     monkeypatch.setitem(METHODS, "spy", Method(spy, whole_link=True))
     return seen
@@ -47,6 +51,7 @@ def test_a_band_has_one_error_for_each_channel_by_layer_too(monkeypatch):
     assert len(set(result.metrics["perfect_rate"])) == 4
 
 
+@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 def test_the_score_is_that_of_the_public_call_on_the_same_channels():
     data = TINY | {"subcarriers": 64, "rf_chains": 3}  # whose block is two channels
     (result,) = compare(["ls"], data=data, snr_db=5, channels=2, known_noise=True)
@@ -86,3 +91,14 @@ def test_a_method_is_told_only_what_the_comparison_says(given):
     told = [(p.direct, p.near_field, p.noise_var is None, p.cosines) for p in given]
     assert told == [(True, None, False, None)] * 2 + [(None, True, True, None)]
     assert not given[0].Y.equal(given[1].Y)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_users_with_no_path_are_counted_in_the_report(tmp_path):
+    H_bs, H_ms = (np.random.default_rng(0).normal(size=(4, *s)) for s in ((4, 8), (8, 2)))
+    H_ms[2] = 0
+    np.savez(tmp_path / "own.npz", H_bs=H_bs, H_ms=H_ms)
+    with pytest.warns(KroSBLWarning, match="left out 1 of 4"):
+        results = compare(["ls"], data={"path": tmp_path / "own.npz"}, snr_db=9, output=tmp_path)
+    assert tables.text(results).endswith("1 user with no path left out")
+    assert read_csv(tmp_path)[0]["left_out"] == "1"

@@ -6,7 +6,6 @@ import sys
 import numpy as np
 import pytest
 
-from krosbl_torch import estimate_channel
 from krosbl_torch.estimators.checkpoints import model_path
 from krosbl_torch.evaluation import compare, comparison, identity
 
@@ -45,9 +44,7 @@ def test_an_edit_to_what_a_users_estimator_imports_is_seen(tmp_path, monkeypatch
 
 
 def test_a_users_estimator_leaves_nothing_under_the_name_of_ours(is_measured):
-    assert is_measured(
-        {"method": lambda *p: 0 * estimate_channel(*p, "ls").cascaded, "label": "ls"}
-    )
+    assert is_measured({"method": lambda Y, *_: Y.new_zeros(len(Y), 8, 8), "label": "ls"})
     assert is_measured("ls")
     assert not is_measured("ls")
 

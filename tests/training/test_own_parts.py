@@ -13,7 +13,9 @@ from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 from tests.commands import QUICK, SMALL, refusal, run
 from tests.helpers import read_csv, scalars
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning:lightning", "ignore:.*LeafSpec", "ignore:a check of a few channels"
+)
 
 PARTS = """
 import torch
