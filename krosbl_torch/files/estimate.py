@@ -84,7 +84,8 @@ def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
             shape = array.shape + (1,) * (len(axes) - array.ndim)
             array = array.reshape(math.prod(shape) if len(axes) == 1 else shape)
             array = array.transpose(np.argsort(_matlab_order(axes)))
-            arrays[name] = array.astype(np.int64) if name == "path_count" else array
+            with np.errstate(invalid="raise"):  # a count that is NaN is damage
+                arrays[name] = array.astype(np.int64) if name == "path_count" else array
     return arrays
 
 

@@ -213,7 +213,8 @@ def _values(matrix: Matrix, dtype: np.dtype, count: int) -> np.ndarray:
         for part in (values.real, values.imag) if dtype.kind == "c" else (values,):
             numbers = next(matrix.contents).numbers(most)
             _expect(len(numbers) == count, "an array's size and shape disagree")
-            part[:] = numbers
+            with np.errstate(invalid="raise"):  # NaN in a class of integers
+                part[:] = numbers
     return values
 
 

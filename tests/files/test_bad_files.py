@@ -128,6 +128,16 @@ def test_every_type_code_in_a_tag(tmp_path):
         assert "damaged" in refusal(path)
 
 
+def test_nan_in_a_class_of_integers(tmp_path):
+    path = tmp_path / "file"
+    WRITERS["v6"](path, MATLAB | {"noise_var": np.nan})
+    head, _, tail = path.read_bytes().rpartition(
+        struct.pack("3I", 6, 8, 6)
+    )  # the flags of a double
+    path.write_bytes(head + struct.pack("3I", 6, 8, 13) + tail)
+    assert "damaged" in refusal(path)
+
+
 def test_pickles_are_never_loaded(npz, tmp_path):
     class MakesFolder:
         def __reduce__(self):
