@@ -49,11 +49,14 @@ def test_ser_matches_simulated_symbols():
     )
 
 
-def test_the_bound_matches_a_dense_fisher_matrix():
+@pytest.mark.parametrize("hybrid", [False, True], ids=["plain", "combiner and direct path"])
+def test_the_bound_matches_a_dense_fisher_matrix(hybrid):
     arrays = Arrays.of(12, 3, 5)
     scenario = Scenario(SalehValenzuela(arrays, 2, 2, "continuous"), 8, 3)
     draw = scenario.draw(1, seeded(0, "test"))
     rays, (_, X, Theta, noise_var, truth) = draw.channels.rays, draw.at(20)
+
+    W = torch.randn(3, 5, dtype=X.dtype, generator=seeded(1, "test")) if hybrid else None
 
     def channel(point):
         cosines, real, imaginary = (part.split([2, 1, 2]) for part in point.view(3, 5))
@@ -67,7 +70,11 @@ def test_the_bound_matches_a_dense_fisher_matrix():
         return torch.einsum("l,m,b->lmb", irs, ms, bs)
 
     def pilots(point):
-        return torch.einsum("lmb,lk,mp->kpb", channel(point), Theta[0], X[0])
+        y = torch.einsum("lmb,lk,mp->kpb", channel(point), Theta[0], X[0])
+        if not hybrid:
+            return y
+        # An unknown constant takes the mean over settings, and the combiner colours the noise.
+        return (y - y.mean(0)) @ (torch.linalg.cholesky(W @ W.mH).inverse() @ W).T
 
     gains = torch.cat(rays.gains, 1)[0]
     point = torch.cat([torch.cat(rays.cosines, 1).flatten(), gains.real, gains.imag])
@@ -76,6 +83,6 @@ def test_the_bound_matches_a_dense_fisher_matrix():
         for f in (channel, pilots)
     )
     error = (G @ torch.linalg.pinv(2 * J.T @ J / noise_var, rtol=1e-12) @ G.T).trace()
-    bound = cramer_rao(rays, arrays, X, Theta, noise_var).item()
+    bound = cramer_rao(rays, arrays, X, Theta, noise_var, W, direct=hybrid).item()
     assert bound == pytest.approx(float(error / truth.norm() ** 2))
     assert cramer_rao(rays, arrays, X, Theta[..., :2], noise_var) == 1
