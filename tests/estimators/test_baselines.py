@@ -15,6 +15,8 @@ from krosbl_torch.estimators.dsbl import split_axes
 from krosbl_torch.sbl import damping
 from tests.helpers import distance, kron_all, nmse_db
 
+pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+
 
 @pytest.mark.parametrize(
     ("tag", "method", "options"),

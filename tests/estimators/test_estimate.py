@@ -8,6 +8,8 @@ import torch
 from krosbl_torch import KroSBL, KroSBLError, batch, estimate_channel, simulate
 from tests.helpers import distance
 
+pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+
 Y, X, Theta, noise_var, truth = simulate(5, 30, irs_shape=18)
 
 

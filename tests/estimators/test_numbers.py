@@ -1,6 +1,8 @@
 """Awkward numbers, in both precisions."""
 
 import math
+from collections import defaultdict
+from functools import cache
 
 import numpy as np
 import pytest
@@ -20,7 +22,7 @@ SCALE_FREE = [("auto", {}), *((name, {}) for name in SHIPPED), ("svd", MATCHED),
 SCALE_FREE += [("fixed-point", {"grid": 18, "layers": 30})]
 SHORT = {"layers": 8, "grid": 6}
 PUBLISHED = [(name, SHORT) for name in ("svd", "am", "sweep", "sbl", "dsbl", "pc-krosbl")]
-PUBLISHED += [("omp", {}), ("nomp", {}), ("ls", {})]
+PUBLISHED += [("omp", {}), ("nomp", {}), ("ls", {}), ("als", {"layers": 3})]
 
 both = pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64], ids=["64", "32"])
 
@@ -38,6 +40,7 @@ def tolerance(dtype):
     return 1e-6 if dtype == torch.complex128 else 3e-3
 
 
+@cache
 def awkward(dtype):
     Y, X, Theta, noise_var, _ = sample(dtype, count=1)
     noise = Y - sample(dtype, math.inf, 1)[0]
@@ -64,27 +67,38 @@ def awkward(dtype):
     }
 
 
+def stacked(cases):
+    """Join cases of one channel each, all with a noise variance or all without, into one batch."""
+    Y, X, Theta, noise_var = zip(*cases, strict=True)
+    known = noise_var[0] is not None
+    variances = torch.tensor([float(v) for v in noise_var], dtype=torch.float64) if known else None
+    return torch.cat(Y), torch.cat(X), torch.cat(Theta), variances
+
+
 @both
 @each(SCALE_FREE)
 def test_scale_changes_only_the_scale(method, options, dtype):
     Y, X, Theta, noise_var, _ = sample(dtype)
-    plain = estimate_channel(Y, X, Theta, noise_var, method, **options).cascaded
-    for y, x, theta in [(1e-12, 1, 1), (1e9, 1, 1), (1, 1e-5, 1e4)]:
-        found = estimate_channel(y * Y, x * X, theta * Theta, y**2 * noise_var, method, **options)
-        assert found.cascaded.dtype == dtype
-        assert distance(found.cascaded.cdouble() * x * theta / y, plain) < tolerance(dtype)
+    scales = [(1, 1, 1), (1e-12, 1, 1), (1e9, 1, 1), (1, 1e-5, 1e4)]
+    cases = [(y * Y, x * X, theta * Theta, y**2 * noise_var) for y, x, theta in scales]
+    found = estimate_channel(
+        *map(torch.stack, zip(*cases, strict=True)), method, **options
+    ).cascaded
+    assert found.dtype == dtype
+    for cascaded, (y, x, theta) in zip(found, scales, strict=True):
+        assert distance(cascaded.cdouble() * x * theta / y, found[0]) < tolerance(dtype)
 
 
 @both
 @each(SCALE_FREE)
 def test_silence_and_noise_give_nothing(method, options, dtype):
-    for name, pilots in awkward(dtype).items():
-        if name.split(",")[0] in ("zero", "noise"):
-            found = estimate_channel(*pilots, method, **options)
-            # Least squares keeps all of the noise, and is exactly zero for silence.
-            keeps_all = estimate_channel(*pilots, "ls").cascaded
-            assert found.cascaded.norm() <= keeps_all.norm() / 10, name
-            assert found.noise_var.isfinite().all()
+    for names in (["zero", "zero, no noise", "noise"], ["zero, unknown noise", "noise, unknown"]):
+        pilots = stacked(awkward(dtype)[name] for name in names)
+        found = estimate_channel(*pilots, method, **options)
+        # Least squares keeps all of the noise, and is exactly zero for silence.
+        keeps_all = estimate_channel(*pilots, "ls").cascaded
+        assert (found.cascaded.norm(dim=(1, 2)) <= keeps_all.norm(dim=(1, 2)) / 10).all(), names
+        assert found.noise_var.isfinite().all()
 
 
 @both
@@ -100,20 +114,26 @@ def test_no_noise_gives_the_exact_channel(method, options, dtype):
 
 @both
 @each(SCALE_FREE)
-@pytest.mark.parametrize("name", ["repeated settings", "zero settings", "X of rank one", "X zero"])
-def test_blind_pilots_are_admitted(method, options, dtype, name):
-    found = estimate_channel(*awkward(dtype)[name], method, **options)
+def test_blind_pilots_are_admitted(method, options, dtype):
+    names = ["repeated settings", "zero settings", "X of rank one", "X zero"]
+    found = estimate_channel(*stacked(awkward(dtype)[name] for name in names), method, **options)
     assert found.cascaded.isfinite().all()
-    assert found.predicted_nmse > min(0.1, nmse(found.cascaded, sample(count=1)[4]) / 3)
+    errors = nmse(found.cascaded, sample(count=1)[4].expand(4, -1, -1))
+    assert (found.predicted_nmse > (errors / 3).clamp_max(0.1)).tolist() == [True] * 4
 
 
 @both
 @each(PUBLISHED)
 def test_published_methods_stay_finite(method, options, dtype):
-    for name, pilots in awkward(dtype).items():
-        found = estimate_channel(*pilots, method, **options)
-        assert found.cascaded.isfinite().all(), name
-        assert found.noise_var.isfinite().all(), name
+    groups = defaultdict(list)
+    for pilots in awkward(dtype).values():
+        # One channel far from unit power would take its whole batch to double precision.
+        near_unit_power = bool(1e-3 <= pilots[0].abs().square().mean() <= 1e3)
+        groups[pilots[3] is None, near_unit_power].append(pilots)
+    for cases in groups.values():
+        found = estimate_channel(*stacked(cases), method, **options)
+        assert found.cascaded.isfinite().all()
+        assert found.noise_var.isfinite().all()
 
 
 @pytest.mark.parametrize(("index", "name"), list(enumerate(["Y", "X", "Theta", "noise_var"])))
