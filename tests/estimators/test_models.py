@@ -33,6 +33,7 @@ def test_a_saved_network_loads_as_it_was(tmp_path):
     assert all(map(torch.equal, again.parameters(), network.double().parameters()))
 
 
+@pytest.mark.filterwarnings("error")
 def test_loading_on_threads_leaves_the_warning_filters_alone(monkeypatch):
     load, before, seen = torch.load, list(warnings.filters), []
 

@@ -7,8 +7,9 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from krosbl_torch import KroSBL, KroSBLError, estimate_channel
-from krosbl_torch.evaluation import Result, compare, comparison
+from krosbl_torch import ChannelEstimate, KroSBL, KroSBLError, estimate_channel
+from krosbl_torch.estimators.methods import METHODS, Method
+from krosbl_torch.evaluation import Result, compare, comparison, tables
 from tests.helpers import read_csv, scalars
 
 SMALL = {"data": {"irs_shape": 18}, "channels": 6}
@@ -135,3 +136,24 @@ def test_a_result_of_each_version_opens_and_a_damaged_one_is_refused(tmp_path, v
     for name, message in (("later", "upgrade"), ("cut", "damaged")):
         with pytest.raises(KroSBLError, match=message):
             Result.load(tmp_path / f"{name}.npz")
+
+
+def test_a_withheld_noise_variance_is_scored_and_gives_no_snr_away(monkeypatch):
+    def louder(pilots, *, snr_db=None):
+        told.append(snr_db)
+        power = pilots.Y.abs().square().mean((1, 2, 3))  # twice the noise variance, at 0 dB
+        return ChannelEstimate(pilots.Y.new_ones(len(pilots), *pilots.channel_shape), power)
+
+    told = []
+    monkeypatch.setitem(METHODS, "louder", Method(louder))
+    known, withheld = (
+        compare(["louder"], snr_db=0, known_noise=k, **SMALL)[0] for k in (True, False)
+    )
+    assert told == [0, None]
+    assert "noise_ratio" not in known.metrics
+    assert withheld.summary("noise_ratio").value == pytest.approx(3, abs=0.3)
+
+
+def test_failures_are_errors_above_a_tenth():
+    result = Result("", 0, {}, {"nmse": np.array([0.001, 0.09, 0.099, 0.11, 2])}, "")
+    assert tables.row(result)["failures"] == 2

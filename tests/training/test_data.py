@@ -1,8 +1,10 @@
 """The DataModule's batches."""
 
+import numpy as np
+import pytest
 import torch
 
-from krosbl_torch.training import ChannelDataModule
+from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 
 
 def noise(data, *position):
@@ -36,3 +38,27 @@ def test_a_mix_is_taken_in_turn_and_each_of_its_parts_is_held_out():
     _, snr_db, _ = batches[1]
     assert snr_db.tolist() == [40, 40]
     assert [batch.draw.Theta.shape for batch in data.val_dataloader()] == shapes[:2]
+
+
+def test_no_channel_of_a_file_is_in_two_sets(tmp_path):
+    normal = np.random.default_rng(0).normal
+    np.savez(tmp_path / "own.npz", H_bs=normal(size=(16, 3, 8)), H_ms=normal(size=(16, 8, 2)))
+    data = ChannelDataModule({"path": tmp_path / "own.npz"})
+    sets = [
+        set(data.batch(stream, 0).draw.channels.H_ms[:, 0, 0].tolist())
+        for stream in ("train", "validation", "test")
+    ]
+    assert list(map(len, sets)) == [10, 2, 4]
+    assert len(set.union(*sets)) == 16
+
+
+@pytest.mark.parametrize("share", [0, 1])
+def test_a_withheld_noise_variance_does_not_reach_the_network(share):
+    class Listener(torch.nn.Linear):
+        def forward(self, Y, X, Theta, noise_var):
+            told.append(noise_var is not None)
+            return Y.new_ones(len(Y), 96, 8)
+
+    told, data = [], ChannelDataModule({"irs_shape": 8}, withhold_noise=share)
+    UnfoldingModule(Listener(1, 1))(data.batch("train", 0))
+    assert told == [not share]

@@ -165,3 +165,9 @@ def test_the_defaults_are_the_configs():
     }
     for key in fit.keys() - {"steps", "validate_every"}:  # which are the Trainer's
         assert defaults[key] == fit[key], key
+
+
+def test_the_loss_by_hand():
+    errors, snr_db = torch.tensor([1e-2, 4e-4]), torch.tensor([0.0, 20.0])  # 1 and 4 times typical
+    assert parts(tail=0.5)[0].loss(errors, snr_db) == pytest.approx((0 + 2) / 2)
+    assert parts(tail=0)[0].loss(errors, snr_db) == pytest.approx(math.log(2e-3))

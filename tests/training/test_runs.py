@@ -157,6 +157,17 @@ def test_a_run_starts_from_given_weights_and_keeps_its_classical_twin(tmp_path, 
     assert "other weights" in refusal("train", *LONG, start, "model.layers=3")
 
 
+def test_the_best_checkpoint_is_the_best_and_not_the_last(tmp_path, monkeypatch):
+    def score(module):
+        module.scores.clear()
+        module.log("validation/loss", [3.0, 1.0, 2.0][module.global_step - 1])
+
+    monkeypatch.setattr(UnfoldingModule, "on_validation_epoch_end", score)
+    run("train", *QUICK, "fit.steps=3", "fit.validate_every=1", f"output={tmp_path}")
+    best, last = (torch.load(tmp_path / n, weights_only=True) for n in ("best.ckpt", "last.ckpt"))
+    assert (best["global_step"], last["global_step"]) == (2, 3)
+
+
 def test_a_mix_of_links_trains(tmp_path):
     mix = "fit.mix=[{irs_shape:[2,4],direct_db:0},{subcarriers:2,rf_chains:4,users:2,batch_size:2}]"
     run("train", *QUICK, "data.angles=clustered", mix, "fit.steps=2", f"output={tmp_path}")
