@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from krosbl_torch import kron
 from krosbl_torch.channel.metrics import nmse
 from krosbl_torch.channel.simulation import Scenario
-from krosbl_torch.errors import require, require_count, require_range
+from krosbl_torch.errors import require, require_choice, require_count, require_range
 from krosbl_torch.estimators.checkpoints import (
     HEADER,
     OWN,
@@ -33,6 +34,7 @@ from krosbl_torch.training.model import describe, start_from, untrained_twin
 from krosbl_torch.training.schedule import CosineDecay, cosine
 
 MAX_SKIPS_IN_A_ROW = 10
+PRECISIONS = ("32-true", "64-true")
 
 
 class UnfoldingModule(LightningModule):
@@ -74,9 +76,6 @@ class UnfoldingModule(LightningModule):
         self.twin = untrained_twin(self.about, self.network)
         if start is not None:
             start_from(self.network, start, own)
-        for layer in self.network.modules():
-            if isinstance(layer, KroSBLLayer):
-                layer.register_forward_hook(_limit_each_channel)
         self.design: PilotDesign | None = None
         if learn_design:
             require(scenario is not None, "learn_design needs the DataModule's scenario")
@@ -104,8 +103,15 @@ class UnfoldingModule(LightningModule):
         # NMSE·SNR is near 0.01 for a good estimate at any SNR.
         return (((100 * errors * 10 ** (snr_db / 10)) ** self.tail - 1) / self.tail).mean()
 
+    def setup(self, stage: str) -> None:
+        if self.about["kind"] != OWN or self._sbl_layers():
+            require_choice("precision", self.trainer.precision, PRECISIONS)
+
     def training_step(self, batch: Batch, _: int) -> Tensor:
-        loss = self.loss(self.errors(batch), batch.snr_db)
+        with ExitStack() as hooks:  # outside training the network's gradients stay exact
+            for layer in self._sbl_layers():
+                hooks.enter_context(layer.register_forward_hook(_limit_each_channel))
+            loss = self.loss(self.errors(batch), batch.snr_db)
         require(loss.requires_grad, "the estimate does not depend on the model's parameters")
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
         if self.trainer.world_size > 1:  # DDP awaits every gradient, which not every batch gives
@@ -148,8 +154,7 @@ class UnfoldingModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._report("validation")
-        layers = [layer for layer in self.network.modules() if isinstance(layer, KroSBLLayer)]
-        for depth, layer in enumerate(layers, 1):
+        for depth, layer in enumerate(self._sbl_layers(), 1):
             if isinstance(layer.log_damping, Tensor):
                 for axis, alpha in zip(("irs", "ms", "bs"), layer.log_damping.exp(), strict=False):
                     self.log(f"damping_{axis}/layer_{depth:02d}", alpha, sync_dist=True)
@@ -217,12 +222,16 @@ class UnfoldingModule(LightningModule):
             draw = draw.sending(*self.design())
         simulation = draw.at(batch.snr_db)
         pilots = pilots_of(simulation, batch.scenario, batch.noise_is_known)
-        dtype = torch.complex128 if self.dtype == torch.float64 else torch.complex64
+        double = any(parameter.dtype.to_real() == torch.float64 for parameter in self.parameters())
+        dtype = torch.complex128 if double else torch.complex64
         method = find_method(self.twin if untrained else self.network)
         estimator = method.bind()
         if hasattr(estimator, "cascaded"):  # which spares the forecast and the paths
             return estimator.cascaded(pilots.to(dtype)), simulation.cascaded
         return run_in_chunks(method, estimator, pilots, dtype).cascaded, simulation.cascaded
+
+    def _sbl_layers(self) -> list[KroSBLLayer]:
+        return [layer for layer in self.network.modules() if isinstance(layer, KroSBLLayer)]
 
     def _learned(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]

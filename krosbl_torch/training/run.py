@@ -17,7 +17,7 @@ from krosbl_torch.estimators.own import is_own
 from krosbl_torch.files import write_design
 from krosbl_torch.training.data import ChannelDataModule
 from krosbl_torch.training.keeper import BEST, LAST, AtomicCheckpointIO, Keeper
-from krosbl_torch.training.module import UnfoldingModule
+from krosbl_torch.training.module import PRECISIONS, UnfoldingModule
 
 
 def train(
@@ -72,7 +72,7 @@ def train(
 def _trainer(
     options: Mapping[str, Any], fit: Mapping[str, Any], keeper: Keeper, folder: Path
 ) -> Trainer:
-    require_choice("precision", options["precision"], ("32-true", "64-true"))
+    require_choice("precision", options["precision"], PRECISIONS)
     require_count("validate_every", fit["validate_every"])
     return Trainer(
         max_steps=fit["steps"],

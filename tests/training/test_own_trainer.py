@@ -10,9 +10,10 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import GradientAccumulationScheduler, ModelCheckpoint
 from torch.nn.utils import parameters_to_vector
 
-from krosbl_torch import nmse
+from krosbl_torch import KroSBL, KroSBLError, nmse
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 from tests.commands import ROOT
+from tests.helpers import sparse_problem
 
 pytestmark = [
     pytest.mark.usefixtures("in_tmp_path"),
@@ -171,3 +172,19 @@ def test_the_loss_by_hand():
     errors, snr_db = torch.tensor([1e-2, 4e-4]), torch.tensor([0.0, 20.0])  # 1 and 4 times typical
     assert parts(tail=0.5)[0].loss(errors, snr_db) == pytest.approx((0 + 2) / 2)
     assert parts(tail=0)[0].loss(errors, snr_db) == pytest.approx(math.log(2e-3))
+
+
+def test_a_trained_network_has_exact_gradients_again():
+    network = KroSBL(2, "fixed-point", "matched", learnable=True).double()
+    trainer_with(max_steps=1).fit(UnfoldingModule(network), parts()[1])
+    y, factors, noise_var = sparse_problem(1)
+    assert torch.autograd.gradcheck(
+        lambda noise: 1e6 * network(y, factors, noise).mean.abs().sum(),
+        noise_var.requires_grad_(),
+        eps=1e-8,
+    )
+
+
+def test_mixed_precision_is_refused():
+    with pytest.raises(KroSBLError, match="32-true, 64-true"):
+        trainer_with(max_steps=1, precision="bf16-mixed").fit(*parts())
