@@ -6,7 +6,7 @@ defaults:
 
 model:
   kind: grid                 # grid, paths, or module:Class for a network of your own
-  layers: 10
+  layers: 10                 # iterations, unfolded
   rule: svd                  # svd, am, sweep, fixed-point, or module:name for your own
   init: matched              # matched or ones
   learnable: [damping, adaptive]   # some of damping, noise, adaptive, pairs, coupling
@@ -16,26 +16,26 @@ model:
   options: {}                # the arguments of your own rule or network
 
 fit:
-  steps: 300
-  batch_size: 16
-  learning_rate: 0.02        # the controller has been seen to diverge at 0.03
+  steps: 300                 # of the optimiser
+  batch_size: 16             # channels in a step, for each process
+  learning_rate: 0.02        # the controller can diverge from 0.03
   tail: 0.1                  # 0 to 1: extra weight on failed channels
-  snr_db: [0, 30]
+  snr_db: [0, 30]            # the range from which each channel's is drawn
   K_I: null                  # a list to take in turn, in place of data.K_I
-  mix: null                  # a list of changes to data to take in turn, as in [{irs_shape:64},{K_I:8}]
+  mix: null                  # changes to data to take in turn, as in [{irs_shape:64},{K_I:8}]
   withhold_noise: 0.0        # the share of batches that must estimate their noise variance
   learn_design: false        # train X and Theta too
   start: null                # a shipped model or a checkpoint to take the first weights from
   held_out: 128              # channels for validation, and as many for the test
-  validate_every: 50
+  validate_every: 50         # steps between validations, which save the checkpoints
 
 trainer:
-  accelerator: cpu
-  devices: 1
-  num_nodes: 1
-  strategy: auto
+  accelerator: cpu           # or gpu
+  devices: 1                 # processes on each node
+  num_nodes: 1               # more need srun or torchrun
+  strategy: auto             # ddp for several processes
   precision: 64-true         # or 32-true
 
-seed: 0
+seed: 0                      # of the training batches
 output: null                 # the run's folder; runs/train/<time> if null
 resume: null                 # the folder of a stopped run
