@@ -1,6 +1,5 @@
 """The one path from named arrays to ours: settle their axes, and say what was in doubt."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,13 +9,13 @@ from krosbl_torch.errors import KroSBLError, require, require_choice
 from krosbl_torch.files.axes import (
     AXES,
     BAND,
-    BATCH,
     Convention,
     Layout,
     arrange,
     declared,
     layouts,
 )
+from krosbl_torch.files.doubts import doubt_band, doubt_direction, doubt_order
 from krosbl_torch.files.readings import (
     Reading,
     batch_of,
@@ -29,8 +28,6 @@ from krosbl_torch.files.stored import Shape, show, squeezed
 from krosbl_torch.files.variables import Variables
 
 AxisNames = Mapping[str, Sequence[str]]  # the user's names for the axes of some variables
-
-_LIKE_FREQUENCIES = r"f|f_?(k|sc|sub)|freq\w*|sub_?carrier\w*"
 
 
 class Arranged(NamedTuple):
@@ -72,12 +69,11 @@ def arranged(
     if downlink and not batch_of(reading) and not axes:
         reading = rows_as_users(reading)
     if downlink is None and not axes:
-        _doubt_direction(
-            file, reading, _in_order(fitting(convention._replace(downlink=True), stored))
-        )
-    _doubt_order(file, reading, convention)
-    if "frequencies" not in file.names and frequencies is None and not axes:
-        _doubt_band(file, reading)
+        downlinks = fitting(convention._replace(downlink=True), stored)
+        doubt_direction(file, reading, _in_order(downlinks))
+    doubt_order(file, reading, convention)
+    if "frequencies" not in file.names and frequencies is None and next(iter(stored)) not in axes:
+        doubt_band(file, reading)
     for name, layout in reading.items():
         file.note(name, layout.axes)
         stored[name] = arrange(stored[name], layout, convention.ours(name), file.matlab)
@@ -97,9 +93,8 @@ def _lacks_x(file: Variables) -> bool:
 
 
 def _frequencies(file: Variables, stored: Mapping[str, np.ndarray]) -> np.ndarray | None:
-    if "frequencies" not in file.stored or not (
-        shape := squeezed(file.stored["frequencies"].shape)
-    ):
+    shape = squeezed(file.stored["frequencies"].shape) if "frequencies" in file.stored else ()
+    if not shape:
         return None  # one number is a carrier
     main = next(iter(stored))
     if len(shape) > 1 or shape[0] not in stored[main].shape:
@@ -156,51 +151,3 @@ def _only(
     require(len(plain) == 1, f"the axes can be read in several ways. {shapes}{choice}")
     file.doubts.append(f"read {described(plain[0])}, but the sizes allow another reading{choice}")
     return plain[0]
-
-
-def _doubt_order(file: Variables, reading: Reading, convention: Convention) -> None:
-    moved = [
-        f"{described({name: layout})}, not {convention.wanted(name)}"
-        for name, layout in reading.items()
-        if layout.moved
-    ]
-    if moved:
-        conjugating = "' rather than .'" if file.matlab else ".conj().T"
-        file.doubts.append(
-            f"read {'; '.join(moved)}, as the sizes allow nothing else. No conjugate was "
-            f"taken: if you transposed with {conjugating}, undo that and save the file again"
-        )
-
-
-def _doubt_direction(file: Variables, reading: Reading, downlinks: list[Reading]) -> None:
-    """The surface is usually the largest array, so a reading that makes it larger is likelier."""
-    L = reading["H_bs"].size("L")
-    for other in downlinks:
-        if other["H_bs"].size("L") > L or all(layout.moved for layout in reading.values()):
-            other = other if batch_of(other) else rows_as_users(other)
-            file.doubts.append(
-                f"read {described(reading)}, with L={L}. If the channels were stored for the "
-                f"downlink ({described(other)}), say {file.section}downlink=true, and else "
-                f"{file.section}downlink=false"
-            )
-            return
-
-
-def _doubt_band(file: Variables, reading: Reading) -> None:
-    """Subcarriers that come without their frequencies look like users or antennas."""
-    if "Theta" in reading and "Y" not in reading:  # a design is the same over the band
-        return
-    batch, key = batch_of(reading), file.key("frequencies")
-    free = dict.fromkeys(batch, "users") | {next(iter(reading.values())).size("B"): "antennas"}
-    for name, length in file.vectors(_LIKE_FREQUENCIES):
-        if length in free:
-            file.doubts.append(
-                f"an axis of {length} was read as {free[length]}. If it counts the subcarriers in "
-                f"{name}, say {key}={name}, and else {key}=null"
-            )
-            return
-    if len(batch) > 1:
-        file.doubts.append(
-            f"axes of {show(batch)} were read as {BATCH}={math.prod(batch)} users. If one counts "
-            f"subcarriers, save their `frequencies` in Hz, and else say {key}=null"
-        )

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-from krosbl_torch.files.axes import BATCH, PARTS, Convention, Layout
+from krosbl_torch.files.axes import BATCH, PARTS, PATTERN, Convention, Layout
 from krosbl_torch.files.stored import Shape, show
 
 Reading = dict[str, Layout]
 
 _MAX_NAMED = 4  # readings in a message
+_MAX_ASPECT = 4  # of a surface that is as likely a reading as a Theta for each channel
 
 
 def readings(
@@ -25,10 +26,25 @@ def readings(
     fewest = [
         r for r, moved in zip(fitting, moves, strict=True) if not any(m < moved for m in moves)
     ]
-    # Nobody keeps only real numbers, and just two of everything.
-    fewest = [r for r in fewest if all(PARTS in layout.axes for layout in r.values())] or fewest
-    # Whoever keeps an X for each channel keeps a Theta for each too.
-    return [r for r in fewest if "X" in r and r["X"].batch and r["Theta"].batch] or fewest
+    return _plausible(fewest)
+
+
+def _plausible(rivals: list[Reading]) -> list[Reading]:
+    """Drop the readings that fit only by a coincidence of sizes."""
+    plain = [r for r in rivals if not any(layout.is_form for layout in r.values())]
+    # Whoever could have split every array into its parts has split all of them, or none.
+    if split := [r for r in rivals if all(PARTS in layout.axes for layout in r.values())]:
+        rivals = plain + split
+    if any("Y" in r and r["Theta"].size("K_I") <= r["Theta"].size("L") for r in plain):
+        rivals = [r for r in rivals if not _is_strip(r["Theta"].sizes_of(*PATTERN))]
+    # Whoever keeps an X for each channel is likely to keep a Theta for each too.
+    if any("X" in r and r["X"].batch and r["Theta"].batch for r in plain):
+        rivals = [r for r in rivals if not (r["X"].batch and r["Theta"].places(*PATTERN))]
+    return rivals
+
+
+def _is_strip(pattern: Shape) -> bool:
+    return bool(pattern) and max(pattern) > _MAX_ASPECT * min(pattern)
 
 
 def _fits(reading: Reading, convention: Convention, sizes: dict[str, int]) -> bool:

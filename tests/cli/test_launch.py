@@ -66,11 +66,12 @@ def test_paths_stay_text_in_lists_and_sweeps():
 
 def test_hydras_own_syntax_still_works_and_a_tilde_is_home():
     methods = "methods=['a,b',{method:svd,options:{layers:3}},'~/a.ckpt']"
-    (config,) = jobs("evaluate", methods, "name='a b'", "output=~/${seed}")
+    (config,) = jobs("evaluate", methods, "name='a b'", "output=~/${seed}", "data.irs_shape=(4, 8)")
     home = Path.home()
     own = {"method": "svd", "options": {"layers": 3}}
     assert config["methods"] == ["a,b", own, str(home / "a.ckpt")]
     assert (config["name"], config["output"]) == ("a b", str(home / "0"))
+    assert config["data"]["irs_shape"] == [4, 8]
 
 
 def test_a_multirun_numbers_only_the_files_that_a_pattern_does_not_set_apart():

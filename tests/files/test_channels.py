@@ -93,3 +93,10 @@ def test_the_uplink_is_not_doubted_where_the_surface_is_largest_or_the_user_says
 def test_a_hint_names_the_key_in_its_section(npz):
     with pytest.raises(KroSBLError, match=r"give that as data\.names\.H_bs$"):
         read_links(npz({"G": H_BS, "H_ms": H_MS}), section="data.")
+
+
+def test_two_real_channels_are_not_taken_for_the_parts_of_one(v7):
+    H_bs, H_ms = H_BS[:2].real, H_MS[:2].real
+    path = v7({"H_bs": H_bs.transpose(1, 2, 0), "H_ms": H_ms.transpose(1, 2, 0)})
+    with pytest.warns(KroSBLWarning, match=r"or axes.H_bs=\[B,L,re_im\] axes.H_ms=\[L,M,re_im\]"):
+        assert_same(read_channels(path), (H_bs + 0j, H_ms + 0j))

@@ -137,6 +137,14 @@ def test_where_the_documented_form_fits_too_it_is_taken_with_a_warning(v7):
         assert len(read_pilots(v7(MATLAB | {"Y": Y, "noise_var": 1})).Y) == 2
 
 
+def test_settings_for_each_channel_are_doubted_only_if_they_could_be_a_usual_surface(npz):
+    long = CLEAN._replace(Theta=gaussian(3, 32, 5))
+    assert_same(read_pilots(npz(long._asdict())), long)
+    short = CLEAN._replace(Theta=gaussian(3, 6, 5))
+    with pytest.warns(KroSBLWarning, match=r"\[n,L,K_I\] or axes.Theta=\[rows,columns,K_I\]"):
+        assert_same(read_pilots(npz(short._asdict())), short)
+
+
 @pytest.mark.parametrize(
     ("axes", "message"),
     [
