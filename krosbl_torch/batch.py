@@ -1,13 +1,17 @@
 """Batches as users give them: checked, flattened, and worked through in chunks."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from contextlib import nullcontext, suppress
+from functools import cache
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from krosbl_torch.errors import KroSBLError, require
 
@@ -15,6 +19,7 @@ Result = TypeVar("Result")
 
 _WORKING_SET = 28 * 2**20  # bytes in one CPU chunk: large enough to hide per-call costs
 _ACCELERATOR_WORKING_SET = 2**30
+_STARTING_WORKER = threading.Lock()
 
 
 def as_tensor(name: str, value: Any, device: torch.device | str = "cpu") -> Tensor:
@@ -40,8 +45,23 @@ def working_dtype(data: Tensor, is_complex: bool) -> torch.dtype:
     return real.to_complex() if is_complex else real
 
 
+def require_eager() -> None:
+    """Refuse torch's transforms and tracers, which cannot follow work that branches on values."""
+    require(
+        not torch._C._are_functorch_transforms_active(),
+        "torch.func transforms (vmap, grad, jvp and the like) are not supported: give a batch "
+        "as leading axes, and take gradients with backward() or torch.autograd.grad",
+    )
+    require(
+        not (torch.compiler.is_exporting() or torch.jit.is_tracing()),
+        "torch.export and tracing are not supported, since the work done depends on the data: "
+        "save the state_dict instead",
+    )
+
+
 def require_finite(name: str, tensor: Tensor, axes: int) -> None:
     """Reject NaN and infinity in a tensor whose last `axes` axes make one batch member."""
+    require_eager()
     if tensor.detach().sum().isfinite():  # one pass, and no mask as large as the input
         return
     bad = (~tensor.isfinite()).nonzero()
@@ -91,7 +111,8 @@ def map_chunks(
     """Apply `function` to consecutive slices of a batch, in order.
 
     torch runs a batch of small decompositions on one core. So with `parallel`, each of torch's
-    threads takes whole chunks instead, and runs them single-threaded.
+    threads takes whole chunks instead, and runs them single-threaded. Work that turns out to
+    record gradients is begun again on the caller's thread, so `function` must be repeatable.
     """
     threads = torch.get_num_threads() if parallel else 1
     chunks = max(1, -(-count // size))
@@ -103,22 +124,50 @@ def map_chunks(
     return _map_on_threads(function, slices, threads)
 
 
+class _RecordsGradients(BaseException):  # no `except Exception` in a chunk's work may catch it
+    """A graph belongs on the caller's thread: its hooks are there, and one order of summation."""
+
+
 def _map_on_threads(
     function: Callable[[slice], Result], slices: list[slice], threads: int
 ) -> Iterator[Result]:
     # These modes belong to a thread, so the workers must be told.
     grad, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-    worker = threading.local()
+    autocast = torch.get_autocast_dtype("cpu"), torch.is_autocast_enabled("cpu")
+
+    def give_up(_: Tensor) -> NoReturn:
+        raise _RecordsGradients
 
     def work(rows: slice) -> Result:
-        if not hasattr(worker, "ready"):
-            worker.ready = torch.get_num_threads()  # initialises torch here, before we override
-            torch.set_num_threads(1)
-        with torch.inference_mode(inference), torch.set_grad_enabled(grad):
+        with (
+            torch.inference_mode(inference),
+            torch.set_grad_enabled(grad),
+            torch.autocast("cpu", *autocast),
+            saved_tensors_hooks(give_up, give_up) if grad else nullcontext(),
+        ):
             return function(rows)
 
-    try:
-        with ThreadPoolExecutor(threads) as pool:
-            yield from pool.map(work, slices)
-    finally:
-        torch.set_num_threads(threads)  # the workers also changed the default for new threads
+    done = 0
+    with suppress(_RecordsGradients):
+        for result in _pool(threads).map(work, slices):
+            done += 1
+            yield result
+    yield from map(function, slices[done:])
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "krosbl", _use_one_thread)
+
+
+def _use_one_thread() -> None:
+    """Set this new thread's count to 1. That also sets the process's default, so put it back."""
+    with _STARTING_WORKER:
+        restore = threading.Thread(target=torch.set_num_threads, args=[torch.get_num_threads()])
+        torch.set_num_threads(1)
+        restore.start()
+        restore.join()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits no workers

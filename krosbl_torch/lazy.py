@@ -3,17 +3,36 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import torch
+
 Value = TypeVar("Value")
 
 
 class lazy(Generic[Value]):
-    """`functools.cached_property`, minus the lock by which Python 3.11 serialises threads."""
+    """`functools.cached_property` for tensors, minus the lock by which 3.11 serialises threads.
+
+    A value made under `no_grad` or `inference_mode` serves only that mode. Otherwise one look
+    at it, say for a log, would cut it out of every later gradient.
+    """
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
+        self.compute, self.name, self.__doc__ = compute, compute.__name__, compute.__doc__
 
     def __get__(self, instance: Any, owner: type | None = None) -> Value:
         if instance is None:
             return self  # type: ignore[return-value]
-        value = instance.__dict__[self.compute.__name__] = self.compute(instance)
-        return value
+        kept, key = instance.__dict__, _key(self.name)
+        if key not in kept:
+            kept[key] = self.compute(instance)
+        return kept[key]
+
+
+def share(name: str, source: object, target: object) -> None:
+    """Give `target` the value of one of `source`'s lazy attributes."""
+    vars(target)[_key(name)] = getattr(source, name)
+
+
+def _key(name: str) -> str:
+    if torch.is_inference_mode_enabled():
+        return f"{name} under inference_mode"
+    return name if torch.is_grad_enabled() else f"{name} under no_grad"

@@ -30,7 +30,7 @@ class Controller(nn.Module):
 
         def weights(*shape: int) -> nn.Parameter:
             values = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-            return nn.Parameter(values)
+            return nn.Parameter(torch.empty(shape).copy_(values))  # the default device and dtype
 
         self.first = weights(_FEATURES + pairs * _PAIR_FEATURES, _WIDTH)
         self.second = weights(_WIDTH, _WIDTH)

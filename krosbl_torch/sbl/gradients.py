@@ -4,22 +4,27 @@ Autograd through `eigh` divides by eigenvalue gaps, which are zero at the all-on
 posterior itself is smooth, so we hold the eigenvectors U fixed instead and differentiate with
 respect to E = Uᴴ C U. E's diagonal is the eigenvalues, which ordinary autograd follows. Its
 other entries are zero, so no forward formula mentions them; `attach` adds their share from
-d(C⁻¹) = −C⁻¹ dC C⁻¹, in which no gap appears.
+d(C⁻¹) = −C⁻¹ dC C⁻¹, in which no gap appears. That is exact for first derivatives in reverse
+mode only, so the others are refused.
 
 Below, W is the posterior's weights, π its eigenvalues and B its rotated factors.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from krosbl_torch import kron
+from krosbl_torch.errors import KroSBLError, require
+from krosbl_torch.sbl.modes import has_tangent
 
-# Maps a value's gradient to the gradient of E (n, Mj, Mj), given the axis j.
-Pullback = Callable[[Tensor, int], Tensor | None]
+OUT_OF_RANGE = 'the layers left the range of their precision: use init="matched", or rescale y'
+
+# Maps a value's gradient to the gradient of E (n, Mj, Mj), given the axis j and more arguments.
+Pullback = Callable[..., Tensor | None]
 
 
 def eigh(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -27,23 +32,29 @@ def eigh(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
 
     The handle is for `attach`. It is None where no gradient is wanted.
     """
+    require(
+        not has_tangent(covariance),
+        "forward-mode derivatives are not supported: use backward() or torch.autograd.grad",
+    )
     if covariance.requires_grad:
         return _Eigh.apply(covariance)
-    values, vectors = torch.linalg.eigh(covariance, UPLO="U")
+    try:
+        values, vectors = torch.linalg.eigh(covariance, UPLO="U")
+    except torch.linalg.LinAlgError:
+        raise KroSBLError(OUT_OF_RANGE) from None
     return values.clamp_min_(0), vectors, None
 
 
 def attach(
     value: Tensor,
     handles: Sequence[Tensor | None],
-    pullback: Callable[..., Tensor | None],
+    pullback: Pullback,
     *args: Any,
 ) -> Tensor:
     """Return `value`, whose gradient now also reaches E through pullback(grad, j, *args)."""
     if all(handle is None for handle in handles):
         return value
-    held = [_detached(arg) for arg in args]
-    return _Attach.apply(value, lambda grad, j: pullback(grad, j, *held), *handles)
+    return _Attach.apply(value, pullback, args, *handles)
 
 
 def through_solution(grad: Tensor, j: int, z: Tensor, W: Tensor, pi: Sequence[Tensor]) -> Tensor:
@@ -91,36 +102,63 @@ def through_probe(
     return -((B * grad.unsqueeze(1)) @ B.mH) * (shared @ kron.unfold(weighted, j).mT)
 
 
-def _detached(value: Any) -> Any:
-    if isinstance(value, Sequence):
-        return [item.detach() for item in value]
-    return value.detach() if isinstance(value, Tensor) else value
-
-
 class _Eigh(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values, vectors, _ = eigh(covariance.detach())
         ctx.mark_non_differentiable(vectors)
-        ctx.save_for_backward(vectors)
+        ctx.save_for_backward(values, vectors)
         return values, vectors, torch.zeros_like(vectors)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, values_grad: Tensor, _: Tensor, handle_grad: Tensor) -> Tensor:
-        (vectors,) = ctx.saved_tensors
+        values, vectors = ctx.saved_tensors
         grad = handle_grad.diagonal_scatter(values_grad.to(vectors.dtype), dim1=1, dim2=2)
-        return vectors @ grad @ vectors.mH
+        return _final(vectors @ grad @ vectors.mH, values)
 
 
 class _Attach(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, pullback: Pullback, *handles: Tensor | None) -> Tensor:
+    def forward(
+        ctx: Any, value: Tensor, pullback: Pullback, args: Any, *handles: Tensor | None
+    ) -> Tensor:
+        # Saved the usual way, the tensors are freed by backward and seen by the user's hooks.
+        leaves, ctx.layout = tree_flatten(args)
+        ctx.others = [None if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+        anchor = next(handle for handle in handles if handle is not None)
+        ctx.save_for_backward(
+            anchor, *(t.detach() if isinstance(t, Tensor) else None for t in leaves)
+        )
         ctx.pullback = pullback
         return value.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        wanted = enumerate(ctx.needs_input_grad[2:])
-        return grad, None, *(ctx.pullback(grad, j) if needed else None for j, needed in wanted)
+        anchor, *tensors = ctx.saved_tensors
+        leaves = [o if t is None else t for t, o in zip(tensors, ctx.others, strict=True)]
+        args = tree_unflatten(leaves, ctx.layout)
+        wanted = enumerate(ctx.needs_input_grad[3:])
+        shares = [ctx.pullback(grad, j, *args) if needed else None for j, needed in wanted]
+        return _final(grad, anchor), None, None, *shares
+
+
+def _final(grad: Tensor, anchor: Tensor) -> Tensor:
+    """Return a gradient that raises if it is differentiated in turn.
+
+    `once_differentiable` would not do: its error lies off the path to the inputs, where
+    `autograd.grad` never goes. `anchor` puts ours on that path.
+    """
+    return _Final.apply(grad, anchor) if torch.is_grad_enabled() else grad
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, grad: Tensor, anchor: Tensor) -> Tensor:
+        return grad.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> NoReturn:
+        raise KroSBLError(
+            "second derivatives are not supported, nor are torch.autograd.functional's jvp, hvp "
+            "and hessian, which use them: take differences of first derivatives"
+        )

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from krosbl_torch.errors import require, require_choice, require_count, require_range
-from krosbl_torch.sbl import damping, own_rule
+from krosbl_torch.sbl import damping, noiseless, noisy, own_rule
 from krosbl_torch.sbl.controller import Controller
+from krosbl_torch.sbl.modes import full_precision
 from krosbl_torch.sbl.own_rule import OwnRule
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.rules import RULES
@@ -46,6 +47,7 @@ class KroSBLLayer(nn.Module):
         *,
         coupling: float = 0.0,
         axes: int = 3,
+        cautious: bool = False,
     ) -> None:
         super().__init__()
         own_rule.require_rule(rule)
@@ -57,7 +59,7 @@ class KroSBLLayer(nn.Module):
                 require_range("prune_relative", share, 0, 1)
         require_range("coupling", coupling, 0, 1)
         require_count("axes", axes)
-        self.rule, self.coupling, self.axes = rule, coupling, axes
+        self.rule, self.coupling, self.axes, self.cautious = rule, coupling, axes, cautious
         self.prune_absolute, self.prune_relative = prune_absolute, prune_relative
         self.learned = learned_parts(learnable)
 
@@ -73,6 +75,10 @@ class KroSBLLayer(nn.Module):
     def forward(self, state: Posterior) -> Posterior:
         """Return the posterior under the new γ, before the next pruning."""
         posterior = scale_noise(self.prune(state), self.log_noise_scale)
+        if self.cautious:
+            posterior = noisy.with_margin(posterior)
+        if self.controller is not None and self.rule in ("am", "sweep"):
+            posterior = noiseless.with_least_noise(posterior)
         gammas = self.propose(posterior)
         if self.coupling:
             gammas = [damping.couple(gamma, self.coupling) for gamma in gammas]
@@ -89,7 +95,7 @@ class KroSBLLayer(nn.Module):
     def propose(self, posterior: Posterior) -> list[Tensor]:
         """Take the M-step: γ (n, Nj) for each factor."""
         if isinstance(self.rule, str):
-            return RULES[self.rule].propose(posterior)
+            return full_precision(RULES[self.rule].propose)(posterior)
         gammas = own_rule.propose(self.rule, posterior)
         if not self.prunes:
             return gammas
@@ -107,11 +113,12 @@ class KroSBLLayer(nn.Module):
         """Zero the entries below either threshold, but never a factor's largest."""
         if not self.prunes:
             return state
-        gammas = []
+        kept = []
         for gamma, relative in zip(state.gammas, self._shares(state), strict=True):
             largest = gamma.amax(1, True)
             threshold = (relative * largest).clamp_min(self.prune_absolute).minimum(largest)
-            gammas.append(gamma * (gamma >= threshold))
+            kept.append(gamma >= threshold)
+        gammas = list(map(torch.mul, state.gammas, noiseless.spare(state, kept)))
         if all(map(torch.equal, gammas, state.gammas)):
             return state  # and with it, whatever it has already computed
         return Posterior(state.problem, gammas, state.noise_var)
@@ -125,6 +132,7 @@ class KroSBLLayer(nn.Module):
         require(len(shares) == axes, f"prune_relative has {len(shares)} values for {axes} factors")
         return shares
 
+    @full_precision
     def adjust(self, posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
         """Apply the learned parts to one factor's proposal (n, N)."""
         log_alpha = shift = proposed.new_zeros(())

@@ -10,6 +10,8 @@ from torch import nn
 
 from krosbl_torch.batch import chunk_size, map_chunks
 from krosbl_torch.errors import require, require_choice, require_count, require_range
+from krosbl_torch.sbl import modes, noisy
+from krosbl_torch.sbl.gradients import OUT_OF_RANGE
 from krosbl_torch.sbl.iterate import Progress, Run
 from krosbl_torch.sbl.layer import KroSBLLayer, Threshold, learned_parts, scale_noise
 from krosbl_torch.sbl.output import KroSBLOutput
@@ -42,6 +44,8 @@ class KroSBL(nn.Module):
         readout: "mean", or "rank-one" where g is known to be an outer product.
         coupling: β of the pattern-coupled prior, from 0 (none) to 1.
         axes: the number of factors that a learnable network will be given.
+        cautious: below an SNR of 0 dB, demand more evidence for each entry. Without it a
+            dictionary much wider than tall fits the noise there.
     """
 
     def __init__(
@@ -58,6 +62,7 @@ class KroSBL(nn.Module):
         readout: str = "mean",
         coupling: float = 0.0,
         axes: int = 3,
+        cautious: bool = False,
     ) -> None:
         super().__init__()
         require_count("layers", layers)
@@ -65,6 +70,7 @@ class KroSBL(nn.Module):
         require_range("tol", tol, 0)
         require_choice("readout", readout, READOUTS)
         self.rule, self.init, self.tol, self.readout = rule, init, tol, readout
+        self.cautious = cautious
 
         rules: list[Any] = list(rule) if isinstance(rule, _LISTS) else [rule] * layers
         require(len(rules) == layers, f"rule lists {len(rules)} rules for {layers} layers")
@@ -72,7 +78,13 @@ class KroSBL(nn.Module):
 
         def layer(rule: str | OwnRule) -> KroSBLLayer:
             return KroSBLLayer(
-                rule, prune_absolute, prune_relative, learnable, coupling=coupling, axes=axes
+                rule,
+                prune_absolute,
+                prune_relative,
+                learnable,
+                coupling=coupling,
+                axes=axes,
+                cautious=cautious,
             )
 
         self.layers = nn.ModuleList([layer(rules[0])] * layers if tied else map(layer, rules))
@@ -87,10 +99,10 @@ class KroSBL(nn.Module):
         """
         start, units = self._start(y, factors, noise_var)
         problem = start.problem
-        inputs = (problem.y, *problem.factors, start.noise_var, *self.parameters())
+        inputs = (problem.y, *problem.factors, start.noise_var, *modes.weights(self))
         # A user's rule may hold tensors that we cannot see, or be unsafe on threads.
         ours = not any(layer.has_own_rule for layer in self._stack)
-        plain = ours and not (torch.is_grad_enabled() and any(t.requires_grad for t in inputs))
+        plain = ours and not modes.is_differentiated(inputs)
 
         def finish(rows: slice) -> Progress:
             with torch.inference_mode() if plain else nullcontext():  # spares the bookkeeping
@@ -98,7 +110,7 @@ class KroSBL(nn.Module):
 
         size = chunk_size(self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device)
         size *= 2 if self.tol else 1  # each chunk ends in a few slow problems that run alone
-        parts = map_chunks(finish, len(problem.y), size, parallel=ours and problem.y.is_cpu)
+        parts = map_chunks(finish, len(problem.y), size, parallel=plain and problem.y.is_cpu)
         return self._output(problem, Progress.join(list(parts)), units)
 
     def iterates(
@@ -135,14 +147,13 @@ class KroSBL(nn.Module):
     def _start(self, y: Any, factors: Sequence[Any], noise_var: Any) -> tuple[Posterior, Units]:
         problem, noise_var, units = pose(y, factors, noise_var, self.init == "matched")
         self.footprint(problem.y.shape[1:], problem.sizes)
+        if self.cautious and not problem.noise_is_known:
+            noise_var = noise_var.maximum(noisy.noise_level(problem.y))
         gammas = [noise_var.new_ones(len(noise_var), size) for size in problem.sizes]
         return Posterior(problem, gammas, noise_var), units
 
     def _output(self, problem: Problem, progress: Progress, units: Units) -> KroSBLOutput:
         gammas, noise_var, iterations = progress
-        require(
-            torch.cat([*gammas, noise_var.unsqueeze(1)], 1).isfinite().all(),
-            'the layers left the range of their precision: use init="matched", or rescale y',
-        )
+        require(torch.cat([*gammas, noise_var.unsqueeze(1)], 1).isfinite().all(), OUT_OF_RANGE)
         posterior = scale_noise(Posterior(problem, gammas, noise_var), self.log_noise_scale)
         return KroSBLOutput(posterior, noise_var, iterations, units, READOUTS[self.readout])

@@ -9,6 +9,7 @@ from torch import Tensor
 from krosbl_torch import kron
 from krosbl_torch.errors import require_memory
 from krosbl_torch.lazy import lazy
+from krosbl_torch.sbl.modes import full_precision
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.problem import Units
 from krosbl_torch.sbl.readout import Factored
@@ -39,6 +40,7 @@ class KroSBLOutput:
         self.iterations = self._unflatten(iterations)
 
     @lazy
+    @full_precision
     def mean(self) -> Tensor:
         """The estimate of g: the posterior mean, or its rank-one fit under that readout."""
         self._require_room("mean")
@@ -53,6 +55,7 @@ class KroSBLOutput:
             return self._restore(self._posterior.variance, self._units.g, 2)
 
     @lazy
+    @full_precision
     def _estimate(self) -> Factored:
         return self._readout(self._posterior)
 

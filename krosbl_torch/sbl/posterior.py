@@ -13,8 +13,9 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.errors import require_memory
-from krosbl_torch.lazy import lazy
+from krosbl_torch.lazy import lazy, share
 from krosbl_torch.sbl import gradients
+from krosbl_torch.sbl.modes import full_precision
 from krosbl_torch.sbl.problem import Problem, Rows
 
 DENSE_LIMIT = 2**24  # entries of g: a dense layer then holds about 1 GiB for one problem
@@ -66,10 +67,11 @@ class Posterior:
     def with_noise(self, noise_var: Tensor) -> "Posterior":
         """Return the posterior under another noise variance (n,), sharing the decomposition."""
         other = Posterior(self.problem, self.gammas, noise_var)
-        other.__dict__["spectrum"] = self.spectrum
+        share("spectrum", self, other)
         return other
 
     @lazy
+    @full_precision
     def spectrum(self) -> Spectrum:
         # The eigenvalues span more than single precision resolves, and these matrices are small,
         # so they are always decomposed in double.
@@ -116,6 +118,7 @@ class Posterior:
         return [(B.conj() * gamma.unsqueeze(1)).mT for B, gamma in pairs]
 
     @property
+    @full_precision
     def mean(self) -> "_Reading":
         """γq: (n, N1, …, Nd), built at each reading."""
         self._require_room()
@@ -126,6 +129,7 @@ class Posterior:
         """γ − γ²s: (n, N1, …, Nd), built at each reading."""
         return self._variance().as_subclass(_Reading)
 
+    @full_precision
     def _variance(self) -> Tensor:
         self._require_room()
         pi, B, _, handles = self.spectrum
@@ -136,6 +140,7 @@ class Posterior:
             variance, handles, gradients.through_variance, self.W, pi, B, self.gammas
         )
 
+    @full_precision
     def second_moment(self) -> Tensor:
         """d = variance + |mean|²: (n, N1, …, Nd)."""
         d = self._variance()
@@ -146,6 +151,7 @@ class Posterior:
             d[rows].add_(kron.abs2(mean))
         return d
 
+    @full_precision
     def observed_power(self, axis: int) -> Tensor:
         """Σ γ|q|² over the other axes, with only their γ: (n, Nj). It builds no dense array."""
         pi, B, _, handles = self.spectrum
@@ -176,6 +182,7 @@ class Posterior:
         others = kron.outer_except(self.spectrum.pi, axis)
         return kron.divide(others, others.flatten(1).sum(1).view_as(self.noise))
 
+    @full_precision
     def _probe(self, axis: int, shares: Tensor | None) -> Tensor:
         """Return bᴴ f(Cj) b for each column, where f sums W∘r∘shares over the other axes.
 

@@ -19,6 +19,7 @@ from krosbl_torch.batch import (
 )
 from krosbl_torch.errors import require
 from krosbl_torch.lazy import lazy
+from krosbl_torch.sbl.modes import full_precision
 
 Rows = slice | Tensor
 
@@ -58,6 +59,7 @@ class Problem:
         ratio = self.power / torch.maximum(noise_var, 1e-12 * self.power).clamp_min(1e-30)
         return 10 * ((ratio - 1).clamp_min(1e-10) * (self.measurements if pooled else 1)).log10()
 
+    @full_precision
     def keep_columns(self, columns: Sequence[Tensor]) -> "Problem":
         """Return the equivalent problem on columns (n, kept) of each factor.
 

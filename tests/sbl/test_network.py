@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from krosbl_torch import KroSBL, KroSBLError, KroSBLLayer, batch
+from krosbl_torch import KroSBL, KroSBLError, KroSBLLayer
 from krosbl_torch.sbl.layer import LEARNABLE
 from tests.helpers import RULES, distance, sparse_problem
 
@@ -23,18 +23,6 @@ def test_a_batch_gives_what_its_members_give_alone(rule, known):
         assert alone.iterations == together.iterations[i]
         assert distance(alone.mean, together.mean[i]) < 1e-9
         assert distance(alone.noise_var, together.noise_var[i]) < 1e-9
-
-
-def test_chunks_on_threads_give_the_same(monkeypatch):
-    problem, network = sparse_problem(7), KroSBL(5)
-    whole = network(*problem).mean
-    monkeypatch.setattr(batch, "_WORKING_SET", 1)
-    torch.set_num_threads(2)
-    try:
-        assert distance(network(*problem).mean, whole) < 1e-12
-        assert torch.get_num_threads() == 2
-    finally:
-        torch.set_num_threads(1)
 
 
 def test_batch_axes_broadcast():

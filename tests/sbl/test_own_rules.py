@@ -72,6 +72,7 @@ def test_a_rule_sees_the_whole_grid_and_cannot_undo_pruning():
     assert (own.gammas[0] == 0).equal(ours.gammas[0] == 0)
 
 
+@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 def test_an_own_rule_estimates_channels():
     link = simulate(2, seed=0)
     own, ours = (
