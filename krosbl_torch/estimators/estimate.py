@@ -94,4 +94,6 @@ def estimate_channel(
 
     estimate = map_values(lambda t: as_given(t.reshape(batch + t.shape[1:])), estimate)
     band = pilots.frequencies
-    return replace(estimate, frequencies=None if band is None else as_given(band))
+    return replace(
+        estimate, frequencies=None if band is None else as_given(band), theta_as=theta_as
+    )

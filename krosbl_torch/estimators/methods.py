@@ -65,6 +65,7 @@ def classical(
     tol: float = published.TOL,
     readout: str = "mean",
     coupling: float = 0.0,
+    cautious: bool = False,
     snr_db: float | None = None,
 ) -> Layered:
     """Layers with no parameters. `snr_db` replaces the estimated SNR where a threshold needs it."""
@@ -72,7 +73,15 @@ def classical(
         require_range("snr_db", snr_db, -300, 300)
         prune_relative = float(prune_relative(torch.tensor(snr_db, dtype=torch.float64)))
     network = KroSBL(
-        layers, rule, init, prune_absolute, prune_relative, tol, readout=readout, coupling=coupling
+        layers,
+        rule,
+        init,
+        prune_absolute,
+        prune_relative,
+        tol,
+        readout=readout,
+        coupling=coupling,
+        cautious=cautious,
     )
     return Layered(network, grid)
 
@@ -100,7 +109,9 @@ METHODS = {
     "svd": _layers("svd", prune_relative=published.svd_threshold),
     "am": _layers("am"),
     "sweep": _layers("sweep"),
-    "fixed-point": _layers("fixed-point", grid="fine", layers=60, tol=0.0, **_UNPRUNED),
+    "fixed-point": _layers(
+        "fixed-point", grid="fine", layers=60, tol=0.0, cautious=True, **_UNPRUNED
+    ),
     "pc-krosbl": _layers("svd", coupling=0.3, **_UNPRUNED),
     "dsbl": Method(dsbl),
     "sbl": Method(sbl, chunk=1),

@@ -1,5 +1,6 @@
 """What every method returns."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,9 +9,9 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_finite
-from krosbl_torch.channel import link, steering
+from krosbl_torch.channel import codes, link, steering
 from krosbl_torch.channel.extras import Extras
-from krosbl_torch.errors import require
+from krosbl_torch.errors import KroSBLWarning, require
 
 Values = Any  # a tensor, or a NumPy array where Y was one
 
@@ -51,6 +52,7 @@ class ChannelEstimate:
     bs_antennas: int = 1
     direct: Values = None  # (..., B, M): the direct path, and zero where there is none
     frequencies: Values = None  # (F,) in Hz, as given
+    theta_as: str | None = None  # how Theta was read
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,
@@ -62,6 +64,15 @@ class ChannelEstimate:
             f"theta has shape {tuple(theta.shape)}, but L is {cascaded.shape[-1]}",
         )
         require_finite("theta", theta, 1)
+        if self.theta_as in codes.CODES and codes.looks_coded(
+            theta.reshape(-1, theta.shape[-1], 1)
+        ):
+            warnings.warn(
+                f"theta looks like {self.theta_as}, but channel takes reflection coefficients, "
+                "such as +1 and −1 for the bits 0 and 1",
+                KroSBLWarning,
+                stacklevel=2,
+            )
         common_batch({"the estimate": cascaded.shape[:-3], "theta": theta.shape[:-1]})
         reflected = link.end_to_end(cascaded, theta[..., None, :, None], self.bs_antennas)
         channel = reflected.squeeze(-3) if direct is None else reflected.squeeze(-3) + direct

@@ -219,6 +219,13 @@ def test_coded_settings(theta_as, code, meaning):
     assert distance(found.cascaded, expected.cascaded) < 1e-9
 
 
+def test_a_code_given_to_channel_is_pointed_out():
+    bits = np.random.default_rng(0).integers(2, size=(8, 14))
+    found = estimate_channel(*small(1)[:2], bits, None, "ls", theta_as="bits")
+    with pytest.warns(KroSBLWarning, match="takes reflection coefficients"):
+        found.channel(bits[:, 0])
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
