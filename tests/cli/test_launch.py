@@ -5,6 +5,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 
@@ -12,6 +13,7 @@ from krosbl_torch import KroSBLError
 from krosbl_torch.cli.arguments import for_hydra
 from krosbl_torch.cli.conf import CONF, groups
 from krosbl_torch.cli.launch import launch
+from krosbl_torch.files.scenario import load_scenario
 from tests.commands import refusal, run, typed
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
@@ -112,6 +114,17 @@ def test_a_failed_job_is_one_message_and_stops_no_other(capsys):
 )
 def test_mistakes_are_named(arguments, message):
     assert message in refusal("evaluate", *arguments)
+
+
+def test_the_data_section_says_once_what_it_read(capsys):
+    np.savez("a.npz", G=np.ones((7, 4)), H_ms=np.ones((3, 7)))
+    given = "data=file", "data.path=a.npz", "data.names.H_bs=G", "data.downlink=true"
+    jobs("train", *given, task=lambda config: [load_scenario(config["data"]) for _ in range(2)])
+    assert capsys.readouterr().out.splitlines() == [
+        "Read a.npz: H_bs from G (7×4 as L×B), H_ms (3×7 as n×L)",
+        "Sizes: 3 users, K_I=10 settings, B=4 BS antennas, M=1 MS antennas, L=7 elements, "
+        "K_P=6 pilots, 1 subcarrier",
+    ]
 
 
 def test_shell_completion(capsys, monkeypatch):
