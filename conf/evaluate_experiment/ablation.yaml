@@ -2,9 +2,9 @@
 # Five fixed-point layers, with one thing added at a time. Run benchmarks/ablation.sh first.
 name: ablation
 methods:
-  - {method: fixed-point, label: classical, options: {grid: 18, layers: 5, init: ones}}
-  - {method: fixed-point, label: matched start, options: {grid: 18, layers: 5}}
-  - {method: fixed-point, label: rank-one readout, options: {grid: 18, layers: 5, readout: rank-one}}
+  - {method: fixed-point, label: classical, options: {grid: 18, layers: 5, cautious: false, init: ones}}
+  - {method: fixed-point, label: matched start, options: {grid: 18, layers: 5, cautious: false}}
+  - {method: fixed-point, label: rank-one readout, options: {grid: 18, layers: 5, cautious: false, readout: rank-one}}
   - {method: runs/ablation/tied/best.ckpt, label: tied damping}
   - {method: runs/ablation/damping/best.ckpt, label: damping}
   - {method: runs/ablation/noise/best.ckpt, label: noise scale}

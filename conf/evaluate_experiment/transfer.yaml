@@ -3,7 +3,7 @@
 name: transfer
 methods:
   - unfolded
-  - {method: fixed-point, label: twin, options: {grid: 18, layers: 5, readout: rank-one}}
+  - {method: fixed-point, label: twin, options: {grid: 18, layers: 5, cautious: false, readout: rank-one}}
   - oracle
 snr_db: [0, 10, 20, 30]
 channels: 1000
