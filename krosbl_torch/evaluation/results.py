@@ -46,6 +46,7 @@ class Result:
 
     @property
     def channels(self) -> int:
+        """The number of channels that were measured."""
         return len(self.metrics["nmse"])
 
     def summary(self, metric: str = "nmse", statistic: str = "median") -> Interval:
@@ -68,6 +69,7 @@ class Result:
         return {}
 
     def save(self, path: Path) -> None:
+        """Write an .npz file that `load` reads."""
         about = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "metrics"}
         header = {"format_version": FORMAT_VERSION, "about": json.dumps(about, default=str)}
         with atomic_write(path) as temporary:

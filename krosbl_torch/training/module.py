@@ -98,6 +98,7 @@ class UnfoldingModule(LightningModule):
         return nmse(*(channels.flatten(1, -2) for channels in self._estimate(batch, untrained)))
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
+        """Return the loss of NMSEs (n,) at their SNRs (n,). See `tail`."""
         if not self.tail:
             return errors.log().mean()
         # NMSE·SNR is near 0.01 for a good estimate at any SNR.
