@@ -1,6 +1,7 @@
 """KroSBL in plain NumPy, one channel at a time. It shares no code with the library."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
 import numpy as np
@@ -11,7 +12,8 @@ EStep = Callable[[Array, Sequence[Array], Sequence[Array], float], tuple[Array, 
 
 
 def outer(vectors: Sequence[Array]) -> Array:
-    return reduce(np.multiply.outer, vectors)
+    # From the right, so that NumPy's inner loop is the long one.
+    return reduce(lambda later, vector: np.multiply.outer(vector, later), vectors[::-1])
 
 
 def dense(
@@ -41,12 +43,11 @@ def loop(
     """Return the same from products along the axes."""
     spectra = [np.linalg.eigh((f * g) @ f.conj().T) for f, g in zip(factors, gammas, strict=True)]
     rotations = [U.conj().T for _, U in spectra]
-    B = [rotation @ factor for rotation, factor in zip(rotations, factors, strict=True)]
+    gains = [(r @ (f * g)).conj().T for r, f, g in zip(rotations, factors, gammas, strict=True)]
     W = 1 / (noise_var + outer([pi.clip(0) for pi, _ in spectra]))
-    q = _along_axes(W * _along_axes(y, rotations), [b.conj().T for b in B])
-    s = _along_axes(W, [(b.real**2 + b.imag**2).T for b in B])
-    prior = outer(gammas)
-    return prior * q, prior - prior**2 * s
+    mean = _along_axes(W * _along_axes(y, rotations), gains)
+    explained = _along_axes(W, [gain.real**2 + gain.imag**2 for gain in gains])
+    return mean, outer(gammas) - explained
 
 
 def _along_axes(tensor: Array, matrices: Sequence[Array]) -> Array:
@@ -58,33 +59,42 @@ def _along_axes(tensor: Array, matrices: Sequence[Array]) -> Array:
 def svd_step(d: Array, gammas: Sequence[Array]) -> list[Array]:
     new = []
     for size in d.shape[:-1]:
-        left, values, right = np.linalg.svd(d.reshape(size, -1), full_matrices=False)
-        new.append(np.abs(left[:, 0]))
-        d = values[0] * np.abs(right[0])
+        d = d.reshape(size, -1)
+        new.append(np.abs(np.linalg.eigh(d @ d.T)[1][:, -1]))  # faster than `svd`
+        d = new[-1] @ d
     return [g * (old > 0) for g, old in zip([*new, d.ravel()], gammas, strict=True)]
 
 
 def am_step(d: Array, gammas: Sequence[Array]) -> list[Array]:
+    before, passes = outer(gammas), _alternate(d, gammas, unscaled=d.ndim - 1)
     while True:
-        before, gammas = outer(gammas), _alternate(d, gammas, unscaled=d.ndim - 1)
-        if np.linalg.norm(outer(gammas) - before) <= 1e-3:
-            return gammas
+        after = outer(new := next(passes))
+        if np.linalg.norm(after - before) <= 1e-3:
+            return new
+        before = after
 
 
 def sweep_step(d: Array, gammas: Sequence[Array]) -> list[Array]:
-    return _alternate(d, gammas, unscaled=0)
+    return next(_alternate(d, gammas, unscaled=0))
 
 
-def _alternate(d: Array, gammas: Sequence[Array], unscaled: int) -> list[Array]:
-    gammas = list(gammas)
-    for axis in range(d.ndim):
-        gamma = np.moveaxis(d, axis, 0)
-        for other in reversed(gammas[:axis] + gammas[axis + 1 :]):
-            gamma = gamma @ np.divide(
-                1, other * np.count_nonzero(other), where=other > 0, out=0 * other
-            )
-        gammas[axis] = gamma if axis == unscaled else gamma / np.linalg.norm(gamma)
-    return gammas
+def _alternate(d: Array, gammas: Sequence[Array], unscaled: int) -> Iterator[list[Array]]:
+    shares, pruned = (
+        [(g > 0) / np.count_nonzero(g) for g in gammas],
+        [1.0 * (g == 0) for g in gammas],
+    )
+    weights = [s / (g + p) for s, g, p in zip(shares, gammas, pruned, strict=True)]
+    while True:
+        new, rest = [], d
+        for axis, size in enumerate(d.shape):
+            rest = gamma = rest.reshape(size, -1)
+            for later in weights[:axis:-1]:
+                gamma = gamma.reshape(-1, len(later)) @ later
+            gamma = gamma.ravel()
+            new.append(gamma if axis == unscaled else gamma / math.sqrt(gamma @ gamma))
+            weights[axis] = shares[axis] / (new[-1] + pruned[axis])
+            rest = weights[axis] @ rest
+        yield new
 
 
 M_STEPS = {"svd": svd_step, "am": am_step, "sweep": sweep_step}
