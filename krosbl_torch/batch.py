@@ -17,7 +17,7 @@ from krosbl_torch.errors import KroSBLError, require
 
 Result = TypeVar("Result")
 
-_WORKING_SET = 28 * 2**20  # bytes in one CPU chunk: large enough to hide per-call costs
+_WORKING_SET = 56 * 2**20  # bytes in one CPU chunk: large enough to hide per-call costs
 _ACCELERATOR_WORKING_SET = 2**30
 _STARTING_WORKER = threading.Lock()
 
@@ -116,7 +116,7 @@ def map_chunks(
     """
     threads = torch.get_num_threads() if parallel else 1
     chunks = max(1, -(-count // size))
-    if 4 * count > size:
+    if 8 * count > size:  # less work than that does not repay the threads
         chunks = min(count, -(-chunks // threads) * threads)  # equal shares for the threads
     slices = [slice(count * i // chunks, count * (i + 1) // chunks) for i in range(chunks)]
     if threads == 1 or chunks == 1:

@@ -5,7 +5,6 @@ Every tensor's first axis is the batch, n. "Axis j" counts the axes after it, fr
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -86,24 +85,9 @@ def abs2(tensor: Tensor) -> Tensor:
     """Return |tensor|², entry by entry, with no square root."""
     if not tensor.is_complex():
         return tensor.square()
-    if tensor.requires_grad and torch.is_grad_enabled():
-        return _Abs2.apply(tensor)
     if tensor.is_conj():
         tensor = tensor.conj()
     return torch.add(*torch.view_as_real(tensor).square().unbind(-1))
-
-
-class _Abs2(torch.autograd.Function):
-    """Its gradient takes one pass over the tensor, where autograd's takes five."""
-
-    @staticmethod
-    def forward(ctx: Any, tensor: Tensor) -> Tensor:
-        ctx.save_for_backward(tensor)
-        return abs2(tensor.detach())
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return 2 * grad * ctx.saved_tensors[0]
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:

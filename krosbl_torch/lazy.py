@@ -27,9 +27,14 @@ class lazy(Generic[Value]):
         return kept[key]
 
 
-def share(name: str, source: object, target: object) -> None:
-    """Give `target` the value of one of `source`'s lazy attributes."""
-    vars(target)[_key(name)] = getattr(source, name)
+def keep(instance: object, name: str, value: object) -> None:
+    """Give a lazy attribute a value that is already known."""
+    vars(instance)[_key(name)] = value
+
+
+def is_kept(instance: object, name: str) -> bool:
+    """Tell whether a lazy attribute can be read at no cost."""
+    return name in vars(instance) or _key(name) in vars(instance)
 
 
 def _key(name: str) -> str:

@@ -118,10 +118,7 @@ class KroSBLLayer(nn.Module):
             largest = gamma.amax(1, True)
             threshold = (relative * largest).clamp_min(self.prune_absolute).minimum(largest)
             kept.append(gamma >= threshold)
-        gammas = list(map(torch.mul, state.gammas, noiseless.spare(state, kept)))
-        if all(map(torch.equal, gammas, state.gammas)):
-            return state  # and with it, whatever it has already computed
-        return Posterior(state.problem, gammas, state.noise_var)
+        return state.with_gammas(list(map(torch.mul, state.gammas, noiseless.spare(state, kept))))
 
     def _shares(self, state: Posterior) -> Sequence[float | Tensor]:
         """Return each factor's relative threshold, as a number or (n, 1)."""

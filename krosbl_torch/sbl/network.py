@@ -109,7 +109,6 @@ class KroSBL(nn.Module):
                 return Run(self._stack, start[rows], self.tol).finish()
 
         size = chunk_size(self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device)
-        size *= 2 if self.tol else 1  # each chunk ends in a few slow problems that run alone
         parts = map_chunks(finish, len(problem.y), size, parallel=plain and problem.y.is_cpu)
         return self._output(problem, Progress.join(list(parts)), units)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.errors import require_memory
-from krosbl_torch.lazy import lazy, share
+from krosbl_torch.lazy import is_kept, keep, lazy
 from krosbl_torch.sbl import gradients
 from krosbl_torch.sbl.modes import full_precision
 from krosbl_torch.sbl.problem import Problem, Rows
@@ -21,7 +21,7 @@ from krosbl_torch.sbl.problem import Problem, Rows
 DENSE_LIMIT = 2**24  # entries of g: a dense layer then holds about 1 GiB for one problem
 
 _EIGH_ERROR = 4 * torch.finfo(torch.float64).eps
-_BLOCK = 2**16  # entries of the mean that are built at once: about what a core's cache holds
+_BLOCK = 2**17  # entries of the mean that are built at once: about what a core's cache holds
 
 
 class Spectrum(NamedTuple):
@@ -67,7 +67,18 @@ class Posterior:
     def with_noise(self, noise_var: Tensor) -> "Posterior":
         """Return the posterior under another noise variance (n,), sharing the decomposition."""
         other = Posterior(self.problem, self.gammas, noise_var)
-        share("spectrum", self, other)
+        keep(other, "spectrum", self.spectrum)
+        return other
+
+    def with_gammas(self, gammas: Sequence[Tensor]) -> "Posterior":
+        """Return the posterior under other γ, decomposing anew only where they differ."""
+        differs = (torch.cat(list(gammas), 1) != torch.cat(list(self.gammas), 1)).any(1)
+        rows = differs.nonzero().squeeze(1)
+        if not len(rows):
+            return self
+        other = Posterior(self.problem, gammas, self.noise_var)
+        if is_kept(self, "spectrum") and len(rows) < 0.8 * len(differs):
+            keep(other, "spectrum", _replace(self.spectrum, rows, other[rows].spectrum))
         return other
 
     @lazy
@@ -146,9 +157,11 @@ class Posterior:
         d = self._variance()
         blocked = d.is_cpu and not d.requires_grad and not self.z.requires_grad
         size = max(1, _BLOCK // math.prod(self.problem.sizes) if blocked else len(d))
-        for rows in (slice(start, start + size) for start in range(0, len(d), size)):
-            mean = kron.multiply_axes(self.z[rows], [gain[rows] for gain in self.gains])
-            d[rows].add_(kron.abs2(mean))
+        for start in range(0, len(d), size):
+            block, z, *gains = (t[start : start + size] for t in (d, self.z, *self.gains))
+            mean = kron.multiply_axes(z, gains)
+            for part in torch.view_as_real(mean).unbind(-1) if mean.is_complex() else [mean]:
+                block.addcmul_(part, part)
         return d
 
     @full_precision
@@ -223,3 +236,10 @@ def _select(value: Any, rows: Rows) -> Any:
     if isinstance(value, Sequence):
         return [_select(item, rows) for item in value]
     return None if value is None else value[rows]
+
+
+def _replace(value: Any, rows: Tensor, part: Any) -> Any:
+    if isinstance(value, Sequence):
+        items = [_replace(old, rows, new) for old, new in zip(value, part, strict=True)]
+        return Spectrum(*items) if isinstance(value, Spectrum) else items
+    return None if value is None else value.index_copy(0, rows, part)

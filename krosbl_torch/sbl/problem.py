@@ -152,7 +152,9 @@ def _scaled(tensor: Tensor, axes: int, energy: int, matched: bool) -> tuple[Tens
     """Copy a tensor, with its last `axes` axes scaled to `energy` if `matched`; give the unit."""
     if not matched:
         return tensor.clone(), tensor.new_ones((), dtype=torch.float64)
-    peak = tensor.detach().abs().flatten(-axes).amax(-1)
+    parts = tensor.detach().flatten(-axes)
+    parts = torch.view_as_real(parts.resolve_conj()).flatten(-2) if parts.is_complex() else parts
+    peak = parts.abs().amax(-1)
     empty = peak < torch.finfo(peak.dtype).tiny
     peak = peak.masked_fill(empty, 1)
     tensor = tensor / peak[(..., *[None] * axes)]  # squares of raw data can leave float32's range

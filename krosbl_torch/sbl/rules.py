@@ -16,6 +16,7 @@ FLOOR = 1e-12  # of a factor's largest γ: negligible in the estimate, yet able 
 
 _AM_TOLERANCE = 1e-3
 _AM_MAX_PASSES = 200
+_WORTH_LEAVING = 2**16  # entries of d whose passes cost as much as taking the rest apart
 
 
 def svd(posterior: Posterior) -> list[Tensor]:
@@ -25,25 +26,20 @@ def svd(posterior: Posterior) -> list[Tensor]:
 
 def am(posterior: Posterior) -> list[Tensor]:
     """Maximise the expected log prior over one factor at a time, until γ stands still."""
-    passes = _alternate(posterior, unscaled=len(posterior.gammas) - 1)
-    before, gammas = _scale_in_last(posterior.gammas), next(passes)
-    after, scale = gammas, kron.norm(gammas[-1].detach())
-    tolerance = (16 * torch.finfo(scale.dtype).eps * scale).clamp_min(_AM_TOLERANCE)
-    moving = torch.ones_like(scale, dtype=torch.bool)
-    for _ in range(_AM_MAX_PASSES):
-        moving = moving & (_distance(after, before) > tolerance)
-        flags = moving.flatten().tolist()
-        if not any(flags):
-            break
-        before, after = after, next(passes)
-        pairs = zip(after, gammas, strict=True)
-        gammas = after if all(flags) else [torch.where(moving, new, old) for new, old in pairs]
-    return gammas
+    d, start = posterior.second_moment(), posterior.gammas
+    masks = [gamma > torch.finfo(d.dtype).tiny for gamma in start]
+    gammas = next(_alternate(d, start, masks, unscaled=len(start) - 1))
+    rounding = 16 * torch.finfo(d.dtype).eps * kron.norm(gammas[-1].detach())
+    tolerance = rounding.clamp_min(_AM_TOLERANCE).square()
+    moving = _squared_distance(gammas, _scale_in_last(start)) > tolerance
+    return _settle(d, gammas, masks, tolerance, moving, _AM_MAX_PASSES)
 
 
 def sweep(posterior: Posterior) -> list[Tensor]:
     """Make one alternating pass (Chang and Su, 2021)."""
-    return next(_alternate(posterior, unscaled=0))
+    d, start = posterior.second_moment(), posterior.gammas
+    masks = [gamma > torch.finfo(d.dtype).tiny for gamma in start]
+    return next(_alternate(d, start, masks, unscaled=0))
 
 
 def fixed_point(posterior: Posterior) -> list[Tensor]:
@@ -60,20 +56,45 @@ def fixed_point(posterior: Posterior) -> list[Tensor]:
     return _scale_in_last(gammas)
 
 
-def _alternate(posterior: Posterior, unscaled: int) -> Iterator[list[Tensor]]:
+def _settle(
+    d: Tensor,
+    gammas: list[Tensor],
+    masks: list[Tensor],
+    tolerance: Tensor,
+    moving: Tensor,
+    passes: int,
+) -> list[Tensor]:
+    """Alternate on the problems that are `moving` (n, 1), until each has stopped."""
+    steps, after = _alternate(d, gammas, masks, unscaled=len(gammas) - 1), gammas
+    for left in range(passes, 0, -1):
+        count = int(moving.sum())
+        if not count:
+            break
+        if 2 * count <= len(d) and (len(d) - count) * d[0].numel() > _WORTH_LEAVING:
+            rows = moving.nonzero()[:, 0]
+            own = [[tensor[rows] for tensor in group] for group in (gammas, masks)]
+            rest = _settle(d[rows], own[0], own[1], tolerance[rows], moving[rows], left)
+            return [old.index_copy(0, rows, new) for old, new in zip(gammas, rest, strict=True)]
+        before, after = after, next(steps)
+        pairs = zip(after, gammas, strict=True)
+        gammas = after if count == len(d) else [torch.where(moving, new, old) for new, old in pairs]
+        moving = moving & (_squared_distance(after, before) > tolerance)
+    return gammas
+
+
+def _alternate(
+    d: Tensor, start: Sequence[Tensor], masks: Sequence[Tensor], unscaled: int
+) -> Iterator[list[Tensor]]:
     """Yield γ after each pass that sets the factors in turn to the mean of d over the others.
 
-    All factors but one are scaled to unit norm.
+    `masks` mark the entries not pruned. All factors but one are scaled to unit norm.
     """
-    d = posterior.second_moment()
     count, tiny = len(d), torch.finfo(d.dtype).tiny
     # Pruned entries get no share of a mean, and a γ of 1 to divide by.
-    pruned = [(gamma <= tiny).to(d.dtype).unsqueeze(1) for gamma in posterior.gammas]
-    shares = [kron.divide(1 - mask, (1 - mask).sum(2, True)) for mask in pruned]
-    blanks = [mask + tiny for mask in pruned]
-    weights = [
-        s / (g.unsqueeze(1) + b) for s, g, b in zip(shares, posterior.gammas, blanks, strict=True)
-    ]
+    kept = [mask.to(d.dtype).unsqueeze(1) for mask in masks]
+    shares = [kron.divide(mask, mask.sum(2, True)) for mask in kept]
+    blanks = [1 - mask + tiny for mask in kept]
+    weights = [s / (g.unsqueeze(1) + b) for s, g, b in zip(shares, start, blanks, strict=True)]
     while True:
         gammas, rest = [], d
         for axis, (share, blank) in enumerate(zip(shares, blanks, strict=True)):
@@ -101,8 +122,8 @@ def _scale_in_last(gammas: Sequence[Tensor]) -> list[Tensor]:
 
 
 @torch.no_grad()
-def _distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
-    """Return ‖⊗a − ⊗b‖ (n, 1), free of cancellation, for factors as `_scale_in_last` gives."""
+def _squared_distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
+    """Return ‖⊗a − ⊗b‖² (n, 1), free of cancellation, for factors as `_scale_in_last` gives."""
     squared, overlap = kron.norm(a[-1] - b[-1]).square(), (a[-1] * b[-1]).sum(1, True)
     for u, v in zip(a[:-1], b[:-1], strict=True):
         step = (u - v).square_().sum(1, True)
@@ -110,7 +131,7 @@ def _distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
             squared.addcmul(step, overlap),
             overlap.addcmul(step, overlap, value=-0.5),
         )
-    return squared.sqrt()
+    return squared
 
 
 class Rule(NamedTuple):
