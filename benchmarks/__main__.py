@@ -1,44 +1,43 @@
-"""Print the table of docs/speed.md, and draw its picture."""
+"""Print the tables of docs/speed.md, and draw its picture."""
 
 import argparse
+import time
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 
-from benchmarks import layers, scaling, tradeoff
-from benchmarks.timing import Row, threads
+from benchmarks import layers, links, memory, paths, scaling, tradeoff
+from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning
 
-
-def rows() -> Iterator[Row]:
-    work = layers.Workload(256)
-    yield from layers.unpruned(work)
-    for rule in layers.AUTHORS:
-        yield from layers.pruned(work, rule)
-    yield from layers.fixed_point(work)
-    yield from layers.unfolded(work)
-    yield from layers.two_cores(layers.Workload(1024))
-    yield from layers.training_step(work)
-    yield from layers.single_precision(work)
-    yield from scaling.growth()
-    yield from scaling.auto()
-    yield from scaling.memory()
+TABLES = {
+    "layers": layers.rows,
+    "scaling": scaling.rows,
+    "paths": paths.rows,
+    "links": links.rows,
+    "memory": memory.rows,
+}
 
 
 def main() -> None:
+    sections = [*TABLES, "picture"]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--picture", type=Path, default=Path("runs/benchmarks/tradeoff.png"))
-    picture = parser.parse_args().picture
+    options = parser.parse_args()
     warnings.simplefilter("ignore", KroSBLWarning)  # some workloads have too few pilots
     with threads(1), torch.no_grad():
-        print("| work | measured | ratio | target |\n|---|---|---|---|")
-        for work, measured, ratio, target in rows():
-            digits = 2 if ratio < 20 else 0
-            print(f"| {work} | {measured} | {ratio:.{digits}f} | {target} |", flush=True)
-        tradeoff.draw(picture)
-    print(f"\nPicture: {picture}")
+        for section in options.only:
+            started = time.perf_counter()
+            if section == "picture":
+                tradeoff.draw(options.picture)
+                print(f"Picture: {options.picture}")
+            else:
+                print(f"| {section} | measured | ratio |\n|---|---|---|")
+                for work, measured, ratio in TABLES[section]():
+                    print(f"| {work} | {measured} | {ratio:.{2 * (ratio < 20)}f} |", flush=True)
+            print(f"\n({time.perf_counter() - started:.0f} s)\n")
 
 
 if __name__ == "__main__":

@@ -12,8 +12,9 @@ EStep = Callable[[Array, Sequence[Array], Sequence[Array], float], tuple[Array, 
 
 
 def outer(vectors: Sequence[Array]) -> Array:
-    # From the right, so that NumPy's inner loop is the long one.
-    return reduce(lambda later, vector: np.multiply.outer(vector, later), vectors[::-1])
+    # From the right and flat, so that NumPy's inner loop is the long one.
+    flat = reduce(lambda later, vector: (vector[:, None] * later).ravel(), vectors[::-1])
+    return flat.reshape([len(vector) for vector in vectors])
 
 
 def dense(
@@ -44,10 +45,9 @@ def loop(
     spectra = [np.linalg.eigh((f * g) @ f.conj().T) for f, g in zip(factors, gammas, strict=True)]
     rotations = [U.conj().T for _, U in spectra]
     gains = [(r @ (f * g)).conj().T for r, f, g in zip(rotations, factors, gammas, strict=True)]
-    W = 1 / (noise_var + outer([pi.clip(0) for pi, _ in spectra]))
+    W = 1 / (noise_var + outer([np.maximum(pi, 0) for pi, _ in spectra]))
     mean = _along_axes(W * _along_axes(y, rotations), gains)
-    explained = _along_axes(W, [gain.real**2 + gain.imag**2 for gain in gains])
-    return mean, outer(gammas) - explained
+    return mean, outer(gammas) - _along_axes(W, [abs(gain) ** 2 for gain in gains])
 
 
 def _along_axes(tensor: Array, matrices: Sequence[Array]) -> Array:
@@ -87,7 +87,8 @@ def _alternate(d: Array, gammas: Sequence[Array], unscaled: int) -> Iterator[lis
     while True:
         new, rest = [], d
         for axis, size in enumerate(d.shape):
-            rest = gamma = rest.reshape(size, -1)
+            rest = rest.reshape(size, -1)
+            gamma: Array = rest
             for later in weights[:axis:-1]:
                 gamma = gamma.reshape(-1, len(later)) @ later
             gamma = gamma.ravel()

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,18 +14,41 @@ class Row(NamedTuple):
     work: str
     measured: str
     ratio: float
-    target: str = ""
 
 
-def race(rivals: Sequence[Callable[[], object]], rounds: int = 5) -> list[float]:
-    """Run the rivals in turn, several times. Return each one's best time in seconds."""
+def race(
+    rivals: Sequence[Callable[[], object]],
+    rounds: int = 5,
+    clock: Callable[[], float] = time.process_time,
+) -> list[float]:
+    """Run the rivals in turn, several times. Return each one's best time in seconds.
+
+    The default clock counts only this process's work. Threads need the clock on the wall.
+    """
     best = [float("inf")] * len(rivals)
     for _ in range(rounds):
         for index, rival in enumerate(rivals):
-            started = time.perf_counter()
+            started = clock()
             rival()
-            best[index] = min(best[index], time.perf_counter() - started)
+            best[index] = min(best[index], clock() - started)
     return best
+
+
+def times_the_speed(work: str, ours: float, theirs: float) -> Row:
+    return Row(f"{work}: times the speed", _both(ours, theirs), theirs / ours)
+
+
+def times_the_time(work: str, ours: float, theirs: float) -> Row:
+    return Row(f"{work}: times the time", _both(ours, theirs), ours / theirs)
+
+
+def two_cores(work: str, run: Callable[[], object], rounds: int) -> Row:
+    def on(count: int) -> None:
+        with threads(count):
+            run()
+
+    two, one = race([partial(on, 2), partial(on, 1)], rounds, time.perf_counter)
+    return times_the_speed(f"{work}, two cores against one", two, one)
 
 
 @contextmanager
@@ -37,6 +61,10 @@ def threads(count: int) -> Iterator[None]:
             yield
         finally:
             torch.set_num_threads(before)
+
+
+def _both(ours: float, theirs: float) -> str:
+    return f"{duration(ours)} against {duration(theirs)}"
 
 
 def duration(seconds: float) -> str:

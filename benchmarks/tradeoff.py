@@ -1,47 +1,46 @@
-"""A picture of NMSE against time per channel, for every method."""
+"""A picture of NMSE against time per channel."""
 
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from krosbl_torch.estimators.methods import METHODS
-from krosbl_torch.evaluation import compare
+from benchmarks.jobs import CLUSTERED
+from krosbl_torch.evaluation import Result, compare
 
-SETTINGS: dict[str, tuple[dict[str, Any], list[Any]]] = {
-    "angles on the grid, K_I=10": ({}, [name for name in METHODS if name != "sbl"]),
-    "continuous angles, K_I=24": (
-        {"angles": "continuous", "K_I": 24},
-        ["auto", "nomp", "fixed-point", "unfolded-fine", "ls", "oracle"],
+PATH_METHODS = ("auto", "unfolded-paths")
+PANELS: dict[str, tuple[dict[str, Any], int, list[Any]]] = {
+    "clustered channels, 16×16 surface, K_I=32": (
+        CLUSTERED,
+        32,
+        [*PATH_METHODS, "nomp", "unfolded-fine", "fixed-point", "ls"],
+    ),
+    "the paper's channels, on the grid, K_I=10": (
+        {},
+        64,
+        [*PATH_METHODS, "nomp", "unfolded", "svd", "am", "dsbl", "omp", "ls"],
     ),
 }
 
 
 def draw(path: Path) -> None:
-    figure = Figure((12, 5.2), layout="constrained")
-    figure.suptitle("SNR 20 dB, one thread. Markers are medians; lines end at the mean.")
-    order: dict[str, int] = {}
-    lines = {}
-    panels = figure.subplots(1, 2, width_ratios=(3, 2))
-    for axes, (title, (data, methods)) in zip(panels, SETTINGS.items(), strict=True):
-        extra = (
-            {"method": "dsbl", "label": "dsbl, fine grids", "options": {"grid": "fine"}}
-            if data
-            else {"method": "sbl", "label": "sbl (4 channels)", "channels": 4}
-        )
-        results = compare([*methods, extra], data=data, snr_db=20, channels=128, by_layer=False)
-        for result in results:
-            time = 1e3 * result.metrics["seconds"].mean()
-            median, mean = (result.summary("nmse", s).value for s in ("median", "mean"))
-            index = order.setdefault(result.label, len(order))
-            style: dict[str, Any] = {
-                "color": f"C{index % 10}",
-                "marker": "osD^v<>PX"[index % 9],
-                "markevery": [0],
-            }
-            (lines[result.label],) = axes.plot([time, time], [median, mean], linewidth=1, **style)
+    figure = Figure((11, 4.6), layout="constrained")
+    figure.suptitle("SNR 20 dB, one thread. Dots are medians; lines end at the mean.")
+    panels = figure.subplots(1, 2)
+    for axes, (title, (data, channels, methods)) in zip(panels, PANELS.items(), strict=True):
+        for result in compare(methods, data=data, snr_db=20, channels=channels, by_layer=False):
+            _mark(axes, result)
         axes.set(xscale="log", xlabel="time per channel (ms)", ylabel="NMSE (dB)", title=title)
+        axes.margins(x=0.2)
         axes.grid(alpha=0.3)
-    figure.legend(lines.values(), lines, loc="outside right center", frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
+
+
+def _mark(axes: Axes, result: Result) -> None:
+    name, time = result.label, 1e3 * result.metrics["seconds"].mean()
+    median, mean = (result.summary("nmse", s).value for s in ("median", "mean"))
+    color = "C3" if name in PATH_METHODS else "C0" if name.startswith("unfolded") else "0.3"
+    axes.plot([time, time], [median, mean], color=color, linewidth=1, marker="o", markevery=[0])
+    axes.annotate(name, (time, median), (6, 0), textcoords="offset points", va="center", c=color)

@@ -1,0 +1,49 @@
+"""One call of `estimate_channel` on simulated pilots, ready to be timed and scored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from krosbl_torch import estimate_channel, nmse, simulate
+from krosbl_torch.channel.simulation import Simulation
+
+# Like a measured link: a 16×16 surface with two-bit settings, and clusters of rays.
+CLUSTERED = {
+    "angles": "clustered",
+    "irs_shape": (16, 16),
+    "ms_shape": 4,
+    "K_P": 4,
+    "K_I": 32,
+    "settings": "two-bit",
+    "pilots": "dft",
+}
+
+
+@dataclass
+class Job:
+    """Calling it estimates the cascaded channels."""
+
+    link: Simulation
+    method: str
+    options: dict[str, Any]
+    latest: Tensor | None = None
+
+    @staticmethod
+    def of(count: int, setting: Mapping[str, Any], method: str, **options: Any) -> "Job":
+        link = simulate(count, 20, seed=1, **setting)
+        known = {"irs_shape": setting.get("irs_shape"), "frequencies": link.frequencies}
+        return Job(link, method, known | options)
+
+    def __call__(self) -> Tensor:
+        self.latest = estimate_channel(*self.link[:4], self.method, **self.options).cascaded
+        return self.latest
+
+    @property
+    def score(self) -> str:
+        """The latest call's mean and median NMSE."""
+        assert self.latest is not None
+        errors = nmse(*(h.flatten(1, -2) for h in (self.latest, self.link.cascaded)))
+        mean, median = (10 * value.log10() for value in (errors.mean(), errors.quantile(0.5)))
+        return f"{mean:.1f} / {median:.1f} dB"

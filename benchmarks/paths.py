@@ -1,0 +1,28 @@
+"""The path methods beside `nomp`, on clustered channels."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from benchmarks.jobs import CLUSTERED, Job
+from benchmarks.timing import Row, race, times_the_time, two_cores
+
+METHODS = ("unfolded-paths", "auto")
+ONE_ANTENNA = {"ms_shape": 1, "bs_shape": 1, "K_P": 1, "K_I": 64}
+
+
+def rows() -> Iterator[Row]:
+    yield from beside_nomp("a 16×16 surface", 32, CLUSTERED, rounds=2)
+    yield from beside_nomp("a 64×64 surface", 4, CLUSTERED | {"irs_shape": (64, 64), "K_I": 64})
+    yield from beside_nomp("one antenna at each end, K_I=64", 16, CLUSTERED | ONE_ANTENNA)
+    for method in METHODS:
+        yield two_cores(f"`{method}`, 64 channels", Job.of(64, CLUSTERED, method), 1)
+
+
+def beside_nomp(
+    case: str, count: int, setting: Mapping[str, Any], rounds: int = 1
+) -> Iterator[Row]:
+    *jobs, nomp = (Job.of(count, setting, method) for method in (*METHODS, "nomp"))
+    *times, theirs = (seconds / count for seconds in race([*jobs, nomp], rounds))
+    for job, ours in zip(jobs, times, strict=True):
+        name = f"{case}: `{job.method}` ({job.score}) against `nomp` ({nomp.score})"
+        yield times_the_time(name, ours, theirs)
