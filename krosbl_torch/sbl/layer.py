@@ -95,7 +95,7 @@ class KroSBLLayer(nn.Module):
     def propose(self, posterior: Posterior) -> list[Tensor]:
         """Take the M-step: γ (n, Nj) for each factor."""
         if isinstance(self.rule, str):
-            return full_precision(RULES[self.rule].propose)(posterior)
+            return RULES[self.rule].propose(posterior)
         gammas = own_rule.propose(self.rule, posterior)
         if not self.prunes:
             return gammas
@@ -103,10 +103,12 @@ class KroSBLLayer(nn.Module):
 
     @property
     def has_own_rule(self) -> bool:
+        """Whether the rule is the user's."""
         return not isinstance(self.rule, str)
 
     @property
     def prunes(self) -> bool:
+        """Whether either threshold is set."""
         return bool(self.prune_absolute or self.prune_relative)
 
     def prune(self, state: Posterior) -> Posterior:

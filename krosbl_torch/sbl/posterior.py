@@ -84,6 +84,7 @@ class Posterior:
     @lazy
     @full_precision
     def spectrum(self) -> Spectrum:
+        """The decomposition of each Cj, and y and the factors in its eigenbasis."""
         # The eigenvalues span more than single precision resolves, and these matrices are small,
         # so they are always decomposed in double.
         y, pi, B, rotations, handles = self.problem.y, [], [], [], []

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.sbl.modes import full_precision
 from krosbl_torch.sbl.posterior import Posterior
 
 FLOOR = 1e-12  # of a factor's largest γ: negligible in the estimate, yet able to grow back
@@ -19,11 +20,13 @@ _AM_MAX_PASSES = 200
 _WORTH_LEAVING = 2**16  # entries of d whose passes cost as much as taking the rest apart
 
 
+@full_precision
 def svd(posterior: Posterior) -> list[Tensor]:
     """Take the Kronecker product that successive leading singular vectors fit to d."""
     return kron.rank_one_factors(posterior.second_moment())
 
 
+@full_precision
 def am(posterior: Posterior) -> list[Tensor]:
     """Maximise the expected log prior over one factor at a time, until γ stands still."""
     d, start = posterior.second_moment(), posterior.gammas
@@ -35,6 +38,7 @@ def am(posterior: Posterior) -> list[Tensor]:
     return _settle(d, gammas, masks, tolerance, moving, _AM_MAX_PASSES)
 
 
+@full_precision
 def sweep(posterior: Posterior) -> list[Tensor]:
     """Make one alternating pass (Chang and Su, 2021)."""
     d, start = posterior.second_moment(), posterior.gammas
