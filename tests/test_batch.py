@@ -93,3 +93,11 @@ def test_a_gradient_is_summed_in_one_order(two_threads):
 def test_a_chunks_error_reaches_the_caller(two_threads):
     with pytest.raises(ZeroDivisionError):
         list(map_chunks(lambda rows: 1 / (rows.start - 2), 4, 1, parallel=True))
+
+
+def test_a_layer_never_holds_more_than_its_budget(monkeypatch):
+    network, counts = KroSBL(1), []
+    network.layers[0].register_forward_hook(lambda _, __, new: counts.append(len(new.noise_var)))
+    monkeypatch.setattr(batch, "_WORKING_SET", 3 * network.footprint((4, 3, 5), (6, 4, 5)))
+    network(*sparse_problem(7))
+    assert counts == [2, 2, 3]

@@ -49,3 +49,18 @@ def test_the_khatri_rao_gram_matrix():
     )
     assert distance(kron.khatri_rao(matrices), product) < 1e-15
     assert distance(kron.khatri_rao_gram(matrices), product.mH @ product) < 1e-14
+
+
+def test_polishing_reaches_a_rank_one_fit_that_peeling_misses():
+    tensor = kron.outer([normal(1, size, seed=size) for size in (4, 5, 6)]) + normal(1, 4, 5, 6) / 2
+
+    def slope(vectors):
+        rest = (tensor - kron.outer(vectors))[0]
+        return torch.einsum("ijk,j,k->i", rest, vectors[1][0].conj(), vectors[2][0].conj()).norm()
+
+    assert slope(kron.best_rank_one(tensor)) < 0.01 * slope(kron.rank_one_factors(tensor))
+
+
+def test_flat_indices_are_split_in_row_major_order():
+    found = kron.unravel(torch.tensor([0, 7, 23]), (2, 3, 4))
+    assert torch.stack(found, 1).tolist() == [[0, 0, 0], [0, 1, 3], [1, 2, 3]]

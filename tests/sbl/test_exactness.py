@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from benchmarks import baselines
-from krosbl_torch import KroSBL
+from krosbl_torch import KroSBL, KroSBLLayer
+from krosbl_torch.sbl import posterior, rules
 from tests.helpers import RULES, distance, kron_all, sparse_problem
 
 SHAPES = [((5,), (8,)), ((4, 3), (6, 2)), ((4, 3, 5), (6, 4, 5)), ((2, 3, 2, 3), (3, 3, 4, 2))]
@@ -54,7 +55,10 @@ def test_the_posterior(rows, columns, init, dtype):
 
 @pytest.mark.parametrize("settings", [(0.0, 0.0, 0.0), (1e-4, 1e-2, 1e-3)])
 @pytest.mark.parametrize("rule", ["svd", "am", "sweep"])
-def test_a_whole_run(rule, settings):
+def test_a_whole_run(rule, settings, monkeypatch):
+    monkeypatch.setattr(
+        rules, "_WORTH_LEAVING", 2 * 6 * 4 * 5
+    )  # so that some of `am`'s passes shrink
     y, factors, noise_var = sparse_problem(5)
     out = KroSBL(30, rule, "ones", *settings)(y, factors, noise_var)
     for i in range(len(y)):
@@ -107,3 +111,25 @@ def test_the_rank_one_readout_is_the_best_fit_after_the_factors():
     U, values, Vh = torch.linalg.svd(A @ plain @ B.T)
     assert torch.linalg.matrix_rank(tied) == 1
     assert distance(A @ tied @ B.T, values[0] * U[:, :1] @ Vh[:1]) < 1e-9
+
+
+def test_what_a_rule_may_read_matches_dense_algebra(monkeypatch):
+    monkeypatch.setattr(posterior, "_BLOCK", 2 * 6 * 4)  # three problems take two blocks
+    y, factors, noise_var = sparse_problem(3, (4, 3), (6, 4))
+    state = KroSBLLayer()(KroSBL().start(y, factors, noise_var))
+    (A, B), (a, b) = ([tensor[2] for tensor in group] for group in (factors, state.gammas))
+    mean, variance, _ = dense_posterior(y[2], [A, B], [a, b], noise_var[2])
+    assert distance(state.second_moment()[2].flatten(), variance + mean.abs() ** 2) < 1e-9
+
+    gamma = torch.outer(a, b)
+    q, s = mean.view(6, 4) / gamma, (gamma - variance.view(6, 4)) / gamma**2
+    assert distance(state.observed_power(0)[2], q.abs().square() @ b) < 1e-9
+    assert distance(state.expected_power(1)[2], a @ s) < 1e-9
+
+    # Each mode of the second axis, of power p, poses a problem in the first axis alone.
+    powers, C = torch.linalg.eigvalsh((B * b) @ B.mH), (A * a) @ A.mH
+    shares = [
+        a * p * (A.mH @ (noise_var[2] * torch.eye(4) + p * C).inverse() @ A).diagonal().real
+        for p in powers
+    ]
+    assert distance(state.determination(0)[2], powers @ torch.stack(shares) / powers.sum()) < 1e-6

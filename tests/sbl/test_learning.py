@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.func import functional_call
 
-from krosbl_torch import KroSBL, KroSBLError
+from krosbl_torch import KroSBL, KroSBLError, Posterior
 from krosbl_torch.sbl import damping, pairs
 from krosbl_torch.sbl.layer import LEARNABLE
 from tests.helpers import RULES, distance, perturb, sparse_problem
@@ -58,7 +58,7 @@ def test_gradcheck_where_all_eigenvalues_are_equal(rule, readout):
     def run(y, noise_var, *rest):
         weights = dict(zip(names, rest[3:], strict=True))
         out = functional_call(network, weights, (y, rest[:3], noise_var))
-        return out.mean, out.variance
+        return torch.stack([out.mean.real, out.mean.imag, out.variance])  # one output is quicker
 
     inputs = [t.detach().requires_grad_() for t in (y, noise_var + 0.05, *factors, *values)]
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
@@ -70,7 +70,9 @@ def test_gradcheck_with_every_part_and_unknown_noise(rule):
     parts = set(LEARNABLE) - {"pairs"}  # whose search passes no gradient
     network = perturb(KroSBL(2, rule, "matched", learnable=parts).double())
     inputs = [t.requires_grad_() for t in (y, *factors)]
-    assert torch.autograd.gradcheck(lambda y, *f: network(y, f).mean, inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda y, *f: torch.view_as_real(network(y, f).mean), inputs, fast_mode=True
+    )
 
 
 def test_gradients_pass_pruning_and_stopping():
@@ -78,7 +80,9 @@ def test_gradients_pass_pruning_and_stopping():
     network = KroSBL(12, "svd", "matched", 0.0, 0.05, 1e-2)
     assert network(y, factors, noise_var).iterations.min() < 12
     assert torch.autograd.gradcheck(
-        lambda v: network(y, factors, v).mean.sum((1, 2, 3)), noise_var.requires_grad_(), eps=1e-8
+        lambda v: torch.view_as_real(network(y, factors, v).mean.sum((1, 2, 3))),
+        noise_var.requires_grad_(),
+        eps=1e-8,
     )
 
 
@@ -87,3 +91,20 @@ def test_a_learnable_network_says_how_many_factors_it_wants():
     with pytest.raises(KroSBLError, match="axes=2"):
         KroSBL(2, learnable=True)(*problem)
     assert KroSBL(2, learnable=True, axes=2)(*problem).mean.requires_grad
+
+
+def test_hand_worked_coupling():
+    # With β = 1, the means over three neighbours are (2, 2, 1, 2), and their reciprocals' means
+    # are (1/2, 2/3, 2/3, 2/3).
+    coupled = damping.couple(torch.tensor([[4.0, 1.0, 1.0, 1.0]]), 1.0)
+    assert distance(coupled, [[2.0, 1.5, 1.5, 1.5]]) < 1e-6
+
+
+def test_the_output_has_a_noise_scale_of_its_own():
+    y, factors, noise_var = sparse_problem()
+    network = KroSBL(2, learnable="noise").double()
+    network.log_noise_scale.data.fill_(math.log(30))
+    out = network(y, factors, noise_var)
+    problem = network.start(y, factors, noise_var).problem
+    assert distance(out.mean, Posterior(problem, out.gammas, 30 * noise_var).mean) < 1e-12
+    assert out.noise_var.equal(noise_var)

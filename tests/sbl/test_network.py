@@ -113,3 +113,16 @@ def test_each_factor_may_have_its_own_threshold():
     assert [gamma.count_nonzero(1).tolist() for gamma in gammas] == [[6] * 3, [1] * 3, [5] * 3]
     with pytest.raises(KroSBLError, match="2 values for 3 factors"):
         KroSBL(3, prune_relative=[0, 1])(*problem)
+
+
+def test_no_threshold_prunes_a_factors_largest_entry():
+    gammas = KroSBL(2, prune_absolute=1e9)(*sparse_problem()).gammas
+    assert all((gamma.count_nonzero(1) >= 1).all() for gamma in gammas)
+
+
+@pytest.mark.parametrize(
+    ("given", "used"),
+    [(torch.int32, torch.float64), (torch.float16, torch.float32), (torch.float64, torch.float64)],
+)
+def test_precision_follows_y(given, used):
+    assert KroSBL(1)(torch.ones(2, dtype=given), [torch.eye(2)], 0.1).mean.dtype == used
