@@ -7,12 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
-from krosbl_torch.sbl.readout import Factored
-
-_ROUNDING = 1e-14  # of a squared distance from inner products: a tol below 1e-7 stops nothing
+from krosbl_torch.sbl.stopping import has_converged
 
 
 class Progress(NamedTuple):
@@ -44,7 +41,6 @@ class Run:
         self.columns = [
             torch.arange(size, device=device).expand(count, size) for size in state.problem.sizes
         ]
-        self.energy = state.noise_var.new_zeros(count)  # of the latest mean
         self.recorded = Progress(state.gammas, state.noise_var, torch.zeros_like(self.rows))
 
     def __iter__(self) -> Iterator[None]:
@@ -54,7 +50,9 @@ class Run:
             previous, self.state = self.state, layer(self.state)
             self.depth += 1
             if self.tol:
-                self._retire(self._has_converged(previous))
+                self._retire(
+                    has_converged(self.state, previous if self.depth > 1 else None, self.tol)
+                )
             if layer.prunes and len(self.rows) and self._may_compact(layer):
                 self._compact()
             yield
@@ -80,25 +78,11 @@ class Run:
             iterations.index_fill(0, rows, self.depth),
         )
 
-    def _has_converged(self, previous: Posterior) -> Tensor:
-        """Test ‖mean − previous‖ ≤ tol·‖previous‖ by inner products, with no mean built."""
-        new: Factored = (self.state.z, self.state.gains)
-        if self.depth > 1:
-            old: Factored = (previous.z, previous.gains)
-        else:  # before the first layer the mean counts as all ones
-            ones = [gains.new_ones(*gains.shape[:2], 1) for gains in self.state.gains]
-            old = (self.state.z.new_ones(len(self.rows), *[1] * len(ones)), ones)
-            self.energy = _inner(old, old)
-        before, self.energy = self.energy, _inner(new, new)
-        moved = before - 2 * _inner(old, new) + self.energy
-        return moved <= (self.tol**2 - _ROUNDING) * before
-
     def _retire(self, finished: Tensor) -> None:
         if finished.any():
             self.recorded = self.progress()
             running = (~finished).nonzero().squeeze(1)
             self.state, self.rows = self.state[running], self.rows[running]
-            self.energy = self.energy[running]
             self.columns = [kept[running] for kept in self.columns]
 
     def _may_compact(self, layer: KroSBLLayer) -> bool:
@@ -118,10 +102,3 @@ class Run:
         gammas = [gamma.gather(1, k) for gamma, k in zip(state.gammas, kept, strict=True)]
         self.columns = [c.gather(1, k) for c, k in zip(self.columns, kept, strict=True)]
         self.state = Posterior(state.problem.keep_columns(kept), gammas, state.noise_var)
-
-
-@torch.no_grad()
-def _inner(a: Factored, b: Factored) -> Tensor:
-    """Return the real inner product (n,) of two factored tensors, in double precision."""
-    grams = [torch.bmm(kron.widen(u).mH, kron.widen(v)) for u, v in zip(a[1], b[1], strict=True)]
-    return kron.inner(kron.widen(a[0]), kron.multiply_axes(kron.widen(b[0]), grams))
