@@ -13,6 +13,7 @@ from krosbl_torch.channel.bases import PAPER_GRID, Grid
 from krosbl_torch.errors import KroSBLError, require, require_choice, require_count, require_range
 from krosbl_torch.estimators.own import configured
 from krosbl_torch.files import atomic_write
+from krosbl_torch.paths.network import PathNetwork
 from krosbl_torch.sbl.network import KroSBL
 
 FORMAT_VERSION = 2
@@ -37,6 +38,7 @@ class GridNetwork(KroSBL):
 # All that a checkpoint can ask for. Each takes plain keyword arguments.
 KINDS: dict[str, Callable[..., nn.Module]] = {
     "grid": GridNetwork,
+    "paths": PathNetwork,
 }
 
 

@@ -20,8 +20,10 @@ from krosbl_torch.estimators.layered import Layered
 from krosbl_torch.estimators.least_squares import ls, oracle
 from krosbl_torch.estimators.off_grid import auto, nomp
 from krosbl_torch.estimators.omp import omp
+from krosbl_torch.estimators.path_layers import PathLayers
 from krosbl_torch.estimators.pilots import Pilots
 from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.paths.network import LAYERS, PathNetwork
 from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.readout import READOUTS
@@ -98,6 +100,15 @@ def trained(
     return Layered(network, getattr(network, "grid", PAPER_GRID) if grid is None else grid)
 
 
+def classical_paths(*, layers: int = LAYERS) -> PathLayers:
+    """Two-link layers with no parameters."""
+    return PathLayers(PathNetwork(layers))
+
+
+def _on_paths(build: Callable[..., Estimator]) -> Method:
+    return Method(build, builds=True, chunk=32, whole_link=True)
+
+
 def _layers(rule: str, **defaults: Any) -> Method:
     return Method(partial(classical, rule, **defaults), builds=True)
 
@@ -106,6 +117,7 @@ _UNPRUNED = {"init": "matched", "prune_absolute": 0.0, "prune_relative": 0.0}
 
 METHODS = {
     "auto": Method(auto, chunk=8, parallel=False),
+    "paths": _on_paths(classical_paths),
     "svd": _layers("svd", prune_relative=published.svd_threshold),
     "am": _layers("am"),
     "sweep": _layers("sweep"),
@@ -127,7 +139,11 @@ def find_method(method: MethodName) -> Method:
     """Look up a name, a checkpoint's path, a network or a user's own estimator."""
     if isinstance(method, str) and method in METHODS:
         return METHODS[method]
-    if isinstance(method, KroSBL) or is_path(method):
+    if is_path(method):
+        method = load_model(method)  # type: ignore[arg-type]
+    if isinstance(method, PathNetwork):
+        return _on_paths(partial(PathLayers, method))
+    if isinstance(method, KroSBL):
         return Method(partial(trained, method), builds=True)  # type: ignore[arg-type]
     if not callable(method):
         require_choice("method", method, METHODS)

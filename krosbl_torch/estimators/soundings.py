@@ -1,0 +1,113 @@
+"""From `Pilots` to the path methods' `Sounding`, and from their `Fit` to an estimate."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.channel import projections
+from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.estimators.pilots import Pilots, shared
+from krosbl_torch.estimators.result import ChannelEstimate, Paths
+from krosbl_torch.paths.fits import Fit
+from krosbl_torch.paths.forecast import predicted_nmse
+from krosbl_torch.paths.noise import noise_bound
+from krosbl_torch.paths.sounding import Sounding, normalised
+
+
+class Units(NamedTuple):
+    """What takes a sounding's numbers back to the caller's: (n, U, 1, 1) in double precision."""
+
+    y: Tensor
+    gain: Tensor
+
+
+def sounding_of(
+    pilots: Pilots, centred: Tensor, curved: bool, rounding: float, carrier: float | None = None
+) -> tuple[Sounding, Units]:
+    """Scale the pilots, and group their users.
+
+    centred: (n,), where to subtract the mean over the settings, and with it any direct path.
+    rounding: the relative error of the numbers as they were given.
+    """
+    Y, X, Theta = pilots.Y, shared(pilots.X), shared(pilots.Theta)
+    Y = Y.unsqueeze(1) if pilots.frequencies is None else Y
+    settings = projections.settings_rank(Y, Theta)
+    whole = normalised(Y.detach(), 4)[1]
+    if centred.any():
+        settings = settings.minimum(Y.shape[2] - centred.long()).clamp_min(1)
+        Y = Y - centred.view(-1, 1, 1, 1, 1) * Y.mean(2, keepdim=True)
+        where = centred[:1] if centred.all() else centred
+        Theta = Theta - where.view(-1, 1, 1) * Theta.mean(2, keepdim=True)
+
+    def grouped(tensor: Tensor) -> Tensor:
+        return tensor.unflatten(0, (-1, min(len(tensor), pilots.users))).unsqueeze(2)
+
+    y, size = normalised(grouped(Y.mT), 4)
+    size = size.unsqueeze(-1)
+    sensing, norms = zip(
+        *(normalised(grouped(S).unsqueeze(3), 2) for S in (Theta.mT, X.mT, pilots.sensing[2])),
+        strict=True,
+    )
+    samples = grouped(settings * y.shape[3] * y.shape[5:].numel()).unsqueeze(-1).to(y.real.dtype)
+    noise_var = (rounding * whole).square() / Y.shape[1:].numel()
+    if pilots.noise_var is not None:
+        noise_var = noise_var.maximum(pilots.noise_var)
+    relative = grouped(noise_var).unsqueeze(-1) / (size + (size == 0)).square()
+    relative = relative.clamp(rounding**2 / Y.shape[1:].numel(), 1e6).to(samples)
+    band = pilots.frequencies
+    ratios = None if band is None else band / (carrier or band.mean())
+    sounding = Sounding.of(y, sensing, pilots.arrays, ratios, samples, relative, curved)
+    seen = math.prod(norms) * y.shape[3] ** 0.5
+    return sounding, Units(size, size * (seen > 0) / (seen + (seen == 0)))
+
+
+def cascaded_of(pilots: Pilots, channel: Tensor, units: Units) -> Tensor:
+    """Return a fit's channel (..., M, B, L) as the caller's: (n, M·B, L) or (n, F, M·B, L)."""
+    scale = units.gain.to(channel.real.dtype)[..., None, None, None]
+    return (channel * scale).view(len(pilots), *pilots.channel_shape)
+
+
+def estimate_of(
+    pilots: Pilots, sounding: Sounding, units: Units, fit: Fit, carrier: float | None = None
+) -> ChannelEstimate:
+    with torch.no_grad():
+        noise_var = sounding.noise_var
+        if pilots.noise_var is None:
+            noise_var = noise_var.maximum(fit.level(sounding).minimum(noise_bound(sounding)))
+        forecast = predicted_nmse(sounding, fit, noise_var).where(units.gain > 0, 1)
+        measured = (noise_var * units.y.square()).flatten()
+    return ChannelEstimate(
+        cascaded=cascaded_of(pilots, fit.channel, units),
+        noise_var=measured if pilots.noise_var is None else pilots.noise_var,
+        predicted_nmse=forecast.flatten(),
+        paths=_paths(pilots, sounding, units, fit, carrier),
+    )
+
+
+def _paths(
+    pilots: Pilots, sounding: Sounding, units: Units, fit: Fit, carrier: float | None
+) -> Paths:
+    """List the paths as `Paths` describes them."""
+    gains = (fit.gains * units.gain.to(fit.gains.real.dtype).unsqueeze(-1)).flatten(0, 3)
+    number = (gains != 0).sum(1)
+    order = gains.abs().argsort(dim=1, descending=True, stable=True)[:, : int(number.max())]
+    gains = gains.gather(1, order)
+    coordinates = fit.coordinates.flatten(0, 3).take_along_dim(order.unsqueeze(2), 1)
+    measurement = sounding.whole()
+    parts = measurement.split(coordinates * (gains != 0).unsqueeze(2))
+    cosines = []
+    # The MS transmits, so its response is conjugated.
+    for aperture, part, sign in zip(measurement.apertures, parts, (1, -1, 1), strict=False):
+        array, steps = aperture.array, part[..., : aperture.angles]
+        if sounding.band:  # squint tells apart the steps that differ by 2π
+            cosines.append(sign * steps / (2 * math.pi * array.spacing))
+        else:
+            cosines.append(array.cosines(sign * steps))
+        gains = gains * phasor(-steps @ aperture.centre)
+    delays = None
+    if pilots.frequencies is not None:
+        phases = parts[3][..., 0] if sounding.band else torch.zeros_like(gains.real)
+        delays = phases / (2 * math.pi * (carrier or float(pilots.frequencies.mean())))
+    return Paths(number, gains, *cosines, delays=delays)

@@ -1,0 +1,101 @@
+"""What is learned: how far to trust each path, and how to move it."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch import kron
+from krosbl_torch.paths import stacks
+from krosbl_torch.paths.measurement import Measurement, energy
+from krosbl_torch.paths.posterior import Posterior
+
+OUTPUTS = 3  # added to a path's logit, and to the logarithms of its damping and of its step
+_FEATURES, _WIDTH = 14, 32
+_CLUSTER = 0.3  # radians of phase step: a tenth in cosine, at half a wavelength
+
+
+class Controller(nn.Module):
+    """A small network that sees one path at a time, and only ratios: no size and no scale.
+
+    Its last layer starts at zero, where it changes nothing.
+    """
+
+    def __init__(self, generator: torch.Generator) -> None:
+        super().__init__()
+
+        def weights(rows: int, columns: int) -> nn.Parameter:
+            return nn.Parameter(torch.randn(rows, columns, generator=generator) / columns**0.5)
+
+        self.first, self.second = weights(_WIDTH, _FEATURES), weights(_WIDTH, _WIDTH)
+        self.biases = nn.Parameter(torch.zeros(2, _WIDTH))
+        self.last = nn.Parameter(torch.zeros(OUTPUTS, _WIDTH))
+
+    def forward(self, features: Tensor, offsets: Tensor) -> Tensor:
+        """Map features (..., P, features) to (..., P, OUTPUTS), about a layer's `offsets`."""
+        linear, biases = nn.functional.linear, self.biases.to(features)
+        hidden = linear(features, self.first.to(features), biases[0]).tanh()
+        hidden = hidden + linear(hidden, self.second.to(features), biases[1]).tanh()
+        return linear(hidden, self.last.to(features), offsets.to(features))
+
+
+def features(
+    measurement: Measurement, posterior: Posterior, peak: float, remaining: float
+) -> Tensor:
+    """Describe each path: (..., P, features).
+
+    `peak` is the power of the best path in noise, and `remaining` the share of layers to come.
+    """
+    paths, level = posterior.paths, posterior.level.unsqueeze(-1)
+    s, power = posterior.leave_one_out()
+    seen = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., : s.shape[-1]].real + 1e-3
+    trusted = (1 - posterior.ridge * posterior.variance) * torch.sigmoid(power - 1.5 * peak)
+    surface, end = _closeness(measurement, paths.coordinates)
+    settings = measurement.axes[0].sensing.shape[-2]
+    pooled = measurement.y.shape[1] * measurement.y.shape[3] / paths.gains.shape[1]
+
+    def log(ratio: Tensor, decades: float) -> Tensor:
+        return (ratio + 10**-decades).log().clamp_max(decades * math.log(10))
+
+    each = [
+        log(power / peak, 1.5) * 2,
+        log(kron.abs2(paths.gains) * seen / (level * peak), 3) / 3,
+        log(paths.gamma * s / (power + 1), 3) / 3,
+        log(s / seen, 3) / 2,
+        log(seen, 2),
+        log(background(measurement, posterior) / level, 2),
+        log(kron.abs2(paths.gains), 6) / 6,
+        ((surface * end) @ trusted.unsqueeze(-1)).squeeze(-1).log1p() * 3,
+        (surface @ trusted.unsqueeze(-1)).squeeze(-1).log1p() * 2,
+        (end @ trusted.unsqueeze(-1)).squeeze(-1).log1p(),
+        trusted.sum(-1, keepdim=True).log1p() - 1,
+    ]
+    shared = [peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1]
+    each += [level.new_full((1,), value) for value in shared]
+    return torch.stack(torch.broadcast_tensors(*each), -1)
+
+
+def background(measurement: Measurement, posterior: Posterior) -> Tensor:
+    """Return the residual's variance (..., P) in each path's own beam at the far end.
+
+    Paths not yet found are not white: they share the other link, and often the beam.
+    """
+    through, ends = measurement.axes[0].through, posterior.ends
+    assert through is not None
+    beam = (ends.conj() @ posterior.residual.mT).unflatten(-1, (through.shape[-2], -1))
+    overlaps = (beam.conj() @ beam.mT) * (through @ through.mH).unsqueeze(-3)
+    lists = posterior.misfit.shape
+    weights = stacks.pool(energy(through, 2).unsqueeze(-1) * energy(ends), lists) * beam.shape[-1]
+    return stacks.pool(overlaps.real.sum((-1, -2)), lists) / (weights + 1e-12)
+
+
+def _closeness(measurement: Measurement, coordinates: Tensor) -> list[Tensor]:
+    """Return how near each two different paths are (..., P, P), at the surface and at the end."""
+    others = 1 - torch.eye(coordinates.shape[-2], dtype=coordinates.dtype, device=coordinates.device)
+    found = []
+    for aperture, part in zip(measurement.apertures[:2], measurement.split(coordinates), strict=False):
+        steps = part[..., : aperture.angles]
+        points = torch.cat([steps.cos(), steps.sin()], -1)
+        distance = 2 * (aperture.angles - points @ points.mT)
+        found.append(others / (1 + distance / _CLUSTER**2))
+    return found

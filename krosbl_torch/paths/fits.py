@@ -1,0 +1,167 @@
+"""What any structure makes of a sounding: a channel, its paths, its evidence and its error."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.paths import links as two
+from krosbl_torch.paths.layer import THRESHOLD
+from krosbl_torch.paths.links import BOTH, STATION, USER, Links
+from krosbl_torch.paths.measurement import Measurement, combine, energy, noise_peak, responses, root
+from krosbl_torch.paths.posterior import (
+    PathList,
+    Posterior,
+    complexity,
+    expected_error,
+    gram_of,
+    infer,
+    level_of,
+    log_evidence,
+)
+from krosbl_torch.paths.sounding import Sounding
+
+RANK = 6  # of the other link's directions, which a link's own fit is judged in
+_FAINT_FOLDS = 3.0
+
+_Halves = list[tuple[two.Half, Posterior]]
+
+
+class Fit(NamedTuple):
+    """Each user's share of what users have in common is charged to that user."""
+
+    channel: Tensor  # (..., M, B, L)
+    coordinates: Tensor  # (..., P, D): of paths, over the surface, the MS, the BS and the delay
+    gains: Tensor  # (..., P)
+    residual: Tensor  # like y
+    parameters: Tensor  # (...): the complex degrees of freedom used
+    complexity: Tensor  # (...): the log evidence that they cost
+    error: Tensor  # (...): the channel's expected squared error, for a subcarrier, by the model
+
+    def level(self, sounding: Sounding) -> Tensor:
+        return _level(sounding, sounding.misfit(self.residual), self.parameters)
+
+    def evidence(self, sounding: Sounding) -> Tensor:
+        return evidence(sounding, self.residual, self.parameters, self.complexity)
+
+
+def evidence(sounding: Sounding, residual: Tensor, parameters: Tensor, cost: Tensor) -> Tensor:
+    """Return each user's log evidence (...)."""
+    misfit = sounding.misfit(residual)
+    return log_evidence(misfit, sounding.samples, _level(sounding, misfit, parameters), cost)
+
+
+def of_paths(sounding: Sounding, posterior: Posterior) -> Fit:
+    """Return the fit of free paths to `sounding.whole()`."""
+    measurement, (coordinates, gains, _) = sounding.whole(), posterior.paths
+    return Fit(
+        channel=synthesis(measurement, coordinates, gains),
+        coordinates=coordinates,
+        gains=gains,
+        residual=posterior.residual.unflatten(-1, sounding.y.shape[-2:]),
+        parameters=posterior.parameters,
+        complexity=complexity(measurement, posterior, posterior.level),
+        error=channel_error(measurement, posterior),
+    )
+
+
+def of_links(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Fit:
+    """Return the fit of two links, of which `sides` were fitted to these pilots.
+
+    Their errors hardly couple, so each is judged given the other.
+    """
+    matrices = [two.matrix(sounding, side, links.link(side).paths) for side in BOTH]
+    with torch.no_grad():
+        halves, error = _halves(sounding, links, sides), torch.zeros_like(links.level)
+        for view, posterior in halves:
+            other = energy(matrices[1 - view.side].mT) / view.unit.square().unsqueeze(-1)
+            error = error + channel_error(view.measurement, posterior, other)
+        left = two.residual(sounding, links)
+    coordinates, gains = _pairs(sounding, links.user.paths, links.station.paths)
+    channel = matrices[USER].unsqueeze(-2) * matrices[STATION].unsqueeze(-3)
+    return Fit(channel, coordinates, gains, left, *_costs(sounding, halves), error)
+
+
+def evidence_of_links(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Tensor:
+    """Return `of_links(…).evidence(…)`, at less cost."""
+    costs = _costs(sounding, _halves(sounding, links, sides))
+    return evidence(sounding, two.residual(sounding, links), *costs)
+
+
+def _halves(sounding: Sounding, links: Links, sides: Sequence[int]) -> _Halves:
+    views = [two.half(sounding, links, side, RANK) for side in sides]
+    return [(view, infer(view.measurement, links.link(view.side).paths)) for view in views]
+
+
+def _costs(sounding: Sounding, halves: _Halves) -> tuple[Tensor, Tensor]:
+    """Return each user's parameters (...) and their complexity (...)."""
+    parameters = cost = torch.zeros_like(sounding.samples)
+    for view, posterior in halves:
+        share = 1 / sounding.users if view.side == STATION else 1
+        parameters = parameters + share * posterior.parameters
+        cost = cost + share * complexity(view.measurement, posterior, posterior.level)
+    return parameters, cost
+
+
+def synthesis(measurement: Measurement, coordinates: Tensor, gains: Tensor) -> Tensor:
+    """Return the channel (..., M, B, L) of free paths."""
+    surface, ms, bs, *delay = (
+        aperture.response(part)
+        for aperture, part in zip(measurement.apertures, measurement.split(coordinates), strict=True)
+    )
+    ms = ms * gains.unsqueeze(-1) * (delay[0] if delay else 1)
+    return (kron.khatri_rao([ms.mT, bs.mT]) @ surface).unflatten(-2, (ms.shape[-1], -1))
+
+
+def channel_error(
+    measurement: Measurement, posterior: Posterior, weights: Tensor | None = None
+) -> Tensor:
+    """Return a subcarrier's expected squared error (...) at the elements.
+
+    `weights` (..., Q) is the energy that the other link gives each element of the first axis.
+    """
+    first, *later = (
+        responses(aperture, part)
+        for aperture, part in zip(
+            measurement.apertures, measurement.split(posterior.paths.coordinates), strict=True
+        )
+    )
+    if weights is not None:
+        first = first * root(weights)[..., None, None, :]
+    later = combine(later, first) * posterior.paths.present[..., None, :, None]
+    gram = gram_of(first, later, torch.Size((*first.shape[:3], 1)))
+    count = posterior.paths.gains.shape[-1]
+    each = gram.diagonal(dim1=-2, dim2=-1)[..., :count].real.amax(-1)
+    unseen = each * _unseen_power(measurement, posterior)
+    return (expected_error(measurement, posterior, gram) + unseen) / first.shape[3]
+
+
+def _unseen_power(measurement: Measurement, posterior: Posterior) -> Tensor:
+    """Return the power (...) of the paths that are too faint to be found.
+
+    Real paths' powers are spread evenly in decibels. So if ρ were found in each e-fold just above
+    the threshold T, those below it add up to ρ·T.
+    """
+    threshold = THRESHOLD * noise_peak(measurement)
+    height = (posterior.leave_one_out()[1] / threshold + 1e-9).log()
+    faint = (4 * height).sigmoid() * (4 * (_FAINT_FOLDS - height)).sigmoid()
+    return faint.sum(-1) / _FAINT_FOLDS * threshold * posterior.level
+
+
+def _level(sounding: Sounding, misfit: Tensor, parameters: Tensor) -> Tensor:
+    return level_of(misfit, sounding.samples - parameters, sounding.noise_var)
+
+
+def _pairs(sounding: Sounding, user: PathList, station: PathList) -> tuple[Tensor, Tensor]:
+    """Return the coordinates (..., P·Q, D) and gains (..., P·Q) of all pairs of paths."""
+    surface, (ms, bs) = sounding.irs.aperture.dims, (end.aperture.dims for end in sounding.ends)
+
+    def widened(paths: PathList, at: int, gap: int) -> Tensor:
+        before, after = paths.coordinates.tensor_split([at], -1)
+        return torch.cat([torch.nn.functional.pad(before, (0, gap)), after], -1)
+
+    mine, theirs = widened(user, surface + ms, bs), widened(station, surface, ms)
+    coordinates = (mine.unsqueeze(-2) + theirs.unsqueeze(-3)).flatten(-3, -2)
+    return coordinates, (user.gains.unsqueeze(-1) * station.gains.unsqueeze(-2)).flatten(-2)

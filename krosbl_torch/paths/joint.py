@@ -1,0 +1,142 @@
+"""Gauss-Newton steps on both links at once, for a user who is alone.
+
+Where paths crowd into one beam, a change of one link can be undone by the other. Fitting them in
+turn then creeps along that valley, and invents paths to make up for the rest of the way.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.paths import links as two
+from krosbl_torch.paths import stacks
+from krosbl_torch.paths.fits import RANK
+from krosbl_torch.paths.links import BOTH, STATION, Links
+from krosbl_torch.paths.measurement import product_rule
+from krosbl_torch.paths.posterior import (
+    PathList,
+    damped_step,
+    gram_of,
+    matches_of,
+    prior_precision,
+    ridge_of,
+)
+from krosbl_torch.paths.sounding import Sounding
+
+_ENOUGH = 0.3  # noise variances, by which a step must promise to lower the cost
+_HELD = 1e6
+
+
+class _Linear(NamedTuple):
+    """One link's part of the linear model, in C real parameters: the gains' real parts, their
+    imaginary parts, and the coordinates."""
+
+    first: Tensor  # (..., (1 + D)·P, R, K): the two factors of [A, A′]
+    later: Tensor  # (..., (1 + D)·P, E)
+    columns: Tensor  # (C,): each parameter's column of [A, A′]
+    factors: Tensor  # (..., C): and what multiplies it
+    curvature: Tensor  # (..., C, C)
+    slope: Tensor  # (..., C)
+    prior: Tensor  # (..., C)
+    ridge: Tensor  # (..., P), on the link's own gains
+
+
+def refined_jointly(sounding: Sounding, links: Links, rounds: int) -> Links:
+    """Descend at fixed γ until the cost stops falling."""
+    active = torch.arange(len(sounding.y), device=sounding.y.device)
+    some, old, damping = sounding, links, torch.full_like(links.level, 1e-4)
+    for _ in range(rounds):
+        old, damping, promised = _step(some, old, damping)
+        links = stacks.put(links, active, old)
+        going = (promised > _ENOUGH * old.level).flatten().nonzero().flatten()
+        if not len(going):
+            break
+        active, damping = active[going], damping[going]
+        some, old = stacks.take((some, old), going)
+    return links
+
+
+def _step(sounding: Sounding, links: Links, damping: Tensor) -> tuple[Links, Tensor, Tensor]:
+    """Return the links after a step if that was better, the next damping, and what it promised."""
+    views = [two.half(sounding, links, side, RANK + 2) for side in BOTH]
+    left = two.residual(sounding, links)
+    user, station = parts = [_linearised(links, view, left) for view in views]
+    # Column by column, the user's A is a[r, k]·b[p] and the station's a′[p, k]·b′[r].
+    ends = [
+        part.later if view.basis is None else part.later @ view.basis.mT
+        for part, view in zip(parts[::-1], views, strict=True)
+    ]
+
+    def overlaps(a: Tensor, b: Tensor, a_: Tensor, b_: Tensor) -> Tensor:
+        at_bs = torch.einsum("...crk,...dr->...cdk", a.conj(), b_)
+        return (at_bs * torch.einsum("...cp,...dpk->...cdk", b.conj(), a_)).sum(-1)
+
+    entries = user.first[..., 0, :].shape[-2:].numel() * station.later.shape[-2]
+    across = stacks.in_blocks(
+        overlaps, entries, user.first, ends[1], station.first, ends[0], lists=links.level.shape
+    )[..., user.columns.unsqueeze(1), station.columns]
+    across = (user.factors.conj().unsqueeze(-1) * across * station.factors.unsqueeze(-2)).real
+    rows = torch.cat([user.curvature, across], -1), torch.cat([across.mT, station.curvature], -1)
+    slope, prior = torch.cat([user.slope, station.slope], -1), torch.cat([user.prior, station.prior], -1)
+    move = damped_step(torch.cat(rows, -2), slope, damping.unsqueeze(-1), prior)
+
+    moved = [
+        two.link_of(sounding, side, _moved(links.link(side).paths, part))
+        for side, part in zip(BOTH, move.tensor_split([len(user.columns)], -1), strict=True)
+    ]
+    trial = Links(moved[0], moved[1], links.level)
+
+    def cost(links: Links, left: Tensor) -> Tensor:
+        priors = (part.ridge * kron.abs2(links.link(side).paths.gains) for side, part in enumerate(parts))
+        return sounding.misfit(left) + sum(prior.sum(-1) for prior in priors)
+
+    better = cost(trial, two.residual(sounding, trial)) < cost(links, left)
+    damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-4))
+    return stacks.choose(better, trial, links), damping, (move * slope).sum(-1)
+
+
+def _linearised(links: Links, view: two.Half, left: Tensor) -> _Linear:
+    """`left` is what the links leave of y."""
+    measurement, paths, lists = view.measurement, links.link(view.side).paths, links.level.shape
+    count, dims = paths.coordinates.shape[-2:]
+    first, later = measurement.columns(paths.coordinates, derivatives=True)
+    later = later * (paths.present * view.unit.unsqueeze(-1))[..., None, :, None]
+    columns = torch.arange(-count, (1 + dims) * count, device=first.device)
+    columns[:count] += count
+    one = torch.ones_like(paths.gains)
+    factors = torch.cat([one, 1j * one, paths.gains.tile(dims)], -1)
+    gram = gram_of(first, later, lists)[..., columns.unsqueeze(1), columns]
+    matches = stacks.pool(matches_of(first, later, two.as_heard(left, view.side, view.basis)), lists)
+
+    ridge = ridge_of(paths.gamma) * view.unit.square().unsqueeze(-1)
+    held_back = (ridge * kron.abs2(paths.gains)).unsqueeze(-2) * measurement.spreads.square()[:, None]
+    bends = torch.cat([ridge, ridge, held_back.flatten(-2)], -1)
+    pulls = torch.cat([ridge * paths.gains.real, ridge * paths.gains.imag, 0 * held_back.flatten(-2)], -1)
+    precision = torch.nn.functional.pad(prior_precision(measurement), (2, 0)).unsqueeze(1)
+    prior = links.level[..., None, None] / 2 * precision.expand(-1, count)
+    if view.side == STATION:  # what the links can trade is fixed by the station's strongest path
+        shared = torch.ones_like(precision)
+        start = 2 + measurement.apertures[0].dims
+        shared[start : start + measurement.apertures[1].dims] = 0
+        power = kron.abs2(paths.gains)
+        strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)
+        prior = prior + _HELD * shared * strongest.unsqueeze(-2)
+    mine, theirs = product_rule(first, later)
+    return _Linear(
+        first=first[..., mine, :, :].flatten(-3, -2).unflatten(-1, (-1, left.shape[-3])),
+        later=later[..., theirs, :, :].flatten(-3, -2),
+        columns=columns,
+        factors=factors,
+        curvature=(factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real + torch.diag_embed(bends),
+        slope=(factors.conj() * matches[..., columns]).real - pulls,
+        prior=prior.flatten(-2) + torch.finfo(prior.dtype).tiny ** 0.5,
+        ridge=ridge,
+    )
+
+
+def _moved(paths: PathList, move: Tensor) -> PathList:
+    move = move.unflatten(-1, (-1, paths.gains.shape[-1])).mT
+    gains = paths.gains + torch.complex(move[..., 0], move[..., 1])
+    return PathList(paths.coordinates + move[..., 2:], gains, paths.gamma)

@@ -1,0 +1,89 @@
+"""One iteration on the two links, classical or learned."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch.paths import links as two
+from krosbl_torch.paths.controller import OUTPUTS, features
+from krosbl_torch.paths.links import BOTH, Links
+from krosbl_torch.paths.measurement import Measurement, noise_peak
+from krosbl_torch.paths.posterior import PathList, Posterior, gauss_newton, infer, with_mean_gains
+from krosbl_torch.paths.search import strongest
+from krosbl_torch.paths.sounding import Sounding
+from krosbl_torch.paths.squint import whole_turns
+
+NEW_GAMMA = 50.0  # a new path's: weak enough not to displace the old ones before it is judged
+_DAMPING = 0.02
+_SHARPNESS = 8.0  # of the classical threshold, which passes half of γ at 1.6 times noise's peak
+THRESHOLD = 1.6
+_LEAST_GAMMA = 1e-2  # a path that is all but off still follows its peak, and can return
+
+
+class PathLayer(nn.Module):
+    """For the user's link and then the station's: add paths, E-step, move, M-step.
+
+    Args:
+        adds: the paths to add to the user's link and to the station's.
+        rank: how many of the other link's leading directions to listen to.
+        remaining: the share of the stack that comes after this layer.
+        controllers: the two links', which all layers share. Without them nothing is learned.
+    """
+
+    def __init__(
+        self,
+        adds: tuple[int, int],
+        rank: int,
+        remaining: float,
+        controllers: nn.ModuleList | None = None,
+    ) -> None:
+        super().__init__()
+        self.adds, self.rank, self.remaining = adds, rank, remaining
+        self.controllers = controllers
+        self.offsets = None if controllers is None else nn.Parameter(torch.zeros(2, OUTPUTS))
+
+    def forward(self, sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Links:
+        """Update the links in turn. One that `sides` leaves out is known."""
+        for side in sides:
+            links = self.half(sounding, links, side)
+        return links
+
+    def half(self, sounding: Sounding, links: Links, side: int, add: bool = True) -> Links:
+        """Update one link, given the other."""
+        view = two.half(sounding, links, side, self.rank)
+        paths = links.link(side).paths
+        if add and self.adds[side]:
+            left = two.left_of(sounding, links, view)
+            new, explained = strongest(view.measurement, left, self.adds[side])
+            paths = paths.extended(new, NEW_GAMMA * (explained > 0).to(explained.dtype))
+        posterior = infer(view.measurement, paths)
+        paths = self.update(view.measurement, posterior, side)
+        return two.updated(sounding, links, view, paths, posterior.level)
+
+    def update(self, measurement: Measurement, posterior: Posterior, side: int) -> PathList:
+        """Move the paths, set each γ from the evidence for it, and let the gains follow."""
+        peak = noise_peak(measurement)
+        s, power = posterior.leave_one_out()
+        trust, damping, step = self._adjustments(measurement, posterior, side, peak).unbind(-1)
+        move = gauss_newton(measurement, posterior, _DAMPING * damping.exp())
+        move = move * (2 * step.sigmoid()).unsqueeze(-1)
+
+        # The evidence peaks at γ = (power − 1)/s, but noise alone offers a power of `peak`.
+        logit = _SHARPNESS * (power / (THRESHOLD * peak) + 1e-3).log() + 4 * trust
+        gamma = (power * logit.sigmoid() + _LEAST_GAMMA) / s
+        # No path is much stronger than the whole channel: two would cancel each other.
+        gamma = posterior.paths.present / (1 / gamma + posterior.level.unsqueeze(-1) / 2)
+        coordinates = posterior.paths.coordinates + move + whole_turns(measurement, posterior)
+        return with_mean_gains(measurement, coordinates, gamma)
+
+    def _adjustments(
+        self, measurement: Measurement, posterior: Posterior, side: int, peak: float
+    ) -> Tensor:
+        if self.controllers is None or self.offsets is None:
+            return posterior.level.new_zeros(1, OUTPUTS)
+        seen = features(measurement, posterior, peak, self.remaining)
+        return self.controllers[side](seen, self.offsets[side])
+
+    def extra_repr(self) -> str:
+        return f"adds={self.adds}, rank={self.rank}"

@@ -1,0 +1,185 @@
+"""Two links with paths of their own. Given either link, the pilots are linear in the other.
+
+Each path of the user's link meets each of the station's, so P + Q paths make P·Q pairs: a weak
+pair is known once its two paths have been seen in strong ones. A direction, a curvature, a delay
+and a complex scale can pass from one link to the other without changing the channel.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.paths import USERS, search, stacks
+from krosbl_torch.paths.measurement import Measurement, energy, root
+from krosbl_torch.paths.posterior import PathList
+from krosbl_torch.paths.sounding import Sounding
+
+USER, STATION = BOTH = (0, 1)
+_FAINT = 0.1  # a γ that keeps a tenth of a gain, and so a hundredth of its power
+
+
+class Link(NamedTuple):
+    """Coordinates run over the surface, the link's far end, and the delay."""
+
+    paths: PathList
+    heard: Tensor  # (..., E, L): from each element to the far end's E pilots or outputs
+
+    def scaled(self, factor: Tensor) -> "Link":
+        paths = self.paths._replace(gains=self.paths.gains * factor.unsqueeze(-1))
+        return Link(paths, self.heard * factor[..., None, None])
+
+
+class Links(NamedTuple):
+    """The state that passes from layer to layer."""
+
+    user: Link
+    station: Link  # with U = 1, and of unit size
+    level: Tensor  # (...): each user's residual variance
+
+    def link(self, side: int) -> Link:
+        return self.station if side == STATION else self.user
+
+
+class Half(NamedTuple):
+    """One link's measurement, given the other link."""
+
+    side: int
+    measurement: Measurement
+    unit: Tensor  # (...): the measurement's gains over the link's
+    basis: Tensor | None  # (..., R, E): takes the other link's far end to the directions kept
+
+
+def start(sounding: Sounding) -> Links:
+    """Return no paths for the user, and one for the station in its strongest beam."""
+    y, bs = sounding.y.detach(), sounding.ends[STATION]
+    powers = stacks.pool(energy((y.flatten(4, 5) @ search.beams(bs)).mT), torch.Size((1,) * 4))
+    beam = bs.aperture.grid[powers.argmax(-1, keepdim=True)]
+    coordinates = torch.nn.functional.pad(beam, (sounding.irs.aperture.dims, len(sounding.band)))
+    one = torch.ones_like(beam[..., 0])
+    station = link_of(sounding, STATION, PathList(coordinates, one.to(y.dtype), 50 * one))
+    return with_new_users(sounding, station)
+
+
+def with_new_users(sounding: Sounding, station: Link) -> Links:
+    """Return users with no paths yet, for a given station."""
+    y, ms = sounding.y, sounding.ends[USER]
+    dims = sum(axis.aperture.dims for axis in (sounding.irs, ms, *sounding.band))
+    none = y.real.new_zeros(*y.shape[:3], 1, 0)
+    paths = PathList(y.real.new_zeros(*none.shape, dims), none.to(y.dtype), none)
+    silent = y.new_zeros(*y.shape[:4], y.shape[-2], station.heard.shape[-1])
+    return Links(Link(paths, silent), station, torch.ones_like(sounding.noise_var))
+
+
+def link_of(sounding: Sounding, side: int, paths: PathList) -> Link:
+    return Link(paths, matrix(sounding, side, paths, sensed=True))
+
+
+def matrix(sounding: Sounding, side: int, paths: PathList, sensed: bool = False) -> Tensor:
+    """Return H_msᵀ (..., M, L) or H_bs (..., B, L), or what the far end's sensing makes of it."""
+    axes = (sounding.irs, sounding.ends[side], *sounding.band)
+    parts = paths.coordinates.split([axis.aperture.dims for axis in axes], -1)
+    surface, end, *delay = (a.aperture.response(c) for a, c in zip(axes, parts, strict=True))
+    end = end * math.prod(delay, start=paths.gains.unsqueeze(-1))
+    return (end @ sounding.ends[side].sensing.mT if sensed else end).mT @ surface
+
+
+def channel(sounding: Sounding, links: Links) -> Tensor:
+    """Return the cascaded channel (..., M, B, L)."""
+    user, station = (matrix(sounding, side, links.link(side).paths) for side in (USER, STATION))
+    return user.unsqueeze(-2) * station.unsqueeze(-3)
+
+
+def residual(sounding: Sounding, links: Links) -> Tensor:
+    """Return what the links leave of y."""
+    irs = sounding.irs._replace(through=links.station.heard * _per_subcarrier(sounding))
+    predicted = irs.sense(links.user.heard).unflatten(-1, (sounding.y.shape[-1], -1))
+    return sounding.y - predicted.movedim(-1, -3)
+
+
+def half(sounding: Sounding, links: Links, side: int, rank: int) -> Half:
+    """Return one link's measurement, in the other link's `rank` leading directions."""
+    other = links.link(1 - side)
+    through = other.heard
+    samples, noise_var = sounding.samples, sounding.noise_var
+    rank = min(rank, other.paths.gains.shape[-1])
+    basis = None
+    if rank < through.shape[-2]:
+        basis = _leading(through, rank).mH
+        through, samples = basis @ through, samples * (rank / through.shape[-2])
+    y, powers = as_heard(sounding.y, side, basis), kron.abs2(other.paths.gains.detach())
+    strength = energy(through, 2).mean(-1, keepdim=True) / through.shape[-1]
+    weight = torch.ones_like(strength)
+    if side == STATION and sounding.users > 1:
+        # Whiten, so that a near user does not drown a far one. A silent one counts for nothing.
+        weight = (strength > 0) / links.level
+        weight = kron.divide(weight, weight.sum(USERS, keepdim=True))
+        y, powers = y * root(weight)[..., None, None], powers * weight.unsqueeze(-1)
+        noise_var = (weight * noise_var).mean(USERS, keepdim=True)
+        strength, samples = (t.sum(USERS, keepdim=True) for t in (weight * strength, samples))
+    unit = root(strength)
+    steps = other.paths.coordinates.detach()[..., : sounding.irs.aperture.angles]
+    irs = sounding.irs._replace(
+        through=through * (root(weight) / unit)[..., None, None],
+        lags=search.lags_through(sounding.irs, steps, powers),
+    )
+    axes = (irs, sounding.ends[side], *sounding.band)
+    return Half(side, Measurement(y, axes, samples, noise_var), unit, basis)
+
+
+def as_heard(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
+    """Arrange pilots like a sounding's for one link's measurement: (..., R·K_I, E)."""
+    y = y.movedim(-1 if side == USER else -2, -3)
+    if basis is not None:
+        y = (basis @ y.flatten(-2)).unflatten(-1, y.shape[-2:])
+    return y.flatten(-3, -2)
+
+
+@torch.no_grad()
+def left_of(sounding: Sounding, links: Links, view: Half) -> Tensor:
+    """Return what one link, as it stands, leaves of its measurement."""
+    scale = view.unit[..., None, None] * _per_subcarrier(sounding)
+    return view.measurement.y - view.measurement.axes[0].sense(links.link(view.side).heard * scale).mT
+
+
+def updated(sounding: Sounding, links: Links, view: Half, paths: PathList, level: Tensor) -> Links:
+    """Return the links with one's paths replaced by those fitted to its measurement."""
+    if view.side == USER:
+        paths = paths._replace(gains=paths.gains / view.unit.unsqueeze(-1))
+        return Links(link_of(sounding, USER, paths), links.station, level)
+    size = root(energy(paths.gains))
+    station = link_of(sounding, STATION, paths._replace(gains=paths.gains / size.unsqueeze(-1)))
+    return Links(links.user.scaled(size / view.unit), station, links.level)
+
+
+def pruned(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Links:
+    """Drop the paths that are all but switched off. Each link keeps its strongest."""
+
+    def kept(side: int, link: Link) -> Link:
+        gamma = link.paths.gamma
+        keep = (gamma > _FAINT) | (gamma == gamma.amax(-1, keepdim=True))
+        return link_of(sounding, side, link.paths.only(keep))
+
+    station = kept(STATION, links.station) if STATION in sides else links.station
+    return Links(kept(USER, links.user), station, links.level)
+
+
+def _per_subcarrier(sounding: Sounding) -> float:
+    """The band's sensing, which shares a path's energy among the subcarriers."""
+    return sounding.y.shape[3] ** -0.5
+
+
+def _leading(heard: Tensor, rank: int) -> Tensor:
+    """Return a basis (..., E, rank) of the leading directions of a link (..., E, L)."""
+    gram = heard @ heard.mH
+    values, vectors = torch.linalg.eigh(gram.detach())
+    rest, basis = vectors[..., :-rank], vectors[..., -rank:]
+    if not gram.requires_grad:
+        return basis
+    # Only the span matters. Its derivative is finite where `eigh`'s own is not.
+    gaps = values[..., None, -rank:] - values[..., :-rank, None]
+    floor = torch.finfo(gaps.dtype).eps ** 0.5 * root(values[..., -1:, None].square())
+    return basis + rest @ (rest.mH @ (gram - gram.detach()) @ basis / gaps.maximum(floor))

@@ -1,0 +1,58 @@
+"""A stack of two-link layers: a classical algorithm, or its trained form."""
+
+from collections.abc import Iterator
+from typing import cast
+
+import torch
+from torch import nn
+
+from krosbl_torch.errors import require, require_count
+from krosbl_torch.paths import links as two
+from krosbl_torch.paths.controller import Controller
+from krosbl_torch.paths.layer import PathLayer
+from krosbl_torch.paths.links import Links
+from krosbl_torch.paths.sounding import Sounding
+
+LAYERS = 11
+_CAREFUL = 4  # layers that add one path each, while the residual is still mostly signal
+_SETTLING = 2  # last layers, which add none
+
+
+class PathNetwork(nn.Module):
+    """Layers that fit the paths of the user's link and of the station's in turn.
+
+    Args:
+        layers: the number of iterations. The first add one path to each link, the later ones
+            two, and the last two none.
+        learnable: learn how far to trust each path and how to move it. Before training the
+            result is the classical one.
+    """
+
+    def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
+        super().__init__()
+        require_count("layers", layers)
+        require(isinstance(learnable, bool), f"learnable must be true or false, not {learnable!r}")
+        generator = torch.Generator().manual_seed(0)
+        controllers = nn.ModuleList(Controller(generator) for _ in range(2)) if learnable else None
+
+        def layer(depth: int) -> PathLayer:
+            settles = depth > 0 and depth >= layers - _SETTLING
+            adds = 0 if settles else 1 if depth < _CAREFUL else 2
+            remaining = 1 - (depth + 1) / layers
+            return PathLayer((adds, adds * (depth > 0)), 6 if settles else 4, remaining, controllers)
+
+        self.layers = nn.ModuleList(map(layer, range(layers)))
+
+    @property
+    def stack(self) -> list[PathLayer]:
+        return cast(list[PathLayer], list(self.layers))
+
+    def forward(self, sounding: Sounding) -> Links:
+        *_, links = self.iterates(sounding)
+        return links
+
+    def iterates(self, sounding: Sounding) -> Iterator[Links]:
+        """Yield the links after each layer."""
+        links = two.start(sounding)
+        for layer in self.layers:
+            yield (links := layer(sounding, links))

@@ -1,0 +1,245 @@
+"""The E-step for a list of paths, the Gauss-Newton step, and the evidence.
+
+A is the matrix of the paths' columns and A′ that of their derivatives, coordinate after
+coordinate. Each column is a Kronecker product, so their Gram matrix is an elementwise product of
+two small ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.paths import stacks
+from krosbl_torch.paths.measurement import Measurement, energy, product_rule
+
+# Minus the log prior of one more path: of its being there, and of its γ among the e-folds.
+PATH_PRICE = 2.0
+
+
+class PathList(NamedTuple):
+    """P places for paths. An empty place is all zeros, and changes no result."""
+
+    coordinates: Tensor  # (..., P, D)
+    gains: Tensor  # (..., P)
+    gamma: Tensor  # (..., P): each gain's prior variance, in noise variances
+
+    @property
+    def present(self) -> Tensor:
+        return self.gamma > 0
+
+    def extended(self, coordinates: Tensor, gamma: Tensor | float) -> "PathList":
+        """Append paths with coordinates (..., P', D) and no gain yet."""
+        zeros = torch.zeros_like(coordinates[..., 0])
+        new = PathList(coordinates, zeros.to(self.gains.dtype), zeros + gamma)
+        return stacks.each(
+            lambda a, b: torch.cat([a.expand(*b.shape[:4], *a.shape[4:]), b], 4), self, new
+        )
+
+    def only(self, keep: Tensor) -> "PathList":
+        """Keep some paths (..., P), in their order, and close up the lists."""
+        keep = keep & self.present
+        order = (~keep).byte().argsort(dim=-1, stable=True)[..., : max(int(keep.sum(-1).max()), 1)]
+        return PathList(
+            (self.coordinates * keep.unsqueeze(-1)).take_along_dim(order.unsqueeze(-1), -2),
+            (self.gains * keep).gather(-1, order),
+            (self.gamma * keep).gather(-1, order),
+        )
+
+
+class Posterior(NamedTuple):
+    """The gains' posterior at fixed coordinates, and the cost's shape around those."""
+
+    paths: PathList  # with the posterior mean as its gains
+    gram: Tensor  # (..., (1 + D)·P, (1 + D)·P): of [A, A′]
+    covariance: Tensor  # (..., P, P): of the gains, in noise variances
+    residual: Tensor  # like y
+    misfit: Tensor  # (...): the residual's energy
+    matches: Tensor  # (..., D·P): Re (gain·A′)ᴴ residual, for each user and subcarrier
+    curvature: Tensor  # (..., D·P, D·P): half the cost's, with the gains projected out
+    parameters: Tensor  # (...): the complex degrees of freedom that the fit used
+    level: Tensor  # (...): the variance of what is left: noise, and paths not yet found
+    ends: Tensor  # (..., P, K2·…·Kd): the columns' second factor
+
+    @property
+    def ridge(self) -> Tensor:
+        return ridge_of(self.paths.gamma)
+
+    @property
+    def variance(self) -> Tensor:
+        """(..., P), in noise variances."""
+        return self.covariance.diagonal(dim1=-2, dim2=-1).real
+
+    @property
+    def cost(self) -> Tensor:
+        """The misfit plus the gains' prior (...)."""
+        return self.misfit + (self.ridge * kron.abs2(self.paths.gains)).sum(-1)
+
+    @property
+    def slope(self) -> Tensor:
+        """Minus half the cost's gradient (..., D·P)."""
+        return stacks.pool(self.matches, self.misfit.shape)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Return Tipping and Faul's s and |q|²/s, (..., P) each.
+
+        s is the energy of a path's column that the others cannot supply. |q|²/s is the power
+        that only this path explains, in units of `level`.
+        """
+        variance = self.variance
+        s = (1 / variance - self.ridge).clamp_min(1e-3 / variance)
+        q = kron.abs2(self.paths.gains) / variance.square()
+        return s, q / (s * self.level.unsqueeze(-1))
+
+
+def ridge_of(gamma: Tensor) -> Tensor:
+    """Return 1/γ (..., P), but 1 in empty places, and enough that equal columns stay solvable."""
+    return 1 / (gamma + (gamma == 0)) + 8 * torch.finfo(gamma.dtype).eps
+
+
+def infer(measurement: Measurement, paths: PathList) -> Posterior:
+    """Take the E-step: ridge least squares for the gains, with 1/γ as the ridge."""
+    lists, (count, dims) = paths.gamma.shape[:4], paths.coordinates.shape[-2:]
+    first, later = measurement.columns(paths.coordinates, derivatives=True)
+    later = later * paths.present[..., None, :, None]
+    gram = gram_of(first, later, lists)
+    own, moved = slice(count), slice(count, None)
+    ridge = ridge_of(paths.gamma)
+    covariance = torch.linalg.inv_ex(gram[..., own, own] + torch.diag_embed(ridge)).inverse
+
+    a, b = first[..., 0, :, :], later[..., 0, :, :]
+    matched = stacks.pool(matches_of(a.unsqueeze(-3), b.unsqueeze(-3), measurement.y), lists)
+    gains = (covariance * matched.unsqueeze(-2)).sum(-1)
+    residual = measurement.y - a.mT @ (gains.unsqueeze(-1) * b)
+    misfit = stacks.pool(energy(residual, 2), lists)
+
+    tiled = gains.tile(dims)
+    projected = gram[..., moved, moved] - gram[..., moved, own] @ covariance @ gram[..., own, moved]
+    curvature = (tiled.conj().unsqueeze(-1) * projected * tiled.unsqueeze(-2)).real
+    # What the prior leaves of a path in the residual bends the cost too.
+    spreads = measurement.spreads
+    held_back = (ridge * kron.abs2(gains)).unsqueeze(-2) * spreads.square().unsqueeze(1)
+
+    determined = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
+    parameters = determined * (1 + (spreads > 0).sum() / 2)
+    return Posterior(
+        paths=paths._replace(gains=gains),
+        gram=gram,
+        covariance=covariance,
+        residual=residual,
+        misfit=misfit,
+        matches=(matches_of(first, later, residual)[..., moved] * tiled.conj()).real,
+        curvature=curvature + torch.diag_embed(held_back.flatten(-2)),
+        parameters=parameters,
+        level=level_of(misfit, measurement.samples - parameters, measurement.noise_var),
+        ends=b,
+    )
+
+
+def with_mean_gains(measurement: Measurement, coordinates: Tensor, gamma: Tensor) -> PathList:
+    """Return the paths that `infer` would, and spare the derivatives."""
+    lists = gamma.shape[:4]
+    first, later = measurement.columns(coordinates)
+    later = later * (gamma > 0)[..., None, :, None]
+    precision = gram_of(first, later, lists) + torch.diag_embed(ridge_of(gamma))
+    matched = matches_of(first, later, measurement.y)
+    return PathList(coordinates, torch.linalg.solve_ex(precision, stacks.pool(matched, lists)).result, gamma)
+
+
+def matches_of(first: Tensor, later: Tensor, pilots: Tensor) -> Tensor:
+    """Return [A, A′]ᴴ pilots (..., (1 + D)·P), from the columns' two factors."""
+    seen = (first.flatten(-3, -2) @ pilots.conj()).unflatten(-2, first.shape[-3:-1])
+    parts = seen * later[..., :1, :, :], seen[..., :1, :, :] * later[..., 1:, :, :]
+    return torch.cat(parts, -3).sum(-1).flatten(-2).conj()
+
+
+def gram_of(first: Tensor, later: Tensor, lists: torch.Size) -> Tensor:
+    """Return the Gram matrix of [A, A′], pooled for `lists`, from the columns' two factors."""
+    count = first.shape[-2]
+    places = torch.arange(count, device=first.device)
+    left, right = (
+        (count * places.new_tensor(blocks).unsqueeze(1) + places).flatten()
+        for blocks in product_rule(first, later)
+    )
+
+    def product(a: Tensor, b: Tensor) -> Tensor:
+        b = b[..., right, :]
+        return (a.conj() @ a.mT)[..., left.unsqueeze(1), left] * (b.conj() @ b.mT)
+
+    factors = first.flatten(-3, -2), later.flatten(-3, -2)
+    return stacks.in_blocks(product, len(left) ** 2, *factors, lists=lists)
+
+
+def level_of(misfit: Tensor, spare: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the variance (...) of a residual with `spare` degrees of freedom."""
+    return (misfit / spare.clamp_min(0.5)).maximum(noise_var)
+
+
+def gauss_newton(measurement: Measurement, posterior: Posterior, damping: Tensor) -> Tensor:
+    """Return the damped move (..., P, D) of all coordinates, for `damping` (..., P or 1).
+
+    No move turns the phases by more than a radian, past which the linear model fails.
+    """
+    spreads, shape = measurement.spreads, posterior.paths.coordinates.mT.shape
+    prior = posterior.level[..., None, None] / 2 * prior_precision(measurement).unsqueeze(1)
+    damping, prior = (each.expand(shape).flatten(-2) for each in (damping.unsqueeze(-2), prior))
+    move = damped_step(posterior.curvature, posterior.slope, damping, prior).view(shape).mT
+    return move * (1 + energy(move * spreads).square()).pow(-0.25).unsqueeze(-1)
+
+
+def damped_step(curvature: Tensor, slope: Tensor, damping: Tensor, prior: Tensor) -> Tensor:
+    """Return the step (..., C) of Levenberg and Marquardt, with a `prior` (..., C) on its size."""
+    diagonal = damping * curvature.diagonal(dim1=-2, dim2=-1).abs() + prior
+    return torch.linalg.solve_ex(curvature + torch.diag_embed(diagonal), slope).result
+
+
+def complexity(measurement: Measurement, posterior: Posterior, level: Tensor) -> Tensor:
+    """Return the log evidence (...) that the paths' parameters cost, at a noise `level` (...).
+
+    The gains are integrated out exactly, and the coordinates by Laplace's approximation.
+    """
+    ridge = posterior.ridge
+    prior = (ridge * kron.abs2(posterior.paths.gains)).sum(-1) / level
+    gains = -torch.linalg.slogdet(posterior.covariance * ridge.unsqueeze(-1)).logabsdet
+    coordinates = torch.linalg.slogdet(_relative_precision(measurement, posterior, level)[0])
+    count = (1 - ridge * posterior.variance).sum(-1)
+    order = torch.lgamma(count + 1)  # the same paths can be listed in any order
+    return prior + gains + coordinates.logabsdet / 2 + PATH_PRICE * count - order
+
+
+def log_evidence(misfit: Tensor, samples: Tensor, level: Tensor, cost: Tensor | float) -> Tensor:
+    """Return the log probability (...) of the pilots, for a fit of complexity `cost`."""
+    return -samples * (math.pi * level).log() - misfit / level - cost
+
+
+def expected_error(measurement: Measurement, posterior: Posterior, in_channel: Tensor) -> Tensor:
+    """Return the channel's squared error (...) from noise of variance `posterior.level`.
+
+    `in_channel` is the Gram matrix of [A, A′] at the elements, before any sensing.
+    """
+    gains, own = posterior.paths.gains, slice(posterior.paths.gains.shape[-1])
+    precision, scale = _relative_precision(measurement, posterior, posterior.level)
+    # A coordinate's error moves its path, and the gains follow to keep the pilots fitted.
+    tiled = gains.tile(len(measurement.spreads)) * scale
+    following = posterior.covariance @ posterior.gram[..., own, own.stop :]
+    moves = torch.cat([-following * tiled.unsqueeze(-2), torch.diag_embed(tiled)], -2)
+    spread = torch.linalg.inv_ex(precision).inverse.to(moves.dtype)
+    covariance = moves @ spread @ moves.mH
+    covariance[..., own, own] += posterior.level[..., None, None] * posterior.covariance
+    return (covariance * in_channel.mT).real.sum((-1, -2)).clamp_min(0)
+
+
+def prior_precision(measurement: Measurement) -> Tensor:
+    """The precision (D,) of a Gaussian as high as the coordinates' uniform density."""
+    return 2 * math.pi / measurement.widths.square()
+
+
+def _relative_precision(
+    measurement: Measurement, posterior: Posterior, level: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the coordinates' posterior precision in units of the prior's, and those units."""
+    scale = prior_precision(measurement).rsqrt().repeat_interleave(posterior.ridge.shape[-1])
+    precision = posterior.curvature * torch.outer(scale, scale) * (2 / level[..., None, None])
+    return precision + torch.diag(torch.ones_like(scale)), scale

@@ -1,0 +1,156 @@
+"""Where a residual holds another path.
+
+The short axes are searched first, by the energy in each of their cells. Only the strongest cells
+get an FFT along the long axis, and only the highest peaks of that an exact score.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.paths import BAND, stacks
+from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
+from krosbl_torch.paths.measurement import Axis, Measurement, energy, root
+
+_BLIND = 1e-2  # added to a column's energy, so that no path is sought where the pilots are blind
+
+
+def searchable(axis: Axis) -> Axis:
+    """Give a first axis its `lags`."""
+    aperture = axis.aperture
+    seen = kron.abs2(aperture.spectrum(axis.sensing.detach().conj())).sum(-2)
+    dims = tuple(range(-aperture.angles, 0))
+    lags = torch.fft.ifftn(seen.unflatten(-1, aperture.grid_shape), dim=dims)
+    return axis._replace(lags=lags.flatten(-aperture.angles))
+
+
+def lags_through(axis: Axis, steps: Tensor, powers: Tensor) -> Tensor:
+    """Return the lags (..., N) through paths with phase steps (..., P, D) and powers (..., P).
+
+    Each path shifts the energy seen in each direction; their cross terms are left out.
+    """
+    assert axis.lags is not None
+    factors = [
+        phasor(-steps[..., dim, None] * torch.fft.fftfreq(size, 1 / size).to(steps))
+        for dim, size in enumerate(axis.aperture.grid_shape)
+    ]
+    first = powers.unsqueeze(-1) * factors[0]
+    return axis.lags * (first.sum(-2) if len(factors) == 1 else (first.mT @ factors[1]).flatten(-2))
+
+
+@torch.no_grad()
+def strongest(
+    measurement: Measurement, residual: Tensor, count: int, cells: int = 6
+) -> tuple[Tensor, Tensor]:
+    """Return up to `count` paths (..., P, D), and the energy (..., P) that each explains alone."""
+    first = measurement.axes[0]
+    aperture, lists = first.aperture, torch.Size((*measurement.samples.shape[:2], 0, 1))
+    rows, elsewhere = _strongest_cells(measurement, residual, lists, cells)
+    powers = _powers(aperture, rows).flatten(-3, -2)
+    heights = powers.amax(-2)
+    if not aperture.curved:
+        heights = heights / energy_seen(first, lists)
+    shortlist = min(count + 2 + count // 2, math.ceil(heights.shape[-1] / 2))
+    heights, points = _peaks(heights, aperture.grid_shape).topk(shortlist)
+    row = powers.take_along_dim(points.unsqueeze(-2), -1).argmax(-2)
+    cell, front = row // len(aperture.curvatures), row % len(aperture.curvatures)
+    later = elsewhere.take_along_dim(cell.unsqueeze(-1), -2)
+    coordinates = torch.cat([aperture.grid[points], aperture.curvatures[front], later], -1)
+
+    a, b = (factor.squeeze(-3) for factor in measurement.columns(coordinates))
+    match = stacks.pool(((a @ residual.conj()) * b).sum(-1), lists)
+    explained = kron.abs2(match) / (stacks.pool(energy(a) * energy(b), lists) + _BLIND)
+    explained, order = (explained * (heights > 0)).sort(dim=-1, descending=True, stable=True)
+    return coordinates.take_along_dim(order[..., :count, None], -2), explained[..., :count]
+
+
+@torch.no_grad()
+def strongest_beside(
+    measurement: Measurement, coordinates: Tensor, residual: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """On a single axis, return `count` paths (..., P', D) to join those at `coordinates`
+    (..., P, D), and the energy (..., P') that each would leave.
+
+    A new path earns what it adds to the span of the old ones and of their derivatives, since the
+    old ones will move to make room. With few pilots that ranks very differently from a match.
+    """
+    (axis,) = measurement.axes
+    aperture, lists = axis.aperture, residual.shape[:4]
+    columns = axis.columns(coordinates, derivatives=True).flatten(-3, -2).mT
+    span = torch.linalg.qr(columns[..., : max(residual.shape[-2] - 2, 0)]).Q
+    residual = residual - span @ (span.mH @ residual)
+    powers = _powers(aperture, axis.adjoint(torch.cat([residual, span], -1).mT, lists))
+    seen = _powers(aperture, axis.sensing.conj()).sum(-3)
+    fresh = (1 + _BLIND / 10) * seen - powers[..., 1:, :, :].sum(-3) + _BLIND**3
+    earned, fronts = (powers[..., 0, :, :] / fresh).max(-2)
+    earned, points = _peaks(earned, aperture.grid_shape).topk(min(count, earned.shape[-1]))
+    new = torch.cat([aperture.grid[points], aperture.curvatures[fronts.gather(-1, points)]], -1)
+    return new, energy(residual, 2).unsqueeze(-1) - earned
+
+
+def beams(axis: Axis) -> Tensor:
+    """Return the matched filters (..., K, N) of a short axis's grid."""
+    columns = axis.aperture.spectrum(axis.sensing.conj())
+    seen = energy(columns.mT).unsqueeze(-2)
+    return columns / root(seen + _BLIND * seen.mean(-1, keepdim=True))
+
+
+def _strongest_cells(
+    measurement: Measurement, residual: Tensor, lists: torch.Size, count: int
+) -> tuple[Tensor, Tensor]:
+    """Return the residual at the long axis's elements (..., C, Q) in the strongest C cells of
+    the other axes, and those cells' coordinates (..., C, D)."""
+    first, *later = measurement.axes
+    grids = [axis.aperture.grid for axis in later]
+    band = later.pop().aperture if later and isinstance(later[-1].aperture, BandAperture) else None
+    # Users and subcarriers add up in phase only at the elements. Where there is one of each,
+    # the cells are chosen first, among the pilots, which are far fewer.
+    pooled = band is not None or residual.shape[1] > lists[1]
+    rows = first.adjoint(residual.mT, lists).mT if pooled else residual
+    if band is not None:
+        rows, count = band.spectrum(rows), count * math.ceil(len(band.grid) / 16) ** 0.5
+    rows = rows.unflatten(-1, [axis.sensing.shape[-2] for axis in later] or [1])
+    for axis in later:
+        moved = rows.movedim(5, -1)
+        rows = (moved.flatten(4, -2) @ beams(axis)).unflatten(4, moved.shape[4:-1])
+    rows = rows.flatten(5)
+    powers = kron.abs2(rows)
+    if first.through is not None and not pooled:
+        heard = energy(first.through).unsqueeze(-1)
+        powers = powers.unflatten(-2, (heard.shape[-2], -1)).sum(-2) * heard
+    powers = powers.sum(-2).mT.flatten(BAND)  # the delay runs fastest
+    cells = powers.topk(min(int(count), powers.shape[-1])).indices.unsqueeze(BAND)
+    rows = rows.permute(0, 1, 2, 5, 3, 4).flatten(3, 4).unsqueeze(BAND)
+    rows = rows.take_along_dim(cells.unsqueeze(-1), -2)
+    points = kron.unravel(cells, [len(grid) for grid in grids])
+    nothing = first.aperture.grid.new_zeros(*cells.shape, 0)
+    coordinates = [grid[at] for grid, at in zip(grids, points, strict=True)]
+    return rows if pooled else first.adjoint(rows, lists), torch.cat([nothing, *coordinates], -1)
+
+
+def energy_seen(axis: Axis, lists: torch.Size) -> Tensor:
+    """Return about the energy (..., N) of each grid point's column, over their mean."""
+    aperture: ArrayAperture = axis.aperture
+    assert axis.lags is not None
+    lags = stacks.pool(axis.lags, lists).unflatten(-1, aperture.grid_shape)
+    seen = torch.fft.fftn(lags, dim=tuple(range(-aperture.angles, 0))).real.flatten(4).abs()
+    return kron.divide(seen, seen.mean(-1, keepdim=True)) + _BLIND
+
+
+def _powers(aperture: ArrayAperture, values: Tensor) -> Tensor:
+    """Return the power (..., C, N) with which values (..., Q) match each front and grid point."""
+    values = values.unsqueeze(-2)
+    if aperture.curved:
+        values = values * phasor(-aperture.curvatures @ aperture.places[:, aperture.angles :].T)
+    return kron.abs2(aperture.spectrum(values))
+
+
+def _peaks(values: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """Zero all but the local maxima of values (..., N) on a circular grid."""
+    highest = image = values.unflatten(-1, grid)
+    for dim in range(-len(grid), 0):
+        highest = highest.maximum(highest.roll(1, dim)).maximum(highest.roll(-1, dim))
+    return (image * (image == highest)).flatten(-len(grid))

@@ -1,0 +1,80 @@
+"""The pilots of a link, at unit scale, and the measurements that they make of its paths."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.channel.arrays import Arrays
+from krosbl_torch.paths import stacks
+from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
+from krosbl_torch.paths.measurement import Axis, Measurement, energy, root
+from krosbl_torch.paths.search import searchable
+
+
+class Sounding(NamedTuple):
+    """y[k, p, r] = Σ irs[k, l] · ms[p, m] · bs[r, b] · channel[l, m, b] + noise.
+
+    Each user's y has unit energy, or none. The other fields have F = 1.
+    """
+
+    y: Tensor  # (n, U, 1, F, K_I, K_P, R)
+    irs: Axis
+    ends: tuple[Axis, Axis]  # the MS and the BS
+    band: tuple[Axis, ...]  # the delay's axis, if there are subcarriers
+    samples: Tensor  # (...): the entries of y that hold independent noise
+    noise_var: Tensor  # (...): as given, and at least that of rounding
+
+    @staticmethod
+    def of(
+        y: Tensor,
+        sensing: Sequence[Tensor],
+        arrays: Arrays,
+        ratios: Tensor | None,
+        samples: Tensor,
+        noise_var: Tensor,
+        curved: bool = False,
+    ) -> "Sounding":
+        """`sensing` holds (..., Kj, Qj) of unit norm, and `ratios` (F,) is f/f_c."""
+        stretch = y.real.new_ones(1) if ratios is None else ratios.to(y.real.dtype)
+        fineness = 4 if len(arrays.irs.shape) == 1 else 3 if arrays.irs.size <= 256 else 2
+        apertures = [ArrayAperture(arrays.irs, stretch, fineness, curved)]
+        apertures += [ArrayAperture(array, stretch, 2) for array in arrays[1:]]
+        irs, ms, bs = map(Axis.of, apertures, sensing)
+        band: tuple[Axis, ...] = ()
+        if ratios is not None and len(ratios) > 1:
+            each = y.new_full((1,) * 6, 1 / math.sqrt(len(ratios)))
+            band = (Axis.of(BandAperture(ratios, stretch.dtype), each),)
+        return Sounding(y, searchable(irs), (ms, bs), band, samples, noise_var)
+
+    @property
+    def users(self) -> int:
+        return self.y.shape[1]
+
+    def whole(self) -> Measurement:
+        """Each user's pilots, for free paths with a direction on all three arrays."""
+        axes = (self.irs, *self.ends, *self.band)
+        return Measurement(self.y.flatten(-2), axes, self.samples, self.noise_var)
+
+    def mixed(self, mixtures: Tensor) -> "Sounding":
+        """Return the sounding under orthonormal mixtures (K', K_I) of the settings."""
+        y = (mixtures @ self.y.flatten(-2)).unflatten(-1, self.y.shape[-2:])
+        irs = searchable(Axis.of(self.irs.aperture, mixtures @ self.irs.sensing))
+        share = mixtures.shape[0] / mixtures.shape[1]
+        return self._replace(y=y, irs=irs, samples=share * self.samples)
+
+    def misfit(self, residual: Tensor) -> Tensor:
+        """Return the energy (...) of each user's residual, which is like y."""
+        return stacks.pool(energy(residual, 3), self.samples.shape)
+
+
+def normalised(tensor: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """Scale the last `axes` axes to unit norm. Return that norm too, in double precision."""
+    flat = tensor.flatten(-axes)
+    # Real channels' squares underflow single precision, so scale before squaring.
+    peak = torch.view_as_real(flat.detach().resolve_conj()).abs().amax((-1, -2))
+    flat = flat / (peak + (peak == 0)).unsqueeze(-1)
+    norm = root(energy(flat))
+    return (flat / norm.unsqueeze(-1)).view(tensor.shape), norm.double() * peak

@@ -1,0 +1,31 @@
+"""Phase steps that differ by 2π look alike at the carrier, but squint differently."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.paths import stacks
+from krosbl_torch.paths.measurement import Measurement
+from krosbl_torch.paths.posterior import Posterior
+
+_MARGIN = 3.0  # the log evidence that a turn must earn
+
+
+@torch.no_grad()
+def whole_turns(measurement: Measurement, posterior: Posterior) -> Tensor | float:
+    """Return ±2π (..., P, D) for the phase steps whose squint the residual shows to be wrong."""
+    stretch = measurement.apertures[0].stretch
+    if len(stretch) == 1:
+        return 0.0
+    gains, offsets = posterior.paths.gains, (stretch - stretch.mean()).unsqueeze(1)
+    count = gains.shape[-1]
+    # A turn acts as a move of 2π times each subcarrier's offset.
+    slope = stacks.pool(posterior.matches * offsets, posterior.misfit.shape)
+    bend = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real * offsets.square().mean()
+    slope, bend = (each.unflatten(-1, (-1, count)).mT for each in (slope, bend))
+    earned = 4 * math.pi * (slope.abs() - math.pi * bend * kron.abs2(gains).unsqueeze(-1))
+    is_angle = [dim < each.angles for each in measurement.apertures for dim in range(each.dims)]
+    worth = earned > _MARGIN * posterior.level[..., None, None]
+    return 2 * math.pi * slope.sign() * slope.new_tensor(is_angle) * worth

@@ -1,0 +1,104 @@
+"""Picking from, and writing into, named tuples of tensors that share their leading axes."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.paths import BAND, RIVALS, USERS
+
+Stack = TypeVar("Stack")
+
+_BLOCK = 2**19  # entries of a temporary that still suit the cache
+
+
+def each(function: Callable[..., Tensor], first: Stack, *others: Stack) -> Stack:
+    """Rebuild nested tuples by calling `function` on the tensors at each place in them."""
+    if isinstance(first, Tensor):
+        return function(first, *others)  # type: ignore[return-value]
+    if not isinstance(first, tuple):
+        return first
+    items = (each(function, *group) for group in zip(first, *others, strict=True))
+    return getattr(first, "_make", tuple)(items)  # type: ignore[return-value]
+
+
+def take(stack: Stack, groups: Tensor) -> Stack:
+    """Keep the groups with these indices (m,)."""
+    return each(lambda tensor: tensor if len(tensor) == 1 else tensor[groups], stack)
+
+
+def put(stack: Stack, groups: Tensor, part: Stack) -> Stack:
+    """Replace the groups with these indices (m,). Zeros pad the shorter lists of paths."""
+
+    def write(whole: Tensor, some: Tensor) -> Tensor:
+        whole, some = _padded(whole, some)
+        return whole.index_copy(0, groups, some.expand(len(groups), *whole.shape[1:]))
+
+    return each(write, stack, part)
+
+
+def choose(first: Tensor, a: Stack, b: Stack) -> Stack:
+    """Take from `a` where `first` (...) holds, and else from `b`."""
+    if first.all():
+        return a
+
+    def pick(u: Tensor, v: Tensor) -> Tensor:
+        return torch.where(first.view(*first.shape, *[1] * (u.ndim - 4)), *_padded(u, v))
+
+    return each(pick, a, b)
+
+
+def rivals(stack: Stack, index: Tensor) -> Stack:
+    """Keep the rivals with these indices (n, U or 1, H', 1)."""
+
+    def pick(tensor: Tensor) -> Tensor:
+        if tensor.shape[USERS] < index.shape[USERS]:
+            return tensor  # the link that the users share
+        return tensor.take_along_dim(index.view(*index.shape, *[1] * (tensor.ndim - 4)), RIVALS)
+
+    return each(pick, stack)
+
+
+def joined(a: Stack, b: Stack) -> Stack:
+    """Return the rivals of `a`, followed by those of `b`."""
+    return each(lambda u, v: torch.cat(_padded(u, v), RIVALS), a, b)
+
+
+def pool(tensor: Tensor, lists: torch.Size) -> Tensor:
+    """Add up a tensor (..., *rest) over the users and subcarriers that each of `lists` serves."""
+    axes = [axis for axis in (USERS, BAND) if lists[axis] == 1 < tensor.shape[axis]]
+    return tensor.sum(axes, keepdim=True) if axes else tensor
+
+
+def in_blocks(
+    function: Callable[..., Tensor], entries: int, *tensors: Any, lists: torch.Size | None = None
+) -> Tensor:
+    """Call `function`, which holds `entries` numbers for each of "...", on a part at a time.
+
+    The parts' results are joined, and pooled for `lists` if that is given.
+    """
+    sizes = [max(t.shape[axis] for t in tensors if t is not None) for axis in range(4)]
+    axis = max((USERS, BAND), key=sizes.__getitem__)
+    step = max(1, _BLOCK * sizes[axis] // (entries * math.prod(sizes) + 1))
+    parts = []
+    for first in range(0, sizes[axis], step):
+        rows = (*[slice(None)] * axis, slice(first, first + step))
+        part = function(*(t if t is None or t.shape[axis] == 1 else t[rows] for t in tensors))
+        part = part if lists is None else pool(part, lists)
+        if parts and lists is not None and lists[axis] == 1:
+            part = part + parts.pop()
+        parts.append(part)
+    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
+
+
+def _padded(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    if a.shape[4:] == b.shape[4:]:
+        return a, b
+    gaps = [m - n for m, n in zip(b.shape[4:], a.shape[4:], strict=True)][::-1]
+    pad = torch.nn.functional.pad
+    return (
+        pad(a, [size for gap in gaps for size in (0, max(gap, 0))]),
+        pad(b, [size for gap in gaps for size in (0, max(-gap, 0))]),
+    )

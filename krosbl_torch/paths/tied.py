@@ -1,0 +1,125 @@
+"""The tied structure: a channel that is an outer product of three vectors, each with its own paths.
+
+That is so where each link leaves its sender in one direction, as in the paper's model. Each
+vector is then a problem on one axis, where a wide beam of rivals is cheap.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.paths import RIVALS, fits, pursuit, search, stacks
+from krosbl_torch.paths.diffuse import diffuse
+from krosbl_torch.paths.fits import Fit
+from krosbl_torch.paths.measurement import Axis, Measurement, energy, noise_peak
+from krosbl_torch.paths.posterior import Posterior, log_evidence
+from krosbl_torch.paths.sounding import Sounding
+
+_WIDTHS = (1, 12, 96)
+_MARGIN = 8.0  # log evidence over every list that leaves more than noise: no need to search wider
+_PATIENCE = 5
+_MOST_PATHS = 24
+_LEAST_SPARE = 16  # samples beyond a rank-one fit, for their variance to stand for the noise's
+
+
+class _Line(NamedTuple):
+    vector: Tensor  # (..., Q)
+    coordinates: Tensor  # (..., P, D)
+    gains: Tensor  # (..., P)
+    parameters: Tensor
+    complexity: Tensor
+    error: Tensor
+
+
+def rank_one(sounding: Sounding) -> tuple[list[Tensor], Tensor]:
+    """Return y contracted with its best rank-one fit's other two vectors, (..., Kj) for each
+    axis, and what that fit leaves of y. Each contraction carries y's own noise variance."""
+    y = sounding.y.flatten(0, 3)
+    vectors = kron.best_rank_one(y)
+    parts = [(kron.unit(v) * kron.norm(vectors[-1]))[:, None, None, None] for v in vectors]
+    return parts, (y - kron.outer(vectors)).view_as(sounding.y)
+
+
+def fit_tied(sounding: Sounding) -> Fit:
+    """Fit users who are alone, at one frequency."""
+    parts, beyond = rank_one(sounding)
+    counts = [sounding.samples / sounding.y.shape[-2:].numel()]
+    counts += [torch.full_like(counts[0], size) for size in sounding.y.shape[-2:]]
+    spare = sounding.samples - sum(counts) + 2
+    level = sounding.misfit(beyond) / spare.clamp_min(1) * (spare >= _LEAST_SPARE)
+    noise_var = level.maximum(sounding.noise_var)
+    axes = [sounding.irs, *map(search.searchable, sounding.ends)]
+    lines = [
+        _fit_line(Measurement(part.unsqueeze(-1), (axis,), count, noise_var))
+        for part, axis, count in zip(parts, axes, counts, strict=True)
+    ]
+
+    def outer(vectors: list[Tensor]) -> Tensor:
+        return kron.outer([vector.flatten(0, 3) for vector in vectors])[:, None, None, None]
+
+    sensed = outer([a.sense(line.vector.unsqueeze(-2))[..., 0, :] for a, line in zip(axes, lines, strict=True)])
+    scale = kron.divide((sensed.conj() * sounding.y).sum((-1, -2, -3)), energy(sensed, 3))
+    channel = outer([lines[1].vector * scale.unsqueeze(-1), lines[2].vector, lines[0].vector])
+    growth = math.prod(1 + kron.divide(line.error, energy(line.vector)) for line in lines)
+    growth = growth - 2 * noise_var.clamp_max(1)  # each line's error includes their one scale's
+    lengths = [torch.arange(line.gains.shape[-1], device=scale.device) for line in lines]
+    rows = torch.cartesian_prod(*lengths).T
+    return Fit(
+        channel=channel,
+        coordinates=torch.cat([line.coordinates[..., r, :] for line, r in zip(lines, rows, strict=True)], -1),
+        gains=scale.unsqueeze(-1) * outer([line.gains for line in lines]).flatten(4),
+        residual=sounding.y - scale[..., None, None, None] * sensed,
+        parameters=(sum(line.parameters for line in lines) - 2).clamp_min(0),
+        complexity=sum(line.complexity for line in lines),
+        error=(growth - 1).clamp(0, 1e6) * energy(channel, 3),
+    )
+
+
+def _fit_line(measurement: Measurement) -> _Line:
+    """Widen the beam for those whose best list is not clearly the whole story."""
+    (axis,) = measurement.axes
+    settings, elements = axis.sensing.shape[-2:]
+    widest = max(1, 2**19 // (len(axis.aperture.grid) * len(axis.aperture.curvatures)))
+    widths = _WIDTHS[: 3 if 3 * settings < elements or settings < min(elements, 17) else 2]
+    line, active = None, torch.arange(len(measurement.y), device=measurement.y.device)
+    for width in sorted({min(width, widest) for width in widths}):
+        some = stacks.take(measurement, active)
+        beam = pursuit.pursue(some, width, _PATIENCE, _MOST_PATHS)
+        found = _line_of(some, beam)
+        line = found if line is None else stacks.put(line, active, found)
+        active = active[(beam.evidence[:, :, :1] < beam.incomplete + _MARGIN).flatten()]
+        if not len(active) or elements <= 2:
+            break
+    assert line is not None
+    return line
+
+
+def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
+    (axis,) = measurement.axes
+    leader = pursuit.best(measurement, beam)
+    evidence, complete = pursuit.judge(measurement, leader)
+    leader = leader._replace(level=torch.where(complete, measurement.noise_var, leader.level))
+    vector, others = (
+        (paths.gains.unsqueeze(-2) @ axis.aperture.response(paths.coordinates)).squeeze(-2)
+        for paths in (leader.paths, beam.paths)
+    )
+    disagreement = (beam.evidence.softmax(RIVALS) * energy(others - vector)).sum(RIVALS, True)
+    error = fits.channel_error(measurement, leader)
+    fitted = log_evidence(leader.misfit, measurement.samples, measurement.noise_var, 0)
+    line = _Line(vector, *leader.paths[:2], leader.parameters, fitted - evidence, error + disagreement)
+    if complete.all():
+        return line
+    # What is left counts as diffuse. It then costs as much evidence as it did as noise.
+    noise_var = measurement.noise_var
+    rest = diffuse(leader.residual.squeeze(-1), [axis], measurement.samples, noise_var, noise_var)
+    fitted = log_evidence(energy(rest.residual), measurement.samples, noise_var, 0)
+    both = line._replace(
+        vector=vector + rest.channel,
+        parameters=(line.parameters + rest.parameters).minimum(measurement.samples),
+        complexity=fitted - evidence,
+        error=line.error + rest.error,
+    )
+    return stacks.choose(complete, line, both)
