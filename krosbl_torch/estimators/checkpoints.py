@@ -20,7 +20,8 @@ FORMAT_VERSION = 2
 HEADER = "krosbl"  # the checkpoint's entry for the version, the kind and the network's arguments
 PREFIX = "network."  # of the network's entries in the checkpoint's `state_dict`
 OWN = "own"  # stands for the user's rule or network, since a checkpoint never names code
-SHIPPED = ("unfolded", "unfolded-svd", "unfolded-am", "unfolded-few", "unfolded-fine")
+SHIPPED_GRIDS = ("unfolded", "unfolded-svd", "unfolded-am", "unfolded-few", "unfolded-fine")
+SHIPPED = (*SHIPPED_GRIDS, "unfolded-paths")
 
 _MAX_BYTES = 2**28  # that a smaller file may unpack to
 _MAX_LAYERS = 10_000

@@ -13,14 +13,13 @@ from krosbl_torch.channel.bases import PAPER_GRID, Grid
 from krosbl_torch.errors import options_of, require, require_choice, require_range
 from krosbl_torch.estimators import published
 from krosbl_torch.estimators.als import als
-from krosbl_torch.estimators.checkpoints import SHIPPED, is_path, load_model
+from krosbl_torch.estimators.checkpoints import SHIPPED_GRIDS, is_path, load_model
 from krosbl_torch.estimators.dense_sbl import sbl
 from krosbl_torch.estimators.dsbl import dsbl
 from krosbl_torch.estimators.layered import Layered
 from krosbl_torch.estimators.least_squares import ls, oracle
-from krosbl_torch.estimators.off_grid import auto, nomp
+from krosbl_torch.estimators.off_grid import PathLayers, auto, nomp, trained_layers
 from krosbl_torch.estimators.omp import omp
-from krosbl_torch.estimators.path_layers import PathLayers
 from krosbl_torch.estimators.pilots import Pilots
 from krosbl_torch.estimators.result import ChannelEstimate
 from krosbl_torch.paths.network import LAYERS, PathNetwork
@@ -116,7 +115,8 @@ def _layers(rule: str, **defaults: Any) -> Method:
 _UNPRUNED = {"init": "matched", "prune_absolute": 0.0, "prune_relative": 0.0}
 
 METHODS = {
-    "auto": Method(auto, chunk=8, parallel=False),
+    "auto": Method(auto, chunk=32, whole_link=True),
+    "unfolded-paths": _on_paths(lambda: PathLayers(trained_layers())),
     "paths": _on_paths(classical_paths),
     "svd": _layers("svd", prune_relative=published.svd_threshold),
     "am": _layers("am"),
@@ -128,11 +128,11 @@ METHODS = {
     "dsbl": Method(dsbl),
     "sbl": Method(sbl, chunk=1),
     "omp": Method(omp, band=True),
-    "nomp": Method(nomp, chunk=8, parallel=False),
+    "nomp": Method(nomp, chunk=32, whole_link=True),
     "ls": Method(ls, band=True),
     "als": Method(als, chunk=16),
     "oracle": Method(oracle),
-} | {name: Method(partial(trained, name), builds=True) for name in SHIPPED}
+} | {name: Method(partial(trained, name), builds=True) for name in SHIPPED_GRIDS}
 
 
 def find_method(method: MethodName) -> Method:

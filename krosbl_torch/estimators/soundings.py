@@ -12,7 +12,6 @@ from krosbl_torch.estimators.pilots import Pilots, shared
 from krosbl_torch.estimators.result import ChannelEstimate, Paths
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.forecast import predicted_nmse
-from krosbl_torch.paths.noise import noise_bound
 from krosbl_torch.paths.sounding import Sounding, normalised
 
 
@@ -24,12 +23,12 @@ class Units(NamedTuple):
 
 
 def sounding_of(
-    pilots: Pilots, centred: Tensor, curved: bool, rounding: float, carrier: float | None = None
+    pilots: Pilots, centred: Tensor, curved: bool, given: torch.dtype, carrier: float | None = None
 ) -> tuple[Sounding, Units]:
     """Scale the pilots, and group their users.
 
     centred: (n,), where to subtract the mean over the settings, and with it any direct path.
-    rounding: the relative error of the numbers as they were given.
+    given: the precision that the numbers came in, whose rounding is noise too.
     """
     Y, X, Theta = pilots.Y, shared(pilots.X), shared(pilots.Theta)
     Y = Y.unsqueeze(1) if pilots.frequencies is None else Y
@@ -51,6 +50,7 @@ def sounding_of(
         strict=True,
     )
     samples = grouped(settings * y.shape[3] * y.shape[5:].numel()).unsqueeze(-1).to(y.real.dtype)
+    rounding = max(4 * torch.finfo(given).eps, 1e-13)
     noise_var = (rounding * whole).square() / Y.shape[1:].numel()
     if pilots.noise_var is not None:
         noise_var = noise_var.maximum(pilots.noise_var)
@@ -70,14 +70,12 @@ def cascaded_of(pilots: Pilots, channel: Tensor, units: Units) -> Tensor:
 
 
 def estimate_of(
-    pilots: Pilots, sounding: Sounding, units: Units, fit: Fit, carrier: float | None = None
+    pilots: Pilots, sounding: Sounding, units: Units, fit: Fit, noise_var: Tensor, carrier: float | None
 ) -> ChannelEstimate:
+    """`noise_var` (...) is the most that the sounding's can be."""
     with torch.no_grad():
-        noise_var = sounding.noise_var
-        if pilots.noise_var is None:
-            noise_var = noise_var.maximum(fit.level(sounding).minimum(noise_bound(sounding)))
-        forecast = predicted_nmse(sounding, fit, noise_var).where(units.gain > 0, 1)
-        measured = (noise_var * units.y.square()).flatten()
+        forecast = predicted_nmse(fit).where(units.gain > 0, 1)
+        measured = (noise_var.minimum(fit.level(sounding)) * units.y.square()).flatten()
     return ChannelEstimate(
         cascaded=cascaded_of(pilots, fit.channel, units),
         noise_var=measured if pilots.noise_var is None else pilots.noise_var,

@@ -1,13 +1,87 @@
-"""How wrong a fit is likely to be."""
+"""How wrong a fit is likely to be, without taking its model on trust.
 
+The posterior's own error holds while the fit has few parameters beside the pilots that carry
+signal. Past that, enough paths fit any pilots, and only a second fit that has not seen some of the
+settings can tell.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.paths import fits, stacks
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.measurement import energy
 from krosbl_torch.paths.sounding import Sounding
 
+# Fits some groups (m,) again, to the sounding that it is given of them.
+Refit = Callable[[Tensor, Sounding], Fit]
 
-def predicted_nmse(sounding: Sounding, fit: Fit, noise_var: Tensor) -> Tensor:
+HELD_OUT = 8  # one setting in so many
+CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is checked
+_LOST = 50.0  # log evidence: a second fit that is so far behind has failed, and proves nothing
+
+
+def checked(
+    sounding: Sounding, fit: Fit, noise_var: Tensor, refit: Refit, exempt: Tensor | None = None
+) -> Fit:
+    """Return the fit with an `error` that the pilots bear out.
+
+    `exempt` (...) marks fits whose error already allows for their rivals.
+    """
     power = energy(fit.channel, 3).mean(-1, keepdim=True)
-    return 1 - kron.divide(power, power + fit.error)
+    # Energy in the pilots stands for energy in the channel, as it does for the fit itself.
+    rate = kron.divide(power, sounding.misfit(sounding.y - fit.residual))
+    spare = sounding.samples - fit.parameters
+    error = fit.error + rate * excess(sounding.misfit(fit.residual), spare, noise_var)
+    doubted = load(sounding, fit) > CROWDED
+    rows = (doubted if exempt is None else doubted & ~exempt).flatten(1).any(1).nonzero().flatten()
+    settings = sounding.y.shape[-3]
+    if not len(rows) or settings < 2:
+        return fit._replace(error=error)
+
+    some, first, noise_var, rate = stacks.take((sounding, fit, noise_var, rate), rows)
+    mixtures = _mixtures(settings, some.y).tensor_split([max(1, settings // HELD_OUT)])
+    unseen, seen = map(some.mixed, mixtures)
+    second = refit(rows, seen)
+    missed = unseen.misfit(unseen.y - unseen.heard(second.channel))
+    missed = rate * excess(missed, unseen.samples, noise_var) * settings / len(mixtures[0])
+    apart = energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
+    left = seen.y - seen.heard(first.channel)
+    lead = fits.evidence(seen, left, first.parameters, first.complexity) - second.evidence(seen)
+    own = stacks.take(error, rows)
+    found = torch.where(lead < _LOST, (own + apart).maximum(missed), own)
+    return fit._replace(error=stacks.put(error, rows, found))
+
+
+def predicted_nmse(fit: Fit) -> Tensor:
+    """Return the forecast (...), from 0 to 1."""
+    power = energy(fit.channel, 3).mean(-1, keepdim=True)
+    return torch.where(power > 0, kron.divide(fit.error, power + fit.error), 1)
+
+
+def excess(misfit: Tensor, samples: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the energy (...) that noise, and the scatter of its estimate, cannot account for."""
+    samples = samples.clamp_min(0)
+    return (misfit - (samples + 2 * samples.sqrt()) * noise_var).clamp_min(0)
+
+
+def load(sounding: Sounding, fit: Fit) -> Tensor:
+    """Return the parameters (...) for each pilot that carries signal.
+
+    Each setting gives as many such pilots as the fitted ones have singular values of some size.
+    """
+    fitted = (sounding.y - fit.residual).flatten(-2)
+    gram = stacks.pool(fitted @ fitted.mH, fit.parameters.shape)
+    rank = kron.divide(gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).square(), energy(gram, 2))
+    return kron.divide(fit.parameters, rank * fitted.shape[-2])
+
+
+def _mixtures(count: int, like: Tensor) -> Tensor:
+    """Return a unitary chirp (K, K). Unlike a column of a DFT, no row alone sees a direction."""
+    steps = torch.arange(count, dtype=torch.float64, device=like.device)
+    return (phasor(math.pi * (steps.unsqueeze(1) - steps).square() / count) / count**0.5).to(like)

@@ -167,6 +167,13 @@ def pruned(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Lin
     return Links(kept(USER, links.user), station, links.level)
 
 
+def strongest(sounding: Sounding, links: Links, side: int, count: int) -> Link:
+    """Return one link with only so many of its strongest paths."""
+    paths = links.link(side).paths
+    rank = paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort(-1)
+    return link_of(sounding, side, paths.only(rank < count))
+
+
 def _per_subcarrier(sounding: Sounding) -> float:
     """The band's sensing, which shares a path's energy among the subcarriers."""
     return sounding.y.shape[3] ** -0.5

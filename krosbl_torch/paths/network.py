@@ -1,6 +1,7 @@
 """A stack of two-link layers: a classical algorithm, or its trained form."""
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import torch
@@ -10,7 +11,7 @@ from krosbl_torch.errors import require, require_count
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.controller import Controller
 from krosbl_torch.paths.layer import PathLayer
-from krosbl_torch.paths.links import Links
+from krosbl_torch.paths.links import BOTH, Links
 from krosbl_torch.paths.sounding import Sounding
 
 LAYERS = 11
@@ -47,12 +48,17 @@ class PathNetwork(nn.Module):
     def stack(self) -> list[PathLayer]:
         return cast(list[PathLayer], list(self.layers))
 
-    def forward(self, sounding: Sounding) -> Links:
-        *_, links = self.iterates(sounding)
-        return links
+    def forward(
+        self, sounding: Sounding, start: Links | None = None, sides: Sequence[int] = BOTH
+    ) -> Links:
+        """Return the links after the last layer. `estimate_channel(…, method=network)` makes the
+        sounding from pilots, and passes gradients."""
+        return deque(self.iterates(sounding, start, sides), 1)[0]
 
-    def iterates(self, sounding: Sounding) -> Iterator[Links]:
-        """Yield the links after each layer."""
-        links = two.start(sounding)
+    def iterates(
+        self, sounding: Sounding, start: Links | None = None, sides: Sequence[int] = BOTH
+    ) -> Iterator[Links]:
+        """Yield the links after each layer. Only those that `sides` lists are fitted."""
+        links = two.start(sounding) if start is None else start
         for layer in self.layers:
-            yield (links := layer(sounding, links))
+            yield (links := layer(sounding, links, sides))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from krosbl_torch.paths import RIVALS, fits, stacks
+from krosbl_torch.paths import RIVALS, fits, forecast, stacks
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.joint import refined_jointly
 from krosbl_torch.paths.layer import NEW_GAMMA
@@ -20,6 +20,9 @@ _MOST_ROUNDS = 6
 _JOINT_STEPS = 5
 _WORTH = 5.0  # the log evidence that a round must earn for another to follow
 _MOST_PATHS = 36  # in a link
+_RESTARTS = 2
+_CROWDED_USER = 0.5  # a user's own parameters for each pilot that carries signal
+_AT_ONCE = 32  # users whose rivals are held together
 _STARTS = 16
 _SURVIVORS = {2: 6, 4: 2}  # after so many layers, so many rivals go on
 
@@ -53,6 +56,47 @@ def deepened(
             break
         active, (some, old, before) = active[going], stacks.take((some, new, after), going)
     return links
+
+
+def for_users(sounding: Sounding, network: PathNetwork, station: Link | None) -> Links:
+    """Fit users who share a station, which is fitted too unless it is given."""
+    if station is not None:
+        links = network(sounding, two.with_new_users(sounding, station), (USER,))
+        return deepened(sounding, network, _restarted(sounding, network, links)[0], (USER,))
+    links = network(sounding)
+    for _ in range(_RESTARTS):  # each user who is put right improves the station for the rest
+        links, changed = _restarted(sounding, network, links)
+        if not len(changed):
+            break
+        some, part = stacks.take((sounding, links), changed)
+        for layer in network.stack[-4:]:
+            part = layer(some, part)
+        links = stacks.put(links, changed, two.pruned(some, part))
+    return deepened(sounding, network, links)
+
+
+def _restarted(sounding: Sounding, network: PathNetwork, links: Links) -> tuple[Links, Tensor]:
+    """Give rival starts to each user whose fit is crowded, with the station held as it is.
+
+    Return the links, and the groups (m,) in which a user has gained by that.
+    """
+    links, users = two.pruned(sounding, links, (USER,)), sounding.users
+    alone, own = stacks.ungrouped((sounding, links), len(sounding.y), users)
+    fit = fits.of_links(alone, own, (USER,))
+    rows = (forecast.load(alone, fit) > _CROWDED_USER).flatten().nonzero().flatten()
+    changed = []
+    for part in rows.split(_AT_ONCE) if len(rows) else ():
+        some, old, before = stacks.take((alone, own, fit.evidence(alone)), part)
+        new = from_rival_starts(some, network, two.with_new_users(some, old.station), (USER,))
+        better = fits.evidence_of_links(some, new, (USER,)) > before + _WORTH
+        user, level = stacks.choose(better, (new.user, new.level), (old.user, old.level))
+        user, level = stacks.put((own.user, own.level), part, (user, level))
+        own = Links(user, own.station, level)
+        changed.append(part[better.flatten()] // users)
+    user, level = stacks.each(
+        lambda tensor: tensor.squeeze(1).unflatten(0, (-1, users)), (own.user, own.level)
+    )
+    return Links(user, links.station, level), torch.cat([rows[:0], *changed]).unique()
 
 
 def from_rival_starts(

@@ -65,6 +65,12 @@ class Sounding(NamedTuple):
         share = mixtures.shape[0] / mixtures.shape[1]
         return self._replace(y=y, irs=irs, samples=share * self.samples)
 
+    def heard(self, channel: Tensor) -> Tensor:
+        """Return the noiseless pilots, like y, of a channel (..., M, B, L)."""
+        ms, bs = (end.sensing.unsqueeze(-3) for end in self.ends)
+        each = self.irs.sense(channel.flatten(-3, -2)).mT.unflatten(-1, channel.shape[-3:-1])
+        return ms @ each @ bs.mT / self.y.shape[3] ** 0.5
+
     def misfit(self, residual: Tensor) -> Tensor:
         """Return the energy (...) of each user's residual, which is like y."""
         return stacks.pool(energy(residual, 3), self.samples.shape)

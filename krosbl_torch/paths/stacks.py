@@ -39,6 +39,17 @@ def put(stack: Stack, groups: Tensor, part: Stack) -> Stack:
     return each(write, stack, part)
 
 
+def ungrouped(stack: Stack, groups: int, users: int) -> Stack:
+    """Make each user a group of one."""
+
+    def split(tensor: Tensor) -> Tensor:
+        if tensor.shape[:2] == (1, 1):
+            return tensor
+        return tensor.expand(groups, users, *tensor.shape[2:]).flatten(0, 1).unsqueeze(1)
+
+    return each(split, stack)
+
+
 def choose(first: Tensor, a: Stack, b: Stack) -> Stack:
     """Take from `a` where `first` (...) holds, and else from `b`."""
     if first.all():

@@ -26,6 +26,7 @@ from krosbl_torch.estimators.checkpoints import (
 from krosbl_torch.estimators.methods import find_method
 from krosbl_torch.estimators.pilots import pilots_of
 from krosbl_torch.estimators.running import run_in_chunks
+from krosbl_torch.paths.controller import Controller
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.training.data import Batch, planned_steps
@@ -112,6 +113,9 @@ class UnfoldingModule(LightningModule):
         with ExitStack() as hooks:  # outside training the network's gradients stay exact
             for layer in self._sbl_layers():
                 hooks.enter_context(layer.register_forward_hook(_limit_each_channel))
+            for part in self.network.modules():
+                if isinstance(part, Controller):
+                    hooks.enter_context(part.register_forward_hook(_limit_each_link))
             loss = self.loss(self.errors(batch), batch.snr_db)
         require(loss.requires_grad, "the estimate does not depend on the model's parameters")
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
@@ -264,3 +268,14 @@ def _limit_each_channel(layer: nn.Module, inputs: Any, state: Posterior) -> None
     for gamma in state.gammas:
         if gamma.requires_grad:
             gamma.register_hook(partial(limit, gamma.detach()))
+
+
+def _limit_each_link(controller: nn.Module, inputs: Any, adjustments: Tensor) -> None:
+    """Likewise clip each channel's gradient with respect to what the path layers learn."""
+
+    def limit(grad: Tensor) -> Tensor:
+        size = len(grad) * kron.norm(grad.flatten(1))
+        return (grad.flatten(1) / size.clamp_min(1)).view_as(grad)
+
+    if adjustments.requires_grad:
+        adjustments.register_hook(limit)
