@@ -5,6 +5,7 @@ from krosbl_torch.channel.simulation import simulate
 from krosbl_torch.errors import KroSBLError, KroSBLWarning
 from krosbl_torch.estimators.checkpoints import load_model
 from krosbl_torch.estimators.estimate import estimate_channel
+from krosbl_torch.estimators.on_site import fit_site
 from krosbl_torch.estimators.result import ChannelEstimate
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.network import KroSBL
@@ -18,6 +19,7 @@ __all__ = [
     "KroSBLWarning",
     "Posterior",
     "estimate_channel",
+    "fit_site",
     "load_model",
     "nmse",
     "simulate",

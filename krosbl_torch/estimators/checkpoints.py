@@ -12,6 +12,7 @@ from torch import nn
 from krosbl_torch.channel.bases import PAPER_GRID, Grid
 from krosbl_torch.errors import KroSBLError, require, require_choice, require_count, require_range
 from krosbl_torch.estimators.own import configured
+from krosbl_torch.estimators.site import Site
 from krosbl_torch.files import atomic_write
 from krosbl_torch.paths.network import PathNetwork
 from krosbl_torch.sbl.network import KroSBL
@@ -40,6 +41,7 @@ class GridNetwork(KroSBL):
 KINDS: dict[str, Callable[..., nn.Module]] = {
     "grid": GridNetwork,
     "paths": PathNetwork,
+    "site": Site,
 }
 
 
@@ -88,7 +90,8 @@ def load_model(name: str | Path, own: Any = None) -> Any:
         state = {k.removeprefix(PREFIX): v for k, v in weights if k.startswith(PREFIX)}
         # A user's module takes the precision that it was trained in.
         network.load_state_dict(state, assign=checkpoint[HEADER]["kind"] == OWN)
-        require(all(p.isfinite().all() for p in network.parameters()), "its weights are not finite")
+        values = (*network.parameters(), *network.buffers())
+        require(all(value.isfinite().all() for value in values), "its weights are not finite")
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         cause = " ".join(str(error).split())[:200]
         raise KroSBLError(f"{path} does not describe a usable network: {cause}") from None

@@ -17,6 +17,7 @@ from krosbl_torch.estimators.pilots import Pilots, shared
 from krosbl_torch.estimators.result import ChannelEstimate, join, map_values
 from krosbl_torch.estimators.soundings import estimate_of, sounding_of
 from krosbl_torch.paths.curvature import may_be_curved
+from krosbl_torch.paths.direct import modelled
 from krosbl_torch.paths.noise import noise_bound
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.paths.structures import Solution
@@ -27,6 +28,8 @@ Solver = Callable[[Sounding, Tensor], Solution]
 # The mean over the settings is one mixture of them among K_I. At worst its energy is exponentially
 # distributed, so it passes t times the others' with probability exp(−t).
 _PLAIN, _LEFT_OVER = 8.0, 4.0
+_LONG = 24  # wavelengths, from which a near source turns the edges' phases by a radian or more
+_SPOILED = 0.03
 _CURVED_LEAD = 5.0  # the log evidence that curved fronts must earn
 
 
@@ -50,7 +53,13 @@ def decided(
     def attempt(members: Tensor | slice, centred: Tensor, curved: bool) -> _Attempt:
         return _attempt(pilots[members], solve, centred[members], curved, given, carrier)
 
-    def again(found: _Attempt, where: Tensor, centred: Tensor, curved: bool, keep: Callable[[Tensor, _Attempt], Tensor]) -> _Attempt:
+    def again(
+        found: _Attempt,
+        where: Tensor,
+        centred: Tensor,
+        curved: bool,
+        keep: Callable[[Tensor, _Attempt], Tensor],
+    ) -> _Attempt:
         """Fit the groups of these members again, and take the new fit of those to `keep`."""
         members = _whole_groups(where, pilots.users).nonzero().flatten()
         if not len(members):
@@ -86,11 +95,28 @@ def decided(
         found = again(found, found.may_be_curved, found.centred, True, better)
     present = found.centred if pilots.direct else found.centred & found.has_direct
     direct = found.estimate.direct
-    return replace(found.estimate, direct=direct * present.view(-1, *[1] * (direct.ndim - 1)))
+    direct = direct * present.view(-1, *[1] * (direct.ndim - 1))
+    return replace(found.estimate, direct=_completed(pilots, direct) if present.any() else direct)
+
+
+def _completed(pilots: Pilots, direct: Tensor) -> Tensor:
+    """Add what the direct path's own paths put where a combiner does not listen."""
+    combiner, band = pilots.combiner, pilots.frequencies
+    if combiner is None or len(combiner) == combiner.shape[1]:
+        return direct
+    ratios = direct.new_ones(1, dtype=torch.float64) if band is None else band / band.mean()
+    each = direct.detach().view(len(direct), len(ratios), *direct.shape[-2:])
+    paths = modelled(each, pilots.arrays, combiner, ratios, ratios).view_as(direct)
+    return direct + paths - combiner.mH @ (combiner @ paths)
 
 
 def _attempt(
-    pilots: Pilots, solve: Solver, centred: Tensor, curved: bool, given: torch.dtype, carrier: float | None
+    pilots: Pilots,
+    solve: Solver,
+    centred: Tensor,
+    curved: bool,
+    given: torch.dtype,
+    carrier: float | None,
 ) -> _Attempt:
     sounding, units = sounding_of(pilots, centred, curved, given, carrier)
     noise_var = sounding.noise_var.detach()
@@ -109,24 +135,44 @@ def _attempt(
         others = others.maximum((sounding.samples * sounding.noise_var).flatten())
         # A setting that was left out is predicted only as well as the channel is known.
         forecast = estimate.predicted_nmse
-        others = others + centred * kron.divide(forecast, 1 - forecast) * sounding.misfit(sounding.y - fit.residual).flatten()
+        others = (
+            others
+            + centred
+            * kron.divide(forecast, 1 - forecast)
+            * sounding.misfit(sounding.y - fit.residual).flatten()
+        )
         has_direct = mean > _LEFT_OVER * others / max(settings - 1, 1)
         bent = torch.zeros_like(centred)
         if pilots.near_field is None and not curved and links is not None:
             bent = may_be_curved(sounding, links).repeat_interleave(pilots.users)
+            # On a long array a curved front can spoil the fit so badly that the test is blind.
+            long = pilots.arrays.irs.spacing * max(pilots.arrays.irs.shape) > _LONG
+            bent = bent | (long & (forecast > _SPOILED))
         evidence = fit.evidence(sounding).flatten()
     return _Attempt(replace(estimate, direct=direct), centred, evidence, has_direct, bent)
 
 
 def _plainly_direct(pilots: Pilots) -> Tensor:
-    """Return where (n,) the mean over the settings holds far more than the settings explain."""
+    """Return where (n,) the mean over the settings stands out from their other mixtures: by its
+    energy, or by lying outside their span, as a path from another direction does."""
 
-    def mean_over_rest(values: Tensor, axis: int) -> Tensor:
-        values = kron.widen(values.detach())
-        mean, count = values.mean(axis, keepdim=True), values.shape[axis]
-        return kron.divide(count * (count - 1) * kron.energy(mean), kron.energy(values - mean))
+    def gram(values: Tensor) -> Tensor:
+        """Of orthonormal mixtures of values (n, …, K_I), with the mean first."""
+        rows = kron.unit(kron.widen(values.detach()).flatten(1)).view(len(values), -1, settings)
+        mixed = torch.fft.fft(rows, norm="ortho")
+        return mixed.mH @ mixed
 
-    return mean_over_rest(pilots.Y, -3) > _PLAIN * mean_over_rest(shared(pilots.Theta), -1).clamp_min(1)
+    def first_over_rest(values: Tensor) -> Tensor:
+        return kron.divide(values[:, 0], values[:, 1:].mean(1))
+
+    settings = pilots.Theta.shape[2]
+    heard, sent = gram(pilots.Y.movedim(-3, -1)), gram(shared(pilots.Theta))
+    allowed = first_over_rest(sent.diagonal(0, 1, 2).real).clamp_min(1)
+    values, vectors = torch.linalg.eigh(heard)
+    floor = values[:, settings // 2, None].clamp_min(0) + 1e-12
+    novel = 1 / (kron.abs2(vectors) / (values.clamp_min(0) + floor).unsqueeze(1)).sum(2)
+    ratios = first_over_rest(heard.diagonal(0, 1, 2).real), 2 * first_over_rest(novel)
+    return torch.maximum(*ratios) > _PLAIN * allowed
 
 
 def _whole_groups(members: Tensor, users: int) -> Tensor:

@@ -20,8 +20,10 @@ from krosbl_torch.estimators.layered import Layered
 from krosbl_torch.estimators.least_squares import ls, oracle
 from krosbl_torch.estimators.off_grid import PathLayers, auto, nomp, trained_layers
 from krosbl_torch.estimators.omp import omp
+from krosbl_torch.estimators.on_site import on_site
 from krosbl_torch.estimators.pilots import Pilots
 from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.estimators.site import Site
 from krosbl_torch.paths.network import LAYERS, PathNetwork
 from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
@@ -141,6 +143,8 @@ def find_method(method: MethodName) -> Method:
         return METHODS[method]
     if is_path(method):
         method = load_model(method)  # type: ignore[arg-type]
+    if isinstance(method, Site):
+        return Method(partial(on_site, method), chunk=32, whole_link=True)
     if isinstance(method, PathNetwork):
         return _on_paths(partial(PathLayers, method))
     if isinstance(method, KroSBL):

@@ -63,7 +63,10 @@ def trained_layers() -> PathNetwork:
 
 
 def without_gradients(
-    pilots: Pilots, solve: Solver, dtype: torch.dtype = torch.complex128, carrier: float | None = None
+    pilots: Pilots,
+    solve: Solver,
+    dtype: torch.dtype = torch.complex128,
+    carrier: float | None = None,
 ) -> ChannelEstimate:
     with torch.inference_mode():  # the work is many small operations, whose bookkeeping this spares
         estimate = decided(pilots, solve, dtype, carrier)

@@ -1,8 +1,9 @@
 """What every method returns."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,9 @@ from torch import Tensor
 from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_finite
 from krosbl_torch.channel import codes, link, steering
 from krosbl_torch.channel.extras import Extras
-from krosbl_torch.errors import KroSBLWarning, require
+from krosbl_torch.errors import KroSBLError, KroSBLWarning, require
+from krosbl_torch.estimators.band import Band
+from krosbl_torch.estimators.pilots import check_frequencies
 
 Values = Any  # a tensor, or a NumPy array where Y was one
 
@@ -31,8 +34,9 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
     adds gain · exp(2πj·d·(l·irs − m·ms + b·bs)) to the cascaded channel's entry [m·B + b, l].
     """
 
-    extras = ("delays",)
+    extras = ("delays", "curvatures")
     delays: Values  # (..., P) in seconds, over a band; else None
+    curvatures: Values  # (..., P, D + 1): in radians at the surface's edge; zero for plane waves
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class ChannelEstimate:
     bs_antennas: int = 1
     direct: Values = None  # (..., B, M): the direct path, and zero where there is none
     frequencies: Values = None  # (F,) in Hz, as given
+    _band: Band | None = field(default=None, repr=False, compare=False)
     theta_as: str | None = None  # how Theta was read
 
     def channel(self, theta: Any) -> Values:
@@ -89,6 +94,45 @@ class ChannelEstimate:
         direct = None if direct is None else flatten_batch(direct, batch, 3)
         theta = steering.best_setting(flatten_batch(cascaded, batch, 3), direct, bits)
         return self._as_given(theta.view(*batch, cascaded.shape[-1]))
+
+    def at(self, frequencies: Any) -> "ChannelEstimate":
+        """Return the estimate at other subcarriers (F',) in Hz, from its paths and their delays.
+
+        Pilots on a comb cannot tell apart delays that differ by the inverse of its spacing.
+        `predicted_nmse` stays that of the subcarriers with pilots.
+        """
+        band, paths = self._band, self.paths
+        if band is None or paths is None:
+            raise KroSBLError(
+                "only paths fitted over a band reach other subcarriers: call this on the result "
+                'of estimate_channel with frequencies, and method="auto" or "unfolded-paths"'
+            )
+        batch, wanted = (
+            self.cascaded.shape[:-3],
+            check_frequencies(frequencies, band.piloted.device),
+        )
+        low, high = band.piloted.aminmax()
+        require(
+            ((wanted >= 2 * low - high) & (wanted <= 2 * high - low)).all(),
+            f"frequencies must lie in or next to the pilots' band, {low:g} to {high:g} Hz",
+        )
+
+        def flat(values: Values) -> Tensor:
+            tensor = as_tensor("paths", values)
+            return tensor.reshape(math.prod(batch), *tensor.shape[len(batch) :])
+
+        def restored(tensor: Tensor) -> Values:
+            return self._as_given(tensor.reshape(*batch, *tensor.shape[1:]))
+
+        _, gains, *cosines = map(flat, paths)
+        cascaded = band.cascaded(gains, cosines, flat(paths.curvatures), flat(paths.delays), wanted)
+        return replace(
+            self,
+            cascaded=restored(cascaded),
+            direct=restored(band.direct(flat(self.direct), wanted)),
+            frequencies=self._as_given(wanted),
+            _band=None,
+        )
 
     def _by_subcarrier(self) -> tuple[Tensor, Tensor | None]:
         """Return `cascaded` and `direct` as tensors, with F = 1 where there is no band."""

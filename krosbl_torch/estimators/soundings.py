@@ -8,6 +8,7 @@ from torch import Tensor
 
 from krosbl_torch.channel import projections
 from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.estimators.band import SIGNS, Band
 from krosbl_torch.estimators.pilots import Pilots, shared
 from krosbl_torch.estimators.result import ChannelEstimate, Paths
 from krosbl_torch.paths.fits import Fit
@@ -70,17 +71,26 @@ def cascaded_of(pilots: Pilots, channel: Tensor, units: Units) -> Tensor:
 
 
 def estimate_of(
-    pilots: Pilots, sounding: Sounding, units: Units, fit: Fit, noise_var: Tensor, carrier: float | None
+    pilots: Pilots,
+    sounding: Sounding,
+    units: Units,
+    fit: Fit,
+    noise_var: Tensor,
+    carrier: float | None,
 ) -> ChannelEstimate:
     """`noise_var` (...) is the most that the sounding's can be."""
     with torch.no_grad():
         forecast = predicted_nmse(fit).where(units.gain > 0, 1)
         measured = (noise_var.minimum(fit.level(sounding)) * units.y.square()).flatten()
+    band, piloted = None, pilots.frequencies
+    if piloted is not None and len(piloted) > 1:
+        band = Band(pilots.arrays, carrier or float(piloted.mean()), piloted, pilots.combiner)
     return ChannelEstimate(
         cascaded=cascaded_of(pilots, fit.channel, units),
         noise_var=measured if pilots.noise_var is None else pilots.noise_var,
         predicted_nmse=forecast.flatten(),
         paths=_paths(pilots, sounding, units, fit, carrier),
+        _band=band,
     )
 
 
@@ -96,8 +106,7 @@ def _paths(
     measurement = sounding.whole()
     parts = measurement.split(coordinates * (gains != 0).unsqueeze(2))
     cosines = []
-    # The MS transmits, so its response is conjugated.
-    for aperture, part, sign in zip(measurement.apertures, parts, (1, -1, 1), strict=False):
+    for aperture, part, sign in zip(measurement.apertures, parts, SIGNS, strict=False):
         array, steps = aperture.array, part[..., : aperture.angles]
         if sounding.band:  # squint tells apart the steps that differ by 2π
             cosines.append(sign * steps / (2 * math.pi * array.spacing))
@@ -108,4 +117,7 @@ def _paths(
     if pilots.frequencies is not None:
         phases = parts[3][..., 0] if sounding.band else torch.zeros_like(gains.real)
         delays = phases / (2 * math.pi * (carrier or float(pilots.frequencies.mean())))
-    return Paths(number, gains, *cosines, delays=delays)
+    surface = sounding.irs.aperture
+    flat = (0, surface.angles + 1 - surface.bends)
+    curvatures = torch.nn.functional.pad(parts[0][..., surface.angles :], flat)
+    return Paths(number, gains, *cosines, delays=delays, curvatures=curvatures)

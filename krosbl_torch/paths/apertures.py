@@ -26,6 +26,7 @@ class Aperture:
     """Q elements at `places` (Q, D), for coordinates that lie in ranges of `widths` (D,)."""
 
     angles = 0  # how many of the coordinates, from the first, are phase steps
+    bends = 0  # how many, from the last, are curvatures
 
     def __init__(self, places: Tensor, stretch: Tensor, widths: Tensor) -> None:
         self.places, self.stretch, self.widths = places, stretch, widths
@@ -58,6 +59,7 @@ class ArrayAperture(Aperture):
             bends, self.curvatures, spans = _curvature(array, places)
             places, widths = torch.cat([places, bends], 1), torch.cat([widths, spans])
         super().__init__(places, ratios, widths)
+        self.bends = self.dims - self.angles
         # A plane front is an outer product, which spares most of the sines and cosines.
         row = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
         self._halves = (places[::row].T, (places[:row] - places[0]).T)

@@ -91,9 +91,13 @@ def background(measurement: Measurement, posterior: Posterior) -> Tensor:
 
 def _closeness(measurement: Measurement, coordinates: Tensor) -> list[Tensor]:
     """Return how near each two different paths are (..., P, P), at the surface and at the end."""
-    others = 1 - torch.eye(coordinates.shape[-2], dtype=coordinates.dtype, device=coordinates.device)
+    others = 1 - torch.eye(
+        coordinates.shape[-2], dtype=coordinates.dtype, device=coordinates.device
+    )
     found = []
-    for aperture, part in zip(measurement.apertures[:2], measurement.split(coordinates), strict=False):
+    for aperture, part in zip(
+        measurement.apertures[:2], measurement.split(coordinates), strict=False
+    ):
         steps = part[..., : aperture.angles]
         points = torch.cat([steps.cos(), steps.sin()], -1)
         distance = 2 * (aperture.angles - points @ points.mT)

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from krosbl_torch.paths import fits
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.apertures import ArrayAperture
 from krosbl_torch.paths.links import USER, Links
@@ -11,8 +10,7 @@ from krosbl_torch.paths.measurement import Axis
 from krosbl_torch.paths.posterior import gauss_newton, infer
 from krosbl_torch.paths.sounding import Sounding
 
-_TESTED = 3  # the strongest paths: curvature shows there first
-_SIGNIFICANT = 12.0  # noise variances, beyond the half of one that each coordinate takes by chance
+_SIGNIFICANT = 13.0  # noise variances, beyond the half of one that each coordinate takes by chance
 
 
 @torch.no_grad()
@@ -26,10 +24,9 @@ def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
     bent = Axis.of(curved, surface.sensing)._replace(through=surface.through)
     measurement = view.measurement._replace(axes=(bent, *later))
     paths = links.user.paths
-    before, after = paths.coordinates.tensor_split([plane.dims], -1)
-    coordinates = torch.cat([torch.nn.functional.pad(before, (0, extra)), after], -1)
     flat, free = (
-        infer(m, p) for m, p in ((view.measurement, paths), (measurement, paths._replace(coordinates=coordinates)))
+        infer(m, p)
+        for m, p in ((view.measurement, paths), (measurement, paths.widened(plane.dims, extra)))
     )
     promised = [
         (gauss_newton(m, p, p.level.new_full((1,), 1e-3)).mT.flatten(-2) * p.slope).sum(-1)
@@ -37,4 +34,4 @@ def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
     ]
     chance = extra / 2 * paths.present.sum(-1)
     score = ((promised[1] - promised[0]) / flat.level - chance).flatten(1).sum(1)
-    return score
+    return score > _SIGNIFICANT * sounding.users**0.5

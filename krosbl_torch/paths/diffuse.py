@@ -36,7 +36,9 @@ def diffuse(
 
     def along_axes(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
         each = [M.expand(count, -1, -1).repeat_interleave(band, 0) for M in matrices]
-        return kron.multiply_axes(tensor.flatten(0, -len(axes) - 1), each).unflatten(0, (count, band))
+        return kron.multiply_axes(tensor.flatten(0, -len(axes) - 1), each).unflatten(
+            0, (count, band)
+        )
 
     rotated = along_axes(y, [U.mH for U in vectors])
     power, gains = kron.abs2(rotated).sum(1).view(count, 1, -1), gain.view(count, 1, -1)

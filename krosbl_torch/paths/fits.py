@@ -8,6 +8,7 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.paths import links as two
+from krosbl_torch.paths.apertures import Aperture
 from krosbl_torch.paths.layer import THRESHOLD
 from krosbl_torch.paths.links import BOTH, STATION, USER, Links
 from krosbl_torch.paths.measurement import Measurement, combine, energy, noise_peak, responses, root
@@ -57,7 +58,7 @@ def of_paths(sounding: Sounding, posterior: Posterior) -> Fit:
     """Return the fit of free paths to `sounding.whole()`."""
     measurement, (coordinates, gains, _) = sounding.whole(), posterior.paths
     return Fit(
-        channel=synthesis(measurement, coordinates, gains),
+        channel=synthesis(measurement.apertures, coordinates, gains),
         coordinates=coordinates,
         gains=gains,
         residual=posterior.residual.unflatten(-1, sounding.y.shape[-2:]),
@@ -105,12 +106,10 @@ def _costs(sounding: Sounding, halves: _Halves) -> tuple[Tensor, Tensor]:
     return parameters, cost
 
 
-def synthesis(measurement: Measurement, coordinates: Tensor, gains: Tensor) -> Tensor:
+def synthesis(apertures: Sequence[Aperture], coordinates: Tensor, gains: Tensor) -> Tensor:
     """Return the channel (..., M, B, L) of free paths."""
-    surface, ms, bs, *delay = (
-        aperture.response(part)
-        for aperture, part in zip(measurement.apertures, measurement.split(coordinates), strict=True)
-    )
+    parts = coordinates.split([aperture.dims for aperture in apertures], -1)
+    surface, ms, bs, *delay = (a.response(part) for a, part in zip(apertures, parts, strict=True))
     ms = ms * gains.unsqueeze(-1) * (delay[0] if delay else 1)
     return (kron.khatri_rao([ms.mT, bs.mT]) @ surface).unflatten(-2, (ms.shape[-1], -1))
 
@@ -158,10 +157,9 @@ def _pairs(sounding: Sounding, user: PathList, station: PathList) -> tuple[Tenso
     """Return the coordinates (..., P·Q, D) and gains (..., P·Q) of all pairs of paths."""
     surface, (ms, bs) = sounding.irs.aperture.dims, (end.aperture.dims for end in sounding.ends)
 
-    def widened(paths: PathList, at: int, gap: int) -> Tensor:
-        before, after = paths.coordinates.tensor_split([at], -1)
-        return torch.cat([torch.nn.functional.pad(before, (0, gap)), after], -1)
-
-    mine, theirs = widened(user, surface + ms, bs), widened(station, surface, ms)
+    mine, theirs = (
+        user.widened(surface + ms, bs).coordinates,
+        station.widened(surface, ms).coordinates,
+    )
     coordinates = (mine.unsqueeze(-2) + theirs.unsqueeze(-3)).flatten(-3, -2)
     return coordinates, (user.gains.unsqueeze(-1) * station.gains.unsqueeze(-2)).flatten(-2)

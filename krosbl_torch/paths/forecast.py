@@ -45,11 +45,10 @@ def checked(
         return fit._replace(error=error)
 
     some, first, noise_var, rate = stacks.take((sounding, fit, noise_var, rate), rows)
-    mixtures = _mixtures(settings, some.y).tensor_split([max(1, settings // HELD_OUT)])
-    unseen, seen = map(some.mixed, mixtures)
+    unseen, seen = held_out(some)
     second = refit(rows, seen)
     missed = unseen.misfit(unseen.y - unseen.heard(second.channel))
-    missed = rate * excess(missed, unseen.samples, noise_var) * settings / len(mixtures[0])
+    missed = rate * excess(missed, unseen.samples, noise_var) * settings / unseen.y.shape[-3]
     apart = energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
     left = seen.y - seen.heard(first.channel)
     lead = fits.evidence(seen, left, first.parameters, first.complexity) - second.evidence(seen)
@@ -71,17 +70,27 @@ def excess(misfit: Tensor, samples: Tensor, noise_var: Tensor) -> Tensor:
 
 
 def load(sounding: Sounding, fit: Fit) -> Tensor:
-    """Return the parameters (...) for each pilot that carries signal.
+    """Return the parameters (...) for each pilot that carries signal."""
+    return kron.divide(fit.parameters, signal_pilots(sounding, fit))
 
-    Each setting gives as many such pilots as the fitted ones have singular values of some size.
-    """
+
+def signal_pilots(sounding: Sounding, fit: Fit) -> Tensor:
+    """Count the pilots (...) that carry signal: for each setting, as many as the fitted pilots
+    have singular values of some size."""
     fitted = (sounding.y - fit.residual).flatten(-2)
     gram = stacks.pool(fitted @ fitted.mH, fit.parameters.shape)
     rank = kron.divide(gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).square(), energy(gram, 2))
-    return kron.divide(fit.parameters, rank * fitted.shape[-2])
+    return rank * fitted.shape[-2]
 
 
-def _mixtures(count: int, like: Tensor) -> Tensor:
-    """Return a unitary chirp (K, K). Unlike a column of a DFT, no row alone sees a direction."""
-    steps = torch.arange(count, dtype=torch.float64, device=like.device)
-    return (phasor(math.pi * (steps.unsqueeze(1) - steps).square() / count) / count**0.5).to(like)
+def held_out(sounding: Sounding) -> tuple[Sounding, Sounding]:
+    """Part the settings into a few to hold out, and the rest.
+
+    They are mixed by a chirp first. In a design such as a DFT each setting alone sees some
+    direction, and no fit to the others could predict it.
+    """
+    count = sounding.y.shape[-3]
+    steps = torch.arange(count, dtype=torch.float64, device=sounding.y.device)
+    chirp = phasor(math.pi * (steps.unsqueeze(1) - steps).square() / count) / count**0.5
+    unseen, seen = chirp.to(sounding.y).tensor_split([max(1, count // HELD_OUT)])
+    return sounding.mixed(unseen), sounding.mixed(seen)

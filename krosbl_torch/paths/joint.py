@@ -4,6 +4,7 @@ Where paths crowd into one beam, a change of one link can be undone by the other
 turn then creeps along that valley, and invents paths to make up for the rest of the way.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ from krosbl_torch.paths.posterior import (
     damped_step,
     gram_of,
     matches_of,
-    prior_precision,
+    pull_on,
     ridge_of,
 )
 from krosbl_torch.paths.sounding import Sounding
@@ -40,7 +41,7 @@ class _Linear(NamedTuple):
     curvature: Tensor  # (..., C, C)
     slope: Tensor  # (..., C)
     prior: Tensor  # (..., C)
-    ridge: Tensor  # (..., P), on the link's own gains
+    cost: Callable[[PathList], Tensor]  # what the priors charge (...) for the link's paths
 
 
 def refined_jointly(sounding: Sounding, links: Links, rounds: int) -> Links:
@@ -79,7 +80,10 @@ def _step(sounding: Sounding, links: Links, damping: Tensor) -> tuple[Links, Ten
     )[..., user.columns.unsqueeze(1), station.columns]
     across = (user.factors.conj().unsqueeze(-1) * across * station.factors.unsqueeze(-2)).real
     rows = torch.cat([user.curvature, across], -1), torch.cat([across.mT, station.curvature], -1)
-    slope, prior = torch.cat([user.slope, station.slope], -1), torch.cat([user.prior, station.prior], -1)
+    slope, prior = (
+        torch.cat([user.slope, station.slope], -1),
+        torch.cat([user.prior, station.prior], -1),
+    )
     move = damped_step(torch.cat(rows, -2), slope, damping.unsqueeze(-1), prior)
 
     moved = [
@@ -89,8 +93,9 @@ def _step(sounding: Sounding, links: Links, damping: Tensor) -> tuple[Links, Ten
     trial = Links(moved[0], moved[1], links.level)
 
     def cost(links: Links, left: Tensor) -> Tensor:
-        priors = (part.ridge * kron.abs2(links.link(side).paths.gains) for side, part in enumerate(parts))
-        return sounding.misfit(left) + sum(prior.sum(-1) for prior in priors)
+        return (
+            sounding.misfit(left) + user.cost(links.user.paths) + station.cost(links.station.paths)
+        )
 
     better = cost(trial, two.residual(sounding, trial)) < cost(links, left)
     damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-4))
@@ -108,31 +113,42 @@ def _linearised(links: Links, view: two.Half, left: Tensor) -> _Linear:
     one = torch.ones_like(paths.gains)
     factors = torch.cat([one, 1j * one, paths.gains.tile(dims)], -1)
     gram = gram_of(first, later, lists)[..., columns.unsqueeze(1), columns]
-    matches = stacks.pool(matches_of(first, later, two.as_heard(left, view.side, view.basis)), lists)
+    matches = stacks.pool(
+        matches_of(first, later, two.as_heard(left, view.side, view.basis)), lists
+    )
 
     ridge = ridge_of(paths.gamma) * view.unit.square().unsqueeze(-1)
-    held_back = (ridge * kron.abs2(paths.gains)).unsqueeze(-2) * measurement.spreads.square()[:, None]
+    held_back = (ridge * kron.abs2(paths.gains)).unsqueeze(-2) * measurement.spreads.square()[
+        :, None
+    ]
     bends = torch.cat([ridge, ridge, held_back.flatten(-2)], -1)
-    pulls = torch.cat([ridge * paths.gains.real, ridge * paths.gains.imag, 0 * held_back.flatten(-2)], -1)
-    precision = torch.nn.functional.pad(prior_precision(measurement), (2, 0)).unsqueeze(1)
-    prior = links.level[..., None, None] / 2 * precision.expand(-1, count)
+    half, (precision, pull) = links.level[..., None, None] / 2, measurement.prior()
+    pulled = (half * pull_on(paths, pull)).flatten(-2)
+    pulls = torch.cat([ridge * paths.gains.real, ridge * paths.gains.imag, pulled], -1)
+    prior = half * torch.nn.functional.pad(precision, (2, 0)).unsqueeze(-1) * one.real.unsqueeze(-2)
     if view.side == STATION:  # what the links can trade is fixed by the station's strongest path
-        shared = torch.ones_like(precision)
+        shared = prior.new_ones(2 + dims, 1)
         start = 2 + measurement.apertures[0].dims
         shared[start : start + measurement.apertures[1].dims] = 0
         power = kron.abs2(paths.gains)
         strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)
         prior = prior + _HELD * shared * strongest.unsqueeze(-2)
+
+    def cost(paths: PathList) -> Tensor:
+        bent = half * pull_on(paths, pull) * paths.coordinates.mT
+        return (ridge * kron.abs2(paths.gains)).sum(-1) + bent.sum((-1, -2))
+
     mine, theirs = product_rule(first, later)
     return _Linear(
         first=first[..., mine, :, :].flatten(-3, -2).unflatten(-1, (-1, left.shape[-3])),
         later=later[..., theirs, :, :].flatten(-3, -2),
         columns=columns,
         factors=factors,
-        curvature=(factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real + torch.diag_embed(bends),
+        curvature=(factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real
+        + torch.diag_embed(bends),
         slope=(factors.conj() * matches[..., columns]).real - pulls,
         prior=prior.flatten(-2) + torch.finfo(prior.dtype).tiny ** 0.5,
-        ridge=ridge,
+        cost=cost,
     )
 
 

@@ -19,6 +19,8 @@ from krosbl_torch.paths.posterior import PathList
 from krosbl_torch.paths.sounding import Sounding
 
 USER, STATION = BOTH = (0, 1)
+_CLEAR = 300.0  # a γ at which a path's curvature is known to a tenth of a radian
+_LEAST_BEND = 0.05  # radians
 _FAINT = 0.1  # a γ that keeps a tenth of a gain, and so a hundredth of its power
 
 
@@ -71,6 +73,7 @@ def with_new_users(sounding: Sounding, station: Link) -> Links:
     none = y.real.new_zeros(*y.shape[:3], 1, 0)
     paths = PathList(y.real.new_zeros(*none.shape, dims), none.to(y.dtype), none)
     silent = y.new_zeros(*y.shape[:4], y.shape[-2], station.heard.shape[-1])
+    station = stacks.each(lambda tensor: tensor.expand(len(y), *tensor.shape[1:]), station)
     return Links(Link(paths, silent), station, torch.ones_like(sounding.noise_var))
 
 
@@ -127,7 +130,8 @@ def half(sounding: Sounding, links: Links, side: int, rank: int) -> Half:
         lags=search.lags_through(sounding.irs, steps, powers),
     )
     axes = (irs, sounding.ends[side], *sounding.band)
-    return Half(side, Measurement(y, axes, samples, noise_var), unit, basis)
+    bend = _bend(sounding, links, side)
+    return Half(side, Measurement(y, axes, samples, noise_var, bend), unit, basis)
 
 
 def as_heard(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
@@ -142,7 +146,9 @@ def as_heard(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
 def left_of(sounding: Sounding, links: Links, view: Half) -> Tensor:
     """Return what one link, as it stands, leaves of its measurement."""
     scale = view.unit[..., None, None] * _per_subcarrier(sounding)
-    return view.measurement.y - view.measurement.axes[0].sense(links.link(view.side).heard * scale).mT
+    return (
+        view.measurement.y - view.measurement.axes[0].sense(links.link(view.side).heard * scale).mT
+    )
 
 
 def updated(sounding: Sounding, links: Links, view: Half, paths: PathList, level: Tensor) -> Links:
@@ -172,6 +178,22 @@ def strongest(sounding: Sounding, links: Links, side: int, count: int) -> Link:
     paths = links.link(side).paths
     rank = paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort(-1)
     return link_of(sounding, side, paths.only(rank < count))
+
+
+def _bend(sounding: Sounding, links: Links, side: int) -> Tensor | None:
+    """Return the size (...) of the curvatures that clear paths show. Faint ones cannot show theirs,
+    and would fit noise with it."""
+    aperture = sounding.irs.aperture
+    if not aperture.curved or not links.user.paths.gains.shape[-1]:
+        return None
+    sizes = []
+    for paths in (links.user.paths, links.station.paths):
+        squares = energy(paths.coordinates[..., aperture.angles : aperture.dims - 1])
+        weights = paths.gamma / (paths.gamma + _CLEAR)
+        weights = weights.square() + 1e-6 * weights
+        sizes.append(kron.divide((weights * squares).sum(-1), weights.sum(-1)))
+    user = sizes[USER].mean(USERS, keepdim=True) if side == STATION else sizes[USER]
+    return (user.maximum(sizes[STATION]) + _LEAST_BEND**2).sqrt()
 
 
 def _per_subcarrier(sounding: Sounding) -> float:

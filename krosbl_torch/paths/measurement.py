@@ -81,6 +81,7 @@ class Measurement(NamedTuple):
     axes: tuple[Axis, ...]
     samples: Tensor  # (...), for each list: the entries of y that hold independent noise
     noise_var: Tensor  # (...), for each list: the least that it can be
+    bend: Tensor | None = None  # (...): the size of the curvatures, once that is known
 
     @property
     def apertures(self) -> list[Any]:
@@ -93,6 +94,24 @@ class Measurement(NamedTuple):
     @property
     def widths(self) -> Tensor:
         return torch.cat([aperture.widths for aperture in self.apertures])
+
+    @property
+    def is_bend(self) -> Tensor:
+        """(D,): which coordinates are curvatures."""
+        marks = [dim >= a.dims - a.bends for a in self.apertures for dim in range(a.dims)]
+        return torch.tensor(marks, device=self.y.device)
+
+    def prior(self) -> tuple[Tensor, Tensor | float]:
+        """Return the coordinates' prior precision (..., D), and the part that pulls towards zero.
+
+        A uniform prior counts as a Gaussian of the same height, which does not pull.
+        """
+        widths = self.widths
+        uniform = 2 * math.pi / widths.square()
+        if self.bend is None:
+            return uniform, 0.0
+        variances = (self.bend.unsqueeze(-1) * widths / widths[self.is_bend][0]).square()
+        return torch.where(self.is_bend, 1 / variances, uniform), self.is_bend / variances
 
     def split(self, coordinates: Tensor) -> Sequence[Tensor]:
         """Part coordinates (..., D) by axis."""
@@ -148,11 +167,12 @@ def noise_peak(measurement: Measurement) -> float:
 
     By Rice's formula, noise has Π_d (width_d · spread_d · √(t/π)) · exp(−t) peaks above t.
     """
-    lengths = (measurement.widths * measurement.spreads).tolist()
+    lengths = (measurement.widths * measurement.spreads)[~measurement.is_bend].tolist()
+    fronts = math.log(len(measurement.apertures[0].curvatures)) / 2  # neighbours overlap by half
     level = 5.0
     for _ in range(3):
         level = 1 + sum(math.log1p(length * math.sqrt(level / math.pi)) for length in lengths)
-    return level
+    return level + fronts
 
 
 def _through(values: Tensor, through: Tensor | None, matrix: Tensor) -> Tensor:

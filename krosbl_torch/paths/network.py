@@ -40,7 +40,9 @@ class PathNetwork(nn.Module):
             settles = depth > 0 and depth >= layers - _SETTLING
             adds = 0 if settles else 1 if depth < _CAREFUL else 2
             remaining = 1 - (depth + 1) / layers
-            return PathLayer((adds, adds * (depth > 0)), 6 if settles else 4, remaining, controllers)
+            return PathLayer(
+                (adds, adds * (depth > 0)), 6 if settles else 4, remaining, controllers
+            )
 
         self.layers = nn.ModuleList(map(layer, range(layers)))
 

@@ -21,7 +21,7 @@ _JOINT_STEPS = 5
 _WORTH = 5.0  # the log evidence that a round must earn for another to follow
 _MOST_PATHS = 36  # in a link
 _RESTARTS = 2
-_CROWDED_USER = 0.5  # a user's own parameters for each pilot that carries signal
+_FEW = 1.25
 _AT_ONCE = 32  # users whose rivals are held together
 _STARTS = 16
 _SURVIVORS = {2: 6, 4: 2}  # after so many layers, so many rivals go on
@@ -33,7 +33,6 @@ def deepened(
     """Go on while that earns evidence: add the paths that the residual clearly holds, move both
     links at once, and let the last layer judge them."""
     *adding, settling = network.stack[-4:]
-    links = two.pruned(sounding, links, sides)
     active = torch.arange(len(sounding.y), device=sounding.y.device)
     some, old, before = sounding, links, fits.evidence_of_links(sounding, links, sides)
     for _ in range(_MOST_ROUNDS):
@@ -43,7 +42,7 @@ def deepened(
             for layer in adding:
                 longer = layer(part, longer, sides)
             new = stacks.put(old, rows, two.pruned(part, longer, sides))
-        if STATION in sides and sounding.users == 1:
+        if STATION in sides and sounding.users == 1 and not sounding.band:  # delays part paths
             new = refined_jointly(some, new, _JOINT_STEPS)
         new = two.pruned(some, settling(some, new, sides), sides)
         after = fits.evidence_of_links(some, new, sides)
@@ -51,7 +50,9 @@ def deepened(
         kept = (earned > -_WORTH).nonzero().flatten()
         if len(kept):
             links = stacks.put(links, active[kept], stacks.take(new, kept))
-        going = (earned > _WORTH * (sounding.users * sounding.y.shape[3]) ** 0.5).nonzero().flatten()
+        going = (
+            (earned > _WORTH * (sounding.users * sounding.y.shape[3]) ** 0.5).nonzero().flatten()
+        )
         if not len(going):
             break
         active, (some, old, before) = active[going], stacks.take((some, new, after), going)
@@ -63,7 +64,7 @@ def for_users(sounding: Sounding, network: PathNetwork, station: Link | None) ->
     if station is not None:
         links = network(sounding, two.with_new_users(sounding, station), (USER,))
         return deepened(sounding, network, _restarted(sounding, network, links)[0], (USER,))
-    links = network(sounding)
+    links = two.pruned(sounding, network(sounding))
     for _ in range(_RESTARTS):  # each user who is put right improves the station for the rest
         links, changed = _restarted(sounding, network, links)
         if not len(changed):
@@ -83,7 +84,9 @@ def _restarted(sounding: Sounding, network: PathNetwork, links: Links) -> tuple[
     links, users = two.pruned(sounding, links, (USER,)), sounding.users
     alone, own = stacks.ungrouped((sounding, links), len(sounding.y), users)
     fit = fits.of_links(alone, own, (USER,))
-    rows = (forecast.load(alone, fit) > _CROWDED_USER).flatten().nonzero().flatten()
+    # Other paths disturb the search for the first as noise does, and it has only so many pilots.
+    few = forecast.signal_pilots(alone, fit) < _FEW * noise_peak(alone.whole())
+    rows = (few | (forecast.load(alone, fit) > forecast.CROWDED)).flatten().nonzero().flatten()
     changed = []
     for part in rows.split(_AT_ONCE) if len(rows) else ():
         some, old, before = stacks.take((alone, own, fit.evidence(alone)), part)
@@ -110,7 +113,9 @@ def from_rival_starts(
     view = two.half(sounding, start, USER, first.rank)
     found, _ = strongest(view.measurement, view.measurement.y, _STARTS)
     paths = start.user.paths.extended(found.movedim(4, RIVALS), NEW_GAMMA)
-    links = first.half(sounding, start._replace(user=Link(paths, start.user.heard)), USER, add=False)
+    links = first.half(
+        sounding, start._replace(user=Link(paths, start.user.heard)), USER, add=False
+    )
     if STATION in sides:
         station = stacks.each(lambda t: t.repeat_interleave(found.shape[4], RIVALS), links.station)
         links = first.half(sounding, links._replace(station=station), STATION)

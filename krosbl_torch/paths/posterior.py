@@ -38,6 +38,12 @@ class PathList(NamedTuple):
             lambda a, b: torch.cat([a.expand(*b.shape[:4], *a.shape[4:]), b], 4), self, new
         )
 
+    def widened(self, at: int, count: int) -> "PathList":
+        """Insert `count` coordinates of zero before coordinate `at`."""
+        before, after = self.coordinates.tensor_split([at], -1)
+        padded = torch.nn.functional.pad(before, (0, count))
+        return self._replace(coordinates=torch.cat([padded, after], -1))
+
     def only(self, keep: Tensor) -> "PathList":
         """Keep some paths (..., P), in their order, and close up the lists."""
         keep = keep & self.present
@@ -145,7 +151,9 @@ def with_mean_gains(measurement: Measurement, coordinates: Tensor, gamma: Tensor
     later = later * (gamma > 0)[..., None, :, None]
     precision = gram_of(first, later, lists) + torch.diag_embed(ridge_of(gamma))
     matched = matches_of(first, later, measurement.y)
-    return PathList(coordinates, torch.linalg.solve_ex(precision, stacks.pool(matched, lists)).result, gamma)
+    return PathList(
+        coordinates, torch.linalg.solve_ex(precision, stacks.pool(matched, lists)).result, gamma
+    )
 
 
 def matches_of(first: Tensor, later: Tensor, pilots: Tensor) -> Tensor:
@@ -183,10 +191,17 @@ def gauss_newton(measurement: Measurement, posterior: Posterior, damping: Tensor
     No move turns the phases by more than a radian, past which the linear model fails.
     """
     spreads, shape = measurement.spreads, posterior.paths.coordinates.mT.shape
-    prior = posterior.level[..., None, None] / 2 * prior_precision(measurement).unsqueeze(1)
+    half, (precision, pull) = posterior.level[..., None, None] / 2, measurement.prior()
+    prior = half * precision.unsqueeze(-1)
+    slope = posterior.slope - (half * pull_on(posterior.paths, pull)).flatten(-2)
     damping, prior = (each.expand(shape).flatten(-2) for each in (damping.unsqueeze(-2), prior))
-    move = damped_step(posterior.curvature, posterior.slope, damping, prior).view(shape).mT
+    move = damped_step(posterior.curvature, slope, damping, prior).view(shape).mT
     return move * (1 + energy(move * spreads).square()).pow(-0.25).unsqueeze(-1)
+
+
+def pull_on(paths: PathList, pull: Tensor | float) -> Tensor:
+    """Return the gradient (..., D, P) of minus the coordinates' log prior."""
+    return paths.coordinates.mT * (pull.unsqueeze(-1) if isinstance(pull, Tensor) else pull)
 
 
 def damped_step(curvature: Tensor, slope: Tensor, damping: Tensor, prior: Tensor) -> Tensor:
@@ -202,6 +217,8 @@ def complexity(measurement: Measurement, posterior: Posterior, level: Tensor) ->
     """
     ridge = posterior.ridge
     prior = (ridge * kron.abs2(posterior.paths.gains)).sum(-1) / level
+    pulled = pull_on(posterior.paths, measurement.prior()[1]) * posterior.paths.coordinates.mT
+    prior = prior + pulled.sum((-1, -2)) / 2
     gains = -torch.linalg.slogdet(posterior.covariance * ridge.unsqueeze(-1)).logabsdet
     coordinates = torch.linalg.slogdet(_relative_precision(measurement, posterior, level)[0])
     count = (1 - ridge * posterior.variance).sum(-1)
@@ -231,15 +248,12 @@ def expected_error(measurement: Measurement, posterior: Posterior, in_channel: T
     return (covariance * in_channel.mT).real.sum((-1, -2)).clamp_min(0)
 
 
-def prior_precision(measurement: Measurement) -> Tensor:
-    """The precision (D,) of a Gaussian as high as the coordinates' uniform density."""
-    return 2 * math.pi / measurement.widths.square()
-
-
 def _relative_precision(
     measurement: Measurement, posterior: Posterior, level: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the coordinates' posterior precision in units of the prior's, and those units."""
-    scale = prior_precision(measurement).rsqrt().repeat_interleave(posterior.ridge.shape[-1])
-    precision = posterior.curvature * torch.outer(scale, scale) * (2 / level[..., None, None])
-    return precision + torch.diag(torch.ones_like(scale)), scale
+    scale = measurement.prior()[0].rsqrt().repeat_interleave(posterior.ridge.shape[-1], -1)
+    precision = posterior.curvature * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    return precision * (2 / level[..., None, None]) + torch.diag_embed(
+        torch.ones_like(scale)
+    ), scale

@@ -36,11 +36,15 @@ class Beam(NamedTuple):
     incomplete: Tensor  # (n, 1, 1, 1): the most evidence of a list that leaves more than noise
 
 
-def pursue(measurement: Measurement, width: int = 1, patience: int = 1, most: int = MOST_PATHS) -> Beam:
+def pursue(
+    measurement: Measurement, width: int = 1, patience: int = 1, most: int = MOST_PATHS
+) -> Beam:
     """Grow `width` lists until `patience` more paths have not raised the evidence."""
     y, dims = measurement.y, len(measurement.spreads)
     none = torch.zeros_like(measurement.samples).unsqueeze(-1)
-    current = infer(measurement, PathList(none.new_zeros(*none.shape, dims), none.to(y.dtype), none))
+    current = infer(
+        measurement, PathList(none.new_zeros(*none.shape, dims), none.to(y.dtype), none)
+    )
     evidence, complete = judge(measurement, current)
     beam = Beam(current.paths, evidence, evidence.masked_fill(complete, -math.inf))
     beam = beam._replace(evidence=_widened(evidence, width, -math.inf))
@@ -81,7 +85,13 @@ def best(measurement: Measurement, beam: Beam) -> Posterior:
         doubts = torch.cat([power, kron.divide(s, seen)], RIVALS)
         doubted = doubts.masked_fill(~old.paths.present, math.inf).argmin(-1, keepdim=True)
         kept = torch.arange(s.shape[-1], device=s.device) != doubted
-        shorter = refine(some, stacks.each(lambda t: t.repeat_interleave(2, RIVALS), old.paths)._replace(gamma=old.paths.gamma * kept), rounds=6)
+        shorter = refine(
+            some,
+            stacks.each(lambda t: t.repeat_interleave(2, RIVALS), old.paths)._replace(
+                gamma=old.paths.gamma * kept
+            ),
+            rounds=6,
+        )
         evidence, which = judge(some, shorter)[0].max(RIVALS, keepdim=True)
         better = (evidence > judge(some, old)[0]) & old.paths.present.any(-1)
         going = better.flatten().nonzero().flatten()
@@ -92,7 +102,9 @@ def best(measurement: Measurement, beam: Beam) -> Posterior:
     return leader
 
 
-def refine(measurement: Measurement, paths: PathList, rounds: int, rough: bool = False) -> Posterior:
+def refine(
+    measurement: Measurement, paths: PathList, rounds: int, rough: bool = False
+) -> Posterior:
     """Take damped Gauss-Newton steps, and EM steps on γ, until the cost stops falling.
 
     A `rough` descent stops once a step is small beside the misfit, not beside the noise.

@@ -28,7 +28,7 @@ _SOFT = 2.0  # log evidence that the layers spend on each path that they only ha
 
 class Solution(NamedTuple):
     fit: Fit
-    links: Links | None
+    links: Links | None  # before more depth has made up for whatever the model lacks
 
 
 def by_pursuit(sounding: Sounding, noise_var: Tensor) -> Solution:
@@ -57,9 +57,12 @@ def by_evidence(
         sides = BOTH if station is None else (USER,)
         links = for_users(sounding, network, station)
         fit = fits.of_links(sounding, links, sides)
-        return Solution(forecast.checked(sounding, fit, noise_var, _refit(network, links, sides)), links)
+        return Solution(
+            forecast.checked(sounding, fit, noise_var, _refit(network, links, sides)), links
+        )
 
-    links = deepened(sounding, network, network(sounding))
+    first = two.pruned(sounding, network(sounding))
+    links = deepened(sounding, network, first)
     fit = fits.of_links(sounding, links)
     tied = torch.zeros_like(fit.error, dtype=torch.bool)
     if not sounding.band:
@@ -73,18 +76,28 @@ def by_evidence(
     def restarted(some: Sounding) -> Fit:
         again = deepened(some, network, from_rival_starts(some, network, two.start(some)))
         some_noise = stacks.take(noise_var, lost.flatten().nonzero().flatten())
-        return forecast.checked(some, fits.of_links(some, again), some_noise, _refit(network, again))
+        return forecast.checked(
+            some, fits.of_links(some, again), some_noise, _refit(network, again)
+        )
 
     fit, _ = _or_else(sounding, fit, lost, restarted, 1.0)
     unfinished = lost | _holds_a_path(sounding, fit.residual, fit.level(sounding))
-    free, found = _or_else(sounding, fit, unfinished, partial(_free, most=_FREE_PATHS), _slack(links))
+    free, found = _or_else(
+        sounding, fit, unfinished, partial(_free, most=_FREE_PATHS), _slack(links)
+    )
     if found.any():
-        fit = forecast.checked(sounding, free, noise_var, lambda _, seen: _free(seen, _FREE_PATHS), ~found)
-    return Solution(_with_diffuse(sounding, fit, noise_var), links)
+        fit = forecast.checked(
+            sounding, free, noise_var, lambda _, seen: _free(seen, _FREE_PATHS), ~found
+        )
+    return Solution(_with_diffuse(sounding, fit, noise_var), first)
 
 
 def _or_else(
-    sounding: Sounding, fit: Fit, where: Tensor, rival: Callable[[Sounding], Fit], lead: Tensor | float
+    sounding: Sounding,
+    fit: Fit,
+    where: Tensor,
+    rival: Callable[[Sounding], Fit],
+    lead: Tensor | float,
 ) -> tuple[Fit, Tensor]:
     """Try a rival `where` (...) says. Take it where it leads by so much evidence, and say where."""
     rows = where.flatten().nonzero().flatten()
@@ -108,12 +121,15 @@ def _refit(
 
     def refit(rows: Tensor, seen: Sounding) -> Fit:
         state = stacks.each(Tensor.detach, stacks.take(links, rows))
-        kept = [two.strongest(seen, state, side, 2) if side in sides else state.link(side) for side in BOTH]
+        kept = [
+            two.strongest(seen, state, side, 2) if side in sides else state.link(side)
+            for side in BOTH
+        ]
         state = Links(kept[USER], kept[STATION], state.level)
         for layer in network.stack[2:] or network.stack:
             state = layer(seen, state, sides)
-        state = deepened(seen, network, state, sides) if deep else two.pruned(seen, state, sides)
-        return fits.of_links(seen, state, sides)
+        state = two.pruned(seen, state, sides)
+        return fits.of_links(seen, deepened(seen, network, state, sides) if deep else state, sides)
 
     return refit
 

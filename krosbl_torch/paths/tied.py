@@ -14,8 +14,8 @@ from krosbl_torch import kron
 from krosbl_torch.paths import RIVALS, fits, pursuit, search, stacks
 from krosbl_torch.paths.diffuse import diffuse
 from krosbl_torch.paths.fits import Fit
-from krosbl_torch.paths.measurement import Axis, Measurement, energy, noise_peak
-from krosbl_torch.paths.posterior import Posterior, log_evidence
+from krosbl_torch.paths.measurement import Measurement, energy
+from krosbl_torch.paths.posterior import log_evidence
 from krosbl_torch.paths.sounding import Sounding
 
 _WIDTHS = (1, 12, 96)
@@ -60,7 +60,9 @@ def fit_tied(sounding: Sounding) -> Fit:
     def outer(vectors: list[Tensor]) -> Tensor:
         return kron.outer([vector.flatten(0, 3) for vector in vectors])[:, None, None, None]
 
-    sensed = outer([a.sense(line.vector.unsqueeze(-2))[..., 0, :] for a, line in zip(axes, lines, strict=True)])
+    sensed = outer(
+        [a.sense(line.vector.unsqueeze(-2))[..., 0, :] for a, line in zip(axes, lines, strict=True)]
+    )
     scale = kron.divide((sensed.conj() * sounding.y).sum((-1, -2, -3)), energy(sensed, 3))
     channel = outer([lines[1].vector * scale.unsqueeze(-1), lines[2].vector, lines[0].vector])
     growth = math.prod(1 + kron.divide(line.error, energy(line.vector)) for line in lines)
@@ -69,7 +71,9 @@ def fit_tied(sounding: Sounding) -> Fit:
     rows = torch.cartesian_prod(*lengths).T
     return Fit(
         channel=channel,
-        coordinates=torch.cat([line.coordinates[..., r, :] for line, r in zip(lines, rows, strict=True)], -1),
+        coordinates=torch.cat(
+            [line.coordinates[..., r, :] for line, r in zip(lines, rows, strict=True)], -1
+        ),
         gains=scale.unsqueeze(-1) * outer([line.gains for line in lines]).flatten(4),
         residual=sounding.y - scale[..., None, None, None] * sensed,
         parameters=(sum(line.parameters for line in lines) - 2).clamp_min(0),
@@ -109,7 +113,9 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
     disagreement = (beam.evidence.softmax(RIVALS) * energy(others - vector)).sum(RIVALS, True)
     error = fits.channel_error(measurement, leader)
     fitted = log_evidence(leader.misfit, measurement.samples, measurement.noise_var, 0)
-    line = _Line(vector, *leader.paths[:2], leader.parameters, fitted - evidence, error + disagreement)
+    line = _Line(
+        vector, *leader.paths[:2], leader.parameters, fitted - evidence, error + disagreement
+    )
     if complete.all():
         return line
     # What is left counts as diffuse. It then costs as much evidence as it did as noise.

@@ -1,0 +1,157 @@
+"""Learning a site from pilots, and estimating its users' channels."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from krosbl_torch.channel import codes
+from krosbl_torch.channel.arrays import Shape
+from krosbl_torch.errors import KroSBLWarning, require, require_memory
+from krosbl_torch.estimators.off_grid import trained_layers, without_gradients
+from krosbl_torch.estimators.pilots import Pilots, check_pilots, shared
+from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.estimators.screening import DOUBTFUL
+from krosbl_torch.estimators.site import Site
+from krosbl_torch.estimators.soundings import sounding_of
+from krosbl_torch.paths import calibration, fits, forecast, structures
+from krosbl_torch.paths import links as two
+from krosbl_torch.paths.curvature import may_be_curved
+from krosbl_torch.paths.measurement import energy
+from krosbl_torch.paths.noise import noise_bound
+from krosbl_torch.paths.sounding import Sounding
+
+
+def fit_site(
+    Y: Any,
+    X: Any,
+    Theta: Any,
+    noise_var: Any = None,
+    *,
+    irs_shape: Shape | None = None,
+    ms_shape: Shape | None = None,
+    bs_shape: Shape | None = None,
+    spacing: float | Sequence[float] = 0.5,
+    direct: bool | None = None,
+    combiner: Any = None,
+    frequencies: Any = None,
+    near_field: bool | None = None,
+    theta_as: str | None = None,
+    progress: bool = True,
+    on_round: Callable[[int, float, Tensor], object] | None = None,
+) -> Site:
+    """Learn the link to the base station, and each element's gain, from its users' pilots alone.
+
+    The result serves as `method=` in `estimate_channel`, which describes most arguments. All batch
+    axes count users of the one surface. Unless `direct` is False, a direct path is allowed for.
+
+    Args:
+        on_round: called with a round's number, the energy in dB of held-out settings that is not
+            predicted (noise included), and the element gains (L,).
+    """
+    link = {"combiner": combiner, "frequencies": frequencies, "theta_as": theta_as}
+    pilots, _, given = check_pilots(
+        Y, X, Theta, noise_var, (irs_shape, ms_shape, bs_shape), spacing,
+        direct=direct, near_field=near_field, **link,
+    )  # fmt: skip
+    L, settings = pilots.Theta.shape[1:]
+    require(len(pilots) > 1, f"a site needs the pilots of several users, not {len(pilots)}")
+    require(settings > 2, f"a site needs K_I of at least 3, not {settings}")
+    require(pilots.Y.any(), "Y is all zero, so there is no site to learn")
+    require(
+        theta_as is not None or not codes.looks_coded(shared(pilots.Theta)),
+        'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
+    )
+    require_memory(4 * 16 * L**2, f"the gains of {L} elements", "learn a part of the surface")
+    pilots = replace(pilots.to(torch.complex128), users=len(pilots))
+    centred = torch.full((len(pilots),), pilots.direct is not False, device=pilots.Y.device)
+
+    with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
+        rounds = 0
+        for curved in (False, True) if pilots.near_field is None else (pilots.near_field,):
+            sounding = sounding_of(pilots, centred, curved, given)[0]
+            bar.total += calibration.ROUNDS
+            for found in calibration.calibrate(sounding, trained_layers()):
+                bar.update()
+                if on_round is not None and found.held_out is not None:
+                    on_round(
+                        rounds := rounds + 1, 10 * math.log10(found.held_out + 1e-30), found.gains
+                    )
+            sounding = calibration.with_gains(sounding, found.gains)
+            if curved or pilots.near_field is False or not may_be_curved(sounding, found.links):
+                break
+        _warn_if_poor(sounding, found)
+    return _site_of(pilots, found, curved)
+
+
+def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
+    """Fit each user's own link, given the site's."""
+    found, known = (pilots.arrays.irs, pilots.arrays.bs), (site.irs, site.bs)
+    for name, letter, theirs, ours in zip(("irs", "bs"), "LB", found, known, strict=True):
+        require(
+            theirs.size == ours.size,
+            f"the site was learned for {letter} = {ours.size}, but the pilots have {theirs.size}",
+        )
+        require(
+            theirs.shape in (ours.shape, (ours.size,)),
+            f"the site was learned for {name}_shape {ours.shape}, not {theirs.shape}",
+        )
+    require(
+        (pilots.frequencies is not None and len(pilots.frequencies) > 1) == bool(site.carrier),
+        "the site was learned over a band, so it needs pilots on several frequencies"
+        if site.carrier
+        else "the site was learned at one frequency: learn it again with frequencies",
+    )
+    gains = site.element_gains.to(pilots.Y)
+    pilots = replace(
+        pilots,
+        Theta=(shared(pilots.Theta) * gains.unsqueeze(1)).expand(len(pilots), -1, -1),
+        arrays=pilots.arrays._replace(irs=site.irs, bs=site.bs),
+        near_field=site.near_field or pilots.near_field,
+        users=1,  # the site holds all that they have in common
+    )
+
+    def solve(sounding: Sounding, noise_var: Tensor) -> structures.Solution:
+        paths, surface = site.station(sounding.y), sounding.irs.aperture
+        paths = paths.widened(surface.angles, 0 if site.near_field else surface.bends)
+        station = two.link_of(sounding, two.STATION, paths)
+        fit, links = structures.by_evidence(sounding, noise_var, trained_layers(), station)
+        error = fit.error + float(site.error) * energy(fit.channel, 3).mean(-1, keepdim=True)
+        return structures.Solution(fit._replace(error=error), links)
+
+    estimate = without_gradients(pilots, solve, carrier=site.carrier)
+    cascaded = estimate.cascaded * gains
+    return replace(
+        estimate, cascaded=cascaded, _band=estimate._band and estimate._band.through(gains)
+    )
+
+
+def _site_of(pilots: Pilots, found: calibration.Calibration, curved: bool) -> Site:
+    irs, _, bs = pilots.arrays
+    coordinates, gains, gamma = (tensor[0, 0, 0, 0] for tensor in found.links.station.paths)
+    band = pilots.frequencies
+    carrier = None if band is None or len(band) == 1 else float(band.mean())
+    site = Site(
+        irs.shape, bs.shape, [a.spacing for a in pilots.arrays], len(gamma), curved, carrier
+    )
+    real = torch.view_as_real
+    values = (coordinates, real(gains), gamma, real(found.gains), found.error)
+    site.load_state_dict(dict(zip(site.state_dict(), values, strict=True)))
+    return site.eval()
+
+
+def _warn_if_poor(sounding: Sounding, found: calibration.Calibration) -> None:
+    fit = fits.of_links(sounding, found.links)
+    left = forecast.excess(sounding.misfit(fit.residual), sounding.samples, noise_bound(sounding))
+    if left.mean() + found.error > DOUBTFUL / 2:
+        warnings.warn(
+            "the site explains these pilots poorly: check that all users reach one base station "
+            "through one surface, and irs_shape; or give more users, settings or power",
+            KroSBLWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,80 @@
+"""A site: the link from a surface to its base station, and each element's gain, kept for reuse."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch.channel.arrays import Arrays, Shape
+from krosbl_torch.errors import require, require_count, require_range
+from krosbl_torch.paths.posterior import PathList
+
+_MOST_PATHS = 1000
+
+
+class Site(nn.Module):
+    """What `fit_site` learns. It serves as `method=`, and `load_model` reads what `save` wrote.
+
+    A direction and a scale can pass between the station's link and the element gains without
+    changing any channel, so only their product is physical.
+    """
+
+    coordinates: Tensor  # (Q, D): of the station's paths, as in `paths.links.Link`
+    gains: Tensor  # (Q, 2): real and imaginary parts, which no cast of the module can drop
+    gamma: Tensor  # (Q,)
+    elements: Tensor  # (L, 2)
+    error: Tensor  # (): the element gains' mean squared error
+
+    def __init__(
+        self,
+        irs_shape: Shape,
+        bs_shape: Shape,
+        spacing: Sequence[float],
+        paths: int,
+        near_field: bool = False,
+        carrier: float | None = None,
+    ) -> None:
+        super().__init__()
+        require_count("paths", paths)
+        require_range("paths", paths, 1, _MOST_PATHS)
+        if carrier is not None:
+            require_range("carrier", carrier, 1e-9)
+        self.irs, _, self.bs = Arrays.of(irs_shape, 1, bs_shape, spacing)
+        require(self.irs.size <= 2**20, f"a surface of {self.irs.size} elements is too large")
+        self.near_field, self.carrier = bool(near_field), carrier
+        surface = len(self.irs.shape)
+        dims = (
+            surface + self.near_field * (surface + 1) + len(self.bs.shape) + (carrier is not None)
+        )
+        shapes = {"coordinates": (paths, dims), "gains": (paths, 2), "gamma": (paths,)}
+        for name, shape in (shapes | {"elements": (self.irs.size, 2), "error": ()}).items():
+            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
+
+    @property
+    def element_gains(self) -> Tensor:
+        """Each element's complex gain (L,), near 1 for a good one."""
+        return torch.view_as_complex(self.elements)
+
+    def save(self, path: str | Path) -> None:
+        """Write a checkpoint for `load_model`, and for `method=` in the commands."""
+        from krosbl_torch.estimators.checkpoints import save_model  # which knows of this class
+
+        arguments = {
+            "irs_shape": self.irs.shape,
+            "bs_shape": self.bs.shape,
+            "spacing": (self.irs.spacing, 0.5, self.bs.spacing),
+            "paths": len(self.gamma),
+            "near_field": self.near_field,
+            "carrier": self.carrier,
+        }
+        save_model(path, self, "site", arguments)
+
+    def station(self, like: Tensor) -> PathList:
+        """Return the station's paths, on the device of `like`."""
+        values = (tensor.to(like.device, torch.float64) for tensor in self.buffers())
+        coordinates, gains, gamma, *_ = (tensor[None, None, None, None] for tensor in values)
+        return PathList(coordinates, torch.view_as_complex(gains), gamma)
+
+    def extra_repr(self) -> str:
+        return f"irs_shape={self.irs.shape}, bs_shape={self.bs.shape}, paths={len(self.gamma)}"
