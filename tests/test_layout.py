@@ -8,7 +8,7 @@ from pathlib import Path
 import krosbl_torch
 
 PACKAGE = Path(krosbl_torch.__file__).parent
-TOP_DOWN = ["cli", "evaluation", "training", "estimators", "files", "channel", "sbl"]
+TOP_DOWN = ["cli", "evaluation", "training", "estimators", "paths", "files", "channel", "sbl"]
 TOP_DOWN += ["kron", "batch", "lazy", "errors"]
 
 
@@ -35,7 +35,5 @@ def test_imports_point_downward():
 
 
 def test_importing_the_package_loads_no_framework():
-    code = (
-        "import sys, krosbl_torch; print({'lightning', 'hydra', 'matplotlib'} & set(sys.modules))"
-    )
+    code = "import sys, krosbl_torch.files; print({'lightning', 'hydra', 'matplotlib', 'scipy.io', 'h5py'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -23,6 +23,7 @@ from krosbl_torch.paths.tied import fit_tied, rank_one
 DOUBTFUL = 0.03  # a forecast past which the layers may have started from a wrong path
 _FREE_PATHS = 16  # as a rival to two links, which serve better where there are more
 _STRONG = 1000.0  # the pilots' signal energy over the noise variance
+_SCATTER = 1.25  # by which an estimate of the noise may fall short
 _SOFT = 2.0  # log evidence that the layers spend on each path that they only half believe in
 
 
@@ -161,7 +162,7 @@ def _holds_a_path(sounding: Sounding, residual: Tensor, level: Tensor) -> Tensor
 
 def _with_diffuse(sounding: Sounding, fit: Fit, noise_var: Tensor) -> Fit:
     """Add a diffuse remainder to the paths, or put it in their place, where that earns evidence."""
-    bounds = sounding.noise_var, noise_var * (1 + 3 / sounding.samples.sqrt())
+    bounds = sounding.noise_var, _SCATTER * noise_var
     axes, band = (sounding.irs, *sounding.ends), sounding.y.shape[3]
     nothing = stacks.each(torch.zeros_like, fit)._replace(residual=sounding.y)
     best, most = fit, fit.evidence(sounding) + pursuit.VARIANCE_PRICE

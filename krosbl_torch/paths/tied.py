@@ -86,6 +86,14 @@ def _fit_line(measurement: Measurement) -> _Line:
     """Widen the beam for those whose best list is not clearly the whole story."""
     (axis,) = measurement.axes
     settings, elements = axis.sensing.shape[-2:]
+    if elements == 1:
+        gains = kron.divide(
+            axis.adjoint(measurement.y.mT, measurement.samples.shape),
+            energy(axis.sensing, 2)[..., None, None],
+        )[..., 0]
+        zero = torch.zeros_like(measurement.samples)
+        coordinates = zero.new_zeros(*gains.shape, axis.aperture.dims)
+        return _Line(gains, coordinates, gains, zero + 1, zero, measurement.noise_var)
     widest = max(1, 2**19 // (len(axis.aperture.grid) * len(axis.aperture.curvatures)))
     widths = _WIDTHS[: 3 if 3 * settings < elements or settings < min(elements, 17) else 2]
     line, active = None, torch.arange(len(measurement.y), device=measurement.y.device)
@@ -110,7 +118,9 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
         (paths.gains.unsqueeze(-2) @ axis.aperture.response(paths.coordinates)).squeeze(-2)
         for paths in (leader.paths, beam.paths)
     )
-    disagreement = (beam.evidence.softmax(RIVALS) * energy(others - vector)).sum(RIVALS, True)
+    disagreement = (beam.evidence.softmax(RIVALS) * energy(others - others[:, :, :1])).sum(
+        RIVALS, True
+    )
     error = fits.channel_error(measurement, leader)
     fitted = log_evidence(leader.misfit, measurement.samples, measurement.noise_var, 0)
     line = _Line(
