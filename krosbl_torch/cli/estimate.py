@@ -34,10 +34,10 @@ def _estimate(config: Config) -> None:
     source, output, picture = (config[key] for key in ("input", "output", "picture"))
     require(source and output, "name both files, as in input=pilots.mat output=channel.mat")
     source, output = str(source), str(output)
-    check_output(output, source)
+    method, options = config["method"], config["options"]
+    check_output(output, source, str(method))
     if picture is not None:
         check_output(str(picture), source, suffixes=(".png", ".pdf", ".svg"))
-    method, options = config["method"], config["options"]
     find_method(method).bind(**options)  # so that a mistake shows before a large file is read
 
     file = read_pilots(source, config["names"], config["axes"])
@@ -71,8 +71,9 @@ def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
         "predicted_nmse": estimate.predicted_nmse,
     }
     if (paths := estimate.paths) is not None:
-        names = ("path_count", "path_gains", "path_irs", "path_ms", "path_bs", "path_delays")
-        variables |= zip(names, (*paths, paths.delays), strict=True)
+        names = ("path_count", "path_gains", "path_irs", "path_ms", "path_bs")
+        variables |= zip(names, paths, strict=True)
+        variables |= {"path_delays": paths.delays, "path_curvatures": paths.curvatures}
     return variables
 
 

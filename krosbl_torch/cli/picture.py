@@ -35,12 +35,14 @@ def draw_estimate(path: Path, estimate: ChannelEstimate, pilots: Pilots) -> None
         title += f", with a predicted NMSE of {decibels(estimate.predicted_nmse[0]):.1f} dB"
     figure.suptitle(title)
 
+    power = np.empty(0) if paths is None else _path_power(paths)
+    shown = np.flatnonzero(power > -_RANGE_DB)
     L, M, B = (array.size for array in pilots.arrays)
     cascaded = torch.as_tensor(estimate.cascaded[0]).to(torch.complex128)
     channels = cascaded.mT.reshape(-1, L, M, B)  # one for each subcarrier
     for j, (name, array) in enumerate(zip(_TITLES, pilots.arrays, strict=True)):
         rows = kron.unfold(channels, j).mT.flatten(0, 1)
-        cosines = np.empty((0, 2)) if paths is None else paths[2 + j][0, : paths.number[0]]
+        cosines = np.empty((0, 2)) if paths is None else _wrapped(paths[2 + j][0, shown], array)
         # The MS transmits, so its response is conjugated.
         _draw_angles(
             panels[name], array, angular_power(rows.conj() if j == 1 else rows, array), cosines
@@ -48,9 +50,11 @@ def draw_estimate(path: Path, estimate: ChannelEstimate, pilots: Pilots) -> None
         panels[name].set_title(name)
     if paths is not None:
         along = " along a row" * (paths.irs.shape[-1] == 2)
-        _draw_paths(panels["paths"], paths, paths.irs[0, :, -1], f"cosine at the surface{along}")
+        cosines = _wrapped(paths.irs[0, shown, -1], pilots.arrays.irs)
+        _draw_paths(panels["paths"], cosines, power[shown], f"cosine at the surface{along}")
+        panels["paths"].set_title(f"paths: the {len(shown)} of {len(power)} within {_RANGE_DB} dB")
         if has_delays:
-            _draw_paths(panels["delays"], paths, 1e9 * paths.delays[0], "delay in ns")
+            _draw_paths(panels["delays"], 1e9 * paths.delays[0, shown], power[shown], "delay in ns")
     _draw_fit(panels["fit"], estimate, pilots)
     with atomic_write(path) as temporary:
         figure.savefig(temporary, dpi=120)
@@ -99,15 +103,22 @@ def _draw_angles(axes: Axes, array: Array, power: np.ndarray, cosines: np.ndarra
     axes.figure.colorbar(image, label="power in dB")
 
 
-def _draw_paths(axes: Axes, paths: Paths, places: np.ndarray, label: str) -> None:
-    count = int(paths.number[0])
-    gains = np.abs(paths.gains[0, :count]).astype(float)
-    if count:
-        power = decibels((gains / gains.max()) ** 2)
-        floor = min(-_RANGE_DB, power.min() - 3)
-        axes.stem(places[:count], power, linefmt="C3-", markerfmt="C3.", basefmt=" ", bottom=floor)
-        axes.set_ylim(floor, 4)
-    axes.set(title=f"{count} path{'s' * (count != 1)}", xlabel=label, ylabel="power in dB")
+def _path_power(paths: Paths) -> np.ndarray:
+    """Return the power in dB of the first channel's paths, relative to the strongest."""
+    power = decibels(np.abs(paths.gains[0, : paths.number[0]]).astype(float) ** 2)
+    return power - power.max(initial=-np.inf)
+
+
+def _wrapped(cosines: np.ndarray, array: Array) -> np.ndarray:
+    """Move cosines into the period that is drawn. Over a band they can lie outside it."""
+    edge = 1 / (2 * array.spacing)
+    return (cosines + edge) % (2 * edge) - edge
+
+
+def _draw_paths(axes: Axes, places: np.ndarray, power: np.ndarray, label: str) -> None:
+    axes.vlines(places, -_RANGE_DB, power, color="tab:red", linewidth=1)
+    axes.plot(places, power, ".", color="tab:red")
+    axes.set(xlabel=label, ylabel="power in dB", ylim=(-_RANGE_DB, 4))
 
 
 def _draw_fit(axes: Axes, estimate: ChannelEstimate, pilots: Pilots) -> None:

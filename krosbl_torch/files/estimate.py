@@ -25,6 +25,7 @@ _VARIABLES = {
     "path_bs": ("n P D", 1),
     "H_direct": ("n F B M", 2),
     "path_delays": ("n P", 2),
+    "path_curvatures": ("n P D+1", 2),
     "frequencies": ("F", 2),
 }
 
@@ -42,6 +43,7 @@ def write_estimate(
     path_bs: np.ndarray | None = None,
     H_direct: np.ndarray | None = None,
     path_delays: np.ndarray | None = None,
+    path_curvatures: np.ndarray | None = None,
     frequencies: np.ndarray | None = None,
 ) -> None:
     """Write the estimates of n channels, leaving out what is None.
@@ -50,7 +52,8 @@ def write_estimate(
     `frequencies` (F,) in Hz. `noise_var`, `predicted_nmse` and `path_count` are (n,).
     `path_gains` and `path_delays` (in seconds) are (n, P), padded with zeros. `path_irs`, `path_ms`
     and `path_bs` are direction cosines (n, P, D), with D = 1 for a linear array and 2 for a planar
-    one. In a .mat file F and then n come last.
+    one. `path_curvatures` (n, P, D + 1) are those of `Paths`.
+    In a .mat file F and then n come last.
 
     The file gets the lowest format version that holds what it is given.
     """

@@ -81,16 +81,19 @@ def read_pilots(
             arrays["X"], file.taken["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
         Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
         pattern = reading["Theta"].sizes_of(*PATTERN)
+        W = _combiner(file, Y) if "W" in file.stored else None
+        if W is not None:
+            file.note("Y", ["R" if axis == "B" else axis for axis in reading["Y"].axes])
         pilots = PilotFile(
             Y,
             X[0] if len(X) == 1 else X,
             Theta[0] if len(Theta) == 1 else Theta,
             _variances(file, batch_of(reading)) if "noise_var" in file.stored else None,
-            combiner=_combiner(file, Y) if "W" in file.stored else None,
+            combiner=W,
             frequencies=frequencies,
             irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
         )
-    (K_I, R, K_P), W = Y.shape[-3:], pilots.combiner
+    K_I, R, K_P = Y.shape[-3:]
     antennas = {"B": R} if W is None else {"B": W.shape[1], "R": R}
     F = 1 if frequencies is None else len(frequencies)
     say_sizes(users=len(Y), K_I=K_I, K_P=K_P, M=X.shape[1], L=Theta.shape[1], F=F, **antennas)

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 import torch
 
-from krosbl_torch import ChannelEstimate, estimate_channel, simulate
+from krosbl_torch import ChannelEstimate, estimate_channel, fit_site, simulate
 from krosbl_torch.channel.arrays import Array
 from krosbl_torch.cli.picture import angular_power, residual_power
 from krosbl_torch.estimators.pilots import check_pilots
@@ -92,27 +92,40 @@ def whole_link():
     return simulate(2, 30, angles="continuous", **sizes, **link)
 
 
-def test_a_band_a_combiner_and_a_direct_path_go_from_file_to_file(whole_link, capsys):
+def test_a_whole_link_goes_from_file_to_file(whole_link, capsys):
     given = {"combiner": whole_link.combiner, "frequencies": whole_link.frequencies}
     variables = dict(zip(["Y", "X", "Theta", "noise_var"], whole_link, strict=False))
     torch.save(variables | {"W": given["combiner"], "frequencies": given["frequencies"]}, "in.pt")
-    run(
-        "estimate",
-        "input=in.pt",
-        "output=out.mat",
-        "picture=a.svg",
-        "direct=true",
-        "method=fixed-point",
-    )
-    expected = estimate_channel(*whole_link[:4], "fixed-point", direct=True, **given)
+    switches = {"direct": True, "shared_link": True, "near_field": True}
+    keys = (f"{key}={value}" for key, value in switches.items())
+    run("estimate", "input=in.pt", "output=out.mat", "picture=a.svg", "method=paths", *keys)
+    expected = estimate_channel(*whole_link[:4], "paths", **switches, **given)
     found = read_estimate("out.mat")
-    assert distance(found["H"], expected.cascaded) < 1e-6
-    assert distance(found["H_direct"], expected.direct) < 1e-6
-    assert found["frequencies"].tolist() == whole_link.frequencies.tolist()
+    assert nmse_db(found["H"].reshape(2, -1, 8), whole_link.cascaded.flatten(1, 2)).max() < -20
+    for name, value in {
+        "H": expected.cascaded,
+        "H_direct": expected.direct,
+        "frequencies": whole_link.frequencies,
+        "path_delays": expected.paths.delays,
+        "path_curvatures": expected.paths.curvatures,
+    }.items():
+        np.testing.assert_allclose(found[name], value, rtol=1e-6, err_msg=name)
     printed = capsys.readouterr().out
     for part in ("B=5 BS antennas through R=4", "3 subcarriers", "2 with a direct path"):
         assert part in printed
     assert "noise, as given" in Path("a.svg").read_text(encoding="utf-8")
+
+
+def test_a_sites_file_is_a_method():
+    drawn = simulate(4, 30, irs_shape=8, bs_shape=4, ms_shape=2, P_bs=1, P_ms=1, users=4)
+    site = fit_site(*drawn[:3], progress=False)
+    site.save("my, site.npz")
+    np.savez("in.npz", Y=drawn.Y[0], X=drawn.X[0], Theta=drawn.Theta[0])
+    arguments = "input=in.npz", "method=my, site.npz"
+    run("estimate", *arguments, "output=out.npz")
+    expected = estimate_channel(*(value[:1] for value in drawn[:3]), method=site)
+    assert distance(read_estimate("out.npz")["H"], expected.cascaded) < 1e-6
+    assert "would replace" in refusal("estimate", *arguments, "output=my, site.npz")
 
 
 def test_the_true_channel_leaves_the_noise(whole_link):

@@ -29,6 +29,7 @@ WIDEBAND_ESTIMATE = ESTIMATE | {
     "H": np.arange(120).reshape(2, 5, 3, 4) * (1 - 1j),
     "H_direct": np.arange(30).reshape(2, 5, 3, 1) * 1j,
     "path_delays": np.array([[0, 1, 2], [3, 0, 0]]) / 2**30,
+    "path_curvatures": np.arange(18).reshape(2, 3, 3) / 4,
     "frequencies": 28e9 + 1e6 * np.arange(5),
 }
 DESIGN = np.arange(6).reshape(2, 3) + 1j, np.arange(20).reshape(5, 4) - 1j
