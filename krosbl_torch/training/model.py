@@ -37,6 +37,9 @@ def describe(model: Mapping[str, Any] | nn.Module) -> tuple[dict[str, Any], Any]
         kind, own, keys = OWN, kind, []
     else:
         require_choice("kind of model", kind, KINDS)
+        require(kind != "site", "a site is learned from pilots, by fit_site or experiment=site")
+        if kind != "grid" and given.get("learnable") == _CONFIGS_LEARNABLE:
+            given["learnable"] = True
         keys = list(_GRID if kind == "grid" else inspect.signature(KINDS[kind]).parameters)
     for key, value in given.items():
         require_choice("model key", key, {*keys, *_GRID, "kind", "options"})

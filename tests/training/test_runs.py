@@ -20,6 +20,7 @@ from tests.commands import QUICK, ROOT, refusal, run, spawn
 from tests.helpers import distance, scalars
 
 DATA = Path(__file__).with_name("data")
+QUICK_PATHS = [argument for argument in QUICK if not argument.startswith("model.grid")]
 
 
 def weights(path):
@@ -59,10 +60,11 @@ def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "conf/train_experiment").iterdir()), ids=lambda p: p.stem
+    "name", sorted({path.stem for path in (ROOT / "conf/train_experiment").iterdir()} - {"site"})
 )
-def test_every_experiment_trains(path, tmp_path):
-    run("train", f"experiment={path.stem}", *QUICK, "fit.steps=2", f"output={tmp_path}")
+def test_every_experiment_trains(name, tmp_path):
+    quick = QUICK_PATHS if name == "unfolded-paths" else QUICK
+    run("train", f"experiment={name}", *quick, "fit.steps=2", f"output={tmp_path}")
     require_every_step_taken(tmp_path, 2)
 
 
@@ -168,9 +170,12 @@ def test_the_best_checkpoint_is_the_best_and_not_the_last(tmp_path, monkeypatch)
     assert (best["global_step"], last["global_step"]) == (2, 3)
 
 
-def test_a_mix_of_links_trains(tmp_path):
+@pytest.mark.parametrize(
+    "model", [QUICK, [*QUICK_PATHS, "model.kind=paths"]], ids=["grid", "paths"]
+)
+def test_a_mix_of_links_trains(tmp_path, model):
     mix = "fit.mix=[{irs_shape:[2,4],direct_db:0},{subcarriers:2,rf_chains:4,users:2,batch_size:2}]"
-    run("train", *QUICK, "data.angles=clustered", mix, "fit.steps=2", f"output={tmp_path}")
+    run("train", *model, "data.angles=clustered", mix, "fit.steps=2", f"output={tmp_path}")
     require_every_step_taken(tmp_path, 2)
 
 
@@ -205,15 +210,17 @@ main()
 
 def test_a_preset_on_two_processes_sees_different_data_and_keeps_equal_weights(tmp_path):
     (tmp_path / "spy.py").write_text(SPY)
-    arguments = ["experiment=unfolded", *QUICK, "fit.steps=3"]
+    arguments = ["experiment=unfolded-paths", *QUICK_PATHS, "fit.steps=3"]
     arguments += ["trainer.devices=2", "trainer.strategy=ddp"]
     assert spawn(tmp_path / "spy.py", *arguments, folder=tmp_path).wait(200) == 0
     (data, first), (other_data, second) = (torch.load(tmp_path / f"rank{r}.pt") for r in (0, 1))
     assert not torch.equal(data, other_data)
     assert torch.equal(first, second)
     (folder,) = (tmp_path / "runs/train").iterdir()
-    assert torch.equal(weights(folder / "last.ckpt"), first)
-    assert first.abs().min() > 0
+    assert torch.equal(weights(folder / "last.ckpt"), first.double())
+    require_every_step_taken(folder, 3)
+    start = UnfoldingModule({"kind": "paths", "layers": 2})
+    assert not torch.equal(first, torch.nn.utils.parameters_to_vector(start.parameters()))
 
 
 def test_a_multirun_gives_each_job_a_folder(tmp_path, monkeypatch):
@@ -236,6 +243,7 @@ def test_a_multirun_gives_each_job_a_folder(tmp_path, monkeypatch):
         ("trainer.precision=16-mixed", "32-true, 64-true"),
         ("model.kind=grd", "Did you mean 'grid'"),
         ("fit.mix=[{irs_shap:4}]", "Did you mean 'irs_shape'"),
+        ("experiment=site", "data.path=FILE"),
         ("fit.mix=[4,5]", "list of sections"),
         ("data.users=3", "multiple of users"),
         ("data=file", "needs data.path"),

@@ -1,0 +1,68 @@
+"""Learning a site from a file of pilots, with its progress in TensorBoard."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from krosbl_torch.channel.arrays import Shape
+from krosbl_torch.channel.metrics import decibels
+from krosbl_torch.errors import require, require_choice
+from krosbl_torch.estimators.on_site import fit_site
+from krosbl_torch.files import atomic_write, read_pilots
+
+SITE, PICTURE = "site.ckpt", "element_gains.png"
+
+_FILE_KEYS = ("path", "names", "axes")
+_LINK_KEYS = ("irs_shape", "ms_shape", "bs_shape", "spacing", "direct", "near_field", "theta_as")
+
+
+def learn_site(data: Mapping[str, Any], folder: Path) -> list[float]:
+    """Save the site of `data`'s pilots in `folder`. Return each round's held-out residual in dB."""
+    require(data.get("path"), "a site is learned from pilots: add experiment=site data.path=FILE")
+    for key in data:
+        require_choice("data key of a site", key, (*_FILE_KEYS, *_LINK_KEYS))
+    require(not (folder / SITE).exists(), f"{folder} already holds a site: choose another output")
+    file = read_pilots(str(data["path"]), data.get("names"), data.get("axes"), section="data.")
+    link = {key: data[key] for key in _LINK_KEYS if data.get(key) is not None}
+    link["irs_shape"] = shape = file.surface(data.get("irs_shape"))
+    residuals: list[float] = []
+
+    with SummaryWriter(str(folder)) as board:
+
+        def log(round_: int, residual_db: float, gains: Tensor) -> None:
+            residuals.append(float(residual_db))
+            board.add_scalar("site/held_out_residual_db", residual_db, round_)
+
+        site = fit_site(
+            *file, combiner=file.combiner, frequencies=file.frequencies, on_round=log, **link
+        )
+        site.save(folder / SITE)
+        figure = gains_figure(site.element_gains.numpy(force=True), shape)
+        board.add_figure("site/element_gains", figure, len(residuals), close=False)
+    with atomic_write(folder / PICTURE) as temporary:
+        figure.savefig(temporary, dpi=120)
+    return residuals
+
+
+def gains_figure(gains: np.ndarray, shape: Shape | None) -> Figure:
+    """Draw the phase and the level of the elements' gains (L,), as they lie on the surface."""
+    gains = gains.reshape(-1 if shape is None else shape)
+    level = decibels(np.abs(gains) ** 2).clip(-20)  # a dead element would take the whole scale
+    panels = {"phase (degrees)": np.angle(gains, deg=True), "amplitude (dB)": level}
+    figure = Figure((9, 3.8), layout="constrained")
+    figure.suptitle("Element gains")
+    for axes, (name, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        if values.ndim == 1:
+            axes.plot(values, ".")
+            axes.set(xlabel="element", ylabel=name)
+            continue
+        limit = max(np.abs(values).max(), 1)
+        figure.colorbar(axes.imshow(values, "RdBu_r", vmin=-limit, vmax=limit), label=name)
+        axes.set(xlabel="column", ylabel="row")
+        axes.locator_params(integer=True)
+    return figure
