@@ -42,9 +42,10 @@ def loop(
     y: Array, factors: Sequence[Array], gammas: Sequence[Array], noise_var: float
 ) -> tuple[Array, Array]:
     """Return the same from products along the axes."""
-    spectra = [np.linalg.eigh((f * g) @ f.conj().T) for f, g in zip(factors, gammas, strict=True)]
+    weighted = [factor * gamma for factor, gamma in zip(factors, gammas, strict=True)]
+    spectra = [np.linalg.eigh(w @ f.conj().T) for w, f in zip(weighted, factors, strict=True)]
     rotations = [U.conj().T for _, U in spectra]
-    gains = [(r @ (f * g)).conj().T for r, f, g in zip(rotations, factors, gammas, strict=True)]
+    gains = [(r @ w).conj().T for r, w in zip(rotations, weighted, strict=True)]
     W = 1 / (noise_var + outer([np.maximum(pi, 0) for pi, _ in spectra]))
     mean = _along_axes(W * _along_axes(y, rotations), gains)
     return mean, outer(gammas) - _along_axes(W, [abs(gain) ** 2 for gain in gains])

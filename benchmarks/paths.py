@@ -11,18 +11,20 @@ ONE_ANTENNA = {"ms_shape": 1, "bs_shape": 1, "K_P": 1, "K_I": 64}
 
 
 def rows() -> Iterator[Row]:
-    yield from beside_nomp("a 16×16 surface", 32, CLUSTERED, rounds=2)
-    yield from beside_nomp("a 64×64 surface", 4, CLUSTERED | {"irs_shape": (64, 64), "K_I": 64})
-    yield from beside_nomp("one antenna at each end, K_I=64", 16, CLUSTERED | ONE_ANTENNA)
+    for method in METHODS:  # each row runs once, so the first call's set-up is kept out of them
+        Job.of(1, CLUSTERED, method)()
+    yield from beside_nomp("a 16×16 surface", 16, CLUSTERED)
+    yield from beside_nomp("a 64×64 surface", 2, CLUSTERED | {"irs_shape": (64, 64), "K_I": 64})
+    yield from beside_nomp("one antenna at each end, K_I=64", 4, CLUSTERED | ONE_ANTENNA)
     for method in METHODS:
-        yield two_cores(f"`{method}`, 64 channels", Job.of(64, CLUSTERED, method), 1)
+        yield two_cores(f"`{method}`, 16 channels", Job.of(16, CLUSTERED, method), 1)
 
 
-def beside_nomp(
-    case: str, count: int, setting: Mapping[str, Any], rounds: int = 1
-) -> Iterator[Row]:
+def beside_nomp(case: str, count: int, setting: Mapping[str, Any]) -> Iterator[Row]:
     *jobs, nomp = (Job.of(count, setting, method) for method in (*METHODS, "nomp"))
-    *times, theirs = (seconds / count for seconds in race([*jobs, nomp], rounds))
+    *times, theirs = (seconds / count for seconds in race([*jobs, nomp], 1))
     for job, ours in zip(jobs, times, strict=True):
-        name = f"{case}: `{job.method}` ({job.score}) against `nomp` ({nomp.score})"
+        name = (
+            f"{case}, {count} channels: `{job.method}` ({job.score}) against `nomp` ({nomp.score})"
+        )
         yield times_the_time(name, ours, theirs)

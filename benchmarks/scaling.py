@@ -12,9 +12,9 @@ PLAIN = {"layers": 10, "prune_absolute": 0, "prune_relative": 0, "tol": 0}
 
 
 def rows() -> Iterator[Row]:
-    many, few = (Job.of(count, {}, "svd", **PLAIN) for count in (1280, 128))
-    yield times_the_time("ten `svd` layers, 1,280 channels against 128", *race([many, few], 2))
-    yield two_cores("those 1,280 channels", many, 2)
+    many, few = (Job.of(count, {}, "svd", **PLAIN) for count in (1000, 100))
+    yield times_the_time("ten `svd` layers, 1,000 channels against 100", *race([many, few], 2))
+    yield two_cores("those 1,000 channels", many, 2)
     large, small = (
         Job.of(16, {"irs_shape": L, "angles": "continuous"}, "fixed-point", layers=10)
         for L in (2560, 256)

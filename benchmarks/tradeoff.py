@@ -13,12 +13,12 @@ PATH_METHODS = ("auto", "unfolded-paths")
 PANELS: dict[str, tuple[dict[str, Any], int, list[Any]]] = {
     "clustered channels, 16×16 surface, K_I=32": (
         CLUSTERED,
-        32,
+        16,
         [*PATH_METHODS, "nomp", "unfolded-fine", "fixed-point", "ls"],
     ),
-    "the paper's channels, on the grid, K_I=10": (
+    "channels of the paper's grid, K_I=10": (
         {},
-        64,
+        32,
         [*PATH_METHODS, "nomp", "unfolded", "svd", "am", "dsbl", "omp", "ls"],
     ),
 }
@@ -31,8 +31,13 @@ def draw(path: Path) -> None:
     for axes, (title, (data, channels, methods)) in zip(panels, PANELS.items(), strict=True):
         for result in compare(methods, data=data, snr_db=20, channels=channels, by_layer=False):
             _mark(axes, result)
-        axes.set(xscale="log", xlabel="time per channel (ms)", ylabel="NMSE (dB)", title=title)
-        axes.margins(x=0.2)
+        axes.set(
+            xscale="log",
+            xlabel="time per channel (ms)",
+            ylabel="NMSE (dB)",
+            title=f"{channels} {title}",
+        )
+        axes.margins(0.15, 0.1)
         axes.grid(alpha=0.3)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
@@ -43,4 +48,8 @@ def _mark(axes: Axes, result: Result) -> None:
     median, mean = (result.summary("nmse", s).value for s in ("median", "mean"))
     color = "C3" if name in PATH_METHODS else "C0" if name.startswith("unfolded") else "0.3"
     axes.plot([time, time], [median, mean], color=color, linewidth=1, marker="o", markevery=[0])
-    axes.annotate(name, (time, median), (6, 0), textcoords="offset points", va="center", c=color)
+    # Each unfolded method lies close to a rival, so their names go on opposite sides.
+    offset, side = ((3, -12), "right") if name.startswith("unfolded") else ((6, 0), "left")
+    axes.annotate(
+        name, (time, median), offset, textcoords="offset points", ha=side, va="center", c=color
+    )
