@@ -16,6 +16,7 @@ TABLES = {
     "scaling": scaling.rows,
     "paths": paths.rows,
     "links": links.rows,
+    "crowd": links.crowd,
     "memory": memory.rows,
 }
 
@@ -23,7 +24,8 @@ TABLES = {
 def main() -> None:
     sections = [*TABLES, "picture"]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    quick = [section for section in sections if section != "crowd"]  # which takes minutes alone
+    parser.add_argument("--only", nargs="+", choices=sections, default=quick)
     parser.add_argument("--picture", type=Path, default=Path("runs/benchmarks/tradeoff.png"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", KroSBLWarning)  # some workloads have too few pilots

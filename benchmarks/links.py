@@ -8,16 +8,20 @@ from benchmarks.timing import Row, race, times_the_time
 
 
 def rows() -> Iterator[Row]:
-    many, few = (
-        Job.of(users, CLUSTERED | {"users": users}, "unfolded-paths", shared_link=True)
-        for users in (1000, 100)
-    )
-    alone = replace(few, options=few.options | {"shared_link": False})
-    for_few, for_alone, for_many = race([few, alone, many], 1)
-    name = f"`unfolded-paths`, 100 users together ({few.score}) against alone ({alone.score})"
-    yield times_the_time(name, for_few, for_alone)
-    yield times_the_time("the same, 1,000 users together against 100", for_many, for_few)
+    together, alone = users(100), users(100, shared_link=False)
+    times = race([together, alone], 1)
+    name = f"`unfolded-paths`, 100 users together ({together.score}) against alone ({alone.score})"
+    yield times_the_time(name, *times)
     yield band()
+
+
+def crowd() -> Iterator[Row]:
+    name = "`unfolded-paths`, 1,000 users together against 100"
+    yield times_the_time(name, *race([users(1000), users(100)], 1))
+
+
+def users(count: int, shared_link: bool = True) -> Job:
+    return Job.of(count, CLUSTERED | {"users": count}, "unfolded-paths", shared_link=shared_link)
 
 
 def band() -> Row:

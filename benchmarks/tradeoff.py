@@ -48,8 +48,9 @@ def _mark(axes: Axes, result: Result) -> None:
     median, mean = (result.summary("nmse", s).value for s in ("median", "mean"))
     color = "C3" if name in PATH_METHODS else "C0" if name.startswith("unfolded") else "0.3"
     axes.plot([time, time], [median, mean], color=color, linewidth=1, marker="o", markevery=[0])
-    # Each unfolded method lies close to a rival, so their names go on opposite sides.
-    offset, side = ((3, -12), "right") if name.startswith("unfolded") else ((6, 0), "left")
+    # These lie close to a rival, so the two names go on opposite sides.
+    crowded = name.startswith(("unfolded", "fixed-point"))
+    offset, side = ((3, -12), "right") if crowded else ((6, 0), "left")
     axes.annotate(
         name, (time, median), offset, textcoords="offset points", ha=side, va="center", c=color
     )
