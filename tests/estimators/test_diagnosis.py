@@ -1,0 +1,136 @@
+"""A bad answer gets one warning that names its cause, and a good one gets none."""
+
+import math
+import warnings
+
+import pytest
+import torch
+
+from krosbl_torch import KroSBLWarning, estimate_channel, nmse
+from krosbl_torch.channel import codes
+from krosbl_torch.channel.aliasing import aliasing_error
+from krosbl_torch.channel.arrays import Array
+from krosbl_torch.channel.streams import seeded
+from krosbl_torch.estimators import diagnosis
+from krosbl_torch.files.scenario import load_scenario
+from tests.helpers import distance
+
+SMALL = {"irs_shape": (4, 8), "ms_shape": 2, "bs_shape": 6, "K_I": 16, "K_P": 2, "pilots": "dft"}
+SMALL |= {"angles": "continuous", "P_ms": 2, "P_bs": 2}
+STATES = torch.randint(4, (32, 16), generator=seeded(0, "test"))
+
+
+def small(snr_db=25, Theta=None, **keys):
+    draw = load_scenario(SMALL | keys).draw(2, seeded(0, "test"))
+    return (draw if Theta is None else draw.sending(draw.X[0], Theta)).at(snr_db)
+
+
+def heard(drawn, Theta=None, **arguments):
+    """Return the estimate and its warnings."""
+    Theta = drawn.Theta if Theta is None else Theta
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = estimate_channel(drawn.Y, drawn.X, Theta, **{"irs_shape": (4, 8)} | arguments)
+    return found, [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize(
+    ("keys", "arguments"),
+    [
+        ({}, {}),
+        ({"direct_db": 10}, {}),
+        ({}, {"method": "unfolded-fine"}),
+        ({"angles": "grid", "irs_shape": 32}, {"method": "unfolded", "irs_shape": 32}),
+        ({"K_I": 64}, {"method": "ls"}),
+        ({"K_I": 64}, {"method": "als"}),
+    ],
+)
+def test_a_good_answer_is_silent(keys, arguments):
+    drawn = small(**keys)
+    found, messages = heard(drawn, **arguments)
+    assert nmse(found.cascaded, drawn.cascaded).max() < 0.03
+    assert messages == []
+
+
+@pytest.mark.parametrize(
+    ("keys", "arguments", "cure"),
+    [
+        ({"snr_db": -15}, {}, "too little power"),
+        ({"K_I": 5, "P_ms": 6}, {}, "more surface settings"),
+        ({"K_P": 1}, {}, "pilots of full rank"),
+        ({"P_ms": 4}, {"irs_shape": (8, 4)}, "irs_shape=(4, 8)"),
+        ({"irs_shape": (16, 16), "K_I": 24, "P_ms": 4}, {"irs_shape": None}, "irs_shape=(16, 16)"),
+        ({"direct_db": 10}, {"direct": False}, "direct=True"),
+        ({"direct_db": 10}, {"method": "unfolded-fine"}, "direct=True"),
+        ({"irs_shape": 64}, {"method": "unfolded", "irs_shape": 64}, "off this method's grid"),
+        ({"irs_shape": 64}, {"method": "omp", "irs_shape": 64}, "off this method's grid"),
+        ({}, {"method": "ls"}, 'method="auto"'),
+        ({}, {"shared_link": True}, "shared_link=False"),
+        (
+            {"irs_shape": 128, "near_field": True, "distance": (1, 2), "K_I": 24},
+            {"irs_shape": 128, "near_field": False},
+            "near_field=True",
+        ),
+    ],
+)
+def test_a_bad_answer_names_its_cure(keys, arguments, cure):
+    drawn = small(**keys)
+    found, (message,) = heard(drawn, **arguments)
+    assert nmse(found.cascaded, drawn.cascaded).max() > 0.1
+    assert cure in message
+
+
+def test_grouped_elements_are_admitted_and_still_predict_grouped_settings():
+    pairs = (1j**STATES)[::2].repeat_interleave(2, 0)
+    drawn = small(Theta=pairs)
+    found, (message,) = heard(drawn)
+    assert "aliased" in message
+    assert found.predicted_nmse.min() > 0.5
+    new = pairs[:, 0].roll(2).cdouble()
+    assert distance(found.cascaded @ new, drawn.cascaded @ new) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("reading", "code"),
+    [
+        ("bits", STATES % 2),
+        ("states", STATES),
+        ("degrees", 180.0 * (STATES % 2)),
+        ("degrees", 90.0 * (STATES - 1)),
+        ("radians", math.pi / 2 * STATES),
+    ],
+)
+def test_a_code_is_named(reading, code):
+    drawn = small(Theta=codes.decode(code, reading))
+    found, (message,) = heard(drawn, code)
+    assert f'theta_as="{reading}"' in message
+    assert found.predicted_nmse.max() > 0.1
+
+
+def test_on_off_settings_can_be_vouched_for():
+    drawn = small(35, Theta=(STATES % 2).double())
+    found, messages = heard(drawn, theta_as="coefficients")
+    assert messages == []
+    assert nmse(found.cascaded, drawn.cascaded).max() < 0.03
+    for plain in (torch.eye(4), 1 - 2 * torch.eye(4), torch.ones(4, 4), STATES / 3, 1j**STATES):
+        assert not codes.looks_coded(plain[None])
+
+
+def test_aliasing_by_hand():
+    def error(sensing, snr):
+        snr = torch.tensor([snr], dtype=torch.float64)
+        return aliasing_error(Array((sensing.shape[1],)), sensing[None].cdouble(), snr).item()
+
+    # One setting makes all responses parallel. Of two elements' four directions, only the
+    # opposite one is distinct, and it is orthogonal.
+    assert error(torch.tensor([[1, 0]]), 100) == pytest.approx(1, abs=0.01)
+    assert error(torch.eye(2), 4) == pytest.approx(math.erfc(1), rel=1e-4)
+    assert error(torch.fft.fft(torch.eye(64))[:16], 500) > 0.5
+    assert error(1j**STATES.T, 500) < 1e-6
+
+
+def test_ignored_warnings_cost_no_second_fit(monkeypatch):
+    monkeypatch.setattr(diagnosis, "_refit", lambda _: pytest.fail("fitted again"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KroSBLWarning)
+        assert estimate_channel(*small()[:3], method="ls").predicted_nmse.min() > 0.4
