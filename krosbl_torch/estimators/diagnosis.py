@@ -29,7 +29,9 @@ CLEARLY = 4.0  # one error is clearly below another if this many times smaller
 # A dozen paths have some 40 complex unknowns, so below this pooled SNR even the best fit errs by
 # about a tenth.
 WEAK = 400.0
+CONSTANT = 3.0  # times the expected power in the mean over settings, past which to look for why
 
+SAMPLED = "a check of a few channels finds them badly estimated"
 ALIASED = (
     "the surface settings are aliased, so that different directions give the same pilots, as with "
     "grouped elements, the first columns of a DFT or very few settings. channel(theta) holds only "
@@ -49,8 +51,8 @@ OFF_GRID = (
 TOO_WEAK = "there is too little power: raise the SNR, or send more pilots (K_P) or settings (K_I)"
 LOW_RANK = "the pilots X leave directions of the MS unheard: send K_P ≥ M pilots of full rank"
 TOO_FEW = (
-    "there are too few settings for so many paths: send more surface settings (K_I). "
-    "If more do not help, the elements have errors, which fit_site learns"
+    "there are too few settings for so many paths, or the elements have errors: send more surface "
+    "settings (K_I), or learn the errors with fit_site"
 )
 
 
@@ -87,8 +89,8 @@ def _code(pilots: Pilots) -> str:
     """Name the code that Theta seems to be."""
     readings = codes.likely_codes(shared(pilots.Theta))
     if len(readings) > 1:
-        one = replace(pilots[:1], users=1)
-        errors = {code: _error(_refit(_decoded(one, code))) for code in readings}
+        one = replace(pilots[:1], users=1)  # by layers of fixed depth: auto digs long at a misfit
+        errors = {code: _error(_refit(_decoded(one, code), "unfolded-paths")) for code in readings}
         # Readings that differ by a common phase fit alike, and then the likelier one stands.
         readings = [code for code in readings if errors[code] <= CLEARLY * min(errors.values())]
     return (
@@ -107,20 +109,36 @@ def _doubt(
     if estimate.paths is not None:  # a forecast that was checked against the data
         rows, certain = (estimate.predicted_nmse > DOUBTFUL).nonzero().flatten(), True
         if not len(rows):
-            return None
+            return f"{SAMPLED}: {DIRECT}" if _denied_direct(pilots, estimate) else None
         doubt = (
             f"the pilots do not determine {len(rows)} of {len(pilots)} channels "
             f"(first at index {int(rows[0])}; see predicted_nmse)"
         )
     else:
-        sample = _spread(torch.arange(len(pilots), device=pilots.Y.device), SAMPLE)
+        sample = _sample(pilots)
         level = screening.suspicion(*_members(pilots, estimate, sample))
         rows, certain = sample[level > 0], bool((level > 1).sum() >= len(sample) / 4)
         if len(rows) < len(sample) / 4:  # stray failures are not worth a second fit
             return None
-        doubt = "a check of a few channels finds them badly estimated"
+        doubt = SAMPLED
     cause = _cause(method, pilots, estimate, rows, may_be_coded, certain)
     return cause and f"{doubt}: {cause}"
+
+
+def _denied_direct(pilots: Pilots, estimate: ChannelEstimate) -> bool:
+    """Whether, against direct=False, a direct path was fitted as paths through the surface.
+
+    Such a fit explains the data, so its forecast sees nothing.
+    """
+    if pilots.direct is not False or pilots.Theta.shape[2] < 2:
+        return False
+    sample = _sample(pilots)
+    rows = sample[screening.constant_excess(_members(pilots, estimate, sample)[0]) > CONSTANT]
+    if len(rows) < len(sample) / 4:
+        return False
+    few, found = _members(pilots, estimate, _spread(rows, REFITS))
+    refit = _refit(replace(few, direct=True))
+    return _has_direct(few, refit) and _refutes(refit, found)
 
 
 def _cause(
@@ -141,11 +159,9 @@ def _cause(
         if error < min(DOUBTFUL, _error(found) / CLEARLY):
             return NOT_SHARED if pilots.users > 1 else OTHER_MODEL
     else:
-        apart = _distance(found, second)
-        if (apart < DOUBTFUL).all():
+        if (_distance(found, second) < DOUBTFUL).all():
             return None
-        sure = second.predicted_nmse < (apart / CLEARLY).clamp_max(DOUBTFUL)
-        if (sure & (apart > DOUBTFUL)).any():
+        if _refutes(second, found):
             return DIRECT if not few.direct and _has_direct(few, second) else OFF_GRID
 
     some = _members(pilots, estimate, _spread(rows, SAMPLE))[0]
@@ -173,10 +189,14 @@ def _readings(few: Pilots, some: Pilots, may_be_coded: bool) -> Iterator[tuple[s
     given = few.arrays.irs
     match = {array: float(screening.best_match(some, array).mean()) for array in _layouts(given)}
     best = max(match, key=match.__getitem__)
-    if best != given and match[best] > 1.1 * match[given]:
-        shape = best.shape if len(best.shape) == 2 else best.size
-        message = f"they fit a surface of another shape: pass irs_shape={shape}"
-        yield message, replace(few, arrays=few.arrays._replace(irs=best))
+    shapes = [best.shape] if match[best] > 1.1 * match[given] else []
+    # Swapped rows and columns are a common slip, and one strong path often matches either way.
+    for shape in dict.fromkeys([*shapes, given.shape[::-1]]):
+        if shape != given.shape:
+            named = shape if len(shape) == 2 else shape[0]
+            arrays = few.arrays._replace(irs=replace(given, shape=shape))
+            message = f"they fit a surface of another shape: pass irs_shape={named}"
+            yield message, replace(few, arrays=arrays)
     if few.near_field is False:
         yield CURVED, replace(few, near_field=True)
 
@@ -197,15 +217,18 @@ def _members(
     return some, map_values(lambda tensor: tensor[rows], estimate)
 
 
+def _sample(pilots: Pilots) -> Tensor:
+    return _spread(torch.arange(len(pilots), device=pilots.Y.device), SAMPLE)
+
+
 def _spread(rows: Tensor, most: int) -> Tensor:
     count = min(most, len(rows))
     return rows[[(2 * i + 1) * len(rows) // (2 * count) for i in range(count)]]
 
 
-def _refit(pilots: Pilots) -> ChannelEstimate:
-    auto = METHODS["auto"]
+def _refit(pilots: Pilots, name: str = "auto") -> ChannelEstimate:
     dtype = pilots.Y.dtype if pilots.Y.is_complex() else torch.complex128
-    return run_in_chunks(auto, auto.bind(), pilots, dtype)
+    return run_in_chunks(METHODS[name], METHODS[name].bind(), pilots, dtype)
 
 
 def _decoded(few: Pilots, code: str) -> Pilots:
@@ -220,6 +243,13 @@ def _error(estimate: ChannelEstimate) -> float:
 def _distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:
     found, wanted = kron.widen(estimate.cascaded), kron.widen(reference.cascaded)
     return kron.divide(kron.energy(found - wanted), kron.energy(wanted))
+
+
+def _refutes(second: ChannelEstimate, first: ChannelEstimate) -> bool:
+    """Whether a second estimate, by its own forecast, shows some of the first to be bad."""
+    apart = _distance(first, second)
+    sure = second.predicted_nmse < (apart / CLEARLY).clamp_max(DOUBTFUL)
+    return bool((sure & (apart > DOUBTFUL)).any())
 
 
 def _has_direct(pilots: Pilots, estimate: ChannelEstimate) -> bool:

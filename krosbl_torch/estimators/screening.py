@@ -99,6 +99,18 @@ def crowding(gamma: Tensor, K_I: int) -> Tensor:
     return used.sum(-1).view(len(gamma), -1).double().mean(1) / K_I
 
 
+def constant_excess(pilots: Pilots) -> Tensor:
+    """Return the power (n,) that is common to all settings, over what the surface would give."""
+    plain = pilots.without_direct()
+
+    def common_over_rest(values: Tensor, rest: Tensor, dim: int) -> Tensor:
+        K_I, total = values.shape[dim], kron.energy(kron.widen(values).sum(dim))
+        return kron.divide(total / K_I, kron.energy(kron.widen(rest)) / (K_I - 1))
+
+    expected = common_over_rest(pilots.Theta, plain.Theta, -1).clamp_min(1)
+    return common_over_rest(pilots.Y, plain.Y, -3) / expected
+
+
 def best_match(pilots: Pilots, array: Array) -> Tensor:
     """Return the share (n,) of the pilots' energy that one direction of this surface explains."""
     plain = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots

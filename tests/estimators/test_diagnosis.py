@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import pytest
 import torch
@@ -12,6 +13,8 @@ from krosbl_torch.channel.aliasing import aliasing_error
 from krosbl_torch.channel.arrays import Array
 from krosbl_torch.channel.streams import seeded
 from krosbl_torch.estimators import diagnosis
+from krosbl_torch.estimators.methods import METHODS
+from krosbl_torch.estimators.pilots import check_pilots
 from krosbl_torch.files.scenario import load_scenario
 from tests.helpers import distance
 
@@ -20,8 +23,8 @@ SMALL |= {"angles": "continuous", "P_ms": 2, "P_bs": 2}
 STATES = torch.randint(4, (32, 16), generator=seeded(0, "test"))
 
 
-def small(snr_db=25, Theta=None, **keys):
-    draw = load_scenario(SMALL | keys).draw(2, seeded(0, "test"))
+def small(snr_db=25, Theta=None, count=1, **keys):
+    draw = load_scenario(SMALL | keys).draw(count, seeded(0, "test"))
     return (draw if Theta is None else draw.sending(draw.X[0], Theta)).at(snr_db)
 
 
@@ -39,6 +42,7 @@ def heard(drawn, Theta=None, **arguments):
     [
         ({}, {}),
         ({"direct_db": 10}, {}),
+        ({}, {"direct": False}),
         ({}, {"method": "unfolded-fine"}),
         ({"angles": "grid", "irs_shape": 32}, {"method": "unfolded", "irs_shape": 32}),
         ({"K_I": 64}, {"method": "ls"}),
@@ -59,15 +63,15 @@ def test_a_good_answer_is_silent(keys, arguments):
         ({"K_I": 5, "P_ms": 6}, {}, "more surface settings"),
         ({"K_P": 1}, {}, "pilots of full rank"),
         ({"P_ms": 4}, {"irs_shape": (8, 4)}, "irs_shape=(4, 8)"),
-        ({"irs_shape": (16, 16), "K_I": 24, "P_ms": 4}, {"irs_shape": None}, "irs_shape=(16, 16)"),
+        ({"irs_shape": (8, 8), "P_ms": 3}, {"irs_shape": None}, "irs_shape=(8, 8)"),
         ({"direct_db": 10}, {"direct": False}, "direct=True"),
         ({"direct_db": 10}, {"method": "unfolded-fine"}, "direct=True"),
         ({"irs_shape": 64}, {"method": "unfolded", "irs_shape": 64}, "off this method's grid"),
         ({"irs_shape": 64}, {"method": "omp", "irs_shape": 64}, "off this method's grid"),
         ({}, {"method": "ls"}, 'method="auto"'),
-        ({}, {"shared_link": True}, "shared_link=False"),
+        ({"count": 2}, {"shared_link": True}, "shared_link=False"),
         (
-            {"irs_shape": 128, "near_field": True, "distance": (1, 2), "K_I": 24},
+            {"irs_shape": 128, "near_field": True, "distance": (3, 4), "P_ms": 1, "P_bs": 1},
             {"irs_shape": 128, "near_field": False},
             "near_field=True",
         ),
@@ -102,9 +106,19 @@ def test_grouped_elements_are_admitted_and_still_predict_grouped_settings():
 )
 def test_a_code_is_named(reading, code):
     drawn = small(Theta=codes.decode(code, reading))
-    found, (message,) = heard(drawn, code)
+    found, (message,) = heard(drawn, code, method="paths")
     assert f'theta_as="{reading}"' in message
-    assert found.predicted_nmse.max() > 0.1
+    assert found.predicted_nmse.min() >= 0.5
+
+
+def test_a_direct_path_that_was_denied_is_named_though_the_fit_looks_good():
+    drawn = small(direct_db=0)
+    pilots = check_pilots(*drawn[:4], [(4, 8), None, None], 0.5, direct=False)[0]
+    absorbed = estimate_channel(*drawn[:3], irs_shape=(4, 8))
+    constant = (drawn.direct.mT.flatten(1).unsqueeze(2) * torch.ones(16)) @ drawn.Theta.pinverse()
+    absorbed = replace(absorbed, cascaded=absorbed.cascaded + constant, direct=0 * absorbed.direct)
+    with pytest.warns(KroSBLWarning, match="direct=True"):
+        diagnosis.reviewed(METHODS["auto"], pilots, absorbed, None)
 
 
 def test_on_off_settings_can_be_vouched_for():
