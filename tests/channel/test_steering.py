@@ -55,14 +55,21 @@ def test_silence_an_empty_batch_and_bad_bits():
             perfect().best_setting(bits)
 
 
-def test_the_rate_is_the_log_determinant():
+def test_the_rate_follows_the_received_power():
     drawn = simulate(1, irs_shape=4, ms_shape=2, bs_shape=3, subcarriers=2, direct_db=0)
     theta, rates = drawn.Theta[..., 0], []
     for cascaded, direct in zip(drawn.cascaded[0], drawn.direct[0], strict=True):
         H = (cascaded @ theta[0]).view(2, 3).T + direct
-        rates.append(math.log2(torch.det(torch.eye(3) + H @ H.mH / (2 * drawn.noise_var)).real))
+        rates.append(math.log2(1 + H.norm() ** 2 / (2 * drawn.noise_var)))
     found = metrics.achievable_rate(drawn.cascaded, drawn.direct, theta, drawn.noise_var, 3)
     assert found.item() == pytest.approx(sum(rates) / 2)
+
+
+def test_no_estimate_beats_perfect_knowledge():
+    drawn = simulate(16, 30, irs_shape=32, angles="clustered", direct_db=0)
+    for wrong in (drawn.cascaded.flip(0), drawn.cascaded + 0.3 * drawn.cascaded.flip(0)):
+        found = metrics.rates(wrong, drawn.direct, drawn)
+        assert (found["rate"].maximum(found["random_rate"]) < found["perfect_rate"]).all()
 
 
 def test_rates_of_one_antenna_by_hand():
