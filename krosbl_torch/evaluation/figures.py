@@ -106,8 +106,14 @@ def _layers(results: Sequence[Result], styles: Styles) -> Figure:
     panels = dict(zip(titles, figure.subplots(1, len(titles), squeeze=False)[0], strict=True))
     for result, depths, nmse_db in curves:
         panels[setting(result)].plot(depths, nmse_db, **styles[result.label])
+    deepest = max(depths[-1] for _, depths, _ in curves)
     for title, axes in panels.items():
-        axes.set(xscale="log", xlabel="layer", ylabel=PANELS["nmse"].title, title=_literal(title))
+        axes.set(
+            xscale="log" if deepest > 20 else "linear",
+            xlabel="layer",
+            ylabel=PANELS["nmse"].title,
+            title=_literal(title),
+        )
         axes.grid(alpha=0.3)
     shown = {result.label: styles[result.label] for result, *_ in curves}
     _legend(figure, shown, f"SNR {curves[0][0].snr_db:g} dB")
