@@ -28,7 +28,7 @@ TUTORIALS = ("tutorial.md", "own-rule.md")
 SET_UP = re.compile(r"(pip|python3? -m (pip|venv)|git clone|cd|pytest|\. \.venv|\.ci/run)\b")
 COMMAND = re.compile(r"(?:krosbl-|python )(train|evaluate|estimate)(?:\.py)?( .*|$)")
 READING = re.compile(r"read_\w+\(\"(.+?)\"(?:, names=(\{.*?\}))?")
-SHORT = {"train": ["fit.steps=1", "fit.held_out=1", "fit.batch_size=1", "model.layers=1"]}
+SHORT = {"train": ["fit.steps=1", "fit.held_out=1", "fit.batch_size=4", "model.layers=1"]}
 
 
 def blocks(page):
