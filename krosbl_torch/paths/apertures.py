@@ -11,6 +11,8 @@ coordinates. Places count from the centre, where a gain and a coordinate do not 
 """
 
 import math
+from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,7 +32,7 @@ class Aperture:
 
     def __init__(self, places: Tensor, stretch: Tensor, widths: Tensor) -> None:
         self.places, self.stretch, self.widths = places, stretch, widths
-        self.dims = places.shape[1]
+        self.dims, self.stretches = places.shape[1], bool((stretch != 1).any())
         # The root mean square phase (D,) that a unit of each coordinate causes.
         self.spreads = (places.square().mean(0) * stretch.square().mean()).sqrt()
 
@@ -39,7 +41,7 @@ class Aperture:
         return phasor(self._stretched(coordinates) @ self.places.T)
 
     def _stretched(self, coordinates: Tensor) -> Tensor:
-        return coordinates * self.stretch.view(-1, 1, 1)
+        return coordinates * self.stretch.view(-1, 1, 1) if self.stretches else coordinates
 
 
 class ArrayAperture(Aperture):
@@ -105,6 +107,33 @@ class BandAperture(Aperture):
         shape = (*values.shape[:BAND], self._length, *values.shape[BAND + 1 :])
         comb = values.new_zeros(shape).index_add_(BAND, self._teeth, values)
         return torch.fft.ifft(comb, dim=BAND).index_select(BAND, self._bins % self._length)
+
+
+class Coordinates(NamedTuple):
+    """The D coordinates of a path on several apertures."""
+
+    spreads: Tensor  # (D,)
+    widths: Tensor  # (D,)
+    is_bend: Tensor  # (D,)
+    uniform: Tensor  # (D,): the precision of a Gaussian as high as the uniform prior
+    parameters: float  # complex degrees of freedom of one path, with its gain
+    noise_peak: float  # the power, in noise variances, of the best path that noise alone offers
+
+
+@lru_cache(maxsize=32)
+def coordinates_on(*apertures: Aperture) -> Coordinates:
+    """By Rice's formula, noise has Π_d (width_d · spread_d · √(t/π)) · exp(−t) peaks above t."""
+    spreads, widths = (
+        torch.cat(each) for each in zip(*((a.spreads, a.widths) for a in apertures), strict=True)
+    )
+    bends = [dim >= a.dims - a.bends for a in apertures for dim in range(a.dims)]
+    is_bend = torch.tensor(bends, device=widths.device)
+    peak, lengths = 5.0, (widths * spreads)[~is_bend].tolist()
+    for _ in range(3):
+        peak = 1 + sum(math.log1p(length * math.sqrt(peak / math.pi)) for length in lengths)
+    peak += sum(math.log(len(a.curvatures)) / 2 for a in apertures if a.bends)  # type: ignore[attr-defined]
+    parameters = 1 + int((spreads > 0).sum()) / 2
+    return Coordinates(spreads, widths, is_bend, 2 * math.pi / widths.square(), parameters, peak)
 
 
 def _wrapped(steps: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """What is learned: how far to trust each path, and how to move it."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +10,9 @@ from krosbl_torch.paths.posterior import Posterior
 
 OUTPUTS = 3  # added to a path's logit, and to the logarithms of its damping and of its step
 _FEATURES, _WIDTH = 14, 32
+# Each ratio counts between its limit and the inverse, and its logarithm has about unit size.
+_LIMITS = (10**1.5, 1e3, 1e3, 1e3, 1e2, 1e2, 1e6)
+_WEIGHTS = (2, 1 / 3, 1 / 3, 1 / 2, 1, 1, 1 / 6)
 _CLUSTER = 0.3  # radians of phase step: a tenth in cosine, at half a wavelength
 
 
@@ -40,39 +41,39 @@ class Controller(nn.Module):
 
 
 def features(
-    measurement: Measurement, posterior: Posterior, peak: float, remaining: float
+    measurement: Measurement, posterior: Posterior, s: Tensor, power: Tensor, remaining: float
 ) -> Tensor:
     """Describe each path: (..., P, features).
 
-    `peak` is the power of the best path in noise, and `remaining` the share of layers to come.
+    `s` and `power` are `posterior.leave_one_out()`, and `remaining` the share of layers to come.
     """
     paths, level = posterior.paths, posterior.level.unsqueeze(-1)
-    s, power = posterior.leave_one_out()
+    peak = measurement.coordinates.noise_peak
     seen = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., : s.shape[-1]].real + 1e-3
     trusted = (1 - posterior.ridge * posterior.variance) * torch.sigmoid(power - 1.5 * peak)
     surface, end = _closeness(measurement, paths.coordinates)
     settings = measurement.axes[0].sensing.shape[-2]
     pooled = measurement.y.shape[1] * measurement.y.shape[3] / paths.gains.shape[1]
 
-    def log(ratio: Tensor, decades: float) -> Tensor:
-        return (ratio + 10**-decades).log().clamp_max(decades * math.log(10))
-
-    each = [
-        log(power / peak, 1.5) * 2,
-        log(kron.abs2(paths.gains) * seen / (level * peak), 3) / 3,
-        log(paths.gamma * s / (power + 1), 3) / 3,
-        log(s / seen, 3) / 2,
-        log(seen, 2),
-        log(background(measurement, posterior) / level, 2),
-        log(kron.abs2(paths.gains), 6) / 6,
-        ((surface * end) @ trusted.unsqueeze(-1)).squeeze(-1).log1p() * 3,
-        (surface @ trusted.unsqueeze(-1)).squeeze(-1).log1p() * 2,
-        (end @ trusted.unsqueeze(-1)).squeeze(-1).log1p(),
-        trusted.sum(-1, keepdim=True).log1p() - 1,
+    strength = kron.abs2(paths.gains)
+    ratios = [
+        power / peak,
+        strength * seen / (level * peak),
+        paths.gamma * s / (power + 1),
+        s / seen,
+        seen,
+        background(measurement, posterior) / level,
+        strength,
     ]
-    shared = [peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1]
-    each += [level.new_full((1,), value) for value in shared]
-    return torch.stack(torch.broadcast_tensors(*each), -1)
+    limits, weights = level.new_tensor([_LIMITS, _WEIGHTS])
+    logs = (torch.stack(ratios, -1) + 1 / limits).minimum(limits).log() * weights
+    company = torch.stack([surface * end, surface, end, torch.ones_like(end)], -1)
+    company = (company * trusted[..., None, :, None]).sum(-2).log1p()
+    scales, offsets = level.new_tensor([[3, 2, 1, 1], [0, 0, 0, -1]])
+    shared = level.new_tensor(
+        [peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1]
+    )
+    return torch.cat([logs, company * scales + offsets, shared.expand(*s.shape, -1)], -1)
 
 
 def background(measurement: Measurement, posterior: Posterior) -> Tensor:

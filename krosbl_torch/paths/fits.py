@@ -11,7 +11,7 @@ from krosbl_torch.paths import links as two
 from krosbl_torch.paths.apertures import Aperture
 from krosbl_torch.paths.layer import THRESHOLD
 from krosbl_torch.paths.links import BOTH, STATION, USER, Links
-from krosbl_torch.paths.measurement import Measurement, combine, energy, noise_peak, responses, root
+from krosbl_torch.paths.measurement import Measurement, combine, energy, responses, root
 from krosbl_torch.paths.posterior import (
     PathList,
     Posterior,
@@ -143,7 +143,7 @@ def _unseen_power(measurement: Measurement, posterior: Posterior) -> Tensor:
     Real paths' powers are spread evenly in decibels. So if ρ were found in each e-fold just above
     the threshold T, those below it add up to ρ·T.
     """
-    threshold = THRESHOLD * noise_peak(measurement)
+    threshold = THRESHOLD * measurement.coordinates.noise_peak
     height = (posterior.leave_one_out()[1] / threshold + 1e-9).log()
     faint = (4 * height).sigmoid() * (4 * (_FAINT_FOLDS - height)).sigmoid()
     return faint.sum(-1) / _FAINT_FOLDS * threshold * posterior.level

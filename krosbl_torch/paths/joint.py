@@ -118,9 +118,9 @@ def _linearised(links: Links, view: two.Half, left: Tensor) -> _Linear:
     )
 
     ridge = ridge_of(paths.gamma) * view.unit.square().unsqueeze(-1)
-    held_back = (ridge * kron.abs2(paths.gains)).unsqueeze(-2) * measurement.spreads.square()[
-        :, None
-    ]
+    held_back = (ridge * kron.abs2(paths.gains)).unsqueeze(
+        -2
+    ) * measurement.coordinates.spreads.square()[:, None]
     bends = torch.cat([ridge, ridge, held_back.flatten(-2)], -1)
     half, (precision, pull) = links.level[..., None, None] / 2, measurement.prior()
     pulled = (half * pull_on(paths, pull)).flatten(-2)

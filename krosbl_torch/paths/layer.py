@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.controller import OUTPUTS, features
 from krosbl_torch.paths.links import BOTH, Links
-from krosbl_torch.paths.measurement import Measurement, noise_peak
+from krosbl_torch.paths.measurement import Measurement
 from krosbl_torch.paths.posterior import PathList, Posterior, gauss_newton, infer, with_mean_gains
 from krosbl_torch.paths.search import strongest
 from krosbl_torch.paths.sounding import Sounding
@@ -63,27 +63,23 @@ class PathLayer(nn.Module):
 
     def update(self, measurement: Measurement, posterior: Posterior, side: int) -> PathList:
         """Move the paths, set each γ from the evidence for it, and let the gains follow."""
-        peak = noise_peak(measurement)
         s, power = posterior.leave_one_out()
-        trust, damping, step = self._adjustments(measurement, posterior, side, peak).unbind(-1)
+        learned = s.new_zeros(1, OUTPUTS)
+        if self.controllers is not None and self.offsets is not None:
+            seen = features(measurement, posterior, s, power, self.remaining)
+            learned = self.controllers[side](seen, self.offsets[side])
+        trust, damping, step = learned.unbind(-1)
         move = gauss_newton(measurement, posterior, _DAMPING * damping.exp())
         move = move * (2 * step.sigmoid()).unsqueeze(-1)
 
         # The evidence peaks at γ = (power − 1)/s, but noise alone offers a power of `peak`.
+        peak = measurement.coordinates.noise_peak
         logit = _SHARPNESS * (power / (THRESHOLD * peak) + 1e-3).log() + 4 * trust
         gamma = (power * logit.sigmoid() + _LEAST_GAMMA) / s
         # No path is much stronger than the whole channel: two would cancel each other.
         gamma = posterior.paths.present / (1 / gamma + posterior.level.unsqueeze(-1) / 2)
         coordinates = posterior.paths.coordinates + move + whole_turns(measurement, posterior)
         return with_mean_gains(measurement, coordinates, gamma)
-
-    def _adjustments(
-        self, measurement: Measurement, posterior: Posterior, side: int, peak: float
-    ) -> Tensor:
-        if self.controllers is None or self.offsets is None:
-            return posterior.level.new_zeros(1, OUTPUTS)
-        seen = features(measurement, posterior, peak, self.remaining)
-        return self.controllers[side](seen, self.offsets[side])
 
     def extra_repr(self) -> str:
         return f"adds={self.adds}, rank={self.rank}"

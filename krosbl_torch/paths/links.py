@@ -107,7 +107,9 @@ def half(sounding: Sounding, links: Links, side: int, rank: int) -> Half:
     """Return one link's measurement, in the other link's `rank` leading directions."""
     other = links.link(1 - side)
     through = other.heard
+    # Paths below the rounding of the Gram matrices are not worth chasing: they upset the others.
     samples, noise_var = sounding.samples, sounding.noise_var
+    noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
     rank = min(rank, other.paths.gains.shape[-1])
     basis = None
     if rank < through.shape[-2]:

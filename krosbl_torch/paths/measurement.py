@@ -1,6 +1,5 @@
 """What a list of paths is fitted to: y = Σ_p gain_p · ⊗j sensing_j response_j(path p) + noise."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.paths import stacks
-from krosbl_torch.paths.apertures import Aperture
+from krosbl_torch.paths.apertures import Aperture, Coordinates, coordinates_on
 
 
 class Axis(NamedTuple):
@@ -88,30 +87,19 @@ class Measurement(NamedTuple):
         return [axis.aperture for axis in self.axes]
 
     @property
-    def spreads(self) -> Tensor:
-        return torch.cat([aperture.spreads for aperture in self.apertures])
-
-    @property
-    def widths(self) -> Tensor:
-        return torch.cat([aperture.widths for aperture in self.apertures])
-
-    @property
-    def is_bend(self) -> Tensor:
-        """(D,): which coordinates are curvatures."""
-        marks = [dim >= a.dims - a.bends for a in self.apertures for dim in range(a.dims)]
-        return torch.tensor(marks, device=self.y.device)
+    def coordinates(self) -> Coordinates:
+        return coordinates_on(*self.apertures)
 
     def prior(self) -> tuple[Tensor, Tensor | float]:
         """Return the coordinates' prior precision (..., D), and the part that pulls towards zero.
 
         A uniform prior counts as a Gaussian of the same height, which does not pull.
         """
-        widths = self.widths
-        uniform = 2 * math.pi / widths.square()
+        _, widths, is_bend, uniform, *_ = self.coordinates
         if self.bend is None:
             return uniform, 0.0
-        variances = (self.bend.unsqueeze(-1) * widths / widths[self.is_bend][0]).square()
-        return torch.where(self.is_bend, 1 / variances, uniform), self.is_bend / variances
+        variances = (self.bend.unsqueeze(-1) * widths / widths[is_bend][0]).square()
+        return torch.where(is_bend, 1 / variances, uniform), is_bend / variances
 
     def split(self, coordinates: Tensor) -> Sequence[Tensor]:
         """Part coordinates (..., D) by axis."""
@@ -162,19 +150,6 @@ def stretched(columns: Tensor, aperture: Aperture) -> Tensor:
     return columns * torch.cat([stretch**0, *[stretch] * aperture.dims], 1)
 
 
-def noise_peak(measurement: Measurement) -> float:
-    """Return the power, in noise variances, of the best path that noise alone offers.
-
-    By Rice's formula, noise has Π_d (width_d · spread_d · √(t/π)) · exp(−t) peaks above t.
-    """
-    lengths = (measurement.widths * measurement.spreads)[~measurement.is_bend].tolist()
-    fronts = math.log(len(measurement.apertures[0].curvatures)) / 2  # neighbours overlap by half
-    level = 5.0
-    for _ in range(3):
-        level = 1 + sum(math.log1p(length * math.sqrt(level / math.pi)) for length in lengths)
-    return level + fronts
-
-
 def _through(values: Tensor, through: Tensor | None, matrix: Tensor) -> Tensor:
     values = values.unsqueeze(-2)
     return _times(values if through is None else values * through.unsqueeze(-3), matrix)
@@ -182,11 +157,12 @@ def _through(values: Tensor, through: Tensor | None, matrix: Tensor) -> Tensor:
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     """Multiply rows (..., *any, Q) by matrices (n, U, 1, 1, Q, K), in as few products as can be."""
-    lead = 2 if matrix.shape[1] > 1 else int(len(matrix) > 1)
+    if matrix.shape[:2] == (1, 1):
+        return rows @ matrix[0, 0, 0, 0]
+    lead = 2 if matrix.shape[1] > 1 else 1
     shape = [*map(max, rows.shape[:lead], matrix.shape[:lead]), *rows.shape[lead:-1]]
     rows = rows.expand(*shape, -1).flatten(lead, -2)
-    product = rows @ matrix.reshape(*matrix.shape[:lead], *matrix.shape[-2:])
-    return product.view(*shape, matrix.shape[-1])
+    return (rows @ matrix.flatten(lead - 1, 3)).view(*shape, matrix.shape[-1])
 
 
 def energy(tensor: Tensor, axes: int = 1) -> Tensor:

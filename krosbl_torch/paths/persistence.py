@@ -10,7 +10,7 @@ from krosbl_torch.paths import links as two
 from krosbl_torch.paths.joint import refined_jointly
 from krosbl_torch.paths.layer import NEW_GAMMA
 from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
-from krosbl_torch.paths.measurement import energy, noise_peak
+from krosbl_torch.paths.measurement import energy
 from krosbl_torch.paths.network import PathNetwork
 from krosbl_torch.paths.search import strongest
 from krosbl_torch.paths.sounding import Sounding
@@ -85,7 +85,7 @@ def _restarted(sounding: Sounding, network: PathNetwork, links: Links) -> tuple[
     alone, own = stacks.ungrouped((sounding, links), len(sounding.y), users)
     fit = fits.of_links(alone, own, (USER,))
     # Other paths disturb the search for the first as noise does, and it has only so many pilots.
-    few = forecast.signal_pilots(alone, fit) < _FEW * noise_peak(alone.whole())
+    few = forecast.signal_pilots(alone, fit) < _FEW * alone.whole().coordinates.noise_peak
     rows = (few | (forecast.load(alone, fit) > forecast.CROWDED)).flatten().nonzero().flatten()
     changed = []
     for part in rows.split(_AT_ONCE) if len(rows) else ():
@@ -142,7 +142,9 @@ def _unfinished(sounding: Sounding, links: Links, sides: Sequence[int]) -> Tenso
         measurement = view.measurement
         level = stacks.pool(energy(left, 2), measurement.samples.shape) / measurement.samples
         explained = strongest(measurement, left, 1)[1].squeeze(-1)
-        clear = explained > CLEAR * noise_peak(measurement) * level.maximum(measurement.noise_var)
+        clear = explained > CLEAR * measurement.coordinates.noise_peak * level.maximum(
+            measurement.noise_var
+        )
         room = links.link(side).paths.present.sum(-1) < _MOST_PATHS
         found.append((clear & room).flatten(1).any(1))
     return torch.stack(found).any(0)

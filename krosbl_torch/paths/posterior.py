@@ -13,7 +13,7 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.paths import stacks
-from krosbl_torch.paths.measurement import Measurement, energy, product_rule
+from krosbl_torch.paths.measurement import Measurement, energy
 
 # Minus the log prior of one more path: of its being there, and of its γ among the e-folds.
 PATH_PRICE = 2.0
@@ -125,11 +125,11 @@ def infer(measurement: Measurement, paths: PathList) -> Posterior:
     projected = gram[..., moved, moved] - gram[..., moved, own] @ covariance @ gram[..., own, moved]
     curvature = (tiled.conj().unsqueeze(-1) * projected * tiled.unsqueeze(-2)).real
     # What the prior leaves of a path in the residual bends the cost too.
-    spreads = measurement.spreads
+    spreads = measurement.coordinates.spreads
     held_back = (ridge * kron.abs2(gains)).unsqueeze(-2) * spreads.square().unsqueeze(1)
 
     determined = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
-    parameters = determined * (1 + (spreads > 0).sum() / 2)
+    parameters = determined * measurement.coordinates.parameters
     return Posterior(
         paths=paths._replace(gains=gains),
         gram=gram,
@@ -165,19 +165,24 @@ def matches_of(first: Tensor, later: Tensor, pilots: Tensor) -> Tensor:
 
 def gram_of(first: Tensor, later: Tensor, lists: torch.Size) -> Tensor:
     """Return the Gram matrix of [A, A′], pooled for `lists`, from the columns' two factors."""
-    count = first.shape[-2]
-    places = torch.arange(count, device=first.device)
-    left, right = (
-        (count * places.new_tensor(blocks).unsqueeze(1) + places).flatten()
-        for blocks in product_rule(first, later)
-    )
+    count, copies = first.shape[-2], later.shape[-3] - 1
 
     def product(a: Tensor, b: Tensor) -> Tensor:
-        b = b[..., right, :]
-        return (a.conj() @ a.mT)[..., left.unsqueeze(1), left] * (b.conj() @ b.mT)
+        a, b = (
+            a.flatten(-3, -2),
+            torch.cat([*[b[..., :1, :, :]] * first.shape[-3], b[..., 1:, :, :]], -3).flatten(
+                -3, -2
+            ),
+        )
+        gram = a.conj() @ a.mT
+        if copies:  # the later axes' derivatives share A's factor
+            gram = torch.cat([gram, *[gram[..., :count, :]] * copies], -2)
+            gram = torch.cat([gram, *[gram[..., :count]] * copies], -1)
+        return gram * (b.conj() @ b.mT)
 
-    factors = first.flatten(-3, -2), later.flatten(-3, -2)
-    return stacks.in_blocks(product, len(left) ** 2, *factors, lists=lists)
+    return stacks.in_blocks(
+        product, ((first.shape[-3] + copies) * count) ** 2, first, later, lists=lists
+    )
 
 
 def level_of(misfit: Tensor, spare: Tensor, noise_var: Tensor) -> Tensor:
@@ -190,7 +195,7 @@ def gauss_newton(measurement: Measurement, posterior: Posterior, damping: Tensor
 
     No move turns the phases by more than a radian, past which the linear model fails.
     """
-    spreads, shape = measurement.spreads, posterior.paths.coordinates.mT.shape
+    spreads, shape = measurement.coordinates.spreads, posterior.paths.coordinates.mT.shape
     half, (precision, pull) = posterior.level[..., None, None] / 2, measurement.prior()
     prior = half * precision.unsqueeze(-1)
     slope = posterior.slope - (half * pull_on(posterior.paths, pull)).flatten(-2)
@@ -216,7 +221,9 @@ def complexity(measurement: Measurement, posterior: Posterior, level: Tensor) ->
     The gains are integrated out exactly, and the coordinates by Laplace's approximation.
     """
     ridge = posterior.ridge
-    prior = (ridge * kron.abs2(posterior.paths.gains)).sum(-1) / level
+    # A gain beyond its prior is charged as if γ had already grown to it.
+    sizes = ridge * kron.abs2(posterior.paths.gains) / level.unsqueeze(-1)
+    prior = (sizes.clamp_max(1) + sizes.clamp_min(1).log()).sum(-1)
     pulled = pull_on(posterior.paths, measurement.prior()[1]) * posterior.paths.coordinates.mT
     prior = prior + pulled.sum((-1, -2)) / 2
     gains = -torch.linalg.slogdet(posterior.covariance * ridge.unsqueeze(-1)).logabsdet
@@ -239,7 +246,7 @@ def expected_error(measurement: Measurement, posterior: Posterior, in_channel: T
     gains, own = posterior.paths.gains, slice(posterior.paths.gains.shape[-1])
     precision, scale = _relative_precision(measurement, posterior, posterior.level)
     # A coordinate's error moves its path, and the gains follow to keep the pilots fitted.
-    tiled = gains.tile(len(measurement.spreads)) * scale
+    tiled = gains.tile(len(measurement.coordinates.spreads)) * scale
     following = posterior.covariance @ posterior.gram[..., own, own.stop :]
     moves = torch.cat([-following * tiled.unsqueeze(-2), torch.diag_embed(tiled)], -2)
     spread = torch.linalg.inv_ex(precision).inverse.to(moves.dtype)

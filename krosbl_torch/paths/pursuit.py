@@ -40,7 +40,7 @@ def pursue(
     measurement: Measurement, width: int = 1, patience: int = 1, most: int = MOST_PATHS
 ) -> Beam:
     """Grow `width` lists until `patience` more paths have not raised the evidence."""
-    y, dims = measurement.y, len(measurement.spreads)
+    y, dims = measurement.y, len(measurement.coordinates.spreads)
     none = torch.zeros_like(measurement.samples).unsqueeze(-1)
     current = infer(
         measurement, PathList(none.new_zeros(*none.shape, dims), none.to(y.dtype), none)
@@ -62,7 +62,7 @@ def pursue(
         stale = (stale + 1) * (evidence[:, :, :1] <= leader).flatten()
         # Once noise explains what the leader leaves, only a longer leader is worth a look.
         waits = torch.where((leader > before.incomplete).flatten(), 1, patience)
-        room = (length + 1) * (1 + (measurement.spreads > 0).sum() / 2) < measurement.samples
+        room = (length + 1) * measurement.coordinates.parameters < measurement.samples
         going = ((stale < waits) & room.flatten()).nonzero().flatten()
         if not len(going):
             break

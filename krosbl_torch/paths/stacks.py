@@ -90,9 +90,11 @@ def in_blocks(
 
     The parts' results are joined, and pooled for `lists` if that is given.
     """
-    sizes = [max(t.shape[axis] for t in tensors if t is not None) for axis in range(4)]
-    axis = max((USERS, BAND), key=sizes.__getitem__)
+    sizes = [*map(max, zip(*(t.shape[:4] for t in tensors if t is not None), strict=True))]
+    axis = USERS if sizes[USERS] > sizes[BAND] else BAND
     step = max(1, _BLOCK * sizes[axis] // (entries * math.prod(sizes) + 1))
+    if step >= sizes[axis]:
+        return function(*tensors) if lists is None else pool(function(*tensors), lists)
     parts = []
     for first in range(0, sizes[axis], step):
         rows = (*[slice(None)] * axis, slice(first, first + step))

@@ -12,7 +12,6 @@ from krosbl_torch.paths import links as two
 from krosbl_torch.paths.diffuse import diffuse
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
-from krosbl_torch.paths.measurement import noise_peak
 from krosbl_torch.paths.network import PathNetwork
 from krosbl_torch.paths.persistence import CLEAR, deepened, for_users, from_rival_starts
 from krosbl_torch.paths.posterior import level_of
@@ -157,7 +156,7 @@ def _may_be_tied(sounding: Sounding, fit: Fit) -> Tensor:
 def _holds_a_path(sounding: Sounding, residual: Tensor, level: Tensor) -> Tensor:
     whole = sounding.whole()
     explained = strongest(whole, residual.flatten(-2), 1)[1].squeeze(-1)
-    return explained > CLEAR * noise_peak(whole) * level
+    return explained > CLEAR * whole.coordinates.noise_peak * level
 
 
 def _with_diffuse(sounding: Sounding, fit: Fit, noise_var: Tensor) -> Fit:
