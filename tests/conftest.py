@@ -32,6 +32,12 @@ def factory():
     return outside_data("channels/factory_60ghz.npz")
 
 
+@pytest.fixture(scope="session")
+def city():
+    """The ray-traced paths of a city's links."""
+    return dict(np.load(outside_data("channels/munich_28ghz_paths.npz")))
+
+
 @pytest.fixture
 def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -16,11 +16,12 @@ from krosbl_torch.channel import projections
 from krosbl_torch.estimators.pilots import Pilots, shared
 from krosbl_torch.estimators.result import ChannelEstimate, join, map_values
 from krosbl_torch.estimators.soundings import estimate_of, sounding_of
-from krosbl_torch.paths.curvature import may_be_curved
+from krosbl_torch.paths.curvature import is_long, may_be_curved
 from krosbl_torch.paths.direct import modelled
 from krosbl_torch.paths.noise import noise_bound
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.paths.structures import Solution
+from krosbl_torch.sbl.modes import full_precision
 
 # Takes a sounding and the most that its noise variance can be.
 Solver = Callable[[Sounding, Tensor], Solution]
@@ -28,8 +29,7 @@ Solver = Callable[[Sounding, Tensor], Solution]
 # The mean over the settings is one mixture of them among K_I. At worst its energy is exponentially
 # distributed, so it passes t times the others' with probability exp(−t).
 _PLAIN, _LEFT_OVER = 8.0, 4.0
-_LONG = 24  # wavelengths, from which a near source turns the edges' phases by a radian or more
-_SPOILED = 0.03
+_SPOILED = 0.03  # a forecast
 _CURVED_LEAD = 5.0  # the log evidence that curved fronts must earn
 
 
@@ -41,6 +41,7 @@ class _Attempt(NamedTuple):
     may_be_curved: Tensor  # (n,)
 
 
+@full_precision
 def decided(
     pilots: Pilots, solve: Solver, dtype: torch.dtype | None = None, carrier: float | None = None
 ) -> ChannelEstimate:
@@ -145,9 +146,8 @@ def _attempt(
         bent = torch.zeros_like(centred)
         if pilots.near_field is None and not curved and links is not None:
             bent = may_be_curved(sounding, links).repeat_interleave(pilots.users)
-            # On a long array a curved front can spoil the fit so badly that the test is blind.
-            long = pilots.arrays.irs.spacing * max(pilots.arrays.irs.shape) > _LONG
-            bent = bent | (long & (forecast > _SPOILED))
+            # A strongly curved front can spoil the fit so badly that the test is blind.
+            bent = bent | (is_long(pilots.arrays.irs) & (forecast > _SPOILED))
         evidence = fit.evidence(sounding).flatten()
     return _Attempt(replace(estimate, direct=direct), centred, evidence, has_direct, bent)
 

@@ -15,6 +15,7 @@ from krosbl_torch.estimators.soundings import cascaded_of, sounding_of
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths import structures
 from krosbl_torch.paths.network import PathNetwork
+from krosbl_torch.sbl.modes import is_differentiated, weights
 
 
 def auto(pilots: Pilots) -> ChannelEstimate:
@@ -35,8 +36,8 @@ class PathLayers:
 
     def __call__(self, pilots: Pilots) -> ChannelEstimate:
         solve = partial(structures.by_layers, network=self.network)
-        inputs = (pilots.Y, pilots.X, pilots.Theta, pilots.noise_var, *self.network.parameters())
-        if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in inputs):
+        inputs = [t for t in (pilots.Y, pilots.X, pilots.Theta, pilots.noise_var) if t is not None]
+        if is_differentiated([*inputs, *weights(self.network)]):
             return decided(pilots, solve)
         return without_gradients(pilots, solve, pilots.Y.dtype)
 

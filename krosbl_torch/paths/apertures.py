@@ -106,7 +106,7 @@ class BandAperture(Aperture):
         """Match values (..., *rest) with each delay of the grid, which takes the place of F."""
         shape = (*values.shape[:BAND], self._length, *values.shape[BAND + 1 :])
         comb = values.new_zeros(shape).index_add_(BAND, self._teeth, values)
-        return torch.fft.ifft(comb, dim=BAND).index_select(BAND, self._bins % self._length)
+        return torch.fft.ifft(comb, dim=BAND, norm="forward").index_select(BAND, self._bins % self._length)
 
 
 class Coordinates(NamedTuple):

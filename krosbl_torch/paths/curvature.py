@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from krosbl_torch.channel.arrays import Array
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.apertures import ArrayAperture
 from krosbl_torch.paths.links import USER, Links
@@ -11,6 +12,7 @@ from krosbl_torch.paths.posterior import gauss_newton, infer
 from krosbl_torch.paths.sounding import Sounding
 
 _SIGNIFICANT = 13.0  # noise variances, beyond the half of one that each coordinate takes by chance
+_LONG = 24  # wavelengths, from which a near source turns the edges' phases by a radian or more
 
 
 @torch.no_grad()
@@ -34,4 +36,9 @@ def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
     ]
     chance = extra / 2 * paths.present.sum(-1)
     score = ((promised[1] - promised[0]) / flat.level - chance).flatten(1).sum(1)
-    return score > _SIGNIFICANT * sounding.users**0.5
+    # A short array is seldom near enough, and neighbouring rays can pass for a curved front.
+    return score > _SIGNIFICANT * (1 if is_long(plane.array) else 2) * sounding.users**0.5
+
+
+def is_long(array: Array) -> bool:
+    return array.spacing * max(array.shape) > _LONG

@@ -1,4 +1,4 @@
-"""Gauss-Newton steps on both links at once, for a user who is alone.
+"""Gauss-Newton steps on both links at once, for a user who is alone at one frequency.
 
 Where paths crowd into one beam, a change of one link can be undone by the other. Fitting them in
 turn then creeps along that valley, and invents paths to make up for the rest of the way.
@@ -13,7 +13,6 @@ from torch import Tensor
 from krosbl_torch import kron
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths import stacks
-from krosbl_torch.paths.fits import RANK
 from krosbl_torch.paths.links import BOTH, STATION, Links
 from krosbl_torch.paths.measurement import product_rule
 from krosbl_torch.paths.posterior import (
@@ -27,7 +26,8 @@ from krosbl_torch.paths.posterior import (
 from krosbl_torch.paths.sounding import Sounding
 
 _ENOUGH = 0.3  # noise variances, by which a step must promise to lower the cost
-_HELD = 1e6
+_RANK = 8
+_HELD = 1e6  # the prior's weight on a parameter that must not move
 
 
 class _Linear(NamedTuple):
@@ -59,43 +59,41 @@ def refined_jointly(sounding: Sounding, links: Links, rounds: int) -> Links:
     return links
 
 
-def _step(sounding: Sounding, links: Links, damping: Tensor) -> tuple[Links, Tensor, Tensor]:
-    """Return the links after a step if that was better, the next damping, and what it promised."""
-    views = [two.half(sounding, links, side, RANK + 2) for side in BOTH]
-    left = two.residual(sounding, links)
+def linear_model(
+    sounding: Sounding, links: Links, left: Tensor
+) -> tuple[list[_Linear], Tensor, Tensor]:
+    """Return each link's part, and half the cost's curvature (..., C, C) and downhill slope
+    (..., C) in the user's parameters followed by the station's. `left` is the residual."""
+    views = [two.half(sounding, links, side, _RANK) for side in BOTH]
     user, station = parts = [_linearised(links, view, left) for view in views]
-    # Column by column, the user's A is a[r, k]·b[p] and the station's a′[p, k]·b′[r].
-    ends = [
+    # Column by column the user's is a[r, k]·b[p], and the station's is a′[p, k]·b′[r].
+    b_station, b_user = (
         part.later if view.basis is None else part.later @ view.basis.mT
         for part, view in zip(parts[::-1], views, strict=True)
-    ]
-
-    def overlaps(a: Tensor, b: Tensor, a_: Tensor, b_: Tensor) -> Tensor:
-        at_bs = torch.einsum("...crk,...dr->...cdk", a.conj(), b_)
-        return (at_bs * torch.einsum("...cp,...dpk->...cdk", b.conj(), a_)).sum(-1)
-
-    entries = user.first[..., 0, :].shape[-2:].numel() * station.later.shape[-2]
-    across = stacks.in_blocks(
-        overlaps, entries, user.first, ends[1], station.first, ends[0], lists=links.level.shape
-    )[..., user.columns.unsqueeze(1), station.columns]
+    )
+    at_bs = torch.einsum("...crk,...dr->...cdk", user.first.conj(), b_station)
+    at_ms = torch.einsum("...cp,...dpk->...cdk", b_user.conj(), station.first)
+    across = (at_bs * at_ms).sum(-1)[..., user.columns, :][..., station.columns]
     across = (user.factors.conj().unsqueeze(-1) * across * station.factors.unsqueeze(-2)).real
     rows = torch.cat([user.curvature, across], -1), torch.cat([across.mT, station.curvature], -1)
-    slope, prior = (
-        torch.cat([user.slope, station.slope], -1),
-        torch.cat([user.prior, station.prior], -1),
-    )
-    move = damped_step(torch.cat(rows, -2), slope, damping.unsqueeze(-1), prior)
+    return parts, torch.cat(rows, -2), torch.cat([user.slope, station.slope], -1)
 
-    moved = [
-        two.link_of(sounding, side, _moved(links.link(side).paths, part))
+
+def _step(sounding: Sounding, links: Links, damping: Tensor) -> tuple[Links, Tensor, Tensor]:
+    """Return the links after a step if that was better, the next damping, and what it promised."""
+    left = two.residual(sounding, links)
+    (user, station), curvature, slope = linear_model(sounding, links, left)
+    prior = torch.cat([user.prior, station.prior], -1)
+    move = damped_step(curvature, slope, damping.unsqueeze(-1), prior)
+    mine, theirs = (
+        two.link_of(sounding, side, moved(links.link(side).paths, part))
         for side, part in zip(BOTH, move.tensor_split([len(user.columns)], -1), strict=True)
-    ]
-    trial = Links(moved[0], moved[1], links.level)
+    )
+    trial = Links(mine, theirs, links.level)
 
     def cost(links: Links, left: Tensor) -> Tensor:
-        return (
-            sounding.misfit(left) + user.cost(links.user.paths) + station.cost(links.station.paths)
-        )
+        priors = user.cost(links.user.paths) + station.cost(links.station.paths)
+        return sounding.misfit(left) + priors
 
     better = cost(trial, two.residual(sounding, trial)) < cost(links, left)
     damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-4))
@@ -152,7 +150,8 @@ def _linearised(links: Links, view: two.Half, left: Tensor) -> _Linear:
     )
 
 
-def _moved(paths: PathList, move: Tensor) -> PathList:
+def moved(paths: PathList, move: Tensor) -> PathList:
+    """Return the paths after a move (..., C)."""
     move = move.unflatten(-1, (-1, paths.gains.shape[-1])).mT
     gains = paths.gains + torch.complex(move[..., 0], move[..., 1])
     return PathList(paths.coordinates + move[..., 2:], gains, paths.gamma)

@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.errors import require
 from krosbl_torch.paths import USERS, search, stacks
 from krosbl_torch.paths.measurement import Measurement, energy, root
 from krosbl_torch.paths.posterior import PathList
 from krosbl_torch.paths.sounding import Sounding
+from krosbl_torch.sbl.modes import is_differentiated
 
 USER, STATION = BOTH = (0, 1)
 _CLEAR = 300.0  # a γ at which a path's curvature is known to a tenth of a radian
@@ -208,9 +210,19 @@ def _leading(heard: Tensor, rank: int) -> Tensor:
     gram = heard @ heard.mH
     values, vectors = torch.linalg.eigh(gram.detach())
     rest, basis = vectors[..., :-rank], vectors[..., -rank:]
-    if not gram.requires_grad:
+    if not is_differentiated([gram]):
         return basis
     # Only the span matters. Its derivative is finite where `eigh`'s own is not.
     gaps = values[..., None, -rank:] - values[..., :-rank, None]
     floor = torch.finfo(gaps.dtype).eps ** 0.5 * root(values[..., -1:, None].square())
-    return basis + rest @ (rest.mH @ (gram - gram.detach()) @ basis / gaps.maximum(floor))
+    change = gram - gram.detach()
+    if change.requires_grad:
+        change.register_hook(_refuse_second_derivatives)
+    return basis + rest @ (rest.mH @ change @ basis / gaps.maximum(floor))
+
+
+def _refuse_second_derivatives(grad: Tensor | None) -> None:
+    require(
+        grad is None or not grad.requires_grad,
+        "the path layers have first derivatives only: leave out create_graph=True",
+    )

@@ -13,6 +13,7 @@ from krosbl_torch.paths.controller import Controller
 from krosbl_torch.paths.layer import PathLayer
 from krosbl_torch.paths.links import BOTH, Links
 from krosbl_torch.paths.sounding import Sounding
+from krosbl_torch.sbl.modes import full_precision
 
 LAYERS = 11
 _CAREFUL = 4  # layers that add one path each, while the residual is still mostly signal
@@ -50,6 +51,7 @@ class PathNetwork(nn.Module):
     def stack(self) -> list[PathLayer]:
         return cast(list[PathLayer], list(self.layers))
 
+    @full_precision
     def forward(
         self, sounding: Sounding, start: Links | None = None, sides: Sequence[int] = BOTH
     ) -> Links:

@@ -26,6 +26,16 @@ def whole_turns(measurement: Measurement, posterior: Posterior) -> Tensor | floa
     bend = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real * offsets.square().mean()
     slope, bend = (each.unflatten(-1, (-1, count)).mT for each in (slope, bend))
     earned = 4 * math.pi * (slope.abs() - math.pi * bend * kron.abs2(gains).unsqueeze(-1))
-    is_angle = [dim < each.angles for each in measurement.apertures for dim in range(each.dims)]
-    worth = earned > _MARGIN * posterior.level[..., None, None]
-    return 2 * math.pi * slope.sign() * slope.new_tensor(is_angle) * worth
+    # At the surface a step is the difference of two directions' own.
+    limits = slope.new_tensor(
+        [
+            2 * math.pi * each.array.spacing * (2.1 if index == 0 else 1.05)
+            if dim < each.angles
+            else -1
+            for index, each in enumerate(measurement.apertures)
+            for dim in range(each.dims)
+        ]
+    )
+    turns = 2 * math.pi * slope.sign()
+    possible = (posterior.paths.coordinates + turns).abs() <= limits
+    return turns * (possible & (earned > _MARGIN * posterior.level[..., None, None]))

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, estimate_channel, load_model, nmse, simulate
-from krosbl_torch.estimators.checkpoints import SHIPPED, GridNetwork, model_path, save_model
+from krosbl_torch.estimators.checkpoints import SHIPPED_GRIDS, GridNetwork, model_path, save_model
 from krosbl_torch.evaluation import compare
 from tests.helpers import distance, nmse_db, perturb
 
@@ -47,7 +47,7 @@ def test_loading_on_threads_leaves_the_warning_filters_alone(monkeypatch):
     assert [*seen, warnings.filters] == [before] * 5
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", SHIPPED_GRIDS)
 def test_shipped_models_are_small_frozen_and_better_than_their_twins(name):
     network = load_model(name)
     assert model_path(name).stat().st_size < 100_000

@@ -1,0 +1,186 @@
+"""The path methods' algebra, against autograd and dense matrices."""
+
+import math
+
+import pytest
+import torch
+
+from krosbl_torch import simulate
+from krosbl_torch.channel.arrays import Array
+from krosbl_torch.estimators.pilots import check_pilots
+from krosbl_torch.estimators.soundings import sounding_of
+from krosbl_torch.paths import fits, joint, posterior, search, stacks
+from krosbl_torch.paths import links as two
+from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
+from krosbl_torch.paths.diffuse import diffuse
+from krosbl_torch.paths.network import PathNetwork
+from krosbl_torch.paths.noise import noise_bound
+from krosbl_torch.paths.posterior import PathList, infer
+from krosbl_torch.paths.pursuit import VARIANCE_PRICE
+from tests.helpers import distance, kron_all
+
+SMALL = {"irs_shape": (4, 5), "ms_shape": 2, "bs_shape": 3, "K_I": 6, "K_P": 3}
+
+
+def sounded(count=1, snr_db=20, curved=False, users=1, **link):
+    link = SMALL | {"angles": "clustered"} | link
+    found = simulate(count, snr_db, users=users, **link)
+    pilots = check_pilots(
+        *found[:3],
+        None,
+        (link["irs_shape"], None, None),
+        0.5,
+        frequencies=found.frequencies,
+        shared_link=users > 1,
+    )[0]
+    centred = torch.zeros(count, dtype=torch.bool)
+    return *sounding_of(pilots, centred, curved, torch.complex128), found
+
+
+def some_paths(measurement, count=2):
+    generator, spreads = torch.Generator().manual_seed(0), measurement.coordinates.spreads
+    coordinates = torch.randn(1, 1, 1, 1, count, len(spreads), generator=generator).double()
+    gamma = 50 + 100 * torch.rand(1, 1, 1, 1, count, generator=generator).double()
+    return PathList(coordinates / spreads, 0j * gamma, gamma)
+
+
+def dense(measurement, coordinates):
+    """The paths' columns (N, P), from the definition of each axis."""
+    columns = []
+    for f in range(measurement.y.shape[3]):
+        factors = []
+        for axis, part in zip(measurement.axes, measurement.split(coordinates), strict=True):
+            response = torch.exp(1j * axis.aperture.stretch[f] * (axis.aperture.places @ part.T))
+            factors.append(axis.sensing[0, 0, 0, 0] @ response)
+        each = [kron_all([factor[:, p] for factor in factors]) for p in range(len(coordinates))]
+        columns.append(torch.stack(each, 1))
+    return torch.cat(columns)
+
+
+def jacobian(function, point):
+    parts = torch.autograd.functional.jacobian(
+        lambda x: torch.view_as_real(function(x)), point, vectorize=True, strategy="forward-mode"
+    )
+    return torch.complex(parts[:, 0], parts[:, 1])
+
+
+@pytest.mark.parametrize("link", [{}, {"curved": True, "subcarriers": 3, "bandwidth": 2e9}])
+def test_the_posterior_and_its_jacobian_are_the_dense_ones(link):
+    whole = sounded(**link)[0].whole()
+    paths = some_paths(whole)
+    found = stacks.each(lambda tensor: tensor[0, 0, 0, 0], infer(whole, paths))
+    coordinates, y = paths.coordinates[0, 0, 0, 0], whole.y.flatten()
+    A, prior = dense(whole, coordinates), torch.diag(1 / paths.gamma.flatten())
+    covariance = torch.linalg.inv(A.mH @ A + prior)
+    gains = covariance @ A.mH @ y
+    assert distance(found.paths.gains, gains) < 1e-10
+    assert distance(found.covariance, covariance) < 1e-10
+
+    def cost(point):
+        A = dense(whole, point.view(-1, 2).T)
+        return -(y.conj() @ A @ torch.linalg.solve(A.mH @ A + prior, A.mH @ y)).real
+
+    point = coordinates.T.flatten()
+    slope = -torch.autograd.functional.jacobian(cost, point) / 2
+    assert distance(infer(whole, paths).slope.flatten(), slope) < 1e-9
+    J = jacobian(lambda x: dense(whole, x.view(-1, 2).T) @ gains, point)
+    projected = (J.mH @ J - J.mH @ A @ covariance @ A.mH @ J).real
+    held_back = torch.outer(whole.coordinates.spreads**2, gains.abs() ** 2 * prior.diagonal())
+    assert distance(found.curvature, projected + torch.diag(held_back.flatten())) < 1e-9
+
+
+def test_the_evidence_is_the_integral_over_gains_and_directions():
+    generator = torch.Generator().manual_seed(1)
+    sensing = torch.randn(1, 1, 1, 1, 12, 8, dtype=torch.complex128, generator=generator) / 96**0.5
+    axis = search.Axis.of(ArrayAperture(Array((8,)), torch.ones(1).double(), 4), sensing)
+    level, gamma = torch.full((1, 1, 1, 1), 1e-3).double(), 2000.0
+    noise = torch.randn(12, dtype=torch.complex128, generator=generator) * level.sqrt()
+    steps = torch.linspace(-math.pi, math.pi, 4001).double()[:-1]
+    A = sensing[0, 0, 0, 0] @ torch.exp(1j * torch.outer(torch.arange(8) - 3.5, steps))
+    y = A[:, 2500] + noise.flatten()
+    C = level.item() * (torch.eye(12) + gamma * A.T.unsqueeze(2) * A.T.conj().unsqueeze(1))
+    each = (
+        -(torch.linalg.solve(C, y.expand(4000, 12)) @ y.conj()).real - (math.pi * C).logdet().real
+    )
+    exact = each.logsumexp(0) - math.log(4000) - posterior.PATH_PRICE
+
+    line = search.Measurement(y.view(1, 1, 1, 1, 12, 1), (axis,), 12 + 0 * level, level)
+    one = torch.ones(1, 1, 1, 1, 1).double()
+    found = infer(line, PathList(steps[each.argmax()] * one[..., None], 0j * one, gamma * one))
+    cost = posterior.complexity(line, found, level)
+    assert abs(posterior.log_evidence(found.misfit, line.samples, level, cost) - exact) < 0.05
+
+
+def test_an_empty_place_changes_nothing():
+    whole = sounded()[0].whole()
+    paths = some_paths(whole)
+    longer = paths.extended(paths.coordinates[..., :1, :] + 0.3, 0.0)
+    a, b = (fits.of_paths(sounded()[0], infer(whole, each)) for each in (paths, longer))
+    for name in ("channel", "residual", "parameters", "complexity", "error"):
+        assert distance(getattr(b, name), getattr(a, name)) < 1e-9, name
+
+
+def test_a_joint_step_is_the_dense_gauss_newton_step():
+    sounding = sounded(snr_db=30, bs_shape=12)[0]
+    links = PathNetwork(4)(sounding)
+    sizes = [
+        link.paths.gains.shape[-1] * (2 + link.paths.coordinates.shape[-1]) for link in links[:2]
+    ]
+
+    def left(move):
+        parts = enumerate(move.view(1, 1, 1, 1, -1).split(sizes, -1))
+        moved = [two.link_of(sounding, s, joint.moved(links.link(s).paths, m)) for s, m in parts]
+        return two.residual(sounding, two.Links(*moved, links.level)).flatten()
+
+    J = -jacobian(left, torch.zeros(sum(sizes)).double())
+    flat = [
+        link._replace(paths=link.paths._replace(gamma=1e14 + link.paths.gamma))
+        for link in links[:2]
+    ]
+    wide = two.Links(*flat, links.level)
+    _, curvature, slope = joint.linear_model(sounding, wide, two.residual(sounding, links))
+    assert distance(curvature[0, 0, 0, 0], (J.mH @ J).real) < 1e-8
+    assert distance(slope.flatten(), (J.mH @ left(torch.zeros(sum(sizes)).double())).real) < 1e-6
+
+
+@pytest.mark.parametrize("link", [{"users": 3, "count": 3}, {"subcarriers": 4}])
+def test_working_in_blocks_changes_nothing(link, monkeypatch):
+    sounding, network = sounded(**link)[0], PathNetwork(3)
+    whole = fits.of_links(sounding, network(sounding))
+    monkeypatch.setattr(stacks, "_BLOCK", 1)
+    parts = fits.of_links(sounding, network(sounding))
+    assert distance(parts.channel, whole.channel) < 1e-9
+    assert distance(parts.error, whole.error) < 1e-9
+    assert distance(sounding.y - sounding.heard(whole.channel), whole.residual) < 1e-9
+
+
+def test_the_diffuse_fit_is_the_dense_linear_estimate():
+    sounding = sounded(irs_shape=8)[0]
+    axes, noise = (sounding.irs, *sounding.ends), 1e-3 + 0 * sounding.samples
+    found = diffuse(sounding.y, axes, sounding.samples, noise, noise)
+    S, y = kron_all([axis.sensing[0, 0, 0, 0] for axis in axes]), sounding.y.flatten()
+
+    def model(variance):
+        C = variance * S @ S.mH + 1e-3 * torch.eye(len(S))
+        weights = torch.linalg.solve(C, y)
+        return -(y.conj() @ weights).real - (math.pi * C).logdet().real, variance * S.mH @ weights
+
+    evidence, channel = max(map(model, torch.logspace(-1, 1, 60)), key=lambda pair: pair[0])
+    assert abs(found.evidence + VARIANCE_PRICE - evidence) < 0.2
+    assert distance(found.channel.flatten(), channel) < 0.01
+
+
+@pytest.mark.parametrize("offsets", [[0, 1, 2, 5, 6, 9], [0, 1.3, 2.1, 4.9, 6.2, 9]])
+def test_delays_are_searched_on_uneven_subcarriers(offsets):
+    ratios = 1 + 1e-3 * (torch.tensor(offsets).double() - 4)
+    band = BandAperture(ratios, torch.float64)
+    responses = band.response(band.grid).squeeze(-1)  # (F, N)
+    matched = band.spectrum(responses[None, None, None]).abs()[0, 0, 0]
+    assert matched.diagonal().min() > 0.97 * len(offsets)
+
+
+@pytest.mark.parametrize("link", [{"bs_shape": 16}, {"bs_shape": 1, "ms_shape": 1, "K_P": 6}])
+def test_the_noise_is_measured_without_a_model(link):
+    sounding, units, found = sounded(8, 25, K_I=32, phase_error_deg=60, angles="continuous", **link)
+    ratios = (noise_bound(sounding) * units.y**2).flatten() / found.noise_var
+    assert ratios.log10().abs().max() < 0.1

@@ -1,0 +1,169 @@
+"""`auto` on links with a direct path, a combiner, many users, a band and curved fronts."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
+from krosbl_torch.channel import link
+from krosbl_torch.evaluation import compare
+from tests.helpers import distance
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+LINK = {"irs_shape": 32, "ms_shape": 2, "bs_shape": 8, "K_I": 24, "K_P": 2, "pilots": "dft"}
+LINK |= {"angles": "clustered", "settings": "two-bit"}
+
+
+def errors_db(found, truth):
+    return 10 * nmse(found.flatten(1, -2), truth.flatten(1, -2)).log10()
+
+
+def quietly(*pilots, **options):
+    with warnings.catch_warnings(action="ignore", category=KroSBLWarning):
+        return estimate_channel(*pilots, **options)
+
+
+def test_auto_is_at_the_cramer_rao_bound():
+    data = {"angles": "continuous", "irs_shape": 32, "K_I": 16, "P_ms": 2, "P_bs": 2}
+    results = compare(["auto", "crb"], data=data, snr_db=20, channels=32, known_noise=False)
+    found, bound = (result.summary("nmse", "mean").value for result in results)
+    assert abs(found - bound) < 0.7
+
+
+@pytest.mark.parametrize("method", ["auto", "unfolded-paths"])
+def test_a_direct_path_is_found_where_there_is_one(method):
+    links = [simulate(2, 20, direct_db=level, **LINK) for level in (None, -15, 30)]
+    Y, X, Theta, _, truth = (torch.cat(each) for each in zip(*links, strict=True))
+    found = estimate_channel(Y, X, Theta, method=method)
+    errors = errors_db(found.cascaded, truth).view(3, 2)
+    assert (errors[1:] < errors[0] + 2).all()
+    assert not found.direct[:2].any()
+    assert distance(found.direct[2:4], links[1].direct) < 0.2
+    assert distance(found.direct[4:], links[2].direct) < 2e-3
+
+
+def test_subtracting_the_mean_over_settings_is_as_good_as_saying_direct():
+    Y, X, Theta, *_ = simulate(2, 20, direct_db=10, **LINK)
+    told = estimate_channel(Y, X, Theta, direct=True)
+    centred = estimate_channel(Y - Y.mean(1, True), X, Theta - Theta.mean(2, True))
+    assert distance(centred.cascaded, told.cascaded) < 1e-6
+    assert distance(centred.noise_var, told.noise_var) < 1e-6
+
+
+@pytest.mark.parametrize("settings", [8, 20])
+def test_rich_scattering_gets_the_best_linear_estimate(settings):
+    generator = torch.Generator().manual_seed(0)
+    H_bs, H_ms, noise = (
+        torch.randn(shape, dtype=torch.complex128, generator=generator)
+        for shape in [(3, 8, 16), (3, 16, 2), (3, settings, 8, 2)]
+    )
+    _, X, Theta, *_ = simulate(3, **LINK | {"irs_shape": 16, "K_I": settings})
+    Y, truth = link.receive(H_bs, H_ms, X, Theta) + 0.1 * noise, link.cascade(H_bs, H_ms)
+    found, linear = (quietly(Y, X, Theta, method=method) for method in ("auto", "ls"))
+    errors = nmse(found.cascaded, truth)
+    assert errors.mean() < 1.05 * nmse(linear.cascaded, truth).mean()
+    assert (found.predicted_nmse / errors).log10().abs().max() < 0.3
+
+
+@pytest.mark.parametrize("method", ["auto", "unfolded-paths", "nomp"])
+def test_the_forecast_admits_a_wrong_model(method):
+    wrong = LINK | {"irs_shape": 96, "K_I": 16, "angles": "continuous", "phase_error_deg": 20}
+    *pilots, _, truth = simulate(5, 20, **wrong)
+    found = quietly(*pilots, method=method, near_field=False)
+    errors = nmse(found.cascaded, truth)
+    assert errors.median() > 0.05
+    assert (found.predicted_nmse / errors).median() > 0.4
+
+
+def test_users_help_each_other_and_neither_a_loud_nor_a_blocked_one_harms():
+    Y, X, Theta, noise_var, truth = simulate(8, 5, users=8, **LINK)
+    alone = errors_db(quietly(Y, X, Theta).cascaded, truth)
+    clean = simulate(8, 45, users=8, **LINK).Y
+    Y[0], Y[1], Y[2] = 100 * clean[0], Y[1] - clean[1], 0
+    found = quietly(Y, X, Theta, shared_link=True)
+    assert errors_db(found.cascaded, truth)[3:].mean() < alone[3:].mean() - 1.5
+    assert errors_db(found.cascaded / 100, truth)[0] < -45
+    assert (found.predicted_nmse[1:3] > 0.3).all()
+    assert not found.cascaded[2].any()
+
+
+def test_users_who_share_no_link_are_told():
+    Y, X, Theta, *_ = simulate(4, 25, **LINK)
+    with pytest.warns(KroSBLWarning, match="do not share a link"):
+        estimate_channel(Y, X, Theta, shared_link=True)
+
+
+def test_a_band_gives_delays_and_the_subcarriers_between_its_pilots():
+    random = np.random.default_rng(0)
+    _, X, Theta, *_ = (tensor[0].numpy() for tensor in simulate(**LINK))
+    frequencies = 28e9 + 4e6 * np.arange(-8, 9)
+    paths = [(1, 0.3, -0.2, 0.5, 20e-9), (0.5j, -0.6, 0.7, 0.5, 95e-9)]
+
+    def response(size, cosine):
+        return np.exp(
+            1j * np.pi * np.outer(frequencies / 28e9, np.arange(size) - (size - 1) / 2) * cosine
+        )
+
+    def turned(delay):
+        return np.exp(-2j * np.pi * (frequencies - 28e9) * delay)
+
+    H = sum(
+        gain
+        * np.einsum("f,fm,fb,fl->fmbl", turned(t), response(2, -m), response(8, b), response(32, s))
+        for gain, s, m, b, t in paths
+    )
+    direct = np.einsum("f,fb,fm->fbm", turned(-10e-9), response(8, -0.1), response(2, 0.4))
+    Y = ((H @ Theta).transpose(0, 3, 2, 1) + direct[:, None]) @ X
+    Y += 0.03 * (random.standard_normal(Y.shape) + 1j * random.standard_normal(Y.shape))
+    piloted = [0, 1, 4, 7, 9, 12, 15, 16]
+    found = estimate_channel(Y[piloted], X, Theta, frequencies=frequencies[piloted])
+    assert found.paths.delays[:2] == pytest.approx([20e-9, 95e-9], abs=1e-10)
+    assert found.paths.irs[:2, 0] == pytest.approx([0.3, -0.6], abs=1e-3)
+    everywhere = found.at(frequencies)
+    assert distance(everywhere.cascaded, H.reshape(17, 16, 32)) < 5e-3
+    assert distance(everywhere.direct, direct) < 1e-2
+    with pytest.raises(KroSBLError, match="next to the pilots' band"):
+        found.at([60e9])
+    with pytest.raises(KroSBLError, match="only paths fitted over a band"):
+        quietly(Y[0], X, Theta, method="ls").at(frequencies)
+
+
+def test_beam_squint_costs_little():
+    band = LINK | {"subcarriers": 8, "bandwidth": 2e9, "delay_spread": 3e-10, "irs_shape": (6, 6)}
+    found = simulate(3, 5, **band)
+    estimate = estimate_channel(*found[:3], frequencies=found.frequencies, irs_shape=(6, 6))
+    assert errors_db(estimate.cascaded, found.cascaded).max() < -19
+    assert estimate.paths.bs.abs().max() < 1.2
+
+
+def test_everything_at_once_against_exact_distances():
+    effects = {"subcarriers": 4, "bandwidth": 20e6, "direct_db": 5, "rf_chains": 6, "users": 3}
+    effects |= {"near_field": True, "distance": (3, 6), "irs_shape": 96, "angles": "continuous"}
+    found = simulate(3, 20, P_ms=2, P_bs=2, **LINK | effects)
+    told = {"frequencies": found.frequencies, "combiner": found.combiner, "shared_link": True}
+    estimate = estimate_channel(*found[:3], **told)
+    assert errors_db(estimate.cascaded, found.cascaded).max() < -28
+    assert distance(estimate.direct, found.direct) < 0.05
+    assert estimate.paths.curvatures.abs().max() > 0.5
+    assert distance(estimate.at(found.frequencies).cascaded, estimate.cascaded) < 1e-9
+
+
+def test_a_ray_traced_city(city):
+    def matrix(name, end, antennas):
+        places = np.stack(np.divmod(np.arange(256), 16), 1)
+        surface = np.exp(1j * np.pi * city[f"{name}_irs"][-6:] @ places.T)
+        far = np.exp(1j * np.pi * city[f"{name}_{end}"][-6:, :, 1:] * np.arange(antennas))
+        return torch.tensor(np.einsum("np,npl,npq->nlq", city[f"{name}_gain"][-6:], surface, far))
+
+    H_bs, H_ms = matrix("bs", "bs", 16).mT, matrix("ms", "ms", 4)
+    _, X, Theta, *_ = simulate(1, K_I=32, K_P=4, ms_shape=4, settings="two-bit", pilots="dft")
+    clean = link.receive(H_bs, H_ms, X, Theta)
+    noise = torch.randn(clean.shape, dtype=clean.dtype, generator=torch.Generator().manual_seed(0))
+    Y = clean + noise * clean.abs().square().mean((1, 2, 3), keepdim=True).sqrt() / 10
+    found = estimate_channel(Y, X, Theta, irs_shape=(16, 16))
+    errors = nmse(found.cascaded, link.cascade(H_bs, H_ms))
+    assert errors.median() < 10**-3.05
+    assert (found.predicted_nmse / errors).median().log10().abs() < 0.3
