@@ -11,11 +11,14 @@ from krosbl_torch.estimators.checkpoints import load_model
 from krosbl_torch.estimators.deciding import Solver, decided
 from krosbl_torch.estimators.pilots import Pilots
 from krosbl_torch.estimators.result import ChannelEstimate, map_values
-from krosbl_torch.estimators.soundings import cascaded_of, sounding_of
+from krosbl_torch.estimators.soundings import Units, cascaded_of, sounding_of
 from krosbl_torch.paths import links as two
-from krosbl_torch.paths import structures
+from krosbl_torch.paths import stacks, structures
 from krosbl_torch.paths.network import PathNetwork
+from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.sbl.modes import is_differentiated, weights
+
+_STAGE = 2  # layers
 
 
 def auto(pilots: Pilots) -> ChannelEstimate:
@@ -46,15 +49,33 @@ class PathLayers:
 
         What the pilots leave open is taken to be absent.
         """
-        centred = torch.full((len(pilots),), bool(pilots.direct), device=pilots.Y.device)
-        sounding, units = sounding_of(pilots, centred, bool(pilots.near_field), pilots.Y.dtype)
+        sounding, units = _as_told(pilots)
         for depth, links in enumerate(self.network.iterates(sounding), 1):
             if depth in depths:
                 yield cascaded_of(pilots, two.channel(sounding, links), units)
 
     def cascaded(self, pilots: Pilots) -> Tensor:
-        """Return only the last layer's cascaded channel, which is all that training needs."""
+        """Return only the last layer's cascaded channel, with no forecast and no paths."""
         return next(self.at_depths(pilots, [len(self.network.layers)]))
+
+    def stages(self, pilots: Pilots) -> Iterator[Tensor]:
+        """Yield the cascaded channel after every few layers, each with the gradient of those alone.
+
+        A path that is taken or missed changes all that follows, so a gradient through the whole
+        stack is mostly noise. Training scores each stage instead.
+        """
+        sounding, units = _as_told(pilots)
+        links, last = two.start(sounding), len(self.network.layers) - 1
+        for depth, layer in enumerate(self.network.layers):
+            links = layer(sounding, links)
+            if depth == last or (depth and (last - depth) % _STAGE == 0):
+                yield cascaded_of(pilots, two.channel(sounding, links), units)
+                links = stacks.each(Tensor.detach, links)
+
+
+def _as_told(pilots: Pilots) -> tuple[Sounding, Units]:
+    centred = torch.full((len(pilots),), bool(pilots.direct), device=pilots.Y.device)
+    return sounding_of(pilots, centred, bool(pilots.near_field), pilots.Y.dtype)
 
 
 @cache

@@ -112,7 +112,6 @@ def half(sounding: Sounding, links: Links, side: int, rank: int) -> Half:
     # Paths below the rounding of the Gram matrices are not worth chasing: they upset the others.
     samples, noise_var = sounding.samples, sounding.noise_var
     noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
-    rank = min(rank, other.paths.gains.shape[-1])
     basis = None
     if rank < through.shape[-2]:
         basis = _leading(through, rank).mH
@@ -208,13 +207,16 @@ def _per_subcarrier(sounding: Sounding) -> float:
 def _leading(heard: Tensor, rank: int) -> Tensor:
     """Return a basis (..., E, rank) of the leading directions of a link (..., E, L)."""
     gram = heard @ heard.mH
+    # A faint ramp settles the directions that the link leaves open, which rounding would choose.
+    ramp = torch.linspace(0, 1e-4, gram.shape[-1], dtype=gram.real.dtype, device=gram.device)
+    gram = gram + torch.diag_embed(ramp * energy(heard, 2).unsqueeze(-1))
     values, vectors = torch.linalg.eigh(gram.detach())
     rest, basis = vectors[..., :-rank], vectors[..., -rank:]
     if not is_differentiated([gram]):
         return basis
     # Only the span matters. Its derivative is finite where `eigh`'s own is not.
     gaps = values[..., None, -rank:] - values[..., :-rank, None]
-    floor = torch.finfo(gaps.dtype).eps ** 0.5 * root(values[..., -1:, None].square())
+    floor = torch.finfo(gaps.dtype).eps * root(values[..., -1:, None].square())
     change = gram - gram.detach()
     if change.requires_grad:
         change.register_hook(_refuse_second_derivatives)

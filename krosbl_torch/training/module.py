@@ -35,6 +35,7 @@ from krosbl_torch.training.model import describe, start_from, untrained_twin
 from krosbl_torch.training.schedule import CosineDecay, cosine
 
 MAX_SKIPS_IN_A_ROW = 10
+EARLIER_STAGES = 0.3  # the weight of each in the loss, beside the last one's
 PRECISIONS = ("32-true", "64-true")
 
 
@@ -92,11 +93,12 @@ class UnfoldingModule(LightningModule):
 
     def forward(self, batch: Batch) -> Tensor:
         """Return the estimate of the batch's cascaded channels (n, M·B, L)."""
-        return self._estimate(batch, untrained=False)[0]
+        return self._estimate(batch, untrained=False)[0][0]
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
         """Return the NMSE (n,) of the network, or of its untrained twin with the drawn pilots."""
-        return nmse(*(channels.flatten(1, -2) for channels in self._estimate(batch, untrained)))
+        (estimate,), truth = self._estimate(batch, untrained)
+        return _nmse(estimate, truth)
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
         """Return the loss of NMSEs (n,) at their SNRs (n,). See `tail`."""
@@ -116,9 +118,11 @@ class UnfoldingModule(LightningModule):
             for part in self.network.modules():
                 if isinstance(part, Controller):
                     hooks.enter_context(part.register_forward_hook(_limit_each_link))
-            loss = self.loss(self.errors(batch), batch.snr_db)
+            stages, truth = self._estimate(batch, untrained=False, staged=True)
+        *earlier, loss = (self.loss(_nmse(each, truth), batch.snr_db) for each in stages)
         require(loss.requires_grad, "the estimate does not depend on the model's parameters")
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
+        loss = loss + EARLIER_STAGES * sum(earlier)
         if self.trainer.world_size > 1:  # DDP awaits every gradient, which not every batch gives
             loss = loss + 0 * sum(parameter.sum().real for parameter in self._learned())
         return loss
@@ -220,8 +224,11 @@ class UnfoldingModule(LightningModule):
         module.load_state_dict(twin | state, strict=strict)
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
-    def _estimate(self, batch: Batch, untrained: bool) -> tuple[Tensor, Tensor]:
-        """Return the estimated and the true cascaded channel."""
+    def _estimate(
+        self, batch: Batch, untrained: bool, staged: bool = False
+    ) -> tuple[list[Tensor], Tensor]:
+        """Return the estimated cascaded channel, after each stage if the network has stages and
+        they are asked for, and the true one."""
         draw = batch.draw
         if self.design is not None and not untrained:
             draw = draw.sending(*self.design())
@@ -231,9 +238,11 @@ class UnfoldingModule(LightningModule):
         dtype = torch.complex128 if double else torch.complex64
         method = find_method(self.twin if untrained else self.network)
         estimator = method.bind()
+        if staged and hasattr(estimator, "stages"):
+            return list(estimator.stages(pilots.to(dtype))), simulation.cascaded
         if hasattr(estimator, "cascaded"):  # which spares the forecast and the paths
-            return estimator.cascaded(pilots.to(dtype)), simulation.cascaded
-        return run_in_chunks(method, estimator, pilots, dtype).cascaded, simulation.cascaded
+            return [estimator.cascaded(pilots.to(dtype))], simulation.cascaded
+        return [run_in_chunks(method, estimator, pilots, dtype).cascaded], simulation.cascaded
 
     def _sbl_layers(self) -> list[KroSBLLayer]:
         return [layer for layer in self.network.modules() if isinstance(layer, KroSBLLayer)]
@@ -253,6 +262,10 @@ class UnfoldingModule(LightningModule):
             values[f"{prefix}median_nmse_db"] = 10 * errors.quantile(0.5).log10()
             values[f"{prefix}mean_nmse_db"] = 10 * errors.mean().log10()
         self.log_dict({f"{stream}/{name}": value for name, value in values.items()}, sync_dist=True)
+
+
+def _nmse(estimate: Tensor, truth: Tensor) -> Tensor:
+    return nmse(estimate.flatten(1, -2), truth.flatten(1, -2))
 
 
 def _limit_each_channel(layer: nn.Module, inputs: Any, state: Posterior) -> None:
