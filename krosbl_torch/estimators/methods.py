@@ -38,7 +38,7 @@ class Method(NamedTuple):
 
     function: Callable[..., Any]
     builds: bool = False  # the function takes only the options, and returns the estimator
-    chunk: int | None = None  # channels at a time, if not as many as suit the cache
+    chunk: int | None = None  # the most channels at a time, if fewer than suit the cache
     parallel: bool = True  # False where Python, and not torch, takes the time
     whole_link: bool = False  # it deals itself with direct, frequencies, near_field and users
     band: bool = False  # it takes the subcarriers as a fourth axis
@@ -148,7 +148,7 @@ def find_method(method: MethodName) -> Method:
     if isinstance(method, PathNetwork):
         return _on_paths(partial(PathLayers, method))
     if isinstance(method, KroSBL):
-        return Method(partial(trained, method), builds=True)  # type: ignore[arg-type]
+        return Method(partial(trained, method), builds=True)
     if not callable(method):
         require_choice("method", method, METHODS)
     return Method(partial(_users_own, method), parallel=False, as_given=True)  # type: ignore[arg-type]

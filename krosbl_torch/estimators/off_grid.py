@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from krosbl_torch.estimators.checkpoints import load_model
-from krosbl_torch.estimators.deciding import Solver, decided
+from krosbl_torch.estimators.deciding import decided
 from krosbl_torch.estimators.pilots import Pilots
 from krosbl_torch.estimators.result import ChannelEstimate, map_values
 from krosbl_torch.estimators.soundings import Units, cascaded_of, sounding_of
 from krosbl_torch.paths import links as two
-from krosbl_torch.paths import stacks, structures
+from krosbl_torch.paths import stacks
 from krosbl_torch.paths.network import PathNetwork
+from krosbl_torch.paths.solvers import Layers, Pursuit, Solver
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.sbl.modes import is_differentiated, weights
 
@@ -23,12 +24,12 @@ _STAGE = 2  # layers
 
 def auto(pilots: Pilots) -> ChannelEstimate:
     """The trained two-link layers, more work where a channel needs it, and rival structures."""
-    return without_gradients(pilots, partial(structures.by_evidence, network=trained_layers()))
+    return without_gradients(pilots, Layers(trained_layers(), thorough=True))
 
 
 def nomp(pilots: Pilots) -> ChannelEstimate:
     """Newtonised orthogonal matching pursuit: free paths, grown from nothing."""
-    return without_gradients(replace(pilots, users=1), structures.by_pursuit)
+    return without_gradients(replace(pilots, users=1), Pursuit())
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,11 @@ class PathLayers:
     network: PathNetwork
 
     def __call__(self, pilots: Pilots) -> ChannelEstimate:
-        solve = partial(structures.by_layers, network=self.network)
+        solver = Layers(self.network)
         inputs = [t for t in (pilots.Y, pilots.X, pilots.Theta, pilots.noise_var) if t is not None]
         if is_differentiated([*inputs, *weights(self.network)]):
-            return decided(pilots, solve)
-        return without_gradients(pilots, solve, pilots.Y.dtype)
+            return decided(pilots, solver)
+        return without_gradients(pilots, solver, pilots.Y.dtype)
 
     def at_depths(self, pilots: Pilots, depths: Sequence[int]) -> Iterator[Tensor]:
         """Yield the cascaded channel (n, [F,] M·B, L) after each of these ascending layer counts.
@@ -86,10 +87,10 @@ def trained_layers() -> PathNetwork:
 
 def without_gradients(
     pilots: Pilots,
-    solve: Solver,
+    solver: Solver,
     dtype: torch.dtype = torch.complex128,
     carrier: float | None = None,
 ) -> ChannelEstimate:
     with torch.inference_mode():  # the work is many small operations, whose bookkeeping this spares
-        estimate = decided(pilots, solve, dtype, carrier)
+        estimate = decided(pilots, solver, dtype, carrier)
     return map_values(Tensor.clone, estimate)

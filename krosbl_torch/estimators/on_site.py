@@ -19,11 +19,11 @@ from krosbl_torch.estimators.result import ChannelEstimate
 from krosbl_torch.estimators.screening import DOUBTFUL
 from krosbl_torch.estimators.site import Site
 from krosbl_torch.estimators.soundings import sounding_of
-from krosbl_torch.paths import calibration, fits, forecast, structures
+from krosbl_torch.paths import calibration, fits, forecast
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.curvature import may_be_curved
-from krosbl_torch.paths.measurement import energy
 from krosbl_torch.paths.noise import noise_bound
+from krosbl_torch.paths.solvers import Layers
 from krosbl_torch.paths.sounding import Sounding
 
 
@@ -116,15 +116,15 @@ def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
         users=1,  # the site holds all that they have in common
     )
 
-    def solve(sounding: Sounding, noise_var: Tensor) -> structures.Solution:
-        paths, surface = site.station(sounding.y), sounding.irs.aperture
+    def station(sounding: Sounding) -> two.Link:
+        surface = sounding.irs.aperture
+        paths = site.station(sounding.y)
         paths = paths.widened(surface.angles, 0 if site.near_field else surface.bends)
-        station = two.link_of(sounding, two.STATION, paths)
-        fit, links = structures.by_evidence(sounding, noise_var, trained_layers(), station)
-        error = fit.error + float(site.error) * energy(fit.channel, 3).mean(-1, keepdim=True)
-        return structures.Solution(fit._replace(error=error), links)
+        return two.link_of(sounding, two.STATION, paths)
 
-    estimate = without_gradients(pilots, solve, carrier=site.carrier)
+    solver = Layers(trained_layers(), thorough=True, station=station)
+    estimate = without_gradients(pilots, solver, carrier=site.carrier)
+    estimate = replace(estimate, predicted_nmse=(estimate.predicted_nmse + site.error).clamp_max(1))
     cascaded = estimate.cascaded * gains
     return replace(
         estimate, cascaded=cascaded, _band=estimate._band and estimate._band.through(gains)

@@ -57,7 +57,8 @@ def _chunks(
 ) -> Iterator[ChannelEstimate]:
     """Yield the estimates of consecutive chunks, which never split a group of users."""
     device, users = pilots.Y.device, pilots.users
-    size = method.chunk or chunk_size(math.prod(pilots.channel_shape) * dtype.itemsize, device)
+    size = chunk_size(math.prod(pilots.channel_shape) * dtype.itemsize, device)
+    size = min(size, method.chunk or size)
 
     def in_dtype(tensor: Tensor) -> Tensor:
         if tensor.is_complex():

@@ -106,7 +106,9 @@ class BandAperture(Aperture):
         """Match values (..., *rest) with each delay of the grid, which takes the place of F."""
         shape = (*values.shape[:BAND], self._length, *values.shape[BAND + 1 :])
         comb = values.new_zeros(shape).index_add_(BAND, self._teeth, values)
-        return torch.fft.ifft(comb, dim=BAND, norm="forward").index_select(BAND, self._bins % self._length)
+        return torch.fft.ifft(comb, dim=BAND, norm="forward").index_select(
+            BAND, self._bins % self._length
+        )
 
 
 class Coordinates(NamedTuple):
@@ -131,7 +133,8 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
     peak, lengths = 5.0, (widths * spreads)[~is_bend].tolist()
     for _ in range(3):
         peak = 1 + sum(math.log1p(length * math.sqrt(peak / math.pi)) for length in lengths)
-    peak += sum(math.log(len(a.curvatures)) / 2 for a in apertures if a.bends)  # type: ignore[attr-defined]
+    for aperture in apertures:  # neighbouring fronts overlap by half
+        peak += math.log(len(aperture.curvatures)) / 2 if isinstance(aperture, ArrayAperture) else 0
     parameters = 1 + int((spreads > 0).sum()) / 2
     return Coordinates(spreads, widths, is_bend, 2 * math.pi / widths.square(), parameters, peak)
 

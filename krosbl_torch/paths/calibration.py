@@ -50,11 +50,12 @@ def calibrate(sounding: Sounding, network: PathNetwork) -> Iterator[Calibration]
             for _ in range(count):
                 gains, variance, error = _solved(seen, links, gains, variance)
                 for side in BOTH:
-                    links = layer.half(with_gains(seen, gains), links, side, add=False)
+                    links = layer.fit_link(with_gains(seen, gains), links, side, adds=0)
                 left = unseen.misfit(two.residual(with_gains(unseen, gains), links))
                 share = kron.divide(left.sum(), unseen.misfit(unseen.y).sum())
                 yield Calibration(gains, variance, error, links, float(share))
-    links = for_users(with_gains(sounding, gains), network, None)
+    whole = with_gains(sounding, gains)
+    links = for_users(whole, network, two.pruned(whole, network(whole)))
     for _ in range(_LAST_ROUNDS):
         gains, variance, error = _solved(sounding, links, gains, variance)
         links = network.stack[-1](whole := with_gains(sounding, gains), links)

@@ -13,6 +13,7 @@ from krosbl_torch.paths.sounding import Sounding
 
 _SIGNIFICANT = 13.0  # noise variances, beyond the half of one that each coordinate takes by chance
 _LONG = 24  # wavelengths, from which a near source turns the edges' phases by a radian or more
+_FAN = 0.9  # parameters for each setting
 
 
 @torch.no_grad()
@@ -37,8 +38,12 @@ def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
     chance = extra / 2 * paths.present.sum(-1)
     score = ((promised[1] - promised[0]) / flat.level - chance).flatten(1).sum(1)
     # A short array is seldom near enough, and neighbouring rays can pass for a curved front.
-    return score > _SIGNIFICANT * (1 if is_long(plane.array) else 2) * sounding.users**0.5
+    if not _is_long(plane.array):
+        return score > 2 * _SIGNIFICANT * sounding.users**0.5
+    # A strongly curved front is fitted by a fan of plane ones, to which the test is blind.
+    spoiled = flat.parameters.flatten(1).mean(1) > _FAN * surface.sensing.shape[-2]
+    return (score > _SIGNIFICANT * sounding.users**0.5) | spoiled
 
 
-def is_long(array: Array) -> bool:
+def _is_long(array: Array) -> bool:
     return array.spacing * max(array.shape) > _LONG

@@ -4,6 +4,7 @@ It is told from noise by a bound on the noise variance, and by its spectrum: it 
 the sensing matrices, and noise has not.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,11 +18,15 @@ from krosbl_torch.paths.pursuit import VARIANCE_PRICE
 
 
 class Diffuse(NamedTuple):
-    channel: Tensor  # (..., Q1, …, Qd): the posterior mean, for gains that share no subcarrier
+    weights: Tensor  # (..., K1, …, Kd): the sensing's adjoint takes these to the posterior mean
     residual: Tensor  # (..., K1, …, Kd): what that leaves
     parameters: Tensor  # (...)
     evidence: Tensor  # (...): the log probability of the given pilots
     error: Tensor  # (...): the expected squared error, over all subcarriers
+
+    def channel(self, axes: Sequence[Axis]) -> Tensor:
+        """Return the posterior mean (..., Q1, …, Qd), as each subcarrier's own sensing sees it."""
+        return _along_axes(self.weights, [axis.sensing.mH for axis in axes])
 
 
 def diffuse(
@@ -34,13 +39,8 @@ def diffuse(
     tiny = 100 * torch.finfo(samples.dtype).eps
     gain = kron.outer([(v * (v > tiny * v[:, -1:])).expand(count, -1) for v in values])
 
-    def along_axes(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-        each = [M.expand(count, -1, -1).repeat_interleave(band, 0) for M in matrices]
-        return kron.multiply_axes(tensor.flatten(0, -len(axes) - 1), each).unflatten(
-            0, (count, band)
-        )
-
-    rotated = along_axes(y, [U.mH for U in vectors])
+    bases = [U[:, None, None, None] for U in vectors]
+    rotated = _along_axes(y, [U.mH for U in bases]).flatten(0, 2)
     power, gains = kron.abs2(rotated).sum(1).view(count, 1, -1), gain.view(count, 1, -1)
     samples, least, most = (t.view(count, 1) for t in (samples, least, most))
 
@@ -61,11 +61,21 @@ def diffuse(
 
     ratio = ratios.view(count, *[1] * len(axes))
     weights = (gain > 0) * ratio / (1 + ratio * gain)
-    back = [S.mH @ U for S, U in zip(sensing, vectors, strict=True)]
-    channel = along_axes(weights.unsqueeze(1) * rotated, back)
-    left = along_axes(rotated / (1 + ratio * gain).unsqueeze(1), vectors)
-    unseen = channel.shape[2:].numel() - (gain > 0).flatten(1).sum(1, keepdim=True)
+    elements = math.prod(S.shape[-1] for S in sensing)
+    unseen = elements - (gain > 0).flatten(1).sum(1, keepdim=True)
     error = band * noise * (ratios * unseen + weights.flatten(1).sum(1, keepdim=True))
     parameters = band * (weights * gain).flatten(1).sum(1, keepdim=True)
-    found = Diffuse(channel, left, parameters, evidence - VARIANCE_PRICE, error)
-    return Diffuse(*(tensor[:, None, None] for tensor in found))
+    shares = weights, 1 / (1 + ratio * gain)
+    parts = (_along_axes((share.unsqueeze(1) * rotated)[:, None, None], bases) for share in shares)
+    numbers = parameters, evidence - VARIANCE_PRICE, error
+    return Diffuse(*parts, *(number[:, None, None] for number in numbers))
+
+
+def _along_axes(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Multiply a tensor (..., K1, …, Kd) by matrices (..., Qj, Kj) along its axes."""
+    for matrix in matrices:
+        moved = tensor.movedim(4, -1)
+        tensor = (moved.reshape(*moved.shape[:4], -1, moved.shape[-1]) @ matrix.mT).view(
+            *moved.shape[:-1], -1
+        )
+    return tensor

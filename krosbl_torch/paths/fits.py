@@ -121,7 +121,7 @@ def channel_error(
 
     `weights` (..., Q) is the energy that the other link gives each element of the first axis.
     """
-    first, *later = (
+    first, *others = (
         responses(aperture, part)
         for aperture, part in zip(
             measurement.apertures, measurement.split(posterior.paths.coordinates), strict=True
@@ -129,7 +129,7 @@ def channel_error(
     )
     if weights is not None:
         first = first * root(weights)[..., None, None, :]
-    later = combine(later, first) * posterior.paths.present[..., None, :, None]
+    later = combine(others, first) * posterior.paths.present[..., None, :, None]
     gram = gram_of(first, later, torch.Size((*first.shape[:3], 1)))
     count = posterior.paths.gains.shape[-1]
     each = gram.diagonal(dim1=-2, dim2=-1)[..., :count].real.amax(-1)

@@ -6,9 +6,10 @@ import torch
 from torch import nn
 
 from krosbl_torch.paths import links as two
+from krosbl_torch.paths import stacks
 from krosbl_torch.paths.controller import OUTPUTS, features
 from krosbl_torch.paths.links import BOTH, Links
-from krosbl_torch.paths.measurement import Measurement
+from krosbl_torch.paths.measurement import Measurement, energy
 from krosbl_torch.paths.posterior import PathList, Posterior, gauss_newton, infer, with_mean_gains
 from krosbl_torch.paths.search import strongest
 from krosbl_torch.paths.sounding import Sounding
@@ -46,17 +47,25 @@ class PathLayer(nn.Module):
     def forward(self, sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Links:
         """Update the links in turn. One that `sides` leaves out is known."""
         for side in sides:
-            links = self.half(sounding, links, side)
+            links = self.fit_link(sounding, links, side)
         return links
 
-    def half(self, sounding: Sounding, links: Links, side: int, add: bool = True) -> Links:
-        """Update one link, given the other."""
-        view = two.half(sounding, links, side, self.rank)
-        paths = links.link(side).paths
-        if add and self.adds[side]:
-            left = two.left_of(sounding, links, view)
-            new, explained = strongest(view.measurement, left, self.adds[side])
-            paths = paths.extended(new, NEW_GAMMA * (explained > 0).to(explained.dtype))
+    def fit_link(
+        self, sounding: Sounding, links: Links, side: int, adds: int | None = None, least: float = 0
+    ) -> Links:
+        """Update one link, given the other.
+
+        `adds` replaces the layer's own number. A new path needs `least` times noise's best power.
+        """
+        view, paths = two.half(sounding, links, side, self.rank), links.link(side).paths
+        if count := self.adds[side] if adds is None else adds:
+            measurement, left = view.measurement, two.left_of(sounding, links, view)
+            new, explained = strongest(measurement, left, count, cells=max(6, 2 * count))
+            level = stacks.pool(energy(left, 2), measurement.samples.shape) / measurement.samples
+            level = level.maximum(measurement.noise_var).unsqueeze(-1)
+            taken = explained > least * measurement.coordinates.noise_peak * level
+            some = slice(int(taken.sum(-1).max()) if least else None)
+            paths = paths.extended(new[..., some, :], NEW_GAMMA * taken[..., some].to(level.dtype))
         posterior = infer(view.measurement, paths)
         paths = self.update(view.measurement, posterior, side)
         return two.updated(sounding, links, view, paths, posterior.level)

@@ -10,38 +10,38 @@ from krosbl_torch.paths import links as two
 from krosbl_torch.paths.joint import refined_jointly
 from krosbl_torch.paths.layer import NEW_GAMMA
 from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
-from krosbl_torch.paths.measurement import energy
 from krosbl_torch.paths.network import PathNetwork
 from krosbl_torch.paths.search import strongest
 from krosbl_torch.paths.sounding import Sounding
 
-CLEAR = 1.3  # times the power of noise's best path: noise all but never reaches this
+_LIKELY = 1.0  # times the power of noise's best path
+_ADDS = 4
 _MOST_ROUNDS = 6
 _JOINT_STEPS = 5
 _WORTH = 5.0  # the log evidence that a round must earn for another to follow
-_MOST_PATHS = 36  # in a link
 _RESTARTS = 2
-_FEW = 1.25
+_FEW = 1.1
 _AT_ONCE = 32  # users whose rivals are held together
 _STARTS = 16
 _SURVIVORS = {2: 6, 4: 2}  # after so many layers, so many rivals go on
 
 
 def deepened(
-    sounding: Sounding, network: PathNetwork, links: Links, sides: Sequence[int] = BOTH
+    sounding: Sounding,
+    network: PathNetwork,
+    links: Links,
+    sides: Sequence[int] = BOTH,
+    rounds: int = _MOST_ROUNDS,
 ) -> Links:
     """Go on while that earns evidence: add the paths that the residual clearly holds, move both
     links at once, and let the last layer judge them."""
-    *adding, settling = network.stack[-4:]
+    adding, settling = network.stack[max(-3, -len(network.stack))], network.stack[-1]
     active = torch.arange(len(sounding.y), device=sounding.y.device)
     some, old, before = sounding, links, fits.evidence_of_links(sounding, links, sides)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(rounds):
         new = old
-        if len(rows := _unfinished(some, old, sides).nonzero().flatten()):
-            part, longer = stacks.take((some, old), rows)
-            for layer in adding:
-                longer = layer(part, longer, sides)
-            new = stacks.put(old, rows, two.pruned(part, longer, sides))
+        for side in sides:  # paths that differ in delay hardly disturb each other
+            new = adding.fit_link(some, new, side, _ADDS * (1 + len(sounding.band)), _LIKELY)
         if STATION in sides and sounding.users == 1 and not sounding.band:  # delays part paths
             new = refined_jointly(some, new, _JOINT_STEPS)
         new = two.pruned(some, settling(some, new, sides), sides)
@@ -59,21 +59,27 @@ def deepened(
     return links
 
 
-def for_users(sounding: Sounding, network: PathNetwork, station: Link | None) -> Links:
-    """Fit users who share a station, which is fitted too unless it is given."""
-    if station is not None:
-        links = network(sounding, two.with_new_users(sounding, station), (USER,))
-        return deepened(sounding, network, _restarted(sounding, network, links)[0], (USER,))
-    links = two.pruned(sounding, network(sounding))
+def for_users(
+    sounding: Sounding, network: PathNetwork, links: Links, sides: Sequence[int] = BOTH
+) -> Links:
+    """Go on from a first pass, for users whose station is shared or known."""
     for _ in range(_RESTARTS):  # each user who is put right improves the station for the rest
         links, changed = _restarted(sounding, network, links)
-        if not len(changed):
+        if not len(changed) or STATION not in sides:
             break
         some, part = stacks.take((sounding, links), changed)
         for layer in network.stack[-4:]:
             part = layer(some, part)
         links = stacks.put(links, changed, two.pruned(some, part))
-    return deepened(sounding, network, links)
+    return deepened(sounding, network, links, sides)
+
+
+def has_few_pilots(sounding: Sounding, fit: fits.Fit, times: float) -> Tensor:
+    """Return where (...) the pilots that carry signal number less than `times` noise's peak.
+
+    Other paths disturb the search for the first one as noise does, and it has only those pilots.
+    """
+    return forecast.signal_pilots(sounding, fit) < times * sounding.whole().coordinates.noise_peak
 
 
 def _restarted(sounding: Sounding, network: PathNetwork, links: Links) -> tuple[Links, Tensor]:
@@ -84,9 +90,8 @@ def _restarted(sounding: Sounding, network: PathNetwork, links: Links) -> tuple[
     links, users = two.pruned(sounding, links, (USER,)), sounding.users
     alone, own = stacks.ungrouped((sounding, links), len(sounding.y), users)
     fit = fits.of_links(alone, own, (USER,))
-    # Other paths disturb the search for the first as noise does, and it has only so many pilots.
-    few = forecast.signal_pilots(alone, fit) < _FEW * alone.whole().coordinates.noise_peak
-    rows = (few | (forecast.load(alone, fit) > forecast.CROWDED)).flatten().nonzero().flatten()
+    crowded = (forecast.load(alone, fit) > forecast.CROWDED) & has_few_pilots(alone, fit, 2 * _FEW)
+    rows = (crowded | has_few_pilots(alone, fit, _FEW)).flatten().nonzero().flatten()
     changed = []
     for part in rows.split(_AT_ONCE) if len(rows) else ():
         some, old, before = stacks.take((alone, own, fit.evidence(alone)), part)
@@ -113,12 +118,12 @@ def from_rival_starts(
     view = two.half(sounding, start, USER, first.rank)
     found, _ = strongest(view.measurement, view.measurement.y, _STARTS)
     paths = start.user.paths.extended(found.movedim(4, RIVALS), NEW_GAMMA)
-    links = first.half(
-        sounding, start._replace(user=Link(paths, start.user.heard)), USER, add=False
+    links = first.fit_link(
+        sounding, start._replace(user=Link(paths, start.user.heard)), USER, adds=0
     )
     if STATION in sides:
         station = stacks.each(lambda t: t.repeat_interleave(found.shape[4], RIVALS), links.station)
-        links = first.half(sounding, links._replace(station=station), STATION)
+        links = first.fit_link(sounding, links._replace(station=station), STATION)
     for depth, layer in enumerate(later, 2):
         links = layer(sounding, links, sides)
         if depth in _SURVIVORS:
@@ -131,20 +136,3 @@ def _leaders(sounding: Sounding, links: Links, sides: Sequence[int], count: int)
     order = evidence.argsort(dim=RIVALS, descending=True, stable=True)[:, :, :count]
     station = stacks.rivals(links.station, order) if STATION in sides else links.station
     return Links(stacks.rivals(links.user, order), station, stacks.rivals(links.level, order))
-
-
-def _unfinished(sounding: Sounding, links: Links, sides: Sequence[int]) -> Tensor:
-    """Return whether each group's residual (n,) clearly holds a path that there is room for."""
-    found = []
-    for side in sides:
-        view = two.half(sounding, links, side, fits.RANK)
-        left = two.left_of(sounding, links, view)
-        measurement = view.measurement
-        level = stacks.pool(energy(left, 2), measurement.samples.shape) / measurement.samples
-        explained = strongest(measurement, left, 1)[1].squeeze(-1)
-        clear = explained > CLEAR * measurement.coordinates.noise_peak * level.maximum(
-            measurement.noise_var
-        )
-        room = links.link(side).paths.present.sum(-1) < _MOST_PATHS
-        found.append((clear & room).flatten(1).any(1))
-    return torch.stack(found).any(0)

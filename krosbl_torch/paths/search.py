@@ -112,22 +112,39 @@ def _strongest_cells(
     rows = first.adjoint(residual.mT, lists).mT if pooled else residual
     if band is not None:
         rows, count = band.spectrum(rows), count * math.ceil(len(band.grid) / 16) ** 0.5
-    rows = rows.unflatten(-1, [axis.sensing.shape[-2] for axis in later] or [1])
-    for axis in later:
-        moved = rows.movedim(5, -1)
-        rows = (moved.flatten(4, -2) @ beams(axis)).unflatten(4, moved.shape[4:-1])
-    rows = rows.flatten(5)
-    powers = kron.abs2(rows)
-    if first.through is not None and not pooled:
-        heard = energy(first.through).unsqueeze(-1)
-        powers = powers.unflatten(-2, (heard.shape[-2], -1)).sum(-2) * heard
-    powers = powers.sum(-2).mT.flatten(BAND)  # the delay runs fastest
+    filters = [beams(axis) for axis in later]
+
+    def powers_of(rows: Tensor, through: Tensor | None) -> Tensor:
+        rows = rows.unflatten(-1, [each.shape[-2] for each in filters] or [1])
+        for each in filters:
+            moved = rows.movedim(5, -1)
+            rows = (moved.flatten(4, -2) @ each).unflatten(4, moved.shape[4:-1])
+        powers = kron.abs2(rows.flatten(5))
+        if through is not None:  # each direction of the other link counts by its strength
+            powers = (
+                powers.unflatten(-2, (through.shape[-2], -1)).sum(-2) * energy(through)[..., None]
+            )
+        return powers.sum(-2)
+
+    entries = rows.shape[-2] * math.prod(each.shape[-1] for each in filters)
+    powers = stacks.in_blocks(powers_of, entries, rows, None if pooled else first.through)
+    powers = powers.mT.flatten(BAND)  # the delay runs fastest
     cells = powers.topk(min(int(count), powers.shape[-1])).indices.unsqueeze(BAND)
-    rows = rows.permute(0, 1, 2, 5, 3, 4).flatten(3, 4).unsqueeze(BAND)
-    rows = rows.take_along_dim(cells.unsqueeze(-1), -2)
     points = kron.unravel(cells, [len(grid) for grid in grids])
-    nothing = first.aperture.grid.new_zeros(*cells.shape, 0)
+    chosen = kron.khatri_rao(
+        [rows.new_ones(cells.shape).unsqueeze(-2)]
+        + [
+            each.take_along_dim(at.unsqueeze(-2), -1)
+            for each, at in zip(filters, points, strict=False)
+        ]
+    )
+    if band is None:
+        rows = (rows @ chosen).mT
+    else:
+        rows = rows.take_along_dim(points[-1].mT[..., None, None], BAND)
+        rows = (rows @ chosen.transpose(BAND, -1)).movedim(-1, BAND)
     coordinates = [grid[at] for grid, at in zip(grids, points, strict=True)]
+    nothing = first.aperture.grid.new_zeros(*cells.shape, 0)
     return rows if pooled else first.adjoint(rows, lists), torch.cat([nothing, *coordinates], -1)
 
 

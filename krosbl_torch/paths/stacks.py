@@ -41,6 +41,8 @@ def put(stack: Stack, groups: Tensor, part: Stack) -> Stack:
 
 def ungrouped(stack: Stack, groups: int, users: int) -> Stack:
     """Make each user a group of one."""
+    if users == 1:
+        return stack
 
     def split(tensor: Tensor) -> Tensor:
         if tensor.shape[:2] == (1, 1):
@@ -95,7 +97,7 @@ def in_blocks(
     step = max(1, _BLOCK * sizes[axis] // (entries * math.prod(sizes) + 1))
     if step >= sizes[axis]:
         return function(*tensors) if lists is None else pool(function(*tensors), lists)
-    parts = []
+    parts: list[Tensor] = []
     for first in range(0, sizes[axis], step):
         rows = (*[slice(None)] * axis, slice(first, first + step))
         part = function(*(t if t is None or t.shape[axis] == 1 else t[rows] for t in tensors))

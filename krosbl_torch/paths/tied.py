@@ -20,6 +20,7 @@ from krosbl_torch.paths.sounding import Sounding
 
 _WIDTHS = (1, 12, 96)
 _MARGIN = 8.0  # log evidence over every list that leaves more than noise: no need to search wider
+_EFFORT = 25_000
 _PATIENCE = 5
 _MOST_PATHS = 24
 _LEAST_SPARE = 16  # samples beyond a rank-one fit, for their variance to stand for the noise's
@@ -76,8 +77,8 @@ def fit_tied(sounding: Sounding) -> Fit:
         ),
         gains=scale.unsqueeze(-1) * outer([line.gains for line in lines]).flatten(4),
         residual=sounding.y - scale[..., None, None, None] * sensed,
-        parameters=(sum(line.parameters for line in lines) - 2).clamp_min(0),
-        complexity=sum(line.complexity for line in lines),
+        parameters=(torch.stack([line.parameters for line in lines]).sum(0) - 2).clamp_min(0),
+        complexity=torch.stack([line.complexity for line in lines]).sum(0),
         error=(growth - 1).clamp(0, 1e6) * energy(channel, 3),
     )
 
@@ -94,10 +95,11 @@ def _fit_line(measurement: Measurement) -> _Line:
         zero = torch.zeros_like(measurement.samples)
         coordinates = zero.new_zeros(*gains.shape, axis.aperture.dims)
         return _Line(gains, coordinates, gains, zero + 1, zero, measurement.noise_var)
-    widest = max(1, 2**19 // (len(axis.aperture.grid) * len(axis.aperture.curvatures)))
-    widths = _WIDTHS[: 3 if 3 * settings < elements or settings < min(elements, 17) else 2]
+    # Rivals help where pilots are few, and each costs more where they are many.
+    points = len(axis.aperture.grid) * len(axis.aperture.curvatures)
+    widest = max(1, min(2**19 // points, _EFFORT // settings**2, 4 * elements))
     line, active = None, torch.arange(len(measurement.y), device=measurement.y.device)
-    for width in sorted({min(width, widest) for width in widths}):
+    for width in sorted({min(width, widest) for width in _WIDTHS}):
         some = stacks.take(measurement, active)
         beam = pursuit.pursue(some, width, _PATIENCE, _MOST_PATHS)
         found = _line_of(some, beam)
@@ -133,7 +135,7 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
     rest = diffuse(leader.residual.squeeze(-1), [axis], measurement.samples, noise_var, noise_var)
     fitted = log_evidence(energy(rest.residual), measurement.samples, noise_var, 0)
     both = line._replace(
-        vector=vector + rest.channel,
+        vector=vector + rest.channel([axis]),
         parameters=(line.parameters + rest.parameters).minimum(measurement.samples),
         complexity=fitted - evidence,
         error=line.error + rest.error,

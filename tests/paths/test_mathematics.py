@@ -167,7 +167,7 @@ def test_the_diffuse_fit_is_the_dense_linear_estimate():
 
     evidence, channel = max(map(model, torch.logspace(-1, 1, 60)), key=lambda pair: pair[0])
     assert abs(found.evidence + VARIANCE_PRICE - evidence) < 0.2
-    assert distance(found.channel.flatten(), channel) < 0.01
+    assert distance(found.channel(axes).flatten(), channel) < 0.01
 
 
 @pytest.mark.parametrize("offsets", [[0, 1, 2, 5, 6, 9], [0, 1.3, 2.1, 4.9, 6.2, 9]])

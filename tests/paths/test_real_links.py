@@ -79,9 +79,9 @@ def test_the_forecast_admits_a_wrong_model(method):
 
 
 def test_users_help_each_other_and_neither_a_loud_nor_a_blocked_one_harms():
-    Y, X, Theta, noise_var, truth = simulate(8, 5, users=8, **LINK)
+    Y, X, Theta, _, truth = simulate(8, 5, seed=1, users=8, **LINK)
     alone = errors_db(quietly(Y, X, Theta).cascaded, truth)
-    clean = simulate(8, 45, users=8, **LINK).Y
+    clean = simulate(8, 45, seed=1, users=8, **LINK).Y
     Y[0], Y[1], Y[2] = 100 * clean[0], Y[1] - clean[1], 0
     found = quietly(Y, X, Theta, shared_link=True)
     assert errors_db(found.cascaded, truth)[3:].mean() < alone[3:].mean() - 1.5
