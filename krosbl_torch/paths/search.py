@@ -141,7 +141,7 @@ def _strongest_cells(
     if band is None:
         rows = (rows @ chosen).mT
     else:
-        rows = rows.take_along_dim(points[-1].mT[..., None, None], BAND)
+        rows = rows.take_along_dim(points[-1].mT.unsqueeze(-1), BAND)
         rows = (rows @ chosen.transpose(BAND, -1)).movedim(-1, BAND)
     coordinates = [grid[at] for grid, at in zip(grids, points, strict=True)]
     nothing = first.aperture.grid.new_zeros(*cells.shape, 0)

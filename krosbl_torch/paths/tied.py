@@ -133,6 +133,7 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
     # What is left counts as diffuse. It then costs as much evidence as it did as noise.
     noise_var = measurement.noise_var
     rest = diffuse(leader.residual.squeeze(-1), [axis], measurement.samples, noise_var, noise_var)
+    plain = complete | (rest.evidence < fitted)
     fitted = log_evidence(energy(rest.residual), measurement.samples, noise_var, 0)
     both = line._replace(
         vector=vector + rest.channel([axis]),
@@ -140,4 +141,4 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
         complexity=fitted - evidence,
         error=line.error + rest.error,
     )
-    return stacks.choose(complete, line, both)
+    return stacks.choose(plain, line, both)

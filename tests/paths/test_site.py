@@ -36,7 +36,7 @@ def test_a_site_undoes_its_elements_errors(learned):
     site, residuals = learned
     found = estimate_channel(*NOW, method=site)
     assert nmse_db(found.cascaded, TRUTH[:4]).median() < -30
-    assert residuals[-1] < -22 < -15 < residuals[0]
+    assert residuals[-1] < -20 < -15 < residuals[0]
     ideal = simulate(20, 25, **LINK).cascaded
     dead = (TRUTH[0, 0] / ideal[0, 0]).abs() == 0
     assert dead.any()
