@@ -114,7 +114,7 @@ def _strongest_cells(
         rows, count = band.spectrum(rows), count * math.ceil(len(band.grid) / 16) ** 0.5
     filters = [beams(axis) for axis in later]
 
-    def powers_of(rows: Tensor, through: Tensor | None) -> Tensor:
+    def powers_of(rows: Tensor, through: Tensor | None, *filters: Tensor) -> Tensor:
         rows = rows.unflatten(-1, [each.shape[-2] for each in filters] or [1])
         for each in filters:
             moved = rows.movedim(5, -1)
@@ -127,7 +127,7 @@ def _strongest_cells(
         return powers.sum(-2)
 
     entries = rows.shape[-2] * math.prod(each.shape[-1] for each in filters)
-    powers = stacks.in_blocks(powers_of, entries, rows, None if pooled else first.through)
+    powers = stacks.in_blocks(powers_of, entries, rows, None if pooled else first.through, *filters)
     powers = powers.mT.flatten(BAND)  # the delay runs fastest
     cells = powers.topk(min(int(count), powers.shape[-1])).indices.unsqueeze(BAND)
     points = kron.unravel(cells, [len(grid) for grid in grids])
