@@ -66,7 +66,7 @@ class Layers:
         scalar = not sounding.band and all(end.sensing.shape[-1] == 1 for end in sounding.ends)
         links = links if scalar else deepened(sounding, self.network, links)
         slack = structures.slack(links)
-        fit, tied = structures.or_tied(sounding, fits.of_links(sounding, links), slack)
+        fit, tied = structures.or_tied(sounding, fits.of_links(sounding, links), noise_var, slack)
         unchecked, fit = fit.error, self._checked(sounding, noise_var, links, fit, tied)
         lost = (forecast.predicted_nmse(fit) > _DOUBTFUL) & (fit.error > 2 * unchecked)
         lost = lost & has_few_pilots(sounding, fit, _FEW)

@@ -33,6 +33,8 @@ def put(stack: Stack, groups: Tensor, part: Stack) -> Stack:
     """Replace the groups with these indices (m,). Zeros pad the shorter lists of paths."""
 
     def write(whole: Tensor, some: Tensor) -> Tensor:
+        if whole is some and len(whole) == 1:  # what all groups share, as `take` passed it on
+            return whole
         whole, some = _padded(whole, some)
         return whole.index_copy(0, groups, some.expand(len(groups), *whole.shape[1:]))
 

@@ -33,7 +33,7 @@ def or_else(
     return stacks.put(fit, rows, stacks.choose(wins, new, old)), stacks.put(where, rows, wins)
 
 
-def or_tied(sounding: Sounding, fit: Fit, lead: Tensor) -> tuple[Fit, Tensor]:
+def or_tied(sounding: Sounding, fit: Fit, noise_var: Tensor, lead: Tensor) -> tuple[Fit, Tensor]:
     """Try the tied structure where a rank-one fit, with no paths, leaves nothing that matters."""
     if sounding.band:
         return fit, torch.zeros_like(lead, dtype=torch.bool)
@@ -43,7 +43,7 @@ def or_tied(sounding: Sounding, fit: Fit, lead: Tensor) -> tuple[Fit, Tensor]:
     # In a weak channel everything looks like rank one, and no structure can be told.
     strong = sounding.misfit(sounding.y) - sounding.samples * level > _STRONG * level
     where = (spare < 1) | (strong & ~_holds_a_path(sounding, beyond, level))
-    return or_else(sounding, fit, where, lambda _, some: fit_tied(some), lead)
+    return or_else(sounding, fit, where, lambda rows, some: fit_tied(some, noise_var[rows]), lead)
 
 
 def or_free(sounding: Sounding, fit: Fit, noise_var: Tensor, lost: Tensor, lead: Tensor) -> Fit:

@@ -44,17 +44,18 @@ def rank_one(sounding: Sounding) -> tuple[list[Tensor], Tensor]:
     return parts, (y - kron.outer(vectors)).view_as(sounding.y)
 
 
-def fit_tied(sounding: Sounding) -> Fit:
-    """Fit users who are alone, at one frequency."""
+def fit_tied(sounding: Sounding, most: Tensor) -> Fit:
+    """Fit users who are alone, at one frequency, whose noise variance is at `most` (...)."""
     parts, beyond = rank_one(sounding)
     counts = [sounding.samples / sounding.y.shape[-2:].numel()]
     counts += [torch.full_like(counts[0], size) for size in sounding.y.shape[-2:]]
     spare = sounding.samples - sum(counts) + 2
     level = sounding.misfit(beyond) / spare.clamp_min(1) * (spare >= _LEAST_SPARE)
     noise_var = level.maximum(sounding.noise_var)
+    most = torch.where(spare >= _LEAST_SPARE, noise_var, most)
     axes = [sounding.irs, *map(search.searchable, sounding.ends)]
     lines = [
-        _fit_line(Measurement(part.unsqueeze(-1), (axis,), count, noise_var))
+        _fit_line(Measurement(part.unsqueeze(-1), (axis,), count, noise_var), most)
         for part, axis, count in zip(parts, axes, counts, strict=True)
     ]
 
@@ -83,7 +84,7 @@ def fit_tied(sounding: Sounding) -> Fit:
     )
 
 
-def _fit_line(measurement: Measurement) -> _Line:
+def _fit_line(measurement: Measurement, most: Tensor) -> _Line:
     """Widen the beam for those whose best list is not clearly the whole story."""
     (axis,) = measurement.axes
     settings, elements = axis.sensing.shape[-2:]
@@ -100,9 +101,9 @@ def _fit_line(measurement: Measurement) -> _Line:
     widest = max(1, min(2**19 // points, _EFFORT // settings**2, 4 * elements))
     line, active = None, torch.arange(len(measurement.y), device=measurement.y.device)
     for width in sorted({min(width, widest) for width in _WIDTHS}):
-        some = stacks.take(measurement, active)
+        some, bound = stacks.take((measurement, most), active)
         beam = pursuit.pursue(some, width, _PATIENCE, _MOST_PATHS)
-        found = _line_of(some, beam)
+        found = _line_of(some, beam, bound)
         line = found if line is None else stacks.put(line, active, found)
         active = active[(beam.evidence[:, :, :1] < beam.incomplete + _MARGIN).flatten()]
         if not len(active) or elements <= 2:
@@ -111,7 +112,7 @@ def _fit_line(measurement: Measurement) -> _Line:
     return line
 
 
-def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
+def _line_of(measurement: Measurement, beam: pursuit.Beam, most: Tensor) -> _Line:
     (axis,) = measurement.axes
     leader = pursuit.best(measurement, beam)
     evidence, complete = pursuit.judge(measurement, leader)
@@ -124,14 +125,14 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
         RIVALS, True
     )
     error = fits.channel_error(measurement, leader)
-    fitted = log_evidence(leader.misfit, measurement.samples, measurement.noise_var, 0)
+    noise_var = leader.level.minimum(most)
+    fitted = log_evidence(leader.misfit, measurement.samples, noise_var, 0)
     line = _Line(
         vector, *leader.paths[:2], leader.parameters, fitted - evidence, error + disagreement
     )
     if complete.all():
         return line
     # What is left counts as diffuse. It then costs as much evidence as it did as noise.
-    noise_var = measurement.noise_var
     rest = diffuse(leader.residual.squeeze(-1), [axis], measurement.samples, noise_var, noise_var)
     plain = complete | (rest.evidence < fitted)
     fitted = log_evidence(energy(rest.residual), measurement.samples, noise_var, 0)
