@@ -13,7 +13,7 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel.arrays import phasor
-from krosbl_torch.paths import fits, stacks
+from krosbl_torch.paths import stacks
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.measurement import energy
 from krosbl_torch.paths.sounding import Sounding
@@ -23,7 +23,10 @@ Refit = Callable[[Tensor, Sounding], Fit]
 
 HELD_OUT = 8  # one setting in so many
 CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is checked
-_LOST = 50.0  # log evidence: a second fit that is so far behind has failed, and proves nothing
+# Paths that were chosen to fit the pilots absorb a share of what they miss, and err by it between
+# the settings. Both figures were set on wrong and right models of other channels than are reported.
+_CHOSEN, _ABSORBED = 0.2, 1.5
+_MOST_LOAD = 0.8  # past which the residual says nothing more
 
 
 def checked(
@@ -37,8 +40,13 @@ def checked(
     # Energy in the pilots stands for energy in the channel, as it does for the fit itself.
     rate = kron.divide(power, sounding.misfit(sounding.y - fit.residual))
     spare = sounding.samples - fit.parameters
-    error = fit.error + rate * excess(sounding.misfit(fit.residual), spare, noise_var)
-    doubted = load(sounding, fit) > CROWDED
+    missing, loads = (
+        rate * excess(sounding.misfit(fit.residual), spare, noise_var),
+        load(sounding, fit),
+    )
+    error = fit.error * (1 + _CHOSEN * loads.clamp_max(1))
+    error = error + missing / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORBED
+    doubted = loads > CROWDED
     rows = (doubted if exempt is None else doubted & ~exempt).flatten(1).any(1).nonzero().flatten()
     settings = sounding.y.shape[-3]
     if not len(rows) or settings < 2:
@@ -50,10 +58,8 @@ def checked(
     missed = unseen.misfit(unseen.y - unseen.heard(second.channel))
     missed = rate * excess(missed, unseen.samples, noise_var) * settings / unseen.y.shape[-3]
     apart = energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
-    left = seen.y - seen.heard(first.channel)
-    lead = fits.evidence(seen, left, first.parameters, first.complexity) - second.evidence(seen)
-    own = stacks.take(error, rows)
-    found = torch.where(lead < _LOST, (own + apart).maximum(missed), own)
+    apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it has seen less
+    found = (stacks.take(error, rows) + apart).maximum(missed)
     return fit._replace(error=stacks.put(error, rows, found))
 
 
