@@ -22,6 +22,7 @@ from krosbl_torch.paths import BAND
 
 NEAREST = 6  # the range, in lengths of the array, down to which curved fronts are searched for
 _CURVATURE_STEP = 2.0  # radians at the edge: a front halfway between two loses 0.4 dB
+_SHORT = 24  # elements along a side, up to which matrix products beat a padded FFT
 
 
 class Aperture:
@@ -65,6 +66,11 @@ class ArrayAperture(Aperture):
         # A plane front is an outer product, which spares most of the sines and cosines.
         row = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
         self._halves = (places[::row].T, (places[:row] - places[0]).T)
+        self._transforms = [
+            torch.fft.fft(torch.eye(size).to(ratios), points)
+            for size, points in zip(array.shape, self.grid_shape, strict=True)
+            if self.angles == 2 and max(array.shape) <= _SHORT
+        ]
 
     def response(self, coordinates: Tensor) -> Tensor:
         if self.curved or self.array.size <= 16:
@@ -77,6 +83,9 @@ class ArrayAperture(Aperture):
         """Match values (..., Q) with the plane front of each grid point: (..., N), up to phases."""
         dims = tuple(range(-self.angles, 0))
         values = values.unflatten(-1, self.array.shape)
+        if self._transforms:
+            rows, columns = (matrix.to(values.dtype) for matrix in self._transforms)
+            return ((values.mT @ rows).mT @ columns).flatten(-2)
         return torch.fft.fftn(values, self.grid_shape, dims).flatten(-self.angles)
 
 
@@ -96,7 +105,7 @@ class BandAperture(Aperture):
         self._teeth = (finer * offsets / spacing).round().long()
         points = 2 * (round(float(offsets.max()) / spacing) + 1)
         self._length = finer * points
-        self._bins = torch.arange(points, device=ratios.device) - points // 4
+        self._bins = (torch.arange(points, device=ratios.device) - points // 4).roll(-(points // 4))
         period = 2 * math.pi / spacing
         self.grid = (self._bins.double() * period / points).to(dtype).unsqueeze(1)
         one = self.grid.new_ones(1, 1)
@@ -106,9 +115,10 @@ class BandAperture(Aperture):
         """Match values (..., *rest) with each delay of the grid, which takes the place of F."""
         shape = (*values.shape[:BAND], self._length, *values.shape[BAND + 1 :])
         comb = values.new_zeros(shape).index_add_(BAND, self._teeth, values)
-        return torch.fft.ifft(comb, dim=BAND, norm="forward").index_select(
-            BAND, self._bins % self._length
-        )
+        matches = torch.fft.ifft(comb, dim=BAND, norm="forward")
+        if self._length == len(self._bins):
+            return matches
+        return matches.index_select(BAND, self._bins % self._length)
 
 
 class Coordinates(NamedTuple):

@@ -71,9 +71,10 @@ def linear_model(
         part.later if view.basis is None else part.later @ view.basis.mT
         for part, view in zip(parts[::-1], views, strict=True)
     )
-    at_bs = torch.einsum("...crk,...dr->...cdk", user.first.conj(), b_station)
-    at_ms = torch.einsum("...cp,...dpk->...cdk", b_user.conj(), station.first)
-    across = (at_bs * at_ms).sum(-1)[..., user.columns, :][..., station.columns]
+    mine = user.first.unsqueeze(-3) * b_user[..., None, None]
+    theirs = station.first.unsqueeze(-2) * b_station[..., None, :, None]
+    across = (mine.flatten(-3).conj() @ theirs.flatten(-3).mT)[..., user.columns, :]
+    across = across[..., station.columns]
     across = (user.factors.conj().unsqueeze(-1) * across * station.factors.unsqueeze(-2)).real
     rows = torch.cat([user.curvature, across], -1), torch.cat([across.mT, station.curvature], -1)
     return parts, torch.cat(rows, -2), torch.cat([user.slope, station.slope], -1)

@@ -5,13 +5,14 @@ get an FFT along the long axis, and only the highest peaks of that an exact scor
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel.arrays import phasor
-from krosbl_torch.paths import BAND, stacks
+from krosbl_torch.paths import BAND, USERS, stacks
 from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.paths.measurement import Axis, Measurement, energy, root
 
@@ -48,7 +49,7 @@ def strongest(
     """Return up to `count` paths (..., P, D), and the energy (..., P) that each explains alone."""
     first = measurement.axes[0]
     aperture, lists = first.aperture, torch.Size((*measurement.samples.shape[:2], 0, 1))
-    rows, elsewhere = _strongest_cells(measurement, residual, lists, cells)
+    rows, elsewhere = _strongest_cells(measurement.axes, _rough(residual), lists, cells)
     powers = _powers(aperture, rows).flatten(-3, -2)
     heights = powers.amax(-2)
     if not aperture.curved:
@@ -98,12 +99,20 @@ def beams(axis: Axis) -> Tensor:
     return columns / root(seen + _BLIND * seen.mean(-1, keepdim=True))
 
 
+def _rough(residual: Tensor) -> Tensor:
+    """Return a residual (..., K, E) in single precision, which is enough to draw up a shortlist."""
+    size = root(energy(residual, 2).sum((USERS, BAND), keepdim=True))
+    return (residual / size[..., None, None]).to(torch.complex64)
+
+
 def _strongest_cells(
-    measurement: Measurement, residual: Tensor, lists: torch.Size, count: int
+    axes: Sequence[Axis], residual: Tensor, lists: torch.Size, count: int
 ) -> tuple[Tensor, Tensor]:
     """Return the residual at the long axis's elements (..., C, Q) in the strongest C cells of
     the other axes, and those cells' coordinates (..., C, D)."""
-    first, *later = measurement.axes
+    first, *later = axes
+    through = None if first.through is None else first.through.to(residual.dtype)
+    first = Axis(first.aperture, first.slopes.to(residual.dtype), through=through)
     grids = [axis.aperture.grid for axis in later]
     band = later.pop().aperture if later and isinstance(later[-1].aperture, BandAperture) else None
     # Users and subcarriers add up in phase only at the elements. Where there is one of each,
@@ -112,7 +121,7 @@ def _strongest_cells(
     rows = first.adjoint(residual.mT, lists).mT if pooled else residual
     if band is not None:
         rows, count = band.spectrum(rows), count * math.ceil(len(band.grid) / 16) ** 0.5
-    filters = [beams(axis) for axis in later]
+    filters = [beams(axis).to(residual.dtype) for axis in later]
 
     def powers_of(rows: Tensor, through: Tensor | None, *filters: Tensor) -> Tensor:
         rows = rows.unflatten(-1, [each.shape[-2] for each in filters] or [1])
@@ -161,7 +170,9 @@ def _powers(aperture: ArrayAperture, values: Tensor) -> Tensor:
     """Return the power (..., C, N) with which values (..., Q) match each front and grid point."""
     values = values.unsqueeze(-2)
     if aperture.curved:
-        values = values * phasor(-aperture.curvatures @ aperture.places[:, aperture.angles :].T)
+        values = values * phasor(-aperture.curvatures @ aperture.places[:, aperture.angles :].T).to(
+            values.dtype
+        )
     return kron.abs2(aperture.spectrum(values))
 
 
