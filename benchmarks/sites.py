@@ -21,8 +21,8 @@ def errors(seed: int) -> np.ndarray:
     """Return the NMSE (ways, settings, users) at one site."""
     count, shape = USERS + PAST, CLUSTERED["irs_shape"]
     setting: dict = CLUSTERED | {"users": count, "seed": seed}
-    past = (tensor[USERS:] for tensor in simulate(count, 20, **setting)[:3])
-    site = fit_site(*past, irs_shape=shape, progress=False)  # type: ignore[arg-type,misc]
+    Y, X, Theta = (tensor[USERS:] for tensor in simulate(count, 20, **setting)[:3])
+    site = fit_site(Y, X, Theta, irs_shape=shape, progress=False)
     found = np.empty((len(WAYS), len(SETTINGS), USERS))
     for column, K_I in enumerate(SETTINGS):
         Y, X, Theta, _, truth = (
@@ -30,7 +30,7 @@ def errors(seed: int) -> np.ndarray:
         )
         ways: list[dict] = [{}, {"shared_link": True}, {"method": site}]
         for row, way in enumerate(ways):
-            estimate = estimate_channel(Y, X, Theta, **way | {"irs_shape": shape})
+            estimate = estimate_channel(Y, X, Theta, irs_shape=shape, **way)
             found[row, column] = nmse(estimate.cascaded, truth)
     return found
 

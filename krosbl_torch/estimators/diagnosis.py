@@ -41,7 +41,7 @@ DIRECT = "there is a direct path, which this fit leaves out: pass direct=True"
 CURVED = "the wavefronts at the surface are curved: pass near_field=True"
 NOT_SHARED = "they fit when taken alone, so the users do not share a link: pass shared_link=False"
 OTHER_MODEL = (
-    'method="auto" fits them and this method does not. If it is a site, that has changed: '
+    'method="auto" fits them and this method does not: use that, or if the method is a site, '
     "learn it again with fit_site"
 )
 OFF_GRID = (

@@ -12,6 +12,7 @@ from krosbl_torch.paths.posterior import gauss_newton, infer
 from krosbl_torch.paths.sounding import Sounding
 
 _SIGNIFICANT = 13.0  # noise variances, beyond the half of one that each coordinate takes by chance
+_UNFINISHED = 3.0  # what paths not yet found add to a user's score, which no crowd averages out
 _LONG = 24  # wavelengths, from which a near source turns the edges' phases by a radian or more
 _FAN = 0.9  # parameters for each setting
 
@@ -37,6 +38,7 @@ def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
     ]
     chance = extra / 2 * paths.present.sum(-1)
     score = ((promised[1] - promised[0]) / flat.level - chance).flatten(1).sum(1)
+    score = score - _UNFINISHED * (sounding.users - 1)
     # A short array is seldom near enough, and neighbouring rays can pass for a curved front.
     if not _is_long(plane.array):
         return score > 2 * _SIGNIFICANT * sounding.users**0.5

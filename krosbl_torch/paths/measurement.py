@@ -43,10 +43,11 @@ class Axis(NamedTuple):
         """Apply the adjoint of `sense` to pilots (..., P, R·K), and pool users: (..., P, Q)."""
 
         def back(pilots: Tensor, through: Tensor | None, sensing: Tensor) -> Tensor:
+            sensing = sensing.to(pilots.dtype)
             if through is None:
                 return _times(pilots, sensing.conj())
             parts = _times(pilots.unflatten(-1, (through.shape[-2], -1)).conj(), sensing)
-            return (parts * through.unsqueeze(-3)).sum(-2).conj()
+            return (parts * through.to(parts.dtype).unsqueeze(-3)).sum(-2).conj()
 
         bands = torch.Size((*lists[:3], 0))
         return stacks.in_blocks(

@@ -18,7 +18,7 @@ _LIKELY = 1.0  # times the power of noise's best path
 _ADDS = 4
 _MOST_ROUNDS = 6
 _JOINT_STEPS = 5
-_WORTH = 5.0  # the log evidence that a round must earn for another to follow
+_WORTH = 5.0  # the log evidence that a round, or a rival start, must earn
 _RESTARTS = 2
 _FEW = 1.1
 _AT_ONCE = 32  # users whose rivals are held together
@@ -47,7 +47,7 @@ def deepened(
         new = two.pruned(some, settling(some, new, sides), sides)
         after = fits.evidence_of_links(some, new, sides)
         earned = (after - before).flatten(1).sum(1)
-        kept = (earned > -_WORTH).nonzero().flatten()
+        kept = (earned > _WORTH).nonzero().flatten()
         if len(kept):
             links = stacks.put(links, active[kept], stacks.take(new, kept))
         going = (

@@ -22,7 +22,9 @@ _BLIND = 1e-2  # added to a column's energy, so that no path is sought where the
 def searchable(axis: Axis) -> Axis:
     """Give a first axis its `lags`."""
     aperture = axis.aperture
-    seen = kron.abs2(aperture.spectrum(axis.sensing.detach().conj())).sum(-2)
+    sensing = axis.sensing.detach().conj().to(torch.complex64)
+    entries = sensing.shape[-2] * len(aperture.grid)
+    seen = stacks.in_blocks(lambda S: kron.abs2(aperture.spectrum(S)).sum(-2), entries, sensing)
     dims = tuple(range(-aperture.angles, 0))
     lags = torch.fft.ifftn(seen.unflatten(-1, aperture.grid_shape), dim=dims)
     return axis._replace(lags=lags.flatten(-aperture.angles))
@@ -111,8 +113,6 @@ def _strongest_cells(
     """Return the residual at the long axis's elements (..., C, Q) in the strongest C cells of
     the other axes, and those cells' coordinates (..., C, D)."""
     first, *later = axes
-    through = None if first.through is None else first.through.to(residual.dtype)
-    first = Axis(first.aperture, first.slopes.to(residual.dtype), through=through)
     grids = [axis.aperture.grid for axis in later]
     band = later.pop().aperture if later and isinstance(later[-1].aperture, BandAperture) else None
     # Users and subcarriers add up in phase only at the elements. Where there is one of each,

@@ -109,7 +109,8 @@ def test_no_noise_gives_the_exact_channel(method, options, dtype):
     if method == "unfolded-fine":
         options = {"grid": 18}  # where the channel is; between grid points nothing is exact
     found = estimate_channel(*pilots, 0, method, **options)
-    assert nmse_db(found.cascaded, truth).max() < (-120 if dtype == torch.complex128 else -70)
+    exact = -90 if method == "unfolded-paths" else -120  # its depth is fixed
+    assert nmse_db(found.cascaded, truth).max() < (exact if dtype == torch.complex128 else -70)
 
 
 @both

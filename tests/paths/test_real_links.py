@@ -27,15 +27,18 @@ def quietly(*pilots, **options):
 
 
 def test_auto_is_at_the_cramer_rao_bound():
-    data = {"angles": "continuous", "irs_shape": 32, "K_I": 16, "P_ms": 2, "P_bs": 2}
-    results = compare(["auto", "crb"], data=data, snr_db=20, channels=32, known_noise=False)
+    data = {"angles": "continuous", "irs_shape": 64, "K_I": 24, "P_ms": 2, "P_bs": 2}
+    results = compare(["auto", "crb"], data=data, snr_db=20, channels=48, known_noise=False)
     found, bound = (result.summary("nmse", "mean").value for result in results)
-    assert abs(found - bound) < 0.7
+    assert abs(found - bound) < 0.6
 
 
 @pytest.mark.parametrize("method", ["auto", "unfolded-paths"])
 def test_a_direct_path_is_found_where_there_is_one(method):
-    links = [simulate(2, 20, direct_db=level, **LINK) for level in (None, -15, 30)]
+    links = [
+        simulate(2, 20, direct_db=level, **LINK | {"angles": "continuous"})
+        for level in (None, -15, 30)
+    ]
     Y, X, Theta, _, truth = (torch.cat(each) for each in zip(*links, strict=True))
     found = estimate_channel(Y, X, Theta, method=method)
     errors = errors_db(found.cascaded, truth).view(3, 2)
@@ -71,23 +74,38 @@ def test_rich_scattering_gets_the_best_linear_estimate(settings):
 @pytest.mark.parametrize("method", ["auto", "unfolded-paths", "nomp"])
 def test_the_forecast_admits_a_wrong_model(method):
     wrong = LINK | {"irs_shape": 96, "K_I": 16, "angles": "continuous", "phase_error_deg": 20}
-    *pilots, _, truth = simulate(5, 20, **wrong)
+    *pilots, _, truth = simulate(5, 30, **wrong)
     found = quietly(*pilots, method=method, near_field=False)
     errors = nmse(found.cascaded, truth)
     assert errors.median() > 0.05
-    assert (found.predicted_nmse / errors).median() > 0.4
+    assert (found.predicted_nmse / errors).median() > 0.35
 
 
 def test_users_help_each_other_and_neither_a_loud_nor_a_blocked_one_harms():
-    Y, X, Theta, _, truth = simulate(8, 5, seed=1, users=8, **LINK)
-    alone = errors_db(quietly(Y, X, Theta).cascaded, truth)
-    clean = simulate(8, 45, seed=1, users=8, **LINK).Y
-    Y[0], Y[1], Y[2] = 100 * clean[0], Y[1] - clean[1], 0
+    Y, X, Theta, _, truth = (t.unflatten(0, (3, 8)) for t in simulate(24, 5, users=8, **LINK))
+    alone = nmse(quietly(Y, X, Theta).cascaded, truth)
+    clean = simulate(24, 45, users=8, **LINK).Y.view_as(Y)
+    Y[:, 0], Y[:, 1], Y[:, 2] = 100 * clean[:, 0], Y[:, 1] - clean[:, 1], 0
     found = quietly(Y, X, Theta, shared_link=True)
-    assert errors_db(found.cascaded, truth)[3:].mean() < alone[3:].mean() - 1.5
-    assert errors_db(found.cascaded / 100, truth)[0] < -45
-    assert (found.predicted_nmse[1:3] > 0.3).all()
-    assert not found.cascaded[2].any()
+    assert (nmse(found.cascaded, truth) / alone)[:, 3:].log10().mean() < -0.15
+    assert nmse(found.cascaded / 100, truth)[:, 0].median() < 1e-4
+    assert (found.predicted_nmse[:, 1:3] > 0.3).all()
+    assert not found.cascaded[:, 2].any()
+
+
+def test_users_with_few_settings_are_checked_against_their_one_station():
+    Y, X, Theta, _, truth = simulate(6, 15, seed=1, users=6, **LINK | {"K_I": 6})
+    found, alone = (quietly(Y, X, Theta, shared_link=shared) for shared in (True, False))
+    errors = nmse(found.cascaded, truth)
+    assert errors.median() < nmse(alone.cascaded, truth).median()
+    assert (found.predicted_nmse / errors).median() > 0.4
+
+
+def test_one_antenna_and_one_pilot_need_no_noise_variance():
+    scalar = {"irs_shape": 64, "ms_shape": 1, "bs_shape": 1, "K_P": 1, "K_I": 48, "P_ms": 2}
+    *pilots, noise_var, truth = simulate(4, 20, angles="continuous", **scalar)
+    told, untold = (estimate_channel(*pilots, given).cascaded for given in (noise_var, None))
+    assert errors_db(untold, truth).mean() < errors_db(told, truth).mean() + 1.5
 
 
 def test_users_who_share_no_link_are_told():

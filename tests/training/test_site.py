@@ -25,7 +25,7 @@ def test_a_site_is_learned_from_a_file_logged_and_compared(tmp_path):
     command = ["experiment=site", "data.path=pilots.npz", "data.names.Y=rx", "output=site"]
     run("train", *command, "data.irs_shape=[3,4]", "data.near_field=false")
     first, *_, last = scalars("site")["site/held_out_residual_db"].values()
-    assert last < -27 < -20 < first
+    assert last < -27 < -24 < first
     assert EventAccumulator("site").Reload().Tags()["images"] == ["site/element_gains"]
     assert (tmp_path / "site/element_gains.png").read_bytes().startswith(b"\x89PNG")
     assert "already holds a site" in refusal("train", *command)
