@@ -19,8 +19,8 @@ WAYS = ("alone", f"{USERS} users together", f"with a site learned from {PAST} ot
 
 def errors(seed: int) -> np.ndarray:
     """Return the NMSE (ways, settings, users) at one site."""
-    count, shape = USERS + PAST, CLUSTERED["irs_shape"]
-    setting: dict = CLUSTERED | {"users": count, "seed": seed}
+    count, shape = USERS + PAST, (16, 16)
+    setting: dict = CLUSTERED | {"irs_shape": shape, "users": count, "seed": seed}
     Y, X, Theta = (tensor[USERS:] for tensor in simulate(count, 20, **setting)[:3])
     site = fit_site(Y, X, Theta, irs_shape=shape, progress=False)
     found = np.empty((len(WAYS), len(SETTINGS), USERS))

@@ -6,14 +6,14 @@ defaults:
 model: {kind: paths, layers: 11, learnable: true}
 trainer: {precision: 32-true}
 fit:
-  steps: 1800
+  steps: 4200
   batch_size: 12
   learning_rate: 0.006
   tail: 0.0
   snr_db: [-10, 40]
   withhold_noise: 0.8
   held_out: 96
-  validate_every: 600
+  validate_every: 2100
   mix:
     - {K_I: 32, snr_db: [-10, 15]}
     - {K_I: 16}

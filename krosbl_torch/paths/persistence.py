@@ -19,6 +19,7 @@ _ADDS = 4
 _MOST_ROUNDS = 6
 _JOINT_STEPS = 5
 _WORTH = 5.0  # the log evidence that a round, or a rival start, must earn
+_WORTH_EACH = 1.0  # and for each further user, for another round to follow
 _RESTARTS = 2
 _FEW = 1.1
 _AT_ONCE = 32  # users whose rivals are held together
@@ -50,9 +51,8 @@ def deepened(
         kept = (earned > _WORTH).nonzero().flatten()
         if len(kept):
             links = stacks.put(links, active[kept], stacks.take(new, kept))
-        going = (
-            (earned > _WORTH * (sounding.users * sounding.y.shape[3]) ** 0.5).nonzero().flatten()
-        )
+        enough = _WORTH * sounding.y.shape[3] ** 0.5 + _WORTH_EACH * (sounding.users - 1)
+        going = (earned > enough).nonzero().flatten()
         if not len(going):
             break
         active, (some, old, before) = active[going], stacks.take((some, new, after), going)
