@@ -23,7 +23,6 @@ Refit = Callable[[Tensor, Sounding], Fit]
 
 HELD_OUT = 8  # one setting in so many
 CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is checked
-_RESOLVED = 0.5  # and so many more over a band, whose delays part the paths, if only noise is left
 # Paths that were chosen to fit the pilots absorb a share of what they miss, and err by it between
 # the settings. Both figures were set on wrong and right models of other channels than are reported.
 _CHOSEN, _ABSORBED = 0.2, 1.5
@@ -47,7 +46,7 @@ def checked(
     )
     error = fit.error * (1 + _CHOSEN * loads.clamp_max(1))
     error = error + missing / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORBED
-    doubted = loads > CROWDED + _RESOLVED * len(sounding.band) * (missing == 0)
+    doubted = loads > CROWDED
     rows = (doubted if exempt is None else doubted & ~exempt).flatten(1).any(1).nonzero().flatten()
     settings = sounding.y.shape[-3]
     if not len(rows) or settings < 2:
