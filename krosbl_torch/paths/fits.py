@@ -8,6 +8,7 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.paths import links as two
+from krosbl_torch.paths import stacks
 from krosbl_torch.paths.apertures import Aperture
 from krosbl_torch.paths.layer import THRESHOLD
 from krosbl_torch.paths.links import BOTH, STATION, USER, Links
@@ -26,8 +27,6 @@ from krosbl_torch.paths.sounding import Sounding
 
 RANK = 6  # of the other link's directions, which a link's own fit is judged in
 _FAINT_FOLDS = 3.0
-
-_Halves = list[tuple[two.Half, Posterior]]
 
 
 class Fit(NamedTuple):
@@ -75,35 +74,44 @@ def of_links(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> F
     """
     matrices = [two.matrix(sounding, side, links.link(side).paths) for side in BOTH]
     with torch.no_grad():
-        halves, error = _halves(sounding, links, sides), torch.zeros_like(links.level)
-        for view, posterior in halves:
-            other = energy(matrices[1 - view.side].mT) / view.unit.square().unsqueeze(-1)
-            error = error + channel_error(view.measurement, posterior, other)
+        parameters, cost, error = _costs(sounding, links, sides, matrices)
         left = two.residual(sounding, links)
     coordinates, gains = _pairs(sounding, links.user.paths, links.station.paths)
     channel = matrices[USER].unsqueeze(-2) * matrices[STATION].unsqueeze(-3)
-    return Fit(channel, coordinates, gains, left, *_costs(sounding, halves), error)
+    return Fit(channel, coordinates, gains, left, parameters, cost, error)
 
 
 def evidence_of_links(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Tensor:
     """Return `of_links(…).evidence(…)`, at less cost."""
-    costs = _costs(sounding, _halves(sounding, links, sides))
-    return evidence(sounding, two.residual(sounding, links), *costs)
+    parameters, cost, _ = _costs(sounding, links, sides)
+    return evidence(sounding, two.residual(sounding, links), parameters, cost)
 
 
-def _halves(sounding: Sounding, links: Links, sides: Sequence[int]) -> _Halves:
-    views = [two.half(sounding, links, side, RANK) for side in sides]
-    return [(view, infer(view.measurement, links.link(view.side).paths)) for view in views]
+def _costs(
+    sounding: Sounding, links: Links, sides: Sequence[int], matrices: Sequence[Tensor] = ()
+) -> Tensor:
+    """Return each user's parameters, their complexity and, given both links' `matrices`, the
+    expected error: (3, ...)."""
 
+    def own(sounding: Sounding, links: Links, side: int, other: Tensor | None) -> Tensor:
+        view, paths = two.half(sounding, links, side, RANK), links.link(side).paths
+        measurement, share = view.measurement, 1 / sounding.users if side == STATION else 1
+        posterior = infer(measurement, paths.only(paths.present))
+        cost, error = complexity(measurement, posterior, posterior.level), 0 * links.level
+        if other is not None:
+            weights = energy(other.mT) / view.unit.square().unsqueeze(-1)
+            error = channel_error(measurement, posterior, weights)
+        parts = share * posterior.parameters, share * cost, error
+        return torch.stack(torch.broadcast_tensors(*parts), -1)
 
-def _costs(sounding: Sounding, halves: _Halves) -> tuple[Tensor, Tensor]:
-    """Return each user's parameters (...) and their complexity (...)."""
-    parameters = cost = torch.zeros_like(sounding.samples)
-    for view, posterior in halves:
-        share = 1 / sounding.users if view.side == STATION else 1
-        parameters = parameters + share * posterior.parameters
-        cost = cost + share * complexity(view.measurement, posterior, posterior.level)
-    return parameters, cost
+    total = links.level.new_zeros(3)
+    for side in sides:
+        other, users = (
+            matrices[1 - side] if matrices else None,
+            sounding.users if side == USER else 1,
+        )
+        total = total + stacks.by_users(own, users, sounding, links, side, other)
+    return total.movedim(-1, 0)
 
 
 def synthesis(apertures: Sequence[Aperture], coordinates: Tensor, gains: Tensor) -> Tensor:

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.controller import OUTPUTS, features
-from krosbl_torch.paths.links import BOTH, Links
+from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
 from krosbl_torch.paths.measurement import Measurement, energy
 from krosbl_torch.paths.posterior import PathList, Posterior, gauss_newton, infer, with_mean_gains
 from krosbl_torch.paths.search import strongest
@@ -57,7 +57,22 @@ class PathLayer(nn.Module):
 
         `adds` replaces the layer's own number. A new path needs `least` times noise's best power.
         """
+
+        def user(sounding: Sounding, links: Links) -> tuple[Link, Tensor]:
+            fitted = self._fitted(sounding, links, USER, adds, least)
+            return fitted.user, fitted.level
+
+        if side == STATION:
+            return self._fitted(sounding, links, STATION, adds, least)
+        link, level = stacks.by_users(user, sounding.users, sounding, links)
+        return Links(link, links.station, level)
+
+    def _fitted(
+        self, sounding: Sounding, links: Links, side: int, adds: int | None, least: float
+    ) -> Links:
         view, paths = two.half(sounding, links, side, self.rank), links.link(side).paths
+        if least:  # outside the fixed schedule, lists differ in length
+            paths = paths.only(paths.present)
         if count := self.adds[side] if adds is None else adds:
             measurement, left = view.measurement, two.left_of(sounding, links, view)
             new, explained = strongest(measurement, left, count, cells=max(6, 2 * count))

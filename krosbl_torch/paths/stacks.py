@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ from krosbl_torch.paths import BAND, RIVALS, USERS
 Stack = TypeVar("Stack")
 
 _BLOCK = 2**19  # entries of a temporary that still suit the cache
+_CROWD = 32  # users whose Gram matrices do
 
 
 def each(function: Callable[..., Tensor], first: Stack, *others: Stack) -> Stack:
@@ -52,6 +54,22 @@ def ungrouped(stack: Stack, groups: int, users: int) -> Stack:
         return tensor.expand(groups, users, *tensor.shape[2:]).flatten(0, 1).unsqueeze(1)
 
     return each(split, stack)
+
+
+def by_users(function: Callable[..., Stack], users: int, *given: Any) -> Stack:
+    """Call a function that treats each of many `users` alone on a few at a time, and join."""
+    if users <= _CROWD:
+        return function(*given)
+
+    def part(tensor: Tensor, first: int) -> Tensor:
+        return tensor[:, first : first + _CROWD] if tensor.shape[USERS] == users else tensor
+
+    def join(*tensors: Tensor) -> Tensor:
+        longest = max(tensors, key=lambda tensor: tensor.shape[4:])
+        return torch.cat([_padded(tensor, longest)[0] for tensor in tensors], USERS)
+
+    parts = (each(partial(part, first=first), given) for first in range(0, users, _CROWD))
+    return each(join, *(function(*some) for some in parts))
 
 
 def choose(first: Tensor, a: Stack, b: Stack) -> Stack:
