@@ -15,6 +15,7 @@ from krosbl_torch.paths.tied import fit_tied, rank_one
 
 _CLEAR = 1.3  # times the power of noise's best path: noise all but never reaches this
 _FREE_PATHS = 16  # as a rival to two links, which serve better where there are more
+_PATIENCE = 3  # one new path often pays only once the next has freed its neighbours
 _STRONG = 1000.0  # the pilots' signal energy over the noise variance
 _SCATTER = 1.25  # by which an estimate of the noise may fall short
 _SOFT = 2.0  # log evidence that the layers spend on each path that they only half believe in
@@ -64,7 +65,7 @@ def or_free(sounding: Sounding, fit: Fit, noise_var: Tensor, lost: Tensor, lead:
 
 def free_paths(sounding: Sounding, most: int = pursuit.MOST_PATHS) -> Fit:
     whole = sounding.whole()
-    return fits.of_paths(sounding, pursuit.best(whole, pursuit.pursue(whole, most=most)))
+    return fits.of_paths(sounding, pursuit.best(whole, pursuit.pursue(whole, 1, _PATIENCE, most)))
 
 
 def slack(links: Links) -> Tensor:
