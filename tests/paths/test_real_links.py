@@ -9,6 +9,7 @@ import torch
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.channel import link
 from krosbl_torch.evaluation import compare
+from krosbl_torch.paths import stacks
 from tests.helpers import distance
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -106,6 +107,15 @@ def test_one_antenna_and_one_pilot_need_no_noise_variance():
     *pilots, noise_var, truth = simulate(4, 20, angles="continuous", **scalar)
     told, untold = (estimate_channel(*pilots, given).cascaded for given in (noise_var, None))
     assert errors_db(untold, truth).mean() < errors_db(told, truth).mean() + 1.5
+
+
+def test_a_crowd_in_parts_gives_what_it_gives_whole(monkeypatch):
+    pilots = simulate(5, 15, users=5, **LINK)[:3]
+    whole = quietly(*pilots, shared_link=True)
+    monkeypatch.setattr(stacks, "_CROWD", 2)
+    parted = quietly(*pilots, shared_link=True)
+    assert distance(parted.cascaded, whole.cascaded) < 1e-8
+    assert distance(parted.predicted_nmse, whole.predicted_nmse) < 1e-6
 
 
 def test_users_who_share_no_link_are_told():
