@@ -79,17 +79,11 @@ def _solved(
     settings = irs.sensing[0, :, 0, 0]
     # Users who were sent the same settings add up before the product.
     for sensing, users in zip(settings, user[0, :, 0].chunk(len(settings)), strict=True):
-        ends = sum(
-            (rows.mH @ rows) * (heard.mH @ heard)
-            for rows, heard in zip(
-                users.transpose(0, 1).flatten(1, 2), station[0, 0, 0], strict=True
-            )
-        )
+        pairs = zip(users.transpose(0, 1).flatten(1, 2), station[0, 0, 0], strict=True)
+        ends = sum((rows.mH @ rows) * (heard.mH @ heard) for rows, heard in pairs)
         gram += (sensing.mH @ sensing) * ends
-    left = (
-        two.residual(with_gains(sounding, gains), links)
-        * links.level.rsqrt()[..., None, None, None]
-    )
+    left = two.residual(with_gains(sounding, gains), links)
+    left = left * links.level.rsqrt()[..., None, None, None]
     back = irs._replace(through=station).adjoint(two.as_heard(left, two.USER, None).mT, user.shape)
     matched = (back * user.conj()).flatten(0, -2).sum(0) + gram @ (gains - 1)
 

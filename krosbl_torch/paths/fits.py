@@ -26,7 +26,7 @@ from krosbl_torch.paths.posterior import (
 from krosbl_torch.paths.sounding import Sounding
 
 RANK = 6  # of the other link's directions, which a link's own fit is judged in
-_FAINT_FOLDS = 3.0
+_FAINT_FOLDS = 3.0  # e-folds of power above the threshold, in which faint paths are counted
 
 
 class Fit(NamedTuple):
@@ -106,10 +106,8 @@ def _costs(
 
     total = links.level.new_zeros(3)
     for side in sides:
-        other, users = (
-            matrices[1 - side] if matrices else None,
-            sounding.users if side == USER else 1,
-        )
+        other = matrices[1 - side] if matrices else None
+        users = sounding.users if side == USER else 1
         total = total + stacks.by_users(own, users, sounding, links, side, other)
     return total.movedim(-1, 0)
 

@@ -24,7 +24,7 @@ Refit = Callable[[Tensor, Sounding], Fit]
 HELD_OUT = 8  # one setting in so many
 CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is checked
 # Paths that were chosen to fit the pilots absorb a share of what they miss, and err by it between
-# the settings. Both figures were set on wrong and right models of other channels than are reported.
+# the settings. These figures are empirical: from right and wrong models, on tuning channels.
 _CHOSEN, _ABSORBED = 0.2, 1.5
 _MOST_LOAD = 0.8  # past which the residual says nothing more
 
@@ -40,10 +40,8 @@ def checked(
     # Energy in the pilots stands for energy in the channel, as it does for the fit itself.
     rate = kron.divide(power, sounding.misfit(sounding.y - fit.residual))
     spare = sounding.samples - fit.parameters
-    missing, loads = (
-        rate * excess(sounding.misfit(fit.residual), spare, noise_var),
-        load(sounding, fit),
-    )
+    missing = rate * excess(sounding.misfit(fit.residual), spare, noise_var)
+    loads = load(sounding, fit)
     error = fit.error * (1 + _CHOSEN * loads.clamp_max(1))
     error = error + missing / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORBED
     doubted = loads > CROWDED

@@ -26,7 +26,7 @@ from krosbl_torch.paths.posterior import (
 from krosbl_torch.paths.sounding import Sounding
 
 _ENOUGH = 0.3  # noise variances, by which a step must promise to lower the cost
-_RANK = 8
+_RANK = 8  # of the other link's directions
 _HELD = 1e6  # the prior's weight on a parameter that must not move
 
 
@@ -117,9 +117,8 @@ def _linearised(links: Links, view: two.Half, left: Tensor) -> _Linear:
     )
 
     ridge = ridge_of(paths.gamma) * view.unit.square().unsqueeze(-1)
-    held_back = (ridge * kron.abs2(paths.gains)).unsqueeze(
-        -2
-    ) * measurement.coordinates.spreads.square()[:, None]
+    spreads = measurement.coordinates.spreads.unsqueeze(1)
+    held_back = (ridge * kron.abs2(paths.gains)).unsqueeze(-2) * spreads.square()
     bends = torch.cat([ridge, ridge, held_back.flatten(-2)], -1)
     half, (precision, pull) = links.level[..., None, None] / 2, measurement.prior()
     pulled = (half * pull_on(paths, pull)).flatten(-2)

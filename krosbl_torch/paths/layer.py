@@ -16,9 +16,9 @@ from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.paths.squint import whole_turns
 
 NEW_GAMMA = 50.0  # a new path's: weak enough not to displace the old ones before it is judged
-_DAMPING = 0.02
-_SHARPNESS = 8.0  # of the classical threshold, which passes half of γ at 1.6 times noise's peak
-THRESHOLD = 1.6
+_DAMPING = 0.02  # of the classical step, as a share of the curvature's diagonal
+_SHARPNESS = 8.0  # of the classical threshold, as a power of a path's strength
+THRESHOLD = 1.6  # times noise's peak, where the classical M-step passes half of γ
 _LEAST_GAMMA = 1e-2  # a path that is all but off still follows its peak, and can return
 
 

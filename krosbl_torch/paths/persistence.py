@@ -15,15 +15,15 @@ from krosbl_torch.paths.search import strongest
 from krosbl_torch.paths.sounding import Sounding
 
 _LIKELY = 1.0  # times the power of noise's best path
-_ADDS = 4
+_ADDS = 4  # paths to a link in a round
 _MOST_ROUNDS = 6
 _JOINT_STEPS = 5
 _WORTH = 5.0  # the log evidence that a round, or a rival start, must earn
 _WORTH_EACH = 1.0  # and for each further user, for another round to follow
 _RESTARTS = 2
-_FEW = 1.1
+_FEW = 1.1  # times noise's peak: so few pilots that the strongest match is often a wrong one
 _AT_ONCE = 32  # users whose rivals are held together
-_STARTS = 16
+_STARTS = 16  # rival first paths
 _SURVIVORS = {2: 6, 4: 2}  # after so many layers, so many rivals go on
 
 

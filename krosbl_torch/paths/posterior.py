@@ -168,12 +168,8 @@ def gram_of(first: Tensor, later: Tensor, lists: torch.Size) -> Tensor:
     count, copies = first.shape[-2], later.shape[-3] - 1
 
     def product(a: Tensor, b: Tensor) -> Tensor:
-        a, b = (
-            a.flatten(-3, -2),
-            torch.cat([*[b[..., :1, :, :]] * first.shape[-3], b[..., 1:, :, :]], -3).flatten(
-                -3, -2
-            ),
-        )
+        b = torch.cat([*[b[..., :1, :, :]] * first.shape[-3], b[..., 1:, :, :]], -3)
+        a, b = a.flatten(-3, -2), b.flatten(-3, -2)
         gram = a.conj() @ a.mT
         if copies:  # the later axes' derivatives share A's factor
             gram = torch.cat([gram, *[gram[..., :count, :]] * copies], -2)
@@ -261,6 +257,5 @@ def _relative_precision(
     """Return the coordinates' posterior precision in units of the prior's, and those units."""
     scale = measurement.prior()[0].rsqrt().repeat_interleave(posterior.ridge.shape[-1], -1)
     precision = posterior.curvature * scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    return precision * (2 / level[..., None, None]) + torch.diag_embed(
-        torch.ones_like(scale)
-    ), scale
+    prior = torch.diag_embed(torch.ones_like(scale))
+    return precision * (2 / level[..., None, None]) + prior, scale

@@ -18,10 +18,10 @@ from krosbl_torch.paths.measurement import Measurement, energy
 from krosbl_torch.paths.posterior import log_evidence
 from krosbl_torch.paths.sounding import Sounding
 
-_WIDTHS = (1, 12, 96)
+_WIDTHS = (1, 12, 96)  # of the beams, tried in turn
 _MARGIN = 8.0  # log evidence over every list that leaves more than noise: no need to search wider
-_EFFORT = 25_000
-_PATIENCE = 5
+_EFFORT = 25_000  # rivals times the square of the settings, which a step's cost goes by
+_PATIENCE = 5  # paths that earn nothing before a list is given up
 _MOST_PATHS = 24
 _LEAST_SPARE = 16  # samples beyond a rank-one fit, for their variance to stand for the noise's
 
@@ -121,9 +121,8 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam, most: Tensor) -> _Lin
         (paths.gains.unsqueeze(-2) @ axis.aperture.response(paths.coordinates)).squeeze(-2)
         for paths in (leader.paths, beam.paths)
     )
-    disagreement = (beam.evidence.softmax(RIVALS) * energy(others - others[:, :, :1])).sum(
-        RIVALS, True
-    )
+    distances = energy(others - others[:, :, :1])
+    disagreement = (beam.evidence.softmax(RIVALS) * distances).sum(RIVALS, keepdim=True)
     error = fits.channel_error(measurement, leader)
     noise_var = leader.level.minimum(most)
     fitted = log_evidence(leader.misfit, measurement.samples, noise_var, 0)
