@@ -4,6 +4,7 @@ Each is left out unless the pilots plainly hold it, and tested for in what that 
 the channels that fail a test are fitted again.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,7 @@ from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.sbl.modes import full_precision
 
 _CURVED_LEAD = 5.0  # the log evidence that curved fronts must earn
+_LOST = 0.03  # a forecast past which curved fronts have not proved themselves
 
 # An estimate, and where (n,) its residual holds a direct path.
 _Found = tuple[ChannelEstimate, Tensor]
@@ -76,13 +78,26 @@ class _Attempt:
         rows = groups[suspects].flatten()
         bent = self._begin(pilots[rows], centred[rows], curved=True)
         wins = self._evidence(bent) > self._evidence(stacks.take(begun, suspects)) + _CURVED_LEAD
-        plane = torch.ones_like(groups[:, 0], dtype=torch.bool).index_fill(0, suspects[wins], False)
-        parts = []
-        for kept, state, rows in ((plane, begun, groups[plane]), (wins, bent, groups[~plane])):
-            if len(rows := rows.flatten()):
-                some = stacks.take(state, kept.nonzero().flatten())
-                parts.append((rows, self._finish(pilots[rows], centred[rows], some)))
-        return _merged(parts)
+        if not wins.any():
+            return self._finish(pilots, centred, begun)
+
+        rows, winners = (
+            groups[suspects[wins]].flatten(),
+            stacks.take(bent, wins.nonzero().flatten()),
+        )
+        curved = self._finish(pilots[rows], centred[rows], winners)
+        # Where both first passes were lost, their evidence says nothing: the plane fit may recover.
+        forecasts = pilots.Y.real.new_full((len(pilots),), math.inf)
+        forecasts[rows] = curved[0].predicted_nmse.to(forecasts)
+        doubted = (forecasts[groups].median(1).values > _LOST).nonzero().flatten()
+        if not len(others := groups[doubted].flatten()):
+            return curved
+        plane = self._finish(pilots[others], centred[others], stacks.take(begun, doubted))
+        clearer = 2 * plane[0].predicted_nmse <= forecasts[others]
+        kept = (clearer.view(-1, pilots.users).double().mean(1) > 0.5).repeat_interleave(
+            pilots.users
+        )
+        return _merged([(rows, curved), (others[kept], map_values(lambda t: t[kept], plane))])
 
     def _begin(self, pilots: Pilots, centred: Tensor, curved: bool) -> _Begun:
         sounding, units = sounding_of(pilots, centred, curved, self.given, self.carrier)

@@ -167,6 +167,12 @@ def test_beam_squint_costs_little():
     assert estimate.paths.bs.abs().max() < 1.2
 
 
+def test_a_lost_first_pass_does_not_decide_for_curved_fronts():
+    link = simulate(128, 20, seed=7, angles="continuous")
+    Y, X, Theta, _, truth = (tensor[[12, 13, 41]] for tensor in link)
+    assert errors_db(estimate_channel(Y, X, Theta).cascaded, truth).max() < -30
+
+
 def test_everything_at_once_against_exact_distances():
     effects = {"subcarriers": 4, "bandwidth": 20e6, "direct_db": 5, "rf_chains": 6, "users": 3}
     effects |= {"near_field": True, "distance": (3, 6), "irs_shape": 96, "angles": "continuous"}
