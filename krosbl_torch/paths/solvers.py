@@ -16,6 +16,9 @@ from krosbl_torch.paths.sounding import Sounding
 
 _DOUBTFUL = 0.03  # a forecast past which the layers may have started from a wrong path
 _FEW = 3.0  # times noise's peak: with more pilots that carry signal, the first path is not in doubt
+# Where pilots are fewer still, a check that raises the error so many times, and the forecast past
+# so much, may itself have been misled by the paths that it started from.
+_SCANT, _REFUTED, _SUSPECT = 1.1, 5.0, 0.01
 
 
 class Pursuit:
@@ -59,7 +62,11 @@ class Layers:
             return self._against_rivals(sounding, noise_var, links)
         if self.thorough:
             links = for_users(sounding, self.network, links, self.sides)
-        return self._checked(sounding, noise_var, links, fits.of_links(sounding, links, self.sides))
+        fit = fits.of_links(sounding, links, self.sides)
+        checked = self._checked(sounding, noise_var, links, fit)
+        if self.thorough or self.station is not None or sounding.users > 1:
+            return checked
+        return checked._replace(error=self._checked_afresh(sounding, noise_var, fit, checked))
 
     def _against_rivals(self, sounding: Sounding, noise_var: Tensor, links: Links) -> Fit:
         # With one antenna at each end every channel is tied, and two links only repeat its paths.
@@ -109,6 +116,23 @@ class Layers:
 
             error = forecast.checked(alone, own, noise_var, refit, exempt).error
         return fit._replace(error=error.view_as(fit.error))
+
+    @torch.no_grad()
+    def _checked_afresh(self, sounding: Sounding, noise_var: Tensor, fit: Fit, old: Fit) -> Tensor:
+        """Return the `old` check's error (...), raised where a fit from nothing finds more.
+
+        That check starts from paths that were chosen with the held-out settings in view. With
+        very few settings it tends to repeat a wrong fit, which no rival start has challenged.
+        """
+        suspect = (forecast.predicted_nmse(old) > _SUSPECT) & (old.error > _REFUTED * fit.error)
+        rows = (suspect & has_few_pilots(sounding, fit, _SCANT)).flatten().nonzero().flatten()
+        if not len(rows):
+            return old.error
+        some, own, noise_var, error = stacks.take((sounding, fit, noise_var, old.error), rows)
+        new = forecast.checked(
+            some, own, noise_var, lambda _, seen: fits.of_links(seen, self.first_pass(seen))
+        )
+        return stacks.put(old.error, rows, new.error.maximum(error))
 
 
 Solver = Pursuit | Layers

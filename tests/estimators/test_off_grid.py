@@ -113,6 +113,15 @@ def test_too_few_settings_are_admitted():
     assert found.predicted_nmse[failed].min() > 0.1
 
 
+def test_the_layers_alone_admit_a_wrong_start():
+    *pilots, _, truth = simulate(24, 20, K_I=8, angles="continuous")
+    with pytest.warns(KroSBLWarning):
+        found = estimate_channel(*pilots, method="unfolded-paths")
+    failed = nmse(found.cascaded, truth) > 0.3
+    assert failed.sum() >= 12
+    assert (found.predicted_nmse[failed] > 0.1).double().mean() > 0.85
+
+
 def test_noiseless_pilots_with_the_noise_withheld():
     *pilots, _, truth = simulate(3, math.inf, K_I=16, irs_shape=64, angles="continuous")
     assert nmse_db(estimate_channel(*pilots).cascaded, truth).max() < -200
