@@ -15,9 +15,9 @@ def rows() -> Iterator[Row]:
         Job.of(1, CLUSTERED, method)()
     yield from beside_nomp("a 16×16 surface", 16, CLUSTERED)
     yield from beside_nomp("a 64×64 surface", 2, CLUSTERED | {"irs_shape": (64, 64), "K_I": 64})
-    yield from beside_nomp("one antenna at each end, K_I=64", 4, CLUSTERED | ONE_ANTENNA)
+    yield from beside_nomp("one antenna at each end, K_I=64", 32, CLUSTERED | ONE_ANTENNA)
     for method in METHODS:
-        yield two_cores(f"`{method}`, 16 channels", Job.of(16, CLUSTERED, method), 1)
+        yield two_cores(f"`{method}`, 64 channels", Job.of(64, CLUSTERED, method), 1)
 
 
 def beside_nomp(case: str, count: int, setting: Mapping[str, Any]) -> Iterator[Row]:

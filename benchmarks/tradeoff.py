@@ -22,6 +22,11 @@ PANELS: dict[str, tuple[dict[str, Any], int, list[Any]]] = {
         [*PATH_METHODS, "nomp", "unfolded", "svd", "am", "dsbl", "omp", "ls"],
     ),
 }
+# These lie close to a rival, so their names move aside: an offset in points, and an alignment.
+_LABELS = dict.fromkeys(("unfolded", "unfolded-fine", "fixed-point"), ((3, -12), "right")) | {
+    "unfolded-paths": ((-3, -12), "left"),
+    "nomp": ((-6, 0), "right"),
+}
 
 
 def draw(path: Path) -> None:
@@ -48,9 +53,7 @@ def _mark(axes: Axes, result: Result) -> None:
     median, mean = (result.summary("nmse", s).value for s in ("median", "mean"))
     color = "C3" if name in PATH_METHODS else "C0" if name.startswith("unfolded") else "0.3"
     axes.plot([time, time], [median, mean], color=color, linewidth=1, marker="o", markevery=[0])
-    # These lie close to a rival, so the two names go on opposite sides.
-    crowded = name.startswith(("unfolded", "fixed-point"))
-    offset, side = ((3, -12), "right") if crowded else ((6, 0), "left")
+    offset, side = _LABELS.get(name, ((6, 0), "left"))
     axes.annotate(
         name, (time, median), offset, textcoords="offset points", ha=side, va="center", c=color
     )
