@@ -27,6 +27,7 @@ from krosbl_torch.sbl.modes import full_precision
 
 _CURVED_LEAD = 5.0  # the log evidence that curved fronts must earn
 _LOST = 0.03  # a forecast past which curved fronts have not proved themselves
+_SAMPLE = 48  # users of a crowd, on whom curved fronts are tried first
 
 # An estimate, and where (n,) its residual holds a direct path.
 _Found = tuple[ChannelEstimate, Tensor]
@@ -72,6 +73,8 @@ class _Attempt:
             return self._finish(pilots, centred, begun)
         groups = torch.arange(len(pilots), device=centred.device).view(-1, pilots.users)
         suspects = may_be_curved(sounding, links).nonzero().flatten()
+        if len(suspects) and pilots.users > 2 * _SAMPLE:
+            suspects = suspects[self._curves_pay(pilots, centred, groups[suspects])]
         if not len(suspects):
             return self._finish(pilots, centred, begun)
 
@@ -98,6 +101,15 @@ class _Attempt:
             pilots.users
         )
         return _merged([(rows, curved), (others[kept], map_values(lambda t: t[kept], plane))])
+
+    def _curves_pay(self, pilots: Pilots, centred: Tensor, groups: Tensor) -> Tensor:
+        """Return where (m,) curved fronts earn evidence on a sample of each crowd (m, users)."""
+        rows = groups[:, :: pilots.users // _SAMPLE][:, :_SAMPLE].flatten()
+        sample = replace(pilots[rows], users=_SAMPLE)
+        plane, bent = (
+            self._evidence(self._begin(sample, centred[rows], curved)) for curved in (False, True)
+        )
+        return bent > plane + _CURVED_LEAD
 
     def _begin(self, pilots: Pilots, centred: Tensor, curved: bool) -> _Begun:
         sounding, units = sounding_of(pilots, centred, curved, self.given, self.carrier)

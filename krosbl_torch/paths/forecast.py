@@ -26,6 +26,7 @@ CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit
 # Paths that were chosen to fit the pilots absorb a share of what they miss, and err by it between
 # the settings. These figures are empirical: from right and wrong models, on tuning channels.
 _CHOSEN, _ABSORBED = 0.2, 1.5
+AMPLE = 3.0  # times noise's peak: with so many pilots that carry signal, no first path is in doubt
 _MOST_LOAD = 0.8  # past which the residual says nothing more
 
 
@@ -85,6 +86,14 @@ def signal_pilots(sounding: Sounding, fit: Fit) -> Tensor:
     gram = stacks.pool(fitted @ fitted.mH, fit.parameters.shape)
     rank = kron.divide(gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).square(), energy(gram, 2))
     return rank * fitted.shape[-2]
+
+
+def has_few_pilots(sounding: Sounding, fit: Fit, times: float) -> Tensor:
+    """Return where (...) the pilots that carry signal number less than `times` noise's peak.
+
+    Other paths disturb the search for the first one as noise does, and it has only those pilots.
+    """
+    return signal_pilots(sounding, fit) < times * sounding.whole().coordinates.noise_peak
 
 
 def held_out(sounding: Sounding) -> tuple[Sounding, Sounding]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from krosbl_torch.paths import RIVALS, fits, forecast, stacks
 from krosbl_torch.paths import links as two
+from krosbl_torch.paths.forecast import has_few_pilots
 from krosbl_torch.paths.joint import refined_jointly
 from krosbl_torch.paths.layer import NEW_GAMMA
 from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
@@ -72,14 +73,6 @@ def for_users(
             part = layer(some, part)
         links = stacks.put(links, changed, two.pruned(some, part))
     return deepened(sounding, network, links, sides)
-
-
-def has_few_pilots(sounding: Sounding, fit: fits.Fit, times: float) -> Tensor:
-    """Return where (...) the pilots that carry signal number less than `times` noise's peak.
-
-    Other paths disturb the search for the first one as noise does, and it has only those pilots.
-    """
-    return forecast.signal_pilots(sounding, fit) < times * sounding.whole().coordinates.noise_peak
 
 
 def _restarted(sounding: Sounding, network: PathNetwork, links: Links) -> tuple[Links, Tensor]:

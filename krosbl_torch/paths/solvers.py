@@ -9,14 +9,14 @@ from torch import Tensor
 from krosbl_torch.paths import fits, forecast, stacks, structures
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.fits import Fit
+from krosbl_torch.paths.forecast import AMPLE, has_few_pilots
 from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
 from krosbl_torch.paths.network import PathNetwork
-from krosbl_torch.paths.persistence import deepened, for_users, from_rival_starts, has_few_pilots
+from krosbl_torch.paths.persistence import deepened, for_users, from_rival_starts
 from krosbl_torch.paths.sounding import Sounding
 
 _DOUBTFUL = 0.03  # a forecast past which the layers may have started from a wrong path
-_FEW = 3.0  # times noise's peak: with more pilots that carry signal, the first path is not in doubt
-# Where pilots are fewer still, a check that raises the error so many times, and the forecast past
+# Where pilots are this scant, a check that raises the error so many times, and the forecast past
 # so much, may itself have been misled by the paths that it started from.
 _SCANT, _REFUTED, _SUSPECT = 1.1, 5.0, 0.01
 
@@ -76,7 +76,7 @@ class Layers:
         fit, tied = structures.or_tied(sounding, fits.of_links(sounding, links), noise_var, slack)
         unchecked, fit = fit.error, self._checked(sounding, noise_var, links, fit, tied)
         lost = (forecast.predicted_nmse(fit) > _DOUBTFUL) & (fit.error > 2 * unchecked)
-        lost = lost & has_few_pilots(sounding, fit, _FEW)
+        lost = lost & has_few_pilots(sounding, fit, AMPLE)
 
         def restarted(rows: Tensor, some: Sounding) -> Fit:
             again = from_rival_starts(some, self.network, two.start(some))

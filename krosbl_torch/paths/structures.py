@@ -18,6 +18,7 @@ _FREE_PATHS = 16  # as a rival to two links, which serve better where there are 
 _PATIENCE = 3  # one new path often pays only once the next has freed its neighbours
 _STRONG = 1000.0  # the pilots' signal energy over the noise variance
 _SCATTER = 1.25  # by which an estimate of the noise may fall short
+_PROVEN = 0.35  # of the linear estimate's forecast, below which checked paths keep their place
 _SOFT = 2.0  # log evidence that the layers spend on each path that they only half believe in
 
 
@@ -100,6 +101,10 @@ def with_diffuse(sounding: Sounding, fit: Fit, noise_var: Tensor) -> Fit:
     # Under the linear model, an estimate errs by the linear one's error plus its distance from it.
     apart = energy(both.channel - linear.channel, 3).mean(-1, keepdim=True)
     both = both._replace(error=both.error.minimum(linear.error + apart))
+    # Many paths can cost more evidence than they earn, and yet predict held-out settings well.
+    proven = forecast.predicted_nmse(fit) < _PROVEN * forecast.predicted_nmse(linear)
+    proven = proven & ~forecast.has_few_pilots(sounding, fit, forecast.AMPLE)
+    replaced, added = replaced & ~proven, added & ~(replaced & proven)
     return stacks.choose(replaced, linear, stacks.choose(added, both, fit))
 
 

@@ -8,6 +8,7 @@ import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.channel import link
+from krosbl_torch.estimators import deciding
 from krosbl_torch.evaluation import compare
 from krosbl_torch.paths import stacks
 from tests.helpers import distance
@@ -107,6 +108,23 @@ def test_one_antenna_and_one_pilot_need_no_noise_variance():
     *pilots, noise_var, truth = simulate(4, 20, angles="continuous", **scalar)
     told, untold = (estimate_channel(*pilots, given).cascaded for given in (noise_var, None))
     assert errors_db(untold, truth).mean() < errors_db(told, truth).mean() + 1.5
+
+
+def test_paths_that_predict_well_are_not_traded_for_the_linear_estimate():
+    scalar = {"irs_shape": (16, 16), "ms_shape": 1, "bs_shape": 1, "K_P": 1, "K_I": 64}
+    drawn = simulate(24, 20, seed=9, angles="clustered", settings="two-bit", **scalar)
+    *pilots, truth = (tensor[[13, 23]] for tensor in drawn)
+    found = quietly(*pilots, irs_shape=(16, 16))
+    assert errors_db(found.cascaded, truth).max() < -5  # a quarter of the elements gives −1.2
+
+
+def test_a_sample_of_a_crowd_finds_its_curved_fronts(monkeypatch):
+    near = {"near_field": True, "distance": (3, 6), "irs_shape": 96, "angles": "continuous"}
+    *pilots, _, truth = simulate(5, 20, users=5, P_ms=2, P_bs=2, **LINK | near)
+    monkeypatch.setattr(deciding, "_SAMPLE", 2)
+    found = quietly(*pilots, method="unfolded-paths", shared_link=True)
+    assert found.paths.curvatures.abs().max() > 0.5
+    assert errors_db(found.cascaded, truth).median() < -28
 
 
 def test_a_crowd_in_parts_gives_what_it_gives_whole(monkeypatch):
