@@ -113,6 +113,16 @@ def test_too_few_settings_are_admitted():
     assert found.predicted_nmse[failed].min() > 0.1
 
 
+def test_lost_channels_cost_little_more_than_answering_zero():
+    keys = {"angles": "clustered", "irs_shape": (16, 16), "ms_shape": 4, "K_P": 4, "K_I": 6}
+    *pilots, _, truth = simulate(16, 10, **keys)
+    with pytest.warns(KroSBLWarning):
+        found = estimate_channel(*pilots, irs_shape=(16, 16))
+    lost = found.predicted_nmse > 0.4
+    assert lost.sum() >= 6
+    assert nmse(found.cascaded, truth)[lost].mean() < 1.2
+
+
 def test_the_layers_alone_admit_a_wrong_start():
     *pilots, _, truth = simulate(24, 20, K_I=8, angles="continuous")
     with pytest.warns(KroSBLWarning):
