@@ -11,7 +11,7 @@ from benchmarks.timing import Row, race, times_the_speed, times_the_time
 from krosbl_torch import KroSBL, load_model, nmse, simulate
 from krosbl_torch.channel.bases import Bases
 from krosbl_torch.channel.link import cascade_factored
-from krosbl_torch.estimators.pilots import check_pilots
+from krosbl_torch.measurement.arguments import check_pilots
 
 AUTHORS = {"svd": (1e-4, 1e-3, 1e-4), "am": (1e-4, 1e-2, 1e-4)}  # both thresholds, and tol
 

@@ -3,13 +3,13 @@
 from krosbl_torch.channel.metrics import nmse
 from krosbl_torch.channel.simulation import simulate
 from krosbl_torch.errors import KroSBLError, KroSBLWarning
-from krosbl_torch.estimators.checkpoints import load_model
 from krosbl_torch.estimators.estimate import estimate_channel
-from krosbl_torch.estimators.on_site import fit_site
-from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.estimators.models import load_model
+from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.posterior import Posterior
+from krosbl_torch.site.fit import fit_site
 
 __all__ = [
     "ChannelEstimate",

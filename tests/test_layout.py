@@ -8,8 +8,9 @@ from pathlib import Path
 import krosbl_torch
 
 PACKAGE = Path(krosbl_torch.__file__).parent
-TOP_DOWN = ["cli", "evaluation", "training", "estimators", "paths", "files", "channel", "sbl"]
-TOP_DOWN += ["kron", "batch", "lazy", "errors"]
+TOP_DOWN = ["cli", "evaluation", "training", "estimators", "site", "auto", "baselines"]
+TOP_DOWN += ["spectra", "paths", "result", "measurement", "checkpoints", "files"]
+TOP_DOWN += ["channel", "sbl", "kron", "batch", "lazy", "errors"]
 
 
 def imported_parts(path):

@@ -18,9 +18,9 @@ from krosbl_torch.cli.launch import launch
 from krosbl_torch.errors import require
 from krosbl_torch.estimators.estimate import estimate_channel
 from krosbl_torch.estimators.methods import find_method
-from krosbl_torch.estimators.pilots import check_pilots
-from krosbl_torch.estimators.result import ChannelEstimate
 from krosbl_torch.files import check_output, read_pilots, write_estimate
+from krosbl_torch.measurement.arguments import check_pilots
+from krosbl_torch.result import ChannelEstimate
 
 _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
 _LINK = ("spacing", "direct", "near_field", "shared_link", "theta_as")

@@ -14,9 +14,9 @@ from krosbl_torch.channel import link
 from krosbl_torch.channel.arrays import Array
 from krosbl_torch.channel.bases import Basis, fine_grid
 from krosbl_torch.channel.metrics import decibels
-from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.result import ChannelEstimate, Paths
 from krosbl_torch.files import atomic_write
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.result import ChannelEstimate, Paths
 
 _TITLES = ("surface: arrival less departure", "mobile station", "base station")
 _RANGE_DB = 40

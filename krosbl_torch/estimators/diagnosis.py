@@ -18,10 +18,9 @@ from krosbl_torch.channel.arrays import Array
 from krosbl_torch.errors import KroSBLWarning
 from krosbl_torch.estimators import screening
 from krosbl_torch.estimators.methods import METHODS, Method
-from krosbl_torch.estimators.pilots import Pilots, shared
-from krosbl_torch.estimators.result import ChannelEstimate, map_values
 from krosbl_torch.estimators.running import run_in_chunks
-from krosbl_torch.estimators.screening import DOUBTFUL
+from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.result import DOUBTFUL, ChannelEstimate, map_values
 
 SAMPLE = 8  # channels that are screened, of a method whose own forecast is not enough
 REFITS = 2  # channels that are fitted again

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from krosbl_torch.baselines.least_squares import check_cosines
 from krosbl_torch.channel.arrays import Shape
 from krosbl_torch.errors import require
 from krosbl_torch.estimators.diagnosis import reviewed
-from krosbl_torch.estimators.least_squares import check_cosines
 from krosbl_torch.estimators.methods import MethodName, find_method
-from krosbl_torch.estimators.pilots import check_pilots
-from krosbl_torch.estimators.result import ChannelEstimate, map_values
 from krosbl_torch.estimators.running import run_in_chunks
+from krosbl_torch.measurement.arguments import check_pilots
+from krosbl_torch.result import ChannelEstimate, map_values
 
 
 def estimate_channel(

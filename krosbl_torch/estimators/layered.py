@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.baselines.published import at_unit_power
 from krosbl_torch.channel import link
 from krosbl_torch.channel.bases import AnyBasis, Grid
-from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.published import at_unit_power
-from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.output import KroSBLOutput
 from krosbl_torch.sbl.posterior import Posterior

@@ -8,26 +8,29 @@ from typing import Any, NamedTuple
 
 import torch
 
+from krosbl_torch.auto.policy import auto
+from krosbl_torch.baselines import published
+from krosbl_torch.baselines.als import als
+from krosbl_torch.baselines.dense_sbl import sbl
+from krosbl_torch.baselines.dsbl import dsbl
+from krosbl_torch.baselines.least_squares import ls, oracle
+from krosbl_torch.baselines.nomp import nomp
+from krosbl_torch.baselines.omp import omp
 from krosbl_torch.batch import as_tensor
 from krosbl_torch.channel.bases import PAPER_GRID, Grid
+from krosbl_torch.checkpoints import SHIPPED_GRIDS, is_path
 from krosbl_torch.errors import options_of, require, require_choice, require_range
-from krosbl_torch.estimators import published
-from krosbl_torch.estimators.als import als
-from krosbl_torch.estimators.checkpoints import SHIPPED_GRIDS, is_path, load_model
-from krosbl_torch.estimators.dense_sbl import sbl
-from krosbl_torch.estimators.dsbl import dsbl
 from krosbl_torch.estimators.layered import Layered
-from krosbl_torch.estimators.least_squares import ls, oracle
-from krosbl_torch.estimators.off_grid import PathLayers, auto, nomp, trained_layers
-from krosbl_torch.estimators.omp import omp
-from krosbl_torch.estimators.on_site import on_site
-from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.result import ChannelEstimate
-from krosbl_torch.estimators.site import Site
+from krosbl_torch.estimators.models import load_model
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.paths.method import PathLayers, trained_layers
 from krosbl_torch.paths.network import LAYERS, PathNetwork
+from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.readout import READOUTS
+from krosbl_torch.site.site import Site
+from krosbl_torch.site.use import on_site
 
 Estimator = Callable[[Pilots], ChannelEstimate]
 MethodName = str | Path | Callable[..., Any]

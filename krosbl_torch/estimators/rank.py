@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from krosbl_torch.channel import projections
-from krosbl_torch.estimators.pilots import Pilots, shared
-from krosbl_torch.estimators.result import ChannelEstimate, join, map_values
+from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.result import ChannelEstimate, join, map_values
 
 
 def at_full_rank(estimator: Callable[[Pilots], ChannelEstimate], pilots: Pilots) -> ChannelEstimate:

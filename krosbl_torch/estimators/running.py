@@ -14,10 +14,10 @@ from krosbl_torch.batch import chunk_size, map_chunks, require_finite
 from krosbl_torch.channel import projections
 from krosbl_torch.errors import KroSBLWarning, require, require_memory
 from krosbl_torch.estimators.methods import Estimator, Method
-from krosbl_torch.estimators.pilots import Pilots, shared
 from krosbl_torch.estimators.rank import at_full_rank
-from krosbl_torch.estimators.result import ChannelEstimate, join, map_values
 from krosbl_torch.estimators.screening import with_aliasing
+from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.result import ChannelEstimate, join, map_values
 
 
 def run_in_chunks(

@@ -12,10 +12,9 @@ from krosbl_torch.channel.aliasing import aliasing_error
 from krosbl_torch.channel.arrays import Array
 from krosbl_torch.channel.bases import Basis, fine_grid
 from krosbl_torch.channel.metrics import SUPPORT_THRESHOLD
-from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 
-DOUBTFUL = 0.1  # an NMSE past this earns a warning
 # Other paths disturb a path as noise does. So for aliasing its SNR counts as at most this, which
 # tells responses apart up to a squared overlap of about 0.99.
 CLEAREST = 500.0

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from krosbl_torch.checkpoints import is_path
 from krosbl_torch.errors import require, require_choice, require_count
-from krosbl_torch.estimators.checkpoints import is_path, load_model
 from krosbl_torch.estimators.methods import METHODS, Method, find_method
+from krosbl_torch.estimators.models import load_model
 from krosbl_torch.estimators.own import configured, imported, is_own, name_of
 from krosbl_torch.evaluation.identity import file_digest
 

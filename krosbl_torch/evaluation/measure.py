@@ -15,10 +15,10 @@ from krosbl_torch.channel.bound import cramer_rao
 from krosbl_torch.channel.models import mean_power
 from krosbl_torch.channel.simulation import Draw, Scenario, Simulation
 from krosbl_torch.channel.streams import seeded
-from krosbl_torch.estimators.pilots import Pilots, pilots_of
-from krosbl_torch.estimators.result import ChannelEstimate
 from krosbl_torch.estimators.running import run_in_chunks
 from krosbl_torch.evaluation.plan import PRECISIONS, Job
+from krosbl_torch.measurement.pilots import Pilots, pilots_of
+from krosbl_torch.result import ChannelEstimate
 
 # Channels are drawn in whole blocks of this size, so that a method that takes fewer of them
 # meets the first ones that the others do. Changing it changes every seed's channels.

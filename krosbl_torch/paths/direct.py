@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.channel.arrays import Arrays
+from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths import pursuit
 from krosbl_torch.paths.apertures import Aperture, ArrayAperture, BandAperture
 from krosbl_torch.paths.measurement import Axis, Measurement
@@ -40,3 +41,14 @@ def modelled(
     scale = size[..., None, None] / (len(heard) * M * band) ** 0.5
     ms = ms * (scale * gains).unsqueeze(-1) * (delay[0] if delay else 1)
     return (bs.mT @ ms)[:, 0, 0].to(direct)
+
+
+def completed(pilots: Pilots, direct: Tensor) -> Tensor:
+    """Add what the direct path's own paths put where a combiner does not listen."""
+    combiner, band = pilots.combiner, pilots.frequencies
+    if combiner is None or len(combiner) == combiner.shape[1]:
+        return direct
+    ratios = direct.new_ones(1, dtype=torch.float64) if band is None else band / band.mean()
+    each = direct.detach().view(len(direct), len(ratios), *direct.shape[-2:])
+    paths = modelled(each, pilots.arrays, combiner, ratios, ratios).view_as(direct)
+    return direct + paths - combiner.mH @ (combiner @ paths)

@@ -9,8 +9,9 @@ from typing import Any
 from torch import nn
 
 from krosbl_torch.channel.bases import PAPER_GRID
+from krosbl_torch.checkpoints import OWN, header
 from krosbl_torch.errors import KroSBLError, require, require_choice
-from krosbl_torch.estimators.checkpoints import KINDS, OWN, build_network, header, load_model
+from krosbl_torch.estimators.models import KINDS, build_network, load_model
 from krosbl_torch.estimators.own import is_own
 
 _GRID = {

@@ -14,18 +14,12 @@ from torch import Tensor, nn
 from krosbl_torch import kron
 from krosbl_torch.channel.metrics import nmse
 from krosbl_torch.channel.simulation import Scenario
+from krosbl_torch.checkpoints import HEADER, OWN, model_path, plain, read_checkpoint
 from krosbl_torch.errors import require, require_choice, require_count, require_range
-from krosbl_torch.estimators.checkpoints import (
-    HEADER,
-    OWN,
-    build_network,
-    model_path,
-    plain,
-    read_checkpoint,
-)
 from krosbl_torch.estimators.methods import find_method
-from krosbl_torch.estimators.pilots import pilots_of
+from krosbl_torch.estimators.models import build_network
 from krosbl_torch.estimators.running import run_in_chunks
+from krosbl_torch.measurement.pilots import pilots_of
 from krosbl_torch.paths.controller import Controller
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior

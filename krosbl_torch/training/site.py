@@ -12,8 +12,8 @@ from torch.utils.tensorboard import SummaryWriter
 from krosbl_torch.channel.arrays import Shape
 from krosbl_torch.channel.metrics import decibels
 from krosbl_torch.errors import require, require_choice
-from krosbl_torch.estimators.on_site import fit_site
 from krosbl_torch.files import atomic_write, read_pilots
+from krosbl_torch.site.fit import fit_site
 
 SITE, PICTURE = "site.ckpt", "element_gains.png"
 

@@ -12,7 +12,7 @@ from krosbl_torch.channel.arrays import Array, Arrays
 from krosbl_torch.channel.bases import Bases
 from krosbl_torch.channel.models import ChannelSet, SalehValenzuela
 from krosbl_torch.channel.simulation import Scenario, seeded
-from krosbl_torch.estimators.pilots import check_pilots
+from krosbl_torch.measurement.arguments import check_pilots
 from tests.helpers import distance
 
 

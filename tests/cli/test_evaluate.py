@@ -9,7 +9,7 @@ import scipy.io
 
 from krosbl_torch import KroSBLWarning
 from krosbl_torch.channel.simulation import seeded
-from krosbl_torch.estimators.checkpoints import model_path
+from krosbl_torch.checkpoints import model_path
 from krosbl_torch.files.scenario import load_scenario
 from tests.commands import ROOT, SMALL, refusal, run, spawn
 from tests.helpers import read_csv

@@ -6,12 +6,12 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLWarning, estimate_channel, simulate
+from krosbl_torch.baselines import dense_sbl
+from krosbl_torch.baselines.dsbl import split_axes
 from krosbl_torch.channel.arrays import Arrays
 from krosbl_torch.channel.bases import Bases
 from krosbl_torch.channel.models import SalehValenzuela
 from krosbl_torch.channel.simulation import Scenario, seeded
-from krosbl_torch.estimators import dense_sbl
-from krosbl_torch.estimators.dsbl import split_axes
 from krosbl_torch.sbl import damping
 from tests.helpers import distance, kron_all, nmse_db
 

@@ -14,8 +14,8 @@ from krosbl_torch.channel.arrays import Array
 from krosbl_torch.channel.streams import seeded
 from krosbl_torch.estimators import diagnosis
 from krosbl_torch.estimators.methods import METHODS
-from krosbl_torch.estimators.pilots import check_pilots
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.measurement.arguments import check_pilots
 from tests.helpers import distance
 
 SMALL = {"irs_shape": (4, 8), "ms_shape": 2, "bs_shape": 6, "K_I": 16, "K_P": 2, "pilots": "dft"}

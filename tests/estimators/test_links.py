@@ -12,10 +12,10 @@ from krosbl_torch.channel import projections
 from krosbl_torch.channel.streams import seeded
 from krosbl_torch.estimators.layered import Layered
 from krosbl_torch.estimators.methods import Method
-from krosbl_torch.estimators.pilots import pilots_of
-from krosbl_torch.estimators.result import ChannelEstimate
 from krosbl_torch.estimators.running import run_in_chunks
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.measurement.pilots import pilots_of
+from krosbl_torch.result import ChannelEstimate
 from tests.helpers import distance, nmse_db
 
 pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")

@@ -10,7 +10,8 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, estimate_channel, load_model, nmse, simulate
-from krosbl_torch.estimators.checkpoints import SHIPPED_GRIDS, GridNetwork, model_path, save_model
+from krosbl_torch.checkpoints import SHIPPED_GRIDS, model_path, save_model
+from krosbl_torch.estimators.models import GridNetwork
 from krosbl_torch.evaluation import compare
 from tests.helpers import distance, nmse_db, perturb
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from krosbl_torch import KroSBLError, estimate_channel, nmse, simulate
-from krosbl_torch.estimators.checkpoints import SHIPPED
+from krosbl_torch.checkpoints import SHIPPED
 from krosbl_torch.estimators.methods import METHODS
 from tests.helpers import distance, nmse_db
 

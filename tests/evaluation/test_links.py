@@ -6,8 +6,8 @@ import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel
 from krosbl_torch.estimators.methods import METHODS, Method
-from krosbl_torch.estimators.result import ChannelEstimate
 from krosbl_torch.evaluation import compare, measure, tables
+from krosbl_torch.result import ChannelEstimate
 from tests.helpers import read_csv
 
 TINY = {"irs_shape": 8, "bs_shape": 4, "ms_shape": 2, "K_I": 24, "angles": "continuous"}

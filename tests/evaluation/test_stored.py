@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from krosbl_torch.estimators.checkpoints import model_path
+from krosbl_torch.checkpoints import model_path
 from krosbl_torch.evaluation import compare, comparison, identity
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path", "no_figures")

@@ -7,11 +7,11 @@ import torch
 
 from krosbl_torch import simulate
 from krosbl_torch.channel.arrays import Array
-from krosbl_torch.estimators.pilots import check_pilots
-from krosbl_torch.estimators.soundings import sounding_of
+from krosbl_torch.measurement.arguments import check_pilots
 from krosbl_torch.paths import fits, joint, posterior, search, stacks
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
+from krosbl_torch.paths.conversion import sounding_of
 from krosbl_torch.paths.diffuse import diffuse
 from krosbl_torch.paths.network import PathNetwork
 from krosbl_torch.paths.noise import noise_bound

@@ -8,9 +8,8 @@ import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.channel import link
-from krosbl_torch.estimators import deciding
 from krosbl_torch.evaluation import compare
-from krosbl_torch.paths import stacks
+from krosbl_torch.paths import deciding, stacks
 from tests.helpers import distance
 
 pytestmark = pytest.mark.filterwarnings("error")

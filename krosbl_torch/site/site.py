@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from krosbl_torch.channel.arrays import Arrays, Shape
+from krosbl_torch.checkpoints import save_model
 from krosbl_torch.errors import require, require_count, require_range
 from krosbl_torch.paths.posterior import PathList
 
@@ -58,8 +59,6 @@ class Site(nn.Module):
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint for `load_model`, and for `method=` in the commands."""
-        from krosbl_torch.estimators.checkpoints import save_model  # which knows of this class
-
         arguments = {
             "irs_shape": self.irs.shape,
             "bs_shape": self.bs.shape,

@@ -12,8 +12,8 @@ from torch import Tensor
 from krosbl_torch import kron
 from krosbl_torch.channel import link
 from krosbl_torch.errors import require, require_count, require_memory, require_range
-from krosbl_torch.estimators.pilots import Pilots, shared
-from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.result import ChannelEstimate
 
 _ROUNDING = 1e-13  # of a Gram matrix's mean diagonal
 

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
-from krosbl_torch.estimators.pilots import Pilots, shared
-from krosbl_torch.paths.direct import modelled
+from krosbl_torch.measurement.pilots import Pilots, shared
 
 # The mean over the settings is one mixture of them among K_I. At worst its energy is exponentially
 # distributed, so it passes t times the others' with probability exp(−t).
@@ -50,14 +49,3 @@ def left_over(pilots: Pilots, direct: Tensor, centred: Tensor, misfit: Tensor) -
     mean = settings * kron.energy(kron.widen(heard))
     others = (misfit - mean * ~centred) / max(settings - 1, 1)
     return mean > (_LEFT_OVER + math.log(pilots.users)) * others
-
-
-def completed(pilots: Pilots, direct: Tensor) -> Tensor:
-    """Add what the direct path's own paths put where a combiner does not listen."""
-    combiner, band = pilots.combiner, pilots.frequencies
-    if combiner is None or len(combiner) == combiner.shape[1]:
-        return direct
-    ratios = direct.new_ones(1, dtype=torch.float64) if band is None else band / band.mean()
-    each = direct.detach().view(len(direct), len(ratios), *direct.shape[-2:])
-    paths = modelled(each, pilots.arrays, combiner, ratios, ratios).view_as(direct)
-    return direct + paths - combiner.mH @ (combiner @ paths)

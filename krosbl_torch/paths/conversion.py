@@ -8,12 +8,12 @@ from torch import Tensor
 
 from krosbl_torch.channel import projections
 from krosbl_torch.channel.arrays import phasor
-from krosbl_torch.estimators.band import SIGNS, Band
-from krosbl_torch.estimators.pilots import Pilots, shared
-from krosbl_torch.estimators.result import ChannelEstimate, Paths
+from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.paths.band import SIGNS, Band
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.forecast import predicted_nmse
 from krosbl_torch.paths.sounding import Sounding, normalised
+from krosbl_torch.result import ChannelEstimate, Paths
 
 
 class Units(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.errors import KroSBLWarning
-from krosbl_torch.estimators.pilots import Pilots
+from krosbl_torch.measurement.pilots import Pilots
 
 LAYERS = 150
 TOL = 1e-4

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.baselines.dsbl import split_axes
 from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_finite
 from krosbl_torch.channel import link
 from krosbl_torch.channel.bases import Grid
 from krosbl_torch.errors import require
-from krosbl_torch.estimators.dsbl import split_axes
-from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.result import ChannelEstimate
 
 
 def ls(pilots: Pilots, *, grid: Grid | None = None) -> ChannelEstimate:

@@ -1,21 +1,16 @@
-"""Trained networks: the checkpoint format, and the models that ship with the package."""
+"""The checkpoint format, and the models that ship with the package."""
 
-import copy
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from krosbl_torch.channel.bases import PAPER_GRID, Grid
-from krosbl_torch.errors import KroSBLError, require, require_choice, require_count, require_range
-from krosbl_torch.estimators.own import configured
-from krosbl_torch.estimators.site import Site
+from krosbl_torch.errors import KroSBLError, require, require_choice, require_count
 from krosbl_torch.files import atomic_write
-from krosbl_torch.paths.network import PathNetwork
-from krosbl_torch.sbl.network import KroSBL
 
 FORMAT_VERSION = 2
 HEADER = "krosbl"  # the checkpoint's entry for the version, the kind and the network's arguments
@@ -25,24 +20,6 @@ SHIPPED_GRIDS = ("unfolded", "unfolded-svd", "unfolded-am", "unfolded-few", "unf
 SHIPPED = (*SHIPPED_GRIDS, "unfolded-paths")
 
 _MAX_BYTES = 2**28  # that a smaller file may unpack to
-_MAX_LAYERS = 10_000
-
-
-class GridNetwork(KroSBL):
-    """A KroSBL that knows the angular grid on which it was trained."""
-
-    def __init__(self, grid: Grid = PAPER_GRID, **arguments: Any) -> None:
-        require("axes" not in arguments, "a channel has three axes, so `axes` cannot be set")
-        super().__init__(**arguments)
-        self.grid = grid
-
-
-# All that a checkpoint can ask for. Each takes plain keyword arguments.
-KINDS: dict[str, Callable[..., nn.Module]] = {
-    "grid": GridNetwork,
-    "paths": PathNetwork,
-    "site": Site,
-}
 
 
 def header(
@@ -54,37 +31,12 @@ def header(
     )
 
 
-def build_network(about: Mapping[str, Any], own: Any = None) -> nn.Module:
-    """Build the untrained network of a `header`, with the user's part where it has one."""
-    kind, arguments = about["kind"], dict(about["network"])
-    require_choice("kind of model", kind, [*KINDS, OWN])
-    require_range("layers", arguments.get("layers", 1), 1, _MAX_LAYERS)
-    if OWN not in (kind, arguments.get("rule")):
-        require(own is None, "it has no part of your own, so leave out `own`")
-        return KINDS[kind](**arguments)
-    part = "network" if kind == OWN else "rule"
-    require(own is not None, f"it has a {part} of your own, so name that as `own`")
-    # What is already built has taken its options.
-    own = configured(own, {} if isinstance(own, nn.Module) else about["options"] or {})
-    if kind != OWN:
-        return KINDS[kind](**arguments | {"rule": own})
-    require(isinstance(own, nn.Module), f"a network must be an nn.Module, not {own!r}")
-    return own
-
-
-def load_model(name: str | Path, own: Any = None) -> Any:
-    """Load a shipped model by its name, or a checkpoint by its path.
-
-    The module comes frozen, on the CPU; `requires_grad_()` lets it learn again.
-
-    Args:
-        own: the rule or network of your own that the checkpoint was trained with: a function, a
-            class, a module (which is copied) or "module:name".
-    """
+def restore(name: str | Path, build: Callable[[Mapping[str, Any]], nn.Module]) -> Any:
+    """Return the network that `build` makes of a checkpoint's `header`, with its weights."""
     path = model_path(name)
     checkpoint = read_checkpoint(path)
     try:
-        network = build_network(checkpoint[HEADER], copy.deepcopy(own))
+        network = build(checkpoint[HEADER])
         network = network if checkpoint[HEADER]["kind"] == OWN else network.double()
         weights = checkpoint["state_dict"].items()
         state = {k.removeprefix(PREFIX): v for k, v in weights if k.startswith(PREFIX)}
@@ -98,10 +50,17 @@ def load_model(name: str | Path, own: Any = None) -> Any:
     return network.requires_grad_(False).eval()
 
 
+@cache
+def shipped(name: str, kind: Callable[..., nn.Module]) -> Any:
+    """Return the one frozen copy of a shipped model that our own methods share."""
+    with torch.inference_mode(False):
+        return restore(name, lambda about: kind(**about["network"]))
+
+
 def save_model(
     path: str | Path, network: nn.Module, kind: str, arguments: Mapping[str, Any]
 ) -> None:
-    """Write the weights of `KINDS[kind](**arguments)`, for `load_model`."""
+    """Write the weights of a network of this kind and these arguments, for `load_model`."""
     state = {PREFIX + name: value.cpu() for name, value in network.state_dict().items()}
     write_checkpoint(path, {HEADER: header(kind, arguments), "state_dict": state})
 

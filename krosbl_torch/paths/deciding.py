@@ -13,16 +13,17 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel import projections
-from krosbl_torch.estimators import direct
-from krosbl_torch.estimators.pilots import Pilots, shared
-from krosbl_torch.estimators.result import ChannelEstimate, join, map_values
-from krosbl_torch.estimators.soundings import Units, estimate_of, sounding_of
+from krosbl_torch.measurement import direct
+from krosbl_torch.measurement.pilots import Pilots, shared
 from krosbl_torch.paths import fits, stacks
+from krosbl_torch.paths.conversion import Units, estimate_of, sounding_of
 from krosbl_torch.paths.curvature import may_be_curved
+from krosbl_torch.paths.direct import completed
 from krosbl_torch.paths.links import Links
 from krosbl_torch.paths.noise import noise_bound
 from krosbl_torch.paths.solvers import Solver
 from krosbl_torch.paths.sounding import Sounding
+from krosbl_torch.result import ChannelEstimate, join, map_values
 from krosbl_torch.sbl.modes import full_precision
 
 _CURVED_LEAD = 5.0  # the log evidence that curved fronts must earn
@@ -57,7 +58,7 @@ def decided(
         centred = centred.index_copy(0, rows[confirmed], other[confirmed])
     present = centred & left if decides else told
     found = estimate.direct * present.view(-1, *[1] * (estimate.direct.ndim - 1))
-    return replace(estimate, direct=direct.completed(pilots, found) if present.any() else found)
+    return replace(estimate, direct=completed(pilots, found) if present.any() else found)
 
 
 @dataclass(frozen=True)

@@ -1,49 +1,24 @@
-"""The methods that return paths: `auto`, the two-link layers, and the baseline `nomp`."""
+"""The path layers as a method: from `Pilots` to a `ChannelEstimate`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.estimators.checkpoints import load_model
-from krosbl_torch.estimators.deciding import decided
-from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.result import ChannelEstimate, map_values
-from krosbl_torch.estimators.soundings import Units, cascaded_of, sounding_of
+from krosbl_torch.checkpoints import shipped
+from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths import stacks
+from krosbl_torch.paths.conversion import Units, cascaded_of, sounding_of
+from krosbl_torch.paths.deciding import decided
 from krosbl_torch.paths.network import PathNetwork
-from krosbl_torch.paths.solvers import Layers, Pursuit, Solver
+from krosbl_torch.paths.solvers import Layers, Solver
 from krosbl_torch.paths.sounding import Sounding
+from krosbl_torch.result import ChannelEstimate, map_values
 from krosbl_torch.sbl.modes import is_differentiated, weights
 
 _STAGE = 2  # layers
-
-
-def auto(pilots: Pilots) -> ChannelEstimate:
-    """The trained two-link layers, more work where a channel needs it, and rival structures."""
-    return _hedged(without_gradients(pilots, Layers(trained_layers(), thorough=True)))
-
-
-def _hedged(estimate: ChannelEstimate) -> ChannelEstimate:
-    """Shrink paths that are in doubt: wrong ones at full size err by twice what zero does.
-
-    Wiener's factor for an unbiased fit is 1 − forecast. The gains' priors have already shrunk what
-    noise accounts for, so the square of the forecast serves better, and leaves good fits alone.
-    """
-    paths = estimate.paths
-    assert paths is not None
-    scale = 1 - estimate.predicted_nmse.square() * (paths.number > 0)
-    cascaded = estimate.cascaded * scale.view(-1, *[1] * (estimate.cascaded.ndim - 1))
-    gains = paths.gains * scale.unsqueeze(1)
-    return replace(estimate, cascaded=cascaded, paths=paths._replace(gains=gains))
-
-
-def nomp(pilots: Pilots) -> ChannelEstimate:
-    """Newtonised orthogonal matching pursuit: free paths, grown from nothing."""
-    return without_gradients(replace(pilots, users=1), Pursuit())
 
 
 @dataclass(frozen=True)
@@ -93,10 +68,8 @@ def _as_told(pilots: Pilots) -> tuple[Sounding, Units]:
     return sounding_of(pilots, centred, bool(pilots.near_field), pilots.Y.dtype)
 
 
-@cache
 def trained_layers() -> PathNetwork:
-    with torch.inference_mode(False):
-        return load_model("unfolded-paths")
+    return shipped("unfolded-paths", PathNetwork)
 
 
 def without_gradients(

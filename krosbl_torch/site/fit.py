@@ -1,4 +1,4 @@
-"""Learning a site from pilots, and estimating its users' channels."""
+"""Learning a site from its users' pilots."""
 
 import math
 import warnings
@@ -13,18 +13,17 @@ from tqdm.auto import tqdm
 from krosbl_torch.channel import codes
 from krosbl_torch.channel.arrays import Shape
 from krosbl_torch.errors import KroSBLWarning, require, require_memory
-from krosbl_torch.estimators.off_grid import trained_layers, without_gradients
-from krosbl_torch.estimators.pilots import Pilots, check_pilots, shared
-from krosbl_torch.estimators.result import ChannelEstimate
-from krosbl_torch.estimators.screening import DOUBTFUL
-from krosbl_torch.estimators.site import Site
-from krosbl_torch.estimators.soundings import sounding_of
-from krosbl_torch.paths import calibration, fits, forecast
-from krosbl_torch.paths import links as two
+from krosbl_torch.measurement.arguments import check_pilots
+from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.paths import fits, forecast
+from krosbl_torch.paths.conversion import sounding_of
 from krosbl_torch.paths.curvature import may_be_curved
+from krosbl_torch.paths.method import trained_layers
 from krosbl_torch.paths.noise import noise_bound
-from krosbl_torch.paths.solvers import Layers
 from krosbl_torch.paths.sounding import Sounding
+from krosbl_torch.result import DOUBTFUL
+from krosbl_torch.site import calibration
+from krosbl_torch.site.site import Site
 
 
 def fit_site(
@@ -87,48 +86,6 @@ def fit_site(
                 break
         _warn_if_poor(sounding, found)
     return _site_of(pilots, found, curved)
-
-
-def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
-    """Fit each user's own link, given the site's."""
-    found, known = (pilots.arrays.irs, pilots.arrays.bs), (site.irs, site.bs)
-    for name, letter, theirs, ours in zip(("irs", "bs"), "LB", found, known, strict=True):
-        require(
-            theirs.size == ours.size,
-            f"the site was learned for {letter} = {ours.size}, but the pilots have {theirs.size}",
-        )
-        require(
-            theirs.shape in (ours.shape, (ours.size,)),
-            f"the site was learned for {name}_shape {ours.shape}, not {theirs.shape}",
-        )
-    require(
-        (pilots.frequencies is not None and len(pilots.frequencies) > 1) == bool(site.carrier),
-        "the site was learned over a band, so it needs pilots on several frequencies"
-        if site.carrier
-        else "the site was learned at one frequency: learn it again with frequencies",
-    )
-    gains = site.element_gains.to(pilots.Y)
-    pilots = replace(
-        pilots,
-        Theta=(shared(pilots.Theta) * gains.unsqueeze(1)).expand(len(pilots), -1, -1),
-        arrays=pilots.arrays._replace(irs=site.irs, bs=site.bs),
-        near_field=site.near_field or pilots.near_field,
-        users=1,  # the site holds all that they have in common
-    )
-
-    def station(sounding: Sounding) -> two.Link:
-        surface = sounding.irs.aperture
-        paths = site.station(sounding.y)
-        paths = paths.widened(surface.angles, 0 if site.near_field else surface.bends)
-        return two.link_of(sounding, two.STATION, paths)
-
-    solver = Layers(trained_layers(), thorough=True, station=station)
-    estimate = without_gradients(pilots, solver, carrier=site.carrier)
-    estimate = replace(estimate, predicted_nmse=(estimate.predicted_nmse + site.error).clamp_max(1))
-    cascaded = estimate.cascaded * gains
-    return replace(
-        estimate, cascaded=cascaded, _band=estimate._band and estimate._band.through(gains)
-    )
 
 
 def _site_of(pilots: Pilots, found: calibration.Calibration, curved: bool) -> Site:

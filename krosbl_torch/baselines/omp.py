@@ -5,12 +5,12 @@ import math
 import torch
 
 from krosbl_torch import kron
+from krosbl_torch.baselines.published import at_unit_power
 from krosbl_torch.channel import link
 from krosbl_torch.channel.bases import PAPER_GRID, Grid, written_out
 from krosbl_torch.errors import require_count, require_memory
-from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.published import at_unit_power
-from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.result import ChannelEstimate
 
 
 @torch.no_grad()

@@ -2,21 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from krosbl_torch.batch import (
-    as_noise_var,
-    as_tensor,
-    common_batch,
     flatten_batch,
-    require_finite,
-    working_dtype,
 )
-from krosbl_torch.channel import codes, projections
-from krosbl_torch.channel.arrays import Arrays, Shape
+from krosbl_torch.channel import projections
+from krosbl_torch.channel.arrays import Arrays
 from krosbl_torch.channel.axes import Axis, axes_of
 from krosbl_torch.channel.bases import AnyBasis, Bases, DelayBasis, Grid
 from krosbl_torch.channel.simulation import Scenario, Simulation
@@ -152,114 +147,3 @@ def pilots_of(simulation: Simulation, scenario: Scenario, known_noise: bool) -> 
         direct=None if simulation.direct is None else True,
         users=scenario.users,
     )
-
-
-def check_pilots(
-    Y: Any,
-    X: Any,
-    Theta: Any,
-    noise_var: Any,
-    shapes: Sequence[Shape | None],
-    spacing: Any,
-    *,
-    direct: Any = None,
-    combiner: Any = None,
-    frequencies: Any = None,
-    near_field: Any = None,
-    shared_link: Any = False,
-    theta_as: str | None = None,
-) -> tuple[Pilots, torch.Size, torch.dtype]:
-    """Check a caller's arguments. Return them flat, with their batch shape and working dtype."""
-    Y = as_tensor("Y", Y)
-    X, Theta = as_tensor("X", X, Y.device), as_tensor("Theta", Theta, Y.device)
-    dtype = working_dtype(Y, is_complex=True)
-    Y_axes = ["F"] * (frequencies is not None) + ["K_I", "B" if combiner is None else "R", "K_P"]
-    layouts = {"Y": (Y, Y_axes), "X": (X, ["M", "K_P"]), "Theta": (Theta, ["L", "K_I"])}
-    for name, (tensor, axes) in layouts.items():
-        _require_layout(name, tensor, axes, Y.device)
-    (K_I, B, K_P), (M, columns), (L, settings) = Y.shape[-3:], X.shape[-2:], Theta.shape[-2:]
-    Y_has = f"but Y (..., {', '.join(Y_axes)}) has"
-    require(columns == K_P, f"X (..., M, K_P) has K_P = {columns}, {Y_has} {K_P}")
-    require(settings == K_I, f"Theta (..., L, K_I) has K_I = {settings}, {Y_has} {K_I}")
-
-    batches = {name: tensor.shape[: -len(axes)] for name, (tensor, axes) in layouts.items()}
-    if noise_var is not None:
-        noise_var = as_noise_var(noise_var, Y.device)
-        batches["noise_var"] = noise_var.shape
-    batch = common_batch(batches)
-    if theta_as is not None:
-        Theta = codes.decode(Theta, theta_as)
-    if frequencies is not None:
-        frequencies = check_frequencies(frequencies, Y.device)
-        F = len(frequencies)
-        require(Y.shape[-4] == F, f"frequencies has F = {F}, {Y_has} {Y.shape[-4]}")
-    if combiner is not None:
-        combiner = _check_combiner(combiner, Y.device)
-        R, outputs, B = len(combiner), B, combiner.shape[1]
-        require(outputs == R, f"combiner (R, B) has R = {R}, {Y_has} {outputs}")
-        Y, combiner = projections.whiten(Y.to(dtype), combiner)
-    shared_link = _check_switch("shared_link", shared_link)
-    require(batch or not shared_link, "shared_link needs a batch axis that counts the users")
-    pilots = Pilots(
-        flatten_batch(Y, batch, len(Y_axes)),
-        flatten_batch(X, batch, 2),
-        flatten_batch(Theta, batch, 2),
-        None if noise_var is None else flatten_batch(noise_var, batch, 0),
-        Arrays.matching((L, M, B), shapes, spacing),
-        combiner=combiner,
-        frequencies=frequencies,
-        direct=_check_switch("direct", direct),
-        near_field=_check_switch("near_field", near_field),
-        users=max(batch[-1], 1) if shared_link else 1,
-    )
-    require(K_I > 1 or not pilots.direct, "direct=True needs K_I of at least 2 to tell it apart")
-    return pilots, batch, dtype
-
-
-def check_frequencies(frequencies: Any, device: torch.device) -> Tensor:
-    """Return a caller's subcarriers as (F,) in double precision."""
-    frequencies = as_tensor("frequencies", frequencies, device)
-    require(
-        frequencies.ndim == 1 and len(frequencies) and not frequencies.is_complex(),
-        f"frequencies must be F real numbers in Hz, but has shape {tuple(frequencies.shape)} "
-        f"and holds {frequencies.dtype}",
-    )
-    require_finite("frequencies", frequencies, 1)
-    frequencies = frequencies.detach().to(device, torch.float64)
-    low, high = frequencies.aminmax()
-    require(
-        low > high / 4 > 0,
-        f"frequencies run from {low:g} to {high:g}, like offsets or indices: give them in Hz "
-        "with the carrier added, since it sets the beam squint",
-    )
-    require(len(frequencies.unique()) == len(frequencies), "frequencies holds a value twice")
-    return frequencies
-
-
-def _require_layout(name: str, tensor: Tensor, axes: Sequence[str], device: torch.device) -> None:
-    require(
-        tensor.ndim >= len(axes) and min(tensor.shape[-len(axes) :]) > 0,
-        f"{name} must be (..., {', '.join(axes)}), but has shape {tuple(tensor.shape)}",
-    )
-    require(tensor.device == device, f"{name} is on {tensor.device}, but Y is on {device}")
-    require_finite(name, tensor, len(axes))
-
-
-def _check_combiner(combiner: Any, device: torch.device) -> Tensor:
-    combiner = as_tensor("combiner", combiner, device)
-    require(
-        combiner.ndim == 2,
-        f"combiner must be one matrix (R, B), but has shape {tuple(combiner.shape)}",
-    )
-    _require_layout("combiner", combiner, ("R", "B"), device)
-    require(combiner.any(), "combiner is all zero")
-    return combiner.to(working_dtype(combiner, is_complex=True))
-
-
-def _check_switch(name: str, value: Any) -> bool | None:
-    plain = value.item() if getattr(value, "shape", None) == () else value
-    require(
-        plain is None or (isinstance(plain, int) and plain in (0, 1)),
-        f"{name} must be True, False or None, not {' '.join(repr(value).split())[:60]}",
-    )
-    return None if plain is None else bool(plain)

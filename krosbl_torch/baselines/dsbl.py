@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.baselines import published
 from krosbl_torch.channel import link
 from krosbl_torch.channel.bases import PAPER_GRID, Bases, Grid
-from krosbl_torch.estimators import published
-from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.result import ChannelEstimate
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
 

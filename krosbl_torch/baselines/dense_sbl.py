@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.baselines import published
 from krosbl_torch.channel import link, metrics
 from krosbl_torch.channel.bases import PAPER_GRID, Bases, Grid
 from krosbl_torch.errors import require_count, require_memory, require_range
-from krosbl_torch.estimators import published
-from krosbl_torch.estimators.pilots import Pilots
-from krosbl_torch.estimators.result import ChannelEstimate, join
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.result import ChannelEstimate, join
 from krosbl_torch.sbl.problem import pose
 
 

@@ -13,8 +13,9 @@ from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_f
 from krosbl_torch.channel import codes, link, steering
 from krosbl_torch.channel.extras import Extras
 from krosbl_torch.errors import KroSBLError, KroSBLWarning, require
-from krosbl_torch.estimators.band import Band
-from krosbl_torch.estimators.pilots import check_frequencies
+from krosbl_torch.measurement.arguments import check_frequencies
+
+DOUBTFUL = 0.1  # an NMSE past this earns a warning
 
 Values = Any  # a tensor, or a NumPy array where Y was one
 
@@ -56,7 +57,7 @@ class ChannelEstimate:
     bs_antennas: int = 1
     direct: Values = None  # (..., B, M): the direct path, and zero where there is none
     frequencies: Values = None  # (F,) in Hz, as given
-    _band: Band | None = field(default=None, repr=False, compare=False)
+    _band: Any = field(default=None, repr=False, compare=False)  # what `at` needs: paths/band.py
     theta_as: str | None = None  # how Theta was read
 
     def channel(self, theta: Any) -> Values:

@@ -1,0 +1,1 @@
+"""The default method: one policy over the path layers and the spectrum layers."""

@@ -1,0 +1,1 @@
+"""What a receiver recorded, and what can be read from it with no model of the channel."""
