@@ -17,7 +17,7 @@ HEADER = "krosbl"  # the checkpoint's entry for the version, the kind and the ne
 PREFIX = "network."  # of the network's entries in the checkpoint's `state_dict`
 OWN = "own"  # stands for the user's rule or network, since a checkpoint never names code
 SHIPPED_GRIDS = ("unfolded", "unfolded-svd", "unfolded-am", "unfolded-few", "unfolded-fine")
-SHIPPED = (*SHIPPED_GRIDS, "unfolded-paths")
+SHIPPED = (*SHIPPED_GRIDS, "unfolded-paths", "unfolded-spectra")
 
 _MAX_BYTES = 2**28  # that a smaller file may unpack to
 

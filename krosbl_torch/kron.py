@@ -8,6 +8,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from krosbl_torch.errors import require
 
 
 def multiply_axes(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
@@ -117,6 +120,48 @@ def norm(vectors: Tensor) -> Tensor:
 def unit(vectors: Tensor) -> Tensor:
     """Scale vectors (…, N) to unit 2-norm. Zero vectors stay zero."""
     return divide(vectors, norm(vectors))
+
+
+def normalised(tensor: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """Scale the last `axes` axes to unit norm. Return that norm too, in double precision."""
+    flat = tensor.flatten(-axes)
+    # Real channels' squares underflow single precision, so scale before squaring.
+    peak = torch.view_as_real(flat.detach().resolve_conj()).abs().amax((-1, -2))
+    flat = flat / (peak + (peak == 0)).unsqueeze(-1)
+    size = (abs2(flat).sum(-1) + (peak == 0)).sqrt()
+    return (flat / size.unsqueeze(-1)).view(tensor.shape), size.double() * peak
+
+
+def trace(matrices: Tensor) -> Tensor:
+    """Return the real traces (…) of matrices (…, N, N)."""
+    return matrices.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+
+
+def eigenvectors(gram: Tensor) -> Tensor:
+    """Return the eigenvectors (…, N, N) of Gram matrices, as columns, weakest first.
+
+    They are for work that ignores each one's phase. Unlike `eigh`'s, their first derivative is
+    finite at repeated eigenvalues.
+    """
+    # A faint ramp settles the directions that are left open, which rounding would choose.
+    ramp = torch.linspace(0, 1e-4, gram.shape[-1], dtype=gram.real.dtype, device=gram.device)
+    gram = gram + torch.diag_embed(ramp * trace(gram).unsqueeze(-1))
+    values, vectors = torch.linalg.eigh(gram.detach())
+    change = gram - gram.detach()
+    if change.requires_grad:
+        change.register_hook(_refuse_second_derivatives)
+    elif unpack_dual(change).tangent is None:
+        return vectors
+    gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+    floor = (torch.finfo(gaps.dtype).eps * values[..., -1:, None]).square()
+    return vectors + vectors @ (vectors.mH @ change @ vectors * divide(gaps, gaps.square() + floor))
+
+
+def _refuse_second_derivatives(grad: Tensor | None) -> None:
+    require(
+        grad is None or not grad.requires_grad,
+        "the path and spectrum layers have first derivatives only: leave out create_graph=True",
+    )
 
 
 def rank_one_factors(tensor: Tensor) -> list[Tensor]:

@@ -40,6 +40,14 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
     curvatures: Values  # (..., P, D + 1): in radians at the surface's edge; zero for plane waves
 
 
+class Stage(NamedTuple):
+    """What training scores of a network, after some of its layers."""
+
+    cascaded: Tensor  # (n, [F,] M·B, L)
+    weight: float = 1.0  # in the loss
+    forecast: Tensor | None = None  # (n,): of the NMSE, where that is learned too
+
+
 @dataclass(frozen=True)
 class ChannelEstimate:
     """An estimate of the cascaded channel. What a method does not give is None.
@@ -59,6 +67,9 @@ class ChannelEstimate:
     frequencies: Values = None  # (F,) in Hz, as given
     _band: Any = field(default=None, repr=False, compare=False)  # what `at` needs: paths/band.py
     theta_as: str | None = None  # how Theta was read
+    # The user's link's and the station's angular power spectrum, (..., *twice irs_shape) each, in
+    # the order of an FFT. Each sums to 1, and a common shift can pass from one to the other.
+    spectra: Sequence[Values] | None = None
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,

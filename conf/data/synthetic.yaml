@@ -9,7 +9,8 @@ ms_shape: 6        # M
 bs_shape: 16       # B
 spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS]
 
-angles: grid       # grid, adjacent, continuous or clustered
+angles: grid       # grid, adjacent, continuous, clustered, rich or rayleigh
+line_of_sight: null   # its chance on rich and rayleigh links: one number, or [user's, station's]
 P_ms: 3            # paths from the MS to the surface (clustered links draw their own number)
 P_bs: 3            # paths from the surface to the BS
 N: 18              # points of the grid that the first two layouts use

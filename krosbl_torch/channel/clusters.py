@@ -33,7 +33,7 @@ def clustered_paths(
         dims = len(array.shape)
         centres = in_sector(uniform(generator, count, MOST_CLUSTERS, 1, dims), sector)
         up, down = exponential(generator, 2, *gains.shape, dims)
-        return _reflected(centres + spread * (up - down)).flatten(1, 2)
+        return reflected(centres + spread * (up - down)).flatten(1, 2)
 
     return LinkPaths(gains, cosines(ends[0]), cosines(ends[1]))
 
@@ -56,7 +56,7 @@ def _amplitudes(most: int, decay_db: Sequence[float], count: int, generator: Gen
     return kron.unit(10 ** (-(low + (high - low) * decay) * order / 20) * (order <= most * number))
 
 
-def _reflected(cosines: Tensor) -> Tensor:
+def reflected(cosines: Tensor) -> Tensor:
     """Mirror cosines (..., D) that left the unit ball back into it, as past an array's endfire."""
     length = kron.norm(cosines)
-    return cosines * torch.where(length > 1, (2 - length).clamp_min(0) / length, 1)
+    return cosines * torch.where(length > 1, (1 - ((length + 1) % 4 - 2).abs()) / length, 1)

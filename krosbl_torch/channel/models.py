@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -11,10 +11,13 @@ from krosbl_torch import kron
 from krosbl_torch.channel.arrays import Array, Arrays
 from krosbl_torch.channel.clusters import clustered_paths, in_sector
 from krosbl_torch.channel.propagation import LinkPaths, Propagation
+from krosbl_torch.channel.rich import rich_paths, sight_paths
 from krosbl_torch.channel.streams import fork, uniform
 from krosbl_torch.errors import require, require_choice, require_count, require_range
 
 ON_GRID = ("grid", "adjacent")
+RANK_ONE = (*ON_GRID, "continuous")
+SIGHT = {"rich": (0.5, 0.9), "rayleigh": (0.0, 0.0)}  # a surface is put where its station sees it
 
 
 class Rays(NamedTuple):
@@ -38,7 +41,8 @@ class Channels(NamedTuple):
 @dataclass(frozen=True)
 class SalehValenzuela:
     """Links with one departure angle each, and P_ms and P_bs arrival angles; or, with
-    `angles="clustered"`, links of clusters of rays that share no angle."""
+    `angles="clustered"`, links of clusters of rays that share no angle. "rich" links have up to
+    hundreds of rays, and "rayleigh" ones independent entries."""
 
     arrays: Arrays
     P_ms: int = 3
@@ -46,11 +50,12 @@ class SalehValenzuela:
     angles: str = "grid"
     N: int = 18  # grid points along each dimension, for the "grid" and "adjacent" layouts
     sector: Sequence[float] = (-1.0, 1.0)  # the range of "continuous" cosines, or of clusters
+    line_of_sight: Any = None  # its chance on a rich link, or a pair: the user's, the station's
     users: int = 1  # so many consecutive channels share H_bs
     propagation: Propagation = field(default_factory=Propagation)
 
     def __post_init__(self) -> None:
-        require_choice("angle layout", self.angles, (*ON_GRID, "continuous", "clustered"))
+        require_choice("angle layout", self.angles, (*RANK_ONE, "clustered", *SIGHT))
         for name in ("P_ms", "P_bs", "N", "users"):
             require_count(name, getattr(self, name))
         require(
@@ -58,6 +63,13 @@ class SalehValenzuela:
         )
         require_range("the sector's lowest cosine", self.sector[0], -1, 1)
         require_range("the sector's highest cosine", self.sector[1], self.sector[0], 1)
+        require(
+            self.line_of_sight is None or self.angles in SIGHT,
+            'line_of_sight needs angles="rich" or "rayleigh"',
+        )
+        require(len(self.sight) == 2, "line_of_sight must be a chance, or [user's, station's]")
+        for chance in self.sight:
+            require_range("line_of_sight", chance, 0, 1)
         if self.angles in ON_GRID:
             require(
                 tuple(self.sector) == (-1, 1), 'a sector needs angles="continuous" or "clustered"'
@@ -72,10 +84,18 @@ class SalehValenzuela:
         return self.propagation.frequencies
 
     @property
+    def sight(self) -> Sequence[float]:
+        """The chances of a line of sight on the user's link and on the station's."""
+        chance = self.line_of_sight
+        if chance is None:
+            return SIGHT.get(self.angles, (0, 0))
+        return chance if isinstance(chance, list | tuple) else (chance, chance)
+
+    @property
     def has_rays(self) -> bool:
         """Whether `Rays` describe these channels."""
         plain = not (self.propagation.wideband or self.propagation.near_field)
-        return plain and self.angles != "clustered"
+        return plain and self.angles in RANK_ONE
 
     def draw(self, count: int, generator: Generator, first: int = 0) -> Channels:
         """Draw `count` channels, which are independent but for each group's H_bs."""
@@ -84,6 +104,10 @@ class SalehValenzuela:
         to_bs = LinkPaths(*(values[:: self.users] for values in to_bs))
         H_ms = self.propagation.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"))
         H_bs = self.propagation.matrix(to_bs, (bs, irs), 1, fork(generator, "bs"))
+        if self.angles == "rayleigh":
+            H_ms, H_bs = (
+                self._faded(*link, generator) for link in ((H_ms, from_ms), (H_bs, to_bs))
+            )
         group = torch.arange(count) // self.users
         if not self.has_rays:
             return Channels(H_bs[group], H_ms)
@@ -104,6 +128,13 @@ class SalehValenzuela:
         if self.angles == "clustered":
             from_ms = clustered_paths((irs, ms), count, generator, self.sector)
             return from_ms, clustered_paths((bs, irs), count, generator, self.sector)
+        if self.angles in SIGHT:
+            draw = rich_paths if self.angles == "rich" else sight_paths
+            from_ms, to_bs = (
+                draw(ends, count, generator, sight, self.sector)
+                for ends, sight in zip(((irs, ms), (bs, irs)), self.sight, strict=True)
+            )
+            return from_ms, to_bs
         arrival, departure, at_ms, at_bs = (
             self._cosines(array, count, paths, generator)
             for array, paths in ((irs, self.P_ms), (irs, 1), (ms, 1), (bs, self.P_bs))
@@ -113,6 +144,11 @@ class SalehValenzuela:
             for paths in (self.P_ms, self.P_bs)
         )
         return LinkPaths(beta_ms, arrival, at_ms), LinkPaths(beta_bs, at_bs, departure)
+
+    def _faded(self, H: Tensor, sight: LinkPaths, generator: Generator) -> Tensor:
+        """Add independent fading of unit power to the matrices of lines of sight, and rescale."""
+        total = 1 + kron.energy(sight.gains).view(-1, *[1] * (H.ndim - 1))
+        return (H + self.propagation.fading(len(H), H.shape[-2:], generator)) / total.sqrt()
 
     def _cosines(self, array: Array, count: int, paths: int, generator: Generator) -> Tensor:
         """Draw cosines (count, paths, D)."""

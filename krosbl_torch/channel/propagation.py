@@ -14,6 +14,7 @@ from krosbl_torch.errors import require, require_count, require_range
 
 LIGHT = 299_792_458.0  # m/s
 RAY_DELAY = 0.1  # the mean delay of a ray within its cluster, over that of the clusters
+TAPS = 8  # of Rayleigh fading over a band
 
 
 class LinkPaths(NamedTuple):
@@ -86,6 +87,16 @@ class Propagation:
         else:
             H = (arriving * gains.unsqueeze(2)) @ leaving.mT
         return H if self.wideband else H[:, 0]
+
+    def fading(self, count: int, shape: Sequence[int], generator: Generator) -> Tensor:
+        """Draw matrices (n, *shape) of independent entries. Over a band they are (n, F, *shape),
+        from a few taps at random delays."""
+        if (frequencies := self.frequencies) is None:
+            return torch.randn(count, *shape, dtype=torch.complex128, generator=generator)
+        taps = torch.randn(count, TAPS, *shape, dtype=torch.complex128, generator=generator)
+        delays = self.delay_spread * exponential(generator, count, 1, TAPS)
+        turns = phasor(-2 * math.pi * (frequencies - self.carrier)[:, None] * delays)
+        return (turns @ taps.flatten(2)).unflatten(2, shape) / math.sqrt(TAPS)
 
     def _delays(self, paths: LinkPaths, generator: Generator) -> Tensor:
         """Draw delays (n, P) in seconds. The first cluster sets the timing."""

@@ -31,6 +31,9 @@ from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.readout import READOUTS
 from krosbl_torch.site.site import Site
 from krosbl_torch.site.use import on_site
+from krosbl_torch.spectra import network as spectra
+from krosbl_torch.spectra.method import SpectrumLayers, trained_spectra
+from krosbl_torch.spectra.network import SpectrumNetwork
 
 Estimator = Callable[[Pilots], ChannelEstimate]
 MethodName = str | Path | Callable[..., Any]
@@ -109,7 +112,12 @@ def classical_paths(*, layers: int = LAYERS) -> PathLayers:
     return PathLayers(PathNetwork(layers))
 
 
-def _on_paths(build: Callable[..., Estimator]) -> Method:
+def classical_spectra(*, layers: int = spectra.LAYERS) -> SpectrumLayers:
+    """Spectrum layers with no parameters."""
+    return SpectrumLayers(SpectrumNetwork(layers))
+
+
+def _on_links(build: Callable[..., Estimator]) -> Method:
     return Method(build, builds=True, chunk=32, whole_link=True)
 
 
@@ -121,8 +129,10 @@ _UNPRUNED = {"init": "matched", "prune_absolute": 0.0, "prune_relative": 0.0}
 
 METHODS = {
     "auto": Method(auto, chunk=32, whole_link=True),
-    "unfolded-paths": _on_paths(lambda: PathLayers(trained_layers())),
-    "paths": _on_paths(classical_paths),
+    "unfolded-paths": _on_links(lambda: PathLayers(trained_layers())),
+    "paths": _on_links(classical_paths),
+    "unfolded-spectra": _on_links(lambda: SpectrumLayers(trained_spectra())),
+    "spectra": _on_links(classical_spectra),
     "svd": _layers("svd", prune_relative=published.svd_threshold),
     "am": _layers("am"),
     "sweep": _layers("sweep"),
@@ -149,7 +159,9 @@ def find_method(method: MethodName) -> Method:
     if isinstance(method, Site):
         return Method(partial(on_site, method), chunk=32, whole_link=True)
     if isinstance(method, PathNetwork):
-        return _on_paths(partial(PathLayers, method))
+        return _on_links(partial(PathLayers, method))
+    if isinstance(method, SpectrumNetwork):
+        return _on_links(partial(SpectrumLayers, method))
     if isinstance(method, KroSBL):
         return Method(partial(trained, method), builds=True)
     if not callable(method):

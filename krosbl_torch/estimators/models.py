@@ -14,6 +14,7 @@ from krosbl_torch.estimators.own import configured
 from krosbl_torch.paths.network import PathNetwork
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.site.site import Site
+from krosbl_torch.spectra.network import SpectrumNetwork
 
 _MAX_LAYERS = 10_000
 
@@ -31,6 +32,7 @@ class GridNetwork(KroSBL):
 KINDS: dict[str, Callable[..., nn.Module]] = {
     "grid": GridNetwork,
     "paths": PathNetwork,
+    "spectra": SpectrumNetwork,
     "site": Site,
 }
 

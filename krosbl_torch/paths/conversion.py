@@ -8,11 +8,12 @@ from torch import Tensor
 
 from krosbl_torch.channel import projections
 from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.kron import normalised
 from krosbl_torch.measurement.pilots import Pilots, shared
 from krosbl_torch.paths.band import SIGNS, Band
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.forecast import predicted_nmse
-from krosbl_torch.paths.sounding import Sounding, normalised
+from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.result import ChannelEstimate, Paths
 
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.channel.arrays import Arrays
+from krosbl_torch.kron import normalised
 from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths import pursuit
 from krosbl_torch.paths.apertures import Aperture, ArrayAperture, BandAperture
 from krosbl_torch.paths.measurement import Axis, Measurement
 from krosbl_torch.paths.search import searchable
-from krosbl_torch.paths.sounding import normalised
 
 
 @torch.no_grad()

@@ -13,12 +13,10 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
-from krosbl_torch.errors import require
 from krosbl_torch.paths import USERS, search, stacks
 from krosbl_torch.paths.measurement import Measurement, energy, root
 from krosbl_torch.paths.posterior import PathList
 from krosbl_torch.paths.sounding import Sounding
-from krosbl_torch.sbl.modes import is_differentiated
 
 USER, STATION = BOTH = (0, 1)
 _CLEAR = 300.0  # a γ at which a path's curvature is known to a tenth of a radian
@@ -114,7 +112,7 @@ def half(sounding: Sounding, links: Links, side: int, rank: int) -> Half:
     noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
     basis = None
     if rank < through.shape[-2]:
-        basis = _leading(through, rank).mH
+        basis = kron.eigenvectors(through @ through.mH)[..., -rank:].mH
         through, samples = basis @ through, samples * (rank / through.shape[-2])
     y, powers = as_heard(sounding.y, side, basis), kron.abs2(other.paths.gains.detach())
     strength = energy(through, 2).mean(-1, keepdim=True) / through.shape[-1]
@@ -202,29 +200,3 @@ def _bend(sounding: Sounding, links: Links, side: int) -> Tensor | None:
 def _per_subcarrier(sounding: Sounding) -> float:
     """The band's sensing, which shares a path's energy among the subcarriers."""
     return sounding.y.shape[3] ** -0.5
-
-
-def _leading(heard: Tensor, rank: int) -> Tensor:
-    """Return a basis (..., E, rank) of the leading directions of a link (..., E, L)."""
-    gram = heard @ heard.mH
-    # A faint ramp settles the directions that the link leaves open, which rounding would choose.
-    ramp = torch.linspace(0, 1e-4, gram.shape[-1], dtype=gram.real.dtype, device=gram.device)
-    gram = gram + torch.diag_embed(ramp * energy(heard, 2).unsqueeze(-1))
-    values, vectors = torch.linalg.eigh(gram.detach())
-    rest, basis = vectors[..., :-rank], vectors[..., -rank:]
-    if not is_differentiated([gram]):
-        return basis
-    # Only the span matters. Its derivative is finite where `eigh`'s own is not.
-    gaps = values[..., None, -rank:] - values[..., :-rank, None]
-    floor = torch.finfo(gaps.dtype).eps * root(values[..., -1:, None].square())
-    change = gram - gram.detach()
-    if change.requires_grad:
-        change.register_hook(_refuse_second_derivatives)
-    return basis + rest @ (rest.mH @ change @ basis / gaps.maximum(floor))
-
-
-def _refuse_second_derivatives(grad: Tensor | None) -> None:
-    require(
-        grad is None or not grad.requires_grad,
-        "the path layers have first derivatives only: leave out create_graph=True",
-    )

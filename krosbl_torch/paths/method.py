@@ -15,10 +15,11 @@ from krosbl_torch.paths.deciding import decided
 from krosbl_torch.paths.network import PathNetwork
 from krosbl_torch.paths.solvers import Layers, Solver
 from krosbl_torch.paths.sounding import Sounding
-from krosbl_torch.result import ChannelEstimate, map_values
+from krosbl_torch.result import ChannelEstimate, Stage, map_values
 from krosbl_torch.sbl.modes import is_differentiated, weights
 
 _STAGE = 2  # layers
+_EARLIER = 0.3  # the weight in the loss of each earlier stage, beside the last one's
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class PathLayers:
         """Return only the last layer's cascaded channel, with no forecast and no paths."""
         return next(self.at_depths(pilots, [len(self.network.layers)]))
 
-    def stages(self, pilots: Pilots) -> Iterator[Tensor]:
+    def stages(self, pilots: Pilots) -> Iterator[Stage]:
         """Yield the cascaded channel after every few layers, each with the gradient of those alone.
 
         A path that is taken or missed changes all that follows, so a gradient through the whole
@@ -59,7 +60,8 @@ class PathLayers:
         for depth, layer in enumerate(self.network.layers):
             links = layer(sounding, links)
             if depth == last or (depth and (last - depth) % _STAGE == 0):
-                yield cascaded_of(pilots, two.channel(sounding, links), units)
+                cascaded = cascaded_of(pilots, two.channel(sounding, links), units)
+                yield Stage(cascaded, 1.0 if depth == last else _EARLIER)
                 links = stacks.each(Tensor.detach, links)
 
 

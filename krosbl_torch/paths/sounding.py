@@ -4,13 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from krosbl_torch.channel.arrays import Arrays
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
-from krosbl_torch.paths.measurement import Axis, Measurement, energy, root
+from krosbl_torch.paths.measurement import Axis, Measurement, energy
 from krosbl_torch.paths.search import searchable
 
 
@@ -74,13 +73,3 @@ class Sounding(NamedTuple):
     def misfit(self, residual: Tensor) -> Tensor:
         """Return the energy (...) of each user's residual, which is like y."""
         return stacks.pool(energy(residual, 3), self.samples.shape)
-
-
-def normalised(tensor: Tensor, axes: int) -> tuple[Tensor, Tensor]:
-    """Scale the last `axes` axes to unit norm. Return that norm too, in double precision."""
-    flat = tensor.flatten(-axes)
-    # Real channels' squares underflow single precision, so scale before squaring.
-    peak = torch.view_as_real(flat.detach().resolve_conj()).abs().amax((-1, -2))
-    flat = flat / (peak + (peak == 0)).unsqueeze(-1)
-    norm = root(energy(flat))
-    return (flat / norm.unsqueeze(-1)).view(tensor.shape), norm.double() * peak

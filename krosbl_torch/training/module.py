@@ -21,15 +21,17 @@ from krosbl_torch.estimators.models import build_network
 from krosbl_torch.estimators.running import run_in_chunks
 from krosbl_torch.measurement.pilots import pilots_of
 from krosbl_torch.paths.controller import Controller
+from krosbl_torch.result import Stage
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
+from krosbl_torch.spectra import controller as spectra
 from krosbl_torch.training.data import Batch, planned_steps
 from krosbl_torch.training.design import PilotDesign
 from krosbl_torch.training.model import describe, start_from, untrained_twin
 from krosbl_torch.training.schedule import CosineDecay, cosine
 
 MAX_SKIPS_IN_A_ROW = 10
-EARLIER_STAGES = 0.3  # the weight of each in the loss, beside the last one's
+_FORECAST = 0.1  # its weight in the loss
 PRECISIONS = ("32-true", "64-true")
 
 
@@ -87,12 +89,12 @@ class UnfoldingModule(LightningModule):
 
     def forward(self, batch: Batch) -> Tensor:
         """Return the estimate of the batch's cascaded channels (n, M·B, L)."""
-        return self._estimate(batch, untrained=False)[0][0]
+        return self._estimate(batch, untrained=False)[0][0].cascaded
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
         """Return the NMSE (n,) of the network, or of its untrained twin with the drawn pilots."""
-        (estimate,), truth = self._estimate(batch, untrained)
-        return _nmse(estimate, truth)
+        (stage,), truth = self._estimate(batch, untrained)
+        return _nmse(stage.cascaded, truth)
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
         """Return the loss of NMSEs (n,) at their SNRs (n,). See `tail`."""
@@ -110,13 +112,20 @@ class UnfoldingModule(LightningModule):
             for layer in self._sbl_layers():
                 hooks.enter_context(layer.register_forward_hook(_limit_each_channel))
             for part in self.network.modules():
-                if isinstance(part, Controller):
+                if isinstance(part, spectra.Controller | spectra.Forecaster):
+                    hooks.enter_context(part.register_forward_pre_hook(_hold_features))
+                if isinstance(part, Controller | spectra.Controller):
                     hooks.enter_context(part.register_forward_hook(_limit_each_link))
             stages, truth = self._estimate(batch, untrained=False, staged=True)
-        *earlier, loss = (self.loss(_nmse(each, truth), batch.snr_db) for each in stages)
-        require(loss.requires_grad, "the estimate does not depend on the model's parameters")
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
-        loss = loss + EARLIER_STAGES * sum(earlier)
+        errors = [_nmse(stage.cascaded, truth) for stage in stages]
+        losses = [self.loss(each, batch.snr_db) for each in errors]
+        require(losses[-1].requires_grad, "the estimate does not depend on the model's parameters")
+        self.log("train/loss", losses[-1], prog_bar=True, batch_size=len(batch.snr_db))
+        loss: Any = sum(stage.weight * each for stage, each in zip(stages, losses, strict=True))
+        if (forecast := stages[-1].forecast) is not None:
+            miss = (forecast / errors[-1].detach().clamp_max(1)).log().abs().mean()
+            self.log("train/forecast_miss_db", miss * 10 / math.log(10), batch_size=len(forecast))
+            loss = loss + _FORECAST * miss
         if self.trainer.world_size > 1:  # DDP awaits every gradient, which not every batch gives
             loss = loss + 0 * sum(parameter.sum().real for parameter in self._learned())
         return loss
@@ -220,7 +229,7 @@ class UnfoldingModule(LightningModule):
 
     def _estimate(
         self, batch: Batch, untrained: bool, staged: bool = False
-    ) -> tuple[list[Tensor], Tensor]:
+    ) -> tuple[list[Stage], Tensor]:
         """Return the estimated cascaded channel, after each stage if the network has stages and
         they are asked for, and the true one."""
         draw = batch.draw
@@ -235,8 +244,9 @@ class UnfoldingModule(LightningModule):
         if staged and hasattr(estimator, "stages"):
             return list(estimator.stages(pilots.to(dtype))), simulation.cascaded
         if hasattr(estimator, "cascaded"):  # which spares the forecast and the paths
-            return [estimator.cascaded(pilots.to(dtype))], simulation.cascaded
-        return [run_in_chunks(method, estimator, pilots, dtype).cascaded], simulation.cascaded
+            return [Stage(estimator.cascaded(pilots.to(dtype)))], simulation.cascaded
+        estimate = run_in_chunks(method, estimator, pilots, dtype)
+        return [Stage(estimate.cascaded)], simulation.cascaded
 
     def _sbl_layers(self) -> list[KroSBLLayer]:
         return [layer for layer in self.network.modules() if isinstance(layer, KroSBLLayer)]
@@ -277,8 +287,13 @@ def _limit_each_channel(layer: nn.Module, inputs: Any, state: Posterior) -> None
             gamma.register_hook(partial(limit, gamma.detach()))
 
 
+def _hold_features(controller: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Learn what to make of the features, and not to change them: that gradient is mostly noise."""
+    return *(features.detach() for features in inputs[:2]), *inputs[2:]
+
+
 def _limit_each_link(controller: nn.Module, inputs: Any, adjustments: Tensor) -> None:
-    """Likewise clip each channel's gradient with respect to what the path layers learn."""
+    """Likewise clip each channel's gradient with respect to what a controller returns."""
 
     def limit(grad: Tensor) -> Tensor:
         size = len(grad) * kron.norm(grad.flatten(1))

@@ -1,0 +1,79 @@
+"""The spectrum layers as a method: from `Pilots` to a `ChannelEstimate`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from krosbl_torch.checkpoints import shipped
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.result import ChannelEstimate, Stage
+from krosbl_torch.sbl.modes import full_precision
+from krosbl_torch.spectra import links as both
+from krosbl_torch.spectra.links import Link
+from krosbl_torch.spectra.network import Fit, SpectrumNetwork
+from krosbl_torch.spectra.sounding import Sounding, sounding_of
+
+_EARLIER = 0.1  # the weight in the loss of each earlier stage, beside the last one's
+
+
+@dataclass(frozen=True)
+class SpectrumLayers:
+    """An estimator made of a `SpectrumNetwork`."""
+
+    network: SpectrumNetwork
+
+    @full_precision
+    def __call__(self, pilots: Pilots) -> ChannelEstimate:
+        sounding = sounding_of(pilots)
+        return estimate_of(pilots, sounding, self.network(sounding))
+
+    def at_depths(self, pilots: Pilots, depths: Sequence[int]) -> Iterator[Tensor]:
+        """Yield the cascaded channel (n, [F,] M·B, L) after each of these layer counts."""
+        return (estimate.cascaded for estimate in self.estimates(pilots, depths))
+
+    def cascaded(self, pilots: Pilots) -> Tensor:
+        """Return only the last layer's cascaded channel."""
+        return next(self.at_depths(pilots, [len(self.network.layers)]))
+
+    def stages(self, pilots: Pilots) -> Iterator[Stage]:
+        """Yield what training scores: the last layer with its forecast, and two before it."""
+        last = len(self.network.layers)
+        depths = sorted({(2 * last + 4) // 5, (7 * last + 9) // 10, last})
+        *earlier, final = self.estimates(pilots, depths)
+        yield from (Stage(estimate.cascaded, _EARLIER) for estimate in earlier)
+        yield Stage(final.cascaded, 1.0, final.predicted_nmse)
+
+    def estimates(self, pilots: Pilots, depths: Sequence[int]) -> Iterator[ChannelEstimate]:
+        """Yield the estimate after each of these layer counts. A direct path must be announced."""
+        pilots = pilots.without_direct() if pilots.direct else pilots
+        sounding, before = sounding_of(pilots), None
+        for depth, links in enumerate(self.network.iterates(sounding), 1):
+            if depth in depths:
+                fit = self.network.fit(sounding, links, before or links)
+                yield estimate_of(pilots, sounding, fit)
+            before = links
+
+
+def trained_spectra() -> SpectrumNetwork:
+    return shipped("unfolded-spectra", SpectrumNetwork)
+
+
+def estimate_of(pilots: Pilots, sounding: Sounding, fit: Fit) -> ChannelEstimate:
+    """Return a fit in the caller's units."""
+
+    def spectrum(link: Link) -> Tensor:
+        sizes = link.gamma.new_tensor(both.groups(link.mean.shape[3]))
+        total = (link.gamma.detach() * sizes[:, None, None]).sum((2, 3))
+        total = total / total.sum((2, 3), keepdim=True)
+        each = total.expand(-1, pilots.users, -1, -1).flatten(0, 1)
+        return each if sounding.grid.rows > 1 else each.squeeze(1)
+
+    gain = sounding.gain.to(fit.forecast)
+    measured = (both.noise_var(sounding, fit.links) * sounding.power).flatten()
+    return ChannelEstimate(
+        cascaded=(fit.channel * gain[..., None, None, None]).reshape(-1, *pilots.channel_shape),
+        noise_var=measured if pilots.noise_var is None else pilots.noise_var,
+        predicted_nmse=fit.forecast.where(sounding.gain > 0, 1).flatten(),
+        spectra=(spectrum(fit.links.user), spectrum(fit.links.station)),
+    )

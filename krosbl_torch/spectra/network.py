@@ -1,0 +1,95 @@
+"""A stack of spectrum layers: a classical algorithm, or its trained form."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch import kron
+from krosbl_torch.errors import require, require_count
+from krosbl_torch.sbl.modes import full_precision
+from krosbl_torch.spectra import links as both
+from krosbl_torch.spectra.controller import Controller, Forecaster
+from krosbl_torch.spectra.layer import SpectrumLayer
+from krosbl_torch.spectra.links import Link, Links
+from krosbl_torch.spectra.sounding import Sounding
+
+LAYERS = 10
+_ONE, _FEW, _ALL = (1, 1, 1), (2, 2, 1), (4, 4, 2)
+
+
+class Fit(NamedTuple):
+    channel: Tensor  # (..., M, B, L), at the sounding's scale
+    forecast: Tensor  # (...): of its NMSE, from 0 to 1
+    links: Links
+
+
+class SpectrumNetwork(nn.Module):
+    """Layers that learn the angular power spectra of the user's link and the station's in turn.
+
+    Args:
+        layers: the number of iterations. The first ones listen to fewer of the other link's beams.
+        learnable: learn the damping of each direction, the noise to assume, and the forecast.
+    """
+
+    def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
+        super().__init__()
+        require_count("layers", layers)
+        require(isinstance(learnable, bool), f"learnable must be true or false, not {learnable!r}")
+        generator = torch.Generator().manual_seed(0)
+        controllers = nn.ModuleList(Controller(generator) for _ in range(2)) if learnable else None
+        listens = [(_ONE,), (_ONE, _FEW), (_FEW, _FEW), (_FEW, _FEW), (_FEW, _ALL)]
+        listens += [(_ALL, _ALL)] * layers
+        self.layers = nn.ModuleList(SpectrumLayer(each, controllers) for each in listens[:layers])
+        self.forecaster = Forecaster(generator) if learnable else None
+
+    @full_precision
+    def forward(self, sounding: Sounding, station: Link | None = None) -> Fit:
+        """Return the fit after the last layer. `estimate_channel(…, method=network)` makes the
+        sounding from pilots, and passes gradients."""
+        before = last = None
+        for links in self.iterates(sounding, station):
+            before, last = last, links
+        assert last is not None
+        return self.fit(sounding, last, before or last)
+
+    def iterates(self, sounding: Sounding, station: Link | None = None) -> Iterator[Links]:
+        """Yield the links after each layer. A `station` that is given stays as it is."""
+        links = both.start(sounding)
+        links = links if station is None else links._replace(station=station)
+        for layer in self.layers:
+            yield (links := layer(sounding, links, station is None))
+
+    def fit(self, sounding: Sounding, links: Links, before: Links) -> Fit:
+        """Return the channel of two links and its forecast. `before` is a layer earlier."""
+        (user, of_user), (station, of_station) = (
+            end.at_antennas(link.mean, link.variance)
+            for end, link in zip(sounding.ends, links, strict=False)
+        )
+        logit = (of_user + of_station + of_user * of_station + 1e-12).log()
+        if self.forecaster is not None:
+            logit = self.forecaster(logit, _signs(sounding, links, before, of_user, of_station))
+        return Fit(user.unsqueeze(4) * station.unsqueeze(3), logit.sigmoid(), links)
+
+
+def _signs(sounding: Sounding, links: Links, before: Links, *errors: Tensor) -> Tensor:
+    """Return what tells of a fit's error, in logarithms of about unit size: (..., SIGNS)."""
+    users, band, E_ms, E_bs, K_I = sounding.y.shape[1:]
+    total, L = errors[0] + errors[1] + 1e-12, sounding.settings.shape[-1]
+    moved = sum(
+        kron.abs2(new.mean - old.mean).sum((2, 3, 4)) / (kron.abs2(new.mean).sum((2, 3, 4)) + 1e-12)
+        for new, old in zip(links[:2], before[:2], strict=True)
+    )
+    ratios = [
+        (30 * total).sqrt(),
+        2 * errors[0] / total,
+        2 * errors[1] / total,
+        moved.unsqueeze(2) / total * 10,  # type: ignore[attr-defined]
+        (links.level / total).sqrt(),
+        (links.level / both.noise_var(sounding, links)).square(),
+        links.user.load * E_ms * E_bs,
+        links.station.load * E_ms * E_bs,
+        *map(total.new_tensor, (K_I / 16, 4 * K_I / L, E_ms / 2, E_bs / 4, users, band)),
+    ]
+    return ((torch.stack(torch.broadcast_tensors(*ratios), -1) + 1e-4).log() / 2).clamp(-4, 4)
