@@ -14,7 +14,7 @@ options: {}         # the method's own, as in options.grid=32
 irs_shape: null     # [rows, columns] for a planar surface, numbered row after row
 ms_shape: null      # the same for the mobile station
 bs_shape: null      # and for the base station
-spacing: 0.5        # in wavelengths: one number, or [IRS, MS, BS]
+spacing: 0.5        # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 direct: null        # whether there is a direct path; with null, auto decides from the data
 near_field: null    # whether wavefronts are curved; with null, auto decides from the data
 shared_link: false  # true if all channels in the file share the link from the surface to the BS

@@ -12,7 +12,7 @@ design: null       # a file of X and Theta to send in place of those; it sets K_
 irs_shape: null    # [rows, columns] of a planar surface
 ms_shape: null     # likewise for the MS
 bs_shape: null     # likewise for the BS
-spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS]
+spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 
 direct: true       # false leaves out the file's H_direct
 direct_db: null    # rescales H_direct to this power over that through the surface

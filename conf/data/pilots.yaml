@@ -6,6 +6,6 @@ theta_as: null     # bits, states, degrees or radians if Theta is a code
 irs_shape: null    # [rows, columns] for a planar surface, numbered row after row
 ms_shape: null     # the same for the mobile station
 bs_shape: null     # and for the base station
-spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS]
+spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 direct: null       # false if there is no direct path, which is otherwise allowed for
 near_field: null   # whether wavefronts are curved; null decides from the data

@@ -7,7 +7,7 @@ design: null       # a file of X and Theta to send in place of those; it sets K_
 irs_shape: 256     # L, or [rows, columns]
 ms_shape: 6        # M
 bs_shape: 16       # B
-spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS]
+spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 
 angles: grid       # grid, adjacent, continuous, clustered, rich or rayleigh
 line_of_sight: null   # its chance on rich and rayleigh links: one number, or [user's, station's]

@@ -12,6 +12,7 @@ from torch import Tensor
 from krosbl_torch.errors import require, require_count, require_range
 
 Shape = int | Sequence[int]
+Spacing = float | Sequence[float | Sequence[float]]  # for all arrays, or for the IRS, MS and BS
 
 
 def as_shape(name: str, shape: Any) -> tuple[int, ...]:
@@ -28,11 +29,21 @@ class Array:
     """Q elements along D = 1 or 2 dimensions. A planar array is numbered row after row."""
 
     shape: tuple[int, ...]
-    spacing: float = 0.5  # in wavelengths
+    spacing: float | tuple[float, ...] = 0.5  # in wavelengths; or (between rows, between columns)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def spacings(self) -> tuple[float, ...]:
+        """The spacing along each of the D dimensions."""
+        spacing = self.spacing
+        return spacing if isinstance(spacing, tuple) else (spacing,) * len(self.shape)
+
+    def phase_steps(self, like: Tensor) -> Tensor:
+        """Return the phase (D,) between neighbours that a cosine of 1 gives, in the real `like`."""
+        return like.new_tensor([2 * math.pi * spacing for spacing in self.spacings])
 
     def indices(self, like: Tensor) -> Tensor:
         """Return each element's place (Q, D), with the real dtype and the device of `like`."""
@@ -43,13 +54,11 @@ class Array:
 
     def response(self, cosines: Tensor) -> Tensor:
         """Return √Q·a(u), (..., Q, P), for P directions with cosines (..., P, D)."""
-        return phasor(2 * math.pi * self.spacing * self.indices(cosines) @ cosines.mT)
+        return phasor(self.phase_steps(cosines) * self.indices(cosines) @ cosines.mT)
 
     def cosines(self, steps: Tensor) -> Tensor:
         """Return the cosines nearest to zero that give these phase steps between elements."""
-        return (torch.remainder(steps + math.pi, 2 * math.pi) - math.pi) / (
-            2 * math.pi * self.spacing
-        )
+        return (torch.remainder(steps + math.pi, 2 * math.pi) - math.pi) / self.phase_steps(steps)
 
 
 class Arrays(NamedTuple):
@@ -63,11 +72,13 @@ class Arrays(NamedTuple):
     def of(irs: Shape, ms: Shape, bs: Shape, spacing: Any = 0.5) -> "Arrays":
         """Check shapes, and a spacing for all three arrays or one for each."""
         spacings = list(spacing) if np.iterable(spacing) else [spacing] * 3
-        require(len(spacings) == 3, f"spacing must be one number or (IRS, MS, BS), not {spacing!r}")
-        for value in spacings:
-            require_range("spacing", value, 1e-3)
+        require(
+            len(spacings) == 3,
+            f"spacing must be one number or (IRS, MS, BS), not {spacing!r}. Each of the three may "
+            "be a pair, between rows and between columns: [[0.36,0.45],0.5,0.5]",
+        )
         shapes = as_shape("irs_shape", irs), as_shape("ms_shape", ms), as_shape("bs_shape", bs)
-        return Arrays(*map(Array, shapes, map(float, spacings)))
+        return Arrays(*map(_array, Arrays._fields, shapes, spacings))
 
     @staticmethod
     def matching(sizes: Sequence[int], shapes: Sequence[Shape | None], spacing: Any) -> "Arrays":
@@ -82,6 +93,18 @@ class Arrays(NamedTuple):
                 f"{name}_shape {array.shape} has {array.size} elements, but the data has {size}",
             )
         return arrays
+
+
+def _array(name: str, shape: tuple[int, ...], spacing: Any) -> Array:
+    values = list(spacing) if np.iterable(spacing) and not isinstance(spacing, str) else [spacing]
+    require(
+        len(values) in (1, len(shape)),
+        f"the spacing {spacing!r} does not fit {name}_shape {shape}: give one number, or a pair "
+        "for a shape of (rows, columns)",
+    )
+    for value in values:
+        require_range("spacing", value, 1e-3)
+    return Array(shape, tuple(map(float, values)) if len(set(values)) > 1 else float(values[0]))
 
 
 def phasor(angle: Tensor) -> Tensor:

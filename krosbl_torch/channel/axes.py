@@ -45,7 +45,7 @@ def axes_of(
     like = X.new_zeros((), dtype=torch.float64)
     signs: Sequence[int] = (1, -1, 1)  # the MS transmits, so its response is conjugated
     places = [
-        2 * math.pi * sign * array.spacing * array.indices(like)
+        sign * array.phase_steps(like) * array.indices(like)
         for array, sign in zip(arrays, signs, strict=True)
     ]
     sensing = [Theta.mT, X.mT, every(arrays.bs.size) if combiner is None else combiner[None]]

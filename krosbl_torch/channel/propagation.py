@@ -120,7 +120,7 @@ def wavefronts(array: Array, cosines: Tensor, ratios: Tensor, ranges: Tensor | N
     """
     if ranges is None:
         return array.response(ratios.view(-1, 1, 1) * cosines.unsqueeze(1))
-    places = array.spacing * array.indices(cosines)
+    places = cosines.new_tensor(array.spacings) * array.indices(cosines)
     centre, r = places.mean(0, keepdim=True), ranges.unsqueeze(1)
     # r² − d² for an element at distance d, so that r − d needs no difference of large numbers.
     gap = 2 * r * ((places - centre) @ cosines.mT) - (places - centre).square().sum(1, keepdim=True)

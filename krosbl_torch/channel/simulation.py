@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel import link
-from krosbl_torch.channel.arrays import Arrays, Shape, phasor
+from krosbl_torch.channel.arrays import Arrays, Shape, Spacing, phasor
 from krosbl_torch.channel.extras import Extras
 from krosbl_torch.channel.hardware import ElementErrors
 from krosbl_torch.channel.models import Channels, ChannelSet, SalehValenzuela, mean_power
@@ -256,7 +256,7 @@ def simulate(
     irs_shape: Shape = 256,
     ms_shape: Shape = 6,
     bs_shape: Shape = 16,
-    spacing: float | Sequence[float] = 0.5,
+    spacing: Spacing = 0.5,
     **model: Any,
 ) -> Simulation:
     """Draw Saleh-Valenzuela channels and pilots. The defaults are the paper's setting.

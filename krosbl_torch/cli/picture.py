@@ -50,7 +50,7 @@ def draw_estimate(path: Path, estimate: ChannelEstimate, pilots: Pilots) -> None
         panels[name].set_title(name)
     if paths is not None:
         along = " along a row" * (paths.irs.shape[-1] == 2)
-        cosines = _wrapped(paths.irs[0, shown, -1], pilots.arrays.irs)
+        cosines = _wrapped(paths.irs[0, shown], pilots.arrays.irs)[:, -1]
         _draw_paths(panels["paths"], cosines, power[shown], f"cosine at the surface{along}")
         panels["paths"].set_title(f"paths: the {len(shown)} of {len(power)} within {_RANGE_DB} dB")
         if has_delays:
@@ -88,15 +88,14 @@ def angular_power(rows: Tensor, array: Array) -> np.ndarray:
 
 
 def _draw_angles(axes: Axes, array: Array, power: np.ndarray, cosines: np.ndarray) -> None:
-    edge = 1 / (2 * array.spacing)
+    edge = 0.5 / np.array(array.spacings)
     if power.ndim == 1:
         axes.plot(np.linspace(-edge, edge, len(power), endpoint=False), power, linewidth=1)
         axes.plot(cosines[:, 0], np.full(len(cosines), 2), "v", color="tab:red", markersize=4)
         axes.set_ylabel("power in dB")
         axes.set(xlabel="cosine (red: paths)" if len(cosines) else "cosine", ylim=(-_RANGE_DB, 4))
         return
-    low, high = (-edge - edge / n for n in power.shape), (edge - edge / n for n in power.shape)
-    (bottom, left), (top, right) = low, high
+    (bottom, left), (top, right) = -edge - edge / power.shape, edge - edge / power.shape
     image = axes.imshow(power, origin="lower", extent=(left, right, bottom, top))
     axes.plot(cosines[:, 1], cosines[:, 0], "+", color="tab:red")
     axes.set(xlabel="cosine along a row", ylabel="cosine along a column")
@@ -111,7 +110,7 @@ def _path_power(paths: Paths) -> np.ndarray:
 
 def _wrapped(cosines: np.ndarray, array: Array) -> np.ndarray:
     """Move cosines into the period that is drawn. Over a band they can lie outside it."""
-    edge = 1 / (2 * array.spacing)
+    edge = 0.5 / np.array(array.spacings)
     return (cosines + edge) % (2 * edge) - edge
 
 

@@ -1,6 +1,5 @@
 """`estimate_channel`: one call for every method."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.baselines.least_squares import check_cosines
-from krosbl_torch.channel.arrays import Shape
+from krosbl_torch.channel.arrays import Shape, Spacing
 from krosbl_torch.errors import require
 from krosbl_torch.estimators.diagnosis import reviewed
 from krosbl_torch.estimators.methods import MethodName, find_method
@@ -27,7 +26,7 @@ def estimate_channel(
     irs_shape: Shape | None = None,
     ms_shape: Shape | None = None,
     bs_shape: Shape | None = None,
-    spacing: float | Sequence[float] = 0.5,
+    spacing: Spacing = 0.5,
     direct: bool | None = None,
     combiner: Any = None,
     frequencies: Any = None,
@@ -49,7 +48,8 @@ def estimate_channel(
         method: a name, a checkpoint's path, a `KroSBL`, or a function of your own.
         irs_shape: (rows, columns) of a planar surface whose elements are numbered row after
             row. `ms_shape` and `bs_shape` alike.
-        spacing: between elements, in wavelengths: one number, or (IRS, MS, BS).
+        spacing: between elements, in wavelengths: one number, or (IRS, MS, BS). A planar
+            array's may be a pair: between rows, and between columns.
         direct: whether there is a direct path. With None, `auto` decides from the data, and
             methods that cannot decide take it that there is none.
         combiner: W (R, B), applied after the noise under every setting. Y then has R for B.

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from krosbl_torch.channel.arrays import Arrays, Shape
+from krosbl_torch.channel.arrays import Arrays, Shape, Spacing
 from krosbl_torch.channel.models import ChannelSet
 from krosbl_torch.channel.simulation import SOUNDING_KEYS, Scenario
 from krosbl_torch.errors import KroSBLWarning, require, require_options
@@ -46,7 +46,7 @@ def _from_file(
     irs_shape: Shape | None = None,
     ms_shape: Shape | None = None,
     bs_shape: Shape | None = None,
-    spacing: float | Sequence[float] = 0.5,
+    spacing: Spacing = 0.5,
     users: int = 1,
 ) -> ChannelSet:
     require(path, "data=file needs data.path, a .mat or .npz file that holds H_bs and H_ms")

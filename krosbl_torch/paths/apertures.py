@@ -159,6 +159,7 @@ def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     A source at range r adds the phase −π·xᵀ(I − uuᵀ)x/(λr). Neither link's own direction u can
     be seen, so the three entries of that matrix are free. A line takes the cubic term instead.
     """
+    places = places * places.new_tensor([d / max(array.spacings) for d in array.spacings])
     edge = max(float(places.max()), 1.0)
     x = places / edge
     squares = x.square() - x.square().mean(0)
@@ -166,7 +167,7 @@ def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         last = x.prod(1, keepdim=True)
     else:
         last = x**3 - x * (x**4).sum() / x.square().sum().clamp_min(1e-9)
-    furthest = math.pi * edge * array.spacing / (2 * NEAREST)
+    furthest = math.pi * edge * max(array.spacings) / (2 * NEAREST)
     count = math.ceil(furthest / _CURVATURE_STEP)
     fronts = x.new_zeros(2 * count + 1, x.shape[1] + 1)
     fronts[:, :-1] = _CURVATURE_STEP * torch.arange(-count, count + 1).to(x).unsqueeze(1)

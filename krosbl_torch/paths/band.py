@@ -43,7 +43,7 @@ class Band:
         ]
         parts, centred = [], gains.to(torch.complex128)
         for aperture, cosine, sign in zip(apertures, cosines, SIGNS, strict=True):
-            parts.append(2 * math.pi * aperture.array.spacing * sign * cosine.double())
+            parts.append(aperture.array.phase_steps(ratios) * sign * cosine.double())
             centred = centred * phasor(parts[-1] @ aperture.centre)
         parts.insert(1, curvatures.double()[..., : apertures[0].bends])
         parts.append(2 * math.pi * self.carrier * delays.double().unsqueeze(-1))

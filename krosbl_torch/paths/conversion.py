@@ -110,7 +110,7 @@ def _paths(
     for aperture, part, sign in zip(measurement.apertures, parts, SIGNS, strict=False):
         array, steps = aperture.array, part[..., : aperture.angles]
         if sounding.band:  # squint tells apart the steps that differ by 2π
-            cosines.append(sign * steps / (2 * math.pi * array.spacing))
+            cosines.append(sign * steps / array.phase_steps(steps))
         else:
             cosines.append(array.cosines(sign * steps))
         gains = gains * phasor(-steps @ aperture.centre)

@@ -54,4 +54,4 @@ def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
 
 
 def _is_long(array: Array) -> bool:
-    return array.spacing * max(array.shape) > _LONG
+    return any(d * n > _LONG for d, n in zip(array.spacings, array.shape, strict=True))

@@ -29,7 +29,7 @@ def whole_turns(measurement: Measurement, posterior: Posterior) -> Tensor | floa
     # At the surface a step is the difference of two directions' own.
     limits = slope.new_tensor(
         [
-            2 * math.pi * each.array.spacing * (2.1 if index == 0 else 1.05)
+            2 * math.pi * each.array.spacings[dim] * (2.1 if index == 0 else 1.05)
             if dim < each.angles
             else -1
             for index, each in enumerate(measurement.apertures)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from krosbl_torch.channel import codes
-from krosbl_torch.channel.arrays import Shape
+from krosbl_torch.channel.arrays import Shape, Spacing
 from krosbl_torch.errors import KroSBLWarning, require, require_memory
 from krosbl_torch.measurement.arguments import check_pilots
 from krosbl_torch.measurement.pilots import Pilots, shared
@@ -35,7 +35,7 @@ def fit_site(
     irs_shape: Shape | None = None,
     ms_shape: Shape | None = None,
     bs_shape: Shape | None = None,
-    spacing: float | Sequence[float] = 0.5,
+    spacing: Spacing = 0.5,
     direct: bool | None = None,
     combiner: Any = None,
     frequencies: Any = None,

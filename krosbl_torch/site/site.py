@@ -1,12 +1,11 @@
 """A site: the link from a surface to its base station, and each element's gain, kept for reuse."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.channel.arrays import Arrays, Shape
+from krosbl_torch.channel.arrays import Arrays, Shape, Spacing
 from krosbl_torch.checkpoints import save_model
 from krosbl_torch.errors import require, require_count, require_range
 from krosbl_torch.paths.posterior import PathList
@@ -31,7 +30,7 @@ class Site(nn.Module):
         self,
         irs_shape: Shape,
         bs_shape: Shape,
-        spacing: Sequence[float],
+        spacing: Spacing,
         paths: int,
         near_field: bool = False,
         carrier: float | None = None,
