@@ -14,6 +14,7 @@ from krosbl_torch.channel import codes, link, steering
 from krosbl_torch.channel.extras import Extras
 from krosbl_torch.errors import KroSBLError, KroSBLWarning, require
 from krosbl_torch.measurement.arguments import check_frequencies
+from krosbl_torch.measurement.pilots import Pilots
 
 DOUBTFUL = 0.1  # an NMSE past this earns a warning
 
@@ -70,6 +71,7 @@ class ChannelEstimate:
     # The user's link's and the station's angular power spectrum, (..., *twice irs_shape) each, in
     # the order of an FFT. Each sums to 1, and a common shift can pass from one to the other.
     spectra: Sequence[Values] | None = None
+    blend: Values = None  # (..., 2): the weights that `auto` gave the paths and the spectra
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,
@@ -189,6 +191,28 @@ def join(parts: Iterable[ChannelEstimate], count: int) -> ChannelEstimate:
         done += len(part.cascaded)
         rest.append(replace(part, cascaded=None))
     return replace(map_values(_padded_cat, *rest), cascaded=cascaded)
+
+
+def in_parts(
+    estimator: Callable[[Any, Pilots], ChannelEstimate], pilots: Pilots, keys: Tensor
+) -> ChannelEstimate:
+    """Call estimator(key, pilots) on the members that share each of the keys (n,), and join."""
+    values = keys.unique().tolist()
+    if len(values) == 1:
+        return estimator(values[0], pilots)
+    joined = join((estimator(key, pilots[keys == key]) for key in values), len(pilots))
+    places = keys.argsort(stable=True).argsort()
+    return map_values(lambda tensor: tensor[places], joined)
+
+
+def with_rows(whole: Any, rows: Tensor, part: Any) -> Any:
+    """Return an estimate, or a tuple with one, whose `rows` (m,) are those of `part`."""
+
+    def put(old: Tensor, new: Tensor) -> Tensor:
+        both = _padded_cat(old, new)
+        return both[: len(old)].index_copy(0, rows, both[len(old) :])
+
+    return map_values(put, whole, part) if len(rows) else whole
 
 
 def _padded_cat(*tensors: Tensor) -> Tensor:

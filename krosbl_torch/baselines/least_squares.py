@@ -56,9 +56,8 @@ def oracle(pilots: Pilots) -> ChannelEstimate:
         "oracle needs the true angles: synthetic data, or cosines=(irs, ms, bs)",
     )
     assert pilots.cosines is not None
-    axes = pilots.axes
-    atoms = [axis.response(cosines) for axis, cosines in zip(axes, pilots.cosines, strict=True)]
-    sensed = [axis.sensing @ atom for axis, atom in zip(axes, atoms, strict=True)]
+    atoms = [atom.to(pilots.Y) for atom in pilots.arrays.responses(pilots.cosines)]
+    sensed = [S @ atom for S, atom in zip(pilots.sensing, atoms, strict=True)]
     inverses = [torch.linalg.pinv(matrix) for matrix in sensed]
     projected = kron.multiply_axes(
         pilots.y, [S @ inverse for S, inverse in zip(sensed, inverses, strict=True)]

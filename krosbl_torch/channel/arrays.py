@@ -12,6 +12,7 @@ from torch import Tensor
 from krosbl_torch.errors import require, require_count, require_range
 
 Shape = int | Sequence[int]
+SIGNS = (1, -1, 1)  # of the three arrays' cosines: the MS transmits, so its response is conjugated
 Spacing = float | Sequence[float | Sequence[float]]  # for all arrays, or for the IRS, MS and BS
 
 
@@ -93,6 +94,10 @@ class Arrays(NamedTuple):
                 f"{name}_shape {array.shape} has {array.size} elements, but the data has {size}",
             )
         return arrays
+
+    def responses(self, cosines: Sequence[Tensor]) -> list[Tensor]:
+        """Return each array's response (..., Q, P) to its cosines (..., P, D)."""
+        return [a.response(s * c) for a, s, c in zip(self, SIGNS, cosines, strict=True)]
 
 
 def _array(name: str, shape: tuple[int, ...], spacing: Any) -> Array:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel.arrays import Arrays
-from krosbl_torch.channel.axes import axes_of
 from krosbl_torch.channel.models import Rays
 from krosbl_torch.channel.projections import contrasts
 
@@ -26,21 +25,20 @@ def cramer_rao(
     X: (n, M, K_P). Theta: (n, L, K_I). noise_var: (n,). It is 1 where the pilots do not
     determine the channel. combiner: (R, B), after the noise. `direct` adds an unknown direct path.
     """
-    if combiner is not None:
-        combiner = torch.linalg.pinv(combiner) @ combiner  # all that matters is what it hears
-    axes = axes_of(arrays, X, contrasts(Theta, -1) if direct else Theta, combiner)
+    # Of a combiner, all that matters is what it hears.
+    heard = torch.eye(arrays.bs.size).to(X) if combiner is None else combiner.pinverse() @ combiner
+    sensing = (contrasts(Theta, -1) if direct else Theta).mT, X.mT, heard
     # One real parameter moves one axis's vector, so each Jacobian column is an outer product.
     vectors, moves = [], []
-    for axis, cosines, gains in zip(axes, rays.cosines, rays.gains, strict=True):
-        atom = axis.response(cosines)
+    for array, atom, gains in zip(arrays, arrays.responses(rays.cosines), rays.gains, strict=True):
         vectors.append(atom @ gains.unsqueeze(2))
-        turns = (axis.slopes(cosines) * gains[:, None, None]).unbind(1)
+        turns = [1j * at.unsqueeze(1) * atom * gains.unsqueeze(1) for at in array.indices(X).T]
         moves.append(kron.unit(torch.cat([atom, 1j * atom, *turns], 2).mT).mT)
     jacobian = [
         torch.cat([m if k == j else v.expand(-1, -1, m.shape[2]) for k, m in enumerate(moves)], 2)
         for j, v in enumerate(kron.unit(vector.mT).mT for vector in vectors)
     ]
-    sensed = [axis.sensing @ columns for axis, columns in zip(axes, jacobian, strict=True)]
+    sensed = [S @ columns for S, columns in zip(sensing, jacobian, strict=True)]
     in_channel, in_pilots = (kron.khatri_rao_gram(columns).real for columns in (jacobian, sensed))
 
     # The axes share one complex scale, so some combinations move nothing: leave those out.

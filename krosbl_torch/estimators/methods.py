@@ -46,7 +46,7 @@ class Method(NamedTuple):
     builds: bool = False  # the function takes only the options, and returns the estimator
     chunk: int | None = None  # the most channels at a time, if fewer than suit the cache
     parallel: bool = True  # False where Python, and not torch, takes the time
-    whole_link: bool = False  # it deals itself with direct, frequencies, near_field and users
+    whole_link: bool = False  # it takes frequencies, near_field and users, and checks its forecast
     band: bool = False  # it takes the subcarriers as a fourth axis
     as_given: bool = False  # it must see the settings unmixed, unless a direct path forbids
 

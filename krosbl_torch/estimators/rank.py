@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from krosbl_torch.channel import projections
 from krosbl_torch.measurement.pilots import Pilots, shared
-from krosbl_torch.result import ChannelEstimate, join, map_values
+from krosbl_torch.result import ChannelEstimate, in_parts
 
 
 def at_full_rank(estimator: Callable[[Pilots], ChannelEstimate], pilots: Pilots) -> ChannelEstimate:
@@ -13,18 +13,13 @@ def at_full_rank(estimator: Callable[[Pilots], ChannelEstimate], pilots: Pilots)
 
     Project an announced direct path out first.
     """
-    ranks = projections.settings_rank(pilots.Y, shared(pilots.Theta))
-    if (ranks == pilots.Theta.shape[2]).all():
-        return estimator(pilots)
 
-    def estimate(rank: int) -> ChannelEstimate:
-        some = pilots[ranks == rank]
+    def estimate(rank: int, some: Pilots) -> ChannelEstimate:
         if rank < some.Theta.shape[2]:
             Y, Theta = projections.reduce_settings(some.Y, some.Theta, rank)
             # A direct path would have shown in what is dropped, and is no longer constant.
             some = replace(some, Y=Y, Theta=Theta, direct=False)
         return estimator(some)
 
-    by_rank = join(map(estimate, ranks.unique().tolist()), len(pilots))
-    places = ranks.argsort(stable=True).argsort()
-    return map_values(lambda tensor: tensor[places], by_rank)
+    ranks = projections.settings_rank(pilots.Y, shared(pilots.Theta))
+    return in_parts(estimate, pilots, pilots.most_in_group(ranks))

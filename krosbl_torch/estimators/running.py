@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,12 +12,12 @@ from tqdm.auto import tqdm
 
 from krosbl_torch import kron
 from krosbl_torch.batch import chunk_size, map_chunks, require_finite
-from krosbl_torch.channel import projections
 from krosbl_torch.errors import KroSBLWarning, require, require_memory
+from krosbl_torch.estimators import direct
 from krosbl_torch.estimators.methods import Estimator, Method
 from krosbl_torch.estimators.rank import at_full_rank
 from krosbl_torch.estimators.screening import with_aliasing
-from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.result import ChannelEstimate, join, map_values
 
 
@@ -67,9 +68,10 @@ def _chunks(
 
     def work(groups: slice) -> ChannelEstimate:
         chunk = pilots[groups.start * users : groups.stop * users].to(dtype)
-        if method.whole_link:
-            return map_values(in_dtype, with_aliasing(chunk, estimator(chunk)))
-        return map_values(in_dtype, _plain_link(method, estimator, chunk))
+        plain = estimator if method.as_given else partial(at_full_rank, estimator)
+        if not method.whole_link:
+            return map_values(in_dtype, direct.as_told(plain, chunk))
+        return map_values(in_dtype, with_aliasing(chunk, direct.as_found(plain, chunk)))
 
     parallel = method.parallel and pilots.Y.is_cpu
     with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
@@ -78,17 +80,6 @@ def _chunks(
         ):
             bar.update(len(part.cascaded))
             yield part
-
-
-def _plain_link(method: Method, estimator: Estimator, pilots: Pilots) -> ChannelEstimate:
-    """Project out a direct path that was announced, and fit it to what the estimate leaves."""
-    plain = pilots.without_direct() if pilots.direct else pilots
-    estimate = estimator(plain) if method.as_given else at_full_rank(estimator, plain)
-    if not pilots.direct:
-        return estimate
-    X, Theta, cascaded = shared(pilots.X), shared(pilots.Theta), estimate.cascaded.to(pilots.Y)
-    direct = projections.direct_path(pilots.Y, X, Theta, cascaded, pilots.combiner)
-    return replace(estimate, direct=direct)
 
 
 def _each_subcarrier(

@@ -65,20 +65,17 @@ def surface_aliasing(pilots: Pilots, snr: Tensor | None = None) -> Tensor:
     return torch.cat([aliasing_error(surface, *part) for part in parts])
 
 
-def residual(pilots: Pilots, estimate: ChannelEstimate) -> Tensor:
-    """Return what the estimate leaves of the pilots, shaped as Y."""
-    ends = estimate.channel(pilots.Theta.permute(2, 0, 1)).movedim(0, -3)
-    X = pilots.X.view(len(pilots), *[1] * (ends.ndim - 3), *pilots.X.shape[1:])
-    return pilots.Y - (ends if pilots.combiner is None else pilots.combiner @ ends) @ X
-
-
 def misfit(pilots: Pilots, estimate: ChannelEstimate) -> Tensor:
     """Return the residual's energy (n,) that noise does not explain, over that through the surface.
 
     It needs no noise variance: as a matrix with a row for each setting, noise has no singular
     value past the Marchenko-Pastur edge, and a wrong channel has a few large ones.
     """
-    left = kron.widen(residual(pilots, estimate)).movedim(-3, 1).flatten(2)
+    left = (
+        kron.widen(pilots.Y - pilots.received(estimate.cascaded, estimate.direct))
+        .movedim(-3, 1)
+        .flatten(2)
+    )
     values = torch.linalg.svdvals(left).square()
     rows, columns = sorted(left.shape[1:])
     edge = values.mean(1) * (1 + math.sqrt(rows / columns)) ** 2

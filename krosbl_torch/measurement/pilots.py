@@ -10,9 +10,8 @@ from torch import Tensor
 from krosbl_torch.batch import (
     flatten_batch,
 )
-from krosbl_torch.channel import projections
+from krosbl_torch.channel import link, projections
 from krosbl_torch.channel.arrays import Arrays
-from krosbl_torch.channel.axes import Axis, axes_of
 from krosbl_torch.channel.bases import AnyBasis, Bases, DelayBasis, Grid
 from krosbl_torch.channel.simulation import Scenario, Simulation
 from krosbl_torch.errors import require, require_memory
@@ -53,6 +52,10 @@ class Pilots:
         Theta = torch.eye(*one.Theta.shape[1:]).to(one.Theta)  # of full rank, which none refuses
         return replace(one, Theta=Theta.unsqueeze(0), users=1)
 
+    def most_in_group(self, values: Tensor) -> Tensor:
+        """Give each user the largest of the values (n,) in the user's group."""
+        return values.view(-1, self.users).amax(1).repeat_interleave(self.users)
+
     def without_direct(self) -> Self:
         """Return the same link with no direct path, sounded under one setting fewer."""
         require(self.Theta.shape[2] > 1, "a direct path needs K_I of at least 2 to tell it apart")
@@ -78,20 +81,25 @@ class Pilots:
 
     @property
     def y(self) -> Tensor:
-        """The pilots in the order of `axes`: (n, K_I, K_P, R), or (n, K_I, K_P, R, F)."""
+        """The pilots in the order of `sensing`: (n, K_I, K_P, R), or (n, K_I, K_P, R, F)."""
         return self.Y.mT if self.frequencies is None else self.Y.mT.movedim(1, -1)
-
-    @property
-    def axes(self) -> list[Axis]:
-        """The surface, the MS, the BS and, over a band, the subcarriers."""
-        X, Theta = shared(self.X), shared(self.Theta)
-        return axes_of(self.arrays, X, Theta, self.combiner, self.frequencies)
 
     @property
     def sensing(self) -> list[Tensor]:
         """Thetaᵀ, Xᵀ and the combiner or I, which take the channel [l, m, b] to y; over a band,
         I as well. Shared ones have n = 1."""
-        return [axis.sensing for axis in self.axes]
+        sizes = [self.arrays.bs.size, *self.Y.shape[1:-3]]
+        bs, *band = (torch.eye(size).to(self.X).unsqueeze(0) for size in sizes)
+        bs = bs if self.combiner is None else self.combiner.unsqueeze(0)
+        return [shared(self.Theta).mT, shared(self.X).mT, bs, *band]
+
+    def received(self, cascaded: Tensor, direct: Tensor | None = None) -> Tensor:
+        """Return the noiseless Y of a channel (n, [F,] M·B, L) and a direct path (n, [F,] B, M)."""
+        X, Theta = shared(self.X), shared(self.Theta)
+        X, Theta = (X, Theta) if self.frequencies is None else (X.unsqueeze(1), Theta.unsqueeze(1))
+        ends = link.end_to_end(cascaded, Theta, self.arrays.bs.size)
+        ends = ends if direct is None else ends + direct.unsqueeze(-3)
+        return (ends if self.combiner is None else self.combiner @ ends) @ X.unsqueeze(-3)
 
     def bases(self, grid: Grid) -> Sequence[AnyBasis]:
         """Return each axis's basis."""

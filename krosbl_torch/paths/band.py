@@ -7,12 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from krosbl_torch.channel.arrays import Arrays, phasor
+from krosbl_torch.channel.arrays import SIGNS, Arrays, phasor
 from krosbl_torch.paths import fits, stacks
 from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.paths.direct import modelled
-
-SIGNS = (1, -1, 1)  # of the three arrays' cosines: the MS transmits, so its response is conjugated
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.channel import projections
-from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.channel.arrays import SIGNS, phasor
 from krosbl_torch.kron import normalised
-from krosbl_torch.measurement.pilots import Pilots, shared
-from krosbl_torch.paths.band import SIGNS, Band
+from krosbl_torch.measurement.noise import noise_bound
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.paths.band import Band
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.forecast import predicted_nmse
 from krosbl_torch.paths.sounding import Sounding
@@ -25,22 +25,13 @@ class Units(NamedTuple):
 
 
 def sounding_of(
-    pilots: Pilots, centred: Tensor, curved: bool, given: torch.dtype, carrier: float | None = None
+    pilots: Pilots, curved: bool, dtype: torch.dtype | None = None, carrier: float | None = None
 ) -> tuple[Sounding, Units]:
-    """Scale the pilots, and group their users.
-
-    centred: (n,), where to subtract the mean over the settings, and with it any direct path.
-    given: the precision that the numbers came in, whose rounding is noise too.
-    """
-    Y, X, Theta = pilots.Y, shared(pilots.X), shared(pilots.Theta)
-    Y = Y.unsqueeze(1) if pilots.frequencies is None else Y
-    settings = projections.settings_rank(Y, Theta)
-    whole = normalised(Y.detach(), 4)[1]
-    if centred.any():
-        settings = settings.minimum(Y.shape[2] - centred.long()).clamp_min(1)
-        Y = Y - centred.view(-1, 1, 1, 1, 1) * Y.mean(2, keepdim=True)
-        where = centred[:1] if centred.all() else centred
-        Theta = Theta - where.view(-1, 1, 1) * Theta.mean(2, keepdim=True)
+    """Scale pilots that hold no direct path, group their users, and work in `dtype` if given."""
+    # The rounding of the numbers as they came is noise too.
+    rounding = max(4 * torch.finfo(pilots.Y.dtype).eps, 1e-13)
+    pilots = pilots.to(dtype or pilots.Y.dtype)
+    Y = pilots.Y.unsqueeze(1) if pilots.frequencies is None else pilots.Y
 
     def grouped(tensor: Tensor) -> Tensor:
         return tensor.unflatten(0, (-1, min(len(tensor), pilots.users))).unsqueeze(2)
@@ -48,19 +39,20 @@ def sounding_of(
     y, size = normalised(grouped(Y.mT), 4)
     size = size.unsqueeze(-1)
     sensing, norms = zip(
-        *(normalised(grouped(S).unsqueeze(3), 2) for S in (Theta.mT, X.mT, pilots.sensing[2])),
-        strict=True,
+        *(normalised(grouped(S).unsqueeze(3), 2) for S in pilots.sensing[:3]), strict=True
     )
-    samples = grouped(settings * y.shape[3] * y.shape[5:].numel()).unsqueeze(-1).to(y.real.dtype)
-    rounding = max(4 * torch.finfo(given).eps, 1e-13)
-    noise_var = (rounding * whole).square() / Y.shape[1:].numel()
-    if pilots.noise_var is not None:
-        noise_var = noise_var.maximum(pilots.noise_var)
-    relative = grouped(noise_var).unsqueeze(-1) / (size + (size == 0)).square()
-    relative = relative.clamp(rounding**2 / Y.shape[1:].numel(), 1e6).to(samples)
+
+    def relative(noise_var: Tensor) -> Tensor:
+        share = grouped(noise_var).unsqueeze(-1) / (size + (size == 0)).square()
+        return share.clamp(rounding**2 / Y.shape[1:].numel(), 1e6).to(y.real.dtype)
+
+    with torch.no_grad():
+        bound = noise_bound(pilots)
+        noise = relative(0 * bound), relative(bound)
+    noise = noise if pilots.noise_var is None else (relative(pilots.noise_var), noise[1])
     band = pilots.frequencies
     ratios = None if band is None else band / (carrier or band.mean())
-    sounding = Sounding.of(y, sensing, pilots.arrays, ratios, samples, relative, curved)
+    sounding = Sounding.of(y, sensing, pilots.arrays, ratios, noise, curved)
     seen = math.prod(norms) * y.shape[3] ** 0.5
     return sounding, Units(size, size * (seen > 0) / (seen + (seen == 0)))
 
@@ -76,13 +68,11 @@ def estimate_of(
     sounding: Sounding,
     units: Units,
     fit: Fit,
-    noise_var: Tensor,
-    carrier: float | None,
+    carrier: float | None = None,
 ) -> ChannelEstimate:
-    """`noise_var` (...) is the most that the sounding's can be."""
     with torch.no_grad():
         forecast = predicted_nmse(fit).where(units.gain > 0, 1)
-        measured = (noise_var.minimum(fit.level(sounding)) * units.y.square()).flatten()
+        measured = (sounding.noise_bound.minimum(fit.level(sounding)) * units.y.square()).flatten()
     band, piloted = None, pilots.frequencies
     if piloted is not None and len(piloted) > 1:
         band = Band(pilots.arrays, carrier or float(piloted.mean()), piloted, pilots.combiner)

@@ -22,40 +22,33 @@ from krosbl_torch.paths.sounding import Sounding
 Refit = Callable[[Tensor, Sounding], Fit]
 
 HELD_OUT = 8  # one setting in so many
-CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is checked
+_CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is checked
 # Paths that were chosen to fit the pilots absorb a share of what they miss, and err by it between
 # the settings. These figures are empirical: from right and wrong models, on tuning channels.
 _CHOSEN, _ABSORBED = 0.2, 1.5
-AMPLE = 3.0  # times noise's peak: with so many pilots that carry signal, no first path is in doubt
 _MOST_LOAD = 0.8  # past which the residual says nothing more
 
 
-def checked(
-    sounding: Sounding, fit: Fit, noise_var: Tensor, refit: Refit, exempt: Tensor | None = None
-) -> Fit:
-    """Return the fit with an `error` that the pilots bear out.
-
-    `exempt` (...) marks fits whose error already allows for their rivals.
-    """
-    power = energy(fit.channel, 3).mean(-1, keepdim=True)
-    # Energy in the pilots stands for energy in the channel, as it does for the fit itself.
-    rate = kron.divide(power, sounding.misfit(sounding.y - fit.residual))
-    spare = sounding.samples - fit.parameters
-    missing = rate * excess(sounding.misfit(fit.residual), spare, noise_var)
-    loads = load(sounding, fit)
+def with_misfit(sounding: Sounding, fit: Fit) -> Fit:
+    """Add to a fit's error what it leaves beyond the noise, and allow for what it absorbed."""
+    spare, loads = sounding.samples - fit.parameters, load(sounding, fit)
+    missing = _rate(sounding, fit) * excess(sounding, fit.residual, spare)
     error = fit.error * (1 + _CHOSEN * loads.clamp_max(1))
-    error = error + missing / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORBED
-    doubted = loads > CROWDED
-    rows = (doubted if exempt is None else doubted & ~exempt).flatten(1).any(1).nonzero().flatten()
-    settings = sounding.y.shape[-3]
+    return fit._replace(error=error + missing / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORBED)
+
+
+def checked(sounding: Sounding, fit: Fit, refit: Refit) -> Fit:
+    """Return the fit with an `error` that the pilots bear out."""
+    error, settings = with_misfit(sounding, fit).error, sounding.y.shape[-3]
+    rows = (load(sounding, fit) > _CROWDED).flatten(1).any(1).nonzero().flatten()
     if not len(rows) or settings < 2:
         return fit._replace(error=error)
 
-    some, first, noise_var, rate = stacks.take((sounding, fit, noise_var, rate), rows)
+    some, first = stacks.take((sounding, fit), rows)
     unseen, seen = held_out(some)
     second = refit(rows, seen)
-    missed = unseen.misfit(unseen.y - unseen.heard(second.channel))
-    missed = rate * excess(missed, unseen.samples, noise_var) * settings / unseen.y.shape[-3]
+    missed = excess(unseen, unseen.y - unseen.received(second.channel), unseen.samples)
+    missed = _rate(some, first) * missed * settings / unseen.y.shape[-3]
     apart = energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
     apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it has seen less
     found = (stacks.take(error, rows) + apart).maximum(missed)
@@ -68,10 +61,11 @@ def predicted_nmse(fit: Fit) -> Tensor:
     return torch.where(power > 0, kron.divide(fit.error, power + fit.error), 1)
 
 
-def excess(misfit: Tensor, samples: Tensor, noise_var: Tensor) -> Tensor:
+def excess(sounding: Sounding, residual: Tensor, samples: Tensor) -> Tensor:
     """Return the energy (...) that noise, and the scatter of its estimate, cannot account for."""
     samples = samples.clamp_min(0)
-    return (misfit - (samples + 2 * samples.sqrt()) * noise_var).clamp_min(0)
+    noise = (samples + 2 * samples.sqrt()) * sounding.noise_bound
+    return (sounding.misfit(residual) - noise).clamp_min(0)
 
 
 def load(sounding: Sounding, fit: Fit) -> Tensor:
@@ -83,8 +77,9 @@ def signal_pilots(sounding: Sounding, fit: Fit) -> Tensor:
     """Count the pilots (...) that carry signal: for each setting, as many as the fitted pilots
     have singular values of some size."""
     fitted = (sounding.y - fit.residual).flatten(-2)
-    gram = stacks.pool(fitted @ fitted.mH, fit.parameters.shape)
-    rank = kron.divide(gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).square(), energy(gram, 2))
+    rows = fitted.transpose(3, 4).flatten(4).unsqueeze(3)  # a setting's, over the band
+    gram = rows @ rows.mH if rows.shape[-2] <= rows.shape[-1] else rows.mH @ rows
+    rank = kron.divide(kron.trace(gram).square(), energy(gram, 2))
     return rank * fitted.shape[-2]
 
 
@@ -107,3 +102,9 @@ def held_out(sounding: Sounding) -> tuple[Sounding, Sounding]:
     chirp = phasor(math.pi * (steps.unsqueeze(1) - steps).square() / count) / count**0.5
     unseen, seen = chirp.to(sounding.y).tensor_split([max(1, count // HELD_OUT)])
     return sounding.mixed(unseen), sounding.mixed(seen)
+
+
+def _rate(sounding: Sounding, fit: Fit) -> Tensor:
+    """Return the fitted channel's energy (...) for each unit of energy in its pilots."""
+    power = energy(fit.channel, 3).mean(-1, keepdim=True)
+    return kron.divide(power, sounding.misfit(sounding.y - fit.residual))

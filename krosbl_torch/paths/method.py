@@ -1,6 +1,6 @@
 """The path layers as a method: from `Pilots` to a `ChannelEstimate`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,18 +8,22 @@ from torch import Tensor
 
 from krosbl_torch.checkpoints import shipped
 from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.paths import fits, forecast, stacks
 from krosbl_torch.paths import links as two
-from krosbl_torch.paths import stacks
-from krosbl_torch.paths.conversion import Units, cascaded_of, sounding_of
-from krosbl_torch.paths.deciding import decided
+from krosbl_torch.paths.conversion import Units, cascaded_of, estimate_of, sounding_of
+from krosbl_torch.paths.fits import Fit
+from krosbl_torch.paths.fronts import Finished, FirstPass, on_best_fronts
+from krosbl_torch.paths.links import BOTH, STATION, USER, Links
 from krosbl_torch.paths.network import PathNetwork
-from krosbl_torch.paths.solvers import Layers, Solver
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.result import ChannelEstimate, Stage, map_values
-from krosbl_torch.sbl.modes import is_differentiated, weights
+from krosbl_torch.sbl.modes import full_precision, is_differentiated, weights
 
 _STAGE = 2  # layers
 _EARLIER = 0.3  # the weight in the loss of each earlier stage, beside the last one's
+# Where pilots are this scant, a check that raises the error so many times, and the forecast past
+# so much, may itself have been misled by the paths that it started from.
+_SCANT, _REFUTED, _SUSPECT = 1.1, 5.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,14 @@ class PathLayers:
 
     network: PathNetwork
 
+    @full_precision
     def __call__(self, pilots: Pilots) -> ChannelEstimate:
-        solver = Layers(self.network)
+        def estimate() -> ChannelEstimate:
+            return on_best_fronts(pilots, self._begin, self._finish)[0]
+
         inputs = [t for t in (pilots.Y, pilots.X, pilots.Theta, pilots.noise_var) if t is not None]
-        if is_differentiated([*inputs, *weights(self.network)]):
-            return decided(pilots, solver)
-        return without_gradients(pilots, solver, pilots.Y.dtype)
+        followed = is_differentiated([*inputs, *weights(self.network)])
+        return estimate() if followed else without_gradients(estimate)
 
     def at_depths(self, pilots: Pilots, depths: Sequence[int]) -> Iterator[Tensor]:
         """Yield the cascaded channel (n, [F,] M·B, L) after each of these ascending layer counts.
@@ -64,22 +70,56 @@ class PathLayers:
                 yield Stage(cascaded, 1.0 if depth == last else _EARLIER)
                 links = stacks.each(Tensor.detach, links)
 
+    def _begin(self, pilots: Pilots, curved: bool) -> FirstPass:
+        sounding, units = sounding_of(pilots, curved)
+        return FirstPass(sounding, units, two.pruned(sounding, self.network(sounding)))
 
-def _as_told(pilots: Pilots) -> tuple[Sounding, Units]:
-    centred = torch.full((len(pilots),), bool(pilots.direct), device=pilots.Y.device)
-    return sounding_of(pilots, centred, bool(pilots.near_field), pilots.Y.dtype)
+    def _finish(self, pilots: Pilots, first: FirstPass) -> Finished:
+        sounding, units, links = first
+        fit = fits.of_links(sounding, links)
+        fit = fit._replace(error=self._checked(sounding, links, fit))
+        return estimate_of(pilots, sounding, units, fit), fit.evidence(sounding).flatten()
+
+    @torch.no_grad()
+    def _checked(self, sounding: Sounding, links: Links, fit: Fit) -> Tensor:
+        """Return each user's error (...), by fitting again from the links' two strongest paths, so
+        that no new start can go wrong. A station that serves several users is taken as known."""
+        sides = BOTH if sounding.users == 1 else (USER,)
+        alone, each, own = stacks.ungrouped((sounding, links, fit), *sounding.y.shape[:2])
+
+        def from_strongest(rows: Tensor, seen: Sounding) -> Fit:
+            old = stacks.take(each, rows)
+            station = two.strongest(seen, old, STATION, 2) if STATION in sides else old.station
+            new = Links(two.strongest(seen, old, USER, 2), station, old.level)
+            for layer in self.network.stack[2:] or self.network.stack:
+                new = layer(seen, new, sides)
+            return fits.of_links(seen, two.pruned(seen, new, sides), sides)
+
+        def from_nothing(_: Tensor, seen: Sounding) -> Fit:
+            return fits.of_links(seen, two.pruned(seen, self.network(seen)))
+
+        checked = forecast.checked(alone, own, from_strongest)
+        # Those paths were chosen with the held-out settings in view, and with very few settings
+        # the check tends to repeat a wrong fit.
+        error, refuted = checked.error, checked.error > _REFUTED * own.error
+        suspect = refuted & (forecast.predicted_nmse(checked) > _SUSPECT)
+        rows = (suspect & forecast.has_few_pilots(alone, own, _SCANT)).flatten().nonzero().flatten()
+        if len(rows) and STATION in sides:
+            afresh = forecast.checked(*stacks.take((alone, own), rows), from_nothing).error
+            error = stacks.put(error, rows, afresh.maximum(stacks.take(error, rows)))
+        return error.view_as(fit.error)
 
 
 def trained_layers() -> PathNetwork:
     return shipped("unfolded-paths", PathNetwork)
 
 
-def without_gradients(
-    pilots: Pilots,
-    solver: Solver,
-    dtype: torch.dtype = torch.complex128,
-    carrier: float | None = None,
-) -> ChannelEstimate:
+def without_gradients(estimate: Callable[[], ChannelEstimate]) -> ChannelEstimate:
     with torch.inference_mode():  # the work is many small operations, whose bookkeeping this spares
-        estimate = decided(pilots, solver, dtype, carrier)
-    return map_values(Tensor.clone, estimate)
+        found = estimate()
+    return map_values(Tensor.clone, found)
+
+
+def _as_told(pilots: Pilots) -> tuple[Sounding, Units]:
+    plain = pilots.without_direct() if pilots.direct else pilots
+    return sounding_of(plain, bool(pilots.near_field))

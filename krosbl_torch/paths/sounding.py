@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from krosbl_torch.channel.arrays import Arrays
@@ -25,6 +26,7 @@ class Sounding(NamedTuple):
     band: tuple[Axis, ...]  # the delay's axis, if there are subcarriers
     samples: Tensor  # (...): the entries of y that hold independent noise
     noise_var: Tensor  # (...): as given, and at least that of rounding
+    noise_bound: Tensor  # (...): the most that the noise variance can be
 
     @staticmethod
     def of(
@@ -32,11 +34,11 @@ class Sounding(NamedTuple):
         sensing: Sequence[Tensor],
         arrays: Arrays,
         ratios: Tensor | None,
-        samples: Tensor,
-        noise_var: Tensor,
+        noise: tuple[Tensor, Tensor],
         curved: bool = False,
     ) -> "Sounding":
-        """`sensing` holds (..., Kj, Qj) of unit norm, and `ratios` (F,) is f/f_c."""
+        """`sensing` holds (..., Kj, Qj) of unit norm, and `ratios` (F,) is f/f_c. `noise`
+        is the least and the most noise variance."""
         stretch = y.real.new_ones(1) if ratios is None else ratios.to(y.real.dtype)
         fineness = 4 if len(arrays.irs.shape) == 1 else 3 if arrays.irs.size <= 256 else 2
         apertures = [ArrayAperture(arrays.irs, stretch, fineness, curved)]
@@ -46,7 +48,8 @@ class Sounding(NamedTuple):
         if ratios is not None and len(ratios) > 1:
             each = y.new_full((1,) * 6, 1 / math.sqrt(len(ratios)))
             band = (Axis.of(BandAperture(ratios, stretch.dtype), each),)
-        return Sounding(y, searchable(irs), (ms, bs), band, samples, noise_var)
+        samples = torch.full_like(noise[0], y.shape[3:].numel())
+        return Sounding(y, searchable(irs), (ms, bs), band, samples, *noise)
 
     @property
     def users(self) -> int:
@@ -64,7 +67,7 @@ class Sounding(NamedTuple):
         share = mixtures.shape[0] / mixtures.shape[1]
         return self._replace(y=y, irs=irs, samples=share * self.samples)
 
-    def heard(self, channel: Tensor) -> Tensor:
+    def received(self, channel: Tensor) -> Tensor:
         """Return the noiseless pilots, like y, of a channel (..., M, B, L)."""
         ms, bs = (end.sensing.unsqueeze(-3) for end in self.ends)
         each = self.irs.sense(channel.flatten(-3, -2)).mT.unflatten(-1, channel.shape[-3:-1])

@@ -13,7 +13,7 @@ from krosbl_torch.paths import BAND, RIVALS, USERS
 Stack = TypeVar("Stack")
 
 _BLOCK = 2**19  # entries of a temporary that still suit the cache
-_CROWD = 32  # users whose Gram matrices do
+CROWD = 32  # users whose Gram matrices do
 
 
 def each(function: Callable[..., Tensor], first: Stack, *others: Stack) -> Stack:
@@ -58,17 +58,17 @@ def ungrouped(stack: Stack, groups: int, users: int) -> Stack:
 
 def by_users(function: Callable[..., Stack], users: int, *given: Any) -> Stack:
     """Call a function that treats each of many `users` alone on a few at a time, and join."""
-    if users <= _CROWD:
+    if users <= CROWD:
         return function(*given)
 
     def part(tensor: Tensor, first: int) -> Tensor:
-        return tensor[:, first : first + _CROWD] if tensor.shape[USERS] == users else tensor
+        return tensor[:, first : first + CROWD] if tensor.shape[USERS] == users else tensor
 
     def join(*tensors: Tensor) -> Tensor:
         longest = max(tensors, key=lambda tensor: tensor.shape[4:])
         return torch.cat([_padded(tensor, longest)[0] for tensor in tensors], USERS)
 
-    parts = (each(partial(part, first=first), given) for first in range(0, users, _CROWD))
+    parts = (each(partial(part, first=first), given) for first in range(0, users, CROWD))
     return each(join, *(function(*some) for some in parts))
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.paths import RIVALS, fits, pursuit, search, stacks
-from krosbl_torch.paths.diffuse import diffuse
 from krosbl_torch.paths.fits import Fit
+from krosbl_torch.paths.layer import THRESHOLD
 from krosbl_torch.paths.measurement import Measurement, energy
-from krosbl_torch.paths.posterior import log_evidence
+from krosbl_torch.paths.posterior import level_of, log_evidence
 from krosbl_torch.paths.sounding import Sounding
 
 _WIDTHS = (1, 12, 96)  # of the beams, tried in turn
@@ -23,6 +23,7 @@ _MARGIN = 8.0  # log evidence over every list that leaves more than noise: no ne
 _EFFORT = 25_000  # rivals times the square of the settings, which a step's cost goes by
 _PATIENCE = 5  # paths that earn nothing before a list is given up
 _MOST_PATHS = 24
+_STRONG = 1000.0  # the pilots' signal energy over the noise variance
 _LEAST_SPARE = 16  # samples beyond a rank-one fit, for their variance to stand for the noise's
 
 
@@ -44,15 +45,28 @@ def rank_one(sounding: Sounding) -> tuple[list[Tensor], Tensor]:
     return parts, (y - kron.outer(vectors)).view_as(sounding.y)
 
 
-def fit_tied(sounding: Sounding, most: Tensor) -> Fit:
-    """Fit users who are alone, at one frequency, whose noise variance is at `most` (...)."""
+def looks_tied(sounding: Sounding) -> Tensor:
+    """Return where (...) a rank-one fit of a lone user's pilots leaves no path that stands out."""
+    if sounding.band or sounding.users > 1:
+        return torch.zeros_like(sounding.samples, dtype=torch.bool)
+    beyond, whole = rank_one(sounding)[1], sounding.whole()
+    spare = sounding.samples - sum(sounding.y.shape[-3:]) + 2
+    level = level_of(sounding.misfit(beyond), spare, sounding.noise_var)
+    # In a weak channel everything looks like rank one, and no structure can be told.
+    strong = sounding.misfit(sounding.y) - sounding.samples * level > _STRONG * level
+    best = search.strongest(whole, beyond.flatten(-2), 1)[1].squeeze(-1)
+    return (spare < 1) | (strong & (best <= THRESHOLD * whole.coordinates.noise_peak * level))
+
+
+def fit_tied(sounding: Sounding) -> Fit:
+    """Fit users who are alone, at one frequency."""
     parts, beyond = rank_one(sounding)
     counts = [sounding.samples / sounding.y.shape[-2:].numel()]
     counts += [torch.full_like(counts[0], size) for size in sounding.y.shape[-2:]]
     spare = sounding.samples - sum(counts) + 2
     level = sounding.misfit(beyond) / spare.clamp_min(1) * (spare >= _LEAST_SPARE)
     noise_var = level.maximum(sounding.noise_var)
-    most = torch.where(spare >= _LEAST_SPARE, noise_var, most)
+    most = torch.where(spare >= _LEAST_SPARE, noise_var, sounding.noise_bound)
     axes = [sounding.irs, *map(search.searchable, sounding.ends)]
     lines = [
         _fit_line(Measurement(part.unsqueeze(-1), (axis,), count, noise_var), most)
@@ -126,19 +140,6 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam, most: Tensor) -> _Lin
     error = fits.channel_error(measurement, leader)
     noise_var = leader.level.minimum(most)
     fitted = log_evidence(leader.misfit, measurement.samples, noise_var, 0)
-    line = _Line(
+    return _Line(
         vector, *leader.paths[:2], leader.parameters, fitted - evidence, error + disagreement
     )
-    if complete.all():
-        return line
-    # What is left counts as diffuse. It then costs as much evidence as it did as noise.
-    rest = diffuse(leader.residual.squeeze(-1), [axis], measurement.samples, noise_var, noise_var)
-    plain = complete | (rest.evidence < fitted)
-    fitted = log_evidence(energy(rest.residual), measurement.samples, noise_var, 0)
-    both = line._replace(
-        vector=vector + rest.channel([axis]),
-        parameters=(line.parameters + rest.parameters).minimum(measurement.samples),
-        complexity=fitted - evidence,
-        error=line.error + rest.error,
-    )
-    return stacks.choose(plain, line, both)

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.auto.policy import refined
 from krosbl_torch.paths import forecast
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.links import BOTH, Links
 from krosbl_torch.paths.measurement import Axis
 from krosbl_torch.paths.network import PathNetwork
-from krosbl_torch.paths.persistence import for_users
 from krosbl_torch.paths.search import searchable
 from krosbl_torch.paths.sounding import Sounding
 
@@ -55,7 +55,7 @@ def calibrate(sounding: Sounding, network: PathNetwork) -> Iterator[Calibration]
                 share = kron.divide(left.sum(), unseen.misfit(unseen.y).sum())
                 yield Calibration(gains, variance, error, links, float(share))
     whole = with_gains(sounding, gains)
-    links = for_users(whole, network, two.pruned(whole, network(whole)))
+    links = refined(whole, two.pruned(whole, network(whole)))
     for _ in range(_LAST_ROUNDS):
         gains, variance, error = _solved(sounding, links, gains, variance)
         links = network.stack[-1](whole := with_gains(sounding, gains), links)

@@ -17,9 +17,8 @@ from krosbl_torch.measurement.arguments import check_pilots
 from krosbl_torch.measurement.pilots import Pilots, shared
 from krosbl_torch.paths import fits, forecast
 from krosbl_torch.paths.conversion import sounding_of
-from krosbl_torch.paths.curvature import may_be_curved
+from krosbl_torch.paths.fronts import may_be_curved
 from krosbl_torch.paths.method import trained_layers
-from krosbl_torch.paths.noise import noise_bound
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.result import DOUBTFUL
 from krosbl_torch.site import calibration
@@ -67,13 +66,13 @@ def fit_site(
         'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
     )
     require_memory(4 * 16 * L**2, f"the gains of {L} elements", "learn a part of the surface")
-    pilots = replace(pilots.to(torch.complex128), users=len(pilots))
-    centred = torch.full((len(pilots),), pilots.direct is not False, device=pilots.Y.device)
+    pilots = replace(pilots.to(given), users=len(pilots))
+    pilots = pilots if pilots.direct is False else pilots.without_direct()
 
     with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
         rounds = 0
         for curved in (False, True) if pilots.near_field is None else (pilots.near_field,):
-            sounding = sounding_of(pilots, centred, curved, given)[0]
+            sounding = sounding_of(pilots, curved, torch.complex128)[0]
             bar.total += calibration.ROUNDS
             for found in calibration.calibrate(sounding, trained_layers()):
                 bar.update()
@@ -104,7 +103,7 @@ def _site_of(pilots: Pilots, found: calibration.Calibration, curved: bool) -> Si
 
 def _warn_if_poor(sounding: Sounding, found: calibration.Calibration) -> None:
     fit = fits.of_links(sounding, found.links)
-    left = forecast.excess(sounding.misfit(fit.residual), sounding.samples, noise_bound(sounding))
+    left = forecast.excess(sounding, fit.residual, sounding.samples)
     if left.mean() + found.error > DOUBTFUL / 2:
         warnings.warn(
             "the site explains these pilots poorly: check that all users reach one base station "

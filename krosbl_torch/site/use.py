@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
+from krosbl_torch.auto.policy import Station, blended
 from krosbl_torch.errors import require
 from krosbl_torch.measurement.pilots import Pilots, shared
 from krosbl_torch.paths import links as two
-from krosbl_torch.paths.method import trained_layers, without_gradients
-from krosbl_torch.paths.solvers import Layers
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.site.site import Site
@@ -45,8 +44,7 @@ def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
         paths = paths.widened(surface.angles, 0 if site.near_field else surface.bends)
         return two.link_of(sounding, two.STATION, paths)
 
-    solver = Layers(trained_layers(), thorough=True, station=station)
-    estimate = without_gradients(pilots, solver, carrier=site.carrier)
+    estimate = blended(pilots, Station(station, None, site.carrier))
     estimate = replace(estimate, predicted_nmse=(estimate.predicted_nmse + site.error).clamp_max(1))
     cascaded = estimate.cascaded * gains
     return replace(

@@ -56,7 +56,9 @@ def start(sounding: Sounding) -> Links:
     def flat(powers: Tensor) -> Link:
         each = torch.stack([p.mean(-1) for p in powers.split(groups(powers.shape[-1]), -1)], -1)
         gamma = each[..., None, None].repeat(1, 1, 1, 1, *grid.shape) / math.prod(grid.shape)
-        mean = sounding.y.new_zeros(*powers.shape[:2], band, powers.shape[3], grid.rows * grid.columns)
+        mean = sounding.y.new_zeros(
+            *powers.shape[:2], band, powers.shape[3], grid.rows * grid.columns
+        )
         return Link(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
 
     station = flat(of_bs)

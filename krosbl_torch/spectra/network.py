@@ -65,7 +65,7 @@ class SpectrumNetwork(nn.Module):
         """Return the channel of two links and its forecast. `before` is a layer earlier."""
         (user, of_user), (station, of_station) = (
             end.at_antennas(link.mean, link.variance)
-            for end, link in zip(sounding.ends, links, strict=False)
+            for end, link in zip(sounding.ends, (links.user, links.station), strict=True)
         )
         logit = (of_user + of_station + of_user * of_station + 1e-12).log()
         if self.forecaster is not None:
@@ -77,15 +77,17 @@ def _signs(sounding: Sounding, links: Links, before: Links, *errors: Tensor) -> 
     """Return what tells of a fit's error, in logarithms of about unit size: (..., SIGNS)."""
     users, band, E_ms, E_bs, K_I = sounding.y.shape[1:]
     total, L = errors[0] + errors[1] + 1e-12, sounding.settings.shape[-1]
-    moved = sum(
-        kron.abs2(new.mean - old.mean).sum((2, 3, 4)) / (kron.abs2(new.mean).sum((2, 3, 4)) + 1e-12)
-        for new, old in zip(links[:2], before[:2], strict=True)
-    )
+
+    def change(new: Link, old: Link) -> Tensor:
+        power = kron.abs2(new.mean).sum((2, 3, 4)) + 1e-12
+        return kron.abs2(new.mean - old.mean).sum((2, 3, 4)) / power
+
+    moved = change(links.user, before.user) + change(links.station, before.station)
     ratios = [
         (30 * total).sqrt(),
         2 * errors[0] / total,
         2 * errors[1] / total,
-        moved.unsqueeze(2) / total * 10,  # type: ignore[attr-defined]
+        moved.unsqueeze(2) / total * 10,
         (links.level / total).sqrt(),
         (links.level / both.noise_var(sounding, links)).square(),
         links.user.load * E_ms * E_bs,

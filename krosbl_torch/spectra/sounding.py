@@ -31,7 +31,7 @@ class End(NamedTuple):
     def at_antennas(self, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return a link (..., Q, L) and its relative error (...), from its beams (..., E, L)
         and their error variances (..., E)."""
-        mapping, missed = self.beams.mH, 0.0
+        mapping, missed = self.beams.mH, variance.new_zeros(())
         if self.sensing is not None:
             mapping, missed = self._inverse(self.beams @ self.sensing, link, variance)
         link = mapping @ link

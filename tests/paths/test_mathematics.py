@@ -12,11 +12,8 @@ from krosbl_torch.paths import fits, joint, posterior, search, stacks
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.paths.conversion import sounding_of
-from krosbl_torch.paths.diffuse import diffuse
 from krosbl_torch.paths.network import PathNetwork
-from krosbl_torch.paths.noise import noise_bound
 from krosbl_torch.paths.posterior import PathList, infer
-from krosbl_torch.paths.pursuit import VARIANCE_PRICE
 from tests.helpers import distance, kron_all
 
 SMALL = {"irs_shape": (4, 5), "ms_shape": 2, "bs_shape": 3, "K_I": 6, "K_P": 3}
@@ -33,8 +30,7 @@ def sounded(count=1, snr_db=20, curved=False, users=1, **link):
         frequencies=found.frequencies,
         shared_link=users > 1,
     )[0]
-    centred = torch.zeros(count, dtype=torch.bool)
-    return *sounding_of(pilots, centred, curved, torch.complex128), found
+    return *sounding_of(pilots, curved, torch.complex128), found
 
 
 def some_paths(measurement, count=2):
@@ -154,22 +150,6 @@ def test_working_in_blocks_changes_nothing(link, monkeypatch):
     assert distance(sounding.y - sounding.heard(whole.channel), whole.residual) < 1e-9
 
 
-def test_the_diffuse_fit_is_the_dense_linear_estimate():
-    sounding = sounded(irs_shape=8)[0]
-    axes, noise = (sounding.irs, *sounding.ends), 1e-3 + 0 * sounding.samples
-    found = diffuse(sounding.y, axes, sounding.samples, noise, noise)
-    S, y = kron_all([axis.sensing[0, 0, 0, 0] for axis in axes]), sounding.y.flatten()
-
-    def model(variance):
-        C = variance * S @ S.mH + 1e-3 * torch.eye(len(S))
-        weights = torch.linalg.solve(C, y)
-        return -(y.conj() @ weights).real - (math.pi * C).logdet().real, variance * S.mH @ weights
-
-    evidence, channel = max(map(model, torch.logspace(-1, 1, 60)), key=lambda pair: pair[0])
-    assert abs(found.evidence + VARIANCE_PRICE - evidence) < 0.2
-    assert distance(found.channel(axes).flatten(), channel) < 0.01
-
-
 @pytest.mark.parametrize("offsets", [[0, 1, 2, 5, 6, 9], [0, 1.3, 2.1, 4.9, 6.2, 9]])
 def test_delays_are_searched_on_uneven_subcarriers(offsets):
     ratios = 1 + 1e-3 * (torch.tensor(offsets).double() - 4)
@@ -182,5 +162,5 @@ def test_delays_are_searched_on_uneven_subcarriers(offsets):
 @pytest.mark.parametrize("link", [{"bs_shape": 16}, {"bs_shape": 1, "ms_shape": 1, "K_P": 6}])
 def test_the_noise_is_measured_without_a_model(link):
     sounding, units, found = sounded(8, 25, K_I=32, phase_error_deg=60, angles="continuous", **link)
-    ratios = (noise_bound(sounding) * units.y**2).flatten() / found.noise_var
+    ratios = (sounding.noise_bound * units.y**2).flatten() / found.noise_var
     assert ratios.log10().abs().max() < 0.1

@@ -9,7 +9,7 @@ import torch
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.channel import link
 from krosbl_torch.evaluation import compare
-from krosbl_torch.paths import deciding, stacks
+from krosbl_torch.paths import fronts, stacks
 from tests.helpers import distance
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -120,7 +120,7 @@ def test_paths_that_predict_well_are_not_traded_for_the_linear_estimate():
 def test_a_sample_of_a_crowd_finds_its_curved_fronts(monkeypatch):
     near = {"near_field": True, "distance": (3, 6), "irs_shape": 96, "angles": "continuous"}
     *pilots, _, truth = simulate(5, 20, users=5, P_ms=2, P_bs=2, **LINK | near)
-    monkeypatch.setattr(deciding, "_SAMPLE", 2)
+    monkeypatch.setattr(fronts, "_SAMPLE", 2)
     found = quietly(*pilots, method="unfolded-paths", shared_link=True)
     assert found.paths.curvatures.abs().max() > 0.5
     assert errors_db(found.cascaded, truth).median() < -28
@@ -129,7 +129,7 @@ def test_a_sample_of_a_crowd_finds_its_curved_fronts(monkeypatch):
 def test_a_crowd_in_parts_gives_what_it_gives_whole(monkeypatch):
     pilots = simulate(5, 15, users=5, **LINK)[:3]
     whole = quietly(*pilots, shared_link=True)
-    monkeypatch.setattr(stacks, "_CROWD", 2)
+    monkeypatch.setattr(stacks, "CROWD", 2)
     parted = quietly(*pilots, shared_link=True)
     assert distance(parted.cascaded, whole.cascaded) < 1e-8
     assert distance(parted.predicted_nmse, whole.predicted_nmse) < 1e-6
