@@ -36,6 +36,6 @@ def test_imports_point_downward():
 
 
 def test_importing_the_package_loads_no_framework():
-    heavy = {"lightning", "hydra", "matplotlib", "scipy.io", "h5py"}
+    heavy = {"lightning", "hydra", "matplotlib", "scipy.io", "h5py", "sionna"}
     code = f"import sys, krosbl_torch.files; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -16,6 +16,7 @@ from krosbl_torch.channel.hardware import ElementErrors
 from krosbl_torch.channel.models import Channels, ChannelSet, SalehValenzuela, mean_power
 from krosbl_torch.channel.propagation import Propagation
 from krosbl_torch.channel.streams import fork, seeded, uniform
+from krosbl_torch.channel.tr38901 import StandardLinks
 from krosbl_torch.errors import require, require_choice, require_count, require_range
 
 PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
@@ -109,7 +110,7 @@ class Scenario:
     X (M, K_P) and Theta (L, K_I) for all.
     """
 
-    source: SalehValenzuela | ChannelSet
+    source: SalehValenzuela | ChannelSet | StandardLinks
     K_I: int = 10
     K_P: int = 6
     design: tuple[Tensor, Tensor] | None = None
@@ -142,7 +143,9 @@ class Scenario:
             )
 
     @staticmethod
-    def of(source: SalehValenzuela | ChannelSet, keys: Mapping[str, Any]) -> "Scenario":
+    def of(
+        source: SalehValenzuela | ChannelSet | StandardLinks, keys: Mapping[str, Any]
+    ) -> "Scenario":
         """Sound `source` as the `SOUNDING_KEYS` among a config's `keys` say."""
         return Scenario(source, errors=_build(ElementErrors, keys), **_given(Scenario, keys))
 

@@ -27,13 +27,14 @@ def package_digest(pattern: str) -> str:
 
 
 def given_digest(scenario: Scenario) -> str:
-    """Digest the channels and the design that came from files, however many those were."""
+    """Digest the channels and the design that came from files, and the version of a generator."""
     source, given = scenario.source, [*(scenario.design or ())]
     if isinstance(source, ChannelSet):
         parts = (source.H_bs, source.H_ms, source.H_direct, source.frequencies)
         given += [part for part in parts if part is not None]
     arrays = [np.ascontiguousarray(tensor.numpy(force=True)) for tensor in given]
-    return _digest([str([array.shape for array in arrays]).encode(), *(a.data for a in arrays)])
+    about = f"{[array.shape for array in arrays]}{getattr(source, 'version', '')}"
+    return _digest([about.encode(), *(a.data for a in arrays)])
 
 
 def _digest(parts: Iterable[bytes | memoryview]) -> str:

@@ -36,7 +36,8 @@ def measure(job: Job) -> dict[str, np.ndarray]:
 
 
 def draws(job: Job) -> Iterator[Draw]:
-    count, seed, size = job.conditions.channels, job.conditions.seed, _fitting(BLOCK, job.scenario)
+    count, seed = job.conditions.channels, job.conditions.seed
+    size = _fitting(getattr(job.scenario.source, "block", BLOCK), job.scenario)
     for index, first in enumerate(range(0, count, size)):
         yield job.scenario.draw(size, seeded(seed, "evaluation", index), first).head(count - first)
 

@@ -11,13 +11,15 @@ from torch import Tensor
 from krosbl_torch.channel.arrays import Arrays, Shape, Spacing
 from krosbl_torch.channel.models import ChannelSet
 from krosbl_torch.channel.simulation import SOUNDING_KEYS, Scenario
-from krosbl_torch.errors import KroSBLWarning, require, require_options
+from krosbl_torch.channel.tr38901 import StandardLinks
+from krosbl_torch.errors import KroSBLWarning, require, require_choice, require_options
 from krosbl_torch.files.read import read_design, read_links
 from krosbl_torch.files.report import say_sizes
 
 
 def load_scenario(data: Mapping[str, Any]) -> Scenario:
-    """Build the scenario that `data` describes: a file's channels if it has a `path`."""
+    """Build the scenario that `data` describes: a file's channels if it has a `path`, a
+    standard's if it has a `source`, and else those of our own model."""
     data = dict(data)
     if (design := data.pop("design", None)) is not None:
         X, Theta = map(torch.as_tensor, read_design(design))
@@ -26,6 +28,11 @@ def load_scenario(data: Mapping[str, Any]) -> Scenario:
         require_options("data key", data, _from_file, also=SOUNDING_KEYS)
         source = _from_file(**{key: data[key] for key in data if key not in SOUNDING_KEYS})
         scenario, users = Scenario.of(source, data), len(source.H_ms)
+    elif "source" in data:
+        sounding = [key for key in SOUNDING_KEYS if key != "direct_db"]
+        require_options("data key", data, _from_standard, also=sounding)
+        standard = _from_standard(**{key: data[key] for key in data if key not in sounding})
+        scenario, users = Scenario.of(standard, data), None
     else:
         scenario, users = Scenario.synthetic("data key", data), None
     L, M, B = (array.size for array in scenario.arrays)
@@ -33,6 +40,20 @@ def load_scenario(data: Mapping[str, Any]) -> Scenario:
     F, R = 1 if band is None else len(band), scenario.rf_chains
     say_sizes(users=users, K_I=scenario.K_I, K_P=scenario.K_P, B=B, M=M, L=L, F=F, R=R)
     return scenario
+
+
+def _from_standard(
+    *,
+    source: str,
+    kind: str = "street_nlos",
+    irs_shape: Shape = (16, 16),
+    ms_shape: Shape = 4,
+    bs_shape: Shape = 16,
+    spacing: Any = 0.5,
+    users: int = 1,
+) -> StandardLinks:
+    require_choice("source of channels", source, ["tr38901"])
+    return StandardLinks(Arrays.of(irs_shape, ms_shape, bs_shape, spacing), kind, users)
 
 
 def _from_file(

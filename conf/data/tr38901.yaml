@@ -1,0 +1,19 @@
+# Links of the standard model 3GPP TR 38.901, drawn by Sionna. They need the extra `tr38901`.
+source: tr38901
+kind: street_nlos     # street_los or street_nlos (UMi, 28 GHz), or office (InH, 3.5 GHz)
+K_I: 32               # surface settings
+K_P: 4                # pilots under each setting
+settings: two-bit     # signs (±1) or two-bit (±1, ±j), at random
+pilots: dft           # qpsk, at random, or dft
+design: null          # a file of X and Theta to send in place of those; it sets K_I and K_P
+irs_shape: [16, 16]   # [rows, columns], or L for one row
+ms_shape: 4           # M
+bs_shape: 16          # B
+spacing: 0.5          # in wavelengths: one number, or [IRS, MS, BS]
+
+users: 1              # so many consecutive channels share H_bs
+rf_chains: null       # the outputs of a combiner with random phases
+
+phase_error_deg: 0      # the standard deviation of the elements' fixed errors
+amplitude_error_db: 0   # likewise
+dead_share: 0           # of the elements, which reflect nothing

@@ -1,0 +1,12 @@
+# @package _global_
+# The three kinds of 3GPP links, with the noise variance withheld. It needs the extra `tr38901`.
+defaults:
+  - override /data: tr38901
+
+name: tr38901
+methods: [auto, unfolded-paths, nomp]
+vary: {kind: [street_los, street_nlos, office]}
+snr_db: [0, 10, 20]
+channels: 32
+known_noise: false
+by_layer: false
