@@ -24,7 +24,7 @@ from krosbl_torch.files.scenario import load_scenario
 from tests.commands import ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIALS = ("tutorial.md", "own-rule.md")
+TUTORIALS = ("tutorial.md", "solver.md")
 SET_UP = re.compile(r"(pip|python3? -m (pip|venv)|git clone|cd|pytest|\. \.venv|\.ci/run)\b")
 COMMAND = re.compile(r"(?:krosbl-|python )(train|evaluate|estimate)(?:\.py)?( .*|$)")
 READING = re.compile(r"read_\w+\(\"(.+?)\"(?:, names=(\{.*?\}))?")
