@@ -72,6 +72,9 @@ class ChannelEstimate:
     # the order of an FFT. Each sums to 1, and a common shift can pass from one to the other.
     spectra: Sequence[Values] | None = None
     blend: Values = None  # (..., 2): the weights that `auto` gave the paths and the spectra
+    setting_gains: Values = None  # (..., K_I): ones without drift, and zero for a setting left out
+    setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
+    phase_known: bool = True  # False with drift or y_as: a common factor and delay cannot be told
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,

@@ -1,12 +1,14 @@
 """`estimate_channel`: one call for every method."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from krosbl_torch.baselines.least_squares import check_cosines
+from krosbl_torch.capture.step import captured
 from krosbl_torch.channel.arrays import Shape, Spacing
 from krosbl_torch.errors import require
 from krosbl_torch.estimators.diagnosis import reviewed
@@ -33,6 +35,9 @@ def estimate_channel(
     near_field: bool | None = None,
     shared_link: bool = False,
     theta_as: str | None = None,
+    drift: str | None = None,
+    weights: Any = None,
+    y_as: str | None = None,
     progress: bool = False,
     **options: Any,
 ) -> ChannelEstimate:
@@ -58,6 +63,13 @@ def estimate_channel(
         shared_link: the last batch axis counts users who share H_bs.
         theta_as: what Theta holds, if it is a code: "bits", "states", "degrees" or "radians".
             "coefficients" vouches for settings that only look like one, such as on and off.
+        drift: what the radio does not keep from one setting to the next: "phase", which over a
+            band includes a delay, or "gain", which includes the modulus too. The channel is then
+            known up to a common factor, and has no gradient. See `setting_gains` in the result.
+        weights: (..., K_I), each setting's inverse noise variance, up to a factor. Zero leaves a
+            setting out, even if it holds NaN. `noise_var` is that of the kept ones' mean weight.
+        y_as: what Y holds, if it has no phase: "amplitude", "power" or "db". That needs one
+            antenna at each end, and leaves the channel's common phase unknown.
         progress: show a bar on work that takes more than a second.
         options: `grid` and the method's own.
     """
@@ -77,16 +89,22 @@ def estimate_channel(
         near_field=near_field,
         shared_link=shared_link,
         theta_as=theta_as,
+        drift=drift,
+        weights=weights,
+        y_as=y_as,
     )
     require(
         row.whole_link or not shared_link,
         'this method takes each user alone: shared_link=True needs method="auto"',
     )
+    if not row.whole_link:  # it cannot decide
+        pilots = replace(pilots, direct=bool(pilots.direct))
     if cosines is not None:
         pilots = replace(pilots, cosines=check_cosines(cosines, pilots, batch))
     wants_numpy = not isinstance(Y, Tensor)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
-        estimate = run_in_chunks(row, estimator, pilots, dtype, progress)
+        fit = partial(run_in_chunks, row, estimator, dtype=dtype, progress=progress)
+        estimate = captured(fit, pilots)
     estimate = reviewed(row, pilots, estimate, theta_as)
 
     def as_given(tensor: Tensor) -> Any:

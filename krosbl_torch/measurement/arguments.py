@@ -17,6 +17,7 @@ from krosbl_torch.batch import (
 from krosbl_torch.channel import codes, projections
 from krosbl_torch.channel.arrays import Arrays, Shape
 from krosbl_torch.errors import require
+from krosbl_torch.measurement import recording
 from krosbl_torch.measurement.pilots import Pilots
 
 
@@ -34,6 +35,9 @@ def check_pilots(
     near_field: Any = None,
     shared_link: Any = False,
     theta_as: str | None = None,
+    drift: str | None = None,
+    weights: Any = None,
+    y_as: str | None = None,
 ) -> tuple[Pilots, torch.Size, torch.dtype]:
     """Check a caller's arguments. Return them flat, with their batch shape and working dtype."""
     Y = as_tensor("Y", Y)
@@ -43,6 +47,8 @@ def check_pilots(
     layouts = {"Y": (Y, Y_axes), "X": (X, ["M", "K_P"]), "Theta": (Theta, ["L", "K_I"])}
     for name, (tensor, axes) in layouts.items():
         _require_layout(name, tensor, axes, Y.device)
+    require_finite("X", X, 2)
+    require_finite("Theta", Theta, 2)
     (K_I, B, K_P), (M, columns), (L, settings) = Y.shape[-3:], X.shape[-2:], Theta.shape[-2:]
     Y_has = f"but Y (..., {', '.join(Y_axes)}) has"
     require(columns == K_P, f"X (..., M, K_P) has K_P = {columns}, {Y_has} {K_P}")
@@ -52,7 +58,12 @@ def check_pilots(
     if noise_var is not None:
         noise_var = as_noise_var(noise_var, Y.device)
         batches["noise_var"] = noise_var.shape
+    recording.require_one_for_all_settings(batches, K_I)
+    if weights is not None:
+        weights = recording.check_weights(weights, K_I, Y.device)
+        batches["weights"] = weights.shape[:-1]
     batch = common_batch(batches)
+    Y = recording.readings(Y, weights, y_as, len(Y_axes))
     if theta_as is not None:
         Theta = codes.decode(Theta, theta_as)
     if frequencies is not None:
@@ -77,6 +88,8 @@ def check_pilots(
         direct=_check_switch("direct", direct),
         near_field=_check_switch("near_field", near_field),
         users=max(batch[-1], 1) if shared_link else 1,
+        weights=None if weights is None else flatten_batch(weights, batch, 1),
+        drift=recording.check_drift(drift, y_as, Y.shape[-len(Y_axes) :]),
     )
     require(K_I > 1 or not pilots.direct, "direct=True needs K_I of at least 2 to tell it apart")
     return pilots, batch, dtype
@@ -108,7 +121,6 @@ def _require_layout(name: str, tensor: Tensor, axes: Sequence[str], device: torc
         f"{name} must be (..., {', '.join(axes)}), but has shape {tuple(tensor.shape)}",
     )
     require(tensor.device == device, f"{name} is on {tensor.device}, but Y is on {device}")
-    require_finite(name, tensor, len(axes))
 
 
 def _check_combiner(combiner: Any, device: torch.device) -> Tensor:
@@ -118,6 +130,7 @@ def _check_combiner(combiner: Any, device: torch.device) -> Tensor:
         f"combiner must be one matrix (R, B), but has shape {tuple(combiner.shape)}",
     )
     _require_layout("combiner", combiner, ("R", "B"), device)
+    require_finite("combiner", combiner, 2)
     require(combiner.any(), "combiner is all zero")
     return combiner.to(working_dtype(combiner, is_complex=True))
 

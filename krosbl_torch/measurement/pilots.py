@@ -32,6 +32,9 @@ class Pilots:
     direct: bool | None = None  # None leaves it to a method that can decide; others take it as no
     near_field: bool | None = None
     users: int = 1  # so many consecutive members share H_bs
+    # What the radio did to each setting. `capture` undoes it, so no method meets these two.
+    weights: Tensor | None = None  # (n, K_I) in float64; Y is zero where they are
+    drift: str | None = None  # "phase", "gain", or "unheard" where Y holds amplitudes alone
 
     def __len__(self) -> int:
         return len(self.Y)
@@ -45,6 +48,11 @@ class Pilots:
         )
         combiner = None if self.combiner is None else self.combiner.to(dtype)
         return replace(self, Y=Y, X=X, Theta=Theta, combiner=combiner)
+
+    def each_weight(self) -> Tensor:
+        """Return the weights (n, K_I), which are ones if none were given."""
+        one = self.Y.new_ones((), dtype=torch.float64)
+        return one.expand(len(self), self.Y.shape[-3]) if self.weights is None else self.weights
 
     def placeholder(self) -> Self:
         """Return one observation of these sizes, whose estimate shapes an empty batch's."""
@@ -122,6 +130,7 @@ class Pilots:
             Theta=function(self.Theta),
             noise_var=None if self.noise_var is None else function(self.noise_var),
             cosines=None if self.cosines is None else [function(c) for c in self.cosines],
+            weights=None if self.weights is None else function(self.weights),
         )
 
 

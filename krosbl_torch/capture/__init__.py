@@ -1,0 +1,1 @@
+"""Pilots as a real radio records them: lost and spoilt settings, drift, and power alone."""
