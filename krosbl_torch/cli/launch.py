@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -42,6 +43,9 @@ def launch(
         sys.argv[1:] = typed
         try:
             plain: Any = OmegaConf.to_container(config, resolve=True)
+            for key in ("output", "resume", *outputs):
+                is_url = re.match(r"\w\w+://", str(plain.get(key)))
+                require(not is_url, f"{key} must be a path on this computer, not {plain.get(key)}")
             for key in outputs:
                 if plain.get(key) and _job_number() is not None:
                     plain[key] = _job_file(config, key, written)
@@ -82,6 +86,8 @@ def launch(
 
 def job_folder(output: str | Path | None, default: Path) -> Path:
     """Return the folder for results. Each job of a multirun gets its own."""
+    is_text = not re.search("[\ud800-\udfff]", name := str(output or default))
+    require(is_text, f"TensorBoard cannot write to {name!a}: choose a name that is UTF-8 text")
     if (number := _job_number()) is None:
         return default if output is None else Path(str(output))
     if output is None:

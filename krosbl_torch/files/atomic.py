@@ -2,9 +2,13 @@
 
 import os
 import secrets
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+_STOPS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP", "SIGXCPU")]
 
 
 @contextmanager
@@ -17,11 +21,35 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".partial-{secrets.token_hex(8)}{path.suffix}")
-    temporary.touch(exist_ok=False)  # tempfile's would be readable by their owner alone
+    with _unwinding():
+        try:
+            temporary.touch(exist_ok=False)  # tempfile's would be readable by their owner alone
+            yield temporary
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def _unwinding() -> Iterator[None]:
+    """Let the block clean up before a signal ends the process. Others' handlers stay in place."""
+    received: list[int] = []
+
+    def unwind(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:  # a second signal must not break off the cleaning
+            raise SystemExit(128 + number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    fatal = [each for each in _STOPS if is_main and signal.getsignal(each) == signal.SIG_DFL]
     try:
-        yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        for each in fatal:
+            signal.signal(each, unwind)
+        yield
     finally:
-        temporary.unlink(missing_ok=True)
+        for each in fatal:
+            signal.signal(each, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])

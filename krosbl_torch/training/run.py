@@ -53,7 +53,8 @@ def train(
         # Its advice on workers and on resuming mid-epoch is for data that is not drawn by step.
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
-        lightning.fit(module, data, ckpt_path=folder / LAST if resume else None, weights_only=True)
+        last = _for_lightning(folder / LAST) if resume else None
+        lightning.fit(module, data, ckpt_path=last, weights_only=True)
         # Validation saves both checkpoints, and the last step may fall between two validations.
         if lightning.global_step % min(fit["validate_every"], fit["steps"]):
             lightning.validate(module, data, verbose=False)
@@ -81,7 +82,9 @@ def _trainer(
         check_val_every_n_epoch=None,
         num_sanity_val_steps=0,
         log_every_n_steps=1,
-        logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+        logger=TensorBoardLogger(
+            _for_lightning(folder), name="", version="", default_hp_metric=False
+        ),
         callbacks=[keeper, _StepBar()],
         plugins=[AtomicCheckpointIO()],
         enable_checkpointing=False,
@@ -89,6 +92,12 @@ def _trainer(
         use_distributed_sampler=False,
         **options,
     )
+
+
+def _for_lightning(path: Path) -> str:
+    """Lightning reads a URL into a path that holds "::", or begins with "http", "file:" or "~"."""
+    require("::" not in str(path), f"Lightning cannot write to {path}: choose a name without ::")
+    return str(path) if path.anchor else f"./{path}"
 
 
 class _StepBar(TQDMProgressBar):

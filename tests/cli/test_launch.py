@@ -14,7 +14,7 @@ from krosbl_torch.cli.arguments import for_hydra
 from krosbl_torch.cli.conf import CONF, groups
 from krosbl_torch.cli.launch import launch
 from krosbl_torch.files.scenario import load_scenario
-from tests.commands import refusal, run, typed
+from tests.commands import QUICK, refusal, run, typed
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
@@ -146,3 +146,25 @@ def test_help_explains_keys_and_presets_and_its_examples_parse(command, capsys):
     assert len(examples) == 3
     assert all(for_hydra(shlex.split(example), command) for example in examples)
     assert len(jobs(command, *shlex.split(examples[-1]))) == 1
+
+
+@pytest.mark.parametrize(
+    ("command", "output", "message"),
+    [
+        ("train", "tr::1", "without ::"),
+        ("train", "a\udcff", "UTF-8"),
+        ("evaluate", "a\udcff", "UTF-8"),
+        *((command, "store://runs/a.mat", "on this computer") for command in COMMANDS),
+    ],
+)
+def test_an_output_that_a_library_would_misread_is_refused(command, output, message):
+    assert message in refusal(command, f"output={output}")
+    assert not any(Path().iterdir())
+
+
+@pytest.mark.parametrize("name", ["file:a", "http1"])
+def test_a_run_whose_name_begins_like_a_url_stays_in_its_folder(name):
+    for key in ("output", "resume"):
+        run("train", *QUICK, "fit.steps=1", f"{key}={name}")
+    assert list(Path().iterdir()) == [Path(name)]
+    assert Path(name, "hparams.yaml").exists()

@@ -1,8 +1,11 @@
 import os
+import signal
+import subprocess
+import sys
 
 import pytest
 
-from krosbl_torch.files import atomic_write
+from krosbl_torch.files import atomic, atomic_write
 
 
 def test_the_file_appears_only_at_the_end(tmp_path):
@@ -45,3 +48,29 @@ def test_permissions_follow_the_umask(tmp_path):
     finally:
         os.umask(previous)
     assert (tmp_path / "a.csv").stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows ends a process with no signal")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_ends_the_process_and_leaves_the_old_file_alone(tmp_path, name):
+    (path := tmp_path / "a.csv").write_text("old")
+    code = f"""
+import runpy, signal
+signal.signal(signal.{name}, signal.SIG_DFL)
+write = runpy.run_path({atomic.__file__!r})["atomic_write"]  # with no wait for torch
+with write("a.csv") as temporary, write("b.csv"):
+    temporary.write_text("half")
+    signal.raise_signal(signal.{name})
+"""
+    assert subprocess.call([sys.executable, "-c", code], cwd=tmp_path) == -getattr(signal, name)
+    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
+
+
+@pytest.mark.parametrize("handler", [signal.SIG_DFL, signal.SIG_IGN, print])
+def test_the_callers_handling_of_signals_stays(tmp_path, handler):
+    before = signal.signal(signal.SIGTERM, handler)
+    try:
+        with atomic_write(tmp_path / "a.csv"):
+            assert handler is signal.SIG_DFL or signal.getsignal(signal.SIGTERM) is handler
+    finally:
+        assert signal.signal(signal.SIGTERM, before) is handler
