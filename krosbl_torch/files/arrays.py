@@ -9,6 +9,8 @@ from krosbl_torch.errors import KroSBLError, require, require_choice
 from krosbl_torch.files.axes import (
     AXES,
     BAND,
+    BATCH,
+    PARTS,
     Convention,
     Layout,
     arrange,
@@ -24,7 +26,7 @@ from krosbl_torch.files.readings import (
     readings,
     rows_as_users,
 )
-from krosbl_torch.files.stored import Shape, show, squeezed
+from krosbl_torch.files.stored import SWEEP, TABLE, Shape, show, squeezed
 from krosbl_torch.files.variables import Variables
 
 AxisNames = Mapping[str, Sequence[str]]  # the user's names for the axes of some variables
@@ -111,6 +113,10 @@ def _options(
 ) -> list[Layout]:
     if name in axes:
         return [declared(f"{file.section}axes.{name}", axes[name], array, convention.ours(name))]
+    if file.stored[name].kind == SWEEP:
+        return [Layout(array.shape, (BAND if convention.wideband else BATCH, "K_I"))]
+    if file.stored[name].kind == TABLE and name in ("Y", "Theta"):
+        return _table_layouts(array, "B" if name == "Y" else "L")
     core = convention.core(name)
     if name != "Y" or not _lacks_x(file):
         return layouts(name, array, convention, core)
@@ -121,6 +127,13 @@ def _options(
         if not layout.moved and len(layout.batch) <= 1:
             distinct.setdefault(layout.meaning, layout)
     return list(distinct.values())
+
+
+def _table_layouts(array: np.ndarray, other: str) -> list[Layout]:
+    """A table has a row for each setting, or else a column."""
+    orders = [("K_I", other)] + [(other, "K_I")] * (not np.array_equal(array, array.T))
+    orders += [("K_I", PARTS)] * (other == "B" and array.shape[1] == 2 and array.dtype.kind == "f")
+    return [Layout(array.shape[:2], axes) for axes in orders]
 
 
 def _only(
@@ -137,6 +150,11 @@ def _only(
     wanted = ", ".join(f"{name} {convention.wanted(name)}" for name in stored)
     shapes = f"Found {found}; wanted {wanted}"
     if not rivals:
+        if "Y" in stored and (file.stored["Y"].kind or file.stored["Theta"].kind):
+            raise KroSBLError(
+                f"Y and Theta do not have the same number of settings. Found {found}. Each "
+                "setting needs its row or its file: write NaN where a reading was lost"
+            )
         if _lacks_x(file):
             raise KroSBLError(
                 f"{file.lacking(['X'], ['Y', 'X', 'Theta'])}. With one antenna and no X, Y must be "

@@ -2,11 +2,11 @@
 
 import zipfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 from krosbl_torch.errors import KroSBLError, require
-from krosbl_torch.files import mat5, npz, pt
+from krosbl_torch.files import lab, mat5, npz, pt, text
 from krosbl_torch.files.stored import Catalog
 
 ZIP_MARK, NPY_MARK, HDF5_MARK = b"PK", b"\x93NUMPY", b"\x89HDF"
@@ -14,10 +14,9 @@ MAT5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")  # version and byte order, which end
 MAT73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")
 
 SAVE_AGAIN = (
-    "we read .mat (v5 to v7.3), .npz, .npy, .pt and HDF5, so save it again with `save -v7` in "
-    "MATLAB or Octave, or with numpy.savez"
+    "we read .mat (v5 to v7.3), .npz, .npy, .pt, HDF5 and .csv, so save it again with `save -v7` "
+    "in MATLAB or Octave, or with numpy.savez"
 )
-TABLES = (".csv", ".tsv", ".txt")
 FOREIGN = {
     b"# Created by Octave": "in Octave's text format",
     b"Octave-1-": "in Octave's binary format",
@@ -50,15 +49,15 @@ def one_line(text: str) -> str:
 
 
 def _reader(path: Path) -> tuple[AbstractContextManager[Catalog], bool]:
-    if path.is_dir() and any(path.glob("*.[nN][pP][yY]")):
-        return npz.open_folder(path), False
+    if path.is_dir() and (catalog := _folder(path)):
+        return nullcontext(catalog), False
     head = _head(path)
     version = head[mat5.HEADER_SIZE - 4 :]
     if head.startswith(NPY_MARK):
         require(
             path.suffix.lower() == ".npy", "a .npy file must be named after its variable: Y.npy"
         )
-        return npz.open_folder(path.parent), False
+        return nullcontext(npz.folder_catalog(path.parent)), False
     if head.startswith(ZIP_MARK):
         with zipfile.ZipFile(path) as archive:
             by_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
@@ -71,16 +70,24 @@ def _reader(path: Path) -> tuple[AbstractContextManager[Catalog], bool]:
         return mat73.open_catalog(path, matlab=not plain), not plain
     if version in MAT5_MARKS:
         return mat5.open_catalog(path), True
-    known = (what for mark, what in FOREIGN.items() if head.startswith(mark))
-    unknown = "a table as text" if path.suffix.lower() in TABLES else "of an unknown format"
-    raise KroSBLError(f"the file is {next(known, unknown if head else 'empty')}: {SAVE_AGAIN}")
+    foreign = next((what for mark, what in FOREIGN.items() if head.startswith(mark)), None)
+    if head and not foreign and path.suffix.lower() in text.SUFFIXES:
+        return nullcontext(lab.log_catalog(path)), False
+    require(not lab.TOUCHSTONE.fullmatch(path.suffix), "this is one setting: name its folder")
+    what = foreign or ("of an unknown format" if head else "empty")
+    raise KroSBLError(f"the file is {what}: {SAVE_AGAIN}")
+
+
+def _folder(path: Path) -> Catalog:
+    arrays = npz.folder_catalog(path)  # two of them can be all the pilots, and any text unrelated
+    return arrays if len(arrays) > 1 else lab.folder_catalog(path) | arrays
 
 
 def _head(path: Path) -> bytes:
     try:
         require(path.exists(), "no such file")
         # A pipe, once opened, could block for ever.
-        require(path.is_file(), "not a file, nor a folder of .npy files")
+        require(path.is_file(), "not a file, nor a folder of .npy, CSV or Touchstone files")
         with path.open("rb") as file:
             return file.read(mat5.HEADER_SIZE)
     except OSError as error:

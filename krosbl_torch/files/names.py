@@ -50,7 +50,7 @@ def _matches(wanted: str | None, present: Collection[str]) -> list[str]:
     if wanted is None:
         return []
     ending = f".{wanted.strip('/').replace('/', '.')}".lower()  # HDF5 users write /group/name
-    return [name for name in present if f".{name}".lower().endswith(ending)]
+    return [name for name in present if name == wanted or f".{name}".lower().endswith(ending)]
 
 
 def _best(ours: str, wanted: str, candidates: list[str], homes: list[set[str]], key: str) -> str:

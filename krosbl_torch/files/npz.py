@@ -28,10 +28,9 @@ def open_catalog(path: Path) -> Iterator[Catalog]:
         }
 
 
-@contextmanager
-def open_folder(folder: Path) -> Iterator[Catalog]:
+def folder_catalog(folder: Path) -> Catalog:
     """List the folder's .npy files, each under its name."""
-    yield {
+    return {
         path.stem: partial(_describe, partial(path.open, "rb"), path.name, path.stat().st_size)
         for path in sorted(folder.iterdir())
         if path.suffix.lower() == ".npy" and path.is_file()

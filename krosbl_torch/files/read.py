@@ -1,9 +1,10 @@
 """Reading pilots, channels and designs.
 
 Each reader takes `names`, which maps our name for a variable to the file's, such as
-`{"Y": "rx", "Theta": "cfg.phases"}`, or to None to leave it out. `axes` names the axes of a
-variable where the sizes leave doubt, such as `{"Y": ["B", "K_I", "n"]}`. A message that suggests
-an option puts `section` before it, such as "data.".
+`{"Y": "rx", "Theta": "cfg.phases"}`, to the path of a CSV file, or to None to leave it out.
+`axes` names the axes of a variable where the sizes leave doubt, such as
+`{"Y": ["B", "K_I", "n"]}`. A message that suggests an option puts `section`, such as "data.",
+before it.
 """
 
 import math
@@ -35,10 +36,11 @@ class _Pilots(NamedTuple):
 class PilotFile(Extras, _Pilots):  # type: ignore[misc]
     """What was sent and received for n channels. It unpacks as Y, X, Theta, noise_var."""
 
-    extras = ("combiner", "frequencies", "irs_shape")
+    extras = ("combiner", "frequencies", "irs_shape", "weights")
     combiner: np.ndarray | None  # (R, B), the file's W
     frequencies: np.ndarray | None  # (F,) in Hz
     irs_shape: Shape | None  # (rows, columns), if Theta was stored as patterns
+    weights: np.ndarray | None  # (n, K_I): each setting's, and 0 for one to leave out
 
     def surface(self, given: Any) -> Any:
         """Return the surface's shape: that of the patterns, with which a `given` one must agree."""
@@ -66,11 +68,11 @@ def read_pilots(
     axes: AxisNames | None = None,
     section: str = "",
 ) -> PilotFile:
-    """Read `Y`, `Theta` and, where they are there, `X`, `noise_var`, `W` and `frequencies`.
+    """Read `Y`, `Theta`, and any of `X`, `noise_var`, `W`, `frequencies` and `weights`.
 
     An array is complex64 if both it and Y are stored in single precision, else complex128.
     """
-    optional = ["noise_var", "W", "frequencies"]
+    optional = ["noise_var", "W", "frequencies", "weights"]
     with open_variables(
         path, ["Y", "X", "Theta"], optional, names, section, may_lack=["X"]
     ) as file:
@@ -92,6 +94,7 @@ def read_pilots(
             combiner=W,
             frequencies=frequencies,
             irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
+            weights=_weights(file, len(Y), Y.shape[-3]) if "weights" in file.stored else None,
         )
     K_I, R, K_P = Y.shape[-3:]
     antennas = {"B": R} if W is None else {"B": W.shape[1], "R": R}
@@ -181,6 +184,18 @@ def _variances(file: Variables, batch: Shape) -> np.ndarray:
         valid = np.isfinite(stored) & (stored.imag == 0) & (stored.real >= 0)
     _require_each(valid, "noise_var must be a power (not in dB): real, finite, at least 0")
     return np.full(count, stored.real, np.float64)
+
+
+def _weights(file: Variables, count: int, K_I: int) -> np.ndarray | None:
+    """Load the settings' weights, unless they are others, such as those of a beam."""
+    stored = file.stored["weights"]
+    each = (K_I, count) if file.matlab or stored.kind else (count, K_I)
+    if squeezed(stored.shape) not in (squeezed((K_I,)), squeezed(each)) or stored.dtype.kind == "c":
+        file.pass_over("weights", f"wanted a real number for each setting: {K_I}, or {show(each)}")
+        return None
+    weights = file.load("weights").astype(np.float64)
+    rows = weights.reshape(K_I, -1).T if file.matlab or stored.kind else weights.reshape(-1, K_I)
+    return rows.repeat(count // len(rows), axis=0)
 
 
 def _combiner(file: Variables, Y: np.ndarray) -> np.ndarray | None:

@@ -12,6 +12,7 @@ Shape = tuple[int, ...]
 
 MAX_DEPTH = 4  # of structs in structs and cells in cells
 NUMERIC_KINDS = "biufc"
+TABLE, SWEEP = "table", "sweep"  # text whose rows or columns are settings; (F, K_I) from a folder
 
 
 class Stored(NamedTuple):
@@ -21,6 +22,7 @@ class Stored(NamedTuple):
     dtype: np.dtype
     load: Callable[[], np.ndarray]
     cell_shape: Shape = ()  # of one cell, if the array is a view of a cell array
+    kind: str = ""  # TABLE or SWEEP, whose axes are not those of an array
 
 
 # Keys are names such as "Y" or "cfg.phases". A value describes its array when called, or raises

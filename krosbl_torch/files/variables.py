@@ -4,15 +4,17 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from krosbl_torch.errors import KroSBLError, KroSBLWarning, require, require_memory
+from krosbl_torch.files import lab
 from krosbl_torch.files.axes import AXES, Convention
 from krosbl_torch.files.formats import one_line, open_catalog
 from krosbl_torch.files.names import Names, locate
@@ -22,7 +24,7 @@ from krosbl_torch.files.stored import Catalog, Stored, Unusable, show, squeezed
 MAX_LISTED = 12  # variables named in a message
 
 # Workspaces hold other things of these names, which count only if the user names them.
-_OFTEN_UNRELATED = ("W", "frequencies")
+_OFTEN_UNRELATED = ("W", "frequencies", "weights")
 
 
 @dataclass
@@ -74,6 +76,9 @@ class Variables:
         order = Convention(self.matlab).wanted
         shapes = ", ".join(f"{name} {order(name)}" if name in AXES else name for name in wanted)
         cure = f"give that as {self.key(missing[0])}" if self.section is not None else "rename it"
+        cure += ", or the path of a CSV file that holds it" * (
+            missing[0] == "Theta" and "Y" in wanted
+        )
         return (
             f"no variable {' or '.join(self.names.get(name) or name for name in missing)}. "
             f"Found {_inventory(self.catalog)}; wanted {shapes}. If it has another name, {cure}"
@@ -95,6 +100,7 @@ def open_variables(
     """
     path, names = Path(path), names or {}
     with open_catalog(path) as (catalog, matlab):
+        catalog = catalog | dict(_named_tables(path, names))
         sources = locate(catalog, main, optional, names, f"{section or ''}names")
         file = Variables(catalog, matlab, names, section, sources)
         needed = [name for name in main if name not in may_lack] + [n for n in names if names[n]]
@@ -111,6 +117,15 @@ def open_variables(
     LOGGER.info(one_line(f"Read {path}: {', '.join(file.taken.values())}"))
     for doubt in file.doubts:
         warnings.warn(one_line(f"{path}: {doubt}"), KroSBLWarning, stacklevel=4)
+
+
+def _named_tables(path: Path, names: Names) -> Iterator[tuple[str, Callable[[], Stored]]]:
+    """A variable's name may be the path of a table, from the working folder or in the input's."""
+    for name in names.values():
+        if isinstance(name, str):
+            places = Path(name), (path if path.is_dir() else path.parent) / name
+            if table := next(filter(lab.is_lab_file, places), None):
+                yield name, partial(lab.whole_table, table)
 
 
 def _described(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, Stored]]:
