@@ -2,19 +2,42 @@ defaults:
   - hydra_settings
   - _self_
 
-input: null         # Y, Theta and perhaps X, noise_var, W (a combiner) and frequencies, in a .mat,
-                    # .npz, .pt or HDF5 file, or in a folder of .npy files
-output: null        # a .mat or .npz file for H, H_direct, noise_var, predicted_nmse and the paths
-picture: null       # a .png, .pdf or .svg file for the first channel's paths and residual
-names: {}           # other variable names, as in names.Y=rx; names.W=null leaves one out
-axes: {}            # where the sizes leave doubt, as in axes.Y=[B,K_I,n]
-theta_as: null      # bits, states, degrees or radians if Theta is a code; coefficients if it is not
-method: auto        # a name, a checkpoint or a site's file
-options: {}         # the method's own, as in options.grid=32
-irs_shape: null     # [rows, columns] for a planar surface, numbered row after row
-ms_shape: null      # the same for the mobile station
-bs_shape: null      # and for the base station
-spacing: 0.5        # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
-direct: null        # whether there is a direct path; with null, auto decides from the data
-near_field: null    # whether wavefronts are curved; with null, auto decides from the data
-shared_link: false  # true if all channels in the file share the link from the surface to the BS
+# What is read
+input: null         # The path of a .mat, .npz, .pt, HDF5 or CSV file, or of a folder of .npy, CSV
+                    # or Touchstone files. Beside Y and Theta it may hold X (the pilots as sent),
+                    # noise_var, weights, frequencies and W (a combiner of the BS's antennas).
+names: {}           # Give your own name for a variable, as in names.Y=rx, or a CSV file that holds
+                    # it, as in names.Theta=settings.csv. To leave one out, say names.W=null.
+axes: {}            # Name a variable's axes if a message asks for that, as in axes.Y=[B,K_I,n].
+theta_as: null      # Say bits, states, degrees or radians if Theta is a code. Say coefficients if
+                    # it holds the reflections themselves, but looks like a code.
+y_as: null          # Say amplitude, power or db if Y was recorded without its phase.
+drift: null         # Say phase if the radio's phase changes from one setting to the next. Say gain
+                    # if its amplitude changes too.
+weights: null       # Say finite to leave out each setting that holds NaN. Or give a weight for each
+                    # setting, as in [1,1,0,1]: 0 leaves it out, and 2 means half the noise power.
+band: null          # Give [low,high] in Hz to use only those of the input's frequencies.
+
+# The link
+irs_shape: null     # Give [rows,columns] for a planar surface. Its elements are numbered row after
+                    # row. With null, the elements lie on a line.
+ms_shape: null      # This is the same for the antennas of the MS.
+bs_shape: null      # This is the same for the antennas of the BS.
+spacing: 0.5        # The distance between elements, in wavelengths. Give one number, or [IRS,MS,BS].
+                    # A pair is between rows and between columns: [[0.36,0.45],0.5,0.5].
+direct: null        # Say true or false if you know whether some signal passes by the surface.
+near_field: null    # Say true if a station is so near that the wavefronts are curved. Where this or
+                    # direct is null, the method auto decides from the data.
+shared_link: false  # Say true if all channels in the file share the link from the surface to the BS.
+
+# The method
+method: auto        # The name of a method, or the path of a checkpoint or of a learned site.
+options: {}         # The method's own options, as in options.grid=32.
+
+# What is written
+output: null        # The path of a .mat or .npz file for the channel H and all else that is found.
+setting: null       # The path of a .csv file for the setting that gives the most received power. It
+                    # has one row for each channel, in the same code as Theta.
+bits: null          # The number of bits of each element, for that setting. With null, it is that of
+                    # Theta's bits or states. If Theta has neither, any phase is allowed.
+picture: null       # The path of a .png, .pdf or .svg file for a picture of the first channel.

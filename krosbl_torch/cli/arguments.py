@@ -12,7 +12,8 @@ from krosbl_torch.errors import require_choice
 _OVERRIDE = re.compile(r"\+*([A-Za-z_][\w.]*)=(.*)", re.DOTALL)
 _ANY_OVERRIDE = re.compile(r"~|\+*[A-Za-z_][\w./@]*=")
 _TEXT_KEY = re.compile(
-    r"(.*\.)?(input|output|picture|resume|start|path|design|methods?|name|names\.\w+)", re.DOTALL
+    r"(.*\.)?(input|output|picture|setting|resume|start|path|design|methods?|name|names\.\w+)",
+    re.DOTALL,
 )
 _LIST_KEY = re.compile(r"methods|vary\..*")
 _SWEEP = re.compile(r"(choice|range|glob|sort|shuffle|tag)\(.*\)")

@@ -1,8 +1,13 @@
-"""Estimate the cascaded channel from a file of pilots, and write it to a file.
+"""Estimate the channel through a reconfigurable surface from a file, and write it to a file.
+
+The input holds Y and Theta. Theta lists the surface settings: in each setting, every element
+reflects in a known way. Y holds the pilots, or known signals, as they were received under each
+setting. The surface is also called the IRS, the sender the MS (mobile station), and the receiver
+the BS (base station). The command prints the sizes that it read, so check them first.
 
 Examples:
-  krosbl-estimate input=pilots.mat output=channel.mat
-  krosbl-estimate input=pilots.npz output=channel.npz irs_shape=[16,16] picture=paths.png
+  krosbl-estimate input=pilots.mat output=channel.mat irs_shape=[16,16] picture=paths.png
+  krosbl-estimate input=log.csv output=out.npz y_as=db theta_as=bits setting=load.csv
   krosbl-estimate input=lab.h5 output=channel.mat names.Y=rx method=svd options.grid=32
 """
 
@@ -11,23 +16,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from krosbl_torch.channel import codes, steering
 from krosbl_torch.channel.metrics import decibels
 from krosbl_torch.cli.conf import Config
 from krosbl_torch.cli.launch import launch
-from krosbl_torch.errors import require
+from krosbl_torch.errors import KroSBLError, require, require_count, require_range
 from krosbl_torch.estimators.estimate import estimate_channel
 from krosbl_torch.estimators.methods import find_method
-from krosbl_torch.files import check_output, read_pilots, write_estimate
+from krosbl_torch.files import PilotFile, atomic_write, check_output, read_pilots, write_estimate
+from krosbl_torch.files.variables import named_tables
 from krosbl_torch.measurement.arguments import check_pilots
 from krosbl_torch.result import ChannelEstimate
 
 _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
-_LINK = ("spacing", "direct", "near_field", "shared_link", "theta_as")
+_LINK = ("spacing", "direct", "near_field", "shared_link", "theta_as", "drift", "y_as")
 
 
 def main() -> None:
-    launch("estimate", _estimate, __doc__, outputs=("output", "picture"))
+    launch("estimate", _estimate, __doc__, outputs=("output", "picture", "setting"))
 
 
 def _estimate(config: Config) -> None:
@@ -38,28 +46,99 @@ def _estimate(config: Config) -> None:
     check_output(output, source, str(method))
     if picture is not None:
         check_output(str(picture), source, suffixes=(".png", ".pdf", ".svg"))
+    setting, bits = config["setting"], config["bits"]
+    if setting is not None:
+        tables = named_tables(Path(source), config["names"]).values()
+        check_output(str(setting), source, *tables, *Path(source).glob("*"), suffixes=(".csv",))
+    if bits is not None:
+        require_count("bits", bits)
+        require_range("bits", bits, 1, steering.MOST_BITS)
     find_method(method).bind(**options)  # so that a mistake shows before a large file is read
 
-    file = read_pilots(source, config["names"], config["axes"])
+    file = _in_band(read_pilots(source, config["names"], config["axes"]), config["band"])
     require(picture is None or len(file.Y), "there is no channel to draw")
     shapes = {key: config[key] for key in _SHAPES}
     shapes["irs_shape"] = file.surface(config["irs_shape"])
     link = {key: config[key] for key in _LINK}
     link |= {"combiner": file.combiner, "frequencies": file.frequencies}
+    link["weights"] = _weights(file, config["weights"])
     Y, X, Theta, noise_var = file
+    Y = Y.real if link["y_as"] and not Y.imag.any() else Y  # a complex −∞ dB would turn into NaN
     estimate = estimate_channel(
         Y, X, Theta, noise_var, method, progress=True, **shapes, **link, **options
     )
     if estimate.paths is not None and estimate.paths.gains.ndim > 2:  # a list for each subcarrier
         estimate = replace(estimate, paths=None)
-    write_estimate(output, **_variables(estimate))
+    best = written = None
+    if setting is not None or bits is not None:
+        best, written = _best_setting(estimate, Theta, bits)
+    write_estimate(output, **_variables(estimate), best_setting=best)
     print(_report(estimate, output))
+    if setting is not None:
+        with atomic_write(str(setting)) as temporary:
+            rows = (",".join(f"{value:.9g}" for value in row) + "\n" for row in written)
+            temporary.write_text("".join(rows), encoding="ascii")
+        print(f"Wrote the setting to load to {setting}, as {link['theta_as'] or 'coefficients'}")
 
     if picture is not None:
         from krosbl_torch.cli.picture import draw_estimate  # Matplotlib is slow to import
 
         pilots, *_ = check_pilots(Y, X, Theta, noise_var, list(shapes.values()), **link)
         draw_estimate(Path(str(picture)), estimate, pilots)
+
+
+def _in_band(file: PilotFile, band: Any) -> PilotFile:
+    """Keep the subcarriers from the lowest to the highest frequency of `band`."""
+    if band is None:
+        return file
+    require(isinstance(band, list) and len(band) == 2, f"band must be [low,high], not {band!r}")
+    for edge in band:
+        require_range("band", edge, 0)
+    if (frequencies := file.frequencies) is None:
+        raise KroSBLError("band chooses among subcarriers, but the input has no frequencies")
+    kept = (frequencies >= band[0]) & (frequencies <= band[1])
+    span = f"{frequencies.min():g} to {frequencies.max():g} Hz"
+    require(kept.any(), f"band={band} holds none of the input's frequencies, from {span}")
+    extras = {name: getattr(file, name) for name in file.extras}
+    return PilotFile(file.Y[:, kept], *file[1:], **extras | {"frequencies": frequencies[kept]})
+
+
+def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
+    """Return the product (n, K_I) of the file's weights and those of the key `weights`."""
+    if given is None:
+        return file.weights
+    finite = np.isfinite(np.moveaxis(file.Y, -3, 1)).all(tuple(range(2, file.Y.ndim)))
+    if given != "finite":
+        require(
+            isinstance(given, list) and len(given) == finite.shape[1],
+            f"weights must be `finite` or a list of {finite.shape[1]} numbers, not {given!r}. "
+            "For a variable, a column or a file of weights, use names.weights",
+        )
+        for weight in given:
+            require_range("each weight", weight, 0)
+    weights = np.broadcast_to(finite if given == "finite" else given, finite.shape)
+    return np.where(weights, weights * (1.0 if file.weights is None else file.weights), 0)
+
+
+def _best_setting(
+    estimate: ChannelEstimate, Theta: np.ndarray, bits: int | None
+) -> tuple[Any, Any]:
+    """Return the best setting (n, L), both as coefficients and in the code of `Theta`."""
+    code = estimate.theta_as
+    if code in ("bits", "states"):
+        states = np.arange(Theta.real.min(), Theta.real.max() + 1)
+        most = max((len(states) - 1).bit_length(), 1)
+        require(
+            (bits or most) <= most, f"bits={bits} is more than the {most} that Theta's {code} have"
+        )
+        best = estimate.best_setting(bits or most)
+        reflections = codes.decode(torch.as_tensor(states), code).numpy()
+        return best, states[np.abs(best[..., None] - reflections).argmin(-1)]
+    best = estimate.best_setting(bits)
+    if code in ("degrees", "radians"):
+        degrees = np.angle(best.astype(complex), deg=True).round(4) % 360
+        return best, degrees if code == "degrees" else np.deg2rad(degrees)
+    return best, np.real_if_close(best.astype(complex).round(6) + 0)  # the sum turns −0 into 0
 
 
 def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
@@ -69,6 +148,9 @@ def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
         "frequencies": estimate.frequencies,
         "noise_var": estimate.noise_var,
         "predicted_nmse": estimate.predicted_nmse,
+        "setting_gains": estimate.setting_gains,
+        "setting_delays": estimate.setting_delays,
+        "phase_known": np.full(len(estimate.cascaded), estimate.phase_known),
     }
     if (paths := estimate.paths) is not None:
         names = ("path_count", "path_gains", "path_irs", "path_ms", "path_bs")
@@ -87,4 +169,4 @@ def _report(estimate: ChannelEstimate, output: str) -> str:
         report += f"; median predicted NMSE {np.median(levels):.1f} dB"
         if count > 1:
             report += f", worst {levels.max():.1f} dB"
-    return report
+    return report + "; the common phase is unknown" * (not estimate.phase_known)

@@ -11,7 +11,7 @@ from krosbl_torch.files.stored import show
 from krosbl_torch.files.variables import open_variables
 from krosbl_torch.files.write import is_mat, write_arrays
 
-LATEST_VERSION = 2
+LATEST_VERSION = 3
 
 # Each variable's axes in Python, and the format version that brought it. F needs `frequencies`.
 _VARIABLES = {
@@ -27,7 +27,12 @@ _VARIABLES = {
     "path_delays": ("n P", 2),
     "path_curvatures": ("n P D+1", 2),
     "frequencies": ("F", 2),
+    "setting_gains": ("n K_I", 3),
+    "setting_delays": ("n K_I", 3),
+    "phase_known": ("n", 3),
+    "best_setting": ("n L", 3),
 }
+_NOT_DOUBLE = {"path_count": np.int64, "phase_known": np.bool_}  # except in a .mat file
 
 
 def write_estimate(
@@ -45,6 +50,10 @@ def write_estimate(
     path_delays: np.ndarray | None = None,
     path_curvatures: np.ndarray | None = None,
     frequencies: np.ndarray | None = None,
+    setting_gains: np.ndarray | None = None,
+    setting_delays: np.ndarray | None = None,
+    phase_known: np.ndarray | None = None,
+    best_setting: np.ndarray | None = None,
 ) -> None:
     """Write the estimates of n channels, leaving out what is None.
 
@@ -52,7 +61,8 @@ def write_estimate(
     `frequencies` (F,) in Hz. `noise_var`, `predicted_nmse` and `path_count` are (n,).
     `path_gains` and `path_delays` (in seconds) are (n, P), padded with zeros. `path_irs`, `path_ms`
     and `path_bs` are direction cosines (n, P, D), with D = 1 for a linear array and 2 for a planar
-    one. `path_curvatures` (n, P, D + 1) are those of `Paths`.
+    one. `path_curvatures` (n, P, D + 1) are those of `Paths`. `setting_gains` and
+    `setting_delays` are (n, K_I), `phase_known` is (n,) and boolean, and `best_setting` is (n, L).
     In a .mat file F and then n come last.
 
     The file gets the lowest format version that holds what it is given.
@@ -88,7 +98,7 @@ def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
             array = array.reshape(math.prod(shape) if len(axes) == 1 else shape)
             array = array.transpose(np.argsort(_matlab_order(axes)))
             with np.errstate(invalid="raise"):  # a count that is NaN is damage
-                arrays[name] = array.astype(np.int64) if name == "path_count" else array
+                arrays[name] = array.astype(_NOT_DOUBLE.get(name, array.dtype), copy=False)
     return arrays
 
 

@@ -4,7 +4,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -100,7 +100,8 @@ def open_variables(
     """
     path, names = Path(path), names or {}
     with open_catalog(path) as (catalog, matlab):
-        catalog = catalog | dict(_named_tables(path, names))
+        for name, table in named_tables(path, names).items():
+            catalog[name] = partial(lab.whole_table, table)
         sources = locate(catalog, main, optional, names, f"{section or ''}names")
         file = Variables(catalog, matlab, names, section, sources)
         needed = [name for name in main if name not in may_lack] + [n for n in names if names[n]]
@@ -119,13 +120,11 @@ def open_variables(
         warnings.warn(one_line(f"{path}: {doubt}"), KroSBLWarning, stacklevel=4)
 
 
-def _named_tables(path: Path, names: Names) -> Iterator[tuple[str, Callable[[], Stored]]]:
-    """A variable's name may be the path of a table, from the working folder or in the input's."""
-    for name in names.values():
-        if isinstance(name, str):
-            places = Path(name), (path if path.is_dir() else path.parent) / name
-            if table := next(filter(lab.is_lab_file, places), None):
-                yield name, partial(lab.whole_table, table)
+def named_tables(path: Path, names: Names) -> dict[str, Path]:
+    """Find the names that are paths of tables, from the working folder or from the input's."""
+    folders = path if path.is_dir() else path.parent, Path()
+    places = [(name, f / name) for name in names.values() if isinstance(name, str) for f in folders]
+    return {name: place for name, place in places if lab.is_lab_file(place)}
 
 
 def _described(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, Stored]]:
