@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Callable, Collection, Iterable
 
-import psutil
+from krosbl_torch import memory
 
 
 class KroSBLError(ValueError):
@@ -67,8 +67,8 @@ def require_options(
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse a request for `size` bytes that this machine could not hold."""
-    available = psutil.virtual_memory().available
+    """Refuse a request for `size` bytes that this process could not hold."""
+    available = memory.available()
     require(
         size <= available,
         f"{what} would take {size / 2**30:.1f} GiB, but {available / 2**30:.1f} GiB of memory "
