@@ -14,6 +14,7 @@ from krosbl_torch.channel import link
 # A mixture of settings with less than this share of the mean power is absent. Single precision
 # rounds far below it, and no receiver's noise is as low.
 ABSENT = 1e-10
+_ROWS = 64  # of Y, which are enough to show the mixtures that hold noise
 
 
 def without_direct(Y: Tensor, Theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,20 +54,26 @@ def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
     That is K_I − 1 once the mean over settings was subtracted from Y and Theta. Repeated
     settings all count, since each has noise of its own.
     """
-    L, K_I = Theta.shape[1:]
-    gram = _gram(Theta if L >= K_I else Theta.mT)
-    floor = ABSENT * torch.eye(min(L, K_I), device=Y.device)
-    full = torch.linalg.cholesky_ex(gram - floor).info == 0
+    K_I, sent = Theta.shape[2], _at_unit_scale(Theta)
+    gram = _smaller_gram(sent)
+    full = torch.linalg.cholesky_ex(gram - ABSENT * torch.eye(gram.shape[1]).to(gram)).info == 0
     if full.all():
         return torch.full((len(Y),), K_I, device=Y.device)
-    rank = (torch.linalg.eigvalsh(_joint_gram(Y, Theta)) > ABSENT).sum(1).clamp_min(1)
-    return torch.where(full, K_I, rank)
+    heard = _strongest_rows(Y)
+    of_heard, of_sent, of_both = (
+        (torch.linalg.eigvalsh(each) > ABSENT).sum(1)
+        for each in (_smaller_gram(heard), gram, _smaller_gram(_stacked(heard, sent)))
+    )
+    # Where each row of Y adds a mixture of its own, further rows would add more: noise is in all.
+    unbounded = (of_heard > 0) & (of_both == of_heard + of_sent)
+    return torch.where(full | unbounded, K_I, of_both.clamp_min(1))
 
 
 def reduce_settings(Y: Tensor, Theta: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """Return Y and Theta as the `rank` orthonormal mixtures of settings that hold the most."""
     with torch.no_grad():  # the mixtures are a choice of coordinates, on which no estimate depends
-        mixtures = torch.linalg.eigh(_joint_gram(Y, Theta)).eigenvectors[..., -rank:].to(Y.dtype)
+        both = _stacked(_strongest_rows(Y), _at_unit_scale(Theta))
+        mixtures = torch.linalg.svd(both, full_matrices=False).Vh[:, :rank].mH.to(Y.dtype)
     mixed = (_by_setting(Y) @ mixtures).view(*Y.shape[:-3], *Y.shape[-2:], rank)
     return mixed.movedim(-1, -3), Theta @ mixtures
 
@@ -92,11 +99,25 @@ def _by_setting(Y: Tensor) -> Tensor:
     return Y.movedim(-3, -1).flatten(1, -2)
 
 
-def _joint_gram(Y: Tensor, Theta: Tensor) -> Tensor:
-    return _gram(_by_setting(Y)) + _gram(Theta)
+def _strongest_rows(Y: Tensor) -> Tensor:
+    """Return the few rows (n, rows, K_I) of Y with the most energy, at unit scale."""
+    rows = kron.widen(_by_setting(Y))
+    strongest = kron.norm(rows).topk(min(_ROWS, rows.shape[1]), 1).indices
+    return _at_unit_scale(rows.take_along_dim(strongest, 1))
 
 
-def _gram(matrices: Tensor) -> Tensor:
-    """Return the Gram matrices (n, K, K) of (n, rows, K), in double precision, at mean trace 1."""
-    unit = kron.unit(kron.widen(matrices).flatten(1)).view(matrices.shape)
-    return matrices.shape[2] * (unit.mH @ unit)
+def _stacked(heard: Tensor, sent: Tensor) -> Tensor:
+    return torch.cat([heard, sent.expand(len(heard), -1, -1)], 1)
+
+
+def _at_unit_scale(matrices: Tensor) -> Tensor:
+    """Return (n, rows, K) in double precision, with columns of mean energy 1."""
+    return matrices.shape[2] ** 0.5 * kron.unit(kron.widen(matrices).flatten(1)).view(
+        matrices.shape
+    )
+
+
+def _smaller_gram(matrices: Tensor) -> Tensor:
+    """Return the Gram matrices of the rows or of the columns, whichever are fewer."""
+    rows, columns = matrices.shape[1:]
+    return matrices @ matrices.mH if rows < columns else matrices.mH @ matrices

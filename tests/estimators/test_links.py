@@ -87,6 +87,15 @@ def test_removing_the_mean_gives_what_the_projection_gives():
     assert distance(found.cascaded[::2], projected.cascaded[::2]) < 0.01
 
 
+def test_many_repeated_settings_all_count_unless_they_hold_no_noise():
+    Theta = normal(1, 3, 20_000).repeat(1, 2, 1)  # a Gram matrix of the settings would take 6 GiB
+    Y = (normal(2, 4, 6) @ Theta).mT.reshape(2, -1, 2, 2)
+    Y[0] += 0.01 * normal(7, 20_000, 2, 2)[6]
+    assert projections.settings_rank(Y, Theta).tolist() == [20_000, 3]
+    less_Y, _ = projections.reduce_settings(Y[1:], Theta, 3)
+    assert less_Y.norm() == pytest.approx(Y[1].norm())
+
+
 def test_only_settings_without_even_noise_are_dropped():
     Y, Theta = normal(3, 4, 2, 2), normal(3, 9, 4)
     Theta[1, :, 3] = Theta[1, :, 0]
