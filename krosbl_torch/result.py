@@ -12,6 +12,7 @@ from torch import Tensor
 from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_finite
 from krosbl_torch.channel import codes, link, steering
 from krosbl_torch.channel.extras import Extras
+from krosbl_torch.channel.states import States
 from krosbl_torch.errors import KroSBLError, KroSBLWarning, require
 from krosbl_torch.measurement.arguments import check_frequencies
 from krosbl_torch.measurement.pilots import Pilots
@@ -75,10 +76,14 @@ class ChannelEstimate:
     setting_gains: Values = None  # (..., K_I): ones without drift, and zero for a setting left out
     setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
     phase_known: bool = True  # False with drift or y_as: a common factor and delay cannot be told
+    _states: States | None = field(default=None, repr=False, compare=False)  # a site's
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,
-        under the reflection coefficients theta (..., L)."""
+        under the reflection coefficients theta (..., L).
+
+        If a site has learned the elements' states, theta holds their nominal values, as Theta did.
+        """
         cascaded, direct = self._by_subcarrier()
         theta = as_tensor("theta", theta, cascaded.device).to(cascaded)
         require(
@@ -96,6 +101,15 @@ class ChannelEstimate:
                 stacklevel=2,
             )
         common_batch({"the estimate": cascaded.shape[:-3], "theta": theta.shape[:-1]})
+        if self._states is not None:
+            theta, known = self._states.reflected(theta)
+            if not known.all():
+                warnings.warn(
+                    "theta has values that are none of the site's states, so it is taken to "
+                    "reflect exactly what it holds",
+                    KroSBLWarning,
+                    stacklevel=2,
+                )
         reflected = link.end_to_end(cascaded, theta[..., None, :, None], self.bs_antennas)
         channel = reflected.squeeze(-3) if direct is None else reflected.squeeze(-3) + direct
         return self._as_given(channel.squeeze(-3) if self.frequencies is None else channel)
@@ -104,12 +118,13 @@ class ChannelEstimate:
         """Return the setting (..., L), of unit modulus, with the most received power.
 
         That is the squared Frobenius norm of `channel(theta)`, summed over a band. With `bits`,
-        the phases are multiples of 2π/2^bits.
+        the phases are multiples of 2π/2^bits. If a site has learned the elements' states, the
+        setting is made of their nominal values, and chosen by what they really reflect.
         """
         cascaded, direct = self._by_subcarrier()
         batch = cascaded.shape[:-3]
         direct = None if direct is None else flatten_batch(direct, batch, 3)
-        theta = steering.best_setting(flatten_batch(cascaded, batch, 3), direct, bits)
+        theta = steering.best_setting(flatten_batch(cascaded, batch, 3), direct, bits, self._states)
         return self._as_given(theta.view(*batch, cascaded.shape[-1]))
 
     def at(self, frequencies: Any) -> "ChannelEstimate":

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.channel import link
+from krosbl_torch.channel.arrays import phasor
 
 # A mixture of settings with less than this share of the mean power is absent. Single precision
 # rounds far below it, and no receiver's noise is as low.
 ABSENT = 1e-10
+HELD_OUT = 8  # one setting in so many
 _ROWS = 64  # of Y, which are enough to show the mixtures that hold noise
 
 
@@ -28,6 +30,17 @@ def contrasts(values: Tensor, dim: int) -> Tensor:
     first, rest = values.split([1, size - 1], dim)
     root = math.sqrt(size)
     return rest - (values.sum(dim, keepdim=True) / root + first) / (root + 1)
+
+
+def held_out(settings: int, like: Tensor) -> list[Tensor]:
+    """Return a few orthonormal mixtures (K', K_I) of the settings to hold out, and the rest.
+
+    They are the rows of a chirp. In a design such as a DFT each setting alone sees some direction,
+    and no fit to the others could predict it.
+    """
+    steps = torch.arange(settings, dtype=torch.float64, device=like.device)
+    chirp = phasor(math.pi * (steps.unsqueeze(1) - steps).square() / settings) / settings**0.5
+    return list(chirp.to(like).tensor_split([max(1, settings // HELD_OUT)]))
 
 
 def direct_path(

@@ -12,6 +12,7 @@ from torch import Tensor
 from krosbl_torch import kron
 from krosbl_torch.batch import chunk_size
 from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.channel.states import States, nearest
 from krosbl_torch.errors import require_count, require_range
 
 MODES = 4  # singular vectors of C that give a start each
@@ -20,25 +21,48 @@ CLIMBS = 20
 MOST_BITS = 16
 
 
+# What an element can reflect: any phase, so many even phases, or these values (S,).
+Levels = int | Tensor | None
+
+
 @torch.no_grad()
-def best_setting(cascaded: Tensor, direct: Tensor | None, bits: int | None = None) -> Tensor:
+def best_setting(
+    cascaded: Tensor, direct: Tensor | None, bits: int | None = None, states: States | None = None
+) -> Tensor:
     """Return θ (n, L) of unit modulus, for cascaded (n, …, M·B, L) and direct (n, …, B, M).
 
-    With `bits`, its phases are multiples of 2π/2^bits.
+    With `bits`, its phases are multiples of 2π/2^bits. With `states` it holds their nominal
+    values, the largest at modulus 1, unless `bits` asks for others.
     """
     if bits is not None:
         require_count("bits", bits)
         require_range("bits", int(bits), 1, MOST_BITS)
     C = cascaded.flatten(1, -2)
     d = C.new_zeros(C.shape[:2]) if direct is None else direct.mT.flatten(1)
+    if not len(C):
+        return C.sum(1)
     size = chunk_size(16 * C.shape[2] * (C.shape[1] + 4 * MODES * TURNS), C.device)
-    levels = None if bits is None else 2 ** int(bits)
+    choices = None if states is None else _choices(states, bits, C.device)
+    levels: Levels = None if bits is None else 2 ** int(bits)
+    levels = levels if choices is None else choices.actual
     chunks = zip(C.split(size), d.split(size), strict=True)
-    settings = [_search(*chunk, levels) for chunk in chunks if len(C)]
-    return torch.cat(settings).to(C.dtype.to_complex()) if settings else C.sum(1)
+    theta = torch.cat([_search(*chunk, levels) for chunk in chunks])
+    theta = theta if choices is None else choices.nominal[nearest(theta, choices.actual)]
+    return theta.to(C.dtype.to_complex())
 
 
-def _search(C: Tensor, d: Tensor, levels: int | None) -> Tensor:
+def _choices(states: States, bits: int | None, device: torch.device) -> States | None:
+    """Return the states to choose among, or None if `bits` asks for values that are not states."""
+    nominal = states.nominal.to(device, torch.complex128)
+    if bits is None:
+        nominal = nominal / nominal.abs().max()
+    else:
+        nominal = phasor(2 * math.pi * torch.arange(2**bits).to(nominal.real) / 2**bits)
+    actual, known = states.reflected(nominal)
+    return States(nominal, actual) if known else None
+
+
+def _search(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
     """Search for C (n, rows, L) and d (n, rows). Rival settings are the columns of `theta`."""
     both = torch.cat([d.unsqueeze(2), C], 2).to(C.dtype.to_complex())
     largest = torch.view_as_real(both).abs().amax((1, 2, 3)).view(-1, 1, 1)
@@ -49,11 +73,15 @@ def _search(C: Tensor, d: Tensor, levels: int | None) -> Tensor:
 
     theta = _climb(C, d, _starts(C, d), None)
     if levels is not None:
-        turns = 2 * math.pi / levels * (torch.arange(TURNS, device=C.device) / TURNS - 0.5)
+        # Even phases repeat after one step. Other values are tried all the way round.
+        span, count = (1 / levels, TURNS) if isinstance(levels, int) else (1, 2 * TURNS)
+        turns = 2 * math.pi * span * (torch.arange(count, device=C.device) / count - 0.5)
         theta = _nearest((theta.unsqueeze(3) * phasor(turns.float())).flatten(2), levels)
         theta = _switch_elements(C, d, _climb(C, d, theta, levels), levels)
     best = kron.abs2(d + C @ theta).sum(1).argmax(1)
     theta = kron.widen(theta[torch.arange(len(C)), :, best])
+    if isinstance(levels, Tensor):
+        return theta
     # With no direct path a common phase is free: take the one that leaves the first element at 1.
     return _nearest(torch.where(d.any(1), theta, theta * theta[:, :1].conj()), levels)
 
@@ -69,7 +97,7 @@ def _starts(C: Tensor, d: Tensor) -> Tensor:
     return torch.cat([modes, _nearest(_adjoint(C, d), None)], 2)
 
 
-def _climb(C: Tensor, d: Tensor, theta: Tensor, levels: int | None) -> Tensor:
+def _climb(C: Tensor, d: Tensor, theta: Tensor, levels: Levels) -> Tensor:
     """Take the best setting for the power's tangent, again and again. The power is convex, so
     that never loses."""
     for _ in range(CLIMBS):
@@ -79,17 +107,17 @@ def _climb(C: Tensor, d: Tensor, theta: Tensor, levels: int | None) -> Tensor:
     return theta
 
 
-def _switch_elements(C: Tensor, d: Tensor, theta: Tensor, levels: int) -> Tensor:
+def _switch_elements(C: Tensor, d: Tensor, theta: Tensor, levels: int | Tensor) -> Tensor:
     """Change one element at a time, the one that gains most, where a climb on levels stalls."""
     own = kron.abs2(C).sum(1).unsqueeze(2)
     for _ in range(CLIMBS):
         others = _adjoint(C, d + C @ theta) - own * theta
-        moves = _nearest(others, levels) - theta
-        gain, element = (moves.conj() * others).real.max(1, keepdim=True)
+        better = _nearest(others, levels, own / 2)
+        moves, louder = better - theta, kron.abs2(better) - kron.abs2(theta)
+        gain, element = (2 * (moves.conj() * others).real + own * louder).max(1, keepdim=True)
         if not (gain > 0).any():
             break
-        theta = theta.scatter_add(1, element, moves.gather(1, element) * (gain > 0))
-        theta = _nearest(theta, levels)
+        theta = theta.scatter(1, element, better.where(gain > 0, theta).gather(1, element))
     return theta
 
 
@@ -98,9 +126,13 @@ def _adjoint(C: Tensor, columns: Tensor) -> Tensor:
     return (columns.mH @ C).mH
 
 
-def _nearest(values: Tensor, levels: int | None) -> Tensor:
-    """Return the nearest numbers of unit modulus, or the nearest of `levels` even phases."""
+def _nearest(values: Tensor, levels: Levels, bonus: Tensor | float = 0) -> Tensor:
+    """Return the levels a with the greatest Re(a* · values) + bonus · |a|²."""
     if levels is None:
         return torch.where(values == 0, 1, values.sgn())
+    if isinstance(levels, Tensor):
+        levels = levels.to(values)
+        scores = [(a.conj() * values).real + bonus * kron.abs2(a) for a in levels]
+        return levels[torch.stack(scores, -1).argmax(-1)]
     step = 2 * math.pi / levels
     return phasor(step * ((values.angle() / step).round() % levels))

@@ -5,14 +5,13 @@ signal. Past that, enough paths fit any pilots, and only a second fit that has n
 settings can tell.
 """
 
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from krosbl_torch import kron
-from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.channel import projections
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.measurement import energy
@@ -21,7 +20,6 @@ from krosbl_torch.paths.sounding import Sounding
 # Fits some groups (m,) again, to the sounding that it is given of them.
 Refit = Callable[[Tensor, Sounding], Fit]
 
-HELD_OUT = 8  # one setting in so many
 _CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is checked
 # Paths that were chosen to fit the pilots absorb a share of what they miss, and err by it between
 # the settings. These figures are empirical: from right and wrong models, on tuning channels.
@@ -45,7 +43,7 @@ def checked(sounding: Sounding, fit: Fit, refit: Refit) -> Fit:
         return fit._replace(error=error)
 
     some, first = stacks.take((sounding, fit), rows)
-    unseen, seen = held_out(some)
+    unseen, seen = map(some.mixed, projections.held_out(settings, some.y))
     second = refit(rows, seen)
     missed = excess(unseen, unseen.y - unseen.received(second.channel), unseen.samples)
     missed = _rate(some, first) * missed * settings / unseen.y.shape[-3]
@@ -89,19 +87,6 @@ def has_few_pilots(sounding: Sounding, fit: Fit, times: float) -> Tensor:
     Other paths disturb the search for the first one as noise does, and it has only those pilots.
     """
     return signal_pilots(sounding, fit) < times * sounding.whole().coordinates.noise_peak
-
-
-def held_out(sounding: Sounding) -> tuple[Sounding, Sounding]:
-    """Part the settings into a few to hold out, and the rest.
-
-    They are mixed by a chirp first. In a design such as a DFT each setting alone sees some
-    direction, and no fit to the others could predict it.
-    """
-    count = sounding.y.shape[-3]
-    steps = torch.arange(count, dtype=torch.float64, device=sounding.y.device)
-    chirp = phasor(math.pi * (steps.unsqueeze(1) - steps).square() / count) / count**0.5
-    unseen, seen = chirp.to(sounding.y).tensor_split([max(1, count // HELD_OUT)])
-    return sounding.mixed(unseen), sounding.mixed(seen)
 
 
 def _rate(sounding: Sounding, fit: Fit) -> Tensor:

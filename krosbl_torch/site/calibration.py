@@ -1,10 +1,11 @@
-"""Each element's complex gain, and the station's link, from many users' pilots alone.
+"""A surface's hardware, and the station's link, from many users' pilots alone.
 
-Given both links the gains are one ridge least-squares problem of size L. The two alternate, with
-one path at first and more later, or the paths would absorb the elements' errors.
+The hardware and the links are solved for in turn, with one path at first and more later, or the
+paths would absorb the elements' errors. With few pilots the gains absorb the paths instead. So a
+surface with no errors is their rival, and settings that neither fit has seen decide between them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,84 +13,108 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.auto.policy import refined
-from krosbl_torch.paths import forecast
+from krosbl_torch.channel import projections
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.links import BOTH, Links
-from krosbl_torch.paths.measurement import Axis
 from krosbl_torch.paths.network import PathNetwork
-from krosbl_torch.paths.search import searchable
-from krosbl_torch.paths.sounding import Sounding
+from krosbl_torch.site.hardware import Hardware, Recording, with_solved_gains, with_solved_states
 
-# For each pass from nothing: how often the gains are solved for after each of the first layers.
-_PASSES = ((5, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1, 1, 1, 1))
-_LAST_ROUNDS = 4
-ROUNDS = sum(map(sum, _PASSES)) + _LAST_ROUNDS
-_FIRST_VARIANCE = 0.1  # of the gains about 1, which 18° of phase error has
+# For each pass from nothing: how often the hardware is solved for after each of the first layers.
+_STATES_PASS = (1, 1, 1, 1, 1, 1)
+_GAINS_PASSES = ((5, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1, 1, 1, 1))
+_SETTLING = 3  # rounds on whole links
+_WORTH = 0.02  # the share by which an error of the hardware must lower the held-out residual
+
+_Solve = Callable[[Recording, Links, Hardware], Hardware]
 
 
 class Calibration(NamedTuple):
-    gains: Tensor  # (L,)
-    variance: Tensor  # (): the gains' prior variance about 1
-    error: Tensor  # (): their mean posterior variance
+    hardware: Hardware
     links: Links
-    held_out: float | None  # the share of unseen settings' energy that is not predicted
+    held_out: Tensor  # (...): the share of each user's unseen pilots that is not predicted
 
 
-def calibrate(sounding: Sounding, network: PathNetwork) -> Iterator[Calibration]:
-    """Yield the state after each of ROUNDS rounds, for one group of users.
+def rounds(recording: Recording) -> int:
+    """Return how often `calibrate` yields."""
+    states = sum(_STATES_PASS) * (recording.index is not None)
+    return states + sum(map(sum, _GAINS_PASSES)) + 2 * _SETTLING + 1
 
-    The last rounds use all settings, and so have no held-out residual.
+
+def calibrate(recording: Recording, network: PathNetwork) -> Iterator[Calibration]:
+    """Yield the state after each round, for one group of users.
+
+    The last is the winner, fitted again to all settings, with the held-out residual that it had.
     """
-    unseen, seen = forecast.held_out(sounding)
-    gains = torch.ones_like(sounding.irs.sensing[0, 0, 0, 0, 0])
-    variance = gains.real.new_tensor(_FIRST_VARIANCE)
-    for repeats in _PASSES:
-        links = two.start(with_gains(seen, gains))
+    y = recording.sounding.y
+    unseen, seen = map(recording.mixed, projections.held_out(y.shape[-3], y))
+
+    def scored(hardware: Hardware, links: Links) -> Calibration:
+        sounding = unseen.through(hardware)
+        left = sounding.misfit(two.residual(sounding, links))
+        return Calibration(hardware, links, kron.divide(left, sounding.misfit(sounding.y)))
+
+    def rival(
+        hardware: Hardware, solve: _Solve, passes: Sequence[Sequence[int]]
+    ) -> Generator[Calibration, None, Calibration]:
+        for state in _from_nothing(seen, network, hardware, solve, passes):
+            yield (found := scored(*state))
+        return found
+
+    ideal = Hardware.ideal(recording)
+    passes = [_STATES_PASS] * (recording.index is not None)
+    plain = yield from rival(ideal, with_solved_states, passes)
+    full = yield from rival(plain.hardware, _with_both_solved, _GAINS_PASSES)
+    has_gains = _borne_out(full, plain)
+    hardware, links, held_out = best = full if has_gains else plain
+    even = scored(hardware._replace(offsets=recording.mere_factor(hardware.offsets)), links)
+    if not _borne_out(best, even):
+        hardware, recording = hardware._replace(offsets=ideal.offsets), recording.without_states()
+    solve = _with_both_solved if has_gains else with_solved_states
+    *_, (hardware, links) = _settled(recording, network, hardware, solve)
+    yield Calibration(hardware, links, held_out)
+
+
+def _from_nothing(
+    recording: Recording,
+    network: PathNetwork,
+    hardware: Hardware,
+    solve: _Solve,
+    passes: Sequence[Sequence[int]],
+) -> Iterator[tuple[Hardware, Links]]:
+    """Let the hardware follow the links as they grow, in each pass, and then settle both."""
+    sounding = recording.through(hardware)
+    for repeats in passes:
+        links = two.start(sounding)
         for layer, count in zip(network.stack, repeats, strict=False):
-            links = layer(with_gains(seen, gains), links)
+            links = layer(sounding, links)
             for _ in range(count):
-                gains, variance, error = _solved(seen, links, gains, variance)
+                hardware = solve(recording, links, hardware)
+                sounding = recording.through(hardware)
                 for side in BOTH:
-                    links = layer.fit_link(with_gains(seen, gains), links, side, adds=0)
-                left = unseen.misfit(two.residual(with_gains(unseen, gains), links))
-                share = kron.divide(left.sum(), unseen.misfit(unseen.y).sum())
-                yield Calibration(gains, variance, error, links, float(share))
-    whole = with_gains(sounding, gains)
-    links = refined(whole, two.pruned(whole, network(whole)))
-    for _ in range(_LAST_ROUNDS):
-        gains, variance, error = _solved(sounding, links, gains, variance)
-        links = network.stack[-1](whole := with_gains(sounding, gains), links)
-        yield Calibration(gains, variance, error, two.pruned(whole, links), None)
+                    links = layer.fit_link(sounding, links, side, adds=0)
+                yield hardware, links
+    yield from _settled(recording, network, hardware, solve)
 
 
-def with_gains(sounding: Sounding, gains: Tensor) -> Sounding:
-    """Return the sounding of a surface whose elements have these gains (L,)."""
-    irs = Axis.of(sounding.irs.aperture, sounding.irs.sensing * gains)
-    return sounding._replace(irs=searchable(irs))
+def _settled(
+    recording: Recording, network: PathNetwork, hardware: Hardware, solve: _Solve
+) -> Iterator[tuple[Hardware, Links]]:
+    """Fit whole links to the hardware as it stands, and then each to the other a few times."""
+    sounding = recording.through(hardware)
+    links = refined(sounding, two.pruned(sounding, network(sounding)))
+    for _ in range(_SETTLING):
+        hardware = solve(recording, links, hardware)
+        sounding = recording.through(hardware)
+        links = network.stack[-1](sounding, links)
+        yield hardware, two.pruned(sounding, links)
 
 
-def _solved(
-    sounding: Sounding, links: Links, gains: Tensor, variance: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the gains' posterior mean (L,), a better prior variance, and their mean error."""
-    band, irs = sounding.y.shape[3], sounding.irs
-    user = links.user.heard * (links.level * band).rsqrt()[..., None, None]
-    station = links.station.heard
-    gram = gains.new_zeros(len(gains), len(gains))
-    settings = irs.sensing[0, :, 0, 0]
-    # Users who were sent the same settings add up before the product.
-    for sensing, users in zip(settings, user[0, :, 0].chunk(len(settings)), strict=True):
-        pairs = zip(users.transpose(0, 1).flatten(1, 2), station[0, 0, 0], strict=True)
-        ends = sum((rows.mH @ rows) * (heard.mH @ heard) for rows, heard in pairs)
-        gram += (sensing.mH @ sensing) * ends
-    left = two.residual(with_gains(sounding, gains), links)
-    left = left * links.level.rsqrt()[..., None, None, None]
-    back = irs._replace(through=station).adjoint(two.as_heard(left, two.USER, None).mT, user.shape)
-    matched = (back * user.conj()).flatten(0, -2).sum(0) + gram @ (gains - 1)
+def _with_both_solved(recording: Recording, links: Links, hardware: Hardware) -> Hardware:
+    return with_solved_gains(recording, links, with_solved_states(recording, links, hardware))
 
-    gram.diagonal().add_(1 / variance)
-    covariance = torch.linalg.inv(gram)
-    errors, spread = covariance @ matched, covariance.diagonal().real
-    # MacKay's update, which unlike EM's gets near zero where the elements have no errors.
-    determined = (1 - spread / variance).sum().clamp_min(1e-6)
-    return 1 + errors, (kron.abs2(errors).sum() / determined).clamp(1e-12, 1), spread.mean()
+
+def _borne_out(richer: Calibration, simpler: Calibration) -> bool:
+    """Whether one fit predicts better than another, by more than the users' scatter explains."""
+    tiny = torch.finfo(richer.held_out.dtype).eps
+    gain = ((simpler.held_out + tiny) / (richer.held_out + tiny)).log()
+    return bool(gain.mean() - gain.std() / gain.numel() ** 0.5 > _WORTH)

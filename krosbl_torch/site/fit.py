@@ -10,19 +10,27 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from krosbl_torch import kron
 from krosbl_torch.channel import codes
 from krosbl_torch.channel.arrays import Shape, Spacing
+from krosbl_torch.channel.states import States
 from krosbl_torch.errors import KroSBLWarning, require, require_memory
 from krosbl_torch.measurement.arguments import check_pilots
 from krosbl_torch.measurement.pilots import Pilots, shared
-from krosbl_torch.paths import fits, forecast
-from krosbl_torch.paths.conversion import sounding_of
+from krosbl_torch.paths import links as two
+from krosbl_torch.paths.conversion import Units, sounding_of
 from krosbl_torch.paths.fronts import may_be_curved
 from krosbl_torch.paths.method import trained_layers
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.result import DOUBTFUL
 from krosbl_torch.site import calibration
+from krosbl_torch.site.calibration import Calibration
+from krosbl_torch.site.hardware import Recording, common_offset
 from krosbl_torch.site.site import Site
+
+_UNPREDICTED = 0.02  # of the held-out energy, beyond noise: what 8° of phase error would leave
+# Arrays of L numbers that a fit holds at its peak: for each setting, and for each user and pilot.
+_COPIES, _ROWS = 24, 24
 
 
 def fit_site(
@@ -43,7 +51,10 @@ def fit_site(
     progress: bool = True,
     on_round: Callable[[int, float, Tensor], object] | None = None,
 ) -> Site:
-    """Learn the link to the base station, and each element's gain, from its users' pilots alone.
+    """Learn the link to the base station, and the surface's errors, from its users' pilots alone.
+
+    The errors are each element's gain and, where Theta has at most 16 distinct values, what each
+    of those really reflects. Either is kept only if it helps to predict held-out settings.
 
     The result serves as `method=` in `estimate_channel`, which describes most arguments. All batch
     axes count users of the one surface. Unless `direct` is False, a direct path is allowed for.
@@ -51,6 +62,9 @@ def fit_site(
     Args:
         on_round: called with a round's number, the energy in dB of held-out settings that is not
             predicted (noise included), and the element gains (L,).
+
+    Returns:
+        The site, which `save` writes to a file.
     """
     link = {"combiner": combiner, "frequencies": frequencies, "theta_as": theta_as}
     pilots, _, given = check_pilots(
@@ -65,49 +79,77 @@ def fit_site(
         theta_as is not None or not codes.looks_coded(shared(pilots.Theta)),
         'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
     )
-    require_memory(4 * 16 * L**2, f"the gains of {L} elements", "learn a part of the surface")
-    pilots = replace(pilots.to(given), users=len(pilots))
-    pilots = pilots if pilots.direct is False else pilots.without_direct()
+    each_user = pilots.Y[:, ..., 0, 0, :].numel()
+    copies = _COPIES * len(shared(pilots.Theta)) * settings + _ROWS * each_user
+    require_memory(16 * L * copies, f"a site of {L} elements", "learn it from fewer users")
+    pilots, direct = replace(pilots.to(given), users=len(pilots)), pilots.direct is not False
+    plain = pilots.without_direct() if direct else pilots
 
     with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
         rounds = 0
         for curved in (False, True) if pilots.near_field is None else (pilots.near_field,):
-            sounding = sounding_of(pilots, curved, torch.complex128)[0]
-            bar.total += calibration.ROUNDS
-            for found in calibration.calibrate(sounding, trained_layers()):
+            sounding, units = sounding_of(plain, curved, torch.complex128)
+            recording = Recording.of(sounding, kron.widen(shared(pilots.Theta)), direct)
+            bar.total += calibration.rounds(recording)
+            for found in calibration.calibrate(recording, trained_layers()):
                 bar.update()
-                if on_round is not None and found.held_out is not None:
-                    on_round(
-                        rounds := rounds + 1, 10 * math.log10(found.held_out + 1e-30), found.gains
-                    )
-            sounding = calibration.with_gains(sounding, found.gains)
+                if on_round is not None:
+                    left = 10 * math.log10(found.held_out.mean() + 1e-30)
+                    on_round(rounds := rounds + 1, left, found.hardware.gains)
+            sounding = recording.through(found.hardware)
             if curved or pilots.near_field is False or not may_be_curved(sounding, found.links):
                 break
-        _warn_if_poor(sounding, found)
-    return _site_of(pilots, found, curved)
+        _warn_if_poor(pilots, sounding, found)
+        return _site_of(pilots, found, _states_of(pilots, recording, units, found), curved)
 
 
-def _site_of(pilots: Pilots, found: calibration.Calibration, curved: bool) -> Site:
+def _states_of(
+    pilots: Pilots, recording: Recording, units: Units, found: Calibration
+) -> States | None:
+    """Return the states, at the scale of their nominal values, if they differ from those."""
+    nominal, offsets = recording.nominal, found.hardware.offsets
+    if len(nominal) and pilots.direct is not False:  # the fit has not seen the mean over settings
+        Y = pilots.Y.mean(-3, keepdim=True).mT
+        means = Y.reshape(*recording.sounding.y.shape[:4], *Y.shape[-3:])
+        means = kron.divide(means, units.y[..., None, None, None])
+        offsets = offsets + common_offset(recording, found.links, found.hardware, means)
+    if not offsets.any():
+        return None
+    actual = nominal + offsets
+    return States(nominal, actual * torch.vdot(nominal, nominal) / torch.vdot(nominal, actual))
+
+
+def _site_of(pilots: Pilots, found: Calibration, states: States | None, curved: bool) -> Site:
     irs, _, bs = pilots.arrays
     coordinates, gains, gamma = (tensor[0, 0, 0, 0] for tensor in found.links.station.paths)
     band = pilots.frequencies
     carrier = None if band is None or len(band) == 1 else float(band.mean())
-    site = Site(
-        irs.shape, bs.shape, [a.spacing for a in pilots.arrays], len(gamma), curved, carrier
+    values = {"coordinates": coordinates, "gains": gains, "gamma": gamma}
+    values |= {"elements": found.hardware.gains, "error": found.hardware.error}
+    values |= {} if states is None else {"nominal": states.nominal, "actual": states.actual}
+    spacing, count = [a.spacing for a in pilots.arrays], len(values.get("nominal", ()))
+    site = Site(irs.shape, bs.shape, spacing, len(gamma), curved, carrier, states=count)
+    site.load_state_dict(
+        {k: torch.view_as_real(v) if v.is_complex() else v for k, v in values.items()}
     )
-    real = torch.view_as_real
-    values = (coordinates, real(gains), gamma, real(found.gains), found.error)
-    site.load_state_dict(dict(zip(site.state_dict(), values, strict=True)))
     return site.eval()
 
 
-def _warn_if_poor(sounding: Sounding, found: calibration.Calibration) -> None:
-    fit = fits.of_links(sounding, found.links)
-    left = forecast.excess(sounding, fit.residual, sounding.samples)
-    if left.mean() + found.error > DOUBTFUL / 2:
-        warnings.warn(
+def _warn_if_poor(pilots: Pilots, sounding: Sounding, found: Calibration) -> None:
+    left = sounding.misfit(two.residual(sounding, found.links))
+    noise = (sounding.samples + 2 * sounding.samples.sqrt()) * sounding.noise_bound
+    if (left - noise).clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
+        cause = (
             "the site explains these pilots poorly: check that all users reach one base station "
-            "through one surface, and irs_shape; or give more users, settings or power",
-            KroSBLWarning,
-            stacklevel=3,
+            "through one surface, and irs_shape; or give more users, settings or power"
         )
+    elif (found.held_out - noise).median() > _UNPREDICTED:
+        learned = bool((found.hardware.gains != 1).any())
+        cause = (
+            f"{len(pilots)} users are too few for this site, which predicts held-out settings "
+            f"poorly{'' if learned else ' and leaves all element gains at 1'}: give more users "
+            "or settings"
+        )
+    else:
+        return
+    warnings.warn(cause, KroSBLWarning, stacklevel=3)

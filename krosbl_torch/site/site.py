@@ -1,4 +1,4 @@
-"""A site: the link from a surface to its base station, and each element's gain, kept for reuse."""
+"""A site: the link from a surface to its base station, and the surface's errors, kept for reuse."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from krosbl_torch.channel.arrays import Arrays, Shape, Spacing
+from krosbl_torch.channel.states import MOST_STATES, States
 from krosbl_torch.checkpoints import save_model
 from krosbl_torch.errors import require, require_count, require_range
 from krosbl_torch.paths.posterior import PathList
@@ -25,6 +26,9 @@ class Site(nn.Module):
     gamma: Tensor  # (Q,)
     elements: Tensor  # (L, 2)
     error: Tensor  # (): the element gains' mean squared error
+    # Optional parts. Each has a count among the arguments, and at 0 has no buffers.
+    nominal: Tensor  # (S, 2): the values that Theta takes
+    actual: Tensor  # (S, 2): what each of them reflects
 
     def __init__(
         self,
@@ -34,10 +38,13 @@ class Site(nn.Module):
         paths: int,
         near_field: bool = False,
         carrier: float | None = None,
+        states: int = 0,
     ) -> None:
         super().__init__()
         require_count("paths", paths)
         require_range("paths", paths, 1, _MOST_PATHS)
+        require_count("states", states, 0)
+        require_range("states", states, 0, MOST_STATES)
         if carrier is not None:
             require_range("carrier", carrier, 1e-9)
         self.irs, _, self.bs = Arrays.of(irs_shape, 1, bs_shape, spacing)
@@ -47,8 +54,13 @@ class Site(nn.Module):
         dims = (
             surface + self.near_field * (surface + 1) + len(self.bs.shape) + (carrier is not None)
         )
+        shapes: dict[str, tuple[int, ...]]
         shapes = {"coordinates": (paths, dims), "gains": (paths, 2), "gamma": (paths,)}
-        for name, shape in (shapes | {"elements": (self.irs.size, 2), "error": ()}).items():
+        shapes |= {"elements": (self.irs.size, 2), "error": ()}
+        self.counts = {"paths": paths, "states": states}
+        if states:
+            shapes |= {"nominal": (states, 2), "actual": (states, 2)}
+        for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
     @property
@@ -56,17 +68,23 @@ class Site(nn.Module):
         """Each element's complex gain (L,), near 1 for a good one."""
         return torch.view_as_complex(self.elements)
 
+    @property
+    def states(self) -> States | None:
+        """The `nominal` values (S,) of Theta and the `actual` ones, or None if they agree."""
+        if not self.counts["states"]:
+            return None
+        return States(*(torch.view_as_complex(each) for each in (self.nominal, self.actual)))
+
     def save(self, path: str | Path) -> None:
         """Write a checkpoint for `load_model`, and for `method=` in the commands."""
         arguments = {
             "irs_shape": self.irs.shape,
             "bs_shape": self.bs.shape,
             "spacing": (self.irs.spacing, 0.5, self.bs.spacing),
-            "paths": len(self.gamma),
             "near_field": self.near_field,
             "carrier": self.carrier,
         }
-        save_model(path, self, "site", arguments)
+        save_model(path, self, "site", arguments | self.counts)
 
     def station(self, like: Tensor) -> PathList:
         """Return the station's paths, on the device of `like`."""

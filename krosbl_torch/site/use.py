@@ -29,10 +29,12 @@ def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
         if site.carrier
         else "the site was learned at one frequency: learn it again with frequencies",
     )
-    gains = site.element_gains.to(pilots.Y)
+    gains, states, Theta = site.element_gains.to(pilots.Y), site.states, shared(pilots.Theta)
+    if states is not None:
+        Theta = states.reflected(Theta.mT)[0].mT
     pilots = replace(
         pilots,
-        Theta=(shared(pilots.Theta) * gains.unsqueeze(1)).expand(len(pilots), -1, -1),
+        Theta=(Theta * gains.unsqueeze(1)).expand(len(pilots), -1, -1),
         arrays=pilots.arrays._replace(irs=site.irs, bs=site.bs),
         near_field=site.near_field or pilots.near_field,
         users=1,  # the site holds all that they have in common
@@ -46,7 +48,5 @@ def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
 
     estimate = blended(pilots, Station(station, None, site.carrier))
     estimate = replace(estimate, predicted_nmse=(estimate.predicted_nmse + site.error).clamp_max(1))
-    cascaded = estimate.cascaded * gains
-    return replace(
-        estimate, cascaded=cascaded, _band=estimate._band and estimate._band.through(gains)
-    )
+    band = estimate._band and estimate._band.through(gains)
+    return replace(estimate, cascaded=estimate.cascaded * gains, _band=band, _states=states)
