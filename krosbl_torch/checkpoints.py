@@ -19,6 +19,7 @@ OWN = "own"  # stands for the user's rule or network, since a checkpoint never n
 SHIPPED_GRIDS = ("unfolded", "unfolded-svd", "unfolded-am", "unfolded-few", "unfolded-fine")
 SHIPPED = (*SHIPPED_GRIDS, "unfolded-paths", "unfolded-spectra")
 
+_FOLDER = Path(__file__).with_name("shipped")
 _MAX_BYTES = 2**28  # that a smaller file may unpack to
 
 
@@ -54,7 +55,7 @@ def restore(name: str | Path, build: Callable[[Mapping[str, Any]], nn.Module]) -
 def shipped(name: str, kind: Callable[..., nn.Module]) -> Any:
     """Return the one frozen copy of a shipped model that our own methods share."""
     with torch.inference_mode(False):
-        return restore(name, lambda about: kind(**about["network"]))
+        return restore(_FOLDER / f"{name}.ckpt", lambda about: kind(**about["network"]))
 
 
 def save_model(
@@ -75,7 +76,7 @@ def model_path(name: str | Path) -> Path:
     if name not in SHIPPED and is_path(name):
         return Path(name)
     require_choice("model", name, SHIPPED)
-    return Path(__file__).with_name("shipped") / f"{name}.ckpt"
+    return _FOLDER / f"{name}.ckpt"
 
 
 def is_path(name: object) -> bool:

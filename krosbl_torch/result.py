@@ -128,16 +128,16 @@ class ChannelEstimate:
         return self._as_given(theta.view(*batch, cascaded.shape[-1]))
 
     def at(self, frequencies: Any) -> "ChannelEstimate":
-        """Return the estimate at other subcarriers (F',) in Hz, from its paths and their delays.
+        """Return the estimate at other subcarriers (F',) in Hz.
 
+        Paths follow their delays, and the rest of the estimate is interpolated. `predicted_nmse`
+        grows with the distance from the pilots, and a gap that they cannot bridge earns a warning.
         Pilots on a comb cannot tell apart delays that differ by the inverse of its spacing.
-        `predicted_nmse` stays that of the subcarriers with pilots.
         """
-        band, paths = self._band, self.paths
-        if band is None or paths is None:
+        if (band := self._band) is None:
             raise KroSBLError(
-                "only paths fitted over a band reach other subcarriers: call this on the result "
-                'of estimate_channel with frequencies, and method="auto" or "unfolded-paths"'
+                "only links fitted over a band reach other subcarriers: call this on the result "
+                'of estimate_channel with frequencies, and a method such as "auto"'
             )
         batch, wanted = (
             self.cascaded.shape[:-3],
@@ -154,14 +154,30 @@ class ChannelEstimate:
             return tensor.reshape(math.prod(batch), *tensor.shape[len(batch) :])
 
         def restored(tensor: Tensor) -> Values:
-            return self._as_given(tensor.reshape(*batch, *tensor.shape[1:]))
+            return self._as_given(tensor.reshape((*batch, *tensor.shape[1:])))
 
-        _, gains, *cosines = map(flat, paths)
-        cascaded = band.cascaded(gains, cosines, flat(paths.curvatures), flat(paths.delays), wanted)
+        cascaded, direct, before = map(flat, (self.cascaded, self.direct, self.predicted_nmse))
+        if len(cascaded):
+            paths = self.paths and Paths(
+                *map(flat, self.paths), **{k: flat(v) for k, v in vars(self.paths).items()}
+            )
+            cascaded, forecast = band.moved(cascaded, before.detach(), paths, wanted)
+            direct = band.direct(direct, wanted)
+        else:
+            same = torch.zeros(len(wanted), dtype=torch.long)
+            cascaded, direct, forecast = cascaded[:, same], direct[:, same], before
+        if lost := int(((forecast > DOUBTFUL) & (before <= DOUBTFUL)).sum()):
+            warnings.warn(
+                f"the pilots do not reach these subcarriers in {lost} of {len(before)} channels "
+                "(see predicted_nmse): send pilots closer to them",
+                KroSBLWarning,
+                stacklevel=2,
+            )
         return replace(
             self,
             cascaded=restored(cascaded),
-            direct=restored(band.direct(flat(self.direct), wanted)),
+            direct=restored(direct),
+            predicted_nmse=restored(forecast),
             frequencies=self._as_given(wanted),
             _band=None,
         )

@@ -1,11 +1,18 @@
-"""All that `auto` decides, from top to bottom."""
+"""All that `auto` decides, from top to bottom.
+
+It runs the path layers, runs the spectrum layers too unless the paths have left only noise, and
+blends the two. A learned judge says when more work pays, gives the weights, and makes the forecast.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from krosbl_torch.auto import signs
+from krosbl_torch.auto.judge import trained_judge
 from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths import fits, forecast, stacks
 from krosbl_torch.paths import links as two
@@ -14,23 +21,26 @@ from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.fronts import Finished, FirstPass, on_best_fronts
 from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
 from krosbl_torch.paths.method import trained_layers, without_gradients
-from krosbl_torch.paths.refinement import from_rival_starts, one_more_round
+from krosbl_torch.paths.refinement import from_rival_starts, one_more_round, with_setting_errors
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.paths.tied import fit_tied, looks_tied
-from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.result import ChannelEstimate, map_values, with_rows
 from krosbl_torch.sbl.modes import full_precision
+from krosbl_torch.spectra.method import KnownLink, SpectrumLayers, no_spectra, trained_spectra
 
+PAYS = 0.4  # the decibels that the judge must expect of costly work
 WORTH = 5.0  # the log evidence that any further fit must earn
 ROUNDS = 6  # of deepening, at most
 FEW = 2.0  # times noise's peak: with so few pilots the strongest match may be a wrong first path
-DOUBT = 0.01
+DOUBT = 0.01  # the forecast from which rival starts are tried
+CROWDED = 0.5  # parameters for each pilot that carries signal, from which paths may be invented
 
 
 class Station(NamedTuple):
     """A station's link that is known, and stays as it is."""
 
     paths: Callable[[Sounding], Link]
-    matrix: Tensor | None
+    matrix: KnownLink | None
     carrier: float | None
 
 
@@ -40,11 +50,50 @@ def auto(pilots: Pilots) -> ChannelEstimate:
 
 @full_precision
 def blended(pilots: Pilots, station: Station | None = None) -> ChannelEstimate:
-    return without_gradients(lambda: by_paths(pilots, station)[0])
+    def estimate() -> ChannelEstimate:
+        paths, _, seen = by_paths(pilots, station)
+        outlook = trained_judge().outlook(paths.predicted_nmse, seen)
+        alone = replace(
+            paths,
+            predicted_nmse=outlook.forecast.where(paths.predicted_nmse < 1, 1),
+            spectra=no_spectra(pilots),
+            blend=seen.new_tensor([1, 0]).repeat(len(pilots), 1),
+        )
+        rows = pilots.most_in_group(outlook.of_spectra > PAYS).nonzero().flatten()
+        if not len(rows):
+            return alone
+        paths = map_values(lambda tensor: tensor[rows], paths)
+        return with_rows(alone, rows, with_spectra(pilots[rows], paths, seen[rows], station))
+
+    return without_gradients(estimate)
 
 
-def by_paths(pilots: Pilots, station: Station | None = None) -> Finished:
-    """Run the path layers, and give each channel what more it needs."""
+def with_spectra(
+    pilots: Pilots, paths: ChannelEstimate, seen: Tensor, station: Station | None
+) -> ChannelEstimate:
+    """Run the spectrum layers, and blend them with paths whose signs are `seen`."""
+    layers = SpectrumLayers(trained_spectra())
+    spectra, more = layers.with_signs(pilots, station and station.matrix)
+    forecasts = torch.stack([paths.predicted_nmse, spectra.predicted_nmse], 1)
+    seen = torch.cat([seen, signs.of_pair(paths, spectra, more)], 1)
+    weights, predicted = trained_judge().blend(forecasts, seen)
+    of_paths, of_spectra = weights.T.view(2, -1, *[1] * len(pilots.channel_shape))
+    return replace(
+        paths,
+        cascaded=of_paths * paths.cascaded + of_spectra * spectra.cascaded,
+        noise_var=paths.noise_var.where(weights[:, 0] > weights[:, 1], spectra.noise_var),
+        predicted_nmse=predicted.where(forecasts.amin(1) < 1, 1),
+        paths=paths.paths and paths.paths._replace(gains=paths.paths.gains * weights[:, :1]),
+        spectra=spectra.spectra,
+        blend=weights,
+    )
+
+
+def by_paths(pilots: Pilots, station: Station | None = None, deep: bool | None = None) -> Finished:
+    """Return the estimate of the path layers, its evidence and its signs.
+
+    Where the spectra will do as well, the layers' first pass is enough. `deep` overrules that.
+    """
     sides, carrier = (BOTH, None) if station is None else ((USER,), station.carrier)
 
     def begin(pilots: Pilots, curved: bool) -> FirstPass:
@@ -55,15 +104,30 @@ def by_paths(pilots: Pilots, station: Station | None = None) -> Finished:
 
     def finish(pilots: Pilots, first: FirstPass) -> Finished:
         sounding, units, links = first
+        fit = fits.of_links(sounding, links, sides)
         tied = looks_tied(sounding) & (station is None)
-        fit = fits.of_links(sounding, refined(sounding, links, sides, ~tied), sides)
+        deeper = wants_depth(sounding, links, fit) if deep is None else torch.full_like(tied, deep)
+        if len(rows := deeper.flatten(1).any(1).nonzero().flatten()):
+            some, old, untied = stacks.take((sounding, links, ~tied), rows)
+            new = refined(some, old, sides, untied)
+            links, fit = stacks.put((links, fit), rows, (new, fits.of_links(some, new, sides)))
         fit = or_tied(sounding, fit, tied)
-        estimate = estimate_of(
-            pilots, sounding, units, forecast.with_misfit(sounding, fit), carrier
-        )
-        return estimate, fit.evidence(sounding).flatten()
+        fit = or_cautious(sounding, fit) if station is None and sounding.users == 1 else fit
+        doubted = forecast.with_misfit(sounding, fit)
+        estimate = estimate_of(pilots, sounding, units, doubted, carrier)
+        seen = signs.of_paths(sounding, links, fit, deeper)
+        return estimate, fit.evidence(sounding).flatten(), seen
 
     return on_best_fronts(pilots, begin, finish, sides)
+
+
+def wants_depth(sounding: Sounding, links: Links, fit: Fit) -> Tensor:
+    """Return where (...) a group's first pass is to go on: unless spectra would make that vain."""
+    own = forecast.predicted_nmse(forecast.with_misfit(sounding, fit))
+    seen = signs.of_paths(sounding, links, fit, torch.zeros_like(own))
+    _, of_spectra, of_depth = trained_judge().outlook(own.flatten(), seen)
+    of_spectra, of_depth = (each.view_as(own).mean(1, True) for each in (of_spectra, of_depth))
+    return ((of_spectra <= PAYS) | (of_depth > PAYS)).expand_as(own)
 
 
 def refined(
@@ -126,3 +190,16 @@ def or_tied(sounding: Sounding, fit: Fit, where: Tensor) -> Fit:
     return stacks.put(
         fit, rows, stacks.choose(new.evidence(some) > old.evidence(some) + WORTH, new, old)
     )
+
+
+def or_cautious(sounding: Sounding, fit: Fit) -> Fit:
+    """Where paths crowd into one beam, they may only explain an error that each setting has.
+    Try fewer paths beside such an error, and take them where they have more evidence."""
+    K_I = sounding.y.shape[-3]
+    crowded = (forecast.load(sounding, fit) > CROWDED) & (sounding.samples > K_I)
+    one_beam = (forecast.signal_pilots(sounding, fit) / K_I).round() <= 1
+    if not len(rows := (crowded & one_beam).flatten().nonzero().flatten()):
+        return fit
+    some, old = stacks.take((sounding, fit), rows)
+    new, evidence = with_setting_errors(some, trained_layers())
+    return stacks.put(fit, rows, stacks.choose(evidence > old.evidence(some), new, old))

@@ -12,6 +12,7 @@ from krosbl_torch import kron
 from krosbl_torch.channel import link
 from krosbl_torch.channel.arrays import Arrays, Shape, Spacing, phasor
 from krosbl_torch.channel.extras import Extras
+from krosbl_torch.channel.faults import Faults, Spoilt, without_phase
 from krosbl_torch.channel.hardware import ElementErrors
 from krosbl_torch.channel.models import Channels, ChannelSet, SalehValenzuela, mean_power
 from krosbl_torch.channel.propagation import Propagation
@@ -52,6 +53,7 @@ class Draw(NamedTuple):
     design: Sequence[Tensor] | None = None  # an X and a Theta to send in place of the random ones
     frequencies: Tensor | None = None  # (F,)
     combiner: Tensor | None = None  # (R, B)
+    spoilt: Spoilt | None = None
 
     def head(self, count: int) -> "Draw":
         """Keep the first `count` channels."""
@@ -77,14 +79,16 @@ class Draw(NamedTuple):
 
         clean = link.receive(H_bs, H_ms, each(self.X), each(self.Theta))
         noise_var = mean_power(clean).flatten() * 10 ** (-snr_db / 10)
-        if self.design is not None:
-            clean = link.receive(H_bs, H_ms, each(X), each(Theta))
+        if self.design is not None or self.spoilt is not None:
+            taken = Theta if self.spoilt is None else Theta * self.spoilt.reflections
+            clean = link.receive(H_bs, H_ms, each(X), each(taken))
             louder = kron.energy(Theta) / kron.energy(self.Theta)
             noise_var = noise_var * louder * kron.energy(X) / kron.energy(self.X)
             direct = None if direct is None else direct * each(louder.sqrt().view(-1, 1, 1))
         if direct is not None:
             clean = clean + (direct @ each(X)).unsqueeze(-3)
         Y = clean + each(noise_var.sqrt().view(-1, 1, 1, 1)) * self.noise
+        Y = Y if self.spoilt is None else Y * self.spoilt.gains
         return Simulation(
             Y if self.combiner is None else self.combiner @ Y,
             X,
@@ -119,6 +123,7 @@ class Scenario:
     direct_db: float | None = None  # the direct path's power over that through the surface
     rf_chains: int | None = None  # the outputs of a combiner with random phases
     errors: ElementErrors = field(default_factory=ElementErrors)
+    faults: Faults = field(default_factory=Faults)
 
     def __post_init__(self) -> None:
         require_count("K_I", self.K_I)
@@ -135,6 +140,7 @@ class Scenario:
             require_count("rf_chains", self.rf_chains)
             require_range("rf_chains", self.rf_chains, 1, self.arrays.bs.size)
         if self.design is not None:
+            require(not self.faults.state_error_deg, "state_error_deg needs random settings")
             found = [tuple(matrix.shape) for matrix in self.design]
             wanted = [(self.arrays.ms.size, self.K_P), (self.arrays.irs.size, self.K_I)]
             require(
@@ -147,7 +153,8 @@ class Scenario:
         source: SalehValenzuela | ChannelSet | StandardLinks, keys: Mapping[str, Any]
     ) -> "Scenario":
         """Sound `source` as the `SOUNDING_KEYS` among a config's `keys` say."""
-        return Scenario(source, errors=_build(ElementErrors, keys), **_given(Scenario, keys))
+        errors, faults = _build(ElementErrors, keys), _build(Faults, keys)
+        return _build(Scenario, keys, source=source, errors=errors, faults=faults)
 
     @staticmethod
     def synthetic(kind: str, keys: Mapping[str, Any]) -> "Scenario":
@@ -171,7 +178,7 @@ class Scenario:
     @property
     def has_rays(self) -> bool:
         """Whether a draw comes with its true angles, which the oracle and the bound need."""
-        return self.source.has_rays and not self.errors
+        return self.source.has_rays and not (self.errors or self.faults)
 
     def split(self, part: str) -> "Scenario":
         """Keep one share of a file's channels. A model's channels are fresh on every draw."""
@@ -205,7 +212,10 @@ class Scenario:
         if self.rf_chains is not None:
             turns = uniform(fork(side, "combiner"), self.rf_chains, B)
             combiner = phasor(2 * math.pi * turns) / math.sqrt(B)
-        draw = Draw(channels, X, Theta, noise, None, self.source.frequencies, combiner)
+        band, spoilt = self.source.frequencies, None
+        if self.faults:
+            spoilt = self.faults.draw(Theta, band, self.users, fork(side, "faults"))
+        draw = Draw(channels, X, Theta, noise, None, band, combiner, spoilt)
         return draw if self.design is None else draw.sending(*self.design)
 
     def _with_errors(self, channels: Channels, generator: Generator) -> Channels:
@@ -234,7 +244,7 @@ class Scenario:
 
 def _keys(kind: Any) -> list[str]:
     """Return the fields of a dataclass that are keys of a config, and not parts built from keys."""
-    parts = ("arrays", "propagation", "source", "errors")
+    parts = ("arrays", "propagation", "source", "errors", "faults")
     return [entry.name for entry in fields(kind) if entry.name not in parts]
 
 
@@ -246,7 +256,7 @@ def _build(kind: Any, keys: Mapping[str, Any], **parts: Any) -> Any:
     return kind(**parts, **_given(kind, keys))
 
 
-SOUNDING_KEYS = (*_keys(Scenario), *_keys(ElementErrors))
+SOUNDING_KEYS = (*_keys(Scenario), *_keys(ElementErrors), *_keys(Faults))
 
 
 def simulate(
@@ -265,8 +275,16 @@ def simulate(
     """Draw Saleh-Valenzuela channels and pilots. The defaults are the paper's setting.
 
     `model` takes the other keys of conf/data/synthetic.yaml but `design`: `angles` ("grid",
-    "adjacent", "continuous" or "clustered"), `direct_db`, `subcarriers`, `users` and so on.
-    An SNR of infinity gives noiseless pilots.
+    "adjacent", "continuous", "clustered", "rich" or "rayleigh"), `direct_db`, `subcarriers`,
+    `users`, `phase_noise_deg` and so on. An SNR of infinity gives noiseless pilots.
+
+    Returns:
+        Y, X, Theta, noise_var and the true cascaded channel, each with a first axis of `count`.
+
+    Example:
+        >>> Y, X, Theta, noise_var, truth = simulate(2, angles="rich", irs_shape=(4, 4), K_I=12)
+        >>> tuple(Y.shape), tuple(truth.shape)
+        ((2, 12, 16, 6), (2, 96, 16))
     """
     require_count("count", count)
     if snr_db != math.inf:
@@ -278,4 +296,5 @@ def simulate(
         count % scenario.users == 0,
         f"count must be a multiple of users, but they are {count} and {scenario.users}",
     )
-    return scenario.draw(count, seeded(seed, "evaluation")).at(snr_db)
+    drawn, y_as = scenario.draw(count, seeded(seed, "evaluation")).at(snr_db), scenario.faults.y_as
+    return drawn if y_as is None else drawn._replace(Y=without_phase(drawn.Y, y_as))

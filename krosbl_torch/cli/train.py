@@ -27,7 +27,8 @@ def _train(config: Config) -> None:
     else:
         folder = Path(config["resume"])
         folder = folder.parent if folder.is_file() else folder
-    if report := (_site if config["model"]["kind"] == "site" else _network)(config, folder):
+    job = {"site": _site, "judge": _judge}.get(str(config["model"]["kind"]), _network)
+    if report := job(config, folder):
         print(f"{report}\nCurves: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
@@ -52,3 +53,11 @@ def _site(config: Config, folder: Path) -> str:
     require(config["resume"] is None, "a site is learned in one go, so it cannot be resumed")
     first, *_, last = learn_site(config["data"], folder)
     return f"Held-out residual: {last:.1f} dB (at first: {first:.1f} dB)\nSite: {folder / SITE}"
+
+
+def _judge(config: Config, folder: Path) -> str:
+    from krosbl_torch.training.judge import JUDGE, learn_judge
+
+    require(config["resume"] is None, "the judge is learned in one go, so it cannot be resumed")
+    regret = learn_judge(config["fit"]["steps"], config["seed"], folder)["regret"]
+    return f"Held-out loss beside the better fit: {regret:.2f} dB\nJudge: {folder / JUDGE}"

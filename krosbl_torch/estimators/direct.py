@@ -64,7 +64,8 @@ def as_found(estimator: Estimator, pilots: Pilots) -> ChannelEstimate:
 def _with_mean(pilots: Pilots, estimate: ChannelEstimate) -> ChannelEstimate:
     X, Theta, cascaded = shared(pilots.X), shared(pilots.Theta), estimate.cascaded.to(pilots.Y)
     direct = projections.direct_path(pilots.Y, X, Theta, cascaded, pilots.combiner)
-    return replace(estimate, direct=direct)
+    # Without the channel's gradient, the mean's would be wrong.
+    return replace(estimate, direct=direct if cascaded.requires_grad else direct.detach())
 
 
 def _plainly_there(pilots: Pilots) -> Tensor:

@@ -97,6 +97,7 @@ def estimate_channel(
         row.whole_link or not shared_link,
         'this method takes each user alone: shared_link=True needs method="auto"',
     )
+    pilots = row.told(pilots)
     if not row.whole_link:  # it cannot decide
         pilots = replace(pilots, direct=bool(pilots.direct))
     if cosines is not None:

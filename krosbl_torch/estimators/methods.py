@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.readout import READOUTS
 from krosbl_torch.site.site import Site
-from krosbl_torch.site.use import on_site
+from krosbl_torch.site.use import at_site, on_site
 from krosbl_torch.spectra import network as spectra
 from krosbl_torch.spectra.method import SpectrumLayers, trained_spectra
 from krosbl_torch.spectra.network import SpectrumNetwork
@@ -49,6 +50,7 @@ class Method(NamedTuple):
     whole_link: bool = False  # it takes frequencies, near_field and users, and checks its forecast
     band: bool = False  # it takes the subcarriers as a fourth axis
     as_given: bool = False  # it must see the settings unmixed, unless a direct path forbids
+    told: Callable[[Pilots], Pilots] = replace  # adds what the method knows of the link
 
     def takes_band(self, estimator: Estimator) -> bool:
         return self.whole_link or getattr(estimator, "takes_band", self.band)
@@ -157,7 +159,9 @@ def find_method(method: MethodName) -> Method:
     if is_path(method):
         method = load_model(method)  # type: ignore[arg-type]
     if isinstance(method, Site):
-        return Method(partial(on_site, method), chunk=32, whole_link=True)
+        return METHODS["auto"]._replace(
+            function=partial(on_site, method), told=partial(at_site, method)
+        )
     if isinstance(method, PathNetwork):
         return _on_links(partial(PathLayers, method))
     if isinstance(method, SpectrumNetwork):

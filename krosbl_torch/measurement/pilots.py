@@ -7,14 +7,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from krosbl_torch.batch import (
-    flatten_batch,
-)
+from krosbl_torch.batch import flatten_batch
 from krosbl_torch.channel import link, projections
 from krosbl_torch.channel.arrays import Arrays
 from krosbl_torch.channel.bases import AnyBasis, Bases, DelayBasis, Grid
 from krosbl_torch.channel.simulation import Scenario, Simulation
 from krosbl_torch.errors import require, require_memory
+from krosbl_torch.measurement.recording import check_drift
 
 
 @dataclass(frozen=True)
@@ -142,8 +141,8 @@ def shared(tensor: Tensor) -> Tensor:
 def pilots_of(simulation: Simulation, scenario: Scenario, known_noise: bool) -> Pilots:
     """Return what a method is given of a simulation.
 
-    It is told of a direct path that is there, since most methods cannot decide. All else that a
-    method can decide from the data is left to it.
+    It is told of a direct path that is there, since most methods cannot decide, and of readings
+    with no phase. All else is left to it.
     """
     Y, X, Theta, noise_var, _ = simulation
     require(
@@ -153,8 +152,9 @@ def pilots_of(simulation: Simulation, scenario: Scenario, known_noise: bool) -> 
     combiner = simulation.combiner
     if combiner is not None:
         Y, combiner = projections.whiten(Y, combiner)
+    y_as = scenario.faults.y_as
     return Pilots(
-        Y,
+        Y if y_as is None else Y.abs(),
         X,
         Theta,
         noise_var if known_noise else None,
@@ -163,4 +163,5 @@ def pilots_of(simulation: Simulation, scenario: Scenario, known_noise: bool) -> 
         frequencies=simulation.frequencies,
         direct=None if simulation.direct is None else True,
         users=scenario.users,
+        drift=check_drift(None, y_as, Y.shape[1:]),
     )

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.batch import as_tensor, require_eager, require_finite, working_dtype
+from krosbl_torch.channel.faults import SCALES
 from krosbl_torch.errors import KroSBLError, require, require_choice
 
 DRIFTS = ("phase", "gain")
-SCALES = ("amplitude", "power", "db")
 UNHEARD = "unheard"  # the drift of pilots whose phase was never recorded
 
 _FOR_EACH_SETTING = {

@@ -1,4 +1,4 @@
-"""An estimate's paths, summed at other subcarriers."""
+"""An estimate at other subcarriers: its paths follow their delays, and the rest is interpolated."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,15 +7,20 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from krosbl_torch import kron
 from krosbl_torch.channel.arrays import SIGNS, Arrays, phasor
+from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths import fits, stacks
 from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.paths.direct import modelled
+from krosbl_torch.result import Paths
+
+_FLOOR = 1e-3  # of a delay profile's amplitude, which keeps its covariance invertible
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """What turns `Paths` back into channels."""
+    """What an estimate needs to reach other subcarriers."""
 
     arrays: Arrays
     carrier: float
@@ -23,18 +28,38 @@ class Band:
     combiner: Tensor | None
     element_gains: Tensor | None = None  # (L,)
 
+    @staticmethod
+    def of(pilots: Pilots, carrier: float | None = None) -> "Band | None":
+        band = pilots.frequencies
+        if band is None or len(band) == 1:
+            return None
+        return Band(pilots.arrays, carrier or float(band.mean()), band, pilots.combiner)
+
+    def moved(
+        self, cascaded: Tensor, forecast: Tensor, paths: Paths | None, frequencies: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return a channel (n, F, M·B, L) and its forecast (n,) at frequencies (F',)."""
+        here, there = (
+            0 if paths is None else self._summed(paths, f) for f in (self.piloted, frequencies)
+        )
+        power = kron.energy(kron.widen(cascaded)) / len(self.piloted)
+        rest, unknown = self._interpolated(cascaded - here, frequencies)
+        error = forecast.double() + kron.divide(unknown, power)
+        if paths is not None:
+            error = error + self._drifted(paths.gains, forecast, frequencies)
+        return there + rest, error.clamp_max(1).to(forecast)
+
     def through(self, element_gains: Tensor) -> Self:
         return replace(self, element_gains=element_gains)
 
-    def cascaded(
-        self,
-        gains: Tensor,
-        cosines: list[Tensor],
-        curvatures: Tensor,
-        delays: Tensor,
-        frequencies: Tensor,
-    ) -> Tensor:
-        """Return (n, F', M·B, L) at frequencies (F',), for the fields (n, P, …) of `Paths`."""
+    def direct(self, direct: Tensor, frequencies: Tensor) -> Tensor:
+        """Return the direct path (n, F', B, M) at frequencies (F',), from its (n, F, B, M)."""
+        ratios = (each / self.carrier for each in (self.piloted, frequencies))
+        return modelled(direct, self.arrays, self.combiner, *ratios)
+
+    def _summed(self, paths: Paths, frequencies: Tensor) -> Tensor:
+        """Return the paths' sum (n, F', M·B, L) at frequencies (F',)."""
+        (_, gains, *cosines), curvatures, delays = paths, paths.curvatures, paths.delays
         ratios, curved = frequencies / self.carrier, bool(curvatures.any())
         apertures = [
             ArrayAperture(a, ratios, 1, curved and j == 0) for j, a in enumerate(self.arrays)
@@ -45,13 +70,41 @@ class Band:
             centred = centred * phasor(parts[-1] @ aperture.centre)
         parts.insert(1, curvatures.double()[..., : apertures[0].bends])
         parts.append(2 * math.pi * self.carrier * delays.double().unsqueeze(-1))
-        paths = stacks.each(lambda t: t[:, None, None, None, None], (torch.cat(parts, -1), centred))
+        lists = stacks.each(lambda t: t[:, None, None, None, None], (torch.cat(parts, -1), centred))
         every = [*apertures, BandAperture(ratios, ratios.dtype)]
-        channels = [fits.synthesis(every, *one) for one in zip(*paths, strict=True)]
+        channels = [fits.synthesis(every, *one) for one in zip(*lists, strict=True)]
         channel = torch.cat(channels)[:, 0, 0].flatten(2, 3).to(gains)
         return channel if self.element_gains is None else channel * self.element_gains.to(gains)
 
-    def direct(self, direct: Tensor, frequencies: Tensor) -> Tensor:
-        """Return the direct path (n, F', B, M) at frequencies (F',), from its (n, F, B, M)."""
-        ratios = (each / self.carrier for each in (self.piloted, frequencies))
-        return modelled(direct, self.arrays, self.combiner, *ratios)
+    def _interpolated(self, values: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
+        """Return values (n, F, …) at frequencies (F',), and a subcarrier's squared error (n,).
+
+        That is Wiener's interpolation, under the delay profile that the values themselves show.
+        """
+        delays = BandAperture(self.piloted / self.carrier, torch.float64).grid.T
+        known, wanted = (
+            phasor((1 - each / self.carrier).unsqueeze(1) * delays)
+            for each in (self.piloted, frequencies)
+        )
+        rows = kron.widen(values).flatten(2)
+        gram = (rows @ rows.mH).detach()
+        shown = ((known.mH @ gram) * known.T).sum(2).real.clamp_min(0)
+        # The square sharpens each peak, which the band's finite width has smeared.
+        profile = kron.unit(kron.unit(shown) + _FLOOR).square().unsqueeze(1)
+        cross = (wanted * profile) @ known.mH
+        weights = cross @ torch.linalg.pinv((known * profile) @ known.mH, hermitian=True)
+        unknown = 1 - (weights * cross.conj()).sum(2).real.mean(1)
+        moved = (weights @ rows).unflatten(2, values.shape[2:]).to(values)
+        return moved, unknown.clamp_min(0) * kron.trace(gram) / len(known)
+
+    def _drifted(self, gains: Tensor, forecast: Tensor, frequencies: Tensor) -> Tensor:
+        """Return the NMSE (n,) that the errors in the delays of paths (n, P) add.
+
+        A delay is only as sure as neighbouring pilots make it, since far ones fit many whole
+        turns. Its error grows with the distance from them, until the path is lost.
+        """
+        reach = self.piloted.sort().values.diff().median() * len(self.piloted) / 4
+        distance = (frequencies.unsqueeze(1) - self.piloted).abs().amin(1) / reach
+        shares = kron.abs2(kron.unit(kron.widen(gains.detach()))).unsqueeze(2)
+        errors = forecast.view(-1, 1, 1) / (shares > 0).sum(1, True).clamp_min(1)
+        return (errors * distance.square()).minimum(2 * shares).sum(1).mean(1)

@@ -73,15 +73,12 @@ def estimate_of(
     with torch.no_grad():
         forecast = predicted_nmse(fit).where(units.gain > 0, 1)
         measured = (sounding.noise_bound.minimum(fit.level(sounding)) * units.y.square()).flatten()
-    band, piloted = None, pilots.frequencies
-    if piloted is not None and len(piloted) > 1:
-        band = Band(pilots.arrays, carrier or float(piloted.mean()), piloted, pilots.combiner)
     return ChannelEstimate(
         cascaded=cascaded_of(pilots, fit.channel, units),
         noise_var=measured if pilots.noise_var is None else pilots.noise_var,
         predicted_nmse=forecast.flatten(),
         paths=_paths(pilots, sounding, units, fit, carrier),
-        _band=band,
+        _band=Band.of(pilots, carrier),
     )
 
 

@@ -12,7 +12,6 @@ from krosbl_torch.paths.measurement import Axis, Measurement
 from krosbl_torch.paths.search import searchable
 
 
-@torch.no_grad()
 def modelled(
     direct: Tensor, arrays: Arrays, combiner: Tensor | None, ratios: Tensor, wanted: Tensor
 ) -> Tensor:
@@ -49,6 +48,6 @@ def completed(pilots: Pilots, direct: Tensor) -> Tensor:
     if combiner is None or len(combiner) == combiner.shape[1]:
         return direct
     ratios = direct.new_ones(1, dtype=torch.float64) if band is None else band / band.mean()
-    each = direct.detach().view(len(direct), len(ratios), *direct.shape[-2:])
+    each = direct.reshape(len(direct), len(ratios), *direct.shape[-2:])
     paths = modelled(each, pilots.arrays, combiner, ratios, ratios).view_as(direct)
     return direct + paths - combiner.mH @ (combiner @ paths)

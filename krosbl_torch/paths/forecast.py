@@ -15,6 +15,7 @@ from krosbl_torch.channel import projections
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.measurement import energy
+from krosbl_torch.paths.posterior import level_of
 from krosbl_torch.paths.sounding import Sounding
 
 # Fits some groups (m,) again, to the sounding that it is given of them.
@@ -74,11 +75,21 @@ def load(sounding: Sounding, fit: Fit) -> Tensor:
 def signal_pilots(sounding: Sounding, fit: Fit) -> Tensor:
     """Count the pilots (...) that carry signal: for each setting, as many as the fitted pilots
     have singular values of some size."""
-    fitted = (sounding.y - fit.residual).flatten(-2)
-    rows = fitted.transpose(3, 4).flatten(4).unsqueeze(3)  # a setting's, over the band
+    rows = _by_setting(sounding.y - fit.residual)
     gram = rows @ rows.mH if rows.shape[-2] <= rows.shape[-1] else rows.mH @ rows
     rank = kron.divide(kron.trace(gram).square(), energy(gram, 2))
-    return rank * fitted.shape[-2]
+    return rank * rows.shape[-2]
+
+
+def levels_by_beam(sounding: Sounding, fit: Fit) -> tuple[Tensor, Tensor]:
+    """Return the residual's variance (...) in the fitted pilots' strongest beam, and beyond it."""
+    left, fitted = _by_setting(fit.residual), _by_setting(sounding.y - fit.residual)
+    beam = kron.leading_left_vector(fitted.mH.flatten(0, 3)).view(*left.shape[:4], -1, 1)
+    along, settings = energy(left @ beam, 2), left.shape[-2]
+    return (
+        level_of(along, settings - fit.parameters, sounding.noise_var),
+        level_of(energy(left, 2) - along, sounding.samples - settings, sounding.noise_var),
+    )
 
 
 def has_few_pilots(sounding: Sounding, fit: Fit, times: float) -> Tensor:
@@ -87,6 +98,11 @@ def has_few_pilots(sounding: Sounding, fit: Fit, times: float) -> Tensor:
     Other paths disturb the search for the first one as noise does, and it has only those pilots.
     """
     return signal_pilots(sounding, fit) < times * sounding.whole().coordinates.noise_peak
+
+
+def _by_setting(pilots: Tensor) -> Tensor:
+    """Arrange pilots like y as (..., K_I, all that one setting measures over the band)."""
+    return pilots.transpose(3, 4).flatten(4).unsqueeze(3)
 
 
 def _rate(sounding: Sounding, fit: Fit) -> Tensor:

@@ -113,7 +113,8 @@ def half(sounding: Sounding, links: Links, side: int, rank: int) -> Half:
     basis = None
     if rank < through.shape[-2]:
         basis = kron.eigenvectors(through @ through.mH)[..., -rank:].mH
-        through, samples = basis @ through, samples * (rank / through.shape[-2])
+        samples = (samples * (rank / through.shape[-2])).clamp_min(sounding.y.shape[-3])
+        through = basis @ through
     y, powers = as_heard(sounding.y, side, basis), kron.abs2(other.paths.gains.detach())
     strength = energy(through, 2).mean(-1, keepdim=True) / through.shape[-1]
     weight = torch.ones_like(strength)

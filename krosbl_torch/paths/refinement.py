@@ -1,13 +1,19 @@
-"""More work for links that one pass of the layers does not settle: depth, and rival starts."""
+"""More work for links that one pass of the layers does not settle: depth, and rival fits."""
 
 from collections.abc import Sequence
 
+import torch
+from torch import Tensor
+
 from krosbl_torch.paths import RIVALS, fits, stacks
 from krosbl_torch.paths import links as two
+from krosbl_torch.paths.fits import Fit
+from krosbl_torch.paths.forecast import levels_by_beam
 from krosbl_torch.paths.joint import refined_jointly
 from krosbl_torch.paths.layer import NEW_GAMMA
 from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
 from krosbl_torch.paths.network import PathNetwork
+from krosbl_torch.paths.posterior import log_evidence
 from krosbl_torch.paths.search import strongest
 from krosbl_torch.paths.sounding import Sounding
 
@@ -57,3 +63,18 @@ def _leaders(sounding: Sounding, links: Links, sides: Sequence[int], count: int)
     order = evidence.argsort(dim=RIVALS, descending=True, stable=True)[:, :, :count]
     station = stacks.rivals(links.station, order) if STATION in sides else links.station
     return Links(stacks.rivals(links.user, order), station, stacks.rivals(links.level, order))
+
+
+def with_setting_errors(sounding: Sounding, network: PathNetwork) -> tuple[Fit, Tensor]:
+    """Fit a lone user whose settings each have an error, and return the log evidence (...) too.
+
+    Coupling and switching faults are such errors. They follow the signal across antennas and
+    subcarriers, so those do not average them away, and only the settings count as samples.
+    """
+    settings = torch.full_like(sounding.samples, sounding.y.shape[-3])
+    few = sounding._replace(samples=settings)
+    fit = fits.of_links(few, two.pruned(few, network(few)))
+    along, beyond = levels_by_beam(sounding, fit)
+    evidence = log_evidence((settings - fit.parameters) * along, settings, along, fit.complexity)
+    rest = sounding.samples - settings
+    return fit, evidence + log_evidence(rest * beyond, rest, beyond, 0)

@@ -25,10 +25,13 @@ from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.result import DOUBTFUL
 from krosbl_torch.site import calibration
 from krosbl_torch.site.calibration import Calibration
-from krosbl_torch.site.hardware import Recording, common_offset
+from krosbl_torch.site.hardware import Hardware, Recording, common_offset
 from krosbl_torch.site.site import Site
+from krosbl_torch.spectra.method import KnownLink, SpectrumLayers, trained_spectra
 
 _UNPREDICTED = 0.02  # of the held-out energy, beyond noise: what 8° of phase error would leave
+_RICH = 0.002  # likewise, from which the link is kept for the spectrum layers too
+_MOST_ROWS = 512  # settings of all users together, which those layers take on a larger surface
 # Arrays of L numbers that a fit holds at its peak: for each setting, and for each user and pilot.
 _COPIES, _ROWS = 24, 24
 
@@ -66,10 +69,10 @@ def fit_site(
     Returns:
         The site, which `save` writes to a file.
     """
-    link = {"combiner": combiner, "frequencies": frequencies, "theta_as": theta_as}
+    told = {"combiner": combiner, "frequencies": frequencies, "theta_as": theta_as}
     pilots, _, given = check_pilots(
         Y, X, Theta, noise_var, (irs_shape, ms_shape, bs_shape), spacing,
-        direct=direct, near_field=near_field, **link,
+        direct=direct, near_field=near_field, **told,
     )  # fmt: skip
     L, settings = pilots.Theta.shape[1:]
     require(len(pilots) > 1, f"a site needs the pilots of several users, not {len(pilots)}")
@@ -99,8 +102,38 @@ def fit_site(
             sounding = recording.through(found.hardware)
             if curved or pilots.near_field is False or not may_be_curved(sounding, found.links):
                 break
-        _warn_if_poor(pilots, sounding, found)
-        return _site_of(pilots, found, _states_of(pilots, recording, units, found), curved)
+        states, link = _states_of(pilots, recording, units, found), None
+        doubt = _doubt(pilots, sounding, found)
+        if pilots.frequencies is None and _unpredicted(sounding, found) > _RICH:
+            link, hardware, forecast = _rich_link(pilots, states, found.hardware)
+            found = found._replace(hardware=hardware)
+            doubt = doubt if forecast > _UNPREDICTED else None
+    if doubt:
+        warnings.warn(doubt, KroSBLWarning, stacklevel=2)
+    return _site_of(pilots, found, states, link, curved)
+
+
+def _rich_link(
+    pilots: Pilots, states: States | None, hardware: Hardware
+) -> tuple[KnownLink, Hardware, float]:
+    """Return the station's link by the spectrum layers, the hardware that they fit better through
+    (the paths' or an ideal one), and their users' median forecast."""
+    L, settings = pilots.Theta.shape[1:]
+    users = len(pilots) if L <= _MOST_ROWS else max(2, _MOST_ROWS // settings)
+    pilots = replace(pilots[:users], users=min(users, len(pilots)))
+    Theta = shared(pilots.Theta)
+    Theta = Theta if states is None else states.reflected(Theta.mT)[0].mT
+
+    def through(hardware: Hardware) -> tuple[KnownLink, Hardware, float]:
+        taken = (Theta * hardware.gains.to(Theta).unsqueeze(1)).expand(len(pilots), -1, -1)
+        some = replace(pilots, Theta=taken)
+        some = some if pilots.direct is False else some.without_direct()
+        link, forecasts = SpectrumLayers(trained_spectra()).station(some)
+        return link, hardware, float(forecasts.median())
+
+    ideal = hardware._replace(gains=torch.ones_like(hardware.gains), error=0 * hardware.error)
+    rivals = [ideal, hardware] if (hardware.gains != 1).any() else [ideal]
+    return min(map(through, rivals), key=lambda rival: rival[2])
 
 
 def _states_of(
@@ -119,7 +152,9 @@ def _states_of(
     return States(nominal, actual * torch.vdot(nominal, nominal) / torch.vdot(nominal, actual))
 
 
-def _site_of(pilots: Pilots, found: Calibration, states: States | None, curved: bool) -> Site:
+def _site_of(
+    pilots: Pilots, found: Calibration, states: States | None, link: KnownLink | None, curved: bool
+) -> Site:
     irs, _, bs = pilots.arrays
     coordinates, gains, gamma = (tensor[0, 0, 0, 0] for tensor in found.links.station.paths)
     band = pilots.frequencies
@@ -127,29 +162,38 @@ def _site_of(pilots: Pilots, found: Calibration, states: States | None, curved: 
     values = {"coordinates": coordinates, "gains": gains, "gamma": gamma}
     values |= {"elements": found.hardware.gains, "error": found.hardware.error}
     values |= {} if states is None else {"nominal": states.nominal, "actual": states.actual}
+    if link is not None:
+        values |= {"matrix": link.matrix, "matrix_error": torch.tensor(link.variance)}
     spacing, count = [a.spacing for a in pilots.arrays], len(values.get("nominal", ()))
-    site = Site(irs.shape, bs.shape, spacing, len(gamma), curved, carrier, states=count)
+    site = Site(irs.shape, bs.shape, spacing, len(gamma), curved, carrier, count, link is not None)
     site.load_state_dict(
         {k: torch.view_as_real(v) if v.is_complex() else v for k, v in values.items()}
     )
     return site.eval()
 
 
-def _warn_if_poor(pilots: Pilots, sounding: Sounding, found: Calibration) -> None:
-    left = sounding.misfit(two.residual(sounding, found.links))
-    noise = (sounding.samples + 2 * sounding.samples.sqrt()) * sounding.noise_bound
-    if (left - noise).clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
-        cause = (
+def _noise(sounding: Sounding) -> Tensor:
+    """Return the most (...) of each user's energy that can be noise."""
+    return (sounding.samples + 2 * sounding.samples.sqrt()) * sounding.noise_bound
+
+
+def _unpredicted(sounding: Sounding, found: Calibration) -> float:
+    """Return the share of a typical user's held-out pilots that is neither predicted nor noise."""
+    return float((found.held_out - _noise(sounding)).median())
+
+
+def _doubt(pilots: Pilots, sounding: Sounding, found: Calibration) -> str | None:
+    left = sounding.misfit(two.residual(sounding, found.links)) - _noise(sounding)
+    if left.clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
+        return (
             "the site explains these pilots poorly: check that all users reach one base station "
             "through one surface, and irs_shape; or give more users, settings or power"
         )
-    elif (found.held_out - noise).median() > _UNPREDICTED:
-        learned = bool((found.hardware.gains != 1).any())
-        cause = (
-            f"{len(pilots)} users are too few for this site, which predicts held-out settings "
-            f"poorly{'' if learned else ' and leaves all element gains at 1'}: give more users "
-            "or settings"
-        )
-    else:
-        return
-    warnings.warn(cause, KroSBLWarning, stacklevel=3)
+    if _unpredicted(sounding, found) <= _UNPREDICTED:
+        return None
+    learned = bool((found.hardware.gains != 1).any())
+    return (
+        f"{len(pilots)} users are too few for this site, which predicts held-out settings "
+        f"poorly{'' if learned else ' and leaves all element gains at 1'}: give more users or "
+        "settings"
+    )

@@ -10,6 +10,7 @@ from krosbl_torch.channel.states import MOST_STATES, States
 from krosbl_torch.checkpoints import save_model
 from krosbl_torch.errors import require, require_count, require_range
 from krosbl_torch.paths.posterior import PathList
+from krosbl_torch.spectra.method import KnownLink
 
 _MOST_PATHS = 1000
 
@@ -26,9 +27,11 @@ class Site(nn.Module):
     gamma: Tensor  # (Q,)
     elements: Tensor  # (L, 2)
     error: Tensor  # (): the element gains' mean squared error
-    # Optional parts. Each has a count among the arguments, and at 0 has no buffers.
+    # Optional parts, which have buffers only if the arguments say so.
     nominal: Tensor  # (S, 2): the values that Theta takes
     actual: Tensor  # (S, 2): what each of them reflects
+    matrix: Tensor  # (B, L, 2): the station's link as the spectrum layers found it
+    matrix_error: Tensor  # (): the variance of each entry's error
 
     def __init__(
         self,
@@ -39,6 +42,7 @@ class Site(nn.Module):
         near_field: bool = False,
         carrier: float | None = None,
         states: int = 0,
+        rich: bool = False,
     ) -> None:
         super().__init__()
         require_count("paths", paths)
@@ -57,9 +61,12 @@ class Site(nn.Module):
         shapes: dict[str, tuple[int, ...]]
         shapes = {"coordinates": (paths, dims), "gains": (paths, 2), "gamma": (paths,)}
         shapes |= {"elements": (self.irs.size, 2), "error": ()}
-        self.counts = {"paths": paths, "states": states}
+        self.counts = {"paths": paths, "states": states, "rich": bool(rich)}
         if states:
             shapes |= {"nominal": (states, 2), "actual": (states, 2)}
+        if rich:
+            require(self.bs.size * self.irs.size <= 2**26, "a link of that size is too large")
+            shapes |= {"matrix": (self.bs.size, self.irs.size, 2), "matrix_error": ()}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
@@ -74,6 +81,12 @@ class Site(nn.Module):
         if not self.counts["states"]:
             return None
         return States(*(torch.view_as_complex(each) for each in (self.nominal, self.actual)))
+
+    def known_link(self) -> KnownLink | None:
+        """Return the station's link for the spectrum layers, if the site has kept it."""
+        if not self.counts["rich"]:
+            return None
+        return KnownLink(torch.view_as_complex(self.matrix.double()), float(self.matrix_error))
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint for `load_model`, and for `method=` in the commands."""

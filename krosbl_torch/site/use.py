@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import torch
+
 from krosbl_torch.auto.policy import Station, blended
 from krosbl_torch.errors import require
 from krosbl_torch.measurement.pilots import Pilots, shared
@@ -11,8 +13,8 @@ from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.site.site import Site
 
 
-def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
-    """Fit each user's own link, given the site's."""
+def at_site(site: Site, pilots: Pilots) -> Pilots:
+    """Return the pilots with the site's arrays, and with what its states really reflect."""
     found, known = (pilots.arrays.irs, pilots.arrays.bs), (site.irs, site.bs)
     for name, letter, theirs, ours in zip(("irs", "bs"), "LB", found, known, strict=True):
         require(
@@ -29,13 +31,19 @@ def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
         if site.carrier
         else "the site was learned at one frequency: learn it again with frequencies",
     )
-    gains, states, Theta = site.element_gains.to(pilots.Y), site.states, shared(pilots.Theta)
-    if states is not None:
-        Theta = states.reflected(Theta.mT)[0].mT
+    Theta = shared(pilots.Theta)
+    if site.states is not None:
+        Theta = site.states.reflected(Theta.mT.to(torch.complex128))[0].mT
+    arrays = pilots.arrays._replace(irs=site.irs, bs=site.bs)
+    return replace(pilots, Theta=Theta.expand(len(pilots), -1, -1), arrays=arrays)
+
+
+def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
+    """Fit each user's own link, given the site's. The pilots come from `at_site`."""
+    gains = site.element_gains.to(pilots.Y)
     pilots = replace(
         pilots,
-        Theta=(Theta * gains.unsqueeze(1)).expand(len(pilots), -1, -1),
-        arrays=pilots.arrays._replace(irs=site.irs, bs=site.bs),
+        Theta=(shared(pilots.Theta) * gains.unsqueeze(1)).expand(len(pilots), -1, -1),
         near_field=site.near_field or pilots.near_field,
         users=1,  # the site holds all that they have in common
     )
@@ -46,7 +54,7 @@ def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
         paths = paths.widened(surface.angles, 0 if site.near_field else surface.bends)
         return two.link_of(sounding, two.STATION, paths)
 
-    estimate = blended(pilots, Station(station, None, site.carrier))
+    estimate = blended(pilots, Station(station, site.known_link(), site.carrier))
     estimate = replace(estimate, predicted_nmse=(estimate.predicted_nmse + site.error).clamp_max(1))
     band = estimate._band and estimate._band.through(gains)
-    return replace(estimate, cascaded=estimate.cascaded * gains, _band=band, _states=states)
+    return replace(estimate, cascaded=estimate.cascaded * gains, _band=band, _states=site.states)

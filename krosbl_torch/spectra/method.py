@@ -2,19 +2,31 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from krosbl_torch import kron
 from krosbl_torch.checkpoints import shipped
 from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.paths.band import Band
 from krosbl_torch.result import ChannelEstimate, Stage
 from krosbl_torch.sbl.modes import full_precision
 from krosbl_torch.spectra import links as both
+from krosbl_torch.spectra.grid import Grid
 from krosbl_torch.spectra.links import Link
 from krosbl_torch.spectra.network import Fit, SpectrumNetwork
-from krosbl_torch.spectra.sounding import Sounding, sounding_of
+from krosbl_torch.spectra.sounding import STATION, Sounding, sounding_of
 
 _EARLIER = 0.1  # the weight in the loss of each earlier stage, beside the last one's
+
+
+class KnownLink(NamedTuple):
+    """A station's link, scaled so that its strongest beam has unit mean power."""
+
+    matrix: Tensor  # (B, L)
+    variance: float  # of the error in each entry
 
 
 @dataclass(frozen=True)
@@ -23,10 +35,32 @@ class SpectrumLayers:
 
     network: SpectrumNetwork
 
-    @full_precision
     def __call__(self, pilots: Pilots) -> ChannelEstimate:
+        return self.with_signs(pilots)[0]
+
+    @full_precision
+    def with_signs(
+        self, pilots: Pilots, station: KnownLink | None = None
+    ) -> tuple[ChannelEstimate, Tensor]:
+        """Return the estimate, and the signs (n, SIGNS) of its error."""
+        heard = None if station is None else station.matrix.to(pilots.Y)
+        heard = heard if heard is None or pilots.combiner is None else pilots.combiner @ heard
+        sounding, link = sounding_of(pilots, heard), None
+        if station is not None:
+            mean = sounding.ends[STATION].beams @ heard
+            variance = mean.real.new_full(mean.shape[:4], station.variance)
+            link = both.start(sounding).station._replace(mean=mean, variance=variance)
+        fit = self.network(sounding, link)
+        return estimate_of(pilots, sounding, fit), fit.signs.flatten(0, 2)
+
+    def station(self, pilots: Pilots) -> tuple[KnownLink, Tensor]:
+        """Return the link that one group shares at one frequency, and its users' forecasts (n,)."""
         sounding = sounding_of(pilots)
-        return estimate_of(pilots, sounding, self.network(sounding))
+        fit = self.network(sounding)
+        mean, variance, *_ = fit.links.station
+        size = kron.abs2(mean[..., 0, :]).mean() + torch.finfo(variance.dtype).tiny
+        matrix = sounding.ends[STATION].at_antennas(mean, variance)[0][0, 0, 0] / size.sqrt()
+        return KnownLink(matrix, float(variance.mean() / size)), fit.forecast.flatten()
 
     def at_depths(self, pilots: Pilots, depths: Sequence[int]) -> Iterator[Tensor]:
         """Yield the cascaded channel (n, [F,] M·B, L) after each of these layer counts."""
@@ -59,6 +93,13 @@ def trained_spectra() -> SpectrumNetwork:
     return shipped("unfolded-spectra", SpectrumNetwork)
 
 
+def no_spectra(pilots: Pilots) -> tuple[Tensor, Tensor]:
+    """Return zeros in the place of an estimate's `spectra`."""
+    shape = Grid.of(pilots.arrays.irs.shape).shape
+    zeros = pilots.Y.real.new_zeros(len(pilots), *shape).squeeze(1)
+    return zeros, zeros
+
+
 def estimate_of(pilots: Pilots, sounding: Sounding, fit: Fit) -> ChannelEstimate:
     """Return a fit in the caller's units."""
 
@@ -76,4 +117,5 @@ def estimate_of(pilots: Pilots, sounding: Sounding, fit: Fit) -> ChannelEstimate
         noise_var=measured if pilots.noise_var is None else pilots.noise_var,
         predicted_nmse=fit.forecast.where(sounding.gain > 0, 1).flatten(),
         spectra=(spectrum(fit.links.user), spectrum(fit.links.station)),
+        _band=Band.of(pilots),
     )

@@ -23,6 +23,7 @@ class Fit(NamedTuple):
     channel: Tensor  # (..., M, B, L), at the sounding's scale
     forecast: Tensor  # (...): of its NMSE, from 0 to 1
     links: Links
+    signs: Tensor  # (..., SIGNS): what tells of its error
 
 
 class SpectrumNetwork(nn.Module):
@@ -68,9 +69,9 @@ class SpectrumNetwork(nn.Module):
             for end, link in zip(sounding.ends, (links.user, links.station), strict=True)
         )
         logit = (of_user + of_station + of_user * of_station + 1e-12).log()
-        if self.forecaster is not None:
-            logit = self.forecaster(logit, _signs(sounding, links, before, of_user, of_station))
-        return Fit(user.unsqueeze(4) * station.unsqueeze(3), logit.sigmoid(), links)
+        signs = _signs(sounding, links, before, of_user, of_station)
+        logit = logit if self.forecaster is None else self.forecaster(logit, signs)
+        return Fit(user.unsqueeze(4) * station.unsqueeze(3), logit.sigmoid(), links, signs)
 
 
 def _signs(sounding: Sounding, links: Links, before: Links, *errors: Tensor) -> Tensor:

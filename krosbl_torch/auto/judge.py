@@ -1,0 +1,73 @@
+"""What `auto` has learned: when more work pays, how to blend two fits, and how wrong they are."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, silu
+
+from krosbl_torch.auto.signs import OF_PAIR, OF_PATHS
+from krosbl_torch.checkpoints import shipped
+from krosbl_torch.spectra.controller import weights
+
+_WIDTH = 48
+
+
+class Outlook(NamedTuple):
+    """What the judge expects of a fit of paths. Each is (n,)."""
+
+    forecast: Tensor  # of its NMSE
+    of_spectra: Tensor  # the decibels that a blend with the spectrum layers would earn
+    of_depth: Tensor  # those that more paths would still add to such a blend
+
+
+class Blend(NamedTuple):
+    weights: Tensor  # (n, 2): of the paths and of the spectra. Doubt makes their sum less than 1
+    forecast: Tensor  # (n,)
+
+
+class Judge(nn.Module):
+    """Two small perceptrons on the `signs` of fits. Untrained, they take each forecast on trust."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        generator = torch.Generator().manual_seed(0)
+        self.alone = _Perceptron(OF_PATHS, generator)
+        self.together = _Perceptron(OF_PATHS + OF_PAIR, generator)
+
+    def outlook(self, forecast: Tensor, signs: Tensor) -> Outlook:
+        """Judge paths by their own forecast (n,) and their signs (n, OF_PATHS)."""
+        correction, of_spectra, of_depth = self.alone(signs).unbind(1)
+        return Outlook((_logit(forecast) + correction).sigmoid(), of_spectra, of_depth)
+
+    def blend(self, forecasts: Tensor, signs: Tensor) -> Blend:
+        """Weigh two fits by their forecasts (n, 2) and their signs (n, OF_PATHS + OF_PAIR)."""
+        trust, shrink, correction = self.together(signs).unbind(1)
+        of_paths, of_spectra = _logit(forecasts).unbind(1)
+        share = (of_spectra - of_paths + trust).sigmoid()
+        forecast = (of_paths.minimum(of_spectra) + correction).sigmoid()
+        size = 1 - forecast.detach() * shrink.sigmoid()
+        return Blend(torch.stack([share, 1 - share], 1) * size.unsqueeze(1), forecast)
+
+
+def trained_judge() -> Judge:
+    return shipped("judge", Judge)
+
+
+class _Perceptron(nn.Module):
+    def __init__(self, signs: int, generator: torch.Generator) -> None:
+        super().__init__()
+        self.first = weights(generator, _WIDTH, signs)
+        self.second = weights(generator, _WIDTH, _WIDTH)
+        self.biases = nn.Parameter(torch.zeros(2, _WIDTH))
+        self.last = nn.Parameter(torch.zeros(3, _WIDTH))
+
+    def forward(self, signs: Tensor) -> Tensor:
+        """Return three outputs (n, 3), which stay bounded on links unlike any that it has seen."""
+        first, second, biases, last = (weight.to(signs) for weight in self.parameters())
+        hidden = linear(silu(linear(signs, first, biases[0])), second, biases[1]).tanh()
+        return linear(hidden, last)
+
+
+def _logit(forecast: Tensor) -> Tensor:
+    return forecast.clamp(torch.finfo(forecast.dtype).tiny ** 0.5, 0.999).logit()

@@ -1,0 +1,60 @@
+"""What the judge sees of a fit: logarithms of ratios, of about unit size, and no scale."""
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.paths import forecast
+from krosbl_torch.paths.fits import Fit
+from krosbl_torch.paths.links import Links
+from krosbl_torch.paths.sounding import Sounding
+from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.spectra.controller import SIGNS
+
+OF_PATHS, OF_PAIR = 20, SIGNS + 6
+
+
+def of_paths(sounding: Sounding, links: Links, fit: Fit, is_final: Tensor) -> Tensor:
+    """Describe a fit of paths, which `is_final` (...) or only a first pass: (n, OF_PATHS)."""
+    users, _, band, K_I, K_P, R = sounding.y.shape[1:]
+    L, level = sounding.irs.sensing.shape[-1], fit.level(sounding)
+    own, doubted = map(forecast.predicted_nmse, (fit, forecast.with_misfit(sounding, fit)))
+    carrying = forecast.signal_pilots(sounding, fit)
+    along, beyond = forecast.levels_by_beam(sounding, fit)
+    ratios = [
+        (100 * own).sqrt(),
+        (100 * doubted).sqrt(),
+        kron.divide(doubted, own),
+        (2 * forecast.load(sounding, fit)).square(),
+        20 * fit.parameters / sounding.samples,
+        kron.divide(level, sounding.noise_bound).square(),
+        (30 * level * sounding.samples).sqrt(),
+        kron.divide(along, beyond),
+        kron.divide(along, level),
+        carrying / K_I,
+        carrying / sounding.whole().coordinates.noise_peak / 4,
+        *(link.paths.present.sum(-1).to(level).square() / 16 for link in links[:2]),
+        (2 * is_final.to(level)).exp(),
+        *map(level.new_tensor, (K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, band)),
+    ]
+    return _described(ratios).flatten(0, -2)
+
+
+def of_pair(paths: ChannelEstimate, spectra: ChannelEstimate, of_spectra: Tensor) -> Tensor:
+    """Describe how two estimates differ, beside the spectra's own signs (n, SIGNS)."""
+    both = kron.unit(kron.widen(torch.stack([paths.cascaded, spectra.cascaded], 1)).flatten(1))
+    first, second = both.view(len(both), 2, -1).unbind(1)
+    apart, mine, theirs = kron.energy(first - second), paths.predicted_nmse, spectra.predicted_nmse
+    ratios = [
+        (100 * apart).sqrt(),
+        (100 * theirs).sqrt(),
+        kron.divide(apart, mine),
+        kron.divide(apart, theirs),
+        kron.divide(kron.energy(first), kron.energy(second)) ** 4,
+        kron.divide(paths.noise_var.double(), spectra.noise_var.double()).square(),
+    ]
+    return torch.cat([_described(ratios).to(of_spectra), of_spectra], 1)
+
+
+def _described(ratios: list[Tensor]) -> Tensor:
+    return (torch.stack(torch.broadcast_tensors(*ratios), -1).log() / 2).clamp(-4, 4)

@@ -1,0 +1,55 @@
+"""Random scenarios of every kind: any size, channel model, receiver and fault of the surface."""
+
+import math
+import random
+from typing import Any
+
+_SURFACES = (8, 16, 32, 64, 128, (2, 8), (4, 4), (4, 4), (4, 8), (6, 6), (8, 8), (8, 8), (8, 12))
+_LARGE = (256, (16, 16), (16, 16), (12, 12))
+_MODELS = ("grid", "continuous", "continuous", "clustered", "clustered", "clustered", "rayleigh")
+
+
+def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
+    """Return the keys of `simulate` for scenario number `index`. The share `large` of them has up
+    to 256 elements and many antennas."""
+    rng = random.Random(f"{seed} {index}")
+
+    def between(low: float, high: float) -> float:
+        return low * (high / low) ** rng.random()
+
+    def size(shape: Any) -> int:
+        return shape if isinstance(shape, int) else math.prod(shape)
+
+    is_large, angles = rng.random() < large, rng.choice((*_MODELS, *["rich"] * 4))
+    irs: Any = rng.choice(_LARGE if is_large and angles != "rayleigh" else _SURFACES)
+    ms: Any = rng.choice((2, 4, 4, 6) if is_large else (1, 1, 2, 2, 4, (2, 2)))
+    bs: Any = rng.choice((16, (4, 4)) if is_large else (1, 2, 4, 4, 8, 8, (2, 4), 16))
+    L, M, B = map(size, (irs, ms, bs))
+    settings = between(0.7, 2) * L if angles == "rayleigh" else between(6, min(64, 2.5 * L))
+    keys = {
+        "irs_shape": irs,
+        "ms_shape": ms,
+        "bs_shape": bs,
+        "angles": angles,
+        "K_I": min(round(settings), 64),
+        "K_P": max(1, M + rng.choice((0, 0, 0, 0, 0, 0, 0, 1, -1))),
+        "pilots": rng.choice(("dft", "dft", "qpsk")),
+        "settings": rng.choice(("signs", "two-bit")),
+    }
+    if angles in ("rich", "rayleigh"):
+        keys["line_of_sight"] = rng.choice((None, None, 0.3, 1))
+    if angles == "continuous":
+        keys |= {"P_ms": rng.randint(1, 6), "P_bs": rng.randint(1, 4)}
+    now_and_then = [
+        (0.15, {"users": rng.choice((2, 4, 8))}),
+        (0.18 * (not is_large), {"subcarriers": rng.choice((2, 4, 8))}),
+        (0.50, {"bandwidth": between(3e6, 2e8)}),
+        (0.12 * (B > 2), {"rf_chains": rng.randint(B // 2 + 1, B)}),
+        (0.15, {"direct_db": rng.uniform(-10, 15)}),
+        (0.08, {"near_field": True, "distance": (between(0.3, 3), 10)}),
+        (0.08, {"phase_error_deg": between(3, 25), "amplitude_error_db": between(0.2, 2)}),
+        (0.10, {"switching_error": between(0.03, 0.4)}),
+    ]
+    for chance, more in now_and_then:
+        keys |= more if rng.random() < chance else {}
+    return keys

@@ -1,0 +1,127 @@
+"""Training `auto`'s judge, on what both networks make of random links of every kind."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import smooth_l1_loss, softplus
+from torch.utils.tensorboard import SummaryWriter
+from tqdm.auto import trange
+
+from krosbl_torch.auto import signs
+from krosbl_torch.auto.judge import Judge
+from krosbl_torch.auto.policy import by_paths
+from krosbl_torch.channel.simulation import Scenario
+from krosbl_torch.channel.streams import seeded, uniform
+from krosbl_torch.channel.survey import random_keys
+from krosbl_torch.checkpoints import save_model
+from krosbl_torch.errors import require_count
+from krosbl_torch.measurement.pilots import Pilots, pilots_of
+from krosbl_torch.result import DOUBTFUL, ChannelEstimate
+from krosbl_torch.spectra.method import SpectrumLayers, trained_spectra
+
+JUDGE = "judge.ckpt"
+_LINKS, _LARGE = 8, 0.12  # in a scenario; the share of large scenarios
+_SNR_DB = (-10.0, 42.0)
+_STEPS, _BATCH, _BLUR = 6000, 512, 0.04  # the last is the noise on the signs
+_DB = 10 / math.log(10)
+
+
+class Cases(NamedTuple):
+    """n links, each with a first pass of paths and a final fit, on the second axis."""
+
+    forecasts: Tensor  # (n, 2, 2): of the paths and of the spectra
+    signs: Tensor  # (n, 2, OF_PATHS + OF_PAIR)
+    products: Tensor  # (n, 2, 3, 3): of the paths' error, the spectra's, and the unit truth
+
+
+def learn_judge(scenarios: int, seed: int, folder: Path) -> dict[str, float]:
+    """Save a judge in `folder`. Return its scores on every tenth scenario, which is held out."""
+    require_count("fit.steps", scenarios, 2)
+    drawn = [cases_of(*path_fits(index, seed)) for index in trange(scenarios, unit="scenario")]
+    with SummaryWriter(str(folder)) as board:
+        judge, scores = fitted(drawn, seed, board)
+    save_model(folder / JUDGE, judge, "judge", {})
+    return scores
+
+
+@torch.no_grad()
+def path_fits(index: int, seed: int) -> tuple[Pilots, Tensor, list[tuple[ChannelEstimate, Tensor]]]:
+    """Return one scenario's pilots and true channels, and both fits of paths with their signs."""
+    keys, generator = random_keys(index, seed, _LARGE), seeded(seed, "train", index)
+    scenario, shares = Scenario.synthetic("key", keys), uniform(generator, _LINKS + 1)
+    low, high = _SNR_DB
+    link = scenario.draw(_LINKS, generator).at(low + (high - low) * shares[1:])
+    pilots = pilots_of(link, scenario, bool(shares[0] < 0.25)).to(torch.complex64)
+    pilots = pilots.without_direct() if pilots.direct else pilots
+    found = (by_paths(pilots, deep=deep) for deep in (False, True))
+    return pilots, link.cascaded, [(estimate, seen) for estimate, _, seen in found]
+
+
+@torch.no_grad()
+def cases_of(pilots: Pilots, truth: Tensor, fits: list[tuple[ChannelEstimate, Tensor]]) -> Cases:
+    spectra, more = SpectrumLayers(trained_spectra()).with_signs(pilots)
+
+    def case(paths: ChannelEstimate, seen: Tensor) -> Cases:
+        each = torch.stack([paths.cascaded - truth, spectra.cascaded - truth, truth], 1).flatten(2)
+        products = (each.conj() @ each.mT).real
+        return Cases(
+            torch.stack([paths.predicted_nmse, spectra.predicted_nmse], 1),
+            torch.cat([seen, signs.of_pair(paths, spectra, more)], 1),
+            products / products[:, 2:, 2:],
+        )
+
+    both = zip(*(case(*fit) for fit in fits), strict=True)
+    return Cases(*(torch.stack(field, 1).double() for field in both))
+
+
+def fitted(drawn: list[Cases], seed: int, board: SummaryWriter) -> tuple[Judge, dict[str, float]]:
+    parts = [c for i, c in enumerate(drawn) if i % 10], drawn[::10]
+    train, held_out = (Cases(*map(torch.cat, zip(*part, strict=True))) for part in parts)
+    judge, generator = Judge().double(), seeded(seed, "train")
+    optimizer = torch.optim.AdamW(judge.parameters(), 0.006, weight_decay=0.2)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _STEPS)
+    for step in range(1, _STEPS + 1):
+        rows = torch.randint(len(train.signs), (_BATCH,), generator=generator)
+        forecasts, seen, products = (field[rows] for field in train)
+        seen = seen + _BLUR * torch.randn(seen.shape, generator=generator)
+        optimizer.zero_grad()
+        torch.stack([*losses(judge, Cases(forecasts, seen, products)).values()]).sum().backward()
+        optimizer.step()
+        decay.step()
+        if step % 500 == 0:
+            scores = {name: loss.item() for name, loss in losses(judge, held_out).items()}
+            for name, score in scores.items():
+                board.add_scalar(f"validation/{name}", score, step)
+    return judge, scores
+
+
+def losses(judge: Judge, cases: Cases) -> dict[str, Tensor]:
+    """Return each part of the loss, in about decibels."""
+    forecasts, seen, products = (field.flatten(0, 1) for field in cases)
+    weights, forecast = judge.blend(forecasts, seen)
+    outlook = judge.outlook(forecasts[:, 0], seen[:, : signs.OF_PATHS])
+    mixture = torch.cat([weights, weights.sum(1, keepdim=True) - 1], 1).unsqueeze(1)
+    blended, alone = (mixture @ products @ mixture.mT).flatten(), products[:, 0, 0]
+    regret = _DB * (blended / alone.minimum(products[:, 1, 1])).log()
+
+    of_blend, of_paths = (_DB * error.detach().log().view(-1, 2) for error in (blended, alone))
+    of_spectra = of_paths[:, 1:] - of_blend[:, 1:]
+    of_spectra = torch.cat([of_spectra, of_spectra], 1).flatten().clamp(-1, 6)
+    of_depth = (of_blend - of_blend[:, 1:]).flatten().clamp(-6, 6)
+    return {
+        "regret": (regret + 0.1 * regret.clamp_min(0).square()).mean(),  # failures set the mean
+        "forecast_of_blend": _miss(forecast, blended.detach()),
+        "forecast_of_paths": _miss(outlook.forecast, alone),
+        "gain_of_spectra": (outlook.of_spectra - of_spectra).square().mean() / 3,
+        "gain_of_depth": (outlook.of_depth - of_depth).square().mean() / 3,
+    }
+
+
+def _miss(forecast: Tensor, error: Tensor) -> Tensor:
+    """Charge for the distance, and more for a bad answer with no warning or a false alarm."""
+    said, true = (_DB * (each / DOUBTFUL).log() for each in (forecast, error.clamp_max(1)))
+    silent, false_alarm = softplus(1 - said) * (true > 2), softplus(said + 1) * (true < -4)
+    return smooth_l1_loss(said, true) / 3 + (2 * silent + false_alarm).mean()
