@@ -154,7 +154,8 @@ def restarted(
         start = two.start(some) if STATION in own_sides else two.with_new_users(some, old.station)
         new = from_rival_starts(some, network, start, own_sides)
         better = fits.evidence_of_links(some, new, own_sides) > needed
-        own = stacks.put(own, part, stacks.choose(better, new, old))
+        best = stacks.choose(better, new, old)
+        own = stacks.put(own, part, best if users == 1 else best._replace(station=old.station))
     if users == 1:
         return own
     user, level = stacks.each(lambda t: t.squeeze(1).unflatten(0, (groups, users)), own[::2])

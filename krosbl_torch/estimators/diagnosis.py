@@ -150,7 +150,7 @@ def _cause(
 ) -> str | None:
     """Explain the doubtful `rows`. Unless the doubt is `certain`, only a better fit confirms it."""
     few, found = _members(pilots, estimate, _spread(rows, REFITS))
-    if screening.surface_aliasing(few).mean() > DOUBTFUL:
+    if (aliasing := screening.aliasing(few).mean(0)).max() > DOUBTFUL:
         return ALIASED
     second = found if method == METHODS["auto"] and pilots.users == 1 else _refit(few)
     error = _error(second)

@@ -38,8 +38,8 @@ def suspicion(pilots: Pilots, estimate: ChannelEstimate) -> Tensor:
 
 
 def with_aliasing(pilots: Pilots, estimate: ChannelEstimate) -> ChannelEstimate:
-    """Raise the forecast where aliased settings alone would put the estimate in doubt."""
-    error = surface_aliasing(pilots, pooled_snr(pilots, estimate.noise_var))
+    """Raise the forecast where aliasing alone would put the estimate in doubt."""
+    error = 1 - (1 - aliasing(pilots, pooled_snr(pilots, estimate.noise_var))).prod(1)
     error = (error * (error > DOUBTFUL)).to(estimate.predicted_nmse)
     return replace(estimate, predicted_nmse=estimate.predicted_nmse.maximum(error))
 
@@ -53,16 +53,24 @@ def pooled_snr(pilots: Pilots, noise_var: Tensor) -> Tensor:
     return (kron.divide(kron.energy(Y), noise_var.detach().double()) - size).clamp(0, 1e30)
 
 
-def surface_aliasing(pilots: Pilots, snr: Tensor | None = None) -> Tensor:
-    """Return the NMSE (n,) that aliased settings cause, at a pooled SNR (n,) or at any."""
+def aliasing(pilots: Pilots, snr: Tensor | None = None) -> Tensor:
+    """Return the NMSE (n, 3) from what Theta, X and the combiner each cannot tell apart, at a
+    pooled SNR (n,) or at any."""
     clear = pilots.Y.new_full((len(pilots),), CLEAREST, dtype=torch.float64)
     snr = clear if snr is None else clear.minimum(snr / PATHS)
-    surface, settings = pilots.arrays.irs, pilots.sensing[0].detach()
-    if len(settings) == 1:
-        return aliasing_error(surface, settings, snr)
-    size = chunk_size(256 * settings[0].numel(), snr.device)
-    parts = zip(settings.split(size), snr.split(size), strict=True)
-    return torch.cat([aliasing_error(surface, *part) for part in parts])
+
+    def along(array: Array, sensing: Tensor) -> Tensor:
+        # An end that is heard whole has no aliases: its faint directions show in the forecast.
+        is_end = array is not pilots.arrays.irs
+        if is_end and (torch.linalg.matrix_rank(sensing, rtol=1e-4) == array.size).all():
+            return 0 * snr
+        if len(sensing) == 1:
+            return aliasing_error(array, sensing, snr)
+        size = chunk_size(256 * sensing[0].numel(), snr.device)
+        parts = zip(sensing.split(size), snr.split(size), strict=True)
+        return torch.cat([aliasing_error(array, *part) for part in parts])
+
+    return torch.stack([*map(along, pilots.arrays, map(Tensor.detach, pilots.sensing))], 1)
 
 
 def misfit(pilots: Pilots, estimate: ChannelEstimate) -> Tensor:
