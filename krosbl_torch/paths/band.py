@@ -46,7 +46,7 @@ class Band:
         rest, unknown = self._interpolated(cascaded - here, frequencies)
         error = forecast.double() + kron.divide(unknown, power)
         if paths is not None:
-            error = error + self._drifted(paths.gains, forecast, frequencies)
+            error = error + (forecast.unsqueeze(1) * self._growth(frequencies)).clamp_max(2).mean(1)
         return there + rest, error.clamp_max(1).to(forecast)
 
     def through(self, element_gains: Tensor) -> Self:
@@ -97,14 +97,11 @@ class Band:
         moved = (weights @ rows).unflatten(2, values.shape[2:]).to(values)
         return moved, unknown.clamp_min(0) * kron.trace(gram) / len(known)
 
-    def _drifted(self, gains: Tensor, forecast: Tensor, frequencies: Tensor) -> Tensor:
-        """Return the NMSE (n,) that the errors in the delays of paths (n, P) add.
+    def _growth(self, frequencies: Tensor) -> Tensor:
+        """Return how many times (F',) the paths' error grows on the way from the nearest pilot.
 
         A delay is only as sure as neighbouring pilots make it, since far ones fit many whole
-        turns. Its error grows with the distance from them, until the path is lost.
+        turns. The error's amplitude grows with the distance, and for unresolved rays its square.
         """
         reach = self.piloted.sort().values.diff().median() * len(self.piloted) / 4
-        distance = (frequencies.unsqueeze(1) - self.piloted).abs().amin(1) / reach
-        shares = kron.abs2(kron.unit(kron.widen(gains.detach()))).unsqueeze(2)
-        errors = forecast.view(-1, 1, 1) / (shares > 0).sum(1, True).clamp_min(1)
-        return (errors * distance.square()).minimum(2 * shares).sum(1).mean(1)
+        return ((frequencies.unsqueeze(1) - self.piloted).abs().amin(1) / reach) ** 4

@@ -15,7 +15,7 @@ from krosbl_torch.paths import RIVALS, fits, pursuit, search, stacks
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.layer import THRESHOLD
 from krosbl_torch.paths.measurement import Measurement, energy
-from krosbl_torch.paths.posterior import level_of, log_evidence
+from krosbl_torch.paths.posterior import complexity, level_of
 from krosbl_torch.paths.sounding import Sounding
 
 _WIDTHS = (1, 12, 96)  # of the beams, tried in turn
@@ -66,10 +66,9 @@ def fit_tied(sounding: Sounding) -> Fit:
     spare = sounding.samples - sum(counts) + 2
     level = sounding.misfit(beyond) / spare.clamp_min(1) * (spare >= _LEAST_SPARE)
     noise_var = level.maximum(sounding.noise_var)
-    most = torch.where(spare >= _LEAST_SPARE, noise_var, sounding.noise_bound)
     axes = [sounding.irs, *map(search.searchable, sounding.ends)]
     lines = [
-        _fit_line(Measurement(part.unsqueeze(-1), (axis,), count, noise_var), most)
+        _fit_line(Measurement(part.unsqueeze(-1), (axis,), count, noise_var))
         for part, axis, count in zip(parts, axes, counts, strict=True)
     ]
 
@@ -98,7 +97,7 @@ def fit_tied(sounding: Sounding) -> Fit:
     )
 
 
-def _fit_line(measurement: Measurement, most: Tensor) -> _Line:
+def _fit_line(measurement: Measurement) -> _Line:
     """Widen the beam for those whose best list is not clearly the whole story."""
     (axis,) = measurement.axes
     settings, elements = axis.sensing.shape[-2:]
@@ -115,9 +114,9 @@ def _fit_line(measurement: Measurement, most: Tensor) -> _Line:
     widest = max(1, min(2**19 // points, _EFFORT // settings**2, 4 * elements))
     line, active = None, torch.arange(len(measurement.y), device=measurement.y.device)
     for width in sorted({min(width, widest) for width in _WIDTHS}):
-        some, bound = stacks.take((measurement, most), active)
+        some = stacks.take(measurement, active)
         beam = pursuit.pursue(some, width, _PATIENCE, _MOST_PATHS)
-        found = _line_of(some, beam, bound)
+        found = _line_of(some, beam)
         line = found if line is None else stacks.put(line, active, found)
         active = active[(beam.evidence[:, :, :1] < beam.incomplete + _MARGIN).flatten()]
         if not len(active) or elements <= 2:
@@ -126,10 +125,10 @@ def _fit_line(measurement: Measurement, most: Tensor) -> _Line:
     return line
 
 
-def _line_of(measurement: Measurement, beam: pursuit.Beam, most: Tensor) -> _Line:
+def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
     (axis,) = measurement.axes
     leader = pursuit.best(measurement, beam)
-    evidence, complete = pursuit.judge(measurement, leader)
+    complete = pursuit.judge(measurement, leader)[1]
     leader = leader._replace(level=torch.where(complete, measurement.noise_var, leader.level))
     vector, others = (
         (paths.gains.unsqueeze(-2) @ axis.aperture.response(paths.coordinates)).squeeze(-2)
@@ -137,9 +136,10 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam, most: Tensor) -> _Lin
     )
     distances = energy(others - others[:, :, :1])
     disagreement = (beam.evidence.softmax(RIVALS) * distances).sum(RIVALS, keepdim=True)
-    error = fits.channel_error(measurement, leader)
-    noise_var = leader.level.minimum(most)
-    fitted = log_evidence(leader.misfit, measurement.samples, noise_var, 0)
-    return _Line(
-        vector, *leader.paths[:2], leader.parameters, fitted - evidence, error + disagreement
-    )
+    error = fits.channel_error(measurement, leader) + disagreement
+    if axis.sensing.shape[-2] >= axis.sensing.shape[-1]:
+        # Few antennas leave the paths in doubt, but not their sum, which the pilots show directly.
+        left = leader.misfit + measurement.samples * measurement.noise_var
+        error = error.minimum(kron.divide(left, torch.linalg.svdvals(axis.sensing)[..., -1] ** 2))
+    cost = complexity(measurement, leader, leader.level)
+    return _Line(vector, *leader.paths[:2], leader.parameters, cost, error)
