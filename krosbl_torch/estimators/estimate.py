@@ -105,7 +105,7 @@ def estimate_channel(
     wants_numpy = not isinstance(Y, Tensor)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
         fit = partial(run_in_chunks, row, estimator, dtype=dtype, progress=progress)
-        estimate = captured(fit, pilots)
+        estimate = captured(fit, pilots, dtype)
     estimate = reviewed(row, pilots, estimate, theta_as)
 
     def as_given(tensor: Tensor) -> Any:

@@ -1,0 +1,97 @@
+"""Rival first guesses at each setting's phase, each from one path that could explain the pilots."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.capture.gains import Gains, delays
+from krosbl_torch.channel.arrays import phasor
+from krosbl_torch.paths import search
+from krosbl_torch.paths.sounding import Sounding
+
+_CELLS = 6  # pairs of directions at the far ends, in each of which one path may stand alone
+_SHORTLIST = 12  # guesses from each cell
+_FINENESS = 4  # of the grid of frequency offsets
+
+
+def rival_starts(
+    sounding: Sounding, settings: Tensor, scales: Tensor, offsets: Tensor, count: int, heard: bool
+) -> Gains:
+    """Return `count` guesses for each of n lone users, as a flat batch of n·count.
+
+    `settings` (n, K_I, L) have been multiplied by `scales` (n, K_I), as the pilots have. Where the
+    phase was `heard`, the first guesses are that it is steady, and that it turns at a steady rate.
+    """
+    members = zip(_cells(sounding), settings, scales, strict=True)
+    guesses = [_guesses(sounding, *member, offsets, count, heard) for member in members]
+    return Gains.of(*map(torch.cat, zip(*guesses, strict=True)))
+
+
+def _cells(sounding: Sounding) -> Tensor:
+    """Return the pilots (n, C, F, K_I) in their strongest beam and in other strong cells."""
+    y = sounding.y[:, 0, 0].to(torch.complex64).flatten(1, 2)
+    ms, bs = (search.beams(end)[:, 0, 0].to(y) for end in sounding.ends)
+    cells, y = (ms.mT @ y @ bs).flatten(2).mT, y.flatten(2)
+    found = [kron.leading_left_vector(y)]
+    powers = kron.abs2(cells).sum(2)
+    for _ in range(min(_CELLS, y.shape[2]) - 1):
+        # A neighbouring cell only repeats what an earlier one holds.
+        overlap = kron.abs2(cells @ kron.unit(found[-1]).conj().unsqueeze(2)).squeeze(2)
+        powers = powers - overlap * (len(found) > 1)
+        found.append(cells[torch.arange(len(y)), powers.argmax(1)])
+    return kron.unit(torch.stack(found, 1)).unflatten(2, sounding.y.shape[3:5])
+
+
+def _guesses(
+    sounding: Sounding,
+    cells: Tensor,
+    settings: Tensor,
+    scales: Tensor,
+    offsets: Tensor,
+    count: int,
+    heard: bool,
+) -> tuple[Tensor, Tensor]:
+    """Return one user's phases and delays, (count, K_I) each."""
+    near, steps = offsets.float(), torch.arange(len(scales), device=scales.device)
+    delay = delays(cells[:1], near)
+    # A delay that all settings share belongs to the paths.
+    cells = cells * phasor(near.unsqueeze(1) * delay)
+    delay = delay - delay.median()
+    y = kron.unit(_at_own_delay(cells, near))
+    paths = sounding.irs.aperture.spectrum(settings.conj().to(y)).mH
+    paths = kron.unit(torch.cat([scales.to(y).unsqueeze(0), paths]))  # the direct path comes first
+
+    def sparsity(phases: Tensor) -> Tensor:
+        """Score guesses (G, K_I) by how well one path then explains each cell."""
+        best = kron.abs2((phasor(-phases).unsqueeze(1) * y) @ paths.mH).amax(2)
+        return -(1.02 - best).log().sum(1)
+
+    # With free phases, only the moduli can tell a path.
+    alike = (y.abs() @ paths.abs().T).topk(min(_SHORTLIST * count // len(y), len(paths))).indices
+    free = (y.unsqueeze(1) * paths[alike].conj()).angle().flatten(0, 1)
+    guesses = [y[:1].angle(), _distinct(free, sparsity(free), y[0].abs(), count - 1 - 2 * heard)]
+    if heard:  # a frequency offset is one more coordinate of the search
+        points = _FINENESS * len(steps)
+        parts = (torch.fft.fft(cell * paths.conj(), points) for cell in y)
+        best = torch.stack([kron.abs2(part).amax(0) for part in parts])
+        rate = 2 * math.pi * (1.02 - best).log().sum(0).argmin() / points
+        guesses = [0 * guesses[0], (rate * steps).unsqueeze(0), *guesses]
+    delay = delay.repeat(count, 1) * (torch.arange(count, device=y.device) > 0).unsqueeze(1)
+    return torch.cat(guesses)[:count].to(offsets), delay.to(offsets)
+
+
+def _at_own_delay(cells: Tensor, offsets: Tensor) -> Tensor:
+    """Add up each of the cells (C, F, K_I) over the band, as its strongest path does."""
+    profile = kron.leading_left_vector(cells)
+    return (cells * phasor(offsets * delays(profile.unsqueeze(2), offsets)).unsqueeze(2)).sum(1)
+
+
+def _distinct(phases: Tensor, scores: Tensor, moduli: Tensor, count: int) -> Tensor:
+    """Return the best `count` of phases (G, K_I), and pass over those that are like a better one."""
+    units, chosen = kron.unit(moduli * phasor(phases)), []
+    for _ in range(max(count, 1)):
+        chosen.append(scores.argmax())
+        scores = scores - 1e3 * (kron.abs2(units @ units[chosen[-1]].conj()) > 0.7)
+    return phases[torch.stack(chosen)]
