@@ -37,6 +37,12 @@ class Gains(NamedTuple):
         none = torch.zeros_like(phase)
         return Gains(phase, none, delay, *[none[:, 0]] * 3)
 
+    def centred(self, kept: Tensor) -> "Gains":
+        """Return the gains whose mean over the `kept` settings (n, K_I) has no phase and no delay."""
+        phase = self.phase - (kept * phasor(self.phase)).sum(1, keepdim=True).angle()
+        delay = self.delay - (kept * self.delay).sum(1, True) / kept.sum(1, True)
+        return self._replace(phase=phase, delay=delay * kept)
+
     def undone(self, y: Tensor, offsets: Tensor) -> Tensor:
         """Return pilots y without these gains, for subcarriers at `offsets` (F,)."""
         turn = offsets.unsqueeze(1) * self.delay.unsqueeze(1) - self.phase.unsqueeze(1)
@@ -59,13 +65,16 @@ def refitted(old: Gains, seen: Tensor, fitted: Tensor, offsets: Tensor, drift: s
     power = power * kept + tiny
     left = kron.energy(seen - fitted).unsqueeze(1) / (count * each + tiny)
     turn = delays(matches, offsets, left / 2 * _PRICE)
-    size = _at_delays(matches, offsets, turn).abs()
+    found = _at_delays(matches, offsets, turn)
+    size = found.abs()
 
-    # What the model misses disturbs the modulus as much as the phase, which shows how much that is.
+    # What the model misses disturbs modulus and phase alike, so the steadier one shows how much.
     noise = (kron.abs2(seen).sum((1, 3)) - size.square() / power).sum(1, keepdim=True)
-    noise = noise / (count * max(each - 1, 1) + tiny)
-    if drift != "gain":
-        noise = noise.maximum(2 * ((size - power).square() / power).sum(1, True) / (count + tiny))
+    in_modulus, in_phase = (
+        2 * (d.square() / power).sum(1, True) for d in (size - power, found.imag)
+    )
+    missed = in_modulus.minimum(in_phase) if drift == "gain" else in_modulus
+    noise = (noise / max(each - 1, 1)).maximum(missed) / (count + tiny)
     noise = noise.maximum(torch.finfo(noise.dtype).eps * power.mean(1, keepdim=True) / each)
     precision = 2 * size / noise + tiny
 
@@ -122,14 +131,16 @@ def _ramp(phase: Tensor, weights: Tensor) -> Tensor:
 
 
 def _drawn_in(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the posterior means (n, K_I) of values less their mean, under the likeliest prior
-    variance; the share (n, K_I) of each that is kept; and what that costs (n,) in log evidence."""
+    """Return the posterior means (n, K_I) of measured values, under the likeliest prior; the
+    share (n, K_I) of each one's deviation that is kept; and the cost (n,) in log evidence."""
     variances = torch.logspace(-8, 2, 31).to(values) * torch.arange(31).to(values).sign()
     ratios = variances[:, None, None] * precision
     weights = precision / (1 + ratios)
-    values = values - kron.divide((weights * values).sum(2, True), weights.sum(2, True))
+    centres = kron.divide((weights * values).sum(2, True), weights.sum(2, True))
+    values = values - centres
     costs = ratios.log1p().sum(2) / 2 + _PRICE * variances.sign().unsqueeze(1)
     best = (costs + (weights * values.square()).sum(2) / 2).argmin(0), torch.arange(len(precision))
     shares = ratios[best] / (1 + ratios[best])
-    means = shares * values[best]
-    return means, shares, costs[best] + (weights[best] * means * values[best]).sum(1) / 2
+    kept = shares * values[best]
+    cost = costs[best] + (weights[best] * kept * values[best]).sum(1) / 2
+    return centres[best] + kept, shares, cost

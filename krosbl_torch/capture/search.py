@@ -15,80 +15,94 @@ from krosbl_torch.capture.starts import rival_starts
 from krosbl_torch.capture.weights import setting_scales
 from krosbl_torch.measurement.pilots import Pilots, shared
 from krosbl_torch.measurement.recording import UNHEARD
-from krosbl_torch.paths import fits, forecast, stacks
+from krosbl_torch.paths import fits, stacks
 from krosbl_torch.paths import links as two
 from krosbl_torch.paths.conversion import sounding_of
-from krosbl_torch.paths.links import BOTH, Links
+from krosbl_torch.paths.links import BOTH
 from krosbl_torch.paths.method import trained_layers
 from krosbl_torch.paths.sounding import Sounding
 
-RIVALS = {0: 8, 2: 4, 4: 2, 11: 1}  # after so many layers, so many go on
-REPEATS = 2
+_STARTS, _SURVIVORS = 12, {1: 8, 2: 4, 4: 2}  # after so many layers, so many rivals go on
+_REPEATS = 2  # of each layer, of which only the first adds paths
+_WIDER = 3  # times the rivals, where a setting gives one number and they are cheap
+_STANDS_OUT = 4.0  # deviations of the noise's energy, past which there is a direct path
 
 
 class Rivals(NamedTuple):
-    recorded: Sounding  # with the pilots as they came, and settings that have lost their mean
-    direct: Tensor  # (n, K_I): a unit vector along which a direct path lies, or zeros
+    recorded: Sounding  # with the pilots as they came
+    constant: Tensor  # (n, 1, K_I, 1): the unit vector along which a direct path lies, or zeros
     gains: Gains
+    direct: Tensor  # (n, F, 1, E): how far along it
+    cost: Tensor  # (n,): the log evidence that the direct path costs
+
+    def seen(self, offsets: Tensor) -> Tensor:
+        """Return the pilots (n, F, K_I, E) without their gains."""
+        return self.gains.undone(self.recorded.y[:, 0, 0].flatten(3), offsets)
+
+    def reflected(self, seen: Tensor) -> Sounding:
+        """Return the sounding of what those pilots hold beside the direct path."""
+        y = (seen - self.constant * self.direct).view_as(self.recorded.y)
+        taken = self.gains.freedom + (self.direct != 0).sum((1, 2, 3))
+        samples = (self.recorded.samples - taken.view(-1, 1, 1, 1)).clamp_min(1)
+        return self.recorded._replace(y=y, samples=samples)
+
+    def with_direct(self, left: Tensor) -> "Rivals":
+        """Fit the direct path to what the paths leave (n, F, K_I, E), if it stands out there."""
+        direct = (self.constant * left).sum(2, keepdim=True)
+        rest = kron.energy(left - self.constant * direct) / max(left.shape[2] - 1, 1)
+        size, ratio = direct[0].numel(), kron.divide(kron.energy(direct), rest).clamp(1, 1e30)
+        there = ratio > 1 + _STANDS_OUT / size**0.5
+        share = (there * (1 - 1 / ratio)).view(-1, 1, 1, 1)
+        return self._replace(direct=share * direct, cost=there * size * (1 + ratio.log()))
 
 
-def searched(pilots: Pilots) -> tuple[Gains, Tensor]:
-    """Return the gains of a flat batch, and the NMSE (n,) that the paths forecast beside them."""
+def searched(pilots: Pilots) -> Gains:
+    """Return the gains of a flat batch, in which each user is taken alone."""
     assert pilots.drift is not None
-    count, (offsets, _) = len(pilots), offsets_of(pilots.frequencies, pilots.Y)
-    scales = setting_scales(shared(pilots.each_weight())).to(offsets)
-    direct = kron.unit(scales) * (pilots.direct is not False)
-    settings = shared(pilots.Theta).mT * scales.unsqueeze(2)
-    Y = pilots.Y * scales.view(len(scales), *[1] * (pilots.Y.ndim - 4), -1, 1, 1)
-    Theta = _without(direct, settings.unsqueeze(1))[:, 0].mT.expand(count, -1, -1)
-    sounding, _ = sounding_of(replace(pilots, Y=Y, Theta=Theta, users=1), bool(pilots.near_field))
-    used = ((scales > 0).sum(1) - direct.any(1).long()) / scales.shape[1]
-    sounding = sounding._replace(samples=sounding.samples * used.view(-1, 1, 1, 1))
-
-    each = settings.expand(count, -1, -1), scales.expand(count, -1)
-    gains = rival_starts(sounding, *each, offsets, RIVALS[0], pilots.drift != UNHEARD)
-    rows = torch.arange(count, device=Y.device).repeat_interleave(RIVALS[0])
-    sounding, direct = stacks.take((sounding, direct), rows)
-    own = {name: getattr(sounding, name) for name in ("y", "samples", "noise_var", "noise_bound")}
-    own = {name: value.expand(len(rows), *value.shape[1:]) for name, value in own.items()}
-    rivals = Rivals(sounding._replace(**own), direct, gains)
-    links = two.start(_steady(rivals, offsets)[0])
-
-    for depth, layer in enumerate(trained_layers().stack, 1):
-        for repeat in range(REPEATS):
-            steady, seen = _steady(rivals, offsets)
+    offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
+    layers, scalar = trained_layers().stack, pilots.Y[0].numel() == pilots.Y.shape[-3]
+    width = _WIDER if scalar else 1
+    survivors = {depth: width * count for depth, count in _SURVIVORS.items()} | {len(layers): 1}
+    rivals = _rivals(pilots, offsets, width * _STARTS)
+    rivals = rivals.with_direct(seen := rivals.seen(offsets))
+    links = two.start(sounding := rivals.reflected(seen))
+    for depth, layer in enumerate(layers, 1):
+        for repeat in range(_REPEATS + scalar):
             for side in BOTH[: 1 + (depth > 1)]:
-                links = layer.fit_link(steady, links, side, 0 if repeat else None)
-            fitted = seen - two.residual(steady, links)[:, 0, 0].flatten(3)
-            rivals = rivals._replace(
-                gains=refitted(rivals.gains, seen, fitted, offsets, pilots.drift)
-            )
-        if depth in RIVALS:
-            rivals, links = _leaders(rivals, links, offsets, count, RIVALS[depth])
-    steady = _steady(rivals, offsets)[0]
-    fit = forecast.with_misfit(steady, fits.of_links(steady, two.pruned(steady, links)))
-    return rivals.gains, forecast.predicted_nmse(fit).flatten()
+                links = layer.fit_link(sounding, links, side, 0 if repeat else None)
+            paths = (sounding.y - two.residual(sounding, links)).view_as(seen)
+            rivals = rivals.with_direct(seen - paths)
+            fitted = paths + rivals.constant * rivals.direct
+            gains = refitted(rivals.gains, seen, fitted, offsets, pilots.drift)
+            rivals = rivals._replace(gains=gains)
+            sounding = rivals.reflected(seen := rivals.seen(offsets))
+        if depth in survivors:
+            whole = sounding._replace(samples=rivals.recorded.samples)
+            evidence = fits.evidence_of_links(whole, links).flatten() - gains.cost - rivals.cost
+            rows = _leaders(evidence.view(len(pilots), -1), survivors[depth])
+            rivals, links, sounding, seen = stacks.take((rivals, links, sounding, seen), rows)
+    return rivals.gains
 
 
-def _steady(rivals: Rivals, offsets: Tensor) -> tuple[Sounding, Tensor]:
-    """Return the sounding with no gains and no direct path, and its pilots (n, F, K_I, E) with."""
-    recorded, direct, gains = rivals
-    seen = gains.undone(recorded.y[:, 0, 0].flatten(3), offsets)
-    samples = (recorded.samples - gains.freedom.view(-1, 1, 1, 1)).clamp_min(1)
-    return recorded._replace(y=_without(direct, seen).view_as(recorded.y), samples=samples), seen
+def _rivals(pilots: Pilots, offsets: Tensor, count: int) -> Rivals:
+    """Give each user `count` first guesses, in a row."""
+    scales = setting_scales(shared(pilots.each_weight())).to(offsets)
+    Theta = (shared(pilots.Theta) * scales.unsqueeze(1)).expand_as(pilots.Theta)
+    Y = pilots.Y * scales.view(len(scales), *[1] * (pilots.Y.ndim - 4), -1, 1, 1)
+    sounding, _ = sounding_of(replace(pilots, Y=Y, Theta=Theta, users=1), bool(pilots.near_field))
+    kept = (scales > 0).to(scales).mean(1).view(-1, 1, 1, 1)
+    sounding = sounding._replace(samples=kept * sounding.samples)
+    heard = pilots.drift != UNHEARD
+    gains = rival_starts(sounding, scales.expand(len(Y), -1), offsets, count, heard)
+
+    rows = torch.arange(len(Y), device=Y.device).repeat_interleave(count)
+    constant = (kron.unit(scales) * (pilots.direct is not False))[:, None, :, None]
+    own = {name: getattr(sounding, name)[rows] for name in ("y", "samples", "noise_var")}
+    sounding, constant = stacks.take((sounding, constant), rows)
+    return Rivals(sounding._replace(**own), constant, gains, gains.cost, gains.cost)
 
 
-def _without(direct: Tensor, values: Tensor) -> Tensor:
-    """Project values (n, F, K_I, E) off the direct path."""
-    along = direct[:, None, :, None]
-    return values - along * (along * values).sum(2, keepdim=True)
-
-
-def _leaders(
-    rivals: Rivals, links: Links, offsets: Tensor, users: int, count: int
-) -> tuple[Rivals, Links]:
-    steady = _steady(rivals, offsets)[0]._replace(samples=rivals.recorded.samples)
-    evidence = fits.evidence_of_links(steady, links).flatten() - rivals.gains.cost
-    order = evidence.view(users, -1).argsort(dim=1, descending=True, stable=True)
-    first = order.shape[1] * torch.arange(users, device=order.device).unsqueeze(1)
-    return stacks.take((rivals, links), (first + order[:, :count]).flatten())
+def _leaders(evidence: Tensor, count: int) -> Tensor:
+    """Return the flat rows of the best `count` rivals of each user, by their evidence (n, H)."""
+    order = evidence.argsort(dim=1, descending=True, stable=True)[:, :count]
+    return (order + evidence.shape[1] * torch.arange(len(order)).to(order).unsqueeze(1)).flatten()

@@ -17,13 +17,14 @@ _FINENESS = 4  # of the grid of frequency offsets
 
 
 def rival_starts(
-    sounding: Sounding, settings: Tensor, scales: Tensor, offsets: Tensor, count: int, heard: bool
+    sounding: Sounding, scales: Tensor, offsets: Tensor, count: int, heard: bool
 ) -> Gains:
     """Return `count` guesses for each of n lone users, as a flat batch of n·count.
 
-    `settings` (n, K_I, L) have been multiplied by `scales` (n, K_I), as the pilots have. Where the
+    The settings have been multiplied by `scales` (n, K_I), and so a direct path has. Where the
     phase was `heard`, the first guesses are that it is steady, and that it turns at a steady rate.
     """
+    settings = sounding.irs.sensing[:, 0, 0, 0].expand(len(scales), -1, -1)
     members = zip(_cells(sounding), settings, scales, strict=True)
     guesses = [_guesses(sounding, *member, offsets, count, heard) for member in members]
     return Gains.of(*map(torch.cat, zip(*guesses, strict=True)))

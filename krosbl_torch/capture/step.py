@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from krosbl_torch import kron
 from krosbl_torch.batch import map_chunks
 from krosbl_torch.capture.gains import Gains, offsets_of, refitted
 from krosbl_torch.capture.search import searched
@@ -13,11 +14,11 @@ from krosbl_torch.capture.weights import Fit, lost_settings, setting_scales, wei
 from krosbl_torch.channel.arrays import phasor
 from krosbl_torch.errors import require
 from krosbl_torch.measurement.pilots import Pilots
-from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.paths import stacks
+from krosbl_torch.result import ChannelEstimate, with_rows
 from krosbl_torch.sbl.modes import full_precision, is_differentiated
 
 _USERS = 16  # whose rivals are searched at once
-POLISH = 1
 
 
 def captured(fit: Fit, pilots: Pilots, dtype: torch.dtype) -> ChannelEstimate:
@@ -45,29 +46,40 @@ def captured(fit: Fit, pilots: Pilots, dtype: torch.dtype) -> ChannelEstimate:
 @torch.no_grad()
 @full_precision
 def _with_drift(fit: Fit, pilots: Pilots) -> tuple[ChannelEstimate, Gains]:
-    assert pilots.drift is not None
+    """Search for the gains, fit, and where they are many, measure them on that fit and fit again."""
     offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
-    parts = map_chunks(lambda rows: searched(pilots[rows]), len(pilots), _USERS, parallel=True)
-    found, forecasts = zip(*parts, strict=True)
-    gains = Gains(*map(torch.cat, zip(*found, strict=True)))
-    scales = setting_scales(pilots.each_weight()).to(offsets)[:, None, :, None]
+    found = map_chunks(lambda rows: searched(pilots[rows]), len(pilots), _USERS, parallel=True)
+    kept = pilots.each_weight() > 0
+    gains = Gains(*map(torch.cat, zip(*found, strict=True))).centred(kept)
+    estimate = weighted(fit, steady := _without(gains, pilots, offsets))
+    if len(rows := pilots.most_in_group(gains.freedom > 0).nonzero().flatten()):
+        scales = setting_scales(pilots.each_weight()).to(offsets)[:, None, :, None]
+        fitted = pilots.received(estimate.cascaded, estimate.direct)
+        both = torch.stack([scales * _rows(Y, offsets) for Y in (steady.Y, fitted)], 1)
+        both = kron.normalised(both, 4)[0]
+        assert pilots.drift is not None
+        new = refitted(stacks.take(gains, rows), *both[rows].unbind(1), offsets, pilots.drift)
+        new = new.centred(kept[rows])
+        estimate = with_rows(estimate, rows, weighted(fit, _without(new, pilots[rows], offsets)))
+        gains = stacks.put(gains, rows, new)
 
-    def arranged(Y: Tensor) -> Tensor:
-        return Y.reshape(len(Y), len(offsets), Y.shape[-3], -1)
-
-    def steady(gains: Gains) -> Pilots:
-        Y = gains.undone(arranged(pilots.Y), offsets).view(pilots.Y.shape)
-        return replace(pilots, Y=Y, drift=None)
-
-    estimate = weighted(fit, steady(gains))
-    for _ in range(POLISH):
-        both = steady(gains).Y, pilots.received(estimate.cascaded, estimate.direct)
-        seen, fitted = (arranged(Y) * scales for Y in both)
-        size = seen.abs().amax((1, 2, 3), keepdim=True)
-        size = size + (size == 0)
-        new = refitted(gains, seen / size, fitted / size, offsets, pilots.drift)
-        gains = new
-        estimate = weighted(fit, steady(gains))
-    global LAST
-    LAST = torch.cat(forecasts), gains
+    # The fit does not know that the gains took a share of the pilots, and of the noise with it.
+    spare = (
+        1 - gains.freedom / (kept.sum(1) * _rows(pilots.Y, offsets)[0, :, 0].numel())
+    ).clamp_min(0.1)
+    if (forecast := estimate.predicted_nmse) is not None:
+        forecast = (forecast / spare.square() + gains.error).clamp_max(1)
+        estimate = replace(estimate, predicted_nmse=forecast)
+    if pilots.noise_var is None and estimate.noise_var is not None:
+        estimate = replace(estimate, noise_var=estimate.noise_var / spare)
     return estimate, gains
+
+
+def _without(gains: Gains, pilots: Pilots, offsets: Tensor) -> Pilots:
+    Y = gains.undone(_rows(pilots.Y, offsets), offsets).view(pilots.Y.shape)
+    return replace(pilots, Y=Y, drift=None)
+
+
+def _rows(Y: Tensor, offsets: Tensor) -> Tensor:
+    """Return pilots as (n, F, K_I, E)."""
+    return Y.reshape(len(Y), len(offsets), Y.shape[-3], -1)
