@@ -11,7 +11,7 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.capture.gains import Gains, offsets_of, refitted
-from krosbl_torch.capture.starts import rival_starts
+from krosbl_torch.capture.starts import STEADY, rival_starts
 from krosbl_torch.capture.weights import setting_scales
 from krosbl_torch.measurement.pilots import Pilots, shared
 from krosbl_torch.measurement.recording import UNHEARD
@@ -22,7 +22,7 @@ from krosbl_torch.paths.links import BOTH
 from krosbl_torch.paths.method import trained_layers
 from krosbl_torch.paths.sounding import Sounding
 
-_STARTS, _SURVIVORS = 12, {1: 8, 2: 4, 4: 2}  # after so many layers, so many rivals go on
+_STARTS, _SURVIVORS = 12, {1: 8, 2: 5, 4: 3}  # after so many layers, so many rivals go on
 _REPEATS = 2  # of each layer, of which only the first adds paths
 _WIDER = 3  # times the rivals, where a setting gives one number and they are cheap
 _STANDS_OUT = 4.0  # deviations of the noise's energy, past which there is a direct path
@@ -79,7 +79,11 @@ def searched(pilots: Pilots) -> Gains:
         if depth in survivors:
             whole = sounding._replace(samples=rivals.recorded.samples)
             evidence = fits.evidence_of_links(whole, links).flatten() - gains.cost - rivals.cost
-            rows = _leaders(evidence.view(len(pilots), -1), survivors[depth])
+            evidence = evidence.view(len(pilots), -1)
+            if depth < len(layers) and pilots.drift != UNHEARD:
+                # Free gains lead at first, by absorbing the paths that are still to be found.
+                evidence[:, :STEADY] = torch.inf
+            rows = _leaders(evidence, survivors[depth])
             rivals, links, sounding, seen = stacks.take((rivals, links, sounding, seen), rows)
     return rivals.gains
 

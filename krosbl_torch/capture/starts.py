@@ -11,6 +11,7 @@ from krosbl_torch.channel.arrays import phasor
 from krosbl_torch.paths import search
 from krosbl_torch.paths.sounding import Sounding
 
+STEADY = 2  # the first guesses: that the radio keeps its phase, and that it turns it evenly
 _CELLS = 6  # pairs of directions at the far ends, in each of which one path may stand alone
 _SHORTLIST = 12  # guesses from each cell
 _FINENESS = 4  # of the grid of frequency offsets
@@ -22,7 +23,7 @@ def rival_starts(
     """Return `count` guesses for each of n lone users, as a flat batch of n·count.
 
     The settings have been multiplied by `scales` (n, K_I), and so a direct path has. Where the
-    phase was `heard`, the first guesses are that it is steady, and that it turns at a steady rate.
+    phase was `heard`, the `STEADY` guesses come first.
     """
     settings = sounding.irs.sensing[:, 0, 0, 0].expand(len(scales), -1, -1)
     members = zip(_cells(sounding), settings, scales, strict=True)
@@ -57,30 +58,34 @@ def _guesses(
     """Return one user's phases and delays, (count, K_I) each."""
     near, steps = offsets.float(), torch.arange(len(scales), device=scales.device)
     delay = delays(cells[:1], near)
-    # A delay that all settings share belongs to the paths.
-    cells = cells * phasor(near.unsqueeze(1) * delay)
-    delay = delay - delay.median()
-    y = kron.unit(_at_own_delay(cells, near))
+    delay = delay - delay.median()  # what all settings share belongs to the paths
+    as_recorded, y = (
+        kron.unit(_at_own_delay(cells * phasor(near.unsqueeze(1) * d), near))
+        for d in (0 * delay, delay)
+    )
     paths = sounding.irs.aperture.spectrum(settings.conj().to(y)).mH
     paths = kron.unit(torch.cat([scales.to(y).unsqueeze(0), paths]))  # the direct path comes first
 
-    def sparsity(phases: Tensor) -> Tensor:
-        """Score guesses (G, K_I) by how well one path then explains each cell."""
-        best = kron.abs2((phasor(-phases).unsqueeze(1) * y) @ paths.mH).amax(2)
-        return -(1.02 - best).log().sum(1)
+    def sparsity(explained: Tensor) -> Tensor:
+        """Score G guesses by the share (C, G) of each cell that one path then explains."""
+        return -(1.02 - explained).log().sum(0)
 
+    def ramp(y: Tensor) -> Tensor:
+        """A frequency offset is one more coordinate of the search for a path."""
+        points = _FINENESS * len(steps)
+        parts = (kron.abs2(torch.fft.fft(cell * paths.conj(), points)).amax(0) for cell in y)
+        return 2 * math.pi * sparsity(torch.stack([*parts])).argmax() / points * steps
+
+    guesses = [0 * y[0].real, ramp(as_recorded)] if heard else []
+    guesses += [ramp(y)] if heard and len(near) > 1 else []
+    guesses.append(y[0].angle())  # a strong direct path is its own reference
     # With free phases, only the moduli can tell a path.
     alike = (y.abs() @ paths.abs().T).topk(min(_SHORTLIST * count // len(y), len(paths))).indices
     free = (y.unsqueeze(1) * paths[alike].conj()).angle().flatten(0, 1)
-    guesses = [y[:1].angle(), _distinct(free, sparsity(free), y[0].abs(), count - 1 - 2 * heard)]
-    if heard:  # a frequency offset is one more coordinate of the search
-        points = _FINENESS * len(steps)
-        parts = (torch.fft.fft(cell * paths.conj(), points) for cell in y)
-        best = torch.stack([kron.abs2(part).amax(0) for part in parts])
-        rate = 2 * math.pi * (1.02 - best).log().sum(0).argmin() / points
-        guesses = [0 * guesses[0], (rate * steps).unsqueeze(0), *guesses]
-    delay = delay.repeat(count, 1) * (torch.arange(count, device=y.device) > 0).unsqueeze(1)
-    return torch.cat(guesses)[:count].to(offsets), delay.to(offsets)
+    scores = sparsity(kron.abs2((phasor(-free) * y.unsqueeze(1)) @ paths.mH).amax(2))
+    guesses += _distinct(free, scores, y[0].abs(), count - len(guesses))
+    delay = delay * (torch.arange(count, device=y.device) >= STEADY).unsqueeze(1)
+    return torch.stack(guesses).to(offsets), delay.to(offsets)
 
 
 def _at_own_delay(cells: Tensor, offsets: Tensor) -> Tensor:
@@ -89,10 +94,10 @@ def _at_own_delay(cells: Tensor, offsets: Tensor) -> Tensor:
     return (cells * phasor(offsets * delays(profile.unsqueeze(2), offsets)).unsqueeze(2)).sum(1)
 
 
-def _distinct(phases: Tensor, scores: Tensor, moduli: Tensor, count: int) -> Tensor:
+def _distinct(phases: Tensor, scores: Tensor, moduli: Tensor, count: int) -> list[Tensor]:
     """Return the best `count` of phases (G, K_I), and pass over those that are like a better one."""
     units, chosen = kron.unit(moduli * phasor(phases)), []
-    for _ in range(max(count, 1)):
+    for _ in range(count):
         chosen.append(scores.argmax())
         scores = scores - 1e3 * (kron.abs2(units @ units[chosen[-1]].conj()) > 0.7)
-    return phases[torch.stack(chosen)]
+    return [phases[index] for index in chosen]
