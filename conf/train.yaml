@@ -5,7 +5,7 @@ defaults:
   - train_experiment: null   # experiment=unfolded on the command line
 
 model:
-  kind: grid                 # grid, paths, site, or module:Class for a network of your own
+  kind: grid                 # grid, paths, spectra, judge, site, or module:Class for your own
   layers: 10                 # iterations, unfolded
   rule: svd                  # svd, am, sweep, fixed-point, or module:name for your own
   init: matched              # matched or ones

@@ -4,8 +4,9 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,9 +14,12 @@ from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_f
 from krosbl_torch.channel import codes, link, steering
 from krosbl_torch.channel.extras import Extras
 from krosbl_torch.channel.states import States
-from krosbl_torch.errors import KroSBLError, KroSBLWarning, require
+from krosbl_torch.errors import KroSBLError, KroSBLWarning, require, require_count, require_range
 from krosbl_torch.measurement.arguments import check_frequencies
 from krosbl_torch.measurement.pilots import Pilots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DOUBTFUL = 0.1  # an NMSE past this earns a warning
 
@@ -77,6 +81,7 @@ class ChannelEstimate:
     setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
     phase_known: bool = True  # False with drift or y_as: a common factor and delay cannot be told
     _states: States | None = field(default=None, repr=False, compare=False)  # a site's
+    _pilots: Pilots | None = field(default=None, repr=False, compare=False)  # flat, for `plot`
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,
@@ -182,6 +187,26 @@ class ChannelEstimate:
             _band=None,
         )
 
+    def plot(self, index: int = 0) -> "Figure":
+        """Return a Matplotlib figure of one channel, where `index` counts through the whole batch.
+
+        It shows the power by direction at each array, the paths and the spectra where the method
+        used them, and what the fit leaves of each setting's pilots.
+        """
+        from krosbl_torch import picture  # Matplotlib is slow to import
+
+        if (pilots := self._pilots) is None:
+            raise KroSBLError("only a result of estimate_channel can be drawn")
+        require(len(pilots), "there is no channel to draw")
+        require_count("index", index, 0)
+        require_range("index", index, 0, len(pilots) - 1)
+        batch = self.cascaded.shape[: -len(pilots.channel_shape)]
+        place = np.unravel_index(index, batch) if batch else ()
+        one = map_values(lambda values: as_tensor("a field", values)[place].numpy(force=True), self)
+        one = replace(one, frequencies=one.frequencies is not None and one.frequencies.tolist())
+        title = f"Channel {index + 1} of {len(pilots)}"
+        return picture.of_estimate(one, pilots[index : index + 1].detached("cpu"), title)
+
     def _by_subcarrier(self) -> tuple[Tensor, Tensor | None]:
         """Return `cascaded` and `direct` as tensors, with F = 1 where there is no band."""
 
@@ -202,7 +227,7 @@ def map_values(function: Callable[..., Any], *estimates: Any) -> Any:
     def attributes(*names: str) -> dict[str, Any]:
         return {n: map_values(function, *(getattr(e, n) for e in estimates)) for n in names}
 
-    if isinstance(first, Tensor):
+    if isinstance(first, Tensor | np.ndarray):
         return function(*estimates)
     if isinstance(first, ChannelEstimate):
         return replace(first, **attributes(*vars(first).keys() - {"frequencies"}))

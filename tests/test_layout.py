@@ -9,7 +9,7 @@ import krosbl_torch
 
 PACKAGE = Path(krosbl_torch.__file__).parent
 TOP_DOWN = ["cli", "evaluation", "training", "estimators", "capture", "site", "auto", "baselines"]
-TOP_DOWN += ["spectra", "paths", "result", "measurement", "checkpoints", "files"]
+TOP_DOWN += ["spectra", "paths", "result", "picture", "measurement", "checkpoints", "files"]
 TOP_DOWN += ["channel", "sbl", "kron", "batch", "lazy", "errors", "memory"]
 
 

@@ -22,3 +22,12 @@ rf_chains: null    # the outputs of a combiner with random phases
 phase_error_deg: 0      # the standard deviation of the elements' errors, the same in every run
 amplitude_error_db: 0   # likewise
 dead_share: 0           # of the elements, which reflect nothing
+state_error_deg: 0      # the deviation of the phases that the states ±1 and ±j really reflect
+switching_error: 0      # that of each reflection in each setting, as a share of its modulus
+
+frequency_offset_deg: 0   # the radio's phase turns by this from one setting to the next
+phase_noise_deg: 0        # the deviation of each setting's own phase; 180 gives any phase
+gain_noise_db: 0          # likewise of its amplitude
+timing_noise: 0           # and of its delay over a band, in seconds
+lost_share: 0             # of the settings, which are stored as zeros
+y_as: null                # amplitude, power or db, to record Y without its phase

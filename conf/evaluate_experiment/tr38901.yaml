@@ -4,7 +4,7 @@ defaults:
   - override /data: tr38901
 
 name: tr38901
-methods: [auto, unfolded-paths, nomp]
+methods: [auto, unfolded-spectra, spectra, unfolded-paths, paths, nomp, lmmse]
 vary: {kind: [street_los, street_nlos, office]}
 snr_db: [0, 10, 20]
 channels: 32

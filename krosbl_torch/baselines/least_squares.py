@@ -26,7 +26,7 @@ def ls(pilots: Pilots, *, grid: Grid | None = None) -> ChannelEstimate:
         matrices = [
             A @ torch.linalg.pinv(f) for A, f in zip(bases, pilots.factors(bases), strict=True)
         ]
-    cascaded, noise_var = link.cascade_factored(pilots.y, matrices), _noise_var(pilots)
+    cascaded, noise_var = link.cascade_factored(pilots.y, matrices), noise_var_of(pilots)
     predicted = _linear_error(pilots, matrices, cascaded, noise_var) if grid is None else None
     return ChannelEstimate(cascaded, noise_var, predicted)
 
@@ -67,7 +67,7 @@ def oracle(pilots: Pilots) -> ChannelEstimate:
         for atom, inverse, vector in zip(atoms, inverses, _rank_one(projected), strict=True)
     ]
     core = projected.new_ones(len(projected), 1, 1, 1)
-    return ChannelEstimate(link.cascade_factored(core, vectors), _noise_var(pilots))
+    return ChannelEstimate(link.cascade_factored(core, vectors), noise_var_of(pilots))
 
 
 def check_cosines(cosines: Any, pilots: Pilots, batch: torch.Size) -> list[Tensor]:
@@ -98,9 +98,9 @@ def _rank_one(tensor: Tensor) -> list[Tensor]:
     return [vector.to(tensor.dtype) for vector in (*vectors, last)]
 
 
-def _noise_var(pilots: Pilots) -> Tensor:
+def noise_var_of(pilots: Pilots) -> Tensor:
     if pilots.noise_var is not None:
         return pilots.noise_var
     if pilots.frequencies is None:
         return split_axes(pilots.y)[1]
-    return _noise_var(pilots.each_subcarrier()).view(len(pilots), -1).mean(1)
+    return noise_var_of(pilots.each_subcarrier()).view(len(pilots), -1).mean(1)

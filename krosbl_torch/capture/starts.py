@@ -95,7 +95,7 @@ def _at_own_delay(cells: Tensor, offsets: Tensor) -> Tensor:
 
 
 def _distinct(phases: Tensor, scores: Tensor, moduli: Tensor, count: int) -> list[Tensor]:
-    """Return the best `count` of phases (G, K_I), and pass over those that are like a better one."""
+    """Return the best `count` of phases (G, K_I), passing over those like a better one."""
     units, chosen = kron.unit(moduli * phasor(phases)), []
     for _ in range(count):
         chosen.append(scores.argmax())

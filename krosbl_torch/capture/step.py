@@ -43,10 +43,21 @@ def captured(fit: Fit, pilots: Pilots, dtype: torch.dtype) -> ChannelEstimate:
     )
 
 
+def as_fitted(pilots: Pilots, estimate: ChannelEstimate) -> Pilots:
+    """Return the pilots without the gains that an estimate found, and with its lost settings."""
+    gains, (offsets, spread) = estimate.setting_gains, offsets_of(pilots.frequencies, pilots.Y)
+    pilots = without(pilots, gains == 0)
+    if pilots.drift is None:
+        return pilots
+    delays = 0 * gains.real if estimate.setting_delays is None else estimate.setting_delays
+    found = Gains.of(gains.angle(), 2 * math.pi * spread * delays)
+    return _without(found._replace(modulus=(gains + (gains == 0)).abs().log()), pilots, offsets)
+
+
 @torch.no_grad()
 @full_precision
 def _with_drift(fit: Fit, pilots: Pilots) -> tuple[ChannelEstimate, Gains]:
-    """Search for the gains, fit, and where they are many, measure them on that fit and fit again."""
+    """Search for the gains, and fit. Where they are free, measure them on that fit, and repeat."""
     offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
     found = map_chunks(lambda rows: searched(pilots[rows]), len(pilots), _USERS, parallel=True)
     kept = pilots.each_weight() > 0

@@ -27,7 +27,6 @@ from krosbl_torch.estimators.estimate import estimate_channel
 from krosbl_torch.estimators.methods import find_method
 from krosbl_torch.files import PilotFile, atomic_write, check_output, read_pilots, write_estimate
 from krosbl_torch.files.variables import named_tables
-from krosbl_torch.measurement.arguments import check_pilots
 from krosbl_torch.result import ChannelEstimate
 
 _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
@@ -81,10 +80,8 @@ def _estimate(config: Config) -> None:
         print(f"Wrote the setting to load to {setting}, as {link['theta_as'] or 'coefficients'}")
 
     if picture is not None:
-        from krosbl_torch.cli.picture import draw_estimate  # Matplotlib is slow to import
-
-        pilots, *_ = check_pilots(Y, X, Theta, noise_var, list(shapes.values()), **link)
-        draw_estimate(Path(str(picture)), estimate, pilots)
+        with atomic_write(str(picture)) as temporary:
+            estimate.plot().savefig(temporary, dpi=120)
 
 
 def _in_band(file: PilotFile, band: Any) -> PilotFile:

@@ -4,55 +4,42 @@ Doubt is cheap to raise (`screening`). Only then are a few channels fitted again
 under other readings of the input, and the reading that fits is named.
 """
 
-import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.batch import working_dtype
+from krosbl_torch.capture.step import as_fitted, captured
+from krosbl_torch.capture.weights import equalised, lost_settings
 from krosbl_torch.channel import codes
-from krosbl_torch.channel.arrays import Array
 from krosbl_torch.errors import KroSBLWarning
-from krosbl_torch.estimators import screening
+from krosbl_torch.estimators import causes, screening
 from krosbl_torch.estimators.methods import METHODS, Method
 from krosbl_torch.estimators.running import run_in_chunks
+from krosbl_torch.measurement.noise import noise_bound
 from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.measurement.recording import UNHEARD
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate, map_values
 
 SAMPLE = 8  # channels that are screened, of a method whose own forecast is not enough
 REFITS = 2  # channels that are fitted again
+COMMON = 0.25  # the share of a batch that a fault of the input or of the radio spoils, at least
 CLEARLY = 4.0  # one error is clearly below another if this many times smaller
 # A dozen paths have some 40 complex unknowns, so below this pooled SNR even the best fit errs by
 # about a tenth.
 WEAK = 400.0
 CONSTANT = 3.0  # times the expected power in the mean over settings, past which to look for why
+POOR = DOUBTFUL / 10  # a forecast that is worth a cheap look for a fault that has a cure
+_FEW_PATHS = 5  # layers, whose paths are too few to absorb such a fault
 
 SAMPLED = "a check of a few channels finds them badly estimated"
-ALIASED = (
-    "the surface settings are aliased, so that different directions give the same pilots, as with "
-    "grouped elements, the first columns of a DFT or very few settings. channel(theta) holds only "
-    "for settings like those sent: send more settings, random from element to element"
-)
-DIRECT = "there is a direct path, which this fit leaves out: pass direct=True"
-CURVED = "the wavefronts at the surface are curved: pass near_field=True"
-NOT_SHARED = "they fit when taken alone, so the users do not share a link: pass shared_link=False"
-OTHER_MODEL = (
-    'method="auto" fits them and this method does not: use that, or if the method is a site, '
-    "learn it again with fit_site"
-)
-OFF_GRID = (
-    "they lie off this method's grid, or are otherwise beyond it, and paths off the grid fit them: "
-    'use method="auto"'
-)
-TOO_WEAK = "there is too little power: raise the SNR, or send more pilots (K_P) or settings (K_I)"
-LOW_RANK = "the pilots X leave directions of the MS unheard: send K_P ≥ M pilots of full rank"
-TOO_FEW = (
-    "there are too few settings for so many paths, or the elements have errors: send more surface "
-    "settings (K_I), or learn the errors with fit_site"
-)
+CURABLE = "the estimate is far worse than these pilots allow"
 
 
 @torch.no_grad()
@@ -67,10 +54,22 @@ def reviewed(
         # A code of two levels fits the data perfectly, with a wrong scale and a false direct path.
         estimate = replace(estimate, predicted_nmse=estimate.predicted_nmse.clamp_min(0.5))
     if _is_heard():
-        message = _code(pilots) if coded else _doubt(method, pilots, estimate, theta_as is None)
-        if message:
+        doubt = _code(pilots) if coded else _doubt(method, pilots, estimate, theta_as is None)
+        if message := ". Also, ".join(filter(None, [doubt, *_notes(pilots)])):
             warnings.warn(message, KroSBLWarning, stacklevel=4)
     return estimate
+
+
+def _notes(pilots: Pilots) -> Iterator[str]:
+    if (lost := lost_settings(pilots)).any():
+        yield (
+            f"{causes.listed(lost)} only zeros, and such settings were left out as lost: to say "
+            "so yourself, pass weights with 0 there"
+        )
+    if pilots.drift == UNHEARD:
+        squares = kron.widen(shared(pilots.Theta)).square().flatten(1)
+        if (squares.sum(1).abs() > 0.999 * squares.abs().sum(1)).any():
+            yield causes.CONJUGATE
 
 
 def _is_heard() -> bool:
@@ -89,7 +88,9 @@ def _code(pilots: Pilots) -> str:
     readings = codes.likely_codes(shared(pilots.Theta))
     if len(readings) > 1:
         one = replace(pilots[:1], users=1)  # by layers of fixed depth: auto digs long at a misfit
-        errors = {code: _error(_refit(_decoded(one, code), "unfolded-paths")) for code in readings}
+        errors = {
+            code: _error(_refit(causes.decoded(one, code), "unfolded-paths")) for code in readings
+        }
         # Readings that differ by a common phase fit alike, and then the likelier one stands.
         readings = [code for code in readings if errors[code] <= CLEARLY * min(errors.values())]
     return (
@@ -105,23 +106,37 @@ def _doubt(
     """Return the warning that an estimate earns, if any."""
     if method.as_given:  # nothing is known of a user's own method
         return None
-    if estimate.paths is not None:  # a forecast that was checked against the data
+    if method.whole_link:  # a forecast that was checked against the data
         rows, certain = (estimate.predicted_nmse > DOUBTFUL).nonzero().flatten(), True
-        if not len(rows):
-            return f"{SAMPLED}: {DIRECT}" if _denied_direct(pilots, estimate) else None
-        doubt = (
+        doubt = len(rows) and (
             f"the pilots do not determine {len(rows)} of {len(pilots)} channels "
             f"(first at index {int(rows[0])}; see predicted_nmse)"
         )
+        common = len(rows) >= COMMON * len(pilots)
     else:
         sample = _sample(pilots)
-        level = screening.suspicion(*_members(pilots, estimate, sample))
-        rows, certain = sample[level > 0], bool((level > 1).sum() >= len(sample) / 4)
-        if len(rows) < len(sample) / 4:  # stray failures are not worth a second fit
-            return None
-        doubt = SAMPLED
-    cause = _cause(method, pilots, estimate, rows, may_be_coded, certain)
+        some, found = _members(pilots, estimate, sample)
+        level = screening.suspicion(_steady(some, found), found)
+        rows, certain = sample[level > 0], bool((level > 1).sum() >= COMMON * len(sample))
+        common = len(rows) >= COMMON * len(sample)  # stray failures are not worth a second fit
+        doubt = common and SAMPLED
+    if _lacks_phase(pilots, common):
+        return f"{doubt or SAMPLED}: {causes.NO_PHASE}"
+    if method.whole_link and not common and (cause := _curable(pilots, estimate)):
+        return f"{doubt or CURABLE}: {cause}"
+    if not doubt:
+        denied = method.whole_link and _denied_direct(pilots, estimate)
+        return f"{SAMPLED}: {causes.DIRECT}" if denied else None
+    cause = _cause(method, pilots, estimate, rows, may_be_coded, certain, common)
     return cause and f"{doubt}: {cause}"
+
+
+def _lacks_phase(pilots: Pilots, doubted: bool) -> bool:
+    """A real channel is possible, but hardly one that keeps its sign under all settings."""
+    Y = pilots.Y[_sample(pilots)]
+    if pilots.drift == UNHEARD or (Y.is_complex() and Y.imag.any()) or not Y.any():
+        return False
+    return doubted or (Y.shape[-3] > SAMPLE and bool((Y.real >= 0).all() or (Y.real <= 0).all()))
 
 
 def _denied_direct(pilots: Pilots, estimate: ChannelEstimate) -> bool:
@@ -132,12 +147,44 @@ def _denied_direct(pilots: Pilots, estimate: ChannelEstimate) -> bool:
     if pilots.direct is not False or pilots.Theta.shape[2] < 2:
         return False
     sample = _sample(pilots)
-    rows = sample[screening.constant_excess(_members(pilots, estimate, sample)[0]) > CONSTANT]
-    if len(rows) < len(sample) / 4:
+    some = as_fitted(*_members(pilots, estimate, sample))
+    rows = sample[screening.constant_excess(some) > CONSTANT]
+    if len(rows) < COMMON * len(sample):
         return False
     few, found = _members(pilots, estimate, _spread(rows, REFITS))
     refit = _refit(replace(few, direct=True))
     return _has_direct(few, refit) and _refutes(refit, found)
+
+
+def _curable(pilots: Pilots, estimate: ChannelEstimate) -> str | None:
+    """Name a fault of the radio or of the states that costs much, though it raises little doubt."""
+    rows = (estimate.predicted_nmse > POOR).nonzero().flatten()
+    if len(rows) < COMMON * len(pilots):
+        return None
+    some, found = _members(pilots, estimate, _spread(rows, SAMPLE))
+    return _fault(some, found, _error(map_values(lambda tensor: tensor[:REFITS], found)), False)
+
+
+def _fault(some: Pilots, found: ChannelEstimate, error: float, doubted: bool) -> str | None:
+    """Look at what a few paths leave of `some` channels. A cure must clearly beat the `error` of
+    the first few. Drift is tried whatever they leave, where the estimate is `doubted`."""
+    plain, few = as_fitted(some, found), some[:REFITS]
+    rough = _refit(plain, "paths", layers=_FEW_PATHS)
+    fitted = plain.received(rough.cascaded, rough.direct)
+    reading = causes.burst(plain[:REFITS], fitted[:REFITS])
+    if reading and _cures(_refit(replace(few, weights=reading[1].weights)), error):
+        return reading[0]
+    scalar = some.Y[0].numel() == some.Y.shape[-3]
+    drift = "phase" if scalar else "gain"
+    if some.drift not in (drift, UNHEARD) and (doubted or causes.may_drift(plain, fitted)):
+        refit = _refit(replace(few, drift=drift))
+        moduli = refit.setting_gains.abs()
+        if _cures(refit, error):
+            steps = some.drift or moduli[moduli > 0].log().std() ** 2 > error / CLEARLY**2
+            return causes.GAIN_DRIFTS if steps else causes.PHASE_DRIFTS
+    if found._states is None and causes.has_wrong_states(plain, rough.cascaded):
+        return causes.STATES
+    return None
 
 
 def _cause(
@@ -147,65 +194,49 @@ def _cause(
     rows: Tensor,
     may_be_coded: bool,
     certain: bool,
+    common: bool,
 ) -> str | None:
     """Explain the doubtful `rows`. Unless the doubt is `certain`, only a better fit confirms it."""
-    few, found = _members(pilots, estimate, _spread(rows, REFITS))
-    if (aliasing := screening.aliasing(few).mean(0)).max() > DOUBTFUL:
-        return ALIASED
+    rows = _spread(rows, SAMPLE)
+    some, estimates = _members(pilots, estimate, rows)
+    few, found = _members(pilots, estimate, rows[:REFITS])
+    plain = _steady(few, found)
+    if (aliasing := screening.aliasing(plain).mean(0)).max() > DOUBTFUL:
+        return causes.ALIASED[int(aliasing.argmax())]
     second = found if method == METHODS["auto"] and pilots.users == 1 else _refit(few)
     error = _error(second)
-    if estimate.paths is not None:
-        if error < min(DOUBTFUL, _error(found) / CLEARLY):
-            return NOT_SHARED if pilots.users > 1 else OTHER_MODEL
+    if method.whole_link:
+        if _cures(second, _error(found)):
+            return causes.NOT_SHARED if pilots.users > 1 else causes.OTHER_MODEL
     else:
         if (_distance(found, second) < DOUBTFUL).all():
             return None
         if _refutes(second, found):
-            return DIRECT if not few.direct and _has_direct(few, second) else OFF_GRID
+            is_direct = not few.direct and _has_direct(few, second)
+            return causes.DIRECT if is_direct else causes.OFF_GRID
 
-    some = _members(pilots, estimate, _spread(rows, SAMPLE))[0]
-    for message, other in _readings(few, some, may_be_coded):
+    slips = causes.slips(few, some, may_be_coded) if common else ()
+    for message, other in chain(causes.stated(few), slips):
         refit = _refit(other)
-        fits = _error(refit) < min(DOUBTFUL, error / CLEARLY)
-        if fits and (message != DIRECT or _has_direct(other, refit)):
+        if _cures(refit, error) and (message != causes.DIRECT or _has_direct(other, refit)):
             return message
+    # What the fit takes for noise may be the fault itself, so the pilots' ranks measure it.
+    noise_var = second.noise_var.double().minimum(noise_bound(plain))
+    weak = screening.pooled_snr(plain, noise_var).mean() < WEAK
+    if common and (cause := _fault(some, estimates, error, not weak)):
+        return cause
     if not certain:
         return None
-    if _low_rank(few):
-        return LOW_RANK
-    return TOO_WEAK if screening.pooled_snr(few, second.noise_var).mean() < WEAK else TOO_FEW
+    return causes.LOW_RANK if _low_rank(few) else causes.TOO_WEAK if weak else causes.TOO_FEW
 
 
-def _readings(few: Pilots, some: Pilots, may_be_coded: bool) -> Iterator[tuple[str, Pilots]]:
-    """Yield other readings of `few` channels, each with what to say if it fits.
-
-    The surface's shape is chosen from `some` more, by a match that needs no fit.
-    """
-    if few.direct is False and few.Theta.shape[2] > 1:
-        yield DIRECT, replace(few, direct=True)
-    for code in codes.likely_codes(few.Theta) if may_be_coded else ():
-        yield f'they fit if Theta holds {code}: pass theta_as="{code}"', _decoded(few, code)
-    given = few.arrays.irs
-    match = {array: float(screening.best_match(some, array).mean()) for array in _layouts(given)}
-    best = max(match, key=match.__getitem__)
-    shapes = [best.shape] if match[best] > 1.1 * match[given] else []
-    # Swapped rows and columns are a common slip, and one strong path often matches either way.
-    for shape in dict.fromkeys([*shapes, given.shape[::-1]]):
-        if shape != given.shape:
-            named = shape if len(shape) == 2 else shape[0]
-            arrays = few.arrays._replace(irs=replace(given, shape=shape))
-            message = f"they fit a surface of another shape: pass irs_shape={named}"
-            yield message, replace(few, arrays=arrays)
-    if few.near_field is False:
-        yield CURVED, replace(few, near_field=True)
+def _cures(refit: ChannelEstimate, error: float) -> bool:
+    return _error(refit) < min(DOUBTFUL, error / CLEARLY)
 
 
-def _layouts(given: Array) -> list[Array]:
-    """Return the given surface, a line of its elements, and its squarest rectangles."""
-    L = given.size
-    rows = [r for r in range(2, math.isqrt(L) + 1) if L % r == 0][-3:]
-    shapes = [given.shape, (L,), *(shape for r in rows for shape in ((r, L // r), (L // r, r)))]
-    return [replace(given, shape=shape) for shape in dict.fromkeys(shapes)]
+def _steady(pilots: Pilots, estimate: ChannelEstimate) -> Pilots:
+    """Return the pilots as the method met them."""
+    return equalised(as_fitted(pilots, estimate))
 
 
 def _members(
@@ -225,13 +256,11 @@ def _spread(rows: Tensor, most: int) -> Tensor:
     return rows[[(2 * i + 1) * len(rows) // (2 * count) for i in range(count)]]
 
 
-def _refit(pilots: Pilots, name: str = "auto") -> ChannelEstimate:
-    dtype = pilots.Y.dtype if pilots.Y.is_complex() else torch.complex128
-    return run_in_chunks(METHODS[name], METHODS[name].bind(), pilots, dtype)
-
-
-def _decoded(few: Pilots, code: str) -> Pilots:
-    return replace(few, Theta=codes.decode(few.Theta, code))
+def _refit(pilots: Pilots, name: str = "auto", **options: int) -> ChannelEstimate:
+    method, dtype = METHODS[name], working_dtype(pilots.Y, is_complex=True)
+    return captured(
+        partial(run_in_chunks, method, method.bind(**options), dtype=dtype), pilots, dtype
+    )
 
 
 def _error(estimate: ChannelEstimate) -> float:

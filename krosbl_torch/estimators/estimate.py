@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.baselines.least_squares import check_cosines
-from krosbl_torch.capture.step import captured
+from krosbl_torch.capture.step import as_fitted, captured
 from krosbl_torch.channel.arrays import Shape, Spacing
 from krosbl_torch.errors import require
 from krosbl_torch.estimators.diagnosis import reviewed
@@ -71,7 +71,18 @@ def estimate_channel(
         y_as: what Y holds, if it has no phase: "amplitude", "power" or "db". That needs one
             antenna at each end, and leaves the channel's common phase unknown.
         progress: show a bar on work that takes more than a second.
-        options: `grid` and the method's own.
+        options: `grid` and the method's own, such as `covariances=(irs, ms, bs)` for "lmmse".
+
+    Returns:
+        A `ChannelEstimate`, whose `cascaded` is (..., M·B, L). A doubtful one comes with a
+        `KroSBLWarning` that names the cause.
+
+    Example:
+        >>> from krosbl_torch import nmse, simulate
+        >>> link = simulate(2, snr_db=30, irs_shape=32, K_I=16)
+        >>> estimate = estimate_channel(link.Y, link.X, link.Theta)
+        >>> bool(nmse(estimate.cascaded, link.cascaded).max() < 0.001)
+        True
     """
     row = find_method(method)
     cosines = options.pop("cosines", None) if method == "oracle" else None
@@ -107,12 +118,13 @@ def estimate_channel(
         fit = partial(run_in_chunks, row, estimator, dtype=dtype, progress=progress)
         estimate = captured(fit, pilots, dtype)
     estimate = reviewed(row, pilots, estimate, theta_as)
+    with torch.no_grad():
+        fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
 
     def as_given(tensor: Tensor) -> Any:
         return tensor.numpy(force=True) if wants_numpy else tensor
 
     estimate = map_values(lambda t: as_given(t.reshape(batch + t.shape[1:])), estimate)
     band = pilots.frequencies
-    return replace(
-        estimate, frequencies=None if band is None else as_given(band), theta_as=theta_as
-    )
+    band = None if band is None else as_given(band)
+    return replace(estimate, frequencies=band, theta_as=theta_as, _pilots=fitted)

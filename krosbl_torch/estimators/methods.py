@@ -15,6 +15,7 @@ from krosbl_torch.baselines.als import als
 from krosbl_torch.baselines.dense_sbl import sbl
 from krosbl_torch.baselines.dsbl import dsbl
 from krosbl_torch.baselines.least_squares import ls, oracle
+from krosbl_torch.baselines.lmmse import lmmse
 from krosbl_torch.baselines.nomp import nomp
 from krosbl_torch.baselines.omp import omp
 from krosbl_torch.batch import as_tensor
@@ -147,6 +148,7 @@ METHODS = {
     "omp": Method(omp, band=True),
     "nomp": Method(nomp, chunk=32, whole_link=True),
     "ls": Method(ls, band=True),
+    "lmmse": Method(lmmse, builds=True),
     "als": Method(als, chunk=16),
     "oracle": Method(oracle),
 } | {name: Method(partial(trained, name), builds=True) for name in SHIPPED_GRIDS}

@@ -115,8 +115,9 @@ def constant_excess(pilots: Pilots) -> Tensor:
     return common_over_rest(pilots.Y, plain.Y, -3) / expected
 
 
-def best_match(pilots: Pilots, array: Array) -> Tensor:
-    """Return the share (n,) of the pilots' energy that one direction of this surface explains."""
+def best_match(pilots: Pilots) -> Tensor:
+    """Return the share (n,) of the pilots' energy that one direction of the surface explains."""
+    array = pilots.arrays.irs
     plain = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
     y = kron.widen(plain.Y).movedim(-3, 1).flatten(2)
     y = kron.unit(y.flatten(1)).view(y.shape)

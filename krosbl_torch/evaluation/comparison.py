@@ -41,7 +41,7 @@ def compare(
             `shared_link` and `own`, which is as in `load_model`.
         data: the `data` section of a config. The default is the paper's setting.
         options: for every method that takes them. A method's own options win. `direct`,
-            `near_field` and `shared_link` are among them, as in `estimate_channel`.
+            `drift`, `near_field` and `shared_link` are among them, as in `estimate_channel`.
         vary: one key of `data` or of `options`, and the values to give it in turn.
         known_noise: tell the methods the noise variance.
         by_layer: also follow the NMSE through the layers, at the middle SNR.

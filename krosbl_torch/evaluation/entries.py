@@ -14,7 +14,7 @@ from krosbl_torch.estimators.own import configured, imported, is_own, name_of
 from krosbl_torch.evaluation.identity import file_digest
 
 BOUND = "crb"  # listed like a method, though it estimates nothing
-LINK_OPTIONS = ("direct", "near_field", "shared_link")  # what a method is told of the link
+LINK_OPTIONS = ("direct", "drift", "near_field", "shared_link")  # what a method is told of the link
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,11 @@ class Entry:
         """The names of its options."""
         if self.method is None:
             return []
-        return [*self.method.options, *(LINK_OPTIONS if self.method.whole_link else ["direct"])]
+        return [*self.method.options, *LINK_OPTIONS[: None if self.method.whole_link else 2]]
+
+    @property
+    def learns_covariances(self) -> bool:
+        return self.method is METHODS["lmmse"] and "covariances" not in self.options
 
     @property
     def needs_angles(self) -> bool:

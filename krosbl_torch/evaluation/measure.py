@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
+from krosbl_torch.baselines.lmmse import covariances_of, lmmse
+from krosbl_torch.capture.step import captured
 from krosbl_torch.channel import metrics
 from krosbl_torch.channel.bound import cramer_rao
 from krosbl_torch.channel.models import mean_power
@@ -18,16 +21,20 @@ from krosbl_torch.channel.streams import seeded
 from krosbl_torch.estimators.running import run_in_chunks
 from krosbl_torch.evaluation.plan import PRECISIONS, Job
 from krosbl_torch.measurement.pilots import Pilots, pilots_of
+from krosbl_torch.measurement.recording import check_drift
 from krosbl_torch.result import ChannelEstimate
 
 # Channels are drawn in whole blocks of this size, so that a method that takes fewer of them
 # meets the first ones that the others do. Changing it changes every seed's channels.
 BLOCK = 128
+_TRAINING, _ROOM = 512, 32  # channels that `lmmse` learns from; those that are handled at once
 
 
 @torch.no_grad()
 def measure(job: Job) -> dict[str, np.ndarray]:
     """Return each metric that applies, as (n,). See `Result`."""
+    if job.entry.learns_covariances and job.estimator is None:
+        job = job._replace(estimator=lmmse(covariances=_covariances(job), fit_power=True))
     blocks = [_measure_block(job, draw) for draw in draws(job)]
     values = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
     if "nmse_by_layer" in values:
@@ -40,6 +47,17 @@ def draws(job: Job) -> Iterator[Draw]:
     size = _fitting(getattr(job.scenario.source, "block", BLOCK), job.scenario)
     for index, first in enumerate(range(0, count, size)):
         yield job.scenario.draw(size, seeded(seed, "evaluation", index), first).head(count - first)
+
+
+def _covariances(job: Job) -> list[Tensor]:
+    """Learn them from training channels."""
+    scenario, seed = job.scenario.split("train"), job.conditions.seed
+    size = _fitting(_ROOM, scenario)
+    drawn = (
+        scenario.draw(size, seeded(seed, "train", index), index * size).at(0.0).cascaded
+        for index in range(_TRAINING // _ROOM)
+    )
+    return covariances_of(drawn, scenario.arrays)
 
 
 def _fitting(room: int, scenario: Scenario) -> int:
@@ -61,13 +79,20 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
         direct=job.link.get("direct", pilots.direct),
         near_field=job.link.get("near_field"),
         users=pilots.users if job.link.get("shared_link") else 1,
+        drift=check_drift(job.link.get("drift"), job.scenario.faults.y_as, pilots.Y.shape[1:]),
+    )
+    method = job.entry.method
+    pilots = method.told(
+        pilots if method.whole_link else replace(pilots, direct=bool(pilots.direct))
     )
     dtype = PRECISIONS[job.conditions.precision]
 
     started = time.perf_counter()
-    estimate = run_in_chunks(job.entry.method, job.estimator, pilots, dtype)
+    estimate = captured(partial(run_in_chunks, method, job.estimator, dtype=dtype), pilots, dtype)
     seconds = (time.perf_counter() - started) / len(pilots)
 
+    hidden = job.scenario.faults.hide_a_factor or not estimate.phase_known
+    estimate = _aligned(estimate, truth.cascaded) if hidden else estimate
     values = _accuracy(estimate, truth) | {
         "srr": _srr(estimate, draw),
         "iterations": estimate.iterations,
@@ -76,9 +101,17 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     }
     if pilots.noise_var is None and estimate.noise_var is not None:
         values["noise_ratio"] = estimate.noise_var / truth.noise_var
-    if job.by_layer and hasattr(job.estimator, "at_depths"):
+    if job.by_layer and hasattr(job.estimator, "at_depths") and not (hidden or job.scenario.faults):
         values["nmse_by_layer"] = _by_layer(job, pilots.to(dtype), truth.cascaded)
     return {name: value.double() for name, value in values.items() if value is not None}
+
+
+def _aligned(estimate: ChannelEstimate, true: Tensor) -> ChannelEstimate:
+    """Apply the best complex factor on each subcarrier, which such pilots cannot tell."""
+    found = estimate.cascaded.to(true)
+    match, power = ((found.conj() * H).sum((-1, -2), keepdim=True) for H in (true, found))
+    factor = kron.divide(match, power.real)
+    return replace(estimate, cascaded=factor * found, direct=factor * estimate.direct)
 
 
 def _accuracy(estimate: ChannelEstimate, truth: Simulation) -> dict[str, Any]:
@@ -123,7 +156,7 @@ def _depths(estimator: Any) -> list[int]:
 def _by_layer(job: Job, pilots: Pilots, truth: Tensor) -> Tensor:
     """Return the NMSE (n, depths)."""
     estimator: Any = job.estimator
-    parts, size = [], _fitting(32, job.scenario)
+    parts, size = [], _fitting(_ROOM, job.scenario)
     for rows in (slice(first, first + size) for first in range(0, len(pilots), size)):
         estimates = estimator.at_depths(pilots[rows], _depths(estimator))
         parts.append(torch.stack([_nmse(found, truth[rows]) for found in estimates], 1))

@@ -21,6 +21,7 @@ from krosbl_torch.estimators.methods import Estimator
 from krosbl_torch.evaluation import identity
 from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.measurement.recording import DRIFTS
 
 PRECISIONS = {"double": torch.complex128, "single": torch.complex64}
 
@@ -47,8 +48,8 @@ class Job(NamedTuple):
     """One method at one point."""
 
     entry: Entry
-    estimator: Estimator | None  # None for the bound
-    link: dict[str, bool | None]  # those of `LINK_OPTIONS` that were set
+    estimator: Estimator | None  # None for the bound, and for one that is still to be learned
+    link: dict[str, Any]  # those of `LINK_OPTIONS` that were set
     scenario: Scenario
     snr_db: float
     varied: dict[str, Any]
@@ -135,8 +136,13 @@ class Plan:
 
         link: dict[str, Any] = {name: options.pop(name) for name in LINK_OPTIONS if name in options}
         for name, value in link.items():
-            require(isinstance(value, bool | None), f"{name} must be true or false, not {value!r}")
-        estimator = None if entry.method is None else entry.method.bind(**options)
+            if name == "drift" and value is not None:
+                require_choice(name, value, DRIFTS)
+            else:
+                is_switch = isinstance(value, bool | None)
+                require(is_switch, f"{name} must be true or false, not {value!r}")
+        later = entry.learns_covariances and "covariances" not in options
+        estimator = None if entry.method is None or later else entry.method.bind(**options)
         reusable = entry.identity is not None and not unknown
         return Job(
             entry, estimator, link, scenario, snr_db, varied, conditions, by_layer, text, reusable

@@ -48,6 +48,10 @@ class Pilots:
         combiner = None if self.combiner is None else self.combiner.to(dtype)
         return replace(self, Y=Y, X=X, Theta=Theta, combiner=combiner)
 
+    def detached(self, device: torch.device | str) -> Self:
+        tensors = {name: t for name, t in vars(self).items() if isinstance(t, Tensor)}
+        return replace(self, **{name: t.detach().to(device) for name, t in tensors.items()})  # type: ignore[arg-type]
+
     def each_weight(self) -> Tensor:
         """Return the weights (n, K_I), which are ones if none were given."""
         one = self.Y.new_ones((), dtype=torch.float64)

@@ -25,6 +25,8 @@ from krosbl_torch.result import Stage
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.spectra import controller as spectra
+from krosbl_torch.spectra.network import SpectrumNetwork
+from krosbl_torch.training.board import show_spectra
 from krosbl_torch.training.data import Batch, planned_steps
 from krosbl_torch.training.design import PilotDesign
 from krosbl_torch.training.model import describe, start_from, untrained_twin
@@ -160,6 +162,13 @@ class UnfoldingModule(LightningModule):
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def validation_step(self, batch: Batch, *_: int) -> None:
+        if (
+            isinstance(self.network, SpectrumNetwork)
+            and self.trainer.validating
+            and not self.scores
+        ):
+            board, log = getattr(self.logger, "experiment", None), partial(self.log, batch_size=1)
+            show_spectra(self.network, batch, partial(log, sync_dist=True), board, self.global_step)
         self.scores.append((self.errors(batch), self.errors(batch, untrained=True), batch.snr_db))
 
     test_step = validation_step

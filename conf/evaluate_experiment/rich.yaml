@@ -1,0 +1,11 @@
+# @package _global_
+# Trained spectrum layers beside their untrained twin and the baselines, by SNR and by layer.
+defaults:
+  - override /data: rich
+
+name: rich
+methods: [unfolded-spectra, spectra, unfolded-paths, als, lmmse]
+snr_db: [0, 10, 20, 30]
+channels: 32
+known_noise: false
+precision: single

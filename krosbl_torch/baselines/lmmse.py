@@ -1,0 +1,90 @@
+"""The linear estimate of least mean squared error, under Kronecker covariances."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from krosbl_torch import kron
+from krosbl_torch.baselines.least_squares import noise_var_of
+from krosbl_torch.batch import as_tensor, require_finite
+from krosbl_torch.channel import link
+from krosbl_torch.channel.arrays import Arrays
+from krosbl_torch.errors import require
+from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.sbl.modes import is_differentiated
+from krosbl_torch.sbl.posterior import Posterior
+from krosbl_torch.sbl.problem import pose
+
+_ROUNDING = 1e-4  # of a covariance's largest entry or eigenvalue
+
+
+def lmmse(
+    *, covariances: Sequence[Any] | None = None, fit_power: bool = False
+) -> Callable[[Pilots], ChannelEstimate]:
+    """Return the estimator for a channel [l, m, b] whose covariance is irs ⊗ ms ⊗ bs.
+
+    Args:
+        covariances: irs (L, L), ms (M, M) and bs (B, B), each E[h·hᴴ] along its axis.
+        fit_power: ignore their scale, and take each channel's power from its pilots.
+    """
+    require(
+        isinstance(covariances, Sequence) and len(covariances) == 3,
+        "lmmse needs covariances=(irs, ms, bs): the cascaded channel's along each axis, which are "
+        "L×L, M×M and B×B",
+    )
+    return partial(_estimate, [*map(_root, Arrays._fields, covariances or ())], fit_power)
+
+
+def covariances_of(channels: Iterable[Tensor], arrays: Arrays) -> list[Tensor]:
+    """Return the covariances of batches of cascaded channels (n, [F,] M·B, L), up to a scale."""
+    (L, M, B), totals = (array.size for array in arrays), [0] * 3
+    for cascaded in channels:
+        each = kron.normalised(kron.widen(cascaded), 2)[0].mT.reshape(-1, L, M, B)
+        fibres = (each.movedim(axis + 1, 0).flatten(1) for axis in range(3))
+        totals = [total + rows @ rows.mH for total, rows in zip(totals, fibres, strict=True)]  # type: ignore[misc]
+    return [*map(torch.as_tensor, totals)]
+
+
+def _root(name: str, covariance: Any) -> Tensor:
+    name = f"the {name} covariance"
+    matrix = as_tensor(name, covariance).to(torch.complex128)
+    require(
+        matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1],
+        f"{name} must be a square matrix, but has shape {tuple(matrix.shape)}",
+    )
+    require_finite(name, matrix, 2)
+    require(not is_differentiated([matrix]), f"{name} has no gradient here: detach it")
+    values, vectors = torch.linalg.eigh(matrix)
+    require(
+        (matrix - matrix.mH).abs().max() <= _ROUNDING * matrix.abs().max()
+        and values[0] > -_ROUNDING * values[-1],
+        f"{name} must be Hermitian and positive semidefinite, and not zero",
+    )
+    return vectors * values.clamp_min(0).sqrt()
+
+
+def _estimate(roots: list[Tensor], fit_power: bool, pilots: Pilots) -> ChannelEstimate:
+    """This is SBL's E-step, with the covariances' roots for dictionaries and γ = 1."""
+    found, wanted = [len(root) for root in roots], [array.size for array in pilots.arrays]
+    require(found == wanted, f"the covariances have sizes {found}, but (L, M, B) is {wanted}")
+    roots, noise_var = [root.to(pilots.Y.device) for root in roots], noise_var_of(pilots)
+    factors = [kron.widen(S) @ root for S, root in zip(pilots.sensing, roots, strict=True)]
+    y = kron.widen(pilots.y)
+    problem, noise, units = pose(y, factors, noise_var, matched=True)
+    # At that scale γ = 1 predicts the power of y, with its noise.
+    heard = kron.divide(noise_var * y[0].numel(), kron.energy(y))
+    gamma = (1 - heard).clamp_min(1e-3) if fit_power else units.g.pow(-2)
+    gammas = [noise.new_ones(len(y), len(root)) for root in roots]
+    posterior = Posterior(problem, [gammas[0] * gamma.unsqueeze(1), *gammas[1:]], noise)
+    matrices = [root @ gain for root, gain in zip(roots, posterior.gains, strict=True)]
+    cascaded = link.cascade_factored(posterior.z * units.g.view(-1, 1, 1, 1), matrices)
+    with torch.no_grad():
+        explained = posterior.W * kron.outer([kron.abs2(matrix).sum(1) for matrix in matrices])
+        prior = gamma * math.prod(kron.abs2(root).sum() for root in roots)
+        forecast = (1 - explained.flatten(1).sum(1) / prior).clamp(0, 1)
+    return ChannelEstimate(cascaded, noise_var, forecast)

@@ -1,0 +1,63 @@
+"""What TensorBoard shows of spectrum layers: their damping, and their spectra beside the truth."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch import kron
+from krosbl_torch.measurement.pilots import pilots_of
+from krosbl_torch.picture import spectra_by_layer
+from krosbl_torch.spectra.layer import damping_of
+from krosbl_torch.spectra.method import SpectrumLayers
+from krosbl_torch.spectra.network import SpectrumNetwork
+from krosbl_torch.training.data import Batch
+
+_LINKS = ("user", "station")
+
+
+@torch.no_grad()
+def show_spectra(
+    network: SpectrumNetwork,
+    batch: Batch,
+    log: Callable[[str, Tensor], None],
+    board: Any,
+    step: int,
+) -> None:
+    """Log each layer's mean damping on a batch's first channel, and draw its spectra on `board`."""
+    users = batch.scenario.users
+    draw = batch.draw.head(users)
+    pilots = pilots_of(draw.at(batch.snr_db[:users]), batch.scenario, batch.noise_is_known)
+    layers: Any = network.layers
+    found: list[list[Tensor]] = []
+
+    def log_damping(controller: nn.Module, _: Any, learned: Tensor) -> None:
+        link = _LINKS[list(layers[0].controllers).index(controller)]
+        log(f"damping_{link}/layer_{len(found) + 1:02d}", damping_of(learned[..., 0, :, :]).mean())
+
+    with ExitStack() as hooks:
+        for controller in layers[0].controllers or ():
+            hooks.enter_context(controller.register_forward_hook(log_damping))
+        every = range(1, len(layers) + 1)
+        for estimate in SpectrumLayers(network).estimates(pilots.to(torch.complex64), every):
+            found.append([spectrum[0] for spectrum in estimate.spectra or ()])
+    if hasattr(board, "add_figure"):
+        links = draw.channels.H_ms[0].mT, draw.channels.H_bs[0]
+        shape = tuple(side for side in pilots.arrays.irs.shape if side > 1) or (1,)
+        true = _true_spectra(links, shape, found[-1][1])
+        board.add_figure("spectra", spectra_by_layer(found, true), step)
+
+
+def _true_spectra(links: tuple[Tensor, ...], shape: tuple[int, ...], like: Tensor) -> list[Tensor]:
+    """Return the spectra of two links (..., L). A shift can pass from one link to the other, so
+    the station's peak is moved to where it is in the estimated spectrum `like`."""
+    dims = tuple(range(-len(shape), 0))
+    user, station = (
+        kron.abs2(torch.fft.fftn(link.reshape(-1, *shape), like.shape, dims)).sum(0)
+        for link in links
+    )
+    peaks = (kron.unravel(spectrum.argmax(), like.shape) for spectrum in (like, station))
+    shift = [int(wanted - found) for wanted, found in zip(*peaks, strict=True)]
+    return [user.roll([-each for each in shift], dims), station.roll(shift, dims)]
