@@ -61,3 +61,14 @@ def scalars(folder):
 
     events = EventAccumulator(str(folder)).Reload()
     return {tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
+
+
+def mean_db(estimate, truth):
+    """The mean NMSE of a batch, each channel over all its subcarriers."""
+    return float(10 * nmse(estimate.flatten(1, -2), truth.flatten(1, -2)).mean().log10())
+
+
+def up_to_a_factor_db(estimate, truth):
+    """The same, after the best complex factor on each subcarrier."""
+    match, power = ((estimate.conj() * H).sum((-1, -2), keepdim=True) for H in (truth, estimate))
+    return mean_db(estimate * match / power, truth)

@@ -38,7 +38,7 @@ class Gains(NamedTuple):
         return Gains(phase, none, delay, *[none[:, 0]] * 3)
 
     def centred(self, kept: Tensor) -> "Gains":
-        """Return the gains whose mean over the `kept` settings (n, K_I) has no phase and no delay."""
+        """Return these gains with no mean phase or delay over the `kept` settings (n, K_I)."""
         phase = self.phase - (kept * phasor(self.phase)).sum(1, keepdim=True).angle()
         delay = self.delay - (kept * self.delay).sum(1, True) / kept.sum(1, True)
         return self._replace(phase=phase, delay=delay * kept)

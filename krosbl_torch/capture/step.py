@@ -67,9 +67,9 @@ def _with_drift(fit: Fit, pilots: Pilots) -> tuple[ChannelEstimate, Gains]:
         scales = setting_scales(pilots.each_weight()).to(offsets)[:, None, :, None]
         fitted = pilots.received(estimate.cascaded, estimate.direct)
         both = torch.stack([scales * _rows(Y, offsets) for Y in (steady.Y, fitted)], 1)
-        both = kron.normalised(both, 4)[0]
+        seen, fitted = kron.normalised(both, 4)[0][rows].unbind(1)
         assert pilots.drift is not None
-        new = refitted(stacks.take(gains, rows), *both[rows].unbind(1), offsets, pilots.drift)
+        new = refitted(stacks.take(gains, rows), seen, fitted, offsets, pilots.drift)
         new = new.centred(kept[rows])
         estimate = with_rows(estimate, rows, weighted(fit, _without(new, pilots[rows], offsets)))
         gains = stacks.put(gains, rows, new)

@@ -13,7 +13,8 @@ _SAME = 1e-3  # of the largest value: files round their numbers
 
 def distinct_values(Theta: Tensor) -> Tensor | None:
     """Return the values (S,) of settings in the order of their phases, or None if they are many."""
-    left, values = Theta.flatten(), []
+    values: list[Tensor] = []
+    left = Theta.flatten()
     tolerance = _SAME * left.abs().max()
     while len(left) and len(values) < MOST_STATES:
         values.append(left[0])

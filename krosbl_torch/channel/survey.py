@@ -40,7 +40,7 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
         keys["line_of_sight"] = rng.choice((None, None, 0.3, 1))
     if angles == "continuous":
         keys |= {"P_ms": rng.randint(1, 6), "P_bs": rng.randint(1, 4)}
-    now_and_then = [
+    now_and_then: list[tuple[float, dict[str, Any]]] = [
         (0.15, {"users": rng.choice((2, 4, 8))}),
         (0.18 * (not is_large), {"subcarriers": rng.choice((2, 4, 8))}),
         (0.50, {"bandwidth": between(3e6, 2e8)}),

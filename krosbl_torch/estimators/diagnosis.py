@@ -108,9 +108,10 @@ def _doubt(
         return None
     if method.whole_link:  # a forecast that was checked against the data
         rows, certain = (estimate.predicted_nmse > DOUBTFUL).nonzero().flatten(), True
-        doubt = len(rows) and (
+        doubt = "".join(
             f"the pilots do not determine {len(rows)} of {len(pilots)} channels "
-            f"(first at index {int(rows[0])}; see predicted_nmse)"
+            f"(first at index {first}; see predicted_nmse)"
+            for first in rows[:1].tolist()
         )
         common = len(rows) >= COMMON * len(pilots)
     else:
@@ -119,7 +120,7 @@ def _doubt(
         level = screening.suspicion(_steady(some, found), found)
         rows, certain = sample[level > 0], bool((level > 1).sum() >= COMMON * len(sample))
         common = len(rows) >= COMMON * len(sample)  # stray failures are not worth a second fit
-        doubt = common and SAMPLED
+        doubt = SAMPLED * common
     if _lacks_phase(pilots, common):
         return f"{doubt or SAMPLED}: {causes.NO_PHASE}"
     if method.whole_link and not common and (cause := _curable(pilots, estimate)):

@@ -83,7 +83,7 @@ def _rows(text: str) -> dict[int, list[str]]:
             f"{last[-1].strip()!r} could be one number or two: write decimals with a point, or "
             "add a first line with a title for each column"
         )
-    rows = {}
+    rows: dict[int, list[str]] = {}
     for number, line in lines.items():
         line = " ".join(line.split()) if mark == " " else line
         row = [

@@ -36,7 +36,7 @@ class Calibration(NamedTuple):
 
 def rounds(recording: Recording) -> int:
     """Return how often `calibrate` yields."""
-    states = sum(_STATES_PASS) * (recording.index is not None)
+    states = sum(_STATES_PASS) * (recording.state is not None)
     return states + sum(map(sum, _GAINS_PASSES)) + 2 * _SETTLING + 1
 
 
@@ -61,7 +61,7 @@ def calibrate(recording: Recording, network: PathNetwork) -> Iterator[Calibratio
         return found
 
     ideal = Hardware.ideal(recording)
-    passes = [_STATES_PASS] * (recording.index is not None)
+    passes = [_STATES_PASS] * (recording.state is not None)
     plain = yield from rival(ideal, with_solved_states, passes)
     full = yield from rival(plain.hardware, _with_both_solved, _GAINS_PASSES)
     has_gains = _borne_out(full, plain)

@@ -42,7 +42,7 @@ class Recording(NamedTuple):
 
     sounding: Sounding
     nominal: Tensor  # (S,): the states, or none where Theta has many values
-    index: Tensor | None  # (U or 1, K_I, L): each element's state, if the states are to be learned
+    state: Tensor | None  # (U or 1, K_I, L): each element's state, if the states are to be learned
     mixtures: Tensor  # (K', K_I): of the settings, in the sounding
     scale: Tensor  # (U or 1, 1, 1): from mixtures of Theta to the surface's sensing
 
@@ -64,11 +64,11 @@ class Recording(NamedTuple):
         return self._replace(sounding=sounding, mixtures=mixtures @ self.mixtures)
 
     def without_states(self) -> Self:
-        return self._replace(index=None)
+        return self._replace(state=None)
 
     def sensing_of(self, values: Tensor) -> Tensor:
         """Return the sensing (..., K', L) of a surface whose states reflect these values (S,)."""
-        return (self.scale * (self.mixtures @ values[self.index]))[None, :, None, None]
+        return (self.scale * (self.mixtures @ values[self.state]))[None, :, None, None]
 
     def sensing(self, offsets: Tensor) -> Tensor:
         ideal = self.sounding.irs.sensing

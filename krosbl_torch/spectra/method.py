@@ -46,7 +46,7 @@ class SpectrumLayers:
         heard = None if station is None else station.matrix.to(pilots.Y)
         heard = heard if heard is None or pilots.combiner is None else pilots.combiner @ heard
         sounding, link = sounding_of(pilots, heard), None
-        if station is not None:
+        if station is not None and heard is not None:
             mean = sounding.ends[STATION].beams @ heard
             variance = mean.real.new_full(mean.shape[:4], station.variance)
             link = both.start(sounding).station._replace(mean=mean, variance=variance)

@@ -12,9 +12,9 @@ import torch
 
 from krosbl_torch import ChannelEstimate, estimate_channel, fit_site, simulate
 from krosbl_torch.channel.arrays import Array
-from krosbl_torch.cli.picture import angular_power, residual_power
 from krosbl_torch.files import read_estimate
 from krosbl_torch.measurement.arguments import check_pilots
+from krosbl_torch.picture import angular_power, residual_power
 from tests.commands import ROOT, refusal, run
 from tests.helpers import distance, nmse_db
 

@@ -5,13 +5,14 @@ import math
 import pytest
 import torch
 
-from krosbl_torch import KroSBLWarning, estimate_channel, simulate
+from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, simulate
 from krosbl_torch.baselines import dense_sbl
 from krosbl_torch.baselines.dsbl import split_axes
 from krosbl_torch.channel.arrays import Arrays
 from krosbl_torch.channel.bases import Bases
 from krosbl_torch.channel.models import SalehValenzuela
 from krosbl_torch.channel.simulation import Scenario, seeded
+from krosbl_torch.evaluation import compare
 from krosbl_torch.sbl import damping
 from tests.helpers import distance, kron_all, nmse_db
 
@@ -146,3 +147,32 @@ def test_published_settings_warn_of_a_scale_that_they_do_not_suit(tiny, method):
     (Y, X, Theta, noise_var), *_ = tiny
     with pytest.warns(KroSBLWarning, match="rescale Y"):
         estimate_channel(1e-4 * Y, X, Theta, 1e-8 * noise_var, method, grid=5)
+
+
+@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+def test_lmmse_is_the_dense_linear_estimate():
+    Y, X, Theta, noise_var, _ = simulate(1, 10, irs_shape=5, ms_shape=2, bs_shape=3, K_I=4, K_P=3)
+    generator = torch.Generator().manual_seed(0)
+    roots = [torch.randn(n, n, dtype=torch.complex128, generator=generator) for n in (5, 2, 3)]
+    covariances = [root @ root.mH / 20 for root in roots]
+    found = estimate_channel(Y, X, Theta, noise_var, "lmmse", covariances=covariances)
+    S, C = kron_all([Theta[0].T, X[0].T, torch.eye(3).cdouble()]), kron_all(covariances)
+    gain = C @ S.mH @ torch.linalg.inv(S @ C @ S.mH + noise_var * torch.eye(len(S)))
+    assert distance(found.cascaded[0], (gain @ Y[0].mT.flatten()).view(5, 6).T) < 1e-9
+    left = (C - gain @ S @ C).trace().real / C.trace().real
+    assert found.predicted_nmse.item() == pytest.approx(left.item())
+    for wrong, words in (
+        (None, "needs covariances"),
+        (covariances[::-1], r"sizes \[3, 2, 5\]"),
+        (roots, "Hermitian"),
+    ):
+        with pytest.raises(KroSBLError, match=words):
+            estimate_channel(Y, X, Theta, method="lmmse", covariances=wrong)
+
+
+def test_evaluation_learns_the_covariances_of_a_sector():
+    data = {"angles": "continuous", "sector": [0, 0.1], "irs_shape": 32, "bs_shape": 4, "K_I": 12}
+    lmmse, ls = (
+        r.metrics["nmse"] for r in compare(["lmmse", "ls"], data=data, snr_db=20, channels=4)
+    )
+    assert lmmse.max() < 0.03 < 0.3 < ls.min()

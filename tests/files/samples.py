@@ -32,6 +32,13 @@ WIDEBAND_ESTIMATE = ESTIMATE | {
     "path_curvatures": np.arange(18).reshape(2, 3, 3) / 4,
     "frequencies": 28e9 + 1e6 * np.arange(5),
 }
+# And of data/estimate_v3.*
+CAPTURED_ESTIMATE = WIDEBAND_ESTIMATE | {
+    "setting_gains": np.arange(12).reshape(2, 6) * (1 + 2j),
+    "setting_delays": np.arange(12).reshape(2, 6) / 2**30,
+    "phase_known": np.array([False, True]),
+    "best_setting": 1j ** np.arange(8).reshape(2, 4),
+}
 DESIGN = np.arange(6).reshape(2, 3) + 1j, np.arange(20).reshape(5, 4) - 1j
 
 

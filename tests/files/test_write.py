@@ -16,7 +16,14 @@ from krosbl_torch.files import (
     write_estimate,
 )
 from krosbl_torch.files.formats import open_catalog
-from tests.files.samples import DATA, DESIGN, ESTIMATE, WIDEBAND_ESTIMATE, assert_same
+from tests.files.samples import (
+    CAPTURED_ESTIMATE,
+    DATA,
+    DESIGN,
+    ESTIMATE,
+    WIDEBAND_ESTIMATE,
+    assert_same,
+)
 
 EXTENSIONS = ["mat", "npz"]
 
@@ -88,12 +95,15 @@ def test_files_of_version_1_open_whole(extension):
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
-def test_estimates_of_version_2_open_whole(extension):
+def test_estimates_of_later_versions_open_whole(extension):
     assert_equal(read_estimate(DATA / f"estimate_v2.{extension}"), WIDEBAND_ESTIMATE)
+    assert_equal(read_estimate(DATA / f"estimate_v3.{extension}"), CAPTURED_ESTIMATE)
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
-@pytest.mark.parametrize(("version", "estimate"), [(1, ESTIMATE), (2, WIDEBAND_ESTIMATE)])
+@pytest.mark.parametrize(
+    ("version", "estimate"), [(1, ESTIMATE), (2, WIDEBAND_ESTIMATE), (3, CAPTURED_ESTIMATE)]
+)
 def test_what_is_written_today_is_what_its_version_held(tmp_path, extension, version, estimate):
     write_estimate(tmp_path / f"a.{extension}", **estimate)
     written = contents(tmp_path / f"a.{extension}")
