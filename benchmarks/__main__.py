@@ -7,14 +7,14 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import layers, links, memory, paths, scaling, tradeoff
+from benchmarks import layers, links, memory, scaling, sizes, tradeoff
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning
 
 TABLES = {
     "layers": layers.rows,
     "scaling": scaling.rows,
-    "paths": paths.rows,
+    "sizes": sizes.rows,
     "links": links.rows,
     "crowd": links.crowd,
     "memory": memory.rows,
@@ -22,7 +22,7 @@ TABLES = {
 
 
 def main() -> None:
-    sections = [*TABLES, "picture"]
+    sections = ["methods", *TABLES]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     quick = [section for section in sections if section != "crowd"]  # which takes minutes alone
     parser.add_argument("--only", nargs="+", choices=sections, default=quick)
@@ -32,13 +32,13 @@ def main() -> None:
     with threads(1), torch.no_grad():
         for section in options.only:
             started = time.perf_counter()
-            if section == "picture":
+            if section == "methods":
                 tradeoff.draw(options.picture)
                 print(f"Picture: {options.picture}")
             else:
                 print(f"| {section} | measured | ratio |\n|---|---|---|")
                 for work, measured, ratio in TABLES[section]():
-                    print(f"| {work} | {measured} | {ratio:.{2 * (ratio < 20)}f} |", flush=True)
+                    print(f"| {work} | {measured} | {ratio:.3g} |", flush=True)
             print(f"\n({time.perf_counter() - started:.0f} s)\n")
 
 

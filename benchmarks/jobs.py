@@ -9,7 +9,7 @@ from torch import Tensor
 from krosbl_torch import estimate_channel, nmse, simulate
 from krosbl_torch.channel.simulation import Simulation
 
-# Like a measured link: a 16×16 surface with two-bit settings, and clusters of rays.
+# A 16×16 surface with two-bit settings, and clusters of rays.
 CLUSTERED = {
     "angles": "clustered",
     "irs_shape": (16, 16),
@@ -19,6 +19,8 @@ CLUSTERED = {
     "settings": "two-bit",
     "pilots": "dft",
 }
+LARGE = CLUSTERED | {"irs_shape": (64, 64), "K_I": 64}
+SCALAR = {"ms_shape": 1, "bs_shape": 1, "K_P": 1}
 
 
 @dataclass
@@ -44,6 +46,10 @@ class Job:
     def score(self) -> str:
         """The latest call's mean and median NMSE."""
         assert self.latest is not None
-        errors = nmse(*(h.flatten(1, -2) for h in (self.latest, self.link.cascaded)))
-        mean, median = (10 * value.log10() for value in (errors.mean(), errors.quantile(0.5)))
-        return f"{mean:.1f} / {median:.1f} dB"
+        return score(nmse(*(h.flatten(1, -2) for h in (self.latest, self.link.cascaded))))
+
+
+def score(errors: Tensor) -> str:
+    """Return the mean and the median of NMSEs (n,)."""
+    mean, median = (10 * value.log10() for value in (errors.mean(), errors.quantile(0.5)))
+    return f"{mean:.1f} / {median:.1f} dB".replace("-", "−")

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from benchmarks import baselines
-from benchmarks.timing import Row, race, times_the_speed, times_the_time
+from benchmarks.jobs import score
+from benchmarks.timing import Row, race, time_ratio
 from krosbl_torch import KroSBL, load_model, nmse, simulate
 from krosbl_torch.channel.bases import Bases
 from krosbl_torch.channel.link import cascade_factored
@@ -59,14 +60,14 @@ def unpruned(work: Workload) -> Iterator[Row]:
     network, depth, sample = KroSBL(20), 20, 32
     agree(work.ours(network, sample).mean, work.loop("svd", [depth] * sample))
     ours, loop = race([lambda: work.ours(network).mean, lambda: work.loop("svd", [depth] * sample)])
-    yield times_the_speed(
+    yield time_ratio(
         "an `svd` layer, unpruned, against the loop's",
         ours / work.count / depth,
         loop / sample / depth,
     )
     deep = KroSBL(150)
     alone, loop = race([lambda: work.ours(deep, 1).mean, lambda: work.loop("svd", [150])])
-    yield times_the_time("the same for one channel alone", alone / 150, loop / 150)
+    yield time_ratio("the same for one channel alone", alone / 150, loop / 150)
 
 
 def pruned(work: Workload, rule: str) -> Iterator[Row]:
@@ -75,7 +76,7 @@ def pruned(work: Workload, rule: str) -> Iterator[Row]:
     taken = output.iterations.tolist()
     ours, loop = race([lambda: work.ours(network).mean, lambda: work.loop(rule, taken)], 2)
     name = f"`{rule}`, authors' settings, against as many loop layers ({np.mean(taken):.0f})"
-    yield times_the_speed(name, ours / work.count, loop / work.count)
+    yield time_ratio(name, ours / work.count, loop / work.count)
 
     # Dense takes seconds a channel, so it gets the one of median depth.
     index = int(np.argsort(taken)[work.count // 2])
@@ -84,20 +85,24 @@ def pruned(work: Workload, rule: str) -> Iterator[Row]:
         mean, _ = work.numpy(baselines.dense, index, rule, 150, *AUTHORS[rule])
         agree(output.mean[index], mean)
 
-    yield times_the_speed("the same against dense", ours / work.count, race([dense], 1)[0])
+    yield time_ratio("the same against dense", ours / work.count, race([dense], 1)[0])
 
 
 def unfolded(work: Workload) -> Row:
+    """Each method runs at its own settings: the loop stops by the authors' rule."""
     network, sample = load_model("unfolded"), 32
-    means = torch.as_tensor(np.array(work.loop("svd", [150] * sample)))
-    ours, loop = race([lambda: work.ours(network).mean, lambda: work.loop("svd", [150] * 4)])
+
+    def loop() -> list[np.ndarray]:
+        settings = "svd", 150, *AUTHORS["svd"]
+        return [work.numpy(baselines.loop, index, *settings)[0] for index in range(sample)]
+
+    ours, theirs = race([lambda: work.ours(network).mean, loop])
     errors = [
         nmse(cascade_factored(g, work.bases.matrices(g)), work.simulation.cascaded[:sample])
-        for g in (work.ours(network, sample).mean, means)
+        for g in (work.ours(network, sample).mean, torch.as_tensor(np.array(loop())))
     ]
-    first, second = (f"{10 * e.quantile(0.5).log10():.1f}" for e in errors)
-    name = f"`unfolded` ({first} dB) against 150 loop layers ({second} dB)"
-    return times_the_speed(name, ours / work.count, loop / 4)
+    name = "`unfolded` ({}) against the `svd` loop with the authors' stopping rule ({})"
+    return time_ratio(name.format(*map(score, errors)), ours / work.count, theirs / sample)
 
 
 def fixed_point(work: Workload) -> Row:
@@ -109,7 +114,7 @@ def fixed_point(work: Workload) -> Row:
     ]
     times = race([lambda: work.ours(network), lambda: [torch.linalg.eigh(g) for g in grams]], 3)
     ours, floor = (seconds / work.count / depth for seconds in times)
-    return times_the_time("a `fixed-point` layer against the floor", ours, floor)
+    return time_ratio("a `fixed-point` layer against the floor", ours, floor)
 
 
 def training_step(work: Workload) -> Row:
@@ -128,4 +133,4 @@ def training_step(work: Workload) -> Row:
             optimiser.step()
 
     name = f"a training step of {count} channels against the forward pass without gradients"
-    return times_the_time(name, *race([step, forward]))
+    return time_ratio(name, *race([step, forward]))

@@ -1,23 +1,27 @@
-"""What the path methods take for many users and for a band, on clustered channels."""
+"""What many users, a band, drift and a second core do to the time, on clustered channels."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 from benchmarks.jobs import CLUSTERED, Job
-from benchmarks.timing import Row, race, times_the_time
+from benchmarks.timing import Row, race, time_ratio, two_cores
 
 
 def rows() -> Iterator[Row]:
     together, alone = users(100), users(100, shared_link=False)
     times = race([together, alone], 1)
     name = f"`unfolded-paths`, 100 users together ({together.score}) against alone ({alone.score})"
-    yield times_the_time(name, *times)
+    yield time_ratio(name, *times)
     yield band()
+    drifting = Job.of(16, CLUSTERED | {"phase_noise_deg": 180}, "auto", drift="phase")
+    name = '`auto`, 16 channels, with `drift="phase"` and free phases against none'
+    yield time_ratio(name, *race([drifting, Job.of(16, CLUSTERED, "auto")], 1))
+    yield two_cores("`auto`, 64 channels", Job.of(64, CLUSTERED, "auto"), 1)
 
 
 def crowd() -> Iterator[Row]:
     name = "`unfolded-paths`, 1,000 users together against 100"
-    yield times_the_time(name, *race([users(1000), users(100)], 1))
+    yield time_ratio(name, *race([users(1000), users(100)], 1))
 
 
 def users(count: int, shared_link: bool = True) -> Job:
@@ -36,4 +40,4 @@ def band() -> Row:
     )
     ours, theirs = race([together, each], 1)
     name = f"`auto`, 32 subcarriers together ({together.score}) against one by one ({each.score})"
-    return times_the_time(name, ours, theirs)
+    return time_ratio(name, ours, theirs)

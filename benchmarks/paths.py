@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from benchmarks.jobs import CLUSTERED, Job
-from benchmarks.timing import Row, race, times_the_time, two_cores
+from benchmarks.timing import Row, race, time_ratio, two_cores
 
 METHODS = ("unfolded-paths", "auto")
 ONE_ANTENNA = {"ms_shape": 1, "bs_shape": 1, "K_P": 1, "K_I": 64}
@@ -27,4 +27,4 @@ def beside_nomp(case: str, count: int, setting: Mapping[str, Any]) -> Iterator[R
         name = (
             f"{case}, {count} channels: `{job.method}` ({job.score}) against `nomp` ({nomp.score})"
         )
-        yield times_the_time(name, ours, theirs)
+        yield time_ratio(name, ours, theirs)

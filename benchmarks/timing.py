@@ -34,12 +34,9 @@ def race(
     return best
 
 
-def times_the_speed(work: str, ours: float, theirs: float) -> Row:
-    return Row(f"{work}: times the speed", _both(ours, theirs), theirs / ours)
-
-
-def times_the_time(work: str, ours: float, theirs: float) -> Row:
-    return Row(f"{work}: times the time", _both(ours, theirs), ours / theirs)
+def time_ratio(work: str, ours: float, theirs: float) -> Row:
+    """Every ratio is the first time over the second, so that less is faster."""
+    return Row(work, f"{duration(ours)} against {duration(theirs)}", ours / theirs)
 
 
 def two_cores(work: str, run: Callable[[], object], rounds: int) -> Row:
@@ -48,7 +45,7 @@ def two_cores(work: str, run: Callable[[], object], rounds: int) -> Row:
             run()
 
     two, one = race([partial(on, 2), partial(on, 1)], rounds, time.perf_counter)
-    return times_the_speed(f"{work}, two cores against one", two, one)
+    return time_ratio(f"{work}, two cores against one", two, one)
 
 
 @contextmanager
@@ -61,10 +58,6 @@ def threads(count: int) -> Iterator[None]:
             yield
         finally:
             torch.set_num_threads(before)
-
-
-def _both(ours: float, theirs: float) -> str:
-    return f"{duration(ours)} against {duration(theirs)}"
 
 
 def duration(seconds: float) -> str:

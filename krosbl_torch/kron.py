@@ -100,11 +100,12 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).unsqueeze(-1).flatten(1).sum(1)
 
 
-def energy(tensor: Tensor) -> Tensor:
-    """Return the squared norm (n,) of each member of a batch (n, …)."""
-    if tensor.is_complex():
-        tensor = torch.view_as_real(tensor.conj() if tensor.is_conj() else tensor)
-    return torch.linalg.vector_norm(tensor.unsqueeze(-1), dim=tuple(range(1, tensor.ndim + 1))) ** 2
+def energy(tensor: Tensor, axes: int | None = None) -> Tensor:
+    """Return the squared norm over the last `axes` axes, or else (n,) over all but the first."""
+    axes = tensor.ndim - 1 if axes is None else axes
+    parts = tensor.conj() if tensor.is_conj() else tensor
+    parts = torch.view_as_real(parts) if parts.is_complex() else parts.unsqueeze(-1)
+    return parts.square().sum(tuple(range(-axes - 1, 0)))
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:

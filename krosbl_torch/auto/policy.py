@@ -15,7 +15,7 @@ from krosbl_torch.auto import signs
 from krosbl_torch.auto.judge import trained_judge
 from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths import fits, forecast, stacks
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.conversion import estimate_of, sounding_of
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.fronts import Finished, FirstPass, on_best_fronts
@@ -62,6 +62,7 @@ def blended(pilots: Pilots, station: Station | None = None) -> ChannelEstimate:
         rows = pilots.most_in_group(outlook.of_spectra > PAYS).nonzero().flatten()
         if not len(rows):
             return alone
+        paths = replace(alone, predicted_nmse=paths.predicted_nmse)
         paths = map_values(lambda tensor: tensor[rows], paths)
         return with_rows(alone, rows, with_spectra(pilots[rows], paths, seen[rows], station))
 
@@ -98,9 +99,9 @@ def by_paths(pilots: Pilots, station: Station | None = None, deep: bool | None =
 
     def begin(pilots: Pilots, curved: bool) -> FirstPass:
         sounding, units = sounding_of(pilots, curved, None, carrier)
-        start = station and two.with_new_users(sounding, station.paths(sounding))
+        start = station and two_links.with_new_users(sounding, station.paths(sounding))
         links = trained_layers()(sounding, start, sides)
-        return FirstPass(sounding, units, two.pruned(sounding, links, sides))
+        return FirstPass(sounding, units, two_links.pruned(sounding, links, sides))
 
     def finish(pilots: Pilots, first: FirstPass) -> Finished:
         sounding, units, links = first
@@ -151,18 +152,22 @@ def restarted(
     alone, own, before = stacks.ungrouped((sounding, links, fit.evidence(sounding)), groups, users)
     for part in rows.flatten().split(stacks.CROWD):
         some, old, needed = stacks.take((alone, own, before + WORTH), part)
-        start = two.start(some) if STATION in own_sides else two.with_new_users(some, old.station)
+        start = (
+            two_links.start(some)
+            if STATION in own_sides
+            else two_links.with_new_users(some, old.station)
+        )
         new = from_rival_starts(some, network, start, own_sides)
         better = fits.evidence_of_links(some, new, own_sides) > needed
         best = stacks.choose(better, new, old)
         own = stacks.put(own, part, best if users == 1 else best._replace(station=old.station))
     if users == 1:
         return own
-    user, level = stacks.each(lambda t: t.squeeze(1).unflatten(0, (groups, users)), own[::2])
-    links = Links(user, links.station, level)
+    user, residual_var = stacks.each(lambda t: t.squeeze(1).unflatten(0, (groups, users)), own[::2])
+    links = Links(user, links.station, residual_var)
     for layer in network.stack[-4:]:  # each user who was put right improves the station
         links = layer(sounding, links, sides)
-    return two.pruned(sounding, links, sides)
+    return two_links.pruned(sounding, links, sides)
 
 
 def deepened(sounding: Sounding, links: Links, sides: Sequence[int]) -> Links:

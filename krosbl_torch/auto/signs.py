@@ -17,25 +17,25 @@ OF_PATHS, OF_PAIR = 20, SIGNS + 6
 def of_paths(sounding: Sounding, links: Links, fit: Fit, is_final: Tensor) -> Tensor:
     """Describe a fit of paths, which `is_final` (...) or only a first pass: (n, OF_PATHS)."""
     users, _, band, K_I, K_P, R = sounding.y.shape[1:]
-    L, level = sounding.irs.sensing.shape[-1], fit.level(sounding)
+    L, residual_var = sounding.irs.sensing.shape[-1], fit.residual_var(sounding)
     own, doubted = map(forecast.predicted_nmse, (fit, forecast.with_misfit(sounding, fit)))
     carrying = forecast.signal_pilots(sounding, fit)
-    along, beyond = forecast.levels_by_beam(sounding, fit)
+    along, beyond = forecast.variances_by_beam(sounding, fit)
     ratios = [
         (100 * own).sqrt(),
         (100 * doubted).sqrt(),
         kron.divide(doubted, own),
         (2 * forecast.load(sounding, fit)).square(),
         20 * fit.parameters / sounding.samples,
-        kron.divide(level, sounding.noise_bound).square(),
-        (30 * level * sounding.samples).sqrt(),
+        kron.divide(residual_var, sounding.noise_bound).square(),
+        (30 * residual_var * sounding.samples).sqrt(),
         kron.divide(along, beyond),
-        kron.divide(along, level),
+        kron.divide(along, residual_var),
         carrying / K_I,
         carrying / sounding.whole().coordinates.noise_peak / 4,
-        *(link.paths.present.sum(-1).to(level).square() / 16 for link in links[:2]),
-        (2 * is_final.to(level)).exp(),
-        *map(level.new_tensor, (K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, band)),
+        *(link.paths.present.sum(-1).to(residual_var).square() / 16 for link in links[:2]),
+        (2 * is_final.to(residual_var)).exp(),
+        *map(residual_var.new_tensor, (K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, band)),
     ]
     return _described(ratios).flatten(0, -2)
 

@@ -16,7 +16,7 @@ from krosbl_torch.capture.weights import setting_scales
 from krosbl_torch.measurement.pilots import Pilots, shared
 from krosbl_torch.measurement.recording import UNHEARD
 from krosbl_torch.paths import fits, stacks
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.conversion import sounding_of
 from krosbl_torch.paths.links import BOTH
 from krosbl_torch.paths.method import trained_layers
@@ -65,12 +65,12 @@ def searched(pilots: Pilots) -> Gains:
     survivors = {depth: width * count for depth, count in _SURVIVORS.items()} | {len(layers): 1}
     rivals = _rivals(pilots, offsets, width * _STARTS)
     rivals = rivals.with_direct(seen := rivals.seen(offsets))
-    links = two.start(sounding := rivals.reflected(seen))
+    links = two_links.start(sounding := rivals.reflected(seen))
     for depth, layer in enumerate(layers, 1):
         for repeat in range(_REPEATS + scalar):
             for side in BOTH[: 1 + (depth > 1)]:
                 links = layer.fit_link(sounding, links, side, 0 if repeat else None)
-            paths = (sounding.y - two.residual(sounding, links)).view_as(seen)
+            paths = (sounding.y - two_links.residual(sounding, links)).view_as(seen)
             rivals = rivals.with_direct(seen - paths)
             fitted = paths + rivals.constant * rivals.direct
             gains = refitted(rivals.gains, seen, fitted, offsets, pilots.drift)

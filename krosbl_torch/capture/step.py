@@ -93,4 +93,4 @@ def _without(gains: Gains, pilots: Pilots, offsets: Tensor) -> Pilots:
 
 def _rows(Y: Tensor, offsets: Tensor) -> Tensor:
     """Return pilots as (n, F, K_I, E)."""
-    return Y.reshape(len(Y), len(offsets), Y.shape[-3], -1)
+    return Y.reshape(len(Y), len(offsets), Y.shape[-3], Y.shape[-2:].numel())

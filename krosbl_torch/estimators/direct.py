@@ -58,7 +58,8 @@ def as_found(estimator: Estimator, pilots: Pilots) -> ChannelEstimate:
         estimate = replace(estimate, direct=estimate.direct * present)
     if estimate.direct is None or not estimate.direct.any():
         return estimate
-    return replace(estimate, direct=completed(pilots, estimate.direct))
+    with torch.set_grad_enabled(estimate.direct.requires_grad):
+        return replace(estimate, direct=completed(pilots, estimate.direct))
 
 
 def _with_mean(pilots: Pilots, estimate: ChannelEstimate) -> ChannelEstimate:

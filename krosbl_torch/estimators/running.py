@@ -39,7 +39,9 @@ def run_in_chunks(
         require_memory(size, f"{len(pilots)} estimates", "split the batch")
     if not len(pilots):
         one = run_in_chunks(method, estimator, pilots.placeholder(), dtype)
-        return map_values(lambda tensor: tensor[:0], one)
+        empty = map_values(lambda tensor: tensor[:0], one)
+        given = (t.sum() for t in vars(pilots).values() if isinstance(t, Tensor))
+        return replace(empty, cascaded=empty.cascaded + sum(given))  # for the sake of `backward`
 
     if pilots.frequencies is None or method.takes_band(estimator):
         estimate = join(_chunks(method, estimator, pilots, dtype, progress), len(pilots))

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from krosbl_torch.evaluation.colours import colour_of
 from krosbl_torch.evaluation.curves import (
     PANELS,
     REFERENCES,
@@ -47,10 +47,14 @@ def write(folder: Path, results: Sequence[Result], panels: Sequence[str]) -> dic
 
 
 def _styles(results: Sequence[Result]) -> Styles:
-    colours = itertools.cycle(colormaps["tab10"](range(10)))
     markers = itertools.cycle("osv^D<>PXh*")
     return {
-        label: {"color": next(colours), "marker": next(markers), "markersize": 4, "linewidth": 1.3}
+        label: {
+            "color": colour_of(label),
+            "marker": next(markers),
+            "markersize": 4,
+            "linewidth": 1.3,
+        }
         for label in dict.fromkeys(result.label for result in results)
     }
 

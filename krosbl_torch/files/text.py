@@ -77,7 +77,8 @@ def _rows(text: str) -> dict[int, list[str]]:
     text = re.sub(r"\A# *(?=[A-Za-z].*\n[^#])", "", text)  # the header of numpy.savetxt
     lines = {n: line for n, line in enumerate(text.split("\n"), 1) if not _NO_ROW.match(line)}
     last = [re.sub(r'"[^"]*"', "", line) for line in list(lines.values())[-9:]]
-    mark = next((m for m in ";\t|," if 2 * sum(m in line for line in last) > len(last)), " ")
+    twice = last + last[-1:]  # the very last line breaks a tie
+    mark = next((m for m in ";\t|," if 2 * sum(m in line for line in twice) > len(twice)), " ")
     if mark == "," and all(re.fullmatch(r"[^,]*|\s*-?\d+,\d+\s*", line) for line in lines.values()):
         raise KroSBLError(
             f"{last[-1].strip()!r} could be one number or two: write decimals with a point, or "

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from krosbl_torch import kron
 from krosbl_torch.paths import stacks
-from krosbl_torch.paths.measurement import Measurement, energy
+from krosbl_torch.paths.measurement import Measurement
 from krosbl_torch.paths.posterior import Posterior
 
 OUTPUTS = 3  # added to a path's logit, and to the logarithms of its damping and of its step
@@ -47,7 +47,7 @@ def features(
 
     `s` and `power` are `posterior.leave_one_out()`, and `remaining` the share of layers to come.
     """
-    paths, level = posterior.paths, posterior.level.unsqueeze(-1)
+    paths, residual_var = posterior.paths, posterior.residual_var.unsqueeze(-1)
     peak = measurement.coordinates.noise_peak
     seen = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., : s.shape[-1]].real + 1e-3
     trusted = (1 - posterior.ridge * posterior.variance) * torch.sigmoid(power - 1.5 * peak)
@@ -58,19 +58,19 @@ def features(
     strength = kron.abs2(paths.gains)
     ratios = [
         power / peak,
-        strength * seen / (level * peak),
+        strength * seen / (residual_var * peak),
         paths.gamma * s / (power + 1),
         s / seen,
         seen,
-        background(measurement, posterior) / level,
+        background(measurement, posterior) / residual_var,
         strength,
     ]
-    limits, weights = level.new_tensor([_LIMITS, _WEIGHTS])
+    limits, weights = residual_var.new_tensor([_LIMITS, _WEIGHTS])
     logs = (torch.stack(ratios, -1) + 1 / limits).minimum(limits).log() * weights
     company = torch.stack([surface * end, surface, end, torch.ones_like(end)], -1)
     company = (company * trusted[..., None, :, None]).sum(-2).log1p()
-    scales, offsets = level.new_tensor([[3, 2, 1, 1], [0, 0, 0, -1]])
-    shared = level.new_tensor(
+    scales, offsets = residual_var.new_tensor([[3, 2, 1, 1], [0, 0, 0, -1]])
+    shared = residual_var.new_tensor(
         [peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1]
     )
     return torch.cat([logs, company * scales + offsets, shared.expand(*s.shape, -1)], -1)
@@ -81,12 +81,15 @@ def background(measurement: Measurement, posterior: Posterior) -> Tensor:
 
     Paths not yet found are not white: they share the other link, and often the beam.
     """
-    through, ends = measurement.axes[0].through, posterior.ends
-    assert through is not None
-    beam = (ends.conj() @ posterior.residual.mT).unflatten(-1, (through.shape[-2], -1))
-    overlaps = (beam.conj() @ beam.mT) * (through @ through.mH).unsqueeze(-3)
+    other_link, ends = measurement.axes[0].other_link, posterior.ends
+    assert other_link is not None
+    beam = (ends.conj() @ posterior.residual.mT).unflatten(-1, (other_link.shape[-2], -1))
+    overlaps = (beam.conj() @ beam.mT) * (other_link @ other_link.mH).unsqueeze(-3)
     lists = posterior.misfit.shape
-    weights = stacks.pool(energy(through, 2).unsqueeze(-1) * energy(ends), lists) * beam.shape[-1]
+    weights = (
+        stacks.pool(kron.energy(other_link, 2).unsqueeze(-1) * kron.energy(ends, 1), lists)
+        * beam.shape[-1]
+    )
     return stacks.pool(overlaps.real.sum((-1, -2)), lists) / (weights + 1e-12)
 
 

@@ -72,7 +72,9 @@ def estimate_of(
 ) -> ChannelEstimate:
     with torch.no_grad():
         forecast = predicted_nmse(fit).where(units.gain > 0, 1)
-        measured = (sounding.noise_bound.minimum(fit.level(sounding)) * units.y.square()).flatten()
+        measured = (
+            sounding.noise_bound.minimum(fit.residual_var(sounding)) * units.y.square()
+        ).flatten()
     return ChannelEstimate(
         cascaded=cascaded_of(pilots, fit.channel, units),
         noise_var=measured if pilots.noise_var is None else pilots.noise_var,

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.apertures import Aperture
 from krosbl_torch.paths.layer import THRESHOLD
 from krosbl_torch.paths.links import BOTH, STATION, USER, Links
-from krosbl_torch.paths.measurement import Measurement, combine, energy, responses, root
+from krosbl_torch.paths.measurement import Measurement, combine, responses, root
 from krosbl_torch.paths.posterior import (
     PathList,
     Posterior,
@@ -20,8 +20,8 @@ from krosbl_torch.paths.posterior import (
     expected_error,
     gram_of,
     infer,
-    level_of,
     log_evidence,
+    residual_var_of,
 )
 from krosbl_torch.paths.sounding import Sounding
 
@@ -40,8 +40,8 @@ class Fit(NamedTuple):
     complexity: Tensor  # (...): the log evidence that they cost
     error: Tensor  # (...): the channel's expected squared error, for a subcarrier, by the model
 
-    def level(self, sounding: Sounding) -> Tensor:
-        return _level(sounding, sounding.misfit(self.residual), self.parameters)
+    def residual_var(self, sounding: Sounding) -> Tensor:
+        return _residual_var(sounding, sounding.misfit(self.residual), self.parameters)
 
     def evidence(self, sounding: Sounding) -> Tensor:
         return evidence(sounding, self.residual, self.parameters, self.complexity)
@@ -50,7 +50,7 @@ class Fit(NamedTuple):
 def evidence(sounding: Sounding, residual: Tensor, parameters: Tensor, cost: Tensor) -> Tensor:
     """Return each user's log evidence (...)."""
     misfit = sounding.misfit(residual)
-    return log_evidence(misfit, sounding.samples, _level(sounding, misfit, parameters), cost)
+    return log_evidence(misfit, sounding.samples, _residual_var(sounding, misfit, parameters), cost)
 
 
 def of_paths(sounding: Sounding, posterior: Posterior) -> Fit:
@@ -62,7 +62,7 @@ def of_paths(sounding: Sounding, posterior: Posterior) -> Fit:
         gains=gains,
         residual=posterior.residual.unflatten(-1, sounding.y.shape[-2:]),
         parameters=posterior.parameters,
-        complexity=complexity(measurement, posterior, posterior.level),
+        complexity=complexity(measurement, posterior, posterior.residual_var),
         error=channel_error(measurement, posterior),
     )
 
@@ -72,10 +72,10 @@ def of_links(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> F
 
     Their errors hardly couple, so each is judged given the other.
     """
-    matrices = [two.matrix(sounding, side, links.link(side).paths) for side in BOTH]
+    matrices = [two_links.matrix(sounding, side, links.link(side).paths) for side in BOTH]
     with torch.no_grad():
         parameters, cost, error = _costs(sounding, links, sides, matrices)
-        left = two.residual(sounding, links)
+        left = two_links.residual(sounding, links)
     coordinates, gains = _pairs(sounding, links.user.paths, links.station.paths)
     channel = matrices[USER].unsqueeze(-2) * matrices[STATION].unsqueeze(-3)
     return Fit(channel, coordinates, gains, left, parameters, cost, error)
@@ -84,7 +84,7 @@ def of_links(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> F
 def evidence_of_links(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Tensor:
     """Return `of_links(…).evidence(…)`, at less cost."""
     parameters, cost, _ = _costs(sounding, links, sides)
-    return evidence(sounding, two.residual(sounding, links), parameters, cost)
+    return evidence(sounding, two_links.residual(sounding, links), parameters, cost)
 
 
 def _costs(
@@ -94,17 +94,20 @@ def _costs(
     expected error: (3, ...)."""
 
     def own(sounding: Sounding, links: Links, side: int, other: Tensor | None) -> Tensor:
-        view, paths = two.half(sounding, links, side, RANK), links.link(side).paths
+        view, paths = two_links.half(sounding, links, side, RANK), links.link(side).paths
         measurement, share = view.measurement, 1 / sounding.users if side == STATION else 1
         posterior = infer(measurement, paths.only(paths.present))
-        cost, error = complexity(measurement, posterior, posterior.level), 0 * links.level
+        cost, error = (
+            complexity(measurement, posterior, posterior.residual_var),
+            0 * links.residual_var,
+        )
         if other is not None:
-            weights = energy(other.mT) / view.unit.square().unsqueeze(-1)
+            weights = kron.energy(other.mT, 1) / view.unit.square().unsqueeze(-1)
             error = channel_error(measurement, posterior, weights)
         parts = share * posterior.parameters, share * cost, error
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 
-    total = links.level.new_zeros(3)
+    total = links.residual_var.new_zeros(3)
     for side in sides:
         other = matrices[1 - side] if matrices else None
         users = sounding.users if side == USER else 1
@@ -152,11 +155,11 @@ def _unseen_power(measurement: Measurement, posterior: Posterior) -> Tensor:
     threshold = THRESHOLD * measurement.coordinates.noise_peak
     height = (posterior.leave_one_out()[1] / threshold + 1e-9).log()
     faint = (4 * height).sigmoid() * (4 * (_FAINT_FOLDS - height)).sigmoid()
-    return faint.sum(-1) / _FAINT_FOLDS * threshold * posterior.level
+    return faint.sum(-1) / _FAINT_FOLDS * threshold * posterior.residual_var
 
 
-def _level(sounding: Sounding, misfit: Tensor, parameters: Tensor) -> Tensor:
-    return level_of(misfit, sounding.samples - parameters, sounding.noise_var)
+def _residual_var(sounding: Sounding, misfit: Tensor, parameters: Tensor) -> Tensor:
+    return residual_var_of(misfit, sounding.samples - parameters, sounding.noise_var)
 
 
 def _pairs(sounding: Sounding, user: PathList, station: PathList) -> tuple[Tensor, Tensor]:

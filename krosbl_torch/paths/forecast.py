@@ -14,8 +14,7 @@ from krosbl_torch import kron
 from krosbl_torch.channel import projections
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.fits import Fit
-from krosbl_torch.paths.measurement import energy
-from krosbl_torch.paths.posterior import level_of
+from krosbl_torch.paths.posterior import residual_var_of
 from krosbl_torch.paths.sounding import Sounding
 
 # Fits some groups (m,) again, to the sounding that it is given of them.
@@ -48,7 +47,7 @@ def checked(sounding: Sounding, fit: Fit, refit: Refit) -> Fit:
     second = refit(rows, seen)
     missed = excess(unseen, unseen.y - unseen.received(second.channel), unseen.samples)
     missed = _rate(some, first) * missed * settings / unseen.y.shape[-3]
-    apart = energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
+    apart = kron.energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
     apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it has seen less
     found = (stacks.take(error, rows) + apart).maximum(missed)
     return fit._replace(error=stacks.put(error, rows, found))
@@ -56,7 +55,7 @@ def checked(sounding: Sounding, fit: Fit, refit: Refit) -> Fit:
 
 def predicted_nmse(fit: Fit) -> Tensor:
     """Return the forecast (...), from 0 to 1."""
-    power = energy(fit.channel, 3).mean(-1, keepdim=True)
+    power = kron.energy(fit.channel, 3).mean(-1, keepdim=True)
     return torch.where(power > 0, kron.divide(fit.error, power + fit.error), 1)
 
 
@@ -77,18 +76,20 @@ def signal_pilots(sounding: Sounding, fit: Fit) -> Tensor:
     have singular values of some size."""
     rows = _by_setting(sounding.y - fit.residual)
     gram = rows @ rows.mH if rows.shape[-2] <= rows.shape[-1] else rows.mH @ rows
-    rank = kron.divide(kron.trace(gram).square(), energy(gram, 2))
+    rank = kron.divide(kron.trace(gram).square(), kron.energy(gram, 2))
     return rank * rows.shape[-2]
 
 
-def levels_by_beam(sounding: Sounding, fit: Fit) -> tuple[Tensor, Tensor]:
+def variances_by_beam(sounding: Sounding, fit: Fit) -> tuple[Tensor, Tensor]:
     """Return the residual's variance (...) in the fitted pilots' strongest beam, and beyond it."""
     left, fitted = _by_setting(fit.residual), _by_setting(sounding.y - fit.residual)
     beam = kron.leading_left_vector(fitted.mH.flatten(0, 3)).view(*left.shape[:4], -1, 1)
-    along, settings = energy(left @ beam, 2), left.shape[-2]
+    along, settings = kron.energy(left @ beam, 2), left.shape[-2]
     return (
-        level_of(along, settings - fit.parameters, sounding.noise_var),
-        level_of(energy(left, 2) - along, sounding.samples - settings, sounding.noise_var),
+        residual_var_of(along, settings - fit.parameters, sounding.noise_var),
+        residual_var_of(
+            kron.energy(left, 2) - along, sounding.samples - settings, sounding.noise_var
+        ),
     )
 
 
@@ -107,5 +108,5 @@ def _by_setting(pilots: Tensor) -> Tensor:
 
 def _rate(sounding: Sounding, fit: Fit) -> Tensor:
     """Return the fitted channel's energy (...) for each unit of energy in its pilots."""
-    power = energy(fit.channel, 3).mean(-1, keepdim=True)
+    power = kron.energy(fit.channel, 3).mean(-1, keepdim=True)
     return kron.divide(power, sounding.misfit(sounding.y - fit.residual))

@@ -10,7 +10,7 @@ from torch import Tensor
 from krosbl_torch.channel.arrays import Array
 from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths import fits, stacks
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.apertures import ArrayAperture
 from krosbl_torch.paths.conversion import Units
 from krosbl_torch.paths.forecast import excess
@@ -43,7 +43,7 @@ def on_best_fronts(
     pilots: Pilots,
     begin: Callable[[Pilots, bool], FirstPass],
     finish: Callable[[Pilots, FirstPass], Finished],
-    sides: Sequence[int] = two.BOTH,
+    sides: Sequence[int] = two_links.BOTH,
 ) -> Finished:
     """Call begin(pilots, curved) and then `finish`: as told, or else with plane fronts and, where
     curved ones lead after the first pass, with those too. `sides` are the links that they fit."""
@@ -76,12 +76,12 @@ def on_best_fronts(
 @torch.no_grad()
 def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
     """Return the verdict (n,) for each group. The station's curvature shows in its users' paths."""
-    view = two.half(sounding, links, USER, 2)
+    view = two_links.half(sounding, links, USER, 2)
     surface, *later = view.measurement.axes
     plane = surface.aperture
     curved = ArrayAperture(plane.array, plane.stretch, 1, curved=True)
     extra = curved.dims - plane.dims
-    bent = Axis.of(curved, surface.sensing)._replace(through=surface.through)
+    bent = Axis.of(curved, surface.sensing)._replace(other_link=surface.other_link)
     measurement = view.measurement._replace(axes=(bent, *later))
     paths = links.user.paths
     flat, free = (
@@ -89,11 +89,11 @@ def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
         for m, p in ((view.measurement, paths), (measurement, paths.widened(plane.dims, extra)))
     )
     promised = [
-        (gauss_newton(m, p, p.level.new_full((1,), 1e-3)).mT.flatten(-2) * p.slope).sum(-1)
+        (gauss_newton(m, p, p.residual_var.new_full((1,), 1e-3)).mT.flatten(-2) * p.slope).sum(-1)
         for m, p in ((view.measurement, flat), (measurement, free))
     ]
     chance = extra / 2 * paths.present.sum(-1)
-    score = ((promised[1] - promised[0]) / flat.level - chance).flatten(1).sum(1)
+    score = ((promised[1] - promised[0]) / flat.residual_var - chance).flatten(1).sum(1)
     score = score - _UNFINISHED * (sounding.users - 1)
     # A short array is seldom near enough, and neighbouring rays can pass for a curved front.
     if not _is_long(plane.array):
@@ -101,7 +101,9 @@ def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
     # A strongly curved front is fitted by a fan of plane ones, or not at all. The test is
     # blind to both.
     spoiled = flat.parameters.flatten(1).mean(1) > _FAN * surface.sensing.shape[-2]
-    left = excess(sounding, two.residual(sounding, links), sounding.samples).flatten(1).mean(1)
+    left = (
+        excess(sounding, two_links.residual(sounding, links), sounding.samples).flatten(1).mean(1)
+    )
     return (score > _SIGNIFICANT * sounding.users**0.5) | spoiled | (left > _UNEXPLAINED)
 
 

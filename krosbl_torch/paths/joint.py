@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.links import BOTH, STATION, Links
 from krosbl_torch.paths.measurement import product_rule
@@ -47,11 +47,11 @@ class _Linear(NamedTuple):
 def refined_jointly(sounding: Sounding, links: Links, rounds: int = 5) -> Links:
     """Descend at fixed γ until the cost stops falling."""
     active = torch.arange(len(sounding.y), device=sounding.y.device)
-    some, old, damping = sounding, links, torch.full_like(links.level, 1e-4)
+    some, old, damping = sounding, links, torch.full_like(links.residual_var, 1e-4)
     for _ in range(rounds):
         old, damping, promised = _step(some, old, damping)
         links = stacks.put(links, active, old)
-        going = (promised > _ENOUGH * old.level).flatten().nonzero().flatten()
+        going = (promised > _ENOUGH * old.residual_var).flatten().nonzero().flatten()
         if not len(going):
             break
         active, damping = active[going], damping[going]
@@ -64,7 +64,7 @@ def linear_model(
 ) -> tuple[list[_Linear], Tensor, Tensor]:
     """Return each link's part, and half the cost's curvature (..., C, C) and downhill slope
     (..., C) in the user's parameters followed by the station's. `left` is the residual."""
-    views = [two.half(sounding, links, side, _RANK) for side in BOTH]
+    views = [two_links.half(sounding, links, side, _RANK) for side in BOTH]
     user, station = parts = [_linearised(links, view, left) for view in views]
     # Column by column the user's is a[r, k]·b[p], and the station's is a′[p, k]·b′[r].
     b_station, b_user = (
@@ -82,28 +82,32 @@ def linear_model(
 
 def _step(sounding: Sounding, links: Links, damping: Tensor) -> tuple[Links, Tensor, Tensor]:
     """Return the links after a step if that was better, the next damping, and what it promised."""
-    left = two.residual(sounding, links)
+    left = two_links.residual(sounding, links)
     (user, station), curvature, slope = linear_model(sounding, links, left)
     prior = torch.cat([user.prior, station.prior], -1)
     move = damped_step(curvature, slope, damping.unsqueeze(-1), prior)
     mine, theirs = (
-        two.link_of(sounding, side, moved(links.link(side).paths, part))
+        two_links.link_of(sounding, side, moved(links.link(side).paths, part))
         for side, part in zip(BOTH, move.tensor_split([len(user.columns)], -1), strict=True)
     )
-    trial = Links(mine, theirs, links.level)
+    trial = Links(mine, theirs, links.residual_var)
 
     def cost(links: Links, left: Tensor) -> Tensor:
         priors = user.cost(links.user.paths) + station.cost(links.station.paths)
         return sounding.misfit(left) + priors
 
-    better = cost(trial, two.residual(sounding, trial)) < cost(links, left)
+    better = cost(trial, two_links.residual(sounding, trial)) < cost(links, left)
     damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-4))
     return stacks.choose(better, trial, links), damping, (move * slope).sum(-1)
 
 
-def _linearised(links: Links, view: two.Half, left: Tensor) -> _Linear:
+def _linearised(links: Links, view: two_links.Half, left: Tensor) -> _Linear:
     """`left` is what the links leave of y."""
-    measurement, paths, lists = view.measurement, links.link(view.side).paths, links.level.shape
+    measurement, paths, lists = (
+        view.measurement,
+        links.link(view.side).paths,
+        links.residual_var.shape,
+    )
     count, dims = paths.coordinates.shape[-2:]
     first, later = measurement.columns(paths.coordinates, derivatives=True)
     later = later * (paths.present * view.unit.unsqueeze(-1))[..., None, :, None]
@@ -113,14 +117,14 @@ def _linearised(links: Links, view: two.Half, left: Tensor) -> _Linear:
     factors = torch.cat([one, 1j * one, paths.gains.tile(dims)], -1)
     gram = gram_of(first, later, lists)[..., columns.unsqueeze(1), columns]
     matches = stacks.pool(
-        matches_of(first, later, two.as_heard(left, view.side, view.basis)), lists
+        matches_of(first, later, two_links.as_measured(left, view.side, view.basis)), lists
     )
 
     ridge = ridge_of(paths.gamma) * view.unit.square().unsqueeze(-1)
     spreads = measurement.coordinates.spreads.unsqueeze(1)
     held_back = (ridge * kron.abs2(paths.gains)).unsqueeze(-2) * spreads.square()
     bends = torch.cat([ridge, ridge, held_back.flatten(-2)], -1)
-    half, (precision, pull) = links.level[..., None, None] / 2, measurement.prior()
+    half, (precision, pull) = links.residual_var[..., None, None] / 2, measurement.prior()
     pulled = (half * pull_on(paths, pull)).flatten(-2)
     pulls = torch.cat([ridge * paths.gains.real, ridge * paths.gains.imag, pulled], -1)
     prior = half * torch.nn.functional.pad(precision, (2, 0)).unsqueeze(-1) * one.real.unsqueeze(-2)

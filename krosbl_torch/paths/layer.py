@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.paths import links as two
+from krosbl_torch import kron
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.controller import OUTPUTS, features
 from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
-from krosbl_torch.paths.measurement import Measurement, energy
+from krosbl_torch.paths.measurement import Measurement
 from krosbl_torch.paths.posterior import PathList, Posterior, gauss_newton, infer, with_mean_gains
 from krosbl_torch.paths.search import strongest
 from krosbl_torch.paths.sounding import Sounding
@@ -60,30 +61,34 @@ class PathLayer(nn.Module):
 
         def user(sounding: Sounding, links: Links) -> tuple[Link, Tensor]:
             fitted = self._fitted(sounding, links, USER, adds, least)
-            return fitted.user, fitted.level
+            return fitted.user, fitted.residual_var
 
         if side == STATION:
             return self._fitted(sounding, links, STATION, adds, least)
-        link, level = stacks.by_users(user, sounding.users, sounding, links)
-        return Links(link, links.station, level)
+        link, residual_var = stacks.by_users(user, sounding.users, sounding, links)
+        return Links(link, links.station, residual_var)
 
     def _fitted(
         self, sounding: Sounding, links: Links, side: int, adds: int | None, least: float
     ) -> Links:
-        view, paths = two.half(sounding, links, side, self.rank), links.link(side).paths
+        view, paths = two_links.half(sounding, links, side, self.rank), links.link(side).paths
         if least:  # outside the fixed schedule, lists differ in length
             paths = paths.only(paths.present)
         if count := self.adds[side] if adds is None else adds:
-            measurement, left = view.measurement, two.left_of(sounding, links, view)
+            measurement, left = view.measurement, two_links.left_of(sounding, links, view)
             new, explained = strongest(measurement, left, count, cells=max(6, 2 * count))
-            level = stacks.pool(energy(left, 2), measurement.samples.shape) / measurement.samples
-            level = level.maximum(measurement.noise_var).unsqueeze(-1)
-            taken = explained > least * measurement.coordinates.noise_peak * level
+            residual_var = (
+                stacks.pool(kron.energy(left, 2), measurement.samples.shape) / measurement.samples
+            )
+            residual_var = residual_var.maximum(measurement.noise_var).unsqueeze(-1)
+            taken = explained > least * measurement.coordinates.noise_peak * residual_var
             some = slice(int(taken.sum(-1).max()) if least else None)
-            paths = paths.extended(new[..., some, :], NEW_GAMMA * taken[..., some].to(level.dtype))
+            paths = paths.extended(
+                new[..., some, :], NEW_GAMMA * taken[..., some].to(residual_var.dtype)
+            )
         posterior = infer(view.measurement, paths)
         paths = self.update(view.measurement, posterior, side)
-        return two.updated(sounding, links, view, paths, posterior.level)
+        return two_links.updated(sounding, links, view, paths, posterior.residual_var)
 
     def update(self, measurement: Measurement, posterior: Posterior, side: int) -> PathList:
         """Move the paths, set each γ from the evidence for it, and let the gains follow."""
@@ -101,7 +106,7 @@ class PathLayer(nn.Module):
         logit = _SHARPNESS * (power / (THRESHOLD * peak) + 1e-3).log() + 4 * trust
         gamma = (power * logit.sigmoid() + _LEAST_GAMMA) / s
         # No path is much stronger than the whole channel: two would cancel each other.
-        gamma = posterior.paths.present / (1 / gamma + posterior.level.unsqueeze(-1) / 2)
+        gamma = posterior.paths.present / (1 / gamma + posterior.residual_var.unsqueeze(-1) / 2)
         coordinates = posterior.paths.coordinates + move + whole_turns(measurement, posterior)
         return with_mean_gains(measurement, coordinates, gamma)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.paths import USERS, search, stacks
-from krosbl_torch.paths.measurement import Measurement, energy, root
+from krosbl_torch.paths.measurement import Measurement, root
 from krosbl_torch.paths.posterior import PathList
 from krosbl_torch.paths.sounding import Sounding
 
@@ -28,11 +28,11 @@ class Link(NamedTuple):
     """Coordinates run over the surface, the link's far end, and the delay."""
 
     paths: PathList
-    heard: Tensor  # (..., E, L): from each element to the far end's E pilots or outputs
+    sensed: Tensor  # (..., E, L): from each element to the far end's E pilots or outputs
 
     def scaled(self, factor: Tensor) -> "Link":
         paths = self.paths._replace(gains=self.paths.gains * factor.unsqueeze(-1))
-        return Link(paths, self.heard * factor[..., None, None])
+        return Link(paths, self.sensed * factor[..., None, None])
 
 
 class Links(NamedTuple):
@@ -40,7 +40,7 @@ class Links(NamedTuple):
 
     user: Link
     station: Link  # with U = 1, and of unit size
-    level: Tensor  # (...): each user's residual variance
+    residual_var: Tensor  # (...): each user's residual variance
 
     def link(self, side: int) -> Link:
         return self.station if side == STATION else self.user
@@ -58,7 +58,9 @@ class Half(NamedTuple):
 def start(sounding: Sounding) -> Links:
     """Return no paths for the user, and one for the station in its strongest beam."""
     y, bs = sounding.y.detach(), sounding.ends[STATION]
-    powers = stacks.pool(energy((y.flatten(4, 5) @ search.beams(bs)).mT), torch.Size((1,) * 4))
+    powers = stacks.pool(
+        kron.energy((y.flatten(4, 5) @ search.beams(bs)).mT, 1), torch.Size((1,) * 4)
+    )
     beam = bs.aperture.grid[powers.argmax(-1, keepdim=True)]
     coordinates = torch.nn.functional.pad(beam, (sounding.irs.aperture.dims, len(sounding.band)))
     one = torch.ones_like(beam[..., 0])
@@ -72,7 +74,7 @@ def with_new_users(sounding: Sounding, station: Link) -> Links:
     dims = sum(axis.aperture.dims for axis in (sounding.irs, ms, *sounding.band))
     none = y.real.new_zeros(*y.shape[:3], 1, 0)
     paths = PathList(y.real.new_zeros(*none.shape, dims), none.to(y.dtype), none)
-    silent = y.new_zeros(*y.shape[:4], y.shape[-2], station.heard.shape[-1])
+    silent = y.new_zeros(*y.shape[:4], y.shape[-2], station.sensed.shape[-1])
     station = stacks.each(lambda tensor: tensor.expand(len(y), *tensor.shape[1:]), station)
     return Links(Link(paths, silent), station, torch.ones_like(sounding.noise_var))
 
@@ -98,29 +100,29 @@ def channel(sounding: Sounding, links: Links) -> Tensor:
 
 def residual(sounding: Sounding, links: Links) -> Tensor:
     """Return what the links leave of y."""
-    irs = sounding.irs._replace(through=links.station.heard * _per_subcarrier(sounding))
-    predicted = irs.sense(links.user.heard).unflatten(-1, (sounding.y.shape[-1], -1))
+    irs = sounding.irs._replace(other_link=links.station.sensed * _per_subcarrier(sounding))
+    predicted = irs.sense(links.user.sensed).unflatten(-1, (sounding.y.shape[-1], -1))
     return sounding.y - predicted.movedim(-1, -3)
 
 
 def half(sounding: Sounding, links: Links, side: int, rank: int) -> Half:
     """Return one link's measurement, in the other link's `rank` leading directions."""
     other = links.link(1 - side)
-    through = other.heard
+    other_link = other.sensed
     # Paths below the rounding of the Gram matrices are not worth chasing: they upset the others.
     samples, noise_var = sounding.samples, sounding.noise_var
     noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
     basis = None
-    if rank < through.shape[-2]:
-        basis = kron.eigenvectors(through @ through.mH)[..., -rank:].mH
-        samples = (samples * (rank / through.shape[-2])).clamp_min(sounding.y.shape[-3])
-        through = basis @ through
-    y, powers = as_heard(sounding.y, side, basis), kron.abs2(other.paths.gains.detach())
-    strength = energy(through, 2).mean(-1, keepdim=True) / through.shape[-1]
+    if rank < other_link.shape[-2]:
+        basis = kron.eigenvectors(other_link @ other_link.mH)[..., -rank:].mH
+        samples = (samples * (rank / other_link.shape[-2])).clamp_min(sounding.y.shape[-3])
+        other_link = basis @ other_link
+    y, powers = as_measured(sounding.y, side, basis), kron.abs2(other.paths.gains.detach())
+    strength = kron.energy(other_link, 2).mean(-1, keepdim=True) / other_link.shape[-1]
     weight = torch.ones_like(strength)
     if side == STATION and sounding.users > 1:
         # Whiten, so that a near user does not drown a far one. A silent one counts for nothing.
-        weight = (strength > 0) / links.level
+        weight = (strength > 0) / links.residual_var
         weight = kron.divide(weight, weight.sum(USERS, keepdim=True))
         y, powers = y * root(weight)[..., None, None], powers * weight.unsqueeze(-1)
         noise_var = (weight * noise_var).mean(USERS, keepdim=True)
@@ -128,7 +130,7 @@ def half(sounding: Sounding, links: Links, side: int, rank: int) -> Half:
     unit = root(strength)
     steps = other.paths.coordinates.detach()[..., : sounding.irs.aperture.angles]
     irs = sounding.irs._replace(
-        through=through * (root(weight) / unit)[..., None, None],
+        other_link=other_link * (root(weight) / unit)[..., None, None],
         lags=search.lags_through(sounding.irs, steps, powers),
     )
     axes = (irs, sounding.ends[side], *sounding.band)
@@ -136,7 +138,7 @@ def half(sounding: Sounding, links: Links, side: int, rank: int) -> Half:
     return Half(side, Measurement(y, axes, samples, noise_var, bend), unit, basis)
 
 
-def as_heard(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
+def as_measured(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
     """Arrange pilots like a sounding's for one link's measurement: (..., R·K_I, E)."""
     y = y.movedim(-1 if side == USER else -2, -3)
     if basis is not None:
@@ -149,18 +151,20 @@ def left_of(sounding: Sounding, links: Links, view: Half) -> Tensor:
     """Return what one link, as it stands, leaves of its measurement."""
     scale = view.unit[..., None, None] * _per_subcarrier(sounding)
     return (
-        view.measurement.y - view.measurement.axes[0].sense(links.link(view.side).heard * scale).mT
+        view.measurement.y - view.measurement.axes[0].sense(links.link(view.side).sensed * scale).mT
     )
 
 
-def updated(sounding: Sounding, links: Links, view: Half, paths: PathList, level: Tensor) -> Links:
+def updated(
+    sounding: Sounding, links: Links, view: Half, paths: PathList, residual_var: Tensor
+) -> Links:
     """Return the links with one's paths replaced by those fitted to its measurement."""
     if view.side == USER:
         paths = paths._replace(gains=paths.gains / view.unit.unsqueeze(-1))
-        return Links(link_of(sounding, USER, paths), links.station, level)
-    size = root(energy(paths.gains))
+        return Links(link_of(sounding, USER, paths), links.station, residual_var)
+    size = root(kron.energy(paths.gains, 1))
     station = link_of(sounding, STATION, paths._replace(gains=paths.gains / size.unsqueeze(-1)))
-    return Links(links.user.scaled(size / view.unit), station, links.level)
+    return Links(links.user.scaled(size / view.unit), station, links.residual_var)
 
 
 def pruned(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Links:
@@ -172,7 +176,7 @@ def pruned(sounding: Sounding, links: Links, sides: Sequence[int] = BOTH) -> Lin
         return link_of(sounding, side, link.paths.only(keep))
 
     station = kept(STATION, links.station) if STATION in sides else links.station
-    return Links(kept(USER, links.user), station, links.level)
+    return Links(kept(USER, links.user), station, links.residual_var)
 
 
 def strongest(sounding: Sounding, links: Links, side: int, count: int) -> Link:
@@ -190,7 +194,7 @@ def _bend(sounding: Sounding, links: Links, side: int) -> Tensor | None:
         return None
     sizes = []
     for paths in (links.user.paths, links.station.paths):
-        squares = energy(paths.coordinates[..., aperture.angles : aperture.dims - 1])
+        squares = kron.energy(paths.coordinates[..., aperture.angles : aperture.dims - 1], 1)
         weights = paths.gamma / (paths.gamma + _CLEAR)
         weights = weights.square() + 1e-6 * weights
         sizes.append(kron.divide((weights * squares).sum(-1), weights.sum(-1)))

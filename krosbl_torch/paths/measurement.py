@@ -13,14 +13,14 @@ from krosbl_torch.paths.apertures import Aperture, Coordinates, coordinates_on
 class Axis(NamedTuple):
     """An aperture of Q elements as K pilots see it.
 
-    The surface is seen `through` the other link, which makes R versions of each pilot. Sensing
+    The surface is seen through the `other_link`, which makes R versions of each pilot. Sensing
     has unit norm, so a path of unit gain leaves unit energy on average over its directions.
     """
 
     aperture: Any
     slopes: Tensor  # (..., Q, (1 + D)·K): the sensing matrix, and that of each derivative
     lags: Tensor | None = None  # (..., N): the transform of the energy seen in each direction
-    through: Tensor | None = None  # (..., R, Q)
+    other_link: Tensor | None = None  # (..., R, Q)
 
     @staticmethod
     def of(aperture: Aperture, sensing: Tensor) -> "Axis":
@@ -36,22 +36,22 @@ class Axis(NamedTuple):
     def sense(self, values: Tensor) -> Tensor:
         """Return what the pilots see (..., P, R·K) of values (..., P, Q) at the elements."""
         return stacks.in_blocks(
-            _through, self._entries(values), values, self.through, self.sensing.mT
+            _through, self._entries(values), values, self.other_link, self.sensing.mT
         ).flatten(-2)
 
     def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
         """Apply the adjoint of `sense` to pilots (..., P, R·K), and pool users: (..., P, Q)."""
 
-        def back(pilots: Tensor, through: Tensor | None, sensing: Tensor) -> Tensor:
+        def back(pilots: Tensor, other_link: Tensor | None, sensing: Tensor) -> Tensor:
             sensing = sensing.to(pilots.dtype)
-            if through is None:
+            if other_link is None:
                 return _times(pilots, sensing.conj())
-            parts = _times(pilots.unflatten(-1, (through.shape[-2], -1)).conj(), sensing)
-            return (parts * through.to(parts.dtype).unsqueeze(-3)).sum(-2).conj()
+            parts = _times(pilots.unflatten(-1, (other_link.shape[-2], -1)).conj(), sensing)
+            return (parts * other_link.to(parts.dtype).unsqueeze(-3)).sum(-2).conj()
 
         bands = torch.Size((*lists[:3], 0))
         return stacks.in_blocks(
-            back, self._entries(pilots), pilots, self.through, self.sensing, lists=bands
+            back, self._entries(pilots), pilots, self.other_link, self.sensing, lists=bands
         )
 
     def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
@@ -60,17 +60,19 @@ class Axis(NamedTuple):
         if not derivatives:
             return self.sense(response).unsqueeze(-3)
 
-        def sensed(response: Tensor, through: Tensor | None, slopes: Tensor) -> Tensor:
-            seen = _through(response, through, slopes).unflatten(-1, (1 + self.aperture.dims, -1))
+        def sensed(response: Tensor, other_link: Tensor | None, slopes: Tensor) -> Tensor:
+            seen = _through(response, other_link, slopes).unflatten(
+                -1, (1 + self.aperture.dims, -1)
+            )
             return seen.movedim(-2, -4).flatten(-2)
 
         columns = stacks.in_blocks(
-            sensed, self._entries(response), response, self.through, self.slopes
+            sensed, self._entries(response), response, self.other_link, self.slopes
         )
         return stretched(columns, self.aperture)
 
     def _entries(self, values: Tensor) -> int:
-        versions = 1 if self.through is None else self.through.shape[-2]
+        versions = 1 if self.other_link is None else self.other_link.shape[-2]
         return versions * values.shape[-2] * self.slopes.shape[-2]
 
 
@@ -151,9 +153,9 @@ def stretched(columns: Tensor, aperture: Aperture) -> Tensor:
     return columns * torch.cat([stretch**0, *[stretch] * aperture.dims], 1)
 
 
-def _through(values: Tensor, through: Tensor | None, matrix: Tensor) -> Tensor:
+def _through(values: Tensor, other_link: Tensor | None, matrix: Tensor) -> Tensor:
     values = values.unsqueeze(-2)
-    return _times(values if through is None else values * through.unsqueeze(-3), matrix)
+    return _times(values if other_link is None else values * other_link.unsqueeze(-3), matrix)
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -164,13 +166,6 @@ def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     shape = [*map(max, rows.shape[:lead], matrix.shape[:lead]), *rows.shape[lead:-1]]
     rows = rows.expand(*shape, -1).flatten(lead, -2)
     return (rows @ matrix.flatten(lead - 1, 3)).view(*shape, matrix.shape[-1])
-
-
-def energy(tensor: Tensor, axes: int = 1) -> Tensor:
-    """Return the squared norm over the last `axes` axes."""
-    if tensor.is_complex():
-        tensor, axes = torch.view_as_real(tensor.conj() if tensor.is_conj() else tensor), axes + 1
-    return tensor.square().sum(tuple(range(-axes, 0)))
 
 
 def root(tensor: Tensor) -> Tensor:

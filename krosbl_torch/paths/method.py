@@ -9,7 +9,7 @@ from torch import Tensor
 from krosbl_torch.checkpoints import shipped
 from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths import fits, forecast, stacks
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.conversion import Units, cascaded_of, estimate_of, sounding_of
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.fronts import Finished, FirstPass, on_best_fronts
@@ -49,7 +49,7 @@ class PathLayers:
         sounding, units = _as_told(pilots)
         for depth, links in enumerate(self.network.iterates(sounding), 1):
             if depth in depths:
-                yield cascaded_of(pilots, two.channel(sounding, links), units)
+                yield cascaded_of(pilots, two_links.channel(sounding, links), units)
 
     def cascaded(self, pilots: Pilots) -> Tensor:
         """Return only the last layer's cascaded channel, with no forecast and no paths."""
@@ -62,17 +62,17 @@ class PathLayers:
         stack is mostly noise. Training scores each stage instead.
         """
         sounding, units = _as_told(pilots)
-        links, last = two.start(sounding), len(self.network.layers) - 1
+        links, last = two_links.start(sounding), len(self.network.layers) - 1
         for depth, layer in enumerate(self.network.layers):
             links = layer(sounding, links)
             if depth == last or (depth and (last - depth) % _STAGE == 0):
-                cascaded = cascaded_of(pilots, two.channel(sounding, links), units)
+                cascaded = cascaded_of(pilots, two_links.channel(sounding, links), units)
                 yield Stage(cascaded, 1.0 if depth == last else _EARLIER)
                 links = stacks.each(Tensor.detach, links)
 
     def _begin(self, pilots: Pilots, curved: bool) -> FirstPass:
         sounding, units = sounding_of(pilots, curved)
-        return FirstPass(sounding, units, two.pruned(sounding, self.network(sounding)))
+        return FirstPass(sounding, units, two_links.pruned(sounding, self.network(sounding)))
 
     def _finish(self, pilots: Pilots, first: FirstPass) -> Finished:
         sounding, units, links = first
@@ -89,14 +89,16 @@ class PathLayers:
 
         def from_strongest(rows: Tensor, seen: Sounding) -> Fit:
             old = stacks.take(each, rows)
-            station = two.strongest(seen, old, STATION, 2) if STATION in sides else old.station
-            new = Links(two.strongest(seen, old, USER, 2), station, old.level)
+            station = (
+                two_links.strongest(seen, old, STATION, 2) if STATION in sides else old.station
+            )
+            new = Links(two_links.strongest(seen, old, USER, 2), station, old.residual_var)
             for layer in self.network.stack[2:] or self.network.stack:
                 new = layer(seen, new, sides)
-            return fits.of_links(seen, two.pruned(seen, new, sides), sides)
+            return fits.of_links(seen, two_links.pruned(seen, new, sides), sides)
 
         def from_nothing(_: Tensor, seen: Sounding) -> Fit:
-            return fits.of_links(seen, two.pruned(seen, self.network(seen)))
+            return fits.of_links(seen, two_links.pruned(seen, self.network(seen)))
 
         checked = forecast.checked(alone, own, from_strongest)
         # Those paths were chosen with the held-out settings in view, and with very few settings

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from krosbl_torch.errors import require, require_count
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.controller import Controller
 from krosbl_torch.paths.layer import PathLayer
 from krosbl_torch.paths.links import BOTH, Links
@@ -63,6 +63,6 @@ class PathNetwork(nn.Module):
         self, sounding: Sounding, start: Links | None = None, sides: Sequence[int] = BOTH
     ) -> Iterator[Links]:
         """Yield the links after each layer. Only those that `sides` lists are fitted."""
-        links = two.start(sounding) if start is None else start
+        links = two_links.start(sounding) if start is None else start
         for layer in self.layers:
             yield (links := layer(sounding, links, sides))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.paths import stacks
-from krosbl_torch.paths.measurement import Measurement, energy
+from krosbl_torch.paths.measurement import Measurement
 
 # Minus the log prior of one more path: of its being there, and of its γ among the e-folds.
 PATH_PRICE = 2.0
@@ -66,7 +66,7 @@ class Posterior(NamedTuple):
     matches: Tensor  # (..., D·P): Re (gain·A′)ᴴ residual, for each user and subcarrier
     curvature: Tensor  # (..., D·P, D·P): half the cost's, with the gains projected out
     parameters: Tensor  # (...): the complex degrees of freedom that the fit used
-    level: Tensor  # (...): the variance of what is left: noise, and paths not yet found
+    residual_var: Tensor  # (...): the variance of what is left: noise, and paths not yet found
     ends: Tensor  # (..., P, K2·…·Kd): the columns' second factor
 
     @property
@@ -92,12 +92,12 @@ class Posterior(NamedTuple):
         """Return Tipping and Faul's s and |q|²/s, (..., P) each.
 
         s is the energy of a path's column that the others cannot supply. |q|²/s is the power
-        that only this path explains, in units of `level`.
+        that only this path explains, in units of `residual_var`.
         """
         variance = self.variance
         s = (1 / variance - self.ridge).clamp_min(1e-3 / variance)
         q = kron.abs2(self.paths.gains) / variance.square()
-        return s, q / (s * self.level.unsqueeze(-1))
+        return s, q / (s * self.residual_var.unsqueeze(-1))
 
 
 def ridge_of(gamma: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ def infer(measurement: Measurement, paths: PathList) -> Posterior:
     matched = stacks.pool(matches_of(a.unsqueeze(-3), b.unsqueeze(-3), measurement.y), lists)
     gains = (covariance * matched.unsqueeze(-2)).sum(-1)
     residual = measurement.y - a.mT @ (gains.unsqueeze(-1) * b)
-    misfit = stacks.pool(energy(residual, 2), lists)
+    misfit = stacks.pool(kron.energy(residual, 2), lists)
 
     tiled = gains.tile(dims)
     projected = gram[..., moved, moved] - gram[..., moved, own] @ covariance @ gram[..., own, moved]
@@ -139,7 +139,9 @@ def infer(measurement: Measurement, paths: PathList) -> Posterior:
         matches=(matches_of(first, later, residual)[..., moved] * tiled.conj()).real,
         curvature=curvature + torch.diag_embed(held_back.flatten(-2)),
         parameters=parameters,
-        level=level_of(misfit, measurement.samples - parameters, measurement.noise_var),
+        residual_var=residual_var_of(
+            misfit, measurement.samples - parameters, measurement.noise_var
+        ),
         ends=b,
     )
 
@@ -181,7 +183,7 @@ def gram_of(first: Tensor, later: Tensor, lists: torch.Size) -> Tensor:
     )
 
 
-def level_of(misfit: Tensor, spare: Tensor, noise_var: Tensor) -> Tensor:
+def residual_var_of(misfit: Tensor, spare: Tensor, noise_var: Tensor) -> Tensor:
     """Return the variance (...) of a residual with `spare` degrees of freedom."""
     return (misfit / spare.clamp_min(0.5)).maximum(noise_var)
 
@@ -192,12 +194,12 @@ def gauss_newton(measurement: Measurement, posterior: Posterior, damping: Tensor
     No move turns the phases by more than a radian, past which the linear model fails.
     """
     spreads, shape = measurement.coordinates.spreads, posterior.paths.coordinates.mT.shape
-    half, (precision, pull) = posterior.level[..., None, None] / 2, measurement.prior()
+    half, (precision, pull) = posterior.residual_var[..., None, None] / 2, measurement.prior()
     prior = half * precision.unsqueeze(-1)
     slope = posterior.slope - (half * pull_on(posterior.paths, pull)).flatten(-2)
     damping, prior = (each.expand(shape).flatten(-2) for each in (damping.unsqueeze(-2), prior))
     move = damped_step(posterior.curvature, slope, damping, prior).view(shape).mT
-    return move * (1 + energy(move * spreads).square()).pow(-0.25).unsqueeze(-1)
+    return move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25).unsqueeze(-1)
 
 
 def pull_on(paths: PathList, pull: Tensor | float) -> Tensor:
@@ -211,51 +213,53 @@ def damped_step(curvature: Tensor, slope: Tensor, damping: Tensor, prior: Tensor
     return torch.linalg.solve_ex(curvature + torch.diag_embed(diagonal), slope).result
 
 
-def complexity(measurement: Measurement, posterior: Posterior, level: Tensor) -> Tensor:
-    """Return the log evidence (...) that the paths' parameters cost, at a noise `level` (...).
+def complexity(measurement: Measurement, posterior: Posterior, residual_var: Tensor) -> Tensor:
+    """Return the log evidence (...) that the paths' parameters cost, at this variance (...).
 
     The gains are integrated out exactly, and the coordinates by Laplace's approximation.
     """
     ridge = posterior.ridge
     # A gain beyond its prior is charged as if γ had already grown to it.
-    sizes = ridge * kron.abs2(posterior.paths.gains) / level.unsqueeze(-1)
+    sizes = ridge * kron.abs2(posterior.paths.gains) / residual_var.unsqueeze(-1)
     prior = (sizes.clamp_max(1) + sizes.clamp_min(1).log()).sum(-1)
     pulled = pull_on(posterior.paths, measurement.prior()[1]) * posterior.paths.coordinates.mT
     prior = prior + pulled.sum((-1, -2)) / 2
     gains = -torch.linalg.slogdet(posterior.covariance * ridge.unsqueeze(-1)).logabsdet
-    coordinates = torch.linalg.slogdet(_relative_precision(measurement, posterior, level)[0])
+    coordinates = torch.linalg.slogdet(_relative_precision(measurement, posterior, residual_var)[0])
     count = (1 - ridge * posterior.variance).sum(-1)
     order = torch.lgamma(count + 1)  # the same paths can be listed in any order
     return prior + gains + coordinates.logabsdet / 2 + PATH_PRICE * count - order
 
 
-def log_evidence(misfit: Tensor, samples: Tensor, level: Tensor, cost: Tensor | float) -> Tensor:
+def log_evidence(
+    misfit: Tensor, samples: Tensor, residual_var: Tensor, cost: Tensor | float
+) -> Tensor:
     """Return the log probability (...) of the pilots, for a fit of complexity `cost`."""
-    return -samples * (math.pi * level).log() - misfit / level - cost
+    return -samples * (math.pi * residual_var).log() - misfit / residual_var - cost
 
 
 def expected_error(measurement: Measurement, posterior: Posterior, in_channel: Tensor) -> Tensor:
-    """Return the channel's squared error (...) from noise of variance `posterior.level`.
+    """Return the channel's squared error (...) from noise of variance `posterior.residual_var`.
 
     `in_channel` is the Gram matrix of [A, A′] at the elements, before any sensing.
     """
     gains, own = posterior.paths.gains, slice(posterior.paths.gains.shape[-1])
-    precision, scale = _relative_precision(measurement, posterior, posterior.level)
+    precision, scale = _relative_precision(measurement, posterior, posterior.residual_var)
     # A coordinate's error moves its path, and the gains follow to keep the pilots fitted.
     tiled = gains.tile(len(measurement.coordinates.spreads)) * scale
     following = posterior.covariance @ posterior.gram[..., own, own.stop :]
     moves = torch.cat([-following * tiled.unsqueeze(-2), torch.diag_embed(tiled)], -2)
     spread = torch.linalg.inv_ex(precision).inverse.to(moves.dtype)
     covariance = moves @ spread @ moves.mH
-    covariance[..., own, own] += posterior.level[..., None, None] * posterior.covariance
+    covariance[..., own, own] += posterior.residual_var[..., None, None] * posterior.covariance
     return (covariance * in_channel.mT).real.sum((-1, -2)).clamp_min(0)
 
 
 def _relative_precision(
-    measurement: Measurement, posterior: Posterior, level: Tensor
+    measurement: Measurement, posterior: Posterior, residual_var: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the coordinates' posterior precision in units of the prior's, and those units."""
     scale = measurement.prior()[0].rsqrt().repeat_interleave(posterior.ridge.shape[-1], -1)
     precision = posterior.curvature * scale.unsqueeze(-1) * scale.unsqueeze(-2)
     prior = torch.diag_embed(torch.ones_like(scale))
-    return precision * (2 / level[..., None, None]) + prior, scale
+    return precision * (2 / residual_var[..., None, None]) + prior, scale

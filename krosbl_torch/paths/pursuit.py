@@ -115,11 +115,13 @@ def refine(
     for _ in range(rounds):
         coordinates, gains, gamma = current.paths
         move = gauss_newton(measurement, current, damping.unsqueeze(-1))
-        gamma = (kron.abs2(gains) / current.level.unsqueeze(-1) + current.variance) * (gamma > 0)
+        gamma = (kron.abs2(gains) / current.residual_var.unsqueeze(-1) + current.variance) * (
+            gamma > 0
+        )
         # A wider prior wins back what a narrow one has left in the residual.
         released = kron.abs2((current.ridge - ridge_of(gamma)) * gains) * current.variance
         promised = (move.mT.flatten(-2) * current.slope).sum(-1) + released.sum(-1)
-        going = going & (promised > enough * current.level)
+        going = going & (promised > enough * current.residual_var)
         if not going.any():
             break
         trial = infer(measurement, PathList(coordinates + move, gains, gamma))
@@ -132,11 +134,13 @@ def refine(
 def judge(measurement: Measurement, posterior: Posterior) -> tuple[Tensor, Tensor]:
     """Return each list's log evidence (...), and whether the known noise explains its residual."""
     samples, noise_var = measurement.samples, measurement.noise_var
-    free = log_evidence(posterior.misfit, samples, posterior.level, VARIANCE_PRICE)
+    free = log_evidence(posterior.misfit, samples, posterior.residual_var, VARIANCE_PRICE)
     known = log_evidence(posterior.misfit, samples, noise_var, 0)
-    complete = known + posterior.parameters * (noise_var / posterior.level).log() > free
-    level = torch.where(complete, noise_var, posterior.level)
-    return torch.where(complete, known, free) - complexity(measurement, posterior, level), complete
+    complete = known + posterior.parameters * (noise_var / posterior.residual_var).log() > free
+    residual_var = torch.where(complete, noise_var, posterior.residual_var)
+    return torch.where(complete, known, free) - complexity(
+        measurement, posterior, residual_var
+    ), complete
 
 
 def _extended(measurement: Measurement, current: Posterior, width: int, first: bool) -> PathList:
@@ -153,8 +157,8 @@ def _extended(measurement: Measurement, current: Posterior, width: int, first: b
     new = new.flatten(RIVALS, -2).take_along_dim(chosen, RIVALS)[:, :, :, None, None]
     parents = stacks.rivals(current, chosen // each)
     # Each prior is widened to the level that would remain if the new path explained all it might.
-    paths, level = parents.paths, parents.level.unsqueeze(-1)
-    paths = paths._replace(gamma=paths.gamma * 10).extended(new, 10 / level)
+    paths, residual_var = parents.paths, parents.residual_var.unsqueeze(-1)
+    paths = paths._replace(gamma=paths.gamma * 10).extended(new, 10 / residual_var)
     return stacks.each(lambda tensor: tensor[:, :, :, :, int(first) :], paths)
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.paths import RIVALS, fits, stacks
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.fits import Fit
-from krosbl_torch.paths.forecast import levels_by_beam
+from krosbl_torch.paths.forecast import variances_by_beam
 from krosbl_torch.paths.joint import refined_jointly
 from krosbl_torch.paths.layer import NEW_GAMMA
 from krosbl_torch.paths.links import BOTH, STATION, USER, Link, Links
@@ -31,7 +31,7 @@ def one_more_round(
         links = adding.fit_link(sounding, links, side, _ADDS * (1 + len(sounding.band)), least=1)
     if STATION in sides and sounding.users == 1 and not sounding.band:
         links = refined_jointly(sounding, links)
-    return two.pruned(sounding, settling(sounding, links, sides), sides)
+    return two_links.pruned(sounding, settling(sounding, links, sides), sides)
 
 
 def from_rival_starts(
@@ -42,11 +42,11 @@ def from_rival_starts(
     With few settings the strongest match is often a wrong one, from which no layer recovers.
     """
     first, *later = network.stack
-    view = two.half(sounding, start, USER, first.rank)
+    view = two_links.half(sounding, start, USER, first.rank)
     found, _ = strongest(view.measurement, view.measurement.y, _STARTS)
     paths = start.user.paths.extended(found.movedim(4, RIVALS), NEW_GAMMA)
     links = first.fit_link(
-        sounding, start._replace(user=Link(paths, start.user.heard)), USER, adds=0
+        sounding, start._replace(user=Link(paths, start.user.sensed)), USER, adds=0
     )
     if STATION in sides:
         station = stacks.each(lambda t: t.repeat_interleave(found.shape[4], RIVALS), links.station)
@@ -55,14 +55,16 @@ def from_rival_starts(
         links = layer(sounding, links, sides)
         if depth in _SURVIVORS:
             links = _leaders(sounding, links, sides, _SURVIVORS[depth])
-    return _leaders(sounding, two.pruned(sounding, links, sides), sides, 1)
+    return _leaders(sounding, two_links.pruned(sounding, links, sides), sides, 1)
 
 
 def _leaders(sounding: Sounding, links: Links, sides: Sequence[int], count: int) -> Links:
     evidence = fits.evidence_of_links(sounding, links, sides)
     order = evidence.argsort(dim=RIVALS, descending=True, stable=True)[:, :, :count]
     station = stacks.rivals(links.station, order) if STATION in sides else links.station
-    return Links(stacks.rivals(links.user, order), station, stacks.rivals(links.level, order))
+    return Links(
+        stacks.rivals(links.user, order), station, stacks.rivals(links.residual_var, order)
+    )
 
 
 def with_setting_errors(sounding: Sounding, network: PathNetwork) -> tuple[Fit, Tensor]:
@@ -73,8 +75,8 @@ def with_setting_errors(sounding: Sounding, network: PathNetwork) -> tuple[Fit, 
     """
     settings = torch.full_like(sounding.samples, sounding.y.shape[-3])
     few = sounding._replace(samples=settings)
-    fit = fits.of_links(few, two.pruned(few, network(few)))
-    along, beyond = levels_by_beam(sounding, fit)
+    fit = fits.of_links(few, two_links.pruned(few, network(few)))
+    along, beyond = variances_by_beam(sounding, fit)
     evidence = log_evidence((settings - fit.parameters) * along, settings, along, fit.complexity)
     rest = sounding.samples - settings
     return fit, evidence + log_evidence(rest * beyond, rest, beyond, 0)

@@ -14,7 +14,7 @@ from krosbl_torch import kron
 from krosbl_torch.channel.arrays import phasor
 from krosbl_torch.paths import BAND, USERS, stacks
 from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
-from krosbl_torch.paths.measurement import Axis, Measurement, energy, root
+from krosbl_torch.paths.measurement import Axis, Measurement, root
 
 _BLIND = 1e-2  # added to a column's energy, so that no path is sought where the pilots are blind
 
@@ -65,7 +65,9 @@ def strongest(
 
     a, b = (factor.squeeze(-3) for factor in measurement.columns(coordinates))
     match = stacks.pool(((a @ residual.conj()) * b).sum(-1), lists)
-    explained = kron.abs2(match) / (stacks.pool(energy(a) * energy(b), lists) + _BLIND)
+    explained = kron.abs2(match) / (
+        stacks.pool(kron.energy(a, 1) * kron.energy(b, 1), lists) + _BLIND
+    )
     explained, order = (explained * (heights > 0)).sort(dim=-1, descending=True, stable=True)
     return coordinates.take_along_dim(order[..., :count, None], -2), explained[..., :count]
 
@@ -91,19 +93,19 @@ def strongest_beside(
     earned, fronts = (powers[..., 0, :, :] / fresh).max(-2)
     earned, points = _peaks(earned, aperture.grid_shape).topk(min(count, earned.shape[-1]))
     new = torch.cat([aperture.grid[points], aperture.curvatures[fronts.gather(-1, points)]], -1)
-    return new, energy(residual, 2).unsqueeze(-1) - earned
+    return new, kron.energy(residual, 2).unsqueeze(-1) - earned
 
 
 def beams(axis: Axis) -> Tensor:
     """Return the matched filters (..., K, N) of a short axis's grid."""
     columns = axis.aperture.spectrum(axis.sensing.conj())
-    seen = energy(columns.mT).unsqueeze(-2)
+    seen = kron.energy(columns.mT, 1).unsqueeze(-2)
     return columns / root(seen + _BLIND * seen.mean(-1, keepdim=True))
 
 
 def _rough(residual: Tensor) -> Tensor:
     """Return a residual (..., K, E) in single precision, which is enough to draw up a shortlist."""
-    size = root(energy(residual, 2).sum((USERS, BAND), keepdim=True))
+    size = root(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
     return (residual / size[..., None, None]).to(torch.complex64)
 
 
@@ -123,20 +125,23 @@ def _strongest_cells(
         rows, count = band.spectrum(rows), count * math.ceil(len(band.grid) / 16) ** 0.5
     filters = [beams(axis).to(residual.dtype) for axis in later]
 
-    def powers_of(rows: Tensor, through: Tensor | None, *filters: Tensor) -> Tensor:
+    def powers_of(rows: Tensor, other_link: Tensor | None, *filters: Tensor) -> Tensor:
         rows = rows.unflatten(-1, [each.shape[-2] for each in filters] or [1])
         for each in filters:
             moved = rows.movedim(5, -1)
             rows = (moved.flatten(4, -2) @ each).unflatten(4, moved.shape[4:-1])
         powers = kron.abs2(rows.flatten(5))
-        if through is not None:  # each direction of the other link counts by its strength
+        if other_link is not None:  # each direction of the other link counts by its strength
             powers = (
-                powers.unflatten(-2, (through.shape[-2], -1)).sum(-2) * energy(through)[..., None]
+                powers.unflatten(-2, (other_link.shape[-2], -1)).sum(-2)
+                * kron.energy(other_link, 1)[..., None]
             )
         return powers.sum(-2)
 
     entries = rows.shape[-2] * math.prod(each.shape[-1] for each in filters)
-    powers = stacks.in_blocks(powers_of, entries, rows, None if pooled else first.through, *filters)
+    powers = stacks.in_blocks(
+        powers_of, entries, rows, None if pooled else first.other_link, *filters
+    )
     powers = powers.mT.flatten(BAND)  # the delay runs fastest
     cells = powers.topk(min(int(count), powers.shape[-1])).indices.unsqueeze(BAND)
     points = kron.unravel(cells, [len(grid) for grid in grids])

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from krosbl_torch import kron
 from krosbl_torch.channel.arrays import Arrays
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
-from krosbl_torch.paths.measurement import Axis, Measurement, energy
+from krosbl_torch.paths.measurement import Axis, Measurement
 from krosbl_torch.paths.search import searchable
 
 
@@ -75,4 +76,4 @@ class Sounding(NamedTuple):
 
     def misfit(self, residual: Tensor) -> Tensor:
         """Return the energy (...) of each user's residual, which is like y."""
-        return stacks.pool(energy(residual, 3), self.samples.shape)
+        return stacks.pool(kron.energy(residual, 3), self.samples.shape)

@@ -38,4 +38,4 @@ def whole_turns(measurement: Measurement, posterior: Posterior) -> Tensor | floa
     )
     turns = 2 * math.pi * slope.sign()
     possible = (posterior.paths.coordinates + turns).abs() <= limits
-    return turns * (possible & (earned > _MARGIN * posterior.level[..., None, None]))
+    return turns * (possible & (earned > _MARGIN * posterior.residual_var[..., None, None]))

@@ -14,8 +14,8 @@ from krosbl_torch import kron
 from krosbl_torch.paths import RIVALS, fits, pursuit, search, stacks
 from krosbl_torch.paths.fits import Fit
 from krosbl_torch.paths.layer import THRESHOLD
-from krosbl_torch.paths.measurement import Measurement, energy
-from krosbl_torch.paths.posterior import complexity, level_of
+from krosbl_torch.paths.measurement import Measurement
+from krosbl_torch.paths.posterior import complexity, residual_var_of
 from krosbl_torch.paths.sounding import Sounding
 
 _WIDTHS = (1, 12, 96)  # of the beams, tried in turn
@@ -51,11 +51,13 @@ def looks_tied(sounding: Sounding) -> Tensor:
         return torch.zeros_like(sounding.samples, dtype=torch.bool)
     beyond, whole = rank_one(sounding)[1], sounding.whole()
     spare = sounding.samples - sum(sounding.y.shape[-3:]) + 2
-    level = level_of(sounding.misfit(beyond), spare, sounding.noise_var)
+    residual_var = residual_var_of(sounding.misfit(beyond), spare, sounding.noise_var)
     # In a weak channel everything looks like rank one, and no structure can be told.
-    strong = sounding.misfit(sounding.y) - sounding.samples * level > _STRONG * level
+    strong = sounding.misfit(sounding.y) - sounding.samples * residual_var > _STRONG * residual_var
     best = search.strongest(whole, beyond.flatten(-2), 1)[1].squeeze(-1)
-    return (spare < 1) | (strong & (best <= THRESHOLD * whole.coordinates.noise_peak * level))
+    return (spare < 1) | (
+        strong & (best <= THRESHOLD * whole.coordinates.noise_peak * residual_var)
+    )
 
 
 def fit_tied(sounding: Sounding) -> Fit:
@@ -64,8 +66,8 @@ def fit_tied(sounding: Sounding) -> Fit:
     counts = [sounding.samples / sounding.y.shape[-2:].numel()]
     counts += [torch.full_like(counts[0], size) for size in sounding.y.shape[-2:]]
     spare = sounding.samples - sum(counts) + 2
-    level = sounding.misfit(beyond) / spare.clamp_min(1) * (spare >= _LEAST_SPARE)
-    noise_var = level.maximum(sounding.noise_var)
+    residual_var = sounding.misfit(beyond) / spare.clamp_min(1) * (spare >= _LEAST_SPARE)
+    noise_var = residual_var.maximum(sounding.noise_var)
     axes = [sounding.irs, *map(search.searchable, sounding.ends)]
     lines = [
         _fit_line(Measurement(part.unsqueeze(-1), (axis,), count, noise_var))
@@ -78,9 +80,9 @@ def fit_tied(sounding: Sounding) -> Fit:
     sensed = outer(
         [a.sense(line.vector.unsqueeze(-2))[..., 0, :] for a, line in zip(axes, lines, strict=True)]
     )
-    scale = kron.divide((sensed.conj() * sounding.y).sum((-1, -2, -3)), energy(sensed, 3))
+    scale = kron.divide((sensed.conj() * sounding.y).sum((-1, -2, -3)), kron.energy(sensed, 3))
     channel = outer([lines[1].vector * scale.unsqueeze(-1), lines[2].vector, lines[0].vector])
-    growth = math.prod(1 + kron.divide(line.error, energy(line.vector)) for line in lines)
+    growth = math.prod(1 + kron.divide(line.error, kron.energy(line.vector, 1)) for line in lines)
     growth = growth - 2 * noise_var.clamp_max(1)  # each line's error includes their one scale's
     lengths = [torch.arange(line.gains.shape[-1], device=scale.device) for line in lines]
     rows = torch.cartesian_prod(*lengths).T
@@ -93,7 +95,7 @@ def fit_tied(sounding: Sounding) -> Fit:
         residual=sounding.y - scale[..., None, None, None] * sensed,
         parameters=(torch.stack([line.parameters for line in lines]).sum(0) - 2).clamp_min(0),
         complexity=torch.stack([line.complexity for line in lines]).sum(0),
-        error=(growth - 1).clamp(0, 1e6) * energy(channel, 3),
+        error=(growth - 1).clamp(0, 1e6) * kron.energy(channel, 3),
     )
 
 
@@ -104,7 +106,7 @@ def _fit_line(measurement: Measurement) -> _Line:
     if elements == 1:
         gains = kron.divide(
             axis.adjoint(measurement.y.mT, measurement.samples.shape),
-            energy(axis.sensing, 2)[..., None, None],
+            kron.energy(axis.sensing, 2)[..., None, None],
         )[..., 0]
         zero = torch.zeros_like(measurement.samples)
         coordinates = zero.new_zeros(*gains.shape, axis.aperture.dims)
@@ -129,17 +131,19 @@ def _line_of(measurement: Measurement, beam: pursuit.Beam) -> _Line:
     (axis,) = measurement.axes
     leader = pursuit.best(measurement, beam)
     complete = pursuit.judge(measurement, leader)[1]
-    leader = leader._replace(level=torch.where(complete, measurement.noise_var, leader.level))
+    leader = leader._replace(
+        residual_var=torch.where(complete, measurement.noise_var, leader.residual_var)
+    )
     vector, others = (
         (paths.gains.unsqueeze(-2) @ axis.aperture.response(paths.coordinates)).squeeze(-2)
         for paths in (leader.paths, beam.paths)
     )
-    distances = energy(others - others[:, :, :1])
+    distances = kron.energy(others - others[:, :, :1], 1)
     disagreement = (beam.evidence.softmax(RIVALS) * distances).sum(RIVALS, keepdim=True)
     error = fits.channel_error(measurement, leader) + disagreement
     if axis.sensing.shape[-2] >= axis.sensing.shape[-1]:
         # Few antennas leave the paths in doubt, but not their sum, which the pilots show directly.
         left = leader.misfit + measurement.samples * measurement.noise_var
         error = error.minimum(kron.divide(left, torch.linalg.svdvals(axis.sensing)[..., -1] ** 2))
-    cost = complexity(measurement, leader, leader.level)
+    cost = complexity(measurement, leader, leader.residual_var)
     return _Line(vector, *leader.paths[:2], leader.parameters, cost, error)

@@ -14,7 +14,7 @@ from torch import Tensor
 from krosbl_torch import kron
 from krosbl_torch.auto.policy import refined
 from krosbl_torch.channel import projections
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.links import BOTH, Links
 from krosbl_torch.paths.network import PathNetwork
 from krosbl_torch.site.hardware import Hardware, Recording, with_solved_gains, with_solved_states
@@ -50,7 +50,7 @@ def calibrate(recording: Recording, network: PathNetwork) -> Iterator[Calibratio
 
     def scored(hardware: Hardware, links: Links) -> Calibration:
         sounding = unseen.through(hardware)
-        left = sounding.misfit(two.residual(sounding, links))
+        left = sounding.misfit(two_links.residual(sounding, links))
         return Calibration(hardware, links, kron.divide(left, sounding.misfit(sounding.y)))
 
     def rival(
@@ -84,7 +84,7 @@ def _from_nothing(
     """Let the hardware follow the links as they grow, in each pass, and then settle both."""
     sounding = recording.through(hardware)
     for repeats in passes:
-        links = two.start(sounding)
+        links = two_links.start(sounding)
         for layer, count in zip(network.stack, repeats, strict=False):
             links = layer(sounding, links)
             for _ in range(count):
@@ -101,12 +101,12 @@ def _settled(
 ) -> Iterator[tuple[Hardware, Links]]:
     """Fit whole links to the hardware as it stands, and then each to the other a few times."""
     sounding = recording.through(hardware)
-    links = refined(sounding, two.pruned(sounding, network(sounding)))
+    links = refined(sounding, two_links.pruned(sounding, network(sounding)))
     for _ in range(_SETTLING):
         hardware = solve(recording, links, hardware)
         sounding = recording.through(hardware)
         links = network.stack[-1](sounding, links)
-        yield hardware, two.pruned(sounding, links)
+        yield hardware, two_links.pruned(sounding, links)
 
 
 def _with_both_solved(recording: Recording, links: Links, hardware: Hardware) -> Hardware:

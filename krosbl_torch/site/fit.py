@@ -17,7 +17,7 @@ from krosbl_torch.channel.states import States
 from krosbl_torch.errors import KroSBLWarning, require, require_memory
 from krosbl_torch.measurement.arguments import check_pilots
 from krosbl_torch.measurement.pilots import Pilots, shared
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.conversion import Units, sounding_of
 from krosbl_torch.paths.fronts import may_be_curved
 from krosbl_torch.paths.method import trained_layers
@@ -183,7 +183,7 @@ def _unpredicted(sounding: Sounding, found: Calibration) -> float:
 
 
 def _doubt(pilots: Pilots, sounding: Sounding, found: Calibration) -> str | None:
-    left = sounding.misfit(two.residual(sounding, found.links)) - _noise(sounding)
+    left = sounding.misfit(two_links.residual(sounding, found.links)) - _noise(sounding)
     if left.clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
         return (
             "the site explains these pilots poorly: check that all users reach one base station "

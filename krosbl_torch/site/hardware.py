@@ -14,7 +14,7 @@ from krosbl_torch.channel import projections, states
 from krosbl_torch.channel.arrays import phasor
 from krosbl_torch.paths import stacks
 from krosbl_torch.paths.links import Links
-from krosbl_torch.paths.measurement import Axis, energy
+from krosbl_torch.paths.measurement import Axis
 from krosbl_torch.paths.search import searchable
 from krosbl_torch.paths.sounding import Sounding
 
@@ -53,7 +53,7 @@ class Recording(NamedTuple):
         index = None if nominal is None else states.nearest(Theta.mT, nominal)
         mixtures = torch.eye(count).to(Theta)
         mixtures = projections.contrasts(mixtures, 0) if direct else mixtures
-        norms = energy(Theta @ mixtures.mT, 2).sqrt().view(-1, 1, 1)
+        norms = kron.energy(Theta @ mixtures.mT, 2).sqrt().view(-1, 1, 1)
         scale = kron.divide(torch.ones_like(norms), norms)
         nominal = Theta.new_zeros(0) if nominal is None else nominal
         return Recording(sounding, nominal, index, mixtures, scale)
@@ -108,16 +108,16 @@ def common_offset(recording: Recording, links: Links, hardware: Hardware, means:
 
     It acts as a direct path does. So it counts only where it stands out from the users' own.
     """
-    count, heard = recording.mixtures.shape[1], _Heard.of(links, recording.sounding)
+    count, sensed = recording.mixtures.shape[1], _Heard.of(links, recording.sounding)
     mean = recording._replace(mixtures=recording.mixtures.new_full((1, count), 1 / count))
     column, known = (
-        heard(mean.sensing_of(values), hardware.gains).flatten()
+        sensed(mean.sensing_of(values), hardware.gains).flatten()
         for values in (torch.ones_like(recording.nominal), recording.nominal + hardware.offsets)
     )
-    left = heard.whitened(means).flatten() - known
-    offset = kron.divide(torch.vdot(column, left), energy(column))
-    scatter = energy(left - offset * column) / (recording.sounding.users - 1)
-    return offset * (energy(offset * column) > _CLEAR * scatter)
+    left = sensed.whitened(means).flatten() - known
+    offset = kron.divide(torch.vdot(column, left), kron.energy(column, 1))
+    scatter = kron.energy(left - offset * column, 1) / (recording.sounding.users - 1)
+    return offset * (kron.energy(offset * column, 1) > _CLEAR * scatter)
 
 
 def with_solved_gains(recording: Recording, links: Links, hardware: Hardware) -> Hardware:
@@ -127,7 +127,11 @@ def with_solved_gains(recording: Recording, links: Links, hardware: Hardware) ->
     sensing, ridge = recording.sensing(offsets).to(heard.user), float(1 / variance)
     left = heard.whitened(recording.sounding.y) - heard(sensing, gains)
     matched = heard.adjoint(sensing, left) - ridge * (gains - 1)
-    diagonal = energy(heard.user.mT) * energy(heard.station.mT) * energy(sensing.mT)
+    diagonal = (
+        kron.energy(heard.user.mT, 1)
+        * kron.energy(heard.station.mT, 1)
+        * kron.energy(sensing.mT, 1)
+    )
     diagonal = diagonal.flatten(0, -2).sum(0) + ridge
 
     def precision(values: Tensor) -> Tensor:
@@ -156,9 +160,9 @@ class _Heard(NamedTuple):
 
     @staticmethod
     def of(links: Links, sounding: Sounding) -> "_Heard":
-        weight = (links.level + _ROUNDING / sounding.samples).rsqrt()[..., None, None]
-        user = links.user.heard * weight / sounding.y.shape[3] ** 0.5
-        return _Heard(user.to(torch.complex64), links.station.heard.to(torch.complex64), weight)
+        weight = (links.residual_var + _ROUNDING / sounding.samples).rsqrt()[..., None, None]
+        user = links.user.sensed * weight / sounding.y.shape[3] ** 0.5
+        return _Heard(user.to(torch.complex64), links.station.sensed.to(torch.complex64), weight)
 
     def whitened(self, pilots: Tensor) -> Tensor:
         """Arrange pilots like a sounding's as this map gives them."""

@@ -7,7 +7,7 @@ import torch
 from krosbl_torch.auto.policy import Station, blended
 from krosbl_torch.errors import require
 from krosbl_torch.measurement.pilots import Pilots, shared
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.site.site import Site
@@ -48,11 +48,11 @@ def on_site(site: Site, pilots: Pilots) -> ChannelEstimate:
         users=1,  # the site holds all that they have in common
     )
 
-    def station(sounding: Sounding) -> two.Link:
+    def station(sounding: Sounding) -> two_links.Link:
         surface = sounding.irs.aperture
         paths = site.station(sounding.y)
         paths = paths.widened(surface.angles, 0 if site.near_field else surface.bends)
-        return two.link_of(sounding, two.STATION, paths)
+        return two_links.link_of(sounding, two_links.STATION, paths)
 
     estimate = blended(pilots, Station(station, site.known_link(), site.carrier))
     estimate = replace(estimate, predicted_nmse=(estimate.predicted_nmse + site.error).clamp_max(1))

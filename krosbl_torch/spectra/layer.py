@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.spectra import links as both
+from krosbl_torch.spectra import links as two_links
 from krosbl_torch.spectra.controller import MEMORY, WIDTH
 from krosbl_torch.spectra.grid import blur
 from krosbl_torch.spectra.links import Link, Links
@@ -40,13 +40,15 @@ class SpectrumLayer(nn.Module):
             links = links._replace(user=link) if side == USER else links._replace(station=link)
         if len(self.listens) == 1 and fits_station:  # too early for the residual to say much
             return links
-        return links._replace(level=both.level(sounding, links.user, links.station))
+        return links._replace(
+            residual_var=two_links.residual_var(sounding, links.user, links.station)
+        )
 
     def fit_link(self, sounding: Sounding, links: Links, side: int) -> Link:
         """Return one link's posterior, given the other link, and its next spectra."""
         link, noise = links.link(side), self.noise(sounding, links, side)
         means, variances, qs, ss = zip(
-            *both.posteriors(sounding, links, side, noise, self.listens[side]), strict=True
+            *two_links.posteriors(sounding, links, side, noise, self.listens[side]), strict=True
         )
         q, s = (torch.stack(each, 3).mean(2, keepdim=True) for each in (qs, ss))
         most = s.amax((-1, -2), keepdim=True) + 1e-12
@@ -80,13 +82,15 @@ class SpectrumLayer(nn.Module):
         It has three parts: the receiver's noise, what the links have not yet explained, and the
         other link's error times this link. Without the last the links fit each other's errors.
         """
-        link, floor = links.link(side), both.noise_var(sounding, links)
+        link, floor = links.link(side), two_links.noise_var(sounding, links)
         logs = floor.new_zeros(3) if self.log_noise is None else 3 * self.log_noise[side].to(floor)
         if link.memory is not None:
             chosen = 3 * link.memory[..., :2, :, :].mean((-1, -2))
             logs = logs + torch.cat([chosen[..., :1], chosen], -1)
         of_floor, of_rest, of_error = logs.exp().unsqueeze(-1).unbind(-2)
-        floor, rest = (v[..., None, None] for v in (floor, (links.level - floor).clamp_min(0)))
+        floor, rest = (
+            v[..., None, None] for v in (floor, (links.residual_var - floor).clamp_min(0))
+        )
         error = link.gamma.sum((-1, -2)).unsqueeze(-1) * links.link(1 - side).variance.unsqueeze(-2)
         return of_floor * floor + of_rest * rest + _LEAK * of_error * error
 
@@ -126,11 +130,11 @@ def _groups(sounding: Sounding, links: Links, side: int, used: Tensor, most: Ten
     """Describe each group of beams likewise: (..., J, C')."""
     link, (users, band, *_, K_I) = links.link(side), sounding.y.shape[1:]
     power = link.gamma.sum((-1, -2))
-    freedom, excess = used.sum((-1, -2)), links.level / both.noise_var(sounding, links)
+    freedom, excess = used.sum((-1, -2)), links.residual_var / two_links.noise_var(sounding, links)
     if side != USER:
         excess, K_I = excess.mean(1, keepdim=True), K_I * users
     ratios = [
-        power.new_tensor(both.groups(link.mean.shape[3])) * band,
+        power.new_tensor(two_links.groups(link.mean.shape[3])) * band,
         (power * most[..., 0, 0]).sqrt() / 10,
         (power / power[..., :1]).sqrt() * 3,
         freedom / K_I,

@@ -31,7 +31,7 @@ class Links(NamedTuple):
 
     user: Link
     station: Link
-    level: Tensor  # (...): each user's residual variance
+    residual_var: Tensor  # (...): each user's residual variance
 
     def link(self, side: int) -> Link:
         return self.station if side == STATION else self.user
@@ -70,11 +70,13 @@ def start(sounding: Sounding) -> Links:
 def noise_var(sounding: Sounding, links: Links) -> Tensor:
     """Return the noise variance (...), as given or as far as the residual bounds it."""
     return (
-        sounding.noise_var if sounding.noise_is_known else sounding.noise_var.minimum(links.level)
+        sounding.noise_var
+        if sounding.noise_is_known
+        else sounding.noise_var.minimum(links.residual_var)
     )
 
 
-def level(sounding: Sounding, user: Link, station: Link) -> Tensor:
+def residual_var(sounding: Sounding, user: Link, station: Link) -> Tensor:
     """Return the variance (...) of what two links leave, allowing for what they have absorbed."""
     misfit = 0 * sounding.noise_var
     for y, beam in zip(sounding.y.unbind(3), user.mean.unbind(3), strict=True):
@@ -100,9 +102,9 @@ def posteriors(
     if listens[0] > 1 and users * K_I * _ENOUGH >= L:
         listens = (other.shape[3],) * len(listens)
 
-    def work(through: Tensor, own: Tensor, settings: Tensor, gamma: Tensor) -> Posterior:
-        rows = _in_elements if users * K_I * through.shape[3] > L else _in_pilots
-        return infer(sounding.grid, *rows(through, own, settings, users > 1), gamma)
+    def work(other_link: Tensor, own: Tensor, settings: Tensor, gamma: Tensor) -> Posterior:
+        rows = _in_elements if users * K_I * other_link.shape[3] > L else _in_pilots
+        return infer(sounding.grid, *rows(other_link, own, settings, users > 1), gamma)
 
     for j, own in enumerate(y.split(groups(y.shape[3]), 3)):
         beams = min(listens[j], other.shape[3])
@@ -113,26 +115,30 @@ def posteriors(
         yield _in_blocks(work, entries, axes, *given, sounding.settings, gamma[:, :, :, j])
 
 
-def _in_pilots(through: Tensor, y: Tensor, settings: Tensor, pool: bool) -> tuple[Tensor, Tensor]:
+def _in_pilots(
+    other_link: Tensor, y: Tensor, settings: Tensor, pool: bool
+) -> tuple[Tensor, Tensor]:
     """Return S and y, with a row for each setting and each of the other link's beams.
 
-    through: (..., E', L). y: (..., E, E', K_I). With `pool`, the users stack their rows.
+    other_link: (..., E', L). y: (..., E, E', K_I). With `pool`, the users stack their rows.
     """
-    S, y = (through.unsqueeze(4) * settings.unsqueeze(3)).flatten(3, 4), y.flatten(4).mT
+    S, y = (other_link.unsqueeze(4) * settings.unsqueeze(3)).flatten(3, 4), y.flatten(4).mT
     if pool:
         S, y = (rows.transpose(1, 2).flatten(2, 3).unsqueeze(1) for rows in (S, y))
     return S, y
 
 
-def _in_elements(through: Tensor, y: Tensor, settings: Tensor, pool: bool) -> tuple[Tensor, Tensor]:
+def _in_elements(
+    other_link: Tensor, y: Tensor, settings: Tensor, pool: bool
+) -> tuple[Tensor, Tensor]:
     """Return the same measurement in only L rows."""
     back = (y.flatten(3, 4) @ settings.conj()).unflatten(3, y.shape[3:5])
-    matched = (back * through.conj().unsqueeze(3)).sum(4).mT
+    matched = (back * other_link.conj().unsqueeze(3)).sum(4).mT
     if not pool:
-        return compressed((through.mH @ through) * (settings.mH @ settings), matched)
+        return compressed((other_link.mH @ other_link) * (settings.mH @ settings), matched)
     if settings.shape[1] == 1:  # users who were sent the same settings add up before the product
-        through = through.transpose(1, 2).flatten(2, 3).unsqueeze(1)
-    pairs = zip(through.split(1, 1), settings.split(1, 1), strict=True)
+        other_link = other_link.transpose(1, 2).flatten(2, 3).unsqueeze(1)
+    pairs = zip(other_link.split(1, 1), settings.split(1, 1), strict=True)
     gram = sum((rows.mH @ rows) * (sent.mH @ sent) for rows, sent in pairs)
     return compressed(gram, matched.sum(1, keepdim=True))  # type: ignore[arg-type]
 

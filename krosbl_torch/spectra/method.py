@@ -13,7 +13,7 @@ from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths.band import Band
 from krosbl_torch.result import ChannelEstimate, Stage
 from krosbl_torch.sbl.modes import full_precision
-from krosbl_torch.spectra import links as both
+from krosbl_torch.spectra import links as two_links
 from krosbl_torch.spectra.grid import Grid
 from krosbl_torch.spectra.links import Link
 from krosbl_torch.spectra.network import Fit, SpectrumNetwork
@@ -49,7 +49,7 @@ class SpectrumLayers:
         if station is not None and heard is not None:
             mean = sounding.ends[STATION].beams @ heard
             variance = mean.real.new_full(mean.shape[:4], station.variance)
-            link = both.start(sounding).station._replace(mean=mean, variance=variance)
+            link = two_links.start(sounding).station._replace(mean=mean, variance=variance)
         fit = self.network(sounding, link)
         return estimate_of(pilots, sounding, fit), fit.signs.flatten(0, 2)
 
@@ -104,14 +104,14 @@ def estimate_of(pilots: Pilots, sounding: Sounding, fit: Fit) -> ChannelEstimate
     """Return a fit in the caller's units."""
 
     def spectrum(link: Link) -> Tensor:
-        sizes = link.gamma.new_tensor(both.groups(link.mean.shape[3]))
+        sizes = link.gamma.new_tensor(two_links.groups(link.mean.shape[3]))
         total = (link.gamma.detach() * sizes[:, None, None]).sum((2, 3))
         total = total / total.sum((2, 3), keepdim=True)
         each = total.expand(-1, pilots.users, -1, -1).flatten(0, 1)
         return each if sounding.grid.rows > 1 else each.squeeze(1)
 
     gain = sounding.gain.to(fit.forecast)
-    measured = (both.noise_var(sounding, fit.links) * sounding.power).flatten()
+    measured = (two_links.noise_var(sounding, fit.links) * sounding.power).flatten()
     return ChannelEstimate(
         cascaded=(fit.channel * gain[..., None, None, None]).reshape(-1, *pilots.channel_shape),
         noise_var=measured if pilots.noise_var is None else pilots.noise_var,

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from krosbl_torch import kron
 from krosbl_torch.errors import require, require_count
 from krosbl_torch.sbl.modes import full_precision
-from krosbl_torch.spectra import links as both
+from krosbl_torch.spectra import links as two_links
 from krosbl_torch.spectra.controller import Controller, Forecaster
 from krosbl_torch.spectra.layer import SpectrumLayer
 from krosbl_torch.spectra.links import Link, Links
@@ -57,7 +57,7 @@ class SpectrumNetwork(nn.Module):
 
     def iterates(self, sounding: Sounding, station: Link | None = None) -> Iterator[Links]:
         """Yield the links after each layer. A `station` that is given stays as it is."""
-        links = both.start(sounding)
+        links = two_links.start(sounding)
         links = links if station is None else links._replace(station=station)
         for layer in self.layers:
             yield (links := layer(sounding, links, station is None))
@@ -89,8 +89,8 @@ def _signs(sounding: Sounding, links: Links, before: Links, *errors: Tensor) -> 
         2 * errors[0] / total,
         2 * errors[1] / total,
         moved.unsqueeze(2) / total * 10,
-        (links.level / total).sqrt(),
-        (links.level / both.noise_var(sounding, links)).square(),
+        (links.residual_var / total).sqrt(),
+        (links.residual_var / two_links.noise_var(sounding, links)).square(),
         links.user.load * E_ms * E_bs,
         links.station.load * E_ms * E_bs,
         *map(total.new_tensor, (K_I / 16, 4 * K_I / L, E_ms / 2, E_bs / 4, users, band)),

@@ -27,6 +27,7 @@ def estimate(link, **options):
         ({"frequency_offset_deg": 8}, "phase"),
         ({"phase_noise_deg": 180}, "phase"),
         ({"gain_noise_db": 2, "direct_db": 10}, "gain"),
+        ({"gain_noise_db": 2, "phase_noise_deg": 15}, "gain"),
         ({"timing_noise": 5e-9, "subcarriers": 4}, "phase"),
     ],
 )
@@ -64,7 +65,7 @@ def test_known_gains_are_measured_exactly():
     modulus = modulus - modulus.mean()
     turn = phase[:, None] - offsets[:, None] * delay[:, None]
     Y = fitted * torch.exp(modulus[:, None] + 1j * turn)[..., None]
-    gains = Gains.of(0 * phase, 0 * delay)
+    gains = Gains.of(0.9 * phase, 0 * delay)
     for _ in range(8):
         gains = refitted(gains, gains.undone(Y, offsets), fitted, offsets, "gain")
     assert distance(gains.undone(Y, offsets), fitted) < 1e-3

@@ -131,8 +131,8 @@ def test_a_sites_file_is_a_method():
 def test_the_true_channel_leaves_the_noise(whole_link):
     given = {"combiner": whole_link.combiner, "frequencies": whole_link.frequencies}
     pilots, *_ = check_pilots(*whole_link[:4], [None] * 3, 0.5, **given)
-    truth = ChannelEstimate(whole_link.cascaded, None, bs_antennas=5, direct=whole_link.direct)
-    power = residual_power(truth, pilots)
+    truth = ChannelEstimate(whole_link.cascaded[0], None, direct=whole_link.direct[0])
+    power = residual_power(truth, pilots[:1])
     assert power.shape == (12,)
     assert power.mean() == pytest.approx(whole_link.noise_var[0].item(), rel=0.15)
 

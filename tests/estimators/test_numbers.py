@@ -109,7 +109,7 @@ def test_no_noise_gives_the_exact_channel(method, options, dtype):
     if method == "unfolded-fine":
         options = {"grid": 18}  # where the channel is; between grid points nothing is exact
     found = estimate_channel(*pilots, 0, method, **options)
-    exact = -90 if method == "unfolded-paths" else -120  # its depth is fixed
+    exact = -90 if method in ("unfolded-paths", "unfolded-spectra") else -120  # of fixed depth
     assert nmse_db(found.cascaded, truth).max() < (exact if dtype == torch.complex128 else -70)
 
 
@@ -149,6 +149,7 @@ def test_one_bad_channel_is_named(index, name, value):
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "oracle"])
 def test_an_empty_batch(method):
     options = {"grid": 4, "layers": 2} if method == "sbl" else {}
+    options |= {"covariances": [*map(torch.eye, (18, 6, 16))]} if method == "lmmse" else {}
     found = estimate_channel(*(value[:0] for value in sample()[:4]), method, **options)
     assert found.cascaded.shape == (0, 96, 18)
     assert found.noise_var.shape == (0,)

@@ -42,12 +42,14 @@ def test_auto_beats_nomp_and_the_layers_and_knows_its_error():
     assert (auto.predicted_nmse / nmse(auto.cascaded, truth)).log10().abs().median() < 0.2
 
 
-@pytest.mark.parametrize("method", ["auto", "nomp"])
-def test_unrelated_paths_are_found_and_not_forced_to_rank_one(method):
+def test_paths_that_no_two_links_give_are_found_by_nomp_and_admitted_by_auto():
     true = [2, 1j, -0.5], [[0.31], [-0.62], [0.05]], [[-0.4], [0.2], [0.7]], [[0.1], [0.8], [-0.55]]
     _, X, Theta, *_ = (value[0] for value in simulate(K_I=16, irs_shape=32))
     cascaded = channel_of(true, (32, 6, 8))
-    found = estimate_channel(hear(cascaded, X, Theta, 40), X, Theta, method=method)
+    Y = hear(cascaded, X, Theta, 40)
+    with pytest.warns(KroSBLWarning):
+        estimate_channel(Y, X, Theta)
+    found = estimate_channel(Y, X, Theta, method="nomp")
     assert found.paths.number == 3
     for ours, theirs in zip(found.paths[1:], true, strict=True):
         assert distance(ours, theirs) < 0.01

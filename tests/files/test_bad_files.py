@@ -48,7 +48,7 @@ def clean_bytes(path, kind):
     ("content", "what"),
     [
         (b"", "is empty"),
-        (b"1,2,3\n" * 50, "unknown format: we read .mat (v5 to v7.3), .npz, .npy, .pt and HDF5"),
+        (b"1,2,3\n" * 50, "unknown format: we read .mat (v5 to v7.3)"),
         ((DATA / "octave_text.mat").read_bytes(), "Octave's text format"),
         ((DATA / "octave_binary.mat").read_bytes(), "Octave's binary format"),
     ],
@@ -61,11 +61,9 @@ def test_foreign_files(tmp_path, content, what):
     assert "save -v7" in message
 
 
-def test_a_csv_is_told_the_formats(tmp_path):
-    (tmp_path / "a.csv").write_text("# Y\n1,2,3\n")
-    assert "as text: we read .mat (v5 to v7.3), .npz, .npy, .pt and HDF5" in refusal(
-        tmp_path / "a.csv"
-    )
+def test_a_csv_with_no_numbers_is_told_so(tmp_path):
+    (tmp_path / "a.csv").write_text("Y\nnone\n")
+    assert "no line holds a plain number" in refusal(tmp_path / "a.csv")
 
 
 def test_what_is_not_a_file(tmp_path):

@@ -123,7 +123,7 @@ def test_a_wideband_estimate_has_subcarriers_and_then_channels_last_in_matlab(tm
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        (ESTIMATE | {"format_version": 3}, "format_version is 3: upgrade"),
+        (ESTIMATE | {"format_version": 4}, "format_version is 4: upgrade"),
         (ESTIMATE, "no variable format_version"),
         ({"X": DESIGN[0], "format_version": 1}, "not an estimate"),
     ],

@@ -9,7 +9,7 @@ from krosbl_torch import simulate
 from krosbl_torch.channel.arrays import Array
 from krosbl_torch.measurement.arguments import check_pilots
 from krosbl_torch.paths import fits, joint, posterior, search, stacks
-from krosbl_torch.paths import links as two
+from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.paths.conversion import sounding_of
 from krosbl_torch.paths.network import PathNetwork
@@ -89,22 +89,26 @@ def test_the_evidence_is_the_integral_over_gains_and_directions():
     generator = torch.Generator().manual_seed(1)
     sensing = torch.randn(1, 1, 1, 1, 12, 8, dtype=torch.complex128, generator=generator) / 96**0.5
     axis = search.Axis.of(ArrayAperture(Array((8,)), torch.ones(1).double(), 4), sensing)
-    level, gamma = torch.full((1, 1, 1, 1), 1e-3).double(), 2000.0
-    noise = torch.randn(12, dtype=torch.complex128, generator=generator) * level.sqrt()
+    residual_var, gamma = torch.full((1, 1, 1, 1), 1e-3).double(), 2000.0
+    noise = torch.randn(12, dtype=torch.complex128, generator=generator) * residual_var.sqrt()
     steps = torch.linspace(-math.pi, math.pi, 4001).double()[:-1]
     A = sensing[0, 0, 0, 0] @ torch.exp(1j * torch.outer(torch.arange(8) - 3.5, steps))
     y = A[:, 2500] + noise.flatten()
-    C = level.item() * (torch.eye(12) + gamma * A.T.unsqueeze(2) * A.T.conj().unsqueeze(1))
+    C = residual_var.item() * (torch.eye(12) + gamma * A.T.unsqueeze(2) * A.T.conj().unsqueeze(1))
     each = (
         -(torch.linalg.solve(C, y.expand(4000, 12)) @ y.conj()).real - (math.pi * C).logdet().real
     )
     exact = each.logsumexp(0) - math.log(4000) - posterior.PATH_PRICE
 
-    line = search.Measurement(y.view(1, 1, 1, 1, 12, 1), (axis,), 12 + 0 * level, level)
+    line = search.Measurement(
+        y.view(1, 1, 1, 1, 12, 1), (axis,), 12 + 0 * residual_var, residual_var
+    )
     one = torch.ones(1, 1, 1, 1, 1).double()
     found = infer(line, PathList(steps[each.argmax()] * one[..., None], 0j * one, gamma * one))
-    cost = posterior.complexity(line, found, level)
-    assert abs(posterior.log_evidence(found.misfit, line.samples, level, cost) - exact) < 0.05
+    cost = posterior.complexity(line, found, residual_var)
+    assert (
+        abs(posterior.log_evidence(found.misfit, line.samples, residual_var, cost) - exact) < 0.05
+    )
 
 
 def test_an_empty_place_changes_nothing():
@@ -125,16 +129,18 @@ def test_a_joint_step_is_the_dense_gauss_newton_step():
 
     def left(move):
         parts = enumerate(move.view(1, 1, 1, 1, -1).split(sizes, -1))
-        moved = [two.link_of(sounding, s, joint.moved(links.link(s).paths, m)) for s, m in parts]
-        return two.residual(sounding, two.Links(*moved, links.level)).flatten()
+        moved = [
+            two_links.link_of(sounding, s, joint.moved(links.link(s).paths, m)) for s, m in parts
+        ]
+        return two_links.residual(sounding, two_links.Links(*moved, links.residual_var)).flatten()
 
     J = -jacobian(left, torch.zeros(sum(sizes)).double())
     flat = [
         link._replace(paths=link.paths._replace(gamma=1e14 + link.paths.gamma))
         for link in links[:2]
     ]
-    wide = two.Links(*flat, links.level)
-    _, curvature, slope = joint.linear_model(sounding, wide, two.residual(sounding, links))
+    wide = two_links.Links(*flat, links.residual_var)
+    _, curvature, slope = joint.linear_model(sounding, wide, two_links.residual(sounding, links))
     assert distance(curvature[0, 0, 0, 0], (J.mH @ J).real) < 1e-3
     assert distance(slope.flatten(), (J.mH @ left(torch.zeros(sum(sizes)).double())).real) < 1e-2
 
@@ -147,7 +153,7 @@ def test_working_in_blocks_changes_nothing(link, monkeypatch):
     parts = fits.of_links(sounding, network(sounding))
     assert distance(parts.channel, whole.channel) < 1e-9
     assert distance(parts.error, whole.error) < 1e-9
-    assert distance(sounding.y - sounding.heard(whole.channel), whole.residual) < 1e-9
+    assert distance(sounding.y - sounding.received(whole.channel), whole.residual) < 1e-9
 
 
 @pytest.mark.parametrize("offsets", [[0, 1, 2, 5, 6, 9], [0, 1.3, 2.1, 4.9, 6.2, 9]])

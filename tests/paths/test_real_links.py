@@ -37,8 +37,8 @@ def test_auto_is_at_the_cramer_rao_bound():
 @pytest.mark.parametrize("method", ["auto", "unfolded-paths"])
 def test_a_direct_path_is_found_where_there_is_one(method):
     links = [
-        simulate(2, 20, direct_db=level, **LINK | {"angles": "continuous"})
-        for level in (None, -15, 30)
+        simulate(2, 20, direct_db=residual_var, **LINK | {"angles": "continuous"})
+        for residual_var in (None, -15, 30)
     ]
     Y, X, Theta, _, truth = (torch.cat(each) for each in zip(*links, strict=True))
     found = estimate_channel(Y, X, Theta, method=method)
@@ -172,7 +172,7 @@ def test_a_band_gives_delays_and_the_subcarriers_between_its_pilots():
     assert distance(everywhere.direct, direct) < 1e-2
     with pytest.raises(KroSBLError, match="next to the pilots' band"):
         found.at([60e9])
-    with pytest.raises(KroSBLError, match="only paths fitted over a band"):
+    with pytest.raises(KroSBLError, match="only links fitted over a band"):
         quietly(Y[0], X, Theta, method="ls").at(frequencies)
 
 

@@ -1,0 +1,56 @@
+"""
+3GPP links, from Sionna or DeepMIMO
+===================================
+
+``evaluate.py data=tr38901`` draws these links for you. This example draws them by hand, to show how
+the arrays of another simulator map to ours. The surface stands where the model has its base
+station, and both our station and our user are its terminals.
+"""
+
+import math
+
+import matplotlib.pyplot as plt
+import torch
+from sionna.phy import config
+from sionna.phy.channel.tr38901 import CDL, AntennaArray
+
+from krosbl_torch import estimate_channel, nmse
+
+ROWS, COLUMNS, M, B, K_I = 8, 12, 2, 8, 32
+config.seed = 0
+
+
+def link(profile, antennas):
+    """Return the narrowband matrix (L, antennas) from a terminal to the surface."""
+    surface = AntennaArray(ROWS, COLUMNS, "single", "V", "38.901", 28e9)
+    terminal = AntennaArray(1, antennas, "single", "V", "omni", 28e9)
+    model = CDL(profile, 30e-9, 28e9, ut_array=terminal, bs_array=surface, direction="uplink")
+    gains, _ = model(batch_size=1, num_time_steps=1, sampling_frequency=1.0)
+    # The axes are (batch, receiver, its antenna, sender, its antenna, cluster, time).
+    matrix = gains[0, 0, :, 0, :, :, 0].sum(-1).cpu()
+    # Sionna numbers a panel column after column, and we number it row after row.
+    return matrix.view(COLUMNS, ROWS, antennas).transpose(0, 1).reshape(ROWS * COLUMNS, antennas)
+
+
+H_ms = link("A", M)  # the user is out of sight
+H_bs = link("D", B).T  # the way back is the transpose, with no conjugate
+
+# %%
+# DeepMIMO 4 gives ``channels`` with the axes (user, receiving antenna, sending antenna,
+# subcarrier). With the surface as its sender, ``H_ms`` is ``channels[user, :, :, 0].T``, and
+# ``H_bs`` is ``channels[station, :, :, 0]``. It already numbers a panel row after row, but gives
+# the shape as (columns, rows). So reverse that shape for ``irs_shape``.
+#
+# Now send pilots under random settings of two bits, at an SNR of 20 dB.
+
+X = torch.fft.fft(torch.eye(M)) / math.sqrt(M)
+Theta = 1j ** torch.randint(4, (ROWS * COLUMNS, K_I))
+Y = torch.stack([H_bs @ torch.diag(theta) @ H_ms @ X for theta in Theta.T])
+Y = Y + 0.1 * Y.std() * torch.randn_like(Y)
+
+estimate = estimate_channel(Y, X, Theta, irs_shape=(ROWS, COLUMNS))
+truth = torch.einsum("lm,bl->mbl", H_ms, H_bs).flatten(0, 1)
+print(f"NMSE: {10 * nmse(estimate.cascaded, truth).log10():.1f} dB")
+print("The weights of the paths and of the spectra:", estimate.blend)
+plt.figure(estimate.plot())
+plt.show()
