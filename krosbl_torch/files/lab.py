@@ -152,9 +152,16 @@ def _columns(path: Path) -> Columns:
 
 
 def _joined(titles: list[str], table: np.ndarray) -> Columns:
-    """Name the columns, and join the neighbours that are the two parts of a complex number."""
+    """Name the columns, and join those that are the two parts of a complex number."""
     columns: Columns = {}
-    left = list(zip(titles, table.T, strict=True))
+    names = [_part(title)[0] for title in titles]
+    order = ["real", "imaginary", "db", "modulus", "degrees", "radians", None]
+
+    def place(column: tuple[str, np.ndarray]) -> tuple[int, int]:
+        name, part = _part(column[0])
+        return names.index(name), order.index(part)
+
+    left = sorted(zip(titles, table.T, strict=True), key=place)
     while left:
         title, values = left.pop(0)
         values = values.real if np.isreal(values).all() else values

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -12,7 +13,9 @@ from krosbl_torch.errors import KroSBLError, require, require_memory
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 
-_NO_ROW = re.compile(r"\s*([!%]|#(?!N/A)|(BEGIN\b|END\W*$)|sep=|[\s,;\"\x1a]*$)")
+_NO_ROW = re.compile(r"\s*([!%]|#(?!N/A|[A-Z/0]+[!?])|(BEGIN\b|END\W*$)|sep=|[\s,;\"\x1a]*$)")
+_UNIT = re.compile(r"(?i)[(\[].*[)\]]|[kmg]?hz|db.?|deg(rees)?|°|rad|[mµu]?[svw]|%|-?")
+_BOOKKEEPING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # a spreadsheet's negative numbers
 _WORDS: dict[str, float] = dict.fromkeys(["", "-", "na", "n/a", "#n/a", "null", "none"], math.nan)
 _WORDS |= {"true": 1, "false": 0}
 
@@ -26,6 +29,7 @@ def read_text(path: Path) -> str:
         text = content.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
         text = content.decode("latin-1")
+    text = unicodedata.normalize("NFKC", text)
     return re.sub(r"\r+\n?", "\n", text).replace("\N{MINUS SIGN}", "-")
 
 
@@ -57,6 +61,13 @@ def read_table(path: Path) -> tuple[list[str] | None, np.ndarray]:
     first = next((line for line in filled if values[line][numeric[0]] is not None), filled[0])
     lines = [line for line in rows if line >= first]
     above = [line for line in rows if line < first]
+    if len(above) > 1 and len(rows[above[-2]]) == len(rows[above[-1]]) == width:
+        if above[-1] in filled:  # a first row of numbers with a fault, below the true titles
+            lines.insert(0, above.pop())
+        elif all(map(_UNIT.fullmatch, rows[above[-1]])) and any(map(len, rows[above[-1]])):
+            units = (unit.strip("()[]-") for unit in rows[above.pop()])
+            pairs = zip(rows[above[-1]], units, strict=True)
+            rows[above[-1]] = [f"{title} ({unit})" if unit else title for title, unit in pairs]
     while above and not fault(above[-1]):  # rows whose every value is missing
         lines.insert(0, above.pop())
     if problem := next(filter(None, map(fault, lines)), None):
@@ -101,6 +112,7 @@ def _number(cell: str) -> complex | None:
         return float(cell.replace("_", "?"))
     except ValueError:
         cell = cell.lower()
+    require(not _BOOKKEEPING.fullmatch(cell), f"write {cell} with a minus sign in front")
     if not re.search(r"\d", cell):
         return _WORDS.get(cell)
     cell = re.sub(r" *([+-]) *", r"\1", cell).replace(",", ".").replace("i", "j").replace("_", "?")

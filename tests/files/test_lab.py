@@ -29,6 +29,7 @@ def table(text, encoding="utf-8"):
         ("a;b\r\n1,5;-2\r\n3;40", "cp1252"),
         ('"a"\t"b"\r1.5\t−2\r\r3\t40\r', "utf-16"),
         ("! by a meter\nBEGIN CH1\na, b\n+1.5E+0, -2\n3, 40\nEND\n", "ascii"),
+        ("a,b\n１.５,-2\n3,40\n", "utf-8"),
         ("# a b\n1.5  -2\n3  40\n", "ascii"),
         ("time,a,b\n12:00:01,1.5,-2\n12:00:02,3,40\n", "ascii"),
     ],
@@ -44,12 +45,19 @@ def test_one_table_in_many_dialects(text, encoding):
         ("", "no line holds"),
         ("a,b\n1,2\n3\n5,6\n", "line 3 has 1 cells"),
         ("a,b\n1,2\n3,oops\n5,6\n", "line 3 has 'oops'"),
+        ("a,b\n#DIV/0!,2\n3,4\n5,6\n", "line 2 has '#DIV/0!'"),
+        ("a,b\n(1.5),2\n(3),4\n", "minus sign"),
         ("-52,5\n-50,1\n", "one number or two"),
     ],
 )
 def test_a_bad_table_is_named(text, words):
     with pytest.raises(KroSBLError, match=words):
         table(text)
+
+
+def test_a_row_of_units_joins_the_titles():
+    titles, values = table("Freq,S21,S21\nGHz,deg,(dB)\n3.5,90,-20\n")
+    assert (titles, values.shape) == (["Freq (GHz)", "S21 (deg)", "S21 (dB)"], (1, 3))
 
 
 def write_sweeps(suffix):
