@@ -26,6 +26,7 @@ fit:
   withhold_noise: 0.0        # the share of batches that must estimate their noise variance
   learn_design: false        # train X and Theta too
   start: null                # a shipped model or a checkpoint to take the first weights from
+  forecast_batches: 0        # further batches, to which spectrum layers fit only their forecast
   held_out: 128              # channels for validation, and as many for the test
   validate_every: 50         # steps between validations, which save the checkpoints
 

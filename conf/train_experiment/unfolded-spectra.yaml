@@ -13,6 +13,7 @@ fit:
   tail: 0.0
   snr_db: [-10, 40]
   withhold_noise: 0.8
+  forecast_batches: 480
   held_out: 64
   validate_every: 376
   mix:

@@ -11,11 +11,12 @@ from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from krosbl_torch.checkpoints import OWN, read_checkpoint
+from krosbl_torch.checkpoints import OWN, read_checkpoint, write_checkpoint
 from krosbl_torch.errors import options_of, require, require_choice, require_count
 from krosbl_torch.estimators.own import is_own
 from krosbl_torch.files import write_design
 from krosbl_torch.training.data import ChannelDataModule
+from krosbl_torch.training.forecast import refit_forecast
 from krosbl_torch.training.keeper import BEST, LAST, AtomicCheckpointIO, Keeper
 from krosbl_torch.training.module import PRECISIONS, UnfoldingModule
 
@@ -33,6 +34,11 @@ def train(
 
     data = ChannelDataModule(recipe["data"], seed=seed, **share(ChannelDataModule))
     module = UnfoldingModule(recipe["model"], data.scenario, seed=seed, **share(UnfoldingModule))
+    require_count("fit.forecast_batches", extra := fit.get("forecast_batches", 0), 0)
+    require(
+        not extra or getattr(module.network, "forecaster", None) is not None,
+        "fit.forecast_batches is for trained spectrum layers, which alone learn their forecast",
+    )
     if module.design is not None:
         sizes = {
             (s.arrays.irs.size, s.arrays.ms.size, s.K_I, s.K_P) for s, *_ in data.turns["train"]
@@ -58,9 +64,9 @@ def train(
         # Validation saves both checkpoints, and the last step may fall between two validations.
         if lightning.global_step % min(fit["validate_every"], fit["steps"]):
             lightning.validate(module, data, verbose=False)
-        best: Any = (
-            read_checkpoint(folder / BEST)["state_dict"] if lightning.is_global_zero else None
-        )
+        best: Any = None
+        if lightning.is_global_zero:
+            best = _finished(folder / BEST, module, data, range(fit["steps"], fit["steps"] + extra))
         module.load_state_dict(lightning.strategy.broadcast(best))
         (scores,) = lightning.test(module, data, verbose=False)
     if module.design is not None and lightning.is_global_zero:
@@ -68,6 +74,17 @@ def train(
         for name in ("design.mat", "design.npz"):
             write_design(folder / name, X, Theta)
     return dict(scores) if lightning.is_global_zero else {}
+
+
+def _finished(path: Path, module: UnfoldingModule, data: ChannelDataModule, batches: range) -> Any:
+    """Return a checkpoint's weights, after fitting its forecast to these training batches."""
+    checkpoint = read_checkpoint(path)
+    if batches and "refitted" not in checkpoint:
+        module.load_state_dict(checkpoint["state_dict"])
+        refit_forecast(module, (data.batch("train", index) for index in batches))
+        checkpoint |= {"state_dict": module.state_dict(), "refitted": True}
+        write_checkpoint(path, checkpoint)
+    return checkpoint["state_dict"]
 
 
 def _trainer(
