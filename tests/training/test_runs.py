@@ -251,3 +251,20 @@ def test_a_multirun_gives_each_job_a_folder(tmp_path, monkeypatch):
 )
 def test_mistakes_are_named(tmp_path, argument, message):
     assert message in refusal("train", argument, f"output={tmp_path}")
+
+
+def test_spectrum_layers_show_their_spectra_and_then_fit_only_their_forecast(tmp_path):
+    keys = ["model.kind=spectra", "model.layers=3", "model.learnable=true", "fit.steps=2"]
+    run("train", *QUICK_PATHS, *keys, "fit.forecast_batches=3", f"output={tmp_path}")
+    assert "damping_station/layer_03" in scalars(tmp_path)
+    best, last = (load_model(tmp_path / f"{name}.ckpt").state_dict() for name in ("best", "last"))
+    changed = {name.split(".")[0] for name in best if not torch.equal(best[name], last[name])}
+    assert changed == {"forecaster"}
+    assert "spectrum layers" in refusal("train", "fit.forecast_batches=1", f"output={tmp_path}/b")
+
+
+def test_the_judge_is_trained_by_its_command(tmp_path):
+    with mock.patch("krosbl_torch.training.judge._STEPS", 500):
+        run("train", "experiment=judge", "fit.steps=2", "seed=4", f"output={tmp_path}")
+    assert np.isfinite([*scalars(tmp_path)["validation/regret"].values()]).all()
+    assert torch.load(tmp_path / "judge.ckpt")["state_dict"]["network.together.last"].any()
