@@ -1,4 +1,4 @@
 # @package _global_
 # The judge of `auto`. Each step draws a random scenario, and runs both shipped networks on it.
 model: {kind: judge}
-fit: {steps: 1200}
+fit: {steps: 1440}

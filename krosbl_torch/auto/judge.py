@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, silu
+from torch.nn.functional import silu
 
 from krosbl_torch.auto.signs import OF_PAIR, OF_PATHS
 from krosbl_torch.checkpoints import shipped
 from krosbl_torch.spectra.controller import weights
 
-_WIDTH = 48
+_MEMBERS, _WIDTH = 4, 32
 
 
 class Outlook(NamedTuple):
@@ -27,13 +27,13 @@ class Blend(NamedTuple):
 
 
 class Judge(nn.Module):
-    """Two small perceptrons on the `signs` of fits. Untrained, they take each forecast on trust."""
+    """Two small networks on the `signs` of fits. Untrained, they take each forecast on trust."""
 
     def __init__(self) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(0)
-        self.alone = _Perceptron(OF_PATHS, generator)
-        self.together = _Perceptron(OF_PATHS + OF_PAIR, generator)
+        self.alone = _Committee(OF_PATHS, generator)
+        self.together = _Committee(OF_PATHS + OF_PAIR, generator)
 
     def outlook(self, forecast: Tensor, signs: Tensor) -> Outlook:
         """Judge paths by their own forecast (n,) and their signs (n, OF_PATHS)."""
@@ -45,7 +45,9 @@ class Judge(nn.Module):
         trust, shrink, correction = self.together(signs).unbind(1)
         of_paths, of_spectra = _logit(forecasts).unbind(1)
         share = (of_spectra - of_paths + trust).sigmoid()
-        forecast = (of_paths.minimum(of_spectra) + correction).sigmoid()
+        # The spectra's forecast is learned already, so it needs less correction than the paths'.
+        ends = of_spectra + correction / 4, of_paths + correction
+        forecast = torch.lerp(*ends, share.detach()).sigmoid()
         size = 1 - forecast.detach() * shrink.sigmoid()
         return Blend(torch.stack([share, 1 - share], 1) * size.unsqueeze(1), forecast)
 
@@ -54,19 +56,22 @@ def trained_judge() -> Judge:
     return shipped("judge", Judge)
 
 
-class _Perceptron(nn.Module):
+class _Committee(nn.Module):
+    """Perceptrons that learn apart and answer together, since each alone strays on unseen links."""
+
     def __init__(self, signs: int, generator: torch.Generator) -> None:
         super().__init__()
-        self.first = weights(generator, _WIDTH, signs)
-        self.second = weights(generator, _WIDTH, _WIDTH)
-        self.biases = nn.Parameter(torch.zeros(2, _WIDTH))
-        self.last = nn.Parameter(torch.zeros(3, _WIDTH))
+        self.first = weights(generator, _MEMBERS, signs, _WIDTH, fan=signs)
+        self.second = weights(generator, _MEMBERS, _WIDTH, _WIDTH, fan=_WIDTH)
+        self.biases = nn.Parameter(torch.zeros(2, _MEMBERS, 1, _WIDTH))
+        self.last = nn.Parameter(torch.zeros(_MEMBERS, _WIDTH, 3))
 
     def forward(self, signs: Tensor) -> Tensor:
-        """Return three outputs (n, 3), which stay bounded on links unlike any that it has seen."""
+        """Return three bounded outputs (n, 3). In training, each member answers its own rows."""
         first, second, biases, last = (weight.to(signs) for weight in self.parameters())
-        hidden = linear(silu(linear(signs, first, biases[0])), second, biases[1]).tanh()
-        return linear(hidden, last)
+        seen = signs.unflatten(0, (_MEMBERS, -1)) if self.training else signs
+        answers = (silu(seen @ first + biases[0]) @ second + biases[1]).tanh() @ last
+        return answers.flatten(0, 1) if self.training else answers.mean(0)
 
 
 def _logit(forecast: Tensor) -> Tensor:

@@ -24,8 +24,9 @@ from krosbl_torch.spectra.method import SpectrumLayers, trained_spectra
 
 JUDGE = "judge.ckpt"
 _LINKS, _LARGE = 8, 0.12  # in a scenario; the share of large scenarios
+_CROWDS = (8, 16, 24)
 _SNR_DB = (-10.0, 42.0)
-_STEPS, _BATCH, _BLUR = 6000, 512, 0.04  # the last is the noise on the signs
+_STEPS, _BATCH, _BLUR = 5000, 1024, 0.03  # the last is the noise on the signs
 _DB = 10 / math.log(10)
 
 
@@ -40,7 +41,10 @@ class Cases(NamedTuple):
 def learn_judge(scenarios: int, seed: int, folder: Path) -> dict[str, float]:
     """Save a judge in `folder`. Return its scores on every tenth scenario, which is held out."""
     require_count("fit.steps", scenarios, 2)
-    drawn = [cases_of(*path_fits(index, seed)) for index in trange(scenarios, unit="scenario")]
+    drawn = [  # the last sixth are crowds
+        cases_of(*path_fits(index, seed, crowd=6 * index >= 5 * scenarios))
+        for index in trange(scenarios, unit="scenario")
+    ]
     with SummaryWriter(str(folder)) as board:
         judge, scores = fitted(drawn, seed, board)
     save_model(folder / JUDGE, judge, "judge", {})
@@ -48,12 +52,19 @@ def learn_judge(scenarios: int, seed: int, folder: Path) -> dict[str, float]:
 
 
 @torch.no_grad()
-def path_fits(index: int, seed: int) -> tuple[Pilots, Tensor, list[tuple[ChannelEstimate, Tensor]]]:
-    """Return one scenario's pilots and true channels, and both fits of paths with their signs."""
-    keys, generator = random_keys(index, seed, _LARGE), seeded(seed, "train", index)
-    scenario, shares = Scenario.synthetic("key", keys), uniform(generator, _LINKS + 1)
-    low, high = _SNR_DB
-    link = scenario.draw(_LINKS, generator).at(low + (high - low) * shares[1:])
+def path_fits(
+    index: int, seed: int, crowd: bool = False
+) -> tuple[Pilots, Tensor, list[tuple[ChannelEstimate, Tensor]]]:
+    """Return one scenario's pilots and true channels, and both fits of paths with their signs.
+
+    Each link has an SNR of its own, but a `crowd` of users shares one link and nearly one SNR.
+    """
+    count = _CROWDS[index % len(_CROWDS)] if crowd else _LINKS
+    keys = random_keys(index, seed, _LARGE * (1 + 2 * crowd)) | ({"users": count} if crowd else {})
+    scenario, generator = Scenario.synthetic("key", keys), seeded(seed, "train", index)
+    shares, (low, high) = uniform(generator, count + 1), _SNR_DB
+    levels = shares[1:].lerp(shares[1], 0.85 * crowd)
+    link = scenario.draw(count, generator).at(low + (high - low) * levels)
     pilots = pilots_of(link, scenario, bool(shares[0] < 0.25)).to(torch.complex64)
     pilots = pilots.without_direct() if pilots.direct else pilots
     found = (by_paths(pilots, deep=deep) for deep in (False, True))
@@ -74,7 +85,7 @@ def cases_of(pilots: Pilots, truth: Tensor, fits: list[tuple[ChannelEstimate, Te
         )
 
     both = zip(*(case(*fit) for fit in fits), strict=True)
-    return Cases(*(torch.stack(field, 1).double() for field in both))
+    return Cases(*(torch.stack(field, 1)[:_LINKS].double() for field in both))
 
 
 def fitted(drawn: list[Cases], seed: int, board: SummaryWriter) -> tuple[Judge, dict[str, float]]:
@@ -88,14 +99,16 @@ def fitted(drawn: list[Cases], seed: int, board: SummaryWriter) -> tuple[Judge, 
         forecasts, seen, products = (field[rows] for field in train)
         seen = seen + _BLUR * torch.randn(seen.shape, generator=generator)
         optimizer.zero_grad()
-        torch.stack([*losses(judge, Cases(forecasts, seen, products)).values()]).sum().backward()
+        torch.stack(
+            [*losses(judge.train(), Cases(forecasts, seen, products)).values()]
+        ).sum().backward()
         optimizer.step()
         decay.step()
         if step % 500 == 0:
-            scores = {name: loss.item() for name, loss in losses(judge, held_out).items()}
+            scores = {name: loss.item() for name, loss in losses(judge.eval(), held_out).items()}
             for name, score in scores.items():
                 board.add_scalar(f"validation/{name}", score, step)
-    return judge, scores
+    return judge.eval(), scores
 
 
 def losses(judge: Judge, cases: Cases) -> dict[str, Tensor]:
@@ -124,4 +137,4 @@ def _miss(forecast: Tensor, error: Tensor) -> Tensor:
     """Charge for the distance, and more for a bad answer with no warning or a false alarm."""
     said, true = (_DB * (each / DOUBTFUL).log() for each in (forecast, error.clamp_max(1)))
     silent, false_alarm = softplus(1 - said) * (true > 2), softplus(said + 1) * (true < -4)
-    return smooth_l1_loss(said, true) / 3 + (2 * silent + false_alarm).mean()
+    return smooth_l1_loss(said, true) / 3 + (3 * silent + false_alarm).mean()
