@@ -20,6 +20,7 @@ SETS: dict[str, dict[str, Any]] = {
     "clustered, K_I=8": SMALL | {"K_I": 8},
     "rich": SMALL | {"angles": "rich", "K_I": 16},
     "the paper's, off its grid": {"angles": "continuous"},
+    "Rayleigh, K_I=8": SMALL | {"angles": "rayleigh", "irs_shape": 16, "K_I": 8},
     "switching errors": ONE_PATH | {"subcarriers": 8, "switching_error": 0.2},
 }
 PARTS: dict[str, tuple[str, Any]] = {  # a function of the policy, and what stands in for it
@@ -27,7 +28,8 @@ PARTS: dict[str, tuple[str, Any]] = {  # a function of the policy, and what stan
     "deepening": ("deepened", lambda _, links, *__: links),
     "rival starts": ("restarted", lambda _, links, *__: links),
     "the tied fit": ("or_tied", lambda _, fit, *__: fit),
-    "the cautious fit": ("or_cautious", lambda _, fit: fit),
+    "the cautious fit": ("or_cautious", lambda _, fit, __: (fit, fit.error < 0)),
+    "the linear estimate": ("or_linear", lambda _, found: found),
 }
 
 

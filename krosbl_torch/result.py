@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DOUBTFUL = 0.1  # an NMSE past this earns a warning
+POOR = DOUBTFUL / 10  # a forecast past this is worth a look for a better fit
 
 Values = Any  # a tensor, or a NumPy array where Y was one
 

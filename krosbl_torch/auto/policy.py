@@ -13,6 +13,7 @@ from torch import Tensor
 
 from krosbl_torch.auto import signs
 from krosbl_torch.auto.judge import trained_judge
+from krosbl_torch.baselines.lmmse import white_lmmse
 from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.paths import fits, forecast, stacks
 from krosbl_torch.paths import links as two_links
@@ -24,16 +25,16 @@ from krosbl_torch.paths.method import trained_layers, without_gradients
 from krosbl_torch.paths.refinement import from_rival_starts, one_more_round, with_setting_errors
 from krosbl_torch.paths.sounding import Sounding
 from krosbl_torch.paths.tied import fit_tied, looks_tied
-from krosbl_torch.result import ChannelEstimate, map_values, with_rows
+from krosbl_torch.result import POOR, ChannelEstimate, map_values, with_rows
 from krosbl_torch.sbl.modes import full_precision
 from krosbl_torch.spectra.method import KnownLink, SpectrumLayers, no_spectra, trained_spectra
 
 PAYS = 0.4  # the decibels that the judge must expect of costly work
 WORTH = 5.0  # the log evidence that any further fit must earn
-ROUNDS = 6  # of deepening, at most
+ROUNDS = 6  # of deepening at most, and half as many where the spectra will run too
 FEW = 2.0  # times noise's peak: with so few pilots the strongest match may be a wrong first path
-DOUBT = 0.01  # the forecast from which rival starts are tried
 CROWDED = 0.5  # parameters for each pilot that carries signal, from which paths may be invented
+HOPELESS = 0.4  # the forecast from which neither network may have found any structure
 
 
 class Station(NamedTuple):
@@ -51,20 +52,23 @@ def auto(pilots: Pilots) -> ChannelEstimate:
 @full_precision
 def blended(pilots: Pilots, station: Station | None = None) -> ChannelEstimate:
     def estimate() -> ChannelEstimate:
-        paths, _, seen = by_paths(pilots, station)
-        outlook = trained_judge().outlook(paths.predicted_nmse, seen)
+        paths, _, seen, cautious = by_paths(pilots, station)
+        own = paths.predicted_nmse
+        outlook = trained_judge().outlook(own, seen)
         alone = replace(
             paths,
-            predicted_nmse=outlook.forecast.where(paths.predicted_nmse < 1, 1),
+            predicted_nmse=outlook.forecast.maximum(own * (cautious | (own == 1))),
             spectra=no_spectra(pilots),
             blend=seen.new_tensor([1, 0]).repeat(len(pilots), 1),
         )
-        rows = pilots.most_in_group(outlook.of_spectra > PAYS).nonzero().flatten()
+        # The spectra would take the errors of single settings for rays.
+        rows = pilots.most_in_group((outlook.of_spectra > PAYS) & ~cautious).nonzero().flatten()
         if not len(rows):
-            return alone
-        paths = replace(alone, predicted_nmse=paths.predicted_nmse)
+            return or_linear(pilots, alone)
+        paths = replace(alone, predicted_nmse=own)
         paths = map_values(lambda tensor: tensor[rows], paths)
-        return with_rows(alone, rows, with_spectra(pilots[rows], paths, seen[rows], station))
+        both = with_spectra(pilots[rows], paths, seen[rows], station)
+        return or_linear(pilots, with_rows(alone, rows, both))
 
     return without_gradients(estimate)
 
@@ -79,9 +83,14 @@ def with_spectra(
     seen = torch.cat([seen, signs.of_pair(paths, spectra, more)], 1)
     weights, predicted = trained_judge().blend(forecasts, seen)
     of_paths, of_spectra = weights.T.view(2, -1, *[1] * len(pilots.channel_shape))
+    cascaded = of_paths * paths.cascaded + of_spectra * spectra.cascaded
+    # Users share the station's link, so spectra that are overruled for some are in doubt for all.
+    overruled = (2 * weights[:, 0].square() * signs.apart(paths, spectra)).view(-1, pilots.users)
+    overruled = overruled.mean(1).repeat_interleave(pilots.users).to(predicted)
+    predicted = predicted.maximum(weights[:, 1].square() * overruled).clamp_max(1)
     return replace(
         paths,
-        cascaded=of_paths * paths.cascaded + of_spectra * spectra.cascaded,
+        cascaded=cascaded,
         noise_var=paths.noise_var.where(weights[:, 0] > weights[:, 1], spectra.noise_var),
         predicted_nmse=predicted.where(forecasts.amin(1) < 1, 1),
         paths=paths.paths and paths.paths._replace(gains=paths.paths.gains * weights[:, :1]),
@@ -90,8 +99,20 @@ def with_spectra(
     )
 
 
+def or_linear(pilots: Pilots, found: ChannelEstimate) -> ChannelEstimate:
+    """Turn to the linear estimate, which assumes nothing, as the forecast passes its own."""
+    cascaded, predicted = found.cascaded, found.predicted_nmse
+    if pilots.frequencies is not None or not len(rows := (predicted > HOPELESS).nonzero()[:, 0]):
+        return found
+    linear = white_lmmse(pilots[rows])
+    share = (predicted[rows] / linear.predicted_nmse.clamp_min(HOPELESS)).log().mul(8).sigmoid()
+    share = share.view(-1, 1, 1).to(cascaded)
+    mixed = cascaded[rows].lerp(linear.cascaded.to(cascaded), share)
+    return replace(found, cascaded=cascaded.index_copy(0, rows, mixed))
+
+
 def by_paths(pilots: Pilots, station: Station | None = None, deep: bool | None = None) -> Finished:
-    """Return the estimate of the path layers, its evidence and its signs.
+    """Return the estimate of the path layers, its evidence, its signs, and where it is cautious.
 
     Where the spectra will do as well, the layers' first pass is enough. `deep` overrules that.
     """
@@ -107,45 +128,39 @@ def by_paths(pilots: Pilots, station: Station | None = None, deep: bool | None =
         sounding, units, links = first
         fit = fits.of_links(sounding, links, sides)
         tied = looks_tied(sounding) & (station is None)
-        deeper = wants_depth(sounding, links, fit) if deep is None else torch.full_like(tied, deep)
-        if len(rows := deeper.flatten(1).any(1).nonzero().flatten()):
+        rounds = torch.full((len(tied),), ROUNDS * bool(deep), device=tied.device)
+        rounds = depth(sounding, links, fit) if deep is None else rounds
+        if len(rows := rounds.nonzero().flatten()):
             some, old, untied = stacks.take((sounding, links, ~tied), rows)
-            new = refined(some, old, sides, untied)
+            new = deepened(some, restarted(some, old, sides, untied), sides, rounds[rows])
             links, fit = stacks.put((links, fit), rows, (new, fits.of_links(some, new, sides)))
         fit = or_tied(sounding, fit, tied)
-        fit = or_cautious(sounding, fit) if station is None and sounding.users == 1 else fit
+        fit, cautious = or_cautious(sounding, fit, station is None and sounding.users == 1)
         doubted = forecast.with_misfit(sounding, fit)
         estimate = estimate_of(pilots, sounding, units, doubted, carrier)
-        seen = signs.of_paths(sounding, links, fit, deeper)
-        return estimate, fit.evidence(sounding).flatten(), seen
+        seen = signs.of_paths(sounding, links, fit, rounds.view(-1, 1, 1, 1) > 0)
+        return estimate, fit.evidence(sounding).flatten(), seen, cautious.flatten()
 
     return on_best_fronts(pilots, begin, finish, sides)
 
 
-def wants_depth(sounding: Sounding, links: Links, fit: Fit) -> Tensor:
-    """Return where (...) a group's first pass is to go on: unless spectra would make that vain."""
+def depth(sounding: Sounding, links: Links, fit: Fit) -> Tensor:
+    """Return the most rounds (groups,) after a first pass: none if spectra would make them vain."""
     own = forecast.predicted_nmse(forecast.with_misfit(sounding, fit))
     seen = signs.of_paths(sounding, links, fit, torch.zeros_like(own))
     _, of_spectra, of_depth = trained_judge().outlook(own.flatten(), seen)
-    of_spectra, of_depth = (each.view_as(own).mean(1, True) for each in (of_spectra, of_depth))
-    return ((of_spectra <= PAYS) | (of_depth > PAYS)).expand_as(own)
-
-
-def refined(
-    sounding: Sounding, links: Links, sides: Sequence[int] = BOTH, where: Tensor | bool = True
-) -> Links:
-    """Go on from a first pass: from rival starts where pilots are few, and then more deeply."""
-    return deepened(sounding, restarted(sounding, links, sides, where), sides)
+    of_spectra, of_depth = (each.view(len(own), -1).mean(1) for each in (of_spectra, of_depth))
+    return torch.where(of_spectra > PAYS, (of_depth > PAYS) * (ROUNDS // 2), ROUNDS)
 
 
 def restarted(
-    sounding: Sounding, links: Links, sides: Sequence[int], where: Tensor | bool
+    sounding: Sounding, links: Links, sides: Sequence[int] = BOTH, where: Tensor | bool = True
 ) -> Links:
     """Try rival first paths for each user who has few pilots and a fit in doubt."""
     network, (groups, users) = trained_layers(), sounding.y.shape[:2]
     own_sides = sides if users == 1 else (USER,)
     fit = fits.of_links(sounding, links, own_sides)
-    doubted = forecast.predicted_nmse(forecast.with_misfit(sounding, fit)) > DOUBT
+    doubted = forecast.predicted_nmse(forecast.with_misfit(sounding, fit)) > POOR
     rows = (where & doubted & forecast.has_few_pilots(sounding, fit, FEW)).flatten().nonzero()
     if not len(rows):
         return links
@@ -170,18 +185,21 @@ def restarted(
     return two_links.pruned(sounding, links, sides)
 
 
-def deepened(sounding: Sounding, links: Links, sides: Sequence[int]) -> Links:
+def deepened(
+    sounding: Sounding, links: Links, sides: Sequence[int] = BOTH, most: Tensor | int = ROUNDS
+) -> Links:
     """Take further rounds for as long as each earns evidence."""
     active = torch.arange(len(sounding.y), device=sounding.y.device)
     some, old, before = sounding, links, fits.evidence_of_links(sounding, links, sides)
-    for _ in range(ROUNDS):
+    limits = torch.zeros_like(active) + most
+    for taken in range(1, ROUNDS + 1):
         new = one_more_round(some, trained_layers(), old, sides)
         after = fits.evidence_of_links(some, new, sides)
         earned = (after - before).flatten(1).sum(1)
         if len(kept := (earned > WORTH).nonzero().flatten()):
             links = stacks.put(links, active[kept], stacks.take(new, kept))
         enough = WORTH * sounding.y.shape[3] ** 0.5 + sounding.users - 1
-        if not len(going := (earned > enough).nonzero().flatten()):
+        if not len(going := ((earned > enough) & (limits[active] > taken)).nonzero().flatten()):
             break
         active, (some, old, before) = active[going], stacks.take((some, new, after), going)
     return links
@@ -198,14 +216,16 @@ def or_tied(sounding: Sounding, fit: Fit, where: Tensor) -> Fit:
     )
 
 
-def or_cautious(sounding: Sounding, fit: Fit) -> Fit:
+def or_cautious(sounding: Sounding, fit: Fit, alone: bool) -> tuple[Fit, Tensor]:
     """Where paths crowd into one beam, they may only explain an error that each setting has.
-    Try fewer paths beside such an error, and take them where they have more evidence."""
+    Try fewer paths beside such an error, and say where (...) they have more evidence."""
     K_I = sounding.y.shape[-3]
     crowded = (forecast.load(sounding, fit) > CROWDED) & (sounding.samples > K_I)
     one_beam = (forecast.signal_pilots(sounding, fit) / K_I).round() <= 1
-    if not len(rows := (crowded & one_beam).flatten().nonzero().flatten()):
-        return fit
+    tried = crowded & one_beam & alone
+    if not len(rows := tried.flatten().nonzero().flatten()):
+        return fit, tried
     some, old = stacks.take((sounding, fit), rows)
     new, evidence = with_setting_errors(some, trained_layers())
-    return stacks.put(fit, rows, stacks.choose(evidence > old.evidence(some), new, old))
+    better = evidence > old.evidence(some)
+    return stacks.put((fit, tried), rows, (stacks.choose(better, new, old), better))

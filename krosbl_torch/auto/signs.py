@@ -42,18 +42,27 @@ def of_paths(sounding: Sounding, links: Links, fit: Fit, is_final: Tensor) -> Te
 
 def of_pair(paths: ChannelEstimate, spectra: ChannelEstimate, of_spectra: Tensor) -> Tensor:
     """Describe how two estimates differ, beside the spectra's own signs (n, SIGNS)."""
-    both = kron.unit(kron.widen(torch.stack([paths.cascaded, spectra.cascaded], 1)).flatten(1))
-    first, second = both.view(len(both), 2, -1).unbind(1)
-    apart, mine, theirs = kron.energy(first - second), paths.predicted_nmse, spectra.predicted_nmse
+    first, second = _together(paths, spectra)
+    distance, mine, theirs = apart(paths, spectra), paths.predicted_nmse, spectra.predicted_nmse
     ratios = [
-        (100 * apart).sqrt(),
+        (100 * distance).sqrt(),
         (100 * theirs).sqrt(),
-        kron.divide(apart, mine),
-        kron.divide(apart, theirs),
+        kron.divide(distance, mine),
+        kron.divide(distance, theirs),
         kron.divide(kron.energy(first), kron.energy(second)) ** 4,
         kron.divide(paths.noise_var.double(), spectra.noise_var.double()).square(),
     ]
     return torch.cat([_described(ratios).to(of_spectra), of_spectra], 1)
+
+
+def apart(paths: ChannelEstimate, spectra: ChannelEstimate) -> Tensor:
+    """Return the squared distance (n,) between two estimates, over the sum of their energies."""
+    return kron.energy(torch.sub(*_together(paths, spectra)))
+
+
+def _together(*estimates: ChannelEstimate) -> tuple[Tensor, ...]:
+    both = kron.unit(kron.widen(torch.stack([e.cascaded for e in estimates], 1)).flatten(1))
+    return both.view(len(both), 2, -1).unbind(1)
 
 
 def _described(ratios: list[Tensor]) -> Tensor:

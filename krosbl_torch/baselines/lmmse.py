@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from krosbl_torch.batch import as_tensor, require_finite
 from krosbl_torch.channel import link
 from krosbl_torch.channel.arrays import Arrays
 from krosbl_torch.errors import require
+from krosbl_torch.measurement.noise import noise_bound
 from krosbl_torch.measurement.pilots import Pilots
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.modes import is_differentiated
@@ -38,6 +40,21 @@ def lmmse(
         "L×L, M×M and B×B",
     )
     return partial(_estimate, [*map(_root, Arrays._fields, covariances or ())], fit_power)
+
+
+def white_lmmse(pilots: Pilots) -> ChannelEstimate:
+    """Return the estimate for independent entries, at the power that the pilots show."""
+    noise_var, (L, K_I) = noise_bound(pilots), pilots.Theta.shape[1:]
+    if pilots.noise_var is None and K_I < L:
+        # Such a channel is told from noise only by having passed through the settings.
+        _, values, mixtures = torch.linalg.svd(kron.widen(pilots.Theta), full_matrices=False)
+        mixed = mixtures.conj() @ kron.widen(pilots.Y).flatten(2)
+        powers, gains = kron.abs2(mixed).mean(2).unsqueeze(1), kron.unit(values).square() * K_I
+        shapes = 1 + torch.logspace(-2, 3, 21).to(gains).unsqueeze(1) * gains.unsqueeze(1)
+        variances = (powers / shapes).mean(2)
+        likeliest = (variances.log() + shapes.log().mean(2)).argmin(1, keepdim=True)
+        noise_var = noise_var.minimum(variances.gather(1, likeliest).squeeze(1))
+    return _estimate(None, True, replace(pilots, noise_var=noise_var))
 
 
 def covariances_of(channels: Iterable[Tensor], arrays: Arrays) -> list[Tensor]:
@@ -68,23 +85,25 @@ def _root(name: str, covariance: Any) -> Tensor:
     return vectors * values.clamp_min(0).sqrt()
 
 
-def _estimate(roots: list[Tensor], fit_power: bool, pilots: Pilots) -> ChannelEstimate:
+def _estimate(roots: list[Tensor] | None, fit_power: bool, pilots: Pilots) -> ChannelEstimate:
     """This is SBL's E-step, with the covariances' roots for dictionaries and γ = 1."""
-    found, wanted = [len(root) for root in roots], [array.size for array in pilots.arrays]
-    require(found == wanted, f"the covariances have sizes {found}, but (L, M, B) is {wanted}")
-    roots, noise_var = [root.to(pilots.Y.device) for root in roots], noise_var_of(pilots)
-    factors = [kron.widen(S) @ root for S, root in zip(pilots.sensing, roots, strict=True)]
+    factors, noise_var = [*map(kron.widen, pilots.sensing)], noise_var_of(pilots)
+    sizes = [array.size for array in pilots.arrays]
+    if roots is not None:
+        found, roots = [len(root) for root in roots], [root.to(pilots.Y.device) for root in roots]
+        require(found == sizes, f"the covariances have sizes {found}, but (L, M, B) is {sizes}")
+        factors = [S @ root for S, root in zip(factors, roots, strict=True)]
     y = kron.widen(pilots.y)
     problem, noise, units = pose(y, factors, noise_var, matched=True)
     # At that scale γ = 1 predicts the power of y, with its noise.
     heard = kron.divide(noise_var * y[0].numel(), kron.energy(y))
     gamma = (1 - heard).clamp_min(1e-3) if fit_power else units.g.pow(-2)
-    gammas = [noise.new_ones(len(y), len(root)) for root in roots]
+    gammas = [noise.new_ones(len(y), size) for size in sizes]
     posterior = Posterior(problem, [gammas[0] * gamma.unsqueeze(1), *gammas[1:]], noise)
-    matrices = [root @ gain for root, gain in zip(roots, posterior.gains, strict=True)]
+    matrices = posterior.gains if roots is None else [*map(torch.matmul, roots, posterior.gains)]
     cascaded = link.cascade_factored(posterior.z * units.g.view(-1, 1, 1, 1), matrices)
     with torch.no_grad():
         explained = posterior.W * kron.outer([kron.abs2(matrix).sum(1) for matrix in matrices])
-        prior = gamma * math.prod(kron.abs2(root).sum() for root in roots)
+        prior = gamma * math.prod(sizes if roots is None else [kron.abs2(r).sum() for r in roots])
         forecast = (1 - explained.flatten(1).sum(1) / prior).clamp(0, 1)
     return ChannelEstimate(cascaded, noise_var, forecast)

@@ -75,15 +75,27 @@ def _with_drift(fit: Fit, pilots: Pilots) -> tuple[ChannelEstimate, Gains]:
         gains = stacks.put(gains, rows, new)
 
     # The fit does not know that the gains took a share of the pilots, and of the noise with it.
-    spare = (
-        1 - gains.freedom / (kept.sum(1) * _rows(pilots.Y, offsets)[0, :, 0].numel())
-    ).clamp_min(0.1)
+    rows = _rows(pilots.received(estimate.cascaded, estimate.direct), offsets)
+    taken = gains.freedom / kept.sum(1)  # of each setting's numbers
     if (forecast := estimate.predicted_nmse) is not None:
+        # Listed paths have 1.5 complex unknowns each, but many are pairs of a few on each link.
+        listed = 0 * taken if estimate.paths is None else estimate.paths.number.to(taken)
+        unknowns = (1.5 * listed).minimum(5 * listed.sqrt()) / kept.sum(1)
+        left = (_rank(rows, estimate.noise_var) - unknowns).clamp_min(0.1)
+        spare = (1 - taken / left).clamp_min(0.01)
         forecast = (forecast / spare.square() + gains.error).clamp_max(1)
         estimate = replace(estimate, predicted_nmse=forecast)
     if pilots.noise_var is None and estimate.noise_var is not None:
+        spare = (1 - taken / rows[0, :, 0].numel()).clamp_min(0.1)
         estimate = replace(estimate, noise_var=estimate.noise_var / spare)
     return estimate, gains
+
+
+def _rank(fitted: Tensor, noise_var: Tensor) -> Tensor:
+    """Count the numbers (n,) in a setting that carry signal, in pilots (n, F, K_I, E)."""
+    values = torch.linalg.svdvals(kron.widen(fitted).transpose(1, 2).flatten(2))
+    powers, noise = values.square() / fitted.shape[2], noise_var.unsqueeze(1)
+    return kron.divide(powers, powers + noise).sum(1).clamp_min(1).to(fitted.real)
 
 
 def _without(gains: Gains, pilots: Pilots, offsets: Tensor) -> Pilots:

@@ -44,8 +44,14 @@ TOO_FEW = (
     "there are too few settings for so many paths, or the elements have errors: send more surface "
     "settings (K_I), or learn the errors with fit_site"
 )
-PHASE_DRIFTS = 'the phase or the timing changes from one setting to the next: pass drift="phase"'
-GAIN_DRIFTS = 'the gain changes from one setting to the next: pass drift="gain"'
+DRIFTS = {
+    "phase": 'the phase or the timing changes from one setting to the next: pass drift="phase"',
+    "gain": 'the gain changes from one setting to the next: pass drift="gain"',
+}
+FREE_GAINS = (
+    "a free gain for each setting can stand in for a channel of so low a rank: if the amplitude is "
+    'steady, pass drift="phase", and otherwise use more antennas or subcarriers'
+)
 SWAPPED = "they fit if I and Q are swapped, which conjugates Y: pass 1j * Y.conj()"
 STATES = (
     "the elements' states do not reflect what Theta says: learn the states with fit_site, from "
@@ -106,10 +112,13 @@ def slips(few: Pilots, some: Pilots, may_be_coded: bool) -> Iterator[Reading]:
 
 def burst(pilots: Pilots, fitted: Tensor) -> Reading | None:
     """Leave out the settings, if any, that hold most of what a fit leaves of the pilots."""
-    left = kron.abs2(kron.widen(by_setting(pilots.Y - fitted)))
-    size, left = left.shape[2], left.sum(2) * pilots.each_weight()
+    left, along = (kron.widen(by_setting(Y)) for Y in (pilots.Y - fitted, fitted))
+    size, along = left.shape[2], kron.unit(along)
+    if size > 1:  # what follows the signal is a step of the gain
+        left = left - along * (along.conj() * left).sum(2, keepdim=True)
+    left = kron.abs2(left).sum(2) * pilots.each_weight()
     typical = left.where(left > 0, torch.nan).nanmedian(1, keepdim=True).values
-    spoilt = left > _OUTLIER * (1 + 2 / size) * typical
+    spoilt = (left > _OUTLIER * (1 + 2 / size) * typical) & (left > left.amax(1, True) / 10)
     spoilt = spoilt & ((left * spoilt).sum(1) > left.sum(1) / 2).unsqueeze(1)
     if not spoilt.any(1).all():
         return None

@@ -25,7 +25,7 @@ from krosbl_torch.estimators.running import run_in_chunks
 from krosbl_torch.measurement.noise import noise_bound
 from krosbl_torch.measurement.pilots import Pilots, shared
 from krosbl_torch.measurement.recording import UNHEARD
-from krosbl_torch.result import DOUBTFUL, ChannelEstimate, map_values
+from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate, map_values
 
 SAMPLE = 8  # channels that are screened, of a method whose own forecast is not enough
 REFITS = 2  # channels that are fitted again
@@ -35,7 +35,6 @@ CLEARLY = 4.0  # one error is clearly below another if this many times smaller
 # about a tenth.
 WEAK = 400.0
 CONSTANT = 3.0  # times the expected power in the mean over settings, past which to look for why
-POOR = DOUBTFUL / 10  # a forecast that is worth a cheap look for a fault that has a cure
 _FEW_PATHS = 5  # layers, whose paths are too few to absorb such a fault
 
 SAMPLED = "a check of a few channels finds them badly estimated"
@@ -175,17 +174,16 @@ def _fault(some: Pilots, found: ChannelEstimate, error: float, doubted: bool) ->
     reading = causes.burst(plain[:REFITS], fitted[:REFITS])
     if reading and _cures(_refit(replace(few, weights=reading[1].weights)), error):
         return reading[0]
-    scalar = some.Y[0].numel() == some.Y.shape[-3]
-    drift = "phase" if scalar else "gain"
-    if some.drift not in (drift, UNHEARD) and (doubted or causes.may_drift(plain, fitted)):
-        refit = _refit(replace(few, drift=drift))
-        moduli = refit.setting_gains.abs()
-        if _cures(refit, error):
-            steps = some.drift or moduli[moduli > 0].log().std() ** 2 > error / CLEARLY**2
-            return causes.GAIN_DRIFTS if steps else causes.PHASE_DRIFTS
     if found._states is None and causes.has_wrong_states(plain, rough.cascaded):
         return causes.STATES
-    return None
+    scalar = some.Y[0].numel() == some.Y.shape[-3]
+    if some.drift in ("gain", UNHEARD) or not (doubted or causes.may_drift(plain, fitted)):
+        return None
+    message = None  # each wider kind of drift must clearly beat the one before
+    for drift in ["phase"] * (not some.drift) + ["gain"] * (not scalar):
+        if _cures(refit := _refit(replace(few, drift=drift)), error):
+            message, error = causes.DRIFTS[drift], _error(refit)
+    return message
 
 
 def _cause(
@@ -228,6 +226,8 @@ def _cause(
         return cause
     if not certain:
         return None
+    if pilots.drift == "gain" and not weak and _error(_refit(plain)) < DOUBTFUL:
+        return causes.FREE_GAINS
     return causes.LOW_RANK if _low_rank(few) else causes.TOO_WEAK if weak else causes.TOO_FEW
 
 

@@ -15,7 +15,7 @@ from krosbl_torch import kron
 from krosbl_torch.channel import projections
 from krosbl_torch.measurement.pilots import Pilots, shared
 from krosbl_torch.paths.direct import completed
-from krosbl_torch.result import ChannelEstimate, in_parts, map_values, with_rows
+from krosbl_torch.result import POOR, ChannelEstimate, in_parts, map_values, with_rows
 
 Estimator = Callable[[Pilots], ChannelEstimate]
 
@@ -49,12 +49,17 @@ def as_found(estimator: Estimator, pilots: Pilots) -> ChannelEstimate:
         estimate, left = attempt(pilots, removed)
         # One lost setting is not worth a second fit of a whole group.
         wrong = pilots.most_in_group(left & ~removed) if pilots.users > 1 else left != removed
-        if len(rows := wrong.nonzero().flatten()):
+        # With one number to a setting, paths can mimic a direct one, and then leave nothing over.
+        scalar = pilots.Y.shape[-2:].numel() == pilots.users == 1
+        blind = (estimate.predicted_nmse > POOR) & scalar
+        if len(rows := (wrong | blind).nonzero().flatten()):
             again = attempt(pilots[rows], ~removed[rows])
             confirmed = pilots.most_in_group(again[1]) != removed[rows]
+            better = again[0].predicted_nmse < estimate.predicted_nmse[rows]
+            confirmed = confirmed.where(~blind[rows], better)
             again = map_values(lambda tensor: tensor[confirmed], (*again, ~removed[rows]))
             estimate, left, removed = with_rows((estimate, left, removed), rows[confirmed], again)
-        present = (removed & left).view(-1, *[1] * (estimate.direct.ndim - 1))
+        present = (removed & (left | blind)).view(-1, *[1] * (estimate.direct.ndim - 1))
         estimate = replace(estimate, direct=estimate.direct * present)
     if estimate.direct is None or not estimate.direct.any():
         return estimate

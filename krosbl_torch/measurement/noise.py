@@ -21,6 +21,8 @@ def noise_bound(pilots: Pilots) -> Tensor:
         return pilots.noise_var
     Y, (L, K_I) = kron.widen(pilots.Y), pilots.Theta.shape[1:]
     estimates = [_below_edge(Y), _below_edge(Y.mT)]
+    if Y.ndim == 5 and Y.shape[1] > Y.shape[-2:].numel():  # few antennas, but a band of low rank
+        estimates.append(_below_edge(Y.flatten(2).mT))
     if K_I >= L and min(Y.shape[-2:]) > 1:
         estimates.append(_beyond_rank_one(Y, kron.widen(shared(pilots.Theta))))
     return torch.stack(estimates).amin(0)

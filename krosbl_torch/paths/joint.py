@@ -44,7 +44,7 @@ class _Linear(NamedTuple):
     cost: Callable[[PathList], Tensor]  # what the priors charge (...) for the link's paths
 
 
-def refined_jointly(sounding: Sounding, links: Links, rounds: int = 5) -> Links:
+def refined_jointly(sounding: Sounding, links: Links, rounds: int = 4) -> Links:
     """Descend at fixed γ until the cost stops falling."""
     active = torch.arange(len(sounding.y), device=sounding.y.device)
     some, old, damping = sounding, links, torch.full_like(links.residual_var, 1e-4)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
-from krosbl_torch.auto.policy import refined
+from krosbl_torch.auto.policy import deepened, restarted
 from krosbl_torch.channel import projections
 from krosbl_torch.paths import links as two_links
 from krosbl_torch.paths.links import BOTH, Links
@@ -101,7 +101,7 @@ def _settled(
 ) -> Iterator[tuple[Hardware, Links]]:
     """Fit whole links to the hardware as it stands, and then each to the other a few times."""
     sounding = recording.through(hardware)
-    links = refined(sounding, two_links.pruned(sounding, network(sounding)))
+    links = deepened(sounding, restarted(sounding, two_links.pruned(sounding, network(sounding))))
     for _ in range(_SETTLING):
         hardware = solve(recording, links, hardware)
         sounding = recording.through(hardware)

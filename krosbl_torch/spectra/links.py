@@ -82,9 +82,13 @@ def residual_var(sounding: Sounding, user: Link, station: Link) -> Tensor:
     for y, beam in zip(sounding.y.unbind(3), user.mean.unbind(3), strict=True):
         fitted = (beam.unsqueeze(3) * station.mean) @ sounding.settings.mT
         misfit = misfit + kron.abs2(y - fitted).mean((2, 3, 4)).unsqueeze(2)
-    spare = (1 - user.load).clamp_min(0.02) * (1 - station.load).clamp_min(0.02)
     least = sounding.noise_var if sounding.noise_is_known else torch.finfo(misfit.dtype).eps
-    return (misfit / (spare * sounding.y.shape[3])).clamp_min(least)
+    return (misfit / (spare(user, station) * sounding.y.shape[3])).clamp_min(least)
+
+
+def spare(user: Link, station: Link) -> Tensor:
+    """Return the share (...) of the pilots that two links cannot absorb."""
+    return (1 - user.load).clamp_min(0.02) * (1 - station.load).clamp_min(0.02)
 
 
 def posteriors(

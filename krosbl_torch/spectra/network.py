@@ -71,7 +71,10 @@ class SpectrumNetwork(nn.Module):
         logit = (of_user + of_station + of_user * of_station + 1e-12).log()
         signs = _signs(sounding, links, before, of_user, of_station)
         logit = logit if self.forecaster is None else self.forecaster(logit, signs)
-        return Fit(user.unsqueeze(4) * station.unsqueeze(3), logit.sigmoid(), links, signs)
+        # Under a wrong model, the channel errs by at least what it leaves of the pilots.
+        left = links.residual_var * two_links.spare(links.user, links.station)
+        forecast = logit.sigmoid().maximum((left - 2 * sounding.noise_var).clamp_max(1))
+        return Fit(user.unsqueeze(4) * station.unsqueeze(3), forecast, links, signs)
 
 
 def _signs(sounding: Sounding, links: Links, before: Links, *errors: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ def path_fits(
     pilots = pilots_of(link, scenario, bool(shares[0] < 0.25)).to(torch.complex64)
     pilots = pilots.without_direct() if pilots.direct else pilots
     found = (by_paths(pilots, deep=deep) for deep in (False, True))
-    return pilots, link.cascaded, [(estimate, seen) for estimate, _, seen in found]
+    return pilots, link.cascaded, [(estimate, seen) for estimate, _, seen, _ in found]
 
 
 @torch.no_grad()

@@ -25,14 +25,14 @@ def estimate(link, **options):
     ("fault", "drift"),
     [
         ({"frequency_offset_deg": 8}, "phase"),
-        ({"phase_noise_deg": 180}, "phase"),
+        ({"phase_noise_deg": 180, "K_I": 32}, "phase"),
         ({"gain_noise_db": 2, "direct_db": 10}, "gain"),
-        ({"gain_noise_db": 2, "phase_noise_deg": 15}, "gain"),
+        ({"gain_noise_db": 3, "phase_noise_deg": 30, "angles": "clustered", "K_I": 40}, "gain"),
         ({"timing_noise": 5e-9, "subcarriers": 4}, "phase"),
     ],
 )
 def test_drift_is_named_and_undone(fault, drift):
-    link = simulate(2, 20, **LINK, **fault)
+    link = simulate(2, 20, **LINK | fault)
     with pytest.warns(KroSBLWarning, match=f'drift="{drift}"'):
         estimate(link)
     found = estimate(link, drift=drift)
@@ -45,6 +45,12 @@ def test_drift_is_named_and_undone(fault, drift):
         offsets = (link.frequencies - link.frequencies.mean()).unsqueeze(1)
         gains = gains[:, None] * torch.exp(-2j * math.pi * offsets * found.setting_delays[:, None])
     assert distance(gains[..., None, None] * (ends @ link.X[0].cfloat()), link.Y) < 0.12
+
+
+def test_free_gains_over_a_channel_of_rank_one_are_admitted():
+    link = simulate(2, 20, **LINK, gain_noise_db=2, phase_noise_deg=15)
+    with pytest.warns(KroSBLWarning, match="so low a rank"):
+        assert estimate(link, drift="gain").predicted_nmse.min() > 0.1
 
 
 @pytest.mark.parametrize("method", ["auto", "unfolded-spectra"])
@@ -97,7 +103,7 @@ def test_power_under_one_bit_settings_admits_the_conjugate():
         (lambda Y: 1j * Y.conj(), "I and Q are swapped"),
         (
             lambda Y: Y.index_add(1, torch.tensor([3, 11]), 3 * Y[:, :2].flip(0, 2).conj()),
-            "settings 3 and 11 .* far more noise",
+            r"settings 3\b.* 11 .* far more noise",
         ),
     ],
 )
@@ -108,7 +114,7 @@ def test_a_slip_is_named(spoil, words):
 
 
 def test_wrong_states_are_named():
-    link = simulate(4, 25, **LINK | {"irs_shape": 128}, state_error_deg=30, users=4)
+    link = simulate(4, 25, **LINK | {"irs_shape": 64, "K_I": 32}, state_error_deg=15, users=4)
     with pytest.warns(KroSBLWarning, match="states with fit_site"):
         estimate(link)
 

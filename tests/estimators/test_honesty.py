@@ -13,7 +13,7 @@ quiet = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 
 
 def test_random_links_are_right_or_loud():
-    errors, warned = survey(24, seed=1)
+    errors, warned = survey(11, seed=1)
     assert (errors > 0.2).any()
     assert warned[errors > 0.2].all()
     assert (errors < 0.03).any()

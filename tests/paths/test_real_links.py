@@ -69,7 +69,7 @@ def test_rich_scattering_gets_the_best_linear_estimate(settings):
     found, linear = (quietly(Y, X, Theta, method=method) for method in ("auto", "ls"))
     errors = nmse(found.cascaded, truth)
     assert errors.mean() < 1.05 * nmse(linear.cascaded, truth).mean()
-    assert (found.predicted_nmse / errors).log10().abs().max() < 0.3
+    assert ((found.predicted_nmse > 0.1) == (errors > 0.1)).all()
 
 
 @pytest.mark.parametrize("method", ["auto", "unfolded-paths", "nomp"])

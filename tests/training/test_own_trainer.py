@@ -164,7 +164,7 @@ def test_the_defaults_are_the_configs():
         for kind in (UnfoldingModule, ChannelDataModule)
         for name, p in inspect.signature(kind).parameters.items()
     }
-    for key in fit.keys() - {"steps", "validate_every"}:  # which are the Trainer's
+    for key in fit.keys() - {"steps", "validate_every", "forecast_batches"}:  # which are the run's
         assert defaults[key] == fit[key], key
 
 
