@@ -163,8 +163,8 @@ def has_wrong_states(pilots: Pilots, cascaded: Tensor) -> bool:
     rows = kron.divide(rows, kron.norm(rows[:, :1])).transpose(0, 1).flatten(1)
     gram = rows.conj() @ rows.T
     explained = gram[:1, 1:] @ torch.linalg.pinv(gram[1:, 1:], 1e-6, hermitian=True) @ gram[1:, :1]
-    by_chance = 4 * len(values) / (len(pilots) * pilots.Theta.shape[2])
-    return float(explained.real) > (_EXPLAINED + by_chance) * len(pilots)
+    by_chance = 2 * len(values) / (len(pilots) * pilots.Theta.shape[2])
+    return float(explained.real) > (_EXPLAINED / 3 + by_chance) * len(pilots)
 
 
 def decoded(pilots: Pilots, code: str) -> Pilots:
