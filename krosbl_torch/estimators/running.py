@@ -60,7 +60,11 @@ def _chunks(
 ) -> Iterator[ChannelEstimate]:
     """Yield the estimates of consecutive chunks, which never split a group of users."""
     device, users = pilots.Y.device, pilots.users
-    size = chunk_size(math.prod(pilots.channel_shape) * dtype.itemsize, device)
+    # A fit of paths holds many arrays like the pilots, and only a few like the channel.
+    entries = max(
+        math.prod(pilots.channel_shape), pilots.Y.shape[-3:].numel() * 48 * method.whole_link
+    )
+    size = chunk_size(entries * dtype.itemsize, device)
     size = min(size, method.chunk or size)
 
     def in_dtype(tensor: Tensor) -> Tensor:

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from krosbl_torch import kron
-from krosbl_torch.spectra.posterior import Posterior, compressed, infer
+from krosbl_torch.spectra.posterior import BLOCK, Posterior, compressed, infer
 from krosbl_torch.spectra.sounding import STATION, USER, Sounding
 
-_BLOCK = 2**18  # entries of a temporary that still suit the cache
 _UNEXPLAINED = 0.12  # the share of the pilots' power that the first layer takes as noise
 _ENOUGH = 4  # of the other link's beams, on links that the pilots can determine at all
 
@@ -154,7 +153,7 @@ def _in_blocks(
     sizes = [max(tensor.shape[axis] for tensor in tensors) for axis in axes]
     total = entries * math.prod(sizes)
     size, axis = max(zip(sizes, axes, strict=True))
-    step = max(1, _BLOCK * size // total)
+    step = max(1, BLOCK * size // total)
     if step >= size:
         return work(*tensors)
     count = -(-size // step)

@@ -1,6 +1,7 @@
 """The E-step for beams that share a spectrum: y = S·h + noise, with h ~ CN(0, A·diag(γ)·Aᴴ)."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from krosbl_torch import kron
 from krosbl_torch.spectra.grid import Grid
 
+BLOCK = 2**18  # entries of a temporary that still suit the cache
 _PROBES = 24  # elements, whose posterior variance stands for that of all
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -25,7 +27,9 @@ class Posterior(NamedTuple):
 def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> Posterior:
     """Take the E-step for S (..., R, L), y (..., R, E) with unit noise, and γ (..., N1, N2)."""
     L, prior = S.shape[-1], gamma.unsqueeze(-3)
-    cross = grid.synthesis(grid.analysis(S) * prior)  # S·C
+    step = max(1, BLOCK // (4 * gamma.shape[-2:].numel() * S.shape[:-2].numel()))  # of rows
+    parts = [grid.synthesis(grid.analysis(rows) * prior) for rows in S.split(step, -2)]
+    cross = parts[0] if len(parts) == 1 else torch.cat(parts, -2)  # S·C
     lower = cholesky(cross @ S.mH, 1.0)
     probes = _probes(L)
     known = torch.cat([S.mT, cross.mT[..., probes, :], y.mT], -2).mT  # in LAPACK's order
@@ -38,7 +42,7 @@ def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> Posterior:
         mean=grid.synthesis(matched * prior).conj(),
         variance=variance.clamp_min(0),
         q=_power(matched) / y.shape[-1],
-        s=_power(grid.analysis(white)),
+        s=reduce(torch.add, (_power(grid.analysis(rows)) for rows in white.split(step, -2))),
     )
 
 
