@@ -5,6 +5,7 @@ import random
 import warnings
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning, estimate_channel, simulate
 from krosbl_torch.channel.survey import random_keys
+from krosbl_torch.estimators import diagnosis
 
 BAD, GOOD = 10**-0.7, 10**-1.5
 _FIRST_SEED = 1000  # `auto` was trained on lower ones
@@ -32,7 +34,9 @@ def cases(count: int, seed: int) -> Iterator[tuple[dict[str, Any], Tensor, bool]
         users = keys.get("users", 1)
         link = simulate(users, **keys)
         scalar = link.Y[0].numel() == keys["K_I"]
-        with warnings.catch_warnings(record=True) as caught:
+        # Only whether it warns counts here, and naming the cause takes most of the time.
+        unnamed = mock.patch.object(diagnosis, "_cause", return_value="unnamed")
+        with warnings.catch_warnings(record=True) as caught, unnamed:
             warnings.simplefilter("always", KroSBLWarning)
             found = estimate_channel(
                 link.Y.to(rng.choice((torch.complex64, torch.complex128))),

@@ -6,7 +6,8 @@ defaults:
 name: tr38901
 methods: [auto, unfolded-spectra, spectra, unfolded-paths, paths, nomp, lmmse]
 vary: {kind: [street_los, street_nlos, office]}
-snr_db: [0, 10, 20]
+snr_db: 20
+precision: single
 channels: 32
 known_noise: false
 by_layer: false

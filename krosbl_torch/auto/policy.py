@@ -35,6 +35,7 @@ ROUNDS = 6  # of deepening at most, and half as many where the spectra will run 
 FEW = 2.0  # times noise's peak: with so few pilots the strongest match may be a wrong first path
 CROWDED = 0.5  # parameters for each pilot that carries signal, from which paths may be invented
 HOPELESS = 0.4  # the forecast from which neither network may have found any structure
+MOST_WORK = 2**23  # subcarriers times the size of Theta, from which the spectra take minutes
 
 
 class Station(NamedTuple):
@@ -62,7 +63,8 @@ def blended(pilots: Pilots, station: Station | None = None) -> ChannelEstimate:
             blend=seen.new_tensor([1, 0]).repeat(len(pilots), 1),
         )
         # The spectra would take the errors of single settings for rays.
-        rows = pilots.most_in_group((outlook.of_spectra > PAYS) & ~cautious).nonzero().flatten()
+        wanted = (outlook.of_spectra > PAYS) & ~cautious & _affordable(pilots)
+        rows = pilots.most_in_group(wanted).nonzero().flatten()
         if not len(rows):
             return or_linear(pilots, alone)
         paths = replace(alone, predicted_nmse=own)
@@ -71,6 +73,12 @@ def blended(pilots: Pilots, station: Station | None = None) -> ChannelEstimate:
         return or_linear(pilots, with_rows(alone, rows, both))
 
     return without_gradients(estimate)
+
+
+def _affordable(pilots: Pilots) -> bool:
+    """Over a band the spectrum layers solve each subcarrier, where the paths are fitted once."""
+    L, K_I = pilots.Theta.shape[1:]
+    return pilots.frequencies is None or len(pilots.frequencies) * L * min(K_I, L) < MOST_WORK
 
 
 def with_spectra(

@@ -80,10 +80,10 @@ def _with_drift(fit: Fit, pilots: Pilots) -> tuple[ChannelEstimate, Gains]:
     if (forecast := estimate.predicted_nmse) is not None:
         # Listed paths have 1.5 complex unknowns each, but many are pairs of a few on each link.
         listed = 0 * taken if estimate.paths is None else estimate.paths.number.to(taken)
-        unknowns = (1.5 * listed).minimum(5 * listed.sqrt()) / kept.sum(1)
+        unknowns = (1.5 * listed).minimum(4 * listed.sqrt()) / kept.sum(1)
         left = (_rank(rows, estimate.noise_var) - unknowns).clamp_min(0.1)
-        spare = (1 - taken / left).clamp_min(0.01)
-        forecast = (forecast / spare.square() + gains.error).clamp_max(1)
+        spare = 1 - taken / left
+        forecast = (forecast / spare + gains.error).clamp_max(1).where(spare > 0.1, 1)
         estimate = replace(estimate, predicted_nmse=forecast)
     if pilots.noise_var is None and estimate.noise_var is not None:
         spare = (1 - taken / rows[0, :, 0].numel()).clamp_min(0.1)

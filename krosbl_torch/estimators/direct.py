@@ -49,8 +49,9 @@ def as_found(estimator: Estimator, pilots: Pilots) -> ChannelEstimate:
         estimate, left = attempt(pilots, removed)
         # One lost setting is not worth a second fit of a whole group.
         wrong = pilots.most_in_group(left & ~removed) if pilots.users > 1 else left != removed
-        # With one number to a setting, paths can mimic a direct one, and then leave nothing over.
+        # In few settings of one number each, paths can mimic a direct one and leave nothing over.
         scalar = pilots.Y.shape[-2:].numel() == pilots.users == 1
+        scalar = scalar and pilots.Theta.shape[2] < _MIXTURES
         blind = (estimate.predicted_nmse > POOR) & scalar
         if len(rows := (wrong | blind).nonzero().flatten()):
             again = attempt(pilots[rows], ~removed[rows])

@@ -61,6 +61,14 @@ def on_best_fronts(
         rows = groups[suspects, :: pilots.users // _SAMPLE][:, :_SAMPLE].flatten()
         plane, bent = (begin(replace(pilots[rows], users=_SAMPLE), c) for c in (False, True))
         suspects = suspects[evidence(bent) > evidence(plane) + _LEAD]
+    if len(suspects) and pilots.frequencies is not None and sides == two_links.BOTH:
+        # Errors that all subcarriers share look like a large gain in evidence, but not on one.
+        Y = pilots.Y[:, len(pilots.frequencies) // 2]
+        one = replace(pilots, Y=Y, frequencies=None)[groups[suspects].flatten()]
+        lead = evidence(begin(one, True)) - evidence(begin(one, False))
+        suspects = suspects[
+            (lead > 2 * _SIGNIFICANT) | ~_leaves_much(first.sounding, first.links)[suspects]
+        ]
     if not len(suspects):
         return found
     bent = begin(pilots[groups[suspects].flatten()], True)
@@ -101,10 +109,12 @@ def may_be_curved(sounding: Sounding, links: Links) -> Tensor:
     # A strongly curved front is fitted by a fan of plane ones, or not at all. The test is
     # blind to both.
     spoiled = flat.parameters.flatten(1).mean(1) > _FAN * surface.sensing.shape[-2]
-    left = (
-        excess(sounding, two_links.residual(sounding, links), sounding.samples).flatten(1).mean(1)
-    )
-    return (score > _SIGNIFICANT * sounding.users**0.5) | spoiled | (left > _UNEXPLAINED)
+    return (score > _SIGNIFICANT * sounding.users**0.5) | spoiled | _leaves_much(sounding, links)
+
+
+def _leaves_much(sounding: Sounding, links: Links) -> Tensor:
+    left = excess(sounding, two_links.residual(sounding, links), sounding.samples)
+    return left.flatten(1).mean(1) > _UNEXPLAINED
 
 
 def _is_long(array: Array) -> bool:
