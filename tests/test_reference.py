@@ -15,7 +15,7 @@ def test_the_page_lists_what_each_module_exports(name):
     rows = re.findall(rf"^\| `{re.escape(name)}` \|(.*?)\|", PAGE, re.MULTILINE)
     listed = re.findall(r"`(\w+)`", "".join(rows))
     assert sorted(listed) == sorted(importlib.import_module(name).__all__)
-    assert name in re.search(r"`pdoc (.*?)`", PAGE)[1].split()
+    assert f".. automodule:: {name}\n" in PAGE
 
 
 @pytest.mark.parametrize("name", MODULES)

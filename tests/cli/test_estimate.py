@@ -173,7 +173,7 @@ def test_mistakes_are_named_and_nothing_is_lost(drawn, tmp_path, arguments, mess
 def test_the_documented_round_trip_under_octave(monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
     script = (
-        (ROOT / "docs/matlab.md").read_text(encoding="utf-8").split("```matlab")[1].split("```")[0]
+        (ROOT / "docs/files.md").read_text(encoding="utf-8").split("```matlab")[1].split("```")[0]
     )
     printed = subprocess.check_output(["octave", "--quiet", "--eval", script], text=True)
     assert float(printed.split("NMSE:")[-1].split()[0]) < -30

@@ -13,7 +13,7 @@ from krosbl_torch import (
     load_model,
     simulate,
 )
-from tests.helpers import distance, nmse_db
+from tests.helpers import distance, nmse_db, up_to_a_factor_db
 
 LINK = {"irs_shape": (4, 6), "ms_shape": 2, "bs_shape": 8, "K_I": 16, "K_P": 2, "pilots": "dft"}
 LINK |= {"angles": "clustered", "users": 20, "seed": 1}
@@ -76,3 +76,18 @@ def test_other_arrays_and_too_little_data_are_refused(learned):
     ]:
         with pytest.raises(KroSBLError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+def test_a_site_of_format_3_keeps_its_states_and_its_rich_link():
+    keys = {"angles": "rich", "line_of_sight": 0, "irs_shape": (4, 6), "ms_shape": 2, "K_P": 2}
+    keys |= {"bs_shape": 6, "K_I": 16, "pilots": "dft", "settings": "two-bit", "users": 14}
+    Y, X, Theta, _, truth = (t[:2] for t in simulate(14, 30, **keys, state_error_deg=20))
+    site = load_model(Path(__file__).with_name("data") / "site_v3.ckpt")
+    assert site.known_link().matrix.shape == (6, 24)
+    assert (site.states.actual - site.states.nominal).abs().max() > 0.1 * Theta.abs().max()
+    with_site, alone = (
+        up_to_a_factor_db(estimate_channel(Y, X, Theta, None, m, irs_shape=(4, 6)).cascaded, truth)
+        for m in (site, "auto")
+    )
+    assert with_site < alone - 5
