@@ -13,7 +13,7 @@ from krosbl_torch.evaluation.colours import colour_of
 
 OURS = ("auto", "unfolded-spectra", "unfolded-paths")
 PANELS: dict[str, tuple[dict[str, Any], int, list[str]]] = {
-    "rich links": (CLUSTERED | {"angles": "rich"}, 16, [*OURS, "nomp", "als", "lmmse"]),
+    "rich links": (CLUSTERED | {"angles": "rich"}, 16, [*OURS, "nomp", "lmmse"]),
     "clustered links": (CLUSTERED, 16, [*OURS, "nomp", "unfolded-fine", "lmmse"]),
     "the paper's grid": ({}, 128, ["auto", "unfolded", "svd", "am", "dsbl", "omp"]),
 }

@@ -33,7 +33,9 @@ SHORT = {"train": ["fit.steps=1", "fit.held_out=1", "fit.batch_size=4", "model.l
 
 def blocks(page):
     """Return each fenced block's language and text."""
-    return re.findall(r"^```(\S*)[^\n]*\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        r"^```(\S*)[^\n]*\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 @pytest.mark.usefixtures("in_tmp_path")

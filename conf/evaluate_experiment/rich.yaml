@@ -4,6 +4,7 @@ defaults:
   - override /data: rich
 
 name: rich
+data: {irs_shape: [8, 8], K_I: 24}   # als refuses fewer than 19 settings here
 methods: [unfolded-spectra, spectra, unfolded-paths, als, lmmse]
 snr_db: [0, 10, 20, 30]
 channels: 32

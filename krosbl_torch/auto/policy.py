@@ -55,6 +55,8 @@ def blended(pilots: Pilots, station: Station | None = None) -> ChannelEstimate:
     def estimate() -> ChannelEstimate:
         paths, _, seen, cautious = by_paths(pilots, station)
         own = paths.predicted_nmse
+        # Over a band, the spectra and the judge would take the settings' errors for rays.
+        cautious = cautious & (own < HOPELESS) & (pilots.frequencies is not None)
         outlook = trained_judge().outlook(own, seen)
         alone = replace(
             paths,
@@ -62,7 +64,6 @@ def blended(pilots: Pilots, station: Station | None = None) -> ChannelEstimate:
             spectra=no_spectra(pilots),
             blend=seen.new_tensor([1, 0]).repeat(len(pilots), 1),
         )
-        # The spectra would take the errors of single settings for rays.
         wanted = (outlook.of_spectra > PAYS) & ~cautious & _affordable(pilots)
         rows = pilots.most_in_group(wanted).nonzero().flatten()
         if not len(rows):

@@ -13,7 +13,8 @@ from krosbl_torch.capture.search import searched
 from krosbl_torch.capture.weights import Fit, lost_settings, setting_scales, weighted, without
 from krosbl_torch.channel.arrays import phasor
 from krosbl_torch.errors import require
-from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.measurement.recording import UNHEARD
 from krosbl_torch.paths import stacks
 from krosbl_torch.result import ChannelEstimate, with_rows
 from krosbl_torch.sbl.modes import full_precision, is_differentiated
@@ -81,14 +82,23 @@ def _with_drift(fit: Fit, pilots: Pilots) -> tuple[ChannelEstimate, Gains]:
         # Listed paths have 1.5 complex unknowns each, but many are pairs of a few on each link.
         listed = 0 * taken if estimate.paths is None else estimate.paths.number.to(taken)
         unknowns = (1.5 * listed).minimum(4 * listed.sqrt()) / kept.sum(1)
-        left = (_rank(rows, estimate.noise_var) - unknowns).clamp_min(0.1)
-        spare = 1 - taken / left
+        rank = _rank(rows, estimate.noise_var)
+        spare = 1 - taken / (rank - unknowns).clamp_min(0.1)
+        if pilots.drift != UNHEARD:  # there a note says so, since that is the usual case
+            spare = spare * ~((rank < 1.5) & (taken > 0.4) & hides_conjugate(pilots))
         forecast = (forecast / spare + gains.error).clamp_max(1).where(spare > 0.1, 1)
         estimate = replace(estimate, predicted_nmse=forecast)
     if pilots.noise_var is None and estimate.noise_var is not None:
         spare = (1 - taken / rows[0, :, 0].numel()).clamp_min(0.1)
         estimate = replace(estimate, noise_var=estimate.noise_var / spare)
     return estimate, gains
+
+
+def hides_conjugate(pilots: Pilots) -> Tensor:
+    """Return where (n,) Theta is real up to a phase, so that a channel of rank one and its
+    conjugate give pilots of the same moduli."""
+    squares = kron.widen(shared(pilots.Theta)).square().flatten(1)
+    return (squares.sum(1).abs() > 0.999 * squares.abs().sum(1)).expand(len(pilots))
 
 
 def _rank(fitted: Tensor, noise_var: Tensor) -> Tensor:

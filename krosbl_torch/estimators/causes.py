@@ -49,8 +49,8 @@ DRIFTS = {
     "gain": 'the gain changes from one setting to the next: pass drift="gain"',
 }
 FREE_GAINS = (
-    "a free gain for each setting can stand in for a channel of so low a rank: if the amplitude is "
-    'steady, pass drift="phase", and otherwise use more antennas or subcarriers'
+    "the settings' unknown gains can stand in for a channel of so low a rank: send more settings, "
+    'with more than two phases, and if the amplitude is steady pass drift="phase"'
 )
 SWAPPED = "they fit if I and Q are swapped, which conjugates Y: pass 1j * Y.conj()"
 STATES = (

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from krosbl_torch import kron
 from krosbl_torch.batch import working_dtype
-from krosbl_torch.capture.step import as_fitted, captured
+from krosbl_torch.capture.step import as_fitted, captured, hides_conjugate
 from krosbl_torch.capture.weights import equalised, lost_settings
 from krosbl_torch.channel import codes
 from krosbl_torch.errors import KroSBLWarning
@@ -65,10 +65,8 @@ def _notes(pilots: Pilots) -> Iterator[str]:
             f"{causes.listed(lost)} only zeros, and such settings were left out as lost: to say "
             "so yourself, pass weights with 0 there"
         )
-    if pilots.drift == UNHEARD:
-        squares = kron.widen(shared(pilots.Theta)).square().flatten(1)
-        if (squares.sum(1).abs() > 0.999 * squares.abs().sum(1)).any():
-            yield causes.CONJUGATE
+    if pilots.drift == UNHEARD and hides_conjugate(pilots).any():
+        yield causes.CONJUGATE
 
 
 def _is_heard() -> bool:
@@ -226,7 +224,7 @@ def _cause(
         return cause
     if not certain:
         return None
-    if pilots.drift == "gain" and not weak and _error(_refit(plain)) < DOUBTFUL:
+    if pilots.drift in causes.DRIFTS and not weak and _error(_refit(plain)) < DOUBTFUL:
         return causes.FREE_GAINS
     return causes.LOW_RANK if _low_rank(few) else causes.TOO_WEAK if weak else causes.TOO_FEW
 

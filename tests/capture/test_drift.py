@@ -47,10 +47,17 @@ def test_drift_is_named_and_undone(fault, drift):
     assert distance(gains[..., None, None] * (ends @ link.X[0].cfloat()), link.Y) < 0.12
 
 
-def test_free_gains_over_a_channel_of_rank_one_are_admitted():
-    link = simulate(2, 20, **LINK, gain_noise_db=2, phase_noise_deg=15)
+@pytest.mark.parametrize(
+    ("keys", "drift"),
+    [
+        ({"gain_noise_db": 2, "phase_noise_deg": 15}, "gain"),
+        ({"phase_noise_deg": 180, "settings": "signs", "P_ms": 1, "P_bs": 1}, "phase"),
+    ],
+)
+def test_free_gains_over_a_channel_of_rank_one_are_admitted(keys, drift):
+    link = simulate(2, 20, **LINK | keys)
     with pytest.warns(KroSBLWarning, match="so low a rank"):
-        assert estimate(link, drift="gain").predicted_nmse.min() > 0.1
+        assert estimate(link, drift=drift).predicted_nmse.min() > 0.1
 
 
 @pytest.mark.parametrize("method", ["auto", "unfolded-spectra"])
