@@ -56,7 +56,7 @@ def blended(pilots: Pilots, station: Station | None = None) -> ChannelEstimate:
         paths, _, seen, cautious = by_paths(pilots, station)
         own = paths.predicted_nmse
         # Over a band, the spectra and the judge would take the settings' errors for rays.
-        cautious = cautious & (own < HOPELESS) & (pilots.frequencies is not None)
+        cautious = cautious & (pilots.frequencies is not None)
         outlook = trained_judge().outlook(own, seen)
         alone = replace(
             paths,

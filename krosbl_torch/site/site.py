@@ -100,8 +100,8 @@ class Site(nn.Module):
         save_model(path, self, "site", arguments | self.counts)
 
     def station(self, like: Tensor) -> PathList:
-        """Return the station's paths, on the device of `like`."""
-        values = (tensor.to(like.device, torch.float64) for tensor in self.buffers())
+        """Return the station's paths, in the precision and on the device of `like`."""
+        values = (tensor.to(like.real) for tensor in self.buffers())
         coordinates, gains, gamma, *_ = (tensor[None, None, None, None] for tensor in values)
         return PathList(coordinates, torch.view_as_complex(gains), gamma)
 

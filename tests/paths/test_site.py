@@ -86,6 +86,7 @@ def test_a_site_of_format_3_keeps_its_states_and_its_rich_link():
     site = load_model(Path(__file__).with_name("data") / "site_v3.ckpt")
     assert site.known_link().matrix.shape == (6, 24)
     assert (site.states.actual - site.states.nominal).abs().max() > 0.1 * Theta.abs().max()
+    Y = Y.cfloat()
     with_site, alone = (
         up_to_a_factor_db(estimate_channel(Y, X, Theta, None, m, irs_shape=(4, 6)).cascaded, truth)
         for m in (site, "auto")
