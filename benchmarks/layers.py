@@ -75,7 +75,7 @@ def pruned(work: Workload, rule: str) -> Iterator[Row]:
     output = work.ours(network)
     taken = output.iterations.tolist()
     ours, loop = race([lambda: work.ours(network).mean, lambda: work.loop(rule, taken)], 2)
-    name = f"`{rule}`, authors' settings, against as many loop layers ({np.mean(taken):.0f})"
+    name = f"`{rule}`, authors' options, against as many loop layers ({np.mean(taken):.0f})"
     yield time_ratio(name, ours / work.count, loop / work.count)
 
     # Dense takes seconds a channel, so it gets the one of median depth.

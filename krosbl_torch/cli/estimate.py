@@ -68,7 +68,7 @@ def _estimate(config: Config) -> None:
     )
     if estimate.paths is not None and estimate.paths.gains.ndim > 2:  # a list for each subcarrier
         estimate = replace(estimate, paths=None)
-    best, written = None, np.empty(0)
+    best, written = None, np.empty((0, 0))
     if setting is not None or bits is not None:
         best, written = _best_setting(estimate, Theta, bits)
     write_estimate(output, **_variables(estimate), best_setting=best)

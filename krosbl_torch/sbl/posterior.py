@@ -40,7 +40,7 @@ class Posterior:
     w ~ CN(0, σ²I). So y has the covariance C = σ²I + Φ diag(γ) Φᴴ. For each column φ of Φ,
 
     - q = φᴴC⁻¹y is its match with the data, and the mean is γq;
-    - s = φᴴC⁻¹φ is what the prior expects of |q|², and the variance is γ − γ²s.
+    - s = φᴴC⁻¹φ is what the prior expects of `|q|²`, and the variance is γ − γ²s.
 
     Under `init="matched"` all of these are for y and Φj as scaled so that γ = 1 predicts the
     power of y. A quantity is computed only when read, so a rule pays only for what it uses.
@@ -154,7 +154,7 @@ class Posterior:
 
     @full_precision
     def second_moment(self) -> Tensor:
-        """d = variance + |mean|²: (n, N1, …, Nd)."""
+        """d = variance + `|mean|²`: (n, N1, …, Nd)."""
         d = self._variance()
         blocked = d.is_cpu and not d.requires_grad and not self.z.requires_grad
         size = max(1, _BLOCK // math.prod(self.problem.sizes) if blocked else len(d))
@@ -167,7 +167,7 @@ class Posterior:
 
     @full_precision
     def observed_power(self, axis: int) -> Tensor:
-        """Σ γ|q|² over the other axes, with only their γ: (n, Nj). It builds no dense array."""
+        """Σ `γ|q|²` over the other axes, with only their γ: (n, Nj). It builds no dense array."""
         pi, B, _, handles = self.spectrum
         weighted = gradients.attach(
             self.z * kron.outer_except(pi, axis),
@@ -211,7 +211,7 @@ class Posterior:
         )
 
     def noise_estimate(self) -> Tensor:
-        """σ²·Σ|z|²/ΣW, which is the residual's energy over its degrees of freedom: (n,)."""
+        """`σ²·Σ|z|²/ΣW`, which is the residual's energy over its degrees of freedom: (n,)."""
         residual = kron.energy(self.noise * self.z) + self.problem.cut_energy
         return residual / ((self.noise * self.W).flatten(1).sum(1) + self.problem.cut_count)
 
