@@ -23,7 +23,7 @@ fit:
     - {angles: rayleigh, line_of_sight: 0.3, irs_shape: 16, ms_shape: 8, K_P: 8, bs_shape: 8, K_I: 16}
     - {irs_shape: [12, 12], K_I: 18, batch_size: 3, snr_db: [-5, 30]}
     - {ms_shape: 1, K_P: 1, bs_shape: 1, K_I: 32}
-    - {irs_shape: [6, 12], K_I: 10, users: 3, snr_db: [-10, 30]}
+    - {irs_shape: [6, 12], K_I: 10, users: 3, batch_size: 6, snr_db: [-10, 30]}
     - {K_I: 20, batch_size: 4}
     - {irs_shape: 128, K_I: 24, batch_size: 3, snr_db: [-10, 30]}
     - {angles: clustered, K_I: 12, bs_shape: [2, 4], ms_shape: 2, K_P: 3, pilots: qpsk}

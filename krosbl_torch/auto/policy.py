@@ -33,9 +33,10 @@ PAYS = 0.4  # the decibels that the judge must expect of costly work
 WORTH = 5.0  # the log evidence that any further fit must earn
 ROUNDS = 6  # of deepening at most, and half as many where the spectra will run too
 FEW = 2.0  # times noise's peak: with so few pilots the strongest match may be a wrong first path
+STARVED = 0.35  # likewise: with so few, a fit with more unknowns than pilots proves nothing
 CROWDED = 0.5  # parameters for each pilot that carries signal, from which paths may be invented
 HOPELESS = 0.4  # the forecast from which neither network may have found any structure
-MOST_WORK = 2**23  # subcarriers times the size of Theta, from which the spectra take minutes
+MOST_WORK = 2**23  # settings of all subcarriers, times L, from which the spectra take minutes
 
 
 class Station(NamedTuple):
@@ -147,6 +148,9 @@ def by_paths(pilots: Pilots, station: Station | None = None, deep: bool | None =
         fit, cautious = or_cautious(sounding, fit, station is None and sounding.users == 1)
         doubted = forecast.with_misfit(sounding, fit)
         estimate = estimate_of(pilots, sounding, units, doubted, carrier)
+        starved = forecast.has_few_pilots(sounding, fit, STARVED)
+        starved = (starved & (forecast.load(sounding, fit) > 1)).flatten()
+        estimate = replace(estimate, predicted_nmse=estimate.predicted_nmse.masked_fill(starved, 1))
         seen = signs.of_paths(sounding, links, fit, rounds.view(-1, 1, 1, 1) > 0)
         return estimate, fit.evidence(sounding).flatten(), seen, cautious.flatten()
 

@@ -179,7 +179,8 @@ def _fault(some: Pilots, found: ChannelEstimate, error: float, doubted: bool) ->
         return None
     message = None  # each wider kind of drift must clearly beat the one before
     for drift in ["phase"] * (not some.drift) + ["gain"] * (not scalar):
-        if _cures(refit := _refit(replace(few, drift=drift)), error):
+        refit = _refit(replace(few, drift=drift))
+        if _cures(refit, error) and (refit.predicted_nmse < DOUBTFUL).all():  # not by one's luck
             message, error = causes.DRIFTS[drift], _error(refit)
     return message
 

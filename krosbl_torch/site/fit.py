@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from krosbl_torch import kron
+from krosbl_torch.auto.policy import MOST_WORK
 from krosbl_torch.channel import codes
 from krosbl_torch.channel.arrays import Shape, Spacing
 from krosbl_torch.channel.states import States
@@ -104,7 +105,8 @@ def fit_site(
                 break
         states, link = _states_of(pilots, recording, units, found), None
         doubt = _doubt(pilots, sounding, found)
-        if pilots.frequencies is None and _unpredicted(sounding, found) > _RICH:
+        affordable = pilots.frequencies is None and L * _MOST_ROWS < MOST_WORK
+        if affordable and _unpredicted(sounding, found) > _RICH:
             link, hardware, forecast = _rich_link(pilots, states, found.hardware)
             found = found._replace(hardware=hardware)
             doubt = doubt if forecast > _UNPREDICTED else None
