@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.jobs import CLUSTERED, SCALAR
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning
-from krosbl_torch.auto import policy
+from krosbl_torch.estimation import auto as policy
 from krosbl_torch.evaluation import compare
 
 SMALL = CLUSTERED | {"irs_shape": (8, 8), "ms_shape": 2, "K_P": 2, "bs_shape": 8}

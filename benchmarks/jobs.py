@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from krosbl_torch import estimate_channel, nmse, simulate
-from krosbl_torch.channel.simulation import Simulation
+from krosbl_torch.simulation.scenario import Simulation
 
 # A 16×16 surface with two-bit settings, and clusters of rays.
 CLUSTERED = {

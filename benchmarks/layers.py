@@ -10,9 +10,9 @@ from benchmarks import baselines
 from benchmarks.jobs import score
 from benchmarks.timing import Row, race, time_ratio
 from krosbl_torch import KroSBL, load_model, nmse, simulate
-from krosbl_torch.channel.bases import Bases
-from krosbl_torch.channel.link import cascade_factored
-from krosbl_torch.measurement.arguments import check_pilots
+from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.bases import Bases
+from krosbl_torch.physics.link import cascade_factored
 
 AUTHORS = {"svd": (1e-4, 1e-3, 1e-4), "am": (1e-4, 1e-2, 1e-4)}  # both thresholds, and tol
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning, estimate_channel, simulate
-from krosbl_torch.channel.survey import random_keys
-from krosbl_torch.estimators import diagnosis
+from krosbl_torch.estimation import diagnosis
+from krosbl_torch.simulation.survey import random_keys
 
 BAD, GOOD = 10**-0.7, 10**-1.5
 _FIRST_SEED = 1000  # `auto` was trained on lower ones

@@ -1,16 +1,16 @@
 """Kronecker-structured sparse Bayesian learning for IRS/RIS channel estimation."""
 
-from krosbl_torch.channel.metrics import nmse
-from krosbl_torch.channel.simulation import simulate
-from krosbl_torch.errors import KroSBLError, KroSBLWarning
-from krosbl_torch.estimators.estimate import estimate_channel
-from krosbl_torch.estimators.models import load_model
+from krosbl_torch.core.errors import KroSBLError, KroSBLWarning
+from krosbl_torch.estimation.call import estimate_channel
+from krosbl_torch.estimation.sites.fit import fit_site
+from krosbl_torch.models.registry import load_model
+from krosbl_torch.models.site import Site
+from krosbl_torch.physics.metrics import nmse
 from krosbl_torch.result import ChannelEstimate, Paths
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.posterior import Posterior
-from krosbl_torch.site.fit import fit_site
-from krosbl_torch.site.site import Site
+from krosbl_torch.simulation.scenario import simulate
 
 __all__ = [
     "ChannelEstimate",

@@ -10,13 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_finite
-from krosbl_torch.channel import codes, link, steering
-from krosbl_torch.channel.extras import Extras
-from krosbl_torch.channel.states import States
-from krosbl_torch.errors import KroSBLError, KroSBLWarning, require, require_count, require_range
-from krosbl_torch.measurement.arguments import check_frequencies
-from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.core.batch import as_tensor, common_batch, flatten_batch, require_finite
+from krosbl_torch.core.errors import (
+    KroSBLError,
+    KroSBLWarning,
+    require,
+    require_count,
+    require_range,
+)
+from krosbl_torch.core.extras import Extras
+from krosbl_torch.physics import beamforming as steering
+from krosbl_torch.physics import codes, link
+from krosbl_torch.physics.arguments import check_frequencies
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.states import States
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,7 +89,7 @@ class ChannelEstimate:
     setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
     phase_known: bool = True  # False with drift or y_as: a common factor and delay cannot be told
     _states: States | None = field(default=None, repr=False, compare=False)  # a site's
-    _pilots: Pilots | None = field(default=None, repr=False, compare=False)  # flat, for `plot`
+    _pilots: Measurement | None = field(default=None, repr=False, compare=False)  # flat, for `plot`
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,
@@ -194,7 +201,7 @@ class ChannelEstimate:
         It shows the power by direction at each array, the paths and the spectra where the method
         used them, and what the fit leaves of each setting's pilots.
         """
-        from krosbl_torch import picture  # Matplotlib is slow to import
+        from krosbl_torch import plots as picture  # Matplotlib is slow to import
 
         if (pilots := self._pilots) is None:
             raise KroSBLError("only a result of estimate_channel can be drawn")
@@ -254,7 +261,7 @@ def join(parts: Iterable[ChannelEstimate], count: int) -> ChannelEstimate:
 
 
 def in_parts(
-    estimator: Callable[[Any, Pilots], ChannelEstimate], pilots: Pilots, keys: Tensor
+    estimator: Callable[[Any, Measurement], ChannelEstimate], pilots: Measurement, keys: Tensor
 ) -> ChannelEstimate:
     """Call estimator(key, pilots) on the members that share each of the keys (n,), and join."""
     values = keys.unique().tolist()

@@ -8,8 +8,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from krosbl_torch import KroSBL, batch
-from krosbl_torch.batch import map_chunks
+from krosbl_torch import KroSBL
+from krosbl_torch.core import batch
+from krosbl_torch.core.batch import map_chunks
 from tests.helpers import distance, sparse_problem
 
 

@@ -18,7 +18,7 @@ import pytest
 import scipy.io
 import yaml
 
-from krosbl_torch.channel.streams import seeded
+from krosbl_torch.core.streams import seeded
 from krosbl_torch.evaluation import board, comparison, figures, results
 from krosbl_torch.files.scenario import load_scenario
 from tests.commands import ROOT, run

@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from krosbl_torch import kron
+from krosbl_torch.core import kron
 from tests.helpers import distance, kron_all
 
 shapes = st.lists(st.tuples(st.integers(1, 5), st.integers(1, 5)), min_size=1, max_size=4)

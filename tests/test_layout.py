@@ -8,9 +8,8 @@ from pathlib import Path
 import krosbl_torch
 
 PACKAGE = Path(krosbl_torch.__file__).parent
-TOP_DOWN = ["cli", "evaluation", "training", "estimators", "capture", "site", "auto", "baselines"]
-TOP_DOWN += ["spectra", "paths", "result", "picture", "measurement", "checkpoints", "files"]
-TOP_DOWN += ["channel", "sbl", "kron", "batch", "lazy", "errors", "memory"]
+TOP_DOWN = ["cli", "evaluation", "training", "estimation", "baselines", "models", "result"]
+TOP_DOWN += ["plots", "files", "simulation", "physics", "sbl", "core"]
 
 
 def imported_parts(path):
@@ -30,8 +29,8 @@ def test_imports_point_downward():
         if path != PACKAGE / "__init__.py"
         for part in imported_parts(path)
     }
-    assert ("estimators", "sbl") in edges
-    assert ("channel", "sbl") not in edges
+    assert ("models", "sbl") in edges
+    assert ("physics", "sbl") not in edges
     assert [(a, b) for a, b in edges if TOP_DOWN.index(a) > TOP_DOWN.index(b)] == []
 
 

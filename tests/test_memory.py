@@ -5,8 +5,9 @@ import sys
 import psutil
 import pytest
 
-from krosbl_torch import KroSBLError, memory
-from krosbl_torch.errors import require_memory
+from krosbl_torch import KroSBLError
+from krosbl_torch.core import memory
+from krosbl_torch.core.errors import require_memory
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")

@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
-from krosbl_torch.channel import link
-from krosbl_torch.errors import require, require_count, require_memory, require_range
-from krosbl_torch.measurement.pilots import Pilots, shared
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require, require_count, require_memory, require_range
+from krosbl_torch.physics import link
+from krosbl_torch.physics.measurement import Measurement, shared
 from krosbl_torch.result import ChannelEstimate
 
 _ROUNDING = 1e-13  # of a Gram matrix's mean diagonal
@@ -20,7 +20,7 @@ _ROUNDING = 1e-13  # of a Gram matrix's mean diagonal
 
 @torch.no_grad()
 def als(
-    pilots: Pilots, *, layers: int = 100, tol: float = 1e-3, ridge: float = 1.0
+    pilots: Measurement, *, layers: int = 100, tol: float = 1e-3, ridge: float = 1.0
 ) -> ChannelEstimate:
     """Fit each link in turn, from the least-squares channel split element by element.
 

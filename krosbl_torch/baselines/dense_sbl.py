@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
 from krosbl_torch.baselines import published
-from krosbl_torch.channel import link, metrics
-from krosbl_torch.channel.bases import PAPER_GRID, Bases, Grid
-from krosbl_torch.errors import require_count, require_memory, require_range
-from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require_count, require_memory, require_range
+from krosbl_torch.physics import link, metrics
+from krosbl_torch.physics.bases import PAPER_GRID, Bases, Grid
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, join
 from krosbl_torch.sbl.problem import pose
 
@@ -26,7 +26,7 @@ class Solution(NamedTuple):
 
 @torch.no_grad()
 def sbl(
-    pilots: Pilots,
+    pilots: Measurement,
     *,
     grid: Grid = PAPER_GRID,
     layers: int = published.LAYERS,
@@ -47,7 +47,7 @@ def sbl(
     # Its Cholesky factors need double precision.
     pilots = published.at_unit_power(pilots).to(torch.complex128)
 
-    def estimate(one: Pilots) -> ChannelEstimate:
+    def estimate(one: Measurement) -> ChannelEstimate:
         found = solve(one.y, one.factors(bases), one.noise_var, layers, tol, prune_relative)
         return ChannelEstimate(
             cascaded=link.cascade_factored(found.mean, bases.matrices(found.mean)),

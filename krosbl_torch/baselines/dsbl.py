@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
 from krosbl_torch.baselines import published
-from krosbl_torch.channel import link
-from krosbl_torch.channel.bases import PAPER_GRID, Bases, Grid
-from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.core import kron
+from krosbl_torch.physics import link
+from krosbl_torch.physics.bases import PAPER_GRID, Bases, Grid
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
@@ -19,7 +19,7 @@ def threshold(snr_db: Tensor) -> Tensor:
 
 
 def dsbl(
-    pilots: Pilots,
+    pilots: Measurement,
     *,
     grid: Grid = PAPER_GRID,
     layers: int = published.LAYERS,

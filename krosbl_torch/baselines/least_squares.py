@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
 from krosbl_torch.baselines.dsbl import split_axes
-from krosbl_torch.batch import as_tensor, common_batch, flatten_batch, require_finite
-from krosbl_torch.channel import link
-from krosbl_torch.channel.bases import Grid
-from krosbl_torch.errors import require
-from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.core import kron
+from krosbl_torch.core.batch import as_tensor, common_batch, flatten_batch, require_finite
+from krosbl_torch.core.errors import require
+from krosbl_torch.physics import link
+from krosbl_torch.physics.bases import Grid
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
 
-def ls(pilots: Pilots, *, grid: Grid | None = None) -> ChannelEstimate:
+def ls(pilots: Measurement, *, grid: Grid | None = None) -> ChannelEstimate:
     """The channel of least norm that fits the pilots best; on a grid, the g of least norm."""
     if grid is None:
         matrices = [torch.linalg.pinv(sensing) for sensing in pilots.sensing]
@@ -33,7 +33,7 @@ def ls(pilots: Pilots, *, grid: Grid | None = None) -> ChannelEstimate:
 
 @torch.no_grad()
 def _linear_error(
-    pilots: Pilots, inverses: Sequence[Tensor], cascaded: Tensor, noise_var: Tensor
+    pilots: Measurement, inverses: Sequence[Tensor], cascaded: Tensor, noise_var: Tensor
 ) -> Tensor:
     """Return the NMSE (n,) of the pseudo-inverses, on a channel with no favoured direction."""
     projectors = [S @ inverse for S, inverse in zip(pilots.sensing, inverses, strict=True)]
@@ -49,7 +49,7 @@ def _linear_error(
     return torch.where(signal > 0, 1 - seen + seen * noise / signal, 1).clamp(0, 1)
 
 
-def oracle(pilots: Pilots) -> ChannelEstimate:
+def oracle(pilots: Measurement) -> ChannelEstimate:
     """Least squares with the true angles known and the gains constrained to rank one."""
     require(
         pilots.cosines is not None,
@@ -70,7 +70,7 @@ def oracle(pilots: Pilots) -> ChannelEstimate:
     return ChannelEstimate(link.cascade_factored(core, vectors), noise_var_of(pilots))
 
 
-def check_cosines(cosines: Any, pilots: Pilots, batch: torch.Size) -> list[Tensor]:
+def check_cosines(cosines: Any, pilots: Measurement, batch: torch.Size) -> list[Tensor]:
     """Return a caller's true cosines, (..., Pj, Dj) for the IRS, MS and BS, as (n, Pj, Dj)."""
     require(isinstance(cosines, Sequence) and len(cosines) == 3, "cosines must be (irs, ms, bs)")
     flat = []
@@ -98,7 +98,7 @@ def _rank_one(tensor: Tensor) -> list[Tensor]:
     return [vector.to(tensor.dtype) for vector in (*vectors, last)]
 
 
-def noise_var_of(pilots: Pilots) -> Tensor:
+def noise_var_of(pilots: Measurement) -> Tensor:
     if pilots.noise_var is not None:
         return pilots.noise_var
     if pilots.frequencies is None:

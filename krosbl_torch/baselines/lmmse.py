@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
 from krosbl_torch.baselines.least_squares import noise_var_of
-from krosbl_torch.batch import as_tensor, require_finite
-from krosbl_torch.channel import link
-from krosbl_torch.channel.arrays import Arrays
-from krosbl_torch.errors import require
-from krosbl_torch.measurement.noise import noise_bound
-from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.core import kron
+from krosbl_torch.core.batch import as_tensor, require_finite
+from krosbl_torch.core.errors import require
+from krosbl_torch.core.modes import is_differentiated
+from krosbl_torch.physics import link
+from krosbl_torch.physics.arrays import Arrays
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.result import ChannelEstimate
-from krosbl_torch.sbl.modes import is_differentiated
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.problem import pose
 
@@ -27,7 +27,7 @@ _ROUNDING = 1e-4  # of a covariance's largest entry or eigenvalue
 
 def lmmse(
     *, covariances: Sequence[Any] | None = None, fit_power: bool = False
-) -> Callable[[Pilots], ChannelEstimate]:
+) -> Callable[[Measurement], ChannelEstimate]:
     """Return the estimator for a channel [l, m, b] whose covariance is irs ⊗ ms ⊗ bs.
 
     Args:
@@ -42,7 +42,7 @@ def lmmse(
     return partial(_estimate, [*map(_root, Arrays._fields, covariances or ())], fit_power)
 
 
-def white_lmmse(pilots: Pilots) -> ChannelEstimate:
+def white_lmmse(pilots: Measurement) -> ChannelEstimate:
     """Return the estimate for independent entries, at the power that the pilots show."""
     noise_var, (L, K_I) = noise_bound(pilots), pilots.Theta.shape[1:]
     if pilots.noise_var is None and K_I < L:
@@ -85,7 +85,7 @@ def _root(name: str, covariance: Any) -> Tensor:
     return vectors * values.clamp_min(0).sqrt()
 
 
-def _estimate(roots: list[Tensor] | None, fit_power: bool, pilots: Pilots) -> ChannelEstimate:
+def _estimate(roots: list[Tensor] | None, fit_power: bool, pilots: Measurement) -> ChannelEstimate:
     """This is SBL's E-step, with the covariances' roots for dictionaries and γ = 1."""
     factors, noise_var = [*map(kron.widen, pilots.sensing)], noise_var_of(pilots)
     sizes = [array.size for array in pilots.arrays]

@@ -4,17 +4,17 @@ import math
 
 import torch
 
-from krosbl_torch import kron
 from krosbl_torch.baselines.published import at_unit_power
-from krosbl_torch.channel import link
-from krosbl_torch.channel.bases import PAPER_GRID, Grid, written_out
-from krosbl_torch.errors import require_count, require_memory
-from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require_count, require_memory
+from krosbl_torch.physics import link
+from krosbl_torch.physics.bases import PAPER_GRID, Grid, written_out
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
 
 @torch.no_grad()
-def omp(pilots: Pilots, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> ChannelEstimate:
+def omp(pilots: Measurement, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> ChannelEstimate:
     """Pick `atoms` columns by |columnᴴ residual|, refitting all gains after each."""
     require_count("atoms", atoms)
     bases, count = pilots.bases(grid), len(pilots)

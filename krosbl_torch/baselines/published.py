@@ -5,8 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from krosbl_torch.errors import KroSBLWarning
-from krosbl_torch.measurement.pilots import Pilots
+from krosbl_torch.core.errors import KroSBLWarning
+from krosbl_torch.physics.measurement import Measurement
 
 LAYERS = 150
 TOL = 1e-4
@@ -24,7 +24,7 @@ def sbl_threshold(snr_db: Tensor) -> Tensor:
     return torch.full_like(snr_db, 1e-4).masked_fill(snr_db >= 25, 1e-3)
 
 
-def at_unit_power(pilots: Pilots) -> Pilots:
+def at_unit_power(pilots: Measurement) -> Measurement:
     """Warn where mean |Y|² is far from 1, and go on in double precision so as to stay finite."""
     power = torch.linalg.vector_norm(pilots.Y, dim=tuple(range(1, pilots.Y.ndim))).square()
     power = power / pilots.Y.shape[1:].numel()

@@ -7,7 +7,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from krosbl_torch.cli.conf import groups
-from krosbl_torch.errors import require_choice
+from krosbl_torch.core.errors import require_choice
 
 _OVERRIDE = re.compile(r"\+*([A-Za-z_][\w.]*)=(.*)", re.DOTALL)
 _ANY_OVERRIDE = re.compile(r"~|\+*[A-Za-z_][\w./@]*=")

@@ -7,7 +7,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from krosbl_torch.errors import require, require_choice
+from krosbl_torch.core.errors import require, require_choice
 
 Config = dict[str, Any]
 

@@ -18,15 +18,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from krosbl_torch.channel import codes, steering
-from krosbl_torch.channel.metrics import decibels
 from krosbl_torch.cli.conf import Config
 from krosbl_torch.cli.launch import launch
-from krosbl_torch.errors import KroSBLError, require, require_count, require_range
-from krosbl_torch.estimators.estimate import estimate_channel
-from krosbl_torch.estimators.methods import find_method
+from krosbl_torch.core.errors import KroSBLError, require, require_count, require_range
+from krosbl_torch.estimation.call import estimate_channel
+from krosbl_torch.estimation.methods import find_method
 from krosbl_torch.files import PilotFile, atomic_write, check_output, read_pilots, write_estimate
 from krosbl_torch.files.variables import named_tables
+from krosbl_torch.physics import beamforming as steering
+from krosbl_torch.physics import codes
+from krosbl_torch.physics.metrics import decibels
 from krosbl_torch.result import ChannelEstimate
 
 _SHAPES = ("irs_shape", "ms_shape", "bs_shape")

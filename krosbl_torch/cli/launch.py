@@ -22,7 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 from krosbl_torch.cli.arguments import for_hydra
 from krosbl_torch.cli.conf import CONF, Config, completed
 from krosbl_torch.cli.help import help_text
-from krosbl_torch.errors import KroSBLError, KroSBLWarning, require
+from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require
 
 _USER_ERRORS = (KroSBLError, OSError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 

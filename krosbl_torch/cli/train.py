@@ -13,7 +13,7 @@ from pathlib import Path
 
 from krosbl_torch.cli.conf import Config
 from krosbl_torch.cli.launch import job_folder, launch
-from krosbl_torch.errors import require
+from krosbl_torch.core.errors import require
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from krosbl_torch.errors import require, require_choice
+from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.evaluation import board, figures, tables
 from krosbl_torch.evaluation.curves import PANELS
 from krosbl_torch.evaluation.entries import read_entries

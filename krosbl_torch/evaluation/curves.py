@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krosbl_torch.channel.metrics import decibels
 from krosbl_torch.evaluation.results import Result
+from krosbl_torch.physics.metrics import decibels
 
 
 class Panel(NamedTuple):

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from krosbl_torch.checkpoints import is_path
-from krosbl_torch.errors import require, require_choice, require_count
-from krosbl_torch.estimators.methods import METHODS, Method, find_method
-from krosbl_torch.estimators.models import load_model
-from krosbl_torch.estimators.own import configured, imported, is_own, name_of
+from krosbl_torch.core.errors import require, require_choice, require_count
+from krosbl_torch.estimation.methods import METHODS, Method, find_method
 from krosbl_torch.evaluation.identity import file_digest
+from krosbl_torch.models.checkpoints import is_path
+from krosbl_torch.models.own import configured, imported, is_own, name_of
+from krosbl_torch.models.registry import load_model
 
 BOUND = "crb"  # listed like a method, though it estimates nothing
 LINK_OPTIONS = ("direct", "drift", "near_field", "shared_link")  # what a method is told of the link

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.channel.models import ChannelSet
-from krosbl_torch.channel.simulation import Scenario
-from krosbl_torch.errors import require
+from krosbl_torch.core.errors import require
+from krosbl_torch.simulation.channels import ChannelSet
+from krosbl_torch.simulation.scenario import Scenario
 
 PACKAGE = Path(__file__).parents[1]
 

@@ -10,19 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
 from krosbl_torch.baselines.lmmse import covariances_of, lmmse
-from krosbl_torch.capture.step import captured
-from krosbl_torch.channel import metrics
-from krosbl_torch.channel.bound import cramer_rao
-from krosbl_torch.channel.models import mean_power
-from krosbl_torch.channel.simulation import Draw, Scenario, Simulation
-from krosbl_torch.channel.streams import seeded
-from krosbl_torch.estimators.running import run_in_chunks
+from krosbl_torch.core import kron
+from krosbl_torch.core.streams import seeded
+from krosbl_torch.estimation.drift.step import captured
+from krosbl_torch.estimation.pipeline import run_in_chunks
 from krosbl_torch.evaluation.plan import PRECISIONS, Job
-from krosbl_torch.measurement.pilots import Pilots, pilots_of
-from krosbl_torch.measurement.recording import check_drift
+from krosbl_torch.physics import metrics
+from krosbl_torch.physics.arguments import check_drift
+from krosbl_torch.physics.bound import cramer_rao
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.simulation.channels import mean_power
+from krosbl_torch.simulation.observation import pilots_of
+from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation
 
 # Channels are drawn in whole blocks of this size, so that a method that takes fewer of them
 # meets the first ones that the others do. Changing it changes every seed's channels.
@@ -153,7 +154,7 @@ def _depths(estimator: Any) -> list[int]:
     ]
 
 
-def _by_layer(job: Job, pilots: Pilots, truth: Tensor) -> Tensor:
+def _by_layer(job: Job, pilots: Measurement, truth: Tensor) -> Tensor:
     """Return the NMSE (n, depths)."""
     estimator: Any = job.estimator
     parts, size = [], _fitting(_ROOM, job.scenario)

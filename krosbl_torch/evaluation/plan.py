@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from krosbl_torch.channel.simulation import Scenario
-from krosbl_torch.errors import (
+from krosbl_torch.core.errors import (
     KroSBLWarning,
     require,
     require_choice,
     require_count,
     require_range,
 )
-from krosbl_torch.estimators.methods import Estimator
+from krosbl_torch.estimation.methods import Estimator
 from krosbl_torch.evaluation import identity
 from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.measurement.recording import DRIFTS
+from krosbl_torch.physics.arguments import DRIFTS
+from krosbl_torch.simulation.scenario import Scenario
 
 PRECISIONS = {"double": torch.complex128, "single": torch.complex64}
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krosbl_torch.channel.metrics import decibels
-from krosbl_torch.errors import KroSBLError, require, require_choice
+from krosbl_torch.core.errors import KroSBLError, require, require_choice
 from krosbl_torch.files import atomic_write, npz
+from krosbl_torch.physics.metrics import decibels
 
 FORMAT_VERSION = 2
 IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio", "direct_error")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krosbl_torch.errors import KroSBLError, require, require_choice
+from krosbl_torch.core.errors import KroSBLError, require, require_choice
 from krosbl_torch.files.axes import (
     AXES,
     BAND,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krosbl_torch.errors import require, require_choice
+from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.files.stored import Shape, show, squeezed
 
 BATCH, BAND = "n", "F"

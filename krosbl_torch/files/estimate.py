@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.errors import require
+from krosbl_torch.core.errors import require
 from krosbl_torch.files.stored import show
 from krosbl_torch.files.variables import open_variables
 from krosbl_torch.files.write import is_mat, write_arrays

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
-from krosbl_torch.errors import KroSBLError, require
+from krosbl_torch.core.errors import KroSBLError, require
 from krosbl_torch.files import lab, mat5, npz, pt, text
 from krosbl_torch.files.stored import Catalog
 

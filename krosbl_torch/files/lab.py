@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.errors import KroSBLError, require
+from krosbl_torch.core.errors import KroSBLError, require
 from krosbl_torch.files import text
 from krosbl_torch.files.report import LOGGER
 from krosbl_torch.files.stored import SWEEP, TABLE, Catalog, Stored

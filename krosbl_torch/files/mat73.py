@@ -13,7 +13,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from krosbl_torch.errors import require, require_memory
+from krosbl_torch.core.errors import require, require_memory
 from krosbl_torch.files.stored import (
     MAX_DEPTH,
     NUMERIC_KINDS,

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from krosbl_torch.errors import require, require_choice
+from krosbl_torch.core.errors import require, require_choice
 
 Names = Mapping[str, str | None]  # the file's name for some of ours, or None to leave one out
 

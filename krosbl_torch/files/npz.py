@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from krosbl_torch.errors import require
+from krosbl_torch.core.errors import require
 from krosbl_torch.files.stored import NUMERIC_KINDS, Catalog, Stored, Unusable
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from krosbl_torch.errors import KroSBLError, require, require_memory
+from krosbl_torch.core.errors import KroSBLError, require, require_memory
 from krosbl_torch.files.stored import MAX_DEPTH, Catalog, Stored, Unusable
 
 OLD_MARK = b"\x80\x02\x8a\x0a"  # a bare pickle, whose tensors' sizes cannot be known beforehand

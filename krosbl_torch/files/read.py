@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krosbl_torch.channel.arrays import as_shape
-from krosbl_torch.channel.extras import Extras
-from krosbl_torch.errors import KroSBLError, require, require_memory
+from krosbl_torch.core.errors import KroSBLError, require, require_memory
+from krosbl_torch.core.extras import Extras
 from krosbl_torch.files.arrays import AxisNames, arranged
 from krosbl_torch.files.axes import PATTERN
 from krosbl_torch.files.names import Names
@@ -24,6 +23,7 @@ from krosbl_torch.files.report import say_sizes
 from krosbl_torch.files.stored import Shape, show, squeezed
 from krosbl_torch.files.variables import Variables, open_variables
 from krosbl_torch.files.write import DESIGN_VERSION
+from krosbl_torch.physics.arrays import as_shape
 
 
 class _Pilots(NamedTuple):

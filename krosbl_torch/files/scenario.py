@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from krosbl_torch.channel.arrays import Arrays, Shape, Spacing
-from krosbl_torch.channel.models import ChannelSet
-from krosbl_torch.channel.simulation import SOUNDING_KEYS, Scenario
-from krosbl_torch.channel.tr38901 import StandardLinks
-from krosbl_torch.errors import KroSBLWarning, require, require_choice, require_options
+from krosbl_torch.core.errors import KroSBLWarning, require, require_choice, require_options
 from krosbl_torch.files.read import read_design, read_links
 from krosbl_torch.files.report import say_sizes
+from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
+from krosbl_torch.simulation.channels import ChannelSet
+from krosbl_torch.simulation.scenario import SOUNDING_KEYS, Scenario
+from krosbl_torch.simulation.tr38901 import StandardLinks
 
 
 def load_scenario(data: Mapping[str, Any]) -> Scenario:
@@ -29,9 +29,9 @@ def load_scenario(data: Mapping[str, Any]) -> Scenario:
         source = _from_file(**{key: data[key] for key in data if key not in SOUNDING_KEYS})
         scenario, users = Scenario.of(source, data), len(source.H_ms)
     elif "source" in data:
-        sounding = [key for key in SOUNDING_KEYS if key != "direct_db"]
-        require_options("data key", data, _from_standard, also=sounding)
-        standard = _from_standard(**{key: data[key] for key in data if key not in sounding})
+        view = [key for key in SOUNDING_KEYS if key != "direct_db"]
+        require_options("data key", data, _from_standard, also=view)
+        standard = _from_standard(**{key: data[key] for key in data if key not in view})
         scenario, users = Scenario.of(standard, data), None
     else:
         scenario, users = Scenario.synthetic("data key", data), None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krosbl_torch.errors import KroSBLError, require
+from krosbl_torch.core.errors import KroSBLError, require
 
 Shape = tuple[int, ...]
 

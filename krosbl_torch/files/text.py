@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.errors import KroSBLError, require, require_memory
+from krosbl_torch.core.errors import KroSBLError, require, require_memory
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.errors import KroSBLError, KroSBLWarning, require, require_memory
+from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require, require_memory
 from krosbl_torch.files import lab
 from krosbl_torch.files.axes import AXES, Convention
 from krosbl_torch.files.formats import one_line, open_catalog

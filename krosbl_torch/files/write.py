@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.errors import KroSBLError, require
+from krosbl_torch.core.errors import KroSBLError, require
 from krosbl_torch.files import mat5, npz
 from krosbl_torch.files.atomic import atomic_write
 from krosbl_torch.files.stored import show

@@ -8,7 +8,7 @@ of an entry once its own prior is left out, and can lift such an entry again.
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch import kron
+from krosbl_torch.core import kron
 from krosbl_torch.sbl.damping import log_level
 from krosbl_torch.sbl.pairs import unexplained
 from krosbl_torch.sbl.posterior import Posterior

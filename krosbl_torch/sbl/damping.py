@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
+from krosbl_torch.core import kron
 from krosbl_torch.sbl.rules import FLOOR
 
 

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from krosbl_torch import kron
-from krosbl_torch.errors import KroSBLError, require
-from krosbl_torch.sbl.modes import has_tangent
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import KroSBLError, require
+from krosbl_torch.core.modes import has_tangent
 
 OUT_OF_RANGE = 'the layers left the range of their precision: use init="matched", or rescale y'
 

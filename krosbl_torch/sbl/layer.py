@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Sequence
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.errors import require, require_choice, require_count, require_range
+from krosbl_torch.core.errors import require, require_choice, require_count, require_range
+from krosbl_torch.core.modes import full_precision
 from krosbl_torch.sbl import damping, noiseless, noisy, own_rule
 from krosbl_torch.sbl.controller import Controller
-from krosbl_torch.sbl.modes import full_precision
 from krosbl_torch.sbl.own_rule import OwnRule
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.rules import RULES

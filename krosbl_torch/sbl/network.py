@@ -8,17 +8,17 @@ from typing import Any, cast
 import torch
 from torch import nn
 
-from krosbl_torch.batch import chunk_size, map_chunks
-from krosbl_torch.errors import require, require_choice, require_count, require_range
-from krosbl_torch.sbl import modes, noisy
+from krosbl_torch.core import modes
+from krosbl_torch.core.batch import chunk_size, map_chunks
+from krosbl_torch.core.errors import require, require_choice, require_count, require_range
+from krosbl_torch.sbl import noisy
 from krosbl_torch.sbl.gradients import OUT_OF_RANGE
 from krosbl_torch.sbl.iterate import Progress, Run
 from krosbl_torch.sbl.layer import KroSBLLayer, Threshold, learned_parts, scale_noise
-from krosbl_torch.sbl.output import KroSBLOutput
+from krosbl_torch.sbl.output import READOUTS, KroSBLOutput
 from krosbl_torch.sbl.own_rule import OwnRule
 from krosbl_torch.sbl.posterior import DENSE_LIMIT, Posterior
 from krosbl_torch.sbl.problem import Problem, Units, pose
-from krosbl_torch.sbl.readout import READOUTS
 from krosbl_torch.sbl.rules import RULES
 
 _LISTS = (list, tuple, nn.ModuleList)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
+from krosbl_torch.core import kron
 from krosbl_torch.sbl.posterior import Posterior
 
 _NOISELESS = 1e-6  # σ² over the power of y: an SNR of 60 dB, twice the published range

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
+from krosbl_torch.core import kron
 from krosbl_torch.sbl.posterior import Posterior
 
 _MOST_MARGIN = 12.0  # about the largest |q|²/s that noise gives among 10⁵ columns

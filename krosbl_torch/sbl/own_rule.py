@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from krosbl_torch.errors import KroSBLError, require, require_choice
+from krosbl_torch.core.errors import KroSBLError, require, require_choice
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.rules import RULES
 

@@ -7,7 +7,7 @@ to a single γ then raises the likelihood. A look at pairs finds the way out.
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
+from krosbl_torch.core import kron
 from krosbl_torch.sbl.posterior import Posterior
 
 _PARTNERS = 32  # on a larger grid, only the points that explain most alone are tried as partners

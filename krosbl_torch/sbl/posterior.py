@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
-from krosbl_torch.errors import require_memory
-from krosbl_torch.lazy import is_kept, keep, lazy
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require_memory
+from krosbl_torch.core.lazy import is_kept, keep, lazy
+from krosbl_torch.core.modes import full_precision
 from krosbl_torch.sbl import gradients
-from krosbl_torch.sbl.modes import full_precision
 from krosbl_torch.sbl.problem import Problem, Rows
 
 DENSE_LIMIT = 2**24  # entries of g: a dense layer then holds about 1 GiB for one problem

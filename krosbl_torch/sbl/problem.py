@@ -8,8 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
-from krosbl_torch.batch import (
+from krosbl_torch.core import kron
+from krosbl_torch.core.batch import (
     as_noise_var,
     as_tensor,
     common_batch,
@@ -17,9 +17,9 @@ from krosbl_torch.batch import (
     require_finite,
     working_dtype,
 )
-from krosbl_torch.errors import require
-from krosbl_torch.lazy import lazy
-from krosbl_torch.sbl.modes import full_precision
+from krosbl_torch.core.errors import require
+from krosbl_torch.core.lazy import lazy
+from krosbl_torch.core.modes import full_precision
 
 Rows = slice | Tensor
 

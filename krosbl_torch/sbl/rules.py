@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
-from krosbl_torch.sbl.modes import full_precision
+from krosbl_torch.core import kron
+from krosbl_torch.core.modes import full_precision
 from krosbl_torch.sbl.posterior import Posterior
 
 FLOOR = 1e-12  # of a factor's largest γ: negligible in the estimate, yet able to grow back

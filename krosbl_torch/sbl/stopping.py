@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from krosbl_torch import kron
+from krosbl_torch.core import kron
+from krosbl_torch.sbl.output import Factored
 from krosbl_torch.sbl.posterior import Posterior
-from krosbl_torch.sbl.readout import Factored
 
 _ROUNDING = 1e-14  # of a squared distance from inner products: a tol below 1e-7 stops nothing
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch import kron
-from krosbl_torch.measurement.pilots import pilots_of
-from krosbl_torch.picture import spectra_by_layer
-from krosbl_torch.spectra.layer import damping_of
-from krosbl_torch.spectra.method import SpectrumLayers
-from krosbl_torch.spectra.network import SpectrumNetwork
+from krosbl_torch.core import kron
+from krosbl_torch.models.spectra.layer import damping_of
+from krosbl_torch.models.spectra.method import SpectrumLayers
+from krosbl_torch.models.spectra.network import SpectrumNetwork
+from krosbl_torch.plots import spectra_by_layer
+from krosbl_torch.simulation.observation import pilots_of
 from krosbl_torch.training.data import Batch
 
 _LINKS = ("user", "station")

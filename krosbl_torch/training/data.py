@@ -12,9 +12,9 @@ from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from krosbl_torch.channel.simulation import Draw, Scenario, seeded
-from krosbl_torch.errors import require, require_count, require_range
+from krosbl_torch.core.errors import require, require_count, require_range
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.simulation.scenario import Draw, Scenario, seeded
 
 EPOCH_STEPS = 50  # where the Trainer does not say
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.channel.arrays import phasor
-from krosbl_torch.channel.simulation import Scenario, seeded
+from krosbl_torch.physics.arrays import phasor
+from krosbl_torch.simulation.scenario import Scenario, seeded
 
 
 class PilotDesign(nn.Module):

@@ -10,17 +10,18 @@ from torch.nn.functional import smooth_l1_loss, softplus
 from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import trange
 
-from krosbl_torch.auto import signs
-from krosbl_torch.auto.judge import Judge
-from krosbl_torch.auto.policy import by_paths
-from krosbl_torch.channel.simulation import Scenario
-from krosbl_torch.channel.streams import seeded, uniform
-from krosbl_torch.channel.survey import random_keys
-from krosbl_torch.checkpoints import save_model
-from krosbl_torch.errors import require_count
-from krosbl_torch.measurement.pilots import Pilots, pilots_of
+from krosbl_torch.core.errors import require_count
+from krosbl_torch.core.streams import seeded, uniform
+from krosbl_torch.estimation.auto import by_paths
+from krosbl_torch.models import gate_features as signs
+from krosbl_torch.models.checkpoints import save_model
+from krosbl_torch.models.gate import Judge
+from krosbl_torch.models.spectra.method import SpectrumLayers, trained_spectra
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
-from krosbl_torch.spectra.method import SpectrumLayers, trained_spectra
+from krosbl_torch.simulation.observation import pilots_of
+from krosbl_torch.simulation.scenario import Scenario
+from krosbl_torch.simulation.survey import random_keys
 
 JUDGE = "judge.ckpt"
 _LINKS, _LARGE = 8, 0.12  # in a scenario; the share of large scenarios
@@ -54,7 +55,7 @@ def learn_judge(scenarios: int, seed: int, folder: Path) -> dict[str, float]:
 @torch.no_grad()
 def path_fits(
     index: int, seed: int, crowd: bool = False
-) -> tuple[Pilots, Tensor, list[tuple[ChannelEstimate, Tensor]]]:
+) -> tuple[Measurement, Tensor, list[tuple[ChannelEstimate, Tensor]]]:
     """Return one scenario's pilots and true channels, and both fits of paths with their signs.
 
     Each link has an SNR of its own, but a `crowd` of users shares one link and nearly one SNR.
@@ -72,7 +73,9 @@ def path_fits(
 
 
 @torch.no_grad()
-def cases_of(pilots: Pilots, truth: Tensor, fits: list[tuple[ChannelEstimate, Tensor]]) -> Cases:
+def cases_of(
+    pilots: Measurement, truth: Tensor, fits: list[tuple[ChannelEstimate, Tensor]]
+) -> Cases:
     spectra, more = SpectrumLayers(trained_spectra()).with_signs(pilots)
 
     def case(paths: ChannelEstimate, seen: Tensor) -> Cases:

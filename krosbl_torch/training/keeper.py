@@ -11,7 +11,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from krosbl_torch.checkpoints import write_checkpoint
+from krosbl_torch.models.checkpoints import write_checkpoint
 
 BEST, LAST = "best.ckpt", "last.ckpt"
 

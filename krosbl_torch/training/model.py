@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import nn
 
-from krosbl_torch.channel.bases import PAPER_GRID
-from krosbl_torch.checkpoints import OWN, header
-from krosbl_torch.errors import KroSBLError, require, require_choice
-from krosbl_torch.estimators.models import KINDS, build_network, load_model
-from krosbl_torch.estimators.own import is_own
+from krosbl_torch.core.errors import KroSBLError, require, require_choice
+from krosbl_torch.models.checkpoints import OWN, header
+from krosbl_torch.models.own import is_own
+from krosbl_torch.models.registry import KINDS, build_network, load_model
+from krosbl_torch.physics.bases import PAPER_GRID
 
 _GRID = {
     "layers": 10,

@@ -11,21 +11,21 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from krosbl_torch import kron
-from krosbl_torch.channel.metrics import nmse
-from krosbl_torch.channel.simulation import Scenario
-from krosbl_torch.checkpoints import HEADER, OWN, model_path, plain, read_checkpoint
-from krosbl_torch.errors import require, require_choice, require_count, require_range
-from krosbl_torch.estimators.methods import find_method
-from krosbl_torch.estimators.models import build_network
-from krosbl_torch.estimators.running import run_in_chunks
-from krosbl_torch.measurement.pilots import pilots_of
-from krosbl_torch.paths.controller import Controller
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require, require_choice, require_count, require_range
+from krosbl_torch.estimation.methods import find_method
+from krosbl_torch.estimation.pipeline import run_in_chunks
+from krosbl_torch.models.checkpoints import HEADER, OWN, model_path, plain, read_checkpoint
+from krosbl_torch.models.paths.controller import Controller
+from krosbl_torch.models.registry import build_network
+from krosbl_torch.models.spectra import controller as spectra
+from krosbl_torch.models.spectra.network import SpectrumNetwork
+from krosbl_torch.physics.metrics import nmse
 from krosbl_torch.result import Stage
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
-from krosbl_torch.spectra import controller as spectra
-from krosbl_torch.spectra.network import SpectrumNetwork
+from krosbl_torch.simulation.observation import pilots_of
+from krosbl_torch.simulation.scenario import Scenario
 from krosbl_torch.training.board import show_spectra
 from krosbl_torch.training.data import Batch, planned_steps
 from krosbl_torch.training.design import PilotDesign

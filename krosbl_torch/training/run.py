@@ -11,10 +11,10 @@ from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from krosbl_torch.checkpoints import OWN, read_checkpoint, write_checkpoint
-from krosbl_torch.errors import options_of, require, require_choice, require_count
-from krosbl_torch.estimators.own import is_own
+from krosbl_torch.core.errors import options_of, require, require_choice, require_count
 from krosbl_torch.files import write_design
+from krosbl_torch.models.checkpoints import OWN, read_checkpoint, write_checkpoint
+from krosbl_torch.models.own import is_own
 from krosbl_torch.training.data import ChannelDataModule
 from krosbl_torch.training.forecast import refit_forecast
 from krosbl_torch.training.keeper import BEST, LAST, AtomicCheckpointIO, Keeper

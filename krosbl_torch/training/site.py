@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from krosbl_torch.channel.arrays import Shape
-from krosbl_torch.channel.metrics import decibels
-from krosbl_torch.errors import require, require_choice
+from krosbl_torch.core.errors import require, require_choice
+from krosbl_torch.estimation.sites.fit import fit_site
 from krosbl_torch.files import atomic_write, read_pilots
-from krosbl_torch.site.fit import fit_site
+from krosbl_torch.physics.arrays import Shape
+from krosbl_torch.physics.metrics import decibels
 
 SITE, PICTURE = "site.ckpt", "element_gains.png"
 

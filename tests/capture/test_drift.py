@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, simulate
-from krosbl_torch.capture.gains import Gains, offsets_of, refitted
+from krosbl_torch.estimation.drift.gains import Gains, offsets_of, refitted
 from krosbl_torch.evaluation import compare
 from tests.helpers import distance, up_to_a_factor_db
 

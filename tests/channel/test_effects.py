@@ -9,11 +9,11 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, simulate
-from krosbl_torch.channel.arrays import Array
-from krosbl_torch.channel.clusters import clustered_paths
-from krosbl_torch.channel.propagation import LinkPaths, Propagation, wavefronts
-from krosbl_torch.channel.streams import seeded
+from krosbl_torch.core.streams import seeded
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.physics.arrays import Array
+from krosbl_torch.simulation.clusters import clustered_paths
+from krosbl_torch.simulation.propagation import LinkPaths, Propagation, wavefronts
 from tests.helpers import distance
 
 SMALL = {"irs_shape": (3, 4), "ms_shape": 2, "bs_shape": 4, "K_I": 5, "K_P": 3}

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, nmse, simulate
-from krosbl_torch.channel import link, metrics
-from krosbl_torch.channel.arrays import Arrays
-from krosbl_torch.channel.bound import cramer_rao
-from krosbl_torch.channel.models import SalehValenzuela
-from krosbl_torch.channel.simulation import Scenario, seeded
+from krosbl_torch.physics import link, metrics
+from krosbl_torch.physics.arrays import Arrays
+from krosbl_torch.physics.bound import cramer_rao
+from krosbl_torch.simulation.channels import SalehValenzuela
+from krosbl_torch.simulation.scenario import Scenario, seeded
 
 
 def test_nmse_by_hand_and_at_physical_scale():

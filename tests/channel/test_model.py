@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import torch
 
-from krosbl_torch import KroSBLError, kron, simulate
-from krosbl_torch.channel import link
-from krosbl_torch.channel.arrays import Array, Arrays
-from krosbl_torch.channel.bases import Bases
-from krosbl_torch.channel.models import ChannelSet, SalehValenzuela
-from krosbl_torch.channel.simulation import Scenario, seeded
-from krosbl_torch.measurement.arguments import check_pilots
+from krosbl_torch import KroSBLError, simulate
+from krosbl_torch.core import kron
+from krosbl_torch.physics import link
+from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arrays import Array, Arrays
+from krosbl_torch.physics.bases import Bases
+from krosbl_torch.simulation.channels import ChannelSet, SalehValenzuela
+from krosbl_torch.simulation.scenario import Scenario, seeded
 from tests.helpers import distance
 
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, estimate_channel, load_model, simulate
-from krosbl_torch.channel.arrays import Arrays
-from krosbl_torch.channel.propagation import wavefronts
-from krosbl_torch.site.site import Site
+from krosbl_torch.models.site import Site
+from krosbl_torch.physics.arrays import Arrays
+from krosbl_torch.simulation.propagation import wavefronts
 from tests.helpers import distance
 
 SPACING = ((0.3, 0.45), 0.5, 0.5)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from krosbl_torch import ChannelEstimate, KroSBLError, simulate
-from krosbl_torch.channel import metrics
+from krosbl_torch.physics import metrics
 from tests.helpers import distance
 
 

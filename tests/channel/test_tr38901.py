@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError
-from krosbl_torch.channel import tr38901
-from krosbl_torch.channel.streams import seeded
+from krosbl_torch.core.streams import seeded
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.simulation import tr38901
 from krosbl_torch.training import ChannelDataModule
 
 SMALL = {"source": "tr38901", "irs_shape": (4, 6), "ms_shape": 2, "bs_shape": (2, 3)}

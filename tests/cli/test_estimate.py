@@ -11,10 +11,10 @@ import scipy.io
 import torch
 
 from krosbl_torch import ChannelEstimate, estimate_channel, fit_site, simulate
-from krosbl_torch.channel.arrays import Array
 from krosbl_torch.files import read_estimate
-from krosbl_torch.measurement.arguments import check_pilots
-from krosbl_torch.picture import angular_power, residual_power
+from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arrays import Array
+from krosbl_torch.plots import angular_power, residual_power
 from tests.commands import ROOT, refusal, run
 from tests.helpers import distance, nmse_db
 

@@ -8,9 +8,9 @@ import pytest
 import scipy.io
 
 from krosbl_torch import KroSBLWarning
-from krosbl_torch.channel.simulation import seeded
-from krosbl_torch.checkpoints import model_path
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.models.checkpoints import model_path
+from krosbl_torch.simulation.scenario import seeded
 from tests.commands import ROOT, SMALL, refusal, run, spawn
 from tests.helpers import read_csv
 

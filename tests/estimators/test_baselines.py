@@ -8,12 +8,12 @@ import torch
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, simulate
 from krosbl_torch.baselines import dense_sbl
 from krosbl_torch.baselines.dsbl import split_axes
-from krosbl_torch.channel.arrays import Arrays
-from krosbl_torch.channel.bases import Bases
-from krosbl_torch.channel.models import SalehValenzuela
-from krosbl_torch.channel.simulation import Scenario, seeded
 from krosbl_torch.evaluation import compare
+from krosbl_torch.physics.arrays import Arrays
+from krosbl_torch.physics.bases import Bases
 from krosbl_torch.sbl import damping
+from krosbl_torch.simulation.channels import SalehValenzuela
+from krosbl_torch.simulation.scenario import Scenario, seeded
 from tests.helpers import distance, kron_all, nmse_db
 
 pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")

@@ -8,14 +8,14 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLWarning, estimate_channel, nmse
-from krosbl_torch.channel import codes
-from krosbl_torch.channel.aliasing import aliasing_error
-from krosbl_torch.channel.arrays import Array
-from krosbl_torch.channel.streams import seeded
-from krosbl_torch.estimators import diagnosis
-from krosbl_torch.estimators.methods import METHODS
+from krosbl_torch.core.streams import seeded
+from krosbl_torch.estimation import diagnosis
+from krosbl_torch.estimation.methods import METHODS
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.measurement.arguments import check_pilots
+from krosbl_torch.physics import codes
+from krosbl_torch.physics.aliasing import aliasing_error
+from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arrays import Array
 from tests.helpers import distance
 
 SMALL = {"irs_shape": (4, 8), "ms_shape": 2, "bs_shape": 6, "K_I": 16, "K_P": 2, "pilots": "dft"}

@@ -5,7 +5,8 @@ import re
 import pytest
 import torch
 
-from krosbl_torch import KroSBL, KroSBLError, batch, estimate_channel, simulate
+from krosbl_torch import KroSBL, KroSBLError, estimate_channel, simulate
+from krosbl_torch.core import batch
 from tests.helpers import distance
 
 pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")

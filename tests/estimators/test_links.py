@@ -7,15 +7,16 @@ import numpy as np
 import pytest
 import torch
 
-from krosbl_torch import KroSBL, KroSBLError, KroSBLWarning, batch, estimate_channel, nmse, simulate
-from krosbl_torch.channel import projections
-from krosbl_torch.channel.streams import seeded
-from krosbl_torch.estimators.layered import Layered
-from krosbl_torch.estimators.methods import Method
-from krosbl_torch.estimators.running import run_in_chunks
+from krosbl_torch import KroSBL, KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
+from krosbl_torch.core import batch
+from krosbl_torch.core.streams import seeded
+from krosbl_torch.estimation.methods import Method
+from krosbl_torch.estimation.pipeline import run_in_chunks
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.measurement.pilots import pilots_of
+from krosbl_torch.models.grid import Layered
+from krosbl_torch.physics import projections
 from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.simulation.observation import pilots_of
 from tests.helpers import distance, nmse_db
 
 pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, estimate_channel, load_model, nmse, simulate
-from krosbl_torch.checkpoints import SHIPPED_GRIDS, model_path, save_model
-from krosbl_torch.estimators.models import GridNetwork
 from krosbl_torch.evaluation import compare
+from krosbl_torch.models.checkpoints import SHIPPED_GRIDS, model_path, save_model
+from krosbl_torch.models.registry import GridNetwork
 from tests.helpers import distance, nmse_db, perturb
 
 DATA = Path(__file__).with_name("data")

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from krosbl_torch import KroSBLError, estimate_channel, nmse, simulate
-from krosbl_torch.checkpoints import SHIPPED
-from krosbl_torch.estimators.methods import METHODS
+from krosbl_torch.estimation.methods import METHODS
+from krosbl_torch.models.checkpoints import SHIPPED
 from tests.helpers import distance, nmse_db
 
 pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")

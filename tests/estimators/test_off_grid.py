@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLWarning, estimate_channel, nmse, simulate
-from krosbl_torch.channel import link
-from krosbl_torch.channel.simulation import seeded
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.physics import link
+from krosbl_torch.simulation.scenario import seeded
 from tests.helpers import distance, nmse_db
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,7 +8,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from krosbl_torch import ChannelEstimate, KroSBL, KroSBLError, estimate_channel
-from krosbl_torch.estimators.methods import METHODS, Method
+from krosbl_torch.estimation.methods import METHODS, Method
 from krosbl_torch.evaluation import Result, compare, comparison, tables
 from tests.helpers import read_csv, scalars
 

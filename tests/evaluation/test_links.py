@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel
-from krosbl_torch.estimators.methods import METHODS, Method
+from krosbl_torch.estimation.methods import METHODS, Method
 from krosbl_torch.evaluation import compare, measure, tables
 from krosbl_torch.result import ChannelEstimate
 from tests.helpers import read_csv

@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from krosbl_torch.checkpoints import model_path
 from krosbl_torch.evaluation import compare, comparison, identity
+from krosbl_torch.models.checkpoints import model_path
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path", "no_figures")
 

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from krosbl_torch.errors import KroSBLError, KroSBLWarning
+from krosbl_torch.core.errors import KroSBLError, KroSBLWarning
 from krosbl_torch.files import read_pilots
 from tests.files.samples import as_matlab, assert_same, pilots
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 
-from krosbl_torch.errors import KroSBLError
+from krosbl_torch.core.errors import KroSBLError
 from krosbl_torch.files import read_pilots
 from tests.files.samples import (
     DATA,

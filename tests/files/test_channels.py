@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from krosbl_torch.errors import KroSBLError, KroSBLWarning
+from krosbl_torch.core.errors import KroSBLError, KroSBLWarning
 from krosbl_torch.files import read_channels, read_links
 from tests.files.samples import assert_same, gaussian
 

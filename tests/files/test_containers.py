@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from krosbl_torch.errors import KroSBLError
+from krosbl_torch.core.errors import KroSBLError
 from krosbl_torch.files import read_pilots
 from tests.files.samples import as_matlab, assert_same, pilots, save_npy, save_pt, save_v73
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 
-from krosbl_torch.errors import KroSBLError, KroSBLWarning
+from krosbl_torch.core.errors import KroSBLError, KroSBLWarning
 from krosbl_torch.files import read_design, read_pilots
 from tests.files.samples import (
     CONTAINERS,

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from krosbl_torch.errors import KroSBLError
+from krosbl_torch.core.errors import KroSBLError
 from krosbl_torch.files import read_pilots
 from tests.files.samples import as_matlab, assert_same, cell, pilots
 

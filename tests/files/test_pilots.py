@@ -6,7 +6,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from krosbl_torch.errors import KroSBLError, KroSBLWarning
+from krosbl_torch.core.errors import KroSBLError, KroSBLWarning
 from krosbl_torch.files import read_pilots
 from tests.files.samples import MAT_WRITERS, WRITERS, as_matlab, assert_same, cell, gaussian, pilots
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from krosbl_torch.errors import KroSBLError
+from krosbl_torch.core.errors import KroSBLError
 from krosbl_torch.files import (
     check_output,
     mat5,

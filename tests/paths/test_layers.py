@@ -5,7 +5,7 @@ import torch
 from torch.autograd import forward_ad
 
 from krosbl_torch import KroSBLError, estimate_channel, load_model, nmse, simulate
-from krosbl_torch.paths.network import PathNetwork
+from krosbl_torch.models.paths.network import PathNetwork
 from tests.helpers import distance, nmse_db, perturb
 
 pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")

@@ -6,14 +6,14 @@ import pytest
 import torch
 
 from krosbl_torch import simulate
-from krosbl_torch.channel.arrays import Array
-from krosbl_torch.measurement.arguments import check_pilots
-from krosbl_torch.paths import fits, joint, posterior, search, stacks
-from krosbl_torch.paths import links as two_links
-from krosbl_torch.paths.apertures import ArrayAperture, BandAperture
-from krosbl_torch.paths.conversion import sounding_of
-from krosbl_torch.paths.network import PathNetwork
-from krosbl_torch.paths.posterior import PathList, infer
+from krosbl_torch.models.paths import fits, joint, posterior, search, stacks
+from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
+from krosbl_torch.models.paths.conversion import view_of
+from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.models.paths.posterior import PathList, infer
+from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arrays import Array
 from tests.helpers import distance, kron_all
 
 SMALL = {"irs_shape": (4, 5), "ms_shape": 2, "bs_shape": 3, "K_I": 6, "K_P": 3}
@@ -30,7 +30,7 @@ def sounded(count=1, snr_db=20, curved=False, users=1, **link):
         frequencies=found.frequencies,
         shared_link=users > 1,
     )[0]
-    return *sounding_of(pilots, curved, torch.complex128), found
+    return *view_of(pilots, curved, torch.complex128), found
 
 
 def some_paths(measurement, count=2):
@@ -121,18 +121,16 @@ def test_an_empty_place_changes_nothing():
 
 
 def test_a_joint_step_is_the_dense_gauss_newton_step():
-    sounding = sounded(snr_db=30, bs_shape=12)[0]
-    links = PathNetwork(4)(sounding)
+    view = sounded(snr_db=30, bs_shape=12)[0]
+    links = PathNetwork(4)(view)
     sizes = [
         link.paths.gains.shape[-1] * (2 + link.paths.coordinates.shape[-1]) for link in links[:2]
     ]
 
     def left(move):
         parts = enumerate(move.view(1, 1, 1, 1, -1).split(sizes, -1))
-        moved = [
-            two_links.link_of(sounding, s, joint.moved(links.link(s).paths, m)) for s, m in parts
-        ]
-        return two_links.residual(sounding, two_links.Links(*moved, links.residual_var)).flatten()
+        moved = [two_links.link_of(view, s, joint.moved(links.link(s).paths, m)) for s, m in parts]
+        return two_links.residual(view, two_links.Links(*moved, links.residual_var)).flatten()
 
     J = -jacobian(left, torch.zeros(sum(sizes)).double())
     flat = [
@@ -140,20 +138,20 @@ def test_a_joint_step_is_the_dense_gauss_newton_step():
         for link in links[:2]
     ]
     wide = two_links.Links(*flat, links.residual_var)
-    _, curvature, slope = joint.linear_model(sounding, wide, two_links.residual(sounding, links))
+    _, curvature, slope = joint.linear_model(view, wide, two_links.residual(view, links))
     assert distance(curvature[0, 0, 0, 0], (J.mH @ J).real) < 1e-3
     assert distance(slope.flatten(), (J.mH @ left(torch.zeros(sum(sizes)).double())).real) < 1e-2
 
 
 @pytest.mark.parametrize("link", [{"users": 3, "count": 3}, {"subcarriers": 4}])
 def test_working_in_blocks_changes_nothing(link, monkeypatch):
-    sounding, network = sounded(**link)[0], PathNetwork(3)
-    whole = fits.of_links(sounding, network(sounding))
+    view, network = sounded(**link)[0], PathNetwork(3)
+    whole = fits.of_links(view, network(view))
     monkeypatch.setattr(stacks, "_BLOCK", 1)
-    parts = fits.of_links(sounding, network(sounding))
+    parts = fits.of_links(view, network(view))
     assert distance(parts.channel, whole.channel) < 1e-9
     assert distance(parts.error, whole.error) < 1e-9
-    assert distance(sounding.y - sounding.received(whole.channel), whole.residual) < 1e-9
+    assert distance(view.y - view.received(whole.channel), whole.residual) < 1e-9
 
 
 @pytest.mark.parametrize("offsets", [[0, 1, 2, 5, 6, 9], [0, 1.3, 2.1, 4.9, 6.2, 9]])
@@ -167,6 +165,6 @@ def test_delays_are_searched_on_uneven_subcarriers(offsets):
 
 @pytest.mark.parametrize("link", [{"bs_shape": 16}, {"bs_shape": 1, "ms_shape": 1, "K_P": 6}])
 def test_the_noise_is_measured_without_a_model(link):
-    sounding, units, found = sounded(8, 25, K_I=32, phase_error_deg=60, angles="continuous", **link)
-    ratios = (sounding.noise_bound * units.y**2).flatten() / found.noise_var
+    view, units, found = sounded(8, 25, K_I=32, phase_error_deg=60, angles="continuous", **link)
+    ratios = (view.noise_bound * units.y**2).flatten() / found.noise_var
     assert ratios.log10().abs().max() < 0.1

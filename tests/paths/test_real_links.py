@@ -7,9 +7,10 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
-from krosbl_torch.channel import link
 from krosbl_torch.evaluation import compare
-from krosbl_torch.paths import fronts, stacks
+from krosbl_torch.models.paths import stacks
+from krosbl_torch.models.paths import wavefronts as fronts
+from krosbl_torch.physics import link
 from tests.helpers import distance
 
 pytestmark = pytest.mark.filterwarnings("error")

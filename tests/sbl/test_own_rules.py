@@ -4,7 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-from krosbl_torch import KroSBL, KroSBLError, Posterior, estimate_channel, kron, simulate
+from krosbl_torch import KroSBL, KroSBLError, Posterior, estimate_channel, simulate
+from krosbl_torch.core import kron
 from tests.helpers import distance, sparse_problem
 
 

@@ -5,7 +5,8 @@ import torch
 from torch import nn
 from torch.autograd import forward_ad, functional
 
-from krosbl_torch import KroSBL, KroSBLError, kron
+from krosbl_torch import KroSBL, KroSBLError
+from krosbl_torch.core import kron
 from krosbl_torch.sbl.layer import LEARNABLE
 from tests.helpers import RULES, distance, perturb, sparse_problem
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from krosbl_torch import estimate_channel, load_model, nmse, simulate
-from krosbl_torch.measurement.arguments import check_pilots
-from krosbl_torch.spectra.network import SpectrumNetwork
-from krosbl_torch.spectra.sounding import sounding_of
+from krosbl_torch.models.spectra.network import SpectrumNetwork
+from krosbl_torch.models.spectra.view import view_of
+from krosbl_torch.physics.arguments import check_pilots
 from tests.helpers import distance, mean_db
 
 pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
@@ -50,9 +50,9 @@ def test_a_batch_gives_what_its_members_give_alone():
 def test_a_layer_reads_no_value():
     """Tensors on the device `meta` have shapes and no values."""
     pilots = check_pilots(*simulate(2, **RICH)[:3], None, [(6, 6), None, None], 0.5)[0]
-    sounding = sounding_of(pilots)
-    tensors = {k: v.to("meta") for k, v in sounding._asdict().items() if torch.is_tensor(v)}
-    *_, links = SpectrumNetwork(2, learnable=True).to("meta").iterates(sounding._replace(**tensors))
+    view = view_of(pilots)
+    tensors = {k: v.to("meta") for k, v in view._asdict().items() if torch.is_tensor(v)}
+    *_, links = SpectrumNetwork(2, learnable=True).to("meta").iterates(view._replace(**tensors))
     assert links.user.mean.is_meta
     assert links.user.mean.shape[-2:] == (2, 36)
 

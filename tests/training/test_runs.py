@@ -12,9 +12,9 @@ import torch
 from tqdm import tqdm
 
 from krosbl_torch import load_model
-from krosbl_torch.channel.simulation import seeded
 from krosbl_torch.files import read_design
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.simulation.scenario import seeded
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 from tests.commands import QUICK, ROOT, refusal, run, spawn
 from tests.helpers import distance, scalars

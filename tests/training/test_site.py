@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from krosbl_torch.channel.streams import seeded
+from krosbl_torch.core.streams import seeded
 from krosbl_torch.evaluation import compare
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.training.site import gains_figure

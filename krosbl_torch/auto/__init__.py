@@ -1,1 +1,0 @@
-"""The default method: one policy over the path layers and the spectrum layers."""

@@ -1,1 +1,0 @@
-"""Arrays, channel models, pilots, bases and metrics: radio, with no solver."""

@@ -1,0 +1,1 @@
+"""Tools that know nothing of radio: tensor algebra, batches, precision, errors and memory."""

@@ -1,0 +1,173 @@
+"""Batches as users give them: checked, flattened, and worked through in chunks."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, suppress
+from functools import cache
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
+
+from krosbl_torch.core.errors import KroSBLError, require
+
+Result = TypeVar("Result")
+
+_WORKING_SET = 56 * 2**20  # bytes in one CPU chunk: large enough to hide per-call costs
+_ACCELERATOR_WORKING_SET = 2**30
+_STARTING_WORKER = threading.Lock()
+
+
+def as_tensor(name: str, value: Any, device: torch.device | str = "cpu") -> Tensor:
+    """Return a tensor as it is, and anything else that NumPy reads as numbers on `device`."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise KroSBLError(f"{name} must be an array of numbers: {error}") from None
+    require(array.dtype.kind in "biufc", f"{name} must hold numbers, not {array.dtype}")
+    if not (array.dtype.isnative and array.flags.writeable and array.flags.c_contiguous):
+        array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    if min(array.strides, default=0) < 0:  # a reversed axis of size 1 counts as contiguous
+        array = array.copy()
+    return torch.as_tensor(array, device=device)
+
+
+def working_dtype(data: Tensor, is_complex: bool) -> torch.dtype:
+    """Single precision where `data` has it (or less), and otherwise double."""
+    inexact = data.is_floating_point() or data.is_complex()
+    real = torch.float32 if inexact and data.dtype.to_real().itemsize < 8 else torch.float64
+    return real.to_complex() if is_complex else real
+
+
+def require_eager() -> None:
+    """Refuse torch's transforms and tracers, which cannot follow work that branches on values."""
+    require(
+        not torch._C._are_functorch_transforms_active(),
+        "torch.func transforms (vmap, grad, jvp and the like) are not supported: give a batch "
+        "as leading axes, and take gradients with backward() or torch.autograd.grad",
+    )
+    require(
+        not (torch.compiler.is_exporting() or torch.jit.is_tracing()),
+        "torch.export and tracing are not supported, since the work done depends on the data: "
+        "save the state_dict instead",
+    )
+
+
+def require_finite(name: str, tensor: Tensor, axes: int) -> None:
+    """Reject NaN and infinity in a tensor whose last `axes` axes make one batch member."""
+    require_eager()
+    if tensor.detach().sum().isfinite():  # one pass, and no mask as large as the input
+        return
+    bad = (~tensor.isfinite()).nonzero()
+    if len(bad):
+        raise KroSBLError(f"{name} holds NaN or infinity{_place(bad[0, : tensor.ndim - axes])}")
+
+
+def as_noise_var(value: Any, device: torch.device) -> Tensor:
+    """Check a noise variance and return it in double precision, whose range squares need."""
+    noise_var = as_tensor("noise_var", value, device)
+    require(not noise_var.is_complex(), "noise_var must be real")
+    require_finite("noise_var", noise_var, 0)
+    negative = (noise_var < 0).nonzero()
+    if len(negative):
+        raise KroSBLError(f"noise_var is negative{_place(negative[0])}")
+    return noise_var.to(device, torch.float64)
+
+
+def _place(index: Tensor) -> str:
+    return f" at batch index {', '.join(map(str, index.tolist()))}" if len(index) else ""
+
+
+def common_batch(shapes: Mapping[str, torch.Size]) -> torch.Size:
+    """Broadcast the batch shapes of named arguments."""
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes.values()))
+    except ValueError:
+        found = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise KroSBLError(f"batch axes do not broadcast: {found}") from None
+
+
+def flatten_batch(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
+    """Return (n, last `axes` axes). What the whole batch shares stays one array in memory."""
+    tail = tensor.shape[tensor.ndim - axes :]
+    return tensor.expand(batch + tail).reshape(batch.numel(), *tail)
+
+
+def chunk_size(bytes_each: float, device: torch.device) -> int:
+    """Return how many batch members to work on at once."""
+    budget = _WORKING_SET if device.type == "cpu" else _ACCELERATOR_WORKING_SET
+    return max(1, int(budget // max(bytes_each, 1)))
+
+
+def map_chunks(
+    function: Callable[[slice], Result], count: int, size: int, *, parallel: bool
+) -> Iterator[Result]:
+    """Apply `function` to consecutive slices of a batch, in order.
+
+    torch runs a batch of small decompositions on one core. So with `parallel`, each of torch's
+    threads takes whole chunks instead, and runs them single-threaded. Work that turns out to
+    record gradients is begun again on the caller's thread, so `function` must be repeatable.
+    """
+    threads = torch.get_num_threads() if parallel else 1
+    chunks = max(1, -(-count // size))
+    if 8 * count > size:  # less work than that does not repay the threads
+        chunks = min(count, -(-chunks // threads) * threads)  # equal shares for the threads
+    slices = [slice(count * i // chunks, count * (i + 1) // chunks) for i in range(chunks)]
+    if threads == 1 or chunks == 1:
+        return map(function, slices)
+    return _map_on_threads(function, slices, threads)
+
+
+class _RecordsGradients(BaseException):  # no `except Exception` in a chunk's work may catch it
+    """A graph belongs on the caller's thread: its hooks are there, and one order of summation."""
+
+
+def _map_on_threads(
+    function: Callable[[slice], Result], slices: list[slice], threads: int
+) -> Iterator[Result]:
+    # These modes belong to a thread, so the workers must be told.
+    grad, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+    autocast = torch.get_autocast_dtype("cpu"), torch.is_autocast_enabled("cpu")
+
+    def give_up(_: Tensor) -> NoReturn:
+        raise _RecordsGradients
+
+    def work(rows: slice) -> Result:
+        with (
+            torch.inference_mode(inference),
+            torch.set_grad_enabled(grad),
+            torch.autocast("cpu", *autocast),
+            saved_tensors_hooks(give_up, give_up) if grad else nullcontext(),
+        ):
+            return function(rows)
+
+    done = 0
+    with suppress(_RecordsGradients):
+        for result in _pool(threads).map(work, slices):
+            done += 1
+            yield result
+    yield from map(function, slices[done:])
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "krosbl", _use_one_thread)
+
+
+def _use_one_thread() -> None:
+    """Set this new thread's count to 1. That also sets the process's default, so put it back."""
+    with _STARTING_WORKER:
+        restore = threading.Thread(target=torch.set_num_threads, args=[torch.get_num_threads()])
+        torch.set_num_threads(1)
+        restore.start()
+        restore.join()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits no workers

@@ -1,0 +1,76 @@
+"""The library's own error and warning, and the checks that several packages share."""
+
+import difflib
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Collection, Iterable
+
+from krosbl_torch.core import memory
+
+
+class KroSBLError(ValueError):
+    """Input that cannot be used. The message is one line and names the cause."""
+
+
+class KroSBLWarning(UserWarning):
+    """A result that deserves a second look. The message names the cure."""
+
+
+def require(condition: object, message: str) -> None:
+    """Raise `KroSBLError` with `message` unless `condition` holds."""
+    if not condition:
+        raise KroSBLError(message)
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Check that `value` is a whole number of at least `least`."""
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    require(
+        whole and value >= least,  # type: ignore[operator]
+        f"{name} must be a whole number of at least {least}, not {value!r}",
+    )
+
+
+def require_range(name: str, value: object, low: float, high: float = math.inf) -> None:
+    """Check that `value` is a finite number from `low` to `high`."""
+    bounds = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+    require(
+        isinstance(value, numbers.Real) and math.isfinite(value) and low <= float(value) <= high,
+        f"{name} must be a number {bounds}, not {value!r}",
+    )
+
+
+def require_choice(kind: str, name: object, choices: Collection[str]) -> None:
+    """Check that `name` is one of `choices`; if not, suggest the closest."""
+    if isinstance(name, str) and name in choices:
+        return
+    spellings = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).lower(), spellings, n=1)
+    hint = f" Did you mean {spellings[close[0]]!r}?" if close else ""
+    raise KroSBLError(f"unknown {kind} {name!r}.{hint} Choices: {', '.join(choices) or 'none'}")
+
+
+def options_of(function: Callable[..., object]) -> list[str]:
+    """Return the names of a function's keyword-only arguments."""
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+
+def require_options(
+    kind: str, names: Iterable[str], function: Callable[..., object], also: Collection[str] = ()
+) -> None:
+    """Check that `function` has a keyword-only argument for each of `names`."""
+    known = [*options_of(function), *also]
+    for name in names:
+        require_choice(kind, name, known)
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse a request for `size` bytes that this process could not hold."""
+    available = memory.available()
+    require(
+        size <= available,
+        f"{what} would take {size / 2**30:.1f} GiB, but {available / 2**30:.1f} GiB of memory "
+        f"is available: {remedy}",
+    )

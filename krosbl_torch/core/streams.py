@@ -1,0 +1,39 @@
+"""Random streams that share nothing, so that a seed always means the same channels."""
+
+import hashlib
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from krosbl_torch.core.errors import require_count
+
+STREAMS = ("train", "validation", "test", "evaluation", "design")
+
+
+def seeded(seed: int, stream: str, *position: int) -> Generator:
+    """Return a generator that shares nothing with those of other seeds, streams or positions."""
+    require_count("seed", seed, 0)
+    sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), *position))
+    return Generator().manual_seed(int(sequence.generate_state(1)[0]))
+
+
+def fork(generator: Generator, purpose: str) -> Generator:
+    """Return a side stream, and leave `generator` where it is.
+
+    Each optional effect draws from one, so switching it on changes nothing else in a simulation.
+    """
+    copy = Generator().set_state(generator.get_state())
+    place = torch.randint(2**62, (2,), generator=copy).tolist()
+    digest = hashlib.blake2b(f"{purpose} {place}".encode(), digest_size=4).digest()
+    return Generator().manual_seed(int.from_bytes(digest))
+
+
+def uniform(generator: Generator, *shape: int) -> Tensor:
+    """Draw from [0, 1) in double precision."""
+    return torch.rand(shape, dtype=torch.float64, generator=generator)
+
+
+def exponential(generator: Generator, *shape: int) -> Tensor:
+    """Draw with mean 1 in double precision."""
+    return -torch.log1p(-uniform(generator, *shape))

@@ -1,0 +1,87 @@
+"""Picking from, and writing into, nested tuples and dataclasses of batched tensors.
+
+A dataclass takes part by naming its batched fields in `batched`. Lists of paths differ in length
+from one batch member to the next, so tensors that are joined are padded with zeros.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Tree = TypeVar("Tree")
+
+
+def each(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    """Rebuild a tree by calling `function` on the tensors at each place in it and in `others`."""
+    first: Any = tree
+    if isinstance(first, Tensor | np.ndarray):
+        return function(first, *others)
+    if names := getattr(first, "batched", None):
+        parts = {n: each(function, *(getattr(t, n) for t in (first, *others))) for n in names}
+        return first._replace(**parts) if isinstance(first, tuple) else replace(first, **parts)
+    if not isinstance(first, tuple | list):
+        return tree
+    items = (each(function, *group) for group in zip(first, *others, strict=True))  # type: ignore[call-overload]
+    return getattr(first, "_make", tuple)(items)  # type: ignore[return-value]
+
+
+def take(tree: Tree, rows: Tensor | slice) -> Tree:
+    """Keep these rows of the batch."""
+    return each(lambda tensor: tensor[rows], tree)
+
+
+def put(tree: Tree, rows: Tensor, part: Tree, lead: int = 1) -> Tree:
+    """Replace the rows with these indices (m,). The axes after the first `lead` are padded."""
+
+    def write(whole: Tensor, some: Tensor) -> Tensor:
+        if whole is some and len(whole) == 1:  # what the whole batch shares
+            return whole
+        whole, some = padded(whole, some, lead=lead)
+        return whole.index_copy(0, rows, some.expand(len(rows), *whole.shape[1:]).to(whole))
+
+    return each(write, tree, part) if len(rows) else tree
+
+
+def join(parts: Iterable[Tree]) -> Tree:
+    """Join trees along their batch axis."""
+    first, *rest = parts
+    return each(lambda *tensors: torch.cat(padded(*tensors)), first, *rest) if rest else first
+
+
+def by_key(function: Callable[[Any, Tensor | slice], Tree], keys: Tensor) -> Tree:
+    """Call function(key, rows) for the rows that share each of the keys (n,), and join in order."""
+    values = keys.unique().tolist()
+    if len(values) == 1:
+        return function(values[0], slice(None))
+    joined = join(function(key, keys == key) for key in values)
+    return take(joined, keys.argsort(stable=True).argsort())
+
+
+def keep_better(
+    tree: Tree, tried: Tensor, attempt: Callable[[Tensor], tuple[Tree, Tensor]], lead: int = 1
+) -> Tree:
+    """Try an alternative model on the rows marked in `tried` (n,), and keep it where it wins.
+
+    attempt(rows) returns the alternative's tree for these m rows, and where (m,) it is better.
+    """
+    if not len(rows := tried.flatten().nonzero().flatten()):
+        return tree
+    alternative, better = attempt(rows)
+    return put(tree, rows[better.flatten()], take(alternative, better.flatten()), lead)
+
+
+def padded(*tensors: Tensor, lead: int = 1) -> list[Tensor]:
+    """Append zeros, so that the tensors agree in size on each axis after the first `lead`."""
+    shapes = [tensor.shape[lead:] for tensor in tensors]
+    if shapes.count(shapes[0]) == len(shapes):
+        return list(tensors)
+    sizes = [*map(max, zip(*shapes, strict=True))]
+    gaps = ([(0, m - n) for m, n in zip(sizes, shape, strict=True)] for shape in shapes)
+    return [
+        torch.nn.functional.pad(tensor, sum(gap[::-1], ()))
+        for tensor, gap in zip(tensors, gaps, strict=True)
+    ]

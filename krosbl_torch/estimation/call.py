@@ -1,0 +1,130 @@
+"""`estimate_channel`: one call for every method."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.baselines.least_squares import check_cosines
+from krosbl_torch.core.errors import require
+from krosbl_torch.estimation.diagnosis import reviewed
+from krosbl_torch.estimation.drift.step import as_fitted, captured
+from krosbl_torch.estimation.methods import MethodName, find_method
+from krosbl_torch.estimation.pipeline import run_in_chunks
+from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arrays import Shape, Spacing
+from krosbl_torch.result import ChannelEstimate, map_values
+
+
+def estimate_channel(
+    Y: Any,
+    X: Any,
+    Theta: Any,
+    noise_var: Any = None,
+    method: MethodName = "auto",
+    *,
+    irs_shape: Shape | None = None,
+    ms_shape: Shape | None = None,
+    bs_shape: Shape | None = None,
+    spacing: Spacing = 0.5,
+    direct: bool | None = None,
+    combiner: Any = None,
+    frequencies: Any = None,
+    near_field: bool | None = None,
+    shared_link: bool = False,
+    theta_as: str | None = None,
+    drift: str | None = None,
+    weights: Any = None,
+    y_as: str | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> ChannelEstimate:
+    """Estimate the cascaded channel from Y_k = (H_direct + H_bs diag(θ_k) H_ms) X + noise.
+
+    Batch axes broadcast. The result follows Y in precision, in device, and in being NumPy's.
+
+    Args:
+        Y: (..., K_I, B, K_P), the pilots received under each surface setting.
+        X: (..., M, K_P), the pilots sent.
+        Theta: (..., L, K_I), the surface settings.
+        noise_var: a number or (...), or None to estimate it.
+        method: a name, a checkpoint's path, a `KroSBL`, or a function of your own.
+        irs_shape: (rows, columns) of a planar surface whose elements are numbered row after
+            row. `ms_shape` and `bs_shape` alike.
+        spacing: between elements, in wavelengths: one number, or (IRS, MS, BS). A planar
+            array's may be a pair: between rows, and between columns.
+        direct: whether there is a direct path. With None, `auto` decides from the data, and
+            methods that cannot decide take it that there is none.
+        combiner: W (R, B), applied after the noise under every setting. Y then has R for B.
+        frequencies: (F,) in Hz, whose mean is the carrier. Y is then (..., F, K_I, B, K_P).
+        near_field: whether wavefronts at the surface are curved. With None, `auto` decides.
+        shared_link: the last batch axis counts users who share H_bs.
+        theta_as: what Theta holds, if it is a code: "bits", "states", "degrees" or "radians".
+            "coefficients" vouches for settings that only look like one, such as on and off.
+        drift: what the radio does not keep from one setting to the next: "phase", which over a
+            band includes a delay, or "gain", which includes the modulus too. The channel is then
+            known up to a common factor, and has no gradient. See `setting_gains` in the result.
+        weights: (..., K_I), each setting's inverse noise variance, up to a factor. Zero leaves a
+            setting out, even if it holds NaN. `noise_var` is that of the kept ones' mean weight.
+        y_as: what Y holds, if it has no phase: "amplitude", "power" or "db". That needs one
+            antenna at each end, and leaves the channel's common phase unknown.
+        progress: show a bar on work that takes more than a second.
+        options: `grid` and the method's own, such as `covariances=(irs, ms, bs)` for "lmmse".
+
+    Returns:
+        A `ChannelEstimate`, whose `cascaded` is (..., M·B, L). A doubtful one comes with a
+        `KroSBLWarning` that names the cause.
+
+    Example:
+        >>> from krosbl_torch import nmse, simulate
+        >>> link = simulate(2, snr_db=30, irs_shape=32, K_I=16)
+        >>> estimate = estimate_channel(link.Y, link.X, link.Theta)
+        >>> bool(nmse(estimate.cascaded, link.cascaded).max() < 0.001)
+        True
+    """
+    row = find_method(method)
+    cosines = options.pop("cosines", None) if method == "oracle" else None
+    estimator = row.bind(**options)
+    pilots, batch, dtype = check_pilots(
+        Y,
+        X,
+        Theta,
+        noise_var,
+        (irs_shape, ms_shape, bs_shape),
+        spacing,
+        direct=direct,
+        combiner=combiner,
+        frequencies=frequencies,
+        near_field=near_field,
+        shared_link=shared_link,
+        theta_as=theta_as,
+        drift=drift,
+        weights=weights,
+        y_as=y_as,
+    )
+    require(
+        row.whole_link or not shared_link,
+        'this method takes each user alone: shared_link=True needs method="auto"',
+    )
+    pilots = row.told(pilots)
+    if not row.whole_link:  # it cannot decide
+        pilots = replace(pilots, direct=bool(pilots.direct))
+    if cosines is not None:
+        pilots = replace(pilots, cosines=check_cosines(cosines, pilots, batch))
+    wants_numpy = not isinstance(Y, Tensor)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
+        fit = partial(run_in_chunks, row, estimator, dtype=dtype, progress=progress)
+        estimate = captured(fit, pilots, dtype)
+    estimate = reviewed(row, pilots, estimate, theta_as)
+    with torch.no_grad():
+        fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
+
+    def as_given(tensor: Tensor) -> Any:
+        return tensor.numpy(force=True) if wants_numpy else tensor
+
+    estimate = map_values(lambda t: as_given(t.reshape(batch + t.shape[1:])), estimate)
+    band = pilots.frequencies
+    band = None if band is None else as_given(band)
+    return replace(estimate, frequencies=band, theta_as=theta_as, _pilots=fitted)

@@ -1,0 +1,185 @@
+"""What may have spoilt an estimate: each cause's message, and the input with it undone."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.estimation.screening import best_match
+from krosbl_torch.estimation.weights import by_setting, without
+from krosbl_torch.physics import codes
+from krosbl_torch.physics.arrays import Array
+from krosbl_torch.physics.measurement import Measurement, shared
+from krosbl_torch.physics.projections import contrasts
+from krosbl_torch.physics.states import distinct_values, nearest
+
+Reading = tuple[str, Measurement]  # what to say if it fits, and the pilots
+
+ALIASED = (
+    "the surface settings are aliased, so that different directions give the same pilots, as with "
+    "grouped elements, the first columns of a DFT or very few settings. channel(theta) holds only "
+    "for settings like those sent: send more settings, random from element to element",
+    "the pilots X are aliased, so that different directions at the mobile station look alike: "
+    "send K_P ≥ M pilots of full rank, or pilots that are random from antenna to antenna",
+    "the combiner is aliased, so that different directions at the base station look alike, as "
+    "with subarrays: use more outputs, or weights that are random from antenna to antenna",
+)
+DIRECT = "there is a direct path, which this fit leaves out: pass direct=True"
+CURVED = "the wavefronts at the surface are curved: pass near_field=True"
+NOT_SHARED = "they fit when taken alone, so the users do not share a link: pass shared_link=False"
+OTHER_MODEL = (
+    'method="auto" fits them and this method does not: use that, or if the method is a site, '
+    "learn it again with fit_site"
+)
+OFF_GRID = (
+    "they lie off this method's grid, or are otherwise beyond it, and paths off the grid fit them: "
+    'use method="auto"'
+)
+TOO_WEAK = "there is too little power: raise the SNR, or send more pilots (K_P) or settings (K_I)"
+LOW_RANK = "the pilots X leave directions of the MS unheard: send K_P ≥ M pilots of full rank"
+TOO_FEW = (
+    "there are too few settings for so many paths, or the elements have errors: send more surface "
+    "settings (K_I), or learn the errors with fit_site"
+)
+DRIFTS = {
+    "phase": 'the phase or the timing changes from one setting to the next: pass drift="phase"',
+    "gain": 'the gain changes from one setting to the next: pass drift="gain"',
+}
+FREE_GAINS = (
+    "the settings' unknown gains can stand in for a channel of so low a rank: send more settings, "
+    'with more than two phases, and if the amplitude is steady pass drift="phase"'
+)
+SWAPPED = "they fit if I and Q are swapped, which conjugates Y: pass 1j * Y.conj()"
+STATES = (
+    "the elements' states do not reflect what Theta says: learn the states with fit_site, from "
+    "the pilots of several users, and pass the site as the method"
+)
+NO_PHASE = (
+    'Y is real, as if it was recorded without its phase: pass y_as="amplitude", y_as="power" or '
+    'y_as="db", with one antenna at each end'
+)
+CONJUGATE = (
+    "under settings of one bit, power alone cannot tell the channel from its conjugate. "
+    "best_setting(bits=1) is right for both, but finer phases may be mirrored: for those, send "
+    "settings with more phases"
+)
+
+_LAGS = (1, -1, 2, -2)
+_BETTER = 1.1  # times the given reading's best match
+_OUTLIER = 4.0  # times the other settings' residual, and three times that if it is one number
+_EXPLAINED = 0.3  # the share of the residual that a fault must account for
+
+
+def stated(few: Measurement) -> Iterator[Reading]:
+    """Yield `few` channels without each thing that the caller has ruled out."""
+    if few.direct is False and few.Theta.shape[2] > 1:
+        yield DIRECT, replace(few, direct=True)
+    if few.near_field is False:
+        yield CURVED, replace(few, near_field=True)
+
+
+def slips(few: Measurement, some: Measurement, may_be_coded: bool) -> Iterator[Reading]:
+    """Yield `few` channels with a slip in the input undone.
+
+    A match of `some` more channels, which needs no fit, says which slips are worth a fit.
+    """
+    for code in codes.likely_codes(few.Theta) if may_be_coded else ():
+        yield f'they fit if Theta holds {code}: pass theta_as="{code}"', decoded(few, code)
+
+    def each(pilots: Measurement) -> Iterator[Reading]:
+        for array in _layouts(pilots.arrays.irs):
+            yield _reshaped(pilots, array)
+        yield SWAPPED, replace(pilots, Y=pilots.Y.conj())
+        for lag in _LAGS:
+            message = (
+                f"they fit if Y lags Theta by {lag} setting{'s' * (abs(lag) > 1)}, so that "
+                f"Y[k{lag:+}] was received under Theta[:, k]: shift Y along its settings"
+            )
+            yield message, replace(pilots, Y=pilots.Y.roll(-lag, -3))
+
+    given = few.arrays.irs
+    matches = {message: float(best_match(pilots).mean()) for message, pilots in each(some)}
+    readings, best = dict(each(few)), max(matches, key=matches.__getitem__)
+    likely = [best] if matches[best] > _BETTER * best_match(some).mean() else []
+    if given.shape != given.shape[::-1]:  # a common slip, and one strong path matches either way
+        message, readings[message] = _reshaped(few, replace(given, shape=given.shape[::-1]))
+        likely.append(message)
+    yield from ((message, readings[message]) for message in dict.fromkeys(likely))
+
+
+def burst(pilots: Measurement, fitted: Tensor) -> Reading | None:
+    """Leave out the settings, if any, that hold most of what a fit leaves of the pilots."""
+    left, along = (kron.widen(by_setting(Y)) for Y in (pilots.Y - fitted, fitted))
+    size, along = left.shape[2], kron.unit(along)
+    if size > 1:  # what follows the signal is a step of the gain
+        left = left - along * (along.conj() * left).sum(2, keepdim=True)
+    left = kron.abs2(left).sum(2) * pilots.each_weight()
+    typical = left.where(left > 0, torch.nan).nanmedian(1, keepdim=True).values
+    spoilt = (left > _OUTLIER * (1 + 2 / size) * typical) & (left > left.amax(1, True) / 10)
+    spoilt = spoilt & ((left * spoilt).sum(1) > left.sum(1) / 2).unsqueeze(1)
+    if not spoilt.any(1).all():
+        return None
+    message = (
+        f"{listed(spoilt)} far more noise than the others, as under a burst of interference: "
+        "pass weights with 0 there"
+    )
+    return message, without(pilots, spoilt)
+
+
+def may_drift(pilots: Measurement, fitted: Tensor) -> bool:
+    """Whether a gain for each setting would explain much of what a fit leaves of the pilots."""
+    seen, fitted = (kron.widen(by_setting(Y)) for Y in (pilots.Y, fitted))
+    left = (seen - fitted) * (pilots.each_weight() > 0).unsqueeze(2)
+    along = torch.view_as_real((kron.unit(fitted).conj() * left).sum(2)).square().sum(1)
+    # Paths that are missing disturb modulus and phase alike.
+    return bool(kron.divide(along.diff().abs()[:, 0], kron.energy(left)).mean() > _EXPLAINED)
+
+
+def listed(settings: Tensor) -> str:
+    """Begin a sentence on what the settings that are marked (n, K_I) in any channel hold."""
+    *rest, last = map(str, settings.any(0).nonzero().flatten().tolist())
+    numbers = (
+        f"s {', '.join(rest[:12])}{', …' * (len(rest) > 12)} and {last}" if rest else f" {last}"
+    )
+    where = "" if (settings == settings[0]).all() else " of some channels"
+    return f"setting{numbers} (counted from 0){where} hold{'s' * (not rest)}"
+
+
+def has_wrong_states(pilots: Measurement, cascaded: Tensor) -> bool:
+    """Whether other reflections of Theta's few values explain much of what a few paths leave."""
+    values = distinct_values(shared(pilots.Theta))
+    if values is None or len(values) < 3 or pilots.Theta.shape[2] < 2:
+        return False  # an error in two states is only a factor and a direct path
+    state = nearest(pilots.Theta, values)
+    parts = [
+        replace(pilots, Theta=(state == index).to(pilots.Theta)).received(cascaded)
+        for index in range(len(values))
+    ]
+    left = pilots.Y - pilots.received(cascaded)
+    rows = contrasts(kron.widen(torch.stack([left, *parts], 1)), -3).flatten(2)
+    rows = kron.divide(rows, kron.norm(rows[:, :1])).transpose(0, 1).flatten(1)
+    gram = rows.conj() @ rows.T
+    explained = gram[:1, 1:] @ torch.linalg.pinv(gram[1:, 1:], 1e-6, hermitian=True) @ gram[1:, :1]
+    by_chance = 2 * len(values) / (len(pilots) * pilots.Theta.shape[2])
+    return float(explained.real) > (_EXPLAINED / 3 + by_chance) * len(pilots)
+
+
+def decoded(pilots: Measurement, code: str) -> Measurement:
+    return replace(pilots, Theta=codes.decode(pilots.Theta, code))
+
+
+def _reshaped(pilots: Measurement, array: Array) -> Reading:
+    named = array.shape if len(array.shape) == 2 else array.size
+    message = f"they fit a surface of another shape: pass irs_shape={named}"
+    return message, replace(pilots, arrays=pilots.arrays._replace(irs=array))
+
+
+def _layouts(given: Array) -> list[Array]:
+    """Return a line of the surface's elements, and its squarest rectangles."""
+    L = given.size
+    rows = [r for r in range(2, math.isqrt(L) + 1) if L % r == 0][-3:]
+    shapes = [(L,), *(shape for r in rows for shape in ((r, L // r), (L // r, r)))]
+    return [replace(given, shape=shape) for shape in dict.fromkeys(shapes) if shape != given.shape]

@@ -1,0 +1,196 @@
+"""The table of methods, which the API, the configs and the commands all use."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from krosbl_torch.baselines import published
+from krosbl_torch.baselines.als import als
+from krosbl_torch.baselines.dense_sbl import sbl
+from krosbl_torch.baselines.dsbl import dsbl
+from krosbl_torch.baselines.least_squares import ls, oracle
+from krosbl_torch.baselines.lmmse import lmmse
+from krosbl_torch.baselines.nomp import nomp
+from krosbl_torch.baselines.omp import omp
+from krosbl_torch.core.batch import as_tensor
+from krosbl_torch.core.errors import options_of, require, require_choice, require_range
+from krosbl_torch.estimation.auto import auto
+from krosbl_torch.estimation.sites.use import at_site, on_site
+from krosbl_torch.models.checkpoints import SHIPPED_GRIDS, is_path
+from krosbl_torch.models.grid import Layered
+from krosbl_torch.models.paths.method import PathLayers, trained_layers
+from krosbl_torch.models.paths.network import LAYERS, PathNetwork
+from krosbl_torch.models.registry import load_model
+from krosbl_torch.models.site import Site
+from krosbl_torch.models.spectra import network as spectra
+from krosbl_torch.models.spectra.method import SpectrumLayers, trained_spectra
+from krosbl_torch.models.spectra.network import SpectrumNetwork
+from krosbl_torch.physics.bases import PAPER_GRID, Grid
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.sbl.layer import Threshold
+from krosbl_torch.sbl.network import KroSBL
+from krosbl_torch.sbl.output import READOUTS
+
+Estimator = Callable[[Measurement], ChannelEstimate]
+MethodName = str | Path | Callable[..., Any]
+
+
+class Method(NamedTuple):
+    """A function of the pilots whose keyword-only arguments are the method's options."""
+
+    function: Callable[..., Any]
+    builds: bool = False  # the function takes only the options, and returns the estimator
+    chunk: int | None = None  # the most channels at a time, if fewer than suit the cache
+    parallel: bool = True  # False where Python, and not torch, takes the time
+    whole_link: bool = False  # it takes frequencies, near_field and users, and checks its forecast
+    band: bool = False  # it takes the subcarriers as a fourth axis
+    as_given: bool = False  # it must see the settings unmixed, unless a direct path forbids
+    told: Callable[[Measurement], Measurement] = replace  # adds what the method knows of the link
+
+    def takes_band(self, estimator: Estimator) -> bool:
+        return self.whole_link or getattr(estimator, "takes_band", self.band)
+
+    @property
+    def options(self) -> list[str]:
+        return options_of(self.function)
+
+    def bind(self, **options: Any) -> Estimator:
+        for name in options:
+            require_choice("option", name, self.options)
+        return self.function(**options) if self.builds else partial(self.function, **options)
+
+
+def classical(
+    rule: str,
+    *,
+    grid: Grid = PAPER_GRID,
+    layers: int = published.LAYERS,
+    init: str = "ones",
+    prune_absolute: float = published.PRUNE_ABSOLUTE,
+    prune_relative: Threshold = published.PRUNE_RELATIVE,
+    tol: float = published.TOL,
+    readout: str = "mean",
+    coupling: float = 0.0,
+    cautious: bool = False,
+    snr_db: float | None = None,
+) -> Layered:
+    """Layers with no parameters. `snr_db` replaces the estimated SNR where a threshold needs it."""
+    if callable(prune_relative) and snr_db is not None:
+        require_range("snr_db", snr_db, -300, 300)
+        prune_relative = float(prune_relative(torch.tensor(snr_db, dtype=torch.float64)))
+    network = KroSBL(
+        layers,
+        rule,
+        init,
+        prune_absolute,
+        prune_relative,
+        tol,
+        readout=readout,
+        coupling=coupling,
+        cautious=cautious,
+    )
+    return Layered(network, grid)
+
+
+def trained(
+    model: str | Path | KroSBL, *, grid: Grid | None = None, readout: str | None = None
+) -> Layered:
+    """A given network, on the grid and with the readout that it was trained with unless told."""
+    network = model if isinstance(model, KroSBL) else load_model(model)
+    if readout is not None:
+        require_choice("readout", readout, READOUTS)
+        network = copy.copy(network)
+        network.readout = readout
+    return Layered(network, getattr(network, "grid", PAPER_GRID) if grid is None else grid)
+
+
+def classical_paths(*, layers: int = LAYERS) -> PathLayers:
+    """Two-link layers with no parameters."""
+    return PathLayers(PathNetwork(layers))
+
+
+def classical_spectra(*, layers: int = spectra.LAYERS) -> SpectrumLayers:
+    """Spectrum layers with no parameters."""
+    return SpectrumLayers(SpectrumNetwork(layers))
+
+
+def _on_links(build: Callable[..., Estimator]) -> Method:
+    return Method(build, builds=True, chunk=32, whole_link=True)
+
+
+def _layers(rule: str, **defaults: Any) -> Method:
+    return Method(partial(classical, rule, **defaults), builds=True)
+
+
+_UNPRUNED = {"init": "matched", "prune_absolute": 0.0, "prune_relative": 0.0}
+
+METHODS = {
+    "auto": Method(auto, chunk=32, whole_link=True),
+    "unfolded-paths": _on_links(lambda: PathLayers(trained_layers())),
+    "paths": _on_links(classical_paths),
+    "unfolded-spectra": _on_links(lambda: SpectrumLayers(trained_spectra())),
+    "spectra": _on_links(classical_spectra),
+    "svd": _layers("svd", prune_relative=published.svd_threshold),
+    "am": _layers("am"),
+    "sweep": _layers("sweep"),
+    "fixed-point": _layers(
+        "fixed-point", grid="fine", layers=60, tol=0.0, cautious=True, **_UNPRUNED
+    ),
+    "pc-krosbl": _layers("svd", coupling=0.3, **_UNPRUNED),
+    "dsbl": Method(dsbl),
+    "sbl": Method(sbl, chunk=1),
+    "omp": Method(omp, band=True),
+    "nomp": Method(nomp, chunk=32, whole_link=True),
+    "ls": Method(ls, band=True),
+    "lmmse": Method(lmmse, builds=True),
+    "als": Method(als, chunk=16),
+    "oracle": Method(oracle),
+} | {name: Method(partial(trained, name), builds=True) for name in SHIPPED_GRIDS}
+
+
+def find_method(method: MethodName) -> Method:
+    """Look up a name, a checkpoint's path, a network or a user's own estimator."""
+    if isinstance(method, str) and method in METHODS:
+        return METHODS[method]
+    if is_path(method):
+        method = load_model(method)  # type: ignore[arg-type]
+    if isinstance(method, Site):
+        return METHODS["auto"]._replace(
+            function=partial(on_site, method), told=partial(at_site, method)
+        )
+    if isinstance(method, PathNetwork):
+        return _on_links(partial(PathLayers, method))
+    if isinstance(method, SpectrumNetwork):
+        return _on_links(partial(SpectrumLayers, method))
+    if isinstance(method, KroSBL):
+        return Method(partial(trained, method), builds=True)
+    if not callable(method):
+        require_choice("method", method, METHODS)
+    return Method(partial(_users_own, method), parallel=False, as_given=True)  # type: ignore[arg-type]
+
+
+def _users_own(function: Callable[..., Any], pilots: Measurement) -> ChannelEstimate:
+    """Call function(Y, X, Theta, noise_var) on copies, and check the channel that it returns."""
+    require(
+        pilots.combiner is None,
+        "a function of (Y, X, Theta, noise_var) cannot be told of a combiner: use a named method",
+    )
+    noise_var = (
+        None
+        if pilots.noise_var is None
+        else pilots.noise_var.to(pilots.Y.dtype.to_real(), copy=True)
+    )
+    result = function(pilots.Y.clone(), pilots.X.clone(), pilots.Theta.clone(), noise_var)
+    cascaded = as_tensor("the estimator's result", getattr(result, "cascaded", result))
+    wanted = (len(pilots), *pilots.channel_shape)
+    require(
+        cascaded.shape == wanted,
+        f"the estimator returned {tuple(cascaded.shape)}, but (n, M·B, L) is {wanted}",
+    )
+    return ChannelEstimate(cascaded.to(pilots.Y), noise_var)

@@ -1,0 +1,126 @@
+"""Cheap signs that an estimate is wrong, for any method. None of them fits anything."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.core.batch import chunk_size
+from krosbl_torch.physics.aliasing import aliasing_error
+from krosbl_torch.physics.arrays import Array
+from krosbl_torch.physics.bases import Basis, fine_grid
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.metrics import SUPPORT_THRESHOLD
+from krosbl_torch.result import DOUBTFUL, ChannelEstimate
+
+# Other paths disturb a path as noise does. So for aliasing its SNR counts as at most this, which
+# tells responses apart up to a squared overlap of about 0.99.
+CLEAREST = 500.0
+PATHS = 4  # a typical path has the channel's energy over this
+
+
+def suspicion(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Grade estimates (n,) whose forecast, if any, takes a grid on trust.
+
+    0 is sound, 1 wants a second opinion, and 2 is wrong.
+    """
+    error = misfit(pilots, estimate)
+    if estimate.predicted_nmse is not None:
+        error = error.maximum(estimate.predicted_nmse)
+    if estimate.gammas is None:  # with no forecast either, nothing speaks for the estimate
+        odd = (error > DOUBTFUL / 2) | (estimate.predicted_nmse is None)
+        return odd.long() + (error > DOUBTFUL)
+    crowded = crowding(estimate.gammas[0], pilots.Theta.shape[2])
+    odd = (error > DOUBTFUL / 2) | (crowded > 0.4)
+    return odd.long() + ((error > DOUBTFUL) | (crowded > 0.9))
+
+
+def with_aliasing(pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
+    """Raise the forecast where aliasing alone would put the estimate in doubt."""
+    error = 1 - (1 - aliasing(pilots, pooled_snr(pilots, estimate.noise_var))).prod(1)
+    error = (error * (error > DOUBTFUL)).to(estimate.predicted_nmse)
+    return replace(estimate, predicted_nmse=estimate.predicted_nmse.maximum(error))
+
+
+def pooled_snr(pilots: Measurement, noise_var: Tensor) -> Tensor:
+    """Return the energy (n,) of all the pilots beyond the noise, over the noise variance."""
+    Y, K_I = kron.widen(pilots.Y.detach()), pilots.Theta.shape[2]
+    size = Y.shape[1:].numel()
+    if K_I > 1:  # a direct path says nothing of the surface
+        Y, size = Y - Y.mean(-3, keepdim=True), size - size // K_I
+    return (kron.divide(kron.energy(Y), noise_var.detach().double()) - size).clamp(0, 1e30)
+
+
+def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
+    """Return the NMSE (n, 3) from what Theta, X and the combiner each cannot tell apart, at a
+    pooled SNR (n,) or at any."""
+    clear = pilots.Y.new_full((len(pilots),), CLEAREST, dtype=torch.float64)
+    snr = clear if snr is None else clear.minimum(snr / PATHS)
+
+    def along(array: Array, sensing: Tensor) -> Tensor:
+        # An end that is heard whole has no aliases: its faint directions show in the forecast.
+        is_end = array is not pilots.arrays.irs
+        if is_end and (torch.linalg.matrix_rank(sensing, rtol=1e-4) == array.size).all():
+            return 0 * snr
+        if len(sensing) == 1:
+            return aliasing_error(array, sensing, snr)
+        size = chunk_size(256 * sensing[0].numel(), snr.device)
+        parts = zip(sensing.split(size), snr.split(size), strict=True)
+        return torch.cat([aliasing_error(array, *part) for part in parts])
+
+    return torch.stack([*map(along, pilots.arrays, map(Tensor.detach, pilots.sensing))], 1)
+
+
+def misfit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Return the residual's energy (n,) that noise does not explain, over that through the surface.
+
+    It needs no noise variance: as a matrix with a row for each setting, noise has no singular
+    value past the Marchenko-Pastur edge, and a wrong channel has a few large ones.
+    """
+    left = (
+        kron.widen(pilots.Y - pilots.received(estimate.cascaded, estimate.direct))
+        .movedim(-3, 1)
+        .flatten(2)
+    )
+    values = torch.linalg.svdvals(left).square()
+    rows, columns = sorted(left.shape[1:])
+    edge = values.mean(1) * (1 + math.sqrt(rows / columns)) ** 2
+    reflected = estimate.cascaded.flatten(1, -2) @ pilots.Theta
+    power = (
+        kron.energy(kron.widen(reflected)) * kron.energy(kron.widen(pilots.X)) / pilots.X.shape[1]
+    )
+    return kron.divide((values[:, 0] - edge).clamp_min(0), power)
+
+
+def crowding(gamma: Tensor, K_I: int) -> Tensor:
+    """Return the grid points in use (n,) of the surface's prior (n, …, N), over the settings.
+
+    As many points as settings fit any data, which is how a grid fits a channel that is off it.
+    """
+    used = gamma > SUPPORT_THRESHOLD * gamma.amax(-1, keepdim=True)
+    return used.sum(-1).view(len(gamma), -1).double().mean(1) / K_I
+
+
+def constant_excess(pilots: Measurement) -> Tensor:
+    """Return the power (n,) that is common to all settings, over what the surface would give."""
+    plain = pilots.without_direct()
+
+    def common_over_rest(values: Tensor, rest: Tensor, dim: int) -> Tensor:
+        K_I, total = values.shape[dim], kron.energy(kron.widen(values).sum(dim))
+        return kron.divide(total / K_I, kron.energy(kron.widen(rest)) / (K_I - 1))
+
+    expected = common_over_rest(pilots.Theta, plain.Theta, -1).clamp_min(1)
+    return common_over_rest(pilots.Y, plain.Y, -3) / expected
+
+
+def best_match(pilots: Measurement) -> Tensor:
+    """Return the share (n,) of the pilots' energy that one direction of the surface explains."""
+    array = pilots.arrays.irs
+    plain = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
+    y = kron.widen(plain.Y).movedim(-3, 1).flatten(2)
+    y = kron.unit(y.flatten(1)).view(y.shape)
+    beams = Basis(array, fine_grid(array, 2), conjugate=True, centred=False, scale=1.0)
+    sensed = kron.unit(beams.seen_through(kron.widen(plain.sensing[0])).mT)
+    return ((sensed.conj() @ (y @ y.mH)) * sensed).sum(2).real.amax(1)

@@ -1,0 +1,205 @@
+"""Learning a site from its users' pilots."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import KroSBLWarning, require, require_memory
+from krosbl_torch.estimation.auto import MOST_WORK
+from krosbl_torch.estimation.sites import calibration
+from krosbl_torch.estimation.sites.calibration import Calibration
+from krosbl_torch.estimation.sites.hardware import Hardware, Recording, common_offset
+from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths.conversion import Units, view_of
+from krosbl_torch.models.paths.method import trained_layers
+from krosbl_torch.models.paths.view import PathView
+from krosbl_torch.models.paths.wavefronts import may_be_curved
+from krosbl_torch.models.site import Site
+from krosbl_torch.models.spectra.method import KnownLink, SpectrumLayers, trained_spectra
+from krosbl_torch.physics import codes
+from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arrays import Shape, Spacing
+from krosbl_torch.physics.measurement import Measurement, shared
+from krosbl_torch.physics.states import States
+from krosbl_torch.result import DOUBTFUL
+
+_UNPREDICTED = 0.02  # of the held-out energy, beyond noise: what 8° of phase error would leave
+_RICH = 0.002  # likewise, from which the link is kept for the spectrum layers too
+_MOST_ROWS = 512  # settings of all users together, which those layers take on a larger surface
+# Arrays of L numbers that a fit holds at its peak: for each setting, and for each user and pilot.
+_COPIES, _ROWS = 24, 24
+
+
+def fit_site(
+    Y: Any,
+    X: Any,
+    Theta: Any,
+    noise_var: Any = None,
+    *,
+    irs_shape: Shape | None = None,
+    ms_shape: Shape | None = None,
+    bs_shape: Shape | None = None,
+    spacing: Spacing = 0.5,
+    direct: bool | None = None,
+    combiner: Any = None,
+    frequencies: Any = None,
+    near_field: bool | None = None,
+    theta_as: str | None = None,
+    progress: bool = True,
+    on_round: Callable[[int, float, Tensor], object] | None = None,
+) -> Site:
+    """Learn the link to the base station, and the surface's errors, from its users' pilots alone.
+
+    The errors are each element's gain and, where Theta has at most 16 distinct values, what each
+    of those really reflects. Either is kept only if it helps to predict held-out settings.
+
+    The result serves as `method=` in `estimate_channel`, which describes most arguments. All batch
+    axes count users of the one surface. Unless `direct` is False, a direct path is allowed for.
+
+    Args:
+        on_round: called with a round's number, the energy in dB of held-out settings that is not
+            predicted (noise included), and the element gains (L,).
+
+    Returns:
+        The site, which `save` writes to a file.
+    """
+    told = {"combiner": combiner, "frequencies": frequencies, "theta_as": theta_as}
+    pilots, _, given = check_pilots(
+        Y, X, Theta, noise_var, (irs_shape, ms_shape, bs_shape), spacing,
+        direct=direct, near_field=near_field, **told,
+    )  # fmt: skip
+    L, settings = pilots.Theta.shape[1:]
+    require(len(pilots) > 1, f"a site needs the pilots of several users, not {len(pilots)}")
+    require(settings > 2, f"a site needs K_I of at least 3, not {settings}")
+    require(pilots.Y.any(), "Y is all zero, so there is no site to learn")
+    require(
+        theta_as is not None or not codes.looks_coded(shared(pilots.Theta)),
+        'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
+    )
+    each_user = pilots.Y[:, ..., 0, 0, :].numel()
+    copies = _COPIES * len(shared(pilots.Theta)) * settings + _ROWS * each_user
+    require_memory(16 * L * copies, f"a site of {L} elements", "learn it from fewer users")
+    pilots, direct = replace(pilots.to(given), users=len(pilots)), pilots.direct is not False
+    plain = pilots.without_direct() if direct else pilots
+
+    with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
+        rounds = 0
+        for curved in (False, True) if pilots.near_field is None else (pilots.near_field,):
+            view, units = view_of(plain, curved, torch.complex128)
+            recording = Recording.of(view, kron.widen(shared(pilots.Theta)), direct)
+            bar.total += calibration.rounds(recording)
+            for found in calibration.calibrate(recording, trained_layers()):
+                bar.update()
+                if on_round is not None:
+                    left = 10 * math.log10(found.held_out.mean() + 1e-30)
+                    on_round(rounds := rounds + 1, left, found.hardware.gains)
+            view = recording.through(found.hardware)
+            if curved or pilots.near_field is False or not may_be_curved(view, found.links):
+                break
+        states, link = _states_of(pilots, recording, units, found), None
+        doubt = _doubt(pilots, view, found)
+        affordable = pilots.frequencies is None and L * _MOST_ROWS < MOST_WORK
+        if affordable and _unpredicted(view, found) > _RICH:
+            link, hardware, forecast = _rich_link(pilots, states, found.hardware)
+            found = found._replace(hardware=hardware)
+            doubt = doubt if forecast > _UNPREDICTED else None
+    if doubt:
+        warnings.warn(doubt, KroSBLWarning, stacklevel=2)
+    return _site_of(pilots, found, states, link, curved)
+
+
+def _rich_link(
+    pilots: Measurement, states: States | None, hardware: Hardware
+) -> tuple[KnownLink, Hardware, float]:
+    """Return the station's link by the spectrum layers, the hardware that they fit better through
+    (the paths' or an ideal one), and their users' median forecast."""
+    L, settings = pilots.Theta.shape[1:]
+    users = len(pilots) if L <= _MOST_ROWS else max(2, _MOST_ROWS // settings)
+    pilots = replace(pilots[:users], users=min(users, len(pilots)))
+    Theta = shared(pilots.Theta)
+    Theta = Theta if states is None else states.reflected(Theta.mT)[0].mT
+
+    def through(hardware: Hardware) -> tuple[KnownLink, Hardware, float]:
+        taken = (Theta * hardware.gains.to(Theta).unsqueeze(1)).expand(len(pilots), -1, -1)
+        some = replace(pilots, Theta=taken)
+        some = some if pilots.direct is False else some.without_direct()
+        link, forecasts = SpectrumLayers(trained_spectra()).station(some)
+        return link, hardware, float(forecasts.median())
+
+    ideal = hardware._replace(gains=torch.ones_like(hardware.gains), error=0 * hardware.error)
+    rivals = [ideal, hardware] if (hardware.gains != 1).any() else [ideal]
+    return min(map(through, rivals), key=lambda rival: rival[2])
+
+
+def _states_of(
+    pilots: Measurement, recording: Recording, units: Units, found: Calibration
+) -> States | None:
+    """Return the states, at the scale of their nominal values, if they differ from those."""
+    nominal, offsets = recording.nominal, found.hardware.offsets
+    if len(nominal) and pilots.direct is not False:  # the fit has not seen the mean over settings
+        Y = pilots.Y.mean(-3, keepdim=True).mT
+        means = Y.reshape(*recording.view.y.shape[:4], *Y.shape[-3:])
+        means = kron.divide(means, units.y[..., None, None, None])
+        offsets = offsets + common_offset(recording, found.links, found.hardware, means)
+    if not offsets.any():
+        return None
+    actual = nominal + offsets
+    return States(nominal, actual * torch.vdot(nominal, nominal) / torch.vdot(nominal, actual))
+
+
+def _site_of(
+    pilots: Measurement,
+    found: Calibration,
+    states: States | None,
+    link: KnownLink | None,
+    curved: bool,
+) -> Site:
+    irs, _, bs = pilots.arrays
+    coordinates, gains, gamma = (tensor[0, 0, 0, 0] for tensor in found.links.station.paths)
+    band = pilots.frequencies
+    carrier = None if band is None or len(band) == 1 else float(band.mean())
+    values = {"coordinates": coordinates, "gains": gains, "gamma": gamma}
+    values |= {"elements": found.hardware.gains, "error": found.hardware.error}
+    values |= {} if states is None else {"nominal": states.nominal, "actual": states.actual}
+    if link is not None:
+        values |= {"matrix": link.matrix, "matrix_error": torch.tensor(link.variance)}
+    spacing, count = [a.spacing for a in pilots.arrays], len(values.get("nominal", ()))
+    site = Site(irs.shape, bs.shape, spacing, len(gamma), curved, carrier, count, link is not None)
+    site.load_state_dict(
+        {k: torch.view_as_real(v) if v.is_complex() else v for k, v in values.items()}
+    )
+    return site.eval()
+
+
+def _noise(view: PathView) -> Tensor:
+    """Return the most (...) of each user's energy that can be noise."""
+    return (view.samples + 2 * view.samples.sqrt()) * view.noise_bound
+
+
+def _unpredicted(view: PathView, found: Calibration) -> float:
+    """Return the share of a typical user's held-out pilots that is neither predicted nor noise."""
+    return float((found.held_out - _noise(view)).median())
+
+
+def _doubt(pilots: Measurement, view: PathView, found: Calibration) -> str | None:
+    left = view.misfit(two_links.residual(view, found.links)) - _noise(view)
+    if left.clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
+        return (
+            "the site explains these pilots poorly: check that all users reach one base station "
+            "through one surface, and irs_shape; or give more users, settings or power"
+        )
+    if _unpredicted(view, found) <= _UNPREDICTED:
+        return None
+    learned = bool((found.hardware.gains != 1).any())
+    return (
+        f"{len(pilots)} users are too few for this site, which predicts held-out settings "
+        f"poorly{'' if learned else ' and leaves all element gains at 1'}: give more users or "
+        "settings"
+    )

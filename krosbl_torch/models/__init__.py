@@ -1,0 +1,1 @@
+"""The networks, their one interface, and their checkpoints."""

@@ -1,0 +1,107 @@
+"""An estimate at other subcarriers: its paths follow their delays, and the rest is interpolated."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.paths import fits, stacks
+from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
+from krosbl_torch.models.paths.direct import modelled
+from krosbl_torch.physics.arrays import SIGNS, Arrays, phasor
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import Paths
+
+_FLOOR = 1e-3  # of a delay profile's amplitude, which keeps its covariance invertible
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """What an estimate needs to reach other subcarriers."""
+
+    arrays: Arrays
+    carrier: float
+    piloted: Tensor  # (F,): the frequencies that carried pilots
+    combiner: Tensor | None
+    element_gains: Tensor | None = None  # (L,)
+
+    @staticmethod
+    def of(pilots: Measurement, carrier: float | None = None) -> "Band | None":
+        band = pilots.frequencies
+        if band is None or len(band) == 1:
+            return None
+        return Band(pilots.arrays, carrier or float(band.mean()), band, pilots.combiner)
+
+    def moved(
+        self, cascaded: Tensor, forecast: Tensor, paths: Paths | None, frequencies: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return a channel (n, F, M·B, L) and its forecast (n,) at frequencies (F',)."""
+        here, there = (
+            0 if paths is None else self._summed(paths, f) for f in (self.piloted, frequencies)
+        )
+        power = kron.energy(kron.widen(cascaded)) / len(self.piloted)
+        rest, unknown = self._interpolated(cascaded - here, frequencies)
+        error = forecast.double() + kron.divide(unknown, power)
+        if paths is not None:
+            error = error + (forecast.unsqueeze(1) * self._growth(frequencies)).clamp_max(2).mean(1)
+        return there + rest, error.clamp_max(1).to(forecast)
+
+    def through(self, element_gains: Tensor) -> Self:
+        return replace(self, element_gains=element_gains)
+
+    def direct(self, direct: Tensor, frequencies: Tensor) -> Tensor:
+        """Return the direct path (n, F', B, M) at frequencies (F',), from its (n, F, B, M)."""
+        ratios = (each / self.carrier for each in (self.piloted, frequencies))
+        return modelled(direct, self.arrays, self.combiner, *ratios)
+
+    def _summed(self, paths: Paths, frequencies: Tensor) -> Tensor:
+        """Return the paths' sum (n, F', M·B, L) at frequencies (F',)."""
+        (_, gains, *cosines), curvatures, delays = paths, paths.curvatures, paths.delays
+        ratios, curved = frequencies / self.carrier, bool(curvatures.any())
+        apertures = [
+            ArrayAperture(a, ratios, 1, curved and j == 0) for j, a in enumerate(self.arrays)
+        ]
+        parts, centred = [], gains.to(torch.complex128)
+        for aperture, cosine, sign in zip(apertures, cosines, SIGNS, strict=True):
+            parts.append(aperture.array.phase_steps(ratios) * sign * cosine.double())
+            centred = centred * phasor(parts[-1] @ aperture.centre)
+        parts.insert(1, curvatures.double()[..., : apertures[0].bends])
+        parts.append(2 * math.pi * self.carrier * delays.double().unsqueeze(-1))
+        lists = stacks.each(lambda t: t[:, None, None, None, None], (torch.cat(parts, -1), centred))
+        every = [*apertures, BandAperture(ratios, ratios.dtype)]
+        channels = [fits.synthesis(every, *one) for one in zip(*lists, strict=True)]
+        channel = torch.cat(channels)[:, 0, 0].flatten(2, 3).to(gains)
+        return channel if self.element_gains is None else channel * self.element_gains.to(gains)
+
+    def _interpolated(self, values: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
+        """Return values (n, F, …) at frequencies (F',), and a subcarrier's squared error (n,).
+
+        That is Wiener's interpolation, under the delay profile that the values themselves show.
+        """
+        delays = BandAperture(self.piloted / self.carrier, torch.float64).grid.T
+        known, wanted = (
+            phasor((1 - each / self.carrier).unsqueeze(1) * delays)
+            for each in (self.piloted, frequencies)
+        )
+        rows = kron.widen(values).flatten(2)
+        gram = (rows @ rows.mH).detach()
+        shown = ((known.mH @ gram) * known.T).sum(2).real.clamp_min(0)
+        # The square sharpens each peak, which the band's finite width has smeared.
+        profile = kron.unit(kron.unit(shown) + _FLOOR).square().unsqueeze(1)
+        cross = (wanted * profile) @ known.mH
+        weights = cross @ torch.linalg.pinv((known * profile) @ known.mH, hermitian=True)
+        unknown = 1 - (weights * cross.conj()).sum(2).real.mean(1)
+        moved = (weights @ rows).unflatten(2, values.shape[2:]).to(values)
+        return moved, unknown.clamp_min(0) * kron.trace(gram) / len(known)
+
+    def _growth(self, frequencies: Tensor) -> Tensor:
+        """Return how many times (F',) the paths' error grows on the way from the nearest pilot.
+
+        A delay is only as sure as neighbouring pilots make it, since far ones fit many whole
+        turns. The error's amplitude grows with the distance, and for unresolved rays its square.
+        """
+        reach = self.piloted.sort().values.diff().median() * len(self.piloted) / 4
+        return ((frequencies.unsqueeze(1) - self.piloted).abs().amin(1) / reach) ** 4

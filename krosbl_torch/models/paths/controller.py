@@ -1,0 +1,107 @@
+"""What is learned: how far to trust each path, and how to move it."""
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.paths import stacks
+from krosbl_torch.models.paths.posterior import Posterior
+from krosbl_torch.models.paths.problem import PathProblem
+
+OUTPUTS = 3  # added to a path's logit, and to the logarithms of its damping and of its step
+_FEATURES, _WIDTH = 14, 32
+# Each ratio counts between its limit and the inverse, and its logarithm has about unit size.
+_LIMITS = (10**1.5, 1e3, 1e3, 1e3, 1e2, 1e2, 1e6)
+_WEIGHTS = (2, 1 / 3, 1 / 3, 1 / 2, 1, 1, 1 / 6)
+_CLUSTER = 0.3  # radians of phase step: a tenth in cosine, at half a wavelength
+
+
+class Controller(nn.Module):
+    """A small network that sees one path at a time, and only ratios: no size and no scale.
+
+    Its last layer starts at zero, where it changes nothing.
+    """
+
+    def __init__(self, generator: torch.Generator) -> None:
+        super().__init__()
+
+        def weights(rows: int, columns: int) -> nn.Parameter:
+            return nn.Parameter(torch.randn(rows, columns, generator=generator) / columns**0.5)
+
+        self.first, self.second = weights(_WIDTH, _FEATURES), weights(_WIDTH, _WIDTH)
+        self.biases = nn.Parameter(torch.zeros(2, _WIDTH))
+        self.last = nn.Parameter(torch.zeros(OUTPUTS, _WIDTH))
+
+    def forward(self, features: Tensor, offsets: Tensor) -> Tensor:
+        """Map features (..., P, features) to (..., P, OUTPUTS), about a layer's `offsets`."""
+        linear, biases = nn.functional.linear, self.biases.to(features)
+        hidden = linear(features, self.first.to(features), biases[0]).tanh()
+        hidden = hidden + linear(hidden, self.second.to(features), biases[1]).tanh()
+        return linear(hidden, self.last.to(features), offsets.to(features))
+
+
+def features(
+    problem: PathProblem, posterior: Posterior, s: Tensor, power: Tensor, remaining: float
+) -> Tensor:
+    """Describe each path: (..., P, features).
+
+    `s` and `power` are `posterior.leave_one_out()`, and `remaining` the share of layers to come.
+    """
+    paths, residual_var = posterior.paths, posterior.residual_var.unsqueeze(-1)
+    peak = problem.coordinates.noise_peak
+    seen = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., : s.shape[-1]].real + 1e-3
+    trusted = (1 - posterior.ridge * posterior.variance) * torch.sigmoid(power - 1.5 * peak)
+    surface, end = _closeness(problem, paths.coordinates)
+    settings = problem.axes[0].sensing.shape[-2]
+    pooled = problem.y.shape[1] * problem.y.shape[3] / paths.gains.shape[1]
+
+    strength = kron.abs2(paths.gains)
+    ratios = [
+        power / peak,
+        strength * seen / (residual_var * peak),
+        paths.gamma * s / (power + 1),
+        s / seen,
+        seen,
+        background(problem, posterior) / residual_var,
+        strength,
+    ]
+    limits, weights = residual_var.new_tensor([_LIMITS, _WEIGHTS])
+    logs = (torch.stack(ratios, -1) + 1 / limits).minimum(limits).log() * weights
+    company = torch.stack([surface * end, surface, end, torch.ones_like(end)], -1)
+    company = (company * trusted[..., None, :, None]).sum(-2).log1p()
+    scales, offsets = residual_var.new_tensor([[3, 2, 1, 1], [0, 0, 0, -1]])
+    shared = residual_var.new_tensor(
+        [peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1]
+    )
+    return torch.cat([logs, company * scales + offsets, shared.expand(*s.shape, -1)], -1)
+
+
+def background(problem: PathProblem, posterior: Posterior) -> Tensor:
+    """Return the residual's variance (..., P) in each path's own beam at the far end.
+
+    Paths not yet found are not white: they share the other link, and often the beam.
+    """
+    other_link, ends = problem.axes[0].other_link, posterior.ends
+    assert other_link is not None
+    beam = (ends.conj() @ posterior.residual.mT).unflatten(-1, (other_link.shape[-2], -1))
+    overlaps = (beam.conj() @ beam.mT) * (other_link @ other_link.mH).unsqueeze(-3)
+    lists = posterior.misfit.shape
+    weights = (
+        stacks.pool(kron.energy(other_link, 2).unsqueeze(-1) * kron.energy(ends, 1), lists)
+        * beam.shape[-1]
+    )
+    return stacks.pool(overlaps.real.sum((-1, -2)), lists) / (weights + 1e-12)
+
+
+def _closeness(problem: PathProblem, coordinates: Tensor) -> list[Tensor]:
+    """Return how near each two different paths are (..., P, P), at the surface and at the end."""
+    others = 1 - torch.eye(
+        coordinates.shape[-2], dtype=coordinates.dtype, device=coordinates.device
+    )
+    found = []
+    for aperture, part in zip(problem.apertures[:2], problem.split(coordinates), strict=False):
+        steps = part[..., : aperture.angles]
+        points = torch.cat([steps.cos(), steps.sin()], -1)
+        distance = 2 * (aperture.angles - points @ points.mT)
+        found.append(others / (1 + distance / _CLUSTER**2))
+    return found

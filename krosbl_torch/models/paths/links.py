@@ -1,0 +1,208 @@
+"""Two links with paths of their own. Given either link, the pilots are linear in the other.
+
+Each path of the user's link meets each of the station's, so P + Q paths make P·Q pairs: a weak
+pair is known once its two paths have been seen in strong ones. A direction, a curvature, a delay
+and a complex scale can pass from one link to the other without changing the channel.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.paths import USERS, search, stacks
+from krosbl_torch.models.paths.posterior import PathList
+from krosbl_torch.models.paths.problem import PathProblem, root
+from krosbl_torch.models.paths.view import PathView
+
+USER, STATION = BOTH = (0, 1)
+_CLEAR = 300.0  # a γ at which a path's curvature is known to a tenth of a radian
+_LEAST_BEND = 0.05  # radians
+_FAINT = 0.1  # a γ that keeps a tenth of a gain, and so a hundredth of its power
+
+
+class Link(NamedTuple):
+    """Coordinates run over the surface, the link's far end, and the delay."""
+
+    paths: PathList
+    sensed: Tensor  # (..., E, L): from each element to the far end's E pilots or outputs
+
+    def scaled(self, factor: Tensor) -> "Link":
+        paths = self.paths._replace(gains=self.paths.gains * factor.unsqueeze(-1))
+        return Link(paths, self.sensed * factor[..., None, None])
+
+
+class Links(NamedTuple):
+    """The state that passes from layer to layer."""
+
+    user: Link
+    station: Link  # with U = 1, and of unit size
+    residual_var: Tensor  # (...): each user's residual variance
+
+    def link(self, side: int) -> Link:
+        return self.station if side == STATION else self.user
+
+
+class Conditional(NamedTuple):
+    """One link's problem, given the other link."""
+
+    side: int
+    problem: PathProblem
+    unit: Tensor  # (...): the problem's gains over the link's
+    basis: Tensor | None  # (..., R, E): takes the other link's far end to the directions kept
+
+
+def start(view: PathView) -> Links:
+    """Return no paths for the user, and one for the station in its strongest beam."""
+    y, bs = view.y.detach(), view.ends[STATION]
+    powers = stacks.pool(
+        kron.energy((y.flatten(4, 5) @ search.beams(bs)).mT, 1), torch.Size((1,) * 4)
+    )
+    beam = bs.aperture.grid[powers.argmax(-1, keepdim=True)]
+    coordinates = torch.nn.functional.pad(beam, (view.irs.aperture.dims, len(view.band)))
+    one = torch.ones_like(beam[..., 0])
+    station = link_of(view, STATION, PathList(coordinates, one.to(y.dtype), 50 * one))
+    return with_new_users(view, station)
+
+
+def with_new_users(view: PathView, station: Link) -> Links:
+    """Return users with no paths yet, for a given station."""
+    y, ms = view.y, view.ends[USER]
+    dims = sum(axis.aperture.dims for axis in (view.irs, ms, *view.band))
+    none = y.real.new_zeros(*y.shape[:3], 1, 0)
+    paths = PathList(y.real.new_zeros(*none.shape, dims), none.to(y.dtype), none)
+    silent = y.new_zeros(*y.shape[:4], y.shape[-2], station.sensed.shape[-1])
+    station = stacks.each(lambda tensor: tensor.expand(len(y), *tensor.shape[1:]), station)
+    return Links(Link(paths, silent), station, torch.ones_like(view.noise_var))
+
+
+def link_of(view: PathView, side: int, paths: PathList) -> Link:
+    return Link(paths, matrix(view, side, paths, sensed=True))
+
+
+def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> Tensor:
+    """Return H_msᵀ (..., M, L) or H_bs (..., B, L), or what the far end's sensing makes of it."""
+    axes = (view.irs, view.ends[side], *view.band)
+    parts = paths.coordinates.split([axis.aperture.dims for axis in axes], -1)
+    surface, end, *delay = (a.aperture.response(c) for a, c in zip(axes, parts, strict=True))
+    end = end * math.prod(delay, start=paths.gains.unsqueeze(-1))
+    return (end @ view.ends[side].sensing.mT if sensed else end).mT @ surface
+
+
+def channel(view: PathView, links: Links) -> Tensor:
+    """Return the cascaded channel (..., M, B, L)."""
+    user, station = (matrix(view, side, links.link(side).paths) for side in (USER, STATION))
+    return user.unsqueeze(-2) * station.unsqueeze(-3)
+
+
+def residual(view: PathView, links: Links) -> Tensor:
+    """Return what the links leave of y."""
+    irs = view.irs._replace(other_link=links.station.sensed * _per_subcarrier(view))
+    predicted = irs.sense(links.user.sensed).unflatten(-1, (view.y.shape[-1], -1))
+    return view.y - predicted.movedim(-1, -3)
+
+
+def conditioned(view: PathView, links: Links, side: int, rank: int) -> Conditional:
+    """Return one link's problem, in the other link's `rank` leading directions."""
+    other = links.link(1 - side)
+    other_link = other.sensed
+    # Paths below the rounding of the Gram matrices are not worth chasing: they upset the others.
+    samples, noise_var = view.samples, view.noise_var
+    noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
+    basis = None
+    if rank < other_link.shape[-2]:
+        basis = kron.eigenvectors(other_link @ other_link.mH)[..., -rank:].mH
+        samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
+        other_link = basis @ other_link
+    y, powers = as_measured(view.y, side, basis), kron.abs2(other.paths.gains.detach())
+    strength = kron.energy(other_link, 2).mean(-1, keepdim=True) / other_link.shape[-1]
+    weight = torch.ones_like(strength)
+    if side == STATION and view.users > 1:
+        # Whiten, so that a near user does not drown a far one. A silent one counts for nothing.
+        weight = (strength > 0) / links.residual_var
+        weight = kron.divide(weight, weight.sum(USERS, keepdim=True))
+        y, powers = y * root(weight)[..., None, None], powers * weight.unsqueeze(-1)
+        noise_var = (weight * noise_var).mean(USERS, keepdim=True)
+        strength, samples = (t.sum(USERS, keepdim=True) for t in (weight * strength, samples))
+    unit = root(strength)
+    steps = other.paths.coordinates.detach()[..., : view.irs.aperture.angles]
+    irs = view.irs._replace(
+        other_link=other_link * (root(weight) / unit)[..., None, None],
+        lags=search.lags_through(view.irs, steps, powers),
+    )
+    axes = (irs, view.ends[side], *view.band)
+    bend = _bend(view, links, side)
+    return Conditional(side, PathProblem(y, axes, samples, noise_var, bend), unit, basis)
+
+
+def as_measured(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
+    """Arrange pilots like a view's for one link's problem: (..., R·K_I, E)."""
+    y = y.movedim(-1 if side == USER else -2, -3)
+    if basis is not None:
+        y = (basis @ y.flatten(-2)).unflatten(-1, y.shape[-2:])
+    return y.flatten(-3, -2)
+
+
+@torch.no_grad()
+def left_of(view: PathView, links: Links, conditional: Conditional) -> Tensor:
+    """Return what one link, as it stands, leaves of its problem."""
+    scale = conditional.unit[..., None, None] * _per_subcarrier(view)
+    return (
+        conditional.problem.y
+        - conditional.problem.axes[0].sense(links.link(conditional.side).sensed * scale).mT
+    )
+
+
+def updated(
+    view: PathView, links: Links, conditional: Conditional, paths: PathList, residual_var: Tensor
+) -> Links:
+    """Return the links with one's paths replaced by those fitted to its problem."""
+    if conditional.side == USER:
+        paths = paths._replace(gains=paths.gains / conditional.unit.unsqueeze(-1))
+        return Links(link_of(view, USER, paths), links.station, residual_var)
+    size = root(kron.energy(paths.gains, 1))
+    station = link_of(view, STATION, paths._replace(gains=paths.gains / size.unsqueeze(-1)))
+    return Links(links.user.scaled(size / conditional.unit), station, links.residual_var)
+
+
+def pruned(view: PathView, links: Links, sides: Sequence[int] = BOTH) -> Links:
+    """Drop the paths that are all but switched off. Each link keeps its strongest."""
+
+    def kept(side: int, link: Link) -> Link:
+        gamma = link.paths.gamma
+        keep = (gamma > _FAINT) | (gamma == gamma.amax(-1, keepdim=True))
+        return link_of(view, side, link.paths.only(keep))
+
+    station = kept(STATION, links.station) if STATION in sides else links.station
+    return Links(kept(USER, links.user), station, links.residual_var)
+
+
+def strongest(view: PathView, links: Links, side: int, count: int) -> Link:
+    """Return one link with only so many of its strongest paths."""
+    paths = links.link(side).paths
+    rank = paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort(-1)
+    return link_of(view, side, paths.only(rank < count))
+
+
+def _bend(view: PathView, links: Links, side: int) -> Tensor | None:
+    """Return the size (...) of the curvatures that clear paths show. Faint ones cannot show theirs,
+    and would fit noise with it."""
+    aperture = view.irs.aperture
+    if not aperture.curved or not links.user.paths.gains.shape[-1]:
+        return None
+    sizes = []
+    for paths in (links.user.paths, links.station.paths):
+        squares = kron.energy(paths.coordinates[..., aperture.angles : aperture.dims - 1], 1)
+        weights = paths.gamma / (paths.gamma + _CLEAR)
+        weights = weights.square() + 1e-6 * weights
+        sizes.append(kron.divide((weights * squares).sum(-1), weights.sum(-1)))
+    user = sizes[USER].mean(USERS, keepdim=True) if side == STATION else sizes[USER]
+    return (user.maximum(sizes[STATION]) + _LEAST_BEND**2).sqrt()
+
+
+def _per_subcarrier(view: PathView) -> float:
+    """The band's sensing, which shares a path's energy among the subcarriers."""
+    return view.y.shape[3] ** -0.5

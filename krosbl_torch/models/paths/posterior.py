@@ -1,0 +1,263 @@
+"""The E-step for a list of paths, the Gauss-Newton step, and the evidence.
+
+A is the matrix of the paths' columns and A′ that of their derivatives, coordinate after
+coordinate. Each column is a Kronecker product, so their Gram matrix is an elementwise product of
+two small ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.paths import stacks
+from krosbl_torch.models.paths.problem import PathProblem
+
+# Minus the log prior of one more path: of its being there, and of its γ among the e-folds.
+PATH_PRICE = 2.0
+
+
+class PathList(NamedTuple):
+    """P places for paths. An empty place is all zeros, and changes no result."""
+
+    coordinates: Tensor  # (..., P, D)
+    gains: Tensor  # (..., P)
+    gamma: Tensor  # (..., P): each gain's prior variance, in noise variances
+
+    @property
+    def present(self) -> Tensor:
+        return self.gamma > 0
+
+    def extended(self, coordinates: Tensor, gamma: Tensor | float) -> "PathList":
+        """Append paths with coordinates (..., P', D) and no gain yet."""
+        zeros = torch.zeros_like(coordinates[..., 0])
+        new = PathList(coordinates, zeros.to(self.gains.dtype), zeros + gamma)
+        return stacks.each(
+            lambda a, b: torch.cat([a.expand(*b.shape[:4], *a.shape[4:]), b], 4), self, new
+        )
+
+    def widened(self, at: int, count: int) -> "PathList":
+        """Insert `count` coordinates of zero before coordinate `at`."""
+        before, after = self.coordinates.tensor_split([at], -1)
+        padded = torch.nn.functional.pad(before, (0, count))
+        return self._replace(coordinates=torch.cat([padded, after], -1))
+
+    def only(self, keep: Tensor) -> "PathList":
+        """Keep some paths (..., P), in their order, and close up the lists."""
+        keep = keep & self.present
+        order = (~keep).byte().argsort(dim=-1, stable=True)[..., : max(int(keep.sum(-1).max()), 1)]
+        return PathList(
+            (self.coordinates * keep.unsqueeze(-1)).take_along_dim(order.unsqueeze(-1), -2),
+            (self.gains * keep).gather(-1, order),
+            (self.gamma * keep).gather(-1, order),
+        )
+
+
+class Posterior(NamedTuple):
+    """The gains' posterior at fixed coordinates, and the cost's shape around those."""
+
+    paths: PathList  # with the posterior mean as its gains
+    gram: Tensor  # (..., (1 + D)·P, (1 + D)·P): of [A, A′]
+    covariance: Tensor  # (..., P, P): of the gains, in noise variances
+    residual: Tensor  # like y
+    misfit: Tensor  # (...): the residual's energy
+    matches: Tensor  # (..., D·P): Re (gain·A′)ᴴ residual, for each user and subcarrier
+    curvature: Tensor  # (..., D·P, D·P): half the cost's, with the gains projected out
+    parameters: Tensor  # (...): the complex degrees of freedom that the fit used
+    residual_var: Tensor  # (...): the variance of what is left: noise, and paths not yet found
+    ends: Tensor  # (..., P, K2·…·Kd): the columns' second factor
+
+    @property
+    def ridge(self) -> Tensor:
+        return ridge_of(self.paths.gamma)
+
+    @property
+    def variance(self) -> Tensor:
+        """(..., P), in noise variances."""
+        return self.covariance.diagonal(dim1=-2, dim2=-1).real
+
+    @property
+    def cost(self) -> Tensor:
+        """The misfit plus the gains' prior (...)."""
+        return self.misfit + (self.ridge * kron.abs2(self.paths.gains)).sum(-1)
+
+    @property
+    def slope(self) -> Tensor:
+        """Minus half the cost's gradient (..., D·P)."""
+        return stacks.pool(self.matches, self.misfit.shape)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Return Tipping and Faul's s and |q|²/s, (..., P) each.
+
+        s is the energy of a path's column that the others cannot supply. |q|²/s is the power
+        that only this path explains, in units of `residual_var`.
+        """
+        variance = self.variance
+        s = (1 / variance - self.ridge).clamp_min(1e-3 / variance)
+        q = kron.abs2(self.paths.gains) / variance.square()
+        return s, q / (s * self.residual_var.unsqueeze(-1))
+
+
+def ridge_of(gamma: Tensor) -> Tensor:
+    """Return 1/γ (..., P), but 1 in empty places, and enough that equal columns stay solvable."""
+    return 1 / (gamma + (gamma == 0)) + 8 * torch.finfo(gamma.dtype).eps
+
+
+def infer(problem: PathProblem, paths: PathList) -> Posterior:
+    """Take the E-step: ridge least squares for the gains, with 1/γ as the ridge."""
+    lists, (count, dims) = paths.gamma.shape[:4], paths.coordinates.shape[-2:]
+    first, later = problem.columns(paths.coordinates, derivatives=True)
+    later = later * paths.present[..., None, :, None]
+    gram = gram_of(first, later, lists)
+    own, moved = slice(count), slice(count, None)
+    ridge = ridge_of(paths.gamma)
+    covariance = torch.linalg.inv_ex(gram[..., own, own] + torch.diag_embed(ridge)).inverse
+
+    a, b = first[..., 0, :, :], later[..., 0, :, :]
+    matched = stacks.pool(matches_of(a.unsqueeze(-3), b.unsqueeze(-3), problem.y), lists)
+    gains = (covariance * matched.unsqueeze(-2)).sum(-1)
+    residual = problem.y - a.mT @ (gains.unsqueeze(-1) * b)
+    misfit = stacks.pool(kron.energy(residual, 2), lists)
+
+    tiled = gains.tile(dims)
+    projected = gram[..., moved, moved] - gram[..., moved, own] @ covariance @ gram[..., own, moved]
+    curvature = (tiled.conj().unsqueeze(-1) * projected * tiled.unsqueeze(-2)).real
+    # What the prior leaves of a path in the residual bends the cost too.
+    spreads = problem.coordinates.spreads
+    held_back = (ridge * kron.abs2(gains)).unsqueeze(-2) * spreads.square().unsqueeze(1)
+
+    determined = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
+    parameters = determined * problem.coordinates.parameters
+    return Posterior(
+        paths=paths._replace(gains=gains),
+        gram=gram,
+        covariance=covariance,
+        residual=residual,
+        misfit=misfit,
+        matches=(matches_of(first, later, residual)[..., moved] * tiled.conj()).real,
+        curvature=curvature + torch.diag_embed(held_back.flatten(-2)),
+        parameters=parameters,
+        residual_var=residual_var_of(misfit, problem.samples - parameters, problem.noise_var),
+        ends=b,
+    )
+
+
+def with_mean_gains(problem: PathProblem, coordinates: Tensor, gamma: Tensor) -> PathList:
+    """Return the paths that `infer` would, and spare the derivatives."""
+    lists = gamma.shape[:4]
+    first, later = problem.columns(coordinates)
+    later = later * (gamma > 0)[..., None, :, None]
+    precision = gram_of(first, later, lists) + torch.diag_embed(ridge_of(gamma))
+    matched = matches_of(first, later, problem.y)
+    return PathList(
+        coordinates, torch.linalg.solve_ex(precision, stacks.pool(matched, lists)).result, gamma
+    )
+
+
+def matches_of(first: Tensor, later: Tensor, pilots: Tensor) -> Tensor:
+    """Return [A, A′]ᴴ pilots (..., (1 + D)·P), from the columns' two factors."""
+    seen = (first.flatten(-3, -2) @ pilots.conj()).unflatten(-2, first.shape[-3:-1])
+    parts = seen * later[..., :1, :, :], seen[..., :1, :, :] * later[..., 1:, :, :]
+    return torch.cat(parts, -3).sum(-1).flatten(-2).conj()
+
+
+def gram_of(first: Tensor, later: Tensor, lists: torch.Size) -> Tensor:
+    """Return the Gram matrix of [A, A′], pooled for `lists`, from the columns' two factors."""
+    count, copies = first.shape[-2], later.shape[-3] - 1
+
+    def product(a: Tensor, b: Tensor) -> Tensor:
+        b = torch.cat([*[b[..., :1, :, :]] * first.shape[-3], b[..., 1:, :, :]], -3)
+        a, b = a.flatten(-3, -2), b.flatten(-3, -2)
+        gram = a.conj() @ a.mT
+        if copies:  # the later axes' derivatives share A's factor
+            gram = torch.cat([gram, *[gram[..., :count, :]] * copies], -2)
+            gram = torch.cat([gram, *[gram[..., :count]] * copies], -1)
+        return gram * (b.conj() @ b.mT)
+
+    return stacks.in_blocks(
+        product, ((first.shape[-3] + copies) * count) ** 2, first, later, lists=lists
+    )
+
+
+def residual_var_of(misfit: Tensor, spare: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the variance (...) of a residual with `spare` degrees of freedom."""
+    return (misfit / spare.clamp_min(0.5)).maximum(noise_var)
+
+
+def gauss_newton(problem: PathProblem, posterior: Posterior, damping: Tensor) -> Tensor:
+    """Return the damped move (..., P, D) of all coordinates, for `damping` (..., P or 1).
+
+    No move turns the phases by more than a radian, past which the linear model fails.
+    """
+    spreads, shape = problem.coordinates.spreads, posterior.paths.coordinates.mT.shape
+    half, (precision, pull) = posterior.residual_var[..., None, None] / 2, problem.prior()
+    prior = half * precision.unsqueeze(-1)
+    slope = posterior.slope - (half * pull_on(posterior.paths, pull)).flatten(-2)
+    damping, prior = (each.expand(shape).flatten(-2) for each in (damping.unsqueeze(-2), prior))
+    move = damped_step(posterior.curvature, slope, damping, prior).view(shape).mT
+    return move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25).unsqueeze(-1)
+
+
+def pull_on(paths: PathList, pull: Tensor | float) -> Tensor:
+    """Return the gradient (..., D, P) of minus the coordinates' log prior."""
+    return paths.coordinates.mT * (pull.unsqueeze(-1) if isinstance(pull, Tensor) else pull)
+
+
+def damped_step(curvature: Tensor, slope: Tensor, damping: Tensor, prior: Tensor) -> Tensor:
+    """Return the step (..., C) of Levenberg and Marquardt, with a `prior` (..., C) on its size."""
+    diagonal = damping * curvature.diagonal(dim1=-2, dim2=-1).abs() + prior
+    return torch.linalg.solve_ex(curvature + torch.diag_embed(diagonal), slope).result
+
+
+def complexity(problem: PathProblem, posterior: Posterior, residual_var: Tensor) -> Tensor:
+    """Return the log evidence (...) that the paths' parameters cost, at this variance (...).
+
+    The gains are integrated out exactly, and the coordinates by Laplace's approximation.
+    """
+    ridge = posterior.ridge
+    # A gain beyond its prior is charged as if γ had already grown to it.
+    sizes = ridge * kron.abs2(posterior.paths.gains) / residual_var.unsqueeze(-1)
+    prior = (sizes.clamp_max(1) + sizes.clamp_min(1).log()).sum(-1)
+    pulled = pull_on(posterior.paths, problem.prior()[1]) * posterior.paths.coordinates.mT
+    prior = prior + pulled.sum((-1, -2)) / 2
+    gains = -torch.linalg.slogdet(posterior.covariance * ridge.unsqueeze(-1)).logabsdet
+    coordinates = torch.linalg.slogdet(_relative_precision(problem, posterior, residual_var)[0])
+    count = (1 - ridge * posterior.variance).sum(-1)
+    order = torch.lgamma(count + 1)  # the same paths can be listed in any order
+    return prior + gains + coordinates.logabsdet / 2 + PATH_PRICE * count - order
+
+
+def log_evidence(
+    misfit: Tensor, samples: Tensor, residual_var: Tensor, cost: Tensor | float
+) -> Tensor:
+    """Return the log probability (...) of the pilots, for a fit of complexity `cost`."""
+    return -samples * (math.pi * residual_var).log() - misfit / residual_var - cost
+
+
+def expected_error(problem: PathProblem, posterior: Posterior, in_channel: Tensor) -> Tensor:
+    """Return the channel's squared error (...) from noise of variance `posterior.residual_var`.
+
+    `in_channel` is the Gram matrix of [A, A′] at the elements, before any sensing.
+    """
+    gains, own = posterior.paths.gains, slice(posterior.paths.gains.shape[-1])
+    precision, scale = _relative_precision(problem, posterior, posterior.residual_var)
+    # A coordinate's error moves its path, and the gains follow to keep the pilots fitted.
+    tiled = gains.tile(len(problem.coordinates.spreads)) * scale
+    following = posterior.covariance @ posterior.gram[..., own, own.stop :]
+    moves = torch.cat([-following * tiled.unsqueeze(-2), torch.diag_embed(tiled)], -2)
+    spread = torch.linalg.inv_ex(precision).inverse.to(moves.dtype)
+    covariance = moves @ spread @ moves.mH
+    covariance[..., own, own] += posterior.residual_var[..., None, None] * posterior.covariance
+    return (covariance * in_channel.mT).real.sum((-1, -2)).clamp_min(0)
+
+
+def _relative_precision(
+    problem: PathProblem, posterior: Posterior, residual_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the coordinates' posterior precision in units of the prior's, and those units."""
+    scale = problem.prior()[0].rsqrt().repeat_interleave(posterior.ridge.shape[-1], -1)
+    precision = posterior.curvature * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    prior = torch.diag_embed(torch.ones_like(scale))
+    return precision * (2 / residual_var[..., None, None]) + prior, scale

@@ -1,0 +1,144 @@
+"""One iteration on the two links, classical or learned."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch.models.spectra import links as two_links
+from krosbl_torch.models.spectra.controller import MEMORY, WIDTH
+from krosbl_torch.models.spectra.grid import blur
+from krosbl_torch.models.spectra.links import Link, Links
+from krosbl_torch.models.spectra.view import USER, SpectrumView
+
+_LEAK = 0.1  # the share of the other link's error that counts as noise
+_BLUR = 0.02  # of the classical M-step, to each neighbour: no ray lies on the grid
+
+
+class SpectrumLayer(nn.Module):
+    """For the user's link and then the station's: an E-step and an M-step.
+
+    Args:
+        listens: for each link, how many of the other's beams each of its groups listens to.
+        controllers: the two links', which all layers share. Without them nothing is learned.
+    """
+
+    def __init__(
+        self, listens: Sequence[tuple[int, ...]], controllers: nn.ModuleList | None = None
+    ) -> None:
+        super().__init__()
+        self.listens, self.controllers = listens, controllers
+        learned = controllers is not None
+        self.offsets = nn.Parameter(torch.zeros(2, WIDTH)) if learned else None
+        self.log_noise = nn.Parameter(torch.zeros(2, 3)) if learned else None
+
+    def forward(self, view: SpectrumView, links: Links, fits_station: bool = True) -> Links:
+        """Update the links in turn, and then the variance of what they leave."""
+        for side in range(len(self.listens) if fits_station else 1):
+            link = self.fit_link(view, links, side)
+            links = links._replace(user=link) if side == USER else links._replace(station=link)
+        if len(self.listens) == 1 and fits_station:  # too early for the residual to say much
+            return links
+        return links._replace(residual_var=two_links.residual_var(view, links.user, links.station))
+
+    def fit_link(self, view: SpectrumView, links: Links, side: int) -> Link:
+        """Return one link's posterior, given the other link, and its next spectra."""
+        link, noise = links.link(side), self.noise(view, links, side)
+        means, variances, qs, ss = zip(
+            *two_links.posteriors(view, links, side, noise, self.listens[side]), strict=True
+        )
+        q, s = (torch.stack(each, 3).mean(2, keepdim=True) for each in (qs, ss))
+        most = s.amax((-1, -2), keepdim=True) + 1e-12
+        s = s + 1e-6 * most
+        ratio = q / s + 1e-4
+        used = link.gamma * s  # each direction's share of a degree of freedom
+        sizes = [mean.shape[3] for mean in means]
+        pilots = view.y.shape[3:].numel() * view.y.shape[1] / q.shape[1]
+        load = (used.sum((-1, -2)) * used.new_tensor(sizes)).sum(-1) / pilots
+
+        gamma, memory = blur(used * ratio * link.gamma, _BLUR) / blur(used, _BLUR), None
+        if self.controllers is not None and self.offsets is not None:
+            local = _directions(link.gamma, gamma, ratio, s, most)
+            overall = _groups(view, links, side, used, most)
+            memory = link.memory
+            memory = torch.zeros_like(local[..., :MEMORY, :, :]) if memory is None else memory
+            learned = self.controllers[side](local, overall, memory, self.offsets[side])
+            gamma = _adjusted(link.gamma, gamma, *learned.unbind(-3)[:-MEMORY])
+            memory = learned[..., -MEMORY:, :, :].tanh()
+        # A direction that is all but off can still return.
+        eps = torch.finfo(gamma.dtype).eps
+        gamma = gamma + 2 * eps * gamma.amax((-1, -2), keepdim=True) + 1e-5 / most
+        variance = [
+            v.unsqueeze(3).expand(-1, -1, -1, n) for v, n in zip(variances, sizes, strict=True)
+        ]
+        return Link(torch.cat(means, 3), torch.cat(variance, 3), gamma, load, memory)
+
+    def noise(self, view: SpectrumView, links: Links, side: int) -> Tensor:
+        """Return the variance (..., J, E') that each group meets in each of the other's beams.
+
+        It has three parts: the receiver's noise, what the links have not yet explained, and the
+        other link's error times this link. Without the last the links fit each other's errors.
+        """
+        link, floor = links.link(side), two_links.noise_var(view, links)
+        logs = floor.new_zeros(3) if self.log_noise is None else 3 * self.log_noise[side].to(floor)
+        if link.memory is not None:
+            chosen = 3 * link.memory[..., :2, :, :].mean((-1, -2))
+            logs = logs + torch.cat([chosen[..., :1], chosen], -1)
+        of_floor, of_rest, of_error = logs.exp().unsqueeze(-1).unbind(-2)
+        floor, rest = (
+            v[..., None, None] for v in (floor, (links.residual_var - floor).clamp_min(0))
+        )
+        error = link.gamma.sum((-1, -2)).unsqueeze(-1) * links.link(1 - side).variance.unsqueeze(-2)
+        return of_floor * floor + of_rest * rest + _LEAK * of_error * error
+
+    def extra_repr(self) -> str:
+        return f"listens={self.listens}"
+
+
+def _adjusted(
+    old: Tensor, proposal: Tensor, damping: Tensor, shift: Tensor, near: Tensor, wide: Tensor
+) -> Tensor:
+    """The learned M-step: γ·(proposal/γ)^damping·e^shift, and then a little of each direction's
+    neighbours and of the other groups' spectra. All are (..., J, N1, N2)."""
+    new = old * ((proposal / old).log() * damping_of(damping) + 3 * (shift / 3).tanh()).exp()
+    spread, power = blur(new, 0.25), new.sum((-1, -2), keepdim=True)
+    common = spread.sum(-3, keepdim=True) * (power / power.sum(-3, keepdim=True))
+    return new + _share(near) * spread + _share(wide) * common
+
+
+def damping_of(learned: Tensor) -> Tensor:
+    """Return the exponent, from 0 to 2, of the step from γ to its proposal. The classical is 1."""
+    return 2 * learned.sigmoid()
+
+
+def _share(learned: Tensor) -> Tensor:
+    return (2 * learned - 6).sigmoid()
+
+
+def _directions(gamma: Tensor, proposal: Tensor, ratio: Tensor, s: Tensor, most: Tensor) -> Tensor:
+    """Describe each direction, in logarithms of about unit size: (..., J, C, N1, N2)."""
+    share = gamma / gamma.mean((-1, -2), keepdim=True)
+    ratios = [gamma * s * 50, ratio, proposal / gamma, s / most, share, gamma * most]
+    scales = gamma.new_tensor([4, 1, 1, 3, 4, 4]).view(-1, 1, 1)
+    return (torch.stack(ratios, -3).log() / scales).clamp(-4, 4)
+
+
+def _groups(view: SpectrumView, links: Links, side: int, used: Tensor, most: Tensor) -> Tensor:
+    """Describe each group of beams likewise: (..., J, C')."""
+    link, (users, band, *_, K_I) = links.link(side), view.y.shape[1:]
+    power = link.gamma.sum((-1, -2))
+    freedom, excess = used.sum((-1, -2)), links.residual_var / two_links.noise_var(view, links)
+    if side != USER:
+        excess, K_I = excess.mean(1, keepdim=True), K_I * users
+    ratios = [
+        power.new_tensor(two_links.groups(link.mean.shape[3])) * band,
+        (power * most[..., 0, 0]).sqrt() / 10,
+        (power / power[..., :1]).sqrt() * 3,
+        freedom / K_I,
+        freedom / link.mean.shape[4] * 10,
+        excess.unsqueeze(-1),
+        power.new_tensor(links.link(1 - side).mean.shape[3] / 4),
+        power.new_tensor(math.e**2 if view.grid.rows == 1 else 1),
+    ]
+    return (torch.stack(torch.broadcast_tensors(*ratios), -1).log() / 2).clamp(-4, 4)

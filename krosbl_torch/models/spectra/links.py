@@ -1,0 +1,156 @@
+"""Two links, each with its spectra. Given either link, the pilots are linear in the other."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.spectra.posterior import BLOCK, Posterior, compressed, infer
+from krosbl_torch.models.spectra.view import STATION, USER, SpectrumView
+
+_UNEXPLAINED = 0.12  # the share of the pilots' power that the first layer takes as noise
+_ENOUGH = 4  # of the other link's beams, on links that the pilots can determine at all
+
+
+class Link(NamedTuple):
+    """A link's E beams, in J groups that have a spectrum each."""
+
+    mean: Tensor  # (..., E, L)
+    variance: Tensor  # (..., E): of the error in each entry of a beam
+    gamma: Tensor  # (..., J, N1, N2)
+    load: Tensor  # (...): the share of the pilots that its degrees of freedom take
+    memory: Tensor | None = None  # (..., J, C, N1, N2): what a trained layer leaves for the next
+
+
+class Links(NamedTuple):
+    """The state that passes from layer to layer."""
+
+    user: Link
+    station: Link
+    residual_var: Tensor  # (...): each user's residual variance
+
+    def link(self, side: int) -> Link:
+        return self.station if side == STATION else self.user
+
+
+def groups(beams: int) -> list[int]:
+    """The strongest beam has a spectrum of its own, the next few share one, and so do the rest."""
+    few = min(3, beams // 4) or beams - 1
+    return [size for size in (1, few, beams - 1 - few) if size]
+
+
+def start(view: SpectrumView) -> Links:
+    """Return flat spectra, and a station's link that is one plane wave in its strongest beam."""
+    power, grid = kron.abs2(view.y).mean((2, 5), keepdim=True).squeeze(5) + 1e-6, view.grid
+    of_bs = power.sum(3).mean(1, keepdim=True)
+    of_bs = of_bs / of_bs[..., :1]
+    # What the strongest beam holds beside its plane wave is taken to be like the next one.
+    of_bs = torch.cat([of_bs[..., 1:2] if of_bs.shape[-1] > 1 else of_bs / 10, of_bs[..., 1:]], -1)
+
+    band = view.y.shape[2]
+
+    def flat(powers: Tensor) -> Link:
+        each = torch.stack([p.mean(-1) for p in powers.split(groups(powers.shape[-1]), -1)], -1)
+        gamma = each[..., None, None].repeat(1, 1, 1, 1, *grid.shape) / math.prod(grid.shape)
+        mean = view.y.new_zeros(*powers.shape[:2], band, powers.shape[3], grid.rows * grid.columns)
+        return Link(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
+
+    station = flat(of_bs)
+    station.mean[..., 0, :] = 1
+    station.gamma[..., 0, 0, 0] = 1
+    return Links(flat(power.sum(4)), station, view.noise_var + _UNEXPLAINED)
+
+
+def noise_var(view: SpectrumView, links: Links) -> Tensor:
+    """Return the noise variance (...), as given or as far as the residual bounds it."""
+    return view.noise_var if view.noise_is_known else view.noise_var.minimum(links.residual_var)
+
+
+def residual_var(view: SpectrumView, user: Link, station: Link) -> Tensor:
+    """Return the variance (...) of what two links leave, allowing for what they have absorbed."""
+    misfit = 0 * view.noise_var
+    for y, beam in zip(view.y.unbind(3), user.mean.unbind(3), strict=True):
+        fitted = (beam.unsqueeze(3) * station.mean) @ view.settings.mT
+        misfit = misfit + kron.abs2(y - fitted).mean((2, 3, 4)).unsqueeze(2)
+    least = view.noise_var if view.noise_is_known else torch.finfo(misfit.dtype).eps
+    return (misfit / (spare(user, station) * view.y.shape[3])).clamp_min(least)
+
+
+def spare(user: Link, station: Link) -> Tensor:
+    """Return the share (...) of the pilots that two links cannot absorb."""
+    return (1 - user.load).clamp_min(0.02) * (1 - station.load).clamp_min(0.02)
+
+
+def posteriors(
+    view: SpectrumView, links: Links, side: int, noise: Tensor, listens: tuple[int, ...]
+) -> Iterator[Posterior]:
+    """Take the E-step for each group of one link's beams, given the other link.
+
+    noise: (..., J, E'), the variance that each group meets in each of the other link's beams.
+    listens: how many of those beams each group listens to. Where a few of them already give as
+        many pilots as there are elements, all of them cost little more, and replace "several".
+    """
+    y = view.y if side == USER else view.y.transpose(3, 4)
+    other, gamma = links.link(1 - side).mean, links.link(side).gamma
+    users, (K_I, L) = y.shape[1] if side == STATION else 1, view.settings.shape[-2:]
+    if listens[0] > 1 and users * K_I * _ENOUGH >= L:
+        listens = (other.shape[3],) * len(listens)
+
+    def work(other_link: Tensor, own: Tensor, settings: Tensor, gamma: Tensor) -> Posterior:
+        rows = _in_elements if users * K_I * other_link.shape[3] > L else _in_pilots
+        return infer(view.grid, *rows(other_link, own, settings, users > 1), gamma)
+
+    for j, own in enumerate(y.split(groups(y.shape[3]), 3)):
+        beams = min(listens[j], other.shape[3])
+        weight = noise[..., j, :beams, None].rsqrt()
+        given = other[..., :beams, :] * weight, own[..., :beams, :] * weight.unsqueeze(3)
+        entries = 4 * L * min(L, users * K_I * beams)
+        axes = (0, 2) if side == STATION else (0, 1, 2)
+        yield _in_blocks(work, entries, axes, *given, view.settings, gamma[:, :, :, j])
+
+
+def _in_pilots(
+    other_link: Tensor, y: Tensor, settings: Tensor, pool: bool
+) -> tuple[Tensor, Tensor]:
+    """Return S and y, with a row for each setting and each of the other link's beams.
+
+    other_link: (..., E', L). y: (..., E, E', K_I). With `pool`, the users stack their rows.
+    """
+    S, y = (other_link.unsqueeze(4) * settings.unsqueeze(3)).flatten(3, 4), y.flatten(4).mT
+    if pool:
+        S, y = (rows.transpose(1, 2).flatten(2, 3).unsqueeze(1) for rows in (S, y))
+    return S, y
+
+
+def _in_elements(
+    other_link: Tensor, y: Tensor, settings: Tensor, pool: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the same measurement in only L rows."""
+    back = (y.flatten(3, 4) @ settings.conj()).unflatten(3, y.shape[3:5])
+    matched = (back * other_link.conj().unsqueeze(3)).sum(4).mT
+    if not pool:
+        return compressed((other_link.mH @ other_link) * (settings.mH @ settings), matched)
+    if settings.shape[1] == 1:  # users who were sent the same settings add up before the product
+        other_link = other_link.transpose(1, 2).flatten(2, 3).unsqueeze(1)
+    pairs = zip(other_link.split(1, 1), settings.split(1, 1), strict=True)
+    gram = sum((rows.mH @ rows) * (sent.mH @ sent) for rows, sent in pairs)
+    return compressed(gram, matched.sum(1, keepdim=True))  # type: ignore[arg-type]
+
+
+def _in_blocks(
+    work: Callable[..., Posterior], entries: int, axes: tuple[int, ...], *tensors: Tensor
+) -> Posterior:
+    """Do `work`, which holds `entries` numbers for each place along `axes`, a part at a time."""
+    sizes = [max(tensor.shape[axis] for tensor in tensors) for axis in axes]
+    total = entries * math.prod(sizes)
+    size, axis = max(zip(sizes, axes, strict=True))
+    step = max(1, BLOCK * size // total)
+    if step >= size:
+        return work(*tensors)
+    count = -(-size // step)
+    parts = (t.split(step, axis) if t.shape[axis] > 1 else [t] * count for t in tensors)
+    found = [_in_blocks(work, entries, axes, *part) for part in zip(*parts, strict=True)]
+    return Posterior(*(torch.cat(field, axis) for field in zip(*found, strict=True)))

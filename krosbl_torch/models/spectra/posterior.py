@@ -1,0 +1,71 @@
+"""The E-step for beams that share a spectrum: y = S·h + noise, with h ~ CN(0, A·diag(γ)·Aᴴ)."""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.spectra.grid import Grid
+
+BLOCK = 2**18  # entries of a temporary that still suit the cache
+_PROBES = 24  # elements, whose posterior variance stands for that of all
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Posterior(NamedTuple):
+    """With Σ the covariance of y, and a the response to a direction."""
+
+    mean: Tensor  # (..., E, L): of each beam's h
+    variance: Tensor  # (...): of an entry of h
+    q: Tensor  # (..., N1, N2): |aᴴ·Sᴴ·Σ⁻¹·y|², averaged over the beams
+    s: Tensor  # (..., N1, N2): aᴴ·Sᴴ·Σ⁻¹·S·a, which is what the prior expects of q
+
+
+def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> Posterior:
+    """Take the E-step for S (..., R, L), y (..., R, E) with unit noise, and γ (..., N1, N2)."""
+    L, prior = S.shape[-1], gamma.unsqueeze(-3)
+    step = max(1, BLOCK // (4 * gamma.shape[-2:].numel() * S.shape[:-2].numel()))  # of rows
+    parts = [grid.synthesis(grid.analysis(rows) * prior) for rows in S.split(step, -2)]
+    cross = parts[0] if len(parts) == 1 else torch.cat(parts, -2)  # S·C
+    lower = cholesky(cross @ S.mH, 1.0)
+    probes = _probes(L)
+    known = torch.cat([S.mT, cross.mT[..., probes, :], y.mT], -2).mT  # in LAPACK's order
+    white, explained, white_y = torch.linalg.solve_triangular(lower, known, upper=False).split(
+        [L, len(probes), y.shape[-1]], -1
+    )
+    matched = grid.analysis(white_y.mH @ white)
+    variance = gamma.sum((-1, -2)) - kron.abs2(explained).sum(-2).mean(-1)
+    return Posterior(
+        mean=grid.synthesis(matched * prior).conj(),
+        variance=variance.clamp_min(0),
+        q=_power(matched) / y.shape[-1],
+        s=reduce(torch.add, (_power(grid.analysis(rows)) for rows in white.split(step, -2))),
+    )
+
+
+def compressed(gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a square S and its y, of unit noise, with these Sᴴ·S (..., L, L) and Sᴴ·y."""
+    lower = cholesky(gram, torch.finfo(gram.dtype).tiny ** 0.5)
+    return lower.mH, torch.linalg.solve_triangular(lower, matched, upper=False)
+
+
+def cholesky(matrix: Tensor, ridge: float) -> Tensor:
+    """Factor Hermitian matrices (..., R, R) plus a ridge, and as much again as rounding took."""
+    ridges = ridge + 2 * torch.finfo(matrix.dtype).eps * kron.trace(matrix)
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1) + ridges.unsqueeze(-1)
+    return torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal, 0, -2, -1)).L
+
+
+def _probes(elements: int) -> list[int]:
+    """Spread some elements evenly over the rows and over the columns."""
+    if elements <= _PROBES:
+        return list(range(elements))
+    return [int((i + 0.5) * _GOLDEN % 1 * elements) for i in range(_PROBES)]
+
+
+def _power(values: Tensor) -> Tensor:
+    """Add up the power (..., N1, N2) of values (..., R, N1, N2)."""
+    return torch.add(*torch.view_as_real(values).square().sum(-4).unbind(-1))

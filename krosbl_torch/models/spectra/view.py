@@ -1,0 +1,109 @@
+"""The pilots at unit scale and in each far end's eigenbeams, and the way back to a channel.
+
+Eigenbeams need no geometry, so any array, polarisation or uncalibrated chain serves at a far end.
+Its geometry only fills in what a combiner or too few pilots did not hear.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.spectra.grid import Grid
+from krosbl_torch.models.spectra.posterior import compressed
+from krosbl_torch.physics.arrays import Array, phasor
+from krosbl_torch.physics.completion import completion
+from krosbl_torch.physics.measurement import Measurement, shared
+from krosbl_torch.physics.noise import noise_bound
+
+USER, STATION = 0, 1
+_FINENESS = 4  # of the grid of a far end's directions
+
+
+class End(NamedTuple):
+    """A far end of Q antennas, heard in E beams, strongest first."""
+
+    array: Array
+    beams: Tensor  # (..., E, E'): from the E' pilots or outputs to the beams
+    sensing: Tensor | None  # (..., E', Q), with rows of unit mean energy; None for the identity
+
+    def at_antennas(self, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a link (..., Q, L) and its relative error (...), from its beams (..., E, L)
+        and their error variances (..., E)."""
+        mapping, missed = self.beams.mH, variance.new_zeros(())
+        if self.sensing is not None:
+            mapping, missed = self._inverse(self.beams @ self.sensing, link, variance)
+        link = mapping @ link
+        error = (kron.abs2(mapping).sum(-2) * variance).sum(-1) + missed
+        power = kron.abs2(link).mean(-1).sum(-1).mean(2, keepdim=True)
+        return link, error.mean(2, keepdim=True) / (power + torch.finfo(power.dtype).eps ** 2)
+
+    def _inverse(self, S: Tensor, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Invert S (..., E, Q) where it hears well, and elsewhere follow the link's directions."""
+        fine = Array(tuple(_FINENESS * side for side in self.array.shape))
+        steps = 2 * torch.pi * fine.indices(S) / S.real.new_tensor(fine.shape)
+        responses = phasor(self.array.indices(S) @ steps.T)
+        covariance = (link @ link.mH).mean(2, keepdim=True) / link.shape[-1]
+        noise_var = variance.mean((2, 3), keepdim=True).squeeze(3)
+        guess, missed = completion(S @ responses, responses, covariance, noise_var)
+        # The ridge vanishes for orthonormal rows, so that all they heard is kept as it is.
+        eye = torch.eye(S.shape[-2]).to(S)
+        gram, eps = S @ S.mH, torch.finfo(S.dtype).eps
+        doubt = noise_var * S.shape[-2] / (kron.trace(covariance) + eps**2) + 30 * eps
+        ridge = doubt[..., None, None] * (eye - gram) @ (eye - gram)
+        inverse = torch.linalg.solve_ex(gram + ridge, S).result.mH
+        unheard = (S.shape[-1] - kron.trace(inverse @ S)).clamp(0, 1)
+        return guess + inverse @ (eye - S @ guess), missed.sum(-1) * unheard
+
+
+class SpectrumView(NamedTuple):
+    """y[m, b, k] = Σ_l settings[k, l] · user[m, l] · station[b, l] + noise."""
+
+    y: Tensor  # (..., E_ms, E_bs, K_I), of unit mean power for each user
+    settings: Tensor  # (..., K_I, L), with rows of unit mean energy
+    grid: Grid
+    ends: tuple[End, End]
+    noise_var: Tensor  # (...): as given, or the most that it can be
+    noise_is_known: bool
+    power: Tensor  # (...), in double precision: the caller's pilots' power over y's
+    gain: Tensor  # (...), in double precision: the caller's channel over ours
+
+
+def view_of(pilots: Measurement, station: Tensor | None = None) -> SpectrumView:
+    """Group the users and scale. A known `station` (R, L) gives the base station's beams."""
+
+    def grouped(tensor: Tensor) -> Tensor:
+        return tensor.unflatten(0, (-1, min(len(tensor), pilots.users)))
+
+    def unit_rows(matrices: Tensor) -> tuple[Tensor, Tensor]:
+        unit, norm = kron.normalised(grouped(shared(matrices).mT).unsqueeze(2), 2)
+        return unit * unit.shape[-2] ** 0.5, norm / unit.shape[-2] ** 0.5
+
+    Y = grouped(pilots.Y.unsqueeze(1) if pilots.frequencies is None else pilots.Y)
+    y, size = kron.normalised(Y.permute(0, 1, 2, 5, 4, 3), 4)
+    y, size = y * Y.shape[2:].numel() ** 0.5, size.unsqueeze(2) / Y.shape[2:].numel() ** 0.5
+    (settings, of_settings), (ms, of_pilots) = unit_rows(pilots.Theta), unit_rows(pilots.X)
+    if ms.shape[-2] > ms.shape[-1]:  # pilots beyond the antennas' number only add energy
+        ms, heard = compressed(ms.mH @ ms, ms.mH @ y.flatten(-2))
+        louder = (y.shape[3] / ms.shape[-1]) ** 0.5
+        y, ms = heard.unflatten(-1, y.shape[-2:]) / louder, ms / louder
+        size, of_pilots = size * louder, of_pilots * louder
+
+    by_ms, by_bs = y.flatten(-2), y.transpose(3, 4).flatten(-2)
+    to_ms = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
+    by_bs = by_bs if station is None else station[None, None, None].to(y)
+    to_bs = _eigenbeams((by_bs @ by_bs.mH).mean((1, 2), keepdim=True))
+    y = to_bs.unsqueeze(3) @ (to_ms @ by_ms).unflatten(-1, y.shape[-2:])
+
+    noise_var = grouped(noise_bound(pilots)).unsqueeze(2) / (size + (size == 0)).square()
+    noise_var = noise_var.clamp(torch.finfo(y.dtype).eps, 1e3).to(y.real.dtype)
+    ends = End(pilots.arrays.ms, to_ms, ms), End(pilots.arrays.bs, to_bs, pilots.combiner)
+    sent = of_settings * of_pilots
+    gain = size * (sent > 0) / (sent + (sent == 0))
+    grid, known = Grid.of(pilots.arrays.irs.shape), pilots.noise_var is not None
+    return SpectrumView(y, settings, grid, ends, noise_var, known, size.square(), gain)
+
+
+def _eigenbeams(gram: Tensor) -> Tensor:
+    return kron.eigenvectors(gram).flip(-1).mH

@@ -1,0 +1,233 @@
+"""From a caller's arguments to checked `Measurement`."""
+
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core.batch import (
+    as_noise_var,
+    as_tensor,
+    common_batch,
+    flatten_batch,
+    require_eager,
+    require_finite,
+    working_dtype,
+)
+from krosbl_torch.core.errors import KroSBLError, require, require_choice
+from krosbl_torch.physics import codes, projections
+from krosbl_torch.physics.arrays import Arrays, Shape
+from krosbl_torch.physics.measurement import Measurement
+
+
+def check_pilots(
+    Y: Any,
+    X: Any,
+    Theta: Any,
+    noise_var: Any,
+    shapes: Sequence[Shape | None],
+    spacing: Any,
+    *,
+    direct: Any = None,
+    combiner: Any = None,
+    frequencies: Any = None,
+    near_field: Any = None,
+    shared_link: Any = False,
+    theta_as: str | None = None,
+    drift: str | None = None,
+    weights: Any = None,
+    y_as: str | None = None,
+) -> tuple[Measurement, torch.Size, torch.dtype]:
+    """Check a caller's arguments. Return them flat, with their batch shape and working dtype."""
+    Y = as_tensor("Y", Y)
+    X, Theta = as_tensor("X", X, Y.device), as_tensor("Theta", Theta, Y.device)
+    dtype = working_dtype(Y, is_complex=True)
+    Y_axes = ["F"] * (frequencies is not None) + ["K_I", "B" if combiner is None else "R", "K_P"]
+    layouts = {"Y": (Y, Y_axes), "X": (X, ["M", "K_P"]), "Theta": (Theta, ["L", "K_I"])}
+    for name, (tensor, axes) in layouts.items():
+        _require_layout(name, tensor, axes, Y.device)
+    require_finite("X", X, 2)
+    require_finite("Theta", Theta, 2)
+    (K_I, B, K_P), (M, columns), (L, settings) = Y.shape[-3:], X.shape[-2:], Theta.shape[-2:]
+    Y_has = f"but Y (..., {', '.join(Y_axes)}) has"
+    require(columns == K_P, f"X (..., M, K_P) has K_P = {columns}, {Y_has} {K_P}")
+    require(settings == K_I, f"Theta (..., L, K_I) has K_I = {settings}, {Y_has} {K_I}")
+
+    batches = {name: tensor.shape[: -len(axes)] for name, (tensor, axes) in layouts.items()}
+    if noise_var is not None:
+        noise_var = as_noise_var(noise_var, Y.device)
+        batches["noise_var"] = noise_var.shape
+    require_one_for_all_settings(batches, K_I)
+    if weights is not None:
+        weights = check_weights(weights, K_I, Y.device)
+        batches["weights"] = weights.shape[:-1]
+    batch = common_batch(batches)
+    Y = readings(Y, weights, y_as, len(Y_axes))
+    if theta_as is not None:
+        Theta = codes.decode(Theta, theta_as)
+    if frequencies is not None:
+        frequencies = check_frequencies(frequencies, Y.device)
+        F = len(frequencies)
+        require(Y.shape[-4] == F, f"frequencies has F = {F}, {Y_has} {Y.shape[-4]}")
+    if combiner is not None:
+        combiner = _check_combiner(combiner, Y.device)
+        R, outputs, B = len(combiner), B, combiner.shape[1]
+        require(outputs == R, f"combiner (R, B) has R = {R}, {Y_has} {outputs}")
+        Y, combiner = projections.whiten(Y.to(dtype), combiner)
+    shared_link = _check_switch("shared_link", shared_link)
+    require(batch or not shared_link, "shared_link needs a batch axis that counts the users")
+    pilots = Measurement(
+        flatten_batch(Y, batch, len(Y_axes)),
+        flatten_batch(X, batch, 2),
+        flatten_batch(Theta, batch, 2),
+        None if noise_var is None else flatten_batch(noise_var, batch, 0),
+        Arrays.matching((L, M, B), shapes, spacing),
+        combiner=combiner,
+        frequencies=frequencies,
+        direct=_check_switch("direct", direct),
+        near_field=_check_switch("near_field", near_field),
+        users=max(batch[-1], 1) if shared_link else 1,
+        weights=None if weights is None else flatten_batch(weights, batch, 1),
+        drift=check_drift(drift, y_as, Y.shape[-len(Y_axes) :]),
+    )
+    require(K_I > 1 or not pilots.direct, "direct=True needs K_I of at least 2 to tell it apart")
+    return pilots, batch, dtype
+
+
+def check_frequencies(frequencies: Any, device: torch.device) -> Tensor:
+    """Return a caller's subcarriers as (F,) in double precision."""
+    frequencies = as_tensor("frequencies", frequencies, device)
+    require(
+        frequencies.ndim == 1 and len(frequencies) and not frequencies.is_complex(),
+        f"frequencies must be F real numbers in Hz, but has shape {tuple(frequencies.shape)} "
+        f"and holds {frequencies.dtype}",
+    )
+    require_finite("frequencies", frequencies, 1)
+    frequencies = frequencies.detach().to(device, torch.float64)
+    low, high = frequencies.aminmax()
+    require(
+        low > high / 4 > 0,
+        f"frequencies run from {low:g} to {high:g}, like offsets or indices: give them in Hz "
+        "with the carrier added, since it sets the beam squint",
+    )
+    require(len(frequencies.unique()) == len(frequencies), "frequencies holds a value twice")
+    return frequencies
+
+
+def _require_layout(name: str, tensor: Tensor, axes: Sequence[str], device: torch.device) -> None:
+    require(
+        tensor.ndim >= len(axes) and min(tensor.shape[-len(axes) :]) > 0,
+        f"{name} must be (..., {', '.join(axes)}), but has shape {tuple(tensor.shape)}",
+    )
+    require(tensor.device == device, f"{name} is on {tensor.device}, but Y is on {device}")
+
+
+def _check_combiner(combiner: Any, device: torch.device) -> Tensor:
+    combiner = as_tensor("combiner", combiner, device)
+    require(
+        combiner.ndim == 2,
+        f"combiner must be one matrix (R, B), but has shape {tuple(combiner.shape)}",
+    )
+    _require_layout("combiner", combiner, ("R", "B"), device)
+    require_finite("combiner", combiner, 2)
+    require(combiner.any(), "combiner is all zero")
+    return combiner.to(working_dtype(combiner, is_complex=True))
+
+
+def _check_switch(name: str, value: Any) -> bool | None:
+    plain = value.item() if getattr(value, "shape", None) == () else value
+    require(
+        plain is None or (isinstance(plain, int) and plain in (0, 1)),
+        f"{name} must be True, False or None, not {' '.join(repr(value).split())[:60]}",
+    )
+    return None if plain is None else bool(plain)
+
+
+SCALES = ("amplitude", "power", "db")  # in which a reading with no phase can be given
+DRIFTS = ("phase", "gain")
+UNHEARD = "unheard"  # the drift of pilots whose phase was never recorded
+
+_FOR_EACH_SETTING = {
+    "X": "All settings must share one X",
+    "noise_var": "For a variance for each setting, pass weights=1/noise_var in its place",
+}
+
+
+def require_one_for_all_settings(batches: Mapping[str, torch.Size], K_I: int) -> None:
+    """Refuse an X or a noise variance for each setting, which would pass for a batch."""
+    for name, cure in _FOR_EACH_SETTING.items():
+        sizes = zip_longest(batches.get(name, ())[::-1], batches["Y"][::-1])
+        require(
+            K_I == 1 or not any(own == K_I != theirs for own, theirs in sizes),
+            f"{name} has a batch axis of size K_I = {K_I} that Y lacks, as if it held one for each "
+            f"setting. {cure}. If you do mean {K_I} channels, give Y that batch axis too",
+        )
+
+
+def check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:
+    """Return a caller's weights as (..., K_I) in double precision."""
+    weights = as_tensor("weights", weights, device)
+    require(
+        weights.shape[-1:] == (K_I,) and not weights.is_complex(),
+        f"weights must be real and (..., K_I) with K_I = {K_I}, but has shape "
+        f"{tuple(weights.shape)} and holds {weights.dtype}",
+    )
+    weights = weights.to(device, torch.float64)
+    require_finite("weights", weights, 1)
+    require((weights >= 0).all(), "weights must not be negative: they are inverse variances")
+    require(weights.any(-1).all(), "weights are all zero for a channel, which leaves no setting")
+    require(
+        weights.all() or not (weights.requires_grad and torch.is_grad_enabled()),
+        "a weight of zero has no gradient: detach weights, or keep them above zero",
+    )
+    return weights
+
+
+def readings(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: int) -> Tensor:
+    """Return Y, whose last `axes` axes are one channel's, with amplitudes in place of `y_as` and
+    zeros where the weights (..., K_I) are."""
+    require_eager()
+    if y_as is not None:
+        require_choice("y_as", y_as, SCALES)
+        Y = Y.to(working_dtype(Y, Y.is_complex()))
+        Y = 10 ** (Y / 20) if y_as == "db" else Y
+    if weights is not None and not weights.all():
+        kept = weights.view(*weights.shape[:-1], *[1] * (axes - 3), weights.shape[-1], 1, 1) > 0
+        Y = Y.where(kept, Y.new_zeros(()))
+    if not Y.detach().sum().isfinite() and len(bad := (~Y.isfinite()).nonzero()):
+        member = ", ".join(map(str, bad[0, :-axes].tolist()))
+        raise KroSBLError(
+            f"Y holds NaN or infinity{member and ' at batch index '}{member} in setting "
+            f"{int(bad[0, -3])}, counted from 0: leave it out, by weights (..., K_I) with 0 there"
+        )
+    if y_as is None:
+        return Y
+    require(
+        not (Y.is_complex() and Y.imag.any()),
+        f'y_as="{y_as}" needs a real Y. If its phases are not to be trusted, pass drift="phase"',
+    )
+    require(
+        (Y.real >= 0).all(),
+        f'y_as="{y_as}" needs a Y with no negative value: if it is in decibels, pass y_as="db"',
+    )
+    return Y.real.sqrt() if y_as == "power" else Y.real
+
+
+def check_drift(drift: str | None, y_as: str | None, shape: torch.Size) -> str | None:
+    """Return the drift of `Measurement`, for one channel's Y of shape ([F,] K_I, R, K_P)."""
+    if drift is not None:
+        require_choice("drift", drift, DRIFTS)
+    each = shape.numel() // shape[-3]
+    require(
+        drift != "gain" or each > 1,
+        'drift="gain" would explain any pilots that have one number for each setting: use more '
+        'antennas or subcarriers, or drift="phase"',
+    )
+    require(
+        y_as is None or each == 1,
+        f"y_as needs one reading for each setting, as Y (..., K_I, 1, 1), but there are {each}: "
+        "make further antennas or subcarriers a batch axis",
+    )
+    return drift if y_as is None else UNHEARD

@@ -1,0 +1,138 @@
+"""The surface setting θ with the most received power, ‖d + Cθ‖².
+
+C is the cascaded channel and d the direct path, with the rows of all subcarriers stacked. The
+problem is NP-hard, so several starts climb at once and the highest wins.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.core.batch import chunk_size
+from krosbl_torch.core.errors import require_count, require_range
+from krosbl_torch.physics.arrays import phasor
+from krosbl_torch.physics.states import States, nearest
+
+MODES = 4  # singular vectors of C that give a start each
+TURNS = 8  # common phases at which each continuous setting is rounded to the levels
+CLIMBS = 20
+MOST_BITS = 16
+
+
+# What an element can reflect: any phase, so many even phases, or these values (S,).
+Levels = int | Tensor | None
+
+
+@torch.no_grad()
+def best_setting(
+    cascaded: Tensor, direct: Tensor | None, bits: int | None = None, states: States | None = None
+) -> Tensor:
+    """Return θ (n, L) of unit modulus, for cascaded (n, …, M·B, L) and direct (n, …, B, M).
+
+    With `bits`, its phases are multiples of 2π/2^bits. With `states` it holds their nominal
+    values, the largest at modulus 1, unless `bits` asks for others.
+    """
+    if bits is not None:
+        require_count("bits", bits)
+        require_range("bits", int(bits), 1, MOST_BITS)
+    C = cascaded.flatten(1, -2)
+    d = C.new_zeros(C.shape[:2]) if direct is None else direct.mT.flatten(1)
+    if not len(C):
+        return C.sum(1)
+    size = chunk_size(16 * C.shape[2] * (C.shape[1] + 4 * MODES * TURNS), C.device)
+    choices = None if states is None else _choices(states, bits, C.device)
+    levels: Levels = None if bits is None else 2 ** int(bits)
+    levels = levels if choices is None else choices.actual
+    chunks = zip(C.split(size), d.split(size), strict=True)
+    theta = torch.cat([_search(*chunk, levels) for chunk in chunks])
+    theta = theta if choices is None else choices.nominal[nearest(theta, choices.actual)]
+    return theta.to(C.dtype.to_complex())
+
+
+def _choices(states: States, bits: int | None, device: torch.device) -> States | None:
+    """Return the states to choose among, or None if `bits` asks for values that are not states."""
+    nominal = states.nominal.to(device, torch.complex128)
+    if bits is None:
+        nominal = nominal / nominal.abs().max()
+    else:
+        nominal = phasor(2 * math.pi * torch.arange(2**bits).to(nominal.real) / 2**bits)
+    actual, known = states.reflected(nominal)
+    return States(nominal, actual) if known else None
+
+
+def _search(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
+    """Search for C (n, rows, L) and d (n, rows). Rival settings are the columns of `theta`."""
+    both = torch.cat([d.unsqueeze(2), C], 2).to(C.dtype.to_complex())
+    largest = torch.view_as_real(both).abs().amax((1, 2, 3)).view(-1, 1, 1)
+    both = (both * kron.divide(torch.ones_like(largest), largest)).to(torch.complex64)
+    if both.shape[1] > both.shape[2]:  # a triangle of L + 1 rows gives the same powers
+        both = torch.linalg.qr(both, mode="r").R
+    d, C = both[..., :1], both[..., 1:].contiguous()
+
+    theta = _climb(C, d, _starts(C, d), None)
+    if levels is not None:
+        # Even phases repeat after one step. Other values are tried all the way round.
+        span, count = (1 / levels, TURNS) if isinstance(levels, int) else (1, 2 * TURNS)
+        turns = 2 * math.pi * span * (torch.arange(count, device=C.device) / count - 0.5)
+        theta = _nearest((theta.unsqueeze(3) * phasor(turns.float())).flatten(2), levels)
+        theta = _switch_elements(C, d, _climb(C, d, theta, levels), levels)
+    best = kron.abs2(d + C @ theta).sum(1).argmax(1)
+    theta = kron.widen(theta[torch.arange(len(C)), :, best])
+    if isinstance(levels, Tensor):
+        return theta
+    # With no direct path a common phase is free: take the one that leaves the first element at 1.
+    return _nearest(torch.where(d.any(1), theta, theta * theta[:, :1].conj()), levels)
+
+
+def _starts(C: Tensor, d: Tensor) -> Tensor:
+    """Return settings (n, L, S): C's leading modes, each in phase with d, and the match to d."""
+    strongest = kron.abs2(C).sum(1).topk(min(MODES, *C.shape[1:])).indices
+    left = C.take_along_dim(strongest.unsqueeze(1), 2)
+    for _ in range(3):  # a start needs only the rough modes that a few power steps give
+        left = torch.linalg.qr(C @ _adjoint(C, left)).Q
+    modes = _nearest(_adjoint(C, left), None)
+    modes = modes * _nearest((C @ modes).mH @ d, None).mT
+    return torch.cat([modes, _nearest(_adjoint(C, d), None)], 2)
+
+
+def _climb(C: Tensor, d: Tensor, theta: Tensor, levels: Levels) -> Tensor:
+    """Take the best setting for the power's tangent, again and again. The power is convex, so
+    that never loses."""
+    for _ in range(CLIMBS):
+        theta, before = _nearest(_adjoint(C, d + C @ theta), levels), theta
+        if theta.equal(before):
+            break
+    return theta
+
+
+def _switch_elements(C: Tensor, d: Tensor, theta: Tensor, levels: int | Tensor) -> Tensor:
+    """Change one element at a time, the one that gains most, where a climb on levels stalls."""
+    own = kron.abs2(C).sum(1).unsqueeze(2)
+    for _ in range(CLIMBS):
+        others = _adjoint(C, d + C @ theta) - own * theta
+        better = _nearest(others, levels, own / 2)
+        moves, louder = better - theta, kron.abs2(better) - kron.abs2(theta)
+        gain, element = (2 * (moves.conj() * others).real + own * louder).max(1, keepdim=True)
+        if not (gain > 0).any():
+            break
+        theta = theta.scatter(1, element, better.where(gain > 0, theta).gather(1, element))
+    return theta
+
+
+def _adjoint(C: Tensor, columns: Tensor) -> Tensor:
+    """Return Cᴴ·columns, without a conjugated copy of C."""
+    return (columns.mH @ C).mH
+
+
+def _nearest(values: Tensor, levels: Levels, bonus: Tensor | float = 0) -> Tensor:
+    """Return the levels a with the greatest Re(a* · values) + bonus · |a|²."""
+    if levels is None:
+        return torch.where(values == 0, 1, values.sgn())
+    if isinstance(levels, Tensor):
+        levels = levels.to(values)
+        scores = [(a.conj() * values).real + bonus * kron.abs2(a) for a in levels]
+        return levels[torch.stack(scores, -1).argmax(-1)]
+    step = 2 * math.pi / levels
+    return phasor(step * ((values.angle() / step).round() % levels))

@@ -1,0 +1,38 @@
+"""The uplink Y_k = H_bs diag(θ_k) H_ms X + W_k, and its cascaded channel."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from krosbl_torch.core import kron
+
+
+def cascade(H_bs: Tensor, H_ms: Tensor) -> Tensor:
+    """Return H_msᵀ ⊙ H_bs, (..., M·B, L), for H_bs (..., B, L) and H_ms (..., L, M)."""
+    return kron.khatri_rao([H_ms.mT, H_bs])
+
+
+def cascade_factored(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Return the cascaded channel (n, M·B, L) whose [l, m, b] is core ×j matrices[j].
+
+    core: (n, R1, R2, R3). matrices: (n, L, R1), (n, M, R2), (n, B, R3), each with n or 1.
+    With a fourth axis and a fourth matrix, (n, F, R4), the result is (n, F, M·B, L).
+    """
+    irs, ms, bs, *band = matrices
+    if band:
+        core = (band[0] @ core.flatten(1, 3).mT).unflatten(2, core.shape[1:4])
+        irs, ms, bs = (matrix.unsqueeze(1) for matrix in (irs, ms, bs))
+    # The surface's axis is the long one, so it is expanded last.
+    ends = ms.unsqueeze(-3) @ core @ bs.mT.unsqueeze(-3)
+    return ends.flatten(-2).mT @ irs.mT
+
+
+def end_to_end(cascaded: Tensor, Theta: Tensor, bs_antennas: int) -> Tensor:
+    """Return H_bs diag(θ_k) H_ms, (..., K, B, M), for cascaded (..., M·B, L), Theta (..., L, K)."""
+    return (cascaded @ Theta).unflatten(-2, (-1, bs_antennas)).transpose(-1, -3)
+
+
+def receive(H_bs: Tensor, H_ms: Tensor, X: Tensor, Theta: Tensor) -> Tensor:
+    """Return noiseless pilots (..., K_I, B, K_P) for X (..., M, K_P) and Theta (..., L, K_I)."""
+    reflected = kron.khatri_rao([Theta.mT, (H_ms @ X).mT])
+    return (reflected @ H_bs.mT).unflatten(-2, (Theta.shape[-1], -1)).mT

@@ -1,0 +1,128 @@
+"""How good an estimate is. Every metric gives one value for each channel.
+
+But for `nmse`, each takes cascaded channels (n, M·B, L) or, over a band, (n, F, M·B, L).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.core.batch import as_tensor
+from krosbl_torch.core.errors import require
+from krosbl_torch.core.streams import uniform
+from krosbl_torch.physics import link
+from krosbl_torch.physics.arrays import phasor
+from krosbl_torch.physics.beamforming import best_setting
+from krosbl_torch.simulation.channels import mean_power
+from krosbl_torch.simulation.scenario import Simulation
+
+SUPPORT_THRESHOLD = 1e-3  # of the largest γ
+RANDOM_SETTINGS = 8  # over which the rate of a random setting is averaged
+
+
+def nmse(estimate: Any, truth: Any) -> Tensor:
+    """Return ‖estimate − truth‖²/‖truth‖², (...), for cascaded channels (..., M·B, L)."""
+    estimate, truth = as_tensor("estimate", estimate), as_tensor("truth", truth)
+    require(
+        estimate.shape == truth.shape and truth.ndim >= 2,
+        f"estimate has shape {tuple(estimate.shape)}, but truth has {tuple(truth.shape)}",
+    )
+    flat = (truth.shape[:-2].numel(), truth.shape[-2:].numel())
+    truth = kron.widen(truth)  # real channels' squares are tiny
+    error, power = (kron.energy(tensor.reshape(flat)) for tensor in (estimate - truth, truth))
+    require((power > 0).all(), "truth holds an all-zero channel, whose NMSE is undefined")
+    return (error / power).view(truth.shape[:-2])
+
+
+def decibels(ratio: np.ndarray) -> np.ndarray:
+    """Return power ratios in dB, with a floor in place of minus infinity."""
+    return 10 * np.log10(np.maximum(ratio, 1e-300))
+
+
+def pilot_nmse(estimate: Tensor, truth: Tensor, Theta: Tensor) -> Tensor:
+    """Return the end-to-end channel's NMSE (n,), averaged over the settings Theta (n, L, K_I)."""
+    error, power = (kron.abs2(H.flatten(1, -2) @ Theta).sum(1) for H in (estimate - truth, truth))
+    heard = power > 0  # a setting with every element off has no channel to estimate
+    return (kron.divide(error, power) * heard).sum(1) / heard.sum(1)
+
+
+def support_of(gamma: Tensor) -> Tensor:
+    """Return where prior variances (n, N1, N2, N3) count as present."""
+    return gamma > SUPPORT_THRESHOLD * gamma.amax((1, 2, 3), keepdim=True)
+
+
+def srr(found: Tensor, true: Tensor) -> Tensor:
+    """Return correct entries over true and false ones, (n,), for masks (n, N1, N2, N3)."""
+    return (found & true).flatten(1).sum(1).double() / (found | true).flatten(1).sum(1)
+
+
+def ser(
+    estimate: Tensor, truth: Tensor, Theta: Tensor, noise_var: Tensor, bs_antennas: int
+) -> Tensor:
+    """Return the QPSK symbol error rate (n,), averaged over the settings Theta (n, L, K_I).
+
+    Unit-power symbols are precoded and combined with the estimate's leading singular vectors
+    and meet the pilots' noise variance (n,). The mean over symbols and noise is exact.
+    """
+    estimated, true = (
+        _end_to_end(H, None, Theta, bs_antennas).flatten(0, 2) for H in (estimate, truth)
+    )
+    combiner = kron.leading_left_vector(estimated).unsqueeze(2)
+    precoder = kron.unit(combiner.mH @ estimated).mH
+    # The estimated gain is now real and positive, so dividing by it moves no decision.
+    gain = (combiner.mH @ true @ precoder).view(len(truth), -1)
+    symbol = torch.view_as_real(gain * (1 + 1j) / math.sqrt(2))
+    wrong = torch.special.erfc(kron.divide(symbol, noise_var.sqrt().view(-1, 1, 1))) / 2
+    return (wrong.sum(2) - wrong.prod(2)).mean(1)
+
+
+def achievable_rate(
+    cascaded: Tensor, direct: Tensor | None, theta: Tensor, noise_var: Tensor, bs_antennas: int
+) -> Tensor:
+    """Return log2(1 + ‖H‖²/(M σ²)) in bit/s/Hz, (n,), for the channel H under theta (n, L).
+
+    One stream of unit power achieves at least this, and it rises with the power that
+    `best_setting` seeks. The log determinant would not: it rewards the rank of a badly aimed
+    surface. A band's rate is its subcarriers' mean.
+    """
+    H = _end_to_end(cascaded, direct, theta.unsqueeze(2), bs_antennas)[:, :, 0]
+    snr = kron.abs2(kron.widen(H)).sum((2, 3)) / (H.shape[3] * noise_var.view(-1, 1))
+    return snr.log1p().mean(1) / math.log(2)
+
+
+def rates(cascaded: Tensor, direct: Tensor | None, truth: Simulation) -> dict[str, Tensor]:
+    """Return the true link's rates (n,) under an estimate's best setting, under the truth's own,
+    and under random phases: "rate", "perfect_rate" and "random_rate".
+
+    The data is sent with the pilots' power, and reflected with their settings' amplitude.
+    """
+    count, M = truth.X.shape[:2]
+    amplitude, noise_var = mean_power(truth.Theta).sqrt()[:, 0], truth.noise_var
+    noise_var = noise_var / (M * mean_power(truth.X).flatten())
+    antennas = truth.cascaded.shape[-2] // M
+
+    def rate(theta: Tensor) -> Tensor:
+        theta = (amplitude * theta).to(truth.cascaded)
+        return achievable_rate(truth.cascaded, truth.direct, theta, noise_var, antennas)
+
+    def best(cascaded: Tensor, direct: Tensor | None) -> Tensor:
+        return best_setting(cascaded * amplitude.view(count, *[1] * (cascaded.ndim - 1)), direct)
+
+    turns = uniform(torch.Generator().manual_seed(0), RANDOM_SETTINGS, truth.Theta.shape[1])
+    random = phasor(2 * math.pi * turns).to(amplitude.device)
+    return {
+        "rate": rate(best(cascaded, direct)),
+        "perfect_rate": rate(best(truth.cascaded, truth.direct)),
+        "random_rate": torch.stack([rate(theta) for theta in random]).mean(0),
+    }
+
+
+def _end_to_end(cascaded: Tensor, direct: Tensor | None, Theta: Tensor, bs_antennas: int) -> Tensor:
+    """Return the channels (n, F, K, B, M) under settings (n, L, K), with F = 1 where no band is."""
+    by_subcarrier = cascaded if cascaded.ndim == 4 else cascaded.unsqueeze(1)
+    H = link.end_to_end(by_subcarrier, Theta.unsqueeze(1), bs_antennas)
+    return H if direct is None else H + direct.reshape(H[:, :, :1].shape)

@@ -1,0 +1,54 @@
+"""The noise variance, from the pilots' ranks alone: no path and no angle is assumed.
+
+Signal that leaks into any of these estimates raises it, so the least of them is the best.
+"""
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.physics.measurement import Measurement, shared
+
+_LEAST_SAMPLES = 24  # that an estimate must rest on: it then errs by about a fifth
+
+
+def noise_bound(pilots: Measurement) -> Tensor:
+    """Return about the most (n,) that the noise variance can be, in double precision.
+
+    That is the caller's own, where it was given.
+    """
+    if pilots.noise_var is not None:
+        return pilots.noise_var
+    Y, (L, K_I) = kron.widen(pilots.Y), pilots.Theta.shape[1:]
+    estimates = [_below_edge(Y), _below_edge(Y.mT)]
+    if Y.ndim == 5 and Y.shape[1] > Y.shape[-2:].numel():  # few antennas, but a band of low rank
+        estimates.append(_below_edge(Y.flatten(2).mT))
+    if K_I >= L and min(Y.shape[-2:]) > 1:
+        estimates.append(_beyond_rank_one(Y, kron.widen(shared(pilots.Theta))))
+    return torch.stack(estimates).amin(0)
+
+
+def _below_edge(Y: Tensor) -> Tensor:
+    """Average the eigenvalues along Y's last axis that lie below the Marchenko-Pastur edge."""
+    rows = Y.flatten(1, -2)
+    rows = rows if rows.shape[1] >= rows.shape[2] else rows.mT
+    count, size = rows.shape[1:]
+    values = torch.linalg.eigvalsh(rows.mH @ rows).clamp_min(0)
+    # With k values left, the signal has taken size − k rows and as many columns.
+    left = torch.arange(1, size + 1).to(values)
+    columns = count - size + left
+    variances = values.cumsum(1) / (left * columns)
+    is_noise = values <= variances * (left.sqrt() + columns.sqrt() + 0.5).square()
+    most = (left * (is_noise & (left * columns >= _LEAST_SAMPLES))).amax(1, keepdim=True).long()
+    return variances.gather(1, (most - 1) % size).squeeze(1)
+
+
+def _beyond_rank_one(Y: Tensor, Theta: Tensor) -> Tensor:
+    """With a setting for each element, each one's channel can be seen, and it has rank one."""
+    inverse, (R, K_P) = torch.linalg.pinv(Theta.mT), Y.shape[-2:]
+    each = (inverse.unsqueeze(1) @ Y.reshape(len(Y), -1, Y.shape[-3], R * K_P)).unflatten(
+        3, (R, K_P)
+    )
+    each = each if R >= K_P else each.mT
+    beyond = torch.linalg.eigvalsh(each.mH @ each)[..., :-1].sum((2, 3)).mean(1).clamp_min(0)
+    return kron.divide(beyond, (R - 1) * (K_P - 1) * kron.energy(inverse))

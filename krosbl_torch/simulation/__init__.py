@@ -1,0 +1,1 @@
+"""Simulated links: channel models, impairments, and the scenarios that draw pilots from them."""

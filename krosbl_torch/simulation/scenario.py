@@ -1,0 +1,299 @@
+"""Simulated pilots over a source of channels."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require, require_choice, require_count, require_range
+from krosbl_torch.core.extras import Extras
+from krosbl_torch.core.streams import fork, seeded, uniform
+from krosbl_torch.physics import link
+from krosbl_torch.physics.arrays import Arrays, Shape, Spacing, phasor
+from krosbl_torch.simulation.channels import Channels, ChannelSet, SalehValenzuela, mean_power
+from krosbl_torch.simulation.impairments import ElementErrors, Faults, Spoilt, without_phase
+from krosbl_torch.simulation.propagation import Propagation
+from krosbl_torch.simulation.tr38901 import StandardLinks
+
+PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
+
+
+class _Simulation(NamedTuple):
+    Y: Tensor  # (n, K_I, B, K_P), with a combiner's R outputs in place of B
+    X: Tensor  # (n, M, K_P)
+    Theta: Tensor  # (n, L, K_I)
+    noise_var: Tensor  # (n,)
+    cascaded: Tensor  # (n, M·B, L): the truth
+
+
+class Simulation(Extras, _Simulation):  # type: ignore[misc]
+    """A batch of channels and the pilots received over them.
+
+    It unpacks to Y, X, Theta, noise_var and cascaded. The rest is None where it is not simulated.
+    """
+
+    extras = ("direct", "frequencies", "combiner")
+    direct: Tensor | None  # (n, B, M)
+    frequencies: Tensor | None  # (F,) in Hz: Y, cascaded and direct then have F after n
+    combiner: Tensor | None  # (R, B)
+
+
+class Draw(NamedTuple):
+    """All that is random in a simulation. The same draw can be heard at any SNR."""
+
+    channels: Channels
+    X: Tensor  # (n, M, K_P)
+    Theta: Tensor  # (n, L, K_I)
+    noise: Tensor  # (n, K_I, B, K_P) or (n, F, K_I, B, K_P), of unit variance
+    design: Sequence[Tensor] | None = None  # an X and a Theta to send in place of the random ones
+    frequencies: Tensor | None = None  # (F,)
+    combiner: Tensor | None = None  # (R, B)
+    spoilt: Spoilt | None = None
+
+    def head(self, count: int) -> "Draw":
+        """Keep the first `count` channels."""
+
+        def cut(value: Any) -> Any:
+            if isinstance(value, Tensor) or value is None:
+                return None if value is None else value[:count]
+            return getattr(value, "_make", list)(map(cut, value))
+
+        return cut(self)._replace(frequencies=self.frequencies, combiner=self.combiner)
+
+    def at(self, snr_db: float | Tensor) -> Simulation:
+        """Receive the pilots with σ² = each channel's mean power through the surface over the SNR.
+
+        That power is at the antennas, before any combiner. A design meets the noise and the direct
+        path that random pilots of its power would, so it keeps whatever it gains by aiming.
+        """
+        H_bs, H_ms, *_, direct = self.channels
+        X, Theta = self.design or (self.X, self.Theta)
+
+        def each(tensor: Tensor) -> Tensor:  # the same for all subcarriers
+            return tensor if self.frequencies is None else tensor.unsqueeze(1)
+
+        clean = link.receive(H_bs, H_ms, each(self.X), each(self.Theta))
+        noise_var = mean_power(clean).flatten() * 10 ** (-snr_db / 10)
+        if self.design is not None or self.spoilt is not None:
+            taken = Theta if self.spoilt is None else Theta * self.spoilt.reflections
+            clean = link.receive(H_bs, H_ms, each(X), each(taken))
+            louder = kron.energy(Theta) / kron.energy(self.Theta)
+            noise_var = noise_var * louder * kron.energy(X) / kron.energy(self.X)
+            direct = None if direct is None else direct * each(louder.sqrt().view(-1, 1, 1))
+        if direct is not None:
+            clean = clean + (direct @ each(X)).unsqueeze(-3)
+        Y = clean + each(noise_var.sqrt().view(-1, 1, 1, 1)) * self.noise
+        Y = Y if self.spoilt is None else Y * self.spoilt.gains
+        return Simulation(
+            Y if self.combiner is None else self.combiner @ Y,
+            X,
+            Theta,
+            noise_var,
+            link.cascade(H_bs, H_ms),
+            direct=direct,
+            frequencies=self.frequencies,
+            combiner=self.combiner,
+        )
+
+    def sending(self, X: Tensor, Theta: Tensor) -> "Draw":
+        """Send one X (M, K_P) and one Theta (L, K_I) over all channels."""
+        design = [matrix.to(self.X.dtype).expand(len(self.X), -1, -1) for matrix in (X, Theta)]
+        return self._replace(design=design)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A source of channels, sounded with K_P pilots under each of K_I surface settings.
+
+    Each channel gets pilots and random settings of its own, unless `design` fixes
+    X (M, K_P) and Theta (L, K_I) for all.
+    """
+
+    source: SalehValenzuela | ChannelSet | StandardLinks
+    K_I: int = 10
+    K_P: int = 6
+    design: tuple[Tensor, Tensor] | None = None
+    settings: str = "signs"
+    pilots: str = "qpsk"
+    direct_db: float | None = None  # the direct path's power over that through the surface
+    rf_chains: int | None = None  # the outputs of a combiner with random phases
+    errors: ElementErrors = field(default_factory=ElementErrors)
+    faults: Faults = field(default_factory=Faults)
+
+    def __post_init__(self) -> None:
+        require_count("K_I", self.K_I)
+        require_count("K_P", self.K_P)
+        require_choice("kind of settings", self.settings, ("signs", "two-bit"))
+        require_choice("kind of pilots", self.pilots, ("qpsk", "dft"))
+        if self.direct_db is not None:
+            require_range("direct_db", self.direct_db, -300, 300)
+            require(
+                isinstance(self.source, SalehValenzuela) or self.source.H_direct is not None,
+                "direct_db sets the power of the file's H_direct, and there is none",
+            )
+        if self.rf_chains is not None:
+            require_count("rf_chains", self.rf_chains)
+            require_range("rf_chains", self.rf_chains, 1, self.arrays.bs.size)
+        if self.design is not None:
+            require(not self.faults.state_error_deg, "state_error_deg needs random settings")
+            found = [tuple(matrix.shape) for matrix in self.design]
+            wanted = [(self.arrays.ms.size, self.K_P), (self.arrays.irs.size, self.K_I)]
+            require(
+                found == wanted,
+                f"the design's X and Theta are {found}, but (M, K_P) and (L, K_I) are {wanted}",
+            )
+
+    @staticmethod
+    def of(
+        source: SalehValenzuela | ChannelSet | StandardLinks, keys: Mapping[str, Any]
+    ) -> "Scenario":
+        """Sound `source` as the `SOUNDING_KEYS` among a config's `keys` say."""
+        errors, faults = _build(ElementErrors, keys), _build(Faults, keys)
+        return _build(Scenario, keys, source=source, errors=errors, faults=faults)
+
+    @staticmethod
+    def synthetic(kind: str, keys: Mapping[str, Any]) -> "Scenario":
+        """Build a model's scenario from a config's `keys`. An error calls an unknown one `kind`."""
+        known = [*PAPER_ARRAYS, *_keys(SalehValenzuela), *_keys(Propagation), *SOUNDING_KEYS]
+        for key in keys:
+            require_choice(kind, key, known)
+        arrays = Arrays.of(*(keys.get(key, value) for key, value in PAPER_ARRAYS.items()))
+        source = _build(SalehValenzuela, keys, arrays=arrays, propagation=_build(Propagation, keys))
+        return Scenario.of(source, keys)
+
+    @property
+    def arrays(self) -> Arrays:
+        return self.source.arrays
+
+    @property
+    def users(self) -> int:
+        """So many consecutive channels of a draw share H_bs."""
+        return self.source.users
+
+    @property
+    def has_rays(self) -> bool:
+        """Whether a draw comes with its true angles, which the oracle and the bound need."""
+        return self.source.has_rays and not (self.errors or self.faults)
+
+    def split(self, part: str) -> "Scenario":
+        """Keep one share of a file's channels. A model's channels are fresh on every draw."""
+        if isinstance(self.source, ChannelSet):
+            return replace(self, source=self.source.split(part))
+        return self
+
+    def draw(self, count: int, generator: Generator, first: int = 0) -> Draw:
+        L, M, B = (array.size for array in self.arrays)
+        side = fork(generator, "effects")
+        channels = self.source.draw(count, generator, first)
+        if self.errors:
+            channels = self._with_errors(channels, fork(side, "elements"))
+        if self.direct_db is not None:
+            channels = self._with_direct(channels, self.direct_db, fork(side, "direct"))
+
+        def signs(*shape: int) -> Tensor:
+            return 2 * torch.randint(2, shape, dtype=torch.float64, generator=generator) - 1
+
+        X = torch.view_as_complex(signs(count, M, self.K_P, 2)) / math.sqrt(2 * M)
+        if self.pilots == "dft":
+            dft = torch.fft.fft(torch.eye(max(M, self.K_P), dtype=X.dtype))
+            X = (dft[:M, : self.K_P] / math.sqrt(M)).repeat(count, 1, 1)
+        Theta = (signs(count, L, self.K_I) / math.sqrt(L)).to(X.dtype)
+        if self.settings == "two-bit":
+            turned = uniform(fork(side, "settings"), *Theta.shape) < 0.5
+            Theta = torch.where(turned, 1j * Theta, Theta)
+        shape = (*channels.H_ms.shape[:-2], self.K_I, B, self.K_P)
+        noise = torch.randn(shape, dtype=X.dtype, generator=generator)
+        combiner = None
+        if self.rf_chains is not None:
+            turns = uniform(fork(side, "combiner"), self.rf_chains, B)
+            combiner = phasor(2 * math.pi * turns) / math.sqrt(B)
+        band, spoilt = self.source.frequencies, None
+        if self.faults:
+            spoilt = self.faults.draw(Theta, band, self.users, fork(side, "faults"))
+        draw = Draw(channels, X, Theta, noise, None, band, combiner, spoilt)
+        return draw if self.design is None else draw.sending(*self.design)
+
+    def _with_errors(self, channels: Channels, generator: Generator) -> Channels:
+        """Put the elements' gains into H_bs. Each group has a surface; a file has one for all."""
+        H_bs, L = channels.H_bs, self.arrays.irs.size
+        if isinstance(self.source, ChannelSet):
+            gains = self.errors.gains(1, L, Generator().manual_seed(0))
+        else:
+            group = torch.arange(len(H_bs)) // self.users
+            gains = self.errors.gains(len(H_bs), L, generator)[group]
+        H_bs = H_bs * gains.view(-1, *[1] * (H_bs.ndim - 2), L)
+        return channels._replace(H_bs=H_bs, rays=None, support=None)
+
+    def _with_direct(self, channels: Channels, level_db: float, generator: Generator) -> Channels:
+        """Set the direct path's power against the mean, over random settings, of the surface's."""
+        H_bs, H_ms, *_, direct = channels
+        if direct is None:
+            assert isinstance(self.source, SalehValenzuela)
+            direct = self.source.draw_direct(len(H_ms), generator)
+        reflected = kron.abs2(H_bs).mean(-2) * kron.abs2(H_ms).mean(-1)
+        wanted = 10 ** (level_db / 10) * reflected.flatten(1).mean(1)
+        power = mean_power(direct)
+        gain = torch.where(power > 0, wanted.view_as(power) / power, 0).sqrt()
+        return channels._replace(H_direct=gain * direct)
+
+
+def _keys(kind: Any) -> list[str]:
+    """Return the fields of a dataclass that are keys of a config, and not parts built from keys."""
+    parts = ("arrays", "propagation", "source", "errors", "faults")
+    return [entry.name for entry in fields(kind) if entry.name not in parts]
+
+
+def _given(kind: Any, keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: keys[key] for key in _keys(kind) if key in keys}
+
+
+def _build(kind: Any, keys: Mapping[str, Any], **parts: Any) -> Any:
+    return kind(**parts, **_given(kind, keys))
+
+
+SOUNDING_KEYS = (*_keys(Scenario), *_keys(ElementErrors), *_keys(Faults))
+
+
+def simulate(
+    count: int = 1,
+    snr_db: float = 20.0,
+    *,
+    seed: int = 0,
+    K_I: int = 10,
+    K_P: int = 6,
+    irs_shape: Shape = 256,
+    ms_shape: Shape = 6,
+    bs_shape: Shape = 16,
+    spacing: Spacing = 0.5,
+    **model: Any,
+) -> Simulation:
+    """Draw Saleh-Valenzuela channels and pilots. The defaults are the paper's setting.
+
+    `model` takes the other keys of conf/data/synthetic.yaml but `design`: `angles` ("grid",
+    "adjacent", "continuous", "clustered", "rich" or "rayleigh"), `direct_db`, `subcarriers`,
+    `users`, `phase_noise_deg` and so on. An SNR of infinity gives noiseless pilots.
+
+    Returns:
+        Y, X, Theta, noise_var and the true cascaded channel, each with a first axis of `count`.
+
+    Example:
+        >>> Y, X, Theta, noise_var, truth = simulate(2, angles="rich", irs_shape=(4, 4), K_I=12)
+        >>> tuple(Y.shape), tuple(truth.shape)
+        ((2, 12, 16, 6), (2, 96, 16))
+    """
+    require_count("count", count)
+    if snr_db != math.inf:
+        require_range("snr_db", snr_db, -300, 300)
+    require("design" not in model, "simulate takes no design: it is a key of the data config")
+    arrays = dict(zip(PAPER_ARRAYS, (irs_shape, ms_shape, bs_shape, spacing), strict=True))
+    scenario = Scenario.synthetic("argument", {"K_I": K_I, "K_P": K_P} | arrays | model)
+    require(
+        count % scenario.users == 0,
+        f"count must be a multiple of users, but they are {count} and {scenario.users}",
+    )
+    drawn, y_as = scenario.draw(count, seeded(seed, "evaluation")).at(snr_db), scenario.faults.y_as
+    return drawn if y_as is None else drawn._replace(Y=without_phase(drawn.Y, y_as))

@@ -1,0 +1,152 @@
+"""Links of the standard model 3GPP TR 38.901, drawn by Sionna.
+
+The surface stands where the model has its base station. Our station and our user are both its
+terminals, and the station is always in sight.
+"""
+
+import importlib
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from krosbl_torch.core.errors import KroSBLError, require_choice, require_count, require_memory
+from krosbl_torch.core.streams import uniform
+from krosbl_torch.physics.arrays import Array, Arrays
+from krosbl_torch.simulation.channels import Channels, mean_power
+
+
+class _Place(NamedTuple):
+    indoor: bool  # the standard's InH, or else its UMi
+    carrier: float  # in Hz
+    heights: tuple[float, float]  # of the surface and of a terminal, in metres
+    distances: tuple[float, float]  # the range of a terminal's, along the ground
+
+
+_STREET = _Place(False, 28e9, (10.0, 1.5), (20.0, 80.0))
+_OFFICE = _Place(True, 3.5e9, (3.0, 1.0), (5.0, 25.0))
+KINDS = {  # the place, and whether the user is in sight
+    "street_los": (_STREET, True),
+    "street_nlos": (_STREET, False),
+    "office": (_OFFICE, True),
+}
+_SECTOR = math.radians(120)
+_BYTES_A_PAIR = 30_000  # Sionna holds every ray for every pair of antennas, several times over
+
+
+@dataclass(frozen=True)
+class StandardLinks:
+    """Narrowband links at unit mean power, with the terminals in new places for each."""
+
+    arrays: Arrays
+    kind: str
+    users: int = 1  # so many consecutive channels share H_bs
+
+    has_rays = False
+    frequencies = None
+    H_direct = None
+    block = 16  # the channels that a comparison draws at a time: each is slow
+
+    def __post_init__(self) -> None:
+        require_choice("kind of 3GPP links", self.kind, KINDS)
+        require_count("users", self.users)
+        L, M, B = (array.size for array in self.arrays)
+        require_memory(_BYTES_A_PAIR * L * max(M, B), "Sionna's rays", "use smaller arrays")
+        _sionna()
+
+    @property
+    def version(self) -> str:
+        """Sionna's, since another may draw other links from the same seed."""
+        return _sionna().__version__
+
+    def draw(self, count: int, generator: Generator, first: int = 0) -> Channels:
+        """Draw `count` channels, which are independent but for each group's H_bs."""
+        irs, ms, bs = self.arrays
+        place, in_sight = KINDS[self.kind]
+        seeds = torch.randint(2**32, (count, 2), generator=generator)
+        stations = seeds[torch.arange(count) // self.users * self.users, 0]
+        H_bs = torch.stack([_link(place, True, irs, bs, "38.901", s).T for s in stations.tolist()])
+        H_ms = torch.stack(
+            [_link(place, in_sight, irs, ms, "omni", s) for s in seeds[:, 1].tolist()]
+        )
+        H_bs, H_ms = H_bs.to(torch.complex128), H_ms.to(torch.complex128)
+        return Channels(H_bs / mean_power(H_bs).sqrt(), H_ms / mean_power(H_ms).sqrt())
+
+
+@lru_cache(maxsize=2048)  # a comparison asks again for each method and each SNR
+def _link(
+    place: _Place, in_sight: bool, surface: Array, terminal: Array, pattern: str, seed: int
+) -> Tensor:
+    """Draw the matrix (L, Q) from a terminal that faces the surface from within its sector."""
+    models = _sionna().phy.channel.tr38901
+    common = {"carrier_frequency": place.carrier, "precision": "single", "device": "cpu"}
+
+    def panel(array: Array, pattern: str) -> Any:
+        vertical, horizontal = np.broadcast_to(array.spacing, 2).tolist()
+        spacings = {"vertical_spacing": vertical, "horizontal_spacing": horizontal}
+        return models.AntennaArray(*_sides(array), "single", "V", pattern, **spacings, **common)
+
+    def point(*coordinates: float) -> Tensor:
+        return torch.tensor([[coordinates]], dtype=torch.float32)
+
+    with _seeded(seed) as generator:
+        model = (models.InH if place.indoor else models.UMi)(
+            **common | ({} if place.indoor else {"o2i_model": "low"}),
+            ut_array=panel(terminal, pattern),
+            bs_array=panel(surface, "38.901"),
+            direction="uplink",
+            enable_pathloss=False,
+            enable_shadow_fading=False,
+            spec_version="19.2",
+        )
+        (near, far), (out, around) = place.distances, uniform(generator, 2).tolist()
+        distance, azimuth = near + (far - near) * out, _SECTOR * (around - 0.5)
+        x, y = distance * math.cos(azimuth), distance * math.sin(azimuth)
+        model.set_topology(
+            ut_loc=point(x, y, place.heights[1]),
+            bs_loc=point(0, 0, place.heights[0]),
+            ut_orientations=point(azimuth + math.pi, 0, 0),
+            bs_orientations=point(0, 0, 0),
+            ut_velocities=point(0, 0, 0),
+            in_state=torch.tensor([[place.indoor]]),
+            los=in_sight,
+        )
+        clusters, _ = model(num_time_samples=1, sampling_frequency=1.0)
+    # Sionna numbers the elements column after column.
+    matrix = clusters.sum((-2, -1)).view(*_sides(surface)[::-1], *_sides(terminal)[::-1])
+    return matrix.permute(1, 0, 3, 2).reshape(surface.size, terminal.size)
+
+
+def _sides(array: Array) -> tuple[int, ...]:
+    """Return the rows and the columns. A linear array is one row."""
+    return (1, *array.shape)[-2:]
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[Generator]:
+    """Seed Sionna's one generator for a while. Its own `config.seed` would reseed torch too."""
+    generator = _sionna().phy.config.torch_rng("cpu")
+    state = generator.get_state()
+    try:
+        yield generator.manual_seed(seed)
+    finally:
+        generator.set_state(state)
+
+
+@cache
+def _sionna() -> Any:
+    try:
+        with torch.random.fork_rng(range(torch.cuda.device_count())):  # the import reseeds torch
+            importlib.import_module("sionna.phy.channel.tr38901")
+    except ImportError as error:
+        raise KroSBLError(
+            f"3GPP links are drawn by Sionna, which cannot be imported ({error}). Install the "
+            "extra `tr38901`: pip install '.[tr38901]' in a checkout, or pip install sionna-no-rt"
+        ) from None
+    return importlib.import_module("sionna")
