@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 
 from krosbl_torch.core.modes import full_precision
-from krosbl_torch.models.paths import fits, forecast, pursuit
+from krosbl_torch.models.paths import fits, pursuit
 from krosbl_torch.models.paths.conversion import estimate_of, view_of
-from krosbl_torch.models.paths.fits import Fit
+from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.method import without_gradients
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.measurement import Measurement
@@ -23,12 +23,12 @@ def nomp(pilots: Measurement) -> ChannelEstimate:
     def estimate() -> ChannelEstimate:
         alone = replace(pilots, users=1)
         view, units = view_of(alone, bool(pilots.near_field), torch.complex128)
-        fit = forecast.checked(view, free_paths(view), lambda _, seen: free_paths(seen))
+        fit = fits.checked(view, free_paths(view), lambda _, seen: free_paths(seen))
         return estimate_of(alone, view, units, fit)
 
     return without_gradients(estimate)
 
 
-def free_paths(view: PathView, most: int = pursuit.MOST_PATHS) -> Fit:
+def free_paths(view: PathView, most: int = pursuit.MOST_PATHS) -> PathFit:
     whole = view.whole()
     return fits.of_paths(view, pursuit.best(whole, pursuit.pursue(whole, 1, _PATIENCE, most)))

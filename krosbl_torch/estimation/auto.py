@@ -12,21 +12,22 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.baselines.lmmse import white_lmmse
+from krosbl_torch.core import trees
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models import gate_features as signs
 from krosbl_torch.models.gate import trained_judge
-from krosbl_torch.models.paths import fits, forecast, stacks
+from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.conversion import estimate_of, view_of
-from krosbl_torch.models.paths.fits import Fit
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, Link, Links
+from krosbl_torch.models.paths.fits import PathFit
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
 from krosbl_torch.models.paths.method import trained_layers, without_gradients
+from krosbl_torch.models.paths.rank_one import fit_rank_one, looks_rank_one
 from krosbl_torch.models.paths.refinement import (
     from_rival_starts,
     one_more_round,
     with_setting_errors,
 )
-from krosbl_torch.models.paths.tied import fit_tied, looks_tied
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wavefronts import Finished, FirstPass, on_best_fronts
 from krosbl_torch.models.spectra.method import (
@@ -51,7 +52,7 @@ MOST_WORK = 2**23  # settings of all subcarriers, times L, from which the spectr
 class Station(NamedTuple):
     """A station's link that is known, and stays as it is."""
 
-    paths: Callable[[PathView], Link]
+    paths: Callable[[PathView], PathLink]
     matrix: KnownLink | None
     carrier: float | None
 
@@ -148,7 +149,7 @@ def by_paths(
     def finish(pilots: Measurement, first: FirstPass) -> Finished:
         view, units, links = first
         fit = fits.of_links(view, links, sides)
-        tied = looks_tied(view) & (station is None)
+        tied = looks_rank_one(view) & (station is None)
         rounds = torch.full((len(tied),), ROUNDS * bool(deep), device=tied.device)
         rounds = depth(view, links, fit) if deep is None else rounds
         if len(rows := rounds.nonzero().flatten()):
@@ -157,10 +158,10 @@ def by_paths(
             links, fit = stacks.put((links, fit), rows, (new, fits.of_links(some, new, sides)))
         fit = or_tied(view, fit, tied)
         fit, cautious = or_cautious(view, fit, station is None and view.users == 1)
-        doubted = forecast.with_misfit(view, fit)
+        doubted = fits.with_model_error(view, fit)
         estimate = estimate_of(pilots, view, units, doubted, carrier)
-        starved = forecast.has_few_pilots(view, fit, STARVED)
-        starved = (starved & (forecast.load(view, fit) > 1)).flatten()
+        starved = fits.has_few_pilots(view, fit, STARVED)
+        starved = (starved & (fits.load(view, fit) > 1)).flatten()
         estimate = replace(estimate, predicted_nmse=estimate.predicted_nmse.masked_fill(starved, 1))
         seen = signs.of_paths(view, links, fit, rounds.view(-1, 1, 1, 1) > 0)
         return estimate, fit.evidence(view).flatten(), seen, cautious.flatten()
@@ -168,9 +169,9 @@ def by_paths(
     return on_best_fronts(pilots, begin, finish, sides)
 
 
-def depth(view: PathView, links: Links, fit: Fit) -> Tensor:
+def depth(view: PathView, links: PathState, fit: PathFit) -> Tensor:
     """Return the most rounds (groups,) after a first pass: none if spectra would make them vain."""
-    own = forecast.predicted_nmse(forecast.with_misfit(view, fit))
+    own = fits.predicted_nmse(fits.with_model_error(view, fit))
     seen = signs.of_paths(view, links, fit, torch.zeros_like(own))
     _, of_spectra, of_depth = trained_judge().outlook(own.flatten(), seen)
     of_spectra, of_depth = (each.view(len(own), -1).mean(1) for each in (of_spectra, of_depth))
@@ -178,14 +179,14 @@ def depth(view: PathView, links: Links, fit: Fit) -> Tensor:
 
 
 def restarted(
-    view: PathView, links: Links, sides: Sequence[int] = BOTH, where: Tensor | bool = True
-) -> Links:
+    view: PathView, links: PathState, sides: Sequence[int] = BOTH, where: Tensor | bool = True
+) -> PathState:
     """Try rival first paths for each user who has few pilots and a fit in doubt."""
     network, (groups, users) = trained_layers(), view.y.shape[:2]
     own_sides = sides if users == 1 else (USER,)
     fit = fits.of_links(view, links, own_sides)
-    doubted = forecast.predicted_nmse(forecast.with_misfit(view, fit)) > POOR
-    rows = (where & doubted & forecast.has_few_pilots(view, fit, FEW)).flatten().nonzero()
+    doubted = fits.predicted_nmse(fits.with_model_error(view, fit)) > POOR
+    rows = (where & doubted & fits.has_few_pilots(view, fit, FEW)).flatten().nonzero()
     if not len(rows):
         return links
     alone, own, before = stacks.ungrouped((view, links, fit.evidence(view)), groups, users)
@@ -202,16 +203,16 @@ def restarted(
         own = stacks.put(own, part, best if users == 1 else best._replace(station=old.station))
     if users == 1:
         return own
-    user, residual_var = stacks.each(lambda t: t.squeeze(1).unflatten(0, (groups, users)), own[::2])
-    links = Links(user, links.station, residual_var)
+    user, residual_var = trees.each(lambda t: t.squeeze(1).unflatten(0, (groups, users)), own[::2])
+    links = PathState(user, links.station, residual_var)
     for layer in network.stack[-4:]:  # each user who was put right improves the station
         links = layer(view, links, sides)
     return two_links.pruned(view, links, sides)
 
 
 def deepened(
-    view: PathView, links: Links, sides: Sequence[int] = BOTH, most: Tensor | int = ROUNDS
-) -> Links:
+    view: PathView, links: PathState, sides: Sequence[int] = BOTH, most: Tensor | int = ROUNDS
+) -> PathState:
     """Take further rounds for as long as each earns evidence."""
     active = torch.arange(len(view.y), device=view.y.device)
     some, old, before = view, links, fits.evidence_of_links(view, links, sides)
@@ -229,23 +230,23 @@ def deepened(
     return links
 
 
-def or_tied(view: PathView, fit: Fit, where: Tensor) -> Fit:
+def or_tied(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
     """Try the paper's structure `where` (...) says, and take it where it has more evidence."""
     if not len(rows := where.flatten().nonzero().flatten()):
         return fit
     some, old = stacks.take((view, fit), rows)
-    new = fit_tied(some)
+    new = fit_rank_one(some)
     return stacks.put(
         fit, rows, stacks.choose(new.evidence(some) > old.evidence(some) + WORTH, new, old)
     )
 
 
-def or_cautious(view: PathView, fit: Fit, alone: bool) -> tuple[Fit, Tensor]:
+def or_cautious(view: PathView, fit: PathFit, alone: bool) -> tuple[PathFit, Tensor]:
     """Where paths crowd into one beam, they may only explain an error that each setting has.
     Try fewer paths beside such an error, and say where (...) they have more evidence."""
     K_I = view.y.shape[-3]
-    crowded = (forecast.load(view, fit) > CROWDED) & (view.samples > K_I)
-    one_beam = (forecast.signal_pilots(view, fit) / K_I).round() <= 1
+    crowded = (fits.load(view, fit) > CROWDED) & (view.samples > K_I)
+    one_beam = (fits.signal_pilots(view, fit) / K_I).round() <= 1
     tried = crowded & one_beam & alone
     if not len(rows := tried.flatten().nonzero().flatten()):
         return fit, tried

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.models.paths.direct import completed
+from krosbl_torch.models.paths.band import completed
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement, shared
 from krosbl_torch.result import POOR, ChannelEstimate, in_parts, map_values, with_rows

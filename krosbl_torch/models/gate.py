@@ -8,7 +8,7 @@ from torch.nn.functional import silu
 
 from krosbl_torch.models.checkpoints import shipped
 from krosbl_torch.models.gate_features import OF_PAIR, OF_PATHS
-from krosbl_torch.models.spectra.controller import weights
+from krosbl_torch.models.perceptron import weights
 
 _MEMBERS, _WIDTH = 4, 32
 

@@ -4,28 +4,28 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.models.paths import forecast
-from krosbl_torch.models.paths.fits import Fit
-from krosbl_torch.models.paths.links import Links
+from krosbl_torch.models.paths import fits
+from krosbl_torch.models.paths.fits import PathFit
+from krosbl_torch.models.paths.links import PathState
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.models.spectra.controller import SIGNS
+from krosbl_torch.models.spectra.controller import FEATURES
 from krosbl_torch.result import ChannelEstimate
 
-OF_PATHS, OF_PAIR = 20, SIGNS + 6
+OF_PATHS, OF_PAIR = 20, FEATURES + 6
 
 
-def of_paths(view: PathView, links: Links, fit: Fit, is_final: Tensor) -> Tensor:
+def of_paths(view: PathView, links: PathState, fit: PathFit, is_final: Tensor) -> Tensor:
     """Describe a fit of paths, which `is_final` (...) or only a first pass: (n, OF_PATHS)."""
     users, _, band, K_I, K_P, R = view.y.shape[1:]
     L, residual_var = view.irs.sensing.shape[-1], fit.residual_var(view)
-    own, doubted = map(forecast.predicted_nmse, (fit, forecast.with_misfit(view, fit)))
-    carrying = forecast.signal_pilots(view, fit)
-    along, beyond = forecast.variances_by_beam(view, fit)
+    own, doubted = map(fits.predicted_nmse, (fit, fits.with_model_error(view, fit)))
+    carrying = fits.signal_pilots(view, fit)
+    along, beyond = fits.variances_by_beam(view, fit)
     ratios = [
         (100 * own).sqrt(),
         (100 * doubted).sqrt(),
         kron.divide(doubted, own),
-        (2 * forecast.load(view, fit)).square(),
+        (2 * fits.load(view, fit)).square(),
         20 * fit.parameters / view.samples,
         kron.divide(residual_var, view.noise_bound).square(),
         (30 * residual_var * view.samples).sqrt(),
@@ -41,7 +41,7 @@ def of_paths(view: PathView, links: Links, fit: Fit, is_final: Tensor) -> Tensor
 
 
 def of_pair(paths: ChannelEstimate, spectra: ChannelEstimate, of_spectra: Tensor) -> Tensor:
-    """Describe how two estimates differ, beside the spectra's own signs (n, SIGNS)."""
+    """Describe how two estimates differ, beside the spectra's own signs (n, FEATURES)."""
     first, second = _together(paths, spectra)
     distance, mine, theirs = apart(paths, spectra), paths.predicted_nmse, spectra.predicted_nmse
     ratios = [

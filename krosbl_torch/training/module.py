@@ -16,7 +16,7 @@ from krosbl_torch.core.errors import require, require_choice, require_count, req
 from krosbl_torch.estimation.methods import find_method
 from krosbl_torch.estimation.pipeline import run_in_chunks
 from krosbl_torch.models.checkpoints import HEADER, OWN, model_path, plain, read_checkpoint
-from krosbl_torch.models.paths.controller import Controller
+from krosbl_torch.models.paths.controller import PathController
 from krosbl_torch.models.registry import build_network
 from krosbl_torch.models.spectra import controller as spectra
 from krosbl_torch.models.spectra.network import SpectrumNetwork
@@ -114,9 +114,9 @@ class UnfoldingModule(LightningModule):
             for layer in self._sbl_layers():
                 hooks.enter_context(layer.register_forward_hook(_limit_each_channel))
             for part in self.network.modules():
-                if isinstance(part, spectra.Controller | spectra.Forecaster):
+                if isinstance(part, spectra.SpectrumController | spectra.Forecaster):
                     hooks.enter_context(part.register_forward_pre_hook(_hold_features))
-                if isinstance(part, Controller | spectra.Controller):
+                if isinstance(part, PathController | spectra.SpectrumController):
                     hooks.enter_context(part.register_forward_hook(_limit_each_link))
             stages, truth = self._estimate(batch, untrained=False, staged=True)
         errors = [_nmse(stage.cascaded, truth) for stage in stages]

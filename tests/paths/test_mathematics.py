@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from krosbl_torch import simulate
+from krosbl_torch.core import trees
 from krosbl_torch.models.paths import fits, joint, posterior, search, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
@@ -64,7 +65,7 @@ def jacobian(function, point):
 def test_the_posterior_and_its_jacobian_are_the_dense_ones(link):
     whole = sounded(**link)[0].whole()
     paths = some_paths(whole)
-    found = stacks.each(lambda tensor: tensor[0, 0, 0, 0], infer(whole, paths))
+    found = trees.each(lambda tensor: tensor[0, 0, 0, 0], infer(whole, paths))
     coordinates, y = paths.coordinates[0, 0, 0, 0], whole.y.flatten()
     A, prior = dense(whole, coordinates), torch.diag(1 / paths.gamma.flatten())
     covariance = torch.linalg.inv(A.mH @ A + prior)
@@ -82,7 +83,7 @@ def test_the_posterior_and_its_jacobian_are_the_dense_ones(link):
     J = jacobian(lambda x: dense(whole, x.view(-1, 2).T) @ gains, point)
     projected = (J.mH @ J - J.mH @ A @ covariance @ A.mH @ J).real
     held_back = torch.outer(whole.coordinates.spreads**2, gains.abs() ** 2 * prior.diagonal())
-    assert distance(found.curvature, projected + torch.diag(held_back.flatten())) < 1e-9
+    assert distance(found.hessian, projected + torch.diag(held_back.flatten())) < 1e-9
 
 
 def test_the_evidence_is_the_integral_over_gains_and_directions():
@@ -98,7 +99,7 @@ def test_the_evidence_is_the_integral_over_gains_and_directions():
     each = (
         -(torch.linalg.solve(C, y.expand(4000, 12)) @ y.conj()).real - (math.pi * C).logdet().real
     )
-    exact = each.logsumexp(0) - math.log(4000) - posterior.PATH_PRICE
+    exact = each.logsumexp(0) - math.log(4000) - posterior.PATH_PENALTY
 
     line = search.Measurement(
         y.view(1, 1, 1, 1, 12, 1), (axis,), 12 + 0 * residual_var, residual_var
@@ -107,7 +108,8 @@ def test_the_evidence_is_the_integral_over_gains_and_directions():
     found = infer(line, PathList(steps[each.argmax()] * one[..., None], 0j * one, gamma * one))
     cost = posterior.complexity(line, found, residual_var)
     assert (
-        abs(posterior.log_evidence(found.misfit, line.samples, residual_var, cost) - exact) < 0.05
+        abs(posterior.log_evidence(found.residual_energy, line.samples, residual_var, cost) - exact)
+        < 0.05
     )
 
 
@@ -130,16 +132,16 @@ def test_a_joint_step_is_the_dense_gauss_newton_step():
     def left(move):
         parts = enumerate(move.view(1, 1, 1, 1, -1).split(sizes, -1))
         moved = [two_links.link_of(view, s, joint.moved(links.link(s).paths, m)) for s, m in parts]
-        return two_links.residual(view, two_links.Links(*moved, links.residual_var)).flatten()
+        return two_links.residual(view, two_links.PathState(*moved, links.residual_var)).flatten()
 
     J = -jacobian(left, torch.zeros(sum(sizes)).double())
     flat = [
         link._replace(paths=link.paths._replace(gamma=1e14 + link.paths.gamma))
         for link in links[:2]
     ]
-    wide = two_links.Links(*flat, links.residual_var)
-    _, curvature, slope = joint.linear_model(view, wide, two_links.residual(view, links))
-    assert distance(curvature[0, 0, 0, 0], (J.mH @ J).real) < 1e-3
+    wide = two_links.PathState(*flat, links.residual_var)
+    _, hessian, slope = joint.linear_model(view, wide, two_links.residual(view, links))
+    assert distance(hessian[0, 0, 0, 0], (J.mH @ J).real) < 1e-3
     assert distance(slope.flatten(), (J.mH @ left(torch.zeros(sum(sizes)).double())).real) < 1e-2
 
 

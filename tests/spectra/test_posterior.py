@@ -5,8 +5,7 @@ import math
 import pytest
 import torch
 
-from krosbl_torch.models.spectra.grid import Grid, blur
-from krosbl_torch.models.spectra.posterior import compressed, infer
+from krosbl_torch.models.spectra.posterior import Grid, blur, compressed, infer
 from tests.helpers import distance
 
 GRIDS = [Grid(1, 7), Grid(3, 4)]

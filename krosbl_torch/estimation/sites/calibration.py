@@ -20,7 +20,7 @@ from krosbl_torch.estimation.sites.hardware import (
     with_solved_states,
 )
 from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.links import BOTH, Links
+from krosbl_torch.models.paths.links import BOTH, PathState
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.physics import projections
 
@@ -30,12 +30,12 @@ _GAINS_PASSES = ((5, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1, 1, 1, 1))
 _SETTLING = 3  # rounds on whole links
 _WORTH = 0.02  # the share by which an error of the hardware must lower the held-out residual
 
-_Solve = Callable[[Recording, Links, Hardware], Hardware]
+_Solve = Callable[[Recording, PathState, Hardware], Hardware]
 
 
 class Calibration(NamedTuple):
     hardware: Hardware
-    links: Links
+    links: PathState
     held_out: Tensor  # (...): the share of each user's unseen pilots that is not predicted
 
 
@@ -53,10 +53,10 @@ def calibrate(recording: Recording, network: PathNetwork) -> Iterator[Calibratio
     y = recording.view.y
     unseen, seen = map(recording.mixed, projections.held_out(y.shape[-3], y))
 
-    def scored(hardware: Hardware, links: Links) -> Calibration:
+    def scored(hardware: Hardware, links: PathState) -> Calibration:
         view = unseen.through(hardware)
-        left = view.misfit(two_links.residual(view, links))
-        return Calibration(hardware, links, kron.divide(left, view.misfit(view.y)))
+        left = view.energy(two_links.residual(view, links))
+        return Calibration(hardware, links, kron.divide(left, view.energy(view.y)))
 
     def rival(
         hardware: Hardware, solve: _Solve, passes: Sequence[Sequence[int]]
@@ -85,7 +85,7 @@ def _from_nothing(
     hardware: Hardware,
     solve: _Solve,
     passes: Sequence[Sequence[int]],
-) -> Iterator[tuple[Hardware, Links]]:
+) -> Iterator[tuple[Hardware, PathState]]:
     """Let the hardware follow the links as they grow, in each pass, and then settle both."""
     view = recording.through(hardware)
     for repeats in passes:
@@ -103,7 +103,7 @@ def _from_nothing(
 
 def _settled(
     recording: Recording, network: PathNetwork, hardware: Hardware, solve: _Solve
-) -> Iterator[tuple[Hardware, Links]]:
+) -> Iterator[tuple[Hardware, PathState]]:
     """Fit whole links to the hardware as it stands, and then each to the other a few times."""
     view = recording.through(hardware)
     links = deepened(view, restarted(view, two_links.pruned(view, network(view))))
@@ -114,7 +114,7 @@ def _settled(
         yield hardware, two_links.pruned(view, links)
 
 
-def _with_both_solved(recording: Recording, links: Links, hardware: Hardware) -> Hardware:
+def _with_both_solved(recording: Recording, links: PathState, hardware: Hardware) -> Hardware:
     return with_solved_gains(recording, links, with_solved_states(recording, links, hardware))
 
 

@@ -189,7 +189,7 @@ def _unpredicted(view: PathView, found: Calibration) -> float:
 
 
 def _doubt(pilots: Measurement, view: PathView, found: Calibration) -> str | None:
-    left = view.misfit(two_links.residual(view, found.links)) - _noise(view)
+    left = view.energy(two_links.residual(view, found.links)) - _noise(view)
     if left.clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
         return (
             "the site explains these pilots poorly: check that all users reach one base station "

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.links import Links
+from krosbl_torch.models.paths.links import PathState
 from krosbl_torch.models.paths.problem import Axis
 from krosbl_torch.models.paths.search import searchable
 from krosbl_torch.models.paths.view import PathView
@@ -85,7 +85,7 @@ class Recording(NamedTuple):
         return unit * torch.vdot(unit, offsets)
 
 
-def with_solved_states(recording: Recording, links: Links, hardware: Hardware) -> Hardware:
+def with_solved_states(recording: Recording, links: PathState, hardware: Hardware) -> Hardware:
     """Return the hardware with the states' offsets that best explain the pilots."""
     view, nominal, index, *_ = recording
     if index is None:
@@ -102,7 +102,9 @@ def with_solved_states(recording: Recording, links: Links, hardware: Hardware) -
     )
 
 
-def common_offset(recording: Recording, links: Links, hardware: Hardware, means: Tensor) -> Tensor:
+def common_offset(
+    recording: Recording, links: PathState, hardware: Hardware, means: Tensor
+) -> Tensor:
     """Return what all states reflect alike (), from the means of the pilots over the settings,
     which are like the view's y with one setting.
 
@@ -120,7 +122,7 @@ def common_offset(recording: Recording, links: Links, hardware: Hardware, means:
     return offset * (kron.energy(offset * column, 1) > _CLEAR * scatter)
 
 
-def with_solved_gains(recording: Recording, links: Links, hardware: Hardware) -> Hardware:
+def with_solved_gains(recording: Recording, links: PathState, hardware: Hardware) -> Hardware:
     """Return the hardware with the gains' posterior mean, and a better prior variance."""
     gains, variance, _, offsets = hardware
     heard = _Heard.of(links, recording.view)
@@ -159,7 +161,7 @@ class _Heard(NamedTuple):
     weight: Tensor  # (..., 1, 1)
 
     @staticmethod
-    def of(links: Links, view: PathView) -> "_Heard":
+    def of(links: PathState, view: PathView) -> "_Heard":
         weight = (links.residual_var + _ROUNDING / view.samples).rsqrt()[..., None, None]
         user = links.user.sensed * weight / view.y.shape[3] ** 0.5
         return _Heard(user.to(torch.complex64), links.station.sensed.to(torch.complex64), weight)

@@ -48,10 +48,10 @@ def on_site(site: Site, pilots: Measurement) -> ChannelEstimate:
         users=1,  # the site holds all that they have in common
     )
 
-    def station(view: PathView) -> two_links.Link:
+    def station(view: PathView) -> two_links.PathLink:
         surface = view.irs.aperture
         paths = site.station(view.y)
-        paths = paths.widened(surface.angles, 0 if site.near_field else surface.bends)
+        paths = paths.widened(surface.angles, 0 if site.near_field else surface.curvature_dims)
         return two_links.link_of(view, two_links.STATION, paths)
 
     estimate = blended(pilots, Station(station, site.known_link(), site.carrier))

@@ -29,7 +29,7 @@ class Aperture:
     """Q elements at `places` (Q, D), for coordinates that lie in ranges of `widths` (D,)."""
 
     angles = 0  # how many of the coordinates, from the first, are phase steps
-    bends = 0  # how many, from the last, are curvatures
+    curvature_dims = 0  # how many, from the last, are curvatures
 
     def __init__(self, places: Tensor, stretch: Tensor, widths: Tensor) -> None:
         self.places, self.stretch, self.widths = places, stretch, widths
@@ -62,7 +62,7 @@ class ArrayAperture(Aperture):
             bends, self.curvatures, spans = _curvature(array, places)
             places, widths = torch.cat([places, bends], 1), torch.cat([widths, spans])
         super().__init__(places, ratios, widths)
-        self.bends = self.dims - self.angles
+        self.curvature_dims = self.dims - self.angles
         # A plane front is an outer product, which spares most of the sines and cosines.
         row = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
         self._halves = (places[::row].T, (places[:row] - places[0]).T)
@@ -138,7 +138,7 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
     spreads, widths = (
         torch.cat(each) for each in zip(*((a.spreads, a.widths) for a in apertures), strict=True)
     )
-    bends = [dim >= a.dims - a.bends for a in apertures for dim in range(a.dims)]
+    bends = [dim >= a.dims - a.curvature_dims for a in apertures for dim in range(a.dims)]
     is_bend = torch.tensor(bends, device=widths.device)
     peak, lengths = 5.0, (widths * spreads)[~is_bend].tolist()
     for _ in range(3):

@@ -1,47 +1,31 @@
 """What is learned: how far to trust each path, and how to move it."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.posterior import Posterior
+from krosbl_torch.models.paths.posterior import PathPosterior
 from krosbl_torch.models.paths.problem import PathProblem
+from krosbl_torch.models.perceptron import Perceptron
 
 OUTPUTS = 3  # added to a path's logit, and to the logarithms of its damping and of its step
-_FEATURES, _WIDTH = 14, 32
+_FEATURES = 14
 # Each ratio counts between its limit and the inverse, and its logarithm has about unit size.
 _LIMITS = (10**1.5, 1e3, 1e3, 1e3, 1e2, 1e2, 1e6)
 _WEIGHTS = (2, 1 / 3, 1 / 3, 1 / 2, 1, 1, 1 / 6)
 _CLUSTER = 0.3  # radians of phase step: a tenth in cosine, at half a wavelength
 
 
-class Controller(nn.Module):
-    """A small network that sees one path at a time, and only ratios: no size and no scale.
-
-    Its last layer starts at zero, where it changes nothing.
-    """
+class PathController(Perceptron):
+    """Maps each path's `features` to OUTPUTS. They are ratios, so it serves any size of link."""
 
     def __init__(self, generator: torch.Generator) -> None:
-        super().__init__()
-
-        def weights(rows: int, columns: int) -> nn.Parameter:
-            return nn.Parameter(torch.randn(rows, columns, generator=generator) / columns**0.5)
-
-        self.first, self.second = weights(_WIDTH, _FEATURES), weights(_WIDTH, _WIDTH)
-        self.biases = nn.Parameter(torch.zeros(2, _WIDTH))
-        self.last = nn.Parameter(torch.zeros(OUTPUTS, _WIDTH))
-
-    def forward(self, features: Tensor, offsets: Tensor) -> Tensor:
-        """Map features (..., P, features) to (..., P, OUTPUTS), about a layer's `offsets`."""
-        linear, biases = nn.functional.linear, self.biases.to(features)
-        hidden = linear(features, self.first.to(features), biases[0]).tanh()
-        hidden = hidden + linear(hidden, self.second.to(features), biases[1]).tanh()
-        return linear(hidden, self.last.to(features), offsets.to(features))
+        super().__init__(generator, _FEATURES, OUTPUTS)
 
 
 def features(
-    problem: PathProblem, posterior: Posterior, s: Tensor, power: Tensor, remaining: float
+    problem: PathProblem, posterior: PathPosterior, s: Tensor, power: Tensor, remaining: float
 ) -> Tensor:
     """Describe each path: (..., P, features).
 
@@ -76,7 +60,7 @@ def features(
     return torch.cat([logs, company * scales + offsets, shared.expand(*s.shape, -1)], -1)
 
 
-def background(problem: PathProblem, posterior: Posterior) -> Tensor:
+def background(problem: PathProblem, posterior: PathPosterior) -> Tensor:
     """Return the residual's variance (..., P) in each path's own beam at the far end.
 
     Paths not yet found are not white: they share the other link, and often the beam.
@@ -85,7 +69,7 @@ def background(problem: PathProblem, posterior: Posterior) -> Tensor:
     assert other_link is not None
     beam = (ends.conj() @ posterior.residual.mT).unflatten(-1, (other_link.shape[-2], -1))
     overlaps = (beam.conj() @ beam.mT) * (other_link @ other_link.mH).unsqueeze(-3)
-    lists = posterior.misfit.shape
+    lists = posterior.residual_energy.shape
     weights = (
         stacks.pool(kron.energy(other_link, 2).unsqueeze(-1) * kron.energy(ends, 1), lists)
         * beam.shape[-1]

@@ -1,4 +1,4 @@
-"""From `Measurement` to the path methods' `PathView`, and from their `Fit` to an estimate."""
+"""From `Measurement` to the path methods' `PathView`, and from their `PathFit` to an estimate."""
 
 import math
 from typing import NamedTuple
@@ -8,8 +8,7 @@ from torch import Tensor
 
 from krosbl_torch.core.kron import normalised
 from krosbl_torch.models.paths.band import Band
-from krosbl_torch.models.paths.fits import Fit
-from krosbl_torch.models.paths.forecast import predicted_nmse
+from krosbl_torch.models.paths.fits import PathFit, predicted_nmse
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.arrays import SIGNS, phasor
 from krosbl_torch.physics.measurement import Measurement
@@ -70,7 +69,7 @@ def estimate_of(
     pilots: Measurement,
     view: PathView,
     units: Units,
-    fit: Fit,
+    fit: PathFit,
     carrier: float | None = None,
 ) -> ChannelEstimate:
     with torch.no_grad():
@@ -86,7 +85,7 @@ def estimate_of(
 
 
 def _paths(
-    pilots: Measurement, view: PathView, units: Units, fit: Fit, carrier: float | None
+    pilots: Measurement, view: PathView, units: Units, fit: PathFit, carrier: float | None
 ) -> Paths:
     """List the paths as `Paths` describes them."""
     gains = (fit.gains * units.gain.to(fit.gains.real.dtype).unsqueeze(-1)).flatten(0, 3)
@@ -109,6 +108,6 @@ def _paths(
         phases = parts[3][..., 0] if view.band else torch.zeros_like(gains.real)
         delays = phases / (2 * math.pi * (carrier or float(pilots.frequencies.mean())))
     surface = view.irs.aperture
-    flat = (0, surface.angles + 1 - surface.bends)
+    flat = (0, surface.angles + 1 - surface.curvature_dims)
     curvatures = torch.nn.functional.pad(parts[0][..., surface.angles :], flat)
     return Paths(number, gains, *cosines, delays=delays, curvatures=curvatures)

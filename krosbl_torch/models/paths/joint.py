@@ -13,7 +13,7 @@ from torch import Tensor
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.links import BOTH, STATION, Links
+from krosbl_torch.models.paths.links import BOTH, STATION, PathState
 from krosbl_torch.models.paths.posterior import (
     PathList,
     damped_step,
@@ -38,13 +38,13 @@ class _Linear(NamedTuple):
     later: Tensor  # (..., (1 + D)·P, E)
     columns: Tensor  # (C,): each parameter's column of [A, A′]
     factors: Tensor  # (..., C): and what multiplies it
-    curvature: Tensor  # (..., C, C)
+    hessian: Tensor  # (..., C, C)
     slope: Tensor  # (..., C)
     prior: Tensor  # (..., C)
     cost: Callable[[PathList], Tensor]  # what the priors charge (...) for the link's paths
 
 
-def refined_jointly(view: PathView, links: Links, rounds: int = 4) -> Links:
+def refined_jointly(view: PathView, links: PathState, rounds: int = 4) -> PathState:
     """Descend at fixed γ until the cost stops falling."""
     active = torch.arange(len(view.y), device=view.y.device)
     some, old, damping = view, links, torch.full_like(links.residual_var, 1e-4)
@@ -60,9 +60,9 @@ def refined_jointly(view: PathView, links: Links, rounds: int = 4) -> Links:
 
 
 def linear_model(
-    view: PathView, links: Links, left: Tensor
+    view: PathView, links: PathState, left: Tensor
 ) -> tuple[list[_Linear], Tensor, Tensor]:
-    """Return each link's part, and half the cost's curvature (..., C, C) and downhill slope
+    """Return each link's part, and half the cost's hessian (..., C, C) and downhill slope
     (..., C) in the user's parameters followed by the station's. `left` is the residual."""
     conditionals = [two_links.conditioned(view, links, side, _RANK) for side in BOTH]
     user, station = parts = [_linearised(links, conditional, left) for conditional in conditionals]
@@ -76,32 +76,32 @@ def linear_model(
     across = (mine.flatten(-3).conj() @ theirs.flatten(-3).mT)[..., user.columns, :]
     across = across[..., station.columns]
     across = (user.factors.conj().unsqueeze(-1) * across * station.factors.unsqueeze(-2)).real
-    rows = torch.cat([user.curvature, across], -1), torch.cat([across.mT, station.curvature], -1)
+    rows = torch.cat([user.hessian, across], -1), torch.cat([across.mT, station.hessian], -1)
     return parts, torch.cat(rows, -2), torch.cat([user.slope, station.slope], -1)
 
 
-def _step(view: PathView, links: Links, damping: Tensor) -> tuple[Links, Tensor, Tensor]:
+def _step(view: PathView, links: PathState, damping: Tensor) -> tuple[PathState, Tensor, Tensor]:
     """Return the links after a step if that was better, the next damping, and what it promised."""
     left = two_links.residual(view, links)
-    (user, station), curvature, slope = linear_model(view, links, left)
+    (user, station), hessian, slope = linear_model(view, links, left)
     prior = torch.cat([user.prior, station.prior], -1)
-    move = damped_step(curvature, slope, damping.unsqueeze(-1), prior)
+    move = damped_step(hessian, slope, damping.unsqueeze(-1), prior)
     mine, theirs = (
         two_links.link_of(view, side, moved(links.link(side).paths, part))
         for side, part in zip(BOTH, move.tensor_split([len(user.columns)], -1), strict=True)
     )
-    trial = Links(mine, theirs, links.residual_var)
+    trial = PathState(mine, theirs, links.residual_var)
 
-    def cost(links: Links, left: Tensor) -> Tensor:
+    def cost(links: PathState, left: Tensor) -> Tensor:
         priors = user.cost(links.user.paths) + station.cost(links.station.paths)
-        return view.misfit(left) + priors
+        return view.energy(left) + priors
 
     better = cost(trial, two_links.residual(view, trial)) < cost(links, left)
     damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-4))
     return stacks.choose(better, trial, links), damping, (move * slope).sum(-1)
 
 
-def _linearised(links: Links, conditional: two_links.Conditional, left: Tensor) -> _Linear:
+def _linearised(links: PathState, conditional: two_links.Conditional, left: Tensor) -> _Linear:
     """`left` is what the links leave of y."""
     problem, paths, lists = (
         conditional.problem,
@@ -149,7 +149,7 @@ def _linearised(links: Links, conditional: two_links.Conditional, left: Tensor) 
         later=later[..., theirs, :, :].flatten(-3, -2),
         columns=columns,
         factors=factors,
-        curvature=(factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real
+        hessian=(factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real
         + torch.diag_embed(bends),
         slope=(factors.conj() * matches[..., columns]).real - pulls,
         prior=prior.flatten(-2) + torch.finfo(prior.dtype).tiny ** 0.5,

@@ -1,5 +1,6 @@
 """One iteration on the two links, classical or learned."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,17 +10,16 @@ from krosbl_torch.core import kron
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.controller import OUTPUTS, features
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, Link, Links
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
 from krosbl_torch.models.paths.posterior import (
     PathList,
-    Posterior,
+    PathPosterior,
     gauss_newton,
     infer,
     with_mean_gains,
 )
 from krosbl_torch.models.paths.problem import PathProblem
 from krosbl_torch.models.paths.search import strongest
-from krosbl_torch.models.paths.squint import whole_turns
 from krosbl_torch.models.paths.view import PathView
 
 NEW_GAMMA = 50.0  # a new path's: weak enough not to displace the old ones before it is judged
@@ -27,6 +27,7 @@ _DAMPING = 0.02  # of the classical step, as a share of the curvature's diagonal
 _SHARPNESS = 8.0  # of the classical threshold, as a power of a path's strength
 THRESHOLD = 1.6  # times noise's peak, where the classical M-step passes half of γ
 _LEAST_GAMMA = 1e-2  # a path that is all but off still follows its peak, and can return
+_MARGIN = 3.0  # the log evidence that a turn must earn
 
 
 class PathLayer(nn.Module):
@@ -51,32 +52,32 @@ class PathLayer(nn.Module):
         self.controllers = controllers
         self.offsets = None if controllers is None else nn.Parameter(torch.zeros(2, OUTPUTS))
 
-    def forward(self, view: PathView, links: Links, sides: Sequence[int] = BOTH) -> Links:
+    def forward(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
         """Update the links in turn. One that `sides` leaves out is known."""
         for side in sides:
             links = self.fit_link(view, links, side)
         return links
 
     def fit_link(
-        self, view: PathView, links: Links, side: int, adds: int | None = None, least: float = 0
-    ) -> Links:
+        self, view: PathView, links: PathState, side: int, adds: int | None = None, least: float = 0
+    ) -> PathState:
         """Update one link, given the other.
 
         `adds` replaces the layer's own number. A new path needs `least` times noise's best power.
         """
 
-        def user(view: PathView, links: Links) -> tuple[Link, Tensor]:
+        def user(view: PathView, links: PathState) -> tuple[PathLink, Tensor]:
             fitted = self._fitted(view, links, USER, adds, least)
             return fitted.user, fitted.residual_var
 
         if side == STATION:
             return self._fitted(view, links, STATION, adds, least)
         link, residual_var = stacks.by_users(user, view.users, view, links)
-        return Links(link, links.station, residual_var)
+        return PathState(link, links.station, residual_var)
 
     def _fitted(
-        self, view: PathView, links: Links, side: int, adds: int | None, least: float
-    ) -> Links:
+        self, view: PathView, links: PathState, side: int, adds: int | None, least: float
+    ) -> PathState:
         conditional, paths = (
             two_links.conditioned(view, links, side, self.rank),
             links.link(side).paths,
@@ -99,13 +100,13 @@ class PathLayer(nn.Module):
         paths = self.update(conditional.problem, posterior, side)
         return two_links.updated(view, links, conditional, paths, posterior.residual_var)
 
-    def update(self, problem: PathProblem, posterior: Posterior, side: int) -> PathList:
+    def update(self, problem: PathProblem, posterior: PathPosterior, side: int) -> PathList:
         """Move the paths, set each γ from the evidence for it, and let the gains follow."""
         s, power = posterior.leave_one_out()
         learned = s.new_zeros(1, OUTPUTS)
         if self.controllers is not None and self.offsets is not None:
             seen = features(problem, posterior, s, power, self.remaining)
-            learned = self.controllers[side](seen, self.offsets[side])
+            learned = self.controllers[side](self.offsets[side], seen)
         trust, damping, step = learned.unbind(-1)
         move = gauss_newton(problem, posterior, _DAMPING * damping.exp())
         move = move * (2 * step.sigmoid()).unsqueeze(-1)
@@ -121,3 +122,31 @@ class PathLayer(nn.Module):
 
     def extra_repr(self) -> str:
         return f"adds={self.adds}, rank={self.rank}"
+
+
+@torch.no_grad()
+def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | float:
+    """Return ±2π (..., P, D) for the phase steps whose squint the residual shows to be wrong."""
+    stretch = problem.apertures[0].stretch
+    if len(stretch) == 1:
+        return 0.0
+    gains, offsets = posterior.paths.gains, (stretch - stretch.mean()).unsqueeze(1)
+    count = gains.shape[-1]
+    # A turn acts as a move of 2π times each subcarrier's offset.
+    slope = stacks.pool(posterior.matches * offsets, posterior.residual_energy.shape)
+    bend = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real * offsets.square().mean()
+    slope, bend = (each.unflatten(-1, (-1, count)).mT for each in (slope, bend))
+    earned = 4 * math.pi * (slope.abs() - math.pi * bend * kron.abs2(gains).unsqueeze(-1))
+    # At the surface a step is the difference of two directions' own.
+    limits = slope.new_tensor(
+        [
+            2 * math.pi * each.array.spacings[dim] * (2.1 if index == 0 else 1.05)
+            if dim < each.angles
+            else -1
+            for index, each in enumerate(problem.apertures)
+            for dim in range(each.dims)
+        ]
+    )
+    turns = 2 * math.pi * slope.sign()
+    possible = (posterior.paths.coordinates + turns).abs() <= limits
+    return turns * (possible & (earned > _MARGIN * posterior.residual_var[..., None, None]))

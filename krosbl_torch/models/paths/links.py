@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import USERS, search, stacks
 from krosbl_torch.models.paths.posterior import PathList
 from krosbl_torch.models.paths.problem import PathProblem, root
@@ -24,25 +24,25 @@ _LEAST_BEND = 0.05  # radians
 _FAINT = 0.1  # a γ that keeps a tenth of a gain, and so a hundredth of its power
 
 
-class Link(NamedTuple):
+class PathLink(NamedTuple):
     """Coordinates run over the surface, the link's far end, and the delay."""
 
     paths: PathList
     sensed: Tensor  # (..., E, L): from each element to the far end's E pilots or outputs
 
-    def scaled(self, factor: Tensor) -> "Link":
+    def scaled(self, factor: Tensor) -> "PathLink":
         paths = self.paths._replace(gains=self.paths.gains * factor.unsqueeze(-1))
-        return Link(paths, self.sensed * factor[..., None, None])
+        return PathLink(paths, self.sensed * factor[..., None, None])
 
 
-class Links(NamedTuple):
+class PathState(NamedTuple):
     """The state that passes from layer to layer."""
 
-    user: Link
-    station: Link  # with U = 1, and of unit size
+    user: PathLink
+    station: PathLink  # with U = 1, and of unit size
     residual_var: Tensor  # (...): each user's residual variance
 
-    def link(self, side: int) -> Link:
+    def link(self, side: int) -> PathLink:
         return self.station if side == STATION else self.user
 
 
@@ -55,7 +55,7 @@ class Conditional(NamedTuple):
     basis: Tensor | None  # (..., R, E): takes the other link's far end to the directions kept
 
 
-def start(view: PathView) -> Links:
+def start(view: PathView) -> PathState:
     """Return no paths for the user, and one for the station in its strongest beam."""
     y, bs = view.y.detach(), view.ends[STATION]
     powers = stacks.pool(
@@ -68,19 +68,19 @@ def start(view: PathView) -> Links:
     return with_new_users(view, station)
 
 
-def with_new_users(view: PathView, station: Link) -> Links:
+def with_new_users(view: PathView, station: PathLink) -> PathState:
     """Return users with no paths yet, for a given station."""
     y, ms = view.y, view.ends[USER]
     dims = sum(axis.aperture.dims for axis in (view.irs, ms, *view.band))
     none = y.real.new_zeros(*y.shape[:3], 1, 0)
     paths = PathList(y.real.new_zeros(*none.shape, dims), none.to(y.dtype), none)
     silent = y.new_zeros(*y.shape[:4], y.shape[-2], station.sensed.shape[-1])
-    station = stacks.each(lambda tensor: tensor.expand(len(y), *tensor.shape[1:]), station)
-    return Links(Link(paths, silent), station, torch.ones_like(view.noise_var))
+    station = trees.each(lambda tensor: tensor.expand(len(y), *tensor.shape[1:]), station)
+    return PathState(PathLink(paths, silent), station, torch.ones_like(view.noise_var))
 
 
-def link_of(view: PathView, side: int, paths: PathList) -> Link:
-    return Link(paths, matrix(view, side, paths, sensed=True))
+def link_of(view: PathView, side: int, paths: PathList) -> PathLink:
+    return PathLink(paths, matrix(view, side, paths, sensed=True))
 
 
 def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> Tensor:
@@ -92,20 +92,20 @@ def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> 
     return (end @ view.ends[side].sensing.mT if sensed else end).mT @ surface
 
 
-def channel(view: PathView, links: Links) -> Tensor:
+def channel(view: PathView, links: PathState) -> Tensor:
     """Return the cascaded channel (..., M, B, L)."""
     user, station = (matrix(view, side, links.link(side).paths) for side in (USER, STATION))
     return user.unsqueeze(-2) * station.unsqueeze(-3)
 
 
-def residual(view: PathView, links: Links) -> Tensor:
+def residual(view: PathView, links: PathState) -> Tensor:
     """Return what the links leave of y."""
     irs = view.irs._replace(other_link=links.station.sensed * _per_subcarrier(view))
     predicted = irs.sense(links.user.sensed).unflatten(-1, (view.y.shape[-1], -1))
     return view.y - predicted.movedim(-1, -3)
 
 
-def conditioned(view: PathView, links: Links, side: int, rank: int) -> Conditional:
+def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Conditional:
     """Return one link's problem, in the other link's `rank` leading directions."""
     other = links.link(1 - side)
     other_link = other.sensed
@@ -147,7 +147,7 @@ def as_measured(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
 
 
 @torch.no_grad()
-def left_of(view: PathView, links: Links, conditional: Conditional) -> Tensor:
+def left_of(view: PathView, links: PathState, conditional: Conditional) -> Tensor:
     """Return what one link, as it stands, leaves of its problem."""
     scale = conditional.unit[..., None, None] * _per_subcarrier(view)
     return (
@@ -157,37 +157,41 @@ def left_of(view: PathView, links: Links, conditional: Conditional) -> Tensor:
 
 
 def updated(
-    view: PathView, links: Links, conditional: Conditional, paths: PathList, residual_var: Tensor
-) -> Links:
+    view: PathView,
+    links: PathState,
+    conditional: Conditional,
+    paths: PathList,
+    residual_var: Tensor,
+) -> PathState:
     """Return the links with one's paths replaced by those fitted to its problem."""
     if conditional.side == USER:
         paths = paths._replace(gains=paths.gains / conditional.unit.unsqueeze(-1))
-        return Links(link_of(view, USER, paths), links.station, residual_var)
+        return PathState(link_of(view, USER, paths), links.station, residual_var)
     size = root(kron.energy(paths.gains, 1))
     station = link_of(view, STATION, paths._replace(gains=paths.gains / size.unsqueeze(-1)))
-    return Links(links.user.scaled(size / conditional.unit), station, links.residual_var)
+    return PathState(links.user.scaled(size / conditional.unit), station, links.residual_var)
 
 
-def pruned(view: PathView, links: Links, sides: Sequence[int] = BOTH) -> Links:
+def pruned(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
     """Drop the paths that are all but switched off. Each link keeps its strongest."""
 
-    def kept(side: int, link: Link) -> Link:
+    def kept(side: int, link: PathLink) -> PathLink:
         gamma = link.paths.gamma
         keep = (gamma > _FAINT) | (gamma == gamma.amax(-1, keepdim=True))
         return link_of(view, side, link.paths.only(keep))
 
     station = kept(STATION, links.station) if STATION in sides else links.station
-    return Links(kept(USER, links.user), station, links.residual_var)
+    return PathState(kept(USER, links.user), station, links.residual_var)
 
 
-def strongest(view: PathView, links: Links, side: int, count: int) -> Link:
+def strongest(view: PathView, links: PathState, side: int, count: int) -> PathLink:
     """Return one link with only so many of its strongest paths."""
     paths = links.link(side).paths
     rank = paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort(-1)
     return link_of(view, side, paths.only(rank < count))
 
 
-def _bend(view: PathView, links: Links, side: int) -> Tensor | None:
+def _bend(view: PathView, links: PathState, side: int) -> Tensor | None:
     """Return the size (...) of the curvatures that clear paths show. Faint ones cannot show theirs,
     and would fit noise with it."""
     aperture = view.irs.aperture

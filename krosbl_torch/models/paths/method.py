@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from krosbl_torch.core import trees
 from krosbl_torch.core.modes import full_precision, is_differentiated, weights
 from krosbl_torch.models.checkpoints import shipped
-from krosbl_torch.models.paths import fits, forecast, stacks
+from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.conversion import Units, cascaded_of, estimate_of, view_of
-from krosbl_torch.models.paths.fits import Fit
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, Links
+from krosbl_torch.models.paths.fits import PathFit
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wavefronts import Finished, FirstPass, on_best_fronts
@@ -68,7 +69,7 @@ class PathLayers:
             if depth == last or (depth and (last - depth) % _STAGE == 0):
                 cascaded = cascaded_of(pilots, two_links.channel(view, links), units)
                 yield Stage(cascaded, 1.0 if depth == last else _EARLIER)
-                links = stacks.each(Tensor.detach, links)
+                links = trees.each(Tensor.detach, links)
 
     def _begin(self, pilots: Measurement, curved: bool) -> FirstPass:
         view, units = view_of(pilots, curved)
@@ -81,33 +82,33 @@ class PathLayers:
         return estimate_of(pilots, view, units, fit), fit.evidence(view).flatten()
 
     @torch.no_grad()
-    def _checked(self, view: PathView, links: Links, fit: Fit) -> Tensor:
+    def _checked(self, view: PathView, links: PathState, fit: PathFit) -> Tensor:
         """Return each user's error (...), by fitting again from the links' two strongest paths, so
         that no new start can go wrong. A station that serves several users is taken as known."""
         sides = BOTH if view.users == 1 else (USER,)
         alone, each, own = stacks.ungrouped((view, links, fit), *view.y.shape[:2])
 
-        def from_strongest(rows: Tensor, seen: PathView) -> Fit:
+        def from_strongest(rows: Tensor, seen: PathView) -> PathFit:
             old = stacks.take(each, rows)
             station = (
                 two_links.strongest(seen, old, STATION, 2) if STATION in sides else old.station
             )
-            new = Links(two_links.strongest(seen, old, USER, 2), station, old.residual_var)
+            new = PathState(two_links.strongest(seen, old, USER, 2), station, old.residual_var)
             for layer in self.network.stack[2:] or self.network.stack:
                 new = layer(seen, new, sides)
             return fits.of_links(seen, two_links.pruned(seen, new, sides), sides)
 
-        def from_nothing(_: Tensor, seen: PathView) -> Fit:
+        def from_nothing(_: Tensor, seen: PathView) -> PathFit:
             return fits.of_links(seen, two_links.pruned(seen, self.network(seen)))
 
-        checked = forecast.checked(alone, own, from_strongest)
+        checked = fits.checked(alone, own, from_strongest)
         # Those paths were chosen with the held-out settings in view, and with very few settings
         # the check tends to repeat a wrong fit.
         error, refuted = checked.error, checked.error > _REFUTED * own.error
-        suspect = refuted & (forecast.predicted_nmse(checked) > _SUSPECT)
-        rows = (suspect & forecast.has_few_pilots(alone, own, _SCANT)).flatten().nonzero().flatten()
+        suspect = refuted & (fits.predicted_nmse(checked) > _SUSPECT)
+        rows = (suspect & fits.has_few_pilots(alone, own, _SCANT)).flatten().nonzero().flatten()
         if len(rows) and STATION in sides:
-            afresh = forecast.checked(*stacks.take((alone, own), rows), from_nothing).error
+            afresh = fits.checked(*stacks.take((alone, own), rows), from_nothing).error
             error = stacks.put(error, rows, afresh.maximum(stacks.take(error, rows)))
         return error.view_as(fit.error)
 

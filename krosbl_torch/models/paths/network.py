@@ -10,9 +10,9 @@ from torch import nn
 from krosbl_torch.core.errors import require, require_count
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.controller import Controller
+from krosbl_torch.models.paths.controller import PathController
 from krosbl_torch.models.paths.layer import PathLayer
-from krosbl_torch.models.paths.links import BOTH, Links
+from krosbl_torch.models.paths.links import BOTH, PathState
 from krosbl_torch.models.paths.view import PathView
 
 LAYERS = 11
@@ -35,7 +35,9 @@ class PathNetwork(nn.Module):
         require_count("layers", layers)
         require(isinstance(learnable, bool), f"learnable must be true or false, not {learnable!r}")
         generator = torch.Generator().manual_seed(0)
-        controllers = nn.ModuleList(Controller(generator) for _ in range(2)) if learnable else None
+        controllers = (
+            nn.ModuleList(PathController(generator) for _ in range(2)) if learnable else None
+        )
 
         def layer(depth: int) -> PathLayer:
             settles = depth > 0 and depth >= layers - _SETTLING
@@ -53,15 +55,15 @@ class PathNetwork(nn.Module):
 
     @full_precision
     def forward(
-        self, view: PathView, start: Links | None = None, sides: Sequence[int] = BOTH
-    ) -> Links:
+        self, view: PathView, start: PathState | None = None, sides: Sequence[int] = BOTH
+    ) -> PathState:
         """Return the links after the last layer. `estimate_channel(…, method=network)` makes the
         view from pilots, and passes gradients."""
         return deque(self.iterates(view, start, sides), 1)[0]
 
     def iterates(
-        self, view: PathView, start: Links | None = None, sides: Sequence[int] = BOTH
-    ) -> Iterator[Links]:
+        self, view: PathView, start: PathState | None = None, sides: Sequence[int] = BOTH
+    ) -> Iterator[PathState]:
         """Yield the links after each layer. Only those that `sides` lists are fitted."""
         links = two_links.start(view) if start is None else start
         for layer in self.layers:

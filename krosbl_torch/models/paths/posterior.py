@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.problem import PathProblem
 
 # Minus the log prior of one more path: of its being there, and of its γ among the e-folds.
-PATH_PRICE = 2.0
+PATH_PENALTY = 2.0
 
 
 class PathList(NamedTuple):
@@ -34,7 +34,7 @@ class PathList(NamedTuple):
         """Append paths with coordinates (..., P', D) and no gain yet."""
         zeros = torch.zeros_like(coordinates[..., 0])
         new = PathList(coordinates, zeros.to(self.gains.dtype), zeros + gamma)
-        return stacks.each(
+        return trees.each(
             lambda a, b: torch.cat([a.expand(*b.shape[:4], *a.shape[4:]), b], 4), self, new
         )
 
@@ -55,16 +55,16 @@ class PathList(NamedTuple):
         )
 
 
-class Posterior(NamedTuple):
+class PathPosterior(NamedTuple):
     """The gains' posterior at fixed coordinates, and the cost's shape around those."""
 
     paths: PathList  # with the posterior mean as its gains
     gram: Tensor  # (..., (1 + D)·P, (1 + D)·P): of [A, A′]
     covariance: Tensor  # (..., P, P): of the gains, in noise variances
     residual: Tensor  # like y
-    misfit: Tensor  # (...): the residual's energy
+    residual_energy: Tensor  # (...): the residual's energy
     matches: Tensor  # (..., D·P): Re (gain·A′)ᴴ residual, for each user and subcarrier
-    curvature: Tensor  # (..., D·P, D·P): half the cost's, with the gains projected out
+    hessian: Tensor  # (..., D·P, D·P): half the cost's, with the gains projected out
     parameters: Tensor  # (...): the complex degrees of freedom that the fit used
     residual_var: Tensor  # (...): the variance of what is left: noise, and paths not yet found
     ends: Tensor  # (..., P, K2·…·Kd): the columns' second factor
@@ -81,12 +81,12 @@ class Posterior(NamedTuple):
     @property
     def cost(self) -> Tensor:
         """The misfit plus the gains' prior (...)."""
-        return self.misfit + (self.ridge * kron.abs2(self.paths.gains)).sum(-1)
+        return self.residual_energy + (self.ridge * kron.abs2(self.paths.gains)).sum(-1)
 
     @property
     def slope(self) -> Tensor:
         """Minus half the cost's gradient (..., D·P)."""
-        return stacks.pool(self.matches, self.misfit.shape)
+        return stacks.pool(self.matches, self.residual_energy.shape)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return Tipping and Faul's s and |q|²/s, (..., P) each.
@@ -105,7 +105,7 @@ def ridge_of(gamma: Tensor) -> Tensor:
     return 1 / (gamma + (gamma == 0)) + 8 * torch.finfo(gamma.dtype).eps
 
 
-def infer(problem: PathProblem, paths: PathList) -> Posterior:
+def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
     """Take the E-step: ridge least squares for the gains, with 1/γ as the ridge."""
     lists, (count, dims) = paths.gamma.shape[:4], paths.coordinates.shape[-2:]
     first, later = problem.columns(paths.coordinates, derivatives=True)
@@ -123,21 +123,21 @@ def infer(problem: PathProblem, paths: PathList) -> Posterior:
 
     tiled = gains.tile(dims)
     projected = gram[..., moved, moved] - gram[..., moved, own] @ covariance @ gram[..., own, moved]
-    curvature = (tiled.conj().unsqueeze(-1) * projected * tiled.unsqueeze(-2)).real
+    hessian = (tiled.conj().unsqueeze(-1) * projected * tiled.unsqueeze(-2)).real
     # What the prior leaves of a path in the residual bends the cost too.
     spreads = problem.coordinates.spreads
     held_back = (ridge * kron.abs2(gains)).unsqueeze(-2) * spreads.square().unsqueeze(1)
 
     determined = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
     parameters = determined * problem.coordinates.parameters
-    return Posterior(
+    return PathPosterior(
         paths=paths._replace(gains=gains),
         gram=gram,
         covariance=covariance,
         residual=residual,
-        misfit=misfit,
+        residual_energy=misfit,
         matches=(matches_of(first, later, residual)[..., moved] * tiled.conj()).real,
-        curvature=curvature + torch.diag_embed(held_back.flatten(-2)),
+        hessian=hessian + torch.diag_embed(held_back.flatten(-2)),
         parameters=parameters,
         residual_var=residual_var_of(misfit, problem.samples - parameters, problem.noise_var),
         ends=b,
@@ -186,7 +186,7 @@ def residual_var_of(misfit: Tensor, spare: Tensor, noise_var: Tensor) -> Tensor:
     return (misfit / spare.clamp_min(0.5)).maximum(noise_var)
 
 
-def gauss_newton(problem: PathProblem, posterior: Posterior, damping: Tensor) -> Tensor:
+def gauss_newton(problem: PathProblem, posterior: PathPosterior, damping: Tensor) -> Tensor:
     """Return the damped move (..., P, D) of all coordinates, for `damping` (..., P or 1).
 
     No move turns the phases by more than a radian, past which the linear model fails.
@@ -196,7 +196,7 @@ def gauss_newton(problem: PathProblem, posterior: Posterior, damping: Tensor) ->
     prior = half * precision.unsqueeze(-1)
     slope = posterior.slope - (half * pull_on(posterior.paths, pull)).flatten(-2)
     damping, prior = (each.expand(shape).flatten(-2) for each in (damping.unsqueeze(-2), prior))
-    move = damped_step(posterior.curvature, slope, damping, prior).view(shape).mT
+    move = damped_step(posterior.hessian, slope, damping, prior).view(shape).mT
     return move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25).unsqueeze(-1)
 
 
@@ -205,13 +205,13 @@ def pull_on(paths: PathList, pull: Tensor | float) -> Tensor:
     return paths.coordinates.mT * (pull.unsqueeze(-1) if isinstance(pull, Tensor) else pull)
 
 
-def damped_step(curvature: Tensor, slope: Tensor, damping: Tensor, prior: Tensor) -> Tensor:
+def damped_step(hessian: Tensor, slope: Tensor, damping: Tensor, prior: Tensor) -> Tensor:
     """Return the step (..., C) of Levenberg and Marquardt, with a `prior` (..., C) on its size."""
-    diagonal = damping * curvature.diagonal(dim1=-2, dim2=-1).abs() + prior
-    return torch.linalg.solve_ex(curvature + torch.diag_embed(diagonal), slope).result
+    diagonal = damping * hessian.diagonal(dim1=-2, dim2=-1).abs() + prior
+    return torch.linalg.solve_ex(hessian + torch.diag_embed(diagonal), slope).result
 
 
-def complexity(problem: PathProblem, posterior: Posterior, residual_var: Tensor) -> Tensor:
+def complexity(problem: PathProblem, posterior: PathPosterior, residual_var: Tensor) -> Tensor:
     """Return the log evidence (...) that the paths' parameters cost, at this variance (...).
 
     The gains are integrated out exactly, and the coordinates by Laplace's approximation.
@@ -226,7 +226,7 @@ def complexity(problem: PathProblem, posterior: Posterior, residual_var: Tensor)
     coordinates = torch.linalg.slogdet(_relative_precision(problem, posterior, residual_var)[0])
     count = (1 - ridge * posterior.variance).sum(-1)
     order = torch.lgamma(count + 1)  # the same paths can be listed in any order
-    return prior + gains + coordinates.logabsdet / 2 + PATH_PRICE * count - order
+    return prior + gains + coordinates.logabsdet / 2 + PATH_PENALTY * count - order
 
 
 def log_evidence(
@@ -236,7 +236,7 @@ def log_evidence(
     return -samples * (math.pi * residual_var).log() - misfit / residual_var - cost
 
 
-def expected_error(problem: PathProblem, posterior: Posterior, in_channel: Tensor) -> Tensor:
+def expected_error(problem: PathProblem, posterior: PathPosterior, in_channel: Tensor) -> Tensor:
     """Return the channel's squared error (...) from noise of variance `posterior.residual_var`.
 
     `in_channel` is the Gram matrix of [A, A′] at the elements, before any sensing.
@@ -254,10 +254,10 @@ def expected_error(problem: PathProblem, posterior: Posterior, in_channel: Tenso
 
 
 def _relative_precision(
-    problem: PathProblem, posterior: Posterior, residual_var: Tensor
+    problem: PathProblem, posterior: PathPosterior, residual_var: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the coordinates' posterior precision in units of the prior's, and those units."""
     scale = problem.prior()[0].rsqrt().repeat_interleave(posterior.ridge.shape[-1], -1)
-    precision = posterior.curvature * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    precision = posterior.hessian * scale.unsqueeze(-1) * scale.unsqueeze(-2)
     prior = torch.diag_embed(torch.ones_like(scale))
     return precision * (2 / residual_var[..., None, None]) + prior, scale

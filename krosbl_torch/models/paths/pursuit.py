@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import HYPOTHESES, search, stacks
 from krosbl_torch.models.paths.posterior import (
     PathList,
-    Posterior,
+    PathPosterior,
     complexity,
     gauss_newton,
     infer,
@@ -25,7 +25,7 @@ from krosbl_torch.models.paths.problem import PathProblem
 
 MOST_PATHS = 64
 # The log evidence that one more free variance must earn, such as a level above the known noise.
-VARIANCE_PRICE = 4.0
+VARIANCE_PENALTY = 4.0
 
 
 class Beam(NamedTuple):
@@ -44,14 +44,14 @@ def pursue(problem: PathProblem, width: int = 1, patience: int = 1, most: int = 
     evidence, complete = judge(problem, current)
     beam = Beam(current.paths, evidence, evidence.masked_fill(complete, -math.inf))
     beam = beam._replace(evidence=_widened(evidence, width, -math.inf))
-    beam = beam._replace(paths=stacks.each(lambda t: _widened(t, width, 0), beam.paths))
+    beam = beam._replace(paths=trees.each(lambda t: _widened(t, width, 0), beam.paths))
     active, stale = torch.arange(len(y), device=y.device), torch.zeros_like(none).flatten()
     for length in range(1, most + 1):
         longer = _extended(problem, current, width, first=length == 1)
         current = refine(problem, longer, rounds=3 if width == 1 else 5, rough=True)
         evidence, complete = judge(problem, current)
         order, evidence, worst = _ranked(current, evidence, complete, width)
-        current, before = stacks.rivals(current, order), stacks.take(beam, active)
+        current, before = stacks.hypotheses(current, order), stacks.take(beam, active)
         beam = stacks.put(beam, active, _merged(before, Beam(current.paths, evidence, worst)))
 
         leader = before.evidence[:, :, :1]
@@ -68,9 +68,9 @@ def pursue(problem: PathProblem, width: int = 1, patience: int = 1, most: int = 
     return beam
 
 
-def best(problem: PathProblem, beam: Beam) -> Posterior:
+def best(problem: PathProblem, beam: Beam) -> PathPosterior:
     """Return the beam's leader, refined to the end and without the paths that it can spare."""
-    paths = stacks.each(lambda tensor: tensor[:, :, :1], beam.paths)
+    paths = trees.each(lambda tensor: tensor[:, :, :1], beam.paths)
     leader = refine(problem, paths.only(paths.present), rounds=12)
     active = torch.arange(len(problem.y), device=problem.y.device)
     for _ in range(paths.gains.shape[-1]):
@@ -83,7 +83,7 @@ def best(problem: PathProblem, beam: Beam) -> Posterior:
         kept = torch.arange(s.shape[-1], device=s.device) != doubted
         shorter = refine(
             some,
-            stacks.each(lambda t: t.repeat_interleave(2, HYPOTHESES), old.paths)._replace(
+            trees.each(lambda t: t.repeat_interleave(2, HYPOTHESES), old.paths)._replace(
                 gamma=old.paths.gamma * kept
             ),
             rounds=6,
@@ -94,17 +94,19 @@ def best(problem: PathProblem, beam: Beam) -> Posterior:
         if not len(going):
             break
         active = active[going]
-        leader = stacks.put(leader, active, stacks.take(stacks.rivals(shorter, which), going))
+        leader = stacks.put(leader, active, stacks.take(stacks.hypotheses(shorter, which), going))
     return leader
 
 
-def refine(problem: PathProblem, paths: PathList, rounds: int, rough: bool = False) -> Posterior:
+def refine(
+    problem: PathProblem, paths: PathList, rounds: int, rough: bool = False
+) -> PathPosterior:
     """Take damped Gauss-Newton steps, and EM steps on γ, until the cost stops falling.
 
     A `rough` descent stops once a step is small beside the misfit, not beside the noise.
     """
     current = infer(problem, paths)
-    damping, going = torch.full_like(current.misfit, 1e-4), current.paths.present.any(-1)
+    damping, going = torch.full_like(current.residual_energy, 1e-4), current.paths.present.any(-1)
     enough = (2e-3 * problem.samples).clamp_min(0.3) if rough else 0.02
     for _ in range(rounds):
         coordinates, gains, gamma = current.paths
@@ -119,17 +121,19 @@ def refine(problem: PathProblem, paths: PathList, rounds: int, rough: bool = Fal
         if not going.any():
             break
         trial = infer(problem, PathList(coordinates + move, gains, gamma))
-        better = trial.cost < current.misfit + (ridge_of(gamma) * kron.abs2(gains)).sum(-1)
+        better = trial.cost < current.residual_energy + (ridge_of(gamma) * kron.abs2(gains)).sum(-1)
         damping = torch.where(better, damping / 5, (damping * 10).clamp_min(0.1))
         current = stacks.choose(better & going, trial, current)
     return current
 
 
-def judge(problem: PathProblem, posterior: Posterior) -> tuple[Tensor, Tensor]:
+def judge(problem: PathProblem, posterior: PathPosterior) -> tuple[Tensor, Tensor]:
     """Return each list's log evidence (...), and whether the known noise explains its residual."""
     samples, noise_var = problem.samples, problem.noise_var
-    free = log_evidence(posterior.misfit, samples, posterior.residual_var, VARIANCE_PRICE)
-    known = log_evidence(posterior.misfit, samples, noise_var, 0)
+    free = log_evidence(
+        posterior.residual_energy, samples, posterior.residual_var, VARIANCE_PENALTY
+    )
+    known = log_evidence(posterior.residual_energy, samples, noise_var, 0)
     complete = known + posterior.parameters * (noise_var / posterior.residual_var).log() > free
     residual_var = torch.where(complete, noise_var, posterior.residual_var)
     return torch.where(complete, known, free) - complexity(
@@ -137,7 +141,7 @@ def judge(problem: PathProblem, posterior: Posterior) -> tuple[Tensor, Tensor]:
     ), complete
 
 
-def _extended(problem: PathProblem, current: Posterior, width: int, first: bool) -> PathList:
+def _extended(problem: PathProblem, current: PathPosterior, width: int, first: bool) -> PathList:
     """Return the most promising lists that are one path longer."""
     wanted = width + width // 2
     if len(problem.axes) == 1:
@@ -145,26 +149,26 @@ def _extended(problem: PathProblem, current: Posterior, width: int, first: bool)
         new, left = search.strongest_beside(problem, old, current.residual, wanted)
     else:
         new, explained = search.strongest(problem, current.residual, wanted, cells=12)
-        left = current.misfit.unsqueeze(-1) - explained
+        left = current.residual_energy.unsqueeze(-1) - explained
     each, left = left.shape[-1], left.flatten(HYPOTHESES)
     chosen = left.argsort(dim=-1, stable=True)[..., :wanted, None]
     new = new.flatten(HYPOTHESES, -2).take_along_dim(chosen, HYPOTHESES)[:, :, :, None, None]
-    parents = stacks.rivals(current, chosen // each)
+    parents = stacks.hypotheses(current, chosen // each)
     # Each prior is widened to the level that would remain if the new path explained all it might.
     paths, residual_var = parents.paths, parents.residual_var.unsqueeze(-1)
     paths = paths._replace(gamma=paths.gamma * 10).extended(new, 10 / residual_var)
-    return stacks.each(lambda tensor: tensor[:, :, :, :, int(first) :], paths)
+    return trees.each(lambda tensor: tensor[:, :, :, :, int(first) :], paths)
 
 
 def _ranked(
-    lists: Posterior, evidence: Tensor, complete: Tensor, width: int
+    lists: PathPosterior, evidence: Tensor, complete: Tensor, width: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the order (...) of the best `width` distinct lists, their evidence, and the most
     that an incomplete list has."""
     incomplete = evidence.masked_fill(complete, -math.inf).amax(HYPOTHESES, keepdim=True)
     evidence, order = evidence.sort(dim=HYPOTHESES, descending=True, stable=True)
     if width > 1:  # the same paths are often reached in another order
-        residuals = kron.unit(stacks.rivals(lists.residual, order).flatten(HYPOTHESES + 1))
+        residuals = kron.unit(stacks.hypotheses(lists.residual, order).flatten(HYPOTHESES + 1))
         twins = ((residuals.conj() @ residuals.mT).real > 0.995).tril(-1).any(-1, keepdim=True)
         evidence, again = evidence.masked_fill(twins, -math.inf).sort(
             dim=HYPOTHESES, descending=True, stable=True
@@ -177,7 +181,7 @@ def _merged(old: Beam, new: Beam) -> Beam:
     evidence = torch.cat([old.evidence, new.evidence], HYPOTHESES)
     evidence, order = evidence.sort(dim=HYPOTHESES, descending=True, stable=True)
     width = old.evidence.shape[HYPOTHESES]
-    paths = stacks.rivals(stacks.joined(old.paths, new.paths), order[:, :, :width])
+    paths = stacks.hypotheses(stacks.joined(old.paths, new.paths), order[:, :, :width])
     return Beam(paths, evidence[:, :, :width], old.incomplete.maximum(new.incomplete))
 
 

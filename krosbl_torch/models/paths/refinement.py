@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from krosbl_torch.core import trees
 from krosbl_torch.models.paths import HYPOTHESES, fits, stacks
 from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.fits import Fit
-from krosbl_torch.models.paths.forecast import variances_by_beam
+from krosbl_torch.models.paths.fits import PathFit, variances_by_beam
 from krosbl_torch.models.paths.joint import refined_jointly
 from krosbl_torch.models.paths.layer import NEW_GAMMA
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, Link, Links
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.posterior import log_evidence
 from krosbl_torch.models.paths.search import strongest
@@ -23,8 +23,8 @@ _SURVIVORS = {2: 6, 4: 2}  # after so many layers, so many rivals go on
 
 
 def one_more_round(
-    view: PathView, network: PathNetwork, links: Links, sides: Sequence[int]
-) -> Links:
+    view: PathView, network: PathNetwork, links: PathState, sides: Sequence[int]
+) -> PathState:
     """Add paths that beat noise's best, move both links at once, and let the last layer judge."""
     adding, settling = network.stack[max(-3, -len(network.stack))], network.stack[-1]
     for side in sides:
@@ -35,8 +35,8 @@ def one_more_round(
 
 
 def from_rival_starts(
-    view: PathView, network: PathNetwork, start: Links, sides: Sequence[int] = BOTH
-) -> Links:
+    view: PathView, network: PathNetwork, start: PathState, sides: Sequence[int] = BOTH
+) -> PathState:
     """Run the layers from each of the user's likeliest first paths, and keep the best.
 
     With few settings the strongest match is often a wrong one, from which no layer recovers.
@@ -45,9 +45,11 @@ def from_rival_starts(
     conditional = two_links.conditioned(view, start, USER, first.rank)
     found, _ = strongest(conditional.problem, conditional.problem.y, _STARTS)
     paths = start.user.paths.extended(found.movedim(4, HYPOTHESES), NEW_GAMMA)
-    links = first.fit_link(view, start._replace(user=Link(paths, start.user.sensed)), USER, adds=0)
+    links = first.fit_link(
+        view, start._replace(user=PathLink(paths, start.user.sensed)), USER, adds=0
+    )
     if STATION in sides:
-        station = stacks.each(
+        station = trees.each(
             lambda t: t.repeat_interleave(found.shape[4], HYPOTHESES), links.station
         )
         links = first.fit_link(view, links._replace(station=station), STATION)
@@ -58,16 +60,16 @@ def from_rival_starts(
     return _leaders(view, two_links.pruned(view, links, sides), sides, 1)
 
 
-def _leaders(view: PathView, links: Links, sides: Sequence[int], count: int) -> Links:
+def _leaders(view: PathView, links: PathState, sides: Sequence[int], count: int) -> PathState:
     evidence = fits.evidence_of_links(view, links, sides)
     order = evidence.argsort(dim=HYPOTHESES, descending=True, stable=True)[:, :, :count]
-    station = stacks.rivals(links.station, order) if STATION in sides else links.station
-    return Links(
-        stacks.rivals(links.user, order), station, stacks.rivals(links.residual_var, order)
+    station = stacks.hypotheses(links.station, order) if STATION in sides else links.station
+    return PathState(
+        stacks.hypotheses(links.user, order), station, stacks.hypotheses(links.residual_var, order)
     )
 
 
-def with_setting_errors(view: PathView, network: PathNetwork) -> tuple[Fit, Tensor]:
+def with_setting_errors(view: PathView, network: PathNetwork) -> tuple[PathFit, Tensor]:
     """Fit a lone user whose settings each have an error, and return the log evidence (...) too.
 
     Coupling and switching faults are such errors. They follow the signal across antennas and

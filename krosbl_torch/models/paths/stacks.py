@@ -83,7 +83,7 @@ def choose(first: Tensor, a: Stack, b: Stack) -> Stack:
     return each(pick, a, b)
 
 
-def rivals(stack: Stack, index: Tensor) -> Stack:
+def hypotheses(stack: Stack, index: Tensor) -> Stack:
     """Keep the rivals with these indices (n, U or 1, H', 1)."""
 
     def pick(tensor: Tensor) -> Tensor:

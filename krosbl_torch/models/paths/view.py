@@ -74,6 +74,6 @@ class PathView(NamedTuple):
         each = self.irs.sense(channel.flatten(-3, -2)).mT.unflatten(-1, channel.shape[-3:-1])
         return ms @ each @ bs.mT / self.y.shape[3] ** 0.5
 
-    def misfit(self, residual: Tensor) -> Tensor:
+    def energy(self, residual: Tensor) -> Tensor:
         """Return the energy (...) of each user's residual, which is like y."""
         return stacks.pool(kron.energy(residual, 3), self.samples.shape)

@@ -11,8 +11,8 @@ from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture
 from krosbl_torch.models.paths.conversion import Units
-from krosbl_torch.models.paths.forecast import excess
-from krosbl_torch.models.paths.links import USER, Links
+from krosbl_torch.models.paths.fits import excess
+from krosbl_torch.models.paths.links import USER, PathState
 from krosbl_torch.models.paths.posterior import gauss_newton, infer
 from krosbl_torch.models.paths.problem import Axis
 from krosbl_torch.models.paths.view import PathView
@@ -32,7 +32,7 @@ _SAMPLE = 48  # users of a crowd, on whom curved fronts are tried first
 class FirstPass(NamedTuple):
     view: PathView
     units: Units
-    links: Links
+    links: PathState
 
 
 # An estimate, each user's log evidence (n,), and whatever else a method keeps for each user.
@@ -82,7 +82,7 @@ def on_best_fronts(
 
 
 @torch.no_grad()
-def may_be_curved(view: PathView, links: Links) -> Tensor:
+def may_be_curved(view: PathView, links: PathState) -> Tensor:
     """Return the verdict (n,) for each group. The station's curvature shows in its users' paths."""
     conditional = two_links.conditioned(view, links, USER, 2)
     surface, *later = conditional.problem.axes
@@ -112,7 +112,7 @@ def may_be_curved(view: PathView, links: Links) -> Tensor:
     return (score > _SIGNIFICANT * view.users**0.5) | spoiled | _leaves_much(view, links)
 
 
-def _leaves_much(view: PathView, links: Links) -> Tensor:
+def _leaves_much(view: PathView, links: PathState) -> Tensor:
     left = excess(view, two_links.residual(view, links), view.samples)
     return left.flatten(1).mean(1) > _UNEXPLAINED
 

@@ -4,13 +4,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, silu
 
+from krosbl_torch.models.perceptron import Perceptron, weights
+
 WIDTH = 20
 MEMORY = 4  # channels that one layer leaves for the next; the first two set its noise
 _LOCAL, _OVERALL, _OUTPUTS = 6, 8, 4
-SIGNS = 14  # of the error, which the forecast reads
+FEATURES = 14  # of the error, which the forecast reads
 
 
-class Controller(nn.Module):
+class SpectrumController(nn.Module):
     """A small circular convolution over a link's spectra, which all layers share.
 
     It sees logarithms of ratios: no size and no scale, so weights from a small surface serve a
@@ -47,26 +49,11 @@ class Controller(nn.Module):
         return linear(hidden, last).movedim(-1, -3).view(*local.shape[:-3], -1, *local.shape[-2:])
 
 
-class Forecaster(nn.Module):
-    """Corrects the logarithm of the posterior's own error. It too starts by changing nothing."""
+class Forecaster(Perceptron):
+    """Corrects the logit (...) of the posterior's own NMSE, from features (..., FEATURES)."""
 
     def __init__(self, generator: torch.Generator) -> None:
-        super().__init__()
-        self.first, self.second = weights(generator, 32, SIGNS), weights(generator, 32, 32)
-        self.biases = nn.Parameter(torch.zeros(2, 32))
-        self.last = nn.Parameter(torch.zeros(32))
-
-    def forward(self, logit: Tensor, signs: Tensor) -> Tensor:
-        """Return the logit (...) of the NMSE, from the posterior's and from signs (..., SIGNS)."""
-        biases = self.biases.to(signs)
-        hidden = linear(signs, self.first.to(signs), biases[0]).tanh()
-        hidden = hidden + linear(hidden, self.second.to(signs), biases[1]).tanh()
-        return logit + hidden @ self.last.to(signs)
-
-
-def weights(generator: torch.Generator, *shape: int, fan: int | None = None) -> nn.Parameter:
-    fan = fan or torch.Size(shape[1:]).numel()
-    return nn.Parameter(torch.randn(shape, generator=generator) / fan**0.5)
+        super().__init__(generator, FEATURES)
 
 
 def _convolved(images: Tensor, kernel: Tensor, reach: int) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.controller import MEMORY, WIDTH
-from krosbl_torch.models.spectra.grid import blur
-from krosbl_torch.models.spectra.links import Link, Links
+from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
+from krosbl_torch.models.spectra.posterior import blur
 from krosbl_torch.models.spectra.view import USER, SpectrumView
 
 _LEAK = 0.1  # the share of the other link's error that counts as noise
@@ -20,33 +20,35 @@ class SpectrumLayer(nn.Module):
     """For the user's link and then the station's: an E-step and an M-step.
 
     Args:
-        listens: for each link, how many of the other's beams each of its groups listens to.
+        ranks: for each link, how many of the other's beams each of its groups listens to.
         controllers: the two links', which all layers share. Without them nothing is learned.
     """
 
     def __init__(
-        self, listens: Sequence[tuple[int, ...]], controllers: nn.ModuleList | None = None
+        self, ranks: Sequence[tuple[int, ...]], controllers: nn.ModuleList | None = None
     ) -> None:
         super().__init__()
-        self.listens, self.controllers = listens, controllers
+        self.ranks, self.controllers = ranks, controllers
         learned = controllers is not None
         self.offsets = nn.Parameter(torch.zeros(2, WIDTH)) if learned else None
         self.log_noise = nn.Parameter(torch.zeros(2, 3)) if learned else None
 
-    def forward(self, view: SpectrumView, links: Links, fits_station: bool = True) -> Links:
+    def forward(
+        self, view: SpectrumView, links: SpectrumState, fits_station: bool = True
+    ) -> SpectrumState:
         """Update the links in turn, and then the variance of what they leave."""
-        for side in range(len(self.listens) if fits_station else 1):
+        for side in range(len(self.ranks) if fits_station else 1):
             link = self.fit_link(view, links, side)
             links = links._replace(user=link) if side == USER else links._replace(station=link)
-        if len(self.listens) == 1 and fits_station:  # too early for the residual to say much
+        if len(self.ranks) == 1 and fits_station:  # too early for the residual to say much
             return links
         return links._replace(residual_var=two_links.residual_var(view, links.user, links.station))
 
-    def fit_link(self, view: SpectrumView, links: Links, side: int) -> Link:
+    def fit_link(self, view: SpectrumView, links: SpectrumState, side: int) -> SpectrumLink:
         """Return one link's posterior, given the other link, and its next spectra."""
         link, noise = links.link(side), self.noise(view, links, side)
         means, variances, qs, ss = zip(
-            *two_links.posteriors(view, links, side, noise, self.listens[side]), strict=True
+            *two_links.posteriors(view, links, side, noise, self.ranks[side]), strict=True
         )
         q, s = (torch.stack(each, 3).mean(2, keepdim=True) for each in (qs, ss))
         most = s.amax((-1, -2), keepdim=True) + 1e-12
@@ -72,9 +74,9 @@ class SpectrumLayer(nn.Module):
         variance = [
             v.unsqueeze(3).expand(-1, -1, -1, n) for v, n in zip(variances, sizes, strict=True)
         ]
-        return Link(torch.cat(means, 3), torch.cat(variance, 3), gamma, load, memory)
+        return SpectrumLink(torch.cat(means, 3), torch.cat(variance, 3), gamma, load, memory)
 
-    def noise(self, view: SpectrumView, links: Links, side: int) -> Tensor:
+    def noise(self, view: SpectrumView, links: SpectrumState, side: int) -> Tensor:
         """Return the variance (..., J, E') that each group meets in each of the other's beams.
 
         It has three parts: the receiver's noise, what the links have not yet explained, and the
@@ -93,7 +95,7 @@ class SpectrumLayer(nn.Module):
         return of_floor * floor + of_rest * rest + _LEAK * of_error * error
 
     def extra_repr(self) -> str:
-        return f"listens={self.listens}"
+        return f"ranks={self.ranks}"
 
 
 def _adjusted(
@@ -124,7 +126,9 @@ def _directions(gamma: Tensor, proposal: Tensor, ratio: Tensor, s: Tensor, most:
     return (torch.stack(ratios, -3).log() / scales).clamp(-4, 4)
 
 
-def _groups(view: SpectrumView, links: Links, side: int, used: Tensor, most: Tensor) -> Tensor:
+def _groups(
+    view: SpectrumView, links: SpectrumState, side: int, used: Tensor, most: Tensor
+) -> Tensor:
     """Describe each group of beams likewise: (..., J, C')."""
     link, (users, band, *_, K_I) = links.link(side), view.y.shape[1:]
     power = link.gamma.sum((-1, -2))

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.models.spectra.posterior import BLOCK, Posterior, compressed, infer
+from krosbl_torch.models.spectra.posterior import BLOCK, SpectrumPosterior, compressed, infer
 from krosbl_torch.models.spectra.view import STATION, USER, SpectrumView
 
 _UNEXPLAINED = 0.12  # the share of the pilots' power that the first layer takes as noise
 _ENOUGH = 4  # of the other link's beams, on links that the pilots can determine at all
 
 
-class Link(NamedTuple):
+class SpectrumLink(NamedTuple):
     """A link's E beams, in J groups that have a spectrum each."""
 
     mean: Tensor  # (..., E, L)
@@ -25,14 +25,14 @@ class Link(NamedTuple):
     memory: Tensor | None = None  # (..., J, C, N1, N2): what a trained layer leaves for the next
 
 
-class Links(NamedTuple):
+class SpectrumState(NamedTuple):
     """The state that passes from layer to layer."""
 
-    user: Link
-    station: Link
+    user: SpectrumLink
+    station: SpectrumLink
     residual_var: Tensor  # (...): each user's residual variance
 
-    def link(self, side: int) -> Link:
+    def link(self, side: int) -> SpectrumLink:
         return self.station if side == STATION else self.user
 
 
@@ -42,7 +42,7 @@ def groups(beams: int) -> list[int]:
     return [size for size in (1, few, beams - 1 - few) if size]
 
 
-def start(view: SpectrumView) -> Links:
+def start(view: SpectrumView) -> SpectrumState:
     """Return flat spectra, and a station's link that is one plane wave in its strongest beam."""
     power, grid = kron.abs2(view.y).mean((2, 5), keepdim=True).squeeze(5) + 1e-6, view.grid
     of_bs = power.sum(3).mean(1, keepdim=True)
@@ -52,59 +52,59 @@ def start(view: SpectrumView) -> Links:
 
     band = view.y.shape[2]
 
-    def flat(powers: Tensor) -> Link:
+    def flat(powers: Tensor) -> SpectrumLink:
         each = torch.stack([p.mean(-1) for p in powers.split(groups(powers.shape[-1]), -1)], -1)
         gamma = each[..., None, None].repeat(1, 1, 1, 1, *grid.shape) / math.prod(grid.shape)
         mean = view.y.new_zeros(*powers.shape[:2], band, powers.shape[3], grid.rows * grid.columns)
-        return Link(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
+        return SpectrumLink(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
 
     station = flat(of_bs)
     station.mean[..., 0, :] = 1
     station.gamma[..., 0, 0, 0] = 1
-    return Links(flat(power.sum(4)), station, view.noise_var + _UNEXPLAINED)
+    return SpectrumState(flat(power.sum(4)), station, view.noise_var + _UNEXPLAINED)
 
 
-def noise_var(view: SpectrumView, links: Links) -> Tensor:
+def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
     """Return the noise variance (...), as given or as far as the residual bounds it."""
     return view.noise_var if view.noise_is_known else view.noise_var.minimum(links.residual_var)
 
 
-def residual_var(view: SpectrumView, user: Link, station: Link) -> Tensor:
+def residual_var(view: SpectrumView, user: SpectrumLink, station: SpectrumLink) -> Tensor:
     """Return the variance (...) of what two links leave, allowing for what they have absorbed."""
     misfit = 0 * view.noise_var
     for y, beam in zip(view.y.unbind(3), user.mean.unbind(3), strict=True):
         fitted = (beam.unsqueeze(3) * station.mean) @ view.settings.mT
         misfit = misfit + kron.abs2(y - fitted).mean((2, 3, 4)).unsqueeze(2)
     least = view.noise_var if view.noise_is_known else torch.finfo(misfit.dtype).eps
-    return (misfit / (spare(user, station) * view.y.shape[3])).clamp_min(least)
+    return (misfit / (dof_share(user, station) * view.y.shape[3])).clamp_min(least)
 
 
-def spare(user: Link, station: Link) -> Tensor:
+def dof_share(user: SpectrumLink, station: SpectrumLink) -> Tensor:
     """Return the share (...) of the pilots that two links cannot absorb."""
     return (1 - user.load).clamp_min(0.02) * (1 - station.load).clamp_min(0.02)
 
 
 def posteriors(
-    view: SpectrumView, links: Links, side: int, noise: Tensor, listens: tuple[int, ...]
-) -> Iterator[Posterior]:
+    view: SpectrumView, links: SpectrumState, side: int, noise: Tensor, ranks: tuple[int, ...]
+) -> Iterator[SpectrumPosterior]:
     """Take the E-step for each group of one link's beams, given the other link.
 
     noise: (..., J, E'), the variance that each group meets in each of the other link's beams.
-    listens: how many of those beams each group listens to. Where a few of them already give as
+    ranks: how many of those beams each group listens to. Where a few of them already give as
         many pilots as there are elements, all of them cost little more, and replace "several".
     """
     y = view.y if side == USER else view.y.transpose(3, 4)
     other, gamma = links.link(1 - side).mean, links.link(side).gamma
     users, (K_I, L) = y.shape[1] if side == STATION else 1, view.settings.shape[-2:]
-    if listens[0] > 1 and users * K_I * _ENOUGH >= L:
-        listens = (other.shape[3],) * len(listens)
+    if ranks[0] > 1 and users * K_I * _ENOUGH >= L:
+        ranks = (other.shape[3],) * len(ranks)
 
-    def work(other_link: Tensor, own: Tensor, settings: Tensor, gamma: Tensor) -> Posterior:
+    def work(other_link: Tensor, own: Tensor, settings: Tensor, gamma: Tensor) -> SpectrumPosterior:
         rows = _in_elements if users * K_I * other_link.shape[3] > L else _in_pilots
         return infer(view.grid, *rows(other_link, own, settings, users > 1), gamma)
 
     for j, own in enumerate(y.split(groups(y.shape[3]), 3)):
-        beams = min(listens[j], other.shape[3])
+        beams = min(ranks[j], other.shape[3])
         weight = noise[..., j, :beams, None].rsqrt()
         given = other[..., :beams, :] * weight, own[..., :beams, :] * weight.unsqueeze(3)
         entries = 4 * L * min(L, users * K_I * beams)
@@ -141,8 +141,8 @@ def _in_elements(
 
 
 def _in_blocks(
-    work: Callable[..., Posterior], entries: int, axes: tuple[int, ...], *tensors: Tensor
-) -> Posterior:
+    work: Callable[..., SpectrumPosterior], entries: int, axes: tuple[int, ...], *tensors: Tensor
+) -> SpectrumPosterior:
     """Do `work`, which holds `entries` numbers for each place along `axes`, a part at a time."""
     sizes = [max(tensor.shape[axis] for tensor in tensors) for axis in axes]
     total = entries * math.prod(sizes)
@@ -153,4 +153,4 @@ def _in_blocks(
     count = -(-size // step)
     parts = (t.split(step, axis) if t.shape[axis] > 1 else [t] * count for t in tensors)
     found = [_in_blocks(work, entries, axes, *part) for part in zip(*parts, strict=True)]
-    return Posterior(*(torch.cat(field, axis) for field in zip(*found, strict=True)))
+    return SpectrumPosterior(*(torch.cat(field, axis) for field in zip(*found, strict=True)))

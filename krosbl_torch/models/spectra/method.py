@@ -12,9 +12,9 @@ from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models.checkpoints import shipped
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.spectra import links as two_links
-from krosbl_torch.models.spectra.grid import Grid
-from krosbl_torch.models.spectra.links import Link
+from krosbl_torch.models.spectra.links import SpectrumLink
 from krosbl_torch.models.spectra.network import Fit, SpectrumNetwork
+from krosbl_torch.models.spectra.posterior import Grid
 from krosbl_torch.models.spectra.view import STATION, SpectrumView, view_of
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Stage
@@ -42,7 +42,7 @@ class SpectrumLayers:
     def with_signs(
         self, pilots: Measurement, station: KnownLink | None = None
     ) -> tuple[ChannelEstimate, Tensor]:
-        """Return the estimate, and the signs (n, SIGNS) of its error."""
+        """Return the estimate, and the signs (n, FEATURES) of its error."""
         heard = None if station is None else station.matrix.to(pilots.Y)
         heard = heard if heard is None or pilots.combiner is None else pilots.combiner @ heard
         view, link = view_of(pilots, heard), None
@@ -103,7 +103,7 @@ def no_spectra(pilots: Measurement) -> tuple[Tensor, Tensor]:
 def estimate_of(pilots: Measurement, view: SpectrumView, fit: Fit) -> ChannelEstimate:
     """Return a fit in the caller's units."""
 
-    def spectrum(link: Link) -> Tensor:
+    def spectrum(link: SpectrumLink) -> Tensor:
         sizes = link.gamma.new_tensor(two_links.groups(link.mean.shape[3]))
         total = (link.gamma.detach() * sizes[:, None, None]).sum((2, 3))
         total = total / total.sum((2, 3), keepdim=True)

@@ -8,14 +8,47 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.models.spectra.grid import Grid
 
 BLOCK = 2**18  # entries of a temporary that still suit the cache
 _PROBES = 24  # elements, whose posterior variance stands for that of all
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class Posterior(NamedTuple):
+class Grid(NamedTuple):
+    """The surface's rows and columns. A line has one row."""
+
+    rows: int
+    columns: int
+
+    @staticmethod
+    def of(shape: tuple[int, ...]) -> "Grid":
+        sides = [side for side in shape if side > 1]
+        return Grid(*[1, 1, *sides][-2:])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(N1, N2)."""
+        return 2 * self.rows - (self.rows == 1), 2 * self.columns
+
+    def analysis(self, rows: Tensor) -> Tensor:
+        """Return rows·A (..., N1, N2) for rows (..., L)."""
+        across = torch.fft.ifft(rows.unflatten(-1, self), self.shape[0], -2, norm="forward")
+        return torch.fft.ifft(across, self.shape[1], norm="forward")
+
+    def synthesis(self, values: Tensor) -> Tensor:
+        """Return values·Aᴴ (..., L) for values (..., N1, N2)."""
+        along = torch.fft.fft(values)[..., : self.columns]
+        return torch.fft.fft(along, dim=-2)[..., : self.rows, :].flatten(-2)
+
+
+def blur(spectra: Tensor, share: float) -> Tensor:
+    """Give each neighbour on the circular grid this share of spectra (..., N1, N2)."""
+    for dim in (-1, -2):
+        spectra = torch.lerp(spectra, spectra.roll(1, dim) + spectra.roll(-1, dim) - spectra, share)
+    return spectra
+
+
+class SpectrumPosterior(NamedTuple):
     """With Σ the covariance of y, and a the response to a direction."""
 
     mean: Tensor  # (..., E, L): of each beam's h
@@ -24,7 +57,7 @@ class Posterior(NamedTuple):
     s: Tensor  # (..., N1, N2): aᴴ·Sᴴ·Σ⁻¹·S·a, which is what the prior expects of q
 
 
-def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> Posterior:
+def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> SpectrumPosterior:
     """Take the E-step for S (..., R, L), y (..., R, E) with unit noise, and γ (..., N1, N2)."""
     L, prior = S.shape[-1], gamma.unsqueeze(-3)
     step = max(1, BLOCK // (4 * gamma.shape[-2:].numel() * S.shape[:-2].numel()))  # of rows
@@ -38,7 +71,7 @@ def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> Posterior:
     )
     matched = grid.analysis(white_y.mH @ white)
     variance = gamma.sum((-1, -2)) - kron.abs2(explained).sum(-2).mean(-1)
-    return Posterior(
+    return SpectrumPosterior(
         mean=grid.synthesis(matched * prior).conj(),
         variance=variance.clamp_min(0),
         q=_power(matched) / y.shape[-1],

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.models.spectra.grid import Grid
-from krosbl_torch.models.spectra.posterior import compressed
+from krosbl_torch.models.spectra.posterior import Grid, compressed
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.completion import completion
 from krosbl_torch.physics.measurement import Measurement, shared

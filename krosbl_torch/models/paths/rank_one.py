@@ -12,7 +12,7 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths import HYPOTHESES, fits, pursuit, search, stacks
-from krosbl_torch.models.paths.fits import Fit
+from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.layer import THRESHOLD
 from krosbl_torch.models.paths.posterior import complexity, residual_var_of
 from krosbl_torch.models.paths.problem import PathProblem
@@ -45,28 +45,28 @@ def rank_one(view: PathView) -> tuple[list[Tensor], Tensor]:
     return parts, (y - kron.outer(vectors)).view_as(view.y)
 
 
-def looks_tied(view: PathView) -> Tensor:
+def looks_rank_one(view: PathView) -> Tensor:
     """Return where (...) a rank-one fit of a lone user's pilots leaves no path that stands out."""
     if view.band or view.users > 1:
         return torch.zeros_like(view.samples, dtype=torch.bool)
     beyond, whole = rank_one(view)[1], view.whole()
     spare = view.samples - sum(view.y.shape[-3:]) + 2
-    residual_var = residual_var_of(view.misfit(beyond), spare, view.noise_var)
+    residual_var = residual_var_of(view.energy(beyond), spare, view.noise_var)
     # In a weak channel everything looks like rank one, and no structure can be told.
-    strong = view.misfit(view.y) - view.samples * residual_var > _STRONG * residual_var
+    strong = view.energy(view.y) - view.samples * residual_var > _STRONG * residual_var
     best = search.strongest(whole, beyond.flatten(-2), 1)[1].squeeze(-1)
     return (spare < 1) | (
         strong & (best <= THRESHOLD * whole.coordinates.noise_peak * residual_var)
     )
 
 
-def fit_tied(view: PathView) -> Fit:
+def fit_rank_one(view: PathView) -> PathFit:
     """Fit users who are alone, at one frequency."""
     parts, beyond = rank_one(view)
     counts = [view.samples / view.y.shape[-2:].numel()]
     counts += [torch.full_like(counts[0], size) for size in view.y.shape[-2:]]
     spare = view.samples - sum(counts) + 2
-    residual_var = view.misfit(beyond) / spare.clamp_min(1) * (spare >= _LEAST_SPARE)
+    residual_var = view.energy(beyond) / spare.clamp_min(1) * (spare >= _LEAST_SPARE)
     noise_var = residual_var.maximum(view.noise_var)
     axes = [view.irs, *map(search.searchable, view.ends)]
     lines = [
@@ -86,7 +86,7 @@ def fit_tied(view: PathView) -> Fit:
     growth = growth - 2 * noise_var.clamp_max(1)  # each line's error includes their one scale's
     lengths = [torch.arange(line.gains.shape[-1], device=scale.device) for line in lines]
     rows = torch.cartesian_prod(*lengths).T
-    return Fit(
+    return PathFit(
         channel=channel,
         coordinates=torch.cat(
             [line.coordinates[..., r, :] for line, r in zip(lines, rows, strict=True)], -1
@@ -143,7 +143,7 @@ def _line_of(problem: PathProblem, beam: pursuit.Beam) -> _Line:
     error = fits.channel_error(problem, leader) + disagreement
     if axis.sensing.shape[-2] >= axis.sensing.shape[-1]:
         # Few antennas leave the paths in doubt, but not their sum, which the pilots show directly.
-        left = leader.misfit + problem.samples * problem.noise_var
+        left = leader.residual_energy + problem.samples * problem.noise_var
         error = error.minimum(kron.divide(left, torch.linalg.svdvals(axis.sensing)[..., -1] ** 2))
     cost = complexity(problem, leader, leader.residual_var)
     return _Line(vector, *leader.paths[:2], leader.parameters, cost, error)

@@ -1,0 +1,33 @@
+"""The small networks that the unfolded layers learn, and how their weights start."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear
+
+_WIDTH = 32
+
+
+class Perceptron(nn.Module):
+    """Two hidden layers that correct a classical value. Untrained, they change nothing."""
+
+    def __init__(self, generator: torch.Generator, features: int, *outputs: int) -> None:
+        super().__init__()
+        self.first = weights(generator, _WIDTH, features)
+        self.second = weights(generator, _WIDTH, _WIDTH)
+        self.biases = nn.Parameter(torch.zeros(2, _WIDTH))
+        self.last = nn.Parameter(torch.zeros(*outputs, _WIDTH))
+
+    def forward(self, value: Tensor, features: Tensor) -> Tensor:
+        """Return `value` (..., *outputs) plus the correction for features (..., features)."""
+        biases = self.biases.to(features)
+        hidden = linear(features, self.first.to(features), biases[0]).tanh()
+        hidden = hidden + linear(hidden, self.second.to(features), biases[1]).tanh()
+        return value.to(features) + linear(hidden, self.last.to(features))
+
+
+def weights(generator: torch.Generator, *shape: int, fan: int | None = None) -> nn.Parameter:
+    """Draw Gaussian weights of variance 1/fan. By default `fan` counts each row's entries."""
+    fan = fan or math.prod(shape[1:])
+    return nn.Parameter(torch.randn(shape, generator=generator) / fan**0.5)
