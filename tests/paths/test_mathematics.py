@@ -7,12 +7,13 @@ import torch
 
 from krosbl_torch import simulate
 from krosbl_torch.core import trees
-from krosbl_torch.models.paths import fits, joint, posterior, search, stacks
+from krosbl_torch.models.paths import fits, joint, posterior, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.conversion import view_of
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.posterior import PathList, infer
+from krosbl_torch.models.paths.problem import Axis, PathProblem
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Array
 from tests.helpers import distance, kron_all
@@ -20,7 +21,7 @@ from tests.helpers import distance, kron_all
 SMALL = {"irs_shape": (4, 5), "ms_shape": 2, "bs_shape": 3, "K_I": 6, "K_P": 3}
 
 
-def sounded(count=1, snr_db=20, curved=False, users=1, **link):
+def measured(count=1, snr_db=20, curved=False, users=1, **link):
     link = SMALL | {"angles": "clustered"} | link
     found = simulate(count, snr_db, users=users, **link)
     pilots = check_pilots(
@@ -34,19 +35,19 @@ def sounded(count=1, snr_db=20, curved=False, users=1, **link):
     return *view_of(pilots, curved, torch.complex128), found
 
 
-def some_paths(measurement, count=2):
-    generator, spreads = torch.Generator().manual_seed(0), measurement.coordinates.spreads
+def some_paths(problem, count=2):
+    generator, spreads = torch.Generator().manual_seed(0), problem.coordinates.spreads
     coordinates = torch.randn(1, 1, 1, 1, count, len(spreads), generator=generator).double()
     gamma = 50 + 100 * torch.rand(1, 1, 1, 1, count, generator=generator).double()
     return PathList(coordinates / spreads, 0j * gamma, gamma)
 
 
-def dense(measurement, coordinates):
+def dense(problem, coordinates):
     """The paths' columns (N, P), from the definition of each axis."""
     columns = []
-    for f in range(measurement.y.shape[3]):
+    for f in range(problem.y.shape[3]):
         factors = []
-        for axis, part in zip(measurement.axes, measurement.split(coordinates), strict=True):
+        for axis, part in zip(problem.axes, problem.split(coordinates), strict=True):
             response = torch.exp(1j * axis.aperture.stretch[f] * (axis.aperture.places @ part.T))
             factors.append(axis.sensing[0, 0, 0, 0] @ response)
         each = [kron_all([factor[:, p] for factor in factors]) for p in range(len(coordinates))]
@@ -63,7 +64,7 @@ def jacobian(function, point):
 
 @pytest.mark.parametrize("link", [{}, {"curved": True, "subcarriers": 3, "bandwidth": 2e9}])
 def test_the_posterior_and_its_jacobian_are_the_dense_ones(link):
-    whole = sounded(**link)[0].whole()
+    whole = measured(**link)[0].whole()
     paths = some_paths(whole)
     found = trees.each(lambda tensor: tensor[0, 0, 0, 0], infer(whole, paths))
     coordinates, y = paths.coordinates[0, 0, 0, 0], whole.y.flatten()
@@ -89,7 +90,7 @@ def test_the_posterior_and_its_jacobian_are_the_dense_ones(link):
 def test_the_evidence_is_the_integral_over_gains_and_directions():
     generator = torch.Generator().manual_seed(1)
     sensing = torch.randn(1, 1, 1, 1, 12, 8, dtype=torch.complex128, generator=generator) / 96**0.5
-    axis = search.Axis.of(ArrayAperture(Array((8,)), torch.ones(1).double(), 4), sensing)
+    axis = Axis.of(ArrayAperture(Array((8,)), torch.ones(1).double(), 4), sensing)
     residual_var, gamma = torch.full((1, 1, 1, 1), 1e-3).double(), 2000.0
     noise = torch.randn(12, dtype=torch.complex128, generator=generator) * residual_var.sqrt()
     steps = torch.linspace(-math.pi, math.pi, 4001).double()[:-1]
@@ -101,9 +102,7 @@ def test_the_evidence_is_the_integral_over_gains_and_directions():
     )
     exact = each.logsumexp(0) - math.log(4000) - posterior.PATH_PENALTY
 
-    line = search.Measurement(
-        y.view(1, 1, 1, 1, 12, 1), (axis,), 12 + 0 * residual_var, residual_var
-    )
+    line = PathProblem(y.view(1, 1, 1, 1, 12, 1), (axis,), 12 + 0 * residual_var, residual_var)
     one = torch.ones(1, 1, 1, 1, 1).double()
     found = infer(line, PathList(steps[each.argmax()] * one[..., None], 0j * one, gamma * one))
     cost = posterior.complexity(line, found, residual_var)
@@ -114,16 +113,16 @@ def test_the_evidence_is_the_integral_over_gains_and_directions():
 
 
 def test_an_empty_place_changes_nothing():
-    whole = sounded()[0].whole()
+    whole = measured()[0].whole()
     paths = some_paths(whole)
     longer = paths.extended(paths.coordinates[..., :1, :] + 0.3, 0.0)
-    a, b = (fits.of_paths(sounded()[0], infer(whole, each)) for each in (paths, longer))
+    a, b = (fits.of_paths(measured()[0], infer(whole, each)) for each in (paths, longer))
     for name in ("channel", "residual", "parameters", "complexity", "error"):
         assert distance(getattr(b, name), getattr(a, name)) < 1e-9, name
 
 
 def test_a_joint_step_is_the_dense_gauss_newton_step():
-    view = sounded(snr_db=30, bs_shape=12)[0]
+    view = measured(snr_db=30, bs_shape=12)[0]
     links = PathNetwork(4)(view)
     sizes = [
         link.paths.gains.shape[-1] * (2 + link.paths.coordinates.shape[-1]) for link in links[:2]
@@ -147,7 +146,7 @@ def test_a_joint_step_is_the_dense_gauss_newton_step():
 
 @pytest.mark.parametrize("link", [{"users": 3, "count": 3}, {"subcarriers": 4}])
 def test_working_in_blocks_changes_nothing(link, monkeypatch):
-    view, network = sounded(**link)[0], PathNetwork(3)
+    view, network = measured(**link)[0], PathNetwork(3)
     whole = fits.of_links(view, network(view))
     monkeypatch.setattr(stacks, "_BLOCK", 1)
     parts = fits.of_links(view, network(view))
@@ -167,6 +166,6 @@ def test_delays_are_searched_on_uneven_subcarriers(offsets):
 
 @pytest.mark.parametrize("link", [{"bs_shape": 16}, {"bs_shape": 1, "ms_shape": 1, "K_P": 6}])
 def test_the_noise_is_measured_without_a_model(link):
-    view, units, found = sounded(8, 25, K_I=32, phase_error_deg=60, angles="continuous", **link)
+    view, units, found = measured(8, 25, K_I=32, phase_error_deg=60, angles="continuous", **link)
     ratios = (view.noise_bound * units.y**2).flatten() / found.noise_var
     assert ratios.log10().abs().max() < 0.1
