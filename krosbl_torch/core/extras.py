@@ -4,8 +4,8 @@ from typing import Any, ClassVar, Self
 
 
 class Extras:
-    """Put this before a NamedTuple base. The names in `extras` are keywords and attributes,
-    None unless given, and no items of the tuple."""
+    """A mixin to list before a NamedTuple base. Each name in `extras` becomes an optional keyword
+    and an attribute, which is None by default and is left out when the tuple is unpacked."""
 
     extras: ClassVar[tuple[str, ...]] = ()
 

@@ -1,6 +1,7 @@
-"""Random streams that share nothing, so that a seed always means the same channels."""
+"""Independent random streams, so that a seed always means the same channels."""
 
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ STREAMS = ("train", "validation", "test", "evaluation", "design")
 
 
 def seeded(seed: int, stream: str, *position: int) -> Generator:
-    """Return a generator that shares nothing with those of other seeds, streams or positions."""
+    """Return a generator that is independent of those of other seeds, streams or positions."""
     require_count("seed", seed, 0)
     sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), *position))
     return Generator().manual_seed(int(sequence.generate_state(1)[0]))
@@ -29,9 +30,16 @@ def fork(generator: Generator, purpose: str) -> Generator:
     return Generator().manual_seed(int.from_bytes(digest))
 
 
-def uniform(generator: Generator, *shape: int) -> Tensor:
-    """Draw from [0, 1) in double precision."""
-    return torch.rand(shape, dtype=torch.float64, generator=generator)
+def uniform(generator: Generator, *shape: int, within: Sequence[float] = (0, 1)) -> Tensor:
+    """Draw from the interval `within` in double precision."""
+    low, high = within
+    return low + (high - low) * torch.rand(shape, dtype=torch.float64, generator=generator)
+
+
+def normal(generator: Generator, *shape: int, is_complex: bool = False) -> Tensor:
+    """Draw Gaussian values of unit variance in double precision."""
+    dtype = torch.complex128 if is_complex else torch.float64
+    return torch.randn(shape, dtype=dtype, generator=generator)
 
 
 def exponential(generator: Generator, *shape: int) -> Tensor:

@@ -16,9 +16,14 @@ SIGNS = (1, -1, 1)  # of the three arrays' cosines: the MS transmits, so its res
 Spacing = float | Sequence[float | Sequence[float]]  # for all arrays, or for the IRS, MS and BS
 
 
+def one_or_each(value: Any, count: int) -> list[Any]:
+    """Return the items of a sequence, or else `count` copies of a single value."""
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value] * count
+
+
 def as_shape(name: str, shape: Any) -> tuple[int, ...]:
     """Read a size, or rows and columns."""
-    sizes = list(shape) if np.iterable(shape) else [shape]
+    sizes = one_or_each(shape, 1)
     require(len(sizes) in (1, 2), f"{name} must be a size or (rows, columns), not {shape!r}")
     for size in sizes:
         require_count(name, size)
@@ -39,15 +44,14 @@ class Array:
     @property
     def spacings(self) -> tuple[float, ...]:
         """The spacing along each of the D dimensions."""
-        spacing = self.spacing
-        return spacing if isinstance(spacing, tuple) else (spacing,) * len(self.shape)
+        return tuple(one_or_each(self.spacing, len(self.shape)))
 
     def phase_steps(self, like: Tensor) -> Tensor:
-        """Return the phase (D,) between neighbours that a cosine of 1 gives, in the real `like`."""
+        """Return the phase (D,) between neighbours for a cosine of 1, in the dtype of `like`."""
         return like.new_tensor([2 * math.pi * spacing for spacing in self.spacings])
 
     def indices(self, like: Tensor) -> Tensor:
-        """Return each element's place (Q, D), with the real dtype and the device of `like`."""
+        """Return each element's index (Q, D), with the real dtype and the device of `like`."""
         ranges = [
             torch.arange(n, dtype=like.dtype.to_real(), device=like.device) for n in self.shape
         ]
@@ -72,7 +76,7 @@ class Arrays(NamedTuple):
     @staticmethod
     def of(irs: Shape, ms: Shape, bs: Shape, spacing: Any = 0.5) -> "Arrays":
         """Check shapes, and a spacing for all three arrays or one for each."""
-        spacings = list(spacing) if np.iterable(spacing) else [spacing] * 3
+        spacings = one_or_each(spacing, 3)
         require(
             len(spacings) == 3,
             f"spacing must be one number or (IRS, MS, BS), not {spacing!r}. Each of the three may "
@@ -84,10 +88,8 @@ class Arrays(NamedTuple):
     @staticmethod
     def matching(sizes: Sequence[int], shapes: Sequence[Shape | None], spacing: Any) -> "Arrays":
         """Describe data with `sizes` L, M and B. Arrays whose shape is None are linear."""
-        irs, ms, bs = (
-            n if shape is None else shape for n, shape in zip(sizes, shapes, strict=True)
-        )
-        arrays = Arrays.of(irs, ms, bs, spacing)
+        given = [n if shape is None else shape for n, shape in zip(sizes, shapes, strict=True)]
+        arrays = Arrays.of(given[0], given[1], given[2], spacing)
         for name, array, size in zip(arrays._fields, arrays, sizes, strict=True):
             require(
                 array.size == size,
@@ -101,7 +103,7 @@ class Arrays(NamedTuple):
 
 
 def _array(name: str, shape: tuple[int, ...], spacing: Any) -> Array:
-    values = list(spacing) if np.iterable(spacing) and not isinstance(spacing, str) else [spacing]
+    values = one_or_each(spacing, 1)
     require(
         len(values) in (1, len(shape)),
         f"the spacing {spacing!r} does not fit {name}_shape {shape}: give one number, or a pair "

@@ -10,24 +10,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from krosbl_torch.core.errors import require
-from krosbl_torch.physics.arrays import Array, Arrays, Shape, as_shape, phasor
+from krosbl_torch.physics.arrays import Array, Arrays, Shape, as_shape, one_or_each, phasor
 
 Grid = int | str | Sequence[Shape]
 
 PAPER_GRID = 18
 OVERSAMPLING = 4  # grid points per element of a "fine" grid
 DELAY_OVERSAMPLING = 2  # grid points per delay that a band resolves
-SPARSEST_COMB = 4  # the delays' range is that of a comb with at most so many places per subcarrier
+SPARSEST_COMB = 4  # the subcarriers' spacing counts as at least 1/this of their mean spacing
 
 
 @dataclass(frozen=True)
 class Basis:
-    """A[q, n] = scale · exp(±j q·ω_n), with ω_n = 2πn/N, less π if `centred`."""
+    """A[q, n] = scale · exp(±j q·ω_n), with ω_n = 2πn/N, minus π if `centred`; − if `conjugate`."""
 
     array: Array
     grid: tuple[int, ...]
@@ -37,24 +37,20 @@ class Basis:
 
     @property
     def size(self) -> int:
-        """N."""
+        """The number N of columns."""
         return math.prod(self.grid)
 
     @property
     def column_energy(self) -> float:
         return self.scale**2 * self.array.size
 
-    def steps(self, like: Tensor) -> Tensor:
-        """Return each column's phase steps (N, D): A[q, n] ∝ exp(j q·steps[n])."""
-        places = Array(self.grid).indices(like)
-        steps = 2 * math.pi * places / places.new_tensor(self.grid) - math.pi * self.centred
-        return -steps if self.conjugate else steps
-
     def seen_through(self, sensing: Tensor) -> Tensor:
         """Return sensing·A, (..., K, N), for sensing (..., K, Q)."""
         values = (sensing * self._taper(sensing)).unflatten(-1, self.array.shape)
         for dim, size in enumerate(self.grid, -len(self.grid)):
-            values = _fold(values, dim, size)
+            if values.shape[dim] > size:  # entries a whole period apart share their DFT's terms
+                values = pad(values.movedim(dim, -1), (0, -values.shape[dim] % size))
+                values = values.unflatten(-1, (-1, size)).sum(-2).movedim(-1, dim)
         return self._dft(values).flatten(-len(self.grid))
 
     def __matmul__(self, coefficients: Tensor) -> Tensor:
@@ -68,15 +64,14 @@ class Basis:
     def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         """Return (A·left)ᴴ(A·right), for coefficients (..., N, R). `right` defaults to `left`."""
         if self.size**2 <= 8 * self.array.size:  # AᴴA is then cheaper than the long products
-            A = self @ torch.eye(self.size, dtype=left.dtype, device=left.device)
+            A = written_out([self], left)[0][0]
             return left.mH @ ((A.mH @ A) @ (left if right is None else right))
         in_elements = self @ left
         return in_elements.mH @ (in_elements if right is None else self @ right)
 
     def _taper(self, like: Tensor) -> Tensor | float:
-        if not self.centred:
-            return self.scale
-        return self.scale * (1 - 2 * (self.array.indices(like).sum(1) % 2))
+        """Return each element's factor (Q,): the scale, with the signs that centre the grid."""
+        return self.scale * (1 - 2 * (self.array.indices(like).sum(1) % 2) if self.centred else 1)
 
     def _dft(self, values: Tensor) -> Tensor:
         dims = tuple(range(-len(self.grid), 0))
@@ -85,24 +80,17 @@ class Basis:
         return torch.fft.ifftn(values, self.grid, dims, norm="forward")
 
 
-def _fold(values: Tensor, dim: int, period: int) -> Tensor:
-    """Add up the entries along `dim` that a DFT of length `period` cannot tell apart."""
-    if values.shape[dim] <= period:
-        return values
-    values = values.movedim(dim, -1)
-    values = torch.nn.functional.pad(values, (0, -values.shape[-1] % period))
-    return values.unflatten(-1, (-1, period)).sum(-2).movedim(-1, dim)
-
-
 @dataclass(frozen=True)
 class DelayBasis:
     """A[f, n] = exp(−2πj·(f − f_c)·τ_n)/√F, for subcarriers at any spacing."""
 
     matrix: Tensor  # (F, N)
 
+    column_energy = 1.0
+
     @staticmethod
     def of(frequencies: Tensor) -> "DelayBasis":
-        """Cover the delays, early and late, that the closest two subcarriers tell apart."""
+        """Cover the unambiguous range of delays, positive and negative, of subcarriers (F,)."""
         count, offsets = len(frequencies), frequencies - frequencies.mean()
         if count == 1:
             return DelayBasis(phasor(offsets.unsqueeze(1)))
@@ -114,12 +102,8 @@ class DelayBasis:
 
     @property
     def size(self) -> int:
-        """N."""
+        """The number N of columns."""
         return self.matrix.shape[1]
-
-    @property
-    def column_energy(self) -> float:
-        return 1.0
 
     def seen_through(self, sensing: Tensor) -> Tensor:
         return sensing @ self.matrix.to(sensing)
@@ -140,6 +124,8 @@ def written_out(bases: Sequence[AnyBasis], like: Tensor) -> list[Tensor]:
 
 
 class Bases(NamedTuple):
+    """The paper's A1, A2 and A3."""
+
     irs: Basis
     ms: Basis
     bs: Basis
@@ -151,7 +137,11 @@ class Bases(NamedTuple):
         For a planar array a size counts the points along each dimension, or is (rows, columns).
         """
         irs, ms, bs = arrays
-        sizes = _grid_sizes(arrays, grid)
+        wanted = f'grid must be "fine", one size, or sizes for (IRS, MS, BS), not {grid!r}'
+        require(not isinstance(grid, str) or grid == "fine", wanted)
+        entries = [*map(fine_grid, arrays)] if isinstance(grid, str) else one_or_each(grid, 3)
+        require(len(entries) == 3, wanted)
+        sizes = [*map(_grid_shape, arrays._fields, arrays, entries)]
         return Bases(
             Basis(irs, sizes[0], conjugate=True, centred=False, scale=1 / irs.size),
             Basis(ms, sizes[1], conjugate=True, centred=True, scale=ms.size**-0.5),
@@ -168,19 +158,11 @@ class Bases(NamedTuple):
 
 
 def fine_grid(array: Array, oversampling: int = OVERSAMPLING) -> tuple[int, ...]:
+    """Return the grid points along each dimension, at `oversampling` for each element."""
     return tuple(oversampling * size if size > 1 else 1 for size in array.shape)
 
 
-def _grid_sizes(arrays: Arrays, grid: Any) -> list[tuple[int, ...]]:
-    wanted = f'grid must be "fine", one size, or sizes for (IRS, MS, BS), not {grid!r}'
-    if isinstance(grid, str):
-        require(grid == "fine", wanted)
-        return [fine_grid(array) for array in arrays]
-    entries = list(grid) if np.iterable(grid) else [grid] * 3
-    require(len(entries) == 3, wanted)
-    sizes = []
-    for name, array, entry in zip(arrays._fields, arrays, entries, strict=True):
-        size = as_shape("grid", entry)
-        require(len(size) <= len(array.shape), f"grid {size} is planar, but {name}_shape is not")
-        sizes.append(size * (len(array.shape) // len(size)))
-    return sizes
+def _grid_shape(name: str, array: Array, entry: Any) -> tuple[int, ...]:
+    size = as_shape("grid", entry)
+    require(len(size) <= len(array.shape), f"grid {size} is planar, but {name}_shape is not")
+    return size * (len(array.shape) // len(size))

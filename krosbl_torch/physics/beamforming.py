@@ -1,7 +1,7 @@
 """The surface setting θ with the most received power, ‖d + Cθ‖².
 
 C is the cascaded channel and d the direct path, with the rows of all subcarriers stacked. The
-problem is NP-hard, so several starts climb at once and the highest wins.
+problem is NP-hard, so a local ascent runs from several starts and the best result is kept.
 """
 
 import math
@@ -17,11 +17,10 @@ from krosbl_torch.physics.states import States, nearest
 
 MODES = 4  # singular vectors of C that give a start each
 TURNS = 8  # common phases at which each continuous setting is rounded to the levels
-CLIMBS = 20
+ITERATIONS = 20  # the most of each ascent
 MOST_BITS = 16
 
-
-# What an element can reflect: any phase, so many even phases, or these values (S,).
+# What an element can reflect: so many evenly spaced phases, these values (S,), or any phase (None).
 Levels = int | Tensor | None
 
 
@@ -63,58 +62,59 @@ def _choices(states: States, bits: int | None, device: torch.device) -> States |
 
 
 def _search(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
-    """Search for C (n, rows, L) and d (n, rows). Rival settings are the columns of `theta`."""
+    """Search for C (n, rows, L) and d (n, rows). The candidates are the columns of `theta`."""
     both = torch.cat([d.unsqueeze(2), C], 2).to(C.dtype.to_complex())
     largest = torch.view_as_real(both).abs().amax((1, 2, 3)).view(-1, 1, 1)
     both = (both * kron.divide(torch.ones_like(largest), largest)).to(torch.complex64)
-    if both.shape[1] > both.shape[2]:  # a triangle of L + 1 rows gives the same powers
+    if (
+        both.shape[1] > both.shape[2]
+    ):  # the QR factor has only L + 1 rows, and gives the same powers
         both = torch.linalg.qr(both, mode="r").R
     d, C = both[..., :1], both[..., 1:].contiguous()
 
-    theta = _climb(C, d, _starts(C, d), None)
+    theta = _ascend(C, d, _starts(C, d), None)
     if levels is not None:
-        # Even phases repeat after one step. Other values are tried all the way round.
+        # Evenly spaced phases repeat after one step. Other levels need the whole circle.
         span, count = (1 / levels, TURNS) if isinstance(levels, int) else (1, 2 * TURNS)
         turns = 2 * math.pi * span * (torch.arange(count, device=C.device) / count - 0.5)
-        theta = _nearest((theta.unsqueeze(3) * phasor(turns.float())).flatten(2), levels)
-        theta = _switch_elements(C, d, _climb(C, d, theta, levels), levels)
+        theta = _quantise((theta.unsqueeze(3) * phasor(turns.float())).flatten(2), levels)
+        theta = _switch_elements(C, d, _ascend(C, d, theta, levels), levels)
     best = kron.abs2(d + C @ theta).sum(1).argmax(1)
     theta = kron.widen(theta[torch.arange(len(C)), :, best])
     if isinstance(levels, Tensor):
         return theta
     # With no direct path a common phase is free: take the one that leaves the first element at 1.
-    return _nearest(torch.where(d.any(1), theta, theta * theta[:, :1].conj()), levels)
+    return _quantise(torch.where(d.any(1), theta, theta * theta[:, :1].conj()), levels)
 
 
 def _starts(C: Tensor, d: Tensor) -> Tensor:
-    """Return settings (n, L, S): C's leading modes, each in phase with d, and the match to d."""
+    """Return settings (n, L, S): C's leading singular vectors, in phase with d, and Cᴴd."""
     strongest = kron.abs2(C).sum(1).topk(min(MODES, *C.shape[1:])).indices
     left = C.take_along_dim(strongest.unsqueeze(1), 2)
     for _ in range(3):  # a start needs only the rough modes that a few power steps give
         left = torch.linalg.qr(C @ _adjoint(C, left)).Q
-    modes = _nearest(_adjoint(C, left), None)
-    modes = modes * _nearest((C @ modes).mH @ d, None).mT
-    return torch.cat([modes, _nearest(_adjoint(C, d), None)], 2)
+    modes = _quantise(_adjoint(C, left), None)
+    modes = modes * _quantise((C @ modes).mH @ d, None).mT
+    return torch.cat([modes, _quantise(_adjoint(C, d), None)], 2)
 
 
-def _climb(C: Tensor, d: Tensor, theta: Tensor, levels: Levels) -> Tensor:
-    """Take the best setting for the power's tangent, again and again. The power is convex, so
-    that never loses."""
-    for _ in range(CLIMBS):
-        theta, before = _nearest(_adjoint(C, d + C @ theta), levels), theta
+def _ascend(C: Tensor, d: Tensor, theta: Tensor, levels: Levels) -> Tensor:
+    """Repeatedly maximise the power's linearisation, which never lowers a convex function."""
+    for _ in range(ITERATIONS):
+        theta, before = _quantise(_adjoint(C, d + C @ theta), levels), theta
         if theta.equal(before):
             break
     return theta
 
 
 def _switch_elements(C: Tensor, d: Tensor, theta: Tensor, levels: int | Tensor) -> Tensor:
-    """Change one element at a time, the one that gains most, where a climb on levels stalls."""
+    """Go on where `_ascend` stalls, by changing the one element that adds the most power."""
     own = kron.abs2(C).sum(1).unsqueeze(2)
-    for _ in range(CLIMBS):
+    for _ in range(ITERATIONS):
         others = _adjoint(C, d + C @ theta) - own * theta
-        better = _nearest(others, levels, own / 2)
-        moves, louder = better - theta, kron.abs2(better) - kron.abs2(theta)
-        gain, element = (2 * (moves.conj() * others).real + own * louder).max(1, keepdim=True)
+        better = _quantise(others, levels, own / 2)
+        moves, growth = better - theta, kron.abs2(better) - kron.abs2(theta)
+        gain, element = (2 * (moves.conj() * others).real + own * growth).max(1, keepdim=True)
         if not (gain > 0).any():
             break
         theta = theta.scatter(1, element, better.where(gain > 0, theta).gather(1, element))
@@ -126,13 +126,12 @@ def _adjoint(C: Tensor, columns: Tensor) -> Tensor:
     return (columns.mH @ C).mH
 
 
-def _nearest(values: Tensor, levels: Levels, bonus: Tensor | float = 0) -> Tensor:
-    """Return the levels a with the greatest Re(a* · values) + bonus · |a|²."""
+def _quantise(values: Tensor, levels: Levels, weight: Tensor | float = 0) -> Tensor:
+    """Return, for each of the values, the level a with the greatest Re(a*·value) + weight·|a|²."""
     if levels is None:
         return torch.where(values == 0, 1, values.sgn())
     if isinstance(levels, Tensor):
         levels = levels.to(values)
-        scores = [(a.conj() * values).real + bonus * kron.abs2(a) for a in levels]
-        return levels[torch.stack(scores, -1).argmax(-1)]
+        return levels[nearest(values, levels, weight)]
     step = 2 * math.pi / levels
     return phasor(step * ((values.angle() / step).round() % levels))

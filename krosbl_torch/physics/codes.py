@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from krosbl_torch.core.errors import require, require_choice
@@ -20,11 +19,15 @@ def decode(Theta: Tensor, reading: str) -> Tensor:
     require(_is_real(Theta), f'theta_as="{reading}" needs a real Theta, and this one is complex')
     values = Theta.real.double()
     if reading == "bits":
-        require(_are_bits(values), 'theta_as="bits" needs a Theta of only 0 and 1')
+        require(0 <= _highest_state(values) <= 1, 'theta_as="bits" needs a Theta of only 0 and 1')
         return 1 - 2 * values
     if reading == "states":
-        require(_are_states(values), 'theta_as="states" needs a Theta of whole numbers from 0 or 1')
-        return phasor(2 * math.pi * _turns(values))
+        highest = _highest_state(values)
+        require(highest >= 0, 'theta_as="states" needs a Theta of whole numbers from 0 or 1')
+        # 2, 4, 8, … states share a turn evenly. They count from 1 if they end at that number.
+        if values.min() >= 1 and highest > 1 and highest.bit_count() == 1:
+            return phasor(2 * math.pi * ((values - 1) / highest))
+        return phasor(2 * math.pi * (values / max(2, 2 ** highest.bit_length())))
     return phasor(values.deg2rad() if reading == "degrees" else values)
 
 
@@ -36,11 +39,11 @@ def likely_codes(Theta: Tensor) -> list[str]:
     low, high = map(float, values.aminmax())
     if low == high:
         return []
-    if _are_bits(values):
+    if _highest_state(values) == 1:
         return ["bits"]
     size, angle = max(high, -low), _is_right_angle(high)
     possible = {
-        "states": _are_states(values) and high <= 256 and not angle,
+        "states": 0 <= _highest_state(values) <= 256 and not angle,
         "degrees": 45 <= size <= 360,
         "radians": 1.5 <= size <= 2 * math.pi + 1e-3,
     }
@@ -48,9 +51,10 @@ def likely_codes(Theta: Tensor) -> list[str]:
 
 
 def looks_coded(Theta: Tensor) -> bool:
-    """Whether settings (n, L, K_I) are more often a code than reflection coefficients.
+    """Whether settings (n, L, K_I) are more likely a code than reflection coefficients.
 
-    Signed numbers other than right angles are coefficients, as is one element on at a time.
+    Signed numbers count as coefficients unless they are ± a right angle. So do settings that
+    switch on one element at a time.
     """
     if not likely_codes(Theta):
         return False
@@ -69,17 +73,6 @@ def _is_real(Theta: Tensor) -> bool:
     return not (Theta.is_complex() and Theta.imag.any())
 
 
-def _are_bits(values: Tensor) -> bool:
-    return bool(torch.logical_or(values == 0, values == 1).all())
-
-
-def _are_states(values: Tensor) -> bool:
-    return bool(((values >= 0) & (values == values.round())).all())
-
-
-def _turns(states: Tensor) -> Tensor:
-    """Spread 2, 4, 8, … states evenly over a turn. They count from 1 if they run from 1 to that."""
-    highest = int(states.max())
-    if states.min() >= 1 and highest > 1 and highest.bit_count() == 1:
-        return (states - 1) / highest
-    return states / max(2, 2 ** highest.bit_length())
+def _highest_state(values: Tensor) -> int:
+    """Return the largest value if all are whole numbers from 0, and otherwise −1."""
+    return int(values.max()) if ((values >= 0) & (values.frac() == 0)).all() else -1

@@ -1,10 +1,40 @@
-"""The uplink Y_k = H_bs diag(θ_k) H_ms X + W_k, and its cascaded channel."""
+"""The uplink Y_k = H_bs diag(θ_k) H_ms X + W_k, its cascaded channel, and their true values."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.extras import Extras
+
+
+class _Simulation(NamedTuple):
+    Y: Tensor  # (n, K_I, B, K_P), with a combiner's R outputs in place of B
+    X: Tensor  # (n, M, K_P)
+    Theta: Tensor  # (n, L, K_I)
+    noise_var: Tensor  # (n,)
+    cascaded: Tensor  # (n, M·B, L): the truth
+
+
+class Simulation(Extras, _Simulation):  # type: ignore[misc]
+    """A batch of channels and the pilots received over them.
+
+    It unpacks to Y, X, Theta, noise_var and cascaded. The rest is None where it is not simulated.
+    """
+
+    extras = ("direct", "frequencies", "combiner")
+    direct: Tensor | None  # (n, B, M)
+    frequencies: Tensor | None  # (F,) in Hz: Y, cascaded and direct then have F after n
+    combiner: Tensor | None  # (R, B)
+
+
+class Rays(NamedTuple):
+    """A cascaded channel of rank one: the outer product, over the IRS, MS and BS, of
+    Σ_p gains[p] · response(cosines[p]), with the MS's response conjugated."""
+
+    cosines: Sequence[Tensor]  # (n, Pj, Dj) each; the IRS's are arrival minus departure
+    gains: Sequence[Tensor]  # (n, Pj) each
 
 
 def cascade(H_bs: Tensor, H_ms: Tensor) -> Tensor:
@@ -36,3 +66,8 @@ def receive(H_bs: Tensor, H_ms: Tensor, X: Tensor, Theta: Tensor) -> Tensor:
     """Return noiseless pilots (..., K_I, B, K_P) for X (..., M, K_P) and Theta (..., L, K_I)."""
     reflected = kron.khatri_rao([Theta.mT, (H_ms @ X).mT])
     return (reflected @ H_bs.mT).unflatten(-2, (Theta.shape[-1], -1)).mT
+
+
+def mean_power(tensor: Tensor) -> Tensor:
+    """Return the mean |entry|² of each member of a batch (n, …), as (n, 1, …, 1)."""
+    return (kron.energy(tensor) / tensor.shape[1:].numel()).view(-1, *[1] * (tensor.ndim - 1))

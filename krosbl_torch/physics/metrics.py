@@ -1,6 +1,6 @@
 """How good an estimate is. Every metric gives one value for each channel.
 
-But for `nmse`, each takes cascaded channels (n, M·B, L) or, over a band, (n, F, M·B, L).
+Except for `nmse`, each takes cascaded channels (n, M·B, L) or, over a band, (n, F, M·B, L).
 """
 
 import math
@@ -17,8 +17,7 @@ from krosbl_torch.core.streams import uniform
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.beamforming import best_setting
-from krosbl_torch.simulation.channels import mean_power
-from krosbl_torch.simulation.scenario import Simulation
+from krosbl_torch.physics.link import Simulation, mean_power
 
 SUPPORT_THRESHOLD = 1e-3  # of the largest γ
 RANDOM_SETTINGS = 8  # over which the rate of a random setting is averaged
@@ -31,11 +30,10 @@ def nmse(estimate: Any, truth: Any) -> Tensor:
         estimate.shape == truth.shape and truth.ndim >= 2,
         f"estimate has shape {tuple(estimate.shape)}, but truth has {tuple(truth.shape)}",
     )
-    flat = (truth.shape[:-2].numel(), truth.shape[-2:].numel())
-    truth = kron.widen(truth)  # real channels' squares are tiny
-    error, power = (kron.energy(tensor.reshape(flat)) for tensor in (estimate - truth, truth))
+    truth = kron.widen(truth)  # the squares of physical channels underflow single precision
+    power = kron.energy(truth, 2)
     require((power > 0).all(), "truth holds an all-zero channel, whose NMSE is undefined")
-    return (error / power).view(truth.shape[:-2])
+    return kron.energy(estimate - truth, 2) / power
 
 
 def decibels(ratio: np.ndarray) -> np.ndarray:
@@ -46,17 +44,17 @@ def decibels(ratio: np.ndarray) -> np.ndarray:
 def pilot_nmse(estimate: Tensor, truth: Tensor, Theta: Tensor) -> Tensor:
     """Return the end-to-end channel's NMSE (n,), averaged over the settings Theta (n, L, K_I)."""
     error, power = (kron.abs2(H.flatten(1, -2) @ Theta).sum(1) for H in (estimate - truth, truth))
-    heard = power > 0  # a setting with every element off has no channel to estimate
-    return (kron.divide(error, power) * heard).sum(1) / heard.sum(1)
+    active = power > 0  # a setting with every element off has no channel to estimate
+    return (kron.divide(error, power) * active).sum(1) / active.sum(1)
 
 
 def support_of(gamma: Tensor) -> Tensor:
-    """Return where prior variances (n, N1, N2, N3) count as present."""
+    """Return the support that prior variances (n, N1, N2, N3) imply, as a mask."""
     return gamma > SUPPORT_THRESHOLD * gamma.amax((1, 2, 3), keepdim=True)
 
 
 def srr(found: Tensor, true: Tensor) -> Tensor:
-    """Return correct entries over true and false ones, (n,), for masks (n, N1, N2, N3)."""
+    """Return the support recovery rate |found ∩ true|/|found ∪ true|, (n,), of masks (n, …)."""
     return (found & true).flatten(1).sum(1).double() / (found | true).flatten(1).sum(1)
 
 
@@ -86,8 +84,8 @@ def achievable_rate(
     """Return log2(1 + ‖H‖²/(M σ²)) in bit/s/Hz, (n,), for the channel H under theta (n, L).
 
     One stream of unit power achieves at least this, and it rises with the power that
-    `best_setting` seeks. The log determinant would not: it rewards the rank of a badly aimed
-    surface. A band's rate is its subcarriers' mean.
+    `best_setting` seeks. The MIMO capacity need not, since it also rewards rank.
+    A band's rate is the mean over its subcarriers.
     """
     H = _end_to_end(cascaded, direct, theta.unsqueeze(2), bs_antennas)[:, :, 0]
     snr = kron.abs2(kron.widen(H)).sum((2, 3)) / (H.shape[3] * noise_var.view(-1, 1))
@@ -95,8 +93,8 @@ def achievable_rate(
 
 
 def rates(cascaded: Tensor, direct: Tensor | None, truth: Simulation) -> dict[str, Tensor]:
-    """Return the true link's rates (n,) under an estimate's best setting, under the truth's own,
-    and under random phases: "rate", "perfect_rate" and "random_rate".
+    """Return the true link's rates (n,) under the setting chosen from an estimate, under that
+    chosen from the truth, and under random phases: "rate", "perfect_rate" and "random_rate".
 
     The data is sent with the pilots' power, and reflected with their settings' amplitude.
     """
@@ -122,7 +120,7 @@ def rates(cascaded: Tensor, direct: Tensor | None, truth: Simulation) -> dict[st
 
 
 def _end_to_end(cascaded: Tensor, direct: Tensor | None, Theta: Tensor, bs_antennas: int) -> Tensor:
-    """Return the channels (n, F, K, B, M) under settings (n, L, K), with F = 1 where no band is."""
+    """Return the channels (n, F, K, B, M) under settings (n, L, K), with F = 1 if narrowband."""
     by_subcarrier = cascaded if cascaded.ndim == 4 else cascaded.unsqueeze(1)
     H = link.end_to_end(by_subcarrier, Theta.unsqueeze(1), bs_antennas)
     return H if direct is None else H + direct.reshape(H[:, :, :1].shape)

@@ -8,11 +8,11 @@ from torch import Tensor
 from krosbl_torch.core import kron
 
 MOST_STATES = 16
-_SAME = 1e-3  # of the largest value: files round their numbers
+_SAME = 1e-3  # values this close, relative to the largest, are one state: files round them
 
 
 def distinct_values(Theta: Tensor) -> Tensor | None:
-    """Return the values (S,) of settings in the order of their phases, or None if they are many."""
+    """Return the 2 to 16 values (S,) that Theta takes, in the order of their phases, or None."""
     values: list[Tensor] = []
     left = Theta.flatten()
     tolerance = _SAME * left.abs().max()
@@ -25,13 +25,11 @@ def distinct_values(Theta: Tensor) -> Tensor | None:
     return found[((found.angle() + _SAME) % (2 * torch.pi)).argsort()]
 
 
-def nearest(theta: Tensor, values: Tensor) -> Tensor:
-    """Return for each entry of theta the index of the nearest of the values (S,)."""
-    index, least = torch.zeros_like(theta, dtype=torch.long), kron.abs2(theta - values[0])
-    for place, value in enumerate(values[1:], 1):
-        distance = kron.abs2(theta - value)
-        index, least = index.masked_fill(distance < least, place), least.minimum(distance)
-    return index
+def nearest(theta: Tensor, values: Tensor, weight: Tensor | float = -0.5) -> Tensor:
+    """Return, for each entry θ, the index of the a among `values` (S,) with the greatest
+    Re(a*·θ) + weight·|a|². At the default weight, that is the a nearest to θ."""
+    scores = [(a.conj() * theta).real + weight * kron.abs2(a) for a in values]
+    return torch.stack(scores, -1).argmax(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,7 @@ class States:
     def reflected(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return what settings (..., L) really reflect, and where (...) they are made of states.
 
-        A setting may be scaled as a whole. One that holds other values is taken as it is.
+        A setting may be the states times a common scale. Any other is returned unchanged.
         """
         nominal, offsets = self.nominal.to(theta), (self.actual - self.nominal).to(theta)
         fixed, largest = theta.detach(), nominal.abs().max()

@@ -1,4 +1,8 @@
-"""Clustered links: Saleh and Valenzuela's own form, in which no two paths share an angle."""
+"""Random paths of one link, as clusters of rays in which no two paths share an angle.
+
+Each function draws `count` links between two `ends`, the receiver and the sender. The links
+differ in their numbers of clusters and rays, so the shorter lists are padded with gains of zero.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,116 +11,106 @@ import torch
 from torch import Generator, Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.core.streams import exponential, uniform
+from krosbl_torch.core.streams import exponential, normal, uniform
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.simulation.propagation import LinkPaths
 
 MOST_CLUSTERS, MOST_RAYS = 8, 3
 SPREADS = (0.02, 0.1)  # Laplace scales of a ray's cosines about its cluster's
-CLUSTER_DECAY_DB = (1.0, 8.0)  # from one cluster to the next
-RAY_DECAY_DB = (0.0, 10.0)
+CLUSTER_DECAY_DB = (1.0, 8.0)  # the range of the drop in power from one cluster to the next
+RAY_DECAY_DB = (0.0, 10.0)  # and from one ray to the next
+RICH_MOST_CLUSTERS = 20
+RICH_RAYS = (1, 3, 20, 20)  # in each of a link's clusters: one of these, at random
+RICH_WIDTHS = (0.02, 1.0)  # the deviation of the clusters' cosines about the link's mean direction
+RICH_SPREADS = (0.05, 0.5)  # that of a ray's cosines about its cluster's, as a share of the width
+RICH_DECAY_DB = (10.0, 30.0)  # the range over which the clusters' powers are spread
+K_FACTOR_DB = (0.0, 20.0)  # a line of sight's power over that of all scattering
+
+Ends = Sequence[Array]
+Sector = Sequence[float]  # the lowest and the highest direction cosine
 
 
 def clustered_paths(
-    ends: Sequence[Array], count: int, generator: Generator, sector: Sequence[float] = (-1, 1)
+    ends: Ends, count: int, generator: Generator, sector: Sector = (-1, 1)
 ) -> LinkPaths:
-    """Draw `count` links of unit power between a receiver and a sender.
+    """Draw Saleh-Valenzuela links of unit power: a few clusters of a few rays, each weaker than
+    the one before."""
 
-    Each link has its own numbers of clusters and rays, spread and decays. Absent paths have gain 0.
-    """
-    amplitudes = _amplitudes(MOST_CLUSTERS, CLUSTER_DECAY_DB, count, generator).unsqueeze(2)
-    amplitudes = amplitudes * _amplitudes(MOST_RAYS, RAY_DECAY_DB, count, generator).unsqueeze(1)
-    gains = amplitudes * phasor(2 * math.pi * uniform(generator, *amplitudes.shape))
+    def decaying(most: int, decay_db: Sequence[float]) -> Tensor:
+        order = torch.arange(most)
+        present = order <= most * uniform(generator, count, 1)
+        decay = uniform(generator, count, 1, within=decay_db)
+        return kron.unit(10 ** (-decay * order / 20) * present)
+
+    clusters, rays = decaying(MOST_CLUSTERS, CLUSTER_DECAY_DB), decaying(MOST_RAYS, RAY_DECAY_DB)
+    phases = phasor(2 * math.pi * uniform(generator, count, MOST_CLUSTERS, MOST_RAYS))
+    gains = clusters.unsqueeze(2) * rays.unsqueeze(1) * phases
     spread = torch.where(uniform(generator, count, 1, 1, 1) < 0.5, *SPREADS)
 
     def cosines(array: Array) -> Tensor:
+        centres = directions(array, sector, generator, count, MOST_CLUSTERS, 1)
+        up, down = exponential(generator, 2, *gains.shape, len(array.shape))
+        return _visible(centres + spread * (up - down))
+
+    return LinkPaths(gains, *map(cosines, ends))
+
+
+def rich_paths(
+    ends: Ends, count: int, generator: Generator, sector: Sector, sight: float
+) -> LinkPaths:
+    """Draw links of unit mean power with up to hundreds of rays, and with angular spreads that
+    differ along each side of each array. With probability `sight`, cluster 0 is a line of sight."""
+    shape = (count, 1 + RICH_MOST_CLUSTERS, max(RICH_RAYS))
+    cluster, ray = torch.arange(shape[1]).unsqueeze(1), torch.arange(shape[2])
+    choice = torch.randint(len(RICH_RAYS), (count, 1, 1), generator=generator)
+    last = uniform(generator, count, 1, 1, within=(1, shape[1]))
+    present = (cluster > 0) & (cluster <= last) & (ray < torch.tensor(RICH_RAYS)[choice])
+    decay = uniform(generator, count, 1, 1, within=RICH_DECAY_DB)
+    levels = 10 ** (-decay * uniform(generator, *shape[:2], 1) / 20) * present
+    gains = kron.unit(levels.flatten(1)).view(shape) * normal(generator, *shape, is_complex=True)
+    gains[:, 0, 0] = line = _sight_gains(count, sight, generator)
+    gains = gains / (1 + kron.abs2(line)).sqrt().view(-1, 1, 1)
+
+    def log_uniform(bounds: Sequence[float], dims: int) -> Tensor:
+        return uniform(generator, count, 1, 1, dims, within=[*map(math.log, bounds)]).exp()
+
+    def cosines(array: Array) -> Tensor:
         dims = len(array.shape)
-        centres = in_sector(uniform(generator, count, MOST_CLUSTERS, 1, dims), sector)
-        up, down = exponential(generator, 2, *gains.shape, dims)
-        return reflected(centres + spread * (up - down)).flatten(1, 2)
+        width, centres = log_uniform(RICH_WIDTHS, dims), normal(generator, *shape[:2], 1, dims)
+        up, down = exponential(generator, 2, *shape, dims) / math.sqrt(2)
+        offsets = width * (centres + log_uniform(RICH_SPREADS, dims) * (up - down))
+        mean = directions(array, sector, generator, count, 1, 1)
+        return _visible(mean + offsets * (cluster > 0).unsqueeze(2))
 
-    return LinkPaths(gains, cosines(ends[0]), cosines(ends[1]))
+    return LinkPaths(gains, *map(cosines, ends))
 
 
-def in_sector(points: Tensor, sector: Sequence[float]) -> Tensor:
-    """Map points (..., D) of the unit cube evenly to an interval of cosines, or to a disc."""
-    low, high = sector
-    if points.shape[-1] == 1:
-        ball = 2 * points - 1
-    else:
+def sight_paths(
+    ends: Ends, count: int, generator: Generator, sector: Sector, sight: float
+) -> LinkPaths:
+    """Draw only a line of sight, with probability `sight`. It makes a Rayleigh link Rician."""
+    gains = _sight_gains(count, sight, generator).view(-1, 1, 1)
+    return LinkPaths(gains, *(directions(array, sector, generator, count, 1) for array in ends))
+
+
+def directions(array: Array, sector: Sector, generator: Generator, *shape: int) -> Tensor:
+    """Draw cosines (*shape, D) uniformly over the sector, which is a disc for a planar array."""
+    (low, high), points = sector, uniform(generator, *shape, len(array.shape))
+    ball = 2 * points - 1
+    if len(array.shape) == 2:
         ball = torch.view_as_real(torch.polar(points[..., 0].sqrt(), 2 * math.pi * points[..., 1]))
     return (low + high) / 2 + (high - low) / 2 * ball
 
 
-def _amplitudes(most: int, decay_db: Sequence[float], count: int, generator: Generator) -> Tensor:
-    """Draw 1 to `most` falling amplitudes of unit total power, padded with zeros: (count, most)."""
-    low, high = decay_db
-    number, decay = uniform(generator, 2, count, 1)
-    order = torch.arange(most)
-    return kron.unit(10 ** (-(low + (high - low) * decay) * order / 20) * (order <= most * number))
-
-
-def reflected(cosines: Tensor) -> Tensor:
-    """Mirror cosines (..., D) that left the unit ball back into it, as past an array's endfire."""
+def _visible(cosines: Tensor) -> Tensor:
+    """Return cosines (n, C, R, D) as (n, P, D), with those past endfire mirrored back."""
     length = kron.norm(cosines)
-    return cosines * torch.where(length > 1, (1 - ((length + 1) % 4 - 2).abs()) / length, 1)
-
-
-RICH_MOST_CLUSTERS = 20
-RAYS = (1, 3, 20, 20)  # in each of a link's clusters: one of these, at random
-WIDTHS = (0.02, 1.0)  # the deviation of the clusters' cosines about the link's own direction
-RICH_SPREADS = (0.05, 0.5)  # that of a ray's about its cluster's, as a share of the width
-DECAY_DB = (10.0, 30.0)  # the range over which the clusters' powers are spread
-SIGHT_DB = (0.0, 20.0)  # a line of sight's power over that of all clusters
-
-
-def rich_paths(
-    ends: Sequence[Array], count: int, generator: Generator, sight: float, sector: Sequence[float]
-) -> LinkPaths:
-    """Draw `count` links of unit mean power, of which the share `sight` has a line of sight.
-
-    Each link has its own numbers of clusters and rays, and its own width and spread along each
-    side of each array. The line of sight is the first cluster, and absent rays have gain 0.
-    """
-
-    def between(bounds: Sequence[float], *shape: int) -> Tensor:
-        return bounds[0] + (bounds[1] - bounds[0]) * uniform(generator, count, *shape)
-
-    def log_between(bounds: Sequence[float], dims: int) -> Tensor:
-        return between([math.log(bound) for bound in bounds], 1, 1, dims).exp()
-
-    shape = (count, 1 + RICH_MOST_CLUSTERS, max(RAYS))
-    cluster, ray = torch.arange(shape[1]).unsqueeze(1), torch.arange(shape[2])
-    rays = torch.tensor(RAYS)[torch.randint(len(RAYS), (count, 1, 1), generator=generator)]
-    present = (cluster > 0) & (cluster <= between((1, shape[1]), 1, 1)) & (ray < rays)
-    levels = 10 ** (-between(DECAY_DB, 1, 1) * uniform(generator, *shape[:2], 1) / 20) * present
-    gains = kron.unit(levels.flatten(1)).view(shape)
-    gains = gains * torch.randn(shape, dtype=torch.complex128, generator=generator)
-    gains[:, 0, 0] = direct = _sight_gains(count, sight, generator)
-    gains = gains / (1 + kron.abs2(direct)).sqrt().view(-1, 1, 1)
-
-    def cosines(array: Array) -> Tensor:
-        dims = len(array.shape)
-        width = log_between(WIDTHS, dims)
-        centres = torch.randn(*shape[:2], 1, dims, dtype=torch.float64, generator=generator)
-        up, down = exponential(generator, 2, *shape, dims) / math.sqrt(2)
-        offsets = width * (centres + log_between(RICH_SPREADS, dims) * (up - down))
-        own = in_sector(uniform(generator, count, 1, 1, dims), sector)
-        return reflected(own + offsets * (cluster > 0).unsqueeze(2)).flatten(1, 2)
-
-    return LinkPaths(gains, cosines(ends[0]), cosines(ends[1]))
-
-
-def sight_paths(
-    ends: Sequence[Array], count: int, generator: Generator, sight: float, sector: Sequence[float]
-) -> LinkPaths:
-    """Draw only the lines of sight, which make Rayleigh links Rician."""
-    cosines = (in_sector(uniform(generator, count, 1, len(end.shape)), sector) for end in ends)
-    return LinkPaths(_sight_gains(count, sight, generator).view(-1, 1, 1), *cosines)
+    mirrored = (1 - ((length + 1) % 4 - 2).abs()) / length
+    return (cosines * torch.where(length > 1, mirrored, 1)).flatten(1, 2)
 
 
 def _sight_gains(count: int, sight: float, generator: Generator) -> Tensor:
-    """Draw the lines of sight's gains (count,), beside scattering of unit power, or zero."""
-    seen, level, turn = uniform(generator, 3, count)
-    level = SIGHT_DB[0] + (SIGHT_DB[1] - SIGHT_DB[0]) * level
-    return (seen < sight) * 10 ** (level / 20) * phasor(2 * math.pi * turn)
+    """Draw the gains (count,) of lines of sight beside scattering of unit power; 0 if blocked."""
+    present = uniform(generator, count) < sight
+    amplitude = present * 10 ** (uniform(generator, count, within=K_FACTOR_DB) / 20)
+    return amplitude * phasor(2 * math.pi * uniform(generator, count))

@@ -1,16 +1,17 @@
-"""From a link's paths to its matrix, over a band and with true wavefronts."""
+"""From a link's paths to its matrix, over a band and with plane or spherical wavefronts."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_count, require_range
-from krosbl_torch.core.streams import exponential, fork, uniform
-from krosbl_torch.physics.arrays import Array, phasor
+from krosbl_torch.core.streams import exponential, fork, normal, uniform
+from krosbl_torch.physics.arrays import Array, one_or_each, phasor
 
 LIGHT = 299_792_458.0  # m/s
 RAY_DELAY = 0.1  # the mean delay of a ray within its cluster, over that of the clusters
@@ -25,16 +26,16 @@ class LinkPaths(NamedTuple):
     departure: Tensor  # (n, P, D) at the sender, or (n, 1, D) if all paths leave together
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Propagation:
-    """The band and the wavefronts. The defaults are one frequency and plane waves."""
+    """A channel model's band and wavefronts. The defaults are one frequency and plane waves."""
 
     subcarriers: int = 1
     bandwidth: float = 100e6  # Hz
     carrier: float = 28e9  # Hz
     delay_spread: float = 30e-9  # s: the mean delay of a link's later clusters
-    squint: bool = True  # a subcarrier sees the cosines times f over the carrier
-    near_field: bool = False
+    squint: bool = True  # beam squint: the subcarrier f scales the cosines by f/carrier
+    near_field: bool = False  # spherical wavefronts at the surface
     distance: Sequence[float] = (5.0, 50.0)  # m: the nearest and farthest source of a wavefront
 
     def __post_init__(self) -> None:
@@ -45,12 +46,7 @@ class Propagation:
         for name in ("squint", "near_field"):
             value = getattr(self, name)
             require(value in (True, False), f"{name} must be true or false, not {value!r}")
-        require(
-            isinstance(self.distance, Sequence) and len(self.distance) == 2,
-            f"distance must be (nearest, farthest) in metres, not {self.distance!r}",
-        )
-        require_range("the nearest distance", self.distance[0], 1e-6)
-        require_range("the farthest distance", self.distance[1], self.distance[0])
+        require_interval("distance", self.distance, 1e-6)
 
     @property
     def wideband(self) -> bool:
@@ -73,13 +69,14 @@ class Propagation:
         """
         gains, ratios = paths.gains.flatten(1).unsqueeze(1), paths.arrival.new_ones(1)
         if (frequencies := self.frequencies) is not None:
-            delays = self._delays(paths, fork(generator, "delays")).unsqueeze(1)
-            gains = gains * phasor(-2 * math.pi * (frequencies - self.carrier)[:, None] * delays)
+            gains = gains * self._delayed(self._delays(paths, fork(generator, "delays")))
             ratios = frequencies / self.carrier if self.squint else ratios
         responses = []
         for end, cosines in enumerate((paths.arrival, -paths.departure)):
-            curved = self.near_field and end == surface
-            ranges = self._ranges(cosines, fork(generator, "ranges")) if curved else None
+            ranges = None
+            if self.near_field and end == surface:
+                side, shape = fork(generator, "ranges"), cosines.shape[:2]
+                ranges = uniform(side, *shape, within=self.distance) * self.carrier / LIGHT
             responses.append(wavefronts(ends[end], cosines, ratios, ranges))
         arriving, leaving = responses
         if leaving.shape[3] == 1:
@@ -88,29 +85,29 @@ class Propagation:
             H = (arriving * gains.unsqueeze(2)) @ leaving.mT
         return H if self.wideband else H[:, 0]
 
-    def fading(self, count: int, shape: Sequence[int], generator: Generator) -> Tensor:
-        """Draw matrices (n, *shape) of independent entries. Over a band they are (n, F, *shape),
-        from a few taps at random delays."""
-        if (frequencies := self.frequencies) is None:
-            return torch.randn(count, *shape, dtype=torch.complex128, generator=generator)
-        taps = torch.randn(count, TAPS, *shape, dtype=torch.complex128, generator=generator)
-        delays = self.delay_spread * exponential(generator, count, 1, TAPS)
-        turns = phasor(-2 * math.pi * (frequencies - self.carrier)[:, None] * delays)
-        return (turns @ taps.flatten(2)).unflatten(2, shape) / math.sqrt(TAPS)
+    def rician(self, H: Tensor, sight: LinkPaths, generator: Generator) -> Tensor:
+        """Add Rayleigh fading to the matrices H (n, [F,] rows, columns) of the paths `sight`, and
+        return to unit mean power. Over a band, the fading has a few taps at random delays."""
+        count = TAPS if self.wideband else 1
+        taps = normal(generator, len(H), count, *H.shape[-2:], is_complex=True)
+        if self.wideband:
+            delays = self.delay_spread * exponential(generator, len(H), TAPS)
+            taps = self._delayed(delays) @ taps.flatten(2) / math.sqrt(TAPS)
+        power = 1 + kron.energy(sight.gains).view(-1, *[1] * (H.ndim - 1))
+        return (H + taps.view(H.shape)) / power.sqrt()
+
+    def _delayed(self, delays: Tensor) -> Tensor:
+        """Return the frequency responses (n, F, P) of delays (n, P) in seconds."""
+        assert self.frequencies is not None
+        return phasor(-2 * math.pi * (self.frequencies - self.carrier)[:, None] * delays[:, None])
 
     def _delays(self, paths: LinkPaths, generator: Generator) -> Tensor:
-        """Draw delays (n, P) in seconds. The first cluster sets the timing."""
+        """Draw delays (n, P) in seconds. The receiver is synchronised to the first path."""
         count, clusters, rays = paths.gains.shape
         late = exponential(generator, count, clusters, 1)
         late[:, 0] = 0
         within = RAY_DELAY * exponential(generator, count, clusters, rays)
         return self.delay_spread * (late + within - within[..., :1]).flatten(1)
-
-    def _ranges(self, cosines: Tensor, generator: Generator) -> Tensor:
-        """Draw the distance (n, P) to each direction's source, in wavelengths."""
-        nearest, farthest = self.distance
-        metres = nearest + (farthest - nearest) * uniform(generator, *cosines.shape[:2])
-        return metres * self.carrier / LIGHT
 
 
 def wavefronts(array: Array, cosines: Tensor, ratios: Tensor, ranges: Tensor | None) -> Tensor:
@@ -126,3 +123,11 @@ def wavefronts(array: Array, cosines: Tensor, ratios: Tensor, ranges: Tensor | N
     gap = 2 * r * ((places - centre) @ cosines.mT) - (places - centre).square().sum(1, keepdim=True)
     lead = centre @ cosines.mT + gap / (r + (r**2 - gap).clamp_min(0).sqrt())
     return phasor(2 * math.pi * ratios.view(-1, 1, 1) * lead.unsqueeze(1))
+
+
+def require_interval(name: str, ends: Any, low: float, high: float = math.inf) -> None:
+    """Check that `ends` is a pair of numbers in rising order, from `low` to `high`."""
+    pair = one_or_each(ends, 1)
+    require(len(pair) == 2, f"{name} must be (lowest, highest), not {ends!r}")
+    require_range(f"the lower end of {name}", pair[0], low, high)
+    require_range(f"the upper end of {name}", pair[1], pair[0], high)

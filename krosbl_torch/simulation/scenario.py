@@ -1,4 +1,4 @@
-"""Simulated pilots over a source of channels."""
+"""Scenarios: a source of channels, the pilots sent over it, and the noise."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,42 +8,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
-from krosbl_torch.core.extras import Extras
-from krosbl_torch.core.streams import fork, seeded, uniform
+from krosbl_torch.core.streams import fork, normal, seeded, uniform
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing, phasor
-from krosbl_torch.simulation.channels import Channels, ChannelSet, SalehValenzuela, mean_power
-from krosbl_torch.simulation.impairments import ElementErrors, Faults, Spoilt, without_phase
-from krosbl_torch.simulation.propagation import Propagation
+from krosbl_torch.physics.link import Simulation, mean_power
+from krosbl_torch.simulation.channels import Channels, ChannelSet, SalehValenzuela
+from krosbl_torch.simulation.clusters import clustered_paths
+from krosbl_torch.simulation.impairments import Faults
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
 PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
-
-
-class _Simulation(NamedTuple):
-    Y: Tensor  # (n, K_I, B, K_P), with a combiner's R outputs in place of B
-    X: Tensor  # (n, M, K_P)
-    Theta: Tensor  # (n, L, K_I)
-    noise_var: Tensor  # (n,)
-    cascaded: Tensor  # (n, M·B, L): the truth
-
-
-class Simulation(Extras, _Simulation):  # type: ignore[misc]
-    """A batch of channels and the pilots received over them.
-
-    It unpacks to Y, X, Theta, noise_var and cascaded. The rest is None where it is not simulated.
-    """
-
-    extras = ("direct", "frequencies", "combiner")
-    direct: Tensor | None  # (n, B, M)
-    frequencies: Tensor | None  # (F,) in Hz: Y, cascaded and direct then have F after n
-    combiner: Tensor | None  # (R, B)
+Source = SalehValenzuela | ChannelSet | StandardLinks
 
 
 class Draw(NamedTuple):
-    """All that is random in a simulation. The same draw can be heard at any SNR."""
+    """All that is random in a simulation. The same draw can be received at any SNR."""
 
     channels: Channels
     X: Tensor  # (n, M, K_P)
@@ -52,42 +33,36 @@ class Draw(NamedTuple):
     design: Sequence[Tensor] | None = None  # an X and a Theta to send in place of the random ones
     frequencies: Tensor | None = None  # (F,)
     combiner: Tensor | None = None  # (R, B)
-    spoilt: Spoilt | None = None
+    impairments: Sequence[Tensor] | None = None  # the two results of `Faults.setting_gains`
 
     def head(self, count: int) -> "Draw":
         """Keep the first `count` channels."""
-
-        def cut(value: Any) -> Any:
-            if isinstance(value, Tensor) or value is None:
-                return None if value is None else value[:count]
-            return getattr(value, "_make", list)(map(cut, value))
-
-        return cut(self)._replace(frequencies=self.frequencies, combiner=self.combiner)
+        first = trees.take(self, slice(count))
+        return first._replace(frequencies=self.frequencies, combiner=self.combiner)
 
     def at(self, snr_db: float | Tensor) -> Simulation:
         """Receive the pilots with σ² = each channel's mean power through the surface over the SNR.
 
-        That power is at the antennas, before any combiner. A design meets the noise and the direct
-        path that random pilots of its power would, so it keeps whatever it gains by aiming.
+        That power is at the antennas, before any combiner. A design gets the same noise and direct
+        path as random pilots of its power, so that its beamforming gain counts in its favour.
         """
         H_bs, H_ms, *_, direct = self.channels
         X, Theta = self.design or (self.X, self.Theta)
+        surface_errors, radio_gains = self.impairments or (1, 1)
 
         def each(tensor: Tensor) -> Tensor:  # the same for all subcarriers
             return tensor if self.frequencies is None else tensor.unsqueeze(1)
 
         clean = link.receive(H_bs, H_ms, each(self.X), each(self.Theta))
         noise_var = mean_power(clean).flatten() * 10 ** (-snr_db / 10)
-        if self.design is not None or self.spoilt is not None:
-            taken = Theta if self.spoilt is None else Theta * self.spoilt.reflections
-            clean = link.receive(H_bs, H_ms, each(X), each(taken))
-            louder = kron.energy(Theta) / kron.energy(self.Theta)
-            noise_var = noise_var * louder * kron.energy(X) / kron.energy(self.X)
-            direct = None if direct is None else direct * each(louder.sqrt().view(-1, 1, 1))
+        if self.design or self.impairments:
+            clean = link.receive(H_bs, H_ms, each(X), each(Theta * surface_errors))
+            ratio = kron.energy(Theta) / kron.energy(self.Theta)
+            noise_var = noise_var * ratio * kron.energy(X) / kron.energy(self.X)
+            direct = None if direct is None else direct * each(ratio.sqrt().view(-1, 1, 1))
         if direct is not None:
             clean = clean + (direct @ each(X)).unsqueeze(-3)
-        Y = clean + each(noise_var.sqrt().view(-1, 1, 1, 1)) * self.noise
-        Y = Y if self.spoilt is None else Y * self.spoilt.gains
+        Y = (clean + each(noise_var.sqrt().view(-1, 1, 1, 1)) * self.noise) * radio_gains
         return Simulation(
             Y if self.combiner is None else self.combiner @ Y,
             X,
@@ -107,13 +82,13 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenario:
-    """A source of channels, sounded with K_P pilots under each of K_I surface settings.
+    """A source of channels, measured with K_P pilots under each of K_I surface settings.
 
     Each channel gets pilots and random settings of its own, unless `design` fixes
     X (M, K_P) and Theta (L, K_I) for all.
     """
 
-    source: SalehValenzuela | ChannelSet | StandardLinks
+    source: Source
     K_I: int = 10
     K_P: int = 6
     design: tuple[Tensor, Tensor] | None = None
@@ -121,7 +96,6 @@ class Scenario:
     pilots: str = "qpsk"
     direct_db: float | None = None  # the direct path's power over that through the surface
     rf_chains: int | None = None  # the outputs of a combiner with random phases
-    errors: ElementErrors = field(default_factory=ElementErrors)
     faults: Faults = field(default_factory=Faults)
 
     def __post_init__(self) -> None:
@@ -148,22 +122,17 @@ class Scenario:
             )
 
     @staticmethod
-    def of(
-        source: SalehValenzuela | ChannelSet | StandardLinks, keys: Mapping[str, Any]
-    ) -> "Scenario":
-        """Sound `source` as the `SOUNDING_KEYS` among a config's `keys` say."""
-        errors, faults = _build(ElementErrors, keys), _build(Faults, keys)
-        return _build(Scenario, keys, source=source, errors=errors, faults=faults)
+    def of(source: Source, keys: Mapping[str, Any]) -> "Scenario":
+        """Build a scenario over `source` from the `SOUNDING_KEYS` among a config's `keys`."""
+        return _build(Scenario, keys, source=source, faults=_build(Faults, keys))
 
     @staticmethod
     def synthetic(kind: str, keys: Mapping[str, Any]) -> "Scenario":
-        """Build a model's scenario from a config's `keys`. An error calls an unknown one `kind`."""
-        known = [*PAPER_ARRAYS, *_keys(SalehValenzuela), *_keys(Propagation), *SOUNDING_KEYS]
+        """Build a Saleh-Valenzuela scenario from `keys`, which an error message calls `kind`."""
         for key in keys:
-            require_choice(kind, key, known)
+            require_choice(kind, key, [*PAPER_ARRAYS, *_keys(SalehValenzuela), *SOUNDING_KEYS])
         arrays = Arrays.of(*(keys.get(key, value) for key, value in PAPER_ARRAYS.items()))
-        source = _build(SalehValenzuela, keys, arrays=arrays, propagation=_build(Propagation, keys))
-        return Scenario.of(source, keys)
+        return Scenario.of(_build(SalehValenzuela, keys, arrays=arrays), keys)
 
     @property
     def arrays(self) -> Arrays:
@@ -177,7 +146,7 @@ class Scenario:
     @property
     def has_rays(self) -> bool:
         """Whether a draw comes with its true angles, which the oracle and the bound need."""
-        return self.source.has_rays and not (self.errors or self.faults)
+        return self.source.has_rays and self.faults == Faults()
 
     def split(self, part: str) -> "Scenario":
         """Keep one share of a file's channels. A model's channels are fresh on every draw."""
@@ -186,17 +155,18 @@ class Scenario:
         return self
 
     def draw(self, count: int, generator: Generator, first: int = 0) -> Draw:
+        """Draw `count` channels, with pilots and noise. A file is read from channel `first`."""
         L, M, B = (array.size for array in self.arrays)
         side = fork(generator, "effects")
         channels = self.source.draw(count, generator, first)
-        if self.errors:
-            channels = self._with_errors(channels, fork(side, "elements"))
+        channels = self._with_element_gains(channels, fork(side, "elements"))
         if self.direct_db is not None:
             channels = self._with_direct(channels, self.direct_db, fork(side, "direct"))
 
         def signs(*shape: int) -> Tensor:
             return 2 * torch.randint(2, shape, dtype=torch.float64, generator=generator) - 1
 
+        # QPSK is drawn even for DFT pilots, so that a seed gives both the same settings and noise.
         X = torch.view_as_complex(signs(count, M, self.K_P, 2)) / math.sqrt(2 * M)
         if self.pilots == "dft":
             dft = torch.fft.fft(torch.eye(max(M, self.K_P), dtype=X.dtype))
@@ -206,34 +176,36 @@ class Scenario:
             turned = uniform(fork(side, "settings"), *Theta.shape) < 0.5
             Theta = torch.where(turned, 1j * Theta, Theta)
         shape = (*channels.H_ms.shape[:-2], self.K_I, B, self.K_P)
-        noise = torch.randn(shape, dtype=X.dtype, generator=generator)
+        noise = normal(generator, *shape, is_complex=True)
         combiner = None
         if self.rf_chains is not None:
             turns = uniform(fork(side, "combiner"), self.rf_chains, B)
             combiner = phasor(2 * math.pi * turns) / math.sqrt(B)
-        band, spoilt = self.source.frequencies, None
+        band, impairments = self.source.frequencies, None
         if self.faults:
-            spoilt = self.faults.draw(Theta, band, self.users, fork(side, "faults"))
-        draw = Draw(channels, X, Theta, noise, None, band, combiner, spoilt)
+            impairments = self.faults.setting_gains(Theta, band, self.users, fork(side, "faults"))
+        draw = Draw(channels, X, Theta, noise, None, band, combiner, impairments)
         return draw if self.design is None else draw.sending(*self.design)
 
-    def _with_errors(self, channels: Channels, generator: Generator) -> Channels:
-        """Put the elements' gains into H_bs. Each group has a surface; a file has one for all."""
+    def _with_element_gains(self, channels: Channels, generator: Generator) -> Channels:
+        """Put the elements' fixed gains into H_bs. Each group of users has its own surface."""
         H_bs, L = channels.H_bs, self.arrays.irs.size
-        if isinstance(self.source, ChannelSet):
-            gains = self.errors.gains(1, L, Generator().manual_seed(0))
-        else:
-            group = torch.arange(len(H_bs)) // self.users
-            gains = self.errors.gains(len(H_bs), L, generator)[group]
-        H_bs = H_bs * gains.view(-1, *[1] * (H_bs.ndim - 2), L)
+        surfaces = torch.arange(len(H_bs)) // self.users
+        if isinstance(self.source, ChannelSet):  # a file has one surface, the same in every draw
+            surfaces, generator = surfaces[:1], Generator().manual_seed(0)
+        if (gains := self.faults.element_gains(len(surfaces), L, generator)) is None:
+            return channels
+        H_bs = H_bs * gains[surfaces].view(-1, *[1] * (H_bs.ndim - 2), L)
         return channels._replace(H_bs=H_bs, rays=None, support=None)
 
     def _with_direct(self, channels: Channels, level_db: float, generator: Generator) -> Channels:
-        """Set the direct path's power against the mean, over random settings, of the surface's."""
+        """Add a direct path, `level_db` above the mean power that random settings reflect."""
         H_bs, H_ms, *_, direct = channels
         if direct is None:
             assert isinstance(self.source, SalehValenzuela)
-            direct = self.source.draw_direct(len(H_ms), generator)
+            ends = self.arrays.bs, self.arrays.ms
+            paths = clustered_paths(ends, len(H_ms), generator)
+            direct = self.source.matrix(paths, ends, None, generator)
         reflected = kron.abs2(H_bs).mean(-2) * kron.abs2(H_ms).mean(-1)
         wanted = 10 ** (level_db / 10) * reflected.flatten(1).mean(1)
         power = mean_power(direct)
@@ -243,19 +215,15 @@ class Scenario:
 
 def _keys(kind: Any) -> list[str]:
     """Return the fields of a dataclass that are keys of a config, and not parts built from keys."""
-    parts = ("arrays", "propagation", "source", "errors", "faults")
-    return [entry.name for entry in fields(kind) if entry.name not in parts]
-
-
-def _given(kind: Any, keys: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: keys[key] for key in _keys(kind) if key in keys}
+    return [f.name for f in fields(kind) if f.name not in ("arrays", "source", "faults")]
 
 
 def _build(kind: Any, keys: Mapping[str, Any], **parts: Any) -> Any:
-    return kind(**parts, **_given(kind, keys))
+    """Build the dataclass `kind` from its `parts`, and from those of `keys` that are its fields."""
+    return kind(**parts, **{key: keys[key] for key in _keys(kind) if key in keys})
 
 
-SOUNDING_KEYS = (*_keys(Scenario), *_keys(ElementErrors), *_keys(Faults))
+SOUNDING_KEYS = (*_keys(Scenario), *_keys(Faults))  # the keys that apply to any source
 
 
 def simulate(
@@ -295,5 +263,9 @@ def simulate(
         count % scenario.users == 0,
         f"count must be a multiple of users, but they are {count} and {scenario.users}",
     )
-    drawn, y_as = scenario.draw(count, seeded(seed, "evaluation")).at(snr_db), scenario.faults.y_as
-    return drawn if y_as is None else drawn._replace(Y=without_phase(drawn.Y, y_as))
+    drawn = scenario.draw(count, seeded(seed, "evaluation")).at(snr_db)
+    if (y_as := scenario.faults.y_as) is None:
+        return drawn
+    power = kron.abs2(drawn.Y)
+    readings = {"amplitude": power.sqrt(), "power": power, "db": 10 * power.log10()}
+    return drawn._replace(Y=readings[y_as])

@@ -1,8 +1,9 @@
-"""Random scenarios of every kind: any size, channel model, receiver and fault of the surface."""
+"""Random scenarios that cover the sizes, channel models, receivers and impairments."""
 
-import math
 import random
 from typing import Any
+
+from krosbl_torch.physics.arrays import Arrays
 
 _SURFACES = (8, 16, 32, 64, 128, (2, 8), (4, 4), (4, 4), (4, 8), (6, 6), (8, 8), (8, 8), (8, 12))
 _LARGE = (256, (16, 16), (16, 16), (12, 12))
@@ -14,18 +15,15 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
     to 256 elements and many antennas."""
     rng = random.Random(f"{seed} {index}")
 
-    def between(low: float, high: float) -> float:
+    def log_uniform(low: float, high: float) -> float:
         return low * (high / low) ** rng.random()
-
-    def size(shape: Any) -> int:
-        return shape if isinstance(shape, int) else math.prod(shape)
 
     is_large, angles = rng.random() < large, rng.choice((*_MODELS, *["rich"] * 4))
     irs: Any = rng.choice(_LARGE if is_large and angles != "rayleigh" else _SURFACES)
     ms: Any = rng.choice((2, 4, 4, 6) if is_large else (1, 1, 2, 2, 4, (2, 2)))
     bs: Any = rng.choice((16, (4, 4)) if is_large else (1, 2, 4, 4, 8, 8, (2, 4), 16))
-    L, M, B = map(size, (irs, ms, bs))
-    settings = between(0.7, 2) * L if angles == "rayleigh" else between(6, min(64, 2.5 * L))
+    L, M, B = (array.size for array in Arrays.of(irs, ms, bs))
+    settings = log_uniform(0.7, 2) * L if angles == "rayleigh" else log_uniform(6, min(64, 2.5 * L))
     keys = {
         "irs_shape": irs,
         "ms_shape": ms,
@@ -40,16 +38,16 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
         keys["line_of_sight"] = rng.choice((None, None, 0.3, 1))
     if angles == "continuous":
         keys |= {"P_ms": rng.randint(1, 6), "P_bs": rng.randint(1, 4)}
-    now_and_then: list[tuple[float, dict[str, Any]]] = [
+    effects: list[tuple[float, dict[str, Any]]] = [  # the chance of each, and its keys
         (0.15, {"users": rng.choice((2, 4, 8))}),
         (0.18 * (not is_large), {"subcarriers": rng.choice((2, 4, 8))}),
-        (0.50, {"bandwidth": between(3e6, 2e8)}),
+        (0.50, {"bandwidth": log_uniform(3e6, 2e8)}),
         (0.12 * (B > 2), {"rf_chains": rng.randint(B // 2 + 1, B)}),
         (0.15, {"direct_db": rng.uniform(-10, 15)}),
-        (0.08, {"near_field": True, "distance": (between(0.3, 3), 10)}),
-        (0.08, {"phase_error_deg": between(3, 25), "amplitude_error_db": between(0.2, 2)}),
-        (0.10, {"switching_error": between(0.03, 0.4)}),
+        (0.08, {"near_field": True, "distance": (log_uniform(0.3, 3), 10)}),
+        (0.08, {"phase_error_deg": log_uniform(3, 25), "amplitude_error_db": log_uniform(0.2, 2)}),
+        (0.10, {"switching_error": log_uniform(0.03, 0.4)}),
     ]
-    for chance, more in now_and_then:
+    for chance, more in effects:
         keys |= more if rng.random() < chance else {}
     return keys

@@ -1,13 +1,12 @@
 """Links of the standard model 3GPP TR 38.901, drawn by Sionna.
 
-The surface stands where the model has its base station. Our station and our user are both its
-terminals, and the station is always in sight.
+The surface takes the place of the standard's base station. Our BS and our MS are both its
+terminals, and the BS always has a line of sight.
 """
 
 import importlib
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -19,19 +18,19 @@ from torch import Generator, Tensor
 from krosbl_torch.core.errors import KroSBLError, require_choice, require_count, require_memory
 from krosbl_torch.core.streams import uniform
 from krosbl_torch.physics.arrays import Array, Arrays
-from krosbl_torch.simulation.channels import Channels, mean_power
+from krosbl_torch.simulation.channels import Channels
 
 
 class _Place(NamedTuple):
     indoor: bool  # the standard's InH, or else its UMi
     carrier: float  # in Hz
     heights: tuple[float, float]  # of the surface and of a terminal, in metres
-    distances: tuple[float, float]  # the range of a terminal's, along the ground
+    distances: tuple[float, float]  # the range of a terminal's distance, along the ground
 
 
 _STREET = _Place(False, 28e9, (10.0, 1.5), (20.0, 80.0))
 _OFFICE = _Place(True, 3.5e9, (3.0, 1.0), (5.0, 25.0))
-KINDS = {  # the place, and whether the user is in sight
+KINDS = {  # the place, and whether the MS has a line of sight
     "street_los": (_STREET, True),
     "street_nlos": (_STREET, False),
     "office": (_OFFICE, True),
@@ -62,7 +61,7 @@ class StandardLinks:
 
     @property
     def version(self) -> str:
-        """Sionna's, since another may draw other links from the same seed."""
+        """Sionna's version, since another may draw other links from the same seed."""
         return _sionna().__version__
 
     def draw(self, count: int, generator: Generator, first: int = 0) -> Channels:
@@ -75,8 +74,7 @@ class StandardLinks:
         H_ms = torch.stack(
             [_link(place, in_sight, irs, ms, "omni", s) for s in seeds[:, 1].tolist()]
         )
-        H_bs, H_ms = H_bs.to(torch.complex128), H_ms.to(torch.complex128)
-        return Channels(H_bs / mean_power(H_bs).sqrt(), H_ms / mean_power(H_ms).sqrt())
+        return Channels(H_bs, H_ms).normalised()
 
 
 @lru_cache(maxsize=2048)  # a comparison asks again for each method and each SNR
@@ -95,7 +93,11 @@ def _link(
     def point(*coordinates: float) -> Tensor:
         return torch.tensor([[coordinates]], dtype=torch.float32)
 
-    with _seeded(seed) as generator:
+    # Seed Sionna's one generator, and restore it after. Its `config.seed` would reseed torch too.
+    generator = _sionna().phy.config.torch_rng("cpu")
+    with ExitStack() as stack:
+        stack.callback(generator.set_state, generator.get_state())
+        generator.manual_seed(seed)
         model = (models.InH if place.indoor else models.UMi)(
             **common | ({} if place.indoor else {"o2i_model": "low"}),
             ut_array=panel(terminal, pattern),
@@ -105,8 +107,8 @@ def _link(
             enable_shadow_fading=False,
             spec_version="19.2",
         )
-        (near, far), (out, around) = place.distances, uniform(generator, 2).tolist()
-        distance, azimuth = near + (far - near) * out, _SECTOR * (around - 0.5)
+        distance = uniform(generator, within=place.distances).item()
+        azimuth = _SECTOR * (uniform(generator).item() - 0.5)
         x, y = distance * math.cos(azimuth), distance * math.sin(azimuth)
         model.set_topology(
             ut_loc=point(x, y, place.heights[1]),
@@ -126,17 +128,6 @@ def _link(
 def _sides(array: Array) -> tuple[int, ...]:
     """Return the rows and the columns. A linear array is one row."""
     return (1, *array.shape)[-2:]
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[Generator]:
-    """Seed Sionna's one generator for a while. Its own `config.seed` would reseed torch too."""
-    generator = _sionna().phy.config.torch_rng("cpu")
-    state = generator.get_state()
-    try:
-        yield generator.manual_seed(seed)
-    finally:
-        generator.set_state(state)
 
 
 @cache

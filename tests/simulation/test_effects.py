@@ -28,6 +28,22 @@ def test_a_seed_gives_the_channels_of_the_first_release():
     assert Y[1, 4, 3, 2].item() == pytest.approx(0.517243416 - 3.106962777j)
 
 
+@pytest.mark.parametrize(
+    ("angles", "expected"),
+    [
+        ("adjacent", 12.5121889 - 21.0653533j),
+        ("clustered", -21.5151118 - 0.4657508j),
+        ("rich", -11.1781548 + 4.6274047j),
+        ("rayleigh", 3.7517193 + 20.7105328j),
+    ],
+)
+def test_a_seed_keeps_its_order_of_draws_under_every_effect(angles, expected):
+    keys = {"subcarriers": 2, "near_field": True, "direct_db": 0, "users": 2, "rf_chains": 3}
+    keys |= {"phase_error_deg": 9, "gain_noise_db": 1, "state_error_deg": 5, "switching_error": 0.1}
+    keys |= {"line_of_sight": 1} if angles in ("rich", "rayleigh") else {}
+    assert small(4, 10, angles=angles, **keys).Y.sum().item() == pytest.approx(expected)
+
+
 def test_everything_at_once_follows_the_links_equation():
     keys = {"subcarriers": 3, "near_field": True, "direct_db": 3, "users": 2, "rf_chains": 3}
     drawn = small(phase_error_deg=20, settings="two-bit", pilots="dft", **keys)
@@ -37,12 +53,7 @@ def test_everything_at_once_follows_the_links_equation():
     assert distance(Y, expected) < 1e-12
     assert drawn.frequencies.tolist() == pytest.approx([28e9 - 1e8 / 3, 28e9, 28e9 + 1e8 / 3])
     assert distance(X[0] @ X[0].mH, 1.5 * torch.eye(2)) < 1e-12
-    assert set((Theta.angle() * 2 / math.pi).round().remainder(4).flatten().tolist()) == {
-        0,
-        1,
-        2,
-        3,
-    }
+    assert (Theta.angle() * 2 / math.pi).round().remainder(4).unique().tolist() == [0, 1, 2, 3]
 
 
 def test_a_simulation_is_five_items_and_keeps_its_attributes():
@@ -91,7 +102,7 @@ def test_spherical_wavefronts_are_exact_distances():
 
 @pytest.mark.parametrize("squint", [True, False])
 def test_squint_scales_the_cosines_with_frequency(squint):
-    band = Propagation(2, bandwidth=4e9, carrier=10e9, squint=squint)
+    band = Propagation(subcarriers=2, bandwidth=4e9, carrier=10e9, squint=squint)
     one = torch.ones(1, 1, 1, dtype=torch.float64)
     paths = LinkPaths(one.cdouble(), 0.5 * one, 0.2 * one)
     H = band.matrix(paths, (Array((2,)), Array((2,))), 0, seeded(0, "test"))[0]
@@ -103,7 +114,7 @@ def test_squint_scales_the_cosines_with_frequency(squint):
 def test_later_paths_have_the_delay_spread():
     gains, cosines = torch.zeros(2000, 2, 1).cdouble(), torch.zeros(2000, 2, 1).double()
     gains[:, 1] = 1
-    band = Propagation(2, bandwidth=2e6, delay_spread=20e-9)
+    band = Propagation(subcarriers=2, bandwidth=2e6, delay_spread=20e-9)
     H = band.matrix(LinkPaths(gains, cosines, cosines), [Array((1,))] * 2, 0, seeded(0, "test"))
     delays = -(H[:, 1] / H[:, 0]).angle() / (2 * math.pi * 1e6)
     assert delays.min() > 0
@@ -121,8 +132,8 @@ def test_users_share_a_link_and_its_errors(angles):
 
 def test_element_errors_are_in_the_true_channel():
     keys = {"count": 40, "irs_shape": 100}
-    spoiled = small(phase_error_deg=20, amplitude_error_db=1, dead_share=0.05, **keys)
-    gains = spoiled.cascaded / small(**keys).cascaded
+    impaired = small(phase_error_deg=20, amplitude_error_db=1, dead_share=0.05, **keys)
+    gains = impaired.cascaded / small(**keys).cascaded
     assert distance(gains[:, 5], gains[:, 0]) < 1e-9
     assert (gains[:, 0] == 0).sum(1).unique().tolist() == [5]
     alive = gains[gains != 0]

@@ -15,7 +15,7 @@ PLACES = np.array(list(np.ndindex(4, 6))) * SPACING[0]  # in wavelengths
 
 
 @pytest.mark.parametrize("metres", [5.0, None])
-def test_a_front_has_the_phases_of_the_true_distances(metres):
+def test_a_wavefront_has_the_phases_of_the_true_distances(metres):
     cosines, far = np.array([0.5, -0.3]), metres or 1e7
     source = far * np.append(cosines, np.sqrt(1 - cosines @ cosines))
     lengths = np.linalg.norm(source - np.pad(PLACES - PLACES.mean(0), [(0, 0), (0, 1)]), axis=1)

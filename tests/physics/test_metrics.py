@@ -39,10 +39,10 @@ def test_ser_matches_simulated_symbols():
     U, S, Vh = torch.linalg.svd(believed)
     bits = torch.randint(2, (200_000, 2)).double() * 2 - 1
     sent = torch.outer(Vh[0].conj(), torch.view_as_complex(bits) / math.sqrt(2))
-    heard = U[:, 0].conj() @ (
+    received = U[:, 0].conj() @ (
         H @ sent + noise_var.sqrt() * torch.randn(3, len(bits), dtype=H.dtype)
     )
-    wrong = (torch.view_as_real(heard / S[0]).sign() != bits).any(1).double().mean()
+    wrong = (torch.view_as_real(received / S[0]).sign() != bits).any(1).double().mean()
     assert wrong > 0.1
     assert metrics.ser(estimate, truth, Theta, noise_var, 3).item() == pytest.approx(
         float(wrong), abs=0.004
