@@ -31,15 +31,15 @@ def as_tensor(name: str, value: Any, device: torch.device | str = "cpu") -> Tens
     except (ValueError, TypeError, RuntimeError) as error:
         raise KroSBLError(f"{name} must be an array of numbers: {error}") from None
     require(array.dtype.kind in "biufc", f"{name} must hold numbers, not {array.dtype}")
-    if not (array.dtype.isnative and array.flags.writeable and array.flags.c_contiguous):
+    # NumPy counts a reversed axis of size 1 as contiguous, but torch refuses its stride.
+    in_order = array.flags.c_contiguous and min(array.strides, default=0) >= 0
+    if not (in_order and array.dtype.isnative and array.flags.writeable):
         array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
-    if min(array.strides, default=0) < 0:  # a reversed axis of size 1 counts as contiguous
-        array = array.copy()
     return torch.as_tensor(array, device=device)
 
 
 def working_dtype(data: Tensor, is_complex: bool) -> torch.dtype:
-    """Single precision where `data` has it (or less), and otherwise double."""
+    """Return single precision if `data` has single or half precision, and otherwise double."""
     inexact = data.is_floating_point() or data.is_complex()
     real = torch.float32 if inexact and data.dtype.to_real().itemsize < 8 else torch.float64
     return real.to_complex() if is_complex else real
@@ -62,11 +62,8 @@ def require_eager() -> None:
 def require_finite(name: str, tensor: Tensor, axes: int) -> None:
     """Reject NaN and infinity in a tensor whose last `axes` axes make one batch member."""
     require_eager()
-    if tensor.detach().sum().isfinite():  # one pass, and no mask as large as the input
-        return
-    bad = (~tensor.isfinite()).nonzero()
-    if len(bad):
-        raise KroSBLError(f"{name} holds NaN or infinity{_place(bad[0, : tensor.ndim - axes])}")
+    if not tensor.detach().sum().isfinite():  # one pass, and no mask as large as the input
+        _require_none(~tensor.isfinite(), axes, f"{name} holds NaN or infinity")
 
 
 def as_noise_var(value: Any, device: torch.device) -> Tensor:
@@ -74,14 +71,15 @@ def as_noise_var(value: Any, device: torch.device) -> Tensor:
     noise_var = as_tensor("noise_var", value, device)
     require(not noise_var.is_complex(), "noise_var must be real")
     require_finite("noise_var", noise_var, 0)
-    negative = (noise_var < 0).nonzero()
-    if len(negative):
-        raise KroSBLError(f"noise_var is negative{_place(negative[0])}")
+    _require_none(noise_var < 0, 0, "noise_var is negative")
     return noise_var.to(device, torch.float64)
 
 
-def _place(index: Tensor) -> str:
-    return f" at batch index {', '.join(map(str, index.tolist()))}" if len(index) else ""
+def _require_none(bad: Tensor, axes: int, message: str) -> None:
+    """Raise if any entry is `bad`, and name its batch index: all but the last `axes` axes."""
+    if len(found := bad.nonzero()):
+        index = ", ".join(map(str, found[0, : bad.ndim - axes].tolist()))
+        raise KroSBLError(f"{message} at batch index {index}" if index else message)
 
 
 def common_batch(shapes: Mapping[str, torch.Size]) -> torch.Size:
@@ -119,19 +117,21 @@ def map_chunks(
     if 8 * count > size:  # less work than that does not repay the threads
         chunks = min(count, -(-chunks // threads) * threads)  # equal shares for the threads
     slices = [slice(count * i // chunks, count * (i + 1) // chunks) for i in range(chunks)]
-    if threads == 1 or chunks == 1:
-        return map(function, slices)
-    return _map_on_threads(function, slices, threads)
+    done = 0
+    if threads > 1 and chunks > 1:
+        with suppress(_RecordsGradients):
+            for result in _pool(threads).map(_for_workers(function), slices):
+                done += 1
+                yield result
+    yield from map(function, slices[done:])
 
 
 class _RecordsGradients(BaseException):  # no `except Exception` in a chunk's work may catch it
-    """A graph belongs on the caller's thread: its hooks are there, and one order of summation."""
+    """Stops a worker that builds a graph, which needs the caller's hooks and a fixed order."""
 
 
-def _map_on_threads(
-    function: Callable[[slice], Result], slices: list[slice], threads: int
-) -> Iterator[Result]:
-    # These modes belong to a thread, so the workers must be told.
+def _for_workers(function: Callable[[slice], Result]) -> Callable[[slice], Result]:
+    """Wrap `function` to run in the caller's modes, which other threads do not inherit."""
     grad, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
     autocast = torch.get_autocast_dtype("cpu"), torch.is_autocast_enabled("cpu")
 
@@ -147,12 +147,7 @@ def _map_on_threads(
         ):
             return function(rows)
 
-    done = 0
-    with suppress(_RecordsGradients):
-        for result in _pool(threads).map(work, slices):
-            done += 1
-            yield result
-    yield from map(function, slices[done:])
+    return work
 
 
 @cache

@@ -14,7 +14,7 @@ class KroSBLError(ValueError):
 
 
 class KroSBLWarning(UserWarning):
-    """A result that deserves a second look. The message names the cure."""
+    """A result that deserves a second look. The message names the remedy."""
 
 
 def require(condition: object, message: str) -> None:

@@ -5,12 +5,13 @@ Every tensor's first axis is the batch, n. "Axis j" counts the axes after it, fr
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from krosbl_torch.core.errors import require
+from krosbl_torch.core.modes import has_tangent
 
 
 def multiply_axes(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
@@ -44,18 +45,12 @@ def outer_except(vectors: Sequence[Tensor], *axes: int) -> Tensor:
 
 def khatri_rao(matrices: Sequence[Tensor]) -> Tensor:
     """Return the column-wise Kronecker product (..., M1·…·Md, P) of matrices (..., Mj, P)."""
-    product = matrices[0]
-    for matrix in matrices[1:]:
-        product = (product.unsqueeze(-2) * matrix.unsqueeze(-3)).flatten(-3, -2)
-    return product
+    return reduce(lambda a, b: (a.unsqueeze(-2) * b.unsqueeze(-3)).flatten(-3, -2), matrices)
 
 
 def khatri_rao_gram(matrices: Sequence[Tensor]) -> Tensor:
     """Return that product's Gram matrix (..., P, P): the elementwise product of its factors'."""
-    gram = matrices[0].mH @ matrices[0]
-    for matrix in matrices[1:]:
-        gram = gram * (matrix.mH @ matrix)
-    return gram
+    return reduce(torch.mul, (matrix.mH @ matrix for matrix in matrices))
 
 
 def unfold(tensor: Tensor, axis: int) -> Tensor:
@@ -84,13 +79,17 @@ def widen(tensor: Tensor) -> Tensor:
     return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
 
 
+def _parts(tensor: Tensor) -> Tensor:
+    """View the real and imaginary parts, up to their sign, along a new last axis."""
+    tensor = tensor.conj() if tensor.is_conj() else tensor
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor.unsqueeze(-1)
+
+
 def abs2(tensor: Tensor) -> Tensor:
     """Return |tensor|², entry by entry, with no square root."""
     if not tensor.is_complex():
         return tensor.square()
-    if tensor.is_conj():
-        tensor = tensor.conj()
-    return torch.add(*torch.view_as_real(tensor).square().unbind(-1))
+    return torch.add(*_parts(tensor).square().unbind(-1))
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
@@ -103,9 +102,7 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 def energy(tensor: Tensor, axes: int | None = None) -> Tensor:
     """Return the squared norm over the last `axes` axes, or else (n,) over all but the first."""
     axes = tensor.ndim - 1 if axes is None else axes
-    parts = tensor.conj() if tensor.is_conj() else tensor
-    parts = torch.view_as_real(parts) if parts.is_complex() else parts.unsqueeze(-1)
-    return parts.square().sum(tuple(range(-axes - 1, 0)))
+    return _parts(tensor).square().sum(tuple(range(-axes - 1, 0)))
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -123,14 +120,15 @@ def unit(vectors: Tensor) -> Tensor:
     return divide(vectors, norm(vectors))
 
 
-def normalised(tensor: Tensor, axes: int) -> tuple[Tensor, Tensor]:
-    """Scale the last `axes` axes to unit norm. Return that norm too, in double precision."""
+def normalised(tensor: Tensor, axes: int, energy: int = 1) -> tuple[Tensor, Tensor]:
+    """Scale the last `axes` axes to this squared norm. Return the divisor too: 0 for zeros."""
     flat = tensor.flatten(-axes)
-    # Real channels' squares underflow single precision, so scale before squaring.
-    peak = torch.view_as_real(flat.detach().resolve_conj()).abs().amax((-1, -2))
-    flat = flat / (peak + (peak == 0)).unsqueeze(-1)
-    size = (abs2(flat).sum(-1) + (peak == 0)).sqrt()
-    return (flat / size.unsqueeze(-1)).view(tensor.shape), size.double() * peak
+    # The squares of measured channels underflow single precision, so scale before squaring.
+    peak = _parts(flat.detach()).abs().amax((-1, -2))
+    empty = peak < torch.finfo(peak.dtype).tiny
+    flat = flat / peak.masked_fill(empty, 1).unsqueeze(-1)
+    size = (abs2(flat).sum(-1) / energy).masked_fill(empty, 1).sqrt()
+    return (flat / size.unsqueeze(-1)).view(tensor.shape), size.double() * peak * ~empty
 
 
 def trace(matrices: Tensor) -> Tensor:
@@ -141,17 +139,17 @@ def trace(matrices: Tensor) -> Tensor:
 def eigenvectors(gram: Tensor) -> Tensor:
     """Return the eigenvectors (…, N, N) of Gram matrices, as columns, weakest first.
 
-    They are for work that ignores each one's phase. Unlike `eigh`'s, their first derivative is
-    finite at repeated eigenvalues.
+    Unlike `eigh`'s, their first derivative is finite at repeated eigenvalues. It is correct for
+    results that do not depend on each vector's phase.
     """
-    # A faint ramp settles the directions that are left open, which rounding would choose.
+    # A small ramp on the diagonal splits repeated eigenvalues, or rounding would pick the basis.
     ramp = torch.linspace(0, 1e-4, gram.shape[-1], dtype=gram.real.dtype, device=gram.device)
     gram = gram + torch.diag_embed(ramp * trace(gram).unsqueeze(-1))
     values, vectors = torch.linalg.eigh(gram.detach())
     change = gram - gram.detach()
     if change.requires_grad:
         change.register_hook(_refuse_second_derivatives)
-    elif unpack_dual(change).tangent is None:
+    elif not has_tangent(change):
         return vectors
     gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
     floor = (torch.finfo(gaps.dtype).eps * values[..., -1:, None]).square()
@@ -166,7 +164,7 @@ def _refuse_second_derivatives(grad: Tensor | None) -> None:
 
 
 def rank_one_factors(tensor: Tensor) -> list[Tensor]:
-    """Peel leading singular vectors off tensor (n, N1, …, Nd), first axis first.
+    """Approximate tensor (n, N1, …, Nd) by leading singular vectors, one axis after another.
 
     Returns vectors (n, Nj) whose outer product approximates the tensor. All but the last
     have unit norm. A non-negative tensor gives non-negative vectors.
@@ -180,7 +178,7 @@ def rank_one_factors(tensor: Tensor) -> list[Tensor]:
 
 
 def best_rank_one(tensor: Tensor, sweeps: int = 2) -> list[Tensor]:
-    """Polish `rank_one_factors` towards the least-squares fit, by alternating over the axes."""
+    """Refine the vectors (n, Nj) of `rank_one_factors` by alternating least squares."""
     vectors = rank_one_factors(tensor)
     for _ in range(sweeps):
         for axis in range(len(vectors)):
@@ -199,7 +197,7 @@ def leading_left_vector(matrix: Tensor) -> Tensor:
         right = leading_left_vector(matrix.mH)
         return unit(torch.bmm(matrix, right.unsqueeze(2)).squeeze(2))
     power = torch.bmm(matrix, matrix.mH)
-    # A trace of 1 − 8δ means that δ lay outside the leading vector, and δ⁸ does now.
+    # If the other eigenvalues sum to δ, the eighth power has the trace 1 − 8δ and the error δ⁸.
     pure = 1 - 2 * torch.finfo(power.dtype).eps ** 0.125
     trace = power.diagonal(0, 1, 2).real.sum(1)
     for _ in range(16):

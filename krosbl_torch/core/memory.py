@@ -18,18 +18,14 @@ _NO_LIMIT = 2**62
 
 def available(root: Path = Path("/")) -> int:
     """Return the bytes that are left. `root` holds the system's folders proc and sys."""
-    return max(0, min(psutil.virtual_memory().available, *_address_space(), *_in_groups(root)))
-
-
-def _address_space() -> Iterator[int]:
-    """Yield what `ulimit -v` leaves."""
     process = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else -1
-    yield _NO_LIMIT if limit < 0 else limit - process.memory_info().vms
+    under_ulimit = _NO_LIMIT if limit < 0 else limit - process.memory_info().vms
+    return max(0, min(psutil.virtual_memory().available, under_ulimit, *_in_groups(root)))
 
 
 def _in_groups(root: Path) -> Iterator[int]:
-    """Yield what the limits of a container or of a cluster's job leave."""
+    """Yield the bytes left in each control group, such as a container or a cluster's job."""
     for folder, limit, (_, used, droppable) in _limited_groups(root):
         with suppress(OSError, ValueError):
             words = (folder / "memory.stat").read_text().split()

@@ -1,9 +1,8 @@
-"""How the solver meets torch's modes: autograd and autocast."""
+"""Helpers that depend on torch's modes: autograd, inference and autocast."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -20,12 +19,10 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
 
     @wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not any(map(torch.is_autocast_enabled, _DEVICE_TYPES)):
-            return function(*args, **kwargs)
-        with ExitStack() as stack:
-            for device_type in filter(torch.is_autocast_enabled, _DEVICE_TYPES):
-                stack.enter_context(torch.autocast(device_type, enabled=False))
-            return function(*args, **kwargs)
+        for device_type in filter(torch.is_autocast_enabled, _DEVICE_TYPES):
+            with torch.autocast(device_type, enabled=False):
+                return wrapper(*args, **kwargs)  # it may be on for other devices too
+        return function(*args, **kwargs)
 
     return wrapper
 
@@ -46,3 +43,38 @@ def weights(module: nn.Module) -> Iterator[Tensor]:
     yield from module.parameters()
     for part in module.modules():
         yield from (value for value in vars(part).values() if isinstance(value, Tensor))
+
+
+class lazy(Generic[Result]):
+    """A cached property, without the lock of Python 3.11's own, which makes threads take turns.
+
+    A value computed under `no_grad` or `inference_mode` is reused only in that mode. Otherwise
+    reading it once, say for a log, would cut it out of every later gradient.
+    """
+
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        self.compute, self.name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Result:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        kept, key = instance.__dict__, _key(self.name)
+        if key not in kept:
+            kept[key] = self.compute(instance)
+        return kept[key]
+
+
+def keep(instance: object, name: str, value: object) -> None:
+    """Give a lazy attribute a value that is already known."""
+    vars(instance)[_key(name)] = value
+
+
+def is_kept(instance: object, name: str) -> bool:
+    """Tell whether a lazy attribute has already been computed."""
+    return name in vars(instance) or _key(name) in vars(instance)
+
+
+def _key(name: str) -> str:
+    if torch.is_inference_mode_enabled():
+        return f"{name} under inference_mode"
+    return name if torch.is_grad_enabled() else f"{name} under no_grad"

@@ -3,23 +3,22 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
-from typing import Any, cast
+from itertools import islice
+from typing import Any
 
 import torch
 from torch import nn
 
-from krosbl_torch.core import modes
+from krosbl_torch.core import modes, trees
 from krosbl_torch.core.batch import chunk_size, map_chunks
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
-from krosbl_torch.sbl import noisy
-from krosbl_torch.sbl.gradients import OUT_OF_RANGE
-from krosbl_torch.sbl.iterate import Progress, Run
-from krosbl_torch.sbl.layer import KroSBLLayer, Threshold, learned_parts, scale_noise
+from krosbl_torch.sbl.eigen import OUT_OF_RANGE
+from krosbl_torch.sbl.iterate import Progress, iterate
+from krosbl_torch.sbl.layer import KroSBLLayer, Threshold, scale_noise
 from krosbl_torch.sbl.output import READOUTS, KroSBLOutput
-from krosbl_torch.sbl.own_rule import OwnRule
 from krosbl_torch.sbl.posterior import DENSE_LIMIT, Posterior
-from krosbl_torch.sbl.problem import Problem, Units, pose
-from krosbl_torch.sbl.rules import RULES
+from krosbl_torch.sbl.problem import Problem, Units, noise_level, pose
+from krosbl_torch.sbl.rules import RULES, WITHOUT_DENSE_ARRAYS, OwnRule
 
 _LISTS = (list, tuple, nn.ModuleList)
 
@@ -33,7 +32,7 @@ class KroSBL(nn.Module):
             module from a `Posterior` to one γ (n, Nj) for each factor. All layers share it, and
             a module's parameters train. A list gives each layer a rule of its own.
         init: "ones" starts from γ = 1, as published. "matched" starts at the power of y and
-            makes the result indifferent to scale.
+            makes the result independent of scale.
         prune_absolute: drop, for good, entries of a γj below this.
         prune_relative: likewise below this fraction of its largest. It may be a list with one
             for each factor, or a function from the estimated SNRs in dB (n,) to fractions (n,).
@@ -44,8 +43,8 @@ class KroSBL(nn.Module):
         readout: "mean", or "rank-one" where g is known to be an outer product.
         coupling: β of the pattern-coupled prior, from 0 (none) to 1.
         axes: the number of factors that a learnable network will be given.
-        cautious: below an SNR of 0 dB, demand more evidence for each entry. Without it a
-            dictionary much wider than tall fits the noise there.
+        cautious: below an SNR of 0 dB, demand more evidence for each entry. Otherwise a
+            factor with many more columns than rows fits the noise there.
     """
 
     def __init__(
@@ -75,20 +74,13 @@ class KroSBL(nn.Module):
         rules: list[Any] = list(rule) if isinstance(rule, _LISTS) else [rule] * layers
         require(len(rules) == layers, f"rule lists {len(rules)} rules for {layers} layers")
         require(not (tied and isinstance(rule, _LISTS)), "tied layers take one rule, not a list")
-
-        def layer(rule: str | OwnRule) -> KroSBLLayer:
-            return KroSBLLayer(
-                rule,
-                prune_absolute,
-                prune_relative,
-                learnable,
-                coupling=coupling,
-                axes=axes,
-                cautious=cautious,
-            )
-
-        self.layers = nn.ModuleList([layer(rules[0])] * layers if tied else map(layer, rules))
-        learns_noise = "noise" in learned_parts(learnable)
+        options: dict[str, Any] = {"coupling": coupling, "axes": axes, "cautious": cautious}
+        distinct = [
+            KroSBLLayer(each, prune_absolute, prune_relative, learnable, **options)
+            for each in (rules[:1] if tied else rules)
+        ]
+        self.layers: Any = nn.ModuleList(distinct * layers if tied else distinct)
+        learns_noise = "noise" in distinct[0].learned
         self.log_noise_scale = nn.Parameter(torch.zeros(())) if learns_noise else None
 
     def forward(self, y: Any, factors: Sequence[Any], noise_var: Any = None) -> KroSBLOutput:
@@ -101,25 +93,26 @@ class KroSBL(nn.Module):
         problem = start.problem
         inputs = (problem.y, *problem.factors, start.noise_var, *modes.weights(self))
         # A user's rule may hold tensors that we cannot see, or be unsafe on threads.
-        ours = not any(layer.has_own_rule for layer in self._stack)
+        ours = not any(layer.has_own_rule for layer in self.layers)
         plain = ours and not modes.is_differentiated(inputs)
 
         def finish(rows: slice) -> Progress:
-            with torch.inference_mode() if plain else nullcontext():  # spares the bookkeeping
-                return Run(self._stack, start[rows], self.tol).finish()
+            with torch.inference_mode() if plain else nullcontext():  # faster than no_grad
+                *_, progress = iterate(self.layers, start[rows], self.tol)
+                return progress()
 
         size = chunk_size(self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device)
         parts = map_chunks(finish, len(problem.y), size, parallel=plain and problem.y.is_cpu)
-        return self._output(problem, Progress.join(list(parts)), units)
+        # Even one part is copied, since autograd cannot use a tensor made in inference mode.
+        return self._output(problem, trees.each(lambda *rows: torch.cat(rows), *parts), units)
 
     def iterates(
         self, y: Any, factors: Sequence[Any], noise_var: Any = None
     ) -> Iterator[KroSBLOutput]:
         """Yield the output after each layer, until every problem has stopped."""
         start, units = self._start(y, factors, noise_var)
-        run = Run(self._stack, start, self.tol)
-        for _ in run:
-            yield self._output(start.problem, run.progress(), units)
+        for progress in islice(iterate(self.layers, start, self.tol), 1, None):
+            yield self._output(start.problem, progress(), units)
 
     def start(self, y: Any, factors: Sequence[Any], noise_var: Any = None) -> Posterior:
         """Return the state that the first layer takes, for a loop of your own."""
@@ -128,26 +121,22 @@ class KroSBL(nn.Module):
     def footprint(self, rows: Sequence[int], columns: Sequence[int]) -> int:
         """Estimate the bytes that a layer holds for one problem with factors of these sizes."""
         entries = 8 * math.prod(rows) + 4 * sum(m * n for m, n in zip(rows, columns, strict=True))
-        rules = [layer.rule for layer in self._stack]
-        if dense := [rule for rule in rules if isinstance(rule, str) and RULES[rule].is_dense]:
+        names = [layer.rule for layer in self.layers if not layer.has_own_rule]
+        if dense := [name for name in names if RULES[name] not in WITHOUT_DENSE_ARRAYS]:
             require(
                 math.prod(columns) <= DENSE_LIMIT,
                 f"a grid of {' × '.join(map(str, columns))} is past the {dense[0]!r} rule's limit "
                 f"of {DENSE_LIMIT:,} points: use a coarser grid, or the 'fixed-point' rule",
             )
-        if dense or not all(isinstance(rule, str) for rule in rules):
+        if dense or len(names) < len(self.layers):
             entries += min(math.prod(columns), DENSE_LIMIT) // 2
         return 16 * entries
-
-    @property
-    def _stack(self) -> list[KroSBLLayer]:
-        return cast(list[KroSBLLayer], list(self.layers))
 
     def _start(self, y: Any, factors: Sequence[Any], noise_var: Any) -> tuple[Posterior, Units]:
         problem, noise_var, units = pose(y, factors, noise_var, self.init == "matched")
         self.footprint(problem.y.shape[1:], problem.sizes)
         if self.cautious and not problem.noise_is_known:
-            noise_var = noise_var.maximum(noisy.noise_level(problem.y))
+            noise_var = noise_var.maximum(noise_level(problem.y))
         gammas = [noise_var.new_ones(len(noise_var), size) for size in problem.sizes]
         return Posterior(problem, gammas, noise_var), units
 

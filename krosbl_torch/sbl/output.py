@@ -1,19 +1,20 @@
-"""What a network returns."""
+"""What `KroSBL` returns, and the readouts that take a posterior to an estimate of g."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.core.errors import require_memory
-from krosbl_torch.core.lazy import lazy
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.modes import full_precision, lazy
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.problem import Units
 
+# An estimate in Tucker form: core ×j matrices[j], with core (n, R1, …, Rd) and matrices
+# (n, Nj, Rj). It can be carried into another basis with no array of N1 × … × Nd.
 Factored = tuple[Tensor, Sequence[Tensor]]
+
+_REMEDY = "use a smaller batch or a coarser grid"
 
 
 class KroSBLOutput:
@@ -36,24 +37,24 @@ class KroSBLOutput:
         self._posterior, self._units, self._readout = posterior, units, readout
         self._records_gradients = torch.is_grad_enabled()
         *shapes, last = posterior.gammas
-        self.gammas = (*map(self._unflatten, shapes), self._restore(last, units.g, 2))
-        self.noise_var = self._restore(noise_var, units.y, 2)
+        self.gammas = (*map(self._unflatten, shapes), self._restore(last, units.g))
+        self.noise_var = self._restore(noise_var, units.y)
         self.iterations = self._unflatten(iterations)
 
     @lazy
     @full_precision
     def mean(self) -> Tensor:
         """The estimate of g: the posterior mean, or its rank-one fit under that readout."""
-        self._require_room("mean")
+        self._posterior.problem.require_room(2, "the mean", _REMEDY)
         with torch.set_grad_enabled(self._records_gradients):
             return self._unflatten(kron.multiply_axes(*self._factored()))
 
     @lazy
     def variance(self) -> Tensor:
         """The posterior variance of each entry of g."""
-        self._require_room("variance")
+        self._posterior.problem.require_room(2, "the variance", _REMEDY)
         with torch.set_grad_enabled(self._records_gradients):
-            return self._restore(self._posterior.variance, self._units.g, 2)
+            return self._restore(self._posterior.variance, self._units.g)
 
     @lazy
     @full_precision
@@ -61,28 +62,17 @@ class KroSBLOutput:
         return self._readout(self._posterior)
 
     def _factored(self) -> Factored:
-        """Return the estimate for the flat batch as `readout` describes, at the caller's scale."""
+        """Return the estimate in Tucker form, with one batch axis and at the caller's scale."""
         core, (first, *others) = self._estimate
         return core, [first * self._units.g.to(core.dtype.to_real()).view(-1, 1, 1), *others]
 
-    def _restore(self, tensor: Tensor, unit: Tensor, power: int) -> Tensor:
-        scale = unit.pow(power).view(-1, *[1] * (tensor.ndim - 1))
+    def _restore(self, tensor: Tensor, unit: Tensor) -> Tensor:
+        """Return variances (n, …) in the caller's shape, given the unit (n,) of amplitudes."""
+        scale = unit.square().view(-1, *[1] * (tensor.ndim - 1))
         return self._unflatten((tensor * scale).to(tensor.dtype))
 
     def _unflatten(self, tensor: Tensor) -> Tensor:
         return tensor.reshape(self._units.batch + tensor.shape[1:])
-
-    def _require_room(self, name: str) -> None:
-        problem = self._posterior.problem
-        if problem.y.device.type == "cpu":
-            size = 2 * len(problem.y) * math.prod(problem.sizes) * problem.y.element_size()
-            require_memory(size, f"the {name}", "use a smaller batch or a coarser grid")
-
-
-# Readouts: the estimate of g that a posterior gives, as a core and a matrix for each axis.
-#
-# The estimate is core ×j matrices[j], with core (n, R1, …, Rd) and matrices (n, Nj, Rj). In this
-# form it can be carried into another basis with no array of N1 × … × Nd.
 
 
 def mean(posterior: Posterior) -> Factored:
@@ -95,8 +85,8 @@ def rank_one(posterior: Posterior) -> Factored:
     z, gains = mean(posterior)
     to_fit = [torch.bmm(B, gain) for B, gain in zip(posterior.spectrum.B, gains, strict=True)]
     fit = kron.best_rank_one(kron.multiply_axes(z, to_fit))
-    # Each fitted vector is the fit contracted with the other directions, so the same
-    # contraction of the mean gives a vector that Φj maps to it, times the fit's size.
+    # Vector j of the fit is Φ·mean contracted with the fit's other vectors. So the same
+    # contraction, taken before Φj is applied, gives the vector on the grid that Φj maps to it.
     probes = [
         torch.bmm(kron.unit(vector).conj().unsqueeze(1), matrix).squeeze(1)
         for vector, matrix in zip(fit, to_fit, strict=True)

@@ -6,31 +6,20 @@ diagonal after a rotation of each axis.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
-from krosbl_torch.core.errors import require_memory
-from krosbl_torch.core.lazy import is_kept, keep, lazy
-from krosbl_torch.core.modes import full_precision
-from krosbl_torch.sbl import gradients
-from krosbl_torch.sbl.problem import Problem, Rows
+from krosbl_torch.core import kron, trees
+from krosbl_torch.core.modes import full_precision, is_kept, keep, lazy
+from krosbl_torch.sbl import eigen
+from krosbl_torch.sbl.problem import Problem
 
 DENSE_LIMIT = 2**24  # entries of g: a dense layer then holds about 1 GiB for one problem
 
 _EIGH_ERROR = 4 * torch.finfo(torch.float64).eps
 _BLOCK = 2**17  # entries of the mean that are built at once: about what a core's cache holds
-
-
-class Spectrum(NamedTuple):
-    """The part of the E-step that does not depend on the noise."""
-
-    pi: Sequence[Tensor]  # (n, Mj) each: the eigenvalues of Cj, ascending
-    B: Sequence[Tensor]  # (n, Mj, Nj) each: Ujᴴ Φj
-    y: Tensor  # (n, M1, …, Md): y ×j Ujᴴ
-    handles: Sequence[Tensor | None]  # see `gradients`
 
 
 class Posterior:
@@ -39,14 +28,14 @@ class Posterior:
     The model is y = Φg + w, with Φ = Φ1⊗…⊗Φd, g ~ CN(0, diag(γ)), γ = γ1⊗…⊗γd and
     w ~ CN(0, σ²I). So y has the covariance C = σ²I + Φ diag(γ) Φᴴ. For each column φ of Φ,
 
-    - q = φᴴC⁻¹y is its match with the data, and the mean is γq;
+    - q = φᴴC⁻¹y is its correlation with the data, and the mean is γq;
     - s = φᴴC⁻¹φ is what the prior expects of `|q|²`, and the variance is γ − γ²s.
 
     Under `init="matched"` all of these are for y and Φj as scaled so that γ = 1 predicts the
     power of y. A quantity is computed only when read, so a rule pays only for what it uses.
 
     `mean`, `variance`, `second_moment`, `observed_power`, `expected_power`, `determination` and
-    `noise_estimate` have exact gradients. The other members are their working parts, in the
+    `noise_estimate` have exact gradients. The other members are intermediate results in the
     eigenbasis of C, and have exact gradients only in those combinations.
     """
 
@@ -58,10 +47,11 @@ class Posterior:
     def __init__(self, problem: Problem, gammas: Sequence[Tensor], noise_var: Tensor) -> None:
         self.problem, self.gammas, self.noise_var = problem, gammas, noise_var
 
-    def __getitem__(self, rows: Rows) -> "Posterior":
+    def __getitem__(self, rows: slice | Tensor) -> "Posterior":
         """Select members of the batch, with what is already computed for them."""
         part = Posterior.__new__(Posterior)
-        part.__dict__ = {name: _select(value, rows) for name, value in vars(self).items()}
+        part.__dict__ = {name: trees.take(value, rows) for name, value in vars(self).items()}
+        part.gammas = list(part.gammas)
         return part
 
     def with_noise(self, noise_var: Tensor) -> "Posterior":
@@ -78,29 +68,29 @@ class Posterior:
             return self
         other = Posterior(self.problem, gammas, self.noise_var)
         if is_kept(self, "spectrum") and len(rows) < 0.8 * len(differs):
-            keep(other, "spectrum", _replace(self.spectrum, rows, other[rows].spectrum))
+            keep(other, "spectrum", trees.put(self.spectrum, rows, other[rows].spectrum))
         return other
 
     @lazy
     @full_precision
-    def spectrum(self) -> Spectrum:
+    def spectrum(self) -> eigen.Spectrum:
         """The decomposition of each Cj, and y and the factors in its eigenbasis."""
         # The eigenvalues span more than single precision resolves, and these matrices are small,
         # so they are always decomposed in double.
         y, pi, B, rotations, handles = self.problem.y, [], [], [], []
         for factor, gamma in zip(self.problem.factors, self.gammas, strict=True):
             factor = kron.widen(factor)
-            values, U, handle = gradients.eigh(torch.bmm(factor * gamma.unsqueeze(1), factor.mH))
+            values, U, handle = eigen.eigh(torch.bmm(factor * gamma.unsqueeze(1), factor.mH))
             rotation = U.mH.resolve_conj()
             pi.append(values.to(gamma.dtype))
             B.append(torch.bmm(rotation, factor).to(y.dtype))
             rotations.append(rotation.to(y.dtype))
             handles.append(handle)
-        return Spectrum(pi, B, kron.multiply_axes(y, rotations), handles)
+        return eigen.Spectrum(pi, B, kron.multiply_axes(y, rotations), handles)
 
     @lazy
     def signal(self) -> Tensor:
-        """π1⊗…⊗πd: (n, M1, …, Md)."""
+        """π1⊗…⊗πd, the eigenvalues of C − σ²I: (n, M1, …, Md)."""
         return kron.outer(self.spectrum.pi)
 
     @lazy
@@ -118,10 +108,9 @@ class Posterior:
 
     @lazy
     def z(self) -> Tensor:
-        """C⁻¹y, rotated: (n, M1, …, Md)."""
-        pi, _, y, handles = self.spectrum
-        z = self.W * y
-        return gradients.attach(z, handles, gradients.through_solution, z, self.W, pi)
+        """C⁻¹y in the eigenbasis of C: (n, M1, …, Md)."""
+        z = self.W * self.spectrum.y
+        return self.spectrum.attach(z, eigen.through_solution, z, self.W)
 
     @lazy
     def gains(self) -> list[Tensor]:
@@ -137,25 +126,20 @@ class Posterior:
         return kron.multiply_axes(self.z, self.gains).as_subclass(_Reading)
 
     @property
+    @full_precision
     def variance(self) -> "_Reading":
         """γ − γ²s: (n, N1, …, Nd), built at each reading."""
-        return self._variance().as_subclass(_Reading)
-
-    @full_precision
-    def _variance(self) -> Tensor:
         self._require_room()
-        pi, B, _, handles = self.spectrum
         variance = kron.multiply_axes(-self.W, [kron.abs2(gain) for gain in self.gains])
         first = self.gammas[0].view(*self.gammas[0].shape, *[1] * (variance.ndim - 2))
         variance = variance.addcmul_(first, kron.outer_except(self.gammas, 0)).clamp_min_(0)
-        return gradients.attach(
-            variance, handles, gradients.through_variance, self.W, pi, B, self.gammas
-        )
+        variance = self.spectrum.attach(variance, eigen.through_variance, self.W, *self.gammas)
+        return variance.as_subclass(_Reading)
 
     @full_precision
     def second_moment(self) -> Tensor:
         """d = variance + `|mean|²`: (n, N1, …, Nd)."""
-        d = self._variance()
+        d = self.variance()
         blocked = d.is_cpu and not d.requires_grad and not self.z.requires_grad
         size = max(1, _BLOCK // math.prod(self.problem.sizes) if blocked else len(d))
         for start in range(0, len(d), size):
@@ -167,48 +151,41 @@ class Posterior:
 
     @full_precision
     def observed_power(self, axis: int) -> Tensor:
-        """Σ `γ|q|²` over the other axes, with only their γ: (n, Nj). It builds no dense array."""
-        pi, B, _, handles = self.spectrum
-        weighted = gradients.attach(
-            self.z * kron.outer_except(pi, axis),
-            handles,
-            gradients.through_other_axes,
-            axis,
-            self.z,
-            pi,
-        )
+        """`|q|²` summed over the other axes, weighted by their γ: (n, Nj), with no dense array."""
+        pi, B, _, _ = self.spectrum
+        weighted = self.z * kron.outer_except(pi, axis)
+        weighted = self.spectrum.attach(weighted, partial(eigen.through_other_axes, axis), self.z)
         scatter = torch.bmm(kron.unfold(weighted, axis), kron.unfold(self.z, axis).mH)
         return (B[axis].conj() * torch.bmm(scatter, B[axis])).real.sum(1).clamp_min(0)
 
     def expected_power(self, axis: int) -> Tensor:
-        """Σ γs likewise, which is what the prior expects of `observed_power`: (n, Nj)."""
-        return self._probe(axis, None)
+        """The same sum of s, which is the expectation of `observed_power`: (n, Nj)."""
+        return self._quadratic_form(axis, None)
 
     def determination(self, axis: int) -> Tensor:
         """How far the data, and not the prior, sets each entry: (n, Nj), from 0 to 1.
 
-        It is γ·s for each mode of the other axes, averaged with the modes' powers as weights.
+        It is γ·s, or 1 − variance/γ, averaged over the other axes' eigenvectors by `mode_shares`.
         """
-        return (self.gammas[axis] * self._probe(axis, self.mode_shares(axis))).clamp(0, 1)
+        return (self.gammas[axis] * self._quadratic_form(axis, self.mode_shares(axis))).clamp(0, 1)
 
     def mode_shares(self, axis: int) -> Tensor:
-        """The other axes' modes, each as its share of their power: (n, M1, …, 1, …, Md)."""
+        """The outer product of the other axes' π, scaled to sum to 1: (n, M1, …, 1, …, Md)."""
         others = kron.outer_except(self.spectrum.pi, axis)
         return kron.divide(others, others.flatten(1).sum(1).view_as(self.noise))
 
     @full_precision
-    def _probe(self, axis: int, shares: Tensor | None) -> Tensor:
-        """Return bᴴ f(Cj) b for each column, where f sums W∘r∘shares over the other axes.
+    def _quadratic_form(self, axis: int, shares: Tensor | None) -> Tensor:
+        """Return bᴴ diag(f) b: (n, Nj), where f (n, Mj) sums W∘r∘shares over the other axes.
 
         b is a column of Bj, and r the outer product of the other axes' π.
         """
-        pi, B, _, handles = self.spectrum
+        pi, B, _, _ = self.spectrum
         weighted = self.W * kron.outer_except(pi, axis)
-        weights = kron.unfold(weighted if shares is None else weighted * shares, axis).sum(2)
-        power = torch.bmm(weights.unsqueeze(1), kron.abs2(B[axis])).squeeze(1)
-        return gradients.attach(
-            power, handles, gradients.through_probe, axis, weighted, shares, B[axis]
-        )
+        terms = kron.unfold(weighted if shares is None else weighted * shares, axis)
+        power = torch.bmm(terms.sum(2).unsqueeze(1), kron.abs2(B[axis])).squeeze(1)
+        pullback = partial(eigen.through_quadratic_form, axis)
+        return self.spectrum.attach(power, pullback, terms, weighted)
 
     def noise_estimate(self) -> Tensor:
         """`σ²·Σ|z|²/ΣW`, which is the residual's energy over its degrees of freedom: (n,)."""
@@ -216,10 +193,9 @@ class Posterior:
         return residual / ((self.noise * self.W).flatten(1).sum(1) + self.problem.cut_count)
 
     def _require_room(self) -> None:
-        y, entries = self.problem.y, math.prod(self.problem.sizes)
-        if entries > DENSE_LIMIT and y.is_cpu:
+        if math.prod(self.problem.sizes) > DENSE_LIMIT:
             remedy = "use a coarser grid, or only `observed_power` and `expected_power`"
-            require_memory(3 * len(y) * entries * y.element_size(), "the dense posterior", remedy)
+            self.problem.require_room(3, "the dense posterior", remedy)
 
 
 class _Reading(Tensor):
@@ -229,18 +205,3 @@ class _Reading(Tensor):
 
     def __call__(self) -> Tensor:
         return self.as_subclass(Tensor)
-
-
-def _select(value: Any, rows: Rows) -> Any:
-    if isinstance(value, Spectrum):
-        return Spectrum(*(_select(field, rows) for field in value))
-    if isinstance(value, Sequence):
-        return [_select(item, rows) for item in value]
-    return None if value is None else value[rows]
-
-
-def _replace(value: Any, rows: Tensor, part: Any) -> Any:
-    if isinstance(value, Sequence):
-        items = [_replace(old, rows, new) for old, new in zip(value, part, strict=True)]
-        return Spectrum(*items) if isinstance(value, Spectrum) else items
-    return None if value is None else value.index_copy(0, rows, part)

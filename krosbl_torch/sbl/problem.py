@@ -1,9 +1,9 @@
-"""The sparse problem y = (Φ1⊗…⊗Φd) g + w, as the layers see it."""
+"""The sparse problem y = (Φ1⊗…⊗Φd) g + w, checked, scaled and with one batch axis."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,11 +17,8 @@ from krosbl_torch.core.batch import (
     require_finite,
     working_dtype,
 )
-from krosbl_torch.core.errors import require
-from krosbl_torch.core.lazy import lazy
-from krosbl_torch.core.modes import full_precision
-
-Rows = slice | Tensor
+from krosbl_torch.core.errors import require, require_memory
+from krosbl_torch.core.modes import full_precision, lazy
 
 
 @dataclass(frozen=True)
@@ -31,22 +28,20 @@ class Problem:
     y: Tensor  # (n, M1, …, Md)
     factors: Sequence[Tensor]  # (n, Mj, Nj) each
     noise_is_known: bool
-    # What `keep_columns` has cut from y: noise alone, so only the noise estimate needs it.
+    # The energy and number of y's entries that `keep_columns` projected away, as pure noise.
     cut_energy: Tensor  # (n,)
     cut_count: int = 0
 
-    def __getitem__(self, rows: Rows) -> Self:
-        factors = [factor[rows] for factor in self.factors]
-        return replace(self, y=self.y[rows], factors=factors, cut_energy=self.cut_energy[rows])
+    batched = ("y", "factors", "cut_energy")
 
     @property
     def sizes(self) -> list[int]:
-        """N1, …, Nd."""
+        """The grid's sizes N1, …, Nd."""
         return [factor.shape[2] for factor in self.factors]
 
     @property
     def measurements(self) -> int:
-        """The number of entries in one original y."""
+        """The number of entries in one y, before any projection."""
         return self.y.shape[1:].numel() + self.cut_count
 
     @lazy
@@ -59,6 +54,12 @@ class Problem:
         ratio = self.power / torch.maximum(noise_var, 1e-12 * self.power).clamp_min(1e-30)
         return 10 * ((ratio - 1).clamp_min(1e-10) * (self.measurements if pooled else 1)).log10()
 
+    def require_room(self, arrays: int, what: str, remedy: str) -> None:
+        """Check that the memory holds this many arrays of (n, N1, …, Nd)."""
+        if self.y.is_cpu:
+            entries = arrays * len(self.y) * math.prod(self.sizes)
+            require_memory(entries * self.y.element_size(), what, remedy)
+
     @full_precision
     def keep_columns(self, columns: Sequence[Tensor]) -> "Problem":
         """Return the equivalent problem on columns (n, kept) of each factor.
@@ -66,13 +67,12 @@ class Problem:
         A factor that is left taller than wide becomes R of its QR decomposition, and y is
         projected to match, so the layers decompose smaller matrices.
         """
-        factors = [
-            factor.take_along_dim(kept.unsqueeze(1), 2)
-            for factor, kept in zip(self.factors, columns, strict=True)
-        ]
-        # In single precision, the QR decomposition of a factor with repeated rows gives NaN.
-        pairs = [torch.linalg.qr(kron.widen(factor)) for factor in factors]
-        bases, factors = ([pair[i].to(self.y.dtype) for pair in pairs] for i in (0, 1))
+        bases, factors = [], []
+        for factor, kept in zip(self.factors, columns, strict=True):
+            # In single precision, the QR decomposition of a factor with repeated rows gives NaN.
+            Q, R = torch.linalg.qr(kron.widen(factor.take_along_dim(kept.unsqueeze(1), 2)))
+            bases.append(Q.to(self.y.dtype))
+            factors.append(R.to(self.y.dtype))
         y = kron.multiply_axes(self.y, [basis.mH for basis in bases])
         cut = self.cut_energy + kron.energy(self.y - kron.multiply_axes(y, bases))
         cut_count = self.measurements - y.shape[1:].numel()
@@ -149,14 +149,25 @@ def _checked(y: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tensor]]:
 
 
 def _scaled(tensor: Tensor, axes: int, energy: int, matched: bool) -> tuple[Tensor, Tensor]:
-    """Copy a tensor, with its last `axes` axes scaled to `energy` if `matched`; give the unit."""
+    """Copy a tensor. If `matched`, scale its last `axes` axes to `energy`. Give the divisor."""
     if not matched:
         return tensor.clone(), tensor.new_ones((), dtype=torch.float64)
-    parts = tensor.detach().flatten(-axes)
-    parts = torch.view_as_real(parts.resolve_conj()).flatten(-2) if parts.is_complex() else parts
-    peak = parts.abs().amax(-1)
-    empty = peak < torch.finfo(peak.dtype).tiny
-    peak = peak.masked_fill(empty, 1)
-    tensor = tensor / peak[(..., *[None] * axes)]  # squares of raw data can leave float32's range
-    level = (kron.abs2(tensor).flatten(-axes).sum(-1) / energy).masked_fill(empty, 1).sqrt()
-    return tensor / level[(..., *[None] * axes)], peak.double() * level
+    tensor, unit = kron.normalised(tensor, axes, energy)
+    return tensor, unit.masked_fill(unit == 0, 1)
+
+
+def noise_level(y: Tensor) -> Tensor:
+    """Estimate σ² (n,) from the unfoldings of y (n, M1, …, Md), or give 0 if none is wide.
+
+    A sparse signal has low rank along some axis, so the least singular value there belongs to the
+    noise. For an M × R matrix it is near σ(√R − √M).
+    """
+    levels = []
+    for axis in range(y.ndim - 1):
+        matrix = kron.widen(kron.unfold(y, axis))
+        short, long = sorted(matrix.shape[1:])
+        if 1 < short <= long / 2:
+            least = torch.linalg.svdvals(matrix)[:, -1]
+            levels.append((least / (math.sqrt(long) - math.sqrt(short))).square())
+    level = torch.stack(levels).amin(0) if levels else y.real.new_zeros(len(y))
+    return level.to(y.dtype.to_real())

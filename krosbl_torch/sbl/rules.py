@@ -1,34 +1,37 @@
 """M-steps: each takes a posterior and proposes new γ, as (n, Nj) for each factor.
 
-Entries that are pruned (γ = 0) stay pruned under every rule.
+d is the posterior's second moment. Entries that are pruned (γ = 0) stay pruned under every rule.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
+from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.sbl.posterior import Posterior
+
+OwnRule = Callable[[Posterior], Sequence[Tensor]]
 
 FLOOR = 1e-12  # of a factor's largest γ: negligible in the estimate, yet able to grow back
 
 _AM_TOLERANCE = 1e-3
 _AM_MAX_PASSES = 200
-_WORTH_LEAVING = 2**16  # entries of d whose passes cost as much as taking the rest apart
+_WORTH_LEAVING = 2**16  # converged entries of d: with fewer, splitting the batch does not pay
 
 
 @full_precision
 def svd(posterior: Posterior) -> list[Tensor]:
-    """Take the Kronecker product that successive leading singular vectors fit to d."""
+    """Approximate d by a Kronecker product of leading singular vectors."""
     return kron.rank_one_factors(posterior.second_moment())
 
 
 @full_precision
 def am(posterior: Posterior) -> list[Tensor]:
-    """Maximise the expected log prior over one factor at a time, until γ stands still."""
+    """Maximise the expected log prior over one factor at a time, until γ converges."""
     d, start = posterior.second_moment(), posterior.gammas
     masks = [gamma > torch.finfo(d.dtype).tiny for gamma in start]
     gammas = next(_alternate(d, start, masks, unscaled=len(start) - 1))
@@ -68,7 +71,7 @@ def _settle(
     moving: Tensor,
     passes: int,
 ) -> list[Tensor]:
-    """Alternate on the problems that are `moving` (n, 1), until each has stopped."""
+    """Make up to `passes` more passes on the problems that are still `moving` (n, 1)."""
     steps, after = _alternate(d, gammas, masks, unscaled=len(gammas) - 1), gammas
     for left in range(passes, 0, -1):
         count = int(moving.sum())
@@ -76,9 +79,8 @@ def _settle(
             break
         if 2 * count <= len(d) and (len(d) - count) * d[0].numel() > _WORTH_LEAVING:
             rows = moving.nonzero()[:, 0]
-            own = [[tensor[rows] for tensor in group] for group in (gammas, masks)]
-            rest = _settle(d[rows], own[0], own[1], tolerance[rows], moving[rows], left)
-            return [old.index_copy(0, rows, new) for old, new in zip(gammas, rest, strict=True)]
+            rest = _settle(*trees.take((d, gammas, masks, tolerance, moving), rows), left)
+            return list(trees.put(gammas, rows, rest))
         before, after = after, next(steps)
         pairs = zip(after, gammas, strict=True)
         gammas = after if count == len(d) else [torch.where(moving, new, old) for new, old in pairs]
@@ -89,9 +91,9 @@ def _settle(
 def _alternate(
     d: Tensor, start: Sequence[Tensor], masks: Sequence[Tensor], unscaled: int
 ) -> Iterator[list[Tensor]]:
-    """Yield γ after each pass that sets the factors in turn to the mean of d over the others.
+    """Yield γ after each pass, which sets each γj to the mean of d divided by the others' γ.
 
-    `masks` mark the entries not pruned. All factors but one are scaled to unit norm.
+    `masks` mark the entries not pruned. All factors but number `unscaled` get unit norm.
     """
     count, tiny = len(d), torch.finfo(d.dtype).tiny
     # Pruned entries get no share of a mean, and a γ of 1 to divide by.
@@ -138,14 +140,29 @@ def _squared_distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
     return squared
 
 
-class Rule(NamedTuple):
-    propose: Callable[[Posterior], list[Tensor]]
-    is_dense: bool  # whether it builds arrays of N1 × … × Nd
+RULES = {"svd": svd, "am": am, "sweep": sweep, "fixed-point": fixed_point}
+WITHOUT_DENSE_ARRAYS = (fixed_point,)  # the other rules build d, of N1 × … × Nd entries
 
 
-RULES = {
-    "svd": Rule(svd, is_dense=True),
-    "am": Rule(am, is_dense=True),
-    "sweep": Rule(sweep, is_dense=True),
-    "fixed-point": Rule(fixed_point, is_dense=False),
-}
+def name_of(rule: str | OwnRule) -> str:
+    """Return what messages call a rule."""
+    return rule if isinstance(rule, str) else getattr(rule, "__name__", type(rule).__name__)
+
+
+def call_own(rule: OwnRule, posterior: Posterior) -> list[Tensor]:
+    """Call a user's rule. Return its γ, (n, Nj) each, in the posterior's precision."""
+    gammas, who = rule(posterior), f"the rule {name_of(rule)}"
+    wanted = [tuple(gamma.shape) for gamma in posterior.gammas]
+    found = _shapes(gammas)
+    require(found == wanted, f"{who} must return one γ for each axis, {wanted}, but gave {found}")
+    for axis, gamma in enumerate(gammas):
+        require(not gamma.is_complex(), f"{who} gave a complex γ for axis {axis}")
+        require(gamma.isfinite().all(), f"{who} gave NaN or infinity in γ for axis {axis}")
+        require((gamma >= 0).all(), f"{who} gave a negative γ for axis {axis}")
+    return [new.to(old) for new, old in zip(gammas, posterior.gammas, strict=True)]
+
+
+def _shapes(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_shapes(item) for item in value]
+    return tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__

@@ -1,4 +1,4 @@
-"""No noise at all, and more noise than signal."""
+"""No noise at all, more noise than signal, and no data."""
 
 import math
 
@@ -7,8 +7,6 @@ import torch
 
 from krosbl_torch import KroSBL, KroSBLError, estimate_channel, simulate
 from tests.helpers import distance, nmse_db, sparse_problem
-
-pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 
 
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64], ids=["64", "32"])
@@ -49,3 +47,10 @@ def test_overflow_is_named():
     y, factors, noise_var = sparse_problem(dtype=torch.complex64)
     with pytest.raises(KroSBLError, match="left the range"):
         KroSBL(4)(1e25 * y, factors, noise_var)
+
+
+def test_an_empty_batch_takes_no_layer():
+    y, factors, noise_var = sparse_problem(1)
+    problem = y[:0], [factor[0] for factor in factors], noise_var[:0]
+    assert KroSBL(2)(*problem).mean.shape == (0, 6, 4, 5)
+    assert not list(KroSBL(2).iterates(*problem))

@@ -7,7 +7,7 @@ import torch
 from torch.func import functional_call
 
 from krosbl_torch import KroSBL, KroSBLError, Posterior
-from krosbl_torch.sbl import damping, pairs
+from krosbl_torch.sbl import damping
 from krosbl_torch.sbl.layer import LEARNABLE
 from tests.helpers import RULES, distance, perturb, sparse_problem
 
@@ -29,7 +29,7 @@ def test_tied_layers_share_their_parameters():
 
 def test_pairs_match_a_dense_search():
     y, (factor,), noise_var = sparse_problem(1, (5,), (7,))
-    alone, together = pairs.unexplained(KroSBL().start(y, [factor], noise_var), 0)
+    alone, together = damping.unexplained(KroSBL().start(y, [factor], noise_var), 0)
     covariance = factor[0] @ factor[0].mH + noise_var * torch.eye(5)
     whiten = torch.linalg.cholesky(covariance).inverse()
 

@@ -1,21 +1,18 @@
-"""Gradients of the posterior that stay exact where eigenvalues repeat.
+"""The E-step's eigendecomposition, with gradients that stay exact where eigenvalues repeat.
 
 Autograd through `eigh` divides by eigenvalue gaps, which are zero at the all-ones start. The
-posterior itself is smooth, so we hold the eigenvectors U fixed instead and differentiate with
-respect to E = Uᴴ C U. E's diagonal is the eigenvalues, which ordinary autograd follows. Its
-other entries are zero, so no forward formula mentions them; `attach` adds their share from
-d(C⁻¹) = −C⁻¹ dC C⁻¹, in which no gap appears. That is exact for first derivatives in reverse
-mode only, so the others are refused.
-
-Below, W is the posterior's weights, π its eigenvalues and B its rotated factors.
+posterior itself is smooth, so we hold the eigenvectors Uj fixed and differentiate with respect to
+Ej = Ujᴴ Cj Uj. Its diagonal is the eigenvalues πj, which autograd follows as usual. Its other
+entries are zero and appear in no forward formula, so `Spectrum.attach` adds their gradient from
+d(C⁻¹) = −C⁻¹ dC C⁻¹, which has no gap. That is exact only for first derivatives in reverse mode,
+so all others are refused. The symbols are those of `Posterior`.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import KroSBLError, require
@@ -23,15 +20,29 @@ from krosbl_torch.core.modes import has_tangent
 
 OUT_OF_RANGE = 'the layers left the range of their precision: use init="matched", or rescale y'
 
-# Maps a value's gradient to the gradient of E (n, Mj, Mj), given the axis j and more arguments.
-Pullback = Callable[..., Tensor | None]
+PerAxis = Sequence[Tensor]
+
+
+class Spectrum(NamedTuple):
+    """The part of the E-step that does not depend on the noise."""
+
+    pi: PerAxis  # (n, Mj) each: the eigenvalues of Cj, ascending
+    B: PerAxis  # (n, Mj, Nj) each: Ujᴴ Φj
+    y: Tensor  # (n, M1, …, Md): y ×j Ujᴴ
+    handles: Sequence[Tensor | None]  # zeros that stand for each Ej in autograd's graph, if any
+
+    def attach(self, value: Tensor, pullback: Callable[..., Any], *tensors: Tensor) -> Tensor:
+        """Return `value`, whose gradient now also reaches the entries off each Ej's diagonal.
+
+        pullback(grad, j, pi, B, *tensors) gives the gradient (n, Mj, Mj) of Ej, or None for zero.
+        """
+        if all(handle is None for handle in self.handles):
+            return value
+        return _Attach.apply(value, pullback, (*self.pi, *self.B, *tensors), *self.handles)
 
 
 def eigh(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Decompose covariances (n, M, M) into π (n, M), U (n, M, M) and a handle on E.
-
-    The handle is for `attach`. It is None where no gradient is wanted.
-    """
+    """Decompose covariances (n, M, M) into π (n, M), U (n, M, M) and a handle for `Spectrum`."""
     require(
         not has_tangent(covariance),
         "forward-mode derivatives are not supported: use backward() or torch.autograd.grad",
@@ -45,32 +56,15 @@ def eigh(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     return values.clamp_min_(0), vectors, None
 
 
-def attach(
-    value: Tensor,
-    handles: Sequence[Tensor | None],
-    pullback: Pullback,
-    *args: Any,
-) -> Tensor:
-    """Return `value`, whose gradient now also reaches E through pullback(grad, j, *args)."""
-    if all(handle is None for handle in handles):
-        return value
-    return _Attach.apply(value, pullback, args, *handles)
-
-
-def through_solution(grad: Tensor, j: int, z: Tensor, W: Tensor, pi: Sequence[Tensor]) -> Tensor:
-    """z = C⁻¹y, so dz = −W ∘ (dC z)."""
+def through_solution(grad: Tensor, j: int, pi: PerAxis, B: PerAxis, z: Tensor, W: Tensor) -> Tensor:
+    """The pullback of z = C⁻¹y, for which dz = −W ∘ (dC z)."""
     return -kron.unfold(W * grad, j) @ kron.unfold(z * kron.outer_except(pi, j), j).mH
 
 
 def through_variance(
-    grad: Tensor,
-    j: int,
-    W: Tensor,
-    pi: Sequence[Tensor],
-    B: Sequence[Tensor],
-    gammas: Sequence[Tensor],
+    grad: Tensor, j: int, pi: PerAxis, B: PerAxis, W: Tensor, *gammas: Tensor
 ) -> Tensor:
-    """variance = γ − γ² bᴴC⁻¹b, which moves by γ² (W∘b)ᴴ dC (W∘b)."""
+    """The pullback of the variance γ − γ² bᴴC⁻¹b, which moves by γ² (W∘b)ᴴ dC (W∘b)."""
     powers = [
         kron.abs2(b) * g.unsqueeze(1).square() * p.unsqueeze(2)
         for b, g, p in zip(B, gammas, pi, strict=True)
@@ -84,22 +78,21 @@ def through_variance(
 
 
 def through_other_axes(
-    grad: Tensor, j: int, axis: int, z: Tensor, pi: Sequence[Tensor]
+    axis: int, grad: Tensor, j: int, pi: PerAxis, B: PerAxis, z: Tensor
 ) -> Tensor | None:
-    """z ∘ r stands for z times E along every axis but `axis`."""
+    """The pullback of z times the other axes' π, which is z ×j Ej for every j but `axis`."""
     if j == axis:
         return None
     return kron.unfold(grad, j) @ kron.unfold(z * kron.outer_except(pi, axis, j), j).mH
 
 
-def through_probe(
-    grad: Tensor, j: int, axis: int, weighted: Tensor, shares: Tensor | None, B: Tensor
+def through_quadratic_form(
+    axis: int, grad: Tensor, j: int, pi: PerAxis, B: PerAxis, left: Tensor, right: Tensor
 ) -> Tensor | None:
-    """It is bᴴ f(E) b on its own axis; on the others it is a trace, which sees only π."""
+    """The pullback of bᴴ f(Ej) b. On the other axes that is a trace, which depends only on π."""
     if j != axis:
         return None
-    shared = kron.unfold(weighted if shares is None else weighted * shares, j)
-    return -((B * grad.unsqueeze(1)) @ B.mH) * (shared @ kron.unfold(weighted, j).mT)
+    return -((B[j] * grad.unsqueeze(1)) @ B[j].mH) * (left @ kron.unfold(right, j).mT)
 
 
 class _Eigh(torch.autograd.Function):
@@ -119,27 +112,20 @@ class _Eigh(torch.autograd.Function):
 
 class _Attach(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, value: Tensor, pullback: Pullback, args: Any, *handles: Tensor | None
-    ) -> Tensor:
+    def forward(ctx: Any, value: Tensor, pullback: Any, tensors: Any, *handles: Any) -> Tensor:
         # Saved the usual way, the tensors are freed by backward and seen by the user's hooks.
-        leaves, ctx.layout = tree_flatten(args)
-        ctx.others = [None if isinstance(leaf, Tensor) else leaf for leaf in leaves]
         anchor = next(handle for handle in handles if handle is not None)
-        ctx.save_for_backward(
-            anchor, *(t.detach() if isinstance(t, Tensor) else None for t in leaves)
-        )
+        ctx.save_for_backward(anchor, *(tensor.detach() for tensor in tensors))
         ctx.pullback = pullback
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        anchor, *tensors = ctx.saved_tensors
-        leaves = [o if t is None else t for t, o in zip(tensors, ctx.others, strict=True)]
-        args = tree_unflatten(leaves, ctx.layout)
-        wanted = enumerate(ctx.needs_input_grad[3:])
-        shares = [ctx.pullback(grad, j, *args) if needed else None for j, needed in wanted]
-        return _final(grad, anchor), None, None, *shares
+        anchor, *saved = ctx.saved_tensors
+        d = len(wanted := ctx.needs_input_grad[3:])
+        args = saved[:d], saved[d : 2 * d], *saved[2 * d :]
+        grads = [ctx.pullback(grad, j, *args) if wanted[j] else None for j in range(d)]
+        return _final(grad, anchor), None, None, *grads
 
 
 def _final(grad: Tensor, anchor: Tensor) -> Tensor:
