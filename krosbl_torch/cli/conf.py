@@ -1,6 +1,8 @@
-"""The shipped configs, and holding a user's config to their keys."""
+"""The shipped configs: their presets, the check of a user's keys, and the text of `--help`."""
 
 import os
+import re
+import textwrap
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,14 @@ Config = dict[str, Any]
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+_FLAGS = """\
+Flags:
+  -m key=a,b                       run once for each value
+  --cfg job                        print the config, and do not run
+  --config-dir . --config-name my  use my.yaml, which begins `defaults: [{command}, _self_]`
+  -sc install=bash                 print a script for tab completion, to `eval`; or zsh, fish
+  --hydra-help                     Hydra's other flags"""
 
 
 def groups(command: str) -> dict[str, Path]:
@@ -31,13 +41,16 @@ def completed(config: Config, command: str) -> Config:
     del defaults["defaults"]
     if groups(command):
         defaults["data"] = {}
-    return _at_home(_section(config, defaults, ""))
+    return _expand_home(_with_defaults(config, defaults, ""))
 
 
-def _section(config: Config, defaults: Config, prefix: str) -> Config:
-    for key in config:
-        if key not in defaults:
-            _refuse(key, {**defaults, **config}, list(defaults), prefix)
+def _with_defaults(config: Config, defaults: Config, prefix: str) -> Config:
+    known = {name: config.get(name, default) for name, default in defaults.items()}
+    for key in (key for key in config if key not in defaults):
+        # Suggest the same key in an inner section, as data.K_I for K_I, or else a similar one.
+        inner = " or ".join(repr(k) for k in _dotted_keys(known, prefix) if k.endswith(f".{key}"))
+        require(not inner, f"unknown config key {f'{prefix}{key}'!r}. Did you mean {inner}?")
+        require_choice("config key", f"{prefix}{key}", [prefix + name for name in known])
     section = dict(config)
     for key, default in defaults.items():
         name, value = prefix + key, section.setdefault(key, default)
@@ -46,31 +59,52 @@ def _section(config: Config, defaults: Config, prefix: str) -> Config:
         elif isinstance(default, dict):
             require(isinstance(value, dict), f"{name} must be a section of keys, not {value!r}")
             if default:  # the keys of a section that is empty by default are checked where used
-                section[key] = _section(value, default, f"{name}.")
+                section[key] = _with_defaults(value, default, f"{name}.")
     return section
 
 
-def _refuse(key: str, section: Config, known: list[str], prefix: str) -> None:
-    """Suggest the same key in an inner section, as data.K_I for K_I, or else a similar one."""
-    inner = _keys({name: section[name] for name in known}, prefix)
-    homes = " or ".join(repr(name) for name in inner if name.endswith(f".{key}"))
-    require(not homes, f"unknown config key {f'{prefix}{key}'!r}. Did you mean {homes}?")
-    require_choice("config key", f"{prefix}{key}", [prefix + name for name in known])
-
-
-def _keys(section: Mapping[str, Any], prefix: str) -> Iterator[str]:
+def _dotted_keys(section: Mapping[str, Any], prefix: str) -> Iterator[str]:
     for key, value in section.items():
         yield f"{prefix}{key}"
         if isinstance(value, dict):
-            yield from _keys(value, f"{prefix}{key}.")
+            yield from _dotted_keys(value, f"{prefix}{key}.")
 
 
-def _at_home(value: Any) -> Any:
+def _expand_home(value: Any) -> Any:
     """Expand a leading ~/, which neither YAML nor every shell does after an equals sign."""
     if isinstance(value, dict):
-        return {key: _at_home(item) for key, item in value.items()}
+        return {key: _expand_home(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_at_home(item) for item in value]
+        return [_expand_home(item) for item in value]
     if isinstance(value, str) and value.startswith(("~/", f"~{os.sep}")):
         return str(Path(value).expanduser())
     return value
+
+
+def help_text(command: str, about: str) -> str:
+    """Say what `command` does, and list its keys and presets."""
+    parts = [
+        f"usage: krosbl-{command} [key=value ...]",
+        about.strip(),
+        "Keys, with their defaults (join a section and its key with a dot):\n"
+        + _listing(CONF / f"{command}.yaml"),
+    ]
+    if folders := groups(command):
+        for path in sorted(folders["data"].glob("*.yaml"), reverse=True):
+            parts.append(f"Keys under `data.` with data={path.stem}:\n{_listing(path)}")
+        presets = sorted(folders["experiment"].glob("*.yaml"), key=lambda path: path.stem)
+        parts.append("\n".join(["Presets, as experiment=NAME:", *map(_preset, presets)]))
+    return "\n\n".join([*parts, _FLAGS.format(command=command)])
+
+
+def _listing(path: Path) -> str:
+    text = re.sub(r"\Adefaults:\n( .*\n)*", "", path.read_text(encoding="utf-8"))
+    return textwrap.indent(text.strip(), "  ")
+
+
+def _preset(path: Path) -> str:
+    """Format a preset's name, and the comment with which its file opens."""
+    opening = re.match(r"(# @.*\n)?((?:#.*\n)*)", path.read_text(encoding="utf-8"))
+    comment = re.sub(r"(?m)^# ?", "", opening[2] if opening else "")
+    name = f"  {path.stem:16} "
+    return textwrap.fill(name + comment, 100, subsequent_indent=" " * len(name))

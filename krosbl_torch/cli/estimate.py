@@ -25,8 +25,7 @@ from krosbl_torch.estimation.call import estimate_channel
 from krosbl_torch.estimation.methods import find_method
 from krosbl_torch.files import PilotFile, atomic_write, check_output, read_pilots, write_estimate
 from krosbl_torch.files.variables import named_tables
-from krosbl_torch.physics import beamforming as steering
-from krosbl_torch.physics import codes
+from krosbl_torch.physics import beamforming, codes
 from krosbl_torch.physics.metrics import decibels
 from krosbl_torch.result import ChannelEstimate
 
@@ -52,7 +51,7 @@ def _estimate(config: Config) -> None:
         check_output(str(setting), source, *tables, *Path(source).glob("*"), suffixes=(".csv",))
     if bits is not None:
         require_count("bits", bits)
-        require_range("bits", bits, 1, steering.MOST_BITS)
+        require_range("bits", bits, 1, beamforming.MOST_BITS)
     find_method(method).bind(**options)  # so that a mistake shows before a large file is read
 
     file = _in_band(read_pilots(source, config["names"], config["axes"]), config["band"])
@@ -97,8 +96,7 @@ def _in_band(file: PilotFile, band: Any) -> PilotFile:
     kept = (frequencies >= band[0]) & (frequencies <= band[1])
     span = f"{frequencies.min():g} to {frequencies.max():g} Hz"
     require(kept.any(), f"band={band} holds none of the input's frequencies, from {span}")
-    extras = {name: getattr(file, name) for name in file.extras}
-    return PilotFile(file.Y[:, kept], *file[1:], **extras | {"frequencies": frequencies[kept]})
+    return file._replace(Y=file.Y[:, kept], frequencies=frequencies[kept])
 
 
 def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
@@ -121,7 +119,7 @@ def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
 def _best_setting(
     estimate: ChannelEstimate, Theta: np.ndarray, bits: int | None
 ) -> tuple[Any, Any]:
-    """Return the best setting (n, L), both as coefficients and in the code of `Theta`."""
+    """Return the best setting (n, L), as reflection coefficients and in the units of `Theta`."""
     code = estimate.theta_as
     if code in ("bits", "states"):
         states = np.arange(Theta.real.min(), Theta.real.max() + 1)

@@ -1,4 +1,7 @@
-"""What the commands share: Hydra, a place for each job's results, and one-line errors."""
+"""What the commands share: from the command line through Hydra to a task, and one-line errors.
+
+Hydra's grammar would misread many a path, so the arguments are quoted before it sees them.
+"""
 
 import io
 import logging
@@ -14,17 +17,26 @@ from typing import Any
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from krosbl_torch.cli.arguments import for_hydra
-from krosbl_torch.cli.conf import CONF, Config, completed
-from krosbl_torch.cli.help import help_text
-from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require
+from krosbl_torch.cli.conf import CONF, Config, completed, groups, help_text
+from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require, require_choice
 
+_DEFAULT_FORMAT = warnings.formatwarning
 _USER_ERRORS = (KroSBLError, OSError, HydraException, OmegaConfBaseException, yaml.YAMLError)
+_OVERRIDE = re.compile(r"\+*([A-Za-z_][\w.]*)=(.*)", re.DOTALL)
+_ANY_OVERRIDE = re.compile(r"~|\+*[A-Za-z_][\w./@]*=")
+_TEXT_KEY = re.compile(
+    r"(.*\.)?(input|output|picture|setting|resume|start|path|design|methods?|name|names\.\w+)",
+    re.DOTALL,
+)
+_LIST_KEY = re.compile(r"methods|vary\..*")
+_SWEEP = re.compile(r"(choice|range|glob|sort|shuffle|tag)\(.*\)")
+_CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 
 
 def launch(
@@ -32,7 +44,7 @@ def launch(
 ) -> None:
     """Run `task` on conf/<name>.yaml with the command line's overrides.
 
-    `about` opens the help. `outputs` are the keys of files, which a multirun's jobs never share.
+    `about` opens the help. `outputs` are the keys that name files to write, one for each job.
     """
     typed, process = sys.argv[1:], os.getpid()
     failures: list[Exception] = []
@@ -49,10 +61,10 @@ def launch(
             for key in outputs:
                 if plain.get(key) and _job_number() is not None:
                     plain[key] = _job_file(config, key, written)
-            with _reporting():
+            with _printing_log():
                 task(completed(plain, name))
-        except Exception as error:  # Hydra would put a line of its own before it
-            if os.getpid() != process:  # a launcher's worker has no other way to tell
+        except Exception as error:  # kept for later, since Hydra would print a line of its own
+            if os.getpid() != process:  # a launcher's worker process cannot add to `failures`
                 raise
             failures.append(error)
 
@@ -110,17 +122,17 @@ def _job_file(config: DictConfig, key: str, written: set[str]) -> str:
 
 
 @contextmanager
-def _reporting() -> Iterator[None]:
+def _printing_log() -> Iterator[None]:
     """Print what the library logs of its input: each line once, and from one rank."""
     seen: set[str] = set()
 
-    def is_news(record: logging.LogRecord) -> bool:
+    def is_new(record: logging.LogRecord) -> bool:
         known = record.getMessage() in seen
         seen.add(record.getMessage())
         return not known and os.environ.get("LOCAL_RANK", "0") == "0"
 
     logger, handler = logging.getLogger("krosbl_torch"), logging.StreamHandler(sys.stdout)
-    handler.addFilter(is_news)
+    handler.addFilter(is_new)
     level, propagates = logger.level, logger.propagate
     logger.propagate = False  # a user's own config may let Hydra log to the console too
     logger.setLevel(logging.INFO)
@@ -137,12 +149,69 @@ def _message(error: Exception) -> str:
     return f"error: {' '.join(str(error).split('Config search path')[0].split())}"
 
 
-_default_format = warnings.formatwarning
-
-
-def _format_warning(
-    message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any
-) -> str:
+def _format_warning(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> str:
     if issubclass(category, KroSBLWarning):
         return f"warning: {message}\n"
-    return _default_format(message, category, *args, **kwargs)
+    return _DEFAULT_FORMAT(message, category, *args, **kwargs)
+
+
+def for_hydra(typed: list[str], command: str) -> list[str]:
+    """Quote the `typed` overrides, and put them before the flags, as Hydra wants them together."""
+    sweeping = not {"-m", "--multirun", "hydra.mode=MULTIRUN"}.isdisjoint(typed)
+    own_presets = any(argument.startswith(_CONFIG_FLAGS[:4]) for argument in typed)
+    overrides, flags = [], []
+    for before, argument in zip(["", *typed], typed, strict=False):
+        if before in _CONFIG_FLAGS or not _ANY_OVERRIDE.match(argument):
+            flags.append(argument)
+        elif not (match := _OVERRIDE.fullmatch(argument)) or match[1].startswith("hydra"):
+            overrides.append(argument)
+        elif (folder := groups(command).get(match[1])) and not match[2].startswith("{"):
+            for choice in () if own_presets else match[2].split(","):
+                require_choice(match[1], choice, sorted(p.stem for p in folder.glob("*.yaml")))
+            overrides.append(f"{folder.name}={match[2]}")
+        else:  # with ++ Hydra takes any key, and leaves it to us to name the nearest
+            overrides.append(f"++{match[1]}={_value(match[1], match[2], sweeping)}")
+    return overrides + flags
+
+
+def _value(key: str, value: str, sweeping: bool) -> str:
+    """Quote what is a path or a name, and whatever else Hydra could not parse."""
+    if key.endswith(("_shape", "spacing")) and value[:1] in "([":  # as our messages write it
+        value = re.sub(r",? *\)", "]", value.replace("(", "["))
+    is_text = _TEXT_KEY.fullmatch(key)
+    is_list = value[:1] + value[-1:] == "[]" and (not is_text or _LIST_KEY.fullmatch(key))
+    has_syntax = (
+        value[:1] in ("", "'", '"')
+        or (is_list and re.search(r"[\[,]\s*['\"{]|\],\[", value))
+        or (sweeping and _SWEEP.fullmatch(value))
+    )
+    if (has_syntax or not is_text) and _parses(value):
+        return value
+    if is_list:
+        return f"[{','.join(_quoted(item.strip()) for item in _items(value[1:-1]))}]"
+    return ",".join(map(_quoted, _items(value) if sweeping else [value]))
+
+
+def _items(text: str) -> list[str]:
+    """Split at commas, except those within the name of a file that exists."""
+    pieces, items = text.split(",") if text else [], []
+    while pieces:
+        lengths = range(len(pieces), 1, -1)
+        count = next((n for n in lengths if os.path.lexists(",".join(pieces[:n]).strip())), 1)
+        items.append(",".join(pieces[:count]))
+        del pieces[:count]
+    return items
+
+
+def _parses(value: str) -> bool:
+    try:
+        OverridesParser.create().parse_override(f"key={value}")
+    except HydraException:
+        return False
+    return True
+
+
+def _quoted(text: str) -> str:
+    if text == "null":
+        return text
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"

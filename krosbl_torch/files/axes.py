@@ -1,8 +1,12 @@
-"""The ways to read one stored array: a name for each of its axes."""
+"""The possible layouts of one stored array. A layout names each of the array's axes.
+
+Files differ in the order of their axes, and may hold complex numbers as two real parts, or Theta as
+diagonal matrices or as patterns of rows × columns. `arrange` brings any layout to our order.
+"""
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +19,7 @@ PARTS = "re_im"  # real and imaginary parts
 PATTERN, DIAGONAL = ("rows", "columns"), ("L", "L")  # two ways to spread Theta's L over two axes
 Axes = tuple[str, ...]
 
-# Each variable's axes, less batch and band: as we return them, and as MATLAB users keep them.
+# Each variable's axes without batch and subcarriers: in Python's order, and in MATLAB's.
 AXES: dict[str, tuple[Axes, Axes]] = {
     "Y": (("K_I", "B", "K_P"), ("B", "K_P", "K_I")),
     "X": (("M", "K_P"), ("M", "K_P")),
@@ -28,11 +32,11 @@ _SAME_OVER_THE_BAND = ("X", "Theta")
 
 
 class Layout(NamedTuple):
-    """One way to read a stored array. An axis that it does not name has size 1."""
+    """A name for each axis of a stored array. An axis that it does not name has size 1."""
 
     shape: Shape  # as stored, with any dropped axes of size 1 put back
     axes: Axes
-    moved: bool = False  # whether this is another order than a documented one
+    permuted: bool = False  # whether the axes are in another order than the documented one
 
     @property
     def batch(self) -> Shape:
@@ -40,27 +44,27 @@ class Layout(NamedTuple):
         return squeezed(self.sizes_of(BATCH))
 
     @property
-    def meaning(self) -> Axes:
-        """The axes whose place matters: moving one of size 1 moves no number."""
+    def significant(self) -> Axes:
+        """The axes of a size above 1. Layouts that agree in these give the same array."""
         line = 1 in self.sizes_of(*PATTERN)
         kept = (axis for axis, size in zip(self.axes, self.shape, strict=True) if size != 1)
         return tuple("L" if line and axis in PATTERN else axis for axis in kept)
 
     @property
-    def is_form(self) -> bool:
-        """Whether an axis of ours, or a complex number, is spread over more than one axis."""
+    def is_split(self) -> bool:
+        """Whether L, or a complex number, is split over two stored axes."""
         return PARTS in self.axes or len(self.places("L", *PATTERN)) > 1
 
     def sizes_of(self, *axes: str) -> Shape:
-        """The sizes of all axes with these names, in the order of the names."""
+        """Return the sizes of all axes with these names, in the order of the names."""
         return tuple(self.shape[index] for index in self.places(*axes))
 
     def places(self, *axes: str) -> list[int]:
-        """Where the axes with these names are, in the order of the names."""
+        """Return the indices of all axes with these names, in the order of the names."""
         return [index for axis in axes for index, name in enumerate(self.axes) if name == axis]
 
     def size(self, axis: str) -> int:
-        """The size that `axis` has once the array is arranged."""
+        """Return the size that `axis` has once the array is arranged."""
         if axis == "L":
             return math.prod(self.sizes_of("L")[:1] or self.sizes_of(*PATTERN))
         return math.prod(self.sizes_of(axis))
@@ -74,21 +78,21 @@ class Convention(NamedTuple):
     downlink: bool = False
 
     def ours(self, variable: str) -> Axes:
-        """The axes after the batch, as we return them."""
+        """Return the axes after the batch, in the order that the readers return."""
         return self._band(variable) + AXES[variable][False]
 
     def core(self, variable: str) -> Axes:
-        """The axes other than the batch, as they are stored."""
+        """Return the axes other than the batch, in the order expected in the file."""
         axes = AXES[variable][self.matlab][:: -1 if self.downlink else 1]
         return axes + self._band(variable) if self.matlab else self._band(variable) + axes
 
     def wanted(self, variable: str) -> str:
-        """The documented axes of `variable`, for a message."""
+        """Format the expected axes of `variable` for a message."""
         core = show(self.core(variable))
         return f"{core}[×{BATCH}]" if self.matlab else f"[{BATCH}×]{core}"
 
     def batched(self, core: Axes, shape: Shape) -> Layout:
-        """The layout in which all that `shape` has beyond `core` is batch."""
+        """Return the layout with the axes `core`, in which all further axes are batch axes."""
         shape += (1,) * (len(core) - len(shape))
         batch = (BATCH,) * (len(shape) - len(core))
         return Layout(shape, core + batch if self.matlab else batch + core)
@@ -97,35 +101,36 @@ class Convention(NamedTuple):
         return (BAND,) if self.wideband and variable not in _SAME_OVER_THE_BAND else ()
 
 
-def layouts(variable: str, array: np.ndarray, convention: Convention, core: Axes) -> list[Layout]:
-    """Every different way to read `array`, the first of which has the documented `core`."""
+def possible(name: str, array: np.ndarray, convention: Convention, core: Axes) -> list[Layout]:
+    """Return each distinct layout of `array`, beginning with the expected order `core`."""
     plain = convention.batched(core, array.shape)
-    found = [plain, *_forms(variable, array, convention, core)]
+    found = [plain, *_theta_layouts(array, convention)] if name == "Theta" else [plain]
     if array.ndim > len(core) and _may_hold_parts(array, array.ndim - 1):
         real = array[..., 0]
-        for each in convention.batched(core, real.shape), *_forms(variable, real, convention, core):
-            found.append(Layout(array.shape, (*each.axes, PARTS)))
+        thetas = _theta_layouts(real, convention) if name == "Theta" else ()
+        for layout in convention.batched(core, real.shape), *thetas:
+            found.append(Layout(array.shape, (*layout.axes, PARTS)))
     if plain.axes.count(BATCH) <= 1:
         found += [Layout(plain.shape, axes, True) for axes in itertools.permutations(plain.axes)]
-    distinct: dict[Axes, Layout] = {}
+    return distinct(found)
+
+
+def distinct(found: Iterable[Layout]) -> list[Layout]:
+    """Keep the first of any layouts that give the same array."""
+    first: dict[Axes, Layout] = {}
     for layout in found:
-        distinct.setdefault(layout.meaning, layout)
-    return list(distinct.values())
+        first.setdefault(layout.significant, layout)
+    return list(first.values())
 
 
-def _forms(
-    variable: str, array: np.ndarray, convention: Convention, core: Axes
-) -> Iterator[Layout]:
-    """Settings as diagonal matrices, or failing that as pictures of the surface."""
-    if variable == "Theta" and array.ndim > len(core):
-        for first in (False,) if convention.matlab else (True, False):
-            for form in DIAGONAL, PATTERN:
-                layout = convention.batched(
-                    ("K_I", *form) if first else (*form, "K_I"), array.shape
-                )
-                if form == PATTERN or _is_diagonal(array, layout):
-                    yield layout
-                    break
+def _theta_layouts(array: np.ndarray, convention: Convention) -> Iterator[Layout]:
+    """Yield the layouts of Theta as K_I diagonal matrices, or else as K_I patterns."""
+    if array.ndim <= 2:
+        return
+    for first in (False,) if convention.matlab else (True, False):  # whether K_I comes first
+        orders = (("K_I", *form) if first else (*form, "K_I") for form in (DIAGONAL, PATTERN))
+        diagonal, pattern = (convention.batched(order, array.shape) for order in orders)
+        yield diagonal if _is_diagonal(array, diagonal) else pattern
 
 
 def _may_hold_parts(array: np.ndarray, place: int) -> bool:
@@ -139,7 +144,7 @@ def _is_diagonal(array: np.ndarray, layout: Layout) -> bool:
 
 
 def declared(key: str, axes: Any, array: np.ndarray, ours: Axes) -> Layout:
-    """Check the names that the user's `key` gives to the axes of an array with `ours`."""
+    """Check and return the layout that the user gave as `key`, for an array with axes `ours`."""
     require(isinstance(axes, list | tuple), f"{key} must be a list such as [{','.join(ours)}]")
     require(BAND in ours or BAND not in axes, f"{key} has {BAND}, which needs `frequencies`")
     is_theta = ours == AXES["Theta"][False]

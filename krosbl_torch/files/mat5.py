@@ -9,26 +9,19 @@ A matrix is an element whose data are elements: flags, shape, name, and then its
 
 import math
 import struct
-from collections.abc import Iterator, Mapping
+import sys
+import zlib
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from krosbl_torch.files.stored import (
-    MAX_DEPTH,
-    Catalog,
-    Shape,
-    Stored,
-    Unusable,
-    densify,
-    stack_cells,
-)
-from krosbl_torch.files.streams import Inflated, Plain
+from krosbl_torch.files import stored
+from krosbl_torch.files.stored import MAX_DEPTH, Catalog, Fields, Shape, Stored, Unusable
 
+BLOCK = 2**16  # bytes that are read, or decompressed, at a time
 HEADER_SIZE = 128
 MAX_VARIABLE_SIZE = 2**31 - 2**10  # MATLAB's limit, less room for the tags
 MAX_LABEL_SIZE = 2**20  # of a shape, a name, or all of a struct's field names
@@ -43,17 +36,58 @@ CLASSES = dict(
 COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
 
 
+class Stream:
+    """The `size` bytes of `file` from `start` on, which can be read at any offset."""
+
+    def __init__(self, file: BinaryIO, start: int, size: int) -> None:
+        self.file, self.start, self.size = file, start, size
+        self.loaded = False  # whether an array was read from it
+
+    def read(self, offset: int, count: int) -> bytes | bytearray:
+        """Return exactly `count` bytes from `offset` on."""
+        _expect(offset + count <= self.size, "a variable ends early")
+        self.file.seek(self.start + offset)
+        return self.file.read(count)
+
+
+class Compressed(Stream):
+    """A zlib stream, decompressed only as far as it is read. What is skipped is not kept."""
+
+    position = sys.maxsize  # in the decompressed data; so the first read starts afresh
+
+    def read(self, offset: int, count: int) -> bytearray:
+        if offset < self.position:  # zlib cannot go back
+            self.inflater, self.position, self.consumed = zlib.decompressobj(), 0, 0
+        while self.position < offset:
+            self.inflate(offset - self.position)
+        data = bytearray()
+        while len(data) < count:
+            data += self.inflate(count - len(data))
+        return data
+
+    def inflate(self, most: int) -> bytes:
+        """Decompress up to `most` further bytes."""
+        _expect(not self.inflater.eof, "a variable ends early")
+        if not (packed := self.inflater.unconsumed_tail):
+            packed = bytes(super().read(self.consumed, min(BLOCK, self.size - self.consumed)))
+            self.consumed += len(packed)
+        data = self.inflater.decompress(packed, min(most, BLOCK))
+        _expect(bool(data or packed or self.inflater.eof), "a variable ends early")
+        self.position += len(data)
+        return data
+
+
 class Element(NamedTuple):
     """A tag, and where its data lie."""
 
-    stream: Plain | Inflated
+    stream: Stream
     order: str  # "<" or ">"
     type: int
     start: int
     size: int
 
     def children(self) -> Iterator["Element"]:
-        """The elements that make up this one's data."""
+        """Yield the elements that make up this one's data."""
         offset, end = self.start, self.start + self.size
         while offset < end:
             (word,) = struct.unpack(self.order + "I", self.stream.read(offset, 4))
@@ -66,16 +100,16 @@ class Element(NamedTuple):
                 offset += 8 + size + (0 if word == COMPRESSED else -size % 8)
 
     def label(self) -> bytes:
-        """The data of an element that describes a matrix, and so is short."""
+        """Return the data of a short element, such as a matrix's name or shape."""
         _expect(self.size <= MAX_LABEL_SIZE, "a name or shape is too long")
         return bytes(self.stream.read(self.start, self.size))
 
     def integers(self) -> Shape:
-        """The label as 32-bit integers."""
+        """Return the data of a short element as 32-bit integers."""
         return tuple(np.frombuffer(self.label(), self.order + "u4").tolist())
 
     def numbers(self, most: int) -> np.ndarray:
-        """The first `most` numbers, in the type they are packed in: often not their class's."""
+        """Return the first `most` numbers in their stored type, often smaller than the matrix's."""
         _expect(self.type in TYPES, "numbers are of an unknown type")
         dtype = np.dtype(self.order + TYPES[self.type])
         size = min(self.size, most * dtype.itemsize)
@@ -83,32 +117,31 @@ class Element(NamedTuple):
 
 
 class Matrix(NamedTuple):
-    """The head of a matrix element, and its contents, which can be walked once."""
+    """The header of a matrix element, and its contents, which can be iterated once."""
 
+    kind: int  # the code of its MATLAB class
     flags: int
     shape: Shape
     name: str
     contents: Iterator[Element]
 
-    @property
-    def kind(self) -> int:
-        """The code of the MATLAB class."""
-        return self.flags & 0xFF
+
+class Cells(NamedTuple):
+    """The cells of a cell array, or the values of one field in an array of structs."""
+
+    elements: list[Element]
+    shape: Shape
 
 
 @contextmanager
-def open_catalog(path: Path) -> Iterator[Catalog]:
-    """List the file's variables and struct fields, which can be loaded until the block ends."""
-    with path.open("rb") as file:
-        catalog: Catalog = {}
-        loaded: set[Plain | Inflated] = set()
-        for variable in _variables(file, path.stat().st_size):
-            if name := _matrix(variable).name:  # MATLAB's own workspace for objects has none
-                catalog |= _entries(name, variable, loaded)
-        yield catalog
-        for stream in loaded:
-            if isinstance(stream, Inflated):
-                stream.verify()
+def open_catalog(file: BinaryIO, size: int) -> Iterator[Catalog]:
+    """List the variables and struct fields of a file of `size` bytes, to load within the block."""
+    named = ((_matrix(element).name, element) for element in _variables(file, size))
+    variables = {name: element for name, element in named if name}  # not MATLAB's own workspace
+    yield stored.flatten(variables, _fields, _describe)
+    for stream in (element.stream for element in variables.values()):
+        while isinstance(stream, Compressed) and stream.loaded and not stream.inflater.eof:
+            stream.inflate(BLOCK)  # zlib tests its checksum at the end of the stream
 
 
 def _expect(condition: bool, problem: str) -> None:
@@ -117,12 +150,12 @@ def _expect(condition: bool, problem: str) -> None:
 
 
 def _variables(file: BinaryIO, size: int) -> Iterator[Element]:
-    whole = Plain(file, 0, size)
+    whole = Stream(file, 0, size)
     order = "<" if whole.read(HEADER_SIZE - 2, 2) == b"IM" else ">"
     for element in Element(whole, order, 0, HEADER_SIZE, size - HEADER_SIZE).children():
         _expect(element.start + element.size <= size, "the file ends inside a variable")
         if element.type == COMPRESSED:
-            stream = Inflated(Plain(file, element.start, element.size))
+            stream = Compressed(file, element.start, element.size)
             yield next(element._replace(stream=stream, start=0).children())
         else:
             yield element
@@ -132,80 +165,60 @@ def _matrix(element: Element) -> Matrix:
     _expect(element.type == MATRIX, "a variable has an unknown tag")
     parts = element.children()
     if element.size == 0:  # a cell or field that was never assigned
-        return Matrix(DOUBLE, (0, 0), "", parts)
+        return Matrix(DOUBLE, 0, (0, 0), "", parts)
     flags = next(parts).integers()[0]
-    shape = () if flags & 0xFF == OPAQUE else next(parts).integers()
-    return Matrix(flags, shape, next(parts).label().decode("latin-1"), parts)
+    kind = flags & 0xFF
+    shape = () if kind == OPAQUE else next(parts).integers()
+    return Matrix(kind, flags, shape, next(parts).label().decode("latin-1"), parts)
 
 
-def _entries(name: str, element: Element, loaded: set[Plain | Inflated]) -> Catalog:
-    """The catalog of one variable: itself, or its fields if it is a struct."""
-    matrix = _matrix(element)
-    if matrix.kind != STRUCT or name.count(".") >= MAX_DEPTH:
-        return {name: partial(_describe, element, loaded)}
+def _fields(node: dict[str, Element] | Element | Cells) -> Fields | None:
+    """Return the fields of a struct, or the variables of the file."""
+    if isinstance(node, dict):
+        return node.items()
+    if isinstance(node, Cells) or (matrix := _matrix(node)).kind != STRUCT:
+        return None
     (width,) = next(matrix.contents).integers()
     packed = next(matrix.contents).label().decode("latin-1")
-    fields = [packed[at : at + width].split("\0")[0] for at in range(0, len(packed), width or 1)]
+    names = [packed[at : at + width].split("\0")[0] for at in range(0, len(packed), width or 1)]
     count = math.prod(matrix.shape)
-    values = list(islice(matrix.contents, count * len(fields)))
-    _expect(len(values) == count * len(fields), "a struct lacks fields")
-    catalog: Catalog = {}
-    for index, field in enumerate(fields):
-        if count == 1:
-            catalog |= _entries(f"{name}.{field}", values[index], loaded)
-        else:
-            cells = values[index :: len(fields)]
-            catalog[f"{name}.{field}"] = partial(_describe_cells, cells, matrix.shape, loaded)
-    return catalog
+    values = list(islice(matrix.contents, count * len(names)))
+    _expect(len(values) == count * len(names), "a struct lacks fields")
+    cells = (Cells(values[index :: len(names)], matrix.shape) for index in range(len(names)))
+    return zip(names, values if count == 1 else cells, strict=True)
 
 
-def _describe(element: Element, loaded: set[Plain | Inflated], depth: int = 0) -> Stored:
-    matrix = _matrix(element)
-    if matrix.kind == CELL and depth < MAX_DEPTH:
-        cells = list(islice(matrix.contents, math.prod(matrix.shape)))
-        return _describe_cells(cells, matrix.shape, loaded, depth + 1)
-    if matrix.kind not in CLASSES:
+def _describe(node: Element | Cells, depth: int = 0) -> Stored:
+    if isinstance(node, Cells):
+        return stored.stack_cells([_describe(cell, depth) for cell in node.elements], node.shape)
+    kind, flags, shape, _, contents = _matrix(node)
+    if kind == CELL and depth < MAX_DEPTH:
+        return _describe(Cells(list(islice(contents, math.prod(shape))), shape), depth + 1)
+    if kind not in CLASSES:
         raise Unusable("not numeric")
-    dtype = np.dtype(CLASSES[matrix.kind])
-    if matrix.flags & COMPLEX_FLAG:
+    dtype = np.dtype(CLASSES[kind])
+    if flags & COMPLEX_FLAG:
         dtype = np.dtype(np.complex64 if dtype == np.float32 else np.complex128)
-    sparse = _is_sparse(matrix)
+    logical = flags & LOGICAL_FLAG
+    # Octave labels a sparse logical matrix as a full one, but it begins with its row indices.
+    sparse = kind == SPARSE or (logical and any(e.type == INT32 for e in islice(contents, 1)))
 
     def load() -> np.ndarray:
-        loaded.add(element.stream)
-        return (_load_sparse if sparse else _load_full)(_matrix(element), dtype)
+        node.stream.loaded, matrix = True, _matrix(node)
+        if not sparse:
+            return _values(matrix, dtype, math.prod(shape)).reshape(shape, order="F")
+        rows = next(matrix.contents).numbers(math.prod(shape))
+        starts = next(matrix.contents).numbers(shape[1] + 1)
+        count = min(int(starts[-1]), len(rows))
+        # MATLAB tags a logical matrix's bytes as doubles. Its entries can only be ones.
+        values = np.ones(count) if logical else _values(matrix, dtype, count)
+        return stored.densify(shape, rows, starts, values)
 
-    return Stored(matrix.shape, dtype, load)
-
-
-def _describe_cells(
-    cells: list[Element], grid: Shape, loaded: set[Plain | Inflated], depth: int = 0
-) -> Stored:
-    return stack_cells([_describe(cell, loaded, depth) for cell in cells], grid)
-
-
-def _is_sparse(matrix: Matrix) -> bool:
-    if matrix.kind != SPARSE and matrix.flags & LOGICAL_FLAG:
-        # Octave labels a sparse logical matrix as a full one. Its row indices give it away.
-        return any(first.type == INT32 for first in islice(matrix.contents, 1))
-    return matrix.kind == SPARSE
-
-
-def _load_full(matrix: Matrix, dtype: np.dtype) -> np.ndarray:
-    return _values(matrix, dtype, math.prod(matrix.shape)).reshape(matrix.shape, order="F")
-
-
-def _load_sparse(matrix: Matrix, dtype: np.dtype) -> np.ndarray:
-    rows = next(matrix.contents).numbers(math.prod(matrix.shape))
-    starts = next(matrix.contents).numbers(matrix.shape[1] + 1)
-    count = min(int(starts[-1]), len(rows))
-    # MATLAB tags a logical matrix's bytes as doubles. Its entries can only be ones.
-    values = np.ones(count) if matrix.flags & LOGICAL_FLAG else _values(matrix, dtype, count)
-    return densify(matrix.shape, rows, starts, values)
+    return Stored(shape, dtype, load)
 
 
 def _values(matrix: Matrix, dtype: np.dtype, count: int) -> np.ndarray:
-    """The next `count` values: their real parts, followed by any imaginary ones."""
+    """Read the next `count` values: their real parts, followed by any imaginary ones."""
     values = np.empty(count, dtype)
     # A sparse matrix may have room to spare. In a full one, a further number means damage.
     most = count if matrix.kind == SPARSE else count + 1
@@ -216,11 +229,3 @@ def _values(matrix: Matrix, dtype: np.dtype, count: int) -> np.ndarray:
             with np.errstate(invalid="raise"):  # NaN in a class of integers
                 part[:] = numbers
     return values
-
-
-def save(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    """Write `arrays`, each of two axes or more and below `MAX_VARIABLE_SIZE`."""
-    from scipy.io import savemat
-
-    with path.open("wb") as file:
-        savemat(file, arrays)

@@ -2,8 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -15,17 +14,13 @@ from krosbl_torch.core.errors import require
 from krosbl_torch.files.stored import NUMERIC_KINDS, Catalog, Stored, Unusable
 
 
-@contextmanager
-def open_catalog(path: Path) -> Iterator[Catalog]:
-    """List the archive's arrays, which can be loaded until the block ends."""
-    with zipfile.ZipFile(path) as archive:
-        yield {
-            member.filename.removesuffix(".npy"): partial(
-                _describe, partial(archive.open, member), member.filename, member.file_size
-            )
-            for member in archive.infolist()
-            if member.filename.endswith(".npy")
-        }
+def catalog(archive: zipfile.ZipFile) -> Catalog:
+    """List the archive's arrays, which can be loaded while it is open."""
+    return {
+        name.removesuffix(".npy"): partial(_describe, partial(archive.open, name), name, size)
+        for name, size in ((member.filename, member.file_size) for member in archive.infolist())
+        if name.endswith(".npy")
+    }
 
 
 def folder_catalog(folder: Path) -> Catalog:

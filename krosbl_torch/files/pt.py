@@ -1,10 +1,9 @@
 """PyTorch's .pt files: a dict of tensors, read with `weights_only`, which runs no code."""
 
+import math
 import pickle
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,41 +11,38 @@ import numpy as np
 import torch
 
 from krosbl_torch.core.errors import KroSBLError, require, require_memory
-from krosbl_torch.files.stored import MAX_DEPTH, Catalog, Stored, Unusable
+from krosbl_torch.files.stored import Catalog, Stored, Unusable, flatten, in_memory
 
 OLD_MARK = b"\x80\x02\x8a\x0a"  # a bare pickle, whose tensors' sizes cannot be known beforehand
 
 
-@contextmanager
-def open_catalog(path: Path) -> Iterator[Catalog]:
-    """List the file's tensors. torch loads them all at once."""
+def load(path: Path, max_bytes: float = math.inf) -> Any:
+    """Return what `torch.save` wrote, if it is undamaged and holds only tensors and plain values.
+
+    A file that unpacks to more than `max_bytes`, or to more than the free memory, is refused.
+    """
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
+        require(size <= max_bytes, f"it unpacks to {size} bytes")
         require_memory(size, "loading it", "split the channels over several files")
         # torch tests no checksums, and can be told to leave them at zero.
         if any(member.CRC for member in archive.infolist()) and (name := archive.testzip()):
             raise zipfile.BadZipFile(f"the checksum of {name} is wrong")
     try:
         with path.open("rb") as file:
-            content = torch.load(file, map_location="cpu", weights_only=True)
+            return torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise KroSBLError(
             "the file holds Python objects, which are never loaded: save a dict of tensors, "
             "with NumPy's arrays and numbers converted by torch.as_tensor"
         ) from None
+
+
+def catalog(path: Path) -> Catalog:
+    """List the file's tensors. torch loads them all at once."""
+    content = load(path)
     require(isinstance(content, Mapping), 'save a dict, as in torch.save({"Y": Y, ...}, path)')
-    yield _entries("", content, set())
-
-
-def _entries(prefix: str, section: Mapping[Any, Any], seen: set[int]) -> Catalog:
-    seen.add(id(section))  # a dict can contain itself
-    catalog: Catalog = {}
-    for key, value in section.items():
-        if isinstance(value, Mapping) and id(value) not in seen and prefix.count(".") < MAX_DEPTH:
-            catalog |= _entries(f"{prefix}{key}.", value, seen)
-        else:
-            catalog[f"{prefix}{key}"] = partial(_describe, value)
-    return catalog
+    return flatten(content, lambda x: x.items() if isinstance(x, Mapping) else None, _describe)
 
 
 def _describe(value: Any) -> Stored:
@@ -62,8 +58,7 @@ def _describe(value: Any) -> Stored:
 
 def _describe_one(value: Any) -> Stored:
     if isinstance(value, int | float | complex):
-        number = np.array(value, complex if isinstance(value, complex) else float)
-        return Stored((), number.dtype, number.copy)
+        return in_memory(np.array(value, complex if isinstance(value, complex) else float))
     if not isinstance(value, torch.Tensor):
         raise Unusable("not numeric")
     if value.layout != torch.strided or value.is_quantized or value.is_meta:

@@ -2,7 +2,7 @@
 
 Each reader takes `names`, which maps our name for a variable to the file's, such as
 `{"Y": "rx", "Theta": "cfg.phases"}`, to the path of a CSV file, or to None to leave it out.
-`axes` names the axes of a variable where the sizes leave doubt, such as
+`axes` names the axes of a variable where the sizes are ambiguous, such as
 `{"Y": ["B", "K_I", "n"]}`. A message that suggests an option puts `section`, such as "data.",
 before it.
 """
@@ -15,13 +15,10 @@ import numpy as np
 
 from krosbl_torch.core.errors import KroSBLError, require, require_memory
 from krosbl_torch.core.extras import Extras
-from krosbl_torch.files.arrays import AxisNames, arranged
+from krosbl_torch.files.arrangement import AxisNames, batch_of, load_arranged
 from krosbl_torch.files.axes import PATTERN
-from krosbl_torch.files.names import Names
-from krosbl_torch.files.readings import batch_of
-from krosbl_torch.files.report import say_sizes
-from krosbl_torch.files.stored import Shape, show, squeezed
-from krosbl_torch.files.variables import Variables, open_variables
+from krosbl_torch.files.stored import LOGGER, Shape, show, squeezed
+from krosbl_torch.files.variables import Names, Variables, open_variables
 from krosbl_torch.files.write import DESIGN_VERSION
 from krosbl_torch.physics.arrays import as_shape
 
@@ -77,29 +74,29 @@ def read_pilots(
         path, ["Y", "X", "Theta"], optional, names, section, may_lack=["X"]
     ) as file:
         # A number per channel tells the batch axis from the antennas.
-        counts = squeezed(file.stored["noise_var"].shape) if "noise_var" in file.stored else ()
-        arrays, frequencies, reading = arranged(file, axes, batch=counts or None)
+        noise = file.stored.get("noise_var")
+        counts = squeezed(noise.shape if noise else ()) or None
+        arrays, frequencies, layouts = load_arranged(file, axes, downlink=False, batch=counts)
         if "X" not in arrays:
-            arrays["X"], file.taken["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
+            arrays["X"], file.log["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
         Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
-        pattern = reading["Theta"].sizes_of(*PATTERN)
+        pattern = layouts["Theta"].sizes_of(*PATTERN)
         W = _combiner(file, Y) if "W" in file.stored else None
         if W is not None:
-            file.note("Y", ["R" if axis == "B" else axis for axis in reading["Y"].axes])
+            file.record("Y", ["R" if axis == "B" else axis for axis in layouts["Y"].axes])
         pilots = PilotFile(
             Y,
             X[0] if len(X) == 1 else X,
             Theta[0] if len(Theta) == 1 else Theta,
-            _variances(file, batch_of(reading)) if "noise_var" in file.stored else None,
+            _variances(file, batch_of(layouts)) if noise else None,
             combiner=W,
             frequencies=frequencies,
             irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
             weights=_weights(file, len(Y), Y.shape[-3]) if "weights" in file.stored else None,
         )
-    K_I, R, K_P = Y.shape[-3:]
-    antennas = {"B": R} if W is None else {"B": W.shape[1], "R": R}
-    F = 1 if frequencies is None else len(frequencies)
-    say_sizes(users=len(Y), K_I=K_I, K_P=K_P, M=X.shape[1], L=Theta.shape[1], F=F, **antennas)
+    K_I, B, K_P = Y.shape[-3:]
+    R, B = (None, B) if W is None else W.shape
+    log_sizes(len(Y), frequencies, R, K_I=K_I, K_P=K_P, B=B, M=X.shape[1], L=Theta.shape[1])
     return pilots
 
 
@@ -128,7 +125,7 @@ def read_channels(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Read `H_bs` (n, [F], B, L) and `H_ms` (n, [F], L, M), none of which may be all zero.
 
-    One that all n users share is repeated.
+    A channel that all n users share is repeated n times.
     """
     with open_variables(path, ["H_bs", "H_ms"], ["frequencies"], names) as file:
         H_bs, H_ms, *_ = _links(file, axes, downlink)
@@ -147,7 +144,7 @@ def read_design(
         if "format_version" in file.stored:
             version = file.load("format_version").flat[0]
             require(version == DESIGN_VERSION, f"format_version is {version}: upgrade krosbl-torch")
-        arrays = arranged(file, batch=()).arrays
+        arrays = load_arranged(file, None, downlink=False, batch=())[0]
         for name, array in arrays.items():
             require(len(array) == 1, f"a design has one {name}, not {len(array)}")
             require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
@@ -155,19 +152,31 @@ def read_design(
         return X, Theta
 
 
+def log_sizes(users: int | None, frequencies: Any, R: int | None, **sizes: int) -> None:
+    """Log K_I, K_P, B, M and L. `users` is None for a simulation, and R counts any radio chains."""
+    F = 1 if frequencies is None else len(frequencies)
+    people = "simulated users" if users is None else f"{users} user{'s' * (users != 1)}"
+    chains = "" if R is None else f" through R={R} radio chains"
+    LOGGER.info(
+        f"Sizes: {people}, K_I={sizes['K_I']} settings, B={sizes['B']} BS antennas{chains}, "
+        f"M={sizes['M']} MS antennas, L={sizes['L']} elements, K_P={sizes['K_P']} pilots, "
+        f"{F} subcarrier{'s' * (F != 1)}"
+    )
+
+
 def _links(file: Variables, axes: AxisNames | None, downlink: bool | None) -> Links:
     is_switch = isinstance(downlink, bool | None)
     require(is_switch, f"{file.section}downlink must be true, false or null, not {downlink!r}")
-    arrays, frequencies, reading = arranged(file, axes, downlink)
+    arrays, frequencies, layouts = load_arranged(file, axes, downlink)
     for name, H in arrays.items():
         _require_each(np.isfinite(H), f"{name} holds NaN or infinity")
     H_bs, *others = (_complex(H, *arrays.values()) for H in arrays.values())
-    H_ms, *H_direct = (_repeated(H, math.prod(batch_of(reading))) for H in others)
+    H_ms, *H_direct = (_repeated(H, math.prod(batch_of(layouts))) for H in others)
     return Links(H_bs, H_ms, H_direct[0] if H_direct else None, frequencies)
 
 
 def _complex(array: np.ndarray, *peers: np.ndarray) -> np.ndarray:
-    """`array` in single precision if it and its `peers` are stored so, and else in double."""
+    """Return `array` as complex64 if it and its `peers` are single, and else as complex128."""
     single = all(each.dtype.char in "fF" for each in (array, *peers))
     with np.errstate(invalid="ignore"):  # a signalling NaN is reported like any other, later
         return np.require(array, np.complex64 if single else np.complex128, ["C", "W"])
@@ -187,11 +196,11 @@ def _variances(file: Variables, batch: Shape) -> np.ndarray:
 
 
 def _weights(file: Variables, count: int, K_I: int) -> np.ndarray | None:
-    """Load the settings' weights, unless they are others, such as those of a beam."""
+    """Load a weight (n, K_I) for each setting. Skip other `weights`, such as a beamformer's."""
     stored = file.stored["weights"]
     each = (K_I, count) if file.matlab or stored.kind else (count, K_I)
     if squeezed(stored.shape) not in (squeezed((K_I,)), squeezed(each)) or stored.dtype.kind == "c":
-        file.pass_over("weights", f"wanted a real number for each setting: {K_I}, or {show(each)}")
+        file.skip("weights", f"wanted a real number for each setting: {K_I}, or {show(each)}")
         return None
     weights = file.load("weights").astype(np.float64)
     rows = weights.reshape(K_I, -1).T if file.matlab or stored.kind else weights.reshape(-1, K_I)
@@ -199,16 +208,16 @@ def _weights(file: Variables, count: int, K_I: int) -> np.ndarray | None:
 
 
 def _combiner(file: Variables, Y: np.ndarray) -> np.ndarray | None:
-    """Load W, unless it is the noise, which the paper calls W too."""
+    """Load the combiner W (R, B). Skip a W that looks like the noise, which the paper calls W."""
     shape, (R, K_P), named = file.stored["W"].shape, Y.shape[-2:], "W" in file.names
     if not named and (shape == file.stored["Y"].shape != (R, K_P) or not squeezed(shape)):
         return None
     parts = shape[2:] == (2,) and file.stored["W"].dtype.kind in "iuf"
     if len(shape) != 2 + parts or shape[0] != R or shape[1] < (1 if named else R):
         hint = "if you receive Wᴴ·r, save Wᴴ"
-        file.pass_over("W", f"a combiner is R×B, with R={R} as in Y and B at least that; {hint}")
+        file.skip("W", f"a combiner is R×B, with R={R} as in Y and B at least that; {hint}")
     elif shape[1] == K_P and not named:
-        file.pass_over("W", f"it could be the noise, so say {file.key('W')}=W if it is a combiner")
+        file.skip("W", f"it could be the noise, so say {file.key('W')}=W if it is a combiner")
     else:
         W = file.load("W", ("R", "B", *["re_im"] * parts))
         return _complex(W[..., 0] + 1j * W[..., 1] if parts else W, Y)

@@ -6,11 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from krosbl_torch.core.errors import KroSBLWarning, require, require_choice, require_options
-from krosbl_torch.files.read import read_design, read_links
-from krosbl_torch.files.report import say_sizes
+from krosbl_torch.files.read import log_sizes, read_design, read_links
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
 from krosbl_torch.simulation.channels import ChannelSet
 from krosbl_torch.simulation.scenario import SOUNDING_KEYS, Scenario
@@ -18,27 +16,26 @@ from krosbl_torch.simulation.tr38901 import StandardLinks
 
 
 def load_scenario(data: Mapping[str, Any]) -> Scenario:
-    """Build the scenario that `data` describes: a file's channels if it has a `path`, a
-    standard's if it has a `source`, and else those of our own model."""
+    """Build the scenario that `data` describes.
+
+    Its channels come from a file if it has a `path`, from 3GPP's model if it has a `source`, and
+    else from our own model.
+    """
     data = dict(data)
     if (design := data.pop("design", None)) is not None:
         X, Theta = map(torch.as_tensor, read_design(design))
         data |= {"K_I": Theta.shape[1], "K_P": X.shape[1], "design": (X, Theta)}
-    if "path" in data:
-        require_options("data key", data, _from_file, also=SOUNDING_KEYS)
-        source = _from_file(**{key: data[key] for key in data if key not in SOUNDING_KEYS})
-        scenario, users = Scenario.of(source, data), len(source.H_ms)
-    elif "source" in data:
-        view = [key for key in SOUNDING_KEYS if key != "direct_db"]
-        require_options("data key", data, _from_standard, also=view)
-        standard = _from_standard(**{key: data[key] for key in data if key not in view})
-        scenario, users = Scenario.of(standard, data), None
+    if "path" in data or "source" in data:
+        build: Any = _from_file if "path" in data else _from_standard
+        shared = [key for key in SOUNDING_KEYS if key != "direct_db" or "path" in data]
+        require_options("data key", data, build, also=shared)
+        scenario = Scenario.of(build(**{k: data[k] for k in data if k not in shared}), data)
     else:
-        scenario, users = Scenario.synthetic("data key", data), None
-    L, M, B = (array.size for array in scenario.arrays)
-    band = scenario.source.frequencies
-    F, R = 1 if band is None else len(band), scenario.rf_chains
-    say_sizes(users=users, K_I=scenario.K_I, K_P=scenario.K_P, B=B, M=M, L=L, F=F, R=R)
+        scenario = Scenario.synthetic("data key", data)
+    source, (L, M, B) = scenario.source, (array.size for array in scenario.arrays)
+    users = len(source.H_ms) if isinstance(source, ChannelSet) else None
+    sizes = {"K_I": scenario.K_I, "K_P": scenario.K_P, "B": B, "M": M, "L": L}
+    log_sizes(users, source.frequencies, scenario.rf_chains, **sizes)
     return scenario
 
 
@@ -72,15 +69,14 @@ def _from_file(
 ) -> ChannelSet:
     require(path, "data=file needs data.path, a .mat or .npz file that holds H_bs and H_ms")
     require(direct in (True, False), f"data.direct must be true or false, not {direct!r}")
-    links: Any = read_links(str(path), names, axes, downlink, section="data.")
-    H_bs, H_ms, H_direct, frequencies = (None if a is None else torch.tensor(a) for a in links)
-    assert H_bs is not None
-    assert H_ms is not None
+    links = read_links(str(path), names, axes, downlink, section="data.")
+    H_bs, H_ms = map(torch.tensor, links[:2])
+    H_direct, frequencies = (None if array is None else torch.tensor(array) for array in links[2:])
     require(len(H_ms), f"{path} holds no channels")
     sizes = (*H_ms.shape[-2:], H_bs.shape[-2])
     arrays = Arrays.matching(sizes, (irs_shape, ms_shape, bs_shape), spacing)
 
-    reached = _reached(H_bs, H_ms)
+    reached = (H_bs.any(-2) & H_ms.any(-1)).flatten(1).any(1)  # (n,): linked by some element
     kept, left_out = int(reached.sum()), int((~reached).sum())
     require(kept, f"{path}: no user has a path through the surface: H_bs or H_ms is all zero")
     if left_out:
@@ -94,8 +90,3 @@ def _from_file(
     H_direct = H_direct[reached] if direct and H_direct is not None else None
     whole = ChannelSet(arrays, H_bs, H_ms[reached], H_direct, frequencies, users, left_out)
     return whole.split(split)
-
-
-def _reached(H_bs: Tensor, H_ms: Tensor) -> Tensor:
-    """Return which users (n,) some element links to the BS."""
-    return (H_bs.any(-2) & H_ms.any(-1)).flatten(1).any(1)

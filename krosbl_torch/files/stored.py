@@ -1,18 +1,23 @@
 """What every format offers: named arrays whose size is known before they are loaded."""
 
+import logging
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from krosbl_torch.core.errors import KroSBLError, require
 
 Shape = tuple[int, ...]
+Fields = Iterable[tuple[Any, Any]]  # the names and values in a struct, a dict or an HDF5 group
 
+LOGGER = logging.getLogger("krosbl_torch")  # the commands print what is logged here
 MAX_DEPTH = 4  # of structs in structs and cells in cells
 NUMERIC_KINDS = "biufc"
-TABLE, SWEEP = "table", "sweep"  # text whose rows or columns are settings; (F, K_I) from a folder
+TABLE = "table"  # text with a row, or a column, for each setting
+SWEEP = "sweep"  # traces (F, K_I), from a folder with a file for each setting
 
 
 class Stored(NamedTuple):
@@ -22,7 +27,7 @@ class Stored(NamedTuple):
     dtype: np.dtype
     load: Callable[[], np.ndarray]
     cell_shape: Shape = ()  # of one cell, if the array is a view of a cell array
-    kind: str = ""  # TABLE or SWEEP, whose axes are not those of an array
+    kind: str = ""  # TABLE or SWEEP, for text, whose axes follow other conventions
 
 
 # Keys are names such as "Y" or "cfg.phases". A value describes its array when called, or raises
@@ -34,13 +39,39 @@ class Unusable(KroSBLError):
     """A variable that is no numeric array. The message says what it is instead."""
 
 
+def in_memory(values: np.ndarray, kind: str = "") -> Stored:
+    """Describe an array that is already loaded."""
+    return Stored(values.shape, values.dtype, lambda: values, kind=kind)
+
+
+def flatten(
+    root: Any, fields: Callable[[Any], Fields | None], describe: Callable[[Any], Stored]
+) -> Catalog:
+    """List the leaves of nested structs under dotted names, such as "cfg.phases".
+
+    fields(node) gives the fields of a struct, and None for a leaf.
+    """
+    seen: set[Hashable] = set()  # a dict or an HDF5 group can contain itself
+
+    def leaves(node: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+        children = fields(node) if len(path) <= MAX_DEPTH else None
+        if children is None or (key := node if isinstance(node, Hashable) else id(node)) in seen:
+            yield ".".join(path), node
+        else:
+            seen.add(key)
+            for name, child in children:
+                yield from leaves(child, (*path, str(name)))
+
+    return {name: partial(describe, node) for name, node in leaves(root, ())}
+
+
 def show(shape: Sequence[object]) -> str:
-    """A shape, or the names of its axes, as in 16×6×10."""
+    """Format a shape, or the names of its axes, as in 16×6×10."""
     return "×".join(map(str, shape)) or "a scalar"
 
 
 def squeezed(shape: Shape) -> Shape:
-    """`shape` without its axes of size 1."""
+    """Return `shape` without its axes of size 1."""
     return tuple(size for size in shape if size != 1)
 
 

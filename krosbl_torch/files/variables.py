@@ -1,87 +1,103 @@
-"""The one path from any container to named arrays: find them, size them, then load them."""
+"""From a file of any format to named arrays.
+
+The format is told by the first bytes. Our variables are then found among the file's, in any letter
+case and in any struct, and their sizes are checked against the memory before they are loaded.
+"""
 
 import math
 import os
-import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+import zipfile
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require, require_memory
-from krosbl_torch.files import lab
+from krosbl_torch.core import errors
+from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require
+from krosbl_torch.files import mat5, npz, pt, tables
 from krosbl_torch.files.axes import AXES, Convention
-from krosbl_torch.files.formats import one_line, open_catalog
-from krosbl_torch.files.names import Names, locate
-from krosbl_torch.files.report import LOGGER
-from krosbl_torch.files.stored import Catalog, Stored, Unusable, show, squeezed
+from krosbl_torch.files.stored import LOGGER, Catalog, Stored, Unusable, show
 
+Names = Mapping[str, str | None]  # the file's name for some of ours, or None to leave one out
+
+ZIP_MARK, NPY_MARK, HDF5_MARK = b"PK", b"\x93NUMPY", b"\x89HDF"
+MAT5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")  # version and byte order, which end the header
+MAT73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")
+
+SAVE_AGAIN = (
+    "we read .mat (v5 to v7.3), .npz, .npy, .pt, HDF5 and .csv, so save it again with `save -v7` "
+    "in MATLAB or Octave, or with numpy.savez"
+)
+FOREIGN = {
+    b"# Created by Octave": "in Octave's text format",
+    b"Octave-1-": "in Octave's binary format",
+    b"\x1f\x8b": "compressed with gzip",
+}
 MAX_LISTED = 12  # variables named in a message
 
 # Workspaces hold other things of these names, which count only if the user names them.
 _OFTEN_UNRELATED = ("W", "frequencies", "weights")
 
 
-@dataclass
 class Variables:
-    """Our variables in an open file, and what there is to say about reading them."""
+    """Our variables in an open file, with a record of how they were read.
 
-    catalog: Catalog
-    matlab: bool
-    names: Names  # the user's
-    section: str | None  # what goes before `names` and `axes` in a hint; None if there are none
-    sources: dict[str, str]  # the file's name for each of ours that it has
-    stored: dict[str, Stored] = field(default_factory=dict)
-    taken: dict[str, str] = field(default_factory=dict)  # how each variable was read
-    doubts: list[str] = field(default_factory=list)
+    `names` are the user's. `section` goes before an option's name in a hint, as in "data.", and is
+    None where the caller has no such options.
+    """
+
+    def __init__(self, catalog: Catalog, matlab: bool, names: Names, section: str | None) -> None:
+        self.catalog, self.matlab, self.names, self.section = catalog, matlab, names, section
+        self.sources: dict[str, str] = {}  # the file's name for each of our variables
+        self.stored: dict[str, Stored] = {}
+        self.log: dict[str, str] = {}  # how each variable was read
+        self.warnings: list[str] = []
 
     def load(self, name: str, axes: Sequence[str] = ()) -> np.ndarray:
-        """Load a variable as it is stored, and note that it was used."""
-        self.note(name, axes)
+        """Load a variable as it is stored, and record that it was used."""
+        self.record(name, axes)
         return self.stored[name].load()
 
-    def note(self, name: str, axes: Sequence[str]) -> None:
-        """Note what the axes of a variable were taken for."""
+    def record(self, name: str, axes: Sequence[str]) -> None:
+        """Record, for the log, how the axes of a variable were interpreted."""
         source = "" if self.sources[name] == name else f" from {self.sources[name]}"
         shape = show(self.stored[name].shape) + (f" as {show(axes)}" if axes else "")
-        self.taken[name] = f"{name}{source} ({shape})"
+        self.log[name] = f"{name}{source} ({shape})"
 
-    def pass_over(self, name: str, problem: str) -> None:
-        """Leave out a variable that cannot be ours, or refuse it if the user has named it."""
+    def skip(self, name: str, problem: str) -> None:
+        """Ignore an unsuitable variable with a warning, or refuse it if the user has named it."""
         about = f"{self.sources[name]} is {show(self.stored[name].shape)}"
         require(name not in self.names, f"{about}: {problem}")
-        self.doubts.append(
+        self.warnings.append(
             f"{about} and was not used: {problem}. If it is unrelated, say {self.key(name)}=null"
         )
 
     def key(self, name: str) -> str:
-        """The option that names a variable."""
+        """Return the option with which the user names a variable."""
         return f"{self.section}names.{name}"
 
-    def vectors(self, pattern: str) -> Iterator[tuple[str, int]]:
-        """The name and length of the file's vectors whose names match `pattern`."""
-        for name, describe in self.catalog.items():
-            if re.fullmatch(rf"(.*\.)?({pattern})", name, re.IGNORECASE):
-                with suppress(Unusable):
-                    if len(shape := squeezed(describe().shape)) == 1:
-                        yield name, shape[0]
-
-    def lacking(self, missing: Sequence[str], wanted: Sequence[str]) -> str:
+    def missing_message(self, missing: Sequence[str], wanted: Sequence[str]) -> str:
         """Say what is missing, what is there, and how to name it."""
+        found = []
+        for name, describe in islice(self.catalog.items(), MAX_LISTED):
+            try:
+                found.append(f"{name} {show(describe().shape)}")
+            except Unusable as what:
+                found.append(f"{name} ({what})")
+        more = f" and {len(self.catalog) - len(found)} more" * (len(self.catalog) > len(found))
+        inventory = (", ".join(found) or "nothing") + more
         order = Convention(self.matlab).wanted
         shapes = ", ".join(f"{name} {order(name)}" if name in AXES else name for name in wanted)
-        cure = f"give that as {self.key(missing[0])}" if self.section is not None else "rename it"
-        cure += ", or the path of a CSV file that holds it" * (
-            missing[0] == "Theta" and "Y" in wanted
-        )
+        hint = f"give that as {self.key(missing[0])}" if self.section is not None else "rename it"
+        if missing[0] == "Theta" and "Y" in wanted:
+            hint += ", or the path of a CSV file that holds it"
         return (
             f"no variable {' or '.join(self.names.get(name) or name for name in missing)}. "
-            f"Found {_inventory(self.catalog)}; wanted {shapes}. If it has another name, {cure}"
+            f"Found {inventory}; wanted {shapes}. If it has another name, {hint}"
         )
 
 
@@ -94,40 +110,43 @@ def open_variables(
     section: str | None = "",
     may_lack: Sequence[str] = (),
 ) -> Iterator[Variables]:
-    """Yield the `main` variables, and the `optional` ones that lie beside them.
+    """Yield the `main` variables, and the `optional` ones that are in the same struct.
 
-    An error in the block names the file. After it, doubts become warnings.
+    An error in the block names the file. The log and the warnings are issued once it has ended.
     """
     path, names = Path(path), names or {}
     with open_catalog(path) as (catalog, matlab):
         for name, table in named_tables(path, names).items():
-            catalog[name] = partial(lab.whole_table, table)
-        sources = locate(catalog, main, optional, names, f"{section or ''}names")
-        file = Variables(catalog, matlab, names, section, sources)
+            catalog[name] = partial(tables.whole_table, table)
+        file = Variables(catalog, matlab, names, section)
+        file.sources = _locate(catalog, main, optional, names, f"{section or ''}names")
         needed = [name for name in main if name not in may_lack] + [n for n in names if names[n]]
-        if missing := [name for name in dict.fromkeys(needed) if name not in sources]:
-            raise KroSBLError(file.lacking(missing, main))
+        if missing := [name for name in dict.fromkeys(needed) if name not in file.sources]:
+            raise KroSBLError(file.missing_message(missing, main))
         if path.suffix.lower() == ".npy" and path.stem in catalog:  # its neighbours were read too
             require(
-                path.stem in sources.values(),
+                path.stem in file.sources.values(),
                 f"which variable is this? Say so, as in {file.key(main[0])}={path.stem}",
             )
-        file.stored = dict(_described(file, main))
-        _require_room(file.stored)
+        file.stored = dict(_describe_all(file, main))
+        # At worst an array is held as stored, reordered and in double complex, all at once.
+        size = sum(math.prod(x.shape) * (2.0 * x.dtype.itemsize + 16) for x in file.stored.values())
+        shapes = ", ".join(f"{name} {show(x.shape)}" for name, x in file.stored.items())
+        errors.require_memory(size, f"reading {shapes}", "split the channels over several files")
         yield file
-    LOGGER.info(one_line(f"Read {path}: {', '.join(file.taken.values())}"))
-    for doubt in file.doubts:
-        warnings.warn(one_line(f"{path}: {doubt}"), KroSBLWarning, stacklevel=4)
+    LOGGER.info(_one_line(f"Read {path}: {', '.join(file.log.values())}"))
+    for message in file.warnings:
+        warnings.warn(_one_line(f"{path}: {message}"), KroSBLWarning, stacklevel=4)
 
 
 def named_tables(path: Path, names: Names) -> dict[str, Path]:
     """Find the names that are paths of tables, from the working folder or from the input's."""
     folders = path if path.is_dir() else path.parent, Path()
     places = [(name, f / name) for name in names.values() if isinstance(name, str) for f in folders]
-    return {name: place for name, place in places if lab.is_lab_file(place)}
+    return {name: place for name, place in places if tables.is_table(place)}
 
 
-def _described(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, Stored]]:
+def _describe_all(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, Stored]]:
     for ours, theirs in file.sources.items():
         try:
             stored = file.catalog[theirs]()
@@ -135,31 +154,122 @@ def _described(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, Stor
             if ours in _OFTEN_UNRELATED and ours not in file.names:
                 continue
             raise KroSBLError(f"{theirs} is {what}: save it as a numeric array") from None
+        if ours == "Theta" and len(stored.cell_shape) == 2 and 1 in stored.cell_shape:
+            stored = _cells_as_columns(stored)
         if ours in main or 0 not in stored.shape:  # MATLAB's [] stands for "none"
-            yield ours, _settings_as_columns(stored) if ours == "Theta" else stored
+            yield ours, stored
 
 
-def _inventory(catalog: Catalog) -> str:
-    entries = []
-    for name, describe in islice(catalog.items(), MAX_LISTED):
-        try:
-            entries.append(f"{name} {show(describe().shape)}")
-        except Unusable as what:
-            entries.append(f"{name} ({what})")
-    more = f" and {len(catalog) - MAX_LISTED} more" if len(catalog) > MAX_LISTED else ""
-    return (", ".join(entries) or "nothing") + more
+def _cells_as_columns(cells: Stored) -> Stored:
+    """View a cell array with one vector for each setting as the matrix of those columns."""
+    shape = (math.prod(cells.cell_shape), *cells.shape[2:])
+    return Stored(shape, cells.dtype, lambda: cells.load().reshape(shape))
 
 
-def _settings_as_columns(Theta: Stored) -> Stored:
-    """A cell array with one vector per setting stands for the matrix of those columns."""
-    if len(Theta.cell_shape) != 2 or 1 not in Theta.cell_shape:
-        return Theta
-    shape = (math.prod(Theta.cell_shape), *Theta.shape[2:])
-    return Stored(shape, Theta.dtype, lambda: Theta.load().reshape(shape))
+def _locate(
+    present: Collection[str], main: Sequence[str], optional: Sequence[str], names: Names, key: str
+) -> dict[str, str]:
+    """Map each of our variables to its name among those `present`; leave out what is not there.
+
+    Of several matches, the one in a struct with most of the `main` variables wins, then the
+    outermost, then the one in the same letter case. `key` is the option that holds `names`.
+    """
+    for ours, theirs in names.items():
+        errors.require_choice(f"variable in {key}", ours, [*main, *optional])
+        is_name = isinstance(theirs, str | None)
+        require(is_name, f"{key}.{ours} must be a variable's name, not {theirs!r}")
+    # A name that the user has assigned matches no other variable: `y` may well be their X.
+    unclaimed = [name for name in present if name not in names.values()]
+    matches = {
+        ours: _matches(names[ours], present) if ours in names else _matches(ours, unclaimed)
+        for ours in (*main, *optional)
+    }
+    if "W" in matches and "W" not in names:  # a small w is a weight or a noise, never a combiner
+        matches["W"] = [name for name in matches["W"] if name.endswith("W")]
+    structs = [{_parent(name) for name in matches[ours]} for ours in main]
+    for ours in set(optional) - set(names):
+        # A `results.noise_var` that lies apart from the pilots says nothing about them.
+        matches[ours] = [name for name in matches[ours] if _parent(name) in {""}.union(*structs)]
+
+    def rank(ours: str, name: str) -> tuple[bool, int, int, bool]:
+        wanted, siblings = names.get(ours) or ours, sum(_parent(name) in each for each in structs)
+        return name == wanted != ours, siblings, -name.count("."), name.endswith(wanted)
+
+    for ours, candidates in matches.items():
+        top = max((rank(ours, name) for name in candidates), default=None)
+        best = matches[ours] = [name for name in candidates if rank(ours, name) == top]
+        require(len(best) <= 1, f"{ours} could be {' or '.join(best)}: choose with {key}.{ours}")
+    return {ours: best[0] for ours, best in matches.items() if best}
 
 
-def _require_room(stored: Mapping[str, Stored]) -> None:
-    # At worst an array is held as stored, reordered and in double complex, all at once.
-    size = sum(math.prod(each.shape) * (2.0 * each.dtype.itemsize + 16) for each in stored.values())
-    shapes = ", ".join(f"{name} {show(each.shape)}" for name, each in stored.items())
-    require_memory(size, f"reading {shapes}", "split the channels over several files")
+def _parent(name: str) -> str:
+    return name.rpartition(".")[0]
+
+
+def _matches(wanted: str | None, present: Collection[str]) -> list[str]:
+    if wanted is None:
+        return []
+    ending = f".{wanted.strip('/').replace('/', '.')}".lower()  # HDF5 users write /group/name
+    return [name for name in present if name == wanted or f".{name}".lower().endswith(ending)]
+
+
+@contextmanager
+def open_catalog(path: Path) -> Iterator[tuple[Catalog, bool]]:
+    """Yield the file's catalog, and whether it is a .mat file.
+
+    Whatever goes wrong in the block becomes a `KroSBLError` of one line that names the file.
+    """
+    try:
+        with ExitStack() as stack:
+            yield _catalog(path, stack)
+    except KroSBLError as error:
+        raise KroSBLError(_one_line(f"{path}: {error}")) from None
+    except Exception as error:  # zipfile, zlib, NumPy and h5py raise a dozen unrelated types
+        ran_out = isinstance(error.__cause__ or error, StopIteration)
+        cause = "a variable ends early" if ran_out else str(error)[:200] or type(error).__name__
+        message = f"{path}: truncated or damaged ({cause}): copy or save it again"
+        raise KroSBLError(_one_line(message)) from error
+
+
+def _one_line(text: str) -> str:
+    """Replace the line breaks and control codes that a file's names can bring into a message."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _catalog(path: Path, stack: ExitStack) -> tuple[Catalog, bool]:
+    """Choose the reader by the file's first bytes. What it opens stays open with `stack`."""
+    if path.is_dir():
+        arrays = npz.folder_catalog(path)  # two can be all the pilots, and any text unrelated
+        if catalog := arrays if len(arrays) > 1 else tables.folder_catalog(path) | arrays:
+            return catalog, False
+    try:
+        require(path.exists(), "no such file")
+        # A pipe, once opened, could block for ever.
+        require(path.is_file(), "not a file, nor a folder of .npy, CSV or Touchstone files")
+        file = stack.enter_context(path.open("rb"))
+        head = file.read(mat5.HEADER_SIZE)
+    except OSError as error:
+        held = " (does another program hold it open?)" * isinstance(error, PermissionError)
+        raise KroSBLError(f"cannot be read: {error.strerror}{held}") from error
+    version, suffix = head[mat5.HEADER_SIZE - 4 :], path.suffix.lower()
+    if head.startswith(NPY_MARK):
+        require(suffix == ".npy", "a .npy file must be named after its variable: Y.npy")
+        return npz.folder_catalog(path.parent), False
+    if head.startswith(ZIP_MARK):
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        by_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
+        return pt.catalog(path) if by_torch else npz.catalog(archive), False
+    if head.startswith(pt.OLD_MARK):
+        raise KroSBLError("the file is in torch's format from before 1.6: save it again")
+    if (plain := head.startswith(HDF5_MARK)) or version in MAT73_MARKS:
+        from krosbl_torch.files import mat73  # h5py is slow to import
+
+        return stack.enter_context(mat73.open_catalog(file, matlab=not plain)), not plain
+    if version in MAT5_MARKS:
+        return stack.enter_context(mat5.open_catalog(file, path.stat().st_size)), True
+    foreign = next((what for mark, what in FOREIGN.items() if head.startswith(mark)), None)
+    if head and not foreign and suffix in tables.SUFFIXES:
+        return tables.log_catalog(path), False
+    require(not tables.TOUCHSTONE.fullmatch(suffix), "this is one setting: name its folder")
+    what = foreign or ("of an unknown format" if head else "empty")
+    raise KroSBLError(f"the file is {what}: {SAVE_AGAIN}")

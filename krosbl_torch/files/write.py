@@ -1,5 +1,6 @@
-"""Writing arrays, in the format that the extension names."""
+"""Writing designs and estimates as .mat or .npz files, and reading estimates back."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,8 +11,31 @@ from krosbl_torch.core.errors import KroSBLError, require
 from krosbl_torch.files import mat5, npz
 from krosbl_torch.files.atomic import atomic_write
 from krosbl_torch.files.stored import show
+from krosbl_torch.files.variables import open_variables
 
 DESIGN_VERSION = 1
+ESTIMATE_VERSION = 3
+
+# Each variable's axes in Python, and the format version that brought it. F needs `frequencies`.
+_VARIABLES = {
+    "H": ("n F M·B L", 1),
+    "noise_var": ("n", 1),
+    "predicted_nmse": ("n", 1),
+    "path_count": ("n", 1),
+    "path_gains": ("n P", 1),
+    "path_irs": ("n P D", 1),
+    "path_ms": ("n P D", 1),
+    "path_bs": ("n P D", 1),
+    "H_direct": ("n F B M", 2),
+    "path_delays": ("n P", 2),
+    "path_curvatures": ("n P D+1", 2),
+    "frequencies": ("F", 2),
+    "setting_gains": ("n K_I", 3),
+    "setting_delays": ("n K_I", 3),
+    "phase_known": ("n", 3),
+    "best_setting": ("n L", 3),
+}
+_NOT_DOUBLE = {"path_count": np.int64, "phase_known": np.bool_}  # except in a .mat file
 
 
 def check_output(
@@ -40,18 +64,87 @@ def write_design(path: str | os.PathLike[str], X: np.ndarray, Theta: np.ndarray)
     arrays = {"X": np.asarray(X), "Theta": np.asarray(Theta)}
     for name, array in arrays.items():
         require(array.ndim == 2, f"a design's {name} must be a matrix, not {show(array.shape)}")
-    write_arrays(Path(path), arrays, DESIGN_VERSION)
+    _write_arrays(Path(path), arrays, DESIGN_VERSION)
 
 
-def is_mat(path: Path) -> bool:
-    """Whether `path` is to be written for MATLAB."""
-    return path.suffix.lower() == ".mat"
+def write_estimate(
+    path: str | os.PathLike[str],
+    *,
+    H: np.ndarray,
+    noise_var: np.ndarray,
+    predicted_nmse: np.ndarray | None,
+    path_count: np.ndarray | None = None,
+    path_gains: np.ndarray | None = None,
+    path_irs: np.ndarray | None = None,
+    path_ms: np.ndarray | None = None,
+    path_bs: np.ndarray | None = None,
+    H_direct: np.ndarray | None = None,
+    path_delays: np.ndarray | None = None,
+    path_curvatures: np.ndarray | None = None,
+    frequencies: np.ndarray | None = None,
+    setting_gains: np.ndarray | None = None,
+    setting_delays: np.ndarray | None = None,
+    phase_known: np.ndarray | None = None,
+    best_setting: np.ndarray | None = None,
+) -> None:
+    """Write the estimates of n channels, leaving out what is None.
+
+    `H` is (n, M·B, L) and `H_direct` (n, B, M), each with an axis F after n if there are
+    `frequencies` (F,) in Hz. `noise_var`, `predicted_nmse` and `path_count` are (n,).
+    `path_gains` and `path_delays` (in seconds) are (n, P), padded with zeros. `path_irs`, `path_ms`
+    and `path_bs` are direction cosines (n, P, D), with D = 1 for a linear array and 2 for a planar
+    one. `path_curvatures` (n, P, D + 1) are those of `Paths`. `setting_gains` and
+    `setting_delays` are (n, K_I), `phase_known` is (n,) and boolean, and `best_setting` is (n, L).
+    In a .mat file F and then n come last.
+
+    The file gets the lowest format version that holds what it is given.
+    """
+    given = locals()
+    arrays = {name: np.asarray(given[name]) for name in _VARIABLES if given[name] is not None}
+    known = {"n": len(H)} | ({} if frequencies is None else {"F": np.size(frequencies)})
+    for name, array in arrays.items():
+        axes = _axes(name, frequencies is not None)
+        sizes = [known.get(axis, size) for axis, size in zip(axes, array.shape, strict=False)]
+        require(
+            array.ndim == len(axes) and sizes == list(array.shape),
+            f"{name} must be {show(axes)} with {known}, not {show(array.shape)}",
+        )
+        if Path(path).suffix.lower() == ".mat":
+            arrays[name] = array.transpose(_matlab_order(axes))
+    _write_arrays(Path(path), arrays, max(_VARIABLES[name][1] for name in arrays))
 
 
-def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], version: int) -> None:
+def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    """Read an estimate of any format version, as the arguments that `write_estimate` took."""
+    optional = list(_VARIABLES)
+    with open_variables(path, [*optional, "format_version"], [], None, None, optional) as file:
+        version = file.load("format_version").item()
+        require(version <= ESTIMATE_VERSION, f"format_version is {version:g}: upgrade krosbl-torch")
+        require("H" in file.stored, "no variable H: this is not an estimate")
+        arrays = {name: file.load(name) for name in _VARIABLES if name in file.stored}
+        for name, array in arrays.items() if file.matlab else ():
+            axes = _axes(name, "frequencies" in arrays)
+            # MATLAB keeps a vector as a matrix, and drops trailing axes of size 1.
+            shape = array.shape + (1,) * (len(axes) - array.ndim)
+            array = array.reshape(math.prod(shape) if len(axes) == 1 else shape)
+            array = array.transpose(np.argsort(_matlab_order(axes)))
+            with np.errstate(invalid="raise"):  # a count that is NaN is damage
+                arrays[name] = array.astype(_NOT_DOUBLE.get(name, array.dtype), copy=False)
+    return arrays
+
+
+def _axes(name: str, wideband: bool) -> list[str]:
+    return [axis for axis in _VARIABLES[name][0].split() if wideband or axis != "F"]
+
+
+def _matlab_order(axes: list[str]) -> list[int]:
+    return sorted(range(len(axes)), key=lambda index: {"F": 1, "n": 2}.get(axes[index], 0))
+
+
+def _write_arrays(path: Path, arrays: Mapping[str, np.ndarray], version: int) -> None:
     """Write `arrays` with their axes as they are, and `version` as format_version."""
     check_output(path)
-    save = _save_mat if is_mat(path) else npz.save
+    save = _save_mat if path.suffix.lower() == ".mat" else npz.save
     try:
         with atomic_write(path) as temporary:
             save(temporary, {**arrays, "format_version": np.array(version)})
@@ -66,7 +159,10 @@ def _save_mat(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
         for name, array in arrays.items()
     }
     if all(matrix.nbytes <= mat5.MAX_VARIABLE_SIZE for matrix in matrices.values()):
-        mat5.save(path, matrices)
+        from scipy.io import savemat
+
+        with path.open("wb") as file:
+            savemat(file, matrices)
     else:
         from krosbl_torch.files import mat73  # h5py is slow to import
 

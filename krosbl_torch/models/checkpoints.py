@@ -1,6 +1,5 @@
 """The checkpoint format, and the models that ship with the package."""
 
-import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from pathlib import Path
@@ -10,7 +9,7 @@ import torch
 from torch import nn
 
 from krosbl_torch.core.errors import KroSBLError, require, require_choice, require_count
-from krosbl_torch.files import atomic_write
+from krosbl_torch.files import atomic_write, pt
 
 FORMAT_VERSION = 3
 HEADER = "krosbl"  # the checkpoint's entry for the version, the kind and the network's arguments
@@ -91,11 +90,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     require(path.is_file(), f"no checkpoint at {path}")
     foreign = f"{path} is not a krosbl-torch checkpoint, or is damaged"
     try:
-        with zipfile.ZipFile(path) as archive:
-            unpacked = sum(entry.file_size for entry in archive.infolist())
-            whole = unpacked <= max(_MAX_BYTES, path.stat().st_size)
-            whole = whole and archive.testzip() is None  # torch does not check the checksums
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True) if whole else None
+        checkpoint = pt.load(path, max(_MAX_BYTES, path.stat().st_size))
     except Exception:  # damage surfaces as almost any type
         raise KroSBLError(foreign) from None
     if not (isinstance(checkpoint, dict) and isinstance(checkpoint.get(HEADER), Mapping)):

@@ -10,9 +10,8 @@ import pytest
 import yaml
 
 from krosbl_torch import KroSBLError
-from krosbl_torch.cli.arguments import for_hydra
 from krosbl_torch.cli.conf import CONF, groups
-from krosbl_torch.cli.launch import launch
+from krosbl_torch.cli.launch import for_hydra, launch
 from krosbl_torch.files.scenario import load_scenario
 from tests.commands import QUICK, refusal, run, typed
 

@@ -84,7 +84,7 @@ def test_truncated_files(tmp_path, kind):
         refusal(path)
 
 
-@pytest.mark.filterwarnings("ignore::krosbl_torch.errors.KroSBLWarning")
+@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 @pytest.mark.parametrize("kind", WRITERS)
 def test_corrupted_files(tmp_path, kind):
     path = tmp_path / "file"

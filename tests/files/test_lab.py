@@ -7,7 +7,7 @@ import pytest
 
 from krosbl_torch import KroSBLError
 from krosbl_torch.files import read_estimate, read_pilots
-from krosbl_torch.files.text import read_table
+from krosbl_torch.files.tables import read_table
 from tests.commands import run
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 from krosbl_torch.files import PilotFile, mat5, read_pilots, write_design, write_estimate
-from krosbl_torch.files.formats import open_catalog
+from krosbl_torch.files.variables import open_catalog
 from tests.files.samples import DATA, ESTIMATE, assert_same
 
 SCIPY_DATA = Path(scipy.io.matlab.__file__).parent / "tests" / "data"

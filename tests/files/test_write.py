@@ -15,7 +15,7 @@ from krosbl_torch.files import (
     write_design,
     write_estimate,
 )
-from krosbl_torch.files.formats import open_catalog
+from krosbl_torch.files.variables import open_catalog
 from tests.files.samples import (
     CAPTURED_ESTIMATE,
     DATA,

@@ -1,0 +1,270 @@
+"""From named arrays to arrays with our axes, in our order.
+
+An arrangement gives each variable a layout, such that the sizes agree: Y and Theta have the same
+K_I, for example. If several arrangements fit, the user gets a warning or has to name the axes.
+"""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from krosbl_torch.core.errors import KroSBLError, require, require_choice
+from krosbl_torch.files import axes as layouts
+from krosbl_torch.files.axes import AXES, BAND, BATCH, PARTS, PATTERN, Convention, Layout
+from krosbl_torch.files.stored import SWEEP, TABLE, Shape, Unusable, show, squeezed
+from krosbl_torch.files.variables import Variables
+
+AxisNames = Mapping[str, Sequence[str]]  # the user's names for the axes of some variables
+Arrangement = dict[str, Layout]
+
+_MAX_NAMED = 4  # arrangements in a message
+_MAX_ASPECT = 4  # a pattern with a larger ratio of its sides is more likely a batch of Thetas
+_LIKE_FREQUENCIES = r"(?i)(.*\.)?(f|f_?(k|sc|sub)|freq\w*|sub_?carrier\w*)"
+
+
+def load_arranged(
+    file: Variables, axes: AxisNames | None, downlink: bool | None, batch: Shape | None = None
+) -> tuple[dict[str, np.ndarray], np.ndarray | None, Arrangement]:
+    """Return the arrays (n or 1, [F], ...), any frequencies (F,), and the chosen arrangement.
+
+    Arrangements with the batch axes `batch` are preferred. With `downlink=None` the file is read as
+    an uplink, with a warning if it looks like a downlink.
+    """
+    stored = {name: file.load(name) for name in AXES if name in file.stored}
+    frequencies = _frequencies(file, stored)
+    convention = Convention(file.matlab, frequencies is not None, bool(downlink))
+    sizes = {} if frequencies is None else {BAND: len(frequencies)}
+    sizes |= {"K_P": 1} if _lacks_x(file) else {}
+    axes = {} if axes is None else axes
+    require(isinstance(axes, Mapping), f"{file.section}axes must map variables to lists of axes")
+    for name in axes:
+        require_choice(f"variable in {file.section}axes", name, list(stored))
+
+    def fitting(convention: Convention, stored: Mapping[str, np.ndarray]) -> list[Arrangement]:
+        options = {name: _options(file, name, stored[name], convention, axes) for name in stored}
+        found = _consistent(options, convention, sizes)
+        return [each for each in found if batch_of(each) == batch] or found
+
+    candidates = fitting(convention, stored)
+    shape = stored["Theta"].shape if "Y" in stored and "Theta" not in axes else ()
+    if file.matlab and len(shape) == 2 and shape[1] > 1:
+        # MATLAB drops the axis K_I = 1 of a single pattern or diagonal matrix.
+        single = fitting(convention, stored | {"Theta": stored["Theta"][..., None]})
+        if single := [r for r in _unpermuted(single) if r["Theta"].is_split]:
+            candidates = _unpermuted(candidates) + single
+    chosen = _choose(file, candidates, convention, axes)
+    if downlink and not batch_of(chosen) and not axes:
+        chosen = _antennas_as_users(chosen)
+    if downlink is None and not axes:
+        downlinks = fitting(convention._replace(downlink=True), stored)
+        _warn_if_downlink(file, chosen, _unpermuted(downlinks))
+    _warn_if_permuted(file, chosen, convention)
+    if "frequencies" not in file.names and frequencies is None and next(iter(stored)) not in axes:
+        _warn_if_wideband(file, chosen)
+    for name, layout in chosen.items():
+        file.record(name, layout.axes)
+        stored[name] = layouts.arrange(stored[name], layout, convention.ours(name), file.matlab)
+    return stored, frequencies, chosen
+
+
+def _unpermuted(candidates: list[Arrangement]) -> list[Arrangement]:
+    return [each for each in candidates if not any(layout.permuted for layout in each.values())]
+
+
+def _lacks_x(file: Variables) -> bool:
+    return "Y" in file.stored and "X" not in file.stored
+
+
+def _frequencies(file: Variables, stored: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    shape = squeezed(file.stored["frequencies"].shape) if "frequencies" in file.stored else ()
+    if not shape:
+        return None  # a single frequency is a carrier, not a band
+    main = next(iter(stored))
+    if len(shape) > 1 or shape[0] not in stored[main].shape:
+        file.skip("frequencies", f"wanted one for each subcarrier along an axis of {main}")
+        return None
+    frequencies = file.load("frequencies").ravel()
+    valid = frequencies.dtype.kind != "c" and np.isfinite(frequencies).all()
+    require(valid, "frequencies must be real and finite, in Hz")
+    return frequencies.astype(np.float64)
+
+
+def _options(
+    file: Variables, name: str, array: np.ndarray, convention: Convention, axes: AxisNames
+) -> list[Layout]:
+    """Return the layouts to consider for one variable."""
+    if name in axes:
+        key = f"{file.section}axes.{name}"
+        return [layouts.declared(key, axes[name], array, convention.ours(name))]
+    if file.stored[name].kind == SWEEP:
+        return [Layout(array.shape, (BAND if convention.wideband else BATCH, "K_I"))]
+    if file.stored[name].kind == TABLE and name in ("Y", "Theta"):
+        other = "B" if name == "Y" else "L"  # a table has a row for each setting, or else a column
+        orders = [("K_I", other)] + [(other, "K_I")] * (not np.array_equal(array, array.T))
+        if name == "Y" and array.shape[1] == 2 and array.dtype.kind == "f":
+            orders.append(("K_I", PARTS))
+        return [Layout(array.shape[:2], order) for order in orders]
+    core = convention.core(name)
+    found = layouts.possible(name, array, convention, core)
+    if name != "Y" or not _lacks_x(file):
+        return found
+    # Without X, Y may lack K_P. It is not permuted, as X more likely goes by another name then.
+    short = layouts.possible(name, array, convention, tuple(a for a in core if a != "K_P"))
+    return layouts.distinct(x for x in short + found if not x.permuted and len(x.batch) <= 1)
+
+
+def _choose(
+    file: Variables, candidates: list[Arrangement], convention: Convention, axes: AxisNames
+) -> Arrangement:
+    """Return the only candidate, or of several the only one that splits no axis in two."""
+    if len(candidates) == 1:
+        return candidates[0]
+    stored = {name: file.stored[name] for name in AXES if name in file.stored}
+    found = ", ".join(f"{name} {show(array.shape)}" for name, array in stored.items())
+    wanted = ", ".join(f"{name} {convention.wanted(name)}" for name in stored)
+    shapes = f"Found {found}; wanted {wanted}"
+    if not candidates:
+        if "Y" in stored and (stored["Y"].kind or stored["Theta"].kind):
+            raise KroSBLError(
+                f"Y and Theta do not have the same number of settings. Found {found}. Each "
+                "setting needs its row or its file: write NaN where a reading was lost"
+            )
+        if _lacks_x(file):
+            raise KroSBLError(
+                f"{file.missing_message(['X'], ['Y', 'X', 'Theta'])}. With one antenna and no X, "
+                f"Y must be {convention.wanted('Y').replace('×K_P', '')}"
+            )
+        documented = (convention.batched(convention.core(n), a.shape) for n, a in stored.items())
+        band = any(len(layout.batch) > 1 for layout in documented) and not convention.wideband
+        hint = ". Subcarriers need a variable `frequencies`" * band
+        raise KroSBLError(f"the sizes do not fit together. {shapes}{hint}")
+    differing = [name for name in stored if len({each[name] for each in candidates}) > 1]
+    options = [
+        " ".join(f"{file.section}axes.{name}=[{','.join(each[name].axes)}]" for name in differing)
+        for each in candidates[:_MAX_NAMED]
+    ]
+    options += ["another order"] * (len(candidates) > _MAX_NAMED)
+    choice = f". Choose with {' or '.join(options)}" if file.section is not None else ""
+    plain = [r for r in candidates if all(name in axes or not r[name].is_split for name in r)]
+    require(len(plain) == 1, f"the axes can be read in several ways. {shapes}{choice}")
+    file.warnings.append(f"read {_show(plain[0])}, but the sizes allow another reading{choice}")
+    return plain[0]
+
+
+def _consistent(
+    options: Mapping[str, Sequence[Layout]], convention: Convention, sizes: Mapping[str, int]
+) -> list[Arrangement]:
+    """Return the arrangements that agree with `sizes` and permute no more arrays than they must.
+
+    So a square X is not taken as transposed merely because Y has to be permuted.
+    """
+    fitting: list[Arrangement] = [{}]
+    for name, possible in options.items():
+        longer = (each | {name: layout} for each in fitting for layout in possible)
+        fitting = [each for each in longer if _fits(each, convention, dict(sizes))]
+    permuted = [{name for name in each if each[name].permuted} for each in fitting]
+    pairs = zip(fitting, permuted, strict=True)
+    return _plausible([each for each, own in pairs if not any(other < own for other in permuted)])
+
+
+def _plausible(candidates: list[Arrangement]) -> list[Arrangement]:
+    """Drop the arrangements that fit only by a coincidence of sizes."""
+    plain = [r for r in candidates if not any(layout.is_split for layout in r.values())]
+    # If every array could be split into real and imaginary parts, then all are, or none is.
+    if split := [r for r in candidates if all(PARTS in layout.axes for layout in r.values())]:
+        candidates = plain + split
+    if any("Y" in r and r["Theta"].size("K_I") <= r["Theta"].size("L") for r in plain):
+        candidates = [r for r in candidates if not _is_strip(r["Theta"].sizes_of(*PATTERN))]
+    # A file with an X for each channel is likely to have a Theta for each too, not patterns.
+    if any("X" in r and r["X"].batch and r["Theta"].batch for r in plain):
+        candidates = [r for r in candidates if not (r["X"].batch and r["Theta"].places(*PATTERN))]
+    return candidates
+
+
+def _is_strip(pattern: Shape) -> bool:
+    return bool(pattern) and max(pattern) > _MAX_ASPECT * min(pattern)
+
+
+def _fits(chosen: Arrangement, convention: Convention, sizes: dict[str, int]) -> bool:
+    """Tell whether each axis has the same size in all arrays, and in `sizes`."""
+    for name, layout in chosen.items():
+        for axis in convention.ours(name):
+            if (size := layout.size(axis)) == 0 or sizes.setdefault(axis, size) != size:
+                return False
+    batches = {layout.batch for layout in chosen.values()} - {()}
+    if "Y" in chosen:  # pilots and settings can be shared by a batch, but what was received cannot
+        return batches <= {chosen["Y"].batch}
+    return len(batches) <= 1
+
+
+def batch_of(chosen: Arrangement) -> Shape:
+    """Return the sizes of the batch axes, on which the arrays agree."""
+    return max(layout.batch for layout in chosen.values())
+
+
+def _show(chosen: Arrangement) -> str:
+    """Format an arrangement, as in "X 6×3 as M×K_P"."""
+    return ", ".join(f"{name} {show(x.shape)} as {show(x.axes)}" for name, x in chosen.items())
+
+
+def _antennas_as_users(chosen: Arrangement) -> Arrangement:
+    """Read the M antennas of the MS as M users with one antenna each."""
+    return {
+        name: layout._replace(axes=tuple(BATCH if axis == "M" else axis for axis in layout.axes))
+        for name, layout in chosen.items()
+    }
+
+
+def _warn_if_permuted(file: Variables, chosen: Arrangement, convention: Convention) -> None:
+    """Warn of permuted axes, since a transposed array may have been conjugated as well."""
+    permuted = [
+        f"{_show({name: layout})}, not {convention.wanted(name)}"
+        for name, layout in chosen.items()
+        if layout.permuted
+    ]
+    if permuted:
+        conjugating = "' rather than .'" if file.matlab else ".conj().T"
+        file.warnings.append(
+            f"read {'; '.join(permuted)}, as the sizes allow nothing else. No conjugate was "
+            f"taken: if you transposed with {conjugating}, undo that and save the file again"
+        )
+
+
+def _warn_if_downlink(file: Variables, chosen: Arrangement, downlinks: list[Arrangement]) -> None:
+    """Warn if the channels fit a downlink better: with no permuting, or with a larger surface."""
+    L = chosen["H_bs"].size("L")
+    for other in downlinks:
+        if other["H_bs"].size("L") > L or all(layout.permuted for layout in chosen.values()):
+            other = other if batch_of(other) else _antennas_as_users(other)
+            file.warnings.append(
+                f"read {_show(chosen)}, with L={L}. If the channels were stored for the "
+                f"downlink ({_show(other)}), say {file.section}downlink=true, and else "
+                f"{file.section}downlink=false"
+            )
+            return
+
+
+def _warn_if_wideband(file: Variables, chosen: Arrangement) -> None:
+    """Warn if an axis that was read as users or antennas may count subcarriers."""
+    if "Theta" in chosen and "Y" not in chosen:  # a design is the same over the band
+        return
+    batch, key = batch_of(chosen), file.key("frequencies")
+    free = dict.fromkeys(batch, "users") | {next(iter(chosen.values())).size("B"): "antennas"}
+    for name in filter(re.compile(_LIKE_FREQUENCIES).fullmatch, file.catalog):
+        shape: Shape = ()
+        with suppress(Unusable):
+            shape = squeezed(file.catalog[name]().shape)
+        if len(shape) == 1 and (length := shape[0]) in free:
+            file.warnings.append(
+                f"an axis of {length} was read as {free[length]}. If it counts the subcarriers in "
+                f"{name}, say {key}={name}, and else {key}=null"
+            )
+            return
+    if len(batch) > 1:
+        file.warnings.append(
+            f"axes of {show(batch)} were read as {BATCH}={math.prod(batch)} users. If one counts "
+            f"subcarriers, save their `frequencies` in Hz, and else say {key}=null"
+        )
