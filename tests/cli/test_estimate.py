@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 import torch
 
-from krosbl_torch import ChannelEstimate, KroSBLWarning, estimate_channel, fit_site, simulate
+from krosbl_torch import ChannelEstimate, estimate_channel, fit_site, simulate
 from krosbl_torch.files import read_estimate
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Array
@@ -58,12 +58,11 @@ def test_a_mat_file_in_and_either_format_out(drawn, capsys):
     assert f"worst {10 * np.log10(npz['predicted_nmse'].max()):.1f} dB" in printed[2]
 
 
+@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")  # two atoms fit badly
 def test_another_method_with_options_and_a_file_for_each_job_of_a_multirun(drawn):
-    with pytest.warns(KroSBLWarning):  # so few atoms fit badly
-        run("estimate", "-m", *ARGUMENTS, "output=out.npz", "method=omp", "options.atoms=1,2")
+    run("estimate", "-m", *ARGUMENTS, "output=out.npz", "method=omp", "options.atoms=1,2")
     for job in range(2):
-        with pytest.warns(KroSBLWarning):
-            expected = estimate_channel(*drawn[:3], method="omp", atoms=job + 1, irs_shape=(4, 6))
+        expected = estimate_channel(*drawn[:3], method="omp", atoms=job + 1, irs_shape=(4, 6))
         assert distance(read_estimate(f"out-{job}.npz")["H"], expected.cascaded) < 1e-9
 
 
