@@ -1,4 +1,4 @@
-"""`compare`: measure what a folder does not yet hold, and report."""
+"""`compare`, which runs the jobs that have no stored result and writes the reports."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,12 +8,11 @@ from tqdm.auto import tqdm
 
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.evaluation import board, figures, tables
-from krosbl_torch.evaluation.curves import PANELS
 from krosbl_torch.evaluation.entries import read_entries
 from krosbl_torch.evaluation.identity import digest
 from krosbl_torch.evaluation.measure import measure
-from krosbl_torch.evaluation.plan import Conditions, Job, Plan
-from krosbl_torch.evaluation.results import Result
+from krosbl_torch.evaluation.plan import Conditions, Job, plan
+from krosbl_torch.evaluation.results import PANELS, Result
 
 
 def compare(
@@ -60,7 +59,7 @@ def compare(
         able = any("shared_link" in entry.takes for entry in entries)
         require(able, "these methods take each user alone: shared_link needs one such as auto")
         options.setdefault("shared_link", shared_link)
-    jobs = Plan(entries, data or {}, options, snr_db, vary or {}, conditions, by_layer).jobs()
+    jobs = plan(entries, data or {}, options, snr_db, vary or {}, conditions, by_layer)
     folder = None if output is None else Path(output)
     if folder is not None:
         (folder / "points").mkdir(parents=True, exist_ok=True)

@@ -1,9 +1,10 @@
-"""What a comparison will measure: each method at each point."""
+"""The jobs of a comparison: each method at each point, which is an SNR and a varied value."""
 
+import itertools
 import json
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +18,17 @@ from krosbl_torch.core.errors import (
     require_range,
 )
 from krosbl_torch.estimation.methods import Estimator
-from krosbl_torch.evaluation import identity
 from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry
+from krosbl_torch.evaluation.identity import digest
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.physics.arguments import DRIFTS
+from krosbl_torch.simulation.channels import ChannelSet
 from krosbl_torch.simulation.scenario import Scenario
 
 PRECISIONS = {"double": torch.complex128, "single": torch.complex64}
+PACKAGE = Path(__file__).parents[1]
+# This is read at import, as the code itself is, since a later edit does not reach this process.
+CODE = digest(*map(Path.read_bytes, sorted(PACKAGE.rglob("*.py"))))
 
 
 class Conditions(NamedTuple):
@@ -36,125 +41,132 @@ class Conditions(NamedTuple):
 
 
 class Variation(NamedTuple):
-    """What one value of the varied key makes of the data and of the shared options."""
+    """The data and the shared options at one value of the varied key."""
 
     varied: dict[str, Any]  # the varied key and its value, or nothing
     scenario: Scenario
     options: dict[str, Any]
-    recipe: dict[str, Any]  # all that decides the results but the method and the conditions
+    recipe: dict[str, Any]  # the part of `Job.recipe` that describes the code and the data
 
 
 class Job(NamedTuple):
     """One method at one point."""
 
     entry: Entry
-    estimator: Estimator | None  # None for the bound, and for one that is still to be learned
+    estimator: Estimator | None  # None for the bound, and for LMMSE until it has its covariances
     link: dict[str, Any]  # those of `LINK_OPTIONS` that were set
     scenario: Scenario
     snr_db: float
     varied: dict[str, Any]
     conditions: Conditions
     by_layer: bool
-    recipe: str  # JSON of what decides the result
-    reusable: bool  # whether that is all that does
+    recipe: str  # the JSON of the result's inputs, whose digest names its file
+    reusable: bool  # whether the recipe is complete, so that a stored result may be used
 
 
-@dataclass(frozen=True)
-class Plan:
-    """`compare` describes the fields."""
-
-    entries: Sequence[Entry]
-    data: Mapping[str, Any]
-    options: Mapping[str, Any]
-    snr_db: Any
-    vary: Mapping[str, Any]
-    conditions: Conditions
-    by_layer: bool
-
-    def jobs(self) -> list[Job]:
-        """Check every setting, so that a mistake shows before the work and not after."""
-        require_count("channels", self.conditions.channels)
-        require_count("seed", self.conditions.seed, 0)
-        require_choice("precision", self.conditions.precision, PRECISIONS)
-        snrs = _listed(self.snr_db)
-        for snr_db in snrs:
-            require_range("snr_db", snr_db, -300, 300)
-        snrs = sorted(set(map(float, snrs)))
-        variations = list(map(self._variation, self._varied()))
-        entries = self._possible(variations)
-        jobs = [
-            self._job(entry, variation, snr_db, self.by_layer and snr_db == snrs[len(snrs) // 2])
-            for variation in variations
-            for snr_db in snrs
-            for entry in entries
-        ]
-        require(jobs, "there is nothing to compare")
-        together = [job.scenario.users for job in jobs if job.link.get("shared_link")]
-        require(max(together, default=2) > 1, "shared_link needs data.users of at least 2")
-        return jobs
-
-    def _varied(self) -> list[dict[str, Any]]:
-        if not self.vary:
-            return [{}]
-        require(len(self.vary) == 1, f"vary takes one key, not {list(self.vary)}")
-        ((key, values),) = self.vary.items()
-        values = _listed(values)
-        require(len(set(map(str, values))) == len(values), f"vary.{key} repeats a value")
-        return [{key: value} for value in values]
-
-    def _variation(self, varied: dict[str, Any]) -> Variation:
-        known = {name for entry in self.entries for name in entry.takes}
-        is_option = varied.keys() <= known - {"near_field"}  # which is a key of the data too
-        data = {**self.data, **({} if is_option else varied)}
-        options = {**self.options, **(varied if is_option else {})}
-        for name in options:
-            require_choice("option of these methods", name, sorted(known))
+def plan(
+    entries: Sequence[Entry],
+    data: Mapping[str, Any],
+    options: Mapping[str, Any],
+    snr_db: Any,
+    vary: Mapping[str, Any],
+    conditions: Conditions,
+    by_layer: bool,
+) -> list[Job]:
+    """Check the arguments of `compare`, so that a mistake shows before any work, and list jobs."""
+    require_count("channels", conditions.channels)
+    require_count("seed", conditions.seed, 0)
+    require_choice("precision", conditions.precision, PRECISIONS)
+    snrs = _listed(snr_db)
+    for snr in snrs:
+        require_range("snr_db", snr, -300, 300)
+    snrs = sorted(set(map(float, snrs)))
+    require(len(vary) <= 1, f"vary takes one key, not {list(vary)}")
+    sweep: list[dict[str, Any]] = [{}]
+    for key, values in vary.items():
+        sweep = [{key: value} for value in _listed(values)]
         require(
-            data.get("design") is None or not varied.keys() & {"K_I", "K_P"},
-            "a design fixes K_I and K_P, so they cannot vary",
+            len({str(each[key]) for each in sweep}) == len(sweep), f"vary.{key} repeats a value"
         )
-        scenario = load_scenario(data)
-        recipe = {
-            "code": identity.CODE,
-            "shipped": identity.package_digest("*.ckpt"),
-            "data": {key: value for key, value in data.items() if key not in ("path", "design")},
-            "given": identity.given_digest(scenario),
-        }
-        return Variation(varied, scenario, options, recipe)
+    known = {name for entry in entries for name in entry.takes}
+    variations = [_variation(varied, data, options, known) for varied in sweep]
 
-    def _job(self, entry: Entry, variation: Variation, snr_db: float, by_layer: bool) -> Job:
-        varied, scenario, shared, recipe = variation
-        # The authors' thresholds depend on the true SNR, which they take as known.
-        told = {"snr_db": snr_db} if self.conditions.known_noise else {}
-        options = {k: v for k, v in (told | shared).items() if k in entry.takes} | {**entry.options}
-        channels = min(self.conditions.channels, entry.channels or self.conditions.channels)
-        conditions = self.conditions._replace(channels=channels + -channels % scenario.users)
-        recipe = recipe | conditions._asdict() | {"snr_db": snr_db, "by_layer": by_layer}
-        recipe |= {"method": entry.identity or f"own {entry.label}", "options": dict(options)}
-        unknown: list[Any] = []  # such as a function among the options
-        text = json.dumps(recipe, sort_keys=True, default=lambda value: _plain(value, unknown))
+    oracles = ", ".join(entry.label for entry in entries if entry.needs_angles)
+    if oracles and not all(variation.scenario.has_rays for variation in variations):
+        message = f"this data has no list of true angles, so these are left out: {oracles}"
+        warnings.warn(message, KroSBLWarning, stacklevel=3)
+        entries = [entry for entry in entries if not entry.needs_angles]
+    jobs = [
+        _job(entry, variation, conditions, snr, by_layer and snr == snrs[len(snrs) // 2])
+        for variation, snr, entry in itertools.product(variations, snrs, entries)
+    ]
+    require(jobs, "there is nothing to compare")
+    together = [job.scenario.users for job in jobs if job.link.get("shared_link")]
+    require(max(together, default=2) > 1, "shared_link needs data.users of at least 2")
+    return jobs
 
-        link: dict[str, Any] = {name: options.pop(name) for name in LINK_OPTIONS if name in options}
-        for name, value in link.items():
-            if name == "drift" and value is not None:
-                require_choice(name, value, DRIFTS)
-            else:
-                is_switch = isinstance(value, bool | None)
-                require(is_switch, f"{name} must be true or false, not {value!r}")
-        later = entry.learns_covariances and "covariances" not in options
-        estimator = None if entry.method is None or later else entry.method.bind(**options)
-        reusable = entry.identity is not None and not unknown
-        return Job(
-            entry, estimator, link, scenario, snr_db, varied, conditions, by_layer, text, reusable
-        )
 
-    def _possible(self, variations: Sequence[Variation]) -> Sequence[Entry]:
-        blind = [entry.label for entry in self.entries if entry.needs_angles]
-        if not blind or all(variation.scenario.has_rays for variation in variations):
-            return self.entries
-        message = f"this data has no list of true angles, so these are left out: {', '.join(blind)}"
-        warnings.warn(message, KroSBLWarning, stacklevel=4)
-        return [entry for entry in self.entries if not entry.needs_angles]
+def _variation(
+    varied: dict[str, Any], data: Mapping[str, Any], options: Mapping[str, Any], known: set[str]
+) -> Variation:
+    """Put the varied value among the options if the methods know its key, or else in the data."""
+    is_option = varied.keys() <= known - {"near_field"}  # which is a key of the data too
+    data = {**data, **({} if is_option else varied)}
+    options = {**options, **(varied if is_option else {})}
+    for name in options:
+        require_choice("option of these methods", name, sorted(known))
+    require(
+        data.get("design") is None or not varied.keys() & {"K_I", "K_P"},
+        "a design fixes K_I and K_P, so they cannot vary",
+    )
+    scenario = load_scenario(data)
+    recipe = {
+        "code": CODE,
+        "shipped": digest(*map(Path.read_bytes, sorted(PACKAGE.rglob("*.ckpt")))),
+        "data": {key: value for key, value in data.items() if key not in ("path", "design")},
+        "given": _data_digest(scenario),
+    }
+    return Variation(varied, scenario, options, recipe)
+
+
+def _data_digest(scenario: Scenario) -> str:
+    """Hash the channels and the design that came from files, and the channel model's version."""
+    source, given = scenario.source, [*(scenario.design or ())]
+    if isinstance(source, ChannelSet):
+        parts = (source.H_bs, source.H_ms, source.H_direct, source.frequencies)
+        given += [part for part in parts if part is not None]
+    arrays = [np.ascontiguousarray(tensor.numpy(force=True)) for tensor in given]
+    about = f"{[array.shape for array in arrays]}{getattr(source, 'version', '')}"
+    return digest(about, *(array.data for array in arrays))
+
+
+def _job(
+    entry: Entry, variation: Variation, conditions: Conditions, snr_db: float, by_layer: bool
+) -> Job:
+    varied, scenario, shared, recipe = variation
+    # The paper's pruning thresholds depend on the true SNR, which it takes as known.
+    told = {"snr_db": snr_db} if conditions.known_noise else {}
+    options = {k: v for k, v in (told | shared).items() if k in entry.takes} | {**entry.options}
+    channels = min(conditions.channels, entry.channels or conditions.channels)
+    conditions = conditions._replace(channels=channels + -channels % scenario.users)
+    recipe = recipe | conditions._asdict() | {"snr_db": snr_db, "by_layer": by_layer}
+    recipe |= {"method": entry.identity or f"own {entry.label}", "options": dict(options)}
+    unknown: list[Any] = []  # what JSON cannot hold, such as a function among the options
+    text = json.dumps(recipe, sort_keys=True, default=lambda value: _plain(value, unknown))
+
+    link: dict[str, Any] = {name: options.pop(name) for name in LINK_OPTIONS if name in options}
+    for name, value in link.items():
+        if name == "drift" and value is not None:
+            require_choice(name, value, DRIFTS)
+        else:
+            is_switch = isinstance(value, bool | None)
+            require(is_switch, f"{name} must be true or false, not {value!r}")
+    later = entry.learns_covariances and "covariances" not in options
+    estimator = None if entry.method is None or later else entry.method.bind(**options)
+    reusable = entry.identity is not None and not unknown
+    return Job(
+        entry, estimator, link, scenario, snr_db, varied, conditions, by_layer, text, reusable
+    )
 
 
 def _plain(value: Any, unknown: list[Any]) -> Any:

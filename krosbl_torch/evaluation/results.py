@@ -1,9 +1,11 @@
-"""The result of one method at one point, its statistics, and its file."""
+"""The results of a comparison: their statistics, their files, and the curves that they form."""
 
+import itertools
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,7 +43,7 @@ class Result:
     snr_db: float
     varied: Mapping[str, Any]
     metrics: Mapping[str, np.ndarray]
-    recipe: str  # JSON of all that decided it
+    recipe: str  # the JSON of every input that the result depends on
     left_out: int = 0  # the users of the file that have no path, and so no NMSE
 
     @property
@@ -65,7 +67,7 @@ class Result:
 
     @cached_property
     def _summaries(self) -> dict[tuple[str, str], Interval]:
-        """What `summary` has found, since each report asks for it again."""
+        """The cache of `summary`, since every report asks for the same intervals."""
         return {}
 
     def save(self, path: Path) -> None:
@@ -97,3 +99,103 @@ def _bootstrap(values: np.ndarray, reduce: Callable[..., Any]) -> np.ndarray:
     some = (_RESAMPLES // 10, len(values))  # a tenth at a time, to spare memory
     resampled = [reduce(generator.choice(values, some), axis=1) for _ in range(10)]
     return np.array([reduce(values), *np.quantile(resampled, [0.025, 0.975])])
+
+
+class Panel(NamedTuple):
+    """What a chart has on its vertical axis."""
+
+    metric: str
+    statistic: str
+    title: str
+    logarithmic: bool = False
+    references: tuple[str, ...] = ()  # metrics that depend on no method, drawn beside it
+
+
+PANELS = {
+    "nmse": Panel("nmse", "median", "median NMSE (dB)"),
+    "mean_nmse": Panel("nmse", "mean", "mean NMSE (dB)"),
+    "pilot_nmse": Panel("pilot_nmse", "median", "median pilot NMSE (dB)"),
+    "mean_pilot_nmse": Panel("pilot_nmse", "mean", "mean pilot NMSE (dB)"),
+    "srr": Panel("srr", "mean", "support recovery rate"),
+    "ser": Panel("ser", "mean", "symbol error rate", logarithmic=True, references=("perfect_ser",)),
+    "rate": Panel("rate", "mean", "rate (bit/s/Hz)", references=("perfect_rate", "random_rate")),
+    "direct_error": Panel("direct_error", "median", "median error in the direct path (dB)"),
+    "seconds": Panel("seconds", "mean", "run time per channel (s)", logarithmic=True),
+    "iterations": Panel("iterations", "mean", "iterations"),
+}
+REFERENCES = {
+    "perfect_ser": "perfect knowledge",
+    "perfect_rate": "perfect knowledge",
+    "random_rate": "random setting",
+}
+
+
+class Curve(NamedTuple):
+    """The line of one method in a chart, or of one of `REFERENCES`."""
+
+    label: str
+    x: list[Any]
+    y: np.ndarray  # (points,), with NaN where the metric does not apply
+    channels: int
+    band: np.ndarray | None = None  # (2, points): the ends of the confidence intervals
+    is_reference: bool = False
+
+    @property
+    def is_numeric(self) -> bool:
+        return all(isinstance(value, Real) and not isinstance(value, bool) for value in self.x)
+
+
+class Chart(NamedTuple):
+    """Curves on the same axes. The table, the figures and TensorBoard all show these."""
+
+    title: str  # what is held fixed, or nothing
+    key: str  # the horizontal axis: "snr_db", "layer" or the varied key
+    panel: str  # the vertical axis, as a key of `PANELS`
+    curves: list[Curve]
+    note: str = ""  # what is held fixed in the whole figure
+
+
+def charts(results: Sequence[Result], panel: str) -> list[Chart]:
+    """Return a chart against SNR for each varied value, or at one SNR a chart against those."""
+    along_snr = len({result.snr_db for result in results}) > 1 or not results[0].varied
+    key = "snr_db" if along_snr else next(iter(results[0].varied))
+    metric, statistic, *_, references = PANELS[panel]
+
+    def x_of(result: Result) -> Any:
+        return result.snr_db if along_snr else result.varied[key]
+
+    def curve(points: list[Result], metric: str) -> Curve:
+        gap = [np.nan] * 3
+        y = np.array([r.summary(metric, statistic) if metric in r.metrics else gap for r in points])
+        return Curve(points[0].label, [*map(x_of, points)], y[:, 0], points[0].channels, y.T[1:])
+
+    if all(isinstance(x_of(result), Real) for result in results):
+        results = sorted(results, key=x_of)
+    groups: dict[str, dict[str, list[Result]]] = {}
+    for result in results:
+        title = _varied(result) if along_snr else f"SNR {result.snr_db:g} dB"
+        groups.setdefault(title, {}).setdefault(result.label, []).append(result)
+    found = [Chart(title, key, panel, []) for title in groups]
+    for chart, name in itertools.product(found, (metric, *references)):
+        methods = groups[chart.title].values()
+        curves = [curve(each, name) for each in methods if any(name in r.metrics for r in each)]
+        if name in REFERENCES and curves:  # it is the same for all methods, up to their channels
+            fullest = max(curves, key=lambda each: each.channels)
+            curves = [fullest._replace(label=REFERENCES[name], band=None, is_reference=True)]
+        chart.curves.extend(curves)
+    return found
+
+
+def layer_charts(results: Sequence[Result]) -> list[Chart]:
+    """Return a chart of the median NMSE against the layer for each varied value."""
+    found: dict[str, Chart] = {}
+    for result in (each for each in results if "nmse_by_layer" in each.metrics):
+        empty = Chart(_varied(result), "layer", "nmse", [], f"SNR {result.snr_db:g} dB")
+        medians = decibels(np.median(result.metrics["nmse_by_layer"], axis=0))
+        curve = Curve(result.label, list(result.metrics["layers"]), medians, result.channels)
+        found.setdefault(empty.title, empty).curves.append(curve)
+    return list(found.values())
+
+
+def _varied(result: Result) -> str:
+    return ", ".join(f"{key}={value}" for key, value in result.varied.items())

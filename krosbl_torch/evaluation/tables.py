@@ -8,9 +8,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from krosbl_torch.evaluation.curves import charts, left_out
 from krosbl_torch.evaluation.identity import digest
-from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, Result
+from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, Result, charts
 from krosbl_torch.files import atomic_write
 
 _FAILED = 0.1  # an NMSE above −10 dB
@@ -22,19 +21,24 @@ _LINK_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
 def text(results: Sequence[Result]) -> str:
     """Return the mean and median NMSE as aligned text."""
     blocks = []
-    for chart in charts(results):
-        name = "SNR" if chart.key == "snr_db" else chart.key
-        heads = [f"{name} {v:g}" if chart.is_numeric else f"{name} {v}" for v in chart.values]
+    for chart, medians in zip(charts(results, "mean_nmse"), charts(results, "nmse"), strict=True):
+        name, some = "SNR" if chart.key == "snr_db" else chart.key, chart.curves[0]
+        heads = [f"{name} {x:g}" if some.is_numeric else f"{name} {x}" for x in some.x]
         lines = [["method", "channels", *heads]]
-        for label, curve in chart.curves.items():
-            pairs = [[r.summary("nmse", s).value for s in ("mean", "median")] for r in curve]
-            cells = [f"{mean:.1f} / {median:5.1f}" for mean, median in pairs]
-            lines.append([printable(label), str(curve[0].channels), *cells])
+        for mean, median in zip(chart.curves, medians.curves, strict=True):
+            cells = map("{:.1f} / {:5.1f}".format, mean.y, median.y)
+            lines.append([printable(mean.label), str(mean.channels), *cells])
         first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
         rows = ["  ".join([a.ljust(first), *map(str.rjust, rest, widths)]) for a, *rest in lines]
         title = ", ".join(filter(None, ["NMSE in dB, mean / median", printable(chart.title)]))
         blocks.append("\n".join([title, *rows]))
     return "\n\n".join(filter(None, [*blocks, left_out(results)]))
+
+
+def left_out(results: Sequence[Result]) -> str:
+    """Say how many of a file's users were not scored, or nothing."""
+    count = max(result.left_out for result in results)
+    return f"{count} user{'s' * (count > 1)} with no path left out" if count else ""
 
 
 def printable(label: str) -> str:

@@ -1,12 +1,13 @@
 """A stored result is used again only while all that decided it stands."""
 
+import runpy
 import shutil
 import sys
 
 import numpy as np
 import pytest
 
-from krosbl_torch.evaluation import compare, comparison, identity
+from krosbl_torch.evaluation import compare, comparison, plan
 from krosbl_torch.models.checkpoints import model_path
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path", "no_figures")
@@ -57,11 +58,13 @@ def test_a_function_among_the_options_is_run_again(is_measured):
 def test_new_code_or_shipped_weights_are_measured_anew(is_measured, tmp_path, monkeypatch):
     package = tmp_path / "package"
     (package / "inner").mkdir(parents=True)
-    monkeypatch.setattr(identity, "PACKAGE", package)
+    shutil.copy(plan.__file__, package / "inner/plan.py")
+    monkeypatch.setattr(plan, "PACKAGE", package)
     for name in ("inner/rule.py", "inner/weights.ckpt"):
         for content in ("a", "b"):
             (package / name).write_text(content)
-            monkeypatch.setattr(identity, "CODE", identity.package_digest("*.py"))
+            # The code is hashed at import, so import a copy that takes this for its package.
+            monkeypatch.setattr(plan, "CODE", runpy.run_path(package / "inner/plan.py")["CODE"])
             assert [is_measured("ls"), is_measured("ls")] == [True, False]
 
 
