@@ -1,4 +1,4 @@
-"""Pictures of an estimate: where its power lies in angle, its paths, and how well it fits."""
+"""Pictures of an estimate (its angles, paths and residual), of spectra and of element gains."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.physics.arrays import Array
+from krosbl_torch.physics.arrays import Array, Shape
 from krosbl_torch.physics.bases import Basis, fine_grid
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.metrics import decibels
@@ -21,7 +21,7 @@ _RANGE_DB = 40
 
 
 def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
-    """Draw a `ChannelEstimate` of one channel, in NumPy's arrays, beside its own `pilots`."""
+    """Draw a `ChannelEstimate` of one channel, held as NumPy arrays, and its fit to `pilots`."""
     paths, spectra = estimate.paths, estimate.spectra
     paths = paths if paths is not None and paths.gains.ndim == 1 and paths.number else None
     has_delays = paths is not None and paths.delays is not None
@@ -44,7 +44,6 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
         cosines = np.empty((0, 2)) if paths is None else _wrapped(paths[2 + j][shown], array)
         rows = rows.conj() if j == 1 else rows  # the MS transmits, so its response is conjugated
         _draw_angles(panels[name], array.spacings, angular_power(rows, array), cosines)
-        panels[name].set_title(name)
     if paths is not None:
         along = " along a row" * (paths.irs.shape[-1] == 2)
         cosines = _wrapped(paths.irs[shown], pilots.arrays.irs)[:, -1]
@@ -54,8 +53,7 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
             _draw_paths(panels["delays"], 1e9 * paths.delays[shown], power[shown], "delay in ns")
     for name, spectrum in zip(_LINKS, spectra, strict=True) if len(mosaic) > 2 else ():
         spacings = pilots.arrays.irs.spacings[-spectrum.ndim :]
-        _draw_angles(panels[name], spacings, _centred(spectrum), np.empty((0, 2)))
-        panels[name].set_title(name)
+        _draw_angles(panels[name], spacings, np.fft.fftshift(_relative(spectrum)), np.empty((0, 2)))
     _draw_fit(panels["fit"], estimate, pilots)
     return figure
 
@@ -67,7 +65,7 @@ def spectra_by_layer(found: Sequence[Sequence[Tensor]], true: Sequence[Tensor]) 
     for depth, (column, spectra) in enumerate(zip(grid.T, [*found, true], strict=True), 1):
         column[0].set_title(f"layer {depth}" if depth <= len(found) else "true")
         for axes, spectrum, name in zip(column, spectra, ("user", "station"), strict=True):
-            power = _centred(spectrum.numpy(force=True))
+            power = np.fft.fftshift(_relative(spectrum.numpy(force=True)))
             if power.ndim == 2:
                 axes.imshow(power, origin="lower", vmin=-_RANGE_DB, vmax=0, aspect="auto")
             else:
@@ -76,8 +74,27 @@ def spectra_by_layer(found: Sequence[Sequence[Tensor]], true: Sequence[Tensor]) 
     return figure
 
 
+def gains_figure(gains: np.ndarray, shape: Shape | None) -> Figure:
+    """Draw the phase and the level of the elements' gains (L,), as they lie on the surface."""
+    gains = gains.reshape(-1 if shape is None else shape)
+    level = decibels(np.abs(gains) ** 2).clip(-20)  # a dead element would take the whole scale
+    panels = {"phase (degrees)": np.angle(gains, deg=True), "amplitude (dB)": level}
+    figure = Figure((9, 3.8), layout="constrained")
+    figure.suptitle("Element gains")
+    for axes, (name, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        if values.ndim == 1:
+            axes.plot(values, ".")
+            axes.set(xlabel="element", ylabel=name)
+            continue
+        limit = max(np.abs(values).max(), 1)
+        figure.colorbar(axes.imshow(values, "RdBu_r", vmin=-limit, vmax=limit), label=name)
+        axes.set(xlabel="column", ylabel="row")
+        axes.locator_params(integer=True)
+    return figure
+
+
 def residual_power(estimate: Any, pilots: Measurement) -> np.ndarray:
-    """Return the mean power (K_I,) that one estimate leaves of its pilots, by setting."""
+    """Return the mean power (K_I,) of one estimate's residual in each surface setting."""
     pilots = pilots.to(torch.complex128)
     channel = (torch.as_tensor(H[None]).to(pilots.Y) for H in (estimate.cascaded, estimate.direct))
     return _by_setting(pilots.Y[0] - pilots.received(*channel)[0])
@@ -89,18 +106,19 @@ def _by_setting(Y: Tensor) -> np.ndarray:
 
 
 def angular_power(rows: Tensor, array: Array) -> np.ndarray:
-    """Return the relative power in dB of rows (R, Q), on a grid of phase steps from −π."""
+    """Return the periodogram of rows (R, Q) in dB below its peak, at phase steps from −π."""
     grid = tuple(max(size, 128) for size in fine_grid(array))
-    if len(rows) > rows.shape[1]:  # the same beams' power, from far fewer rows
+    if len(rows) > rows.shape[1]:  # the QR factor has the same periodogram, and fewer rows
         rows = torch.linalg.qr(rows, mode="r").R
     beams = Basis(array, grid, conjugate=True, centred=True, scale=1.0).seen_through(rows)
     power = kron.abs2(beams).sum(0).view(grid)
-    return _relative(power.numpy()).clip(-_RANGE_DB)
+    return _relative(power.numpy())
 
 
 def _draw_angles(
     axes: Axes, spacings: Sequence[float], power: np.ndarray, cosines: np.ndarray
 ) -> None:
+    axes.set_title(str(axes.get_label()))  # its name in the mosaic
     edge = 0.5 / np.array(spacings)
     if power.ndim == 1:
         axes.plot(np.linspace(-edge, edge, len(power), endpoint=False), power, linewidth=1)
@@ -116,12 +134,9 @@ def _draw_angles(
 
 
 def _relative(power: np.ndarray) -> np.ndarray:
-    """Return powers in dB below the strongest."""
-    return decibels(power.astype(float)) - decibels(power.astype(float).max())
-
-
-def _centred(spectrum: np.ndarray) -> np.ndarray:
-    return _relative(np.fft.fftshift(spectrum)).clip(-_RANGE_DB)
+    """Return powers in dB below the strongest, down to the bottom of the drawn range."""
+    levels = decibels(power.astype(float))
+    return (levels - levels.max()).clip(-_RANGE_DB)
 
 
 def _wrapped(cosines: np.ndarray, array: Array) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Seeded batches of channels for Lightning."""
+"""What training runs on: seeded batches, trainable pilots, and the schedule of steps."""
 
 import itertools
 import math
@@ -9,20 +9,22 @@ from typing import Any, NamedTuple
 import torch
 from lightning import LightningDataModule, Trainer
 from lightning.fabric.utilities import move_data_to_device
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader, IterableDataset
 
 from krosbl_torch.core.errors import require, require_count, require_range
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.simulation.scenario import Draw, Scenario, seeded
 
-EPOCH_STEPS = 50  # where the Trainer does not say
+EPOCH_STEPS = 50  # the length of an epoch, unless the Trainer sets one
 
 
 class Batch:
-    """Channels, and how they are heard. It unpacks to all but its scenario.
+    """Channels with their pilots, noise and SNRs (n,). It unpacks to all but `scenario`.
 
-    Lightning would take a tuple or a dataclass apart, and cast what it found there.
+    It is a plain class, since Lightning would cast the tensors inside a tuple or a dataclass.
     """
 
     def __init__(
@@ -40,7 +42,7 @@ class Batch:
 
 
 class _Turn(NamedTuple):
-    """One of the sorts of batch that are taken in turn."""
+    """One kind of batch. Those of `mix` and `K_I` are taken in turn."""
 
     scenario: Scenario
     batch_size: int
@@ -90,21 +92,21 @@ class ChannelDataModule(LightningDataModule):
             f"mix must be a list of sections of data keys, not {mix!r}",
         )
         common = {**(data or {}), "batch_size": batch_size, "snr_db": snr_db}
-        round_ = [(changes, _turn(**common | dict(changes))) for changes in mix or [{}]]
+        mixed = [(changes, _turn(**common | dict(changes))) for changes in mix or [{}]]
         turns = [
             turn
             if count is None or "K_I" in changes
             else turn._replace(scenario=replace(turn.scenario, K_I=count))
             for count in K_I or [None]  # type: ignore[list-item]
-            for changes, turn in round_
+            for changes, turn in mixed
         ]
         self.turns = {
             stream: [turn._replace(scenario=turn.scenario.split(stream)) for turn in turns]
             for stream in ("train", "validation", "test")
         }
-        self.scenario = round_[0][1].scenario
-        rounds = math.ceil(held_out / sum(turn.batch_size for _, turn in round_))
-        self.held_out_batches = rounds * len(round_)
+        self.scenario = mixed[0][1].scenario
+        rounds = math.ceil(held_out / sum(turn.batch_size for _, turn in mixed))
+        self.held_out_batches = rounds * len(mixed)
         self.batch_size, self.snr_db, self.withhold_noise = batch_size, snr_db, withhold_noise
         self.held_out, self.seed = held_out, seed
 
@@ -119,7 +121,7 @@ class ChannelDataModule(LightningDataModule):
         return Batch(draw, low + (high - low) * uniform[1:], noise_is_known, scenario)
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(_Epoch(self), batch_size=None, collate_fn=_unchanged)
+        return DataLoader(_Epoch(self), batch_size=None)
 
     def val_dataloader(self) -> DataLoader:
         return self._fixed("validation")
@@ -127,12 +129,11 @@ class ChannelDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader:
         return self._fixed("test")
 
-    def predict_dataloader(self) -> DataLoader:
-        return self._fixed("test")
+    predict_dataloader = test_dataloader
 
     def _fixed(self, stream: str) -> DataLoader:
         batches: Any = [self.batch(stream, i) for i in range(self.held_out_batches)]
-        return DataLoader(batches, batch_size=None, collate_fn=_unchanged)
+        return DataLoader(batches, batch_size=None)
 
 
 def _turn(batch_size: int, snr_db: Sequence[float], **data: Any) -> _Turn:
@@ -151,8 +152,34 @@ def _turn(batch_size: int, snr_db: Sequence[float], **data: Any) -> _Turn:
     return _Turn(scenario, batch_size, snr_db)
 
 
+class PilotDesign(nn.Module):
+    """Trainable pilots X and surface settings Theta, with the power of the random ones.
+
+    Each element of the surface keeps modulus 1/√L and learns only its phase. The pilots keep
+    their total power, K_P. X is stored as real pairs, since casting drops imaginary parts.
+    """
+
+    def __init__(self, pilots: Tensor, phases: Tensor) -> None:
+        """pilots: (M, K_P, 2). phases: (L, K_I)."""
+        super().__init__()
+        self.pilots, self.phases = nn.Parameter(pilots), nn.Parameter(phases)
+
+    @classmethod
+    def random(cls, scenario: Scenario, seed: int) -> "PilotDesign":
+        start = scenario.draw(1, seeded(seed, "design")).at(0)
+        X, Theta = start.X[0], start.Theta[0]
+        return cls(torch.view_as_real(X).float() * len(X) ** 0.5, Theta.angle().float())
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """Return X (M, K_P) and Theta (L, K_I)."""
+        X = torch.view_as_complex(
+            self.pilots * math.sqrt(self.pilots.shape[1]) / self.pilots.norm()
+        )
+        return X, phasor(self.phases) / math.sqrt(len(self.phases))
+
+
 class _Epoch(IterableDataset):
-    """The training batches that follow those which the Trainer has had."""
+    """One epoch of training batches, numbered on from those that the Trainer has processed."""
 
     def __init__(self, data: ChannelDataModule) -> None:
         self.data = data
@@ -195,5 +222,25 @@ def planned_steps(trainer: Trainer) -> float:
     return min((limit for limit in limits if limit > 0), default=math.inf)
 
 
-def _unchanged(batch: Any) -> Any:
-    return batch
+def cosine(step: int, steps: float) -> float:
+    """Fall from 1 towards 0 over `steps` steps, and stay at the last one's value."""
+    return (1 + math.cos(math.pi * min(step, steps - 1) / steps)) / 2
+
+
+class CosineDecay(LRScheduler):
+    """Cosine decay that scales the current rate, and so keeps a change by a callback or the user.
+
+    `steps` is not saved. A run that is resumed with more steps therefore goes on at the longer
+    run's rate, where torch's `CosineAnnealingLR` would start from zero.
+    """
+
+    def __init__(self, optimizer: torch.optim.Optimizer, steps: float) -> None:
+        self.steps, self.factor = steps, 1.0
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[Any]:
+        before, self.factor = self.factor, cosine(self.last_epoch, self.steps)
+        return [group["lr"] * self.factor / before for group in self.optimizer.param_groups]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"last_epoch": self.last_epoch, "factor": self.factor}

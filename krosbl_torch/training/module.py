@@ -27,10 +27,8 @@ from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.simulation.observation import pilots_of
 from krosbl_torch.simulation.scenario import Scenario
 from krosbl_torch.training.board import show_spectra
-from krosbl_torch.training.data import Batch, planned_steps
-from krosbl_torch.training.design import PilotDesign
+from krosbl_torch.training.data import Batch, CosineDecay, PilotDesign, cosine, planned_steps
 from krosbl_torch.training.model import describe, start_from, untrained_twin
-from krosbl_torch.training.schedule import CosineDecay, cosine
 
 MAX_SKIPS_IN_A_ROW = 10
 _FORECAST = 0.1  # its weight in the loss

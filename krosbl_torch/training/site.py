@@ -4,16 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.estimation.sites.fit import fit_site
 from krosbl_torch.files import atomic_write, read_pilots
-from krosbl_torch.physics.arrays import Shape
-from krosbl_torch.physics.metrics import decibels
+from krosbl_torch.plots import gains_figure
 
 SITE, PICTURE = "site.ckpt", "element_gains.png"
 
@@ -47,22 +44,3 @@ def learn_site(data: Mapping[str, Any], folder: Path) -> list[float]:
     with atomic_write(folder / PICTURE) as temporary:
         figure.savefig(temporary, dpi=120)
     return residuals
-
-
-def gains_figure(gains: np.ndarray, shape: Shape | None) -> Figure:
-    """Draw the phase and the level of the elements' gains (L,), as they lie on the surface."""
-    gains = gains.reshape(-1 if shape is None else shape)
-    level = decibels(np.abs(gains) ** 2).clip(-20)  # a dead element would take the whole scale
-    panels = {"phase (degrees)": np.angle(gains, deg=True), "amplitude (dB)": level}
-    figure = Figure((9, 3.8), layout="constrained")
-    figure.suptitle("Element gains")
-    for axes, (name, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        if values.ndim == 1:
-            axes.plot(values, ".")
-            axes.set(xlabel="element", ylabel=name)
-            continue
-        limit = max(np.abs(values).max(), 1)
-        figure.colorbar(axes.imshow(values, "RdBu_r", vmin=-limit, vmax=limit), label=name)
-        axes.set(xlabel="column", ylabel="row")
-        axes.locator_params(integer=True)
-    return figure
