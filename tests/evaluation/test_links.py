@@ -51,7 +51,6 @@ def test_a_band_has_one_error_for_each_channel_by_layer_too(monkeypatch):
     assert len(set(result.metrics["perfect_rate"])) == 4
 
 
-@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 def test_the_score_is_that_of_the_public_call_on_the_same_channels():
     data = TINY | {"subcarriers": 64, "rf_chains": 3}  # whose block is two channels
     (result,) = compare(["ls"], data=data, snr_db=5, channels=2, known_noise=True)

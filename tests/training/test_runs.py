@@ -14,8 +14,9 @@ from tqdm import tqdm
 from krosbl_torch import load_model
 from krosbl_torch.files import read_design
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.models.gate import Judge
 from krosbl_torch.simulation.scenario import seeded
-from krosbl_torch.training import ChannelDataModule, UnfoldingModule
+from krosbl_torch.training import ChannelDataModule, UnfoldingModule, judge
 from tests.commands import QUICK, ROOT, refusal, run, spawn
 from tests.helpers import distance, scalars
 
@@ -265,8 +266,19 @@ def test_spectrum_layers_show_their_spectra_and_then_fit_only_their_forecast(tmp
     assert "spectrum layers" in refusal("train", "fit.forecast_batches=1", f"output={tmp_path}/b")
 
 
-def test_the_judge_is_trained_by_its_command(tmp_path):
-    with mock.patch("krosbl_torch.training.judge._STEPS", 500):
+def test_the_saved_judge_has_learned_its_training_links_and_has_the_logged_score(tmp_path):
+    with (
+        mock.patch.object(judge, "_STEPS", 500),
+        mock.patch.object(judge, "fitted", wraps=judge.fitted) as fitted,
+    ):
         run("train", "experiment=judge", "fit.steps=2", "seed=4", f"output={tmp_path}")
-    assert np.isfinite([*scalars(tmp_path)["validation/regret"].values()]).all()
-    assert torch.load(tmp_path / "judge.ckpt")["state_dict"]["network.together.last"].any()
+    held_out, training = fitted.call_args.args[0]
+    untrained, saved = Judge().double().eval(), Judge().double().eval()
+    state = torch.load(tmp_path / "judge.ckpt", weights_only=True)["state_dict"]
+    saved.load_state_dict({name.removeprefix("network."): value for name, value in state.items()})
+
+    before, after = (judge.losses(gate, training) for gate in (untrained, saved))
+    for name, loss in after.items():
+        assert loss < before[name] / 2, name
+    (logged,) = scalars(tmp_path)["validation/regret"].values()
+    assert judge.losses(saved, held_out)["regret"].item() == pytest.approx(logged, abs=1e-4)
