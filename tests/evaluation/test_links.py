@@ -56,7 +56,9 @@ def test_the_score_is_that_of_the_public_call_on_the_same_channels():
     (result,) = compare(["ls"], data=data, snr_db=5, channels=2, known_noise=True)
     draw = measure.Scenario.synthetic("key", data).draw(2, measure.seeded(0, "evaluation", 0))
     link = draw.at(5)
-    found = estimate_channel(*link[:4], "ls", combiner=link.combiner, frequencies=link.frequencies)
+    told = {"combiner": link.combiner, "frequencies": link.frequencies}
+    with pytest.warns(KroSBLWarning, match="badly estimated"):  # least squares at 5 dB
+        found = estimate_channel(*link[:4], "ls", **told)
     error, power = (
         H.abs().square().sum((1, 2, 3)) for H in (found.cascaded - link.cascaded, link.cascaded)
     )
