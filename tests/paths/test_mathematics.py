@@ -121,27 +121,45 @@ def test_an_empty_place_changes_nothing():
         assert distance(getattr(b, name), getattr(a, name)) < 1e-9, name
 
 
-def test_a_joint_step_is_the_dense_gauss_newton_step():
-    view = measured(snr_db=30, bs_shape=12)[0]
+def joint_model(bs_shape):
+    """Return a fit, its joint linear model under flat priors, and autograd's J and residual."""
+    view = measured(snr_db=30, bs_shape=bs_shape)[0]
     links = PathNetwork(4)(view)
-    sizes = [
-        link.paths.gains.shape[-1] * (2 + link.paths.coordinates.shape[-1]) for link in links[:2]
-    ]
+    paths = [link.paths for link in links[:2]]
+    sizes = [each.gains.shape[-1] * (2 + each.coordinates.shape[-1]) for each in paths]
 
     def left(move):
         parts = enumerate(move.view(1, 1, 1, 1, -1).split(sizes, -1))
-        moved = [two_links.link_of(view, s, joint.moved(links.link(s).paths, m)) for s, m in parts]
+        moved = [two_links.link_of(view, s, joint.moved(paths[s], m)) for s, m in parts]
         return two_links.residual(view, two_links.PathState(*moved, links.residual_var)).flatten()
 
-    J = -jacobian(left, torch.zeros(sum(sizes)).double())
     flat = [
-        link._replace(paths=link.paths._replace(gamma=1e14 + link.paths.gamma))
+        link._replace(paths=link.paths._replace(gamma=1e30 + link.paths.gamma))
         for link in links[:2]
     ]
     wide = two_links.PathState(*flat, links.residual_var)
     _, hessian, slope = joint.linear_model(view, wide, two_links.residual(view, links))
-    assert distance(hessian[0, 0, 0, 0], (J.mH @ J).real) < 1e-3
-    assert distance(slope.flatten(), (J.mH @ left(torch.zeros(sum(sizes)).double())).real) < 1e-2
+    zero = torch.zeros(sum(sizes)).double()
+    return links, sizes[0], hessian[0, 0, 0, 0], slope.flatten(), -jacobian(left, zero), left(zero)
+
+
+@pytest.mark.parametrize("bs_shape", [3, 12])
+def test_a_joint_step_at_full_rank_is_the_dense_gauss_newton_step(bs_shape):
+    """With 12 antennas only 8 eigenbeams are kept, but those span the station's few paths."""
+    *_, hessian, slope, J, residual = joint_model(bs_shape)
+    assert distance(hessian, (J.mH @ J).real) < 1e-12
+    assert distance(slope, (J.mH @ residual).real) < 1e-12
+
+
+def test_a_truncated_joint_step_sees_the_user_only_in_the_strongest_eigenbeams(monkeypatch):
+    monkeypatch.setattr(joint, "_RANK", 2)
+    links, users_own, hessian, slope, J, residual = joint_model(12)
+    beams = torch.linalg.svd(links.station.sensed[0, 0, 0, 0]).U[:, :2]
+    projector = torch.block_diag(*[beams @ beams.mH] * (len(J) // 12))
+    seen = torch.cat([projector @ J[:, :users_own], J[:, users_own:]], 1)
+    assert distance(hessian, (J.mH @ J).real) > 1e-6
+    assert distance(hessian, (seen.mH @ seen).real) < 1e-12
+    assert distance(slope, (seen.mH @ residual).real) < 1e-12
 
 
 @pytest.mark.parametrize("link", [{"users": 3, "count": 3}, {"subcarriers": 4}])

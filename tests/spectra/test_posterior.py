@@ -5,6 +5,8 @@ import math
 import pytest
 import torch
 
+from krosbl_torch import estimate_channel, simulate
+from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.spectra.posterior import Grid, blur, compressed, infer
 from tests.helpers import distance
 
@@ -57,6 +59,16 @@ def test_more_rows_than_elements_compress_without_loss(grid):
     S, y, gamma = problem(grid, rows=30)
     found = infer(grid, *compressed(S.mH @ S, S.mH @ y), gamma)
     assert max(map(distance, found, dense(grid, S, y, gamma))) < 1e-9
+
+
+def test_working_in_blocks_changes_nothing(monkeypatch):
+    found = simulate(4, 20, users=2, subcarriers=3, irs_shape=8, ms_shape=2, bs_shape=3, K_I=6)
+    pilots = [tensor.to(torch.complex128) for tensor in found[:3]]
+    link = {"frequencies": found.frequencies, "shared_link": True, "direct": False}
+    whole = estimate_channel(*pilots, method="unfolded-spectra", **link)
+    monkeypatch.setattr(stacks, "_BLOCK", 1)
+    parts = estimate_channel(*pilots, method="unfolded-spectra", **link)
+    assert distance(parts.cascaded, whole.cascaded) < 1e-9
 
 
 def test_the_blur_wraps_around_the_grid():

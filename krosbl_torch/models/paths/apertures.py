@@ -1,7 +1,7 @@
-"""Where an axis's elements are, and how they respond to a path's D coordinates on that axis.
+"""Array responses, and the band's, as functions of a path's D continuous coordinates.
 
 Every response has one form: element q at subcarrier f has the phase stretch[f] · places[q] ·
-coordinates. Places count from the centre, where a gain and a coordinate do not trade off.
+coordinates. Places count from the centre, so errors in a gain and a coordinate are uncorrelated.
 
 | aperture | places | coordinates | stretch |
 |---|---|---|---|
@@ -11,6 +11,7 @@ coordinates. Places count from the centre, where a gain and a coordinate do not 
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,13 +21,13 @@ from torch import Tensor
 from krosbl_torch.models.paths import BAND
 from krosbl_torch.physics.arrays import Array, phasor
 
-NEAREST = 6  # the range, in lengths of the array, down to which curved fronts are searched for
-_CURVATURE_STEP = 2.0  # radians at the edge: a front halfway between two loses 0.4 dB
+NEAREST = 6  # the range, in lengths of the array, down to which curved wavefronts are sought
+_CURVATURE_STEP = 2.0  # radians at the edge: a wavefront halfway between two loses 0.4 dB
 _SHORT = 24  # elements along a side, up to which matrix products beat a padded FFT
 
 
 class Aperture:
-    """Q elements at `places` (Q, D), for coordinates that lie in ranges of `widths` (D,)."""
+    """Q elements at `places` (Q, D), whose coordinates lie in intervals of these `widths` (D,)."""
 
     angles = 0  # how many of the coordinates, from the first, are phase steps
     curvature_dims = 0  # how many, from the last, are curvatures
@@ -36,6 +37,8 @@ class Aperture:
         self.dims, self.stretches = places.shape[1], bool((stretch != 1).any())
         # The root mean square phase (D,) that a unit of each coordinate causes.
         self.spreads = (places.square().mean(0) * stretch.square().mean()).sqrt()
+        # The factors (1 + D, Q) that turn a response into itself and its derivatives.
+        self.derivatives = torch.cat([torch.ones_like(places[:, :1]), 1j * places], 1).T
 
     def response(self, coordinates: Tensor) -> Tensor:
         """Return the responses (..., P, Q) to coordinates (..., P, D)."""
@@ -56,14 +59,15 @@ class ArrayAperture(Aperture):
         widths = ratios.new_full((self.angles,), 2 * math.pi)
         self.grid_shape = tuple(oversampling * size if size > 1 else 1 for size in array.shape)
         sizes = ratios.new_tensor(self.grid_shape)
-        self.grid = _wrapped(2 * math.pi * Array(self.grid_shape).indices(ratios) / sizes)
-        self.curvatures = ratios.new_zeros(1, 0)  # (C, D less the angles): the fronts to search
+        steps = 2 * math.pi * Array(self.grid_shape).indices(ratios) / sizes
+        self.grid = torch.remainder(steps + math.pi, 2 * math.pi) - math.pi
+        self.curvatures = ratios.new_zeros(1, 0)  # (C, D − angles): the wavefronts to search
         if curved:
-            bends, self.curvatures, spans = _curvature(array, places)
-            places, widths = torch.cat([places, bends], 1), torch.cat([widths, spans])
+            quadratic, self.curvatures, spans = _curvature(array, places)
+            places, widths = torch.cat([places, quadratic], 1), torch.cat([widths, spans])
         super().__init__(places, ratios, widths)
         self.curvature_dims = self.dims - self.angles
-        # A plane front is an outer product, which spares most of the sines and cosines.
+        # A plane wave is an outer product, which saves most of the sines and cosines.
         row = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
         self._halves = (places[::row].T, (places[:row] - places[0]).T)
         self._transforms = [
@@ -80,7 +84,7 @@ class ArrayAperture(Aperture):
         return (rows.unsqueeze(-1) * columns.unsqueeze(-2)).flatten(-2)[..., : self.array.size]
 
     def spectrum(self, values: Tensor) -> Tensor:
-        """Match values (..., Q) with the plane front of each grid point: (..., N), up to phases."""
+        """Correlate values (..., Q) with each grid point's plane wave: (..., N), up to phases."""
         dims = tuple(range(-self.angles, 0))
         values = values.unflatten(-1, self.array.shape)
         if self._transforms:
@@ -101,7 +105,7 @@ class BandAperture(Aperture):
         gaps = offsets.unique().diff()
         spacing = max(float(gaps.min()), float(gaps.mean()) / 8) if len(gaps) else 1.0
         on_comb = bool(((offsets / spacing + 0.5) % 1 - 0.5).abs().max() < 0.05)
-        finer = 1 if on_comb else 8  # off a comb, each subcarrier moves to the nearest fine tooth
+        finer = 1 if on_comb else 8  # unevenly spaced subcarriers are rounded to a finer comb
         self._teeth = (finer * offsets / spacing).round().long()
         points = 2 * (round(float(offsets.max()) / spacing) + 1)
         self._length = finer * points
@@ -112,7 +116,7 @@ class BandAperture(Aperture):
         super().__init__(one, (1 - ratios).to(dtype), period * one[0])
 
     def spectrum(self, values: Tensor) -> Tensor:
-        """Match values (..., *rest) with each delay of the grid, which takes the place of F."""
+        """Correlate values (..., *rest) with each delay of the grid. Delays replace the axis F."""
         shape = (*values.shape[:BAND], self._length, *values.shape[BAND + 1 :])
         comb = values.new_zeros(shape).index_add_(BAND, self._teeth, values)
         matches = torch.fft.ifft(comb, dim=BAND, norm="forward")
@@ -124,9 +128,9 @@ class BandAperture(Aperture):
 class Coordinates(NamedTuple):
     """The D coordinates of a path on several apertures."""
 
-    spreads: Tensor  # (D,)
+    spreads: Tensor  # (D,): as in `Aperture`
     widths: Tensor  # (D,)
-    is_bend: Tensor  # (D,)
+    is_curvature: Tensor  # (D,)
     uniform: Tensor  # (D,): the precision of a Gaussian as high as the uniform prior
     parameters: float  # complex degrees of freedom of one path, with its gain
     noise_peak: float  # the power, in noise variances, of the best path that noise alone offers
@@ -134,27 +138,43 @@ class Coordinates(NamedTuple):
 
 @lru_cache(maxsize=32)
 def coordinates_on(*apertures: Aperture) -> Coordinates:
-    """By Rice's formula, noise has Π_d (width_d · spread_d · √(t/π)) · exp(−t) peaks above t."""
+    """Describe the coordinates on these apertures, and find the highest peak of noise among them.
+
+    By Rice's formula, noise has Π_d (width_d · spread_d · √(t/π)) · exp(−t) peaks above t.
+    """
     spreads, widths = (
         torch.cat(each) for each in zip(*((a.spreads, a.widths) for a in apertures), strict=True)
     )
-    bends = [dim >= a.dims - a.curvature_dims for a in apertures for dim in range(a.dims)]
-    is_bend = torch.tensor(bends, device=widths.device)
-    peak, lengths = 5.0, (widths * spreads)[~is_bend].tolist()
+    curved = [dim >= a.dims - a.curvature_dims for a in apertures for dim in range(a.dims)]
+    is_curvature = torch.tensor(curved, device=widths.device)
+    peak, lengths = 5.0, (widths * spreads)[~is_curvature].tolist()
     for _ in range(3):
         peak = 1 + sum(math.log1p(length * math.sqrt(peak / math.pi)) for length in lengths)
-    for aperture in apertures:  # neighbouring fronts overlap by half
+    for aperture in apertures:  # neighbouring wavefronts overlap by half
         peak += math.log(len(aperture.curvatures)) / 2 if isinstance(aperture, ArrayAperture) else 0
     parameters = 1 + int((spreads > 0).sum()) / 2
-    return Coordinates(spreads, widths, is_bend, 2 * math.pi / widths.square(), parameters, peak)
+    return Coordinates(
+        spreads, widths, is_curvature, 2 * math.pi / widths.square(), parameters, peak
+    )
 
 
-def _wrapped(steps: Tensor) -> Tensor:
-    return torch.remainder(steps + math.pi, 2 * math.pi) - math.pi
+def superposed(
+    apertures: Sequence[Aperture], coordinates: Tensor, gains: Tensor, sensing: Tensor | None = None
+) -> Tensor:
+    """Return Σ_p gain_p · ⊗j response_j(path p), as a matrix (..., Q2·…·Qd, Q1).
+
+    The paths have coordinates (..., P, D) and gains (..., P). `sensing` multiplies from the left.
+    """
+    parts = coordinates.split([aperture.dims for aperture in apertures], -1)
+    first, *later = (a.response(part) for a, part in zip(apertures, parts, strict=True))
+    rows = gains.unsqueeze(-1)
+    for response in reversed(later):
+        rows = (response.unsqueeze(-1) * rows.unsqueeze(-2)).flatten(-2)
+    return (rows if sensing is None else rows @ sensing.mT).mT @ first
 
 
 def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a curved front's places (Q, D), the fronts (C, D) to search, and their widths (D,).
+    """Return the curvatures' places (Q, D), the grid (C, D) to search, and their widths (D,).
 
     A source at range r adds the phase −π·xᵀ(I − uuᵀ)x/(λr). Neither link's own direction u can
     be seen, so the three entries of that matrix are free. A line takes the cubic term instead.
@@ -169,8 +189,8 @@ def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         last = x**3 - x * (x**4).sum() / x.square().sum().clamp_min(1e-9)
     furthest = math.pi * edge * max(array.spacings) / (2 * NEAREST)
     count = math.ceil(furthest / _CURVATURE_STEP)
-    fronts = x.new_zeros(2 * count + 1, x.shape[1] + 1)
-    fronts[:, :-1] = _CURVATURE_STEP * torch.arange(-count, count + 1).to(x).unsqueeze(1)
-    widths = x.new_full((fronts.shape[1],), 2 * furthest)
+    grid = x.new_zeros(2 * count + 1, x.shape[1] + 1)
+    grid[:, :-1] = _CURVATURE_STEP * torch.arange(-count, count + 1).to(x).unsqueeze(1)
+    widths = x.new_full((grid.shape[1],), 2 * furthest)
     widths[-1] /= 2 if x.shape[1] == 2 else 2 * NEAREST
-    return torch.cat([squares, last], 1), fronts, widths
+    return torch.cat([squares, last], 1), grid, widths

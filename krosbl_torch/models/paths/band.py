@@ -9,15 +9,15 @@ from torch import Tensor
 
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.kron import normalised
-from krosbl_torch.models.paths import fits, pursuit
-from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture, BandAperture
+from krosbl_torch.models.paths import pursuit
+from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture, BandAperture, superposed
 from krosbl_torch.models.paths.problem import Axis, PathProblem
 from krosbl_torch.models.paths.search import searchable
 from krosbl_torch.physics.arrays import SIGNS, Arrays, phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import Paths
 
-_FLOOR = 1e-3  # of a delay profile's amplitude, which keeps its covariance invertible
+_FLOOR = 1e-3  # added to a delay profile's amplitude, to keep its covariance invertible
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class Band:
 
     @staticmethod
     def of(pilots: Measurement, carrier: float | None = None) -> "Band | None":
+        """Return None unless the pilots are on several subcarriers."""
         band = pilots.frequencies
         if band is None or len(band) == 1:
             return None
@@ -74,14 +75,14 @@ class Band:
         parts.append(2 * math.pi * self.carrier * delays.double().unsqueeze(-1))
         lists = trees.each(lambda t: t[:, None, None, None, None], (torch.cat(parts, -1), centred))
         every = [*apertures, BandAperture(ratios, ratios.dtype)]
-        channels = [fits.synthesis(every, *one) for one in zip(*lists, strict=True)]
-        channel = torch.cat(channels)[:, 0, 0].flatten(2, 3).to(gains)
+        channels = [superposed(every, *one) for one in zip(*lists, strict=True)]
+        channel = torch.cat(channels)[:, 0, 0].to(gains)
         return channel if self.element_gains is None else channel * self.element_gains.to(gains)
 
     def _interpolated(self, values: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
         """Return values (n, F, …) at frequencies (F',), and a subcarrier's squared error (n,).
 
-        That is Wiener's interpolation, under the delay profile that the values themselves show.
+        This is Wiener interpolation, under the power delay profile of the values themselves.
         """
         delays = BandAperture(self.piloted / self.carrier, torch.float64).grid.T
         known, wanted = (
@@ -102,8 +103,8 @@ class Band:
     def _growth(self, frequencies: Tensor) -> Tensor:
         """Return how many times (F',) the paths' error grows on the way from the nearest pilot.
 
-        A delay is only as sure as neighbouring pilots make it, since far ones fit many whole
-        turns. The error's amplitude grows with the distance, and for unresolved rays its square.
+        Distant pilots fix a delay only up to whole turns, so the pilots' spacing sets the reach.
+        The error's amplitude grows with the distance, and for unresolved rays with its square.
         """
         reach = self.piloted.sort().values.diff().median() * len(self.piloted) / 4
         return ((frequencies.unsqueeze(1) - self.piloted).abs().amin(1) / reach) ** 4
@@ -112,13 +113,15 @@ class Band:
 def modelled(
     direct: Tensor, arrays: Arrays, combiner: Tensor | None, ratios: Tensor, wanted: Tensor
 ) -> Tensor:
-    """Fit paths to what a combiner (R, B) sees of H_direct (n, F, B, M), at `ratios` (F,) times
-    the carrier. Return their sum (n, F', B, M) at the `wanted` ratios (F',)."""
+    """Return the direct channel (n, F', B, M) at `wanted` (F',) times the carrier, from its paths.
+
+    They are fitted to H_direct (n, F, B, M) at `ratios` (F,), as seen through a combiner (R, B).
+    """
     _, band, B, M = direct.shape
     eye = torch.eye(max(B, M), dtype=torch.complex128, device=direct.device)
-    heard = eye[:B, :B] if combiner is None else combiner.to(eye)
-    y, size = normalised((heard @ direct.to(eye))[:, None, None], 3)
-    sensing = [heard / len(heard) ** 0.5, eye[:M, :M] / M**0.5, eye[:1, :1] / band**0.5]
+    observed = eye[:B, :B] if combiner is None else combiner.to(eye)
+    y, size = normalised((observed @ direct.to(eye))[:, None, None], 3)
+    sensing = [observed / len(observed) ** 0.5, eye[:M, :M] / M**0.5, eye[:1, :1] / band**0.5]
 
     def apertures(ratios: Tensor) -> list[Aperture]:
         ends = [ArrayAperture(array, ratios, 4) for array in (arrays.bs, arrays.ms)]
@@ -132,15 +135,12 @@ def modelled(
     rounding = (4 * torch.finfo(direct.dtype).eps) ** 2 + 1e-26
     problem = PathProblem(y, (searchable(first), *later), samples, rounding / samples)
     coordinates, gains, _ = pursuit.best(problem, pursuit.pursue(problem)).paths
-    parts = problem.split(coordinates)
-    bs, ms, *delay = (a.response(part) for a, part in zip(apertures(wanted), parts, strict=True))
-    scale = size[..., None, None] / (len(heard) * M * band) ** 0.5
-    ms = ms * (scale * gains).unsqueeze(-1) * (delay[0] if delay else 1)
-    return (bs.mT @ ms)[:, 0, 0].to(direct)
+    scale = size[..., None, None] / (len(observed) * M * band) ** 0.5
+    return superposed(apertures(wanted), coordinates, scale * gains).mT[:, 0, 0].to(direct)
 
 
 def completed(pilots: Measurement, direct: Tensor) -> Tensor:
-    """Add what the direct path's own paths put where a combiner does not listen."""
+    """Fill in the part of H_direct (n, [F,] B, M) in the combiner's null space, from its paths."""
     combiner, band = pilots.combiner, pilots.frequencies
     if combiner is None or len(combiner) == combiner.shape[1]:
         return direct

@@ -1,4 +1,9 @@
-"""What any structure makes of a view: a channel, its paths, its evidence and its error."""
+"""A fit of any model of paths: its channel, its evidence, and the forecast of its error.
+
+The posterior's own error holds while the fit has few parameters beside the pilots that carry
+signal. Past that, enough paths fit any pilots, and only cross-validation over the settings can tell
+how wrong they are.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,65 +13,62 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.apertures import Aperture
+from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.layer import THRESHOLD
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
-from krosbl_torch.models.paths.posterior import (
-    PathList,
-    PathPosterior,
-    complexity,
-    expected_error,
-    gram_of,
-    infer,
-    log_evidence,
-    residual_var_of,
-)
+from krosbl_torch.models.paths.posterior import PathList, PathPosterior, complexity, residual_var_of
 from krosbl_torch.models.paths.problem import PathProblem, combine, responses, root
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics import projections
 
-RANK = 6  # of the other link's directions, which a link's own fit is judged in
+RANK = 6  # eigenbeams of the other link, in which a link's evidence and error are computed
 _FAINT_FOLDS = 3.0  # e-folds of power above the threshold, in which faint paths are counted
-# Fits some groups (m,) again, to the view that it is given of them.
-Refit = Callable[[Tensor, PathView], "PathFit"]
-
-_CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is checked
-# Paths that were chosen to fit the pilots absorb a share of what they miss, and err by it between
-# the settings. These figures are empirical: from right and wrong models, on tuning channels.
+_CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is cross-validated
+# Paths that were chosen to fit the pilots absorb part of the signal that they miss, so the residual
+# understates their error. Both corrections are empirical, from right and wrong models.
 _CHOSEN, _ABSORBED = 0.2, 1.5
-_MOST_LOAD = 0.8  # past which the residual says nothing more
+_MOST_LOAD = 0.8  # the `load` at which the second correction stops growing
 
 
 class PathFit(NamedTuple):
-    """Each user's share of what users have in common is charged to that user."""
+    """A fitted channel. Users who share a link each count a share of its parameters."""
 
     channel: Tensor  # (..., M, B, L)
     coordinates: Tensor  # (..., P, D): of paths, over the surface, the MS, the BS and the delay
     gains: Tensor  # (..., P)
     residual: Tensor  # like y
     parameters: Tensor  # (...): the complex degrees of freedom used
-    complexity: Tensor  # (...): the log evidence that they cost
-    error: Tensor  # (...): the channel's expected squared error, for a subcarrier, by the model
+    complexity: Tensor  # (...): minus their log Occam factor
+    error: Tensor  # (...): the expected squared error of a subcarrier's channel
+
+    @property
+    def power(self) -> Tensor:
+        """The mean energy (...) of a subcarrier's channel."""
+        return kron.energy(self.channel, 3).mean(-1, keepdim=True)
 
     def residual_var(self, view: PathView) -> Tensor:
-        return _residual_var(view, view.energy(self.residual), self.parameters)
+        dof = view.samples - self.parameters
+        return residual_var_of(view.energy(self.residual), dof, view.noise_var)
 
     def evidence(self, view: PathView) -> Tensor:
-        return evidence(view, self.residual, self.parameters, self.complexity)
+        return _evidence(view, self.residual, self.parameters, self.complexity)
 
 
-def evidence(view: PathView, residual: Tensor, parameters: Tensor, cost: Tensor) -> Tensor:
+def _evidence(view: PathView, residual: Tensor, parameters: Tensor, cost: Tensor) -> Tensor:
     """Return each user's log evidence (...)."""
-    misfit = view.energy(residual)
-    return log_evidence(misfit, view.samples, _residual_var(view, misfit, parameters), cost)
+    energy = view.energy(residual)
+    variance = residual_var_of(energy, view.samples - parameters, view.noise_var)
+    return bayes.log_evidence(energy, view.samples, variance, cost)
 
 
 def of_paths(view: PathView, posterior: PathPosterior) -> PathFit:
     """Return the fit of free paths to `view.whole()`."""
     problem, (coordinates, gains, _) = view.whole(), posterior.paths
+    channel = superposed(problem.apertures, coordinates, gains)
     return PathFit(
-        channel=synthesis(problem.apertures, coordinates, gains),
+        channel=channel.unflatten(-2, (len(problem.apertures[1].places), -1)),
         coordinates=coordinates,
         gains=gains,
         residual=posterior.residual.unflatten(-1, view.y.shape[-2:]),
@@ -79,57 +81,39 @@ def of_paths(view: PathView, posterior: PathPosterior) -> PathFit:
 def of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathFit:
     """Return the fit of two links, of which `sides` were fitted to these pilots.
 
-    Their errors hardly couple, so each is judged given the other.
+    Their errors are nearly independent, so each link's is computed given the other link.
     """
-    matrices = [two_links.matrix(view, side, links.link(side).paths) for side in BOTH]
     with torch.no_grad():
-        parameters, cost, error = _costs(view, links, sides, matrices)
+        parameters, cost, error = _costs(view, links, sides, with_error=True)
         left = two_links.residual(view, links)
     coordinates, gains = _pairs(view, links.user.paths, links.station.paths)
-    channel = matrices[USER].unsqueeze(-2) * matrices[STATION].unsqueeze(-3)
+    channel = two_links.channel(view, links)
     return PathFit(channel, coordinates, gains, left, parameters, cost, error)
 
 
 def evidence_of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> Tensor:
     """Return `of_links(…).evidence(…)`, at less cost."""
-    parameters, cost, _ = _costs(view, links, sides)
-    return evidence(view, two_links.residual(view, links), parameters, cost)
+    parameters, cost, _ = _costs(view, links, sides, with_error=False)
+    return _evidence(view, two_links.residual(view, links), parameters, cost)
 
 
-def _costs(
-    view: PathView, links: PathState, sides: Sequence[int], matrices: Sequence[Tensor] = ()
-) -> Tensor:
-    """Return each user's parameters, their complexity and, given both links' `matrices`, the
-    expected error: (3, ...)."""
+def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: bool) -> Tensor:
+    """Return each user's parameters, complexity and, if asked, expected error: (3, ...)."""
 
-    def own(view: PathView, links: PathState, side: int, other: Tensor | None) -> Tensor:
-        conditional, paths = two_links.conditioned(view, links, side, RANK), links.link(side).paths
-        problem, share = conditional.problem, 1 / view.users if side == STATION else 1
-        posterior = infer(problem, paths.only(paths.present))
-        cost, error = (
-            complexity(problem, posterior, posterior.residual_var),
-            0 * links.residual_var,
-        )
-        if other is not None:
-            weights = kron.energy(other.mT, 1) / conditional.unit.square().unsqueeze(-1)
+    def own(view: PathView, links: PathState, side: int) -> Tensor:
+        _, problem, unit, _ = two_links.conditioned(view, links, side, RANK)
+        paths, share = links.link(side).paths, 1 / view.users if side == STATION else 1
+        posterior = bayes.infer(problem, paths.only(paths.present))
+        cost, error = complexity(problem, posterior, posterior.residual_var), 0 * links.residual_var
+        if with_error:
+            other = two_links.matrix(view, 1 - side, links.link(1 - side).paths)
+            weights = kron.energy(other.mT, 1) / unit.square().unsqueeze(-1)
             error = channel_error(problem, posterior, weights)
         parts = share * posterior.parameters, share * cost, error
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 
-    total = links.residual_var.new_zeros(3)
-    for side in sides:
-        other = matrices[1 - side] if matrices else None
-        users = view.users if side == USER else 1
-        total = total + stacks.by_users(own, users, view, links, side, other)
-    return total.movedim(-1, 0)
-
-
-def synthesis(apertures: Sequence[Aperture], coordinates: Tensor, gains: Tensor) -> Tensor:
-    """Return the channel (..., M, B, L) of free paths."""
-    parts = coordinates.split([aperture.dims for aperture in apertures], -1)
-    surface, ms, bs, *delay = (a.response(part) for a, part in zip(apertures, parts, strict=True))
-    ms = ms * gains.unsqueeze(-1) * (delay[0] if delay else 1)
-    return (kron.khatri_rao([ms.mT, bs.mT]) @ surface).unflatten(-2, (ms.shape[-1], -1))
+    each = (stacks.by_users(own, view.users if s == USER else 1, view, links, s) for s in sides)
+    return sum(each, links.residual_var.new_zeros(3)).movedim(-1, 0)
 
 
 def channel_error(
@@ -139,27 +123,22 @@ def channel_error(
 
     `weights` (..., Q) is the energy that the other link gives each element of the first axis.
     """
-    first, *others = (
-        responses(aperture, part)
-        for aperture, part in zip(
-            problem.apertures, problem.split(posterior.paths.coordinates), strict=True
-        )
-    )
+    first, *others = map(responses, problem.apertures, problem.split(posterior.paths.coordinates))
     if weights is not None:
         first = first * root(weights)[..., None, None, :]
     later = combine(others, first) * posterior.paths.present[..., None, :, None]
-    gram = gram_of(first, later, torch.Size((*first.shape[:3], 1)))
+    gram = bayes.gram_of(first, later, torch.Size((*first.shape[:3], 1)))
     count = posterior.paths.gains.shape[-1]
     each = gram.diagonal(dim1=-2, dim2=-1)[..., :count].real.amax(-1)
     unseen = each * _unseen_power(problem, posterior)
-    return (expected_error(problem, posterior, gram) + unseen) / first.shape[3]
+    return (bayes.expected_error(problem, posterior, gram) + unseen) / first.shape[3]
 
 
 def _unseen_power(problem: PathProblem, posterior: PathPosterior) -> Tensor:
     """Return the power (...) of the paths that are too faint to be found.
 
-    Real paths' powers are spread evenly in decibels. So if ρ were found in each e-fold just above
-    the threshold T, those below it add up to ρ·T.
+    Real paths' powers are spread evenly in decibels. So if ρ paths were found in each e-fold of
+    power just above the threshold T, those below it add up to ρ·T.
     """
     threshold = THRESHOLD * problem.coordinates.noise_peak
     height = (posterior.leave_one_out()[1] / threshold + 1e-9).log()
@@ -167,32 +146,28 @@ def _unseen_power(problem: PathProblem, posterior: PathPosterior) -> Tensor:
     return faint.sum(-1) / _FAINT_FOLDS * threshold * posterior.residual_var
 
 
-def _residual_var(view: PathView, misfit: Tensor, parameters: Tensor) -> Tensor:
-    return residual_var_of(misfit, view.samples - parameters, view.noise_var)
-
-
 def _pairs(view: PathView, user: PathList, station: PathList) -> tuple[Tensor, Tensor]:
     """Return the coordinates (..., P·Q, D) and gains (..., P·Q) of all pairs of paths."""
     surface, (ms, bs) = view.irs.aperture.dims, (end.aperture.dims for end in view.ends)
-
-    mine, theirs = (
-        user.widened(surface + ms, bs).coordinates,
-        station.widened(surface, ms).coordinates,
-    )
+    mine = user.widened(surface + ms, bs).coordinates
+    theirs = station.widened(surface, ms).coordinates
     coordinates = (mine.unsqueeze(-2) + theirs.unsqueeze(-3)).flatten(-3, -2)
     return coordinates, (user.gains.unsqueeze(-1) * station.gains.unsqueeze(-2)).flatten(-2)
 
 
 def with_model_error(view: PathView, fit: PathFit) -> PathFit:
-    """Add to a fit's error what it leaves beyond the noise, and allow for what it absorbed."""
-    spare, loads = view.samples - fit.parameters, load(view, fit)
-    missing = _rate(view, fit) * excess(view, fit.residual, spare)
+    """Add the model's own error to a fit's, as shown by a residual that exceeds the noise."""
+    dof, loads = view.samples - fit.parameters, load(view, fit)
+    missing = _rate(view, fit) * excess(view, fit.residual, dof)
     error = fit.error * (1 + _CHOSEN * loads.clamp_max(1))
     return fit._replace(error=error + missing / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORBED)
 
 
-def checked(view: PathView, fit: PathFit, refit: Refit) -> PathFit:
-    """Return the fit with an `error` that the pilots bear out."""
+def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], PathFit]) -> PathFit:
+    """Add the model's error, and cross-validate the fits that have many parameters.
+
+    refit(rows, view) fits the groups `rows` (m,) again, to a view that lacks some settings.
+    """
     error, settings = with_model_error(view, fit).error, view.y.shape[-3]
     rows = (load(view, fit) > _CROWDED).flatten(1).any(1).nonzero().flatten()
     if not len(rows) or settings < 2:
@@ -204,19 +179,19 @@ def checked(view: PathView, fit: PathFit, refit: Refit) -> PathFit:
     missed = excess(unseen, unseen.y - unseen.received(second.channel), unseen.samples)
     missed = _rate(some, first) * missed * settings / unseen.y.shape[-3]
     apart = kron.energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
-    apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it has seen less
+    apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it had fewer pilots
     found = (stacks.take(error, rows) + apart).maximum(missed)
     return fit._replace(error=stacks.put(error, rows, found))
 
 
 def predicted_nmse(fit: PathFit) -> Tensor:
-    """Return the forecast (...), from 0 to 1."""
-    power = kron.energy(fit.channel, 3).mean(-1, keepdim=True)
+    """Return the forecast (...) of the fit's NMSE, from 0 to 1."""
+    power = fit.power
     return torch.where(power > 0, kron.divide(fit.error, power + fit.error), 1)
 
 
 def excess(view: PathView, residual: Tensor, samples: Tensor) -> Tensor:
-    """Return the energy (...) that noise, and the scatter of its estimate, cannot account for."""
+    """Return the residual energy (...) beyond the noise's mean and two standard deviations."""
     samples = samples.clamp_min(0)
     noise = (samples + 2 * samples.sqrt()) * view.noise_bound
     return (view.energy(residual) - noise).clamp_min(0)
@@ -228,8 +203,7 @@ def load(view: PathView, fit: PathFit) -> Tensor:
 
 
 def signal_pilots(view: PathView, fit: PathFit) -> Tensor:
-    """Count the pilots (...) that carry signal: for each setting, as many as the fitted pilots
-    have singular values of some size."""
+    """Count the pilots (...) that carry signal: the settings times the fit's effective rank."""
     rows = _by_setting(view.y - fit.residual)
     gram = rows @ rows.mH if rows.shape[-2] <= rows.shape[-1] else rows.mH @ rows
     rank = kron.divide(kron.trace(gram).square(), kron.energy(gram, 2))
@@ -248,9 +222,9 @@ def variances_by_beam(view: PathView, fit: PathFit) -> tuple[Tensor, Tensor]:
 
 
 def has_few_pilots(view: PathView, fit: PathFit, times: float) -> Tensor:
-    """Return where (...) the pilots that carry signal number less than `times` noise's peak.
+    """Return where (...) the pilots that carry signal are fewer than `times` · `noise_peak`.
 
-    Other paths disturb the search for the first one as noise does, and it has only those pilots.
+    The other paths then disturb the search for the first one so much that it may fail.
     """
     return signal_pilots(view, fit) < times * view.whole().coordinates.noise_peak
 
@@ -262,5 +236,4 @@ def _by_setting(pilots: Tensor) -> Tensor:
 
 def _rate(view: PathView, fit: PathFit) -> Tensor:
     """Return the fitted channel's energy (...) for each unit of energy in its pilots."""
-    power = kron.energy(fit.channel, 3).mean(-1, keepdim=True)
-    return kron.divide(power, view.energy(view.y - fit.residual))
+    return kron.divide(fit.power, view.energy(view.y - fit.residual))

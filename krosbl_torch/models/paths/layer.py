@@ -1,33 +1,29 @@
-"""One iteration on the two links, classical or learned."""
+"""One iteration of sparse Bayesian learning on the two links' paths, classical or ldecrease."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.controller import OUTPUTS, features
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
-from krosbl_torch.models.paths.posterior import (
-    PathList,
-    PathPosterior,
-    gauss_newton,
-    infer,
-    with_mean_gains,
-)
+from krosbl_torch.models.paths.links import BOTH, STATION, PathState
+from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
 from krosbl_torch.models.paths.problem import PathProblem
 from krosbl_torch.models.paths.search import strongest
 from krosbl_torch.models.paths.view import PathView
 
-NEW_GAMMA = 50.0  # a new path's: weak enough not to displace the old ones before it is judged
-_DAMPING = 0.02  # of the classical step, as a share of the curvature's diagonal
-_SHARPNESS = 8.0  # of the classical threshold, as a power of a path's strength
-THRESHOLD = 1.6  # times noise's peak, where the classical M-step passes half of γ
+NEW_GAMMA = 50.0  # of a new path: too small to displace the old ones before its first M-step
+_DAMPING = 0.02  # of the classical step, as a share of the Hessian's diagonal
+_SHARPNESS = 8.0  # the exponent of a path's power in the classical M-step's soft threshold
+THRESHOLD = 1.6  # the power, over the highest peak of noise, at which that threshold halves γ
 _LEAST_GAMMA = 1e-2  # a path that is all but off still follows its peak, and can return
-_MARGIN = 3.0  # the log evidence that a turn must earn
+_MARGIN = 3.0  # the log Bayes factor that a jump of 2π in a phase step needs
 
 
 class PathLayer(nn.Module):
@@ -35,9 +31,9 @@ class PathLayer(nn.Module):
 
     Args:
         adds: the paths to add to the user's link and to the station's.
-        rank: how many of the other link's leading directions to listen to.
-        remaining: the share of the stack that comes after this layer.
-        controllers: the two links', which all layers share. Without them nothing is learned.
+        rank: how many of the other link's strongest eigenbeams to use.
+        remaining: the share of the layers that come after this layer.
+        controllers: one for each link, shared by all layers. Without them nothing is ldecrease.
     """
 
     def __init__(
@@ -63,62 +59,53 @@ class PathLayer(nn.Module):
     ) -> PathState:
         """Update one link, given the other.
 
-        `adds` replaces the layer's own number. A new path needs `least` times noise's best power.
+        `adds` replaces the layer's own number. A new path must exceed `least` times the highest
+        peak that noise alone would show.
         """
-
-        def user(view: PathView, links: PathState) -> tuple[PathLink, Tensor]:
-            fitted = self._fitted(view, links, USER, adds, least)
-            return fitted.user, fitted.residual_var
-
+        fitted = partial(self._fitted, side=side, adds=adds, least=least)
         if side == STATION:
-            return self._fitted(view, links, STATION, adds, least)
-        link, residual_var = stacks.by_users(user, view.users, view, links)
-        return PathState(link, links.station, residual_var)
+            return fitted(view, links)
+        user, variance = stacks.by_users(lambda *few: fitted(*few)[::2], view.users, view, links)
+        return PathState(user, links.station, variance)
 
     def _fitted(
         self, view: PathView, links: PathState, side: int, adds: int | None, least: float
     ) -> PathState:
-        conditional, paths = (
-            two_links.conditioned(view, links, side, self.rank),
-            links.link(side).paths,
-        )
+        conditional = two_links.conditioned(view, links, side, self.rank)
+        problem, paths = conditional.problem, links.link(side).paths
         if least:  # outside the fixed schedule, lists differ in length
             paths = paths.only(paths.present)
         if count := self.adds[side] if adds is None else adds:
-            problem, left = conditional.problem, two_links.left_of(view, links, conditional)
+            left = two_links.left_of(view, links, conditional)
             new, explained = strongest(problem, left, count, cells=max(6, 2 * count))
-            residual_var = (
-                stacks.pool(kron.energy(left, 2), problem.samples.shape) / problem.samples
-            )
-            residual_var = residual_var.maximum(problem.noise_var).unsqueeze(-1)
-            taken = explained > least * problem.coordinates.noise_peak * residual_var
+            variance = stacks.pool(kron.energy(left, 2), problem.samples.shape) / problem.samples
+            variance = variance.maximum(problem.noise_var).unsqueeze(-1)
+            taken = explained > least * problem.coordinates.noise_peak * variance
             some = slice(int(taken.sum(-1).max()) if least else None)
-            paths = paths.extended(
-                new[..., some, :], NEW_GAMMA * taken[..., some].to(residual_var.dtype)
-            )
-        posterior = infer(conditional.problem, paths)
-        paths = self.update(conditional.problem, posterior, side)
+            paths = paths.extended(new[..., some, :], NEW_GAMMA * taken[..., some].to(variance))
+        posterior = infer(problem, paths)
+        paths = self.update(problem, posterior, side)
         return two_links.updated(view, links, conditional, paths, posterior.residual_var)
 
     def update(self, problem: PathProblem, posterior: PathPosterior, side: int) -> PathList:
-        """Move the paths, set each γ from the evidence for it, and let the gains follow."""
+        """Move the paths, take the M-step on each γ, and solve for the gains again."""
         s, power = posterior.leave_one_out()
-        learned = s.new_zeros(1, OUTPUTS)
+        ldecrease = s.new_zeros(1, OUTPUTS)
         if self.controllers is not None and self.offsets is not None:
             seen = features(problem, posterior, s, power, self.remaining)
-            learned = self.controllers[side](self.offsets[side], seen)
-        trust, damping, step = learned.unbind(-1)
-        move = gauss_newton(problem, posterior, _DAMPING * damping.exp())
+            ldecrease = self.controllers[side](self.offsets[side], seen)
+        trust, damping, step = ldecrease.unbind(-1)
+        move = bayes.gauss_newton(problem, posterior, _DAMPING * damping.exp())
         move = move * (2 * step.sigmoid()).unsqueeze(-1)
 
         # The evidence peaks at γ = (power − 1)/s, but noise alone offers a power of `peak`.
         peak = problem.coordinates.noise_peak
         logit = _SHARPNESS * (power / (THRESHOLD * peak) + 1e-3).log() + 4 * trust
         gamma = (power * logit.sigmoid() + _LEAST_GAMMA) / s
-        # No path is much stronger than the whole channel: two would cancel each other.
+        # Bound γ near the whole channel's power, or two huge paths could cancel each other.
         gamma = posterior.paths.present / (1 / gamma + posterior.residual_var.unsqueeze(-1) / 2)
         coordinates = posterior.paths.coordinates + move + whole_turns(problem, posterior)
-        return with_mean_gains(problem, coordinates, gamma)
+        return bayes.with_mean_gains(problem, coordinates, gamma)
 
     def extra_repr(self) -> str:
         return f"adds={self.adds}, rank={self.rank}"
@@ -126,7 +113,10 @@ class PathLayer(nn.Module):
 
 @torch.no_grad()
 def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | float:
-    """Return ±2π (..., P, D) for the phase steps whose squint the residual shows to be wrong."""
+    """Return ±2π (..., P, D) for the phase steps that the residual shows to be a turn off.
+
+    Phase steps that differ by 2π look alike at the carrier, but their beam squint differs.
+    """
     stretch = problem.apertures[0].stretch
     if len(stretch) == 1:
         return 0.0
@@ -134,10 +124,10 @@ def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | floa
     count = gains.shape[-1]
     # A turn acts as a move of 2π times each subcarrier's offset.
     slope = stacks.pool(posterior.matches * offsets, posterior.residual_energy.shape)
-    bend = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real * offsets.square().mean()
-    slope, bend = (each.unflatten(-1, (-1, count)).mT for each in (slope, bend))
-    earned = 4 * math.pi * (slope.abs() - math.pi * bend * kron.abs2(gains).unsqueeze(-1))
-    # At the surface a step is the difference of two directions' own.
+    hessian = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real * offsets.square().mean()
+    slope, hessian = (each.unflatten(-1, (-1, count)).mT for each in (slope, hessian))
+    decrease = 4 * math.pi * (slope.abs() - math.pi * hessian * kron.abs2(gains).unsqueeze(-1))
+    # At the surface a phase step is the difference of two directions', so its range doubles.
     limits = slope.new_tensor(
         [
             2 * math.pi * each.array.spacings[dim] * (2.1 if index == 0 else 1.05)
@@ -149,4 +139,4 @@ def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | floa
     )
     turns = 2 * math.pi * slope.sign()
     possible = (posterior.paths.coordinates + turns).abs() <= limits
-    return turns * (possible & (earned > _MARGIN * posterior.residual_var[..., None, None]))
+    return turns * (possible & (decrease > _MARGIN * posterior.residual_var[..., None, None]))

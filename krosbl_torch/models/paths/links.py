@@ -1,11 +1,10 @@
 """Two links with paths of their own. Given either link, the pilots are linear in the other.
 
 Each path of the user's link meets each of the station's, so P + Q paths make P·Q pairs: a weak
-pair is known once its two paths have been seen in strong ones. A direction, a curvature, a delay
-and a complex scale can pass from one link to the other without changing the channel.
+pair is known once its two paths have been seen in strong ones. The factors are ambiguous: a
+direction, a curvature, a delay and a complex scale can pass from one link to the other.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,33 +12,30 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron, trees
-from krosbl_torch.models.paths import USERS, search, stacks
+from krosbl_torch.models.paths import BAND, USERS, search
+from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.posterior import PathList
 from krosbl_torch.models.paths.problem import PathProblem, root
 from krosbl_torch.models.paths.view import PathView
 
 USER, STATION = BOTH = (0, 1)
 _CLEAR = 300.0  # a γ at which a path's curvature is known to a tenth of a radian
-_LEAST_BEND = 0.05  # radians
+_LEAST_CURVATURE = 0.05  # radians: the least standard deviation of the curvatures' prior
 _FAINT = 0.1  # a γ that keeps a tenth of a gain, and so a hundredth of its power
 
 
 class PathLink(NamedTuple):
-    """Coordinates run over the surface, the link's far end, and the delay."""
+    """One link's paths. Their coordinates are on the surface, the far end (MS or BS), the band."""
 
     paths: PathList
     sensed: Tensor  # (..., E, L): from each element to the far end's E pilots or outputs
-
-    def scaled(self, factor: Tensor) -> "PathLink":
-        paths = self.paths._replace(gains=self.paths.gains * factor.unsqueeze(-1))
-        return PathLink(paths, self.sensed * factor[..., None, None])
 
 
 class PathState(NamedTuple):
     """The state that passes from layer to layer."""
 
     user: PathLink
-    station: PathLink  # with U = 1, and of unit size
+    station: PathLink  # with U = 1, and gains of unit norm
     residual_var: Tensor  # (...): each user's residual variance
 
     def link(self, side: int) -> PathLink:
@@ -51,16 +47,14 @@ class Conditional(NamedTuple):
 
     side: int
     problem: PathProblem
-    unit: Tensor  # (...): the problem's gains over the link's
-    basis: Tensor | None  # (..., R, E): takes the other link's far end to the directions kept
+    unit: Tensor  # (...): a gain in the problem, over the same gain in the link
+    basis: Tensor | None  # (..., R, E): the other link's strongest eigenbeams, if truncated
 
 
 def start(view: PathView) -> PathState:
     """Return no paths for the user, and one for the station in its strongest beam."""
     y, bs = view.y.detach(), view.ends[STATION]
-    powers = stacks.pool(
-        kron.energy((y.flatten(4, 5) @ search.beams(bs)).mT, 1), torch.Size((1,) * 4)
-    )
+    powers = kron.energy((y.flatten(4, 5) @ search.beams(bs)).mT, 1).sum((USERS, BAND), True)
     beam = bs.aperture.grid[powers.argmax(-1, keepdim=True)]
     coordinates = torch.nn.functional.pad(beam, (view.irs.aperture.dims, len(view.band)))
     one = torch.ones_like(beam[..., 0])
@@ -72,24 +66,22 @@ def with_new_users(view: PathView, station: PathLink) -> PathState:
     """Return users with no paths yet, for a given station."""
     y, ms = view.y, view.ends[USER]
     dims = sum(axis.aperture.dims for axis in (view.irs, ms, *view.band))
-    none = y.real.new_zeros(*y.shape[:3], 1, 0)
-    paths = PathList(y.real.new_zeros(*none.shape, dims), none.to(y.dtype), none)
+    paths = PathList.empty(y.real.new_zeros(*y.shape[:3], 1), dims)
     silent = y.new_zeros(*y.shape[:4], y.shape[-2], station.sensed.shape[-1])
     station = trees.each(lambda tensor: tensor.expand(len(y), *tensor.shape[1:]), station)
     return PathState(PathLink(paths, silent), station, torch.ones_like(view.noise_var))
 
 
 def link_of(view: PathView, side: int, paths: PathList) -> PathLink:
+    """Return the link that has these paths."""
     return PathLink(paths, matrix(view, side, paths, sensed=True))
 
 
 def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> Tensor:
-    """Return H_msᵀ (..., M, L) or H_bs (..., B, L), or what the far end's sensing makes of it."""
-    axes = (view.irs, view.ends[side], *view.band)
-    parts = paths.coordinates.split([axis.aperture.dims for axis in axes], -1)
-    surface, end, *delay = (a.aperture.response(c) for a, c in zip(axes, parts, strict=True))
-    end = end * math.prod(delay, start=paths.gains.unsqueeze(-1))
-    return (end @ view.ends[side].sensing.mT if sensed else end).mT @ surface
+    """Return H_msᵀ (..., M, L) or H_bs (..., B, L), or its product with the far end's sensing."""
+    apertures = [axis.aperture for axis in (view.irs, view.ends[side], *view.band)]
+    sensing = view.ends[side].sensing if sensed else None
+    return superposed(apertures, paths.coordinates, paths.gains, sensing)
 
 
 def channel(view: PathView, links: PathState) -> Tensor:
@@ -99,17 +91,17 @@ def channel(view: PathView, links: PathState) -> Tensor:
 
 
 def residual(view: PathView, links: PathState) -> Tensor:
-    """Return what the links leave of y."""
+    """Return y less the pilots that the links predict."""
     irs = view.irs._replace(other_link=links.station.sensed * _per_subcarrier(view))
     predicted = irs.sense(links.user.sensed).unflatten(-1, (view.y.shape[-1], -1))
     return view.y - predicted.movedim(-1, -3)
 
 
 def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Conditional:
-    """Return one link's problem, in the other link's `rank` leading directions."""
+    """Return one link's problem, projected on the other link's `rank` strongest eigenbeams."""
     other = links.link(1 - side)
     other_link = other.sensed
-    # Paths below the rounding of the Gram matrices are not worth chasing: they upset the others.
+    # Treat the Gram matrices' rounding as noise, since paths fitted to it disturb the others.
     samples, noise_var = view.samples, view.noise_var
     noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
     basis = None
@@ -134,12 +126,12 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
         lags=search.lags_through(view.irs, steps, powers),
     )
     axes = (irs, view.ends[side], *view.band)
-    bend = _bend(view, links, side)
-    return Conditional(side, PathProblem(y, axes, samples, noise_var, bend), unit, basis)
+    problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side))
+    return Conditional(side, problem, unit, basis)
 
 
 def as_measured(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
-    """Arrange pilots like a view's for one link's problem: (..., R·K_I, E)."""
+    """Rearrange a tensor like the view's y into one link's problem's y (..., R·K_I, E)."""
     y = y.movedim(-1 if side == USER else -2, -3)
     if basis is not None:
         y = (basis @ y.flatten(-2)).unflatten(-1, y.shape[-2:])
@@ -148,12 +140,10 @@ def as_measured(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
 
 @torch.no_grad()
 def left_of(view: PathView, links: PathState, conditional: Conditional) -> Tensor:
-    """Return what one link, as it stands, leaves of its problem."""
+    """Return the residual (..., R·K_I, E) of one link's problem, at the link's current paths."""
     scale = conditional.unit[..., None, None] * _per_subcarrier(view)
-    return (
-        conditional.problem.y
-        - conditional.problem.axes[0].sense(links.link(conditional.side).sensed * scale).mT
-    )
+    problem, link = conditional.problem, links.link(conditional.side)
+    return problem.y - problem.axes[0].sense(link.sensed * scale).mT
 
 
 def updated(
@@ -169,11 +159,13 @@ def updated(
         return PathState(link_of(view, USER, paths), links.station, residual_var)
     size = root(kron.energy(paths.gains, 1))
     station = link_of(view, STATION, paths._replace(gains=paths.gains / size.unsqueeze(-1)))
-    return PathState(links.user.scaled(size / conditional.unit), station, links.residual_var)
+    (paths, sensed), factor = links.user, (size / conditional.unit).unsqueeze(-1)
+    user = PathLink(paths._replace(gains=paths.gains * factor), sensed * factor.unsqueeze(-1))
+    return PathState(user, station, links.residual_var)
 
 
 def pruned(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
-    """Drop the paths that are all but switched off. Each link keeps its strongest."""
+    """Drop the paths whose γ is nearly zero. Each link keeps its strongest."""
 
     def kept(side: int, link: PathLink) -> PathLink:
         gamma = link.paths.gamma
@@ -185,15 +177,17 @@ def pruned(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> Pat
 
 
 def strongest(view: PathView, links: PathState, side: int, count: int) -> PathLink:
-    """Return one link with only so many of its strongest paths."""
+    """Return one link with only its `count` strongest paths."""
     paths = links.link(side).paths
     rank = paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort(-1)
     return link_of(view, side, paths.only(rank < count))
 
 
-def _bend(view: PathView, links: PathState, side: int) -> Tensor | None:
-    """Return the size (...) of the curvatures that clear paths show. Faint ones cannot show theirs,
-    and would fit noise with it."""
+def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None:
+    """Estimate the standard deviation (...) of the curvatures' prior from the strong paths.
+
+    Weak paths cannot determine their curvature, and would fit noise with it.
+    """
     aperture = view.irs.aperture
     if not aperture.curved or not links.user.paths.gains.shape[-1]:
         return None
@@ -204,7 +198,7 @@ def _bend(view: PathView, links: PathState, side: int) -> Tensor | None:
         weights = weights.square() + 1e-6 * weights
         sizes.append(kron.divide((weights * squares).sum(-1), weights.sum(-1)))
     user = sizes[USER].mean(USERS, keepdim=True) if side == STATION else sizes[USER]
-    return (user.maximum(sizes[STATION]) + _LEAST_BEND**2).sqrt()
+    return (user.maximum(sizes[STATION]) + _LEAST_CURVATURE**2).sqrt()
 
 
 def _per_subcarrier(view: PathView) -> float:

@@ -15,7 +15,7 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.problem import PathProblem
 
-# Minus the log prior of one more path: of its being there, and of its γ among the e-folds.
+# Minus the log prior of one more path: that it exists, and that its γ is of this magnitude.
 PATH_PENALTY = 2.0
 
 
@@ -25,6 +25,12 @@ class PathList(NamedTuple):
     coordinates: Tensor  # (..., P, D)
     gains: Tensor  # (..., P)
     gamma: Tensor  # (..., P): each gain's prior variance, in noise variances
+
+    @staticmethod
+    def empty(like: Tensor, dims: int) -> "PathList":
+        """Return a list of no paths for each entry of a real tensor (...)."""
+        none = like.new_zeros(*like.shape, 0)
+        return PathList(like.new_zeros(*none.shape, dims), torch.complex(none, none), none)
 
     @property
     def present(self) -> Tensor:
@@ -56,15 +62,15 @@ class PathList(NamedTuple):
 
 
 class PathPosterior(NamedTuple):
-    """The gains' posterior at fixed coordinates, and the cost's shape around those."""
+    """The gains' posterior at fixed coordinates, and the cost's derivatives in those."""
 
     paths: PathList  # with the posterior mean as its gains
     gram: Tensor  # (..., (1 + D)·P, (1 + D)·P): of [A, A′]
     covariance: Tensor  # (..., P, P): of the gains, in noise variances
     residual: Tensor  # like y
-    residual_energy: Tensor  # (...): the residual's energy
+    residual_energy: Tensor  # (...)
     matches: Tensor  # (..., D·P): Re (gain·A′)ᴴ residual, for each user and subcarrier
-    hessian: Tensor  # (..., D·P, D·P): half the cost's, with the gains projected out
+    hessian: Tensor  # (..., D·P, D·P): half the cost's, by Gauss-Newton, with the gains free
     parameters: Tensor  # (...): the complex degrees of freedom that the fit used
     residual_var: Tensor  # (...): the variance of what is left: noise, and paths not yet found
     ends: Tensor  # (..., P, K2·…·Kd): the columns' second factor
@@ -75,18 +81,22 @@ class PathPosterior(NamedTuple):
 
     @property
     def variance(self) -> Tensor:
-        """(..., P), in noise variances."""
+        """The gains' posterior variances (..., P), in noise variances."""
         return self.covariance.diagonal(dim1=-2, dim2=-1).real
 
     @property
-    def cost(self) -> Tensor:
-        """The misfit plus the gains' prior (...)."""
-        return self.residual_energy + (self.ridge * kron.abs2(self.paths.gains)).sum(-1)
+    def column_energy(self) -> Tensor:
+        """The squared norms (..., P) of A's columns."""
+        return self.gram.diagonal(dim1=-2, dim2=-1)[..., : self.covariance.shape[-1]].real
 
     @property
     def slope(self) -> Tensor:
         """Minus half the cost's gradient (..., D·P)."""
         return stacks.pool(self.matches, self.residual_energy.shape)
+
+    def cost(self, gamma: Tensor) -> Tensor:
+        """Return the residual energy plus the gains' penalty (...) under this γ (..., P)."""
+        return self.residual_energy + (ridge_of(gamma) * kron.abs2(self.paths.gains)).sum(-1)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return Tipping and Faul's s and |q|²/s, (..., P) each.
@@ -108,26 +118,16 @@ def ridge_of(gamma: Tensor) -> Tensor:
 def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
     """Take the E-step: ridge least squares for the gains, with 1/γ as the ridge."""
     lists, (count, dims) = paths.gamma.shape[:4], paths.coordinates.shape[-2:]
-    first, later = problem.columns(paths.coordinates, derivatives=True)
-    later = later * paths.present[..., None, :, None]
-    gram = gram_of(first, later, lists)
-    own, moved = slice(count), slice(count, None)
-    ridge = ridge_of(paths.gamma)
+    first, later, gram, matched = _normal_equations(problem, paths.coordinates, paths.gamma, True)
+    own, moved, ridge = slice(count), slice(count, None), ridge_of(paths.gamma)
     covariance = torch.linalg.inv_ex(gram[..., own, own] + torch.diag_embed(ridge)).inverse
-
-    a, b = first[..., 0, :, :], later[..., 0, :, :]
-    matched = stacks.pool(matches_of(a.unsqueeze(-3), b.unsqueeze(-3), problem.y), lists)
     gains = (covariance * matched.unsqueeze(-2)).sum(-1)
-    residual = problem.y - a.mT @ (gains.unsqueeze(-1) * b)
-    misfit = stacks.pool(kron.energy(residual, 2), lists)
+    residual = problem.y - first[..., 0, :, :].mT @ (gains.unsqueeze(-1) * later[..., 0, :, :])
+    energy = stacks.pool(kron.energy(residual, 2), lists)
 
     tiled = gains.tile(dims)
     projected = gram[..., moved, moved] - gram[..., moved, own] @ covariance @ gram[..., own, moved]
     hessian = (tiled.conj().unsqueeze(-1) * projected * tiled.unsqueeze(-2)).real
-    # What the prior leaves of a path in the residual bends the cost too.
-    spreads = problem.coordinates.spreads
-    held_back = (ridge * kron.abs2(gains)).unsqueeze(-2) * spreads.square().unsqueeze(1)
-
     determined = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
     parameters = determined * problem.coordinates.parameters
     return PathPosterior(
@@ -135,25 +135,36 @@ def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
         gram=gram,
         covariance=covariance,
         residual=residual,
-        residual_energy=misfit,
+        residual_energy=energy,
         matches=(matches_of(first, later, residual)[..., moved] * tiled.conj()).real,
-        hessian=hessian + torch.diag_embed(held_back.flatten(-2)),
+        hessian=hessian + torch.diag_embed(shrinkage(problem, ridge, gains)),
         parameters=parameters,
-        residual_var=residual_var_of(misfit, problem.samples - parameters, problem.noise_var),
-        ends=b,
+        residual_var=residual_var_of(energy, problem.samples - parameters, problem.noise_var),
+        ends=later[..., 0, :, :],
     )
 
 
 def with_mean_gains(problem: PathProblem, coordinates: Tensor, gamma: Tensor) -> PathList:
-    """Return the paths that `infer` would, and spare the derivatives."""
-    lists = gamma.shape[:4]
-    first, later = problem.columns(coordinates)
-    later = later * (gamma > 0)[..., None, :, None]
-    precision = gram_of(first, later, lists) + torch.diag_embed(ridge_of(gamma))
-    matched = matches_of(first, later, problem.y)
-    return PathList(
-        coordinates, torch.linalg.solve_ex(precision, stacks.pool(matched, lists)).result, gamma
-    )
+    """Return the paths that `infer` would, without computing any derivatives."""
+    *_, gram, matched = _normal_equations(problem, coordinates, gamma, False)
+    gains = torch.linalg.solve_ex(gram + torch.diag_embed(ridge_of(gamma)), matched).result
+    return PathList(coordinates, gains, gamma)
+
+
+def _normal_equations(
+    problem: PathProblem, coordinates: Tensor, gamma: Tensor, derivatives: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the two factors of A or of [A, A′], its Gram matrix, and Aᴴy (..., P)."""
+    first, later = problem.columns(coordinates, derivatives)
+    later, lists = later * (gamma > 0)[..., None, :, None], gamma.shape[:4]
+    matched = matches_of(first[..., :1, :, :], later[..., :1, :, :], problem.y)
+    return first, later, gram_of(first, later, lists), stacks.pool(matched, lists)
+
+
+def shrinkage(problem: PathProblem, ridge: Tensor, gains: Tensor) -> Tensor:
+    """Return the Hessian's diagonal term (..., D·P) from what the ridge leaves of each path."""
+    spreads = problem.coordinates.spreads.unsqueeze(1)
+    return ((ridge * kron.abs2(gains)).unsqueeze(-2) * spreads.square()).flatten(-2)
 
 
 def matches_of(first: Tensor, later: Tensor, pilots: Tensor) -> Tensor:
@@ -176,14 +187,13 @@ def gram_of(first: Tensor, later: Tensor, lists: torch.Size) -> Tensor:
             gram = torch.cat([gram, *[gram[..., :count]] * copies], -1)
         return gram * (b.conj() @ b.mT)
 
-    return stacks.in_blocks(
-        product, ((first.shape[-3] + copies) * count) ** 2, first, later, lists=lists
-    )
+    entries = ((first.shape[-3] + copies) * count) ** 2
+    return stacks.in_blocks(product, entries, first, later, lists=lists)
 
 
-def residual_var_of(misfit: Tensor, spare: Tensor, noise_var: Tensor) -> Tensor:
-    """Return the variance (...) of a residual with `spare` degrees of freedom."""
-    return (misfit / spare.clamp_min(0.5)).maximum(noise_var)
+def residual_var_of(energy: Tensor, dof: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the variance (...) of a residual with this energy and `dof` degrees of freedom."""
+    return (energy / dof.clamp_min(0.5)).maximum(noise_var)
 
 
 def gauss_newton(problem: PathProblem, posterior: PathPosterior, damping: Tensor) -> Tensor:
@@ -212,12 +222,12 @@ def damped_step(hessian: Tensor, slope: Tensor, damping: Tensor, prior: Tensor) 
 
 
 def complexity(problem: PathProblem, posterior: PathPosterior, residual_var: Tensor) -> Tensor:
-    """Return the log evidence (...) that the paths' parameters cost, at this variance (...).
+    """Return minus the log Occam factor (...) of the paths, at this noise variance (...).
 
     The gains are integrated out exactly, and the coordinates by Laplace's approximation.
     """
     ridge = posterior.ridge
-    # A gain beyond its prior is charged as if γ had already grown to it.
+    # A gain that exceeds its prior is penalised as if the M-step had already raised γ to it.
     sizes = ridge * kron.abs2(posterior.paths.gains) / residual_var.unsqueeze(-1)
     prior = (sizes.clamp_max(1) + sizes.clamp_min(1).log()).sum(-1)
     pulled = pull_on(posterior.paths, problem.prior()[1]) * posterior.paths.coordinates.mT
@@ -229,11 +239,9 @@ def complexity(problem: PathProblem, posterior: PathPosterior, residual_var: Ten
     return prior + gains + coordinates.logabsdet / 2 + PATH_PENALTY * count - order
 
 
-def log_evidence(
-    misfit: Tensor, samples: Tensor, residual_var: Tensor, cost: Tensor | float
-) -> Tensor:
-    """Return the log probability (...) of the pilots, for a fit of complexity `cost`."""
-    return -samples * (math.pi * residual_var).log() - misfit / residual_var - cost
+def log_evidence(energy: Tensor, samples: Tensor, variance: Tensor, cost: Tensor | float) -> Tensor:
+    """Return log p(y) (...), from a fit's residual energy and variance, and its `complexity`."""
+    return -samples * (math.pi * variance).log() - energy / variance - cost
 
 
 def expected_error(problem: PathProblem, posterior: PathPosterior, in_channel: Tensor) -> Tensor:

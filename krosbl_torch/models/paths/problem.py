@@ -1,4 +1,4 @@
-"""What a list of paths is fitted to: y = Σ_p gain_p · ⊗j sensing_j response_j(path p) + noise."""
+"""The model of a list of paths: y = Σ_p gain_p · ⊗j sensing_j response_j(path p) + noise."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,33 +11,31 @@ from krosbl_torch.models.paths.apertures import Aperture, Coordinates, coordinat
 
 
 class Axis(NamedTuple):
-    """An aperture of Q elements as K pilots see it.
+    """One factor of the Kronecker dictionary: an aperture of Q elements, measured by K pilots.
 
-    The surface is seen through the `other_link`, which makes R versions of each pilot. Sensing
+    The surface is measured through the `other_link`, which makes R versions of each pilot. Sensing
     has unit norm, so a path of unit gain leaves unit energy on average over its directions.
     """
 
     aperture: Any
     slopes: Tensor  # (..., Q, (1 + D)·K): the sensing matrix, and that of each derivative
-    lags: Tensor | None = None  # (..., N): the transform of the energy seen in each direction
+    lags: Tensor | None = None  # (..., N): the inverse FFT of the grid's column energies
     other_link: Tensor | None = None  # (..., R, Q)
 
     @staticmethod
     def of(aperture: Aperture, sensing: Tensor) -> "Axis":
-        """`sensing` is (..., K, Q)."""
-        slopes = derivative_factors(aperture).T.unsqueeze(2) * sensing.mT.unsqueeze(-2)
+        """Return the axis with this sensing matrix (..., K, Q)."""
+        slopes = aperture.derivatives.T.unsqueeze(2) * sensing.mT.unsqueeze(-2)
         return Axis(aperture, slopes.flatten(-2))
 
     @property
     def sensing(self) -> Tensor:
-        """(..., K, Q)."""
+        """The sensing matrix (..., K, Q)."""
         return self.slopes[..., : self.slopes.shape[-1] // (1 + self.aperture.dims)].mT
 
     def sense(self, values: Tensor) -> Tensor:
         """Return what the pilots see (..., P, R·K) of values (..., P, Q) at the elements."""
-        return stacks.in_blocks(
-            _through, self._entries(values), values, self.other_link, self.sensing.mT
-        ).flatten(-2)
+        return self._in_blocks(_through, values, self.sensing.mT).flatten(-2)
 
     def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
         """Apply the adjoint of `sense` to pilots (..., P, R·K), and pool users: (..., P, Q)."""
@@ -49,41 +47,34 @@ class Axis(NamedTuple):
             parts = _times(pilots.unflatten(-1, (other_link.shape[-2], -1)).conj(), sensing)
             return (parts * other_link.to(parts.dtype).unsqueeze(-3)).sum(-2).conj()
 
-        bands = torch.Size((*lists[:3], 0))
-        return stacks.in_blocks(
-            back, self._entries(pilots), pilots, self.other_link, self.sensing, lists=bands
-        )
+        return self._in_blocks(back, pilots, self.sensing, torch.Size((*lists[:3], 0)))
 
     def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
         """Return the sensed responses, and perhaps their derivatives: (..., 1 [+ D], P, R·K)."""
         response = self.aperture.response(coordinates)
-        if not derivatives:
-            return self.sense(response).unsqueeze(-3)
+        matrix = self.slopes if derivatives else self.sensing.mT
 
-        def sensed(response: Tensor, other_link: Tensor | None, slopes: Tensor) -> Tensor:
-            seen = _through(response, other_link, slopes).unflatten(
-                -1, (1 + self.aperture.dims, -1)
-            )
+        def sensed(*block: Any) -> Tensor:
+            seen = _through(*block).unflatten(-1, (1 + derivatives * self.aperture.dims, -1))
             return seen.movedim(-2, -4).flatten(-2)
 
-        columns = stacks.in_blocks(
-            sensed, self._entries(response), response, self.other_link, self.slopes
-        )
+        columns = self._in_blocks(sensed, response, matrix)
         return stretched(columns, self.aperture)
 
-    def _entries(self, values: Tensor) -> int:
+    def _in_blocks(self, work: Any, rows: Tensor, matrix: Tensor, lists: Any = None) -> Tensor:
         versions = 1 if self.other_link is None else self.other_link.shape[-2]
-        return versions * values.shape[-2] * self.slopes.shape[-2]
+        entries = versions * rows.shape[-2] * self.slopes.shape[-2]
+        return stacks.in_blocks(work, entries, rows, self.other_link, matrix, lists=lists)
 
 
 class PathProblem(NamedTuple):
-    """Pilots of about unit energy. The first axis is the long one; the rest share y's last axis."""
+    """Pilots of about unit energy, and the axes of their dictionary, with the longest first."""
 
     y: Tensor  # (..., K1, K2·…·Kd)
     axes: tuple[Axis, ...]
     samples: Tensor  # (...), for each list: the entries of y that hold independent noise
-    noise_var: Tensor  # (...), for each list: the least that it can be
-    bend: Tensor | None = None  # (...): the size of the curvatures, once that is known
+    noise_var: Tensor  # (...), for each list: a lower bound on the noise variance
+    curvature_std: Tensor | None = None  # (...): of the curvatures' prior, once that is known
 
     @property
     def apertures(self) -> list[Any]:
@@ -98,18 +89,18 @@ class PathProblem(NamedTuple):
 
         A uniform prior counts as a Gaussian of the same height, which does not pull.
         """
-        _, widths, is_bend, uniform, *_ = self.coordinates
-        if self.bend is None:
+        _, widths, is_curvature, uniform, *_ = self.coordinates
+        if self.curvature_std is None:
             return uniform, 0.0
-        variances = (self.bend.unsqueeze(-1) * widths / widths[is_bend][0]).square()
-        return torch.where(is_bend, 1 / variances, uniform), is_bend / variances
+        variances = (self.curvature_std.unsqueeze(-1) * widths / widths[is_curvature][0]).square()
+        return torch.where(is_curvature, 1 / variances, uniform), is_curvature / variances
 
     def split(self, coordinates: Tensor) -> Sequence[Tensor]:
-        """Part coordinates (..., D) by axis."""
+        """Split coordinates (..., D) into those of each axis."""
         return coordinates.split([aperture.dims for aperture in self.apertures], -1)
 
     def columns(self, coordinates: Tensor, derivatives: bool = False) -> tuple[Tensor, Tensor]:
-        """Return the two factors of the paths' columns, as in `Axis.columns`."""
+        """Return `Axis.columns` of the first axis, and the Kronecker product of the others'."""
         first, *later = (
             axis.columns(part, derivatives)
             for axis, part in zip(self.axes, self.split(coordinates), strict=True)
@@ -129,25 +120,20 @@ def combine(factors: Sequence[Tensor], like: Tensor) -> Tensor:
 
 
 def product_rule(left: Tensor, right: Tensor) -> tuple[list[int], list[int]]:
-    """Say which entry of two factors (..., 1 + Dj, P, Kj) is in a product and its derivatives."""
+    """Index two factors (..., 1 + Dj, P, Kj) so that they multiply to uv, u′v and uv′."""
     a, b = left.shape[-3], right.shape[-3]
     return [*range(a), *[0] * (b - 1)], [*[0] * a, *range(1, b)]
-
-
-def derivative_factors(aperture: Aperture) -> Tensor:
-    """Return what multiplies a response to give itself and its derivatives: (1 + D, Q)."""
-    return torch.cat([torch.ones_like(aperture.places[:, :1]), 1j * aperture.places], 1).T
 
 
 def responses(aperture: Aperture, coordinates: Tensor) -> Tensor:
     """Return the elements' responses and their derivatives: (..., 1 + D, P, Q)."""
     response = aperture.response(coordinates).unsqueeze(-3)
-    return stretched(response * derivative_factors(aperture).unsqueeze(1), aperture)
+    return stretched(response * aperture.derivatives.unsqueeze(1), aperture)
 
 
 def stretched(columns: Tensor, aperture: Aperture) -> Tensor:
     """Multiply the derivatives among columns (..., 1 + D, P, K) by each subcarrier's stretch."""
-    if len(aperture.stretch) == 1:
+    if len(aperture.stretch) == 1 or columns.shape[-3] == 1:
         return columns
     stretch = aperture.stretch.view(-1, 1, 1, 1)
     return columns * torch.cat([stretch**0, *[stretch] * aperture.dims], 1)
@@ -159,7 +145,7 @@ def _through(values: Tensor, other_link: Tensor | None, matrix: Tensor) -> Tenso
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Multiply rows (..., *any, Q) by matrices (n, U, 1, 1, Q, K), in as few products as can be."""
+    """Multiply rows (..., *any, Q) by matrices (n, U, 1, 1, Q, K), in the fewest products."""
     if matrix.shape[:2] == (1, 1):
         return rows @ matrix[0, 0, 0, 0]
     lead = 2 if matrix.shape[1] > 1 else 1

@@ -1,7 +1,7 @@
-"""Where a residual holds another path.
+"""The grid search for the next paths in a residual.
 
-The short axes are searched first, by the energy in each of their cells. Only the strongest cells
-get an FFT along the long axis, and only the highest peaks of that an exact score.
+The short axes (MS, BS and delay) are searched first, by the energy in each cell of their grids.
+Only the strongest cells get an FFT along the surface, and only its highest peaks an exact score.
 """
 
 import math
@@ -20,7 +20,7 @@ _BLIND = 1e-2  # added to a column's energy, so that no path is sought where the
 
 
 def searchable(axis: Axis) -> Axis:
-    """Give a first axis its `lags`."""
+    """Return the axis with its `lags`, which the first axis of a search needs."""
     aperture = axis.aperture
     sensing = axis.sensing.detach().conj().to(torch.complex64)
     entries = sensing.shape[-2] * len(aperture.grid)
@@ -31,9 +31,9 @@ def searchable(axis: Axis) -> Axis:
 
 
 def lags_through(axis: Axis, steps: Tensor, powers: Tensor) -> Tensor:
-    """Return the lags (..., N) through paths with phase steps (..., P, D) and powers (..., P).
+    """Return the lags (..., N) through a link with phase steps (..., P, D) and powers (..., P).
 
-    Each path shifts the energy seen in each direction; their cross terms are left out.
+    Each of its paths shifts the column energies along the grid. Cross terms are left out.
     """
     assert axis.lags is not None
     factors = [
@@ -59,15 +59,14 @@ def strongest(
     shortlist = min(count + 2 + count // 2, math.ceil(heights.shape[-1] / 2))
     heights, points = _peaks(heights, aperture.grid_shape).topk(shortlist)
     row = powers.take_along_dim(points.unsqueeze(-2), -1).argmax(-2)
-    cell, front = row // len(aperture.curvatures), row % len(aperture.curvatures)
+    cell, wavefront = row // len(aperture.curvatures), row % len(aperture.curvatures)
     later = elsewhere.take_along_dim(cell.unsqueeze(-1), -2)
-    coordinates = torch.cat([aperture.grid[points], aperture.curvatures[front], later], -1)
+    coordinates = torch.cat([aperture.grid[points], aperture.curvatures[wavefront], later], -1)
 
     a, b = (factor.squeeze(-3) for factor in problem.columns(coordinates))
     match = stacks.pool(((a @ residual.conj()) * b).sum(-1), lists)
-    explained = kron.abs2(match) / (
-        stacks.pool(kron.energy(a, 1) * kron.energy(b, 1), lists) + _BLIND
-    )
+    energy = stacks.pool(kron.energy(a, 1) * kron.energy(b, 1), lists)
+    explained = kron.abs2(match) / (energy + _BLIND)
     explained, order = (explained * (heights > 0)).sort(dim=-1, descending=True, stable=True)
     return coordinates.take_along_dim(order[..., :count, None], -2), explained[..., :count]
 
@@ -76,11 +75,10 @@ def strongest(
 def strongest_beside(
     problem: PathProblem, coordinates: Tensor, residual: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """On a single axis, return `count` paths (..., P', D) to join those at `coordinates`
-    (..., P, D), and the energy (..., P') that each would leave.
+    """Return `count` candidates (..., P', D) on a single axis, and the energy that each leaves.
 
-    A new path earns what it adds to the span of the old ones and of their derivatives, since the
-    old ones will move to make room. With few pilots that ranks very differently from a match.
+    A candidate is scored by what it adds to the span of the old paths at `coordinates` (..., P, D)
+    and of their derivatives, since those will move. With few pilots that beats plain correlation.
     """
     (axis,) = problem.axes
     aperture, lists = axis.aperture, residual.shape[:4]
@@ -90,10 +88,10 @@ def strongest_beside(
     powers = _powers(aperture, axis.adjoint(torch.cat([residual, span], -1).mT, lists))
     seen = _powers(aperture, axis.sensing.conj()).sum(-3)
     fresh = (1 + _BLIND / 10) * seen - powers[..., 1:, :, :].sum(-3) + _BLIND**3
-    earned, fronts = (powers[..., 0, :, :] / fresh).max(-2)
-    earned, points = _peaks(earned, aperture.grid_shape).topk(min(count, earned.shape[-1]))
-    new = torch.cat([aperture.grid[points], aperture.curvatures[fronts.gather(-1, points)]], -1)
-    return new, kron.energy(residual, 2).unsqueeze(-1) - earned
+    explained, best = (powers[..., 0, :, :] / fresh).max(-2)
+    explained, points = _peaks(explained, aperture.grid_shape).topk(min(count, explained.shape[-1]))
+    new = torch.cat([aperture.grid[points], aperture.curvatures[best.gather(-1, points)]], -1)
+    return new, kron.energy(residual, 2).unsqueeze(-1) - explained
 
 
 def beams(axis: Axis) -> Tensor:
@@ -131,27 +129,20 @@ def _strongest_cells(
             moved = rows.movedim(5, -1)
             rows = (moved.flatten(4, -2) @ each).unflatten(4, moved.shape[4:-1])
         powers = kron.abs2(rows.flatten(5))
-        if other_link is not None:  # each direction of the other link counts by its strength
-            powers = (
-                powers.unflatten(-2, (other_link.shape[-2], -1)).sum(-2)
-                * kron.energy(other_link, 1)[..., None]
-            )
+        if other_link is not None:  # each eigenbeam of the other link counts by its strength
+            strengths = kron.energy(other_link, 1).unsqueeze(-1)
+            powers = powers.unflatten(-2, (other_link.shape[-2], -1)).sum(-2) * strengths
         return powers.sum(-2)
 
     entries = rows.shape[-2] * math.prod(each.shape[-1] for each in filters)
-    powers = stacks.in_blocks(
-        powers_of, entries, rows, None if pooled else first.other_link, *filters
-    )
+    other_link = None if pooled else first.other_link
+    powers = stacks.in_blocks(powers_of, entries, rows, other_link, *filters)
     powers = powers.mT.flatten(BAND)  # the delay runs fastest
     cells = powers.topk(min(int(count), powers.shape[-1])).indices.unsqueeze(BAND)
     points = kron.unravel(cells, [len(grid) for grid in grids])
-    chosen = kron.khatri_rao(
-        [rows.new_ones(cells.shape).unsqueeze(-2)]
-        + [
-            each.take_along_dim(at.unsqueeze(-2), -1)
-            for each, at in zip(filters, points, strict=False)
-        ]
-    )
+    pairs = zip(filters, points, strict=False)
+    picked = [each.take_along_dim(at.unsqueeze(-2), -1) for each, at in pairs]
+    chosen = kron.khatri_rao([rows.new_ones(cells.shape).unsqueeze(-2), *picked])
     if band is None:
         rows = (rows @ chosen).mT
     else:
@@ -163,7 +154,7 @@ def _strongest_cells(
 
 
 def energy_seen(axis: Axis, lists: torch.Size) -> Tensor:
-    """Return about the energy (..., N) of each grid point's column, over their mean."""
+    """Approximate the energy (..., N) of each grid point's column, relative to their mean."""
     aperture: ArrayAperture = axis.aperture
     assert axis.lags is not None
     lags = stacks.pool(axis.lags, lists).unflatten(-1, aperture.grid_shape)
@@ -172,12 +163,11 @@ def energy_seen(axis: Axis, lists: torch.Size) -> Tensor:
 
 
 def _powers(aperture: ArrayAperture, values: Tensor) -> Tensor:
-    """Return the power (..., C, N) with which values (..., Q) match each front and grid point."""
+    """Return the periodogram (..., C, N) of values (..., Q), for each curvature and direction."""
     values = values.unsqueeze(-2)
     if aperture.curved:
-        values = values * phasor(-aperture.curvatures @ aperture.places[:, aperture.angles :].T).to(
-            values.dtype
-        )
+        chirps = phasor(-aperture.curvatures @ aperture.places[:, aperture.angles :].T)
+        values = values * chirps.to(values.dtype)
     return kron.abs2(aperture.spectrum(values))
 
 

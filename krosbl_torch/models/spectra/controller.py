@@ -1,4 +1,4 @@
-"""What is learned: how to damp and shift each direction's γ, and how wrong the result is."""
+"""What the spectrum layers learn: corrections to the M-step, and the forecast of the error."""
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from krosbl_torch.models.perceptron import Perceptron, weights
 WIDTH = 20
 MEMORY = 4  # channels that one layer leaves for the next; the first two set its noise
 _LOCAL, _OVERALL, _OUTPUTS = 6, 8, 4
-FEATURES = 14  # of the error, which the forecast reads
+FEATURES = 14  # that describe a fit to the forecaster
 
 
 class SpectrumController(nn.Module):
@@ -44,8 +44,8 @@ class SpectrumController(nn.Module):
         hidden = hidden + silu(_convolved(hidden, second, 2) + biases[0])
         # Each direction also sees the same one in the other groups, and its row and its column.
         hidden = hidden.unflatten(0, (-1, local.shape[-4]))
-        views = hidden, *(hidden.mean(dim, keepdim=True) for dim in (1, 2, 3))
-        hidden = hidden + silu(sum(map(linear, views, context), biases[1]))
+        contexts = hidden, *(hidden.mean(dim, keepdim=True) for dim in (1, 2, 3))
+        hidden = hidden + silu(sum(map(linear, contexts, context), biases[1]))
         return linear(hidden, last).movedim(-1, -3).view(*local.shape[:-3], -1, *local.shape[-2:])
 
 

@@ -1,4 +1,4 @@
-"""One iteration on the two links, classical or learned."""
+"""One iteration of sparse Bayesian learning on the links' spectra, classical or learned."""
 
 import math
 from collections.abc import Sequence
@@ -13,15 +13,15 @@ from krosbl_torch.models.spectra.posterior import blur
 from krosbl_torch.models.spectra.view import USER, SpectrumView
 
 _LEAK = 0.1  # the share of the other link's error that counts as noise
-_BLUR = 0.02  # of the classical M-step, to each neighbour: no ray lies on the grid
+_BLUR = 0.02  # the share of γ that the M-step gives to each neighbour, since rays lie off the grid
 
 
 class SpectrumLayer(nn.Module):
     """For the user's link and then the station's: an E-step and an M-step.
 
     Args:
-        ranks: for each link, how many of the other's beams each of its groups listens to.
-        controllers: the two links', which all layers share. Without them nothing is learned.
+        ranks: for each link, how many of the other link's eigenbeams each of its groups uses.
+        controllers: one for each link, shared by all layers. Without them nothing is learned.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class SpectrumLayer(nn.Module):
     def forward(
         self, view: SpectrumView, links: SpectrumState, fits_station: bool = True
     ) -> SpectrumState:
-        """Update the links in turn, and then the variance of what they leave."""
+        """Update the links in turn, and then the residual's variance."""
         for side in range(len(self.ranks) if fits_station else 1):
             link = self.fit_link(view, links, side)
             links = links._replace(user=link) if side == USER else links._replace(station=link)
@@ -68,7 +68,7 @@ class SpectrumLayer(nn.Module):
             learned = self.controllers[side](local, overall, memory, self.offsets[side])
             gamma = _adjusted(link.gamma, gamma, *learned.unbind(-3)[:-MEMORY])
             memory = learned[..., -MEMORY:, :, :].tanh()
-        # A direction that is all but off can still return.
+        # A floor on γ lets a direction that was switched off return.
         eps = torch.finfo(gamma.dtype).eps
         gamma = gamma + 2 * eps * gamma.amax((-1, -2), keepdim=True) + 1e-5 / most
         variance = [
@@ -77,7 +77,7 @@ class SpectrumLayer(nn.Module):
         return SpectrumLink(torch.cat(means, 3), torch.cat(variance, 3), gamma, load, memory)
 
     def noise(self, view: SpectrumView, links: SpectrumState, side: int) -> Tensor:
-        """Return the variance (..., J, E') that each group meets in each of the other's beams.
+        """Return each group's noise variance (..., J, E') in the other link's eigenbeams.
 
         It has three parts: the receiver's noise, what the links have not yet explained, and the
         other link's error times this link. Without the last the links fit each other's errors.
@@ -101,12 +101,14 @@ class SpectrumLayer(nn.Module):
 def _adjusted(
     old: Tensor, proposal: Tensor, damping: Tensor, shift: Tensor, near: Tensor, wide: Tensor
 ) -> Tensor:
-    """The learned M-step: γ·(proposal/γ)^damping·e^shift, and then a little of each direction's
-    neighbours and of the other groups' spectra. All are (..., J, N1, N2)."""
+    """Take the learned M-step, γ·(proposal/γ)^damping·e^shift. All tensors are (..., J, N1, N2).
+
+    `near` then mixes in each direction's neighbours, and `wide` the other groups' spectra.
+    """
     new = old * ((proposal / old).log() * damping_of(damping) + 3 * (shift / 3).tanh()).exp()
     spread, power = blur(new, 0.25), new.sum((-1, -2), keepdim=True)
     common = spread.sum(-3, keepdim=True) * (power / power.sum(-3, keepdim=True))
-    return new + _share(near) * spread + _share(wide) * common
+    return new + (2 * near - 6).sigmoid() * spread + (2 * wide - 6).sigmoid() * common
 
 
 def damping_of(learned: Tensor) -> Tensor:
@@ -114,12 +116,8 @@ def damping_of(learned: Tensor) -> Tensor:
     return 2 * learned.sigmoid()
 
 
-def _share(learned: Tensor) -> Tensor:
-    return (2 * learned - 6).sigmoid()
-
-
 def _directions(gamma: Tensor, proposal: Tensor, ratio: Tensor, s: Tensor, most: Tensor) -> Tensor:
-    """Describe each direction, in logarithms of about unit size: (..., J, C, N1, N2)."""
+    """Return each direction's features, as logarithms of about unit size: (..., J, C, N1, N2)."""
     share = gamma / gamma.mean((-1, -2), keepdim=True)
     ratios = [gamma * s * 50, ratio, proposal / gamma, s / most, share, gamma * most]
     scales = gamma.new_tensor([4, 1, 1, 3, 4, 4]).view(-1, 1, 1)
@@ -129,7 +127,7 @@ def _directions(gamma: Tensor, proposal: Tensor, ratio: Tensor, s: Tensor, most:
 def _groups(
     view: SpectrumView, links: SpectrumState, side: int, used: Tensor, most: Tensor
 ) -> Tensor:
-    """Describe each group of beams likewise: (..., J, C')."""
+    """Return the features of each group of eigenbeams likewise: (..., J, C')."""
     link, (users, band, *_, K_I) = links.link(side), view.y.shape[1:]
     power = link.gamma.sum((-1, -2))
     freedom, excess = used.sum((-1, -2)), links.residual_var / two_links.noise_var(view, links)

@@ -1,27 +1,28 @@
 """Two links, each with its spectra. Given either link, the pilots are linear in the other."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.models.spectra.posterior import BLOCK, SpectrumPosterior, compressed, infer
+from krosbl_torch.models.paths.stacks import in_blocks
+from krosbl_torch.models.spectra.posterior import SpectrumPosterior, compressed, infer
 from krosbl_torch.models.spectra.view import STATION, USER, SpectrumView
 
 _UNEXPLAINED = 0.12  # the share of the pilots' power that the first layer takes as noise
-_ENOUGH = 4  # of the other link's beams, on links that the pilots can determine at all
+_ENOUGH = 4  # eigenbeams of the other link: if these give L pilots, using all costs little more
 
 
 class SpectrumLink(NamedTuple):
-    """A link's E beams, in J groups that have a spectrum each."""
+    """A link in its far end's E eigenbeams, in J groups that have a spectrum each."""
 
     mean: Tensor  # (..., E, L)
     variance: Tensor  # (..., E): of the error in each entry of a beam
     gamma: Tensor  # (..., J, N1, N2)
-    load: Tensor  # (...): the share of the pilots that its degrees of freedom take
+    load: Tensor  # (...): its degrees of freedom, over the number of pilots
     memory: Tensor | None = None  # (..., J, C, N1, N2): what a trained layer leaves for the next
 
 
@@ -37,7 +38,7 @@ class SpectrumState(NamedTuple):
 
 
 def groups(beams: int) -> list[int]:
-    """The strongest beam has a spectrum of its own, the next few share one, and so do the rest."""
+    """Return how many eigenbeams share each spectrum: the strongest, the next few, the rest."""
     few = min(3, beams // 4) or beams - 1
     return [size for size in (1, few, beams - 1 - few) if size]
 
@@ -70,17 +71,17 @@ def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
 
 
 def residual_var(view: SpectrumView, user: SpectrumLink, station: SpectrumLink) -> Tensor:
-    """Return the variance (...) of what two links leave, allowing for what they have absorbed."""
-    misfit = 0 * view.noise_var
+    """Return the residual's variance (...): its energy over its degrees of freedom."""
+    energy = 0 * view.noise_var
     for y, beam in zip(view.y.unbind(3), user.mean.unbind(3), strict=True):
         fitted = (beam.unsqueeze(3) * station.mean) @ view.settings.mT
-        misfit = misfit + kron.abs2(y - fitted).mean((2, 3, 4)).unsqueeze(2)
-    least = view.noise_var if view.noise_is_known else torch.finfo(misfit.dtype).eps
-    return (misfit / (dof_share(user, station) * view.y.shape[3])).clamp_min(least)
+        energy = energy + kron.abs2(y - fitted).mean((2, 3, 4)).unsqueeze(2)
+    least = view.noise_var if view.noise_is_known else torch.finfo(energy.dtype).eps
+    return (energy / (dof_share(user, station) * view.y.shape[3])).clamp_min(least)
 
 
 def dof_share(user: SpectrumLink, station: SpectrumLink) -> Tensor:
-    """Return the share (...) of the pilots that two links cannot absorb."""
+    """Return the residual's degrees of freedom (...), as a share of the pilots."""
     return (1 - user.load).clamp_min(0.02) * (1 - station.load).clamp_min(0.02)
 
 
@@ -89,9 +90,9 @@ def posteriors(
 ) -> Iterator[SpectrumPosterior]:
     """Take the E-step for each group of one link's beams, given the other link.
 
-    noise: (..., J, E'), the variance that each group meets in each of the other link's beams.
-    ranks: how many of those beams each group listens to. Where a few of them already give as
-        many pilots as there are elements, all of them cost little more, and replace "several".
+    noise: (..., J, E'), the noise variance of each group in each of the other link's eigenbeams.
+    ranks: how many of those eigenbeams each group uses. Ranks above one are raised to all of them
+        where a few already give as many pilots as there are elements.
     """
     y = view.y if side == USER else view.y.transpose(3, 4)
     other, gamma = links.link(1 - side).mean, links.link(side).gamma
@@ -107,9 +108,9 @@ def posteriors(
         beams = min(ranks[j], other.shape[3])
         weight = noise[..., j, :beams, None].rsqrt()
         given = other[..., :beams, :] * weight, own[..., :beams, :] * weight.unsqueeze(3)
-        entries = 4 * L * min(L, users * K_I * beams)
-        axes = (0, 2) if side == STATION else (0, 1, 2)
-        yield _in_blocks(work, entries, axes, *given, view.settings, gamma[:, :, :, j])
+        entries = 8 * L * min(L, users * K_I * beams) // users
+        axes = (0, 2) if side == STATION else (0, 1, 2)  # the station's E-step needs all its users
+        yield in_blocks(work, entries, *given, view.settings, gamma[:, :, :, j], axes=axes)
 
 
 def _in_pilots(
@@ -138,19 +139,3 @@ def _in_elements(
     pairs = zip(other_link.split(1, 1), settings.split(1, 1), strict=True)
     gram = sum((rows.mH @ rows) * (sent.mH @ sent) for rows, sent in pairs)
     return compressed(gram, matched.sum(1, keepdim=True))  # type: ignore[arg-type]
-
-
-def _in_blocks(
-    work: Callable[..., SpectrumPosterior], entries: int, axes: tuple[int, ...], *tensors: Tensor
-) -> SpectrumPosterior:
-    """Do `work`, which holds `entries` numbers for each place along `axes`, a part at a time."""
-    sizes = [max(tensor.shape[axis] for tensor in tensors) for axis in axes]
-    total = entries * math.prod(sizes)
-    size, axis = max(zip(sizes, axes, strict=True))
-    step = max(1, BLOCK * size // total)
-    if step >= size:
-        return work(*tensors)
-    count = -(-size // step)
-    parts = (t.split(step, axis) if t.shape[axis] > 1 else [t] * count for t in tensors)
-    found = [_in_blocks(work, entries, axes, *part) for part in zip(*parts, strict=True)]
-    return SpectrumPosterior(*(torch.cat(field, axis) for field in zip(*found, strict=True)))

@@ -1,4 +1,8 @@
-"""The E-step for beams that share a spectrum: y = S·h + noise, with h ~ CN(0, A·diag(γ)·Aᴴ)."""
+"""The E-step for eigenbeams that share a spectrum: y = S·h + noise, h ~ CN(0, A·diag(γ)·Aᴴ).
+
+A holds the responses to a grid of directions twice as fine as the surface, so products with it are
+FFTs. The prior covariance is Toeplitz, and is never formed.
+"""
 
 import math
 from functools import reduce
@@ -9,7 +13,7 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 
-BLOCK = 2**18  # entries of a temporary that still suit the cache
+BLOCK = 2**18  # entries of a temporary tensor that still fit in the processor's cache
 _PROBES = 24  # elements, whose posterior variance stands for that of all
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -27,7 +31,7 @@ class Grid(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(N1, N2)."""
+        """The numbers (N1, N2) of directions."""
         return 2 * self.rows - (self.rows == 1), 2 * self.columns
 
     def analysis(self, rows: Tensor) -> Tensor:
@@ -49,7 +53,7 @@ def blur(spectra: Tensor, share: float) -> Tensor:
 
 
 class SpectrumPosterior(NamedTuple):
-    """With Σ the covariance of y, and a the response to a direction."""
+    """The posterior and Tipping's statistics. Σ is y's covariance, and a is a column of A."""
 
     mean: Tensor  # (..., E, L): of each beam's h
     variance: Tensor  # (...): of an entry of h
@@ -80,13 +84,13 @@ def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> SpectrumPosterior:
 
 
 def compressed(gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a square S and its y, of unit noise, with these Sᴴ·S (..., L, L) and Sᴴ·y."""
+    """Return a square S and its y, of unit noise, that have this Sᴴ·S (..., L, L) and Sᴴ·y."""
     lower = cholesky(gram, torch.finfo(gram.dtype).tiny ** 0.5)
     return lower.mH, torch.linalg.solve_triangular(lower, matched, upper=False)
 
 
 def cholesky(matrix: Tensor, ridge: float) -> Tensor:
-    """Factor Hermitian matrices (..., R, R) plus a ridge, and as much again as rounding took."""
+    """Factor Hermitian matrices (..., R, R) plus a ridge, which is raised to cover rounding."""
     ridges = ridge + 2 * torch.finfo(matrix.dtype).eps * kron.trace(matrix)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1) + ridges.unsqueeze(-1)
     return torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal, 0, -2, -1)).L
