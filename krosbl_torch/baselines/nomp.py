@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from krosbl_torch.core.modes import full_precision
-from krosbl_torch.models.paths import fits, pursuit
+from krosbl_torch.models.paths import fits, search
 from krosbl_torch.models.paths.conversion import estimate_of, view_of
 from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.method import without_gradients
@@ -29,6 +29,6 @@ def nomp(pilots: Measurement) -> ChannelEstimate:
     return without_gradients(estimate)
 
 
-def free_paths(view: PathView, most: int = pursuit.MOST_PATHS) -> PathFit:
+def free_paths(view: PathView, most: int = search.MOST_PATHS) -> PathFit:
     whole = view.whole()
-    return fits.of_paths(view, pursuit.best(whole, pursuit.pursue(whole, 1, _PATIENCE, most)))
+    return fits.of_paths(view, search.best(whole, search.pursue(whole, 1, _PATIENCE, most)))

@@ -8,7 +8,7 @@ from krosbl_torch.models.paths import fits
 from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.links import PathState
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.models.spectra.controller import FEATURES
+from krosbl_torch.models.spectra.layer import FEATURES
 from krosbl_torch.result import ChannelEstimate
 
 OF_PATHS, OF_PAIR = 20, FEATURES + 6

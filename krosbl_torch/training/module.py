@@ -16,9 +16,9 @@ from krosbl_torch.core.errors import require, require_choice, require_count, req
 from krosbl_torch.estimation.methods import find_method
 from krosbl_torch.estimation.pipeline import run_in_chunks
 from krosbl_torch.models.checkpoints import HEADER, OWN, model_path, plain, read_checkpoint
-from krosbl_torch.models.paths.controller import PathController
+from krosbl_torch.models.paths.layer import PathController
 from krosbl_torch.models.registry import build_network
-from krosbl_torch.models.spectra import controller as spectra
+from krosbl_torch.models.spectra import layer as spectra
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.metrics import nmse
 from krosbl_torch.result import Stage

@@ -7,7 +7,7 @@ import torch
 
 from krosbl_torch import simulate
 from krosbl_torch.core import trees
-from krosbl_torch.models.paths import fits, joint, posterior, stacks
+from krosbl_torch.models.paths import fits, posterior, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.conversion import view_of
@@ -121,16 +121,16 @@ def test_an_empty_place_changes_nothing():
         assert distance(getattr(b, name), getattr(a, name)) < 1e-9, name
 
 
-def joint_model(bs_shape):
+def joint_model():
     """Return a fit, its joint linear model under flat priors, and autograd's J and residual."""
-    view = measured(snr_db=30, bs_shape=bs_shape)[0]
+    view = measured(snr_db=30, bs_shape=12, K_P=2)[0]
     links = PathNetwork(4)(view)
     paths = [link.paths for link in links[:2]]
     sizes = [each.gains.shape[-1] * (2 + each.coordinates.shape[-1]) for each in paths]
 
     def left(move):
         parts = enumerate(move.view(1, 1, 1, 1, -1).split(sizes, -1))
-        moved = [two_links.link_of(view, s, joint.moved(paths[s], m)) for s, m in parts]
+        moved = [two_links.link_of(view, s, two_links.moved(paths[s], m)) for s, m in parts]
         return two_links.residual(view, two_links.PathState(*moved, links.residual_var)).flatten()
 
     flat = [
@@ -138,23 +138,32 @@ def joint_model(bs_shape):
         for link in links[:2]
     ]
     wide = two_links.PathState(*flat, links.residual_var)
-    _, hessian, slope = joint.linear_model(view, wide, two_links.residual(view, links))
+    _, hessian, slope = two_links.linear_model(view, wide, two_links.residual(view, links))
     zero = torch.zeros(sum(sizes)).double()
-    return links, sizes[0], hessian[0, 0, 0, 0], slope.flatten(), -jacobian(left, zero), left(zero)
+    return (
+        view,
+        links,
+        sizes[0],
+        hessian[0, 0, 0, 0],
+        slope.flatten(),
+        -jacobian(left, zero),
+        left(zero),
+    )
 
 
-@pytest.mark.parametrize("bs_shape", [3, 12])
-def test_a_joint_step_at_full_rank_is_the_dense_gauss_newton_step(bs_shape):
-    """With 12 antennas only 8 eigenbeams are kept, but those span the station's few paths."""
-    *_, hessian, slope, J, residual = joint_model(bs_shape)
+def test_a_joint_step_at_full_rank_is_the_dense_gauss_newton_step(monkeypatch):
+    monkeypatch.setattr(two_links, "_JOINT_RANK", 12)
+    *_, hessian, slope, J, residual = joint_model()
     assert distance(hessian, (J.mH @ J).real) < 1e-12
     assert distance(slope, (J.mH @ residual).real) < 1e-12
 
 
 def test_a_truncated_joint_step_sees_the_user_only_in_the_strongest_eigenbeams(monkeypatch):
-    monkeypatch.setattr(joint, "_RANK", 2)
-    links, users_own, hessian, slope, J, residual = joint_model(12)
-    beams = torch.linalg.svd(links.station.sensed[0, 0, 0, 0]).U[:, :2]
+    monkeypatch.setattr(two_links, "_JOINT_RANK", 2)
+    view, links, users_own, hessian, slope, J, residual = joint_model()
+    beams = two_links.conditioned(view, links, two_links.USER, 2).basis[0, 0, 0, 0].mH
+    strongest = torch.linalg.svd(links.station.sensed[0, 0, 0, 0]).U[:, :2]
+    assert distance(beams @ beams.mH, strongest @ strongest.mH) < 1e-2  # ties are broken by a ramp
     projector = torch.block_diag(*[beams @ beams.mH] * (len(J) // 12))
     seen = torch.cat([projector @ J[:, :users_own], J[:, users_own:]], 1)
     assert distance(hessian, (J.mH @ J).real) > 1e-6

@@ -11,6 +11,7 @@ from krosbl_torch.models.spectra.posterior import Grid, blur, compressed, infer
 from tests.helpers import distance
 
 GRIDS = [Grid(1, 7), Grid(3, 4)]
+SMALL = {"irs_shape": 8, "ms_shape": 2, "bs_shape": 3, "K_I": 16}
 
 
 def problem(grid, rows=5):
@@ -62,7 +63,7 @@ def test_more_rows_than_elements_compress_without_loss(grid):
 
 
 def test_working_in_blocks_changes_nothing(monkeypatch):
-    found = simulate(4, 20, users=2, subcarriers=3, irs_shape=8, ms_shape=2, bs_shape=3, K_I=6)
+    found = simulate(4, 30, users=2, subcarriers=3, angles="clustered", **SMALL)
     pilots = [tensor.to(torch.complex128) for tensor in found[:3]]
     link = {"frequencies": found.frequencies, "shared_link": True, "direct": False}
     whole = estimate_channel(*pilots, method="unfolded-spectra", **link)

@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron, trees
-from krosbl_torch.core.kron import normalised
-from krosbl_torch.models.paths import pursuit
+from krosbl_torch.models.paths import search
 from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture, BandAperture, superposed
 from krosbl_torch.models.paths.problem import Axis, PathProblem
-from krosbl_torch.models.paths.search import searchable
 from krosbl_torch.physics.arrays import SIGNS, Arrays, phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import Paths
@@ -120,7 +118,7 @@ def modelled(
     _, band, B, M = direct.shape
     eye = torch.eye(max(B, M), dtype=torch.complex128, device=direct.device)
     observed = eye[:B, :B] if combiner is None else combiner.to(eye)
-    y, size = normalised((observed @ direct.to(eye))[:, None, None], 3)
+    y, size = kron.normalised((observed @ direct.to(eye))[:, None, None], 3)
     sensing = [observed / len(observed) ** 0.5, eye[:M, :M] / M**0.5, eye[:1, :1] / band**0.5]
 
     def apertures(ratios: Tensor) -> list[Aperture]:
@@ -133,8 +131,8 @@ def modelled(
     )
     samples = torch.full_like(size, y[0].numel()).unsqueeze(-1)
     rounding = (4 * torch.finfo(direct.dtype).eps) ** 2 + 1e-26
-    problem = PathProblem(y, (searchable(first), *later), samples, rounding / samples)
-    coordinates, gains, _ = pursuit.best(problem, pursuit.pursue(problem)).paths
+    problem = PathProblem(y, (search.searchable(first), *later), samples, rounding / samples)
+    coordinates, gains, _ = search.best(problem, search.pursue(problem)).paths
     scale = size[..., None, None] / (len(observed) * M * band) ** 0.5
     return superposed(apertures(wanted), coordinates, scale * gains).mT[:, 0, 0].to(direct)
 

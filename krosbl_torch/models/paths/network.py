@@ -10,8 +10,7 @@ from torch import nn
 from krosbl_torch.core.errors import require, require_count
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.controller import PathController
-from krosbl_torch.models.paths.layer import PathLayer
+from krosbl_torch.models.paths.layer import PathController, PathLayer
 from krosbl_torch.models.paths.links import BOTH, PathState
 from krosbl_torch.models.paths.view import PathView
 

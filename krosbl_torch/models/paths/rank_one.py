@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.models.paths import HYPOTHESES, fits, pursuit, search, stacks
+from krosbl_torch.models.paths import HYPOTHESES, fits, search, stacks
 from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.layer import THRESHOLD
@@ -108,9 +108,9 @@ def _fit_line(problem: PathProblem) -> PathFit:
 def _searched(problem: PathProblem, _: object, width: int) -> tuple[PathProblem, PathFit, Tensor]:
     """Run one beam search, as `until_converged` expects. Disagreement in the beam adds error."""
     (axis,) = problem.axes
-    beam = pursuit.pursue(problem, width, _PATIENCE, _MOST_PATHS)
-    best = pursuit.best(problem, beam)
-    best = best._replace(residual_var=pursuit.scored(problem, best)[2])
+    beam = search.pursue(problem, width, _PATIENCE, _MOST_PATHS)
+    best = search.best(problem, beam)
+    best = best._replace(residual_var=search.scored(problem, best)[2])
     vector = superposed(problem.apertures, *best.paths[:2]).squeeze(-2)
     others = superposed(problem.apertures, *beam.paths[:2]).squeeze(-2)
     distances = kron.energy(others - others[:, :, :1], 1)

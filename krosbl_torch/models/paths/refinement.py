@@ -9,9 +9,15 @@ from krosbl_torch.core import trees
 from krosbl_torch.models.paths import HYPOTHESES, fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.fits import PathFit, variances_by_beam
-from krosbl_torch.models.paths.joint import refined_jointly
 from krosbl_torch.models.paths.layer import NEW_GAMMA
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
+from krosbl_torch.models.paths.links import (
+    BOTH,
+    STATION,
+    USER,
+    PathLink,
+    PathState,
+    refined_jointly,
+)
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.posterior import log_evidence
 from krosbl_torch.models.paths.search import strongest

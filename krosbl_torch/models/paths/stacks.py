@@ -38,7 +38,8 @@ def choose(first: Tensor, a: Tree, b: Tree) -> Tree:
     """Take from `a` where `first` (...) holds, and else from `b`."""
 
     def pick(u: Tensor, v: Tensor) -> Tensor:
-        return torch.where(_aligned(first, u), *trees.padded(u, v, lead=4))
+        u, v = trees.padded(u, v, lead=4)
+        return torch.where(_aligned(first, u), u, v)
 
     return a if first.all() else trees.each(pick, a, b)
 
@@ -117,7 +118,7 @@ def in_blocks(
         return whole if lists is None else pool(whole, lists)  # type: ignore[return-value]
     blocks = _parts(tensors, axis, size, step)
     found: Any = (in_blocks(function, entries, *b, lists=lists, axes=axes) for b in blocks)
-    return reduce(torch.add, found) if lists and lists[axis] == 1 else joined(found, axis)  # type: ignore[return-value]
+    return reduce(torch.add, found) if lists and lists[axis] == 1 else joined(found, axis)
 
 
 def _parts(tree: Tree, axis: int, size: int, step: int) -> Iterable[Tree]:

@@ -10,8 +10,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_count
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models.spectra import links as two_links
-from krosbl_torch.models.spectra.controller import Forecaster, SpectrumController
-from krosbl_torch.models.spectra.layer import SpectrumLayer
+from krosbl_torch.models.spectra.layer import Forecaster, SpectrumController, SpectrumLayer
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.view import SpectrumView
 
