@@ -63,7 +63,7 @@ def test_more_rows_than_elements_compress_without_loss(grid):
 
 
 def test_working_in_blocks_changes_nothing(monkeypatch):
-    found = simulate(4, 30, users=2, subcarriers=3, angles="clustered", **SMALL)
+    found = simulate(2, 30, users=2, subcarriers=3, angles="clustered", **SMALL)
     pilots = [tensor.to(torch.complex128) for tensor in found[:3]]
     link = {"frequencies": found.frequencies, "shared_link": True, "direct": False}
     whole = estimate_channel(*pilots, method="unfolded-spectra", **link)

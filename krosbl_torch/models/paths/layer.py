@@ -1,4 +1,4 @@
-"""One iteration of sparse Bayesian learning on the two links' paths, classical or ldecrease."""
+"""One iteration of sparse Bayesian learning on the two links' paths, classical or learned."""
 
 import math
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ class PathLayer(nn.Module):
         adds: the paths to add to the user's link and to the station's.
         rank: how many of the other link's strongest eigenbeams to use.
         remaining: the share of the layers that come after this layer.
-        controllers: one for each link, shared by all layers. Without them nothing is ldecrease.
+        controllers: one for each link, shared by all layers. Without them nothing is learned.
     """
 
     def __init__(
@@ -96,11 +96,11 @@ class PathLayer(nn.Module):
     def update(self, problem: PathProblem, posterior: PathPosterior, side: int) -> PathList:
         """Move the paths, take the M-step on each γ, and solve for the gains again."""
         s, power = posterior.leave_one_out()
-        ldecrease = s.new_zeros(1, OUTPUTS)
+        learned = s.new_zeros(1, OUTPUTS)
         if self.controllers is not None and self.offsets is not None:
             seen = features(problem, posterior, s, power, self.remaining)
-            ldecrease = self.controllers[side](self.offsets[side], seen)
-        trust, damping, step = ldecrease.unbind(-1)
+            learned = self.controllers[side](self.offsets[side], seen)
+        trust, damping, step = learned.unbind(-1)
         move = bayes.gauss_newton(problem, posterior, _DAMPING * damping.exp())
         move = move * (2 * step.sigmoid()).unsqueeze(-1)
 
