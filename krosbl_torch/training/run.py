@@ -179,7 +179,7 @@ class Keeper(Callback):
         trainer.save_checkpoint(self.folder / LAST, weights_only=False)
         self._stop_if_asked(trainer, module)
 
-    def on_train_end(self, trainer: Trainer, *_: Any) -> None:
+    def on_train_end(self, *_: Any, **__: Any) -> None:
         self.handlers.close()
 
     on_exception = on_train_end
