@@ -10,6 +10,9 @@ from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, simulate
 from krosbl_torch.estimation.drift.gains import Gains, offsets_of, refitted
 from krosbl_torch.evaluation import compare
 from tests.helpers import distance, up_to_a_factor_db
+from tests.warned import undiagnosed
+
+pytestmark = pytest.mark.filterwarnings("error")
 
 LINK = {"angles": "continuous", "P_ms": 2, "P_bs": 2, "irs_shape": 32, "ms_shape": 2, "K_P": 2}
 LINK |= {"bs_shape": 6, "K_I": 24, "pilots": "dft", "settings": "two-bit"}
@@ -20,7 +23,6 @@ def estimate(link, **options):
     return estimate_channel(link.Y.cfloat(), *link[1:3], frequencies=link.frequencies, **options)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("fault", "drift"),
     [
@@ -148,11 +150,10 @@ def test_what_cannot_work_is_refused(keys, options, words):
         estimate_channel(*simulate(**keys)[:3], **options)
 
 
-@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 def test_awkward_input_stays_finite():
     Y, X, Theta, *_ = simulate(3, math.inf, **LINK | {"K_I": 8}, phase_noise_deg=20)
     Y, weights = Y * torch.tensor([0, 1e-18, 1e15]).view(3, 1, 1, 1), torch.arange(8.0)
-    found = estimate_channel(Y.cfloat(), X, Theta, None, "paths", drift="gain", weights=weights)
+    found = undiagnosed(Y.cfloat(), X, Theta, None, "paths", drift="gain", weights=weights)
     assert found.cascaded.isfinite().all()
     assert found.setting_gains.isfinite().all()
     assert not found.cascaded[0].any()

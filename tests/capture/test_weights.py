@@ -5,6 +5,9 @@ import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, simulate
 from tests.helpers import distance
+from tests.warned import undiagnosed
+
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
 
 LINK = {"angles": "continuous", "P_ms": 2, "P_bs": 1, "irs_shape": 8, "ms_shape": 2, "K_P": 2}
 LINK |= {"bs_shape": 4, "K_I": 14, "pilots": "dft", "settings": "two-bit", "direct_db": 5}
@@ -21,7 +24,6 @@ def test_least_squares_with_weights_is_weighted_least_squares():
     assert distance(found.direct.T.flatten(), wanted[8]) < 1e-10
 
 
-@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 @pytest.mark.parametrize("method", ["unfolded-spectra", "unfolded-paths", "als", "omp"])
 def test_a_weight_of_zero_leaves_a_setting_out(method):
     Y, X, Theta, *_ = simulate(2, 25, **LINK)
@@ -30,7 +32,7 @@ def test_a_weight_of_zero_leaves_a_setting_out(method):
     found = estimate_channel(Y, X, Theta, method=method, direct=True, weights=kept)
     assert torch.equal(found.setting_gains != 0, kept)
     for i, some in enumerate(kept):
-        alone = estimate_channel(Y[i, some], X[i], Theta[i][:, some], method=method, direct=True)
+        alone = undiagnosed(Y[i, some], X[i], Theta[i][:, some], method=method, direct=True)
         assert distance(found.cascaded[i], alone.cascaded) < 1e-5
 
 

@@ -18,6 +18,8 @@ from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Array
 from tests.helpers import distance
 
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
+
 SMALL = {"irs_shape": (4, 8), "ms_shape": 2, "bs_shape": 6, "K_I": 16, "K_P": 2, "pilots": "dft"}
 SMALL |= {"angles": "continuous", "P_ms": 2, "P_bs": 2}
 STATES = torch.randint(4, (32, 16), generator=seeded(0, "test"))

@@ -8,8 +8,9 @@ import torch
 from krosbl_torch import KroSBL, KroSBLError, estimate_channel, simulate
 from krosbl_torch.core import batch
 from tests.helpers import distance
+from tests.warned import undiagnosed
 
-pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
 
 Y, X, Theta, noise_var, truth = simulate(5, 30, irs_shape=18)
 
@@ -20,18 +21,19 @@ def test_the_end_to_end_channel_predicts_the_pilots():
 
 
 def test_shared_pilots_broadcast():
-    shared = estimate_channel(Y, X[0], Theta[0], 0.1, "svd", layers=4)
-    copied = estimate_channel(Y, X[[0] * 5], Theta[[0] * 5], [0.1] * 5, "svd", layers=4)
+    shared = undiagnosed(Y, X[0], Theta[0], 0.1, "svd", layers=4)
+    copied = undiagnosed(Y, X[[0] * 5], Theta[[0] * 5], [0.1] * 5, "svd", layers=4)
     assert distance(shared.cascaded, copied.cascaded) < 1e-12
 
 
 @pytest.mark.parametrize("method", ["svd", "dsbl", "omp", "unfolded"])
 def test_chunks_and_threads_change_nothing(method, monkeypatch):
-    whole = estimate_channel(Y, X, Theta, noise_var, method)
+    estimate = undiagnosed if method == "omp" else estimate_channel  # ten settings defeat omp
+    whole = estimate(Y, X, Theta, noise_var, method)
     monkeypatch.setattr(batch, "_WORKING_SET", 60_000)
     torch.set_num_threads(2)
     try:
-        parts = estimate_channel(Y, X, Theta, noise_var, method)
+        parts = estimate(Y, X, Theta, noise_var, method)
         assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(1)
@@ -55,8 +57,8 @@ def test_no_method_meets_the_whole_of_a_large_batch(monkeypatch):
 
 def test_a_module_is_a_method_and_passes_gradients():
     network = KroSBL(3, "fixed-point", "matched", learnable=True)
-    found = estimate_channel(Y, X, Theta, noise_var, network)
-    twin = estimate_channel(Y, X, Theta, noise_var, "fixed-point", layers=3, grid=18)
+    found = undiagnosed(Y, X, Theta, noise_var, network)
+    twin = undiagnosed(Y, X, Theta, noise_var, "fixed-point", layers=3, grid=18)
     assert distance(found.cascaded, twin.cascaded) < 1e-9
     (found.cascaded - truth).norm().backward()
     assert all(parameter.grad.abs().min() > 0 for parameter in network.parameters())

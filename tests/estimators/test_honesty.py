@@ -6,10 +6,12 @@ import torch
 from benchmarks.search import survey
 from krosbl_torch import KroSBLWarning, estimate_channel, fit_site, nmse, simulate
 from tests.helpers import mean_db
+from tests.warned import undiagnosed
+
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
 
 SMALL = {"angles": "continuous", "irs_shape": (4, 4), "ms_shape": 2, "bs_shape": 4, "K_I": 16}
 SMALL |= {"K_P": 2, "pilots": "dft"}
-quiet = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 
 
 def test_random_links_are_right_or_loud():
@@ -36,7 +38,6 @@ def test_pilots_from_every_second_antenna_are_named():
         assert estimate_channel(Y, X, Theta, irs_shape=(4, 4)).predicted_nmse.min() > 0.1
 
 
-@quiet
 def test_a_site_invents_no_errors_and_keeps_its_shape():
     Y, X, Theta, _, truth = simulate(8, 25, **SMALL, users=8)
     site = fit_site(Y[2:], X[2:], Theta[2:], irs_shape=(4, 4), progress=False)
@@ -44,10 +45,10 @@ def test_a_site_invents_no_errors_and_keeps_its_shape():
     assert mean_db(estimate_channel(Y[:2], X[:2], Theta[:2], method=site).cascaded, truth[:2]) < -30
     rows_in_pairs = Theta[0].view(4, 4, 16)[::2].repeat_interleave(2, 0).view(16, 16)
     Y = (truth[0] @ rows_in_pairs).mT.reshape(16, 2, 4).mT @ X[0]
-    assert estimate_channel(Y, X[0], rows_in_pairs, method=site).predicted_nmse > 0.1
+    with pytest.warns(KroSBLWarning, match="settings are aliased"):
+        assert estimate_channel(Y, X[0], rows_in_pairs, method=site).predicted_nmse > 0.1
 
 
-@quiet
 def test_a_site_learns_what_the_states_reflect():
     keys = SMALL | {"irs_shape": 32, "settings": "two-bit", "users": 8, "P_ms": 2, "P_bs": 2}
     link, clean = (
@@ -56,19 +57,19 @@ def test_a_site_learns_what_the_states_reflect():
     )
     site = fit_site(*(tensor[2:] for tensor in link[:3]), progress=False)
     errors = []
-    for method in (site, "unfolded-paths"):  # fitted to 12 settings, and asked for the last one
-        found = estimate_channel(link.Y[0, :12], link.X[0], link.Theta[0, :, :12], method=method)
+    # Each is fitted to 12 settings, and asked for the last one.
+    for estimate, method in [(estimate_channel, site), (undiagnosed, "unfolded-paths")]:
+        found = estimate(link.Y[0, :12], link.X[0], link.Theta[0, :, :12], method=method)
         errors.append(nmse(found.channel(link.Theta[0, :, -1]) @ link.X[0], clean.Y[0, -1]))
     assert errors[0] < min(0.003, errors[1] / 10)
 
 
-@quiet
 def test_a_site_keeps_a_rich_link():
     keys = SMALL | {"angles": "rich", "line_of_sight": 0, "irs_shape": (6, 6), "bs_shape": 8}
     Y, X, Theta, _, truth = simulate(12, 25, **keys | {"K_I": 10}, users=12)
     site = fit_site(Y[4:], X[4:], Theta[4:], irs_shape=(6, 6), progress=False)
     with_site, alone = (
-        estimate_channel(Y[:4], X[:4], Theta[:4], method=method, irs_shape=(6, 6)).cascaded
+        undiagnosed(Y[:4], X[:4], Theta[:4], method=method, irs_shape=(6, 6)).cascaded
         for method in (site, "auto")
     )
     assert mean_db(with_site, truth[:4]) < mean_db(alone, truth[:4])
@@ -85,18 +86,16 @@ def test_at_keeps_what_is_not_paths_and_admits_a_gap():
         assert found.at(link.frequencies).predicted_nmse > 0.1
 
 
-@quiet
 def test_tones_do_not_average_away_an_error_of_each_setting():
     keys = {"irs_shape": 16, "ms_shape": 1, "bs_shape": 1, "K_P": 1, "P_ms": 1, "P_bs": 1}
     link = simulate(8, 30, **SMALL | keys | {"K_I": 12}, subcarriers=8, switching_error=0.2)
-    band = estimate_channel(*link[:3], frequencies=link.frequencies)
-    one = estimate_channel(link.Y[:, 4], link.X, link.Theta)
+    band = undiagnosed(*link[:3], frequencies=link.frequencies)
+    one = undiagnosed(link.Y[:, 4], link.X, link.Theta)
     errors = [nmse(H, link.cascaded[:, 4]) for H in (band.cascaded[:, 4], one.cascaded)]
     assert errors[0].median() < 1.3 * errors[1].median()
     assert (band.predicted_nmse / errors[0]).median() > 0.3
 
 
-@quiet
 @pytest.mark.parametrize("method", ["unfolded-paths", "unfolded-spectra", "auto", "ls", "unfolded"])
 @pytest.mark.parametrize(
     "keys", [{}, {"direct_db": 5, "rf_chains": 3}, {"subcarriers": 2, "direct_db": 0, "users": 2}]
@@ -114,15 +113,13 @@ def test_each_gradient_is_right_or_absent(method, keys):
     told = {"method": method, "frequencies": link.frequencies, "direct": "direct_db" in keys}
     told["shared_link"] = "users" in keys and "-" in method
 
-    def fields(step):
+    def fields(step, estimate):
         generator = torch.Generator().manual_seed(0)
 
         def random(like):
             return torch.randn(like.shape, dtype=like.dtype, generator=generator)
 
-        found = estimate_channel(
-            **{k: v * (1 + step * random(v)) for k, v in given.items()}, **told
-        )
+        found = estimate(**{k: v * (1 + step * random(v)) for k, v in given.items()}, **told)
         values = [*vars(found).values(), *(found.paths or ()), *(found.gammas or ())]
         values += [*(found.spectra or ()), found.channel(link.Theta[..., 0].detach())]
         values = [
@@ -131,9 +128,13 @@ def test_each_gradient_is_right_or_absent(method, keys):
         return [(value * random(value)).sum().real for value in values]
 
     step = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    followed = [(i, value) for i, value in enumerate(fields(step)) if value.requires_grad]
-    assert method == "auto" or followed[0][0] == 0
-    ahead, behind = (fields(1e-7), fields(-1e-7)) if followed else ((), ())
+    values = fields(step, undiagnosed if keys else estimate_channel)
+    followed = [(i, value) for i, value in enumerate(values) if value.requires_grad]
+    if method == "auto":  # it passes none, but may hand back the noise variance that it was given
+        assert [i for i, _ in followed] in ([], [1])
+    else:
+        assert followed[0][0] == 0  # the cascaded channel
+    ahead, behind = (fields(h, undiagnosed) if followed else () for h in (1e-7, -1e-7))
     for i, value in followed:
         (slope,) = torch.autograd.grad(value, step, retain_graph=True, materialize_grads=True)
         assert slope.item() == pytest.approx(

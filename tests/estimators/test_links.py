@@ -18,8 +18,9 @@ from krosbl_torch.physics import projections
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation.observation import pilots_of
 from tests.helpers import distance, nmse_db
+from tests.warned import undiagnosed
 
-pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
 
 SMALL = {"irs_shape": 8, "ms_shape": 2, "bs_shape": 6, "K_I": 14, "K_P": 3, "N": 8}
 SMALL |= {"P_ms": 2, "P_bs": 1, "settings": "two-bit", "pilots": "dft"}
@@ -130,7 +131,7 @@ def test_only_what_a_combiner_hears_matters():
 
 def test_gradients_pass_the_projection_and_the_combiner():
     def estimate(Y, Theta, W):
-        found = estimate_channel(Y, normal(1, 1), Theta, 0.1, "ls", direct=True, combiner=W)
+        found = undiagnosed(Y, normal(1, 1), Theta, 0.1, "ls", direct=True, combiner=W)
         return found.cascaded, found.direct
 
     inputs = [t.requires_grad_() for t in (normal(4, 2, 1), normal(2, 4), normal(2, 3))]
@@ -175,7 +176,7 @@ def test_batch_axes_of_a_band_in_numpy(method, shape, monkeypatch):
     options = {"ls": {}, "omp": {"grid": 8, "atoms": 2}}.get(method, {"grid": 8, "layers": 2})
     monkeypatch.setattr(batch, "_WORKING_SET", 10_000)
     Y = np.broadcast_to(Y, shape + Y.shape)
-    found = estimate_channel(Y, X, Theta, None, method, direct=True, **link, **options)
+    found = undiagnosed(Y, X, Theta, None, method, direct=True, **link, **options)
     assert (found.cascaded.shape, found.cascaded.dtype) == ((*shape, 4, 12, 8), np.complex64)
     assert found.direct.shape == found.channel(Theta[:, 0]).shape == (*shape, 4, 6, 2)
     assert (found.noise_var.shape, found.best_setting().shape) == (shape, (*shape, 8))
@@ -188,7 +189,7 @@ def test_training_meets_what_estimating_does(learnable):
     drawn = scenario.draw(2, seeded(0, "test")).at(20)
     network = KroSBL(3, "fixed-point", "matched", learnable=learnable)
     link = {"direct": True, "combiner": drawn.combiner, "frequencies": drawn.frequencies}
-    expected = estimate_channel(*drawn[:4], network, grid=8, **link).cascaded
+    expected = undiagnosed(*drawn[:4], network, grid=8, **link).cascaded
     layers, pilots = Layered(network, 8), pilots_of(drawn, scenario, True)
     assert distance(layers.cascaded(pilots), expected) < 1e-9
     assert distance(next(layers.at_depths(pilots, [3])), expected) < 1e-9
@@ -224,14 +225,14 @@ def test_chunks_keep_groups_of_users_whole_and_shrink_with_the_band(monkeypatch)
 def test_coded_settings(theta_as, code, meaning):
     Y, X, *_ = small(1)
     states = np.random.default_rng(0).integers(len(code), size=(8, 14))
-    found = estimate_channel(Y, X, np.array(code)[states], None, "ls", theta_as=theta_as)
-    expected = estimate_channel(Y, X, np.array(meaning)[states], None, "ls")
+    found = undiagnosed(Y, X, np.array(code)[states], None, "ls", theta_as=theta_as)
+    expected = undiagnosed(Y, X, np.array(meaning)[states], None, "ls")
     assert distance(found.cascaded, expected.cascaded) < 1e-9
 
 
 def test_a_code_given_to_channel_is_pointed_out():
     bits = np.random.default_rng(0).integers(2, size=(8, 14))
-    found = estimate_channel(*small(1)[:2], bits, None, "ls", theta_as="bits")
+    found = undiagnosed(*small(1)[:2], bits, None, "ls", theta_as="bits")
     with pytest.warns(KroSBLWarning, match="takes reflection coefficients"):
         found.channel(bits[:, 0])
 
@@ -282,10 +283,10 @@ def test_als_needs_fewer_settings_than_elements():
 
 def test_als_keeps_only_the_noise_of_its_unknowns_and_ls_knows_its_own():
     *pilots, truth = rayleigh(48, 0.1)
-    als, ls = (estimate_channel(*pilots, None, method) for method in ("als", "ls"))
+    als, ls = (undiagnosed(*pilots, None, method) for method in ("als", "ls"))
     errors = [nmse(found.cascaded, truth).mean().item() for found in (als, ls)]
     assert errors[0] < 1.1 * errors[1] * (5 + 4 - 1) / (5 * 4)
     assert als.noise_var.mean().item() == pytest.approx(0.1, rel=0.1)
     assert ls.predicted_nmse.mean().item() == pytest.approx(errors[1], rel=0.2)
-    alone = estimate_channel(pilots[0][3], *pilots[1:], None, "als")
+    alone = undiagnosed(pilots[0][3], *pilots[1:], None, "als")
     assert distance(alone.cascaded, als.cascaded[3]) < 1e-9

@@ -10,12 +10,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from krosbl_torch import KroSBLError, estimate_channel, nmse, simulate
+from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.estimation.methods import METHODS
 from krosbl_torch.models.checkpoints import SHIPPED
 from tests.helpers import distance, nmse_db
+from tests.warned import undiagnosed
 
-pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
 
 MATCHED = {"init": "matched", "layers": 30}
 SCALE_FREE = [("auto", {}), *((name, {}) for name in SHIPPED), ("svd", MATCHED), ("am", MATCHED)]
@@ -94,9 +95,9 @@ def test_scale_changes_only_the_scale(method, options, dtype):
 def test_silence_and_noise_give_nothing(method, options, dtype):
     for names in (["zero", "zero, no noise", "noise"], ["zero, unknown noise", "noise, unknown"]):
         pilots = stacked(awkward(dtype)[name] for name in names)
-        found = estimate_channel(*pilots, method, **options)
+        found = undiagnosed(*pilots, method, **options)
         # Least squares keeps all of the noise, and is exactly zero for silence.
-        keeps_all = estimate_channel(*pilots, "ls").cascaded
+        keeps_all = undiagnosed(*pilots, "ls").cascaded
         assert (found.cascaded.norm(dim=(1, 2)) <= keeps_all.norm(dim=(1, 2)) / 10).all(), names
         assert found.noise_var.isfinite().all()
 
@@ -117,7 +118,9 @@ def test_no_noise_gives_the_exact_channel(method, options, dtype):
 @each(SCALE_FREE)
 def test_blind_pilots_are_admitted(method, options, dtype):
     names = ["repeated settings", "zero settings", "X of rank one", "X zero"]
-    found = estimate_channel(*stacked(awkward(dtype)[name] for name in names), method, **options)
+    pilots = stacked(awkward(dtype)[name] for name in names)
+    with pytest.warns(KroSBLWarning, match="settings are aliased"):
+        found = estimate_channel(*pilots, method, **options)
     assert found.cascaded.isfinite().all()
     errors = nmse(found.cascaded, sample(count=1)[4].expand(4, -1, -1))
     assert (found.predicted_nmse > (errors / 3).clamp_max(0.1)).tolist() == [True] * 4
@@ -132,7 +135,7 @@ def test_published_methods_stay_finite(method, options, dtype):
         near_unit_power = bool(1e-3 <= pilots[0].abs().square().mean() <= 1e3)
         groups[pilots[3] is None, near_unit_power].append(pilots)
     for cases in groups.values():
-        found = estimate_channel(*stacked(cases), method, **options)
+        found = undiagnosed(*stacked(cases), method, **options)
         assert found.cascaded.isfinite().all()
         assert found.noise_var.isfinite().all()
 
@@ -169,6 +172,7 @@ def test_any_memory_layout(method, options):
         assert distance(found, plain) < 1e-9
 
 
+# A random seed may draw a channel that a method loses, so these ask for no diagnosis.
 methods, seeds = st.sampled_from(SCALE_FREE), st.integers(0, 1000)
 
 
@@ -176,7 +180,7 @@ methods, seeds = st.sampled_from(SCALE_FREE), st.integers(0, 1000)
 def test_property_scale(entry, seed, y_decades, x_decades, known):
     (method, options), (Y, X, Theta, noise_var, _) = entry, sample(seed=seed)
     plain, scaled = (
-        estimate_channel(
+        undiagnosed(
             y * Y, x * X, Theta, y**2 * noise_var if known else None, method, **options
         ).cascaded
         * x
@@ -189,8 +193,8 @@ def test_property_scale(entry, seed, y_decades, x_decades, known):
 @given(methods, seeds, st.integers(0, 3))
 def test_property_batch(entry, seed, index):
     (method, options), pilots = entry, sample(count=4, seed=seed)[:4]
-    whole = estimate_channel(*(v.unflatten(0, (2, 2)) for v in pilots), method, **options).cascaded
-    alone = estimate_channel(*(v[index] for v in pilots), method, **options).cascaded
+    whole = undiagnosed(*(v.unflatten(0, (2, 2)) for v in pilots), method, **options).cascaded
+    alone = undiagnosed(*(v[index] for v in pilots), method, **options).cascaded
     assert distance(whole[divmod(index, 2)], alone) < 1e-6
 
 
@@ -198,7 +202,7 @@ def test_property_batch(entry, seed, index):
 def test_property_dtype(entry, seed):
     method, options = entry
     single, double = (
-        estimate_channel(*sample(dtype, seed=seed)[:4], method, **options).cascaded
+        undiagnosed(*sample(dtype, seed=seed)[:4], method, **options).cascaded
         for dtype in (torch.complex64, torch.complex128)
     )
     assert (single.dtype, double.dtype) == (torch.complex64, torch.complex128)

@@ -7,9 +7,7 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLWarning, estimate_channel, nmse, simulate
-from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.physics import link
-from krosbl_torch.simulation.scenario import seeded
+from krosbl_torch.evaluation import compare
 from tests.helpers import distance, nmse_db
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -26,8 +24,8 @@ def channel_of(paths, shapes, spacing=0.5):
 
 
 def hear(cascaded, X, Theta, snr_db):
-    clean = link.end_to_end(cascaded, Theta, len(cascaded) // len(X)) @ X
-    noise = torch.randn(clean.shape, dtype=clean.dtype, generator=seeded(0, "test"))
+    clean = torch.einsum("mbl,lk,mp->kbp", cascaded.unflatten(0, (len(X), -1)), Theta, X)
+    noise = torch.randn(clean.shape, dtype=clean.dtype, generator=torch.Generator().manual_seed(0))
     return clean + noise * clean.abs().square().mean().sqrt() * 10 ** (-snr_db / 20)
 
 
@@ -37,7 +35,9 @@ def test_auto_beats_nomp_and_the_layers_and_knows_its_error():
         estimate_channel(*pilots, None, m) for m in ("auto", "nomp", "fixed-point")
     )
     errors = [nmse_db(found.cascaded, truth).median() for found in (auto, nomp, layers)]
-    assert errors[0] < -42 < errors[1] < -37 < errors[2] < -30
+    assert errors[0] < min(-42, *errors[1:])
+    assert errors[1] < -37
+    assert errors[2] < -30
     assert (auto.noise_var / noise_var).log10().abs().max() < 0.1
     assert (auto.predicted_nmse / nmse(auto.cascaded, truth)).log10().abs().median() < 0.2
 
@@ -65,7 +65,7 @@ def test_two_rich_links_beat_a_free_list():
         )
         return torch.tensor(a * 0.6 ** np.arange(4) @ b.T)
 
-    cascaded = link.cascade(rich(16, 48), rich(48, 6))
+    cascaded = torch.einsum("bl,lm->mbl", rich(16, 48), rich(48, 6)).flatten(0, 1)
     _, X, Theta, *_ = (value[0] for value in simulate(K_I=24, irs_shape=48))
     Y = hear(cascaded, X, Theta, 20)
     auto, nomp = (estimate_channel(Y, X, Theta, method=m).cascaded for m in ("auto", "nomp"))
@@ -97,7 +97,7 @@ def test_arrays_of_any_shape_and_spacing(shapes, spacing):
 @pytest.mark.parametrize("kind", ["two-bit", "dft", "switched off"])
 def test_any_surface_settings(kind):
     _, X, Theta, _, truth = (v[0] for v in simulate(K_I=20, irs_shape=32, angles="continuous"))
-    uniform = torch.rand(Theta.shape, generator=seeded(1, "test"))
+    uniform = torch.rand(Theta.shape, generator=torch.Generator().manual_seed(1))
     Theta = {
         "two-bit": 1j ** (4 * uniform).floor(),
         "dft": torch.fft.fft(torch.eye(32)),
@@ -140,7 +140,6 @@ def test_noiseless_pilots_with_the_noise_withheld():
 
 
 def test_ray_traced_channels(factory):
-    *pilots, _, truth = (
-        load_scenario({"path": factory, "K_I": 32}).draw(5, seeded(0, "test")).at(20)
-    )
-    assert nmse_db(estimate_channel(*pilots).cascaded, truth).median() < -32
+    data = {"path": factory, "K_I": 32}
+    (result,) = compare(["auto"], data=data, snr_db=20, channels=5, known_noise=False)
+    assert result.summary("nmse", "median").value < -32

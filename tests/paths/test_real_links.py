@@ -1,7 +1,5 @@
 """`auto` on links with a direct path, a combiner, many users, a band and curved fronts."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -10,8 +8,8 @@ from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, nmse, sim
 from krosbl_torch.evaluation import compare
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths import wavefronts as fronts
-from krosbl_torch.physics import link
 from tests.helpers import distance
+from tests.warned import undiagnosed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -23,9 +21,10 @@ def errors_db(found, truth):
     return 10 * nmse(found.flatten(1, -2), truth.flatten(1, -2)).log10()
 
 
-def quietly(*pilots, **options):
-    with warnings.catch_warnings(action="ignore", category=KroSBLWarning):
-        return estimate_channel(*pilots, **options)
+def received(H_bs, H_ms, X, Theta):
+    """Noiseless pilots (n, K_I, B, K_P), and the cascaded channel (n, M·B, L)."""
+    Y = torch.einsum("nbl,nlk,nlp->nkbp", H_bs, Theta, H_ms @ X)
+    return Y, torch.einsum("nbl,nlm->nmbl", H_bs, H_ms).flatten(1, 2)
 
 
 def test_auto_is_at_the_cramer_rao_bound():
@@ -66,8 +65,9 @@ def test_rich_scattering_gets_the_best_linear_estimate(settings):
         for shape in [(3, 8, 16), (3, 16, 2), (3, settings, 8, 2)]
     )
     _, X, Theta, *_ = simulate(3, **LINK | {"irs_shape": 16, "K_I": settings})
-    Y, truth = link.receive(H_bs, H_ms, X, Theta) + 0.1 * noise, link.cascade(H_bs, H_ms)
-    found, linear = (quietly(Y, X, Theta, method=method) for method in ("auto", "ls"))
+    clean, truth = received(H_bs, H_ms, X, Theta)
+    Y = clean + 0.1 * noise
+    found, linear = (undiagnosed(Y, X, Theta, method=method) for method in ("auto", "ls"))
     errors = nmse(found.cascaded, truth)
     assert errors.mean() < 1.05 * nmse(linear.cascaded, truth).mean()
     assert ((found.predicted_nmse > 0.1) == (errors > 0.1)).all()
@@ -77,7 +77,7 @@ def test_rich_scattering_gets_the_best_linear_estimate(settings):
 def test_the_forecast_admits_a_wrong_model(method):
     wrong = LINK | {"irs_shape": 96, "K_I": 16, "angles": "continuous", "phase_error_deg": 20}
     *pilots, _, truth = simulate(5, 30, **wrong)
-    found = quietly(*pilots, method=method, near_field=False)
+    found = undiagnosed(*pilots, method=method, near_field=False)
     errors = nmse(found.cascaded, truth)
     assert errors.median() > 0.05
     assert (found.predicted_nmse / errors).median() > 0.35
@@ -85,10 +85,11 @@ def test_the_forecast_admits_a_wrong_model(method):
 
 def test_users_help_each_other_and_neither_a_loud_nor_a_blocked_one_harms():
     Y, X, Theta, _, truth = (t.unflatten(0, (3, 8)) for t in simulate(24, 5, users=8, **LINK))
-    alone = nmse(quietly(Y, X, Theta).cascaded, truth)
+    alone = nmse(undiagnosed(Y, X, Theta).cascaded, truth)
     clean = simulate(24, 45, users=8, **LINK).Y.view_as(Y)
     Y[:, 0], Y[:, 1], Y[:, 2] = 100 * clean[:, 0], Y[:, 1] - clean[:, 1], 0
-    found = quietly(Y, X, Theta, shared_link=True)
+    with pytest.warns(KroSBLWarning, match="6 of 24 channels.*too little power"):
+        found = estimate_channel(Y, X, Theta, shared_link=True)
     assert (nmse(found.cascaded, truth) / alone)[:, 3:].log10().mean() < -0.15
     assert nmse(found.cascaded / 100, truth)[:, 0].median() < 1e-4
     assert (found.predicted_nmse[:, 1:3] > 0.3).all()
@@ -97,7 +98,7 @@ def test_users_help_each_other_and_neither_a_loud_nor_a_blocked_one_harms():
 
 def test_users_with_few_settings_are_checked_against_their_one_station():
     Y, X, Theta, _, truth = simulate(6, 15, seed=1, users=6, **LINK | {"K_I": 6})
-    found, alone = (quietly(Y, X, Theta, shared_link=shared) for shared in (True, False))
+    found, alone = (undiagnosed(Y, X, Theta, shared_link=shared) for shared in (True, False))
     errors = nmse(found.cascaded, truth)
     assert errors.median() < nmse(alone.cascaded, truth).median()
     assert (found.predicted_nmse / errors).median() > 0.4
@@ -114,7 +115,7 @@ def test_paths_that_predict_well_are_not_traded_for_the_linear_estimate():
     scalar = {"irs_shape": (16, 16), "ms_shape": 1, "bs_shape": 1, "K_P": 1, "K_I": 64}
     drawn = simulate(24, 20, seed=9, angles="clustered", settings="two-bit", **scalar)
     *pilots, truth = (tensor[[13, 23]] for tensor in drawn)
-    found = quietly(*pilots, irs_shape=(16, 16))
+    found = undiagnosed(*pilots, irs_shape=(16, 16))
     assert errors_db(found.cascaded, truth).max() < -5  # a quarter of the elements gives −1.2
 
 
@@ -122,16 +123,16 @@ def test_a_sample_of_a_crowd_finds_its_curved_fronts(monkeypatch):
     near = {"near_field": True, "distance": (3, 6), "irs_shape": 96, "angles": "continuous"}
     *pilots, _, truth = simulate(5, 20, users=5, P_ms=2, P_bs=2, **LINK | near)
     monkeypatch.setattr(fronts, "_SAMPLE", 2)
-    found = quietly(*pilots, method="unfolded-paths", shared_link=True)
+    found = estimate_channel(*pilots, method="unfolded-paths", shared_link=True)
     assert found.paths.curvatures.abs().max() > 0.5
     assert errors_db(found.cascaded, truth).median() < -28
 
 
 def test_a_crowd_in_parts_gives_what_it_gives_whole(monkeypatch):
     pilots = simulate(5, 15, users=5, **LINK)[:3]
-    whole = quietly(*pilots, shared_link=True)
+    whole = estimate_channel(*pilots, shared_link=True)
     monkeypatch.setattr(stacks, "CROWD", 2)
-    parted = quietly(*pilots, shared_link=True)
+    parted = estimate_channel(*pilots, shared_link=True)
     assert distance(parted.cascaded, whole.cascaded) < 1e-8
     assert distance(parted.predicted_nmse, whole.predicted_nmse) < 1e-6
 
@@ -174,7 +175,7 @@ def test_a_band_gives_delays_and_the_subcarriers_between_its_pilots():
     with pytest.raises(KroSBLError, match="next to the pilots' band"):
         found.at([60e9])
     with pytest.raises(KroSBLError, match="only links fitted over a band"):
-        quietly(Y[0], X, Theta, method="ls").at(frequencies)
+        undiagnosed(Y[0], X, Theta, method="ls").at(frequencies)
 
 
 def test_beam_squint_costs_little():
@@ -212,10 +213,10 @@ def test_a_ray_traced_city(city):
 
     H_bs, H_ms = matrix("bs", "bs", 16).mT, matrix("ms", "ms", 4)
     _, X, Theta, *_ = simulate(1, K_I=32, K_P=4, ms_shape=4, settings="two-bit", pilots="dft")
-    clean = link.receive(H_bs, H_ms, X, Theta)
+    clean, truth = received(H_bs, H_ms, X, Theta)
     noise = torch.randn(clean.shape, dtype=clean.dtype, generator=torch.Generator().manual_seed(0))
     Y = clean + noise * clean.abs().square().mean((1, 2, 3), keepdim=True).sqrt() / 10
     found = estimate_channel(Y, X, Theta, irs_shape=(16, 16))
-    errors = nmse(found.cascaded, link.cascade(H_bs, H_ms))
+    errors = nmse(found.cascaded, truth)
     assert errors.median() < 10**-3.05
     assert (found.predicted_nmse / errors).median().log10().abs() < 0.3

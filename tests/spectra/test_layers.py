@@ -8,15 +8,17 @@ from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.models.spectra.view import view_of
 from krosbl_torch.physics.arguments import check_pilots
 from tests.helpers import distance, mean_db
+from tests.warned import undiagnosed
 
-pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
+
 RICH = {"angles": "rich", "irs_shape": (6, 6), "ms_shape": 2, "bs_shape": 8, "K_I": 16, "K_P": 2}
 RICH |= {"pilots": "dft", "settings": "two-bit"}
 
 
-def estimate(link, method="unfolded-spectra", **options):
+def estimate(link, method="unfolded-spectra", by=estimate_channel, **options):
     told = {"irs_shape": (6, 6), "frequencies": link.frequencies, "combiner": link.combiner}
-    return estimate_channel(link.Y.cfloat(), link.X, link.Theta, None, method, **told | options)
+    return by(link.Y.cfloat(), link.X, link.Theta, None, method, **told | options)
 
 
 def error(link, *method, **options):
@@ -25,9 +27,10 @@ def error(link, *method, **options):
 
 def test_training_beats_the_classical_layers_and_the_paths_and_knows_its_error():
     link = simulate(12, 20, **RICH)
-    found = estimate(link)
+    found = estimate(link, by=undiagnosed)
     trained = mean_db(found.cascaded, link.cascaded)
-    assert trained < min(error(link, "spectra"), error(link, "unfolded-paths")) - 1
+    others = [error(link, name, by=undiagnosed) for name in ("spectra", "unfolded-paths")]
+    assert trained < min(others) - 1
     assert 0.5 < (found.predicted_nmse / nmse(found.cascaded, link.cascaded)).median() < 2
     assert error(link, "auto") < trained + 0.3
     torch.testing.assert_close(found.spectra[0].sum((1, 2)), torch.ones(12))
@@ -37,7 +40,7 @@ def test_the_classical_stack_has_no_parameters_and_training_starts_near_it():
     assert not list(SpectrumNetwork().parameters())
     link = simulate(4, 20, **RICH)
     fresh = error(link, SpectrumNetwork(learnable=True).requires_grad_(False))
-    assert fresh == pytest.approx(error(link, "spectra"), abs=1.5)
+    assert fresh == pytest.approx(error(link, "spectra"), abs=0.1)
 
 
 def test_a_batch_gives_what_its_members_give_alone():
@@ -59,7 +62,7 @@ def test_a_layer_reads_no_value():
 
 def test_gradients_reach_every_parameter():
     network, link = load_model("unfolded-spectra").requires_grad_(), simulate(1, 15, **RICH)
-    found = estimate(link, network)
+    found = estimate(link, network, by=undiagnosed)
     (nmse(found.cascaded, link.cascaded) + found.predicted_nmse).sum().backward()
     unread = network.layers[-1].offsets  # they shape the last spectra, which no layer reads
     for name, weight in network.named_parameters():
@@ -76,10 +79,10 @@ def test_rayleigh_links_are_estimated_as_well_as_by_als():
 
 def test_users_and_subcarriers_help_each_other():
     users = simulate(6, 10, **RICH, users=6)
-    assert error(users, shared_link=True) < error(users) - 0.5
+    assert error(users, by=undiagnosed, shared_link=True) < error(users, by=undiagnosed) - 0.5
     band = simulate(3, 10, **RICH, subcarriers=4)
     alone = band._replace(X=band.X[:, None], Theta=band.Theta[:, None])
-    assert error(band) < error(alone, frequencies=None)
+    assert error(band, by=undiagnosed) < error(alone, by=undiagnosed, frequencies=None)
 
 
 def test_a_direct_path_and_a_combiner():
