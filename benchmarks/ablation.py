@@ -10,8 +10,9 @@ import numpy as np
 from benchmarks.jobs import CLUSTERED, SCALAR
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning
-from krosbl_torch.estimation import auto as policy
+from krosbl_torch.estimation import auto
 from krosbl_torch.evaluation import compare
+from krosbl_torch.models.paths import refinement
 
 SMALL = CLUSTERED | {"irs_shape": (8, 8), "ms_shape": 2, "K_P": 2, "bs_shape": 8}
 ONE_PATH = SCALAR | {"angles": "continuous", "irs_shape": 16, "P_ms": 1, "P_bs": 1}
@@ -23,19 +24,19 @@ SETS: dict[str, dict[str, Any]] = {
     "Rayleigh, K_I=8": SMALL | {"angles": "rayleigh", "irs_shape": 16, "K_I": 8},
     "switching errors": ONE_PATH | {"subcarriers": 8, "switching_error": 0.2},
 }
-PARTS: dict[str, tuple[str, Any]] = {  # a function of the policy, and what stands in for it
-    "the spectrum layers": ("with_spectra", lambda _, paths, *__: paths),
-    "deepening": ("deepened", lambda _, links, *__: links),
-    "rival starts": ("restarted", lambda _, links, *__: links),
-    "the tied fit": ("or_tied", lambda _, fit, *__: fit),
-    "the cautious fit": ("or_cautious", lambda _, fit, __: (fit, fit.error < 0)),
-    "the linear estimate": ("or_linear", lambda _, found: found),
+PARTS: dict[str, tuple[Any, str, Any]] = {  # where a step of the policy is, and what stands in
+    "the spectrum layers": (auto.Auto, "with_spectra", lambda _, __, paths, *___: paths),
+    "refinement": (refinement, "refined", lambda _, __, links, *___: links),
+    "multi-start": (refinement, "multi_start", lambda _, __, links, *___: links),
+    "the rank-one fit": (refinement, "or_rank_one", lambda _, fit, *__: fit),
+    "the robust fit": (refinement, "or_robust", lambda _, __, fit, ___: (fit, fit.error < 0)),
+    "the linear estimate": (auto, "or_linear", lambda _, found: found),
 }
 
 
 def errors(data: dict[str, Any], part: str | None = None) -> np.ndarray:
     """Return the mean and the median NMSE in dB."""
-    with nullcontext() if part is None else mock.patch.object(policy, *PARTS[part]):
+    with nullcontext() if part is None else mock.patch.object(*PARTS[part]):
         (result,) = compare(["auto"], data=data, snr_db=20, channels=32, known_noise=False)
     return np.array([result.summary("nmse", s).value for s in ("mean", "median")])
 

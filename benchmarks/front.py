@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from benchmarks.jobs import CLUSTERED
 from krosbl_torch import KroSBL
 from krosbl_torch.evaluation import compare
-from krosbl_torch.evaluation.colours import colour_of
+from krosbl_torch.evaluation.figures import colour_of
 
 DEPTH = 20
 TWIN = KroSBL(DEPTH, "fixed-point", "matched", readout="rank-one")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from benchmarks.jobs import CLUSTERED
 from benchmarks.timing import duration
 from krosbl_torch.evaluation import Result, compare
-from krosbl_torch.evaluation.colours import colour_of
+from krosbl_torch.evaluation.figures import colour_of
 
 OURS = ("auto", "unfolded-spectra", "unfolded-paths")
 PANELS: dict[str, tuple[dict[str, Any], int, list[str]]] = {

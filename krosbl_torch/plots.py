@@ -96,8 +96,11 @@ def gains_figure(gains: np.ndarray, shape: Shape | None) -> Figure:
 def residual_power(estimate: Any, pilots: Measurement) -> np.ndarray:
     """Return the mean power (K_I,) of one estimate's residual in each surface setting."""
     pilots = pilots.to(torch.complex128)
-    channel = (torch.as_tensor(H[None]).to(pilots.Y) for H in (estimate.cascaded, estimate.direct))
-    return _by_setting(pilots.Y[0] - pilots.received(*channel)[0])
+    channel = (
+        torch.as_tensor(H.reshape(1, -1, *H.shape[-2:])).to(pilots.Y)
+        for H in (estimate.cascaded, estimate.direct)
+    )
+    return _by_setting(pilots.Y[0] - pilots.forward(*channel)[0])
 
 
 def _by_setting(Y: Tensor) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from krosbl_torch.core import trees
 from krosbl_torch.core.batch import as_tensor, common_batch, flatten_batch, require_finite
 from krosbl_torch.core.errors import (
     KroSBLError,
@@ -50,16 +51,9 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
     """
 
     extras = ("delays", "curvatures")
+    _batched = (*_Paths._fields, *extras)
     delays: Values  # (..., P) in seconds, over a band; else None
     curvatures: Values  # (..., P, D + 1): in radians at the surface's edge; zero for plane waves
-
-
-class Stage(NamedTuple):
-    """What training scores of a network, after some of its layers."""
-
-    cascaded: Tensor  # (n, [F,] M·B, L)
-    weight: float = 1.0  # in the loss
-    forecast: Tensor | None = None  # (n,): of the NMSE, where that is learned too
 
 
 @dataclass(frozen=True)
@@ -90,6 +84,13 @@ class ChannelEstimate:
     phase_known: bool = True  # False with drift or y_as: a common factor and delay cannot be told
     _states: States | None = field(default=None, repr=False, compare=False)  # a site's
     _pilots: Measurement | None = field(default=None, repr=False, compare=False)  # flat, for `plot`
+    _layers: Sequence[Values] = field(default=(), repr=False, compare=False)  # earlier `cascaded`
+    _state: Any = field(default=None, repr=False, compare=False)  # a network's, as batched tensors
+
+    @property
+    def _batched(self) -> set[str]:
+        """The fields that have the batch axes."""
+        return vars(self).keys() - {"frequencies", "_states"}
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,
@@ -171,9 +172,7 @@ class ChannelEstimate:
 
         cascaded, direct, before = map(flat, (self.cascaded, self.direct, self.predicted_nmse))
         if len(cascaded):
-            paths = self.paths and Paths(
-                *map(flat, self.paths), **{k: flat(v) for k, v in vars(self.paths).items()}
-            )
+            paths = trees.each(flat, self.paths)
             cascaded, forecast = band.moved(cascaded, before.detach(), paths, wanted)
             direct = band.direct(direct, wanted)
         else:
@@ -208,9 +207,9 @@ class ChannelEstimate:
         require(len(pilots), "there is no channel to draw")
         require_count("index", index, 0)
         require_range("index", index, 0, len(pilots) - 1)
-        batch = self.cascaded.shape[: -len(pilots.channel_shape)]
+        batch = self._by_subcarrier()[0].shape[:-3]
         place = np.unravel_index(index, batch) if batch else ()
-        one = map_values(lambda values: as_tensor("a field", values)[place].numpy(force=True), self)
+        one = trees.each(lambda values: as_tensor("a field", values)[place].numpy(force=True), self)
         one = replace(one, frequencies=one.frequencies is not None and one.frequencies.tolist())
         title = f"Channel {index + 1} of {len(pilots)}"
         return picture.of_estimate(one, pilots[index : index + 1].detached("cpu"), title)
@@ -226,66 +225,3 @@ class ChannelEstimate:
 
     def _as_given(self, tensor: Tensor) -> Values:
         return tensor if isinstance(self.cascaded, Tensor) else tensor.numpy(force=True)
-
-
-def map_values(function: Callable[..., Any], *estimates: Any) -> Any:
-    """Rebuild an estimate by calling `function` on the batched tensors at each place in them."""
-    first = estimates[0]
-
-    def attributes(*names: str) -> dict[str, Any]:
-        return {n: map_values(function, *(getattr(e, n) for e in estimates)) for n in names}
-
-    if isinstance(first, Tensor | np.ndarray):
-        return function(*estimates)
-    if isinstance(first, ChannelEstimate):
-        return replace(first, **attributes(*vars(first).keys() - {"frequencies"}))
-    if isinstance(first, Paths):
-        return Paths(**attributes(*first._fields, *first.extras))
-    if isinstance(first, Sequence) and not isinstance(first, str):
-        return tuple(map_values(function, *group) for group in zip(*estimates, strict=True))
-    return first
-
-
-def join(parts: Iterable[ChannelEstimate], count: int) -> ChannelEstimate:
-    """Join the estimates of consecutive chunks, never holding the large array twice."""
-    cascaded, rest, done = None, [], 0
-    for part in parts:
-        if len(part.cascaded) == count:
-            return part
-        if cascaded is None:
-            cascaded = part.cascaded.new_empty(count, *part.cascaded.shape[1:])
-        cascaded[done : done + len(part.cascaded)] = part.cascaded
-        done += len(part.cascaded)
-        rest.append(replace(part, cascaded=None))
-    return replace(map_values(_padded_cat, *rest), cascaded=cascaded)
-
-
-def in_parts(
-    estimator: Callable[[Any, Measurement], ChannelEstimate], pilots: Measurement, keys: Tensor
-) -> ChannelEstimate:
-    """Call estimator(key, pilots) on the members that share each of the keys (n,), and join."""
-    values = keys.unique().tolist()
-    if len(values) == 1:
-        return estimator(values[0], pilots)
-    joined = join((estimator(key, pilots[keys == key]) for key in values), len(pilots))
-    places = keys.argsort(stable=True).argsort()
-    return map_values(lambda tensor: tensor[places], joined)
-
-
-def with_rows(whole: Any, rows: Tensor, part: Any) -> Any:
-    """Return an estimate, or a tuple with one, whose `rows` (m,) are those of `part`."""
-
-    def put(old: Tensor, new: Tensor) -> Tensor:
-        both = _padded_cat(old, new)
-        return both[: len(old)].index_copy(0, rows, both[len(old) :])
-
-    return map_values(put, whole, part) if len(rows) else whole
-
-
-def _padded_cat(*tensors: Tensor) -> Tensor:
-    if tensors[0].ndim == 1:
-        return torch.cat(tensors)
-    longest, later = max(t.shape[1] for t in tensors), (0, 0) * (tensors[0].ndim - 2)
-    return torch.cat(
-        [torch.nn.functional.pad(t, (*later, 0, longest - t.shape[1])) for t in tensors]
-    )

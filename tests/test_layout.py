@@ -31,7 +31,8 @@ def test_imports_point_downward():
     }
     assert ("models", "sbl") in edges
     assert ("physics", "sbl") not in edges
-    assert [(a, b) for a, b in edges if TOP_DOWN.index(a) > TOP_DOWN.index(b)] == []
+    upward = [(a, b) for a, b in edges if TOP_DOWN.index(a) > TOP_DOWN.index(b)]
+    assert upward == [("models", "estimation")]  # a network's `forward` calls the pipeline
 
 
 def test_importing_the_package_loads_no_framework():

@@ -10,5 +10,4 @@ def undiagnosed(*pilots, **options):
 
     Naming the cause of a poor fit takes seconds of further fits, and is tested apart.
     """
-    with warnings.catch_warnings(action="ignore", category=KroSBLWarning):
-        return estimate_channel(*pilots, **options)
+    return estimate_channel(*pilots, diagnose=False, **options)

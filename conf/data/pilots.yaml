@@ -9,3 +9,4 @@ bs_shape: null     # and for the base station
 spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 direct: null       # false if there is no direct path, which is otherwise allowed for
 near_field: null   # whether wavefronts are curved; null decides from the data
+drift: null        # phase if the radio's phase changes between settings; gain if its amplitude too

@@ -12,7 +12,7 @@ from torch import Tensor
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_count, require_memory, require_range
 from krosbl_torch.physics import link
-from krosbl_torch.physics.measurement import Measurement, shared
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
 _ROUNDING = 1e-13  # of a Gram matrix's mean diagonal
@@ -33,20 +33,20 @@ def als(
     require_range("tol", tol, 0)
     require_range("ridge", ridge, 0)
     pilots = pilots.to(torch.complex128)
-    (count, K_I, R, K_P), (L, M, _) = pilots.Y.shape, (array.size for array in pilots.arrays)
-    spare = K_I * R * K_P - _require_identifiable(K_I, R, min(M, K_P), L)
+    (count, _, K_I, R, K_P), (L, M, _) = pilots.Y.shape, (array.size for array in pilots.arrays)
+    freedom = K_I * R * K_P - _require_identifiable(K_I, R, min(M, K_P), L)
     require_memory(5 * 16 * count * L * L, f"als on {L} elements", 'use method="auto"')
 
-    X, Theta = shared(pilots.X), shared(pilots.Theta)
+    Y, X, Theta = pilots.Y[:, 0], pilots.X, pilots.Theta
     unmix = torch.linalg.pinv(X)
-    y = (pilots.Y @ (unmix @ X).unsqueeze(1)).flatten(2)  # so that Z stays in the span of X's rows
+    y = (Y @ (unmix @ X).unsqueeze(1)).flatten(2)  # so that Z stays in the span of X's rows
     matched = (Theta.conj() @ y).unflatten(2, (R, K_P))
     gram = (Theta.conj() @ Theta.mT).expand(count, -1, -1)
     station, Z = _split((torch.linalg.pinv(Theta.mT) @ y).unflatten(2, (R, K_P)))
 
     def leftover(rows: Tensor) -> Tensor:
-        fitted = link.receive(station[rows].mT, Z[rows], torch.eye(K_P).to(Z), pilots.Theta[rows])
-        return kron.energy(pilots.Y[rows] - fitted) / max(spare, 1)
+        fitted = link.receive(station[rows].mT, Z[rows], torch.eye(K_P).to(Z), pilots[rows].Theta)
+        return kron.energy(Y[rows] - fitted) / max(freedom, 1)
 
     # Entries of this variance in both links would give the pilots their power.
     prior = kron.divide(kron.energy(y) / (R * K_P), kron.energy(Theta)).sqrt()

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.baselines import published
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require_count, require_memory, require_range
+from krosbl_torch.models import published
 from krosbl_torch.physics import link, metrics
 from krosbl_torch.physics.bases import PAPER_GRID, Bases, Grid
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import ChannelEstimate, join
+from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.problem import pose
 
 
@@ -57,7 +57,7 @@ def sbl(
         )
 
     # Channels keep different entries, and one channel's matrices already fill a core.
-    return join((estimate(pilots[i : i + 1]) for i in range(len(pilots))), len(pilots))
+    return trees.join(estimate(pilots[i : i + 1]) for i in range(len(pilots)))
 
 
 def solve(

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from krosbl_torch.baselines import published
 from krosbl_torch.core import kron
+from krosbl_torch.models import published
 from krosbl_torch.physics import link
 from krosbl_torch.physics.bases import PAPER_GRID, Bases, Grid
 from krosbl_torch.physics.measurement import Measurement

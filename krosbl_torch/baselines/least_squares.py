@@ -10,7 +10,7 @@ from torch import Tensor
 from krosbl_torch.baselines.dsbl import split_axes
 from krosbl_torch.core import kron
 from krosbl_torch.core.batch import as_tensor, common_batch, flatten_batch, require_finite
-from krosbl_torch.core.errors import require
+from krosbl_torch.core.errors import KroSBLError, require
 from krosbl_torch.physics import link
 from krosbl_torch.physics.bases import Grid
 from krosbl_torch.physics.measurement import Measurement
@@ -40,10 +40,10 @@ def _linear_error(
     ranks = [P.diagonal(dim1=1, dim2=2).real.sum(1).round().double() for P in projectors]
     rank, y = torch.stack(torch.broadcast_tensors(*ranks)).prod(0), pilots.y
     if pilots.noise_var is None:  # what no channel could explain is noise, if there is enough of it
-        spare = y.shape[1:].numel() - rank
+        freedom = y.shape[1:].numel() - rank
         fitted = kron.multiply_axes(y, [P.expand(len(y), -1, -1) for P in projectors])
         left = kron.energy(kron.widen(y - fitted))
-        noise_var = torch.where(spare >= 16, left / spare, noise_var)
+        noise_var = torch.where(freedom >= 16, left / freedom, noise_var)
     noise = noise_var * math.prod(kron.energy(kron.widen(inverse)) for inverse in inverses)
     seen, signal = rank / cascaded.shape[1:].numel(), kron.energy(kron.widen(cascaded)) - noise
     return torch.where(signal > 0, 1 - seen + seen * noise / signal, 1).clamp(0, 1)
@@ -51,12 +51,9 @@ def _linear_error(
 
 def oracle(pilots: Measurement) -> ChannelEstimate:
     """Least squares with the true angles known and the gains constrained to rank one."""
-    require(
-        pilots.cosines is not None,
-        "oracle needs the true angles: synthetic data, or cosines=(irs, ms, bs)",
-    )
-    assert pilots.cosines is not None
-    atoms = [atom.to(pilots.Y) for atom in pilots.arrays.responses(pilots.cosines)]
+    if (cosines := pilots.options.cosines) is None:
+        raise KroSBLError("oracle needs the true angles: synthetic data, or cosines=(irs, ms, bs)")
+    atoms = [atom.to(pilots.Y) for atom in pilots.arrays.responses(cosines)]
     sensed = [S @ atom for S, atom in zip(pilots.sensing, atoms, strict=True)]
     inverses = [torch.linalg.pinv(matrix) for matrix in sensed]
     projected = kron.multiply_axes(

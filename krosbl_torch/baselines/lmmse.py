@@ -47,8 +47,8 @@ def white_lmmse(pilots: Measurement) -> ChannelEstimate:
     noise_var, (L, K_I) = noise_bound(pilots), pilots.Theta.shape[1:]
     if pilots.noise_var is None and K_I < L:
         # Such a channel is told from noise only by having passed through the settings.
-        _, values, mixtures = torch.linalg.svd(kron.widen(pilots.Theta), full_matrices=False)
-        mixed = mixtures.conj() @ kron.widen(pilots.Y).flatten(2)
+        _, values, basis = torch.linalg.svd(kron.widen(pilots.Theta), full_matrices=False)
+        mixed = basis.conj() @ kron.widen(pilots.Y[:, 0]).flatten(2)
         powers, gains = kron.abs2(mixed).mean(2).unsqueeze(1), kron.unit(values).square() * K_I
         shapes = 1 + torch.logspace(-2, 3, 21).to(gains).unsqueeze(1) * gains.unsqueeze(1)
         variances = (powers / shapes).mean(2)
@@ -96,8 +96,8 @@ def _estimate(roots: list[Tensor] | None, fit_power: bool, pilots: Measurement) 
     y = kron.widen(pilots.y)
     problem, noise, units = pose(y, factors, noise_var, matched=True)
     # At that scale γ = 1 predicts the power of y, with its noise.
-    heard = kron.divide(noise_var * y[0].numel(), kron.energy(y))
-    gamma = (1 - heard).clamp_min(1e-3) if fit_power else units.g.pow(-2)
+    noise_share = kron.divide(noise_var * y[0].numel(), kron.energy(y))
+    gamma = (1 - noise_share).clamp_min(1e-3) if fit_power else units.g.pow(-2)
     gammas = [noise.new_ones(len(y), size) for size in sizes]
     posterior = Posterior(problem, [gammas[0] * gamma.unsqueeze(1), *gammas[1:]], noise)
     matrices = posterior.gains if roots is None else [*map(torch.matmul, roots, posterior.gains)]

@@ -4,9 +4,9 @@ import math
 
 import torch
 
-from krosbl_torch.baselines.published import at_unit_power
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require_count, require_memory
+from krosbl_torch.models.published import at_unit_power
 from krosbl_torch.physics import link
 from krosbl_torch.physics.bases import PAPER_GRID, Grid, written_out
 from krosbl_torch.physics.measurement import Measurement

@@ -1,6 +1,6 @@
 """Picking from, and writing into, nested tuples and dataclasses of batched tensors.
 
-A dataclass takes part by naming its batched fields in `batched`. Lists of paths differ in length
+A dataclass takes part by naming its batched fields in `_batched`. Lists of paths differ in length
 from one batch member to the next, so tensors that are joined are padded with zeros.
 """
 
@@ -20,12 +20,12 @@ def each(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     first: Any = tree
     if isinstance(first, Tensor | np.ndarray):
         return function(first, *others)
-    if names := getattr(first, "batched", None):
+    if names := getattr(first, "_batched", None):
         parts = {n: each(function, *(getattr(t, n) for t in (first, *others))) for n in names}
-        return first._replace(**parts) if isinstance(first, tuple) else replace(first, **parts)
+        return first._replace(**parts) if hasattr(first, "_make") else replace(first, **parts)
     if not isinstance(first, tuple | list):
         return tree
-    items = (each(function, *group) for group in zip(first, *others, strict=True))  # type: ignore[call-overload]
+    items = (each(function, *group) for group in zip(first, *others, strict=True))
     return getattr(first, "_make", tuple)(items)  # type: ignore[return-value]
 
 
@@ -72,6 +72,13 @@ def keep_better(
         return tree
     alternative, better = attempt(rows)
     return put(tree, rows[better.flatten()], take(alternative, better.flatten()), lead)
+
+
+def without_gradients(function: Callable[..., Tree], *given: Any) -> Tree:
+    """Call a function of many small operations in inference mode, which spares their overhead."""
+    with torch.inference_mode():
+        found = function(*given)
+    return each(Tensor.clone, found)
 
 
 def padded(*tensors: Tensor, lead: int = 1) -> list[Tensor]:

@@ -1,21 +1,23 @@
 """`estimate_channel`: one call for every method."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from krosbl_torch.baselines.least_squares import check_cosines
+from krosbl_torch.core import trees
 from krosbl_torch.core.errors import require
+from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.diagnosis import reviewed
-from krosbl_torch.estimation.drift.step import as_fitted, captured
-from krosbl_torch.estimation.methods import MethodName, find_method
-from krosbl_torch.estimation.pipeline import run_in_chunks
+from krosbl_torch.estimation.drift.correction import as_fitted
+from krosbl_torch.estimation.methods import Method, MethodName, find_method
+from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
-from krosbl_torch.result import ChannelEstimate, map_values
+from krosbl_torch.result import ChannelEstimate
 
 
 def estimate_channel(
@@ -23,7 +25,7 @@ def estimate_channel(
     X: Any,
     Theta: Any,
     noise_var: Any = None,
-    method: MethodName = "auto",
+    method: MethodName | Method = "auto",
     *,
     irs_shape: Shape | None = None,
     ms_shape: Shape | None = None,
@@ -38,6 +40,7 @@ def estimate_channel(
     drift: str | None = None,
     weights: Any = None,
     y_as: str | None = None,
+    diagnose: bool = True,
     progress: bool = False,
     **options: Any,
 ) -> ChannelEstimate:
@@ -50,7 +53,7 @@ def estimate_channel(
         X: (..., M, K_P), the pilots sent.
         Theta: (..., L, K_I), the surface settings.
         noise_var: a number or (...), or None to estimate it.
-        method: a name, a checkpoint's path, a `KroSBL`, or a function of your own.
+        method: a name, a checkpoint's path, a network, a site, or a function of your own.
         irs_shape: (rows, columns) of a planar surface whose elements are numbered row after
             row. `ms_shape` and `bs_shape` alike.
         spacing: between elements, in wavelengths: one number, or (IRS, MS, BS). A planar
@@ -70,8 +73,11 @@ def estimate_channel(
             setting out, even if it holds NaN. `noise_var` is that of the kept ones' mean weight.
         y_as: what Y holds, if it has no phase: "amplitude", "power" or "db". That needs one
             antenna at each end, and leaves the channel's common phase unknown.
+        diagnose: with False, spend nothing on finding the cause of a doubtful estimate, and give
+            no warning of it. `predicted_nmse` still tells.
         progress: show a bar on work that takes more than a second.
         options: `grid` and the method's own, such as `covariances=(irs, ms, bs)` for "lmmse".
+            "auto" takes `paths`, `spectra` and `judge`: each a network, a name or a path.
 
     Returns:
         A `ChannelEstimate`, whose `cascaded` is (..., M·B, L). A doubtful one comes with a
@@ -84,9 +90,8 @@ def estimate_channel(
         >>> bool(nmse(estimate.cascaded, link.cascaded).max() < 0.001)
         True
     """
-    row = find_method(method)
     cosines = options.pop("cosines", None) if method == "oracle" else None
-    estimator = row.bind(**options)
+    bound = find_method(method).bind(**options)
     pilots, batch, dtype = check_pilots(
         Y,
         X,
@@ -105,26 +110,34 @@ def estimate_channel(
         y_as=y_as,
     )
     require(
-        row.whole_link or not shared_link,
+        bound.whole_link or not shared_link,
         'this method takes each user alone: shared_link=True needs method="auto"',
     )
-    pilots = row.told(pilots)
-    if not row.whole_link:  # it cannot decide
-        pilots = replace(pilots, direct=bool(pilots.direct))
+    pilots, wants_numpy = bound.accept(pilots), not isinstance(Y, Tensor)
     if cosines is not None:
-        pilots = replace(pilots, cosines=check_cosines(cosines, pilots, batch))
-    wants_numpy = not isinstance(Y, Tensor)
+        pilots = pilots.assuming(cosines=check_cosines(cosines, pilots, batch))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
-        fit = partial(run_in_chunks, row, estimator, dtype=dtype, progress=progress)
-        estimate = captured(fit, pilots, dtype)
-    estimate = reviewed(row, pilots, estimate, theta_as)
+        estimate = pipeline.run(bound, pilots, dtype, progress)
+    estimate = reviewed(bound, pilots, estimate, theta_as, diagnose)
     with torch.no_grad():
         fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
 
     def as_given(tensor: Tensor) -> Any:
         return tensor.numpy(force=True) if wants_numpy else tensor
 
-    estimate = map_values(lambda t: as_given(t.reshape(batch + t.shape[1:])), estimate)
-    band = pilots.frequencies
-    band = None if band is None else as_given(band)
+    estimate = pipeline.narrowed(estimate)
+    estimate = trees.each(
+        lambda tensor: as_given(tensor.reshape(batch + tensor.shape[1:])), estimate
+    )
+    band = trees.each(as_given, pilots.frequencies)
     return replace(estimate, frequencies=band, theta_as=theta_as, _pilots=fitted)
+
+
+def run_module(
+    module: ChannelEstimator, depths: Sequence[int], *given: Any, **link: Any
+) -> ChannelEstimate:
+    """Estimate for a module's `forward` and `iterates`, which keeps the layers at `depths`."""
+    method = find_method(module).bind()
+    method = method.at_depths(depths) if depths else method
+    options: Any = {"diagnose": False, **link, "method": method}
+    return estimate_channel(*given, **options)

@@ -9,14 +9,13 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.estimation.screening import best_match
-from krosbl_torch.estimation.weights import by_setting, without
 from krosbl_torch.physics import codes
 from krosbl_torch.physics.arrays import Array
-from krosbl_torch.physics.measurement import Measurement, shared
-from krosbl_torch.physics.projections import contrasts
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.projections import by_setting, null_space
 from krosbl_torch.physics.states import distinct_values, nearest
 
-Reading = tuple[str, Measurement]  # what to say if it fits, and the pilots
+Hypothesis = tuple[str, Measurement]  # what to say if it fits, and the pilots
 
 ALIASED = (
     "the surface settings are aliased, so that different directions give the same pilots, as with "
@@ -39,7 +38,7 @@ OFF_GRID = (
     'use method="auto"'
 )
 TOO_WEAK = "there is too little power: raise the SNR, or send more pilots (K_P) or settings (K_I)"
-LOW_RANK = "the pilots X leave directions of the MS unheard: send K_P ≥ M pilots of full rank"
+LOW_RANK = "the pilots X leave directions of the MS unobserved: send K_P ≥ M pilots of full rank"
 TOO_FEW = (
     "there are too few settings for so many paths, or the elements have errors: send more surface "
     "settings (K_I), or learn the errors with fit_site"
@@ -73,23 +72,23 @@ _OUTLIER = 4.0  # times the other settings' residual, and three times that if it
 _EXPLAINED = 0.3  # the share of the residual that a fault must account for
 
 
-def stated(few: Measurement) -> Iterator[Reading]:
+def ruled_out(few: Measurement) -> Iterator[Hypothesis]:
     """Yield `few` channels without each thing that the caller has ruled out."""
-    if few.direct is False and few.Theta.shape[2] > 1:
-        yield DIRECT, replace(few, direct=True)
-    if few.near_field is False:
-        yield CURVED, replace(few, near_field=True)
+    if few.options.direct is False and few.Theta.shape[2] > 1:
+        yield DIRECT, few.assuming(direct=True)
+    if few.options.near_field is False:
+        yield CURVED, few.assuming(near_field=True)
 
 
-def slips(few: Measurement, some: Measurement, may_be_coded: bool) -> Iterator[Reading]:
-    """Yield `few` channels with a slip in the input undone.
+def input_errors(few: Measurement, some: Measurement, may_be_coded: bool) -> Iterator[Hypothesis]:
+    """Yield `few` channels with an error in the input undone.
 
-    A match of `some` more channels, which needs no fit, says which slips are worth a fit.
+    A match of `some` more channels, which needs no fit, says which errors are worth a fit.
     """
     for code in codes.likely_codes(few.Theta) if may_be_coded else ():
         yield f'they fit if Theta holds {code}: pass theta_as="{code}"', decoded(few, code)
 
-    def each(pilots: Measurement) -> Iterator[Reading]:
+    def each(pilots: Measurement) -> Iterator[Hypothesis]:
         for array in _layouts(pilots.arrays.irs):
             yield _reshaped(pilots, array)
         yield SWAPPED, replace(pilots, Y=pilots.Y.conj())
@@ -104,13 +103,13 @@ def slips(few: Measurement, some: Measurement, may_be_coded: bool) -> Iterator[R
     matches = {message: float(best_match(pilots).mean()) for message, pilots in each(some)}
     readings, best = dict(each(few)), max(matches, key=matches.__getitem__)
     likely = [best] if matches[best] > _BETTER * best_match(some).mean() else []
-    if given.shape != given.shape[::-1]:  # a common slip, and one strong path matches either way
+    if given.shape != given.shape[::-1]:  # a common error, and one strong path matches either way
         message, readings[message] = _reshaped(few, replace(given, shape=given.shape[::-1]))
         likely.append(message)
     yield from ((message, readings[message]) for message in dict.fromkeys(likely))
 
 
-def burst(pilots: Measurement, fitted: Tensor) -> Reading | None:
+def burst(pilots: Measurement, fitted: Tensor) -> Hypothesis | None:
     """Leave out the settings, if any, that hold most of what a fit leaves of the pilots."""
     left, along = (kron.widen(by_setting(Y)) for Y in (pilots.Y - fitted, fitted))
     size, along = left.shape[2], kron.unit(along)
@@ -126,7 +125,7 @@ def burst(pilots: Measurement, fitted: Tensor) -> Reading | None:
         f"{listed(spoilt)} far more noise than the others, as under a burst of interference: "
         "pass weights with 0 there"
     )
-    return message, without(pilots, spoilt)
+    return message, pilots.without(spoilt)
 
 
 def may_drift(pilots: Measurement, fitted: Tensor) -> bool:
@@ -150,16 +149,16 @@ def listed(settings: Tensor) -> str:
 
 def has_wrong_states(pilots: Measurement, cascaded: Tensor) -> bool:
     """Whether other reflections of Theta's few values explain much of what a few paths leave."""
-    values = distinct_values(shared(pilots.Theta))
+    values = distinct_values(pilots.Theta)
     if values is None or len(values) < 3 or pilots.Theta.shape[2] < 2:
         return False  # an error in two states is only a factor and a direct path
     state = nearest(pilots.Theta, values)
     parts = [
-        replace(pilots, Theta=(state == index).to(pilots.Theta)).received(cascaded)
+        replace(pilots, Theta=(state == index).to(pilots.Theta)).forward(cascaded)
         for index in range(len(values))
     ]
-    left = pilots.Y - pilots.received(cascaded)
-    rows = contrasts(kron.widen(torch.stack([left, *parts], 1)), -3).flatten(2)
+    left = pilots.Y - pilots.forward(cascaded)
+    rows = null_space(kron.widen(torch.stack([left, *parts], 1)), -3).flatten(2)
     rows = kron.divide(rows, kron.norm(rows[:, :1])).transpose(0, 1).flatten(1)
     gram = rows.conj() @ rows.T
     explained = gram[:1, 1:] @ torch.linalg.pinv(gram[1:, 1:], 1e-6, hermitian=True) @ gram[1:, :1]
@@ -171,7 +170,7 @@ def decoded(pilots: Measurement, code: str) -> Measurement:
     return replace(pilots, Theta=codes.decode(pilots.Theta, code))
 
 
-def _reshaped(pilots: Measurement, array: Array) -> Reading:
+def _reshaped(pilots: Measurement, array: Array) -> Hypothesis:
     named = array.shape if len(array.shape) == 2 else array.size
     message = f"they fit a surface of another shape: pass irs_shape={named}"
     return message, replace(pilots, arrays=pilots.arrays._replace(irs=array))

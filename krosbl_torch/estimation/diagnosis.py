@@ -1,4 +1,4 @@
-"""The one warning for a batch whose answer is in doubt, with its likely cause and cure.
+"""The one warning for a batch whose answer is in doubt, with its likely cause and remedy.
 
 Doubt is cheap to raise (`screening`). Only then are a few channels fitted again, by `auto` and
 under other readings of the input, and the reading that fits is named.
@@ -7,25 +7,23 @@ under other readings of the input, and the reading that fits is named.
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import working_dtype
 from krosbl_torch.core.errors import KroSBLWarning
-from krosbl_torch.estimation import causes, screening
-from krosbl_torch.estimation.drift.step import as_fitted, captured, hides_conjugate
+from krosbl_torch.estimation import causes, pipeline, screening
+from krosbl_torch.estimation.auto import Auto
+from krosbl_torch.estimation.drift.correction import as_fitted, hides_conjugate
 from krosbl_torch.estimation.methods import METHODS, Method
-from krosbl_torch.estimation.pipeline import run_in_chunks
-from krosbl_torch.estimation.weights import equalised, lost_settings
 from krosbl_torch.physics import codes
-from krosbl_torch.physics.arguments import UNHEARD
-from krosbl_torch.physics.measurement import Measurement, shared
+from krosbl_torch.physics.arguments import PHASELESS
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
-from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate, map_values
+from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
 SAMPLE = 8  # channels that are screened, of a method whose own forecast is not enough
 REFITS = 2  # channels that are fitted again
@@ -38,38 +36,42 @@ CONSTANT = 3.0  # times the expected power in the mean over settings, past which
 _FEW_PATHS = 5  # layers, whose paths are too few to absorb such a fault
 
 SAMPLED = "a check of a few channels finds them badly estimated"
-CURABLE = "the estimate is far worse than these pilots allow"
+AVOIDABLE = "the estimate is far worse than these pilots allow"
 
 
 @torch.no_grad()
 def reviewed(
-    method: Method, pilots: Measurement, estimate: ChannelEstimate, theta_as: str | None
+    method: Method,
+    pilots: Measurement,
+    estimate: ChannelEstimate,
+    theta_as: str | None,
+    diagnose: bool,
 ) -> ChannelEstimate:
     """Warn if a flat batch's estimate is in doubt, and return it with the forecast it deserves."""
     if not len(pilots):
         return estimate
-    coded = theta_as is None and codes.looks_coded(shared(pilots.Theta))
+    coded = theta_as is None and codes.looks_coded(pilots.Theta)
     if coded and estimate.predicted_nmse is not None:
         # A code of two levels fits the data perfectly, with a wrong scale and a false direct path.
         estimate = replace(estimate, predicted_nmse=estimate.predicted_nmse.clamp_min(0.5))
-    if _is_heard():
-        doubt = _code(pilots) if coded else _doubt(method, pilots, estimate, theta_as is None)
+    if diagnose and _may_warn():
+        doubt = _code(pilots) if coded else _warning(method, pilots, estimate, theta_as is None)
         if message := ". Also, ".join(filter(None, [doubt, *_notes(pilots)])):
             warnings.warn(message, KroSBLWarning, stacklevel=4)
     return estimate
 
 
 def _notes(pilots: Measurement) -> Iterator[str]:
-    if (lost := lost_settings(pilots)).any():
+    if (lost := pilots.lost_settings()).any():
         yield (
             f"{causes.listed(lost)} only zeros, and such settings were left out as lost: to say "
             "so yourself, pass weights with 0 there"
         )
-    if pilots.drift == UNHEARD and hides_conjugate(pilots).any():
+    if pilots.options.drift == PHASELESS and hides_conjugate(pilots).any():
         yield causes.CONJUGATE
 
 
-def _is_heard() -> bool:
+def _may_warn() -> bool:
     """Whether any warning of ours could be shown. If the caller ignores them all, none is made."""
     for action, text, category, module, _ in warnings.filters:
         if issubclass(KroSBLWarning, category):
@@ -82,9 +84,11 @@ def _is_heard() -> bool:
 
 def _code(pilots: Measurement) -> str:
     """Name the code that Theta seems to be."""
-    readings = codes.likely_codes(shared(pilots.Theta))
+    readings = codes.likely_codes(pilots.Theta)
     if len(readings) > 1:
-        one = replace(pilots[:1], users=1)  # by layers of fixed depth: auto digs long at a misfit
+        one = replace(
+            pilots[:1], users=1
+        )  # by layers of fixed depth: auto would refine a poor fit for long
         errors = {
             code: _error(_refit(causes.decoded(one, code), "unfolded-paths")) for code in readings
         }
@@ -97,7 +101,7 @@ def _code(pilots: Measurement) -> str:
     )
 
 
-def _doubt(
+def _warning(
     method: Method, pilots: Measurement, estimate: ChannelEstimate, may_be_coded: bool
 ) -> str | None:
     """Return the warning that an estimate earns, if any."""
@@ -114,14 +118,14 @@ def _doubt(
     else:
         sample = _sample(pilots)
         some, found = _members(pilots, estimate, sample)
-        level = screening.suspicion(_steady(some, found), found)
+        level = screening.grade(_steady(some, found), found)
         rows, certain = sample[level > 0], bool((level > 1).sum() >= COMMON * len(sample))
         common = len(rows) >= COMMON * len(sample)  # stray failures are not worth a second fit
         doubt = SAMPLED * common
     if _lacks_phase(pilots, common):
         return f"{doubt or SAMPLED}: {causes.NO_PHASE}"
-    if method.whole_link and not common and (cause := _curable(pilots, estimate)):
-        return f"{doubt or CURABLE}: {cause}"
+    if method.whole_link and not common and (cause := _costly_fault(pilots, estimate)):
+        return f"{doubt or AVOIDABLE}: {cause}"
     if not doubt:
         denied = method.whole_link and _denied_direct(pilots, estimate)
         return f"{SAMPLED}: {causes.DIRECT}" if denied else None
@@ -132,7 +136,7 @@ def _doubt(
 def _lacks_phase(pilots: Measurement, doubted: bool) -> bool:
     """A real channel is possible, but hardly one that keeps its sign under all settings."""
     Y = pilots.Y[_sample(pilots)]
-    if pilots.drift == UNHEARD or (Y.is_complex() and Y.imag.any()) or not Y.any():
+    if pilots.options.drift == PHASELESS or (Y.is_complex() and Y.imag.any()) or not Y.any():
         return False
     return doubted or (Y.shape[-3] > SAMPLE and bool((Y.real >= 0).all() or (Y.real <= 0).all()))
 
@@ -142,7 +146,7 @@ def _denied_direct(pilots: Measurement, estimate: ChannelEstimate) -> bool:
 
     Such a fit explains the data, so its forecast sees nothing.
     """
-    if pilots.direct is not False or pilots.Theta.shape[2] < 2:
+    if pilots.options.direct is not False or pilots.Theta.shape[2] < 2:
         return False
     sample = _sample(pilots)
     some = as_fitted(*_members(pilots, estimate, sample))
@@ -150,37 +154,40 @@ def _denied_direct(pilots: Measurement, estimate: ChannelEstimate) -> bool:
     if len(rows) < COMMON * len(sample):
         return False
     few, found = _members(pilots, estimate, _spread(rows, REFITS))
-    refit = _refit(replace(few, direct=True))
+    refit = _refit(few.assuming(direct=True))
     return _has_direct(few, refit) and _refutes(refit, found)
 
 
-def _curable(pilots: Measurement, estimate: ChannelEstimate) -> str | None:
+def _costly_fault(pilots: Measurement, estimate: ChannelEstimate) -> str | None:
     """Name a fault of the radio or of the states that costs much, though it raises little doubt."""
     rows = (estimate.predicted_nmse > POOR).nonzero().flatten()
     if len(rows) < COMMON * len(pilots):
         return None
     some, found = _members(pilots, estimate, _spread(rows, SAMPLE))
-    return _fault(some, found, _error(map_values(lambda tensor: tensor[:REFITS], found)), False)
+    return _fault(some, found, _error(trees.take(found, slice(REFITS))), False)
 
 
 def _fault(some: Measurement, found: ChannelEstimate, error: float, doubted: bool) -> str | None:
-    """Look at what a few paths leave of `some` channels. A cure must clearly beat the `error` of
+    """Look at what a few paths leave of `some` channels. A remedy must clearly beat the `error` of
     the first few. Drift is tried whatever they leave, where the estimate is `doubted`."""
     plain, few = as_fitted(some, found), some[:REFITS]
     rough = _refit(plain, "paths", layers=_FEW_PATHS)
-    fitted = plain.received(rough.cascaded, rough.direct)
+    fitted = plain.forward(rough.cascaded, rough.direct)
     reading = causes.burst(plain[:REFITS], fitted[:REFITS])
-    if reading and _cures(_refit(replace(few, weights=reading[1].weights)), error):
+    if reading and _is_remedy(_refit(replace(few, weights=reading[1].weights)), error):
         return reading[0]
     if found._states is None and causes.has_wrong_states(plain, rough.cascaded):
         return causes.STATES
-    scalar = some.Y[0].numel() == some.Y.shape[-3]
-    if some.drift in ("gain", UNHEARD) or not (doubted or causes.may_drift(plain, fitted)):
+    if some.options.drift in ("gain", PHASELESS) or not (
+        doubted or causes.may_drift(plain, fitted)
+    ):
         return None
     message = None  # each wider kind of drift must clearly beat the one before
-    for drift in ["phase"] * (not some.drift) + ["gain"] * (not scalar):
-        refit = _refit(replace(few, drift=drift))
-        if _cures(refit, error) and (refit.predicted_nmse < DOUBTFUL).all():  # not by one's luck
+    for drift in ["phase"] * (not some.options.drift) + ["gain"] * (not some.is_scalar):
+        refit = _refit(few.assuming(drift=drift))
+        if (
+            _is_remedy(refit, error) and (refit.predicted_nmse < DOUBTFUL).all()
+        ):  # not by one's luck
             message, error = causes.DRIFTS[drift], _error(refit)
     return message
 
@@ -201,22 +208,23 @@ def _cause(
     plain = _steady(few, found)
     if (aliasing := screening.aliasing(plain).mean(0)).max() > DOUBTFUL:
         return causes.ALIASED[int(aliasing.argmax())]
-    second = found if method == METHODS["auto"] and pilots.users == 1 else _refit(few)
+    is_default = type(method.module) is Auto and [*method.module.children()] == [*Auto().children()]
+    second = found if is_default and pilots.users == 1 else _refit(few)
     error = _error(second)
     if method.whole_link:
-        if _cures(second, _error(found)):
+        if _is_remedy(second, _error(found)):
             return causes.NOT_SHARED if pilots.users > 1 else causes.OTHER_MODEL
     else:
         if (_distance(found, second) < DOUBTFUL).all():
             return None
         if _refutes(second, found):
-            is_direct = not few.direct and _has_direct(few, second)
+            is_direct = not few.options.direct and _has_direct(few, second)
             return causes.DIRECT if is_direct else causes.OFF_GRID
 
-    slips = causes.slips(few, some, may_be_coded) if common else ()
-    for message, other in chain(causes.stated(few), slips):
+    errors = causes.input_errors(few, some, may_be_coded) if common else ()
+    for message, other in chain(causes.ruled_out(few), errors):
         refit = _refit(other)
-        if _cures(refit, error) and (message != causes.DIRECT or _has_direct(other, refit)):
+        if _is_remedy(refit, error) and (message != causes.DIRECT or _has_direct(other, refit)):
             return message
     # What the fit takes for noise may be the fault itself, so the pilots' ranks measure it.
     noise_var = second.noise_var.double().minimum(noise_bound(plain))
@@ -225,18 +233,18 @@ def _cause(
         return cause
     if not certain:
         return None
-    if pilots.drift in causes.DRIFTS and not weak and _error(_refit(plain)) < DOUBTFUL:
+    if pilots.options.drift in causes.DRIFTS and not weak and _error(_refit(plain)) < DOUBTFUL:
         return causes.FREE_GAINS
     return causes.LOW_RANK if _low_rank(few) else causes.TOO_WEAK if weak else causes.TOO_FEW
 
 
-def _cures(refit: ChannelEstimate, error: float) -> bool:
+def _is_remedy(refit: ChannelEstimate, error: float) -> bool:
     return _error(refit) < min(DOUBTFUL, error / CLEARLY)
 
 
 def _steady(pilots: Measurement, estimate: ChannelEstimate) -> Measurement:
     """Return the pilots as the method met them."""
-    return equalised(as_fitted(pilots, estimate))
+    return as_fitted(pilots, estimate).equalised()
 
 
 def _members(
@@ -244,7 +252,7 @@ def _members(
 ) -> tuple[Measurement, ChannelEstimate]:
     """Return these rows, each user alone."""
     some = replace(pilots[rows], users=1).to(estimate.cascaded.dtype)
-    return some, map_values(lambda tensor: tensor[rows], estimate)
+    return some, trees.take(estimate, rows)
 
 
 def _sample(pilots: Measurement) -> Tensor:
@@ -257,10 +265,7 @@ def _spread(rows: Tensor, most: int) -> Tensor:
 
 
 def _refit(pilots: Measurement, name: str = "auto", **options: int) -> ChannelEstimate:
-    method, dtype = METHODS[name], working_dtype(pilots.Y, is_complex=True)
-    return captured(
-        partial(run_in_chunks, method, method.bind(**options), dtype=dtype), pilots, dtype
-    )
+    return pipeline.run(METHODS[name].bind(**options), pilots, working_dtype(pilots.Y, True))
 
 
 def _error(estimate: ChannelEstimate) -> float:

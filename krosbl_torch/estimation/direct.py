@@ -11,90 +11,90 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths.band import completed
-from krosbl_torch.physics import projections
-from krosbl_torch.physics.measurement import Measurement, shared
-from krosbl_torch.result import POOR, ChannelEstimate, in_parts, map_values, with_rows
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import POOR, ChannelEstimate
 
 Estimator = Callable[[Measurement], ChannelEstimate]
 
-# The mean over the settings is one mixture of them among K_I. At worst its energy is exponentially
-# distributed, so it passes t times the others' with probability exp(−t).
+# The mean over the settings is one combination of them among K_I. At worst its energy is
+# exponentially distributed, so it passes t times the others' with probability exp(−t).
 _PLAIN, _LEFT_OVER = 8.0, 4.0
-_MIXTURES = 64  # that stand for all
+_COMBINATIONS = 64  # that stand for all
 
 
 def as_told(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
     """Run a method that knows of no direct path, and take it that there is none unless told."""
-    if not pilots.direct:
+    if not pilots.options.direct:
         return estimator(pilots)
     return _with_mean(pilots, estimator(pilots.without_direct()))
 
 
 def as_found(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Likewise, but decide from the data unless told, and supply what a combiner did not hear."""
-
-    def attempt(pilots: Measurement, removed: Tensor) -> tuple[ChannelEstimate, Tensor]:
-        def part(remove: bool, some: Measurement) -> ChannelEstimate:
-            return estimator(some.without_direct() if remove else some)
-
-        estimate = _with_mean(pilots, in_parts(part, pilots, removed))
-        return estimate, _left_over(pilots, estimate, removed)
-
-    if pilots.direct is not None or pilots.Theta.shape[2] == 1:
-        estimate = as_told(estimator, pilots)
-    else:
-        removed = pilots.most_in_group(_plainly_there(pilots))
-        estimate, left = attempt(pilots, removed)
-        # One lost setting is not worth a second fit of a whole group.
-        wrong = pilots.most_in_group(left & ~removed) if pilots.users > 1 else left != removed
-        # In few settings of one number each, paths can mimic a direct one and leave nothing over.
-        scalar = pilots.Y.shape[-2:].numel() == pilots.users == 1
-        scalar = scalar and pilots.Theta.shape[2] < _MIXTURES
-        blind = (estimate.predicted_nmse > POOR) & scalar
-        if len(rows := (wrong | blind).nonzero().flatten()):
-            again = attempt(pilots[rows], ~removed[rows])
-            confirmed = pilots.most_in_group(again[1]) != removed[rows]
-            better = again[0].predicted_nmse < estimate.predicted_nmse[rows]
-            confirmed = confirmed.where(~blind[rows], better)
-            again = map_values(lambda tensor: tensor[confirmed], (*again, ~removed[rows]))
-            estimate, left, removed = with_rows((estimate, left, removed), rows[confirmed], again)
-        present = (removed & (left | blind)).view(-1, *[1] * (estimate.direct.ndim - 1))
-        estimate = replace(estimate, direct=estimate.direct * present)
+    """Likewise, but decide from the data unless told, and supply what a combiner leaves out."""
+    told = pilots.options.direct is not None or pilots.Y.shape[2] == 1
+    estimate = as_told(estimator, pilots) if told else _decided(estimator, pilots)
     if estimate.direct is None or not estimate.direct.any():
         return estimate
     with torch.set_grad_enabled(estimate.direct.requires_grad):
         return replace(estimate, direct=completed(pilots, estimate.direct))
 
 
+def _decided(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
+    def attempt(some: Measurement, removed: Tensor) -> tuple[ChannelEstimate, Tensor, Tensor]:
+        def part(remove: bool, rows: Tensor | slice) -> ChannelEstimate:
+            return estimator(some[rows].without_direct() if remove else some[rows])
+
+        estimate = _with_mean(some, trees.by_key(part, removed))
+        return estimate, _left_over(some, estimate, removed), removed
+
+    first, left, removed = found = attempt(pilots, pilots.most_in_group(_plainly_there(pilots)))
+    # One lost setting is not worth a second fit of a whole group.
+    wrong = pilots.most_in_group(left & ~removed) if pilots.users > 1 else left != removed
+    # In few settings of one number each, paths can mimic a direct one and leave nothing over.
+    scalar = pilots.Y.shape[3:].numel() == pilots.users == 1 and pilots.Y.shape[2] < _COMBINATIONS
+    blind = (first.predicted_nmse > POOR) & scalar
+
+    def other_way(rows: Tensor) -> tuple[tuple[ChannelEstimate, Tensor, Tensor], Tensor]:
+        again = attempt(pilots[rows], ~removed[rows])
+        better = again[0].predicted_nmse < first.predicted_nmse[rows]
+        return again, better.where(blind[rows], pilots.most_in_group(again[1]) != removed[rows])
+
+    estimate, left, removed = trees.keep_better(found, wrong | blind, other_way)
+    return replace(estimate, direct=estimate.direct * (removed & (left | blind)).view(-1, 1, 1, 1))
+
+
 def _with_mean(pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
-    X, Theta, cascaded = shared(pilots.X), shared(pilots.Theta), estimate.cascaded.to(pilots.Y)
-    direct = projections.direct_path(pilots.Y, X, Theta, cascaded, pilots.combiner)
+    """Add the direct path (n, F, B, M) of least norm that fits the residual's mean."""
+    cascaded, mean = estimate.cascaded.to(pilots.Y), pilots.Theta.mean(2, keepdim=True)
+    left = pilots.Y.mean(2) - replace(pilots, Theta=mean).forward(cascaded).squeeze(2)
+    left = left if pilots.combiner is None else pilots.combiner.mH @ left
+    direct = left @ torch.linalg.pinv(pilots.X).unsqueeze(1)
     # Without the channel's gradient, the mean's would be wrong.
     return replace(estimate, direct=direct if cascaded.requires_grad else direct.detach())
 
 
 def _plainly_there(pilots: Measurement) -> Tensor:
-    """Return where (n,) the mean over the settings stands out from their other mixtures: by its
+    """Return where (n,) the mean over the settings stands out from their other combinations: by its
     energy, or by lying outside their span, as a path from another direction does."""
 
     def gram(values: Tensor) -> Tensor:
-        """Of orthonormal mixtures of values (n, …, K_I), with the mean first."""
+        """Of orthonormal combinations of values (n, …, K_I), with the mean first."""
         rows = kron.unit(kron.widen(values.detach()).flatten(1)).view(len(values), -1, settings)
-        mixed = torch.fft.fft(rows, norm="ortho")[..., :: -(-settings // _MIXTURES)]
+        mixed = torch.fft.fft(rows, norm="ortho")[..., :: -(-settings // _COMBINATIONS)]
         return mixed.mH @ mixed
 
     def first_over_rest(values: Tensor) -> Tensor:
         return kron.divide(values[:, 0], values[:, 1:].mean(1))
 
     settings = pilots.Theta.shape[2]
-    heard, sent = gram(pilots.Y.movedim(-3, -1)), gram(shared(pilots.Theta))
+    received, sent = gram(pilots.Y.movedim(-3, -1)), gram(pilots.Theta)
     allowed = first_over_rest(sent.diagonal(0, 1, 2).real).clamp_min(1)
-    values, vectors = torch.linalg.eigh(heard)
+    values, vectors = torch.linalg.eigh(received)
     floor = values[:, values.shape[1] // 2, None].clamp_min(0) + 1e-12
     novel = 1 / (kron.abs2(vectors) / (values.clamp_min(0) + floor).unsqueeze(1)).sum(2)
-    ratios = first_over_rest(heard.diagonal(0, 1, 2).real), 2 * first_over_rest(novel)
+    ratios = first_over_rest(received.diagonal(0, 1, 2).real), 2 * first_over_rest(novel)
     return torch.maximum(*ratios) > _PLAIN * allowed
 
 
@@ -102,11 +102,11 @@ def _plainly_there(pilots: Measurement) -> Tensor:
 def _left_over(pilots: Measurement, estimate: ChannelEstimate, removed: Tensor) -> Tensor:
     """Return where (n,) the residual's mean over the settings stands out from the rest of it."""
     Y, settings = kron.widen(pilots.Y), pilots.Theta.shape[2]
-    fitted = kron.widen(pilots.received(estimate.cascaded.to(pilots.Y)))
+    fitted = kron.widen(pilots.forward(estimate.cascaded.to(pilots.Y)))
     mean = (Y - fitted).mean(-3, keepdim=True)
     rounding = (30 * torch.finfo(pilots.Y.dtype).eps) ** 2 * kron.energy(Y)
     noise = (estimate.noise_var * Y.shape[1:].numel()).maximum(rounding)
-    # A mixture of settings that was left out is predicted only as well as the channel is known.
+    # A combination of settings that was left out is predicted only as well as the channel is known.
     nmse = kron.divide(estimate.predicted_nmse, 1 - estimate.predicted_nmse).double()
     others = kron.energy(Y - fitted - mean).maximum(noise) + removed * nmse * kron.energy(fitted)
     limit = (_LEFT_OVER + math.log(pilots.users)) * others / (settings - 1)

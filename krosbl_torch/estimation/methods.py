@@ -1,7 +1,7 @@
 """The table of methods, which the API, the configs and the commands all use."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import torch
 
-from krosbl_torch.baselines import published
 from krosbl_torch.baselines.als import als
 from krosbl_torch.baselines.dense_sbl import sbl
 from krosbl_torch.baselines.dsbl import dsbl
@@ -19,17 +18,17 @@ from krosbl_torch.baselines.nomp import nomp
 from krosbl_torch.baselines.omp import omp
 from krosbl_torch.core.batch import as_tensor
 from krosbl_torch.core.errors import options_of, require, require_choice, require_range
-from krosbl_torch.estimation.auto import auto
-from krosbl_torch.estimation.sites.use import at_site, on_site
+from krosbl_torch.estimation.auto import Auto
+from krosbl_torch.estimation.sites.use import AtSite
+from krosbl_torch.models import published
 from krosbl_torch.models.checkpoints import SHIPPED_GRIDS, is_path
-from krosbl_torch.models.grid import Layered
-from krosbl_torch.models.paths.method import PathLayers, trained_layers
-from krosbl_torch.models.paths.network import LAYERS, PathNetwork
-from krosbl_torch.models.registry import load_model
+from krosbl_torch.models.gate import Gate
+from krosbl_torch.models.grid import GridEstimator
+from krosbl_torch.models.network import ChannelEstimator
+from krosbl_torch.models.paths import network as paths
+from krosbl_torch.models.registry import load_model, shipped
 from krosbl_torch.models.site import Site
 from krosbl_torch.models.spectra import network as spectra
-from krosbl_torch.models.spectra.method import SpectrumLayers, trained_spectra
-from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.bases import PAPER_GRID, Grid
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
@@ -37,7 +36,6 @@ from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.output import READOUTS
 
-Estimator = Callable[[Measurement], ChannelEstimate]
 MethodName = str | Path | Callable[..., Any]
 
 
@@ -45,25 +43,43 @@ class Method(NamedTuple):
     """A function of the pilots whose keyword-only arguments are the method's options."""
 
     function: Callable[..., Any]
-    builds: bool = False  # the function takes only the options, and returns the estimator
+    builds: bool = False  # it takes only the options, and returns such a function or a module
     chunk: int | None = None  # the most channels at a time, if fewer than suit the cache
     parallel: bool = True  # False where Python, and not torch, takes the time
-    whole_link: bool = False  # it takes frequencies, near_field and users, and checks its forecast
+    whole_link: bool = False  # it takes a band, the near field and users, and checks its forecast
     band: bool = False  # it takes the subcarriers as a fourth axis
     as_given: bool = False  # it must see the settings unmixed, unless a direct path forbids
-    told: Callable[[Measurement], Measurement] = replace  # adds what the method knows of the link
-
-    def takes_band(self, estimator: Estimator) -> bool:
-        return self.whole_link or getattr(estimator, "takes_band", self.band)
+    module: Any = None  # the `ChannelEstimator` that it has built, if any
 
     @property
     def options(self) -> list[str]:
         return options_of(self.function)
 
-    def bind(self, **options: Any) -> Estimator:
+    def bind(self, **options: Any) -> "Method":
+        """Return the method with these options, whose `function` takes only the pilots."""
         for name in options:
             require_choice("option", name, self.options)
-        return self.function(**options) if self.builds else partial(self.function, **options)
+        built = self.function(**options) if self.builds else partial(self.function, **options)
+        if isinstance(built, ChannelEstimator):
+            return self._replace(
+                function=built.estimate, builds=False, band=built.takes_band, module=built
+            )
+        return self._replace(function=built, builds=False)
+
+    def at_depths(self, depths: Collection[int]) -> "Method":
+        """Let a bound network keep its channel after each of these numbers of layers too."""
+        return self._replace(function=lambda pilots: self.module.estimate(pilots, depths))
+
+    def accept(self, pilots: Measurement) -> Measurement:
+        """Return a caller's measurement as this bound method takes it."""
+        if self.whole_link:
+            return pilots if self.module is None else self.module.accept(pilots)
+        require(
+            not pilots.options.near_field,
+            'this method knows only plane waves: near_field=True needs method="auto"',
+        )
+        # It takes each user alone, and cannot decide on a direct path.
+        return replace(pilots, users=1).assuming(direct=bool(pilots.options.direct))
 
 
 def classical(
@@ -79,7 +95,7 @@ def classical(
     coupling: float = 0.0,
     cautious: bool = False,
     snr_db: float | None = None,
-) -> Layered:
+) -> GridEstimator:
     """Layers with no parameters. `snr_db` replaces the estimated SNR where a threshold needs it."""
     if callable(prune_relative) and snr_db is not None:
         require_range("snr_db", snr_db, -300, 300)
@@ -95,32 +111,22 @@ def classical(
         coupling=coupling,
         cautious=cautious,
     )
-    return Layered(network, grid)
+    return GridEstimator(network, grid)
 
 
 def trained(
     model: str | Path | KroSBL, *, grid: Grid | None = None, readout: str | None = None
-) -> Layered:
+) -> GridEstimator:
     """A given network, on the grid and with the readout that it was trained with unless told."""
     network = model if isinstance(model, KroSBL) else load_model(model)
     if readout is not None:
         require_choice("readout", readout, READOUTS)
         network = copy.copy(network)
         network.readout = readout
-    return Layered(network, getattr(network, "grid", PAPER_GRID) if grid is None else grid)
+    return GridEstimator(network, getattr(network, "grid", PAPER_GRID) if grid is None else grid)
 
 
-def classical_paths(*, layers: int = LAYERS) -> PathLayers:
-    """Two-link layers with no parameters."""
-    return PathLayers(PathNetwork(layers))
-
-
-def classical_spectra(*, layers: int = spectra.LAYERS) -> SpectrumLayers:
-    """Spectrum layers with no parameters."""
-    return SpectrumLayers(SpectrumNetwork(layers))
-
-
-def _on_links(build: Callable[..., Estimator]) -> Method:
+def _on_links(build: Callable[..., Any]) -> Method:
     return Method(build, builds=True, chunk=32, whole_link=True)
 
 
@@ -131,11 +137,11 @@ def _layers(rule: str, **defaults: Any) -> Method:
 _UNPRUNED = {"init": "matched", "prune_absolute": 0.0, "prune_relative": 0.0}
 
 METHODS = {
-    "auto": Method(auto, chunk=32, whole_link=True),
-    "unfolded-paths": _on_links(lambda: PathLayers(trained_layers())),
-    "paths": _on_links(classical_paths),
-    "unfolded-spectra": _on_links(lambda: SpectrumLayers(trained_spectra())),
-    "spectra": _on_links(classical_spectra),
+    "auto": _on_links(Auto),
+    "unfolded-paths": _on_links(partial(shipped, "unfolded-paths")),
+    "paths": _on_links(lambda *, layers=paths.LAYERS: paths.PathNetwork(layers)),
+    "unfolded-spectra": _on_links(partial(shipped, "unfolded-spectra")),
+    "spectra": _on_links(lambda *, layers=spectra.LAYERS: spectra.SpectrumNetwork(layers)),
     "svd": _layers("svd", prune_relative=published.svd_threshold),
     "am": _layers("am"),
     "sweep": _layers("sweep"),
@@ -154,20 +160,19 @@ METHODS = {
 } | {name: Method(partial(trained, name), builds=True) for name in SHIPPED_GRIDS}
 
 
-def find_method(method: MethodName) -> Method:
+def find_method(method: MethodName | Method) -> Method:
     """Look up a name, a checkpoint's path, a network or a user's own estimator."""
+    if isinstance(method, Method):
+        return method
     if isinstance(method, str) and method in METHODS:
         return METHODS[method]
     if is_path(method):
         method = load_model(method)  # type: ignore[arg-type]
+    require(not isinstance(method, Gate), 'a judge is a part of method="auto": pass it as judge=')
     if isinstance(method, Site):
-        return METHODS["auto"]._replace(
-            function=partial(on_site, method), told=partial(at_site, method)
-        )
-    if isinstance(method, PathNetwork):
-        return _on_links(partial(PathLayers, method))
-    if isinstance(method, SpectrumNetwork):
-        return _on_links(partial(SpectrumLayers, method))
+        return _on_links(partial(AtSite, method))
+    if isinstance(method, ChannelEstimator):
+        return _on_links(lambda: method)
     if isinstance(method, KroSBL):
         return Method(partial(trained, method), builds=True)
     if not callable(method):
@@ -181,14 +186,14 @@ def _users_own(function: Callable[..., Any], pilots: Measurement) -> ChannelEsti
         pilots.combiner is None,
         "a function of (Y, X, Theta, noise_var) cannot be told of a combiner: use a named method",
     )
-    noise_var = (
-        None
-        if pilots.noise_var is None
-        else pilots.noise_var.to(pilots.Y.dtype.to_real(), copy=True)
+    Y, noise_var = pilots.Y[:, 0], pilots.noise_var
+    noise_var = None if noise_var is None else noise_var.to(Y.dtype.to_real(), copy=True)
+    copies = (
+        given.expand(len(Y), *given.shape[1:]).clone() for given in (Y, pilots.X, pilots.Theta)
     )
-    result = function(pilots.Y.clone(), pilots.X.clone(), pilots.Theta.clone(), noise_var)
+    result = function(*copies, noise_var)
     cascaded = as_tensor("the estimator's result", getattr(result, "cascaded", result))
-    wanted = (len(pilots), *pilots.channel_shape)
+    wanted = (len(pilots), *pilots.channel_shape[1:])
     require(
         cascaded.shape == wanted,
         f"the estimator returned {tuple(cascaded.shape)}, but (n, M·B, L) is {wanted}",

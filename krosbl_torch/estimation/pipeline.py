@@ -1,8 +1,13 @@
-"""Running a method over a flat batch: in chunks, and on links that it knows nothing of."""
+"""The one way from a measurement to an estimate, which every caller shares.
+
+    undo drift → project (weights, direct path, rank) → method → restore the caller's form
+
+A method scales its own view of the pilots, and restores their units itself.
+"""
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -10,102 +15,134 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import chunk_size, map_chunks, require_finite
 from krosbl_torch.core.errors import KroSBLWarning, require, require_memory
 from krosbl_torch.estimation import direct
-from krosbl_torch.estimation.methods import Estimator, Method
-from krosbl_torch.estimation.rank import at_full_rank
+from krosbl_torch.estimation.drift import correction
+from krosbl_torch.estimation.methods import Method
 from krosbl_torch.estimation.screening import with_aliasing
+from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import ChannelEstimate, join, map_values
+from krosbl_torch.result import ChannelEstimate
 
 
-def run_in_chunks(
-    method: Method,
-    estimator: Estimator,
-    pilots: Measurement,
-    dtype: torch.dtype,
-    progress: bool = False,
+def run(
+    method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
-    """Estimate a flat batch in `dtype`, with working memory that does not grow with it.
+    """Estimate, in `dtype`, a flat batch that a bound method has accepted.
 
-    A method that is not for the whole link takes each user alone.
+    `cascaded` and `direct` have an axis of subcarriers, which `narrowed` removes again.
     """
-    if not method.whole_link:
-        require(
-            not pilots.near_field,
-            'this method knows only plane waves: near_field=True needs method="auto"',
-        )
-        pilots = replace(pilots, users=1)
+    if not len(pilots):
+        return _empty(method, pilots, dtype)
     if pilots.Y.is_cpu:
         size = len(pilots) * math.prod(pilots.channel_shape) * dtype.itemsize
         require_memory(size, f"{len(pilots)} estimates", "split the batch")
-    if not len(pilots):
-        one = run_in_chunks(method, estimator, pilots.placeholder(), dtype)
-        empty = map_values(lambda tensor: tensor[:0], one)
-        given = (t.sum() for t in vars(pilots).values() if isinstance(t, Tensor))
-        return replace(empty, cascaded=empty.cascaded + sum(given))  # for the sake of `backward`
-
-    if pilots.frequencies is None or method.takes_band(estimator):
-        estimate = join(_chunks(method, estimator, pilots, dtype, progress), len(pilots))
-    else:
-        estimate = _each_subcarrier(method, estimator, pilots, dtype, progress)
-    require_finite("the estimate", estimate.cascaded, len(pilots.channel_shape))
-    _, M, B = (array.size for array in pilots.arrays)
-    if estimate.direct is None:
-        none = estimate.cascaded.new_zeros(*estimate.cascaded.shape[:-2], B, M)
-        estimate = replace(estimate, direct=none)
-    return replace(estimate, bs_antennas=B, frequencies=pilots.frequencies)
-
-
-def _chunks(
-    method: Method, estimator: Estimator, pilots: Measurement, dtype: torch.dtype, progress: bool
-) -> Iterator[ChannelEstimate]:
-    """Yield the estimates of consecutive chunks, which never split a group of users."""
-    device, users = pilots.Y.device, pilots.users
-    # A fit of paths holds many arrays like the pilots, and only a few like the channel.
-    entries = max(
-        math.prod(pilots.channel_shape), pilots.Y.shape[-3:].numel() * 48 * method.whole_link
-    )
-    size = chunk_size(entries * dtype.itemsize, device)
-    size = min(size, method.chunk or size)
-
-    def in_dtype(tensor: Tensor) -> Tensor:
-        if tensor.is_complex():
-            return tensor.to(dtype)
-        return tensor.to(dtype.to_real()) if tensor.is_floating_point() else tensor
-
-    def work(groups: slice) -> ChannelEstimate:
-        chunk = pilots[groups.start * users : groups.stop * users].to(dtype)
-        plain = estimator if method.as_given else partial(at_full_rank, estimator)
-        if not method.whole_link:
-            return map_values(in_dtype, direct.as_told(plain, chunk))
-        return map_values(in_dtype, with_aliasing(chunk, direct.as_found(plain, chunk)))
-
-    parallel = method.parallel and pilots.Y.is_cpu
-    with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
-        for part in map_chunks(
-            work, len(pilots) // users, max(size // users, 1), parallel=parallel
-        ):
-            bar.update(len(part.cascaded))
-            yield part
-
-
-def _each_subcarrier(
-    method: Method, estimator: Estimator, pilots: Measurement, dtype: torch.dtype, progress: bool
-) -> ChannelEstimate:
-    """Estimate each subcarrier alone. The noise and the forecast are those of the whole band."""
-    count, F = pilots.Y.shape[:2]
-    if F > 1:
+    if pilots.Y.shape[1] > 1 and not (method.whole_link or method.band):
         warnings.warn(
             "this method treats each subcarrier alone, which loses most of what a band gives: "
             '"auto" and "fixed-point" take them together',
             KroSBLWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
-    flat = join(_chunks(method, estimator, pilots.each_subcarrier(), dtype, progress), count * F)
-    estimate = map_values(lambda tensor: tensor.unflatten(0, (count, F)), flat)
+    fit = partial(_fit, method, dtype=dtype, progress=progress)
+    pilots, gains = correction.search(pilots, dtype)
+    estimate = correction.completed(fit, pilots, gains, fit(correction.undone(pilots, gains)))
+    require_finite("the estimate", estimate.cascaded, 3)
+    return estimate
+
+
+def run_for_training(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
+    """Likewise, but return only a network's `stages`, and take what is not said to be absent."""
+    require(pilots.options.drift is None, "training needs the pilots' phases: leave out y_as")
+    if method.module is not None:
+        method = Method(method.module.stages, parallel=False, band=method.band)
+    return _fit(method, correction.search(pilots, dtype)[0], dtype)
+
+
+def _fit(
+    method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
+) -> ChannelEstimate:
+    """Fit pilots that have no drift, with working memory that does not grow with the batch."""
+    (count, F), (_, M, B) = pilots.Y.shape[:2], (array.size for array in pilots.arrays)
+    alone = pilots.frequencies is not None and not (method.whole_link or method.band)
+    members = pilots.each_subcarrier() if alone else pilots
+
+    def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
+        some, users = members[rows], members.users
+        # A fit of paths holds many arrays like the pilots, and only a few like the channel.
+        entries = math.prod(some.channel_shape), some.Y.shape[2:].numel() * 48 * method.whole_link
+        size = chunk_size(max(entries) * dtype.itemsize, some.Y.device)
+        size, parallel = min(size, method.chunk or size), method.parallel and some.Y.is_cpu
+
+        def work(groups: slice) -> ChannelEstimate:
+            return _fit_chunk(method, some[groups.start * users : groups.stop * users].to(dtype))
+
+        parts = map_chunks(work, len(some) // users, max(size // users, 1), parallel=parallel)
+        return _joined(parts, len(some), bar)
+
+    with tqdm(total=len(members), unit="channel", delay=1, disable=not progress) as bar:
+        # Members who keep equally many settings go together.
+        estimate = trees.by_key(
+            in_chunks, members.most_in_group((members.each_weight() > 0).sum(1))
+        )
+    if estimate.direct is None:
+        estimate = replace(estimate, direct=estimate.cascaded.new_zeros(*members.Y.shape[:2], B, M))
+    estimate = _over_band(estimate, count, F) if alone else estimate
+    return replace(estimate, bs_antennas=B, frequencies=pilots.frequencies)
+
+
+def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
+    """Remove the axis of subcarriers, if the caller gave no frequencies."""
+    return _squeezed(estimate, 1) if estimate.frequencies is None else estimate
+
+
+def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
+    """Project out the weights, the direct path and any deficient rank, and call the method."""
+
+    def call(some: Measurement) -> ChannelEstimate:
+        found = method.function(some)
+        return replace(found, cascaded=found.cascaded.reshape(len(some), *some.channel_shape))
+
+    def at_full_rank(plain: Measurement) -> ChannelEstimate:
+        """Leave out combinations of settings that hold nothing, as after subtracting their mean."""
+
+        def at_rank(rank: int, rows: Tensor | slice) -> ChannelEstimate:
+            if rank < (some := plain[rows]).Y.shape[2]:
+                some = some.projected(projections.principal(some.Y, some.Theta, rank))
+            return call(some)
+
+        ranks = projections.settings_rank(plain.Y, plain.Theta)
+        return trees.by_key(at_rank, plain.most_in_group(ranks))
+
+    def in_precision(tensor: Tensor) -> Tensor:
+        dtype = pilots.Y.dtype if tensor.is_complex() else pilots.Y.dtype.to_real()
+        return tensor.to(dtype) if tensor.is_complex() or tensor.is_floating_point() else tensor
+
+    pilots, fit = pilots.equalised(), call if method.as_given else at_full_rank
+    if not method.whole_link:
+        return trees.each(in_precision, direct.as_told(fit, pilots))
+    return trees.each(in_precision, with_aliasing(pilots, direct.as_found(fit, pilots)))
+
+
+def _joined(parts: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelEstimate:
+    """Join the estimates of consecutive chunks, never holding the large array twice."""
+    cascaded, rest, done = None, [], 0
+    for part in parts:
+        bar.update(size := len(part.cascaded))
+        if size == count:
+            return part
+        if cascaded is None:
+            cascaded = part.cascaded.new_empty(count, *part.cascaded.shape[1:])
+        cascaded[done : done + size], done = part.cascaded, done + size
+        rest.append(replace(part, cascaded=None))
+    return replace(trees.join(rest), cascaded=cascaded)
+
+
+def _over_band(flat: ChannelEstimate, count: int, F: int) -> ChannelEstimate:
+    """Regroup the estimates of single subcarriers. Noise and forecast are the whole band's."""
+    estimate = _squeezed(trees.each(lambda tensor: tensor.unflatten(0, (count, F)), flat), 2)
     noise_var, predicted = estimate.noise_var, estimate.predicted_nmse
     if predicted is not None:
         power = kron.energy(kron.widen(flat.cascaded.detach())).view(count, F)
@@ -117,3 +154,23 @@ def _each_subcarrier(
         predicted_nmse=predicted,
         iterations=None if estimate.iterations is None else estimate.iterations.amax(1),
     )
+
+
+def _squeezed(estimate: ChannelEstimate, dim: int) -> ChannelEstimate:
+    channels = {name: getattr(estimate, name) for name in ("cascaded", "direct", "_layers")}
+    return replace(
+        estimate, **{k: trees.each(lambda H: H.squeeze(dim), v) for k, v in channels.items()}
+    )
+
+
+def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
+    """Return an empty batch's estimate, whose shapes come from one made-up observation."""
+    Y, X, noise_var, options = trees.each(
+        lambda tensor: tensor.new_ones(1, *tensor.shape[1:]),
+        (pilots.Y, pilots.X, pilots.noise_var, pilots.options._replace(drift=None)),
+    )
+    Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # of full rank, which none refuses
+    one = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
+    empty = trees.take(run(method, replace(one, options=options), dtype), slice(0))
+    cascaded = empty.cascaded + sum(tensor.sum() for tensor in pilots.inputs)  # for `backward`
+    return replace(empty, cascaded=cascaded, phase_known=pilots.options.drift is None)

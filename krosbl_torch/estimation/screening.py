@@ -1,4 +1,4 @@
-"""Cheap signs that an estimate is wrong, for any method. None of them fits anything."""
+"""Cheap checks on an estimate, for any method. None of them fits anything."""
 
 import math
 from dataclasses import replace
@@ -13,6 +13,7 @@ from krosbl_torch.physics.arrays import Array
 from krosbl_torch.physics.bases import Basis, fine_grid
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.metrics import SUPPORT_THRESHOLD
+from krosbl_torch.physics.projections import by_setting
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 
 # Other paths disturb a path as noise does. So for aliasing its SNR counts as at most this, which
@@ -21,12 +22,12 @@ CLEAREST = 500.0
 PATHS = 4  # a typical path has the channel's energy over this
 
 
-def suspicion(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+def grade(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Grade estimates (n,) whose forecast, if any, takes a grid on trust.
 
     0 is sound, 1 wants a second opinion, and 2 is wrong.
     """
-    error = misfit(pilots, estimate)
+    error = residual_share(pilots, estimate)
     if estimate.predicted_nmse is not None:
         error = error.maximum(estimate.predicted_nmse)
     if estimate.gammas is None:  # with no forecast either, nothing speaks for the estimate
@@ -60,7 +61,7 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
     snr = clear if snr is None else clear.minimum(snr / PATHS)
 
     def along(array: Array, sensing: Tensor) -> Tensor:
-        # An end that is heard whole has no aliases: its faint directions show in the forecast.
+        # An end that is observed whole has no aliases: its faint directions show in the forecast.
         is_end = array is not pilots.arrays.irs
         if is_end and (torch.linalg.matrix_rank(sensing, rtol=1e-4) == array.size).all():
             return 0 * snr
@@ -73,17 +74,13 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
     return torch.stack([*map(along, pilots.arrays, map(Tensor.detach, pilots.sensing))], 1)
 
 
-def misfit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+def residual_share(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return the residual's energy (n,) that noise does not explain, over that through the surface.
 
     It needs no noise variance: as a matrix with a row for each setting, noise has no singular
     value past the Marchenko-Pastur edge, and a wrong channel has a few large ones.
     """
-    left = (
-        kron.widen(pilots.Y - pilots.received(estimate.cascaded, estimate.direct))
-        .movedim(-3, 1)
-        .flatten(2)
-    )
+    left = kron.widen(by_setting(pilots.Y - pilots.forward(estimate.cascaded, estimate.direct)))
     values = torch.linalg.svdvals(left).square()
     rows, columns = sorted(left.shape[1:])
     edge = values.mean(1) * (1 + math.sqrt(rows / columns)) ** 2
@@ -119,7 +116,7 @@ def best_match(pilots: Measurement) -> Tensor:
     """Return the share (n,) of the pilots' energy that one direction of the surface explains."""
     array = pilots.arrays.irs
     plain = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
-    y = kron.widen(plain.Y).movedim(-3, 1).flatten(2)
+    y = kron.widen(by_setting(plain.Y))
     y = kron.unit(y.flatten(1)).view(y.shape)
     beams = Basis(array, fine_grid(array, 2), conjugate=True, centred=False, scale=1.0)
     sensed = kron.unit(beams.seen_through(kron.widen(plain.sensing[0])).mT)

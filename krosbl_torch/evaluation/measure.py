@@ -3,23 +3,23 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from krosbl_torch.baselines.lmmse import covariances_of, lmmse
+from krosbl_torch.baselines.lmmse import covariances_of
 from krosbl_torch.core import kron
 from krosbl_torch.core.streams import seeded
-from krosbl_torch.estimation.drift.step import captured
-from krosbl_torch.estimation.pipeline import run_in_chunks
+from krosbl_torch.estimation import pipeline
+from krosbl_torch.estimation.methods import METHODS, Method
 from krosbl_torch.evaluation.plan import PRECISIONS, Job
+from krosbl_torch.models.network import Network
 from krosbl_torch.physics import metrics
 from krosbl_torch.physics.arguments import check_drift
 from krosbl_torch.physics.bound import cramer_rao
-from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.measurement import Measurement, Options
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation.channels import mean_power
 from krosbl_torch.simulation.observation import pilots_of
@@ -35,7 +35,8 @@ _TRAINING, _ROOM = 512, 32  # channels that `lmmse` learns from; those that are 
 def measure(job: Job) -> dict[str, np.ndarray]:
     """Return each metric that applies, as (n,). See `Result`."""
     if job.entry.learns_covariances and job.estimator is None:
-        job = job._replace(estimator=lmmse(covariances=_covariances(job), fit_power=True))
+        learned = METHODS["lmmse"].bind(covariances=_covariances(job), fit_power=True)
+        job = job._replace(estimator=learned)
     blocks = [_measure_block(job, draw) for draw in draws(job)]
     values = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
     if "nmse_by_layer" in values:
@@ -73,23 +74,23 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     if job.entry.method is None or job.estimator is None:
         assert rays is not None
         given = (pilots.arrays, truth.X, truth.Theta, truth.noise_var)
-        return {"nmse": cramer_rao(rays, *given, pilots.combiner, direct=bool(pilots.direct))}
-    pilots = replace(
-        pilots,
-        cosines=rays.cosines if rays is not None and job.entry.needs_angles else None,
-        direct=job.link.get("direct", pilots.direct),
-        near_field=job.link.get("near_field"),
-        users=pilots.users if job.link.get("shared_link") else 1,
-        drift=check_drift(job.link.get("drift"), job.scenario.faults.y_as, pilots.Y.shape[1:]),
+        return {
+            "nmse": cramer_rao(rays, *given, pilots.combiner, direct=bool(pilots.options.direct))
+        }
+    options = Options(
+        job.link.get("direct", pilots.options.direct),
+        job.link.get("near_field"),
+        check_drift(job.link.get("drift"), job.scenario.faults.y_as, pilots.Y.shape[1:]),
+        rays.cosines if rays is not None and job.entry.needs_angles else None,
     )
-    method = job.entry.method
-    pilots = method.told(
-        pilots if method.whole_link else replace(pilots, direct=bool(pilots.direct))
+    users, dtype = (
+        pilots.users if job.link.get("shared_link") else 1,
+        PRECISIONS[job.conditions.precision],
     )
-    dtype = PRECISIONS[job.conditions.precision]
+    pilots = job.estimator.accept(replace(pilots, options=options, users=users))
 
     started = time.perf_counter()
-    estimate = captured(partial(run_in_chunks, method, job.estimator, dtype=dtype), pilots, dtype)
+    estimate = pipeline.narrowed(pipeline.run(job.estimator, pilots, dtype))
     seconds = (time.perf_counter() - started) / len(pilots)
 
     hidden = job.scenario.faults.hide_a_factor or not estimate.phase_known
@@ -102,8 +103,8 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     }
     if pilots.noise_var is None and estimate.noise_var is not None:
         values["noise_ratio"] = estimate.noise_var / truth.noise_var
-    if job.by_layer and hasattr(job.estimator, "at_depths") and not (hidden or job.scenario.faults):
-        values["nmse_by_layer"] = _by_layer(job, pilots.to(dtype), truth.cascaded)
+    if job.by_layer and isinstance(job.estimator.module, Network) and not hidden:
+        values["nmse_by_layer"] = _by_layer(job, job.estimator, pilots, truth.cascaded)
     return {name: value.double() for name, value in values.items() if value is not None}
 
 
@@ -146,19 +147,19 @@ def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
     return metrics.srr(found, true) if found is not None and found.shape == true.shape else None
 
 
-def _depths(estimator: Any) -> list[int]:
+def _depths(method: Any) -> list[int]:
     """Every layer at first, then every tenth."""
-    last = len(estimator.network.layers)
-    return [
-        depth for depth in range(1, last + 1) if depth <= 20 or depth % 10 == 0 or depth == last
-    ]
+    last = len(method.module.layers)
+    return [d for d in range(1, last + 1) if d <= 20 or d % 10 == 0 or d == last]
 
 
-def _by_layer(job: Job, pilots: Measurement, truth: Tensor) -> Tensor:
+def _by_layer(job: Job, method: Method, pilots: Measurement, truth: Tensor) -> Tensor:
     """Return the NMSE (n, depths)."""
-    estimator: Any = job.estimator
     parts, size = [], _fitting(_ROOM, job.scenario)
+    method, dtype = method.at_depths(_depths(method)[:-1]), PRECISIONS[job.conditions.precision]
     for rows in (slice(first, first + size) for first in range(0, len(pilots), size)):
-        estimates = estimator.at_depths(pilots[rows], _depths(estimator))
-        parts.append(torch.stack([_nmse(found, truth[rows]) for found in estimates], 1))
+        found = pipeline.run(method, pilots[rows], dtype)
+        parts.append(
+            torch.stack([_nmse(H, truth[rows]) for H in (*found._layers, found.cascaded)], 1)
+        )
     return torch.cat(parts)

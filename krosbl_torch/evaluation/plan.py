@@ -17,10 +17,11 @@ from krosbl_torch.core.errors import (
     require_count,
     require_range,
 )
-from krosbl_torch.estimation.methods import Estimator
+from krosbl_torch.estimation.methods import Method
 from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry
-from krosbl_torch.evaluation.identity import digest
+from krosbl_torch.evaluation.identity import digest, file_digest
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.models.checkpoints import is_path
 from krosbl_torch.physics.arguments import DRIFTS
 from krosbl_torch.simulation.channels import ChannelSet
 from krosbl_torch.simulation.scenario import Scenario
@@ -53,7 +54,7 @@ class Job(NamedTuple):
     """One method at one point."""
 
     entry: Entry
-    estimator: Estimator | None  # None for the bound, and for LMMSE until it has its covariances
+    estimator: Method | None  # None for the bound, and for LMMSE until it has its covariances
     link: dict[str, Any]  # those of `LINK_OPTIONS` that were set
     scenario: Scenario
     snr_db: float
@@ -151,6 +152,8 @@ def _job(
     conditions = conditions._replace(channels=channels + -channels % scenario.users)
     recipe = recipe | conditions._asdict() | {"snr_db": snr_db, "by_layer": by_layer}
     recipe |= {"method": entry.identity or f"own {entry.label}", "options": dict(options)}
+    # A checkpoint among `auto`'s parts can change under the same name.
+    recipe |= {name: file_digest(Path(part)) for name, part in options.items() if is_path(part)}
     unknown: list[Any] = []  # what JSON cannot hold, such as a function among the options
     text = json.dumps(recipe, sort_keys=True, default=lambda value: _plain(value, unknown))
 

@@ -1,7 +1,6 @@
 """The checkpoint format, and the models that ship with the package."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import cache
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,33 +30,7 @@ def header(
     )
 
 
-def restore(name: str | Path, build: Callable[[Mapping[str, Any]], nn.Module]) -> Any:
-    """Return the network that `build` makes of a checkpoint's `header`, with its weights."""
-    path = model_path(name)
-    checkpoint = read_checkpoint(path)
-    try:
-        network = build(checkpoint[HEADER])
-        network = network if checkpoint[HEADER]["kind"] == OWN else network.double()
-        weights = checkpoint["state_dict"].items()
-        state = {k.removeprefix(PREFIX): v for k, v in weights if k.startswith(PREFIX)}
-        # A user's module takes the precision that it was trained in.
-        network.load_state_dict(state, assign=checkpoint[HEADER]["kind"] == OWN)
-        values = (*network.parameters(), *network.buffers())
-        require(all(value.isfinite().all() for value in values), "its weights are not finite")
-    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        cause = " ".join(str(error).split())[:200]
-        raise KroSBLError(f"{path} does not describe a usable network: {cause}") from None
-    return network.requires_grad_(False).eval()
-
-
-@cache
-def shipped(name: str, kind: Callable[..., nn.Module]) -> Any:
-    """Return the one frozen copy of a shipped model that our own methods share."""
-    with torch.inference_mode(False):
-        return restore(_FOLDER / f"{name}.ckpt", lambda about: kind(**about["network"]))
-
-
-def save_model(
+def write_model(
     path: str | Path, network: nn.Module, kind: str, arguments: Mapping[str, Any]
 ) -> None:
     """Write the weights of a network of this kind and these arguments, for `load_model`."""
@@ -72,9 +45,9 @@ def write_checkpoint(path: str | Path, checkpoint: Mapping[str, Any]) -> None:
 
 def model_path(name: str | Path) -> Path:
     """Return the file of a shipped model or of a checkpoint."""
-    if name not in SHIPPED and is_path(name):
+    if name not in (*SHIPPED, "judge") and is_path(name):
         return Path(name)
-    require_choice("model", name, SHIPPED)
+    require_choice("model", name, (*SHIPPED, "judge"))
     return _FOLDER / f"{name}.ckpt"
 
 

@@ -1,105 +1,95 @@
 """Channel estimation by a stack of KroSBL layers on an angular grid."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.baselines.published import at_unit_power
 from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require
+from krosbl_torch.models import published
+from krosbl_torch.models.network import Network, Unfolded
 from krosbl_torch.physics import link
-from krosbl_torch.physics.bases import AnyBasis, Grid
+from krosbl_torch.physics.bases import PAPER_GRID, AnyBasis, Grid
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.network import KroSBL
-from krosbl_torch.sbl.output import Factored, KroSBLOutput
+from krosbl_torch.sbl.output import KroSBLOutput
 from krosbl_torch.sbl.posterior import Posterior
 
 Bases = Sequence[AnyBasis]
 
 
-@dataclass(frozen=True)
-class Layered:
-    """An estimator made of a network and a grid."""
+class GridNetwork(KroSBL):
+    """A KroSBL that knows the angular grid on which it was trained."""
 
-    network: KroSBL
-    grid: Grid
+    def __init__(self, grid: Grid = PAPER_GRID, **arguments: Any) -> None:
+        require("axes" not in arguments, "a channel has three axes, so `axes` cannot be set")
+        super().__init__(**arguments)
+        self.grid = grid
 
-    @property
-    def takes_band(self) -> bool:
-        """Whether subcarriers are a fourth factor: for layers built with axes=4, and for the
-        untrained fixed-point rule.
 
-        Delays do not form a product with the angles. The published rules then lose the weaker
-        paths, and do better on each subcarrier alone.
-        """
-        layers: Any = self.network.layers
-        return all(layer.axes == 4 for layer in layers) or (
-            self.network.readout == "mean"
-            and all(
-                layer.rule == "fixed-point"
-                and not layer.learned
-                and not isinstance(layer.prune_relative, Sequence)
-                for layer in layers
-            )
+class GridView(NamedTuple):
+    pilots: Measurement
+    bases: Bases
+    factors: list[Tensor]  # (n or 1, Mj, Nj): each axis's dictionary Φ
+
+
+class GridEstimator(Network[GridView, KroSBLOutput]):
+    """Puts a `KroSBL`, which knows nothing of radio, on an angular grid."""
+
+    def __init__(self, solver: KroSBL, grid: Grid) -> None:
+        super().__init__()
+        self.solver, self.layers, self.grid = solver, solver.layers, grid
+        # Subcarriers are a fourth factor for layers built with axes=4, and for the untrained
+        # fixed-point rule. Delays do not form a product with the angles, so the published rules
+        # would lose the weaker paths. They do better on each subcarrier alone.
+        layers: Any = solver.layers
+        self.takes_band = all(layer.axes == 4 for layer in layers) or all(
+            solver.readout == "mean"
+            and layer.rule == "fixed-point"
+            and not layer.learned
+            and not isinstance(layer.prune_relative, Sequence)
+            for layer in layers
         )
 
-    def __call__(self, pilots: Measurement) -> ChannelEstimate:
-        if self.network.init == "ones":
-            pilots = at_unit_power(pilots)
-        bases, factors = self._factors(pilots)
-        output = self.network(pilots.y, factors, pilots.noise_var)
-        channel = _in_elements(output._factored(), bases)
-        return ChannelEstimate(
-            cascaded=link.cascade_factored(*channel),
-            noise_var=output.noise_var,
-            predicted_nmse=_predicted_nmse(output, bases, pilots),
-            iterations=output.iterations,
-            gammas=output.gammas,
-        )
-
-    def at_depths(self, pilots: Measurement, depths: Sequence[int]) -> Iterator[Tensor]:
-        """Yield the cascaded channel (n, M·B, L) after each of these ascending layer counts."""
-        plain = self._plain(pilots)
-        bases, factors = self._factors(plain)
-        outputs = self.network.iterates(plain.y, factors, plain.noise_var)
-        depth, output = 1, next(outputs)
-        for wanted in depths:
-            for _ in range(wanted - depth):
-                output = next(outputs, output)  # once all have stopped, the last one stands
-            depth = wanted
-            yield _cascaded(output, bases).reshape(len(pilots), *pilots.channel_shape)
-
-    def cascaded(self, pilots: Measurement) -> Tensor:
-        """Return only the cascaded channel (n, M·B, L), which is all that training needs."""
-        plain = self._plain(pilots)
-        bases, factors = self._factors(plain)
-        output = self.network(plain.y, factors, plain.noise_var)
-        return _cascaded(output, bases).reshape(len(pilots), *pilots.channel_shape)
-
-    def _plain(self, pilots: Measurement) -> Measurement:
-        """Remove what the layers cannot take: a direct path, and perhaps the band."""
-        pilots = pilots.without_direct() if pilots.direct else pilots
-        alone = pilots.frequencies is not None and not self.takes_band
-        return pilots.each_subcarrier() if alone else pilots
-
-    def _factors(self, pilots: Measurement) -> tuple[Bases, list[Tensor]]:
+    def prepare(self, pilots: Measurement) -> GridView:
+        pilots = published.at_unit_power(pilots) if self.solver.init == "ones" else pilots
         bases = pilots.bases(self.grid)
         # This refuses a grid past the limit.
-        self.network.footprint(pilots.y.shape[1:], [basis.size for basis in bases])
-        return bases, pilots.factors(bases)
+        self.solver.footprint(pilots.y.shape[1:], [basis.size for basis in bases])
+        return GridView(pilots, bases, pilots.factors(bases))
 
+    def unfold(  # type: ignore[override]
+        self, view: GridView, depths: Collection[int] = (), **_: Any
+    ) -> Unfolded[KroSBLOutput]:
+        """The solver has a driver of its own, which stops each channel once it has converged."""
+        given, outputs = (view.pilots.y, view.factors, view.pilots.noise_var), []
+        if set(depths) <= {len(self.layers)}:
+            state = self.solver(*given)
+        else:
+            for depth, state in enumerate(self.solver.iterates(*given), 1):
+                outputs += [self.read_out(view, state)] if depth in depths else []
+        outputs += [self.read_out(view, state) for _ in range(len(depths) - len(outputs))]
+        return Unfolded(state, state, outputs)
 
-def _in_elements(estimate: Factored, bases: Bases) -> Factored:
-    core, matrices = estimate
-    return core, [basis @ matrix for basis, matrix in zip(bases, matrices, strict=True)]
+    def read_out(self, view: GridView, state: KroSBLOutput) -> Tensor:
+        core, matrices = state._factored()
+        matrices = [basis @ matrix for basis, matrix in zip(view.bases, matrices, strict=True)]
+        return link.cascade_factored(core, matrices)
 
-
-def _cascaded(output: KroSBLOutput, bases: Bases) -> Tensor:
-    return link.cascade_factored(*_in_elements(output._factored(), bases))
+    def finish(
+        self, pilots: Measurement, view: GridView, run: Unfolded[KroSBLOutput]
+    ) -> ChannelEstimate:
+        return ChannelEstimate(
+            cascaded=self.read_out(view, run.state),
+            noise_var=run.state.noise_var,
+            predicted_nmse=_predicted_nmse(run.state, view.bases, pilots),
+            iterations=run.state.iterations,
+            gammas=run.state.gammas,
+        )
 
 
 @torch.no_grad()
@@ -135,7 +125,7 @@ def _unseen(posterior: Posterior, bases: Bases, pilots: Measurement) -> Tensor:
     proves nothing.
     """
     seen = torch.ones_like(posterior.noise_var)
-    # Without a combiner, the BS hears every antenna.
+    # Without a combiner, the BS observes every antenna.
     for axis, array in enumerate(pilots.arrays[: 2 if pilots.combiner is None else 3]):
         factor = posterior.problem.factors[axis]
         rank = torch.linalg.matrix_rank(factor @ factor.mH, hermitian=True)

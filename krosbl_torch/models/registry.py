@@ -1,39 +1,40 @@
-"""The kinds of network that a checkpoint can hold, and `load_model`."""
+"""The kinds of network that a checkpoint can hold, and saving and loading them."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
-from krosbl_torch.core.errors import require, require_choice, require_range
-from krosbl_torch.models.checkpoints import OWN, restore
+from krosbl_torch.core.errors import KroSBLError, require, require_choice, require_range
+from krosbl_torch.models.checkpoints import (
+    HEADER,
+    OWN,
+    PREFIX,
+    model_path,
+    read_checkpoint,
+    write_model,
+)
+from krosbl_torch.models.gate import Gate
+from krosbl_torch.models.grid import GridNetwork
 from krosbl_torch.models.own import configured
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.site import Site
 from krosbl_torch.models.spectra.network import SpectrumNetwork
-from krosbl_torch.physics.bases import PAPER_GRID, Grid
 from krosbl_torch.sbl.network import KroSBL
 
 _MAX_LAYERS = 10_000
 
-
-class GridNetwork(KroSBL):
-    """A KroSBL that knows the angular grid on which it was trained."""
-
-    def __init__(self, grid: Grid = PAPER_GRID, **arguments: Any) -> None:
-        require("axes" not in arguments, "a channel has three axes, so `axes` cannot be set")
-        super().__init__(**arguments)
-        self.grid = grid
-
-
-# All that a checkpoint can ask for. Each takes plain keyword arguments.
-KINDS: dict[str, Callable[..., nn.Module]] = {
+# All that a checkpoint can ask for. Each keeps its plain keyword `arguments`.
+KINDS: dict[str, type[nn.Module]] = {
     "grid": GridNetwork,
     "paths": PathNetwork,
     "spectra": SpectrumNetwork,
     "site": Site,
+    "judge": Gate,
 }
 
 
@@ -64,4 +65,42 @@ def load_model(name: str | Path, own: Any = None) -> Any:
         own: the rule or network of your own that the checkpoint was trained with: a function, a
             class, a module (which is copied) or "module:name".
     """
-    return restore(name, lambda about: build_network(about, copy.deepcopy(own)))
+    checkpoint = read_checkpoint(path := model_path(name))
+    is_own, weights = checkpoint[HEADER]["kind"] == OWN, checkpoint.get("state_dict")
+    try:
+        network = build_network(checkpoint[HEADER], copy.deepcopy(own))
+        state = {k.removeprefix(PREFIX): v for k, v in weights.items() if k.startswith(PREFIX)}  # type: ignore[union-attr]
+        # A user's module takes the precision that it was trained in.
+        (network if is_own else network.double()).load_state_dict(state, assign=is_own)
+        require(_is_finite(network), "its weights are not finite")
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise KroSBLError(f"{path} does not describe a usable network: {cause}") from None
+    return network.requires_grad_(False).eval()
+
+
+def save_model(network: nn.Module, path: str | Path) -> None:
+    """Write a checkpoint that `load_model` reads, and that serves as a method everywhere.
+
+    A checkpoint holds no code. If the network or its rule is your own, give that to `load_model`
+    as `own`.
+    """
+    require(isinstance(network, nn.Module), f"save_model takes a network first, not {network!r}")
+    require(_is_finite(network), "this network's weights are not finite, so it is not saved")
+    kind = ({KroSBL: "grid"} | {made: name for name, made in KINDS.items()}).get(type(network), OWN)
+    arguments = {} if kind == OWN else dict(network.arguments)  # type: ignore[arg-type]
+    if not isinstance(arguments.get("rule") or "", str):
+        require(callable(arguments["rule"]), "layers with a list of rules cannot be saved")
+        arguments["rule"] = OWN
+    write_model(path, network, kind, arguments)
+
+
+@cache
+def shipped(name: str) -> Any:
+    """Return the one frozen copy of a shipped model that our own methods share."""
+    with torch.inference_mode(False):
+        return load_model(name)
+
+
+def _is_finite(network: nn.Module) -> bool:
+    return all(value.isfinite().all() for value in (*network.parameters(), *network.buffers()))

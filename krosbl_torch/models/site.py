@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from krosbl_torch.core.errors import require, require_count, require_range
-from krosbl_torch.models.checkpoints import save_model
+from krosbl_torch.models.checkpoints import write_model
 from krosbl_torch.models.paths.posterior import PathList
-from krosbl_torch.models.spectra.method import KnownLink
+from krosbl_torch.models.spectra.network import KnownLink
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
 from krosbl_torch.physics.states import MOST_STATES, States
 
@@ -61,7 +61,13 @@ class Site(nn.Module):
         shapes: dict[str, tuple[int, ...]]
         shapes = {"coordinates": (paths, dims), "gains": (paths, 2), "gamma": (paths,)}
         shapes |= {"elements": (self.irs.size, 2), "error": ()}
-        self.counts = {"paths": paths, "states": states, "rich": bool(rich)}
+        self.arguments = {
+            "irs_shape": self.irs.shape,
+            "bs_shape": self.bs.shape,
+            "spacing": (self.irs.spacing, 0.5, self.bs.spacing),
+            "near_field": self.near_field,
+            "carrier": carrier,
+        } | {"paths": paths, "states": states, "rich": bool(rich)}
         if states:
             shapes |= {"nominal": (states, 2), "actual": (states, 2)}
         if rich:
@@ -78,26 +84,19 @@ class Site(nn.Module):
     @property
     def states(self) -> States | None:
         """The `nominal` values (S,) of Theta and the `actual` ones, or None if they agree."""
-        if not self.counts["states"]:
+        if not self.arguments["states"]:
             return None
         return States(*(torch.view_as_complex(each) for each in (self.nominal, self.actual)))
 
     def known_link(self) -> KnownLink | None:
         """Return the station's link for the spectrum layers, if the site has kept it."""
-        if not self.counts["rich"]:
+        if not self.arguments["rich"]:
             return None
         return KnownLink(torch.view_as_complex(self.matrix.double()), float(self.matrix_error))
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint for `load_model`, and for `method=` in the commands."""
-        arguments = {
-            "irs_shape": self.irs.shape,
-            "bs_shape": self.bs.shape,
-            "spacing": (self.irs.spacing, 0.5, self.bs.spacing),
-            "near_field": self.near_field,
-            "carrier": self.carrier,
-        }
-        save_model(path, self, "site", arguments | self.counts)
+        write_model(path, self, "site", self.arguments)
 
     def station(self, like: Tensor) -> PathList:
         """Return the station's paths, in the precision and on the device of `like`."""

@@ -1,4 +1,4 @@
-"""From a caller's arguments to checked `Measurement`."""
+"""From a caller's arguments to a checked `Measurement`."""
 
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
@@ -17,9 +17,19 @@ from krosbl_torch.core.batch import (
     working_dtype,
 )
 from krosbl_torch.core.errors import KroSBLError, require, require_choice
+from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics import codes, projections
 from krosbl_torch.physics.arrays import Arrays, Shape
-from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.measurement import Measurement, Options
+
+SCALES = ("amplitude", "power", "db")  # in which a reading with no phase can be given
+DRIFTS = ("phase", "gain")
+PHASELESS = "phaseless"  # the drift of pilots whose phase was never recorded
+
+_FOR_EACH_SETTING = {
+    "X": "All settings must share one X",
+    "noise_var": "For a variance for each setting, pass weights=1/noise_var in its place",
+}
 
 
 def check_pilots(
@@ -59,12 +69,12 @@ def check_pilots(
     if noise_var is not None:
         noise_var = as_noise_var(noise_var, Y.device)
         batches["noise_var"] = noise_var.shape
-    require_one_for_all_settings(batches, K_I)
+    _require_one_for_all_settings(batches, K_I)
     if weights is not None:
-        weights = check_weights(weights, K_I, Y.device)
+        weights = _check_weights(weights, K_I, Y.device)
         batches["weights"] = weights.shape[:-1]
     batch = common_batch(batches)
-    Y = readings(Y, weights, y_as, len(Y_axes))
+    Y = _readings(Y, weights, y_as, len(Y_axes))
     if theta_as is not None:
         Theta = codes.decode(Theta, theta_as)
     if frequencies is not None:
@@ -78,22 +88,36 @@ def check_pilots(
         Y, combiner = projections.whiten(Y.to(dtype), combiner)
     shared_link = _check_switch("shared_link", shared_link)
     require(batch or not shared_link, "shared_link needs a batch axis that counts the users")
+    Y = flatten_batch(Y, batch, len(Y_axes))
+    options = Options(
+        _check_switch("direct", direct),
+        _check_switch("near_field", near_field),
+        check_drift(drift, y_as, Y.shape[1:]),
+    )
+    require(K_I > 1 or not options.direct, "direct=True needs K_I of at least 2 to tell it apart")
     pilots = Measurement(
-        flatten_batch(Y, batch, len(Y_axes)),
-        flatten_batch(X, batch, 2),
-        flatten_batch(Theta, batch, 2),
+        Y.unsqueeze(1) if frequencies is None else Y,
+        flat_or_shared(X, batch, 2),
+        flat_or_shared(Theta, batch, 2),
         None if noise_var is None else flatten_batch(noise_var, batch, 0),
         Arrays.matching((L, M, B), shapes, spacing),
         combiner=combiner,
         frequencies=frequencies,
-        direct=_check_switch("direct", direct),
-        near_field=_check_switch("near_field", near_field),
         users=max(batch[-1], 1) if shared_link else 1,
-        weights=None if weights is None else flatten_batch(weights, batch, 1),
-        drift=check_drift(drift, y_as, Y.shape[-len(Y_axes) :]),
+        weights=None if weights is None else flat_or_shared(weights, batch, 1),
+        options=options,
     )
-    require(K_I > 1 or not pilots.direct, "direct=True needs K_I of at least 2 to tell it apart")
     return pilots, batch, dtype
+
+
+def flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
+    """Flatten the batch axes, to size 1 if all members are one array.
+
+    The members of an expanded tensor each have a gradient of their own, so those stay apart.
+    """
+    flat = flatten_batch(tensor, batch, axes)
+    apart = tensor.shape[:-axes].numel() > 1 and is_differentiated([tensor])
+    return flat[:1] if flat.stride(0) == 0 and not apart else flat
 
 
 def check_frequencies(frequencies: Any, device: torch.device) -> Tensor:
@@ -145,28 +169,18 @@ def _check_switch(name: str, value: Any) -> bool | None:
     return None if plain is None else bool(plain)
 
 
-SCALES = ("amplitude", "power", "db")  # in which a reading with no phase can be given
-DRIFTS = ("phase", "gain")
-UNHEARD = "unheard"  # the drift of pilots whose phase was never recorded
-
-_FOR_EACH_SETTING = {
-    "X": "All settings must share one X",
-    "noise_var": "For a variance for each setting, pass weights=1/noise_var in its place",
-}
-
-
-def require_one_for_all_settings(batches: Mapping[str, torch.Size], K_I: int) -> None:
+def _require_one_for_all_settings(batches: Mapping[str, torch.Size], K_I: int) -> None:
     """Refuse an X or a noise variance for each setting, which would pass for a batch."""
-    for name, cure in _FOR_EACH_SETTING.items():
+    for name, remedy in _FOR_EACH_SETTING.items():
         sizes = zip_longest(batches.get(name, ())[::-1], batches["Y"][::-1])
         require(
             K_I == 1 or not any(own == K_I != theirs for own, theirs in sizes),
             f"{name} has a batch axis of size K_I = {K_I} that Y lacks, as if it held one for each "
-            f"setting. {cure}. If you do mean {K_I} channels, give Y that batch axis too",
+            f"setting. {remedy}. If you do mean {K_I} channels, give Y that batch axis too",
         )
 
 
-def check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:
+def _check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:
     """Return a caller's weights as (..., K_I) in double precision."""
     weights = as_tensor("weights", weights, device)
     require(
@@ -185,7 +199,7 @@ def check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:
     return weights
 
 
-def readings(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: int) -> Tensor:
+def _readings(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: int) -> Tensor:
     """Return Y, whose last `axes` axes are one channel's, with amplitudes in place of `y_as` and
     zeros where the weights (..., K_I) are."""
     require_eager()
@@ -216,7 +230,7 @@ def readings(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: int) -> 
 
 
 def check_drift(drift: str | None, y_as: str | None, shape: torch.Size) -> str | None:
-    """Return the drift of `Measurement`, for one channel's Y of shape ([F,] K_I, R, K_P)."""
+    """Return the drift of `Options`, for one channel's Y of shape ([F,] K_I, R, K_P)."""
     if drift is not None:
         require_choice("drift", drift, DRIFTS)
     each = shape.numel() // shape[-3]
@@ -230,4 +244,4 @@ def check_drift(drift: str | None, y_as: str | None, shape: torch.Size) -> str |
         f"y_as needs one reading for each setting, as Y (..., K_I, 1, 1), but there are {each}: "
         "make further antennas or subcarriers a batch axis",
     )
-    return drift if y_as is None else UNHEARD
+    return drift if y_as is None else PHASELESS

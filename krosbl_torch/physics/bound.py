@@ -8,7 +8,7 @@ from torch import Tensor
 from krosbl_torch.core import kron
 from krosbl_torch.physics.arrays import Arrays
 from krosbl_torch.physics.link import Rays
-from krosbl_torch.physics.projections import contrasts
+from krosbl_torch.physics.projections import null_space
 
 
 def cramer_rao(
@@ -27,7 +27,7 @@ def cramer_rao(
     """
     # The noise passes through the combiner too, so only its row space matters.
     rows = torch.eye(arrays.bs.size).to(X) if combiner is None else combiner.pinverse() @ combiner
-    sensing = (contrasts(Theta, -1) if direct else Theta).mT, X.mT, rows
+    sensing = (null_space(Theta, -1) if direct else Theta).mT, X.mT, rows
     # One real parameter moves one axis's vector, so each Jacobian column is an outer product.
     # The parameters are each path's gain, as real and imaginary part, and its cosines.
     vectors, slopes = [], []

@@ -1,114 +1,119 @@
-"""What every method is given."""
+"""The one measurement that every method is given: the received pilots, and their linear operator.
+
+Y[f, k] = W · (H_direct + H_bs diag(θ_k) H_ms) · X + noise, on subcarrier f under setting k.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.core.batch import flatten_batch
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_memory
 from krosbl_torch.physics import link, projections
 from krosbl_torch.physics.arrays import Arrays
 from krosbl_torch.physics.bases import AnyBasis, Bases, DelayBasis, Grid
 
+_SHAREABLE = ("X", "Theta", "weights", "sent", "mixing")
+
+
+class Options(NamedTuple):
+    """What the caller says of the link. None leaves the question to a method that can decide."""
+
+    direct: bool | None = None
+    near_field: bool | None = None
+    drift: str | None = None  # "phase", "gain", or "phaseless" where Y holds only amplitudes
+    cosines: Sequence[Tensor] | None = None  # (n, Pj, Dj) each: the true angles, for the oracle
+
 
 @dataclass(frozen=True)
 class Measurement:
-    """A flat batch of n observations."""
+    """A flat batch of n observations. A batch axis written n' has size 1 if all members share it.
 
-    Y: Tensor  # (n, K_I, R, K_P), or (n, F, K_I, R, K_P) over a band; R = B with no combiner
-    X: Tensor  # (n, M, K_P)
-    Theta: Tensor  # (n, L, K_I)
+    Projections replace the K_I settings that were `sent` by K linear combinations of them:
+    Theta = sent · mixingᵀ, and Y likewise. Before any projection K = K_I, and both are None.
+    """
+
+    Y: Tensor  # (n, F, K, R, K_P), with F = 1 outside a band and R = B without a combiner
+    X: Tensor  # (n', M, K_P)
+    Theta: Tensor  # (n', L, K)
     noise_var: Tensor | None  # (n,)
     arrays: Arrays
-    cosines: Sequence[Tensor] | None = None  # (n, Pj, Dj) each: the truth, for the oracle alone
-    combiner: Tensor | None = None  # (R, B) with orthonormal rows, and Y whitened to match
-    frequencies: Tensor | None = None  # (F,) in Hz, float64
-    direct: bool | None = None  # None leaves it to a method that can decide; others take it as no
-    near_field: bool | None = None
+    combiner: Tensor | None = None  # W (R, B) with orthonormal rows; Y is whitened to match
+    frequencies: Tensor | None = None  # (F,) in Hz, in double precision
     users: int = 1  # so many consecutive members share H_bs
-    # What the radio did to each setting. `capture` undoes it, so no method meets these two.
-    weights: Tensor | None = None  # (n, K_I) in float64; Y is zero where they are
-    drift: str | None = None  # "phase", "gain", or "unheard" where Y holds amplitudes alone
+    weights: Tensor | None = None  # (n', K): inverse noise variances; Y is zero where they are
+    options: Options = Options()  # noqa: RUF009
+    sent: Tensor | None = None  # (n', L, K_I)
+    mixing: Tensor | None = None  # (n', K, K_I)
 
     def __len__(self) -> int:
         return len(self.Y)
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
-        return self._map_members(lambda tensor: tensor[rows])
+        own = {n: t[rows] for n, t in self._tensors().items() if n in _SHAREABLE and len(t) != 1}
+        Y, noise_var, options = trees.take((self.Y, self.noise_var, self.options), rows)
+        return replace(self, Y=Y, noise_var=noise_var, options=options, **own)
+
+    def assuming(self, **options: Any) -> Self:
+        return replace(self, options=self.options._replace(**options))
 
     def to(self, dtype: torch.dtype) -> Self:
-        Y, X, Theta = (
-            shared(tensor).to(dtype).expand(tensor.shape) for tensor in (self.Y, self.X, self.Theta)
+        """Return the measurement in this complex precision."""
+        real = ("noise_var", "frequencies", "weights")
+        return replace(
+            self, **{n: t.to(dtype) for n, t in self._tensors().items() if n not in real}
         )
-        combiner = None if self.combiner is None else self.combiner.to(dtype)
-        return replace(self, Y=Y, X=X, Theta=Theta, combiner=combiner)
 
     def detached(self, device: torch.device | str) -> Self:
-        tensors = {name: t for name, t in vars(self).items() if isinstance(t, Tensor)}
-        return replace(self, **{name: t.detach().to(device) for name, t in tensors.items()})  # type: ignore[arg-type]
-
-    def each_weight(self) -> Tensor:
-        """Return the weights (n, K_I), which are ones if none were given."""
-        one = self.Y.new_ones((), dtype=torch.float64)
-        return one.expand(len(self), self.Y.shape[-3]) if self.weights is None else self.weights
-
-    def placeholder(self) -> Self:
-        """Return one observation of these sizes, whose estimate shapes an empty batch's."""
-        one = self._map_members(lambda tensor: tensor.new_ones(1, *tensor.shape[1:]))
-        Theta = torch.eye(*one.Theta.shape[1:]).to(one.Theta)  # of full rank, which none refuses
-        return replace(one, Theta=Theta.unsqueeze(0), users=1)
-
-    def most_in_group(self, values: Tensor) -> Tensor:
-        """Give each user the largest of the values (n,) in the user's group."""
-        return values.view(-1, self.users).amax(1).repeat_interleave(self.users)
-
-    def without_direct(self) -> Self:
-        """Return the same link with no direct path, sounded under one setting fewer."""
-        require(self.Theta.shape[2] > 1, "a direct path needs K_I of at least 2 to tell it apart")
-        Y, Theta = projections.without_direct(self.Y, shared(self.Theta))
-        return replace(self, Y=Y, Theta=Theta.expand(len(self), -1, -1), direct=False)
-
-    def each_subcarrier(self) -> Self:
-        """Return n·F narrowband observations, a member's subcarriers in a row."""
-        count, F = self.Y.shape[:2]
-
-        def spread(tensor: Tensor) -> Tensor:
-            if tensor is self.Y:
-                return tensor.flatten(0, 1)
-            return flatten_batch(tensor.unsqueeze(1), torch.Size((count, F)), tensor.ndim - 1)
-
-        return replace(self._map_members(spread), frequencies=None, users=1)
+        return replace(self, **{n: t.detach().to(device) for n, t in self._tensors().items()})
 
     @property
-    def channel_shape(self) -> tuple[int, ...]:
-        """The shape of one cascaded channel: (M·B, L) or (F, M·B, L)."""
+    def inputs(self) -> list[Tensor]:
+        """The tensors through which a gradient could pass."""
+        return list(self._tensors().values())
+
+    @property
+    def channel_shape(self) -> tuple[int, int, int]:
+        """The shape (F, M·B, L) of one cascaded channel."""
         L, M, B = (array.size for array in self.arrays)
-        return (*self.Y.shape[1:-3], M * B, L)
+        return self.Y.shape[1], M * B, L
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether each setting gives only one number."""
+        return self.Y.shape[1:].numel() == self.Y.shape[2]
+
+    def forward(self, cascaded: Tensor, direct: Tensor | None = None) -> Tensor:
+        """Return the noiseless Y of a channel (n, F, M·B, L) and a direct path (n, F, B, M)."""
+        ends = link.end_to_end(cascaded, self.Theta.unsqueeze(1), self.arrays.bs.size)
+        ends = ends if direct is None else ends + direct.unsqueeze(2)
+        return (ends if self.combiner is None else self.combiner @ ends) @ self.X[:, None, None]
+
+    def adjoint(self, Y: Tensor) -> Tensor:
+        """Apply the adjoint of `forward` to pilots (n, F, K, R, K_P): (n, F, M·B, L)."""
+        ends = (Y if self.combiner is None else self.combiner.mH @ Y) @ self.X[:, None, None].mH
+        return ends.transpose(2, 4).flatten(2, 3) @ self.Theta.unsqueeze(1).mH
 
     @property
     def y(self) -> Tensor:
-        """The pilots in the order of `sensing`: (n, K_I, K_P, R), or (n, K_I, K_P, R, F)."""
-        return self.Y.mT if self.frequencies is None else self.Y.mT.movedim(1, -1)
+        """Y in the order of `sensing`: (n, K, K_P, R), or (n, K, K_P, R, F) over a band."""
+        return self.Y.mT[:, 0] if self.frequencies is None else self.Y.mT.movedim(1, -1)
 
     @property
     def sensing(self) -> list[Tensor]:
-        """Thetaᵀ, Xᵀ and the combiner or I, which take the channel [l, m, b] to y; over a band,
-        I as well. Shared ones have n = 1."""
-        sizes = [self.arrays.bs.size, *self.Y.shape[1:-3]]
-        bs, *band = (torch.eye(size).to(self.X).unsqueeze(0) for size in sizes)
-        bs = bs if self.combiner is None else self.combiner.unsqueeze(0)
-        return [shared(self.Theta).mT, shared(self.X).mT, bs, *band]
-
-    def received(self, cascaded: Tensor, direct: Tensor | None = None) -> Tensor:
-        """Return the noiseless Y of a channel (n, [F,] M·B, L) and a direct path (n, [F,] B, M)."""
-        X, Theta = shared(self.X), shared(self.Theta)
-        X, Theta = (X, Theta) if self.frequencies is None else (X.unsqueeze(1), Theta.unsqueeze(1))
-        ends = link.end_to_end(cascaded, Theta, self.arrays.bs.size)
-        ends = ends if direct is None else ends + direct.unsqueeze(-3)
-        return (ends if self.combiner is None else self.combiner @ ends) @ X.unsqueeze(-3)
+        """The Kronecker factors (n', Mj, Qj) of `forward`, which take the channel [l, m, b] to
+        `y`: Thetaᵀ, Xᵀ, the combiner or I, and over a band another I."""
+        sizes = [self.arrays.bs.size, *self.y.shape[4:]]
+        bs, *band = (torch.eye(size, device=self.X.device).to(self.X)[None] for size in sizes)
+        return [
+            self.Theta.mT,
+            self.X.mT,
+            bs if self.combiner is None else self.combiner[None],
+            *band,
+        ]
 
     def bases(self, grid: Grid) -> Sequence[AnyBasis]:
         """Return each axis's basis."""
@@ -116,25 +121,92 @@ class Measurement:
         return angular if self.frequencies is None else [*angular, DelayBasis.of(self.frequencies)]
 
     def factors(self, bases: Sequence[AnyBasis]) -> list[Tensor]:
-        """Return each axis's Φ: (n, Mj, Nj), with n = 1 where the batch shares one."""
+        """Return each axis's dictionary Φ (n', Mj, Nj)."""
         sizes = [basis.size for basis in bases]
         entries = sum(m * n for m, n in zip(self.y.shape[1:], sizes, strict=True))
         require_memory(6 * 16 * entries * len(self), f"a grid of {sizes}", "use a coarser grid")
         return [basis.seen_through(S) for basis, S in zip(bases, self.sensing, strict=True)]
 
-    def _map_members(self, function: Callable[[Tensor], Tensor]) -> Self:
-        """Apply `function` to all that has the batch axis."""
+    def normalised(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Group the users, and scale to unit norm.
+
+        Returns Y (G, U, F, K, R, K_P), Thetaᵀ (G', U', K, L) and Xᵀ (G', U', K_P, M). Then, as
+        (G, U) in double precision, Y's norm and the factor that restores a channel's units.
+        """
+        Y, norm = kron.normalised(self.grouped(self.Y), 4)
+        (Theta, first), (X, second) = (
+            kron.normalised(self.grouped(S.mT), 2) for S in (self.Theta, self.X)
+        )
+        sent = first * second
+        return Y, Theta, X, norm, norm * (sent > 0) / (sent + (sent == 0))
+
+    def grouped(self, tensor: Tensor) -> Tensor:
+        """Split a batch axis n' into groups and their users."""
+        return tensor.unflatten(0, (-1, min(len(tensor), self.users)))
+
+    def most_in_group(self, values: Tensor) -> Tensor:
+        """Give each user the largest of the values (n,) in the user's group."""
+        return values.view(-1, self.users).amax(1).repeat_interleave(self.users)
+
+    def each_subcarrier(self) -> Self:
+        """Return n·F narrowband observations, with a member's subcarriers in a row."""
+        rows = torch.arange(len(self), device=self.Y.device).repeat_interleave(self.Y.shape[1])
+        repeated = replace(self, Y=self.Y[:, :0])[rows]
+        return replace(repeated, Y=self.Y.flatten(0, 1).unsqueeze(1), frequencies=None, users=1)
+
+    def with_settings(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Apply a linear `change` of the elements, such as their gains, to settings (n', L, K)."""
+        sent = None if self.sent is None else change(self.sent)
+        return replace(self, Theta=change(self.Theta), sent=sent)
+
+    def each_weight(self) -> Tensor:
+        """Return the weights (n, K), which are ones if none were given."""
+        weights = self.Y.new_ones((), dtype=torch.float64) if self.weights is None else self.weights
+        return weights.expand(len(self), self.Y.shape[2])
+
+    def lost_settings(self) -> Tensor:
+        """Return where (n, K) a setting that counts holds only zeros, though others hold more.
+
+        Noise leaves no exact zeros, so that is how a logger stores a packet that never came.
+        """
+        observed = self.Y.any((1, 3, 4))
+        lost = ~observed & observed.any(1, keepdim=True) & (self.each_weight() > 0)
+        if lost.any():  # with no noise, or with every element off, zeros can be true
+            lost = lost & self.Theta.any(1)
+            lost = lost if self.noise_var is None else lost & (self.noise_var > 0).unsqueeze(1)
+        return lost
+
+    def without(self, settings: Tensor) -> Self:
+        """Give the marked settings (n, K) a weight of zero."""
+        if not settings.any():
+            return self
+        settings = settings[:1] if (settings == settings[0]).all() else settings
+        weights = (~settings).double()
+        return replace(self, weights=weights if self.weights is None else weights * self.weights)
+
+    def projected(self, project: projections.Projection) -> Self:
+        """Return the same link under linear combinations of the settings."""
+        eye = torch.eye(self.Y.shape[2], device=self.Y.device).to(self.Theta)[None]
+        mixing = eye if self.mixing is None else self.mixing
         return replace(
             self,
-            Y=function(self.Y),
-            X=function(self.X),
-            Theta=function(self.Theta),
-            noise_var=None if self.noise_var is None else function(self.noise_var),
-            cosines=None if self.cosines is None else [function(c) for c in self.cosines],
-            weights=None if self.weights is None else function(self.weights),
+            Y=project(self.Y.flatten(3)).unflatten(3, self.Y.shape[3:]),
+            Theta=project(self.Theta.mT.unsqueeze(1)).squeeze(1).mT,
+            sent=self.Theta if self.sent is None else self.sent,
+            mixing=project(mixing.unsqueeze(1)).squeeze(1),
+            weights=None,
         )
 
+    def equalised(self) -> Self:
+        """Return the same link under settings of equal noise, as few as the weights allow."""
+        if self.weights is None:
+            return self
+        return self.projected(projections.equaliser(self.weights, self.options.direct is not False))
 
-def shared(tensor: Tensor) -> Tensor:
-    """Return one member of a batch whose members are all the same array, else the batch."""
-    return tensor[:1] if tensor.stride(0) == 0 else tensor
+    def without_direct(self) -> Self:
+        """Return the same link with no direct path, under one setting fewer."""
+        require(self.Y.shape[2] > 1, "a direct path needs K_I of at least 2 to tell it apart")
+        return self.projected(projections.null_space).assuming(direct=False)
+
+    def _tensors(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -7,33 +7,30 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.physics.measurement import Measurement, shared
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.projections import smaller_gram
 
 _LEAST_SAMPLES = 24  # that an estimate must rest on: it then errs by about a fifth
 
 
 def noise_bound(pilots: Measurement) -> Tensor:
-    """Return about the most (n,) that the noise variance can be, in double precision.
-
-    That is the caller's own, where it was given.
-    """
+    """Return the given noise variance (n,), or else a rough upper bound, in double precision."""
     if pilots.noise_var is not None:
         return pilots.noise_var
     Y, (L, K_I) = kron.widen(pilots.Y), pilots.Theta.shape[1:]
     estimates = [_below_edge(Y), _below_edge(Y.mT)]
-    if Y.ndim == 5 and Y.shape[1] > Y.shape[-2:].numel():  # few antennas, but a band of low rank
+    if Y.shape[1] > Y.shape[-2:].numel():  # few antennas, but a band of low rank
         estimates.append(_below_edge(Y.flatten(2).mT))
     if K_I >= L and min(Y.shape[-2:]) > 1:
-        estimates.append(_beyond_rank_one(Y, kron.widen(shared(pilots.Theta))))
+        estimates.append(_beyond_rank_one(Y, kron.widen(pilots.Theta)))
     return torch.stack(estimates).amin(0)
 
 
 def _below_edge(Y: Tensor) -> Tensor:
     """Average the eigenvalues along Y's last axis that lie below the Marchenko-Pastur edge."""
     rows = Y.flatten(1, -2)
-    rows = rows if rows.shape[1] >= rows.shape[2] else rows.mT
-    count, size = rows.shape[1:]
-    values = torch.linalg.eigvalsh(rows.mH @ rows).clamp_min(0)
+    size, count = sorted(rows.shape[1:])
+    values = torch.linalg.eigvalsh(smaller_gram(rows)).clamp_min(0)
     # With k values left, the signal has taken size − k rows and as many columns.
     left = torch.arange(1, size + 1).to(values)
     columns = count - size + left
@@ -46,9 +43,6 @@ def _below_edge(Y: Tensor) -> Tensor:
 def _beyond_rank_one(Y: Tensor, Theta: Tensor) -> Tensor:
     """With a setting for each element, each one's channel can be seen, and it has rank one."""
     inverse, (R, K_P) = torch.linalg.pinv(Theta.mT), Y.shape[-2:]
-    each = (inverse.unsqueeze(1) @ Y.reshape(len(Y), -1, Y.shape[-3], R * K_P)).unflatten(
-        3, (R, K_P)
-    )
-    each = each if R >= K_P else each.mT
-    beyond = torch.linalg.eigvalsh(each.mH @ each)[..., :-1].sum((2, 3)).mean(1).clamp_min(0)
+    each = (inverse.unsqueeze(1) @ Y.flatten(3)).unflatten(3, (R, K_P))
+    beyond = torch.linalg.eigvalsh(smaller_gram(each))[..., :-1].sum((2, 3)).mean(1).clamp_min(0)
     return kron.divide(beyond, (R - 1) * (K_P - 1) * kron.energy(inverse))

@@ -1,39 +1,68 @@
 """Linear maps of the pilots that remove something from the link and leave the noise white.
 
-Y is (n, K_I, R, K_P), or (n, F, K_I, R, K_P) over a band. Theta is (n, L, K_I), with n or 1.
+Y is (n, F, K, R, K_P), and Theta is (n or 1, L, K).
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import phasor
 
-# A mixture of settings with less than this share of the mean power is absent. Single precision
+# Takes values (n or 1, any, K, E) to linear combinations (n or 1, any, K', E) of the settings.
+Projection = Callable[[Tensor], Tensor]
+
+# A combination of settings with less than this share of the mean power is absent. Single precision
 # rounds far below it, and no receiver's noise is as low.
 ABSENT = 1e-10
 HELD_OUT = 8  # one setting in so many
-_ROWS = 64  # of Y, which are enough to show the mixtures that hold noise
+_ROWS = 64  # of Y, which are enough to show the combinations that hold noise
 
 
-def without_direct(Y: Tensor, Theta: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Y and Theta as K_I − 1 orthonormal mixtures of settings that cancel a direct path."""
-    return contrasts(Y, -3), contrasts(Theta, -1)
-
-
-def contrasts(values: Tensor, dim: int) -> Tensor:
-    """Reflect the constant vector on to the first place along `dim`, and drop that place."""
+def null_space(values: Tensor, dim: int = -2) -> Tensor:
+    """Return the K − 1 orthonormal combinations along `dim` that cancel a constant, such as a
+    direct path. A Householder reflection takes the constant to the first place, which is dropped.
+    """
     size = values.shape[dim]
     first, rest = values.split([1, size - 1], dim)
     root = math.sqrt(size)
     return rest - (values.sum(dim, keepdim=True) / root + first) / (root + 1)
 
 
+def equaliser(weights: Tensor, keep_constant: bool) -> Projection:
+    """Scale each setting by the root of its weight (n or 1, K), and drop those of weight zero.
+
+    A direct path is then no longer constant. With `keep_constant`, a rotation makes it so again.
+    """
+    count = int((weights > 0).sum(1).max())
+    kept = (weights == 0).byte().argsort(dim=1, stable=True)[:, None, :count, None]
+    scales = setting_scales(weights).gather(1, kept.flatten(1))
+    scales = scales * count**0.5 / kron.norm(scales)
+    # Two reflections make it: the first takes the scales to −1, and the second −1 to 1.
+    mirrors = (scales + 1, torch.ones_like(scales)) if keep_constant else ()
+
+    def project(values: Tensor) -> Tensor:
+        values = scales[:, None, :, None].to(values) * values.take_along_dim(kept, 2)
+        for mirror in mirrors:
+            normal = kron.unit(mirror)[:, None, :, None].to(values)
+            values = values - 2 * normal * (normal * values).sum(2, keepdim=True)
+        return values
+
+    return project
+
+
+def setting_scales(weights: Tensor) -> Tensor:
+    """Return the roots of weights (n, K), scaled so that the weights above zero have mean 1."""
+    weights, kept = weights / weights.amax(1, keepdim=True), weights > 0
+    mean = weights.sum(1, keepdim=True) / kept.sum(1, keepdim=True)
+    return (weights / mean + ~kept).sqrt() * kept
+
+
 def held_out(settings: int, like: Tensor) -> list[Tensor]:
-    """Return a few orthonormal mixtures (K', K_I) of the settings to hold out, and the rest.
+    """Return a few orthonormal combinations (K', K_I) of the settings to hold out, and the rest.
 
     They are the rows of a chirp. In a design such as a DFT each setting alone sees some direction,
     and no fit to the others could predict it.
@@ -43,52 +72,34 @@ def held_out(settings: int, like: Tensor) -> list[Tensor]:
     return list(chirp.to(like).tensor_split([max(1, settings // HELD_OUT)]))
 
 
-def direct_path(
-    Y: Tensor, X: Tensor, Theta: Tensor, cascaded: Tensor, combiner: Tensor | None = None
-) -> Tensor:
-    """Return the H_direct (n, B, M) or (n, F, B, M) of least norm that fits the mean residual.
-
-    X: (n, M, K_P), with n or 1. cascaded: (n, M·B, L) or (n, F, M·B, L). combiner: (R, B), with
-    orthonormal rows.
-    """
-    if Y.ndim == 5:
-        X, Theta = X.unsqueeze(1), Theta.unsqueeze(1)
-    antennas = cascaded.shape[-2] // X.shape[-2]
-    reflected = link.end_to_end(cascaded, Theta.mean(-1, keepdim=True), antennas)[..., 0, :, :] @ X
-    if combiner is None:
-        return (Y.mean(-3) - reflected) @ torch.linalg.pinv(X)
-    return combiner.mH @ (Y.mean(-3) - combiner @ reflected) @ torch.linalg.pinv(X)
-
-
 @torch.no_grad()
 def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
-    """Return how many mixtures of the settings (n,) hold signal or noise, and at least 1.
+    """Return how many combinations of the settings (n,) hold signal or noise, and at least 1.
 
-    That is K_I − 1 once the mean over settings was subtracted from Y and Theta. Repeated
+    That is K − 1 once the mean over settings was subtracted from Y and Theta. Repeated
     settings all count, since each has noise of its own.
     """
-    K_I, sent = Theta.shape[2], _at_unit_scale(Theta)
-    gram = _smaller_gram(sent)
+    K, sent = Theta.shape[2], _at_unit_scale(Theta)
+    gram = smaller_gram(sent)
     full = torch.linalg.cholesky_ex(gram - ABSENT * torch.eye(gram.shape[1]).to(gram)).info == 0
     if full.all():
-        return torch.full((len(Y),), K_I, device=Y.device)
-    heard = _strongest_rows(Y)
-    of_heard, of_sent, of_both = (
+        return torch.full((len(Y),), K, device=Y.device)
+    both = _strongest_rows(Y, sent)
+    of_received, of_sent, of_both = (
         (torch.linalg.eigvalsh(each) > ABSENT).sum(1)
-        for each in (_smaller_gram(heard), gram, _smaller_gram(_stacked(heard, sent)))
+        for each in (smaller_gram(both[:, : -sent.shape[1]]), gram, smaller_gram(both))
     )
-    # Where each row of Y adds a mixture of its own, further rows would add more: noise is in all.
-    unbounded = (of_heard > 0) & (of_both == of_heard + of_sent)
-    return torch.where(full | unbounded, K_I, of_both.clamp_min(1))
+    # Where each row of Y adds a combination of its own, further rows would too: noise is in all.
+    unbounded = (of_received > 0) & (of_both == of_received + of_sent)
+    return torch.where(full | unbounded, K, of_both.clamp_min(1))
 
 
-def reduce_settings(Y: Tensor, Theta: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """Return Y and Theta as the `rank` orthonormal mixtures of settings that hold the most."""
-    with torch.no_grad():  # the mixtures are a choice of coordinates, on which no estimate depends
-        both = _stacked(_strongest_rows(Y), _at_unit_scale(Theta))
-        mixtures = torch.linalg.svd(both, full_matrices=False).Vh[:, :rank].mH.to(Y.dtype)
-    mixed = (_by_setting(Y) @ mixtures).view(*Y.shape[:-3], *Y.shape[-2:], rank)
-    return mixed.movedim(-1, -3), Theta @ mixtures
+def principal(Y: Tensor, Theta: Tensor, rank: int) -> Projection:
+    """Keep the `rank` orthonormal combinations of the settings that hold the most."""
+    with torch.no_grad():  # they are a choice of coordinates, on which no estimate depends
+        both = _strongest_rows(Y, _at_unit_scale(Theta))
+        basis = torch.linalg.svd(both, full_matrices=False).Vh[:, None, :rank].conj().to(Y.dtype)
+    return basis.matmul
 
 
 def whiten(Y: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,7 +109,7 @@ def whiten(Y: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
     """
     eps = max(torch.finfo(t.dtype).eps for t in (Y, combiner) if t.is_complex())
     W = combiner.to(torch.complex128)
-    # A chain's gain says nothing of what it hears.
+    # A chain's gain says nothing of its beam.
     gains = kron.divide(W.real.new_ones(()), kron.norm(W.detach())) * W.any(1, keepdim=True)
     U, values, _ = torch.linalg.svd(gains * W.detach(), full_matrices=False)
     kept = U[:, values > max(W.shape) * eps * values[0]].mH * gains.T
@@ -107,30 +118,26 @@ def whiten(Y: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
     return whitener.to(Y.dtype) @ Y, Q.mH.resolve_conj().to(Y.dtype)
 
 
-def _by_setting(Y: Tensor) -> Tensor:
-    """Return Y as (n, all that one setting measures, K_I)."""
-    return Y.movedim(-3, -1).flatten(1, -2)
+def by_setting(Y: Tensor) -> Tensor:
+    """Return pilots like Y as (n, K, all that one setting measures)."""
+    return Y.transpose(1, 2).flatten(2)
 
 
-def _strongest_rows(Y: Tensor) -> Tensor:
-    """Return the few rows (n, rows, K_I) of Y with the most energy, at unit scale."""
-    rows = kron.widen(_by_setting(Y))
+def smaller_gram(matrices: Tensor) -> Tensor:
+    """Return the Gram matrices of the rows or of the columns, whichever are fewer."""
+    rows, columns = matrices.shape[-2:]
+    return matrices @ matrices.mH if rows < columns else matrices.mH @ matrices
+
+
+def _strongest_rows(Y: Tensor, sent: Tensor) -> Tensor:
+    """Return the few rows (n, rows, K) of Y with the most energy, at unit scale, above `sent`."""
+    rows = kron.widen(by_setting(Y).mT)
     strongest = kron.norm(rows).topk(min(_ROWS, rows.shape[1]), 1).indices
-    return _at_unit_scale(rows.take_along_dim(strongest, 1))
-
-
-def _stacked(heard: Tensor, sent: Tensor) -> Tensor:
-    return torch.cat([heard, sent.expand(len(heard), -1, -1)], 1)
+    return torch.cat(
+        [_at_unit_scale(rows.take_along_dim(strongest, 1)), sent.expand(len(Y), -1, -1)], 1
+    )
 
 
 def _at_unit_scale(matrices: Tensor) -> Tensor:
     """Return (n, rows, K) in double precision, with columns of mean energy 1."""
-    return matrices.shape[2] ** 0.5 * kron.unit(kron.widen(matrices).flatten(1)).view(
-        matrices.shape
-    )
-
-
-def _smaller_gram(matrices: Tensor) -> Tensor:
-    """Return the Gram matrices of the rows or of the columns, whichever are fewer."""
-    rows, columns = matrices.shape[1:]
-    return matrices @ matrices.mH if rows < columns else matrices.mH @ matrices
+    return matrices.shape[2] ** 0.5 * kron.normalised(matrices.to(torch.complex128), 2)[0]

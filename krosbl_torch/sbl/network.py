@@ -70,6 +70,10 @@ class KroSBL(nn.Module):
         require_choice("readout", readout, READOUTS)
         self.rule, self.init, self.tol, self.readout = rule, init, tol, readout
         self.cautious = cautious
+        self.arguments = {"layers": layers, "rule": rule, "init": init, "tol": tol, "tied": tied}
+        self.arguments |= {"prune_absolute": prune_absolute, "prune_relative": prune_relative}
+        self.arguments |= {"learnable": learnable, "readout": readout, "coupling": coupling}
+        self.arguments |= {"cautious": cautious} | ({} if axes == 3 else {"axes": axes})
 
         rules: list[Any] = list(rule) if isinstance(rule, _LISTS) else [rule] * layers
         require(len(rules) == layers, f"rule lists {len(rules)} rules for {layers} layers")

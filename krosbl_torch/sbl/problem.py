@@ -32,7 +32,7 @@ class Problem:
     cut_energy: Tensor  # (n,)
     cut_count: int = 0
 
-    batched = ("y", "factors", "cut_energy")
+    _batched = ("y", "factors", "cut_energy")
 
     @property
     def sizes(self) -> list[int]:

@@ -2,8 +2,8 @@
 
 from krosbl_torch.core.errors import require
 from krosbl_torch.physics import projections
-from krosbl_torch.physics.arguments import check_drift
-from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.arguments import check_drift, flat_or_shared
+from krosbl_torch.physics.measurement import Measurement, Options
 from krosbl_torch.simulation.scenario import Scenario, Simulation
 
 
@@ -22,15 +22,16 @@ def pilots_of(simulation: Simulation, scenario: Scenario, known_noise: bool) -> 
     if combiner is not None:
         Y, combiner = projections.whiten(Y, combiner)
     y_as = scenario.faults.y_as
+    Y, batch = Y if y_as is None else Y.abs(), Y.shape[:1]
+    direct = None if simulation.direct is None else True
     return Measurement(
-        Y if y_as is None else Y.abs(),
-        X,
-        Theta,
+        Y.unsqueeze(1) if simulation.frequencies is None else Y,
+        flat_or_shared(X, batch, 2),
+        flat_or_shared(Theta, batch, 2),
         noise_var if known_noise else None,
         scenario.arrays,
         combiner=combiner,
         frequencies=simulation.frequencies,
-        direct=None if simulation.direct is None else True,
         users=scenario.users,
-        drift=check_drift(None, y_as, Y.shape[1:]),
+        options=Options(direct, None, check_drift(None, y_as, Y.shape[1:])),
     )

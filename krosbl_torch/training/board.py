@@ -9,10 +9,8 @@ from torch import Tensor, nn
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.spectra.layer import damping_of
-from krosbl_torch.models.spectra.method import SpectrumLayers
-from krosbl_torch.models.spectra.network import SpectrumNetwork
+from krosbl_torch.models.spectra.network import spectra_of
 from krosbl_torch.plots import spectra_by_layer
-from krosbl_torch.simulation.observation import pilots_of
 from krosbl_torch.training.data import Batch
 
 _LINKS = ("user", "station")
@@ -20,32 +18,28 @@ _LINKS = ("user", "station")
 
 @torch.no_grad()
 def show_spectra(
-    network: SpectrumNetwork,
-    batch: Batch,
-    log: Callable[[str, Tensor], None],
-    board: Any,
-    step: int,
+    module: Any, batch: Batch, log: Callable[[str, Tensor], None], board: Any, step: int
 ) -> None:
     """Log each layer's mean damping on a batch's first channel, and draw its spectra on `board`."""
-    users = batch.scenario.users
-    draw = batch.draw.head(users)
-    pilots = pilots_of(draw.at(batch.snr_db[:users]), batch.scenario, batch.noise_is_known)
-    layers: Any = network.layers
+    scenario, layers = batch.scenario, module.network.layers
+    draw = batch.draw.head(scenario.users)
     found: list[list[Tensor]] = []
 
     def log_damping(controller: nn.Module, _: Any, learned: Tensor) -> None:
         link = _LINKS[list(layers[0].controllers).index(controller)]
         log(f"damping_{link}/layer_{len(found) + 1:02d}", damping_of(learned[..., 0, :, :]).mean())
 
+    def keep_spectra(layer: nn.Module, _: Any, state: Any) -> None:
+        found.append([spectrum[0] for spectrum in spectra_of(state)])
+
     with ExitStack() as hooks:
-        for controller in layers[0].controllers or ():
-            hooks.enter_context(controller.register_forward_hook(log_damping))
-        every = range(1, len(layers) + 1)
-        for estimate in SpectrumLayers(network).estimates(pilots.to(torch.complex64), every):
-            found.append([spectrum[0] for spectrum in estimate.spectra or ()])
+        for parts, hook in ((layers[0].controllers or (), log_damping), (layers, keep_spectra)):
+            for part in parts:
+                hooks.enter_context(part.register_forward_hook(hook))
+        module(Batch(draw, batch.snr_db[: scenario.users], batch.noise_is_known, scenario))
     if hasattr(board, "add_figure"):
         links = draw.channels.H_ms[0].mT, draw.channels.H_bs[0]
-        shape = tuple(side for side in pilots.arrays.irs.shape if side > 1) or (1,)
+        shape = tuple(side for side in scenario.arrays.irs.shape if side > 1) or (1,)
         true = _true_spectra(links, shape, found[-1][1])
         board.add_figure("spectra", spectra_by_layer(found, true), step)
 

@@ -10,15 +10,13 @@ from torch.nn.functional import smooth_l1_loss, softplus
 from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import trange
 
+from krosbl_torch.core import trees
 from krosbl_torch.core.errors import require_count
 from krosbl_torch.core.streams import seeded, uniform
-from krosbl_torch.estimation.auto import by_paths
-from krosbl_torch.models import gate_features as signs
-from krosbl_torch.models.checkpoints import save_model
-from krosbl_torch.models.gate import Judge
-from krosbl_torch.models.spectra.method import SpectrumLayers, trained_spectra
-from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import DOUBTFUL, ChannelEstimate
+from krosbl_torch.estimation.auto import Auto
+from krosbl_torch.models.gate import OF_PATHS, Gate, pair_features
+from krosbl_torch.models.registry import save_model
+from krosbl_torch.result import DOUBTFUL
 from krosbl_torch.simulation.observation import pilots_of
 from krosbl_torch.simulation.scenario import Scenario
 from krosbl_torch.simulation.survey import random_keys
@@ -27,7 +25,7 @@ JUDGE = "judge.ckpt"
 _LINKS, _LARGE = 8, 0.12  # in a scenario; the share of large scenarios
 _CROWDS = (8, 16, 24)
 _SNR_DB = (-10.0, 42.0)
-_STEPS, _BATCH, _BLUR = 5000, 1024, 0.03  # the last is the noise on the signs
+_STEPS, _BATCH, _BLUR = 5000, 1024, 0.03  # the last is the noise on the features
 _DB = 10 / math.log(10)
 
 
@@ -35,7 +33,7 @@ class Cases(NamedTuple):
     """n links, each with a first pass of paths and a final fit, on the second axis."""
 
     forecasts: Tensor  # (n, 2, 2): of the paths and of the spectra
-    signs: Tensor  # (n, 2, OF_PATHS + OF_PAIR)
+    features: Tensor  # (n, 2, OF_PATHS + OF_PAIR)
     products: Tensor  # (n, 2, 3, 3): of the paths' error, the spectra's, and the unit truth
 
 
@@ -43,20 +41,18 @@ def learn_judge(scenarios: int, seed: int, folder: Path) -> dict[str, float]:
     """Save a judge in `folder`. Return its scores on every tenth scenario, which is held out."""
     require_count("fit.steps", scenarios, 2)
     drawn = [  # the last sixth are crowds
-        cases_of(*path_fits(index, seed, crowd=6 * index >= 5 * scenarios))
+        cases_of(index, seed, crowd=6 * index >= 5 * scenarios)
         for index in trange(scenarios, unit="scenario")
     ]
     with SummaryWriter(str(folder)) as board:
         judge, scores = fitted(drawn, seed, board)
-    save_model(folder / JUDGE, judge, "judge", {})
+    save_model(judge, folder / JUDGE)
     return scores
 
 
 @torch.no_grad()
-def path_fits(
-    index: int, seed: int, crowd: bool = False
-) -> tuple[Measurement, Tensor, list[tuple[ChannelEstimate, Tensor]]]:
-    """Return one scenario's pilots and true channels, and both fits of paths with their signs.
+def cases_of(index: int, seed: int, crowd: bool = False) -> Cases:
+    """Fit one random scenario's links with both networks, and compare the fits with the truth.
 
     Each link has an SNR of its own, but a `crowd` of users shares one link and nearly one SNR.
     """
@@ -67,44 +63,36 @@ def path_fits(
     levels = shares[1:].lerp(shares[1], 0.85 * crowd)
     link = scenario.draw(count, generator).at(low + (high - low) * levels)
     pilots = pilots_of(link, scenario, bool(shares[0] < 0.25)).to(torch.complex64)
-    pilots = pilots.without_direct() if pilots.direct else pilots
-    found = (by_paths(pilots, deep=deep) for deep in (False, True))
-    return pilots, link.cascaded, [(estimate, seen) for estimate, _, seen, _ in found]
+    pilots, auto = pilots.without_direct() if pilots.options.direct else pilots, Auto()
+    spectra = auto.spectra.estimate(pilots)
+    truth = link.cascaded.reshape(spectra.cascaded.shape)
 
-
-@torch.no_grad()
-def cases_of(
-    pilots: Measurement, truth: Tensor, fits: list[tuple[ChannelEstimate, Tensor]]
-) -> Cases:
-    spectra, more = SpectrumLayers(trained_spectra()).with_signs(pilots)
-
-    def case(paths: ChannelEstimate, seen: Tensor) -> Cases:
+    def case(deep: bool) -> Cases:
+        paths, _, features, _ = auto.fit_paths(pilots, deep=deep)
         each = torch.stack([paths.cascaded - truth, spectra.cascaded - truth, truth], 1).flatten(2)
         products = (each.conj() @ each.mT).real
         return Cases(
             torch.stack([paths.predicted_nmse, spectra.predicted_nmse], 1),
-            torch.cat([seen, signs.of_pair(paths, spectra, more)], 1),
+            torch.cat([features, pair_features(paths, spectra)[0]], 1),
             products / products[:, 2:, 2:],
         )
 
-    both = zip(*(case(*fit) for fit in fits), strict=True)
-    return Cases(*(torch.stack(field, 1)[:_LINKS].double() for field in both))
+    return trees.each(lambda *both: torch.stack(both, 1)[:_LINKS].double(), case(False), case(True))
 
 
-def fitted(drawn: list[Cases], seed: int, board: SummaryWriter) -> tuple[Judge, dict[str, float]]:
+def fitted(drawn: list[Cases], seed: int, board: SummaryWriter) -> tuple[Gate, dict[str, float]]:
     parts = [c for i, c in enumerate(drawn) if i % 10], drawn[::10]
-    train, held_out = (Cases(*map(torch.cat, zip(*part, strict=True))) for part in parts)
-    judge, generator = Judge().double(), seeded(seed, "train")
+    train, held_out = map(trees.join, parts)
+    judge, generator = Gate().double(), seeded(seed, "train")
     optimizer = torch.optim.AdamW(judge.parameters(), 0.006, weight_decay=0.2)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _STEPS)
     for step in range(1, _STEPS + 1):
-        rows = torch.randint(len(train.signs), (_BATCH,), generator=generator)
-        forecasts, seen, products = (field[rows] for field in train)
+        rows = torch.randint(len(train.features), (_BATCH,), generator=generator)
+        forecasts, seen, products = trees.take(train, rows)
         seen = seen + _BLUR * torch.randn(seen.shape, generator=generator)
         optimizer.zero_grad()
-        torch.stack(
-            [*losses(judge.train(), Cases(forecasts, seen, products)).values()]
-        ).sum().backward()
+        parts_of_loss = losses(judge.train(), Cases(forecasts, seen, products))
+        torch.stack([*parts_of_loss.values()]).sum().backward()
         optimizer.step()
         decay.step()
         if step % 500 == 0:
@@ -114,11 +102,11 @@ def fitted(drawn: list[Cases], seed: int, board: SummaryWriter) -> tuple[Judge, 
     return judge.eval(), scores
 
 
-def losses(judge: Judge, cases: Cases) -> dict[str, Tensor]:
+def losses(judge: Gate, cases: Cases) -> dict[str, Tensor]:
     """Return each part of the loss, in about decibels."""
     forecasts, seen, products = (field.flatten(0, 1) for field in cases)
-    weights, forecast = judge.blend(forecasts, seen)
-    outlook = judge.outlook(forecasts[:, 0], seen[:, : signs.OF_PATHS])
+    weights, forecast = judge.blend(forecasts, seen, judge.training)
+    prediction = judge.predict(forecasts[:, 0], seen[:, :OF_PATHS], judge.training)
     mixture = torch.cat([weights, weights.sum(1, keepdim=True) - 1], 1).unsqueeze(1)
     blended, alone = (mixture @ products @ mixture.mT).flatten(), products[:, 0, 0]
     regret = _DB * (blended / alone.minimum(products[:, 1, 1])).log()
@@ -130,9 +118,9 @@ def losses(judge: Judge, cases: Cases) -> dict[str, Tensor]:
     return {
         "regret": (regret + 0.1 * regret.clamp_min(0).square()).mean(),  # failures set the mean
         "forecast_of_blend": _miss(forecast, blended.detach()),
-        "forecast_of_paths": _miss(outlook.forecast, alone),
-        "gain_of_spectra": (outlook.of_spectra - of_spectra).square().mean() / 3,
-        "gain_of_depth": (outlook.of_depth - of_depth).square().mean() / 3,
+        "forecast_of_paths": _miss(prediction.forecast, alone),
+        "gain_of_spectra": (prediction.of_spectra - of_spectra).square().mean() / 3,
+        "gain_of_depth": (prediction.of_depth - of_depth).square().mean() / 3,
     }
 
 

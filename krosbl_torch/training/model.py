@@ -39,6 +39,7 @@ def describe(model: Mapping[str, Any] | nn.Module) -> tuple[dict[str, Any], Any]
     else:
         require_choice("kind of model", kind, KINDS)
         require(kind != "site", "a site is learned from pilots, by fit_site or experiment=site")
+        require(kind != "judge", "a judge is trained by experiment=judge")
         if kind != "grid" and given.get("learnable") == _CONFIGS_LEARNABLE:
             given["learnable"] = True
         keys = list(_GRID if kind == "grid" else inspect.signature(KINDS[kind]).parameters)

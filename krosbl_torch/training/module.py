@@ -13,15 +13,15 @@ from torch import Tensor, nn
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
+from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import find_method
-from krosbl_torch.estimation.pipeline import run_in_chunks
 from krosbl_torch.models.checkpoints import HEADER, OWN, model_path, plain, read_checkpoint
 from krosbl_torch.models.paths.layer import PathController
 from krosbl_torch.models.registry import build_network
 from krosbl_torch.models.spectra import layer as spectra
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.metrics import nmse
-from krosbl_torch.result import Stage
+from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.simulation.observation import pilots_of
@@ -70,7 +70,7 @@ class UnfoldingModule(LightningModule):
         self.about, own = describe(model)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            self.network = build_network(self.about, own)
+            self.network: Any = build_network(self.about, own)
         self.twin = untrained_twin(self.about, self.network)
         if start is not None:
             start_from(self.network, start, own)
@@ -89,12 +89,12 @@ class UnfoldingModule(LightningModule):
 
     def forward(self, batch: Batch) -> Tensor:
         """Return the estimate of the batch's cascaded channels (n, M·B, L)."""
-        return self._estimate(batch, untrained=False)[0][0].cascaded
+        return pipeline.narrowed(self._estimate(batch)[0]).cascaded
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
         """Return the NMSE (n,) of the network, or of its untrained twin with the drawn pilots."""
-        (stage,), truth = self._estimate(batch, untrained)
-        return _nmse(stage.cascaded, truth)
+        estimate, truth = self._estimate(batch, untrained)
+        return _nmse(estimate.cascaded, truth)
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
         """Return the loss of NMSEs (n,) at their SNRs (n,). See `tail`."""
@@ -116,14 +116,17 @@ class UnfoldingModule(LightningModule):
                     hooks.enter_context(part.register_forward_pre_hook(_hold_features))
                 if isinstance(part, PathController | spectra.SpectrumController):
                     hooks.enter_context(part.register_forward_hook(_limit_each_link))
-            stages, truth = self._estimate(batch, untrained=False, staged=True)
-        errors = [_nmse(stage.cascaded, truth) for stage in stages]
-        losses = [self.loss(each, batch.snr_db) for each in errors]
-        require(losses[-1].requires_grad, "the estimate does not depend on the model's parameters")
-        self.log("train/loss", losses[-1], prog_bar=True, batch_size=len(batch.snr_db))
-        loss: Any = sum(stage.weight * each for stage, each in zip(stages, losses, strict=True))
-        if (forecast := stages[-1].forecast) is not None:
-            miss = (forecast / errors[-1].detach().clamp_max(1)).log().abs().mean()
+            estimate, truth = self._estimate(batch)
+        errors = _nmse(estimate.cascaded, truth)
+        loss = self.loss(errors, batch.snr_db)
+        require(loss.requires_grad, "the estimate does not depend on the model's parameters")
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
+        for earlier in estimate._layers:
+            loss = loss + self.network.earlier_weight * self.loss(
+                _nmse(earlier, truth), batch.snr_db
+            )
+        if (forecast := estimate.predicted_nmse) is not None:
+            miss = (forecast / errors.detach().clamp_max(1)).log().abs().mean()
             self.log("train/forecast_miss_db", miss * 10 / math.log(10), batch_size=len(forecast))
             loss = loss + _FORECAST * miss
         if self.trainer.world_size > 1:  # DDP awaits every gradient, which not every batch gives
@@ -166,7 +169,7 @@ class UnfoldingModule(LightningModule):
             and not self.scores
         ):
             board, log = getattr(self.logger, "experiment", None), partial(self.log, batch_size=1)
-            show_spectra(self.network, batch, partial(log, sync_dist=True), board, self.global_step)
+            show_spectra(self, batch, partial(log, sync_dist=True), board, self.global_step)
         self.scores.append((self.errors(batch), self.errors(batch, untrained=True), batch.snr_db))
 
     test_step = validation_step
@@ -234,26 +237,22 @@ class UnfoldingModule(LightningModule):
         module.load_state_dict(twin | state, strict=strict)
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
-    def _estimate(
-        self, batch: Batch, untrained: bool, staged: bool = False
-    ) -> tuple[list[Stage], Tensor]:
-        """Return the estimated cascaded channel, after each stage if the network has stages and
-        they are asked for, and the true one."""
+    def _estimate(self, batch: Batch, untrained: bool = False) -> tuple[ChannelEstimate, Tensor]:
+        """Return the network's stages, and the true cascaded channel."""
         draw = batch.draw
         if self.design is not None and not untrained:
             draw = draw.sending(*self.design())
         simulation = draw.at(batch.snr_db)
         pilots = pilots_of(simulation, batch.scenario, batch.noise_is_known)
         double = any(parameter.dtype.to_real() == torch.float64 for parameter in self.parameters())
+        method = find_method(self.twin if untrained else self.network).bind()
         dtype = torch.complex128 if double else torch.complex64
-        method = find_method(self.twin if untrained else self.network)
-        estimator = method.bind()
-        if staged and hasattr(estimator, "stages"):
-            return list(estimator.stages(pilots.to(dtype))), simulation.cascaded
-        if hasattr(estimator, "cascaded"):  # which spares the forecast and the paths
-            return [Stage(estimator.cascaded(pilots.to(dtype)))], simulation.cascaded
-        estimate = run_in_chunks(method, estimator, pilots, dtype)
-        return [Stage(estimate.cascaded)], simulation.cascaded
+        return pipeline.run_for_training(method, method.accept(pilots), dtype), simulation.cascaded
+
+    def _forecaster_cases(self, batch: Batch) -> tuple[Any, Tensor]:
+        """Return what the spectrum layers' forecaster reads, and the NMSE (n,) to predict."""
+        estimate, truth = self._estimate(batch)
+        return estimate._state, _nmse(estimate.cascaded, truth)
 
     def _sbl_layers(self) -> list[KroSBLLayer]:
         return [layer for layer in self.network.modules() if isinstance(layer, KroSBLLayer)]

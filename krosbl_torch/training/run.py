@@ -17,6 +17,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from krosbl_torch.core import trees
 from krosbl_torch.core.errors import options_of, require, require_choice, require_count
 from krosbl_torch.files import write_design
 from krosbl_torch.models.checkpoints import OWN, read_checkpoint, write_checkpoint
@@ -94,10 +95,8 @@ def _refitted(path: Path, module: UnfoldingModule, data: ChannelDataModule, indi
     module.load_state_dict(checkpoint["state_dict"])
     forecaster = module.network.get_submodule("forecaster")
     batches = (data.batch("train", index).to(module.device) for index in indices)
-    calls: list[tuple[torch.Tensor, ...]] = []
-    with forecaster.register_forward_pre_hook(lambda _, x: calls.append(x)), torch.no_grad():
-        errors = torch.cat([module.errors(batch) for batch in batches])
-    inputs = [torch.cat([x.flatten(0, 2) for x in each]) for each in zip(*calls, strict=True)]
+    with torch.no_grad():
+        inputs, errors = trees.join(map(module._forecaster_cases, batches))
     optimizer = torch.optim.Adam(forecaster.parameters(), _REFIT_RATE)
     for _ in range(_REFIT_STEPS):
         optimizer.zero_grad()

@@ -15,7 +15,8 @@ from krosbl_torch.plots import gains_figure
 SITE, PICTURE = "site.ckpt", "element_gains.png"
 
 _FILE_KEYS = ("path", "names", "axes")
-_LINK_KEYS = ("irs_shape", "ms_shape", "bs_shape", "spacing", "direct", "near_field", "theta_as")
+_ARRAY_KEYS = ("irs_shape", "ms_shape", "bs_shape", "spacing")
+_LINK_KEYS = (*_ARRAY_KEYS, "direct", "near_field", "theta_as", "drift")
 
 
 def learn_site(data: Mapping[str, Any], folder: Path) -> list[float]:
@@ -27,6 +28,7 @@ def learn_site(data: Mapping[str, Any], folder: Path) -> list[float]:
     file = read_pilots(str(data["path"]), data.get("names"), data.get("axes"), section="data.")
     link = {key: data[key] for key in _LINK_KEYS if data.get(key) is not None}
     link["irs_shape"] = shape = file.surface(data.get("irs_shape"))
+    link |= {"combiner": file.combiner, "frequencies": file.frequencies, "weights": file.weights}
     residuals: list[float] = []
 
     with SummaryWriter(str(folder)) as board:
@@ -35,9 +37,7 @@ def learn_site(data: Mapping[str, Any], folder: Path) -> list[float]:
             residuals.append(float(residual_db))
             board.add_scalar("site/held_out_residual_db", residual_db, round_)
 
-        site = fit_site(
-            *file, combiner=file.combiner, frequencies=file.frequencies, on_round=log, **link
-        )
+        site = fit_site(*file, on_round=log, **link)
         site.save(folder / SITE)
         figure = gains_figure(site.element_gains.numpy(force=True), shape)
         board.add_figure("site/element_gains", figure, len(residuals), close=False)

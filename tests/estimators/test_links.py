@@ -10,10 +10,9 @@ import torch
 from krosbl_torch import KroSBL, KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.core import batch
 from krosbl_torch.core.streams import seeded
-from krosbl_torch.estimation.methods import Method
-from krosbl_torch.estimation.pipeline import run_in_chunks
+from krosbl_torch.estimation import pipeline
+from krosbl_torch.estimation.methods import Method, find_method
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.models.grid import Layered
 from krosbl_torch.physics import projections
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation.observation import pilots_of
@@ -41,7 +40,7 @@ def own_ls(Y, X, Theta, noise_var):
 
 
 def test_the_projection_is_orthonormal_and_cancels_a_constant():
-    mixtures = projections.contrasts(torch.eye(5, dtype=torch.float64), -1)
+    mixtures = projections.null_space(torch.eye(5, dtype=torch.float64), -1)
     assert distance(mixtures @ mixtures.T, torch.eye(5) - torch.ones(5, 5).double() / 5) < 1e-14
 
 
@@ -91,10 +90,10 @@ def test_removing_the_mean_gives_what_the_projection_gives():
 
 def test_many_repeated_settings_all_count_unless_they_hold_no_noise():
     Theta = normal(1, 3, 20_000).repeat(1, 2, 1)  # a Gram matrix of the settings would take 6 GiB
-    Y = (normal(2, 4, 6) @ Theta).mT.reshape(2, -1, 2, 2)
+    Y = (normal(2, 4, 6) @ Theta).mT.reshape(2, 1, -1, 2, 2)
     Y[0] += 0.01 * normal(7, 20_000, 2, 2)[6]
     assert projections.settings_rank(Y, Theta).tolist() == [20_000, 3]
-    less_Y, _ = projections.reduce_settings(Y[1:], Theta, 3)
+    less_Y = projections.principal(Y[1:], Theta, 3)(Y[1:].flatten(3))
     assert less_Y.norm() == pytest.approx(Y[1].norm())
 
 
@@ -102,8 +101,10 @@ def test_only_settings_without_even_noise_are_dropped():
     Y, Theta = normal(3, 4, 2, 2), normal(3, 9, 4)
     Theta[1, :, 3] = Theta[1, :, 0]
     Y[2], Theta[2] = Y[2] - Y[2].mean(0), Theta[2] - Theta[2].mean(1, keepdim=True)
-    assert projections.settings_rank(Y.cfloat(), Theta.cfloat()).tolist() == [4, 4, 3]
-    less_Y, less_Theta = projections.reduce_settings(Y[2:], Theta[2:], 3)
+    assert projections.settings_rank(Y[:, None].cfloat(), Theta.cfloat()).tolist() == [4, 4, 3]
+    project = projections.principal(Y[2:, None], Theta[2:], 3)
+    less_Y = project(Y[2:, None].flatten(3)).view(1, 3, 2, 2)
+    less_Theta = project(Theta[2:, None].mT)[:, 0].mT
     before, after = (
         torch.einsum("nkbp,nlk->bpl", y, theta.conj())
         for y, theta in ((Y[2:], Theta[2:]), (less_Y, less_Theta))
@@ -183,16 +184,20 @@ def test_batch_axes_of_a_band_in_numpy(method, shape, monkeypatch):
     assert isinstance(found.frequencies, np.ndarray)
 
 
+@pytest.mark.filterwarnings("ignore:this method treats each subcarrier alone")
 @pytest.mark.parametrize("learnable", [False, True])
 def test_training_meets_what_estimating_does(learnable):
     scenario = load_scenario(SMALL | {"direct_db": 10, "rf_chains": 4, "subcarriers": 2})
     drawn = scenario.draw(2, seeded(0, "test")).at(20)
     network = KroSBL(3, "fixed-point", "matched", learnable=learnable)
     link = {"direct": True, "combiner": drawn.combiner, "frequencies": drawn.frequencies}
-    expected = undiagnosed(*drawn[:4], network, grid=8, **link).cascaded
-    layers, pilots = Layered(network, 8), pilots_of(drawn, scenario, True)
-    assert distance(layers.cascaded(pilots), expected) < 1e-9
-    assert distance(next(layers.at_depths(pilots, [3])), expected) < 1e-9
+    expected = estimate_channel(*drawn[:4], network, grid=8, **link).cascaded
+    method = find_method(network).bind(grid=8)
+    pilots = method.accept(pilots_of(drawn, scenario, True))
+    trained = pipeline.run_for_training(method, pilots, torch.complex128)
+    assert distance(trained.cascaded, expected) < 1e-9
+    (third,) = pipeline.run(method.at_depths([3]), pilots, torch.complex128)._layers
+    assert distance(third, expected) < 1e-9
 
 
 def test_chunks_keep_groups_of_users_whole_and_shrink_with_the_band(monkeypatch):
@@ -206,7 +211,7 @@ def test_chunks_keep_groups_of_users_whole_and_shrink_with_the_band(monkeypatch)
 
     monkeypatch.setattr(batch, "_WORKING_SET", 4 * 5 * 12 * 8 * 16)
     for row in (Method(method, whole_link=True), Method(method, band=True)):
-        found = run_in_chunks(row, method, pilots, torch.complex128)
+        found = pipeline.run(row, row.accept(pilots), torch.complex128)
         assert found.noise_var.equal(pilots.noise_var)
     assert sizes == [(3, 3)] * 4 + [(4, 1)] * 3
 

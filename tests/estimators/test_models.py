@@ -11,8 +11,8 @@ import torch
 
 from krosbl_torch import KroSBLError, estimate_channel, load_model, nmse, simulate
 from krosbl_torch.evaluation import compare
-from krosbl_torch.models.checkpoints import SHIPPED_GRIDS, model_path, save_model
-from krosbl_torch.models.registry import GridNetwork
+from krosbl_torch.models.checkpoints import SHIPPED_GRIDS, model_path, write_model
+from krosbl_torch.models.grid import GridNetwork
 from tests.helpers import distance, nmse_db, perturb
 
 DATA = Path(__file__).with_name("data")
@@ -28,7 +28,7 @@ def test_a_checkpoint_of_each_version_gives_the_estimate_that_it_gave_when_writt
 def test_a_saved_network_loads_as_it_was(tmp_path):
     arguments = {"layers": 2, "learnable": ("damping", "noise"), "grid": np.array([8, 4, 6])}
     network = perturb(GridNetwork(**arguments))
-    save_model(tmp_path / "saved.ckpt", network, "grid", arguments)
+    write_model(tmp_path / "saved.ckpt", network, "grid", arguments)
     again = load_model(tmp_path / "saved.ckpt")
     assert again.grid == [8, 4, 6]
     assert all(map(torch.equal, again.parameters(), network.double().parameters()))

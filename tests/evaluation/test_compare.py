@@ -141,7 +141,7 @@ def test_a_result_of_each_version_opens_and_a_damaged_one_is_refused(tmp_path, v
 def test_a_withheld_noise_variance_is_scored_and_gives_no_snr_away(monkeypatch):
     def louder(pilots, *, snr_db=None):
         told.append(snr_db)
-        power = pilots.Y.abs().square().mean((1, 2, 3))  # twice the noise variance, at 0 dB
+        power = pilots.Y.abs().square().mean((1, 2, 3, 4))  # twice the noise variance, at 0 dB
         return ChannelEstimate(pilots.Y.new_ones(len(pilots), *pilots.channel_shape), power)
 
     told = []

@@ -89,7 +89,7 @@ def test_a_method_is_told_only_what_the_comparison_says(given):
     settings = {"data": TINY | {"direct_db": 0}, "snr_db": 9, "channels": 1}
     compare(["spy"], vary={"near_field": [False, True]}, **settings)
     compare(["spy"], options={"near_field": True, "direct": None}, known_noise=False, **settings)
-    told = [(p.near_field, p.noise_var is None, p.cosines) for p in given[:3]]
+    told = [(p.options.near_field, p.noise_var is None, p.options.cosines) for p in given[:3]]
     assert told == [(None, False, None)] * 2 + [(True, True, None)]
     assert given[0].Theta.shape[2] == TINY["K_I"] - 1  # the direct path has been projected out
     assert not given[0].Y.equal(given[1].Y)

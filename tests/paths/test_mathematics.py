@@ -10,10 +10,10 @@ from krosbl_torch.core import trees
 from krosbl_torch.models.paths import fits, posterior, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
-from krosbl_torch.models.paths.conversion import view_of
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.posterior import PathList, infer
 from krosbl_torch.models.paths.problem import Axis, PathProblem
+from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Array
 from tests.helpers import distance, kron_all
@@ -32,7 +32,7 @@ def measured(count=1, snr_db=20, curved=False, users=1, **link):
         frequencies=found.frequencies,
         shared_link=users > 1,
     )[0]
-    return *view_of(pilots, curved, torch.complex128), found
+    return PathView.of(pilots, curved, torch.complex128), found
 
 
 def some_paths(problem, count=2):
@@ -124,7 +124,7 @@ def test_an_empty_place_changes_nothing():
 def joint_model():
     """Return a fit, its joint linear model under flat priors, and autograd's J and residual."""
     view = measured(snr_db=30, bs_shape=12, K_P=2)[0]
-    links = PathNetwork(4)(view)
+    links = PathNetwork(4).unfold(view).state
     paths = [link.paths for link in links[:2]]
     sizes = [each.gains.shape[-1] * (2 + each.coordinates.shape[-1]) for each in paths]
 
@@ -174,9 +174,9 @@ def test_a_truncated_joint_step_sees_the_user_only_in_the_strongest_eigenbeams(m
 @pytest.mark.parametrize("link", [{"users": 3, "count": 3}, {"subcarriers": 4}])
 def test_working_in_blocks_changes_nothing(link, monkeypatch):
     view, network = measured(**link)[0], PathNetwork(3)
-    whole = fits.of_links(view, network(view))
+    whole = fits.of_links(view, network.unfold(view).state)
     monkeypatch.setattr(stacks, "_BLOCK", 1)
-    parts = fits.of_links(view, network(view))
+    parts = fits.of_links(view, network.unfold(view).state)
     assert distance(parts.channel, whole.channel) < 1e-9
     assert distance(parts.error, whole.error) < 1e-9
     assert distance(view.y - view.received(whole.channel), whole.residual) < 1e-9
@@ -193,6 +193,6 @@ def test_delays_are_searched_on_uneven_subcarriers(offsets):
 
 @pytest.mark.parametrize("link", [{"bs_shape": 16}, {"bs_shape": 1, "ms_shape": 1, "K_P": 6}])
 def test_the_noise_is_measured_without_a_model(link):
-    view, units, found = measured(8, 25, K_I=32, phase_error_deg=60, angles="continuous", **link)
-    ratios = (view.noise_bound * units.y**2).flatten() / found.noise_var
+    view, found = measured(8, 25, K_I=32, phase_error_deg=60, angles="continuous", **link)
+    ratios = (view.noise_bound * view.norm**2).flatten() / found.noise_var
     assert ratios.log10().abs().max() < 0.1

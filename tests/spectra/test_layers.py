@@ -5,7 +5,7 @@ import torch
 
 from krosbl_torch import estimate_channel, load_model, nmse, simulate
 from krosbl_torch.models.spectra.network import SpectrumNetwork
-from krosbl_torch.models.spectra.view import view_of
+from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.arguments import check_pilots
 from tests.helpers import distance, mean_db
 from tests.warned import undiagnosed
@@ -53,9 +53,9 @@ def test_a_batch_gives_what_its_members_give_alone():
 def test_a_layer_reads_no_value():
     """Tensors on the device `meta` have shapes and no values."""
     pilots = check_pilots(*simulate(2, **RICH)[:3], None, [(6, 6), None, None], 0.5)[0]
-    view = view_of(pilots)
+    view = SpectrumView.of(pilots)
     tensors = {k: v.to("meta") for k, v in view._asdict().items() if torch.is_tensor(v)}
-    *_, links = SpectrumNetwork(2, learnable=True).to("meta").iterates(view._replace(**tensors))
+    links = SpectrumNetwork(2, learnable=True).to("meta").unfold(view._replace(**tensors)).state
     assert links.user.mean.is_meta
     assert links.user.mean.shape[-2:] == (2, 36)
 

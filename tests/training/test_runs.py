@@ -14,7 +14,7 @@ from tqdm import tqdm
 from krosbl_torch import load_model
 from krosbl_torch.files import read_design
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.models.gate import Judge
+from krosbl_torch.models.gate import Gate
 from krosbl_torch.simulation.scenario import seeded
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule, judge
 from tests.commands import QUICK, ROOT, refusal, run, spawn
@@ -273,7 +273,7 @@ def test_the_saved_judge_has_learned_its_training_links_and_has_the_logged_score
     ):
         run("train", "experiment=judge", "fit.steps=2", "seed=4", f"output={tmp_path}")
     held_out, training = fitted.call_args.args[0]
-    untrained, saved = Judge().double().eval(), Judge().double().eval()
+    untrained, saved = Gate().double().eval(), Gate().double().eval()
     state = torch.load(tmp_path / "judge.ckpt", weights_only=True)["state_dict"]
     saved.load_state_dict({name.removeprefix("network."): value for name, value in state.items()})
 

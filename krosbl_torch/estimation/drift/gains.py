@@ -1,7 +1,7 @@
 """Each setting's gain, given what the pilots should have been.
 
 A gain has three parts: a phase, a logarithmic modulus, and over a band a delay. Each is measured
-by an inner product, and then drawn towards a steady radio by a prior whose variance is learned, as
+by an inner product, and then shrunk towards a steady radio by a prior whose variance is learned, as
 SBL learns a γ. A steady radio may still have a frequency offset. So a part that does not drift
 costs nothing.
 
@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.physics.arguments import UNHEARD
+from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
 
-_PRICE = 4.0  # the log evidence that a part must earn to drift at all, and a delay to jump
+_PENALTY = 4.0  # the log Bayes factor that a part needs to drift at all, and a delay to jump
 _FINENESS = 8  # of the grids of frequency offsets and of delays
 
 
@@ -57,14 +57,14 @@ def offsets_of(frequencies: Tensor | None, like: Tensor) -> tuple[Tensor, float]
     return ((frequencies - frequencies.mean()) / spread).to(like.real), spread
 
 
-def refitted(old: Gains, seen: Tensor, fitted: Tensor, offsets: Tensor, drift: str) -> Gains:
+def refitted(old: Gains, seen: Tensor, fitted: Tensor, offsets: Tensor, drift: str | None) -> Gains:
     """Return the gains, from the pilots as `seen` without the old ones and their `fitted` part."""
     matches, power = (fitted.conj() * seen).sum(3), kron.abs2(fitted).sum((1, 3))
     kept, tiny = seen.any(3).any(1), torch.finfo(power.dtype).tiny ** 0.5
     count, each = kept.sum(1, keepdim=True), seen[0, :, 0].numel()
     power = power * kept + tiny
     left = kron.energy(seen - fitted).unsqueeze(1) / (count * each + tiny)
-    turn = delays(matches, offsets, left / 2 * _PRICE)
+    turn = delays(matches, offsets, left / 2 * _PENALTY)
     found = _at_delays(matches, offsets, turn)
     size = found.abs()
 
@@ -80,32 +80,32 @@ def refitted(old: Gains, seen: Tensor, fitted: Tensor, offsets: Tensor, drift: s
 
     delay, shares, cost = old.delay, 0 * precision, 0 * old.cost
     if len(offsets) > 1:
-        delay, shares, cost = _drawn_in(old.delay + turn, precision)
+        delay, shares, cost = _shrunk(old.delay + turn, precision)
     measured = old.phase + _at_delays(matches, offsets, delay - old.delay).angle()
-    if drift == UNHEARD:
+    if drift == PHASELESS:
         phase, share, more = measured, kept, (1 + 2 * math.pi * precision).log().sum(1) / 2
     else:
         ramp = _ramp(measured, precision)
-        phase, share, more = _drawn_in(phasor(measured - ramp).angle(), precision)
+        phase, share, more = _shrunk(phasor(measured - ramp).angle(), precision)
         phase = phase + ramp
     modulus, shares, cost = old.modulus, shares + share, cost + more
     if drift == "gain":
-        modulus, share, more = _drawn_in(old.modulus + (size / power + 1e-3).log(), precision)
+        modulus, share, more = _shrunk(old.modulus + (size / power + 1e-3).log(), precision)
         modulus = (modulus - (modulus * kept).sum(1, keepdim=True) / (count + tiny)) * kept
         shares, cost = shares + share, cost + more
     freedom = shares.sum(1) / 2
     return Gains(phase, modulus, delay, freedom, cost, freedom * noise[:, 0] / power.sum(1))
 
 
-def delays(matches: Tensor, offsets: Tensor, price: Tensor | float = 0.0) -> Tensor:
+def delays(matches: Tensor, offsets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
     """Return the delays (n, K_I) at which matches (n, F, K_I) add up best. The modulus of that sum
-    must rise by `price` (n, 1) to leave the peak that is nearest to no delay."""
+    must rise by `penalty` (n, 1) to leave the peak that is nearest to no delay."""
     if len(offsets) == 1:
         return torch.zeros_like(matches[:, 0].real)
     period = 2 * math.pi / float(offsets.sort().values.diff().median())
     grid = torch.fft.fftfreq(_FINENESS * len(offsets)).to(offsets) * period
     heights = (matches.mT @ phasor(offsets.unsqueeze(1) * grid)).abs()
-    delay = grid[(heights - (grid.abs() > 1) * torch.as_tensor(price).unsqueeze(-1)).argmax(2)]
+    delay = grid[(heights - (grid.abs() > 1) * torch.as_tensor(penalty).unsqueeze(-1)).argmax(2)]
     for _ in range(2):  # of Newton's steps
         total, slope = (
             _at_delays(m, offsets, delay) for m in (matches, matches * offsets[:, None])
@@ -130,7 +130,7 @@ def _ramp(phase: Tensor, weights: Tensor) -> Tensor:
     return line + (weights * rest).sum(1, keepdim=True) + slope * steps
 
 
-def _drawn_in(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _shrunk(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the posterior means (n, K_I) of measured values, under the likeliest prior; the
     share (n, K_I) of each one's deviation that is kept; and the cost (n,) in log evidence."""
     variances = torch.logspace(-8, 2, 31).to(values) * torch.arange(31).to(values).sign()
@@ -138,7 +138,7 @@ def _drawn_in(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor
     weights = precision / (1 + ratios)
     centres = kron.divide((weights * values).sum(2, True), weights.sum(2, True))
     values = values - centres
-    costs = ratios.log1p().sum(2) / 2 + _PRICE * variances.sign().unsqueeze(1)
+    costs = ratios.log1p().sum(2) / 2 + _PENALTY * variances.sign().unsqueeze(1)
     best = (costs + (weights * values.square()).sum(2) / 2).argmin(0), torch.arange(len(precision))
     shares = ratios[best] / (1 + ratios[best])
     kept = shares * values[best]

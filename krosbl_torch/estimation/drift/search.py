@@ -1,8 +1,9 @@
-"""The gains of a drifting radio, found in turn with the path layers from rival starts.
+"""The gains of a drifting radio, found in turn with the path layers from many starts.
 
 The layers add paths one by one, which matters here: many paths at once would absorb the gains.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,25 +11,30 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.estimation.drift.gains import Gains, offsets_of, refitted
-from krosbl_torch.estimation.drift.starts import STEADY, rival_starts
-from krosbl_torch.estimation.weights import setting_scales
-from krosbl_torch.models.paths import fits, stacks
+from krosbl_torch.estimation.drift.gains import Gains, delays, offsets_of, refitted
+from krosbl_torch.models.paths import fits, search, stacks
 from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.conversion import view_of
 from krosbl_torch.models.paths.links import BOTH
-from krosbl_torch.models.paths.method import trained_layers
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.physics.arguments import UNHEARD
-from krosbl_torch.physics.measurement import Measurement, shared
+from krosbl_torch.models.registry import shipped
+from krosbl_torch.physics import projections
+from krosbl_torch.physics.arguments import PHASELESS
+from krosbl_torch.physics.arrays import phasor
+from krosbl_torch.physics.measurement import Measurement
 
-_STARTS, _SURVIVORS = 12, {1: 8, 2: 5, 4: 3}  # after so many layers, so many rivals go on
+_STEADY = 2  # the first guesses: that the radio keeps its phase, and that it turns it evenly
+_CELLS = 6  # pairs of directions at the far ends, in each of which one path may stand alone
+_SHORTLIST = 12  # guesses from each cell
+_FINENESS = 4  # of the grid of frequency offsets
+_STARTS, _TOP_K = 12, {1: 8, 2: 5, 4: 3}  # after so many layers, so many hypotheses go on
 _REPEATS = 2  # of each layer, of which only the first adds paths
-_WIDER = 3  # times the rivals, where a setting gives one number and they are cheap
+_WIDER = 3  # times the hypotheses, where a setting gives one number and they are cheap
 _STANDS_OUT = 4.0  # deviations of the noise's energy, past which there is a direct path
 
 
-class Rivals(NamedTuple):
+class Hypotheses(NamedTuple):
+    """A flat batch of guesses at the gains, several for each user."""
+
     recorded: PathView  # with the pilots as they came
     constant: Tensor  # (n, 1, K_I, 1): the unit vector along which a direct path lies, or zeros
     gains: Gains
@@ -46,7 +52,7 @@ class Rivals(NamedTuple):
         samples = (self.recorded.samples - taken.view(-1, 1, 1, 1)).clamp_min(1)
         return self.recorded._replace(y=y, samples=samples)
 
-    def with_direct(self, left: Tensor) -> "Rivals":
+    def with_direct(self, left: Tensor) -> "Hypotheses":
         """Fit the direct path to what the paths leave (n, F, K_I, E), if it stands out there."""
         direct = (self.constant * left).sum(2, keepdim=True)
         rest = kron.energy(left - self.constant * direct) / max(left.shape[2] - 1, 1)
@@ -58,55 +64,139 @@ class Rivals(NamedTuple):
 
 def searched(pilots: Measurement) -> Gains:
     """Return the gains of a flat batch, in which each user is taken alone."""
-    assert pilots.drift is not None
     offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
-    layers, scalar = trained_layers().stack, pilots.Y[0].numel() == pilots.Y.shape[-3]
+    layers, scalar = shipped("unfolded-paths").stack, pilots.is_scalar
     width = _WIDER if scalar else 1
-    survivors = {depth: width * count for depth, count in _SURVIVORS.items()} | {len(layers): 1}
-    rivals = _rivals(pilots, offsets, width * _STARTS)
-    rivals = rivals.with_direct(seen := rivals.seen(offsets))
-    links = two_links.start(view := rivals.reflected(seen))
+    top_k = {depth: width * count for depth, count in _TOP_K.items()} | {len(layers): 1}
+    hypotheses = _hypotheses(pilots, offsets, width * _STARTS)
+    hypotheses = hypotheses.with_direct(seen := hypotheses.seen(offsets))
+    links = two_links.start(view := hypotheses.reflected(seen))
     for depth, layer in enumerate(layers, 1):
         for repeat in range(_REPEATS + scalar):
             for side in BOTH[: 1 + (depth > 1)]:
                 links = layer.fit_link(view, links, side, 0 if repeat else None)
             paths = (view.y - two_links.residual(view, links)).view_as(seen)
-            rivals = rivals.with_direct(seen - paths)
-            fitted = paths + rivals.constant * rivals.direct
-            gains = refitted(rivals.gains, seen, fitted, offsets, pilots.drift)
-            rivals = rivals._replace(gains=gains)
-            view = rivals.reflected(seen := rivals.seen(offsets))
-        if depth in survivors:
-            whole = view._replace(samples=rivals.recorded.samples)
-            evidence = fits.evidence_of_links(whole, links).flatten() - gains.cost - rivals.cost
+            hypotheses = hypotheses.with_direct(seen - paths)
+            fitted = paths + hypotheses.constant * hypotheses.direct
+            gains = refitted(hypotheses.gains, seen, fitted, offsets, pilots.options.drift)
+            hypotheses = hypotheses._replace(gains=gains)
+            view = hypotheses.reflected(seen := hypotheses.seen(offsets))
+        if depth in top_k:
+            whole = view._replace(samples=hypotheses.recorded.samples)
+            evidence = fits.evidence_of_links(whole, links).flatten() - gains.cost - hypotheses.cost
             evidence = evidence.view(len(pilots), -1)
-            if depth < len(layers) and pilots.drift != UNHEARD:
+            if depth < len(layers) and pilots.options.drift != PHASELESS:
                 # Free gains lead at first, by absorbing the paths that are still to be found.
-                evidence[:, :STEADY] = torch.inf
-            rows = _leaders(evidence, survivors[depth])
-            rivals, links, view, seen = stacks.take((rivals, links, view, seen), rows)
-    return rivals.gains
+                evidence[:, :_STEADY] = torch.inf
+            rows = _best_rows(evidence, top_k[depth])
+            hypotheses, links, view, seen = stacks.take((hypotheses, links, view, seen), rows)
+    return hypotheses.gains
 
 
-def _rivals(pilots: Measurement, offsets: Tensor, count: int) -> Rivals:
+def _hypotheses(pilots: Measurement, offsets: Tensor, count: int) -> Hypotheses:
     """Give each user `count` first guesses, in a row."""
-    scales = setting_scales(shared(pilots.each_weight())).to(offsets)
-    Theta = (shared(pilots.Theta) * scales.unsqueeze(1)).expand_as(pilots.Theta)
-    Y = pilots.Y * scales.view(len(scales), *[1] * (pilots.Y.ndim - 4), -1, 1, 1)
-    view, _ = view_of(replace(pilots, Y=Y, Theta=Theta, users=1), bool(pilots.near_field))
-    kept = (scales > 0).to(scales).mean(1).view(-1, 1, 1, 1)
-    view = view._replace(samples=kept * view.samples)
-    heard = pilots.drift != UNHEARD
-    gains = rival_starts(view, scales.expand(len(Y), -1), offsets, count, heard)
+    weights = pilots.each_weight()[:1] if pilots.weights is None else pilots.weights
+    scales = projections.setting_scales(weights).to(offsets)
+    scaled = replace(pilots, users=1).projected(scales[:, None, :, None].mul)
+    view = PathView.of(scaled, bool(pilots.options.near_field))
+    view = view._replace(samples=(scales > 0).to(scales).mean(1).view(-1, 1, 1, 1) * view.samples)
+    coherent = pilots.options.drift != PHASELESS
+    gains = _first_guesses(view, scales.expand(len(pilots), -1), offsets, count, coherent)
 
-    rows = torch.arange(len(Y), device=Y.device).repeat_interleave(count)
-    constant = (kron.unit(scales) * (pilots.direct is not False))[:, None, :, None]
+    rows = torch.arange(len(pilots), device=offsets.device).repeat_interleave(count)
+    constant = (kron.unit(scales) * (pilots.options.direct is not False))[:, None, :, None]
     own = {name: getattr(view, name)[rows] for name in ("y", "samples", "noise_var")}
     view, constant = stacks.take((view, constant), rows)
-    return Rivals(view._replace(**own), constant, gains, gains.cost, gains.cost)
+    return Hypotheses(view._replace(**own), constant, gains, gains.cost, gains.cost)
 
 
-def _leaders(evidence: Tensor, count: int) -> Tensor:
-    """Return the flat rows of the best `count` rivals of each user, by their evidence (n, H)."""
+def _best_rows(evidence: Tensor, count: int) -> Tensor:
+    """Return the flat rows of each user's best `count` hypotheses, by their evidence (n, H)."""
     order = evidence.argsort(dim=1, descending=True, stable=True)[:, :count]
     return (order + evidence.shape[1] * torch.arange(len(order)).to(order).unsqueeze(1)).flatten()
+
+
+def _first_guesses(
+    view: PathView, scales: Tensor, offsets: Tensor, count: int, coherent: bool
+) -> Gains:
+    """Return `count` guesses for each of n lone users, as a flat batch of n·count.
+
+    The settings have been multiplied by `scales` (n, K_I), and so a direct path has. Where the
+    radio is `coherent`, the `_STEADY` guesses come first.
+    """
+    settings = view.irs.sensing[:, 0, 0, 0].expand(len(scales), -1, -1)
+    members = zip(_cells(view), settings, scales, strict=True)
+    guesses = [_guesses(view, *member, offsets, count, coherent) for member in members]
+    return Gains.of(*map(torch.cat, zip(*guesses, strict=True)))
+
+
+def _cells(view: PathView) -> Tensor:
+    """Return the pilots (n, C, F, K_I) in their strongest beam and in other strong cells."""
+    y = view.y[:, 0, 0].to(torch.complex64).flatten(1, 2)
+    ms, bs = (search.beams(end)[:, 0, 0].to(y) for end in view.ends)
+    cells, y = (ms.mT @ y @ bs).flatten(2).mT, y.flatten(2)
+    found = [kron.leading_left_vector(y)]
+    powers = kron.abs2(cells).sum(2)
+    for _ in range(min(_CELLS, y.shape[2]) - 1):
+        # A neighbouring cell only repeats what an earlier one holds.
+        overlap = kron.abs2(cells @ kron.unit(found[-1]).conj().unsqueeze(2)).squeeze(2)
+        powers = powers - overlap * (len(found) > 1)
+        found.append(cells[torch.arange(len(y)), powers.argmax(1)])
+    return kron.unit(torch.stack(found, 1)).unflatten(2, view.y.shape[3:5])
+
+
+def _guesses(
+    view: PathView,
+    cells: Tensor,
+    settings: Tensor,
+    scales: Tensor,
+    offsets: Tensor,
+    count: int,
+    coherent: bool,
+) -> tuple[Tensor, Tensor]:
+    """Return one user's phases and delays, (count, K_I) each."""
+    near, steps = offsets.float(), torch.arange(len(scales), device=scales.device)
+    delay = delays(cells[:1], near)
+    delay = delay - delay.median()  # what all settings share belongs to the paths
+    as_recorded, y = (
+        kron.unit(_at_own_delay(cells * phasor(near.unsqueeze(1) * d), near))
+        for d in (0 * delay, delay)
+    )
+    paths = view.irs.aperture.spectrum(settings.conj().to(y)).mH
+    paths = kron.unit(torch.cat([scales.to(y).unsqueeze(0), paths]))  # the direct path comes first
+
+    def sparsity(explained: Tensor) -> Tensor:
+        """Score G guesses by the share (C, G) of each cell that one path then explains."""
+        return -(1.02 - explained).log().sum(0)
+
+    def ramp(y: Tensor) -> Tensor:
+        """A frequency offset is one more coordinate of the search for a path."""
+        points = _FINENESS * len(steps)
+        parts = (kron.abs2(torch.fft.fft(cell * paths.conj(), points)).amax(0) for cell in y)
+        return 2 * math.pi * sparsity(torch.stack([*parts])).argmax() / points * steps
+
+    guesses = [0 * y[0].real, ramp(as_recorded)] if coherent else []
+    guesses += [ramp(y)] if coherent and len(near) > 1 else []
+    guesses.append(y[0].angle())  # a strong direct path is its own reference
+    # With free phases, only the moduli can tell a path.
+    alike = (y.abs() @ paths.abs().T).topk(min(_SHORTLIST * count // len(y), len(paths))).indices
+    free = (y.unsqueeze(1) * paths[alike].conj()).angle().flatten(0, 1)
+    scores = sparsity(kron.abs2((phasor(-free) * y.unsqueeze(1)) @ paths.mH).amax(2))
+    guesses += _distinct(free, scores, y[0].abs(), count - len(guesses))
+    delay = delay * (torch.arange(count, device=y.device) >= _STEADY).unsqueeze(1)
+    return torch.stack(guesses).to(offsets), delay.to(offsets)
+
+
+def _at_own_delay(cells: Tensor, offsets: Tensor) -> Tensor:
+    """Add up each of the cells (C, F, K_I) over the band, as its strongest path does."""
+    profile = kron.leading_left_vector(cells)
+    return (cells * phasor(offsets * delays(profile.unsqueeze(2), offsets)).unsqueeze(2)).sum(1)
+
+
+def _distinct(phases: Tensor, scores: Tensor, moduli: Tensor, count: int) -> list[Tensor]:
+    """Return the best `count` of phases (G, K_I), passing over those like a better one."""
+    units, chosen = kron.unit(moduli * phasor(phases)), []
+    for _ in range(count):
+        chosen.append(scores.argmax())
+        scores = scores - 1e3 * (kron.abs2(units @ units[chosen[-1]].conj()) > 0.7)
+    return [phases[index] for index in chosen]

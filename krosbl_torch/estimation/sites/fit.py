@@ -10,23 +10,22 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from krosbl_torch.core import kron
 from krosbl_torch.core.errors import KroSBLWarning, require, require_memory
 from krosbl_torch.estimation.auto import MOST_WORK
+from krosbl_torch.estimation.drift import correction
 from krosbl_torch.estimation.sites import calibration
 from krosbl_torch.estimation.sites.calibration import Calibration
-from krosbl_torch.estimation.sites.hardware import Hardware, Recording, common_offset
+from krosbl_torch.estimation.sites.hardware import Hardware, SiteProblem, common_offset
 from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.conversion import Units, view_of
-from krosbl_torch.models.paths.method import trained_layers
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wavefronts import may_be_curved
+from krosbl_torch.models.registry import shipped
 from krosbl_torch.models.site import Site
-from krosbl_torch.models.spectra.method import KnownLink, SpectrumLayers, trained_spectra
+from krosbl_torch.models.spectra.network import KnownLink
 from krosbl_torch.physics import codes
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
-from krosbl_torch.physics.measurement import Measurement, shared
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.states import States
 from krosbl_torch.result import DOUBTFUL
 
@@ -52,6 +51,8 @@ def fit_site(
     frequencies: Any = None,
     near_field: bool | None = None,
     theta_as: str | None = None,
+    drift: str | None = None,
+    weights: Any = None,
     progress: bool = True,
     on_round: Callable[[int, float, Tensor], object] | None = None,
 ) -> Site:
@@ -73,81 +74,79 @@ def fit_site(
     told = {"combiner": combiner, "frequencies": frequencies, "theta_as": theta_as}
     pilots, _, given = check_pilots(
         Y, X, Theta, noise_var, (irs_shape, ms_shape, bs_shape), spacing,
-        direct=direct, near_field=near_field, **told,
+        direct=direct, near_field=near_field, drift=drift, weights=weights, **told,
     )  # fmt: skip
     L, settings = pilots.Theta.shape[1:]
     require(len(pilots) > 1, f"a site needs the pilots of several users, not {len(pilots)}")
-    require(settings > 2, f"a site needs K_I of at least 3, not {settings}")
     require(pilots.Y.any(), "Y is all zero, so there is no site to learn")
     require(
-        theta_as is not None or not codes.looks_coded(shared(pilots.Theta)),
+        theta_as is not None or not codes.looks_coded(pilots.Theta),
         'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
     )
     each_user = pilots.Y[:, ..., 0, 0, :].numel()
-    copies = _COPIES * len(shared(pilots.Theta)) * settings + _ROWS * each_user
+    copies = _COPIES * len(pilots.Theta) * settings + _ROWS * each_user
     require_memory(16 * L * copies, f"a site of {L} elements", "learn it from fewer users")
-    pilots, direct = replace(pilots.to(given), users=len(pilots)), pilots.direct is not False
-    plain = pilots.without_direct() if direct else pilots
+    pilots = correction.undone(*correction.search(pilots.detached(pilots.Y.device), given))
+    pilots, near_field = (
+        replace(pilots.to(given), users=len(pilots)).equalised(),
+        pilots.options.near_field,
+    )
+    require(pilots.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {pilots.Y.shape[2]}")
+    plain = pilots if pilots.options.direct is False else pilots.without_direct()
 
     with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
         rounds = 0
-        for curved in (False, True) if pilots.near_field is None else (pilots.near_field,):
-            view, units = view_of(plain, curved, torch.complex128)
-            recording = Recording.of(view, kron.widen(shared(pilots.Theta)), direct)
-            bar.total += calibration.rounds(recording)
-            for found in calibration.calibrate(recording, trained_layers()):
+        for curved in (False, True) if near_field is None else (near_field,):
+            problem = SiteProblem.of(PathView.of(plain, curved, torch.complex128), plain)
+            bar.total += calibration.rounds(problem)
+            for found in calibration.calibrate(problem, shipped("unfolded-paths")):
                 bar.update()
                 if on_round is not None:
                     left = 10 * math.log10(found.held_out.mean() + 1e-30)
                     on_round(rounds := rounds + 1, left, found.hardware.gains)
-            view = recording.through(found.hardware)
-            if curved or pilots.near_field is False or not may_be_curved(view, found.links):
+            view = problem.through(found.hardware)
+            if curved or near_field is False or not may_be_curved(view, found.links):
                 break
-        states, link = _states_of(pilots, recording, units, found), None
-        doubt = _doubt(pilots, view, found)
+        states, link = _states_of(pilots, problem, found), None
+        warning = _warning(pilots, view, found)
         affordable = pilots.frequencies is None and L * _MOST_ROWS < MOST_WORK
         if affordable and _unpredicted(view, found) > _RICH:
-            link, hardware, forecast = _rich_link(pilots, states, found.hardware)
+            link, hardware, forecast = _rich_link(plain, states, found.hardware)
             found = found._replace(hardware=hardware)
-            doubt = doubt if forecast > _UNPREDICTED else None
-    if doubt:
-        warnings.warn(doubt, KroSBLWarning, stacklevel=2)
+            warning = warning if forecast > _UNPREDICTED else None
+    if warning:
+        warnings.warn(warning, KroSBLWarning, stacklevel=2)
     return _site_of(pilots, found, states, link, curved)
 
 
 def _rich_link(
-    pilots: Measurement, states: States | None, hardware: Hardware
+    plain: Measurement, states: States | None, hardware: Hardware
 ) -> tuple[KnownLink, Hardware, float]:
     """Return the station's link by the spectrum layers, the hardware that they fit better through
     (the paths' or an ideal one), and their users' median forecast."""
-    L, settings = pilots.Theta.shape[1:]
-    users = len(pilots) if L <= _MOST_ROWS else max(2, _MOST_ROWS // settings)
-    pilots = replace(pilots[:users], users=min(users, len(pilots)))
-    Theta = shared(pilots.Theta)
-    Theta = Theta if states is None else states.reflected(Theta.mT)[0].mT
+    L, settings = plain.Theta.shape[1:]
+    users = len(plain) if L <= _MOST_ROWS else max(2, _MOST_ROWS // settings)
+    plain = replace(plain[:users], users=min(users, len(plain)))
+    if states is not None:
+        sent = plain.Theta if plain.sent is None else plain.sent
+        Theta = states.reflected(sent.mT)[0].to(sent)
+        plain = replace(plain, Theta=(Theta if plain.mixing is None else plain.mixing @ Theta).mT)
 
     def through(hardware: Hardware) -> tuple[KnownLink, Hardware, float]:
-        taken = (Theta * hardware.gains.to(Theta).unsqueeze(1)).expand(len(pilots), -1, -1)
-        some = replace(pilots, Theta=taken)
-        some = some if pilots.direct is False else some.without_direct()
-        link, forecasts = SpectrumLayers(trained_spectra()).station(some)
+        some = plain.with_settings(hardware.gains.to(plain.Y).unsqueeze(1).mul)
+        link, forecasts = shipped("unfolded-spectra").station(some)
         return link, hardware, float(forecasts.median())
 
     ideal = hardware._replace(gains=torch.ones_like(hardware.gains), error=0 * hardware.error)
-    rivals = [ideal, hardware] if (hardware.gains != 1).any() else [ideal]
-    return min(map(through, rivals), key=lambda rival: rival[2])
+    hypotheses = [ideal, hardware] if (hardware.gains != 1).any() else [ideal]
+    return min(map(through, hypotheses), key=lambda found: found[2])
 
 
-def _states_of(
-    pilots: Measurement, recording: Recording, units: Units, found: Calibration
-) -> States | None:
+def _states_of(pilots: Measurement, problem: SiteProblem, found: Calibration) -> States | None:
     """Return the states, at the scale of their nominal values, if they differ from those."""
-    nominal, offsets = recording.nominal, found.hardware.offsets
-    if len(nominal) and pilots.direct is not False:  # the fit has not seen the mean over settings
-        Y = pilots.Y.mean(-3, keepdim=True).mT
-        means = Y.reshape(*recording.view.y.shape[:4], *Y.shape[-3:])
-        means = kron.divide(means, units.y[..., None, None, None])
-        offsets = offsets + common_offset(recording, found.links, found.hardware, means)
+    nominal, offsets = problem.nominal, found.hardware.offsets
+    if len(nominal) and pilots.options.direct is not False:  # the fit has not seen the mean
+        offsets = offsets + common_offset(problem, found.links, found.hardware, pilots)
     if not offsets.any():
         return None
     actual = nominal + offsets
@@ -188,7 +187,7 @@ def _unpredicted(view: PathView, found: Calibration) -> float:
     return float((found.held_out - _noise(view)).median())
 
 
-def _doubt(pilots: Measurement, view: PathView, found: Calibration) -> str | None:
+def _warning(pilots: Measurement, view: PathView, found: Calibration) -> str | None:
     left = view.energy(two_links.residual(view, found.links)) - _noise(view)
     if left.clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
         return (

@@ -15,8 +15,9 @@ from krosbl_torch.models.paths.links import PathState
 from krosbl_torch.models.paths.problem import Axis
 from krosbl_torch.models.paths.search import searchable
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.physics import projections, states
+from krosbl_torch.physics import states
 from krosbl_torch.physics.arrays import phasor
+from krosbl_torch.physics.measurement import Measurement
 
 _FIRST_VARIANCE = 0.1  # of a gain about 1, which 18° of phase error has
 _ROUNDING = 1e-8  # the least noise that counts, as a share of the pilots' energy
@@ -31,44 +32,42 @@ class Hardware(NamedTuple):
     offsets: Tensor  # (S,): what each state reflects, less its nominal value
 
     @staticmethod
-    def ideal(recording: "Recording") -> "Hardware":
-        gains = torch.ones_like(recording.view.irs.sensing[0, 0, 0, 0, 0])
+    def ideal(problem: "SiteProblem") -> "Hardware":
+        gains = torch.ones_like(problem.view.irs.sensing[0, 0, 0, 0, 0])
         variance = gains.real.new_tensor(_FIRST_VARIANCE)
-        return Hardware(gains, variance, 0 * variance, 0 * recording.nominal)
+        return Hardware(gains, variance, 0 * variance, 0 * problem.nominal)
 
 
-class Recording(NamedTuple):
+class SiteProblem(NamedTuple):
     """One group's view as if the surface were ideal, and the states that it was set to."""
 
     view: PathView
     nominal: Tensor  # (S,): the states, or none where Theta has many values
     state: Tensor | None  # (U or 1, K_I, L): each element's state, if the states are to be learned
-    mixtures: Tensor  # (K', K_I): of the settings, in the view
-    scale: Tensor  # (U or 1, 1, 1): from mixtures of Theta to the surface's sensing
+    mixing: Tensor  # (U or 1, K, K_I): the combinations of the settings that the view holds
+    scale: Tensor  # (U or 1, 1, 1): from combinations of the settings to the surface's sensing
 
     @staticmethod
-    def of(view: PathView, Theta: Tensor, direct: bool) -> "Recording":
-        """The view was made of Theta (U or 1, L, K_I), with or without a `direct` path."""
-        nominal, count = states.distinct_values(Theta), Theta.shape[2]
-        index = None if nominal is None else states.nearest(Theta.mT, nominal)
-        mixtures = torch.eye(count).to(Theta)
-        mixtures = projections.contrasts(mixtures, 0) if direct else mixtures
-        norms = kron.energy(Theta @ mixtures.mT, 2).sqrt().view(-1, 1, 1)
-        scale = kron.divide(torch.ones_like(norms), norms)
-        nominal = Theta.new_zeros(0) if nominal is None else nominal
-        return Recording(view, nominal, index, mixtures, scale)
+    def of(view: PathView, pilots: Measurement) -> "SiteProblem":
+        """The view was made of these projected pilots."""
+        pilots = pilots.to(torch.complex128).projected(
+            torch.clone
+        )  # which sets `sent` and `mixing`
+        assert pilots.sent is not None
+        assert pilots.mixing is not None
+        nominal, norms = states.distinct_values(pilots.sent), kron.energy(pilots.Theta).sqrt()
+        index = None if nominal is None else states.nearest(pilots.sent.mT, nominal)
+        nominal = pilots.sent.new_zeros(0) if nominal is None else nominal
+        scale = kron.divide(torch.ones_like(norms), norms).view(-1, 1, 1)
+        return SiteProblem(view, nominal, index, pilots.mixing, scale)
 
-    def mixed(self, mixtures: Tensor) -> Self:
-        """Return the recording under orthonormal mixtures (K', K_I) of the settings."""
-        view = self.view.mixed(mixtures)
-        return self._replace(view=view, mixtures=mixtures @ self.mixtures)
-
-    def without_states(self) -> Self:
-        return self._replace(state=None)
+    def mixed(self, mixing: Tensor) -> Self:
+        """Return the problem under orthonormal combinations (K', K) of its settings."""
+        return self._replace(view=self.view.mixed(mixing), mixing=mixing @ self.mixing)
 
     def sensing_of(self, values: Tensor) -> Tensor:
         """Return the sensing (..., K', L) of a surface whose states reflect these values (S,)."""
-        return (self.scale * (self.mixtures @ values[self.state]))[None, :, None, None]
+        return (self.scale * (self.mixing @ values[self.state]))[None, :, None, None]
 
     def sensing(self, offsets: Tensor) -> Tensor:
         ideal = self.view.irs.sensing
@@ -85,15 +84,15 @@ class Recording(NamedTuple):
         return unit * torch.vdot(unit, offsets)
 
 
-def with_solved_states(recording: Recording, links: PathState, hardware: Hardware) -> Hardware:
+def with_solved_states(problem: SiteProblem, links: PathState, hardware: Hardware) -> Hardware:
     """Return the hardware with the states' offsets that best explain the pilots."""
-    view, nominal, index, *_ = recording
+    view, nominal, index, *_ = problem
     if index is None:
         return hardware
-    heard, largest = _Heard.of(links, view), nominal.abs().max()
+    operator, largest = _GainOperator.of(links, view), nominal.abs().max()
     each = torch.eye(len(nominal)).to(nominal)
-    columns = [heard(recording.sensing_of(largest * one), hardware.gains) for one in each]
-    left = heard.whitened(view.y) - heard(view.irs.sensing, hardware.gains)
+    columns = [operator(problem.sensing_of(largest * one), hardware.gains) for one in each]
+    left = operator.whitened(view.y) - operator(view.irs.sensing, hardware.gains)
     both = torch.stack([*columns, left]).flatten(1).to(each)
     gram, matched = (both[:-1].conj() @ both.T).tensor_split([-1], 1)
     ridge = 1 / _FIRST_VARIANCE + _ROUNDING * gram.trace()
@@ -103,41 +102,44 @@ def with_solved_states(recording: Recording, links: PathState, hardware: Hardwar
 
 
 def common_offset(
-    recording: Recording, links: PathState, hardware: Hardware, means: Tensor
+    problem: SiteProblem, links: PathState, hardware: Hardware, pilots: Measurement
 ) -> Tensor:
-    """Return what all states reflect alike (), from the means of the pilots over the settings,
-    which are like the view's y with one setting.
+    """Return what all states reflect alike (), from the mean of equalised pilots over the settings.
 
     It acts as a direct path does. So it counts only where it stands out from the users' own.
     """
-    count, sensed = recording.mixtures.shape[1], _Heard.of(links, recording.view)
-    mean = recording._replace(mixtures=recording.mixtures.new_full((1, count), 1 / count))
+    pilots = pilots.to(torch.complex128).projected(lambda values: values.mean(2, keepdim=True))
+    means = kron.divide(pilots.Y.mT[None, :, None], problem.view.norm[..., None, None, None])
+    mean, sensed = (
+        SiteProblem.of(problem.view, pilots)._replace(scale=problem.scale),
+        _GainOperator.of(links, problem.view),
+    )
     column, known = (
         sensed(mean.sensing_of(values), hardware.gains).flatten()
-        for values in (torch.ones_like(recording.nominal), recording.nominal + hardware.offsets)
+        for values in (torch.ones_like(problem.nominal), problem.nominal + hardware.offsets)
     )
     left = sensed.whitened(means).flatten() - known
     offset = kron.divide(torch.vdot(column, left), kron.energy(column, 1))
-    scatter = kron.energy(left - offset * column, 1) / (recording.view.users - 1)
+    scatter = kron.energy(left - offset * column, 1) / (problem.view.users - 1)
     return offset * (kron.energy(offset * column, 1) > _CLEAR * scatter)
 
 
-def with_solved_gains(recording: Recording, links: PathState, hardware: Hardware) -> Hardware:
+def with_solved_gains(problem: SiteProblem, links: PathState, hardware: Hardware) -> Hardware:
     """Return the hardware with the gains' posterior mean, and a better prior variance."""
     gains, variance, _, offsets = hardware
-    heard = _Heard.of(links, recording.view)
-    sensing, ridge = recording.sensing(offsets).to(heard.user), float(1 / variance)
-    left = heard.whitened(recording.view.y) - heard(sensing, gains)
-    matched = heard.adjoint(sensing, left) - ridge * (gains - 1)
+    operator = _GainOperator.of(links, problem.view)
+    sensing, ridge = problem.sensing(offsets).to(operator.user), float(1 / variance)
+    left = operator.whitened(problem.view.y) - operator(sensing, gains)
+    matched = operator.adjoint(sensing, left) - ridge * (gains - 1)
     diagonal = (
-        kron.energy(heard.user.mT, 1)
-        * kron.energy(heard.station.mT, 1)
+        kron.energy(operator.user.mT, 1)
+        * kron.energy(operator.station.mT, 1)
         * kron.energy(sensing.mT, 1)
     )
     diagonal = diagonal.flatten(0, -2).sum(0) + ridge
 
     def precision(values: Tensor) -> Tensor:
-        return heard.adjoint(sensing, heard(sensing, values)) + ridge * values
+        return operator.adjoint(sensing, operator(sensing, values)) + ridge * values
 
     gains = gains + _conjugate_gradients(precision, diagonal, matched)
     # Hutchinson's estimate of the covariance's mean diagonal, from one vector of random phases.
@@ -150,7 +152,7 @@ def with_solved_gains(recording: Recording, links: PathState, hardware: Hardware
     return Hardware(gains, variance, error, offsets)
 
 
-class _Heard(NamedTuple):
+class _GainOperator(NamedTuple):
     """The map from the elements' gains to all pilots, each user's in units of its own noise.
 
     It works in single precision, and costs L operations for each pilot.
@@ -161,10 +163,12 @@ class _Heard(NamedTuple):
     weight: Tensor  # (..., 1, 1)
 
     @staticmethod
-    def of(links: PathState, view: PathView) -> "_Heard":
+    def of(links: PathState, view: PathView) -> "_GainOperator":
         weight = (links.residual_var + _ROUNDING / view.samples).rsqrt()[..., None, None]
         user = links.user.sensed * weight / view.y.shape[3] ** 0.5
-        return _Heard(user.to(torch.complex64), links.station.sensed.to(torch.complex64), weight)
+        return _GainOperator(
+            user.to(torch.complex64), links.station.sensed.to(torch.complex64), weight
+        )
 
     def whitened(self, pilots: Tensor) -> Tensor:
         """Arrange pilots like a view's as this map gives them."""

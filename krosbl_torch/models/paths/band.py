@@ -143,6 +143,5 @@ def completed(pilots: Measurement, direct: Tensor) -> Tensor:
     if combiner is None or len(combiner) == combiner.shape[1]:
         return direct
     ratios = direct.new_ones(1, dtype=torch.float64) if band is None else band / band.mean()
-    each = direct.reshape(len(direct), len(ratios), *direct.shape[-2:])
-    paths = modelled(each, pilots.arrays, combiner, ratios, ratios).view_as(direct)
+    paths = modelled(direct, pilots.arrays, combiner, ratios, ratios)
     return direct + paths - combiner.mH @ (combiner @ paths)

@@ -1,25 +1,38 @@
-"""A stack of two-link layers: a classical algorithm, or its trained form."""
+"""A stack of path layers: a classical algorithm, or its trained form."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from krosbl_torch.core.errors import require, require_count
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core import trees
+from krosbl_torch.core.modes import full_precision, is_differentiated, weights
+from krosbl_torch.models.network import Network, flat, seeded_parts
+from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths.band import Band
+from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.layer import PathController, PathLayer
-from krosbl_torch.models.paths.links import BOTH, PathState
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState, refined_jointly
 from krosbl_torch.models.paths.view import PathView
+from krosbl_torch.models.paths.wavefronts import FirstPass, best_wavefronts
+from krosbl_torch.physics.arrays import SIGNS, phasor
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate, Paths
 
 LAYERS = 11
 _CAREFUL = 4  # layers that add one path each, while the residual is still mostly signal
 _SETTLING = 2  # last layers, which add none
+_GROWTH = 4  # paths that `grow` adds to a link, and twice as many where delays part them
+# With this few pilots, a check that raises the error so many times, and the forecast past so much,
+# may itself have been misled by the paths that it started from.
+_SCANT, _REFUTED, _SUSPECT = 1.1, 5.0, 0.01
 
 
-class PathNetwork(nn.Module):
+class PathNetwork(Network[PathView, PathState]):
     """Layers that fit the paths of the user's link and of the station's in turn.
 
     Args:
@@ -29,22 +42,21 @@ class PathNetwork(nn.Module):
             result is the classical one.
     """
 
+    # A path that is taken or missed changes all that follows, so a gradient through the whole
+    # stack is mostly noise. Training scores every second layer instead.
+    earlier_weight, truncates = 0.3, True
+
     def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
         super().__init__()
-        require_count("layers", layers)
-        require(isinstance(learnable, bool), f"learnable must be true or false, not {learnable!r}")
-        generator = torch.Generator().manual_seed(0)
-        controllers = (
-            nn.ModuleList(PathController(generator) for _ in range(2)) if learnable else None
-        )
+        generator = seeded_parts(layers, learnable)
+        self.arguments = {"layers": layers, "learnable": learnable}
+        controllers = generator and nn.ModuleList(PathController(generator) for _ in BOTH)
 
         def layer(depth: int) -> PathLayer:
             settles = depth > 0 and depth >= layers - _SETTLING
             adds = 0 if settles else 1 if depth < _CAREFUL else 2
-            remaining = 1 - (depth + 1) / layers
-            return PathLayer(
-                (adds, adds * (depth > 0)), 6 if settles else 4, remaining, controllers
-            )
+            rank, remaining = 6 if settles else 4, 1 - (depth + 1) / layers
+            return PathLayer((adds, adds * (depth > 0)), rank, remaining, controllers)
 
         self.layers = nn.ModuleList(map(layer, range(layers)))
 
@@ -52,18 +64,131 @@ class PathNetwork(nn.Module):
     def stack(self) -> list[PathLayer]:
         return cast(list[PathLayer], list(self.layers))
 
-    @full_precision
-    def forward(
-        self, view: PathView, start: PathState | None = None, sides: Sequence[int] = BOTH
-    ) -> PathState:
-        """Return the links after the last layer. `estimate_channel(…, method=network)` makes the
-        view from pilots, and passes gradients."""
-        return deque(self.iterates(view, start, sides), 1)[0]
+    def prepare(self, pilots: Measurement) -> PathView:
+        return PathView.of(pilots, bool(pilots.options.near_field))
 
-    def iterates(
-        self, view: PathView, start: PathState | None = None, sides: Sequence[int] = BOTH
-    ) -> Iterator[PathState]:
-        """Yield the links after each layer. Only those that `sides` lists are fitted."""
-        links = two_links.start(view) if start is None else start
-        for layer in self.layers:
-            yield (links := layer(view, links, sides))
+    def start(self, view: PathView) -> PathState:
+        return two_links.start(view)
+
+    def read_out(self, view: PathView, state: PathState) -> Tensor:
+        return view.restored(two_links.channel(view, state))
+
+    def stage_depths(self) -> list[int]:
+        return [*range(len(self.layers) - 2, 1, -2)][::-1]
+
+    def first_pass(
+        self,
+        view: PathView,
+        start: PathState | None = None,
+        sides: Sequence[int] = BOTH,
+        depths: Collection[int] = (),
+    ) -> FirstPass:
+        """Run the layers on the links that `sides` lists, and drop the paths that they turn off."""
+        links, _, outputs = self.unfold(view, start, depths, sides=sides)
+        return FirstPass(view, two_links.pruned(view, links, sides), outputs)
+
+    def grow(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
+        """Add the paths that stand out from the noise, move both links at once, and refine."""
+        adding = [layer for layer in self.stack if layer.adds[USER]][-1]
+        for side in sides:
+            links = adding.fit_link(view, links, side, _GROWTH * (1 + len(view.band)), least=1)
+        if STATION in sides and view.users == 1 and not view.band:
+            links = refined_jointly(view, links)
+        return two_links.pruned(view, self.refine(view, links, sides), sides)
+
+    def refine(
+        self, view: PathView, links: PathState, sides: Sequence[int] = BOTH, layers: int = 1
+    ) -> PathState:
+        """Run the last few `layers` again."""
+        for layer in self.stack[-max(layers, 1) :]:
+            links = layer(view, links, sides)
+        return links
+
+    @full_precision
+    def estimate(self, pilots: Measurement, depths: Collection[int] = ()) -> ChannelEstimate:
+        def begin(pilots: Measurement, curved: bool) -> FirstPass:
+            return self.first_pass(PathView.of(pilots, curved), depths=depths)
+
+        def finish(pilots: Measurement, first: FirstPass) -> tuple[ChannelEstimate, Tensor]:
+            view, links, outputs = first
+            fit = fits.of_links(view, links)
+            found = estimate_of(pilots, view, fit._replace(error=self._checked(view, links, fit)))
+            return replace(found, _layers=flat(pilots, outputs)), fit.evidence(view).flatten()
+
+        if is_differentiated([*pilots.inputs, *weights(self)]):
+            return best_wavefronts(pilots, begin, finish)[0]
+        return trees.without_gradients(best_wavefronts, pilots, begin, finish)[0]
+
+    @torch.no_grad()
+    def _checked(self, view: PathView, links: PathState, fit: PathFit) -> Tensor:
+        """Return each user's expected squared error (...), checked on held-out settings.
+
+        The second fit starts from the links' two strongest paths, so that no new start can go
+        wrong. A station that serves several users is taken as known.
+        """
+        sides = BOTH if view.users == 1 else (USER,)
+        alone, each, own = stacks.ungrouped((view, links, fit), *view.y.shape[:2])
+
+        def from_strongest(rows: Tensor, seen: PathView) -> PathFit:
+            old = stacks.take(each, rows)
+            station = (
+                two_links.strongest(seen, old, STATION, 2) if STATION in sides else old.station
+            )
+            new = PathState(two_links.strongest(seen, old, USER, 2), station, old.residual_var)
+            new = self.refine(seen, new, sides, len(self.layers) - 2)
+            return fits.of_links(seen, two_links.pruned(seen, new, sides), sides)
+
+        def from_nothing(_: Tensor, seen: PathView) -> PathFit:
+            return fits.of_links(seen, self.first_pass(seen).links)
+
+        checked = fits.checked(alone, own, from_strongest)
+        # Those paths were chosen with the held-out settings in view, and with very few settings
+        # the check tends to repeat a wrong fit.
+        error, refuted = checked.error, checked.error > _REFUTED * own.error
+        suspect = refuted & (fits.predicted_nmse(checked) > _SUSPECT)
+        rows = (suspect & fits.has_few_pilots(alone, own, _SCANT)).flatten().nonzero().flatten()
+        if len(rows) and STATION in sides:
+            afresh = fits.checked(*stacks.take((alone, own), rows), from_nothing).error
+            error = stacks.put(error, rows, afresh.maximum(stacks.take(error, rows)))
+        return error.view_as(fit.error)
+
+
+def estimate_of(pilots: Measurement, view: PathView, fit: PathFit) -> ChannelEstimate:
+    """Return a fit in the caller's units."""
+    with torch.no_grad():
+        forecast = fits.predicted_nmse(fit).where(view.gain > 0, 1)
+        measured = view.noise_bound.minimum(fit.residual_var(view)) * view.norm.square()
+    return ChannelEstimate(
+        cascaded=flat(pilots, [view.restored(fit.channel)])[0],
+        noise_var=measured.flatten() if pilots.noise_var is None else pilots.noise_var,
+        predicted_nmse=forecast.flatten(),
+        paths=_paths(view, fit),
+        _band=Band.of(pilots, view.carrier),
+    )
+
+
+def _paths(view: PathView, fit: PathFit) -> Paths:
+    """List the paths as `Paths` describes them."""
+    gains = (fit.gains * view.gain.to(fit.gains.real.dtype).unsqueeze(-1)).flatten(0, 3)
+    number = (gains != 0).sum(1)
+    order = gains.abs().argsort(dim=1, descending=True, stable=True)[:, : int(number.max())]
+    gains = gains.gather(1, order)
+    coordinates = fit.coordinates.flatten(0, 3).take_along_dim(order.unsqueeze(2), 1)
+    problem = view.whole()
+    parts = problem.split(coordinates * (gains != 0).unsqueeze(2))
+    cosines = []
+    for aperture, part, sign in zip(problem.apertures, parts, SIGNS, strict=False):
+        array, steps = aperture.array, part[..., : aperture.angles]
+        if view.band:  # squint tells apart the steps that differ by 2π
+            cosines.append(sign * steps / array.phase_steps(steps))
+        else:
+            cosines.append(array.cosines(sign * steps))
+        gains = gains * phasor(-steps @ aperture.centre)
+    delays = None
+    if view.carrier is not None:
+        phases = parts[3][..., 0] if view.band else torch.zeros_like(gains.real)
+        delays = phases / (2 * math.pi * view.carrier)
+    surface = view.irs.aperture
+    flat = (0, surface.angles + 1 - surface.curvature_dims)
+    curvatures = torch.nn.functional.pad(parts[0][..., surface.angles :], flat)
+    return Paths(number, gains, *cosines, delays=delays, curvatures=curvatures)

@@ -1,4 +1,4 @@
-"""More work for links that one pass of the layers does not settle: depth, and rival fits."""
+"""More work where one pass of the layers is not enough: multi-start, refinement, other fits."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from krosbl_torch.core import trees
 from krosbl_torch.models.paths import HYPOTHESES, fits, stacks
 from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.fits import PathFit, variances_by_beam
+from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.layer import NEW_GAMMA
 from krosbl_torch.models.paths.links import (
     BOTH,
@@ -16,32 +16,120 @@ from krosbl_torch.models.paths.links import (
     USER,
     PathLink,
     PathState,
-    refined_jointly,
 )
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.posterior import log_evidence
+from krosbl_torch.models.paths.rank_one import fit_rank_one
 from krosbl_torch.models.paths.search import strongest
 from krosbl_torch.models.paths.view import PathView
+from krosbl_torch.result import POOR
 
-_ADDS = 4  # paths to a link in a round, and twice as many where delays part them
-_STARTS = 16  # rival first paths
-_SURVIVORS = {2: 6, 4: 2}  # after so many layers, so many rivals go on
+WORTH = 5.0  # the log Bayes factor by which any further fit must lead
+ROUNDS = 6  # of refinement, at most
+FEW = 2.0  # times noise's peak: with so few pilots the strongest match may be a wrong first path
+CROWDED = 0.5  # parameters for each pilot that carries signal, from which paths may be invented
+_STARTS = 16  # hypotheses for the first path
+_TOP_K = {2: 6, 4: 2}  # after so many layers, so many hypotheses go on
 
 
-def one_more_round(
-    view: PathView, network: PathNetwork, links: PathState, sides: Sequence[int]
+def multi_start(
+    network: PathNetwork,
+    view: PathView,
+    links: PathState,
+    sides: Sequence[int] = BOTH,
+    where: Tensor | bool = True,
 ) -> PathState:
-    """Add paths that beat noise's best, move both links at once, and let the last layer judge."""
-    adding, settling = network.stack[max(-3, -len(network.stack))], network.stack[-1]
-    for side in sides:
-        links = adding.fit_link(view, links, side, _ADDS * (1 + len(view.band)), least=1)
-    if STATION in sides and view.users == 1 and not view.band:
-        links = refined_jointly(view, links)
-    return two_links.pruned(view, settling(view, links, sides), sides)
+    """Try other first paths for each user (`where` allows) who has few pilots and a poor fit."""
+    groups, users = view.y.shape[:2]
+    own_sides = sides if users == 1 else (USER,)
+    fit = fits.of_links(view, links, own_sides)
+    poor = fits.predicted_nmse(fits.with_model_error(view, fit)) > POOR
+    rows = (where & poor & fits.has_few_pilots(view, fit, FEW)).flatten().nonzero()
+    if not len(rows):
+        return links
+    alone, own, before = stacks.ungrouped((view, links, fit.evidence(view)), groups, users)
+    for part in rows.flatten().split(stacks.CROWD):
+        some, old, needed = stacks.take((alone, own, before + WORTH), part)
+        known = STATION not in own_sides
+        start = two_links.with_new_users(some, old.station) if known else network.start(some)
+        new = _best_start(network, some, start, own_sides)
+        best = stacks.choose(fits.evidence_of_links(some, new, own_sides) > needed, new, old)
+        own = stacks.put(own, part, best if users == 1 else best._replace(station=old.station))
+    if users == 1:
+        return own
+    user, residual_var = trees.each(lambda t: t.squeeze(1).unflatten(0, (groups, users)), own[::2])
+    # Each user who was put right improves the station's link.
+    links = network.refine(view, PathState(user, links.station, residual_var), sides, 4)
+    return two_links.pruned(view, links, sides)
 
 
-def from_rival_starts(
-    view: PathView, network: PathNetwork, start: PathState, sides: Sequence[int] = BOTH
+def refined(
+    network: PathNetwork,
+    view: PathView,
+    links: PathState,
+    sides: Sequence[int] = BOTH,
+    most: Tensor | int = ROUNDS,
+) -> PathState:
+    """Grow each group's links for as long as the evidence rises, for at `most` so many rounds."""
+    active = torch.arange(len(view.y), device=view.y.device)
+    some, old, before = view, links, fits.evidence_of_links(view, links, sides)
+    limits, enough = (
+        torch.zeros_like(active) + most,
+        WORTH * view.y.shape[3] ** 0.5 + view.users - 1,
+    )
+    for taken in range(1, ROUNDS + 1):
+        new = network.grow(some, old, sides)
+        after = fits.evidence_of_links(some, new, sides)
+        gain = (after - before).flatten(1).sum(1)
+        if len(kept := (gain > WORTH).nonzero().flatten()):
+            links = stacks.put(links, active[kept], stacks.take(new, kept))
+        if not len(going := ((gain > enough) & (limits[active] > taken)).nonzero().flatten()):
+            break
+        active, (some, old, before) = active[going], stacks.take((some, new, after), going)
+    return links
+
+
+def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
+    """Try the paper's structure `where` (...) says, and take it where it has more evidence."""
+
+    def attempt(rows: Tensor) -> tuple[PathFit, Tensor]:
+        some, old = stacks.take((view, fit), rows)
+        new = fit_rank_one(some)
+        return new, new.evidence(some) > old.evidence(some) + WORTH
+
+    return trees.keep_better(fit, where, attempt, lead=4)
+
+
+def or_robust(
+    network: PathNetwork, view: PathView, fit: PathFit, alone: bool
+) -> tuple[PathFit, Tensor]:
+    """Try a fit that allows each setting an error. Return the better fit, and where (...) that won.
+
+    Coupling and switching faults are such errors, and many paths in one beam may only explain
+    them. They follow the signal across antennas and subcarriers, so those do not average them
+    away, and only the settings count as samples. It serves users who are `alone`.
+    """
+    K_I = view.y.shape[-3]
+    crowded = (fits.load(view, fit) > CROWDED) & (view.samples > K_I)
+    tried = crowded & ((fits.signal_pilots(view, fit) / K_I).round() <= 1) & alone
+
+    def attempt(rows: Tensor) -> tuple[tuple[PathFit, Tensor], Tensor]:
+        some, old = stacks.take((view, fit), rows)
+        settings, rest = torch.full_like(some.samples, K_I), some.samples - K_I
+        few = some._replace(samples=settings)
+        new = fits.of_links(few, network.first_pass(few).links)
+        along, beyond = fits.variances_by_beam(some, new)
+        evidence = log_evidence(
+            (settings - new.parameters) * along, settings, along, new.complexity
+        )
+        better = evidence + log_evidence(rest * beyond, rest, beyond, 0) > old.evidence(some)
+        return (new, better), better
+
+    return trees.keep_better((fit, torch.zeros_like(tried)), tried, attempt, lead=4)
+
+
+def _best_start(
+    network: PathNetwork, view: PathView, start: PathState, sides: Sequence[int]
 ) -> PathState:
     """Run the layers from each of the user's likeliest first paths, and keep the best.
 
@@ -61,30 +149,15 @@ def from_rival_starts(
         links = first.fit_link(view, links._replace(station=station), STATION)
     for depth, layer in enumerate(later, 2):
         links = layer(view, links, sides)
-        if depth in _SURVIVORS:
-            links = _leaders(view, links, sides, _SURVIVORS[depth])
-    return _leaders(view, two_links.pruned(view, links, sides), sides, 1)
+        if depth in _TOP_K:
+            links = _top_k(view, links, sides, _TOP_K[depth])
+    return _top_k(view, two_links.pruned(view, links, sides), sides, 1)
 
 
-def _leaders(view: PathView, links: PathState, sides: Sequence[int], count: int) -> PathState:
+def _top_k(view: PathView, links: PathState, sides: Sequence[int], count: int) -> PathState:
     evidence = fits.evidence_of_links(view, links, sides)
     order = evidence.argsort(dim=HYPOTHESES, descending=True, stable=True)[:, :, :count]
     station = stacks.hypotheses(links.station, order) if STATION in sides else links.station
     return PathState(
         stacks.hypotheses(links.user, order), station, stacks.hypotheses(links.residual_var, order)
     )
-
-
-def with_setting_errors(view: PathView, network: PathNetwork) -> tuple[PathFit, Tensor]:
-    """Fit a lone user whose settings each have an error, and return the log evidence (...) too.
-
-    Coupling and switching faults are such errors. They follow the signal across antennas and
-    subcarriers, so those do not average them away, and only the settings count as samples.
-    """
-    settings = torch.full_like(view.samples, view.y.shape[-3])
-    few = view._replace(samples=settings)
-    fit = fits.of_links(few, two_links.pruned(few, network(few)))
-    along, beyond = variances_by_beam(view, fit)
-    evidence = log_evidence((settings - fit.parameters) * along, settings, along, fit.complexity)
-    rest = view.samples - settings
-    return fit, evidence + log_evidence(rest * beyond, rest, beyond, 0)

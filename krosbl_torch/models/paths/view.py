@@ -1,7 +1,5 @@
-"""The pilots of a link, at unit scale, and the problems that they make of its paths."""
+"""The measurement as the path layers see it: at unit scale, with an aperture for each axis."""
 
-import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,7 +10,8 @@ from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.problem import Axis, PathProblem
 from krosbl_torch.models.paths.search import searchable
-from krosbl_torch.physics.arrays import Arrays
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.noise import noise_bound
 
 
 class PathView(NamedTuple):
@@ -28,29 +27,48 @@ class PathView(NamedTuple):
     samples: Tensor  # (...): the entries of y that hold independent noise
     noise_var: Tensor  # (...): as given, and at least that of rounding
     noise_bound: Tensor  # (...): the most that the noise variance can be
+    norm: Tensor  # (...), in double precision: the caller's pilots over y
+    gain: Tensor  # (...), in double precision: the caller's channel over ours
+    carrier: float | None  # in Hz, over a band
 
     @staticmethod
     def of(
-        y: Tensor,
-        sensing: Sequence[Tensor],
-        arrays: Arrays,
-        ratios: Tensor | None,
-        noise: tuple[Tensor, Tensor],
-        curved: bool = False,
+        pilots: Measurement,
+        curved: bool,
+        dtype: torch.dtype | None = None,
+        carrier: float | None = None,
     ) -> "PathView":
-        """`sensing` holds (..., Kj, Qj) of unit norm, and `ratios` (F,) is f/f_c. `noise`
-        is the least and the most noise variance."""
-        stretch = y.real.new_ones(1) if ratios is None else ratios.to(y.real.dtype)
-        fineness = 4 if len(arrays.irs.shape) == 1 else 3 if arrays.irs.size <= 256 else 2
-        apertures = [ArrayAperture(arrays.irs, stretch, fineness, curved)]
-        apertures += [ArrayAperture(array, stretch, 2) for array in arrays[1:]]
-        irs, ms, bs = map(Axis.of, apertures, sensing)
-        band: tuple[Axis, ...] = ()
-        if ratios is not None and len(ratios) > 1:
-            each = y.new_full((1,) * 6, 1 / math.sqrt(len(ratios)))
-            band = (Axis.of(BandAperture(ratios, stretch.dtype), each),)
-        samples = torch.full_like(noise[0], y.shape[3:].numel())
-        return PathView(y, searchable(irs), (ms, bs), band, samples, *noise)
+        """View pilots that hold no direct path, with plane or `curved` wavefronts, in `dtype`."""
+        # The rounding of the numbers as they came is noise too.
+        rounding = max(4 * torch.finfo(pilots.Y.dtype).eps, 1e-13)
+        pilots, band = pilots.to(dtype or pilots.Y.dtype), pilots.frequencies
+        Y, Theta, X, norm, gain = pilots.normalised()
+        (F, _, R, _), norm = Y.shape[2:], norm[..., None, None]
+        y, samples = Y.mT.unsqueeze(2).contiguous(), Y.shape[2:].numel()
+
+        def relative(noise_var: Tensor) -> Tensor:
+            share = pilots.grouped(noise_var)[..., None, None] / (norm + (norm == 0)).square()
+            return share.clamp(rounding**2 / samples, 1e6).to(y.real.dtype)
+
+        with torch.no_grad():
+            bound = relative(noise_bound(pilots))
+        given = pilots.noise_var
+        least = relative(torch.zeros_like(norm).flatten() if given is None else given)
+
+        carrier = None if band is None else carrier or float(band.mean())
+        ratios = norm.new_ones(1) if band is None or carrier is None else band / carrier
+        surface, stretch = pilots.arrays.irs, ratios.to(bound.dtype)
+        fineness = 4 if len(surface.shape) == 1 else 3 if surface.size <= 256 else 2
+        apertures = [ArrayAperture(surface, stretch, fineness, curved)]
+        apertures += [ArrayAperture(array, stretch, 2) for array in pilots.arrays[1:]]
+        sensing = (Theta, X, pilots.sensing[2].unsqueeze(0) / R**0.5)
+        irs, ms, bs = map(Axis.of, apertures, (S[:, :, None, None] for S in sensing))
+        each = y.new_full((1,) * 6, F**-0.5)
+        delays = (Axis.of(BandAperture(ratios, stretch.dtype), each),) if F > 1 else ()
+        counts, gain = torch.full_like(bound, samples), gain[..., None, None] / (R * F) ** 0.5
+        return PathView(
+            y, searchable(irs), (ms, bs), delays, counts, least, bound, norm, gain, carrier
+        )
 
     @property
     def users(self) -> int:
@@ -61,11 +79,11 @@ class PathView(NamedTuple):
         axes = (self.irs, *self.ends, *self.band)
         return PathProblem(self.y.flatten(-2), axes, self.samples, self.noise_var)
 
-    def mixed(self, mixtures: Tensor) -> "PathView":
-        """Return the view under orthonormal mixtures (K', K_I) of the settings."""
-        y = (mixtures @ self.y.flatten(-2)).unflatten(-1, self.y.shape[-2:])
-        irs = searchable(Axis.of(self.irs.aperture, mixtures @ self.irs.sensing))
-        share = mixtures.shape[0] / mixtures.shape[1]
+    def mixed(self, mixing: Tensor) -> "PathView":
+        """Return the view under orthonormal combinations (K', K_I) of the settings."""
+        y = (mixing @ self.y.flatten(-2)).unflatten(-1, self.y.shape[-2:])
+        irs = searchable(Axis.of(self.irs.aperture, mixing @ self.irs.sensing))
+        share = mixing.shape[0] / mixing.shape[1]
         return self._replace(y=y, irs=irs, samples=share * self.samples)
 
     def received(self, channel: Tensor) -> Tensor:
@@ -77,3 +95,7 @@ class PathView(NamedTuple):
     def energy(self, residual: Tensor) -> Tensor:
         """Return the energy (...) of each user's residual, which is like y."""
         return stacks.pool(kron.energy(residual, 3), self.samples.shape)
+
+    def restored(self, channel: Tensor) -> Tensor:
+        """Return a channel (..., M, B, L) in the caller's units."""
+        return channel * self.gain.to(channel.real.dtype)[..., None, None, None]

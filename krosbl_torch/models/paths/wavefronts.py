@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from krosbl_torch.core import trees
 from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture
-from krosbl_torch.models.paths.conversion import Units
 from krosbl_torch.models.paths.fits import excess
 from krosbl_torch.models.paths.links import USER, PathState
 from krosbl_torch.models.paths.posterior import gauss_newton, infer
@@ -18,72 +18,72 @@ from krosbl_torch.models.paths.problem import Axis
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.arrays import Array
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import map_values, with_rows
 
 _SIGNIFICANT = 13.0  # noise variances, beyond the half of one that each coordinate takes by chance
 _UNFINISHED = 3.0  # what paths not yet found add to a user's score, which no crowd averages out
 _LONG = 24  # wavelengths, from which a near source turns the edges' phases by a radian or more
 _UNEXPLAINED = 0.01  # of the pilots' energy, beyond the noise
 _FAN = 0.9  # parameters for each setting
-_LEAD = 5.0  # the log evidence that curved fronts must earn
-_SAMPLE = 48  # users of a crowd, on whom curved fronts are tried first
+_LEAD = 5.0  # the log evidence by which curved wavefronts must lead
+_SAMPLE = 48  # users of a crowd, on whom curved wavefronts are tried first
 
 
 class FirstPass(NamedTuple):
+    """What one pass through the path layers leaves."""
+
     view: PathView
-    units: Units
     links: PathState
+    outputs: Sequence[Tensor]  # (..., M, B, L): the channel at the depths that were asked for
 
 
-# An estimate, each user's log evidence (n,), and whatever else a method keeps for each user.
-Finished = tuple[Any, ...]
-
-
-def on_best_fronts(
+def best_wavefronts(
     pilots: Measurement,
     begin: Callable[[Measurement, bool], FirstPass],
-    finish: Callable[[Measurement, FirstPass], Finished],
+    finish: Callable[[Measurement, FirstPass], tuple[Any, ...]],
     sides: Sequence[int] = two_links.BOTH,
-) -> Finished:
-    """Call begin(pilots, curved) and then `finish`: as told, or else with plane fronts and, where
-    curved ones lead after the first pass, with those too. `sides` are the links that they fit."""
+) -> tuple[Any, ...]:
+    """Fit the wavefront model that the caller names, or else choose one by its evidence.
+
+    begin(pilots, curved) makes a first pass on the links that `sides` lists. `finish` completes
+    it to an estimate, each user's log evidence (n,), and whatever else has a batch axis.
+    """
 
     @torch.no_grad()
-    def evidence(first: FirstPass) -> Tensor:
-        return fits.evidence_of_links(first.view, first.links, sides).flatten(1).sum(1)
+    def lead(curved: FirstPass, plane: FirstPass) -> Tensor:
+        first, second = (fits.evidence_of_links(f.view, f.links, sides) for f in (curved, plane))
+        return (first - second).flatten(1).sum(1)
 
-    found = finish(pilots, first := begin(pilots, bool(pilots.near_field)))
-    if pilots.near_field is not None:
+    found = finish(pilots, first := begin(pilots, bool(pilots.options.near_field)))
+    if pilots.options.near_field is not None:
         return found
     groups = torch.arange(len(pilots), device=pilots.Y.device).view(-1, pilots.users)
-    suspects = may_be_curved(first.view, first.links).nonzero().flatten()
-    if len(suspects) and pilots.users > 2 * _SAMPLE:
-        rows = groups[suspects, :: pilots.users // _SAMPLE][:, :_SAMPLE].flatten()
-        plane, bent = (begin(replace(pilots[rows], users=_SAMPLE), c) for c in (False, True))
-        suspects = suspects[evidence(bent) > evidence(plane) + _LEAD]
-    if len(suspects) and pilots.frequencies is not None and sides == two_links.BOTH:
+    tried = may_be_curved(first.view, first.links).nonzero().flatten()
+    if len(tried) and pilots.users > 2 * _SAMPLE:
+        rows = groups[tried, :: pilots.users // _SAMPLE][:, :_SAMPLE].flatten()
+        few = replace(pilots[rows], users=_SAMPLE)
+        tried = tried[lead(begin(few, True), begin(few, False)) > _LEAD]
+    if len(tried) and pilots.frequencies is not None and sides == two_links.BOTH:
         # Errors that all subcarriers share look like a large gain in evidence, but not on one.
-        Y = pilots.Y[:, len(pilots.frequencies) // 2]
-        one = replace(pilots, Y=Y, frequencies=None)[groups[suspects].flatten()]
-        lead = evidence(begin(one, True)) - evidence(begin(one, False))
-        suspects = suspects[
-            (lead > 2 * _SIGNIFICANT) | ~_leaves_much(first.view, first.links)[suspects]
-        ]
-    if not len(suspects):
+        middle = pilots.Y[:, [len(pilots.frequencies) // 2]]
+        one = replace(pilots, Y=middle, frequencies=None)[groups[tried].flatten()]
+        clear = lead(begin(one, True), begin(one, False)) > 2 * _SIGNIFICANT
+        tried = tried[clear | ~_leaves_much(first.view, first.links)[tried]]
+    if not len(tried):
         return found
-    bent = begin(pilots[groups[suspects].flatten()], True)
-    leads = (evidence(bent) > evidence(stacks.take(first, suspects)) + _LEAD).nonzero().flatten()
-    if not len(rows := groups[suspects[leads]].flatten()):
-        return found
-    curved = finish(pilots[rows], stacks.take(bent, leads))
-    earned = (curved[1] - found[1][rows]).view(-1, pilots.users).sum(1)
-    wins = (earned > _LEAD).repeat_interleave(pilots.users)
-    return with_rows(found, rows[wins], map_values(lambda tensor: tensor[wins], curved))
+    curved = begin(pilots[groups[tried].flatten()], True)
+    leads = (lead(curved, stacks.take(first, tried)) > _LEAD).nonzero().flatten()
+
+    def with_curvature(rows: Tensor) -> tuple[tuple[Any, ...], Tensor]:
+        other = finish(pilots[rows], stacks.take(curved, leads))
+        gain = (other[1] - found[1][rows]).view(-1, pilots.users).sum(1)
+        return other, (gain > _LEAD).repeat_interleave(pilots.users)
+
+    return trees.keep_better(found, torch.isin(groups, groups[tried[leads]]), with_curvature)
 
 
 @torch.no_grad()
 def may_be_curved(view: PathView, links: PathState) -> Tensor:
-    """Return the verdict (n,) for each group. The station's curvature shows in its users' paths."""
+    """Take each group's score test (n,). The station's curvature shows in the users' paths."""
     conditional = two_links.conditioned(view, links, USER, 2)
     surface, *later = conditional.problem.axes
     plane = surface.aperture
@@ -103,10 +103,10 @@ def may_be_curved(view: PathView, links: PathState) -> Tensor:
     chance = extra / 2 * paths.present.sum(-1)
     score = ((promised[1] - promised[0]) / flat.residual_var - chance).flatten(1).sum(1)
     score = score - _UNFINISHED * (view.users - 1)
-    # A short array is seldom near enough, and neighbouring rays can pass for a curved front.
+    # A short array is seldom near enough, and neighbouring rays can pass for a curved wavefront.
     if not _is_long(plane.array):
         return score > 2 * _SIGNIFICANT * view.users**0.5
-    # A strongly curved front is fitted by a fan of plane ones, or not at all. The test is
+    # A strongly curved wavefront is fitted by a fan of plane ones, or not at all. The test is
     # blind to both.
     spoiled = flat.parameters.flatten(1).mean(1) > _FAN * surface.sensing.shape[-2]
     return (score > _SIGNIFICANT * view.users**0.5) | spoiled | _leaves_much(view, links)

@@ -1,89 +1,136 @@
 """A stack of spectrum layers: a classical algorithm, or its trained form."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from krosbl_torch.core import kron
-from krosbl_torch.core.errors import require, require_count
 from krosbl_torch.core.modes import full_precision
+from krosbl_torch.models.network import Network, Unfolded, flat, seeded_parts
+from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.layer import Forecaster, SpectrumController, SpectrumLayer
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
-from krosbl_torch.models.spectra.view import SpectrumView
+from krosbl_torch.models.spectra.view import STATION, SpectrumView
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate
 
 LAYERS = 10
-_ONE, _FEW, _ALL = (1, 1, 1), (2, 2, 1), (4, 4, 2)
+_ONE, _FEW, _ALL = (1, 1, 1), (2, 2, 1), (4, 4, 2)  # eigenbeams, for each group of beams
 
 
-class Fit(NamedTuple):
-    channel: Tensor  # (..., M, B, L), at the view's scale
-    forecast: Tensor  # (...): of its NMSE, from 0 to 1
-    links: SpectrumState
-    signs: Tensor  # (..., FEATURES): what tells of its error
+class KnownLink(NamedTuple):
+    """A station's link, scaled so that its strongest beam has unit mean power."""
+
+    matrix: Tensor  # (B, L)
+    variance: float  # of the error in each entry
 
 
-class SpectrumNetwork(nn.Module):
+class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     """Layers that learn the angular power spectra of the user's link and the station's in turn.
 
     Args:
-        layers: the number of iterations. The first ones listen to fewer of the other link's beams.
+        layers: the number of iterations. The first ones use fewer of the other link's eigenbeams.
         learnable: learn the damping of each direction, the noise to assume, and the forecast.
     """
 
+    earlier_weight = 0.1
+
     def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
         super().__init__()
-        require_count("layers", layers)
-        require(isinstance(learnable, bool), f"learnable must be true or false, not {learnable!r}")
-        generator = torch.Generator().manual_seed(0)
-        controllers = (
-            nn.ModuleList(SpectrumController(generator) for _ in range(2)) if learnable else None
-        )
-        listens = [(_ONE,), (_ONE, _FEW), (_FEW, _FEW), (_FEW, _FEW), (_FEW, _ALL)]
-        listens += [(_ALL, _ALL)] * layers
-        self.layers = nn.ModuleList(SpectrumLayer(each, controllers) for each in listens[:layers])
-        self.forecaster = Forecaster(generator) if learnable else None
+        generator = seeded_parts(layers, learnable)
+        self.arguments = {"layers": layers, "learnable": learnable}
+        controllers = generator and nn.ModuleList(SpectrumController(generator) for _ in range(2))
+        ranks = [(_ONE,), (_ONE, _FEW), (_FEW, _FEW), (_FEW, _FEW), (_FEW, _ALL)]
+        ranks += [(_ALL, _ALL)] * layers
+        self.layers = nn.ModuleList(SpectrumLayer(each, controllers) for each in ranks[:layers])
+        self.forecaster = generator and Forecaster(generator)
 
-    @full_precision
-    def forward(self, view: SpectrumView, station: SpectrumLink | None = None) -> Fit:
-        """Return the fit after the last layer. `estimate_channel(…, method=network)` makes the
-        view from pilots, and passes gradients."""
-        before = last = None
-        for links in self.iterates(view, station):
-            before, last = last, links
-        assert last is not None
-        return self.fit(view, last, before or last)
+    def prepare(self, pilots: Measurement) -> SpectrumView:
+        return SpectrumView.of(pilots)
 
-    def iterates(
-        self, view: SpectrumView, station: SpectrumLink | None = None
-    ) -> Iterator[SpectrumState]:
-        """Yield the links after each layer. A `station` that is given stays as it is."""
-        links = two_links.start(view)
-        links = links if station is None else links._replace(station=station)
-        for layer in self.layers:
-            yield (links := layer(view, links, station is None))
+    def start(self, view: SpectrumView) -> SpectrumState:
+        return two_links.start(view)
 
-    def fit(self, view: SpectrumView, links: SpectrumState, before: SpectrumState) -> Fit:
-        """Return the channel of two links and its forecast. `before` is a layer earlier."""
-        (user, of_user), (station, of_station) = (
-            end.at_antennas(link.mean, link.variance)
-            for end, link in zip(view.ends, (links.user, links.station), strict=True)
-        )
-        logit = (of_user + of_station + of_user * of_station + 1e-12).log()
-        signs = _signs(view, links, before, of_user, of_station)
-        logit = logit if self.forecaster is None else self.forecaster(logit, signs)
+    def read_out(self, view: SpectrumView, state: SpectrumState) -> Tensor:
+        return _at_antennas(view, state)[0]
+
+    def stage_depths(self) -> list[int]:
+        last = len(self.layers)
+        return sorted({(2 * last + 4) // 5, (7 * last + 9) // 10} - {last})
+
+    def stages(self, pilots: Measurement) -> ChannelEstimate:
+        return self.estimate(pilots, self.stage_depths())  # the forecast is trained too
+
+    def finish(
+        self, pilots: Measurement, view: SpectrumView, run: Unfolded[SpectrumState]
+    ) -> ChannelEstimate:
+        """The estimate's `_state` is what the forecaster reads: a logit (n,), and features."""
+        links, (channel, of_user, of_station) = run.state, _at_antennas(view, run.state)
+        own = (of_user + of_station + of_user * of_station + 1e-12).log()
+        features = _features(view, links, run.before, of_user, of_station)
+        logit = own if self.forecaster is None else self.forecaster(own, features)
         # Under a wrong model, the channel errs by at least what it leaves of the pilots.
         left = links.residual_var * two_links.dof_share(links.user, links.station)
         forecast = logit.sigmoid().maximum((left - 2 * view.noise_var).clamp_max(1))
-        return Fit(user.unsqueeze(4) * station.unsqueeze(3), forecast, links, signs)
+        measured = (two_links.noise_var(view, links) * view.power).flatten()
+        return ChannelEstimate(
+            cascaded=flat(pilots, [channel])[0],
+            noise_var=measured if pilots.noise_var is None else pilots.noise_var,
+            predicted_nmse=forecast.where(view.gain > 0, 1).flatten(),
+            spectra=spectra_of(links),
+            _band=Band.of(pilots),
+            _state=(own.flatten(), features.flatten(0, 2)),
+        )
+
+    @full_precision
+    def given_station(self, pilots: Measurement, station: KnownLink) -> ChannelEstimate:
+        """Fit only the users' links."""
+        observed = pilots.sensing[2][0] @ station.matrix.to(pilots.Y)
+        start = self.start(view := SpectrumView.of(pilots, observed))
+        mean = view.ends[STATION].beams @ observed
+        variance = mean.real.new_full(mean.shape[:4], station.variance)
+        start = start._replace(station=start.station._replace(mean=mean, variance=variance))
+        return self.finish(pilots, view, self.unfold(view, start, fits_station=False))
+
+    @full_precision
+    def station(self, pilots: Measurement) -> tuple[KnownLink, Tensor]:
+        """Return the link that one group shares at one frequency, and its users' forecasts (n,)."""
+        run = self.unfold(view := self.prepare(pilots))
+        mean, variance, *_ = run.state.station
+        size = kron.abs2(mean[..., 0, :]).mean() + torch.finfo(variance.dtype).tiny
+        matrix = view.ends[STATION].at_antennas(mean, variance)[0][0, 0, 0] / size.sqrt()
+        link = KnownLink(matrix, float(variance.mean() / size))
+        return link, self.finish(pilots, view, run).predicted_nmse
 
 
-def _signs(
+def spectra_of(links: SpectrumState) -> list[Tensor]:
+    """Return each user's two angular power spectra (n, N1, N2), or (n, N2) for a line."""
+
+    def spectrum(link: SpectrumLink) -> Tensor:
+        sizes = link.gamma.new_tensor(two_links.groups(link.mean.shape[3]))
+        total = (link.gamma.detach() * sizes[:, None, None]).sum((2, 3))
+        total = total / total.sum((2, 3), keepdim=True)
+        return total.expand(-1, links.user.gamma.shape[1], -1, -1).flatten(0, 1).squeeze(1)
+
+    return [spectrum(links.user), spectrum(links.station)]
+
+
+def _at_antennas(view: SpectrumView, links: SpectrumState) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the channel (..., M, B, L) in the caller's units, and each link's relative error."""
+    (user, of_user), (station, of_station) = (
+        end.at_antennas(link.mean, link.variance)
+        for end, link in zip(view.ends, (links.user, links.station), strict=True)
+    )
+    user = user * view.gain.to(of_user)[..., None, None]
+    return user.unsqueeze(4) * station.unsqueeze(3), of_user, of_station
+
+
+def _features(
     view: SpectrumView, links: SpectrumState, before: SpectrumState, *errors: Tensor
 ) -> Tensor:
-    """Return what tells of a fit's error, in logarithms of about unit size: (..., FEATURES)."""
+    """Describe a fit for the forecaster, in logarithms of about unit size: (..., FEATURES)."""
     users, band, E_ms, E_bs, K_I = view.y.shape[1:]
     total, L = errors[0] + errors[1] + 1e-12, view.settings.shape[-1]
 

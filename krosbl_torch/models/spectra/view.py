@@ -1,7 +1,7 @@
-"""The pilots at unit scale and in each far end's eigenbeams, and the way back to a channel.
+"""The measurement as the spectrum layers see it: at unit scale, in each far end's eigenbeams.
 
 Eigenbeams need no geometry, so any array, polarisation or uncalibrated chain serves at a far end.
-Its geometry only fills in what a combiner or too few pilots did not hear.
+Its geometry only fills in what a combiner or too few pilots did not observe.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.models.spectra.posterior import Grid, compressed
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.completion import completion
-from krosbl_torch.physics.measurement import Measurement, shared
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
 
 USER, STATION = 0, 1
@@ -21,7 +21,7 @@ _FINENESS = 4  # of the grid of a far end's directions
 
 
 class End(NamedTuple):
-    """A far end of Q antennas, heard in E beams, strongest first."""
+    """A far end of Q antennas, observed in E eigenbeams, strongest first."""
 
     array: Array
     beams: Tensor  # (..., E, E'): from the E' pilots or outputs to the beams
@@ -39,21 +39,21 @@ class End(NamedTuple):
         return link, error.mean(2, keepdim=True) / (power + torch.finfo(power.dtype).eps ** 2)
 
     def _inverse(self, S: Tensor, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Invert S (..., E, Q) where it hears well, and elsewhere follow the link's directions."""
+        """Invert S (..., E, Q) where it is strong, and elsewhere follow the link's directions."""
         fine = Array(tuple(_FINENESS * side for side in self.array.shape))
         steps = 2 * torch.pi * fine.indices(S) / S.real.new_tensor(fine.shape)
         responses = phasor(self.array.indices(S) @ steps.T)
         covariance = (link @ link.mH).mean(2, keepdim=True) / link.shape[-1]
         noise_var = variance.mean((2, 3), keepdim=True).squeeze(3)
         guess, missed = completion(S @ responses, responses, covariance, noise_var)
-        # The ridge vanishes for orthonormal rows, so that all they heard is kept as it is.
+        # The ridge vanishes for orthonormal rows, so that all they observed is kept as it is.
         eye = torch.eye(S.shape[-2]).to(S)
         gram, eps = S @ S.mH, torch.finfo(S.dtype).eps
-        doubt = noise_var * S.shape[-2] / (kron.trace(covariance) + eps**2) + 30 * eps
-        ridge = doubt[..., None, None] * (eye - gram) @ (eye - gram)
+        inverse_snr = noise_var * S.shape[-2] / (kron.trace(covariance) + eps**2) + 30 * eps
+        ridge = inverse_snr[..., None, None] * (eye - gram) @ (eye - gram)
         inverse = torch.linalg.solve_ex(gram + ridge, S).result.mH
-        unheard = (S.shape[-1] - kron.trace(inverse @ S)).clamp(0, 1)
-        return guess + inverse @ (eye - S @ guess), missed.sum(-1) * unheard
+        unobserved = (S.shape[-1] - kron.trace(inverse @ S)).clamp(0, 1)
+        return guess + inverse @ (eye - S @ guess), missed.sum(-1) * unobserved
 
 
 class SpectrumView(NamedTuple):
@@ -68,40 +68,30 @@ class SpectrumView(NamedTuple):
     power: Tensor  # (...), in double precision: the caller's pilots' power over y's
     gain: Tensor  # (...), in double precision: the caller's channel over ours
 
+    @staticmethod
+    def of(pilots: Measurement, station: Tensor | None = None) -> "SpectrumView":
+        """View pilots that hold no direct path. A known `station` (R, L) gives the BS's beams."""
+        Y, Theta, X, size, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
+        samples, (K_P, M) = Y.shape[2:].numel(), X.shape[-2:]
+        y, size = Y.squeeze(2).permute(0, 1, 2, 5, 4, 3) * samples**0.5, size / samples**0.5
+        settings, ms = Theta * Theta.shape[-2] ** 0.5, X * K_P**0.5
+        gain = gain * (Theta.shape[-2] * K_P / samples) ** 0.5
+        if K_P > M:  # pilots beyond the antennas' number only add energy
+            ms, fewer = compressed(ms.mH @ ms, ms.mH @ y.flatten(-2))
+            louder = (K_P / M) ** 0.5
+            y, ms, size = fewer.unflatten(-1, y.shape[-2:]) / louder, ms / louder, size * louder
 
-def view_of(pilots: Measurement, station: Tensor | None = None) -> SpectrumView:
-    """Group the users and scale. A known `station` (R, L) gives the base station's beams."""
+        by_ms, by_bs = y.flatten(-2), y.transpose(3, 4).flatten(-2)
+        to_ms = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
+        by_bs = by_bs if station is None else station[None, None, None].to(y)
+        to_bs = _eigenbeams((by_bs @ by_bs.mH).mean((1, 2), keepdim=True))
+        y = to_bs.unsqueeze(3) @ (to_ms @ by_ms).unflatten(-1, y.shape[-2:])
 
-    def grouped(tensor: Tensor) -> Tensor:
-        return tensor.unflatten(0, (-1, min(len(tensor), pilots.users)))
-
-    def unit_rows(matrices: Tensor) -> tuple[Tensor, Tensor]:
-        unit, norm = kron.normalised(grouped(shared(matrices).mT).unsqueeze(2), 2)
-        return unit * unit.shape[-2] ** 0.5, norm / unit.shape[-2] ** 0.5
-
-    Y = grouped(pilots.Y.unsqueeze(1) if pilots.frequencies is None else pilots.Y)
-    y, size = kron.normalised(Y.permute(0, 1, 2, 5, 4, 3), 4)
-    y, size = y * Y.shape[2:].numel() ** 0.5, size.unsqueeze(2) / Y.shape[2:].numel() ** 0.5
-    (settings, of_settings), (ms, of_pilots) = unit_rows(pilots.Theta), unit_rows(pilots.X)
-    if ms.shape[-2] > ms.shape[-1]:  # pilots beyond the antennas' number only add energy
-        ms, heard = compressed(ms.mH @ ms, ms.mH @ y.flatten(-2))
-        louder = (y.shape[3] / ms.shape[-1]) ** 0.5
-        y, ms = heard.unflatten(-1, y.shape[-2:]) / louder, ms / louder
-        size, of_pilots = size * louder, of_pilots * louder
-
-    by_ms, by_bs = y.flatten(-2), y.transpose(3, 4).flatten(-2)
-    to_ms = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
-    by_bs = by_bs if station is None else station[None, None, None].to(y)
-    to_bs = _eigenbeams((by_bs @ by_bs.mH).mean((1, 2), keepdim=True))
-    y = to_bs.unsqueeze(3) @ (to_ms @ by_ms).unflatten(-1, y.shape[-2:])
-
-    noise_var = grouped(noise_bound(pilots)).unsqueeze(2) / (size + (size == 0)).square()
-    noise_var = noise_var.clamp(torch.finfo(y.dtype).eps, 1e3).to(y.real.dtype)
-    ends = End(pilots.arrays.ms, to_ms, ms), End(pilots.arrays.bs, to_bs, pilots.combiner)
-    sent = of_settings * of_pilots
-    gain = size * (sent > 0) / (sent + (sent == 0))
-    grid, known = Grid.of(pilots.arrays.irs.shape), pilots.noise_var is not None
-    return SpectrumView(y, settings, grid, ends, noise_var, known, size.square(), gain)
+        noise_var = pilots.grouped(noise_bound(pilots)).unsqueeze(2) / (size + (size == 0)).square()
+        noise_var = noise_var.clamp(torch.finfo(y.dtype).eps, 1e3).to(y.real.dtype)
+        ends = End(pilots.arrays.ms, to_ms, ms), End(pilots.arrays.bs, to_bs, pilots.combiner)
+        grid, known = Grid.of(pilots.arrays.irs.shape), pilots.noise_var is not None
+        return SpectrumView(y, settings, grid, ends, noise_var, known, size.square(), gain)
 
 
 def _eigenbeams(gram: Tensor) -> Tensor:

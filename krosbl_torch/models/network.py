@@ -1,0 +1,135 @@
+"""The interface that all networks share, and its one driver."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from krosbl_torch.core import trees
+from krosbl_torch.core.errors import require, require_count
+from krosbl_torch.core.modes import full_precision
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate
+
+View = TypeVar("View")
+State = TypeVar("State")
+
+
+class ChannelEstimator(nn.Module):
+    """A method that is a module. The pipeline calls `estimate`, and users call the module."""
+
+    takes_band = True  # False if it must be given each subcarrier alone
+
+    def forward(self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any) -> Tensor:
+        """Return the cascaded channel (..., M·B, L), or (..., F, M·B, L) over a band.
+
+        The arguments are those of `estimate_channel`, such as `irs_shape`. Precision and device
+        follow Y, and nothing is spent on a diagnosis.
+        """
+        return self._through_pipeline((), Y, X, Theta, noise_var, **link).cascaded
+
+    def accept(self, pilots: Measurement) -> Measurement:
+        """Add to a caller's measurement what this module knows of the link."""
+        return pilots
+
+    def estimate(self, pilots: Measurement) -> ChannelEstimate:
+        """Fit projected pilots, which have no weights, no drift and no direct path."""
+        raise NotImplementedError
+
+    def _through_pipeline(self, depths: Sequence[int], *given: Any, **link: Any) -> ChannelEstimate:
+        # The pipeline searches for drift with a network, so it cannot be imported before them.
+        from krosbl_torch.estimation.call import run_module
+
+        return run_module(self, depths, *given, **link)
+
+
+class Unfolded(NamedTuple, Generic[State]):
+    """What a pass through the layers leaves."""
+
+    state: State
+    before: State  # one layer earlier
+    outputs: list[Tensor]  # the channel after each depth that was asked for
+
+
+class Network(ChannelEstimator, Generic[View, State]):
+    """A stack of layers, each of which takes a view of the measurement and a state to a new state.
+
+    A network supplies `layers`, and the steps `prepare`, `start`, `read_out` and `finish`.
+    """
+
+    layers: nn.ModuleList
+    earlier_weight = 0.0  # in the training loss, of each stage before the last
+    truncates = False  # whether training stops the gradient between stages
+
+    def iterates(
+        self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any
+    ) -> Iterator[Tensor]:
+        """Return the cascaded channel after each layer, with gradients. The last is `forward`'s."""
+        depths = range(1, len(self.layers))
+        estimate = self._through_pipeline(depths, Y, X, Theta, noise_var, **link)
+        return iter([*estimate._layers, estimate.cascaded])
+
+    def prepare(self, pilots: Measurement) -> View:
+        """Return the measurement as the layers see it, at unit scale."""
+        raise NotImplementedError
+
+    def start(self, view: View) -> State:
+        """Return the state that the first layer takes."""
+        raise NotImplementedError
+
+    def read_out(self, view: View, state: State) -> Tensor:
+        """Return a state's channel in the caller's units, in the order (n, F, M, B, L)."""
+        raise NotImplementedError
+
+    def finish(self, pilots: Measurement, view: View, run: Unfolded[State]) -> ChannelEstimate:
+        """Return the last state's whole estimate, with its forecast."""
+        raise NotImplementedError
+
+    def stage_depths(self) -> list[int]:
+        """Return the depths before the last at which training scores the channel too."""
+        return []
+
+    def unfold(
+        self,
+        view: View,
+        state: State | None = None,
+        depths: Collection[int] = (),
+        truncate: bool = False,
+        **step: Any,
+    ) -> Unfolded[State]:
+        """Run the layers from `state` or from the start. `step` is passed on to each layer."""
+        state, outputs = self.start(view) if state is None else state, []
+        for depth, layer in enumerate(self.layers, 1):
+            before, state = state, layer(view, state, **step)
+            if depth in depths:
+                outputs.append(self.read_out(view, state))
+                state = trees.each(Tensor.detach, state) if truncate else state
+        return Unfolded(state, before if len(self.layers) > 1 else state, outputs)
+
+    @full_precision
+    def estimate(self, pilots: Measurement, depths: Collection[int] = ()) -> ChannelEstimate:
+        """Fit projected pilots, and keep the channel after each of `depths` layers too."""
+        run = self.unfold(view := self.prepare(pilots), depths=depths)
+        return replace(self.finish(pilots, view, run), _layers=flat(pilots, run.outputs))
+
+    @full_precision
+    def stages(self, pilots: Measurement) -> ChannelEstimate:
+        """Return only what training scores: the channel after each stage."""
+        depths = [*self.stage_depths(), len(self.layers)]
+        run = self.unfold(self.prepare(pilots), depths=depths, truncate=self.truncates)
+        *earlier, last = flat(pilots, run.outputs)
+        return ChannelEstimate(last, None, _layers=earlier)
+
+
+def flat(pilots: Measurement, channels: Sequence[Tensor]) -> list[Tensor]:
+    """Return what `read_out` gave as cascaded channels (n, F, M·B, L)."""
+    return [channel.reshape(len(pilots), *pilots.channel_shape) for channel in channels]
+
+
+def seeded_parts(layers: int, learnable: bool) -> Any:
+    """Check a network's arguments. Return the generator of its first weights, or else None."""
+    require_count("layers", layers)
+    require(isinstance(learnable, bool), f"learnable must be true or false, not {learnable!r}")
+    return torch.Generator().manual_seed(0) if learnable else None
