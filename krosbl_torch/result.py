@@ -19,12 +19,11 @@ from krosbl_torch.core.errors import (
     require_count,
     require_range,
 )
-from krosbl_torch.core.extras import Extras
-from krosbl_torch.physics import beamforming as steering
-from krosbl_torch.physics import codes, link
+from krosbl_torch.core.trees import Extras
+from krosbl_torch.physics import beamforming, codes, link
 from krosbl_torch.physics.arguments import check_frequencies
+from krosbl_torch.physics.codes import States
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.states import States
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -138,7 +137,9 @@ class ChannelEstimate:
         cascaded, direct = self._by_subcarrier()
         batch = cascaded.shape[:-3]
         direct = None if direct is None else flatten_batch(direct, batch, 3)
-        theta = steering.best_setting(flatten_batch(cascaded, batch, 3), direct, bits, self._states)
+        theta = beamforming.best_setting(
+            flatten_batch(cascaded, batch, 3), direct, bits, self._states
+        )
         return self._as_given(theta.view(*batch, cascaded.shape[-1]))
 
     def at(self, frequencies: Any) -> "ChannelEstimate":

@@ -10,4 +10,5 @@ def undiagnosed(*pilots, **options):
 
     Naming the cause of a poor fit takes seconds of further fits, and is tested apart.
     """
-    return estimate_channel(*pilots, diagnose=False, **options)
+    with warnings.catch_warnings(action="ignore", category=KroSBLWarning):
+        return estimate_channel(*pilots, diagnose=False, **options)

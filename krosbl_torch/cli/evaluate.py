@@ -19,11 +19,16 @@ def main() -> None:
 
 
 def _evaluate(config: Config) -> None:
-    from krosbl_torch.evaluation import board, compare, identity, tables  # slow to import
+    from krosbl_torch.evaluation import (
+        board,
+        compare,
+        entries,
+        tables,  # slow to import
+    )
 
     # The same command finds the same folder, and so goes on where it stopped.
     output, name = config.pop("output"), config.pop("name")
-    settings = identity.digest(json.dumps(config, default=str))[:6]
+    settings = entries.digest(json.dumps(config, default=str))[:6]
     folder = job_folder(output, Path("runs/evaluate", f"{name}-{settings}"))
     print(tables.text(compare(**config, output=folder, progress=True)))
     print(f"\nCSV and figures: {folder}")

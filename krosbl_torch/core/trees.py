@@ -6,7 +6,7 @@ from one batch member to the next, so tensors that are joined are padded with ze
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
@@ -92,3 +92,23 @@ def padded(*tensors: Tensor, lead: int = 1) -> list[Tensor]:
         torch.nn.functional.pad(tensor, sum(gap[::-1], ()))
         for tensor, gap in zip(tensors, gaps, strict=True)
     ]
+
+
+class Extras:
+    """A mixin to list before a NamedTuple base. Each name in `extras` becomes an optional keyword
+    and an attribute, which is None by default and is left out when the tuple is unpacked."""
+
+    extras: ClassVar[tuple[str, ...]] = ()
+
+    def __new__(cls, *items: Any, **named: Any) -> Self:
+        given = {name: named.pop(name, None) for name in cls.extras}
+        self = super().__new__(cls, *items, **named)
+        vars(self).update(given)
+        return self
+
+    @classmethod
+    def _make(cls, items: Any) -> Any:
+        return cls(*items)
+
+    def _replace(self: Any, **changes: Any) -> Any:
+        return type(self)(**self._asdict() | vars(self) | changes)

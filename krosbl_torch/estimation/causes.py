@@ -11,9 +11,9 @@ from krosbl_torch.core import kron
 from krosbl_torch.estimation.screening import best_match
 from krosbl_torch.physics import codes
 from krosbl_torch.physics.arrays import Array
+from krosbl_torch.physics.codes import distinct_values, nearest
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.projections import by_setting, null_space
-from krosbl_torch.physics.states import distinct_values, nearest
 
 Hypothesis = tuple[str, Measurement]  # what to say if it fits, and the pilots
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from krosbl_torch.evaluation.identity import digest
+from krosbl_torch.evaluation.entries import digest
 from krosbl_torch.evaluation.results import PANELS, Curve, Result, charts, layer_charts
 
 # The page smooths by default, which shifts a curve of a few points by several dB.

@@ -8,8 +8,7 @@ from tqdm.auto import tqdm
 
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.evaluation import board, figures, tables
-from krosbl_torch.evaluation.entries import read_entries
-from krosbl_torch.evaluation.identity import digest
+from krosbl_torch.evaluation.entries import digest, read_entries
 from krosbl_torch.evaluation.measure import measure
 from krosbl_torch.evaluation.plan import Conditions, Job, plan
 from krosbl_torch.evaluation.results import PANELS, Result

@@ -1,5 +1,6 @@
 """The methods of a comparison, as users list them."""
 
+import hashlib
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,10 +9,8 @@ from typing import Any
 
 from krosbl_torch.core.errors import require, require_choice, require_count
 from krosbl_torch.estimation.methods import METHODS, Method, find_method
-from krosbl_torch.evaluation.identity import file_digest
 from krosbl_torch.models.checkpoints import is_path
-from krosbl_torch.models.own import configured, imported, is_own, name_of
-from krosbl_torch.models.registry import load_model
+from krosbl_torch.models.registry import configured, imported, is_own, load_model, name_of
 
 BOUND = "crb"  # listed like a method, though it estimates nothing
 LINK_OPTIONS = ("direct", "drift", "near_field", "shared_link")  # what a method is told of the link
@@ -99,3 +98,16 @@ def _entry(
     for name in options:
         require_choice(f"option of {label}", name, entry.takes)
     return entry
+
+
+def digest(*parts: str | bytes | memoryview) -> str:
+    """Return the first 16 hexadecimal digits of the SHA-256 of the parts, joined."""
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(part.encode(errors="replace") if isinstance(part, str) else part)
+    return total.hexdigest()[:16]
+
+
+def file_digest(path: Path) -> str:
+    require(path.is_file(), f"no file at {path}")
+    return digest(path.read_bytes())

@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from krosbl_torch.evaluation.identity import digest
+from krosbl_torch.evaluation.entries import digest
 from krosbl_torch.evaluation.results import PANELS, REFERENCES, Chart, Result, charts, layer_charts
 from krosbl_torch.evaluation.tables import left_out, printable
 from krosbl_torch.files import atomic_write

@@ -18,12 +18,11 @@ from krosbl_torch.evaluation.plan import PRECISIONS, Job
 from krosbl_torch.models.network import Network
 from krosbl_torch.physics import metrics
 from krosbl_torch.physics.arguments import check_drift
-from krosbl_torch.physics.bound import cramer_rao
 from krosbl_torch.physics.measurement import Measurement, Options
+from krosbl_torch.physics.metrics import cramer_rao
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation.channels import mean_power
-from krosbl_torch.simulation.observation import pilots_of
-from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation
+from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation, pilots_of
 
 # Channels are drawn in whole blocks of this size, so that a method that takes fewer of them
 # meets the first ones that the others do. Changing it changes every seed's channels.

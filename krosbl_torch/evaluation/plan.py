@@ -18,8 +18,7 @@ from krosbl_torch.core.errors import (
     require_range,
 )
 from krosbl_torch.estimation.methods import Method
-from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry
-from krosbl_torch.evaluation.identity import digest, file_digest
+from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry, digest, file_digest
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.checkpoints import is_path
 from krosbl_torch.physics.arguments import DRIFTS

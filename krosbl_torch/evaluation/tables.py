@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from krosbl_torch.evaluation.identity import digest
+from krosbl_torch.evaluation.entries import digest
 from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, Result, charts
 from krosbl_torch.files import atomic_write
 

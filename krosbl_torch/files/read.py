@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krosbl_torch.core.errors import KroSBLError, require, require_memory
-from krosbl_torch.core.extras import Extras
+from krosbl_torch.core.trees import Extras
 from krosbl_torch.files.arrangement import AxisNames, batch_of, load_arranged
 from krosbl_torch.files.axes import PATTERN
 from krosbl_torch.files.stored import LOGGER, Shape, show, squeezed

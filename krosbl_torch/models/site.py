@@ -10,7 +10,7 @@ from krosbl_torch.models.checkpoints import write_model
 from krosbl_torch.models.paths.posterior import PathList
 from krosbl_torch.models.spectra.network import KnownLink
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
-from krosbl_torch.physics.states import MOST_STATES, States
+from krosbl_torch.physics.codes import MOST_STATES, States
 
 _MOST_PATHS = 1000
 

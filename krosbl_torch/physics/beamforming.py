@@ -13,7 +13,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.core.batch import chunk_size
 from krosbl_torch.core.errors import require_count, require_range
 from krosbl_torch.physics.arrays import phasor
-from krosbl_torch.physics.states import States, nearest
+from krosbl_torch.physics.codes import States, nearest
 
 MODES = 4  # singular vectors of C that give a start each
 TURNS = 8  # common phases at which each continuous setting is rounded to the levels

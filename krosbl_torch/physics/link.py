@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.core.extras import Extras
+from krosbl_torch.core.trees import Extras
 
 
 class _Simulation(NamedTuple):

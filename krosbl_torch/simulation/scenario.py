@@ -11,9 +11,11 @@ from torch import Generator, Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
 from krosbl_torch.core.streams import fork, normal, seeded, uniform
-from krosbl_torch.physics import link
+from krosbl_torch.physics import link, projections
+from krosbl_torch.physics.arguments import check_drift, flat_or_shared
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing, phasor
 from krosbl_torch.physics.link import Simulation, mean_power
+from krosbl_torch.physics.measurement import Measurement, Options
 from krosbl_torch.simulation.channels import Channels, ChannelSet, SalehValenzuela
 from krosbl_torch.simulation.clusters import clustered_paths
 from krosbl_torch.simulation.impairments import Faults
@@ -269,3 +271,33 @@ def simulate(
     power = kron.abs2(drawn.Y)
     readings = {"amplitude": power.sqrt(), "power": power, "db": 10 * power.log10()}
     return drawn._replace(Y=readings[y_as])
+
+
+def pilots_of(simulation: Simulation, scenario: Scenario, known_noise: bool) -> Measurement:
+    """Return what a method is given of a simulation.
+
+    It is told of a direct path that is there, since most methods cannot decide, and of readings
+    with no phase. All else is left to it.
+    """
+    Y, X, Theta, noise_var, _ = simulation
+    require(
+        len(Y) % scenario.users == 0,
+        f"{len(Y)} channels are not whole groups of users={scenario.users}",
+    )
+    combiner = simulation.combiner
+    if combiner is not None:
+        Y, combiner = projections.whiten(Y, combiner)
+    y_as = scenario.faults.y_as
+    Y, batch = Y if y_as is None else Y.abs(), Y.shape[:1]
+    direct = None if simulation.direct is None else True
+    return Measurement(
+        Y.unsqueeze(1) if simulation.frequencies is None else Y,
+        flat_or_shared(X, batch, 2),
+        flat_or_shared(Theta, batch, 2),
+        noise_var if known_noise else None,
+        scenario.arrays,
+        combiner=combiner,
+        frequencies=simulation.frequencies,
+        users=scenario.users,
+        options=Options(direct, None, check_drift(None, y_as, Y.shape[1:])),
+    )

@@ -17,8 +17,7 @@ from krosbl_torch.estimation.auto import Auto
 from krosbl_torch.models.gate import OF_PATHS, Gate, pair_features
 from krosbl_torch.models.registry import save_model
 from krosbl_torch.result import DOUBTFUL
-from krosbl_torch.simulation.observation import pilots_of
-from krosbl_torch.simulation.scenario import Scenario
+from krosbl_torch.simulation.scenario import Scenario, pilots_of
 from krosbl_torch.simulation.survey import random_keys
 
 JUDGE = "judge.ckpt"

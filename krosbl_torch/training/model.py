@@ -10,8 +10,7 @@ from torch import nn
 
 from krosbl_torch.core.errors import KroSBLError, require, require_choice
 from krosbl_torch.models.checkpoints import OWN, header
-from krosbl_torch.models.own import is_own
-from krosbl_torch.models.registry import KINDS, build_network, load_model
+from krosbl_torch.models.registry import KINDS, build_network, is_own, load_model
 from krosbl_torch.physics.bases import PAPER_GRID
 
 _GRID = {

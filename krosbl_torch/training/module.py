@@ -24,8 +24,7 @@ from krosbl_torch.physics.metrics import nmse
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
-from krosbl_torch.simulation.observation import pilots_of
-from krosbl_torch.simulation.scenario import Scenario
+from krosbl_torch.simulation.scenario import Scenario, pilots_of
 from krosbl_torch.training.board import show_spectra
 from krosbl_torch.training.data import Batch, CosineDecay, PilotDesign, cosine, planned_steps
 from krosbl_torch.training.model import describe, start_from, untrained_twin

@@ -21,7 +21,7 @@ from krosbl_torch.core import trees
 from krosbl_torch.core.errors import options_of, require, require_choice, require_count
 from krosbl_torch.files import write_design
 from krosbl_torch.models.checkpoints import OWN, read_checkpoint, write_checkpoint
-from krosbl_torch.models.own import is_own
+from krosbl_torch.models.registry import is_own
 from krosbl_torch.training.data import ChannelDataModule
 from krosbl_torch.training.module import PRECISIONS, UnfoldingModule
 

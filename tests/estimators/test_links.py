@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from krosbl_torch.estimation.methods import Method, find_method
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.physics import projections
 from krosbl_torch.result import ChannelEstimate
-from krosbl_torch.simulation.observation import pilots_of
+from krosbl_torch.simulation.scenario import pilots_of
 from tests.helpers import distance, nmse_db
 from tests.warned import undiagnosed
 
@@ -184,19 +185,19 @@ def test_batch_axes_of_a_band_in_numpy(method, shape, monkeypatch):
     assert isinstance(found.frequencies, np.ndarray)
 
 
-@pytest.mark.filterwarnings("ignore:this method treats each subcarrier alone")
 @pytest.mark.parametrize("learnable", [False, True])
 def test_training_meets_what_estimating_does(learnable):
     scenario = load_scenario(SMALL | {"direct_db": 10, "rf_chains": 4, "subcarriers": 2})
     drawn = scenario.draw(2, seeded(0, "test")).at(20)
     network = KroSBL(3, "fixed-point", "matched", learnable=learnable)
     link = {"direct": True, "combiner": drawn.combiner, "frequencies": drawn.frequencies}
-    expected = estimate_channel(*drawn[:4], network, grid=8, **link).cascaded
+    expected = undiagnosed(*drawn[:4], network, grid=8, **link).cascaded
     method = find_method(network).bind(grid=8)
     pilots = method.accept(pilots_of(drawn, scenario, True))
     trained = pipeline.run_for_training(method, pilots, torch.complex128)
     assert distance(trained.cascaded, expected) < 1e-9
-    (third,) = pipeline.run(method.at_depths([3]), pilots, torch.complex128)._layers
+    with pytest.warns(KroSBLWarning, match="subcarrier alone") if learnable else nullcontext():
+        (third,) = pipeline.run(method.at_depths([3]), pilots, torch.complex128)._layers
     assert distance(third, expected) < 1e-9
 
 

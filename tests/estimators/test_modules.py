@@ -69,7 +69,7 @@ def test_a_loss_on_the_iterates_trains_and_the_result_is_a_method(kind, tmp_path
     class Mine(lightning.LightningModule):
         def __init__(self):
             super().__init__()
-            self.network = kind(layers=3, learnable=True)
+            self.network = kind(layers=5, learnable=True)
 
         def training_step(self, *_):
             layers = self.network.iterates(*link[:4], direct=False, near_field=False, **LINK)
@@ -156,7 +156,9 @@ def test_training_leaves_out_lost_settings(name):
 
 
 def test_a_site_is_learned_through_weights_and_drift():
-    link = simulate(12, 30, users=12, phase_error_deg=15, **SMALL | {"angles": "clustered", "K_I": 16})
+    link = simulate(
+        12, 30, users=12, phase_error_deg=15, **SMALL | {"angles": "clustered", "K_I": 16}
+    )
     Y, weights = link.Y.clone(), torch.ones(16)
     Y[:, 3], weights[3] = torch.nan, 0
     turns = torch.rand(12, 16, 1, 1, generator=torch.Generator().manual_seed(0))

@@ -8,7 +8,7 @@ import torch
 from krosbl_torch import KroSBLError, nmse, simulate
 from krosbl_torch.physics import link, metrics
 from krosbl_torch.physics.arrays import Arrays
-from krosbl_torch.physics.bound import cramer_rao
+from krosbl_torch.physics.metrics import cramer_rao
 from krosbl_torch.simulation.channels import SalehValenzuela
 from krosbl_torch.simulation.scenario import Scenario, seeded
 

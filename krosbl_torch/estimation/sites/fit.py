@@ -25,8 +25,8 @@ from krosbl_torch.models.spectra.network import KnownLink
 from krosbl_torch.physics import codes
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
+from krosbl_torch.physics.codes import States
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.states import States
 from krosbl_torch.result import DOUBTFUL
 
 _UNPREDICTED = 0.02  # of the held-out energy, beyond noise: what 8° of phase error would leave

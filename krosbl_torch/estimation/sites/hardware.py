@@ -15,7 +15,7 @@ from krosbl_torch.models.paths.links import PathState
 from krosbl_torch.models.paths.problem import Axis
 from krosbl_torch.models.paths.search import searchable
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.physics import states
+from krosbl_torch.physics import codes
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 
@@ -55,8 +55,8 @@ class SiteProblem(NamedTuple):
         )  # which sets `sent` and `mixing`
         assert pilots.sent is not None
         assert pilots.mixing is not None
-        nominal, norms = states.distinct_values(pilots.sent), kron.energy(pilots.Theta).sqrt()
-        index = None if nominal is None else states.nearest(pilots.sent.mT, nominal)
+        nominal, norms = codes.distinct_values(pilots.sent), kron.energy(pilots.Theta).sqrt()
+        index = None if nominal is None else codes.nearest(pilots.sent.mT, nominal)
         nominal = pilots.sent.new_zeros(0) if nominal is None else nominal
         scale = kron.divide(torch.ones_like(norms), norms).view(-1, 1, 1)
         return SiteProblem(view, nominal, index, pilots.mixing, scale)

@@ -10,13 +10,7 @@ from krosbl_torch.models.paths import HYPOTHESES, fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.layer import NEW_GAMMA
-from krosbl_torch.models.paths.links import (
-    BOTH,
-    STATION,
-    USER,
-    PathLink,
-    PathState,
-)
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.posterior import log_evidence
 from krosbl_torch.models.paths.rank_one import fit_rank_one
