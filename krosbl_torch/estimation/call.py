@@ -118,7 +118,7 @@ def estimate_channel(
         pilots = pilots.assuming(cosines=check_cosines(cosines, pilots, batch))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
         estimate = pipeline.run(bound, pilots, dtype, progress)
-    estimate = reviewed(bound, pilots, estimate, theta_as, diagnose)
+    estimate = reviewed(bound, pilots, estimate, theta_as is None, diagnose)
     with torch.no_grad():
         fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
 

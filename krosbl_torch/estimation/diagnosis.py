@@ -41,21 +41,17 @@ AVOIDABLE = "the estimate is far worse than these pilots allow"
 
 @torch.no_grad()
 def reviewed(
-    method: Method,
-    pilots: Measurement,
-    estimate: ChannelEstimate,
-    theta_as: str | None,
-    diagnose: bool,
+    method: Method, pilots: Measurement, estimate: ChannelEstimate, may_be_coded: bool, warn: bool
 ) -> ChannelEstimate:
     """Warn if a flat batch's estimate is in doubt, and return it with the forecast it deserves."""
     if not len(pilots):
         return estimate
-    coded = theta_as is None and codes.looks_coded(pilots.Theta)
+    coded = may_be_coded and codes.looks_coded(pilots.Theta)
     if coded and estimate.predicted_nmse is not None:
         # A code of two levels fits the data perfectly, with a wrong scale and a false direct path.
         estimate = replace(estimate, predicted_nmse=estimate.predicted_nmse.clamp_min(0.5))
-    if diagnose and _may_warn():
-        doubt = _code(pilots) if coded else _warning(method, pilots, estimate, theta_as is None)
+    if warn and _may_warn():
+        doubt = _code(pilots) if coded else _warning(method, pilots, estimate, may_be_coded)
         if message := ". Also, ".join(filter(None, [doubt, *_notes(pilots)])):
             warnings.warn(message, KroSBLWarning, stacklevel=4)
     return estimate
@@ -86,9 +82,7 @@ def _code(pilots: Measurement) -> str:
     """Name the code that Theta seems to be."""
     readings = codes.likely_codes(pilots.Theta)
     if len(readings) > 1:
-        one = replace(
-            pilots[:1], users=1
-        )  # by layers of fixed depth: auto would refine a poor fit for long
+        one = replace(pilots[:1], users=1)  # by layers of fixed depth, quick even on a poor fit
         errors = {
             code: _error(_refit(causes.decoded(one, code), "unfolded-paths")) for code in readings
         }
@@ -118,7 +112,7 @@ def _warning(
     else:
         sample = _sample(pilots)
         some, found = _members(pilots, estimate, sample)
-        level = screening.grade(_steady(some, found), found)
+        level = screening.grade(as_fitted(some, found).equalised(), found)
         rows, certain = sample[level > 0], bool((level > 1).sum() >= COMMON * len(sample))
         common = len(rows) >= COMMON * len(sample)  # stray failures are not worth a second fit
         doubt = SAMPLED * common
@@ -178,16 +172,13 @@ def _fault(some: Measurement, found: ChannelEstimate, error: float, doubted: boo
         return reading[0]
     if found._states is None and causes.has_wrong_states(plain, rough.cascaded):
         return causes.STATES
-    if some.options.drift in ("gain", PHASELESS) or not (
-        doubted or causes.may_drift(plain, fitted)
-    ):
+    told = some.options.drift
+    if told in ("gain", PHASELESS) or not (doubted or causes.may_drift(plain, fitted)):
         return None
-    message = None  # each wider kind of drift must clearly beat the one before
-    for drift in ["phase"] * (not some.options.drift) + ["gain"] * (not some.is_scalar):
+    message = None  # each wider kind of drift must clearly beat the one before, on every channel
+    for drift in ["phase"] * (not told) + ["gain"] * (not some.is_scalar):
         refit = _refit(few.assuming(drift=drift))
-        if (
-            _is_remedy(refit, error) and (refit.predicted_nmse < DOUBTFUL).all()
-        ):  # not by one's luck
+        if _is_remedy(refit, error) and (refit.predicted_nmse < DOUBTFUL).all():
             message, error = causes.DRIFTS[drift], _error(refit)
     return message
 
@@ -205,7 +196,7 @@ def _cause(
     rows = _spread(rows, SAMPLE)
     some, estimates = _members(pilots, estimate, rows)
     few, found = _members(pilots, estimate, rows[:REFITS])
-    plain = _steady(few, found)
+    plain = as_fitted(few, found).equalised()
     if (aliasing := screening.aliasing(plain).mean(0)).max() > DOUBTFUL:
         return causes.ALIASED[int(aliasing.argmax())]
     is_default = type(method.module) is Auto and [*method.module.children()] == [*Auto().children()]
@@ -235,16 +226,12 @@ def _cause(
         return None
     if pilots.options.drift in causes.DRIFTS and not weak and _error(_refit(plain)) < DOUBTFUL:
         return causes.FREE_GAINS
-    return causes.LOW_RANK if _low_rank(few) else causes.TOO_WEAK if weak else causes.TOO_FEW
+    low_rank = (torch.linalg.matrix_rank(few.X) < few.X.shape[1]).all()
+    return causes.LOW_RANK if low_rank else causes.TOO_WEAK if weak else causes.TOO_FEW
 
 
 def _is_remedy(refit: ChannelEstimate, error: float) -> bool:
     return _error(refit) < min(DOUBTFUL, error / CLEARLY)
-
-
-def _steady(pilots: Measurement, estimate: ChannelEstimate) -> Measurement:
-    """Return the pilots as the method met them."""
-    return as_fitted(pilots, estimate).equalised()
 
 
 def _members(
@@ -290,7 +277,3 @@ def _has_direct(pilots: Measurement, estimate: ChannelEstimate) -> bool:
     reflected = kron.widen(estimate.cascaded.flatten(1, -2) @ pilots.Theta)
     direct = pilots.Theta.shape[2] * kron.energy(kron.widen(estimate.direct))
     return bool((direct > DOUBTFUL / CLEARLY * kron.energy(reflected)).any())
-
-
-def _low_rank(pilots: Measurement) -> bool:
-    return bool((torch.linalg.matrix_rank(pilots.X) < pilots.X.shape[1]).all())

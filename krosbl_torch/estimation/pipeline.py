@@ -82,11 +82,9 @@ def _fit(
         parts = map_chunks(work, len(some) // users, max(size // users, 1), parallel=parallel)
         return _joined(parts, len(some), bar)
 
+    kept = members.most_in_group((members.each_weight() > 0).sum(1))
     with tqdm(total=len(members), unit="channel", delay=1, disable=not progress) as bar:
-        # Members who keep equally many settings go together.
-        estimate = trees.by_key(
-            in_chunks, members.most_in_group((members.each_weight() > 0).sum(1))
-        )
+        estimate = trees.by_key(in_chunks, kept)  # those who keep equally many settings go together
     if estimate.direct is None:
         estimate = replace(estimate, direct=estimate.cascaded.new_zeros(*members.Y.shape[:2], B, M))
     estimate = _over_band(estimate, count, F) if alone else estimate
@@ -157,10 +155,9 @@ def _over_band(flat: ChannelEstimate, count: int, F: int) -> ChannelEstimate:
 
 
 def _squeezed(estimate: ChannelEstimate, dim: int) -> ChannelEstimate:
-    channels = {name: getattr(estimate, name) for name in ("cascaded", "direct", "_layers")}
-    return replace(
-        estimate, **{k: trees.each(lambda H: H.squeeze(dim), v) for k, v in channels.items()}
-    )
+    channels = estimate.cascaded, estimate.direct, estimate._layers
+    cascaded, direct_path, layers = trees.each(lambda H: H.squeeze(dim), channels)
+    return replace(estimate, cascaded=cascaded, direct=direct_path, _layers=layers)
 
 
 def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:

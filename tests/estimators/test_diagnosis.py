@@ -120,7 +120,7 @@ def test_a_direct_path_that_was_denied_is_named_though_the_fit_looks_good():
     constant = (drawn.direct.mT.flatten(1).unsqueeze(2) * torch.ones(16)) @ drawn.Theta.pinverse()
     absorbed = replace(absorbed, cascaded=absorbed.cascaded + constant, direct=0 * absorbed.direct)
     with pytest.warns(KroSBLWarning, match="direct=True"):
-        diagnosis.reviewed(METHODS["auto"].bind(), pilots, absorbed, None, True)
+        diagnosis.reviewed(METHODS["auto"].bind(), pilots, absorbed, True, True)
 
 
 def test_on_off_settings_can_be_vouched_for():

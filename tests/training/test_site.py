@@ -13,13 +13,15 @@ from tests.helpers import scalars
 
 
 @pytest.mark.usefixtures("in_tmp_path")
-def test_a_site_is_learned_from_a_file_logged_and_compared(tmp_path):
+def test_a_site_is_learned_from_a_file_with_weights_logged_and_compared(tmp_path):
     sizes = {"irs_shape": [3, 4], "K_I": 16, "K_P": 2, "pilots": "dft", "settings": "two-bit"}
     model = {"ms_shape": 2, "bs_shape": 4, "angles": "continuous", "P_ms": 1, "P_bs": 1}
     scenario = load_scenario(sizes | model | {"users": 16, "phase_error_deg": 25})
     draw = scenario.draw(16, seeded(0, "test"))
     Y, X, Theta, *_ = draw.at(30)
-    np.savez("pilots.npz", rx=Y[:12], X=X[:12], Theta=Theta[:12])
+    # A further setting, whose packet was mixed up with another's, has a weight of zero.
+    Y, Theta, weights = Y[:, [*range(16), 0]], Theta[..., [*range(16), 1]], [1.0] * 16 + [0]
+    np.savez("pilots.npz", rx=Y[:12], X=X[:12], Theta=Theta[:12], weights=weights)
     np.savez("later.npz", H_bs=draw.channels.H_bs[12:], H_ms=draw.channels.H_ms[12:])
 
     command = ["experiment=site", "data.path=pilots.npz", "data.names.Y=rx", "output=site"]

@@ -86,17 +86,14 @@ def fit_site(
     each_user = pilots.Y[:, ..., 0, 0, :].numel()
     copies = _COPIES * len(pilots.Theta) * settings + _ROWS * each_user
     require_memory(16 * L * copies, f"a site of {L} elements", "learn it from fewer users")
-    pilots = correction.undone(*correction.search(pilots.detached(pilots.Y.device), given))
-    pilots, near_field = (
-        replace(pilots.to(given), users=len(pilots)).equalised(),
-        pilots.options.near_field,
-    )
+    steady = correction.undone(*correction.search(pilots.detached(pilots.Y.device), given))
+    pilots = replace(steady.to(given), users=len(pilots)).equalised()
     require(pilots.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {pilots.Y.shape[2]}")
     plain = pilots if pilots.options.direct is False else pilots.without_direct()
 
     with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
         rounds = 0
-        for curved in (False, True) if near_field is None else (near_field,):
+        for curved in (False, True) if near_field is None else (bool(near_field),):
             problem = SiteProblem.of(PathView.of(plain, curved, torch.complex128), plain)
             bar.total += calibration.rounds(problem)
             for found in calibration.calibrate(problem, shipped("unfolded-paths")):
@@ -105,7 +102,7 @@ def fit_site(
                     left = 10 * math.log10(found.held_out.mean() + 1e-30)
                     on_round(rounds := rounds + 1, left, found.hardware.gains)
             view = problem.through(found.hardware)
-            if curved or near_field is False or not may_be_curved(view, found.links):
+            if curved or near_field is not None or not may_be_curved(view, found.links):
                 break
         states, link = _states_of(pilots, problem, found), None
         warning = _warning(pilots, view, found)
