@@ -19,12 +19,7 @@ def main() -> None:
 
 
 def _evaluate(config: Config) -> None:
-    from krosbl_torch.evaluation import (
-        board,
-        compare,
-        entries,
-        tables,  # slow to import
-    )
+    from krosbl_torch.evaluation import board, compare, entries, tables  # slow to import
 
     # The same command finds the same folder, and so goes on where it stopped.
     output, name = config.pop("output"), config.pop("name")

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 
 from krosbl_torch.core import memory
 
@@ -55,15 +55,6 @@ def options_of(function: Callable[..., object]) -> list[str]:
     """Return the names of a function's keyword-only arguments."""
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-
-
-def require_options(
-    kind: str, names: Iterable[str], function: Callable[..., object], also: Collection[str] = ()
-) -> None:
-    """Check that `function` has a keyword-only argument for each of `names`."""
-    known = [*options_of(function), *also]
-    for name in names:
-        require_choice(kind, name, known)
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

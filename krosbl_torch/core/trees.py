@@ -1,7 +1,7 @@
-"""Picking from, and writing into, nested tuples and dataclasses of batched tensors.
+"""Trees: nested tuples and dataclasses of batched tensors, and picking and writing their rows.
 
-A dataclass takes part by naming its batched fields in `_batched`. Lists of paths differ in length
-from one batch member to the next, so tensors that are joined are padded with zeros.
+A dataclass, or a tuple with `Extras`, names its batched fields in `_batched`. Lists of paths differ
+in length from one batch member to the next, so tensors that are joined are padded with zeros.
 """
 
 from collections.abc import Callable, Iterable
@@ -13,6 +13,26 @@ import torch
 from torch import Tensor
 
 Tree = TypeVar("Tree")
+
+
+class Extras:
+    """A mixin to list before a NamedTuple base. Each name in `extras` becomes an optional keyword
+    and an attribute, which is None by default and is left out when the tuple is unpacked."""
+
+    extras: ClassVar[tuple[str, ...]] = ()
+
+    def __new__(cls, *items: Any, **named: Any) -> Self:
+        given = {name: named.pop(name, None) for name in cls.extras}
+        self = super().__new__(cls, *items, **named)
+        vars(self).update(given)
+        return self
+
+    @classmethod
+    def _make(cls, items: Any) -> Any:
+        return cls(*items)
+
+    def _replace(self: Any, **changes: Any) -> Any:
+        return type(self)(**self._asdict() | vars(self) | changes)
 
 
 def each(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
@@ -92,23 +112,3 @@ def padded(*tensors: Tensor, lead: int = 1) -> list[Tensor]:
         torch.nn.functional.pad(tensor, sum(gap[::-1], ()))
         for tensor, gap in zip(tensors, gaps, strict=True)
     ]
-
-
-class Extras:
-    """A mixin to list before a NamedTuple base. Each name in `extras` becomes an optional keyword
-    and an attribute, which is None by default and is left out when the tuple is unpacked."""
-
-    extras: ClassVar[tuple[str, ...]] = ()
-
-    def __new__(cls, *items: Any, **named: Any) -> Self:
-        given = {name: named.pop(name, None) for name in cls.extras}
-        self = super().__new__(cls, *items, **named)
-        vars(self).update(given)
-        return self
-
-    @classmethod
-    def _make(cls, items: Any) -> Any:
-        return cls(*items)
-
-    def _replace(self: Any, **changes: Any) -> Any:
-        return type(self)(**self._asdict() | vars(self) | changes)

@@ -37,7 +37,7 @@ def load_arranged(
     frequencies = _frequencies(file, stored)
     convention = Convention(file.matlab, frequencies is not None, bool(downlink))
     sizes = {} if frequencies is None else {BAND: len(frequencies)}
-    sizes |= {"K_P": 1} if _lacks_x(file) else {}
+    sizes |= {} if "X" in stored else {"K_P": 1}
     axes = {} if axes is None else axes
     require(isinstance(axes, Mapping), f"{file.section}axes must map variables to lists of axes")
     for name in axes:
@@ -74,10 +74,6 @@ def _unpermuted(candidates: list[Arrangement]) -> list[Arrangement]:
     return [each for each in candidates if not any(layout.permuted for layout in each.values())]
 
 
-def _lacks_x(file: Variables) -> bool:
-    return "Y" in file.stored and "X" not in file.stored
-
-
 def _frequencies(file: Variables, stored: Mapping[str, np.ndarray]) -> np.ndarray | None:
     shape = squeezed(file.stored["frequencies"].shape) if "frequencies" in file.stored else ()
     if not shape:
@@ -109,7 +105,7 @@ def _options(
         return [Layout(array.shape[:2], order) for order in orders]
     core = convention.core(name)
     found = layouts.possible(name, array, convention, core)
-    if name != "Y" or not _lacks_x(file):
+    if name != "Y" or "X" in file.stored:
         return found
     # Without X, Y may lack K_P. It is not permuted, as X more likely goes by another name then.
     short = layouts.possible(name, array, convention, tuple(a for a in core if a != "K_P"))
@@ -132,7 +128,7 @@ def _choose(
                 f"Y and Theta do not have the same number of settings. Found {found}. Each "
                 "setting needs its row or its file: write NaN where a reading was lost"
             )
-        if _lacks_x(file):
+        if "Y" in stored and "X" not in stored:
             raise KroSBLError(
                 f"{file.missing_message(['X'], ['Y', 'X', 'Theta'])}. With one antenna and no X, "
                 f"Y must be {convention.wanted('Y').replace('×K_P', '')}"
@@ -177,15 +173,12 @@ def _plausible(candidates: list[Arrangement]) -> list[Arrangement]:
     if split := [r for r in candidates if all(PARTS in layout.axes for layout in r.values())]:
         candidates = plain + split
     if any("Y" in r and r["Theta"].size("K_I") <= r["Theta"].size("L") for r in plain):
-        candidates = [r for r in candidates if not _is_strip(r["Theta"].sizes_of(*PATTERN))]
+        sides = ((r, r["Theta"].sizes_of(*PATTERN) or (1,)) for r in candidates)
+        candidates = [r for r, side in sides if max(side) <= _MAX_ASPECT * min(side)]
     # A file with an X for each channel is likely to have a Theta for each too, not patterns.
     if any("X" in r and r["X"].batch and r["Theta"].batch for r in plain):
         candidates = [r for r in candidates if not (r["X"].batch and r["Theta"].places(*PATTERN))]
     return candidates
-
-
-def _is_strip(pattern: Shape) -> bool:
-    return bool(pattern) and max(pattern) > _MAX_ASPECT * min(pattern)
 
 
 def _fits(chosen: Arrangement, convention: Convention, sizes: dict[str, int]) -> bool:

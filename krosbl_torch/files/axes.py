@@ -44,13 +44,6 @@ class Layout(NamedTuple):
         return squeezed(self.sizes_of(BATCH))
 
     @property
-    def significant(self) -> Axes:
-        """The axes of a size above 1. Layouts that agree in these give the same array."""
-        line = 1 in self.sizes_of(*PATTERN)
-        kept = (axis for axis, size in zip(self.axes, self.shape, strict=True) if size != 1)
-        return tuple("L" if line and axis in PATTERN else axis for axis in kept)
-
-    @property
     def is_split(self) -> bool:
         """Whether L, or a complex number, is split over two stored axes."""
         return PARTS in self.axes or len(self.places("L", *PATTERN)) > 1
@@ -79,12 +72,13 @@ class Convention(NamedTuple):
 
     def ours(self, variable: str) -> Axes:
         """Return the axes after the batch, in the order that the readers return."""
-        return self._band(variable) + AXES[variable][False]
+        return Convention(matlab=False, wideband=self.wideband).core(variable)
 
     def core(self, variable: str) -> Axes:
         """Return the axes other than the batch, in the order expected in the file."""
         axes = AXES[variable][self.matlab][:: -1 if self.downlink else 1]
-        return axes + self._band(variable) if self.matlab else self._band(variable) + axes
+        band = (BAND,) if self.wideband and variable not in _SAME_OVER_THE_BAND else ()
+        return axes + band if self.matlab else band + axes
 
     def wanted(self, variable: str) -> str:
         """Format the expected axes of `variable` for a message."""
@@ -96,9 +90,6 @@ class Convention(NamedTuple):
         shape += (1,) * (len(core) - len(shape))
         batch = (BATCH,) * (len(shape) - len(core))
         return Layout(shape, core + batch if self.matlab else batch + core)
-
-    def _band(self, variable: str) -> Axes:
-        return (BAND,) if self.wideband and variable not in _SAME_OVER_THE_BAND else ()
 
 
 def possible(name: str, array: np.ndarray, convention: Convention, core: Axes) -> list[Layout]:
@@ -116,10 +107,12 @@ def possible(name: str, array: np.ndarray, convention: Convention, core: Axes) -
 
 
 def distinct(found: Iterable[Layout]) -> list[Layout]:
-    """Keep the first of any layouts that give the same array."""
+    """Keep the first of any layouts that agree in their axes longer than 1: they give one array."""
     first: dict[Axes, Layout] = {}
     for layout in found:
-        first.setdefault(layout.significant, layout)
+        line = 1 in layout.sizes_of(*PATTERN)  # a pattern of one row or column is a plain L
+        long = (axis for axis, size in zip(layout.axes, layout.shape, strict=True) if size != 1)
+        first.setdefault(tuple("L" if line and axis in PATTERN else axis for axis in long), layout)
     return list(first.values())
 
 

@@ -136,8 +136,15 @@ class Cells(NamedTuple):
 @contextmanager
 def open_catalog(file: BinaryIO, size: int) -> Iterator[Catalog]:
     """List the variables and struct fields of a file of `size` bytes, to load within the block."""
-    named = ((_matrix(element).name, element) for element in _variables(file, size))
-    variables = {name: element for name, element in named if name}  # not MATLAB's own workspace
+    whole, variables = Stream(file, 0, size), {}
+    order = "<" if whole.read(HEADER_SIZE - 2, 2) == b"IM" else ">"
+    for element in Element(whole, order, 0, HEADER_SIZE, size - HEADER_SIZE).children():
+        _expect(element.start + element.size <= size, "the file ends inside a variable")
+        if element.type == COMPRESSED:
+            packed = Compressed(file, element.start, element.size)
+            element = next(element._replace(stream=packed, start=0).children())
+        if name := _matrix(element).name:  # MATLAB's own workspace has none
+            variables[name] = element
     yield stored.flatten(variables, _fields, _describe)
     for stream in (element.stream for element in variables.values()):
         while isinstance(stream, Compressed) and stream.loaded and not stream.inflater.eof:
@@ -147,18 +154,6 @@ def open_catalog(file: BinaryIO, size: int) -> Iterator[Catalog]:
 def _expect(condition: bool, problem: str) -> None:
     if not condition:
         raise ValueError(problem)
-
-
-def _variables(file: BinaryIO, size: int) -> Iterator[Element]:
-    whole = Stream(file, 0, size)
-    order = "<" if whole.read(HEADER_SIZE - 2, 2) == b"IM" else ">"
-    for element in Element(whole, order, 0, HEADER_SIZE, size - HEADER_SIZE).children():
-        _expect(element.start + element.size <= size, "the file ends inside a variable")
-        if element.type == COMPRESSED:
-            stream = Compressed(file, element.start, element.size)
-            yield next(element._replace(stream=stream, start=0).children())
-        else:
-            yield element
 
 
 def _matrix(element: Element) -> Matrix:

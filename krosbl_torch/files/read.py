@@ -111,9 +111,8 @@ def read_links(
 
     With `downlink` each matrix is stored transposed.
     """
-    with open_variables(
-        path, ["H_bs", "H_ms"], ["H_direct", "frequencies"], names, section
-    ) as file:
+    optional = ["H_direct", "frequencies"]
+    with open_variables(path, ["H_bs", "H_ms"], optional, names, section) as file:
         return _links(file, axes, downlink)
 
 
@@ -130,9 +129,8 @@ def read_channels(
     with open_variables(path, ["H_bs", "H_ms"], ["frequencies"], names) as file:
         H_bs, H_ms, *_ = _links(file, axes, downlink)
         for name, H in {"H_bs": H_bs, "H_ms": H_ms}.items():
-            _require_each(
-                np.count_nonzero(H, axis=tuple(range(1, H.ndim))) > 0, f"{name} is all zero"
-            )
+            entries = np.count_nonzero(H, axis=tuple(range(1, H.ndim)))
+            _require_each(entries > 0, f"{name} is all zero")
         return _repeated(H_bs, len(H_ms)), H_ms
 
 

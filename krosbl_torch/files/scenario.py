@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from krosbl_torch.core.errors import KroSBLWarning, require, require_choice, require_options
+from krosbl_torch.core.errors import KroSBLWarning, options_of, require, require_choice
 from krosbl_torch.files.read import log_sizes, read_design, read_links
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
 from krosbl_torch.simulation.channels import ChannelSet
@@ -28,7 +28,8 @@ def load_scenario(data: Mapping[str, Any]) -> Scenario:
     if "path" in data or "source" in data:
         build: Any = _from_file if "path" in data else _from_standard
         shared = [key for key in SOUNDING_KEYS if key != "direct_db" or "path" in data]
-        require_options("data key", data, build, also=shared)
+        for key in data:
+            require_choice("data key", key, [*options_of(build), *shared])
         scenario = Scenario.of(build(**{k: data[k] for k in data if k not in shared}), data)
     else:
         scenario = Scenario.synthetic("data key", data)

@@ -290,9 +290,8 @@ def _rows(text: str) -> dict[int, list[str]]:
     rows: dict[int, list[str]] = {}
     for number, line in lines.items():
         line = " ".join(line.split()) if sep == " " else line
-        row = [
-            cell.strip() for cell in next(csv.reader([line], delimiter=sep, skipinitialspace=True))
-        ]
+        cells = next(csv.reader([line], delimiter=sep, skipinitialspace=True))
+        row = [cell.strip() for cell in cells]
         if rows or row != ["", *map(str, range(len(row) - 1))]:  # as pandas numbers its columns
             rows[number] = row
     return rows
