@@ -1,7 +1,7 @@
 """Alternating least squares on the PARAFAC model of the pilots (de Araújo and de Almeida).
 
 With Z = H_ms X, Y[k, b, p] = Σ_l Theta[l, k] · H_bs[b, l] · Z[l, p]: a sum of L outer products
-whose first factors are known. It assumes nothing of the arrays or the paths, and pays in settings.
+whose first factors are known. It assumes no array and no paths, and so needs many settings.
 """
 
 import math
@@ -34,7 +34,14 @@ def als(
     require_range("ridge", ridge, 0)
     pilots = pilots.to(torch.complex128)
     (count, _, K_I, R, K_P), (L, M, _) = pilots.Y.shape, (array.size for array in pilots.arrays)
-    freedom = K_I * R * K_P - _require_identifiable(K_I, R, min(M, K_P), L)
+    inputs = min(M, K_P)
+    unknowns = L * (R + inputs - 1)
+    least, freedom = math.ceil(unknowns / (R * inputs)), K_I * R * K_P - unknowns
+    require(
+        least <= K_I,
+        f"als needs K_I of at least {least} (one more with a direct path) to identify {L} elements "
+        f'from {R} outputs and {inputs} independent pilots, but has {K_I}: use method="auto"',
+    )
     require_memory(5 * 16 * count * L * L, f"als on {L} elements", 'use method="auto"')
 
     Y, X, Theta = pilots.Y[:, 0], pilots.X, pilots.Theta
@@ -42,10 +49,11 @@ def als(
     y = (Y @ (unmix @ X).unsqueeze(1)).flatten(2)  # so that Z stays in the span of X's rows
     matched = (Theta.conj() @ y).unflatten(2, (R, K_P))
     gram = (Theta.conj() @ Theta.mT).expand(count, -1, -1)
-    station, Z = _split((torch.linalg.pinv(Theta.mT) @ y).unflatten(2, (R, K_P)))
+    # G is H_bsᵀ after any combiner, so that both links have one row for each element.
+    G, Z = _split((torch.linalg.pinv(Theta.mT) @ y).unflatten(2, (R, K_P)))
 
-    def leftover(rows: Tensor) -> Tensor:
-        fitted = link.receive(station[rows].mT, Z[rows], torch.eye(K_P).to(Z), pilots[rows].Theta)
+    def residual_var(rows: Tensor) -> Tensor:
+        fitted = link.receive(G[rows].mT, Z[rows], torch.eye(K_P).to(Z), pilots[rows].Theta)
         return kron.energy(Y[rows] - fitted) / max(freedom, 1)
 
     # Entries of this variance in both links would give the pilots their power.
@@ -53,37 +61,25 @@ def als(
     rows = torch.arange(count, device=y.device)
     iterations, noise_var = torch.zeros_like(rows), pilots.noise_var
     for _ in range(layers):
-        before = station[rows], Z[rows]
-        noise = leftover(rows) if noise_var is None else noise_var[rows]
+        old = G[rows].unsqueeze(3) * Z[rows].unsqueeze(2)
+        noise = residual_var(rows) if noise_var is None else noise_var[rows]
         weight = ridge * torch.where(prior[rows] > 0, noise / prior[rows], 0)
-        Z[rows] = _half_step(gram[rows], matched[rows].mT, station[rows], weight)
-        station[rows] = _half_step(gram[rows], matched[rows], Z[rows], weight)
+        Z[rows] = _half_step(gram[rows], matched[rows].mT, G[rows], weight)
+        G[rows] = _half_step(gram[rows], matched[rows], Z[rows], weight)
         iterations[rows] += 1
-        rows = rows[_moved(before, (station[rows], Z[rows])) > tol**2]
+        new = G[rows].unsqueeze(3) * Z[rows].unsqueeze(2)
+        rows = rows[kron.divide(kron.energy(new - old), kron.energy(new)) > tol**2]
         if not len(rows):
             break
-    noise_var = leftover(iterations > 0) if noise_var is None else noise_var
-    H_bs = station.mT if pilots.combiner is None else pilots.combiner.mH @ station.mT
+    noise_var = residual_var(iterations > 0) if noise_var is None else noise_var
+    H_bs = G.mT if pilots.combiner is None else pilots.combiner.mH @ G.mT
     return ChannelEstimate(link.cascade(H_bs, Z @ unmix), noise_var, iterations=iterations)
-
-
-def _require_identifiable(K_I: int, outputs: int, inputs: int, L: int) -> int:
-    """Return the number of unknowns, which the measurements must at least equal."""
-    unknowns = L * (outputs + inputs - 1)
-    least = math.ceil(unknowns / (outputs * inputs))
-    require(
-        least <= K_I,
-        f"als needs K_I of at least {least} (one more with a direct path) to identify {L} elements "
-        f'from {outputs} outputs and {inputs} independent pilots, but has {K_I}: use method="auto"',
-    )
-    return unknowns
 
 
 def _split(channel: Tensor) -> tuple[Tensor, Tensor]:
     """Return (n, L, R) and (n, L, K_P), whose rows' products best fit channel (n, L, R, K_P)."""
-    left, right = (
-        v.unflatten(0, channel.shape[:2]) for v in kron.rank_one_factors(channel.flatten(0, 1))
-    )
+    vectors = kron.rank_one_factors(channel.flatten(0, 1))
+    left, right = (vector.unflatten(0, channel.shape[:2]) for vector in vectors)
     size = kron.norm(right).sqrt()
     return left * size, kron.divide(right, size)
 
@@ -100,9 +96,3 @@ def _half_step(gram: Tensor, matched: Tensor, known: Tensor, weight: Tensor) -> 
     diagonal += weight.maximum(floor).unsqueeze(1)
     target = (matched * known.conj().unsqueeze(2)).sum(3)
     return torch.cholesky_solve(target, torch.linalg.cholesky(normal))
-
-
-def _moved(before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) -> Tensor:
-    """Return the squared relative change (n,) of the channel that two links make."""
-    old, new = (a.unsqueeze(3) * b.unsqueeze(2) for a, b in (before, after))
-    return kron.divide(kron.energy(new - old), kron.energy(new))

@@ -42,7 +42,7 @@ def sbl(
     elif snr_db is not None:
         prune_relative = float(published.sbl_threshold(torch.tensor(snr_db, dtype=torch.float64)))
     bases, rows = Bases.of(pilots.arrays, grid), pilots.y.shape[1:]
-    largest = math.prod(max(m * m, n) for m, n in zip(rows, bases.sizes, strict=True))
+    largest = math.prod(max(m * m, A.size) for m, A in zip(rows, bases, strict=True))
     require_memory(6 * 16 * largest, "dense sbl", "use fewer pilots, a coarser grid or 'svd'")
     # Its Cholesky factors need double precision.
     pilots = published.at_unit_power(pilots).to(torch.complex128)
@@ -72,9 +72,7 @@ def solve(
     problem, noise, _ = pose(y, factors, noise_var, matched=False)
     gamma = noise.new_ones(1, *problem.sizes)
     posterior, previous = _Posterior(y, factors, gamma, noise), torch.ones_like(gamma)
-    iterations = 0
-    while iterations < layers:
-        iterations += 1
+    for iterations in range(1, layers + 1):  # noqa: B007
         relative = published.sbl_threshold(problem.snr_db(noise)) if prune is None else prune
         kept = gamma * ((gamma > relative * gamma.max()) | (gamma == gamma.max()))
         if not kept.equal(gamma):
@@ -115,10 +113,9 @@ class _Posterior:
                 matrix *= (factor[0].mH @ factor[0])[columns][:, columns]
             self._factorise(matrix, noise)
             matched = root * kron.multiply_axes(y, adjoints)[0][self.kept]
+            solved = torch.cholesky_solve(matched[:, None], self.cholesky)[:, 0]
             self.mean = torch.zeros_like(gamma, dtype=y.dtype)
-            self.mean[0][self.kept] = (
-                root * torch.cholesky_solve(matched[:, None], self.cholesky)[:, 0]
-            )
+            self.mean[0][self.kept] = root * solved
 
     def _factorise(self, matrix: Tensor, noise: Tensor) -> None:
         self.noise = noise.clamp_min(1e-13 * matrix.trace().real).clamp_min(1e-150)

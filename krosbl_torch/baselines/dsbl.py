@@ -28,8 +28,8 @@ def dsbl(
 ) -> ChannelEstimate:
     """Split y into a vector for each axis, run SBL on each, and multiply the results."""
     bases = Bases.of(pilots.arrays, grid)
-    parts, leftover = split_axes(pilots.y)
-    noise_var = leftover if pilots.noise_var is None else pilots.noise_var
+    parts, residual_var = split_axes(pilots.y)
+    noise_var = residual_var if pilots.noise_var is None else pilots.noise_var
     # With one factor, every rule of expectation-maximisation is plain SBL's γ ← d.
     network = KroSBL(layers, "svd", "matched", prune_relative=prune_relative, tol=tol)
     outputs = [
@@ -48,13 +48,13 @@ def dsbl(
 
 
 def split_axes(y: Tensor) -> tuple[list[Tensor], Tensor]:
-    """Return the vectors (n, Mj) of y's best rank-one fit, and the variance (n,) that it leaves.
+    """Return the vectors (n, Mj) of y's best rank-one fit, and its residual's variance (n,).
 
     Each vector has the whole fit's norm. It is then y contracted with unit vectors along the
     other axes, so its noise has y's own variance, σ². All results are in double precision.
     """
     y = y.to(torch.complex128)
     vectors = kron.best_rank_one(y)
-    spare = y.shape[1:].numel() - sum(y.shape[1:]) + len(vectors) - 1
-    leftover = kron.energy(y - kron.outer(vectors)) / max(spare, 1)
-    return [kron.unit(vector) * kron.norm(vectors[-1]) for vector in vectors], leftover
+    freedom = y.shape[1:].numel() - sum(y.shape[1:]) + len(vectors) - 1
+    residual_var = kron.energy(y - kron.outer(vectors)) / max(freedom, 1)
+    return [kron.unit(vector) * kron.norm(vectors[-1]) for vector in vectors], residual_var

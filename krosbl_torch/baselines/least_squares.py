@@ -19,15 +19,15 @@ from krosbl_torch.result import ChannelEstimate
 
 def ls(pilots: Measurement, *, grid: Grid | None = None) -> ChannelEstimate:
     """The channel of least norm that fits the pilots best; on a grid, the g of least norm."""
-    if grid is None:
-        matrices = [torch.linalg.pinv(sensing) for sensing in pilots.sensing]
-    else:
+    noise_var = noise_var_of(pilots)
+    if grid is not None:
         bases = pilots.bases(grid)
-        matrices = [
-            A @ torch.linalg.pinv(f) for A, f in zip(bases, pilots.factors(bases), strict=True)
-        ]
-    cascaded, noise_var = link.cascade_factored(pilots.y, matrices), noise_var_of(pilots)
-    predicted = _linear_error(pilots, matrices, cascaded, noise_var) if grid is None else None
+        inverses = [torch.linalg.pinv(factor) for factor in pilots.factors(bases)]
+        matrices = [A @ inverse for A, inverse in zip(bases, inverses, strict=True)]
+        return ChannelEstimate(link.cascade_factored(pilots.y, matrices), noise_var)
+    inverses = [torch.linalg.pinv(sensing) for sensing in pilots.sensing]
+    cascaded = link.cascade_factored(pilots.y, inverses)
+    predicted = _linear_error(pilots, inverses, cascaded, noise_var)
     return ChannelEstimate(cascaded, noise_var, predicted)
 
 
@@ -42,8 +42,8 @@ def _linear_error(
     if pilots.noise_var is None:  # what no channel could explain is noise, if there is enough of it
         freedom = y.shape[1:].numel() - rank
         fitted = kron.multiply_axes(y, [P.expand(len(y), -1, -1) for P in projectors])
-        left = kron.energy(kron.widen(y - fitted))
-        noise_var = torch.where(freedom >= 16, left / freedom, noise_var)
+        residual = kron.energy(kron.widen(y - fitted))
+        noise_var = torch.where(freedom >= 16, residual / freedom, noise_var)
     noise = noise_var * math.prod(kron.energy(kron.widen(inverse)) for inverse in inverses)
     seen, signal = rank / cascaded.shape[1:].numel(), kron.energy(kron.widen(cascaded)) - noise
     return torch.where(signal > 0, 1 - seen + seen * noise / signal, 1).clamp(0, 1)
@@ -56,13 +56,10 @@ def oracle(pilots: Measurement) -> ChannelEstimate:
     atoms = [atom.to(pilots.Y) for atom in pilots.arrays.responses(cosines)]
     sensed = [S @ atom for S, atom in zip(pilots.sensing, atoms, strict=True)]
     inverses = [torch.linalg.pinv(matrix) for matrix in sensed]
-    projected = kron.multiply_axes(
-        pilots.y, [S @ inverse for S, inverse in zip(sensed, inverses, strict=True)]
-    )
-    vectors = [
-        atom @ (inverse @ vector.unsqueeze(2))
-        for atom, inverse, vector in zip(atoms, inverses, _rank_one(projected), strict=True)
-    ]
+    projected = kron.multiply_axes(pilots.y, [*map(torch.matmul, sensed, inverses)])
+    fit = kron.best_rank_one(projected.to(torch.complex128), sweeps=4)
+    gains = [P @ v.to(projected.dtype).unsqueeze(2) for P, v in zip(inverses, fit, strict=True)]
+    vectors = [*map(torch.matmul, atoms, gains)]
     core = projected.new_ones(len(projected), 1, 1, 1)
     return ChannelEstimate(link.cascade_factored(core, vectors), noise_var_of(pilots))
 
@@ -72,10 +69,8 @@ def check_cosines(cosines: Any, pilots: Measurement, batch: torch.Size) -> list[
     require(isinstance(cosines, Sequence) and len(cosines) == 3, "cosines must be (irs, ms, bs)")
     flat = []
     for name, array, given in zip(pilots.arrays._fields, pilots.arrays, cosines, strict=True):
-        given, dims = (
-            as_tensor("cosines", given).to(pilots.Y.device, torch.float64),
-            len(array.shape),
-        )
+        given = as_tensor("cosines", given).to(pilots.Y.device, torch.float64)
+        dims = len(array.shape)
         require(
             given.ndim >= 2 and given.shape[-1] == dims,
             f"the {name} cosines must be (..., P, {dims}), but have shape {tuple(given.shape)}",
@@ -90,12 +85,8 @@ def check_cosines(cosines: Any, pilots: Measurement, batch: torch.Size) -> list[
     return flat
 
 
-def _rank_one(tensor: Tensor) -> list[Tensor]:
-    *vectors, last = kron.best_rank_one(tensor.to(torch.complex128), sweeps=4)
-    return [vector.to(tensor.dtype) for vector in (*vectors, last)]
-
-
 def noise_var_of(pilots: Measurement) -> Tensor:
+    """Return the given noise variance (n,), or else that of a rank-one fit's residual."""
     if pilots.noise_var is not None:
         return pilots.noise_var
     if pilots.frequencies is None:

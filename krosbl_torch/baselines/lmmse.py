@@ -105,5 +105,5 @@ def _estimate(roots: list[Tensor] | None, fit_power: bool, pilots: Measurement) 
     with torch.no_grad():
         explained = posterior.W * kron.outer([kron.abs2(matrix).sum(1) for matrix in matrices])
         prior = gamma * math.prod(sizes if roots is None else [kron.abs2(r).sum() for r in roots])
-        forecast = (1 - explained.flatten(1).sum(1) / prior).clamp(0, 1)
-    return ChannelEstimate(cascaded, noise_var, forecast)
+        predicted = (1 - explained.flatten(1).sum(1) / prior).clamp(0, 1)
+    return ChannelEstimate(cascaded, noise_var, predicted)

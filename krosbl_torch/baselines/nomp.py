@@ -1,4 +1,4 @@
-"""Newtonised orthogonal matching pursuit: free paths, grown from nothing."""
+"""Newtonised orthogonal matching pursuit: off-grid paths, added one at a time."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
-_PATIENCE = 3  # one new path often pays only once the next has freed its neighbours
+_PATIENCE = 3  # one new path often improves the fit only once the next has been added
 
 
 @full_precision
@@ -24,11 +24,12 @@ def nomp(pilots: Measurement) -> ChannelEstimate:
 
 def _estimate(pilots: Measurement) -> ChannelEstimate:
     view = PathView.of(pilots, bool(pilots.options.near_field), torch.complex128)
-    return estimate_of(
-        pilots, view, fits.checked(view, free_paths(view), lambda _, s: free_paths(s))
-    )
+    fit = fits.checked(view, _pursue(view), lambda _, part: _pursue(part))
+    return estimate_of(pilots, view, fit)
 
 
-def free_paths(view: PathView, most: int = search.MOST_PATHS) -> PathFit:
+def _pursue(view: PathView) -> PathFit:
+    """Add paths one at a time, each refined by Newton steps, and keep the best model order."""
     whole = view.whole()
-    return fits.of_paths(view, search.best(whole, search.pursue(whole, 1, _PATIENCE, most)))
+    hypotheses = search.pursue(whole, 1, _PATIENCE, search.MOST_PATHS)
+    return fits.of_paths(view, search.best(whole, hypotheses))

@@ -27,16 +27,13 @@ def omp(pilots: Measurement, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> Cha
     adjoints = [factor.mH.resolve_conj() for factor in factors]
     y = residual = pilots.y.contiguous()
 
-    columns = [factor[..., :0] for factor in factors]
     chosen = y.new_zeros(count, 0, dtype=torch.long)
     for _ in range(min(atoms, points, y[0].numel())):
         power = kron.abs2(kron.multiply_axes(residual, adjoints)).flatten(1)
         best = power.scatter_(1, chosen, -1).argmax(1, keepdim=True)
         chosen = torch.cat([chosen, best], 1)
-        places = kron.unravel(chosen, sizes)
-        columns = [
-            f.take_along_dim(at.unsqueeze(1), 2) for f, at in zip(factors, places, strict=True)
-        ]
+        places = kron.unravel(chosen.unsqueeze(1), sizes)
+        columns = [f.take_along_dim(at, 2) for f, at in zip(factors, places, strict=True)]
         first, later = columns[0], kron.khatri_rao(columns[1:])
         gram = kron.khatri_rao_gram(columns)
         # Once the residual is zero, further atoms may lie in the span of the old ones.
@@ -47,10 +44,10 @@ def omp(pilots: Measurement, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> Cha
         residual = y - ((first * gains.unsqueeze(1)) @ later.mT).view_as(y)
 
     g = y.new_zeros(count, points).scatter(1, chosen, gains).view(count, *sizes)
-    spare = max(y[0].numel() - chosen.shape[1], 1)
+    residual_var = kron.energy(residual) / max(y[0].numel() - chosen.shape[1], 1)
     return ChannelEstimate(
         cascaded=link.cascade_factored(g, written_out(bases, g)),
-        noise_var=kron.energy(residual) / spare if pilots.noise_var is None else pilots.noise_var,
+        noise_var=residual_var if pilots.noise_var is None else pilots.noise_var,
         iterations=chosen.new_full((count,), chosen.shape[1]),
         support=g != 0,
     )

@@ -66,9 +66,7 @@ def _search(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
     both = torch.cat([d.unsqueeze(2), C], 2).to(C.dtype.to_complex())
     largest = torch.view_as_real(both).abs().amax((1, 2, 3)).view(-1, 1, 1)
     both = (both * kron.divide(torch.ones_like(largest), largest)).to(torch.complex64)
-    if (
-        both.shape[1] > both.shape[2]
-    ):  # the QR factor has only L + 1 rows, and gives the same powers
+    if both.shape[1] > both.shape[2]:  # R has only L + 1 rows, and gives the same powers
         both = torch.linalg.qr(both, mode="r").R
     d, C = both[..., :1], both[..., 1:].contiguous()
 

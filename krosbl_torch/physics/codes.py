@@ -12,6 +12,8 @@ from krosbl_torch.physics.arrays import phasor
 
 CODES = ("bits", "states", "degrees", "radians")
 READINGS = ("coefficients", *CODES)
+MOST_STATES = 16
+_SAME = 1e-3  # values this close, relative to the largest, are one state: files round them
 
 
 def decode(Theta: Tensor, reading: str) -> Tensor:
@@ -44,9 +46,9 @@ def likely_codes(Theta: Tensor) -> list[str]:
         return []
     if _highest_state(values) == 1:
         return ["bits"]
-    size, angle = max(high, -low), _is_right_angle(high)
+    size = max(high, -low)
     possible = {
-        "states": 0 <= _highest_state(values) <= 256 and not angle,
+        "states": 0 <= _highest_state(values) <= 256 and not _is_right_angle(high),
         "degrees": 45 <= size <= 360,
         "radians": 1.5 <= size <= 2 * math.pi + 1e-3,
     }
@@ -79,10 +81,6 @@ def _is_real(Theta: Tensor) -> bool:
 def _highest_state(values: Tensor) -> int:
     """Return the largest value if all are whole numbers from 0, and otherwise −1."""
     return int(values.max()) if ((values >= 0) & (values.frac() == 0)).all() else -1
-
-
-MOST_STATES = 16
-_SAME = 1e-3  # values this close, relative to the largest, are one state: files round them
 
 
 def distinct_values(Theta: Tensor) -> Tensor | None:

@@ -1,6 +1,7 @@
-"""How good an estimate is. Every metric gives one value for each channel.
+"""How good an estimate is, and the Cramér-Rao bound on how good it can be.
 
-Except for `nmse`, each takes cascaded channels (n, M·B, L) or, over a band, (n, F, M·B, L).
+Each metric gives one value for each channel. Unless it says otherwise, it takes cascaded channels
+(n, M·B, L) or, over a band, (n, F, M·B, L).
 """
 
 import math

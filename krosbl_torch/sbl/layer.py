@@ -1,6 +1,7 @@
 """One iteration of KroSBL, classical or learned."""
 
 from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -108,21 +109,16 @@ class KroSBLLayer(nn.Module):
         """Zero the entries below either threshold, but never a factor's largest."""
         if not self.prunes:
             return state
-        kept = []
-        for gamma, relative in zip(state.gammas, self._shares(state), strict=True):
+        relative, axes, kept = self.prune_relative, len(state.gammas), []
+        shares: Any = relative if isinstance(relative, Sequence) else [relative] * axes
+        if callable(relative):
+            shares = [relative(state.problem.snr_db(state.noise_var)).unsqueeze(1)] * axes
+        require(len(shares) == axes, f"prune_relative has {len(shares)} values for {axes} factors")
+        for gamma, share in zip(state.gammas, shares, strict=True):
             largest = gamma.amax(1, True)
-            threshold = (relative * largest).clamp_min(self.prune_absolute).minimum(largest)
+            threshold = (share * largest).clamp_min(self.prune_absolute).minimum(largest)
             kept.append(gamma >= threshold)
         return state.with_gammas(list(map(torch.mul, state.gammas, _spare(state, kept))))
-
-    def _shares(self, state: Posterior) -> Sequence[float | Tensor]:
-        """Return each factor's relative threshold, as a number or (n, 1)."""
-        relative, axes = self.prune_relative, len(state.gammas)
-        if callable(relative):
-            return [relative(state.problem.snr_db(state.noise_var)).unsqueeze(1)] * axes
-        shares = relative if isinstance(relative, Sequence) else [relative] * axes
-        require(len(shares) == axes, f"prune_relative has {len(shares)} values for {axes} factors")
-        return shares
 
     def _raise_noise(self, state: Posterior) -> Posterior:
         """Return the posterior for the M-step, with a larger σ² at either extreme of the SNR."""

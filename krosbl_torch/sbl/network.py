@@ -1,26 +1,35 @@
-"""A stack of layers: the classical algorithm, or its unfolded and trained form."""
+"""The loop over the layers: the classical algorithm, or its unfolded and trained form."""
 
+import inspect
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from krosbl_torch.core import modes, trees
+from krosbl_torch.core import kron, modes, trees
 from krosbl_torch.core.batch import chunk_size, map_chunks
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
 from krosbl_torch.sbl.eigen import OUT_OF_RANGE
-from krosbl_torch.sbl.iterate import Progress, iterate
 from krosbl_torch.sbl.layer import KroSBLLayer, Threshold, scale_noise
-from krosbl_torch.sbl.output import READOUTS, KroSBLOutput
+from krosbl_torch.sbl.output import READOUTS, Factored, KroSBLOutput
 from krosbl_torch.sbl.posterior import DENSE_LIMIT, Posterior
 from krosbl_torch.sbl.problem import Problem, Units, noise_level, pose
-from krosbl_torch.sbl.rules import RULES, WITHOUT_DENSE_ARRAYS, OwnRule
+from krosbl_torch.sbl.rules import OwnRule
 
 _LISTS = (list, tuple, nn.ModuleList)
+_ROUNDING = 1e-14  # of a squared distance from inner products: a tol below 1e-7 stops nothing
+
+
+class Progress(NamedTuple):
+    """The hyperparameters of n problems, and the number of layers that each has taken."""
+
+    gammas: Sequence[Tensor]  # (n, Nj) each
+    noise_var: Tensor  # (n,)
+    iterations: Tensor  # (n,)
 
 
 class KroSBL(nn.Module):
@@ -70,10 +79,10 @@ class KroSBL(nn.Module):
         require_choice("readout", readout, READOUTS)
         self.rule, self.init, self.tol, self.readout = rule, init, tol, readout
         self.cautious = cautious
-        self.arguments = {"layers": layers, "rule": rule, "init": init, "tol": tol, "tied": tied}
-        self.arguments |= {"prune_absolute": prune_absolute, "prune_relative": prune_relative}
-        self.arguments |= {"learnable": learnable, "readout": readout, "coupling": coupling}
-        self.arguments |= {"cautious": cautious} | ({} if axes == 3 else {"axes": axes})
+        given = locals()
+        self.arguments = {name: given[name] for name in inspect.signature(KroSBL).parameters}
+        if axes == 3:  # a saved solver is loaded as a network for channels, which takes no `axes`
+            del self.arguments["axes"]
 
         rules: list[Any] = list(rule) if isinstance(rule, _LISTS) else [rule] * layers
         require(len(rules) == layers, f"rule lists {len(rules)} rules for {layers} layers")
@@ -126,7 +135,7 @@ class KroSBL(nn.Module):
         """Estimate the bytes that a layer holds for one problem with factors of these sizes."""
         entries = 8 * math.prod(rows) + 4 * sum(m * n for m, n in zip(rows, columns, strict=True))
         names = [layer.rule for layer in self.layers if not layer.has_own_rule]
-        if dense := [name for name in names if RULES[name] not in WITHOUT_DENSE_ARRAYS]:
+        if dense := [name for name in names if name != "fixed-point"]:  # these build d in full
             require(
                 math.prod(columns) <= DENSE_LIMIT,
                 f"a grid of {' × '.join(map(str, columns))} is past the {dense[0]!r} rule's limit "
@@ -149,3 +158,92 @@ class KroSBL(nn.Module):
         require(torch.cat([*gammas, noise_var.unsqueeze(1)], 1).isfinite().all(), OUT_OF_RANGE)
         posterior = scale_noise(Posterior(problem, gammas, noise_var), self.log_noise_scale)
         return KroSBLOutput(posterior, noise_var, iterations, units, READOUTS[self.readout])
+
+
+def iterate(
+    layers: Iterable[KroSBLLayer], state: Posterior, tol: float
+) -> Iterator[Callable[[], Progress]]:
+    """Yield a function that collects the batch's progress, at the start and after each layer.
+
+    Converged problems leave the batch and pruned columns leave the factors, so late layers are
+    cheap. `rows` and `columns` hold the original indices of those that remain.
+    """
+    rows = torch.arange(len(state.noise_var), device=state.noise_var.device)
+    columns = [torch.arange(g.shape[1], device=g.device).expand_as(g) for g in state.gammas]
+    recorded = Progress(state.gammas, state.noise_var, torch.zeros_like(rows))
+    depth = 0
+
+    def progress() -> Progress:
+        gammas = [
+            part.new_zeros(len(rows), whole.shape[1]).scatter(1, kept, part)
+            for whole, kept, part in zip(recorded.gammas, columns, state.gammas, strict=True)
+        ]
+        latest = Progress(gammas, state.noise_var, torch.full_like(rows, depth))
+        return trees.put(recorded, rows, latest)
+
+    yield progress
+    for layer in layers:
+        if not len(rows):
+            return
+        previous, state = state, layer(state)
+        depth += 1
+        if tol and (stops := has_converged(state, previous if depth > 1 else None, tol)).any():
+            recorded, running = progress(), (~stops).nonzero().squeeze(1)
+            state, rows, columns = state[running], rows[running], trees.take(columns, running)
+        if layer.prunes and len(rows):
+            state, columns = _without_pruned(state, columns, layer)
+        yield progress
+
+
+def _without_pruned(
+    state: Posterior, columns: list[Tensor], layer: KroSBLLayer
+) -> tuple[Posterior, list[Tensor]]:
+    """Drop the columns that every problem has pruned, once that repays the extra E-step."""
+    # Coupling, learned steps and a user's rule need the whole grid, and QR's gradient a full rank.
+    needs_grid = layer.coupling or layer.learned or layer.has_own_rule
+    if needs_grid or any(t.requires_grad for t in (state.problem.y, *state.problem.factors)):
+        return state, columns
+    needed = [max(1, int(gamma.count_nonzero(1).max())) for gamma in state.gammas]
+    if math.prod(needed) > 0.7 * math.prod(state.problem.sizes):
+        return state, columns
+    gammas, kept = zip(*map(torch.topk, state.gammas, needed), strict=True)
+    columns = [indices.gather(1, k) for indices, k in zip(columns, kept, strict=True)]
+    return Posterior(state.problem.keep_columns(kept), list(gammas), state.noise_var), columns
+
+
+def has_converged(state: Posterior, previous: Posterior | None, tol: float) -> Tensor:
+    """Tell where (n,) ‖mean − previous‖ ≤ tol·‖previous‖. The first `previous` is all ones."""
+    new: Factored = (state.z, state.gains)
+    if previous is None:
+        ones = [gains.new_ones(*gains.shape[:2], 1) for gains in state.gains]
+        old: Factored = (state.z.new_ones(len(state.z), *[1] * len(ones)), ones)
+        ceiling = state.noise_var.new_tensor(math.prod(state.problem.sizes))
+    else:
+        # A cheap bound on the mean's energy: ‖γq‖² ≤ max γ · Σγ|q|² = max γ · zᴴ(π1⊗…⊗πd)z.
+        old = previous.z, previous.gains
+        largest = math.prod(kron.widen(gamma.amax(1)) for gamma in previous.gammas)
+        ceiling = largest * kron.inner(previous.signal, kron.abs2(kron.widen(previous.z)))
+    with torch.no_grad():
+        # The whole mean is never built. One line of it nearly always shows that it still moves.
+        strongest = [gamma.argmax(1).view(-1, 1, 1) for gamma in state.gammas[1:]]
+        result = kron.energy(_line(new, strongest) - _line(old, strongest)) <= 2 * tol**2 * ceiling
+        rows = result.nonzero().squeeze(1)
+        if len(rows):
+            old, new = trees.take((old, new), rows)
+            before = _inner(old, old)
+            moved = before - 2 * _inner(old, new) + _inner(new, new)
+            result[rows] = moved <= (tol**2 - _ROUNDING) * before
+    return result
+
+
+def _line(tensor: Factored, places: list[Tensor]) -> Tensor:
+    """Return the entries along the first axis at `places` (n, 1, 1) on the others."""
+    core, (first, *others) = tensor
+    picked = [matrix.take_along_dim(at, 1) for matrix, at in zip(others, places, strict=True)]
+    return kron.multiply_axes(kron.widen(core), [kron.widen(m) for m in (first, *picked)])
+
+
+def _inner(a: Factored, b: Factored) -> Tensor:
+    """Return the real inner product (n,) of two factored tensors, in double precision."""
+    grams = [torch.bmm(kron.widen(u).mH, kron.widen(v)) for u, v in zip(a[1], b[1], strict=True)]
+    return kron.inner(kron.widen(a[0]), kron.multiply_axes(kron.widen(b[0]), grams))

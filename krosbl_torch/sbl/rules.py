@@ -133,15 +133,12 @@ def _squared_distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
     squared, overlap = kron.norm(a[-1] - b[-1]).square(), (a[-1] * b[-1]).sum(1, True)
     for u, v in zip(a[:-1], b[:-1], strict=True):
         step = (u - v).square_().sum(1, True)
-        squared, overlap = (
-            squared.addcmul(step, overlap),
-            overlap.addcmul(step, overlap, value=-0.5),
-        )
+        squared = squared.addcmul(step, overlap)
+        overlap = overlap.addcmul(step, overlap, value=-0.5)
     return squared
 
 
 RULES = {"svd": svd, "am": am, "sweep": sweep, "fixed-point": fixed_point}
-WITHOUT_DENSE_ARRAYS = (fixed_point,)  # the other rules build d, of N1 × … × Nd entries
 
 
 def name_of(rule: str | OwnRule) -> str:

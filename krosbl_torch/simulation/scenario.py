@@ -1,4 +1,4 @@
-"""Scenarios: a source of channels, the pilots sent over it, and the noise."""
+"""Simulated measurements: a `Scenario` gives a random `Draw`, which is received at any SNR."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -284,8 +284,7 @@ def pilots_of(simulation: Simulation, scenario: Scenario, known_noise: bool) -> 
         len(Y) % scenario.users == 0,
         f"{len(Y)} channels are not whole groups of users={scenario.users}",
     )
-    combiner = simulation.combiner
-    if combiner is not None:
+    if (combiner := simulation.combiner) is not None:
         Y, combiner = projections.whiten(Y, combiner)
     y_as = scenario.faults.y_as
     Y, batch = Y if y_as is None else Y.abs(), Y.shape[:1]

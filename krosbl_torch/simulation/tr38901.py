@@ -70,11 +70,9 @@ class StandardLinks:
         place, in_sight = KINDS[self.kind]
         seeds = torch.randint(2**32, (count, 2), generator=generator)
         stations = seeds[torch.arange(count) // self.users * self.users, 0]
-        H_bs = torch.stack([_link(place, True, irs, bs, "38.901", s).T for s in stations.tolist()])
-        H_ms = torch.stack(
-            [_link(place, in_sight, irs, ms, "omni", s) for s in seeds[:, 1].tolist()]
-        )
-        return Channels(H_bs, H_ms).normalised()
+        H_bs = [_link(place, True, irs, bs, "38.901", s).T for s in stations.tolist()]
+        H_ms = [_link(place, in_sight, irs, ms, "omni", s) for s in seeds[:, 1].tolist()]
+        return Channels(torch.stack(H_bs), torch.stack(H_ms)).normalised()
 
 
 @lru_cache(maxsize=2048)  # a comparison asks again for each method and each SNR

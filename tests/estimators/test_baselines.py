@@ -15,8 +15,9 @@ from krosbl_torch.sbl import damping
 from krosbl_torch.simulation.channels import SalehValenzuela
 from krosbl_torch.simulation.scenario import Scenario, seeded
 from tests.helpers import distance, kron_all, nmse_db
+from tests.warned import undiagnosed
 
-pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
 
 
 @pytest.mark.parametrize(
@@ -73,7 +74,7 @@ def test_sbl_is_the_textbook_iteration(tiny):
         mean, variance = posterior(gamma * (gamma > 0.2 * gamma.max()))
         gamma = variance + mean.abs() ** 2
     assert gamma.count_nonzero() < 32  # so both of the solver's forms have run
-    found = estimate_channel(*pilots, "sbl", grid=5, layers=20, tol=0, prune_relative=0.2)
+    found = undiagnosed(*pilots, "sbl", grid=5, layers=20, tol=0, prune_relative=0.2)
     assert distance(found.cascaded.T.flatten(), A @ posterior(gamma)[0]) < 1e-9
 
 
@@ -84,13 +85,13 @@ def test_omp_is_the_textbook_iteration(tiny):
         chosen.append(int((Phi.mH @ residual).abs().argmax()))
         gains = Phi[:, chosen].pinverse() @ y
         residual = y - Phi[:, chosen] @ gains
-    found = estimate_channel(*pilots, "omp", grid=5, atoms=6)
+    found = undiagnosed(*pilots, "omp", grid=5, atoms=6)
     assert distance(found.cascaded.T.flatten(), A[:, chosen] @ gains) < 1e-9
 
 
 def test_ls_is_the_pseudo_inverse(tiny):
     pilots, y, sensing, A = tiny
-    free, on_grid = (estimate_channel(*pilots, "ls", grid=grid).cascaded for grid in (None, 5))
+    free, on_grid = (undiagnosed(*pilots, "ls", grid=grid).cascaded for grid in (None, 5))
     assert distance(free.T.flatten(), sensing.pinverse() @ y) < 1e-9
     assert distance(on_grid.T.flatten(), A @ (sensing @ A).pinverse() @ y) < 1e-9
 
@@ -145,17 +146,17 @@ def test_accuracy_at_20_db(method, angles, bound, known):
 @pytest.mark.parametrize("method", ["svd", "am", "sweep", "sbl", "omp"])
 def test_published_settings_warn_of_a_scale_that_they_do_not_suit(tiny, method):
     (Y, X, Theta, noise_var), *_ = tiny
-    with pytest.warns(KroSBLWarning, match="rescale Y"):
+    with pytest.warns(KroSBLWarning) as caught:  # so few pilots are also reported as aliased
         estimate_channel(1e-4 * Y, X, Theta, 1e-8 * noise_var, method, grid=5)
+    assert any("rescale Y" in str(warning.message) for warning in caught)
 
 
-@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
 def test_lmmse_is_the_dense_linear_estimate():
     Y, X, Theta, noise_var, _ = simulate(1, 10, irs_shape=5, ms_shape=2, bs_shape=3, K_I=4, K_P=3)
     generator = torch.Generator().manual_seed(0)
     roots = [torch.randn(n, n, dtype=torch.complex128, generator=generator) for n in (5, 2, 3)]
     covariances = [root @ root.mH / 20 for root in roots]
-    found = estimate_channel(Y, X, Theta, noise_var, "lmmse", covariances=covariances)
+    found = undiagnosed(Y, X, Theta, noise_var, "lmmse", covariances=covariances)
     S, C = kron_all([Theta[0].T, X[0].T, torch.eye(3).cdouble()]), kron_all(covariances)
     gain = C @ S.mH @ torch.linalg.inv(S @ C @ S.mH + noise_var * torch.eye(len(S)))
     assert distance(found.cascaded[0], (gain @ Y[0].mT.flatten()).view(5, 6).T) < 1e-9
