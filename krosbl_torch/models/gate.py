@@ -15,7 +15,7 @@ from krosbl_torch.models.paths import fits
 from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.links import PathState
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.models.perceptron import weights
+from krosbl_torch.models.perceptron import log_features, weights
 from krosbl_torch.models.spectra.layer import FEATURES
 from krosbl_torch.result import ChannelEstimate
 
@@ -104,7 +104,7 @@ def path_features(view: PathView, links: PathState, fit: PathFit, is_final: Tens
         (2 * is_final.to(residual_var)).exp(),
         *map(residual_var.new_tensor, (K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, band)),
     ]
-    return _described(ratios).flatten(0, -2)
+    return log_features(ratios).flatten(0, -2)
 
 
 def pair_features(paths: ChannelEstimate, spectra: ChannelEstimate) -> tuple[Tensor, Tensor]:
@@ -112,11 +112,8 @@ def pair_features(paths: ChannelEstimate, spectra: ChannelEstimate) -> tuple[Ten
     squared distance (n,) between the two channels, over the sum of their energies."""
     both = kron.unit(kron.widen(torch.stack([paths.cascaded, spectra.cascaded], 1)).flatten(1))
     first, second = both.view(len(both), 2, -1).unbind(1)
-    distance, mine, theirs = (
-        kron.energy(first - second),
-        paths.predicted_nmse,
-        spectra.predicted_nmse,
-    )
+    distance = kron.energy(first - second)
+    mine, theirs = paths.predicted_nmse, spectra.predicted_nmse
     ratios = [
         (100 * distance).sqrt(),
         (100 * theirs).sqrt(),
@@ -126,11 +123,7 @@ def pair_features(paths: ChannelEstimate, spectra: ChannelEstimate) -> tuple[Ten
         kron.divide(paths.noise_var.double(), spectra.noise_var.double()).square(),
     ]
     own = spectra._state[1]
-    return torch.cat([_described(ratios).to(own), own], 1), distance
-
-
-def _described(ratios: list[Tensor]) -> Tensor:
-    return (torch.stack(torch.broadcast_tensors(*ratios), -1).log() / 2).clamp(-4, 4)
+    return torch.cat([log_features(ratios).to(own), own], 1), distance
 
 
 def _logit(forecast: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The small networks that the unfolded layers learn, and how their weights start."""
+"""The small networks that the unfolded layers learn, their features and first weights."""
 
 import math
 
@@ -25,6 +25,11 @@ class Perceptron(nn.Module):
         hidden = linear(features, self.first.to(features), biases[0]).tanh()
         hidden = hidden + linear(hidden, self.second.to(features), biases[1]).tanh()
         return value.to(features) + linear(hidden, self.last.to(features))
+
+
+def log_features(ratios: list[Tensor], floor: float = 0) -> Tensor:
+    """Stack C ratios (...), each raised by `floor`, as logarithms of about unit size: (..., C)."""
+    return ((torch.stack(torch.broadcast_tensors(*ratios), -1) + floor).log() / 2).clamp(-4, 4)
 
 
 def weights(generator: torch.Generator, *shape: int, fan: int | None = None) -> nn.Parameter:

@@ -1,4 +1,4 @@
-"""The kinds of network that a checkpoint can hold, and saving and loading them."""
+"""From a name or a checkpoint to a network, ours or the user's own, and back to a checkpoint."""
 
 import copy
 import importlib
@@ -30,6 +30,7 @@ from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.sbl.network import KroSBL
 
 _MAX_LAYERS = 10_000
+_IMPORT = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")  # "module:attribute"
 
 # All that a checkpoint can ask for. Each keeps its plain keyword `arguments`.
 KINDS: dict[str, type[nn.Module]] = {
@@ -107,9 +108,6 @@ def shipped(name: str) -> Any:
 
 def _is_finite(network: nn.Module) -> bool:
     return all(value.isfinite().all() for value in (*network.parameters(), *network.buffers()))
-
-
-_IMPORT = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")
 
 
 def is_own(part: Any) -> bool:

@@ -4,11 +4,12 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 
-from krosbl_torch import KroSBLError, estimate_channel, load_model, nmse, simulate
+from krosbl_torch import KroSBLError, load_model, nmse, simulate
 from krosbl_torch.models.paths.network import PathNetwork
 from tests.helpers import distance, nmse_db, perturb
+from tests.warned import undiagnosed
 
-pytestmark = pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
 
 SMALL = {"irs_shape": 24, "ms_shape": 3, "bs_shape": 8, "K_I": 12, "K_P": 3, "angles": "clustered"}
 PLAIN = {"direct": False, "near_field": False}
@@ -16,11 +17,9 @@ PLAIN = {"direct": False, "near_field": False}
 
 def test_before_training_they_are_the_classical_layers_which_have_no_parameters():
     pilots = simulate(3, 10, **SMALL)[:3]
-    classical = estimate_channel(*pilots, None, "paths", layers=4).cascaded
+    classical = undiagnosed(*pilots, None, "paths", layers=4).cascaded
     assert not list(PathNetwork(4).parameters())
-    assert (
-        distance(estimate_channel(*pilots, None, PathNetwork(4, True)).cascaded, classical) < 1e-12
-    )
+    assert distance(undiagnosed(*pilots, None, PathNetwork(4, True)).cascaded, classical) < 1e-12
 
 
 def test_gradients_are_those_of_finite_differences():
@@ -29,7 +28,7 @@ def test_gradients_are_those_of_finite_differences():
     pilots = [tensor.clone().requires_grad_() for tensor in given[:3]]
 
     def loss():
-        return nmse(estimate_channel(*pilots, None, network, **PLAIN).cascaded, truth).log().sum()
+        return nmse(undiagnosed(*pilots, None, network, **PLAIN).cascaded, truth).log().sum()
 
     loss().backward()
     generator = torch.Generator().manual_seed(0)
@@ -48,7 +47,7 @@ def test_forward_mode_is_right_and_second_derivatives_are_refused():
     Y, X, Theta, _, truth = simulate(1, 15, **SMALL)
 
     def loss(Y):
-        found = estimate_channel(Y, X, Theta, None, "paths", layers=3, **PLAIN)
+        found = undiagnosed(Y, X, Theta, None, "paths", layers=3, **PLAIN)
         return (found.cascaded - truth).abs().square().sum()
 
     leaf, tangent = Y.clone().requires_grad_(), Y.flip(1)
@@ -64,7 +63,7 @@ def test_the_shipped_layers_beat_their_untrained_selves():
     link = {"irs_shape": 64, "ms_shape": 4, "K_I": 12, "K_P": 4, "angles": "clustered"}
     *pilots, _, truth = (t.to(torch.complex64) for t in simulate(48, 15, seed=2, **link))
     trained, untrained = (
-        nmse_db(estimate_channel(*pilots, None, method, **PLAIN).cascaded, truth).mean()
+        nmse_db(undiagnosed(*pilots, None, method, **PLAIN).cascaded, truth).mean()
         for method in (load_model("unfolded-paths"), "paths")
     )
     assert trained < untrained - 0.5

@@ -1,4 +1,4 @@
-"""`auto` on links with a direct path, a combiner, many users, a band and curved fronts."""
+"""`auto` on links with a direct path, a combiner, many users, a band and curved wavefronts."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,7 @@ import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.evaluation import compare
-from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths import wavefronts as fronts
+from krosbl_torch.models.paths import stacks, wavefronts
 from tests.helpers import distance
 from tests.warned import undiagnosed
 
@@ -119,10 +118,10 @@ def test_paths_that_predict_well_are_not_traded_for_the_linear_estimate():
     assert errors_db(found.cascaded, truth).max() < -5  # a quarter of the elements gives −1.2
 
 
-def test_a_sample_of_a_crowd_finds_its_curved_fronts(monkeypatch):
+def test_a_sample_of_a_crowd_finds_its_curved_wavefronts(monkeypatch):
     near = {"near_field": True, "distance": (3, 6), "irs_shape": 96, "angles": "continuous"}
     *pilots, _, truth = simulate(5, 20, users=5, P_ms=2, P_bs=2, **LINK | near)
-    monkeypatch.setattr(fronts, "_SAMPLE", 2)
+    monkeypatch.setattr(wavefronts, "_SAMPLE", 2)
     found = estimate_channel(*pilots, method="unfolded-paths", shared_link=True)
     assert found.paths.curvatures.abs().max() > 0.5
     assert errors_db(found.cascaded, truth).median() < -28
@@ -186,7 +185,7 @@ def test_beam_squint_costs_little():
     assert estimate.paths.bs.abs().max() < 1.2
 
 
-def test_a_lost_first_pass_does_not_decide_for_curved_fronts():
+def test_a_lost_first_pass_does_not_decide_for_curved_wavefronts():
     link = simulate(128, 20, seed=7, angles="continuous")
     Y, X, Theta, _, truth = (tensor[[12, 13, 41]] for tensor in link)
     assert errors_db(estimate_channel(Y, X, Theta).cascaded, truth).max() < -30

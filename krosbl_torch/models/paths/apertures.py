@@ -44,6 +44,18 @@ class Aperture:
         """Return the responses (..., P, Q) to coordinates (..., P, D)."""
         return phasor(self._stretched(coordinates) @ self.places.T)
 
+    def with_derivatives(self, coordinates: Tensor) -> Tensor:
+        """Return the responses and their derivatives: (..., 1 + D, P, Q)."""
+        response = self.response(coordinates).unsqueeze(-3)
+        return self.chained(response * self.derivatives.unsqueeze(1))
+
+    def chained(self, columns: Tensor) -> Tensor:
+        """Apply the chain rule to columns (..., 1 + D, P, K): stretch the derivatives too."""
+        if len(self.stretch) == 1 or columns.shape[-3] == 1:
+            return columns
+        stretch = self.stretch.view(-1, 1, 1, 1)
+        return columns * torch.cat([stretch**0, *[stretch] * self.dims], 1)
+
     def _stretched(self, coordinates: Tensor) -> Tensor:
         return coordinates * self.stretch.view(-1, 1, 1) if self.stretches else coordinates
 
@@ -142,9 +154,8 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
 
     By Rice's formula, noise has Π_d (width_d · spread_d · √(t/π)) · exp(−t) peaks above t.
     """
-    spreads, widths = (
-        torch.cat(each) for each in zip(*((a.spreads, a.widths) for a in apertures), strict=True)
-    )
+    spreads = torch.cat([aperture.spreads for aperture in apertures])
+    widths = torch.cat([aperture.widths for aperture in apertures])
     curved = [dim >= a.dims - a.curvature_dims for a in apertures for dim in range(a.dims)]
     is_curvature = torch.tensor(curved, device=widths.device)
     peak, lengths = 5.0, (widths * spreads)[~is_curvature].tolist()
@@ -153,9 +164,8 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
     for aperture in apertures:  # neighbouring wavefronts overlap by half
         peak += math.log(len(aperture.curvatures)) / 2 if isinstance(aperture, ArrayAperture) else 0
     parameters = 1 + int((spreads > 0).sum()) / 2
-    return Coordinates(
-        spreads, widths, is_curvature, 2 * math.pi / widths.square(), parameters, peak
-    )
+    uniform = 2 * math.pi / widths.square()
+    return Coordinates(spreads, widths, is_curvature, uniform, parameters, peak)
 
 
 def superposed(

@@ -15,11 +15,11 @@ from krosbl_torch.core import kron
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.apertures import superposed
+from krosbl_torch.models.paths.apertures import Aperture, superposed
 from krosbl_torch.models.paths.layer import THRESHOLD
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, complexity, residual_var_of
-from krosbl_torch.models.paths.problem import PathProblem, combine, responses, root
+from krosbl_torch.models.paths.problem import PathProblem, combine, root
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics import projections
 
@@ -123,7 +123,8 @@ def channel_error(
 
     `weights` (..., Q) is the energy that the other link gives each element of the first axis.
     """
-    first, *others = map(responses, problem.apertures, problem.split(posterior.paths.coordinates))
+    parts = problem.split(posterior.paths.coordinates)
+    first, *others = map(Aperture.with_derivatives, problem.apertures, parts)
     if weights is not None:
         first = first * root(weights)[..., None, None, :]
     later = combine(others, first) * posterior.paths.present[..., None, :, None]

@@ -11,7 +11,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.links import BOTH, STATION, PathState
+from krosbl_torch.models.paths.links import BOTH, USER, PathState
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
 from krosbl_torch.models.paths.problem import PathProblem
 from krosbl_torch.models.paths.search import strongest
@@ -68,21 +68,18 @@ class PathLayer(nn.Module):
         `adds` replaces the layer's own number. A new path must exceed `least` times the highest
         peak that noise alone would show.
         """
-        fitted = partial(self._fitted, side=side, adds=adds, least=least)
-        if side == STATION:
-            return fitted(view, links)
-        user, variance = stacks.by_users(lambda *few: fitted(*few)[::2], view.users, view, links)
-        return PathState(user, links.station, variance)
-
-    def _fitted(
-        self, view: PathView, links: PathState, side: int, adds: int | None, least: float
-    ) -> PathState:
+        if side == USER and view.users > stacks.CROWD:
+            fitted = partial(self.fit_link, side=USER, adds=adds, least=least)
+            each = stacks.by_users(lambda *few: fitted(*few)[::2], view.users, view, links)
+            return links._replace(user=each[0], residual_var=each[1])
         conditional = two_links.conditioned(view, links, side, self.rank)
         problem, paths = conditional.problem, links.link(side).paths
         if least:  # outside the fixed schedule, lists differ in length
             paths = paths.only(paths.present)
         if count := self.adds[side] if adds is None else adds:
-            left = two_links.left_of(view, links, conditional)
+            with torch.no_grad():  # the residual at the link's current paths
+                scale = conditional.unit[..., None, None] * view.per_subcarrier
+                left = problem.y - problem.axes[0].sense(links.link(side).sensed * scale).mT
             new, explained = strongest(problem, left, count, cells=max(6, 2 * count))
             variance = stacks.pool(kron.energy(left, 2), problem.samples.shape) / problem.samples
             variance = variance.maximum(problem.noise_var).unsqueeze(-1)

@@ -15,7 +15,7 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import BAND, USERS, search, stacks
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.apertures import superposed
-from krosbl_torch.models.paths.posterior import PathList, gram_of, matches_of, pull_on
+from krosbl_torch.models.paths.posterior import PathList, gram_of, matches_of
 from krosbl_torch.models.paths.problem import PathProblem, product_rule, root
 from krosbl_torch.models.paths.view import PathView
 
@@ -25,6 +25,7 @@ _LEAST_CURVATURE = 0.05  # radians: the least standard deviation of the curvatur
 _FAINT = 0.1  # a γ that keeps a tenth of a gain, and so a hundredth of its power
 _ENOUGH = 0.3  # noise variances: a smaller predicted decrease of the cost ends the descent
 _JOINT_RANK = 8  # eigenbeams of the other link that a joint step uses
+_JOINT_STEPS = 4  # at most
 _HELD = 1e6  # the prior's weight on a parameter that must not move
 
 
@@ -96,7 +97,7 @@ def channel(view: PathView, links: PathState) -> Tensor:
 
 def residual(view: PathView, links: PathState) -> Tensor:
     """Return y less the pilots that the links predict."""
-    irs = view.irs._replace(other_link=links.station.sensed * _per_subcarrier(view))
+    irs = view.irs._replace(other_link=links.station.sensed * view.per_subcarrier)
     predicted = irs.sense(links.user.sensed).unflatten(-1, (view.y.shape[-1], -1))
     return view.y - predicted.movedim(-1, -3)
 
@@ -142,14 +143,6 @@ def as_measured(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
     return y.flatten(-3, -2)
 
 
-@torch.no_grad()
-def left_of(view: PathView, links: PathState, conditional: Conditional) -> Tensor:
-    """Return the residual (..., R·K_I, E) of one link's problem, at the link's current paths."""
-    scale = conditional.unit[..., None, None] * _per_subcarrier(view)
-    problem, link = conditional.problem, links.link(conditional.side)
-    return problem.y - problem.axes[0].sense(link.sensed * scale).mT
-
-
 def updated(
     view: PathView,
     links: PathState,
@@ -168,23 +161,22 @@ def updated(
     return PathState(user, station, links.residual_var)
 
 
-def pruned(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
-    """Drop the paths whose γ is nearly zero. Each link keeps its strongest."""
+def pruned(
+    view: PathView, links: PathState, sides: Sequence[int] = BOTH, most: int | None = None
+) -> PathState:
+    """Drop the paths whose γ is nearly zero, or else all but the `most` with the largest gains.
 
-    def kept(side: int, link: PathLink) -> PathLink:
-        gamma = link.paths.gamma
-        keep = (gamma > _FAINT) | (gamma == gamma.amax(-1, keepdim=True))
-        return link_of(view, side, link.paths.only(keep))
+    Each link keeps its strongest path.
+    """
 
-    station = kept(STATION, links.station) if STATION in sides else links.station
-    return PathState(kept(USER, links.user), station, links.residual_var)
+    def kept(side: int, paths: PathList) -> PathLink:
+        keep = (paths.gamma > _FAINT) | (paths.gamma == paths.gamma.amax(-1, keepdim=True))
+        if most is not None:
+            keep = paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort() < most
+        return link_of(view, side, paths.only(keep))
 
-
-def strongest(view: PathView, links: PathState, side: int, count: int) -> PathLink:
-    """Return one link with only its `count` strongest paths."""
-    paths = links.link(side).paths
-    rank = paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort(-1)
-    return link_of(view, side, paths.only(rank < count))
+    station = kept(STATION, links.station.paths) if STATION in sides else links.station
+    return PathState(kept(USER, links.user.paths), station, links.residual_var)
 
 
 def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None:
@@ -205,11 +197,6 @@ def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None
     return (user.maximum(sizes[STATION]) + _LEAST_CURVATURE**2).sqrt()
 
 
-def _per_subcarrier(view: PathView) -> float:
-    """The band's sensing, which shares a path's energy among the subcarriers."""
-    return view.y.shape[3] ** -0.5
-
-
 class _Linear(NamedTuple):
     """One link's part of the linear model, in C real parameters: the gains' real parts, their
     imaginary parts, and the coordinates."""
@@ -224,14 +211,14 @@ class _Linear(NamedTuple):
     cost: Callable[[PathList], Tensor]  # the priors' penalty (...) on the link's paths
 
 
-def refined_jointly(view: PathView, links: PathState, rounds: int = 4) -> PathState:
+def refined_jointly(view: PathView, links: PathState) -> PathState:
     """Take Gauss-Newton steps on both links at once, for a user who is alone at one frequency.
 
     Where several paths lie in one beam, a change of one link can be undone by the other. Fitting
     the links in turn then converges slowly, and adds false paths to make up for it.
     """
     damping = torch.full_like(links.residual_var, 1e-4)
-    return stacks.until_converged(_step, (view, damping), links, range(rounds))
+    return stacks.until_converged(_step, (view, damping), links, range(_JOINT_STEPS))
 
 
 def linear_model(
@@ -297,7 +284,7 @@ def _linearised(links: PathState, conditional: Conditional, left: Tensor) -> _Li
     ridge = bayes.ridge_of(paths.gamma) * unit.square().unsqueeze(-1)
     diagonal = torch.cat([ridge, ridge, bayes.shrinkage(problem, ridge, paths.gains)], -1)
     half, (precision, pull) = links.residual_var[..., None, None] / 2, problem.prior()
-    pulled = (half * pull_on(paths, pull)).flatten(-2)
+    pulled = (half * pull * paths.coordinates.mT).flatten(-2)
     pulls = torch.cat([ridge * paths.gains.real, ridge * paths.gains.imag, pulled], -1)
     prior = half * torch.nn.functional.pad(precision, (2, 0)).unsqueeze(-1) * one.real.unsqueeze(-2)
     if side == STATION:  # fix its strongest path, which removes the ambiguity between the links
@@ -309,7 +296,7 @@ def _linearised(links: PathState, conditional: Conditional, left: Tensor) -> _Li
         prior = prior + _HELD * shared * strongest.unsqueeze(-2)
 
     def cost(paths: PathList) -> Tensor:
-        pulled = half * pull_on(paths, pull) * paths.coordinates.mT
+        pulled = half * pull * paths.coordinates.mT.square()
         return (ridge * kron.abs2(paths.gains)).sum(-1) + pulled.sum((-1, -2))
 
     hessian = (factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real

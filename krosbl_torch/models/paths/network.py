@@ -130,11 +130,7 @@ class PathNetwork(Network[PathView, PathState]):
         alone, each, own = stacks.ungrouped((view, links, fit), *view.y.shape[:2])
 
         def from_strongest(rows: Tensor, seen: PathView) -> PathFit:
-            old = stacks.take(each, rows)
-            station = (
-                two_links.strongest(seen, old, STATION, 2) if STATION in sides else old.station
-            )
-            new = PathState(two_links.strongest(seen, old, USER, 2), station, old.residual_var)
+            new = two_links.pruned(seen, stacks.take(each, rows), sides, most=2)
             new = self.refine(seen, new, sides, len(self.layers) - 2)
             return fits.of_links(seen, two_links.pruned(seen, new, sides), sides)
 

@@ -204,15 +204,10 @@ def gauss_newton(problem: PathProblem, posterior: PathPosterior, damping: Tensor
     spreads, shape = problem.coordinates.spreads, posterior.paths.coordinates.mT.shape
     half, (precision, pull) = posterior.residual_var[..., None, None] / 2, problem.prior()
     prior = half * precision.unsqueeze(-1)
-    slope = posterior.slope - (half * pull_on(posterior.paths, pull)).flatten(-2)
+    slope = posterior.slope - (half * pull * posterior.paths.coordinates.mT).flatten(-2)
     damping, prior = (each.expand(shape).flatten(-2) for each in (damping.unsqueeze(-2), prior))
     move = damped_step(posterior.hessian, slope, damping, prior).view(shape).mT
     return move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25).unsqueeze(-1)
-
-
-def pull_on(paths: PathList, pull: Tensor | float) -> Tensor:
-    """Return the gradient (..., D, P) of minus the coordinates' log prior."""
-    return paths.coordinates.mT * (pull.unsqueeze(-1) if isinstance(pull, Tensor) else pull)
 
 
 def damped_step(hessian: Tensor, slope: Tensor, damping: Tensor, prior: Tensor) -> Tensor:
@@ -230,7 +225,7 @@ def complexity(problem: PathProblem, posterior: PathPosterior, residual_var: Ten
     # A gain that exceeds its prior is penalised as if the M-step had already raised γ to it.
     sizes = ridge * kron.abs2(posterior.paths.gains) / residual_var.unsqueeze(-1)
     prior = (sizes.clamp_max(1) + sizes.clamp_min(1).log()).sum(-1)
-    pulled = pull_on(posterior.paths, problem.prior()[1]) * posterior.paths.coordinates.mT
+    pulled = problem.prior()[1] * posterior.paths.coordinates.mT.square()
     prior = prior + pulled.sum((-1, -2)) / 2
     gains = -torch.linalg.slogdet(posterior.covariance * ridge.unsqueeze(-1)).logabsdet
     coordinates = torch.linalg.slogdet(_relative_precision(problem, posterior, residual_var)[0])

@@ -58,8 +58,7 @@ class Axis(NamedTuple):
             seen = _through(*block).unflatten(-1, (1 + derivatives * self.aperture.dims, -1))
             return seen.movedim(-2, -4).flatten(-2)
 
-        columns = self._in_blocks(sensed, response, matrix)
-        return stretched(columns, self.aperture)
+        return self.aperture.chained(self._in_blocks(sensed, response, matrix))
 
     def _in_blocks(self, work: Any, rows: Tensor, matrix: Tensor, lists: Any = None) -> Tensor:
         versions = 1 if self.other_link is None else self.other_link.shape[-2]
@@ -85,7 +84,7 @@ class PathProblem(NamedTuple):
         return coordinates_on(*self.apertures)
 
     def prior(self) -> tuple[Tensor, Tensor | float]:
-        """Return the coordinates' prior precision (..., D), and the part that pulls towards zero.
+        """Return the coordinates' prior precision (..., D), and its pull (..., D, 1) towards zero.
 
         A uniform prior counts as a Gaussian of the same height, which does not pull.
         """
@@ -93,7 +92,8 @@ class PathProblem(NamedTuple):
         if self.curvature_std is None:
             return uniform, 0.0
         variances = (self.curvature_std.unsqueeze(-1) * widths / widths[is_curvature][0]).square()
-        return torch.where(is_curvature, 1 / variances, uniform), is_curvature / variances
+        pull = is_curvature / variances
+        return torch.where(is_curvature, pull, uniform), pull.unsqueeze(-1)
 
     def split(self, coordinates: Tensor) -> Sequence[Tensor]:
         """Split coordinates (..., D) into those of each axis."""
@@ -123,20 +123,6 @@ def product_rule(left: Tensor, right: Tensor) -> tuple[list[int], list[int]]:
     """Index two factors (..., 1 + Dj, P, Kj) so that they multiply to uv, u′v and uv′."""
     a, b = left.shape[-3], right.shape[-3]
     return [*range(a), *[0] * (b - 1)], [*[0] * a, *range(1, b)]
-
-
-def responses(aperture: Aperture, coordinates: Tensor) -> Tensor:
-    """Return the elements' responses and their derivatives: (..., 1 + D, P, Q)."""
-    response = aperture.response(coordinates).unsqueeze(-3)
-    return stretched(response * aperture.derivatives.unsqueeze(1), aperture)
-
-
-def stretched(columns: Tensor, aperture: Aperture) -> Tensor:
-    """Multiply the derivatives among columns (..., 1 + D, P, K) by each subcarrier's stretch."""
-    if len(aperture.stretch) == 1 or columns.shape[-3] == 1:
-        return columns
-    stretch = aperture.stretch.view(-1, 1, 1, 1)
-    return columns * torch.cat([stretch**0, *[stretch] * aperture.dims], 1)
 
 
 def _through(values: Tensor, other_link: Tensor | None, matrix: Tensor) -> Tensor:

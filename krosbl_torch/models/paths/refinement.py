@@ -1,6 +1,7 @@
 """More work where one pass of the layers is not enough: multi-start, refinement, other fits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from krosbl_torch.models.paths import HYPOTHESES, fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.layer import NEW_GAMMA
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.posterior import log_evidence
 from krosbl_torch.models.paths.rank_one import fit_rank_one
@@ -65,22 +66,18 @@ def refined(
     most: Tensor | int = ROUNDS,
 ) -> PathState:
     """Grow each group's links for as long as the evidence rises, for at `most` so many rounds."""
-    active = torch.arange(len(view.y), device=view.y.device)
-    some, old, before = view, links, fits.evidence_of_links(view, links, sides)
-    limits, enough = (
-        torch.zeros_like(active) + most,
-        WORTH * view.y.shape[3] ** 0.5 + view.users - 1,
-    )
-    for taken in range(1, ROUNDS + 1):
-        new = network.grow(some, old, sides)
-        after = fits.evidence_of_links(some, new, sides)
+    enough = WORTH * view.y.shape[3] ** 0.5 + view.users - 1
+
+    def grow(given: Any, old: PathState, taken: int) -> tuple[Any, PathState, Tensor]:
+        view, before, limits = given
+        new = network.grow(view, old, sides)
+        after = fits.evidence_of_links(view, new, sides)
         gain = (after - before).flatten(1).sum(1)
-        if len(kept := (gain > WORTH).nonzero().flatten()):
-            links = stacks.put(links, active[kept], stacks.take(new, kept))
-        if not len(going := ((gain > enough) & (limits[active] > taken)).nonzero().flatten()):
-            break
-        active, (some, old, before) = active[going], stacks.take((some, new, after), going)
-    return links
+        better = stacks.choose((gain > WORTH).view(-1, 1, 1, 1), new, old)
+        return (view, after, limits), better, (gain > enough) & (limits > taken)
+
+    given = view, fits.evidence_of_links(view, links, sides), most
+    return stacks.until_converged(grow, given, links, range(1, ROUNDS + 1))
 
 
 def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
@@ -113,9 +110,8 @@ def or_robust(
         few = some._replace(samples=settings)
         new = fits.of_links(few, network.first_pass(few).links)
         along, beyond = fits.variances_by_beam(some, new)
-        evidence = log_evidence(
-            (settings - new.parameters) * along, settings, along, new.complexity
-        )
+        energy = (settings - new.parameters) * along
+        evidence = log_evidence(energy, settings, along, new.complexity)
         better = evidence + log_evidence(rest * beyond, rest, beyond, 0) > old.evidence(some)
         return (new, better), better
 
@@ -133,25 +129,15 @@ def _best_start(
     conditional = two_links.conditioned(view, start, USER, first.rank)
     found, _ = strongest(conditional.problem, conditional.problem.y, _STARTS)
     paths = start.user.paths.extended(found.movedim(4, HYPOTHESES), NEW_GAMMA)
-    links = first.fit_link(
-        view, start._replace(user=PathLink(paths, start.user.sensed)), USER, adds=0
-    )
+    start = start._replace(user=start.user._replace(paths=paths))
+    links = first.fit_link(view, start, USER, adds=0)
     if STATION in sides:
-        station = trees.each(
-            lambda t: t.repeat_interleave(found.shape[4], HYPOTHESES), links.station
-        )
+        count = found.shape[4]
+        station = trees.each(lambda t: t.repeat_interleave(count, HYPOTHESES), links.station)
         links = first.fit_link(view, links._replace(station=station), STATION)
     for depth, layer in enumerate(later, 2):
         links = layer(view, links, sides)
         if depth in _TOP_K:
-            links = _top_k(view, links, sides, _TOP_K[depth])
-    return _top_k(view, two_links.pruned(view, links, sides), sides, 1)
-
-
-def _top_k(view: PathView, links: PathState, sides: Sequence[int], count: int) -> PathState:
-    evidence = fits.evidence_of_links(view, links, sides)
-    order = evidence.argsort(dim=HYPOTHESES, descending=True, stable=True)[:, :, :count]
-    station = stacks.hypotheses(links.station, order) if STATION in sides else links.station
-    return PathState(
-        stacks.hypotheses(links.user, order), station, stacks.hypotheses(links.residual_var, order)
-    )
+            links = stacks.top_k(links, fits.evidence_of_links(view, links, sides), _TOP_K[depth])
+    links = two_links.pruned(view, links, sides)
+    return stacks.top_k(links, fits.evidence_of_links(view, links, sides), 1)

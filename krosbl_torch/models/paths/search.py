@@ -56,7 +56,9 @@ def strongest(
     """Return up to `count` paths (..., P, D), and the energy (..., P) that each explains alone."""
     first = problem.axes[0]
     aperture, lists = first.aperture, torch.Size((*problem.samples.shape[:2], 0, 1))
-    rows, elsewhere = _strongest_cells(problem.axes, _rough(residual), lists, cells)
+    size = root(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
+    rough = (residual / size[..., None, None]).to(torch.complex64)  # enough for a shortlist
+    rows, elsewhere = _strongest_cells(problem.axes, rough, lists, cells)
     powers = _powers(aperture, rows).flatten(-3, -2)
     heights = powers.amax(-2)
     if not aperture.curved:
@@ -104,12 +106,6 @@ def beams(axis: Axis) -> Tensor:
     columns = axis.aperture.spectrum(axis.sensing.conj())
     seen = kron.energy(columns.mT, 1).unsqueeze(-2)
     return columns / root(seen + _BLIND * seen.mean(-1, keepdim=True))
-
-
-def _rough(residual: Tensor) -> Tensor:
-    """Return a residual (..., K, E) in single precision, which is enough to draw up a shortlist."""
-    size = root(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
-    return (residual / size[..., None, None]).to(torch.complex64)
 
 
 def _strongest_cells(

@@ -45,10 +45,10 @@ def choose(first: Tensor, a: Tree, b: Tree) -> Tree:
 
 
 def hypotheses(tree: Tree, index: Tensor) -> Tree:
-    """Keep the hypotheses with these indices (n, U or 1, H', 1)."""
+    """Keep the hypotheses with these indices (n, U or 1, H', 1), and whatever they all share."""
 
     def pick(tensor: Tensor) -> Tensor:
-        is_shared = tensor.shape[USERS] < index.shape[USERS]
+        is_shared = tensor.shape[HYPOTHESES] == 1 or tensor.shape[USERS] < index.shape[USERS]
         return tensor if is_shared else tensor.take_along_dim(_aligned(index, tensor), HYPOTHESES)
 
     return trees.each(pick, tree)

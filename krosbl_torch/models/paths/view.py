@@ -74,6 +74,11 @@ class PathView(NamedTuple):
     def users(self) -> int:
         return self.y.shape[1]
 
+    @property
+    def per_subcarrier(self) -> float:
+        """The band's sensing, which shares a path's energy among the subcarriers."""
+        return self.y.shape[3] ** -0.5
+
     def whole(self) -> PathProblem:
         """Each user's pilots, for free paths with a direction on all three arrays."""
         axes = (self.irs, *self.ends, *self.band)

@@ -16,7 +16,6 @@ from krosbl_torch.models.paths.links import USER, PathState
 from krosbl_torch.models.paths.posterior import gauss_newton, infer
 from krosbl_torch.models.paths.problem import Axis
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.physics.arrays import Array
 from krosbl_torch.physics.measurement import Measurement
 
 _SIGNIFICANT = 13.0  # noise variances, beyond the half of one that each coordinate takes by chance
@@ -84,27 +83,24 @@ def best_wavefronts(
 @torch.no_grad()
 def may_be_curved(view: PathView, links: PathState) -> Tensor:
     """Take each group's score test (n,). The station's curvature shows in the users' paths."""
-    conditional = two_links.conditioned(view, links, USER, 2)
-    surface, *later = conditional.problem.axes
+    problem = two_links.conditioned(view, links, USER, 2).problem
+    surface, *later = problem.axes
     plane = surface.aperture
     curved = ArrayAperture(plane.array, plane.stretch, 1, curved=True)
     extra = curved.dims - plane.dims
-    bent = Axis.of(curved, surface.sensing)._replace(other_link=surface.other_link)
-    problem = conditional.problem._replace(axes=(bent, *later))
-    paths = links.user.paths
-    flat, free = (
-        infer(m, p)
-        for m, p in ((conditional.problem, paths), (problem, paths.widened(plane.dims, extra)))
-    )
+    axis = Axis.of(curved, surface.sensing)._replace(other_link=surface.other_link)
+    widened, paths = problem._replace(axes=(axis, *later)), links.user.paths
+    flat, free = infer(problem, paths), infer(widened, paths.widened(plane.dims, extra))
+    damping = flat.residual_var.new_full((1,), 1e-3)
     promised = [
-        (gauss_newton(m, p, p.residual_var.new_full((1,), 1e-3)).mT.flatten(-2) * p.slope).sum(-1)
-        for m, p in ((conditional.problem, flat), (problem, free))
+        (gauss_newton(model, posterior, damping).mT.flatten(-2) * posterior.slope).sum(-1)
+        for model, posterior in ((problem, flat), (widened, free))
     ]
     chance = extra / 2 * paths.present.sum(-1)
     score = ((promised[1] - promised[0]) / flat.residual_var - chance).flatten(1).sum(1)
     score = score - _UNFINISHED * (view.users - 1)
     # A short array is seldom near enough, and neighbouring rays can pass for a curved wavefront.
-    if not _is_long(plane.array):
+    if all(d * n <= _LONG for d, n in zip(plane.array.spacings, plane.array.shape, strict=True)):
         return score > 2 * _SIGNIFICANT * view.users**0.5
     # A strongly curved wavefront is fitted by a fan of plane ones, or not at all. The test is
     # blind to both.
@@ -115,7 +111,3 @@ def may_be_curved(view: PathView, links: PathState) -> Tensor:
 def _leaves_much(view: PathView, links: PathState) -> Tensor:
     left = excess(view, two_links.residual(view, links), view.samples)
     return left.flatten(1).mean(1) > _UNEXPLAINED
-
-
-def _is_long(array: Array) -> bool:
-    return any(d * n > _LONG for d, n in zip(array.spacings, array.shape, strict=True))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, silu
 
-from krosbl_torch.models.perceptron import Perceptron, weights
+from krosbl_torch.models.perceptron import Perceptron, log_features, weights
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.posterior import blur
@@ -76,10 +76,8 @@ class SpectrumLayer(nn.Module):
         # A floor on γ lets a direction that was switched off return.
         eps = torch.finfo(gamma.dtype).eps
         gamma = gamma + 2 * eps * gamma.amax((-1, -2), keepdim=True) + 1e-5 / most
-        variance = [
-            v.unsqueeze(3).expand(-1, -1, -1, n) for v, n in zip(variances, sizes, strict=True)
-        ]
-        return SpectrumLink(torch.cat(means, 3), torch.cat(variance, 3), gamma, load, memory)
+        variance = torch.stack([variances[j] for j, n in enumerate(sizes) for _ in range(n)], 3)
+        return SpectrumLink(torch.cat(means, 3), variance, gamma, load, memory)
 
     def noise(self, view: SpectrumView, links: SpectrumState, side: int) -> Tensor:
         """Return each group's noise variance (..., J, E') in the other link's eigenbeams.
@@ -93,11 +91,9 @@ class SpectrumLayer(nn.Module):
             chosen = 3 * link.memory[..., :2, :, :].mean((-1, -2))
             logs = logs + torch.cat([chosen[..., :1], chosen], -1)
         of_floor, of_rest, of_error = logs.exp().unsqueeze(-1).unbind(-2)
-        floor, rest = (
-            v[..., None, None] for v in (floor, (links.residual_var - floor).clamp_min(0))
-        )
+        rest = (links.residual_var - floor).clamp_min(0)[..., None, None]
         error = link.gamma.sum((-1, -2)).unsqueeze(-1) * links.link(1 - side).variance.unsqueeze(-2)
-        return of_floor * floor + of_rest * rest + _LEAK * of_error * error
+        return of_floor * floor[..., None, None] + of_rest * rest + _LEAK * of_error * error
 
     def extra_repr(self) -> str:
         return f"ranks={self.ranks}"
@@ -148,7 +144,7 @@ def _groups(
         power.new_tensor(links.link(1 - side).mean.shape[3] / 4),
         power.new_tensor(math.e**2 if view.grid.rows == 1 else 1),
     ]
-    return (torch.stack(torch.broadcast_tensors(*ratios), -1).log() / 2).clamp(-4, 4)
+    return log_features(ratios)
 
 
 class SpectrumController(nn.Module):

@@ -9,6 +9,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models.network import Network, Unfolded, flat, seeded_parts
 from krosbl_torch.models.paths.band import Band
+from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.layer import Forecaster, SpectrumController, SpectrumLayer
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
@@ -150,4 +151,4 @@ def _features(
         links.station.load * E_ms * E_bs,
         *map(total.new_tensor, (K_I / 16, 4 * K_I / L, E_ms / 2, E_bs / 4, users, band)),
     ]
-    return ((torch.stack(torch.broadcast_tensors(*ratios), -1) + 1e-4).log() / 2).clamp(-4, 4)
+    return log_features(ratios, 1e-4)

@@ -15,7 +15,7 @@ from krosbl_torch.core import kron
 
 BLOCK = 2**18  # entries of a temporary tensor that still fit in the processor's cache
 _PROBES = 24  # elements, whose posterior variance stands for that of all
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_GOLDEN = (math.sqrt(5) - 1) / 2  # a step that spreads those evenly over the rows and the columns
 
 
 class Grid(NamedTuple):
@@ -68,7 +68,8 @@ def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> SpectrumPosterior:
     parts = [grid.synthesis(grid.analysis(rows) * prior) for rows in S.split(step, -2)]
     cross = parts[0] if len(parts) == 1 else torch.cat(parts, -2)  # S·C
     lower = cholesky(cross @ S.mH, 1.0)
-    probes = _probes(L)
+    spread = [int((i + 0.5) * _GOLDEN % 1 * L) for i in range(_PROBES)]
+    probes = spread if len(spread) < L else list(range(L))
     known = torch.cat([S.mT, cross.mT[..., probes, :], y.mT], -2).mT  # in LAPACK's order
     white, explained, white_y = torch.linalg.solve_triangular(lower, known, upper=False).split(
         [L, len(probes), y.shape[-1]], -1
@@ -94,13 +95,6 @@ def cholesky(matrix: Tensor, ridge: float) -> Tensor:
     ridges = ridge + 2 * torch.finfo(matrix.dtype).eps * kron.trace(matrix)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1) + ridges.unsqueeze(-1)
     return torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal, 0, -2, -1)).L
-
-
-def _probes(elements: int) -> list[int]:
-    """Spread some elements evenly over the rows and over the columns."""
-    if elements <= _PROBES:
-        return list(range(elements))
-    return [int((i + 0.5) * _GOLDEN % 1 * elements) for i in range(_PROBES)]
 
 
 def _power(values: Tensor) -> Tensor:
