@@ -33,7 +33,8 @@ def write(folder: Path, results: Sequence[Result], figures: Mapping[str, Figure]
 
         for chart, curve in curves:
             suffix, steps = _steps(curve)
-            tag = _tag(f"against_{chart.key}{suffix}", f"{chart.title} {chart.note}", chart.panel)
+            parts = f"against_{chart.key}{suffix}", f"{chart.title} {chart.note}", chart.panel
+            tag = "/".join(filter(None, (re.sub(r"[^\w.-]+", "_", p).strip("_") for p in parts)))
             # A reference's name has a space, so it cannot be that of a method's folder.
             name = curve.label if curve.is_reference else _folder_name(curve.label)
             for step, value in zip(steps, curve.y, strict=True):
@@ -56,8 +57,3 @@ def _steps(curve: Curve) -> tuple[str, list[int]]:
         if all(abs(step - scale * x) < 1e-9 for step, x in zip(steps, curve.x, strict=True)):
             return f"_x{scale}" if scale > 1 else "", steps
     return "_index", list(range(len(curve.x)))
-
-
-def _tag(group: str, title: str, name: str) -> str:
-    parts = (re.sub(r"[^\w.-]+", "_", part).strip("_") for part in (group, title, name))
-    return "/".join(filter(None, parts))

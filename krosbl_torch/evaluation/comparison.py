@@ -51,14 +51,14 @@ def compare(
     require(isinstance(panels, list | tuple) and panels, f"panels must be a list, not {panels!r}")
     for panel in panels:
         require_choice("panel", panel, PANELS)
-    conditions = Conditions(channels, seed, known_noise, precision)
+    conditions = Conditions(channels, seed, known_noise, precision, by_layer)
     entries = read_entries(methods, precision)
     options = dict(options or {})
     if shared_link:
         able = any("shared_link" in entry.takes for entry in entries)
         require(able, "these methods take each user alone: shared_link needs one such as auto")
         options.setdefault("shared_link", shared_link)
-    jobs = plan(entries, data or {}, options, snr_db, vary or {}, conditions, by_layer)
+    jobs = plan(entries, data or {}, options, snr_db, vary or {}, conditions)
     folder = None if output is None else Path(output)
     if folder is not None:
         (folder / "points").mkdir(parents=True, exist_ok=True)

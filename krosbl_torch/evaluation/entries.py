@@ -1,4 +1,4 @@
-"""The methods of a comparison, as users list them."""
+"""The methods of a comparison, as users list them, and the digests that identify them."""
 
 import hashlib
 import inspect
@@ -18,6 +18,8 @@ LINK_OPTIONS = ("direct", "drift", "near_field", "shared_link")  # what a method
 
 @dataclass(frozen=True)
 class Entry:
+    """One method of a comparison."""
+
     label: str
     method: Method | None  # None for the bound
     options: Mapping[str, Any]
@@ -30,10 +32,6 @@ class Entry:
         if self.method is None:
             return []
         return [*self.method.options, *LINK_OPTIONS[: None if self.method.whole_link else 2]]
-
-    @property
-    def learns_covariances(self) -> bool:
-        return self.method is METHODS["lmmse"] and "covariances" not in self.options
 
     @property
     def needs_angles(self) -> bool:
@@ -92,9 +90,8 @@ def _entry(
     else:
         require_choice("method", method, [*METHODS, BOUND])
         identity = method
-    entry = Entry(
-        label, None if method == BOUND else find_method(method), options, channels, identity
-    )
+    found = None if method == BOUND else find_method(method)
+    entry = Entry(label, found, options, channels, identity)
     for name in options:
         require_choice(f"option of {label}", name, entry.takes)
     return entry

@@ -1,7 +1,6 @@
 """One method at one point: every metric, for every channel."""
 
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +18,6 @@ from krosbl_torch.models.network import Network
 from krosbl_torch.physics import metrics
 from krosbl_torch.physics.arguments import check_drift
 from krosbl_torch.physics.measurement import Measurement, Options
-from krosbl_torch.physics.metrics import cramer_rao
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation.channels import mean_power
 from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation, pilots_of
@@ -33,21 +31,18 @@ _TRAINING, _ROOM = 512, 32  # channels that `lmmse` learns from; those that are 
 @torch.no_grad()
 def measure(job: Job) -> dict[str, np.ndarray]:
     """Return each metric that applies, as (n,). See `Result`."""
-    if job.entry.learns_covariances and job.estimator is None:
+    if job.entry.method is not None and job.estimator is None:
         learned = METHODS["lmmse"].bind(covariances=_covariances(job), fit_power=True)
         job = job._replace(estimator=learned)
-    blocks = [_measure_block(job, draw) for draw in draws(job)]
+    count, blocks = job.conditions.channels, []
+    size = _fitting(getattr(job.scenario.source, "block", BLOCK), job.scenario)
+    for index, first in enumerate(range(0, count, size)):
+        draw = job.scenario.draw(size, seeded(job.conditions.seed, "evaluation", index), first)
+        blocks.append(_measure_block(job, draw.head(count - first)))
     values = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
     if "nmse_by_layer" in values:
         values["layers"] = np.array(_depths(job.estimator))
     return values
-
-
-def draws(job: Job) -> Iterator[Draw]:
-    count, seed = job.conditions.channels, job.conditions.seed
-    size = _fitting(getattr(job.scenario.source, "block", BLOCK), job.scenario)
-    for index, first in enumerate(range(0, count, size)):
-        yield job.scenario.draw(size, seeded(seed, "evaluation", index), first).head(count - first)
 
 
 def _covariances(job: Job) -> list[Tensor]:
@@ -70,22 +65,19 @@ def _fitting(room: int, scenario: Scenario) -> int:
 def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     truth, rays = draw.at(job.snr_db), draw.channels.rays
     pilots = pilots_of(truth, job.scenario, job.conditions.known_noise)
-    if job.entry.method is None or job.estimator is None:
+    if job.estimator is None:
         assert rays is not None
         given = (pilots.arrays, truth.X, truth.Theta, truth.noise_var)
-        return {
-            "nmse": cramer_rao(rays, *given, pilots.combiner, direct=bool(pilots.options.direct))
-        }
+        direct = bool(pilots.options.direct)
+        return {"nmse": metrics.cramer_rao(rays, *given, pilots.combiner, direct=direct)}
     options = Options(
         job.link.get("direct", pilots.options.direct),
         job.link.get("near_field"),
         check_drift(job.link.get("drift"), job.scenario.faults.y_as, pilots.Y.shape[1:]),
         rays.cosines if rays is not None and job.entry.needs_angles else None,
     )
-    users, dtype = (
-        pilots.users if job.link.get("shared_link") else 1,
-        PRECISIONS[job.conditions.precision],
-    )
+    users = pilots.users if job.link.get("shared_link") else 1
+    dtype = PRECISIONS[job.conditions.precision]
     pilots = job.estimator.accept(replace(pilots, options=options, users=users))
 
     started = time.perf_counter()
@@ -102,7 +94,7 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     }
     if pilots.noise_var is None and estimate.noise_var is not None:
         values["noise_ratio"] = estimate.noise_var / truth.noise_var
-    if job.by_layer and isinstance(job.estimator.module, Network) and not hidden:
+    if job.conditions.by_layer and isinstance(job.estimator.module, Network) and not hidden:
         values["nmse_by_layer"] = _by_layer(job, job.estimator, pilots, truth.cascaded)
     return {name: value.double() for name, value in values.items() if value is not None}
 
@@ -158,7 +150,6 @@ def _by_layer(job: Job, method: Method, pilots: Measurement, truth: Tensor) -> T
     method, dtype = method.at_depths(_depths(method)[:-1]), PRECISIONS[job.conditions.precision]
     for rows in (slice(first, first + size) for first in range(0, len(pilots), size)):
         found = pipeline.run(method, pilots[rows], dtype)
-        parts.append(
-            torch.stack([_nmse(H, truth[rows]) for H in (*found._layers, found.cascaded)], 1)
-        )
+        stages = (*found._layers, found.cascaded)
+        parts.append(torch.stack([_nmse(H, truth[rows]) for H in stages], 1))
     return torch.cat(parts)

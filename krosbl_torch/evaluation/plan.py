@@ -17,7 +17,7 @@ from krosbl_torch.core.errors import (
     require_count,
     require_range,
 )
-from krosbl_torch.estimation.methods import Method
+from krosbl_torch.estimation.methods import METHODS, Method
 from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry, digest, file_digest
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.checkpoints import is_path
@@ -32,12 +32,13 @@ CODE = digest(*map(Path.read_bytes, sorted(PACKAGE.rglob("*.py"))))
 
 
 class Conditions(NamedTuple):
-    """What all points share."""
+    """The arguments of `compare` that say how a point is measured."""
 
     channels: int
     seed: int
     known_noise: bool
     precision: str
+    by_layer: bool
 
 
 class Variation(NamedTuple):
@@ -59,7 +60,6 @@ class Job(NamedTuple):
     snr_db: float
     varied: dict[str, Any]
     conditions: Conditions
-    by_layer: bool
     recipe: str  # the JSON of the result's inputs, whose digest names its file
     reusable: bool  # whether the recipe is complete, so that a stored result may be used
 
@@ -71,7 +71,6 @@ def plan(
     snr_db: Any,
     vary: Mapping[str, Any],
     conditions: Conditions,
-    by_layer: bool,
 ) -> list[Job]:
     """Check the arguments of `compare`, so that a mistake shows before any work, and list jobs."""
     require_count("channels", conditions.channels)
@@ -85,9 +84,7 @@ def plan(
     sweep: list[dict[str, Any]] = [{}]
     for key, values in vary.items():
         sweep = [{key: value} for value in _listed(values)]
-        require(
-            len({str(each[key]) for each in sweep}) == len(sweep), f"vary.{key} repeats a value"
-        )
+        require(len({str(v[key]) for v in sweep}) == len(sweep), f"vary.{key} repeats a value")
     known = {name for entry in entries for name in entry.takes}
     variations = [_variation(varied, data, options, known) for varied in sweep]
 
@@ -96,10 +93,10 @@ def plan(
         message = f"this data has no list of true angles, so these are left out: {oracles}"
         warnings.warn(message, KroSBLWarning, stacklevel=3)
         entries = [entry for entry in entries if not entry.needs_angles]
-    jobs = [
-        _job(entry, variation, conditions, snr, by_layer and snr == snrs[len(snrs) // 2])
-        for variation, snr, entry in itertools.product(variations, snrs, entries)
-    ]
+    jobs = []
+    for variation, snr, entry in itertools.product(variations, snrs, entries):
+        by_layer = conditions.by_layer and snr == snrs[len(snrs) // 2]
+        jobs.append(_job(entry, variation, conditions._replace(by_layer=by_layer), snr))
     require(jobs, "there is nothing to compare")
     together = [job.scenario.users for job in jobs if job.link.get("shared_link")]
     require(max(together, default=2) > 1, "shared_link needs data.users of at least 2")
@@ -140,16 +137,14 @@ def _data_digest(scenario: Scenario) -> str:
     return digest(about, *(array.data for array in arrays))
 
 
-def _job(
-    entry: Entry, variation: Variation, conditions: Conditions, snr_db: float, by_layer: bool
-) -> Job:
+def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: float) -> Job:
     varied, scenario, shared, recipe = variation
     # The paper's pruning thresholds depend on the true SNR, which it takes as known.
-    told = {"snr_db": snr_db} if conditions.known_noise else {}
+    told: dict[str, Any] = {"snr_db": snr_db} if conditions.known_noise else {}
     options = {k: v for k, v in (told | shared).items() if k in entry.takes} | {**entry.options}
     channels = min(conditions.channels, entry.channels or conditions.channels)
     conditions = conditions._replace(channels=channels + -channels % scenario.users)
-    recipe = recipe | conditions._asdict() | {"snr_db": snr_db, "by_layer": by_layer}
+    recipe = recipe | conditions._asdict() | {"snr_db": snr_db}
     recipe |= {"method": entry.identity or f"own {entry.label}", "options": dict(options)}
     # A checkpoint among `auto`'s parts can change under the same name.
     recipe |= {name: file_digest(Path(part)) for name, part in options.items() if is_path(part)}
@@ -161,14 +156,11 @@ def _job(
         if name == "drift" and value is not None:
             require_choice(name, value, DRIFTS)
         else:
-            is_switch = isinstance(value, bool | None)
-            require(is_switch, f"{name} must be true or false, not {value!r}")
-    later = entry.learns_covariances and "covariances" not in options
+            require(isinstance(value, bool | None), f"{name} must be true or false, not {value!r}")
+    later = entry.method is METHODS["lmmse"] and "covariances" not in options
     estimator = None if entry.method is None or later else entry.method.bind(**options)
     reusable = entry.identity is not None and not unknown
-    return Job(
-        entry, estimator, link, scenario, snr_db, varied, conditions, by_layer, text, reusable
-    )
+    return Job(entry, estimator, link, scenario, snr_db, varied, conditions, text, reusable)
 
 
 def _plain(value: Any, unknown: list[Any]) -> Any:

@@ -1,6 +1,5 @@
 """What TensorBoard shows of spectrum layers: their damping, and their spectra beside the truth."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -17,17 +16,16 @@ _LINKS = ("user", "station")
 
 
 @torch.no_grad()
-def show_spectra(
-    module: Any, batch: Batch, log: Callable[[str, Tensor], None], board: Any, step: int
-) -> None:
-    """Log each layer's mean damping on a batch's first channel, and draw its spectra on `board`."""
+def show_spectra(module: Any, batch: Batch) -> None:
+    """Log each layer's mean damping on a batch's first channel, and draw that channel's spectra."""
     scenario, layers = batch.scenario, module.network.layers
     draw = batch.draw.head(scenario.users)
     found: list[list[Tensor]] = []
 
     def log_damping(controller: nn.Module, _: Any, learned: Tensor) -> None:
         link = _LINKS[list(layers[0].controllers).index(controller)]
-        log(f"damping_{link}/layer_{len(found) + 1:02d}", damping_of(learned[..., 0, :, :]).mean())
+        mean = damping_of(learned[..., 0, :, :]).mean()
+        module.log(f"damping_{link}/layer_{len(found) + 1:02d}", mean, batch_size=1, sync_dist=True)
 
     def keep_spectra(layer: nn.Module, _: Any, state: Any) -> None:
         found.append([spectrum[0] for spectrum in spectra_of(state)])
@@ -37,11 +35,12 @@ def show_spectra(
             for part in parts:
                 hooks.enter_context(part.register_forward_hook(hook))
         module(Batch(draw, batch.snr_db[: scenario.users], batch.noise_is_known, scenario))
+    board: Any = getattr(module.logger, "experiment", None)
     if hasattr(board, "add_figure"):
         links = draw.channels.H_ms[0].mT, draw.channels.H_bs[0]
         shape = tuple(side for side in scenario.arrays.irs.shape if side > 1) or (1,)
         true = _true_spectra(links, shape, found[-1][1])
-        board.add_figure("spectra", spectra_by_layer(found, true), step)
+        board.add_figure("spectra", spectra_by_layer(found, true), module.global_step)
 
 
 def _true_spectra(links: tuple[Tensor, ...], shape: tuple[int, ...], like: Tensor) -> list[Tensor]:

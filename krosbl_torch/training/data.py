@@ -1,4 +1,4 @@
-"""What training runs on: seeded batches, trainable pilots, and the schedule of steps."""
+"""The DataModule: seeded batches of channels, pilots and noise."""
 
 import itertools
 import math
@@ -7,18 +7,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from lightning import LightningDataModule, Trainer
+from lightning import LightningDataModule
 from lightning.fabric.utilities import move_data_to_device
-from torch import Tensor, nn
-from torch.optim.lr_scheduler import LRScheduler
+from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from krosbl_torch.core.errors import require, require_count, require_range
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.simulation.scenario import Draw, Scenario, seeded
-
-EPOCH_STEPS = 50  # the length of an epoch, unless the Trainer sets one
+from krosbl_torch.training.schedule import epoch_batches
 
 
 class Batch:
@@ -152,32 +149,6 @@ def _turn(batch_size: int, snr_db: Sequence[float], **data: Any) -> _Turn:
     return _Turn(scenario, batch_size, snr_db)
 
 
-class PilotDesign(nn.Module):
-    """Trainable pilots X and surface settings Theta, with the power of the random ones.
-
-    Each element of the surface keeps modulus 1/√L and learns only its phase. The pilots keep
-    their total power, K_P. X is stored as real pairs, since casting drops imaginary parts.
-    """
-
-    def __init__(self, pilots: Tensor, phases: Tensor) -> None:
-        """pilots: (M, K_P, 2). phases: (L, K_I)."""
-        super().__init__()
-        self.pilots, self.phases = nn.Parameter(pilots), nn.Parameter(phases)
-
-    @classmethod
-    def random(cls, scenario: Scenario, seed: int) -> "PilotDesign":
-        start = scenario.draw(1, seeded(seed, "design")).at(0)
-        X, Theta = start.X[0], start.Theta[0]
-        return cls(torch.view_as_real(X).float() * len(X) ** 0.5, Theta.angle().float())
-
-    def forward(self) -> tuple[Tensor, Tensor]:
-        """Return X (M, K_P) and Theta (L, K_I)."""
-        X = torch.view_as_complex(
-            self.pilots * math.sqrt(self.pilots.shape[1]) / self.pilots.norm()
-        )
-        return X, phasor(self.phases) / math.sqrt(len(self.phases))
-
-
 class _Epoch(IterableDataset):
     """One epoch of training batches, numbered on from those that the Trainer has processed."""
 
@@ -190,57 +161,8 @@ class _Epoch(IterableDataset):
             yield from (self.data.batch("train", index) for index in itertools.count())
             return
         batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
-        first, step, taken = batches.processed, trainer.global_step, 0
-        while taken < _epoch_batches(trainer, step):  # a callback may change the accumulation
-            yield self.data.batch("train", first + taken, trainer.global_rank, trainer.world_size)
-            taken += 1
-
-
-def _epoch_batches(trainer: Trainer, step: int) -> float:
-    """Return the length of the epoch that starts at `step`.
-
-    Fresh data has no end of its own, but Lightning validates and saves where an epoch ends.
-    """
-    if isinstance(trainer.limit_train_batches, int):
-        return math.inf  # Lightning cuts it
-    if isinstance(trainer.val_check_interval, int):
-        return trainer.val_check_interval if (trainer.max_epochs or 0) > 0 else math.inf
-    steps = EPOCH_STEPS - step % EPOCH_STEPS
-    if trainer.max_steps > step:
-        steps = min(steps, trainer.max_steps - step)
-    return steps * trainer.accumulate_grad_batches
-
-
-def planned_steps(trainer: Trainer) -> float:
-    """Return the optimiser's steps in the Trainer's whole run, or infinity if it has no end."""
-    batches = trainer.limit_train_batches
-    batches = batches if isinstance(batches, int) else _epoch_batches(trainer, 0)
-    limits = [trainer.max_steps]
-    if batches < math.inf:
-        each = math.ceil(batches / trainer.accumulate_grad_batches)
-        limits.append(each * (trainer.max_epochs or 0))
-    return min((limit for limit in limits if limit > 0), default=math.inf)
-
-
-def cosine(step: int, steps: float) -> float:
-    """Fall from 1 towards 0 over `steps` steps, and stay at the last one's value."""
-    return (1 + math.cos(math.pi * min(step, steps - 1) / steps)) / 2
-
-
-class CosineDecay(LRScheduler):
-    """Cosine decay that scales the current rate, and so keeps a change by a callback or the user.
-
-    `steps` is not saved. A run that is resumed with more steps therefore goes on at the longer
-    run's rate, where torch's `CosineAnnealingLR` would start from zero.
-    """
-
-    def __init__(self, optimizer: torch.optim.Optimizer, steps: float) -> None:
-        self.steps, self.factor = steps, 1.0
-        super().__init__(optimizer)
-
-    def get_lr(self) -> list[Any]:
-        before, self.factor = self.factor, cosine(self.last_epoch, self.steps)
-        return [group["lr"] * self.factor / before for group in self.optimizer.param_groups]
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"last_epoch": self.last_epoch, "factor": self.factor}
+        first, step, rank = batches.processed, trainer.global_step, trainer.global_rank
+        for taken in itertools.count():
+            if taken >= epoch_batches(trainer, step):  # a callback may change the accumulation
+                return
+            yield self.data.batch("train", first + taken, rank, trainer.world_size)

@@ -94,7 +94,7 @@ def fitted(drawn: list[Cases], seed: int, board: SummaryWriter) -> tuple[Gate, d
         torch.stack([*parts_of_loss.values()]).sum().backward()
         optimizer.step()
         decay.step()
-        if step % 500 == 0:
+        if step % (_STEPS // 10) == 0:
             scores = {name: loss.item() for name, loss in losses(judge.eval(), held_out).items()}
             for name, score in scores.items():
                 board.add_scalar(f"validation/{name}", score, step)

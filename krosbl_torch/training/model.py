@@ -1,19 +1,23 @@
-"""From the `model` section of a config to a network and its untrained twin."""
+"""What is trained: the network that a config describes, its untrained twin, and the pilots."""
 
 import copy
 import inspect
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from krosbl_torch.core.errors import KroSBLError, require, require_choice
 from krosbl_torch.models.checkpoints import OWN, header
 from krosbl_torch.models.registry import KINDS, build_network, is_own, load_model
+from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.bases import PAPER_GRID
+from krosbl_torch.simulation.scenario import Scenario, seeded
 
-_GRID = {
+_GRID: dict[str, Any] = {
     "layers": 10,
     "rule": "svd",
     "init": "matched",
@@ -50,9 +54,7 @@ def describe(model: Mapping[str, Any] | nn.Module) -> tuple[dict[str, Any], Any]
             f"model.{key} does not apply to this kind of model"
             + ", whose arguments go in model.options" * (kind == OWN),
         )
-    arguments: dict[str, Any] = {
-        key: value for key, value in (_GRID | given).items() if key in keys
-    }
+    arguments = {key: value for key, value in (_GRID | given).items() if key in keys}
     if is_own(arguments.get("rule")):
         own, arguments["rule"] = arguments["rule"], OWN
     require(own is not None or not options, "model.options are for a rule or network of your own")
@@ -81,3 +83,27 @@ def start_from(network: nn.Module, start: str | Path, own: Any) -> None:
             f"start={start} has other weights than this model, so give `model` the keys that it "
             f"was trained with: {cause}"
         ) from None
+
+
+class PilotDesign(nn.Module):
+    """Trainable pilots X and surface settings Theta, with the power of the random ones.
+
+    Each element of the surface keeps modulus 1/√L and learns only its phase. The pilots keep
+    their total power, K_P. X is stored as real pairs, since casting drops imaginary parts.
+    """
+
+    def __init__(self, pilots: Tensor, phases: Tensor) -> None:
+        """pilots: (M, K_P, 2). phases: (L, K_I)."""
+        super().__init__()
+        self.pilots, self.phases = nn.Parameter(pilots), nn.Parameter(phases)
+
+    @classmethod
+    def random(cls, scenario: Scenario, seed: int) -> "PilotDesign":
+        start = scenario.draw(1, seeded(seed, "design")).at(0)
+        X, Theta = start.X[0], start.Theta[0]
+        return cls(torch.view_as_real(X).float() * len(X) ** 0.5, Theta.angle().float())
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """Return X (M, K_P) and Theta (L, K_I)."""
+        pairs = self.pilots * math.sqrt(self.pilots.shape[1]) / self.pilots.norm()
+        return torch.view_as_complex(pairs), phasor(self.phases) / math.sqrt(len(self.phases))

@@ -1,7 +1,7 @@
 """The LightningModule that trains a network."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import find_method
@@ -26,11 +26,13 @@ from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.simulation.scenario import Scenario, pilots_of
 from krosbl_torch.training.board import show_spectra
-from krosbl_torch.training.data import Batch, CosineDecay, PilotDesign, cosine, planned_steps
-from krosbl_torch.training.model import describe, start_from, untrained_twin
+from krosbl_torch.training.data import Batch
+from krosbl_torch.training.model import PilotDesign, describe, start_from, untrained_twin
+from krosbl_torch.training.schedule import CosineDecay, cosine, planned_steps
 
 MAX_SKIPS_IN_A_ROW = 10
 _FORECAST = 0.1  # its weight in the loss
+_REFIT_STEPS, _REFIT_RATE = 300, 0.001
 PRECISIONS = ("32-true", "64-true")
 
 
@@ -108,24 +110,21 @@ class UnfoldingModule(LightningModule):
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         with ExitStack() as hooks:  # outside training the network's gradients stay exact
-            for layer in self._sbl_layers():
-                hooks.enter_context(layer.register_forward_hook(_limit_each_channel))
             for part in self.network.modules():
                 if isinstance(part, spectra.SpectrumController | spectra.Forecaster):
                     hooks.enter_context(part.register_forward_pre_hook(_hold_features))
-                if isinstance(part, PathController | spectra.SpectrumController):
-                    hooks.enter_context(part.register_forward_hook(_limit_each_link))
+                if isinstance(part, KroSBLLayer | PathController | spectra.SpectrumController):
+                    hooks.enter_context(part.register_forward_hook(_limit_each_channel))
             estimate, truth = self._estimate(batch)
         errors = _nmse(estimate.cascaded, truth)
         loss = self.loss(errors, batch.snr_db)
         require(loss.requires_grad, "the estimate does not depend on the model's parameters")
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
         for earlier in estimate._layers:
-            loss = loss + self.network.earlier_weight * self.loss(
-                _nmse(earlier, truth), batch.snr_db
-            )
+            of_layer = self.loss(_nmse(earlier, truth), batch.snr_db)
+            loss = loss + self.network.earlier_weight * of_layer
         if (forecast := estimate.predicted_nmse) is not None:
-            miss = (forecast / errors.detach().clamp_max(1)).log().abs().mean()
+            miss = _miss(forecast, errors)
             self.log("train/forecast_miss_db", miss * 10 / math.log(10), batch_size=len(forecast))
             loss = loss + _FORECAST * miss
         if self.trainer.world_size > 1:  # DDP awaits every gradient, which not every batch gives
@@ -162,13 +161,9 @@ class UnfoldingModule(LightningModule):
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def validation_step(self, batch: Batch, *_: int) -> None:
-        if (
-            isinstance(self.network, SpectrumNetwork)
-            and self.trainer.validating
-            and not self.scores
-        ):
-            board, log = getattr(self.logger, "experiment", None), partial(self.log, batch_size=1)
-            show_spectra(self, batch, partial(log, sync_dist=True), board, self.global_step)
+        is_first = self.trainer.validating and not self.scores
+        if is_first and isinstance(self.network, SpectrumNetwork):
+            show_spectra(self, batch)
         self.scores.append((self.errors(batch), self.errors(batch, untrained=True), batch.snr_db))
 
     test_step = validation_step
@@ -219,13 +214,10 @@ class UnfoldingModule(LightningModule):
         about, state = checkpoint[HEADER], checkpoint["state_dict"]
         if "model" not in arguments:
             model = {"kind": about["kind"], "options": about["options"], **about["network"]}
-            for key in ("kind", "rule"):
-                if model.get(key) == OWN:
-                    require(
-                        own is not None, f"{checkpoint_path} has a part of your own: give `own`"
-                    )
-                    model[key] = own
-            arguments["model"] = model
+            yours = {key: own for key in ("kind", "rule") if model.get(key) == OWN}
+            missing = yours and own is None
+            require(not missing, f"{checkpoint_path} has a part of your own: give `own`")
+            arguments["model"] = model | yours
         module = cls(**about.get("fit", {}) | arguments)
         if "design.pilots" in state:
             module.design = PilotDesign(state["design.pilots"], state["design.phases"])
@@ -248,10 +240,20 @@ class UnfoldingModule(LightningModule):
         dtype = torch.complex128 if double else torch.complex64
         return pipeline.run_for_training(method, method.accept(pilots), dtype), simulation.cascaded
 
-    def _forecaster_cases(self, batch: Batch) -> tuple[Any, Tensor]:
-        """Return what the spectrum layers' forecaster reads, and the NMSE (n,) to predict."""
-        estimate, truth = self._estimate(batch)
-        return estimate._state, _nmse(estimate.cascaded, truth)
+    def _refit_forecaster(self, batches: Iterable[Batch]) -> None:
+        """Fit the spectrum layers' predictor of the NMSE alone to these batches.
+
+        In training the predictor saw few errors of the finished layers, and many of earlier ones.
+        """
+        with torch.no_grad():
+            fits = (self._estimate(batch.to(self.device)) for batch in batches)
+            inputs, errors = trees.join((fit._state, _nmse(fit.cascaded, H)) for fit, H in fits)
+        forecaster = self.network.forecaster
+        optimizer = torch.optim.Adam(forecaster.parameters(), _REFIT_RATE)
+        for _ in range(_REFIT_STEPS):
+            optimizer.zero_grad()
+            _miss(forecaster(*inputs).sigmoid(), errors).backward()
+            optimizer.step()
 
     def _sbl_layers(self) -> list[KroSBLLayer]:
         return [layer for layer in self.network.modules() if isinstance(layer, KroSBLLayer)]
@@ -277,32 +279,27 @@ def _nmse(estimate: Tensor, truth: Tensor) -> Tensor:
     return nmse(estimate.flatten(1, -2), truth.flatten(1, -2))
 
 
-def _limit_each_channel(layer: nn.Module, inputs: Any, state: Posterior) -> None:
-    """Clip each channel's gradient with respect to log γ, between the layers.
+def _miss(forecast: Tensor, errors: Tensor) -> Tensor:
+    """Return the mean distance between the logarithms of forecasts (n,) and of NMSEs (n,)."""
+    return (forecast / errors.detach().clamp_max(1)).log().abs().mean()
+
+
+def _limit_each_channel(part: nn.Module, inputs: Any, output: Posterior | Tensor) -> None:
+    """Clip each channel's gradient with respect to a controller's output, or to a layer's log γ.
 
     A channel on the edge between two supports has a gradient thousands of times the others'.
     Clipping only their sum would hand it the whole step.
     """
 
-    def limit(gamma: Tensor, grad: Tensor) -> Tensor:
-        return grad / (len(gamma) * kron.norm(gamma * grad)).clamp_min(1)
+    def limit(scale: Tensor | int, grad: Tensor) -> Tensor:
+        size = len(grad) * kron.norm((scale * grad).flatten(1))
+        return (grad.flatten(1) / size.clamp_min(1)).view_as(grad)
 
-    for gamma in state.gammas:
-        if gamma.requires_grad:
-            gamma.register_hook(partial(limit, gamma.detach()))
+    for values in [output] if isinstance(output, Tensor) else output.gammas:
+        if values.requires_grad:
+            values.register_hook(partial(limit, 1 if values is output else values.detach()))
 
 
 def _hold_features(controller: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     """Learn what to make of the features, and not to change them: that gradient is mostly noise."""
     return *(features.detach() for features in inputs[:2]), *inputs[2:]
-
-
-def _limit_each_link(controller: nn.Module, inputs: Any, adjustments: Tensor) -> None:
-    """Likewise clip each channel's gradient with respect to what a controller returns."""
-
-    def limit(grad: Tensor) -> Tensor:
-        size = len(grad) * kron.norm(grad.flatten(1))
-        return (grad.flatten(1) / size.clamp_min(1)).view_as(grad)
-
-    if adjustments.requires_grad:
-        adjustments.register_hook(limit)

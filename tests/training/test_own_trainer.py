@@ -86,7 +86,7 @@ def test_a_plain_trainer_trains_validates_resumes_and_predicts(rates):
     ],
 )
 def test_validation_and_the_decay_follow_the_trainer(options, validated, rates, monkeypatch):
-    monkeypatch.setattr("krosbl_torch.training.data.EPOCH_STEPS", 3, raising=False)
+    monkeypatch.setattr("krosbl_torch.training.schedule.EPOCH_STEPS", 3)
     trainer_with(log := Log(), **options).fit(*parts(steps=2))
     assert log.validated == validated
     steps = validated[-1]
@@ -97,7 +97,7 @@ def test_validation_and_the_decay_follow_the_trainer(options, validated, rates, 
 
 @pytest.mark.parametrize("every", [3, 4])
 def test_resuming_at_an_epochs_end_or_within_one_gives_the_same_weights(every, monkeypatch):
-    monkeypatch.setattr("krosbl_torch.training.data.EPOCH_STEPS", 3, raising=False)
+    monkeypatch.setattr("krosbl_torch.training.schedule.EPOCH_STEPS", 3)
     (whole, data), (resumed, _) = parts(), parts()
     when = {"every_n_train_steps": every} if every == 4 else {}
     saver = ModelCheckpoint(".", "{step}", save_top_k=-1, auto_insert_metric_name=False, **when)

@@ -1,0 +1,110 @@
+"""A run's checkpoints, which survive Ctrl-C, SIGTERM and a kill, and from which it resumes."""
+
+import math
+import signal
+import threading
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from krosbl_torch.core.errors import require
+from krosbl_torch.models.checkpoints import read_checkpoint, write_checkpoint
+
+BEST, LAST = "best.ckpt", "last.ckpt"
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Writes atomically on any filesystem, as Lightning does only on its temporary folder's."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        write_checkpoint(path, checkpoint)
+
+
+class Keeper(Callback):
+    """Saves the best and the last checkpoint at each validation, and the last on a signal.
+
+    A signal only raises a flag. The run stops after the step under way, on all ranks at once,
+    so what is saved is never half a step. Checkpoints store its state under this class's name.
+    """
+
+    def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
+        self.folder, self.recipe = folder, recipe
+        self.best = math.inf  # the lowest validation loss so far
+        self.signal = 0
+        self.handlers = ExitStack()  # closing it restores the earlier signal handlers
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                earlier = signal.signal(number, self._on_signal)
+                self.handlers.callback(signal.signal, number, earlier)
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        # Where a validation is due, it comes first, so that a resumed run misses none.
+        if trainer.global_step % (trainer.val_check_batch or 1):
+            self._stop_if_asked(trainer, module)
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        loss = float(trainer.callback_metrics["validation/loss"])
+        if loss < self.best:
+            self.best = loss
+            trainer.save_checkpoint(self.folder / BEST, weights_only=True)
+        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+        self._stop_if_asked(trainer, module)
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        self.handlers.close()
+
+    on_exception = on_train_end
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint["recipe"] = dict(self.recipe)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.best = state["best"]
+
+    def _stop_if_asked(self, trainer: Trainer, module: LightningModule) -> None:
+        own = torch.tensor(self.signal, device=module.device)
+        if received := int(trainer.strategy.reduce(own, reduce_op="max")):
+            trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+            module.print(
+                f"\nStopped at step {trainer.global_step}. Add resume={self.folder} to go on."
+            )
+            raise SystemExit(128 + received)
+
+    def _on_signal(self, number: int, _: Any) -> None:
+        self.signal = number
+
+
+def require_resumable(path: Path, recipe: Mapping[str, Any]) -> None:
+    stored = read_checkpoint(path)
+    require("optimizer_states" in stored, f"{path} holds weights only, so it cannot be resumed")
+    weights = stored.get("state_dict", {}).values()
+    require(
+        all(value.isfinite().all() for value in weights), f"{path} has weights that are not finite"
+    )
+    _require_equal(path, stored.get("recipe", {}), recipe)
+
+
+def _require_equal(path: Path, then: Any, now: Any, *keys: str) -> None:
+    """Check that two nested configs agree on the keys that both have."""
+    if isinstance(then, Mapping) and isinstance(now, Mapping):
+        for key in then.keys() & now.keys():
+            _require_equal(path, then[key], now[key], *keys, key)
+    elif not isinstance(then, Mapping) and not isinstance(now, Mapping):
+        change = f"{path} was trained with {'.'.join(keys)}={then!r}, not {now!r}"
+        require(then == now, f"{change}: resume with the command that started it")

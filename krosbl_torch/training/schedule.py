@@ -1,0 +1,60 @@
+"""The length of an epoch and of a run, and the learning rate's decay over that run."""
+
+import math
+from typing import Any
+
+import torch
+from lightning import Trainer
+from torch.optim.lr_scheduler import LRScheduler
+
+EPOCH_STEPS = 50  # the length of an epoch, unless the Trainer sets one
+
+
+def epoch_batches(trainer: Trainer, step: int) -> float:
+    """Return the length of the epoch that starts at `step`.
+
+    Fresh data has no end of its own, but Lightning validates and saves where an epoch ends.
+    """
+    if isinstance(trainer.limit_train_batches, int):
+        return math.inf  # Lightning cuts it
+    if isinstance(trainer.val_check_interval, int):
+        return trainer.val_check_interval if (trainer.max_epochs or 0) > 0 else math.inf
+    steps = EPOCH_STEPS - step % EPOCH_STEPS
+    if trainer.max_steps > step:
+        steps = min(steps, trainer.max_steps - step)
+    return steps * trainer.accumulate_grad_batches
+
+
+def planned_steps(trainer: Trainer) -> float:
+    """Return the optimiser's steps in the Trainer's whole run, or infinity if it has no end."""
+    batches = trainer.limit_train_batches
+    batches = batches if isinstance(batches, int) else epoch_batches(trainer, 0)
+    limits = [trainer.max_steps]
+    if batches < math.inf:
+        each = math.ceil(batches / trainer.accumulate_grad_batches)
+        limits.append(each * (trainer.max_epochs or 0))
+    return min((limit for limit in limits if limit > 0), default=math.inf)
+
+
+def cosine(step: int, steps: float) -> float:
+    """Fall from 1 towards 0 over `steps` steps, and stay at the last one's value."""
+    return (1 + math.cos(math.pi * min(step, steps - 1) / steps)) / 2
+
+
+class CosineDecay(LRScheduler):
+    """Cosine decay that scales the current rate, and so keeps a change by a callback or the user.
+
+    `steps` is not saved. A run that is resumed with more steps therefore goes on at the longer
+    run's rate, where torch's `CosineAnnealingLR` would start from zero.
+    """
+
+    def __init__(self, optimizer: torch.optim.Optimizer, steps: float) -> None:
+        self.steps, self.factor = steps, 1.0
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[Any]:
+        before, self.factor = self.factor, cosine(self.last_epoch, self.steps)
+        return [group["lr"] * self.factor / before for group in self.optimizer.param_groups]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"last_epoch": self.last_epoch, "factor": self.factor}
