@@ -267,8 +267,10 @@ def test_spectrum_layers_show_their_spectra_and_then_fit_only_their_forecast(tmp
 
 
 def test_the_saved_judge_has_learned_its_training_links_and_has_the_logged_score(tmp_path):
+    keys = {"irs_shape": 16, "ms_shape": 2, "bs_shape": 4, "K_I": 10, "K_P": 2}
+    keys["angles"] = "clustered"
     with (
-        mock.patch.multiple(judge, _STEPS=100, _BATCH=16, _LINKS=2),
+        mock.patch.multiple(judge, _STEPS=300, _BATCH=32, random_keys=lambda *_: keys),
         mock.patch.object(judge, "fitted", wraps=judge.fitted) as fitted,
     ):
         run("train", "experiment=judge", "fit.steps=2", "seed=4", f"output={tmp_path}")
@@ -280,5 +282,5 @@ def test_the_saved_judge_has_learned_its_training_links_and_has_the_logged_score
     before, after = (judge.losses(gate, training) for gate in (untrained, saved))
     for name, loss in after.items():
         assert loss < before[name] / 2, name
-    logged = scalars(tmp_path)["validation/regret"][100]
+    logged = scalars(tmp_path)["validation/regret"][300]
     assert judge.losses(saved, held_out)["regret"].item() == pytest.approx(logged, abs=1e-4)
