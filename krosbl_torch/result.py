@@ -89,7 +89,7 @@ class ChannelEstimate:
     @property
     def _batched(self) -> set[str]:
         """The fields that have the batch axes."""
-        return vars(self).keys() - {"frequencies", "_states"}
+        return {k for k, v in vars(self).items() if v is not None} - {"frequencies", "_states"}
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,

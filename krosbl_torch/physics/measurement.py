@@ -53,6 +53,8 @@ class Measurement:
         return len(self.Y)
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
+        if isinstance(rows, slice) and range(len(self))[rows] == range(len(self)):
+            return self
         own = {n: t[rows] for n, t in self._tensors().items() if n in _SHAREABLE and len(t) != 1}
         Y, noise_var, options = trees.take((self.Y, self.noise_var, self.options), rows)
         return replace(self, Y=Y, noise_var=noise_var, options=options, **own)

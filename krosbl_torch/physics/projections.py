@@ -140,4 +140,6 @@ def _strongest_rows(Y: Tensor, sent: Tensor) -> Tensor:
 
 def _at_unit_scale(matrices: Tensor) -> Tensor:
     """Return (n, rows, K) in double precision, with columns of mean energy 1."""
-    return matrices.shape[2] ** 0.5 * kron.normalised(matrices.to(torch.complex128), 2)[0]
+    return matrices.shape[2] ** 0.5 * kron.unit(kron.widen(matrices).flatten(1)).view(
+        matrices.shape
+    )
