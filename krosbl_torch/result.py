@@ -84,6 +84,7 @@ class ChannelEstimate:
     _states: States | None = field(default=None, repr=False, compare=False)  # a site's
     _pilots: Measurement | None = field(default=None, repr=False, compare=False)  # flat, for `plot`
     _layers: Sequence[Values] = field(default=(), repr=False, compare=False)  # earlier `cascaded`
+    _motion: Any = field(default=None, repr=False, compare=False)  # with times: physics/motion.py
     _state: Any = field(default=None, repr=False, compare=False)  # a network's, as batched tensors
 
     @property

@@ -40,6 +40,7 @@ def estimate_channel(
     drift: str | None = None,
     weights: Any = None,
     y_as: str | None = None,
+    times: Any = None,
     diagnose: bool = True,
     progress: bool = False,
     **options: Any,
@@ -73,6 +74,8 @@ def estimate_channel(
             setting out, even if it holds NaN. `noise_var` is that of the kept ones' mean weight.
         y_as: what Y holds, if it has no phase: "amplitude", "power" or "db". That needs one
             antenna at each end, and leaves the channel's common phase unknown.
+        times: (..., K_I), when each setting was sent, in any unit, for a user who moves.
+            `cascaded` is then the channel at the latest of them.
         diagnose: with False, spend nothing on finding the cause of a doubtful estimate, and give
             no warning of it. `predicted_nmse` still tells.
         progress: show a bar on work that takes more than a second.
@@ -108,6 +111,7 @@ def estimate_channel(
         drift=drift,
         weights=weights,
         y_as=y_as,
+        times=times,
     )
     require(
         bound.whole_link or not shared_link,

@@ -49,6 +49,7 @@ def check_pilots(
     drift: str | None = None,
     weights: Any = None,
     y_as: str | None = None,
+    times: Any = None,
 ) -> tuple[Measurement, torch.Size, torch.dtype]:
     """Check a caller's arguments. Return them flat, with their batch shape and working dtype."""
     Y = as_tensor("Y", Y)
@@ -73,6 +74,9 @@ def check_pilots(
     if weights is not None:
         weights = _check_weights(weights, K_I, Y.device)
         batches["weights"] = weights.shape[:-1]
+    if times is not None:
+        times = _check_by_setting("times", times, K_I, Y.device).detach()
+        batches["times"] = times.shape[:-1]
     batch = common_batch(batches)
     Y = _readings(Y, weights, y_as, len(Y_axes))
     if theta_as is not None:
@@ -106,6 +110,7 @@ def check_pilots(
         users=max(batch[-1], 1) if shared_link else 1,
         weights=None if weights is None else flat_or_shared(weights, batch, 1),
         options=options,
+        times=None if times is None else flat_or_shared(times, batch, 1),
     )
     return pilots, batch, dtype
 
@@ -180,16 +185,20 @@ def _require_one_for_all_settings(batches: Mapping[str, torch.Size], K_I: int) -
         )
 
 
-def _check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:
-    """Return a caller's weights as (..., K_I) in double precision."""
-    weights = as_tensor("weights", weights, device)
+def _check_by_setting(name: str, values: Any, K_I: int, device: torch.device) -> Tensor:
+    """Return a caller's number for each setting as (..., K_I) in double precision."""
+    values = as_tensor(name, values, device)
     require(
-        weights.shape[-1:] == (K_I,) and not weights.is_complex(),
-        f"weights must be real and (..., K_I) with K_I = {K_I}, but has shape "
-        f"{tuple(weights.shape)} and holds {weights.dtype}",
+        values.shape[-1:] == (K_I,) and not values.is_complex(),
+        f"{name} must be real and (..., K_I) with K_I = {K_I}, but has shape "
+        f"{tuple(values.shape)} and holds {values.dtype}",
     )
-    weights = weights.to(device, torch.float64)
-    require_finite("weights", weights, 1)
+    require_finite(name, values := values.to(device, torch.float64), 1)
+    return values
+
+
+def _check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:
+    weights = _check_by_setting("weights", weights, K_I, device)
     require((weights >= 0).all(), "weights must not be negative: they are inverse variances")
     require(weights.any(-1).all(), "weights are all zero for a channel, which leaves no setting")
     require(

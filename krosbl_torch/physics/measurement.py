@@ -16,7 +16,7 @@ from krosbl_torch.physics import link, projections
 from krosbl_torch.physics.arrays import Arrays
 from krosbl_torch.physics.bases import AnyBasis, Bases, DelayBasis, Grid
 
-_SHAREABLE = ("X", "Theta", "weights", "sent", "mixing")
+_SHAREABLE = ("X", "Theta", "weights", "times", "sent", "mixing")
 
 
 class Options(NamedTuple):
@@ -46,6 +46,7 @@ class Measurement:
     users: int = 1  # so many consecutive members share H_bs
     weights: Tensor | None = None  # (n', K): inverse noise variances; Y is zero where they are
     options: Options = Options()  # noqa: RUF009
+    times: Tensor | None = None  # (n', K_I) in double precision: when each setting was sent
     sent: Tensor | None = None  # (n', L, K_I)
     mixing: Tensor | None = None  # (n', K, K_I)
 
@@ -64,7 +65,7 @@ class Measurement:
 
     def to(self, dtype: torch.dtype) -> Self:
         """Return the measurement in this complex precision."""
-        real = ("noise_var", "frequencies", "weights")
+        real = ("noise_var", "frequencies", "weights", "times")
         return replace(
             self, **{n: t.to(dtype) for n, t in self._tensors().items() if n not in real}
         )
