@@ -6,7 +6,7 @@ downlink: null     # true if H_bs is L×B, and H_ms is M×L or has a row for eac
 split: all         # all, or the train, validation or test channels of a training run
 K_I: 10            # surface settings
 K_P: 6             # pilots under each setting
-settings: signs    # signs (±1) or two-bit (±1, ±j), at random
+settings: signs    # signs (±1) or two-bit (±1, ±j), at random; or dft, hadamard or on-off
 pilots: qpsk       # qpsk, at random, or dft
 design: null       # a file of X and Theta to send in place of those; it sets K_I and K_P
 irs_shape: null    # [rows, columns] of a planar surface

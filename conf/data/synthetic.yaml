@@ -1,7 +1,7 @@
 # Saleh-Valenzuela channels. These values are the paper's setting.
 K_I: 10            # surface settings
 K_P: 6             # pilots under each setting
-settings: signs    # signs (±1) or two-bit (±1, ±j), at random
+settings: signs    # signs (±1) or two-bit (±1, ±j), at random; or dft, hadamard or on-off
 pilots: qpsk       # qpsk, at random, or dft
 design: null       # a file of X and Theta to send in place of those; it sets K_I and K_P
 irs_shape: 256     # L, or [rows, columns]
@@ -9,8 +9,9 @@ ms_shape: 6        # M
 bs_shape: 16       # B
 spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 
-angles: grid       # grid, adjacent, continuous, clustered, rich or rayleigh
-line_of_sight: null   # its chance on rich and rayleigh links: one number, or [user's, station's]
+angles: grid       # grid, adjacent, continuous, clustered, rich, rayleigh or rician
+line_of_sight: null   # its chance on the last three: one number, or [user's, station's]
+k_factor_db: null     # its power over the scattering's, likewise; null draws from 0 to 20 dB
 P_ms: 3            # paths from the MS to the surface (clustered links draw their own number)
 P_bs: 3            # paths from the surface to the BS
 N: 18              # points of the grid that the first two layouts use

@@ -3,7 +3,7 @@ source: tr38901
 kind: street_nlos     # street_los or street_nlos (UMi, 28 GHz), or office (InH, 3.5 GHz)
 K_I: 32               # surface settings
 K_P: 4                # pilots under each setting
-settings: two-bit     # signs (±1) or two-bit (±1, ±j), at random
+settings: two-bit     # signs (±1) or two-bit (±1, ±j), at random; or dft, hadamard or on-off
 pilots: dft           # qpsk, at random, or dft
 design: null          # a file of X and Theta to send in place of those; it sets K_I and K_P
 irs_shape: [16, 16]   # [rows, columns], or L for one row

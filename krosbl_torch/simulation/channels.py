@@ -19,7 +19,7 @@ ON_GRID = ("grid", "adjacent")
 RANK_ONE = (*ON_GRID, "continuous")
 # The default chances of a line of sight, to the MS and to the BS. A surface is mounted in view of
 # its BS, so the second is higher.
-SIGHT = {"rich": (0.5, 0.9), "rayleigh": (0.0, 0.0)}
+SIGHT = {"rich": (0.5, 0.9), "rayleigh": (0.0, 0.0), "rician": (1.0, 1.0)}
 
 
 class Channels(NamedTuple):
@@ -46,7 +46,7 @@ class Channels(NamedTuple):
 class SalehValenzuela(Propagation):
     """Links with one departure angle each, and P_ms and P_bs arrival angles; or, with
     `angles="clustered"`, links of clusters of rays that share no angle. "rich" links have up to
-    hundreds of rays, and "rayleigh" ones independent entries."""
+    hundreds of rays, "rayleigh" ones independent entries, and "rician" ones add a line of sight."""
 
     arrays: Arrays
     P_ms: int = 3
@@ -55,6 +55,7 @@ class SalehValenzuela(Propagation):
     N: int = 18  # grid points along each dimension, for the "grid" and "adjacent" layouts
     sector: Sequence[float] = (-1.0, 1.0)  # the range of "continuous" cosines, or of clusters
     line_of_sight: Any = None  # its chance, or a pair of chances as in SIGHT
+    k_factor_db: Any = None  # its power over the scattering's, or a pair; None draws 0 to 20 dB
     users: int = 1  # so many consecutive channels share H_bs
 
     def __post_init__(self) -> None:
@@ -63,13 +64,17 @@ class SalehValenzuela(Propagation):
         for name in ("P_ms", "P_bs", "N", "users"):
             require_count(name, getattr(self, name))
         require_interval("sector", self.sector, -1, 1)
+        for name, limits in (("line_of_sight", (0, 1)), ("k_factor_db", (-100, 100))):
+            if (given := getattr(self, name)) is not None:
+                require(self.angles in SIGHT, f'{name} needs angles="rician", "rich" or "rayleigh"')
+                pair = one_or_each(given, 2)
+                require(len(pair) == 2, f"{name} must be one number, or [user's, station's]")
+                for value in pair:
+                    require_range(name, value, *limits)
         require(
-            self.line_of_sight is None or self.angles in SIGHT,
-            'line_of_sight needs angles="rich" or "rayleigh"',
+            self.k_factor_db is None or any(chance for chance, _ in self.sight),
+            'k_factor_db needs a line of sight, as angles="rician" has',
         )
-        require(len(self.sight) == 2, "line_of_sight must be a chance, or [user's, station's]")
-        for chance in self.sight:
-            require_range("line_of_sight", chance, 0, 1)
         if self.angles in ON_GRID:
             require(
                 tuple(self.sector) == (-1, 1), 'a sector needs angles="continuous" or "clustered"'
@@ -78,10 +83,10 @@ class SalehValenzuela(Propagation):
             require_range("P_bs on this grid", self.P_bs, 1, self.N ** len(self.arrays.bs.shape))
 
     @property
-    def sight(self) -> Sequence[float]:
-        """The chances of a line of sight from the surface to the MS and to the BS."""
-        given = self.line_of_sight
-        return SIGHT.get(self.angles, (0, 0)) if given is None else one_or_each(given, 2)
+    def sight(self) -> Sequence[tuple[float, float | None]]:
+        """The chance and the K-factor of a line of sight to the MS, and of one to the BS."""
+        chances = SIGHT[self.angles] if self.line_of_sight is None else self.line_of_sight
+        return [*zip(one_or_each(chances, 2), one_or_each(self.k_factor_db, 2), strict=True)]
 
     @property
     def has_rays(self) -> bool:
@@ -95,7 +100,7 @@ class SalehValenzuela(Propagation):
         to_bs = trees.take(to_bs, slice(None, None, self.users))
         H_ms = self.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"))
         H_bs = self.matrix(to_bs, (bs, irs), 1, fork(generator, "bs"))
-        if self.angles == "rayleigh":
+        if self.angles in ("rayleigh", "rician"):
             H_ms, H_bs = self.rician(H_ms, from_ms, generator), self.rician(H_bs, to_bs, generator)
         group = torch.arange(count) // self.users
         if not self.has_rays:

@@ -28,6 +28,7 @@ K_FACTOR_DB = (0.0, 20.0)  # a line of sight's power over that of all scattering
 
 Ends = Sequence[Array]
 Sector = Sequence[float]  # the lowest and the highest direction cosine
+Sight = tuple[float, float | None]  # a line of sight's chance, and its K-factor in dB if fixed
 
 
 def clustered_paths(
@@ -56,10 +57,10 @@ def clustered_paths(
 
 
 def rich_paths(
-    ends: Ends, count: int, generator: Generator, sector: Sector, sight: float
+    ends: Ends, count: int, generator: Generator, sector: Sector, sight: Sight
 ) -> LinkPaths:
     """Draw links of unit mean power with up to hundreds of rays, and with angular spreads that
-    differ along each side of each array. With probability `sight`, cluster 0 is a line of sight."""
+    differ along each side of each array. Cluster 0 is the line of sight, if there is one."""
     shape = (count, 1 + RICH_MOST_CLUSTERS, max(RICH_RAYS))
     cluster, ray = torch.arange(shape[1]).unsqueeze(1), torch.arange(shape[2])
     choice = torch.randint(len(RICH_RAYS), (count, 1, 1), generator=generator)
@@ -86,9 +87,9 @@ def rich_paths(
 
 
 def sight_paths(
-    ends: Ends, count: int, generator: Generator, sector: Sector, sight: float
+    ends: Ends, count: int, generator: Generator, sector: Sector, sight: Sight
 ) -> LinkPaths:
-    """Draw only a line of sight, with probability `sight`. It makes a Rayleigh link Rician."""
+    """Draw only the line of sight, if there is one. It makes a Rayleigh link Rician."""
     gains = _sight_gains(count, sight, generator).view(-1, 1, 1)
     return LinkPaths(gains, *(directions(array, sector, generator, count, 1) for array in ends))
 
@@ -109,8 +110,12 @@ def _visible(cosines: Tensor) -> Tensor:
     return (cosines * torch.where(length > 1, mirrored, 1)).flatten(1, 2)
 
 
-def _sight_gains(count: int, sight: float, generator: Generator) -> Tensor:
+def _sight_gains(count: int, sight: Sight, generator: Generator) -> Tensor:
     """Draw the gains (count,) of lines of sight beside scattering of unit power; 0 if blocked."""
-    present = uniform(generator, count) < sight
-    amplitude = present * 10 ** (uniform(generator, count, within=K_FACTOR_DB) / 20)
+    chance, fixed = sight
+    present, levels = (
+        uniform(generator, count) < chance,
+        K_FACTOR_DB if fixed is None else [fixed] * 2,
+    )
+    amplitude = present * 10 ** (uniform(generator, count, within=levels) / 20)
     return amplitude * phasor(2 * math.pi * uniform(generator, count))

@@ -22,6 +22,7 @@ from krosbl_torch.simulation.impairments import Faults
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
 PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
+RANDOM_SETTINGS, TEXTBOOK_SETTINGS = ("signs", "two-bit"), ("dft", "hadamard", "on-off")
 Source = SalehValenzuela | ChannelSet | StandardLinks
 
 
@@ -36,6 +37,7 @@ class Draw(NamedTuple):
     frequencies: Tensor | None = None  # (F,)
     combiner: Tensor | None = None  # (R, B)
     impairments: Sequence[Tensor] | None = None  # the two results of `Faults.setting_gains`
+    textbook: Tensor | None = None  # (n, L, K_I): settings that are sent in place of Theta
 
     def head(self, count: int) -> "Draw":
         """Keep the first `count` channels."""
@@ -47,9 +49,10 @@ class Draw(NamedTuple):
 
         That power is at the antennas, before any combiner. A design gets the same noise and direct
         path as random pilots of its power, so that its beamforming gain counts in its favour.
+        Textbook settings get those of random ones, so an element that is off is power lost.
         """
         H_bs, H_ms, *_, direct = self.channels
-        X, Theta = self.design or (self.X, self.Theta)
+        X, Theta = self.design or (self.X, self.Theta if self.textbook is None else self.textbook)
         surface_errors, radio_gains = self.impairments or (1, 1)
 
         def each(tensor: Tensor) -> Tensor:  # the same for all subcarriers
@@ -57,8 +60,9 @@ class Draw(NamedTuple):
 
         clean = link.receive(H_bs, H_ms, each(self.X), each(self.Theta))
         noise_var = mean_power(clean).flatten() * 10 ** (-snr_db / 10)
-        if self.design or self.impairments:
+        if Theta is not self.Theta or self.impairments:
             clean = link.receive(H_bs, H_ms, each(X), each(Theta * surface_errors))
+        if self.design:
             ratio = kron.energy(Theta) / kron.energy(self.Theta)
             noise_var = noise_var * ratio * kron.energy(X) / kron.energy(self.X)
             direct = None if direct is None else direct * each(ratio.sqrt().view(-1, 1, 1))
@@ -103,7 +107,7 @@ class Scenario:
     def __post_init__(self) -> None:
         require_count("K_I", self.K_I)
         require_count("K_P", self.K_P)
-        require_choice("kind of settings", self.settings, ("signs", "two-bit"))
+        require_choice("kind of settings", self.settings, (*RANDOM_SETTINGS, *TEXTBOOK_SETTINGS))
         require_choice("kind of pilots", self.pilots, ("qpsk", "dft"))
         if self.direct_db is not None:
             require_range("direct_db", self.direct_db, -300, 300)
@@ -114,8 +118,9 @@ class Scenario:
         if self.rf_chains is not None:
             require_count("rf_chains", self.rf_chains)
             require_range("rf_chains", self.rf_chains, 1, self.arrays.bs.size)
-        if self.design is not None:
+        if self.design is not None or self.settings in TEXTBOOK_SETTINGS:
             require(not self.faults.state_error_deg, "state_error_deg needs random settings")
+        if self.design is not None:
             found = [tuple(matrix.shape) for matrix in self.design]
             wanted = [(self.arrays.ms.size, self.K_P), (self.arrays.irs.size, self.K_I)]
             require(
@@ -187,6 +192,9 @@ class Scenario:
         if self.faults:
             impairments = self.faults.setting_gains(Theta, band, self.users, fork(side, "faults"))
         draw = Draw(channels, X, Theta, noise, None, band, combiner, impairments)
+        if self.settings in TEXTBOOK_SETTINGS:
+            fixed = _textbook(self.settings, L, self.K_I, channels.H_direct is not None)
+            draw = draw._replace(textbook=fixed.to(X.dtype).repeat(count, 1, 1) / math.sqrt(L))
         return draw if self.design is None else draw.sending(*self.design)
 
     def _with_element_gains(self, channels: Channels, generator: Generator) -> Channels:
@@ -213,6 +221,19 @@ class Scenario:
         power = mean_power(direct)
         gain = torch.where(power > 0, wanted.view_as(power) / power, 0).sqrt()
         return channels._replace(H_direct=gain * direct)
+
+
+def _textbook(kind: str, L: int, K_I: int, direct: bool) -> Tensor:
+    """Return the first L rows and K_I columns of a DFT or Hadamard matrix, or of identities side
+    by side. A direct path takes the first row, so that it can be told from the elements."""
+    rows, columns = torch.arange(direct, L + direct).unsqueeze(1), torch.arange(K_I)
+    if kind == "dft":
+        return phasor(-2 * math.pi * (rows * columns).double() / max(L + direct, K_I))
+    if kind == "on-off":
+        return rows == columns % (L + direct)
+    # Sylvester's matrix has a −1 where row and column share an odd number of bits.
+    shared = (rows & columns).unsqueeze(2) >> torch.arange(L.bit_length())
+    return 1 - 2 * (shared.sum(2) % 2)
 
 
 def _keys(kind: Any) -> list[str]:
@@ -244,8 +265,9 @@ def simulate(
     """Draw Saleh-Valenzuela channels and pilots. The defaults are the paper's setting.
 
     `model` takes the other keys of conf/data/synthetic.yaml but `design`: `angles` ("grid",
-    "adjacent", "continuous", "clustered", "rich" or "rayleigh"), `direct_db`, `subcarriers`,
-    `users`, `phase_noise_deg` and so on. An SNR of infinity gives noiseless pilots.
+    "adjacent", "continuous", "clustered", "rich", "rayleigh" or "rician"), `settings` ("signs",
+    "two-bit", "dft", "hadamard" or "on-off"), `direct_db`, `subcarriers`, `users`,
+    `phase_noise_deg` and so on. An SNR of infinity gives noiseless pilots.
 
     Returns:
         Y, X, Theta, noise_var and the true cascaded channel, each with a first axis of `count`.
