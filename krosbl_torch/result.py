@@ -134,6 +134,9 @@ class ChannelEstimate:
         That is the squared Frobenius norm of `channel(theta)`, summed over a band. With `bits`,
         the phases are multiples of 2π/2^bits. If a site has learned the elements' states, the
         setting is made of their nominal values, and chosen by what they really reflect.
+
+        Free phases pass gradients to the estimate, as for a loss on the rate. With `bits` or a
+        site's states the choice is discrete, and has no gradient.
         """
         cascaded, direct = self._by_subcarrier()
         batch = cascaded.shape[:-3]

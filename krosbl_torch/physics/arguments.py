@@ -25,6 +25,8 @@ from krosbl_torch.physics.measurement import Measurement, Options
 SCALES = ("amplitude", "power", "db")  # in which a reading with no phase can be given
 DRIFTS = ("phase", "gain")
 PHASELESS = "phaseless"  # the drift of pilots whose phase was never recorded
+# The most of each axis. They lie well above real use, and a call beyond them would not end.
+LIMITS = {"L": 2**17, "M": 2**12, "B": 2**13, "R": 2**13, "K_I": 2**17, "K_P": 2**16, "F": 2**17}
 
 _FOR_EACH_SETTING = {
     "X": "All settings must share one X",
@@ -150,6 +152,12 @@ def _require_layout(name: str, tensor: Tensor, axes: Sequence[str], device: torc
         tensor.ndim >= len(axes) and min(tensor.shape[-len(axes) :]) > 0,
         f"{name} must be (..., {', '.join(axes)}), but has shape {tuple(tensor.shape)}",
     )
+    for axis, size in zip(axes, tensor.shape[-len(axes) :], strict=True):
+        require(
+            size <= LIMITS[axis],
+            f"{name} (..., {', '.join(axes)}) has {axis} = {size}, but the limit is "
+            f"{LIMITS[axis]}: check the order of its axes",
+        )
     require(tensor.device == device, f"{name} is on {tensor.device}, but Y is on {device}")
 
 

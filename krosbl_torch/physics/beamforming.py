@@ -12,6 +12,7 @@ from torch import Tensor
 from krosbl_torch.core import kron
 from krosbl_torch.core.batch import chunk_size
 from krosbl_torch.core.errors import require_count, require_range
+from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.codes import States, nearest
 
@@ -24,14 +25,14 @@ MOST_BITS = 16
 Levels = int | Tensor | None
 
 
-@torch.no_grad()
 def best_setting(
     cascaded: Tensor, direct: Tensor | None, bits: int | None = None, states: States | None = None
 ) -> Tensor:
     """Return θ (n, L) of unit modulus, for cascaded (n, …, M·B, L) and direct (n, …, B, M).
 
     With `bits`, its phases are multiples of 2π/2^bits. With `states` it holds their nominal
-    values, the largest at modulus 1, unless `bits` asks for others.
+    values, the largest at modulus 1, unless `bits` asks for others. Only free phases have a
+    gradient.
     """
     if bits is not None:
         require_count("bits", bits)
@@ -44,10 +45,24 @@ def best_setting(
     choices = None if states is None else _choices(states, bits, C.device)
     levels: Levels = None if bits is None else 2 ** int(bits)
     levels = levels if choices is None else choices.actual
-    chunks = zip(C.split(size), d.split(size), strict=True)
+    chunks = zip(C.detach().split(size), d.detach().split(size), strict=True)
     theta = torch.cat([_search(*chunk, levels) for chunk in chunks])
     theta = theta if choices is None else choices.nominal[nearest(theta, choices.actual)]
+    if levels is None and is_differentiated([C, d]):
+        theta = _following(C, d, theta)
     return theta.to(C.dtype.to_complex())
+
+
+def _following(C: Tensor, d: Tensor, theta: Tensor) -> Tensor:
+    """Give a maximum θ (n, L) its first derivative, which is that of a Newton step from it."""
+    paths = kron.normalised(torch.cat([d.unsqueeze(2), C * theta.unsqueeze(1)], 2), 2)[0]
+    gram = paths.mH @ paths
+    pull = gram.sum(2)[:, 1:]  # its imaginary part is half the power's slope along each phase
+    ridge = torch.full_like(pull.real, 1e-12)
+    ridge[:, 0] += ~d.any(1)  # with no direct path, the first element's phase is held
+    curvature = torch.diag_embed(pull.real + ridge) - gram.real[:, 1:, 1:]
+    step = torch.linalg.solve(curvature.detach(), pull.imag)
+    return theta * phasor(step - step.detach())
 
 
 def _choices(states: States, bits: int | None, device: torch.device) -> States | None:

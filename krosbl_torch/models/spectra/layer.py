@@ -1,17 +1,20 @@
 """One iteration of sparse Bayesian learning on the links' spectra, classical or learned."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, silu
 
+from krosbl_torch.core.errors import require
 from krosbl_torch.models.perceptron import Perceptron, log_features, weights
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.posterior import blur
 from krosbl_torch.models.spectra.view import USER, SpectrumView
+from krosbl_torch.sbl.rules import name_of
 
 _LEAK = 0.1  # the share of the other link's error that counts as noise
 _BLUR = 0.02  # the share of γ that the M-step gives to each neighbour, since rays lie off the grid
@@ -21,22 +24,45 @@ _LOCAL, _OVERALL, _OUTPUTS = 6, 8, 4
 FEATURES = 14  # that describe a fit to the forecaster
 
 
+class Statistics(NamedTuple):
+    """What an M-step is given: positive tensors (..., J, N1, N2), with a value for each of a link's
+    J spectra and each direction. The marginal likelihood rises with γ where q exceeds s."""
+
+    gamma: Tensor
+    q: Tensor  # the power that the whitened pilots show in this direction
+    s: Tensor  # what γ expects of q
+
+
+Rule = Callable[[Statistics], Tensor]
+
+
+def fixed_point(state: Statistics) -> Tensor:
+    """Take the classical M-step, γ·q/s, in which each direction counts its neighbours a little."""
+    used = state.gamma * state.s
+    return blur(used * (state.q / state.s) * state.gamma, _BLUR) / blur(used, _BLUR)
+
+
 class SpectrumLayer(nn.Module):
     """For the user's link and then the station's: an E-step and an M-step.
 
     Args:
         ranks: for each link, how many of the other link's eigenbeams each of its groups uses.
-        controllers: one for each link, shared by all layers. Without them nothing is learned.
+        controllers: one for each link, shared by all layers. They learn the damping.
+        learns_noise: whether the noise to assume is learned.
+        rule: the user's own M-step, in place of `fixed_point`.
     """
 
     def __init__(
-        self, ranks: Sequence[tuple[int, ...]], controllers: nn.ModuleList | None = None
+        self,
+        ranks: Sequence[tuple[int, ...]],
+        controllers: nn.ModuleList | None = None,
+        learns_noise: bool = False,
+        rule: Rule | None = None,
     ) -> None:
         super().__init__()
-        self.ranks, self.controllers = ranks, controllers
-        learned = controllers is not None
-        self.offsets = nn.Parameter(torch.zeros(2, WIDTH)) if learned else None
-        self.log_noise = nn.Parameter(torch.zeros(2, 3)) if learned else None
+        self.ranks, self.controllers, self.rule = ranks, controllers, rule
+        self.offsets = nn.Parameter(torch.zeros(2, WIDTH)) if controllers else None
+        self.log_noise = nn.Parameter(torch.zeros(2, 3)) if learns_noise else None
 
     def forward(
         self, view: SpectrumView, links: SpectrumState, fits_station: bool = True
@@ -64,7 +90,7 @@ class SpectrumLayer(nn.Module):
         pilots = view.y.shape[3:].numel() * view.y.shape[1] / q.shape[1]
         load = (used.sum((-1, -2)) * used.new_tensor(sizes)).sum(-1) / pilots
 
-        gamma, memory = blur(used * ratio * link.gamma, _BLUR) / blur(used, _BLUR), None
+        gamma, memory = self.propose(Statistics(link.gamma, ratio * s, s)), None
         if self.controllers is not None and self.offsets is not None:
             local = _directions(link.gamma, gamma, ratio, s, most)
             overall = _groups(view, links, side, used, most)
@@ -79,6 +105,18 @@ class SpectrumLayer(nn.Module):
         variance = torch.stack([variances[j] for j, n in enumerate(sizes) for _ in range(n)], 3)
         return SpectrumLink(torch.cat(means, 3), variance, gamma, load, memory)
 
+    def propose(self, state: Statistics) -> Tensor:
+        """Return the next γ before any damping. A user's rule is checked, and kept above zero."""
+        if self.rule is None:
+            return fixed_point(state)
+        gamma, who, shape = self.rule(state), f"the rule {name_of(self.rule)}", state.gamma.shape
+        require(
+            isinstance(gamma, Tensor) and gamma.shape == shape and not gamma.is_complex(),
+            f"{who} must return a real tensor like its state's gamma, {tuple(shape)}",
+        )
+        require((gamma.isfinite() & (gamma >= 0)).all(), f"{who} gave a negative γ, NaN or inf")
+        return gamma.to(state.gamma) + torch.finfo(state.gamma.dtype).eps ** 2 * state.gamma
+
     def noise(self, view: SpectrumView, links: SpectrumState, side: int) -> Tensor:
         """Return each group's noise variance (..., J, E') in the other link's eigenbeams.
 
@@ -87,7 +125,7 @@ class SpectrumLayer(nn.Module):
         """
         link, floor = links.link(side), two_links.noise_var(view, links)
         logs = floor.new_zeros(3) if self.log_noise is None else 3 * self.log_noise[side].to(floor)
-        if link.memory is not None:
+        if link.memory is not None and self.log_noise is not None:
             chosen = 3 * link.memory[..., :2, :, :].mean((-1, -2))
             logs = logs + torch.cat([chosen[..., :1], chosen], -1)
         of_floor, of_rest, of_error = logs.exp().unsqueeze(-1).unbind(-2)

@@ -1,23 +1,26 @@
 """A stack of spectrum layers: a classical algorithm, or its trained form."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models.network import Network, Unfolded, flat, seeded_parts
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.models.spectra import links as two_links
-from krosbl_torch.models.spectra.layer import Forecaster, SpectrumController, SpectrumLayer
+from krosbl_torch.models.spectra.layer import Forecaster, Rule, SpectrumController, SpectrumLayer
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.view import STATION, SpectrumView
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
 LAYERS = 10
+LEARNABLE = ("damping", "noise", "forecast")
 _ONE, _FEW, _ALL = (1, 1, 1), (2, 2, 1), (4, 4, 2)  # eigenbeams, for each group of beams
 
 
@@ -33,20 +36,40 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
 
     Args:
         layers: the number of iterations. The first ones use fewer of the other link's eigenbeams.
-        learnable: learn the damping of each direction, the noise to assume, and the forecast.
+        learnable: False, True for all parts, or some of "damping" (of each direction), "noise"
+            (to assume in the E-step) and "forecast".
+        rule: your own M-step: a function or a module from a state to the next γ. The state has
+            `gamma`, `q` and `s`, which are positive and (..., N1, N2) over the grid of directions,
+            and `state.gamma * state.q / state.s` is the plain fixed point. All layers and both
+            links share the rule, a module's parameters train, and learned damping comes after it.
     """
 
     earlier_weight = 0.1
 
-    def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
+    def __init__(
+        self,
+        layers: int = LAYERS,
+        learnable: bool | str | Collection[str] = False,
+        rule: Rule | None = None,
+    ) -> None:
         super().__init__()
-        generator = seeded_parts(layers, learnable)
-        self.arguments = {"layers": layers, "learnable": learnable}
-        controllers = generator and nn.ModuleList(SpectrumController(generator) for _ in range(2))
+        generator, parts = seeded_parts(layers, True), learnable
+        parts = LEARNABLE * parts if isinstance(parts, bool) else parts
+        parts = parts if isinstance(parts, Collection) and not isinstance(parts, str) else [parts]
+        for part in parts:
+            require_choice("learnable part", part, LEARNABLE)
+        require(
+            rule is None or (callable(rule) and not isinstance(rule, type)),
+            f"rule must be a function or a module that is already built, not {rule!r}",
+        )
+        self.rule, own = rule, {} if rule is None else {"rule": rule}
+        self.arguments = {"layers": layers, "learnable": learnable, **own}
+        pair = nn.ModuleList(SpectrumController(generator) for _ in range(2))
+        shared = pair if "damping" in parts else None, "noise" in parts, rule
         ranks = [(_ONE,), (_ONE, _FEW), (_FEW, _FEW), (_FEW, _FEW), (_FEW, _ALL)]
         ranks += [(_ALL, _ALL)] * layers
-        self.layers = nn.ModuleList(SpectrumLayer(each, controllers) for each in ranks[:layers])
-        self.forecaster = generator and Forecaster(generator)
+        self.layers = nn.ModuleList(SpectrumLayer(each, *shared) for each in ranks[:layers])
+        self.forecaster = Forecaster(generator) if "forecast" in parts else None
 
     def prepare(self, pilots: Measurement) -> SpectrumView:
         return SpectrumView.of(pilots)
@@ -88,7 +111,8 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     @full_precision
     def given_station(self, pilots: Measurement, station: KnownLink) -> ChannelEstimate:
         """Fit only the users' links."""
-        observed = pilots.sensing[2][0] @ station.matrix.to(pilots.Y)
+        observed = station.matrix.to(pilots.Y)
+        observed = observed if pilots.combiner is None else pilots.combiner @ observed
         start = self.start(view := SpectrumView.of(pilots, observed))
         mean = view.ends[STATION].beams @ observed
         variance = mean.real.new_full(mean.shape[:4], station.variance)

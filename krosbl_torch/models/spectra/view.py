@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.spectra.posterior import Grid, compressed
@@ -18,13 +19,14 @@ from krosbl_torch.physics.noise import noise_bound
 
 USER, STATION = 0, 1
 _FINENESS = 4  # of the grid of a far end's directions
+_MANY = 128  # antennas, past which their eigenbeams are sought only within the pilots' span
 
 
 class End(NamedTuple):
     """A far end of Q antennas, observed in E eigenbeams, strongest first."""
 
     array: Array
-    beams: Tensor  # (..., E, E'): from the E' pilots or outputs to the beams
+    beams: Tensor  # (..., E, E'): from the E' pilots or outputs to the beams, less any empty ones
     sensing: Tensor | None  # (..., E', Q), with rows of unit mean energy; None for the identity
 
     def at_antennas(self, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,8 +35,8 @@ class End(NamedTuple):
         mapping, missed = self.beams.mH, variance.new_zeros(())
         if self.sensing is not None:
             mapping, missed = self._inverse(self.beams @ self.sensing, link, variance)
-        link = mapping @ link
-        error = (kron.abs2(mapping).sum(-2) * variance).sum(-1) + missed
+            variance = kron.abs2(mapping).sum(-2) * variance
+        link, error = mapping @ link[..., : mapping.shape[-1], :], variance.sum(-1) + missed
         power = kron.abs2(link).mean(-1).sum(-1).mean(2, keepdim=True)
         return link, error.mean(2, keepdim=True) / (power + torch.finfo(power.dtype).eps ** 2)
 
@@ -84,8 +86,14 @@ class SpectrumView(NamedTuple):
         by_ms, by_bs = y.flatten(-2), y.transpose(3, 4).flatten(-2)
         to_ms = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
         by_bs = by_bs if station is None else station[None, None, None].to(y)
-        to_bs = _eigenbeams((by_bs @ by_bs.mH).mean((1, 2), keepdim=True))
+        R, columns = by_bs.shape[3], by_bs[0, :, :, 0].numel()
+        if station is None and pilots.combiner is None and max(columns, _MANY) < R:
+            span, within = torch.linalg.qr(by_bs.movedim(3, 1).flatten(2)[:, None, None])
+            to_bs = _eigenbeams(within @ within.mH) @ span.mH
+        else:
+            to_bs = _eigenbeams((by_bs @ by_bs.mH).mean((1, 2), keepdim=True))
         y = to_bs.unsqueeze(3) @ (to_ms @ by_ms).unflatten(-1, y.shape[-2:])
+        y = pad(y, (0, 0, 0, R - y.shape[4]))  # the empty beams still count in every average
 
         noise_var = pilots.grouped(noise_bound(pilots)).unsqueeze(2) / (size + (size == 0)).square()
         noise_var = noise_var.clamp(torch.finfo(y.dtype).eps, 1e3).to(y.real.dtype)
