@@ -6,6 +6,7 @@ terminals, and the BS always has a line of sight.
 
 import importlib
 import math
+import threading
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -37,6 +38,7 @@ KINDS = {  # the place, and whether the MS has a line of sight
 }
 _SECTOR = math.radians(120)
 _BYTES_A_PAIR = 30_000  # Sionna holds every ray for every pair of antennas, several times over
+_SIONNA_LOCK = threading.Lock()  # Sionna draws from one generator, which all threads share
 
 
 @dataclass(frozen=True)
@@ -92,8 +94,8 @@ def _link(
         return torch.tensor([[coordinates]], dtype=torch.float32)
 
     # Seed Sionna's one generator, and restore it after. Its `config.seed` would reseed torch too.
-    generator = _sionna().phy.config.torch_rng("cpu")
-    with ExitStack() as stack:
+    with _SIONNA_LOCK, ExitStack() as stack:
+        generator = _sionna().phy.config.torch_rng("cpu")
         stack.callback(generator.set_state, generator.get_state())
         generator.manual_seed(seed)
         model = (models.InH if place.indoor else models.UMi)(

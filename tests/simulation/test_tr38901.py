@@ -3,6 +3,7 @@
 import importlib.util
 import math
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -41,6 +42,15 @@ def test_a_seed_decides_the_links_and_no_global_generator_moves():
     assert not any(map(torch.allclose, first, other))
     assert torch.equal(torch.get_rng_state(), before)
     assert torch.equal(own.get_state(), state)
+
+
+@needs_sionna
+def test_threads_draw_the_links_of_their_own_seeds():
+    alone = [links(1, seed) for seed in range(3)]
+    tr38901._link.cache_clear()
+    with ThreadPoolExecutor(3) as pool:
+        together = list(pool.map(links, [1] * 3, range(3)))
+    torch.testing.assert_close(together, alone, rtol=0, atol=0)
 
 
 @needs_sionna
