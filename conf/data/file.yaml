@@ -18,6 +18,8 @@ direct: true       # false leaves out the file's H_direct
 direct_db: null    # rescales H_direct to this power over that through the surface
 users: 1           # so many channels at a time share the file's one H_bs
 rf_chains: null    # the outputs of a combiner with random phases
+frames: 1          # a file's channels cannot move, so these two must stay as they are
+speed: 0
 
 phase_error_deg: 0      # the standard deviation of the elements' errors, the same in every run
 amplitude_error_db: 0   # likewise

@@ -20,6 +20,8 @@ sector: [-1, 1]    # the range of continuous cosines, or of the clusters' centre
 direct_db: null    # a direct path, with this power over that through the surface
 users: 1           # so many consecutive channels share H_bs
 rf_chains: null    # the outputs of a combiner with random phases
+frames: 1          # more than one lets the user move; the K_I settings are spread over them
+speed: 0           # in wavelengths a frame: one number, or the users' [lowest, highest]
 
 subcarriers: 1          # more than one makes a band
 bandwidth: 100.0e+6     # in Hz

@@ -13,6 +13,8 @@ spacing: 0.5          # in wavelengths: one number, or [IRS, MS, BS]
 
 users: 1              # so many consecutive channels share H_bs
 rf_chains: null       # the outputs of a combiner with random phases
+frames: 1             # more than one lets the user move; the K_I settings are spread over them
+speed: 0              # in wavelengths a frame: one number, or the users' [lowest, highest]
 
 phase_error_deg: 0      # the standard deviation of the elements' fixed errors
 amplitude_error_db: 0   # likewise

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require, require_count, require_range
 from krosbl_torch.core.trees import Extras
 
 
@@ -14,7 +15,7 @@ class _Simulation(NamedTuple):
     X: Tensor  # (n, M, K_P)
     Theta: Tensor  # (n, L, K_I)
     noise_var: Tensor  # (n,)
-    cascaded: Tensor  # (n, M·B, L): the truth
+    cascaded: Tensor  # (n, M·B, L): the truth, at the latest time
 
 
 class Simulation(Extras, _Simulation):  # type: ignore[misc]
@@ -23,10 +24,20 @@ class Simulation(Extras, _Simulation):  # type: ignore[misc]
     It unpacks to Y, X, Theta, noise_var and cascaded. The rest is None where it is not simulated.
     """
 
-    extras = ("direct", "frequencies", "combiner")
+    extras = ("direct", "frequencies", "combiner", "times", "_walk")
     direct: Tensor | None  # (n, B, M)
     frequencies: Tensor | None  # (F,) in Hz: Y, cascaded and direct then have F after n
     combiner: Tensor | None  # (R, B)
+    times: Tensor | None  # (K_I,): each setting's frame, from 0
+    _walk: tuple[Tensor, Tensor]  # with times: H_bs (n, B, L) and H_ms (n, frames, L, M)
+
+    def cascaded_at(self, frame: int) -> Tensor:
+        """Return a moving user's true channel in one frame, in the shape of `cascaded`."""
+        require(self.times is not None, "cascaded_at needs a simulation with frames")
+        H_bs, H_ms = self._walk
+        require_count("frame", frame, 0)
+        require_range("frame", frame, 0, H_ms.shape[1] - 1)
+        return cascade(H_bs, H_ms[:, frame])
 
 
 class Rays(NamedTuple):

@@ -30,6 +30,7 @@ class Channels(NamedTuple):
     rays: Rays | None = None
     support: Sequence[Tensor] | None = None  # (n, Nj) each: the grid points that hold a path
     H_direct: Tensor | None = None  # (n, B, M), in scale with settings of modulus 1/√L
+    walk: Tensor | None = None  # (n, T, L, M): a moving user's H_ms in each frame, up to the latest
 
     def normalised(self) -> "Channels":
         """Scale each link to unit mean power, as the model's are: the published methods'
@@ -39,7 +40,8 @@ class Channels(NamedTuple):
         bs_unit, ms_unit = mean_power(H_bs).sqrt(), mean_power(H_ms).sqrt()
         if (direct := self.H_direct) is not None:
             direct = direct / (bs_unit * ms_unit * H_bs.shape[-1] ** 0.5)
-        return Channels(H_bs / bs_unit, H_ms / ms_unit, H_direct=direct)
+        walk = None if self.walk is None else self.walk / ms_unit.unsqueeze(1)
+        return Channels(H_bs / bs_unit, H_ms / ms_unit, H_direct=direct, walk=walk)
 
 
 @dataclass(frozen=True)
@@ -93,16 +95,24 @@ class SalehValenzuela(Propagation):
         """Whether `Rays` describe these channels."""
         return self.angles in RANK_ONE and not (self.wideband or self.near_field)
 
-    def draw(self, count: int, generator: Generator, first: int = 0) -> Channels:
-        """Draw `count` channels, which are independent but for each group's H_bs."""
+    def draw(
+        self, count: int, generator: Generator, first: int = 0, way: Tensor | None = None
+    ) -> Channels:
+        """Draw `count` channels, which are independent but for each group's H_bs.
+
+        A `way` (n, T) is each user's place in each frame, in wavelengths. It ends at 0.
+        """
         irs, ms, bs = self.arrays
         from_ms, to_bs = self._paths(count, generator)
         to_bs = trees.take(to_bs, slice(None, None, self.users))
-        H_ms = self.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"))
+        H_ms = self.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"), way)
         H_bs = self.matrix(to_bs, (bs, irs), 1, fork(generator, "bs"))
         if self.angles in ("rayleigh", "rician"):
-            H_ms, H_bs = self.rician(H_ms, from_ms, generator), self.rician(H_bs, to_bs, generator)
+            H_ms = self.rician(H_ms, from_ms, generator, way)
+            H_bs = self.rician(H_bs, to_bs, generator)
         group = torch.arange(count) // self.users
+        if way is not None:
+            return Channels(H_bs[group], H_ms[:, -1], walk=H_ms)
         if not self.has_rays:
             return Channels(H_bs[group], H_ms)
         beta_bs, at_bs, departure = trees.take(to_bs, group)
@@ -171,7 +181,7 @@ class ChannelSet:
             f"users={self.users} needs channels that all share one H_bs, and these differ",
         )
 
-    def draw(self, count: int, generator: Generator, first: int = 0) -> Channels:
+    def draw(self, count: int, generator: Generator, first: int = 0, way: Any = None) -> Channels:
         """Return channels `first` onwards at unit power, starting over at the end of the set."""
         rows = torch.arange(first, first + count) % len(self.H_bs)
         return trees.take(Channels(self.H_bs, self.H_ms, H_direct=self.H_direct), rows).normalised()

@@ -61,11 +61,17 @@ class Propagation:
         return self.carrier + (places - places.mean()) * self.bandwidth / self.subcarriers
 
     def matrix(
-        self, paths: LinkPaths, ends: Sequence[Array], surface: int | None, generator: Generator
+        self,
+        paths: LinkPaths,
+        ends: Sequence[Array],
+        surface: int | None,
+        generator: Generator,
+        way: Tensor | None = None,
     ) -> Tensor:
         """Sum the paths into (n, receiver's size, sender's size), with F after n over a band.
 
         `ends` are the receiver and the sender, and `surface` says which of them is the surface.
+        Along the sender's `way` (n, T), in wavelengths, the result has T after n.
         """
         gains, ratios = paths.gains.flatten(1).unsqueeze(1), paths.arrival.new_ones(1)
         if (frequencies := self.frequencies) is not None:
@@ -79,20 +85,27 @@ class Propagation:
                 ranges = uniform(side, *shape, within=self.distance) * self.carrier / LIGHT
             responses.append(wavefronts(ends[end], cosines, ratios, ranges))
         arriving, leaving = responses
-        if leaving.shape[3] == 1:
+        if way is not None:
+            shifts = _doppler_shifts(paths, fork(generator, "motion"))
+            turns = phasor(2 * math.pi * way.unsqueeze(2) * shifts.unsqueeze(1))
+            H = torch.einsum("nfp,ntp,nfbp,nfap->ntfab", gains, turns, leaving, arriving)
+        elif leaving.shape[3] == 1:
             H = arriving @ gains.unsqueeze(3) @ leaving.mT
         else:
             H = (arriving * gains.unsqueeze(2)) @ leaving.mT
-        return H if self.wideband else H[:, 0]
+        return H if self.wideband else H.squeeze(-3)
 
-    def rician(self, H: Tensor, sight: LinkPaths, generator: Generator) -> Tensor:
-        """Add Rayleigh fading to the matrices H (n, [F,] rows, columns) of the paths `sight`, and
-        return to unit mean power. Over a band, the fading has a few taps at random delays."""
+    def rician(
+        self, H: Tensor, sight: LinkPaths, generator: Generator, way: Tensor | None = None
+    ) -> Tensor:
+        """Add Rayleigh fading to the matrices H (n, [T,] [F,] rows, columns) of the paths `sight`,
+        and return to unit mean power. Over a band, the fading has a few taps at random delays."""
         count = TAPS if self.wideband else 1
         taps = normal(generator, len(H), count, *H.shape[-2:], is_complex=True)
+        taps = taps.unsqueeze(1) if way is None else _clarke(taps, way, fork(generator, "motion"))
         if self.wideband:
             delays = self.delay_spread * exponential(generator, len(H), TAPS)
-            taps = self._delayed(delays) @ taps.flatten(2) / math.sqrt(TAPS)
+            taps = self._delayed(delays).unsqueeze(1) @ taps.flatten(3) / math.sqrt(TAPS)
         power = 1 + kron.energy(sight.gains).view(-1, *[1] * (H.ndim - 1))
         return (H + taps.view(H.shape)) / power.sqrt()
 
@@ -108,6 +121,31 @@ class Propagation:
         late[:, 0] = 0
         within = RAY_DELAY * exponential(generator, count, clusters, rays)
         return self.delay_spread * (late + within - within[..., :1]).flatten(1)
+
+
+def _doppler_shifts(paths: LinkPaths, generator: Generator) -> Tensor:
+    """Draw the sender's heading, and return the cosine (n, P) that each path makes with it.
+
+    An array tells only D of a direction's three cosines. Each cluster draws the others.
+    """
+    (count, clusters, rays), seen = paths.gains.shape, paths.departure
+    unseen = kron.unit(normal(generator, count, clusters, 3 - seen.shape[2]))
+    unseen = unseen.repeat_interleave(rays, 1) * (1 - kron.norm(seen) ** 2).clamp_min(0).sqrt()
+    directions = kron.unit(torch.cat([seen.expand(-1, clusters * rays, -1), unseen], 2))
+    return (directions * kron.unit(normal(generator, count, 1, 3))).sum(2)
+
+
+def _clarke(last: Tensor, way: Tensor, generator: Generator) -> Tensor:
+    """Draw Rayleigh fading (n, T, ...) along a way (n, T), given its `last` values (n, ...).
+
+    As in Clarke's model, places that are d wavelengths apart have the correlation J0(2πd).
+    """
+    correlation = torch.special.bessel_j0(2 * math.pi * (way.unsqueeze(2) - way.unsqueeze(1)).abs())
+    kept = correlation[..., -1:]
+    values, vectors = torch.linalg.eigh(correlation - kept * kept.mT)
+    root = (vectors * values.clamp_min(0).sqrt().unsqueeze(1) @ vectors.mT).to(last)
+    fresh = root @ normal(generator, *way.shape, last[0].numel(), is_complex=True)
+    return (kept * last.flatten(1).unsqueeze(1) + fresh).unflatten(2, last.shape[1:])
 
 
 def wavefronts(array: Array, cosines: Tensor, ratios: Tensor, ranges: Tensor | None) -> Tensor:

@@ -13,12 +13,13 @@ from krosbl_torch.core.errors import require, require_choice, require_count, req
 from krosbl_torch.core.streams import fork, normal, seeded, uniform
 from krosbl_torch.physics import link, projections
 from krosbl_torch.physics.arguments import check_drift, flat_or_shared
-from krosbl_torch.physics.arrays import Arrays, Shape, Spacing, phasor
+from krosbl_torch.physics.arrays import Arrays, Shape, Spacing, one_or_each, phasor
 from krosbl_torch.physics.link import Simulation, mean_power
 from krosbl_torch.physics.measurement import Measurement, Options
 from krosbl_torch.simulation.channels import Channels, ChannelSet, SalehValenzuela
 from krosbl_torch.simulation.clusters import clustered_paths
 from krosbl_torch.simulation.impairments import Faults
+from krosbl_torch.simulation.propagation import require_interval
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
 PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
@@ -37,22 +38,39 @@ class Draw(NamedTuple):
     frequencies: Tensor | None = None  # (F,)
     combiner: Tensor | None = None  # (R, B)
     impairments: Sequence[Tensor] | None = None  # the two results of `Faults.setting_gains`
-    textbook: Tensor | None = None  # (n, L, K_I): settings that are sent in place of Theta
+    chosen: Tensor | None = None  # (n, L, K_I): settings that are sent in place of Theta
+    times: Tensor | None = None  # (K_I,): each setting's frame, in rising order
 
     def head(self, count: int) -> "Draw":
         """Keep the first `count` channels."""
         first = trees.take(self, slice(count))
-        return first._replace(frequencies=self.frequencies, combiner=self.combiner)
+        shared = {name: getattr(self, name) for name in ("frequencies", "combiner", "times")}
+        return first._replace(**shared)
+
+    def frame(self, index: int, chosen: Tensor | None = None) -> "Draw":
+        """Keep one frame of a walk, and perhaps send `chosen` (n, L, K) in place of its settings.
+
+        The noise is the one that the whole walk has in that frame.
+        """
+        require(not (self.design or self.impairments), "single frames take no design and no drift")
+        assert self.times is not None
+        sent = self.times == index
+        own = (self.Theta if self.chosen is None else self.chosen)[..., sent]
+        chosen = own if chosen is None else chosen.to(own).expand_as(own)
+        return self._replace(
+            noise=self.noise[..., sent, :, :], chosen=chosen, times=self.times[sent]
+        )
 
     def at(self, snr_db: float | Tensor) -> Simulation:
         """Receive the pilots with σ² = each channel's mean power through the surface over the SNR.
 
         That power is at the antennas, before any combiner. A design gets the same noise and direct
         path as random pilots of its power, so that its beamforming gain counts in its favour.
-        Textbook settings get those of random ones, so an element that is off is power lost.
+        So do chosen settings, and an element that is off is power lost. A moving user's power is
+        that of the latest frame.
         """
-        H_bs, H_ms, *_, direct = self.channels
-        X, Theta = self.design or (self.X, self.Theta if self.textbook is None else self.textbook)
+        H_bs, H_ms, *_, direct, walk = self.channels
+        X, Theta = self.design or (self.X, self.Theta if self.chosen is None else self.chosen)
         surface_errors, radio_gains = self.impairments or (1, 1)
 
         def each(tensor: Tensor) -> Tensor:  # the same for all subcarriers
@@ -60,8 +78,13 @@ class Draw(NamedTuple):
 
         clean = link.receive(H_bs, H_ms, each(self.X), each(self.Theta))
         noise_var = mean_power(clean).flatten() * 10 ** (-snr_db / 10)
-        if Theta is not self.Theta or self.impairments:
-            clean = link.receive(H_bs, H_ms, each(X), each(Theta * surface_errors))
+        sent = each(Theta * surface_errors)
+        if walk is not None and self.times is not None:
+            frames = {t: sent[..., self.times == t] for t in self.times.unique().tolist()}
+            parts = [link.receive(H_bs, walk[:, t], each(X), S) for t, S in frames.items()]
+            clean, H_ms = torch.cat(parts, -3), walk[:, max(frames)]
+        elif Theta is not self.Theta or self.impairments:
+            clean = link.receive(H_bs, H_ms, each(X), sent)
         if self.design:
             ratio = kron.energy(Theta) / kron.energy(self.Theta)
             noise_var = noise_var * ratio * kron.energy(X) / kron.energy(self.X)
@@ -78,6 +101,8 @@ class Draw(NamedTuple):
             direct=direct,
             frequencies=self.frequencies,
             combiner=self.combiner,
+            times=None if self.times is None else self.times.double(),
+            _walk=None if walk is None else (H_bs, walk),
         )
 
     def sending(self, X: Tensor, Theta: Tensor) -> "Draw":
@@ -91,7 +116,8 @@ class Scenario:
     """A source of channels, measured with K_P pilots under each of K_I surface settings.
 
     Each channel gets pilots and random settings of its own, unless `design` fixes
-    X (M, K_P) and Theta (L, K_I) for all.
+    X (M, K_P) and Theta (L, K_I) for all. The settings are spread evenly over the `frames`. Only
+    the user's link changes between frames: the station's link and a direct path stand still.
     """
 
     source: Source
@@ -102,6 +128,8 @@ class Scenario:
     pilots: str = "qpsk"
     direct_db: float | None = None  # the direct path's power over that through the surface
     rf_chains: int | None = None  # the outputs of a combiner with random phases
+    frames: int = 1
+    speed: Any = 0.0  # in wavelengths a frame: one number, or the range of the users' speeds
     faults: Faults = field(default_factory=Faults)
 
     def __post_init__(self) -> None:
@@ -109,6 +137,14 @@ class Scenario:
         require_count("K_P", self.K_P)
         require_choice("kind of settings", self.settings, (*RANDOM_SETTINGS, *TEXTBOOK_SETTINGS))
         require_choice("kind of pilots", self.pilots, ("qpsk", "dft"))
+        require_count("frames", self.frames)
+        require_interval("speed", one_or_each(self.speed, 2), 0, 1e3)
+        moves = self.frames > 1 or any(one_or_each(self.speed, 2))
+        require(
+            not (moves and isinstance(self.source, ChannelSet)),
+            "a file's channels cannot move: frames and speed need synthetic or 3GPP links",
+        )
+        require(self.frames > 1 or not moves, "speed needs frames of at least 2")
         if self.direct_db is not None:
             require_range("direct_db", self.direct_db, -300, 300)
             require(
@@ -153,7 +189,7 @@ class Scenario:
     @property
     def has_rays(self) -> bool:
         """Whether a draw comes with its true angles, which the oracle and the bound need."""
-        return self.source.has_rays and self.faults == Faults()
+        return self.source.has_rays and self.faults == Faults() and self.frames == 1
 
     def split(self, part: str) -> "Scenario":
         """Keep one share of a file's channels. A model's channels are fresh on every draw."""
@@ -165,7 +201,12 @@ class Scenario:
         """Draw `count` channels, with pilots and noise. A file is read from channel `first`."""
         L, M, B = (array.size for array in self.arrays)
         side = fork(generator, "effects")
-        channels = self.source.draw(count, generator, first)
+        way, times = None, None
+        if self.frames > 1:
+            speeds = uniform(fork(side, "speed"), count, 1, within=one_or_each(self.speed, 2))
+            way = speeds * torch.arange(1 - self.frames, 1)
+            times = (torch.arange(1, self.K_I + 1) * self.frames - 1) // self.K_I
+        channels = self.source.draw(count, generator, first, way)
         channels = self._with_element_gains(channels, fork(side, "elements"))
         if self.direct_db is not None:
             channels = self._with_direct(channels, self.direct_db, fork(side, "direct"))
@@ -191,10 +232,10 @@ class Scenario:
         band, impairments = self.source.frequencies, None
         if self.faults:
             impairments = self.faults.setting_gains(Theta, band, self.users, fork(side, "faults"))
-        draw = Draw(channels, X, Theta, noise, None, band, combiner, impairments)
+        draw = Draw(channels, X, Theta, noise, None, band, combiner, impairments, times=times)
         if self.settings in TEXTBOOK_SETTINGS:
             fixed = _textbook(self.settings, L, self.K_I, channels.H_direct is not None)
-            draw = draw._replace(textbook=fixed.to(X.dtype).repeat(count, 1, 1) / math.sqrt(L))
+            draw = draw._replace(chosen=fixed.to(X.dtype).repeat(count, 1, 1) / math.sqrt(L))
         return draw if self.design is None else draw.sending(*self.design)
 
     def _with_element_gains(self, channels: Channels, generator: Generator) -> Channels:
@@ -210,7 +251,7 @@ class Scenario:
 
     def _with_direct(self, channels: Channels, level_db: float, generator: Generator) -> Channels:
         """Add a direct path, `level_db` above the mean power that random settings reflect."""
-        H_bs, H_ms, *_, direct = channels
+        H_bs, H_ms, *_, direct, _ = channels
         if direct is None:
             assert isinstance(self.source, SalehValenzuela)
             ends = self.arrays.bs, self.arrays.ms
@@ -269,6 +310,10 @@ def simulate(
     "two-bit", "dft", "hadamard" or "on-off"), `direct_db`, `subcarriers`, `users`,
     `phase_noise_deg` and so on. An SNR of infinity gives noiseless pilots.
 
+    With `frames`, the user moves by `speed` wavelengths from each frame to the next, and the K_I
+    settings are spread evenly over the frames. The result's `times` (K_I,) lists each setting's
+    frame, and `cascaded_at(frame)` gives the truth of any frame, where `cascaded` is the latest.
+
     Returns:
         Y, X, Theta, noise_var and the true cascaded channel, each with a first axis of `count`.
 
@@ -320,5 +365,6 @@ def pilots_of(simulation: Simulation, scenario: Scenario, known_noise: bool) -> 
         combiner=combiner,
         frequencies=simulation.frequencies,
         users=scenario.users,
+        times=None if simulation.times is None else simulation.times[None],
         options=Options(direct, None, check_drift(None, y_as, Y.shape[1:])),
     )

@@ -17,9 +17,10 @@ import torch
 from torch import Generator, Tensor
 
 from krosbl_torch.core.errors import KroSBLError, require_choice, require_count, require_memory
-from krosbl_torch.core.streams import uniform
+from krosbl_torch.core.streams import fork, uniform
 from krosbl_torch.physics.arrays import Array, Arrays
 from krosbl_torch.simulation.channels import Channels
+from krosbl_torch.simulation.propagation import LIGHT
 
 
 class _Place(NamedTuple):
@@ -66,22 +67,37 @@ class StandardLinks:
         """Sionna's version, since another may draw other links from the same seed."""
         return _sionna().__version__
 
-    def draw(self, count: int, generator: Generator, first: int = 0) -> Channels:
-        """Draw `count` channels, which are independent but for each group's H_bs."""
+    def draw(
+        self, count: int, generator: Generator, first: int = 0, way: Tensor | None = None
+    ) -> Channels:
+        """Draw `count` channels, as `SalehValenzuela.draw` does. A way's steps must be equal."""
         irs, ms, bs = self.arrays
         place, in_sight = KINDS[self.kind]
         seeds = torch.randint(2**32, (count, 2), generator=generator)
         stations = seeds[torch.arange(count) // self.users * self.users, 0]
-        H_bs = [_link(place, True, irs, bs, "38.901", s).T for s in stations.tolist()]
-        H_ms = [_link(place, in_sight, irs, ms, "omni", s) for s in seeds[:, 1].tolist()]
-        return Channels(torch.stack(H_bs), torch.stack(H_ms)).normalised()
+        H_bs = [_link(place, True, irs, bs, "38.901", s)[0].T for s in stations.tolist()]
+        users = [(place, in_sight, irs, ms, "omni", s) for s in seeds[:, 1].tolist()]
+        if way is None:
+            H_ms = torch.cat([_link(*user) for user in users])
+            return Channels(torch.stack(H_bs), H_ms).normalised()
+        frames, steps = way.shape[1], way[:, -2].abs().tolist()
+        require_memory(_BYTES_A_PAIR * irs.size * ms.size * frames, "a walk", "use fewer frames")
+        walk = torch.stack([_walk(*u, frames, step) for u, step in zip(users, steps, strict=True)])
+        return Channels(torch.stack(H_bs), walk[:, -1], walk=walk).normalised()
 
 
-@lru_cache(maxsize=2048)  # a comparison asks again for each method and each SNR
-def _link(
-    place: _Place, in_sight: bool, surface: Array, terminal: Array, pattern: str, seed: int
+def _draw_link(
+    place: _Place,
+    in_sight: bool,
+    surface: Array,
+    terminal: Array,
+    pattern: str,
+    seed: int,
+    frames: int = 1,
+    step: float = 0.0,
 ) -> Tensor:
-    """Draw the matrix (L, Q) from a terminal that faces the surface from within its sector."""
+    """Draw the matrices (frames, L, Q) from a terminal that faces the surface from within its
+    sector, and moves along the ground by `step` wavelengths a frame."""
     models = _sionna().phy.channel.tr38901
     common = {"carrier_frequency": place.carrier, "precision": "single", "device": "cpu"}
 
@@ -110,19 +126,26 @@ def _link(
         distance = uniform(generator, within=place.distances).item()
         azimuth = _SECTOR * (uniform(generator).item() - 0.5)
         x, y = distance * math.cos(azimuth), distance * math.sin(azimuth)
+        heading = 2 * math.pi * uniform(fork(generator, "motion")).item()
+        speed = step * LIGHT / place.carrier  # in m/s, at one frame a second
         model.set_topology(
             ut_loc=point(x, y, place.heights[1]),
             bs_loc=point(0, 0, place.heights[0]),
             ut_orientations=point(azimuth + math.pi, 0, 0),
             bs_orientations=point(0, 0, 0),
-            ut_velocities=point(0, 0, 0),
+            ut_velocities=point(speed * math.cos(heading), speed * math.sin(heading), 0),
             in_state=torch.tensor([[place.indoor]]),
             los=in_sight,
         )
-        clusters, _ = model(num_time_samples=1, sampling_frequency=1.0)
+        clusters, _ = model(num_time_samples=frames, sampling_frequency=1.0)
     # Sionna numbers the elements column after column.
-    matrix = clusters.sum((-2, -1)).view(*_sides(surface)[::-1], *_sides(terminal)[::-1])
-    return matrix.permute(1, 0, 3, 2).reshape(surface.size, terminal.size)
+    matrix = clusters.sum(-2).view(*_sides(surface)[::-1], *_sides(terminal)[::-1], frames)
+    # Walked backwards, the way ends at the link of a terminal that stands still.
+    return matrix.permute(4, 1, 0, 3, 2).reshape(frames, surface.size, terminal.size).flip(0)
+
+
+# A comparison asks again for each method and each SNR. Walks are larger, so fewer are kept.
+_link, _walk = (lru_cache(maxsize=size)(_draw_link) for size in (2048, 128))
 
 
 def _sides(array: Array) -> tuple[int, ...]:

@@ -68,6 +68,18 @@ def test_elements_run_row_after_row(kind, drop, near, far):
 
 
 @needs_sionna
+def test_a_walk_ends_at_the_still_link_and_turns_no_faster_than_its_speed():
+    still, moving = (
+        load_scenario(SMALL | keys).draw(2, seeded(0, "test")).channels
+        for keys in ({}, {"frames": 32, "speed": 0.2})
+    )
+    torch.testing.assert_close(moving[:2], still[:2], rtol=0, atol=1e-5)
+    tapered = moving.walk.movedim(1, -1) * torch.hann_window(32)
+    power, shifts = torch.fft.fft(tapered).abs().square().sum((0, 1, 2)), torch.fft.fftfreq(32)
+    assert power[shifts.abs() > 0.27].sum() < 1e-3 * power.sum() < power[shifts.abs() > 0.15].sum()
+
+
+@needs_sionna
 def test_a_user_out_of_sight_is_spread_wider():
     seen, hidden = (
         links(5, kind=kind)[1].view(5, 4, 6, 2) for kind in tr38901.KINDS if "_" in kind
