@@ -7,16 +7,18 @@ coordinates. Places count from the centre, so errors in a gain and a coordinate 
 |---|---|---|---|
 | an array | rows and columns | phase steps between neighbours | f/f_c: beam squint |
 | a curved one | their squares too | the phases that curvature adds at the edge | the same |
+| a moving user's | one more, at 1 | the Doppler shift, as in `moving` | the same |
 | the band | one, at 1 | the delay's phase at the carrier, 2π·f_c·τ | 1 − f/f_c |
 """
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from krosbl_torch.models.paths import BAND
 from krosbl_torch.physics.arrays import Array, phasor
@@ -30,7 +32,7 @@ class Aperture:
     """Q elements at `places` (Q, D), whose coordinates lie in intervals of these `widths` (D,)."""
 
     angles = 0  # how many of the coordinates, from the first, are phase steps
-    curvature_dims = 0  # how many, from the last, are curvatures
+    curvature_dims = 0  # how many, after those, are curvatures
 
     def __init__(self, places: Tensor, stretch: Tensor, widths: Tensor) -> None:
         self.places, self.stretch, self.widths = places, stretch, widths
@@ -42,7 +44,7 @@ class Aperture:
 
     def response(self, coordinates: Tensor) -> Tensor:
         """Return the responses (..., P, Q) to coordinates (..., P, D)."""
-        return phasor(self._stretched(coordinates) @ self.places.T)
+        return phasor(self.stretched(coordinates) @ self.places.T)
 
     def with_derivatives(self, coordinates: Tensor) -> Tensor:
         """Return the responses and their derivatives: (..., 1 + D, P, Q)."""
@@ -56,15 +58,22 @@ class Aperture:
         stretch = self.stretch.view(-1, 1, 1, 1)
         return columns * torch.cat([stretch**0, *[stretch] * self.dims], 1)
 
-    def _stretched(self, coordinates: Tensor) -> Tensor:
+    def stretched(self, coordinates: Tensor) -> Tensor:
+        """Return coordinates (..., P, D) as each subcarrier sees them."""
         return coordinates * self.stretch.view(-1, 1, 1) if self.stretches else coordinates
 
 
 class ArrayAperture(Aperture):
-    """An array at frequencies `ratios` (F,) times the carrier, with a grid to search on."""
+    """An array at frequencies `ratios` (F,) times the carrier, with a grid to search on.
 
-    def __init__(self, array: Array, ratios: Tensor, oversampling: int, curved: bool = False):
-        self.array, self.angles, self.curved = array, len(array.shape), curved
+    With `turns`, paths have Doppler shifts from a range of so many turns during the pilots.
+    """
+
+    def __init__(
+        self, array: Array, ratios: Tensor, oversampling: int, curved: bool = False, turns: int = 0
+    ) -> None:
+        self.array, self.angles, self.curved, self.turns = array, len(array.shape), curved, turns
+        self.moving = partial(ArrayAperture, array, ratios, oversampling, curved)
         places = array.indices(ratios)
         self.centre = places[-1] / 2
         places = places - self.centre
@@ -77,8 +86,15 @@ class ArrayAperture(Aperture):
         if curved:
             quadratic, self.curvatures, spans = _curvature(array, places)
             places, widths = torch.cat([places, quadratic], 1), torch.cat([widths, spans])
+        self.curvature_dims = self.curvatures.shape[1]
+        if turns:
+            places, widths = (
+                pad(places, (0, 1), value=1),
+                pad(widths, (0, 1), value=math.pi * turns),
+            )
         super().__init__(places, ratios, widths)
-        self.curvature_dims = self.dims - self.angles
+        if turns:  # the pilots see the shift at all times, and not only at the latest
+            self.spreads[-1] = 3**-0.5
         # A plane wave is an outer product, which saves most of the sines and cosines.
         row = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
         self._halves = (places[::row].T, (places[:row] - places[0]).T)
@@ -91,7 +107,7 @@ class ArrayAperture(Aperture):
     def response(self, coordinates: Tensor) -> Tensor:
         if self.curved or self.array.size <= 16:
             return super().response(coordinates)
-        coordinates = self._stretched(coordinates)
+        coordinates = self.stretched(coordinates)
         rows, columns = (phasor(coordinates @ places) for places in self._halves)
         return (rows.unsqueeze(-1) * columns.unsqueeze(-2)).flatten(-2)[..., : self.array.size]
 
@@ -156,7 +172,7 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
     """
     spreads = torch.cat([aperture.spreads for aperture in apertures])
     widths = torch.cat([aperture.widths for aperture in apertures])
-    curved = [dim >= a.dims - a.curvature_dims for a in apertures for dim in range(a.dims)]
+    curved = [0 <= dim - a.angles < a.curvature_dims for a in apertures for dim in range(a.dims)]
     is_curvature = torch.tensor(curved, device=widths.device)
     peak, lengths = 5.0, (widths * spreads)[~is_curvature].tolist()
     for _ in range(3):

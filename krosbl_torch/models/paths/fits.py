@@ -42,6 +42,7 @@ class PathFit(NamedTuple):
     parameters: Tensor  # (...): the complex degrees of freedom used
     complexity: Tensor  # (...): minus their log Occam factor
     error: Tensor  # (...): the expected squared error of a subcarrier's channel
+    links: PathState | None = None  # of a moving user, whose `channel` is that of the latest time
 
     @property
     def power(self) -> Tensor:
@@ -88,7 +89,9 @@ def of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> P
         left = two_links.residual(view, links)
     coordinates, gains = _pairs(view, links.user.paths, links.station.paths)
     channel = two_links.channel(view, links)
-    return PathFit(channel, coordinates, gains, left, parameters, cost, error)
+    return PathFit(
+        channel, coordinates, gains, left, parameters, cost, error, view.moving and links
+    )
 
 
 def evidence_of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> Tensor:
@@ -149,9 +152,9 @@ def _unseen_power(problem: PathProblem, posterior: PathPosterior) -> Tensor:
 
 def _pairs(view: PathView, user: PathList, station: PathList) -> tuple[Tensor, Tensor]:
     """Return the coordinates (..., P·Q, D) and gains (..., P·Q) of all pairs of paths."""
-    surface, (ms, bs) = view.irs.aperture.dims, (end.aperture.dims for end in view.ends)
+    (surface, ms), (still, bs) = ((a.aperture.dims for a in view.axes(s)[:2]) for s in BOTH)
     mine = user.widened(surface + ms, bs).coordinates
-    theirs = station.widened(surface, ms).coordinates
+    theirs = station.widened(still, surface - still + ms).coordinates
     coordinates = (mine.unsqueeze(-2) + theirs.unsqueeze(-3)).flatten(-3, -2)
     return coordinates, (user.gains.unsqueeze(-1) * station.gains.unsqueeze(-2)).flatten(-2)
 
@@ -177,8 +180,13 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
     some, first = stacks.take((view, fit), rows)
     unseen, seen = map(some.mixed, projections.held_out(settings, some.y))
     second = refit(rows, seen)
-    missed = excess(unseen, unseen.y - unseen.received(second.channel), unseen.samples)
-    missed = _rate(some, first) * missed * settings / unseen.y.shape[-3]
+    if second.links is None:
+        left = unseen.y - unseen.received(second.channel)
+    else:
+        left = two_links.residual(unseen, second.links)
+    missed = (
+        _rate(some, first) * excess(unseen, left, unseen.samples) * settings / unseen.y.shape[-3]
+    )
     apart = kron.energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
     apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it had fewer pilots
     found = (stacks.take(error, rows) + apart).maximum(missed)

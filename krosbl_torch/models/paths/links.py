@@ -69,8 +69,7 @@ def start(view: PathView) -> PathState:
 
 def with_new_users(view: PathView, station: PathLink) -> PathState:
     """Return users with no paths yet, for a given station."""
-    y, ms = view.y, view.ends[USER]
-    dims = sum(axis.aperture.dims for axis in (view.irs, ms, *view.band))
+    y, dims = view.y, sum(axis.aperture.dims for axis in view.axes(USER))
     paths = PathList.empty(y.real.new_zeros(*y.shape[:3], 1), dims)
     silent = y.new_zeros(*y.shape[:4], y.shape[-2], station.sensed.shape[-1])
     station = trees.each(lambda tensor: tensor.expand(len(y), *tensor.shape[1:]), station)
@@ -84,7 +83,7 @@ def link_of(view: PathView, side: int, paths: PathList) -> PathLink:
 
 def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> Tensor:
     """Return H_msᵀ (..., M, L) or H_bs (..., B, L), or its product with the far end's sensing."""
-    apertures = [axis.aperture for axis in (view.irs, view.ends[side], *view.band)]
+    apertures = [axis.aperture for axis in view.axes(side)]
     sensing = view.ends[side].sensing if sensed else None
     return superposed(apertures, paths.coordinates, paths.gains, sensing)
 
@@ -97,9 +96,27 @@ def channel(view: PathView, links: PathState) -> Tensor:
 
 def residual(view: PathView, links: PathState) -> Tensor:
     """Return y less the pilots that the links predict."""
-    irs = view.irs._replace(other_link=links.station.sensed * view.per_subcarrier)
-    predicted = irs.sense(links.user.sensed).unflatten(-1, (view.y.shape[-1], -1))
-    return view.y - predicted.movedim(-1, -3)
+    irs = view.axes(USER)[0]._replace(other_link=links.station.sensed)
+    return view.y - predicted(view, irs, links, USER).unflatten(-2, (view.y.shape[-1], -1)).movedim(
+        -3, -1
+    )
+
+
+def predicted(view: PathView, irs: Any, links: PathState, side: int) -> Tensor:
+    """Return one link's pilots (..., R·K_I, E), on a surface `irs` that holds the other link."""
+    paths, sensed = links.link(side)
+    if not irs.aperture.turns:
+        return irs.sense(sensed * view.per_subcarrier).mT
+    surface, gains = _at_far_end(view, paths)
+    return irs.columns(surface, False).squeeze(-3).mT @ gains * view.per_subcarrier
+
+
+def _at_far_end(view: PathView, paths: PathList) -> tuple[Tensor, Tensor]:
+    """Return the user's paths at the surface (..., P, D), and their gains (..., P, K_P)."""
+    _, ms, *band = axes = view.axes(USER)
+    surface, end, *delay = paths.coordinates.split([axis.aperture.dims for axis in axes], -1)
+    gains = paths.gains.unsqueeze(-1) * ms.columns(end, False).squeeze(-3)
+    return surface, gains * band[0].aperture.response(*delay) if band else gains
 
 
 def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Conditional:
@@ -126,10 +143,14 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
         strength, samples = (t.sum(USERS, keepdim=True) for t in (weight * strength, samples))
     unit = root(strength)
     steps = other.paths.coordinates.detach()[..., : view.irs.aperture.angles]
-    irs = view.irs._replace(
-        other_link=other_link * (root(weight) / unit)[..., None, None],
-        lags=search.lags_through(view.irs, steps, powers),
-    )
+    irs, scale = view.moving or view.irs, (root(weight) / unit)[..., None, None]
+    if view.moving and side == STATION:
+        surface, gains = _at_far_end(view, other.paths)
+        irs = view.moving.for_station(
+            surface, scale * (gains if basis is None else gains @ basis.mT)
+        )
+    lags = search.lags_through(view.irs, steps, powers)
+    irs = irs._replace(other_link=other_link * scale, lags=lags)
     axes = (irs, view.ends[side], *view.band)
     problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side))
     return Conditional(side, problem, unit, basis)

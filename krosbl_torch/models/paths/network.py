@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.core import trees
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.modes import full_precision, is_differentiated, weights
 from krosbl_torch.models.network import Network, flat, seeded_parts
 from krosbl_torch.models.paths import fits, stacks
@@ -21,6 +21,7 @@ from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wavefronts import FirstPass, best_wavefronts
 from krosbl_torch.physics.arrays import SIGNS, phasor
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.motion import Motion
 from krosbl_torch.result import ChannelEstimate, Paths
 
 LAYERS = 11
@@ -30,6 +31,7 @@ _GROWTH = 4  # paths that `grow` adds to a link, and twice as many where delays 
 # With this few pilots, a check that raises the error so many times, and the forecast past so much,
 # may itself have been misled by the paths that it started from.
 _SCANT, _REFUTED, _SUSPECT = 1.1, 5.0, 0.01
+_OF_SHIFT = 0.4  # the share of a path's error at the latest time that is due to its Doppler shift
 
 
 class PathNetwork(Network[PathView, PathState]):
@@ -92,7 +94,7 @@ class PathNetwork(Network[PathView, PathState]):
         adding = [layer for layer in self.stack if layer.adds[USER]][-1]
         for side in sides:
             links = adding.fit_link(view, links, side, _GROWTH * (1 + len(view.band)), least=1)
-        if STATION in sides and view.users == 1 and not view.band:
+        if STATION in sides and view.users == 1 and not (view.band or view.moving):
             links = refined_jointly(view, links)
         return two_links.pruned(view, self.refine(view, links, sides), sides)
 
@@ -160,6 +162,31 @@ def estimate_of(pilots: Measurement, view: PathView, fit: PathFit) -> ChannelEst
         predicted_nmse=forecast.flatten(),
         paths=_paths(view, fit),
         _band=Band.of(pilots, view.carrier),
+        _motion=None if pilots.times is None else _motion(pilots.times, view, fit),
+    )
+
+
+def _motion(times: Tensor, view: PathView, fit: PathFit) -> Motion:
+    """Return each of the user's paths as a component, or a still user's whole link as one."""
+    if fit.links is None:  # at each element the channel is an outer product
+        each = view.restored(fit.channel).movedim(-1, -3)
+        factors = kron.rank_one_factors(each.flatten(0, -3).mT)
+        station, user = (part.view(*each.shape[:5], -1).mT for part in factors)
+        shifts = torch.zeros_like(fit.error)
+    else:
+        paths = trees.each(lambda tensor: tensor.transpose(2, 4), fit.links.user.paths)
+        user = view.restored(two_links.matrix(view, USER, paths).unsqueeze(4)).squeeze(4)
+        station = two_links.matrix(view, STATION, fit.links.station.paths)
+        shifts = paths.coordinates[..., view.irs.aperture.dims]
+    station = station.expand(-1, view.users, -1, -1, -1, -1).flatten(0, 2)
+    user, shifts = user.flatten(0, 1), shifts.flatten(0, 1).flatten(1)
+    # Each path has an equal part of the error, so the weak ones have the least certain shifts.
+    power = kron.energy(kron.unit(kron.widen(user.detach()).flatten(1)).view(*shifts.shape, -1), 1)
+    part = _OF_SHIFT * fits.predicted_nmse(fit).detach().view(-1, 1) / (power > 0).sum(1, True)
+    spreads = kron.divide(part, power).clamp_max(math.pi**2).sqrt().where(power > 0, 0)
+    half = (times.amax(1, keepdim=True) - times.amin(1, keepdim=True)) / 2
+    return Motion(
+        *(each / half.where(half > 0, math.inf) for each in (shifts, spreads)), user, station
     )
 
 
@@ -185,6 +212,7 @@ def _paths(view: PathView, fit: PathFit) -> Paths:
         phases = parts[3][..., 0] if view.band else torch.zeros_like(gains.real)
         delays = phases / (2 * math.pi * view.carrier)
     surface = view.irs.aperture
+    gains = gains * phasor(parts[0][..., surface.dims :].sum(-1))  # on to the latest time
     flat = (0, surface.angles + 1 - surface.curvature_dims)
-    curvatures = torch.nn.functional.pad(parts[0][..., surface.angles :], flat)
+    curvatures = torch.nn.functional.pad(parts[0][..., surface.angles : surface.dims], flat)
     return Paths(number, gains, *cosines, delays=delays, curvatures=curvatures)

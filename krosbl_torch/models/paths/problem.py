@@ -33,6 +33,10 @@ class Axis(NamedTuple):
         """The sensing matrix (..., K, Q)."""
         return self.slopes[..., : self.slopes.shape[-1] // (1 + self.aperture.dims)].mT
 
+    def on(self, aperture: Aperture) -> "Axis":
+        """Return the same pilots for another model of the same elements."""
+        return self._replace(aperture=aperture, slopes=Axis.of(aperture, self.sensing).slopes)
+
     def sense(self, values: Tensor) -> Tensor:
         """Return what the pilots see (..., P, R·K) of values (..., P, Q) at the elements."""
         return self._in_blocks(_through, values, self.sensing.mT).flatten(-2)
@@ -43,8 +47,8 @@ class Axis(NamedTuple):
         def back(pilots: Tensor, other_link: Tensor | None, sensing: Tensor) -> Tensor:
             sensing = sensing.to(pilots.dtype)
             if other_link is None:
-                return _times(pilots, sensing.conj())
-            parts = _times(pilots.unflatten(-1, (other_link.shape[-2], -1)).conj(), sensing)
+                return multiplied(pilots, sensing.conj())
+            parts = multiplied(pilots.unflatten(-1, (other_link.shape[-2], -1)).conj(), sensing)
             return (parts * other_link.to(parts.dtype).unsqueeze(-3)).sum(-2).conj()
 
         return self._in_blocks(back, pilots, self.sensing, torch.Size((*lists[:3], 0)))
@@ -70,7 +74,7 @@ class PathProblem(NamedTuple):
     """Pilots of about unit energy, and the axes of their dictionary, with the longest first."""
 
     y: Tensor  # (..., K1, K2·…·Kd)
-    axes: tuple[Axis, ...]
+    axes: tuple[Any, ...]  # each an `Axis`, or the first a `MovingAxis`
     samples: Tensor  # (...), for each list: the entries of y that hold independent noise
     noise_var: Tensor  # (...), for each list: a lower bound on the noise variance
     curvature_std: Tensor | None = None  # (...): of the curvatures' prior, once that is known
@@ -127,10 +131,10 @@ def product_rule(left: Tensor, right: Tensor) -> tuple[list[int], list[int]]:
 
 def _through(values: Tensor, other_link: Tensor | None, matrix: Tensor) -> Tensor:
     values = values.unsqueeze(-2)
-    return _times(values if other_link is None else values * other_link.unsqueeze(-3), matrix)
+    return multiplied(values if other_link is None else values * other_link.unsqueeze(-3), matrix)
 
 
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+def multiplied(rows: Tensor, matrix: Tensor) -> Tensor:
     """Multiply rows (..., *any, Q) by matrices (n, U, 1, 1, Q, K), in the fewest products."""
     if matrix.shape[:2] == (1, 1):
         return rows @ matrix[0, 0, 0, 0]

@@ -40,7 +40,7 @@ def rank_one(view: PathView) -> tuple[list[Tensor], Tensor]:
 
 def looks_rank_one(view: PathView) -> Tensor:
     """Return where (...) a lone user's rank-one residual holds no path above the noise."""
-    if view.band or view.users > 1:
+    if view.band or view.moving or view.users > 1:
         return torch.zeros_like(view.samples, dtype=torch.bool)
     residual, whole = rank_one(view)[1], view.whole()
     dof = view.samples - sum(view.y.shape[-3:]) + 2

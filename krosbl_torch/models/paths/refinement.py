@@ -98,9 +98,9 @@ def or_robust(
 
     Coupling and switching faults are such errors, and many paths in one beam may only explain
     them. They follow the signal across antennas and subcarriers, so those do not average them
-    away, and only the settings count as samples. It serves users who are `alone`.
+    away, and only the settings count as samples. It serves users who are `alone` and still.
     """
-    K_I = view.y.shape[-3]
+    K_I, alone = view.y.shape[-3], alone and not view.moving
     crowded = (fits.load(view, fit) > CROWDED) & (view.samples > K_I)
     tried = crowded & ((fits.signal_pilots(view, fit) / K_I).round() <= 1) & alone
 

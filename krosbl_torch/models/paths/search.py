@@ -109,7 +109,7 @@ def beams(axis: Axis) -> Tensor:
 
 
 def _strongest_cells(
-    axes: Sequence[Axis], residual: Tensor, lists: torch.Size, count: int
+    axes: Sequence[Any], residual: Tensor, lists: torch.Size, count: int
 ) -> tuple[Tensor, Tensor]:
     """Return the residual at the long axis's elements (..., C, Q) in the strongest C cells of
     the other axes, and those cells' coordinates (..., C, D)."""
@@ -144,14 +144,19 @@ def _strongest_cells(
     pairs = zip(filters, points, strict=False)
     picked = [each.take_along_dim(at.unsqueeze(-2), -1) for each, at in pairs]
     chosen = kron.khatri_rao([rows.new_ones(cells.shape).unsqueeze(-2), *picked])
+    coordinates = [grid[at] for grid, at in zip(grids, points, strict=True)]
+    elsewhere = torch.cat([first.aperture.grid.new_zeros(*cells.shape, 0), *coordinates], -1)
+    if first.aperture.turns:  # each cell becomes one for each Doppler shift
+        delays = 1 if band is None else band.response(coordinates[-1]).conj().to(residual)
+        rows, shifts = first.at_each_shift((residual @ chosen).mT * delays, lists)
+        parts = shifts.tile(*cells.shape, 1), elsewhere.repeat_interleave(len(shifts), -2)
+        return rows.flatten(-3, -2), torch.cat(parts, -1)
     if band is None:
         rows = (rows @ chosen).mT
     else:
         rows = rows.take_along_dim(points[-1].mT.unsqueeze(-1), BAND)
         rows = (rows @ chosen.transpose(BAND, -1)).movedim(-1, BAND)
-    coordinates = [grid[at] for grid, at in zip(grids, points, strict=True)]
-    nothing = first.aperture.grid.new_zeros(*cells.shape, 0)
-    return rows if pooled else first.adjoint(rows, lists), torch.cat([nothing, *coordinates], -1)
+    return rows if pooled else first.adjoint(rows, lists), elsewhere
 
 
 def energy_seen(axis: Axis, lists: torch.Size) -> Tensor:
@@ -167,7 +172,8 @@ def _powers(aperture: ArrayAperture, values: Tensor) -> Tensor:
     """Return the periodogram (..., C, N) of values (..., Q), for each curvature and direction."""
     values = values.unsqueeze(-2)
     if aperture.curved:
-        chirps = phasor(-aperture.curvatures @ aperture.places[:, aperture.angles :].T)
+        places = aperture.places.narrow(1, aperture.angles, aperture.curvature_dims)
+        chirps = phasor(-aperture.curvatures @ places.T)
         values = values * chirps.to(values.dtype)
     return kron.abs2(aperture.spectrum(values))
 

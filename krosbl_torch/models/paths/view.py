@@ -1,6 +1,6 @@
 """The measurement as the path layers see it: at unit scale, with an aperture for each axis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
+from krosbl_torch.models.paths.moving import MovingAxis
 from krosbl_torch.models.paths.problem import Axis, PathProblem
 from krosbl_torch.models.paths.search import searchable
 from krosbl_torch.physics.measurement import Measurement
@@ -30,6 +31,7 @@ class PathView(NamedTuple):
     norm: Tensor  # (...), in double precision: the caller's pilots over y
     gain: Tensor  # (...), in double precision: the caller's channel over ours
     carrier: float | None  # in Hz, over a band
+    moving: MovingAxis | None  # the surface for the user's paths, if the settings have times
 
     @staticmethod
     def of(
@@ -66,9 +68,8 @@ class PathView(NamedTuple):
         each = y.new_full((1,) * 6, F**-0.5)
         delays = (Axis.of(BandAperture(ratios, stretch.dtype), each),) if F > 1 else ()
         counts, gain = torch.full_like(bound, samples), gain[..., None, None] / (R * F) ** 0.5
-        return PathView(
-            y, searchable(irs), (ms, bs), delays, counts, least, bound, norm, gain, carrier
-        )
+        moving = MovingAxis.of(pilots, irs := searchable(irs))
+        return PathView(y, irs, (ms, bs), delays, counts, least, bound, norm, gain, carrier, moving)
 
     @property
     def users(self) -> int:
@@ -79,9 +80,13 @@ class PathView(NamedTuple):
         """The band's sensing, which shares a path's energy among the subcarriers."""
         return self.y.shape[3] ** -0.5
 
+    def axes(self, side: int) -> tuple[Any, ...]:
+        """Return the axes of the user's paths (side 0) or of the station's, which stand still."""
+        return (self.irs if side else self.moving or self.irs, self.ends[side], *self.band)
+
     def whole(self) -> PathProblem:
         """Each user's pilots, for free paths with a direction on all three arrays."""
-        axes = (self.irs, *self.ends, *self.band)
+        axes = (self.moving or self.irs, *self.ends, *self.band)
         return PathProblem(self.y.flatten(-2), axes, self.samples, self.noise_var)
 
     def mixed(self, mixing: Tensor) -> "PathView":
@@ -89,7 +94,8 @@ class PathView(NamedTuple):
         y = (mixing @ self.y.flatten(-2)).unflatten(-1, self.y.shape[-2:])
         irs = searchable(Axis.of(self.irs.aperture, mixing @ self.irs.sensing))
         share = mixing.shape[0] / mixing.shape[1]
-        return self._replace(y=y, irs=irs, samples=share * self.samples)
+        moving = self.moving and self.moving._replace(mixing=mixing @ self.moving.mixing)
+        return self._replace(y=y, irs=irs, moving=moving, samples=share * self.samples)
 
     def received(self, channel: Tensor) -> Tensor:
         """Return the noiseless pilots, like y, of a channel (..., M, B, L)."""

@@ -1,7 +1,8 @@
-"""Plane or curved wavefronts: a score test on a first pass of plane ones, and then evidence."""
+"""Choosing the model of paths by its evidence: still or moving, with plane or curved wavefronts."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,6 @@ from krosbl_torch.models.paths.apertures import ArrayAperture
 from krosbl_torch.models.paths.fits import excess
 from krosbl_torch.models.paths.links import USER, PathState
 from krosbl_torch.models.paths.posterior import gauss_newton, infer
-from krosbl_torch.models.paths.problem import Axis
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.measurement import Measurement
 
@@ -23,7 +23,7 @@ _UNFINISHED = 3.0  # what paths not yet found add to a user's score, which no cr
 _LONG = 24  # wavelengths, from which a near source turns the edges' phases by a radian or more
 _UNEXPLAINED = 0.01  # of the pilots' energy, beyond the noise
 _FAN = 0.9  # parameters for each setting
-_LEAD = 5.0  # the log evidence by which curved wavefronts must lead
+_LEAD = 5.0  # the log evidence by which curved wavefronts, or motion, must lead
 _SAMPLE = 48  # users of a crowd, on whom curved wavefronts are tried first
 
 
@@ -45,14 +45,35 @@ def best_wavefronts(
 
     begin(pilots, curved) makes a first pass on the links that `sides` lists. `finish` completes
     it to an estimate, each user's log evidence (n,), and whatever else has a batch axis.
+    Doppler shifts would cost a still user about 2 dB, so they too must earn their place.
     """
 
-    @torch.no_grad()
-    def lead(curved: FirstPass, plane: FirstPass) -> Tensor:
-        first, second = (fits.evidence_of_links(f.view, f.links, sides) for f in (curved, plane))
-        return (first - second).flatten(1).sum(1)
+    def still(pilots: Measurement, curved: bool) -> FirstPass:
+        return begin(replace(pilots, times=None), curved)
 
-    found = finish(pilots, first := begin(pilots, bool(pilots.options.near_field)))
+    def completed(moves: bool, rows: Tensor | slice) -> tuple[Any, ...]:
+        own = stacks.take(passes[moves], (moving == moves).nonzero().flatten())
+        return _completed(pilots[rows], own, begin if moves else still, finish, sides)
+
+    first = begin(pilots, curved := bool(pilots.options.near_field))
+    if first.view.moving is None:
+        return _completed(pilots, first, begin, finish, sides)
+    passes = still(pilots, curved), first
+    moving = _lead(sides, *passes[::-1]) > _LEAD
+    return trees.by_key(completed, moving.repeat_interleave(pilots.users))
+
+
+@torch.no_grad()
+def _lead(sides: Sequence[int], richer: FirstPass, plainer: FirstPass) -> Tensor:
+    first, second = (fits.evidence_of_links(f.view, f.links, sides) for f in (richer, plainer))
+    return (first - second).flatten(1).sum(1)
+
+
+def _completed(
+    pilots: Measurement, first: FirstPass, begin: Any, finish: Any, sides: Sequence[int]
+) -> tuple[Any, ...]:
+    """Finish a first pass, and try curved wavefronts where a score test on it suggests them."""
+    found, lead = finish(pilots, first), partial(_lead, sides)
     if pilots.options.near_field is not None:
         return found
     groups = torch.arange(len(pilots), device=pilots.Y.device).view(-1, pilots.users)
@@ -87,10 +108,9 @@ def may_be_curved(view: PathView, links: PathState) -> Tensor:
     surface, *later = problem.axes
     plane = surface.aperture
     curved = ArrayAperture(plane.array, plane.stretch, 1, curved=True)
-    extra = curved.dims - plane.dims
-    axis = Axis.of(curved, surface.sensing)._replace(other_link=surface.other_link)
+    extra, axis = curved.curvature_dims, surface.on(curved)
     widened, paths = problem._replace(axes=(axis, *later)), links.user.paths
-    flat, free = infer(problem, paths), infer(widened, paths.widened(plane.dims, extra))
+    flat, free = infer(problem, paths), infer(widened, paths.widened(plane.angles, extra))
     damping = flat.residual_var.new_full((1,), 1e-3)
     promised = [
         (gauss_newton(model, posterior, damping).mT.flatten(-2) * posterior.slope).sum(-1)

@@ -1,0 +1,114 @@
+"""The surface's axis for a user who moves. Each of the user's paths has a Doppler shift.
+
+A path's column is mixing · (exp(j·shift·times) ∘ sentᵀ·response). Times run from −1 to 1, so a
+shift is the phase that a path gains from the middle of the pilots to the latest of them.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.paths import stacks
+from krosbl_torch.models.paths.apertures import ArrayAperture
+from krosbl_torch.models.paths.problem import Axis, multiplied
+from krosbl_torch.physics.arrays import phasor
+from krosbl_torch.physics.measurement import Measurement
+
+_MOST_TURNS = 8  # of a path's phase during the pilots, up to which shifts are sought
+
+
+class MovingAxis(NamedTuple):
+    """An `Axis` for the user's paths or, given the user's V paths, for the station's."""
+
+    aperture: Any
+    sent: Axis  # of a user who stands still, under the K_I settings before any projection
+    times: Tensor  # (..., K_I)
+    mixing: Tensor  # (..., K, K_I)
+    lags: Tensor | None
+    other_link: Tensor | None = None  # (..., R, Q), at the latest time
+    user: tuple[Tensor, Tensor] | None = None  # responses (..., V, Q), gains (..., V, R, K_I)
+
+    @staticmethod
+    def of(pilots: Measurement, still: Axis) -> "MovingAxis | None":
+        """Return None unless the settings were sent at different times."""
+        if pilots.times is None or not (steps := pilots.times.sort().values.diff() > 0).any():
+            return None
+        ages = pilots.times.amax(1, keepdim=True) - pilots.times
+        times = 1 - 2 * kron.divide(ages, ages.amax(1, keepdim=True))
+        sent, size = kron.normalised((pilots.Theta if pilots.sent is None else pilots.sent).mT, 2)
+        scale = kron.divide(size, kron.normalised(pilots.Theta, 2)[1]).view(-1, 1, 1).to(sent)
+        mixing = torch.eye(times.shape[1]).to(sent) if pilots.mixing is None else pilots.mixing
+        parts = sent, times.to(sent.real), scale * mixing
+        sent, times, mixing = (pilots.grouped(part)[:, :, None, None] for part in parts)
+        # Shifts that differ by a turn between neighbouring times look alike.
+        aperture = still.aperture.moving(min(int(steps.sum(1).max()), 2 * _MOST_TURNS))
+        return MovingAxis(aperture, Axis.of(still.aperture, sent), times, mixing, still.lags)
+
+    @property
+    def sensing(self) -> Tensor:
+        return self.sent.sensing
+
+    def on(self, aperture: ArrayAperture) -> "MovingAxis":
+        moving = aperture.moving(self.aperture.turns)
+        return self._replace(aperture=moving, sent=self.sent.on(aperture))
+
+    def for_station(self, coordinates: Tensor, gains: Tensor) -> "MovingAxis":
+        """Take as known the user's paths (..., V, D), with their gains (..., V, R) at the MS."""
+        still, turns = self.sent.aperture, self._turns(coordinates).unsqueeze(-2)
+        user = still.response(coordinates[..., :-1]), gains.unsqueeze(-1) * turns
+        return self._replace(aperture=still, user=user)
+
+    def sense(self, values: Tensor) -> Tensor:
+        return self._mixed(self._unmoved.sense(values).unsqueeze(4)).squeeze(4)
+
+    def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
+        seen = self._unmoved.columns(coordinates[..., : self.sent.aperture.dims], derivatives)
+        if self.user is None:
+            versions = seen.shape[-1] // self.times.shape[-1]
+            seen = seen * self._turns(coordinates).tile(versions).unsqueeze(-3)
+            if derivatives:
+                rates = self.aperture.stretch.unsqueeze(1) * self.times.tile(versions)
+                seen = torch.cat([seen, seen[..., :1, :, :] * 1j * rates[..., None, None, :]], -3)
+        return self._mixed(seen)
+
+    def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
+        seen = self._unmixed(pilots)
+        if self.user is not None:
+            seen = torch.einsum("...prk,...vrk->...pvk", seen, self.user[1].to(seen).conj())
+        return self._unmoved.adjoint(seen.flatten(-2), lists)
+
+    def at_each_shift(self, pilots: Tensor, lists: torch.Size) -> tuple[Tensor, Tensor]:
+        """Return `adjoint` (..., P, S, Q) for each shift of a grid, and that grid (S, 1)."""
+
+        def back(seen: Tensor, other_link: Tensor) -> Tensor:
+            return seen.mT @ other_link.to(seen).conj().unsqueeze(-3)
+
+        turns, seen = self.aperture.turns, self._unmixed(pilots)
+        shifts = math.pi / 2 * torch.arange(-turns, turns + 1).to(self.times).unsqueeze(1)
+        entries = seen.shape[4] * self.sensing.shape[-2:].numel()
+        each = stacks.in_blocks(back, entries, seen, self.other_link, lists=lists)
+        undone = phasor(-shifts * self.times[..., None, None, :]).to(each)
+        return undone @ (each * self.sensing.to(each).conj().unsqueeze(-3)), shifts
+
+    @property
+    def _unmoved(self) -> Axis:
+        return self.sent._replace(other_link=self.other_link if self.user is None else self.user[0])
+
+    def _turns(self, coordinates: Tensor) -> Tensor:
+        """Return each path's phasor (..., P, K_I) at each time."""
+        return phasor(self.aperture.stretched(coordinates[..., -1:]) * self.times.unsqueeze(-2))
+
+    def _mixed(self, seen: Tensor) -> Tensor:
+        """Take columns (..., 1 + D, P, R·K_I or V·K_I) to (..., 1 + D, P, R·K)."""
+        seen = seen.unflatten(-1, (-1, self.times.shape[-1]))
+        if self.user is not None:
+            seen = torch.einsum("...dpvk,...vrk->...dprk", seen, self.user[1])
+        return multiplied(seen, self.mixing.mT).flatten(-2)
+
+    def _unmixed(self, pilots: Tensor) -> Tensor:
+        """Take pilots (..., P, R·K) back to the settings that were sent: (..., P, R, K_I)."""
+        mixing = self.mixing.to(pilots).conj()
+        return multiplied(pilots.unflatten(-1, (-1, mixing.shape[-2])), mixing)
