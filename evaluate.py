@@ -1,6 +1,6 @@
 """Run `krosbl-evaluate` from a checkout. conf/evaluate.yaml lists the settings."""
 
-from krosbl_torch.cli.evaluate import main
+from krosbl_commands import evaluate
 
 if __name__ == "__main__":
-    main()
+    evaluate()

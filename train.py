@@ -1,6 +1,6 @@
 """Run `krosbl-train` from a checkout. conf/train.yaml lists the settings."""
 
-from krosbl_torch.cli.train import main
+from krosbl_commands import train
 
 if __name__ == "__main__":
-    main()
+    train()

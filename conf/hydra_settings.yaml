@@ -9,5 +9,5 @@ hydra:
     dir: .
   sweep:
     dir: runs/multirun/${now:%Y-%m-%d_%H-%M-%S}
-    subdir: ${hydra.job.num}
+    subdir: .
   output_subdir: null

@@ -18,14 +18,14 @@ model:
 fit:
   steps: 300                 # of the optimiser
   batch_size: 16             # channels in a step, for each process
-  learning_rate: 0.02        # the controller can diverge from 0.03
+  learning_rate: 0.02        # unless you set it: 0.006 for the judge, and a tenth with a start
   tail: 0.1                  # 0 to 1: extra weight on failed channels
   snr_db: [0, 30]            # the range from which each channel's is drawn
   K_I: null                  # a list to take in turn, in place of data.K_I
   mix: null                  # changes to data to take in turn, as in [{irs_shape:64},{K_I:8}]
   withhold_noise: 0.0        # the share of batches that must estimate their noise variance
   learn_design: false        # train X and Theta too
-  start: null                # a shipped model or a checkpoint to take the first weights from
+  start: null                # a shipped model or a checkpoint to fine-tune; it supplies `model`
   forecast_batches: 0        # further batches, to which spectrum layers fit only their forecast
   held_out: 128              # channels for validation, and as many for the test
   validate_every: 50         # steps between validations, which save the checkpoints

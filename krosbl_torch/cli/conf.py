@@ -37,18 +37,23 @@ def completed(config: Config, command: str) -> Config:
     So a config that was written out in full still runs once the command has gained a key.
     """
     require(config, f"the config is empty: begin it with `defaults: [{command}, _self_]`")
-    defaults: Any = OmegaConf.to_container(OmegaConf.load(CONF / f"{command}.yaml"))
-    del defaults["defaults"]
+    defaults = read(CONF / f"{command}.yaml")
     if groups(command):
         defaults["data"] = {}
     return _expand_home(_with_defaults(config, defaults, ""))
+
+
+def read(path: Path) -> Config:
+    """Return the keys that one file sets itself."""
+    config: Any = OmegaConf.to_container(OmegaConf.load(path))
+    return {key: value for key, value in config.items() if key != "defaults"}
 
 
 def _with_defaults(config: Config, defaults: Config, prefix: str) -> Config:
     known = {name: config.get(name, default) for name, default in defaults.items()}
     for key in (key for key in config if key not in defaults):
         # Suggest the same key in an inner section, as data.K_I for K_I, or else a similar one.
-        inner = " or ".join(repr(k) for k in _dotted_keys(known, prefix) if k.endswith(f".{key}"))
+        inner = " or ".join(repr(k) for k, _ in dotted(known, prefix) if k.endswith(f".{key}"))
         require(not inner, f"unknown config key {f'{prefix}{key}'!r}. Did you mean {inner}?")
         require_choice("config key", f"{prefix}{key}", [prefix + name for name in known])
     section = dict(config)
@@ -63,11 +68,13 @@ def _with_defaults(config: Config, defaults: Config, prefix: str) -> Config:
     return section
 
 
-def _dotted_keys(section: Mapping[str, Any], prefix: str) -> Iterator[str]:
+def dotted(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value under its whole key, such as fit.steps."""
     for key, value in section.items():
-        yield f"{prefix}{key}"
-        if isinstance(value, dict):
-            yield from _dotted_keys(value, f"{prefix}{key}.")
+        if isinstance(value, dict) and value:
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def _expand_home(value: Any) -> Any:

@@ -23,7 +23,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from krosbl_torch.cli.conf import CONF, Config, completed, groups, help_text
+from krosbl_torch.cli.conf import CONF, Config, completed, dotted, groups, help_text, read
 from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require, require_choice
 
 _DEFAULT_FORMAT = warnings.formatwarning
@@ -97,14 +97,46 @@ def launch(
 
 
 def job_folder(output: str | Path | None, default: Path) -> Path:
-    """Return the folder for results. Each job of a multirun gets its own."""
+    """Return the folder for results. Each job of a multirun gets its own, as 2_rule-am_seed-0."""
     is_text = not re.search("[\ud800-\udfff]", name := str(output or default))
     require(is_text, f"TensorBoard cannot write to {name!a}: choose a name that is UTF-8 text")
-    if (number := _job_number()) is None:
+    if _job_number() is None:
         return default if output is None else Path(str(output))
-    if output is None:
-        return Path(HydraConfig.get().runtime.output_dir)
-    return Path(str(output), str(number))
+    if output is not None:
+        return Path(str(output), _job_name())
+    about = HydraConfig.get()
+    return Path(about.runtime.output_dir, _job_name() if about.sweep.subdir == "." else "")
+
+
+def chosen_keys(command: str) -> set[str]:
+    """Return the dotted keys that the user has typed, or set by a preset or a config file."""
+    about = HydraConfig.get()
+    names = [f"{group}/{choice}" for group, choice in about.runtime.choices.items()]
+    files = (
+        Path(source.path, f"{name.removesuffix('.yaml')}.yaml")
+        for source in about.runtime.config_sources
+        for name in (str(about.job.config_name), *names)
+    )
+    own = (read(path) for path in files if path.is_file() and path != CONF / f"{command}.yaml")
+    return {*_overrides(), *(key for config in own for key, _ in dotted(config))}
+
+
+def _overrides() -> dict[str, str]:
+    matches = map(_OVERRIDE.fullmatch, HydraConfig.get().overrides.task)
+    return {re.sub(r"^\w+_(?=experiment$)", "", m[1]): m[2] for m in matches if m}
+
+
+def _job_name() -> str:
+    """Join the job's number and its swept values, in characters that are safe in any command."""
+    swept = {key.lstrip("+") for key in HydraConfig.get().sweeper.get("params") or ()}
+    for key, value in (m.groups() for m in map(_OVERRIDE.fullmatch, sys.argv[1:]) if m):
+        parsed = OverridesParser.create().parse_override(f"key={_value(key, value, True)}")
+        swept |= {key} if parsed.is_sweep_override() else set()
+    parts = [str(_job_number())]
+    for key, value in _overrides().items():
+        words = "-".join(re.findall(r"-?[\w.]+", value, re.ASCII))[-40:]
+        parts += [f"{key.rpartition('.')[2]}-{words}"] if key in swept else []
+    return re.sub(r"[^\w.-]", "", "_".join(parts), flags=re.ASCII)[:120].rstrip(".")
 
 
 def _job_number() -> int | None:

@@ -30,6 +30,11 @@ def header(
     )
 
 
+def model_keys(about: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn a `header` back into the `model` section of a config."""
+    return {"kind": about["kind"], "options": about["options"] or {}, **about["network"]}
+
+
 def write_model(
     path: str | Path, network: nn.Module, kind: str, arguments: Mapping[str, Any]
 ) -> None:

@@ -47,7 +47,7 @@ def build_network(about: Mapping[str, Any], own: Any = None) -> nn.Module:
     kind, arguments = about["kind"], dict(about["network"])
     require_choice("kind of model", kind, [*KINDS, OWN])
     require_range("layers", arguments.get("layers", 1), 1, _MAX_LAYERS)
-    if OWN not in (kind, arguments.get("rule")):
+    if not has_own(about):
         require(own is None, "it has no part of your own, so leave out `own`")
         return KINDS[kind](**arguments)
     part = "network" if kind == OWN else "rule"
@@ -58,6 +58,11 @@ def build_network(about: Mapping[str, Any], own: Any = None) -> nn.Module:
         return KINDS[kind](**arguments | {"rule": own})
     require(isinstance(own, nn.Module), f"a network must be an nn.Module, not {own!r}")
     return own
+
+
+def has_own(about: Mapping[str, Any]) -> bool:
+    """Whether the network of a `header`, or its rule, is the user's own."""
+    return OWN in (about["kind"], about["network"].get("rule"))
 
 
 def load_model(name: str | Path, own: Any = None) -> Any:

@@ -12,7 +12,7 @@ from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from krosbl_torch.core.errors import require, require_count, require_range
+from krosbl_torch.core.errors import KroSBLError, require, require_count, require_range
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.simulation.scenario import Draw, Scenario, seeded
 from krosbl_torch.training.schedule import epoch_batches
@@ -89,7 +89,13 @@ class ChannelDataModule(LightningDataModule):
             f"mix must be a list of sections of data keys, not {mix!r}",
         )
         common = {**(data or {}), "batch_size": batch_size, "snr_db": snr_db}
-        mixed = [(changes, _turn(**common | dict(changes))) for changes in mix or [{}]]
+        mixed = []
+        for changes in mix or [{}]:
+            try:
+                mixed.append((changes, _turn(**common | dict(changes))))
+            except KroSBLError as error:  # a preset's mix holds keys that the user never typed
+                where = f"with the entry {changes} of fit.mix, which fit.mix=null clears: "
+                raise KroSBLError(where * bool(changes) + str(error)) from None
         turns = [
             turn
             if count is None or "K_I" in changes

@@ -11,11 +11,11 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import trange
 
 from krosbl_torch.core import trees
-from krosbl_torch.core.errors import require_count
+from krosbl_torch.core.errors import require, require_count, require_range
 from krosbl_torch.core.streams import seeded, uniform
 from krosbl_torch.estimation.auto import Auto
 from krosbl_torch.models.gate import OF_PATHS, Gate, pair_features
-from krosbl_torch.models.registry import save_model
+from krosbl_torch.models.registry import load_model, save_model
 from krosbl_torch.result import DOUBTFUL
 from krosbl_torch.simulation.scenario import Scenario, pilots_of
 from krosbl_torch.simulation.survey import random_keys
@@ -36,15 +36,23 @@ class Cases(NamedTuple):
     products: Tensor  # (n, 2, 3, 3): of the paths' error, the spectra's, and the unit truth
 
 
-def learn_judge(scenarios: int, seed: int, folder: Path) -> dict[str, float]:
-    """Save a judge in `folder`. Return its scores on every tenth scenario, which is held out."""
+def learn_judge(
+    scenarios: int, seed: int, folder: Path, rate: float, start: str | None = None
+) -> dict[str, float]:
+    """Save a judge in `folder`. Return its scores on every tenth scenario, which is held out.
+
+    It learns at the learning `rate`, from the weights of the judge `start` or else from nothing.
+    """
     require_count("fit.steps", scenarios, 2)
+    require_range("fit.learning_rate", rate, 0)
+    judge = Gate().double() if start is None else load_model(start).requires_grad_()
+    require(isinstance(judge, Gate), f"fit.start={start} is not a judge")
     drawn = [  # the last sixth are crowds
         cases_of(index, seed, crowd=6 * index >= 5 * scenarios)
         for index in trange(scenarios, unit="scenario")
     ]
     with SummaryWriter(str(folder)) as board:
-        judge, scores = fitted(drawn, seed, board)
+        scores = fitted(drawn, judge, rate, seed, board)
     save_model(judge, folder / JUDGE)
     return scores
 
@@ -79,11 +87,21 @@ def cases_of(index: int, seed: int, crowd: bool = False) -> Cases:
     return trees.each(lambda *both: torch.stack(both, 1)[:_LINKS].double(), case(False), case(True))
 
 
-def fitted(drawn: list[Cases], seed: int, board: SummaryWriter) -> tuple[Gate, dict[str, float]]:
+def fitted(
+    drawn: list[Cases], judge: Gate, rate: float, seed: int, board: SummaryWriter
+) -> dict[str, float]:
+    """Train the judge in place, and return its held-out scores."""
     parts = [c for i, c in enumerate(drawn) if i % 10], drawn[::10]
     train, held_out = map(trees.join, parts)
-    judge, generator = Gate().double(), seeded(seed, "train")
-    optimizer = torch.optim.AdamW(judge.parameters(), 0.006, weight_decay=0.2)
+
+    def validated(step: int) -> dict[str, float]:
+        scores = {name: loss.item() for name, loss in losses(judge.eval(), held_out).items()}
+        for name, score in scores.items():
+            board.add_scalar(f"validation/{name}", score, step)
+        return scores
+
+    first, generator = validated(0), seeded(seed, "train")
+    optimizer = torch.optim.AdamW(judge.parameters(), rate, weight_decay=0.2)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _STEPS)
     for step in range(1, _STEPS + 1):
         rows = torch.randint(len(train.features), (_BATCH,), generator=generator)
@@ -95,10 +113,8 @@ def fitted(drawn: list[Cases], seed: int, board: SummaryWriter) -> tuple[Gate, d
         optimizer.step()
         decay.step()
         if step % (_STEPS // 10) == 0:
-            scores = {name: loss.item() for name, loss in losses(judge.eval(), held_out).items()}
-            for name, score in scores.items():
-                board.add_scalar(f"validation/{name}", score, step)
-    return judge.eval(), scores
+            scores = validated(step)
+    return scores | {"start_regret": first["regret"]}
 
 
 def losses(judge: Gate, cases: Cases) -> dict[str, Tensor]:

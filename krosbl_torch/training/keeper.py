@@ -45,6 +45,8 @@ class Keeper(Callback):
             for number in (signal.SIGINT, signal.SIGTERM):
                 earlier = signal.signal(number, self._on_signal)
                 self.handlers.callback(signal.signal, number, earlier)
+        if not trainer.global_step:
+            trainer.save_checkpoint(self.folder / LAST, weights_only=False)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         # Where a validation is due, it comes first, so that a resumed run misses none.
@@ -52,14 +54,13 @@ class Keeper(Callback):
             self._stop_if_asked(trainer, module)
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.sanity_checking:
-            return
         loss = float(trainer.callback_metrics["validation/loss"])
         if loss < self.best:
             self.best = loss
             trainer.save_checkpoint(self.folder / BEST, weights_only=True)
-        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
-        self._stop_if_asked(trainer, module)
+        if trainer.global_step:  # the first validation comes before there is an optimiser
+            trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+            self._stop_if_asked(trainer, module)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         self.handlers.close()

@@ -4,20 +4,20 @@ import copy
 import inspect
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.core.errors import KroSBLError, require, require_choice
-from krosbl_torch.models.checkpoints import OWN, header
-from krosbl_torch.models.registry import KINDS, build_network, is_own, load_model
+from krosbl_torch.core.errors import require, require_choice
+from krosbl_torch.models.checkpoints import OWN, header, model_keys
+from krosbl_torch.models.registry import KINDS, build_network, has_own, is_own
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.bases import PAPER_GRID
+from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.simulation.scenario import Scenario, seeded
 
-_GRID: dict[str, Any] = {
+_DEFAULTS: dict[str, Any] = {
     "layers": 10,
     "rule": "svd",
     "init": "matched",
@@ -27,15 +27,22 @@ _GRID: dict[str, Any] = {
     "coupling": 0.0,
     "grid": PAPER_GRID,
 }
-_CONFIGS_LEARNABLE = ["damping", "adaptive"]
+_CONFIGS = _DEFAULTS | {"learnable": ["damping", "adaptive"]}  # what conf/train.yaml has
 
 
-def describe(model: Mapping[str, Any] | nn.Module) -> tuple[dict[str, Any], Any]:
-    """Return a checkpoint's header for `model`, and the user's own part or None."""
+def describe(
+    model: Mapping[str, Any] | nn.Module, start: Mapping[str, Any] | None = None
+) -> tuple[dict[str, Any], Any]:
+    """Return a checkpoint's header for `model`, and the user's own part or None.
+
+    The header of a `start` supplies the keys that `model` lacks.
+    """
     if isinstance(model, nn.Module):
         return header(OWN, {}), model
     require(isinstance(model, Mapping), f"model must be a section or a module, not {model!r}")
-    given = dict(model)
+    given = {**(model_keys(start) if start else {}), **model}
+    for key in ("kind", "rule"):
+        require(given.get(key) != OWN, f"the start has your own code: give model.{key}=module:name")
     kind, options, own = given.pop("kind", "grid"), given.pop("options", None), None
     if is_own(kind):
         kind, own, keys = OWN, kind, []
@@ -43,46 +50,45 @@ def describe(model: Mapping[str, Any] | nn.Module) -> tuple[dict[str, Any], Any]
         require_choice("kind of model", kind, KINDS)
         require(kind != "site", "a site is learned from pilots, by fit_site or experiment=site")
         require(kind != "judge", "a judge is trained by experiment=judge")
-        if kind != "grid" and given.get("learnable") == _CONFIGS_LEARNABLE:
-            given["learnable"] = True
-        keys = list(_GRID if kind == "grid" else inspect.signature(KINDS[kind]).parameters)
+        keys = [*inspect.signature(KroSBL if kind == "grid" else KINDS[kind]).parameters]
+        keys += ["grid"] * (kind == "grid")
+    if start and OWN not in (kind, start["kind"]):
+        require(kind == start["kind"], f"the start has model.kind={start['kind']}, not {kind}")
     for key, value in given.items():
-        require_choice("model key", key, {*keys, *_GRID, "kind", "options"})
-        # A config always has the grid's keys, so only a changed one is a mistake.
+        require_choice("model key", key, {*keys, *_DEFAULTS, "kind", "options"})
+        # A config always has the keys of every kind, so only a changed one is a mistake.
         require(
-            key in keys or value in (_GRID[key], _CONFIGS_LEARNABLE),
+            key in keys or value in (_DEFAULTS[key], _CONFIGS[key]),
             f"model.{key} does not apply to this kind of model"
             + ", whose arguments go in model.options" * (kind == OWN),
         )
-    arguments = {key: value for key, value in (_GRID | given).items() if key in keys}
+    arguments = {key: value for key, value in (_DEFAULTS | given).items() if key in keys}
+    if kind != "grid":  # the config's rule and learnable parts are those of a grid
+        if arguments.get("learnable") == _CONFIGS["learnable"]:
+            arguments["learnable"] = True
+        if arguments.get("rule") == _CONFIGS["rule"]:
+            del arguments["rule"]
     if is_own(arguments.get("rule")):
         own, arguments["rule"] = arguments["rule"], OWN
     require(own is not None or not options, "model.options are for a rule or network of your own")
     return header(kind, arguments, options), own
 
 
-def untrained_twin(about: Mapping[str, Any], network: nn.Module) -> nn.Module:
-    """Return the classical form of a fresh network. The user's parts stay as they start."""
-    if about["kind"] == OWN:
-        twin = copy.deepcopy(network)
-    else:
-        own = copy.deepcopy(network.rule) if about["network"].get("rule") == OWN else None
-        classical = {"network": about["network"] | {"learnable": False}, "options": None}
-        twin = build_network({**about, **classical}, own)
-    return twin.requires_grad_(False)
+def frozen_like(about: Mapping[str, Any], network: nn.Module, **changes: Any) -> nn.Module:
+    """Build a header's network anew, with a copy of the user's part of `network` as it is now."""
+    own = network if about["kind"] == OWN else getattr(network, "rule", None)
+    changed = {**about, "network": about["network"] | changes, "options": None}
+    own = copy.deepcopy(own) if has_own(about) else None
+    return build_network(changed, own).requires_grad_(False)
 
 
-def start_from(network: nn.Module, start: str | Path, own: Any) -> None:
-    """Give `network` the weights of a shipped model or of a checkpoint."""
-    weights = load_model(start, own).state_dict()
-    try:
-        network.load_state_dict(weights)
-    except RuntimeError as error:
-        cause = " ".join(str(error).split()).partition(": ")[2][:150]
-        raise KroSBLError(
-            f"start={start} has other weights than this model, so give `model` the keys that it "
-            f"was trained with: {cause}"
-        ) from None
+def start_from(network: nn.Module, start: nn.Module) -> None:
+    """Give `network` the weights of `start`. Only a new rule of the user's may find none there."""
+    weights = start.state_dict()
+    for name, needed in network.named_parameters():
+        fits = weights[name].shape == needed.shape if name in weights else name.startswith("rule.")
+        require(fits, "the start has other weights than the `model` keys that you set ask for")
+    network.load_state_dict(weights, strict=False)
 
 
 class PilotDesign(nn.Module):

@@ -15,9 +15,16 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import find_method
-from krosbl_torch.models.checkpoints import HEADER, OWN, model_path, plain, read_checkpoint
+from krosbl_torch.models.checkpoints import (
+    HEADER,
+    OWN,
+    model_keys,
+    model_path,
+    plain,
+    read_checkpoint,
+)
 from krosbl_torch.models.paths.layer import PathController
-from krosbl_torch.models.registry import build_network
+from krosbl_torch.models.registry import build_network, has_own, load_model
 from krosbl_torch.models.spectra import layer as spectra
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.metrics import nmse
@@ -27,7 +34,7 @@ from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.simulation.scenario import Scenario, pilots_of
 from krosbl_torch.training.board import show_spectra
 from krosbl_torch.training.data import Batch
-from krosbl_torch.training.model import PilotDesign, describe, start_from, untrained_twin
+from krosbl_torch.training.model import PilotDesign, describe, frozen_like, start_from
 from krosbl_torch.training.schedule import CosineDecay, cosine, planned_steps
 
 MAX_SKIPS_IN_A_ROW = 10
@@ -46,7 +53,8 @@ class UnfoldingModule(LightningModule):
         steps: the length of the decay, if it is to be longer than the Trainer's run.
         tail: p in the loss ((NMSE·SNR)^p − 1)/p, which weighs failed channels more; 0 is the log.
         learn_design: train X and Theta too.
-        start: a shipped model or a checkpoint to take the first weights from.
+        start: a shipped model or a checkpoint to take the first weights from. It supplies the keys
+            that `model` lacks, and is validated beside it. Lower `learning_rate` for it.
         seed: for the design, and for the first weights of a class that `model` names.
     """
 
@@ -68,13 +76,18 @@ class UnfoldingModule(LightningModule):
         require_range("learning_rate", learning_rate, 0)
         require_range("tail", tail, 0, 1)
         require_count("seed", seed, 0)
-        self.about, own = describe(model)
+        origin = None if start is None else read_checkpoint(model_path(start))[HEADER]
+        self.about, own = describe(model, origin)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             self.network: Any = build_network(self.about, own)
-        self.twin = untrained_twin(self.about, self.network)
-        if start is not None:
-            start_from(self.network, start, own)
+        self.twin = frozen_like(self.about, self.network, learnable=False)
+        self.start: nn.Module | None = None
+        if start is not None and origin is not None:
+            start_from(self.network, loaded := load_model(start, own if has_own(origin) else None))
+            self.about["start"] = {key: origin[key] for key in ("kind", "network")}
+            self.start = frozen_like(origin, self.network)
+            self.start.load_state_dict(loaded.state_dict())
         self.design: PilotDesign | None = None
         if learn_design:
             require(scenario is not None, "learn_design needs the DataModule's scenario")
@@ -86,7 +99,7 @@ class UnfoldingModule(LightningModule):
         )
         self.steps, self.learning_rate, self.tail = steps, learning_rate, tail
         self.skipped = self.skipped_in_a_row = 0
-        self.scores: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.scores: list[list[Tensor]] = []
 
     def forward(self, batch: Batch) -> Tensor:
         """Return the estimate of the batch's cascaded channels (n, M·B, L)."""
@@ -94,7 +107,7 @@ class UnfoldingModule(LightningModule):
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
         """Return the NMSE (n,) of the network, or of its untrained twin with the drawn pilots."""
-        estimate, truth = self._estimate(batch, untrained)
+        estimate, truth = self._estimate(batch, self.twin if untrained else None)
         return _nmse(estimate.cascaded, truth)
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
@@ -144,6 +157,7 @@ class UnfoldingModule(LightningModule):
             optimizer.zero_grad(set_to_none=True)  # Adam passes over parameters with no gradient
             self.skipped += 1
             self.skipped_in_a_row += 1
+        self.log("train/learning_rate", optimizer.param_groups[0]["lr"])
         self.log("train/skipped_steps", float(self.skipped))
         require(
             self.skipped_in_a_row < MAX_SKIPS_IN_A_ROW,
@@ -164,7 +178,8 @@ class UnfoldingModule(LightningModule):
         is_first = self.trainer.validating and not self.scores
         if is_first and isinstance(self.network, SpectrumNetwork):
             show_spectra(self, batch)
-        self.scores.append((self.errors(batch), self.errors(batch, untrained=True), batch.snr_db))
+        fits = (self._estimate(batch, other) for other in (None, *self._references().values()))
+        self.scores.append([batch.snr_db, *(_nmse(fit.cascaded, truth) for fit, truth in fits)])
 
     test_step = validation_step
 
@@ -185,6 +200,10 @@ class UnfoldingModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped, self.skipped_in_a_row = checkpoint[HEADER].get("skipped", (0, 0))
+        self.about.pop("start", None)
+        self.start = None
+        if origin := checkpoint[HEADER].get("start"):  # whose weights the checkpoint holds too
+            self.about["start"], self.start = origin, frozen_like(origin, self.network)
         if self._trainer is None:
             return
         if self.trainer.precision == "64-true":
@@ -213,7 +232,7 @@ class UnfoldingModule(LightningModule):
         checkpoint = read_checkpoint(model_path(checkpoint_path))
         about, state = checkpoint[HEADER], checkpoint["state_dict"]
         if "model" not in arguments:
-            model = {"kind": about["kind"], "options": about["options"], **about["network"]}
+            model = model_keys(about)
             yours = {key: own for key in ("kind", "rule") if model.get(key) == OWN}
             missing = yours and own is None
             require(not missing, f"{checkpoint_path} has a part of your own: give `own`")
@@ -221,22 +240,26 @@ class UnfoldingModule(LightningModule):
         module = cls(**about.get("fit", {}) | arguments)
         if "design.pilots" in state:
             module.design = PilotDesign(state["design.pilots"], state["design.phases"])
+        module.on_load_checkpoint(checkpoint)
         if any(value.dtype == torch.float64 for value in state.values()):
             module.double()
-        module.on_load_checkpoint(checkpoint)
         twin = {f"twin.{name}": value for name, value in module.twin.state_dict().items()}
         module.load_state_dict(twin | state, strict=strict)
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
-    def _estimate(self, batch: Batch, untrained: bool = False) -> tuple[ChannelEstimate, Tensor]:
-        """Return the network's stages, and the true cascaded channel."""
+    def _references(self) -> dict[str, nn.Module]:
+        """Return the networks that are scored beside the one in training, by their tags' prefix."""
+        return ({} if self.start is None else {"start_": self.start}) | {"untrained_": self.twin}
+
+    def _estimate(self, batch: Batch, other: Any = None) -> tuple[ChannelEstimate, Tensor]:
+        """Return the stages of the network or of an `other`, and the true cascaded channel."""
         draw = batch.draw
-        if self.design is not None and not untrained:
+        if self.design is not None and other is None:
             draw = draw.sending(*self.design())
         simulation = draw.at(batch.snr_db)
         pilots = pilots_of(simulation, batch.scenario, batch.noise_is_known)
         double = any(parameter.dtype.to_real() == torch.float64 for parameter in self.parameters())
-        method = find_method(self.twin if untrained else self.network).bind()
+        method = find_method(self.network if other is None else other).bind()
         dtype = torch.complex128 if double else torch.complex64
         return pipeline.run_for_training(method, method.accept(pilots), dtype), simulation.cascaded
 
@@ -266,13 +289,14 @@ class UnfoldingModule(LightningModule):
         return max(planned, self.steps or 0)
 
     def _report(self, stream: str) -> None:
-        trained, untrained, snr_db = map(torch.cat, zip(*self.scores, strict=True))
+        snr_db, *each = map(torch.cat, zip(*self.scores, strict=True))
         self.scores.clear()
-        values = {"loss": self.loss(trained, snr_db)}
-        for prefix, errors in (("", trained), ("untrained_", untrained)):
-            values[f"{prefix}median_nmse_db"] = 10 * errors.quantile(0.5).log10()
-            values[f"{prefix}mean_nmse_db"] = 10 * errors.mean().log10()
-        self.log_dict({f"{stream}/{name}": value for name, value in values.items()}, sync_dist=True)
+        values = {}
+        for prefix, errors in zip(["", *self._references()], each, strict=True):
+            values[f"{stream}/{prefix}loss"] = self.loss(errors, snr_db)
+            values[f"{stream}/{prefix}median_nmse_db"] = 10 * errors.quantile(0.5).log10()
+            values[f"{stream}/{prefix}mean_nmse_db"] = 10 * errors.mean().log10()
+        self.log_dict(values, sync_dist=True)
 
 
 def _nmse(estimate: Tensor, truth: Tensor) -> Tensor:

@@ -18,15 +18,15 @@ from krosbl_torch.models.registry import is_own
 from krosbl_torch.training.data import ChannelDataModule
 from krosbl_torch.training.keeper import BEST, LAST, AtomicCheckpointIO, Keeper, require_resumable
 from krosbl_torch.training.module import PRECISIONS, UnfoldingModule
+from krosbl_torch.training.record import write_config
 
 
-def train(
-    recipe: Mapping[str, Any], trainer: Mapping[str, Any], folder: Path, resume: bool = False
-) -> dict[str, float]:
-    """Train as `recipe` (data, model, fit, seed) says. Return the best checkpoint's test scores."""
+def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict[str, float]:
+    """Train as the config says. Return the best checkpoint's test scores, on the first rank."""
+    recipe = {key: config[key] for key in ("data", "model", "fit", "seed")}
     fit, seed = dict(recipe["fit"]), recipe["seed"]
-    if resume:
-        fit["start"] = None  # its file may be gone, and the checkpoint's weights replace it
+    if resume and fit["start"] is not None:
+        fit["start"] = folder / LAST  # the start's file may be gone, but this holds a copy
 
     def keys_for(of: Any) -> dict[str, Any]:
         return {key: fit[key] for key in options_of(of) if key in fit}
@@ -44,7 +44,7 @@ def train(
         require(len(sizes) == 1, "a design has one size, so fit.K_I and fit.mix cannot vary it")
     model = {key: OWN if is_own(value) else value for key, value in recipe["model"].items()}
     recipe = {**recipe, "model": model}
-    lightning = _trainer(trainer, recipe, folder)
+    lightning = _trainer(config["trainer"], recipe, folder)
     if resume:
         require_resumable(folder / LAST, recipe)
     elif lightning.is_global_zero:
@@ -57,6 +57,10 @@ def train(
         # Lightning's advice on workers and on resuming mid-epoch does not apply to seeded batches.
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
+        if not resume:  # so the first weights are a candidate for the best checkpoint
+            lightning.validate(module, data, verbose=False)
+            if lightning.is_global_zero:
+                write_config(folder, config)
         last = _for_lightning(folder / LAST) if resume else None
         lightning.fit(module, data, ckpt_path=last, weights_only=True)
         # Validation saves both checkpoints, and the last step may fall between two validations.
@@ -71,7 +75,8 @@ def train(
         X, Theta = (matrix.numpy(force=True) for matrix in module.design())
         for name in ("design.mat", "design.npz"):
             write_design(folder / name, X, Theta)
-    return dict(scores) if lightning.is_global_zero else {}
+    named = {key.removeprefix("test/"): score for key, score in scores.items()}
+    return named if lightning.is_global_zero else {}
 
 
 def _refitted(path: Path, module: UnfoldingModule, data: ChannelDataModule, refit: range) -> Any:
@@ -96,9 +101,7 @@ def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path
         check_val_every_n_epoch=None,
         num_sanity_val_steps=0,
         log_every_n_steps=1,
-        logger=TensorBoardLogger(
-            _for_lightning(folder), name="", version="", default_hp_metric=False
-        ),
+        logger=_Curves(_for_lightning(folder), name="", version="", default_hp_metric=False),
         callbacks=[Keeper(folder, recipe), _StepBar()],
         plugins=[AtomicCheckpointIO()],
         enable_checkpointing=False,
@@ -112,6 +115,13 @@ def _for_lightning(path: Path) -> str:
     """Keep Lightning from taking a path for a URL, as it does with "::", "http", "file:" or "~"."""
     require("::" not in str(path), f"Lightning cannot write to {path}: choose a name without ::")
     return str(path) if path.anchor else f"./{path}"
+
+
+class _Curves(TensorBoardLogger):
+    """A logger that writes no empty hparams.yaml beside the run's config."""
+
+    def save(self) -> None:
+        self.experiment.flush()
 
 
 class _StepBar(TQDMProgressBar):

@@ -24,7 +24,6 @@ def learn_site(data: Mapping[str, Any], folder: Path) -> list[float]:
     require(data.get("path"), "a site is learned from pilots: add experiment=site data.path=FILE")
     for key in data:
         require_choice("data key of a site", key, (*_FILE_KEYS, *_LINK_KEYS))
-    require(not (folder / SITE).exists(), f"{folder} already holds a site: choose another output")
     file = read_pilots(str(data["path"]), data.get("names"), data.get("axes"), section="data.")
     link = {key: data[key] for key in _LINK_KEYS if data.get(key) is not None}
     link["irs_shape"] = shape = file.surface(data.get("irs_shape"))

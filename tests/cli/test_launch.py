@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import signal
 import sys
 from pathlib import Path
 
@@ -11,9 +12,9 @@ import yaml
 
 from krosbl_torch import KroSBLError
 from krosbl_torch.cli.conf import CONF, groups
-from krosbl_torch.cli.launch import for_hydra, launch
+from krosbl_torch.cli.launch import for_hydra, job_folder, launch
 from krosbl_torch.files.scenario import load_scenario
-from tests.commands import QUICK, refusal, run, typed
+from tests.commands import QUICK, refusal, run, spawn, typed
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
@@ -78,6 +79,33 @@ def test_hydras_own_syntax_still_works_and_a_tilde_is_home():
 def test_a_multirun_numbers_only_the_files_that_a_pattern_does_not_set_apart():
     swept = jobs("estimate", "-m", "method=ls,omp,ls", "output=${method}.mat", outputs=["output"])
     assert [config["output"] for config in swept] == ["ls.mat", "omp.mat", "ls-2.mat"]
+
+
+def test_a_multiruns_folders_say_what_differs_whatever_the_values_hold():
+    def folders(*arguments):
+        return jobs("train", "-m", *arguments, task=lambda c: job_folder(c["output"], Path()))
+
+    odd = f"data.path=../../a b,{'é' * 300},{'x' * 300}.."
+    assert folders(odd, "data.direct_db=-3", "output=all") == [
+        Path("all", name) for name in ("0_path-..-..-a-b", "1_path-", f"2_path-{'x' * 38}")
+    ]
+    first, second = folders("experiment=unfolded,design", "data.direct_db=range(-1,0)", "seed=1")
+    assert (first.name, second.name) == tuple(
+        f"{name}_direct_db--1" for name in ("0_experiment-unfolded", "1_experiment-design")
+    )
+    assert first.parents[1] == Path("runs/multirun").resolve()
+    assert not any(first.parent.glob("[0-9]"))
+
+
+@pytest.mark.parametrize("script", ["train.py", "evaluate.py"])
+def test_ctrl_c_during_the_imports_prints_nothing(script, tmp_path, monkeypatch):
+    Path("torch.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # it may be ignored here
+    process = spawn(script, folder=tmp_path)
+    signal.signal(signal.SIGINT, earlier)
+    assert process.wait(60) == -signal.SIGINT
+    assert not Path("log").read_text()
 
 
 def test_a_config_that_lacks_keys_gets_their_defaults():
@@ -166,4 +194,4 @@ def test_a_run_whose_name_begins_like_a_url_stays_in_its_folder(name):
     for key in ("output", "resume"):
         run("train", *QUICK, "fit.steps=1", f"{key}={name}")
     assert list(Path().iterdir()) == [Path(name)]
-    assert Path(name, "hparams.yaml").exists()
+    assert Path(name, "config.yaml").exists()

@@ -59,7 +59,7 @@ def my_parts(in_tmp_path, tmp_path, monkeypatch):
     [
         (
             "Sharpened",
-            [*QUICK, "model.rule={}", "model.learnable=false", "model.options.power=2.0"],
+            [*QUICK, "model.rule={}", "model.learnable=false", "model.options.power=1.4"],
         ),
         ("marginals", [*QUICK, "model.rule={}", "model.options.power=0.8"]),
         ("Shrunk", [*SMALL, "model.kind={}", "model.options.scale=3"]),

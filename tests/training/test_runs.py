@@ -1,6 +1,5 @@
 """Training through its command."""
 
-import itertools
 import shutil
 import signal
 from pathlib import Path
@@ -9,9 +8,12 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 from tqdm import tqdm
 
-from krosbl_torch import load_model
+from krosbl_torch import KroSBL, SpectrumNetwork, load_model, save_model
 from krosbl_torch.files import read_design
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.gate import Gate
@@ -43,7 +45,9 @@ def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
     run("train", *QUICK, *larger, f"output={tmp_path}")
     logged = scalars(tmp_path)
     assert len(logged["train/loss"]) == 30
-    assert len(logged["damping_irs/layer_02"]) == 3
+    assert len(logged["damping_irs/layer_02"]) == 4
+    assert [*logged["validation/loss"]] == [0, 11, 23, 30]
+    assert logged["train/learning_rate"][15] == pytest.approx(0.01)
     assert len(set(logged["validation/untrained_median_nmse_db"].values())) == 1
     (trained,), (untrained,) = (
         logged[f"test/{p}median_nmse_db"].values() for p in ("", "untrained_")
@@ -162,10 +166,47 @@ def test_a_run_starts_from_given_weights_and_keeps_its_classical_twin(tmp_path, 
     assert "other weights" in refusal("train", *LONG, start, "model.layers=3")
 
 
+def config_of(folder):
+    return yaml.safe_load((folder / "config.yaml").read_text())
+
+
+@pytest.mark.parametrize("rate", [[], ["fit.learning_rate=0.5"]], ids=["safe", "ruinous"])
+def test_fine_tuning_on_a_file_never_keeps_worse_weights_than_its_start(tmp_path, rate):
+    links = {"irs_shape": 8, "bs_shape": 2, "ms_shape": 1, "angles": "rich"}
+    channels = load_scenario(links).source.draw(16, seeded(0, "test"))
+    np.savez(tmp_path / "own.npz", H_bs=channels.H_bs.numpy(), H_ms=channels.H_ms.numpy())
+    save_model(SpectrumNetwork(1, learnable=True), start := tmp_path / "start.ckpt")
+    start = start if not rate else "unfolded"
+    given = [f"fit.start={start}", "data=file", f"data.path={tmp_path / 'own.npz'}", *rate]
+    run("train", *given, "fit.steps=10", *QUICK[-2:], f"output={tmp_path}")
+
+    config, logged = config_of(tmp_path), scalars(tmp_path)
+    taken = config["model"]["kind"], config["model"]["layers"], config["fit"]["learning_rate"]
+    assert taken == (("grid", 5, 0.5) if rate else ("spectra", 1, 0.002))
+    (at_first,) = set(logged["validation/start_loss"].values())
+    assert logged["validation/loss"][0] == at_first
+    assert not rate or logged["validation/loss"][9] > at_first
+    batch = ChannelDataModule(config["data"], batch_size=4).batch("validation", 0)
+    best = UnfoldingModule.load_from_checkpoint(tmp_path / "best.ckpt")
+    assert best.loss(best.errors(batch), batch.snr_db) <= at_first + 1e-6
+
+
+def test_keys_that_are_set_win_over_the_start_and_the_run_resumes_without_it(tmp_path):
+    save_model(KroSBL(3, "am", "matched", learnable=True, cautious=True), tmp_path / "start.ckpt")
+    given = [*QUICK, f"fit.start={tmp_path}/start.ckpt", "model.rule=svd", "fit.steps=1"]
+    run("train", *given, f"output={tmp_path}")
+    (tmp_path / "start.ckpt").unlink()
+    run("train", *given, f"resume={tmp_path}")
+    again = UnfoldingModule.load_from_checkpoint(tmp_path / "last.ckpt")
+    network, start = again.network, again.start
+    assert (len(network.layers), network.rule, network.cautious) == (2, "svd", True)
+    assert (len(start.layers), start.rule) == (3, "am")
+
+
 def test_the_best_checkpoint_is_the_best_and_not_the_last(tmp_path, monkeypatch):
     def score(module):
         module.scores.clear()
-        module.log("validation/loss", [3.0, 1.0, 2.0][module.global_step - 1])
+        module.log("validation/loss", [4.0, 3.0, 1.0, 2.0][module.global_step])
 
     monkeypatch.setattr(UnfoldingModule, "on_validation_epoch_end", score)
     run("train", *QUICK, "fit.steps=3", "fit.validate_every=1", f"output={tmp_path}")
@@ -226,13 +267,22 @@ def test_a_preset_on_two_processes_sees_different_data_and_keeps_equal_weights(t
     assert not torch.equal(first, torch.nn.utils.parameters_to_vector(start.parameters()))
 
 
-def test_a_multirun_gives_each_job_a_folder(tmp_path, monkeypatch):
+def test_each_job_of_a_multirun_has_its_config_and_a_row_of_hparams(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run(
-        "train", "-m", *QUICK, "fit.steps=2", "seed=0,1", "model.rule=svd,fixed-point", "output=all"
+    run("train", "-m", *QUICK, "fit.steps=2", "seed=0,1", "output=all")
+    run("train", "--config-dir", "all/1_seed-1", "--config-name", "config", "output=again")
+    first, second, again = (
+        weights(f"{folder}/last.ckpt") for folder in ("all/0_seed-0", "all/1_seed-1", "again")
     )
-    found = [weights(tmp_path / f"all/{job}/last.ckpt") for job in range(4)]
-    assert not any(torch.equal(*pair) for pair in itertools.combinations(found, 2))
+    assert torch.equal(second, again)
+    assert not torch.equal(first, second)
+
+    events = EventAccumulator("all/1_seed-1/scores").Reload()
+    (content,) = events.PluginTagToContent("hparams").values()
+    row = parse_session_start_info_plugin_data(content).hparams
+    assert (row["seed"].number_value, row["model.rule"].string_value) == (1, "svd")
+    (score,) = events.Scalars("scores/median_nmse_db")
+    assert score.value == scalars("all/1_seed-1")["test/median_nmse_db"][2]
 
 
 @pytest.mark.parametrize(
@@ -250,10 +300,13 @@ def test_a_multirun_gives_each_job_a_folder(tmp_path, monkeypatch):
         ("fit.mix=[4,5]", "list of sections"),
         ("data.users=3", "multiple of users"),
         ("data=file", "needs data.path"),
+        ("fit.start=unfolded model.kind=paths", "the start has model.kind=grid"),
+        ("experiment=judge trainer.devices=2 data.K_I=4", "without data.K_I, trainer.devices"),
+        ("experiment=judge fit.start=unfolded", "not a judge"),
     ],
 )
 def test_mistakes_are_named(tmp_path, argument, message):
-    assert message in refusal("train", argument, f"output={tmp_path}")
+    assert message in refusal("train", *argument.split(), f"output={tmp_path}")
 
 
 def test_spectrum_layers_show_their_spectra_and_then_fit_only_their_forecast(tmp_path):
@@ -282,5 +335,9 @@ def test_the_saved_judge_has_learned_its_training_links_and_has_the_logged_score
     before, after = (judge.losses(gate, training) for gate in (untrained, saved))
     for name, loss in after.items():
         assert loss < before[name] / 2, name
+    assert "already holds a judge" in refusal("train", "experiment=judge", f"output={tmp_path}")
+    with mock.patch.multiple(judge, _STEPS=10, cases_of=lambda *_, **__: held_out):
+        run("train", f"fit.start={tmp_path}/judge.ckpt", "fit.steps=2", f"output={tmp_path}/on")
     logged = scalars(tmp_path)["validation/regret"][300]
+    assert scalars(tmp_path / "on")["validation/regret"][0] == pytest.approx(logged)
     assert judge.losses(saved, held_out)["regret"].item() == pytest.approx(logged, abs=1e-4)

@@ -31,7 +31,7 @@ def test_a_site_is_learned_from_a_file_with_weights_logged_and_compared(tmp_path
     assert EventAccumulator("site").Reload().Tags()["images"] == ["site/element_gains"]
     assert (tmp_path / "site/element_gains.png").read_bytes().startswith(b"\x89PNG")
     assert "already holds a site" in refusal("train", *command)
-    assert "Did you mean 'irs_shape'" in refusal("train", *command, "data.irs_shap=12")
+    assert "Did you mean 'irs_shape'" in refusal("train", *command, "data.irs_shap=12", "output=b")
 
     data = sizes | {"path": "later.npz"}
     (site,) = compare(["site/site.ckpt"], data=data, snr_db=30, channels=4)
