@@ -26,5 +26,5 @@ def _evaluate(config: Config) -> None:
     settings = entries.digest(json.dumps(config, default=str))[:6]
     folder = job_folder(output, Path("runs/evaluate", f"{name}-{settings}"))
     print(tables.text(compare(**config, output=folder, progress=True)))
-    print(f"\nCSV and figures: {folder}")
+    print(f"\nTables and figures: {folder}")
     print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}, then open {board.LINK}")

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from krosbl_torch.evaluation.entries import digest
-from krosbl_torch.evaluation.results import PANELS, Curve, Result, charts, layer_charts
+from krosbl_torch.evaluation.results import Chart, Curve
 
 # The page smooths by default, which shifts a curve of a few points by several dB.
 LINK = "http://localhost:6006/?smoothing=0#timeseries"
@@ -19,27 +19,27 @@ LINK = "http://localhost:6006/?smoothing=0#timeseries"
 _SUFFIX = ".comparison"
 
 
-def write(folder: Path, results: Sequence[Result], figures: Mapping[str, Figure]) -> None:
+def write(folder: Path, charts: Sequence[Chart], figures: Mapping[str, Figure]) -> None:
     """Log every chart and figure. Earlier logs are deleted, or their curves would join these."""
     for old in folder.glob(f"**/events.out.tfevents.*{_SUFFIX}"):
         old.unlink()
-    every = [chart for panel in PANELS for chart in charts(results, panel)] + layer_charts(results)
-    curves = [(chart, curve) for chart in every for curve in chart.curves]
     with ExitStack() as stack:
 
         @cache
         def run(name: str) -> SummaryWriter:
             return stack.enter_context(SummaryWriter(str(folder / name), filename_suffix=_SUFFIX))
 
-        for chart, curve in curves:
+        for chart, curve in ((each, curve) for each in charts for curve in each.curves):
             suffix, steps = _steps(curve)
-            parts = f"against_{chart.key}{suffix}", f"{chart.title} {chart.note}", chart.panel
+            parts = f"against_{chart.key}{suffix}", chart.title, chart.panel
             tag = "/".join(filter(None, (re.sub(r"[^\w.-]+", "_", p).strip("_") for p in parts)))
             # A reference's name has a space, so it cannot be that of a method's folder.
             name = curve.label if curve.is_reference else _folder_name(curve.label)
-            for step, value in zip(steps, curve.y, strict=True):
-                if not math.isnan(value):
+            for step, value, high in zip(steps, curve.y, curve.band[1], strict=True):
+                if math.isfinite(value):
                     run(name).add_scalar(tag, value, step)
+                    if curve.seeds > 1:
+                        run(name).add_scalar(f"{tag}_spread", high - value, step)
         for name, figure in figures.items():
             run(".").add_figure(name, figure, close=False)
 

@@ -11,7 +11,7 @@ from krosbl_torch.evaluation import board, figures, tables
 from krosbl_torch.evaluation.entries import digest, read_entries
 from krosbl_torch.evaluation.measure import measure
 from krosbl_torch.evaluation.plan import Conditions, Job, plan
-from krosbl_torch.evaluation.results import PANELS, Result
+from krosbl_torch.evaluation.results import PANELS, Result, charts, split_layers
 
 
 def compare(
@@ -30,13 +30,16 @@ def compare(
     output: str | Path | None = None,
     progress: bool = False,
     shared_link: bool = False,
+    coherence: int = 1000,
 ) -> list[Result]:
     """Run methods on the same channels and noise. Return a result for each method and point.
 
     Args:
         methods: names, checkpoints' paths, networks, estimators of your own ("module:name", or
             the callable), or dicts of `method` and any of `label`, `options`, `channels`,
-            `shared_link` and `own`, which is as in `load_model`.
+            `shared_link` and `own`, which is as in `load_model`. A pattern such as
+            "runs/*/best.ckpt" gives a result for each match, and runs that differ only in their
+            seed share a label.
         data: the `data` section of a config. The default is the paper's setting.
         options: for every method that takes them. A method's own options win. `direct`,
             `drift`, `near_field` and `shared_link` are among them, as in `estimate_channel`.
@@ -44,14 +47,15 @@ def compare(
         known_noise: tell the methods the noise variance.
         by_layer: also follow the NMSE through the layers, at the middle SNR.
         panels: the figure's panels.
-        output: the folder for the CSV, the figures and TensorBoard. Points that it already
+        output: the folder for the tables, the figures and TensorBoard. Points that it already
             holds are not measured again, unless they ran code of your own.
         shared_link: methods that can do so estimate each group of `data.users` together.
+        coherence: the symbols for which a channel lasts. `net_rate` loses the pilots' share.
     """
     require(isinstance(panels, list | tuple) and panels, f"panels must be a list, not {panels!r}")
     for panel in panels:
         require_choice("panel", panel, PANELS)
-    conditions = Conditions(channels, seed, known_noise, precision, by_layer)
+    conditions = Conditions(channels, seed, known_noise, precision, by_layer, coherence)
     entries = read_entries(methods, precision)
     options = dict(options or {})
     if shared_link:
@@ -71,8 +75,19 @@ def compare(
             rows.append(tables.row(result))
             tables.write_csv(folder / "results.csv", rows)
     if folder is not None:
-        board.write(folder / "tensorboard", results, figures.write(folder, results, panels))
+        report(folder, results, panels)
     return results
+
+
+def report(folder: Path, results: Sequence[Result], panels: Sequence[str]) -> None:
+    """Write all that shows whole curves, against the SNR or against what the results vary."""
+    tables.write_latex(folder / "results.tex", results, panels)
+    if layers := split_layers(results):
+        rows = [{"layer": each.varied["layer"]} | tables.row(each) for each in layers]
+        tables.write_csv(folder / "layers.csv", rows)
+    pictures = figures.write(folder, results, panels, charts(layers, "nmse"))
+    every = [chart for panel in PANELS for chart in charts(results, panel)]
+    board.write(folder / "tensorboard", every + charts(layers, "nmse"), pictures)
 
 
 def _result(job: Job, folder: Path | None) -> Result:
@@ -80,7 +95,8 @@ def _result(job: Job, folder: Path | None) -> Result:
     stored = path is not None and job.reusable and path.exists()
     metrics = Result.load(path).metrics if path and stored else measure(job)
     left_out = getattr(job.scenario.source, "left_out", 0)
-    result = Result(job.entry.label, job.snr_db, job.varied, metrics, job.recipe, left_out)
+    about = job.recipe, left_out, job.entry.run, job.parameters
+    result = Result(job.entry.label, job.snr_db, job.varied, metrics, *about)
     if path and not stored:
         result.save(path)
     return result

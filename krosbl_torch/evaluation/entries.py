@@ -1,18 +1,23 @@
 """The methods of a comparison, as users list them, and the digests that identify them."""
 
+import glob
 import hashlib
 import inspect
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from krosbl_torch.core.errors import require, require_choice, require_count
 from krosbl_torch.estimation.methods import METHODS, Method, find_method
-from krosbl_torch.models.checkpoints import is_path
+from krosbl_torch.models.checkpoints import is_path, read_checkpoint
 from krosbl_torch.models.registry import configured, imported, is_own, load_model, name_of
+from krosbl_torch.simulation.impairments import Faults
+from krosbl_torch.simulation.scenario import Scenario
 
-BOUND = "crb"  # listed like a method, though it estimates nothing
+BOUND, GENIE = "crb", "genie"  # references, which are listed like methods but are told the truth
 LINK_OPTIONS = ("direct", "drift", "near_field", "shared_link")  # what a method is told of the link
 
 
@@ -21,10 +26,12 @@ class Entry:
     """One method of a comparison."""
 
     label: str
-    method: Method | None  # None for the bound
+    method: Method | None  # None for a reference
     options: Mapping[str, Any]
     channels: int | None  # if fewer than the comparison's
     identity: str | None  # None for the user's code, where a change could hide anywhere
+    given: Any  # the method as the user named it, or what was built of the user's code
+    run: str = ""  # the checkpoint, if a pattern matched it
 
     @property
     def takes(self) -> list[str]:
@@ -35,7 +42,13 @@ class Entry:
 
     @property
     def needs_angles(self) -> bool:
-        return self.method is None or self.method is METHODS["oracle"]
+        return self.identity in (BOUND, "oracle")
+
+    def applies_to(self, scenario: Scenario) -> bool:
+        """Whether the data has the truth that this method must be told."""
+        if self.identity == GENIE:
+            return scenario.faults == Faults() and scenario.frames == 1
+        return scenario.has_rays or not self.needs_angles
 
 
 def read_entries(methods: Any, precision: str) -> list[Entry]:
@@ -44,17 +57,51 @@ def read_entries(methods: Any, precision: str) -> list[Entry]:
         methods = [methods]
     require(isinstance(methods, Sequence) and methods, f"methods must be a list, not {methods!r}")
     known = list(inspect.signature(_entry).parameters)[1:]
-    entries = []
+    entries: list[Entry] = []
+    labels: list[str] = []
     for item in methods:
         keys = dict(item) if isinstance(item, Mapping) else {"method": item}
         for key in keys:
             require_choice("key of a method", key, known)
         require("method" in keys, f"the entry {keys} needs the key 'method'")
-        entries.append(_entry(precision, **keys))
-    labels = [entry.label for entry in entries]
+        found = _entries(precision, keys)
+        entries += found
+        labels += {entry.label for entry in found}
     for label in labels:
         require(labels.count(label) == 1, f"two methods are called {label!r}: give each a label")
     return entries
+
+
+def _entries(precision: str, keys: dict[str, Any]) -> list[Entry]:
+    """Return a method's entry, or one for each match of a pattern, with a label's runs in a row."""
+    pattern = str(keys["method"]) if isinstance(keys["method"], str | Path) else ""
+    if pattern == glob.escape(pattern) or Path(pattern).is_file():
+        return [_entry(precision, **keys)]
+    # Numbers in names are padded, so that 10 layers come after 5.
+    paths = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute path)
+    paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
+    require(paths, f"no checkpoint matches {pattern}")
+    recipes = {path: _flat(read_checkpoint(Path(path)).get("recipe", {})) for path in paths}
+    # Checkpoints that do not say how they differ are no seeds of one recipe, and go by their paths.
+    told = {p: r for p, r in recipes.items() if r and [*recipes.values()].count(r) == 1}
+    counts = Counter(pair for recipe in told.values() for pair in recipe)
+    differing = {p for p, count in counts.items() if count < len(told) and p[:5] != "seed="}
+    found: dict[str, list[Entry]] = {}
+    for path in paths:
+        differs = [pair for pair in told[path] if pair in differing] if path in told else [path]
+        entry = _entry(precision, **dict(keys, method=path))
+        name = ", ".join([entry.label, *differs])
+        if keys.get("label") is None:  # it is the path, and then any options
+            name = entry.label.replace(path, ", ".join(differs) or pattern, 1)
+        found.setdefault(name, []).append(replace(entry, label=name, run=path))
+    return [entry for runs in found.values() for entry in runs]
+
+
+def _flat(section: Any, key: str = "") -> list[str]:
+    """Return a nested config as overrides, such as "model.layers=5"."""
+    if not isinstance(section, Mapping):
+        return [f"{key[1:]}={section}"]
+    return [pair for name, value in section.items() for pair in _flat(value, f"{key}.{name}")]
 
 
 def _entry(
@@ -88,10 +135,10 @@ def _entry(
     elif is_path(method):
         identity = file_digest(Path(method))
     else:
-        require_choice("method", method, [*METHODS, BOUND])
+        require_choice("method", method, [*METHODS, BOUND, GENIE])
         identity = method
-    found = None if method == BOUND else find_method(method)
-    entry = Entry(label, found, options, channels, identity)
+    found = None if identity in (BOUND, GENIE) else find_method(method)
+    entry = Entry(label, found, options, channels, identity, method)
     for name in options:
         require_choice(f"option of {label}", name, entry.takes)
     return entry

@@ -2,18 +2,19 @@
 
 import colorsys
 import itertools
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context, rcParams
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from krosbl_torch.evaluation.entries import digest
-from krosbl_torch.evaluation.results import PANELS, REFERENCES, Chart, Result, charts, layer_charts
-from krosbl_torch.evaluation.tables import left_out, printable
+from krosbl_torch.evaluation.results import PANELS, Chart, Result, charts
+from krosbl_torch.evaluation.tables import SPREAD, caption, left_out, printable, with_symbols
 from krosbl_torch.files import atomic_write
 
 Styles = Mapping[str, Mapping[str, Any]]
@@ -44,27 +45,49 @@ _COLOURS = {
     "als": "#ad494a",
     "oracle": "#000000",
     "crb": "#303030",
+    "genie": "#303030",
 }
 _REFERENCE_STYLES: Styles = {
     "perfect knowledge": {"color": "black", "linestyle": ":"},
     "random setting": {"color": "grey", "linestyle": "--"},
 }
 _LOWEST_SER = 1e-8
+_COLUMN = 3.5  # inches: the width of a column in IEEE's journals
+_PRINT: Any = {"font.family": ["STIXGeneral", "DejaVu Sans"], "mathtext.fontset": "stix"}
+_PRINT |= {"font.size": 8, "axes.titlesize": 8}
 
 
-def write(folder: Path, results: Sequence[Result], panels: Sequence[str]) -> dict[str, Figure]:
-    """Save each figure as PNG and PDF, and return them by name."""
+@rc_context({"pdf.fonttype": 42, "savefig.bbox": "standard"})  # publishers refuse Type 3 fonts
+def write(
+    folder: Path, results: Sequence[Result], panels: Sequence[str], layers: Sequence[Chart]
+) -> dict[str, Figure]:
+    """Save the overviews as PNG and PDF, and return them by name. Save each panel for print."""
+    # Each method has a marker and dashes of its own, which tell it apart without colour.
     labels = dict.fromkeys(result.label for result in results)
+    marks = itertools.cycle("osv^D<>PXh*"), itertools.cycle(["-", "--", "-.", ":"])
     styles = {
-        label: {"color": colour_of(label), "marker": marker, "markersize": 4, "linewidth": 1.3}
-        for label, marker in zip(labels, itertools.cycle("osv^D<>PXh*"))
+        label: {"color": colour_of(label), "marker": marker, "linestyle": dashes, "linewidth": 1.2}
+        | {"markersize": 4.5, "markeredgecolor": "black", "markeredgewidth": 0.5}
+        for label, marker, dashes in zip(labels, *marks, strict=False)
     }
-    figures = {"comparison": _comparison(results, panels, styles)}
-    if by_layer := layer_charts(results):
-        figures["layers"] = _layers(by_layer, styles)
+    columns = {panel: charts(results, panel) for panel in panels}
+    rows = list(zip(*columns.values(), strict=True))
+    notes = [f"{max(result.channels for result in results)} channels a point", left_out(results)]
+    notes += ["bands are 95% confidence intervals" + f", or {SPREAD}" * any(r.run for r in results)]
+    size = max(3.1 * len(columns), 8.4), 3.1 * len(rows)
+    figures = {"comparison": _figure(rows, size, styles, "; ".join(filter(None, notes)))}
+    if layers:
+        figures["layers"] = _figure([layers], (max(6.4, 3.1 * len(layers)), 3.4), styles)
     for (name, figure), suffix in itertools.product(figures.items(), ("png", "pdf")):
         with atomic_write(folder / f"{name}.{suffix}") as temporary:
             figure.savefig(temporary, dpi=120, bbox_inches="tight")
+
+    (folder / "panels").mkdir(exist_ok=True)
+    for name, column in (columns | {"layers": [*layers]}).items():
+        for number, chart in enumerate(column, 1):
+            path = folder / "panels" / f"{name}{f'-{number}' * (len(column) > 1)}.pdf"
+            with rc_context(_PRINT), atomic_write(path) as temporary:
+                _figure([[chart]], (_COLUMN, 2.3), styles).savefig(temporary)
     return figures
 
 
@@ -74,33 +97,25 @@ def colour_of(label: str) -> str:
     return _COLOURS.get(label, to_hex(colorsys.hls_to_rgb(hue, 0.3 + 0.3 * lightness, 0.7)))
 
 
-def _comparison(results: Sequence[Result], panels: Sequence[str], styles: Styles) -> Figure:
-    columns = [charts(results, panel) for panel in panels]
-    size = max(3.1, 8.4 / len(panels)) * len(panels), 3.1 * len(columns[0]) + 0.8
-    figure = _grid(list(zip(*columns, strict=True)), size, styles)
-    most = max(result.channels for result in results)
-    fewer = {r.label: f" ({r.channels} channels)" for r in results if r.channels < most}
-    legend = {label + fewer.get(label, ""): style for label, style in styles.items()}
-    references = [REFERENCES[metric] for panel in panels for metric in PANELS[panel].references]
-    legend |= {name: _REFERENCE_STYLES[name] for name in references}
-    notes = [f"{most} channels a point", left_out(results), "bands are 95% confidence intervals"]
-    _legend(figure, legend, "; ".join(filter(None, notes)))
-    return figure
-
-
-def _layers(row: Sequence[Chart], styles: Styles) -> Figure:
-    figure = _grid([row], (max(6.4, 3.1 * len(row)), 4.2), styles)
-    curves = [curve for chart in row for curve in chart.curves]
-    for axes in figure.axes:
-        axes.set_xscale("log" if max(curve.x[-1] for curve in curves) > 20 else "linear")
-    _legend(figure, {curve.label: styles[curve.label] for curve in curves}, row[0].note)
-    return figure
-
-
-def _grid(rows: Sequence[Sequence[Chart]], size: tuple[float, float], styles: Styles) -> Figure:
+def _figure(
+    rows: Sequence[Sequence[Chart]], size: tuple[float, float], styles: Styles, note: str = ""
+) -> Figure:
+    """Draw a grid of charts of this size in inches, and a legend beneath it."""
     figure = Figure(size, layout="constrained")
-    for index, chart in enumerate(itertools.chain(*rows), 1):
+    for index, chart in enumerate(every := [*itertools.chain(*rows)], 1):
         _draw(figure.add_subplot(len(rows), len(rows[0]), index), chart, styles)
+    curves = [curve for chart in every for curve in chart.curves]
+    most, lines = max((curve.channels for curve in curves), default=0), {}
+    for curve, line in zip(curves, [n for axes in figure.axes for n in axes.lines], strict=True):
+        name = caption(curve) + f" ({curve.channels} channels)" * (curve.channels < most)
+        lines[_literal(name)] = line
+    # A character takes up to half of the font's size, and a line's sample as much as nine.
+    room = int(144 * size[0] / rcParams["font.size"]) - 9
+    names = [textwrap.fill(name, room) for name in lines]
+    ncols = max(1, min(len(names), (room + 9) // (max(map(len, names), default=0) + 9)))
+    place: Any = {"loc": "outside lower center", "ncols": ncols, "handlelength": 2.6}
+    legend = figure.legend(lines.values(), names, title=note, frameon=False, **place)
+    figure.set_figheight(size[1] + legend.get_window_extent().height / figure.dpi)
     return figure
 
 
@@ -109,28 +124,21 @@ def _draw(axes: Axes, chart: Chart, styles: Styles) -> None:
     for curve in chart.curves:
         x = curve.x if curve.is_numeric else [_literal(str(value)) for value in curve.x]
         style = (_REFERENCE_STYLES if curve.is_reference else styles)[curve.label]
-        axes.plot(x, curve.y, **style)
-        if curve.band is not None and not panel.logarithmic:
+        axes.plot(x, curve.y, markevery=1 + len(x) // 25, **style)
+        if curve.seeds > 1 or not (panel.logarithmic or curve.is_reference):
             axes.fill_between(x, *curve.band, color=style["color"], alpha=0.13, linewidth=0)
     if panel.logarithmic and chart.curves:
         axes.set_yscale("log")
     if panel.metric == "ser" and chart.curves:
         axes.set_ylim(_LOWEST_SER, 1)
+    if chart.key == "layer" and max(curve.x[-1] for curve in chart.curves) > 20:
+        axes.set_xscale("log")
+    elif chart.curves and all(type(value) is int for value in chart.curves[0].x):
+        axes.locator_params("x", integer=True)
     name = "SNR (dB)" if chart.key == "snr_db" else chart.key
-    axes.set(xlabel=_literal(name), ylabel=panel.title, title=_literal(chart.title))
+    xlabel, title = (with_symbols(text, _literal) for text in (name, chart.title))
+    axes.set(xlabel=xlabel, ylabel=panel.title, title=title)
     axes.grid(alpha=0.3)
-
-
-def _legend(figure: Figure, styles: Styles, title: str) -> None:
-    fitting = int(11 * figure.get_figwidth() / (max(map(len, styles)) + 7))
-    figure.legend(
-        [Line2D([], [], **style) for style in styles.values()],
-        list(map(_literal, styles)),
-        loc="outside lower center",
-        ncols=max(1, min(len(styles), fitting)),
-        title=title,
-        frameon=False,
-    )
 
 
 def _literal(text: str) -> str:

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from krosbl_torch.baselines.genie import genie
 from krosbl_torch.baselines.lmmse import covariances_of
 from krosbl_torch.core import kron
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import METHODS, Method
+from krosbl_torch.evaluation.entries import GENIE
 from krosbl_torch.evaluation.plan import PRECISIONS, Job
 from krosbl_torch.models.network import Network
 from krosbl_torch.physics import metrics
@@ -65,6 +67,9 @@ def _fitting(room: int, scenario: Scenario) -> int:
 def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     truth, rays = draw.at(job.snr_db), draw.channels.rays
     pilots = pilots_of(truth, job.scenario, job.conditions.known_noise)
+    if job.entry.identity == GENIE:
+        found = genie(replace(pilots, noise_var=truth.noise_var), *draw.channels[:2])
+        return {"nmse": _nmse(found, truth.cascaded)}
     if job.estimator is None:
         assert rays is not None
         given = (pilots.arrays, truth.X, truth.Theta, truth.noise_var)
@@ -86,7 +91,10 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
 
     hidden = job.scenario.faults.hide_a_factor or not estimate.phase_known
     estimate = _aligned(estimate, truth.cascaded) if hidden else estimate
-    values = _accuracy(estimate, truth) | {
+    values = _accuracy(estimate, truth)
+    spent = job.scenario.K_I * job.scenario.K_P / job.scenario.frames / job.conditions.coherence
+    values |= {
+        "net_rate": values["rate"] * max(0, 1 - spent),
         "srr": _srr(estimate, draw),
         "iterations": estimate.iterations,
         "seconds": torch.full_like(truth.noise_var, seconds),

@@ -39,6 +39,7 @@ class Conditions(NamedTuple):
     known_noise: bool
     precision: str
     by_layer: bool
+    coherence: int = 1000
 
 
 class Variation(NamedTuple):
@@ -54,7 +55,7 @@ class Job(NamedTuple):
     """One method at one point."""
 
     entry: Entry
-    estimator: Method | None  # None for the bound, and for LMMSE until it has its covariances
+    estimator: Method | None  # None for a reference, and for LMMSE until it has its covariances
     link: dict[str, Any]  # those of `LINK_OPTIONS` that were set
     scenario: Scenario
     snr_db: float
@@ -62,6 +63,13 @@ class Job(NamedTuple):
     conditions: Conditions
     recipe: str  # the JSON of the result's inputs, whose digest names its file
     reusable: bool  # whether the recipe is complete, so that a stored result may be used
+
+    @property
+    def parameters(self) -> int:
+        """The number of real parameters, if the method is a network."""
+        network = getattr(self.estimator, "module", None) or self.entry.given
+        weights = network.parameters() if isinstance(network, torch.nn.Module) else ()
+        return sum(weight.numel() * (1 + weight.is_complex()) for weight in weights)
 
 
 def plan(
@@ -74,6 +82,7 @@ def plan(
 ) -> list[Job]:
     """Check the arguments of `compare`, so that a mistake shows before any work, and list jobs."""
     require_count("channels", conditions.channels)
+    require_count("coherence", conditions.coherence)
     require_count("seed", conditions.seed, 0)
     require_choice("precision", conditions.precision, PRECISIONS)
     snrs = _listed(snr_db)
@@ -88,11 +97,11 @@ def plan(
     known = {name for entry in entries for name in entry.takes}
     variations = [_variation(varied, data, options, known) for varied in sweep]
 
-    oracles = ", ".join(entry.label for entry in entries if entry.needs_angles)
-    if oracles and not all(variation.scenario.has_rays for variation in variations):
-        message = f"this data has no list of true angles, so these are left out: {oracles}"
-        warnings.warn(message, KroSBLWarning, stacklevel=3)
-        entries = [entry for entry in entries if not entry.needs_angles]
+    scenarios = [variation.scenario for variation in variations]
+    if unfit := [e.label for e in entries if not all(map(e.applies_to, scenarios))]:
+        message = "this data has faults, motion or no list of true angles, so these are left out: "
+        warnings.warn(message + ", ".join(unfit), KroSBLWarning, stacklevel=3)
+        entries = [entry for entry in entries if entry.label not in unfit]
     jobs = []
     for variation, snr, entry in itertools.product(variations, snrs, entries):
         by_layer = conditions.by_layer and snr == snrs[len(snrs) // 2]
@@ -145,7 +154,10 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
     channels = min(conditions.channels, entry.channels or conditions.channels)
     conditions = conditions._replace(channels=channels + -channels % scenario.users)
     recipe = recipe | conditions._asdict() | {"snr_db": snr_db}
-    recipe |= {"method": entry.identity or f"own {entry.label}", "options": dict(options)}
+    recipe |= {
+        "method": entry.identity or f"own {entry.label}{entry.run}",
+        "options": dict(options),
+    }
     # A checkpoint among `auto`'s parts can change under the same name.
     recipe |= {name: file_digest(Path(part)) for name, part in options.items() if is_path(part)}
     unknown: list[Any] = []  # what JSON cannot hold, such as a function among the options

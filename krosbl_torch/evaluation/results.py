@@ -3,7 +3,7 @@
 import itertools
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -15,7 +15,7 @@ from krosbl_torch.core.errors import KroSBLError, require, require_choice
 from krosbl_torch.files import atomic_write, npz
 from krosbl_torch.physics.metrics import decibels
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio", "direct_error")
 
 _RESAMPLES = 500
@@ -34,9 +34,9 @@ class Result:
     """One method at one point.
 
     `metrics` holds a linear value (n,) for each channel, under those of these names that apply:
-    nmse, pilot_nmse, direct_error, srr, ser, perfect_ser, rate, perfect_rate, random_rate,
-    iterations, seconds, predicted_nmse and noise_ratio (estimated over true). At one SNR it also
-    holds nmse_by_layer (n, T), after `layers` (T,).
+    nmse, pilot_nmse, direct_error, srr, ser, perfect_ser, rate, net_rate, perfect_rate,
+    random_rate, iterations, seconds, predicted_nmse and noise_ratio (estimated over true). At one
+    SNR it also holds nmse_by_layer (n, T), after `layers` (T,).
     """
 
     label: str
@@ -45,6 +45,8 @@ class Result:
     metrics: Mapping[str, np.ndarray]
     recipe: str  # the JSON of every input that the result depends on
     left_out: int = 0  # the users of the file that have no path, and so no NMSE
+    run: str = ""  # the checkpoint that a pattern matched; those of one label differ in their seed
+    parameters: int = 0  # the real numbers that a network has learned
 
     @property
     def channels(self) -> int:
@@ -98,7 +100,8 @@ def _bootstrap(values: np.ndarray, reduce: Callable[..., Any]) -> np.ndarray:
     generator = np.random.default_rng(0)
     some = (_RESAMPLES // 10, len(values))  # a tenth at a time, to spare memory
     resampled = [reduce(generator.choice(values, some), axis=1) for _ in range(10)]
-    return np.array([reduce(values), *np.quantile(resampled, [0.025, 0.975])])
+    # A bound can be infinite, so the ends are not interpolated.
+    return np.array([reduce(values), *np.quantile(resampled, [0.025, 0.975], method="nearest")])
 
 
 class Panel(NamedTuple):
@@ -119,6 +122,7 @@ PANELS = {
     "srr": Panel("srr", "mean", "support recovery rate"),
     "ser": Panel("ser", "mean", "symbol error rate", logarithmic=True, references=("perfect_ser",)),
     "rate": Panel("rate", "mean", "rate (bit/s/Hz)", references=("perfect_rate", "random_rate")),
+    "net_rate": Panel("net_rate", "mean", "net rate (bit/s/Hz)"),
     "direct_error": Panel("direct_error", "median", "median error in the direct path (dB)"),
     "seconds": Panel("seconds", "mean", "run time per channel (s)", logarithmic=True),
     "iterations": Panel("iterations", "mean", "iterations"),
@@ -136,8 +140,10 @@ class Curve(NamedTuple):
     label: str
     x: list[Any]
     y: np.ndarray  # (points,), with NaN where the metric does not apply
+    band: np.ndarray  # (2, points): confidence intervals, or y ± the seeds' standard deviation
     channels: int
-    band: np.ndarray | None = None  # (2, points): the ends of the confidence intervals
+    seeds: int = 1  # the runs whose mean is y
+    parameters: int = 0
     is_reference: bool = False
 
     @property
@@ -152,50 +158,49 @@ class Chart(NamedTuple):
     key: str  # the horizontal axis: "snr_db", "layer" or the varied key
     panel: str  # the vertical axis, as a key of `PANELS`
     curves: list[Curve]
-    note: str = ""  # what is held fixed in the whole figure
 
 
 def charts(results: Sequence[Result], panel: str) -> list[Chart]:
-    """Return a chart against SNR for each varied value, or at one SNR a chart against those."""
-    along_snr = len({result.snr_db for result in results}) > 1 or not results[0].varied
-    key = "snr_db" if along_snr else next(iter(results[0].varied))
+    """Return charts against SNR, or at one SNR against the last key that is varied."""
+    along_snr = len({result.snr_db for result in results}) > 1
+    key = "snr_db" if along_snr else ["snr_db", *(k for r in results[:1] for k in r.varied)][-1]
     metric, statistic, *_, references = PANELS[panel]
 
     def x_of(result: Result) -> Any:
-        return result.snr_db if along_snr else result.varied[key]
+        return result.varied.get(key, result.snr_db)
 
-    def curve(points: list[Result], metric: str) -> Curve:
-        gap = [np.nan] * 3
-        y = np.array([r.summary(metric, statistic) if metric in r.metrics else gap for r in points])
-        return Curve(points[0].label, [*map(x_of, points)], y[:, 0], points[0].channels, y.T[1:])
+    def curve(method: list[Result], metric: str) -> Curve:
+        x, gap = [value for value, _ in itertools.groupby(method, x_of)], [np.nan] * 3
+        values = [r.summary(metric, statistic) if metric in r.metrics else gap for r in method]
+        runs, first = np.reshape(values, (len(x), -1, 3)).T, method[0]  # (3, seeds, points)
+        y, band, seeds = runs[0].mean(0), runs[1:, 0], runs.shape[1]
+        if seeds > 1:
+            band = y + np.outer([-1, 1], runs[0].std(0, ddof=1))
+        return Curve(first.label, x, y, band, first.channels, seeds, first.parameters)
 
     if all(isinstance(x_of(result), Real) for result in results):
         results = sorted(results, key=x_of)
     groups: dict[str, dict[str, list[Result]]] = {}
     for result in results:
-        title = _varied(result) if along_snr else f"SNR {result.snr_db:g} dB"
-        groups.setdefault(title, {}).setdefault(result.label, []).append(result)
+        fixed = [f"{name}={value}" for name, value in result.varied.items() if name != key]
+        fixed += [f"SNR {result.snr_db:g} dB"] * (key != "snr_db")
+        groups.setdefault(", ".join(fixed), {}).setdefault(result.label, []).append(result)
     found = [Chart(title, key, panel, []) for title in groups]
     for chart, name in itertools.product(found, (metric, *references)):
         methods = groups[chart.title].values()
         curves = [curve(each, name) for each in methods if any(name in r.metrics for r in each)]
         if name in REFERENCES and curves:  # it is the same for all methods, up to their channels
-            fullest = max(curves, key=lambda each: each.channels)
-            curves = [fullest._replace(label=REFERENCES[name], band=None, is_reference=True)]
+            most = max(curves, key=lambda each: each.channels)
+            curves = [Curve(REFERENCES[name], *most[1:5], is_reference=True)]
         chart.curves.extend(curves)
     return found
 
 
-def layer_charts(results: Sequence[Result]) -> list[Chart]:
-    """Return a chart of the median NMSE against the layer for each varied value."""
-    found: dict[str, Chart] = {}
-    for result in (each for each in results if "nmse_by_layer" in each.metrics):
-        empty = Chart(_varied(result), "layer", "nmse", [], f"SNR {result.snr_db:g} dB")
-        medians = decibels(np.median(result.metrics["nmse_by_layer"], axis=0))
-        curve = Curve(result.label, list(result.metrics["layers"]), medians, result.channels)
-        found.setdefault(empty.title, empty).curves.append(curve)
-    return list(found.values())
-
-
-def _varied(result: Result) -> str:
-    return ", ".join(f"{key}={value}" for key, value in result.varied.items())
+def split_layers(results: Sequence[Result]) -> list[Result]:
+    """Return a result for each layer that was followed, with "layer" as its last varied key."""
+    return [
+        replace(r, varied={**r.varied, "layer": int(layer)}, metrics={"nmse": nmse})
+        for r in results
+        if "layers" in r.metrics
+        for layer, nmse in zip(r.metrics["layers"], r.metrics["nmse_by_layer"].T, strict=True)
+    ]

@@ -1,38 +1,114 @@
-"""The printed table and the CSV."""
+"""The tables of a comparison: as printed, in LaTeX and in CSV files."""
 
 import csv
 import itertools
+import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from krosbl_torch.evaluation.entries import digest
-from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, Result, charts
+from krosbl_torch.evaluation.results import (
+    FORMAT_VERSION,
+    IN_DB,
+    PANELS,
+    Chart,
+    Curve,
+    Result,
+    charts,
+)
 from krosbl_torch.files import atomic_write
 
+SPREAD = "± one standard deviation over seeds"
 _FAILED = 0.1  # an NMSE above −10 dB
 _POWERS = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
 _METRICS = (*_POWERS, "srr", "ser", "perfect_ser", "iterations")
 _LINK_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
+_CAPTIONS = {"crb": "bound if unbiased, angles unknown", "genie": "told the other link"}
+_SIGNS = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
+_SIGNS |= {"<": "less", ">": "greater", "|": "bar"}
+_LATEX = {sign: rf"\text{name}{{}}" for sign, name in _SIGNS.items()}
+_LATEX |= {sign: "\\" + sign for sign in "#%&_{}"} | {sign: f"{{{sign}}}" for sign in "-`'[*"}
+_LATEX |= {"$": r"{\char36}", "−": "$-$", "±": r"$\pm$", "∞": r"$\infty$"}
+_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+_COLUMN = 64  # the characters of a table that fit in one column of a page
 
 
 def text(results: Sequence[Result]) -> str:
     """Return the mean and median NMSE as aligned text."""
     blocks = []
     for chart, medians in zip(charts(results, "mean_nmse"), charts(results, "nmse"), strict=True):
-        name, some = "SNR" if chart.key == "snr_db" else chart.key, chart.curves[0]
-        heads = [f"{name} {x:g}" if some.is_numeric else f"{name} {x}" for x in some.x]
-        lines = [["method", "channels", *heads]]
-        for mean, median in zip(chart.curves, medians.curves, strict=True):
-            cells = map("{:.1f} / {:5.1f}".format, mean.y, median.y)
-            lines.append([printable(mean.label), str(mean.channels), *cells])
+        lines = _cells(chart, medians)
         first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
         rows = ["  ".join([a.ljust(first), *map(str.rjust, rest, widths)]) for a, *rest in lines]
-        title = ", ".join(filter(None, ["NMSE in dB, mean / median", printable(chart.title)]))
-        blocks.append("\n".join([title, *rows]))
+        blocks.append("\n".join([_title("NMSE in dB, mean / median", chart), *rows]))
     return "\n\n".join(filter(None, [*blocks, left_out(results)]))
+
+
+def write_latex(path: Path, results: Sequence[Result], panels: Sequence[str]) -> None:
+    """Write a table for each chart of these panels. One that is too wide shrinks, by graphicx."""
+    parts = []
+    for chart in (chart for panel in panels for chart in charts(results, panel) if chart.curves):
+        head, *body = lines = _cells(chart)
+        width = sum(max(map(len, column)) + 2 for column in zip(*lines, strict=True))
+        kind = "table*" if width > _COLUMN else "table"
+        title = with_symbols(_title(PANELS[chart.panel].title, chart), _latex)
+        parts += [rf"\begin{{{kind}}}\centering\footnotesize\caption{{{title}}}", _FIT]
+        parts += [rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}\hline"]
+        heads = (with_symbols(cell.replace(" ", "=", 1), _latex) for cell in head)
+        parts += [" & ".join(heads) + r" \\ \hline"]
+        for label, *numbers in body:
+            cells = [label, *(n.replace("-", "−").replace("inf", "∞") for n in numbers)]
+            parts += [" & ".join(map(_latex, cells)) + r" \\"]
+        parts += [rf"\hline\end{{tabular}}}}\end{{{kind}}}", ""]
+    with atomic_write(path) as temporary:
+        temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _cells(*shown: Chart) -> list[list[str]]:
+    """Return a head, and a line for each curve. Charts of the same curves share each cell."""
+    _, key, panel, curves = shown[0]
+    style = ".1e" if PANELS[panel].logarithmic else ".1f" if "nmse" in panel else ".2f"
+
+    def cell(curve: Curve, point: int) -> str:
+        y, high = curve.y[point], curve.band[1, point]
+        spread = f" ± {high - y:{style}}" if curve.seeds > 1 else ""
+        return "" if math.isnan(y) else f"{y:5{style}}{spread}"
+
+    counts = ["channels", *["parameters"] * any(curve.parameters for curve in curves)]
+    name = "SNR" if key == "snr_db" else key
+    heads = [f"{name} {x:g}" if curves[0].is_numeric else f"{name} {x}" for x in curves[0].x]
+    lines = [["method", *counts, *map(printable, heads)]]
+    for same in zip(*(chart.curves for chart in shown), strict=True):
+        sizes = [str(getattr(same[0], count) or "") for count in counts]
+        cells = [" / ".join(cell(curve, i) for curve in same).strip() for i in range(len(heads))]
+        lines.append([caption(same[0]), *sizes, *cells])
+    return lines
+
+
+def caption(curve: Curve) -> str:
+    """Return a curve's label for readers: a reference says what it is, and a mean its seeds."""
+    note = f"{curve.seeds} seeds" if curve.seeds > 1 else _CAPTIONS.get(curve.label)
+    return printable(curve.label) + (f" ({note})" if note else "")
+
+
+def _title(quantity: str, chart: Chart) -> str:
+    spread = SPREAD * any(curve.seeds > 1 for curve in chart.curves)
+    return ", ".join(filter(None, [quantity, printable(chart.title), spread]))
+
+
+def _latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
+def with_symbols(text: str, literal: Callable[[str], str]) -> str:
+    """Set keys such as K_I as mathematics, for LaTeX or Matplotlib. `literal` escapes the rest."""
+    parts = re.split(r"\b(K_[IP]|P_[mb]s)\b", text)
+    parts[::2] = map(literal, parts[::2])
+    parts[1::2] = (rf"${key[0]}_\mathrm{{{key[2:]}}}$" for key in parts[1::2])
+    return "".join(parts)
 
 
 def left_out(results: Sequence[Result]) -> str:
@@ -55,8 +131,10 @@ def row(result: Result) -> dict[str, Any]:
     # Time is taken for whole batches, so it has no spread between channels.
     cells["seconds"] = result.metrics["seconds"].mean() if "seconds" in result.metrics else ""
     cells |= {"file": f"points/{digest(result.recipe)}.npz", "format_version": FORMAT_VERSION}
-    # What version 2 added comes last, so that a script which counts columns still finds its own.
-    return cells | _statistics(result, _LINK_METRICS) | {"left_out": result.left_out}
+    # What later versions added comes last, so that a script which counts columns finds its own.
+    cells |= _statistics(result, _LINK_METRICS) | {"left_out": result.left_out}
+    cells |= _statistics(result, ["net_rate"])
+    return cells | {"run": result.run, "parameters": result.parameters}
 
 
 def _statistics(result: Result, metrics: Sequence[str]) -> dict[str, Any]:

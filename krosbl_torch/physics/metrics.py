@@ -139,7 +139,7 @@ def cramer_rao(
 ) -> Tensor:
     """Return the least NMSE (n,) of an unbiased estimator that knows only the number of paths.
 
-    X: (n, M, K_P). Theta: (n, L, K_I). noise_var: (n,). It is 1 where the pilots do not
+    X: (n, M, K_P). Theta: (n, L, K_I). noise_var: (n,). It is infinite where the pilots do not
     determine the channel. combiner: (R, B), after the noise. `direct` adds an unknown direct path.
     """
     # The noise passes through the combiner too, so only its row space matters.
@@ -168,4 +168,4 @@ def cramer_rao(
     error = noise_var / 2 * (moving / information.clamp_min(1e-300)).sum(1)
     determined = ((information > 1e-9 * information[:, -1:]) | ~moving).all(1)
     power = math.prod(kron.energy(vector) for vector in vectors)
-    return torch.where(determined, error / power, 1).clamp_max(1)
+    return torch.where(determined, error / power, math.inf)

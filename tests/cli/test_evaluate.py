@@ -23,7 +23,7 @@ def _no_figures(monkeypatch):
 
 
 def test_the_defaults_run_and_print_a_table(tmp_path, capsys):
-    run("evaluate", "channels=2", "snr_db=20", "data.irs_shape=18")
+    run("evaluate", "channels=2", "snr_db=20", "data.irs_shape=18", "by_layer=false")
     (folder,) = (tmp_path / "runs/evaluate").iterdir()
     (row,) = (row for row in read_csv(folder) if row["method"] == "unfolded")
     printed = capsys.readouterr().out
@@ -34,18 +34,18 @@ def test_the_defaults_run_and_print_a_table(tmp_path, capsys):
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "conf/evaluate_experiment").iterdir()), ids=lambda p: p.stem
 )
-def test_every_experiment_is_a_valid_plan(path, tmp_path, monkeypatch):
+def test_every_experiment_is_a_valid_plan(path, tmp_path, monkeypatch, capsys):
     for name in re.findall(r"runs/\S+\.ckpt", path.read_text()):
-        (tmp_path / name).parent.mkdir(parents=True)
-        shutil.copy(model_path("unfolded"), name)
+        (made := tmp_path / name.replace("*", "0")).parent.mkdir(parents=True)
+        shutil.copy(model_path("unfolded"), made)
     monkeypatch.setattr(
         "krosbl_torch.evaluation.comparison.measure", lambda _: {"nmse": np.ones(1)}
     )
-    monkeypatch.setattr("os.fsync", lambda _: None)
-    monkeypatch.setattr("krosbl_torch.evaluation.board.write", lambda *_: None)
     monkeypatch.setattr("krosbl_torch.evaluation.results._bootstrap", lambda *_: np.ones(3))
+    for writer in ("comparison.report", "tables.write_csv", "results.Result.save"):
+        monkeypatch.setattr(f"krosbl_torch.evaluation.{writer}", lambda *_: None)
     run("evaluate", f"experiment={path.stem}", "output=out")
-    assert len({row["method"] for row in read_csv(tmp_path / "out")}) > 1
+    assert len(set(re.findall(r"(?m)^.* 0\.0 /   0\.0$", capsys.readouterr().out))) > 1
 
 
 def test_channels_from_either_format_give_the_same_numbers(tmp_path):
@@ -105,6 +105,8 @@ def test_a_config_in_another_encoding_is_refused_with_the_cure(tmp_path):
         ("methods=[nowhere:f]", "cannot import"),
         ("methods=[{method:svd,option:{}}]", "Did you mean 'options'"),
         ("methods=[step=1.ckpt]", "no file at step=1.ckpt"),
+        ("methods=[runs/*/best.ckpt]", "no checkpoint matches runs/*/best.ckpt"),
+        ("coherence=0", "coherence"),
         ("chanels=3", "Did you mean 'channels'"),
         ("channels=2.5", "whole number"),
         ("data.angle=grid", "Did you mean 'angles'"),

@@ -1,11 +1,11 @@
 """Comparisons from Python."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from krosbl_torch import ChannelEstimate, KroSBL, KroSBLError, estimate_channel
 from krosbl_torch.estimation.methods import METHODS, Method
@@ -35,6 +35,7 @@ def test_users_estimators_meet_the_same_channels_as_ours():
     assert ours.summary("srr", "mean").value > 0.8
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_reports_agree_with_the_results(tmp_path):
     methods = [KroSBL(25, "svd", "matched"), "unfolded", "crb"]
     results = compare(methods, snr_db=[20, 7.5], output=tmp_path, panels=["ser", "rate"], **SMALL)
@@ -55,10 +56,10 @@ def test_reports_agree_with_the_results(tmp_path):
     for name, column in (("perfect knowledge", "perfect_rate"), ("random setting", "random_rate")):
         rates = scalars(tmp_path / "tensorboard" / name)["against_snr_db_x10/rate"]
         assert [*rates.values()] == pytest.approx([float(r[f"{column}_mean"]) for r in rows[::3]])
-    pictures = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()["images"]
-    assert pictures == ["comparison", "layers"]
-    assert (tmp_path / "comparison.pdf").read_bytes().startswith(b"%PDF")
-    assert (tmp_path / "layers.png").read_bytes().startswith(b"\x89PNG")
+    with (tmp_path / "layers.csv").open() as file:
+        layers = {int(r["layer"]): r for r in csv.DictReader(file) if r["method"] == "unfolded"}
+    by_layer = {layer: float(row["nmse_median_db"]) for layer, row in layers.items()}
+    assert by_layer == pytest.approx(run["against_layer/SNR_20_dB/nmse"])
 
 
 @pytest.mark.usefixtures("no_figures")
@@ -93,6 +94,7 @@ def test_a_python_estimator_is_never_taken_from_the_folder(tmp_path):
     assert first.value < -20 < second.value
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_labels_stay_text(tmp_path):
     labels = ["../../out", "=1+1", "@x\n$\\frac{$", "/", "..", "_é", "A", "a"]
     compare(
@@ -121,17 +123,19 @@ def test_a_summary_is_resampled_once(monkeypatch):
     assert first.value == pytest.approx(-20)
 
 
-@pytest.mark.parametrize(("version", "left_out"), [(1, 0), (2, 1)])
+@pytest.mark.parametrize(("version", "left_out"), [(1, 0), (2, 1), (3, 0)])
 def test_a_result_of_each_version_opens_and_a_damaged_one_is_refused(tmp_path, version, left_out):
     path = Path(__file__).with_name("data") / f"result_v{version}.npz"
     result = Result.load(path)
     assert result.left_out == left_out
-    assert (result.label, result.snr_db, result.varied) == ("unfolded", 20, {"K_I": 10})
+    assert (result.run, result.parameters) == (("0/best.ckpt", 2421) if version == 3 else ("", 0))
+    assert result.label == ("unfolded, 0/best.ckpt" if version == 3 else "unfolded")
+    assert (result.snr_db, result.varied) == (20, {"K_I": 10})
     assert result.metrics["nmse_by_layer"].shape == (2, 5)
     with np.load(path) as stored:
         assert len(result.metrics) == len(stored) - 2
         assert all(np.array_equal(stored[name], value) for name, value in result.metrics.items())
-        np.savez(tmp_path / "later.npz", **{**stored, "format_version": 3})
+        np.savez(tmp_path / "later.npz", **{**stored, "format_version": 4})
     (tmp_path / "cut.npz").write_bytes(path.read_bytes()[:900])
     for name, message in (("later", "upgrade"), ("cut", "damaged")):
         with pytest.raises(KroSBLError, match=message):

@@ -85,4 +85,4 @@ def test_the_bound_matches_a_dense_fisher_matrix(hybrid):
     error = (G @ torch.linalg.pinv(2 * J.T @ J / noise_var, rtol=1e-12) @ G.T).trace()
     bound = cramer_rao(rays, arrays, X, Theta, noise_var, W, direct=hybrid).item()
     assert bound == pytest.approx(float(error / truth.norm() ** 2))
-    assert cramer_rao(rays, arrays, X, Theta[..., :2], noise_var) == 1
+    assert cramer_rao(rays, arrays, X, Theta[..., :2], noise_var) == math.inf
