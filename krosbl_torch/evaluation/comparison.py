@@ -43,6 +43,7 @@ def compare(
         data: the `data` section of a config. The default is the paper's setting.
         options: for every method that takes them. A method's own options win. `direct`,
             `drift`, `near_field` and `shared_link` are among them, as in `estimate_channel`.
+            `times=False` withholds when each setting was sent to a user who moves.
         vary: one key of `data` or of `options`, and the values to give it in turn.
         known_noise: tell the methods the noise variance.
         by_layer: also follow the NMSE through the layers, at the middle SNR.

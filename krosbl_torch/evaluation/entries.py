@@ -18,7 +18,8 @@ from krosbl_torch.simulation.impairments import Faults
 from krosbl_torch.simulation.scenario import Scenario
 
 BOUND, GENIE = "crb", "genie"  # references, which are listed like methods but are told the truth
-LINK_OPTIONS = ("direct", "drift", "near_field", "shared_link")  # what a method is told of the link
+# What a method is told of the link. The last two are only for those that take the whole link.
+LINK_OPTIONS = ("direct", "drift", "times", "near_field", "shared_link")
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Entry:
         """The names of its options."""
         if self.method is None:
             return []
-        return [*self.method.options, *LINK_OPTIONS[: None if self.method.whole_link else 2]]
+        return [*self.method.options, *LINK_OPTIONS[: None if self.method.whole_link else 3]]
 
     @property
     def needs_angles(self) -> bool:

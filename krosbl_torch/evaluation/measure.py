@@ -83,7 +83,9 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     )
     users = pilots.users if job.link.get("shared_link") else 1
     dtype = PRECISIONS[job.conditions.precision]
-    pilots = job.estimator.accept(replace(pilots, options=options, users=users))
+    follows = job.estimator.whole_link and job.estimator.module is not None  # networks and `auto`
+    times = pilots.times if follows and job.link.get("times") is not False else None
+    pilots = job.estimator.accept(replace(pilots, options=options, users=users, times=times))
 
     started = time.perf_counter()
     estimate = pipeline.narrowed(pipeline.run(job.estimator, pilots, dtype))

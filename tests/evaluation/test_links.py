@@ -95,6 +95,20 @@ def test_a_method_is_told_only_what_the_comparison_says(given):
     assert not given[0].Y.equal(given[1].Y)
 
 
+def test_only_networks_are_given_the_times_unless_those_are_withheld(monkeypatch):
+    def run(method, pilots, dtype):
+        times.append(None if pilots.times is None else pilots.times.unique().tolist())
+        return ChannelEstimate(pilots.Y.new_ones(1, *pilots.channel_shape), torch.ones(1))
+
+    times = []
+    monkeypatch.setattr(measure.pipeline, "run", run)
+    still = {"method": "auto", "options": {"times": False}}
+    methods = ["auto", "paths", "spectra", still, "nomp", "ls", "dsbl"]
+    data = TINY | {"frames": 3, "speed": 0.1}
+    compare(methods, data=data, snr_db=9, channels=1, by_layer=False)
+    assert times == [[0, 1, 2]] * 3 + [None] * 4
+
+
 @pytest.mark.usefixtures("no_figures")
 def test_users_with_no_path_are_counted_in_the_report(tmp_path):
     H_bs, H_ms = (np.random.default_rng(0).normal(size=(4, *s)) for s in ((4, 8), (8, 2)))
