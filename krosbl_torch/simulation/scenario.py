@@ -47,14 +47,12 @@ class Draw(NamedTuple):
         shared = {name: getattr(self, name) for name in ("frequencies", "combiner", "times")}
         return first._replace(**shared)
 
-    def frame(self, index: int, chosen: Tensor | None = None) -> "Draw":
-        """Keep one frame of a walk, and perhaps send `chosen` (n, L, K) in place of its settings.
-
-        The noise is the one that the whole walk has in that frame.
-        """
+    def frame(self, index: int, chosen: Tensor | None = None, window: int = 1) -> "Draw":
+        """Keep the `window` frames of a walk that end at `index`, each with its own noise, and
+        perhaps send `chosen` (n, L, K) in place of their settings."""
         require(not (self.design or self.impairments), "single frames take no design and no drift")
         assert self.times is not None
-        sent = self.times == index
+        sent = (index - window < self.times) & (self.times <= index)
         own = (self.Theta if self.chosen is None else self.chosen)[..., sent]
         chosen = own if chosen is None else chosen.to(own).expand_as(own)
         return self._replace(
