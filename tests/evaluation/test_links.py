@@ -1,5 +1,7 @@
 """Comparisons on links with a direct path, a combiner, a band or several users."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -98,9 +100,10 @@ def test_a_method_is_told_only_what_the_comparison_says(given):
 def test_only_networks_are_given_the_times_unless_those_are_withheld(monkeypatch):
     def run(method, pilots, dtype):
         times.append(None if pilots.times is None else pilots.times.unique().tolist())
-        return ChannelEstimate(pilots.Y.new_ones(1, *pilots.channel_shape), torch.ones(1))
+        quick = METHODS["ls"].bind()
+        return really(quick, quick.accept(replace(pilots, times=None)), dtype)
 
-    times = []
+    times, really = [], measure.pipeline.run
     monkeypatch.setattr(measure.pipeline, "run", run)
     still = {"method": "auto", "options": {"times": False}}
     methods = ["auto", "paths", "spectra", still, "nomp", "ls", "dsbl"]
