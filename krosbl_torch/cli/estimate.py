@@ -24,6 +24,7 @@ from krosbl_torch.core.errors import KroSBLError, require, require_count, requir
 from krosbl_torch.estimation.call import estimate_channel
 from krosbl_torch.estimation.methods import find_method
 from krosbl_torch.files import PilotFile, atomic_write, check_output, read_pilots, write_estimate
+from krosbl_torch.files.read import NO_PHASE
 from krosbl_torch.files.variables import named_tables
 from krosbl_torch.physics import beamforming, codes
 from krosbl_torch.physics.metrics import decibels
@@ -62,6 +63,8 @@ def _estimate(config: Config) -> None:
     link |= {"combiner": file.combiner, "frequencies": file.frequencies}
     link["weights"] = _weights(file, config["weights"])
     Y, X, Theta, noise_var = file
+    is_sweep = Path(source).is_dir() and file.frequencies is not None
+    require(link["y_as"] or Y.imag.any() or not is_sweep, NO_PHASE)
     Y = Y.real if link["y_as"] and not Y.imag.any() else Y  # a complex −∞ dB would turn into NaN
     estimate = estimate_channel(
         Y, X, Theta, noise_var, method, progress=True, **shapes, **link, **options

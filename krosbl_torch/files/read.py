@@ -17,10 +17,16 @@ from krosbl_torch.core.errors import KroSBLError, require, require_memory
 from krosbl_torch.core.trees import Extras
 from krosbl_torch.files.arrangement import AxisNames, batch_of, load_arranged
 from krosbl_torch.files.axes import PATTERN
-from krosbl_torch.files.stored import LOGGER, Shape, show, squeezed
-from krosbl_torch.files.variables import Names, Variables, open_variables
+from krosbl_torch.files.stored import LOGGER, SWEEP, TABLE, Names, Shape, show, squeezed
+from krosbl_torch.files.text import HEX_HINT
+from krosbl_torch.files.variables import Variables, open_variables
 from krosbl_torch.files.write import DESIGN_VERSION
 from krosbl_torch.physics.arrays import as_shape
+
+NO_PHASE = (
+    "the sweeps hold no phase: say y_as=db, power or amplitude, with names.frequencies=null, which "
+    "fits each frequency alone"
+)
 
 
 class _Pilots(NamedTuple):
@@ -33,11 +39,12 @@ class _Pilots(NamedTuple):
 class PilotFile(Extras, _Pilots):  # type: ignore[misc]
     """What was sent and received for n channels. It unpacks as Y, X, Theta, noise_var."""
 
-    extras = ("combiner", "frequencies", "irs_shape", "weights")
+    extras = ("combiner", "frequencies", "irs_shape", "weights", "times")
     combiner: np.ndarray | None  # (R, B), the file's W
     frequencies: np.ndarray | None  # (F,) in Hz
     irs_shape: Shape | None  # (rows, columns), if Theta was stored as patterns
     weights: np.ndarray | None  # (n, K_I): each setting's, and 0 for one to leave out
+    times: np.ndarray | None  # (n, K_I): when each setting was sent
 
     def surface(self, given: Any) -> Any:
         """Return the surface's shape: that of the patterns, with which a `given` one must agree."""
@@ -65,14 +72,16 @@ def read_pilots(
     axes: AxisNames | None = None,
     section: str = "",
 ) -> PilotFile:
-    """Read `Y`, `Theta`, and any of `X`, `noise_var`, `W`, `frequencies` and `weights`.
+    """Read `Y`, `Theta`, and any of `X`, `noise_var`, `W`, `frequencies`, `weights` and `times`.
 
     An array is complex64 if both it and Y are stored in single precision, else complex128.
     """
-    optional = ["noise_var", "W", "frequencies", "weights"]
+    optional = ["noise_var", "W", "frequencies", "weights", "times"]
     with open_variables(
         path, ["Y", "X", "Theta"], optional, names, section, may_lack=["X"]
     ) as file:
+        if file.stored["Theta"].kind == TABLE and file.stored["Theta"].shape[1] == 1:
+            require(axes and "Theta" in axes, f"Theta has only one column. {HEX_HINT}")
         # A number per channel tells the batch axis from the antennas.
         noise = file.stored.get("noise_var")
         counts = squeezed(noise.shape if noise else ()) or None
@@ -92,8 +101,10 @@ def read_pilots(
             combiner=W,
             frequencies=frequencies,
             irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
-            weights=_weights(file, len(Y), Y.shape[-3]) if "weights" in file.stored else None,
+            **{name: _by_setting(file, name, Y) for name in ("weights", "times")},
         )
+        if file.stored["Y"].kind == SWEEP and frequencies is not None and not Y.imag.any():
+            file.warnings.append(NO_PHASE)
     K_I, B, K_P = Y.shape[-3:]
     R, B = (None, B) if W is None else W.shape
     log_sizes(len(Y), frequencies, R, K_I=K_I, K_P=K_P, B=B, M=X.shape[1], L=Theta.shape[1])
@@ -193,15 +204,18 @@ def _variances(file: Variables, batch: Shape) -> np.ndarray:
     return np.full(count, stored.real, np.float64)
 
 
-def _weights(file: Variables, count: int, K_I: int) -> np.ndarray | None:
-    """Load a weight (n, K_I) for each setting. Skip other `weights`, such as a beamformer's."""
-    stored = file.stored["weights"]
+def _by_setting(file: Variables, name: str, Y: np.ndarray) -> np.ndarray | None:
+    """Load a number (n, K_I) for each setting. Skip a namesake, such as a beamformer's weights."""
+    if (stored := file.stored.get(name)) is None:
+        return None
+    count, K_I = len(Y), Y.shape[-3]
     each = (K_I, count) if file.matlab or stored.kind else (count, K_I)
     if squeezed(stored.shape) not in (squeezed((K_I,)), squeezed(each)) or stored.dtype.kind == "c":
-        file.skip("weights", f"wanted a real number for each setting: {K_I}, or {show(each)}")
+        if name == "weights" or name in file.names:  # times go unused unless they are asked for
+            file.skip(name, f"wanted a real number for each setting: {K_I}, or {show(each)}")
         return None
-    weights = file.load("weights").astype(np.float64)
-    rows = weights.reshape(K_I, -1).T if file.matlab or stored.kind else weights.reshape(-1, K_I)
+    values = file.load(name).astype(np.float64)
+    rows = values.reshape(K_I, -1).T if file.matlab or stored.kind else values.reshape(-1, K_I)
     return rows.repeat(count // len(rows), axis=0)
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from krosbl_torch.core.errors import KroSBLError, require
 
 Shape = tuple[int, ...]
+Names = Mapping[str, str | None]  # the file's name for some of ours, or None to leave one out
 Fields = Iterable[tuple[Any, Any]]  # the names and values in a struct, a dict or an HDF5 group
 
 LOGGER = logging.getLogger("krosbl_torch")  # the commands print what is logged here

@@ -1,67 +1,77 @@
-"""Text files from a testbed, as instruments, scripts and spreadsheets write them.
+"""From a testbed's tables to named arrays.
 
 A log is a table with a row for each setting of the surface. A sweep is a network analyser's traces
-over frequency for one setting, so a measurement is a folder of numbered sweeps.
+over frequency for one setting, so a measurement is a folder of numbered sweeps. Where the titles do
+not say what the columns hold, the user's name for a variable does, as in db:2+degrees:3.
 """
 
-import csv
 import io
-import math
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.core.errors import KroSBLError, require, require_memory
-from krosbl_torch.files.stored import LOGGER, SWEEP, TABLE, Catalog, Stored, in_memory
+from krosbl_torch.core.errors import KroSBLError, require
+from krosbl_torch.files import stored, text
+from krosbl_torch.files.stored import SWEEP, TABLE, Catalog, Names, Stored, Unusable, in_memory
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
+PAIRS = (
+    "if Y has two columns, give the form and the title or number of each, as in "
+    "names.Y=real:2+imag:3 or names.Y=db:Level+degrees:Arg. Other forms are mag and radians"
+)
 
 Columns = dict[str, np.ndarray]
-
-_NO_ROW = re.compile(r"\s*([!%]|#(?!N/A|[A-Z/0]+[!?])|(BEGIN\b|END\W*$)|sep=|[\s,;\"\x1a]*$)")
-_UNIT = re.compile(r"(?i)[(\[].*[)\]]|[kmg]?hz|db.?|deg(rees)?|°|rad|[mµu]?[svw]|%|-?")
-_ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # a spreadsheet's (5) or 5- for −5
-_WORDS: dict[str, float] = dict.fromkeys(["", "-", "na", "n/a", "#n/a", "null", "none"], math.nan)
-_WORDS |= {"true": 1, "false": 0}
 
 # The words in a column's title that say which part of a complex number it holds. The first wins.
 _PARTS = {
     "real": "re|real|i",
     "imaginary": "im|imag|imaginary|q",
-    "radians": "rad|radians",
-    "degrees": "deg|degrees|°|ang",
-    "db": "db|dbm",
-    "modulus": "mag|magnitude|amplitude|abs",
+    "radians": "rad|radians?",
+    "degrees": "deg|degrees?|°|c?ang",
+    "phase": "phase|phas?|ph|angle|arg",
+    "db": "db|dbm|dbv|dbfs|log|logmag|mlog",
+    "modulus": "mag|magnitude|amp|ampl|amplitude|abs|modulus|lin|linear|linmag|mlin",
 }
-_PART_WORDS = "|".join([*_PARTS.values(), "log|lin|u|phase|angle"])
+_PART_WORDS = "|".join([*_PARTS.values(), "u|v|part|unwrapped"])
+_JOINING_ORDER = ["real", "imaginary", "db", "modulus", "degrees", "radians", ""]
 _HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_FORM = re.compile(rf"(?i)(?:^|\+)(?=(?:{_PART_WORDS}|[kmg]?hz|hex[1-8]):)")
+_NUMBER = re.compile(r"([-+]?)(\d+)(?:[.,p](\d+))?")
+_S_PARAMETER = re.compile(r"(?i)(?<![a-z])s[\W_]?(\d)[\W_]?(\d)(?!\d)")
 
 
-def log_catalog(path: Path) -> Catalog:
-    """List a log's variables. If it has only one, and that is not Theta, it is Y."""
-    columns = _columns(path)
-    if len(columns) == 1 and "Theta" not in columns:
-        columns = {"Y": columns.popitem()[1]}
-    return {name: partial(in_memory, values, TABLE) for name, values in columns.items()}
+def forms(name: object) -> list[tuple[str, str]]:
+    """Split a name such as db:2+degrees:3 into its forms and columns. Any other name has none."""
+    before, *pieces = _FORM.split(str(name))
+    return [] if before else [(x.partition(":")[0].lower(), x.partition(":")[2]) for x in pieces]
 
 
-def whole_table(path: Path) -> Stored:
-    """Describe a table that holds one variable."""
+def log_catalog(path: Path, names: Names) -> Catalog:
+    """List a log's variables. Unless a column is called so, Y is S21 or the only variable."""
+    variables, traces = _log(path, names)
+    defaults, is_named = _two_port(traces), str(names.get("Y", "Y")).upper() != "Y"
+    if len(variables) == 1 and not (defaults or is_named or "Theta" in variables):
+        variables = {"Y": variables.popitem()[1]}
+    return _catalog(defaults | variables, names, TABLE)
+
+
+def whole_table(path: Path, name: str = "") -> Stored:
+    """Describe a table that holds one variable. Its `name` may have a form, as in hex1:a.csv."""
     with _named_in_errors(path):
-        columns = _columns(path)
+        variables = _log(path, {"Theta": "".join(f"{form}:last" for form, _ in forms(name))})[0]
         require(
-            len(columns) == 1,
-            f"the columns {', '.join(list(columns)[:4])} are not one variable: keep only its "
+            len(variables) == 1,
+            f"the columns {', '.join(list(variables)[:4])} are not one variable: keep only its "
             "own, and title several alike, as in e1, e2, e3",
         )
-    return in_memory(columns.popitem()[1], TABLE)
+    return _described(variables.popitem()[1], TABLE)
 
 
 def is_table(path: Path) -> bool:
@@ -70,135 +80,216 @@ def is_table(path: Path) -> bool:
     return bool(known) and not path.name.startswith((".", "~$")) and path.is_file()
 
 
-def folder_catalog(folder: Path) -> Catalog:
+def folder_catalog(folder: Path, names: Names) -> Catalog:
     """List the traces (F, K_I) of the folder's numbered files, and each other table by its name."""
     files = sorted(path.name for path in folder.iterdir() if is_table(path))
-    series = [names for names in _series(files).values() if len(names) > 1]
+    series = [group for group in _series(files) if len(group) > 1]
     require(
         len(series) < 2,
-        f"{' and '.join(names[0] for names in series[:3])} each begin a series of numbered "
+        f"{' and '.join(group[0] for group in series[:3])} each begin a series of numbered "
         "files: keep one series in a folder",
     )
     tables = (folder / name for name in files if not series or name not in series[0])
     catalog: Catalog = {path.stem: partial(whole_table, path) for path in tables}
-    return catalog | (_sweeps([folder / name for name in series[0]]) if series else {})
+    return catalog | (_sweeps([folder / name for name in series[0]], names) if series else {})
 
 
-def _series(names: Iterable[str]) -> dict[str, list[str]]:
-    """Group the names that differ only in their numbers, and put 2 before 10."""
-    groups: dict[str, dict[tuple[int, ...], str]] = {}
+def _catalog(variables: Mapping[str, np.ndarray | str], names: Names, kind: str) -> Catalog:
+    """List each variable, under the user's name if that gave its form."""
+    given = {ours: str(name) for ours, name in names.items() if forms(name)}
+    return {given.get(name, name): partial(_described, x, kind) for name, x in variables.items()}
+
+
+def _described(values: np.ndarray | str, kind: str) -> Stored:
+    if isinstance(values, str):
+        raise Unusable(values)
+    return in_memory(values, kind)
+
+
+def _series(names: Iterable[str]) -> list[list[str]]:
+    """Group the names that differ only in their numbers, in the order of those numbers."""
+    groups: dict[str, list[str]] = {}
     for name in names:
-        group = groups.setdefault(re.sub(r"\d+", "#", name.lower()), {})
-        numbers = tuple(map(int, re.findall(r"\d+", name)))
-        require(numbers not in group, f"{group.get(numbers)} and {name} have the same number")
-        group[numbers] = name
-    return {key: [group[numbers] for numbers in sorted(group)] for key, group in groups.items()}
+        groups.setdefault(_NUMBER.sub("#", name.lower()), []).append(name)
+    for group in groups.values():
+        places = zip(*(_NUMBER.finditer(name.lower()) for name in group), strict=True)
+        numbers = dict(zip(group, zip(*map(_values, places), strict=True), strict=False))
+        group.sort(key=lambda name: numbers.get(name, ()))
+        for a, b in pairwise(group):
+            require(numbers.get(a) != numbers.get(b), f"{a} and {b} have the same number")
+    return list(groups.values())
 
 
-def _sweeps(paths: list[Path]) -> Catalog:
+def _values(numbers: Sequence[re.Match[str]]) -> list[Decimal]:
+    """Return the numbers that stand at one place in a series of names."""
+    # A dash that follows a word in every name, as in run-1 and run-2, is no minus sign.
+    dashes = all(x[1] == "-" and x.string[: x.start()][-1:].isalnum() for x in numbers)
+    # Where 1.10 stands beside 1.9, the digits after the point count on their own.
+    fractions = [x[3] or "" for x in numbers]
+    width = max(map(len, fractions)) * any(x[1:].endswith("0") for x in fractions)
+    return [Decimal(f"{'' if dashes else x[1]}{x[2]}.{(x[3] or '').zfill(width)}") for x in numbers]
+
+
+def _sweeps(paths: list[Path], names: Names) -> Catalog:
     """List the frequencies and each trace (F, K_I) of K_I sweeps. Y is S21, or the only one."""
-    sweeps: list[tuple[np.ndarray, Columns]] = []
+    sweeps: list[tuple[np.ndarray, list[str], np.ndarray]] = []
     for path in paths:
         with _named_in_errors(path):
-            sweeps.append((_touchstone if TOUCHSTONE.fullmatch(path.suffix) else _csv_sweep)(path))
-            (frequencies, first), (own, traces) = sweeps[0], sweeps[-1]
+            is_touchstone = TOUCHSTONE.fullmatch(path.suffix)
+            sweeps.append(_touchstone(path) if is_touchstone else _csv_sweep(path, names))
+            (frequencies, titles, _), (own, own_titles, _) = sweeps[0], sweeps[-1]
             require(len(own), "it holds no frequencies")
             require(
                 own.shape == frequencies.shape and np.allclose(own, frequencies, 1e-9, 0),
                 f"its {len(own)} frequencies are not the {len(frequencies)} of {paths[0].name}",
             )
-            kinds = [{name: x.dtype for name, x in each.items()} for each in (first, traces)]
-            require(kinds[0] == kinds[1], f"its traces are not those of {paths[0].name}")
-    stacks = {name: np.stack([traces[name] for _, traces in sweeps], 1) for name in first}
-    if len(stacks) == 1:
-        stacks["Y"] = next(iter(stacks.values()))
-    elif {"S21"} <= stacks.keys() <= {"S11", "S12", "S21", "S22"}:
-        stacks["Y"] = stacks["S21"]
+            require(own_titles == titles, f"its traces are not those of {paths[0].name}")
+    traces = _traces(titles, np.stack([values for *_, values in sweeps], 1), names)
+    only = {"Y": next(iter(traces.values()))} if len(traces) == 1 else _two_port(traces)
     shown = [path.name for path in paths]
     shown[3:-1] = ["…"] if len(shown) > 5 else shown[3:-1]
-    LOGGER.info(f"Settings: {len(paths)} files, in the order {', '.join(shown)}")
-    catalog: Catalog = {name: partial(in_memory, stack, SWEEP) for name, stack in stacks.items()}
-    return catalog | {"frequencies": partial(in_memory, frequencies)}
+    stored.LOGGER.info(f"Settings: {len(paths)} files, in the order {', '.join(shown)}")
+    return _catalog(only | traces | {"frequencies": frequencies}, names, SWEEP)
 
 
-def _touchstone(path: Path) -> tuple[np.ndarray, Columns]:
+def _two_port(traces: Columns) -> Columns:
+    """Return the S-parameters of two ports, if there are no others, with S21 as Y too."""
+    ports = {name: x[1] + x[2] for name in traces if (x := _S_PARAMETER.search(name))}
+    if list(ports.values()).count("21") != 1 or set(ports.values()) - {"11", "12", "21", "22"}:
+        return {}
+    found = {f"S{ports[name]}": traces[name] for name in ports}
+    return found | {"Y": found["S21"]}
+
+
+def _touchstone(path: Path) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """Return the frequencies (F,) in Hz, and the traces' titles and values (F, traces)."""
     try:
         from skrf.io import Touchstone  # skrf.Network would first try to unpickle the file
     except ImportError:
-        raise KroSBLError("Touchstone needs scikit-rf: pip install scikit-rf") from None
-    content = io.StringIO(read_text(path))
-    content.name = path.name
+        raise KroSBLError("Touchstone needs scikit-rf: pip install 'scikit-rf>=1.9'") from None
+    content = text.read_text(path)
+    # Half a matrix has no order, and under 21_12 scikit-rf mirrors the half that it did not fill.
+    if re.search(r"(?im)^\s*\[matrix format\]\s*(lower|upper)", content):
+        content = re.sub(r"(?im)^(?=\s*\[network data\])", "[Two-Port Data Order] 12_21\n", content)
+    file = io.StringIO(content)
+    file.name = path.name
     try:
-        frequencies, S = Touchstone(content).get_sparameter_arrays()
+        with np.errstate(all="ignore"):
+            frequencies, S = (parsed := Touchstone(file)).get_sparameter_arrays()
     except Exception as error:  # of many types
-        raise KroSBLError(f"not a whole Touchstone file ({str(error)[:100]})") from None
+        raise KroSBLError(f"not a whole Touchstone file ({error!s:.200})") from None
+    # After a fall in frequency, version 1 takes the lines for noise parameters, five in each.
+    require(parsed.noise is None or parsed.noise.shape[1] == 5, "its frequencies must rise")
     joint = "_" * (S.shape[1] > 9)
-    return frequencies, {f"S{i + 1}{joint}{j + 1}": S[:, i, j] for i, j in np.ndindex(S.shape[1:])}
+    titles = [f"S{i + 1}{joint}{j + 1}" for i, j in np.ndindex(S.shape[1:])]
+    return frequencies, titles, text.without_fillers(S.reshape(len(S), len(titles)))
 
 
-def _csv_sweep(path: Path) -> tuple[np.ndarray, Columns]:
-    titles, table = read_table(path)
-    titles = titles or []
-    place = next((i for i, t in enumerate(titles) if re.match("(?i)freq|stimulus", t)), None)
-    if place is None:
-        raise KroSBLError("a sweep needs titles such as Freq(Hz),S21(DB),S21(DEG)")
+def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """Return the same of a table. Its frequencies come first, unless a title says otherwise."""
+    table = text.read_table(path)
+    titles = _titles(table, names)
+    place = next((i for i, t in enumerate(titles) if re.search("(?i)^freq|^stimulus|hz", t)), 0)
     unit = re.search("[kmg]?hz", titles.pop(place).lower())
-    frequencies = table[:, place].real * (_HERTZ[unit[0]] if unit else 1)
-    require(unit or frequencies.min() > 1e6, "give the frequencies' unit, as in Freq(GHz)")
-    return frequencies, _complex_columns(titles, np.delete(table, place, 1))
+    frequencies = table.values[:, place].real * (_HERTZ[unit[0]] if unit else 1)
+    require(
+        unit or frequencies.min() > 1e6,
+        "give the frequencies' unit, by a title such as Freq(GHz) or by names.frequencies=GHz:1",
+    )
+    return frequencies, titles, np.delete(table.values, place, 1)
 
 
-def _columns(path: Path) -> Columns:
-    """Return a log's variables (rows, columns). Columns titled e1, e2, … are the variable e."""
-    titles, table = read_table(path)
-    counts = table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
-    if counts and len(table) > 4 and table.shape[1] > 1:  # the first column numbers the rows
-        titles, table = titles and titles[1:], table[:, 1:]
-    if titles is None:
-        return {"": table}
-    joined, columns = _complex_columns(titles, table), {}
-    for key, names in _series(joined).items():
-        stem = re.sub(r"[\W_]*\d+[\W_]*", "", names[0]) if len(names) > 1 else names[0]
-        columns[key if stem in columns else stem] = np.stack([joined[name] for name in names], 1)
-    return columns
+def _log(path: Path, names: Names) -> tuple[dict[str, np.ndarray | str], Columns]:
+    """Return a log's variables (rows, columns), or why one is unusable, and its traces (rows,).
+
+    Columns titled e1, e2, … are the variable e.
+    """
+    words = [(form, column) for form, column in forms(names.get("Theta")) if "hex" in form]
+    table = text.read_table(path, words[0][1] if words else None)
+    titles, values = _titles(table, names), table.values
+    counts = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+    if counts and len(values) > 4 and titles[1:] and not re.match(r"(?i)times\b", titles[0]):
+        skipped = titles[0] not in names.values()  # the first column only numbers the rows
+        titles, values = titles[skipped:], values[:, skipped:]
+    traces = _traces(titles, values, names)
+    inner = (f"column {i + 1}" for i in range(table.numeric[-1]))
+    others = dict(enumerate(table.titles or inner))
+    unread = [_bare(x) for i, x in others.items() if i not in table.numeric and x]
+    variables: dict[str, np.ndarray | str] = {}
+    for group in _series(dict.fromkeys([*traces, *unread])):
+        stem = re.sub(r"[\W_]*\d+[\W_]*", "", group[0]) if group[1:] else group[0]
+        stem = re.sub(r"\d+", "#", group[0].lower()) if stem in variables else stem
+        if not (lacking := [name for name in group if name not in traces]):
+            variables[stem] = np.stack([traces[name] for name in group], 1)
+        elif lacking != group:
+            variables[stem] = f"without numbers in {lacking[0]}"
+    for form, column in words:
+        place = text.find_column(column, table.titles, len(table.cells))
+        variables["Theta"] = text.hexadecimal_states(table.cells[place], int(form[3:]))
+    return variables, traces
 
 
-def _complex_columns(titles: list[str], table: np.ndarray) -> Columns:
-    """Name the columns, and join those that are the two parts of a complex number."""
-    columns: Columns = {}
-    names = [_split_title(title)[0] for title in titles]
-    order = ["real", "imaginary", "db", "modulus", "degrees", "radians", None]
+def _titles(table: text.Table, names: Names) -> list[str]:
+    """Title the columns of numbers. One whose form the user gives is titled with that form."""
+    titles = {i: table.titles[i] if table.titles else f"column {i + 1}" for i in table.numeric}
+    for ours, name in names.items():
+        for form, column in forms(name):
+            place = text.find_column(column, table.titles, len(table.cells))
+            require(place in titles, f"the column {column} does not hold {form} values")
+            titles[place] = ours if "hex" in form else f"{ours} ({form})"
+    return list(titles.values())
 
-    def place(column: tuple[str, np.ndarray]) -> tuple[int, int]:
-        name, part = _split_title(column[0])
-        return names.index(name), order.index(part)
 
-    left = sorted(zip(titles, table.T, strict=True), key=place)
-    while left:
-        title, values = left.pop(0)
-        values = values.real if np.isreal(values).all() else values
+def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
+    """Name the columns of a `table` ([F,] K_I, columns), and join the parts of complex numbers."""
+    asked, places = {str(name).lower() for name in names.values()}, dict[str, int]()
+    left = []
+    for title, values in zip(titles, np.moveaxis(table, -1, 0), strict=True):
         name, part = _split_title(title)
-        other, second = _split_title(left[0][0]) if left else (None, None)
-        if name == other and (part, second) == ("real", "imaginary"):
-            values = values + 1j * left.pop(0)[1]
-        elif name == other and part in ("db", "modulus") and second in ("degrees", "radians"):
+        if not name and table.ndim == 3:  # a sweep's S21 (dB), Phase (deg)
+            name = next(reversed(places), "")
+        if ({title.lower(), _bare(title).lower()} - {name.lower()}) & asked:
+            name, part = title, ""  # the user wants this column alone
+        places.setdefault(name, len(places))
+        values = values.real if np.isreal(values).all() else values
+        left.append((name, _phase_unit(values.real) if part == "phase" else part, title, values))
+    left.sort(key=lambda column: (places[column[0]], _JOINING_ORDER.index(column[1])))
+    traces: Columns = {}
+    while left:
+        name, part, title, values = left.pop(0)
+        second = left[0][1] if left and left[0][0] == name else None
+        if (part, second) == ("real", "imaginary"):
+            values = values + 1j * left.pop(0)[3]
+        elif part in ("db", "modulus") and second in ("degrees", "radians"):
             require(part == "db" or not (values < 0).any(), f"if {title} is in dB, title it so")
-            phase = left.pop(0)[1] * (np.pi / 180 if second == "degrees" else 1)
+            phase = left.pop(0)[3] * (np.pi / 180 if second == "degrees" else 1)
             values = (10 ** (values / 20) if part == "db" else values) * np.exp(1j * phase)
         else:
-            name = re.sub(r"\s*[(\[]\D*[)\]]$", "", title)  # less its unit
-        name = name.replace(".", "_") or "Y"
-        require(name not in columns, f"two columns are titled {name}")
-        columns[name] = values
-    return columns
+            name = title if title.lower() in asked else _bare(title)
+        require((name := name or "Y") not in traces, f"two columns are titled {name}: {PAIRS}")
+        traces[name] = values
+    return traces
 
 
-def _split_title(title: str) -> tuple[str, str | None]:
+def _phase_unit(phases: np.ndarray) -> str:
+    """Tell the unit of phases ([F,] K_I) by their values, or return "" if those leave it open."""
+    if (abs(np.diff(np.atleast_2d(phases)[0])) > 6.3).any():  # even unwrapped radians step less
+        return "degrees"
+    known = phases[np.isfinite(phases)]
+    return "radians" if len(known) and abs(known).max() < 6.3 and 5.5 < np.ptp(known) < 6.3 else ""
+
+
+def _split_title(title: str) -> tuple[str, str]:
     """Split a title such as S21(DB) into the trace's name and the part that the column holds."""
-    words = re.findall(r"[^\W_]+|°", title)
+    words = re.findall(r"[^\W_]+|°", re.sub(r"S\d\d(?!\d)", r" \g<0> ", title))
     parts = (p for p, pattern in _PARTS.items() for w in words if re.fullmatch(pattern, w.lower()))
     name = "_".join(word for word in words if not re.fullmatch(_PART_WORDS, word.lower()))
-    return re.sub(r"^s(?=\d\d$)", "S", name), next(parts, None)
+    return re.sub(r"^s(?=\d\d$)", "S", name), next(parts, "")
+
+
+def _bare(title: str) -> str:
+    """Return a title without its unit, and without the dots that would make it a struct's field."""
+    return re.sub(r"\s*[(\[]\D*[)\]]$", "", title).replace(".", "_")
 
 
 @contextmanager
@@ -209,109 +300,3 @@ def _named_in_errors(path: Path) -> Iterator[None]:
         raise KroSBLError(f"{path.name}: {error}") from None
     except OSError as error:
         raise KroSBLError(f"{path.name} cannot be read: {error.strerror}") from None
-
-
-def read_text(path: Path) -> str:
-    """Decode a file, whether it is UTF-8, UTF-16 or in one of Windows's code pages."""
-    require_memory(100 * path.stat().st_size, "reading this much text", "save it as .npz or .mat")
-    content = path.read_bytes()
-    wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-    try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    text = unicodedata.normalize("NFKC", text)
-    return re.sub(r"\r+\n?", "\n", text).replace("\N{MINUS SIGN}", "-")
-
-
-def read_table(path: Path) -> tuple[list[str] | None, np.ndarray]:
-    """Return the titles, if any, and the values (rows, columns) of the columns of numbers.
-
-    A missing value is NaN. Comments, and whatever stands above the titles, are skipped.
-    """
-    rows = _rows(read_text(path))
-    values = {line: [_number(cell) for cell in row] for line, row in rows.items()}
-    filled = [line for line, row in values.items() if any(map(_is_value, row))]
-    require(filled, "no line holds a plain number, such as -52.5")
-    width = Counter(len(rows[line]) for line in reversed(filled)).most_common(1)[0][0]
-    columns = zip(*(values[line] for line in filled if len(rows[line]) == width), strict=True)
-    numeric = [
-        place
-        for place, column in enumerate(columns)
-        if 2 * column.count(None) <= len(column) and any(map(_is_value, column))
-    ]
-    require(numeric, "no column holds only numbers")
-
-    def error_in(line: int) -> str | None:
-        if len(rows[line]) <= numeric[-1] or any(rows[line][width:]):
-            return f"line {line} has {len(rows[line])} cells, but most lines have {width}"
-        words = (rows[line][place] for place in numeric if values[line][place] is None)
-        return next((f"line {line} has {word[:40]!r} in place of a number" for word in words), None)
-
-    # Above the first row of numbers stand titles, and settings such as "Points, 201".
-    first = next((line for line in filled if values[line][numeric[0]] is not None), filled[0])
-    lines = [line for line in rows if line >= first]
-    above = [line for line in rows if line < first]
-    if len(above) > 1 and len(rows[above[-2]]) == len(rows[above[-1]]) == width:
-        if above[-1] in filled:  # a first row of numbers with an error, below the titles
-            lines.insert(0, above.pop())
-        elif all(map(_UNIT.fullmatch, rows[above[-1]])) and any(map(len, rows[above[-1]])):
-            units = (unit.strip("()[]-") for unit in rows[above.pop()])
-            pairs = zip(rows[above[-1]], units, strict=True)
-            rows[above[-1]] = [f"{title} ({unit})" if unit else title for title, unit in pairs]
-    while above and not error_in(above[-1]):  # rows whose every value is missing
-        lines.insert(0, above.pop())
-    if problem := next(filter(None, map(error_in, lines)), None):
-        raise KroSBLError(f"{problem}: mend it, or put # before the line")
-    table = np.array([[values[line][place] for place in numeric] for line in lines])
-    header = rows[above[-1]] if above else []
-    if len(header) > numeric[-1] and all(header[place] for place in numeric if place):
-        return [header[place] for place in numeric], table
-    require(
-        not any(cell for place, cell in enumerate(rows[first]) if place not in numeric),
-        f"line {first} has text beside its numbers: add a first line with a title for each column",
-    )
-    return None, table
-
-
-def _rows(text: str) -> dict[int, list[str]]:
-    """Return the cells of each line that is no comment, by the line's number."""
-    text = re.sub(r"\A# *(?=[A-Za-z].*\n[^#])", "", text)  # the header of numpy.savetxt
-    lines = {n: line for n, line in enumerate(text.split("\n"), 1) if not _NO_ROW.match(line)}
-    last = [re.sub(r'"[^"]*"', "", line) for line in list(lines.values())[-9:]]
-    # The separator is one that most of the last lines have. The very last breaks a tie.
-    votes = last + last[-1:]
-    sep = next((m for m in ";\t|," if 2 * sum(m in line for line in votes) > len(votes)), " ")
-    if sep == "," and all(re.fullmatch(r"[^,]*|\s*-?\d+,\d+\s*", line) for line in lines.values()):
-        raise KroSBLError(
-            f"{last[-1].strip()!r} could be one number or two: write decimals with a point, or "
-            "add a first line with a title for each column"
-        )
-    rows: dict[int, list[str]] = {}
-    for number, line in lines.items():
-        line = " ".join(line.split()) if sep == " " else line
-        cells = next(csv.reader([line], delimiter=sep, skipinitialspace=True))
-        row = [cell.strip() for cell in cells]
-        if rows or row != ["", *map(str, range(len(row) - 1))]:  # as pandas numbers its columns
-            rows[number] = row
-    return rows
-
-
-def _number(cell: str) -> complex | None:
-    """Read a real or complex number, with a decimal point or comma. Text gives None."""
-    try:
-        return float(cell.replace("_", "?"))
-    except ValueError:
-        cell = cell.lower()
-    require(not _ACCOUNTING.fullmatch(cell), f"write {cell} with a minus sign in front")
-    if not re.search(r"\d", cell):
-        return _WORDS.get(cell)
-    cell = re.sub(r" *([+-]) *", r"\1", cell).replace(",", ".").replace("i", "j").replace("_", "?")
-    try:
-        return complex(cell) if "j" in cell else float(cell)
-    except ValueError:
-        return None
-
-
-def _is_value(number: complex | None) -> bool:
-    return number is not None and number == number

@@ -8,7 +8,7 @@ import math
 import os
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
@@ -18,11 +18,9 @@ import numpy as np
 
 from krosbl_torch.core import errors
 from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require
-from krosbl_torch.files import mat5, npz, pt, tables
+from krosbl_torch.files import mat5, npz, pt, tables, text
 from krosbl_torch.files.axes import AXES, Convention
-from krosbl_torch.files.stored import LOGGER, Catalog, Stored, Unusable, show
-
-Names = Mapping[str, str | None]  # the file's name for some of ours, or None to leave one out
+from krosbl_torch.files.stored import LOGGER, Catalog, Names, Stored, Unusable, show
 
 ZIP_MARK, NPY_MARK, HDF5_MARK = b"PK", b"\x93NUMPY", b"\x89HDF"
 MAT5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")  # version and byte order, which end the header
@@ -40,7 +38,7 @@ FOREIGN = {
 MAX_LISTED = 12  # variables named in a message
 
 # Workspaces hold other things of these names, which count only if the user names them.
-_OFTEN_UNRELATED = ("W", "frequencies", "weights")
+_OFTEN_UNRELATED = ("W", "frequencies", "weights", "times")
 
 
 class Variables:
@@ -82,10 +80,11 @@ class Variables:
 
     def missing_message(self, missing: Sequence[str], wanted: Sequence[str]) -> str:
         """Say what is missing, what is there, and how to name it."""
-        found = []
+        found, is_text = [], False
         for name, describe in islice(self.catalog.items(), MAX_LISTED):
             try:
                 found.append(f"{name} {show(describe().shape)}")
+                is_text |= bool(describe().kind)
             except Unusable as what:
                 found.append(f"{name} ({what})")
         more = f" and {len(self.catalog) - len(found)} more" * (len(self.catalog) > len(found))
@@ -94,7 +93,8 @@ class Variables:
         shapes = ", ".join(f"{name} {order(name)}" if name in AXES else name for name in wanted)
         hint = f"give that as {self.key(missing[0])}" if self.section is not None else "rename it"
         if missing[0] == "Theta" and "Y" in wanted:
-            hint += ", or the path of a CSV file that holds it"
+            hint += ", or the path of a CSV file that holds it" + f". {text.HEX_HINT}" * is_text
+        hint += f", and {tables.PAIRS}" * (missing[0] == "Y" and is_text)
         return (
             f"no variable {' or '.join(self.names.get(name) or name for name in missing)}. "
             f"Found {inventory}; wanted {shapes}. If it has another name, {hint}"
@@ -115,9 +115,11 @@ def open_variables(
     An error in the block names the file. The log and the warnings are issued once it has ended.
     """
     path, names = Path(path), names or {}
-    with open_catalog(path) as (catalog, matlab):
-        for name, table in named_tables(path, names).items():
-            catalog[name] = partial(tables.whole_table, table)
+    apart = named_tables(path, names)
+    within = {ours: None if str(name) in apart else name for ours, name in names.items()}
+    with open_catalog(path, within) as (catalog, matlab):
+        for name, table in apart.items():
+            catalog[name] = partial(tables.whole_table, table, name)
         file = Variables(catalog, matlab, names, section)
         file.sources = _locate(catalog, main, optional, names, f"{section or ''}names")
         needed = [name for name in main if name not in may_lack] + [n for n in names if names[n]]
@@ -142,7 +144,8 @@ def open_variables(
 def named_tables(path: Path, names: Names) -> dict[str, Path]:
     """Find the names that are paths of tables, from the working folder or from the input's."""
     folders = path if path.is_dir() else path.parent, Path()
-    places = [(name, f / name) for name in names.values() if isinstance(name, str) for f in folders]
+    files = {x: dict(tables.forms(x)).values() or [x] for x in names.values() if isinstance(x, str)}
+    places = [(name, f / file) for name in files for file in files[name] for f in folders]
     return {name: place for name, place in places if tables.is_table(place)}
 
 
@@ -214,14 +217,14 @@ def _matches(wanted: str | None, present: Collection[str]) -> list[str]:
 
 
 @contextmanager
-def open_catalog(path: Path) -> Iterator[tuple[Catalog, bool]]:
-    """Yield the file's catalog, and whether it is a .mat file.
+def open_catalog(path: Path, names: Names | None = None) -> Iterator[tuple[Catalog, bool]]:
+    """Yield the file's catalog, and whether it is a .mat file. `names` choose a table's columns.
 
     Whatever goes wrong in the block becomes a `KroSBLError` of one line that names the file.
     """
     try:
         with ExitStack() as stack:
-            yield _catalog(path, stack)
+            yield _catalog(path, names or {}, stack)
     except KroSBLError as error:
         raise KroSBLError(_one_line(f"{path}: {error}")) from None
     except Exception as error:  # zipfile, zlib, NumPy and h5py raise a dozen unrelated types
@@ -231,16 +234,16 @@ def open_catalog(path: Path) -> Iterator[tuple[Catalog, bool]]:
         raise KroSBLError(_one_line(message)) from error
 
 
-def _one_line(text: str) -> str:
+def _one_line(message: str) -> str:
     """Replace the line breaks and control codes that a file's names can bring into a message."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+    return "".join(letter if letter.isprintable() else " " for letter in message)
 
 
-def _catalog(path: Path, stack: ExitStack) -> tuple[Catalog, bool]:
+def _catalog(path: Path, names: Names, stack: ExitStack) -> tuple[Catalog, bool]:
     """Choose the reader by the file's first bytes. What it opens stays open with `stack`."""
     if path.is_dir():
         arrays = npz.folder_catalog(path)  # two can be all the pilots, and any text unrelated
-        if catalog := arrays if len(arrays) > 1 else tables.folder_catalog(path) | arrays:
+        if catalog := arrays if len(arrays) > 1 else tables.folder_catalog(path, names) | arrays:
             return catalog, False
     try:
         require(path.exists(), "no such file")
@@ -269,7 +272,7 @@ def _catalog(path: Path, stack: ExitStack) -> tuple[Catalog, bool]:
         return stack.enter_context(mat5.open_catalog(file, path.stat().st_size)), True
     foreign = next((what for mark, what in FOREIGN.items() if head.startswith(mark)), None)
     if head and not foreign and suffix in tables.SUFFIXES:
-        return tables.log_catalog(path), False
+        return tables.log_catalog(path, names), False
     require(not tables.TOUCHSTONE.fullmatch(suffix), "this is one setting: name its folder")
     what = foreign or ("of an unknown format" if head else "empty")
     raise KroSBLError(f"the file is {what}: {SAVE_AGAIN}")

@@ -1,0 +1,196 @@
+"""From text to a table of numbers, as instruments, scripts and spreadsheets write it."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections import Counter
+from itertools import accumulate, zip_longest
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from krosbl_torch.core.errors import KroSBLError, require, require_memory
+
+Rows = dict[int, list[str]]  # the cells of each line, by the line's number
+
+HEX_HINT = "For hexadecimal words with 2 bits an element, say names.Theta=hex2:COLUMN or hex2:FILE"
+
+# A line ends at a line break, unless that stands in a quoted cell.
+_LINE = re.compile(r"""(?:(?<![^,;\t|\n]) *"(?:[^"]|"")*+"(?![^,;\t|\n])|[^\n" ]++|[" ])*+\n""")
+_COMMENT = re.compile(r"\s*(%|!(?!0x)|#(?!N/A|[A-Z/0]+[!?]))+")
+_NO_ROW = re.compile(r"\s*(BEGIN\b|END\W*$|sep=|[\s,;\"\x1a]*$)")
+_UNIT = re.compile(r"(?i)[(\[].*[)\]]|[kmg]?hz|db.?|deg(rees)?|°|rad|[mµu]?[svw]|%|-?")
+_ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # a spreadsheet's (5) or 5- for −5
+_WORDS: dict[str, float] = dict.fromkeys(["", "-", "na", "n/a", "#n/a", "null", "none"], math.nan)
+_WORDS |= {"true": 1, "false": 0}
+_PLAIN = re.compile(r"[-+\d.,]+")
+_HEX = re.compile(r"(?i)(?:!?0x)?([\da-f][\da-f _]*)")
+_SUMMARY = re.compile(r"(?i)((sub|grand )?totals?|sum|mean|average|avg|median|min|max|std\w*):?")
+
+
+class Table(NamedTuple):
+    """The columns of a text file."""
+
+    titles: list[str]  # empty if the file has none
+    values: np.ndarray  # (rows, numeric columns), with NaN for what is missing
+    cells: list[tuple[str, ...]]  # each column as it is written
+    numeric: list[int]  # the columns that hold numbers
+
+
+def read_text(path: Path) -> str:
+    """Decode a file, whether it is UTF-8, UTF-16 or in one of Windows's code pages."""
+    require_memory(100 * path.stat().st_size, "reading this much text", "save it as .npz or .mat")
+    content = path.read_bytes()
+    wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("latin-1")
+    text = unicodedata.normalize("NFKC", text)
+    return re.sub(r"\r+\n?", "\n", text).replace("\N{MINUS SIGN}", "-")
+
+
+def read_table(path: Path, hexadecimal: str | None = None) -> Table:
+    """Read a table. Comments, and whatever stands above the titles, are skipped.
+
+    The column with the title or number `hexadecimal` holds words, whose values are left at zero.
+    """
+    rows, comments = _rows(read_text(path))
+    values = {line: [_number(cell) for cell in row] for line, row in rows.items()}
+    if hexadecimal is not None:
+        every = () if hexadecimal.isdecimal() else (rows | comments).values()
+        header = next((row for row in every if hexadecimal.lower() in map(str.lower, row)), [])
+        place = find_column(hexadecimal, header, max(map(len, rows.values()), default=0))
+        for line in (line for line, row in rows.items() if row[place:] and row is not header):
+            values[line][place] = 0 if _HEX.fullmatch(rows[line][place]) else None
+    filled = [line for line, row in values.items() if any(map(_is_value, row))]
+    require(filled, f"no line holds a plain number, such as -52.5. {HEX_HINT}")
+    width = Counter(len(rows[line]) for line in reversed(filled)).most_common(1)[0][0]
+    columns = zip(*(values[line] for line in filled if len(rows[line]) == width), strict=True)
+    numeric = [
+        place
+        for place, column in enumerate(columns)
+        if 2 * column.count(None) <= len(column) and any(map(_is_value, column))
+    ]
+    require(numeric, "no column holds only numbers")
+
+    def error_in(line: int) -> str | None:
+        if len(rows[line]) <= numeric[-1] or any(rows[line][width:]):
+            return f"line {line} has {len(rows[line])} cells, but most lines have {width}"
+        words = (rows[line][place] for place in numeric if values[line][place] is None)
+        return next((f"line {line} has {word[:40]!r} in place of a number" for word in words), None)
+
+    # Above the first row of numbers stand titles, and settings such as "Points, 201".
+    first = next((line for line in filled if values[line][numeric[0]] is not None), filled[0])
+    lines = [line for line in rows if line >= first]
+    above = [line for line in rows if line < first]
+    if len(above) > 1 and len(rows[above[-2]]) == len(rows[above[-1]]) == width:
+        if above[-1] in filled:  # a first row of numbers with an error, below the titles
+            lines.insert(0, above.pop())
+        elif all(map(_UNIT.fullmatch, rows[above[-1]])) and any(map(len, rows[above[-1]])):
+            units = (unit.strip("()[]-") for unit in rows[above.pop()])
+            pairs = zip(rows[above[-1]], units, strict=True)
+            rows[above[-1]] = [f"{title} ({unit})" if unit else title for title, unit in pairs]
+    while above and not error_in(above[-1]):  # rows whose every value is missing
+        lines.insert(0, above.pop())
+    if problem := next(filter(None, map(error_in, lines)), None):
+        raise KroSBLError(f"{problem}: mend it, or put # before the line")
+    cells = list(zip_longest(*(rows[line] for line in lines), fillvalue=""))
+    table = np.array([[values[line][place] for place in numeric] for line in lines])
+    _require_no_summary(table, rows[first], rows[lines[-1]], lines[-1])
+    # With no line of titles, the last comment above the numbers may have one for each column.
+    headers = [rows[line] for line in above[-1:]]
+    headers += [row for n, row in comments.items() if n < first and len(row) == width][-1:]
+    for header in headers:
+        if len(header) > numeric[-1] and all(header[place] for place in numeric if place):
+            return Table(header, without_fillers(table), cells, numeric)
+    require(
+        not any(cell for place, cell in enumerate(rows[first]) if place not in numeric),
+        f"line {first} has text beside its numbers: add a first line with a title for each column",
+    )
+    return Table([], without_fillers(table), cells, numeric)
+
+
+def find_column(column: str, titles: list[str], count: int) -> int:
+    """Return the index of a column that the user gives by its title, or by its number from 1."""
+    if len(found := [i for i, title in enumerate(titles) if title.lower() == column.lower()]) == 1:
+        return found[0]
+    column = str(count) if column == "last" else column
+    valid = column.isdecimal() and 1 <= int(column) <= count
+    require(valid, f"{column!r} is not the title of one column, nor a number from 1 to {count}")
+    return int(column) - 1
+
+
+def hexadecimal_states(cells: tuple[str, ...], bits: int) -> np.ndarray:
+    """Return the states (rows, elements) in words whose highest `bits` are the first element's."""
+    words = [re.sub(r"(?i)!?0x|[ _]", "", cell) for cell in cells]
+    count, numbers = 4 * max(map(len, words)) // bits, [int(word, 16) for word in words]
+    require(not max(numbers) >> count * bits, f"the words do not divide into {bits} bits each")
+    return np.array([[n >> i * bits & 2**bits - 1 for i in range(count)[::-1]] for n in numbers])
+
+
+def without_fillers(values: np.ndarray) -> np.ndarray:
+    """Put NaN where an instrument wrote 9.91E+37 for no reading, or ±9.9E+37 for overload."""
+    return np.where(np.isfinite(values) & (abs(values) > 9.8e37), np.nan, values)
+
+
+def _require_no_summary(table: np.ndarray, first: list[str], last: list[str], line: int) -> None:
+    """Refuse a last row that is labelled like a spreadsheet's summary, or adds up a column."""
+    label = next((cell for cell in last if _SUMMARY.fullmatch(cell) and cell not in first), None)
+    above = np.where(np.isfinite(table[:-1]), table[:-1], 0)
+    adds = np.isclose(table[-1], above.sum(0), 1e-4, 0)
+    adds &= abs(table[-1]) > 3 * abs(above).max(0, initial=0)
+    require(
+        not (label or adds.any()),
+        f"line {line} looks like a summary ({label or 'a total'}) of those above: put # before it",
+    )
+
+
+def _rows(text: str) -> tuple[Rows, Rows]:
+    """Split the lines into cells. Return the rows, and the comments that hold no number."""
+    found = _LINE.findall(text + "\n")
+    numbers = accumulate((line.count("\n") for line in found), initial=1)
+    every = {n: line[:-1].replace("\n", " ") for n, line in zip(numbers, found, strict=False)}
+    lines = {n: x for n, x in every.items() if not (_COMMENT.match(x) or _NO_ROW.match(x))}
+    last = [re.sub(r'"[^"]*"', "", line) for line in list(lines.values())[-9:]]
+    # The separator is one that most of the last lines have. The very last breaks a tie.
+    votes = last + last[-1:]
+    sep = next((m for m in ";\t|," if 2 * sum(m in line for line in votes) > len(votes)), " ")
+    if sep == "," and all(re.fullmatch(r"[^,]*|\s*-?\d+,\d+\s*", line) for line in lines.values()):
+        raise KroSBLError(
+            f"{last[-1].strip()!r} could be one number or two: write decimals with a point, or "
+            "add a first line with a title for each column"
+        )
+
+    def split(line: str) -> list[str]:
+        line = " ".join(line.split()) if sep == " " else line
+        return [x.strip() for x in next(csv.reader([line], delimiter=sep, skipinitialspace=True))]
+
+    rows: Rows = {}
+    for number, row in zip(lines, map(split, lines.values()), strict=True):
+        if rows or row != ["", *map(str, range(len(row) - 1))]:  # as pandas numbers its columns
+            rows[number] = row
+    comments = {n: split(x[mark.end() :]) for n, x in every.items() if (mark := _COMMENT.match(x))}
+    return rows, {n: row for n, row in comments.items() if not any(map(_PLAIN.fullmatch, row))}
+
+
+def _number(cell: str) -> complex | None:
+    """Read a real or complex number, with a decimal point or comma. Text gives None."""
+    try:
+        return float(cell.replace("_", "?"))
+    except ValueError:
+        cell = cell.lower()
+    require(not _ACCOUNTING.fullmatch(cell), f"write {cell} with a minus sign in front")
+    if not re.search(r"\d", cell):
+        return _WORDS.get(cell)
+    cell = re.sub(r" *([+-]) *", r"\1", cell).replace(",", ".").replace("i", "j").replace("_", "?")
+    try:
+        return complex(cell) if "j" in cell else float(cell)
+    except ValueError:
+        return None
+
+
+def _is_value(number: complex | None) -> bool:
+    return number is not None and number == number
