@@ -177,7 +177,9 @@ def _touchstone(path: Path) -> tuple[np.ndarray, list[str], np.ndarray]:
         with np.errstate(all="ignore"):
             frequencies, S = (parsed := Touchstone(file)).get_sparameter_arrays()
     except Exception as error:  # of many types
-        raise KroSBLError(f"not a whole Touchstone file ({error!s:.200})") from None
+        # After a parse error, scikit-rf 1.9 tries again on the file that it has closed.
+        cause = error.__context__ if "closed file" in str(error) else error
+        raise KroSBLError(f"not a whole Touchstone file ({cause!s:.200})") from None
     # After a fall in frequency, version 1 takes the lines for noise parameters, five in each.
     require(parsed.noise is None or parsed.noise.shape[1] == 5, "its frequencies must rise")
     joint = "_" * (S.shape[1] > 9)
