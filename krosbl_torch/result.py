@@ -1,10 +1,9 @@
 """What every method returns."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -86,6 +85,7 @@ class ChannelEstimate:
     _layers: Sequence[Values] = field(default=(), repr=False, compare=False)  # earlier `cascaded`
     _motion: Any = field(default=None, repr=False, compare=False)  # with times: physics/motion.py
     _state: Any = field(default=None, repr=False, compare=False)  # a network's, as batched tensors
+    _choose: Any = field(default=None, repr=False, compare=False)  # estimation/choice.py
 
     @property
     def _batched(self) -> set[str]:
@@ -146,58 +146,116 @@ class ChannelEstimate:
         )
         return self._as_given(theta.view(*batch, cascaded.shape[-1]))
 
-    def at(self, frequencies: Any) -> "ChannelEstimate":
-        """Return the estimate at other subcarriers (F',) in Hz.
+    def at(self, frequencies: Any = None, time: Any = None) -> "ChannelEstimate":
+        """Return the estimate at other subcarriers (F',) in Hz, at another time, or both.
 
-        Paths follow their delays, and the rest of the estimate is interpolated. `predicted_nmse`
-        grows with the distance from the pilots, and a gap that they cannot bridge earns a warning.
+        `predicted_nmse` grows with the distance from the pilots, and a gap that they cannot bridge
+        earns a warning. Over a band, paths follow their delays and the rest is interpolated.
         Pilots on a comb cannot tell apart delays that differ by the inverse of its spacing.
+
+        The time, past or coming, is a number or (...), in the unit of `times`.
         """
+        require(frequencies is not None or time is not None, "at needs frequencies or a time")
+        found = flat = self._flat()
+        if time is not None:
+            lag, motion, pilots = self._lag(time), flat._motion, cast(Measurement, self._pilots)
+            require(motion is not None, "call at(time=) on the first estimate, not on one from at")
+            forecast = motion.forecast(flat.predicted_nmse, lag, pilots.duration)
+            found = replace(
+                flat, cascaded=motion.at(lag.unsqueeze(1))[:, 0], predicted_nmse=forecast
+            )
+        found = found if frequencies is None else found._across(frequencies)
+        before, after = flat.predicted_nmse, found.predicted_nmse
+        if lost := int(((after > DOUBTFUL) & (before <= DOUBTFUL)).sum()):
+            warnings.warn(
+                f"the pilots do not reach {'these subcarriers' if time is None else 'this far'} in "
+                f"{lost} of {len(before)} channels (see predicted_nmse): send pilots closer",
+                KroSBLWarning,
+                stacklevel=2,
+            )
+        band = () if found.frequencies is None else found.cascaded.shape[1:2]
+        return replace(
+            self,
+            cascaded=self._restored(found.cascaded, *band, *found.cascaded.shape[2:]),
+            direct=self._restored(found.direct, *band, *found.direct.shape[2:]),
+            predicted_nmse=self._restored(after),
+            paths=self.paths if time is None else None,
+            frequencies=self.frequencies
+            if frequencies is None
+            else self._as_given(found.frequencies),
+            _band=found._band,
+            _motion=None,
+        )
+
+    def next_settings(self, count: int, bits: int | None = None, time: Any = None) -> Values:
+        """Return the settings (..., L, count) to send next: those that would tell the most.
+
+        They have the amplitude of those that were sent, and with `bits` their phases are multiples
+        of 2π/2^bits. `time` is when they will be sent, by default the latest of `times`. Choose
+        after 16 or more random settings. Unless the estimate is a `Tracker`'s, this takes one more
+        run of the spectrum layers.
+        """
+        require_count("count", count)
+        require(self._choose, "only a result of estimate_channel or a Tracker chooses settings")
+        flat = self._flat()
+        chosen = self._choose(self._pilots, flat._state, self._lag(time), int(count), bits)
+        return self._restored(chosen.to(flat.cascaded), *chosen.shape[1:])
+
+    def _across(self, frequencies: Any) -> "ChannelEstimate":
+        """Return a flat estimate at other subcarriers."""
         if (band := self._band) is None:
             raise KroSBLError(
                 "only links fitted over a band reach other subcarriers: call this on the result "
                 'of estimate_channel with frequencies, and a method such as "auto"'
             )
-        batch, wanted = (
-            self.cascaded.shape[:-3],
-            check_frequencies(frequencies, band.piloted.device),
-        )
+        wanted = check_frequencies(frequencies, band.piloted.device)
         low, high = band.piloted.aminmax()
         require(
             ((wanted >= 2 * low - high) & (wanted <= 2 * high - low)).all(),
             f"frequencies must lie in or next to the pilots' band, {low:g} to {high:g} Hz",
         )
-
-        def flat(values: Values) -> Tensor:
-            tensor = as_tensor("paths", values)
-            return tensor.reshape(math.prod(batch), *tensor.shape[len(batch) :])
-
-        def restored(tensor: Tensor) -> Values:
-            return self._as_given(tensor.reshape((*batch, *tensor.shape[1:])))
-
-        cascaded, direct, before = map(flat, (self.cascaded, self.direct, self.predicted_nmse))
+        cascaded, direct, forecast = self.cascaded, self.direct, self.predicted_nmse
         if len(cascaded):
-            paths = trees.each(flat, self.paths)
-            cascaded, forecast = band.moved(cascaded, before.detach(), paths, wanted)
+            cascaded, forecast = band.moved(cascaded, forecast.detach(), self.paths, wanted)
             direct = band.direct(direct, wanted)
         else:
             same = torch.zeros(len(wanted), dtype=torch.long)
-            cascaded, direct, forecast = cascaded[:, same], direct[:, same], before
-        if lost := int(((forecast > DOUBTFUL) & (before <= DOUBTFUL)).sum()):
-            warnings.warn(
-                f"the pilots do not reach these subcarriers in {lost} of {len(before)} channels "
-                "(see predicted_nmse): send pilots closer to them",
-                KroSBLWarning,
-                stacklevel=2,
-            )
-        return replace(
-            self,
-            cascaded=restored(cascaded),
-            direct=restored(direct),
-            predicted_nmse=restored(forecast),
-            frequencies=self._as_given(wanted),
-            _band=None,
+            cascaded, direct = cascaded[:, same], direct[:, same]
+        found = replace(self, cascaded=cascaded, direct=direct, predicted_nmse=forecast)
+        return replace(found, frequencies=wanted, _band=None)
+
+    def _lag(self, time: Any) -> Tensor:
+        """Return how long (n,) after the latest pilot a caller's time is."""
+        pilots = self._pilots
+        if time is None and pilots is not None:
+            return pilots.Y.new_zeros(len(pilots), dtype=torch.float64)
+        if pilots is None or pilots.times is None:
+            raise KroSBLError("a time needs an estimate that was made with times")
+        time = as_tensor("time", time).to(pilots.times.device)
+        require(not time.is_complex(), "time must be real")
+        require_finite("time", time, 0)
+        require(
+            common_batch({"the estimate": self._batch, "time": time.shape}) == self._batch,
+            f"time must be a number or {tuple(self._batch)}, but has shape {tuple(time.shape)}",
         )
+        return flatten_batch(time.double(), self._batch, 0) - pilots.times.amax(1)
+
+    @property
+    def _batch(self) -> torch.Size:
+        return torch.Size(self.cascaded.shape[: -2 - (self.frequencies is not None)])
+
+    def _flat(self) -> "ChannelEstimate":
+        """Return the estimate in tensors, with one batch axis and an axis of subcarriers."""
+
+        def flat(values: Values) -> Tensor:
+            return flatten_batch(as_tensor("a field", values), batch, values.ndim - len(batch))
+
+        batch, (cascaded, direct) = self._batch, self._by_subcarrier()
+        return trees.each(flat, replace(self, cascaded=cascaded, direct=direct))
+
+    def _restored(self, tensor: Tensor, *shape: int) -> Values:
+        """Give a flat tensor the batch axes, then this shape, and the caller's kind of array."""
+        return self._as_given(tensor.reshape((*self._batch, *shape)))
 
     def plot(self, index: int = 0) -> "Figure":
         """Return a Matplotlib figure of one channel, where `index` counts through the whole batch.
@@ -212,8 +270,7 @@ class ChannelEstimate:
         require(len(pilots), "there is no channel to draw")
         require_count("index", index, 0)
         require_range("index", index, 0, len(pilots) - 1)
-        batch = self._by_subcarrier()[0].shape[:-3]
-        place = np.unravel_index(index, batch) if batch else ()
+        place = np.unravel_index(index, self._batch) if self._batch else ()
         one = trees.each(lambda values: as_tensor("a field", values)[place].numpy(force=True), self)
         one = replace(one, frequencies=one.frequencies is not None and one.frequencies.tolist())
         title = f"Channel {index + 1} of {len(pilots)}"

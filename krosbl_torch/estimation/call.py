@@ -10,14 +10,17 @@ from torch import Tensor
 from krosbl_torch.baselines.least_squares import check_cosines
 from krosbl_torch.core import trees
 from krosbl_torch.core.errors import require
-from krosbl_torch.estimation import pipeline
+from krosbl_torch.estimation import choice, pipeline
 from krosbl_torch.estimation.diagnosis import reviewed
 from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import Method, MethodName, find_method
+from krosbl_torch.estimation.sites.use import AtSite
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.result import ChannelEstimate
+
+_STILL = 'this method takes the user to stand still: times needs method="auto", with no site'
 
 
 def estimate_channel(
@@ -117,11 +120,18 @@ def estimate_channel(
         bound.whole_link or not shared_link,
         'this method takes each user alone: shared_link=True needs method="auto"',
     )
+    moves = bound.whole_link and bound.module is not None and not isinstance(bound.module, AtSite)
+    require(times is None or moves, _STILL)
+    require(
+        times is None or pilots.options.drift is None,
+        "times cannot be combined with drift or y_as: motion shows in the phases that they lose",
+    )
     pilots, wants_numpy = bound.accept(pilots), not isinstance(Y, Tensor)
     if cosines is not None:
         pilots = pilots.assuming(cosines=check_cosines(cosines, pilots, batch))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
         estimate = pipeline.run(bound, pilots, dtype, progress)
+    require(times is None or estimate._motion is not None, _STILL)
     estimate = reviewed(bound, pilots, estimate, theta_as is None, diagnose)
     with torch.no_grad():
         fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
@@ -134,7 +144,9 @@ def estimate_channel(
         lambda tensor: as_given(tensor.reshape(batch + tensor.shape[1:])), estimate
     )
     band = trees.each(as_given, pilots.frequencies)
-    return replace(estimate, frequencies=band, theta_as=theta_as, _pilots=fitted)
+    return replace(
+        estimate, frequencies=band, theta_as=theta_as, _pilots=fitted, _choose=choice.next_settings
+    )
 
 
 def run_module(

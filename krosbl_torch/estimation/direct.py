@@ -68,7 +68,10 @@ def _decided(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
 def _with_mean(pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
     """Add the direct path (n, F, B, M) of least norm that fits the residual's mean."""
     cascaded, mean = estimate.cascaded.to(pilots.Y), pilots.Theta.mean(2, keepdim=True)
-    left = pilots.Y.mean(2) - replace(pilots, Theta=mean).forward(cascaded).squeeze(2)
+    if pilots.times is None:
+        left = pilots.Y.mean(2) - replace(pilots, Theta=mean).forward(cascaded).squeeze(2)
+    else:
+        left = (pilots.Y - pilots.fitted(estimate)).mean(2)
     left = left if pilots.combiner is None else pilots.combiner.mH @ left
     direct = left @ torch.linalg.pinv(pilots.X).unsqueeze(1)
     # Without the channel's gradient, the mean's would be wrong.
@@ -102,7 +105,7 @@ def _plainly_there(pilots: Measurement) -> Tensor:
 def _left_over(pilots: Measurement, estimate: ChannelEstimate, removed: Tensor) -> Tensor:
     """Return where (n,) the residual's mean over the settings stands out from the rest of it."""
     Y, settings = kron.widen(pilots.Y), pilots.Theta.shape[2]
-    fitted = kron.widen(pilots.forward(estimate.cascaded.to(pilots.Y)))
+    fitted = kron.widen(pilots.fitted(replace(estimate, direct=None)))
     mean = (Y - fitted).mean(-3, keepdim=True)
     rounding = (30 * torch.finfo(pilots.Y.dtype).eps) ** 2 * kron.energy(Y)
     noise = (estimate.noise_var * Y.shape[1:].numel()).maximum(rounding)

@@ -119,9 +119,9 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
         return tensor.to(dtype) if tensor.is_complex() or tensor.is_floating_point() else tensor
 
     pilots, fit = pilots.equalised(), call if method.as_given else at_full_rank
-    if not method.whole_link:
-        return trees.each(in_precision, direct.as_told(fit, pilots))
-    return trees.each(in_precision, with_aliasing(pilots, direct.as_found(fit, pilots)))
+    found = (direct.as_found if method.whole_link else direct.as_told)(fit, pilots)
+    found = with_aliasing(pilots, found) if method.whole_link else found
+    return replace(trees.each(in_precision, replace(found, _state=None)), _state=found._state)
 
 
 def _joined(parts: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelEstimate:
@@ -168,6 +168,7 @@ def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEs
     )
     Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # of full rank, which none refuses
     one = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
+    one = one if pilots.times is None else replace(one, times=pilots.times.new_zeros(1, Y.shape[2]))
     empty = trees.take(run(method, replace(one, options=options), dtype), slice(0))
     cascaded = empty.cascaded + sum(tensor.sum() for tensor in pilots.inputs)  # for `backward`
     return replace(empty, cascaded=cascaded, phase_known=pilots.options.drift is None)

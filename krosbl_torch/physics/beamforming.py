@@ -20,6 +20,7 @@ MODES = 4  # singular vectors of C that give a start each
 TURNS = 8  # common phases at which each continuous setting is rounded to the levels
 ITERATIONS = 20  # the most of each ascent
 MOST_BITS = 16
+_POWER_STEPS = 4
 
 # What an element can reflect: so many evenly spaced phases, these values (S,), or any phase (None).
 Levels = int | Tensor | None
@@ -34,16 +35,13 @@ def best_setting(
     values, the largest at modulus 1, unless `bits` asks for others. Only free phases have a
     gradient.
     """
-    if bits is not None:
-        require_count("bits", bits)
-        require_range("bits", int(bits), 1, MOST_BITS)
+    levels: Levels = _levels(bits)
     C = cascaded.flatten(1, -2)
     d = C.new_zeros(C.shape[:2]) if direct is None else direct.mT.flatten(1)
     if not len(C):
         return C.sum(1)
     size = chunk_size(16 * C.shape[2] * (C.shape[1] + 4 * MODES * TURNS), C.device)
     choices = None if states is None else _choices(states, bits, C.device)
-    levels: Levels = None if bits is None else 2 ** int(bits)
     levels = levels if choices is None else choices.actual
     chunks = zip(C.detach().split(size), d.detach().split(size), strict=True)
     theta = torch.cat([_search(*chunk, levels) for chunk in chunks])
@@ -51,6 +49,28 @@ def best_setting(
     if levels is None and is_differentiated([C, d]):
         theta = _following(C, d, theta)
     return theta.to(C.dtype.to_complex())
+
+
+def most_doubtful(G: Tensor, starts: Tensor, bits: int | None) -> Tensor:
+    """Return settings (n, L, count) that each measure the most of an error with the covariance
+    G (n, L, L), in units of the noise. The searches begin at the phases `starts` (count, L)."""
+    levels, chosen, G = _levels(bits), [], G.clone()
+    for start in phasor(starts).to(G):
+        theta = start.expand(len(G), 1, -1)
+        for _ in range(_POWER_STEPS):
+            theta = _quantise(theta @ G, levels)
+        seen = theta @ G
+        measured = (seen @ theta.mH).real.clamp_min(0) + 2
+        G.baddbmm_(seen.mH, seen / measured, alpha=-1)  # what is left once this one is sent
+        chosen.append(theta)
+    return _quantise(kron.widen(torch.cat(chosen, 1).mT), levels)
+
+
+def _levels(bits: int | None) -> int | None:
+    if bits is not None:
+        require_count("bits", bits)
+        require_range("bits", int(bits), 1, MOST_BITS)
+    return bits and 2 ** int(bits)
 
 
 def _following(C: Tensor, d: Tensor, theta: Tensor) -> Tensor:

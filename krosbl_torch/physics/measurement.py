@@ -26,6 +26,7 @@ class Options(NamedTuple):
     near_field: bool | None = None
     drift: str | None = None  # "phase", "gain", or "phaseless" where Y holds only amplitudes
     cosines: Sequence[Tensor] | None = None  # (n, Pj, Dj) each: the true angles, for the oracle
+    carried: Any = None  # a batched tree: what a tracker has learned from earlier pilots
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,36 @@ class Measurement:
     def forward(self, cascaded: Tensor, direct: Tensor | None = None) -> Tensor:
         """Return the noiseless Y of a channel (n, F, M·B, L) and a direct path (n, F, B, M)."""
         ends = link.end_to_end(cascaded, self.Theta.unsqueeze(1), self.arrays.bs.size)
+        return self._received(ends, direct)
+
+    def fitted(self, estimate: Any, latest: Tensor | None = None) -> Tensor:
+        """Return the noiseless Y of a flat `ChannelEstimate`, whether its user moves or not.
+
+        latest (n', 1): the time of the estimate, if it was not made from these pilots.
+        """
+        if self.times is None or estimate._motion is None:
+            return self.forward(estimate.cascaded.to(self.Y), estimate.direct)
+        lags = self.lags if latest is None else self.times - latest
+        sent = self.Theta if self.sent is None else self.sent
+        ends = estimate._motion.end_to_end(lags, sent).to(self.Y)
+        if self.mixing is not None:
+            ends = (self.mixing.unsqueeze(1) @ ends.flatten(3)).unflatten(3, ends.shape[3:])
+        return self._received(ends, estimate.direct)
+
+    @property
+    def lags(self) -> Tensor:
+        """Each setting's time (n', K_I) less the latest, and zero for one that was left out."""
+        assert self.times is not None
+        lags = self.times - self.times.amax(1, keepdim=True)
+        lags = lags if self.weights is None else lags * (self.weights > 0)
+        return lags if self.mixing is None else lags * self.mixing.any(1)
+
+    @property
+    def duration(self) -> Tensor:
+        """The time (n,) from the first setting that counts to the latest."""
+        return self.lags.amin(1).abs().expand(len(self))
+
+    def _received(self, ends: Tensor, direct: Tensor | None) -> Tensor:
         ends = ends if direct is None else ends + direct.unsqueeze(2)
         return (ends if self.combiner is None else self.combiner @ ends) @ self.X[:, None, None]
 

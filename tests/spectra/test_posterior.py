@@ -43,7 +43,7 @@ def dense(grid, S, y, gamma):
 @pytest.mark.parametrize("grid", GRIDS)
 def test_the_posterior_and_its_gradients(grid):
     given = [tensor.requires_grad_() for tensor in problem(grid)]
-    for ours, theirs in zip(infer(grid, *given), dense(grid, *given), strict=True):
+    for ours, theirs in zip(infer(grid, *given)[:4], dense(grid, *given), strict=True):
         assert distance(ours, theirs) < 1e-10
         gradients = (
             torch.autograd.grad(

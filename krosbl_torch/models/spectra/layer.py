@@ -1,7 +1,7 @@
 """One iteration of sparse Bayesian learning on the links' spectra, classical or learned."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from krosbl_torch.core.errors import require
 from krosbl_torch.models.perceptron import Perceptron, log_features, weights
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
-from krosbl_torch.models.spectra.posterior import blur
+from krosbl_torch.models.spectra.posterior import SpectrumPosterior, blur
 from krosbl_torch.models.spectra.view import USER, SpectrumView
 from krosbl_torch.sbl.rules import name_of
 
@@ -77,10 +77,20 @@ class SpectrumLayer(nn.Module):
 
     def fit_link(self, view: SpectrumView, links: SpectrumState, side: int) -> SpectrumLink:
         """Return one link's posterior, given the other link, and its next spectra."""
-        link, noise = links.link(side), self.noise(view, links, side)
-        means, variances, qs, ss = zip(
-            *two_links.posteriors(view, links, side, noise, self.ranks[side]), strict=True
-        )
+        noise = self.noise(view, links, side)
+        found = two_links.posteriors(view, links, side, noise, self.ranks[side])
+        return self.learn(view, links, side, found)
+
+    def learn(
+        self,
+        view: SpectrumView,
+        links: SpectrumState,
+        side: int,
+        found: Iterable[SpectrumPosterior],
+    ) -> SpectrumLink:
+        """Take the M-step from the posteriors of a link's groups."""
+        link = links.link(side)
+        means, variances, qs, ss, explained, courses = zip(*found, strict=True)
         q, s = (torch.stack(each, 3).mean(2, keepdim=True) for each in (qs, ss))
         most = s.amax((-1, -2), keepdim=True) + 1e-12
         s = s + 1e-6 * most
@@ -103,7 +113,9 @@ class SpectrumLayer(nn.Module):
         eps = torch.finfo(gamma.dtype).eps
         gamma = gamma + 2 * eps * gamma.amax((-1, -2), keepdim=True) + 1e-5 / most
         variance = torch.stack([variances[j] for j, n in enumerate(sizes) for _ in range(n)], 3)
-        return SpectrumLink(torch.cat(means, 3), variance, gamma, load, memory)
+        course = link.course and link.course.updated(*zip(*courses, strict=True))
+        kept = (link.gamma, explained) if view.keeps else None
+        return SpectrumLink(torch.cat(means, 3), variance, gamma, load, memory, course, kept)
 
     def propose(self, state: Statistics) -> Tensor:
         """Return the next γ before any damping. A user's rule is checked, and kept above zero."""

@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths.stacks import in_blocks
+from krosbl_torch.models.spectra.doppler import Course, infer_moving
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, compressed, infer
 from krosbl_torch.models.spectra.view import STATION, USER, SpectrumView
+from krosbl_torch.physics.motion import turns
 
 _UNEXPLAINED = 0.12  # the share of the pilots' power that the first layer takes as noise
 _ENOUGH = 4  # eigenbeams of the other link: if these give L pilots, using all costs little more
+_ROWS = 256  # of S for a moving user, which cannot be compressed: more only for the strongest beams
 
 
 class SpectrumLink(NamedTuple):
@@ -24,6 +28,8 @@ class SpectrumLink(NamedTuple):
     gamma: Tensor  # (..., J, N1, N2)
     load: Tensor  # (...): its degrees of freedom, over the number of pilots
     memory: Tensor | None = None  # (..., J, C, N1, N2): what a trained layer leaves for the next
+    course: Any = None  # a moving user's `Course`. The mean is then that at the latest time.
+    explained: Any = None  # if the view `keeps` them: the last γ, and each group's `explained`
 
 
 class SpectrumState(NamedTuple):
@@ -62,7 +68,9 @@ def start(view: SpectrumView) -> SpectrumState:
     station = flat(of_bs)
     station.mean[..., 0, :] = 1
     station.gamma[..., 0, 0, 0] = 1
-    return SpectrumState(flat(power.sum(4)), station, view.noise_var + _UNEXPLAINED)
+    user = flat(power.sum(4))
+    user = user._replace(course=view.timing and Course.first(view.timing.lags, user.gamma))
+    return SpectrumState(user, station, view.noise_var + _UNEXPLAINED)
 
 
 def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
@@ -73,8 +81,12 @@ def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
 def residual_var(view: SpectrumView, user: SpectrumLink, station: SpectrumLink) -> Tensor:
     """Return the residual's variance (...): its energy over its degrees of freedom."""
     energy = 0 * view.noise_var
-    for y, beam in zip(view.y.unbind(3), user.mean.unbind(3), strict=True):
-        fitted = (beam.unsqueeze(3) * station.mean) @ view.settings.mT
+    beams = user.mean if view.timing is None else user.course.rows(view.timing)
+    for y, beam in zip(view.y.unbind(3), beams.unbind(3), strict=True):
+        if view.timing is None:
+            fitted = (beam.unsqueeze(3) * station.mean) @ view.settings.mT
+        else:
+            fitted = station.mean @ beam.mT
         energy = energy + kron.abs2(y - fitted).mean((2, 3, 4)).unsqueeze(2)
     least = view.noise_var if view.noise_is_known else torch.finfo(energy.dtype).eps
     return (energy / (dof_share(user, station) * view.y.shape[3])).clamp_min(least)
@@ -95,14 +107,19 @@ def posteriors(
         where a few already give as many pilots as there are elements.
     """
     y = view.y if side == USER else view.y.transpose(3, 4)
-    other, gamma = links.link(1 - side).mean, links.link(side).gamma
+    other, gamma, timing = links.link(1 - side).mean, links.link(side).gamma, view.timing
+    course = links.user.course
     users, (K_I, L) = y.shape[1] if side == STATION else 1, view.settings.shape[-2:]
     if ranks[0] > 1 and users * K_I * _ENOUGH >= L:
-        ranks = (other.shape[3],) * len(ranks)
+        most = _ROWS // timing.sent.shape[-2] if timing and side == USER else other.shape[3]
+        ranks = tuple(
+            max(rank, most * rank // ranks[0]) if most < other.shape[3] else most for rank in ranks
+        )
+    moved = course.rows(timing) if timing and side == STATION else None
 
     def work(other_link: Tensor, own: Tensor, settings: Tensor, gamma: Tensor) -> SpectrumPosterior:
         rows = _in_elements if users * K_I * other_link.shape[3] > L else _in_pilots
-        return infer(view.grid, *rows(other_link, own, settings, users > 1), gamma)
+        return infer(view.grid, *rows(other_link, own, settings, users > 1), gamma, view.keeps)
 
     for j, own in enumerate(y.split(groups(y.shape[3]), 3)):
         beams = min(ranks[j], other.shape[3])
@@ -110,7 +127,18 @@ def posteriors(
         given = other[..., :beams, :] * weight, own[..., :beams, :] * weight.unsqueeze(3)
         entries = 8 * L * min(L, users * K_I * beams) // users
         axes = (0, 2) if side == STATION else (0, 1, 2)  # the station's E-step needs all its users
-        yield in_blocks(work, entries, *given, view.settings, gamma[:, :, :, j], axes=axes)
+        if timing is None:
+            yield in_blocks(work, entries, *given, view.settings, gamma[:, :, :, j], axes=axes)
+        elif moved is not None:
+            S, own = stacked(moved[..., :beams, :, :] * weight.unsqueeze(-1), given[1], users > 1)
+            S, own = compressed(S.mH @ S, S.mH @ own) if S.shape[-2] > L else (S, own)
+            step = partial(infer, view.grid, keep=view.keeps)
+            yield in_blocks(step, entries, S, own, gamma[:, :, :, j], axes=axes)
+        else:
+            prior = gamma[:, :, :, j], course.delta[:, :, :, j, None]
+            when = turns(timing.lags, course.shifts, y), timing.sent, timing.mixing
+            step, R = partial(infer_moving, view.grid, view.keeps), beams * timing.sent.shape[-2]
+            yield in_blocks(step, 8 * R * max(L, R), *given, *prior, *when, axes=axes)
 
 
 def _in_pilots(
@@ -120,9 +148,14 @@ def _in_pilots(
 
     other_link: (..., E', L). y: (..., E, E', K_I). With `pool`, the users stack their rows.
     """
-    S, y = (other_link.unsqueeze(4) * settings.unsqueeze(3)).flatten(3, 4), y.flatten(4).mT
+    return stacked(other_link.unsqueeze(4) * settings.unsqueeze(3), y, pool)
+
+
+def stacked(rows: Tensor, y: Tensor, pool: bool) -> tuple[Tensor, Tensor]:
+    """Likewise, from those rows (..., E', K_I, L)."""
+    S, y = rows.flatten(3, 4), y.flatten(4).mT
     if pool:
-        S, y = (rows.transpose(1, 2).flatten(2, 3).unsqueeze(1) for rows in (S, y))
+        S, y = (each.transpose(1, 2).flatten(2, 3).unsqueeze(1) for each in (S, y))
     return S, y
 
 

@@ -17,6 +17,7 @@ from krosbl_torch.models.spectra.layer import Forecaster, Rule, SpectrumControll
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.view import STATION, SpectrumView
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.motion import Motion
 from krosbl_torch.result import ChannelEstimate
 
 LAYERS = 10
@@ -91,7 +92,11 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         self, pilots: Measurement, view: SpectrumView, run: Unfolded[SpectrumState]
     ) -> ChannelEstimate:
         """The estimate's `_state` is what the forecaster reads: a logit (n,), and features."""
-        links, (channel, of_user, of_station) = run.state, _at_antennas(view, run.state)
+        links = run.state
+        if course := links.user.course:  # the latest time is known less well than the others
+            latest = course.errors.sum((-1, -2)).real.clamp_min(0)
+            links = links._replace(user=links.user._replace(variance=latest))
+        channel, of_user, of_station, mapping, station = _at_antennas(view, links)
         own = (of_user + of_station + of_user * of_station + 1e-12).log()
         features = _features(view, links, run.before, of_user, of_station)
         logit = own if self.forecaster is None else self.forecaster(own, features)
@@ -105,13 +110,15 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             predicted_nmse=forecast.where(view.gain > 0, 1).flatten(),
             spectra=spectra_of(links),
             _band=Band.of(pilots),
+            _motion=course
+            and _motion(view, links.user, mapping, station, forecast * of_user / own.exp()),
             _state=(own.flatten(), features.flatten(0, 2)),
         )
 
     @full_precision
     def given_station(self, pilots: Measurement, station: KnownLink) -> ChannelEstimate:
         """Fit only the users' links."""
-        observed = station.matrix.to(pilots.Y)
+        observed = station.matrix.to(pilots.Y)[None, None, None]
         observed = observed if pilots.combiner is None else pilots.combiner @ observed
         start = self.start(view := SpectrumView.of(pilots, observed))
         mean = view.ends[STATION].beams @ observed
@@ -142,14 +149,28 @@ def spectra_of(links: SpectrumState) -> list[Tensor]:
     return [spectrum(links.user), spectrum(links.station)]
 
 
-def _at_antennas(view: SpectrumView, links: SpectrumState) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the channel (..., M, B, L) in the caller's units, and each link's relative error."""
-    (user, of_user), (station, of_station) = (
+def _at_antennas(view: SpectrumView, links: SpectrumState) -> tuple[Tensor, ...]:
+    """Return the channel (..., M, B, L) in the caller's units, each link's relative error, the map
+    from the user's beams to its antennas, and the station's link."""
+    (user, of_user, mapping), (station, of_station, _) = (
         end.at_antennas(link.mean, link.variance)
         for end, link in zip(view.ends, (links.user, links.station), strict=True)
     )
     user = user * view.gain.to(of_user)[..., None, None]
-    return user.unsqueeze(4) * station.unsqueeze(3), of_user, of_station
+    return user.unsqueeze(4) * station.unsqueeze(3), of_user, of_station, mapping, station
+
+
+def _motion(
+    view: SpectrumView, user: SpectrumLink, mapping: Tensor, station: Tensor, error: Tensor
+) -> Motion:
+    """Return the channel in time, where the user's link has this NMSE (...) at the latest time."""
+    parts = (mapping @ user.course.parts.flatten(-2)).unflatten(-1, user.course.parts.shape[-2:])
+    parts = parts * view.gain.to(error)[..., None, None, None]
+    errors = user.course.errors.sum((2, 3))
+    errors = errors * (error / (user.variance.sum((2, 3)).unsqueeze(2) + 1e-12)).unsqueeze(3)
+    shifts = user.course.shifts.squeeze(2)
+    each = shifts, 0 * shifts, parts.movedim(4, 2), station, errors
+    return Motion(*(t.expand(*parts.shape[:2], *t.shape[2:]).flatten(0, 1) for t in each))
 
 
 def _features(

@@ -6,7 +6,7 @@ FFTs. The prior covariance is Toeplitz, and is never formed.
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,8 +14,8 @@ from torch import Tensor
 from krosbl_torch.core import kron
 
 BLOCK = 2**18  # entries of a temporary tensor that still fit in the processor's cache
-_PROBES = 24  # elements, whose posterior variance stands for that of all
-_GOLDEN = (math.sqrt(5) - 1) / 2  # a step that spreads those evenly over the rows and the columns
+_PROBES = 24
+_GOLDEN = (math.sqrt(5) - 1) / 2  # a step that spreads probes evenly over the rows and the columns
 
 
 class Grid(NamedTuple):
@@ -34,6 +34,13 @@ class Grid(NamedTuple):
         """The numbers (N1, N2) of directions."""
         return 2 * self.rows - (self.rows == 1), 2 * self.columns
 
+    @property
+    def probes(self) -> list[int]:
+        """A few elements, whose posterior variance stands for that of all."""
+        L = self.rows * self.columns
+        spread = [int((i + 0.5) * _GOLDEN % 1 * L) for i in range(_PROBES)]
+        return spread if len(spread) < L else list(range(L))
+
     def analysis(self, rows: Tensor) -> Tensor:
         """Return rows·A (..., N1, N2) for rows (..., L)."""
         across = torch.fft.ifft(rows.unflatten(-1, self), self.shape[0], -2, norm="forward")
@@ -43,6 +50,13 @@ class Grid(NamedTuple):
         """Return values·Aᴴ (..., L) for values (..., N1, N2)."""
         along = torch.fft.fft(values)[..., : self.columns]
         return torch.fft.fft(along, dim=-2)[..., : self.rows, :].flatten(-2)
+
+    def covariance(self, gamma: Tensor) -> Tensor:
+        """Return A·diag(γ)·Aᴴ (..., L, L) for γ (..., N1, N2)."""
+        steps = (torch.arange(side, device=gamma.device) for side in self)
+        down, across = (step.unsqueeze(1) - step for step in steps)
+        lags = torch.fft.ifft2(gamma, norm="forward")[..., down, :][..., across]
+        return lags.transpose(-2, -3).flatten(-2).flatten(-3, -2)
 
 
 def blur(spectra: Tensor, share: float) -> Tensor:
@@ -59,17 +73,18 @@ class SpectrumPosterior(NamedTuple):
     variance: Tensor  # (...): of an entry of h
     q: Tensor  # (..., N1, N2): |aᴴ·Sᴴ·Σ⁻¹·y|², averaged over the beams
     s: Tensor  # (..., N1, N2): aᴴ·Sᴴ·Σ⁻¹·S·a, which is what the prior expects of q
+    explained: Any = None  # if kept: W (..., R, L), where h's error has the covariance C − Wᴴ·W
+    course: Any = None  # for a user who moves: doppler.py
 
 
-def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> SpectrumPosterior:
+def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor, keep: bool = False) -> SpectrumPosterior:
     """Take the E-step for S (..., R, L), y (..., R, E) with unit noise, and γ (..., N1, N2)."""
     L, prior = S.shape[-1], gamma.unsqueeze(-3)
     step = max(1, BLOCK // (4 * gamma.shape[-2:].numel() * S.shape[:-2].numel()))  # of rows
     parts = [grid.synthesis(grid.analysis(rows) * prior) for rows in S.split(step, -2)]
     cross = parts[0] if len(parts) == 1 else torch.cat(parts, -2)  # S·C
     lower = cholesky(cross @ S.mH, 1.0)
-    spread = [int((i + 0.5) * _GOLDEN % 1 * L) for i in range(_PROBES)]
-    probes = spread if len(spread) < L else list(range(L))
+    probes = list(range(L)) if keep else grid.probes
     known = torch.cat([S.mT, cross.mT[..., probes, :], y.mT], -2).mT  # in LAPACK's order
     white, explained, white_y = torch.linalg.solve_triangular(lower, known, upper=False).split(
         [L, len(probes), y.shape[-1]], -1
@@ -81,6 +96,7 @@ def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor) -> SpectrumPosterior:
         variance=variance.clamp_min(0),
         q=_power(matched) / y.shape[-1],
         s=reduce(torch.add, (_power(grid.analysis(rows)) for rows in white.split(step, -2))),
+        explained=explained if keep else None,
     )
 
 

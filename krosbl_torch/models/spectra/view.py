@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require
+from krosbl_torch.models.spectra.doppler import Timing
 from krosbl_torch.models.spectra.posterior import Grid, compressed
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.completion import completion
@@ -19,6 +21,7 @@ from krosbl_torch.physics.noise import noise_bound
 
 USER, STATION = 0, 1
 _FINENESS = 4  # of the grid of a far end's directions
+_LONGEST = 4096
 _MANY = 128  # antennas, past which their eigenbeams are sought only within the pilots' span
 
 
@@ -29,16 +32,17 @@ class End(NamedTuple):
     beams: Tensor  # (..., E, E'): from the E' pilots or outputs to the beams, less any empty ones
     sensing: Tensor | None  # (..., E', Q), with rows of unit mean energy; None for the identity
 
-    def at_antennas(self, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a link (..., Q, L) and its relative error (...), from its beams (..., E, L)
-        and their error variances (..., E)."""
+    def at_antennas(self, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a link (..., Q, L), its relative error (...) and the map (..., Q, E) that gave it,
+        from its beams (..., E, L) and their error variances (..., E)."""
         mapping, missed = self.beams.mH, variance.new_zeros(())
         if self.sensing is not None:
             mapping, missed = self._inverse(self.beams @ self.sensing, link, variance)
             variance = kron.abs2(mapping).sum(-2) * variance
         link, error = mapping @ link[..., : mapping.shape[-1], :], variance.sum(-1) + missed
         power = kron.abs2(link).mean(-1).sum(-1).mean(2, keepdim=True)
-        return link, error.mean(2, keepdim=True) / (power + torch.finfo(power.dtype).eps ** 2)
+        power = power + torch.finfo(power.dtype).eps ** 2
+        return link, error.mean(2, keepdim=True) / power, mapping
 
     def _inverse(self, S: Tensor, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Invert S (..., E, Q) where it is strong, and elsewhere follow the link's directions."""
@@ -69,10 +73,12 @@ class SpectrumView(NamedTuple):
     noise_is_known: bool
     power: Tensor  # (...), in double precision: the caller's pilots' power over y's
     gain: Tensor  # (...), in double precision: the caller's channel over ours
+    timing: Timing | None = None  # for a user who moves
+    keeps: bool = False  # whether each E-step keeps what the links' error covariances need
 
     @staticmethod
     def of(pilots: Measurement, station: Tensor | None = None) -> "SpectrumView":
-        """View pilots that hold no direct path. A known `station` (R, L) gives the BS's beams."""
+        """View pilots with no direct path. A known `station` (..., R, L) gives the BS's beams."""
         Y, Theta, X, size, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
         samples, (K_P, M) = Y.shape[2:].numel(), X.shape[-2:]
         y, size = Y.squeeze(2).permute(0, 1, 2, 5, 4, 3) * samples**0.5, size / samples**0.5
@@ -85,7 +91,7 @@ class SpectrumView(NamedTuple):
 
         by_ms, by_bs = y.flatten(-2), y.transpose(3, 4).flatten(-2)
         to_ms = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
-        by_bs = by_bs if station is None else station[None, None, None].to(y)
+        by_bs = by_bs if station is None else station
         R, columns = by_bs.shape[3], by_bs[0, :, :, 0].numel()
         if station is None and pilots.combiner is None and max(columns, _MANY) < R:
             span, within = torch.linalg.qr(by_bs.movedim(3, 1).flatten(2)[:, None, None])
@@ -99,7 +105,18 @@ class SpectrumView(NamedTuple):
         noise_var = noise_var.clamp(torch.finfo(y.dtype).eps, 1e3).to(y.real.dtype)
         ends = End(pilots.arrays.ms, to_ms, ms), End(pilots.arrays.bs, to_bs, pilots.combiner)
         grid, known = Grid.of(pilots.arrays.irs.shape), pilots.noise_var is not None
-        return SpectrumView(y, settings, grid, ends, noise_var, known, size.square(), gain)
+        view = SpectrumView(y, settings, grid, ends, noise_var, known, size.square(), gain)
+        return view if pilots.times is None else view._replace(timing=_timing(pilots, settings))
+
+
+def _timing(pilots: Measurement, settings: Tensor) -> Timing:
+    lags = pilots.grouped(pilots.lags).unsqueeze(2)
+    require(lags.shape[3] <= _LONGEST, f"with times K_I is at most {_LONGEST}: use a Tracker")
+    if pilots.sent is None or pilots.mixing is None:
+        return Timing(lags, settings, None)
+    norm = kron.normalised(pilots.Theta, 2, settings.shape[-2])[1].view(-1, 1, 1)
+    sent = pilots.sent.mT / (norm + (norm == 0)).to(pilots.sent)
+    return Timing(lags, *(pilots.grouped(each).unsqueeze(2) for each in (sent, pilots.mixing)))
 
 
 def _eigenbeams(gram: Tensor) -> Tensor:

@@ -1,0 +1,48 @@
+"""The settings to send next: those under which the channel is least known."""
+
+import zlib
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron, trees
+from krosbl_torch.core.batch import chunk_size
+from krosbl_torch.core.errors import require_memory
+from krosbl_torch.core.modes import full_precision
+from krosbl_torch.estimation import pipeline
+from krosbl_torch.estimation.methods import Method
+from krosbl_torch.models.registry import shipped
+from krosbl_torch.models.spectra import carry
+from krosbl_torch.models.spectra.posterior import Grid
+from krosbl_torch.physics.beamforming import most_doubtful
+from krosbl_torch.physics.measurement import Measurement
+
+
+@torch.no_grad()
+@full_precision
+def next_settings(
+    pilots: Measurement, state: object, lag: Tensor, count: int, bits: int | None
+) -> Tensor:
+    """Return settings (n, L, count) for a lag (n,) after the pilots. Unless an estimate's `state`
+    is a tracker's, the spectrum layers are run for the links' error covariances."""
+    (F, _, L), users = pilots.channel_shape, pilots.users
+    require_memory(size := 100 * users * F * L * L, "choosing settings", "use fewer subcarriers")
+    if pilots.times is None:
+        pilots = replace(pilots, times=lag.new_zeros(1, pilots.Y.shape[2]))
+    # Each round must start its search elsewhere, and the same round at the same place.
+    seed = zlib.crc32(pilots.Theta[:1, :, -1].numpy(force=True).tobytes())
+    generator, step = torch.Generator().manual_seed(seed), users * chunk_size(size, lag.device)
+    starts = 2 * torch.pi * torch.rand(count, L, generator=generator).to(lag.device)
+    chosen = [pilots.Theta.new_zeros(0, L, count, dtype=torch.complex128)]
+    for rows in (slice(first, first + step) for first in range(0, len(pilots), step)):
+        carried = trees.take(state, rows)
+        if not isinstance(carried, carry.Carried):
+            method = Method(partial(carry.afresh, shipped("unfolded-spectra")), whole_link=True)
+            carried = pipeline.run(method, pilots[rows], pilots.Y.dtype.to_complex())._state
+        G = carry.doubt(Grid.of(pilots.arrays.irs.shape), carried, lag[rows])
+        chosen.append(most_doubtful(G, starts, bits))
+    sent = kron.widen(pilots.Theta)
+    amplitude = kron.divide(sent.abs().sum((1, 2)), (sent != 0).sum((1, 2)).double())
+    return torch.cat(chosen) * amplitude.view(-1, 1, 1)

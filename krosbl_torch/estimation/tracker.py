@@ -1,0 +1,190 @@
+"""Following a user who moves, and choosing the settings to send next."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron, trees
+from krosbl_torch.core.batch import as_tensor, working_dtype
+from krosbl_torch.core.errors import require, require_choice, require_count
+from krosbl_torch.estimation.auto import Auto, Part
+from krosbl_torch.estimation.call import estimate_channel
+from krosbl_torch.models.network import ChannelEstimator
+from krosbl_torch.models.spectra import carry
+from krosbl_torch.models.spectra.network import SpectrumNetwork
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate
+
+_LINK = ("irs_shape", "ms_shape", "bs_shape", "spacing", "direct", "combiner", "frequencies")
+_LINK += ("shared_link", "theta_as")
+_AFRESH, _BOTH_LINKS, _USER = range(3)  # what a frame fits
+_STRETCH = 2.5  # times by which the window's duration may change before its shifts are laid anew
+_SURPRISE = 0.3  # the least share of a frame that the prediction misses after a sudden change
+_EVERY = 0.5
+
+
+class Tracker:
+    """Follows users who move, from the pilots of each new frame.
+
+    It keeps the latest settings and what it has learned of both links, so every frame costs the
+    same. A user whose pilots suddenly defy the prediction is started afresh. It works in single
+    precision, passes no gradients, and leaves any doubt to `predicted_nmse`.
+
+    Args:
+        window: how many of the latest settings to fit. They should span several frames.
+        spectra: the spectrum layers, as a network, a name or a checkpoint's path.
+        link: `estimate_channel`'s `irs_shape`, `ms_shape`, `bs_shape`, `spacing`, `direct`,
+            `combiner`, `frequencies`, `shared_link` and `theta_as`.
+    """
+
+    def __init__(
+        self, *, window: int = 64, spectra: Part = "unfolded-spectra", **link: Any
+    ) -> None:
+        require_count("window", window, 2)
+        for name in link:
+            require_choice("option of a Tracker", name, ("window", "spectra", *_LINK))
+        self._frame, self._link = _Frame(Auto(spectra=spectra).spectra, int(window)), link
+
+    @torch.no_grad()
+    def update(
+        self, Y: Any, X: Any, Theta: Any, times: Any, noise_var: Any = None, weights: Any = None
+    ) -> ChannelEstimate:
+        """Take the new settings only, and return the estimate at the latest time.
+
+        The arguments are those of `estimate_channel`, and `times` may also be one number. Only
+        K_I may differ from the last frame, and X must be the same. After an error nothing is kept.
+        """
+        require(times is not None, "a Tracker needs the times of the settings")
+        times, shape = as_tensor("times", times), as_tensor("Y", Y).shape
+        times = times if times.ndim or len(shape) < 3 else times.expand(shape[-3])
+        frame, last = self._frame.following(), self._frame.estimate_made
+        given = {"times": times, "weights": weights, "diagnose": False, **self._link}
+        found = estimate_channel(Y, X, Theta, noise_var, frame, **given)
+        batch = tuple(np.shape(found.noise_var))
+        before = batch if last is None else tuple(np.shape(last.noise_var))
+        require(
+            batch == before, f"this frame has the batch axes {batch}, and the last had {before}"
+        )
+        frame.estimate_made, frame.last, self._frame = found, None, frame
+        return found
+
+
+class _Schedule(NamedTuple):
+    """When each user's fits are due. The tensors are (n,)."""
+
+    settings: Tensor  # in the window at the last fresh fit
+    duration: Tensor  # of the window then
+    unmet: Tensor  # the share of the window that is new to the station's link
+
+
+class _Frame(ChannelEstimator):
+    """The method for one frame, which adds the earlier settings to the new ones."""
+
+    def __init__(self, network: SpectrumNetwork, window: int) -> None:
+        super().__init__()
+        self.network, self.window = network, window
+        self.last: Any = None
+        self.estimate_made: Any = None
+        self.schedule: Any = None
+
+    def following(self) -> "_Frame":
+        frame = _Frame(self.network, self.window)
+        frame.last, frame.schedule = self.estimate_made, self.schedule
+        return frame
+
+    def accept(self, new: Measurement) -> Measurement:
+        require(len(new), "a Tracker needs at least one user")
+        new = new.without(new.lost_settings()).to(working_dtype(new.Y, is_complex=True))
+        if self.last is None:
+            pilots = _joined(new, new, 0)
+            kept = (pilots.each_weight() > 0).sum(1)
+            self.schedule = _Schedule(kept, pilots.duration, 0 * pilots.duration)
+            return pilots
+        last, old = self.last._flat(), self.last._pilots
+        _require_sequel(old, new)
+        changed = _surprised(last, old, new)
+        old = old.without(changed.unsqueeze(1).expand(-1, old.Y.shape[2]))
+        pilots = _joined(old, new, max(self.window - new.Y.shape[2], 0))
+        kept, duration = (pilots.each_weight() > 0).sum(1), pilots.duration
+        settings, then, unmet = self.schedule
+        # A start from few settings can be a wrong one, which later frames would never undo.
+        grown = (kept > settings) & (kept >= (2 * settings).clamp_max(self.window))
+        stretched = (duration > _STRETCH * then) | (then > _STRETCH * duration)
+        afresh = pilots.most_in_group(changed | grown | stretched)
+        unmet = unmet + new.Y.shape[2] / pilots.Y.shape[2]
+        both = unmet >= _EVERY * last._state.past.windows[:, 0].clamp_max(1)
+        self.schedule = _Schedule(
+            kept.where(afresh, settings), duration.where(afresh, then), unmet * ~(afresh | both)
+        )
+        step = torch.where(afresh, _AFRESH, torch.where(both, _BOTH_LINKS, _USER))
+        return pilots.assuming(carried=(last._state, step, unmet.clamp_max(1)))
+
+    def estimate(self, pilots: Measurement) -> ChannelEstimate:
+        def part(step: int, rows: Tensor | slice) -> ChannelEstimate:
+            old, _, share = (some := pilots[rows]).options.carried
+            if step != _AFRESH:
+                share = share if step == _BOTH_LINKS else None
+                return carry.onward(self.network, some, old, False, share)
+
+            def at_the_same_station(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
+                other = carry.onward(self.network, some[rows], trees.take(old, rows), True, None)
+                gain = some.grouped(found.predicted_nmse[rows] - other.predicted_nmse).sum(1)
+                return other, (gain > 0).repeat_interleave(some.users)
+
+            found = carry.afresh(self.network, some)
+            return trees.keep_better(found, old.past.windows[:, 0] > 1, at_the_same_station)
+
+        pilots = pilots.to(torch.complex64)
+        if pilots.options.carried is None:
+            return carry.afresh(self.network, pilots)
+        return trees.by_key(part, pilots.options.carried[1])
+
+
+def _joined(old: Measurement, new: Measurement, count: int) -> Measurement:
+    """Put the last `count` old settings before the new ones, in copies of the caller's arrays."""
+
+    def joined(first: Tensor, second: Tensor, dim: int) -> Tensor:
+        first = first.narrow(dim, max(first.shape[dim] - count, 0), min(count, first.shape[dim]))
+        n = max(len(first), len(second))
+        return torch.cat([each.expand(n, *each.shape[1:]) for each in (first, second)], dim)
+
+    weights = joined(old.each_weight(), new.each_weight(), 1)
+    return replace(
+        new,
+        Y=joined(old.Y, new.Y, 2),
+        X=new.X.clone(),
+        Theta=joined(old.Theta, new.Theta, 2),
+        times=joined(old.times, new.times, 1),  # type: ignore[arg-type]
+        weights=None if (weights == 1).all() else weights,
+    )
+
+
+def _require_sequel(old: Any, new: Any) -> None:
+    sizes = [(len(p), *(a.size for a in p.arrays), p.X.shape[2]) for p in (new, old)]
+    require(
+        sizes[0] == sizes[1],
+        f"this frame has (users, L, M, B, K_P) = {sizes[0]}, and the last had {sizes[1]}: "
+        "use a new Tracker",
+    )
+    require(
+        (new.X - old.X).abs().max() <= 1e-5 * old.X.abs().max(),
+        "X differs from the last frame's: a Tracker needs the same pilots in every frame",
+    )
+    step = float((new.times.amin(1) - old.times.amax(1)).min())
+    require(step >= 0, f"times go back by {-step:g} from the last frame's latest")
+
+
+def _surprised(last: ChannelEstimate, old: Any, new: Any) -> Tensor:
+    """Return where (n,) the new pilots are far from a prediction that claimed to be good."""
+    latest, counted = old.times.amax(1, keepdim=True), new.each_weight()[:, None, :, None, None] > 0
+    Y, predicted = (kron.widen(each) * counted for each in (new.Y, new.fitted(last, latest)))
+    count = counted.flatten(1).sum(1) * new.Y[0, :, 0].numel()
+    noise = count * last.noise_var.double()
+    missed = kron.energy(Y - predicted) - noise * (1.2 + 4 * count.rsqrt())
+    signal = (kron.energy(Y) - noise).maximum(kron.energy(predicted))
+    lag = (new.times.amax(1) - latest[:, 0]).expand(len(new))
+    expected = last._motion.forecast(last.predicted_nmse, lag, old.duration)
+    return (expected < _SURPRISE) & (missed > (5 * expected).clamp(_SURPRISE, 0.8) * signal)

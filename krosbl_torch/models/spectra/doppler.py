@@ -1,0 +1,146 @@
+"""The E-step for a user who moves: the link's prior is C ⊗ T, a spectrum γ over directions times a
+spectrum δ over Doppler shifts ν, with T(t, t′) = Σ_ν δ_ν·exp(jν(t − t′)).
+
+Each row of S has its own time, so y has the covariance Σ = I + (S·C·Sᴴ) ∘ T.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.spectra.posterior import Grid, SpectrumPosterior, blur, cholesky
+from krosbl_torch.physics.motion import turns, variance_at
+
+# The shifts, in turns during the pilots, lie closest around zero and reach ±4.
+_STEPS, _STRETCH, _REACH = 20, 0.17, 4.0
+_FIRST = 0.05  # turns from one time to the next: the width of the first δ
+_BLUR, _FLOOR = 0.02, 1e-7
+
+
+class Timing(NamedTuple):
+    """The settings as they were sent, before any projection mixed them."""
+
+    lags: Tensor  # (..., K_I) in double precision: each one's time less the latest
+    sent: Tensor  # (..., K_I, L), at the scale of the view's settings
+    mixing: Tensor | None  # (..., K, K_I)
+
+
+class Course(NamedTuple):
+    """The user's link in time, as V components that each turn at their own shift."""
+
+    shifts: Tensor  # (..., V), in radians for each unit of time
+    delta: Tensor  # (..., J, V): each group's Doppler spectrum, which sums to 1
+    parts: Any = None  # (..., E, V, L): the components' means
+    errors: Any = None  # (..., E, V, V): their error covariance, in an entry of each beam
+
+    @staticmethod
+    def first(lags: Tensor, like: Tensor) -> "Course":
+        """Return a slow user's spectra for γ (..., J, N1, N2), on shifts that suit the lags."""
+        steps = (_STRETCH * torch.arange(-_STEPS, _STEPS + 1).to(lags)).sinh()
+        cycles, duration = _REACH * steps / steps[-1], -lags.amin(-1, keepdim=True)
+        gaps = (lags.sort().values.diff() > 0).sum(-1, keepdim=True)
+        width = _FIRST * gaps.clamp(1, 7)
+        delta = ((-(cycles / width).square()).exp() + 1e-3) * steps.square().add(1).sqrt()
+        delta = delta * (2 * cycles.abs() <= gaps)  # faster shifts look like slower ones
+        shifts = 2 * math.pi * cycles / duration.where(duration > 0, math.inf)
+        delta = (delta / delta.sum(-1, keepdim=True)).unsqueeze(-2).to(like)
+        return Course(shifts, delta.expand(*like.shape[:-2], -1))
+
+    def updated(self, parts: Any, errors: Any, q: Any, s: Any) -> "Course":
+        """Take the M-step from each group's results. It is γ's, with the shifts for directions."""
+        q, s = (torch.stack(each, 3).mean(2, keepdim=True).unsqueeze(-2) + 1e-12 for each in (q, s))
+        old = self.delta.unsqueeze(-2) + _FLOOR**2
+        new = blur(old * old * q, _BLUR) / blur(old * s, _BLUR)
+        delta = blur(new / new.sum(-1, keepdim=True), _BLUR).squeeze(-2) + _FLOOR
+        return Course(self.shifts, delta, torch.cat(parts, 3), torch.cat(errors, 3))
+
+    def rows(self, timing: Timing) -> Tensor:
+        """Return each beam times each setting, at that setting's time: (..., E, K, L)."""
+        waves = turns(timing.lags, self.shifts, self.parts).unsqueeze(3)
+        rows = (waves @ self.parts) * timing.sent.unsqueeze(3)
+        return rows if timing.mixing is None else timing.mixing.unsqueeze(3) @ rows
+
+
+class Explained(NamedTuple):
+    """What the pilots have told of one beam, from which its error at any time follows."""
+
+    cross: Tensor  # (..., E', K_I, L): S·C
+    precision: Tensor  # (..., E'·K_I, E'·K_I): Σ⁻¹
+    reach: Tensor  # (..., K_I, V): the components' covariance with the link at each setting's time
+
+    def at(self, waves: Tensor) -> Tensor:
+        """Return the prior covariance less the posterior's, (..., L, L), at `turns` (..., 1, V)."""
+        seen = (self.cross * (self.reach @ waves.mH).unsqueeze(-3)).flatten(-3, -2)
+        return seen.mH @ (self.precision @ seen)
+
+
+def infer_moving(
+    grid: Grid,
+    keep: bool,
+    other_link: Tensor,
+    y: Tensor,
+    gamma: Tensor,
+    delta: Tensor,
+    waves: Tensor,
+    sent: Tensor,
+    mixing: Tensor | None,
+) -> SpectrumPosterior:
+    """Take the E-step for y (..., E, E', K) with unit noise, the other link (..., E', L) and the
+    `turns` (..., K_I, V). The mean is that at the latest time, and the variance that over all.
+
+    Its `course` holds the arguments of `Course.updated`.
+    """
+    beams, K_I = other_link.shape[-2], sent.shape[-2]
+
+    def mixed(matrix: Tensor, by: Tensor) -> Tensor:
+        for _ in range(2):
+            matrix = (by.unsqueeze(-3) @ matrix.unflatten(-2, (beams, -1))).flatten(-3, -2).mH
+        return matrix
+
+    def blocks(matrix: Tensor) -> Tensor:
+        return matrix.unflatten(-1, (beams, K_I)).unflatten(-3, (beams, K_I))
+
+    def in_time(matrix: Tensor, T: Tensor) -> Tensor:
+        return (blocks(matrix) * T[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+
+    def by_shift(matrix: Tensor) -> Tensor:
+        return waves.mH @ blocks(matrix).sum((-2, -4)) @ waves
+
+    S, reach = (other_link.unsqueeze(-2) * sent.unsqueeze(-3)).flatten(-3, -2), waves * delta
+    seen, T = grid.analysis(S), reach @ waves.mH
+    cross = grid.synthesis(seen * gamma.unsqueeze(-3))
+    gram = cross @ S.mH
+    system = in_time(gram, T) if mixing is None else mixed(in_time(gram, T), mixing)
+    lower = cholesky(system, 1.0)
+    alpha = torch.cholesky_solve(y.flatten(-2).mT, lower).mT.unflatten(-1, (beams, -1))
+    precision = torch.cholesky_inverse(lower)
+    if mixing is not None:
+        alpha, precision = alpha @ mixing.unsqueeze(-3).conj(), mixed(precision, mixing.mH)
+
+    def gathered(rows: Tensor) -> Tensor:
+        """Sum rows like S's over the pilots, for each beam and shift: (..., E, V, L)."""
+        each = torch.einsum("...ebk,...bkl->...ekl", alpha.conj(), rows.unflatten(-2, (beams, K_I)))
+        return waves.mT.unsqueeze(-3) @ each
+
+    parts = (gathered(cross) * delta.mT.unsqueeze(-3)).conj()
+    q = kron.abs2(grid.analysis(gathered(S))).mean(-4)
+    s = (grid.analysis(in_time(precision, T.conj()) @ S) * seen.conj()).sum(-3).real
+    probed = cross[..., grid.probes]
+    known = by_shift(precision * (probed.conj() @ probed.mT)) / probed.shape[-1]
+    prior = torch.diag_embed(delta.squeeze(-2) * gamma.sum((-1, -2)).unsqueeze(-1))
+    errors = prior - delta.mT * known * delta
+    of_shifts = (
+        (q * gamma.unsqueeze(-3)).sum((-1, -2)),
+        by_shift(precision * gram.conj()).diagonal(0, -2, -1).real.clamp_min(0),
+    )
+    return SpectrumPosterior(
+        mean=parts.sum(-2),
+        variance=variance_at(waves, errors).mean(-1),
+        q=(q * delta.mT.unsqueeze(-1)).sum(-3),
+        s=s.clamp_min(0),
+        explained=Explained(cross.unflatten(-2, (beams, K_I)), precision, reach) if keep else None,
+        course=(parts, errors.unsqueeze(-3).expand(*parts.shape[:-1], -1), *of_shifts),
+    )
