@@ -7,6 +7,7 @@ diagonal matrices or as patterns of rows × columns. `arrange` brings any layout
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ class Layout(NamedTuple):
         """Return the indices of all axes with these names, in the order of the names."""
         return [index for axis in axes for index, name in enumerate(self.axes) if name == axis]
 
+    @lru_cache(maxsize=1024)  # noqa: B019 (a layout is a small tuple, and is asked very often)
     def size(self, axis: str) -> int:
         """Return the size that `axis` has once the array is arranged."""
         if axis == "L":

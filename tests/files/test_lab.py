@@ -241,7 +241,7 @@ def test_settings_as_hexadecimal_words(name, states):
 
 
 def test_words_are_not_taken_for_numbers_in_silence():
-    with pytest.raises(KroSBLError, match="one column.*hexadecimal"):
+    with pytest.raises(KroSBLError, match=r"one column.*hexadecimal"):
         log("P;Word\n-50;0110\n-51;1011\n-52;0001", Y="P", Theta="Word")
     with pytest.raises(KroSBLError, match="hexadecimal"):
         log("P;Word\n-50;0xa\n-51;0xb", Y="P", Theta="Word")
