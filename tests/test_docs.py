@@ -24,6 +24,7 @@ from krosbl_torch.files.scenario import load_scenario
 from tests.commands import ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES.remove(ROOT / "docs/study.md")  # tests/evaluation/test_study.py runs it, and checks more
 TUTORIALS = ("tutorial.md", "solver.md")
 SET_UP = re.compile(r"(pip|python3? -m (pip|venv)|git clone|cd|pytest|\. \.venv|\.ci/run)\b")
 COMMAND = re.compile(r"(?:krosbl-|python )(train|evaluate|estimate)(?:\.py)?( .*|$)")

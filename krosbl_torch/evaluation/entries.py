@@ -82,7 +82,7 @@ def _entries(precision: str, keys: dict[str, Any]) -> list[Entry]:
     paths = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute path)
     paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
     require(paths, f"no checkpoint matches {pattern}")
-    recipes = {path: _flat(read_checkpoint(Path(path)).get("recipe", {})) for path in paths}
+    recipes = {path: _flat(_recipe(Path(path))) for path in paths}
     # Checkpoints that do not say how they differ are no seeds of one recipe, and go by their paths.
     told = {p: r for p, r in recipes.items() if r and [*recipes.values()].count(r) == 1}
     counts = Counter(pair for recipe in told.values() for pair in recipe)
@@ -96,6 +96,12 @@ def _entries(precision: str, keys: dict[str, Any]) -> list[Entry]:
             name = entry.label.replace(path, ", ".join(differs) or pattern, 1)
         found.setdefault(name, []).append(replace(entry, label=name, run=path))
     return [entry for runs in found.values() for entry in runs]
+
+
+def _recipe(path: Path) -> Any:
+    """Return a checkpoint's recipe. A run's best checkpoint may leave that to its last one."""
+    recipe, last = read_checkpoint(path).get("recipe", {}), path.with_name("last.ckpt")
+    return _recipe(last) if not recipe and path.name == "best.ckpt" and last.is_file() else recipe
 
 
 def _flat(section: Any, key: str = "") -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from krosbl_torch.core.errors import (
+    KroSBLError,
     KroSBLWarning,
     require,
     require_choice,
@@ -20,7 +21,7 @@ from krosbl_torch.core.errors import (
 from krosbl_torch.estimation.methods import METHODS, Method
 from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry, digest, file_digest
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.models.checkpoints import is_path
+from krosbl_torch.models.checkpoints import is_path, plain
 from krosbl_torch.physics.arguments import DRIFTS
 from krosbl_torch.simulation.channels import ChannelSet
 from krosbl_torch.simulation.scenario import Scenario
@@ -160,8 +161,12 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
     }
     # A checkpoint among `auto`'s parts can change under the same name.
     recipe |= {name: file_digest(Path(part)) for name, part in options.items() if is_path(part)}
-    unknown: list[Any] = []  # what JSON cannot hold, such as a function among the options
-    text = json.dumps(recipe, sort_keys=True, default=lambda value: _plain(value, unknown))
+    reusable = entry.identity is not None
+    try:
+        recipe = plain(recipe)
+    except KroSBLError:  # JSON cannot hold all of it, such as a function among the options
+        reusable = False
+    text = json.dumps(recipe, sort_keys=True, default=str)
 
     link: dict[str, Any] = {name: options.pop(name) for name in LINK_OPTIONS if name in options}
     for name, value in link.items():
@@ -171,18 +176,7 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
             require(isinstance(value, bool | None), f"{name} must be true or false, not {value!r}")
     later = entry.method is METHODS["lmmse"] and "covariances" not in options
     estimator = None if entry.method is None or later else entry.method.bind(**options)
-    reusable = entry.identity is not None and not unknown
     return Job(entry, estimator, link, scenario, snr_db, varied, conditions, text, reusable)
-
-
-def _plain(value: Any, unknown: list[Any]) -> Any:
-    """Return what JSON can hold of `value`, and note it in `unknown` if that is not all of it."""
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    if isinstance(value, Mapping | Sequence):
-        return dict(value) if isinstance(value, Mapping) else list(value)
-    unknown.append(value)
-    return str(value)
 
 
 def _listed(values: Any) -> list[Any]:
