@@ -39,6 +39,9 @@ OFF_GRID = (
 )
 TOO_WEAK = "there is too little power: raise the SNR, or send more pilots (K_P) or settings (K_I)"
 LOW_RANK = "the pilots X leave directions of the MS unobserved: send K_P ≥ M pilots of full rank"
+FEW_CHAINS = (
+    "the combiner leaves directions of the BS unobserved: use more outputs, or several in turn"
+)
 TOO_FEW = (
     "there are too few settings for so many paths, or the elements have errors: send more surface "
     "settings (K_I), or learn the errors with fit_site"
@@ -47,6 +50,23 @@ DRIFTS = {
     "phase": 'the phase or the timing changes from one setting to the next: pass drift="phase"',
     "gain": 'the gain changes from one setting to the next: pass drift="gain"',
 }
+MOVING = "the user moves while the settings are sent: pass times=, with the time of each setting"
+TWINS = (
+    "under these settings another channel gives the same pilots but for their phases, as under "
+    "on/off settings or a sweep of beams: send settings of two bits, random from element to element"
+)
+ALIKE = (
+    "these powers leave the phases open, as when the settings are much alike or a direct path "
+    "drowns them: send more settings, of two bits, that are random from element to element"
+)
+UNDECIDED = (
+    "what all settings have in common may be a direct path or the surface's own, and these "
+    "settings cannot tell: pass direct=True or direct=False, or send some of them negated too"
+)
+NO_NOISE = (
+    "with no setting to spare and one antenna at an end, diffuse scattering cannot be told from "
+    "noise, and both were kept: passing noise_var would do better"
+)
 FREE_GAINS = (
     "the settings' unknown gains can stand in for a channel of so low a rank: send more settings, "
     'with more than two phases, and if the amplitude is steady pass drift="phase"'
@@ -78,6 +98,15 @@ def ruled_out(few: Measurement) -> Iterator[Hypothesis]:
         yield DIRECT, few.assuming(direct=True)
     if few.options.near_field is False:
         yield CURVED, few.assuming(near_field=True)
+
+
+def unsteady(few: Measurement) -> Iterator[Hypothesis]:
+    """Yield `few` channels under each way of changing between settings, the narrowest first."""
+    told = few.options.drift
+    for drift in ["phase"] * (not told) + ["gain"] * (
+        told in (None, "phase") and not few.is_scalar
+    ):
+        yield DRIFTS[drift], few.assuming(drift=drift)
 
 
 def input_errors(few: Measurement, some: Measurement, may_be_coded: bool) -> Iterator[Hypothesis]:

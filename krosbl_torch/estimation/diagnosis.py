@@ -1,12 +1,14 @@
 """The one warning for a batch whose answer is in doubt, with its likely cause and remedy.
 
 Doubt is cheap to raise (`screening`). Only then are a few channels fitted again, by `auto` and
-under other readings of the input, and the reading that fits is named.
+under other readings of the input, and a reading is named if it fits clearly better, and still
+does when some settings are left out.
 """
 
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import torch
@@ -17,12 +19,13 @@ from krosbl_torch.core.batch import working_dtype
 from krosbl_torch.core.errors import KroSBLWarning
 from krosbl_torch.estimation import causes, pipeline, screening
 from krosbl_torch.estimation.auto import Auto
-from krosbl_torch.estimation.drift.correction import as_fitted, hides_conjugate
+from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import METHODS, Method
-from krosbl_torch.physics import codes
+from krosbl_torch.physics import aliasing, codes
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
+from krosbl_torch.physics.projections import HELD_OUT
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
 SAMPLE = 8  # channels that are screened, of a method whose own forecast is not enough
@@ -33,6 +36,7 @@ CLEARLY = 4.0  # one error is clearly below another if this many times smaller
 # about a tenth.
 WEAK = 400.0
 CONSTANT = 3.0  # times the expected power in the mean over settings, past which to look for why
+FEW = 2 * HELD_OUT  # settings of one number each, too few to test a fit by its residual
 _FEW_PATHS = 5  # layers, whose paths are too few to absorb such a fault
 
 SAMPLED = "a check of a few channels finds them badly estimated"
@@ -50,11 +54,29 @@ def reviewed(
     if coded and estimate.predicted_nmse is not None:
         # A code of two levels fits the data perfectly, with a wrong scale and a false direct path.
         estimate = replace(estimate, predicted_nmse=estimate.predicted_nmse.clamp_min(0.5))
+    if type(method.module) is Auto and pilots.times is None:
+        estimate = _checked(method, pilots, estimate)
     if warn and _may_warn():
         doubt = _code(pilots) if coded else _warning(method, pilots, estimate, may_be_coded)
         if message := ". Also, ".join(filter(None, [doubt, *_notes(pilots)])):
             warnings.warn(message, KroSBLWarning, stacklevel=4)
     return estimate
+
+
+def _checked(method: Method, pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
+    """Raise the forecast by what no residual can show: a direct path that cannot be decided, and a
+    fit to so few numbers, or with so many free phases, that other settings would give another."""
+    forecast, (L, K_I) = estimate.predicted_nmse, pilots.Theta.shape[1:]
+    undecided = screening.undecided_direct(as_fitted(pilots, estimate).equalised(), estimate)
+    forecast = forecast.maximum(undecided.to(forecast))
+    few = pilots.Y.shape[3:].numel() == pilots.users == 1 and min(FEW, L - 1) >= K_I
+    rows = pilots.most_in_group(forecast <= DOUBTFUL).nonzero().flatten()
+    if len(rows) and (few or pilots.options.drift == PHASELESS):
+        fit = partial(pipeline.run, method, dtype=estimate.cascaded.dtype)
+        folds = min(HELD_OUT, K_I) if few else 1
+        moved = screening.instability(fit, pilots[rows], trees.take(estimate, rows), folds)
+        forecast[rows] = forecast[rows].maximum(moved.clamp_max(1).to(forecast))
+    return replace(estimate, predicted_nmse=forecast)
 
 
 def _notes(pilots: Measurement) -> Iterator[str]:
@@ -63,7 +85,7 @@ def _notes(pilots: Measurement) -> Iterator[str]:
             f"{causes.listed(lost)} only zeros, and such settings were left out as lost: to say "
             "so yourself, pass weights with 0 there"
         )
-    if pilots.options.drift == PHASELESS and hides_conjugate(pilots).any():
+    if pilots.options.drift == PHASELESS and aliasing.hides(torch.conj, pilots.Theta).any():
         yield causes.CONJUGATE
 
 
@@ -164,22 +186,20 @@ def _costly_fault(pilots: Measurement, estimate: ChannelEstimate) -> str | None:
 def _fault(some: Measurement, found: ChannelEstimate, error: float, doubted: bool) -> str | None:
     """Look at what a few paths leave of `some` channels. A remedy must clearly beat the `error` of
     the first few. Drift is tried whatever they leave, where the estimate is `doubted`."""
+    if some.times is not None:  # a still fit leaves the motion, which would pass for any fault
+        return None
     plain, few = as_fitted(some, found), some[:REFITS]
     rough = _refit(plain, "paths", layers=_FEW_PATHS)
     fitted = plain.forward(rough.cascaded, rough.direct)
-    reading = causes.burst(plain[:REFITS], fitted[:REFITS])
-    if reading and _is_remedy(_refit(replace(few, weights=reading[1].weights)), error):
-        return reading[0]
+    burst = causes.burst(plain[:REFITS], fitted[:REFITS])
+    if burst and _remedy(replace(few, weights=burst[1].weights), error):
+        return burst[0]
     if found._states is None and causes.has_wrong_states(plain, rough.cascaded):
         return causes.STATES
-    told = some.options.drift
-    if told in ("gain", PHASELESS) or not (doubted or causes.may_drift(plain, fitted)):
-        return None
-    message = None  # each wider kind of drift must clearly beat the one before, on every channel
-    for drift in ["phase"] * (not told) + ["gain"] * (not some.is_scalar):
-        refit = _refit(few.assuming(drift=drift))
-        if _is_remedy(refit, error) and (refit.predicted_nmse < DOUBTFUL).all():
-            message, error = causes.DRIFTS[drift], _error(refit)
+    message = None  # each wider kind must clearly beat the one before, on every channel
+    for cause, other in causes.unsteady(few) if doubted or causes.may_drift(plain, fitted) else ():
+        if (refit := _remedy(other, error)) and (refit.predicted_nmse < DOUBTFUL).all():
+            message, error = cause, _error(refit)
     return message
 
 
@@ -197,16 +217,21 @@ def _cause(
     some, estimates = _members(pilots, estimate, rows)
     few, found = _members(pilots, estimate, rows[:REFITS])
     plain = as_fitted(few, found).equalised()
-    if (aliasing := screening.aliasing(plain).mean(0)).max() > DOUBTFUL:
-        return causes.ALIASED[int(aliasing.argmax())]
+    if (aliased := screening.aliasing(plain).mean(0)).max() > DOUBTFUL:
+        return causes.ALIASED[int(aliased.argmax())]
+    if screening.undecided_direct(plain, found).max() > DOUBTFUL:
+        return causes.UNDECIDED
+    twins = aliasing.shifted, *aliasing.MIRRORS[1:] * (few.options.drift == PHASELESS)
+    if few.options.drift and any(aliasing.hides(twin, few.Theta).all() for twin in twins):
+        return causes.TWINS
     is_default = type(method.module) is Auto and [*method.module.children()] == [*Auto().children()]
     second = found if is_default and pilots.users == 1 else _refit(few)
     error = _error(second)
     if method.whole_link:
-        if _is_remedy(second, _error(found)):
+        if error < min(DOUBTFUL, _error(found) / CLEARLY):
             return causes.NOT_SHARED if pilots.users > 1 else causes.OTHER_MODEL
     else:
-        if (_distance(found, second) < DOUBTFUL).all():
+        if (screening.distance(found, second) < DOUBTFUL).all():
             return None
         if _refutes(second, found):
             is_direct = not few.options.direct and _has_direct(few, second)
@@ -214,8 +239,8 @@ def _cause(
 
     errors = causes.input_errors(few, some, may_be_coded) if common else ()
     for message, other in chain(causes.ruled_out(few), errors):
-        refit = _refit(other)
-        if _is_remedy(refit, error) and (message != causes.DIRECT or _has_direct(other, refit)):
+        refit = _remedy(other, error)
+        if refit and (message != causes.DIRECT or _has_direct(other, refit)):
             return message
     # What the fit takes for noise may be the fault itself, so the pilots' ranks measure it.
     noise_var = second.noise_var.double().minimum(noise_bound(plain))
@@ -224,14 +249,23 @@ def _cause(
         return cause
     if not certain:
         return None
-    if pilots.options.drift in causes.DRIFTS and not weak and _error(_refit(plain)) < DOUBTFUL:
-        return causes.FREE_GAINS
-    low_rank = (torch.linalg.matrix_rank(few.X) < few.X.shape[1]).all()
-    return causes.LOW_RANK if low_rank else causes.TOO_WEAK if weak else causes.TOO_FEW
+    if pilots.options.drift and not weak and _error(_refit(plain)) < DOUBTFUL:
+        return causes.ALIKE if pilots.options.drift == PHASELESS else causes.FREE_GAINS
+    if (torch.linalg.matrix_rank(few.X) < few.X.shape[1]).all():
+        return causes.LOW_RANK
+    chains = [causes.FEW_CHAINS] * (few.Y.shape[3] < few.arrays.bs.size)
+    return "; or ".join([*chains, causes.TOO_WEAK if weak else causes.TOO_FEW])
 
 
-def _is_remedy(refit: ChannelEstimate, error: float) -> bool:
-    return _error(refit) < min(DOUBTFUL, error / CLEARLY)
+def _remedy(pilots: Measurement, error: float) -> ChannelEstimate | None:
+    """Return the fit to another reading of the pilots, if it far beats `error` and is stable."""
+    refit = _refit(pilots)
+    helps = _error(refit) < min(DOUBTFUL, error / CLEARLY)
+    return (
+        refit
+        if helps and screening.instability(_refit, pilots, refit).min() < DOUBTFUL / 2
+        else None
+    )
 
 
 def _members(
@@ -260,14 +294,9 @@ def _error(estimate: ChannelEstimate) -> float:
     return float(estimate.predicted_nmse.double().clamp_min(1e-12).log().mean().exp())
 
 
-def _distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:
-    found, wanted = kron.widen(estimate.cascaded), kron.widen(reference.cascaded)
-    return kron.divide(kron.energy(found - wanted), kron.energy(wanted))
-
-
 def _refutes(second: ChannelEstimate, first: ChannelEstimate) -> bool:
     """Whether a second estimate, by its own forecast, shows some of the first to be bad."""
-    apart = _distance(first, second)
+    apart = screening.distance(first, second)
     sure = second.predicted_nmse < (apart / CLEARLY).clamp_max(DOUBTFUL)
     return bool((sure & (apart > DOUBTFUL)).any())
 

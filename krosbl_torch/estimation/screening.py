@@ -1,25 +1,27 @@
-"""Cheap checks on an estimate, for any method. None of them fits anything."""
+"""Cheap checks on an estimate, for any method. Only `instability` fits anything."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import chunk_size
 from krosbl_torch.physics.aliasing import aliasing_error
 from krosbl_torch.physics.arrays import Array
 from krosbl_torch.physics.bases import Basis, fine_grid
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.metrics import SUPPORT_THRESHOLD
-from krosbl_torch.physics.projections import by_setting
+from krosbl_torch.physics.projections import HELD_OUT, by_setting
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 
 # Other paths disturb a path as noise does. So for aliasing its SNR counts as at most this, which
 # tells responses apart up to a squared overlap of about 0.99.
 CLEAREST = 500.0
 PATHS = 4  # a typical path has the channel's energy over this
+_STANDS_OUT = 8.0  # times its expected power, which the mean over the settings seldom has by chance
 
 
 def grade(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
@@ -30,11 +32,9 @@ def grade(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     error = residual_share(pilots, estimate)
     if estimate.predicted_nmse is not None:
         error = error.maximum(estimate.predicted_nmse)
-    if estimate.gammas is None:  # with no forecast either, nothing speaks for the estimate
-        odd = (error > DOUBTFUL / 2) | (estimate.predicted_nmse is None)
-        return odd.long() + (error > DOUBTFUL)
-    crowded = crowding(estimate.gammas[0], pilots.Theta.shape[2])
-    odd = (error > DOUBTFUL / 2) | (crowded > 0.4)
+    crowded = crowding(estimate.gammas[0], pilots.Theta.shape[2]) if estimate.gammas else 0.0
+    unvouched = estimate.gammas is None and estimate.predicted_nmse is None
+    odd = (error > DOUBTFUL / 2) | (crowded > 0.4) | unvouched
     return odd.long() + ((error > DOUBTFUL) | (crowded > 0.9))
 
 
@@ -100,16 +100,59 @@ def crowding(gamma: Tensor, K_I: int) -> Tensor:
     return used.sum(-1).view(len(gamma), -1).double().mean(1) / K_I
 
 
+def constant_share(values: Tensor, dim: int) -> Tensor:
+    """Return the share (n,) of the values' energy that is common to all settings, along `dim`."""
+    values = kron.widen(values)
+    return kron.divide(kron.energy(values.sum(dim)) / values.shape[dim], kron.energy(values))
+
+
 def constant_excess(pilots: Measurement) -> Tensor:
     """Return the power (n,) that is common to all settings, over what the surface would give."""
-    plain = pilots.without_direct()
+    shares = constant_share(pilots.Y, -3), constant_share(pilots.Theta, -1)
+    seen, sent = (kron.divide((pilots.Y.shape[2] - 1) * share, 1 - share) for share in shares)
+    return seen / sent.clamp_min(1)
 
-    def common_over_rest(values: Tensor, rest: Tensor, dim: int) -> Tensor:
-        K_I, total = values.shape[dim], kron.energy(kron.widen(values).sum(dim))
-        return kron.divide(total / K_I, kron.energy(kron.widen(rest)) / (K_I - 1))
 
-    expected = common_over_rest(pilots.Theta, plain.Theta, -1).clamp_min(1)
-    return common_over_rest(pilots.Y, plain.Y, -3) / expected
+def undecided_direct(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Return the NMSE (n,) from a constant in the pilots that the surface could give as well as a
+    direct path: by one element under DFT settings, or by one path under on/off ones."""
+    (L, K_I), share = pilots.Theta.shape[1:], constant_share(pilots.Y, -3)
+    doubted = (constant_excess(pilots) > _STANDS_OUT) & (pilots.options.direct is None and K_I >= L)
+    if not doubted.any():
+        return 0 * share
+    Theta = kron.widen(pilots.Theta)
+    mimic = torch.linalg.pinv(Theta, rtol=1e-4).sum(1, keepdim=True)
+    exact = (mimic @ Theta - 1).abs().amax((1, 2)) < 0.01
+    one_path = kron.abs2(torch.fft.fft(kron.unit(mimic), 4 * L)).amax((1, 2)) > 0.8 * L
+    # A fit that chose the direct path had reason to, unless the mimic is just as simple.
+    return share * (doubted & exact & (one_path | ~estimate.direct.flatten(1).any(1)))
+
+
+def distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:
+    """Return the NMSE (n,) between estimates. If their phase is unknown, a factor on each
+    subcarrier and the conjugate do not count."""
+    found, wanted = (kron.widen(each.cascaded).flatten(2) for each in (estimate, reference))
+    if reference.phase_known:
+        return kron.divide(kron.energy(found - wanted), kron.energy(wanted))
+    both = kron.unit(torch.stack([found, found.conj()]))
+    return 1 - kron.divide(kron.abs2((both * wanted).sum(3)).sum(2).amax(0), kron.energy(wanted))
+
+
+def instability(
+    fit: Callable[[Measurement], ChannelEstimate],
+    pilots: Measurement,
+    estimate: ChannelEstimate,
+    folds: int = 1,
+) -> Tensor:
+    """Return how far (n,) an estimate moves if one setting in eight is left out, in the mean over
+    so many `folds`. Spare freedom lowers a fit's own forecast, but it raises this."""
+    rows = torch.arange(len(pilots), device=pilots.Y.device).repeat(folds)
+    fold = torch.arange(len(rows), device=rows.device).unsqueeze(1) // len(pilots)
+    kept = (pilots.each_weight() > 0)[rows]
+    # The last setting goes last, since a moving user's channel is that at its time.
+    unseen = ((kept.flip(1).cumsum(1).flip(1) - 2 - fold) % HELD_OUT == 0) & (kept.sum(1, True) > 2)
+    refits = fit(pilots[rows].without(unseen))
+    return distance(refits, trees.take(estimate, rows)).view(folds, -1).mean(0)
 
 
 def best_match(pilots: Measurement) -> Tensor:

@@ -1,10 +1,12 @@
 """Directions that the pilots cannot tell apart, however well an estimate fits them.
 
 Two directions whose responses are parallel after the sensing matrix explain the same data. No
-residual shows such a mistake, so its probability is computed from the sensing matrix.
+residual shows such a mistake, so its probability is computed from the sensing matrix. A radio
+that drifts adds twins: other channels whose pilots differ only by a phase for each setting.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -43,3 +45,28 @@ def aliasing_error(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
     # probability erfc(√gap / 2) / 2. The error is then twice the path's power.
     gap = snr.unsqueeze(1) * gain * (1 - coherence).clamp_min(0)
     return (torch.special.erfc(gap.sqrt() / 2) * distinct.any(1)).mean(1)
+
+
+def shifted(values: Tensor) -> Tensor:
+    """Turn every path in values (..., L) along the surface to another angle."""
+    return values * phasor(
+        2 * math.pi * _GOLDEN * torch.arange(values.shape[-1], device=values.device)
+    ).to(values)
+
+
+# These take a sum of paths along the surface (..., L) to another that is just as likely.
+MIRRORS = (torch.conj, lambda values: values.flip(-1), lambda values: values.flip(-1).conj())
+
+
+def change(symmetry: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
+    """Return the share (...) of vectors (..., L) that a symmetry alters by more than a phase."""
+    vectors = kron.unit(kron.widen(vectors))
+    return kron.energy(vectors, 1) - kron.abs2((vectors.conj() * symmetry(vectors)).sum(-1))
+
+
+def hides(symmetry: Callable[[Tensor], Tensor], Theta: Tensor) -> Tensor:
+    """Return where (n',) a symmetry only turns each of the settings (n', L, K_I), as drift does.
+
+    On/off settings hide a shift, settings of one bit the conjugate, and beams its reverse.
+    """
+    return change(symmetry, Theta.mT).mean(1) < 0.01

@@ -34,6 +34,13 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
         "pilots": rng.choice(("dft", "dft", "qpsk")),
         "settings": rng.choice(("signs", "two-bit")),
     }
+    if L <= 64 and rng.random() < 0.25:  # the set-up of most papers
+        ends = rng.choice(((1, 1), (1, bs), (ms, 1), (ms, bs)))
+        _, M, B = (array.size for array in Arrays.of(irs, *ends))
+        keys |= {"ms_shape": ends[0], "bs_shape": ends[1], "K_P": M, "pilots": "dft"}
+        keys["K_I"] = rng.choice((L, L + 1, 2 * L, round(log_uniform(L, 4 * L))))
+        keys["settings"] = rng.choice(("dft", "dft", "hadamard", "on-off", "signs"))
+        keys["angles"] = angles = rng.choice((angles, angles, "rayleigh", "rician"))
     if angles in ("rich", "rayleigh"):
         keys["line_of_sight"] = rng.choice((None, None, 0.3, 1))
     if angles == "continuous":

@@ -13,7 +13,7 @@ from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import full_precision, is_differentiated
 from krosbl_torch.estimation.drift.gains import Gains, offsets_of, refitted
 from krosbl_torch.estimation.drift.search import searched
-from krosbl_torch.physics import projections
+from krosbl_torch.physics import aliasing, projections
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
@@ -55,14 +55,25 @@ def completed(
     kept = (pilots.each_weight() > 0).to(estimate.cascaded)
     if gains is None:
         return replace(estimate, setting_gains=kept)
-    estimate, gains = _refined(fit, pilots, gains, trees.each(Tensor.detach, estimate))
+    estimate, new = _refined(fit, pilots, gains, trees.each(Tensor.detach, estimate))
     spread = offsets_of(pilots.frequencies, kept)[1]
-    return replace(
-        _with_their_cost(pilots, gains, estimate),
-        setting_gains=kept * gains.modulus.exp() * phasor(gains.phase),
-        setting_delays=None if pilots.frequencies is None else gains.delay / (2 * math.pi * spread),
+    estimate = replace(
+        _with_their_cost(pilots, new, estimate),
+        setting_gains=kept * new.modulus.exp() * phasor(new.phase),
+        setting_delays=None if pilots.frequencies is None else new.delay / (2 * math.pi * spread),
         phase_known=False,
     )
+    if pilots.options.drift != PHASELESS or pilots.options.direct is not None:
+        return estimate
+
+    # Phases that were fitted without a direct path hide it from any test, so try with one too.
+    def with_direct(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
+        some, own = pilots[rows].assuming(direct=True), trees.take(gains, rows)
+        again = completed(fit, some, own, fit(undone(some, own)))
+        return again, again.predicted_nmse < estimate.predicted_nmse[rows]
+
+    missed = ~estimate.direct.flatten(1).any(1) & (kept.real.sum(1) > 1)
+    return trees.keep_better(estimate, pilots.most_in_group(missed), with_direct)
 
 
 def as_fitted(pilots: Measurement, estimate: ChannelEstimate) -> Measurement:
@@ -74,13 +85,6 @@ def as_fitted(pilots: Measurement, estimate: ChannelEstimate) -> Measurement:
     delays = 0 * gains.real if estimate.setting_delays is None else estimate.setting_delays
     found = Gains.of(gains.angle(), 2 * math.pi * spread * delays)
     return undone(pilots, found._replace(modulus=(gains + (gains == 0)).abs().log()))
-
-
-def hides_conjugate(pilots: Measurement) -> Tensor:
-    """Return where (n,) Theta is real up to a phase, so that a channel of rank one and its
-    conjugate give pilots of the same moduli."""
-    squares = kron.widen(pilots.Theta).square().flatten(1)
-    return (squares.sum(1).abs() > 0.999 * squares.abs().sum(1)).expand(len(pilots))
 
 
 @torch.no_grad()
@@ -113,14 +117,28 @@ def _with_their_cost(
         unknowns = (1.5 * listed).minimum(4 * listed.sqrt()) / settings
         rank = _rank(pilots.forward(estimate.cascaded, estimate.direct), estimate.noise_var)
         left = 1 - taken / (rank - unknowns).clamp_min(0.1)
-        if pilots.options.drift != PHASELESS:  # there a note says so, since that is the usual case
-            left = left * ~((rank < 1.5) & (taken > 0.4) & hides_conjugate(pilots))
         forecast = (forecast / left + gains.error).clamp_max(1).where(left > 0.1, 1)
+        forecast = forecast.maximum(_twins(pilots, estimate, (rank < 1.5) & (taken > 0.4)))
         estimate = replace(estimate, predicted_nmse=forecast)
     if pilots.noise_var is None and estimate.noise_var is not None:
         left = (1 - taken / pilots.Y[0, :, 0].numel()).clamp_min(0.1)
         estimate = replace(estimate, noise_var=estimate.noise_var / left)
     return estimate
+
+
+def _twins(pilots: Measurement, estimate: ChannelEstimate, free: Tensor) -> Tensor:
+    """Return the NMSE (n,) to the farthest twin that the settings hide. A frequency offset is
+    enough to hide a shift. A mirror needs `free` (n,) phases, over a channel of rank one."""
+    # From power alone the conjugate is the usual case, and a note says so.
+    mirrors = aliasing.MIRRORS[pilots.options.drift == PHASELESS :]
+    h = kron.leading_left_vector(kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT)
+    errors = [
+        aliasing.change(twin, h)
+        * aliasing.hides(twin, pilots.Theta)
+        * (free | (twin not in mirrors))
+        for twin in (aliasing.shifted, *mirrors)
+    ]
+    return torch.stack(errors).amax(0).to(h.real)
 
 
 def _rank(fitted: Tensor, noise_var: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ def refitted(old: Gains, seen: Tensor, fitted: Tensor, offsets: Tensor, drift: s
     count, each = kept.sum(1, keepdim=True), seen[0, :, 0].numel()
     power = power * kept + tiny
     left = kron.energy(seen - fitted).unsqueeze(1) / (count * each + tiny)
-    turn = delays(matches, offsets, left / 2 * _PENALTY)
+    turn = delays(matches, offsets, left.unsqueeze(2) / 2 * _PENALTY)
     found = _at_delays(matches, offsets, turn)
     size = found.abs()
 
@@ -99,13 +99,13 @@ def refitted(old: Gains, seen: Tensor, fitted: Tensor, offsets: Tensor, drift: s
 
 def delays(matches: Tensor, offsets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
     """Return the delays (n, K_I) at which matches (n, F, K_I) add up best. The modulus of that sum
-    must rise by `penalty` (n, 1) to leave the peak that is nearest to no delay."""
+    must rise by `penalty` (n, 1, 1) to leave the peak that is nearest to no delay."""
     if len(offsets) == 1:
         return torch.zeros_like(matches[:, 0].real)
     period = 2 * math.pi / float(offsets.sort().values.diff().median())
-    grid = torch.fft.fftfreq(_FINENESS * len(offsets)).to(offsets) * period
+    grid = torch.fft.fftfreq(_FINENESS * len(offsets), device=offsets.device).to(offsets) * period
     heights = (matches.mT @ phasor(offsets.unsqueeze(1) * grid)).abs()
-    delay = grid[(heights - (grid.abs() > 1) * torch.as_tensor(penalty).unsqueeze(-1)).argmax(2)]
+    delay = grid[(heights - (grid.abs() > 1) * penalty).argmax(2)]
     for _ in range(2):  # of Newton's steps
         total, slope = (
             _at_delays(m, offsets, delay) for m in (matches, matches * offsets[:, None])
@@ -120,7 +120,8 @@ def _at_delays(matches: Tensor, offsets: Tensor, delay: Tensor) -> Tensor:
 
 def _ramp(phase: Tensor, weights: Tensor) -> Tensor:
     """Return the straight line (n, K_I) nearest to phases (n, K_I) that are known modulo 2π."""
-    steps, weights = torch.arange(phase.shape[1]).to(phase), kron.unit(weights).abs()
+    steps = torch.arange(phase.shape[1], dtype=phase.dtype, device=phase.device)
+    weights = kron.unit(weights).abs()
     spectrum = torch.fft.fft(weights * phasor(phase), _FINENESS * len(steps))
     peak = spectrum.abs().argmax(1, keepdim=True)
     line = spectrum.gather(1, peak).angle() + 2 * math.pi * peak / spectrum.shape[1] * steps
@@ -133,13 +134,14 @@ def _ramp(phase: Tensor, weights: Tensor) -> Tensor:
 def _shrunk(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the posterior means (n, K_I) of measured values, under the likeliest prior; the
     share (n, K_I) of each one's deviation that is kept; and the cost (n,) in log evidence."""
-    variances = torch.logspace(-8, 2, 31).to(values) * torch.arange(31).to(values).sign()
+    variances = values.new_tensor([0, *(10 ** (step / 3 - 8) for step in range(1, 31))])
     ratios = variances[:, None, None] * precision
     weights = precision / (1 + ratios)
     centres = kron.divide((weights * values).sum(2, True), weights.sum(2, True))
     values = values - centres
     costs = ratios.log1p().sum(2) / 2 + _PENALTY * variances.sign().unsqueeze(1)
-    best = (costs + (weights * values.square()).sum(2) / 2).argmin(0), torch.arange(len(precision))
+    rows = torch.arange(len(precision), device=values.device)
+    best = (costs + (weights * values.square()).sum(2) / 2).argmin(0), rows
     shares = ratios[best] / (1 + ratios[best])
     kept = shares * values[best]
     cost = costs[best] + (weights[best] * kept * values[best]).sum(1) / 2

@@ -113,7 +113,8 @@ def _hypotheses(pilots: Measurement, offsets: Tensor, count: int) -> Hypotheses:
 def _best_rows(evidence: Tensor, count: int) -> Tensor:
     """Return the flat rows of each user's best `count` hypotheses, by their evidence (n, H)."""
     order = evidence.argsort(dim=1, descending=True, stable=True)[:, :count]
-    return (order + evidence.shape[1] * torch.arange(len(order)).to(order).unsqueeze(1)).flatten()
+    rows = torch.arange(evidence.numel(), device=order.device).view_as(evidence)
+    return rows.gather(1, order).flatten()
 
 
 def _first_guesses(
@@ -141,7 +142,7 @@ def _cells(view: PathView) -> Tensor:
         # A neighbouring cell only repeats what an earlier one holds.
         overlap = kron.abs2(cells @ kron.unit(found[-1]).conj().unsqueeze(2)).squeeze(2)
         powers = powers - overlap * (len(found) > 1)
-        found.append(cells[torch.arange(len(y)), powers.argmax(1)])
+        found.append(cells[torch.arange(len(y), device=y.device), powers.argmax(1)])
     return kron.unit(torch.stack(found, 1)).unflatten(2, view.y.shape[3:5])
 
 
