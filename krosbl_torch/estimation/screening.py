@@ -131,7 +131,7 @@ def undecided_direct(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
 def distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:
     """Return the NMSE (n,) between estimates. If their phase is unknown, a factor on each
     subcarrier and the conjugate do not count."""
-    found, wanted = (kron.widen(each.cascaded).flatten(2) for each in (estimate, reference))
+    found, wanted = (kron.widen(each.cascaded).flatten(-2) for each in (estimate, reference))
     if reference.phase_known:
         return kron.divide(kron.energy(found - wanted), kron.energy(wanted))
     both = kron.unit(torch.stack([found, found.conj()]))
