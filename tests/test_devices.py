@@ -36,8 +36,10 @@ class Strays(TorchFunctionMode):
         tensors = [each for each in given if isinstance(each, torch.Tensor)]
         name, origin = getattr(function, "__name__", ""), None
         if function in FACTORIES and kwargs.get("device") is None and not tensors:
-            frame = traceback.extract_stack(limit=2)[0]
-            origin = frame.filename.startswith(PACKAGE) and f"{frame.filename}:{frame.lineno}"
+            caller, frame, _ = traceback.extract_stack(limit=3)
+            builds = "__init__" in (caller.name, frame.name)  # a module is moved as a whole
+            if frame.filename.startswith(PACKAGE) and not builds:
+                origin = f"{frame.filename}:{frame.lineno}"
         elif origins := [self.homeless[id(t)][1] for t in tensors if id(t) in self.homeless]:
             placed = [t for t in tensors if id(t) not in self.homeless]
             if name == "to" and (placed or any(isinstance(g, torch.device) for g in given)):

@@ -10,7 +10,6 @@ from torch import Tensor
 from krosbl_torch.core import kron
 from krosbl_torch.estimation.screening import best_match
 from krosbl_torch.physics import codes
-from krosbl_torch.physics.arrays import Array
 from krosbl_torch.physics.codes import distinct_values, nearest
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.projections import by_setting, null_space
@@ -39,26 +38,14 @@ OFF_GRID = (
 )
 TOO_WEAK = "there is too little power: raise the SNR, or send more pilots (K_P) or settings (K_I)"
 LOW_RANK = "the pilots X leave directions of the MS unobserved: send K_P ≥ M pilots of full rank"
-FEW_CHAINS = (
-    "the combiner leaves directions of the BS unobserved: use more outputs, or several in turn"
-)
+FEW_CHAINS = "the combiner leaves directions of the BS unobserved: use more radio chains"
 TOO_FEW = (
     "there are too few settings for so many paths, or the elements have errors: send more surface "
     "settings (K_I), or learn the errors with fit_site"
 )
-DRIFTS = {
-    "phase": 'the phase or the timing changes from one setting to the next: pass drift="phase"',
-    "gain": 'the gain changes from one setting to the next: pass drift="gain"',
-}
+DRIFTING = 'the phase or the timing changes from one setting to the next: pass drift="phase"'
+FADING = 'the gain changes from one setting to the next: pass drift="gain"'
 MOVING = "the user moves while the settings are sent: pass times=, with the time of each setting"
-TWINS = (
-    "under these settings another channel gives the same pilots but for their phases, as under "
-    "on/off settings or a sweep of beams: send settings of two bits, random from element to element"
-)
-ALIKE = (
-    "these powers leave the phases open, as when the settings are much alike or a direct path "
-    "drowns them: send more settings, of two bits, that are random from element to element"
-)
 UNDECIDED = (
     "what all settings have in common may be a direct path or the surface's own, and these "
     "settings cannot tell: pass direct=True or direct=False, or send some of them negated too"
@@ -68,8 +55,9 @@ NO_NOISE = (
     "noise, and both were kept: passing noise_var would do better"
 )
 FREE_GAINS = (
-    "the settings' unknown gains can stand in for a channel of so low a rank: send more settings, "
-    'with more than two phases, and if the amplitude is steady pass drift="phase"'
+    "the settings' unknown gains can stand in for a channel of so low a rank, above all under "
+    "on/off settings, beams, or settings that are much alike: send more settings, of two bits and "
+    'random from element to element, and prefer drift="phase" to drift="gain"'
 )
 SWAPPED = "they fit if I and Q are swapped, which conjugates Y: pass 1j * Y.conj()"
 STATES = (
@@ -102,11 +90,12 @@ def ruled_out(few: Measurement) -> Iterator[Hypothesis]:
 
 def unsteady(few: Measurement) -> Iterator[Hypothesis]:
     """Yield `few` channels under each way of changing between settings, the narrowest first."""
-    told = few.options.drift
-    for drift in ["phase"] * (not told) + ["gain"] * (
-        told in (None, "phase") and not few.is_scalar
-    ):
-        yield DRIFTS[drift], few.assuming(drift=drift)
+    if few.options.drift is None:
+        yield DRIFTING, few.assuming(drift="phase")
+    if few.options.drift in (None, "phase") and not few.is_scalar:
+        yield FADING, few.assuming(drift="gain")
+    if few.options.drift is None:
+        yield MOVING, replace(few, times=torch.ones_like(few.each_weight()[:1]).cumsum(1))
 
 
 def input_errors(few: Measurement, some: Measurement, may_be_coded: bool) -> Iterator[Hypothesis]:
@@ -116,26 +105,29 @@ def input_errors(few: Measurement, some: Measurement, may_be_coded: bool) -> Ite
     """
     for code in codes.likely_codes(few.Theta) if may_be_coded else ():
         yield f'they fit if Theta holds {code}: pass theta_as="{code}"', decoded(few, code)
+    matches = {message: float(best_match(pilots).mean()) for message, pilots in _slips(some)}
+    readings, best = dict(_slips(few)), max(matches, key=matches.__getitem__)
+    if is_likely := matches[best] > _BETTER * best_match(some).mean():
+        yield best, readings[best]
+    # Rows and columns are often swapped, and one strong path matches either way.
+    message, swapped = _reshaped(few, few.arrays.irs.shape[::-1])
+    if swapped.arrays != few.arrays and not (is_likely and message == best):
+        yield message, swapped
 
-    def each(pilots: Measurement) -> Iterator[Hypothesis]:
-        for array in _layouts(pilots.arrays.irs):
-            yield _reshaped(pilots, array)
-        yield SWAPPED, replace(pilots, Y=pilots.Y.conj())
-        for lag in _LAGS:
-            message = (
-                f"they fit if Y lags Theta by {lag} setting{'s' * (abs(lag) > 1)}, so that "
-                f"Y[k{lag:+}] was received under Theta[:, k]: shift Y along its settings"
-            )
-            yield message, replace(pilots, Y=pilots.Y.roll(-lag, -3))
 
-    given = few.arrays.irs
-    matches = {message: float(best_match(pilots).mean()) for message, pilots in each(some)}
-    readings, best = dict(each(few)), max(matches, key=matches.__getitem__)
-    likely = [best] if matches[best] > _BETTER * best_match(some).mean() else []
-    if given.shape != given.shape[::-1]:  # a common error, and one strong path matches either way
-        message, readings[message] = _reshaped(few, replace(given, shape=given.shape[::-1]))
-        likely.append(message)
-    yield from ((message, readings[message]) for message in dict.fromkeys(likely))
+def _slips(pilots: Measurement) -> Iterator[Hypothesis]:
+    """Yield the surface as a line and as its squarest rectangles, and Y conjugated or shifted."""
+    L = pilots.arrays.irs.size
+    rows = [r for r in range(2, math.isqrt(L) + 1) if L % r == 0][-3:]
+    for shape in [(L,), *(shape for r in rows for shape in ((r, L // r), (L // r, r)))]:
+        yield _reshaped(pilots, shape)
+    yield SWAPPED, replace(pilots, Y=pilots.Y.conj())
+    for lag in _LAGS:
+        message = (
+            f"they fit if Y lags Theta by {lag} setting{'s' * (abs(lag) > 1)}, so that "
+            f"Y[k{lag:+}] was received under Theta[:, k]: shift Y along its settings"
+        )
+        yield message, replace(pilots, Y=pilots.Y.roll(-lag, -3))
 
 
 def burst(pilots: Measurement, fitted: Tensor) -> Hypothesis | None:
@@ -199,15 +191,7 @@ def decoded(pilots: Measurement, code: str) -> Measurement:
     return replace(pilots, Theta=codes.decode(pilots.Theta, code))
 
 
-def _reshaped(pilots: Measurement, array: Array) -> Hypothesis:
-    named = array.shape if len(array.shape) == 2 else array.size
+def _reshaped(pilots: Measurement, shape: tuple[int, ...]) -> Hypothesis:
+    named, array = shape if len(shape) == 2 else shape[0], replace(pilots.arrays.irs, shape=shape)
     message = f"they fit a surface of another shape: pass irs_shape={named}"
     return message, replace(pilots, arrays=pilots.arrays._replace(irs=array))
-
-
-def _layouts(given: Array) -> list[Array]:
-    """Return a line of the surface's elements, and its squarest rectangles."""
-    L = given.size
-    rows = [r for r in range(2, math.isqrt(L) + 1) if L % r == 0][-3:]
-    shapes = [(L,), *(shape for r in rows for shape in ((r, L // r), (L // r, r)))]
-    return [replace(given, shape=shape) for shape in dict.fromkeys(shapes) if shape != given.shape]

@@ -21,7 +21,8 @@ from krosbl_torch.estimation import causes, pipeline, screening
 from krosbl_torch.estimation.auto import Auto
 from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import METHODS, Method
-from krosbl_torch.physics import aliasing, codes
+from krosbl_torch.physics import codes
+from krosbl_torch.physics.aliasing import HIDDEN, change
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
@@ -40,6 +41,9 @@ FEW = 2 * HELD_OUT  # settings of one number each, too few to test a fit by its 
 _FEW_PATHS = 5  # layers, whose paths are too few to absorb such a fault
 
 SAMPLED = "a check of a few channels finds them badly estimated"
+UNDETERMINED = (
+    "the pilots do not determine {} of {} channels (first at index {}; see predicted_nmse)"
+)
 AVOIDABLE = "the estimate is far worse than these pilots allow"
 
 
@@ -85,7 +89,7 @@ def _notes(pilots: Measurement) -> Iterator[str]:
             f"{causes.listed(lost)} only zeros, and such settings were left out as lost: to say "
             "so yourself, pass weights with 0 there"
         )
-    if pilots.options.drift == PHASELESS and aliasing.hides(torch.conj, pilots.Theta).any():
+    if pilots.options.drift == PHASELESS and change(torch.conj, pilots.Theta.mT).mean() < HIDDEN:
         yield causes.CONJUGATE
 
 
@@ -125,12 +129,8 @@ def _warning(
         return None
     if method.whole_link:  # a forecast that was checked against the data
         rows, certain = (estimate.predicted_nmse > DOUBTFUL).nonzero().flatten(), True
-        doubt = "".join(
-            f"the pilots do not determine {len(rows)} of {len(pilots)} channels "
-            f"(first at index {first}; see predicted_nmse)"
-            for first in rows[:1].tolist()
-        )
         common = len(rows) >= COMMON * len(pilots)
+        doubt = "".join(UNDETERMINED.format(len(rows), len(pilots), i) for i in rows[:1].tolist())
     else:
         sample = _sample(pilots)
         some, found = _members(pilots, estimate, sample)
@@ -142,10 +142,7 @@ def _warning(
         return f"{doubt or SAMPLED}: {causes.NO_PHASE}"
     if method.whole_link and not common and (cause := _costly_fault(pilots, estimate)):
         return f"{doubt or AVOIDABLE}: {cause}"
-    if not doubt:
-        denied = method.whole_link and _denied_direct(pilots, estimate)
-        return f"{SAMPLED}: {causes.DIRECT}" if denied else None
-    cause = _cause(method, pilots, estimate, rows, may_be_coded, certain, common)
+    cause = doubt and _cause(method, pilots, estimate, rows, may_be_coded, certain, common)
     return cause and f"{doubt}: {cause}"
 
 
@@ -157,25 +154,17 @@ def _lacks_phase(pilots: Measurement, doubted: bool) -> bool:
     return doubted or (Y.shape[-3] > SAMPLE and bool((Y.real >= 0).all() or (Y.real <= 0).all()))
 
 
-def _denied_direct(pilots: Measurement, estimate: ChannelEstimate) -> bool:
-    """Whether, against direct=False, a direct path was fitted as paths through the surface.
-
-    Such a fit explains the data, so its forecast sees nothing.
-    """
-    if pilots.options.direct is not False or pilots.Theta.shape[2] < 2:
-        return False
-    sample = _sample(pilots)
-    some = as_fitted(*_members(pilots, estimate, sample))
-    rows = sample[screening.constant_excess(some) > CONSTANT]
-    if len(rows) < COMMON * len(sample):
-        return False
-    few, found = _members(pilots, estimate, _spread(rows, REFITS))
-    refit = _refit(few.assuming(direct=True))
-    return _has_direct(few, refit) and _refutes(refit, found)
-
-
 def _costly_fault(pilots: Measurement, estimate: ChannelEstimate) -> str | None:
-    """Name a fault of the radio or of the states that costs much, though it raises little doubt."""
+    """Name a fault that costs much, though it raises little doubt. Against direct=False, a direct
+    path may even be fitted as paths through the surface, and then the forecast sees nothing."""
+    if pilots.options.direct is False:
+        rows = (screening.constant_excess(as_fitted(pilots, estimate)) > CONSTANT).nonzero()[:, 0]
+        if len(rows) >= COMMON * len(pilots):
+            few, found = _members(pilots, estimate, _spread(rows, REFITS))
+            if _has_direct(few, refit := _refit(few.assuming(direct=True))) and _refutes(
+                refit, found
+            ):
+                return causes.DIRECT
     rows = (estimate.predicted_nmse > POOR).nonzero().flatten()
     if len(rows) < COMMON * len(pilots):
         return None
@@ -221,21 +210,15 @@ def _cause(
         return causes.ALIASED[int(aliased.argmax())]
     if screening.undecided_direct(plain, found).max() > DOUBTFUL:
         return causes.UNDECIDED
-    twins = aliasing.shifted, *aliasing.MIRRORS[1:] * (few.options.drift == PHASELESS)
-    if few.options.drift and any(aliasing.hides(twin, few.Theta).all() for twin in twins):
-        return causes.TWINS
     is_default = type(method.module) is Auto and [*method.module.children()] == [*Auto().children()]
     second = found if is_default and pilots.users == 1 else _refit(few)
     error = _error(second)
-    if method.whole_link:
-        if error < min(DOUBTFUL, _error(found) / CLEARLY):
-            return causes.NOT_SHARED if pilots.users > 1 else causes.OTHER_MODEL
-    else:
-        if (screening.distance(found, second) < DOUBTFUL).all():
-            return None
-        if _refutes(second, found):
-            is_direct = not few.options.direct and _has_direct(few, second)
-            return causes.DIRECT if is_direct else causes.OFF_GRID
+    if method.whole_link and error < min(DOUBTFUL, _error(found) / CLEARLY):
+        return causes.NOT_SHARED if pilots.users > 1 else causes.OTHER_MODEL
+    if not method.whole_link and (screening.distance(found, second) < DOUBTFUL).all():
+        return None
+    if not method.whole_link and _refutes(second, found):
+        return causes.OFF_GRID
 
     errors = causes.input_errors(few, some, may_be_coded) if common else ()
     for message, other in chain(causes.ruled_out(few), errors):
@@ -250,7 +233,7 @@ def _cause(
     if not certain:
         return None
     if pilots.options.drift and not weak and _error(_refit(plain)) < DOUBTFUL:
-        return causes.ALIKE if pilots.options.drift == PHASELESS else causes.FREE_GAINS
+        return causes.FREE_GAINS
     if (torch.linalg.matrix_rank(few.X) < few.X.shape[1]).all():
         return causes.LOW_RANK
     chains = [causes.FEW_CHAINS] * (few.Y.shape[3] < few.arrays.bs.size)
@@ -260,12 +243,9 @@ def _cause(
 def _remedy(pilots: Measurement, error: float) -> ChannelEstimate | None:
     """Return the fit to another reading of the pilots, if it far beats `error` and is stable."""
     refit = _refit(pilots)
-    helps = _error(refit) < min(DOUBTFUL, error / CLEARLY)
-    return (
-        refit
-        if helps and screening.instability(_refit, pilots, refit).min() < DOUBTFUL / 2
-        else None
-    )
+    if _error(refit) >= min(DOUBTFUL, error / CLEARLY):
+        return None
+    return refit if screening.instability(_refit, pilots, refit).min() < DOUBTFUL / 2 else None
 
 
 def _members(

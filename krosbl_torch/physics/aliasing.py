@@ -17,6 +17,7 @@ from krosbl_torch.physics.bases import Basis, fine_grid
 
 PROBES = 32  # the directions over which the error is averaged
 MAIN_LOBE = 0.25  # responses with a larger squared overlap count as the same direction
+HIDDEN = 0.01  # settings hide a symmetry that changes less than this share of them
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the probes evenly
 
 
@@ -47,26 +48,23 @@ def aliasing_error(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
     return (torch.special.erfc(gap.sqrt() / 2) * distinct.any(1)).mean(1)
 
 
-def shifted(values: Tensor) -> Tensor:
-    """Turn every path in values (..., L) along the surface to another angle."""
-    return values * phasor(
-        2 * math.pi * _GOLDEN * torch.arange(values.shape[-1], device=values.device)
-    ).to(values)
+def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Tensor:
+    """Return the NMSE (n,) from a channel h (n, L) to its farthest twin under settings (n', L, K).
 
-
-# These take a sum of paths along the surface (..., L) to another that is just as likely.
-MIRRORS = (torch.conj, lambda values: values.flip(-1), lambda values: values.flip(-1).conj())
+    Shifting all angles, reversing the surface and conjugating each leave a channel as likely. Such
+    a twin is hidden if that changes each setting only by a phase. On/off settings hide a shift,
+    settings of one bit the conjugate, and beams its reverse. A frequency offset can mimic a shift,
+    but the `mirrors` (n,) need free phases. The plain `conjugate` may be left out.
+    """
+    ramp = phasor(2 * math.pi * _GOLDEN * torch.ones_like(h[0].real).cumsum(0))
+    twins = [ramp.mul, lambda v: v.flip(-1), lambda v: v.flip(-1).conj(), torch.conj]
+    errors = torch.stack(
+        [change(twin, h) * (change(twin, Theta.mT).mean(1) < HIDDEN) for twin in twins]
+    )
+    return errors[0].maximum(mirrors * errors[1 : 3 + conjugate].amax(0))
 
 
 def change(symmetry: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
     """Return the share (...) of vectors (..., L) that a symmetry alters by more than a phase."""
     vectors = kron.unit(kron.widen(vectors))
     return kron.energy(vectors, 1) - kron.abs2((vectors.conj() * symmetry(vectors)).sum(-1))
-
-
-def hides(symmetry: Callable[[Tensor], Tensor], Theta: Tensor) -> Tensor:
-    """Return where (n',) a symmetry only turns each of the settings (n', L, K_I), as drift does.
-
-    On/off settings hide a shift, settings of one bit the conjugate, and beams its reverse.
-    """
-    return change(symmetry, Theta.mT).mean(1) < 0.01

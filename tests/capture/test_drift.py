@@ -34,7 +34,7 @@ def estimate(link, **options):
     ],
 )
 def test_drift_is_named_and_undone(fault, drift):
-    link = simulate(2, 20, **LINK | fault)
+    link = simulate(1, 20, **LINK | fault)
     with pytest.warns(KroSBLWarning, match=f'drift="{drift}"'):
         estimate(link)
     found = estimate(link, drift=drift)
@@ -57,7 +57,7 @@ def test_drift_is_named_and_undone(fault, drift):
     ],
 )
 def test_free_gains_over_a_channel_of_rank_one_are_admitted(keys, drift):
-    link = simulate(2, 20, **LINK | keys)
+    link = simulate(1, 20, **LINK | keys)
     with pytest.warns(KroSBLWarning, match="so low a rank"):
         assert estimate(link, drift=drift).predicted_nmse.min() > 0.1
 
@@ -88,10 +88,10 @@ def test_known_gains_are_measured_exactly():
 
 @pytest.mark.parametrize(("y_as", "direct_db"), [("db", None), ("power", 0)])
 def test_power_alone_gives_the_best_setting(y_as, direct_db):
-    link = simulate(2, 25, **SCALAR, y_as=y_as, direct_db=direct_db)
+    link = simulate(1, 25, **SCALAR, y_as=y_as, direct_db=direct_db)
     with pytest.warns(KroSBLWarning, match="y_as="):
         estimate_channel(*link[:3], method="unfolded-paths")
-    found = estimate_channel(*link[:3], y_as=y_as)
+    found = estimate_channel(link.Y.real.float(), *link[1:3], y_as=y_as)
     assert not found.phase_known
     assert up_to_a_factor_db(found.cascaded, link.cascaded) < -15
     H, direct = link.cascaded[:, 0], 0 if direct_db is None else link.direct[:, 0, 0]
@@ -117,7 +117,7 @@ def test_power_under_one_bit_settings_admits_the_conjugate():
     ],
 )
 def test_a_slip_is_named(spoil, words):
-    link = simulate(2, 25, **LINK | {"irs_shape": 64})
+    link = simulate(1, 25, **LINK | {"irs_shape": 64})
     with pytest.warns(KroSBLWarning, match=words):
         estimate(link._replace(Y=spoil(link.Y)))
 

@@ -35,7 +35,8 @@ def heard(drawn, Theta=None, **arguments):
     Theta = drawn.Theta if Theta is None else Theta
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = estimate_channel(drawn.Y, drawn.X, Theta, **{"irs_shape": (4, 8)} | arguments)
+        Y = drawn.Y.cfloat()
+        found = estimate_channel(Y, drawn.X, Theta, **{"irs_shape": (4, 8)} | arguments)
     return found, [str(warning.message) for warning in caught]
 
 
@@ -93,7 +94,7 @@ def test_grouped_elements_are_admitted_and_still_predict_grouped_settings():
     assert "aliased" in message
     assert found.predicted_nmse.min() > 0.5
     new = pairs[:, 0].roll(2).cdouble()
-    assert distance(found.cascaded @ new, drawn.cascaded @ new) < 0.1
+    assert distance(found.cascaded.cdouble() @ new, drawn.cascaded @ new) < 0.1
 
 
 @pytest.mark.parametrize(

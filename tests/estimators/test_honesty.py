@@ -87,8 +87,8 @@ def test_at_keeps_what_is_not_paths_and_admits_a_gap():
 
 
 def test_tones_do_not_average_away_an_error_of_each_setting():
-    keys = {"irs_shape": 16, "ms_shape": 1, "bs_shape": 1, "K_P": 1, "P_ms": 1, "P_bs": 1}
-    link = simulate(8, 30, **SMALL | keys | {"K_I": 12}, subcarriers=8, switching_error=0.2)
+    keys = {"irs_shape": 24, "ms_shape": 1, "bs_shape": 1, "K_P": 1, "P_ms": 1, "P_bs": 1}
+    link = simulate(8, 30, **SMALL | keys | {"K_I": 17}, subcarriers=8, switching_error=0.2)
     band = undiagnosed(*link[:3], frequencies=link.frequencies)
     one = undiagnosed(link.Y[:, 4], link.X, link.Theta)
     errors = [nmse(H, link.cascaded[:, 4]) for H in (band.cascaded[:, 4], one.cascaded)]

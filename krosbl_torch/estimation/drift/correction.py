@@ -118,27 +118,15 @@ def _with_their_cost(
         rank = _rank(pilots.forward(estimate.cascaded, estimate.direct), estimate.noise_var)
         left = 1 - taken / (rank - unknowns).clamp_min(0.1)
         forecast = (forecast / left + gains.error).clamp_max(1).where(left > 0.1, 1)
-        forecast = forecast.maximum(_twins(pilots, estimate, (rank < 1.5) & (taken > 0.4)))
-        estimate = replace(estimate, predicted_nmse=forecast)
+        h = kron.leading_left_vector(kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT)
+        # From power alone the conjugate is the usual case, and a note says so.
+        free, coherent = (rank < 1.5) & (taken > 0.4), pilots.options.drift != PHASELESS
+        twins = aliasing.twin_error(pilots.Theta, h, free, coherent).to(forecast)
+        estimate = replace(estimate, predicted_nmse=forecast.maximum(twins))
     if pilots.noise_var is None and estimate.noise_var is not None:
         left = (1 - taken / pilots.Y[0, :, 0].numel()).clamp_min(0.1)
         estimate = replace(estimate, noise_var=estimate.noise_var / left)
     return estimate
-
-
-def _twins(pilots: Measurement, estimate: ChannelEstimate, free: Tensor) -> Tensor:
-    """Return the NMSE (n,) to the farthest twin that the settings hide. A frequency offset is
-    enough to hide a shift. A mirror needs `free` (n,) phases, over a channel of rank one."""
-    # From power alone the conjugate is the usual case, and a note says so.
-    mirrors = aliasing.MIRRORS[pilots.options.drift == PHASELESS :]
-    h = kron.leading_left_vector(kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT)
-    errors = [
-        aliasing.change(twin, h)
-        * aliasing.hides(twin, pilots.Theta)
-        * (free | (twin not in mirrors))
-        for twin in (aliasing.shifted, *mirrors)
-    ]
-    return torch.stack(errors).amax(0).to(h.real)
 
 
 def _rank(fitted: Tensor, noise_var: Tensor) -> Tensor:

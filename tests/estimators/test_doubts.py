@@ -1,0 +1,98 @@
+"""What the settings cannot decide is admitted, and a remedy is advised only if it holds."""
+
+import math
+
+import pytest
+import torch
+
+from krosbl_torch import KroSBLWarning, estimate_channel, simulate
+from krosbl_torch.baselines.least_squares import ls
+from krosbl_torch.core.streams import seeded
+from krosbl_torch.estimation import diagnosis, screening
+from krosbl_torch.physics.aliasing import twin_error
+from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.result import ChannelEstimate
+
+pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
+
+SCALAR = {"angles": "continuous", "irs_shape": 8, "ms_shape": 1, "bs_shape": 1, "K_P": 1}
+SCALAR |= {"P_ms": 2, "P_bs": 1, "K_I": 8}
+DFT = torch.fft.fft(torch.eye(16).cdouble())[:8]
+RANDOM = 1j ** torch.randint(4, (8, 16), generator=seeded(0, "test"))
+
+
+def measurement(link, **options):
+    return check_pilots(*link[:3], None, [None] * 3, 0.5, **options)[0].to(torch.complex64)
+
+
+@pytest.mark.parametrize(
+    ("Theta", "free", "conjugate", "hidden"),
+    [
+        (torch.eye(8), False, False, True),
+        (DFT, True, False, True),
+        (DFT, False, False, False),
+        (RANDOM**2, True, True, True),
+        (RANDOM**2, True, False, False),
+        (RANDOM, True, True, False),
+    ],
+)
+def test_which_settings_hide_a_twin(Theta, free, conjugate, hidden):
+    h = torch.randn(1, 8, dtype=torch.complex128, generator=seeded(1, "test"))
+    error = twin_error(Theta[None].cdouble(), h, torch.tensor([free]), conjugate)
+    assert error > 0.3 if hidden else error == 0
+
+
+def test_one_path_is_its_own_twin_under_beams():
+    path = torch.exp(0.7j * torch.arange(8.0))[None]
+    assert twin_error(DFT[None], path, torch.tensor([True]), False) < 1e-6
+
+
+def test_drift_under_on_off_settings_is_admitted():
+    link = simulate(1, 30, **SCALAR | {"bs_shape": 3}, settings="on-off", frequency_offset_deg=40)
+    told = {"drift": "phase", "theta_as": "coefficients", "diagnose": False}
+    assert estimate_channel(*link[:3], None, "unfolded-paths", **told).predicted_nmse > 0.3
+
+
+@pytest.mark.parametrize("settings", ["dft", "on-off"])
+def test_a_direct_path_that_the_surface_can_mimic_is_admitted(settings):
+    Y, X, Theta, noise_var, _ = simulate(
+        1, 30, **SCALAR | {"angles": "rayleigh"}, settings=settings
+    )
+    Y = Y + 3 * Y.abs().mean()
+    pilots = check_pilots(Y, X, Theta, noise_var, [None] * 3, 0.5)[0]
+    none = ChannelEstimate(None, None, direct=torch.zeros(1, 1))
+    assert screening.undecided_direct(pilots, none) > 0.5
+    assert screening.undecided_direct(pilots.assuming(direct=False), none) == 0
+    if settings == "on-off":
+        with pytest.warns(KroSBLWarning, match="direct=True or direct=False"):
+            assert estimate_channel(Y, X, Theta, theta_as="coefficients").predicted_nmse > 0.5
+
+
+def test_least_squares_moves_by_the_share_of_the_beams_that_is_left_out():
+    link = simulate(3, math.inf, **SCALAR | {"angles": "rayleigh"}, settings="dft")
+    pilots = measurement(link, direct=False)
+
+    def fit(some):
+        found = ls(some.equalised()).cascaded
+        return ChannelEstimate(found.view(len(some), 1, 1, 8), None)
+
+    moved = screening.instability(fit, pilots, fit(pilots), folds=8)
+    assert moved.tolist() == pytest.approx([1 / 8] * 3, rel=1e-3)
+
+
+def test_a_remedy_that_only_fits_its_own_settings_is_not_advised(monkeypatch):
+    def boastful(pilots):
+        """It has learned nothing that other settings would confirm, and forecasts no error."""
+        cascaded = torch.randn(1, 1, 1, 8, dtype=torch.complex64, generator=generator)
+        return ChannelEstimate(cascaded, None, torch.zeros(1))
+
+    pilots, generator = measurement(simulate(1, 30, **SCALAR | {"K_I": 16})), seeded(0, "test")
+    assert diagnosis._remedy(pilots, 0.5)
+    monkeypatch.setattr(diagnosis, "_refit", boastful)
+    assert diagnosis._remedy(pilots, 0.5) is None
+
+
+def test_too_few_chains_are_named():
+    link = simulate(1, 20, **SCALAR | {"angles": "rayleigh", "bs_shape": 6, "K_I": 12}, rf_chains=4)
+    with pytest.warns(KroSBLWarning, match="combiner"):
+        estimate_channel(link.Y.cfloat(), *link[1:4], combiner=link.combiner)
