@@ -34,7 +34,7 @@ def estimate(link, **options):
     ],
 )
 def test_drift_is_named_and_undone(fault, drift):
-    link = simulate(1, 20, **LINK | fault)
+    link = simulate(2, 20, **LINK | fault)
     with pytest.warns(KroSBLWarning, match=f'drift="{drift}"'):
         estimate(link)
     found = estimate(link, drift=drift)
@@ -117,7 +117,7 @@ def test_power_under_one_bit_settings_admits_the_conjugate():
     ],
 )
 def test_a_slip_is_named(spoil, words):
-    link = simulate(1, 25, **LINK | {"irs_shape": 64})
+    link = simulate(2, 25, **LINK | {"irs_shape": 64})
     with pytest.warns(KroSBLWarning, match=words):
         estimate(link._replace(Y=spoil(link.Y)))
 
