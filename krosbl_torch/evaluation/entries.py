@@ -6,24 +6,20 @@ import inspect
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from krosbl_torch.core.errors import require, require_choice, require_count
 from krosbl_torch.estimation.methods import METHODS, Method, find_method
 from krosbl_torch.models.checkpoints import is_path, read_checkpoint
 from krosbl_torch.models.registry import configured, imported, is_own, load_model, name_of
-from krosbl_torch.simulation.impairments import Faults
-from krosbl_torch.simulation.scenario import Scenario
 
 BOUND, GENIE = "crb", "genie"  # references, which are listed like methods but are told the truth
 # What a method is told of the link. The last two are only for those that take the whole link.
 LINK_OPTIONS = ("direct", "drift", "times", "near_field", "shared_link")
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(NamedTuple):
     """One method of a comparison."""
 
     label: str
@@ -41,16 +37,6 @@ class Entry:
             return []
         return [*self.method.options, *LINK_OPTIONS[: None if self.method.whole_link else 3]]
 
-    @property
-    def needs_angles(self) -> bool:
-        return self.identity in (BOUND, "oracle")
-
-    def applies_to(self, scenario: Scenario) -> bool:
-        """Whether the data has the truth that this method must be told."""
-        if self.identity == GENIE:
-            return scenario.faults == Faults() and scenario.frames == 1
-        return scenario.has_rays or not self.needs_angles
-
 
 def read_entries(methods: Any, precision: str) -> list[Entry]:
     """Read a list of methods. Each is a method, or has the keys of `_entry`'s arguments."""
@@ -58,31 +44,29 @@ def read_entries(methods: Any, precision: str) -> list[Entry]:
         methods = [methods]
     require(isinstance(methods, Sequence) and methods, f"methods must be a list, not {methods!r}")
     known = list(inspect.signature(_entry).parameters)[1:]
-    entries: list[Entry] = []
-    labels: list[str] = []
+    found: dict[str, list[Entry]] = {}
     for item in methods:
         keys = dict(item) if isinstance(item, Mapping) else {"method": item}
         for key in keys:
             require_choice("key of a method", key, known)
         require("method" in keys, f"the entry {keys} needs the key 'method'")
-        found = _entries(precision, keys)
-        entries += found
-        labels += {entry.label for entry in found}
-    for label in labels:
-        require(labels.count(label) == 1, f"two methods are called {label!r}: give each a label")
-    return entries
+        for label, runs in _runs(precision, keys).items():
+            require(label not in found, f"two methods are called {label!r}: give each a label")
+            found[label] = runs
+    return [entry for runs in found.values() for entry in runs]
 
 
-def _entries(precision: str, keys: dict[str, Any]) -> list[Entry]:
-    """Return a method's entry, or one for each match of a pattern, with a label's runs in a row."""
+def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
+    """Return a method's entry, or one for each match of a pattern, under their labels."""
     pattern = str(keys["method"]) if isinstance(keys["method"], str | Path) else ""
     if pattern == glob.escape(pattern) or Path(pattern).is_file():
-        return [_entry(precision, **keys)]
+        entry = _entry(precision, **keys)
+        return {entry.label: [entry]}
     # Numbers in names are padded, so that 10 layers come after 5.
     paths = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute path)
     paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
     require(paths, f"no checkpoint matches {pattern}")
-    recipes = {path: _flat(_recipe(Path(path))) for path in paths}
+    recipes = {path: _recipe(Path(path)) for path in paths}
     # Checkpoints that do not say how they differ are no seeds of one recipe, and go by their paths.
     told = {p: r for p, r in recipes.items() if r and [*recipes.values()].count(r) == 1}
     counts = Counter(pair for recipe in told.values() for pair in recipe)
@@ -90,17 +74,18 @@ def _entries(precision: str, keys: dict[str, Any]) -> list[Entry]:
     found: dict[str, list[Entry]] = {}
     for path in paths:
         differs = [pair for pair in told[path] if pair in differing] if path in told else [path]
-        entry = _entry(precision, **dict(keys, method=path))
+        keys["method"] = path
+        entry = _entry(precision, **keys)
         name = ", ".join([entry.label, *differs])
         if keys.get("label") is None:  # it is the path, and then any options
             name = entry.label.replace(path, ", ".join(differs) or pattern, 1)
-        found.setdefault(name, []).append(replace(entry, label=name, run=path))
-    return [entry for runs in found.values() for entry in runs]
+        found.setdefault(name, []).append(entry._replace(label=name, run=path))
+    return found
 
 
-def _recipe(path: Path) -> Any:
+def _recipe(path: Path) -> list[str]:
     """Return a checkpoint's recipe. A run's best checkpoint may leave that to its last one."""
-    recipe, last = read_checkpoint(path).get("recipe", {}), path.with_name("last.ckpt")
+    recipe, last = _flat(read_checkpoint(path).get("recipe", {})), path.with_name("last.ckpt")
     return _recipe(last) if not recipe and path.name == "best.ckpt" and last.is_file() else recipe
 
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from krosbl_torch.evaluation.entries import digest
 from krosbl_torch.evaluation.results import PANELS, Chart, Result, charts
-from krosbl_torch.evaluation.tables import SPREAD, caption, left_out, printable, with_symbols
+from krosbl_torch.evaluation.tables import SPREAD, left_out, printable, with_symbols
 from krosbl_torch.files import atomic_write
 
 Styles = Mapping[str, Mapping[str, Any]]
@@ -107,7 +107,7 @@ def _figure(
     curves = [curve for chart in every for curve in chart.curves]
     most, lines = max((curve.channels for curve in curves), default=0), {}
     for curve, line in zip(curves, [n for axes in figure.axes for n in axes.lines], strict=True):
-        name = caption(curve) + f" ({curve.channels} channels)" * (curve.channels < most)
+        name = curve.caption + f" ({curve.channels} channels)" * (curve.channels < most)
         lines[_literal(name)] = line
     # A character takes up to half of the font's size, and a line's sample as much as nine.
     room = int(144 * size[0] / rcParams["font.size"]) - 9

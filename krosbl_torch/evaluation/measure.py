@@ -79,7 +79,7 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
         job.link.get("direct", pilots.options.direct),
         job.link.get("near_field"),
         check_drift(job.link.get("drift"), job.scenario.faults.y_as, pilots.Y.shape[1:]),
-        rays.cosines if rays is not None and job.entry.needs_angles else None,
+        rays.cosines if rays is not None and job.entry.identity == "oracle" else None,
     )
     users = pilots.users if job.link.get("shared_link") else 1
     dtype = PRECISIONS[job.conditions.precision]

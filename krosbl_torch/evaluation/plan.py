@@ -19,7 +19,7 @@ from krosbl_torch.core.errors import (
     require_range,
 )
 from krosbl_torch.estimation.methods import METHODS, Method
-from krosbl_torch.evaluation.entries import LINK_OPTIONS, Entry, digest, file_digest
+from krosbl_torch.evaluation.entries import BOUND, GENIE, LINK_OPTIONS, Entry, digest, file_digest
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.checkpoints import is_path, plain
 from krosbl_torch.physics.arguments import DRIFTS
@@ -99,7 +99,9 @@ def plan(
     variations = [_variation(varied, data, options, known) for varied in sweep]
 
     scenarios = [variation.scenario for variation in variations]
-    if unfit := [e.label for e in entries if not all(map(e.applies_to, scenarios))]:
+    lacking = [] if all(each.has_rays for each in scenarios) else [BOUND, "oracle"]
+    lacking += [GENIE] * any(each.faults or each.frames > 1 for each in scenarios)
+    if unfit := [entry.label for entry in entries if entry.identity in lacking]:
         message = "this data has faults, motion or no list of true angles, so these are left out: "
         warnings.warn(message + ", ".join(unfit), KroSBLWarning, stacklevel=3)
         entries = [entry for entry in entries if entry.label not in unfit]
@@ -154,11 +156,8 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
     options = {k: v for k, v in (told | shared).items() if k in entry.takes} | {**entry.options}
     channels = min(conditions.channels, entry.channels or conditions.channels)
     conditions = conditions._replace(channels=channels + -channels % scenario.users)
-    recipe = recipe | conditions._asdict() | {"snr_db": snr_db}
-    recipe |= {
-        "method": entry.identity or f"own {entry.label}{entry.run}",
-        "options": dict(options),
-    }
+    recipe = recipe | conditions._asdict() | {"snr_db": snr_db, "options": dict(options)}
+    recipe["method"] = entry.identity or f"own {entry.label}{entry.run}"
     # A checkpoint among `auto`'s parts can change under the same name.
     recipe |= {name: file_digest(Path(part)) for name, part in options.items() if is_path(part)}
     reusable = entry.identity is not None

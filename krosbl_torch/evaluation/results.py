@@ -19,6 +19,7 @@ FORMAT_VERSION = 3
 IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio", "direct_error")
 
 _RESAMPLES = 500
+_CAPTIONS = {"crb": "bound if unbiased, angles unknown", "genie": "told the other link"}
 
 
 class Interval(NamedTuple):
@@ -149,6 +150,18 @@ class Curve(NamedTuple):
     @property
     def is_numeric(self) -> bool:
         return all(isinstance(value, Real) and not isinstance(value, bool) for value in self.x)
+
+    @property
+    def caption(self) -> str:
+        """The label for readers: a reference says what it is, and a mean counts its seeds."""
+        note = f"{self.seeds} seeds" if self.seeds > 1 else _CAPTIONS.get(self.label)
+        return self.label + (f" ({note})" if note else "")
+
+    def written(self, style: str) -> list[str]:
+        """Return each point in this format, with the seeds' spread. A gap is empty."""
+        form = f"{{:5{style}}}" + f" ± {{:{style}}}" * (self.seeds > 1)
+        points = zip(self.y, self.band[1], strict=True)
+        return ["" if np.isnan(y) else form.format(y, float(high) - float(y)) for y, high in points]
 
 
 class Chart(NamedTuple):

@@ -2,7 +2,6 @@
 
 import csv
 import itertools
-import math
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
@@ -10,15 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from krosbl_torch.evaluation.entries import digest
-from krosbl_torch.evaluation.results import (
-    FORMAT_VERSION,
-    IN_DB,
-    PANELS,
-    Chart,
-    Curve,
-    Result,
-    charts,
-)
+from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, PANELS, Chart, Result, charts
 from krosbl_torch.files import atomic_write
 
 SPREAD = "± one standard deviation over seeds"
@@ -26,7 +17,6 @@ _FAILED = 0.1  # an NMSE above −10 dB
 _POWERS = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
 _METRICS = (*_POWERS, "srr", "ser", "perfect_ser", "iterations")
 _LINK_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
-_CAPTIONS = {"crb": "bound if unbiased, angles unknown", "genie": "told the other link"}
 _SIGNS = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
 _SIGNS |= {"<": "less", ">": "greater", "|": "bar"}
 _LATEX = {sign: rf"\text{name}{{}}" for sign, name in _SIGNS.items()}
@@ -71,27 +61,15 @@ def _cells(*shown: Chart) -> list[list[str]]:
     """Return a head, and a line for each curve. Charts of the same curves share each cell."""
     _, key, panel, curves = shown[0]
     style = ".1e" if PANELS[panel].logarithmic else ".1f" if "nmse" in panel else ".2f"
-
-    def cell(curve: Curve, point: int) -> str:
-        y, high = curve.y[point], curve.band[1, point]
-        spread = f" ± {high - y:{style}}" if curve.seeds > 1 else ""
-        return "" if math.isnan(y) else f"{y:5{style}}{spread}"
-
     counts = ["channels", *["parameters"] * any(curve.parameters for curve in curves)]
     name = "SNR" if key == "snr_db" else key
     heads = [f"{name} {x:g}" if curves[0].is_numeric else f"{name} {x}" for x in curves[0].x]
     lines = [["method", *counts, *map(printable, heads)]]
     for same in zip(*(chart.curves for chart in shown), strict=True):
         sizes = [str(getattr(same[0], count) or "") for count in counts]
-        cells = [" / ".join(cell(curve, i) for curve in same).strip() for i in range(len(heads))]
-        lines.append([caption(same[0]), *sizes, *cells])
+        points = zip(*(curve.written(style) for curve in same), strict=True)
+        lines.append([printable(same[0].caption), *sizes, *(" / ".join(p).strip() for p in points)])
     return lines
-
-
-def caption(curve: Curve) -> str:
-    """Return a curve's label for readers: a reference says what it is, and a mean its seeds."""
-    note = f"{curve.seeds} seeds" if curve.seeds > 1 else _CAPTIONS.get(curve.label)
-    return printable(curve.label) + (f" ({note})" if note else "")
 
 
 def _title(quantity: str, chart: Chart) -> str:

@@ -22,7 +22,8 @@ def _no_figures(monkeypatch):
     monkeypatch.setattr("krosbl_torch.evaluation.figures.write", lambda *_: {})
 
 
-def test_the_defaults_run_and_print_a_table(tmp_path, capsys):
+def test_the_defaults_run_and_print_a_table(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("krosbl_torch.evaluation.measure.BLOCK", 2)
     run("evaluate", "channels=2", "snr_db=20", "data.irs_shape=18", "by_layer=false")
     (folder,) = (tmp_path / "runs/evaluate").iterdir()
     (row,) = (row for row in read_csv(folder) if row["method"] == "unfolded")
@@ -79,7 +80,7 @@ def test_a_users_config_with_an_estimator_and_a_checkpoint(tmp_path):
         "def flat(Y, X, Theta, noise_var, level):\n    return Y.new_full((len(Y), 18, 12), level)\n"
     )
     (tmp_path / "study.yaml").write_text(
-        "defaults: [evaluate, _self_]\nchannels: 2\nsnr_db: 10\noutput: out\n"
+        "defaults: [evaluate, _self_]\nchannels: 2\nsnr_db: 10\noutput: out\npanels: [nmse]\n"
         "methods: [=step=3.ckpt, {method: 'mine:flat', label: zero, options: {level: 0}}]\n"
     )
     process = spawn(
@@ -89,6 +90,8 @@ def test_a_users_config_with_an_estimator_and_a_checkpoint(tmp_path):
     first, second = read_csv(tmp_path / "out")
     assert first["method"] == "'=step=3.ckpt"
     assert (second["method"], second["nmse_mean_db"]) == ("zero", "0.0")
+    for name in ("layers.png", "layers.pdf", "panels/layers.pdf"):
+        assert (tmp_path / "out" / name).stat().st_size > 1000
 
 
 def test_a_config_in_another_encoding_is_refused_with_the_cure(tmp_path):

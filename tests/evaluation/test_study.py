@@ -10,7 +10,7 @@ from tests.commands import QUICK, ROOT, SMALL, run
 from tests.helpers import read_csv
 
 LESS = {"train": [*QUICK, "fit.steps=1"], "evaluate": [*SMALL, "channels=2", "by_layer=false"]}
-LESS["evaluate"] += ["panels=[nmse]"]
+LESS["evaluate"] += ["panels=[nmse]", "snr_db=10"]
 
 
 @pytest.mark.usefixtures("in_tmp_path")
