@@ -102,7 +102,7 @@ def plan(
     lacking = [] if all(each.has_rays for each in scenarios) else [BOUND, "oracle"]
     lacking += [GENIE] * any(each.faults or each.frames > 1 for each in scenarios)
     if unfit := [entry.label for entry in entries if entry.identity in lacking]:
-        message = "this data has faults, motion or no list of true angles, so these are left out: "
+        message = "this data has drift, motion or no list of true angles, so these are left out: "
         warnings.warn(message + ", ".join(unfit), KroSBLWarning, stacklevel=3)
         entries = [entry for entry in entries if entry.label not in unfit]
     jobs = []

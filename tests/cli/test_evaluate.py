@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from krosbl_torch import KroSBLWarning
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.checkpoints import model_path
 from krosbl_torch.simulation.scenario import seeded
-from tests.commands import ROOT, SMALL, refusal, run, spawn
+from tests.commands import ROOT, SMALL, refusal, run
 from tests.helpers import read_csv
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
@@ -74,24 +75,20 @@ def test_channels_from_either_format_give_the_same_numbers(tmp_path):
     assert medians[0] < -35
 
 
-def test_a_users_config_with_an_estimator_and_a_checkpoint(tmp_path):
+def test_a_users_config_with_an_estimator_and_a_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
     shutil.copy(model_path("unfolded"), "=step=3.ckpt")
-    (tmp_path / "mine.py").write_text(
+    (tmp_path / "flats.py").write_text(
         "def flat(Y, X, Theta, noise_var, level):\n    return Y.new_full((len(Y), 18, 12), level)\n"
     )
     (tmp_path / "study.yaml").write_text(
-        "defaults: [evaluate, _self_]\nchannels: 2\nsnr_db: 10\noutput: out\npanels: [nmse]\n"
-        "methods: [=step=3.ckpt, {method: 'mine:flat', label: zero, options: {level: 0}}]\n"
+        "defaults: [evaluate, _self_]\nchannels: 2\nsnr_db: 10\noutput: out\n"
+        "methods: [=step=3.ckpt, {method: 'flats:flat', label: zero, options: {level: 0}}]\n"
     )
-    process = spawn(
-        "evaluate.py", "--config-dir", ".", "--config-name", "study", *SMALL, folder=tmp_path
-    )
-    assert process.wait(120) == 0
+    run("evaluate", "--config-dir", tmp_path, "--config-name", "study", *SMALL)
     first, second = read_csv(tmp_path / "out")
     assert first["method"] == "'=step=3.ckpt"
     assert (second["method"], second["nmse_mean_db"]) == ("zero", "0.0")
-    for name in ("layers.png", "layers.pdf", "panels/layers.pdf"):
-        assert (tmp_path / "out" / name).stat().st_size > 1000
 
 
 def test_a_config_in_another_encoding_is_refused_with_the_cure(tmp_path):

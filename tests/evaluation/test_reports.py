@@ -19,7 +19,10 @@ TINY = {"irs_shape": 8, "bs_shape": 4, "ms_shape": 2, "pilots": "dft", "angles":
 
 
 def result(label, K_I, level_db, **about):
-    return Result(label, 10, {"K_I": K_I}, {"nmse": np.full(2, 10 ** (level_db / 10))}, "", **about)
+    metrics = {"nmse": np.full(2, 10 ** (level_db / 10))}
+    if K_I == 8:
+        metrics |= {"layers": np.array([1, 2]), "nmse_by_layer": metrics["nmse"][:, None] * [10, 1]}
+    return Result(label, 10, {"K_I": K_I}, metrics, "", **about)
 
 
 def test_runs_are_grouped_by_what_their_recipes_say():
@@ -59,10 +62,12 @@ def test_seeds_become_one_curve_with_their_spread_in_every_report(tmp_path):
     run = scalars(tmp_path / "tensorboard/net")
     assert run["against_K_I/SNR_10_dB/nmse"] == pytest.approx({4: -4, 8: -8})
     assert run["against_K_I/SNR_10_dB/nmse_spread"] == pytest.approx({4: 1, 8: 2})
-    assert EventAccumulator("tensorboard").Reload().Tags()["images"] == ["comparison"]
+    assert run["against_layer/K_I_8_SNR_10_dB/nmse"] == pytest.approx({1: 2, 2: -8})
+    assert run["against_layer/K_I_8_SNR_10_dB/nmse_spread"] == pytest.approx({1: 2, 2: 2})
+    assert EventAccumulator("tensorboard").Reload().Tags()["images"] == ["comparison", "layers"]
 
     assert Path("comparison.png").read_bytes().startswith(b"\x89PNG")
-    for name in ("comparison.pdf", "panels/nmse.pdf"):
+    for name in ("comparison.pdf", "layers.pdf", "panels/layers.pdf", "panels/nmse.pdf"):
         pdf = Path(name).read_bytes()
         assert b"/FontFile2" in pdf
         assert b"/Type3" not in pdf
