@@ -80,9 +80,11 @@ class ChannelEstimate:
     setting_gains: Values = None  # (..., K_I): ones without drift, and zero for a setting left out
     setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
     phase_known: bool = True  # False with drift or y_as: a common factor and delay cannot be told
+    element_gains: Values = None  # (..., L): from `auto`; 1 except for elements found to be faulty
     _states: States | None = field(default=None, repr=False, compare=False)  # a site's
     _pilots: Measurement | None = field(default=None, repr=False, compare=False)  # flat, for `plot`
     _layers: Sequence[Values] = field(default=(), repr=False, compare=False)  # earlier `cascaded`
+    _load: Values = field(default=None, repr=False, compare=False)  # (...): unknowns for each pilot
     _motion: Any = field(default=None, repr=False, compare=False)  # with times: physics/motion.py
     _state: Any = field(default=None, repr=False, compare=False)  # a network's, as batched tensors
     _choose: Any = field(default=None, repr=False, compare=False)  # estimation/choice.py

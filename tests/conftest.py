@@ -41,3 +41,9 @@ def city():
 @pytest.fixture
 def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def in_double(monkeypatch):
+    """Keep the networks in double precision at any SNR, for a test of exact algebra."""
+    monkeypatch.setattr("krosbl_torch.estimation.precision._MOST_SNR", 0)

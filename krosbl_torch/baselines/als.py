@@ -5,6 +5,7 @@ whose first factors are known. It assumes no array and no paths, and so needs ma
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_count, require_memory, require_range
 from krosbl_torch.physics import link
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.projections import smaller_gram
 from krosbl_torch.result import ChannelEstimate
 
 _ROUNDING = 1e-13  # of a Gram matrix's mean diagonal
@@ -35,8 +37,8 @@ def als(
     pilots = pilots.to(torch.complex128)
     (count, _, K_I, R, K_P), (L, M, _) = pilots.Y.shape, (array.size for array in pilots.arrays)
     inputs = min(M, K_P)
-    unknowns = L * (R + inputs - 1)
-    least, freedom = math.ceil(unknowns / (R * inputs)), K_I * R * K_P - unknowns
+    least = math.ceil(L * _unknowns(R, inputs) - 1e-9)
+    freedom = K_I * R * K_P - L * (R + inputs - 1)
     require(
         least <= K_I,
         f"als needs K_I of at least {least} (one more with a direct path) to identify {L} elements "
@@ -73,7 +75,36 @@ def als(
             break
     noise_var = residual_var(iterations > 0) if noise_var is None else noise_var
     H_bs = G.mT if pilots.combiner is None else pilots.combiner.mH @ G.mT
-    return ChannelEstimate(link.cascade(H_bs, Z @ unmix), noise_var, iterations=iterations)
+    cascaded = link.cascade(H_bs, Z @ unmix)
+
+    # Each link's posterior variance given the other. Their coupling inflates it, and so do pilots
+    # of unequal strength.
+    weight, errors = ridge * torch.where(prior > 0, noise_var / prior, 0), []
+    for known in (G, Z):
+        variances = torch.cholesky_inverse(_factor(gram, known, weight)).diagonal(0, 1, 2).real
+        errors.append((variances * kron.energy(known, 1)).sum(1))
+    error = noise_var * (errors[0] * kron.energy(unmix) + errors[1] * (R - 1) * M / kron.energy(X))
+    error = error * (K_I * R * K_P / max(freedom, 1)) ** (0.5 * (K_I < L))
+    seen = torch.linalg.matrix_rank(X) * R / pilots.channel_shape[1]
+    forecast = 1 - seen * kron.divide(kron.energy(cascaded), kron.energy(cascaded) + error)
+    if pilots.noise_var is None:  # a residual of few degrees of freedom says little of the noise
+        forecast = (forecast * (1 + 3 / freedom)).clamp_max(1) if freedom else forecast**0
+    forecast = forecast.where(is_identifiable(pilots), forecast.clamp_min(1 - K_I / L))
+    return ChannelEstimate(cascaded, noise_var, forecast, iterations=iterations)
+
+
+def is_identifiable(pilots: Measurement) -> Tensor:
+    """Return where (n,) the settings suffice, at the effective ranks that the two links have."""
+    ranks, (L, K_I) = [], pilots.Theta.shape[1:]
+    for rows in (pilots.Y, pilots.Y.mT):
+        gram = smaller_gram(kron.normalised(rows.flatten(1, -2), 2)[0])
+        ranks.append(kron.divide(kron.trace(gram), kron.energy(gram)).clamp_min(1))
+    return L * _unknowns(*ranks) <= K_I + 1e-3
+
+
+def _unknowns(outputs: Any, inputs: Any) -> Any:
+    """Return an element's unknowns, over the numbers that one setting gives."""
+    return (outputs + inputs - 1) / (outputs * inputs)
 
 
 def _split(channel: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,9 +121,14 @@ def _half_step(gram: Tensor, matched: Tensor, known: Tensor, weight: Tensor) -> 
     gram: Theta's, (n, L, L). matched: the pilots correlated with each element's settings,
     (n, L, Q, Q'). weight (n,) is the noise variance over the prior's.
     """
+    target = (matched * known.conj().unsqueeze(2)).sum(3)
+    return torch.cholesky_solve(target, _factor(gram, known, weight))
+
+
+def _factor(gram: Tensor, known: Tensor, weight: Tensor) -> Tensor:
+    """Return the Cholesky factor (n, L, L) of that step's normal equations."""
     normal = gram * (known.conj() @ known.mT)
     diagonal = normal.diagonal(dim1=1, dim2=2)
     floor = (_ROUNDING * diagonal.real.mean(1)).clamp_min(1e-300)
     diagonal += weight.maximum(floor).unsqueeze(1)
-    target = (matched * known.conj().unsqueeze(2)).sum(3)
-    return torch.cholesky_solve(target, torch.linalg.cholesky(normal))
+    return torch.linalg.cholesky(normal)

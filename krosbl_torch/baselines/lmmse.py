@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,6 @@ from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import Arrays
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.problem import pose
@@ -40,21 +38,6 @@ def lmmse(
         "L×L, M×M and B×B",
     )
     return partial(_estimate, [*map(_root, Arrays._fields, covariances or ())], fit_power)
-
-
-def white_lmmse(pilots: Measurement) -> ChannelEstimate:
-    """Return the estimate for independent entries, at the power that the pilots show."""
-    noise_var, (L, K_I) = noise_bound(pilots), pilots.Theta.shape[1:]
-    if pilots.noise_var is None and K_I < L:
-        # Such a channel is told from noise only by having passed through the settings.
-        _, values, basis = torch.linalg.svd(kron.widen(pilots.Theta), full_matrices=False)
-        mixed = basis.conj() @ kron.widen(pilots.Y[:, 0]).flatten(2)
-        powers, gains = kron.abs2(mixed).mean(2).unsqueeze(1), kron.unit(values).square() * K_I
-        shapes = 1 + torch.logspace(-2, 3, 21).to(gains).unsqueeze(1) * gains.unsqueeze(1)
-        variances = (powers / shapes).mean(2)
-        likeliest = (variances.log() + shapes.log().mean(2)).argmin(1, keepdim=True)
-        noise_var = noise_var.minimum(variances.gather(1, likeliest).squeeze(1))
-    return _estimate(None, True, replace(pilots, noise_var=noise_var))
 
 
 def covariances_of(channels: Iterable[Tensor], arrays: Arrays) -> list[Tensor]:
@@ -85,14 +68,13 @@ def _root(name: str, covariance: Any) -> Tensor:
     return vectors * values.clamp_min(0).sqrt()
 
 
-def _estimate(roots: list[Tensor] | None, fit_power: bool, pilots: Measurement) -> ChannelEstimate:
+def _estimate(roots: list[Tensor], fit_power: bool, pilots: Measurement) -> ChannelEstimate:
     """This is SBL's E-step, with the covariances' roots for dictionaries and γ = 1."""
     factors, noise_var = [*map(kron.widen, pilots.sensing)], noise_var_of(pilots)
     sizes = [array.size for array in pilots.arrays]
-    if roots is not None:
-        found, roots = [len(root) for root in roots], [root.to(pilots.Y.device) for root in roots]
-        require(found == sizes, f"the covariances have sizes {found}, but (L, M, B) is {sizes}")
-        factors = [S @ root for S, root in zip(factors, roots, strict=True)]
+    found, roots = [len(root) for root in roots], [root.to(pilots.Y.device) for root in roots]
+    require(found == sizes, f"the covariances have sizes {found}, but (L, M, B) is {sizes}")
+    factors = [S @ root for S, root in zip(factors, roots, strict=True)]
     y = kron.widen(pilots.y)
     problem, noise, units = pose(y, factors, noise_var, matched=True)
     # At that scale γ = 1 predicts the power of y, with its noise.
@@ -100,10 +82,10 @@ def _estimate(roots: list[Tensor] | None, fit_power: bool, pilots: Measurement) 
     gamma = (1 - noise_share).clamp_min(1e-3) if fit_power else units.g.pow(-2)
     gammas = [noise.new_ones(len(y), size) for size in sizes]
     posterior = Posterior(problem, [gammas[0] * gamma.unsqueeze(1), *gammas[1:]], noise)
-    matrices = posterior.gains if roots is None else [*map(torch.matmul, roots, posterior.gains)]
+    matrices = [*map(torch.matmul, roots, posterior.gains)]
     cascaded = link.cascade_factored(posterior.z * units.g.view(-1, 1, 1, 1), matrices)
     with torch.no_grad():
         explained = posterior.W * kron.outer([kron.abs2(matrix).sum(1) for matrix in matrices])
-        prior = gamma * math.prod(sizes if roots is None else [kron.abs2(r).sum() for r in roots])
+        prior = gamma * math.prod(kron.abs2(root).sum() for root in roots)
         predicted = (1 - explained.flatten(1).sum(1) / prior).clamp(0, 1)
     return ChannelEstimate(cascaded, noise_var, predicted)

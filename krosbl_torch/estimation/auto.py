@@ -1,7 +1,8 @@
 """All that `auto` decides, from top to bottom.
 
-It runs the path layers, runs the spectrum layers too unless the paths have left only noise, and
-blends the two. A learned gate says when more work pays, gives the weights, and makes the forecast.
+It tries the cheap answers first: the paper's grid, the path layers, and the spectrum layers unless
+the paths have left only noise. A learned gate says when more work pays, blends the two networks
+and makes the forecast. Last come what that structure leaves, and the estimates that assume none.
 """
 
 from collections.abc import Callable
@@ -12,11 +13,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.baselines.lmmse import white_lmmse
-from krosbl_torch.core import trees
+from krosbl_torch.baselines.als import als, is_identifiable
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import full_precision
+from krosbl_torch.estimation.on_grid import fit_on_grid, may_lie_on_grid
+from krosbl_torch.estimation.remainder import with_remainder
 from krosbl_torch.models.gate import Gate, pair_features, path_features
+from krosbl_torch.models.grid import GridEstimator
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths import fits, refinement, stacks
 from krosbl_torch.models.paths import links as two_links
@@ -31,12 +35,13 @@ from krosbl_torch.models.registry import load_model, shipped
 from krosbl_torch.models.spectra.network import KnownLink, SpectrumNetwork
 from krosbl_torch.models.spectra.posterior import Grid
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.result import POOR, ChannelEstimate
 
 PAYS = 0.4  # the gain in dB that the gate must predict of costly work
 STARVED = 0.35  # times noise's peak: with so few pilots, a fit with more unknowns proves nothing
-HOPELESS = 0.4  # the forecast from which neither network may have found any structure
 MOST_WORK = 2**23  # settings of all subcarriers, times L, from which the spectra take minutes
+
+_SHIPPED = ("unfolded-paths", "unfolded-spectra", "judge")
 
 Part = nn.Module | str | Path
 
@@ -63,32 +68,46 @@ class Auto(ChannelEstimator):
         self.paths: PathNetwork = _part("paths", paths, PathNetwork)
         self.spectra: SpectrumNetwork = _part("spectra", spectra, SpectrumNetwork)
         self.gate: Gate = _part("judge", judge, Gate)
+        self.is_shipped = [self.paths, self.spectra, self.gate] == [*map(shipped, _SHIPPED)]
+        self.grid = GridEstimator(shipped("unfolded"), shipped("unfolded").grid)
 
     @full_precision
     def estimate(self, pilots: Measurement, station: Station | None = None) -> ChannelEstimate:
-        return trees.without_gradients(lambda: or_linear(pilots, self.blended(pilots, station)))
+        return trees.without_gradients(self._estimate, pilots, station)
 
-    def blended(self, pilots: Measurement, station: Station | None) -> ChannelEstimate:
-        """Fit paths, and blend in the spectra where the gate predicts a gain from them."""
+    def _estimate(self, pilots: Measurement, station: Station | None) -> ChannelEstimate:
+        def off_grid(some: Measurement) -> ChannelEstimate:
+            fit, robust = self.blended(some, station)
+            return fit if some.times is not None else or_unstructured(some, fit, robust)
+
+        if station is not None or not may_lie_on_grid(pilots):
+            return off_grid(pilots)
+        found, is_right = fit_on_grid(self.grid, pilots)
+        found = replace(_as_paths(pilots, found), _load=0 * found.predicted_nmse)
+        return trees.by_key(
+            lambda off, rows: off_grid(pilots[rows]) if off else trees.take(found, rows),
+            pilots.most_in_group(~is_right),
+        )
+
+    def blended(
+        self, pilots: Measurement, station: Station | None
+    ) -> tuple[ChannelEstimate, Tensor]:
+        """Fit paths, and blend in the spectra where the gate predicts a gain from them. Return too
+        where (n,) the paths are the robust fit."""
         paths, _, features, robust = self.fit_paths(pilots, station)
         # Over a band, the spectra and the gate would take the settings' errors for rays.
         own, robust = paths.predicted_nmse, robust & (pilots.frequencies is not None)
         prediction = self.gate.predict(own, features)
-        none = own.new_zeros(len(pilots), *Grid.of(pilots.arrays.irs.shape).shape).squeeze(1)
-        paths = replace(
-            paths, spectra=(none, none), blend=own.new_tensor([1, 0]).repeat(len(own), 1)
-        )
-        alone = replace(
-            paths, predicted_nmse=prediction.forecast.maximum(own * (robust | (own == 1)))
-        )
+        paths, forecast = _as_paths(pilots, paths), prediction.forecast
+        alone = replace(paths, predicted_nmse=forecast.maximum(own * (robust | (own == 1))))
         # Over a band the spectrum layers solve each subcarrier, where the paths are fitted once.
         (L, K_I), F = pilots.Theta.shape[1:], pilots.Y.shape[1]
         affordable = pilots.frequencies is None or F * L * min(K_I, L) < MOST_WORK
         wanted = pilots.most_in_group((prediction.of_spectra > PAYS) & ~robust & affordable)
         if not len(rows := wanted.nonzero().flatten()):
-            return alone
+            return alone, robust
         both = self.with_spectra(pilots[rows], *trees.take((paths, features), rows), station)
-        return trees.put(alone, rows, both)
+        return trees.put(alone, rows, both), robust
 
     def with_spectra(
         self, pilots: Measurement, paths: ChannelEstimate, features: Tensor, station: Station | None
@@ -101,6 +120,12 @@ class Auto(ChannelEstimator):
         forecasts = torch.stack([paths.predicted_nmse, spectra.predicted_nmse], 1)
         of_pair, distance = pair_features(paths, spectra)
         weights, predicted = self.gate.blend(forecasts, torch.cat([features, of_pair], 1))
+        if pilots.times is not None:  # each network has a motion of its own, so one must serve
+            weights = nn.functional.one_hot(weights.argmax(1), 2).to(weights)
+            rows = weights[:, 1].nonzero().flatten()
+            paths = replace(
+                paths, _motion=trees.put(paths._motion, rows, trees.take(spectra._motion, rows))
+            )
         of_paths, of_spectra = weights.T.view(2, -1, 1, 1, 1)
         # Users share the station's link, so spectra that are overruled for some are poor for all.
         overruled = pilots.grouped(2 * weights[:, 0].square() * distance).mean(1)
@@ -115,6 +140,7 @@ class Auto(ChannelEstimator):
             paths=paths.paths and paths.paths._replace(gains=paths.paths.gains * weights[:, :1]),
             spectra=spectra.spectra,
             blend=weights,
+            _load=weights[:, 0] * paths._load + weights[:, 1] * spectra._load,
         )
 
     def fit_paths(
@@ -163,20 +189,47 @@ class Auto(ChannelEstimator):
         return torch.where(of_spectra > PAYS, (of_depth > PAYS) * (ROUNDS // 2), ROUNDS)
 
 
-def or_linear(pilots: Measurement, found: ChannelEstimate) -> ChannelEstimate:
-    """Turn to the linear estimate, which assumes nothing, as the forecast passes its own."""
-    cascaded, predicted = found.cascaded, found.predicted_nmse
-    if pilots.frequencies is not None or not len(rows := (predicted > HOPELESS).nonzero()[:, 0]):
-        return found
-    linear = white_lmmse(pilots[rows])
-    share = (predicted[rows] / linear.predicted_nmse.clamp_min(HOPELESS)).log().mul(8).sigmoid()
-    share = share.view(-1, 1, 1, 1).to(cascaded)
-    mixed = cascaded[rows].lerp(linear.cascaded.unsqueeze(1).to(cascaded), share)
-    return replace(found, cascaded=cascaded.index_copy(0, rows, mixed))
+def or_unstructured(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> ChannelEstimate:
+    """Add a fit's remainder. Where the paths alone were not enough, also try the estimates that
+    assume nothing of the directions, and keep the best forecast."""
+
+    def without_structure(rows: Tensor) -> ChannelEstimate:
+        old: Any = trees.take(fit, rows)
+        none = trees.each(torch.zeros_like, old)
+        ones = {name: getattr(none, name) + 1 for name in ("predicted_nmse", "element_gains")}
+        return replace(none, noise_var=old.noise_var, **ones)
+
+    def linear(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
+        new = with_remainder(pilots[rows], without_structure(rows), robust[rows])
+        return new, new.predicted_nmse < best.predicted_nmse[rows]
+
+    def alternating(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
+        new, old = als(pilots[rows]), trees.take(best, rows)
+        cascaded = new.cascaded.unsqueeze(1)
+        # On links of low rank it errs far more than it expects, which the other estimate shows.
+        apart = kron.divide(kron.energy(cascaded - old.cascaded), kron.energy(cascaded))
+        forecast = new.predicted_nmse.maximum(apart - 2 * old.predicted_nmse)
+        found = {"cascaded": cascaded, "noise_var": new.noise_var, "predicted_nmse": forecast}
+        return replace(without_structure(rows), **found), forecast < old.predicted_nmse
+
+    best = with_remainder(pilots, fit, robust)
+    tried = (fit.blend[:, 1] > 0) | (best.predicted_nmse > POOR)
+    best = trees.keep_better(best, tried, linear)
+    if pilots.frequencies is None and tried.any():
+        best = trees.keep_better(best, tried & is_identifiable(pilots), alternating)
+    return best
+
+
+def _as_paths(pilots: Measurement, found: ChannelEstimate) -> ChannelEstimate:
+    """Give an estimate of paths alone the other fields that `auto` returns."""
+    own, shape = found.predicted_nmse, Grid.of(pilots.arrays.irs.shape).shape
+    none, gains = own.new_zeros(len(own), *shape).squeeze(1), found.cascaded[:, 0, 0]
+    blend = own.new_tensor([1, 0]).repeat(len(own), 1)
+    return replace(found, spectra=(none, none), blend=blend, element_gains=torch.ones_like(gains))
 
 
 def _part(name: str, given: Part, kind: type[nn.Module]) -> Any:
-    if given in ("unfolded-paths", "unfolded-spectra", "judge"):
+    if given in _SHIPPED:
         given = shipped(given)
     elif not isinstance(given, nn.Module):
         given = kind() if given == name else load_model(given)  # "paths" is the classical form

@@ -210,7 +210,7 @@ def _cause(
         return causes.ALIASED[int(aliased.argmax())]
     if screening.undecided_direct(plain, found).max() > DOUBTFUL:
         return causes.UNDECIDED
-    is_default = type(method.module) is Auto and [*method.module.children()] == [*Auto().children()]
+    is_default = type(method.module) is Auto and method.module.is_shipped
     second = found if is_default and pilots.users == 1 else _refit(few)
     error = _error(second)
     if method.whole_link and error < min(DOUBTFUL, _error(found) / CLEARLY):

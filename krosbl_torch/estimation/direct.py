@@ -14,7 +14,7 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths.band import completed
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import POOR, ChannelEstimate
+from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
 Estimator = Callable[[Measurement], ChannelEstimate]
 
@@ -49,20 +49,34 @@ def _decided(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
         estimate = _with_mean(some, trees.by_key(part, removed))
         return estimate, _left_over(some, estimate, removed), removed
 
-    first, left, removed = found = attempt(pilots, pilots.most_in_group(_plainly_there(pilots)))
+    there = pilots.most_in_group(_plainly_there(pilots))
+    confounded, is_a_path = map(pilots.most_in_group, _confounded(pilots))
+    first, left, removed = found = attempt(pilots, there & ~confounded)
     # One lost setting is not worth a second fit of a whole group.
     wrong = pilots.most_in_group(left & ~removed) if pilots.users > 1 else left != removed
     # In few settings of one number each, paths can mimic a direct one and leave nothing over.
-    scalar = pilots.Y.shape[3:].numel() == pilots.users == 1 and pilots.Y.shape[2] < _COMBINATIONS
-    blind = (first.predicted_nmse > POOR) & scalar
+    scalar = pilots.Y.shape[3:].numel() == pilots.users == 1
+    scalar = scalar and pilots.Y.shape[2] < min(_COMBINATIONS, pilots.arrays.irs.size)
+    blind = ((first.predicted_nmse > POOR) & scalar) | (confounded & (there | wrong))
 
     def other_way(rows: Tensor) -> tuple[tuple[ChannelEstimate, Tensor, Tensor], Tensor]:
         again = attempt(pilots[rows], ~removed[rows])
-        better = again[0].predicted_nmse < first.predicted_nmse[rows]
+        # Only a good fit of structure can restore what removing a confounded path takes away.
+        needed = first.predicted_nmse.minimum(torch.where(confounded, DOUBTFUL, 1))[rows]
+        better = pilots.most_in_group(again[0].predicted_nmse < needed)
         return again, better.where(blind[rows], pilots.most_in_group(again[1]) != removed[rows])
 
-    estimate, left, removed = trees.keep_better(found, wrong | blind, other_way)
+    estimate, left, removed = trees.keep_better(found, (wrong | blind) & ~is_a_path, other_way)
     return replace(estimate, direct=estimate.direct * (removed & (left | blind)).view(-1, 1, 1, 1))
+
+
+def _confounded(pilots: Measurement) -> Tensor:
+    """Return where (2, n) the settings observe every element but cannot tell a direct path from
+    some channel, as with a constant element; and where that channel is a path, as with on-off."""
+    Theta, (L, K) = kron.widen(pilots.Theta.detach()), pilots.Theta.shape[1:]
+    inside = kron.energy(torch.linalg.qr(Theta[:, : L * (K >= L)].mT).Q.sum(1)) > (1 - 1e-6) * K
+    is_a_path = kron.abs2(kron.unit(Theta.sum(1)).sum(1)) > 0.9 * K
+    return torch.stack([inside, inside & is_a_path]).expand(2, len(pilots)).contiguous()
 
 
 def _with_mean(pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:

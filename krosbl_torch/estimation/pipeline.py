@@ -18,9 +18,11 @@ from tqdm.auto import tqdm
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import chunk_size, map_chunks, require_finite
 from krosbl_torch.core.errors import KroSBLWarning, require, require_memory
+from krosbl_torch.core.modes import is_differentiated, weights
 from krosbl_torch.estimation import direct
 from krosbl_torch.estimation.drift import correction
 from krosbl_torch.estimation.methods import Method
+from krosbl_torch.estimation.precision import in_least_precision, in_precision
 from krosbl_torch.estimation.screening import with_aliasing
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
@@ -98,9 +100,12 @@ def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
 
 def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
     """Project out the weights, the direct path and any deficient rank, and call the method."""
+    # The grid methods, and any call that records gradients, keep the caller's precision.
+    is_free = method.whole_link and method.module is not None and pilots.Y.dtype == torch.complex128
+    is_free = is_free and not is_differentiated([*pilots.inputs, *weights(method.module)])
 
     def call(some: Measurement) -> ChannelEstimate:
-        found = method.function(some)
+        found = in_least_precision(method.function, some) if is_free else method.function(some)
         return replace(found, cascaded=found.cascaded.reshape(len(some), *some.channel_shape))
 
     def at_full_rank(plain: Measurement) -> ChannelEstimate:
@@ -114,14 +119,10 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
         ranks = projections.settings_rank(plain.Y, plain.Theta)
         return trees.by_key(at_rank, plain.most_in_group(ranks))
 
-    def in_precision(tensor: Tensor) -> Tensor:
-        dtype = pilots.Y.dtype if tensor.is_complex() else pilots.Y.dtype.to_real()
-        return tensor.to(dtype) if tensor.is_complex() or tensor.is_floating_point() else tensor
-
     pilots, fit = pilots.equalised(), call if method.as_given else at_full_rank
     found = (direct.as_found if method.whole_link else direct.as_told)(fit, pilots)
     found = with_aliasing(pilots, found) if method.whole_link else found
-    return replace(trees.each(in_precision, replace(found, _state=None)), _state=found._state)
+    return in_precision(found, pilots.Y.dtype)
 
 
 def _joined(parts: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelEstimate:

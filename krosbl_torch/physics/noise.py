@@ -8,7 +8,7 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.projections import smaller_gram
+from krosbl_torch.physics.projections import by_setting, smaller_gram
 
 _LEAST_SAMPLES = 24  # that an estimate must rest on: it then errs by about a fifth
 
@@ -21,9 +21,26 @@ def noise_bound(pilots: Measurement) -> Tensor:
     estimates = [_below_edge(Y), _below_edge(Y.mT)]
     if Y.shape[1] > Y.shape[-2:].numel():  # few antennas, but a band of low rank
         estimates.append(_below_edge(Y.flatten(2).mT))
-    if K_I >= L and min(Y.shape[-2:]) > 1:
+    if is_identified(pilots):
         estimates.append(_beyond_rank_one(Y, kron.widen(pilots.Theta)))
+    if (K_I - L) * Y[0, :, 0].numel() >= _LEAST_SAMPLES:  # what no channel can explain is noise
+        basis, rows = torch.linalg.qr(kron.widen(pilots.Theta).mT).Q, by_setting(Y)
+        estimates.append(
+            kron.energy(rows - basis @ (basis.mH @ rows)) / ((K_I - L) * rows.shape[2])
+        )
     return torch.stack(estimates).amin(0)
+
+
+def is_identified(pilots: Measurement) -> bool:
+    """Whether `noise_bound` is the noise variance itself, for any channel."""
+    (L, K_I), ends = pilots.Theta.shape[1:], pilots.Y.shape[3:]
+    return pilots.noise_var is not None or (K_I >= L and min(ends) > 1)
+
+
+def is_ambiguous(pilots: Measurement) -> bool:
+    """Whether all elements are observed, yet nothing tells diffuse scattering from noise."""
+    (L, K_I), (M, K_P) = pilots.Theta.shape[1:], pilots.X.shape[1:]
+    return K_I == L and K_P <= M and not is_identified(pilots)
 
 
 def _below_edge(Y: Tensor) -> Tensor:

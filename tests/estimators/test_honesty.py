@@ -96,6 +96,7 @@ def test_tones_do_not_average_away_an_error_of_each_setting():
     assert (band.predicted_nmse / errors[0]).median() > 0.3
 
 
+@pytest.mark.usefixtures("in_double")
 @pytest.mark.parametrize("method", ["unfolded-paths", "unfolded-spectra", "auto", "ls", "unfolded"])
 @pytest.mark.parametrize(
     "keys", [{}, {"direct_db": 5, "rf_chains": 3}, {"subcarriers": 2, "direct_db": 0, "users": 2}]

@@ -62,6 +62,7 @@ def test_a_network_is_a_module_on_tensors(kind, dtype):
     assert mean_db(channel.detach(), link.cascaded) < mean_db(layers[0].detach(), link.cascaded) - 1
 
 
+@pytest.mark.usefixtures("in_double")
 @NETWORKS
 def test_a_loss_on_the_iterates_trains_and_the_result_is_a_method(kind, tmp_path):
     link = simulate(8, 15, **RICH)
@@ -144,6 +145,7 @@ def test_compare_measures_again_when_a_part_of_auto_changes(tmp_path):
     assert recipes[0] != recipes[1]
 
 
+@pytest.mark.usefixtures("in_double")
 @pytest.mark.parametrize("name", ["unfolded", "unfolded-spectra"])
 def test_training_leaves_out_lost_settings(name):
     data = {"lost_share": 0.15} | (RICH | {"K_I": 24} if "spectra" in name else {})

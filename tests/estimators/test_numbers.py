@@ -76,6 +76,7 @@ def stacked(cases):
     return torch.cat(Y), torch.cat(X), torch.cat(Theta), variances
 
 
+@pytest.mark.usefixtures("in_double")
 @both
 @each(SCALE_FREE)
 def test_scale_changes_only_the_scale(method, options, dtype):
@@ -190,6 +191,7 @@ def test_property_scale(entry, seed, y_decades, x_decades, known):
     assert distance(scaled, plain) < 1e-6
 
 
+@pytest.mark.usefixtures("in_double")
 @given(methods, seeds, st.integers(0, 3))
 def test_property_batch(entry, seed, index):
     (method, options), pilots = entry, sample(count=4, seed=seed)[:4]

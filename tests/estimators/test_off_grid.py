@@ -72,6 +72,7 @@ def test_two_rich_links_beat_a_free_list():
     assert nmse_db(auto, cascaded) < min(-36, nmse_db(nomp, cascaded) - 2)
 
 
+@pytest.mark.usefixtures("in_double")
 @pytest.mark.parametrize(
     ("shapes", "spacing"),
     [

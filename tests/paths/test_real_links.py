@@ -48,6 +48,7 @@ def test_a_direct_path_is_found_where_there_is_one(method):
     assert distance(found.direct[4:], links[2].direct) < 2e-3
 
 
+@pytest.mark.usefixtures("in_double")
 def test_subtracting_the_mean_over_settings_is_as_good_as_saying_direct():
     Y, X, Theta, *_ = simulate(2, 20, direct_db=10, **LINK)
     told = estimate_channel(Y, X, Theta, direct=True)
@@ -127,6 +128,7 @@ def test_a_sample_of_a_crowd_finds_its_curved_wavefronts(monkeypatch):
     assert errors_db(found.cascaded, truth).median() < -28
 
 
+@pytest.mark.usefixtures("in_double")
 def test_a_crowd_in_parts_gives_what_it_gives_whole(monkeypatch):
     pilots = simulate(5, 15, users=5, **LINK)[:3]
     whole = estimate_channel(*pilots, shared_link=True)

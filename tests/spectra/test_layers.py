@@ -43,6 +43,7 @@ def test_the_classical_stack_has_no_parameters_and_training_starts_near_it():
     assert fresh == pytest.approx(error(link, "spectra"), abs=0.1)
 
 
+@pytest.mark.usefixtures("in_double")
 def test_a_batch_gives_what_its_members_give_alone():
     Y, X, Theta, *_ = simulate(3, 15, **RICH)
     options = {"method": "unfolded-spectra", "irs_shape": (6, 6)}

@@ -28,6 +28,7 @@ class Damped(torch.nn.Module):
         return state.gamma * (state.q / state.s) ** self.power
 
 
+@pytest.mark.usefixtures("in_double")
 def test_an_own_rule_is_used_trained_and_stored(tmp_path):
     classical, network = SpectrumNetwork(3)(*PILOTS), SpectrumNetwork(3, "noise", Damped())
     assert distance(SpectrumNetwork(3, rule=fixed_point)(*PILOTS), classical) < 1e-5

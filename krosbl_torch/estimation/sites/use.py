@@ -63,5 +63,9 @@ class AtSite(ChannelEstimator):
         )
         band = estimate._band and estimate._band.through(gains)
         return replace(
-            estimate, cascaded=estimate.cascaded * gains, _band=band, _states=site.states
+            estimate,
+            cascaded=estimate.cascaded * gains,
+            element_gains=estimate.element_gains * gains,
+            _band=band,
+            _states=site.states,
         )

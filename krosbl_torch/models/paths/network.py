@@ -161,6 +161,7 @@ def estimate_of(pilots: Measurement, view: PathView, fit: PathFit) -> ChannelEst
         noise_var=measured.flatten() if pilots.noise_var is None else pilots.noise_var,
         predicted_nmse=forecast.flatten(),
         paths=_paths(view, fit),
+        _load=(fit.parameters / view.samples).flatten(),
         _band=Band.of(pilots, view.carrier),
         _motion=None if pilots.times is None else _motion(pilots.times, view, fit),
     )

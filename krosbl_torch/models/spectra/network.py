@@ -112,6 +112,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             _band=Band.of(pilots),
             _motion=course
             and _motion(view, links.user, mapping, station, forecast * of_user / own.exp()),
+            _load=1 - two_links.dof_share(links.user, links.station).flatten(),
             _state=(own.flatten(), features.flatten(0, 2)),
         )
 
