@@ -5,9 +5,11 @@ defaults:
 # What is read
 input: null         # The path of a .mat, .npz, .pt, HDF5 or CSV file, or of a folder of .npy, CSV
                     # or Touchstone files. Beside Y and Theta it may hold X (the pilots as sent),
-                    # noise_var, weights, frequencies and W (a combiner of the BS's antennas).
+                    # noise_var, weights, times, frequencies and W (a combiner at the BS).
 names: {}           # Give your own name for a variable, as in names.Y=rx, or a CSV file that holds
                     # it, as in names.Theta=settings.csv. To leave one out, say names.W=null.
+                    # Columns of text can be given with their form: names.Y=db:2+degrees:3, or
+                    # names.Theta=hex2:Pattern for hexadecimal words with 2 bits an element.
 axes: {}            # Name a variable's axes if a message asks for that, as in axes.Y=[B,K_I,n].
 theta_as: null      # Say bits, states, degrees or radians if Theta is a code. Say coefficients if
                     # it holds the reflections themselves, but looks like a code.
@@ -16,6 +18,8 @@ drift: null         # Say phase if the radio's phase changes from one setting to
                     # if its amplitude changes too.
 weights: null       # Say finite to leave out each setting that holds NaN. Or give a weight for each
                     # setting, as in [1,1,0,1]: 0 leaves it out, and 2 means half the noise power.
+times: null         # Say true if the user moves and the input holds each setting's time, or give
+                    # its name as names.times. H is then the channel at the latest time.
 band: null          # Give [low,high] in Hz to use only those of the input's frequencies.
 
 # The link
@@ -38,6 +42,9 @@ options: {}         # The method's own options, as in options.grid=32.
 output: null        # The path of a .mat or .npz file for the channel H and all else that is found.
 setting: null       # The path of a .csv file for the setting that gives the most received power. It
                     # has one row for each channel, in the same code as Theta.
-bits: null          # The number of bits of each element, for that setting. With null, it is that of
+next_settings: null # The path of a .csv file for the settings that would tell the most if they were
+                    # sent next. It has count rows for each channel, in the same code as Theta.
+count: 8            # The number of those settings.
+bits: null          # The number of bits of each element, for both files. With null, it is that of
                     # Theta's bits or states. If Theta has neither, any phase is allowed.
 picture: null       # The path of a .png, .pdf or .svg file for a picture of the first channel.

@@ -25,6 +25,8 @@ from krosbl_torch.estimation.call import estimate_channel
 from krosbl_torch.estimation.methods import find_method
 from krosbl_torch.files import PilotFile, atomic_write, check_output, read_pilots, write_estimate
 from krosbl_torch.files.read import NO_PHASE
+from krosbl_torch.files.tables import forms
+from krosbl_torch.files.text import hexadecimal_words
 from krosbl_torch.files.variables import named_tables
 from krosbl_torch.physics import beamforming, codes
 from krosbl_torch.physics.metrics import decibels
@@ -32,10 +34,13 @@ from krosbl_torch.result import ChannelEstimate
 
 _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
 _LINK = ("spacing", "direct", "near_field", "shared_link", "theta_as", "drift", "y_as")
+_STORED = ("frequencies", "noise_var", "predicted_nmse", "element_gains")  # under the same name
+_DRIFT = ("setting_gains", "setting_delays")
+_TO_LOAD = {"setting": "the setting to load", "next_settings": "the settings to send next"}
 
 
 def main() -> None:
-    launch("estimate", _estimate, __doc__, outputs=("output", "picture", "setting"))
+    launch("estimate", _estimate, __doc__, outputs=("output", "picture", *_TO_LOAD))
 
 
 def _estimate(config: Config) -> None:
@@ -46,22 +51,25 @@ def _estimate(config: Config) -> None:
     check_output(output, source, str(method))
     if picture is not None:
         check_output(str(picture), source, suffixes=(".png", ".pdf", ".svg"))
-    setting, bits = config["setting"], config["bits"]
-    if setting is not None:
-        tables = named_tables(Path(source), config["names"]).values()
-        check_output(str(setting), source, *tables, *Path(source).glob("*"), suffixes=(".csv",))
+    names, bits = config["names"] or {}, config["bits"]
+    to_load = {key: str(config[key]) for key in _TO_LOAD if config[key] is not None}
+    require(len(set(to_load.values())) == len(to_load), "setting and next_settings need two files")
+    for path in to_load.values():
+        tables = named_tables(Path(source), names).values()
+        check_output(path, source, *tables, *Path(source).glob("*"), suffixes=(".csv",))
+    require_count("count", config["count"])
     if bits is not None:
         require_count("bits", bits)
         require_range("bits", bits, 1, beamforming.MOST_BITS)
     find_method(method).bind(**options)  # so that a mistake shows before a large file is read
 
-    file = _in_band(read_pilots(source, config["names"], config["axes"]), config["band"])
+    file = _in_band(read_pilots(source, names, config["axes"]), config["band"])
     require(picture is None or len(file.Y), "there is no channel to draw")
     shapes = {key: config[key] for key in _SHAPES}
     shapes["irs_shape"] = file.surface(config["irs_shape"])
     link = {key: config[key] for key in _LINK}
     link |= {"combiner": file.combiner, "frequencies": file.frequencies}
-    link["weights"] = _weights(file, config["weights"])
+    link |= {"weights": _weights(file, config["weights"]), "times": _times(file, config)}
     Y, X, Theta, noise_var = file
     is_sweep = Path(source).is_dir() and file.frequencies is not None
     require(link["y_as"] or Y.imag.any() or not is_sweep, NO_PHASE)
@@ -71,16 +79,19 @@ def _estimate(config: Config) -> None:
     )
     if estimate.paths is not None and estimate.paths.gains.ndim > 2:  # a list for each subcarrier
         estimate = replace(estimate, paths=None)
-    best, written = None, np.empty((0, 0))
-    if setting is not None or bits is not None:
-        best, written = _best_setting(estimate, Theta, bits)
-    write_estimate(output, **_variables(estimate), best_setting=best)
+    code, chosen = link["theta_as"], {}
+    if "setting" in to_load or bits is not None:
+        chosen["setting"] = estimate.best_setting(_bits(Theta, code, bits))
+    if "next_settings" in to_load:
+        chosen["next_settings"] = estimate.next_settings(config["count"], _bits(Theta, code, bits))
+    stored = _variables(estimate) | {"times": link["times"], "best_setting": chosen.get("setting")}
+    write_estimate(output, **stored, next_settings=chosen.get("next_settings"))
     print(_report(estimate, output))
-    if setting is not None:
-        with atomic_write(str(setting)) as temporary:
-            rows = (",".join(f"{value:.9g}" for value in row) + "\n" for row in written)
-            temporary.write_text("".join(rows), encoding="ascii")
-        print(f"Wrote the setting to load to {setting}, as {link['theta_as'] or 'coefficients'}")
+    for key, path in to_load.items():
+        settings = np.moveaxis(chosen[key], 1, -1).reshape(-1, Theta.shape[-2])
+        with atomic_write(path) as temporary:
+            temporary.write_text(_as_text(settings, Theta, code, names.get("Theta")), "ascii")
+        print(f"Wrote {_TO_LOAD[key]} to {path}, as {code or 'coefficients'}")
 
     if picture is not None:
         with atomic_write(str(picture)) as temporary:
@@ -119,38 +130,46 @@ def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
     return np.where(weights, weights * (1.0 if file.weights is None else file.weights), 0)
 
 
-def _best_setting(
-    estimate: ChannelEstimate, Theta: np.ndarray, bits: int | None
-) -> tuple[Any, Any]:
-    """Return the best setting (n, L), as reflection coefficients and in the units of `Theta`."""
-    code = estimate.theta_as
+def _times(file: PilotFile, config: Config) -> np.ndarray | None:
+    """Return the file's times (n, K_I) if they are asked for: a still user's log has them too."""
+    wanted = config["times"]
+    require(isinstance(wanted, bool | None), f"say times=true, or names.times={wanted}")
+    require(file.times is not None or not wanted, "the input has no times: give names.times")
+    if wanted is None and file.times is not None and "times" not in (config["names"] or {}):
+        print("The times were not used. If the user moves, say times=true")
+        return None
+    return None if wanted is False else file.times
+
+
+def _bits(Theta: np.ndarray, code: str | None, bits: int | None) -> int | None:
+    """Return the bits of an element: those that were asked for, or else those of Theta's states."""
+    if code not in ("bits", "states"):
+        return bits
+    most = max(int(np.ptp(Theta.real)).bit_length(), 1)
+    require((bits or 0) <= most, f"bits={bits} is more than the {most} that Theta's {code} have")
+    return bits or most
+
+
+def _as_text(settings: np.ndarray, Theta: np.ndarray, code: str | None, name: str | None) -> str:
+    """Write reflection coefficients (rows, L) as the input has its `Theta`, under that `name`."""
     if code in ("bits", "states"):
         states = np.arange(Theta.real.min(), Theta.real.max() + 1)
-        most = max((len(states) - 1).bit_length(), 1)
-        require(
-            (bits or most) <= most, f"bits={bits} is more than the {most} that Theta's {code} have"
-        )
-        best = estimate.best_setting(bits or most)
         reflections = codes.decode(torch.as_tensor(states), code).numpy()
-        return best, states[np.abs(best[..., None] - reflections).argmin(-1)]
-    best = estimate.best_setting(bits)
-    if code in ("degrees", "radians"):
-        degrees = np.angle(best.astype(complex), deg=True).round(4) % 360
-        return best, degrees if code == "degrees" else np.deg2rad(degrees)
-    return best, np.real_if_close(best.astype(complex).round(6) + 0)  # the sum turns −0 into 0
+        rows = states[np.abs(settings[..., None] - reflections).argmin(-1)]
+        if hexadecimal := [int(form[3:]) for form, _ in forms(name) if "hex" in form]:
+            return hexadecimal_words(rows, *hexadecimal)
+    elif code in ("degrees", "radians"):
+        degrees = np.angle(settings.astype(complex), deg=True).round(4) % 360
+        rows = degrees if code == "degrees" else np.deg2rad(degrees)
+    else:
+        rows = np.real_if_close(settings.astype(complex).round(6) + 0)  # the sum turns −0 into 0
+    return "".join(",".join(f"{value:.9g}" for value in row) + "\n" for row in rows)
 
 
 def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
-    variables = {
-        "H": estimate.cascaded,
-        "H_direct": estimate.direct,
-        "frequencies": estimate.frequencies,
-        "noise_var": estimate.noise_var,
-        "predicted_nmse": estimate.predicted_nmse,
-        "setting_gains": estimate.setting_gains,
-        "setting_delays": estimate.setting_delays,
-        "phase_known": np.full(len(estimate.cascaded), estimate.phase_known),
-    }
+    variables = {name: getattr(estimate, name) for name in _STORED + _DRIFT}
+    variables |= {"H": estimate.cascaded, "H_direct": estimate.direct}
+    variables["phase_known"] = np.full(len(estimate.cascaded), estimate.phase_known)
     if (paths := estimate.paths) is not None:
         names = ("path_count", "path_gains", "path_irs", "path_ms", "path_bs")
         variables |= zip(names, paths, strict=True)

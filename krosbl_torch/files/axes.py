@@ -7,7 +7,7 @@ diagonal matrices or as patterns of rows × columns. `arrange` brings any layout
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +72,7 @@ class Convention(NamedTuple):
     wideband: bool = False
     downlink: bool = False
 
+    @cache  # noqa: B019
     def ours(self, variable: str) -> Axes:
         """Return the axes after the batch, in the order that the readers return."""
         return Convention(matlab=False, wideband=self.wideband).core(variable)

@@ -42,13 +42,13 @@ _PARTS = {
 _PART_WORDS = "|".join([*_PARTS.values(), "u|v|part|unwrapped"])
 _JOINING_ORDER = ["real", "imaginary", "db", "modulus", "degrees", "radians", ""]
 _HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-_FORM = re.compile(rf"(?i)(?:^|\+)(?=(?:{_PART_WORDS}|[kmg]?hz|hex[1-8]):)")
+_FORM = re.compile(rf"(?i)(?:^|\+)(?=(?:{_PART_WORDS}|[kmg]?hz|hex[1-8]):[^\\/])")
 _NUMBER = re.compile(r"([-+]?)(\d+)(?:[.,p](\d+))?")
 _S_PARAMETER = re.compile(r"(?i)(?<![a-z])s[\W_]?(\d)[\W_]?(\d)(?!\d)")
 
 
 def forms(name: object) -> list[tuple[str, str]]:
-    """Split a name such as db:2+degrees:3 into its forms and columns. Any other name has none."""
+    """Split a name like db:2+degrees:3 into forms and columns. Others, like U:/a, have none."""
     before, *pieces = _FORM.split(str(name))
     return [] if before else [(x.partition(":")[0].lower(), x.partition(":")[2]) for x in pieces]
 

@@ -131,6 +131,12 @@ def hexadecimal_states(cells: tuple[str, ...], bits: int) -> np.ndarray:
     return np.array([[n >> i * bits & 2**bits - 1 for i in range(count)[::-1]] for n in numbers])
 
 
+def hexadecimal_words(states: np.ndarray, bits: int) -> str:
+    """Write states (rows, elements) as the lines that `hexadecimal_states` reads."""
+    words = (int("".join(f"{int(state):0{bits}b}" for state in row), 2) for row in states)
+    return "".join(f"0x{word:0{math.ceil(states.shape[1] * bits / 4)}X}\n" for word in words)
+
+
 def without_fillers(values: np.ndarray) -> np.ndarray:
     """Put NaN where an instrument wrote 9.91E+37 for no reading, or ±9.9E+37 for overload."""
     return np.where(np.isfinite(values) & (abs(values) > 9.8e37), np.nan, values)

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from krosbl_torch.core.errors import KroSBLError, require
+from krosbl_torch.core.errors import KroSBLError, require, require_choice
 from krosbl_torch.files import mat5, npz
 from krosbl_torch.files.atomic import atomic_write
 from krosbl_torch.files.stored import show
 from krosbl_torch.files.variables import open_variables
 
 DESIGN_VERSION = 1
-ESTIMATE_VERSION = 3
+ESTIMATE_VERSION = 4
 
 # Each variable's axes in Python, and the format version that brought it. F needs `frequencies`.
 _VARIABLES = {
@@ -34,6 +34,9 @@ _VARIABLES = {
     "setting_delays": ("n K_I", 3),
     "phase_known": ("n", 3),
     "best_setting": ("n L", 3),
+    "element_gains": ("n L", 4),
+    "times": ("n K_I", 4),
+    "next_settings": ("n L count", 4),
 }
 _NOT_DOUBLE = {"path_count": np.int64, "phase_known": np.bool_}  # except in a .mat file
 
@@ -73,19 +76,7 @@ def write_estimate(
     H: np.ndarray,
     noise_var: np.ndarray,
     predicted_nmse: np.ndarray | None,
-    path_count: np.ndarray | None = None,
-    path_gains: np.ndarray | None = None,
-    path_irs: np.ndarray | None = None,
-    path_ms: np.ndarray | None = None,
-    path_bs: np.ndarray | None = None,
-    H_direct: np.ndarray | None = None,
-    path_delays: np.ndarray | None = None,
-    path_curvatures: np.ndarray | None = None,
-    frequencies: np.ndarray | None = None,
-    setting_gains: np.ndarray | None = None,
-    setting_delays: np.ndarray | None = None,
-    phase_known: np.ndarray | None = None,
-    best_setting: np.ndarray | None = None,
+    **others: np.ndarray | None,
 ) -> None:
     """Write the estimates of n channels, leaving out what is None.
 
@@ -93,14 +84,17 @@ def write_estimate(
     `frequencies` (F,) in Hz. `noise_var`, `predicted_nmse` and `path_count` are (n,).
     `path_gains` and `path_delays` (in seconds) are (n, P), padded with zeros. `path_irs`, `path_ms`
     and `path_bs` are direction cosines (n, P, D), with D = 1 for a linear array and 2 for a planar
-    one. `path_curvatures` (n, P, D + 1) are those of `Paths`. `setting_gains` and
-    `setting_delays` are (n, K_I), `phase_known` is (n,) and boolean, and `best_setting` is (n, L).
-    In a .mat file F and then n come last.
+    one. `path_curvatures` (n, P, D + 1) are those of `Paths`. `setting_gains`, `setting_delays`
+    and `times` are (n, K_I), `phase_known` is (n,) and boolean, `best_setting` and `element_gains`
+    are (n, L), and `next_settings` is (n, L, count). In a .mat file F and then n come last.
 
     The file gets the lowest format version that holds what it is given.
     """
-    given = locals()
-    arrays = {name: np.asarray(given[name]) for name in _VARIABLES if given[name] is not None}
+    for name in others:
+        require_choice("variable of an estimate", name, list(_VARIABLES))
+    given = {"H": H, "noise_var": noise_var, "predicted_nmse": predicted_nmse, **others}
+    arrays = {name: np.asarray(given[name]) for name in _VARIABLES if given.get(name) is not None}
+    frequencies = arrays.get("frequencies")
     known = {"n": len(H)} | ({} if frequencies is None else {"F": np.size(frequencies)})
     for name, array in arrays.items():
         axes = _axes(name, frequencies is not None)

@@ -33,10 +33,11 @@ ARGUMENTS = ["input=my pilots é.mat", "names.Y=rx", "irs_shape=[4,6]"]
 
 
 def test_a_mat_file_in_and_either_format_out(drawn, capsys):
-    run("estimate", *ARGUMENTS, "output=out.mat", "picture=angles.png")
+    arguments = *ARGUMENTS, "direct=false", "near_field=false"
+    run("estimate", *arguments, "output=out.mat", "picture=angles.png")
     printed = capsys.readouterr().out.splitlines()
-    run("estimate", *ARGUMENTS, "output=new/out.npz")
-    expected = estimate_channel(*drawn[:3], irs_shape=(4, 6))
+    run("estimate", *arguments, "output=new/out.npz")
+    expected = estimate_channel(*drawn[:3], irs_shape=(4, 6), direct=False, near_field=False)
     mat, npz = scipy.io.loadmat("out.mat"), dict(np.load("new/out.npz"))
     assert nmse_db(npz["H"], drawn.cascaded).max() < -35
     for name, value in {
@@ -62,7 +63,9 @@ def test_a_mat_file_in_and_either_format_out(drawn, capsys):
 def test_another_method_with_options_and_a_file_for_each_job_of_a_multirun(drawn):
     run("estimate", "-m", *ARGUMENTS, "output=out.npz", "method=omp", "options.atoms=1,2")
     for job in range(2):
-        expected = estimate_channel(*drawn[:3], method="omp", atoms=job + 1, irs_shape=(4, 6))
+        expected = estimate_channel(
+            *drawn[:3], method="omp", atoms=job + 1, irs_shape=(4, 6), diagnose=False
+        )
         assert distance(read_estimate(f"out-{job}.npz")["H"], expected.cascaded) < 1e-9
 
 
@@ -72,7 +75,9 @@ def test_patterns_of_bits_give_the_shape_and_the_settings():
     np.savez("in.npz", Y=Y, X=X, Theta=(Theta.real < 0).T.reshape(12, 2, 3))
     arguments = "input=in.npz", "output=out.mat", "method=omp", "theta_as=bits"
     run("estimate", *arguments)
-    expected = estimate_channel(Y, X, np.sign(Theta.real), method="omp", irs_shape=(2, 3))
+    expected = estimate_channel(
+        Y, X, np.sign(Theta.real), method="omp", irs_shape=(2, 3), diagnose=False
+    )
     assert distance(read_estimate("out.mat")["H"][0], expected.cascaded) < 1e-9
     assert "holds patterns of 2×3" in refusal("estimate", *arguments, "irs_shape=[3,2]")
 
@@ -99,7 +104,7 @@ def test_a_whole_link_goes_from_file_to_file(whole_link, capsys):
     switches = {"direct": True, "shared_link": True, "near_field": True}
     keys = (f"{key}={value}" for key, value in switches.items())
     run("estimate", "input=in.pt", "output=out.mat", "picture=a.svg", "method=paths", *keys)
-    expected = estimate_channel(*whole_link[:4], "paths", **switches, **given)
+    expected = estimate_channel(*whole_link[:4], "paths", diagnose=False, **switches, **given)
     found = read_estimate("out.mat")
     assert nmse_db(found["H"].reshape(2, -1, 8), whole_link.cascaded.flatten(1, 2)).max() < -20
     for name, value in {
@@ -118,12 +123,12 @@ def test_a_whole_link_goes_from_file_to_file(whole_link, capsys):
 
 def test_a_sites_file_is_a_method():
     drawn = simulate(4, 30, irs_shape=8, bs_shape=4, ms_shape=2, P_bs=1, P_ms=1, users=4)
-    site = fit_site(*drawn[:3], progress=False)
+    site = fit_site(*drawn[:3], direct=False, near_field=False, progress=False)
     site.save("my, site.npz")
     np.savez("in.npz", Y=drawn.Y[0], X=drawn.X[0], Theta=drawn.Theta[0])
     arguments = "input=in.npz", "method=my, site.npz"
     run("estimate", *arguments, "output=out.npz")
-    expected = estimate_channel(*(value[:1] for value in drawn[:3]), method=site)
+    expected = estimate_channel(*(value[:1] for value in drawn[:3]), method=site, diagnose=False)
     assert distance(read_estimate("out.npz")["H"], expected.cascaded) < 1e-6
     assert "would replace" in refusal("estimate", *arguments, "output=my, site.npz")
 

@@ -39,6 +39,11 @@ CAPTURED_ESTIMATE = WIDEBAND_ESTIMATE | {
     "phase_known": np.array([False, True]),
     "best_setting": 1j ** np.arange(8).reshape(2, 4),
 }
+MOVING_ESTIMATE = CAPTURED_ESTIMATE | {
+    "element_gains": np.arange(8).reshape(2, 4) * (1 - 2j),
+    "times": np.arange(12).reshape(2, 6) / 4,
+    "next_settings": 1j ** np.arange(24).reshape(2, 4, 3),
+}
 DESIGN = np.arange(6).reshape(2, 3) + 1j, np.arange(20).reshape(5, 4) - 1j
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from krosbl_torch import KroSBLError, KroSBLWarning
 from krosbl_torch.files import read_estimate, read_pilots
+from krosbl_torch.files.tables import forms
 from krosbl_torch.files.text import read_table
 from tests.commands import refusal, run
 
@@ -238,6 +239,11 @@ def test_settings_as_hexadecimal_words(name, states):
     Path("words.txt").write_text("0x10\n0xe4\n0x1\n")
     file = log("P;Word\n2;0x10\n-51;E4\n-52;01", Y="P", Theta=name)
     assert (file.Theta.T.tolist(), file.Y.ravel().tolist()) == (states, [2, -51, -52])
+
+
+def test_a_windows_drive_is_not_a_form():
+    assert forms("I:/lab/a.csv") == forms(r"U:\a.csv") == []
+    assert forms("I:a+b+Q:2") == [("i", "a+b"), ("q", "2")]
 
 
 def test_words_are_not_taken_for_numbers_in_silence():

@@ -21,6 +21,7 @@ from tests.files.samples import (
     DATA,
     DESIGN,
     ESTIMATE,
+    MOVING_ESTIMATE,
     WIDEBAND_ESTIMATE,
     assert_same,
 )
@@ -88,6 +89,11 @@ def test_an_estimate_of_the_wrong_shape(tmp_path, change):
         write_estimate(tmp_path / "a.mat", **ESTIMATE | change)
 
 
+def test_an_unknown_variable_is_not_dropped(tmp_path):
+    with pytest.raises(KroSBLError, match="Did you mean 'times'"):
+        write_estimate(tmp_path / "a.mat", **ESTIMATE, time=np.ones((2, 3)))
+
+
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_files_of_version_1_open_whole(extension):
     assert_equal(read_estimate(DATA / f"estimate_v1.{extension}"), ESTIMATE)
@@ -98,11 +104,13 @@ def test_files_of_version_1_open_whole(extension):
 def test_estimates_of_later_versions_open_whole(extension):
     assert_equal(read_estimate(DATA / f"estimate_v2.{extension}"), WIDEBAND_ESTIMATE)
     assert_equal(read_estimate(DATA / f"estimate_v3.{extension}"), CAPTURED_ESTIMATE)
+    assert_equal(read_estimate(DATA / f"estimate_v4.{extension}"), MOVING_ESTIMATE)
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
 @pytest.mark.parametrize(
-    ("version", "estimate"), [(1, ESTIMATE), (2, WIDEBAND_ESTIMATE), (3, CAPTURED_ESTIMATE)]
+    ("version", "estimate"),
+    [(1, ESTIMATE), (2, WIDEBAND_ESTIMATE), (3, CAPTURED_ESTIMATE), (4, MOVING_ESTIMATE)],
 )
 def test_what_is_written_today_is_what_its_version_held(tmp_path, extension, version, estimate):
     write_estimate(tmp_path / f"a.{extension}", **estimate)
@@ -123,7 +131,7 @@ def test_a_wideband_estimate_has_subcarriers_and_then_channels_last_in_matlab(tm
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        (ESTIMATE | {"format_version": 4}, "format_version is 4: upgrade"),
+        (ESTIMATE | {"format_version": 5}, "format_version is 5: upgrade"),
         (ESTIMATE, "no variable format_version"),
         ({"X": DESIGN[0], "format_version": 1}, "not an estimate"),
     ],
