@@ -94,11 +94,11 @@ def als(
 
 
 def is_identifiable(pilots: Measurement) -> Tensor:
-    """Return where (n,) the settings suffice, at the effective ranks that the two links have."""
+    """Return where (n,) the settings suffice, at the two links' effective (entropy) ranks."""
     ranks, (L, K_I) = [], pilots.Theta.shape[1:]
     for rows in (pilots.Y, pilots.Y.mT):
         gram = smaller_gram(kron.normalised(rows.flatten(1, -2), 2)[0])
-        ranks.append(kron.divide(kron.trace(gram), kron.energy(gram)).clamp_min(1))
+        ranks.append(torch.special.entr(torch.linalg.eigvalsh(gram).clamp_min(0)).sum(1).exp())
     return L * _unknowns(*ranks) <= K_I + 1e-3
 
 
