@@ -30,7 +30,7 @@ PARTS: dict[str, tuple[Any, str, Any]] = {  # where a step of the policy is, and
     "multi-start": (refinement, "multi_start", lambda _, __, links, *___: links),
     "the rank-one fit": (refinement, "or_rank_one", lambda _, fit, *__: fit),
     "the robust fit": (refinement, "or_robust", lambda _, __, fit, ___: (fit, fit.error < 0)),
-    "the linear estimate": (auto, "or_linear", lambda _, found: found),
+    "the remainder and `als`": (auto, "or_unstructured", lambda _, fit, __: fit),
 }
 
 
