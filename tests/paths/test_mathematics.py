@@ -12,7 +12,7 @@ from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.posterior import PathList, infer
-from krosbl_torch.models.paths.problem import Axis, PathProblem
+from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Array
@@ -49,7 +49,13 @@ def dense(problem, coordinates):
         factors = []
         for axis, part in zip(problem.axes, problem.split(coordinates), strict=True):
             response = torch.exp(1j * axis.aperture.stretch[f] * (axis.aperture.places @ part.T))
-            factors.append(axis.sensing[0, 0, 0, 0] @ response)
+            is_open = isinstance(axis, OpenAxis)
+            sensing = (
+                len(response) ** -0.5 * torch.eye(len(response)).double()
+                if is_open
+                else axis.sensing[0, 0, 0, 0]
+            )
+            factors.append(sensing.to(response) @ response)
         each = [kron_all([factor[:, p] for factor in factors]) for p in range(len(coordinates))]
         columns.append(torch.stack(each, 1))
     return torch.cat(columns)
@@ -179,7 +185,8 @@ def test_working_in_blocks_changes_nothing(link, monkeypatch):
     parts = fits.of_links(view, network.unfold(view).state)
     assert distance(parts.channel, whole.channel) < 1e-9
     assert distance(parts.error, whole.error) < 1e-9
-    assert distance(view.y - view.received(whole.channel), whole.residual) < 1e-9
+    of_pairs = view.whole().predicted(whole.coordinates, whole.gains).view_as(view.y)
+    assert distance(view.y - of_pairs, whole.residual) < 1e-9
 
 
 @pytest.mark.parametrize("offsets", [[0, 1, 2, 5, 6, 9], [0, 1.3, 2.1, 4.9, 6.2, 9]])
@@ -196,3 +203,21 @@ def test_the_noise_is_measured_without_a_model(link):
     view, found = measured(8, 25, K_I=32, phase_error_deg=60, angles="continuous", **link)
     ratios = (view.noise_bound * view.norm**2).flatten() / found.noise_var
     assert ratios.log10().abs().max() < 0.1
+
+
+@pytest.mark.parametrize("layers", [2, 6])
+def test_many_antennas_have_the_eigenbeams_of_the_dense_link(layers):
+    view = measured(snr_db=40, bs_shape=40, K_I=12)[0]
+    paths = PathNetwork(layers).unfold(view).state.station.paths
+    coordinates = paths.coordinates.detach().requires_grad_()
+    link = two_links.link_of(view, two_links.STATION, paths._replace(coordinates=coordinates))
+    beams = two_links._eigenbeams(view, link, 2)[0, 0, 0, 0]
+    assert distance(beams.mH @ beams, torch.eye(2)) < 1e-12
+    sensed = link.sensed[0, 0, 0, 0]
+    strongest = torch.linalg.svd(sensed.detach()).U[:, :2]
+    found, best = ((each.mH @ sensed).abs().square().sum() for each in (beams, strongest))
+    assert distance(found, best) < 1e-5
+    slopes = (
+        torch.autograd.grad(each, coordinates, retain_graph=True)[0] for each in (found, best)
+    )
+    assert torch.sub(*slopes).abs().max() < 1e-3 * best

@@ -92,13 +92,11 @@ def test_the_columns_of_either_link_are_the_jacobian_of_the_dense_pilots(side):
 
     irs = problem.axes[0]
     if side == two_links.STATION:
-        values, seen = (
-            irs.aperture.response(coordinates[..., :1])[..., :2, :],
-            problem.y.mT[..., :2, :],
-        )
+        seen, columns = problem.y.mT, irs.columns(coordinates[..., :1], False).squeeze(-3)
         back = irs.adjoint(seen, torch.Size((1, 1, 1, 2)))
         assert (
-            distance((irs.sense(values).conj() * seen).sum(), (values.conj() * back).sum()) < 1e-9
+            distance(irs.aperture.response(coordinates[..., :1]) @ back.mH, columns @ seen.mH)
+            < 1e-9
         )
 
 

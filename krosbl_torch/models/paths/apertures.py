@@ -14,7 +14,7 @@ coordinates. Places count from the centre, so errors in a gain and a coordinate 
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -185,18 +185,18 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
 
 
 def superposed(
-    apertures: Sequence[Aperture], coordinates: Tensor, gains: Tensor, sensing: Tensor | None = None
+    apertures: Sequence[Aperture], coordinates: Tensor, gains: Tensor, sense: Any = None
 ) -> Tensor:
     """Return Σ_p gain_p · ⊗j response_j(path p), as a matrix (..., Q2·…·Qd, Q1).
 
-    The paths have coordinates (..., P, D) and gains (..., P). `sensing` multiplies from the left.
+    The paths have coordinates (..., P, D) and gains (..., P). `sense` measures the later axes.
     """
     parts = coordinates.split([aperture.dims for aperture in apertures], -1)
     first, *later = (a.response(part) for a, part in zip(apertures, parts, strict=True))
     rows = gains.unsqueeze(-1)
     for response in reversed(later):
         rows = (response.unsqueeze(-1) * rows.unsqueeze(-2)).flatten(-2)
-    return (rows if sensing is None else rows @ sensing.mT).mT @ first
+    return (rows if sense is None else sense(rows)).mT @ first
 
 
 def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:

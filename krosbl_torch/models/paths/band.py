@@ -10,7 +10,7 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import search
 from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture, BandAperture, superposed
-from krosbl_torch.models.paths.problem import Axis, PathProblem
+from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, receiver
 from krosbl_torch.physics.arrays import SIGNS, Arrays, phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import Paths
@@ -115,25 +115,22 @@ def modelled(
 
     They are fitted to H_direct (n, F, B, M) at `ratios` (F,), as seen through a combiner (R, B).
     """
-    _, band, B, M = direct.shape
-    eye = torch.eye(max(B, M), dtype=torch.complex128, device=direct.device)
-    observed = eye[:B, :B] if combiner is None else combiner.to(eye)
-    y, size = kron.normalised((observed @ direct.to(eye))[:, None, None], 3)
-    sensing = [observed / len(observed) ** 0.5, eye[:M, :M] / M**0.5, eye[:1, :1] / band**0.5]
+    _, band, _, M = direct.shape
+    seen, combiner = kron.widen(direct), None if combiner is None else kron.widen(combiner)
+    y, size = kron.normalised((seen if combiner is None else combiner @ seen)[:, None, None], 3)
 
     def apertures(ratios: Tensor) -> list[Aperture]:
         ends = [ArrayAperture(array, ratios, 4) for array in (arrays.bs, arrays.ms)]
         return [*ends, *[BandAperture(ratios, ratios.dtype)] * (band > 1)]
 
-    first, *later = (
-        Axis.of(aperture, S[None, None, None, None])
-        for aperture, S in zip(apertures(ratios), sensing, strict=False)
-    )
+    bs, ms, *delay = apertures(ratios)
+    first, each = receiver(bs, combiner), y.new_full((1,) * 6, band**-0.5)
+    later = OpenAxis(ms), *(Axis.of(aperture, each) for aperture in delay)
     samples = torch.full_like(size, y[0].numel()).unsqueeze(-1)
     rounding = (4 * torch.finfo(direct.dtype).eps) ** 2 + 1e-26
     problem = PathProblem(y, (search.searchable(first), *later), samples, rounding / samples)
     coordinates, gains, _ = search.best(problem, search.pursue(problem)).paths
-    scale = size[..., None, None] / (len(observed) * M * band) ** 0.5
+    scale = size[..., None, None] / (first.outputs * M * band) ** 0.5
     return superposed(apertures(wanted), coordinates, scale * gains).mT[:, 0, 0].to(direct)
 
 

@@ -180,13 +180,9 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
     some, first = stacks.take((view, fit), rows)
     unseen, seen = map(some.mixed, projections.held_out(settings, some.y))
     second = refit(rows, seen)
-    if second.links is None:
-        left = unseen.y - unseen.received(second.channel)
-    else:
-        left = two_links.residual(unseen, second.links)
-    missed = (
-        _rate(some, first) * excess(unseen, left, unseen.samples) * settings / unseen.y.shape[-3]
-    )
+    left = unseen.y - unseen.whole().predicted(second.coordinates, second.gains).view_as(unseen.y)
+    missed = excess(unseen, left, unseen.samples)
+    missed = _rate(some, first) * missed * settings / unseen.y.shape[-3]
     apart = kron.energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
     apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it had fewer pilots
     found = (stacks.take(error, rows) + apart).maximum(missed)
@@ -213,7 +209,12 @@ def load(view: PathView, fit: PathFit) -> Tensor:
 
 def signal_pilots(view: PathView, fit: PathFit) -> Tensor:
     """Count the pilots (...) that carry signal: the settings times the fit's effective rank."""
-    rows = _by_setting(view.y - fit.residual)
+    return carrying(view, fit.residual)
+
+
+def carrying(view: PathView, residual: Tensor) -> Tensor:
+    """Return the `signal_pilots` of a fit that leaves this residual."""
+    rows = _by_setting(view.y - residual)
     gram = rows @ rows.mH if rows.shape[-2] <= rows.shape[-1] else rows.mH @ rows
     rank = kron.divide(kron.trace(gram).square(), kron.energy(gram, 2))
     return rank * rows.shape[-2]

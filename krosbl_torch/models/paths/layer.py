@@ -78,8 +78,8 @@ class PathLayer(nn.Module):
             paths = paths.only(paths.present)
         if count := self.adds[side] if adds is None else adds:
             with torch.no_grad():  # the residual at the link's current paths
-                seen = two_links.predicted(view, problem.axes[0], links, side)
-                left = problem.y - seen * conditional.unit[..., None, None]
+                gains = paths.gains * conditional.unit.unsqueeze(-1)
+                left = problem.y - problem.predicted(paths.coordinates, gains)
             new, explained = strongest(problem, left, count, cells=max(6, 2 * count))
             variance = stacks.pool(kron.energy(left, 2), problem.samples.shape) / problem.samples
             variance = variance.maximum(problem.noise_var).unsqueeze(-1)

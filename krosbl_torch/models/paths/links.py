@@ -23,9 +23,10 @@ USER, STATION = BOTH = (0, 1)
 _CLEAR = 300.0  # a γ at which a path's curvature is known to a tenth of a radian
 _LEAST_CURVATURE = 0.05  # radians: the least standard deviation of the curvatures' prior
 _FAINT = 0.1  # a γ that keeps a tenth of a gain, and so a hundredth of its power
-_ENOUGH = 0.3  # noise variances: a smaller predicted decrease of the cost ends the descent
-_JOINT_RANK = 8  # eigenbeams of the other link that a joint step uses
-_JOINT_STEPS = 4  # at most
+_ENOUGH = 1.0  # noise variances: a smaller predicted decrease of the cost ends the descent
+_JOINT_RANK = 4  # eigenbeams of the other link that a joint step uses
+_JOINT_STEPS = 5  # at most
+_MANY = 32  # antennas, past which eigenbeams are found from the paths
 _HELD = 1e6  # the prior's weight on a parameter that must not move
 
 
@@ -59,7 +60,7 @@ class Conditional(NamedTuple):
 def start(view: PathView) -> PathState:
     """Return no paths for the user, and one for the station in its strongest beam."""
     y, bs = view.y.detach(), view.ends[STATION]
-    powers = kron.energy((y.flatten(4, 5) @ search.beams(bs)).mT, 1).sum((USERS, BAND), True)
+    powers = kron.energy(search.beamformed(bs, y.flatten(4, 5)).mT, 1).sum((USERS, BAND), True)
     beam = bs.aperture.grid[powers.argmax(-1, keepdim=True)]
     coordinates = torch.nn.functional.pad(beam, (view.irs.aperture.dims, len(view.band)))
     one = torch.ones_like(beam[..., 0])
@@ -84,8 +85,7 @@ def link_of(view: PathView, side: int, paths: PathList) -> PathLink:
 def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> Tensor:
     """Return H_msᵀ (..., M, L) or H_bs (..., B, L), or its product with the far end's sensing."""
     apertures = [axis.aperture for axis in view.axes(side)]
-    sensing = view.ends[side].sensing if sensed else None
-    return superposed(apertures, paths.coordinates, paths.gains, sensing)
+    return superposed(apertures, *paths[:2], view.ends[side].sense if sensed else None)
 
 
 def channel(view: PathView, links: PathState) -> Tensor:
@@ -96,27 +96,13 @@ def channel(view: PathView, links: PathState) -> Tensor:
 
 def residual(view: PathView, links: PathState) -> Tensor:
     """Return y less the pilots that the links predict."""
-    irs = view.axes(USER)[0]._replace(other_link=links.station.sensed)
-    return view.y - predicted(view, irs, links, USER).unflatten(-2, (view.y.shape[-1], -1)).movedim(
-        -3, -1
-    )
-
-
-def predicted(view: PathView, irs: Any, links: PathState, side: int) -> Tensor:
-    """Return one link's pilots (..., R·K_I, E), on a surface `irs` that holds the other link."""
-    paths, sensed = links.link(side)
-    if not irs.aperture.turns:
-        return irs.sense(sensed * view.per_subcarrier).mT
-    surface, gains = _at_far_end(view, paths)
-    return irs.columns(surface, False).squeeze(-3).mT @ gains * view.per_subcarrier
-
-
-def _at_far_end(view: PathView, paths: PathList) -> tuple[Tensor, Tensor]:
-    """Return the user's paths at the surface (..., P, D), and their gains (..., P, K_P)."""
-    _, ms, *band = axes = view.axes(USER)
-    surface, end, *delay = paths.coordinates.split([axis.aperture.dims for axis in axes], -1)
-    gains = paths.gains.unsqueeze(-1) * ms.columns(end, False).squeeze(-3)
-    return surface, gains * band[0].aperture.response(*delay) if band else gains
+    (irs, *later), (paths, sensed) = view.axes(USER), links.user
+    irs = irs._replace(other_link=links.station.sensed)
+    if view.moving:
+        predicted = view.whole()._replace(axes=(irs, *later)).predicted(*paths[:2]).mT
+    else:
+        predicted = irs.sense(sensed * view.per_subcarrier)
+    return view.y - predicted.unflatten(-1, (view.y.shape[-1], -1)).movedim(-1, -3)
 
 
 def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Conditional:
@@ -128,7 +114,7 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
     basis = None
     if rank < other_link.shape[-2]:
-        basis = kron.eigenvectors(other_link @ other_link.mH)[..., -rank:].mH
+        basis = _eigenbeams(view, other, rank).mH
         samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
         other_link = basis @ other_link
     y, powers = as_measured(view.y, side, basis), kron.abs2(other.paths.gains.detach())
@@ -145,15 +131,30 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     steps = other.paths.coordinates.detach()[..., : view.irs.aperture.angles]
     irs, scale = view.moving or view.irs, (root(weight) / unit)[..., None, None]
     if view.moving and side == STATION:
-        surface, gains = _at_far_end(view, other.paths)
-        irs = view.moving.for_station(
-            surface, scale * (gains if basis is None else gains @ basis.mT)
-        )
-    lags = search.lags_through(view.irs, steps, powers)
-    irs = irs._replace(other_link=other_link * scale, lags=lags)
+        coordinates, gains, _ = other.paths
+        ends = view.whole()._replace(axes=view.axes(USER)).columns(coordinates)[1].squeeze(-3)
+        ends = ends * gains.unsqueeze(-1) * scale / view.per_subcarrier
+        irs = view.moving.for_station(coordinates, ends if basis is None else ends @ basis.mT)
+    irs = irs._replace(other_link=other_link * scale, other_paths=(steps, powers))
     axes = (irs, view.ends[side], *view.band)
     problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side))
     return Conditional(side, problem, unit, basis)
+
+
+def _eigenbeams(view: PathView, link: PathLink, rank: int) -> Tensor:
+    """Return an orthonormal basis (..., E, rank) of a link's strongest eigenbeams."""
+    (coordinates, *_), sensed = link
+    if sensed.shape[-2] <= _MANY:
+        return kron.eigenvectors(sensed @ sensed.mH)[..., -rank:]
+    # The paths span the link's rows. That span's own derivative does not reach the eigenbeams.
+    surface = view.irs.aperture
+    span = torch.linalg.qr(surface.response(coordinates.detach()[..., : surface.dims]).mH).Q
+    thin = torch.nn.functional.pad(sensed @ span, (0, max(rank - span.shape[-1], 0)))
+    beams = thin @ kron.eigenvectors(thin.mH @ thin)[..., -rank:].flip(-1)
+    # A link of fewer paths is filled up with single antennas.
+    eye = torch.eye(*beams.shape[-2:]).to(beams)
+    filling = 1e-5 * root(kron.energy(beams, 2))[..., None, None] * eye
+    return torch.linalg.qr(beams + filling).Q
 
 
 def as_measured(y: Tensor, side: int, basis: Tensor | None) -> Tensor:

@@ -29,6 +29,7 @@ class MovingAxis(NamedTuple):
     mixing: Tensor  # (..., K, K_I)
     lags: Tensor | None
     other_link: Tensor | None = None  # (..., R, Q), at the latest time
+    other_paths: tuple[Tensor, Tensor] | None = None
     user: tuple[Tensor, Tensor] | None = None  # responses (..., V, Q), gains (..., V, R, K_I)
 
     @staticmethod
@@ -58,21 +59,20 @@ class MovingAxis(NamedTuple):
     def for_station(self, coordinates: Tensor, gains: Tensor) -> "MovingAxis":
         """Take as known the user's paths (..., V, D), with their gains (..., V, R) at the MS."""
         still, turns = self.sent.aperture, self._turns(coordinates).unsqueeze(-2)
-        user = still.response(coordinates[..., :-1]), gains.unsqueeze(-1) * turns
+        user = still.response(coordinates[..., : still.dims]), gains.unsqueeze(-1) * turns
         return self._replace(aperture=still, user=user)
-
-    def sense(self, values: Tensor) -> Tensor:
-        return self._mixed(self._unmoved.sense(values).unsqueeze(4)).squeeze(4)
 
     def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
         seen = self._unmoved.columns(coordinates[..., : self.sent.aperture.dims], derivatives)
-        if self.user is None:
-            versions = seen.shape[-1] // self.times.shape[-1]
-            seen = seen * self._turns(coordinates).tile(versions).unsqueeze(-3)
+        seen = seen.unflatten(-1, (-1, self.times.shape[-1]))  # (..., 1 + D, P, R or V, K_I)
+        if self.user is not None:
+            seen = torch.einsum("...dpvk,...vrk->...dprk", seen, self.user[1])
+        else:
+            seen = seen * self._turns(coordinates)[..., None, :, None, :]
             if derivatives:
-                rates = self.aperture.stretch.unsqueeze(1) * self.times.tile(versions)
-                seen = torch.cat([seen, seen[..., :1, :, :] * 1j * rates[..., None, None, :]], -3)
-        return self._mixed(seen)
+                rates = 1j * self.aperture.stretch.unsqueeze(1) * self.times
+                seen = torch.cat([seen, rates[..., None, None, None, :] * seen.narrow(4, 0, 1)], 4)
+        return multiplied(seen, self.mixing.mT).flatten(-2)
 
     def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
         seen = self._unmixed(pilots)
@@ -99,14 +99,8 @@ class MovingAxis(NamedTuple):
 
     def _turns(self, coordinates: Tensor) -> Tensor:
         """Return each path's phasor (..., P, K_I) at each time."""
-        return phasor(self.aperture.stretched(coordinates[..., -1:]) * self.times.unsqueeze(-2))
-
-    def _mixed(self, seen: Tensor) -> Tensor:
-        """Take columns (..., 1 + D, P, R·K_I or V·K_I) to (..., 1 + D, P, R·K)."""
-        seen = seen.unflatten(-1, (-1, self.times.shape[-1]))
-        if self.user is not None:
-            seen = torch.einsum("...dpvk,...vrk->...dprk", seen, self.user[1])
-        return multiplied(seen, self.mixing.mT).flatten(-2)
+        shifts = coordinates[..., self.sent.aperture.dims, None]
+        return phasor(self.aperture.stretched(shifts) * self.times.unsqueeze(-2))
 
     def _unmixed(self, pilots: Tensor) -> Tensor:
         """Take pilots (..., P, R·K) back to the settings that were sent: (..., P, R, K_I)."""

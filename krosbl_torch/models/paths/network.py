@@ -95,7 +95,7 @@ class PathNetwork(Network[PathView, PathState]):
         for side in sides:
             links = adding.fit_link(view, links, side, _GROWTH * (1 + len(view.band)), least=1)
         if STATION in sides and view.users == 1 and not (view.band or view.moving):
-            links = refined_jointly(view, links)
+            links = refined_jointly(view, two_links.pruned(view, links))
         return two_links.pruned(view, self.refine(view, links, sides), sides)
 
     def refine(
@@ -185,10 +185,8 @@ def _motion(times: Tensor, view: PathView, fit: PathFit) -> Motion:
     power = kron.energy(kron.unit(kron.widen(user.detach()).flatten(1)).view(*shifts.shape, -1), 1)
     part = _OF_SHIFT * fits.predicted_nmse(fit).detach().view(-1, 1) / (power > 0).sum(1, True)
     spreads = kron.divide(part, power).clamp_max(math.pi**2).sqrt().where(power > 0, 0)
-    half = (times.amax(1, keepdim=True) - times.amin(1, keepdim=True)) / 2
-    return Motion(
-        *(each / half.where(half > 0, math.inf) for each in (shifts, spreads)), user, station
-    )
+    rate = (2 / (times.amax(1, keepdim=True) - times.amin(1, keepdim=True))).nan_to_num(posinf=0)
+    return Motion(rate * shifts, rate * spreads, user, station)
 
 
 def _paths(view: PathView, fit: PathFit) -> Paths:

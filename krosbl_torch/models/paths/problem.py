@@ -21,6 +21,7 @@ class Axis(NamedTuple):
     slopes: Tensor  # (..., Q, (1 + D)·K): the sensing matrix, and that of each derivative
     lags: Tensor | None = None  # (..., N): the inverse FFT of the grid's column energies
     other_link: Tensor | None = None  # (..., R, Q)
+    other_paths: tuple[Tensor, Tensor] | None = None  # its phase steps (..., P, D) and powers
 
     @staticmethod
     def of(aperture: Aperture, sensing: Tensor) -> "Axis":
@@ -29,9 +30,13 @@ class Axis(NamedTuple):
         return Axis(aperture, slopes.flatten(-2))
 
     @property
+    def outputs(self) -> int:
+        return self.slopes.shape[-1] // (1 + self.aperture.dims)
+
+    @property
     def sensing(self) -> Tensor:
         """The sensing matrix (..., K, Q)."""
-        return self.slopes[..., : self.slopes.shape[-1] // (1 + self.aperture.dims)].mT
+        return self.slopes[..., : self.outputs].mT
 
     def on(self, aperture: Aperture) -> "Axis":
         """Return the same pilots for another model of the same elements."""
@@ -68,6 +73,35 @@ class Axis(NamedTuple):
         versions = 1 if self.other_link is None else self.other_link.shape[-2]
         entries = versions * rows.shape[-2] * self.slopes.shape[-2]
         return stacks.in_blocks(work, entries, rows, self.other_link, matrix, lists=lists)
+
+
+class OpenAxis(NamedTuple):
+    """An `Axis` on which each element has its own output, so that it needs no sensing matrix."""
+
+    aperture: Any
+    lags = other_link = other_paths = None  # type: ignore[misc]
+
+    @property
+    def outputs(self) -> int:
+        return len(self.aperture.places)
+
+    def sense(self, values: Tensor) -> Tensor:
+        return values * values.shape[-1] ** -0.5
+
+    def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
+        return stacks.pool(self.sense(pilots), torch.Size((*lists[:3], 0)))
+
+    def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
+        if derivatives:
+            return self.sense(self.aperture.with_derivatives(coordinates))
+        return self.sense(self.aperture.response(coordinates)).unsqueeze(-3)
+
+
+def receiver(aperture: Aperture, combiner: Tensor | None) -> Any:
+    """Return the axis of an array with a combiner (R, Q) of orthonormal rows, or with none."""
+    if combiner is None:
+        return OpenAxis(aperture)
+    return Axis.of(aperture, combiner[None, None, None, None] / len(combiner) ** 0.5)
 
 
 class PathProblem(NamedTuple):
@@ -110,6 +144,11 @@ class PathProblem(NamedTuple):
             for axis, part in zip(self.axes, self.split(coordinates), strict=True)
         )
         return first, combine(later, first)
+
+    def predicted(self, coordinates: Tensor, gains: Tensor) -> Tensor:
+        """Return the pilots, like y, of paths with coordinates (..., P, D) and gains (..., P)."""
+        first, later = (factor.squeeze(-3) for factor in self.columns(coordinates))
+        return first.mT @ (gains.unsqueeze(-1) * later)
 
 
 def combine(factors: Sequence[Tensor], like: Tensor) -> Tensor:

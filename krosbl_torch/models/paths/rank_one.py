@@ -15,7 +15,7 @@ from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.layer import THRESHOLD
 from krosbl_torch.models.paths.posterior import complexity, residual_var_of
-from krosbl_torch.models.paths.problem import PathProblem
+from krosbl_torch.models.paths.problem import OpenAxis, PathProblem
 from krosbl_torch.models.paths.view import PathView
 
 _WIDTHS = (1, 12, 96)  # of the beam searches, which are tried in turn
@@ -59,7 +59,7 @@ def fit_rank_one(view: PathView) -> PathFit:
     dof = view.samples - sum(counts) + 2
     residual_var = view.energy(residual) / dof.clamp_min(1) * (dof >= _LEAST_DOF)
     noise_var = residual_var.maximum(view.noise_var)
-    axes = [view.irs, *map(search.searchable, view.ends)]
+    axes = [view.irs, *view.ends]
     lines = [
         _fit_line(PathProblem(part.unsqueeze(-1), (axis,), count, noise_var))
         for part, axis, count in zip(parts, axes, counts, strict=True)
@@ -91,10 +91,12 @@ def fit_rank_one(view: PathView) -> PathFit:
 def _fit_line(problem: PathProblem) -> PathFit:
     """Fit one vector (..., Q), and widen the search wherever its best list is not clearly best."""
     (axis,) = problem.axes
-    settings, elements = axis.sensing.shape[-2:]
+    settings, elements = axis.outputs, len(axis.aperture.places)
     if elements == 1:
         matched = axis.adjoint(problem.y.mT, problem.samples.shape)[..., 0]
-        gains = kron.divide(matched, kron.energy(axis.sensing, 2).unsqueeze(-1))
+        gains = kron.divide(
+            matched, kron.energy(axis.sense(torch.ones_like(matched).unsqueeze(-1)), 1)
+        )
         zero = torch.zeros_like(problem.samples)
         coordinates = zero.new_zeros(*gains.shape, axis.aperture.dims)
         return PathFit(gains, coordinates, gains, 0 * problem.y, zero + 1, zero, problem.noise_var)
@@ -116,10 +118,13 @@ def _searched(problem: PathProblem, _: object, width: int) -> tuple[PathProblem,
     distances = kron.energy(others - others[:, :, :1], 1)
     disagreement = (beam.evidence.softmax(HYPOTHESES) * distances).sum(HYPOTHESES, keepdim=True)
     error = fits.channel_error(problem, best) + disagreement
-    if axis.sensing.shape[-2] >= axis.sensing.shape[-1]:
+    if axis.outputs >= (elements := vector.shape[-1]):
         # With as many pilots as elements, least squares bounds the error of the paths' sum.
         left = best.residual_energy + problem.samples * problem.noise_var
-        error = error.minimum(kron.divide(left, torch.linalg.svdvals(axis.sensing)[..., -1] ** 2))
+        least = left.new_tensor(1 / elements)
+        if not isinstance(axis, OpenAxis):
+            least = torch.linalg.svdvals(axis.sensing)[..., -1] ** 2
+        error = error.minimum(kron.divide(left, least))
     cost = complexity(problem, best, best.residual_var)
     fit = PathFit(vector, *best.paths[:2], best.residual, best.parameters, cost, error)
     return problem, fit, beam.evidence[:, :, :1] < beam.incomplete + _MARGIN

@@ -21,6 +21,7 @@ from krosbl_torch.result import POOR
 
 WORTH = 5.0  # the log Bayes factor by which any further fit must lead
 ROUNDS = 6  # of refinement, at most
+_GO_ON = 20.0  # the log Bayes factor that one round must gain for another to follow
 FEW = 2.0  # times noise's peak: with so few pilots the strongest match may be a wrong first path
 CROWDED = 0.5  # parameters for each pilot that carries signal, from which paths may be invented
 _STARTS = 16  # hypotheses for the first path
@@ -37,9 +38,12 @@ def multi_start(
     """Try other first paths for each user (`where` allows) who has few pilots and a poor fit."""
     groups, users = view.y.shape[:2]
     own_sides = sides if users == 1 else (USER,)
+    few = FEW * view.whole().coordinates.noise_peak
+    if not (where := where & (fits.carrying(view, two_links.residual(view, links)) < few)).any():
+        return links
     fit = fits.of_links(view, links, own_sides)
     poor = fits.predicted_nmse(fits.with_model_error(view, fit)) > POOR
-    rows = (where & poor & fits.has_few_pilots(view, fit, FEW)).flatten().nonzero()
+    rows = (where & poor).flatten().nonzero()
     if not len(rows):
         return links
     alone, own, before = stacks.ungrouped((view, links, fit.evidence(view)), groups, users)
@@ -66,7 +70,7 @@ def refined(
     most: Tensor | int = ROUNDS,
 ) -> PathState:
     """Grow each group's links for as long as the evidence rises, for at `most` so many rounds."""
-    enough = WORTH * view.y.shape[3] ** 0.5 + view.users - 1
+    enough = _GO_ON * view.y.shape[3] ** 0.5 + view.users - 1
 
     def grow(given: Any, old: PathState, taken: int) -> tuple[Any, PathState, Tensor]:
         view, before, limits = given
@@ -102,7 +106,13 @@ def or_robust(
     """
     K_I, alone = view.y.shape[-3], alone and not view.moving
     crowded = (fits.load(view, fit) > CROWDED) & (view.samples > K_I)
-    tried = crowded & ((fits.signal_pilots(view, fit) / K_I).round() <= 1) & alone
+    beams = fits.signal_pilots(view, fit) / K_I
+    if (tried := crowded & (beams.round() <= 1) & alone).any():
+        # Where no errors are left in the beam, it can at best save the paths' complexity, and it
+        # puts at risk what they explain beyond the beam.
+        along, beyond = fits.variances_by_beam(view, fit)
+        shows = along * (K_I - fit.parameters).clamp_min(0.5) > 2 * K_I * beyond
+        tried = tried & (shows | ((beams - 1) / 2 < fit.complexity * beyond))
 
     def attempt(rows: Tensor) -> tuple[tuple[PathFit, Tensor], Tensor]:
         some, old = stacks.take((view, fit), rows)

@@ -16,7 +16,7 @@ from krosbl_torch.models.paths import BAND, HYPOTHESES, USERS, stacks
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
-from krosbl_torch.models.paths.problem import Axis, PathProblem, root
+from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, root
 from krosbl_torch.physics.arrays import phasor
 
 _BLIND = 1e-2  # added to a column's energy, so that no path is sought where the pilots are blind
@@ -26,6 +26,8 @@ _VARIANCE_PENALTY = 4.0  # the log evidence that it costs to estimate the noise 
 
 def searchable(axis: Axis) -> Axis:
     """Return the axis with its `lags`, which the first axis of a search needs."""
+    if isinstance(axis, OpenAxis):  # it sees all directions alike
+        return axis
     aperture = axis.aperture
     sensing = axis.sensing.detach().conj().to(torch.complex64)
     entries = sensing.shape[-2] * len(aperture.grid)
@@ -33,20 +35,6 @@ def searchable(axis: Axis) -> Axis:
     dims = tuple(range(-aperture.angles, 0))
     lags = torch.fft.ifftn(seen.unflatten(-1, aperture.grid_shape), dim=dims)
     return axis._replace(lags=lags.flatten(-aperture.angles))
-
-
-def lags_through(axis: Axis, steps: Tensor, powers: Tensor) -> Tensor:
-    """Return the lags (..., N) through a link with phase steps (..., P, D) and powers (..., P).
-
-    Each of its paths shifts the column energies along the grid. Cross terms are left out.
-    """
-    assert axis.lags is not None
-    factors = [
-        phasor(-steps[..., dim, None] * torch.fft.fftfreq(size, 1 / size).to(steps))
-        for dim, size in enumerate(axis.aperture.grid_shape)
-    ]
-    first = powers.unsqueeze(-1) * factors[0]
-    return axis.lags * (first.sum(-2) if len(factors) == 1 else (first.mT @ factors[1]).flatten(-2))
 
 
 @torch.no_grad()
@@ -61,7 +49,7 @@ def strongest(
     rows, elsewhere = _strongest_cells(problem.axes, rough, lists, cells)
     powers = _powers(aperture, rows).flatten(-3, -2)
     heights = powers.amax(-2)
-    if not aperture.curved:
+    if first.lags is not None and not aperture.curved:
         heights = heights / energy_seen(first, lists)
     shortlist = min(count + 2 + count // 2, math.ceil(heights.shape[-1] / 2))
     heights, points = _peaks(heights, aperture.grid_shape).topk(shortlist)
@@ -93,7 +81,7 @@ def strongest_beside(
     span = torch.linalg.qr(columns[..., : max(residual.shape[-2] - 2, 0)]).Q
     residual = residual - span @ (span.mH @ residual)
     powers = _powers(aperture, axis.adjoint(torch.cat([residual, span], -1).mT, lists))
-    seen = _powers(aperture, axis.sensing.conj()).sum(-3)
+    seen = 1 if isinstance(axis, OpenAxis) else _powers(aperture, axis.sensing.conj()).sum(-3)
     fresh = (1 + _BLIND / 10) * seen - powers[..., 1:, :, :].sum(-3) + _BLIND**3
     explained, best = (powers[..., 0, :, :] / fresh).max(-2)
     explained, points = _peaks(explained, aperture.grid_shape).topk(min(count, explained.shape[-1]))
@@ -101,11 +89,19 @@ def strongest_beside(
     return new, kron.energy(residual, 2).unsqueeze(-1) - explained
 
 
-def beams(axis: Axis) -> Tensor:
-    """Return the matched filters (..., K, N) of a short axis's grid."""
+def beamformed(axis: Any, pilots: Tensor) -> Tensor:
+    """Apply the matched filters of a short axis's grid to pilots (..., P, K): (..., P, N)."""
+    if isinstance(axis, OpenAxis):
+        return axis.aperture.spectrum(axis.sense(pilots))
     columns = axis.aperture.spectrum(axis.sensing.conj())
     seen = kron.energy(columns.mT, 1).unsqueeze(-2)
-    return columns / root(seen + _BLIND * seen.mean(-1, keepdim=True))
+    return pilots @ (columns / root(seen + _BLIND * seen.mean(-1, keepdim=True))).to(pilots.dtype)
+
+
+def beams(axis: Any) -> Tensor:
+    """Return those filters as a matrix (..., K, N)."""
+    eye = torch.eye(axis.outputs, dtype=torch.complex64, device=axis.aperture.grid.device)
+    return beamformed(axis, eye[None, None, None, None])
 
 
 def _strongest_cells(
@@ -122,29 +118,27 @@ def _strongest_cells(
     rows = first.adjoint(residual.mT, lists).mT if pooled else residual
     if band is not None:
         rows, count = band.spectrum(rows), count * math.ceil(len(band.grid) / 16) ** 0.5
-    filters = [beams(axis).to(residual.dtype) for axis in later]
 
-    def powers_of(rows: Tensor, other_link: Tensor | None, *filters: Tensor) -> Tensor:
-        rows = rows.unflatten(-1, [each.shape[-2] for each in filters] or [1])
-        for each in filters:
+    def powers_of(rows: Tensor, other_link: Tensor | None, *later: Any) -> Tensor:
+        rows = rows.unflatten(-1, [axis.outputs for axis in later] or [1])
+        for axis in later:
             moved = rows.movedim(5, -1)
-            rows = (moved.flatten(4, -2) @ each).unflatten(4, moved.shape[4:-1])
+            rows = beamformed(axis, moved.flatten(4, -2)).unflatten(4, moved.shape[4:-1])
         powers = kron.abs2(rows.flatten(5))
         if other_link is not None:  # each eigenbeam of the other link counts by its strength
             strengths = kron.energy(other_link, 1).unsqueeze(-1)
             powers = powers.unflatten(-2, (other_link.shape[-2], -1)).sum(-2) * strengths
         return powers.sum(-2)
 
-    entries = rows.shape[-2] * math.prod(each.shape[-1] for each in filters)
+    entries = rows.shape[-2] * math.prod(len(axis.aperture.grid) for axis in later)
     other_link = None if pooled else first.other_link
-    powers = stacks.in_blocks(powers_of, entries, rows, other_link, *filters)
+    powers = stacks.in_blocks(powers_of, entries, rows, other_link, *later)
     powers = powers.mT.flatten(BAND)  # the delay runs fastest
     cells = powers.topk(min(int(count), powers.shape[-1])).indices.unsqueeze(BAND)
     points = kron.unravel(cells, [len(grid) for grid in grids])
-    pairs = zip(filters, points, strict=False)
-    picked = [each.take_along_dim(at.unsqueeze(-2), -1) for each, at in pairs]
-    chosen = kron.khatri_rao([rows.new_ones(cells.shape).unsqueeze(-2), *picked])
     coordinates = [grid[at] for grid, at in zip(grids, points, strict=True)]
+    picked = [_matched(axis, at).to(rows) for axis, at in zip(later, coordinates, strict=False)]
+    chosen = kron.khatri_rao([rows.new_ones(cells.shape).unsqueeze(-2), *picked])
     elsewhere = torch.cat([first.aperture.grid.new_zeros(*cells.shape, 0), *coordinates], -1)
     if first.aperture.turns:  # each cell becomes one for each Doppler shift
         delays = 1 if band is None else band.response(coordinates[-1]).conj().to(residual)
@@ -159,12 +153,29 @@ def _strongest_cells(
     return rows if pooled else first.adjoint(rows, lists), elsewhere
 
 
+def _matched(axis: Any, points: Tensor) -> Tensor:
+    """Return `beamformed`'s filters (..., K, C) at points (..., C, D) of the grid, up to phases."""
+    columns = axis.sense(phasor(points @ axis.aperture.places.T))
+    return (columns / root(kron.energy(columns, 1) + _BLIND).unsqueeze(-1)).mH
+
+
 def energy_seen(axis: Axis, lists: torch.Size) -> Tensor:
-    """Approximate the energy (..., N) of each grid point's column, relative to their mean."""
-    aperture: ArrayAperture = axis.aperture
-    assert axis.lags is not None
-    lags = stacks.pool(axis.lags, lists).unflatten(-1, aperture.grid_shape)
-    seen = torch.fft.fftn(lags, dim=tuple(range(-aperture.angles, 0))).real.flatten(4).abs()
+    """Approximate the energy (..., N) of each grid point's column, relative to their mean.
+
+    Each path of the other link shifts those energies along the grid. Cross terms are left out.
+    """
+    lags, shape = axis.lags, axis.aperture.grid_shape
+    assert lags is not None
+    if axis.other_paths is not None:
+        steps, powers = axis.other_paths
+        first, *second = (
+            phasor(-steps[..., dim, None] * torch.fft.fftfreq(size, 1 / size).to(steps))
+            for dim, size in enumerate(shape)
+        )
+        first = powers.unsqueeze(-1) * first
+        lags = lags * ((first.mT @ second[0]).flatten(-2) if second else first.sum(-2))
+    lags = stacks.pool(lags, lists).unflatten(-1, shape)
+    seen = torch.fft.fftn(lags, dim=tuple(range(-len(shape), 0))).real.flatten(4).abs()
     return kron.divide(seen, seen.mean(-1, keepdim=True)) + _BLIND
 
 

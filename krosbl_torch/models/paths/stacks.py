@@ -109,7 +109,7 @@ def in_blocks(
     The function needs `entries` numbers for each index of the leading axes, up to the last of
     `axes`. The results are joined, and pooled for `lists` if that is given.
     """
-    shapes = (tensor.shape[: axes[-1] + 1] for tensor in tensors if tensor is not None)
+    shapes = (tensor.shape[: axes[-1] + 1] for tensor in tensors if isinstance(tensor, Tensor))
     sizes = [*map(max, zip(*shapes, strict=True))]
     size, axis = max((sizes[axis], axis) for axis in axes)
     step = max(1, _BLOCK * size // max(entries * math.prod(sizes), 1))

@@ -9,7 +9,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.moving import MovingAxis
-from krosbl_torch.models.paths.problem import Axis, PathProblem
+from krosbl_torch.models.paths.problem import Axis, PathProblem, receiver
 from krosbl_torch.models.paths.search import searchable
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
@@ -23,7 +23,7 @@ class PathView(NamedTuple):
 
     y: Tensor  # (n, U, 1, F, K_I, K_P, R)
     irs: Axis
-    ends: tuple[Axis, Axis]  # the MS and the BS
+    ends: tuple[Axis, Any]  # the MS and the BS
     band: tuple[Axis, ...]  # the delay's axis, if there are subcarriers
     samples: Tensor  # (...): the entries of y that hold independent noise
     noise_var: Tensor  # (...): as given, and at least that of rounding
@@ -63,8 +63,8 @@ class PathView(NamedTuple):
         fineness = 4 if len(surface.shape) == 1 else 3 if surface.size <= 256 else 2
         apertures = [ArrayAperture(surface, stretch, fineness, curved)]
         apertures += [ArrayAperture(array, stretch, 2) for array in pilots.arrays[1:]]
-        sensing = (Theta, X, pilots.sensing[2].unsqueeze(0) / R**0.5)
-        irs, ms, bs = map(Axis.of, apertures, (S[:, :, None, None] for S in sensing))
+        irs, ms = map(Axis.of, apertures, (S[:, :, None, None] for S in (Theta, X)))
+        bs = receiver(apertures[2], pilots.combiner)
         each = y.new_full((1,) * 6, F**-0.5)
         delays = (Axis.of(BandAperture(ratios, stretch.dtype), each),) if F > 1 else ()
         counts, gain = torch.full_like(bound, samples), gain[..., None, None] / (R * F) ** 0.5
@@ -96,12 +96,6 @@ class PathView(NamedTuple):
         share = mixing.shape[0] / mixing.shape[1]
         moving = self.moving and self.moving._replace(mixing=mixing @ self.moving.mixing)
         return self._replace(y=y, irs=irs, moving=moving, samples=share * self.samples)
-
-    def received(self, channel: Tensor) -> Tensor:
-        """Return the noiseless pilots, like y, of a channel (..., M, B, L)."""
-        ms, bs = (end.sensing.unsqueeze(-3) for end in self.ends)
-        each = self.irs.sense(channel.flatten(-3, -2)).mT.unflatten(-1, channel.shape[-3:-1])
-        return ms @ each @ bs.mT / self.y.shape[3] ** 0.5
 
     def energy(self, residual: Tensor) -> Tensor:
         """Return the energy (...) of each user's residual, which is like y."""
