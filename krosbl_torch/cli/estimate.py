@@ -84,7 +84,8 @@ def _estimate(config: Config) -> None:
         chosen["setting"] = estimate.best_setting(_bits(Theta, code, bits))
     if "next_settings" in to_load:
         chosen["next_settings"] = estimate.next_settings(config["count"], _bits(Theta, code, bits))
-    stored = _variables(estimate) | {"times": link["times"], "best_setting": chosen.get("setting")}
+    stored = _variables(estimate)
+    stored.update(times=link["times"], best_setting=chosen.get("setting"))
     write_estimate(output, **stored, next_settings=chosen.get("next_settings"))
     print(_report(estimate, output))
     for key, path in to_load.items():
@@ -134,7 +135,7 @@ def _times(file: PilotFile, config: Config) -> np.ndarray | None:
     """Return the file's times (n, K_I) if they are asked for: a still user's log has them too."""
     wanted = config["times"]
     require(isinstance(wanted, bool | None), f"say times=true, or names.times={wanted}")
-    require(file.times is not None or not wanted, "the input has no times: give names.times")
+    require(file.times is not None or not wanted, "the input has no times as plain numbers")
     if wanted is None and file.times is not None and "times" not in (config["names"] or {}):
         print("The times were not used. If the user moves, say times=true")
         return None

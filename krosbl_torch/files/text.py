@@ -169,6 +169,8 @@ def _rows(text: str) -> tuple[Rows, Rows]:
             f"{last[-1].strip()!r} could be one number or two: write decimals with a point, or "
             "add a first line with a title for each column"
         )
+    if (grouped := re.search(r'"-?[1-9]\d{0,2},\d{3}"', text)) and re.search(r"\d\.\d", text):
+        raise KroSBLError(f"{grouped[0]} could be thousands or decimals: write it with no comma")
 
     def split(line: str) -> list[str]:
         line = " ".join(line.split()) if sep == " " else line

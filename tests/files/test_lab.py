@@ -56,6 +56,7 @@ def test_one_table_in_many_dialects(text, encoding):
         ('a,b\n"x\ny",1\nz,2\nz,oops\n', "line 5 has 'oops'"),
         ("run,a\nA,-50\nB,-52\nAverage,-51\n", r"line 4 looks like a summary \(Average"),
         ("run,a\n" + "A,-50.5\n" * 4 + "Gesamt,-202\n", "line 6 looks like a summary"),
+        ('t,a\n750,-50.5\n"1,000",-51\n', "thousands or decimals"),
         ("0x1f\n0xa0\n", "hex2:FILE"),
     ],
 )
