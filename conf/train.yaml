@@ -5,14 +5,16 @@ defaults:
   - train_experiment: null   # experiment=unfolded on the command line
 
 model:
-  kind: grid                 # grid, paths, spectra, judge, site, or module:Class for your own
+  kind: grid                 # grid, paths, spectra, cnn, judge, site, or module:Class for your own
   layers: 10                 # iterations, unfolded
   rule: svd                  # svd, am, sweep, fixed-point, or module:name for your own
   init: matched              # matched or ones
-  learnable: [damping, adaptive]   # some of damping, noise, adaptive, pairs, coupling
+  learnable: [damping, adaptive]   # some of damping, noise, adaptive, pairs, coupling; for spectra,
+                             # of damping, noise, forecast, and all if you leave it
   tied: false                # one set of parameters for all layers
   readout: mean              # mean or rank-one
   grid: 18                   # one size, [IRS, MS, BS] or fine
+  width: 16                  # the feature maps of a cnn
   options: {}                # the arguments of your own rule or network
 
 fit:

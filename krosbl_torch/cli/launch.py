@@ -134,7 +134,7 @@ def _job_name() -> str:
         swept |= {key} if parsed.is_sweep_override() else set()
     parts = [str(_job_number())]
     for key, value in _overrides().items():
-        words = "-".join(re.findall(r"-?[\w.]+", value, re.ASCII))[-40:]
+        words = "-".join(re.findall(r"[\w.-]+", value, re.ASCII))[-40:]
         parts += [f"{key.rpartition('.')[2]}-{words}"] if key in swept else []
     return re.sub(r"[^\w.-]", "", "_".join(parts), flags=re.ASCII)[:120].rstrip(".")
 

@@ -18,7 +18,7 @@ from krosbl_torch.models.checkpoints import HEADER, model_keys, model_path, read
 
 Report = tuple[dict[str, float], str]  # a run's final scores, and what it prints
 
-_RATES = {"judge": 0.006}  # for the kinds that the config's learning rate does not suit
+_RATES = {"judge": 0.006, "cnn": 0.003}  # for the kinds that the config's learning rate does not suit
 _FINE_TUNING = 0.1  # the share of the learning rate that is safe for trained weights
 _READS = {  # the keys of the kinds that Lightning does not train
     "site": ("model.kind", "data."),

@@ -22,6 +22,7 @@ from krosbl_torch.estimation.auto import Auto
 from krosbl_torch.estimation.sites.use import AtSite
 from krosbl_torch.models import published
 from krosbl_torch.models.checkpoints import SHIPPED_GRIDS, is_path
+from krosbl_torch.models.cnn import ConvNetwork
 from krosbl_torch.models.gate import Gate
 from krosbl_torch.models.grid import GridEstimator
 from krosbl_torch.models.network import ChannelEstimator
@@ -171,6 +172,8 @@ def find_method(method: MethodName | Method) -> Method:
     require(not isinstance(method, Gate), 'a judge is a part of method="auto": pass it as judge=')
     if isinstance(method, Site):
         return _on_links(partial(AtSite, method))
+    if isinstance(method, ConvNetwork):  # with no forecast, it cannot decide on a direct path
+        return Method(lambda: method, builds=True, chunk=16)
     if isinstance(method, ChannelEstimator):
         return _on_links(lambda: method)
     if isinstance(method, KroSBL):

@@ -22,6 +22,7 @@ from krosbl_torch.models.checkpoints import (
     read_checkpoint,
     write_model,
 )
+from krosbl_torch.models.cnn import ConvNetwork
 from krosbl_torch.models.gate import Gate
 from krosbl_torch.models.grid import GridNetwork
 from krosbl_torch.models.paths.network import PathNetwork
@@ -37,6 +38,7 @@ KINDS: dict[str, type[nn.Module]] = {
     "grid": GridNetwork,
     "paths": PathNetwork,
     "spectra": SpectrumNetwork,
+    "cnn": ConvNetwork,
     "site": Site,
     "judge": Gate,
 }

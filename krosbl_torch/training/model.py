@@ -26,6 +26,7 @@ _DEFAULTS: dict[str, Any] = {
     "readout": "mean",
     "coupling": 0.0,
     "grid": PAPER_GRID,
+    "width": 16,
 }
 _CONFIGS = _DEFAULTS | {"learnable": ["damping", "adaptive"]}  # what conf/train.yaml has
 

@@ -28,6 +28,7 @@ def write_row(folder: Path, flat: Mapping[str, Any], scores: Mapping[str, float]
     """
     keys = {k: v if isinstance(v, str | int | float) else json.dumps(v) for k, v in flat.items()}
     with SummaryWriter(str(folder / "scores")) as board:
-        board._get_file_writer().add_summary(hparams_pb(keys, trial_id=str(folder)))
+        # With no ID, the table names the row after its folder.
+        board._get_file_writer().add_summary(hparams_pb(keys, trial_id=""))
         for name, score in scores.items():
             board.add_scalar(f"scores/{name}", score)

@@ -14,7 +14,9 @@ from tests.commands import QUICK, SMALL, refusal, run
 from tests.helpers import read_csv, scalars
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::UserWarning:lightning", "ignore:.*LeafSpec", "ignore:a check of a few channels"
+    "ignore::UserWarning:lightning",
+    "ignore:.*LeafSpec",
+    "ignore:a check of a few channels|the pilots do not",
 )
 
 PARTS = """
@@ -32,6 +34,14 @@ class Sharpened(torch.nn.Module):
     def forward(self, posterior):
         return marginals(posterior, self.power)
 
+class Step(torch.nn.Module):
+    def __init__(self, power):
+        super().__init__()
+        self.power = torch.nn.Parameter(torch.tensor(power))
+
+    def forward(self, state):
+        return state.gamma * (state.q / state.s) ** self.power
+
 class Shrunk(torch.nn.Module):
     def __init__(self, scale):
         super().__init__()
@@ -42,6 +52,7 @@ class Shrunk(torch.nn.Module):
         return self.scale * self.gain * ends.mT.flatten(2).mT @ torch.linalg.pinv(Theta)
 """
 DATA = {"irs_shape": 12, "bs_shape": 6, "ms_shape": 3, "K_I": 8, "N": 6}
+SPECTRA = [*SMALL, "model.kind=spectra", "model.layers=2", "model.rule={}"]
 FIT = ["fit.batch_size=4", "fit.held_out=4", "fit.steps=3", "fit.learning_rate=0.1", "output=run"]
 
 
@@ -62,6 +73,7 @@ def my_parts(in_tmp_path, tmp_path, monkeypatch):
             [*QUICK, "model.rule={}", "model.learnable=false", "model.options.power=1.4"],
         ),
         ("marginals", [*QUICK, "model.rule={}", "model.options.power=0.8"]),
+        ("Step", [*SPECTRA, "model.learnable=[noise]", "model.options.power=0.2"]),
         ("Shrunk", [*SMALL, "model.kind={}", "model.options.scale=3"]),
     ],
 )
@@ -101,6 +113,19 @@ def test_a_module_given_in_code_trains_in_place(my_parts):
         (trained,), (twin,) = network.parameters(), module.twin.parameters()
         assert [*loaded.parameters()] == [trained] != before[:1]
         assert [twin, *fresh.parameters()] == before
+
+
+def test_an_own_rule_joins_some_of_the_shipped_spectrum_layers_parts():
+    model = {"layers": 2, "learnable": ["damping"], "rule": "my_parts:Step"}
+    module = UnfoldingModule(model | {"options": {"power": 0.5}}, start="unfolded-spectra")
+    weights, shipped = module.network.state_dict(), load_model("unfolded-spectra").state_dict()
+    assert weights["rule.power"] == 0.5
+    assert module.network.forecaster is None
+    taken = [weights[name].equal(shipped[name].float()) for name in weights if "rule" not in name]
+    assert taken
+    assert all(taken)
+    assert [name for name, _ in module.twin.named_parameters()] == ["rule.power"]
+    assert (len(module.start.layers), module.start.rule) == (10, None)
 
 
 def test_the_seed_decides_the_first_weights_of_a_named_class():

@@ -69,7 +69,7 @@ def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
     sorted({path.stem for path in (ROOT / "conf/train_experiment").iterdir()} - {"site", "judge"}),
 )
 def test_every_experiment_trains(name, tmp_path):
-    quick = QUICK_PATHS if name in ("unfolded-paths", "unfolded-spectra") else QUICK
+    quick = QUICK_PATHS if name.startswith(("unfolded-paths", "unfolded-spectra", "cnn")) else QUICK
     quick = [*quick, "fit.forecast_batches=0"]
     run("train", f"experiment={name}", *quick, "fit.steps=2", f"output={tmp_path}")
     require_every_step_taken(tmp_path, 2)
