@@ -3,13 +3,13 @@
 import os
 import re
 import textwrap
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from omegaconf import OmegaConf
 
 from krosbl_torch.core.errors import require, require_choice
+from krosbl_torch.models.checkpoints import dotted
 
 Config = dict[str, Any]
 
@@ -66,15 +66,6 @@ def _with_defaults(config: Config, defaults: Config, prefix: str) -> Config:
             if default:  # the keys of a section that is empty by default are checked where used
                 section[key] = _with_defaults(value, default, f"{name}.")
     return section
-
-
-def dotted(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield each value under its whole key, such as fit.steps."""
-    for key, value in section.items():
-        if isinstance(value, dict) and value:
-            yield from dotted(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _expand_home(value: Any) -> Any:

@@ -23,8 +23,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from krosbl_torch.cli.conf import CONF, Config, completed, dotted, groups, help_text, read
+from krosbl_torch.cli.conf import CONF, Config, completed, groups, help_text, read
 from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require, require_choice
+from krosbl_torch.models.checkpoints import dotted
 
 _DEFAULT_FORMAT = warnings.formatwarning
 _USER_ERRORS = (KroSBLError, OSError, HydraException, OmegaConfBaseException, yaml.YAMLError)

@@ -1,6 +1,6 @@
 """The checkpoint format, and the models that ship with the package."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +78,15 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     require(version <= FORMAT_VERSION, f"{path} has format version {version}: upgrade krosbl-torch")
     checkpoint[HEADER] = {"kind": "grid", "options": None, **checkpoint[HEADER]}  # as in version 1
     return checkpoint
+
+
+def dotted(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value under its whole key, such as fit.steps."""
+    for key, value in section.items():
+        if isinstance(value, dict) and value:
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def plain(value: Any) -> Any:

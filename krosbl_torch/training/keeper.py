@@ -13,7 +13,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from krosbl_torch.core.errors import require
-from krosbl_torch.models.checkpoints import read_checkpoint, write_checkpoint
+from krosbl_torch.models.checkpoints import dotted, read_checkpoint, write_checkpoint
 
 BEST, LAST = "best.ckpt", "last.ckpt"
 
@@ -98,14 +98,7 @@ def require_resumable(path: Path, recipe: Mapping[str, Any]) -> None:
     require(
         all(value.isfinite().all() for value in weights), f"{path} has weights that are not finite"
     )
-    _require_equal(path, stored.get("recipe", {}), recipe)
-
-
-def _require_equal(path: Path, then: Any, now: Any, *keys: str) -> None:
-    """Check that two nested configs agree on the keys that both have."""
-    if isinstance(then, Mapping) and isinstance(now, Mapping):
-        for key in then.keys() & now.keys():
-            _require_equal(path, then[key], now[key], *keys, key)
-    elif not isinstance(then, Mapping) and not isinstance(now, Mapping):
-        change = f"{path} was trained with {'.'.join(keys)}={then!r}, not {now!r}"
-        require(then == now, f"{change}: resume with the command that started it")
+    then = dict(dotted(stored.get("recipe", {})))
+    for key, now in dotted(recipe):  # an older run lacks the keys that came later
+        change = f"{path} was trained with {key}={then.get(key)!r}, not {now!r}"
+        require(then.get(key, now) == now, f"{change}: resume with the command that started it")

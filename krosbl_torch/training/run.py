@@ -18,7 +18,7 @@ from krosbl_torch.models.registry import is_own
 from krosbl_torch.training.data import ChannelDataModule
 from krosbl_torch.training.keeper import BEST, LAST, AtomicCheckpointIO, Keeper, require_resumable
 from krosbl_torch.training.module import PRECISIONS, UnfoldingModule
-from krosbl_torch.training.record import write_config
+from krosbl_torch.training.record import CONFIG, write_config
 
 
 def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict[str, float]:
@@ -59,8 +59,8 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
         if not resume:  # so the first weights are a candidate for the best checkpoint
             lightning.validate(module, data, verbose=False)
-            if lightning.is_global_zero:
-                write_config(folder, config)
+        if lightning.is_global_zero:
+            write_config(folder, config)
         last = _for_lightning(folder / LAST) if resume else None
         lightning.fit(module, data, ckpt_path=last, weights_only=True)
         # Validation saves both checkpoints, and the last step may fall between two validations.
@@ -94,6 +94,8 @@ def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path
     fit = recipe["fit"]
     require_choice("precision", options["precision"], PRECISIONS)
     require_count("validate_every", fit["validate_every"])
+    logger = TensorBoardLogger(_for_lightning(folder), name="", version="", default_hp_metric=False)
+    logger.NAME_HPARAMS_FILE = CONFIG  # which we fill, so that no empty file lies beside it
     return Trainer(
         max_steps=fit["steps"],
         max_epochs=-1,
@@ -101,7 +103,7 @@ def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path
         check_val_every_n_epoch=None,
         num_sanity_val_steps=0,
         log_every_n_steps=1,
-        logger=_Curves(_for_lightning(folder), name="", version="", default_hp_metric=False),
+        logger=logger,
         callbacks=[Keeper(folder, recipe), _StepBar()],
         plugins=[AtomicCheckpointIO()],
         enable_checkpointing=False,
@@ -115,13 +117,6 @@ def _for_lightning(path: Path) -> str:
     """Keep Lightning from taking a path for a URL, as it does with "::", "http", "file:" or "~"."""
     require("::" not in str(path), f"Lightning cannot write to {path}: choose a name without ::")
     return str(path) if path.anchor else f"./{path}"
-
-
-class _Curves(TensorBoardLogger):
-    """A logger that writes no empty hparams.yaml beside the run's config."""
-
-    def save(self) -> None:
-        self.experiment.flush()
 
 
 class _StepBar(TQDMProgressBar):

@@ -19,8 +19,8 @@ _ARRAY_KEYS = ("irs_shape", "ms_shape", "bs_shape", "spacing")
 _LINK_KEYS = (*_ARRAY_KEYS, "direct", "near_field", "theta_as", "drift")
 
 
-def learn_site(data: Mapping[str, Any], folder: Path) -> list[float]:
-    """Save the site of `data`'s pilots in `folder`. Return each round's held-out residual in dB."""
+def learn_site(data: Mapping[str, Any], folder: Path) -> dict[str, float]:
+    """Save the site of `data`'s pilots in `folder`. Return its first and last residual."""
     require(data.get("path"), "a site is learned from pilots: add experiment=site data.path=FILE")
     for key in data:
         require_choice("data key of a site", key, (*_FILE_KEYS, *_LINK_KEYS))
@@ -42,4 +42,4 @@ def learn_site(data: Mapping[str, Any], folder: Path) -> list[float]:
         board.add_figure("site/element_gains", figure, len(residuals), close=False)
     with atomic_write(folder / PICTURE) as temporary:
         figure.savefig(temporary, dpi=120)
-    return residuals
+    return {"residual_db": residuals[-1], "start_residual_db": residuals[0]}

@@ -223,6 +223,12 @@ def test_a_mix_of_links_trains(tmp_path, model):
     require_every_step_taken(tmp_path, 2)
 
 
+def test_layers_train_on_users_who_move(tmp_path):
+    moving = ["data.angles=continuous", "data.frames=2", "data.speed=0.1", "model.kind=spectra"]
+    run("train", *QUICK_PATHS, *moving, "fit.steps=2", f"output={tmp_path}")
+    require_every_step_taken(tmp_path, 2)
+
+
 def test_gradients_that_are_not_finite_are_skipped_and_then_fatal(tmp_path, monkeypatch):
     step, bad = UnfoldingModule.training_step, {1, 2}
 
