@@ -57,7 +57,7 @@ FIT = ["fit.batch_size=4", "fit.held_out=4", "fit.steps=3", "fit.learning_rate=0
 
 
 @pytest.fixture(autouse=True)
-def my_parts(in_tmp_path, tmp_path, monkeypatch):
+def my_parts(in_tmp_path, no_picture, tmp_path, monkeypatch):
     (tmp_path / "my_parts.py").write_text(PARTS)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("krosbl_torch.evaluation.figures.write", lambda *_: {})

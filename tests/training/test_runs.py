@@ -1,5 +1,6 @@
 """Training through its command."""
 
+import multiprocessing
 import shutil
 import signal
 from pathlib import Path
@@ -68,6 +69,7 @@ def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
     "name",
     sorted({path.stem for path in (ROOT / "conf/train_experiment").iterdir()} - {"site", "judge"}),
 )
+@pytest.mark.usefixtures("no_picture")
 def test_every_experiment_trains(name, tmp_path):
     quick = QUICK_PATHS if name.startswith(("unfolded-paths", "unfolded-spectra", "cnn")) else QUICK
     quick = [*quick, "fit.forecast_batches=0"]
@@ -109,7 +111,7 @@ def require_resumes(folder, unbroken):
         assert torch.equal(weights(folder / name), weights(unbroken / name))
 
 
-@pytest.mark.parametrize(("number", "step"), [(signal.SIGINT, 6), (signal.SIGTERM, 8)])
+@pytest.mark.parametrize(("number", "step"), [(signal.SIGINT, 2), (signal.SIGTERM, 8)])
 def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, unbroken, capsys, number, step):
     def interrupt(module, loss):
         if module.global_step == step - 1:
@@ -126,26 +128,19 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, unbroken, capsys, n
     require_resumes(tmp_path, unbroken)
 
 
-KILLED = """
-import signal
-from krosbl_torch.cli.train import main
-from krosbl_torch.training import UnfoldingModule
-
-def die(module, loss):
-    if module.global_step == 6:
-        signal.raise_signal(signal.SIGKILL)
-
-UnfoldingModule.on_before_backward = die
-main()
-"""
-
-
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, unbroken):
-    (tmp_path / "killed.py").write_text(KILLED)
-    process = spawn(tmp_path / "killed.py", *LONG, "output=run", folder=tmp_path)
-    assert process.wait(200) == -signal.SIGKILL
+    def die(module, loss):
+        if module.global_step == 6:
+            signal.raise_signal(signal.SIGKILL)
+
+    with mock.patch.object(UnfoldingModule, "on_before_backward", die):
+        arguments = "train", *LONG, f"output={tmp_path / 'run'}"
+        process = multiprocessing.get_context("fork").Process(target=run, args=arguments)
+        process.start()
+    process.join(200)
+    assert process.exitcode == -signal.SIGKILL
     assert torch.load(tmp_path / "run/last.ckpt", weights_only=True)["global_step"] == 4
-    assert "Stopped at step" not in (tmp_path / "log").read_text()
     require_resumes(tmp_path / "run", unbroken)
 
 
@@ -171,6 +166,7 @@ def config_of(folder):
 
 
 @pytest.mark.parametrize("rate", [[], ["fit.learning_rate=0.5"]], ids=["safe", "ruinous"])
+@pytest.mark.usefixtures("no_picture")
 def test_fine_tuning_on_a_file_never_keeps_worse_weights_than_its_start(tmp_path, rate):
     links = {"irs_shape": 8, "bs_shape": 2, "ms_shape": 1, "angles": "rich"}
     channels = load_scenario(links).source.draw(16, seeded(0, "test"))
@@ -223,6 +219,7 @@ def test_a_mix_of_links_trains(tmp_path, model):
     require_every_step_taken(tmp_path, 2)
 
 
+@pytest.mark.usefixtures("no_picture")
 def test_layers_train_on_users_who_move(tmp_path):
     moving = ["data.angles=continuous", "data.frames=2", "data.speed=0.1", "model.kind=spectra"]
     run("train", *QUICK_PATHS, *moving, "fit.steps=2", f"output={tmp_path}")
