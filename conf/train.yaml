@@ -20,7 +20,7 @@ model:
 fit:
   steps: 300                 # of the optimiser
   batch_size: 16             # channels in a step, for each process
-  learning_rate: 0.02        # unless you set it: 0.006 for the judge, and a tenth with a start
+  learning_rate: 0.02        # unless you set it: a tenth with a start, and less for cnn and judge
   tail: 0.1                  # 0 to 1: extra weight on failed channels
   snr_db: [0, 30]            # the range from which each channel's is drawn
   K_I: null                  # a list to take in turn, in place of data.K_I

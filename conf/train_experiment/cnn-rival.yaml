@@ -5,4 +5,4 @@ defaults:
   - _self_
 
 model: {kind: spectra, layers: 10}
-fit: {steps: 400, learning_rate: 0.007, validate_every: 100}
+fit: {steps: 200, learning_rate: 0.007, validate_every: 100}

@@ -9,7 +9,7 @@ trainer: {precision: 32-true}
 fit:
   steps: 2000
   batch_size: 4
-  learning_rate: 0.003
+  learning_rate: 0.002   # the best of 0.0007, 0.002 and 0.006 in 400 steps with seed=1
   tail: 0.0
   mix:   # a setting for each element, which CDRN assumes, and half as many
     - {K_I: 64, settings: dft}
