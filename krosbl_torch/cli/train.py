@@ -49,12 +49,12 @@ def _train(config: Config) -> None:
     saved = folder / f"{kind if kind in _READS else 'best'}.ckpt"
     if kind in _READS:
         require(resume is None, f"a {kind} is learned in one go, so it cannot be resumed")
-        unused = sorted(key for key in changed if not key.startswith(_READS[kind]))
-        require(not unused, f"a {kind} is learned without {', '.join(unused)}: leave that out")
         require(not saved.exists(), f"{folder} already holds a {kind}: choose another output")
         if kind == "site":
             scores = site.learn_site(config["data"], folder)
         else:
+            unused = sorted(key for key in changed if not key.startswith(_READS[kind]))
+            require(not unused, f"a judge is learned without {', '.join(unused)}: leave that out")
             rate, start = fit["learning_rate"], fit["start"]
             scores = judge.learn_judge(fit["steps"], config["seed"], folder, rate, start)
         record.write_config(folder, config)
