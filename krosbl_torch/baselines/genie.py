@@ -1,7 +1,7 @@
 """A reference for any link: each link's MMSE estimate, given the other link and its own spectra.
 
-No estimator knows so much. It is still no bound, since real links are not Gaussian, and it takes
-each user and each subcarrier alone.
+No estimator knows so much, yet it is no bound. It takes each user and subcarrier alone, and both
+links carry the error in an element's common gain, which tells once the settings are many.
 """
 
 import torch
