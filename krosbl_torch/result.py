@@ -199,9 +199,8 @@ class ChannelEstimate:
         """
         require_count("count", count)
         require(self._choose, "only a result of estimate_channel or a Tracker chooses settings")
-        flat = self._flat()
-        chosen = self._choose(self._pilots, flat._state, self._lag(time), int(count), bits)
-        return self._restored(chosen.to(flat.cascaded), *chosen.shape[1:])
+        chosen = self._choose(self._pilots, self._lag(time), int(count), bits)
+        return self._restored(chosen.to(self._by_subcarrier()[0]), *chosen.shape[1:])
 
     def _across(self, frequencies: Any) -> "ChannelEstimate":
         """Return a flat estimate at other subcarriers."""

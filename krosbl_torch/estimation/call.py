@@ -135,6 +135,7 @@ def estimate_channel(
     estimate = reviewed(bound, pilots, estimate, theta_as is None, diagnose)
     with torch.no_grad():
         fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
+    fitted, estimate = fitted.assuming(carried=estimate._state), replace(estimate, _state=None)
 
     def as_given(tensor: Tensor) -> Any:
         return tensor.numpy(force=True) if wants_numpy else tensor

@@ -22,11 +22,9 @@ from krosbl_torch.physics.measurement import Measurement
 
 @torch.no_grad()
 @full_precision
-def next_settings(
-    pilots: Measurement, state: object, lag: Tensor, count: int, bits: int | None
-) -> Tensor:
-    """Return settings (n, L, count) for a lag (n,) after the pilots. Unless an estimate's `state`
-    is a tracker's, the spectrum layers are run for the links' error covariances."""
+def next_settings(pilots: Measurement, lag: Tensor, count: int, bits: int | None) -> Tensor:
+    """Return settings (n, L, count) for a lag (n,) after the pilots. Unless those carry a tracker's
+    fit, the spectrum layers are run for the links' error covariances."""
     (F, _, L), users = pilots.channel_shape, pilots.users
     require_memory(size := 100 * users * F * L * L, "choosing settings", "use fewer subcarriers")
     if pilots.times is None:
@@ -37,7 +35,7 @@ def next_settings(
     starts = 2 * torch.pi * torch.rand(count, L, generator=generator).to(lag.device)
     chosen = [pilots.Theta.new_zeros(0, L, count, dtype=torch.complex128)]
     for rows in (slice(first, first + step) for first in range(0, len(pilots), step)):
-        carried = trees.take(state, rows)
+        carried = trees.take(pilots.options.carried, rows)
         if not isinstance(carried, carry.Carried):
             method = Method(partial(carry.afresh, shipped("unfolded-spectra")), whole_link=True)
             carried = pipeline.run(method, pilots[rows], pilots.Y.dtype.to_complex())._state

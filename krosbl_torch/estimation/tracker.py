@@ -12,7 +12,7 @@ from krosbl_torch.core.batch import as_tensor, working_dtype
 from krosbl_torch.core.errors import require, require_choice, require_count
 from krosbl_torch.estimation.auto import Auto, Part
 from krosbl_torch.estimation.call import estimate_channel
-from krosbl_torch.models.network import ChannelEstimator
+from krosbl_torch.models.network import ChannelEstimator, or_surer
 from krosbl_torch.models.spectra import carry
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
@@ -109,33 +109,31 @@ class _Frame(ChannelEstimator):
         old = old.without(changed.unsqueeze(1).expand(-1, old.Y.shape[2]))
         pilots = _joined(old, new, max(self.window - new.Y.shape[2], 0))
         kept, duration = (pilots.each_weight() > 0).sum(1), pilots.duration
-        settings, then, unmet = self.schedule
+        (settings, then, unmet), carried = self.schedule, old.options.carried
         # A start from few settings can be a wrong one, which later frames would never undo.
         grown = (kept > settings) & (kept >= (2 * settings).clamp_max(self.window))
         stretched = (duration > _STRETCH * then) | (then > _STRETCH * duration)
         afresh = pilots.most_in_group(changed | grown | stretched)
         unmet = unmet + new.Y.shape[2] / pilots.Y.shape[2]
-        both = unmet >= _EVERY * last._state.past.windows[:, 0].clamp_max(1)
+        both = unmet >= _EVERY * carried.past.windows[:, 0].clamp_max(1)
         self.schedule = _Schedule(
             kept.where(afresh, settings), duration.where(afresh, then), unmet * ~(afresh | both)
         )
         step = torch.where(afresh, _AFRESH, torch.where(both, _BOTH_LINKS, _USER))
-        return pilots.assuming(carried=(last._state, step, unmet.clamp_max(1)))
+        return pilots.assuming(carried=(carried, step, unmet.clamp_max(1)))
 
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
         def part(step: int, rows: Tensor | slice) -> ChannelEstimate:
             old, _, share = (some := pilots[rows]).options.carried
             if step != _AFRESH:
-                share = share if step == _BOTH_LINKS else None
-                return carry.onward(self.network, some, old, False, share)
-
-            def at_the_same_station(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
-                other = carry.onward(self.network, some[rows], trees.take(old, rows), True, None)
-                gain = some.grouped(found.predicted_nmse[rows] - other.predicted_nmse).sum(1)
-                return other, (gain > 0).repeat_interleave(some.users)
-
+                return carry.onward(
+                    self.network, some, old, False, share if step == _BOTH_LINKS else None
+                )
             found = carry.afresh(self.network, some)
-            return trees.keep_better(found, old.past.windows[:, 0] > 1, at_the_same_station)
+            return or_surer(some, found, old.past.windows[:, 0] > 1, at_the_same_station)
+
+        def at_the_same_station(some: Measurement) -> ChannelEstimate:
+            return carry.onward(self.network, some, some.options.carried[0], True, None)
 
         pilots = pilots.to(torch.complex64)
         if pilots.options.carried is None:

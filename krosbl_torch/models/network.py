@@ -1,6 +1,6 @@
 """The interface that all networks share, and its one driver."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -126,6 +126,22 @@ class Network(ChannelEstimator, Generic[View, State]):
 def flat(pilots: Measurement, channels: Sequence[Tensor]) -> list[Tensor]:
     """Return what `read_out` gave as cascaded channels (n, F, M·B, L)."""
     return [channel.reshape(len(pilots), *pilots.channel_shape) for channel in channels]
+
+
+def or_surer(
+    pilots: Measurement,
+    found: ChannelEstimate,
+    tried: Tensor,
+    method: Callable[[Measurement], ChannelEstimate],
+) -> ChannelEstimate:
+    """Try a method on the groups marked in `tried` (n,), and keep it where it forecasts less."""
+
+    def attempt(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
+        other = method(pilots[rows])
+        gain = pilots.grouped(found.predicted_nmse[rows] - other.predicted_nmse).sum(1)
+        return other, (gain > 0).repeat_interleave(pilots.users)
+
+    return trees.keep_better(found, pilots.most_in_group(tried), attempt)
 
 
 def seeded_parts(layers: int, learnable: bool) -> Any:

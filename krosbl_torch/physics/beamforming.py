@@ -55,12 +55,14 @@ def most_doubtful(G: Tensor, starts: Tensor, bits: int | None) -> Tensor:
     """Return settings (n, L, count) that each measure the most of an error with the covariance
     G (n, L, L), in units of the noise. The searches begin at the phases `starts` (count, L)."""
     levels, chosen, G = _levels(bits), [], G.clone()
+    largest = G.diagonal(0, 1, 2).real.abs().amax(1).view(-1, 1, 1)
     for start in phasor(starts).to(G):
         theta = start.expand(len(G), 1, -1)
         for _ in range(_POWER_STEPS):
             theta = _quantise(theta @ G, levels)
         seen = theta @ G
-        measured = (seen @ theta.mH).real.clamp_min(0) + 2
+        least = kron.divide(kron.abs2(seen).amax(2, keepdim=True), largest)  # against rounding
+        measured = (seen @ theta.mH).real.maximum(least) + 2
         G.baddbmm_(seen.mH, seen / measured, alpha=-1)  # what is left once this one is sent
         chosen.append(theta)
     return _quantise(kron.widen(torch.cat(chosen, 1).mT), levels)

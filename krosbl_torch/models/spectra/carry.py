@@ -25,6 +25,7 @@ _FADE = 0.8  # what is left of the sums after a window's worth of new settings
 _MOST = 2**21  # entries of Sᴴ·S, beyond which the station's link rests on the window alone
 _LAYER = -2
 _CUR = 1.0
+_RANKS = (3, 3, 2)
 
 
 class Past(NamedTuple):
@@ -47,7 +48,7 @@ class Carried(NamedTuple):
 
 def afresh(network: SpectrumNetwork, pilots: Measurement) -> ChannelEstimate:
     """Run all layers from their start. The estimate's `_state` is `Carried`."""
-    run = network.unfold(view := network.prepare(pilots)._replace(keeps=True))
+    run = _reusable(network.unfold(view := network.prepare(pilots)._replace(keeps=True)))
     link = run.state.station
     L = link.mean.shape[-1] * (link.mean.shape[2] * link.mean.shape[-1] ** 2 <= _MOST)
     sums = link.mean.new_zeros(*link.mean.shape[:3], L, L), 0 * link.mean
@@ -74,13 +75,14 @@ def onward(
     if new_user:
         start = network.start(view)._replace(station=station)
         return _finished(
-            network, pilots, view, network.unfold(view, start, fits_station=False), past
+            network, pilots, view, _reusable(network.unfold(view, start, fits_station=False)), past
         )
     of_y, of_user = kron.divide(scales, _scales(view)).clamp(1e-6, 1e6).to(variances).unbind(-1)
     user = user._replace(gamma=user.gamma * of_user[..., None, None, None])
     links = SpectrumState(user, station, variances[..., 0] * of_y)
     layer = network.layers[max(_LAYER, -len(network.layers))]
-    links = links._replace(user=layer.fit_link(view, links, USER))
+    found = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), _RANKS)
+    links = links._replace(user=layer.learn(view, links, USER, found))
     before = links
     if share is not None and not past.gram.numel():
         links = links._replace(station=layer.fit_link(view, links, STATION))
@@ -119,6 +121,15 @@ def _error(grid: Grid, link: SpectrumLink, known: list[Tensor]) -> Tensor:
     for size, each in zip(sizes, known, strict=True):
         error = error.sub(each, alpha=size)
     return error
+
+
+def _reusable(run: Unfolded[SpectrumState]) -> Unfolded[SpectrumState]:
+    """Undo the last layer's M-step, which training never shaped, since no layer reads it."""
+    user, station = (
+        new._replace(gamma=old.gamma, memory=old.memory)
+        for new, old in zip(run.state[:2], run.before[:2], strict=True)
+    )
+    return run._replace(state=run.state._replace(user=user, station=station))
 
 
 def _scales(view: SpectrumView) -> Tensor:

@@ -68,13 +68,13 @@ class Explained(NamedTuple):
     """What the pilots have told of one beam, from which its error at any time follows."""
 
     cross: Tensor  # (..., E', K_I, L): S·C
-    precision: Tensor  # (..., E'·K_I, E'·K_I): Σ⁻¹
+    white: Tensor  # (..., E'·K, E'·K_I): a root of Σ⁻¹, times the mixing
     reach: Tensor  # (..., K_I, V): the components' covariance with the link at each setting's time
 
     def at(self, waves: Tensor) -> Tensor:
         """Return the prior covariance less the posterior's, (..., L, L), at `turns` (..., 1, V)."""
         seen = (self.cross * (self.reach @ waves.mH).unsqueeze(-3)).flatten(-3, -2)
-        return seen.mH @ (self.precision @ seen)
+        return (seen := self.white @ seen).mH @ seen
 
 
 def infer_moving(
@@ -95,11 +95,6 @@ def infer_moving(
     """
     beams, K_I = other_link.shape[-2], sent.shape[-2]
 
-    def mixed(matrix: Tensor, by: Tensor) -> Tensor:
-        for _ in range(2):
-            matrix = (by.unsqueeze(-3) @ matrix.unflatten(-2, (beams, -1))).flatten(-3, -2).mH
-        return matrix
-
     def blocks(matrix: Tensor) -> Tensor:
         return matrix.unflatten(-1, (beams, K_I)).unflatten(-3, (beams, K_I))
 
@@ -107,28 +102,28 @@ def infer_moving(
         return (blocks(matrix) * T[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
     def by_shift(matrix: Tensor) -> Tensor:
-        return waves.mH @ blocks(matrix).sum((-2, -4)) @ waves
+        return (waves.mH.to(matrix) @ blocks(matrix).sum(-4).sum(-2) @ waves.to(matrix)).to(S)
 
     S, reach = (other_link.unsqueeze(-2) * sent.unsqueeze(-3)).flatten(-3, -2), waves * delta
-    seen, T = grid.analysis(S), reach @ waves.mH
-    cross = grid.synthesis(seen * gamma.unsqueeze(-3))
+    seen, T = [*grid.analyses(S)], reach @ waves.mH
+    cross = torch.cat([grid.synthesis(rows * gamma.unsqueeze(-3)) for rows in seen], -2)
     gram = cross @ S.mH
-    system = in_time(gram, T) if mixing is None else mixed(in_time(gram, T), mixing)
-    lower = cholesky(system, 1.0)
-    alpha = torch.cholesky_solve(y.flatten(-2).mT, lower).mT.unflatten(-1, (beams, -1))
-    precision = torch.cholesky_inverse(lower)
-    if mixing is not None:
-        alpha, precision = alpha @ mixing.unsqueeze(-3).conj(), mixed(precision, mixing.mH)
+    system, mix = in_time(gram, T), torch.eye(S.shape[-2]).to(S)
+    if mixing is not None:  # each of the other link's beams is mixed alike
+        mix = (mixing.unsqueeze(-3) @ mix.unflatten(0, (beams, K_I))).flatten(-3, -2)
+        system = mix @ system @ mix.mH
+    white = torch.linalg.solve_triangular(cholesky(system, 1.0), mix, upper=False)
+    alpha = ((y.flatten(-2) @ white.mT) @ white.conj()).unflatten(-1, (beams, K_I))
+    # Σ⁻¹ squares the condition number, and the errors are small differences of its products.
+    wide = kron.widen(white)
+    precision = wide.mH @ wide
 
-    def gathered(rows: Tensor) -> Tensor:
-        """Sum rows like S's over the pilots, for each beam and shift: (..., E, V, L)."""
-        each = torch.einsum("...ebk,...bkl->...ekl", alpha.conj(), rows.unflatten(-2, (beams, K_I)))
-        return waves.mT.unsqueeze(-3) @ each
-
-    parts = (gathered(cross) * delta.mT.unsqueeze(-3)).conj()
-    q = kron.abs2(grid.analysis(gathered(S))).mean(-4)
-    s = (grid.analysis(in_time(precision, T.conj()) @ S) * seen.conj()).sum(-3).real
-    probed = cross[..., grid.probes]
+    filters = (alpha.conj().unsqueeze(-3) * waves.mT[..., None, :, None, :]).flatten(-2)
+    parts = (filters @ cross.unsqueeze(-3) * delta.mT.unsqueeze(-3)).conj()
+    q = kron.abs2(grid.analysis(filters @ S.unsqueeze(-3))).mean(-4)
+    pairs = zip(seen, grid.analyses(in_time(precision.to(S), T.conj()) @ S), strict=True)
+    s = sum(torch.mul(*map(torch.view_as_real, pair)).sum(-4) for pair in pairs).sum(-1)  # type: ignore[union-attr]
+    probed = kron.widen(cross[..., grid.probes])
     known = by_shift(precision * (probed.conj() @ probed.mT)) / probed.shape[-1]
     prior = torch.diag_embed(delta.squeeze(-2) * gamma.sum((-1, -2)).unsqueeze(-1))
     errors = prior - delta.mT * known * delta
@@ -141,6 +136,6 @@ def infer_moving(
         variance=variance_at(waves, errors).mean(-1),
         q=(q * delta.mT.unsqueeze(-1)).sum(-3),
         s=s.clamp_min(0),
-        explained=Explained(cross.unflatten(-2, (beams, K_I)), precision, reach) if keep else None,
+        explained=Explained(cross.unflatten(-2, (beams, K_I)), white, reach) if keep else None,
         course=(parts, errors.unsqueeze(-3).expand(*parts.shape[:-1], -1), *of_shifts),
     )

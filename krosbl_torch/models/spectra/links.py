@@ -17,7 +17,7 @@ from krosbl_torch.physics.motion import turns
 
 _UNEXPLAINED = 0.12  # the share of the pilots' power that the first layer takes as noise
 _ENOUGH = 4  # eigenbeams of the other link: if these give L pilots, using all costs little more
-_ROWS = 256  # of S for a moving user, which cannot be compressed: more only for the strongest beams
+_ROWS = 128, 1024  # of S for a moving user, which cannot be compressed: so many are cheap, and dear
 
 
 class SpectrumLink(NamedTuple):
@@ -110,11 +110,11 @@ def posteriors(
     other, gamma, timing = links.link(1 - side).mean, links.link(side).gamma, view.timing
     course = links.user.course
     users, (K_I, L) = y.shape[1] if side == STATION else 1, view.settings.shape[-2:]
-    if ranks[0] > 1 and users * K_I * _ENOUGH >= L:
-        most = _ROWS // timing.sent.shape[-2] if timing and side == USER else other.shape[3]
-        ranks = tuple(
-            max(rank, most * rank // ranks[0]) if most < other.shape[3] else most for rank in ranks
-        )
+    if timing and side == USER:
+        least, most = (rows // timing.sent.shape[-2] for rows in _ROWS)
+        ranks = tuple(max(1, min(max(rank, least * (ranks[0] > 2)), most)) for rank in ranks)
+    elif ranks[0] > 1 and users * K_I * _ENOUGH >= L:
+        ranks = (other.shape[3],) * len(ranks)
     moved = course.rows(timing) if timing and side == STATION else None
 
     def work(other_link: Tensor, own: Tensor, settings: Tensor, gamma: Tensor) -> SpectrumPosterior:

@@ -1,6 +1,7 @@
 """A stack of spectrum layers: a classical algorithm, or its trained form."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,10 +10,11 @@ from torch import Tensor, nn
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.core.modes import full_precision
-from krosbl_torch.models.network import Network, Unfolded, flat, seeded_parts
+from krosbl_torch.models.network import Network, Unfolded, flat, or_surer, seeded_parts
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.models.spectra import links as two_links
+from krosbl_torch.models.spectra.doppler import Course
 from krosbl_torch.models.spectra.layer import Forecaster, Rule, SpectrumController, SpectrumLayer
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.view import STATION, SpectrumView
@@ -21,6 +23,7 @@ from krosbl_torch.physics.motion import Motion
 from krosbl_torch.result import ChannelEstimate
 
 LAYERS = 10
+_SLOW = 4  # times the forecast: a channel that changes less during the pilots may stand still
 LEARNABLE = ("damping", "noise", "forecast")
 _ONE, _FEW, _ALL = (1, 1, 1), (2, 2, 1), (4, 4, 2)  # eigenbeams, for each group of beams
 
@@ -81,6 +84,21 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     def read_out(self, view: SpectrumView, state: SpectrumState) -> Tensor:
         return _at_antennas(view, state)[0]
 
+    @full_precision
+    def estimate(self, pilots: Measurement, depths: Collection[int] = ()) -> ChannelEstimate:
+        """A user who hardly moves is also fitted as standing still, and the surer fit is kept."""
+        found = super().estimate(pilots, depths)
+        if (motion := found._motion) is None:
+            return found
+
+        def standing(some: Measurement) -> ChannelEstimate:
+            run = self.unfold(view := self.prepare(some)._replace(timing=None), depths=depths)
+            return replace(self.finish(some, view, run), _layers=flat(some, run.outputs))
+
+        first, last = (kron.widen(motion.at(k * pilots.duration.unsqueeze(1))) for k in (-1, 0))
+        slow = kron.energy(first - last) < _SLOW * found.predicted_nmse * kron.energy(last)
+        return or_surer(pilots, found, slow, standing)
+
     def stage_depths(self) -> list[int]:
         last = len(self.layers)
         return sorted({(2 * last + 4) // 5, (7 * last + 9) // 10} - {last})
@@ -96,6 +114,10 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         if course := links.user.course:  # the latest time is known less well than the others
             latest = course.errors.sum((-1, -2)).real.clamp_min(0)
             links = links._replace(user=links.user._replace(variance=latest))
+        elif pilots.times is not None:  # one component, which does not turn
+            parts = links.user.mean.unsqueeze(4)
+            course = Course(0 * view.power.unsqueeze(3), 0 * view.power, parts, 0 * parts[..., :1])
+            links = links._replace(user=links.user._replace(course=course))
         channel, of_user, of_station, mapping, station = _at_antennas(view, links)
         own = (of_user + of_station + of_user * of_station + 1e-12).log()
         features = _features(view, links, run.before, of_user, of_station)

@@ -5,6 +5,7 @@ FFTs. The prior covariance is Toeplitz, and is never formed.
 """
 
 import math
+from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -46,6 +47,11 @@ class Grid(NamedTuple):
         across = torch.fft.ifft(rows.unflatten(-1, self), self.shape[0], -2, norm="forward")
         return torch.fft.ifft(across, self.shape[1], norm="forward")
 
+    def analyses(self, rows: Tensor) -> Iterator[Tensor]:
+        """Likewise for rows (..., R, L), in blocks of rows that stay in the processor's cache."""
+        step = max(1, BLOCK // (4 * math.prod(self.shape) * rows.shape[:-2].numel()))
+        return map(self.analysis, rows.split(step, -2))
+
     def synthesis(self, values: Tensor) -> Tensor:
         """Return values·Aᴴ (..., L) for values (..., N1, N2)."""
         along = torch.fft.fft(values)[..., : self.columns]
@@ -80,8 +86,7 @@ class SpectrumPosterior(NamedTuple):
 def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor, keep: bool = False) -> SpectrumPosterior:
     """Take the E-step for S (..., R, L), y (..., R, E) with unit noise, and γ (..., N1, N2)."""
     L, prior = S.shape[-1], gamma.unsqueeze(-3)
-    step = max(1, BLOCK // (4 * gamma.shape[-2:].numel() * S.shape[:-2].numel()))  # of rows
-    parts = [grid.synthesis(grid.analysis(rows) * prior) for rows in S.split(step, -2)]
+    parts = [grid.synthesis(seen * prior) for seen in grid.analyses(S)]
     cross = parts[0] if len(parts) == 1 else torch.cat(parts, -2)  # S·C
     lower = cholesky(cross @ S.mH, 1.0)
     probes = list(range(L)) if keep else grid.probes
@@ -95,7 +100,7 @@ def infer(grid: Grid, S: Tensor, y: Tensor, gamma: Tensor, keep: bool = False) -
         mean=grid.synthesis(matched * prior).conj(),
         variance=variance.clamp_min(0),
         q=_power(matched) / y.shape[-1],
-        s=reduce(torch.add, (_power(grid.analysis(rows)) for rows in white.split(step, -2))),
+        s=reduce(torch.add, map(_power, grid.analyses(white))),
         explained=explained if keep else None,
     )
 

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require
+from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.models.spectra.doppler import Timing
 from krosbl_torch.models.spectra.posterior import Grid, compressed
 from krosbl_torch.physics.arrays import Array, phasor
@@ -103,7 +104,10 @@ class SpectrumView(NamedTuple):
 
         noise_var = pilots.grouped(noise_bound(pilots)).unsqueeze(2) / (size + (size == 0)).square()
         noise_var = noise_var.clamp(torch.finfo(y.dtype).eps, 1e3).to(y.real.dtype)
-        ends = End(pilots.arrays.ms, to_ms, ms), End(pilots.arrays.bs, to_bs, pilots.combiner)
+        user = End(pilots.arrays.ms, to_ms, ms)
+        if K_P >= M and not is_differentiated([ms]) and _is_unitary(ms):  # nothing to fill in
+            user = user._replace(beams=to_ms @ ms, sensing=None)
+        ends = user, End(pilots.arrays.bs, to_bs, pilots.combiner)
         grid, known = Grid.of(pilots.arrays.irs.shape), pilots.noise_var is not None
         view = SpectrumView(y, settings, grid, ends, noise_var, known, size.square(), gain)
         return view if pilots.times is None else view._replace(timing=_timing(pilots, settings))
@@ -117,6 +121,11 @@ def _timing(pilots: Measurement, settings: Tensor) -> Timing:
     norm = kron.normalised(pilots.Theta, 2, settings.shape[-2])[1].view(-1, 1, 1)
     sent = pilots.sent.mT / (norm + (norm == 0)).to(pilots.sent)
     return Timing(lags, *(pilots.grouped(each).unsqueeze(2) for each in (sent, pilots.mixing)))
+
+
+def _is_unitary(matrices: Tensor) -> bool:
+    error = matrices @ matrices.mH - torch.eye(matrices.shape[-1]).to(matrices)
+    return bool(error.abs().max() < 30 * torch.finfo(matrices.dtype).eps)
 
 
 def _eigenbeams(gram: Tensor) -> Tensor:
