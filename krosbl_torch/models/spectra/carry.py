@@ -25,6 +25,7 @@ _FADE = 0.8  # what is left of the sums after a window's worth of new settings
 _MOST = 2**21  # entries of Sᴴ·S, beyond which the station's link rests on the window alone
 _LAYER = -2
 _CUR = 1.0
+_STEP = 0.3
 _RANKS = (3, 3, 2)
 
 
@@ -82,7 +83,8 @@ def onward(
     links = SpectrumState(user, station, variances[..., 0] * of_y)
     layer = network.layers[max(_LAYER, -len(network.layers))]
     found = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), _RANKS)
-    links = links._replace(user=layer.learn(view, links, USER, found))
+    new = layer.learn(view, links, USER, found)
+    links = links._replace(user=new._replace(gamma=user.gamma.lerp(new.gamma, _STEP)))
     before = links
     if share is not None and not past.gram.numel():
         links = links._replace(station=layer.fit_link(view, links, STATION))

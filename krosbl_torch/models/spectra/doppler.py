@@ -112,8 +112,9 @@ def infer_moving(
     if mixing is not None:  # each of the other link's beams is mixed alike
         mix = (mixing.unsqueeze(-3) @ mix.unflatten(0, (beams, K_I))).flatten(-3, -2)
         system = mix @ system @ mix.mH
-    white = torch.linalg.solve_triangular(cholesky(system, 1.0), mix, upper=False)
-    alpha = ((y.flatten(-2) @ white.mT) @ white.conj()).unflatten(-1, (beams, K_I))
+    lower, given = cholesky(system, 1.0), (mix, y.flatten(-2).mT)
+    white, white_y = (torch.linalg.solve_triangular(lower, each, upper=False) for each in given)
+    alpha = (white_y.mH @ white).conj().unflatten(-1, (beams, K_I))
     # Σ⁻¹ squares the condition number, and the errors are small differences of its products.
     wide = kron.widen(white)
     precision = wide.mH @ wide
