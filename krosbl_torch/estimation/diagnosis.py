@@ -25,8 +25,7 @@ from krosbl_torch.physics import codes
 from krosbl_torch.physics.aliasing import HIDDEN, change
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.noise import noise_bound
-from krosbl_torch.physics.projections import HELD_OUT
+from krosbl_torch.physics.noise import is_ambiguous, noise_bound
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
 SAMPLE = 8  # channels that are screened, of a method whose own forecast is not enough
@@ -37,7 +36,7 @@ CLEARLY = 4.0  # one error is clearly below another if this many times smaller
 # about a tenth.
 WEAK = 400.0
 CONSTANT = 3.0  # times the expected power in the mean over settings, past which to look for why
-FEW = 2 * HELD_OUT  # settings of one number each, too few to test a fit by its residual
+FEW = 16  # settings of one number each, too few to test a fit by its residual
 _FEW_PATHS = 5  # layers, whose paths are too few to absorb such a fault
 
 SAMPLED = "a check of a few channels finds them badly estimated"
@@ -62,7 +61,7 @@ def reviewed(
         estimate = _checked(method, pilots, estimate)
     if warn and _may_warn():
         doubt = _code(pilots) if coded else _warning(method, pilots, estimate, may_be_coded)
-        if message := ". Also, ".join(filter(None, [doubt, *_notes(pilots)])):
+        if message := ". Also, ".join(filter(None, [doubt, *_notes(method, pilots)])):
             warnings.warn(message, KroSBLWarning, stacklevel=4)
     return estimate
 
@@ -70,20 +69,25 @@ def reviewed(
 def _checked(method: Method, pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
     """Raise the forecast by what no residual can show: a direct path that cannot be decided, and a
     fit to so few numbers, or with so many free phases, that other settings would give another."""
-    forecast, (L, K_I) = estimate.predicted_nmse, pilots.Theta.shape[1:]
-    undecided = screening.undecided_direct(as_fitted(pilots, estimate).equalised(), estimate)
-    forecast = forecast.maximum(undecided.to(forecast))
+    plain, (L, K_I) = as_fitted(pilots, estimate), pilots.Theta.shape[1:]
+    forecast = estimate.predicted_nmse
+    forecast = forecast.maximum(
+        screening.undecided_direct(plain.equalised(), estimate).to(forecast)
+    )
     few = pilots.Y.shape[3:].numel() == pilots.users == 1 and min(FEW, L - 1) >= K_I
-    rows = pilots.most_in_group(forecast <= DOUBTFUL).nonzero().flatten()
-    if len(rows) and (few or pilots.options.drift == PHASELESS):
-        fit = partial(pipeline.run, method, dtype=estimate.cascaded.dtype)
-        folds = min(HELD_OUT, K_I) if few else 1
-        moved = screening.instability(fit, pilots[rows], trees.take(estimate, rows), folds)
-        forecast[rows] = forecast[rows].maximum(moved.clamp_max(1).to(forecast))
+    few = few and bool((plain.each_weight() > 0).sum(1).min() > 2)
+    fit = partial(pipeline.run, method, dtype=estimate.cascaded.dtype)
+    checks = [(screening.cross_validated, plain)] * few
+    for check, given in checks + [(screening.instability, pilots)] * (
+        pilots.options.drift == PHASELESS
+    ):
+        if len(rows := pilots.most_in_group(forecast <= DOUBTFUL).nonzero().flatten()):
+            error = check(fit, given[rows].to(estimate.cascaded.dtype), trees.take(estimate, rows))
+            forecast[rows] = forecast[rows].maximum(error.to(forecast))
     return replace(estimate, predicted_nmse=forecast)
 
 
-def _notes(pilots: Measurement) -> Iterator[str]:
+def _notes(method: Method, pilots: Measurement) -> Iterator[str]:
     if (lost := pilots.lost_settings()).any():
         yield (
             f"{causes.listed(lost)} only zeros, and such settings were left out as lost: to say "
@@ -91,6 +95,8 @@ def _notes(pilots: Measurement) -> Iterator[str]:
         )
     if pilots.options.drift == PHASELESS and change(torch.conj, pilots.Theta.mT).mean() < HIDDEN:
         yield causes.CONJUGATE
+    if type(method.module) is Auto and pilots.noise_var is None and is_ambiguous(pilots):
+        yield causes.NO_NOISE
 
 
 def _may_warn() -> bool:

@@ -1,14 +1,14 @@
-"""Cheap checks on an estimate, for any method. Only `instability` fits anything."""
+"""Cheap checks on an estimate, for any method. The last two fit it again, to fewer settings."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron, trees
+from krosbl_torch.core import kron
 from krosbl_torch.core.batch import chunk_size
+from krosbl_torch.estimation.drift.correction import Fit
 from krosbl_torch.physics.aliasing import aliasing_error
 from krosbl_torch.physics.arrays import Array
 from krosbl_torch.physics.bases import Basis, fine_grid
@@ -21,6 +21,7 @@ from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 # tells responses apart up to a squared overlap of about 0.99.
 CLEAREST = 500.0
 PATHS = 4  # a typical path has the channel's energy over this
+_FOLDS = 5  # of a cross-validation
 _STANDS_OUT = 8.0  # times its expected power, which the mean over the settings seldom has by chance
 
 
@@ -138,23 +139,6 @@ def distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:
     return 1 - kron.divide(kron.abs2((both * wanted).sum(3)).sum(2).amax(0), kron.energy(wanted))
 
 
-def instability(
-    fit: Callable[[Measurement], ChannelEstimate],
-    pilots: Measurement,
-    estimate: ChannelEstimate,
-    folds: int = 1,
-) -> Tensor:
-    """Return how far (n,) an estimate moves if one setting in eight is left out, in the mean over
-    so many `folds`. Spare freedom lowers a fit's own forecast, but it raises this."""
-    rows = torch.arange(len(pilots), device=pilots.Y.device).repeat(folds)
-    fold = torch.arange(len(rows), device=rows.device).unsqueeze(1) // len(pilots)
-    kept = (pilots.each_weight() > 0)[rows]
-    # The last setting goes last, since a moving user's channel is that at its time.
-    unseen = ((kept.flip(1).cumsum(1).flip(1) - 2 - fold) % HELD_OUT == 0) & (kept.sum(1, True) > 2)
-    refits = fit(pilots[rows].without(unseen))
-    return distance(refits, trees.take(estimate, rows)).view(folds, -1).mean(0)
-
-
 def best_match(pilots: Measurement) -> Tensor:
     """Return the share (n,) of the pilots' energy that one direction of the surface explains."""
     array = pilots.arrays.irs
@@ -164,3 +148,28 @@ def best_match(pilots: Measurement) -> Tensor:
     beams = Basis(array, fine_grid(array, 2), conjugate=True, centred=False, scale=1.0)
     sensed = kron.unit(beams.seen_through(kron.widen(plain.sensing[0])).mT)
     return ((sensed.conj() @ (y @ y.mH)) * sensed).sum(2).real.amax(1)
+
+
+def instability(fit: Fit, pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Return how far (n,) an estimate moves if one setting in eight is left out. Spare freedom
+    lowers a fit's own forecast, but it raises this."""
+    kept = pilots.each_weight() > 0
+    # The last setting stays, since a moving user's channel is that at its time.
+    unseen = (kept.sum(1, keepdim=True) - kept.cumsum(1)) % HELD_OUT == 2
+    return distance(fit(pilots.without(unseen)), estimate)
+
+
+def cross_validated(fit: Fit, pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Return the NMSE (n,) with which fits to the other settings predict each one. Unless the
+    noise is given, all of that may be channel that the fits miss."""
+    places = torch.arange(len(pilots) * _FOLDS, device=pilots.Y.device)
+    some = pilots[places // _FOLDS]
+    kept = some.each_weight() > 0
+    unseen = kept & (kept.cumsum(1) % _FOLDS == places.unsqueeze(1) % _FOLDS)
+    refits = fit(some.without(unseen))
+    left = kron.widen(some.Y - some.forward(refits.cascaded, refits.direct))
+    left = kron.abs2(left).mean((1, 3, 4)) * unseen / kept.sum(1, keepdim=True)
+    noise = 0 if pilots.noise_var is None else pilots.noise_var
+    missed = (left.view(len(pilots), -1).sum(1) - noise).clamp_min(0)
+    power = kron.abs2(kron.widen(pilots.forward(estimate.cascaded))).flatten(1).mean(1)
+    return kron.divide(missed, power + missed)

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from krosbl_torch import KroSBLWarning, estimate_channel, simulate
+from krosbl_torch import KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.baselines.least_squares import ls
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.estimation import diagnosis, screening
@@ -68,16 +68,33 @@ def test_a_direct_path_that_the_surface_can_mimic_is_admitted(settings):
             assert estimate_channel(Y, X, Theta, theta_as="coefficients").predicted_nmse > 0.5
 
 
-def test_least_squares_moves_by_the_share_of_the_beams_that_is_left_out():
+def least_squares(pilots):
+    found = ls(pilots.equalised()).cascaded
+    return ChannelEstimate(found.view(len(pilots), 1, 1, 8), None)
+
+
+def test_least_squares_knows_nothing_of_a_beam_that_is_left_out():
     link = simulate(3, math.inf, **SCALAR | {"angles": "rayleigh"}, settings="dft")
     pilots = measurement(link, direct=False)
+    given, powers = (least_squares, pilots, least_squares(pilots)), link.Y.flatten(1).abs() ** 2
+    share = powers[:, -3] / powers.sum(1)
+    assert screening.instability(*given).tolist() == pytest.approx(share.tolist(), rel=1e-3)
+    # It misses as much power as it has fitted.
+    assert screening.cross_validated(*given).tolist() == pytest.approx([0.5] * 3, rel=1e-3)
 
-    def fit(some):
-        found = ls(some.equalised()).cascaded
-        return ChannelEstimate(found.view(len(some), 1, 1, 8), None)
 
-    moved = screening.instability(fit, pilots, fit(pilots), folds=8)
-    assert moved.tolist() == pytest.approx([1 / 8] * 3, rel=1e-3)
+def test_few_numbers_admit_what_they_cannot_tell_from_noise():
+    keys = SCALAR | {"irs_shape": 24, "K_I": 10, "P_ms": 1, "angles": "rician", "k_factor_db": 18}
+    link = simulate(2, 60, **keys)
+    found = estimate_channel(link.Y.cfloat(), *link[1:3], diagnose=False)
+    assert (found.predicted_nmse > nmse(found.cascaded, link.cascaded) / 2).all()
+
+
+def test_square_settings_ask_for_the_noise():
+    Y, X, Theta, noise_var, _ = simulate(1, 30, **SCALAR, settings="dft")
+    with pytest.warns(KroSBLWarning, match="noise_var would do better"):
+        estimate_channel(Y, X, Theta)
+    estimate_channel(Y, X, Theta, noise_var)
 
 
 def test_a_remedy_that_only_fits_its_own_settings_is_not_advised(monkeypatch):
