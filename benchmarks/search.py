@@ -13,7 +13,7 @@ from torch import Tensor
 
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning, estimate_channel, simulate
-from krosbl_torch.estimation import diagnosis
+from krosbl_torch.estimation import causes, diagnosis
 from krosbl_torch.simulation.survey import random_keys
 
 BAD, GOOD = 10**-0.7, 10**-1.5
@@ -25,8 +25,9 @@ _DRIFTS: list[tuple[dict[str, Any], str]] = [
 ]
 
 
-def cases(count: int, seed: int) -> Iterator[tuple[dict[str, Any], Tensor, bool]]:
-    """Yield each link's keys, its NMSE and whether it warned. A group counts as its first user."""
+def cases(count: int, seed: int) -> Iterator[tuple[dict[str, Any], Tensor, bool, bool]]:
+    """Yield each link's keys, its NMSE, whether it warned, and whether that only asked for the
+    noise variance. A group counts as its first user."""
     for index in range(count):
         keys, rng = random_keys(index, _FIRST_SEED + seed), random.Random(f"search {seed} {index}")
         fault, drift = rng.choice(_DRIFTS) if rng.random() < 0.06 else ({}, None)
@@ -53,20 +54,21 @@ def cases(count: int, seed: int) -> Iterator[tuple[dict[str, Any], Tensor, bool]
         if drift and H.any():
             H = H * (H.conj() * truth).sum((-1, -2), True) / H.abs().square().sum((-1, -2), True)
         # A group's warning may be about another of its users.
-        warned = bool(caught) and (users == 1 or bool(found.predicted_nmse[0] > 0.1))
-        yield keys, (H - truth).abs().square().sum() / truth.abs().square().sum(), warned
+        texts, doubted = [str(each.message) for each in caught], bool(found.predicted_nmse[0] > 0.1)
+        warned = bool(texts) and (users == 1 or doubted or causes.NO_NOISE in texts[0])
+        error = (H - truth).abs().square().sum() / truth.abs().square().sum()
+        yield keys, error, warned, texts == [causes.NO_NOISE]
 
 
-def survey(count: int, seed: int, report: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Return the links' NMSE (count,), and where (count,) they warned."""
-    errors, warnings = [], []
-    for keys, error, warned in cases(count, seed):
-        errors.append(float(error))
-        warnings.append(warned)
-        if report and (error < GOOD if warned else error > BAD):
+def survey(count: int, seed: int, report: bool = False) -> tuple[np.ndarray, ...]:
+    """Return the links' NMSE (count,), where they warned, and where they only asked."""
+    rows = []
+    for keys, error, warned, asked in cases(count, seed):
+        rows.append((float(error), warned, asked))
+        if report and not asked and (error < GOOD if warned else error > BAD):
             kind = "false alarm" if warned else "silent"
             print(f"{kind} at {10 * error.log10():.1f} dB: {keys}", flush=True)
-    return np.array(errors), np.array(warnings)
+    return tuple(np.array(column) for column in zip(*rows, strict=True))
 
 
 def main() -> None:
@@ -75,11 +77,13 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with threads(1):
-        errors, warned = survey(options.links, options.seed, report=True)
+        errors, warned, asked = survey(options.links, options.seed, report=True)
     bad, good = errors > BAD, errors < GOOD
     print(f"Of {len(errors)} links, {bad.sum()} are worse than −7 dB, and ", end="")
     print(f"{(bad & ~warned).sum()} of those gave no warning.")
     print(f"{good.sum()} are better than −15 dB, and {(good & warned).sum()} of those warned.")
+    print(f"Among those that warned, {(bad & asked).sum()} of the bad and ", end="")
+    print(f"{(good & asked).sum()} of the good only asked for noise_var.")
 
 
 if __name__ == "__main__":

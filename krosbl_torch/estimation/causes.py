@@ -52,7 +52,7 @@ UNDECIDED = (
 )
 NO_NOISE = (
     "with no setting to spare and one antenna at an end, diffuse scattering cannot be told from "
-    "noise, and both were kept: passing noise_var would do better"
+    "noise, which the estimate may hold unforecast: passing noise_var would do better"
 )
 FREE_GAINS = (
     "the settings' unknown gains can stand in for a channel of so low a rank, above all under "

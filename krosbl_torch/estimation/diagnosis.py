@@ -70,10 +70,8 @@ def _checked(method: Method, pilots: Measurement, estimate: ChannelEstimate) -> 
     """Raise the forecast by what no residual can show: a direct path that cannot be decided, and a
     fit to so few numbers, or with so many free phases, that other settings would give another."""
     plain, (L, K_I) = as_fitted(pilots, estimate), pilots.Theta.shape[1:]
-    forecast = estimate.predicted_nmse
-    forecast = forecast.maximum(
-        screening.undecided_direct(plain.equalised(), estimate).to(forecast)
-    )
+    hidden = screening.undecided(plain.equalised(), estimate).amax(1)
+    forecast = estimate.predicted_nmse.maximum(hidden.to(estimate.predicted_nmse))
     few = pilots.Y.shape[3:].numel() == pilots.users == 1 and min(FEW, L - 1) >= K_I
     few = few and bool((plain.each_weight() > 0).sum(1).min() > 2)
     fit = partial(pipeline.run, method, dtype=estimate.cascaded.dtype)
@@ -214,7 +212,7 @@ def _cause(
     plain = as_fitted(few, found).equalised()
     if (aliased := screening.aliasing(plain).mean(0)).max() > DOUBTFUL:
         return causes.ALIASED[int(aliased.argmax())]
-    if screening.undecided_direct(plain, found).max() > DOUBTFUL:
+    if screening.undecided(plain, found)[:, 0].max() > DOUBTFUL:
         return causes.UNDECIDED
     is_default = type(method.module) is Auto and method.module.is_shipped
     second = found if is_default and pilots.users == 1 else _refit(few)
@@ -251,7 +249,7 @@ def _remedy(pilots: Measurement, error: float) -> ChannelEstimate | None:
     refit = _refit(pilots)
     if _error(refit) >= min(DOUBTFUL, error / CLEARLY):
         return None
-    return refit if screening.instability(_refit, pilots, refit).min() < DOUBTFUL / 2 else None
+    return refit if screening.instability(_refit, pilots, refit).min() < DOUBTFUL else None
 
 
 def _members(

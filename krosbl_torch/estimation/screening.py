@@ -22,7 +22,7 @@ from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 CLEAREST = 500.0
 PATHS = 4  # a typical path has the channel's energy over this
 _FOLDS = 5  # of a cross-validation
-_STANDS_OUT = 8.0  # times its expected power, which the mean over the settings seldom has by chance
+_STANDS_OUT = 8.0  # times its expected power, which one direction seldom has by chance
 
 
 def grade(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
@@ -114,19 +114,26 @@ def constant_excess(pilots: Measurement) -> Tensor:
     return seen / sent.clamp_min(1)
 
 
-def undecided_direct(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Return the NMSE (n,) from a constant in the pilots that the surface could give as well as a
-    direct path: by one element under DFT settings, or by one path under on/off ones."""
+def undecided(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Return the NMSE (n, 2) that a setting for each element can hide, since that fits any pilots.
+
+    The first is a constant that the surface can give as well as a direct path: by one element under
+    DFT settings, or by one path under on/off ones. The second is any other fault, which shows only
+    by swelling the estimate in the directions that the settings observe worst.
+    """
     (L, K_I), share = pilots.Theta.shape[1:], constant_share(pilots.Y, -3)
-    doubted = (constant_excess(pilots) > _STANDS_OUT) & (pilots.options.direct is None and K_I >= L)
-    if not doubted.any():
-        return 0 * share
-    Theta = kron.widen(pilots.Theta)
-    mimic = torch.linalg.pinv(Theta, rtol=1e-4).sum(1, keepdim=True)
-    exact = (mimic @ Theta - 1).abs().amax((1, 2)) < 0.01
-    one_path = kron.abs2(torch.fft.fft(kron.unit(mimic), 4 * L)).amax((1, 2)) > 0.8 * L
+    if K_I < L:
+        return share.new_zeros(len(pilots), 2)
+    Theta, H = kron.widen(pilots.Theta), kron.widen(estimate.cascaded.flatten(1, -2))
+    inverse = torch.linalg.pinv(Theta, rtol=1e-4)
+    mimic = inverse.sum(1, keepdim=True)
+    exact = ((mimic @ Theta - 1).abs().amax((1, 2)) < 0.01) & (pilots.options.direct is None)
     # A fit that chose the direct path had reason to, unless the mimic is just as simple.
-    return share * (doubted & exact & (one_path | ~estimate.direct.flatten(1).any(1)))
+    one_path = kron.abs2(torch.fft.fft(kron.unit(mimic), 4 * L)).amax((1, 2)) > 0.8 * L
+    rival = exact & (one_path | ~estimate.direct.flatten(1).any(1))
+    faint, even = L * kron.energy(H @ inverse.mH), kron.energy(H) * kron.energy(inverse)
+    swollen = kron.divide((faint - _STANDS_OUT * even).clamp_min(0), faint) * (K_I < 2 * L)
+    return torch.stack([share * rival * (constant_excess(pilots) > _STANDS_OUT), swollen], 1)
 
 
 def distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:

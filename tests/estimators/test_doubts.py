@@ -1,6 +1,7 @@
 """What the settings cannot decide is admitted, and a remedy is advised only if it holds."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -60,12 +61,24 @@ def test_a_direct_path_that_the_surface_can_mimic_is_admitted(settings):
     )
     Y = Y + 3 * Y.abs().mean()
     pilots = check_pilots(Y, X, Theta, noise_var, [None] * 3, 0.5)[0]
-    none = ChannelEstimate(None, None, direct=torch.zeros(1, 1))
-    assert screening.undecided_direct(pilots, none) > 0.5
-    assert screening.undecided_direct(pilots.assuming(direct=False), none) == 0
+    none = ChannelEstimate(torch.ones(1, 1, 8).cdouble(), None, direct=torch.zeros(1, 1))
+    assert screening.undecided(pilots, none)[0, 0] > 0.5
+    assert not screening.undecided(pilots.assuming(direct=False), none).any()
     if settings == "on-off":
         with pytest.warns(KroSBLWarning, match="direct=True or direct=False"):
             assert estimate_channel(Y, X, Theta, theta_as="coefficients").predicted_nmse > 0.5
+
+
+def test_square_settings_do_not_hide_a_fault_in_a_huge_channel():
+    link = simulate(1, 60, **SCALAR | {"irs_shape": 32, "bs_shape": 4, "K_I": 32})
+    pilots = measurement(link, direct=False)
+    turned = (
+        link.Y * torch.randn(32, 1, 1, dtype=torch.complex128, generator=seeded(0, "test")).sgn()
+    )
+    right, wrong = (ls(replace(pilots, Y=Y[None].cfloat())).cascaded for Y in (link.Y, turned))
+    found = [ChannelEstimate(H, None, direct=torch.zeros(1, 1)) for H in (right, wrong)]
+    assert not screening.undecided(pilots, found[0]).any()
+    assert screening.undecided(pilots, found[1])[0, 1] > 0.1
 
 
 def least_squares(pilots):
@@ -110,6 +123,6 @@ def test_a_remedy_that_only_fits_its_own_settings_is_not_advised(monkeypatch):
 
 
 def test_too_few_chains_are_named():
-    link = simulate(1, 20, **SCALAR | {"angles": "rayleigh", "bs_shape": 6, "K_I": 12}, rf_chains=4)
+    link = simulate(1, 20, **SCALAR | {"angles": "rayleigh", "bs_shape": 8, "K_I": 12}, rf_chains=2)
     with pytest.warns(KroSBLWarning, match="combiner"):
         estimate_channel(link.Y.cfloat(), *link[1:4], combiner=link.combiner)

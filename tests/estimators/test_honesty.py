@@ -15,11 +15,11 @@ SMALL |= {"K_P": 2, "pilots": "dft"}
 
 
 def test_random_links_are_right_or_loud():
-    errors, warned = survey(11, seed=1)
+    errors, warned, asked = survey(11, seed=1)
     assert (errors > 0.2).any()
     assert warned[errors > 0.2].all()
     assert (errors < 0.03).any()
-    assert not warned[errors < 0.03].any()
+    assert not (warned & ~asked)[errors < 0.03].any()
 
 
 def test_a_combiner_of_subarrays_is_named():
