@@ -1,9 +1,8 @@
 """Following a user who moves, and choosing the settings to send next."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +22,6 @@ _LINK += ("shared_link", "theta_as")
 _AFRESH, _BOTH_LINKS, _USER = range(3)  # what a frame fits
 _STRETCH = 2.5  # times by which the window's duration may change before its shifts are laid anew
 _SURPRISE = 0.3  # the least share of a frame that the prediction misses after a sudden change
-_EVERY = 0.5
 
 
 class Tracker:
@@ -46,7 +44,9 @@ class Tracker:
         require_count("window", window, 2)
         for name in link:
             require_choice("option of a Tracker", name, ("window", "spectra", *_LINK))
-        self._frame, self._link = _Frame(Auto(spectra=spectra).spectra, int(window)), link
+        self._network, self._window, self._link = Auto(spectra=spectra).spectra, int(window), link
+        self._last: ChannelEstimate | None = None
+        self._schedule: Any = None
 
     @torch.no_grad()
     def update(
@@ -60,52 +60,34 @@ class Tracker:
         require(times is not None, "a Tracker needs the times of the settings")
         times, shape = as_tensor("times", times), as_tensor("Y", Y).shape
         times = times if times.ndim or len(shape) < 3 else times.expand(shape[-3])
-        frame, last = self._frame.following(), self._frame.estimate_made
+        frame = _Frame(self._network, self._window, self._last, self._schedule)
         given = {"times": times, "weights": weights, "diagnose": False, **self._link}
         found = estimate_channel(Y, X, Theta, noise_var, frame, **given)
-        batch = tuple(np.shape(found.noise_var))
-        before = batch if last is None else tuple(np.shape(last.noise_var))
-        require(
-            batch == before, f"this frame has the batch axes {batch}, and the last had {before}"
-        )
-        frame.estimate_made, frame.last, self._frame = found, None, frame
+        now, before = (tuple(each._batch) for each in (found, self._last or found))
+        require(now == before, f"this frame has the batch axes {now}, and the last had {before}")
+        self._last, self._schedule = found, frame.schedule
         return found
 
 
-class _Schedule(NamedTuple):
-    """When each user's fits are due. The tensors are (n,)."""
-
-    settings: Tensor  # in the window at the last fresh fit
-    duration: Tensor  # of the window then
-    unmet: Tensor  # the share of the window that is new to the station's link
-
-
 class _Frame(ChannelEstimator):
-    """The method for one frame, which adds the earlier settings to the new ones."""
+    """The method for one frame, which adds the earlier settings to the new ones.
 
-    def __init__(self, network: SpectrumNetwork, window: int) -> None:
+    Its `schedule` holds, (n,) each, the window's settings and duration at the last fresh fit, and
+    the share of the window that the station's link has not met.
+    """
+
+    def __init__(self, network: SpectrumNetwork, window: int, last: Any, schedule: Any) -> None:
         super().__init__()
-        self.network, self.window = network, window
-        self.last: Any = None
-        self.estimate_made: Any = None
-        self.schedule: Any = None
-
-    def following(self) -> "_Frame":
-        frame = _Frame(self.network, self.window)
-        frame.last, frame.schedule = self.estimate_made, self.schedule
-        return frame
+        self.network, self.window, self.last, self.schedule = network, window, last, schedule
 
     def accept(self, new: Measurement) -> Measurement:
         require(len(new), "a Tracker needs at least one user")
         new = new.without(new.lost_settings()).to(working_dtype(new.Y, is_complex=True))
         if self.last is None:
-            pilots = _joined(new, new, 0)
-            kept = (pilots.each_weight() > 0).sum(1)
-            self.schedule = _Schedule(kept, pilots.duration, 0 * pilots.duration)
-            return pilots
-        last, old = self.last._flat(), self.last._pilots
-        _require_sequel(old, new)
-        changed = _surprised(last, old, new)
+            self.schedule = (new.each_weight() > 0).sum(1), new.duration, 0 * new.duration
+            return _joined(new, new, 0)
+        _require_sequel(old := self.last._pilots, new)
+        changed = _surprised(self.last._flat(), old, new)
         old = old.without(changed.unsqueeze(1).expand(-1, old.Y.shape[2]))
         pilots = _joined(old, new, max(self.window - new.Y.shape[2], 0))
         kept, duration = (pilots.each_weight() > 0).sum(1), pilots.duration
@@ -114,26 +96,24 @@ class _Frame(ChannelEstimator):
         grown = (kept > settings) & (kept >= (2 * settings).clamp_max(self.window))
         stretched = (duration > _STRETCH * then) | (then > _STRETCH * duration)
         afresh = pilots.most_in_group(changed | grown | stretched)
-        unmet = unmet + new.Y.shape[2] / pilots.Y.shape[2]
-        both = unmet >= _EVERY * carried.past.windows[:, 0].clamp_max(1)
-        self.schedule = _Schedule(
-            kept.where(afresh, settings), duration.where(afresh, then), unmet * ~(afresh | both)
-        )
+        # The better the station's link is known, the longer it can wait: up to a whole window.
+        unmet = (unmet + new.Y.shape[2] / pilots.Y.shape[2]).clamp_max(1)
+        both = 2 * unmet >= carried.past.windows[:, 0].clamp_max(2)
+        settings, then = kept.where(afresh, settings), duration.where(afresh, then)
+        self.schedule = settings, then, unmet * ~(afresh | both)
         step = torch.where(afresh, _AFRESH, torch.where(both, _BOTH_LINKS, _USER))
-        return pilots.assuming(carried=(carried, step, unmet.clamp_max(1)))
+        return pilots.assuming(carried=(carried, step, unmet))
 
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
         def part(step: int, rows: Tensor | slice) -> ChannelEstimate:
             old, _, share = (some := pilots[rows]).options.carried
             if step != _AFRESH:
-                return carry.onward(
-                    self.network, some, old, False, share if step == _BOTH_LINKS else None
-                )
+                return carry.onward(self.network, some, old, None if step == _USER else share)
             found = carry.afresh(self.network, some)
             return or_surer(some, found, old.past.windows[:, 0] > 1, at_the_same_station)
 
         def at_the_same_station(some: Measurement) -> ChannelEstimate:
-            return carry.onward(self.network, some, some.options.carried[0], True, None)
+            return carry.new_user(self.network, some, some.options.carried[0])
 
         pilots = pilots.to(torch.complex64)
         if pilots.options.carried is None:

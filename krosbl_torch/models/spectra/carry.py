@@ -5,7 +5,7 @@ all that earlier frames told of it is kept, as the two sums Sᴴ·S and Sᴴ·y.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,10 +23,8 @@ from krosbl_torch.result import ChannelEstimate
 
 _FADE = 0.8  # what is left of the sums after a window's worth of new settings
 _MOST = 2**21  # entries of Sᴴ·S, beyond which the station's link rests on the window alone
-_LAYER = -2
-_CUR = 1.0
-_STEP = 0.3
-_RANKS = (3, 3, 2)
+_STEP = 0.3  # of the way to the user's next γ: a layer that is repeated at full step oscillates
+_RANKS = (3, 3, 2)  # of the station's eigenbeams: a fourth gains 0.1 dB for half as much time again
 
 
 class Past(NamedTuple):
@@ -56,53 +54,62 @@ def afresh(network: SpectrumNetwork, pilots: Measurement) -> ChannelEstimate:
     return _finished(network, pilots, view, run, Past(link, *sums, 0 * link.load))
 
 
-def onward(
-    network: SpectrumNetwork,
-    pilots: Measurement,
-    old: Carried,
-    new_user: bool,
-    share: Tensor | None,
-) -> ChannelEstimate:
-    """Go on from an earlier fit, or only from its station's link if this is a `new_user`.
+def new_user(network: SpectrumNetwork, pilots: Measurement, old: Carried) -> ChannelEstimate:
+    """Likewise, but keep the station's link of an earlier fit."""
+    view, past = _viewed(pilots, old.past)
+    run = network.unfold(view, network.start(view)._replace(station=past.link), fits_station=False)
+    return _finished(network, pilots, view, _reusable(run), past)
 
-    share (n,): of the settings, those that the station's link has not met. None leaves it alone.
-    """
-    user, past, variances, scales = trees.each(pilots.grouped, old)
-    past = trees.each(lambda tensor: tensor[:, :1], past)
-    view = SpectrumView.of(pilots, past.link.mean)._replace(keeps=True)
-    beams = view.ends[STATION].beams
-    station = past.link._replace(mean=beams @ past.link.mean)
-    past = past._replace(link=station, matched=beams @ past.matched)
-    if new_user:
-        start = network.start(view)._replace(station=station)
-        return _finished(
-            network, pilots, view, _reusable(network.unfold(view, start, fits_station=False)), past
-        )
+
+def onward(
+    network: SpectrumNetwork, pilots: Measurement, old: Carried, share: Tensor | None
+) -> ChannelEstimate:
+    """Take one layer from an earlier fit. The station's link is left alone unless it is told the
+    `share` (n,) of the settings that it has not met."""
+    view, past = _viewed(pilots, old.past)
+    user, variances, scales = trees.each(pilots.grouped, (old.user, old.variances, old.scales))
     of_y, of_user = kron.divide(scales, _scales(view)).clamp(1e-6, 1e6).to(variances).unbind(-1)
     user = user._replace(gamma=user.gamma * of_user[..., None, None, None])
-    links = SpectrumState(user, station, variances[..., 0] * of_y)
-    layer = network.layers[max(_LAYER, -len(network.layers))]
+    links = SpectrumState(user, past.link, variances[..., 0] * of_y)
+    layer = network.layers[max(len(network.layers) - 2, 0)]  # the last whose M-step was trained
     found = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), _RANKS)
     new = layer.learn(view, links, USER, found)
-    links = links._replace(user=new._replace(gamma=user.gamma.lerp(new.gamma, _STEP)))
-    before = links
-    if share is not None and not past.gram.numel():
-        links = links._replace(station=layer.fit_link(view, links, STATION))
-    elif share is not None:
-        weight = layer.noise(view, links, STATION)[..., 0, :, None, None].rsqrt()
-        rows = links.user.course.rows(view.timing) * weight
-        S, y = two_links.stacked(rows, view.y.transpose(3, 4) * weight.transpose(3, 4), True)
-        window = S.mH @ S, y.mT @ S.conj()
-        S, y = compressed(past.gram + _CUR * window[0], (past.matched + _CUR * window[1]).mT)
-        each = zip(y.split(two_links.groups(y.shape[-1]), -1), station.gamma.unbind(3), strict=True)
-        station = layer.learn(view, links, STATION, (infer(view.grid, S, *g, True) for g in each))
-        links = links._replace(station=station._replace(load=station.load / (1 + past.windows)))
-        share = pilots.grouped(share)[:, :1, None].to(past.windows)
-        kept, added = _FADE ** share[..., None, None], share[..., None, None]
-        sums = (kept * old + added * new for old, new in zip(past[1:3], window, strict=True))
-        past = Past(station, *sums, _FADE**share * past.windows + share)
-    links = links._replace(residual_var=two_links.residual_var(view, links.user, links.station))
+    before = links = links._replace(user=new._replace(gamma=user.gamma.lerp(new.gamma, _STEP)))
+    if share is not None:
+        past = _station(layer, view, links, past, pilots.grouped(share)[:, :1, None].to(of_y))
+    links = SpectrumState(
+        links.user, past.link, two_links.residual_var(view, links.user, past.link)
+    )
     return _finished(network, pilots, view, Unfolded(links, before, []), past)
+
+
+def _viewed(pilots: Measurement, past: Past) -> tuple[SpectrumView, Past]:
+    """Return the view in the eigenbeams of the station's link, and that link in them."""
+    link, gram, matched, windows = trees.each(lambda tensor: pilots.grouped(tensor)[:, :1], past)
+    view = SpectrumView.of(pilots, link.mean)._replace(keeps=True)
+    beams = view.ends[STATION].beams
+    return view, Past(link._replace(mean=beams @ link.mean), gram, beams @ matched, windows)
+
+
+def _station(
+    layer: Any, view: SpectrumView, links: SpectrumState, past: Past, share: Tensor
+) -> Past:
+    """Fit the station's link to the sums and the window, and add this share of it to the sums."""
+    if not past.gram.numel():
+        return past._replace(
+            link=layer.fit_link(view, links, STATION), windows=past.windows + share
+        )
+    weight = layer.noise(view, links, STATION)[..., 0, :, None, None].rsqrt()
+    rows = links.user.course.rows(view.timing) * weight
+    S, y = two_links.stacked(rows, (view.y * weight).transpose(3, 4), True)
+    gram, matched = S.mH @ S, y.mT @ S.conj()
+    S, y = compressed(past.gram + gram, (past.matched + matched).mT)
+    each = zip(y.split(two_links.groups(y.shape[-1]), -1), past.link.gamma.unbind(3), strict=True)
+    link = layer.learn(view, links, STATION, (infer(view.grid, S, *group, True) for group in each))
+    kept, added = (_FADE**share)[..., None, None], share[..., None, None]
+    sums = kept * past.gram + added * gram, kept * past.matched + added * matched
+    link = link._replace(load=link.load / (1 + past.windows))  # the earlier frames bear the rest
+    return Past(link, *sums, _FADE**share * past.windows + share)
 
 
 def doubt(grid: Grid, carried: Carried, lag: Tensor) -> Tensor:

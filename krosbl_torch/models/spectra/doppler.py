@@ -17,7 +17,7 @@ from krosbl_torch.physics.motion import turns, variance_at
 # The shifts, in turns during the pilots, lie closest around zero and reach ±4.
 _STEPS, _STRETCH, _REACH = 20, 0.17, 4.0
 _FIRST = 0.05  # turns from one time to the next: the width of the first δ
-_BLUR, _FLOOR = 0.02, 1e-7
+_BLUR, _FLOOR = 0.01, 1e-7  # of δ, so that a shift which was switched off can return
 
 
 class Timing(NamedTuple):
