@@ -69,6 +69,7 @@ def reviewed(
 def _checked(method: Method, pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
     """Raise the forecast by what no residual can show: a direct path that cannot be decided, and a
     fit to so few numbers, or with so many free phases, that other settings would give another."""
+    pilots = pilots.to(estimate.cascaded.dtype)
     plain, (L, K_I) = as_fitted(pilots, estimate), pilots.Theta.shape[1:]
     hidden = screening.undecided(plain.equalised(), estimate).amax(1)
     forecast = estimate.predicted_nmse.maximum(hidden.to(estimate.predicted_nmse))
@@ -80,7 +81,7 @@ def _checked(method: Method, pilots: Measurement, estimate: ChannelEstimate) -> 
         pilots.options.drift == PHASELESS
     ):
         if len(rows := pilots.most_in_group(forecast <= DOUBTFUL).nonzero().flatten()):
-            error = check(fit, given[rows].to(estimate.cascaded.dtype), trees.take(estimate, rows))
+            error = check(fit, given[rows], trees.take(estimate, rows))
             forecast[rows] = forecast[rows].maximum(error.to(forecast))
     return replace(estimate, predicted_nmse=forecast)
 

@@ -103,6 +103,13 @@ def test_few_numbers_admit_what_they_cannot_tell_from_noise():
     assert (found.predicted_nmse > nmse(found.cascaded, link.cascaded) / 2).all()
 
 
+def test_whole_numbers_are_checked_like_any_others():
+    Y, X, Theta, *_ = simulate(1, 40, **SCALAR | {"K_I": 12})
+    for direct in (None, False):
+        found = estimate_channel(Y, X, Theta.real.sign().long(), direct=direct)
+        assert found.predicted_nmse < 0.01
+
+
 def test_square_settings_ask_for_the_noise():
     Y, X, Theta, noise_var, _ = simulate(1, 30, **SCALAR, settings="dft")
     with pytest.warns(KroSBLWarning, match="noise_var would do better"):
