@@ -74,7 +74,8 @@ def _confounded(pilots: Measurement) -> Tensor:
     """Return where (2, n) the settings observe every element but cannot tell a direct path from
     some channel, as with a constant element; and where that channel is a path, as with on-off."""
     Theta, (L, K) = kron.widen(pilots.Theta.detach()), pilots.Theta.shape[1:]
-    inside = kron.energy(torch.linalg.qr(Theta[:, : L * (K >= L)].mT).Q.sum(1)) > (1 - 1e-6) * K
+    whole = K >= L and pilots.times is None  # no channel that moves can stand in for a constant
+    inside = kron.energy(torch.linalg.qr(Theta[:, : L * whole].mT).Q.sum(1)) > (1 - 1e-6) * K
     is_a_path = kron.abs2(kron.unit(Theta.sum(1)).sum(1)) > 0.9 * K
     return torch.stack([inside, inside & is_a_path]).expand(2, len(pilots)).contiguous()
 

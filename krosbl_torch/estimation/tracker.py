@@ -87,7 +87,7 @@ class _Frame(ChannelEstimator):
             self.schedule = (new.each_weight() > 0).sum(1), new.duration, 0 * new.duration
             return _joined(new, new, 0)
         _require_sequel(old := self.last._pilots, new)
-        changed = _surprised(self.last._flat(), old, new)
+        changed = _surprised(last := self.last._flat(), old, new)
         old = old.without(changed.unsqueeze(1).expand(-1, old.Y.shape[2]))
         pilots = _joined(old, new, max(self.window - new.Y.shape[2], 0))
         kept, duration = (pilots.each_weight() > 0).sum(1), pilots.duration
@@ -95,7 +95,9 @@ class _Frame(ChannelEstimator):
         # A start from few settings can be a wrong one, which later frames would never undo.
         grown = (kept > settings) & (kept >= (2 * settings).clamp_max(self.window))
         stretched = (duration > _STRETCH * then) | (then > _STRETCH * duration)
-        afresh = pilots.most_in_group(changed | grown | stretched)
+        residual_var, noise_var = carried.variances[:, 0].unbind(1)
+        astray = (last.predicted_nmse > _SURPRISE) & (residual_var > 4 * noise_var)
+        afresh = pilots.most_in_group(changed | grown | stretched | astray)
         # The better the station's link is known, the longer it can wait: up to a whole window.
         unmet = (unmet + new.Y.shape[2] / pilots.Y.shape[2]).clamp_max(1)
         both = 2 * unmet >= carried.past.windows[:, 0].clamp_max(2)
