@@ -199,7 +199,10 @@ class ChannelEstimate:
         """
         require_count("count", count)
         require(self._choose, "only a result of estimate_channel or a Tracker chooses settings")
-        chosen = self._choose(self._pilots, self._lag(time), int(count), bits)
+        forecast = trees.each(
+            lambda each: as_tensor("forecast", each).flatten(), self.predicted_nmse
+        )
+        chosen = self._choose(self._pilots, forecast, self._lag(time), int(count), bits)
         return self._restored(chosen.to(self._by_subcarrier()[0]), *chosen.shape[1:])
 
     def _across(self, frequencies: Any) -> "ChannelEstimate":

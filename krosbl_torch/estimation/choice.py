@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron, trees
-from krosbl_torch.core.batch import chunk_size
+from krosbl_torch.core.batch import chunk_size, working_dtype
 from krosbl_torch.core.errors import require_memory
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.estimation import pipeline
@@ -22,8 +22,11 @@ from krosbl_torch.physics.measurement import Measurement
 
 @torch.no_grad()
 @full_precision
-def next_settings(pilots: Measurement, lag: Tensor, count: int, bits: int | None) -> Tensor:
-    """Return settings (n, L, count) for a lag (n,) after the pilots. Unless those carry a tracker's
+def next_settings(
+    pilots: Measurement, forecast: Tensor | None, lag: Tensor, count: int, bits: int | None
+) -> Tensor:
+    """Return settings (n, L, count) for a lag (n,) after pilots whose estimate has this
+    forecast (n,). Unless those carry a tracker's
     fit, the spectrum layers are run for the links' error covariances."""
     (F, _, L), users = pilots.channel_shape, pilots.users
     require_memory(size := 100 * users * F * L * L, "choosing settings", "use fewer subcarriers")
@@ -35,12 +38,16 @@ def next_settings(pilots: Measurement, lag: Tensor, count: int, bits: int | None
     starts = 2 * torch.pi * torch.rand(count, L, generator=generator).to(lag.device)
     chosen = [pilots.Theta.new_zeros(0, L, count, dtype=torch.complex128)]
     for rows in (slice(first, first + step) for first in range(0, len(pilots), step)):
-        carried = trees.take(pilots.options.carried, rows)
+        carried, stray = trees.take(pilots.options.carried, rows), 0 * lag[rows]
         if not isinstance(carried, carry.Carried):
             method = Method(partial(carry.afresh, shipped("unfolded-spectra")), whole_link=True)
-            carried = pipeline.run(method, pilots[rows], pilots.Y.dtype.to_complex())._state
+            fit = pipeline.run(method, pilots[rows], working_dtype(pilots.Y, is_complex=True))
+            carried = fit._state
+            # Paths that beat the spectra know the strong rays, and need wide beams for weak ones.
+            if forecast is not None:
+                stray = (kron.divide(fit.predicted_nmse, forecast[rows]) - 1.5).clamp(0, 1)
         G = carry.doubt(Grid.of(pilots.arrays.irs.shape), carried, lag[rows])
-        chosen.append(most_doubtful(G, starts, bits))
+        chosen.append(most_doubtful(G, starts, bits, stray))
     sent = kron.widen(pilots.Theta)
     amplitude = kron.divide(sent.abs().sum((1, 2)), (sent != 0).sum((1, 2)).double())
     return torch.cat(chosen) * amplitude.view(-1, 1, 1)

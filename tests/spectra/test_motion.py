@@ -87,7 +87,7 @@ def test_what_knows_no_motion_refuses_times(options):
 def test_each_chosen_setting_measures_the_largest_error_that_is_left():
     directions = torch.fft.fft(torch.eye(4, dtype=torch.complex64))[[1, 2]]
     G = (directions.T * torch.tensor([100, 10])) @ directions.conj()
-    chosen = most_doubtful(G[None], torch.tensor([[0, 1, 2, 4.0]] * 2), 2)[0]
+    chosen = most_doubtful(G[None], torch.tensor([[0, 1, 2, 4.0]] * 2), 2, torch.zeros(1))[0]
     assert distance((directions @ chosen.cfloat()).abs(), 4 * torch.eye(2)) < 1e-6
 
 
