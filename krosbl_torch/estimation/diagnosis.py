@@ -73,13 +73,12 @@ def _checked(method: Method, pilots: Measurement, estimate: ChannelEstimate) -> 
     plain, (L, K_I) = as_fitted(pilots, estimate), pilots.Theta.shape[1:]
     hidden = screening.undecided(plain.equalised(), estimate).amax(1)
     forecast = estimate.predicted_nmse.maximum(hidden.to(estimate.predicted_nmse))
+    fewest = int(plain.each_weight().count_nonzero(1).min())
     few = pilots.Y.shape[3:].numel() == pilots.users == 1 and min(FEW, L - 1) >= K_I
-    few = few and bool((plain.each_weight() > 0).sum(1).min() > 2)
+    checks = [(screening.cross_validated, plain)] * (few and fewest > 2)
+    checks += [(screening.instability, pilots)] * (pilots.options.drift == PHASELESS)
     fit = partial(pipeline.run, method, dtype=estimate.cascaded.dtype)
-    checks = [(screening.cross_validated, plain)] * few
-    for check, given in checks + [(screening.instability, pilots)] * (
-        pilots.options.drift == PHASELESS
-    ):
+    for check, given in checks:
         if len(rows := pilots.most_in_group(forecast <= DOUBTFUL).nonzero().flatten()):
             error = check(fit, given[rows], trees.take(estimate, rows))
             forecast[rows] = forecast[rows].maximum(error.to(forecast))
@@ -166,9 +165,8 @@ def _costly_fault(pilots: Measurement, estimate: ChannelEstimate) -> str | None:
         rows = (screening.constant_excess(as_fitted(pilots, estimate)) > CONSTANT).nonzero()[:, 0]
         if len(rows) >= COMMON * len(pilots):
             few, found = _members(pilots, estimate, _spread(rows, REFITS))
-            if _has_direct(few, refit := _refit(few.assuming(direct=True))) and _refutes(
-                refit, found
-            ):
+            refit = _refit(few.assuming(direct=True))
+            if _has_direct(few, refit) and _refutes(refit, found):
                 return causes.DIRECT
     rows = (estimate.predicted_nmse > POOR).nonzero().flatten()
     if len(rows) < COMMON * len(pilots):

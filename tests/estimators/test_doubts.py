@@ -133,3 +133,23 @@ def test_too_few_chains_are_named():
     link = simulate(1, 20, **SCALAR | {"angles": "rayleigh", "bs_shape": 8, "K_I": 12}, rf_chains=2)
     with pytest.warns(KroSBLWarning, match="combiner"):
         estimate_channel(link.Y.cfloat(), *link[1:4], combiner=link.combiner)
+
+
+def test_a_log_of_single_flips_keeps_its_direct_path():
+    """Such settings have so much in common that paths can pass for the direct one."""
+    generator = seeded(6, "test")
+    h, kept = torch.exp(1.1j * torch.arange(24.0)), torch.randn(24, generator=generator).sign()
+    Theta = kept.unsqueeze(1) * (1 - 2 * torch.ones(24, 25).triu(1))
+    Y = (6 + h @ Theta.cfloat()).abs() + 0.05 * torch.randn(25, generator=generator)
+    found = estimate_channel(
+        Y.view(25, 1, 1), [[1]], Theta, None, "unfolded-paths", y_as="amplitude", diagnose=False
+    )
+    assert found.direct.abs().item() == pytest.approx(6, rel=0.2)
+
+
+def test_motion_is_named_and_then_not_blamed_on_the_radio():
+    keys = {"irs_shape": 32, "bs_shape": 4, "K_I": 24, "P_ms": 3, "frames": 24, "speed": 0.05}
+    link = simulate(1, 25, **SCALAR | keys)
+    with pytest.warns(KroSBLWarning, match="times="):
+        estimate_channel(link.Y.cfloat(), *link[1:3])
+    assert estimate_channel(link.Y.cfloat(), *link[1:3], times=link.times).predicted_nmse < 0.1

@@ -70,7 +70,7 @@ def completed(
     def with_direct(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         some, own = pilots[rows].assuming(direct=True), trees.take(gains, rows)
         again = completed(fit, some, own, fit(undone(some, own)))
-        return again, again.predicted_nmse < estimate.predicted_nmse[rows]
+        return again, again.predicted_nmse <= estimate.predicted_nmse[rows]
 
     missed = ~estimate.direct.flatten(1).any(1) & (kept.real.sum(1) > 1)
     return trees.keep_better(estimate, pilots.most_in_group(missed), with_direct)
