@@ -96,6 +96,13 @@ def test_users_help_each_other_and_neither_a_loud_nor_a_blocked_one_harms():
     assert not found.cascaded[:, 2].any()
 
 
+def test_a_group_of_silent_users_gets_no_channel():
+    Y, X, Theta, *_ = simulate(2, 20, users=2, **LINK)
+    found = undiagnosed(0 * Y, X, Theta, method="unfolded-paths", shared_link=True)
+    assert not found.cascaded.any()
+    assert (found.predicted_nmse == 1).all()
+
+
 def test_users_with_few_settings_are_checked_against_their_one_station():
     Y, X, Theta, _, truth = simulate(6, 15, seed=1, users=6, **LINK | {"K_I": 6})
     found, alone = (undiagnosed(Y, X, Theta, shared_link=shared) for shared in (True, False))

@@ -122,7 +122,7 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     weight = torch.ones_like(strength)
     if side == STATION and view.users > 1:
         # Whiten, so that a near user does not drown a far one. A silent one counts for nothing.
-        weight = (strength > 0) / links.residual_var
+        weight = ((strength > 0) | (strength == 0).all(USERS, True)) / links.residual_var
         weight = kron.divide(weight, weight.sum(USERS, keepdim=True))
         y, powers = y * root(weight)[..., None, None], powers * weight.unsqueeze(-1)
         noise_var = (weight * noise_var).mean(USERS, keepdim=True)
