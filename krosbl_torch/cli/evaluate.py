@@ -19,12 +19,14 @@ def main() -> None:
 
 
 def _evaluate(config: Config) -> None:
-    from krosbl_torch.evaluation import board, compare, entries, tables  # slow to import
+    from krosbl_torch.evaluation import board, compare, entries, tables, tracking  # slow to import
 
     # The same command finds the same folder, and so goes on where it stopped.
     output, name = config.pop("output"), config.pop("name")
     settings = entries.digest(json.dumps(config, default=str))[:6]
     folder = job_folder(output, Path("runs/evaluate", f"{name}-{settings}"))
-    print(tables.text(compare(**config, output=folder, progress=True)))
+    follows = isinstance(config["methods"], list) and "tracker" in config["methods"]
+    results = (tracking.track if follows else compare)(**config, output=folder, progress=True)
+    print(tables.text(results))
     print(f"\nTables and figures: {folder}")
     print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}, then open {board.LINK}")

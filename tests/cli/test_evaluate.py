@@ -34,7 +34,9 @@ def test_the_defaults_run_and_print_a_table(tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "conf/evaluate_experiment").iterdir()), ids=lambda p: p.stem
+    "path",  # the tracking experiment has its own test
+    sorted(p for p in (ROOT / "conf/evaluate_experiment").iterdir() if p.stem != "tracking"),
+    ids=lambda p: p.stem,
 )
 def test_every_experiment_is_a_valid_plan(path, tmp_path, monkeypatch, capsys):
     for name in re.findall(r"runs/\S+\.ckpt", path.read_text()):

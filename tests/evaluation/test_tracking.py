@@ -13,6 +13,7 @@ from krosbl_torch.evaluation import Result, figures
 from krosbl_torch.evaluation.tracking import track
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.physics import link
+from tests.commands import run
 from tests.helpers import distance
 
 DATA = {"irs_shape": 6, "ms_shape": 2, "bs_shape": 3, "K_P": 3, "pilots": "dft", "K_I": 24}
@@ -59,9 +60,18 @@ def test_tracking_reports_against_the_speed_and_the_frame(tmp_path, monkeypatch)
     assert [row["value"] for row in rows] == ["0", "1", "2"] * 4
     stored = Result.load(tmp_path / "frames" / rows[2]["file"])
     assert stored.metrics["nmse"] == pytest.approx(results[0].metrics["nmse"])
-    [run] = tmp_path.glob("frames/tensorboard/tracker_chosen*")
-    events = EventAccumulator(str(run)).Reload().Scalars("against_frame/SNR_20_dB/net_rate")
+    [logs] = tmp_path.glob("frames/tensorboard/tracker_chosen*")
+    events = EventAccumulator(str(logs)).Reload().Scalars("against_frame/SNR_20_dB/net_rate")
     assert [event.step for event in events] == [0, 1, 2]
+
+
+def test_the_command_runs_the_preset(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("sionna", reason="the extra tr38901 is not installed")
+    monkeypatch.setattr(figures, "write", lambda *_: {})
+    monkeypatch.setattr("krosbl_torch.evaluation.tracking._TRAINING", 1)
+    small = ["data.irs_shape=4", "data.bs_shape=2", "data.frames=2", "data.K_I=8", "channels=1"]
+    run("evaluate", "experiment=tracking", "vary.speed=[0.1]", *small, f"output={tmp_path}")
+    assert "unfolded-spectra, best still window" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
