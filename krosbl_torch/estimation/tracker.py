@@ -1,4 +1,4 @@
-"""Following a user who moves, and choosing the settings to send next."""
+"""Following a user who moves, from frame to frame."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,8 +17,8 @@ from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
-_LINK = ("irs_shape", "ms_shape", "bs_shape", "spacing", "direct", "combiner", "frequencies")
-_LINK += ("shared_link", "theta_as")
+_LINK = ["irs_shape", "ms_shape", "bs_shape", "spacing", "direct", "combiner", "frequencies"]
+_LINK += ["shared_link", "theta_as"]
 _AFRESH, _BOTH_LINKS, _USER = range(3)  # what a frame fits
 _STRETCH = 2.5  # times by which the window's duration may change before its shifts are laid anew
 _SURPRISE = 0.3  # the least share of a frame that the prediction misses after a sudden change

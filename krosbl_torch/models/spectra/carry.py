@@ -24,7 +24,7 @@ from krosbl_torch.result import ChannelEstimate
 _FADE = 0.8  # what is left of the sums after a window's worth of new settings
 _MOST = 2**21  # entries of Sᴴ·S, beyond which the station's link rests on the window alone
 _STEP = 0.3  # of the way to the user's next γ: a layer that is repeated at full step oscillates
-_RANKS = (3, 3, 2)  # of the station's eigenbeams: a fourth gains 0.1 dB for half as much time again
+_RANKS = (3, 2, 2)  # of the station's eigenbeams, for each group: more gain only about 0.2 dB
 
 
 class Past(NamedTuple):

@@ -22,7 +22,7 @@ from krosbl_torch.physics.noise import noise_bound
 
 USER, STATION = 0, 1
 _FINENESS = 4  # of the grid of a far end's directions
-_LONGEST = 4096
+_LONGEST = 4096  # settings with times, whose covariance is a dense matrix
 _MANY = 128  # antennas, past which their eigenbeams are sought only within the pilots' span
 
 
