@@ -20,7 +20,7 @@ from krosbl_torch.core.errors import (
 )
 from krosbl_torch.core.trees import Extras
 from krosbl_torch.physics import beamforming, codes, link
-from krosbl_torch.physics.arguments import check_frequencies
+from krosbl_torch.physics.arguments import LIMITS, check_frequencies
 from krosbl_torch.physics.codes import States
 from krosbl_torch.physics.measurement import Measurement
 
@@ -198,6 +198,7 @@ class ChannelEstimate:
         run of the spectrum layers.
         """
         require_count("count", count)
+        require_range("count", int(count), 1, LIMITS["K_I"])
         require(self._choose, "only a result of estimate_channel or a Tracker chooses settings")
         forecast = trees.each(
             lambda each: as_tensor("forecast", each).flatten(), self.predicted_nmse

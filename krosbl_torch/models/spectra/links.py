@@ -17,7 +17,7 @@ from krosbl_torch.physics.motion import turns
 
 _UNEXPLAINED = 0.12  # the share of the pilots' power that the first layer takes as noise
 _ENOUGH = 4  # eigenbeams of the other link: if these give L pilots, using all costs little more
-_ROWS = 128, 1024  # of S for a moving user, which cannot be compressed: so many are cheap, and dear
+_ROWS = 128, 1024  # of S for a moving user: fewer would save little, and more would cost much
 
 
 class SpectrumLink(NamedTuple):
@@ -104,7 +104,8 @@ def posteriors(
 
     noise: (..., J, E'), the noise variance of each group in each of the other link's eigenbeams.
     ranks: how many of those eigenbeams each group uses. Ranks above one are raised to all of them
-        where a few already give as many pilots as there are elements.
+        where a few already give as many pilots as there are elements. A moving user's rows
+        cannot be compressed, so there the ranks are kept within `_ROWS`.
     """
     y = view.y if side == USER else view.y.transpose(3, 4)
     other, gamma, timing = links.link(1 - side).mean, links.link(side).gamma, view.timing
