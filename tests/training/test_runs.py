@@ -129,9 +129,10 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, unbroken, capsys, n
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_killed_run_resumes_to_the_same_weights(tmp_path, unbroken):
+@pytest.mark.parametrize(("step", "saved"), [(1, 0), (6, 4)])
+def test_a_killed_run_resumes_to_the_same_weights(tmp_path, unbroken, step, saved):
     def die(module, loss):
-        if module.global_step == 6:
+        if module.global_step == step:
             signal.raise_signal(signal.SIGKILL)
 
     with mock.patch.object(UnfoldingModule, "on_before_backward", die):
@@ -140,7 +141,7 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path, unbroken):
         process.start()
     process.join(200)
     assert process.exitcode == -signal.SIGKILL
-    assert torch.load(tmp_path / "run/last.ckpt", weights_only=True)["global_step"] == 4
+    assert torch.load(tmp_path / "run/last.ckpt", weights_only=True)["global_step"] == saved
     require_resumes(tmp_path / "run", unbroken)
 
 
