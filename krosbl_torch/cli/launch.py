@@ -32,7 +32,8 @@ _USER_ERRORS = (KroSBLError, OSError, HydraException, OmegaConfBaseException, ya
 _OVERRIDE = re.compile(r"\+*([A-Za-z_][\w.]*)=(.*)", re.DOTALL)
 _ANY_OVERRIDE = re.compile(r"~|\+*[A-Za-z_][\w./@]*=")
 _TEXT_KEY = re.compile(
-    r"(.*\.)?(input|output|picture|setting|resume|start|path|design|methods?|name|names\.\w+)",
+    r"(.*\.)?(input|output|picture|setting|next_settings|resume|start|path|design|methods?|name"
+    r"|names\.\w+)",
     re.DOTALL,
 )
 _LIST_KEY = re.compile(r"methods|vary\..*")

@@ -133,5 +133,6 @@ def _inferred(
     unknown = entries - rank + each * ((strength > 0).unsqueeze(1) / (1 + excess)).sum(2)
     error = noise * (ratios * unknown + (taken + 1) * entries / rank)
     weights = (probability.log() - error.log()).softmax(1)
+    weights = weights * (weights[:, :1] < 0.5)  # a structure that suffices stays exactly as it is
     power = (weights * noise * ratios / unit).sum(1)
     return (weights.unsqueeze(2) * wiener).sum(1), power, (probability * noise).sum(1)

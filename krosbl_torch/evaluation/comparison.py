@@ -38,7 +38,7 @@ def compare(
         methods: names, checkpoints' paths, networks, estimators of your own ("module:name", or
             the callable), or dicts of `method` and any of `label`, `options`, `channels`,
             `shared_link` and `own`, which is as in `load_model`. A pattern such as
-            "runs/*/best.ckpt" gives a result for each match, and runs that differ only in their
+            `runs/*/best.ckpt` gives a result for each match, and runs that differ only in their
             seed share a label.
         data: the `data` section of a config. The default is the paper's setting.
         options: for every method that takes them. A method's own options win. `direct`,

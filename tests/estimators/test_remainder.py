@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from krosbl_torch import estimate_channel, simulate
+from krosbl_torch import simulate
 from krosbl_torch.estimation.precision import in_least_precision
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.result import ChannelEstimate
