@@ -63,11 +63,10 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
 
     def along(array: Array, sensing: Tensor) -> Tensor:
         # An end that is observed whole has no aliases: its faint directions show in the forecast.
+        if array is pilots.arrays.bs and pilots.combiner is None:
+            return 0 * snr
         is_end = array is not pilots.arrays.irs
-        is_whole = array is pilots.arrays.bs and pilots.combiner is None
-        if is_whole or (
-            is_end and (torch.linalg.matrix_rank(sensing, rtol=1e-4) == array.size).all()
-        ):
+        if is_end and (torch.linalg.matrix_rank(sensing, rtol=1e-4) == array.size).all():
             return 0 * snr
         if len(sensing) == 1:
             return aliasing_error(array, sensing, snr)
