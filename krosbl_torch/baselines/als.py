@@ -14,6 +14,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_count, require_memory, require_range
 from krosbl_torch.physics import link
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.physics.projections import smaller_gram
 from krosbl_torch.result import ChannelEstimate
 
@@ -73,7 +74,8 @@ def als(
         rows = rows[kron.divide(kron.energy(new - old), kron.energy(new)) > tol**2]
         if not len(rows):
             break
-    noise_var = residual_var(iterations > 0) if noise_var is None else noise_var
+    left, bound = residual_var(iterations > 0), noise_bound(pilots)
+    noise_var = left if noise_var is None else noise_var
     H_bs = G.mT if pilots.combiner is None else pilots.combiner.mH @ G.mT
     cascaded = link.cascade(H_bs, Z @ unmix)
 
@@ -85,8 +87,12 @@ def als(
         errors.append((variances * kron.energy(known, 1)).sum(1))
     error = noise_var * (errors[0] * kron.energy(unmix) + errors[1] * (R - 1) * M / kron.energy(X))
     error = error * (K_I * R * K_P / max(freedom, 1)) ** (0.5 * (K_I < L))
+    # A residual well above the noise is an error in the settings, most of which the links absorb.
+    error = error * kron.divide(left, 2 * bound).clamp(1, 1e6)
+    signal = 1 - kron.divide(noise_var.minimum(bound) * Y[0].numel(), kron.energy(Y))
+    power = kron.energy(cascaded) * signal.clamp_min(0)
     seen = torch.linalg.matrix_rank(X) * R / pilots.channel_shape[1]
-    forecast = 1 - seen * kron.divide(kron.energy(cascaded), kron.energy(cascaded) + error)
+    forecast = 1 - seen * kron.divide(power, power + error)
     if pilots.noise_var is None:  # a residual of few degrees of freedom says little of the noise
         forecast = (forecast * (1 + 3 / freedom)).clamp_max(1) if freedom else forecast**0
     forecast = forecast.where(is_identifiable(pilots), forecast.clamp_min(1 - K_I / L))

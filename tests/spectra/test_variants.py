@@ -56,7 +56,8 @@ def test_the_learnable_parts_share_out_the_weights():
 
 
 @pytest.mark.parametrize("direct", [0, 1])
-def test_the_best_setting_has_the_gradient_of_finite_differences(direct):
+def test_the_best_setting_has_the_gradient_of_finite_differences(direct, monkeypatch):
+    monkeypatch.setattr("krosbl_torch.physics.beamforming.ITERATIONS", 500)  # to the very top
     generator = torch.Generator().manual_seed(0)
     C, move, weights = torch.randn(3, 2, 5, dtype=torch.complex128, generator=generator)
 

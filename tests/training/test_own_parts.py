@@ -65,6 +65,7 @@ def my_parts(in_tmp_path, no_picture, tmp_path, monkeypatch):
     del sys.modules["my_parts"]
 
 
+@pytest.mark.usefixtures("in_double")
 @pytest.mark.parametrize(
     ("own", "keys"),
     [
