@@ -11,7 +11,7 @@ from benchmarks.jobs import score
 from benchmarks.timing import Row, race, time_ratio
 from krosbl_torch import KroSBL, load_model, nmse, simulate
 from krosbl_torch.physics.arguments import check_pilots
-from krosbl_torch.physics.bases import Bases
+from krosbl_torch.physics.bases import Bases, written_out
 from krosbl_torch.physics.link import cascade_factored
 
 AUTHORS = {"svd": (1e-4, 1e-3, 1e-4), "am": (1e-4, 1e-2, 1e-4)}  # both thresholds, and tol
@@ -98,7 +98,7 @@ def unfolded(work: Workload) -> Row:
 
     ours, theirs = race([lambda: work.ours(network).mean, loop])
     errors = [
-        nmse(cascade_factored(g, work.bases.matrices(g)), work.simulation.cascaded[:sample])
+        nmse(cascade_factored(g, written_out(work.bases, g)), work.simulation.cascaded[:sample])
         for g in (work.ours(network, sample).mean, torch.as_tensor(np.array(loop())))
     ]
     name = "`unfolded` ({}) against the `svd` loop with the authors' stopping rule ({})"
@@ -123,7 +123,7 @@ def training_step(work: Workload) -> Row:
 
     def forward() -> torch.Tensor:
         g = work.ours(network, count).mean
-        found = cascade_factored(g, work.bases.matrices(g))
+        found = cascade_factored(g, written_out(work.bases, g))
         return nmse(found, work.simulation.cascaded[:count]).log().mean()
 
     def step() -> None:

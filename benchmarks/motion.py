@@ -7,11 +7,12 @@ The file holds H_bs (users, B, L) and H_ms (users, frames, L, M). Without one, S
 
 import sys
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
 
-from krosbl_torch import KroSBLWarning, Tracker, estimate_channel, nmse
+from krosbl_torch import ChannelEstimate, KroSBLWarning, Tracker, estimate_channel, nmse
 from krosbl_torch.physics.arrays import Arrays
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
@@ -35,7 +36,7 @@ class Radio:
         Y = np.einsum("mbl,lk->kbm", self.H[frame], Theta) @ X
         return Y + self.random.normal(0, 0.5**0.5, (*Y.shape, 2)) @ [1, 1j]
 
-    def score(self, estimate, frame: int) -> tuple[float, float]:
+    def score(self, estimate: ChannelEstimate, frame: int) -> tuple[float, float]:
         """Return the NMSE and its forecast."""
         truth = self.H[frame].reshape(estimate.cascaded.shape)
         return float(nmse(estimate.cascaded, truth)), float(estimate.predicted_nmse)
@@ -45,13 +46,14 @@ def one_call(radio: Radio) -> tuple[float, float]:
     frames = range(FRAMES - 8, FRAMES)
     sent = [radio.settings() for _ in frames]
     Y = np.concatenate([*map(radio.send, sent, frames)]).astype(np.complex64)
-    told = {"irs_shape": SURFACE, "times": np.repeat(frames, EACH)}
+    told: dict[str, Any] = {"irs_shape": SURFACE, "times": np.repeat(frames, EACH)}
     return radio.score(estimate_channel(Y, X, np.hstack(sent), **told), frames[-1])
 
 
 def track(radio: Radio, chosen: bool) -> np.ndarray:
     """Return the last 8 frames' mean scores, now and as predicted a frame before."""
-    tracker, scores, found = Tracker(irs_shape=SURFACE), [], None
+    tracker, scores = Tracker(irs_shape=SURFACE), []
+    found: Any = None
     for frame in range(FRAMES):
         Theta = found.next_settings(EACH, 2, frame) if chosen and frame > 2 else radio.settings()
         before, found = found, tracker.update(radio.send(Theta, frame), X, Theta, frame)
@@ -61,12 +63,14 @@ def track(radio: Radio, chosen: bool) -> np.ndarray:
 
 
 def column(kind: str, snr_db: float | str, path: str | None = None) -> None:
+    drawn: Any = None
     if path is None:
         arrays = Arrays.matching((256, 4, 16), (SURFACE, None, None), 0.5)
         way = SPEED * torch.arange(1 - FRAMES, 1).double().expand(USERS, -1)
         drawn = StandardLinks(arrays, kind).draw(USERS, torch.Generator().manual_seed(1), way=way)
     links = np.load(path).values() if path else (drawn.H_bs.numpy(), drawn.walk.numpy())
-    radios = [Radio(*pair, float(snr_db), n) for n, pair in enumerate(zip(*links, strict=True))]
+    pairs = enumerate(zip(*links, strict=True))
+    radios = [Radio(H_bs, H_ms, float(snr_db), n) for n, (H_bs, H_ms) in pairs]
     scores = [[one_call(each), track(each, False)[0], *track(each, True)] for each in radios]
     rows = "one call", "random settings", "chosen settings", "a frame ahead"
     for row, (error, forecast) in zip(rows, np.transpose(scores, (1, 2, 0)), strict=True):

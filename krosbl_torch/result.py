@@ -1,7 +1,6 @@
 """What every method returns."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -11,13 +10,7 @@ from torch import Tensor
 
 from krosbl_torch.core import trees
 from krosbl_torch.core.batch import as_tensor, common_batch, flatten_batch, require_finite
-from krosbl_torch.core.errors import (
-    KroSBLError,
-    KroSBLWarning,
-    require,
-    require_count,
-    require_range,
-)
+from krosbl_torch.core.errors import KroSBLError, require, require_count, warn
 from krosbl_torch.core.trees import Extras
 from krosbl_torch.physics import beamforming, codes, link
 from krosbl_torch.physics.arguments import LIMITS, check_frequencies
@@ -107,24 +100,19 @@ class ChannelEstimate:
             f"theta has shape {tuple(theta.shape)}, but L is {cascaded.shape[-1]}",
         )
         require_finite("theta", theta, 1)
-        if self.theta_as in codes.CODES and codes.looks_coded(
-            theta.reshape(-1, theta.shape[-1], 1)
-        ):
-            warnings.warn(
+        rows = theta.reshape(-1, theta.shape[-1], 1)
+        if self.theta_as in codes.CODES and codes.looks_coded(rows):
+            warn(
                 f"theta looks like {self.theta_as}, but channel takes reflection coefficients, "
-                "such as +1 and −1 for the bits 0 and 1",
-                KroSBLWarning,
-                stacklevel=2,
+                "such as +1 and −1 for the bits 0 and 1"
             )
         common_batch({"the estimate": cascaded.shape[:-3], "theta": theta.shape[:-1]})
         if self._states is not None:
             theta, known = self._states.reflected(theta)
             if not known.all():
-                warnings.warn(
+                warn(
                     "theta has values that are none of the site's states, so it is taken to "
-                    "reflect exactly what it holds",
-                    KroSBLWarning,
-                    stacklevel=2,
+                    "reflect exactly what it holds"
                 )
         reflected = link.end_to_end(cascaded, theta[..., None, :, None], self.bs_antennas)
         channel = reflected.squeeze(-3) if direct is None else reflected.squeeze(-3) + direct
@@ -169,11 +157,9 @@ class ChannelEstimate:
         found = found if frequencies is None else found._across(frequencies)
         before, after = flat.predicted_nmse, found.predicted_nmse
         if lost := int(((after > DOUBTFUL) & (before <= DOUBTFUL)).sum()):
-            warnings.warn(
+            warn(
                 f"the pilots do not reach {'these subcarriers' if time is None else 'this far'} in "
-                f"{lost} of {len(before)} channels (see predicted_nmse): send pilots closer",
-                KroSBLWarning,
-                stacklevel=2,
+                f"{lost} of {len(before)} channels (see predicted_nmse): send pilots closer"
             )
         band = () if found.frequencies is None else found.cascaded.shape[1:2]
         return replace(
@@ -197,8 +183,7 @@ class ChannelEstimate:
         after 16 or more random settings. Unless the estimate is a `Tracker`'s, this takes one more
         run of the spectrum layers.
         """
-        require_count("count", count)
-        require_range("count", int(count), 1, LIMITS["K_I"])
+        require_count("count", count, 1, LIMITS["K_I"])
         require(self._choose, "only a result of estimate_channel or a Tracker chooses settings")
         forecast = trees.each(
             lambda each: as_tensor("forecast", each).flatten(), self.predicted_nmse
@@ -273,8 +258,7 @@ class ChannelEstimate:
         if (pilots := self._pilots) is None:
             raise KroSBLError("only a result of estimate_channel can be drawn")
         require(len(pilots), "there is no channel to draw")
-        require_count("index", index, 0)
-        require_range("index", index, 0, len(pilots) - 1)
+        require_count("index", index, 0, len(pilots) - 1)
         place = np.unravel_index(index, self._batch) if self._batch else ()
         one = trees.each(lambda values: as_tensor("a field", values)[place].numpy(force=True), self)
         one = replace(one, frequencies=one.frequencies is not None and one.frequencies.tolist())
@@ -292,3 +276,6 @@ class ChannelEstimate:
 
     def _as_given(self, tensor: Tensor) -> Values:
         return tensor if isinstance(self.cascaded, Tensor) else tensor.numpy(force=True)
+
+
+Estimator = Callable[[Measurement], ChannelEstimate]

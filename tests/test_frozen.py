@@ -1,7 +1,7 @@
 """Answers that a change of structure must not move.
 
-The numbers in data/frozen.json were measured at commit 8cbc4fb, in double precision. They are a
-record and not a truth: replace one only with a change that is meant to alter that method.
+The numbers in data/frozen.json are a record and not a truth: replace one only with a change that
+is meant to alter that method, such as a new judge.
 """
 
 import json

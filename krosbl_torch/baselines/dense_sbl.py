@@ -11,7 +11,7 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require_count, require_memory, require_range
 from krosbl_torch.models import published
 from krosbl_torch.physics import link, metrics
-from krosbl_torch.physics.bases import PAPER_GRID, Bases, Grid
+from krosbl_torch.physics.bases import PAPER_GRID, Bases, Grid, written_out
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.problem import pose
@@ -50,7 +50,7 @@ def sbl(
     def estimate(one: Measurement) -> ChannelEstimate:
         found = solve(one.y, one.factors(bases), one.noise_var, layers, tol, prune_relative)
         return ChannelEstimate(
-            cascaded=link.cascade_factored(found.mean, bases.matrices(found.mean)),
+            cascaded=link.cascade_factored(found.mean, written_out(bases, found.mean)),
             noise_var=found.noise_var,
             iterations=torch.tensor([found.iterations], device=one.Y.device),
             support=metrics.support_of(found.gamma),

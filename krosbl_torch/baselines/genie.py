@@ -51,7 +51,8 @@ def _link(
         gamma for part in beams.split(groups(rank)) for gamma in [_spectrum(grid, part)] * len(part)
     ]
     each = zip(sizes, y.split(1, 1), spectra, strict=True)
-    return true @ beams.mH @ torch.cat([infer(grid, size * S, *rest).mean for size, *rest in each])
+    means = [infer(grid, size * S, seen, gamma).mean for size, seen, gamma in each]
+    return true @ beams.mH @ torch.cat(means)
 
 
 def _spectrum(grid: Grid, beams: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The linear estimate of least mean squared error, under Kronecker covariances."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,16 +16,14 @@ from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import Arrays
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.result import ChannelEstimate, Estimator
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.problem import pose
 
 _ROUNDING = 1e-4  # of a covariance's largest entry or eigenvalue
 
 
-def lmmse(
-    *, covariances: Sequence[Any] | None = None, fit_power: bool = False
-) -> Callable[[Measurement], ChannelEstimate]:
+def lmmse(*, covariances: Sequence[Any] | None = None, fit_power: bool = False) -> Estimator:
     """Return the estimator for a channel [l, m, b] whose covariance is irs ⊗ ms ⊗ bs.
 
     Args:

@@ -59,8 +59,7 @@ def _estimate(config: Config) -> None:
         check_output(path, source, *tables, *Path(source).glob("*"), suffixes=(".csv",))
     require_count("count", config["count"])
     if bits is not None:
-        require_count("bits", bits)
-        require_range("bits", bits, 1, beamforming.MOST_BITS)
+        require_count("bits", bits, 1, beamforming.MOST_BITS)
     find_method(method).bind(**options)  # so that a mistake shows before a large file is read
 
     file = _in_band(read_pilots(source, names, config["axes"]), config["band"])

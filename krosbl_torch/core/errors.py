@@ -4,9 +4,12 @@ import difflib
 import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Collection
 
 from krosbl_torch.core import memory
+
+_INSIDE = ("krosbl_torch", "torch", "contextlib")
 
 
 class KroSBLError(ValueError):
@@ -17,19 +20,29 @@ class KroSBLWarning(UserWarning):
     """A result that deserves a second look. The message names the remedy."""
 
 
+def warn(message: str) -> None:
+    """Issue a `KroSBLWarning` at the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, KroSBLWarning, stacklevel=level)
+
+
 def require(condition: object, message: str) -> None:
     """Raise `KroSBLError` with `message` unless `condition` holds."""
     if not condition:
         raise KroSBLError(message)
 
 
-def require_count(name: str, value: object, least: int = 1) -> None:
-    """Check that `value` is a whole number of at least `least`."""
+def require_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
+    """Check that `value` is a whole number from `least` to `most`."""
     whole = hasattr(value, "__index__") and not isinstance(value, bool)
     require(
         whole and value >= least,  # type: ignore[operator]
         f"{name} must be a whole number of at least {least}, not {value!r}",
     )
+    if value > most:  # type: ignore[operator]
+        require_range(name, value, least, most)
 
 
 def require_range(name: str, value: object, low: float, high: float = math.inf) -> None:
@@ -55,6 +68,11 @@ def options_of(function: Callable[..., object]) -> list[str]:
     """Return the names of a function's keyword-only arguments."""
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+
+def name_of(part: object) -> str:
+    """Return what messages call a function, a module, a name or a path."""
+    return getattr(part, "__name__", type(part).__name__) if callable(part) else str(part)
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

@@ -16,7 +16,7 @@ from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import Method, MethodName, find_method
 from krosbl_torch.estimation.sites.use import AtSite
 from krosbl_torch.models.network import ChannelEstimator
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import LINK, check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.result import ChannelEstimate
 
@@ -96,26 +96,10 @@ def estimate_channel(
         >>> bool(nmse(estimate.cascaded, link.cascaded).max() < 0.001)
         True
     """
+    link = {name: value for name, value in locals().items() if name in LINK}
     cosines = options.pop("cosines", None) if method == "oracle" else None
-    bound = find_method(method).bind(**options)
-    pilots, batch, dtype = check_pilots(
-        Y,
-        X,
-        Theta,
-        noise_var,
-        (irs_shape, ms_shape, bs_shape),
-        spacing,
-        direct=direct,
-        combiner=combiner,
-        frequencies=frequencies,
-        near_field=near_field,
-        shared_link=shared_link,
-        theta_as=theta_as,
-        drift=drift,
-        weights=weights,
-        y_as=y_as,
-        times=times,
-    )
+    bound, shapes = find_method(method).bind(**options), (irs_shape, ms_shape, bs_shape)
+    pilots, batch, dtype = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **link)
     require(
         bound.whole_link or not shared_link,
         'this method takes each user alone: shared_link=True needs method="auto"',

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import working_dtype
-from krosbl_torch.core.errors import KroSBLWarning
+from krosbl_torch.core.errors import KroSBLWarning, warn
 from krosbl_torch.estimation import causes, pipeline, screening
 from krosbl_torch.estimation.auto import Auto
 from krosbl_torch.estimation.drift.correction import as_fitted
@@ -48,7 +48,7 @@ AVOIDABLE = "the estimate is far worse than these pilots allow"
 
 @torch.no_grad()
 def reviewed(
-    method: Method, pilots: Measurement, estimate: ChannelEstimate, may_be_coded: bool, warn: bool
+    method: Method, pilots: Measurement, estimate: ChannelEstimate, may_be_coded: bool, warns: bool
 ) -> ChannelEstimate:
     """Warn if a flat batch's estimate is in doubt, and return it with the forecast it deserves."""
     if not len(pilots):
@@ -59,10 +59,10 @@ def reviewed(
         estimate = replace(estimate, predicted_nmse=estimate.predicted_nmse.clamp_min(0.5))
     if type(method.module) is Auto and pilots.times is None:
         estimate = _checked(method, pilots, estimate)
-    if warn and _may_warn():
+    if warns and _may_warn():
         doubt = _code(pilots) if coded else _warning(method, pilots, estimate, may_be_coded)
         if message := ". Also, ".join(filter(None, [doubt, *_notes(method, pilots)])):
-            warnings.warn(message, KroSBLWarning, stacklevel=4)
+            warn(message)
     return estimate
 
 

@@ -5,7 +5,6 @@ in the residual. Only the channels that fail the test are fitted again.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -14,9 +13,7 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths.band import completed
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
-
-Estimator = Callable[[Measurement], ChannelEstimate]
+from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate, Estimator
 
 # The mean over the settings is one combination of them among K_I. At worst its energy is
 # exponentially distributed, so it passes t times the others' with probability exp(−t).

@@ -6,7 +6,6 @@ A method scales its own view of the pilots, and restores their units itself.
 """
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,7 @@ from tqdm.auto import tqdm
 
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import chunk_size, map_chunks, require_finite
-from krosbl_torch.core.errors import KroSBLWarning, require, require_memory
+from krosbl_torch.core.errors import require, require_memory, warn
 from krosbl_torch.core.modes import is_differentiated, weights
 from krosbl_torch.estimation import direct
 from krosbl_torch.estimation.drift import correction
@@ -42,11 +41,9 @@ def run(
         size = len(pilots) * math.prod(pilots.channel_shape) * dtype.itemsize
         require_memory(size, f"{len(pilots)} estimates", "split the batch")
     if pilots.Y.shape[1] > 1 and not (method.whole_link or method.band):
-        warnings.warn(
+        warn(
             "this method treats each subcarrier alone, which loses most of what a band gives: "
-            '"auto" and "fixed-point" take them together',
-            KroSBLWarning,
-            stacklevel=3,
+            '"auto" and "fixed-point" take them together'
         )
     fit = partial(_fit, method, dtype=dtype, progress=progress)
     pilots, gains = correction.search(pilots, dtype)

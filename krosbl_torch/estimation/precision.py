@@ -1,7 +1,6 @@
 """The working precision of the path and spectrum layers, which the SNR chooses."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -10,15 +9,13 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
-from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.result import ChannelEstimate, Estimator
 
 _MOST_SNR = 2e6  # of all pilots together, up to which single precision rounds below the error
 _RANGE = 1e20  # of the inputs' energies, within which all products stay far from its limits
 
 
-def in_least_precision(
-    fit: Callable[[Measurement], ChannelEstimate], pilots: Measurement
-) -> ChannelEstimate:
+def in_least_precision(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     """Fit pilots of double precision in single, unless the noise is, or turns out, too weak."""
     energies = torch.broadcast_tensors(*map(kron.energy, (pilots.Y, pilots.X, pilots.Theta)))
     extreme = (torch.stack(energies).log().abs() > math.log(_RANGE)).any(0)

@@ -8,14 +8,13 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.batch import chunk_size
-from krosbl_torch.estimation.drift.correction import Fit
 from krosbl_torch.physics.aliasing import aliasing_error
 from krosbl_torch.physics.arrays import Array
 from krosbl_torch.physics.bases import Basis, fine_grid
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.metrics import SUPPORT_THRESHOLD
 from krosbl_torch.physics.projections import HELD_OUT, by_setting
-from krosbl_torch.result import DOUBTFUL, ChannelEstimate
+from krosbl_torch.result import DOUBTFUL, ChannelEstimate, Estimator
 
 # Other paths disturb a path as noise does. So for aliasing its SNR counts as at most this, which
 # tells responses apart up to a squared overlap of about 0.99.
@@ -159,7 +158,7 @@ def best_match(pilots: Measurement) -> Tensor:
     return ((sensed.conj() @ (y @ y.mH)) * sensed).sum(2).real.amax(1)
 
 
-def instability(fit: Fit, pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+def instability(fit: Estimator, pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return how far (n,) an estimate moves if one setting in eight is left out. Spare freedom
     lowers a fit's own forecast, but it raises this."""
     kept = pilots.each_weight() > 0
@@ -168,7 +167,7 @@ def instability(fit: Fit, pilots: Measurement, estimate: ChannelEstimate) -> Ten
     return distance(fit(pilots.without(unseen)), estimate)
 
 
-def cross_validated(fit: Fit, pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+def cross_validated(fit: Estimator, pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return the NMSE (n,) with which fits to the other settings predict each one. Unless the
     noise is given, all of that may be channel that the fits miss."""
     places = torch.arange(len(pilots) * _FOLDS, device=pilots.Y.device)

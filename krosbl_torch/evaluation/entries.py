@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from krosbl_torch.core.errors import require, require_choice, require_count
+from krosbl_torch.core.errors import name_of, require, require_choice, require_count
 from krosbl_torch.estimation.methods import METHODS, Method, find_method
-from krosbl_torch.models.checkpoints import is_path, read_checkpoint
-from krosbl_torch.models.registry import configured, imported, is_own, load_model, name_of
+from krosbl_torch.models.checkpoints import dotted, is_path, read_checkpoint
+from krosbl_torch.models.registry import configured, imported, is_own, load_model
 
 BOUND, GENIE = "crb", "genie"  # references, which are listed like methods but are told the truth
 # What a method is told of the link. The last two are only for those that take the whole link.
@@ -66,7 +66,8 @@ def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
     paths = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute path)
     paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
     require(paths, f"no checkpoint matches {pattern}")
-    recipes = {path: _recipe(Path(path)) for path in paths}
+    stored = {path: read_checkpoint(Path(path)).get("recipe", {}) for path in paths}
+    recipes = {path: [f"{k}={v}" for k, v in dotted(recipe)] for path, recipe in stored.items()}
     # Checkpoints that do not say how they differ are no seeds of one recipe, and go by their paths.
     told = {p: r for p, r in recipes.items() if r and [*recipes.values()].count(r) == 1}
     counts = Counter(pair for recipe in told.values() for pair in recipe)
@@ -81,19 +82,6 @@ def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
             name = entry.label.replace(path, ", ".join(differs) or pattern, 1)
         found.setdefault(name, []).append(entry._replace(label=name, run=path))
     return found
-
-
-def _recipe(path: Path) -> list[str]:
-    """Return a checkpoint's recipe. A run's best checkpoint may leave that to its last one."""
-    recipe, last = _flat(read_checkpoint(path).get("recipe", {})), path.with_name("last.ckpt")
-    return _recipe(last) if not recipe and path.name == "best.ckpt" and last.is_file() else recipe
-
-
-def _flat(section: Any, key: str = "") -> list[str]:
-    """Return a nested config as overrides, such as "model.layers=5"."""
-    if not isinstance(section, Mapping):
-        return [f"{key[1:]}={section}"]
-    return [pair for name, value in section.items() for pair in _flat(value, f"{key}.{name}")]
 
 
 def _entry(

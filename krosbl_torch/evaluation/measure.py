@@ -19,9 +19,9 @@ from krosbl_torch.evaluation.plan import PRECISIONS, Job
 from krosbl_torch.models.network import Network
 from krosbl_torch.physics import metrics
 from krosbl_torch.physics.arguments import check_drift
+from krosbl_torch.physics.link import mean_power
 from krosbl_torch.physics.measurement import Measurement, Options
 from krosbl_torch.result import ChannelEstimate
-from krosbl_torch.simulation.channels import mean_power
 from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation, pilots_of
 
 # Channels are drawn in whole blocks of this size, so that a method that takes fewer of them
@@ -69,7 +69,7 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     pilots = pilots_of(truth, job.scenario, job.conditions.known_noise)
     if job.entry.identity == GENIE:
         found = genie(replace(pilots, noise_var=truth.noise_var), *draw.channels[:2])
-        return {"nmse": _nmse(found, truth.cascaded)}
+        return {"nmse": metrics.band_nmse(found, truth.cascaded)}
     if job.estimator is None:
         assert rays is not None
         given = (pilots.arrays, truth.X, truth.Theta, truth.noise_var)
@@ -121,7 +121,7 @@ def _accuracy(estimate: ChannelEstimate, truth: Simulation) -> dict[str, Any]:
     _, _, Theta, noise_var, true = truth
     found, direct = estimate.cascaded.to(true), estimate.direct.to(true)
     values = {
-        "nmse": _nmse(found, true),
+        "nmse": metrics.band_nmse(found, true),
         "pilot_nmse": metrics.pilot_nmse(found, true, Theta),
         "ser": metrics.ser(found, true, Theta, noise_var, estimate.bs_antennas),
         "perfect_ser": metrics.ser(true, true, Theta, noise_var, estimate.bs_antennas),
@@ -131,11 +131,6 @@ def _accuracy(estimate: ChannelEstimate, truth: Simulation) -> dict[str, Any]:
         reflected = mean_power(true.flatten(1, -2) @ Theta)
         values["direct_error"] = mean_power(direct - truth.direct).flatten() / reflected.flatten()
     return values | metrics.rates(found, direct, truth)
-
-
-def _nmse(found: Tensor, true: Tensor) -> Tensor:
-    """Return one NMSE for each channel, (n,), over all its subcarriers."""
-    return metrics.nmse(found.flatten(1, -2), true.flatten(1, -2))
 
 
 def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
@@ -161,5 +156,5 @@ def _by_layer(job: Job, method: Method, pilots: Measurement, truth: Tensor) -> T
     for rows in (slice(first, first + size) for first in range(0, len(pilots), size)):
         found = pipeline.run(method, pilots[rows], dtype)
         stages = (*found._layers, found.cascaded)
-        parts.append(torch.stack([_nmse(H, truth[rows]) for H in stages], 1))
+        parts.append(torch.stack([metrics.band_nmse(H, truth[rows]) for H in stages], 1))
     return torch.cat(parts)

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +11,11 @@ import torch
 
 from krosbl_torch.core.errors import (
     KroSBLError,
-    KroSBLWarning,
     require,
     require_choice,
     require_count,
     require_range,
+    warn,
 )
 from krosbl_torch.estimation.methods import METHODS, Method
 from krosbl_torch.evaluation.entries import BOUND, GENIE, LINK_OPTIONS, Entry, digest, file_digest
@@ -103,7 +102,7 @@ def plan(
     lacking += [GENIE] * any(each.faults or each.frames > 1 for each in scenarios)
     if unfit := [entry.label for entry in entries if entry.identity in lacking]:
         message = "this data has drift, motion or no list of true angles, so these are left out: "
-        warnings.warn(message + ", ".join(unfit), KroSBLWarning, stacklevel=3)
+        warn(message + ", ".join(unfit))
         entries = [entry for entry in entries if entry.label not in unfit]
     jobs = []
     for variation, snr, entry in itertools.product(variations, snrs, entries):

@@ -1,13 +1,12 @@
 """Scenarios from the `data` section of a config."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from krosbl_torch.core.errors import KroSBLWarning, options_of, require, require_choice
+from krosbl_torch.core.errors import options_of, require, require_choice, warn
 from krosbl_torch.files.read import log_sizes, read_design, read_links
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
 from krosbl_torch.simulation.channels import ChannelSet
@@ -81,11 +80,9 @@ def _from_file(
     kept, left_out = int(reached.sum()), int((~reached).sum())
     require(kept, f"{path}: no user has a path through the surface: H_bs or H_ms is all zero")
     if left_out:
-        warnings.warn(
+        warn(
             f"{path}: left out {left_out} of {len(H_ms)} users, who have no path through the "
-            f"surface (first at index {int(reached.byte().argmin())})",
-            KroSBLWarning,
-            stacklevel=3,
+            f"surface (first at index {int(reached.byte().argmin())})"
         )
     H_bs = H_bs[reached] if len(H_bs) > 1 else H_bs.expand(kept, *H_bs.shape[1:])
     H_direct = H_direct[reached] if direct and H_direct is not None else None

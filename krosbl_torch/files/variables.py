@@ -6,7 +6,6 @@ case and in any struct, and their sizes are checked against the memory before th
 
 import math
 import os
-import warnings
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from krosbl_torch.core import errors
-from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require
+from krosbl_torch.core.errors import KroSBLError, require, warn
 from krosbl_torch.files import mat5, npz, pt, tables, text
 from krosbl_torch.files.axes import AXES, Convention
 from krosbl_torch.files.stored import LOGGER, Catalog, Names, Stored, Unusable, show
@@ -138,7 +137,7 @@ def open_variables(
         yield file
     LOGGER.info(_one_line(f"Read {path}: {', '.join(file.log.values())}"))
     for message in file.warnings:
-        warnings.warn(_one_line(f"{path}: {message}"), KroSBLWarning, stacklevel=4)
+        warn(_one_line(f"{path}: {message}"))
 
 
 def named_tables(path: Path, names: Names) -> dict[str, Path]:

@@ -1,6 +1,6 @@
 """The interface that all networks share, and its one driver."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -11,7 +11,7 @@ from krosbl_torch.core import trees
 from krosbl_torch.core.errors import require, require_count
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.result import ChannelEstimate, Estimator
 
 View = TypeVar("View")
 State = TypeVar("State")
@@ -132,7 +132,7 @@ def or_surer(
     pilots: Measurement,
     found: ChannelEstimate,
     tried: Tensor,
-    method: Callable[[Measurement], ChannelEstimate],
+    method: Estimator,
 ) -> ChannelEstimate:
     """Try a method on the groups marked in `tried` (n,), and keep it where it forecasts less."""
 

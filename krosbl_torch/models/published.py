@@ -1,11 +1,9 @@
 """The authors' settings, and the scale of data that they assume."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from krosbl_torch.core.errors import KroSBLWarning
+from krosbl_torch.core.errors import warn
 from krosbl_torch.physics.measurement import Measurement
 
 LAYERS = 150
@@ -30,10 +28,8 @@ def at_unit_power(pilots: Measurement) -> Measurement:
     power = power / pilots.Y.shape[1:].numel()
     if ((power >= 1e-3) & (power <= 1e3)).all():
         return pilots
-    warnings.warn(
+    warn(
         "the published settings assume mean |Y|² near 1, and this Y is outside 1e-3 to 1e3: "
-        'rescale Y and noise_var, or use init="matched" (svd, am, sweep) or method="auto"',
-        KroSBLWarning,
-        stacklevel=2,
+        'rescale Y and noise_var, or use init="matched" (svd, am, sweep) or method="auto"'
     )
     return pilots.to(torch.complex128)

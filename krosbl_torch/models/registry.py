@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from krosbl_torch.core.errors import KroSBLError, require, require_choice, require_range
+from krosbl_torch.core.errors import KroSBLError, name_of, require, require_choice, require_range
 from krosbl_torch.models.checkpoints import (
     HEADER,
     OWN,
@@ -122,10 +122,6 @@ def is_own(part: Any) -> bool:
     if isinstance(part, str):
         return bool(_IMPORT.fullmatch(part)) and not Path(part).exists()
     return callable(part)
-
-
-def name_of(part: Any) -> str:
-    return getattr(part, "__name__", type(part).__name__) if callable(part) else str(part)
 
 
 def configured(own: Any, options: Mapping[str, Any]) -> Callable[..., Any]:

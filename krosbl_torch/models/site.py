@@ -45,10 +45,8 @@ class Site(nn.Module):
         rich: bool = False,
     ) -> None:
         super().__init__()
-        require_count("paths", paths)
-        require_range("paths", paths, 1, _MOST_PATHS)
-        require_count("states", states, 0)
-        require_range("states", states, 0, MOST_STATES)
+        require_count("paths", paths, 1, _MOST_PATHS)
+        require_count("states", states, 0, MOST_STATES)
         if carrier is not None:
             require_range("carrier", carrier, 1e-9)
         self.irs, _, self.bs = Arrays.of(irs_shape, 1, bs_shape, spacing)

@@ -18,7 +18,7 @@ from krosbl_torch.physics.bases import Basis, fine_grid
 PROBES = 32  # the directions over which the error is averaged
 MAIN_LOBE = 0.25  # responses with a larger squared overlap count as the same direction
 HIDDEN = 0.01  # settings hide a symmetry that changes less than this share of them
-_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the probes evenly
+GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the probes evenly
 
 
 @torch.no_grad()
@@ -34,7 +34,7 @@ def aliasing_error(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
     offset = phasor(array.indices(sensing) @ sensing.real.new_tensor([math.pi / n for n in grid]))
     unit = kron.unit(kron.widen(sensing).flatten(1)).view(sensing.shape).to(torch.complex64)
     sensed = beams.seen_through(unit * offset.to(unit)).mT
-    probes = (torch.arange(PROBES, device=sensed.device) * _GOLDEN % 1 * beams.size).long()
+    probes = (torch.arange(PROBES, device=sensed.device) * GOLDEN % 1 * beams.size).long()
 
     steps = -2 * math.pi * Array(grid).indices(unit)[probes] / unit.real.new_tensor(grid)
     responses = phasor(steps @ array.indices(unit).T)
@@ -56,7 +56,7 @@ def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Te
     settings of one bit the conjugate, and beams its reverse. A frequency offset can mimic a shift,
     but the `mirrors` (n,) need free phases. The plain `conjugate` may be left out.
     """
-    ramp = phasor(2 * math.pi * _GOLDEN * torch.ones_like(h[0].real).cumsum(0))
+    ramp = phasor(2 * math.pi * GOLDEN * torch.ones_like(h[0].real).cumsum(0))
     twins = [ramp.mul, lambda v: v.flip(-1), lambda v: v.flip(-1).conj(), torch.conj]
     errors = torch.stack(
         [change(twin, h) * (change(twin, Theta.mT).mean(1) < HIDDEN) for twin in twins]

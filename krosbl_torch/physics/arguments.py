@@ -16,7 +16,7 @@ from krosbl_torch.core.batch import (
     require_finite,
     working_dtype,
 )
-from krosbl_torch.core.errors import KroSBLError, require, require_choice
+from krosbl_torch.core.errors import KroSBLError, options_of, require, require_choice
 from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics import codes, projections
 from krosbl_torch.physics.arrays import Arrays, Shape
@@ -115,6 +115,9 @@ def check_pilots(
         times=None if times is None else flat_or_shared(times, batch, 1),
     )
     return pilots, batch, dtype
+
+
+LINK = options_of(check_pilots)  # the keywords that describe a link
 
 
 def flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:

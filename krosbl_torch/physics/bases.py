@@ -148,10 +148,6 @@ class Bases(NamedTuple):
             Basis(bs, sizes[2], conjugate=False, centred=True, scale=bs.size**-0.5),
         )
 
-    def matrices(self, like: Tensor) -> list[Tensor]:
-        """Return A1, A2, A3 written out, (1, Qj, Nj) each, in the dtype and device of `like`."""
-        return written_out(self, like)
-
 
 def fine_grid(array: Array, oversampling: int = OVERSAMPLING) -> tuple[int, ...]:
     """Return the grid points along each dimension, at `oversampling` for each element."""

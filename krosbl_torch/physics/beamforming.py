@@ -11,7 +11,7 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.batch import chunk_size
-from krosbl_torch.core.errors import require_count, require_range
+from krosbl_torch.core.errors import require_count
 from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.codes import States, nearest
@@ -72,8 +72,7 @@ def most_doubtful(G: Tensor, starts: Tensor, bits: int | None, stray: Tensor) ->
 
 def _levels(bits: int | None) -> int | None:
     if bits is not None:
-        require_count("bits", bits)
-        require_range("bits", int(bits), 1, MOST_BITS)
+        require_count("bits", bits, 1, MOST_BITS)
     return bits and 2 ** int(bits)
 
 

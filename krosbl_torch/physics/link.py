@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.core.errors import require, require_count, require_range
+from krosbl_torch.core.errors import require, require_count
 from krosbl_torch.core.trees import Extras
 
 
@@ -35,8 +35,7 @@ class Simulation(Extras, _Simulation):  # type: ignore[misc]
         """Return a moving user's true channel in one frame, in the shape of `cascaded`."""
         require(self.times is not None, "cascaded_at needs a simulation with frames")
         H_bs, H_ms = self._walk
-        require_count("frame", frame, 0)
-        require_range("frame", frame, 0, H_ms.shape[1] - 1)
+        require_count("frame", frame, 0, H_ms.shape[1] - 1)
         return cascade(H_bs, H_ms[:, frame])
 
 

@@ -38,6 +38,11 @@ def nmse(estimate: Any, truth: Any) -> Tensor:
     return kron.energy(estimate - truth, 2) / power
 
 
+def band_nmse(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Return one NMSE for each channel, (n,), over all its subcarriers."""
+    return nmse(estimate.flatten(1, -2), truth.flatten(1, -2))
+
+
 def decibels(ratio: np.ndarray) -> np.ndarray:
     """Return power ratios in dB, with a floor in place of minus infinity."""
     return 10 * np.log10(np.maximum(ratio, 1e-300))

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from krosbl_torch.core import kron
-from krosbl_torch.core.errors import require, require_choice, require_count, require_range
+from krosbl_torch.core.errors import name_of, require, require_choice, require_count, require_range
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.sbl import damping
 from krosbl_torch.sbl.posterior import Posterior
-from krosbl_torch.sbl.rules import RULES, OwnRule, call_own, name_of
+from krosbl_torch.sbl.rules import RULES, OwnRule, call_own
 
 LEARNABLE = ("damping", "noise", "adaptive", "pairs", "coupling")
 

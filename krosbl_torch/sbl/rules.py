@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron, trees
-from krosbl_torch.core.errors import require
+from krosbl_torch.core.errors import name_of, require
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.sbl.posterior import Posterior
 
@@ -139,11 +139,6 @@ def _squared_distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
 
 
 RULES = {"svd": svd, "am": am, "sweep": sweep, "fixed-point": fixed_point}
-
-
-def name_of(rule: str | OwnRule) -> str:
-    """Return what messages call a rule."""
-    return rule if isinstance(rule, str) else getattr(rule, "__name__", type(rule).__name__)
 
 
 def call_own(rule: OwnRule, posterior: Posterior) -> list[Tensor]:

@@ -150,8 +150,7 @@ class Scenario:
                 "direct_db sets the power of the file's H_direct, and there is none",
             )
         if self.rf_chains is not None:
-            require_count("rf_chains", self.rf_chains)
-            require_range("rf_chains", self.rf_chains, 1, self.arrays.bs.size)
+            require_count("rf_chains", self.rf_chains, 1, self.arrays.bs.size)
         if self.design is not None or self.settings in TEXTBOOK_SETTINGS:
             require(not self.faults.state_error_deg, "state_error_deg needs random settings")
         if self.design is not None:

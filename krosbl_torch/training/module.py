@@ -27,7 +27,7 @@ from krosbl_torch.models.paths.layer import PathController
 from krosbl_torch.models.registry import build_network, has_own, load_model
 from krosbl_torch.models.spectra import layer as spectra
 from krosbl_torch.models.spectra.network import SpectrumNetwork
-from krosbl_torch.physics.metrics import nmse
+from krosbl_torch.physics.metrics import band_nmse
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
@@ -108,7 +108,7 @@ class UnfoldingModule(LightningModule):
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
         """Return the NMSE (n,) of the network, or of its untrained twin with the drawn pilots."""
         estimate, truth = self._estimate(batch, self.twin if untrained else None)
-        return _nmse(estimate.cascaded, truth)
+        return band_nmse(estimate.cascaded, truth)
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
         """Return the loss of NMSEs (n,) at their SNRs (n,). See `tail`."""
@@ -129,12 +129,12 @@ class UnfoldingModule(LightningModule):
                 if isinstance(part, KroSBLLayer | PathController | spectra.SpectrumController):
                     hooks.enter_context(part.register_forward_hook(_limit_each_channel))
             estimate, truth = self._estimate(batch)
-        errors = _nmse(estimate.cascaded, truth)
+        errors = band_nmse(estimate.cascaded, truth)
         loss = self.loss(errors, batch.snr_db)
         require(loss.requires_grad, "the estimate does not depend on the model's parameters")
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
         for earlier in estimate._layers:
-            of_layer = self.loss(_nmse(earlier, truth), batch.snr_db)
+            of_layer = self.loss(band_nmse(earlier, truth), batch.snr_db)
             loss = loss + self.network.earlier_weight * of_layer
         if (forecast := estimate.predicted_nmse) is not None:
             miss = _miss(forecast, errors)
@@ -179,7 +179,7 @@ class UnfoldingModule(LightningModule):
         if is_first and isinstance(self.network, SpectrumNetwork):
             show_spectra(self, batch)
         fits = (self._estimate(batch, other) for other in (None, *self._references().values()))
-        self.scores.append([batch.snr_db, *(_nmse(fit.cascaded, truth) for fit, truth in fits)])
+        self.scores.append([batch.snr_db, *(band_nmse(fit.cascaded, truth) for fit, truth in fits)])
 
     test_step = validation_step
 
@@ -270,7 +270,7 @@ class UnfoldingModule(LightningModule):
         """
         with torch.no_grad():
             fits = (self._estimate(batch.to(self.device)) for batch in batches)
-            inputs, errors = trees.join((fit._state, _nmse(fit.cascaded, H)) for fit, H in fits)
+            inputs, errors = trees.join((fit._state, band_nmse(fit.cascaded, H)) for fit, H in fits)
         forecaster = self.network.forecaster
         optimizer = torch.optim.Adam(forecaster.parameters(), _REFIT_RATE)
         for _ in range(_REFIT_STEPS):
@@ -297,10 +297,6 @@ class UnfoldingModule(LightningModule):
             values[f"{stream}/{prefix}median_nmse_db"] = 10 * errors.quantile(0.5).log10()
             values[f"{stream}/{prefix}mean_nmse_db"] = 10 * errors.mean().log10()
         self.log_dict(values, sync_dist=True)
-
-
-def _nmse(estimate: Tensor, truth: Tensor) -> Tensor:
-    return nmse(estimate.flatten(1, -2), truth.flatten(1, -2))
 
 
 def _miss(forecast: Tensor, errors: Tensor) -> Tensor:

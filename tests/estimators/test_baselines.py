@@ -10,7 +10,7 @@ from krosbl_torch.baselines import dense_sbl
 from krosbl_torch.baselines.dsbl import split_axes
 from krosbl_torch.evaluation import compare
 from krosbl_torch.physics.arrays import Arrays
-from krosbl_torch.physics.bases import Bases
+from krosbl_torch.physics.bases import Bases, written_out
 from krosbl_torch.sbl import damping
 from krosbl_torch.simulation.channels import SalehValenzuela
 from krosbl_torch.simulation.scenario import Scenario, seeded
@@ -56,7 +56,7 @@ def tiny():
     Y, X, Theta, noise_var, _ = (value[0] for value in drawn)
     X = X * torch.tensor([1, 0.8j]) + 0.1  # so that no two columns of Φ tie
     sensing = kron_all([Theta.T, X.T, torch.eye(4, dtype=Y.dtype)])
-    A = kron_all([A[0] for A in Bases.of(Arrays.of(8, 3, 4), 5).matrices(Y)])
+    A = kron_all([A[0] for A in written_out(Bases.of(Arrays.of(8, 3, 4), 5), Y)])
     return (Y, X, Theta, noise_var), Y.mT.flatten(), sensing, A
 
 

@@ -9,7 +9,7 @@ from krosbl_torch import KroSBLError, simulate
 from krosbl_torch.core import kron
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import Arrays
-from krosbl_torch.physics.bases import Bases
+from krosbl_torch.physics.bases import Bases, written_out
 from krosbl_torch.simulation.channels import ChannelSet, SalehValenzuela
 from krosbl_torch.simulation.scenario import Scenario, seeded
 from tests.helpers import distance
@@ -53,7 +53,7 @@ def test_a_design_meets_the_noise_of_random_pilots_of_its_power():
 @pytest.mark.parametrize("shapes", [(20, 7, 8), ((6, 7), 7, (6, 6))])
 def test_a_channel_on_the_grid_is_sparse_where_its_support_says(angles, shapes):
     channels = draw(arrays=shapes, angles=angles, N=6).channels
-    inverses = map(torch.linalg.pinv, Bases.of(Arrays.of(*shapes), 6).matrices(channels.H_bs))
+    inverses = map(torch.linalg.pinv, written_out(Bases.of(Arrays.of(*shapes), 6), channels.H_bs))
     tensor = channels.H_ms.unsqueeze(3) * channels.H_bs.mT.unsqueeze(2)
     g = kron.multiply_axes(tensor, [inverse.expand(4, -1, -1) for inverse in inverses])
     assert torch.equal(g.abs() > 1e-8, kron.outer(channels.support))

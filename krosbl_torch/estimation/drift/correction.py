@@ -1,7 +1,6 @@
 """The pipeline's first and last step: undo what the radio did to each setting, and report it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -17,9 +16,7 @@ from krosbl_torch.physics import aliasing, projections
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import ChannelEstimate
-
-Fit = Callable[[Measurement], ChannelEstimate]
+from krosbl_torch.result import ChannelEstimate, Estimator
 
 _USERS = 16  # whose hypotheses are searched at once
 
@@ -49,7 +46,7 @@ def undone(pilots: Measurement, gains: Gains | None) -> Measurement:
 
 
 def completed(
-    fit: Fit, pilots: Measurement, gains: Gains | None, estimate: ChannelEstimate
+    fit: Estimator, pilots: Measurement, gains: Gains | None, estimate: ChannelEstimate
 ) -> ChannelEstimate:
     """Add the settings' gains to the estimate that `fit` made without them."""
     kept = (pilots.each_weight() > 0).to(estimate.cascaded)
@@ -90,7 +87,7 @@ def as_fitted(pilots: Measurement, estimate: ChannelEstimate) -> Measurement:
 @torch.no_grad()
 @full_precision
 def _refined(
-    fit: Fit, pilots: Measurement, gains: Gains, estimate: ChannelEstimate
+    fit: Estimator, pilots: Measurement, gains: Gains, estimate: ChannelEstimate
 ) -> tuple[ChannelEstimate, Gains]:
     """Where the gains are free, measure them again on the method's own fit, and fit once more."""
     if not len(rows := pilots.most_in_group(gains.freedom > 0).nonzero().flatten()):

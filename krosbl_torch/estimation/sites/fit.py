@@ -1,7 +1,6 @@
 """Learning a site from its users' pilots."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from krosbl_torch.core.errors import KroSBLWarning, require, require_memory
+from krosbl_torch.core.errors import require, require_memory, warn
 from krosbl_torch.estimation.auto import MOST_WORK
 from krosbl_torch.estimation.drift import correction
 from krosbl_torch.estimation.sites import calibration
@@ -23,7 +22,7 @@ from krosbl_torch.models.registry import shipped
 from krosbl_torch.models.site import Site
 from krosbl_torch.models.spectra.network import KnownLink
 from krosbl_torch.physics import codes
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import LINK, check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.physics.codes import States
 from krosbl_torch.physics.measurement import Measurement
@@ -71,11 +70,9 @@ def fit_site(
     Returns:
         The site, which `save` writes to a file.
     """
-    told = {"combiner": combiner, "frequencies": frequencies, "theta_as": theta_as}
-    pilots, _, given = check_pilots(
-        Y, X, Theta, noise_var, (irs_shape, ms_shape, bs_shape), spacing,
-        direct=direct, near_field=near_field, drift=drift, weights=weights, **told,
-    )  # fmt: skip
+    told = {name: value for name, value in locals().items() if name in LINK}
+    shapes = irs_shape, ms_shape, bs_shape
+    pilots, _, given = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **told)
     L, settings = pilots.Theta.shape[1:]
     require(len(pilots) > 1, f"a site needs the pilots of several users, not {len(pilots)}")
     require(pilots.Y.any(), "Y is all zero, so there is no site to learn")
@@ -112,7 +109,7 @@ def fit_site(
             found = found._replace(hardware=hardware)
             warning = warning if forecast > _UNPREDICTED else None
     if warning:
-        warnings.warn(warning, KroSBLWarning, stacklevel=2)
+        warn(warning)
     return _site_of(pilots, found, states, link, curved)
 
 

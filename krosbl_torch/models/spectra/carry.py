@@ -71,7 +71,7 @@ def onward(
     of_y, of_user = kron.divide(scales, _scales(view)).clamp(1e-6, 1e6).to(variances).unbind(-1)
     user = user._replace(gamma=user.gamma * of_user[..., None, None, None])
     links = SpectrumState(user, past.link, variances[..., 0] * of_y)
-    layer = network.layers[max(len(network.layers) - 2, 0)]  # the last whose M-step was trained
+    layer: Any = network.layers[max(len(network.layers) - 2, 0)]  # the last with a trained M-step
     found = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), _RANKS)
     new = layer.learn(view, links, USER, found)
     before = links = links._replace(user=new._replace(gamma=user.gamma.lerp(new.gamma, _STEP)))

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, silu
 
-from krosbl_torch.core.errors import require
+from krosbl_torch.core.errors import name_of, require
 from krosbl_torch.models.perceptron import Perceptron, log_features, weights
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, blur
 from krosbl_torch.models.spectra.view import USER, SpectrumView
-from krosbl_torch.sbl.rules import name_of
 
 _LEAK = 0.1  # the share of the other link's error that counts as noise
 _BLUR = 0.02  # the share of γ that the M-step gives to each neighbour, since rays lie off the grid

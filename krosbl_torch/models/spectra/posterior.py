@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.physics.aliasing import GOLDEN
 
 BLOCK = 2**18  # entries of a temporary tensor that still fit in the processor's cache
 _PROBES = 24
-_GOLDEN = (math.sqrt(5) - 1) / 2  # a step that spreads probes evenly over the rows and the columns
 
 
 class Grid(NamedTuple):
@@ -39,7 +39,7 @@ class Grid(NamedTuple):
     def probes(self) -> list[int]:
         """A few elements, whose posterior variance stands for that of all."""
         L = self.rows * self.columns
-        spread = [int((i + 0.5) * _GOLDEN % 1 * L) for i in range(_PROBES)]
+        spread = [int((i + 0.5) * GOLDEN % 1 * L) for i in range(_PROBES)]
         return spread if len(spread) < L else list(range(L))
 
     def analysis(self, rows: Tensor) -> Tensor:
