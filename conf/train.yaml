@@ -25,6 +25,7 @@ fit:
   snr_db: [0, 30]            # the range from which each channel's is drawn
   K_I: null                  # a list to take in turn, in place of data.K_I
   mix: null                  # changes to data to take in turn, as in [{irs_shape:64},{K_I:8}]
+  chosen: 0                  # how many of the last settings are chosen from the earlier ones
   withhold_noise: 0.0        # the share of batches that must estimate their noise variance
   learn_design: false        # train X and Theta too
   start: null                # a shipped model or a checkpoint to fine-tune; it supplies `model`

@@ -151,9 +151,8 @@ class ChannelEstimate:
             lag, motion, pilots = self._lag(time), flat._motion, cast(Measurement, self._pilots)
             require(motion is not None, "call at(time=) on the first estimate, not on one from at")
             forecast = motion.forecast(flat.predicted_nmse, lag, pilots.duration)
-            found = replace(
-                flat, cascaded=motion.at(lag.unsqueeze(1))[:, 0], predicted_nmse=forecast
-            )
+            then, now = motion.at(torch.stack([lag, 0 * lag], 1)).unbind(1)
+            found = replace(flat, cascaded=flat.cascaded + (then - now), predicted_nmse=forecast)
         found = found if frequencies is None else found._across(frequencies)
         before, after = flat.predicted_nmse, found.predicted_nmse
         if lost := int(((after > DOUBTFUL) & (before <= DOUBTFUL)).sum()):

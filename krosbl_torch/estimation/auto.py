@@ -121,11 +121,10 @@ class Auto(ChannelEstimator):
         of_pair, distance = pair_features(paths, spectra)
         weights, predicted = self.gate.blend(forecasts, torch.cat([features, of_pair], 1))
         if pilots.times is not None:  # each network has a motion of its own, so one must serve
-            weights = nn.functional.one_hot(weights.argmax(1), 2).to(weights)
-            rows = weights[:, 1].nonzero().flatten()
-            paths = replace(
-                paths, _motion=trees.put(paths._motion, rows, trees.take(spectra._motion, rows))
-            )
+            rows = (leading := weights.argmax(1)).nonzero().flatten()
+            motion = trees.put(paths._motion, rows, trees.take(spectra._motion, rows))
+            alone, paths = torch.eye(2).to(weights)[leading], replace(paths, _motion=motion)
+            weights = alone.where(motion.shifts.any(1, keepdim=True), weights)
         of_paths, of_spectra = weights.T.view(2, -1, 1, 1, 1)
         # Users share the station's link, so spectra that are overruled for some are poor for all.
         overruled = pilots.grouped(2 * weights[:, 0].square() * distance).mean(1)

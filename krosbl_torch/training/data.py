@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from krosbl_torch.core.errors import KroSBLError, require, require_count, require_range
+from krosbl_torch.estimation.choice import next_settings
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.simulation.scenario import Draw, Scenario, seeded
+from krosbl_torch.simulation.scenario import Draw, Scenario, pilots_of, seeded
 from krosbl_torch.training.schedule import epoch_batches
 
 
@@ -44,6 +45,7 @@ class _Turn(NamedTuple):
     scenario: Scenario
     batch_size: int
     snr_db: Sequence[float]
+    chosen: int
 
 
 class ChannelDataModule(LightningDataModule):
@@ -58,7 +60,8 @@ class ChannelDataModule(LightningDataModule):
         snr_db: the lowest and highest SNR, between which each channel's is uniform.
         K_I: numbers of surface settings to take in turn, in place of the data's one.
         mix: changes to `data` to take in turn, such as [{"irs_shape": 64}, {"subcarriers": 8}].
-            Each may have its own `batch_size` and `snr_db` too.
+            Each may have its own `batch_size`, `snr_db` and `chosen` too.
+        chosen: how many of the last settings `next_settings` chooses, given the earlier ones.
         withhold_noise: the share of batches that must estimate their noise variance.
         held_out: the channels in the validation set, and in the test set. It is rounded up to
             whole batches, and to whole rounds of `mix`.
@@ -75,6 +78,7 @@ class ChannelDataModule(LightningDataModule):
         withhold_noise: float = 0.0,
         held_out: int = 128,
         seed: int = 0,
+        chosen: int = 0,
     ) -> None:
         super().__init__()
         require_count("held_out", held_out)
@@ -88,7 +92,7 @@ class ChannelDataModule(LightningDataModule):
             or (isinstance(mix, Sequence) and mix and all(isinstance(m, Mapping) for m in mix)),
             f"mix must be a list of sections of data keys, not {mix!r}",
         )
-        common = {**(data or {}), "batch_size": batch_size, "snr_db": snr_db}
+        common = {**(data or {}), "batch_size": batch_size, "snr_db": snr_db, "chosen": chosen}
         mixed = []
         for changes in mix or [{}]:
             try:
@@ -117,11 +121,18 @@ class ChannelDataModule(LightningDataModule):
         """Return batch number `index` of "train", "validation" or "test"."""
         # The held-out sets ignore the seed, so that runs with different seeds compare.
         generator = seeded(self.seed if stream == "train" else 0, stream, rank, index)
-        scenario, size, (low, high) = self.turns[stream][index % len(self.turns[stream])]
+        scenario, size, (low, high), chosen = self.turns[stream][index % len(self.turns[stream])]
         draw = scenario.draw(size, generator, (index * ranks + rank) * size)
         uniform = torch.rand(size + 1, dtype=torch.float64, generator=generator)
         noise_is_known = bool(uniform[0] >= self.withhold_noise)
-        return Batch(draw, low + (high - low) * uniform[1:], noise_is_known, scenario)
+        snr_db = low + (high - low) * uniform[1:]
+        if chosen:
+            require_count("chosen", chosen, 0, scenario.K_I - 1)
+            pilots = pilots_of(draw.at(snr_db), scenario, noise_is_known).to(torch.complex64)
+            coming = torch.arange(scenario.K_I).flip(0).unsqueeze(0) < chosen
+            new = next_settings(pilots.without(coming), None, 0 * snr_db, chosen, bits=2)
+            draw = draw._replace(chosen=torch.cat([pilots.Theta[..., :-chosen], new], 2))
+        return Batch(draw, snr_db, noise_is_known, scenario)
 
     def train_dataloader(self) -> DataLoader:
         return DataLoader(_Epoch(self), batch_size=None)
@@ -139,7 +150,7 @@ class ChannelDataModule(LightningDataModule):
         return DataLoader(batches, batch_size=None)
 
 
-def _turn(batch_size: int, snr_db: Sequence[float], **data: Any) -> _Turn:
+def _turn(batch_size: int, snr_db: Sequence[float], chosen: int, **data: Any) -> _Turn:
     require_count("batch_size", batch_size)
     require(
         isinstance(snr_db, Sequence) and len(snr_db) == 2,
@@ -148,11 +159,12 @@ def _turn(batch_size: int, snr_db: Sequence[float], **data: Any) -> _Turn:
     require_range("the lowest snr_db", snr_db[0], -300, 300)
     require_range("the highest snr_db", snr_db[1], snr_db[0], 300)
     scenario = load_scenario(data)
+    require(not (chosen and scenario.design), "a design fixes the settings, so none are chosen")
     require(
         batch_size % scenario.users == 0,
         f"batch_size must be a multiple of users, but they are {batch_size} and {scenario.users}",
     )
-    return _Turn(scenario, batch_size, snr_db)
+    return _Turn(scenario, batch_size, snr_db, chosen)
 
 
 class _Epoch(IterableDataset):

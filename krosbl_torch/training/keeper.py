@@ -19,12 +19,15 @@ BEST, LAST = "best.ckpt", "last.ckpt"
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Writes atomically on any filesystem, as Lightning does only on its temporary folder's."""
+    """Adds the run's recipe to every checkpoint, and writes atomically on any filesystem."""
+
+    def __init__(self, recipe: Mapping[str, Any]) -> None:
+        self.recipe = dict(recipe)
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        write_checkpoint(path, checkpoint)
+        write_checkpoint(path, checkpoint | {"recipe": self.recipe})
 
 
 class Keeper(Callback):
@@ -34,8 +37,8 @@ class Keeper(Callback):
     so what is saved is never half a step. Checkpoints store its state under this class's name.
     """
 
-    def __init__(self, folder: Path, recipe: Mapping[str, Any]) -> None:
-        self.folder, self.recipe = folder, recipe
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
         self.best = math.inf  # the lowest validation loss so far
         self.signal = 0
         self.handlers = ExitStack()  # closing it restores the earlier signal handlers
@@ -66,11 +69,6 @@ class Keeper(Callback):
         self.handlers.close()
 
     on_exception = on_train_end
-
-    def on_save_checkpoint(
-        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        checkpoint["recipe"] = dict(self.recipe)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best}
