@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import numpy as np
@@ -47,3 +48,9 @@ def in_tmp_path(tmp_path, monkeypatch):
 def in_double(monkeypatch):
     """Keep the networks in double precision at any SNR, for a test of exact algebra."""
     monkeypatch.setattr("krosbl_torch.estimation.precision._MOST_SNR", 0)
+
+
+def pytest_collection_finish():
+    """The tests make many small tensors, for which the collector need not walk every import."""
+    gc.freeze()
+    gc.set_threshold(50_000)

@@ -18,7 +18,7 @@ fit:
   validate_every: 120
   mix:
     - {}
-    - {chosen: 12}
+    - {chosen: 12, K_I: 24}
     - {irs_shape: [12, 12], K_I: 40, batch_size: 2, line_of_sight: [0, 1]}
     - {irs_shape: [12, 12], K_I: 18, chosen: 8, frames: 1, speed: 0, snr_db: [-8, 20]}
     - {irs_shape: 64, K_I: 32, bs_shape: 8, ms_shape: 1, K_P: 1, speed: [0, 0.15]}

@@ -209,7 +209,8 @@ def or_unstructured(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -
         apart = kron.divide(kron.energy(cascaded - old.cascaded), kron.energy(cascaded))
         forecast = new.predicted_nmse.maximum(apart - 2 * old.predicted_nmse)
         found = {"cascaded": cascaded, "noise_var": new.noise_var, "predicted_nmse": forecast}
-        return replace(without_structure(rows), **found), forecast < old.predicted_nmse
+        better = forecast < old.predicted_nmse.clamp_max(0.5)  # unshrunk, it must hold some signal
+        return replace(without_structure(rows), **found), better
 
     best = with_remainder(pilots, fit, robust)
     tried = (fit.blend[:, 1] > 0) | (best.predicted_nmse > POOR)

@@ -192,6 +192,8 @@ def _fault(some: Measurement, found: ChannelEstimate, error: float, doubted: boo
     for cause, other in causes.unsteady(few) if doubted or causes.may_drift(plain, fitted) else ():
         if (refit := _remedy(other, error)) and (refit.predicted_nmse < DOUBTFUL).all():
             message, error = cause, _error(refit)
+        if message and error < POOR / CLEARLY:
+            break
     return message
 
 

@@ -24,7 +24,8 @@ def with_remainder(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) ->
     pilots, cascaded = pilots.to(torch.complex128), kron.widen(fit.cascaded)
     gains = _element_gains(pilots, cascaded)
     cascaded = cascaded * gains[:, None, None]
-    fit = _with_diffuse(pilots, replace(fit, cascaded=cascaded), robust)
+    L, K = pilots.Theta.shape[1:]  # with a setting for each element, such errors must be shown
+    fit = _with_diffuse(pilots, replace(fit, cascaded=cascaded), robust & (K < L))
     return replace(fit, element_gains=gains)
 
 

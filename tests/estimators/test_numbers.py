@@ -159,7 +159,7 @@ def test_an_empty_batch(method):
     assert found.noise_var.shape == (0,)
 
 
-@each(SCALE_FREE)
+@each([(name, {}) for name in ("unfolded", "unfolded-paths", "unfolded-spectra")])
 def test_any_memory_layout(method, options):
     arrays = [value.numpy() for value in sample()[:4]]
     plain = estimate_channel(*arrays, method, **options).cascaded

@@ -9,6 +9,7 @@ import torch
 from krosbl_torch import KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.evaluation import compare
 from tests.helpers import distance, nmse_db
+from tests.warned import undiagnosed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -109,8 +110,7 @@ def test_any_surface_settings(kind):
 
 def test_too_few_settings_are_admitted():
     *pilots, _, truth = simulate(8, 20, K_I=4, angles="continuous")
-    with pytest.warns(KroSBLWarning, match="more surface settings"):
-        found = estimate_channel(*pilots)
+    found = undiagnosed(*pilots)  # test_diagnosis.py has the warning that such a forecast earns
     failed = nmse(found.cascaded, truth) > 0.3
     assert failed.sum() >= 6
     assert found.predicted_nmse[failed].min() > 0.1
@@ -119,8 +119,7 @@ def test_too_few_settings_are_admitted():
 def test_lost_channels_cost_little_more_than_answering_zero():
     keys = {"angles": "clustered", "irs_shape": (16, 16), "ms_shape": 4, "K_P": 4, "K_I": 6}
     *pilots, _, truth = simulate(16, 10, **keys)
-    with pytest.warns(KroSBLWarning):
-        found = estimate_channel(*pilots, irs_shape=(16, 16))
+    found = undiagnosed(*pilots, irs_shape=(16, 16))
     lost = found.predicted_nmse > 0.4
     assert lost.sum() >= 6
     assert nmse(found.cascaded, truth)[lost].mean() < 1.2

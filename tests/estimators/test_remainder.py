@@ -29,11 +29,12 @@ def both(link, other, known=False, **told):
         {"angles": "rayleigh", "settings": "on-off", "K_I": 16, "bs_shape": 4},
         {"angles": "rician", "settings": "hadamard", "K_I": 32},
         {"angles": "continuous", "settings": "dft", "K_I": 16},
+        {"angles": "rician", "settings": "hadamard", "K_I": 16, "subcarriers": 4, "bandwidth": 1e6},
     ],
 )
 def test_it_keeps_what_least_squares_keeps(keys, known):
     link = simulate(4, 30, irs_shape=16, seed=3, **ONE | keys)
-    _, ours, theirs = both(link, "ls", known, theta_as="coefficients")
+    _, ours, theirs = both(link, "ls", known, theta_as="coefficients", frequencies=link.frequencies)
     assert ours < theirs + 0.5
 
 

@@ -64,6 +64,14 @@ def test_times_undo_the_motion_and_the_forecast_grows_with_the_horizon():
     assert (ahead[-1] == 1).all()
 
 
+def test_a_still_user_keeps_the_blend_of_both_networks():
+    link = simulate(4, 20, **SMALL | {"irs_shape": 32}, K_I=16)
+    plain, timed = (estimate_channel(*link[:3], times=t, diagnose=False) for t in (None, range(16)))
+    assert (timed.blend.amin(1) > 0.1).any()
+    assert mean_db(timed.cascaded, link.cascaded) < mean_db(plain.cascaded, link.cascaded) + 0.5
+    assert distance(timed.at(time=15).cascaded, timed.cascaded) < 1e-6
+
+
 def test_motion_with_a_direct_path_weights_a_combiner_and_a_band():
     extras = {"direct_db": 5, "rf_chains": 4, "subcarriers": 2}
     link = simulate(2, 25, **SMALL, **extras, K_I=32, frames=8, speed=0.05)

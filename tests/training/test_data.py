@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from krosbl_torch import KroSBLError
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 
 
@@ -38,6 +39,18 @@ def test_a_mix_is_taken_in_turn_and_each_of_its_parts_is_held_out():
     _, snr_db, _ = batches[1]
     assert snr_db.tolist() == [40, 40]
     assert [batch.draw.Theta.shape for batch in data.val_dataloader()] == shapes[:2]
+
+
+@pytest.mark.parametrize("motion", [{}, {"frames": 4, "speed": 0.05}])
+def test_chosen_settings_follow_the_random_ones_and_point_at_the_user(motion):
+    keys = {"irs_shape": 32, "K_I": 12, "ms_shape": 2, "K_P": 2, "angles": "rich"} | motion
+    batches = (ChannelDataModule(keys, batch_size=6, chosen=k).batch("train", 0) for k in (0, 4))
+    random, chosen = (batch.draw.at(30) for batch in batches)
+    assert torch.allclose(chosen.Theta[..., :8], random.Theta[..., :8])
+    assert torch.allclose(chosen.Theta**4, random.Theta**4)
+    assert chosen.Y[:, 8:].abs().square().mean() > 1.5 * random.Y[:, 8:].abs().square().mean()
+    with pytest.raises(KroSBLError, match="chosen must be a number from 0 to 11"):
+        ChannelDataModule(keys, chosen=12).batch("train", 0)
 
 
 def test_no_channel_of_a_file_is_in_two_sets(tmp_path):

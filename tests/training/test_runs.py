@@ -70,9 +70,11 @@ def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
     sorted({path.stem for path in (ROOT / "conf/train_experiment").iterdir()} - {"site", "judge"}),
 )
 @pytest.mark.usefixtures("no_picture")
-def test_every_experiment_trains(name, tmp_path):
-    quick = QUICK_PATHS if name.startswith(("unfolded-paths", "unfolded-spectra", "cnn")) else QUICK
-    quick = [*quick, "fit.forecast_batches=0"]
+def test_every_experiment_trains(name, tmp_path, monkeypatch):
+    off_grid = name.endswith(("paths", "spectra", "tracking")) or "cnn" in name
+    quick = [*(QUICK_PATHS if off_grid else QUICK), "fit.forecast_batches=0"]
+    first = property(lambda _: 1, lambda *_: None)  # in place of a batch for each entry of a mix
+    monkeypatch.setattr(ChannelDataModule, "held_out_batches", first, raising=False)
     run("train", f"experiment={name}", *quick, "fit.steps=2", f"output={tmp_path}")
     require_every_step_taken(tmp_path, 2)
 
