@@ -185,7 +185,7 @@ class Auto(ChannelEstimator):
         features = path_features(view, links, fit, torch.zeros_like(own))
         _, *gains = self.gate.predict(own.flatten(), features)
         of_spectra, of_depth = (gain.view(len(own), -1).mean(1) for gain in gains)
-        return torch.where(of_spectra > PAYS, (of_depth > PAYS) * (ROUNDS // 3), ROUNDS)
+        return torch.where(of_spectra > PAYS, (of_depth > PAYS) * (ROUNDS // 2), ROUNDS)
 
 
 def or_unstructured(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> ChannelEstimate:
