@@ -1,4 +1,4 @@
-"""The working precision of the path and spectrum layers, which the SNR chooses."""
+"""The working precision of `auto` and the spectrum layers, which the SNR chooses."""
 
 import math
 from dataclasses import replace

@@ -21,6 +21,7 @@ class ChannelEstimator(nn.Module):
     """A method that is a module. The pipeline calls `estimate`, and users call the module."""
 
     takes_band = True  # False if it must be given each subcarrier alone
+    gains_from_single = True  # False if single precision would save too little time to be chosen
 
     def forward(self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any) -> Tensor:
         """Return the cascaded channel (..., M·B, L), or (..., F, M·B, L) over a band.

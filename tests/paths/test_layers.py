@@ -15,7 +15,6 @@ SMALL = {"irs_shape": 24, "ms_shape": 3, "bs_shape": 8, "K_I": 12, "K_P": 3, "an
 PLAIN = {"direct": False, "near_field": False}
 
 
-@pytest.mark.usefixtures("in_double")
 def test_before_training_they_are_the_classical_layers_which_have_no_parameters():
     pilots = simulate(3, 10, **SMALL)[:3]
     classical = undiagnosed(*pilots, None, "paths", layers=4).cascaded
@@ -23,7 +22,6 @@ def test_before_training_they_are_the_classical_layers_which_have_no_parameters(
     assert distance(undiagnosed(*pilots, None, PathNetwork(4, True)).cascaded, classical) < 1e-12
 
 
-@pytest.mark.usefixtures("in_double")
 def test_gradients_are_those_of_finite_differences():
     *given, truth = simulate(2, 15, seed=1, **SMALL)
     network = perturb(PathNetwork(7, True).double(), 0.05)
