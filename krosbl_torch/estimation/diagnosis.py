@@ -75,11 +75,13 @@ def _checked(method: Method, pilots: Measurement, estimate: ChannelEstimate) -> 
     forecast = estimate.predicted_nmse.maximum(hidden.to(estimate.predicted_nmse))
     fewest = int(plain.each_weight().count_nonzero(1).min())
     few = pilots.Y.shape[3:].numel() == pilots.users == 1 and min(FEW, L - 1) >= K_I
-    checks = [(screening.cross_validated, plain)] * (few and fewest > 2)
-    checks += [(screening.instability, pilots)] * (pilots.options.drift == PHASELESS)
+    # The gains of the settings were found with paths, so they are suspect where paths fall short.
+    suspect = (estimate.blend[:, 0] < 1) | (pilots.options.drift == PHASELESS)
+    checks = [(screening.cross_validated, plain, forecast >= 0)] * (few and fewest > 2)
+    checks += [(screening.instability, pilots, suspect)] * (pilots.options.drift is not None)
     fit = partial(pipeline.run, method, dtype=estimate.cascaded.dtype)
-    for check, given in checks:
-        if len(rows := pilots.most_in_group(forecast <= DOUBTFUL).nonzero().flatten()):
+    for check, given, wanted in checks:
+        if len(rows := pilots.most_in_group(wanted & (forecast <= DOUBTFUL)).nonzero().flatten()):
             error = check(fit, given[rows], trees.take(estimate, rows))
             forecast[rows] = forecast[rows].maximum(error.to(forecast))
     return replace(estimate, predicted_nmse=forecast)

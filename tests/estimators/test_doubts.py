@@ -153,3 +153,13 @@ def test_motion_is_named_and_then_not_blamed_on_the_radio():
     with pytest.warns(KroSBLWarning, match="times="):
         estimate_channel(link.Y.cfloat(), *link[1:3])
     assert estimate_channel(link.Y.cfloat(), *link[1:3], times=link.times).predicted_nmse < 0.1
+
+
+def test_gains_that_were_found_with_too_few_paths_are_doubted():
+    sizes = {"irs_shape": 16, "ms_shape": 2, "bs_shape": 4, "K_P": 2, "K_I": 32}
+    kind = {"angles": "rayleigh", "line_of_sight": 1, "settings": "hadamard", "gain_noise_db": 2}
+    link = simulate(1, 30, seed=7, **sizes, **kind)
+    found = estimate_channel(*link[:3], drift="gain", diagnose=False)
+    overlap = torch.vdot(found.cascaded.flatten(), link.cascaded.flatten()).abs()
+    error = 1 - (overlap / found.cascaded.norm() / link.cascaded.norm()) ** 2
+    assert found.predicted_nmse > error / 4

@@ -70,6 +70,11 @@ def test_rayleigh_links_of_few_settings_get_alternating_least_squares():
     assert not found.paths.gains.any()
 
 
+def test_noise_in_spare_pilots_does_not_make_the_links_seem_identifiable():
+    link = simulate(1, -5, angles="rayleigh", irs_shape=16, ms_shape=2, K_P=6, K_I=8)
+    assert undiagnosed(*link[:3]).predicted_nmse > 0.5
+
+
 def test_faulty_elements_are_found_and_the_others_have_a_gain_of_one():
     keys = {"angles": "continuous", "P_ms": 2, "P_bs": 1, "settings": "two-bit", "K_I": 100}
     link, gains = simulate(1, 300, irs_shape=128, **ONE, **keys), torch.ones(128) + 0j
