@@ -1,6 +1,6 @@
 """Run `krosbl-evaluate` from a checkout. conf/evaluate.yaml lists the settings."""
 
-from krosbl_commands import evaluate
+from krosbl_torch.cli import start_evaluate
 
 if __name__ == "__main__":
-    evaluate()
+    start_evaluate()

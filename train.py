@@ -1,6 +1,6 @@
 """Run `krosbl-train` from a checkout. conf/train.yaml lists the settings."""
 
-from krosbl_commands import train
+from krosbl_torch.cli import start_train
 
 if __name__ == "__main__":
-    train()
+    start_train()

@@ -1,36 +1,23 @@
-"""Kronecker-structured sparse Bayesian learning for IRS/RIS channel estimation."""
+"""Kronecker-structured sparse Bayesian learning for IRS/RIS channel estimation.
 
-from krosbl_torch.core.errors import KroSBLError, KroSBLWarning
-from krosbl_torch.estimation.call import estimate_channel
-from krosbl_torch.estimation.sites.fit import fit_site
-from krosbl_torch.estimation.tracker import Tracker
-from krosbl_torch.models.paths.network import PathNetwork
-from krosbl_torch.models.registry import load_model, save_model
-from krosbl_torch.models.site import Site
-from krosbl_torch.models.spectra.network import SpectrumNetwork
-from krosbl_torch.physics.metrics import nmse
-from krosbl_torch.result import ChannelEstimate, Paths
-from krosbl_torch.sbl.layer import KroSBLLayer
-from krosbl_torch.sbl.network import KroSBL
-from krosbl_torch.sbl.posterior import Posterior
-from krosbl_torch.simulation.scenario import simulate
+`krosbl_torch.api` lists the public names. They are imported, and torch with them, when the first
+is used, so that a command can prepare for Ctrl-C before those seconds.
+"""
 
-__all__ = [
-    "ChannelEstimate",
-    "KroSBL",
-    "KroSBLError",
-    "KroSBLLayer",
-    "KroSBLWarning",
-    "PathNetwork",
-    "Paths",
-    "Posterior",
-    "Site",
-    "SpectrumNetwork",
-    "Tracker",
-    "estimate_channel",
-    "fit_site",
-    "load_model",
-    "nmse",
-    "save_model",
-    "simulate",
-]
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from krosbl_torch.api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name.isidentifier() and find_spec(part := f"{__name__}.{name}"):
+            return import_module(part)
+        if name == "__all__" or name in import_module("krosbl_torch.api").__all__:
+            return getattr(import_module("krosbl_torch.api"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), *globals()]

@@ -8,8 +8,8 @@ from pathlib import Path
 import krosbl_torch
 
 PACKAGE = Path(krosbl_torch.__file__).parent
-TOP_DOWN = ["cli", "evaluation", "training", "estimation", "baselines", "models", "result"]
-TOP_DOWN += ["plots", "files", "simulation", "physics", "sbl", "core"]
+TOP_DOWN = ["cli", "api", "evaluation", "training", "estimation", "baselines", "models"]
+TOP_DOWN += ["result", "plots", "files", "simulation", "physics", "sbl", "core"]
 
 
 def imported_parts(path):
@@ -37,5 +37,5 @@ def test_imports_point_downward():
 
 def test_importing_the_package_loads_no_framework():
     heavy = {"lightning", "hydra", "matplotlib", "scipy.io", "h5py", "sionna"}
-    code = f"import sys, krosbl_torch.files; print({heavy} & set(sys.modules))"
+    code = f"import sys, krosbl_torch as k; k.files, k.Site; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

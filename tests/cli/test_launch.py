@@ -1,9 +1,11 @@
 """What the three commands share: arguments, configs, help and errors."""
 
+import pkgutil
 import re
 import shlex
 import signal
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +13,11 @@ import pytest
 import yaml
 
 from krosbl_torch import KroSBLError
+from krosbl_torch.cli import start
 from krosbl_torch.cli.conf import CONF, groups
 from krosbl_torch.cli.launch import for_hydra, job_folder, launch
 from krosbl_torch.files.scenario import load_scenario
-from tests.commands import QUICK, refusal, run, spawn, typed
+from tests.commands import QUICK, ROOT, refusal, run, spawn, typed
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
@@ -106,6 +109,13 @@ def test_ctrl_c_during_the_imports_prints_nothing(script, tmp_path, monkeypatch)
     signal.signal(signal.SIGINT, earlier)
     assert process.wait(60) == -signal.SIGINT
     assert not Path("log").read_text()
+
+
+def test_the_installed_commands_start_the_same_way():
+    scripts = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
+    for name, target in scripts.items():
+        entry = pkgutil.resolve_name(target)
+        assert (entry.func, entry.args) == (start, (name.removeprefix("krosbl-"),))
 
 
 def test_a_config_that_lacks_keys_gets_their_defaults():
