@@ -105,8 +105,9 @@ def is_identifiable(pilots: Measurement) -> Tensor:
     for rows in (pilots.Y, pilots.Y.mT):
         gram = smaller_gram(kron.normalised(rows.flatten(1, -2), 2)[0])
         ranks.append(torch.special.entr(torch.linalg.eigvalsh(gram).clamp_min(0)).sum(1).exp())
-    inputs = ranks[1].clamp_max(pilots.X.shape[1])  # with spare pilots, noise raises the rank
-    return L * _unknowns(ranks[0], inputs) <= K_I + 1e-3
+    inputs, outputs = ranks
+    inputs = inputs.clamp_max(pilots.X.shape[1])  # with spare pilots, noise raises the rank
+    return L * _unknowns(outputs, inputs) <= K_I + 1e-3
 
 
 def _unknowns(outputs: Any, inputs: Any) -> Any:
