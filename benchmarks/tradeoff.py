@@ -30,7 +30,8 @@ def draw(path: Path) -> None:
             print(f"| {title} | {_marked(axes, result)} |", flush=True)
         axes.set(xscale="log", xlabel="time for a channel (ms)", ylabel="NMSE (dB)", title=title)
         axes.grid(alpha=0.3)
-        axes.legend()
+        axes.tick_params(which="minor", labelbottom=False)
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)
 

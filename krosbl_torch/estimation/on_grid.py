@@ -21,7 +21,8 @@ def may_lie_on_grid(pilots: Measurement) -> bool:
     """Whether this is the paper's kind of link, with a grid that is coarser than the surface."""
     plain = pilots.frequencies is None and pilots.times is None and not pilots.options.near_field
     lines = all(len(array.shape) == 1 for array in pilots.arrays)
-    return plain and lines and pilots.arrays.irs.size > PAPER_GRID
+    cheap = max(pilots.Y.shape[2:]) <= PAPER_GRID**2  # a layer's cost is cubic in each axis of Y
+    return plain and lines and cheap and pilots.arrays.irs.size > PAPER_GRID
 
 
 def fit_on_grid(network: GridEstimator, pilots: Measurement) -> tuple[ChannelEstimate, Tensor]:

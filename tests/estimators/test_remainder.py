@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from krosbl_torch import simulate
+from krosbl_torch.estimation.on_grid import may_lie_on_grid
 from krosbl_torch.estimation.precision import in_least_precision
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.result import ChannelEstimate
@@ -60,6 +61,12 @@ def test_on_the_papers_grid_it_is_the_grid_and_lists_its_paths():
     )
     summed = torch.einsum("np,npl,npm,npb->nmbl", found.paths.gains, surface, ms, bs)
     assert distance(summed.flatten(1, 2), found.cascaded) < 2e-3
+
+
+@pytest.mark.parametrize(("key", "size"), [("K_I", 400), ("bs_shape", 400), ("bs_shape", 64)])
+def test_the_grid_is_tried_only_where_it_is_cheap(key, size):
+    pilots = check_pilots(*simulate(1, 20, **{key: size})[:4], [None] * 3, 0.5)[0]
+    assert may_lie_on_grid(pilots) == (size == 64)
 
 
 def test_rayleigh_links_of_few_settings_get_alternating_least_squares():
