@@ -48,13 +48,7 @@ def dsbl(
 
 
 def split_axes(y: Tensor) -> tuple[list[Tensor], Tensor]:
-    """Return the vectors (n, Mj) of y's best rank-one fit, and its residual's variance (n,).
-
-    Each vector has the whole fit's norm. It is then y contracted with unit vectors along the
-    other axes, so its noise has y's own variance, σ². All results are in double precision.
-    """
-    y = y.to(torch.complex128)
-    vectors = kron.best_rank_one(y)
+    """Return `kron.split_axes` of y in double precision, with its residual's variance (n,)."""
+    vectors, left = kron.split_axes(y.to(torch.complex128))
     freedom = y.shape[1:].numel() - sum(y.shape[1:]) + len(vectors) - 1
-    residual_var = kron.energy(y - kron.outer(vectors)) / max(freedom, 1)
-    return [kron.unit(vector) * kron.norm(vectors[-1]) for vector in vectors], residual_var
+    return vectors, kron.energy(left) / max(freedom, 1)

@@ -112,6 +112,8 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def norm(vectors: Tensor) -> Tensor:
     """Return the 2-norms (…, 1) of vectors (…, N)."""
+    if vectors.is_complex():  # torch would take a root for each entry
+        return torch.linalg.vector_norm(_parts(vectors), dim=(-1, -2)).unsqueeze(-1)
     return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
 
 
@@ -187,6 +189,16 @@ def best_rank_one(tensor: Tensor, sweeps: int = 2) -> list[Tensor]:
     return vectors
 
 
+def split_axes(tensor: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Return the vectors (n, Nj) of a tensor's best rank-one fit, and what that leaves of it.
+
+    Each vector has the whole fit's norm. It is then the tensor contracted with unit vectors along
+    the other axes, so white noise keeps its variance there.
+    """
+    vectors = best_rank_one(tensor)
+    return [unit(vector) * norm(vectors[-1]) for vector in vectors], tensor - outer(vectors)
+
+
 def leading_left_vector(matrix: Tensor) -> Tensor:
     """Return the leading left singular vectors (n, rows) of matrices (n, rows, columns).
 
@@ -199,12 +211,11 @@ def leading_left_vector(matrix: Tensor) -> Tensor:
     power = torch.bmm(matrix, matrix.mH)
     # If the other eigenvalues sum to δ, the eighth power has the trace 1 − 8δ and the error δ⁸.
     pure = 1 - 2 * torch.finfo(power.dtype).eps ** 0.125
-    trace = power.diagonal(0, 1, 2).real.sum(1)
+    traces = trace(power)
     for _ in range(16):
-        power = torch.linalg.matrix_power(divide(power, trace.view(-1, 1, 1)), 8)
-        diagonal = power.diagonal(0, 1, 2).real
-        trace = diagonal.sum(1)
-        if not any(0 < value < pure for value in trace.tolist()):
+        power = torch.linalg.matrix_power(divide(power, traces.view(-1, 1, 1)), 8)
+        traces = trace(power)
+        if not any(0 < value < pure for value in traces.tolist()):
             break
-    strongest = diagonal.argmax(1).view(-1, 1, 1)
+    strongest = power.diagonal(0, 1, 2).real.argmax(1).view(-1, 1, 1)
     return unit(power.gather(2, strongest.expand(-1, power.shape[1], 1)).squeeze(2))

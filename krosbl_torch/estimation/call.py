@@ -1,6 +1,5 @@
 """`estimate_channel`: one call for every method."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +13,6 @@ from krosbl_torch.estimation import choice, pipeline
 from krosbl_torch.estimation.diagnosis import reviewed
 from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import Method, MethodName, find_method
-from krosbl_torch.estimation.sites.use import AtSite
-from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.physics.arguments import LINK, check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.result import ChannelEstimate
@@ -104,8 +101,7 @@ def estimate_channel(
         bound.whole_link or not shared_link,
         'this method takes each user alone: shared_link=True needs method="auto"',
     )
-    moves = bound.whole_link and bound.module is not None and not isinstance(bound.module, AtSite)
-    require(times is None or moves, _STILL)
+    require(times is None or bound.follows_motion, _STILL)
     require(
         times is None or pilots.options.drift is None,
         "times cannot be combined with drift or y_as: motion shows in the phases that they lose",
@@ -132,13 +128,3 @@ def estimate_channel(
     return replace(
         estimate, frequencies=band, theta_as=theta_as, _pilots=fitted, _choose=choice.next_settings
     )
-
-
-def run_module(
-    module: ChannelEstimator, depths: Sequence[int], *given: Any, **link: Any
-) -> ChannelEstimate:
-    """Estimate for a module's `forward` and `iterates`, which keeps the layers at `depths`."""
-    method = find_method(module).bind()
-    method = method.at_depths(depths) if depths else method
-    options: Any = {"diagnose": False, **link, "method": method}
-    return estimate_channel(*given, **options)

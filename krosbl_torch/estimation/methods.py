@@ -56,6 +56,11 @@ class Method(NamedTuple):
     def options(self) -> list[str]:
         return options_of(self.function)
 
+    @property
+    def follows_motion(self) -> bool:
+        """Whether this bound method takes the settings' times."""
+        return self.whole_link and self.module is not None and not isinstance(self.module, AtSite)
+
     def bind(self, **options: Any) -> "Method":
         """Return the method with these options, whose `function` takes only the pilots."""
         for name in options:
@@ -69,7 +74,7 @@ class Method(NamedTuple):
 
     def at_depths(self, depths: Collection[int]) -> "Method":
         """Let a bound network keep its channel after each of these numbers of layers too."""
-        return self._replace(function=lambda pilots: self.module.estimate(pilots, depths))
+        return self._replace(function=partial(self.function, depths=depths)) if depths else self
 
     def accept(self, pilots: Measurement) -> Measurement:
         """Return a caller's measurement as this bound method takes it."""
@@ -101,17 +106,8 @@ def classical(
     if callable(prune_relative) and snr_db is not None:
         require_range("snr_db", snr_db, -300, 300)
         prune_relative = float(prune_relative(torch.tensor(snr_db, dtype=torch.float64)))
-    network = KroSBL(
-        layers,
-        rule,
-        init,
-        prune_absolute,
-        prune_relative,
-        tol,
-        readout=readout,
-        coupling=coupling,
-        cautious=cautious,
-    )
+    options: dict[str, Any] = {"readout": readout, "coupling": coupling, "cautious": cautious}
+    network = KroSBL(layers, rule, init, prune_absolute, prune_relative, tol, **options)
     return GridEstimator(network, grid)
 
 

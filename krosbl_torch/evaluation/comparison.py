@@ -1,6 +1,6 @@
 """`compare`, which runs the jobs that have no stored result and writes the reports."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ from tqdm.auto import tqdm
 
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.evaluation import board, figures, tables
-from krosbl_torch.evaluation.entries import digest, read_entries
+from krosbl_torch.evaluation.entries import read_entries
 from krosbl_torch.evaluation.measure import measure
 from krosbl_torch.evaluation.plan import Conditions, Job, plan
 from krosbl_torch.evaluation.results import PANELS, Result, charts, split_layers
@@ -65,23 +65,21 @@ def compare(
         options.setdefault("shared_link", shared_link)
     jobs = plan(entries, data or {}, options, snr_db, vary or {}, conditions)
     folder = None if output is None else Path(output)
-    if folder is not None:
-        (folder / "points").mkdir(parents=True, exist_ok=True)
+    bar = tqdm(jobs, unit="point", disable=not progress, leave=False)
+    results = (_result(job, folder, bar) for job in bar)
+    return list(results) if folder is None else report(folder, results, panels)
 
+
+def report(folder: Path, coming: Iterable[Result], panels: Sequence[str]) -> list[Result]:
+    """Store each result as it comes, so that a stopped run loses none. Then write all that shows
+    whole curves, against the SNR or against what the results vary."""
+    (folder / "points").mkdir(parents=True, exist_ok=True)
     results, rows = [], []
-    for job in (bar := tqdm(jobs, unit="point", disable=not progress, leave=False)):
-        bar.set_postfix_str(f"{tables.printable(job.entry.label)} at {job.snr_db:g} dB")
-        results.append(result := _result(job, folder))
-        if folder is not None:
-            rows.append(tables.row(result))
-            tables.write_csv(folder / "results.csv", rows)
-    if folder is not None:
-        report(folder, results, panels)
-    return results
-
-
-def report(folder: Path, results: Sequence[Result], panels: Sequence[str]) -> None:
-    """Write all that shows whole curves, against the SNR or against what the results vary."""
+    for result in coming:
+        result.save(folder / tables.file_of(result.recipe))
+        results.append(result)
+        rows.append(tables.row(result))
+        tables.write_csv(folder / "results.csv", rows)
     tables.write_latex(folder / "results.tex", results, panels)
     if layers := split_layers(results):
         rows = [{"layer": each.varied["layer"]} | tables.row(each) for each in layers]
@@ -89,15 +87,12 @@ def report(folder: Path, results: Sequence[Result], panels: Sequence[str]) -> No
     pictures = figures.write(folder, results, panels, charts(layers, "nmse"))
     every = [chart for panel in PANELS for chart in charts(results, panel)]
     board.write(folder / "tensorboard", every + charts(layers, "nmse"), pictures)
+    return results
 
 
-def _result(job: Job, folder: Path | None) -> Result:
-    path = None if folder is None else folder / "points" / f"{digest(job.recipe)}.npz"
-    stored = path is not None and job.reusable and path.exists()
-    metrics = Result.load(path).metrics if path and stored else measure(job)
-    left_out = getattr(job.scenario.source, "left_out", 0)
-    about = job.recipe, left_out, job.entry.run, job.parameters
-    result = Result(job.entry.label, job.snr_db, job.varied, metrics, *about)
-    if path and not stored:
-        result.save(path)
-    return result
+def _result(job: Job, folder: Path | None, bar: tqdm) -> Result:
+    bar.set_postfix_str(f"{tables.printable(job.entry.label)} at {job.snr_db:g} dB")
+    path = folder / tables.file_of(job.recipe) if folder and job.reusable else None
+    metrics = Result.load(path).metrics if path and path.exists() else measure(job)
+    about = job.recipe, getattr(job.scenario.source, "left_out", 0), job.entry.run, job.parameters
+    return Result(job.entry.label, job.snr_db, job.varied, metrics, *about)

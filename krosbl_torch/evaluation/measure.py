@@ -10,7 +10,7 @@ from torch import Tensor
 
 from krosbl_torch.baselines.genie import genie
 from krosbl_torch.baselines.lmmse import covariances_of
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import METHODS, Method
@@ -18,9 +18,8 @@ from krosbl_torch.evaluation.entries import GENIE
 from krosbl_torch.evaluation.plan import PRECISIONS, Job
 from krosbl_torch.models.network import Network
 from krosbl_torch.physics import metrics
-from krosbl_torch.physics.arguments import check_drift
 from krosbl_torch.physics.link import mean_power
-from krosbl_torch.physics.measurement import Measurement, Options
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation, pilots_of
 
@@ -40,7 +39,7 @@ def measure(job: Job) -> dict[str, np.ndarray]:
     size = _fitting(getattr(job.scenario.source, "block", BLOCK), job.scenario)
     for index, first in enumerate(range(0, count, size)):
         draw = job.scenario.draw(size, seeded(job.conditions.seed, "evaluation", index), first)
-        blocks.append(_measure_block(job, draw.head(count - first)))
+        blocks.append(measure_block(job, draw.head(count - first)))
     values = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
     if "nmse_by_layer" in values:
         values["layers"] = np.array(_depths(job.estimator))
@@ -64,9 +63,10 @@ def _fitting(room: int, scenario: Scenario) -> int:
     return scenario.users * max(1, room // scenario.users // (1 if band is None else len(band)))
 
 
-def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
+def measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     truth, rays = draw.at(job.snr_db), draw.channels.rays
-    pilots = pilots_of(truth, job.scenario, job.conditions.known_noise)
+    told = {name: job.link[name] for name in ("direct", "drift", "near_field") if name in job.link}
+    pilots = pilots_of(truth, job.scenario, job.conditions.known_noise, **told)
     if job.entry.identity == GENIE:
         found = genie(replace(pilots, noise_var=truth.noise_var), *draw.channels[:2])
         return {"nmse": metrics.band_nmse(found, truth.cascaded)}
@@ -75,17 +75,12 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
         given = (pilots.arrays, truth.X, truth.Theta, truth.noise_var)
         direct = bool(pilots.options.direct)
         return {"nmse": metrics.cramer_rao(rays, *given, pilots.combiner, direct=direct)}
-    options = Options(
-        job.link.get("direct", pilots.options.direct),
-        job.link.get("near_field"),
-        check_drift(job.link.get("drift"), job.scenario.faults.y_as, pilots.Y.shape[1:]),
-        rays.cosines if rays is not None and job.entry.identity == "oracle" else None,
-    )
+    if rays is not None and job.entry.identity == "oracle":
+        pilots = pilots.assuming(cosines=rays.cosines)
     users = pilots.users if job.link.get("shared_link") else 1
-    dtype = PRECISIONS[job.conditions.precision]
-    follows = job.estimator.whole_link and job.estimator.module is not None  # networks and `auto`
-    times = pilots.times if follows and job.link.get("times") is not False else None
-    pilots = job.estimator.accept(replace(pilots, options=options, users=users, times=times))
+    follows = job.estimator.follows_motion and job.link.get("times") is not False
+    pilots = replace(pilots, users=users, times=pilots.times if follows else None)
+    pilots, dtype = job.estimator.accept(pilots), PRECISIONS[job.conditions.precision]
 
     started = time.perf_counter()
     estimate = pipeline.narrowed(pipeline.run(job.estimator, pilots, dtype))
@@ -93,10 +88,8 @@ def _measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
 
     hidden = job.scenario.faults.hide_a_factor or not estimate.phase_known
     estimate = _aligned(estimate, truth.cascaded) if hidden else estimate
-    values = _accuracy(estimate, truth)
-    spent = job.scenario.K_I * job.scenario.K_P / job.scenario.frames / job.conditions.coherence
+    values = _accuracy(estimate, truth) | scores(job, estimate.cascaded, estimate.direct, truth)
     values |= {
-        "net_rate": values["rate"] * max(0, 1 - spent),
         "srr": _srr(estimate, draw),
         "iterations": estimate.iterations,
         "seconds": torch.full_like(truth.noise_var, seconds),
@@ -121,7 +114,6 @@ def _accuracy(estimate: ChannelEstimate, truth: Simulation) -> dict[str, Any]:
     _, _, Theta, noise_var, true = truth
     found, direct = estimate.cascaded.to(true), estimate.direct.to(true)
     values = {
-        "nmse": metrics.band_nmse(found, true),
         "pilot_nmse": metrics.pilot_nmse(found, true, Theta),
         "ser": metrics.ser(found, true, Theta, noise_var, estimate.bs_antennas),
         "perfect_ser": metrics.ser(true, true, Theta, noise_var, estimate.bs_antennas),
@@ -130,7 +122,16 @@ def _accuracy(estimate: ChannelEstimate, truth: Simulation) -> dict[str, Any]:
         # Against the surface's power, and not its own: a blocked user's direct path has none.
         reflected = mean_power(true.flatten(1, -2) @ Theta)
         values["direct_error"] = mean_power(direct - truth.direct).flatten() / reflected.flatten()
-    return values | metrics.rates(found, direct, truth)
+    return values
+
+
+def scores(job: Job, found: Tensor, direct: Tensor | None, truth: Simulation) -> dict[str, Tensor]:
+    """Return the NMSE and the rates, (n,) each, of a cascaded channel and any direct path."""
+    found, direct = trees.each(lambda H: H.to(truth.cascaded), (found, direct))
+    values = {"nmse": metrics.band_nmse(found, truth.cascaded)}
+    values |= metrics.rates(found, direct, truth)
+    spent = job.scenario.K_I * job.scenario.K_P / job.scenario.frames / job.conditions.coherence
+    return values | {"net_rate": values["rate"] * max(0, 1 - spent)}
 
 
 def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:

@@ -100,6 +100,11 @@ def printable(label: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", unicodedata.normalize("NFC", label))
 
 
+def file_of(recipe: str) -> str:
+    """Return where a comparison's folder keeps the result of this recipe."""
+    return f"points/{digest(recipe)}.npz"
+
+
 def row(result: Result) -> dict[str, Any]:
     """Return one line of the CSV. Metrics that do not apply are left empty."""
     key, value = next(iter(result.varied.items()), ("", ""))
@@ -108,7 +113,7 @@ def row(result: Result) -> dict[str, Any]:
     cells["failures"] = int((result.metrics["nmse"] > _FAILED).sum())
     # Time is taken for whole batches, so it has no spread between channels.
     cells["seconds"] = result.metrics["seconds"].mean() if "seconds" in result.metrics else ""
-    cells |= {"file": f"points/{digest(result.recipe)}.npz", "format_version": FORMAT_VERSION}
+    cells |= {"file": file_of(result.recipe), "format_version": FORMAT_VERSION}
     # What later versions added comes last, so that a script which counts columns finds its own.
     cells |= _statistics(result, _LINK_METRICS) | {"left_out": result.left_out}
     cells |= _statistics(result, ["net_rate"])

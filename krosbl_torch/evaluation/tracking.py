@@ -15,14 +15,11 @@ from krosbl_torch.baselines.kalman import kalman
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.estimation.tracker import Tracker
-from krosbl_torch.evaluation import tables
+from krosbl_torch.evaluation import measure
 from krosbl_torch.evaluation.comparison import report
-from krosbl_torch.evaluation.entries import digest, read_entries
-from krosbl_torch.evaluation.measure import _measure_block
+from krosbl_torch.evaluation.entries import read_entries
 from krosbl_torch.evaluation.plan import PRECISIONS, Conditions, Job, plan
 from krosbl_torch.evaluation.results import Result
-from krosbl_torch.physics import metrics
-from krosbl_torch.physics.link import Simulation
 from krosbl_torch.simulation.scenario import Draw
 
 Scores = dict[int, dict[str, Tensor]]  # by frame, each metric (n,)
@@ -61,10 +58,6 @@ def track(methods: Sequence[Any], output: Path, progress: bool, **keys: Any) -> 
             overall.append(_result(recipe, job.varied, [scores[t] for t in late]))
             by_frame += [_result(recipe, {"frame": t}, [scores[t]]) for t in scored[::-1] if shown]
     for folder, results in ((output, overall), (output / "frames", by_frame)):
-        (folder / "points").mkdir(parents=True, exist_ok=True)
-        for result in results:
-            result.save(folder / "points" / f"{digest(result.recipe)}.npz")
-        tables.write_csv(folder / "results.csv", [*map(tables.row, results)])
         report(folder, results, keys["panels"])
     return overall
 
@@ -119,7 +112,7 @@ def _tracked(job: Job, draw: Draw, settings: str, frames: range) -> Scores:
         told = noise_var if job.conditions.known_noise else None
         estimate = tracker.update(Y.to(dtype), X.to(dtype), Theta.to(dtype), frame, noise_var=told)
         if frame in frames:
-            scores[frame] = _score(job, estimate.cascaded, truth)
+            scores[frame] = measure.scores(job, estimate.cascaded, None, truth)
         if settings == "chosen" and (frame + 1) * count >= _BLIND:
             chosen = estimate.next_settings(count, bits=bits, time=frame + 1)
     return scores
@@ -129,18 +122,12 @@ def _filtered(job: Job, draw: Draw, prior: Tensor, memory: float, frames: range)
     truths = [draw.frame(frame).at(job.snr_db) for frame in range(job.scenario.frames)]
     H_bs = draw.channels.H_bs.to(PRECISIONS[job.conditions.precision])
     found = [*kalman(truths, H_bs, prior, memory)]
-    return {frame: _score(job, found[frame], truths[frame]) for frame in frames}
+    return {frame: measure.scores(job, found[frame], None, truths[frame]) for frame in frames}
 
 
 def _still(job: Job, draw: Draw, window: int, frames: range) -> Scores:
     job, draw = job._replace(link=job.link | {"times": False}), draw.head(job.conditions.channels)
-    return {frame: _measure_block(job, draw.frame(frame, window=window)) for frame in frames}
-
-
-def _score(job: Job, found: Tensor, truth: Simulation) -> dict[str, Tensor]:
-    found, (_, K_I, _, K_P) = found.to(truth.cascaded), truth.Y.shape
-    scores = {"nmse": metrics.nmse(found, truth.cascaded)} | metrics.rates(found, None, truth)
-    return scores | {"net_rate": scores["rate"] * max(0, 1 - K_I * K_P / job.conditions.coherence)}
+    return {t: measure.measure_block(job, draw.frame(t, window=window)) for t in frames}
 
 
 def _result(recipe: dict[str, Any], varied: dict[str, Any], scores: Sequence[Any]) -> Result:

@@ -86,7 +86,7 @@ def path_features(view: PathView, links: PathState, fit: PathFit, is_final: Tens
     users, _, band, K_I, K_P, R = view.y.shape[1:]
     L, residual_var = view.irs.sensing.shape[-1], fit.residual_var(view)
     own, widened = map(fits.predicted_nmse, (fit, fits.with_model_error(view, fit)))
-    carrying = fits.signal_pilots(view, fit)
+    carrying = fits.signal_pilots(view, fit.residual)
     along, beyond = fits.variances_by_beam(view, fit)
     ratios = [
         (100 * own).sqrt(),

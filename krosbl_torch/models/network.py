@@ -41,9 +41,11 @@ class ChannelEstimator(nn.Module):
 
     def _through_pipeline(self, depths: Sequence[int], *given: Any, **link: Any) -> ChannelEstimate:
         # The pipeline searches for drift with a network, so it cannot be imported before them.
-        from krosbl_torch.estimation.call import run_module
+        from krosbl_torch.estimation.call import estimate_channel, find_method
 
-        return run_module(self, depths, *given, **link)
+        method = find_method(self).bind().at_depths(depths)
+        options: Any = {"diagnose": False, **link, "method": method}
+        return estimate_channel(*given, **options)
 
 
 class Unfolded(NamedTuple, Generic[State]):

@@ -98,21 +98,21 @@ def check_pilots(
     options = Options(
         _check_switch("direct", direct),
         _check_switch("near_field", near_field),
-        check_drift(drift, y_as, Y.shape[1:]),
+        _check_drift(drift, y_as, Y.shape[1:]),
     )
     require(K_I > 1 or not options.direct, "direct=True needs K_I of at least 2 to tell it apart")
     pilots = Measurement(
         Y.unsqueeze(1) if frequencies is None else Y,
-        flat_or_shared(X, batch, 2),
-        flat_or_shared(Theta, batch, 2),
+        _flat_or_shared(X, batch, 2),
+        _flat_or_shared(Theta, batch, 2),
         None if noise_var is None else flatten_batch(noise_var, batch, 0),
         Arrays.matching((L, M, B), shapes, spacing),
         combiner=combiner,
         frequencies=frequencies,
         users=max(batch[-1], 1) if shared_link else 1,
-        weights=None if weights is None else flat_or_shared(weights, batch, 1),
+        weights=None if weights is None else _flat_or_shared(weights, batch, 1),
         options=options,
-        times=None if times is None else flat_or_shared(times, batch, 1),
+        times=None if times is None else _flat_or_shared(times, batch, 1),
     )
     return pilots, batch, dtype
 
@@ -120,7 +120,7 @@ def check_pilots(
 LINK = options_of(check_pilots)  # the keywords that describe a link
 
 
-def flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
+def _flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
     """Flatten the batch axes, to size 1 if all members are one array.
 
     The members of an expanded tensor each have a gradient of their own, so those stay apart.
@@ -249,7 +249,7 @@ def _readings(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: int) ->
     return Y.real.sqrt() if y_as == "power" else Y.real
 
 
-def check_drift(drift: str | None, y_as: str | None, shape: torch.Size) -> str | None:
+def _check_drift(drift: str | None, y_as: str | None, shape: torch.Size) -> str | None:
     """Return the drift of `Options`, for one channel's Y of shape ([F,] K_I, R, K_P)."""
     if drift is not None:
         require_choice("drift", drift, DRIFTS)

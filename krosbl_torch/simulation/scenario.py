@@ -11,11 +11,11 @@ from torch import Generator, Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
 from krosbl_torch.core.streams import fork, normal, seeded, uniform
-from krosbl_torch.physics import link, projections
-from krosbl_torch.physics.arguments import check_drift, flat_or_shared
+from krosbl_torch.physics import link
+from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing, one_or_each, phasor
 from krosbl_torch.physics.link import Simulation, mean_power
-from krosbl_torch.physics.measurement import Measurement, Options
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.simulation.channels import Channels, ChannelSet, SalehValenzuela
 from krosbl_torch.simulation.clusters import clustered_paths
 from krosbl_torch.simulation.impairments import Faults
@@ -337,31 +337,20 @@ def simulate(
     return drawn._replace(Y=readings[y_as])
 
 
-def pilots_of(simulation: Simulation, scenario: Scenario, known_noise: bool) -> Measurement:
-    """Return what a method is given of a simulation.
+def pilots_of(
+    simulation: Simulation, scenario: Scenario, known_noise: bool, **told: Any
+) -> Measurement:
+    """Return what a method is given of a simulation, as `estimate_channel` would take it.
 
     It is told of a direct path that is there, since most methods cannot decide, and of readings
-    with no phase. All else is left to it.
+    with no phase. All else is left to it, unless it is among the link's keywords `told`.
     """
-    Y, X, Theta, noise_var, _ = simulation
-    require(
-        len(Y) % scenario.users == 0,
-        f"{len(Y)} channels are not whole groups of users={scenario.users}",
-    )
-    if (combiner := simulation.combiner) is not None:
-        Y, combiner = projections.whiten(Y, combiner)
-    y_as = scenario.faults.y_as
-    Y, batch = Y if y_as is None else Y.abs(), Y.shape[:1]
-    direct = None if simulation.direct is None else True
-    return Measurement(
-        Y.unsqueeze(1) if simulation.frequencies is None else Y,
-        flat_or_shared(X, batch, 2),
-        flat_or_shared(Theta, batch, 2),
-        noise_var if known_noise else None,
-        scenario.arrays,
-        combiner=combiner,
-        frequencies=simulation.frequencies,
-        users=scenario.users,
-        times=None if simulation.times is None else simulation.times[None],
-        options=Options(direct, None, check_drift(None, y_as, Y.shape[1:])),
-    )
+    (Y, X, Theta, noise_var, _), arrays, users = simulation, scenario.arrays, scenario.users
+    require(len(Y) % users == 0, f"{len(Y)} channels are not whole groups of users={users}")
+    known = {name: getattr(simulation, name) for name in ("combiner", "frequencies", "times")}
+    known["direct"] = None if simulation.direct is None else True
+    if scenario.faults.y_as is not None:
+        Y, known["y_as"] = Y.abs(), "amplitude"
+    given = Y, X, Theta, noise_var if known_noise else None
+    geometry = [array.shape for array in arrays], [array.spacing for array in arrays]
+    return replace(check_pilots(*given, *geometry, **known | told)[0], users=users)

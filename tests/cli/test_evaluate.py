@@ -46,8 +46,7 @@ def test_every_experiment_is_a_valid_plan(path, tmp_path, monkeypatch, capsys):
         "krosbl_torch.evaluation.comparison.measure", lambda _: {"nmse": np.ones(1)}
     )
     monkeypatch.setattr("krosbl_torch.evaluation.results._bootstrap", lambda *_: np.ones(3))
-    for writer in ("comparison.report", "tables.write_csv", "results.Result.save"):
-        monkeypatch.setattr(f"krosbl_torch.evaluation.{writer}", lambda *_: None)
+    monkeypatch.setattr("krosbl_torch.evaluation.comparison.report", lambda _, found, __: [*found])
     run("evaluate", f"experiment={path.stem}", "output=out")
     assert len(set(re.findall(r"(?m)^.* 0\.0 /   0\.0$", capsys.readouterr().out))) > 1
 

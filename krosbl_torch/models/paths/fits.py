@@ -204,18 +204,13 @@ def excess(view: PathView, residual: Tensor, samples: Tensor) -> Tensor:
 
 def load(view: PathView, fit: PathFit) -> Tensor:
     """Return the parameters (...) for each pilot that carries signal."""
-    return kron.divide(fit.parameters, signal_pilots(view, fit))
+    return kron.divide(fit.parameters, signal_pilots(view, fit.residual))
 
 
-def signal_pilots(view: PathView, fit: PathFit) -> Tensor:
-    """Count the pilots (...) that carry signal: the settings times the fit's effective rank."""
-    return carrying(view, fit.residual)
-
-
-def carrying(view: PathView, residual: Tensor) -> Tensor:
-    """Return the `signal_pilots` of a fit that leaves this residual."""
-    rows = _by_setting(view.y - residual)
-    gram = rows @ rows.mH if rows.shape[-2] <= rows.shape[-1] else rows.mH @ rows
+def signal_pilots(view: PathView, residual: Tensor) -> Tensor:
+    """Count the pilots (...) that carry signal: the settings times the effective rank of a fit
+    that leaves this residual."""
+    gram = projections.smaller_gram(rows := _by_setting(view.y - residual))
     rank = kron.divide(kron.trace(gram).square(), kron.energy(gram, 2))
     return rank * rows.shape[-2]
 
@@ -236,7 +231,7 @@ def has_few_pilots(view: PathView, fit: PathFit, times: float) -> Tensor:
 
     The other paths then disturb the search for the first one so much that it may fail.
     """
-    return signal_pilots(view, fit) < times * view.whole().coordinates.noise_peak
+    return signal_pilots(view, fit.residual) < times * view.whole().coordinates.noise_peak
 
 
 def _by_setting(pilots: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import HYPOTHESES, fits, search, stacks
 from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.fits import PathFit
@@ -28,14 +28,8 @@ _LEAST_DOF = 16  # degrees of freedom that a residual needs to estimate the nois
 
 
 def rank_one(view: PathView) -> tuple[list[Tensor], Tensor]:
-    """Return the factors (..., Kj) of y's best rank-one approximation, and its residual.
-
-    Each factor is scaled to y's norm, so that its noise has the same variance as y's.
-    """
-    y = view.y.flatten(0, 3)
-    vectors = kron.best_rank_one(y)
-    parts = [(kron.unit(v) * kron.norm(vectors[-1]))[:, None, None, None] for v in vectors]
-    return parts, (y - kron.outer(vectors)).view_as(view.y)
+    """Return `kron.split_axes` of y: three vectors (..., Kj), and a residual like y."""
+    return trees.each(lambda part: part[:, None, None, None], kron.split_axes(view.y.flatten(0, 3)))
 
 
 def looks_rank_one(view: PathView) -> Tensor:

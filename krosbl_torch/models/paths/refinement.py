@@ -39,7 +39,8 @@ def multi_start(
     groups, users = view.y.shape[:2]
     own_sides = sides if users == 1 else (USER,)
     few = FEW * view.whole().coordinates.noise_peak
-    if not (where := where & (fits.carrying(view, two_links.residual(view, links)) < few)).any():
+    where = where & (fits.signal_pilots(view, two_links.residual(view, links)) < few)
+    if not where.any():
         return links
     fit = fits.of_links(view, links, own_sides)
     poor = fits.predicted_nmse(fits.with_model_error(view, fit)) > POOR
@@ -106,7 +107,7 @@ def or_robust(
     """
     K_I, alone = view.y.shape[-3], alone and not view.moving
     crowded = (fits.load(view, fit) > CROWDED) & (view.samples > K_I)
-    beams = fits.signal_pilots(view, fit) / K_I
+    beams = fits.signal_pilots(view, fit.residual) / K_I
     if (tried := crowded & (beams.round() <= 1) & alone).any():
         # Where no errors are left in the beam, it can at best save the paths' complexity, and it
         # puts at risk what they explain beyond the beam.
