@@ -152,10 +152,10 @@ def best_match(pilots: Measurement) -> Tensor:
     array = pilots.arrays.irs
     plain = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
     y = kron.widen(by_setting(plain.Y))
-    y = kron.unit(y.flatten(1)).view(y.shape)
+    y = torch.linalg.qr(kron.normalised(y, 2)[0].mH, mode="r").R.mH  # no more columns than rows
     beams = Basis(array, fine_grid(array, 2), conjugate=True, centred=False, scale=1.0)
     sensed = kron.unit(beams.seen_through(kron.widen(plain.sensing[0])).mT)
-    return ((sensed.conj() @ (y @ y.mH)) * sensed).sum(2).real.amax(1)
+    return kron.energy(sensed.conj() @ y, 1).amax(1)
 
 
 def instability(fit: Estimator, pilots: Measurement, estimate: ChannelEstimate) -> Tensor:

@@ -34,7 +34,8 @@ class Measurement:
     """A flat batch of n observations. A batch axis written n' has size 1 if all members share it.
 
     Projections replace the K_I settings that were `sent` by K linear combinations of them:
-    Theta = sent · mixingᵀ, and Y likewise. Before any projection K = K_I, and both are None.
+    Theta = sent · mixingᵀ, and Y likewise. `mixing` is large, so both are None until `unmixed` is
+    called, as a projection does where the settings have times.
     """
 
     Y: Tensor  # (n, F, K, R, K_P), with F = 1 outside a band and R = B without a combiner
@@ -220,16 +221,19 @@ class Measurement:
 
     def projected(self, project: projections.Projection) -> Self:
         """Return the same link under linear combinations of the settings."""
-        eye = torch.eye(self.Y.shape[2], device=self.Y.device).to(self.Theta)[None]
-        mixing = eye if self.mixing is None else self.mixing
+        old = self.unmixed() if self.times is not None and self.mixing is None else self
         return replace(
-            self,
+            old,
             Y=project(self.Y.flatten(3)).unflatten(3, self.Y.shape[3:]),
             Theta=project(self.Theta.mT.unsqueeze(1)).squeeze(1).mT,
-            sent=self.Theta if self.sent is None else self.sent,
-            mixing=project(mixing.unsqueeze(1)).squeeze(1),
+            mixing=trees.each(lambda mixing: project(mixing.unsqueeze(1)).squeeze(1), old.mixing),
             weights=None,
         )
+
+    def unmixed(self) -> Self:
+        """Take the present settings as those that were `sent`, and follow how they are mixed."""
+        eye = torch.eye(self.Y.shape[2], device=self.Y.device).to(self.Theta)
+        return replace(self, sent=self.Theta, mixing=eye[None])
 
     def equalised(self) -> Self:
         """Return the same link under settings of equal noise, as few as the weights allow."""

@@ -41,7 +41,7 @@ def test_the_operator_gives_the_pilots_and_agrees_with_its_adjoint(effects):
 
 def test_projections_keep_the_settings_that_were_sent():
     link, weights = simulate(2, **RICH), torch.arange(24.0).view(2, 12)
-    pilots = check_pilots(*link[:4], [None] * 3, 0.5, weights=weights % 12)[0]
+    pilots = check_pilots(*link[:4], [None] * 3, 0.5, weights=weights % 12, times=weights)[0]
     plain = pilots.equalised().without_direct()
     assert plain.sent.equal(pilots.Theta)
     assert plain.mixing.shape == (2, 10, 12)

@@ -84,7 +84,7 @@ def fit_site(
     copies = _COPIES * len(pilots.Theta) * settings + _ROWS * each_user
     require_memory(16 * L * copies, f"a site of {L} elements", "learn it from fewer users")
     steady = correction.undone(*correction.search(pilots.detached(pilots.Y.device), given))
-    pilots = replace(steady.to(given), users=len(pilots)).equalised()
+    pilots = replace(steady.to(given), users=len(pilots)).unmixed().equalised()
     require(pilots.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {pilots.Y.shape[2]}")
     plain = pilots if pilots.options.direct is False else pilots.without_direct()
 
@@ -121,10 +121,9 @@ def _rich_link(
     L, settings = plain.Theta.shape[1:]
     users = len(plain) if L <= _MOST_ROWS else max(2, _MOST_ROWS // settings)
     plain = replace(plain[:users], users=min(users, len(plain)))
-    if states is not None:
-        sent = plain.Theta if plain.sent is None else plain.sent
-        Theta = states.reflected(sent.mT)[0].to(sent)
-        plain = replace(plain, Theta=(Theta if plain.mixing is None else plain.mixing @ Theta).mT)
+    if states is not None and plain.sent is not None and plain.mixing is not None:
+        actual = states.reflected(plain.sent.mT)[0].to(plain.Y)
+        plain = replace(plain, Theta=(plain.mixing @ actual).mT)
 
     def through(hardware: Hardware) -> tuple[KnownLink, Hardware, float]:
         some = plain.with_settings(hardware.gains.to(plain.Y).unsqueeze(1).mul)

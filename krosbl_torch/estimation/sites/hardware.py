@@ -49,10 +49,8 @@ class SiteProblem(NamedTuple):
 
     @staticmethod
     def of(view: PathView, pilots: Measurement) -> "SiteProblem":
-        """The view was made of these projected pilots."""
-        pilots = pilots.to(torch.complex128).projected(
-            torch.clone
-        )  # which sets `sent` and `mixing`
+        """The view was made of these pilots, which were `unmixed` before any projection."""
+        pilots = pilots.to(torch.complex128)
         assert pilots.sent is not None
         assert pilots.mixing is not None
         nominal, norms = codes.distinct_values(pilots.sent), kron.energy(pilots.Theta).sqrt()
