@@ -37,7 +37,7 @@ from krosbl_torch.models.spectra.posterior import Grid
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import POOR, ChannelEstimate
 
-PAYS = 0.4  # the gain in dB that the gate must predict of costly work
+PAYS = 0.5  # the gain in dB that the gate must predict of costly work
 STARVED = 0.35  # times noise's peak: with so few pilots, a fit with more unknowns proves nothing
 MOST_WORK = 2**23  # settings of all subcarriers, times L, from which the spectra take minutes
 
@@ -184,8 +184,9 @@ class Auto(ChannelEstimator):
         own = fits.predicted_nmse(fits.with_model_error(view, fit))
         features = path_features(view, links, fit, torch.zeros_like(own))
         _, *gains = self.gate.predict(own.flatten(), features)
-        of_spectra, of_depth = (gain.view(len(own), -1).mean(1) for gain in gains)
-        return torch.where(of_spectra > PAYS, (of_depth > PAYS) * (ROUNDS // 2), ROUNDS)
+        of_spectra, of_depth = (gain.view(len(own), -1) for gain in gains)
+        pays = of_depth.amax(1) > PAYS  # one loud user can need paths that the others cannot see
+        return torch.where(of_spectra.mean(1) > PAYS, pays * (ROUNDS // 2), ROUNDS)
 
 
 def or_unstructured(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> ChannelEstimate:
