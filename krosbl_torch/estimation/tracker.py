@@ -39,7 +39,7 @@ class Tracker:
     """
 
     def __init__(
-        self, *, window: int = 64, spectra: Part = "unfolded-spectra", **link: Any
+        self, *, window: int = 96, spectra: Part = "unfolded-spectra", **link: Any
     ) -> None:
         require_count("window", window, 2)
         for name in link:

@@ -23,8 +23,8 @@ from krosbl_torch.result import ChannelEstimate
 
 _FADE = 0.8  # what is left of the sums after a window's worth of new settings
 _MOST = 2**21  # entries of Sᴴ·S, beyond which the station's link rests on the window alone
-_STEP = 0.3  # of the way to the user's next γ: a layer that is repeated at full step oscillates
-_RANKS = (3, 2, 2)  # of the station's eigenbeams, for each group: more gain only about 0.2 dB
+_STEP = 0.2  # of the way to the user's next γ: a layer that is repeated at full step oscillates
+_RANKS = (2, 1, 1)  # of the station's eigenbeams, for each group: a longer window gains more
 
 
 class Past(NamedTuple):
