@@ -71,7 +71,7 @@ def _fit(
     def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
         some, users = members[rows], members.users
         # A fit of paths holds many arrays like the pilots, and only a few like the channel.
-        entries = math.prod(some.channel_shape), some.Y.shape[2:].numel() * 48 * method.whole_link
+        entries = math.prod(some.channel_shape), some.Y.shape[2:].numel() * 24 * method.whole_link
         size = chunk_size(max(entries) * dtype.itemsize, some.Y.device)
         size, parallel = min(size, method.chunk or size), method.parallel and some.Y.is_cpu
 
