@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from benchmarks.jobs import CLUSTERED
 from krosbl_torch import KroSBL
 from krosbl_torch.evaluation import compare
-from krosbl_torch.evaluation.figures import colour_of
+from krosbl_torch.evaluation.figures import COLOURS
 
 DEPTH = 20
 TWIN = KroSBL(DEPTH, "fixed-point", "matched", readout="rank-one")
@@ -46,8 +46,8 @@ def main() -> None:
             (result,) = compare([entry], snr_db=20, **keys)
             errors, depths = result.metrics["nmse_by_layer"], result.metrics["layers"]
             median, mean = (10 * np.log10(of(errors, axis=0)) for of in (np.median, np.mean))
-            axes.plot(depths, median, "o-", color=colour_of(name), markersize=4, label=legend)
-            axes.plot(depths, mean, ":", color=colour_of(name))
+            axes.plot(depths, median, "o-", color=COLOURS[name], markersize=4, label=legend)
+            axes.plot(depths, mean, ":", color=COLOURS[name])
             print(f"{legend}, after {depths[-1]} layers: {mean[-1]:.1f} / {median[-1]:.1f} dB")
         axes.set(title=title, xlabel="layer", xticks=[1, *range(5, DEPTH + 1, 5)])
         axes.set_ylabel("NMSE in dB: median, and mean (dotted)")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from benchmarks.jobs import CLUSTERED
 from benchmarks.timing import duration
 from krosbl_torch.evaluation import Result, compare
-from krosbl_torch.evaluation.figures import colour_of
+from krosbl_torch.evaluation.figures import COLOURS
 
 OURS = ("auto", "unfolded-spectra", "unfolded-paths")
 PANELS: dict[str, tuple[dict[str, Any], int, list[str]]] = {
@@ -39,6 +39,6 @@ def draw(path: Path) -> None:
 def _marked(axes: Axes, result: Result) -> str:
     name, seconds = result.label, result.metrics["seconds"].mean()
     median, mean = (result.summary("nmse", s).value for s in ("median", "mean"))
-    style: dict[str, Any] = {"color": colour_of(name), "marker": "o", "markevery": [0]}
+    style: dict[str, Any] = {"color": COLOURS[name], "marker": "o", "markevery": [0]}
     axes.plot([1e3 * seconds] * 2, [median, mean], label=name, **style)
     return f"`{name}` | {duration(seconds)} | " + f"{mean:.1f} / {median:.1f}".replace("-", "−")

@@ -1,6 +1,5 @@
 """The figures of a comparison: its metrics against SNR or the varied key, and against the layer."""
 
-import colorsys
 import itertools
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -9,18 +8,17 @@ from typing import Any
 
 from matplotlib import rc_context, rcParams
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 
-from krosbl_torch.evaluation.entries import digest
 from krosbl_torch.evaluation.results import PANELS, Chart, Result, charts
 from krosbl_torch.evaluation.tables import SPREAD, left_out, printable, with_symbols
 from krosbl_torch.files import atomic_write
 
 Styles = Mapping[str, Mapping[str, Any]]
 
-# An untrained network has a paler shade of its trained form's colour.
-_COLOURS = {
+# A method keeps its colour in every figure, and an untrained network has a paler shade.
+COLOURS = {
     "auto": "#d62728",
     "unfolded-spectra": "#1f77b4",
     "spectra": "#8fc1e8",
@@ -47,6 +45,7 @@ _COLOURS = {
     "crb": "#303030",
     "genie": "#303030",
 }
+_FOR_OTHERS = [*TABLEAU_COLORS.values()]  # those that no listed method in the figure has, in turn
 _REFERENCE_STYLES: Styles = {
     "perfect knowledge": {"color": "black", "linestyle": ":"},
     "random setting": {"color": "grey", "linestyle": "--"},
@@ -65,8 +64,11 @@ def write(
     # Each method has a marker and dashes of its own, which tell it apart without colour.
     labels = dict.fromkeys(result.label for result in results)
     marks = itertools.cycle("osv^D<>PXh*"), itertools.cycle(["-", "--", "-.", ":"])
+    free = [each for each in _FOR_OTHERS if each not in map(COLOURS.get, labels)] or _FOR_OTHERS
+    others = (label for label in labels if label not in COLOURS)
+    colours = COLOURS | dict(zip(others, itertools.cycle(free), strict=False))
     styles = {
-        label: {"color": colour_of(label), "marker": marker, "linestyle": dashes, "linewidth": 1.2}
+        label: {"color": colours[label], "marker": marker, "linestyle": dashes, "linewidth": 1.2}
         | {"markersize": 4.5, "markeredgecolor": "black", "markeredgewidth": 0.5}
         for label, marker, dashes in zip(labels, *marks, strict=False)
     }
@@ -89,12 +91,6 @@ def write(
             with rc_context(_PRINT), atomic_write(path) as temporary:
                 _figure([[chart]], (_COLUMN, 2.3), styles).savefig(temporary)
     return figures
-
-
-def colour_of(label: str) -> str:
-    """Return a method's colour in every figure. That of an unlisted label comes from its hash."""
-    hue, lightness = (int(digest(label)[i : i + 3], 16) / 16**3 for i in (0, 3))
-    return _COLOURS.get(label, to_hex(colorsys.hls_to_rgb(hue, 0.3 + 0.3 * lightness, 0.7)))
 
 
 def _figure(

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
+from scipy.spatial.distance import pdist
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from krosbl_torch import KroSBLError
-from krosbl_torch.evaluation import Result, compare, comparison, tables
+from krosbl_torch.evaluation import Result, compare, comparison, figures, tables
 from krosbl_torch.evaluation.entries import read_entries
 from krosbl_torch.models.checkpoints import model_path, read_checkpoint, write_checkpoint
 from tests.helpers import scalars
@@ -72,6 +74,14 @@ def test_seeds_become_one_curve_with_their_spread_in_every_report(tmp_path):
         assert b"/FontFile2" in pdf
         assert b"/Type3" not in pdf
     assert b"/MediaBox [ 0 0 252 " in pdf  # 3.5 inches
+
+
+def test_variants_get_colours_that_differ_plainly(monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    labels = ["model.rule=svd", "unfolded-spectra", "model.rule=fixed-point", "auto", "ours"]
+    drawn = figures.write(Path(), [result(label, 4, 0) for label in labels], ["nmse"], [])
+    colours = np.array([to_rgb(line.get_color()) for line in drawn["comparison"].axes[0].lines])
+    assert pdist(colours).min() > 0.3
 
 
 def test_a_label_stays_text_in_latex():
