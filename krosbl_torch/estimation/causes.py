@@ -105,8 +105,8 @@ def input_errors(few: Measurement, some: Measurement, may_be_coded: bool) -> Ite
     """
     for code in codes.likely_codes(few.Theta) if may_be_coded else ():
         yield f'they fit if Theta holds {code}: pass theta_as="{code}"', decoded(few, code)
-    matches = {message: float(best_match(pilots).mean()) for message, pilots in _slips(some)}
-    readings, best = dict(_slips(few)), max(matches, key=matches.__getitem__)
+    matches = {message: float(best_match(pilots).mean()) for message, pilots in _misreadings(some)}
+    readings, best = dict(_misreadings(few)), max(matches, key=matches.__getitem__)
     if is_likely := matches[best] > _BETTER * best_match(some).mean():
         yield best, readings[best]
     # Rows and columns are often swapped, and one strong path matches either way.
@@ -115,7 +115,7 @@ def input_errors(few: Measurement, some: Measurement, may_be_coded: bool) -> Ite
         yield message, swapped
 
 
-def _slips(pilots: Measurement) -> Iterator[Hypothesis]:
+def _misreadings(pilots: Measurement) -> Iterator[Hypothesis]:
     """Yield the surface as a line and as its squarest rectangles, and Y conjugated or shifted."""
     L = pilots.arrays.irs.size
     rows = [r for r in range(2, math.isqrt(L) + 1) if L % r == 0][-3:]

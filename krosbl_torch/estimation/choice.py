@@ -16,7 +16,7 @@ from krosbl_torch.estimation.methods import Method
 from krosbl_torch.models.registry import shipped
 from krosbl_torch.models.spectra import carry
 from krosbl_torch.models.spectra.posterior import Grid
-from krosbl_torch.physics.beamforming import most_doubtful
+from krosbl_torch.physics.beamforming import most_informative
 from krosbl_torch.physics.measurement import Measurement
 
 
@@ -25,9 +25,11 @@ from krosbl_torch.physics.measurement import Measurement
 def next_settings(
     pilots: Measurement, forecast: Tensor | None, lag: Tensor, count: int, bits: int | None
 ) -> Tensor:
-    """Return settings (n, L, count) for a lag (n,) after pilots whose estimate has this
-    forecast (n,). Unless those carry a tracker's
-    fit, the spectrum layers are run for the links' error covariances."""
+    """Return settings (n, L, count) to send at a lag (n,) after the pilots.
+
+    The links' error covariances come from a tracker's fit, if the pilots carry one, and else from
+    the spectrum layers. `forecast` (n,) is that of the estimate which the caller holds.
+    """
     (F, _, L), users = pilots.channel_shape, pilots.users
     require_memory(size := 100 * users * F * L * L, "choosing settings", "use fewer subcarriers")
     if pilots.times is None:
@@ -38,16 +40,16 @@ def next_settings(
     starts = 2 * torch.pi * torch.rand(count, L, generator=generator).to(lag.device)
     chosen = [pilots.Theta.new_zeros(0, L, count, dtype=torch.complex128)]
     for rows in (slice(first, first + step) for first in range(0, len(pilots), step)):
-        carried, stray = trees.take(pilots.options.carried, rows), 0 * lag[rows]
+        carried, spread = trees.take(pilots.options.carried, rows), 0 * lag[rows]
         if not isinstance(carried, carry.Carried):
             method = Method(partial(carry.afresh, shipped("unfolded-spectra")), whole_link=True)
             fit = pipeline.run(method, pilots[rows], working_dtype(pilots.Y, is_complex=True))
             carried = fit._state
             # Paths that beat the spectra know the strong rays, and need wide beams for weak ones.
             if forecast is not None:
-                stray = (kron.divide(fit.predicted_nmse, forecast[rows]) - 1.5).clamp(0, 1)
-        G = carry.doubt(Grid.of(pilots.arrays.irs.shape), carried, lag[rows])
-        chosen.append(most_doubtful(G, starts, bits, stray))
+                spread = (kron.divide(fit.predicted_nmse, forecast[rows]) - 1.5).clamp(0, 1)
+        G = carry.error_covariance(Grid.of(pilots.arrays.irs.shape), carried, lag[rows])
+        chosen.append(most_informative(G, starts, bits, spread))
     sent = kron.widen(pilots.Theta)
     amplitude = kron.divide(sent.abs().sum((1, 2)), (sent != 0).sum((1, 2)).double())
     return torch.cat(chosen) * amplitude.view(-1, 1, 1)

@@ -82,10 +82,12 @@ class _Frame(ChannelEstimator):
 
     def accept(self, new: Measurement) -> Measurement:
         require(len(new), "a Tracker needs at least one user")
-        new = new.without(new.lost_settings()).to(working_dtype(new.Y, is_complex=True))
+        new = new.to(working_dtype(new.Y, is_complex=True))
+        new = new.without(~new.Y.any((1, 3, 4)))  # even a whole frame can be lost
         if self.last is None:
+            new = _joined(new, new, 0)
             self.schedule = (new.each_weight() > 0).sum(1), new.duration, 0 * new.duration
-            return _joined(new, new, 0)
+            return new
         _require_sequel(old := self.last._pilots, new)
         changed = _surprised(last := self.last._flat(), old, new)
         old = old.without(changed.unsqueeze(1).expand(-1, old.Y.shape[2]))
@@ -132,6 +134,7 @@ def _joined(old: Measurement, new: Measurement, count: int) -> Measurement:
         return torch.cat([each.expand(n, *each.shape[1:]) for each in (first, second)], dim)
 
     weights = joined(old.each_weight(), new.each_weight(), 1)
+    weights = weights + ~weights.any(1, keepdim=True)  # only zeros are left, and give no channel
     return replace(
         new,
         Y=joined(old.Y, new.Y, 2),

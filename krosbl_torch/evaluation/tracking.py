@@ -52,7 +52,7 @@ def track(methods: Sequence[Any], output: Path, progress: bool, **keys: Any) -> 
         frames, shown = point[0].scenario.frames, point is points[(len(points) - 1) // 2]
         scored = range(frames - 1, -1, -math.ceil(frames / 8))  # few, since windows are slow
         late = scored[: math.ceil(len(scored) / 3)]
-        for label, job, run, options in _rivals(point, conditions.channels):
+        for label, job, run, options in _methods(point, conditions.channels):
             option, scores = _best(run, options, scored if shown else late, late)
             recipe = json.loads(job.recipe) | {"method": label, "tracking": option}
             overall.append(_result(recipe, job.varied, [scores[t] for t in late]))
@@ -76,7 +76,7 @@ def _check(job: Job) -> None:
     require(job.estimator, f"tracking cannot run {job.entry.label} on a window")
 
 
-def _rivals(point: Sequence[Job], users: int) -> Iterator[tuple[str, Job, Run, Sequence[Any]]]:
+def _methods(point: Sequence[Job], users: int) -> Iterator[tuple[str, Job, Run, Sequence[Any]]]:
     """Yield each method's label, job and run, and its options from short memories to long ones."""
     job, data, seed = point[0], point[0].scenario, point[0].conditions.seed
     draw = data.draw(users, seeded(seed, "evaluation"))

@@ -10,7 +10,7 @@ from krosbl_torch.core.errors import options_of, require, require_choice, warn
 from krosbl_torch.files.read import log_sizes, read_design, read_links
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
 from krosbl_torch.simulation.channels import ChannelSet
-from krosbl_torch.simulation.scenario import SOUNDING_KEYS, Scenario
+from krosbl_torch.simulation.scenario import PILOT_KEYS, Scenario
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
 
@@ -26,7 +26,7 @@ def load_scenario(data: Mapping[str, Any]) -> Scenario:
         data |= {"K_I": Theta.shape[1], "K_P": X.shape[1], "design": (X, Theta)}
     if "path" in data or "source" in data:
         build: Any = _from_file if "path" in data else _from_standard
-        shared = [key for key in SOUNDING_KEYS if key != "direct_db" or "path" in data]
+        shared = [key for key in PILOT_KEYS if key != "direct_db" or "path" in data]
         for key in data:
             require_choice("data key", key, [*options_of(build), *shared])
         scenario = Scenario.of(build(**{k: data[k] for k in data if k not in shared}), data)

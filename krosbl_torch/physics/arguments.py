@@ -77,7 +77,7 @@ def check_pilots(
         weights = _check_weights(weights, K_I, Y.device)
         batches["weights"] = weights.shape[:-1]
     if times is not None:
-        times = _check_by_setting("times", times, K_I, Y.device).detach()
+        times = _check_times(as_tensor("times", times), K_I, Y.device)
         batches["times"] = times.shape[:-1]
     batch = common_batch(batches)
     Y = _readings(Y, weights, y_as, len(Y_axes))
@@ -206,6 +206,18 @@ def _check_by_setting(name: str, values: Any, K_I: int, device: torch.device) ->
     )
     require_finite(name, values := values.to(device, torch.float64), 1)
     return values
+
+
+def _check_times(given: Tensor, K_I: int, device: torch.device) -> Tensor:
+    times = _check_by_setting("times", given, K_I, device).detach()
+    if given.is_floating_point() and given.itemsize < 8:
+        rounding, span = torch.finfo(given.dtype).eps * times.abs().amax(-1), times.std(-1, False)
+        require(
+            (rounding < (span / 10).where(span > 0, 1)).all(),
+            f"times this large are rounded too coarsely in {given.dtype}: keep them in double "
+            "precision, or count them from the first setting",
+        )
+    return times
 
 
 def _check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:

@@ -51,17 +51,17 @@ def best_setting(
     return theta.to(C.dtype.to_complex())
 
 
-def most_doubtful(G: Tensor, starts: Tensor, bits: int | None, stray: Tensor) -> Tensor:
+def most_informative(G: Tensor, starts: Tensor, bits: int | None, spread: Tensor) -> Tensor:
     """Return settings (n, L, count) that each measure the most of an error with the covariance
     G (n, L, L), in units of the noise. The searches begin at the phases `starts` (count, L),
-    and `stray` (n,) times those are added to the result, which spreads its beam."""
+    and `spread` (n,) times those are added to the result, which spreads its beam."""
     levels, chosen, G = _levels(bits), [], G.clone()
     largest = G.diagonal(0, 1, 2).real.abs().amax(1).view(-1, 1, 1)
     for start in phasor(starts).to(G):
         theta = start.expand(len(G), 1, -1)
         for _ in range(_POWER_STEPS):
             theta = _quantise(theta @ G, levels)
-        theta = _quantise(theta + stray.view(-1, 1, 1).to(G) * start, levels)
+        theta = _quantise(theta + spread.view(-1, 1, 1).to(G) * start, levels)
         seen = theta @ G
         least = kron.divide(kron.abs2(seen).amax(2, keepdim=True), largest)  # against rounding
         measured = (seen @ theta.mH).real.maximum(least) + 2

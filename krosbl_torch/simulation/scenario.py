@@ -163,14 +163,14 @@ class Scenario:
 
     @staticmethod
     def of(source: Source, keys: Mapping[str, Any]) -> "Scenario":
-        """Build a scenario over `source` from the `SOUNDING_KEYS` among a config's `keys`."""
+        """Build a scenario over `source` from the `PILOT_KEYS` among a config's `keys`."""
         return _build(Scenario, keys, source=source, faults=_build(Faults, keys))
 
     @staticmethod
     def synthetic(kind: str, keys: Mapping[str, Any]) -> "Scenario":
         """Build a Saleh-Valenzuela scenario from `keys`, which an error message calls `kind`."""
         for key in keys:
-            require_choice(kind, key, [*PAPER_ARRAYS, *_keys(SalehValenzuela), *SOUNDING_KEYS])
+            require_choice(kind, key, [*PAPER_ARRAYS, *_keys(SalehValenzuela), *PILOT_KEYS])
         arrays = Arrays.of(*(keys.get(key, value) for key, value in PAPER_ARRAYS.items()))
         return Scenario.of(_build(SalehValenzuela, keys, arrays=arrays), keys)
 
@@ -284,7 +284,7 @@ def _build(kind: Any, keys: Mapping[str, Any], **parts: Any) -> Any:
     return kind(**parts, **{key: keys[key] for key in _keys(kind) if key in keys})
 
 
-SOUNDING_KEYS = (*_keys(Scenario), *_keys(Faults))  # the keys that apply to any source
+PILOT_KEYS = (*_keys(Scenario), *_keys(Faults))  # the keys that apply to any source
 
 
 def simulate(

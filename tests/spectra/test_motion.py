@@ -9,7 +9,7 @@ import torch
 from krosbl_torch import KroSBLError, KroSBLWarning, Tracker, estimate_channel, nmse, simulate
 from krosbl_torch.models.spectra.doppler import infer_moving
 from krosbl_torch.models.spectra.posterior import Grid
-from krosbl_torch.physics.beamforming import most_doubtful
+from krosbl_torch.physics.beamforming import most_informative
 from tests.helpers import distance, mean_db
 
 SMALL = {"angles": "rich", "irs_shape": 16, "ms_shape": 2, "bs_shape": 4, "K_P": 2, "pilots": "dft"}
@@ -95,7 +95,7 @@ def test_what_knows_no_motion_refuses_times(options):
 def test_each_chosen_setting_measures_the_largest_error_that_is_left():
     directions = torch.fft.fft(torch.eye(4, dtype=torch.complex64))[[1, 2]]
     G = (directions.T * torch.tensor([100, 10])) @ directions.conj()
-    chosen = most_doubtful(G[None], torch.tensor([[0, 1, 2, 4.0]] * 2), 2, torch.zeros(1))[0]
+    chosen = most_informative(G[None], torch.tensor([[0, 1, 2, 4.0]] * 2), 2, torch.zeros(1))[0]
     assert distance((directions @ chosen.cfloat()).abs(), 4 * torch.eye(2)) < 1e-6
 
 
@@ -154,6 +154,29 @@ def test_a_tracker_follows_two_users_and_starts_one_afresh():
     assert errors[12].max() < 0.01
     assert errors[-1].max() < 0.02
     assert found._pilots.Y.shape[2] == 24
+
+
+def test_a_tracker_predicts_through_a_lost_frame_and_admits_a_lost_window():
+    radio, tracker = Radio(), Tracker(window=32)
+    for frame in range(9):
+        Y, X, Theta = radio.send(radio.random(8), frame)
+        Y[1] *= frame < 5
+        found = tracker.update(Y, X, Theta, frame)
+        if frame == 5:
+            assert nmse(found.cascaded, radio.channel(frame)).max() < 0.05
+    assert not found.cascaded[1].any()
+    assert found.predicted_nmse[1] == 1
+    assert nmse(found.cascaded, radio.channel(8))[0] < 0.02
+
+
+@pytest.mark.parametrize(("first", "step"), [(1.8e9, 1.0), (1e4, 4e-4)])
+def test_times_that_single_precision_has_rounded_away_are_refused(first, step):
+    link = simulate(1, **SMALL, K_I=12, frames=4, speed=0.05)
+    times = first + step * link.times
+    found, plain = (estimate_channel(*link[:3], times=t, **SPECTRA) for t in (times, link.times))
+    assert distance(found.cascaded, plain.cascaded) < 1e-3
+    with pytest.raises(KroSBLError, match="double precision"):
+        estimate_channel(*link[:3], times=times.float(), **SPECTRA)
 
 
 def test_a_tracker_refuses_a_frame_that_does_not_follow_and_stays_as_it_was():

@@ -1,4 +1,4 @@
-"""The spectrum layers from frame to frame: what they carry over, and what they still doubt.
+"""The spectrum layers from frame to frame: what they carry over, and the error that remains.
 
 Once the spectra are known, one layer is enough for a frame. The station's link stands still, so
 all that earlier frames told of it is kept, as the two sums Sᴴ·S and Sᴴ·y.
@@ -24,7 +24,8 @@ from krosbl_torch.result import ChannelEstimate
 _FADE = 0.8  # what is left of the sums after a window's worth of new settings
 _MOST = 2**21  # entries of Sᴴ·S, beyond which the station's link rests on the window alone
 _STEP = 0.2  # of the way to the user's next γ: a layer that is repeated at full step oscillates
-_RANKS = (2, 1, 1)  # of the station's eigenbeams, for each group: a longer window gains more
+# For each group of beams: the settings times the station's eigenbeams to use, which sets the cost.
+_ROWS = (192, 128, 128)
 
 
 class Past(NamedTuple):
@@ -72,7 +73,8 @@ def onward(
     user = user._replace(gamma=user.gamma * of_user[..., None, None, None])
     links = SpectrumState(user, past.link, variances[..., 0] * of_y)
     layer: Any = network.layers[max(len(network.layers) - 2, 0)]  # the last with a trained M-step
-    found = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), _RANKS)
+    ranks = tuple(max(1, round(rows / pilots.lags.shape[1])) for rows in _ROWS)
+    found = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), ranks)
     new = layer.learn(view, links, USER, found)
     before = links = links._replace(user=new._replace(gamma=user.gamma.lerp(new.gamma, _STEP)))
     if share is not None:
@@ -112,7 +114,7 @@ def _station(
     return Past(link, *sums, _FADE**share * past.windows + share)
 
 
-def doubt(grid: Grid, carried: Carried, lag: Tensor) -> Tensor:
+def error_covariance(grid: Grid, carried: Carried, lag: Tensor) -> Tensor:
     """Return the covariance (n, L, L) of the cascaded channel's error along the surface, at a lag
     (n,) and summed over antennas and subcarriers. Its unit is the noise under unit settings."""
     user, past, variances, _ = trees.each(lambda tensor: tensor.unsqueeze(1), carried)
