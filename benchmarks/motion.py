@@ -50,9 +50,9 @@ def one_call(radio: Radio) -> tuple[float, float]:
     return radio.score(estimate_channel(Y, X, np.hstack(sent), **told), frames[-1])
 
 
-def track(radio: Radio, chosen: bool) -> np.ndarray:
+def track(radio: Radio, chosen: bool, spectra: str = "unfolded-spectra") -> np.ndarray:
     """Return the last 8 frames' mean scores, now and as predicted a frame before."""
-    tracker, scores = Tracker(irs_shape=SURFACE), []
+    tracker, scores = Tracker(irs_shape=SURFACE, spectra=spectra), []
     found: Any = None
     for frame in range(FRAMES):
         Theta = found.next_settings(EACH, 2, frame) if chosen and frame > 2 else radio.settings()
@@ -72,7 +72,9 @@ def column(kind: str, snr_db: float | str, path: str | None = None) -> None:
     pairs = enumerate(zip(*links, strict=True))
     radios = [Radio(H_bs, H_ms, float(snr_db), n) for n, (H_bs, H_ms) in pairs]
     scores = [[one_call(each), track(each, False)[0], *track(each, True)] for each in radios]
-    rows = "one call", "random settings", "chosen settings", "a frame ahead"
+    for each, radio in zip(scores, radios, strict=True):
+        each.append(track(radio, True, "spectra")[0])
+    rows = "one call", "random settings", "chosen settings", "a frame ahead", "untrained, chosen"
     for row, (error, forecast) in zip(rows, np.transpose(scores, (1, 2, 0)), strict=True):
         figures = 10 * np.log10([error.mean(), np.median(error), np.median(forecast / error)])
         text = "{:.1f} / {:.1f} dB in the mean / the median, and a forecast off by {:+.1f} dB"

@@ -1,5 +1,5 @@
 # @package _global_
-# Two-link layers for real links, on clustered channels over many arrays and soundings.
+# Two-link layers for real links, on clustered channels over many arrays and pilots.
 defaults:
   - override /data: clustered
 

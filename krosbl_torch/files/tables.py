@@ -196,7 +196,8 @@ def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndar
     frequencies = table.values[:, place].real * (_HERTZ[unit[0]] if unit else 1)
     require(
         unit or frequencies.min() > 1e6,
-        "give the frequencies' unit, by a title such as Freq(GHz) or by names.frequencies=GHz:1",
+        "write the frequencies as plain numbers, and give their unit by a title such as Freq(GHz) "
+        "or by names.frequencies=GHz:1",
     )
     return frequencies, titles, np.delete(table.values, place, 1)
 

@@ -247,13 +247,14 @@ def test_gradients_that_are_not_finite_are_skipped_and_then_fatal(tmp_path, monk
 SPY = """
 import torch
 from krosbl_torch.cli.train import main
-from krosbl_torch.training import UnfoldingModule
+from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 
 def record(module, loss, batch, index):
     seen = batch.draw.noise, torch.nn.utils.parameters_to_vector(module.parameters()).detach()
     torch.save(seen, f"rank{module.global_rank}.pt")
 
 UnfoldingModule.on_train_batch_end = record
+ChannelDataModule.held_out_batches = property(lambda _: 1, lambda *_: None)  # not the whole mix
 main()
 """
 
