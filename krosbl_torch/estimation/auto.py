@@ -191,7 +191,10 @@ class Auto(ChannelEstimator):
 
 def or_unstructured(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> ChannelEstimate:
     """Add a fit's remainder. Where the paths alone were not enough, also try the estimates that
-    assume nothing of the directions, and keep the best forecast."""
+    assume nothing of the directions, and keep the best forecast.
+
+    Those can absorb errors in the settings unseen, so they are charged what an earlier fit showed.
+    """
 
     def without_structure(rows: Tensor) -> ChannelEstimate:
         old: Any = trees.take(fit, rows)
@@ -200,20 +203,21 @@ def or_unstructured(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -
         return replace(none, noise_var=old.noise_var, **ones)
 
     def linear(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
-        new = with_remainder(pilots[rows], without_structure(rows), robust[rows])
-        return new, new.predicted_nmse < best.predicted_nmse[rows]
+        new, own = with_remainder(pilots[rows], without_structure(rows), robust[rows])
+        raised[rows] = raised[rows].maximum(own)
+        return new, new.predicted_nmse * raised[rows] / own < best.predicted_nmse[rows]
 
     def alternating(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         new, old = als(pilots[rows]), trees.take(best, rows)
         cascaded = new.cascaded.unsqueeze(1)
         # On links of low rank it errs far more than it expects, which the other estimate shows.
         apart = kron.divide(kron.energy(cascaded - old.cascaded), kron.energy(cascaded))
-        forecast = new.predicted_nmse.maximum(apart - 2 * old.predicted_nmse)
+        forecast = (new.predicted_nmse * raised[rows]).maximum(apart - 2 * old.predicted_nmse)
         found = {"cascaded": cascaded, "noise_var": new.noise_var, "predicted_nmse": forecast}
         better = forecast < old.predicted_nmse.clamp_max(0.5)  # unshrunk, it must hold some signal
         return replace(without_structure(rows), **found), better
 
-    best = with_remainder(pilots, fit, robust)
+    best, raised = with_remainder(pilots, fit, robust)
     tried = (fit.blend[:, 1] > 0) | (best.predicted_nmse > POOR)
     best = trees.keep_better(best, tried, linear)
     if pilots.frequencies is None and tried.any():

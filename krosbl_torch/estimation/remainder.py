@@ -18,15 +18,19 @@ from krosbl_torch.physics.projections import ABSENT
 from krosbl_torch.result import ChannelEstimate
 
 
-def with_remainder(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> ChannelEstimate:
-    """Add the remainder to a fit. Where that is `robust` (n,), each setting has an error of its
-    own beside the noise, so the noise variance says nothing of the residual."""
+def with_remainder(
+    pilots: Measurement, fit: ChannelEstimate, robust: Tensor
+) -> tuple[ChannelEstimate, Tensor]:
+    """Add the remainder to a fit. Return too by how many times (n,) errors in the settings raise
+    the noise. Where the fit is `robust` (n,), such errors are expected."""
     pilots, cascaded = pilots.to(torch.complex128), kron.widen(fit.cascaded)
     gains = _element_gains(pilots, cascaded)
-    cascaded = cascaded * gains[:, None, None]
+    fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains)
     L, K = pilots.Theta.shape[1:]  # with a setting for each element, such errors must be shown
-    fit = _with_diffuse(pilots, replace(fit, cascaded=cascaded), robust & (K < L))
-    return replace(fit, element_gains=gains)
+    found = _with_diffuse(pilots, fit, robust & (K < L))
+    raised = kron.divide(found.noise_var, noise_bound(pilots)).clamp(1, 1e12)
+    noise_var = found.noise_var.minimum(fit.noise_var) if pilots.noise_var is None else None
+    return replace(found, noise_var=fit.noise_var if noise_var is None else noise_var), raised
 
 
 def _element_gains(pilots: Measurement, cascaded: Tensor) -> Tensor:
@@ -63,7 +67,8 @@ class _Residual(NamedTuple):
 
 
 def _with_diffuse(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> ChannelEstimate:
-    """Add the linear estimate of a white remainder, and allow for it in the forecast."""
+    """Add the linear estimate of a white remainder, and allow for it in the forecast. The noise
+    variance becomes the one that this assumes, with any errors in the settings."""
     (_, of_settings, V), (_, of_pilots, U) = (
         torch.linalg.svd(S, full_matrices=False) for S in (pilots.Theta, pilots.X)
     )
@@ -86,14 +91,12 @@ def _with_diffuse(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> 
     own = fit.predicted_nmse.double().clamp_max(0.999)
     before = (kron.energy(fit.cascaded) * own / (1 - own)).maximum(power * entries)
     missed = before * (1 - each * (1 - (1 - share).square()).sum(1) / entries).clamp_min(0)
+    # What a step leaves of the fit's error lies in the unobserved directions, if there are any.
+    missed = missed.maximum((before - kron.energy(cascaded - fit.cascaded)) * (rank < entries))
     error = missed + each * noise_var * kron.divide(share.square(), strength).sum(1)
     forecast = kron.divide(error, kron.energy(cascaded) + missed).clamp_max(1)
-    return replace(
-        fit,
-        cascaded=cascaded,
-        noise_var=noise_var.minimum(fit.noise_var) if pilots.noise_var is None else fit.noise_var,
-        predicted_nmse=forecast.where(cascaded.flatten(1).any(1), 1),
-    )
+    forecast = forecast.where(cascaded.flatten(1).any(1), 1)
+    return replace(fit, cascaded=cascaded, noise_var=noise_var, predicted_nmse=forecast)
 
 
 def _inferred(

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from krosbl_torch import simulate
+from krosbl_torch import nmse, simulate
 from krosbl_torch.estimation.on_grid import may_lie_on_grid
 from krosbl_torch.estimation.precision import in_least_precision
 from krosbl_torch.physics.arguments import check_pilots
@@ -110,3 +110,14 @@ def test_single_precision_serves_only_where_the_noise_hides_its_rounding():
     found = in_least_precision(fit, pilots)
     assert found.iterations.tolist() == [64, 128, 128, 128]
     assert found.cascaded.dtype == torch.complex128
+
+
+@pytest.mark.parametrize("K_I", [17, 22])
+def test_errors_in_the_settings_are_not_taken_for_scattering(K_I):
+    """With about a setting for each element, `als` absorbs such errors and still expects none."""
+    keys = {"irs_shape": (4, 4), "ms_shape": 2, "K_P": 2, "bs_shape": 8, "pilots": "dft"}
+    link = simulate(4, 35, angles="clustered", K_I=K_I, switching_error=0.3, **keys)
+    found, plain = (undiagnosed(*link[:4], method, irs_shape=(4, 4)) for method in ("auto", "als"))
+    errors = nmse(found.cascaded, link.cascaded)
+    assert (errors / nmse(plain.cascaded, link.cascaded)).log10().mean() < -0.3
+    assert (errors / found.predicted_nmse).log10().mean() < 0.5
