@@ -45,7 +45,7 @@ COLOURS = {
     "crb": "#303030",
     "genie": "#303030",
 }
-_FOR_OTHERS = [*TABLEAU_COLORS.values()]  # those that no listed method in the figure has, in turn
+_FOR_OTHERS = [*map(str, TABLEAU_COLORS.values())]  # in turn, less those of the figure's methods
 _REFERENCE_STYLES: Styles = {
     "perfect knowledge": {"color": "black", "linestyle": ":"},
     "random setting": {"color": "grey", "linestyle": "--"},
