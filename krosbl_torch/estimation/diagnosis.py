@@ -18,7 +18,7 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import working_dtype
 from krosbl_torch.core.errors import KroSBLWarning, warn
 from krosbl_torch.estimation import causes, pipeline, screening
-from krosbl_torch.estimation.auto import Auto
+from krosbl_torch.estimation.auto import MOST_WORK, Auto
 from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import METHODS, Method
 from krosbl_torch.physics import codes
@@ -190,6 +190,8 @@ def _fault(some: Measurement, found: ChannelEstimate, error: float, doubted: boo
         return burst[0]
     if found._states is None and causes.has_wrong_states(plain, rough.cascaded):
         return causes.STATES
+    # On a very large link a search for drift takes minutes, so there the residual must show it.
+    doubted = doubted and plain.Y.shape[1] * plain.Theta[0].numel() < MOST_WORK
     message = None  # each wider kind must clearly beat the one before, on every channel
     for cause, other in causes.unsteady(few) if doubted or causes.may_drift(plain, fitted) else ():
         if (refit := _remedy(other, error)) and (refit.predicted_nmse < DOUBTFUL).all():
