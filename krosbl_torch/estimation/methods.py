@@ -106,8 +106,17 @@ def classical(
     if callable(prune_relative) and snr_db is not None:
         require_range("snr_db", snr_db, -300, 300)
         prune_relative = float(prune_relative(torch.tensor(snr_db, dtype=torch.float64)))
-    options: dict[str, Any] = {"readout": readout, "coupling": coupling, "cautious": cautious}
-    network = KroSBL(layers, rule, init, prune_absolute, prune_relative, tol, **options)
+    network = KroSBL(
+        layers,
+        rule,
+        init,
+        prune_absolute,
+        prune_relative,
+        tol,
+        readout=readout,
+        coupling=coupling,
+        cautious=cautious,
+    )
     return GridEstimator(network, grid)
 
 

@@ -27,10 +27,12 @@ def with_remainder(
     gains = _element_gains(pilots, cascaded)
     fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains)
     L, K = pilots.Theta.shape[1:]  # with a setting for each element, such errors must be shown
-    found = _with_diffuse(pilots, fit, robust & (K < L))
-    raised = kron.divide(found.noise_var, noise_bound(pilots)).clamp(1, 1e12)
-    noise_var = found.noise_var.minimum(fit.noise_var) if pilots.noise_var is None else None
-    return replace(found, noise_var=fit.noise_var if noise_var is None else noise_var), raised
+    found = _with_diffuse(pilots, fit, robust & (K < L), bound := noise_bound(pilots))
+    raised = kron.divide(found.noise_var, bound).clamp(1, 1e12)
+    noise_var = (
+        found.noise_var.minimum(fit.noise_var) if pilots.noise_var is None else fit.noise_var
+    )
+    return replace(found, noise_var=noise_var), raised
 
 
 def _element_gains(pilots: Measurement, cascaded: Tensor) -> Tensor:
@@ -66,7 +68,9 @@ class _Residual(NamedTuple):
     samples: Tensor  # (n, 1)
 
 
-def _with_diffuse(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> ChannelEstimate:
+def _with_diffuse(
+    pilots: Measurement, fit: ChannelEstimate, robust: Tensor, bound: Tensor
+) -> ChannelEstimate:
     """Add the linear estimate of a white remainder, and allow for it in the forecast. The noise
     variance becomes the one that this assumes, with any errors in the settings."""
     (_, of_settings, V), (_, of_pilots, U) = (
@@ -83,7 +87,7 @@ def _with_diffuse(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> 
     samples = torch.where(copies, rank, left[0].numel()).double().unsqueeze(1)
     residual = _Residual(energy, strength, each, (spare * ~copies).unsqueeze(1), samples)
     share, power, noise_var = _inferred(
-        pilots, fit, residual, robust | (samples[:, 0] < left[0].numel())
+        pilots, fit, residual, robust | (samples[:, 0] < left[0].numel()), bound.unsqueeze(1)
     )
 
     step = seen * kron.divide(share, strength).view(len(seen), 1, seen.shape[2], 1, -1)
@@ -100,10 +104,10 @@ def _with_diffuse(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> 
 
 
 def _inferred(
-    pilots: Measurement, fit: ChannelEstimate, residual: _Residual, robust: Tensor
+    pilots: Measurement, fit: ChannelEstimate, residual: _Residual, robust: Tensor, bound: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the share (n, D) of least squares' step to take, the remainder's variance (n,) for
-    each entry of the channel, and the noise variance (n,).
+    each entry of the channel, and the noise variance (n,). `bound` (n, 1) is the `noise_bound`.
 
     A direction of relative strength λ has a residual of variance σ²·(1 + t·λ). Each ratio t is
     weighed by its probability over the error that it would leave, which minimises the expected
@@ -123,7 +127,7 @@ def _inferred(
         return -whitened / noise - freedom * noise.log() - spread
 
     # The noise is as told, unless the residual plainly shows an error in each setting.
-    free, bound = (whitened / freedom).clamp_min(1e-300), noise_bound(pilots).unsqueeze(1)
+    free = (whitened / freedom).clamp_min(1e-300)
     told = (bound if is_identified(pilots) else free.minimum(bound)).maximum(free[:, -1:])
     free = free.maximum(told)
     of_told, of_free = log_evidence(told), log_evidence(free) - 3 * WORTH * ~robust.unsqueeze(1)

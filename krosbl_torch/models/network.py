@@ -41,7 +41,8 @@ class ChannelEstimator(nn.Module):
 
     def _through_pipeline(self, depths: Sequence[int], *given: Any, **link: Any) -> ChannelEstimate:
         # The pipeline searches for drift with a network, so it cannot be imported before them.
-        from krosbl_torch.estimation.call import estimate_channel, find_method
+        from krosbl_torch.estimation.call import estimate_channel
+        from krosbl_torch.estimation.methods import find_method
 
         method = find_method(self).bind().at_depths(depths)
         options: Any = {"diagnose": False, **link, "method": method}

@@ -121,7 +121,9 @@ def _rich_link(
     L, settings = plain.Theta.shape[1:]
     users = len(plain) if L <= _MOST_ROWS else max(2, _MOST_ROWS // settings)
     plain = replace(plain[:users], users=min(users, len(plain)))
-    if states is not None and plain.sent is not None and plain.mixing is not None:
+    if states is not None:
+        assert plain.sent is not None
+        assert plain.mixing is not None
         actual = states.reflected(plain.sent.mT)[0].to(plain.Y)
         plain = replace(plain, Theta=(plain.mixing @ actual).mT)
 
