@@ -78,6 +78,11 @@ class ChannelEstimate:
     _pilots: Measurement | None = field(default=None, repr=False, compare=False)  # flat, for `plot`
     _layers: Sequence[Values] = field(default=(), repr=False, compare=False)  # earlier `cascaded`
     _load: Values = field(default=None, repr=False, compare=False)  # (...): unknowns for each pilot
+    # Three further things that `auto` reads of a fit: the model's own statistics (..., D), its log
+    # evidence (...), and whether (...) it allows for an error in each setting.
+    _features: Values = field(default=None, repr=False, compare=False)
+    _log_evidence: Values = field(default=None, repr=False, compare=False)
+    _robust: Values = field(default=None, repr=False, compare=False)
     _motion: Any = field(default=None, repr=False, compare=False)  # with times: physics/motion.py
     _state: Any = field(default=None, repr=False, compare=False)  # a network's, as batched tensors
     _choose: Any = field(default=None, repr=False, compare=False)  # estimation/choice.py

@@ -9,7 +9,7 @@ ms_shape: 6        # M
 bs_shape: 16       # B
 spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 
-angles: grid       # grid, adjacent, continuous, clustered, rich, rayleigh or rician
+angles: grid       # grid, adjacent, continuous, sparse, clustered, rich, rayleigh or rician
 line_of_sight: null   # its chance on the last three: one number, or [user's, station's]
 k_factor_db: null     # its power over the scattering's, likewise; null draws from 0 to 20 dB
 P_ms: 3            # paths from the MS to the surface (clustered links draw their own number)

@@ -1,7 +1,8 @@
-"""Least squares: with no prior at all, and with the true angles."""
+"""Least squares: with no prior at all, cut to low rank, and with the true angles."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,10 +11,12 @@ from torch import Tensor
 from krosbl_torch.baselines.dsbl import split_axes
 from krosbl_torch.core import kron
 from krosbl_torch.core.batch import as_tensor, common_batch, flatten_batch, require_finite
-from krosbl_torch.core.errors import KroSBLError, require
+from krosbl_torch.core.errors import KroSBLError, require, require_count
 from krosbl_torch.physics import link
 from krosbl_torch.physics.bases import Grid
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.noise import noise_bound
+from krosbl_torch.physics.projections import by_setting, observed_combinations
 from krosbl_torch.result import ChannelEstimate
 
 
@@ -29,6 +32,40 @@ def ls(pilots: Measurement, *, grid: Grid | None = None) -> ChannelEstimate:
     cascaded = link.cascade_factored(pilots.y, inverses)
     predicted = _linear_error(pilots, inverses, cascaded, noise_var)
     return ChannelEstimate(cascaded, noise_var, predicted)
+
+
+@torch.no_grad()
+def low_rank_ls(pilots: Measurement, *, rank: int | None = None) -> ChannelEstimate:
+    """Least squares, with the cascaded channel (F·M·B × L) cut to low rank by an SVD.
+
+    The SVD is taken before the settings are inverted, where the noise is still white.
+
+    Args:
+        rank: the number of singular values to keep. By default, those are kept that exceed the
+            optimal hard threshold of Gavish and Donoho (2014), and at least one.
+    """
+    basis, strengths = observed_combinations(pilots.Theta)
+    received = kron.widen(by_setting(pilots.Y))
+    U, values, Vh = torch.linalg.svd(basis.mH @ received, full_matrices=False)
+    noise_var = noise_bound(pilots)
+    rows, columns = (strengths > 0).sum(1).clamp_min(1).double(), received.shape[2]
+    if rank is None:
+        longer = rows.clamp_min(columns)
+        aspect = rows.clamp_max(columns) / longer
+        root = (aspect**2 + 14 * aspect + 1).sqrt()
+        threshold = (2 * (aspect + 1) + 8 * aspect / (aspect + 1 + root)) * longer * noise_var
+        ranks = (values.square() > threshold.unsqueeze(1)).sum(1).clamp_min(1)
+    else:
+        require_count("rank", rank)
+        ranks = torch.full_like(noise_var, rank).minimum(rows).clamp_max(columns)
+    kept = torch.arange(values.shape[1], device=values.device) < ranks.unsqueeze(1)
+    cut = basis @ (U * (values * kept).unsqueeze(1)) @ Vh
+    cut = cut.view(pilots.Y.transpose(1, 2).shape).transpose(1, 2).to(pilots.Y)
+
+    # A matrix of rank r has r·(rows + columns − r) unknowns, and keeps only their share of noise.
+    share = ranks * (rows + columns - ranks) / (rows * columns)
+    found = ls(replace(pilots, Y=cut, noise_var=share * noise_var))
+    return replace(found, noise_var=noise_var)
 
 
 @torch.no_grad()

@@ -1,19 +1,20 @@
-"""The cheapest answer of `auto`: the paper's model on its grid, where the pilots bear that out."""
+"""The cheapest candidate of `auto`: the paper's model on its grid."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require
 from krosbl_torch.models.grid import GridEstimator
 from krosbl_torch.models.paths.refinement import WORTH
+from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.physics.arrays import SIGNS
 from krosbl_torch.physics.bases import PAPER_GRID
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.noise import noise_bound
-from krosbl_torch.physics.projections import by_setting
 from krosbl_torch.result import ChannelEstimate, Paths
 
 
@@ -25,29 +26,39 @@ def may_lie_on_grid(pilots: Measurement) -> bool:
     return plain and lines and cheap and pilots.arrays.irs.size > PAPER_GRID
 
 
-def fit_on_grid(network: GridEstimator, pilots: Measurement) -> tuple[ChannelEstimate, Tensor]:
-    """Return the grid's estimate, and where (n,) it leaves only noise, by more than chance."""
-    run = network.unfold(view := network.prepare(pilots))
-    found, (L, K) = network.finish(pilots, view, run), pilots.Theta.shape[1:]
-    cascaded, noise_var = found.cascaded.unsqueeze(1), noise_bound(pilots)
-    fitted = by_setting(kron.widen(pilots.forward(cascaded)))
-    left, snr = by_setting(pilots.Y) - fitted, kron.divide(kron.energy(fitted), noise_var)
-    # What a grid misses at the surface stays in the signal's beam. Other paths lie outside it.
-    along = kron.energy(left @ kron.leading_left_vector(fitted.mH).unsqueeze(2))
-    limit, limit_of_all = (count + WORTH * count**0.5 for count in (K, left[0].numel()))
-    is_noise = (along <= limit * noise_var) & (kron.energy(left) <= limit_of_all * noise_var)
+def fit_on_grid(network: GridEstimator, pilots: Measurement) -> ChannelEstimate:
+    """Return the grid's estimate, with the grid points that it uses listed as paths."""
+    require(
+        may_lie_on_grid(pilots),
+        f"the paper's grid needs linear arrays, one frequency and over {PAPER_GRID} elements",
+    )
+    view = network.prepare(pilots)
+    run = network.unfold(view)
+    found, output = network.finish(pilots, view, run), run.state.output
+    noise_var = found.noise_var if pilots.noise_var is None else pilots.noise_var
+    return ChannelEstimate(
+        cascaded=found.cascaded,
+        noise_var=noise_var,
+        predicted_nmse=found.predicted_nmse,
+        paths=_paths(view.bases, output.mean),
+        _features=_features(pilots, output.gammas[0].double(), noise_var.double()),
+    )
 
-    # Off the grid, d directions could fit so well by spanning the pilots, or by lying next to
-    # the paths. These are the logarithms of both chances.
-    gamma, slack = run.state.gammas[0].double(), kron.divide(limit + 0 * snr, snr).log()
-    d = (gamma * snr.unsqueeze(1) > WORTH * gamma.sum(1, keepdim=True)).sum(1).double()
-    spanning = d * math.log(PAPER_GRID) + (min(K, L) - d) * slack
-    adjacent = d * (math.log(PAPER_GRID / L) + (slack + d.log()) / 2)
-    is_right = is_noise & (spanning.maximum(adjacent) < -1.5 * WORTH)
 
-    noise_var = noise_var if pilots.noise_var is not None else found.noise_var
-    paths = _paths(view.bases, run.state.mean)
-    return ChannelEstimate(cascaded, noise_var, found.predicted_nmse, paths), is_right
+def _features(pilots: Measurement, gamma: Tensor, noise_var: Tensor) -> Tensor:
+    """Describe (n, 4) how easily a channel that is off the grid could be fitted this well.
+
+    The d directions in use, which the surface's prior gamma (n, N) shows, could fit such a channel
+    by spanning most of the settings, or by happening to lie next to its paths.
+    """
+    L, K = pilots.Theta.shape[1:]
+    snr = kron.divide(kron.energy(kron.widen(pilots.Y)), noise_var).clamp(1, 1e30)
+    d = (gamma * snr.unsqueeze(1) > WORTH * gamma.sum(1, keepdim=True)).sum(1).clamp_min(1)
+    log_noise_share = (K / snr).log()
+    log_chance_of_spanning = d * math.log(PAPER_GRID) + (min(K, L) - d) * log_noise_share
+    log_chance_of_adjacent = d * (math.log(PAPER_GRID / L) + (log_noise_share + d.log()) / 2)
+    chances = torch.stack([log_chance_of_spanning, log_chance_of_adjacent], 1).asinh() / 2
+    return torch.cat([chances, log_features([d.double(), 4 * d.double() / K])], 1)
 
 
 def _paths(bases: Sequence[Any], g: Tensor) -> Paths:

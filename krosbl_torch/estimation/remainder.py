@@ -18,21 +18,18 @@ from krosbl_torch.physics.projections import ABSENT
 from krosbl_torch.result import ChannelEstimate
 
 
-def with_remainder(
-    pilots: Measurement, fit: ChannelEstimate, robust: Tensor
-) -> tuple[ChannelEstimate, Tensor]:
-    """Add the remainder to a fit. Return too by how many times (n,) errors in the settings raise
-    the noise. Where the fit is `robust` (n,), such errors are expected."""
-    pilots, cascaded = pilots.to(torch.complex128), kron.widen(fit.cascaded)
+def with_remainder(pilots: Measurement) -> ChannelEstimate:
+    """Add the remainder to the fit `pilots.options.start`."""
+    fit, pilots = pilots.options.start, pilots.to(torch.complex128)
+    cascaded = kron.widen(fit.cascaded)
     gains = _element_gains(pilots, cascaded)
-    fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains)
-    L, K = pilots.Theta.shape[1:]  # with a setting for each element, such errors must be shown
-    found = _with_diffuse(pilots, fit, robust & (K < L), bound := noise_bound(pilots))
-    raised = kron.divide(found.noise_var, bound).clamp(1, 1e12)
-    noise_var = (
-        found.noise_var.minimum(fit.noise_var) if pilots.noise_var is None else fit.noise_var
-    )
-    return replace(found, noise_var=noise_var), raised
+    fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains, _state=None)
+    # A robust fit expects errors in the settings. With K_I ≥ L, the residual must show them.
+    L, K = pilots.Theta.shape[1:]
+    found = _with_diffuse(pilots, fit, fit._robust & (K < L), noise_bound(pilots))
+    if pilots.noise_var is not None:
+        return replace(found, noise_var=fit.noise_var)
+    return replace(found, noise_var=found.noise_var.minimum(fit.noise_var))
 
 
 def _element_gains(pilots: Measurement, cascaded: Tensor) -> Tensor:

@@ -54,28 +54,6 @@ def pooled_snr(pilots: Measurement, noise_var: Tensor) -> Tensor:
     return (kron.divide(kron.energy(Y), noise_var.detach().double()) - size).clamp(0, 1e30)
 
 
-def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
-    """Return the NMSE (n, 3) from what Theta, X and the combiner each cannot tell apart, at a
-    pooled SNR (n,) or at any."""
-    clear = pilots.Y.new_full((len(pilots),), CLEAREST, dtype=torch.float64)
-    snr = clear if snr is None else clear.minimum(snr / PATHS)
-
-    def along(array: Array, sensing: Tensor) -> Tensor:
-        # An end that is observed whole has no aliases: its faint directions show in the forecast.
-        if array is pilots.arrays.bs and pilots.combiner is None:
-            return 0 * snr
-        is_end = array is not pilots.arrays.irs
-        if is_end and (torch.linalg.matrix_rank(sensing, rtol=1e-4) == array.size).all():
-            return 0 * snr
-        if len(sensing) == 1:
-            return aliasing_error(array, sensing, snr)
-        size = chunk_size(256 * sensing[0].numel(), snr.device)
-        parts = zip(sensing.split(size), snr.split(size), strict=True)
-        return torch.cat([aliasing_error(array, *part) for part in parts])
-
-    return torch.stack([*map(along, pilots.arrays, map(Tensor.detach, pilots.sensing))], 1)
-
-
 def residual_share(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return the residual's energy (n,) that noise does not explain, over that through the surface.
 

@@ -11,7 +11,7 @@ from krosbl_torch.core.batch import as_tensor, working_dtype
 from krosbl_torch.core.errors import require, require_choice, require_count
 from krosbl_torch.estimation.auto import Auto, Part
 from krosbl_torch.estimation.call import estimate_channel
-from krosbl_torch.models.network import ChannelEstimator, or_surer
+from krosbl_torch.models.network import ChannelEstimator, lower_forecast
 from krosbl_torch.models.spectra import carry
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
@@ -114,7 +114,7 @@ class _Frame(ChannelEstimator):
             if step != _AFRESH:
                 return carry.onward(self.network, some, old, None if step == _USER else share)
             found = carry.afresh(self.network, some)
-            return or_surer(some, found, old.past.windows[:, 0] > 1, at_the_same_station)
+            return lower_forecast(some, found, old.past.windows[:, 0] > 1, at_the_same_station)
 
         def at_the_same_station(some: Measurement) -> ChannelEstimate:
             return carry.new_user(self.network, some, some.options.carried[0])

@@ -93,6 +93,3 @@ class ConvNetwork(Network[ConvView, Tensor]):
 
     def finish(self, pilots: Measurement, view: ConvView, run: Unfolded[Tensor]) -> ChannelEstimate:
         return ChannelEstimate(self.read_out(view, run.state), view.noise_var)
-
-    def stages(self, pilots: Measurement) -> ChannelEstimate:
-        return self.estimate(pilots)  # the untrained twin has no layer to score

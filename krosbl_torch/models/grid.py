@@ -1,7 +1,8 @@
 """Channel estimation by a stack of KroSBL layers on an angular grid."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -37,7 +38,12 @@ class GridView(NamedTuple):
     factors: list[Tensor]  # (n or 1, Mj, Nj): each axis's dictionary Φ
 
 
-class GridEstimator(Network[GridView, KroSBLOutput]):
+class GridState(NamedTuple):
+    output: Any  # the solver's `KroSBLOutput` after the layers so far; None before the first
+    later: Iterator[KroSBLOutput]  # its outputs after each further layer
+
+
+class GridEstimator(Network[GridView, GridState]):
     """Puts a `KroSBL`, which knows nothing of radio, on an angular grid."""
 
     def __init__(self, solver: KroSBL, grid: Grid) -> None:
@@ -62,33 +68,36 @@ class GridEstimator(Network[GridView, KroSBLOutput]):
         self.solver.footprint(pilots.y.shape[1:], [basis.size for basis in bases])
         return GridView(pilots, bases, pilots.factors(bases))
 
-    def unfold(  # type: ignore[override]
-        self, view: GridView, depths: Collection[int] = (), **_: Any
-    ) -> Unfolded[KroSBLOutput]:
-        """The solver has a driver of its own, which stops each channel once it has converged."""
-        given, outputs = (view.pilots.y, view.factors, view.pilots.noise_var), []
-        if set(depths) <= {len(self.layers)}:
-            state = self.solver(*given)
-        else:
-            for depth, state in enumerate(self.solver.iterates(*given), 1):
-                outputs += [self.read_out(view, state)] if depth in depths else []
-        outputs += [self.read_out(view, state) for _ in range(len(depths) - len(outputs))]
-        return Unfolded(state, state, outputs)
+    def start(self, view: GridView) -> GridState:
+        pilots = view.pilots
+        return GridState(None, self.solver.iterates(pilots.y, view.factors, pilots.noise_var))
 
-    def read_out(self, view: GridView, state: KroSBLOutput) -> Tensor:
-        core, matrices = state._factored()
+    def advance(
+        self, view: GridView, state: GridState, span: range, **step: Any
+    ) -> tuple[GridState, GridState]:
+        """The solver runs its own layers, since it stops each channel once that has converged."""
+        output = state.output
+        if len(span) == len(self.layers):  # this call is faster, since it builds only one output
+            output = self.solver(view.pilots.y, view.factors, view.pilots.noise_var)
+        else:
+            *_, output = output, *islice(state.later, len(span))
+        return state._replace(output=output), state
+
+    def read_out(self, view: GridView, state: GridState) -> Tensor:
+        core, matrices = state.output._factored()
         matrices = [basis @ matrix for basis, matrix in zip(view.bases, matrices, strict=True)]
         return link.cascade_factored(core, matrices)
 
     def finish(
-        self, pilots: Measurement, view: GridView, run: Unfolded[KroSBLOutput]
+        self, pilots: Measurement, view: GridView, run: Unfolded[GridState]
     ) -> ChannelEstimate:
+        output = run.state.output
         return ChannelEstimate(
             cascaded=self.read_out(view, run.state),
-            noise_var=run.state.noise_var,
-            predicted_nmse=_predicted_nmse(run.state, view.bases, pilots),
-            iterations=run.state.iterations,
-            gammas=run.state.gammas,
+            noise_var=output.noise_var,
+            predicted_nmse=_predicted_nmse(output, view.bases, pilots),
+            iterations=output.iterations,
+            gammas=output.gammas,
         )
 
 

@@ -1,6 +1,6 @@
 """The interface that all networks share, and its one driver."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -22,6 +22,8 @@ class ChannelEstimator(nn.Module):
 
     takes_band = True  # False if it must be given each subcarrier alone
     gains_from_single = True  # False if single precision would save too little time to be chosen
+    weighs_candidates = False  # True if `estimate` also finds the direct path and bounds its forecast
+    thread_safe = True  # False if it calls code of the user's, which must stay on one thread
 
     def forward(self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any) -> Tensor:
         """Return the cascaded channel (..., M·B, L), or (..., F, M·B, L) over a band.
@@ -57,15 +59,25 @@ class Unfolded(NamedTuple, Generic[State]):
     outputs: list[Tensor]  # the channel after each depth that was asked for
 
 
+class Driver(NamedTuple, Generic[View, State]):
+    """The two halves of a network's fit, which `Network.choose_model` may call several times."""
+
+    run: Callable[[Measurement], tuple[View, Unfolded[State]]]  # `prepare`, and then all layers
+    finish: Callable[[Measurement, View, Unfolded[State]], ChannelEstimate]
+
+
 class Network(ChannelEstimator, Generic[View, State]):
     """A stack of layers, each of which takes a view of the measurement and a state to a new state.
 
-    A network supplies `layers`, and the steps `prepare`, `start`, `read_out` and `finish`.
+    A network supplies `layers`, and the steps `prepare`, `start`, `read_out` and `finish`. It may
+    also replace `advance`, `choose_model` and `stage_depths`. The driver, which consists of
+    `unfold`, `estimate` and `stages`, is the same for all networks.
     """
 
     layers: nn.ModuleList
     earlier_weight = 0.0  # in the training loss, of each stage before the last
     truncates = False  # whether training stops the gradient between stages
+    trains_forecast = False  # whether training scores the forecast as well as the channel
 
     def iterates(
         self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any
@@ -91,6 +103,22 @@ class Network(ChannelEstimator, Generic[View, State]):
         """Return the last state's whole estimate, with its forecast."""
         raise NotImplementedError
 
+    def advance(self, view: View, state: State, span: range, **step: Any) -> tuple[State, State]:
+        """Run the layers with the indices in `span`. Return the states after and before the last.
+
+        `step` is passed on to each layer.
+        """
+        before = state
+        for index in span:
+            before = state
+            state = self.layers[index](view, before, **step)
+        return state, before
+
+    def choose_model(self, pilots: Measurement, driver: Driver[View, State]) -> ChannelEstimate:
+        """Fit each model of the link that this network knows, such as a still and a moving user,
+        and return the best fit. By default there is one model."""
+        return driver.finish(pilots, *driver.run(pilots))
+
     def stage_depths(self) -> list[int]:
         """Return the depths before the last at which training scores the channel too."""
         return []
@@ -103,10 +131,15 @@ class Network(ChannelEstimator, Generic[View, State]):
         truncate: bool = False,
         **step: Any,
     ) -> Unfolded[State]:
-        """Run the layers from `state` or from the start. `step` is passed on to each layer."""
-        state, outputs = self.start(view) if state is None else state, []
-        for depth, layer in enumerate(self.layers, 1):
-            before, state = state, layer(view, state, **step)
+        """Run all layers from `state` or from the start, and read the channel out at `depths`.
+
+        With `truncate`, no gradient passes those depths. `step` is passed on to each layer.
+        """
+        state = self.start(view) if state is None else state
+        outputs, done = [], 0
+        for depth in sorted({*depths, len(self.layers)}):
+            state, before = self.advance(view, state, range(done, depth), **step)
+            done = depth
             if depth in depths:
                 outputs.append(self.read_out(view, state))
                 state = trees.each(Tensor.detach, state) if truncate else state
@@ -115,12 +148,22 @@ class Network(ChannelEstimator, Generic[View, State]):
     @full_precision
     def estimate(self, pilots: Measurement, depths: Collection[int] = ()) -> ChannelEstimate:
         """Fit projected pilots, and keep the channel after each of `depths` layers too."""
-        run = self.unfold(view := self.prepare(pilots), depths=depths)
-        return replace(self.finish(pilots, view, run), _layers=flat(pilots, run.outputs))
+
+        def run(some: Measurement) -> tuple[View, Unfolded[State]]:
+            view = self.prepare(some)
+            return view, self.unfold(view, depths=depths)
+
+        def finish(some: Measurement, view: View, unfolded: Unfolded[State]) -> ChannelEstimate:
+            found = self.finish(some, view, unfolded)
+            return replace(found, _layers=flat(some, unfolded.outputs))
+
+        return self.choose_model(pilots, Driver(run, finish))
 
     @full_precision
     def stages(self, pilots: Measurement) -> ChannelEstimate:
-        """Return only what training scores: the channel after each stage."""
+        """Return what training scores: the channel after each stage, and perhaps the forecast."""
+        if self.trains_forecast:
+            return self.estimate(pilots, self.stage_depths())
         depths = [*self.stage_depths(), len(self.layers)]
         run = self.unfold(self.prepare(pilots), depths=depths, truncate=self.truncates)
         *earlier, last = flat(pilots, run.outputs)
@@ -132,7 +175,7 @@ def flat(pilots: Measurement, channels: Sequence[Tensor]) -> list[Tensor]:
     return [channel.reshape(len(pilots), *pilots.channel_shape) for channel in channels]
 
 
-def or_surer(
+def lower_forecast(
     pilots: Measurement,
     found: ChannelEstimate,
     tried: Tensor,

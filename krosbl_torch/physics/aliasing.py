@@ -12,13 +12,41 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.batch import chunk_size
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.bases import Basis, fine_grid
+from krosbl_torch.physics.measurement import Measurement
 
 PROBES = 32  # the directions over which the error is averaged
 MAIN_LOBE = 0.25  # responses with a larger squared overlap count as the same direction
 HIDDEN = 0.01  # settings hide a symmetry that changes less than this share of them
 GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the probes evenly
+# Other paths disturb a path as noise does. So for aliasing its SNR counts as at most this, which
+# tells responses apart up to a squared overlap of about 0.99.
+CLEAREST = 500.0
+PATHS = 4  # a typical path has the channel's energy over this
+
+
+def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
+    """Return the NMSE (n, 3) from what Theta, X and the combiner each cannot tell apart, at a
+    pooled SNR (n,) or at any."""
+    clear = pilots.Y.new_full((len(pilots),), CLEAREST, dtype=torch.float64)
+    snr = clear if snr is None else clear.minimum(snr / PATHS)
+
+    def along(array: Array, sensing: Tensor) -> Tensor:
+        # An end that is observed whole has no aliases: its faint directions show in the forecast.
+        if array is pilots.arrays.bs and pilots.combiner is None:
+            return 0 * snr
+        is_end = array is not pilots.arrays.irs
+        if is_end and (torch.linalg.matrix_rank(sensing, rtol=1e-4) == array.size).all():
+            return 0 * snr
+        if len(sensing) == 1:
+            return aliasing_error(array, sensing, snr)
+        size = chunk_size(256 * sensing[0].numel(), snr.device)
+        parts = zip(sensing.split(size), snr.split(size), strict=True)
+        return torch.cat([aliasing_error(array, *part) for part in parts])
+
+    return torch.stack([*map(along, pilots.arrays, map(Tensor.detach, pilots.sensing))], 1)
 
 
 @torch.no_grad()

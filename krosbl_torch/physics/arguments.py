@@ -99,6 +99,7 @@ def check_pilots(
         _check_switch("direct", direct),
         _check_switch("near_field", near_field),
         _check_drift(drift, y_as, Y.shape[1:]),
+        looks_coded=theta_as is None and codes.looks_coded(_flat_or_shared(Theta, batch, 2)),
     )
     require(K_I > 1 or not options.direct, "direct=True needs K_I of at least 2 to tell it apart")
     pilots = Measurement(

@@ -19,6 +19,16 @@ from krosbl_torch.physics.bases import AnyBasis, Bases, DelayBasis, Grid
 _SHAREABLE = ("X", "Theta", "weights", "times", "sent", "mixing")
 
 
+class DriftCost(NamedTuple):
+    """What the search for a drifting radio's gains has cost pilots from which they were removed."""
+
+    unknowns: Tensor  # (n,): the complex degrees of freedom that the gains took from each setting
+    error: Tensor  # (n,): the gains' expected squared error, as a share of the pilots' energy
+    settings: Tensor  # (n,): the number of settings that were kept
+    Theta: Tensor  # (n, L, K_I): the settings as they were sent
+    coherent: bool  # False if the radio recorded no phase at all
+
+
 class Options(NamedTuple):
     """What the caller says of the link. None leaves the question to a method that can decide."""
 
@@ -27,6 +37,10 @@ class Options(NamedTuple):
     drift: str | None = None  # "phase", "gain", or "phaseless" where Y holds only amplitudes
     cosines: Sequence[Tensor] | None = None  # (n, Pj, Dj) each: the true angles, for the oracle
     carried: Any = None  # a batched tree: what a tracker has learned from earlier pilots
+    start: Any = None  # the `ChannelEstimate` that a candidate of `auto` goes on from
+    looks_coded: bool = False  # Theta looks like a code, and the caller has not said what it holds
+    site_error: float = 0.0  # the NMSE that a site's own errors add to any estimate
+    drift_cost: DriftCost | None = None
 
 
 @dataclass(frozen=True)

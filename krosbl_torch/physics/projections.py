@@ -102,6 +102,20 @@ def principal(Y: Tensor, Theta: Tensor, rank: int) -> Projection:
     return basis.matmul
 
 
+def observed_combinations(Theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Return an orthonormal basis (n', K, D) of the pilots that any channel can give, with
+    D = min(K, L), and the energy (n', D) that Theta at unit scale puts along each basis vector.
+
+    Both are in double precision, and are zero for the dimensions that Theta lacks.
+    """
+    rows = kron.normalised(kron.widen(Theta.detach()).mT, 2)[0]
+    strengths, vectors = torch.linalg.eigh(smaller_gram(rows))
+    present = strengths > ABSENT / strengths.shape[1]
+    if rows.shape[1] >= rows.shape[2]:  # the Gram matrix was that of the elements
+        vectors = kron.unit((rows @ vectors).mT).mT
+    return vectors * present.unsqueeze(1), strengths * present
+
+
 def whiten(Y: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
     """Return Y (..., r, K_P) and a combiner (r, B) with orthonormal rows, for one (R, B) of rank r.
 

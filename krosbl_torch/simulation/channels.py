@@ -12,7 +12,7 @@ from krosbl_torch.core.errors import require, require_choice, require_count, req
 from krosbl_torch.core.streams import fork, normal, uniform
 from krosbl_torch.physics.arrays import Array, Arrays, one_or_each
 from krosbl_torch.physics.link import Rays, mean_power
-from krosbl_torch.simulation.clusters import clustered_paths, directions, rich_paths, sight_paths
+from krosbl_torch.simulation.clusters import clustered_paths, directions, rich_paths, sight_paths, sparse_paths
 from krosbl_torch.simulation.propagation import LinkPaths, Propagation, require_interval
 
 ON_GRID = ("grid", "adjacent")
@@ -47,8 +47,9 @@ class Channels(NamedTuple):
 @dataclass(frozen=True)
 class SalehValenzuela(Propagation):
     """Links with one departure angle each, and P_ms and P_bs arrival angles; or, with
-    `angles="clustered"`, links of clusters of rays that share no angle. "rich" links have up to
-    hundreds of rays, "rayleigh" ones independent entries, and "rician" ones add a line of sight."""
+    `angles="clustered"`, links of clusters of rays that share no angle. "sparse" links have P_ms
+    and P_bs single paths that share no angle. "rich" links have up to hundreds of rays, "rayleigh"
+    ones independent entries, and "rician" ones add a line of sight."""
 
     arrays: Arrays
     P_ms: int = 3
@@ -62,7 +63,7 @@ class SalehValenzuela(Propagation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("angle layout", self.angles, (*RANK_ONE, "clustered", *SIGHT))
+        require_choice("angle layout", self.angles, (*RANK_ONE, "sparse", "clustered", *SIGHT))
         for name in ("P_ms", "P_bs", "N", "users"):
             require_count(name, getattr(self, name))
         require_interval("sector", self.sector, -1, 1)
@@ -126,6 +127,9 @@ class SalehValenzuela(Propagation):
         links, common = ((irs, ms), (bs, irs)), (count, generator, self.sector)
         if self.angles == "clustered":
             return [clustered_paths(ends, *common) for ends in links]
+        if self.angles == "sparse":
+            numbers = zip(links, (self.P_ms, self.P_bs), strict=True)
+            return [sparse_paths(ends, *common, paths) for ends, paths in numbers]
         if self.angles in SIGHT:
             draw = rich_paths if self.angles == "rich" else sight_paths
             return [draw(ends, *common, p) for ends, p in zip(links, self.sight, strict=True)]

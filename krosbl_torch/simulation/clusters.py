@@ -31,6 +31,14 @@ Sector = Sequence[float]  # the lowest and the highest direction cosine
 Sight = tuple[float, float | None]  # a line of sight's chance, and its K-factor in dB if fixed
 
 
+def sparse_paths(
+    ends: Ends, count: int, generator: Generator, sector: Sector, paths: int
+) -> LinkPaths:
+    """Draw links of unit mean power that have this number of paths, with Gaussian gains."""
+    gains = normal(generator, count, paths, 1, is_complex=True) / math.sqrt(paths)
+    return LinkPaths(gains, *(directions(array, sector, generator, count, paths) for array in ends))
+
+
 def clustered_paths(
     ends: Ends, count: int, generator: Generator, sector: Sector = (-1, 1)
 ) -> LinkPaths:

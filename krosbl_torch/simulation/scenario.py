@@ -231,7 +231,7 @@ class Scenario:
             impairments = self.faults.setting_gains(Theta, band, self.users, fork(side, "faults"))
         draw = Draw(channels, X, Theta, noise, None, band, combiner, impairments, times=times)
         if self.settings in TEXTBOOK_SETTINGS:
-            fixed = _textbook(self.settings, L, self.K_I, channels.H_direct is not None)
+            fixed = textbook_settings(self.settings, L, self.K_I, channels.H_direct is not None)
             draw = draw._replace(chosen=fixed.to(X.dtype).repeat(count, 1, 1) / math.sqrt(L))
         return draw if self.design is None else draw.sending(*self.design)
 
@@ -261,7 +261,7 @@ class Scenario:
         return channels._replace(H_direct=gain * direct)
 
 
-def _textbook(kind: str, L: int, K_I: int, direct: bool) -> Tensor:
+def textbook_settings(kind: str, L: int, K_I: int, direct: bool) -> Tensor:
     """Return the first L rows and K_I columns of a DFT or Hadamard matrix, or of identities side
     by side. A direct path takes the first row, so that it can be told from the elements."""
     rows, columns = torch.arange(direct, L + direct).unsqueeze(1), torch.arange(K_I)
@@ -303,8 +303,8 @@ def simulate(
     """Draw Saleh-Valenzuela channels and pilots. The defaults are the paper's setting.
 
     `model` takes the other keys of conf/data/synthetic.yaml but `design`: `angles` ("grid",
-    "adjacent", "continuous", "clustered", "rich", "rayleigh" or "rician"), `settings` ("signs",
-    "two-bit", "dft", "hadamard" or "on-off"), `direct_db`, `subcarriers`, `users`,
+    "adjacent", "continuous", "sparse", "clustered", "rich", "rayleigh" or "rician"), `settings`
+    ("signs", "two-bit", "dft", "hadamard" or "on-off"), `direct_db`, `subcarriers`, `users`,
     `phase_noise_deg` and so on. An SNR of infinity gives noiseless pilots.
 
     With `frames`, the user moves by `speed` wavelengths from each frame to the next, and the K_I

@@ -1,9 +1,16 @@
-"""Random scenarios that cover the sizes, channel models, receivers and impairments."""
+"""Random scenarios that cover the sizes, channel models, settings, receivers and impairments."""
 
+import math
 import random
 from typing import Any
 
-from krosbl_torch.physics.arrays import Arrays
+import torch
+from torch import Generator, Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.core.streams import normal, uniform
+from krosbl_torch.physics.arrays import Arrays, phasor
+from krosbl_torch.simulation.scenario import TEXTBOOK_SETTINGS, Draw, textbook_settings
 
 _SURFACES = (8, 16, 32, 64, 128, (2, 8), (4, 4), (4, 4), (4, 8), (6, 6), (8, 8), (8, 8), (8, 12))
 _LARGE = (256, (16, 16), (16, 16), (12, 12))
@@ -14,16 +21,15 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
     """Return the keys of `simulate` for scenario number `index`. The share `large` of them has up
     to 256 elements and many antennas."""
     rng = random.Random(f"{seed} {index}")
-
-    def log_uniform(low: float, high: float) -> float:
-        return low * (high / low) ** rng.random()
-
     is_large, angles = rng.random() < large, rng.choice((*_MODELS, *["rich"] * 4))
     irs: Any = rng.choice(_LARGE if is_large and angles != "rayleigh" else _SURFACES)
     ms: Any = rng.choice((2, 4, 4, 6) if is_large else (1, 1, 2, 2, 4, (2, 2)))
     bs: Any = rng.choice((16, (4, 4)) if is_large else (1, 2, 4, 4, 8, 8, (2, 4), 16))
     L, M, B = (array.size for array in Arrays.of(irs, ms, bs))
-    settings = log_uniform(0.7, 2) * L if angles == "rayleigh" else log_uniform(6, min(64, 2.5 * L))
+    if angles == "rayleigh":
+        settings = _log_uniform(rng, 0.7, 2) * L
+    else:
+        settings = _log_uniform(rng, 6, min(64, 2.5 * L))
     keys = {
         "irs_shape": irs,
         "ms_shape": ms,
@@ -38,23 +44,156 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
         ends = rng.choice(((1, 1), (1, bs), (ms, 1), (ms, bs)))
         _, M, B = (array.size for array in Arrays.of(irs, *ends))
         keys |= {"ms_shape": ends[0], "bs_shape": ends[1], "K_P": M, "pilots": "dft"}
-        keys["K_I"] = rng.choice((L, L + 1, 2 * L, round(log_uniform(L, 4 * L))))
+        keys["K_I"] = rng.choice((L, L + 1, 2 * L, round(_log_uniform(rng, L, 4 * L))))
         keys["settings"] = rng.choice(("dft", "dft", "hadamard", "on-off", "signs"))
         keys["angles"] = angles = rng.choice((angles, angles, "rayleigh", "rician"))
     if angles in ("rich", "rayleigh"):
         keys["line_of_sight"] = rng.choice((None, None, 0.3, 1))
     if angles == "continuous":
         keys |= {"P_ms": rng.randint(1, 6), "P_bs": rng.randint(1, 4)}
-    effects: list[tuple[float, dict[str, Any]]] = [  # the chance of each, and its keys
+    return keys | _effects(rng, B, is_large)
+
+
+def _effects(rng: random.Random, B: int, is_large: bool) -> dict[str, Any]:
+    """Return the keys of a few effects, each of which has its own chance."""
+
+    def between(low: float, high: float) -> float:
+        return _log_uniform(rng, low, high)
+
+    effects: list[tuple[float, dict[str, Any]]] = [
         (0.15, {"users": rng.choice((2, 4, 8))}),
         (0.18 * (not is_large), {"subcarriers": rng.choice((2, 4, 8))}),
-        (0.50, {"bandwidth": log_uniform(3e6, 2e8)}),
+        (0.50, {"bandwidth": between(3e6, 2e8)}),
         (0.12 * (B > 2), {"rf_chains": rng.randint(B // 2 + 1, B)}),
         (0.15, {"direct_db": rng.uniform(-10, 15)}),
-        (0.08, {"near_field": True, "distance": (log_uniform(0.3, 3), 10)}),
-        (0.08, {"phase_error_deg": log_uniform(3, 25), "amplitude_error_db": log_uniform(0.2, 2)}),
-        (0.10, {"switching_error": log_uniform(0.03, 0.4)}),
+        (0.08, {"near_field": True, "distance": (between(0.3, 3), 10)}),
+        (0.08, {"phase_error_deg": between(3, 25), "amplitude_error_db": between(0.2, 2)}),
+        (0.10, {"switching_error": between(0.03, 0.4)}),
     ]
+    keys: dict[str, Any] = {}
     for chance, more in effects:
         keys |= more if rng.random() < chance else {}
     return keys
+
+
+def training_keys(rng: random.Random) -> dict[str, Any]:
+    """Return the keys of `simulate` for one of the scenarios on which the referee is trained.
+
+    Every scenario has a direct path at 0 dB, whose level `varied` then draws for each link.
+    """
+    family = rng.choices((_few_antennas, _any_small, _large, _paper), (50, 30, 16, 4))[0]
+    keys = family(rng)
+    if "subcarriers" not in keys and rng.random() < 0.05:
+        keys |= {"frames": rng.choice((4, 8, keys["K_I"])), "speed": (0, rng.choice((0.01, 0.15)))}
+    if rng.random() < 0.04:
+        keys["dead_share"] = _log_uniform(rng, 0.01, 0.1)
+    return keys | {"direct_db": 0.0}
+
+
+def _any_small(rng: random.Random) -> dict[str, Any]:
+    return random_keys(rng.getrandbits(32), 0)
+
+
+def _few_antennas(rng: random.Random) -> dict[str, Any]:
+    """A small surface with orthogonal pilots, where methods that assume no paths can compete."""
+    L = round(_log_uniform(rng, 5, 80))
+    M, B = (rng.choice((1, 1, 1, 2, 2, 3, 4, 4, 6, 8, 12)) for _ in range(2))
+    K_I = max(3, round(L * _log_uniform(rng, 0.2, 2.6)))
+    keys = {"irs_shape": L, "ms_shape": min(M, 8), "bs_shape": B, "K_P": min(M, 8), "pilots": "dft"}
+    keys["K_I"] = L + rng.choice((0, 0, 1, 1, 2)) if rng.random() < 0.27 else K_I
+    sparse = {"angles": "sparse", "P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)}
+    station_in_sight = {"line_of_sight": (0, 1), "k_factor_db": rng.choice((10, 25, 100))}
+    models = [
+        sparse,
+        sparse,
+        sparse,
+        sparse | {"angles": "continuous"},
+        {"angles": "rayleigh"},
+        {"angles": "rayleigh"},
+        {"angles": "rayleigh"} | station_in_sight,
+        {"angles": "rician"},
+        {"angles": "rician"},
+        {"angles": "rician", "k_factor_db": rng.uniform(0, 15)},
+    ]
+    effects = _effects(rng, B, is_large=False) if rng.random() < 0.25 else {}
+    return keys | rng.choice(models) | effects
+
+
+def _large(rng: random.Random) -> dict[str, Any]:
+    """A large surface and many antennas, with far fewer settings than elements."""
+    M = rng.choice((2, 4, 4))
+    keys = {
+        "irs_shape": rng.choice((*_LARGE, (16, 16), (10, 20))),
+        "ms_shape": M,
+        "bs_shape": rng.choice((8, 16, 16, (4, 4))),
+        "angles": rng.choice(("clustered", "clustered", "rich", "rich", "rich")),
+        "K_I": round(_log_uniform(rng, 7, 72)),
+        "K_P": M,
+        "pilots": "dft",
+        "settings": "two-bit",
+    }
+    if keys["angles"] == "rich":
+        keys["line_of_sight"] = rng.choice((None, 0, 1, (0, 1)))
+    if rng.random() < 0.3:
+        keys |= _effects(rng, 8, is_large=True)
+    return keys | ({"users": rng.choice((8, 16))} if rng.random() < 0.08 else {})
+
+
+def _paper(rng: random.Random) -> dict[str, Any]:
+    """The paper's kind of link, on its grid or off it."""
+    M = rng.choice((2, 4, 6, 6))
+    return {
+        "irs_shape": rng.choice((32, 64, 128, 256, 256)),
+        "ms_shape": M,
+        "bs_shape": rng.choice((8, 16)),
+        "angles": rng.choice(("grid", "grid", "grid", "adjacent", "continuous", "continuous")),
+        "settings": "signs",
+        "K_I": rng.randint(6, 20),
+        "K_P": M,
+        "P_ms": rng.randint(1, 4),
+        "P_bs": rng.randint(1, 4),
+    }
+
+
+def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: bool) -> Draw:
+    """Give each link of a draw its own direct path or none, and perhaps send other settings."""
+    direct = draw.channels.H_direct
+    assert direct is not None
+    count = len(direct)
+    if rng.random() < 0.5:  # Rayleigh fading, in place of a few clusters
+        fading = normal(generator, *direct.shape, is_complex=True)
+        direct = fading * kron.abs2(direct).mean((-1, -2), keepdim=True).sqrt()
+    level_db = uniform(generator, count, within=rng.choice(((-15, 30), (-8, 10))))
+    amplitude = 10 ** (level_db / 20) * (uniform(generator, count) < 0.35)
+    direct = direct * amplitude.view(-1, *[1] * (direct.ndim - 1))
+    draw = draw._replace(channels=draw.channels._replace(H_direct=direct))
+    if not any_settings:
+        return draw
+    L, K_I = draw.Theta.shape[1:]
+    Theta = _any_settings(rng, generator, count, L, K_I).to(draw.Theta)
+    return draw._replace(chosen=kron.normalised(Theta, 2, K_I)[0])
+
+
+def _any_settings(rng: random.Random, generator: Generator, count: int, L: int, K_I: int) -> Tensor:
+    """Draw settings (count, L, K_I) of one of the kinds that papers use, at any scale."""
+    kinds = ["signs", "phases", "phases", "random on-off", "beams"]
+    kind = rng.choice([*kinds, *TEXTBOOK_SETTINGS, "dft"] if K_I >= L else kinds)
+    values = uniform(generator, count, L, K_I)
+    if kind == "signs":
+        return (values - 0.5).sign()
+    if kind == "phases":
+        return phasor(2 * math.pi * values)
+    if kind == "random on-off":
+        return values < 0.5
+    # The first row of these designs is constant. It may be given to an element, or be left out.
+    spares_constant = rng.random() < 0.5
+    if kind in TEXTBOOK_SETTINGS:
+        return textbook_settings(kind, L, K_I, spares_constant and K_I > L).repeat(count, 1, 1)
+    size = max(L + spares_constant, K_I)
+    beams = textbook_settings("dft", L, size, spares_constant)
+    chosen = uniform(generator, count, size).argsort(1)[:, :K_I]
+    return torch.movedim(beams[:, chosen], 1, 0)
+
+
+def _log_uniform(rng: random.Random, low: float, high: float) -> float:
+    return low * (high / low) ** rng.random()

@@ -1,16 +1,15 @@
 """A stack of path layers: a classical algorithm, or its trained form."""
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from krosbl_torch.core import kron, trees
-from krosbl_torch.core.modes import full_precision, is_differentiated, weights
-from krosbl_torch.models.network import Network, flat, seeded_parts
+from krosbl_torch.core.modes import is_differentiated, weights
+from krosbl_torch.models.network import Driver, Network, Unfolded, flat, seeded_parts
 from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.band import Band
@@ -79,16 +78,35 @@ class PathNetwork(Network[PathView, PathState]):
     def stage_depths(self) -> list[int]:
         return [*range(len(self.layers) - 2, 1, -2)][::-1]
 
+    def finish(
+        self, pilots: Measurement, view: PathView, run: Unfolded[PathState]
+    ) -> ChannelEstimate:
+        fit = fits.of_links(view, run.state)
+        return estimate_of(pilots, view, fit._replace(error=self._checked(view, run.state, fit)))
+
+    def choose_model(
+        self, pilots: Measurement, driver: Driver[PathView, PathState]
+    ) -> ChannelEstimate:
+        """Choose between plane and curved wavefronts, and between a still and a moving user."""
+
+        def begin(some: Measurement, curved: bool) -> FirstPass:
+            view, run = driver.run(some.assuming(near_field=curved))
+            return FirstPass(view, two_links.pruned(view, run.state), run.outputs)
+
+        def finish(some: Measurement, first: FirstPass) -> ChannelEstimate:
+            run = Unfolded(first.links, first.links, list(first.outputs))
+            return driver.finish(some, first.view, run)
+
+        if is_differentiated([*pilots.inputs, *weights(self)]):
+            return best_wavefronts(pilots, begin, finish)
+        return trees.without_gradients(best_wavefronts, pilots, begin, finish)
+
     def first_pass(
-        self,
-        view: PathView,
-        start: PathState | None = None,
-        sides: Sequence[int] = BOTH,
-        depths: Collection[int] = (),
+        self, view: PathView, start: PathState | None = None, sides: Sequence[int] = BOTH
     ) -> FirstPass:
         """Run the layers on the links that `sides` lists, and drop the paths that they turn off."""
-        links, _, outputs = self.unfold(view, start, depths, sides=sides)
-        return FirstPass(view, two_links.pruned(view, links, sides), outputs)
+        links = self.unfold(view, start, sides=sides).state
+        return FirstPass(view, two_links.pruned(view, links, sides))
 
     def grow(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
         """Add the paths that stand out from the noise, move both links at once, and refine."""
@@ -106,21 +124,6 @@ class PathNetwork(Network[PathView, PathState]):
         for layer in self.stack[-max(layers, 1) :]:
             links = layer(view, links, sides)
         return links
-
-    @full_precision
-    def estimate(self, pilots: Measurement, depths: Collection[int] = ()) -> ChannelEstimate:
-        def begin(pilots: Measurement, curved: bool) -> FirstPass:
-            return self.first_pass(PathView.of(pilots, curved), depths=depths)
-
-        def finish(pilots: Measurement, first: FirstPass) -> tuple[ChannelEstimate, Tensor]:
-            view, links, outputs = first
-            fit = fits.of_links(view, links)
-            found = estimate_of(pilots, view, fit._replace(error=self._checked(view, links, fit)))
-            return replace(found, _layers=flat(pilots, outputs)), fit.evidence(view).flatten()
-
-        if is_differentiated([*pilots.inputs, *weights(self)]):
-            return best_wavefronts(pilots, begin, finish)[0]
-        return trees.without_gradients(best_wavefronts, pilots, begin, finish)[0]
 
     @torch.no_grad()
     def _checked(self, view: PathView, links: PathState, fit: PathFit) -> Tensor:
@@ -157,12 +160,14 @@ def estimate_of(pilots: Measurement, view: PathView, fit: PathFit) -> ChannelEst
     with torch.no_grad():
         forecast = fits.predicted_nmse(fit).where(view.gain > 0, 1)
         measured = view.noise_bound.minimum(fit.residual_var(view)) * view.norm.square()
+        log_evidence = fit.evidence(view)
     return ChannelEstimate(
         cascaded=flat(pilots, [view.restored(fit.channel)])[0],
         noise_var=measured.flatten() if pilots.noise_var is None else pilots.noise_var,
         predicted_nmse=forecast.flatten(),
         paths=_paths(view, fit),
         _load=(fit.parameters / view.samples).flatten(),
+        _log_evidence=log_evidence.flatten(),
         _band=Band.of(pilots, view.carrier),
         _motion=None if pilots.times is None else _motion(pilots.times, view, fit),
     )

@@ -17,6 +17,7 @@ from krosbl_torch.models.paths.links import USER, PathState
 from krosbl_torch.models.paths.posterior import gauss_newton, infer
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate
 
 _SIGNIFICANT = 13.0  # noise variances, beyond the half of one that each coordinate takes by chance
 _UNFINISHED = 3.0  # what paths not yet found add to a user's score, which no crowd averages out
@@ -32,30 +33,32 @@ class FirstPass(NamedTuple):
 
     view: PathView
     links: PathState
-    outputs: Sequence[Tensor]  # (..., M, B, L): the channel at the depths that were asked for
+    outputs: Sequence[Tensor] = ()  # (..., M, B, L): the channel at the depths that were asked for
 
 
 def best_wavefronts(
     pilots: Measurement,
     begin: Callable[[Measurement, bool], FirstPass],
-    finish: Callable[[Measurement, FirstPass], tuple[Any, ...]],
+    finish: Callable[[Measurement, FirstPass], ChannelEstimate],
     sides: Sequence[int] = two_links.BOTH,
-) -> tuple[Any, ...]:
+    first: FirstPass | None = None,
+) -> ChannelEstimate:
     """Fit the wavefront model that the caller names, or else choose one by its evidence.
 
     begin(pilots, curved) makes a first pass on the links that `sides` lists. `finish` completes
-    it to an estimate, each user's log evidence (n,), and whatever else has a batch axis.
+    it to an estimate. `first` is the first pass under the caller's model, if that has been made.
     Doppler shifts would cost a still user about 2 dB, so they too must earn their place.
     """
 
     def still(pilots: Measurement, curved: bool) -> FirstPass:
         return begin(replace(pilots, times=None), curved)
 
-    def completed(moves: bool, rows: Tensor | slice) -> tuple[Any, ...]:
+    def completed(moves: bool, rows: Tensor | slice) -> ChannelEstimate:
         own = stacks.take(passes[moves], (moving == moves).nonzero().flatten())
         return _completed(pilots[rows], own, begin if moves else still, finish, sides)
 
-    first = begin(pilots, curved := bool(pilots.options.near_field))
+    curved = bool(pilots.options.near_field)
+    first = first or begin(pilots, curved)
     if first.view.moving is None:
         return _completed(pilots, first, begin, finish, sides)
     passes = still(pilots, curved), first
@@ -71,7 +74,7 @@ def _lead(sides: Sequence[int], richer: FirstPass, plainer: FirstPass) -> Tensor
 
 def _completed(
     pilots: Measurement, first: FirstPass, begin: Any, finish: Any, sides: Sequence[int]
-) -> tuple[Any, ...]:
+) -> ChannelEstimate:
     """Finish a first pass, and try curved wavefronts where a score test on it suggests them."""
     found, lead = finish(pilots, first), partial(_lead, sides)
     if pilots.options.near_field is not None:
@@ -93,9 +96,9 @@ def _completed(
     curved = begin(pilots[groups[tried].flatten()], True)
     leads = (lead(curved, stacks.take(first, tried)) > _LEAD).nonzero().flatten()
 
-    def with_curvature(rows: Tensor) -> tuple[tuple[Any, ...], Tensor]:
+    def with_curvature(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         other = finish(pilots[rows], stacks.take(curved, leads))
-        gain = (other[1] - found[1][rows]).view(-1, pilots.users).sum(1)
+        gain = (other._log_evidence - found._log_evidence[rows]).view(-1, pilots.users).sum(1)
         return other, (gain > _LEAD).repeat_interleave(pilots.users)
 
     return trees.keep_better(found, torch.isin(groups, groups[tried[leads]]), with_curvature)

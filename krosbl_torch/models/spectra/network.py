@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.core.modes import full_precision
-from krosbl_torch.models.network import Network, Unfolded, flat, or_surer, seeded_parts
+from krosbl_torch.models.network import Driver, Network, Unfolded, flat, lower_forecast, seeded_parts
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.models.spectra import links as two_links
@@ -49,6 +49,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     """
 
     earlier_weight = 0.1
+    trains_forecast = True
 
     def __init__(
         self,
@@ -84,27 +85,24 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     def read_out(self, view: SpectrumView, state: SpectrumState) -> Tensor:
         return _at_antennas(view, state)[0]
 
-    @full_precision
-    def estimate(self, pilots: Measurement, depths: Collection[int] = ()) -> ChannelEstimate:
-        """A user who hardly moves is also fitted as standing still, and the surer fit is kept."""
-        found = super().estimate(pilots, depths)
+    def choose_model(
+        self, pilots: Measurement, driver: Driver[SpectrumView, SpectrumState]
+    ) -> ChannelEstimate:
+        """A user who hardly moves is also fitted as standing still. The lower forecast wins."""
+        found = driver.finish(pilots, *driver.run(pilots))
         if (motion := found._motion) is None:
             return found
 
         def standing(some: Measurement) -> ChannelEstimate:
-            run = self.unfold(view := self.prepare(some)._replace(timing=None), depths=depths)
-            return replace(self.finish(some, view, run), _layers=flat(some, run.outputs))
+            return driver.finish(some, *driver.run(replace(some, times=None)))
 
         first, last = (kron.widen(motion.at(k * pilots.duration.unsqueeze(1))) for k in (-1, 0))
         slow = kron.energy(first - last) < _SLOW * found.predicted_nmse * kron.energy(last)
-        return or_surer(pilots, found, slow, standing)
+        return lower_forecast(pilots, found, slow, standing)
 
     def stage_depths(self) -> list[int]:
         last = len(self.layers)
         return sorted({(2 * last + 4) // 5, (7 * last + 9) // 10} - {last})
-
-    def stages(self, pilots: Measurement) -> ChannelEstimate:
-        return self.estimate(pilots, self.stage_depths())  # the forecast is trained too
 
     def finish(
         self, pilots: Measurement, view: SpectrumView, run: Unfolded[SpectrumState]
@@ -136,6 +134,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             and _motion(view, links.user, mapping, station, forecast * of_user / own.exp()),
             _load=1 - two_links.dof_share(links.user, links.station).flatten(),
             _state=(own.flatten(), features.flatten(0, 2)),
+            _features=features.flatten(0, 2).detach(),
         )
 
     @full_precision

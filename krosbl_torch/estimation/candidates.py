@@ -1,0 +1,157 @@
+"""The candidates of `auto`: the methods that it can run, and what each is charged for its time."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from krosbl_torch.baselines.als import als
+from krosbl_torch.baselines.least_squares import low_rank_ls, ls
+from krosbl_torch.core import trees
+from krosbl_torch.core.errors import require
+from krosbl_torch.estimation import subcarriers
+from krosbl_torch.estimation.on_grid import fit_on_grid
+from krosbl_torch.estimation.remainder import with_remainder
+from krosbl_torch.models.grid import GridEstimator
+from krosbl_torch.models.paths.stages import PathStages
+from krosbl_torch.models.referee import Kind
+from krosbl_torch.models.registry import shipped
+from krosbl_torch.models.spectra.network import KnownLink, SpectrumNetwork
+from krosbl_torch.physics import projections
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate, Estimator
+
+PATHS, SPECTRA = "unfolded-paths", "unfolded-spectra"
+DEFAULT = ("unfolded", PATHS, "ls", "low-rank-ls", "als", SPECTRA)
+
+# A candidate runs if the referee expects it to lower the NMSE by more than its price, in dB. The
+# prices rise with the running times. ALWAYS is for candidates whose gain cannot be predicted.
+ALWAYS = -math.inf
+PRICES = {
+    Kind.GRID: ALWAYS,
+    Kind.FIRST_PASS: 0.3,
+    Kind.REFINED: 0.2,
+    Kind.REFINED_REMAINDER: 0.05,
+    Kind.FIRST_REMAINDER: 0.05,
+    Kind.LS: 0.05,
+    Kind.LOW_RANK_LS: 0.05,
+    Kind.ALS: 0.1,
+    Kind.SPECTRA: 0.5,
+    Kind.OTHER: ALWAYS,
+}
+# These stages go on from an earlier stage's estimate, and so can run only where that has run.
+STARTS_FROM = {
+    Kind.REFINED: Kind.FIRST_PASS,
+    Kind.REFINED_REMAINDER: Kind.REFINED,
+    Kind.FIRST_REMAINDER: Kind.FIRST_PASS,
+}
+# The spectrum layers solve each subcarrier. From this value of F·L·min(K_I, L), they take minutes.
+MOST_WORK = 2**23
+
+
+class Candidate(NamedTuple):
+    """A method, or one stage of a method, that `auto` can run.
+
+    `fit` takes pilots that hold no direct path. One of our own methods declines a link that it
+    cannot serve by raising `KroSBLError`. From a user's method, that error reaches the caller.
+    """
+
+    name: str  # the method's, which all its stages share
+    kind: Kind
+    fit: Estimator
+    price: float
+
+    def run(self, pilots: Measurement, direct: bool) -> ChannelEstimate:
+        """Fit pilots under one reading: with a `direct` path, which is projected out, or none."""
+
+        def fit(some: Measurement) -> ChannelEstimate:
+            return with_band_axis(self.fit, some)
+
+        pilots = pilots.without_direct() if direct else pilots.assuming(direct=False)
+        return fit(pilots) if self.kind is Kind.OTHER else at_full_rank(fit, pilots)
+
+
+def named(name: str) -> list[Candidate]:
+    """Return the stages of one of the `DEFAULT` methods."""
+    if name == PATHS:
+        return of_paths(name, PathStages(shipped(name)))
+    if name == SPECTRA:
+        return of_spectra(name, shipped(name))
+    if name == "unfolded":
+        network = GridEstimator(shipped(name), shipped(name).grid)
+        return [_candidate(name, Kind.GRID, partial(fit_on_grid, network))]
+    kind, fit, takes_band = {
+        "ls": (Kind.LS, ls, True),
+        "low-rank-ls": (Kind.LOW_RANK_LS, low_rank_ls, True),
+        "als": (Kind.ALS, als, False),
+    }[name]
+    return of_method(name, fit, takes_band, kind=kind)
+
+
+def of_paths(name: str, stages: PathStages) -> list[Candidate]:
+    """Return the path method: a first pass, its refinement, and the remainder of either."""
+    remainder = partial(_if_still, with_remainder)
+    return [
+        _candidate(name, Kind.FIRST_PASS, stages.first_pass),
+        _candidate(name, Kind.REFINED, stages.refined),
+        _candidate(name, Kind.REFINED_REMAINDER, remainder),
+        _candidate(name, Kind.FIRST_REMAINDER, remainder),
+    ]
+
+
+def of_spectra(
+    name: str, network: SpectrumNetwork, station: KnownLink | None = None
+) -> list[Candidate]:
+    """Return spectrum layers, which fit only the user's link if the `station`'s is known."""
+
+    def fit(pilots: Measurement) -> ChannelEstimate:
+        F, _, L = pilots.channel_shape
+        work = F * L * min(pilots.Theta.shape[2], L)
+        require(pilots.frequencies is None or work < MOST_WORK, "the band is too large")
+        if station is None:
+            return network.estimate(pilots)
+        return network.given_station(pilots, station)
+
+    return [_candidate(name, Kind.SPECTRA, fit)]
+
+
+def of_method(
+    name: str, fit: Estimator, takes_band: bool, moves: bool = False, kind: Kind = Kind.OTHER
+) -> list[Candidate]:
+    """Return any other method. It may take a whole band at once, and follow a user who `moves`."""
+
+    def over_band(pilots: Measurement) -> ChannelEstimate:
+        if takes_band or pilots.frequencies is None:
+            return fit(pilots)
+        return subcarriers.one_by_one(partial(with_band_axis, fit), pilots)
+
+    return [_candidate(name, kind, over_band if moves else partial(_if_still, over_band))]
+
+
+def with_band_axis(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    """Call a method, and give its channel the shape (n, F, M·B, L)."""
+    found = fit(pilots)
+    return replace(found, cascaded=found.cascaded.reshape(len(pilots), *pilots.channel_shape))
+
+
+def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    """Call a method without the combinations of settings that hold neither signal nor noise, as
+    their mean does once the caller has subtracted it."""
+
+    def at_rank(rank: int, rows: slice) -> ChannelEstimate:
+        some = pilots[rows]
+        if rank < some.Y.shape[2]:
+            some = some.projected(projections.principal(some.Y, some.Theta, rank))
+        return fit(some)
+
+    ranks = projections.settings_rank(pilots.Y, pilots.Theta)
+    return trees.by_key(at_rank, pilots.most_in_group(ranks))
+
+
+def _candidate(name: str, kind: Kind, fit: Estimator) -> Candidate:
+    return Candidate(name, kind, fit, PRICES[kind])
+
+
+def _if_still(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    require(pilots.times is None, "this method takes the user to stand still, so it takes no times")
+    return fit(pilots)

@@ -1,0 +1,300 @@
+"""The statistics of a link and of its fits that the referee reads. Nothing is decided here.
+
+Pilots are (n, K, E) in this file, with all E numbers that one setting measures in the last axis.
+Their "varying" part is what remains without their mean over the settings, in which a direct path
+lies. The trained referee depends on the order of the statistics.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron, trees
+from krosbl_torch.models import referee
+from krosbl_torch.models.referee import Inputs, Kind
+from krosbl_torch.physics import projections
+from krosbl_torch.physics.aliasing import aliasing
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.noise import is_identified, noise_bound
+from krosbl_torch.physics.projections import by_setting, smaller_gram
+from krosbl_torch.result import ChannelEstimate
+
+_LEAST = 1e-30  # The least share of the pilots' energy, which keeps every logarithm finite.
+_COMBINATIONS = 64  # So many combinations of the settings stand for all in `_novelty`.
+
+
+class Fit(NamedTuple):
+    """One candidate's estimate, under one reading, of the m links of a batch that it `ran` on."""
+
+    name: str
+    kind: Kind
+    direct: bool
+    ran: Tensor  # (n,)
+    estimate: ChannelEstimate  # of the m links
+    predicted: Tensor  # (m, K, E): the varying part of the pilots that it predicts, at unit scale
+    features: Tensor  # (n, FIT_FEATURES), and like all below zero where it did not run
+    model_features: Tensor  # (n, MODEL_FEATURES)
+    forecast: Tensor  # (n,): its own, or 1 if it makes none
+    residual: Tensor  # (n,): the energy of the residual's varying part, over that of the pilots'
+    energy: Tensor  # (n,): its channel's, at unit scale
+    distances: Tensor  # (n, earlier fits, 2): squared, between the channels and between `predicted`
+
+
+class Fits:
+    """The fits that have been made of a batch of pilots, in the form that the referee reads.
+
+    users: how many users' pilots inform the station's link, if not those of one group.
+    """
+
+    def __init__(self, pilots: Measurement, users: int | None = None) -> None:
+        self.pilots = pilots
+        self.made: list[Fit] = []
+        received, norm = kron.normalised(by_setting(pilots.Y), 2)
+        self._mean, varying = _split(received)
+        self._varying, size = kron.normalised(varying, 2)
+        size = size.clamp_min(torch.finfo(varying.dtype).eps)
+        self._mean = self._mean / size.view(-1, 1, 1).to(varying.real)
+        self._beam = kron.leading_left_vector(self._varying.mH).unsqueeze(2)
+
+        # At unit scale, the varying pilots have unit energy, and so has a channel that gives them.
+        self._pilot_unit = (norm + (norm == 0)) * size
+        (L, M, _), sent = (array.size for array in pilots.arrays), (pilots.Theta, pilots.X)
+        of_settings, of_pilots = (kron.normalised(each, 2)[1] for each in sent)
+        self._channel_scale = of_settings * of_pilots / math.sqrt(L * M) / self._pilot_unit
+
+        plain = pilots if pilots.Y.shape[2] == 1 else replace(pilots, times=None).without_direct()
+        self.noise_bound = noise_bound(plain)  # (n,), in the caller's units
+        self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)  # (n,): the NMSE that it must cause
+        self._link = self._link_features(is_identified(plain), users or pilots.users)
+
+    def add(
+        self, name: str, kind: Kind, direct: bool, ran: Tensor, estimate: ChannelEstimate
+    ) -> None:
+        """Describe an estimate of the links that `ran` (n,) marks, and compare it with the rest."""
+        rows = slice(None) if ran.all() else ran
+        fitted = by_setting(self.pilots[rows].fitted(replace(estimate, direct=None)))
+        mean, predicted = _split(fitted / self._pilot_unit[rows].view(-1, 1, 1).to(fitted.real))
+        element_energies = kron.abs2(self._scaled(estimate.cascaded, rows)).sum((1, 2)).double()
+        residual = self._varying[rows] - predicted
+        forecast = estimate.predicted_nmse
+        forecast = torch.ones_like(element_energies[:, 0]) if forecast is None else forecast
+        features = self._fit_features(
+            rows, estimate, forecast.double(), predicted, residual, mean, element_energies
+        )
+        own = features[:, :0] if estimate._features is None else estimate._features
+        statistics = (
+            features,
+            referee.padded(own),
+            forecast,
+            kron.energy(residual),
+            element_energies.sum(1),
+            self._distances(ran, estimate.cascaded, predicted),
+        )
+        whole = (for_all_links(ran, each.double()) for each in statistics)
+        self.made.append(Fit(name, kind, direct, ran, estimate, predicted, *whole))
+
+    def inputs(self) -> Inputs:
+        """Return all that the referee is told."""
+        n, C = len(self.pilots), len(self.made)
+
+        def of_each(field: str, *shape: int) -> Tensor:
+            columns = [getattr(fit, field) for fit in self.made]
+            return torch.stack(columns, 1) if C else self._link.new_zeros(n, 0, *shape)
+
+        def logarithm(values: Tensor) -> Tensor:
+            return values.clamp(_LEAST, 1 / _LEAST).log().float()
+
+        def the_same(field: str, dtype: torch.dtype) -> Tensor:
+            values = [getattr(fit, field) for fit in self.made]
+            return self._link.new_tensor(values, dtype=dtype).expand(n, C)
+
+        distances = self.noise_bound.new_zeros(n, C, C, 2)
+        for index, fit in enumerate(self.made):
+            distances[:, index, :index] = distances[:, :index, index] = fit.distances
+        return Inputs(
+            link=self._link,
+            fit=of_each("features", referee.FIT_FEATURES).float(),
+            model=of_each("model_features", referee.MODEL_FEATURES).float(),
+            kind=the_same("kind", torch.long),
+            direct=the_same("direct", torch.bool),
+            present=of_each("ran").bool(),
+            log_forecast=logarithm(of_each("forecast")),
+            log_residual=logarithm(of_each("residual")),
+            log_energy=logarithm(of_each("energy")),
+            log_distance=logarithm(distances[..., 0]),
+            log_pilot_distance=logarithm(distances[..., 1]),
+        )
+
+    def channel_energy(self, cascaded: Tensor, rows: Tensor | slice) -> Tensor:
+        """Return the energy (m,) at unit scale of channels (m, F, M·B, L) of these links."""
+        return kron.energy(self._scaled(cascaded, rows)).double()
+
+    def _scaled(self, cascaded: Tensor, rows: Tensor | slice) -> Tensor:
+        return cascaded * self._channel_scale[rows].view(-1, 1, 1, 1).to(cascaded.real)
+
+    def _distances(self, ran: Tensor, cascaded: Tensor, predicted: Tensor) -> Tensor:
+        """Return the squared distances (m, earlier fits, 2) of a new fit from the earlier ones."""
+        distances = self.noise_bound.new_zeros(len(cascaded), len(self.made), 2)
+        for index, other in enumerate(self.made):
+            if (both := ran & other.ran).any():
+                mine = of_links((cascaded, predicted), ran, both)
+                theirs = of_links((other.estimate.cascaded, other.predicted), other.ran, both)
+                apart = self.channel_energy(mine[0] - theirs[0], both)
+                pilots_apart = kron.energy(mine[1] - theirs[1]).double()
+                distances[both[ran], index] = torch.stack([apart, pilots_apart], 1)
+        return distances
+
+    def _link_features(self, noise_is_identified: bool, users: int) -> Tensor:
+        """Describe the link's sizes, its settings and its pilots: (n, LINK_FEATURES)."""
+        pilots, varying = self.pilots, kron.widen(self._varying)
+        (_, F, K, R, K_P), (L, M, B) = pilots.Y.shape, (array.size for array in pilots.arrays)
+        E, inputs = varying.shape[2], min(M, K_P)
+        basis, strengths = projections.observed_combinations(pilots.Theta)
+        rank = (strengths > 0).sum(1).double()
+        inverse_strengths = kron.divide((strengths > 0).double(), strengths).sum(1)
+
+        # The part of a constant that no channel can give is what tells a direct path.
+        constant = torch.ones_like(basis[..., :1]) / math.sqrt(K)
+        telling = constant - basis @ (basis.mH @ constant)
+        tells = kron.energy(telling) * (kron.energy(telling) > projections.ABSENT)
+        telling = kron.unit(telling.mT).mT * (tells > 0).view(-1, 1, 1)
+        # What neither a channel nor a direct path can give is noise.
+        spare = (K - rank - (tells > 0).double()).clamp_min(0)
+        left = varying - basis @ (basis.mH @ varying) - telling @ (telling.mH @ varying)
+        spare_noise = kron.divide(K * kron.energy(left), spare).where(spare > 0, 1)
+
+        sent = kron.normalised(kron.widen(pilots.Theta).mT, 2)[0]
+        sent_mean = K * kron.energy(sent.mean(1))
+        sent_excess = kron.divide((K - 1) * sent_mean, 1 - sent_mean)
+        excess = K * (K - 1) * kron.energy(self._mean).double()
+        by_antenna = varying.view(-1, K * F, R, K_P)
+        ratios = [
+            K / 16,
+            (K / L) ** 2,
+            L / 32,
+            E / 8,
+            min(R, inputs) ** 2,
+            (R * inputs / (B * M)) ** 4,
+            F,
+            users,
+            (rank / L) ** 4,
+            1 + spare * E,
+            1 + spare,
+            inverse_strengths / rank.clamp_min(1) ** 2,
+            tells + 1e-3,
+            (K * L * kron.abs2(sent).square().sum((1, 2))),
+            sent_excess + 1e-2,
+            excess + 1e-2,
+            kron.divide(excess, sent_excess.clamp_min(1)) + 1e-2,
+            _novelty(kron.widen(self._mean) + varying) ** 2,
+            (100 * self._relative(self.noise_bound, slice(None))).sqrt(),
+            (100 * spare_noise).sqrt(),
+            _effective_rank(varying) ** 2 / 4,
+            (_effective_rank(varying) / min(K, E)) ** 2,
+            (_effective_rank(by_antenna.mT.flatten(1, 2)) / R) ** 2,
+            (_effective_rank(by_antenna.flatten(1, 2)) / K_P) ** 2,
+            100 * self.aliasing + 1e-2,
+        ]
+        flags = [
+            pilots.noise_var is not None,
+            noise_is_identified,
+            pilots.options.direct is None,
+            pilots.times is not None,
+            len(pilots.arrays.irs.shape) > 1,
+        ]
+        return _stacked(ratios, flags, excess).float()
+
+    def _fit_features(
+        self,
+        rows: Tensor | slice,
+        estimate: ChannelEstimate,
+        forecast: Tensor,
+        predicted: Tensor,
+        residual: Tensor,
+        mean: Tensor,
+        element_energies: Tensor,
+    ) -> Tensor:
+        """Describe a fit by its forecast (m,), the varying pilots that it predicts, their residual,
+        the predicted mean (m, 1, E), and each element's energy (m, L): (m, FIT_FEATURES)."""
+        K, E = residual.shape[1:]
+        left, fitted = (kron.energy(each).double() for each in (residual, predicted))
+        left_in_mean = K * kron.energy(self._mean[rows] - mean).double()
+        left_in_beam = kron.energy(residual @ self._beam[rows]).double()
+        bound = self._relative(self.noise_bound[rows], rows)
+        noise = bound if estimate.noise_var is None else self._relative(estimate.noise_var, rows)
+        energy, L = element_energies.sum(1), element_energies.shape[1]
+        load = torch.zeros_like(left) if estimate._load is None else estimate._load.double()
+        of_group = self.pilots.grouped(forecast.clamp_min(_LEAST).log()).mean(1).exp()
+        ratios = [
+            (100 * forecast).sqrt(),
+            kron.divide(of_group.repeat_interleave(self.pilots.users), forecast),
+            (100 * left).sqrt(),
+            (100 * noise).sqrt(),
+            kron.divide(left, bound) ** 2,
+            kron.divide(left, noise) ** 2,
+            kron.divide(left, forecast).sqrt(),
+            kron.divide((K - 1) * left_in_mean, left) + 1e-2,
+            kron.divide((K - 1) * left_in_mean, left.maximum(noise) + forecast) + 1e-2,
+            kron.divide(E * left_in_beam, left) ** 2,
+            fitted**2,
+            kron.divide(energy, fitted) ** 2,
+            kron.divide(L * element_energies.square().sum(1), energy**2) ** 2,
+            30 * load + 1e-2,
+        ]
+        # The residual's excess over the noise, in standard deviations of the noise's energy.
+        excess = (kron.divide(left, bound) - 1).clamp_max(1e3) * math.sqrt(K * E)
+        robust = False if estimate._robust is None else estimate._robust
+        return _stacked(ratios, [excess.asinh() / 2, robust, estimate.predicted_nmse is None], left)
+
+    def _relative(self, noise_var: Tensor, rows: Tensor | slice) -> Tensor:
+        """Return the energy (m,) at unit scale of noise with this variance (m,)."""
+        K, E = self._varying.shape[1:]
+        return noise_var.double() * max(K - 1, 1) * E / self._pilot_unit[rows].square()
+
+
+def of_links(tree: trees.Tree, ran: Tensor, wanted: Tensor) -> trees.Tree:
+    """From a tree with a row for each link that `ran` (n,) marks, take the `wanted` (n,) links."""
+    return tree if ran.equal(wanted) else trees.take(tree, wanted[ran])
+
+
+def for_all_links(ran: Tensor, values: Tensor) -> Tensor:
+    """Spread values (m, …) of the links that `ran` (n,) marks to (n, …), with zeros between."""
+    return values.new_zeros(len(ran), *values.shape[1:]).index_put((ran,), values)
+
+
+def _split(pilots: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean (n, 1, E) and the varying part of pilots. A lone setting counts as varying."""
+    mean = pilots.mean(1, keepdim=True) * (pilots.shape[1] > 1)
+    return mean, pilots - mean
+
+
+def _stacked(ratios: Sequence[Any], others: Sequence[Any], like: Tensor) -> Tensor:
+    """Stack the logarithms of the ratios, and then the others: numbers, or (n,) like `like`."""
+
+    def stack(columns: Sequence[Any]) -> Tensor:
+        return torch.stack([torch.zeros_like(like) + column for column in columns], 1)
+
+    return torch.cat([(stack(ratios).log() / 2).clamp(-4, 4), stack(others)], 1)
+
+
+def _effective_rank(matrices: Tensor) -> Tensor:
+    """Return (Σλ)² / Σλ², (n,), for the squared singular values λ of matrices (n, rows, columns)."""
+    gram = smaller_gram(matrices)
+    return kron.divide(kron.trace(gram).square(), kron.energy(gram))
+
+
+def _novelty(pilots: Tensor) -> Tensor:
+    """Return how far (n,) the pilots' mean lies outside the span of their other combinations, as
+    a path from another direction does. It is about 1 for a mean that is like the others."""
+    step = math.ceil(pilots.shape[1] / _COMBINATIONS)
+    mixed = torch.fft.fft(kron.normalised(pilots, 2)[0], dim=1, norm="ortho")[:, ::step]
+    values, vectors = torch.linalg.eigh(mixed @ mixed.mH)
+    values = values.clamp_min(0)
+    floor = values[:, values.shape[1] // 2, None] + 1e-12
+    unexplained = 1 / (kron.abs2(vectors) / (values + floor).unsqueeze(1)).sum(2)
+    others = unexplained[:, 1:].sum(1) / max(unexplained.shape[1] - 1, 1)
+    return kron.divide(unexplained[:, 0], others)

@@ -1,0 +1,32 @@
+"""Running a narrowband method on each subcarrier of a band."""
+
+from dataclasses import replace
+
+from krosbl_torch.core import kron, trees
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate, Estimator
+
+
+def one_by_one(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    """Fit each subcarrier alone. The noise variance and the forecast are the whole band's."""
+    count, F = pilots.Y.shape[:2]
+    flat = fit(pilots.each_subcarrier())
+    estimate = squeezed(trees.each(lambda tensor: tensor.unflatten(0, (count, F)), flat), 2)
+    noise_var, predicted = estimate.noise_var, estimate.predicted_nmse
+    if predicted is not None:
+        power = kron.energy(kron.widen(flat.cascaded.detach())).view(count, F)
+        share = kron.divide(power, power.sum(1, keepdim=True))
+        predicted = (1 - (share * (1 - predicted)).sum(1)).clamp_min(0).to(predicted)
+    return replace(
+        estimate,
+        noise_var=None if noise_var is None else noise_var.mean(1),
+        predicted_nmse=predicted,
+        iterations=None if estimate.iterations is None else estimate.iterations.amax(1),
+    )
+
+
+def squeezed(estimate: ChannelEstimate, dim: int) -> ChannelEstimate:
+    """Remove the axis `dim` of a single subcarrier from an estimate's channels."""
+    channels = estimate.cascaded, estimate.direct, estimate._layers
+    cascaded, direct_path, layers = trees.each(lambda H: H.squeeze(dim), channels)
+    return replace(estimate, cascaded=cascaded, direct=direct_path, _layers=layers)

@@ -1,0 +1,137 @@
+"""The path method in the two stages that `auto` can order: a first pass, and its refinement."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron, trees
+from krosbl_torch.models.paths import fits, refinement
+from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths.fits import PathFit
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
+from krosbl_torch.models.paths.network import PathNetwork, estimate_of
+from krosbl_torch.models.paths.posterior import PathList
+from krosbl_torch.models.paths.rank_one import looks_rank_one
+from krosbl_torch.models.paths.view import PathView
+from krosbl_torch.models.paths.wavefronts import FirstPass, best_wavefronts
+from krosbl_torch.models.perceptron import log_features
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate
+
+FEATURES = 20  # the number of statistics that `_features` returns
+
+
+class _Found(NamedTuple):
+    """The paths of a first pass. Each user has a row, which repeats the station's paths."""
+
+    user: PathList
+    station: PathList
+    residual_var: Tensor
+
+
+@dataclass(frozen=True)
+class PathStages:
+    """Path layers, and what a site knows of the station's link, which then stays as it is."""
+
+    network: PathNetwork
+    station: Callable[[PathView], PathLink] | None = None
+    carrier: float | None = None  # in Hz: the frequency at which the station's paths are given
+
+    @property
+    def sides(self) -> Sequence[int]:
+        """The links that are fitted."""
+        return BOTH if self.station is None else (USER,)
+
+    def first_pass(self, pilots: Measurement) -> ChannelEstimate:
+        """Run the layers once. The wavefronts are plane, unless the caller has said otherwise."""
+        view, links, _ = self._begin(pilots, bool(pilots.options.near_field))
+        fit = fits.of_links(view, links, self.sides)
+        robust = torch.zeros_like(fit.error, dtype=torch.bool)
+
+        def for_each_user(tensor: Tensor) -> Tensor:
+            return tensor.expand(*view.y.shape[:2], *tensor.shape[2:]).flatten(0, 1)
+
+        found = _Found(links.user.paths, links.station.paths, links.residual_var)
+        estimate = _described(pilots, view, links, fit, robust, is_refined=False)
+        return replace(estimate, _state=trees.each(for_each_user, found))
+
+    def refined(self, pilots: Measurement) -> ChannelEstimate:
+        """Go on from the first pass `pilots.options.start`, with all that `refinement` offers.
+
+        This stage also tries curved wavefronts, and whether a user with `times` stands still.
+        """
+        found = trees.each(pilots.grouped, pilots.options.start._state)
+        pilots = pilots.assuming(start=None)
+        view = PathView.of(pilots, bool(pilots.options.near_field), None, self.carrier)
+        station = trees.each(lambda tensor: tensor[:, :1], found.station)
+        links = PathState(
+            two_links.link_of(view, USER, found.user.only(found.user.present)),
+            two_links.link_of(view, STATION, station.only(station.present)),
+            found.residual_var,
+        )
+        first = FirstPass(view, links)
+        return best_wavefronts(pilots, self._begin, self._finish, self.sides, first)
+
+    def _begin(self, pilots: Measurement, curved: bool) -> FirstPass:
+        view = PathView.of(pilots, curved, None, self.carrier)
+        start = None if self.station is None else two_links.with_new_users(view, self.station(view))
+        return self.network.first_pass(view, start, self.sides)
+
+    def _finish(self, pilots: Measurement, first: FirstPass) -> ChannelEstimate:
+        view, links, _ = first
+        is_alone = self.station is None and view.users == 1
+        rank_one = looks_rank_one(view) & is_alone
+        links = refinement.multi_start(self.network, view, links, self.sides, ~rank_one)
+        links = refinement.refined(self.network, view, links, self.sides)
+        fit = refinement.or_rank_one(view, fits.of_links(view, links, self.sides), rank_one)
+        fit, robust = refinement.or_robust(self.network, view, fit, is_alone)
+        return _described(pilots, view, links, fit, robust, is_refined=True)
+
+
+def _described(
+    pilots: Measurement,
+    view: PathView,
+    links: PathState,
+    fit: PathFit,
+    robust: Tensor,
+    is_refined: bool,
+) -> ChannelEstimate:
+    """Return a fit as an estimate, with the statistics that the referee reads."""
+    widened = fits.with_model_error(view, fit)
+    features = _features(view, links, fit, fits.predicted_nmse(widened), is_refined)
+    return replace(estimate_of(pilots, view, widened), _features=features, _robust=robust.flatten())
+
+
+def _features(
+    view: PathView, links: PathState, fit: PathFit, forecast: Tensor, is_refined: bool
+) -> Tensor:
+    """Describe a fit of paths by logarithms of about unit size: (n, FEATURES).
+
+    `forecast` (...) includes the error of the model. Trained weights depend on the order.
+    """
+    users, _, subcarriers, K_I, K_P, R = view.y.shape[1:]
+    L = view.irs.sensing.shape[-1]
+    residual_var = fit.residual_var(view)
+    posterior_forecast = fits.predicted_nmse(fit)
+    signal_pilots = fits.signal_pilots(view, fit.residual)
+    along_beam, beyond_beam = fits.variances_by_beam(view, fit)
+    ratios = [
+        (100 * posterior_forecast).sqrt(),
+        (100 * forecast).sqrt(),
+        kron.divide(forecast, posterior_forecast),
+        (2 * kron.divide(fit.parameters, signal_pilots)).square(),
+        20 * fit.parameters / view.samples,
+        kron.divide(residual_var, view.noise_bound).square(),
+        (30 * residual_var * view.samples).sqrt(),
+        kron.divide(along_beam, beyond_beam),
+        kron.divide(along_beam, residual_var),
+        signal_pilots / K_I,
+        signal_pilots / view.whole().coordinates.noise_peak / 4,
+        *(link.paths.present.sum(-1).to(residual_var).square() / 16 for link in links[:2]),
+        residual_var.new_tensor(2 * is_refined).exp(),
+        *map(residual_var.new_tensor, (K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, subcarriers)),
+    ]
+    return log_features(ratios).flatten(0, -2)

@@ -1,0 +1,218 @@
+"""The referee: a small network that weighs `auto`'s candidates and forecasts their blend's error.
+
+It is given a list of fits of one link. Each fit is described by what it reports, by its residual,
+and by its distances from the other fits. All inputs are logarithms of ratios, so the scale of the
+data does not matter. Every fit passes through the same layers, and fits exchange information only
+through averages, so their order does not matter and their number may vary.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot, pad, silu, softplus
+
+from krosbl_torch.core.errors import require_range
+from krosbl_torch.models.perceptron import weights
+
+LINK_FEATURES = 30  # the numbers of inputs, which `estimation/features.py` computes
+FIT_FEATURES = 17
+MODEL_FEATURES = 20  # a method that has fewer statistics of its own pads them with zeros
+_PAIR_FEATURES = 10
+_ROUNDS = 2  # how often the fits exchange information
+# A fit with a smaller share than this is dropped, since a wild fit could spoil even that share.
+_LEAST_SHARE = 0.02
+
+
+class Kind(IntEnum):
+    """The fits that the referee knows, in the order in which `auto` considers them."""
+
+    GRID = 0
+    FIRST_PASS = 1  # of the path layers
+    REFINED = 2  # paths
+    REFINED_REMAINDER = 3  # the refined paths, plus what `estimation/remainder.py` adds
+    FIRST_REMAINDER = 4  # the first pass, plus the same
+    LS = 5
+    LOW_RANK_LS = 6
+    ALS = 7
+    SPECTRA = 8
+    OTHER = 9  # any other method, which must earn its weight by its residual and distances
+
+
+class Inputs(NamedTuple):
+    """What the referee is told of n links and C fits of each."""
+
+    link: Tensor  # (n, LINK_FEATURES)
+    fit: Tensor  # (n, C, FIT_FEATURES): statistics that any fit has
+    model: Tensor  # (n, C, MODEL_FEATURES): statistics whose meaning depends on the kind
+    kind: Tensor  # (n, C)
+    direct: Tensor  # (n, C): whether the fit allowed for a direct path
+    present: Tensor  # (n, C): whether the fit was made for this link
+    log_forecast: Tensor  # (n, C): of the fit's own forecast of its NMSE
+    log_residual: Tensor  # (n, C): of its residual's energy
+    log_energy: Tensor  # (n, C): of its channel's energy
+    log_distance: Tensor  # (n, C, C): of the squared distance between two fits' channels
+    log_pilot_distance: Tensor  # (n, C, C): of that between the pilots that they predict
+
+
+class Verdict(NamedTuple):
+    """The referee's answers. In training, each has a first axis of the ensemble's members."""
+
+    shares: Tensor  # (n, C): each fit's part in the blend. They sum to 1
+    weights: Tensor  # (n, C): the shares, shrunk towards zero where the blend is uncertain
+    forecast: Tensor  # (n,): the blend's NMSE
+    gains: Tensor  # (n, kinds, 2): the dB that a further fit would gain, without and with `direct`
+    direct: Tensor  # (n,): the probability that the link has a direct path
+    low_snr: Tensor  # (n,): the probability that the SNR through the surface is low
+
+
+class Referee(nn.Module):
+    """An ensemble of networks that are trained apart and answer together, since each alone can
+    stray on links unlike those that it was trained on.
+
+    Untrained, it weighs each fit by the inverse of its own forecast, and asks for every candidate.
+    """
+
+    def __init__(self, members: int = 4, width: int = 48) -> None:
+        super().__init__()
+        require_range("members", members, 1, 64)
+        require_range("width", width, 1, 1024)
+        self.arguments = {"members": members, "width": width}
+        generator, kinds = torch.Generator().manual_seed(0), len(Kind)
+
+        def linear(inputs: int, outputs: int = width, zero: bool = False) -> _Linear:
+            return _Linear(generator, members, inputs, outputs, zero)
+
+        self.of_link = nn.Sequential(linear(LINK_FEATURES), nn.SiLU(), linear(width))
+        self.of_fit = linear(FIT_FEATURES + kinds + 1)
+        self.of_model = linear(MODEL_FEATURES * kinds, zero=True)
+        self.combined = linear(width)
+        self.rounds = nn.ModuleList(_Exchange(generator, members, width) for _ in range(_ROUNDS))
+        self.for_fit = linear(width, 4, zero=True)
+        self.for_link = nn.Sequential(
+            linear(3 * width, 2 * width), nn.SiLU(), linear(2 * width, 3 + 2 * kinds, zero=True)
+        )
+
+    def forward(self, inputs: Inputs) -> Verdict:
+        link, fits = self._embedded(inputs)
+        present = inputs.present.to(link)
+        own = inputs.log_forecast.to(link)
+
+        # A fit's forecast counts as far as the referee trusts it, and is corrected by an offset.
+        score, trust, offset, shrink = self._answer(self.for_fit(silu(fits))).unbind(-1)
+        log_nmse = (1 + trust).clamp(0, 1.5) * own + 2 * offset
+        logits = (3 * score - log_nmse.detach()).masked_fill(~inputs.present, -torch.inf)
+        shares = logits.softmax(-1)
+        if not self.training:
+            shares = shares * (shares >= _LEAST_SHARE * shares.amax(-1, keepdim=True))
+            shares = shares / shares.sum(-1, keepdim=True)
+
+        # The answers for the whole link read it, the fits in the blend, and all the fits.
+        fixed = shares.detach()
+        in_blend = (fixed.unsqueeze(-1) * fits).sum(-2)
+        of_all = (present.unsqueeze(-1) * fits).sum(-2) / present.sum(-1, True).clamp_min(1)
+        answers = self._answer(self.for_link(torch.cat([link, in_blend, of_all], -1)))
+        correction, direct, low_snr = answers[..., :3].unbind(-1)
+        forecast = ((fixed * log_nmse).sum(-1) + 2 * correction).sigmoid()
+        weights = shares * (1 - forecast.detach().unsqueeze(-1) * (2 * shrink).sigmoid())
+        gains = softplus(2 * answers[..., 3:] + 1).unflatten(-1, (len(Kind), 2))
+        return Verdict(shares, weights, forecast, gains, (2 * direct).sigmoid(), low_snr.sigmoid())
+
+    def _embedded(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """Return each member's description of the link (members, n, width) and of its fits
+        (members, n, C, width), after the fits have been compared with each other."""
+        kind = one_hot(inputs.kind, len(Kind)).to(inputs.fit)
+        by_kind = (kind.unsqueeze(3) * inputs.model.unsqueeze(2)).flatten(2)
+        reported = torch.cat([inputs.fit, kind, inputs.direct.unsqueeze(2)], 2)
+        link = self.of_link(inputs.link[None])
+        fits = self.of_fit(reported[None]) + self.of_model(by_kind[None]) + link.unsqueeze(2)
+        fits = self.combined(silu(fits))
+        pairs = _pair_features(inputs)
+        for exchange in self.rounds:
+            fits = exchange(fits, pairs, inputs.present)
+        return link, fits
+
+    def _answer(self, outputs: Tensor) -> Tensor:
+        """Average outputs (members, …) over the members, unless each is being trained."""
+        return outputs if self.training else outputs.mean(0)
+
+
+class _Exchange(nn.Module):
+    """Each fit receives a message from every fit, and is updated by their weighted mean."""
+
+    def __init__(self, generator: torch.Generator, members: int, width: int) -> None:
+        super().__init__()
+        self.of_fits = _Linear(generator, members, width, 2 * width + 1)
+        self.of_pairs = _Linear(generator, members, _PAIR_FEATURES, width)
+        self.update = nn.Sequential(
+            _Linear(generator, members, 3 * width, width),
+            nn.SiLU(),
+            _Linear(generator, members, width, width, zero=True),
+        )
+
+    def forward(self, fits: Tensor, pairs: Tensor, present: Tensor) -> Tensor:
+        """fits: (members, n, C, width). pairs: (n, C, C, _PAIR_FEATURES). present: (n, C)."""
+        width = fits.shape[-1]
+        receiver, sender, attention = self.of_fits(fits).split([width, width, 1], -1)
+        messages = silu(receiver.unsqueeze(3) + sender.unsqueeze(2) + self.of_pairs(pairs[None]))
+        # One mean is plain. The other learns which senders matter, so that it can ignore bad fits.
+        logits = torch.cat([0 * attention, attention], -1).mT
+        means = logits.masked_fill(~present.unsqueeze(1), -torch.inf).softmax(-1)
+        received = (means.unsqueeze(2) @ messages).flatten(-2)
+        return fits + self.update(torch.cat([fits, received], -1))
+
+
+class _Linear(nn.Module):
+    """A linear layer for each member of the ensemble. It starts at random, or at `zero`."""
+
+    def __init__(
+        self, generator: torch.Generator, members: int, inputs: int, outputs: int, zero: bool = False
+    ) -> None:
+        super().__init__()
+        self.weight = weights(generator, members, inputs, outputs, fan=inputs)
+        self.bias = nn.Parameter(torch.zeros(members, 1, outputs))
+        if zero:
+            nn.init.zeros_(self.weight)
+
+    def forward(self, values: Tensor) -> Tensor:
+        """Map values (members or 1, …, inputs) to (members, …, outputs)."""
+        rows = values.flatten(1, -2).expand(len(self.weight), -1, -1)
+        mapped = torch.baddbmm(self.bias.to(rows), rows, self.weight.to(rows))
+        return mapped.unflatten(1, values.shape[1:-1])
+
+
+def _pair_features(inputs: Inputs) -> Tensor:
+    """Compare each fit i with each fit j: (n, C, C, _PAIR_FEATURES)."""
+
+    def mine(values: Tensor) -> Tensor:
+        return values.unsqueeze(2)
+
+    def theirs(values: Tensor) -> Tensor:
+        return values.unsqueeze(1)
+
+    forecast, residual, energy = inputs.log_forecast, inputs.log_residual, inputs.log_energy
+    distance, pilot_distance = inputs.log_distance, inputs.log_pilot_distance
+    logarithms = [
+        (distance - torch.logaddexp(mine(energy), theirs(energy))) / 2 + 2,
+        distance - mine(energy + forecast),
+        distance - theirs(energy + forecast),
+        pilot_distance - mine(residual),
+        mine(forecast) - theirs(forecast),
+        2 * (mine(residual) - theirs(residual)),
+        2 * (mine(energy) - theirs(energy)),
+    ]
+    # This is 1 if all that j's pilots have beyond i's is signal or noise that i left unfitted.
+    explained = (mine(residual).exp() - theirs(residual).exp()) / pilot_distance.exp()
+    features = [
+        *((each / 2).asinh() for each in logarithms),
+        explained.clamp(-20, 20).asinh(),
+        mine(inputs.kind) == theirs(inputs.kind),
+        mine(inputs.direct) == theirs(inputs.direct),
+    ]
+    return torch.stack(features, -1)
+
+
+def padded(features: Tensor) -> Tensor:
+    """Return a model's own statistics (n, D) as (n, MODEL_FEATURES)."""
+    return pad(features, (0, MODEL_FEATURES - features.shape[1]))

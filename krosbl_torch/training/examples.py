@@ -1,0 +1,145 @@
+"""The referee's training examples: every candidate's fit of random links, beside the truth."""
+
+import random
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from krosbl_torch.core import kron, trees
+from krosbl_torch.core.errors import KroSBLError
+from krosbl_torch.core.streams import normal, seeded, uniform
+from krosbl_torch.estimation import candidates
+from krosbl_torch.estimation.features import Fits
+from krosbl_torch.models.referee import Inputs, Kind
+from krosbl_torch.physics.link import mean_power
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.simulation import survey
+from krosbl_torch.simulation.scenario import RANDOM_SETTINGS, Scenario, pilots_of
+
+LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
+_LINKS = 8  # A scenario has this many links, unless more users share one.
+_SNR_DB = (-12.0, 42.0)
+_CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
+_STRANGERS = 2  # Each link gets this many made-up fits of `Kind.OTHER`.
+
+
+class Fitted(NamedTuple):
+    """One scenario's pilots, its truth, and what each candidate made of it."""
+
+    pilots: Measurement
+    truth: Tensor  # (n, F, M·B, L)
+    has_direct: Tensor  # (n,)
+    has_low_snr: Tensor  # (n,)
+    estimates: dict[tuple[Kind, bool], ChannelEstimate]  # by the kind and the reading
+
+
+class Examples(NamedTuple):
+    """n links, each with up to C fits."""
+
+    inputs: Inputs
+    log_errors: Tensor  # (n, C): of each fit's squared error, at the scale of the inputs' energies
+    log_true_energy: Tensor  # (n,)
+    is_open: Tensor  # (n,): whether the caller left it open if there is a direct path
+    has_direct: Tensor  # (n,)
+    has_low_snr: Tensor  # (n,)
+
+
+@torch.inference_mode()
+def fitted(index: int, seed: int) -> Fitted:
+    """Draw scenario number `index`, and run every candidate on it under each open reading."""
+    rng, generator = random.Random(f"referee {seed} {index}"), seeded(seed, "train", index)
+    keys = survey.training_keys(rng)
+    scenario = Scenario.synthetic("key", keys)
+    count = max(_LINKS, scenario.users)
+    any_settings = keys.get("settings") not in RANDOM_SETTINGS
+    draw = survey.varied(scenario.draw(count, generator), rng, generator, any_settings)
+
+    # The caller says that there is a direct path, says that there is none, or leaves it open.
+    is_costly = scenario.arrays.irs.size > 100
+    told = rng.choices((True, False, None), (1, 1, 1.5 if is_costly else 7))[0]
+    if told is False and rng.random() < 0.85:  # in the other cases, the caller is mistaken
+        draw = draw._replace(channels=draw.channels._replace(H_direct=0 * draw.channels.H_direct))
+    is_clean = rng.random() < 0.05
+    snr_db = uniform(generator, count, within=_CLEAN_SNR_DB if is_clean else _SNR_DB)
+    if scenario.users > 1:
+        snr_db = snr_db.lerp(snr_db[0], rng.choice((0.0, 0.85, 0.85)))
+    link = draw.at(snr_db)
+    pilots = pilots_of(link, scenario, rng.random() < 0.25, direct=told)
+    pilots = pilots.to(torch.complex128 if is_clean else torch.complex64)
+    truth = link.cascaded.reshape(count, *pilots.channel_shape)
+    power = mean_power(pilots.forward(truth.to(pilots.Y))).flatten()
+    has_low_snr = power < 10 ** (LOW_SNR_DB / 10) * link.noise_var
+    pilots = pilots.without_direct() if told else pilots
+
+    estimates: dict[tuple[Kind, bool], ChannelEstimate] = {}
+    for candidate in (stage for name in candidates.DEFAULT for stage in candidates.named(name)):
+        for direct in (False, True) if told is None else (False,):
+            start = estimates.get((candidates.STARTS_FROM.get(candidate.kind, Kind.OTHER), direct))
+            with suppress(KroSBLError):  # the candidate declines this link
+                found = candidate.run(pilots.assuming(start=start), direct)
+                estimates[candidate.kind, direct] = found
+    return Fitted(pilots, truth, link.direct.flatten(1).any(1), has_low_snr, estimates)
+
+
+@torch.no_grad()
+def examples_of(found: Fitted, generator: Generator) -> Examples:
+    """Describe a scenario's fits as the referee sees them, and add a few made-up ones."""
+    pilots, truth, estimates = found.pilots, found.truth, found.estimates
+    fits, every = Fits(pilots), torch.ones_like(found.has_direct)
+    for (kind, direct), estimate in estimates.items():
+        fits.add("", kind, direct, every, replace(estimate, cascaded=estimate.cascaded.to(pilots.Y)))
+    for _ in range(_STRANGERS):
+        fits.add("", Kind.OTHER, *_stranger(found, every, generator))
+    errors = [fits.channel_energy(fit.estimate.cascaded - truth, every) for fit in fits.made]
+    examples = Examples(
+        inputs=fits.inputs(),
+        log_errors=torch.stack(errors, 1).clamp_min(1e-30).log().float(),
+        log_true_energy=fits.channel_energy(truth, every).log().float(),
+        is_open=every & (pilots.options.direct is None),
+        has_direct=found.has_direct,
+        has_low_snr=found.has_low_snr,
+    )
+    return trees.take(examples, slice(_LINKS))
+
+
+def _stranger(
+    found: Fitted, every: Tensor, generator: Generator
+) -> tuple[bool, Tensor, ChannelEstimate]:
+    """Make up the fit of a user's own method, and return it as the arguments of `Fits.add`.
+
+    Link by link, it is one of our fits, the truth with an error of any size, or nonsense. Its
+    forecast may be honest, arbitrary, far too hopeful, or missing.
+    """
+    truth, count = found.truth, len(found.truth)
+
+    def pick(*choices: Tensor) -> Tensor:
+        chosen = torch.randint(len(choices), (count,), generator=generator)
+        return torch.stack(choices)[chosen, torch.arange(count)]
+
+    def level(low_db: float, high_db: float) -> Tensor:
+        return 10 ** (uniform(generator, count, within=(low_db, high_db)) / 10)
+
+    def amplitude(low_db: float, high_db: float) -> Tensor:
+        return level(low_db, high_db).sqrt().view(-1, 1, 1, 1)
+
+    has_both = any(direct for _, direct in found.estimates)
+    direct = has_both and bool(uniform(generator, 1) < 0.5)
+    ours = [kron.widen(e.cascaded) for (_, d), e in found.estimates.items() if d == direct]
+    noise = normal(generator, *truth.shape, is_complex=True) * mean_power(truth).sqrt()
+    cascaded = pick(
+        *(pick(*ours) for _ in range(3)),
+        truth + amplitude(-100, -20) * noise,
+        truth + amplitude(-40, 0) * noise,
+        truth + amplitude(-20, 5) * (pick(*ours) - truth),
+        amplitude(-20, 30) * pick(noise, truth.roll(1, 0), truth, truth.conj(), 0 * truth),
+    )
+    error = kron.energy(cascaded - truth) / kron.energy(truth)
+    honest = error * level(-4, 4)
+    forecast = pick(honest, honest, level(-40, 0), level(-100, -25)).clamp_max(1)
+    if uniform(generator, 1) < 0.25:
+        return direct, every, ChannelEstimate(cascaded.to(found.pilots.Y), None)
+    return direct, every, ChannelEstimate(cascaded.to(found.pilots.Y), None, forecast)
