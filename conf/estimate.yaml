@@ -47,4 +47,5 @@ next_settings: null # The path of a .csv file for the settings that would tell t
 count: 8            # The number of those settings.
 bits: null          # The number of bits of each element, for both files. With null, it is that of
                     # Theta's bits or states. If Theta has neither, any phase is allowed.
+summary: false      # Say true to print which candidates the method auto ran, and their weights.
 picture: null       # The path of a .png, .pdf or .svg file for a picture of the first channel.

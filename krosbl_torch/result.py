@@ -16,14 +16,13 @@ from krosbl_torch.physics import beamforming, codes, link
 from krosbl_torch.physics.arguments import LIMITS, check_frequencies
 from krosbl_torch.physics.codes import States
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.summary import CandidateReport, Checks, Values, summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DOUBTFUL = 0.1  # an NMSE past this earns a warning
 POOR = DOUBTFUL / 10  # a forecast past this is worth a look for a better fit
-
-Values = Any  # a tensor, or a NumPy array where Y was one
 
 
 class _Paths(NamedTuple):
@@ -69,7 +68,7 @@ class ChannelEstimate:
     # The user's link's and the station's angular power spectrum, (..., *twice irs_shape) each, in
     # the order of an FFT. Each sums to 1, and a common shift can pass from one to the other.
     spectra: Sequence[Values] | None = None
-    blend: Values = None  # (..., 2): the weights that `auto` gave the paths and the spectra
+    blend: Values = None  # (..., 2): the weights that `auto` gave all fits of paths and of spectra
     setting_gains: Values = None  # (..., K_I): ones without drift, and zero for a setting left out
     setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
     phase_known: bool = True  # False with drift or y_as: a common factor and delay cannot be told
@@ -83,6 +82,8 @@ class ChannelEstimate:
     _features: Values = field(default=None, repr=False, compare=False)
     _log_evidence: Values = field(default=None, repr=False, compare=False)
     _robust: Values = field(default=None, repr=False, compare=False)
+    _reports: Sequence[CandidateReport] | None = field(default=None, repr=False, compare=False)
+    _checks: Checks | None = field(default=None, repr=False, compare=False)
     _motion: Any = field(default=None, repr=False, compare=False)  # with times: physics/motion.py
     _state: Any = field(default=None, repr=False, compare=False)  # a network's, as batched tensors
     _choose: Any = field(default=None, repr=False, compare=False)  # estimation/choice.py
@@ -91,6 +92,19 @@ class ChannelEstimate:
     def _batched(self) -> set[str]:
         """The fields that have the batch axes."""
         return {k for k, v in vars(self).items() if v is not None} - {"frequencies", "_states"}
+
+    @property
+    def candidates(self) -> dict[str, CandidateReport] | None:
+        """From `auto`: each candidate's `weight`, its own `predicted_nmse` and more, by its name."""
+        return None if self._reports is None else {each.name: each for each in self._reports}
+
+    def summary(self) -> str:
+        """Return a table of the candidates that `auto` ran, with their weights and forecasts, and
+        the results of its checks. For a batch, it gives means and medians."""
+        parts = self.predicted_nmse, self._reports or (), self._checks
+        return summary(
+            *trees.each(lambda each: as_tensor("a field", each).numpy(force=True), parts)
+        )
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,

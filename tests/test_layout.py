@@ -9,7 +9,7 @@ import krosbl_torch
 
 PACKAGE = Path(krosbl_torch.__file__).parent
 TOP_DOWN = ["cli", "api", "evaluation", "training", "estimation", "baselines", "models"]
-TOP_DOWN += ["result", "plots", "files", "simulation", "physics", "sbl", "core"]
+TOP_DOWN += ["result", "summary", "plots", "files", "simulation", "physics", "sbl", "core"]
 
 
 def imported_parts(path):

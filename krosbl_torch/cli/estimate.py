@@ -58,6 +58,7 @@ def _estimate(config: Config) -> None:
         tables = named_tables(Path(source), names).values()
         check_output(path, source, *tables, *Path(source).glob("*"), suffixes=(".csv",))
     require_count("count", config["count"])
+    require(isinstance(config["summary"], bool), "summary must be true or false")
     if bits is not None:
         require_count("bits", bits, 1, beamforming.MOST_BITS)
     find_method(method).bind(**options)  # so that a mistake shows before a large file is read
@@ -87,6 +88,8 @@ def _estimate(config: Config) -> None:
     stored.update(times=link["times"], best_setting=chosen.get("setting"))
     write_estimate(output, **stored, next_settings=chosen.get("next_settings"))
     print(_report(estimate, output))
+    if config["summary"]:
+        print(estimate.summary())
     for key, path in to_load.items():
         settings = np.moveaxis(chosen[key], 1, -1).reshape(-1, Theta.shape[-2])
         with atomic_write(path) as temporary:

@@ -1,243 +1,233 @@
-"""All that `auto` decides, from top to bottom.
+"""`auto`, the default method. This file shows how a link gets its answer and its forecast.
 
-It tries the cheap answers first: the paper's grid, the path layers, and the spectrum layers unless
-the paths have left only noise. A learned gate says when more work pays, blends the two networks
-and makes the forecast. Last come what that structure leaves, and the estimates that assume none.
+1. The candidates of `candidates.py` are taken in turn. Each is an ordinary method under one reading
+   of the pilots: with a direct path, or without one.
+2. A candidate runs on the links for which the referee (`models/referee.py`) expects it to lower the
+   error by more than the candidate's price. The first candidate that serves a link always runs.
+3. The referee gives each fit a weight, and forecasts the NMSE of their weighted sum. That sum is
+   the answer. The forecast cannot fall below the floor for errors that no fit of the pilots shows.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.baselines.als import als, is_identifiable
-from krosbl_torch.core import kron, trees
+from krosbl_torch.core import trees
+from krosbl_torch.core.batch import require_finite
 from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import full_precision
-from krosbl_torch.estimation.on_grid import fit_on_grid, may_lie_on_grid
-from krosbl_torch.estimation.remainder import with_remainder
-from krosbl_torch.models.gate import Gate, pair_features, path_features
-from krosbl_torch.models.grid import GridEstimator
+from krosbl_torch.estimation import direct as direct_path
+from krosbl_torch.estimation import floors
+from krosbl_torch.estimation.candidates import ALWAYS, STARTS_FROM, Candidate, Declined
+from krosbl_torch.estimation.features import Fit, Fits, for_all_links, of_links
 from krosbl_torch.models.network import ChannelEstimator
-from krosbl_torch.models.paths import fits, refinement, stacks
-from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.fits import PathFit
-from krosbl_torch.models.paths.links import BOTH, USER, PathLink, PathState
-from krosbl_torch.models.paths.network import PathNetwork, estimate_of
-from krosbl_torch.models.paths.rank_one import looks_rank_one
-from krosbl_torch.models.paths.refinement import ROUNDS
-from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.models.paths.wavefronts import FirstPass, best_wavefronts
-from krosbl_torch.models.registry import load_model, shipped
-from krosbl_torch.models.spectra.network import KnownLink, SpectrumNetwork
+from krosbl_torch.models.paths.band import Band
+from krosbl_torch.models.referee import Kind, Referee, Verdict
 from krosbl_torch.models.spectra.posterior import Grid
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.result import POOR, ChannelEstimate
+from krosbl_torch.result import ChannelEstimate, Paths
+from krosbl_torch.summary import CandidateReport, Checks
 
-PAYS = 0.5  # the gain in dB that the gate must predict of costly work
-STARVED = 0.35  # times noise's peak: with so few pilots, a fit with more unknowns proves nothing
-MOST_WORK = 2**23  # settings of all subcarriers, times L, from which the spectra take minutes
-
-_SHIPPED = ("unfolded-paths", "unfolded-spectra", "judge")
-
-Part = nn.Module | str | Path
-
-
-class Station(NamedTuple):
-    """A station's link that is known, and stays as it is."""
-
-    paths: Callable[[PathView], PathLink]
-    matrix: KnownLink | None
-    carrier: float | None
+_REMAINDERS = (Kind.REFINED_REMAINDER, Kind.FIRST_REMAINDER)
+_PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *_REMAINDERS)
+_MEASURE_NOISE = (*_PATH_KINDS, Kind.ALS, Kind.SPECTRA)
 
 
 class Auto(ChannelEstimator):
-    """The default method. Each of its parts is a network, a name or a checkpoint's path."""
+    """A list of candidates and their referee.
 
-    def __init__(
-        self,
-        *,
-        paths: Part = "unfolded-paths",
-        spectra: Part = "unfolded-spectra",
-        judge: Part = "judge",
-    ) -> None:
-        super().__init__()
-        self.paths: PathNetwork = _part("paths", paths, PathNetwork)
-        self.spectra: SpectrumNetwork = _part("spectra", spectra, SpectrumNetwork)
-        self.gate: Gate = _part("judge", judge, Gate)
-        self.is_shipped = [self.paths, self.spectra, self.gate] == [*map(shipped, _SHIPPED)]
-        self.grid = GridEstimator(shipped("unfolded"), shipped("unfolded").grid)
-
-    @full_precision
-    def estimate(self, pilots: Measurement, station: Station | None = None) -> ChannelEstimate:
-        return trees.without_gradients(self._estimate, pilots, station)
-
-    def _estimate(self, pilots: Measurement, station: Station | None) -> ChannelEstimate:
-        def off_grid(some: Measurement) -> ChannelEstimate:
-            fit, robust = self.blended(some, station)
-            return fit if some.times is not None else or_unstructured(some, fit, robust)
-
-        if station is not None or not may_lie_on_grid(pilots):
-            return off_grid(pilots)
-        found, is_right = fit_on_grid(self.grid, pilots)
-        found = replace(_as_paths(pilots, found), _load=0 * found.predicted_nmse)
-        return trees.by_key(
-            lambda off, rows: off_grid(pilots[rows]) if off else trees.take(found, rows),
-            pilots.most_in_group(~is_right),
-        )
-
-    def blended(
-        self, pilots: Measurement, station: Station | None
-    ) -> tuple[ChannelEstimate, Tensor]:
-        """Fit paths, and blend in the spectra where the gate predicts a gain from them. Return too
-        where (n,) the paths are the robust fit."""
-        paths, _, features, robust = self.fit_paths(pilots, station)
-        # Over a band, the spectra and the gate would take the settings' errors for rays.
-        own, robust = paths.predicted_nmse, robust & (pilots.frequencies is not None)
-        prediction = self.gate.predict(own, features)
-        paths, forecast = _as_paths(pilots, paths), prediction.forecast
-        alone = replace(paths, predicted_nmse=forecast.maximum(own * (robust | (own == 1))))
-        # Over a band the spectrum layers solve each subcarrier, where the paths are fitted once.
-        (L, K_I), F = pilots.Theta.shape[1:], pilots.Y.shape[1]
-        affordable = pilots.frequencies is None or F * L * min(K_I, L) < MOST_WORK
-        wanted = pilots.most_in_group((prediction.of_spectra > PAYS) & ~robust & affordable)
-        if not len(rows := wanted.nonzero().flatten()):
-            return alone, robust
-        both = self.with_spectra(pilots[rows], *trees.take((paths, features), rows), station)
-        return trees.put(alone, rows, both), robust
-
-    def with_spectra(
-        self, pilots: Measurement, paths: ChannelEstimate, features: Tensor, station: Station | None
-    ) -> ChannelEstimate:
-        """Run the spectrum layers, and blend them with paths that have these features."""
-        if station is None or station.matrix is None:
-            spectra = self.spectra.estimate(pilots)
-        else:
-            spectra = self.spectra.given_station(pilots, station.matrix)
-        forecasts = torch.stack([paths.predicted_nmse, spectra.predicted_nmse], 1)
-        of_pair, distance = pair_features(paths, spectra)
-        weights, predicted = self.gate.blend(forecasts, torch.cat([features, of_pair], 1))
-        if pilots.times is not None:  # each network has a motion of its own, so one must serve
-            rows = (leading := weights.argmax(1)).nonzero().flatten()
-            motion = trees.put(paths._motion, rows, trees.take(spectra._motion, rows))
-            alone, paths = torch.eye(2).to(weights)[leading], replace(paths, _motion=motion)
-            weights = alone.where(motion.shifts.any(1, keepdim=True), weights)
-        of_paths, of_spectra = weights.T.view(2, -1, 1, 1, 1)
-        # Users share the station's link, so spectra that are overruled for some are poor for all.
-        overruled = pilots.grouped(2 * weights[:, 0].square() * distance).mean(1)
-        overruled = weights[:, 1].square() * overruled.repeat_interleave(pilots.users).to(predicted)
-        return replace(
-            paths,
-            cascaded=of_paths * paths.cascaded + of_spectra * spectra.cascaded,
-            noise_var=paths.noise_var.where(weights[:, 0] > weights[:, 1], spectra.noise_var),
-            predicted_nmse=predicted.maximum(overruled)
-            .clamp_max(1)
-            .where(forecasts.amin(1) < 1, 1),
-            paths=paths.paths and paths.paths._replace(gains=paths.paths.gains * weights[:, :1]),
-            spectra=spectra.spectra,
-            blend=weights,
-            _load=weights[:, 0] * paths._load + weights[:, 1] * spectra._load,
-        )
-
-    def fit_paths(
-        self, pilots: Measurement, station: Station | None = None, deep: bool | None = None
-    ) -> tuple[Any, ...]:
-        """Return the paths' estimate, its log evidence, its features, and where it is robust.
-
-        The gate chooses how far to refine the first pass. `deep` asks for all of that, or none.
-        """
-        sides, carrier = (BOTH, None) if station is None else ((USER,), station.carrier)
-
-        def begin(pilots: Measurement, curved: bool) -> FirstPass:
-            view = PathView.of(pilots, curved, None, carrier)
-            start = station and two_links.with_new_users(view, station.paths(view))
-            return self.paths.first_pass(view, start, sides)
-
-        def finish(pilots: Measurement, first: FirstPass) -> tuple[Any, ...]:
-            view, links, _ = first
-            fit = fits.of_links(view, links, sides)
-            rank_one = looks_rank_one(view) & (station is None)
-            rounds = torch.full((len(rank_one),), ROUNDS * bool(deep), device=rank_one.device)
-            rounds = self.rounds(view, links, fit) if deep is None else rounds
-            if len(rows := rounds.nonzero().flatten()):
-                some, new, allowed = stacks.take((view, links, ~rank_one), rows)
-                new = refinement.multi_start(self.paths, some, new, sides, allowed)
-                new = refinement.refined(self.paths, some, new, sides, rounds[rows])
-                links, fit = stacks.put((links, fit), rows, (new, fits.of_links(some, new, sides)))
-            fit = refinement.or_rank_one(view, fit, rank_one)
-            alone = station is None and view.users == 1
-            fit, robust = refinement.or_robust(self.paths, view, fit, alone)
-            estimate = estimate_of(pilots, view, fits.with_model_error(view, fit))
-            starved = fits.has_few_pilots(view, fit, STARVED) & (fits.load(view, fit) > 1)
-            forecast = estimate.predicted_nmse.masked_fill(starved.flatten(), 1)
-            features = path_features(view, links, fit, rounds.view(-1, 1, 1, 1) > 0)
-            evidence = fit.evidence(view).flatten()
-            return replace(estimate, predicted_nmse=forecast), evidence, features, robust.flatten()
-
-        return best_wavefronts(pilots, begin, finish, sides)
-
-    def rounds(self, view: PathView, links: PathState, fit: PathFit) -> Tensor:
-        """Return each group's most rounds of refinement: fewer if the spectra will run too."""
-        own = fits.predicted_nmse(fits.with_model_error(view, fit))
-        features = path_features(view, links, fit, torch.zeros_like(own))
-        _, *gains = self.gate.predict(own.flatten(), features)
-        of_spectra, of_depth = (gain.view(len(own), -1) for gain in gains)
-        pays = of_depth.amax(1) > PAYS  # one loud user can need paths that the others cannot see
-        return torch.where(of_spectra.mean(1) > PAYS, pays * (ROUNDS // 2), ROUNDS)
-
-
-def or_unstructured(pilots: Measurement, fit: ChannelEstimate, robust: Tensor) -> ChannelEstimate:
-    """Add a fit's remainder. Where the paths alone were not enough, also try the estimates that
-    assume nothing of the directions, and keep the best forecast.
-
-    Those can absorb errors in the settings unseen, so they are charged what an earlier fit showed.
+    users: how many users' pilots inform the station's link, if a site knows that link.
     """
 
-    def without_structure(rows: Tensor) -> ChannelEstimate:
-        old: Any = trees.take(fit, rows)
-        none = trees.each(torch.zeros_like, old)
-        ones = {name: getattr(none, name) + 1 for name in ("predicted_nmse", "element_gains")}
-        return replace(none, noise_var=old.noise_var, **ones)
+    weighs_candidates = True
 
-    def linear(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
-        new, own = with_remainder(pilots[rows], without_structure(rows), robust[rows])
-        raised[rows] = raised[rows].maximum(own)
-        return new, new.predicted_nmse * raised[rows] / own < best.predicted_nmse[rows]
+    def __init__(
+        self, candidates: Sequence[Candidate], referee: Referee, users: int | None = None
+    ) -> None:
+        super().__init__()
+        self.candidates = sorted(candidates, key=lambda candidate: candidate.kind)
+        self.referee, self.users = referee, users
+        self.networks = nn.ModuleList(c.network for c in candidates if c.network is not None)
+        # An unknown method is called as it would be alone: on one thread, in the given precision.
+        self.thread_safe = all(candidate.price > ALWAYS for candidate in candidates)
+        self.gains_from_single = self.thread_safe
 
-    def alternating(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
-        new, old = als(pilots[rows]), trees.take(best, rows)
-        cascaded = new.cascaded.unsqueeze(1)
-        # On links of low rank it errs far more than it expects, which the other estimate shows.
-        apart = kron.divide(kron.energy(cascaded - old.cascaded), kron.energy(cascaded))
-        forecast = (new.predicted_nmse * raised[rows]).maximum(apart - 2 * old.predicted_nmse)
-        found = {"cascaded": cascaded, "noise_var": new.noise_var, "predicted_nmse": forecast}
-        better = forecast < old.predicted_nmse.clamp_max(0.5)  # unshrunk, it must hold some signal
-        return replace(without_structure(rows), **found), better
+    @full_precision
+    def estimate(self, pilots: Measurement) -> ChannelEstimate:
+        """Fit pilots that have no weights and no drift, but may hold a direct path."""
+        if not self.thread_safe:
+            with torch.no_grad():
+                return direct_path.as_told(self._estimate, pilots)
+        return trees.without_gradients(direct_path.as_told, self._estimate, pilots)
 
-    best, raised = with_remainder(pilots, fit, robust)
-    tried = (fit.blend[:, 1] > 0) | (best.predicted_nmse > POOR)
-    best = trees.keep_better(best, tried, linear)
-    if pilots.frequencies is None and tried.any():
-        best = trees.keep_better(best, tried & is_identifiable(pilots), alternating)
-    return best
+    def heaviest_network(self, estimate: ChannelEstimate) -> ChannelEstimator | None:
+        reports = estimate.candidates or {}
+        names = [candidate.name for candidate in self.candidates if candidate.network is not None]
+        if not names:
+            return None
+        name = max(names, key=lambda name: float(reports[name].weight.mean()))
+        return Auto([each for each in self.candidates if each.name == name], self.referee)
+
+    def _estimate(self, pilots: Measurement) -> ChannelEstimate:
+        if pilots.Y.shape[2] == 1:  # one setting cannot tell a direct path from the surface
+            pilots = pilots.assuming(direct=False)
+        fits, declined = Fits(pilots, self.users), {}
+        verdict = self.referee(fits.inputs())
+        for candidate in self.candidates:
+            for direct, links in _readings(candidate, pilots, verdict):
+                for start, wanted in _worth_running(candidate, direct, links, fits, verdict):
+                    try:
+                        found = candidate.run(pilots[wanted].assuming(start=start), direct)
+                    except Declined as reason:
+                        declined[candidate.name] = str(reason)
+                        continue
+                    require_finite(f"the estimate of {candidate.name}", found.cascaded, 3)
+                    fits.add(candidate.name, candidate.kind, direct, wanted, found)
+                    verdict = self.referee(fits.inputs())
+        reasons = "; ".join(f"{name}: {reason}" for name, reason in declined.items())
+        require(fits.has_fit.all(), f"no candidate can serve this link ({reasons})")
+        names = dict.fromkeys(candidate.name for candidate in self.candidates)
+        return _blend(fits, verdict, list(names), list(declined))
 
 
-def _as_paths(pilots: Measurement, found: ChannelEstimate) -> ChannelEstimate:
-    """Give an estimate of paths alone the other fields that `auto` returns."""
-    own, shape = found.predicted_nmse, Grid.of(pilots.arrays.irs.shape).shape
-    none, gains = own.new_zeros(len(own), *shape).squeeze(1), found.cascaded[:, 0, 0]
-    blend = own.new_tensor([1, 0]).repeat(len(own), 1)
-    return replace(found, spectra=(none, none), blend=blend, element_gains=torch.ones_like(gains))
+def _readings(
+    candidate: Candidate, pilots: Measurement, verdict: Verdict
+) -> Iterator[tuple[bool, Tensor]]:
+    """Yield whether to allow for a direct path, and the links (n,) for which to consider that.
+
+    Each link's likelier reading comes first, since the other is then seldom worth its time.
+    """
+    every = torch.ones_like(verdict.direct, dtype=torch.bool)
+    if pilots.options.direct is not None:
+        yield False, every
+        return
+    likely = pilots.most_in_group(verdict.direct > 0.5) & (candidate.price > ALWAYS)
+    yield False, ~likely
+    yield True, every
+    yield False, likely
 
 
-def _part(name: str, given: Part, kind: type[nn.Module]) -> Any:
-    if given in _SHIPPED:
-        given = shipped(given)
-    elif not isinstance(given, nn.Module):
-        given = kind() if given == name else load_model(given)  # "paths" is the classical form
-    wanted = "judge" if kind is Gate else kind.__name__
-    require(isinstance(given, kind), f"{name} must be a {wanted}, not a {type(given).__name__}")
-    return given
+def _worth_running(
+    candidate: Candidate, direct: bool, links: Tensor, fits: Fits, verdict: Verdict
+) -> list[tuple[ChannelEstimate | None, Tensor]]:
+    """Return the groups (n,) of those `links` (n,) on which the candidate is worth its price.
+
+    Each group comes with the earlier estimate that the candidate starts from, if it needs one.
+    """
+    gain = verdict.gains[:, candidate.kind, int(direct)]
+    wanted = links & fits.pilots.most_in_group((gain > candidate.price) | ~fits.has_fit)
+    if candidate.kind not in STARTS_FROM:
+        return [(None, wanted)] if wanted.any() else []
+    needed = candidate.name, STARTS_FROM[candidate.kind], direct
+    starts = [fit for fit in fits.made if (fit.name, fit.kind, fit.direct) == needed]
+    return [
+        (of_links(start.estimate, start.ran, both), both)
+        for start in starts
+        if (both := wanted & start.ran).any()
+    ]
+
+
+def _blend(
+    fits: Fits, verdict: Verdict, names: Sequence[str], declined: Sequence[str]
+) -> ChannelEstimate:
+    """Return the weighted sum of the fits, with its forecast and a report on each candidate."""
+    pilots, made = fits.pilots, fits.made
+    n, (_, _, L) = len(pilots), pilots.channel_shape
+    shares, weights = (each.to(pilots.Y.real) for each in (verdict.shares, verdict.weights))
+
+    def heaviest(field: str, kinds: Sequence[Kind], blank: Any) -> Any:
+        return _of_heaviest(made, verdict.shares, field, kinds, blank)
+
+    def total(values: Tensor, is_counted: Callable[[Fit], bool]) -> Tensor:
+        return values[:, [is_counted(fit) for fit in made]].sum(1)
+
+    motion = None
+    if pilots.times is not None:
+        # Two fits' motions cannot be added, so a user who moves gets the heaviest fit alone.
+        blank = trees.each(
+            lambda each: each.new_zeros(n, *each.shape[1:]), made[0].estimate._motion
+        )
+        motion = heaviest("_motion", list(Kind), blank)
+        alone = nn.functional.one_hot(shares.argmax(1), len(made))
+        weights = (alone * weights.sum(1, keepdim=True)).where(motion.shifts.any(1, True), weights)
+
+    cascaded = pilots.Y.new_zeros(n, *pilots.channel_shape)
+    floor = floors.from_aliasing(fits.aliasing)
+    of_fits = torch.zeros_like(floor)
+    for fit, share, weight in zip(made, shares.T, weights.T, strict=True):
+        part = weight[fit.ran].view(-1, 1, 1, 1) * fit.estimate.cascaded.to(cascaded)
+        cascaded.index_add_(0, fit.ran.nonzero().flatten(), part)
+        of_fits += share * for_all_links(fit.ran, floors.of_fit(pilots[fit.ran], fit.estimate))
+    floor = floor.maximum(of_fits).where(cascaded.flatten(1).any(1), 1)
+
+    of_paths = total(weights, lambda fit: fit.kind in _PATH_KINDS)
+    of_spectra = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
+    paths = heaviest("paths", _PATH_KINDS, _no_paths(pilots))
+    no_spectrum = shares.new_zeros(n, *Grid.of(pilots.arrays.irs.shape).shape).squeeze(1)
+    noise_var = pilots.noise_var
+    if noise_var is None:
+        noise_var = heaviest("noise_var", _MEASURE_NOISE, fits.noise_bound)
+    is_open = pilots.options.direct is None
+    estimate = ChannelEstimate(
+        cascaded=cascaded,
+        noise_var=noise_var,
+        predicted_nmse=floor.maximum(verdict.forecast).to(shares),
+        paths=paths._replace(gains=paths.gains * of_paths.unsqueeze(1)),
+        spectra=heaviest("spectra", [Kind.SPECTRA], (no_spectrum, no_spectrum)),
+        blend=torch.stack([of_paths, of_spectra], 1),
+        element_gains=heaviest("element_gains", _REMAINDERS, cascaded.new_ones(n, L)),
+        _band=next((fit.estimate._band for fit in made if fit.estimate._band), Band.of(pilots)),
+        _motion=motion,
+        _reports=[_report(name, made, verdict, weights, name in declined) for name in names],
+        _checks=Checks(verdict.direct * is_open, verdict.low_snr, floor),
+    )
+    return direct_path.added(pilots, estimate, verdict.direct > 0.5) if is_open else estimate
+
+
+def _of_heaviest(
+    made: Sequence[Fit], shares: Tensor, field: str, kinds: Sequence[Kind], blank: Any
+) -> Any:
+    """Return each link's `field` from its heaviest fit of these kinds, or else from `blank`."""
+    most = torch.zeros_like(shares[:, 0])
+    for fit, share in zip(made, shares.T, strict=True):
+        if fit.kind in kinds and (leads := share > most).any():
+            values = of_links(getattr(fit.estimate, field), fit.ran, leads)
+            blank = trees.put(blank, leads.nonzero().flatten(), values)
+            most = most.maximum(share)
+    return blank
+
+
+def _no_paths(pilots: Measurement) -> Paths:
+    gains, real = pilots.Y.new_zeros(len(pilots), 1), pilots.Y.real
+    cosines = [real.new_zeros(*gains.shape, len(array.shape)) for array in pilots.arrays]
+    return Paths(
+        gains.count_nonzero(1),
+        gains,
+        *cosines,
+        delays=None if pilots.frequencies is None else gains.real,
+        curvatures=real.new_zeros(*gains.shape, cosines[0].shape[2] + 1),
+    )
+
+
+def _report(
+    name: str, made: Sequence[Fit], verdict: Verdict, weights: Tensor, declined: bool
+) -> CandidateReport:
+    """Sum up all fits of one method. Its best fit is the one with the least assessed error."""
+    none = torch.zeros_like(weights[:, 0])
+    weight, direct_weight, forecast, residual = none, none, none + 1, none + 1
+    least = none + torch.inf
+    for index, fit in enumerate(made):
+        if fit.name == name:
+            weight = weight + weights[:, index]
+            direct_weight = direct_weight + weights[:, index] * fit.direct
+            is_best = fit.ran & (verdict.log_nmse[:, index] < least)
+            least = verdict.log_nmse[:, index].to(none).where(is_best, least)
+            forecast = fit.forecast.to(none).where(is_best, forecast)
+            residual = fit.residual.to(none).where(is_best, residual)
+    ran = least < torch.inf
+    assessed = least.exp().where(ran, 1)
+    return CandidateReport(
+        name, weight, forecast, assessed, residual, direct_weight, ran, ~ran & declined
+    )

@@ -1,6 +1,7 @@
 """`estimate_channel`: one call for every method."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,9 +11,11 @@ from krosbl_torch.baselines.least_squares import check_cosines
 from krosbl_torch.core import trees
 from krosbl_torch.core.errors import require
 from krosbl_torch.estimation import choice, pipeline
-from krosbl_torch.estimation.diagnosis import reviewed
+from krosbl_torch.estimation.candidates import SPECTRA
+from krosbl_torch.estimation.diagnosis.warning import warn_if_doubtful
 from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import Method, MethodName, find_method
+from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.arguments import LINK, check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.result import ChannelEstimate
@@ -80,7 +83,8 @@ def estimate_channel(
             no warning of it. `predicted_nmse` still tells.
         progress: show a bar on work that takes more than a second.
         options: `grid` and the method's own, such as `covariances=(irs, ms, bs)` for "lmmse".
-            "auto" takes `paths`, `spectra` and `judge`: each a network, a name or a path.
+            "auto" takes `candidates`, a list of the methods that it may run and blend. It also
+            takes `paths`, `spectra` and `judge`: each a network, a name or a checkpoint's path.
 
     Returns:
         A `ChannelEstimate`, whose `cascaded` is (..., M·B, L). A doubtful one comes with a
@@ -112,7 +116,8 @@ def estimate_channel(
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
         estimate = pipeline.run(bound, pilots, dtype, progress)
     require(times is None or estimate._motion is not None, _STILL)
-    estimate = reviewed(bound, pilots, estimate, theta_as is None, diagnose)
+    if diagnose:
+        warn_if_doubtful(bound, pilots, estimate, may_be_coded=theta_as is None)
     with torch.no_grad():
         fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
     fitted, estimate = fitted.assuming(carried=estimate._state), replace(estimate, _state=None)
@@ -125,6 +130,5 @@ def estimate_channel(
         lambda tensor: as_given(tensor.reshape(batch + tensor.shape[1:])), estimate
     )
     band = trees.each(as_given, pilots.frequencies)
-    return replace(
-        estimate, frequencies=band, theta_as=theta_as, _pilots=fitted, _choose=choice.next_settings
-    )
+    choose = partial(choice.next_settings, bound.network(SpectrumNetwork, SPECTRA))
+    return replace(estimate, frequencies=band, theta_as=theta_as, _pilots=fitted, _choose=choose)

@@ -5,10 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from torch import nn
+
 from krosbl_torch.baselines.als import als
 from krosbl_torch.baselines.least_squares import low_rank_ls, ls
 from krosbl_torch.core import trees
-from krosbl_torch.core.errors import require
+from krosbl_torch.core.errors import KroSBLError
 from krosbl_torch.estimation import subcarriers
 from krosbl_torch.estimation.on_grid import fit_on_grid
 from krosbl_torch.estimation.remainder import with_remainder
@@ -22,13 +24,14 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
 PATHS, SPECTRA = "unfolded-paths", "unfolded-spectra"
-DEFAULT = ("unfolded", PATHS, "ls", "low-rank-ls", "als", SPECTRA)
+UNSTRUCTURED = ("ls", "low-rank-ls", "als")  # These assume nothing of the paths' directions.
+DEFAULT = ("unfolded", PATHS, *UNSTRUCTURED, SPECTRA)
 
 # A candidate runs if the referee expects it to lower the NMSE by more than its price, in dB. The
 # prices rise with the running times. ALWAYS is for candidates whose gain cannot be predicted.
 ALWAYS = -math.inf
 PRICES = {
-    Kind.GRID: ALWAYS,
+    Kind.GRID: 0.3,
     Kind.FIRST_PASS: 0.3,
     Kind.REFINED: 0.2,
     Kind.REFINED_REMAINDER: 0.05,
@@ -49,17 +52,21 @@ STARTS_FROM = {
 MOST_WORK = 2**23
 
 
+class Declined(KroSBLError):
+    """A candidate cannot serve this link. The message says why."""
+
+
 class Candidate(NamedTuple):
     """A method, or one stage of a method, that `auto` can run.
 
-    `fit` takes pilots that hold no direct path. One of our own methods declines a link that it
-    cannot serve by raising `KroSBLError`. From a user's method, that error reaches the caller.
+    `fit` takes pilots that hold no direct path, and may raise `Declined`.
     """
 
     name: str  # the method's, which all its stages share
     kind: Kind
     fit: Estimator
     price: float
+    network: nn.Module | None = None  # the path or spectrum layers that it runs, if any
 
     def run(self, pilots: Measurement, direct: bool) -> ChannelEstimate:
         """Fit pilots under one reading: with a `direct` path, which is projected out, or none."""
@@ -79,11 +86,11 @@ def named(name: str) -> list[Candidate]:
         return of_spectra(name, shipped(name))
     if name == "unfolded":
         network = GridEstimator(shipped(name), shipped(name).grid)
-        return [_candidate(name, Kind.GRID, partial(fit_on_grid, network))]
+        return [_candidate(name, Kind.GRID, partial(_or_declined, partial(fit_on_grid, network)))]
     kind, fit, takes_band = {
         "ls": (Kind.LS, ls, True),
         "low-rank-ls": (Kind.LOW_RANK_LS, low_rank_ls, True),
-        "als": (Kind.ALS, als, False),
+        "als": (Kind.ALS, partial(_or_declined, als), False),
     }[name]
     return of_method(name, fit, takes_band, kind=kind)
 
@@ -92,7 +99,7 @@ def of_paths(name: str, stages: PathStages) -> list[Candidate]:
     """Return the path method: a first pass, its refinement, and the remainder of either."""
     remainder = partial(_if_still, with_remainder)
     return [
-        _candidate(name, Kind.FIRST_PASS, stages.first_pass),
+        _candidate(name, Kind.FIRST_PASS, stages.first_pass, stages.network),
         _candidate(name, Kind.REFINED, stages.refined),
         _candidate(name, Kind.REFINED_REMAINDER, remainder),
         _candidate(name, Kind.FIRST_REMAINDER, remainder),
@@ -107,12 +114,13 @@ def of_spectra(
     def fit(pilots: Measurement) -> ChannelEstimate:
         F, _, L = pilots.channel_shape
         work = F * L * min(pilots.Theta.shape[2], L)
-        require(pilots.frequencies is None or work < MOST_WORK, "the band is too large")
+        if pilots.frequencies is not None and work >= MOST_WORK:
+            raise Declined("the spectrum layers would take minutes on so large a band")
         if station is None:
             return network.estimate(pilots)
         return network.given_station(pilots, station)
 
-    return [_candidate(name, Kind.SPECTRA, fit)]
+    return [_candidate(name, Kind.SPECTRA, fit, network)]
 
 
 def of_method(
@@ -148,10 +156,21 @@ def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     return trees.by_key(at_rank, pilots.most_in_group(ranks))
 
 
-def _candidate(name: str, kind: Kind, fit: Estimator) -> Candidate:
-    return Candidate(name, kind, fit, PRICES[kind])
+def _candidate(
+    name: str, kind: Kind, fit: Estimator, network: nn.Module | None = None
+) -> Candidate:
+    return Candidate(name, kind, fit, PRICES[kind], network)
 
 
 def _if_still(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    require(pilots.times is None, "this method takes the user to stand still, so it takes no times")
+    if pilots.times is not None:
+        raise Declined("it takes the user to stand still, and so takes no times")
     return fit(pilots)
+
+
+def _or_declined(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    """Call a method whose only errors are refusals of a link, such as for too few settings."""
+    try:
+        return fit(pilots)
+    except KroSBLError as reason:
+        raise Declined(str(reason)) from None

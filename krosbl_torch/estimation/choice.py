@@ -13,8 +13,8 @@ from krosbl_torch.core.errors import require_memory
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import Method
-from krosbl_torch.models.registry import shipped
 from krosbl_torch.models.spectra import carry
+from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.models.spectra.posterior import Grid
 from krosbl_torch.physics.beamforming import most_informative
 from krosbl_torch.physics.measurement import Measurement
@@ -23,12 +23,17 @@ from krosbl_torch.physics.measurement import Measurement
 @torch.no_grad()
 @full_precision
 def next_settings(
-    pilots: Measurement, forecast: Tensor | None, lag: Tensor, count: int, bits: int | None
+    network: SpectrumNetwork,
+    pilots: Measurement,
+    forecast: Tensor | None,
+    lag: Tensor,
+    count: int,
+    bits: int | None,
 ) -> Tensor:
     """Return settings (n, L, count) to send at a lag (n,) after the pilots.
 
     The links' error covariances come from a tracker's fit, if the pilots carry one, and else from
-    the spectrum layers. `forecast` (n,) is that of the estimate which the caller holds.
+    the `network`. `forecast` (n,) is that of the estimate which the caller holds.
     """
     (F, _, L), users = pilots.channel_shape, pilots.users
     require_memory(size := 100 * users * F * L * L, "choosing settings", "use fewer subcarriers")
@@ -42,7 +47,7 @@ def next_settings(
     for rows in (slice(first, first + step) for first in range(0, len(pilots), step)):
         carried, spread = trees.take(pilots.options.carried, rows), 0 * lag[rows]
         if not isinstance(carried, carry.Carried):
-            method = Method(partial(carry.afresh, shipped("unfolded-spectra")), whole_link=True)
+            method = Method(partial(carry.afresh, network), whole_link=True)
             fit = pipeline.run(method, pilots[rows], working_dtype(pilots.Y, is_complex=True))
             carried = fit._state
             # Paths that beat the spectra know the strong rays, and need wide beams for weak ones.

@@ -97,6 +97,12 @@ class Fits:
         whole = (for_all_links(ran, each.double()) for each in statistics)
         self.made.append(Fit(name, kind, direct, ran, estimate, predicted, *whole))
 
+    @property
+    def has_fit(self) -> Tensor:
+        """Where (n,) any fit has been made."""
+        none = torch.zeros_like(self.noise_bound, dtype=torch.bool)
+        return torch.stack([none, *(fit.ran for fit in self.made)]).any(0)
+
     def inputs(self) -> Inputs:
         """Return all that the referee is told."""
         n, C = len(self.pilots), len(self.made)
@@ -106,7 +112,7 @@ class Fits:
             return torch.stack(columns, 1) if C else self._link.new_zeros(n, 0, *shape)
 
         def logarithm(values: Tensor) -> Tensor:
-            return values.clamp(_LEAST, 1 / _LEAST).log().float()
+            return values.nan_to_num(math.inf).clamp(_LEAST, 1 / _LEAST).log().float()
 
         def the_same(field: str, dtype: torch.dtype) -> Tensor:
             values = [getattr(fit, field) for fit in self.made]
@@ -278,7 +284,8 @@ def _stacked(ratios: Sequence[Any], others: Sequence[Any], like: Tensor) -> Tens
     def stack(columns: Sequence[Any]) -> Tensor:
         return torch.stack([torch.zeros_like(like) + column for column in columns], 1)
 
-    return torch.cat([(stack(ratios).log() / 2).clamp(-4, 4), stack(others)], 1)
+    # A fit so wild that its energy overflows gives ratios of infinities.
+    return torch.cat([(stack(ratios).log() / 2).clamp(-4, 4), stack(others)], 1).nan_to_num(4)
 
 
 def _effective_rank(matrices: Tensor) -> Tensor:

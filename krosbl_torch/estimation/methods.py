@@ -1,7 +1,7 @@
 """The table of methods, which the API, the configs and the commands all use."""
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,24 +12,29 @@ import torch
 from krosbl_torch.baselines.als import als
 from krosbl_torch.baselines.dense_sbl import sbl
 from krosbl_torch.baselines.dsbl import dsbl
-from krosbl_torch.baselines.least_squares import ls, oracle
+from krosbl_torch.baselines.least_squares import low_rank_ls, ls, oracle
 from krosbl_torch.baselines.lmmse import lmmse
 from krosbl_torch.baselines.nomp import nomp
 from krosbl_torch.baselines.omp import omp
-from krosbl_torch.core.batch import as_tensor
-from krosbl_torch.core.errors import options_of, require, require_choice, require_range
+from krosbl_torch.core.batch import as_tensor, require_finite
+from krosbl_torch.core.errors import name_of, options_of, require, require_choice, require_range
+from krosbl_torch.estimation import candidates as listed
 from krosbl_torch.estimation.auto import Auto
 from krosbl_torch.estimation.sites.use import AtSite
 from krosbl_torch.models import published
 from krosbl_torch.models.checkpoints import SHIPPED_GRIDS, is_path
 from krosbl_torch.models.cnn import ConvNetwork
-from krosbl_torch.models.gate import Gate
+from krosbl_torch.models.gate import Gate, GatedBlend
 from krosbl_torch.models.grid import GridEstimator
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths import network as paths
-from krosbl_torch.models.registry import load_model, shipped
+from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.models.paths.stages import PathStages
+from krosbl_torch.models.referee import Referee
+from krosbl_torch.models.registry import Part, load_model, load_part, shipped
 from krosbl_torch.models.site import Site
 from krosbl_torch.models.spectra import network as spectra
+from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.bases import PAPER_GRID, Grid
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
@@ -61,6 +66,15 @@ class Method(NamedTuple):
         """Whether this bound method takes the settings' times."""
         return self.whole_link and self.module is not None and not isinstance(self.module, AtSite)
 
+    @property
+    def weighs_candidates(self) -> bool:
+        return self.module is not None and self.module.weighs_candidates
+
+    def network(self, kind: type, default: str) -> Any:
+        """Return this bound method's own network of a kind, or else the shipped one `default`."""
+        parts = () if self.module is None else self.module.modules()
+        return next((part for part in parts if isinstance(part, kind)), None) or shipped(default)
+
     def bind(self, **options: Any) -> "Method":
         """Return the method with these options, whose `function` takes only the pilots."""
         for name in options:
@@ -68,7 +82,11 @@ class Method(NamedTuple):
         built = self.function(**options) if self.builds else partial(self.function, **options)
         if isinstance(built, ChannelEstimator):
             return self._replace(
-                function=built.estimate, builds=False, band=built.takes_band, module=built
+                function=built.estimate,
+                builds=False,
+                parallel=self.parallel and built.thread_safe,
+                band=built.takes_band,
+                module=built,
             )
         return self._replace(function=built, builds=False)
 
@@ -132,6 +150,59 @@ def trained(
     return GridEstimator(network, getattr(network, "grid", PAPER_GRID) if grid is None else grid)
 
 
+def auto(
+    *,
+    candidates: Sequence[MethodName] = listed.DEFAULT,
+    paths: Part = listed.PATHS,
+    spectra: Part = listed.SPECTRA,
+    judge: Part = "judge",
+) -> ChannelEstimator:
+    """The default method. `paths` and `spectra` take the places of the two shipped networks."""
+    path_network = load_part("paths", paths, PathNetwork)
+    spectrum_network = load_part("spectra", spectra, SpectrumNetwork)
+    referee = load_part("judge", judge, Referee, Gate)
+    if isinstance(referee, Gate):
+        require(
+            candidates is listed.DEFAULT,
+            "this judge is a gate of an earlier release, which weighs only the two networks: "
+            "leave out candidates or judge",
+        )
+        return GatedBlend(path_network, spectrum_network, referee)
+    require(
+        isinstance(candidates, Sequence) and not isinstance(candidates, str) and candidates,
+        f"candidates must be a list of one or more methods, not {candidates!r}",
+    )
+
+    stages: list[listed.Candidate] = []
+    for index, method in enumerate(candidates):
+        if method in candidates[:index]:
+            continue
+        name = base = name_of(method)
+        if any(stage.name == base for stage in stages):  # as with two networks of one class
+            name = f"{base} {sum(name_of(each) == base for each in candidates[: index + 1])}"
+        if method == listed.PATHS:
+            stages += listed.of_paths(name, PathStages(path_network))
+        elif method == listed.SPECTRA:
+            stages += listed.of_spectra(name, spectrum_network)
+        else:
+            stages += listed.named(name) if method in listed.DEFAULT else _own_stages(name, method)
+    return Auto(stages, referee)
+
+
+def _own_stages(name: str, given: MethodName) -> list[listed.Candidate]:
+    """Return a candidate that the caller has added. The referee cannot predict its gain."""
+    method = find_method(given).bind()
+    require(not method.weighs_candidates, f"{name} has candidates of its own, so it cannot be one")
+    if isinstance(method.module, PathNetwork):
+        first, *later = listed.of_paths(name, PathStages(method.module))
+    elif isinstance(method.module, SpectrumNetwork):
+        first, *later = listed.of_spectra(name, method.module)
+    else:
+        takes_band = method.whole_link or method.band
+        first, *later = listed.of_method(name, method.function, takes_band, method.follows_motion)
+    return [first._replace(price=listed.ALWAYS), *later]
+
+
 def _on_links(build: Callable[..., Any]) -> Method:
     return Method(build, builds=True, chunk=32, whole_link=True)
 
@@ -143,7 +214,7 @@ def _layers(rule: str, **defaults: Any) -> Method:
 _UNPRUNED = {"init": "matched", "prune_absolute": 0.0, "prune_relative": 0.0}
 
 METHODS = {
-    "auto": _on_links(Auto),
+    "auto": _on_links(auto),
     "unfolded-paths": _on_links(partial(shipped, "unfolded-paths")),
     "paths": _on_links(lambda *, layers=paths.LAYERS: paths.PathNetwork(layers)),
     "unfolded-spectra": _on_links(partial(shipped, "unfolded-spectra")),
@@ -160,6 +231,7 @@ METHODS = {
     "omp": Method(omp, band=True),
     "nomp": Method(nomp, chunk=32, whole_link=True),
     "ls": Method(ls, band=True),
+    "low-rank-ls": Method(low_rank_ls, band=True),
     "lmmse": Method(lmmse, builds=True),
     "als": Method(als, chunk=16),
     "oracle": Method(oracle),
@@ -174,7 +246,10 @@ def find_method(method: MethodName | Method) -> Method:
         return METHODS[method]
     if is_path(method):
         method = load_model(method)  # type: ignore[arg-type]
-    require(not isinstance(method, Gate), 'a judge is a part of method="auto": pass it as judge=')
+    require(
+        not isinstance(method, Referee | Gate),
+        'a judge is a part of method="auto": pass it as judge=',
+    )
     if isinstance(method, Site):
         return _on_links(partial(AtSite, method))
     if isinstance(method, ConvNetwork):  # with no forecast, it cannot decide on a direct path
@@ -206,4 +281,13 @@ def _users_own(function: Callable[..., Any], pilots: Measurement) -> ChannelEsti
         cascaded.shape == wanted,
         f"the estimator returned {tuple(cascaded.shape)}, but (n, M·B, L) is {wanted}",
     )
-    return ChannelEstimate(cascaded.to(pilots.Y), noise_var)
+    if (forecast := getattr(result, "predicted_nmse", None)) is not None:
+        forecast = as_tensor("the estimator's predicted_nmse", forecast).to(Y.device)
+        require(
+            forecast.shape in ((), (1,), wanted[:1]) and not forecast.is_complex(),
+            f"the estimator's predicted_nmse must be real and ({len(pilots)},), "
+            f"but has shape {tuple(forecast.shape)}",
+        )
+        require_finite("the estimator's predicted_nmse", forecast, 0)
+        forecast = forecast.to(Y.dtype.to_real()).expand(len(pilots)).clamp(0, 1)
+    return ChannelEstimate(cascaded.to(pilots.Y), noise_var, forecast)

@@ -14,16 +14,17 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from krosbl_torch.core import kron, trees
+from krosbl_torch.core import trees
 from krosbl_torch.core.batch import chunk_size, map_chunks, require_finite
 from krosbl_torch.core.errors import require, require_memory, warn
 from krosbl_torch.core.modes import is_differentiated, weights
-from krosbl_torch.estimation import direct
+from krosbl_torch.estimation import direct, floors, subcarriers
+from krosbl_torch.estimation.candidates import PATHS, at_full_rank, with_band_axis
 from krosbl_torch.estimation.drift import correction
 from krosbl_torch.estimation.methods import Method
 from krosbl_torch.estimation.precision import in_least_precision, in_precision
-from krosbl_torch.estimation.screening import with_aliasing
-from krosbl_torch.physics import projections
+from krosbl_torch.models.paths.band import completed
+from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
@@ -46,30 +47,31 @@ def run(
             '"auto" and "fixed-point" take them together'
         )
     fit = partial(_fit, method, dtype=dtype, progress=progress)
-    pilots, gains = correction.search(pilots, dtype)
-    estimate = correction.completed(fit, pilots, gains, fit(correction.undone(pilots, gains)))
+    pilots, gains = correction.search(pilots, dtype, method.network(PathNetwork, PATHS))
+    estimate = correction.fitted(fit, pilots, gains)
     require_finite("the estimate", estimate.cascaded, 3)
     return estimate
 
 
 def run_for_training(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
-    """Likewise, but return only a network's `stages`, and take what is not said to be absent."""
+    """Like `run`, but return only a network's `stages`, and treat `direct=None` as False."""
     require(pilots.options.drift is None, "training needs the pilots' phases: leave out y_as")
     if method.module is not None:
         method = Method(method.module.stages, parallel=False, band=method.band)
-    return _fit(method, correction.search(pilots, dtype)[0], dtype)
+    return _fit(method, pilots.without(pilots.lost_settings()), dtype)
 
 
 def _fit(
     method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
     """Fit pilots that have no drift, with working memory that does not grow with the batch."""
-    (count, F), (_, M, B) = pilots.Y.shape[:2], (array.size for array in pilots.arrays)
-    alone = pilots.frequencies is not None and not (method.whole_link or method.band)
-    members = pilots.each_subcarrier() if alone else pilots
+    if pilots.frequencies is not None and not (method.whole_link or method.band):
+        fit = partial(_fit, method, dtype=dtype, progress=progress)
+        return replace(subcarriers.one_by_one(fit, pilots), frequencies=pilots.frequencies)
+    _, M, B = (array.size for array in pilots.arrays)
 
     def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
-        some, users = members[rows], members.users
+        some, users = pilots[rows], pilots.users
         # A fit of paths holds many arrays like the pilots, and only a few like the channel.
         entries = math.prod(some.channel_shape), some.Y.shape[2:].numel() * 24 * method.whole_link
         size = chunk_size(max(entries) * dtype.itemsize, some.Y.device)
@@ -81,18 +83,17 @@ def _fit(
         parts = map_chunks(work, len(some) // users, max(size // users, 1), parallel=parallel)
         return _joined(parts, len(some), bar)
 
-    kept = members.most_in_group((members.each_weight() > 0).sum(1))
-    with tqdm(total=len(members), unit="channel", delay=1, disable=not progress) as bar:
+    kept = pilots.most_in_group((pilots.each_weight() > 0).sum(1))
+    with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
         estimate = trees.by_key(in_chunks, kept)  # those who keep equally many settings go together
     if estimate.direct is None:
-        estimate = replace(estimate, direct=estimate.cascaded.new_zeros(*members.Y.shape[:2], B, M))
-    estimate = _over_band(estimate, count, F) if alone else estimate
+        estimate = replace(estimate, direct=estimate.cascaded.new_zeros(*pilots.Y.shape[:2], B, M))
     return replace(estimate, bs_antennas=B, frequencies=pilots.frequencies)
 
 
 def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
     """Remove the axis of subcarriers, if the caller gave no frequencies."""
-    return _squeezed(estimate, 1) if estimate.frequencies is None else estimate
+    return subcarriers.squeezed(estimate, 1) if estimate.frequencies is None else estimate
 
 
 def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
@@ -102,24 +103,18 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
     is_free = is_free and pilots.Y.dtype == torch.complex128
     is_free = is_free and not is_differentiated([*pilots.inputs, *weights(method.module)])
 
-    def call(some: Measurement) -> ChannelEstimate:
-        found = in_least_precision(method.function, some) if is_free else method.function(some)
-        return replace(found, cascaded=found.cascaded.reshape(len(some), *some.channel_shape))
-
-    def at_full_rank(plain: Measurement) -> ChannelEstimate:
-        """Leave out combinations of settings that hold nothing, as after subtracting their mean."""
-
-        def at_rank(rank: int, rows: Tensor | slice) -> ChannelEstimate:
-            if rank < (some := plain[rows]).Y.shape[2]:
-                some = some.projected(projections.principal(some.Y, some.Theta, rank))
-            return call(some)
-
-        ranks = projections.settings_rank(plain.Y, plain.Theta)
-        return trees.by_key(at_rank, plain.most_in_group(ranks))
-
-    pilots, fit = pilots.equalised(), call if method.as_given else at_full_rank
-    found = (direct.as_found if method.whole_link else direct.as_told)(fit, pilots)
-    found = with_aliasing(pilots, found) if method.whole_link else found
+    function = partial(in_least_precision, method.function) if is_free else method.function
+    fit = partial(with_band_axis, function)
+    pilots = pilots.equalised()
+    if method.weighs_candidates:  # it takes the next three steps itself
+        found = fit(pilots)
+    else:
+        fit = fit if method.as_given else partial(at_full_rank, fit)
+        found = (direct.as_found if method.whole_link else direct.as_told)(fit, pilots)
+        found = floors.applied(pilots, found, with_aliasing=method.whole_link)
+    if method.whole_link and found.direct is not None and found.direct.any():
+        with torch.set_grad_enabled(found.direct.requires_grad):
+            found = replace(found, direct=completed(pilots, found.direct))
     return in_precision(found, pilots.Y.dtype)
 
 
@@ -135,28 +130,6 @@ def _joined(parts: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelE
         cascaded[done : done + size], done = part.cascaded, done + size
         rest.append(replace(part, cascaded=None))
     return replace(trees.join(rest), cascaded=cascaded)
-
-
-def _over_band(flat: ChannelEstimate, count: int, F: int) -> ChannelEstimate:
-    """Regroup the estimates of single subcarriers. Noise and forecast are the whole band's."""
-    estimate = _squeezed(trees.each(lambda tensor: tensor.unflatten(0, (count, F)), flat), 2)
-    noise_var, predicted = estimate.noise_var, estimate.predicted_nmse
-    if predicted is not None:
-        power = kron.energy(kron.widen(flat.cascaded.detach())).view(count, F)
-        share = kron.divide(power, power.sum(1, keepdim=True))
-        predicted = (1 - (share * (1 - predicted)).sum(1)).clamp_min(0).to(predicted)
-    return replace(
-        estimate,
-        noise_var=None if noise_var is None else noise_var.mean(1),
-        predicted_nmse=predicted,
-        iterations=None if estimate.iterations is None else estimate.iterations.amax(1),
-    )
-
-
-def _squeezed(estimate: ChannelEstimate, dim: int) -> ChannelEstimate:
-    channels = estimate.cascaded, estimate.direct, estimate._layers
-    cascaded, direct_path, layers = trees.each(lambda H: H.squeeze(dim), channels)
-    return replace(estimate, cascaded=cascaded, direct=direct_path, _layers=layers)
 
 
 def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:

@@ -9,9 +9,9 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import as_tensor, working_dtype
 from krosbl_torch.core.errors import require, require_choice, require_count
-from krosbl_torch.estimation.auto import Auto, Part
 from krosbl_torch.estimation.call import estimate_channel
 from krosbl_torch.models.network import ChannelEstimator, lower_forecast
+from krosbl_torch.models.registry import Part, load_part
 from krosbl_torch.models.spectra import carry
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
@@ -44,7 +44,8 @@ class Tracker:
         require_count("window", window, 2)
         for name in link:
             require_choice("option of a Tracker", name, ("window", "spectra", *_LINK))
-        self._network, self._window, self._link = Auto(spectra=spectra).spectra, int(window), link
+        self._network = load_part("spectra", spectra, SpectrumNetwork)
+        self._window, self._link = int(window), link
         self._last: ChannelEstimate | None = None
         self._schedule: Any = None
 

@@ -159,6 +159,8 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
     recipe["method"] = entry.identity or f"own {entry.label}{entry.run}"
     # A checkpoint among `auto`'s parts can change under the same name.
     recipe |= {name: file_digest(Path(part)) for name, part in options.items() if is_path(part)}
+    files = [part for part in _listed(options.get("candidates", ())) if is_path(part)]
+    recipe |= {str(file): file_digest(Path(file)) for file in files}
     reusable = entry.identity is not None
     try:
         recipe = plain(recipe)

@@ -10,7 +10,7 @@ from torch import nn
 from krosbl_torch.core.errors import KroSBLError, require, require_choice, require_count
 from krosbl_torch.files import atomic_write, pt
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 HEADER = "krosbl"  # the checkpoint's entry for the version, the kind and the network's arguments
 PREFIX = "network."  # of the network's entries in the checkpoint's `state_dict`
 OWN = "own"  # stands for the user's rule or network, since a checkpoint never names code
@@ -77,6 +77,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     require_count(f"the format version of {path}", version)
     require(version <= FORMAT_VERSION, f"{path} has format version {version}: upgrade krosbl-torch")
     checkpoint[HEADER] = {"kind": "grid", "options": None, **checkpoint[HEADER]}  # as in version 1
+    if version <= 4 and checkpoint[HEADER]["kind"] == "judge":  # a judge was then a gate
+        checkpoint[HEADER]["kind"] = "gate"
     return checkpoint
 
 

@@ -22,7 +22,9 @@ class ChannelEstimator(nn.Module):
 
     takes_band = True  # False if it must be given each subcarrier alone
     gains_from_single = True  # False if single precision would save too little time to be chosen
-    weighs_candidates = False  # True if `estimate` also finds the direct path and bounds its forecast
+    weighs_candidates = (
+        False  # True if `estimate` also finds the direct path and bounds its forecast
+    )
     thread_safe = True  # False if it calls code of the user's, which must stay on one thread
 
     def forward(self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any) -> Tensor:
@@ -40,6 +42,10 @@ class ChannelEstimator(nn.Module):
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
         """Fit projected pilots, which have no weights, no drift and no direct path."""
         raise NotImplementedError
+
+    def heaviest_network(self, estimate: ChannelEstimate) -> "ChannelEstimator | None":
+        """Of a method with candidates, return the one network that weighs most in an estimate."""
+        return None
 
     def _through_pipeline(self, depths: Sequence[int], *given: Any, **link: Any) -> ChannelEstimate:
         # The pipeline searches for drift with a network, so it cannot be imported before them.

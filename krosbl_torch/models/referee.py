@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad, silu, softplus
 
+from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require_range
 from krosbl_torch.models.perceptron import weights
 
@@ -22,7 +23,8 @@ MODEL_FEATURES = 20  # a method that has fewer statistics of its own pads them w
 _PAIR_FEATURES = 10
 _ROUNDS = 2  # how often the fits exchange information
 # A fit with a smaller share than this is dropped, since a wild fit could spoil even that share.
-_LEAST_SHARE = 0.02
+_LEAST_SHARE = 0.01
+_ABSENT = -1e4  # This logit gives a fit that was not made a share of zero.
 
 
 class Kind(IntEnum):
@@ -62,6 +64,7 @@ class Verdict(NamedTuple):
     shares: Tensor  # (n, C): each fit's part in the blend. They sum to 1
     weights: Tensor  # (n, C): the shares, shrunk towards zero where the blend is uncertain
     forecast: Tensor  # (n,): the blend's NMSE
+    log_nmse: Tensor  # (n, C): the logarithm of the NMSE that each fit would have alone
     gains: Tensor  # (n, kinds, 2): the dB that a further fit would gain, without and with `direct`
     direct: Tensor  # (n,): the probability that the link has a direct path
     low_snr: Tensor  # (n,): the probability that the SNR through the surface is low
@@ -97,16 +100,16 @@ class Referee(nn.Module):
     def forward(self, inputs: Inputs) -> Verdict:
         link, fits = self._embedded(inputs)
         present = inputs.present.to(link)
-        own = inputs.log_forecast.to(link)
+        own = inputs.log_forecast.clamp_min(-25)
 
         # A fit's forecast counts as far as the referee trusts it, and is corrected by an offset.
         score, trust, offset, shrink = self._answer(self.for_fit(silu(fits))).unbind(-1)
         log_nmse = (1 + trust).clamp(0, 1.5) * own + 2 * offset
-        logits = (3 * score - log_nmse.detach()).masked_fill(~inputs.present, -torch.inf)
-        shares = logits.softmax(-1)
+        logits = (3 * score - log_nmse.detach()).masked_fill(~inputs.present, _ABSENT)
+        shares = logits.softmax(-1) * present
         if not self.training:
-            shares = shares * (shares >= _LEAST_SHARE * shares.amax(-1, keepdim=True))
-            shares = shares / shares.sum(-1, keepdim=True)
+            shares = shares * (shares >= _LEAST_SHARE)
+            shares = kron.divide(shares, shares.sum(-1, keepdim=True))
 
         # The answers for the whole link read it, the fits in the blend, and all the fits.
         fixed = shares.detach()
@@ -117,7 +120,8 @@ class Referee(nn.Module):
         forecast = ((fixed * log_nmse).sum(-1) + 2 * correction).sigmoid()
         weights = shares * (1 - forecast.detach().unsqueeze(-1) * (2 * shrink).sigmoid())
         gains = softplus(2 * answers[..., 3:] + 1).unflatten(-1, (len(Kind), 2))
-        return Verdict(shares, weights, forecast, gains, (2 * direct).sigmoid(), low_snr.sigmoid())
+        direct, low_snr = (2 * direct).sigmoid(), low_snr.sigmoid()
+        return Verdict(shares, weights, forecast, log_nmse, gains, direct, low_snr)
 
     def _embedded(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """Return each member's description of the link (members, n, width) and of its fits
@@ -158,7 +162,7 @@ class _Exchange(nn.Module):
         messages = silu(receiver.unsqueeze(3) + sender.unsqueeze(2) + self.of_pairs(pairs[None]))
         # One mean is plain. The other learns which senders matter, so that it can ignore bad fits.
         logits = torch.cat([0 * attention, attention], -1).mT
-        means = logits.masked_fill(~present.unsqueeze(1), -torch.inf).softmax(-1)
+        means = logits.masked_fill(~present.unsqueeze(1), _ABSENT).softmax(-1)
         received = (means.unsqueeze(2) @ messages).flatten(-2)
         return fits + self.update(torch.cat([fits, received], -1))
 
@@ -167,7 +171,12 @@ class _Linear(nn.Module):
     """A linear layer for each member of the ensemble. It starts at random, or at `zero`."""
 
     def __init__(
-        self, generator: torch.Generator, members: int, inputs: int, outputs: int, zero: bool = False
+        self,
+        generator: torch.Generator,
+        members: int,
+        inputs: int,
+        outputs: int,
+        zero: bool = False,
     ) -> None:
         super().__init__()
         self.weight = weights(generator, members, inputs, outputs, fan=inputs)
@@ -179,7 +188,7 @@ class _Linear(nn.Module):
         """Map values (members or 1, …, inputs) to (members, …, outputs)."""
         rows = values.flatten(1, -2).expand(len(self.weight), -1, -1)
         mapped = torch.baddbmm(self.bias.to(rows), rows, self.weight.to(rows))
-        return mapped.unflatten(1, values.shape[1:-1])
+        return mapped.view(len(mapped), *values.shape[1:-1], mapped.shape[2])
 
 
 def _pair_features(inputs: Inputs) -> Tensor:

@@ -18,6 +18,7 @@ from krosbl_torch.models.checkpoints import (
     HEADER,
     OWN,
     PREFIX,
+    SHIPPED,
     model_path,
     read_checkpoint,
     write_model,
@@ -26,12 +27,15 @@ from krosbl_torch.models.cnn import ConvNetwork
 from krosbl_torch.models.gate import Gate
 from krosbl_torch.models.grid import GridNetwork
 from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.models.referee import Referee
 from krosbl_torch.models.site import Site
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.sbl.network import KroSBL
 
 _MAX_LAYERS = 10_000
 _IMPORT = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")  # "module:attribute"
+
+Part = nn.Module | str | Path  # a network, its name or the path of its checkpoint
 
 # All that a checkpoint can ask for. Each keeps its plain keyword `arguments`.
 KINDS: dict[str, type[nn.Module]] = {
@@ -40,7 +44,8 @@ KINDS: dict[str, type[nn.Module]] = {
     "spectra": SpectrumNetwork,
     "cnn": ConvNetwork,
     "site": Site,
-    "judge": Gate,
+    "judge": Referee,
+    "gate": Gate,
 }
 
 
@@ -111,6 +116,19 @@ def shipped(name: str) -> Any:
     """Return the one frozen copy of a shipped model that our own methods share."""
     with torch.inference_mode(False):
         return load_model(name)
+
+
+def load_part(option: str, given: Part, *kinds: type[nn.Module]) -> Any:
+    """Return the network that a method's `option` names, which must be of one of these `kinds`."""
+    if given in (*SHIPPED, "judge"):
+        given = shipped(given)
+    elif given == option:  # "paths" and "spectra" are the classical forms
+        given = kinds[0]()
+    elif not isinstance(given, nn.Module):
+        given = load_model(given)
+    wanted = "judge" if option == "judge" else kinds[0].__name__
+    require(isinstance(given, kinds), f"{option} must be a {wanted}, not a {type(given).__name__}")
+    return given
 
 
 def _is_finite(network: nn.Module) -> bool:

@@ -72,6 +72,8 @@ class Measurement:
     def __getitem__(self, rows: slice | Tensor) -> Self:
         if isinstance(rows, slice) and range(len(self))[rows] == range(len(self)):
             return self
+        if isinstance(rows, Tensor) and rows.dtype == torch.bool and rows.all():
+            return self
         own = {n: t[rows] for n, t in self._tensors().items() if n in _SHAREABLE and len(t) != 1}
         Y, noise_var, options = trees.take((self.Y, self.noise_var, self.options), rows)
         return replace(self, Y=Y, noise_var=noise_var, options=options, **own)
@@ -232,6 +234,14 @@ class Measurement:
         settings = settings[:1] if (settings == settings[0]).all() else settings
         weights = (~settings).double()
         return replace(self, weights=weights if self.weights is None else weights * self.weights)
+
+    def with_some_held_out(self) -> Self:
+        """Give one setting in eight a weight of zero. The last setting stays, since a moving
+        user's channel is that at its time."""
+        kept = self.each_weight() > 0
+        return self.without(
+            (kept.sum(1, keepdim=True) - kept.cumsum(1)) % projections.HELD_OUT == 2
+        )
 
     def projected(self, project: projections.Projection) -> Self:
         """Return the same link under linear combinations of the settings."""

@@ -38,6 +38,15 @@ def nmse(estimate: Any, truth: Any) -> Tensor:
     return kron.energy(estimate - truth, 2) / power
 
 
+def nmse_up_to_a_factor(found: Tensor, true: Tensor) -> Tensor:
+    """Return the NMSE (n,) of values (n, F, N), after the best complex factor on each subcarrier.
+
+    The conjugate of `found` is taken if that is nearer.
+    """
+    both = kron.unit(torch.stack([found, found.conj()]))
+    return 1 - kron.divide(kron.abs2((both * true).sum(3)).sum(2).amax(0), kron.energy(true))
+
+
 def band_nmse(estimate: Tensor, truth: Tensor) -> Tensor:
     """Return one NMSE for each channel, (n,), over all its subcarriers."""
     return nmse(estimate.flatten(1, -2), truth.flatten(1, -2))

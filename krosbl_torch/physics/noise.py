@@ -31,16 +31,28 @@ def noise_bound(pilots: Measurement) -> Tensor:
     return torch.stack(estimates).amin(0)
 
 
+def pooled_snr(pilots: Measurement, noise_var: Tensor) -> Tensor:
+    """Return the energy (n,) of all the pilots beyond the noise, over the noise variance."""
+    Y, K_I = kron.widen(pilots.Y.detach()), pilots.Theta.shape[2]
+    size = Y.shape[1:].numel()
+    if K_I > 1:  # a direct path says nothing of the surface
+        Y, size = Y - Y.mean(-3, keepdim=True), size - size // K_I
+    return (kron.divide(kron.energy(Y), noise_var.detach().double()) - size).clamp(0, 1e30)
+
+
 def is_identified(pilots: Measurement) -> bool:
     """Whether `noise_bound` is the noise variance itself, for any channel."""
     (L, K_I), ends = pilots.Theta.shape[1:], pilots.Y.shape[3:]
     return pilots.noise_var is not None or (K_I >= L and min(ends) > 1)
 
 
-def is_ambiguous(pilots: Measurement) -> bool:
-    """Whether all elements are observed, yet nothing tells diffuse scattering from noise."""
+def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
+    """Whether all elements are observed, yet nothing tells diffuse scattering from noise.
+
+    A `direct` path uses up one of the settings.
+    """
     (L, K_I), (M, K_P) = pilots.Theta.shape[1:], pilots.X.shape[1:]
-    return K_I == L and K_P <= M and not is_identified(pilots)
+    return K_I - direct == L and K_P <= M and not is_identified(pilots)
 
 
 def _below_edge(Y: Tensor) -> Tensor:

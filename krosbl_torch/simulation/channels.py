@@ -12,7 +12,13 @@ from krosbl_torch.core.errors import require, require_choice, require_count, req
 from krosbl_torch.core.streams import fork, normal, uniform
 from krosbl_torch.physics.arrays import Array, Arrays, one_or_each
 from krosbl_torch.physics.link import Rays, mean_power
-from krosbl_torch.simulation.clusters import clustered_paths, directions, rich_paths, sight_paths, sparse_paths
+from krosbl_torch.simulation.clusters import (
+    clustered_paths,
+    directions,
+    rich_paths,
+    sight_paths,
+    sparse_paths,
+)
 from krosbl_torch.simulation.propagation import LinkPaths, Propagation, require_interval
 
 ON_GRID = ("grid", "adjacent")

@@ -9,7 +9,6 @@ import torch
 from torch import Generator, Tensor
 
 from krosbl_torch.core import kron, trees
-from krosbl_torch.core.errors import KroSBLError
 from krosbl_torch.core.streams import normal, seeded, uniform
 from krosbl_torch.estimation import candidates
 from krosbl_torch.estimation.features import Fits
@@ -24,7 +23,6 @@ LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
 _LINKS = 8  # A scenario has this many links, unless more users share one.
 _SNR_DB = (-12.0, 42.0)
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
-_STRANGERS = 2  # Each link gets this many made-up fits of `Kind.OTHER`.
 
 
 class Fitted(NamedTuple):
@@ -79,7 +77,7 @@ def fitted(index: int, seed: int) -> Fitted:
     for candidate in (stage for name in candidates.DEFAULT for stage in candidates.named(name)):
         for direct in (False, True) if told is None else (False,):
             start = estimates.get((candidates.STARTS_FROM.get(candidate.kind, Kind.OTHER), direct))
-            with suppress(KroSBLError):  # the candidate declines this link
+            with suppress(candidates.Declined):
                 found = candidate.run(pilots.assuming(start=start), direct)
                 estimates[candidate.kind, direct] = found
     return Fitted(pilots, truth, link.direct.flatten(1).any(1), has_low_snr, estimates)
@@ -91,25 +89,30 @@ def examples_of(found: Fitted, generator: Generator) -> Examples:
     pilots, truth, estimates = found.pilots, found.truth, found.estimates
     fits, every = Fits(pilots), torch.ones_like(found.has_direct)
     for (kind, direct), estimate in estimates.items():
-        fits.add("", kind, direct, every, replace(estimate, cascaded=estimate.cascaded.to(pilots.Y)))
-    for _ in range(_STRANGERS):
-        fits.add("", Kind.OTHER, *_stranger(found, every, generator))
+        fits.add(
+            "", kind, direct, every, replace(estimate, cascaded=estimate.cascaded.to(pilots.Y))
+        )
+    # A user's method runs under each open reading, and may well give the same answer under both.
+    is_open = pilots.options.direct is None
+    stranger = _stranger(found, False, generator)
+    fits.add("", Kind.OTHER, False, every, stranger)
+    if not is_open or uniform(generator, 1) < 0.5:
+        stranger = _stranger(found, is_open, generator)
+    fits.add("", Kind.OTHER, is_open, every, stranger)
     errors = [fits.channel_energy(fit.estimate.cascaded - truth, every) for fit in fits.made]
     examples = Examples(
         inputs=fits.inputs(),
         log_errors=torch.stack(errors, 1).clamp_min(1e-30).log().float(),
         log_true_energy=fits.channel_energy(truth, every).log().float(),
-        is_open=every & (pilots.options.direct is None),
+        is_open=every & is_open,
         has_direct=found.has_direct,
         has_low_snr=found.has_low_snr,
     )
     return trees.take(examples, slice(_LINKS))
 
 
-def _stranger(
-    found: Fitted, every: Tensor, generator: Generator
-) -> tuple[bool, Tensor, ChannelEstimate]:
-    """Make up the fit of a user's own method, and return it as the arguments of `Fits.add`.
+def _stranger(found: Fitted, direct: bool, generator: Generator) -> ChannelEstimate:
+    """Make up the fit of a user's own method, under one reading.
 
     Link by link, it is one of our fits, the truth with an error of any size, or nonsense. Its
     forecast may be honest, arbitrary, far too hopeful, or missing.
@@ -126,8 +129,6 @@ def _stranger(
     def amplitude(low_db: float, high_db: float) -> Tensor:
         return level(low_db, high_db).sqrt().view(-1, 1, 1, 1)
 
-    has_both = any(direct for _, direct in found.estimates)
-    direct = has_both and bool(uniform(generator, 1) < 0.5)
     ours = [kron.widen(e.cascaded) for (_, d), e in found.estimates.items() if d == direct]
     noise = normal(generator, *truth.shape, is_complex=True) * mean_power(truth).sqrt()
     cascaded = pick(
@@ -141,5 +142,5 @@ def _stranger(
     honest = error * level(-4, 4)
     forecast = pick(honest, honest, level(-40, 0), level(-100, -25)).clamp_max(1)
     if uniform(generator, 1) < 0.25:
-        return direct, every, ChannelEstimate(cascaded.to(found.pilots.Y), None)
-    return direct, every, ChannelEstimate(cascaded.to(found.pilots.Y), None, forecast)
+        return ChannelEstimate(cascaded.to(found.pilots.Y), None)
+    return ChannelEstimate(cascaded.to(found.pilots.Y), None, forecast)

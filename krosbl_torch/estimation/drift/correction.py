@@ -12,17 +12,20 @@ from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import full_precision, is_differentiated
 from krosbl_torch.estimation.drift.gains import Gains, offsets_of, refitted
 from krosbl_torch.estimation.drift.search import searched
-from krosbl_torch.physics import aliasing, projections
+from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.physics import metrics, projections
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
-from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.measurement import DriftCost, Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
 _USERS = 16  # whose hypotheses are searched at once
 
 
 @full_precision
-def search(pilots: Measurement, dtype: torch.dtype) -> tuple[Measurement, Gains | None]:
+def search(
+    pilots: Measurement, dtype: torch.dtype, network: PathNetwork
+) -> tuple[Measurement, Gains | None]:
     """Give lost settings a weight of zero and, if the radio drifts, find each setting's gain."""
     pilots = pilots.without(pilots.lost_settings())
     if pilots.options.drift is None:
@@ -33,8 +36,35 @@ def search(pilots: Measurement, dtype: torch.dtype) -> tuple[Measurement, Gains 
     )
     pilots = pilots.to(dtype)
     with torch.no_grad():
-        found = map_chunks(lambda rows: searched(pilots[rows]), len(pilots), _USERS, parallel=True)
+        found = map_chunks(
+            lambda rows: _checked_search(pilots[rows], network), len(pilots), _USERS, parallel=True
+        )
         return pilots, trees.join(found).centred(pilots.each_weight() > 0)
+
+
+def _checked_search(pilots: Measurement, network: PathNetwork) -> Gains:
+    """Find the gains. Where they are suspect, measure how far another search would move them.
+
+    They are found with a few paths, and so can absorb whatever those paths miss. From power alone,
+    quite different phases may fit equally well.
+    """
+    gains, paths_fall_short = searched(pilots, network)
+    suspect = (paths_fall_short & (gains.freedom > 0)) | (pilots.options.drift == PHASELESS)
+    if not len(rows := suspect.nonzero().flatten()):
+        return gains
+    fewer = pilots[rows].with_some_held_out()
+    kept = (fewer.each_weight() > 0)[:, None, :, None, None]
+    first, second = (
+        kron.widen(undone(fewer, each).Y) * kept
+        for each in (trees.take(gains, rows), searched(fewer, network)[0])
+    )
+    # Neither a factor on each subcarrier nor the conjugate counts, and a direct path is no signal.
+    first, second = (
+        (Y - kept * Y.sum(2, keepdim=True) / kept.sum(2, keepdim=True)).flatten(2)
+        for Y in (first, second)
+    )
+    moved = metrics.nmse_up_to_a_factor(second, first).to(gains.error)
+    return gains._replace(instability=gains.instability.index_copy(0, rows, moved))
 
 
 def undone(pilots: Measurement, gains: Gains | None) -> Measurement:
@@ -45,17 +75,21 @@ def undone(pilots: Measurement, gains: Gains | None) -> Measurement:
     return replace(pilots, Y=Y.view(pilots.Y.shape)).assuming(drift=None)
 
 
-def completed(
-    fit: Estimator, pilots: Measurement, gains: Gains | None, estimate: ChannelEstimate
-) -> ChannelEstimate:
-    """Add the settings' gains to the estimate that `fit` made without them."""
-    kept = (pilots.each_weight() > 0).to(estimate.cascaded)
+def fitted(fit: Estimator, pilots: Measurement, gains: Gains | None) -> ChannelEstimate:
+    """Fit the pilots without their gains, and add the gains to the estimate."""
+    kept = pilots.each_weight() > 0
     if gains is None:
-        return replace(estimate, setting_gains=kept)
-    estimate, new = _refined(fit, pilots, gains, trees.each(Tensor.detach, estimate))
-    spread = offsets_of(pilots.frequencies, kept)[1]
+        estimate = fit(pilots)
+        return replace(estimate, setting_gains=kept.to(estimate.cascaded))
+    estimate = trees.each(Tensor.detach, fit(_with_cost(pilots, gains)))
+    estimate, new = _refined(fit, pilots, gains, estimate)
+    noise_var, spread = estimate.noise_var, offsets_of(pilots.frequencies, pilots.Y)[1]
+    if pilots.noise_var is None and noise_var is not None:  # the gains have absorbed some noise
+        numbers = kept.sum(1) * pilots.Y[0, :, 0].numel()
+        noise_var = noise_var / (1 - new.freedom / numbers).clamp_min(0.1)
     estimate = replace(
-        _with_their_cost(pilots, new, estimate),
+        estimate,
+        noise_var=noise_var,
         setting_gains=kept * new.modulus.exp() * phasor(new.phase),
         setting_delays=None if pilots.frequencies is None else new.delay / (2 * math.pi * spread),
         phase_known=False,
@@ -66,10 +100,10 @@ def completed(
     # Phases that were fitted without a direct path hide it from any test, so try with one too.
     def with_direct(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         some, own = pilots[rows].assuming(direct=True), trees.take(gains, rows)
-        again = completed(fit, some, own, fit(undone(some, own)))
+        again = fitted(fit, some, own)
         return again, again.predicted_nmse <= estimate.predicted_nmse[rows]
 
-    missed = ~estimate.direct.flatten(1).any(1) & (kept.real.sum(1) > 1)
+    missed = ~estimate.direct.flatten(1).any(1) & (kept.sum(1) > 1)
     return trees.keep_better(estimate, pilots.most_in_group(missed), with_direct)
 
 
@@ -96,38 +130,19 @@ def _refined(
     offsets, weights = offsets_of(pilots.frequencies, pilots.Y)[0], some.each_weight()
     scales = projections.setting_scales(weights).to(offsets)[:, None, None, :, None]
     both = torch.stack([undone(some, old).Y, some.forward(first.cascaded, first.direct)], 1)
-    seen, fitted = kron.normalised(scales * both.flatten(4), 4)[0].unbind(1)
-    new = refitted(old, seen, fitted, offsets, pilots.options.drift).centred(weights > 0)
-    return trees.put((estimate, gains), rows, (fit(undone(some, new)), new))
+    seen, predicted = kron.normalised(scales * both.flatten(4), 4)[0].unbind(1)
+    new = refitted(old, seen, predicted, offsets, pilots.options.drift).centred(weights > 0)
+    return trees.put((estimate, gains), rows, (fit(_with_cost(some, new)), new))
 
 
-def _with_their_cost(
-    pilots: Measurement, gains: Gains, estimate: ChannelEstimate
-) -> ChannelEstimate:
-    """Raise the forecast and the noise, since the fit does not know that the gains took a share of
-    the pilots' degrees of freedom."""
+def _with_cost(pilots: Measurement, gains: Gains) -> Measurement:
+    """Return the pilots without their gains, and with what those cost, which the forecast needs."""
     settings = (pilots.each_weight() > 0).sum(1)
-    taken = gains.freedom / settings  # of each setting's numbers
-    if (forecast := estimate.predicted_nmse) is not None:
-        # Listed paths have 1.5 complex unknowns each, but many are pairs of a few on each link.
-        listed = 0 * taken if estimate.paths is None else estimate.paths.number.to(taken)
-        unknowns = (1.5 * listed).minimum(4 * listed.sqrt()) / settings
-        rank = _rank(pilots.forward(estimate.cascaded, estimate.direct), estimate.noise_var)
-        left = 1 - taken / (rank - unknowns).clamp_min(0.1)
-        forecast = (forecast / left + gains.error).clamp_max(1).where(left > 0.1, 1)
-        h = kron.leading_left_vector(kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT)
-        # From power alone the conjugate is the usual case, and a note says so.
-        free, coherent = (rank < 1.5) & (taken > 0.4), pilots.options.drift != PHASELESS
-        twins = aliasing.twin_error(pilots.Theta, h, free, coherent).to(forecast)
-        estimate = replace(estimate, predicted_nmse=forecast.maximum(twins))
-    if pilots.noise_var is None and estimate.noise_var is not None:
-        left = (1 - taken / pilots.Y[0, :, 0].numel()).clamp_min(0.1)
-        estimate = replace(estimate, noise_var=estimate.noise_var / left)
-    return estimate
-
-
-def _rank(fitted: Tensor, noise_var: Tensor) -> Tensor:
-    """Count the numbers (n,) in a setting that carry signal, in noiseless pilots like Y."""
-    values = torch.linalg.svdvals(kron.widen(projections.by_setting(fitted)))
-    powers, noise = values.square() / fitted.shape[2], noise_var.unsqueeze(1)
-    return kron.divide(powers, powers + noise).sum(1).clamp_min(1).to(fitted.real)
+    cost = DriftCost(
+        unknowns=gains.freedom / settings,
+        error=gains.error.maximum(gains.instability),
+        settings=settings,
+        Theta=pilots.Theta.expand(len(pilots), -1, -1),
+        coherent=pilots.options.drift != PHASELESS,
+    )
+    return undone(pilots, gains).assuming(drift_cost=cost)

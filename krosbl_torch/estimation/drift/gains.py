@@ -31,11 +31,12 @@ class Gains(NamedTuple):
     freedom: Tensor  # (n,): the complex degrees of freedom that they take from the pilots
     cost: Tensor  # (n,): the log evidence that they cost
     error: Tensor  # (n,): their expected squared error, as a share of the pilots' energy
+    instability: Tensor  # (n,): that share by which they move when some settings are left out
 
     @staticmethod
     def of(phase: Tensor, delay: Tensor) -> "Gains":
         none = torch.zeros_like(phase)
-        return Gains(phase, none, delay, *[none[:, 0]] * 3)
+        return Gains(phase, none, delay, *[none[:, 0]] * 4)
 
     def centred(self, kept: Tensor) -> "Gains":
         """Return these gains with no mean phase or delay over the `kept` settings (n, K_I)."""
@@ -94,7 +95,8 @@ def refitted(old: Gains, seen: Tensor, fitted: Tensor, offsets: Tensor, drift: s
         modulus = (modulus - (modulus * kept).sum(1, keepdim=True) / (count + tiny)) * kept
         shares, cost = shares + share, cost + more
     freedom = shares.sum(1) / 2
-    return Gains(phase, modulus, delay, freedom, cost, freedom * noise[:, 0] / power.sum(1))
+    error = freedom * noise[:, 0] / power.sum(1)
+    return Gains(phase, modulus, delay, freedom, cost, error, old.instability)
 
 
 def delays(matches: Tensor, offsets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:

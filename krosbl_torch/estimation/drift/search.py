@@ -15,8 +15,9 @@ from krosbl_torch.estimation.drift.gains import Gains, delays, offsets_of, refit
 from krosbl_torch.models.paths import fits, search, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.links import BOTH
+from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.models.registry import shipped
+from krosbl_torch.models.paths.wavefronts import leaves_much
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
@@ -62,10 +63,11 @@ class Hypotheses(NamedTuple):
         return self._replace(direct=share * direct, cost=there * size * (1 + ratio.log()))
 
 
-def searched(pilots: Measurement) -> Gains:
-    """Return the gains of a flat batch, in which each user is taken alone."""
+def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
+    """Return the gains of a flat batch, in which each user is taken alone, and where (n,) the
+    network's paths leave much more than noise."""
     offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
-    layers, scalar = shipped("unfolded-paths").stack, pilots.is_scalar
+    layers, scalar = network.stack, pilots.is_scalar
     width = _WIDER if scalar else 1
     top_k = {depth: width * count for depth, count in _TOP_K.items()} | {len(layers): 1}
     hypotheses = _hypotheses(pilots, offsets, width * _STARTS)
@@ -90,7 +92,7 @@ def searched(pilots: Measurement) -> Gains:
                 evidence[:, :_STEADY] = torch.inf
             rows = _best_rows(evidence, top_k[depth])
             hypotheses, links, view, seen = stacks.take((hypotheses, links, view, seen), rows)
-    return hypotheses.gains
+    return hypotheses.gains, leaves_much(view, links)
 
 
 def _hypotheses(pilots: Measurement, offsets: Tensor, count: int) -> Hypotheses:

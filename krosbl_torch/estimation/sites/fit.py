@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from krosbl_torch.core.errors import require, require_memory, warn
-from krosbl_torch.estimation.auto import MOST_WORK
+from krosbl_torch.estimation.candidates import MOST_WORK, PATHS
 from krosbl_torch.estimation.drift import correction
 from krosbl_torch.estimation.sites import calibration
 from krosbl_torch.estimation.sites.calibration import Calibration
@@ -83,7 +83,9 @@ def fit_site(
     each_user = pilots.Y[:, ..., 0, 0, :].numel()
     copies = _COPIES * len(pilots.Theta) * settings + _ROWS * each_user
     require_memory(16 * L * copies, f"a site of {L} elements", "learn it from fewer users")
-    steady = correction.undone(*correction.search(pilots.detached(pilots.Y.device), given))
+    steady = correction.undone(
+        *correction.search(pilots.detached(pilots.Y.device), given, shipped(PATHS))
+    )
     pilots = replace(steady.to(given), users=len(pilots)).unmixed().equalised()
     require(pilots.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {pilots.Y.shape[2]}")
     plain = pilots if pilots.options.direct is False else pilots.without_direct()

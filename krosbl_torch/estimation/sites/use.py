@@ -5,21 +5,29 @@ from dataclasses import replace
 import torch
 
 from krosbl_torch.core.errors import require
-from krosbl_torch.estimation.auto import Auto, Station
+from krosbl_torch.estimation import candidates
+from krosbl_torch.estimation.auto import Auto
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths.stages import PathStages
 from krosbl_torch.models.paths.view import PathView
+from krosbl_torch.models.registry import shipped
 from krosbl_torch.models.site import Site
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
+
+# The referee is told that the station's link is known as well as so many users together know it.
+_AS_IF_USERS = 16
 
 
 class AtSite(ChannelEstimator):
     """`auto` on each user's own link, given the site's link and hardware."""
 
+    weighs_candidates = True
+
     def __init__(self, site: Site) -> None:
         super().__init__()
-        self.site, self.auto = site, Auto()
+        self.site = site
 
     def accept(self, pilots: Measurement) -> Measurement:
         """Return the pilots with the site's arrays, and with what its states really reflect."""
@@ -49,7 +57,8 @@ class AtSite(ChannelEstimator):
         site, gains = self.site, self.site.element_gains.to(pilots.Y)
         # The site holds all that its users have in common.
         pilots = replace(pilots, users=1).with_settings(gains.unsqueeze(1).mul)
-        pilots = pilots.assuming(near_field=site.near_field or pilots.options.near_field)
+        near_field = site.near_field or pilots.options.near_field
+        pilots = pilots.assuming(near_field=near_field, site_error=float(site.error))
 
         def station(view: PathView) -> two_links.PathLink:
             surface = view.irs.aperture
@@ -57,10 +66,13 @@ class AtSite(ChannelEstimator):
             paths = paths.widened(surface.angles, 0 if site.near_field else surface.curvature_dims)
             return two_links.link_of(view, two_links.STATION, paths)
 
-        estimate = self.auto.estimate(pilots, Station(station, site.known_link(), site.carrier))
-        estimate = replace(
-            estimate, predicted_nmse=(estimate.predicted_nmse + site.error).clamp_max(1)
-        )
+        paths = PathStages(shipped(candidates.PATHS), station, site.carrier)
+        listed = [
+            *candidates.of_paths("site-paths", paths),
+            *candidates.of_spectra("site-spectra", shipped(candidates.SPECTRA), site.known_link()),
+            *(stage for name in candidates.UNSTRUCTURED for stage in candidates.named(name)),
+        ]
+        estimate = Auto(listed, shipped("judge"), _AS_IF_USERS).estimate(pilots)
         band = estimate._band and estimate._band.through(gains)
         return replace(
             estimate,

@@ -10,7 +10,14 @@ from torch import Tensor, nn
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.core.modes import full_precision
-from krosbl_torch.models.network import Driver, Network, Unfolded, flat, lower_forecast, seeded_parts
+from krosbl_torch.models.network import (
+    Driver,
+    Network,
+    Unfolded,
+    flat,
+    lower_forecast,
+    seeded_parts,
+)
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.models.spectra import links as two_links

@@ -1,0 +1,1 @@
+"""Naming the cause of a doubtful estimate. Nothing here changes an answer or a forecast."""

@@ -1,0 +1,122 @@
+"""The one warning for a batch whose answer is in doubt, with its likely cause and remedy.
+
+One loop goes through the table `CAUSES` for a few of the doubtful channels. A cause is named if
+its cheap test finds a sign of it, and a new fit with that cause undone is clearly better.
+"""
+
+import warnings
+from collections.abc import Iterator
+
+import torch
+
+from krosbl_torch.core.errors import KroSBLWarning, warn
+from krosbl_torch.estimation.diagnosis import causes, symptoms
+from krosbl_torch.estimation.diagnosis.case import CLEARLY, SAMPLE, Case, Doubt, mean_forecast
+from krosbl_torch.estimation.methods import Method
+from krosbl_torch.physics.aliasing import HIDDEN, change
+from krosbl_torch.physics.arguments import PHASELESS
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.noise import is_ambiguous
+from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
+
+COMMON = 0.25  # A fault of the input or of the radio spoils at least this share of a batch.
+
+_SAMPLED = "a check of a few channels finds them badly estimated"
+_UNDETERMINED = (
+    "the pilots do not determine {} of {} channels (first at index {}; see predicted_nmse)"
+)
+_AVOIDABLE = "the estimate is far worse than these pilots allow"
+
+
+@torch.no_grad()
+def warn_if_doubtful(
+    method: Method, pilots: Measurement, estimate: ChannelEstimate, may_be_coded: bool
+) -> None:
+    """Warn if a flat batch's estimate is in doubt, or if its input deserves a note.
+
+    may_be_coded: whether the caller has left it open what Theta holds.
+    """
+    if not len(pilots) or not _may_warn():
+        return
+    doubt = None
+    for heading, case in _cases(method, pilots, estimate, may_be_coded):
+        if cause := _cause(case):
+            doubt = cause if pilots.options.looks_coded else f"{heading}: {cause}"
+            break
+    if message := ". Also, ".join(filter(None, [doubt, *_notes(pilots, estimate)])):
+        warn(message)
+
+
+def _cause(case: Case) -> str | None:
+    """Go through the table, and return the message of the cause that explains a case best."""
+    message, to_beat = None, case.forecast
+    for cause in causes.CAUSES:
+        if case.doubt < cause.least_doubt or (message and not cause.competes):
+            continue
+        if not (sign := cause.test(case)):
+            continue
+        if cause.change is None:
+            return cause.message.format(sign)
+        if (cured := case.cured(cause.change(case.few, sign), to_beat)) is not None:
+            message, to_beat = cause.message.format(sign), mean_forecast(cured)
+        if message and (to_beat < POOR / CLEARLY or not cause.competes):
+            break
+    return message
+
+
+def _cases(
+    method: Method, pilots: Measurement, estimate: ChannelEstimate, may_be_coded: bool
+) -> Iterator[tuple[str, Case]]:
+    """Yield the sets of channels to examine, each with the words that begin its warning."""
+    every = torch.arange(len(pilots), device=pilots.Y.device)
+
+    def is_common(rows: torch.Tensor, among: torch.Tensor = every) -> bool:
+        return len(rows) >= COMMON * len(among)
+
+    def case(rows: torch.Tensor, doubt: Doubt, common: bool = True) -> Case:
+        return Case(method, pilots, estimate, rows, doubt, common, may_be_coded)
+
+    if method.as_given or pilots.options.looks_coded:  # nothing is known of a user's own method
+        yield from [("", case(every, Doubt.NONE))] * pilots.options.looks_coded
+    elif method.whole_link:  # its forecast has been checked against the pilots
+        doubtful, poor = (every[estimate.predicted_nmse > limit] for limit in (DOUBTFUL, POOR))
+        heading = _AVOIDABLE
+        if len(doubtful):
+            heading = _UNDETERMINED.format(len(doubtful), len(pilots), int(doubtful[0]))
+        if not is_common(doubtful):
+            yield heading, case(poor, Doubt.POOR) if is_common(poor) else case(every, Doubt.NONE)
+        if len(doubtful):
+            yield heading, case(doubtful, Doubt.CERTAIN, is_common(doubtful))
+    else:  # its forecast, if it has one, trusts its grid
+        sample = symptoms.spread(every, SAMPLE)
+        screened = case(sample, Doubt.NONE)
+        grades = symptoms.grade(screened.some_as_fitted.equalised(), screened.estimates)
+        if not is_common(odd := sample[grades > 0], sample):
+            yield _SAMPLED, screened
+        else:
+            doubt = Doubt.CERTAIN if is_common(sample[grades > 1], sample) else Doubt.POSSIBLE
+            suspects = case(odd, doubt)
+            yield _SAMPLED, screened if suspects.is_confirmed else suspects
+
+
+def _notes(pilots: Measurement, estimate: ChannelEstimate) -> Iterator[str]:
+    """Yield what the caller should know of the input, however good the estimate is."""
+    if (lost := pilots.lost_settings()).any():
+        yield causes.LOST.format(causes.listed(lost))
+    if pilots.options.drift == PHASELESS and change(torch.conj, pilots.Theta.mT).mean() < HIDDEN:
+        yield causes.CONJUGATE
+    if estimate.candidates is not None and pilots.noise_var is None:
+        takes_a_setting = (False, True) if estimate.direct.any() else (False,)
+        if any(is_ambiguous(pilots, direct) for direct in takes_a_setting):
+            yield causes.NO_NOISE
+
+
+def _may_warn() -> bool:
+    """Whether any warning of ours could be shown. If the caller ignores them all, none is made."""
+    for action, text, category, module, _ in warnings.filters:
+        if issubclass(KroSBLWarning, category):
+            if action != "ignore":
+                return True
+            if text is None and module is None:
+                return False
+    return True

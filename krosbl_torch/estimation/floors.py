@@ -1,0 +1,83 @@
+"""Floors under the forecast, for errors that no fit of the pilots can show.
+
+These are rules, and are not learned, because each follows from the settings or from what the
+caller said: another channel would give the same pilots, however well an estimate fits them.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.physics.aliasing import aliasing, twin_error
+from krosbl_torch.physics.measurement import DriftCost, Measurement
+from krosbl_torch.physics.noise import pooled_snr
+from krosbl_torch.physics.projections import by_setting
+from krosbl_torch.result import DOUBTFUL, ChannelEstimate
+
+# A code of two levels that is taken for coefficients fits the pilots perfectly, with a wrong scale
+# and a false direct path. Settings that look like a code are one in about half of all cases.
+_OF_A_CODE = 0.5
+
+
+def applied(pilots: Measurement, estimate: ChannelEstimate, with_aliasing: bool) -> ChannelEstimate:
+    """Raise the forecast of a method that runs alone to its floors."""
+    if (forecast := estimate.predicted_nmse) is None:
+        return estimate
+    floor = of_fit(pilots, estimate)
+    if with_aliasing:
+        by_array = aliasing(pilots, pooled_snr(pilots, estimate.noise_var))
+        floor = floor.maximum(from_aliasing(1 - (1 - by_array).prod(1)))
+    return replace(estimate, predicted_nmse=forecast.maximum(floor.to(forecast)))
+
+
+def from_aliasing(error: Tensor) -> Tensor:
+    """Return the floor (n,) for this NMSE (n,) from aliasing.
+
+    That NMSE is a mean over rare large errors, so a small value says nothing of a typical link.
+    """
+    return error * (error > DOUBTFUL)
+
+
+@torch.no_grad()
+def of_fit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Return the floor (n,) from a code in Theta, from a site's errors and from drift."""
+    options = pilots.options
+    floor = pilots.Y.new_full((len(pilots),), _OF_A_CODE * options.looks_coded, dtype=torch.float64)
+    own = 0 * floor if estimate.predicted_nmse is None else estimate.predicted_nmse.double()
+    if options.site_error:
+        floor = floor.maximum(own + options.site_error)
+    if options.drift_cost is not None:
+        floor = floor.maximum(_under_drift(pilots, options.drift_cost, estimate, own))
+    return floor.clamp_max(1)
+
+
+def _under_drift(
+    pilots: Measurement, cost: DriftCost, estimate: ChannelEstimate, forecast: Tensor
+) -> Tensor:
+    """Raise a fit's own forecast (n,), since the fit does not know that the settings' gains have
+    taken some of the pilots' degrees of freedom."""
+    # Listed paths have 1.5 complex unknowns each, but many are pairs of a few on each link.
+    paths = 0 * forecast if estimate.paths is None else estimate.paths.number.double()
+    path_unknowns = (1.5 * paths).minimum(4 * paths.sqrt()) / cost.settings
+    rank = _signal_rank(pilots, estimate)
+    left = 1 - cost.unknowns / (rank - path_unknowns).clamp_min(0.1)
+    forecast = (forecast / left + cost.error).where(left > 0.1, 1)
+
+    # With free phases and one number of signal in each setting, mirror images fit equally well.
+    along_surface = kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT
+    mirrors = (rank < 1.5) & (cost.unknowns > 0.4)
+    # From power alone the conjugate is the usual case, and a warning of its own says so.
+    twins = twin_error(cost.Theta, kron.leading_left_vector(along_surface), mirrors, cost.coherent)
+    return forecast.maximum(twins)
+
+
+def _signal_rank(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Count the numbers (n,) in each setting that carry signal, the direct path's included."""
+    fitted = pilots.forward(estimate.cascaded.to(pilots.Y))
+    if pilots.options.direct is not False:
+        fitted = fitted + (pilots.Y - fitted).mean(2, keepdim=True)
+    powers = torch.linalg.svdvals(kron.widen(by_setting(fitted))).square() / fitted.shape[2]
+    noise = 0 if estimate.noise_var is None else estimate.noise_var.unsqueeze(1)
+    return kron.divide(powers, powers + noise).sum(1).clamp_min(1)
