@@ -13,11 +13,12 @@ from torch import Tensor
 
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning, estimate_channel, simulate
-from krosbl_torch.estimation import causes, diagnosis
+from krosbl_torch.estimation.diagnosis import causes
 from krosbl_torch.simulation.survey import random_keys
 
 BAD, GOOD = 10**-0.7, 10**-1.5
 _FIRST_SEED = 1000  # `auto` was trained on lower ones
+_ANY_CAUSE = [causes.Cause("unnamed", lambda case: True)]
 _DRIFTS: list[tuple[dict[str, Any], str]] = [
     ({"frequency_offset_deg": 3}, "phase"),
     ({"phase_noise_deg": 180}, "phase"),
@@ -36,7 +37,7 @@ def cases(count: int, seed: int) -> Iterator[tuple[dict[str, Any], Tensor, bool,
         link = simulate(users, **keys)
         scalar = link.Y[0].numel() == keys["K_I"]
         # Only whether it warns counts here, and naming the cause takes most of the time.
-        unnamed = mock.patch.object(diagnosis, "_cause", return_value="unnamed")
+        unnamed = mock.patch.object(causes, "CAUSES", _ANY_CAUSE)
         with warnings.catch_warnings(record=True) as caught, unnamed:
             warnings.simplefilter("always", KroSBLWarning)
             found = estimate_channel(

@@ -95,7 +95,7 @@ class ChannelEstimate:
 
     @property
     def candidates(self) -> dict[str, CandidateReport] | None:
-        """From `auto`: each candidate's `weight`, its own `predicted_nmse` and more, by its name."""
+        """From `auto`: each candidate's `weight`, its own `predicted_nmse` and more, by name."""
         return None if self._reports is None else {each.name: each for each in self._reports}
 
     def summary(self) -> str:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from krosbl_torch.baselines.als import als
 from krosbl_torch.baselines.least_squares import low_rank_ls, ls
@@ -33,7 +33,7 @@ ALWAYS = -math.inf
 PRICES = {
     Kind.GRID: 0.3,
     Kind.FIRST_PASS: 0.3,
-    Kind.REFINED: 0.2,
+    Kind.REFINED: 0.1,
     Kind.REFINED_REMAINDER: 0.05,
     Kind.FIRST_REMAINDER: 0.05,
     Kind.LS: 0.05,
@@ -87,12 +87,11 @@ def named(name: str) -> list[Candidate]:
     if name == "unfolded":
         network = GridEstimator(shipped(name), shipped(name).grid)
         return [_candidate(name, Kind.GRID, partial(_or_declined, partial(fit_on_grid, network)))]
-    kind, fit, takes_band = {
-        "ls": (Kind.LS, ls, True),
-        "low-rank-ls": (Kind.LOW_RANK_LS, low_rank_ls, True),
-        "als": (Kind.ALS, partial(_or_declined, als), False),
-    }[name]
-    return of_method(name, fit, takes_band, kind=kind)
+    if name == "als":
+        return of_method(name, partial(_or_declined, als), takes_band=False, kind=Kind.ALS)
+    if name == "ls":
+        return of_method(name, ls, takes_band=True, kind=Kind.LS)
+    return of_method(name, low_rank_ls, takes_band=True, kind=Kind.LOW_RANK_LS)
 
 
 def of_paths(name: str, stages: PathStages) -> list[Candidate]:
@@ -146,7 +145,7 @@ def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     """Call a method without the combinations of settings that hold neither signal nor noise, as
     their mean does once the caller has subtracted it."""
 
-    def at_rank(rank: int, rows: slice) -> ChannelEstimate:
+    def at_rank(rank: int, rows: Tensor | slice) -> ChannelEstimate:
         some = pilots[rows]
         if rank < some.Y.shape[2]:
             some = some.projected(projections.principal(some.Y, some.Theta, rank))

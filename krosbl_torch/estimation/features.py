@@ -58,7 +58,9 @@ class Fits:
         self._varying, size = kron.normalised(varying, 2)
         size = size.clamp_min(torch.finfo(varying.dtype).eps)
         self._mean = self._mean / size.view(-1, 1, 1).to(varying.real)
-        self._beam = kron.leading_left_vector(self._varying.mH).unsqueeze(2)
+        self._beams = [
+            kron.leading_left_vector(rows.mH).unsqueeze(2) for rows in self._arranged(self._varying)
+        ]
 
         # At unit scale, the varying pilots have unit energy, and so has a channel that gives them.
         self._pilot_unit = (norm + (norm == 0)) * size
@@ -177,7 +179,7 @@ class Fits:
         sent_mean = K * kron.energy(sent.mean(1))
         sent_excess = kron.divide((K - 1) * sent_mean, 1 - sent_mean)
         excess = K * (K - 1) * kron.energy(self._mean).double()
-        by_antenna = varying.view(-1, K * F, R, K_P)
+        of_settings, of_station, of_user = map(_effective_rank, self._arranged(varying))
         ratios = [
             K / 16,
             (K / L) ** 2,
@@ -199,10 +201,10 @@ class Fits:
             _novelty(kron.widen(self._mean) + varying) ** 2,
             (100 * self._relative(self.noise_bound, slice(None))).sqrt(),
             (100 * spare_noise).sqrt(),
-            _effective_rank(varying) ** 2 / 4,
-            (_effective_rank(varying) / min(K, E)) ** 2,
-            (_effective_rank(by_antenna.mT.flatten(1, 2)) / R) ** 2,
-            (_effective_rank(by_antenna.flatten(1, 2)) / K_P) ** 2,
+            of_settings**2 / 4,
+            (of_settings / min(K, E)) ** 2,
+            (of_station / R) ** 2,
+            (of_user / K_P) ** 2,
             100 * self.aliasing + 1e-2,
         ]
         flags = [
@@ -229,7 +231,6 @@ class Fits:
         K, E = residual.shape[1:]
         left, fitted = (kron.energy(each).double() for each in (residual, predicted))
         left_in_mean = K * kron.energy(self._mean[rows] - mean).double()
-        left_in_beam = kron.energy(residual @ self._beam[rows]).double()
         bound = self._relative(self.noise_bound[rows], rows)
         noise = bound if estimate.noise_var is None else self._relative(estimate.noise_var, rows)
         energy, L = element_energies.sum(1), element_energies.shape[1]
@@ -245,16 +246,34 @@ class Fits:
             kron.divide(left, forecast).sqrt(),
             kron.divide((K - 1) * left_in_mean, left) + 1e-2,
             kron.divide((K - 1) * left_in_mean, left.maximum(noise) + forecast) + 1e-2,
-            kron.divide(E * left_in_beam, left) ** 2,
             fitted**2,
             kron.divide(energy, fitted) ** 2,
             kron.divide(L * element_energies.square().sum(1), energy**2) ** 2,
             30 * load + 1e-2,
         ]
         # The residual's excess over the noise, in standard deviations of the noise's energy.
-        excess = (kron.divide(left, bound) - 1).clamp_max(1e3) * math.sqrt(K * E)
-        robust = False if estimate._robust is None else estimate._robust
-        return _stacked(ratios, [excess.asinh() / 2, robust, estimate.predicted_nmse is None], left)
+        excesses = [(kron.divide(left, bound) - 1) * math.sqrt(K * E)]
+        # Noise is white, but signal that the fit has missed lies mostly in the pilots' beams.
+        for matrices, beam in zip(self._arranged(residual), self._beams, strict=True):
+            count, size = matrices.shape[1] * max(K - 1, 1) / K, matrices.shape[2]
+            in_beam = kron.energy(matrices @ beam[rows]).double()
+            missed = (in_beam - (left - in_beam) / max(size - 1, 1)) * (size > 1)
+            white_rank = count * size / (count + size)
+            excesses += [
+                kron.divide(missed, left) * size * math.sqrt(count),
+                kron.divide(missed, forecast),
+                (white_rank / _effective_rank(matrices).clamp_min(1) - 1) * (count + size) / 2,
+            ]
+        others: list[Any] = [excess.clamp(-1e3, 1e3).asinh() / 2 for excess in excesses]
+        others.append(False if estimate._robust is None else estimate._robust)
+        others.append(estimate.predicted_nmse is None)
+        return _stacked(ratios, others, left)
+
+    def _arranged(self, pilots: Tensor) -> list[Tensor]:
+        """Arrange pilots (m, K, E) as three matrices (m, rows, columns). The columns are all that a
+        setting measures, the station's outputs, and the user's pilots."""
+        by_antenna = pilots.reshape(len(pilots), -1, *self.pilots.Y.shape[3:])
+        return [pilots, by_antenna.mT.flatten(1, 2), by_antenna.flatten(1, 2)]
 
     def _relative(self, noise_var: Tensor, rows: Tensor | slice) -> Tensor:
         """Return the energy (m,) at unit scale of noise with this variance (m,)."""
@@ -273,7 +292,7 @@ def for_all_links(ran: Tensor, values: Tensor) -> Tensor:
 
 
 def _split(pilots: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean (n, 1, E) and the varying part of pilots. A lone setting counts as varying."""
+    """Return the mean (n, 1, E) and the varying part of pilots. One setting alone all varies."""
     mean = pilots.mean(1, keepdim=True) * (pilots.shape[1] > 1)
     return mean, pilots - mean
 
@@ -289,7 +308,7 @@ def _stacked(ratios: Sequence[Any], others: Sequence[Any], like: Tensor) -> Tens
 
 
 def _effective_rank(matrices: Tensor) -> Tensor:
-    """Return (Σλ)² / Σλ², (n,), for the squared singular values λ of matrices (n, rows, columns)."""
+    """Return (Σλ)² / Σλ², (n,), where λ are the squared singular values of each matrix."""
     gram = smaller_gram(matrices)
     return kron.divide(kron.trace(gram).square(), kron.energy(gram))
 

@@ -18,7 +18,7 @@ from krosbl_torch.core.errors import require_range
 from krosbl_torch.models.perceptron import weights
 
 LINK_FEATURES = 30  # the numbers of inputs, which `estimation/features.py` computes
-FIT_FEATURES = 17
+FIT_FEATURES = 25
 MODEL_FEATURES = 20  # a method that has fewer statistics of its own pads them with zeros
 _PAIR_FEATURES = 10
 _ROUNDS = 2  # how often the fits exchange information

@@ -81,7 +81,7 @@ def training_keys(rng: random.Random) -> dict[str, Any]:
 
     Every scenario has a direct path at 0 dB, whose level `varied` then draws for each link.
     """
-    family = rng.choices((_few_antennas, _any_small, _large, _paper), (50, 30, 16, 4))[0]
+    family = rng.choices((_few_antennas, _any_small, _large, _paper), (46, 20, 24, 10))[0]
     keys = family(rng)
     if "subcarriers" not in keys and rng.random() < 0.05:
         keys |= {"frames": rng.choice((4, 8, keys["K_I"])), "speed": (0, rng.choice((0.01, 0.15)))}
@@ -103,7 +103,7 @@ def _few_antennas(rng: random.Random) -> dict[str, Any]:
     keys["K_I"] = L + rng.choice((0, 0, 1, 1, 2)) if rng.random() < 0.27 else K_I
     sparse = {"angles": "sparse", "P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)}
     station_in_sight = {"line_of_sight": (0, 1), "k_factor_db": rng.choice((10, 25, 100))}
-    models = [
+    models: list[dict[str, Any]] = [
         sparse,
         sparse,
         sparse,
@@ -122,11 +122,11 @@ def _few_antennas(rng: random.Random) -> dict[str, Any]:
 def _large(rng: random.Random) -> dict[str, Any]:
     """A large surface and many antennas, with far fewer settings than elements."""
     M = rng.choice((2, 4, 4))
-    keys = {
+    keys: dict[str, Any] = {
         "irs_shape": rng.choice((*_LARGE, (16, 16), (10, 20))),
         "ms_shape": M,
         "bs_shape": rng.choice((8, 16, 16, (4, 4))),
-        "angles": rng.choice(("clustered", "clustered", "rich", "rich", "rich")),
+        "angles": rng.choice(("clustered", "clustered", "rich", "rich", "rich", "rich")),
         "K_I": round(_log_uniform(rng, 7, 72)),
         "K_P": M,
         "pilots": "dft",

@@ -13,8 +13,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from krosbl_torch.core.errors import KroSBLError, require, require_count, require_range
+from krosbl_torch.estimation.candidates import SPECTRA
 from krosbl_torch.estimation.choice import next_settings
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.models.registry import shipped
 from krosbl_torch.simulation.scenario import Draw, Scenario, pilots_of, seeded
 from krosbl_torch.training.schedule import epoch_batches
 
@@ -130,7 +132,9 @@ class ChannelDataModule(LightningDataModule):
             require_count("chosen", chosen, 0, scenario.K_I - 1)
             pilots = pilots_of(draw.at(snr_db), scenario, noise_is_known).to(torch.complex64)
             coming = torch.arange(scenario.K_I).flip(0).unsqueeze(0) < chosen
-            new = next_settings(pilots.without(coming), None, 0 * snr_db, chosen, bits=2)
+            new = next_settings(
+                shipped(SPECTRA), pilots.without(coming), None, 0 * snr_db, chosen, bits=2
+            )
             draw = draw._replace(chosen=torch.cat([pilots.Theta[..., :-chosen], new], 2))
         return Batch(draw, snr_db, noise_is_known, scenario)
 

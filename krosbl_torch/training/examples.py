@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.streams import normal, seeded, uniform
 from krosbl_torch.estimation import candidates
-from krosbl_torch.estimation.features import Fits
+from krosbl_torch.estimation.features import Fit, Fits
 from krosbl_torch.models.referee import Inputs, Kind
 from krosbl_torch.physics.link import mean_power
 from krosbl_torch.physics.measurement import Measurement
@@ -23,6 +23,8 @@ LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
 _LINKS = 8  # A scenario has this many links, unless more users share one.
 _SNR_DB = (-12.0, 42.0)
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
+# Refinement takes about as long as the spectrum layers when it ends with 400 pairs of paths.
+_PRICE_OF_A_PATH = candidates.PRICES[Kind.SPECTRA] / 400
 
 
 class Fitted(NamedTuple):
@@ -40,6 +42,7 @@ class Examples(NamedTuple):
 
     inputs: Inputs
     log_errors: Tensor  # (n, C): of each fit's squared error, at the scale of the inputs' energies
+    surcharges: Tensor  # (n, C): what each fit's time adds to its kind's price, in dB
     log_true_energy: Tensor  # (n,)
     is_open: Tensor  # (n,): whether the caller left it open if there is a direct path
     has_direct: Tensor  # (n,)
@@ -55,12 +58,15 @@ def fitted(index: int, seed: int) -> Fitted:
     count = max(_LINKS, scenario.users)
     any_settings = keys.get("settings") not in RANDOM_SETTINGS
     draw = survey.varied(scenario.draw(count, generator), rng, generator, any_settings)
+    H_direct = draw.channels.H_direct
+    assert H_direct is not None
 
     # The caller says that there is a direct path, says that there is none, or leaves it open.
     is_costly = scenario.arrays.irs.size > 100
     told = rng.choices((True, False, None), (1, 1, 1.5 if is_costly else 7))[0]
     if told is False and rng.random() < 0.85:  # in the other cases, the caller is mistaken
-        draw = draw._replace(channels=draw.channels._replace(H_direct=0 * draw.channels.H_direct))
+        H_direct = 0 * H_direct
+        draw = draw._replace(channels=draw.channels._replace(H_direct=H_direct))
     is_clean = rng.random() < 0.05
     snr_db = uniform(generator, count, within=_CLEAN_SNR_DB if is_clean else _SNR_DB)
     if scenario.users > 1:
@@ -80,7 +86,7 @@ def fitted(index: int, seed: int) -> Fitted:
             with suppress(candidates.Declined):
                 found = candidate.run(pilots.assuming(start=start), direct)
                 estimates[candidate.kind, direct] = found
-    return Fitted(pilots, truth, link.direct.flatten(1).any(1), has_low_snr, estimates)
+    return Fitted(pilots, truth, H_direct.flatten(1).any(1), has_low_snr, estimates)
 
 
 @torch.no_grad()
@@ -103,12 +109,20 @@ def examples_of(found: Fitted, generator: Generator) -> Examples:
     examples = Examples(
         inputs=fits.inputs(),
         log_errors=torch.stack(errors, 1).clamp_min(1e-30).log().float(),
+        surcharges=torch.stack([*map(_surcharge, fits.made)], 1),
         log_true_energy=fits.channel_energy(truth, every).log().float(),
         is_open=every & is_open,
         has_direct=found.has_direct,
         has_low_snr=found.has_low_snr,
     )
     return trees.take(examples, slice(_LINKS))
+
+
+def _surcharge(fit: Fit) -> Tensor:
+    """Return what a fit's time costs (n,) beyond its kind's price. Only refinement varies much."""
+    if fit.kind is not Kind.REFINED or fit.estimate.paths is None:
+        return torch.zeros_like(fit.forecast).float()
+    return _PRICE_OF_A_PATH * fit.estimate.paths.number.float()
 
 
 def _stranger(found: Fitted, direct: bool, generator: Generator) -> ChannelEstimate:

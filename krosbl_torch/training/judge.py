@@ -141,12 +141,13 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
     parts["link"] = parts["link"] + _link_loss(unfitted, examples).mean()
 
     def best_outcome(scored: _Scores, made: Tensor) -> Tensor:
-        """Return the lower error (n,) in dB of two choices: to stop, or to pay for all later fits."""
+        """Return the error (n,) in dB of the better choice: to stop, or to pay for later fits."""
         with torch.no_grad():
             going_on = _scored(referee, examples, _with_starts(inputs, made | later)).error_db
         return scored.error_db.mean(1).minimum(going_on.mean(1) + PRICES[Kind.SPECTRA]).detach()
 
     gain = best_outcome(without_next, before) - best_outcome(with_next, after)
+    gain = gain - examples.surcharges[rows, column]
     kind, direct = inputs.kind[rows, column], inputs.direct[rows, column]
     predicted = without_next.gains[rows, :, kind, direct.long()]
     # Small gains must be predicted more exactly than large ones, since the prices are small.

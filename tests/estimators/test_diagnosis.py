@@ -9,7 +9,8 @@ import torch
 
 from krosbl_torch import KroSBLWarning, estimate_channel, nmse
 from krosbl_torch.core.streams import seeded
-from krosbl_torch.estimation import diagnosis
+from krosbl_torch.estimation.diagnosis.case import Case
+from krosbl_torch.estimation.diagnosis.warning import warn_if_doubtful
 from krosbl_torch.estimation.methods import METHODS
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.physics import codes
@@ -121,7 +122,7 @@ def test_a_direct_path_that_was_denied_is_named_though_the_fit_looks_good():
     constant = (drawn.direct.mT.flatten(1).unsqueeze(2) * torch.ones(16)) @ drawn.Theta.pinverse()
     absorbed = replace(absorbed, cascaded=absorbed.cascaded + constant, direct=0 * absorbed.direct)
     with pytest.warns(KroSBLWarning, match="direct=True"):
-        diagnosis.reviewed(METHODS["auto"].bind(), pilots, absorbed, True, True)
+        warn_if_doubtful(METHODS["auto"].bind(), pilots, absorbed, True)
 
 
 def test_on_off_settings_can_be_vouched_for():
@@ -147,7 +148,7 @@ def test_aliasing_by_hand():
 
 
 def test_ignored_warnings_cost_no_second_fit(monkeypatch):
-    monkeypatch.setattr(diagnosis, "_refit", lambda _: pytest.fail("fitted again"))
+    monkeypatch.setattr(Case, "fit", lambda *_: pytest.fail("fitted again"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KroSBLWarning)
         assert estimate_channel(*small()[:3], method="ls").predicted_nmse.min() > 0.4

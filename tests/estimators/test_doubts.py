@@ -1,15 +1,16 @@
 """What the settings cannot decide is admitted, and a remedy is advised only if it holds."""
 
-import math
 from dataclasses import replace
 
 import pytest
 import torch
 
 from krosbl_torch import KroSBLWarning, estimate_channel, nmse, simulate
-from krosbl_torch.baselines.least_squares import ls
 from krosbl_torch.core.streams import seeded
-from krosbl_torch.estimation import diagnosis, screening
+from krosbl_torch.estimation import pipeline
+from krosbl_torch.estimation.diagnosis import symptoms
+from krosbl_torch.estimation.diagnosis.case import Case, Doubt
+from krosbl_torch.estimation.methods import METHODS
 from krosbl_torch.physics.aliasing import twin_error
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.result import ChannelEstimate
@@ -61,9 +62,8 @@ def test_a_direct_path_that_the_surface_can_mimic_is_admitted(settings):
     )
     Y = Y + 3 * Y.abs().mean()
     pilots = check_pilots(Y, X, Theta, noise_var, [None] * 3, 0.5)[0]
-    none = ChannelEstimate(torch.ones(1, 1, 8).cdouble(), None, direct=torch.zeros(1, 1))
-    assert screening.undecided(pilots, none)[0, 0] > 0.5
-    assert not screening.undecided(pilots.assuming(direct=False), none).any()
+    assert symptoms.can_mimic_a_direct_path(pilots)
+    assert not symptoms.can_mimic_a_direct_path(replace(pilots, Theta=DFT[None, 1:]))
     if settings == "on-off":
         with pytest.warns(KroSBLWarning, match="direct=True or direct=False"):
             assert estimate_channel(Y, X, Theta, theta_as="coefficients").predicted_nmse > 0.5
@@ -71,29 +71,13 @@ def test_a_direct_path_that_the_surface_can_mimic_is_admitted(settings):
 
 def test_square_settings_do_not_hide_a_fault_in_a_huge_channel():
     link = simulate(1, 60, **SCALAR | {"irs_shape": 32, "bs_shape": 4, "K_I": 32})
-    pilots = measurement(link, direct=False)
-    turned = (
-        link.Y * torch.randn(32, 1, 1, dtype=torch.complex128, generator=seeded(0, "test")).sgn()
+    turns = torch.randn(32, 1, 1, dtype=torch.complex128, generator=seeded(0, "test")).sgn()
+    right, wrong = (
+        estimate_channel(Y, *link[1:3], direct=False, diagnose=False).predicted_nmse
+        for Y in (link.Y, link.Y * turns)
     )
-    right, wrong = (ls(replace(pilots, Y=Y[None].cfloat())).cascaded for Y in (link.Y, turned))
-    found = [ChannelEstimate(H, None, direct=torch.zeros(1, 1)) for H in (right, wrong)]
-    assert not screening.undecided(pilots, found[0]).any()
-    assert screening.undecided(pilots, found[1])[0, 1] > 0.1
-
-
-def least_squares(pilots):
-    found = ls(pilots.equalised()).cascaded
-    return ChannelEstimate(found.view(len(pilots), 1, 1, 8), None)
-
-
-def test_least_squares_knows_nothing_of_a_beam_that_is_left_out():
-    link = simulate(3, math.inf, **SCALAR | {"angles": "rayleigh"}, settings="dft")
-    pilots = measurement(link, direct=False)
-    given, powers = (least_squares, pilots, least_squares(pilots)), link.Y.flatten(1).abs() ** 2
-    share = powers[:, -3] / powers.sum(1)
-    assert screening.instability(*given).tolist() == pytest.approx(share.tolist(), rel=1e-3)
-    # It misses as much power as it has fitted.
-    assert screening.cross_validated(*given).tolist() == pytest.approx([0.5] * 3, rel=1e-3)
+    assert right < 0.01
+    assert wrong > 0.1
 
 
 def test_few_numbers_admit_what_they_cannot_tell_from_noise():
@@ -118,15 +102,18 @@ def test_square_settings_ask_for_the_noise():
 
 
 def test_a_remedy_that_only_fits_its_own_settings_is_not_advised(monkeypatch):
-    def boastful(pilots):
+    def boastful(_, pilots):
         """It has learned nothing that other settings would confirm, and forecasts no error."""
         cascaded = torch.randn(1, 1, 1, 8, dtype=torch.complex64, generator=generator)
         return ChannelEstimate(cascaded, None, torch.zeros(1))
 
     pilots, generator = measurement(simulate(1, 30, **SCALAR | {"K_I": 16})), seeded(0, "test")
-    assert diagnosis._remedy(pilots, 0.5)
-    monkeypatch.setattr(diagnosis, "_refit", boastful)
-    assert diagnosis._remedy(pilots, 0.5) is None
+    method = METHODS["auto"].bind()
+    estimate = pipeline.run(method, pilots, torch.complex64)
+    case = Case(method, pilots, estimate, torch.arange(1), Doubt.CERTAIN, True, False)
+    assert case.cured(pilots, 0.5)
+    monkeypatch.setattr(Case, "fit", boastful)
+    assert case.cured(pilots, 0.5) is None
 
 
 def test_too_few_chains_are_named():

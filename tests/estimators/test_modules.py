@@ -17,7 +17,7 @@ from krosbl_torch import (
     simulate,
 )
 from krosbl_torch.evaluation import compare
-from krosbl_torch.models.gate import Gate
+from krosbl_torch.models.referee import Referee
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 from tests.helpers import distance, mean_db, perturb, up_to_a_factor_db
@@ -128,8 +128,9 @@ def test_auto_takes_its_parts_by_name_and_by_path(tmp_path):
     save_model(load_model("judge"), path)
     assert estimate(judge=path, paths="unfolded-paths").cascaded.equal(estimate().cascaded)
     assert estimate().blend[:, 1].any()
-    save_model(Gate(), path)  # untrained, it predicts no gain from the spectra
-    assert not estimate(judge=str(path), spectra="spectra").blend[:, 1].any()
+    save_model(Referee(), path)  # untrained, it asks for every candidate
+    found = estimate(judge=str(path), spectra="spectra").candidates
+    assert all(found[name].ran.all() for name in ("unfolded-paths", "ls", "unfolded-spectra"))
     with pytest.raises(KroSBLError, match="paths must be a PathNetwork, not a SpectrumNetwork"):
         estimate(paths="unfolded-spectra")
     with pytest.raises(KroSBLError, match="pass it as judge="):
@@ -139,7 +140,7 @@ def test_auto_takes_its_parts_by_name_and_by_path(tmp_path):
 def test_compare_measures_again_when_a_part_of_auto_changes(tmp_path):
     method = {"method": "auto", "options": {"judge": str(tmp_path / "judge.ckpt")}}
     recipes = []
-    for judge in (load_model("judge"), Gate()):
+    for judge in (load_model("judge"), Referee()):
         save_model(judge, tmp_path / "judge.ckpt")
         recipes.append(compare([method], data=RICH, snr_db=20, channels=1)[0].recipe)
     assert recipes[0] != recipes[1]

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from krosbl_torch import KroSBL, SpectrumNetwork, load_model, save_model
 from krosbl_torch.files import read_design
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.models.gate import Gate
+from krosbl_torch.models.referee import Referee
 from krosbl_torch.simulation.scenario import seeded
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule, judge
 from tests.commands import QUICK, ROOT, refusal, run, spawn
@@ -327,24 +327,23 @@ def test_spectrum_layers_show_their_spectra_and_then_fit_only_their_forecast(tmp
 
 
 def test_the_saved_judge_has_learned_its_training_links_and_has_the_logged_score(tmp_path):
-    keys = {"irs_shape": 16, "ms_shape": 2, "bs_shape": 4, "K_I": 10, "K_P": 2}
+    keys = {"irs_shape": 16, "ms_shape": 2, "bs_shape": 4, "K_I": 10, "K_P": 2, "direct_db": 0}
     keys["angles"] = "clustered"
     with (
-        mock.patch.multiple(judge, _STEPS=300, _BATCH=32, random_keys=lambda *_: keys),
-        mock.patch.object(judge, "fitted", wraps=judge.fitted) as fitted,
+        mock.patch.multiple(judge, _STEPS_PER_SCENARIO=30, _BATCH=16),
+        mock.patch("krosbl_torch.simulation.survey.training_keys", return_value=keys),
+        mock.patch.object(judge, "train", wraps=judge.train) as train,
     ):
         run("train", "experiment=judge", "fit.steps=2", "seed=4", f"output={tmp_path}")
-    held_out, training = fitted.call_args.args[0]
-    untrained, saved = Gate().double().eval(), Gate().double().eval()
-    state = torch.load(tmp_path / "judge.ckpt", weights_only=True)["state_dict"]
-    saved.load_state_dict({name.removeprefix("network."): value for name, value in state.items()})
-
-    before, after = (judge.losses(gate, training) for gate in (untrained, saved))
-    for name, loss in after.items():
-        assert loss < before[name] / 2, name
+    training, held_out = train.call_args.args[1:3]
+    saved = load_model(tmp_path / "judge.ckpt")
+    before, after = (judge.scores_of(referee, training) for referee in (Referee(), saved))
+    assert after["regret"] < before["regret"]
+    assert sum(after.values()) < sum(before.values()) / 2
     assert "already holds a judge" in refusal("train", "experiment=judge", f"output={tmp_path}")
-    with mock.patch.multiple(judge, _STEPS=10, cases_of=lambda *_, **__: held_out):
-        run("train", f"fit.start={tmp_path}/judge.ckpt", "fit.steps=2", f"output={tmp_path}/on")
-    logged = scalars(tmp_path)["validation/regret"][300]
-    assert scalars(tmp_path / "on")["validation/regret"][0] == pytest.approx(logged)
-    assert judge.losses(saved, held_out)["regret"].item() == pytest.approx(logged, abs=1e-4)
+    with mock.patch.multiple(judge, _BATCH=4, fitted=mock.Mock(), examples_of=lambda *_: held_out):
+        more = f"fit.start={tmp_path}/judge.ckpt", "fit.steps=2", "seed=4"
+        run("train", *more, f"output={tmp_path}/on")
+    logged = scalars(tmp_path)["validation/regret"][60]
+    assert scalars(tmp_path / "on")["validation/regret"][0] == pytest.approx(logged, abs=1e-4)
+    assert judge.scores_of(saved, held_out)["regret"] == pytest.approx(logged, abs=1e-4)

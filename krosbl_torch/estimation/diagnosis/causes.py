@@ -264,7 +264,8 @@ CAUSES = [
     Cause(
         "the surface settings are aliased, so that different directions give the same pilots, as "
         "with grouped elements, the first columns of a DFT or very few settings. channel(theta) "
-        "holds only for settings like those sent: send more settings, random from element to element",
+        "holds only for settings like those sent: send more settings, random from element to "
+        "element",
         partial(_is_aliased, 0),
     ),
     Cause(

@@ -1,4 +1,4 @@
-"""The cheap tests of the diagnosis: statistics of the pilots, of an estimate and of its residual."""
+"""The cheap tests of the diagnosis: statistics of the pilots, an estimate and its residual."""
 
 import math
 from dataclasses import replace
