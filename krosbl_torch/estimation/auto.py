@@ -24,8 +24,9 @@ from krosbl_torch.estimation.candidates import ALWAYS, STARTS_FROM, Candidate, D
 from krosbl_torch.estimation.features import Fit, Fits, for_all_links, of_links
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths.band import Band
-from krosbl_torch.models.referee import Kind, Referee, Verdict
+from krosbl_torch.models.referee import Kind, Referee, Verdict, state_of
 from krosbl_torch.models.spectra.posterior import Grid
+from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Paths
 from krosbl_torch.summary import CandidateReport, Checks
@@ -57,10 +58,18 @@ class Auto(ChannelEstimator):
     @full_precision
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
         """Fit pilots that have no weights and no drift, but may hold a direct path."""
+
+        def fit(is_centred: bool, rows: Tensor | slice) -> ChannelEstimate:
+            some = pilots[rows].assuming(direct=True) if is_centred else pilots[rows]
+            found = direct_path.as_told(self._estimate, some)
+            return found if found.direct is not None else direct_path.none(some, found)
+
+        # A caller who has subtracted the mean over the settings has removed the direct path.
+        centred = pilots.most_in_group(projections.is_centred(pilots.Y, pilots.Theta))
         if not self.thread_safe:
             with torch.no_grad():
-                return direct_path.as_told(self._estimate, pilots)
-        return trees.without_gradients(direct_path.as_told, self._estimate, pilots)
+                return trees.by_key(fit, centred)
+        return trees.without_gradients(trees.by_key, fit, centred)
 
     def heaviest_network(self, estimate: ChannelEstimate) -> ChannelEstimator | None:
         reports = estimate.candidates or {}
@@ -74,10 +83,10 @@ class Auto(ChannelEstimator):
         if pilots.Y.shape[2] == 1:  # one setting cannot tell a direct path from the surface
             pilots = pilots.assuming(direct=False)
         fits, declined = Fits(pilots, self.users), {}
-        verdict = self.referee(fits.inputs())
+        verdict, gains = self._assessed(fits)
         for candidate in self.candidates:
             for direct, links in _readings(candidate, pilots, verdict):
-                for start, wanted in _worth_running(candidate, direct, links, fits, verdict):
+                for start, wanted in _worth_running(candidate, direct, links, fits, gains):
                     try:
                         found = candidate.run(pilots[wanted].assuming(start=start), direct)
                     except Declined as reason:
@@ -85,11 +94,17 @@ class Auto(ChannelEstimator):
                         continue
                     require_finite(f"the estimate of {candidate.name}", found.cascaded, 3)
                     fits.add(candidate.name, candidate.kind, direct, wanted, found)
-                    verdict = self.referee(fits.inputs())
+                    verdict, gains = self._assessed(fits)
         reasons = "; ".join(f"{name}: {reason}" for name, reason in declined.items())
         require(fits.has_fit.all(), f"no candidate can serve this link ({reasons})")
         names = dict.fromkeys(candidate.name for candidate in self.candidates)
         return _blend(fits, verdict, list(names), list(declined))
+
+    def _assessed(self, fits: Fits) -> tuple[Verdict, Tensor]:
+        """Return the verdict on the fits so far, and the gains (n, kinds, 2) of further fits."""
+        inputs = fits.inputs()
+        verdict = self.referee(inputs)
+        return verdict, self.referee.gains(state_of(inputs, verdict))
 
 
 def _readings(
@@ -110,13 +125,13 @@ def _readings(
 
 
 def _worth_running(
-    candidate: Candidate, direct: bool, links: Tensor, fits: Fits, verdict: Verdict
+    candidate: Candidate, direct: bool, links: Tensor, fits: Fits, gains: Tensor
 ) -> list[tuple[ChannelEstimate | None, Tensor]]:
     """Return the groups (n,) of those `links` (n,) on which the candidate is worth its price.
 
     Each group comes with the earlier estimate that the candidate starts from, if it needs one.
     """
-    gain = verdict.gains[:, candidate.kind, int(direct)]
+    gain = gains[:, candidate.kind, int(direct)]
     wanted = links & fits.pilots.most_in_group((gain > candidate.price) | ~fits.has_fit)
     if candidate.kind not in STARTS_FROM:
         return [(None, wanted)] if wanted.any() else []
@@ -136,6 +151,7 @@ def _blend(
     pilots, made = fits.pilots, fits.made
     n, (_, _, L) = len(pilots), pilots.channel_shape
     shares, weights = (each.to(pilots.Y.real) for each in (verdict.shares, verdict.weights))
+    weights = weights / shares.sum(1, keepdim=True)  # the referee's sum is 1 only to seven digits
 
     def heaviest(field: str, kinds: Sequence[Kind], blank: Any) -> Any:
         return _of_heaviest(made, verdict.shares, field, kinds, blank)

@@ -31,15 +31,15 @@ DEFAULT = ("unfolded", PATHS, *UNSTRUCTURED, SPECTRA)
 # prices rise with the running times. ALWAYS is for candidates whose gain cannot be predicted.
 ALWAYS = -math.inf
 PRICES = {
-    Kind.GRID: 0.3,
-    Kind.FIRST_PASS: 0.3,
-    Kind.REFINED: 0.1,
-    Kind.REFINED_REMAINDER: 0.05,
+    Kind.GRID: 0.8,
+    Kind.FIRST_PASS: 0.8,
     Kind.FIRST_REMAINDER: 0.05,
     Kind.LS: 0.05,
     Kind.LOW_RANK_LS: 0.05,
     Kind.ALS: 0.1,
     Kind.SPECTRA: 0.5,
+    Kind.REFINED: 0.1,
+    Kind.REFINED_REMAINDER: 0.05,
     Kind.OTHER: ALWAYS,
 }
 # These stages go on from an earlier stage's estimate, and so can run only where that has run.

@@ -63,6 +63,12 @@ def as_found(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
     return added(pilots, estimate, has_direct > 0.5)
 
 
+def none(pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
+    """Give an estimate a direct path (n, F, B, M) of zeros."""
+    _, M, B = (array.size for array in pilots.arrays)
+    return replace(estimate, direct=estimate.cascaded.new_zeros(*pilots.Y.shape[:2], B, M))
+
+
 def added(
     pilots: Measurement, estimate: ChannelEstimate, where: Tensor | None = None
 ) -> ChannelEstimate:

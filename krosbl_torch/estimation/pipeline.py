@@ -68,7 +68,6 @@ def _fit(
     if pilots.frequencies is not None and not (method.whole_link or method.band):
         fit = partial(_fit, method, dtype=dtype, progress=progress)
         return replace(subcarriers.one_by_one(fit, pilots), frequencies=pilots.frequencies)
-    _, M, B = (array.size for array in pilots.arrays)
 
     def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
         some, users = pilots[rows], pilots.users
@@ -86,9 +85,8 @@ def _fit(
     kept = pilots.most_in_group((pilots.each_weight() > 0).sum(1))
     with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
         estimate = trees.by_key(in_chunks, kept)  # those who keep equally many settings go together
-    if estimate.direct is None:
-        estimate = replace(estimate, direct=estimate.cascaded.new_zeros(*pilots.Y.shape[:2], B, M))
-    return replace(estimate, bs_antennas=B, frequencies=pilots.frequencies)
+    estimate = direct.none(pilots, estimate) if estimate.direct is None else estimate
+    return replace(estimate, bs_antennas=pilots.arrays.bs.size, frequencies=pilots.frequencies)
 
 
 def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:

@@ -6,6 +6,7 @@ data does not matter. Every fit passes through the same layers, and fits exchang
 through averages, so their order does not matter and their number may vary.
 """
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -24,6 +25,9 @@ _PAIR_FEATURES = 10
 _ROUNDS = 2  # how often the fits exchange information
 # A fit with a smaller share than this is dropped, since a wild fit could spoil even that share.
 _LEAST_SHARE = 0.01
+# Two fits are alike if their squared distance is below this share of the squared error. Their
+# blend could then gain a tenth of a decibel at most.
+_ALIKE = 0.1
 _ABSENT = -1e4  # This logit gives a fit that was not made a share of zero.
 
 
@@ -32,14 +36,17 @@ class Kind(IntEnum):
 
     GRID = 0
     FIRST_PASS = 1  # of the path layers
-    REFINED = 2  # paths
-    REFINED_REMAINDER = 3  # the refined paths, plus what `estimation/remainder.py` adds
-    FIRST_REMAINDER = 4  # the first pass, plus the same
-    LS = 5
-    LOW_RANK_LS = 6
-    ALS = 7
-    SPECTRA = 8
+    FIRST_REMAINDER = 2  # the first pass, plus what `estimation/remainder.py` adds
+    LS = 3
+    LOW_RANK_LS = 4
+    ALS = 5
+    SPECTRA = 6
+    REFINED = 7  # paths. It comes late since it is slow on rich links, where spectra do better
+    REFINED_REMAINDER = 8
     OTHER = 9  # any other method, which must earn its weight by its residual and distances
+
+
+_STATE_FEATURES = LINK_FEATURES + FIT_FEATURES + len(Kind) * (MODEL_FEATURES + 4) + 5
 
 
 class Inputs(NamedTuple):
@@ -65,7 +72,6 @@ class Verdict(NamedTuple):
     weights: Tensor  # (n, C): the shares, shrunk towards zero where the blend is uncertain
     forecast: Tensor  # (n,): the blend's NMSE
     log_nmse: Tensor  # (n, C): the logarithm of the NMSE that each fit would have alone
-    gains: Tensor  # (n, kinds, 2): the dB that a further fit would gain, without and with `direct`
     direct: Tensor  # (n,): the probability that the link has a direct path
     low_snr: Tensor  # (n,): the probability that the SNR through the surface is low
 
@@ -94,34 +100,48 @@ class Referee(nn.Module):
         self.rounds = nn.ModuleList(_Exchange(generator, members, width) for _ in range(_ROUNDS))
         self.for_fit = linear(width, 4, zero=True)
         self.for_link = nn.Sequential(
-            linear(3 * width, 2 * width), nn.SiLU(), linear(2 * width, 3 + 2 * kinds, zero=True)
+            linear(3 * width, 2 * width), nn.SiLU(), linear(2 * width, 3, zero=True)
+        )
+        self.for_gains = nn.Sequential(
+            linear(_STATE_FEATURES, 2 * width),
+            nn.SiLU(),
+            linear(2 * width, 2 * width),
+            nn.SiLU(),
+            linear(2 * width, 2 * kinds, zero=True),
         )
 
     def forward(self, inputs: Inputs) -> Verdict:
         link, fits = self._embedded(inputs)
         present = inputs.present.to(link)
-        own = inputs.log_forecast.clamp_min(-25)
+        own = inputs.log_forecast
 
         # A fit's forecast counts as far as the referee trusts it, and is corrected by an offset.
         score, trust, offset, shrink = self._answer(self.for_fit(silu(fits))).unbind(-1)
         log_nmse = (1 + trust).clamp(0, 1.5) * own + 2 * offset
         logits = (3 * score - log_nmse.detach()).masked_fill(~inputs.present, _ABSENT)
         shares = logits.softmax(-1) * present
-        if not self.training:
-            shares = shares * (shares >= _LEAST_SHARE)
-            shares = kron.divide(shares, shares.sum(-1, keepdim=True))
+        shares = shares if self.training else _simplified(shares, log_nmse, inputs)
 
         # The answers for the whole link read it, the fits in the blend, and all the fits.
         fixed = shares.detach()
         in_blend = (fixed.unsqueeze(-1) * fits).sum(-2)
         of_all = (present.unsqueeze(-1) * fits).sum(-2) / present.sum(-1, True).clamp_min(1)
         answers = self._answer(self.for_link(torch.cat([link, in_blend, of_all], -1)))
-        correction, direct, low_snr = answers[..., :3].unbind(-1)
+        correction, direct, low_snr = answers.unbind(-1)
         forecast = ((fixed * log_nmse).sum(-1) + 2 * correction).sigmoid()
-        weights = shares * (1 - forecast.detach().unsqueeze(-1) * (2 * shrink).sigmoid())
-        gains = softplus(2 * answers[..., 3:] + 1).unflatten(-1, (len(Kind), 2))
+        # The best linear estimate is smaller than an unbiased one by about its NMSE.
+        shrinkage = forecast.detach().unsqueeze(-1) * (4 * shrink).sigmoid()
+        if not self.training:
+            shrinkage = shrinkage * (forecast > _LEAST_SHARE / 10).unsqueeze(-1)
+        weights = shares * (1 - shrinkage)
         direct, low_snr = (2 * direct).sigmoid(), low_snr.sigmoid()
-        return Verdict(shares, weights, forecast, log_nmse, gains, direct, low_snr)
+        return Verdict(shares, weights, forecast, log_nmse, direct, low_snr)
+
+    def gains(self, state: Tensor) -> Tensor:
+        """Return the dB (n, kinds, 2) that one more fit of each kind is expected to gain, without
+        and with a direct path, in the `state_of` the fits so far."""
+        outputs = self._answer(self.for_gains(state[None]))
+        return softplus(2 * outputs + 1).unflatten(-1, (len(Kind), 2))
 
     def _embedded(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """Return each member's description of the link (members, n, width) and of its fits
@@ -140,6 +160,48 @@ class Referee(nn.Module):
     def _answer(self, outputs: Tensor) -> Tensor:
         """Average outputs (members, …) over the members, unless each is being trained."""
         return outputs if self.training else outputs.mean(0)
+
+
+def _simplified(shares: Tensor, log_nmse: Tensor, inputs: Inputs) -> Tensor:
+    """Drop the tiny shares (n, C), and give the heaviest fit those of fits that hardly differ.
+
+    A clear case then gets exactly one fit, whose list of paths describes the answer.
+    """
+    if not shares.shape[1]:
+        return shares
+    heaviest = one_hot(shares.argmax(1), shares.shape[1]).to(shares)
+    log_error = (heaviest * (log_nmse + inputs.log_energy)).sum(1, keepdim=True)
+    log_distance = (heaviest.unsqueeze(2) * inputs.log_distance).sum(1)
+    alike = log_distance < log_error + math.log(_ALIKE)
+    shares = shares * ~alike + heaviest * (shares * alike).sum(1, keepdim=True)
+    shares = shares * (shares >= _LEAST_SHARE)
+    return kron.divide(shares, shares.sum(1, keepdim=True))
+
+
+def state_of(inputs: Inputs, verdict: Verdict) -> Tensor:
+    """Sum up the fits so far and the verdict on them, for `Referee.gains`: (n, _STATE_FEATURES)."""
+    shares, present = verdict.shares, inputs.present.to(verdict.shares)
+    by_kind = one_hot(inputs.kind, len(Kind)) * present.unsqueeze(2)
+    by_reading = one_hot(2 * inputs.kind + inputs.direct, 2 * len(Kind)) * present.unsqueeze(2)
+    # Each kind is described by its fits, and mostly by the one with the larger share.
+    within_kind = by_kind * (shares + 0.01).unsqueeze(2)
+    within_kind = kron.divide(within_kind, within_kind.sum(1, keepdim=True))
+    answers = [
+        verdict.forecast.clamp_min(1e-8).log() / 4 + 1,
+        2 * verdict.forecast,
+        verdict.direct.logit(1e-4) / 4,
+        2 * verdict.direct,
+        verdict.low_snr,
+    ]
+    parts = [
+        inputs.link,
+        (shares.unsqueeze(2) * inputs.fit).sum(1),
+        (within_kind.mT @ inputs.model).flatten(1),
+        by_reading.sum(1).clamp_max(1),
+        2 * (shares.unsqueeze(2) * by_reading).sum(1),
+        torch.stack(answers, 1),
+    ]
+    return torch.cat(parts, 1)
 
 
 class _Exchange(nn.Module):

@@ -94,6 +94,15 @@ def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
     return torch.where(full | unbounded, K, of_both.clamp_min(1))
 
 
+def is_centred(Y: Tensor, Theta: Tensor) -> Tensor:
+    """Return where (n,) the mean over the settings has been subtracted from both Y and Theta."""
+    of_settings = kron.energy(_at_unit_scale(Theta).mean(2)) < ABSENT
+    if Theta.shape[2] == 1 or not of_settings.any():
+        return of_settings.new_zeros(len(Y))
+    received = kron.normalised(kron.widen(by_setting(Y)), 2, Y.shape[2])[0]
+    return of_settings & (kron.energy(received.mean(1)) < ABSENT)
+
+
 def principal(Y: Tensor, Theta: Tensor, rank: int) -> Projection:
     """Keep the `rank` orthonormal combinations of the settings that hold the most."""
     with torch.no_grad():  # they are a choice of coordinates, on which no estimate depends

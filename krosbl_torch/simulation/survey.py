@@ -10,7 +10,12 @@ from torch import Generator, Tensor
 from krosbl_torch.core import kron
 from krosbl_torch.core.streams import normal, uniform
 from krosbl_torch.physics.arrays import Arrays, phasor
-from krosbl_torch.simulation.scenario import TEXTBOOK_SETTINGS, Draw, textbook_settings
+from krosbl_torch.simulation.scenario import (
+    RANDOM_SETTINGS,
+    TEXTBOOK_SETTINGS,
+    Draw,
+    textbook_settings,
+)
 
 _SURFACES = (8, 16, 32, 64, 128, (2, 8), (4, 4), (4, 4), (4, 8), (6, 6), (8, 8), (8, 8), (8, 12))
 _LARGE = (256, (16, 16), (16, 16), (12, 12))
@@ -81,7 +86,7 @@ def training_keys(rng: random.Random) -> dict[str, Any]:
 
     Every scenario has a direct path at 0 dB, whose level `varied` then draws for each link.
     """
-    family = rng.choices((_few_antennas, _any_small, _large, _paper), (46, 20, 24, 10))[0]
+    family = rng.choices([*_FAMILIES], [*_FAMILIES.values()])[0]
     keys = family(rng)
     if "subcarriers" not in keys and rng.random() < 0.05:
         keys |= {"frames": rng.choice((4, 8, keys["K_I"])), "speed": (0, rng.choice((0.01, 0.15)))}
@@ -100,7 +105,7 @@ def _few_antennas(rng: random.Random) -> dict[str, Any]:
     M, B = (rng.choice((1, 1, 1, 2, 2, 3, 4, 4, 6, 8, 12)) for _ in range(2))
     K_I = max(3, round(L * _log_uniform(rng, 0.2, 2.6)))
     keys = {"irs_shape": L, "ms_shape": min(M, 8), "bs_shape": B, "K_P": min(M, 8), "pilots": "dft"}
-    keys["K_I"] = L + rng.choice((0, 0, 1, 1, 2)) if rng.random() < 0.27 else K_I
+    keys["K_I"] = L + rng.choice((0, 0, 1, 1, 2)) if rng.random() < 0.35 else K_I
     sparse = {"angles": "sparse", "P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)}
     station_in_sight = {"line_of_sight": (0, 1), "k_factor_db": rng.choice((10, 25, 100))}
     models: list[dict[str, Any]] = [
@@ -153,6 +158,35 @@ def _paper(rng: random.Random) -> dict[str, Any]:
         "P_ms": rng.randint(1, 4),
         "P_bs": rng.randint(1, 4),
     }
+
+
+def _imperfect(rng: random.Random) -> dict[str, Any]:
+    """A few paths through faulty hardware, often with one antenna at each end as on a testbed."""
+    M, B = rng.choice(((1, 1), (1, 1), (1, 4), (2, 4), (2, 8)))
+    irs: Any = rng.choice((12, 16, 24, 32, 64, 128, (4, 6), (8, 8), (12, 12)))
+    L = Arrays.of(irs, M, B).irs.size
+    keys = {"irs_shape": irs, "ms_shape": M, "bs_shape": B, "K_P": M, "pilots": "dft"}
+    keys |= {"K_I": max(6, round(L * _log_uniform(rng, 0.25, 1.2)))}
+    keys |= {"settings": rng.choice(RANDOM_SETTINGS)}
+    keys |= {"angles": rng.choice(("continuous", "sparse", "sparse", "clustered"))}
+    keys |= {"P_ms": rng.randint(1, 3), "P_bs": rng.randint(1, 2)}
+    switching = {"switching_error": _log_uniform(rng, 0.05, 0.4)}
+    band = {"subcarriers": rng.choice((2, 4, 8)), "bandwidth": _log_uniform(rng, 3e6, 2e8)}
+    faults: list[dict[str, Any]] = [
+        switching,
+        switching | band,
+        switching | band,
+        {"dead_share": rng.randint(1, 3) / L},
+        {"dead_share": rng.randint(1, 3) / L},
+        {"phase_error_deg": _log_uniform(rng, 3, 30)},
+        {"phase_noise_deg": _log_uniform(rng, 4, 50), "gain_noise_db": rng.uniform(0, 2)},
+        {"users": rng.choice((2, 2, 4, 8))},
+        {"angles": "rician", "k_factor_db": rng.uniform(8, 25)},
+    ]
+    return keys | rng.choice(faults)
+
+
+_FAMILIES = {_few_antennas: 38, _any_small: 14, _large: 22, _paper: 8, _imperfect: 18}  # in percent
 
 
 def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: bool) -> Draw:

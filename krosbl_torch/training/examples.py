@@ -54,8 +54,10 @@ def fitted(index: int, seed: int) -> Fitted:
     """Draw scenario number `index`, and run every candidate on it under each open reading."""
     rng, generator = random.Random(f"referee {seed} {index}"), seeded(seed, "train", index)
     keys = survey.training_keys(rng)
-    scenario = Scenario.synthetic("key", keys)
-    count = max(_LINKS, scenario.users)
+    users = keys.get("users", 1)
+    if users > 1 and rng.random() < 0.2:  # the caller is mistaken that they share a link
+        keys["users"] = 1
+    scenario, count = Scenario.synthetic("key", keys), max(_LINKS, users)
     any_settings = keys.get("settings") not in RANDOM_SETTINGS
     draw = survey.varied(scenario.draw(count, generator), rng, generator, any_settings)
     H_direct = draw.channels.H_direct
@@ -69,11 +71,11 @@ def fitted(index: int, seed: int) -> Fitted:
         draw = draw._replace(channels=draw.channels._replace(H_direct=H_direct))
     is_clean = rng.random() < 0.05
     snr_db = uniform(generator, count, within=_CLEAN_SNR_DB if is_clean else _SNR_DB)
-    if scenario.users > 1:
+    if users > 1:
         snr_db = snr_db.lerp(snr_db[0], rng.choice((0.0, 0.85, 0.85)))
     link = draw.at(snr_db)
     pilots = pilots_of(link, scenario, rng.random() < 0.25, direct=told)
-    pilots = pilots.to(torch.complex128 if is_clean else torch.complex64)
+    pilots = replace(pilots, users=users).to(torch.complex128 if is_clean else torch.complex64)
     truth = link.cascaded.reshape(count, *pilots.channel_shape)
     power = mean_power(pilots.forward(truth.to(pilots.Y))).flatten()
     has_low_snr = power < 10 ** (LOW_SNR_DB / 10) * link.noise_var

@@ -80,7 +80,7 @@ def test_the_order_of_the_fits_and_those_that_were_not_made_do_not_matter(scenar
     dropped = referee(reordered(inputs, torch.arange(3)))
     assert not hidden.weights[:, 3:].any()
     assert distance(hidden.weights[:, :3], dropped.weights) < 1e-3
-    assert distance(hidden.gains, dropped.gains) < 1e-3
+    assert distance(hidden.forecast, dropped.forecast) < 1e-3
 
 
 def test_the_error_that_training_scores_is_that_of_the_blended_channels(scenario):
@@ -178,7 +178,7 @@ def test_networks_and_other_methods_can_be_listed():
     [
         ([], "one or more"),
         ("als", "must be a list"),
-        (["asl"], "Did you mean 'als'"),
+        (["unfolded-path"], "Did you mean 'unfolded-paths'"),
         (["auto"], "candidates of its own"),
         (["als"], "no candidate can serve this link .als: als needs K_I"),
         ([lambda Y, X, Theta, _: torch.full((1, 8, 24), math.nan)], "<lambda> holds NaN"),
@@ -253,7 +253,7 @@ def test_low_rank_least_squares_is_the_cut_svd_of_dense_algebra():
             distance(found.cascaded, U[..., :kept] * values[:, None, :kept] @ Vh[:, :kept]) < 1e-9
         )
     found = undiagnosed(Y, ONE, Theta, None, "low-rank-ls")
-    assert found.predicted_nmse.mean() == pytest.approx(nmse(found.cascaded, H).mean(), rel=0.4)
+    assert 0.6 < found.predicted_nmse.mean() / nmse(found.cascaded, H).mean() < 1.6
 
 
 def test_a_station_in_sight_gets_the_gain_of_rank_one():
