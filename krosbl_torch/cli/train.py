@@ -16,18 +16,11 @@ from krosbl_torch.cli.launch import chosen_keys, job_folder, launch
 from krosbl_torch.core.errors import require
 from krosbl_torch.models.checkpoints import HEADER, dotted, model_keys, model_path, read_checkpoint
 
-_RATES = {"judge": 0.004, "cnn": 0.002}  # where the config's learning rate does not suit
+_RATES = {"judge": 0.006, "cnn": 0.002}  # where the config's learning rate does not suit
 _FINE_TUNING = 0.1  # the share of the learning rate that is safe for trained weights
 _READS = {  # the keys of the kinds that Lightning does not train
     "site": ("model.kind", "data."),
-    "judge": (
-        "model.kind",
-        "fit.steps",
-        "fit.learning_rate",
-        "fit.start",
-        "seed",
-        "trainer.accelerator",
-    ),
+    "judge": ("model.kind", "fit.steps", "fit.learning_rate", "fit.start", "seed"),
 }
 _HEADLINES = {
     "site": ("Held-out residual", "residual_db"),
@@ -63,8 +56,7 @@ def _train(config: Config) -> None:
             unused = sorted(key for key in changed if not key.startswith(_READS[kind]))
             require(not unused, f"a judge is learned without {', '.join(unused)}: leave that out")
             rate, start = fit["learning_rate"], fit["start"]
-            device = "cuda" if config["trainer"]["accelerator"] in ("gpu", "cuda") else "cpu"
-            scores = judge.learn_judge(fit["steps"], config["seed"], folder, rate, start, device)
+            scores = judge.learn_judge(fit["steps"], config["seed"], folder, rate, start)
         record.write_config(folder, config)
     elif not (scores := run.train(config, folder, resume is not None)):
         return  # the first rank reports

@@ -33,7 +33,6 @@ from krosbl_torch.summary import CandidateReport, Checks
 
 _REMAINDERS = (Kind.REFINED_REMAINDER, Kind.FIRST_REMAINDER)
 _PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *_REMAINDERS)
-_MEASURE_NOISE = (*_PATH_KINDS, Kind.ALS, Kind.SPECTRA)
 
 
 class Auto(ChannelEstimator):
@@ -73,11 +72,11 @@ class Auto(ChannelEstimator):
 
     def heaviest_network(self, estimate: ChannelEstimate) -> ChannelEstimator | None:
         reports = estimate.candidates or {}
-        names = [candidate.name for candidate in self.candidates if candidate.network is not None]
-        if not names:
+        networks = [candidate for candidate in self.candidates if candidate.network is not None]
+        if not networks:
             return None
-        name = max(names, key=lambda name: float(reports[name].weight.mean()))
-        return Auto([each for each in self.candidates if each.name == name], self.referee)
+        heaviest = max(networks, key=lambda each: float(reports[each.name].weight.mean()))
+        return Auto([heaviest], self.referee)
 
     def _estimate(self, pilots: Measurement) -> ChannelEstimate:
         if pilots.Y.shape[2] == 1:  # one setting cannot tell a direct path from the surface
@@ -184,7 +183,9 @@ def _blend(
     no_spectrum = shares.new_zeros(n, *Grid.of(pilots.arrays.irs.shape).shape).squeeze(1)
     noise_var = pilots.noise_var
     if noise_var is None:
-        noise_var = heaviest("noise_var", _MEASURE_NOISE, fits.noise_bound)
+        # With one antenna at an end, `als` is least squares, which may leave no residual at all.
+        kinds = [*_PATH_KINDS, Kind.SPECTRA, *[Kind.ALS] * (min(pilots.Y.shape[3:]) > 1)]
+        noise_var = heaviest("noise_var", kinds, fits.noise_bound)
     is_open = pilots.options.direct is None
     estimate = ChannelEstimate(
         cascaded=cascaded,
@@ -197,7 +198,9 @@ def _blend(
         _band=next((fit.estimate._band for fit in made if fit.estimate._band), Band.of(pilots)),
         _motion=motion,
         _reports=[_report(name, made, verdict, weights, name in declined) for name in names],
-        _checks=Checks(verdict.direct * is_open, verdict.low_snr, floor),
+        _checks=Checks(
+            verdict.direct * is_open, verdict.low_snr.where(pilots.Y.flatten(1).any(1), 1), floor
+        ),
     )
     return direct_path.added(pilots, estimate, verdict.direct > 0.5) if is_open else estimate
 

@@ -38,7 +38,7 @@ PRICES = {
     Kind.LOW_RANK_LS: 0.05,
     Kind.ALS: 0.1,
     Kind.SPECTRA: 0.5,
-    Kind.REFINED: 0.1,
+    Kind.REFINED: 0.5,
     Kind.REFINED_REMAINDER: 0.05,
     Kind.OTHER: ALWAYS,
 }

@@ -44,7 +44,8 @@ class ChannelEstimator(nn.Module):
         raise NotImplementedError
 
     def heaviest_network(self, estimate: ChannelEstimate) -> "ChannelEstimator | None":
-        """Of a method with candidates, return the one network that weighs most in an estimate."""
+        """Of a method with candidates, return the network that weighs most in an estimate, with
+        none of the later stages that improve its fit."""
         return None
 
     def _through_pipeline(self, depths: Sequence[int], *given: Any, **link: Any) -> ChannelEstimate:

@@ -125,6 +125,15 @@ def observed_combinations(Theta: Tensor) -> tuple[Tensor, Tensor]:
     return vectors * present.unsqueeze(1), strengths * present
 
 
+def can_mimic_a_constant(Theta: Tensor) -> Tensor:
+    """Return where (n',) there are K ≥ L settings, and yet some channel gives the same pilots under
+    all of them, as a direct path does. Under a square DFT, the first element is such a channel."""
+    L, K = Theta.shape[1:]
+    if K < L:
+        return Theta.new_zeros(len(Theta), dtype=torch.bool)
+    return kron.energy(observed_combinations(Theta)[0].sum(1)) > 0.99 * K
+
+
 def whiten(Y: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
     """Return Y (..., r, K_P) and a combiner (r, B) with orthonormal rows, for one (R, B) of rank r.
 

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from krosbl_torch.core import kron
 from krosbl_torch.core.streams import normal, uniform
 from krosbl_torch.physics.arrays import Arrays, phasor
+from krosbl_torch.physics.projections import can_mimic_a_constant
 from krosbl_torch.simulation.scenario import (
     RANDOM_SETTINGS,
     TEXTBOOK_SETTINGS,
@@ -186,26 +187,25 @@ def _imperfect(rng: random.Random) -> dict[str, Any]:
     return keys | rng.choice(faults)
 
 
-_FAMILIES = {_few_antennas: 38, _any_small: 14, _large: 22, _paper: 8, _imperfect: 18}  # in percent
+_FAMILIES = {_few_antennas: 43, _any_small: 20, _large: 20, _paper: 7, _imperfect: 10}  # in percent
 
 
 def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: bool) -> Draw:
     """Give each link of a draw its own direct path or none, and perhaps send other settings."""
-    direct = draw.channels.H_direct
+    direct, (count, L, K_I) = draw.channels.H_direct, draw.Theta.shape
     assert direct is not None
-    count = len(direct)
+    if any_settings:
+        Theta = _any_settings(rng, generator, count, L, K_I).to(draw.Theta)
+        draw = draw._replace(chosen=kron.normalised(Theta, 2, K_I)[0])
     if rng.random() < 0.5:  # Rayleigh fading, in place of a few clusters
         fading = normal(generator, *direct.shape, is_complex=True)
         direct = fading * kron.abs2(direct).mean((-1, -2), keepdim=True).sqrt()
+    # Those who expect a direct path seldom choose settings that cannot tell it from the channel.
+    confounded = can_mimic_a_constant(draw.Theta if draw.chosen is None else draw.chosen)
+    present = uniform(generator, count) < torch.where(confounded, 0.1, 0.35)
     level_db = uniform(generator, count, within=rng.choice(((-15, 30), (-8, 10))))
-    amplitude = 10 ** (level_db / 20) * (uniform(generator, count) < 0.35)
-    direct = direct * amplitude.view(-1, *[1] * (direct.ndim - 1))
-    draw = draw._replace(channels=draw.channels._replace(H_direct=direct))
-    if not any_settings:
-        return draw
-    L, K_I = draw.Theta.shape[1:]
-    Theta = _any_settings(rng, generator, count, L, K_I).to(draw.Theta)
-    return draw._replace(chosen=kron.normalised(Theta, 2, K_I)[0])
+    direct = direct * (present * 10 ** (level_db / 20)).view(-1, *[1] * (direct.ndim - 1))
+    return draw._replace(channels=draw.channels._replace(H_direct=direct))
 
 
 def _any_settings(rng: random.Random, generator: Generator, count: int, L: int, K_I: int) -> Tensor:

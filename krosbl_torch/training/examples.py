@@ -23,8 +23,9 @@ LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
 _LINKS = 8  # A scenario has this many links, unless more users share one.
 _SNR_DB = (-12.0, 42.0)
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
-# Refinement takes about as long as the spectrum layers when it ends with 400 pairs of paths.
-_PRICE_OF_A_PATH = candidates.PRICES[Kind.SPECTRA] / 400
+# Refinement's time grows with the pairs of paths that it adds. It is like that of the spectrum
+# layers at about 40, which is therefore taken to cost the price of its kind.
+_PRICE_OF_A_PAIR, _USUAL_PAIRS = 0.01, 40
 
 
 class Fitted(NamedTuple):
@@ -111,7 +112,7 @@ def examples_of(found: Fitted, generator: Generator) -> Examples:
     examples = Examples(
         inputs=fits.inputs(),
         log_errors=torch.stack(errors, 1).clamp_min(1e-30).log().float(),
-        surcharges=torch.stack([*map(_surcharge, fits.made)], 1),
+        surcharges=torch.stack([_surcharge(fit, found) for fit in fits.made], 1),
         log_true_energy=fits.channel_energy(truth, every).log().float(),
         is_open=every & is_open,
         has_direct=found.has_direct,
@@ -120,11 +121,15 @@ def examples_of(found: Fitted, generator: Generator) -> Examples:
     return trees.take(examples, slice(_LINKS))
 
 
-def _surcharge(fit: Fit) -> Tensor:
-    """Return what a fit's time costs (n,) beyond its kind's price. Only refinement varies much."""
-    if fit.kind is not Kind.REFINED or fit.estimate.paths is None:
+def _surcharge(fit: Fit, found: Fitted) -> Tensor:
+    """Return by how much (n,) a fit's time costs more, or less, than the price of its kind."""
+    if fit.kind is not Kind.REFINED:
         return torch.zeros_like(fit.forecast).float()
-    return _PRICE_OF_A_PATH * fit.estimate.paths.number.float()
+    before, after = found.estimates[Kind.FIRST_PASS, fit.direct].paths, fit.estimate.paths
+    assert before is not None
+    assert after is not None
+    added = (after.number - before.number).clamp(0, 3 * _USUAL_PAIRS)
+    return _PRICE_OF_A_PAIR * (added - _USUAL_PAIRS)
 
 
 def _stranger(found: Fitted, direct: bool, generator: Generator) -> ChannelEstimate:

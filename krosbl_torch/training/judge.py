@@ -6,12 +6,12 @@ The second teaches what one more fit would gain, as measured by the finished ver
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
 from torch.nn.functional import binary_cross_entropy, smooth_l1_loss, softplus
 from torch.utils.tensorboard import SummaryWriter
 from tqdm.auto import trange
@@ -32,9 +32,20 @@ JUDGE = "judge.ckpt"
 _STEPS_PER_SCENARIO = 3  # Each phase takes this many steps for each scenario that was drawn.
 _BATCH = 512  # A step has this many links.
 _STATES_PER_LINK = 12  # The second phase measures the gain in this many states of each link.
-_JITTER = 0.1  # Noise of this deviation is added to the features, against overfitting.
-_WEIGHT_DECAY = 0.1
+# Against overfitting, noise of these deviations is added to the features in the two phases.
+_JITTER, _GAIN_JITTER = 0.1, 0.2
+_WEIGHT_DECAY = 0.2
 _DB = 10 / math.log(10)
+
+
+class Run(NamedTuple):
+    """What both phases of a training share."""
+
+    referee: Referee
+    steps: int  # of the optimiser, in each phase
+    rate: float
+    generator: Generator
+    board: SummaryWriter
 
 
 class _Gains(NamedTuple):
@@ -46,12 +57,7 @@ class _Gains(NamedTuple):
 
 
 def learn_judge(
-    scenarios: int,
-    seed: int,
-    folder: Path,
-    rate: float,
-    start: str | None = None,
-    device: str = "cpu",
+    scenarios: int, seed: int, folder: Path, rate: float, start: str | None = None
 ) -> dict[str, float]:
     """Save a referee in `folder`. Return its scores on every tenth scenario, which is held out.
 
@@ -59,7 +65,6 @@ def learn_judge(
     """
     require_count("fit.steps", scenarios, 2)
     require_range("fit.learning_rate", rate, 0)
-    require(device == "cpu" or torch.cuda.is_available(), "there is no GPU to train on")
     referee = Referee() if start is None else load_model(start)
     if isinstance(referee, Gate):
         warn(
@@ -75,70 +80,71 @@ def learn_judge(
     parts = map_chunks(draw, scenarios, 1, parallel=True)
     drawn = [part for _, part in zip(trange(scenarios, unit="scenario"), parts, strict=True)]
     training = trees.join(part for index, part in enumerate(drawn) if index % 10)
-    sets = trees.each(lambda tensor: tensor.to(device), (training, trees.join(drawn[::10])))
-    referee = referee.to(device, torch.float32).requires_grad_()
+    held_out, referee = trees.join(drawn[::10]), referee.float().requires_grad_()
     with SummaryWriter(str(folder)) as board:
-        scores = train(referee, *sets, _STEPS_PER_SCENARIO * scenarios, rate, seed, board)
+        run = Run(referee, _STEPS_PER_SCENARIO * scenarios, rate, seeded(seed, "train"), board)
+        scores = learn_verdict(run, training, held_out) | learn_gains(run, training, held_out)
     save_model(referee, folder / JUDGE)
     return scores
 
 
-def train(
-    referee: Referee,
-    training: Examples,
-    held_out: Examples,
-    steps: int,
-    rate: float,
-    seed: int,
-    board: SummaryWriter,
-) -> dict[str, float]:
-    """Train the referee in place, and return its held-out scores."""
-    generator = Generator(training.log_errors.device).manual_seed(seed)
-    start_regret = scores_of(referee, held_out)["regret"]
+def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
+    """Train the weights, the forecast and the probabilities. Return their held-out scores."""
 
-    def optimise(
-        parameters: Iterable[Tensor], data: Any, loss_of: Callable[[Any], Tensor]
-    ) -> Iterator[int]:
-        """Minimise a loss on batches of the data, and yield the step at each tenth of the way."""
-        optimizer = torch.optim.AdamW(parameters, rate, weight_decay=_WEIGHT_DECAY)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-        yield 0
-        for step in trange(1, steps + 1, unit="step"):
-            rows = torch.randint(
-                len(data[-1]), (_BATCH,), generator=generator, device=generator.device
-            )
-            referee.train().zero_grad()
-            loss_of(trees.take(data, rows)).backward()
-            torch.nn.utils.clip_grad_norm_(referee.parameters(), 1.0)
-            optimizer.step()
-            schedule.step()
-            if step % max(steps // 10, 1) == 0 or step == steps:
-                yield step
+    def loss(batch: Examples) -> Tensor:
+        names = ("link", "fit", "model")
+        noisy = {
+            name: _jittered(getattr(batch.inputs, name), _JITTER, run.generator) for name in names
+        }
+        batch = batch._replace(inputs=batch.inputs._replace(**noisy))
+        return torch.stack([*losses(run.referee, batch, run.generator).values()]).sum()
 
-    def verdict_loss(batch: Examples) -> Tensor:
-        inputs = batch.inputs
-        noisy = {n: _jittered(getattr(inputs, n), generator) for n in ("link", "fit", "model")}
-        batch = batch._replace(inputs=inputs._replace(**noisy))
-        return torch.stack([*losses(referee, batch, generator).values()]).sum()
+    history = []
+    for step in _minimise(run, run.referee, training, loss):
+        history.append(scores_of(run.referee, held_out))
+        for name, score in history[-1].items():
+            run.board.add_scalar(f"validation/{name}", score, step)
+    return history[-1] | {"start_regret": history[0]["regret"]}
 
-    def gain_loss(batch: _Gains) -> Tensor:
-        return _gain_loss(referee, batch._replace(state=_jittered(batch.state, generator)))
 
-    for step in optimise(referee.parameters(), training, verdict_loss):
-        scores = scores_of(referee, held_out)
-        for name, score in scores.items():
-            board.add_scalar(f"validation/{name}", score, step)
-    measured, unseen = (_measured_gains(referee, each, generator) for each in (training, held_out))
-    for step in optimise(referee.for_gains.parameters(), measured, gain_loss):
-        scores["gain"] = _gain_loss(referee.eval(), unseen).item()
-        board.add_scalar("validation/gain", scores["gain"], step)
-    return scores | {"start_regret": start_regret}
+def learn_gains(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
+    """Train the prediction of what one more fit would gain. Return its held-out score."""
+    referee = run.referee
+    measured, unseen = (
+        _measured_gains(referee, part, run.generator) for part in (training, held_out)
+    )
+
+    def loss(batch: _Gains) -> Tensor:
+        return _gain_loss(
+            referee, batch._replace(state=_jittered(batch.state, _GAIN_JITTER, run.generator))
+        )
+
+    for step in _minimise(run, referee.for_gains, measured, loss):
+        score = _gain_loss(referee.eval(), unseen).item()
+        run.board.add_scalar("validation/gain", score, step)
+    return {"gain": score}
+
+
+def _minimise(run: Run, part: nn.Module, data: Any, loss: Callable[[Any], Tensor]) -> Iterator[int]:
+    """Train a part of the referee on batches of the data. Yield the step ten times on the way."""
+    optimizer = torch.optim.AdamW(part.parameters(), run.rate, weight_decay=_WEIGHT_DECAY)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, run.steps)
+    yield 0
+    for step in trange(1, run.steps + 1, unit="step"):
+        rows = torch.randint(len(data[-1]), (_BATCH,), generator=run.generator)
+        run.referee.train().zero_grad()
+        loss(trees.take(data, rows)).backward()
+        nn.utils.clip_grad_norm_(part.parameters(), 1.0)
+        optimizer.step()
+        schedule.step()
+        if step % max(run.steps // 10, 1) == 0 or step == run.steps:
+            yield step
 
 
 @torch.no_grad()
 def scores_of(referee: Referee, examples: Examples) -> dict[str, float]:
     """Return each part of the verdict's loss, on subsets that are drawn with a fixed seed."""
-    generator = Generator(examples.log_errors.device).manual_seed(0)
+    generator = Generator().manual_seed(0)
     return {name: float(loss) for name, loss in losses(referee.eval(), examples, generator).items()}
 
 
@@ -155,6 +161,8 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
         # Failures set the mean NMSE, so a large regret counts more than in proportion.
         regret = error_db - best_db.clamp_min(-80)
         regret = regret + 0.1 * regret.clamp(0, 15).square()
+        # Where even the best fit is useless, the choice matters less to a user.
+        regret = regret * (1 - 0.7 * 10 ** (best_db / 5))
         apart = (verdict.log_nmse - log_nmse.clamp(-20, 3)).abs()
         each_fit = (apart * present).sum(-1) / present.sum(-1) / 2
         forecast = _forecast_loss(verdict.forecast, error_db.detach())
@@ -173,7 +181,7 @@ def _measured_gains(referee: Referee, examples: Examples, generator: Generator) 
     """Measure what the next fit gains, in random states of `auto`'s list.
 
     A fit need not run if later ones would gain as much. So both with it and without it, the error
-    is that of the better choice: to stop there, or to pay for all later fits.
+    is that of the best choice: to stop there, or to pay for all later fits under one reading.
     """
 
     def error_db(some: Examples) -> Tensor:
@@ -188,25 +196,30 @@ def _measured_gains(referee: Referee, examples: Examples, generator: Generator) 
         state = trees.take(state, state.before.any(1) & (state.kind != Kind.OTHER))
         kinds, surcharges = state.examples.inputs.kind, state.examples.surcharges
         prices = surcharges + surcharges.new_tensor([max(PRICES[kind], 0) for kind in Kind])[kinds]
-        outcomes = []
-        for made in (state.before, state.after):
-            going_on = with_starts(state.examples.inputs, made | state.later)
-            stop, go_on = (_on_fits(error_db, state.examples, each) for each in (made, going_on))
-            outcomes.append(stop.minimum(go_on + (prices * (going_on & ~made)).sum(1)))
+        inputs = state.examples.inputs
+
+        def outcome(made: Tensor) -> Tensor:
+            least = _on_fits(error_db, state.examples, made)
+            for direct in (False, True):
+                going_on = with_starts(inputs, made | (state.later & (inputs.direct == direct)))
+                price = (prices * (going_on & ~made)).sum(1)
+                least = least.minimum(_on_fits(error_db, state.examples, going_on) + price)
+            return least
+
         surcharge = (surcharges * (state.after & ~state.before)).sum(1)
-        gain = (outcomes[0] - outcomes[1] - surcharge).clamp(-1, 6)
+        gain = (outcome(state.before) - outcome(state.after) - surcharge).clamp(-1, 6)
         before = _on_fits(described, state.examples, state.before)
         return _Gains(before, 2 * state.kind + state.direct, gain)
 
     referee.eval()
-    rows = torch.arange(len(examples.is_open), device=generator.device).repeat(_STATES_PER_LINK)
+    rows = torch.arange(len(examples.is_open)).repeat(_STATES_PER_LINK)
     return trees.join(measure(trees.take(examples, part)) for part in rows.split(2048))
 
 
 def _gain_loss(referee: Referee, measured: _Gains) -> Tensor:
     """Return a Poisson loss. Like a squared error it is least for the mean gain, but it weighs
     small gains most, which suits the small prices."""
-    rows = torch.arange(len(measured.gain), device=measured.gain.device)
+    rows = torch.arange(len(measured.gain))
     predicted = referee.gains(measured.state).flatten(-2)[..., rows, measured.candidate]
     return (predicted - (measured.gain + 0.2) * (predicted + 0.2).log()).mean()
 
@@ -214,14 +227,14 @@ def _gain_loss(referee: Referee, measured: _Gains) -> Tensor:
 def _on_fits(function: Callable[[Examples], Any], examples: Examples, made: Tensor) -> Any:
     """Call a function of each link's fits that `made` (n, C) marks.
 
-    Its time grows with the square of the most fits in a batch. So on a CPU, the links with about
-    equally many go together.
+    Its time grows with the square of the most fits in a batch. So the links with about equally
+    many go together.
     """
 
     def of_rows(_: int, rows: Tensor | slice) -> Any:
         return function(only(trees.take(examples, rows), made[rows]))
 
-    return trees.by_key(of_rows, made.sum(1) // 3 * made.is_cpu)
+    return trees.by_key(of_rows, made.sum(1) // 3)
 
 
 def _error_of_blend(weights: Tensor, examples: Examples) -> Tensor:
@@ -268,7 +281,7 @@ def _link_loss(verdict: Verdict, examples: Examples) -> Tensor:
     return direct * examples.is_open + low_snr / 2
 
 
-def _jittered(features: Tensor, generator: Generator) -> Tensor:
+def _jittered(features: Tensor, deviation: float, generator: Generator) -> Tensor:
     """Add noise to the features, except to the zeros that stand for what is absent."""
     noise = torch.empty_like(features).normal_(generator=generator)
-    return features + _JITTER * noise * (features != 0)
+    return features + deviation * noise * (features != 0)

@@ -16,7 +16,7 @@ class State(NamedTuple):
     examples: Examples
     before: Tensor  # (n, C): the fits that have been made
     after: Tensor  # (n, C): those and the next
-    later: Tensor  # (n, C): the fits that could follow the next
+    later: Tensor  # (n, C): the fits that could follow the next, under either reading
     kind: Tensor  # (n,): of the next fit
     direct: Tensor  # (n,): whether the next fit allows for a direct path
 
@@ -31,7 +31,7 @@ def random_state(examples: Examples, unfitted: Verdict, generator: Generator) ->
     likelier = unfitted.direct.detach().view(-1, n).mean(0) > 0.5
 
     def chance(columns: int = 1) -> Tensor:
-        return torch.rand(n, columns, generator=generator, device=likelier.device)
+        return torch.rand(n, columns, generator=generator)
 
     reading = (likelier.unsqueeze(1) ^ (chance() < 0.2)) & examples.is_open.unsqueeze(1)
     in_reading, is_stranger = inputs.direct == reading, inputs.kind == Kind.OTHER
@@ -46,14 +46,14 @@ def random_state(examples: Examples, unfitted: Verdict, generator: Generator) ->
     is_costly = (inputs.kind == Kind.REFINED) | (inputs.kind == Kind.SPECTRA) | is_early
     column = torch.where(is_costly, preference.sqrt(), preference).argmax(1, keepdim=True)
     kind, direct = inputs.kind.gather(1, column), inputs.direct.gather(1, column)
-    is_next = torch.arange(C, device=column.device) == column
+    is_next = torch.arange(C) == column
     same_reading = inputs.direct == direct
     before = drawn & ((inputs.kind <= kind) | is_stranger)
     for stage, start in STARTS_FROM.items():  # the next fit needs the stages that it starts from
         before |= (kind == stage) & same_reading & (inputs.kind == start)
         before |= (kind == stage) & same_reading & (inputs.kind == Kind.FIRST_PASS)
     before = with_starts(inputs, before & inputs.present & ~is_next)
-    later = inputs.present & same_reading & (inputs.kind > kind) & ~is_stranger
+    later = inputs.present & (inputs.kind > kind) & ~is_stranger
 
     # A lone method that asks about a direct path is shown as unknown, under one reading or both.
     is_lone = chance() < 0.1
@@ -80,7 +80,7 @@ def with_starts(inputs: Inputs, made: Tensor) -> Tensor:
 def only(examples: Examples, made: Tensor) -> Examples:
     """Keep the fits that `made` (n, C) marks, in as few columns as hold them."""
     order = (~made).byte().argsort(dim=1, stable=True)[:, : int(made.sum(1).max())]
-    rows = torch.arange(len(made), device=made.device).unsqueeze(1)
+    rows = torch.arange(len(made)).unsqueeze(1)
     link, *of_fits, distance, pilot_distance = examples.inputs._replace(present=made)
     of_pairs = (
         each[rows.unsqueeze(2), order.unsqueeze(2), order.unsqueeze(1)]

@@ -1,18 +1,16 @@
 """What the settings cannot decide is admitted, and a remedy is advised only if it holds."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 
 from krosbl_torch import KroSBLWarning, estimate_channel, nmse, simulate
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.estimation import pipeline
-from krosbl_torch.estimation.diagnosis import symptoms
 from krosbl_torch.estimation.diagnosis.case import Case, Doubt
 from krosbl_torch.estimation.methods import METHODS
 from krosbl_torch.physics.aliasing import twin_error
 from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.projections import can_mimic_a_constant
 from krosbl_torch.result import ChannelEstimate
 
 pytestmark = pytest.mark.filterwarnings("error::krosbl_torch.KroSBLWarning")
@@ -57,13 +55,10 @@ def test_drift_under_on_off_settings_is_admitted():
 
 @pytest.mark.parametrize("settings", ["dft", "on-off"])
 def test_a_direct_path_that_the_surface_can_mimic_is_admitted(settings):
-    Y, X, Theta, noise_var, _ = simulate(
-        1, 30, **SCALAR | {"angles": "rayleigh"}, settings=settings
-    )
+    Y, X, Theta, *_ = simulate(1, 30, **SCALAR | {"angles": "rayleigh"}, settings=settings)
     Y = Y + 3 * Y.abs().mean()
-    pilots = check_pilots(Y, X, Theta, noise_var, [None] * 3, 0.5)[0]
-    assert symptoms.can_mimic_a_direct_path(pilots)
-    assert not symptoms.can_mimic_a_direct_path(replace(pilots, Theta=DFT[None, 1:]))
+    assert can_mimic_a_constant(Theta)
+    assert not can_mimic_a_constant(DFT[None, 1:])
     if settings == "on-off":
         with pytest.warns(KroSBLWarning, match="direct=True or direct=False"):
             assert estimate_channel(Y, X, Theta, theta_as="coefficients").predicted_nmse > 0.5

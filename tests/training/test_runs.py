@@ -332,7 +332,7 @@ def test_the_saved_judge_has_learned_its_training_links_and_has_the_logged_score
     with (
         mock.patch.multiple(judge, _STEPS_PER_SCENARIO=30, _BATCH=16),
         mock.patch("krosbl_torch.simulation.survey.training_keys", return_value=keys),
-        mock.patch.object(judge, "train", wraps=judge.train) as train,
+        mock.patch.object(judge, "learn_verdict", wraps=judge.learn_verdict) as train,
     ):
         run("train", "experiment=judge", "fit.steps=2", "seed=4", f"output={tmp_path}")
     training, held_out = train.call_args.args[1:3]

@@ -9,10 +9,12 @@ from torch import Tensor
 from krosbl_torch.core import trees
 from krosbl_torch.core.batch import working_dtype
 from krosbl_torch.estimation import pipeline
-from krosbl_torch.estimation.candidates import PATHS, SPECTRA
+from krosbl_torch.estimation.auto import Auto
+from krosbl_torch.estimation.candidates import PATHS, SPECTRA, named
 from krosbl_torch.estimation.diagnosis import symptoms
 from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import METHODS, Method, find_method
+from krosbl_torch.models.registry import shipped
 from krosbl_torch.physics.aliasing import aliasing
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
@@ -91,8 +93,8 @@ class Case:
 
     @property
     def checks(self) -> Checks:
-        """What the referee found out about `few`."""
-        checks = self.found._checks or self.trusted._checks
+        """What the referee found out about `some`, or else about `few`."""
+        checks = self.estimates._checks or self.trusted._checks
         assert checks is not None
         return checks
 
@@ -119,9 +121,7 @@ class Case:
         """
         module = self.method.module
         network = None if module is None else module.heaviest_network(self.found)
-        if network is None:
-            return METHODS["auto"].bind(candidates=[PATHS])
-        return find_method(network).bind()
+        return find_method(network or Auto(named(PATHS)[:1], shipped("judge"))).bind()
 
     def fit(self, pilots: Measurement, method: Method | None = None) -> ChannelEstimate:
         return pipeline.run(method or self._winner, pilots, working_dtype(pilots.Y, True))

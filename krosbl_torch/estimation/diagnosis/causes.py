@@ -26,12 +26,14 @@ from krosbl_torch.physics import codes
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound, pooled_snr
+from krosbl_torch.physics.projections import can_mimic_a_constant
 from krosbl_torch.result import DOUBTFUL
 
 # A dozen paths have some 40 complex unknowns, so below this SNR of all pilots together even the
 # best fit errs by about a tenth.
 _WEAK = 400.0
-_LIKELY = 0.75  # A probability from the referee counts as evidence from this value on.
+_SURE = 0.9  # A probability from the referee counts as evidence from this value on.
+_DESTROYED = 0.3  # A fit with this forecast has lost too much for its residual to show why.
 _CONSTANT = 3.0  # By chance, one link in twenty has this many times the expected mean power.
 _BETTER = 1.1  # Another reading of the input is worth a fit if a path matches it so much better.
 _FEWEST_FOR_DRIFT = 16  # With fewer settings, no fit could find their phases and the paths too.
@@ -120,9 +122,9 @@ def _is_aliased(array: int, case: Case) -> bool:
 
 def _direct_is_undecided(case: Case) -> bool:
     plain = case.some_as_fitted[:REFITS].equalised()
-    if plain.options.direct is not None or not symptoms.can_mimic_a_direct_path(plain):
+    if plain.options.direct is not None or not can_mimic_a_constant(plain.Theta).any():
         return False
-    may_be_there = case.checks.direct > 1 - _LIKELY
+    may_be_there = case.checks.direct[:REFITS] > 1 - _SURE
     return bool((may_be_there & (symptoms.constant_share(plain.Y, -3) > DOUBTFUL)).any())
 
 
@@ -211,24 +213,38 @@ def _is_coupled(case: Case) -> bool:
     return _shows_residual(case) and symptoms.has_coupling(case.some_as_fitted, case.rough)
 
 
-def _may_be_unsteady(narrower: tuple[str | None, ...], case: Case) -> bool:
-    """Whether to try a change from setting to setting, if the caller's `drift` is a `narrower` one.
+def _may_be_unsteady(least_forecast: float, case: Case) -> bool:
+    """Whether the phases may change from setting to setting, by drift or by motion.
 
-    Drift that destroys the fit leaves no sign in the residual, so it is tried on any such fit. On a
-    very large link that search would take minutes, so there the residual must show a sign.
+    A change that spoils the fit as far as `least_forecast` may leave no sign in the residual, so it
+    is suspected if the pilots hold any structure. On a very large link a search for drift takes
+    minutes, so there the residual must show a sign.
     """
     some = case.some
-    if some.options.drift not in narrower or not _shows_residual(case):
+    if some.options.drift is not None or not _shows_residual(case):
         return False
     is_affordable = some.Y.shape[1] * some.Theta[0].numel() < MOST_WORK
-    has_enough = some.Y.shape[2] >= _FEWEST_FOR_DRIFT
-    if case.doubt >= Doubt.POSSIBLE and is_affordable and has_enough and not _is_weak(case):
+    is_spoilt = case.forecast > least_forecast and some.Y.shape[2] >= _FEWEST_FOR_DRIFT
+    if is_affordable and is_spoilt and not _looks_like_noise(case):
         return True
     return symptoms.may_drift(case.some_as_fitted, case.rough.fitted)
 
 
+def _may_fade(case: Case) -> bool:
+    some = case.some
+    if some.options.drift not in (None, "phase") or some.is_scalar or not _shows_residual(case):
+        return False
+    return symptoms.may_drift(case.some_as_fitted, case.rough.fitted)
+
+
+def _fading(pilots: Measurement, _: object) -> Measurement:
+    """With one number for each setting, free moduli would explain any pilots."""
+    return pilots.assuming(drift="phase" if pilots.is_scalar else "gain")
+
+
 def _timed(pilots: Measurement, _: object) -> Measurement:
-    return replace(pilots, times=torch.ones_like(pilots.each_weight()[:1]).cumsum(1))
+    times = torch.ones_like(pilots.each_weight()[:1]).cumsum(1)
+    return replace(pilots, times=times).assuming(drift=None)
 
 
 def _gains_are_too_free(case: Case) -> bool:
@@ -238,9 +254,13 @@ def _gains_are_too_free(case: Case) -> bool:
     return mean_forecast(case.fit(case.some_as_fitted[:REFITS])) < DOUBTFUL
 
 
+def _looks_like_noise(case: Case) -> bool:
+    return bool(case.checks.low_snr.mean() > 0.5)
+
+
 def _is_weak(case: Case) -> bool:
     """Whether the SNR is likely to be low, and is what limits the fit."""
-    if case.checks.low_snr.mean() < _LIKELY:
+    if case.checks.low_snr.mean() < _SURE:
         return False
     plain = case.some_as_fitted[:REFITS].equalised()
     L, K_I = plain.Theta.shape[1:]
@@ -348,21 +368,21 @@ CAUSES = [
     ),
     Cause(
         'the phase or the timing changes from one setting to the next: pass drift="phase"',
-        partial(_may_be_unsteady, (None,)),
+        partial(_may_be_unsteady, _DESTROYED),
         lambda pilots, _: pilots.assuming(drift="phase"),
         Doubt.POOR,
         competes=True,
     ),
     Cause(
         'the gain changes from one setting to the next: pass drift="gain"',
-        lambda case: not case.some.is_scalar and _may_be_unsteady((None, "phase"), case),
-        lambda pilots, _: pilots.assuming(drift="gain"),
+        _may_fade,
+        _fading,
         Doubt.POOR,
         competes=True,
     ),
     Cause(
         "the user moves while the settings are sent: pass times=, with the time of each setting",
-        partial(_may_be_unsteady, (None,)),
+        partial(_may_be_unsteady, DOUBTFUL),
         _timed,
         Doubt.POOR,
         competes=True,
@@ -388,6 +408,13 @@ CAUSES = [
         "the combiner leaves directions of the BS unobserved, or there are too few settings for "
         "so many paths: use more radio chains, or send more surface settings (K_I)",
         lambda case: case.few.Y.shape[3] < case.few.arrays.bs.size,
+        least_doubt=Doubt.CERTAIN,
+    ),
+    Cause(
+        "the pilots look like noise alone, as those of a weak link do, and also those of rich "
+        "scattering under too few settings: send more surface settings (K_I), or pass noise_var "
+        "so that the two can be told apart",
+        lambda case: case.few.noise_var is None and _looks_like_noise(case),
         least_doubt=Doubt.CERTAIN,
     ),
     Cause(

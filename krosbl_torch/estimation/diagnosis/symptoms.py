@@ -16,7 +16,7 @@ from krosbl_torch.physics.bases import Basis, fine_grid
 from krosbl_torch.physics.codes import distinct_values, nearest
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.metrics import SUPPORT_THRESHOLD, nmse_up_to_a_factor
-from krosbl_torch.physics.projections import by_setting, null_space, observed_combinations
+from krosbl_torch.physics.projections import by_setting, null_space
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 
 _ROUGH_LAYERS = 5  # So few path layers find too few paths to absorb a fault.
@@ -105,16 +105,6 @@ def constant_excess(pilots: Measurement) -> Tensor:
     shares = constant_share(pilots.Y, -3), constant_share(pilots.Theta, -1)
     seen, sent = (kron.divide((pilots.Y.shape[2] - 1) * share, 1 - share) for share in shares)
     return seen / sent.clamp_min(1)
-
-
-def can_mimic_a_direct_path(pilots: Measurement) -> bool:
-    """Whether the settings observe every element, yet some channel gives the same pilots under all
-    of them, as the first element does under a square DFT."""
-    L, K_I = pilots.Theta.shape[1:]
-    if K_I < L:
-        return False
-    basis, _ = observed_combinations(pilots.Theta)
-    return bool((kron.energy(basis.sum(1)) > 0.99 * K_I).any())
 
 
 def distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:

@@ -53,13 +53,15 @@ def _cause(case: Case) -> str | None:
     for cause in causes.CAUSES:
         if case.doubt < cause.least_doubt or (message and not cause.competes):
             continue
-        if not (sign := cause.test(case)):
+        # Once a competing row has cured part of the fault, the others are tried without a test.
+        if not (sign := message or cause.test(case)):
             continue
         if cause.change is None:
             return cause.message.format(sign)
-        if (cured := case.cured(cause.change(case.few, sign), to_beat)) is not None:
-            message, to_beat = cause.message.format(sign), mean_forecast(cured)
-        if message and (to_beat < POOR / CLEARLY or not cause.competes):
+        if (cured := case.cured(cause.change(case.few, sign), to_beat)) is None:
+            continue
+        message, to_beat = cause.message.format(sign), mean_forecast(cured)
+        if not cause.competes or cured.predicted_nmse.min() < POOR / CLEARLY:
             break
     return message
 

@@ -17,7 +17,8 @@ from krosbl_torch.physics import metrics, projections
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import DriftCost, Measurement
-from krosbl_torch.result import ChannelEstimate, Estimator
+from krosbl_torch.physics.noise import noise_bound
+from krosbl_torch.result import DOUBTFUL, ChannelEstimate, Estimator
 
 _USERS = 16  # whose hypotheses are searched at once
 
@@ -48,8 +49,10 @@ def _checked_search(pilots: Measurement, network: PathNetwork) -> Gains:
     They are found with a few paths, and so can absorb whatever those paths miss. From power alone,
     quite different phases may fit equally well.
     """
-    gains, paths_fall_short = searched(pilots, network)
+    gains, residual_var = searched(pilots, network)
+    paths_fall_short = residual_var > 2 * noise_bound(undone(pilots, gains))
     suspect = (paths_fall_short & (gains.freedom > 0)) | (pilots.options.drift == PHASELESS)
+    suspect &= gains.error < DOUBTFUL  # the others are in doubt already
     if not len(rows := suspect.nonzero().flatten()):
         return gains
     fewer = pilots[rows].with_some_held_out()

@@ -17,7 +17,6 @@ from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.links import BOTH
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.models.paths.wavefronts import leaves_much
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
@@ -64,8 +63,8 @@ class Hypotheses(NamedTuple):
 
 
 def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
-    """Return the gains of a flat batch, in which each user is taken alone, and where (n,) the
-    network's paths leave much more than noise."""
+    """Return the gains of a flat batch, in which each user is taken alone, and the variance (n,)
+    of what the network's paths then leave of the pilots."""
     offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
     layers, scalar = network.stack, pilots.is_scalar
     width = _WIDER if scalar else 1
@@ -92,7 +91,8 @@ def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
                 evidence[:, :_STEADY] = torch.inf
             rows = _best_rows(evidence, top_k[depth])
             hypotheses, links, view, seen = stacks.take((hypotheses, links, view, seen), rows)
-    return hypotheses.gains, leaves_much(view, links)
+    left = view.energy(two_links.residual(view, links)) / view.samples
+    return hypotheses.gains, (left * view.norm.square()).flatten()
 
 
 def _hypotheses(pilots: Measurement, offsets: Tensor, count: int) -> Hypotheses:

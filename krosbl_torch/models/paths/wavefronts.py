@@ -90,7 +90,7 @@ def _completed(
         middle = pilots.Y[:, [len(pilots.frequencies) // 2]]
         one = replace(pilots, Y=middle, frequencies=None)[groups[tried].flatten()]
         clear = lead(begin(one, True), begin(one, False)) > 2 * _SIGNIFICANT
-        tried = tried[clear | ~leaves_much(first.view, first.links)[tried]]
+        tried = tried[clear | ~_leaves_much(first.view, first.links)[tried]]
     if not len(tried):
         return found
     curved = begin(pilots[groups[tried].flatten()], True)
@@ -128,10 +128,10 @@ def may_be_curved(view: PathView, links: PathState) -> Tensor:
     # A strongly curved wavefront is fitted by a fan of plane ones, or not at all. The test is
     # blind to both.
     spoiled = flat.parameters.flatten(1).mean(1) > _FAN * surface.sensing.shape[-2]
-    return (score > _SIGNIFICANT * view.users**0.5) | spoiled | leaves_much(view, links)
+    return (score > _SIGNIFICANT * view.users**0.5) | spoiled | _leaves_much(view, links)
 
 
-def leaves_much(view: PathView, links: PathState) -> Tensor:
+def _leaves_much(view: PathView, links: PathState) -> Tensor:
     """Return where (n,) the links leave a notable share of the pilots beyond the noise."""
     left = excess(view, two_links.residual(view, links), view.samples)
     return left.flatten(1).mean(1) > _UNEXPLAINED
