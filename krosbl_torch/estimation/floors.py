@@ -58,11 +58,15 @@ def _under_drift(
 ) -> Tensor:
     """Raise a fit's own forecast (n,), since the fit does not know that the settings' gains have
     taken some of the pilots' degrees of freedom."""
-    # Listed paths have 1.5 complex unknowns each, but many are pairs of a few on each link.
-    paths = 0 * forecast if estimate.paths is None else estimate.paths.number.double()
-    path_unknowns = (1.5 * paths).minimum(4 * paths.sqrt()) / cost.settings
     rank = _signal_rank(pilots, estimate)
-    left = 1 - cost.unknowns / (rank - path_unknowns).clamp_min(0.1)
+    if estimate.paths is not None:
+        # Listed paths have 1.5 complex unknowns each, but many are pairs of a few on each link.
+        paths = estimate.paths.number.double()
+        unknowns = (1.5 * paths).minimum(4 * paths.sqrt())
+    else:  # a fit with no prior over the directions has unknowns for every element
+        has_prior = estimate.spectra is not None or estimate.gammas is not None
+        unknowns = rank * pilots.Theta.shape[1] * (not has_prior)
+    left = 1 - cost.unknowns / (rank - unknowns / cost.settings).clamp_min(0.1)
     forecast = (forecast / left + cost.error).where(left > 0.1, 1)
 
     # With free phases and one number of signal in each setting, mirror images fit equally well.

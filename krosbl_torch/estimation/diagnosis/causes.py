@@ -255,7 +255,10 @@ def _gains_are_too_free(case: Case) -> bool:
 
 
 def _looks_like_noise(case: Case) -> bool:
-    return bool(case.checks.low_snr.mean() > 0.5)
+    """Whether no fit explains the pilots, and their ranks allow half of their power to be noise."""
+    plain = replace(case.some_as_fitted.equalised(), noise_var=None)
+    snr = pooled_snr(plain, noise_bound(plain)) / plain.Y[0].numel()
+    return case.forecast > _DESTROYED and bool(snr.median() < 1)
 
 
 def _is_weak(case: Case) -> bool:
