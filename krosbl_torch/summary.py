@@ -17,9 +17,9 @@ class CandidateReport(NamedTuple):
 
     name: str
     weight: Values  # in the estimate, and 0 where the method did not run
-    predicted_nmse: Values  # the method's own forecast
+    predicted_nmse: Values  # the method's own forecast, or 1 if it makes none
     assessed_nmse: Values  # the referee's forecast for this method alone
-    residual: Values  # the share of the pilots' energy that it leaves, apart from any direct path
+    residual: Values  # the share of the pilots that it leaves, without their mean over the settings
     direct_weight: Values  # the part of the weight whose fits allowed for a direct path
     ran: Values
     declined: Values  # whether it was asked, and could not serve the link
@@ -28,9 +28,10 @@ class CandidateReport(NamedTuple):
 class Checks(NamedTuple):
     """What the referee found out about each link (...)."""
 
-    direct: Values  # the probability of a direct path
+    direct_was_open: Values  # False if the caller said whether there is one, or removed it
+    direct: Values  # if that was open, the probability of a direct path
     low_snr: Values  # the probability that the SNR through the surface is below 10 dB
-    floor: Values  # the least forecast, for errors that no fit of the pilots can show
+    floor_applies: Values  # whether the forecast was raised for errors that no fit can show
 
 
 def summary(
@@ -54,6 +55,7 @@ def summary(
             levels = report.predicted_nmse, report.assessed_nmse, report.residual
             cells = [f"{ran.sum()} of {count}", f"{report.weight.mean():.2f}"]
             cells += [_median_db(level[ran]) for level in levels]
+            cells[2] = "none" if (report.predicted_nmse == 1).all() else cells[2]
         else:
             cells = ["declined" if report.declined.any() else "not needed", "0.00", "", "", ""]
         rows.append((report.name, *cells))  # type: ignore[arg-type]
@@ -64,15 +66,13 @@ def summary(
     if count > 1:
         lines.append("Weights are means over all channels, and dB are medians where it ran.")
 
-    findings = {
-        "a direct path": checks.direct > 0.5,
-        "an SNR below 10 dB": checks.low_snr > 0.5,
-        "a forecast raised for what no residual shows, such as aliasing": checks.floor >= forecast,
-    }
-    lines += [
-        f"Checked for {what}: found in {is_found.sum()} of {count}."
-        for what, is_found in findings.items()
-    ]
+    if is_open := int(checks.direct_was_open.sum()):
+        lines.append(f"A direct path is likely in {(checks.direct > 0.5).sum()} of {is_open}.")
+    lines.append(f"An SNR below 10 dB is likely in {(checks.low_snr > 0.5).sum()} of {count}.")
+    lines.append(
+        "The forecast was raised for errors that no residual shows, such as aliasing, in "
+        f"{checks.floor_applies.sum()} of {count}."
+    )
     return "\n".join(lines)
 
 

@@ -1,11 +1,14 @@
 """`auto`, the default method. This file shows how a link gets its answer and its forecast.
 
-1. The candidates of `candidates.py` are taken in turn. Each is an ordinary method under one reading
-   of the pilots: with a direct path, or without one.
+1. The candidates of `candidates.py` are taken in turn, in the order of its table `PRICES`. Each is
+   an ordinary method under one reading of the pilots: with a direct path, or without one.
 2. A candidate runs on the links for which the referee (`models/referee.py`) expects it to lower the
    error by more than the candidate's price. The first candidate that serves a link always runs.
 3. The referee gives each fit a weight, and forecasts the NMSE of their weighted sum. That sum is
    the answer. The forecast cannot fall below the floor for errors that no fit of the pilots shows.
+
+A "link" is one member of the batch here. Users who share H_bs form a group, and a candidate runs
+for the whole group if it is wanted for any of them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -38,7 +41,8 @@ _PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *_REMAINDERS)
 class Auto(ChannelEstimator):
     """A list of candidates and their referee.
 
-    users: how many users' pilots inform the station's link, if a site knows that link.
+    users: if H_bs was learned beforehand by `fit_site`, the size of a group that would know it
+    as well. The referee is then told that number.
     """
 
     weighs_candidates = True
@@ -51,12 +55,12 @@ class Auto(ChannelEstimator):
         self.referee, self.users = referee, users
         self.networks = nn.ModuleList(c.network for c in candidates if c.network is not None)
         # An unknown method is called as it would be alone: on one thread, in the given precision.
-        self.thread_safe = all(candidate.price > ALWAYS for candidate in candidates)
-        self.gains_from_single = self.thread_safe
+        all_are_ours = all(candidate.price > ALWAYS for candidate in candidates)
+        self.thread_safe = self.prefers_single_precision = all_are_ours
 
     @full_precision
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
-        """Fit pilots that have no weights and no drift, but may hold a direct path."""
+        """Fit pilots whose settings have equal noise and no drift. They may hold a direct path."""
 
         def fit(is_centred: bool, rows: Tensor | slice) -> ChannelEstimate:
             some = pilots[rows].assuming(direct=True) if is_centred else pilots[rows]
@@ -117,7 +121,9 @@ def _readings(
     if pilots.options.direct is not None:
         yield False, every
         return
-    likely = pilots.most_in_group(verdict.direct > 0.5) & (candidate.price > ALWAYS)
+    likely = pilots.most_in_group(verdict.direct > 0.5)
+    if candidate.price == ALWAYS:  # it runs under both readings, so the batch can stay whole
+        likely = ~every
     yield False, ~likely
     yield True, every
     yield False, likely
@@ -158,15 +164,17 @@ def _blend(
     def total(values: Tensor, is_counted: Callable[[Fit], bool]) -> Tensor:
         return values[:, [is_counted(fit) for fit in made]].sum(1)
 
-    motion = None
+    motion, forecast = None, verdict.forecast
     if pilots.times is not None:
         # Two fits' motions cannot be added, so a user who moves gets the heaviest fit alone.
         blank = trees.each(
             lambda each: each.new_zeros(n, *each.shape[1:]), made[0].estimate._motion
         )
         motion = heaviest("_motion", list(Kind), blank)
-        alone = nn.functional.one_hot(shares.argmax(1), len(made))
-        weights = (alone * weights.sum(1, keepdim=True)).where(motion.shifts.any(1, True), weights)
+        moves, alone = motion.shifts.any(1), nn.functional.one_hot(shares.argmax(1), len(made))
+        weights = (alone * weights.sum(1, keepdim=True)).where(moves.unsqueeze(1), weights)
+        of_heaviest = (alone * verdict.log_nmse).sum(1).sigmoid()
+        forecast = forecast.maximum(of_heaviest * moves)
 
     cascaded = pilots.Y.new_zeros(n, *pilots.channel_shape)
     floor = floors.from_aliasing(fits.aliasing)
@@ -175,7 +183,8 @@ def _blend(
         part = weight[fit.ran].view(-1, 1, 1, 1) * fit.estimate.cascaded.to(cascaded)
         cascaded.index_add_(0, fit.ran.nonzero().flatten(), part)
         of_fits += share * for_all_links(fit.ran, floors.of_fit(pilots[fit.ran], fit.estimate))
-    floor = floor.maximum(of_fits).where(cascaded.flatten(1).any(1), 1)
+    is_zero = ~cascaded.flatten(1).any(1)  # an estimate of zero has an NMSE of exactly 1
+    floor = floor.maximum(of_fits).masked_fill(is_zero, 1)
 
     of_paths = total(weights, lambda fit: fit.kind in _PATH_KINDS)
     of_spectra = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
@@ -190,7 +199,7 @@ def _blend(
     estimate = ChannelEstimate(
         cascaded=cascaded,
         noise_var=noise_var,
-        predicted_nmse=floor.maximum(verdict.forecast).to(shares),
+        predicted_nmse=floor.maximum(forecast).to(shares),
         paths=paths._replace(gains=paths.gains * of_paths.unsqueeze(1)),
         spectra=heaviest("spectra", [Kind.SPECTRA], (no_spectrum, no_spectrum)),
         blend=torch.stack([of_paths, of_spectra], 1),
@@ -199,7 +208,10 @@ def _blend(
         _motion=motion,
         _reports=[_report(name, made, verdict, weights, name in declined) for name in names],
         _checks=Checks(
-            verdict.direct * is_open, verdict.low_snr.where(pilots.Y.flatten(1).any(1), 1), floor
+            direct_was_open=torch.full_like(is_zero, is_open),
+            direct=verdict.direct * is_open,
+            low_snr=verdict.low_snr.where(pilots.Y.flatten(1).any(1), 1),
+            floor_applies=floor > forecast,
         ),
     )
     return direct_path.added(pilots, estimate, verdict.direct > 0.5) if is_open else estimate

@@ -28,7 +28,9 @@ UNSTRUCTURED = ("ls", "low-rank-ls", "als")  # These assume nothing of the paths
 DEFAULT = ("unfolded", PATHS, *UNSTRUCTURED, SPECTRA)
 
 # A candidate runs if the referee expects it to lower the NMSE by more than its price, in dB. The
-# prices rise with the running times. ALWAYS is for candidates whose gain cannot be predicted.
+# prices rise with the running times, and `auto` considers the candidates in this order. The first
+# two are high because those run anyway on a link with no fit, so their price is that of a second
+# opinion. ALWAYS is for methods that the referee does not know, whose gain it cannot predict.
 ALWAYS = -math.inf
 PRICES = {
     Kind.GRID: 0.8,
@@ -48,7 +50,7 @@ STARTS_FROM = {
     Kind.REFINED_REMAINDER: Kind.REFINED,
     Kind.FIRST_REMAINDER: Kind.FIRST_PASS,
 }
-# The spectrum layers solve each subcarrier. From this value of F·L·min(K_I, L), they take minutes.
+# From this value of F·L·min(K_I, L), work that is done for each subcarrier takes minutes.
 MOST_WORK = 2**23
 
 
@@ -95,7 +97,8 @@ def named(name: str) -> list[Candidate]:
 
 
 def of_paths(name: str, stages: PathStages) -> list[Candidate]:
-    """Return the path method: a first pass, its refinement, and the remainder of either."""
+    """Return the path method: a first pass, its refinement, and each of those plus a linear
+    estimate of what it has missed, which `remainder.py` computes."""
     remainder = partial(_if_still, with_remainder)
     return [
         _candidate(name, Kind.FIRST_PASS, stages.first_pass, stages.network),

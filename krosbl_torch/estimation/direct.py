@@ -21,10 +21,7 @@ def as_told(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
     """Run a method, without the direct path if the caller has said that there is one."""
     if not pilots.options.direct:
         return estimator(pilots)
-    estimate = estimator(pilots.without_direct())
-    if (checks := estimate._checks) is not None:
-        estimate = replace(estimate, _checks=checks._replace(direct=checks.direct + 1))
-    return added(pilots, estimate)
+    return added(pilots, estimator(pilots.without_direct()))
 
 
 @full_precision
@@ -82,5 +79,5 @@ def added(
     left = left if pilots.combiner is None else pilots.combiner.mH @ left
     direct = left @ torch.linalg.pinv(pilots.X).unsqueeze(1)
     direct = direct if where is None else direct * where.view(-1, 1, 1, 1)
-    # Without the channel's gradient, the mean's would be wrong.
+    # If the method passes no gradient, the gradient through Y alone would be incomplete.
     return replace(estimate, direct=direct if cascaded.requires_grad else direct.detach())

@@ -36,7 +36,7 @@ class Fit(NamedTuple):
     ran: Tensor  # (n,)
     estimate: ChannelEstimate  # of the m links
     predicted: Tensor  # (m, K, E): the varying part of the pilots that it predicts, at unit scale
-    features: Tensor  # (n, FIT_FEATURES), and like all below zero where it did not run
+    features: Tensor  # (n, FIT_FEATURES). This and the later fields are 0 where it did not run
     model_features: Tensor  # (n, MODEL_FEATURES)
     forecast: Tensor  # (n,): its own, or 1 if it makes none
     residual: Tensor  # (n,): the energy of the residual's varying part, over that of the pilots'
@@ -47,7 +47,7 @@ class Fit(NamedTuple):
 class Fits:
     """The fits that have been made of a batch of pilots, in the form that the referee reads.
 
-    users: how many users' pilots inform the station's link, if not those of one group.
+    users: the size of a group to tell the referee, in place of `pilots.users`.
     """
 
     def __init__(self, pilots: Measurement, users: int | None = None) -> None:
@@ -165,42 +165,49 @@ class Fits:
         rank = (strengths > 0).sum(1).double()
         inverse_strengths = kron.divide((strengths > 0).double(), strengths).sum(1)
 
-        # The part of a constant that no channel can give is what tells a direct path.
+        # A direct path is constant. Only its part outside the settings' span is surely no channel.
         constant = torch.ones_like(basis[..., :1]) / math.sqrt(K)
-        telling = constant - basis @ (basis.mH @ constant)
-        tells = kron.energy(telling) * (kron.energy(telling) > projections.ABSENT)
-        telling = kron.unit(telling.mT).mT * (tells > 0).view(-1, 1, 1)
-        # What neither a channel nor a direct path can give is noise.
-        spare = (K - rank - (tells > 0).double()).clamp_min(0)
-        left = varying - basis @ (basis.mH @ varying) - telling @ (telling.mH @ varying)
+        outside = constant - basis @ (basis.mH @ constant)
+        outside_share = kron.energy(outside) * (kron.energy(outside) > projections.ABSENT)
+        outside = kron.unit(outside.mT).mT * (outside_share > 0).view(-1, 1, 1)
+        # The spare settings span what neither a channel nor a direct path can give: only noise.
+        spare = (K - rank - (outside_share > 0).double()).clamp_min(0)
+        left = varying - basis @ (basis.mH @ varying) - outside @ (outside.mH @ varying)
         spare_noise = kron.divide(K * kron.energy(left), spare).where(spare > 0, 1)
 
+        # The power in the mean over the settings, over that in each of their other combinations.
         sent = kron.normalised(kron.widen(pilots.Theta).mT, 2)[0]
-        sent_mean = K * kron.energy(sent.mean(1))
-        sent_excess = kron.divide((K - 1) * sent_mean, 1 - sent_mean)
-        excess = K * (K - 1) * kron.energy(self._mean).double()
+        sent_share = K * kron.energy(sent.mean(1))
+        sent_mean = kron.divide((K - 1) * sent_share, 1 - sent_share)
+        received_mean = K * (K - 1) * kron.energy(self._mean).double()
         of_settings, of_station, of_user = map(_effective_rank, self._arranged(varying))
+        # Each ratio is scaled, and raised to a power, so that its logarithm has about unit size.
         ratios = [
+            # The sizes of the link.
             K / 16,
             (K / L) ** 2,
             L / 32,
             E / 8,
             min(R, inputs) ** 2,
-            (R * inputs / (B * M)) ** 4,
+            (R * inputs / (B * M)) ** 4,  # the share of the antenna pairs that is observed
             F,
             users,
+            # The settings.
             (rank / L) ** 4,
             1 + spare * E,
             1 + spare,
-            inverse_strengths / rank.clamp_min(1) ** 2,
-            tells + 1e-3,
-            (K * L * kron.abs2(sent).square().sum((1, 2))),
-            sent_excess + 1e-2,
-            excess + 1e-2,
-            kron.divide(excess, sent_excess.clamp_min(1)) + 1e-2,
+            inverse_strengths / rank.clamp_min(1) ** 2,  # how much least squares amplifies noise
+            outside_share + 1e-3,
+            K * L * kron.abs2(sent).square().sum((1, 2)),  # large if few elements are on at a time
+            # The signs of a direct path.
+            sent_mean + 1e-2,
+            received_mean + 1e-2,
+            kron.divide(received_mean, sent_mean.clamp_min(1)) + 1e-2,
             _novelty(kron.widen(self._mean) + varying) ** 2,
+            # Two measures of the noise's share of the pilots.
             (100 * self._relative(self.noise_bound, slice(None))).sqrt(),
             (100 * spare_noise).sqrt(),
+            # The ranks of the pilots, which are low on links of few paths.
             of_settings**2 / 4,
             (of_settings / min(K, E)) ** 2,
             (of_station / R) ** 2,
@@ -214,7 +221,7 @@ class Fits:
             pilots.times is not None,
             len(pilots.arrays.irs.shape) > 1,
         ]
-        return _stacked(ratios, flags, excess).float()
+        return _stacked(ratios, flags, received_mean).float()
 
     def _fit_features(
         self,
@@ -237,19 +244,23 @@ class Fits:
         load = torch.zeros_like(left) if estimate._load is None else estimate._load.double()
         of_group = self.pilots.grouped(forecast.clamp_min(_LEAST).log()).mean(1).exp()
         ratios = [
+            # What the fit reports, and how its group does.
             (100 * forecast).sqrt(),
             kron.divide(of_group.repeat_interleave(self.pilots.users), forecast),
+            # The residual, beside the noise and the forecast.
             (100 * left).sqrt(),
             (100 * noise).sqrt(),
             kron.divide(left, bound) ** 2,
             kron.divide(left, noise) ** 2,
             kron.divide(left, forecast).sqrt(),
+            # The residual's mean over the settings, which holds any direct path.
             kron.divide((K - 1) * left_in_mean, left) + 1e-2,
             kron.divide((K - 1) * left_in_mean, left.maximum(noise) + forecast) + 1e-2,
+            # The size of the fit. Its channel is large beside its pilots if noise was amplified.
             fitted**2,
             kron.divide(energy, fitted) ** 2,
-            kron.divide(L * element_energies.square().sum(1), energy**2) ** 2,
-            30 * load + 1e-2,
+            kron.divide(L * element_energies.square().sum(1), energy**2) ** 2,  # kurtosis
+            30 * load + 1e-2,  # the unknowns for each measured number
         ]
         # The residual's excess over the noise, in standard deviations of the noise's energy.
         excesses = [(kron.divide(left, bound) - 1) * math.sqrt(K * E)]

@@ -17,7 +17,7 @@ from krosbl_torch.physics.projections import by_setting
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 
 # A code of two levels that is taken for coefficients fits the pilots perfectly, with a wrong scale
-# and a false direct path. Settings that look like a code are one in about half of all cases.
+# and a false direct path. Such settings may also be true coefficients, so the floor is not 1.
 _OF_A_CODE = 0.5
 
 
@@ -60,7 +60,7 @@ def _under_drift(
     taken some of the pilots' degrees of freedom."""
     rank = _signal_rank(pilots, estimate)
     if estimate.paths is not None:
-        # Listed paths have 1.5 complex unknowns each, but many are pairs of a few on each link.
+        # A listed path has at least 1.5 complex unknowns, but many are pairs of a few paths.
         paths = estimate.paths.number.double()
         unknowns = (1.5 * paths).minimum(4 * paths.sqrt())
     else:  # a fit with no prior over the directions has unknowns for every element
@@ -72,7 +72,7 @@ def _under_drift(
     # With free phases and one number of signal in each setting, mirror images fit equally well.
     along_surface = kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT
     mirrors = (rank < 1.5) & (cost.unknowns > 0.4)
-    # From power alone the conjugate is the usual case, and a warning of its own says so.
+    # Without phases the conjugate is left out here, since the note `CONJUGATE` tells of it.
     twins = twin_error(cost.Theta, kron.leading_left_vector(along_surface), mirrors, cost.coherent)
     return forecast.maximum(twins)
 

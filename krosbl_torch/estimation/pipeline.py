@@ -97,7 +97,9 @@ def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
 def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
     """Project out the weights, the direct path and any deficient rank, and call the method."""
     # The grid methods, and any call that records gradients, keep the caller's precision.
-    is_free = method.whole_link and method.module is not None and method.module.gains_from_single
+    is_free = (
+        method.whole_link and method.module is not None and method.module.prefers_single_precision
+    )
     is_free = is_free and pilots.Y.dtype == torch.complex128
     is_free = is_free and not is_differentiated([*pilots.inputs, *weights(method.module)])
 

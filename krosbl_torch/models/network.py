@@ -21,7 +21,9 @@ class ChannelEstimator(nn.Module):
     """A method that is a module. The pipeline calls `estimate`, and users call the module."""
 
     takes_band = True  # False if it must be given each subcarrier alone
-    gains_from_single = True  # False if single precision would save too little time to be chosen
+    prefers_single_precision = (
+        True  # False if single precision would save too little time to be chosen
+    )
     weighs_candidates = (
         False  # True if `estimate` also finds the direct path and bounds its forecast
     )

@@ -1,7 +1,7 @@
 """The referee: a small network that weighs `auto`'s candidates and forecasts their blend's error.
 
 It is given a list of fits of one link. Each fit is described by what it reports, by its residual,
-and by its distances from the other fits. All inputs are logarithms of ratios, so the scale of the
+and by its distances from the other fits. Its inputs are ratios and flags, so the scale of the
 data does not matter. Every fit passes through the same layers, and fits exchange information only
 through averages, so their order does not matter and their number may vary.
 """
@@ -28,6 +28,7 @@ _LEAST_SHARE = 0.01
 # Two fits are alike if their squared distance is below this share of the squared error. Their
 # blend could then gain a tenth of a decibel at most.
 _ALIKE = 0.1
+_LEAST_SHRUNK = 1e-3  # Below this forecast, shrinking would gain under a hundredth of a decibel.
 _ABSENT = -1e4  # This logit gives a fit that was not made a share of zero.
 
 
@@ -132,7 +133,7 @@ class Referee(nn.Module):
         # The best linear estimate is smaller than an unbiased one by about its NMSE.
         shrinkage = forecast.detach().unsqueeze(-1) * (4 * shrink).sigmoid()
         if not self.training:
-            shrinkage = shrinkage * (forecast > _LEAST_SHARE / 10).unsqueeze(-1)
+            shrinkage = shrinkage * (forecast > _LEAST_SHRUNK).unsqueeze(-1)
         weights = shares * (1 - shrinkage)
         direct, low_snr = (2 * direct).sigmoid(), low_snr.sigmoid()
         return Verdict(shares, weights, forecast, log_nmse, direct, low_snr)
@@ -273,7 +274,8 @@ def _pair_features(inputs: Inputs) -> Tensor:
         2 * (mine(residual) - theirs(residual)),
         2 * (mine(energy) - theirs(energy)),
     ]
-    # This is 1 if all that j's pilots have beyond i's is signal or noise that i left unfitted.
+    # This is 1 if the step from i's predicted pilots to j's only removes residual, and −1 if it
+    # only adds residual.
     explained = (mine(residual).exp() - theirs(residual).exp()) / pilot_distance.exp()
     features = [
         *((each / 2).asinh() for each in logarithms),

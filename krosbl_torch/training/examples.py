@@ -23,8 +23,8 @@ LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
 _LINKS = 8  # A scenario has this many links, unless more users share one.
 _SNR_DB = (-12.0, 42.0)
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
-# Refinement's time grows with the pairs of paths that it adds. It is like that of the spectrum
-# layers at about 40, which is therefore taken to cost the price of its kind.
+# Refinement's time grows with the pairs of paths that it adds. With 40 it is about that of the
+# spectrum layers and has no surcharge. Each pair more or less changes its price by 0.01 dB.
 _PRICE_OF_A_PAIR, _USUAL_PAIRS = 0.01, 40
 
 
@@ -85,7 +85,8 @@ def fitted(index: int, seed: int) -> Fitted:
     estimates: dict[tuple[Kind, bool], ChannelEstimate] = {}
     for candidate in (stage for name in candidates.DEFAULT for stage in candidates.named(name)):
         for direct in (False, True) if told is None else (False,):
-            start = estimates.get((candidates.STARTS_FROM.get(candidate.kind, Kind.OTHER), direct))
+            earlier = candidates.STARTS_FROM.get(candidate.kind)
+            start = None if earlier is None else estimates[earlier, direct]
             with suppress(candidates.Declined):
                 found = candidate.run(pilots.assuming(start=start), direct)
                 estimates[candidate.kind, direct] = found

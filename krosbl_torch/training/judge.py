@@ -75,7 +75,7 @@ def learn_judge(
 
     def draw(indices: slice) -> Examples:
         index = indices.start
-        return examples_of(fitted(index, seed), seeded(seed, "validation", index))
+        return examples_of(fitted(index, seed), seeded(seed, "train", index, 1))
 
     parts = map_chunks(draw, scenarios, 1, parallel=True)
     drawn = [part for _, part in zip(trange(scenarios, unit="scenario"), parts, strict=True)]
@@ -150,8 +150,8 @@ def scores_of(referee: Referee, examples: Examples) -> dict[str, float]:
 
 def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[str, Tensor]:
     """Return each part of the verdict's loss, in about decibels."""
-    unfitted = referee(only(examples, torch.zeros_like(examples.inputs.present)).inputs)
-    state = random_state(examples, unfitted, generator)
+    before_any_fit = referee(only(examples, torch.zeros_like(examples.inputs.present)).inputs)
+    state = random_state(examples, before_any_fit, generator)
 
     def of_links(some: Examples) -> list[Tensor]:
         verdict, present = referee(some.inputs), some.inputs.present
@@ -172,7 +172,7 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
     regret, each_fit, forecast, link = map(
         torch.mean, _on_fits(of_links, state.examples, state.after)
     )
-    link = link + _link_loss(unfitted, examples).mean() / 2
+    link = link + _link_loss(before_any_fit, examples).mean() / 2
     return {"regret": regret, "each_fit": each_fit, "forecast": forecast, "link": link}
 
 
@@ -191,8 +191,8 @@ def _measured_gains(referee: Referee, examples: Examples, generator: Generator) 
         return state_of(some.inputs, referee(some.inputs))
 
     def measure(some: Examples) -> _Gains:
-        unfitted = referee(only(some, torch.zeros_like(some.inputs.present)).inputs)
-        state = random_state(some, unfitted, generator)
+        before_any_fit = referee(only(some, torch.zeros_like(some.inputs.present)).inputs)
+        state = random_state(some, before_any_fit, generator)
         state = trees.take(state, state.before.any(1) & (state.kind != Kind.OTHER))
         kinds, surcharges = state.examples.inputs.kind, state.examples.surcharges
         prices = surcharges + surcharges.new_tensor([max(PRICES[kind], 0) for kind in Kind])[kinds]

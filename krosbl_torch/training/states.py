@@ -21,14 +21,14 @@ class State(NamedTuple):
     direct: Tensor  # (n,): whether the next fit allows for a direct path
 
 
-def random_state(examples: Examples, unfitted: Verdict, generator: Generator) -> State:
+def random_state(examples: Examples, before_any_fit: Verdict, generator: Generator) -> State:
     """Draw a state for each link, mostly under the reading that is likelier before any fit.
 
     Which fits are present must not depend on the truth, or the referee would learn from that.
     """
     inputs = examples.inputs
     n, C = inputs.present.shape
-    likelier = unfitted.direct.detach().view(-1, n).mean(0) > 0.5
+    likelier = before_any_fit.direct.detach().view(-1, n).mean(0) > 0.5
 
     def chance(columns: int = 1) -> Tensor:
         return torch.rand(n, columns, generator=generator)
@@ -37,10 +37,10 @@ def random_state(examples: Examples, unfitted: Verdict, generator: Generator) ->
     in_reading, is_stranger = inputs.direct == reading, inputs.kind == Kind.OTHER
     is_early = inputs.kind <= Kind.FIRST_PASS
     # Most lists are the default one, which nearly always begins with the grid and a first pass.
-    share = torch.where(is_early & (chance() < 0.85), 1.0, chance())
-    share = share * torch.where(in_reading, 1.0, chance() * (chance() < 0.5))
-    share = torch.where(is_stranger, 0.7 * (chance() < 0.25), share)
-    drawn = inputs.present & (chance(C) < share)
+    probability = torch.where(is_early & (chance() < 0.85), 1.0, chance())
+    probability = probability * torch.where(in_reading, 1.0, chance() * (chance() < 0.5))
+    probability = torch.where(is_stranger, 0.7 * (chance() < 0.25), probability)
+    drawn = inputs.present & (chance(C) < probability)
 
     preference = chance(C) ** torch.where(in_reading, 1, 3) * inputs.present
     is_costly = (inputs.kind == Kind.REFINED) | (inputs.kind == Kind.SPECTRA) | is_early
@@ -55,7 +55,7 @@ def random_state(examples: Examples, unfitted: Verdict, generator: Generator) ->
     before = with_starts(inputs, before & inputs.present & ~is_next)
     later = inputs.present & (inputs.kind > kind) & ~is_stranger
 
-    # A lone method that asks about a direct path is shown as unknown, under one reading or both.
+    # `direct.as_found` shows the referee one method as `Kind.OTHER`, under one reading or both.
     is_lone = chance() < 0.1
     other_reading = inputs.present & (inputs.kind == kind) & ~is_next & (chance() < 0.5)
     inputs = inputs._replace(
@@ -87,4 +87,5 @@ def only(examples: Examples, made: Tensor) -> Examples:
         for each in (distance, pilot_distance)
     )
     inputs = Inputs(link, *(each[rows, order] for each in of_fits), *of_pairs)
-    return examples._replace(inputs=inputs, log_errors=examples.log_errors[rows, order])
+    log_errors, surcharges = examples.log_errors[rows, order], examples.surcharges[rows, order]
+    return examples._replace(inputs=inputs, log_errors=log_errors, surcharges=surcharges)

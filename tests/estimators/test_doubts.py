@@ -105,7 +105,7 @@ def test_a_remedy_that_only_fits_its_own_settings_is_not_advised(monkeypatch):
     pilots, generator = measurement(simulate(1, 30, **SCALAR | {"K_I": 16})), seeded(0, "test")
     method = METHODS["auto"].bind()
     estimate = pipeline.run(method, pilots, torch.complex64)
-    case = Case(method, pilots, estimate, torch.arange(1), Doubt.CERTAIN, True, False)
+    case = Case(method, pilots, estimate, torch.arange(1), Doubt.WRONG, True, False)
     assert case.cured(pilots, 0.5)
     monkeypatch.setattr(Case, "fit", boastful)
     assert case.cured(pilots, 0.5) is None

@@ -120,7 +120,8 @@ def test_the_summary_says_what_ran_and_follows_the_batch_axes():
     lines = {line.split()[0]: line for line in found.summary().splitlines()}
     assert "4 of 4" in lines["unfolded-paths"]
     assert "not needed" in lines["unfolded-spectra"]
-    assert "a direct path: found in 4 of 4" in found.summary()
+    assert "A direct path is likely in 4 of 4" in found.summary()
+    assert "direct" not in estimate_channel(Y, X, Theta, direct=True).summary()
     plain = undiagnosed(Y, X, Theta, None, "ls")
     assert plain.candidates is None
     assert 'Only method="auto"' in plain.summary()

@@ -29,9 +29,9 @@ class Doubt(IntEnum):
     """How much is known to be wrong with an estimate."""
 
     NONE = 0
-    POOR = 1  # its forecast passes `result.POOR`, so a fault may have cost it much
-    POSSIBLE = 2  # it looks odd, and is wrong only if a better fit shows that
-    CERTAIN = 3  # its forecast or its residual passes `result.DOUBTFUL`
+    MEDIOCRE = 1  # its forecast passes `result.POOR`, so a fault may have cost it much
+    SUSPECT = 2  # it looks odd, and is wrong only if a better fit shows that
+    WRONG = 3  # its forecast or its residual passes `result.DOUBTFUL`
 
 
 @dataclass(frozen=True)
@@ -53,14 +53,14 @@ class Case:
         return replace(some, users=1).to(self.estimate.cascaded.dtype)
 
     @cached_property
-    def estimates(self) -> ChannelEstimate:
+    def some_estimates(self) -> ChannelEstimate:
         """The method's estimates of `some`."""
         return trees.take(self.estimate, symptoms.spread(self.rows, SAMPLE))
 
     @cached_property
     def some_as_fitted(self) -> Measurement:
         """`some`, without the drift and the lost settings that the method found."""
-        return as_fitted(self.some, self.estimates)
+        return as_fitted(self.some, self.some_estimates)
 
     @property
     def few(self) -> Measurement:
@@ -68,33 +68,34 @@ class Case:
         return self.some[:REFITS]
 
     @property
-    def found(self) -> ChannelEstimate:
+    def few_estimates(self) -> ChannelEstimate:
         """The method's estimates of `few`."""
-        return trees.take(self.estimates, slice(REFITS))
+        return trees.take(self.some_estimates, slice(REFITS))
 
     @cached_property
     def trusted(self) -> ChannelEstimate:
-        """The estimates of `few` by the two shipped networks, which may be the method's own."""
+        """The estimates of `few` by a blend of path and spectrum layers. If the method is such
+        a blend and took each user alone, they are its own estimates."""
         if {PATHS, SPECTRA} <= set(self.estimate.candidates or ()) and self.pilots.users == 1:
-            return self.found
+            return self.few_estimates
         return self.fit(self.few, METHODS["auto"].bind(candidates=[PATHS, SPECTRA]))
 
     @property
     def forecast(self) -> float:
         """The forecast that a fit with a cause undone must clearly beat."""
-        if self.doubt < Doubt.POOR:
+        if self.doubt < Doubt.MEDIOCRE:
             return DOUBTFUL
-        return mean_forecast(self.found if self.method.whole_link else self.trusted)
+        return mean_forecast(self.few_estimates if self.method.whole_link else self.trusted)
 
     @property
     def is_confirmed(self) -> bool:
         """Whether the trusted estimates agree with the method's."""
-        return bool((symptoms.distance(self.found, self.trusted) < DOUBTFUL).all())
+        return bool((symptoms.distance(self.few_estimates, self.trusted) < DOUBTFUL).all())
 
     @property
     def checks(self) -> Checks:
         """What the referee found out about `some`, or else about `few`."""
-        checks = self.estimates._checks or self.trusted._checks
+        checks = self.some_estimates._checks or self.trusted._checks
         assert checks is not None
         return checks
 
@@ -120,7 +121,7 @@ class Case:
         The other candidates assume no structure, so a cause that is undone would not help them.
         """
         module = self.method.module
-        network = None if module is None else module.heaviest_network(self.found)
+        network = None if module is None else module.heaviest_network(self.few_estimates)
         return find_method(network or Auto(named(PATHS)[:1], shipped("judge"))).bind()
 
     def fit(self, pilots: Measurement, method: Method | None = None) -> ChannelEstimate:

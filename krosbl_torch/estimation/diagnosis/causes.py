@@ -15,7 +15,6 @@ from krosbl_torch.estimation.diagnosis import symptoms
 from krosbl_torch.estimation.diagnosis.case import (
     CLEARLY,
     REFITS,
-    SAMPLE,
     Case,
     Doubt,
     mean_forecast,
@@ -36,6 +35,7 @@ _SURE = 0.9  # A probability from the referee counts as evidence from this value
 _DESTROYED = 0.3  # A fit with this forecast has lost too much for its residual to show why.
 _CONSTANT = 3.0  # By chance, one link in twenty has this many times the expected mean power.
 _BETTER = 1.1  # Another reading of the input is worth a fit if a path matches it so much better.
+_FEWEST_OF_ONE_SIGN = 8  # A real channel seldom keeps its sign under more settings than this.
 _FEWEST_FOR_DRIFT = 16  # With fewer settings, no fit could find their phases and the paths too.
 
 LOST = (
@@ -49,7 +49,8 @@ CONJUGATE = (
 )
 NO_NOISE = (
     "with no setting to spare and one antenna at an end, diffuse scattering cannot be told from "
-    "noise, which the estimate may hold unforecast: passing noise_var would do better"
+    "noise, so the estimate may hold noise that predicted_nmse does not count: passing noise_var "
+    "would do better"
 )
 
 
@@ -59,7 +60,7 @@ class Cause(NamedTuple):
     message: str  # "{}" in it stands for what the test returned
     test: Callable[[Case], Any]  # returns None or False if there is no sign of this cause
     change: Callable[[Measurement, Any], Measurement] | None = None  # None if the test is proof
-    least_doubt: Doubt = Doubt.POSSIBLE  # with less doubt than this, the row is skipped
+    least_doubt: Doubt = Doubt.SUSPECT  # with less doubt than this, the row is skipped
     competes: bool = False  # rows that compete can each cure part of a fault, so the best is named
 
 
@@ -111,7 +112,9 @@ def _lacks_phase(case: Case) -> bool:
     if case.pilots.options.drift == PHASELESS or Y.imag.any() or not Y.any():
         return False
     one_sign = bool((Y.real >= 0).all() or (Y.real <= 0).all())
-    return (case.doubt >= Doubt.POSSIBLE and case.is_common) or (one_sign and Y.shape[2] > SAMPLE)
+    return (case.doubt >= Doubt.SUSPECT and case.is_common) or (
+        one_sign and Y.shape[2] > _FEWEST_OF_ONE_SIGN
+    )
 
 
 def _is_aliased(array: int, case: Case) -> bool:
@@ -130,25 +133,25 @@ def _direct_is_undecided(case: Case) -> bool:
 
 def _networks_do_better(case: Case) -> bool:
     if not case.method.whole_link:
-        return refutes(case.trusted, case.found)
+        return refutes(case.trusted, case.few_estimates)
     return mean_forecast(case.trusted) < min(DOUBTFUL, case.forecast / CLEARLY)
 
 
 def _has_denied_direct_path(case: Case) -> bool:
     """A direct path may be fitted as paths through the surface, and no forecast then shows it."""
     few = case.few
-    is_examined = case.method.whole_link or case.doubt >= Doubt.POSSIBLE
+    is_examined = case.method.whole_link or case.doubt >= Doubt.SUSPECT
     if few.options.direct is not False or few.Y.shape[2] == 1 or not is_examined:
         return False
     rows = (symptoms.constant_excess(case.some_as_fitted) > _CONSTANT).nonzero().flatten()
     if len(rows) * 4 < len(case.some):
         return False
-    few, found = case.some[rows[:REFITS]], trees.take(case.estimates, rows[:REFITS])
+    few, found = case.some[rows[:REFITS]], trees.take(case.some_estimates, rows[:REFITS])
     refit = case.fit(few.assuming(direct=True))
     reflected = kron.energy(kron.widen(refit.cascaded.flatten(1, -2) @ few.Theta))
     direct = few.Theta.shape[2] * kron.energy(kron.widen(refit.direct))
     is_better = mean_forecast(refit) < min(DOUBTFUL, case.forecast / CLEARLY)
-    is_shown = refutes(refit, found) or (is_better and case.doubt >= Doubt.POOR)
+    is_shown = refutes(refit, found) or (is_better and case.doubt >= Doubt.MEDIOCRE)
     return is_shown and bool((direct > DOUBTFUL / CLEARLY * reflected).any())
 
 
@@ -188,6 +191,10 @@ def _conjugated(pilots: Measurement, _: object) -> Measurement:
 
 def _shifted(pilots: Measurement, lag: int) -> Measurement:
     return replace(pilots, Y=pilots.Y.roll(-lag, -3))
+
+
+def _advanced(pilots: Measurement, lead: int) -> Measurement:
+    return _shifted(pilots, -lead)
 
 
 def _shows_residual(case: Case) -> bool:
@@ -248,7 +255,7 @@ def _timed(pilots: Measurement, _: object) -> Measurement:
 
 
 def _gains_are_too_free(case: Case) -> bool:
-    """Whether the forecast would be calm if the gains that were found had been known."""
+    """Whether the forecast would raise no doubt if the gains that were found had been known."""
     if not case.pilots.options.drift or _is_weak(case):
         return False
     return mean_forecast(case.fit(case.some_as_fitted[:REFITS])) < DOUBTFUL
@@ -302,8 +309,9 @@ CAUSES = [
         partial(_is_aliased, 2),
     ),
     Cause(
-        "what all settings have in common may be a direct path or the surface's own, and these "
-        "settings cannot tell: pass direct=True or direct=False, or send some of them negated too",
+        "what all settings have in common may be a direct path or a constant reflection, and "
+        "these settings cannot tell: pass direct=True or direct=False, or send some of them "
+        "negated too",
         _direct_is_undecided,
     ),
     Cause(
@@ -337,10 +345,16 @@ CAUSES = [
         for c in codes.CODES
     ),
     Cause(
-        "they fit if Y lags Theta by {0} setting(s), so that Y[k{0:+}] was received under "
+        "they fit if Y lags Theta by {0} setting(s), so that Y[k+{0}] was received under "
         "Theta[:, k]: shift Y along its settings",
-        partial(_best_matching, _shifted, [1, -1, 2, -2]),
+        partial(_best_matching, _shifted, [1, 2]),
         _shifted,
+    ),
+    Cause(
+        "they fit if Y leads Theta by {0} setting(s), so that Y[k-{0}] was received under "
+        "Theta[:, k]: shift Y along its settings",
+        partial(_best_matching, _advanced, [1, 2]),
+        _advanced,
     ),
     Cause(
         "they fit if I and Q are swapped, which conjugates Y: pass 1j * Y.conj()",
@@ -354,40 +368,40 @@ CAUSES = [
         "there",
         _burst,
         lambda pilots, marked: pilots.without(marked.settings),
-        Doubt.POOR,
+        Doubt.MEDIOCRE,
     ),
     Cause(
         "the elements' states do not reflect what Theta says: learn the states with fit_site, from "
         "the pilots of several users, and pass the site as the method",
         _has_wrong_states,
-        least_doubt=Doubt.POOR,
+        least_doubt=Doubt.MEDIOCRE,
     ),
     Cause(
         "the residual has the pattern of mutual coupling between neighbouring elements, which is "
         "not modelled: channel(theta) can err by more than predicted_nmse under new settings. "
         "Elements that are further apart couple less",
         _is_coupled,
-        least_doubt=Doubt.POOR,
+        least_doubt=Doubt.MEDIOCRE,
     ),
     Cause(
         'the phase or the timing changes from one setting to the next: pass drift="phase"',
         partial(_may_be_unsteady, _DESTROYED),
         lambda pilots, _: pilots.assuming(drift="phase"),
-        Doubt.POOR,
+        Doubt.MEDIOCRE,
         competes=True,
     ),
     Cause(
         'the gain changes from one setting to the next: pass drift="gain"',
         _may_fade,
         _fading,
-        Doubt.POOR,
+        Doubt.MEDIOCRE,
         competes=True,
     ),
     Cause(
         "the user moves while the settings are sent: pass times=, with the time of each setting",
         partial(_may_be_unsteady, DOUBTFUL),
         _timed,
-        Doubt.POOR,
+        Doubt.MEDIOCRE,
         competes=True,
     ),
     Cause(
@@ -395,41 +409,41 @@ CAUSES = [
         "on/off settings, beams, or settings that are much alike: send more settings, of two bits "
         'and random from element to element, and prefer drift="phase" to drift="gain"',
         _gains_are_too_free,
-        least_doubt=Doubt.CERTAIN,
+        least_doubt=Doubt.WRONG,
     ),
     Cause(
         "the pilots X leave directions of the MS unobserved: send K_P ≥ M pilots of full rank",
         lambda case: bool((torch.linalg.matrix_rank(case.few.X) < case.few.X.shape[1]).all()),
-        least_doubt=Doubt.CERTAIN,
+        least_doubt=Doubt.WRONG,
     ),
     Cause(
         "there is too little power: raise the SNR, or send more pilots (K_P) or settings (K_I)",
         _is_weak,
-        least_doubt=Doubt.CERTAIN,
+        least_doubt=Doubt.WRONG,
     ),
     Cause(
         "the combiner leaves directions of the BS unobserved, or there are too few settings for "
         "so many paths: use more radio chains, or send more surface settings (K_I)",
         lambda case: case.few.Y.shape[3] < case.few.arrays.bs.size,
-        least_doubt=Doubt.CERTAIN,
+        least_doubt=Doubt.WRONG,
     ),
     Cause(
         "the pilots look like noise alone, as those of a weak link do, and also those of rich "
         "scattering under too few settings: send more surface settings (K_I), or pass noise_var "
         "so that the two can be told apart",
         lambda case: case.few.noise_var is None and _looks_like_noise(case),
-        least_doubt=Doubt.CERTAIN,
+        least_doubt=Doubt.WRONG,
     ),
     Cause(
         "there are fewer settings than elements, and no fit of a few directions explains the "
         "pilots well enough: send more surface settings (K_I)",
         lambda case: case.few.Theta.shape[2] < case.few.Theta.shape[1],
-        least_doubt=Doubt.CERTAIN,
+        least_doubt=Doubt.WRONG,
     ),
     Cause(
         "no fault was found in the input, and the settings are too few to show more: send more "
         "surface settings (K_I)",
         lambda case: True,
-        least_doubt=Doubt.CERTAIN,
+        least_doubt=Doubt.WRONG,
     ),
 ]

@@ -54,7 +54,8 @@ def _cause(case: Case) -> str | None:
         if case.doubt < cause.least_doubt or (message and not cause.competes):
             continue
         # Once a competing row has cured part of the fault, the others are tried without a test.
-        if not (sign := message or cause.test(case)):
+        sign = True if message else cause.test(case)
+        if not sign:
             continue
         if cause.change is None:
             return cause.message.format(sign)
@@ -78,25 +79,30 @@ def _cases(
     def case(rows: torch.Tensor, doubt: Doubt, common: bool = True) -> Case:
         return Case(method, pilots, estimate, rows, doubt, common, may_be_coded)
 
-    if method.as_given or pilots.options.looks_coded:  # nothing is known of a user's own method
-        yield from [("", case(every, Doubt.NONE))] * pilots.options.looks_coded
-    elif method.whole_link:  # its forecast has been checked against the pilots
+    if pilots.options.looks_coded:
+        yield "", case(every, Doubt.NONE)
+    elif method.as_given:  # nothing is known of a user's own function
+        return
+    elif method.whole_link:  # `auto`, the two networks and `nomp` check their forecasts themselves
         doubtful, poor = (every[estimate.predicted_nmse > limit] for limit in (DOUBTFUL, POOR))
         heading = _AVOIDABLE
         if len(doubtful):
             heading = _UNDETERMINED.format(len(doubtful), len(pilots), int(doubtful[0]))
         if not is_common(doubtful):
-            yield heading, case(poor, Doubt.POOR) if is_common(poor) else case(every, Doubt.NONE)
+            yield (
+                heading,
+                case(poor, Doubt.MEDIOCRE) if is_common(poor) else case(every, Doubt.NONE),
+            )
         if len(doubtful):
-            yield heading, case(doubtful, Doubt.CERTAIN, is_common(doubtful))
+            yield heading, case(doubtful, Doubt.WRONG, is_common(doubtful))
     else:  # its forecast, if it has one, trusts its grid
         sample = symptoms.spread(every, SAMPLE)
         screened = case(sample, Doubt.NONE)
-        grades = symptoms.grade(screened.some_as_fitted.equalised(), screened.estimates)
+        grades = symptoms.grade(screened.some_as_fitted.equalised(), screened.some_estimates)
         if not is_common(odd := sample[grades > 0], sample):
             yield _SAMPLED, screened
         else:
-            doubt = Doubt.CERTAIN if is_common(sample[grades > 1], sample) else Doubt.POSSIBLE
+            doubt = Doubt.WRONG if is_common(sample[grades > 1], sample) else Doubt.SUSPECT
             suspects = case(odd, doubt)
             yield _SAMPLED, screened if suspects.is_confirmed else suspects
 

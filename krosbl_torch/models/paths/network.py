@@ -46,7 +46,7 @@ class PathNetwork(Network[PathView, PathState]):
     # A path that is taken or missed changes all that follows, so a gradient through the whole
     # stack is mostly noise. Training scores every second layer instead.
     earlier_weight, truncates = 0.3, True
-    gains_from_single = False
+    prefers_single_precision = False
 
     def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
         super().__init__()
