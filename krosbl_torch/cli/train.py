@@ -16,7 +16,7 @@ from krosbl_torch.cli.launch import chosen_keys, job_folder, launch
 from krosbl_torch.core.errors import require
 from krosbl_torch.models.checkpoints import HEADER, dotted, model_keys, model_path, read_checkpoint
 
-_RATES = {"judge": 0.006, "cnn": 0.002}  # where the config's learning rate does not suit
+_RATES = {"judge": 0.005, "cnn": 0.002}  # where the config's learning rate does not suit
 _FINE_TUNING = 0.1  # the share of the learning rate that is safe for trained weights
 _READS = {  # the keys of the kinds that Lightning does not train
     "site": ("model.kind", "data."),

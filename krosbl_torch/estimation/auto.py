@@ -107,7 +107,7 @@ class Auto(ChannelEstimator):
         """Return the verdict on the fits so far, and the gains (n, kinds, 2) of further fits."""
         inputs = fits.inputs()
         verdict = self.referee(inputs)
-        return verdict, self.referee.gains(state_of(inputs, verdict))
+        return verdict, self.referee.gains(state_of(self.referee.limited(inputs), verdict))
 
 
 def _readings(

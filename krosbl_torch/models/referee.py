@@ -21,6 +21,7 @@ from krosbl_torch.models.perceptron import weights
 LINK_FEATURES = 30  # the numbers of inputs, which `estimation/features.py` computes
 FIT_FEATURES = 25
 MODEL_FEATURES = 20  # a method that has fewer statistics of its own pads them with zeros
+_FEATURES = {"link": LINK_FEATURES, "fit": FIT_FEATURES, "model": MODEL_FEATURES}
 _PAIR_FEATURES = 10
 _ROUNDS = 2  # how often the fits exchange information
 # A fit with a smaller share than this is dropped, since a wild fit could spoil even that share.
@@ -94,6 +95,9 @@ class Referee(nn.Module):
         def linear(inputs: int, outputs: int = width, zero: bool = False) -> _Linear:
             return _Linear(generator, members, inputs, outputs, zero)
 
+        # The lowest and the highest value of each input in training. `limited` says why.
+        for name, size in _FEATURES.items():
+            self.register_buffer(f"{name}_range", torch.tensor([[-8.0], [8.0]]).repeat(1, size))
         self.of_link = nn.Sequential(linear(LINK_FEATURES), nn.SiLU(), linear(width))
         self.of_fit = linear(FIT_FEATURES + kinds + 1)
         self.of_model = linear(MODEL_FEATURES * kinds, zero=True)
@@ -111,8 +115,24 @@ class Referee(nn.Module):
             linear(2 * width, 2 * kinds, zero=True),
         )
 
+    def learn_ranges(self, inputs: Inputs) -> None:
+        """Note the range that each feature has in these inputs."""
+        for name in _FEATURES:
+            values = getattr(inputs, name).flatten(0, -2)
+            self.get_buffer(f"{name}_range").copy_(torch.stack(values.aminmax(dim=0)))
+
+    def limited(self, inputs: Inputs) -> Inputs:
+        """Limit the features to their ranges in training, beyond which the layers would stray.
+
+        A band of 1,000 subcarriers is then judged like the largest band that was trained on.
+        """
+        features = {name: getattr(inputs, name) for name in _FEATURES}
+        for name, values in features.items():
+            features[name] = values.clamp(*self.get_buffer(f"{name}_range").to(values))
+        return inputs._replace(**features)
+
     def forward(self, inputs: Inputs) -> Verdict:
-        link, fits = self._embedded(inputs)
+        link, fits = self._embedded(self.limited(inputs))
         present = inputs.present.to(link)
         own = inputs.log_forecast
 

@@ -29,8 +29,8 @@ from krosbl_torch.training.examples import Examples, examples_of, fitted
 from krosbl_torch.training.states import only, random_state, with_starts
 
 JUDGE = "judge.ckpt"
-_STEPS_PER_SCENARIO = 3  # Each phase takes this many steps for each scenario that was drawn.
-_BATCH = 512  # A step has this many links.
+_STEPS_PER_SCENARIO = 2.5  # Each phase takes this many steps for each scenario that was drawn.
+_BATCH = 384  # A step has this many links.
 _STATES_PER_LINK = 12  # The second phase measures the gain in this many states of each link.
 # Against overfitting, noise of these deviations is added to the features in the two phases.
 _JITTER, _GAIN_JITTER = 0.1, 0.2
@@ -82,7 +82,9 @@ def learn_judge(
     training = trees.join(part for index, part in enumerate(drawn) if index % 10)
     held_out, referee = trees.join(drawn[::10]), referee.float().requires_grad_()
     with SummaryWriter(str(folder)) as board:
-        run = Run(referee, _STEPS_PER_SCENARIO * scenarios, rate, seeded(seed, "train"), board)
+        run = Run(
+            referee, round(_STEPS_PER_SCENARIO * scenarios), rate, seeded(seed, "train"), board
+        )
         scores = learn_verdict(run, training, held_out) | learn_gains(run, training, held_out)
     save_model(referee, folder / JUDGE)
     return scores
@@ -99,6 +101,7 @@ def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str,
         batch = batch._replace(inputs=batch.inputs._replace(**noisy))
         return torch.stack([*losses(run.referee, batch, run.generator).values()]).sum()
 
+    run.referee.learn_ranges(training.inputs)
     history = []
     for step in _minimise(run, run.referee, training, loss):
         history.append(scores_of(run.referee, held_out))

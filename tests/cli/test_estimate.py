@@ -36,8 +36,10 @@ def test_a_mat_file_in_and_either_format_out(drawn, capsys):
     arguments = *ARGUMENTS, "direct=false", "near_field=false"
     run("estimate", *arguments, "output=out.mat", "picture=angles.png")
     printed = capsys.readouterr().out.splitlines()
-    run("estimate", *arguments, "output=new/out.npz")
+    run("estimate", *arguments, "output=new/out.npz", "summary=true")
     expected = estimate_channel(*drawn[:3], irs_shape=(4, 6), direct=False, near_field=False)
+    assert expected.summary().splitlines()[0] in capsys.readouterr().out
+    assert not any("candidate" in line for line in printed)
     mat, npz = scipy.io.loadmat("out.mat"), dict(np.load("new/out.npz"))
     assert nmse_db(npz["H"], drawn.cascaded).max() < -35
     for name, value in {
