@@ -125,6 +125,25 @@ def _few_antennas(rng: random.Random) -> dict[str, Any]:
     return keys | rng.choice(models) | effects
 
 
+def _square(rng: random.Random) -> dict[str, Any]:
+    """The textbook's set-up: a setting for each element, few to spare, and one antenna at an end.
+
+    Little tells diffuse scattering from noise there, so the referee needs many such examples.
+    """
+    L, antennas = round(_log_uniform(rng, 8, 64)), rng.choice((1, 1, 2, 4, 8, 16))
+    M, B = (antennas, 1) if antennas <= 4 and rng.random() < 0.5 else (1, antennas)
+    keys = {"irs_shape": L, "ms_shape": M, "bs_shape": B, "K_P": M, "pilots": "dft"}
+    models: list[dict[str, Any]] = [
+        {"angles": "rayleigh"},
+        {"angles": "rayleigh"},
+        {"angles": "rayleigh"},
+        {"angles": "rayleigh", "line_of_sight": (0, 1), "k_factor_db": rng.choice((20, 100))},
+        {"angles": "rician"},
+        {"angles": "sparse", "P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)},
+    ]
+    return keys | {"K_I": L + rng.choice((0, 0, 1, 1, 2))} | rng.choice(models)
+
+
 def _large(rng: random.Random) -> dict[str, Any]:
     """A large surface and many antennas, with far fewer settings than elements."""
     M = rng.choice((2, 4, 4))
@@ -187,7 +206,8 @@ def _imperfect(rng: random.Random) -> dict[str, Any]:
     return keys | rng.choice(faults)
 
 
-_FAMILIES = {_few_antennas: 43, _any_small: 20, _large: 20, _paper: 7, _imperfect: 10}  # in percent
+# Each family's share of the training scenarios, in percent.
+_FAMILIES = {_few_antennas: 35, _square: 15, _any_small: 16, _large: 17, _paper: 9, _imperfect: 8}
 
 
 def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: bool) -> Draw:

@@ -165,7 +165,7 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
         regret = error_db - best_db.clamp_min(-80)
         regret = regret + 0.1 * regret.clamp(0, 15).square()
         # Where even the best fit is useless, the choice matters less to a user.
-        regret = regret * (1 - 0.7 * 10 ** (best_db / 5))
+        regret = regret * (1 - 0.95 * 10 ** (best_db / 10))
         apart = (verdict.log_nmse - log_nmse.clamp(-20, 3)).abs()
         each_fit = (apart * present).sum(-1) / present.sum(-1) / 2
         forecast = _forecast_loss(verdict.forecast, error_db.detach())
@@ -267,7 +267,7 @@ def _forecast_loss(forecast: Tensor, error_db: Tensor) -> Tensor:
     limit_db = 10 * math.log10(DOUBTFUL)
     said = _DB * forecast.clamp_min(1e-20).log() - limit_db
     true = error_db.clamp_max(0) - limit_db
-    distance = smooth_l1_loss(said, true, reduction="none") * torch.where(said < true, 1.25, 1.0)
+    distance = smooth_l1_loss(said, true, reduction="none") * torch.where(said < true, 1.15, 1.0)
     silent, false_alarm = softplus(1 - said) * (true > 2), softplus(said + 1) * (true < -4)
     return distance / 3 + 1.5 * silent + false_alarm
 
