@@ -137,7 +137,9 @@ def _worth_running(
     Each group comes with the earlier estimate that the candidate starts from, if it needs one.
     """
     gain = gains[:, candidate.kind, int(direct)]
-    wanted = links & fits.pilots.most_in_group((gain > candidate.price) | ~fits.has_fit)
+    wanted = links & fits.pilots.most_in_group(
+        (gain > candidate.price_on(fits.pilots)) | ~fits.has_fit
+    )
     if candidate.kind not in STARTS_FROM:
         return [(None, wanted)] if wanted.any() else []
     needed = candidate.name, STARTS_FROM[candidate.kind], direct

@@ -44,6 +44,8 @@ PRICES = {
     Kind.REFINED_REMAINDER: 0.05,
     Kind.OTHER: ALWAYS,
 }
+# The prices are in full from this size on: 256 elements, and 16 and 4 antennas at the ends.
+_FULL_SIZE = 256 * 16 * 4
 # These stages go on from an earlier stage's estimate, and so can run only where that has run.
 STARTS_FROM = {
     Kind.REFINED: Kind.FIRST_PASS,
@@ -69,6 +71,12 @@ class Candidate(NamedTuple):
     fit: Estimator
     price: float
     network: nn.Module | None = None  # the path or spectrum layers that it runs, if any
+
+    def price_on(self, pilots: Measurement) -> float:
+        """Return the price in dB for this link. A small link takes less time, and so costs less."""
+        F, antenna_pairs, L = pilots.channel_shape
+        size = F * antenna_pairs * max(L, pilots.Theta.shape[2])
+        return self.price * min(size / _FULL_SIZE, 1) ** 0.75
 
     def run(self, pilots: Measurement, direct: bool) -> ChannelEstimate:
         """Fit pilots under one reading: with a `direct` path, which is projected out, or none."""

@@ -31,7 +31,7 @@ from krosbl_torch.training.states import only, random_state, with_starts
 JUDGE = "judge.ckpt"
 _STEPS_PER_SCENARIO = 2.5  # Each phase takes this many steps for each scenario that was drawn.
 _BATCH = 384  # A step has this many links.
-_STATES_PER_LINK = 12  # The second phase measures the gain in this many states of each link.
+_STATES_PER_LINK = 8  # The second phase measures the gain in this many states of each link.
 # Against overfitting, noise of these deviations is added to the features in the two phases.
 _JITTER, _GAIN_JITTER = 0.1, 0.2
 _WEIGHT_DECAY = 0.2
