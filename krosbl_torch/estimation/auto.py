@@ -27,15 +27,12 @@ from krosbl_torch.estimation.candidates import ALWAYS, STARTS_FROM, Candidate, D
 from krosbl_torch.estimation.features import Fit, Fits, for_all_links, of_links
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths.band import Band
-from krosbl_torch.models.referee import Kind, Referee, Verdict, state_of
+from krosbl_torch.models.referee import PATH_KINDS, REMAINDERS, Kind, Referee, Verdict, state_of
 from krosbl_torch.models.spectra.posterior import Grid
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Paths
 from krosbl_torch.summary import CandidateReport, Checks
-
-_REMAINDERS = (Kind.REFINED_REMAINDER, Kind.FIRST_REMAINDER)
-_PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *_REMAINDERS)
 
 
 class Auto(ChannelEstimator):
@@ -80,7 +77,10 @@ class Auto(ChannelEstimator):
         if not networks:
             return None
         heaviest = max(networks, key=lambda each: float(reports[each.name].weight.mean()))
-        return Auto([heaviest], self.referee)
+        return Auto([each for each in self.candidates if each.name == heaviest.name], self.referee)
+
+    def first_stage(self) -> ChannelEstimator:
+        return Auto(self.candidates[:1], self.referee)
 
     def _estimate(self, pilots: Measurement) -> ChannelEstimate:
         if pilots.Y.shape[2] == 1:  # one setting cannot tell a direct path from the surface
@@ -179,23 +179,20 @@ def _blend(
         forecast = forecast.maximum(of_heaviest * moves)
 
     cascaded = pilots.Y.new_zeros(n, *pilots.channel_shape)
-    floor = floors.from_aliasing(fits.aliasing)
-    of_fits = torch.zeros_like(floor)
-    for fit, share, weight in zip(made, shares.T, weights.T, strict=True):
+    for fit, weight in zip(made, weights.T, strict=True):
         part = weight[fit.ran].view(-1, 1, 1, 1) * fit.estimate.cascaded.to(cascaded)
         cascaded.index_add_(0, fit.ran.nonzero().flatten(), part)
-        of_fits += share * for_all_links(fit.ran, floors.of_fit(pilots[fit.ran], fit.estimate))
     is_zero = ~cascaded.flatten(1).any(1)  # an estimate of zero has an NMSE of exactly 1
-    floor = floor.maximum(of_fits).masked_fill(is_zero, 1)
+    floor = _floor(fits, verdict).masked_fill(is_zero, 1)
 
-    of_paths = total(weights, lambda fit: fit.kind in _PATH_KINDS)
+    of_paths = total(weights, lambda fit: fit.kind in PATH_KINDS)
     of_spectra = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
-    paths = heaviest("paths", _PATH_KINDS, _no_paths(pilots))
+    paths = heaviest("paths", PATH_KINDS, _no_paths(pilots))
     no_spectrum = shares.new_zeros(n, *Grid.of(pilots.arrays.irs.shape).shape).squeeze(1)
     noise_var = pilots.noise_var
     if noise_var is None:
         # With one antenna at an end, `als` is least squares, which may leave no residual at all.
-        kinds = [*_PATH_KINDS, Kind.SPECTRA, *[Kind.ALS] * (min(pilots.Y.shape[3:]) > 1)]
+        kinds = [*PATH_KINDS, Kind.SPECTRA, *[Kind.ALS] * (min(pilots.Y.shape[3:]) > 1)]
         noise_var = heaviest("noise_var", kinds, fits.noise_bound)
     is_open = pilots.options.direct is None
     estimate = ChannelEstimate(
@@ -205,7 +202,7 @@ def _blend(
         paths=paths._replace(gains=paths.gains * of_paths.unsqueeze(1)),
         spectra=heaviest("spectra", [Kind.SPECTRA], (no_spectrum, no_spectrum)),
         blend=torch.stack([of_paths, of_spectra], 1),
-        element_gains=heaviest("element_gains", _REMAINDERS, cascaded.new_ones(n, L)),
+        element_gains=heaviest("element_gains", REMAINDERS, cascaded.new_ones(n, L)),
         _band=next((fit.estimate._band for fit in made if fit.estimate._band), Band.of(pilots)),
         _motion=motion,
         _reports=[_report(name, made, verdict, weights, name in declined) for name in names],
@@ -217,6 +214,22 @@ def _blend(
         ),
     )
     return direct_path.added(pilots, estimate, verdict.direct > 0.5) if is_open else estimate
+
+
+def _floor(fits: Fits, verdict: Verdict) -> Tensor:
+    """Return the least forecast (n,): that for aliasing, or the fits' floors by their shares."""
+    of_fits = torch.zeros_like(fits.aliasing)
+    for fit, share, log_nmse in zip(fits.made, verdict.shares.T, verdict.log_nmse.T, strict=True):
+        some = fits.pilots[fit.ran]
+        floor = floors.of_fit(some, fit.estimate).clamp_min(
+            floors.of_few_scalars(some, fit.estimate)
+        )
+        floor = for_all_links(fit.ran, floor)
+        if fit.kind is Kind.SPECTRA:
+            shared = floors.of_shared_spectra(fits.pilots, log_nmse.sigmoid(), verdict.forecast)
+            floor = floor.maximum(share * shared)
+        of_fits += share * floor
+    return of_fits.maximum(floors.from_aliasing(fits.aliasing))
 
 
 def _of_heaviest(

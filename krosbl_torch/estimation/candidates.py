@@ -16,6 +16,7 @@ from krosbl_torch.estimation.on_grid import fit_on_grid
 from krosbl_torch.estimation.remainder import with_remainder
 from krosbl_torch.models.grid import GridEstimator
 from krosbl_torch.models.paths.stages import PathStages
+from krosbl_torch.models.paths.wavefronts import is_long
 from krosbl_torch.models.referee import Kind
 from krosbl_torch.models.registry import shipped
 from krosbl_torch.models.spectra.network import KnownLink, SpectrumNetwork
@@ -74,6 +75,10 @@ class Candidate(NamedTuple):
 
     def price_on(self, pilots: Measurement) -> float:
         """Return the price in dB for this link. A small link takes less time, and so costs less."""
+        # Curved wavefronts are tried in this stage, and none of the referee's inputs shows them.
+        may_be_curved = pilots.options.near_field is None and is_long(pilots.arrays.irs)
+        if self.kind is Kind.REFINED and may_be_curved:
+            return 0.0
         F, antenna_pairs, L = pilots.channel_shape
         size = F * antenna_pairs * max(L, pilots.Theta.shape[2])
         return self.price * min(size / _FULL_SIZE, 1) ** 0.75

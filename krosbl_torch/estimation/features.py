@@ -20,7 +20,7 @@ from krosbl_torch.physics import projections
 from krosbl_torch.physics.aliasing import aliasing
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import is_identified, noise_bound
-from krosbl_torch.physics.projections import by_setting, smaller_gram
+from krosbl_torch.physics.projections import by_setting, effective_rank
 from krosbl_torch.result import ChannelEstimate
 
 _LEAST = 1e-30  # The least share of the pilots' energy, which keeps every logarithm finite.
@@ -180,7 +180,7 @@ class Fits:
         sent_share = K * kron.energy(sent.mean(1))
         sent_mean = kron.divide((K - 1) * sent_share, 1 - sent_share)
         received_mean = K * (K - 1) * kron.energy(self._mean).double()
-        of_settings, of_station, of_user = map(_effective_rank, self._arranged(varying))
+        of_settings, of_station, of_user = map(effective_rank, self._arranged(varying))
         # Each ratio is scaled, and raised to a power, so that its logarithm has about unit size.
         ratios = [
             # The sizes of the link.
@@ -273,7 +273,7 @@ class Fits:
             excesses += [
                 kron.divide(missed, left) * size * math.sqrt(count),
                 kron.divide(missed, forecast),
-                (white_rank / _effective_rank(matrices).clamp_min(1) - 1) * (count + size) / 2,
+                (white_rank / effective_rank(matrices).clamp_min(1) - 1) * (count + size) / 2,
             ]
         others: list[Any] = [excess.clamp(-1e3, 1e3).asinh() / 2 for excess in excesses]
         others.append(False if estimate._robust is None else estimate._robust)
@@ -316,12 +316,6 @@ def _stacked(ratios: Sequence[Any], others: Sequence[Any], like: Tensor) -> Tens
 
     # A fit so wild that its energy overflows gives ratios of infinities.
     return torch.cat([(stack(ratios).log() / 2).clamp(-4, 4), stack(others)], 1).nan_to_num(4)
-
-
-def _effective_rank(matrices: Tensor) -> Tensor:
-    """Return (Σλ)² / Σλ², (n,), where λ are the squared singular values of each matrix."""
-    gram = smaller_gram(matrices)
-    return kron.divide(kron.trace(gram).square(), kron.energy(gram))
 
 
 def _novelty(pilots: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.models.paths.fits import before_absorption
 from krosbl_torch.physics.aliasing import aliasing, twin_error
 from krosbl_torch.physics.measurement import DriftCost, Measurement
 from krosbl_torch.physics.noise import pooled_snr
@@ -19,6 +20,7 @@ from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 # A code of two levels that is taken for coefficients fits the pilots perfectly, with a wrong scale
 # and a false direct path. Such settings may also be true coefficients, so the floor is not 1.
 _OF_A_CODE = 0.5
+_FEW = 16  # Up to this many scalar measurements, a residual cannot tell noise from scattering.
 
 
 def applied(pilots: Measurement, estimate: ChannelEstimate, with_aliasing: bool) -> ChannelEstimate:
@@ -51,6 +53,32 @@ def of_fit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     if options.drift_cost is not None:
         floor = floor.maximum(_under_drift(pilots, options.drift_cost, estimate, own))
     return floor.clamp_max(1)
+
+
+def of_few_scalars(pilots: Measurement, estimate: ChannelEstimate) -> Tensor | float:
+    """Return the floor (n,) for a few settings that each give one number, with the noise unknown.
+
+    All that the fit takes for noise may then be scattering, which it would miss under new settings.
+    """
+    L, K_I = pilots.Theta.shape[1:]
+    is_few = pilots.is_scalar and pilots.users == 1 and min(_FEW, L - 1) >= K_I
+    if not is_few or pilots.noise_var is not None or estimate._load is None:
+        return 0.0
+    power = kron.energy(kron.widen(pilots.forward(estimate.cascaded.to(pilots.Y)))) / K_I
+    missed = before_absorption(estimate.noise_var, estimate._load)
+    missed = missed * (1 + K_I**-0.5)  # so few residuals give the noise only to this deviation
+    return kron.divide(missed, power + missed)
+
+
+def of_shared_spectra(pilots: Measurement, nmse: Tensor, forecast: Tensor) -> Tensor:
+    """Return the floor (n,) for spectra that the referee assesses at `nmse` (n,), where it expects
+    `forecast` (n,) of the blend.
+
+    A group's users share one H_bs. The spectra can bend it to fit users who share none, and only a
+    user whom another fit serves far better shows that. They are then as wrong for the others.
+    """
+    beyond_the_blend = (nmse - 2 * forecast).clamp_min(0) * (pilots.users > 1)
+    return pilots.grouped(beyond_the_blend).mean(1).repeat_interleave(pilots.users)
 
 
 def _under_drift(

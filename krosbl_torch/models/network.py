@@ -46,9 +46,12 @@ class ChannelEstimator(nn.Module):
         raise NotImplementedError
 
     def heaviest_network(self, estimate: ChannelEstimate) -> "ChannelEstimator | None":
-        """Of a method with candidates, return the network that weighs most in an estimate, with
-        none of the later stages that improve its fit."""
+        """Of a method with candidates, return the network that weighs most in an estimate."""
         return None
+
+    def first_stage(self) -> "ChannelEstimator":
+        """Return this method without the later stages that improve its fit, if it has any."""
+        return self
 
     def _through_pipeline(self, depths: Sequence[int], *given: Any, **link: Any) -> ChannelEstimate:
         # The pipeline searches for drift with a network, so it cannot be imported before them.

@@ -25,11 +25,11 @@ _FEATURES = {"link": LINK_FEATURES, "fit": FIT_FEATURES, "model": MODEL_FEATURES
 _PAIR_FEATURES = 10
 _ROUNDS = 2  # how often the fits exchange information
 # A fit with a smaller share than this is dropped, since a wild fit could spoil even that share.
-_LEAST_SHARE = 0.01
+_LEAST_SHARE = 0.06
 # Two fits are alike if their squared distance is below this share of the squared error. Their
 # blend could then gain a tenth of a decibel at most.
 _ALIKE = 0.1
-_LEAST_SHRUNK = 1e-3  # Below this forecast, shrinking would gain under a hundredth of a decibel.
+_CLEAR = 1e-3  # Below this NMSE, shrinking an estimate would gain under a hundredth of a decibel.
 _ABSENT = -1e4  # This logit gives a fit that was not made a share of zero.
 
 
@@ -48,6 +48,8 @@ class Kind(IntEnum):
     OTHER = 9  # any other method, which must earn its weight by its residual and distances
 
 
+REMAINDERS = (Kind.FIRST_REMAINDER, Kind.REFINED_REMAINDER)
+PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *REMAINDERS)
 _STATE_FEATURES = LINK_FEATURES + FIT_FEATURES + len(Kind) * (MODEL_FEATURES + 4) + 5
 
 
@@ -153,7 +155,7 @@ class Referee(nn.Module):
         # The best linear estimate is smaller than an unbiased one by about its NMSE.
         shrinkage = forecast.detach().unsqueeze(-1) * (4 * shrink).sigmoid()
         if not self.training:
-            shrinkage = shrinkage * (forecast > _LEAST_SHRUNK).unsqueeze(-1)
+            shrinkage = shrinkage * (forecast > _CLEAR).unsqueeze(-1)
         weights = shares * (1 - shrinkage)
         direct, low_snr = (2 * direct).sigmoid(), low_snr.sigmoid()
         return Verdict(shares, weights, forecast, log_nmse, direct, low_snr)
@@ -191,8 +193,14 @@ def _simplified(shares: Tensor, log_nmse: Tensor, inputs: Inputs) -> Tensor:
     if not shares.shape[1]:
         return shares
     heaviest = one_hot(shares.argmax(1), shares.shape[1]).to(shares)
-    log_error = (heaviest * (log_nmse + inputs.log_energy)).sum(1, keepdim=True)
+    log_least = (heaviest * log_nmse).sum(1, keepdim=True)
+    log_error = log_least + (heaviest * inputs.log_energy).sum(1, keepdim=True)
     log_distance = (heaviest.unsqueeze(2) * inputs.log_distance).sum(1)
+    # Users read the directions off a clear fit of paths, so there it is enough that a lesser list
+    # of paths would hardly move the blend.
+    is_list = torch.isin(inputs.kind, inputs.kind.new_tensor(PATH_KINDS))
+    is_clear = is_list & (log_least < math.log(_CLEAR))
+    log_distance = log_distance + (4 * shares.square()).clamp_max(1).log().where(is_clear, 0)
     alike = log_distance < log_error + math.log(_ALIKE)
     shares = shares * ~alike + heaviest * (shares * alike).sum(1, keepdim=True)
     shares = shares * (shares >= _LEAST_SHARE)

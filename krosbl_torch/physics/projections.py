@@ -161,6 +161,12 @@ def smaller_gram(matrices: Tensor) -> Tensor:
     return matrices @ matrices.mH if rows < columns else matrices.mH @ matrices
 
 
+def effective_rank(matrices: Tensor) -> Tensor:
+    """Return (Σλ)² / Σλ², (n,), where λ are the squared singular values of each matrix."""
+    gram = smaller_gram(matrices)
+    return kron.divide(kron.trace(gram).square(), kron.energy(gram))
+
+
 def _strongest_rows(Y: Tensor, sent: Tensor) -> Tensor:
     """Return the few rows (n, rows, K) of Y with the most energy, at unit scale, above `sent`."""
     rows = kron.widen(by_setting(Y).mT)

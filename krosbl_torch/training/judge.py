@@ -81,6 +81,8 @@ def learn_judge(
     drawn = [part for _, part in zip(trange(scenarios, unit="scenario"), parts, strict=True)]
     training = trees.join(part for index, part in enumerate(drawn) if index % 10)
     held_out, referee = trees.join(drawn[::10]), referee.float().requires_grad_()
+    if start is None:
+        referee.learn_ranges(training.inputs)
     with SummaryWriter(str(folder)) as board:
         run = Run(
             referee, round(_STEPS_PER_SCENARIO * scenarios), rate, seeded(seed, "train"), board
@@ -101,7 +103,6 @@ def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str,
         batch = batch._replace(inputs=batch.inputs._replace(**noisy))
         return torch.stack([*losses(run.referee, batch, run.generator).values()]).sum()
 
-    run.referee.learn_ranges(training.inputs)
     history = []
     for step in _minimise(run, run.referee, training, loss):
         history.append(scores_of(run.referee, held_out))

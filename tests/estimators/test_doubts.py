@@ -55,13 +55,14 @@ def test_drift_under_on_off_settings_is_admitted():
 
 @pytest.mark.parametrize("settings", ["dft", "on-off"])
 def test_a_direct_path_that_the_surface_can_mimic_is_admitted(settings):
-    Y, X, Theta, *_ = simulate(1, 30, **SCALAR | {"angles": "rayleigh"}, settings=settings)
+    Y, X, Theta, _, truth = simulate(1, 30, **SCALAR | {"angles": "rayleigh"}, settings=settings)
     Y = Y + 3 * Y.abs().mean()
     assert can_mimic_a_constant(Theta)
     assert not can_mimic_a_constant(DFT[None, 1:])
     if settings == "on-off":
         with pytest.warns(KroSBLWarning, match="direct=True or direct=False"):
-            assert estimate_channel(Y, X, Theta, theta_as="coefficients").predicted_nmse > 0.5
+            found = estimate_channel(Y, X, Theta, theta_as="coefficients")
+        assert found.predicted_nmse > max(0.1, nmse(found.cascaded, truth) / 2)
 
 
 def test_square_settings_do_not_hide_a_fault_in_a_huge_channel():
@@ -97,7 +98,7 @@ def test_square_settings_ask_for_the_noise():
 
 
 def test_a_remedy_that_only_fits_its_own_settings_is_not_advised(monkeypatch):
-    def boastful(_, pilots):
+    def boastful(_, pilots, method):
         """It has learned nothing that other settings would confirm, and forecasts no error."""
         cascaded = torch.randn(1, 1, 1, 8, dtype=torch.complex64, generator=generator)
         return ChannelEstimate(cascaded, None, torch.zeros(1))

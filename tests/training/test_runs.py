@@ -330,7 +330,7 @@ def test_the_saved_judge_has_learned_its_training_links_and_has_the_logged_score
     keys = {"irs_shape": 16, "ms_shape": 2, "bs_shape": 4, "K_I": 10, "K_P": 2, "direct_db": 0}
     keys["angles"] = "clustered"
     with (
-        mock.patch.multiple(judge, _STEPS_PER_SCENARIO=30, _BATCH=16),
+        mock.patch.multiple(judge, _STEPS_PER_SCENARIO=60, _BATCH=16),
         mock.patch("krosbl_torch.simulation.survey.training_keys", return_value=keys),
         mock.patch.object(judge, "learn_verdict", wraps=judge.learn_verdict) as train,
     ):
@@ -344,6 +344,6 @@ def test_the_saved_judge_has_learned_its_training_links_and_has_the_logged_score
     with mock.patch.multiple(judge, _BATCH=4, fitted=mock.Mock(), examples_of=lambda *_: held_out):
         more = f"fit.start={tmp_path}/judge.ckpt", "fit.steps=2", "seed=4"
         run("train", *more, f"output={tmp_path}/on")
-    logged = scalars(tmp_path)["validation/regret"][60]
+    logged = scalars(tmp_path)["validation/regret"][120]
     assert scalars(tmp_path / "on")["validation/regret"][0] == pytest.approx(logged, abs=1e-4)
     assert judge.scores_of(saved, held_out)["regret"] == pytest.approx(logged, abs=1e-4)

@@ -10,10 +10,13 @@ from krosbl_torch.core import trees
 from krosbl_torch.core.batch import working_dtype
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.auto import Auto
-from krosbl_torch.estimation.candidates import PATHS, SPECTRA, named
+from krosbl_torch.estimation.candidates import PATHS, SPECTRA, of_paths
 from krosbl_torch.estimation.diagnosis import symptoms
 from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import METHODS, Method, find_method
+from krosbl_torch.models.network import ChannelEstimator
+from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.models.paths.stages import PathStages
 from krosbl_torch.models.registry import shipped
 from krosbl_torch.physics.aliasing import aliasing
 from krosbl_torch.physics.measurement import Measurement
@@ -23,6 +26,7 @@ from krosbl_torch.summary import Checks
 SAMPLE = 8  # The cheap tests look at this many channels.
 REFITS = 2  # This many of them are fitted again.
 CLEARLY = 4.0  # One error is clearly below another if it is this many times smaller.
+DESTROYED = 0.3  # A fit with this forecast has found next to nothing.
 
 
 class Doubt(IntEnum):
@@ -115,28 +119,39 @@ class Case:
         return symptoms.rough_fit(self.some_as_fitted)
 
     @cached_property
-    def _winner(self) -> Method:
-        """The method for new fits: the one network that won, or else the shipped path layers.
+    def _winner(self) -> ChannelEstimator:
+        """The method for new fits: the one network that won, or else the path layers.
 
         The other candidates assume no structure, so a cause that is undone would not help them.
+        If the estimate is destroyed, no network has won.
         """
-        module = self.method.module
-        network = None if module is None else module.heaviest_network(self.few_estimates)
-        return find_method(network or Auto(named(PATHS)[:1], shipped("judge"))).bind()
+        module, estimates = self.method.module, self.few_estimates
+        network = None if module is None else module.heaviest_network(estimates)
+        if network is not None and mean_forecast(estimates) < DESTROYED:
+            return network
+        paths = PathStages(self.method.network(PathNetwork, PATHS))
+        return Auto(of_paths(PATHS, paths), shipped("judge"))
 
     def fit(self, pilots: Measurement, method: Method | None = None) -> ChannelEstimate:
-        return pipeline.run(method or self._winner, pilots, working_dtype(pilots.Y, True))
+        method = method or find_method(self._winner).bind()
+        return pipeline.run(method, pilots, working_dtype(pilots.Y, True))
 
-    def cured(self, changed: Measurement, to_beat: float) -> ChannelEstimate | None:
+    def cured(
+        self, changed: Measurement, to_beat: float, quick: bool = False
+    ) -> ChannelEstimate | None:
         """Return the fit of changed pilots, if its forecast is clearly below `to_beat`.
 
         More unknowns can lower a forecast by overfitting, so the fit must also stay the same when
-        some settings are left out.
+        some settings are left out. If `quick`, the winner's first stage is tried first, and its
+        later stages only if that has at least halved the forecast.
         """
-        refit = self.fit(changed)
+        method = find_method(self._winner.first_stage() if quick else self._winner).bind()
+        refit = self.fit(changed, method)
+        if quick and min(DOUBTFUL, to_beat / CLEARLY) <= mean_forecast(refit) < to_beat / 2:
+            return self.cured(changed, to_beat)
         if mean_forecast(refit) >= min(DOUBTFUL, to_beat / CLEARLY):
             return None
-        moved = symptoms.distance(self.fit(changed.with_some_held_out()), refit)
+        moved = symptoms.distance(self.fit(changed.with_some_held_out(), method), refit)
         return refit if moved.min() < DOUBTFUL else None
 
 

@@ -14,6 +14,7 @@ from krosbl_torch.estimation.candidates import MOST_WORK
 from krosbl_torch.estimation.diagnosis import symptoms
 from krosbl_torch.estimation.diagnosis.case import (
     CLEARLY,
+    DESTROYED,
     REFITS,
     Case,
     Doubt,
@@ -32,7 +33,6 @@ from krosbl_torch.result import DOUBTFUL
 # best fit errs by about a tenth.
 _WEAK = 400.0
 _SURE = 0.9  # A probability from the referee counts as evidence from this value on.
-_DESTROYED = 0.3  # A fit with this forecast has lost too much for its residual to show why.
 _CONSTANT = 3.0  # By chance, one link in twenty has this many times the expected mean power.
 _BETTER = 1.1  # Another reading of the input is worth a fit if a path matches it so much better.
 _FEWEST_OF_ONE_SIGN = 8  # A real channel seldom keeps its sign under more settings than this.
@@ -204,7 +204,8 @@ def _shows_residual(case: Case) -> bool:
 
 
 def _burst(case: Case) -> _Marked | None:
-    if not _shows_residual(case):
+    """A setting whose gain was found wrongly looks like a burst, so free gains rule this out."""
+    if not _shows_residual(case) or case.some.options.drift == "gain":
         return None
     spoilt = symptoms.outliers(case.some_as_fitted[:REFITS], case.rough.fitted[:REFITS])
     return _Marked(spoilt) if spoilt.any(1).all() else None
@@ -220,10 +221,10 @@ def _is_coupled(case: Case) -> bool:
     return _shows_residual(case) and symptoms.has_coupling(case.some_as_fitted, case.rough)
 
 
-def _may_be_unsteady(least_forecast: float, case: Case) -> bool:
+def _may_be_unsteady(case: Case) -> bool:
     """Whether the phases may change from setting to setting, by drift or by motion.
 
-    A change that spoils the fit as far as `least_forecast` may leave no sign in the residual, so it
+    A change that puts the fit in doubt may leave no sign in the residual, so it
     is suspected if the pilots hold any structure. On a very large link a search for drift takes
     minutes, so there the residual must show a sign.
     """
@@ -231,7 +232,7 @@ def _may_be_unsteady(least_forecast: float, case: Case) -> bool:
     if some.options.drift is not None or not _shows_residual(case):
         return False
     is_affordable = some.Y.shape[1] * some.Theta[0].numel() < MOST_WORK
-    is_spoilt = case.forecast > least_forecast and some.Y.shape[2] >= _FEWEST_FOR_DRIFT
+    is_spoilt = case.forecast > DOUBTFUL and some.Y.shape[2] >= _FEWEST_FOR_DRIFT
     if is_affordable and is_spoilt and not _looks_like_noise(case):
         return True
     return symptoms.may_drift(case.some_as_fitted, case.rough.fitted)
@@ -241,7 +242,8 @@ def _may_fade(case: Case) -> bool:
     some = case.some
     if some.options.drift not in (None, "phase") or some.is_scalar or not _shows_residual(case):
         return False
-    return symptoms.may_drift(case.some_as_fitted, case.rough.fitted)
+    both_count = case.doubt >= Doubt.SUSPECT and case.forecast < DESTROYED
+    return symptoms.may_drift(case.some_as_fitted, case.rough.fitted, both_count)
 
 
 def _fading(pilots: Measurement, _: object) -> Measurement:
@@ -265,7 +267,7 @@ def _looks_like_noise(case: Case) -> bool:
     """Whether no fit explains the pilots, and their ranks allow half of their power to be noise."""
     plain = replace(case.some_as_fitted.equalised(), noise_var=None)
     snr = pooled_snr(plain, noise_bound(plain)) / plain.Y[0].numel()
-    return case.forecast > _DESTROYED and bool(snr.median() < 1)
+    return case.forecast > DESTROYED and bool(snr.median() < 1)
 
 
 def _is_weak(case: Case) -> bool:
@@ -385,7 +387,7 @@ CAUSES = [
     ),
     Cause(
         'the phase or the timing changes from one setting to the next: pass drift="phase"',
-        partial(_may_be_unsteady, _DESTROYED),
+        _may_be_unsteady,
         lambda pilots, _: pilots.assuming(drift="phase"),
         Doubt.MEDIOCRE,
         competes=True,
@@ -399,7 +401,7 @@ CAUSES = [
     ),
     Cause(
         "the user moves while the settings are sent: pass times=, with the time of each setting",
-        partial(_may_be_unsteady, DOUBTFUL),
+        _may_be_unsteady,
         _timed,
         Doubt.MEDIOCRE,
         competes=True,

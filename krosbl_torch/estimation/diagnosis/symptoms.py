@@ -139,13 +139,17 @@ def outliers(pilots: Measurement, fitted: Tensor) -> Tensor:
     return spoilt & ((left * spoilt).sum(1) > left.sum(1) / 2).unsqueeze(1)
 
 
-def may_drift(pilots: Measurement, fitted: Tensor) -> bool:
-    """Whether a gain for each setting would explain much of what a fit leaves of the pilots."""
+def may_drift(pilots: Measurement, fitted: Tensor, both_count: bool = False) -> bool:
+    """Whether a gain for each setting would explain much of what a fit leaves of the pilots.
+
+    Paths that are missing disturb modulus and phase alike. So only what the one explains beyond
+    the other is counted, unless `both_count`.
+    """
     seen, fitted = (kron.widen(by_setting(Y)) for Y in (pilots.Y, fitted))
     left = (seen - fitted) * (pilots.each_weight() > 0).unsqueeze(2)
     along = torch.view_as_real((kron.unit(fitted).conj() * left).sum(2)).square().sum(1)
-    # Paths that are missing disturb modulus and phase alike.
-    return bool(kron.divide(along.diff().abs()[:, 0], kron.energy(left)).mean() > _EXPLAINED)
+    explained = along.sum(1) if both_count else along.diff().abs()[:, 0]
+    return bool(kron.divide(explained, kron.energy(left)).mean() > _EXPLAINED)
 
 
 def has_wrong_states(pilots: Measurement, cascaded: Tensor) -> bool:

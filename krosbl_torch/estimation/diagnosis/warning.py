@@ -59,7 +59,9 @@ def _cause(case: Case) -> str | None:
             continue
         if cause.change is None:
             return cause.message.format(sign)
-        if (cured := case.cured(cause.change(case.few, sign), to_beat)) is None:
+        changed = cause.change(case.few, sign)
+        # The competing rows have the weakest tests, so most of their fits are in vain.
+        if (cured := case.cured(changed, to_beat, quick=cause.competes)) is None:
             continue
         message, to_beat = cause.message.format(sign), mean_forecast(cured)
         if not cause.competes or cured.predicted_nmse.min() < POOR / CLEARLY:

@@ -47,11 +47,16 @@ def _checked_search(pilots: Measurement, network: PathNetwork) -> Gains:
     """Find the gains. Where they are suspect, measure how far another search would move them.
 
     They are found with a few paths, and so can absorb whatever those paths miss. From power alone,
-    quite different phases may fit equally well.
+    or if they are mostly free, quite different gains may fit equally well.
     """
     gains, residual_var = searched(pilots, network)
     paths_fall_short = residual_var > 2 * noise_bound(undone(pilots, gains))
-    suspect = (paths_fall_short & (gains.freedom > 0)) | (pilots.options.drift == PHASELESS)
+    # The gains are mostly free if they take over half of the signal's numbers in each setting.
+    rank = projections.effective_rank(kron.normalised(projections.by_setting(pilots.Y), 2)[0])
+    mostly_free = gains.freedom > rank * (pilots.each_weight() > 0).sum(1) / 2
+    suspect = (
+        mostly_free | (paths_fall_short & (gains.freedom > 0)) | (pilots.options.drift == PHASELESS)
+    )
     suspect &= gains.error < DOUBTFUL  # the others are in doubt already
     if not len(rows := suspect.nonzero().flatten()):
         return gains

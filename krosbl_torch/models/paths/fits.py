@@ -164,7 +164,12 @@ def with_model_error(view: PathView, fit: PathFit) -> PathFit:
     dof, loads = view.samples - fit.parameters, load(view, fit)
     missing = _rate(view, fit) * excess(view, fit.residual, dof)
     error = fit.error * (1 + _CHOSEN * loads.clamp_max(1))
-    return fit._replace(error=error + missing / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORBED)
+    return fit._replace(error=error + before_absorption(missing, loads))
+
+
+def before_absorption(left: Tensor, loads: Tensor) -> Tensor:
+    """Return the power that a fit has missed, from what it has `left` of that at these loads."""
+    return left / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORBED
 
 
 def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], PathFit]) -> PathFit:

@@ -16,6 +16,7 @@ from krosbl_torch.models.paths.fits import excess
 from krosbl_torch.models.paths.links import USER, PathState
 from krosbl_torch.models.paths.posterior import gauss_newton, infer
 from krosbl_torch.models.paths.view import PathView
+from krosbl_torch.physics.arrays import Array
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
@@ -123,12 +124,17 @@ def may_be_curved(view: PathView, links: PathState) -> Tensor:
     score = ((promised[1] - promised[0]) / flat.residual_var - chance).flatten(1).sum(1)
     score = score - _UNFINISHED * (view.users - 1)
     # A short array is seldom near enough, and neighbouring rays can pass for a curved wavefront.
-    if all(d * n <= _LONG for d, n in zip(plane.array.spacings, plane.array.shape, strict=True)):
+    if not is_long(plane.array):
         return score > 2 * _SIGNIFICANT * view.users**0.5
     # A strongly curved wavefront is fitted by a fan of plane ones, or not at all. The test is
     # blind to both.
     spoiled = flat.parameters.flatten(1).mean(1) > _FAN * surface.sensing.shape[-2]
     return (score > _SIGNIFICANT * view.users**0.5) | spoiled | _leaves_much(view, links)
+
+
+def is_long(array: Array) -> bool:
+    """Whether an array is so long that sources at ordinary distances lie in its near field."""
+    return any(d * n > _LONG for d, n in zip(array.spacings, array.shape, strict=True))
 
 
 def _leaves_much(view: PathView, links: PathState) -> Tensor:
