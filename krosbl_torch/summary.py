@@ -20,7 +20,7 @@ class CandidateReport(NamedTuple):
     predicted_nmse: Values  # the method's own forecast, or 1 if it makes none
     assessed_nmse: Values  # the referee's forecast for this method alone
     residual: Values  # the share of the pilots that it leaves, without their mean over the settings
-    direct_weight: Values  # the part of the weight whose fits allowed for a direct path
+    direct_weight: Values  # the weight of its fits with a direct path, if that was open
     ran: Values
     declined: Values  # whether it was asked, and could not serve the link
 

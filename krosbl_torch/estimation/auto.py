@@ -85,7 +85,9 @@ class Auto(ChannelEstimator):
     def _estimate(self, pilots: Measurement) -> ChannelEstimate:
         if pilots.Y.shape[2] == 1:  # one setting cannot tell a direct path from the surface
             pilots = pilots.assuming(direct=False)
-        fits, declined = Fits(pilots, self.users), {}
+        fits = Fits(pilots, self.users)
+        reasons: dict[str, str] = {}
+        declined = {candidate.name: fits.has_fit for candidate in self.candidates}  # none so far
         verdict, gains = self._assessed(fits)
         for candidate in self.candidates:
             for direct, links in _readings(candidate, pilots, verdict):
@@ -93,15 +95,15 @@ class Auto(ChannelEstimator):
                     try:
                         found = candidate.run(pilots[wanted].assuming(start=start), direct)
                     except Declined as reason:
-                        declined[candidate.name] = str(reason)
+                        reasons[candidate.name] = f"{candidate.name}: {reason}"
+                        declined[candidate.name] = declined[candidate.name] | wanted
                         continue
                     require_finite(f"the estimate of {candidate.name}", found.cascaded, 3)
                     fits.add(candidate.name, candidate.kind, direct, wanted, found)
                     verdict, gains = self._assessed(fits)
-        reasons = "; ".join(f"{name}: {reason}" for name, reason in declined.items())
-        require(fits.has_fit.all(), f"no candidate can serve this link ({reasons})")
-        names = dict.fromkeys(candidate.name for candidate in self.candidates)
-        return _blend(fits, verdict, list(names), list(declined))
+        why = "; ".join(reasons.values())
+        require(fits.has_fit.all(), f"no candidate can serve this link ({why})")
+        return _blend(fits, verdict, declined)
 
     def _assessed(self, fits: Fits) -> tuple[Verdict, Tensor]:
         """Return the verdict on the fits so far, and the gains (n, kinds, 2) of further fits."""
@@ -122,7 +124,7 @@ def _readings(
         yield False, every
         return
     likely = pilots.most_in_group(verdict.direct > 0.5)
-    if candidate.price == ALWAYS:  # it runs under both readings, so the batch can stay whole
+    if candidate.price == ALWAYS:  # it runs under both readings, so two calls serve all links
         likely = ~every
     yield False, ~likely
     yield True, every
@@ -151,10 +153,11 @@ def _worth_running(
     ]
 
 
-def _blend(
-    fits: Fits, verdict: Verdict, names: Sequence[str], declined: Sequence[str]
-) -> ChannelEstimate:
-    """Return the weighted sum of the fits, with its forecast and a report on each candidate."""
+def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> ChannelEstimate:
+    """Return the weighted sum of the fits, with its forecast and a report on each method.
+
+    declined: for each method's name, the links (n,) that it was asked for and could not serve.
+    """
     pilots, made = fits.pilots, fits.made
     n, (_, _, L) = len(pilots), pilots.channel_shape
     shares, weights = (each.to(pilots.Y.real) for each in (verdict.shares, verdict.weights))
@@ -205,7 +208,7 @@ def _blend(
         element_gains=heaviest("element_gains", REMAINDERS, cascaded.new_ones(n, L)),
         _band=next((fit.estimate._band for fit in made if fit.estimate._band), Band.of(pilots)),
         _motion=motion,
-        _reports=[_report(name, made, verdict, weights, name in declined) for name in names],
+        _reports=[_report(name, made, verdict, weights, declined[name]) for name in declined],
         _checks=Checks(
             direct_was_open=torch.full_like(is_zero, is_open),
             direct=verdict.direct * is_open,
@@ -218,6 +221,7 @@ def _blend(
 
 def _floor(fits: Fits, verdict: Verdict) -> Tensor:
     """Return the least forecast (n,): that for aliasing, or the fits' floors by their shares."""
+    # Here and in `_blend`, the sigmoid of a log NMSE is NMSE / (1 + NMSE): that of the shrunk fit.
     of_fits = torch.zeros_like(fits.aliasing)
     for fit, share, log_nmse in zip(fits.made, verdict.shares.T, verdict.log_nmse.T, strict=True):
         some = fits.pilots[fit.ran]
@@ -227,7 +231,7 @@ def _floor(fits: Fits, verdict: Verdict) -> Tensor:
         floor = for_all_links(fit.ran, floor)
         if fit.kind is Kind.SPECTRA:
             shared = floors.of_shared_spectra(fits.pilots, log_nmse.sigmoid(), verdict.forecast)
-            floor = floor.maximum(share * shared)
+            floor = floor.maximum(share * shared)  # an error enters with its share squared
         of_fits += share * floor
     return of_fits.maximum(floors.from_aliasing(fits.aliasing))
 
@@ -258,7 +262,7 @@ def _no_paths(pilots: Measurement) -> Paths:
 
 
 def _report(
-    name: str, made: Sequence[Fit], verdict: Verdict, weights: Tensor, declined: bool
+    name: str, made: Sequence[Fit], verdict: Verdict, weights: Tensor, declined: Tensor
 ) -> CandidateReport:
     """Sum up all fits of one method. Its best fit is the one with the least assessed error."""
     none = torch.zeros_like(weights[:, 0])

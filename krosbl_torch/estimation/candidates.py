@@ -30,8 +30,8 @@ DEFAULT = ("unfolded", PATHS, *UNSTRUCTURED, SPECTRA)
 
 # A candidate runs if the referee expects it to lower the NMSE by more than its price, in dB. The
 # prices rise with the running times, and `auto` considers the candidates in this order. The first
-# two are high because those run anyway on a link with no fit, so their price is that of a second
-# opinion. ALWAYS is for methods that the referee does not know, whose gain it cannot predict.
+# two are high because those run anyway on a link with no fit, so their price matters only once
+# another fit exists. ALWAYS is for unknown methods, whose gain the referee cannot predict.
 ALWAYS = -math.inf
 PRICES = {
     Kind.GRID: 0.8,

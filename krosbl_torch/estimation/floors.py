@@ -74,8 +74,9 @@ def of_shared_spectra(pilots: Measurement, nmse: Tensor, forecast: Tensor) -> Te
     """Return the floor (n,) for spectra that the referee assesses at `nmse` (n,), where it expects
     `forecast` (n,) of the blend.
 
-    A group's users share one H_bs. The spectra can bend it to fit users who share none, and only a
-    user whom another fit serves far better shows that. They are then as wrong for the others.
+    If the users do not really share H_bs, the spectrum layers can hide that behind a small
+    residual. It shows only in a user whom another fit serves far better. The spectra's excess error
+    for such users is therefore averaged over the group, and is charged to all its users.
     """
     beyond_the_blend = (nmse - 2 * forecast).clamp_min(0) * (pilots.users > 1)
     return pilots.grouped(beyond_the_blend).mean(1).repeat_interleave(pilots.users)
@@ -88,7 +89,8 @@ def _under_drift(
     taken some of the pilots' degrees of freedom."""
     rank = _signal_rank(pilots, estimate)
     if estimate.paths is not None:
-        # A listed path has at least 1.5 complex unknowns, but many are pairs of a few paths.
+        # A listed path has at least 1.5 complex unknowns, but P listed paths are mostly
+        # the pairs of about √P paths on each of the two links.
         paths = estimate.paths.number.double()
         unknowns = (1.5 * paths).minimum(4 * paths.sqrt())
     else:  # a fit with no prior over the directions has unknowns for every element
@@ -100,7 +102,7 @@ def _under_drift(
     # With free phases and one number of signal in each setting, mirror images fit equally well.
     along_surface = kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT
     mirrors = (rank < 1.5) & (cost.unknowns > 0.4)
-    # Without phases the conjugate is left out here, since the note `CONJUGATE` tells of it.
+    # From power alone, the conjugate channel sets no floor, since a warning names it anyway.
     twins = twin_error(cost.Theta, kron.leading_left_vector(along_surface), mirrors, cost.coherent)
     return forecast.maximum(twins)
 

@@ -30,7 +30,8 @@ def fit_on_grid(network: GridEstimator, pilots: Measurement) -> ChannelEstimate:
     """Return the grid's estimate, with the grid points that it uses listed as paths."""
     require(
         may_lie_on_grid(pilots),
-        f"the paper's grid needs linear arrays, one frequency and over {PAPER_GRID} elements",
+        f"the paper's grid needs linear arrays, over {PAPER_GRID} elements, one frequency, plane "
+        f"waves, a still user, and at most {PAPER_GRID**2} settings, antennas and pilots",
     )
     view = network.prepare(pilots)
     run = network.unfold(view)

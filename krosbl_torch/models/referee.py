@@ -196,14 +196,14 @@ def _simplified(shares: Tensor, log_nmse: Tensor, inputs: Inputs) -> Tensor:
     log_least = (heaviest * log_nmse).sum(1, keepdim=True)
     log_error = log_least + (heaviest * inputs.log_energy).sum(1, keepdim=True)
     log_distance = (heaviest.unsqueeze(2) * inputs.log_distance).sum(1)
-    # Users read the directions off a clear fit of paths, so there it is enough that a lesser list
-    # of paths would hardly move the blend.
+    # Users read the directions off a clear fit of paths. So there, a fit of paths with a small
+    # share is merged more readily: its distance is multiplied by twice that share.
     is_list = torch.isin(inputs.kind, inputs.kind.new_tensor(PATH_KINDS))
     is_clear = is_list & (log_least < math.log(_CLEAR))
     log_distance = log_distance + (4 * shares.square()).clamp_max(1).log().where(is_clear, 0)
     alike = log_distance < log_error + math.log(_ALIKE)
     shares = shares * ~alike + heaviest * (shares * alike).sum(1, keepdim=True)
-    shares = shares * (shares >= _LEAST_SHARE)
+    shares = shares * ((shares >= _LEAST_SHARE) | (heaviest > 0))
     return kron.divide(shares, shares.sum(1, keepdim=True))
 
 

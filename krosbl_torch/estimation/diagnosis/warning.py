@@ -53,7 +53,7 @@ def _cause(case: Case) -> str | None:
     for cause in causes.CAUSES:
         if case.doubt < cause.least_doubt or (message and not cause.competes):
             continue
-        # Once a competing row has cured part of the fault, the others are tried without a test.
+        # Once a row that `competes` has cured part of the fault, its rivals need no test.
         sign = True if message else cause.test(case)
         if not sign:
             continue
@@ -97,7 +97,7 @@ def _cases(
             )
         if len(doubtful):
             yield heading, case(doubtful, Doubt.WRONG, is_common(doubtful))
-    else:  # its forecast, if it has one, trusts its grid
+    else:  # its forecast, if it has one, leaves out the error of lying off its grid
         sample = symptoms.spread(every, SAMPLE)
         screened = case(sample, Doubt.NONE)
         grades = symptoms.grade(screened.some_as_fitted.equalised(), screened.some_estimates)
