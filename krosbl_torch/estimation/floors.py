@@ -44,10 +44,13 @@ def from_aliasing(error: Tensor) -> Tensor:
 
 @torch.no_grad()
 def of_fit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Return the floor (n,) from a code in Theta, from a site's errors and from drift."""
+    """Return the floor (n,) from a code in Theta, errors in the settings or a site, and drift."""
     options = pilots.options
     floor = pilots.Y.new_full((len(pilots),), _OF_A_CODE * options.looks_coded, dtype=torch.float64)
     own = 0 * floor if estimate.predicted_nmse is None else estimate.predicted_nmse.double()
+    if estimate._robust is not None and pilots.frequencies is not None:
+        # An error in a setting is the same on all subcarriers, so they cannot average it away.
+        floor = floor.maximum(own * estimate._robust)
     if options.site_error:
         floor = floor.maximum(own + options.site_error)
     if options.drift_cost is not None:
