@@ -1,7 +1,8 @@
-"""Floors under the forecast, for errors that no fit of the pilots can show.
+"""Floors under the forecast, for errors that a fit's residual does not show.
 
-These are rules, and are not learned, because each follows from the settings or from what the
-caller said: another channel would give the same pilots, however well an estimate fits them.
+Those for aliasing, a code and drift are rules because another channel would give the same pilots,
+however well an estimate fits them. Those for a site, a few scalar measurements, shared spectra and
+a robust fit cover links that are rare or absent in the referee's training.
 """
 
 from dataclasses import replace

@@ -68,20 +68,19 @@ def refined(
     view: PathView,
     links: PathState,
     sides: Sequence[int] = BOTH,
-    most: Tensor | int = ROUNDS,
 ) -> PathState:
-    """Grow each group's links for as long as the evidence rises, for at `most` so many rounds."""
+    """Grow each group's links for as long as the evidence rises, for at most `ROUNDS` rounds."""
     enough = _GO_ON * view.y.shape[3] ** 0.5 + view.users - 1
 
-    def grow(given: Any, old: PathState, taken: int) -> tuple[Any, PathState, Tensor]:
-        view, before, limits = given
+    def grow(given: Any, old: PathState, _: int) -> tuple[Any, PathState, Tensor]:
+        view, before = given
         new = network.grow(view, old, sides)
         after = fits.evidence_of_links(view, new, sides)
         gain = (after - before).flatten(1).sum(1)
         better = stacks.choose((gain > WORTH).view(-1, 1, 1, 1), new, old)
-        return (view, after, limits), better, (gain > enough) & (limits > taken)
+        return (view, after), better, gain > enough
 
-    given = view, fits.evidence_of_links(view, links, sides), most
+    given = view, fits.evidence_of_links(view, links, sides)
     return stacks.until_converged(grow, given, links, range(1, ROUNDS + 1))
 
 
