@@ -15,7 +15,10 @@ from krosbl_torch.core.trees import Extras
 from krosbl_torch.physics import beamforming, codes, link
 from krosbl_torch.physics.arguments import LIMITS, check_frequencies
 from krosbl_torch.physics.codes import States
+from krosbl_torch.physics.link import Links
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.wired_beamforming import best_wired_setting
+from krosbl_torch.physics.wiring import Wiring
 from krosbl_torch.summary import CandidateReport, Checks, Values, summary
 
 if TYPE_CHECKING:
@@ -38,12 +41,14 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
 
     It unpacks to number, gains, irs, ms and bs. With element places l, m, b and spacing d, a path
     adds gain · exp(2πj·d·(l·irs − m·ms + b·bs)) to the cascaded channel's entry [m·B + b, l].
+    On an array that was given by positions, d·l is an element's position less the first one's.
     """
 
-    extras = ("delays", "curvatures")
+    extras = ("delays", "curvatures", "panels")
     _batched = (*_Paths._fields, *extras)
     delays: Values  # (..., P) in seconds, over a band; else None
     curvatures: Values  # (..., P, D + 1): in radians at the surface's edge; zero for plane waves
+    panels: Values  # (..., P): with irs_panels, the one panel that each path meets; else None
 
 
 @dataclass(frozen=True)
@@ -73,9 +78,16 @@ class ChannelEstimate:
     setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
     phase_known: bool = True  # False with drift or y_as: a common factor and delay cannot be told
     element_gains: Values = None  # (..., L): from `auto`; 1 except for elements found to be faulty
+    links: Links | None = None  # H_bs and H_ms, from a method that fits the two links
+    # If the settings are not diagonal, the links of each of the T fits that `auto` has blended,
+    # with their weights: H_bs (..., [F,] T, B, L) and H_ms (..., [F,] T, L, M).
+    _blended: Links | None = field(default=None, repr=False, compare=False)
+    _wiring: Wiring = field(default=Wiring(), repr=False, compare=False)
     _states: States | None = field(default=None, repr=False, compare=False)  # a site's
     _pilots: Measurement | None = field(default=None, repr=False, compare=False)  # flat, for `plot`
     _layers: Sequence[Values] = field(default=(), repr=False, compare=False)  # earlier `cascaded`
+    # The links of those layers, which are kept only if the settings are not diagonal.
+    _layer_links: Sequence[Links] = field(default=(), repr=False, compare=False)
     _load: Values = field(default=None, repr=False, compare=False)  # (...): unknowns for each pilot
     # Three further things that `auto` reads of a fit: the model's own statistics (..., D), its log
     # evidence (...), and whether (...) it allows for an error in each setting.
@@ -94,6 +106,15 @@ class ChannelEstimate:
         return {k for k, v in vars(self).items() if v is not None} - {"frequencies", "_states"}
 
     @property
+    def _summands(self) -> list[Links]:
+        """The pairs of links, as tensors, whose channels add up to the estimate. Only settings
+        that are not diagonal need them."""
+        if self._blended is not None:
+            return [*map(Links, *(as_tensor("a link", H).unbind(-3) for H in self._blended))]
+        assert self.links is not None
+        return [Links(*(as_tensor("a link", H) for H in self.links))]
+
+    @property
     def candidates(self) -> dict[str, CandidateReport] | None:
         """From `auto`: each candidate's `weight`, its own `predicted_nmse` and more, by name."""
         return None if self._reports is None else {each.name: each for each in self._reports}
@@ -110,22 +131,25 @@ class ChannelEstimate:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,
         under the reflection coefficients theta (..., L).
 
-        If a site has learned the elements' states, theta holds their nominal values, as Theta did.
+        theta has the shape of Theta without K_I: with theta_as="matrices" it is (..., L, G). With
+        `mutual_coupling` it holds the loads' coefficients. If a site has learned the elements'
+        states, it holds their nominal values, as Theta did.
         """
         cascaded, direct = self._by_subcarrier()
         theta = as_tensor("theta", theta, cascaded.device).to(cascaded)
+        L, G = cascaded.shape[-1], self._wiring.group
+        shape, sizes = ((L,), f"L is {L}") if G is None else ((L, G), f"(L, G) is {(L, G)}")
         require(
-            theta.shape[-1:] == cascaded.shape[-1:],
-            f"theta has shape {tuple(theta.shape)}, but L is {cascaded.shape[-1]}",
+            theta.shape[-len(shape) :] == shape,
+            f"theta has shape {tuple(theta.shape)}, but {sizes}",
         )
-        require_finite("theta", theta, 1)
-        rows = theta.reshape(-1, theta.shape[-1], 1)
-        if self.theta_as in codes.CODES and codes.looks_coded(rows):
+        require_finite("theta", theta, len(shape))
+        if self.theta_as in codes.CODES and codes.looks_coded(theta.reshape(-1, L, 1)):
             warn(
                 f"theta looks like {self.theta_as}, but channel takes reflection coefficients, "
                 "such as +1 and −1 for the bits 0 and 1"
             )
-        common_batch({"the estimate": cascaded.shape[:-3], "theta": theta.shape[:-1]})
+        common_batch({"the estimate": cascaded.shape[:-3], "theta": theta.shape[: -len(shape)]})
         if self._states is not None:
             theta, known = self._states.reflected(theta)
             if not known.all():
@@ -133,7 +157,13 @@ class ChannelEstimate:
                     "theta has values that are none of the site's states, so it is taken to "
                     "reflect exactly what it holds"
                 )
-        reflected = link.end_to_end(cascaded, theta[..., None, :, None], self.bs_antennas)
+        entries = self._wiring.entries(theta.unsqueeze(-1)).unsqueeze(-3).to(cascaded)
+        if self._wiring.is_diagonal:
+            reflected = link.end_to_end(cascaded, entries, self.bs_antennas)
+        else:
+            self._warn_if_untold(entries)
+            parts = [links.under(entries) for links in self._summands_by_subcarrier()]
+            reflected = torch.stack(parts).sum(0)
         channel = reflected.squeeze(-3) if direct is None else reflected.squeeze(-3) + direct
         return self._as_given(channel.squeeze(-3) if self.frequencies is None else channel)
 
@@ -144,16 +174,26 @@ class ChannelEstimate:
         the phases are multiples of 2π/2^bits. If a site has learned the elements' states, the
         setting is made of their nominal values, and chosen by what they really reflect.
 
-        Free phases pass gradients to the estimate, as for a loss on the rate. With `bits` or a
-        site's states the choice is discrete, and has no gradient.
+        With theta_as="matrices" the setting is (..., L, G), and its blocks are unitary and
+        symmetric, as those of a lossless, reciprocal network are. With `mutual_coupling` it holds
+        the loads' coefficients.
+
+        Free phases of a diagonal surface pass gradients to the estimate, as for a loss on the rate.
+        Any other choice has no gradient.
         """
         cascaded, direct = self._by_subcarrier()
         batch = cascaded.shape[:-3]
         direct = None if direct is None else flatten_batch(direct, batch, 3)
-        theta = beamforming.best_setting(
-            flatten_batch(cascaded, batch, 3), direct, bits, self._states
-        )
-        return self._as_given(theta.view(*batch, cascaded.shape[-1]))
+        if self._wiring.is_diagonal:
+            theta = beamforming.best_setting(
+                flatten_batch(cascaded, batch, 3), direct, bits, self._states
+            )
+        else:
+            summands = self._summands_by_subcarrier()
+            summands = trees.each(lambda H: flatten_batch(H, batch, 3), summands)
+            theta = best_wired_setting(summands, direct, self._wiring, bits)
+        group = () if self._wiring.group is None else (self._wiring.group,)
+        return self._as_given(theta.reshape(*batch, cascaded.shape[-1], *group))
 
     def at(self, frequencies: Any = None, time: Any = None) -> "ChannelEstimate":
         """Return the estimate at other subcarriers (F',) in Hz, at another time, or both.
@@ -165,6 +205,10 @@ class ChannelEstimate:
         The time, past or coming, is a number or (...), in the unit of `times`.
         """
         require(frequencies is not None or time is not None, "at needs frequencies or a time")
+        require(
+            self._wiring.is_diagonal,
+            "at needs diagonal settings: with matrices or coupling, send pilots on each subcarrier",
+        )
         found = flat = self._flat()
         if time is not None:
             lag, motion, pilots = self._lag(time), flat._motion, cast(Measurement, self._pilots)
@@ -186,6 +230,7 @@ class ChannelEstimate:
             direct=self._restored(found.direct, *band, *found.direct.shape[2:]),
             predicted_nmse=self._restored(after),
             paths=self.paths if time is None else None,
+            links=None,
             frequencies=self.frequencies
             if frequencies is None
             else self._as_given(found.frequencies),
@@ -203,6 +248,10 @@ class ChannelEstimate:
         """
         require_count("count", count, 1, LIMITS["K_I"])
         require(self._choose, "only a result of estimate_channel or a Tracker chooses settings")
+        require(
+            self._wiring.group is None and self._wiring.coupling is None,
+            "next_settings chooses only diagonal settings of elements that are not coupled",
+        )
         forecast = trees.each(
             lambda each: as_tensor("forecast", each).flatten(), self.predicted_nmse
         )
@@ -291,6 +340,23 @@ class ChannelEstimate:
             return values.unsqueeze(-3) if self.frequencies is None else values
 
         return tensor("cascaded"), None if self.direct is None else tensor("direct")
+
+    def _summands_by_subcarrier(self) -> Sequence[Links]:
+        """Return `_summands`, with F = 1 where there is no band."""
+        if self.frequencies is not None:
+            return self._summands
+        return trees.each(lambda H: H.unsqueeze(-3), self._summands)
+
+    def _warn_if_untold(self, entries: Tensor) -> None:
+        """Warn of settings (..., L·G, 1) that connect elements which no pilot's setting did."""
+        if self._pilots is None or not len(self._pilots) or self._wiring.coupling is not None:
+            return
+        was_sent = self._pilots.Theta.any(2).any(0).to(entries.device)
+        if entries[..., ~was_sent, :].any():
+            warn(
+                "theta connects elements that none of the pilots' settings connected, so "
+                "predicted_nmse does not hold for it: send settings like those that you will use"
+            )
 
     def _as_given(self, tensor: Tensor) -> Values:
         return tensor if isinstance(self.cascaded, Tensor) else tensor.numpy(force=True)

@@ -44,18 +44,24 @@ def estimate_channel(
     weights: Any = None,
     y_as: str | None = None,
     times: Any = None,
+    irs_positions: Any = None,
+    ms_positions: Any = None,
+    bs_positions: Any = None,
+    irs_panels: Any = None,
+    mutual_coupling: Any = None,
+    H_bs: Any = None,
     diagnose: bool = True,
     progress: bool = False,
     **options: Any,
 ) -> ChannelEstimate:
-    """Estimate the cascaded channel from Y_k = (H_direct + H_bs diag(θ_k) H_ms) X + noise.
+    """Estimate the cascaded channel from Y_k = (H_direct + H_bs Θ_k H_ms) X + noise.
 
     Batch axes broadcast. The result follows Y in precision, in device, and in being NumPy's.
 
     Args:
         Y: (..., K_I, B, K_P), the pilots received under each surface setting.
         X: (..., M, K_P), the pilots sent.
-        Theta: (..., L, K_I), the surface settings.
+        Theta: (..., L, K_I), the surface settings: the diagonal of each Θ_k.
         noise_var: a number or (...), or None to estimate it.
         method: a name, a checkpoint's path, a network, a site, or a function of your own.
         irs_shape: (rows, columns) of a planar surface whose elements are numbered row after
@@ -70,6 +76,8 @@ def estimate_channel(
         shared_link: the last batch axis counts users who share H_bs.
         theta_as: what Theta holds, if it is a code: "bits", "states", "degrees" or "radians".
             "coefficients" vouches for settings that only look like one, such as on and off.
+            With "matrices", the elements are wired in groups of G, and Theta is (..., L, G, K_I):
+            Theta[l, g, k] is Θ_k[l, G·(l // G) + g], so G = L gives full matrices.
         drift: what the radio does not keep from one setting to the next: "phase", which over a
             band includes a delay, or "gain", which includes the modulus too. The channel is then
             known up to a common factor, and has no gradient. See `setting_gains` in the result.
@@ -79,6 +87,14 @@ def estimate_channel(
             antenna at each end, and leaves the channel's common phase unknown.
         times: (..., K_I), when each setting was sent, in any unit, for a user who moves.
             `cascaded` is then the channel at the latest of them.
+        irs_positions: (L, 2) or (L, 3), in wavelengths, in place of `irs_shape`, for elements
+            that lie anywhere. `ms_positions` and `bs_positions` alike.
+        irs_panels: a shape or positions for each of several panels, which share no direction.
+            Their elements follow each other along L.
+        mutual_coupling: S (L, L), the elements' scattering parameters. Theta then holds the loads'
+            coefficients θ_k, and Θ_k = (I − diag(θ_k) S)⁻¹ diag(θ_k).
+        H_bs: (..., B, L), the station's link, if it is known. Over a band it may also be
+            (..., F, B, L), and must then have one axis fewer than Y.
         diagnose: with False, spend nothing on finding the cause of a doubtful estimate, and give
             no warning of it. `predicted_nmse` still tells.
         progress: show a bar on work that takes more than a second.
@@ -88,7 +104,8 @@ def estimate_channel(
 
     Returns:
         A `ChannelEstimate`, whose `cascaded` is (..., M·B, L). A doubtful one comes with a
-        `KroSBLWarning` that names the cause.
+        `KroSBLWarning` that names the cause. Under matrices or coupling, `cascaded` does not
+        determine the channel: use `channel(theta)` or `links`.
 
     Example:
         >>> from krosbl_torch import nmse, simulate

@@ -152,9 +152,11 @@ def of_method(
 
 
 def with_band_axis(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Call a method, and give its channel the shape (n, F, M·B, L)."""
+    """Call a method, and give its channel the shape (n, F, M·B, L), and its links an axis F too."""
     found = fit(pilots)
-    return replace(found, cascaded=found.cascaded.reshape(len(pilots), *pilots.channel_shape))
+    links = trees.each(lambda H: H.reshape(*pilots.Y.shape[:2], *H.shape[-2:]), found.links)
+    cascaded = found.cascaded.reshape(len(pilots), *pilots.channel_shape)
+    return replace(found, cascaded=cascaded, links=links)
 
 
 def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:

@@ -73,7 +73,8 @@ def added(
     settings. With `where` (n,), the other links get zeros."""
     cascaded, mean = estimate.cascaded.to(pilots.Y), pilots.Theta.mean(2, keepdim=True)
     if pilots.times is None:
-        left = pilots.Y.mean(2) - replace(pilots, Theta=mean).forward(cascaded).squeeze(2)
+        reflected = replace(pilots, Theta=mean).fitted(replace(estimate, direct=None))
+        left = pilots.Y.mean(2) - reflected.squeeze(2)
     else:
         left = (pilots.Y - pilots.fitted(estimate)).mean(2)
     left = left if pilots.combiner is None else pilots.combiner.mH @ left

@@ -17,7 +17,14 @@ from krosbl_torch.baselines.lmmse import lmmse
 from krosbl_torch.baselines.nomp import nomp
 from krosbl_torch.baselines.omp import omp
 from krosbl_torch.core.batch import as_tensor, require_finite
-from krosbl_torch.core.errors import name_of, options_of, require, require_choice, require_range
+from krosbl_torch.core.errors import (
+    KroSBLError,
+    name_of,
+    options_of,
+    require,
+    require_choice,
+    require_range,
+)
 from krosbl_torch.estimation import candidates as listed
 from krosbl_torch.estimation.auto import Auto
 from krosbl_torch.estimation.sites.use import AtSite
@@ -44,6 +51,10 @@ from krosbl_torch.sbl.output import READOUTS
 
 MethodName = str | Path | Callable[..., Any]
 
+# A method that uses no directions need not know where the elements are.
+ANY_ARRAY = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
+ANY_SURFACE = (*ANY_ARRAY, "mutual_coupling", 'theta_as="matrices"', "H_bs")
+
 
 class Method(NamedTuple):
     """A function of the pilots whose keyword-only arguments are the method's options."""
@@ -55,6 +66,7 @@ class Method(NamedTuple):
     whole_link: bool = False  # it takes a band, the near field and users, and checks its forecast
     band: bool = False  # it takes the subcarriers as a fourth axis
     as_given: bool = False  # it must see the settings unmixed, unless a direct path forbids
+    serves: Collection[str] = ()  # those of `Measurement.surface_arguments` that it can take
     module: Any = None  # the `ChannelEstimator` that it has built, if any
 
     @property
@@ -94,8 +106,17 @@ class Method(NamedTuple):
         """Let a bound network keep its channel after each of these numbers of layers too."""
         return self._replace(function=partial(self.function, depths=depths)) if depths else self
 
+    def refused(self, pilots: Measurement) -> list[str]:
+        """Return the caller's arguments about the surface that this method cannot take."""
+        return [name for name in pilots.surface_arguments if name not in self.serves]
+
     def accept(self, pilots: Measurement) -> Measurement:
         """Return a caller's measurement as this bound method takes it."""
+        if refused := self.refused(pilots):
+            raise KroSBLError(
+                f'this method cannot take {" or ".join(refused)}: use the default method="auto", '
+                'the path or spectrum layers, or "als"'
+            )
         if self.whole_link:
             return pilots if self.module is None else self.module.accept(pilots)
         require(
@@ -193,18 +214,24 @@ def _own_stages(name: str, given: MethodName) -> list[listed.Candidate]:
     """Return a candidate that the caller has added. The referee cannot predict its gain."""
     method = find_method(given).bind()
     require(not method.weighs_candidates, f"{name} has candidates of its own, so it cannot be one")
+
+    def fit(pilots: Measurement) -> ChannelEstimate:
+        if refused := method.refused(pilots):
+            raise listed.Declined(f"it cannot take {' or '.join(refused)}")
+        return method.function(pilots)
+
     if isinstance(method.module, PathNetwork):
         first, *later = listed.of_paths(name, PathStages(method.module))
     elif isinstance(method.module, SpectrumNetwork):
         first, *later = listed.of_spectra(name, method.module)
     else:
         takes_band = method.whole_link or method.band
-        first, *later = listed.of_method(name, method.function, takes_band, method.follows_motion)
+        first, *later = listed.of_method(name, fit, takes_band, method.follows_motion)
     return [first._replace(price=listed.ALWAYS), *later]
 
 
-def _on_links(build: Callable[..., Any]) -> Method:
-    return Method(build, builds=True, chunk=32, whole_link=True)
+def _on_links(build: Callable[..., Any], serves: Collection[str] = ANY_SURFACE) -> Method:
+    return Method(build, builds=True, chunk=32, whole_link=True, serves=serves)
 
 
 def _layers(rule: str, **defaults: Any) -> Method:
@@ -230,10 +257,10 @@ METHODS = {
     "sbl": Method(sbl, chunk=1),
     "omp": Method(omp, band=True),
     "nomp": Method(nomp, chunk=32, whole_link=True),
-    "ls": Method(ls, band=True),
-    "low-rank-ls": Method(low_rank_ls, band=True),
+    "ls": Method(ls, band=True, serves=ANY_ARRAY),
+    "low-rank-ls": Method(low_rank_ls, band=True, serves=ANY_ARRAY),
     "lmmse": Method(lmmse, builds=True),
-    "als": Method(als, chunk=16),
+    "als": Method(als, chunk=16, serves=ANY_SURFACE),
     "oracle": Method(oracle),
 } | {name: Method(partial(trained, name), builds=True) for name in SHIPPED_GRIDS}
 
@@ -251,7 +278,7 @@ def find_method(method: MethodName | Method) -> Method:
         'a judge is a part of method="auto": pass it as judge=',
     )
     if isinstance(method, Site):
-        return _on_links(partial(AtSite, method))
+        return _on_links(partial(AtSite, method), serves=())
     if isinstance(method, ConvNetwork):  # with no forecast, it cannot decide on a direct path
         return Method(lambda: method, builds=True, chunk=16)
     if isinstance(method, ChannelEstimator):
@@ -260,7 +287,8 @@ def find_method(method: MethodName | Method) -> Method:
         return Method(partial(trained, method), builds=True)
     if not callable(method):
         require_choice("method", method, METHODS)
-    return Method(partial(_users_own, method), parallel=False, as_given=True)  # type: ignore[arg-type]
+    own = partial(_users_own, method)  # type: ignore[arg-type]
+    return Method(own, parallel=False, as_given=True, serves=ANY_ARRAY)
 
 
 def _users_own(function: Callable[..., Any], pilots: Measurement) -> ChannelEstimate:

@@ -86,7 +86,12 @@ def _fit(
     with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
         estimate = trees.by_key(in_chunks, kept)  # those who keep equally many settings go together
     estimate = direct.none(pilots, estimate) if estimate.direct is None else estimate
-    return replace(estimate, bs_antennas=pilots.arrays.bs.size, frequencies=pilots.frequencies)
+    return replace(
+        estimate,
+        bs_antennas=pilots.arrays.bs.size,
+        frequencies=pilots.frequencies,
+        _wiring=pilots.wiring,
+    )
 
 
 def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
@@ -134,13 +139,14 @@ def _joined(parts: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelE
 
 def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
     """Return an empty batch's estimate, whose shapes come from one made-up observation."""
-    Y, X, noise_var, options = trees.each(
+    Y, X, noise_var, station, options = trees.each(
         lambda tensor: tensor.new_ones(1, *tensor.shape[1:]),
-        (pilots.Y, pilots.X, pilots.noise_var, pilots.options._replace(drift=None)),
+        (pilots.Y, pilots.X, pilots.noise_var, pilots.station, pilots.options._replace(drift=None)),
     )
     Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # of full rank, which none refuses
     one = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
     one = one if pilots.times is None else replace(one, times=pilots.times.new_zeros(1, Y.shape[2]))
-    empty = trees.take(run(method, replace(one, options=options), dtype), slice(0))
+    one = replace(one, options=options, wiring=pilots.wiring, station=station)
+    empty = trees.take(run(method, one, dtype), slice(0))
     cascaded = empty.cascaded + sum(tensor.sum() for tensor in pilots.inputs)  # for `backward`
     return replace(empty, cascaded=cascaded, phase_known=pilots.options.drift is None)

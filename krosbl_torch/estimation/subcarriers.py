@@ -27,6 +27,6 @@ def one_by_one(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
 
 def squeezed(estimate: ChannelEstimate, dim: int) -> ChannelEstimate:
     """Remove the axis `dim` of a single subcarrier from an estimate's channels."""
-    channels = estimate.cascaded, estimate.direct, estimate._layers
-    cascaded, direct_path, layers = trees.each(lambda H: H.squeeze(dim), channels)
-    return replace(estimate, cascaded=cascaded, direct=direct_path, _layers=layers)
+    names = "cascaded", "direct", "links", "_blended", "_layers", "_layer_links"
+    channels = trees.each(lambda H: H.squeeze(dim), [getattr(estimate, name) for name in names])
+    return replace(estimate, **dict(zip(names, channels, strict=True)))

@@ -16,17 +16,20 @@ from krosbl_torch.core.batch import (
     require_finite,
     working_dtype,
 )
-from krosbl_torch.core.errors import KroSBLError, options_of, require, require_choice
+from krosbl_torch.core.errors import KroSBLError, options_of, require, require_choice, warn
 from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics import codes, projections
-from krosbl_torch.physics.arrays import Arrays, Shape
+from krosbl_torch.physics.arrays import Arrays
+from krosbl_torch.physics.layouts import shapes_or_layouts
 from krosbl_torch.physics.measurement import Measurement, Options
+from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
 SCALES = ("amplitude", "power", "db")  # in which a reading with no phase can be given
 DRIFTS = ("phase", "gain")
 PHASELESS = "phaseless"  # the drift of pilots whose phase was never recorded
 # The most of each axis. They lie well above real use, and a call beyond them would not end.
 LIMITS = {"L": 2**17, "M": 2**12, "B": 2**13, "R": 2**13, "K_I": 2**17, "K_P": 2**16, "F": 2**17}
+LIMITS["G"] = LIMITS["L"]
 
 _FOR_EACH_SETTING = {
     "X": "All settings must share one X",
@@ -39,7 +42,7 @@ def check_pilots(
     X: Any,
     Theta: Any,
     noise_var: Any,
-    shapes: Sequence[Shape | None],
+    shapes: Sequence[Any],
     spacing: Any,
     *,
     direct: Any = None,
@@ -52,21 +55,35 @@ def check_pilots(
     weights: Any = None,
     y_as: str | None = None,
     times: Any = None,
+    irs_positions: Any = None,
+    ms_positions: Any = None,
+    bs_positions: Any = None,
+    irs_panels: Any = None,
+    mutual_coupling: Any = None,
+    H_bs: Any = None,
 ) -> tuple[Measurement, torch.Size, torch.dtype]:
     """Check a caller's arguments. Return them flat, with their batch shape and working dtype."""
     Y = as_tensor("Y", Y)
     X, Theta = as_tensor("X", X, Y.device), as_tensor("Theta", Theta, Y.device)
     dtype = working_dtype(Y, is_complex=True)
     Y_axes = ["F"] * (frequencies is not None) + ["K_I", "B" if combiner is None else "R", "K_P"]
-    layouts = {"Y": (Y, Y_axes), "X": (X, ["M", "K_P"]), "Theta": (Theta, ["L", "K_I"])}
+    if theta_as is not None:
+        require_choice("theta_as", theta_as, (*codes.READINGS, MATRICES))
+    Theta_axes = ["L", "G", "K_I"] if theta_as == MATRICES else ["L", "K_I"]
+    layouts = {"Y": (Y, Y_axes), "X": (X, ["M", "K_P"]), "Theta": (Theta, Theta_axes)}
     for name, (tensor, axes) in layouts.items():
         _require_layout(name, tensor, axes, Y.device)
     require_finite("X", X, 2)
-    require_finite("Theta", Theta, 2)
-    (K_I, B, K_P), (M, columns), (L, settings) = Y.shape[-3:], X.shape[-2:], Theta.shape[-2:]
+    require_finite("Theta", Theta, len(Theta_axes))
+    (K_I, B, K_P), (M, columns) = Y.shape[-3:], X.shape[-2:]
+    L, settings = Theta.shape[-len(Theta_axes)], Theta.shape[-1]
     Y_has = f"but Y (..., {', '.join(Y_axes)}) has"
     require(columns == K_P, f"X (..., M, K_P) has K_P = {columns}, {Y_has} {K_P}")
-    require(settings == K_I, f"Theta (..., L, K_I) has K_I = {settings}, {Y_has} {K_I}")
+    require(
+        settings == K_I,
+        f"Theta (..., {', '.join(Theta_axes)}) has K_I = {settings}, {Y_has} {K_I}",
+    )
+    wiring = _check_wiring(Theta, theta_as, mutual_coupling)
 
     batches = {name: tensor.shape[: -len(axes)] for name, (tensor, axes) in layouts.items()}
     if noise_var is not None:
@@ -79,10 +96,16 @@ def check_pilots(
     if times is not None:
         times = _check_times(as_tensor("times", times), K_I, Y.device)
         batches["times"] = times.shape[:-1]
+    if H_bs is not None:
+        H_bs = _check_station(H_bs, Y, frequencies is not None)
+        batches["H_bs"] = H_bs.shape[:-3]
+    if theta_as is None:
+        _warn_of_matrices(Theta, batches)
     batch = common_batch(batches)
     Y = _readings(Y, weights, y_as, len(Y_axes))
-    if theta_as is not None:
-        Theta = codes.decode(Theta, theta_as)
+    if theta_as not in (None, MATRICES):
+        Theta = codes.decode(Theta, str(theta_as))
+    Theta = _flat_or_shared(Theta, batch, len(Theta_axes))
     if frequencies is not None:
         frequencies = check_frequencies(frequencies, Y.device)
         F = len(frequencies)
@@ -92,6 +115,11 @@ def check_pilots(
         R, outputs, B = len(combiner), B, combiner.shape[1]
         require(outputs == R, f"combiner (R, B) has R = {R}, {Y_has} {outputs}")
         Y, combiner = projections.whiten(Y.to(dtype), combiner)
+    if H_bs is not None:
+        require(
+            H_bs.shape[-2:] == (B, L),
+            f"H_bs (..., B, L) is {tuple(H_bs.shape[-2:])}, but the pilots have (B, L) = {(B, L)}",
+        )
     shared_link = _check_switch("shared_link", shared_link)
     require(batch or not shared_link, "shared_link needs a batch axis that counts the users")
     Y = flatten_batch(Y, batch, len(Y_axes))
@@ -99,26 +127,96 @@ def check_pilots(
         _check_switch("direct", direct),
         _check_switch("near_field", near_field),
         _check_drift(drift, y_as, Y.shape[1:]),
-        looks_coded=theta_as is None and codes.looks_coded(_flat_or_shared(Theta, batch, 2)),
+        looks_coded=theta_as is None and codes.looks_coded(Theta),
     )
     require(K_I > 1 or not options.direct, "direct=True needs K_I of at least 2 to tell it apart")
+    positions = irs_positions, ms_positions, bs_positions
+    shapes = shapes_or_layouts(shapes, positions, irs_panels, spacing)
     pilots = Measurement(
         Y.unsqueeze(1) if frequencies is None else Y,
         _flat_or_shared(X, batch, 2),
-        _flat_or_shared(Theta, batch, 2),
+        wiring.entries(Theta if wiring.coupling is None else Theta.to(dtype)),
         None if noise_var is None else flatten_batch(noise_var, batch, 0),
         Arrays.matching((L, M, B), shapes, spacing),
         combiner=combiner,
         frequencies=frequencies,
-        users=max(batch[-1], 1) if shared_link else 1,
+        # Users who share a link that is known have nothing to tell each other.
+        users=max(batch[-1], 1) if shared_link and H_bs is None else 1,
         weights=None if weights is None else _flat_or_shared(weights, batch, 1),
         options=options,
         times=None if times is None else _flat_or_shared(times, batch, 1),
+        wiring=wiring,
+        station=None if H_bs is None else _flat_or_shared(H_bs, batch, 3),
     )
-    return pilots, batch, dtype
+    return _with_served_options(pilots), batch, dtype
 
 
 LINK = options_of(check_pilots)  # the keywords that describe a link
+
+
+def _check_wiring(Theta: Tensor, theta_as: str | None, mutual_coupling: Any) -> Wiring:
+    """Return the wiring that Theta (..., L, [G,] K_I) and a caller's scattering matrix describe."""
+    L, group = Theta.shape[-3:-1] if theta_as == MATRICES else (Theta.shape[-2], None)
+    require(
+        L % (group or 1) == 0,
+        f'with theta_as="matrices", Theta (..., L, G, K_I) needs L to be a multiple of the size G '
+        f"of a group, but has L = {L} and G = {group}",
+    )
+    S = None if mutual_coupling is None else check_coupling(mutual_coupling, L, Theta.device)
+    return Wiring(group, S)
+
+
+def _warn_of_matrices(Theta: Tensor, batches: Mapping[str, torch.Size]) -> None:
+    """Warn if Theta has the shape of matrices, whose rows would pass for a batch of surfaces."""
+    if Theta.ndim < 3 or min(Theta.shape[-3:-1]) == 1:
+        return
+    L, G = Theta.shape[-3:-1]
+    if L % G == 0 and batches["Y"][-1:] != (L,):
+        warn(
+            f"Theta {tuple(Theta.shape)} is read as a batch of {L} surfaces with {G} elements "
+            "each, but Y has no such batch axis. If its settings are matrices, pass "
+            'theta_as="matrices"'
+        )
+
+
+def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
+    """Return a caller's H_bs as (..., F or 1, B, L)."""
+    H_bs = as_tensor("H_bs", H_bs, Y.device)
+    _require_layout("H_bs", H_bs, ("B", "L"), Y.device)
+    if has_band and H_bs.ndim == Y.ndim - 1:
+        require(
+            H_bs.shape[-3] in (1, Y.shape[-4]),
+            f"H_bs (..., F, B, L) has F = {H_bs.shape[-3]}, but Y has {Y.shape[-4]}",
+        )
+    else:
+        H_bs = H_bs.unsqueeze(-3)
+    require_finite("H_bs", H_bs, 3)
+    require(H_bs.flatten(-3).any(-1).all(), "H_bs is all zero, so the surface reflects nothing")
+    return H_bs
+
+
+def _with_served_options(pilots: Measurement) -> Measurement:
+    """Refuse the options that this kind of surface cannot be combined with.
+
+    Where curved wavefronts are not served, they are ruled out, so that no method tries them.
+    """
+    given = pilots.surface_arguments
+    matrices = [name for name in given if name in ("mutual_coupling", 'theta_as="matrices"')]
+    panels = [name for name in given if name == "irs_panels"]
+    not_curved = matrices + [name for name in given if name.startswith("irs")]
+    conflicts = {
+        "drift or y_as": given if pilots.options.drift else [],
+        "times": matrices + panels if pilots.times is not None else [],
+        "near_field=True": not_curved if pilots.options.near_field else [],
+    }
+    for option, names in conflicts.items():
+        require(not names, f"{option} cannot be combined with {' or '.join(names)}")
+    require(
+        not (panels and matrices),
+        f"irs_panels cannot be combined with {' or '.join(matrices)}, whose settings could join "
+        "two panels: if the panels see the same directions, give them as irs_positions",
+    )
+    return pilots.assuming(near_field=False) if not_curved else pilots
 
 
 def _flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:

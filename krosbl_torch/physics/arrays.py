@@ -1,9 +1,9 @@
-"""Uniform linear and planar arrays."""
+"""Uniform linear and planar arrays. `layouts.py` extends them to elements anywhere."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -37,9 +37,21 @@ class Array:
     shape: tuple[int, ...]
     spacing: float | tuple[float, ...] = 0.5  # in wavelengths; or (between rows, between columns)
 
+    is_lattice: ClassVar[bool] = True  # so that sums over the elements are FFTs
+
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def panels(self) -> tuple["Array", ...]:
+        """The parts that each have directions of their own."""
+        return (self,)
+
+    @property
+    def is_periodic(self) -> tuple[bool, ...]:
+        """For each dimension, whether phase steps that differ by 2π give the same response."""
+        return (True,) * len(self.shape)
 
     @property
     def spacings(self) -> tuple[float, ...]:
@@ -74,26 +86,29 @@ class Arrays(NamedTuple):
     bs: Array
 
     @staticmethod
-    def of(irs: Shape, ms: Shape, bs: Shape, spacing: Any = 0.5) -> "Arrays":
-        """Check shapes, and a spacing for all three arrays or one for each."""
-        spacings = one_or_each(spacing, 3)
-        require(
-            len(spacings) == 3,
-            f"spacing must be one number or (IRS, MS, BS), not {spacing!r}. Each of the three may "
-            "be a pair, between rows and between columns: [[0.36,0.45],0.5,0.5]",
-        )
-        shapes = as_shape("irs_shape", irs), as_shape("ms_shape", ms), as_shape("bs_shape", bs)
-        return Arrays(*map(_array, Arrays._fields, shapes, spacings))
+    def of(irs: Any, ms: Any, bs: Any, spacing: Any = 0.5) -> "Arrays":
+        """Check shapes, and a spacing for all three arrays or one for each.
+
+        An `Array` may stand in the place of a shape, and is then taken as it is.
+        """
+
+        def array(name: str, given: Any, own_spacing: Any) -> Array:
+            if isinstance(given, Array):
+                return given
+            return lattice(f"{name}_shape", as_shape(f"{name}_shape", given), own_spacing)
+
+        return Arrays(*map(array, Arrays._fields, (irs, ms, bs), each_spacing(spacing)))
 
     @staticmethod
-    def matching(sizes: Sequence[int], shapes: Sequence[Shape | None], spacing: Any) -> "Arrays":
+    def matching(sizes: Sequence[int], shapes: Sequence[Any], spacing: Any) -> "Arrays":
         """Describe data with `sizes` L, M and B. Arrays whose shape is None are linear."""
         given = [n if shape is None else shape for n, shape in zip(sizes, shapes, strict=True)]
         arrays = Arrays.of(given[0], given[1], given[2], spacing)
         for name, array, size in zip(arrays._fields, arrays, sizes, strict=True):
+            given_as = f"{name}_shape {array.shape}" if array.is_lattice else argument(name, array)
             require(
                 array.size == size,
-                f"{name}_shape {array.shape} has {array.size} elements, but the data has {size}",
+                f"{given_as} has {array.size} elements, but the data has {size}",
             )
         return arrays
 
@@ -102,11 +117,28 @@ class Arrays(NamedTuple):
         return [a.response(s * c) for a, s, c in zip(self, SIGNS, cosines, strict=True)]
 
 
-def _array(name: str, shape: tuple[int, ...], spacing: Any) -> Array:
+def argument(name: str, array: Array) -> str:
+    """Return the argument that gave the array `name`, if that is not a lattice."""
+    return f"{name}_panels" if len(array.panels) > 1 else f"{name}_positions"
+
+
+def each_spacing(spacing: Any) -> list[Any]:
+    """Return a caller's spacing for the IRS, the MS and the BS."""
+    spacings = one_or_each(spacing, 3)
+    require(
+        len(spacings) == 3,
+        f"spacing must be one number or (IRS, MS, BS), not {spacing!r}. Each of the three may "
+        "be a pair, between rows and between columns: [[0.36,0.45],0.5,0.5]",
+    )
+    return spacings
+
+
+def lattice(name: str, shape: tuple[int, ...], spacing: Any) -> Array:
+    """Check that a spacing suits the shape that the argument `name` gave."""
     values = one_or_each(spacing, 1)
     require(
         len(values) in (1, len(shape)),
-        f"the spacing {spacing!r} does not fit {name}_shape {shape}: give one number, or a pair "
+        f"the spacing {spacing!r} does not fit {name} {shape}: give one number, or a pair "
         "for a shape of (rows, columns)",
     )
     for value in values:

@@ -1,13 +1,14 @@
 """The uplink Y_k = H_bs diag(θ_k) H_ms X + W_k, its cascaded channel, and their true values."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_count
 from krosbl_torch.core.trees import Extras
+from krosbl_torch.physics.settings import settings_of
 
 
 class _Simulation(NamedTuple):
@@ -39,6 +40,22 @@ class Simulation(Extras, _Simulation):  # type: ignore[misc]
         return cascade(H_bs, H_ms[:, frame])
 
 
+class Links(NamedTuple):
+    """The two links through the surface. Over a band, each has an axis of F subcarriers too.
+
+    The pilots do not tell how a complex factor is shared between the two. On a diagonal surface
+    they do not tell that for any single element either.
+    """
+
+    H_bs: Any  # (..., B, L)
+    H_ms: Any  # (..., L, M)
+
+    def under(self, entries: Tensor) -> Tensor:
+        """Return H_bs·Θ_k·H_ms (..., K, B, M), for the entries (..., L·G, K) of the settings."""
+        settings = settings_of(entries.mT.to(self.H_bs.dtype), self.H_bs.shape[-1])
+        return settings.channel(self.H_bs, self.H_ms.mT).transpose(-1, -3)
+
+
 class Rays(NamedTuple):
     """A cascaded channel of rank one: the outer product, over the IRS, MS and BS, of
     Σ_p gains[p] · response(cosines[p]), with the MS's response conjugated."""
@@ -50,6 +67,14 @@ class Rays(NamedTuple):
 def cascade(H_bs: Tensor, H_ms: Tensor) -> Tensor:
     """Return H_msᵀ ⊙ H_bs, (..., M·B, L), for H_bs (..., B, L) and H_ms (..., L, M)."""
     return kron.khatri_rao([H_ms.mT, H_bs])
+
+
+def split(cascaded: Tensor, bs_antennas: int) -> Links:
+    """Return the links whose `cascade` is nearest to a cascaded channel (..., M·B, L)."""
+    by_element = cascaded.mT.unflatten(-1, (-1, bs_antennas))
+    factors = kron.rank_one_factors(by_element.flatten(0, -3).mT)
+    station, user = (factor.view(*by_element.shape[:-2], -1) for factor in factors)
+    return Links(station.mT, user)
 
 
 def cascade_factored(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:

@@ -1,8 +1,12 @@
 """The one measurement that every method is given: the received pilots, and their linear operator.
 
-Y[f, k] = W · (H_direct + H_bs diag(θ_k) H_ms) · X + noise, on subcarrier f under setting k.
+Y[f, k] = W · (H_direct + H_bs Θ_k H_ms) · X + noise, on subcarrier f under setting k.
+
+Θ_k is block-diagonal, with blocks of G elements. On an ordinary surface G = 1, and the pilots are
+linear in the cascaded channel. Otherwise only the two links describe the channel.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -13,10 +17,14 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_memory
 from krosbl_torch.physics import link, projections
-from krosbl_torch.physics.arrays import Arrays
+from krosbl_torch.physics.arrays import Arrays, argument, phasor
 from krosbl_torch.physics.bases import AnyBasis, Bases, DelayBasis, Grid
+from krosbl_torch.physics.link import Links
+from krosbl_torch.physics.settings import USER, Settings, settings_of
+from krosbl_torch.physics.wiring import Wiring
 
-_SHAREABLE = ("X", "Theta", "weights", "times", "sent", "mixing")
+_SHAREABLE = ("X", "Theta", "weights", "times", "sent", "mixing", "station")
+_UNSEEN = 32  # the least number of unseen settings under which channels are compared
 
 
 class DriftCost(NamedTuple):
@@ -41,6 +49,7 @@ class Options(NamedTuple):
     looks_coded: bool = False  # Theta looks like a code, and the caller has not said what it holds
     site_error: float = 0.0  # the NMSE that a site's own errors add to any estimate
     drift_cost: DriftCost | None = None
+    station_start: Any = None  # a batched tree: where `models/paths/start.py` found the station
 
 
 @dataclass(frozen=True)
@@ -54,7 +63,7 @@ class Measurement:
 
     Y: Tensor  # (n, F, K, R, K_P), with F = 1 outside a band and R = B without a combiner
     X: Tensor  # (n', M, K_P)
-    Theta: Tensor  # (n', L, K)
+    Theta: Tensor  # (n', L·G, K): entry [l·G + g, k] is Θ_k[l, G·(l // G) + g]
     noise_var: Tensor | None  # (n,)
     arrays: Arrays
     combiner: Tensor | None = None  # W (R, B) with orthonormal rows; Y is whitened to match
@@ -65,6 +74,8 @@ class Measurement:
     times: Tensor | None = None  # (n', K_I) in double precision: when each setting was sent
     sent: Tensor | None = None  # (n', L, K_I)
     mixing: Tensor | None = None  # (n', K, K_I)
+    wiring: Wiring = Wiring()  # noqa: RUF009  # how the caller's settings gave Theta
+    station: Tensor | None = None  # (n', F or 1, B, L): H_bs, if the caller knows it
 
     def __len__(self) -> int:
         return len(self.Y)
@@ -103,20 +114,77 @@ class Measurement:
         return self.Y.shape[1], M * B, L
 
     @property
+    def group(self) -> int:
+        """The size G of the settings' blocks."""
+        return self.Theta.shape[1] // self.arrays.irs.size
+
+    @property
+    def settings(self) -> Settings:
+        """The settings as an operator on links (n, F, E, L)."""
+        return settings_of(self.Theta.mT.unsqueeze(1), self.arrays.irs.size)
+
+    @property
+    def surface_arguments(self) -> list[str]:
+        """The caller's arguments that make this link differ from three lattices, diagonal settings
+        and two unknown links. Some methods and some other arguments cannot serve them."""
+        arrays = zip(Arrays._fields, self.arrays, strict=True)
+        given = [argument(name, array) for name, array in arrays if not array.is_lattice]
+        others = {
+            "mutual_coupling": self.wiring.coupling is not None,
+            'theta_as="matrices"': self.wiring.group not in (None, 1),
+            "H_bs": self.station is not None,
+        }
+        return given + [name for name, is_given in others.items() if is_given]
+
+    @property
     def is_scalar(self) -> bool:
         """Whether each setting gives only one number."""
         return self.Y.shape[1:].numel() == self.Y.shape[2]
 
     def forward(self, cascaded: Tensor, direct: Tensor | None = None) -> Tensor:
-        """Return the noiseless Y of a channel (n, F, M·B, L) and a direct path (n, F, B, M)."""
+        """Return the noiseless Y of a channel (n, F, M·B, L·G) and a direct path (n, F, B, M).
+
+        The channel's entry [m·B + b, l·G + g] is H_bs[b, l] · H_ms[G·(l // G) + g, m].
+        """
         ends = link.end_to_end(cascaded, self.Theta.unsqueeze(1), self.arrays.bs.size)
         return self._received(ends, direct)
+
+    def through(self, links: Links, direct: Tensor | None = None) -> Tensor:
+        """Return the noiseless Y of H_bs (n, F, B, L), H_ms (n, F, L, M) and a direct path."""
+        return self._received(links.under(self.Theta.unsqueeze(1)), direct)
+
+    def compared(self, estimate: Any) -> Tensor:
+        """Return the values (n, F, M·B, any) in which a flat `ChannelEstimate`'s error is measured.
+
+        They are the cascaded channel if the settings are diagonal, and else `under_unseen`.
+        """
+        if self.group == 1:
+            return estimate.cascaded
+        return torch.stack([self.under_unseen(links) for links in estimate._summands]).sum(0)
+
+    def under_unseen(self, links: Links) -> Tensor:
+        """Return the channel (n, F, M·B, K') of flat links under K' settings that were not sent.
+
+        Each is D·Θ_k·D, where the diagonal D has random phases. It is as lossless and as reciprocal
+        as Θ_k, but uncorrelated with it. The values have about the cascaded channel's energy.
+        """
+        (_, _, K), L = self.Theta.shape, self.arrays.irs.size
+        copies, generator = math.ceil(_UNSEEN / K), torch.Generator().manual_seed(0)
+        D = phasor(2 * math.pi * torch.rand(copies, K, 1, L, generator=generator)).to(links.H_bs)
+        blocks = kron.normalised(self.Theta.mT, 2)[0].unflatten(2, (-1, self.group, self.group))
+        station, user = (D * H[:, :, None, None] for H in (links.H_bs, links.H_ms.mT))
+        user = user.unflatten(-1, (-1, self.group))
+        reflected = torch.einsum("nkbij,nfckmbj->nfckmbi", blocks.to(user), user).flatten(-2)
+        return math.sqrt(L / copies) * (reflected @ station.mT).flatten(-2).flatten(2, 3).mT
 
     def fitted(self, estimate: Any, latest: Tensor | None = None) -> Tensor:
         """Return the noiseless Y of a flat `ChannelEstimate`, whether its user moves or not.
 
         latest (n', 1): the time of the estimate, if it was not made from these pilots.
         """
+        if self.group > 1:
+            ends = [links.under(self.Theta.unsqueeze(1)) for links in estimate._summands]
+            return self._received(torch.stack(ends).sum(0).to(self.Y), estimate.direct)
         if self.times is None or estimate._motion is None:
             return self.forward(estimate.cascaded.to(self.Y), estimate.direct)
         lags = self.lags if latest is None else self.times - latest
@@ -144,7 +212,7 @@ class Measurement:
         return (ends if self.combiner is None else self.combiner @ ends) @ self.X[:, None, None]
 
     def adjoint(self, Y: Tensor) -> Tensor:
-        """Apply the adjoint of `forward` to pilots (n, F, K, R, K_P): (n, F, M·B, L)."""
+        """Apply the adjoint of `forward` to pilots (n, F, K, R, K_P): (n, F, M·B, L·G)."""
         ends = (Y if self.combiner is None else self.combiner.mH @ Y) @ self.X[:, None, None].mH
         return ends.transpose(2, 4).flatten(2, 3) @ self.Theta.unsqueeze(1).mH
 
@@ -166,6 +234,17 @@ class Measurement:
             *band,
         ]
 
+    @property
+    def surface_sensing(self) -> Tensor:
+        """The matrix (n', rows, L) through which the pilots see the user's link at the surface,
+        if the station's link is the known one, or else one plane wave at broadside."""
+        if self.station is None and self.group == 1:
+            return self.Theta.mT
+        station = self.Theta.new_ones(1, 1, 1, self.arrays.irs.size)
+        if self.station is not None:
+            station = self.station[:, [self.station.shape[1] // 2]].to(station)
+        return self.settings.rows(station, USER).flatten(1, 3)
+
     def bases(self, grid: Grid) -> Sequence[AnyBasis]:
         """Return each axis's basis."""
         angular = Bases.of(self.arrays, grid)
@@ -181,8 +260,9 @@ class Measurement:
     def normalised(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """Group the users, and scale to unit norm.
 
-        Returns Y (G, U, F, K, R, K_P), Thetaᵀ (G', U', K, L) and Xᵀ (G', U', K_P, M). Then, as
-        (G, U) in double precision, Y's norm and the factor that restores a channel's units.
+        Returns Y (G, U, F, K, R, K_P), Thetaᵀ (G', U', K, entries) and Xᵀ (G', U', K_P, M), for G
+        groups. Then, as (G, U) in double precision, Y's norm and the factor that restores a
+        channel's units.
         """
         Y, norm = kron.normalised(self.grouped(self.Y), 4)
         (Theta, first), (X, second) = (
@@ -203,7 +283,11 @@ class Measurement:
         """Return n·F narrowband observations, with a member's subcarriers in a row."""
         rows = torch.arange(len(self), device=self.Y.device).repeat_interleave(self.Y.shape[1])
         repeated = replace(self, Y=self.Y[:, :0])[rows]
-        return replace(repeated, Y=self.Y.flatten(0, 1).unsqueeze(1), frequencies=None, users=1)
+        station = self.station
+        if station is not None and station.shape[:2] != (1, 1):
+            station = station.expand(*self.Y.shape[:2], -1, -1).flatten(0, 1).unsqueeze(1)
+        Y = self.Y.flatten(0, 1).unsqueeze(1)
+        return replace(repeated, Y=Y, frequencies=None, users=1, station=station)
 
     def with_settings(self, change: Callable[[Tensor], Tensor]) -> Self:
         """Apply a linear `change` of the elements, such as their gains, to settings (n', L, K)."""

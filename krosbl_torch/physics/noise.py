@@ -43,7 +43,7 @@ def pooled_snr(pilots: Measurement, noise_var: Tensor) -> Tensor:
 def is_identified(pilots: Measurement) -> bool:
     """Whether `noise_bound` is the noise variance itself, for any channel."""
     (L, K_I), ends = pilots.Theta.shape[1:], pilots.Y.shape[3:]
-    return pilots.noise_var is not None or (K_I >= L and min(ends) > 1)
+    return pilots.noise_var is not None or (pilots.group == 1 and K_I >= L and min(ends) > 1)
 
 
 def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
@@ -52,7 +52,8 @@ def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
     A `direct` path uses up one of the settings.
     """
     (L, K_I), (M, K_P) = pilots.Theta.shape[1:], pilots.X.shape[1:]
-    return K_I - direct == L and K_P <= M and not is_identified(pilots)
+    is_square = pilots.group == 1 and pilots.station is None and K_I - direct == L
+    return is_square and K_P <= M and not is_identified(pilots)
 
 
 def _below_edge(Y: Tensor) -> Tensor:

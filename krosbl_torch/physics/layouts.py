@@ -1,0 +1,199 @@
+"""Arrays that are no uniform lattice: elements at any positions, and surfaces of several panels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from krosbl_torch.core.batch import as_tensor, require_finite
+from krosbl_torch.core.errors import KroSBLError, require
+from krosbl_torch.physics.arrays import Array, as_shape, each_spacing, lattice
+
+# The pilots see the sum of two directions at the surface, so its cosines span ±2. A far end's span
+# ±1. A lattice of these pitches, in wavelengths, tells apart all the cosines of those ranges.
+SURFACE_PITCH, END_PITCH = 0.25, 0.5
+_EXACT = 1e-4  # wavelengths: positions that differ by less are the same, since files round them
+_DENSEST = 0.02  # wavelengths between neighbours, below which the unit must be another one
+_MOST_POINTS = 2**20  # of the lattice that spans a layout
+
+
+@dataclass(frozen=True)
+class Layout(Array):
+    """Elements at any positions, in D = 1, 2 or 3 dimensions.
+
+    `shape` and `spacing` describe a lattice that spans the elements, and so set the size of a grid
+    of directions. The elements' `indices` on that lattice need not be whole numbers.
+    """
+
+    # (Q, D) in wavelengths, counted from the first element
+    positions: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    whole_indices: tuple[bool, ...] = ()  # for each dimension, whether all lie on that lattice
+
+    is_lattice = False
+
+    @staticmethod
+    def of(name: str, given: Any, finest_pitch: float) -> "Layout":
+        """Check a caller's positions (Q, 1 to 3) in wavelengths, which messages call `name`."""
+        positions = _in_own_dimensions(_checked_positions(name, given))
+        axes = [_spanning_axis(values, finest_pitch) for values in positions.T]
+        shape, pitches, whole_indices = zip(*axes, strict=True)
+        require(
+            math.prod(shape) <= _MOST_POINTS,
+            f"{name} span {' × '.join(f'{extent:.3g}' for extent in np.ptp(positions, axis=0))} "
+            "wavelengths, which is too large: check that they are given in wavelengths",
+        )
+        return Layout(shape, pitches, tuple(map(tuple, positions.tolist())), whole_indices)
+
+    @property
+    def size(self) -> int:
+        return len(self.positions)
+
+    @property
+    def is_periodic(self) -> tuple[bool, ...]:
+        return self.whole_indices
+
+    def indices(self, like: Tensor) -> Tensor:
+        places = np.array(self.positions) / self.spacings
+        places = np.where(self.whole_indices, places.round(), places)
+        return torch.as_tensor(places, dtype=like.dtype.to_real(), device=like.device)
+
+    def cosines(self, steps: Tensor) -> Tensor:
+        periodic = steps.new_tensor(self.whole_indices, dtype=torch.bool)
+        return super().cosines(steps).where(periodic, steps / self.phase_steps(steps))
+
+
+@dataclass(frozen=True)
+class Panels(Array):
+    """A surface of several panels, whose elements follow each other along L.
+
+    Panels share no direction, so a path belongs to one of them. `shape` only has as many
+    dimensions as the panel with the most, and the largest size along each.
+    """
+
+    parts: tuple[Array, ...] = ()
+
+    is_lattice = False
+
+    @staticmethod
+    def of(given: Any, spacing: Any) -> Array:
+        """Check a caller's list of shapes and positions. A single panel is an ordinary array."""
+        require(
+            isinstance(given, Sequence | np.ndarray) and not isinstance(given, str) and len(given),
+            "irs_panels must be a list with a shape or positions for each panel, such as "
+            f"[(8, 8), (6, 12)], not {given!r}",
+        )
+        parts = [_panel(f"irs_panels[{index}]", part, spacing) for index, part in enumerate(given)]
+        if len(parts) == 1:
+            return parts[0]
+        dims = max(len(part.shape) for part in parts)
+        shapes = [part.shape + (1,) * (dims - len(part.shape)) for part in parts]
+        return Panels(tuple(map(max, *shapes)), parts=tuple(parts))
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    @property
+    def panels(self) -> tuple[Array, ...]:
+        return self.parts
+
+    @property
+    def is_periodic(self) -> tuple[bool, ...]:
+        return (False,) * len(self.shape)
+
+    def indices(self, like: Tensor) -> Tensor:
+        raise NotImplementedError("each of the `panels` has indices of its own")
+
+
+def shapes_or_layouts(
+    shapes: Sequence[Any], positions: Sequence[Any], irs_panels: Any, spacing: Any
+) -> list[Any]:
+    """Return what describes the IRS, the MS and the BS, for `Arrays.of`.
+
+    `shapes` and `positions` each have an entry for those three, which is None if it is not given.
+    """
+    found = list(shapes)
+    pitches = SURFACE_PITCH, END_PITCH, END_PITCH
+    for index, name in enumerate(("irs", "ms", "bs")):
+        ways = {"shape": shapes[index], "positions": positions[index]}
+        ways["panels"] = irs_panels if name == "irs" else None
+        given = [f"{name}_{way}" for way, value in ways.items() if value is not None]
+        require(len(given) < 2, f"{' and '.join(given)} describe the same array: give only one")
+        if positions[index] is not None:
+            found[index] = Layout.of(given[0], positions[index], pitches[index])
+    if irs_panels is not None:
+        found[0] = Panels.of(irs_panels, each_spacing(spacing)[0])
+    return found
+
+
+def _panel(name: str, given: Any, spacing: Any) -> Array:
+    if as_tensor(name, given).ndim == 2:
+        return Layout.of(name, given, SURFACE_PITCH)
+    return lattice(name, as_shape(name, given), spacing)
+
+
+def _checked_positions(name: str, given: Any) -> np.ndarray:
+    """Return positions (Q, 1 to 3) in double precision."""
+    tensor = as_tensor(name, given)
+    require(
+        tensor.ndim == 2 and len(tensor) and 1 <= tensor.shape[1] <= 3 and not tensor.is_complex(),
+        f"{name} must be real, with a row of 2 or 3 coordinates for each element, but has shape "
+        f"{tuple(tensor.shape)} and holds {tensor.dtype}",
+    )
+    require(
+        not (tensor.requires_grad and torch.is_grad_enabled()),
+        f"{name} has no gradient, since it sets the size of the grids: detach it",
+    )
+    require_finite(name, tensor, 2)
+    positions = tensor.double().numpy(force=True)
+
+    first_seen: dict[bytes, int] = {}
+    for index, place in enumerate((positions / _EXACT).round() + 0.0):  # + 0.0 turns −0 into 0
+        if (first := first_seen.setdefault(place.tobytes(), index)) != index:
+            raise KroSBLError(
+                f"{name} puts elements {first} and {index} (counted from 0) in the same place. "
+                "For a surface with two polarisations, list each as one of irs_panels"
+            )
+    if len(positions) > 1:
+        sample = positions[:: math.ceil(len(positions) / 32)]
+        distances = np.linalg.norm(sample[:, None] - positions, axis=2)
+        usual = np.median(np.partition(distances, 1, axis=1)[:, 1])
+        require(
+            usual >= _DENSEST,
+            f"{name} puts neighbours {usual:.2g} wavelengths apart: if they are in metres, divide "
+            "them by the wavelength",
+        )
+    return positions
+
+
+def _in_own_dimensions(positions: np.ndarray) -> np.ndarray:
+    """Count positions (Q, 3 or fewer) from the first, and keep only the dimensions that they fill.
+
+    A coordinate that all elements share is dropped. A tilted plane or line gets its principal axes.
+    """
+    positions = positions - positions[0]
+    varies = np.ptp(positions, axis=0) > _EXACT
+    if not varies.any():
+        return positions[:, :1]
+    positions = positions[:, varies]
+    along_axes = positions @ np.linalg.eigh(positions.T @ positions)[1][:, ::-1]
+    varies = np.ptp(along_axes, axis=0) > 10 * _EXACT
+    return positions if varies.all() else along_axes[:, varies]
+
+
+def _spanning_axis(values: np.ndarray, finest_pitch: float) -> tuple[int, float, bool]:
+    """Return the size and the pitch of a lattice that spans coordinates (Q,), and whether they all
+    lie on it. If they do, the response repeats, and a grid need cover only one period."""
+    extent, gaps = float(np.ptp(values)), np.diff(np.sort(values))
+    if extent <= _EXACT:
+        return 1, END_PITCH, True
+    steps = max(round(extent / gaps[gaps > _EXACT / 2].min(initial=extent)), 1)
+    pitch = extent / steps
+    on_lattice = np.abs(values - pitch * (values / pitch).round()).max() < _EXACT
+    if on_lattice and pitch > finest_pitch - _EXACT:
+        return steps + 1, pitch, True
+    return math.ceil((extent + END_PITCH) / finest_pitch), finest_pitch, False

@@ -1,0 +1,100 @@
+"""The settings Θ_k as an operator: given either link, the pilots are linear in the other.
+
+Both links are written with the surface's axis last: the station's is H_bs (..., E, L), and the
+user's is H_msᵀ (..., E, L). The E rows may be antennas or any combinations of them. The leading
+axes "..." of the settings and of the links broadcast. Both classes have the same methods.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+USER, STATION = BOTH = (0, 1)  # the side whose link is sought, given the other side's
+
+
+class Diagonal(NamedTuple):
+    """Elements that each reflect only what falls on them."""
+
+    coefficients: Tensor  # (..., K, L)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers K of settings and L of elements."""
+        return self.coefficients.shape[-2], self.coefficients.shape[-1]
+
+    @property
+    def group(self) -> int:
+        """The number of elements that are wired together."""
+        return 1
+
+    def rows(self, other_link: Tensor, side: int) -> Tensor:
+        """Return the sensing matrix (..., E, K, L) of one side's link, given the other link.
+
+        For the user's side, that is H_bs·Θ_k. For the station's, it is (Θ_k·H_ms)ᵀ.
+        """
+        return other_link.unsqueeze(-2) * self.coefficients.unsqueeze(-3)
+
+    def channel(self, station: Tensor, user: Tensor) -> Tensor:
+        """Return H_bs·Θ_k·H_ms as (..., E_ms, E_bs, K)."""
+        beams = [(beam.unsqueeze(-2) * station) @ self.coefficients.mT for beam in user.unbind(-2)]
+        return torch.stack(beams, -3)
+
+    def gram(self, other_link: Tensor, side: int) -> Tensor:
+        """Return Sᴴ·S (..., L, L), where S stacks all the `rows`."""
+        return (other_link.mH @ other_link) * (self.coefficients.mH @ self.coefficients)
+
+    def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:
+        """Return Sᴴ·y (..., P, L) for P sets of pilots y (..., P, E, K)."""
+        back = (y.flatten(-3, -2) @ self.coefficients.conj()).unflatten(-2, y.shape[-3:-1])
+        return (back * other_link.conj().unsqueeze(-3)).sum(-2)
+
+
+class Blocks(NamedTuple):
+    """Elements that are wired in groups of G, so that each Θ_k is block-diagonal.
+
+    The blocks are kept in two orders, so that a link on either side needs one product for each
+    group of elements. No L×L setting is formed unless G = L.
+    """
+
+    from_station: Tensor  # (..., L/G, G, K, G): [block, row, setting, column]
+    from_user: Tensor  # (..., L/G, G, K, G): [block, column, setting, row]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.from_user.shape[-2], self.from_user.shape[-4] * self.group
+
+    @property
+    def group(self) -> int:
+        return self.from_user.shape[-1]
+
+    def rows(self, other_link: Tensor, side: int) -> Tensor:
+        blocks = self.from_station if side == USER else self.from_user
+        by_block = other_link.unflatten(-1, (-1, self.group))
+        rows = torch.einsum("...ebi,...bikj->...ekbj", by_block, blocks.to(by_block.dtype))
+        return rows.flatten(-2)
+
+    def channel(self, station: Tensor, user: Tensor) -> Tensor:
+        if user.shape[-2] > station.shape[-2]:  # the link with fewer rows goes through the blocks
+            return torch.einsum("...bkl,...ml->...mbk", self.rows(station, USER), user)
+        return torch.einsum("...mkl,...bl->...mbk", self.rows(user, STATION), station)
+
+    def gram(self, other_link: Tensor, side: int) -> Tensor:
+        S = self.rows(other_link, side).flatten(-3, -2)
+        return S.mH @ S
+
+    def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:
+        return y.flatten(-2) @ self.rows(other_link, side).flatten(-3, -2).conj()
+
+
+Settings = Diagonal | Blocks
+
+
+def settings_of(entries: Tensor, L: int) -> Settings:
+    """Return the operator of settings (..., K, L·G), whose entries are as in `Measurement`."""
+    G = entries.shape[-1] // L
+    if G == 1:
+        return Diagonal(entries)
+    blocks = entries.unflatten(-1, (L // G, G, G))  # [setting, block, row, column]
+    from_station = blocks.movedim(-4, -2)
+    return Blocks(from_station.contiguous(), from_station.transpose(-1, -3).contiguous())

@@ -1,0 +1,88 @@
+"""How a surface's elements are connected, and so what matrix Θ a setting of its loads gives."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron
+from krosbl_torch.core.batch import as_tensor, chunk_size, require_finite
+from krosbl_torch.core.errors import KroSBLError, require, require_memory
+
+MATRICES = "matrices"  # the value of `theta_as` for settings that are given as blocks
+# A setting counts as singular if coupling makes its matrix this many times as large as its loads.
+_RESONANT = 1e5
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """The loads Φ of a setting are diagonal, or block-diagonal on a beyond-diagonal surface.
+
+    Without coupling Θ = Φ. With it, Θ = (I − Φ·S)⁻¹·Φ, which is a full matrix.
+    """
+
+    group: int | None = None  # G if a setting is given as blocks (L, G), and None if it is (L,)
+    coupling: Tensor | None = None  # S (L, L): the elements' scattering parameters
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether Θ is diagonal, so that the cascaded channel tells the channel under any."""
+        return self.coupling is None and self.group in (None, 1)
+
+    def entries(self, loads: Tensor) -> Tensor:
+        """Return the entries (..., L·G', K) of K matrices Θ, for loads (..., L, [G,] K).
+
+        G' is the size of Θ's blocks: G, or L with coupling.
+        """
+        if self.coupling is None:
+            return loads if self.group is None else loads.flatten(-3, -2)
+        blocks = loads.unsqueeze(-2) if self.group is None else loads
+        *batch, L, G, K = blocks.shape
+        dtype = torch.promote_types(blocks.dtype, self.coupling.dtype)
+        count = math.prod(batch) * K
+        require_memory(
+            4 * dtype.itemsize * count * L * L,
+            f"{count} coupled settings of {L} elements",
+            "split the batch, or give all its members the same Theta",
+        )
+        each = blocks.movedim(-1, -3).reshape(count, L // G, G, G).to(dtype)
+        S, step = self.coupling.to(each), chunk_size(4 * dtype.itemsize * L * L, each.device)
+        matrices = torch.cat([_coupled(part, S) for part in each.split(step)])
+        _require_regular(matrices.detach(), each.detach(), K)
+        return matrices.reshape(*batch, K, L * L).mT
+
+
+def check_coupling(S: Any, L: int, device: torch.device) -> Tensor:
+    """Return a caller's scattering parameters as a complex matrix (L, L)."""
+    S = as_tensor("mutual_coupling", S, device)
+    require(
+        S.shape == (L, L),
+        f"mutual_coupling must be one scattering matrix (L, L) with L = {L}, but has shape "
+        f"{tuple(S.shape)}",
+    )
+    require_finite("mutual_coupling", S, 2)
+    return S.to(device, torch.promote_types(S.dtype, torch.complex64))
+
+
+def _coupled(blocks: Tensor, S: Tensor) -> Tensor:
+    """Return (I − Φ·S)⁻¹·Φ (m, L, L), for the blocks (m, L/G, G, G) of Φ."""
+    eye = torch.eye(len(S), dtype=S.dtype, device=S.device)
+    loads, returned = (
+        torch.einsum("mbij,bjl->mbil", blocks, matrix.unflatten(0, blocks.shape[1:3])).flatten(1, 2)
+        for matrix in (eye, S)
+    )
+    return torch.linalg.solve_ex(eye - returned, loads).result
+
+
+def _require_regular(matrices: Tensor, loads: Tensor, K: int) -> None:
+    """Check that none of the matrices (m, L, L) is infinite, or huge beside its loads (m, …)."""
+    is_regular = kron.energy(matrices) <= _RESONANT**2 * kron.energy(loads)
+    if not is_regular.all():
+        setting = int((~is_regular).nonzero()[0]) % K
+        raise KroSBLError(
+            f"mutual_coupling makes setting {setting} (counted from 0) singular, since "
+            "I − diag(θ)·S has no inverse there. Check that it holds scattering parameters, and "
+            "not impedances"
+        )
