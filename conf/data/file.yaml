@@ -14,6 +14,14 @@ ms_shape: null     # likewise for the MS
 bs_shape: null     # likewise for the BS
 spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 
+irs_positions: null     # a row of 2 or 3 coordinates in wavelengths for each element, in place of
+ms_positions: null      # that array's shape
+bs_positions: null
+irs_panels: null        # a shape or positions for each panel, as in [[8,8],[6,12]]
+group_size: 1           # elements that are wired together; their settings are random unitary blocks
+mutual_coupling: null   # isotropic, or the rows of a scattering matrix
+known_station: false    # true gives the methods H_bs
+
 direct: true       # false leaves out the file's H_direct
 direct_db: null    # rescales H_direct to this power over that through the surface
 users: 1           # so many channels at a time share the file's one H_bs

@@ -9,6 +9,14 @@ ms_shape: 6        # M
 bs_shape: 16       # B
 spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 
+irs_positions: null     # a row of 2 or 3 coordinates in wavelengths for each element, in place of
+ms_positions: null      # that array's shape
+bs_positions: null
+irs_panels: null        # a shape or positions for each panel, as in [[8,8],[6,12]]
+group_size: 1           # elements that are wired together; their settings are random unitary blocks
+mutual_coupling: null   # isotropic, or the rows of a scattering matrix
+known_station: false    # true gives the methods H_bs
+
 angles: grid       # grid, adjacent, continuous, sparse, clustered, rich, rayleigh or rician
 line_of_sight: null   # its chance on the last three: one number, or [user's, station's]
 k_factor_db: null     # its power over the scattering's, likewise; null draws from 0 to 20 dB

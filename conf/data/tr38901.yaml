@@ -11,6 +11,10 @@ ms_shape: 4           # M
 bs_shape: 16          # B
 spacing: 0.5          # in wavelengths: one number, or [IRS, MS, BS]
 
+group_size: 1           # elements that are wired together; their settings are random unitary blocks
+mutual_coupling: null   # isotropic, or the rows of a scattering matrix
+known_station: false    # true gives the methods H_bs
+
 users: 1              # so many consecutive channels share H_bs
 rf_chains: null       # the outputs of a combiner with random phases
 frames: 1             # more than one lets the user move; the K_I settings are spread over them

@@ -9,6 +9,7 @@ import torch
 from krosbl_torch.core.errors import options_of, require, require_choice, warn
 from krosbl_torch.files.read import log_sizes, read_design, read_links
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
+from krosbl_torch.physics.layouts import shapes_or_layouts
 from krosbl_torch.simulation.channels import ChannelSet
 from krosbl_torch.simulation.scenario import PILOT_KEYS, Scenario
 from krosbl_torch.simulation.tr38901 import StandardLinks
@@ -65,6 +66,10 @@ def _from_file(
     ms_shape: Shape | None = None,
     bs_shape: Shape | None = None,
     spacing: Spacing = 0.5,
+    irs_positions: Any = None,
+    ms_positions: Any = None,
+    bs_positions: Any = None,
+    irs_panels: Any = None,
     users: int = 1,
 ) -> ChannelSet:
     require(path, "data=file needs data.path, a .mat or .npz file that holds H_bs and H_ms")
@@ -74,7 +79,9 @@ def _from_file(
     H_direct, frequencies = (None if array is None else torch.tensor(array) for array in links[2:])
     require(len(H_ms), f"{path} holds no channels")
     sizes = (*H_ms.shape[-2:], H_bs.shape[-2])
-    arrays = Arrays.matching(sizes, (irs_shape, ms_shape, bs_shape), spacing)
+    shapes, positions = (irs_shape, ms_shape, bs_shape), (irs_positions, ms_positions, bs_positions)
+    layouts = shapes_or_layouts(shapes, positions, irs_panels, spacing)
+    arrays = Arrays.matching(sizes, layouts, spacing)
 
     reached = (H_bs.any(-2) & H_ms.any(-1)).flatten(1).any(1)  # (n,): linked by some element
     kept, left_out = int(reached.sum()), int((~reached).sum())

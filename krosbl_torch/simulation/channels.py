@@ -26,6 +26,7 @@ RANK_ONE = (*ON_GRID, "continuous")
 # The default chances of a line of sight, to the MS and to the BS. A surface is mounted in view of
 # its BS, so the second is higher.
 SIGHT = {"rich": (0.5, 0.9), "rayleigh": (0.0, 0.0), "rician": (1.0, 1.0)}
+PANEL_LEVELS_DB = (-3.0, 3.0)  # the range of each panel's power, on each link
 
 
 class Channels(NamedTuple):
@@ -86,6 +87,11 @@ class SalehValenzuela(Propagation):
         )
         if self.angles in ON_GRID:
             require(
+                all(array.is_lattice for array in self.arrays),
+                f'angles="{self.angles}" is the grid of uniform arrays: with positions or panels, '
+                'choose other angles, such as "sparse", "clustered" or "rich"',
+            )
+            require(
                 tuple(self.sector) == (-1, 1), 'a sector needs angles="continuous" or "clustered"'
             )
             require_range("P_ms on this grid", self.P_ms, 1, self.N ** len(self.arrays.irs.shape))
@@ -100,7 +106,8 @@ class SalehValenzuela(Propagation):
     @property
     def has_rays(self) -> bool:
         """Whether `Rays` describe these channels."""
-        return self.angles in RANK_ONE and not (self.wideband or self.near_field)
+        uniform_arrays = all(array.is_lattice for array in self.arrays)
+        return self.angles in RANK_ONE and uniform_arrays and not (self.wideband or self.near_field)
 
     def draw(
         self, count: int, generator: Generator, first: int = 0, way: Tensor | None = None
@@ -110,6 +117,8 @@ class SalehValenzuela(Propagation):
         A `way` (n, T) is each user's place in each frame, in wavelengths. It ends at 0.
         """
         irs, ms, bs = self.arrays
+        if len(irs.panels) > 1:
+            return self._over_panels(count, generator)
         from_ms, to_bs = self._paths(count, generator)
         to_bs = trees.take(to_bs, slice(None, None, self.users))
         H_ms = self.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"), way)
@@ -126,6 +135,22 @@ class SalehValenzuela(Propagation):
         gains = from_ms.gains[..., 0], beta_bs.new_ones(count, 1), beta_bs[..., 0]
         rays = Rays((from_ms.arrival - departure, from_ms.departure, at_bs), gains)
         return Channels(H_bs[group], H_ms, rays, self._support(rays))
+
+    def _over_panels(self, count: int, generator: Generator) -> Channels:
+        """Draw each panel's links with paths and a power of their own, and join them along L."""
+        panels = self.arrays.irs.panels
+        models = [replace(self, arrays=self.arrays._replace(irs=panel)) for panel in panels]
+        parts = [model.draw(count, generator) for model in models]
+        H_bs = torch.cat([part.H_bs for part in parts], -1)
+        H_ms = torch.cat([part.H_ms for part in parts], -2)
+
+        levels_db = uniform(generator, 2, count, len(panels), within=PANEL_LEVELS_DB)
+        sizes = torch.tensor([panel.size for panel in panels])
+        powers = (10 ** (levels_db / 10)).repeat_interleave(sizes, 2)
+        amplitudes = (powers / powers.mean(2, keepdim=True)).sqrt()
+        to_bs, from_ms = amplitudes.view(2, count, *[1] * (H_bs.ndim - 2), -1)
+        first_users = torch.arange(count) // self.users * self.users
+        return Channels(H_bs * to_bs[first_users], H_ms * from_ms.mT)
 
     def _paths(self, count: int, generator: Generator) -> list[LinkPaths]:
         """Draw the paths from the MS to the surface, and from there to the BS."""

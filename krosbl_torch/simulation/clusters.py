@@ -58,7 +58,7 @@ def clustered_paths(
 
     def cosines(array: Array) -> Tensor:
         centres = directions(array, sector, generator, count, MOST_CLUSTERS, 1)
-        up, down = exponential(generator, 2, *gains.shape, len(array.shape))
+        up, down = exponential(generator, 2, *gains.shape, _free_cosines(array))
         return _visible(centres + spread * (up - down))
 
     return LinkPaths(gains, *map(cosines, ends))
@@ -84,7 +84,7 @@ def rich_paths(
         return uniform(generator, count, 1, 1, dims, within=[*map(math.log, bounds)]).exp()
 
     def cosines(array: Array) -> Tensor:
-        dims = len(array.shape)
+        dims = _free_cosines(array)
         width, centres = log_uniform(RICH_WIDTHS, dims), normal(generator, *shape[:2], 1, dims)
         up, down = exponential(generator, 2, *shape, dims) / math.sqrt(2)
         offsets = width * (centres + log_uniform(RICH_SPREADS, dims) * (up - down))
@@ -104,11 +104,16 @@ def sight_paths(
 
 def directions(array: Array, sector: Sector, generator: Generator, *shape: int) -> Tensor:
     """Draw cosines (*shape, D) uniformly over the sector, which is a disc for a planar array."""
-    (low, high), points = sector, uniform(generator, *shape, len(array.shape))
+    (low, high), points = sector, uniform(generator, *shape, _free_cosines(array))
     ball = 2 * points - 1
-    if len(array.shape) == 2:
+    if _free_cosines(array) == 2:
         ball = torch.view_as_real(torch.polar(points[..., 0].sqrt(), 2 * math.pi * points[..., 1]))
     return (low + high) / 2 + (high - low) / 2 * ball
+
+
+def _free_cosines(array: Array) -> int:
+    """Return the number D of cosines to draw. A unit vector's third follows from the other two."""
+    return min(len(array.shape), 2)
 
 
 def _visible(cosines: Tensor) -> Tensor:

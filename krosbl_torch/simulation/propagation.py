@@ -152,7 +152,12 @@ def wavefronts(array: Array, cosines: Tensor, ratios: Tensor, ranges: Tensor | N
     """Return responses (n, F, Q, P) to cosines (n, P, D) at `ratios` (F,) times the carrier.
 
     With `ranges` (n, P), in wavelengths from the array's centre, the wavefronts are spheres.
+    An array of three dimensions faces along its third, so the third cosine is the positive one
+    that makes a unit vector of the two that are given.
     """
+    if len(array.shape) == 3:
+        third = (1 - cosines.square().sum(2, keepdim=True)).clamp_min(0).sqrt()
+        cosines = torch.cat([cosines, third], 2)
     if ranges is None:
         return array.response(ratios.view(-1, 1, 1) * cosines.unsqueeze(1))
     places = cosines.new_tensor(array.spacings) * array.indices(cosines)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -14,12 +15,13 @@ from krosbl_torch.core.streams import fork, normal, seeded, uniform
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arguments import check_pilots
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing, one_or_each, phasor
-from krosbl_torch.physics.link import Simulation, mean_power
+from krosbl_torch.physics.link import Links, Simulation, mean_power
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.simulation.channels import Channels, ChannelSet, SalehValenzuela
 from krosbl_torch.simulation.clusters import clustered_paths
 from krosbl_torch.simulation.impairments import Faults
 from krosbl_torch.simulation.propagation import require_interval
+from krosbl_torch.simulation.surfaces import LAYOUT_KEYS, Surface, shapes_of
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
 PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
@@ -32,8 +34,9 @@ class Draw(NamedTuple):
 
     channels: Channels
     X: Tensor  # (n, M, K_P)
-    Theta: Tensor  # (n, L, K_I)
+    Theta: Tensor  # (n, L, [G,] K_I), each of unit norm; `at` scales coupled loads to modulus 1
     noise: Tensor  # (n, K_I, B, K_P) or (n, F, K_I, B, K_P), of unit variance
+    surface: Surface
     design: Sequence[Tensor] | None = None  # an X and a Theta to send in place of the random ones
     frequencies: Tensor | None = None  # (F,)
     combiner: Tensor | None = None  # (R, B)
@@ -70,41 +73,49 @@ class Draw(NamedTuple):
         H_bs, H_ms, *_, direct, walk = self.channels
         X, Theta = self.design or (self.X, self.Theta if self.chosen is None else self.chosen)
         surface_errors, radio_gains = self.impairments or (1, 1)
+        surface = self.surface
 
         def each(tensor: Tensor) -> Tensor:  # the same for all subcarriers
             return tensor if self.frequencies is None else tensor.unsqueeze(1)
 
-        clean = link.receive(H_bs, H_ms, each(self.X), each(self.Theta))
+        def receive(H_ms: Tensor, X: Tensor, Theta: Tensor) -> Tensor:
+            return surface.receive(Links(H_bs, H_ms), X, surface.as_sent(Theta))
+
+        clean = receive(H_ms, self.X, self.Theta)
         noise_var = mean_power(clean).flatten() * 10 ** (-snr_db / 10)
-        sent = each(Theta * surface_errors)
+        sent = Theta * surface_errors if self.impairments else Theta
         if walk is not None and self.times is not None:
             frames = {t: sent[..., self.times == t] for t in self.times.unique().tolist()}
-            parts = [link.receive(H_bs, walk[:, t], each(X), S) for t, S in frames.items()]
+            parts = [receive(walk[:, t], X, settings) for t, settings in frames.items()]
             clean, H_ms = torch.cat(parts, -3), walk[:, max(frames)]
-        elif Theta is not self.Theta or self.impairments:
-            clean = link.receive(H_bs, H_ms, each(X), sent)
+        elif sent is not self.Theta:
+            clean = receive(H_ms, X, sent)
         if self.design:
             ratio = kron.energy(Theta) / kron.energy(self.Theta)
             noise_var = noise_var * ratio * kron.energy(X) / kron.energy(self.X)
             direct = None if direct is None else direct * each(ratio.sqrt().view(-1, 1, 1))
         if direct is not None:
+            direct = surface.load_scale * direct
             clean = clean + (direct @ each(X)).unsqueeze(-3)
         Y = (clean + each(noise_var.sqrt().view(-1, 1, 1, 1)) * self.noise) * radio_gains
         return Simulation(
             Y if self.combiner is None else self.combiner @ Y,
             X,
-            Theta,
+            surface.as_sent(Theta),
             noise_var,
             link.cascade(H_bs, H_ms),
             direct=direct,
             frequencies=self.frequencies,
             combiner=self.combiner,
             times=None if self.times is None else self.times.double(),
+            links=Links(H_bs, H_ms),
+            surface=surface.array_keywords() | surface.wiring_keywords(H_bs),
             _walk=None if walk is None else (H_bs, walk),
         )
 
     def sending(self, X: Tensor, Theta: Tensor) -> "Draw":
         """Send one X (M, K_P) and one Theta (L, K_I) over all channels."""
+        _refuse("a design", self.surface.wiring_keys)
         design = [matrix.to(self.X.dtype).expand(len(self.X), -1, -1) for matrix in (X, Theta)]
         return self._replace(design=design)
 
@@ -129,6 +140,9 @@ class Scenario:
     frames: int = 1
     speed: Any = 0.0  # in wavelengths a frame: one number, or the range of the users' speeds
     faults: Faults = field(default_factory=Faults)
+    group_size: int = 1  # so many consecutive elements are wired together
+    mutual_coupling: Any = None  # a scattering matrix (L, L), or "isotropic"
+    known_station: bool = False  # whether methods are given the true H_bs
 
     def __post_init__(self) -> None:
         require_count("K_I", self.K_I)
@@ -143,6 +157,7 @@ class Scenario:
             "a file's channels cannot move: frames and speed need synthetic or 3GPP links",
         )
         require(self.frames > 1 or not moves, "speed needs frames of at least 2")
+        self._check_surface()
         if self.direct_db is not None:
             require_range("direct_db", self.direct_db, -300, 300)
             require(
@@ -161,6 +176,22 @@ class Scenario:
                 f"the design's X and Theta are {found}, but (M, K_P) and (L, K_I) are {wanted}",
             )
 
+    def _check_surface(self) -> None:
+        """Refuse the effects that are not modelled on this kind of surface."""
+        surface, wired = self.surface, self.surface.wiring_keys
+        of_irs = [key for key in surface.layout_keys if key.startswith("irs")]
+        if self.design is not None:
+            _refuse("a design", wired)
+        if self.settings in TEXTBOOK_SETTINGS:
+            _refuse(f'settings="{self.settings}"', [key for key in wired if key == "group_size"])
+        if self.frames > 1:
+            _refuse("frames", wired + [key for key in of_irs if key == "irs_panels"])
+        if isinstance(self.source, SalehValenzuela) and self.source.near_field:
+            _refuse("near_field", wired + of_irs)
+        for name, value in vars(self.faults).items():
+            if value:
+                _refuse(name, surface.keys if name == "y_as" else wired)
+
     @staticmethod
     def of(source: Source, keys: Mapping[str, Any]) -> "Scenario":
         """Build a scenario over `source` from the `PILOT_KEYS` among a config's `keys`."""
@@ -169,14 +200,21 @@ class Scenario:
     @staticmethod
     def synthetic(kind: str, keys: Mapping[str, Any]) -> "Scenario":
         """Build a Saleh-Valenzuela scenario from `keys`, which an error message calls `kind`."""
+        known = [*PAPER_ARRAYS, *LAYOUT_KEYS, *_keys(SalehValenzuela), *PILOT_KEYS]
         for key in keys:
-            require_choice(kind, key, [*PAPER_ARRAYS, *_keys(SalehValenzuela), *PILOT_KEYS])
-        arrays = Arrays.of(*(keys.get(key, value) for key, value in PAPER_ARRAYS.items()))
+            require_choice(kind, key, known)
+        *shapes, spacing = (keys.get(key, value) for key, value in PAPER_ARRAYS.items())
+        irs, ms, bs = shapes_of(shapes, spacing, keys)
+        arrays = Arrays.of(irs, ms, bs, spacing)
         return Scenario.of(_build(SalehValenzuela, keys, arrays=arrays), keys)
 
     @property
     def arrays(self) -> Arrays:
         return self.source.arrays
+
+    @cached_property
+    def surface(self) -> Surface:
+        return Surface.of(self.arrays, self.group_size, self.mutual_coupling, self.known_station)
 
     @property
     def users(self) -> int:
@@ -186,7 +224,8 @@ class Scenario:
     @property
     def has_rays(self) -> bool:
         """Whether a draw comes with its true angles, which the oracle and the bound need."""
-        return self.source.has_rays and self.faults == Faults() and self.frames == 1
+        is_plain = self.faults == Faults() and self.frames == 1 and not self.surface.keys
+        return self.source.has_rays and is_plain
 
     def split(self, part: str) -> "Scenario":
         """Keep one share of a file's channels. A model's channels are fresh on every draw."""
@@ -220,6 +259,7 @@ class Scenario:
         if self.settings == "two-bit":
             turned = uniform(fork(side, "settings"), *Theta.shape) < 0.5
             Theta = torch.where(turned, 1j * Theta, Theta)
+        Theta = self.surface.settings(Theta, fork(side, "blocks"))
         shape = (*channels.H_ms.shape[:-2], self.K_I, B, self.K_P)
         noise = normal(generator, *shape, is_complex=True)
         combiner = None
@@ -229,10 +269,13 @@ class Scenario:
         band, impairments = self.source.frequencies, None
         if self.faults:
             impairments = self.faults.setting_gains(Theta, band, self.users, fork(side, "faults"))
-        draw = Draw(channels, X, Theta, noise, None, band, combiner, impairments, times=times)
+        draw = Draw(channels, X, Theta, noise, self.surface, None, band, combiner, impairments)
+        draw = draw._replace(times=times)
         if self.settings in TEXTBOOK_SETTINGS:
             fixed = textbook_settings(self.settings, L, self.K_I, channels.H_direct is not None)
-            draw = draw._replace(chosen=fixed.to(X.dtype).repeat(count, 1, 1) / math.sqrt(L))
+            fixed = (fixed.to(X.dtype) / math.sqrt(L)).expand(count, -1, -1)
+            is_shared = Theta.stride(0) == 0
+            draw = draw._replace(chosen=fixed if is_shared else fixed.contiguous())
         return draw if self.design is None else draw.sending(*self.design)
 
     def _with_element_gains(self, channels: Channels, generator: Generator) -> Channels:
@@ -274,6 +317,11 @@ def textbook_settings(kind: str, L: int, K_I: int, direct: bool) -> Tensor:
     return 1 - 2 * (shared.sum(2) % 2)
 
 
+def _refuse(effect: str, surface_keys: Sequence[str]) -> None:
+    """Refuse an effect if any of the keys that rule it out were given."""
+    require(not surface_keys, f"{effect} cannot be simulated with {' or '.join(surface_keys)}")
+
+
 def _keys(kind: Any) -> list[str]:
     """Return the fields of a dataclass that are keys of a config, and not parts built from keys."""
     return [f.name for f in fields(kind) if f.name not in ("arrays", "source", "faults")]
@@ -311,8 +359,16 @@ def simulate(
     settings are spread evenly over the frames. The result's `times` (K_I,) lists each setting's
     frame, and `cascaded_at(frame)` gives the truth of any frame, where `cascaded` is the latest.
 
+    `irs_positions`, `ms_positions`, `bs_positions` and `irs_panels` are as in `estimate_channel`,
+    and take the place of a shape. `group_size` wires the elements in groups of G, whose settings
+    are random symmetric unitary blocks, and Theta is then (n, L, G, K_I). `mutual_coupling` is a
+    scattering matrix (L, L) or "isotropic", and Theta then holds loads of modulus 1. With
+    `known_station`, the result's `surface` holds the true H_bs.
+
     Returns:
         Y, X, Theta, noise_var and the true cascaded channel, each with a first axis of `count`.
+        The result's `links` are the true H_bs and H_ms. Its `surface` holds the keywords that
+        describe the arrays and the wiring, as in `estimate_channel(Y, X, Theta, **link.surface)`.
 
     Example:
         >>> Y, X, Theta, noise_var, truth = simulate(2, angles="rich", irs_shape=(4, 4), K_I=12)
@@ -351,6 +407,8 @@ def pilots_of(
     known["direct"] = None if simulation.direct is None else True
     if scenario.faults.y_as is not None:
         Y, known["y_as"] = Y.abs(), "amplitude"
+    known |= scenario.surface.wiring_keywords(simulation.links.H_bs)
     given = Y, X, Theta, noise_var if known_noise else None
-    geometry = [array.shape for array in arrays], [array.spacing for array in arrays]
-    return replace(check_pilots(*given, *geometry, **known | told)[0], users=users)
+    pilots = check_pilots(*given, arrays, 0.5, **known | told)[0]  # the arrays have their spacings
+    # Users who share a link that is known have nothing to tell each other.
+    return replace(pilots, users=users if pilots.station is None else 1)

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningDataModule
-from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
+from krosbl_torch.core import trees
 from krosbl_torch.core.errors import KroSBLError, require, require_count, require_range
 from krosbl_torch.estimation.candidates import SPECTRA
 from krosbl_torch.estimation.choice import next_settings
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.registry import shipped
 from krosbl_torch.simulation.scenario import Draw, Scenario, pilots_of, seeded
+from krosbl_torch.simulation.surfaces import distinct
 from krosbl_torch.training.schedule import epoch_batches
 
 
@@ -37,7 +38,10 @@ class Batch:
         return iter((self.draw, self.snr_db, self.noise_is_known))
 
     def to(self, device: torch.device, **_: Any) -> "Batch":
-        draw, snr_db = move_data_to_device((self.draw, self.snr_db), device)
+        def moved(tensor: Tensor) -> Tensor:  # what all channels share stays one array
+            return distinct(tensor).to(device).expand(tensor.shape)
+
+        draw, snr_db = trees.each(moved, (self.draw, self.snr_db))
         return Batch(draw, snr_db, self.noise_is_known, self.scenario)
 
 

@@ -1,0 +1,196 @@
+"""The surface of a simulation: where its elements lie, how they are wired, and its settings."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from krosbl_torch.core.errors import KroSBLError, require, require_count, require_memory
+from krosbl_torch.core.streams import normal, uniform
+from krosbl_torch.physics.arrays import Array, Arrays, argument, phasor
+from krosbl_torch.physics.layouts import Layout, shapes_or_layouts
+from krosbl_torch.physics.link import Links, receive
+from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
+
+LAYOUT_KEYS = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
+ISOTROPIC = "isotropic"
+# All channels of a draw share their settings if one channel's matrices have more entries than this.
+_MOST_OWN_ENTRIES = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The arrays and the wiring of a simulated link, and whether methods are given its H_bs."""
+
+    arrays: Arrays
+    wiring: Wiring
+    known_station: bool
+
+    @staticmethod
+    def of(arrays: Arrays, group_size: Any, mutual_coupling: Any, known_station: Any) -> "Surface":
+        """Check the keys of a scenario that describe its surface."""
+        L = arrays.irs.size
+        require_count("group_size", group_size)
+        require(
+            L % group_size == 0,
+            f"group_size must divide the number of elements, but they are {group_size} and {L}",
+        )
+        require(
+            isinstance(known_station, bool | np.bool_),
+            f"known_station must be true or false, not {known_station!r}",
+        )
+        require(
+            len(arrays.irs.panels) == 1 or (group_size == 1 and mutual_coupling is None),
+            "irs_panels cannot be combined with group_size or mutual_coupling, whose settings "
+            "could join two panels",
+        )
+        S = None if mutual_coupling is None else _scattering(mutual_coupling, arrays.irs)
+        wiring = Wiring(None if group_size == 1 else int(group_size), S)
+        return Surface(arrays, wiring, bool(known_station))
+
+    @property
+    def wiring_keys(self) -> list[str]:
+        """The keys of the scenario that make Θ more than a diagonal matrix."""
+        parts = {"group_size": self.wiring.group, "mutual_coupling": self.wiring.coupling}
+        return [key for key, part in parts.items() if part is not None]
+
+    @property
+    def layout_keys(self) -> list[str]:
+        """The keys of the scenario that put elements off a uniform lattice."""
+        named = self.arrays._asdict().items()
+        return [argument(name, array) for name, array in named if not array.is_lattice]
+
+    @property
+    def keys(self) -> list[str]:
+        """All the keys of the scenario in which this surface differs from an ordinary one."""
+        return self.layout_keys + self.wiring_keys + ["known_station"] * self.known_station
+
+    @property
+    def load_scale(self) -> float:
+        """The factor from the settings of a draw, of modulus 1/√L, to those that are sent.
+
+        The strength of coupling depends on the loads' modulus, so coupled loads have modulus 1.
+        """
+        return 1.0 if self.wiring.coupling is None else math.sqrt(self.arrays.irs.size)
+
+    def wiring_keywords(self, H_bs: Tensor) -> dict[str, Any]:
+        """Return the keywords of `estimate_channel` for the wiring, and for H_bs if it is known."""
+        keywords = {
+            "theta_as": None if self.wiring.group is None else MATRICES,
+            "mutual_coupling": self.wiring.coupling,
+            "H_bs": H_bs if self.known_station else None,
+        }
+        return {name: value for name, value in keywords.items() if value is not None}
+
+    def array_keywords(self) -> dict[str, Any]:
+        """Return the keywords of `estimate_channel` that describe the three arrays."""
+        keywords: dict[str, Any] = {"spacing": []}
+        for name, array in self.arrays._asdict().items():
+            given = [_shape_or_positions(panel) for panel in array.panels]
+            key = f"{name}_shape" if array.is_lattice else argument(name, array)
+            keywords[key] = given if len(given) > 1 else given[0]
+            spacings = (panel.spacing for panel in array.panels if panel.is_lattice)
+            keywords["spacing"].append(next(spacings, 0.5))
+        return keywords
+
+    def settings(self, diagonal: Tensor, generator: Generator) -> Tensor:
+        """Return the settings (n, L, [G,] K_I) of a draw, given diagonal ones (n, L, K_I).
+
+        Groups of elements get random blocks of the same total power in their place.
+        """
+        (count, L, K_I), G = diagonal.shape, self.wiring.group
+        if self.wiring.is_diagonal:
+            return diagonal
+        columns = L if G is None or self.wiring.coupling is not None else G
+        own = count if L * columns * K_I <= _MOST_OWN_ENTRIES else 1
+        Theta = diagonal[:own] if G is None else _blocks(generator, own, L, G, K_I) / math.sqrt(L)
+        return Theta.expand(count, *Theta.shape[1:])
+
+    def random_loads(self, count: int, generator: Generator) -> Tensor:
+        """Draw `count` lossless settings (L, [G,] count): random phases, or random blocks."""
+        L, G = self.arrays.irs.size, self.wiring.group
+        if G is None:
+            return phasor(2 * math.pi * uniform(generator, L, count))
+        return _blocks(generator, 1, L, G, count)[0]
+
+    def as_sent(self, Theta: Tensor) -> Tensor:
+        """Scale a draw's settings (n, L, [G,] K_I) by `load_scale`. Shared ones stay shared."""
+        if self.wiring.coupling is None:
+            return Theta
+        return (self.load_scale * distinct(Theta)).expand_as(Theta)
+
+    def receive(self, links: Links, X: Tensor, Theta: Tensor) -> Tensor:
+        """Return noiseless pilots (n, [F,] K_I, B, K_P), for X (n, M, K_P) and the settings
+        (n, L, [G,] K_I) that are sent. The links have an axis F over a band, and X has none."""
+        entries = Theta if self.wiring.is_diagonal else self.wiring.entries(distinct(Theta))
+        if links.H_bs.ndim == 4:
+            X, entries = X.unsqueeze(1), entries.unsqueeze(1)
+        if self.wiring.is_diagonal:
+            return receive(links.H_bs, links.H_ms, X, entries)
+        return Links(links.H_bs, links.H_ms @ X).under(entries)
+
+
+def distinct(tensor: Tensor) -> Tensor:
+    """Return a batch (n, …) as (1, …) if all its members are one array in memory."""
+    return tensor[:1] if tensor.stride(0) == 0 else tensor
+
+
+def shapes_of(shapes: Sequence[Any], spacing: Any, keys: Mapping[str, Any]) -> list[Any]:
+    """Return the shapes of the IRS, the MS and the BS, for `Arrays.of`. Positions and panels among
+    the `LAYOUT_KEYS` of `keys` take the place of an array's shape."""
+    *positions, panels = (keys.get(key) for key in LAYOUT_KEYS)
+    layouts = shapes_or_layouts([None] * 3, positions, panels, spacing)
+    return [shape if own is None else own for shape, own in zip(shapes, layouts, strict=True)]
+
+
+def _shape_or_positions(array: Array) -> Any:
+    if isinstance(array, Layout):
+        return torch.tensor(array.positions, dtype=torch.float64)
+    return array.shape
+
+
+def _scattering(given: Any, array: Array) -> Tensor:
+    """Return the scattering matrix (L, L) that the key `mutual_coupling` describes."""
+    if isinstance(given, str):
+        require(
+            given == ISOTROPIC,
+            f'mutual_coupling must be "{ISOTROPIC}" or a scattering matrix (L, L), not {given!r}',
+        )
+        return _isotropic_scattering(array)
+    if isinstance(given, Sequence):  # a config holds complex numbers as text, such as 0.1-0.2j
+        try:
+            given = np.array(given, dtype=complex)
+        except (TypeError, ValueError):
+            raise KroSBLError(
+                "mutual_coupling must hold L rows of L numbers each, such as 0.1-0.2j"
+            ) from None
+    return check_coupling(given, array.size, torch.device("cpu")).detach().to(torch.complex128)
+
+
+def _isotropic_scattering(array: Array) -> Tensor:
+    """Return S (L, L) of matched isotropic elements. Two that are d wavelengths apart have the
+    mutual impedance j·exp(−j2πd)/(2πd), in units of an element's own."""
+    L = array.size
+    require_memory(6 * 16 * L * L, f"the coupling of {L} elements", "use a smaller surface")
+    eye = torch.eye(L, dtype=torch.float64)
+    positions = array.indices(eye) * eye.new_tensor(array.spacings)
+    phases = 2 * math.pi * (positions.unsqueeze(1) - positions).norm(dim=2)
+    Z = torch.where(eye > 0, 1, 1j * phasor(-phases) / (phases + eye))
+    return torch.linalg.solve(Z + eye, Z - eye)
+
+
+def _blocks(generator: Generator, count: int, L: int, G: int, K: int) -> Tensor:
+    """Draw settings (count, L, G, K) whose blocks are unitary and symmetric, as those of a
+    lossless, reciprocal network are. Each is Q·Qᵀ for a uniformly distributed unitary Q."""
+    require_memory(
+        4 * 16 * count * K * L * G,
+        f"{count * K} settings of {L} elements in groups of {G}",
+        "use a smaller group_size, or fewer settings",
+    )
+    Q, R = torch.linalg.qr(normal(generator, count, K, L // G, G, G, is_complex=True))
+    Q = Q * R.diagonal(0, -2, -1).sgn().unsqueeze(-2)  # QR alone prefers some phases
+    return (Q @ Q.mT).flatten(2, 3).movedim(1, -1).contiguous()
