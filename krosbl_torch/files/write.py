@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from krosbl_torch.files.stored import show
 from krosbl_torch.files.variables import open_variables
 
 DESIGN_VERSION = 1
-ESTIMATE_VERSION = 4
+ESTIMATE_VERSION = 5
 
 # Each variable's axes in Python, and the format version that brought it. F needs `frequencies`.
 _VARIABLES = {
@@ -37,8 +37,19 @@ _VARIABLES = {
     "element_gains": ("n L", 4),
     "times": ("n K_I", 4),
     "next_settings": ("n L count", 4),
+    # The links are not called H_bs and H_ms, which the readers would take for true channels.
+    "link_bs": ("n F B L", 5),
+    "link_ms": ("n F L M", 5),
+    "terms_bs": ("n F T B L", 5),
+    "terms_ms": ("n F T L M", 5),
+    "path_panels": ("n P", 5),
+    "group_size": ("n", 5),
+    "mutual_coupling": ("L L", 5),
 }
-_NOT_DOUBLE = {"path_count": np.int64, "phase_known": np.bool_}  # except in a .mat file
+# These types hold except in a .mat file, where every number is a double.
+_NOT_DOUBLE: dict[str, type] = dict.fromkeys(["path_count", "path_panels", "group_size"], np.int64)
+_NOT_DOUBLE["phase_known"] = np.bool_
+_LAST_IN_MATLAB = {"T": 1, "F": 2, "n": 3}
 
 
 def check_output(
@@ -86,8 +97,15 @@ def write_estimate(
     and `path_bs` are direction cosines (n, P, D), with D = 1 for a linear array and 2 for a planar
     one. `path_curvatures` (n, P, D + 1) are those of `Paths`. `setting_gains`, `setting_delays`
     and `times` are (n, K_I), `phase_known` is (n,) and boolean, `best_setting` and `element_gains`
-    are (n, L), and `next_settings` is (n, L, count). In a .mat file F and then n come last.
+    are (n, L), and `next_settings` is (n, L, count).
 
+    `link_bs` (n, [F], B, L) and `link_ms` (n, [F], L, M) are the estimate's `links`, and
+    `path_panels` (n, P) is each path's panel, counted from 0. If the settings Θ are not diagonal,
+    the channel is H_direct + Σ_t terms_bs[t]·Θ·terms_ms[t], with `terms_bs` (n, [F], T, B, L) and
+    `terms_ms` (n, [F], T, L, M). `mutual_coupling` is S (L, L). `group_size` (n,) is given where
+    the settings are matrices, and `best_setting` is then (n, L, G).
+
+    In a .mat file T, F and then n come last.
     The file gets the lowest format version that holds what it is given.
     """
     for name in others:
@@ -97,7 +115,7 @@ def write_estimate(
     frequencies = arrays.get("frequencies")
     known = {"n": len(H)} | ({} if frequencies is None else {"F": np.size(frequencies)})
     for name, array in arrays.items():
-        axes = _axes(name, frequencies is not None)
+        axes = _axes(name, arrays)
         sizes = [known.get(axis, size) for axis, size in zip(axes, array.shape, strict=False)]
         require(
             array.ndim == len(axes) and sizes == list(array.shape),
@@ -117,7 +135,7 @@ def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         require("H" in file.stored, "no variable H: this is not an estimate")
         arrays = {name: file.load(name) for name in _VARIABLES if name in file.stored}
         for name, array in arrays.items() if file.matlab else ():
-            axes = _axes(name, "frequencies" in arrays)
+            axes = _axes(name, arrays)
             # MATLAB keeps a vector as a matrix, and drops trailing axes of size 1.
             shape = array.shape + (1,) * (len(axes) - array.ndim)
             array = array.reshape(math.prod(shape) if len(axes) == 1 else shape)
@@ -127,12 +145,16 @@ def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _axes(name: str, wideband: bool) -> list[str]:
-    return [axis for axis in _VARIABLES[name][0].split() if wideband or axis != "F"]
+def _axes(name: str, present: Collection[str]) -> list[str]:
+    """Return a variable's axes in an estimate that holds the variables `present`."""
+    axes = _VARIABLES[name][0].split()
+    if name == "best_setting" and "group_size" in present:
+        axes.append("G")
+    return [axis for axis in axes if axis != "F" or "frequencies" in present]
 
 
 def _matlab_order(axes: list[str]) -> list[int]:
-    return sorted(range(len(axes)), key=lambda index: {"F": 1, "n": 2}.get(axes[index], 0))
+    return sorted(range(len(axes)), key=lambda index: _LAST_IN_MATLAB.get(axes[index], 0))
 
 
 def _write_arrays(path: Path, arrays: Mapping[str, np.ndarray], version: int) -> None:

@@ -44,6 +44,17 @@ MOVING_ESTIMATE = CAPTURED_ESTIMATE | {
     "times": np.arange(12).reshape(2, 6) / 4,
     "next_settings": 1j ** np.arange(24).reshape(2, 4, 3),
 }
+# And of data/estimate_v5.*
+WIRED_ESTIMATE = MOVING_ESTIMATE | {
+    "best_setting": 1j ** np.arange(16).reshape(2, 4, 2),
+    "link_bs": np.arange(120).reshape(2, 5, 3, 4) * (2 + 1j),
+    "link_ms": np.arange(40).reshape(2, 5, 4, 1) * (2 - 1j),
+    "terms_bs": np.arange(240).reshape(2, 5, 2, 3, 4) * (1 + 1j),
+    "terms_ms": np.arange(80).reshape(2, 5, 2, 4, 1) * (1 - 1j),
+    "path_panels": np.array([[1, 0, 1], [0, 0, 0]]),
+    "group_size": np.array([2, 2]),
+    "mutual_coupling": np.arange(16).reshape(4, 4) * 1j / 64,
+}
 DESIGN = np.arange(6).reshape(2, 3) + 1j, np.arange(20).reshape(5, 4) - 1j
 
 

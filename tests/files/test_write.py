@@ -12,6 +12,7 @@ from krosbl_torch.files import (
     mat73,
     read_design,
     read_estimate,
+    read_links,
     write_design,
     write_estimate,
 )
@@ -23,6 +24,7 @@ from tests.files.samples import (
     ESTIMATE,
     MOVING_ESTIMATE,
     WIDEBAND_ESTIMATE,
+    WIRED_ESTIMATE,
     assert_same,
 )
 
@@ -105,12 +107,17 @@ def test_estimates_of_later_versions_open_whole(extension):
     assert_equal(read_estimate(DATA / f"estimate_v2.{extension}"), WIDEBAND_ESTIMATE)
     assert_equal(read_estimate(DATA / f"estimate_v3.{extension}"), CAPTURED_ESTIMATE)
     assert_equal(read_estimate(DATA / f"estimate_v4.{extension}"), MOVING_ESTIMATE)
+    assert_equal(read_estimate(DATA / f"estimate_v5.{extension}"), WIRED_ESTIMATE)
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
 @pytest.mark.parametrize(
     ("version", "estimate"),
-    [(1, ESTIMATE), (2, WIDEBAND_ESTIMATE), (3, CAPTURED_ESTIMATE), (4, MOVING_ESTIMATE)],
+    [
+        *enumerate(
+            [ESTIMATE, WIDEBAND_ESTIMATE, CAPTURED_ESTIMATE, MOVING_ESTIMATE, WIRED_ESTIMATE], 1
+        )
+    ],
 )
 def test_what_is_written_today_is_what_its_version_held(tmp_path, extension, version, estimate):
     write_estimate(tmp_path / f"a.{extension}", **estimate)
@@ -128,10 +135,18 @@ def test_a_wideband_estimate_has_subcarriers_and_then_channels_last_in_matlab(tm
     assert_equal(read_estimate(tmp_path / "a.mat"), estimate)
 
 
+def test_matrices_come_first_in_matlab_and_estimated_links_are_no_true_channels():
+    stored = contents(DATA / "estimate_v5.mat")
+    assert_same([stored["terms_bs"][:, :, 1, 4, 0]], [WIRED_ESTIMATE["terms_bs"][0, 4, 1]])
+    assert_same([stored["best_setting"][:, :, 1]], [WIRED_ESTIMATE["best_setting"][1]])
+    with pytest.raises(KroSBLError, match="no variable H_bs or H_ms"):
+        read_links(DATA / "estimate_v5.mat")
+
+
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        (ESTIMATE | {"format_version": 5}, "format_version is 5: upgrade"),
+        (ESTIMATE | {"format_version": 6}, "format_version is 6: upgrade"),
         (ESTIMATE, "no variable format_version"),
         ({"X": DESIGN[0], "format_version": 1}, "not an estimate"),
     ],
