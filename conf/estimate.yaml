@@ -12,7 +12,8 @@ names: {}           # Give your own name for a variable, as in names.Y=rx, or a 
                     # names.Theta=hex2:Pattern for hexadecimal words with 2 bits an element.
 axes: {}            # Name a variable's axes if a message asks for that, as in axes.Y=[B,K_I,n].
 theta_as: null      # Say bits, states, degrees or radians if Theta is a code. Say coefficients if
-                    # it holds the reflections themselves, but looks like a code.
+                    # it holds the reflections themselves, but looks like a code. Say matrices if
+                    # the elements are wired in groups of G, and Theta is L x G x K_I or L x L x K_I.
 y_as: null          # Say amplitude, power or db if Y was recorded without its phase.
 drift: null         # Say phase if the radio's phase changes from one setting to the next. Say gain
                     # if its amplitude changes too.
@@ -34,6 +35,19 @@ near_field: null    # Say true if a station is so near that the wavefronts are c
                     # direct is null, the method auto decides from the data.
 shared_link: false  # Say true if all channels in the file share the link from the surface to the BS.
 
+# Other surfaces. Each of the first five keys is true for the input's variable of that name, or the
+# name of another variable, a file of its own, or both, as in H_bs=link.mat:G. With null it is not read.
+irs_positions: null # A row of 2 or 3 coordinates for each element, in wavelengths, in place of
+                    # irs_shape. In a CSV file, title the columns x, y and z.
+ms_positions: null  # This is the same for the antennas of the MS.
+bs_positions: null  # This is the same for the antennas of the BS.
+mutual_coupling: null # The elements' scattering matrix, L x L. Theta then holds the loads'
+                    # coefficients. A Touchstone file is read at the pilots' carrier, or at the
+                    # frequency that you add, as in mutual_coupling=surface.s64p:28GHz.
+H_bs: null          # The link from the surface to the BS, B x L, if you know it.
+irs_panels: null    # For a surface of several panels, give each one's shape, or the variable or
+                    # file of its positions, as in [[8,8],[6,12],ring.csv].
+
 # The method
 method: auto        # The name of a method, or the path of a checkpoint or of a learned site.
 options: {}         # The method's own options, as in options.grid=32.
@@ -41,7 +55,8 @@ options: {}         # The method's own options, as in options.grid=32.
 # What is written
 output: null        # The path of a .mat or .npz file for the channel H and all else that is found.
 setting: null       # The path of a .csv file for the setting that gives the most received power. It
-                    # has one row for each channel, in the same code as Theta.
+                    # has one row for each channel, in the same code as Theta. A setting that is a
+                    # matrix has L rows.
 next_settings: null # The path of a .csv file for the settings that would tell the most if they were
                     # sent next. It has count rows for each channel, in the same code as Theta.
 count: 8            # The number of those settings.

@@ -1,7 +1,8 @@
 """Pictures of an estimate (its angles, paths and residual), of spectra and of element gains."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.physics.arrays import Array, Shape
 from krosbl_torch.physics.bases import Basis, fine_grid
 from krosbl_torch.physics.measurement import Measurement
@@ -17,45 +18,97 @@ from krosbl_torch.physics.metrics import decibels
 
 _TITLES = ("surface: arrival less departure", "mobile station", "base station")
 _LINKS = ("spectrum of the user's link", "spectrum of the station's link")
+_CHANNELS = ("cascaded", "direct", "links", "_blended")  # an estimate's fields with an axis F
+_LATTICE_AXES, _LAYOUT_AXES = ("a column", "a row"), ("axis 1", "axis 2", "axis 3")
 _RANGE_DB = 40
+_MOST_PANELS = 10  # With the two stations, so many fill four rows of the figure.
+
+
+class _View(NamedTuple):
+    """What one array, or one panel of the surface, sees of the channel."""
+
+    title: str
+    array: Array
+    rows: Tensor  # (R, Q): the channel along the array's elements
+    cosines: np.ndarray  # (P, D) of the paths that meet it
+    levels: np.ndarray  # (P,): those paths' power in dB
 
 
 def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
     """Draw a `ChannelEstimate` of one channel, held as NumPy arrays, and its fit to `pilots`."""
-    paths, spectra = estimate.paths, estimate.spectra
+    paths, irs = estimate.paths, pilots.arrays.irs
     paths = paths if paths is not None and paths.gains.ndim == 1 and paths.number else None
     has_delays = paths is not None and paths.delays is not None
-    mosaic: Any = [_TITLES, ["paths" if paths else "fit", "delays" if has_delays else "fit", "fit"]]
-    if spectra is not None and spectra[0].any():
-        mosaic.append([*_LINKS, "."])
+    power = np.empty(0) if paths is None else _relative(np.abs(paths.gains[: paths.number]) ** 2)
+    shown = np.flatnonzero(power > -_RANGE_DB)
+    views = _views(estimate, pilots, shown, power[shown])
+    spectra = {}
+    if estimate.spectra is not None and irs.is_lattice:
+        spectra = {name: x for name, x in zip(_LINKS, estimate.spectra, strict=True) if x.any()}
+
+    mosaic: Any = _in_rows([view.title for view in views])
+    mosaic.append(["paths" if paths else "fit", "delays" if has_delays else "fit", "fit"])
+    mosaic += _in_rows(list(spectra))
     figure = Figure((12, 3.5 * len(mosaic)), layout="constrained")
-    panels = figure.subplot_mosaic(mosaic)
+    axes = figure.subplot_mosaic(mosaic)
     if estimate.predicted_nmse is not None:
         title += f", with a predicted NMSE of {decibels(estimate.predicted_nmse):.1f} dB"
     figure.suptitle(title)
 
-    power = np.empty(0) if paths is None else _relative(np.abs(paths.gains[: paths.number]) ** 2)
-    shown = np.flatnonzero(power > -_RANGE_DB)
+    for view in views:
+        _draw_view(axes[view.title], view)
+    if paths is not None:
+        _draw_surface_paths(axes["paths"], views[:-2], irs)
+        axes["paths"].set_title(f"paths: the {len(shown)} of {len(power)} within {_RANGE_DB} dB")
+        if has_delays:
+            _draw_paths(axes["delays"], 1e9 * paths.delays[shown], power[shown], "delay in ns")
+    for name, spectrum in spectra.items():
+        spacings = irs.spacings[-spectrum.ndim :]
+        _draw_angles(axes[name], spacings, np.fft.fftshift(_relative(spectrum)), np.empty((0, 2)))
+    _draw_fit(axes["fit"], estimate, pilots)
+    return figure
+
+
+def _in_rows(names: list[str]) -> list[list[str]]:
+    """Arrange the names of a mosaic's axes in rows of three, with gaps at the end."""
+    names = names + ["."] * (-len(names) % 3)
+    return [names[first : first + 3] for first in range(0, len(names), 3)]
+
+
+def _views(
+    estimate: Any, pilots: Measurement, shown: np.ndarray, levels: np.ndarray
+) -> list[_View]:
+    """Return a view for each panel of the surface, for the MS and for the BS.
+
+    `shown` (P,) are the indices of the paths to draw, and `levels` (P,) their power in dB.
+    """
     L, M, B = (array.size for array in pilots.arrays)
     cascaded = torch.as_tensor(estimate.cascaded).to(torch.complex128)
     channels = cascaded.mT.reshape(-1, L, M, B)  # one for each subcarrier
-    for j, (name, array) in enumerate(zip(_TITLES, pilots.arrays, strict=True)):
+    views = []
+    for j, (title, array) in enumerate(zip(_TITLES, pilots.arrays, strict=True)):
         rows = kron.unfold(channels, j).mT.flatten(0, 1)
-        cosines = np.empty((0, 2)) if paths is None else _wrapped(paths[2 + j][shown], array)
         rows = rows.conj() if j == 1 else rows  # the MS transmits, so its response is conjugated
-        _draw_angles(panels[name], array.spacings, angular_power(rows, array), cosines)
-    if paths is not None:
-        along = " along a row" * (paths.irs.shape[-1] == 2)
-        cosines = _wrapped(paths.irs[shown], pilots.arrays.irs)[:, -1]
-        _draw_paths(panels["paths"], cosines, power[shown], f"cosine at the surface{along}")
-        panels["paths"].set_title(f"paths: the {len(shown)} of {len(power)} within {_RANGE_DB} dB")
-        if has_delays:
-            _draw_paths(panels["delays"], 1e9 * paths.delays[shown], power[shown], "delay in ns")
-    for name, spectrum in zip(_LINKS, spectra, strict=True) if len(mosaic) > 2 else ():
-        spacings = pilots.arrays.irs.spacings[-spectrum.ndim :]
-        _draw_angles(panels[name], spacings, np.fft.fftshift(_relative(spectrum)), np.empty((0, 2)))
-    _draw_fit(panels["fit"], estimate, pilots)
-    return figure
+        cosines = estimate.paths[2 + j][shown] if len(shown) else np.empty((0, len(array.shape)))
+        views.append(_View(title, array, rows, cosines, levels))
+    if len(pilots.arrays.irs.panels) == 1:
+        return views
+    panel_of_path = estimate.paths.panels[shown] if len(shown) else shown
+    return [*_by_panel(views[0], panel_of_path), *views[1:]]
+
+
+def _by_panel(surface: _View, panel_of_path: np.ndarray) -> list[_View]:
+    """Split the view of a surface into those of its panels, or of the strongest if it has many."""
+    panels = surface.array.panels
+    parts = surface.rows.split([panel.size for panel in panels], 1)
+    power = np.array([float(kron.abs2(rows).sum()) for rows in parts])
+    views = []
+    for index in np.sort(np.argsort(-power)[:_MOST_PANELS]):
+        share, own = power[index] / (power.sum() or 1), panel_of_path == index
+        title = f"panel {index + 1} of {len(panels)}, with {share:.0%} of the power"
+        cosines = surface.cosines[own, : len(panels[index].shape)]
+        views.append(_View(title, panels[index], parts[index], cosines, surface.levels[own]))
+    return views
 
 
 def spectra_by_layer(found: Sequence[Sequence[Tensor]], true: Sequence[Tensor]) -> Figure:
@@ -96,11 +149,17 @@ def gains_figure(gains: np.ndarray, shape: Shape | None) -> Figure:
 def residual_power(estimate: Any, pilots: Measurement) -> np.ndarray:
     """Return the mean power (K_I,) of one estimate's residual in each surface setting."""
     pilots = pilots.to(torch.complex128)
-    channel = (
-        torch.as_tensor(H.reshape(1, -1, *H.shape[-2:])).to(pilots.Y)
-        for H in (estimate.cascaded, estimate.direct)
-    )
-    return _by_setting(pilots.Y[0] - pilots.forward(*channel)[0])
+
+    def with_batch(values: Any) -> Tensor:
+        return torch.as_tensor(values).unsqueeze(0)
+
+    def with_band(values: Any) -> Tensor:
+        flat = with_batch(values).to(pilots.Y)
+        return flat.unsqueeze(1) if pilots.frequencies is None else flat
+
+    channels = {name: trees.each(with_band, getattr(estimate, name)) for name in _CHANNELS}
+    flat = replace(estimate, **channels, _motion=trees.each(with_batch, estimate._motion))
+    return _by_setting(pilots.Y[0] - pilots.fitted(flat)[0])
 
 
 def _by_setting(Y: Tensor) -> np.ndarray:
@@ -110,16 +169,54 @@ def _by_setting(Y: Tensor) -> np.ndarray:
 
 def angular_power(rows: Tensor, array: Array) -> np.ndarray:
     """Return the periodogram of rows (R, Q) in dB below its peak, at phase steps from −π."""
-    grid = tuple(max(size, 128) for size in fine_grid(array))
     if len(rows) > rows.shape[1]:  # the QR factor has the same periodogram, and fewer rows
         rows = torch.linalg.qr(rows, mode="r").R
+    if not array.is_lattice:
+        return _relative(_layout_power(rows, array).numpy())
+    grid = tuple(max(size, 128) for size in fine_grid(array))
     beams = Basis(array, grid, conjugate=True, centred=True, scale=1.0).seen_through(rows)
     power = kron.abs2(beams).sum(0).view(grid)
     return _relative(power.numpy())
 
 
+def _layout_power(rows: Tensor, array: Array) -> Tensor:
+    """Return the periodogram (N1, …, ND) of rows (R, Q), for elements at any positions.
+
+    The response is a product of one factor for each cosine, so no grid of responses is formed.
+    """
+    D, factors = len(array.shape), []
+    for dim, (size, spacing) in enumerate(zip(array.shape, array.spacings, strict=True)):
+        count = min(max(2 * size, 128), 512) if D < 3 else min(max(2 * size, 48), 96)
+        cosines = torch.zeros(count, D, dtype=torch.float64)
+        cosines[:, dim] = (torch.arange(count) / count - 0.5) / spacing
+        factors.append(array.response(cosines).conj().to(torch.complex64))
+    rows = kron.normalised(rows, 2)[0].to(torch.complex64)
+    equation = ("q,qa->a", "q,qa,qb->ab", "q,qa,qb,qc->abc")[D - 1]
+    power = torch.zeros([factor.shape[1] for factor in factors])
+    for row in rows:
+        power += kron.abs2(torch.einsum(equation, row, *factors))
+    return power
+
+
+def _draw_view(axes: Axes, view: _View) -> None:
+    """Draw the power by direction. Of three cosines, that of the shortest extent is left out, and
+    the picture shows the highest power over its values."""
+    array, power = view.array, angular_power(view.rows, view.array)
+    dims = list(range(power.ndim))
+    if power.ndim == 3:
+        shortest = int(np.argmin(np.multiply(array.shape, array.spacings)))
+        power = power.max(dims.pop(shortest))
+    names = [(_LATTICE_AXES if array.is_lattice else _LAYOUT_AXES)[dim] for dim in dims]
+    spacings, cosines = [array.spacings[dim] for dim in dims], _wrapped(view.cosines, array)
+    _draw_angles(axes, spacings, power, cosines[:, dims], names)
+
+
 def _draw_angles(
-    axes: Axes, spacings: Sequence[float], power: np.ndarray, cosines: np.ndarray
+    axes: Axes,
+    spacings: Sequence[float],
+    power: np.ndarray,
+    cosines: np.ndarray,
+    names: Sequence[str] = _LATTICE_AXES,
 ) -> None:
     axes.set_title(str(axes.get_label()))  # its name in the mosaic
     edge = 0.5 / np.array(spacings)
@@ -132,7 +229,7 @@ def _draw_angles(
     (bottom, left), (top, right) = -edge - edge / power.shape, edge - edge / power.shape
     image = axes.imshow(power, origin="lower", extent=(left, right, bottom, top))
     axes.plot(cosines[:, 1], cosines[:, 0], "+", color="tab:red")
-    axes.set(xlabel="cosine along a row", ylabel="cosine along a column")
+    axes.set(xlabel=f"cosine along {names[1]}", ylabel=f"cosine along {names[0]}")
     axes.figure.colorbar(image, label="power in dB")
 
 
@@ -145,12 +242,26 @@ def _relative(power: np.ndarray) -> np.ndarray:
 def _wrapped(cosines: np.ndarray, array: Array) -> np.ndarray:
     """Move cosines into the period that is drawn. Over a band they can lie outside it."""
     edge = 0.5 / np.array(array.spacings)
-    return (cosines + edge) % (2 * edge) - edge
+    return np.where(array.is_periodic, (cosines + edge) % (2 * edge) - edge, cosines)
 
 
-def _draw_paths(axes: Axes, places: np.ndarray, power: np.ndarray, label: str) -> None:
-    axes.vlines(places, -_RANGE_DB, power, color="tab:red", linewidth=1)
-    axes.plot(places, power, ".", color="tab:red")
+def _draw_surface_paths(axes: Axes, views: Sequence[_View], irs: Array) -> None:
+    """Draw each path's power over its last cosine at the surface, with a colour for each panel."""
+    label = "cosine at the surface"
+    if len(irs.shape) > 1:
+        label += " along a row" if irs.is_lattice else " along its last axis"
+    for index, view in enumerate(views):
+        places = _wrapped(view.cosines, view.array)[:, -1]
+        _draw_paths(axes, places, view.levels, label, f"C{index}" if views[1:] else "tab:red")
+    if views[1:]:
+        axes.legend(axes.lines, [view.title.partition(" of ")[0] for view in views])
+
+
+def _draw_paths(
+    axes: Axes, places: np.ndarray, power: np.ndarray, label: str, colour: str = "tab:red"
+) -> None:
+    axes.vlines(places, -_RANGE_DB, power, color=colour, linewidth=1)
+    axes.plot(places, power, ".", color=colour)
     axes.set(xlabel=label, ylabel="power in dB", ylim=(-_RANGE_DB, 4))
 
 

@@ -9,6 +9,7 @@ Examples:
   krosbl-estimate input=pilots.mat output=channel.mat irs_shape=[16,16] picture=paths.png
   krosbl-estimate input=log.csv output=out.npz y_as=db theta_as=bits setting=load.csv
   krosbl-estimate input=lab.h5 output=channel.mat names.Y=rx method=svd options.grid=32
+  krosbl-estimate input=pilots.mat output=out.mat irs_positions=ring.csv H_bs=link.mat:G
 """
 
 from dataclasses import replace
@@ -18,21 +19,23 @@ from typing import Any
 import numpy as np
 import torch
 
+from krosbl_torch.cli import estimate_surface as surface
 from krosbl_torch.cli.conf import Config
 from krosbl_torch.cli.launch import launch
-from krosbl_torch.core.errors import KroSBLError, require, require_count, require_range
+from krosbl_torch.core.errors import require, require_count, require_range
 from krosbl_torch.estimation.call import estimate_channel
 from krosbl_torch.estimation.methods import find_method
-from krosbl_torch.files import PilotFile, atomic_write, check_output, read_pilots, write_estimate
+from krosbl_torch.files import PilotFile, atomic_write, check_output, write_estimate
+from krosbl_torch.files.blocks import with_zero_blocks
 from krosbl_torch.files.read import NO_PHASE
+from krosbl_torch.files.surface import SURFACE_AXES, input_files, read_link
 from krosbl_torch.files.tables import forms
 from krosbl_torch.files.text import hexadecimal_words
-from krosbl_torch.files.variables import named_tables
 from krosbl_torch.physics import beamforming, codes
 from krosbl_torch.physics.metrics import decibels
+from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import ChannelEstimate
 
-_SHAPES = ("irs_shape", "ms_shape", "bs_shape")
 _LINK = ("spacing", "direct", "near_field", "shared_link", "theta_as", "drift", "y_as")
 _STORED = ("frequencies", "noise_var", "predicted_nmse", "element_gains")  # under the same name
 _DRIFT = ("setting_gains", "setting_delays")
@@ -48,50 +51,58 @@ def _estimate(config: Config) -> None:
     require(source and output, "name both files, as in input=pilots.mat output=channel.mat")
     source, output = str(source), str(output)
     method, options = config["method"], config["options"]
-    check_output(output, source, str(method))
+    names = {key: name for key, name in (config["names"] or {}).items() if key not in SURFACE_AXES}
+    sources, bits = surface.sources(config, Path(source)), config["bits"]
+    inputs = input_files(Path(source), names, sources)
+    check_output(output, *inputs, str(method))
     if picture is not None:
-        check_output(str(picture), source, suffixes=(".png", ".pdf", ".svg"))
-    names, bits = config["names"] or {}, config["bits"]
+        check_output(str(picture), *inputs, suffixes=(".png", ".pdf", ".svg"))
     to_load = {key: str(config[key]) for key in _TO_LOAD if config[key] is not None}
     require(len(set(to_load.values())) == len(to_load), "setting and next_settings need two files")
     for path in to_load.values():
-        tables = named_tables(Path(source), names).values()
-        check_output(path, source, *tables, *Path(source).glob("*"), suffixes=(".csv",))
+        check_output(path, *inputs, *Path(source).glob("*"), suffixes=(".csv",))
     require_count("count", config["count"])
     require(isinstance(config["summary"], bool), "summary must be true or false")
     if bits is not None:
         require_count("bits", bits, 1, beamforming.MOST_BITS)
     find_method(method).bind(**options)  # so that a mistake shows before a large file is read
 
-    file = _in_band(read_pilots(source, names, config["axes"]), config["band"])
+    code = config["theta_as"]
+    read = read_link(Path(source), names, config["axes"], sources, code, config["band"])
+    file = read.pilots
     require(picture is None or len(file.Y), "there is no channel to draw")
-    shapes = {key: config[key] for key in _SHAPES}
-    shapes["irs_shape"] = file.surface(config["irs_shape"])
-    link = {key: config[key] for key in _LINK}
+    link = {key: config[key] for key in _LINK} | surface.arguments(config, read)
     link |= {"combiner": file.combiner, "frequencies": file.frequencies}
     link |= {"weights": _weights(file, config["weights"]), "times": _times(file, config)}
     Y, X, Theta, noise_var = file
+    Theta = surface.blocks(Theta) if code == MATRICES else Theta
+    surface.require_served(config, link, Theta)
     is_sweep = Path(source).is_dir() and file.frequencies is not None
     require(link["y_as"] or Y.imag.any() or not is_sweep, NO_PHASE)
     Y = Y.real if link["y_as"] and not Y.imag.any() else Y  # a complex −∞ dB would turn into NaN
-    estimate = estimate_channel(
-        Y, X, Theta, noise_var, method, progress=True, **shapes, **link, **options
-    )
+    estimate = estimate_channel(Y, X, Theta, noise_var, method, progress=True, **link, **options)
     if estimate.paths is not None and estimate.paths.gains.ndim > 2:  # a list for each subcarrier
         estimate = replace(estimate, paths=None)
-    code, chosen = link["theta_as"], {}
+    chosen = {}
     if "setting" in to_load or bits is not None:
         chosen["setting"] = estimate.best_setting(_bits(Theta, code, bits))
+        if code == MATRICES:
+            chosen["setting"] = with_zero_blocks(chosen["setting"], file.Theta.shape[-2])
     if "next_settings" in to_load:
         chosen["next_settings"] = estimate.next_settings(config["count"], _bits(Theta, code, bits))
     stored = _variables(estimate)
     stored.update(times=link["times"], best_setting=chosen.get("setting"))
+    stored["mutual_coupling"] = link.get("mutual_coupling")
+    if code == MATRICES:
+        stored["group_size"] = np.full(len(Y), file.Theta.shape[-2])
     write_estimate(output, **stored, next_settings=chosen.get("next_settings"))
     print(_report(estimate, output))
     if config["summary"]:
         print(estimate.summary())
     for key, path in to_load.items():
-        settings = np.moveaxis(chosen[key], 1, -1).reshape(-1, Theta.shape[-2])
+        # A diagonal setting takes one row, and a matrix takes L rows of G entries.
+        settings = chosen[key] if code == MATRICES else np.moveaxis(chosen[key], 1, -1)
+        settings = settings.reshape(-1, settings.shape[-1])
         with atomic_write(path) as temporary:
             temporary.write_text(_as_text(settings, Theta, code, names.get("Theta")), "ascii")
         print(f"Wrote {_TO_LOAD[key]} to {path}, as {code or 'coefficients'}")
@@ -99,21 +110,6 @@ def _estimate(config: Config) -> None:
     if picture is not None:
         with atomic_write(str(picture)) as temporary:
             estimate.plot().savefig(temporary, dpi=120)
-
-
-def _in_band(file: PilotFile, band: Any) -> PilotFile:
-    """Keep the subcarriers from the lowest to the highest frequency of `band`."""
-    if band is None:
-        return file
-    require(isinstance(band, list) and len(band) == 2, f"band must be [low,high], not {band!r}")
-    for edge in band:
-        require_range("band", edge, 0)
-    if (frequencies := file.frequencies) is None:
-        raise KroSBLError("band chooses among subcarriers, but the input has no frequencies")
-    kept = (frequencies >= band[0]) & (frequencies <= band[1])
-    span = f"{frequencies.min():g} to {frequencies.max():g} Hz"
-    require(kept.any(), f"band={band} holds none of the input's frequencies, from {span}")
-    return file._replace(Y=file.Y[:, kept], frequencies=frequencies[kept])
 
 
 def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
@@ -177,7 +173,20 @@ def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
         names = ("path_count", "path_gains", "path_irs", "path_ms", "path_bs")
         variables |= zip(names, paths, strict=True)
         variables |= {"path_delays": paths.delays, "path_curvatures": paths.curvatures}
+        variables["path_panels"] = paths.panels
+    if estimate.links is not None:
+        variables["link_bs"], variables["link_ms"] = estimate.links
+    if not estimate._wiring.is_diagonal:
+        variables["terms_bs"], variables["terms_ms"] = _terms(estimate)
     return variables
+
+
+def _terms(estimate: ChannelEstimate) -> list[np.ndarray]:
+    """Return the T pairs of links whose channels add up to the estimate, as (n, [F], T, B, L) and
+    (n, [F], T, L, M). A fit that `auto` has given no weight in any channel is left out."""
+    pairs = estimate._summands
+    pairs = [pair for pair in pairs if pair.H_bs.any() and pair.H_ms.any()] or pairs[:1]
+    return [torch.stack(links, -3).numpy() for links in zip(*pairs, strict=True)]
 
 
 def _report(estimate: ChannelEstimate, output: str) -> str:
@@ -190,4 +199,10 @@ def _report(estimate: ChannelEstimate, output: str) -> str:
         report += f"; median predicted NMSE {np.median(levels):.1f} dB"
         if count > 1:
             report += f", worst {levels.max():.1f} dB"
-    return report + "; the common phase is unknown" * (not estimate.phase_known)
+    report += "; the common phase is unknown" * (not estimate.phase_known)
+    if not estimate._wiring.is_diagonal:
+        report += (
+            "\nThese settings are not diagonal, so H does not give the channel. Under a matrix Q, "
+            "the channel is H_direct plus the sum over t of terms_bs(t) * Q * terms_ms(t)"
+        )
+    return report

@@ -26,16 +26,20 @@ _LIKE_FREQUENCIES = r"(?i)(.*\.)?(f|f_?(k|sc|sub)|freq\w*|sub_?carrier\w*)"
 
 
 def load_arranged(
-    file: Variables, axes: AxisNames | None, downlink: bool | None, batch: Shape | None = None
+    file: Variables,
+    axes: AxisNames | None,
+    downlink: bool | None,
+    batch: Shape | None = None,
+    matrices: bool = False,
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None, Arrangement]:
     """Return the arrays (n or 1, [F], ...), any frequencies (F,), and the chosen arrangement.
 
     Arrangements with the batch axes `batch` are preferred. With `downlink=None` the file is read as
-    an uplink, with a warning if it looks like a downlink.
+    an uplink, with a warning if it looks like a downlink. With `matrices`, Theta is (L, G, K_I).
     """
     stored = {name: file.load(name) for name in AXES if name in file.stored}
     frequencies = _frequencies(file, stored)
-    convention = Convention(file.matlab, frequencies is not None, bool(downlink))
+    convention = Convention(file.matlab, frequencies is not None, bool(downlink), matrices)
     sizes = {} if frequencies is None else {BAND: len(frequencies)}
     sizes |= {} if "X" in stored else {"K_P": 1}
     axes = {} if axes is None else axes
@@ -50,7 +54,7 @@ def load_arranged(
 
     candidates = fitting(convention, stored)
     shape = stored["Theta"].shape if "Y" in stored and "Theta" not in axes else ()
-    if file.matlab and len(shape) == 2 and shape[1] > 1:
+    if file.matlab and len(shape) == 2 and shape[1] > 1 and not matrices:
         # MATLAB drops the axis K_I = 1 of a single pattern or diagonal matrix.
         single = fitting(convention, stored | {"Theta": stored["Theta"][..., None]})
         if single := [r for r in _unpermuted(single) if r["Theta"].is_split]:
@@ -92,6 +96,11 @@ def _options(
     file: Variables, name: str, array: np.ndarray, convention: Convention, axes: AxisNames
 ) -> list[Layout]:
     """Return the layouts to consider for one variable."""
+    if name == "Theta" and convention.matrices:
+        require(
+            not file.stored[name].kind,
+            "a table cannot hold settings that are matrices: save Y and Theta as .mat or .npz",
+        )
     if name in axes:
         key = f"{file.section}axes.{name}"
         return [layouts.declared(key, axes[name], array, convention.ours(name))]
@@ -121,14 +130,14 @@ def _choose(
     stored = {name: file.stored[name] for name in AXES if name in file.stored}
     found = ", ".join(f"{name} {show(array.shape)}" for name, array in stored.items())
     wanted = ", ".join(f"{name} {convention.wanted(name)}" for name in stored)
-    shapes = f"Found {found}; wanted {wanted}"
+    shapes = f"Found {found}; wanted {wanted}" + ", where G divides L" * convention.matrices
     if not candidates:
         if "Y" in stored and (stored["Y"].kind or stored["Theta"].kind):
             raise KroSBLError(
                 f"Y and Theta do not have the same number of settings. Found {found}. Each "
                 "setting needs its row or its file: write NaN where a reading was lost"
             )
-        if "Y" in stored and "X" not in stored:
+        if "Y" in stored and "X" not in stored and not convention.matrices:
             raise KroSBLError(
                 f"{file.missing_message(['X'], ['Y', 'X', 'Theta'])}. With one antenna and no X, "
                 f"Y must be {convention.wanted('Y').replace('×K_P', '')}"
@@ -219,11 +228,16 @@ def _warn_if_permuted(file: Variables, chosen: Arrangement, convention: Conventi
         if layout.permuted
     ]
     if permuted:
-        conjugating = "' rather than .'" if file.matlab else ".conj().T"
-        file.warnings.append(
-            f"read {'; '.join(permuted)}, as the sizes allow nothing else. No conjugate was "
-            f"taken: if you transposed with {conjugating}, undo that and save the file again"
-        )
+        file.warnings.append(permuted_warning(permuted, file.matlab))
+
+
+def permuted_warning(readings: Sequence[str], matlab: bool) -> str:
+    """Return the warning for arrays whose axes were read in another order than the usual one."""
+    conjugating = "' rather than .'" if matlab else ".conj().T"
+    return (
+        f"read {'; '.join(readings)}, as the sizes allow nothing else. No conjugate was "
+        f"taken: if you transposed with {conjugating}, undo that and save the file again"
+    )
 
 
 def _warn_if_downlink(file: Variables, chosen: Arrangement, downlinks: list[Arrangement]) -> None:

@@ -29,6 +29,7 @@ AXES: dict[str, tuple[Axes, Axes]] = {
     "H_ms": (("L", "M"), ("L", "M")),
     "H_direct": (("B", "M"), ("B", "M")),
 }
+BLOCKS = ("L", "G", "K_I")  # Theta's axes where the settings are matrices, with blocks of G
 _SAME_OVER_THE_BAND = ("X", "Theta")
 
 
@@ -71,14 +72,17 @@ class Convention(NamedTuple):
     matlab: bool
     wideband: bool = False
     downlink: bool = False
+    matrices: bool = False  # whether Theta has the axes `BLOCKS`
 
     @cache  # noqa: B019
     def ours(self, variable: str) -> Axes:
         """Return the axes after the batch, in the order that the readers return."""
-        return Convention(matlab=False, wideband=self.wideband).core(variable)
+        return self._replace(matlab=False, downlink=False).core(variable)
 
     def core(self, variable: str) -> Axes:
         """Return the axes other than the batch, in the order expected in the file."""
+        if variable == "Theta" and self.matrices:
+            return BLOCKS
         axes = AXES[variable][self.matlab][:: -1 if self.downlink else 1]
         band = (BAND,) if self.wideband and variable not in _SAME_OVER_THE_BAND else ()
         return axes + band if self.matlab else band + axes
@@ -106,7 +110,13 @@ def possible(name: str, array: np.ndarray, convention: Convention, core: Axes) -
             found.append(Layout(array.shape, (*layout.axes, PARTS)))
     if plain.axes.count(BATCH) <= 1:
         found += [Layout(plain.shape, axes, True) for axes in itertools.permutations(plain.axes)]
-    return distinct(found)
+    return distinct(filter(_has_whole_blocks, found) if core == BLOCKS else found)
+
+
+def _has_whole_blocks(layout: Layout) -> bool:
+    """Tell whether G divides L. The rows of a square matrix are taken to precede its columns."""
+    L, G = layout.size("L"), layout.size("G")
+    return G > 0 and L % G == 0 and (L > G or layout.places("L") < layout.places("G"))
 
 
 def distinct(found: Iterable[Layout]) -> list[Layout]:
@@ -120,8 +130,14 @@ def distinct(found: Iterable[Layout]) -> list[Layout]:
 
 
 def _theta_layouts(array: np.ndarray, convention: Convention) -> Iterator[Layout]:
-    """Yield the layouts of Theta as K_I diagonal matrices, or else as K_I patterns."""
+    """Yield the layouts of Theta as K_I diagonal matrices, or else as K_I patterns.
+
+    Settings that are matrices have only one further layout: outside MATLAB, K_I may come first.
+    """
     if array.ndim <= 2:
+        return
+    if convention.matrices:
+        yield from [convention.batched(("K_I", "L", "G"), array.shape)] * (not convention.matlab)
         return
     for first in (False,) if convention.matlab else (True, False):  # whether K_I comes first
         orders = (("K_I", *form) if first else (*form, "K_I") for form in (DIAGONAL, PATTERN))
@@ -143,6 +159,9 @@ def declared(key: str, axes: Any, array: np.ndarray, ours: Axes) -> Layout:
     """Check and return the layout that the user gave as `key`, for an array with axes `ours`."""
     require(isinstance(axes, list | tuple), f"{key} must be a list such as [{','.join(ours)}]")
     require(BAND in ours or BAND not in axes, f"{key} has {BAND}, which needs `frequencies`")
+    if ours == BLOCKS and "G" not in axes and axes.count("L") == 2:  # full matrices, as L×L
+        columns = len(axes) - 1 - axes[::-1].index("L")
+        axes = [*axes[:columns], "G", *axes[columns + 1 :]]
     is_theta = ours == AXES["Theta"][False]
     for axis in axes:
         require_choice(f"axis in {key}", axis, [BATCH, *ours, *PATTERN * is_theta, PARTS])

@@ -9,20 +9,23 @@ before it.
 
 import math
 import os
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from krosbl_torch.core.errors import KroSBLError, require, require_memory
+from krosbl_torch.core.errors import KroSBLError, require, require_memory, require_range
 from krosbl_torch.core.trees import Extras
 from krosbl_torch.files.arrangement import AxisNames, batch_of, load_arranged
 from krosbl_torch.files.axes import PATTERN
+from krosbl_torch.files.blocks import look_like_matrices
 from krosbl_torch.files.stored import LOGGER, SWEEP, TABLE, Names, Shape, show, squeezed
 from krosbl_torch.files.text import HEX_HINT
 from krosbl_torch.files.variables import Variables, open_variables
 from krosbl_torch.files.write import DESIGN_VERSION
 from krosbl_torch.physics.arrays import as_shape
 
+OPTIONAL = ("noise_var", "W", "frequencies", "weights", "times")  # in a file of pilots
 NO_PHASE = (
     "the sweeps hold no phase: say y_as=db, power or amplitude, with names.frequencies=null, which "
     "fits each frequency alone"
@@ -76,39 +79,81 @@ def read_pilots(
 
     An array is complex64 if both it and Y are stored in single precision, else complex128.
     """
-    optional = ["noise_var", "W", "frequencies", "weights", "times"]
-    with open_variables(
-        path, ["Y", "X", "Theta"], optional, names, section, may_lack=["X"]
-    ) as file:
-        if file.stored["Theta"].kind == TABLE and file.stored["Theta"].shape[1] == 1:
-            require(axes and "Theta" in axes, f"Theta has only one column. {HEX_HINT}")
-        # A number per channel tells the batch axis from the antennas.
-        noise = file.stored.get("noise_var")
-        counts = squeezed(noise.shape if noise else ()) or None
-        arrays, frequencies, layouts = load_arranged(file, axes, downlink=False, batch=counts)
-        if "X" not in arrays:
-            arrays["X"], file.log["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
-        Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
-        pattern = layouts["Theta"].sizes_of(*PATTERN)
-        W = _combiner(file, Y) if "W" in file.stored else None
-        if W is not None:
-            file.record("Y", ["R" if axis == "B" else axis for axis in layouts["Y"].axes])
-        pilots = PilotFile(
-            Y,
-            X[0] if len(X) == 1 else X,
-            Theta[0] if len(Theta) == 1 else Theta,
-            _variances(file, batch_of(layouts)) if noise else None,
-            combiner=W,
-            frequencies=frequencies,
-            irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
-            **{name: _by_setting(file, name, Y) for name in ("weights", "times")},
-        )
-        if file.stored["Y"].kind == SWEEP and frequencies is not None and not Y.imag.any():
-            file.warnings.append(NO_PHASE)
-    K_I, B, K_P = Y.shape[-3:]
-    R, B = (None, B) if W is None else W.shape
-    log_sizes(len(Y), frequencies, R, K_I=K_I, K_P=K_P, B=B, M=X.shape[1], L=Theta.shape[1])
+    with open_pilots(path, names, section) as file:
+        pilots = pilots_in(file, axes)[0]
+    log_pilots(pilots)
     return pilots
+
+
+def open_pilots(
+    path: str | os.PathLike[str], names: Names | None, section: str = ""
+) -> AbstractContextManager[Variables]:
+    """Open a file of pilots for `pilots_in`."""
+    return open_variables(path, ["Y", "X", "Theta"], OPTIONAL, names, section, may_lack=["X"])
+
+
+def pilots_in(
+    file: Variables, axes: AxisNames | None, matrices: bool = False
+) -> tuple[PilotFile, Shape]:
+    """Return the pilots in an open file, and the sizes of the batch axes that it stores.
+
+    With `matrices`, Theta is (L, G, K_I) or (n, L, G, K_I).
+    """
+    if file.stored["Theta"].kind == TABLE and file.stored["Theta"].shape[1] == 1:
+        require(axes and "Theta" in axes, f"Theta has only one column. {HEX_HINT}")
+    # A number per channel tells the batch axis from the antennas.
+    noise = file.stored.get("noise_var")
+    counts = squeezed(noise.shape if noise else ()) or None
+    arrays, frequencies, layouts = load_arranged(file, axes, False, counts, matrices)
+    if "X" not in arrays:
+        arrays["X"], file.log["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
+    Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
+    pattern = layouts["Theta"].sizes_of(*PATTERN)
+    W = _combiner(file, Y) if "W" in file.stored else None
+    if W is not None:
+        file.record("Y", ["R" if axis == "B" else axis for axis in layouts["Y"].axes])
+    pilots = PilotFile(
+        Y,
+        X[0] if len(X) == 1 else X,
+        Theta[0] if len(Theta) == 1 else Theta,
+        _variances(file, batch_of(layouts)) if noise else None,
+        combiner=W,
+        frequencies=frequencies,
+        irs_shape=pattern if len(squeezed(pattern)) == 2 else None,
+        **{name: _by_setting(file, name, Y) for name in ("weights", "times")},
+    )
+    if file.stored["Y"].kind == SWEEP and frequencies is not None and not Y.imag.any():
+        file.warnings.append(NO_PHASE)
+    if pilots.irs_shape and len(Theta) and look_like_matrices(Theta[0].T.reshape(-1, *pattern)):
+        file.warnings.append(
+            f"Theta was read as patterns of {show(pattern)} elements, but they consist of unitary "
+            "matrices. If the settings are matrices, give krosbl-estimate theta_as=matrices"
+        )
+    return pilots, batch_of(layouts)
+
+
+def log_pilots(pilots: PilotFile, matrices: bool = False) -> None:
+    """Log the sizes of what `pilots_in` has read."""
+    Y, X, Theta, _ = pilots
+    K_I, B, K_P = Y.shape[-3:]
+    R, B = (None, B) if pilots.combiner is None else pilots.combiner.shape
+    L = Theta.shape[-3 if matrices else -2]
+    log_sizes(len(Y), pilots.frequencies, R, K_I=K_I, K_P=K_P, B=B, M=X.shape[-2], L=L)
+
+
+def subcarriers_within(band: Any, frequencies: np.ndarray | None) -> np.ndarray | slice:
+    """Return an index of the subcarriers from the lowest to the highest frequency of `band`."""
+    if band is None:
+        return slice(None)
+    require(isinstance(band, list) and len(band) == 2, f"band must be [low,high], not {band!r}")
+    for edge in band:
+        require_range("band", edge, 0)
+    if frequencies is None:
+        raise KroSBLError("band chooses among subcarriers, but the input has no frequencies")
+    kept = (frequencies >= band[0]) & (frequencies <= band[1])
+    span = f"{frequencies.min():g} to {frequencies.max():g} Hz"
+    require(kept.any(), f"band={band} holds none of the input's frequencies, from {span}")
+    return kept
 
 
 def read_links(

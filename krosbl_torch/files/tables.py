@@ -41,7 +41,7 @@ _PARTS = {
 }
 _PART_WORDS = "|".join([*_PARTS.values(), "u|v|part|unwrapped"])
 _JOINING_ORDER = ["real", "imaginary", "db", "modulus", "degrees", "radians", ""]
-_HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _FORM = re.compile(rf"(?i)(?:^|\+)(?=(?:{_PART_WORDS}|[kmg]?hz|hex[1-8]):[^\\/])")
 _NUMBER = re.compile(r"([-+]?)(\d+)(?:[.,p](\d+))?")
 _S_PARAMETER = re.compile(r"(?i)(?<![a-z])s[\W_]?(\d)[\W_]?(\d)(?!\d)")
@@ -64,14 +64,26 @@ def log_catalog(path: Path, names: Names) -> Catalog:
 
 def whole_table(path: Path, name: str = "") -> Stored:
     """Describe a table that holds one variable. Its `name` may have a form, as in hex1:a.csv."""
-    with _named_in_errors(path):
-        variables = _log(path, {"Theta": "".join(f"{form}:last" for form, _ in forms(name))})[0]
-        require(
-            len(variables) == 1,
-            f"the columns {', '.join(list(variables)[:4])} are not one variable: keep only its "
-            "own, and title several alike, as in e1, e2, e3",
-        )
-    return _described(variables.popitem()[1], TABLE)
+    with named_in_errors(path):
+        values = _only_variable(path, name)
+    return _described(values, TABLE)
+
+
+def matrix(path: Path) -> np.ndarray:
+    """Return the real or complex matrix that a table holds."""
+    if isinstance(values := _only_variable(path, ""), str):
+        raise KroSBLError(f"the table is {values}")
+    return values
+
+
+def _only_variable(path: Path, name: str) -> np.ndarray | str:
+    variables = _log(path, {"Theta": "".join(f"{form}:last" for form, _ in forms(name))})[0]
+    require(
+        len(variables) == 1,
+        f"the columns {', '.join(list(variables)[:4])} are not one variable: keep only its "
+        "own, and title several alike, as in e1, e2, e3",
+    )
+    return variables.popitem()[1]
 
 
 def is_table(path: Path) -> bool:
@@ -134,7 +146,7 @@ def _sweeps(paths: list[Path], names: Names) -> Catalog:
     """List the frequencies and each trace (F, K_I) of K_I sweeps. Y is S21, or the only one."""
     sweeps: list[tuple[np.ndarray, list[str], np.ndarray]] = []
     for path in paths:
-        with _named_in_errors(path):
+        with named_in_errors(path):
             is_touchstone = TOUCHSTONE.fullmatch(path.suffix)
             sweeps.append(_touchstone(path) if is_touchstone else _csv_sweep(path, names))
             (frequencies, titles, _), (own, own_titles, _) = sweeps[0], sweeps[-1]
@@ -163,6 +175,14 @@ def _two_port(traces: Columns) -> Columns:
 
 def _touchstone(path: Path) -> tuple[np.ndarray, list[str], np.ndarray]:
     """Return the frequencies (F,) in Hz, and the traces' titles and values (F, traces)."""
+    frequencies, S = scattering_matrices(path)
+    joint = "_" * (S.shape[1] > 9)
+    titles = [f"S{i + 1}{joint}{j + 1}" for i, j in np.ndindex(S.shape[1:])]
+    return frequencies, titles, S.reshape(len(S), len(titles))
+
+
+def scattering_matrices(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return a Touchstone file's frequencies (F,) in Hz, and its matrices (F, ports, ports)."""
     try:
         from skrf.io import Touchstone  # skrf.Network would first try to unpickle the file
     except ImportError:
@@ -182,9 +202,7 @@ def _touchstone(path: Path) -> tuple[np.ndarray, list[str], np.ndarray]:
         raise KroSBLError(f"not a whole Touchstone file ({cause!s:.200})") from None
     # After a fall in frequency, version 1 takes the lines for noise parameters, five in each.
     require(parsed.noise is None or parsed.noise.shape[1] == 5, "its frequencies must rise")
-    joint = "_" * (S.shape[1] > 9)
-    titles = [f"S{i + 1}{joint}{j + 1}" for i, j in np.ndindex(S.shape[1:])]
-    return frequencies, titles, text.without_fillers(S.reshape(len(S), len(titles)))
+    return frequencies, text.without_fillers(S)
 
 
 def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndarray]:
@@ -193,7 +211,7 @@ def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndar
     titles = _titles(table, names)
     place = next((i for i, t in enumerate(titles) if re.search("(?i)^freq|^stimulus|hz", t)), 0)
     unit = re.search("[kmg]?hz", titles.pop(place).lower())
-    frequencies = table.values[:, place].real * (_HERTZ[unit[0]] if unit else 1)
+    frequencies = table.values[:, place].real * (HERTZ[unit[0]] if unit else 1)
     require(
         unit or frequencies.min() > 1e6,
         "write the frequencies as plain numbers, and give their unit by a title such as Freq(GHz) "
@@ -296,7 +314,8 @@ def _bare(title: str) -> str:
 
 
 @contextmanager
-def _named_in_errors(path: Path) -> Iterator[None]:
+def named_in_errors(path: Path) -> Iterator[None]:
+    """Begin the message of any error in the block with the file's name."""
     try:
         yield
     except KroSBLError as error:

@@ -7,8 +7,8 @@ case and in any struct, and their sizes are checked against the memory before th
 import math
 import os
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -59,6 +59,30 @@ class Variables:
         self.record(name, axes)
         return self.stored[name].load()
 
+    def find(self, name: str) -> str | None:
+        """Return the file's own spelling of a name, which may lie in a struct, or else None."""
+        found = _matches(name, self.catalog)
+        best = [name] if name in found else [x for x in found if x.endswith(name)] or found
+        require(len(best) <= 1, f"{name} could be {' or '.join(best)}: give its whole name")
+        return best[0] if best else None
+
+    def add(self, ours: str, name: str) -> bool:
+        """Take the file's variable `name` as one more of ours. Tell whether the file has it."""
+        if (theirs := self.find(name)) is None:
+            return False
+        try:
+            self.sources[ours], self.stored[ours] = theirs, self.catalog[theirs]()
+        except Unusable as what:
+            raise KroSBLError(f"{theirs} is {what}: save it as a numeric array") from None
+        _require_room({ours: self.stored[ours]})
+        return True
+
+    def report(self, path: Path) -> None:
+        """Log what was read, and issue the warnings."""
+        LOGGER.info(_one_line(f"Read {path}: {', '.join(self.log.values())}"))
+        for message in self.warnings:
+            warn(_one_line(f"{path}: {message}"))
+
     def record(self, name: str, axes: Sequence[str]) -> None:
         """Record, for the log, how the axes of a variable were interpreted."""
         source = "" if self.sources[name] == name else f" from {self.sources[name]}"
@@ -77,17 +101,23 @@ class Variables:
         """Return the option with which the user names a variable."""
         return f"{self.section}names.{name}"
 
-    def missing_message(self, missing: Sequence[str], wanted: Sequence[str]) -> str:
-        """Say what is missing, what is there, and how to name it."""
-        found, is_text = [], False
+    def inventory(self) -> str:
+        """List the file's first variables with their sizes, for a message."""
+        found = []
         for name, describe in islice(self.catalog.items(), MAX_LISTED):
             try:
                 found.append(f"{name} {show(describe().shape)}")
-                is_text |= bool(describe().kind)
             except Unusable as what:
                 found.append(f"{name} ({what})")
         more = f" and {len(self.catalog) - len(found)} more" * (len(self.catalog) > len(found))
-        inventory = (", ".join(found) or "nothing") + more
+        return (", ".join(found) or "nothing") + more
+
+    def missing_message(self, missing: Sequence[str], wanted: Sequence[str]) -> str:
+        """Say what is missing, what is there, and how to name it."""
+        is_text = False
+        for describe in islice(self.catalog.values(), MAX_LISTED):
+            with suppress(Unusable):
+                is_text |= bool(describe().kind)
         order = Convention(self.matlab).wanted
         shapes = ", ".join(f"{name} {order(name)}" if name in AXES else name for name in wanted)
         hint = f"give that as {self.key(missing[0])}" if self.section is not None else "rename it"
@@ -96,7 +126,7 @@ class Variables:
         hint += f", and {tables.PAIRS}" * (missing[0] == "Y" and is_text)
         return (
             f"no variable {' or '.join(self.names.get(name) or name for name in missing)}. "
-            f"Found {inventory}; wanted {shapes}. If it has another name, {hint}"
+            f"Found {self.inventory()}; wanted {shapes}. If it has another name, {hint}"
         )
 
 
@@ -124,20 +154,23 @@ def open_variables(
         needed = [name for name in main if name not in may_lack] + [n for n in names if names[n]]
         if missing := [name for name in dict.fromkeys(needed) if name not in file.sources]:
             raise KroSBLError(file.missing_message(missing, main))
-        if path.suffix.lower() == ".npy" and path.stem in catalog:  # its neighbours were read too
+        # The neighbours of a .npy file were read too.
+        if main and path.suffix.lower() == ".npy" and path.stem in catalog:
             require(
                 path.stem in file.sources.values(),
                 f"which variable is this? Say so, as in {file.key(main[0])}={path.stem}",
             )
         file.stored = dict(_describe_all(file, main))
-        # At worst an array is held as stored, reordered and in double complex, all at once.
-        size = sum(math.prod(x.shape) * (2.0 * x.dtype.itemsize + 16) for x in file.stored.values())
-        shapes = ", ".join(f"{name} {show(x.shape)}" for name, x in file.stored.items())
-        errors.require_memory(size, f"reading {shapes}", "split the channels over several files")
+        _require_room(file.stored)
         yield file
-    LOGGER.info(_one_line(f"Read {path}: {', '.join(file.log.values())}"))
-    for message in file.warnings:
-        warn(_one_line(f"{path}: {message}"))
+    file.report(path)
+
+
+def _require_room(arrays: Mapping[str, Stored]) -> None:
+    # At worst an array is held as stored, reordered and in double complex, all at once.
+    size = sum(math.prod(x.shape) * (2.0 * x.dtype.itemsize + 16) for x in arrays.values())
+    shapes = ", ".join(f"{name} {show(x.shape)}" for name, x in arrays.items())
+    errors.require_memory(size, f"reading {shapes}", "split the channels over several files")
 
 
 def named_tables(path: Path, names: Names) -> dict[str, Path]:

@@ -1,0 +1,99 @@
+"""A surface's description in text: a table of positions, and a Touchstone file of its coupling."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from krosbl_torch.core.errors import KroSBLError, require
+from krosbl_torch.files import tables, text
+from krosbl_torch.files.stored import LOGGER
+
+_NEAR = 0.01  # A Touchstone file's frequency may differ from the wanted one by this fraction.
+_FREQUENCY = re.compile(r"(?i)(\d+\.?\d*(?:e\+?\d+)?) *([kmg]?hz)?")
+_LENGTH_UNIT = re.compile(r"[cmμu]?m|(milli|centi)?met(er|re)s?|in|inch(es)?|mils?")
+_FEWEST_NUMBERED = 3  # Fewer rows than this can count upward by chance.
+
+
+def read_positions(path: Path) -> np.ndarray:
+    """Return a table's coordinates, with a row or else a column for each element.
+
+    Columns titled x, y and z are taken in that order, and any other titled column is left out.
+    """
+    table = text.read_table(path)
+    words = [re.findall(r"[^\W\d_]+", _spaced(title).lower()) for title in table.titles]
+    for title, own in zip(table.titles, words, strict=True):
+        require(
+            not (own[1:] and _LENGTH_UNIT.fullmatch(own[-1])),
+            f"the column {title} is not in wavelengths: divide the positions by the wavelength, "
+            "and title them x, y and z",
+        )
+    titled = [[i for i, own in enumerate(words) if axis in own] for axis in "xyz"]
+    if not any(titled):
+        _require_no_row_numbers(table.values)
+        return table.values
+    for axis, places in zip("xyz", titled, strict=True):
+        titles = [table.titles[place] for place in places]
+        require(len(places) < 2, f"the columns {' and '.join(titles)} could each be {axis}")
+        require(set(places) <= set(table.numeric), f"the column {axis} does not hold numbers")
+    return table.values[:, [table.numeric.index(places[0]) for places in titled if places]]
+
+
+def _spaced(title: str) -> str:
+    """Set apart the words of a title such as posX or xPos."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title)
+
+
+def _require_no_row_numbers(values: np.ndarray) -> None:
+    """Refuse a first column of 0, 1, 2, … or 1, 2, 3, …, which may or may not be a coordinate."""
+    (rows, columns), first = values.shape, values[:, 0]
+    counts = rows >= _FEWEST_NUMBERED and first[0] in (0, 1) and (np.diff(first) == 1).all()
+    require(
+        not (counts and columns > 1),
+        "the first column could number the elements, or be a coordinate: add a first line of "
+        "titles, with x, y and perhaps z for the coordinates",
+    )
+
+
+def read_scattering(path: Path, L: int, chosen: str | None, carrier: float | None) -> np.ndarray:
+    """Return the scattering matrix (L, L) of a Touchstone file at one of its frequencies.
+
+    That is the one nearest to the user's `chosen` frequency, such as 28GHz, or else to the pilots'
+    `carrier` in Hz. With neither, the file must hold only one.
+    """
+    frequencies, S = tables.scattering_matrices(path)
+    require(len(frequencies), "it holds no frequencies")
+    require(
+        S.shape[1] == L,
+        f"it has {S.shape[1]} ports, but mutual_coupling needs one for each of the L={L} elements",
+    )
+    wanted = carrier if chosen is None else _in_hertz(chosen)
+    middle = frequencies[len(frequencies) // 2]
+    if wanted is None:
+        require(
+            len(frequencies) == 1,
+            f"it holds {len(frequencies)} frequencies, from {_shown(frequencies.min())} to "
+            f"{_shown(frequencies.max())}, and the pilots do not give their carrier: choose it, as "
+            f"in mutual_coupling={path.name}:{_shown(middle)}",
+        )
+        wanted = middle
+    index = int(np.abs(frequencies - wanted).argmin())
+    nearest = _shown(frequencies[index])
+    require(
+        abs(frequencies[index] - wanted) <= _NEAR * wanted,
+        f"none of its frequencies is within {_NEAR:.0%} of {_shown(wanted)}"
+        + ", the pilots' carrier" * (chosen is None)
+        + f". To take the nearest, say mutual_coupling={path.name}:{nearest}",
+    )
+    LOGGER.info(f"Read {path}: mutual_coupling ({L}×{L}) at {nearest}")
+    return S[index]
+
+
+def _in_hertz(frequency: str) -> float:
+    if not (match := _FREQUENCY.fullmatch(frequency)):
+        raise KroSBLError(f"{frequency!r} is no frequency: write it as 28GHz or 28e9")
+    return float(match[1]) * tables.HERTZ[(match[2] or "hz").lower()]
+
+
+def _shown(hertz: float) -> str:
+    return f"{hertz / 1e9:.9g}GHz" if hertz >= 1e6 else f"{hertz:.9g}Hz"
