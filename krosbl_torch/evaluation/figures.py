@@ -41,6 +41,7 @@ COLOURS = {
     "ls": "#b0b0b0",
     "lmmse": "#707070",
     "als": "#ad494a",
+    "block-rank-one": "#8c6d31",
     "oracle": "#000000",
     "crb": "#303030",
     "genie": "#303030",

@@ -14,11 +14,12 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import METHODS, Method
+from krosbl_torch.evaluation import wired
 from krosbl_torch.evaluation.entries import GENIE
 from krosbl_torch.evaluation.plan import PRECISIONS, Job
 from krosbl_torch.models.network import Network
 from krosbl_torch.physics import metrics
-from krosbl_torch.physics.link import mean_power
+from krosbl_torch.physics.link import Links, mean_power
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation, pilots_of
@@ -83,12 +84,17 @@ def measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     pilots, dtype = job.estimator.accept(pilots), PRECISIONS[job.conditions.precision]
 
     started = time.perf_counter()
-    estimate = pipeline.narrowed(pipeline.run(job.estimator, pilots, dtype))
+    flat = pipeline.run(job.estimator, pilots, dtype)
     seconds = (time.perf_counter() - started) / len(pilots)
 
+    estimate = pipeline.narrowed(flat)
     hidden = job.scenario.faults.hide_a_factor or not estimate.phase_known
-    estimate = _aligned(estimate, truth.cascaded) if hidden else estimate
-    values = _accuracy(estimate, truth) | scores(job, estimate.cascaded, estimate.direct, truth)
+    if pilots.group > 1:
+        values = _wired_scores(job, flat, truth, pilots)
+    else:
+        estimate = _aligned(estimate, truth.cascaded) if hidden else estimate
+        values = _accuracy(estimate.cascaded, truth.cascaded, truth.Theta, estimate.direct, truth)
+        values |= scores(job, estimate.cascaded, estimate.direct, truth)
     values |= {
         "srr": _srr(estimate, draw),
         "iterations": estimate.iterations,
@@ -98,7 +104,7 @@ def measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     if pilots.noise_var is None and estimate.noise_var is not None:
         values["noise_ratio"] = estimate.noise_var / truth.noise_var
     if job.conditions.by_layer and isinstance(job.estimator.module, Network) and not hidden:
-        values["nmse_by_layer"] = _by_layer(job, job.estimator, pilots, truth.cascaded)
+        values["nmse_by_layer"] = _by_layer(job, job.estimator, pilots, truth)
     return {name: value.double() for name, value in values.items() if value is not None}
 
 
@@ -110,18 +116,22 @@ def _aligned(estimate: ChannelEstimate, true: Tensor) -> ChannelEstimate:
     return replace(estimate, cascaded=factor * found, direct=factor * estimate.direct)
 
 
-def _accuracy(estimate: ChannelEstimate, truth: Simulation) -> dict[str, Any]:
-    _, _, Theta, noise_var, true = truth
-    found, direct = estimate.cascaded.to(true), estimate.direct.to(true)
+def _accuracy(
+    found: Tensor, true: Tensor, Theta: Tensor, direct: Tensor, truth: Simulation
+) -> dict[str, Any]:
+    """Return the metrics under the settings that were sent, for an estimate whose end-to-end
+    channels are found·Theta where the true ones are true·Theta."""
+    found, noise_var, B = found.to(true), truth.noise_var, truth.links.H_bs.shape[-2]
     values = {
         "pilot_nmse": metrics.pilot_nmse(found, true, Theta),
-        "ser": metrics.ser(found, true, Theta, noise_var, estimate.bs_antennas),
-        "perfect_ser": metrics.ser(true, true, Theta, noise_var, estimate.bs_antennas),
+        "ser": metrics.ser(found, true, Theta, noise_var, B),
+        "perfect_ser": metrics.ser(true, true, Theta, noise_var, B),
     }
     if truth.direct is not None:
         # Against the surface's power, and not its own: a blocked user's direct path has none.
         reflected = mean_power(true.flatten(1, -2) @ Theta)
-        values["direct_error"] = mean_power(direct - truth.direct).flatten() / reflected.flatten()
+        error = mean_power(direct.view_as(truth.direct) - truth.direct)
+        values["direct_error"] = error.flatten() / reflected.flatten()
     return values
 
 
@@ -129,9 +139,25 @@ def scores(job: Job, found: Tensor, direct: Tensor | None, truth: Simulation) ->
     """Return the NMSE and the rates, (n,) each, of a cascaded channel and any direct path."""
     found, direct = trees.each(lambda H: H.to(truth.cascaded), (found, direct))
     values = {"nmse": metrics.band_nmse(found, truth.cascaded)}
-    values |= metrics.rates(found, direct, truth)
+    return values | _with_net_rate(job, metrics.rates(found, direct, truth))
+
+
+def _wired_scores(
+    job: Job, flat: ChannelEstimate, truth: Simulation, pilots: Measurement
+) -> dict[str, Any]:
+    """Return what `_accuracy` and `scores` do, on a surface with groups of elements or coupling."""
+    summands, direct = trees.each(lambda H: H.to(truth.Y), (flat._summands, flat.direct))
+    found, true = (wired.channels(s, pilots.Theta) for s in (summands, [metrics.true_links(truth)]))
+    # These channels have a column for each setting already, so the identity stands for Theta.
+    identity = torch.eye(true.shape[-1]).to(true).unsqueeze(0)
+    values = _accuracy(found, true, identity, direct, truth)
+    values["nmse"] = metrics.nmse_by_stage(flat, truth, pilots)[-1]
+    return values | _with_net_rate(job, wired.rates(summands, direct, truth, job.scenario.surface))
+
+
+def _with_net_rate(job: Job, rates: dict[str, Tensor]) -> dict[str, Tensor]:
     spent = job.scenario.K_I * job.scenario.K_P / job.scenario.frames / job.conditions.coherence
-    return values | {"net_rate": values["rate"] * max(0, 1 - spent)}
+    return rates | {"net_rate": rates["rate"] * max(0, 1 - spent)}
 
 
 def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
@@ -150,12 +176,13 @@ def _depths(method: Any) -> list[int]:
     return [d for d in range(1, last + 1) if d <= 20 or d % 10 == 0 or d == last]
 
 
-def _by_layer(job: Job, method: Method, pilots: Measurement, truth: Tensor) -> Tensor:
+def _by_layer(job: Job, method: Method, pilots: Measurement, truth: Simulation) -> Tensor:
     """Return the NMSE (n, depths)."""
     parts, size = [], _fitting(_ROOM, job.scenario)
     method, dtype = method.at_depths(_depths(method)[:-1]), PRECISIONS[job.conditions.precision]
     for rows in (slice(first, first + size) for first in range(0, len(pilots), size)):
         found = pipeline.run(method, pilots[rows], dtype)
-        stages = (*found._layers, found.cascaded)
-        parts.append(torch.stack([metrics.band_nmse(H, truth[rows]) for H in stages], 1))
+        links = Links(*(H[rows] for H in truth.links))
+        own = truth._replace(cascaded=truth.cascaded[rows], links=links)
+        parts.append(torch.stack(metrics.nmse_by_stage(found, own, pilots[rows]), 1))
     return torch.cat(parts)

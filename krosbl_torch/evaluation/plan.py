@@ -99,10 +99,12 @@ def plan(
 
     scenarios = [variation.scenario for variation in variations]
     lacking = [] if all(each.has_rays for each in scenarios) else [BOUND, "oracle"]
-    lacking += [GENIE] * any(each.faults or each.frames > 1 for each in scenarios)
+    lacking += [] if all(map(_suits_the_genie, scenarios)) else [GENIE]
     if unfit := [entry.label for entry in entries if entry.identity in lacking]:
-        message = "this data has drift, motion or no list of true angles, so these are left out: "
-        warn(message + ", ".join(unfit))
+        warn(
+            "this data has drift, motion, another kind of surface or no list of true angles, so "
+            f"these are left out: {', '.join(unfit)}"
+        )
         entries = [entry for entry in entries if entry.label not in unfit]
     jobs = []
     for variation, snr, entry in itertools.product(variations, snrs, entries):
@@ -112,6 +114,11 @@ def plan(
     together = [job.scenario.users for job in jobs if job.link.get("shared_link")]
     require(max(together, default=2) > 1, "shared_link needs data.users of at least 2")
     return jobs
+
+
+def _suits_the_genie(scenario: Scenario) -> bool:
+    is_ordinary = scenario.arrays.irs.is_lattice and scenario.surface.wiring.is_diagonal
+    return is_ordinary and not scenario.faults and scenario.frames == 1
 
 
 def _variation(
@@ -128,18 +135,23 @@ def _variation(
         "a design fixes K_I and K_P, so they cannot vary",
     )
     scenario = load_scenario(data)
+    hashed = ["path", "design"]
+    if not isinstance(data.get("mutual_coupling"), str | None):
+        hashed.append("mutual_coupling")
     recipe = {
         "code": CODE,
         "shipped": digest(*map(Path.read_bytes, sorted(PACKAGE.rglob("*.ckpt")))),
-        "data": {key: value for key, value in data.items() if key not in ("path", "design")},
+        "data": {key: value for key, value in data.items() if key not in hashed},
         "given": _data_digest(scenario),
     }
     return Variation(varied, scenario, options, recipe)
 
 
 def _data_digest(scenario: Scenario) -> str:
-    """Hash the channels and the design that came from files, and the channel model's version."""
+    """Hash a file's channels, a design, a scattering matrix, and the channel model's version."""
     source, given = scenario.source, [*(scenario.design or ())]
+    if (coupling := scenario.surface.wiring.coupling) is not None:
+        given.append(coupling)
     if isinstance(source, ChannelSet):
         parts = (source.H_bs, source.H_ms, source.H_direct, source.frequencies)
         given += [part for part in parts if part is not None]
@@ -150,6 +162,11 @@ def _data_digest(scenario: Scenario) -> str:
 
 def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: float) -> Job:
     varied, scenario, shared, recipe = variation
+    if entry.method is not None and (refused := scenario.surface.refused(entry.method.serves)):
+        raise KroSBLError(
+            f"{entry.label} cannot take data.{' or data.'.join(refused)}: compare methods such as "
+            "auto, unfolded-paths, unfolded-spectra and als"
+        )
     # The paper's pruning thresholds depend on the true SNR, which it takes as known.
     told: dict[str, Any] = {"snr_db": snr_db} if conditions.known_noise else {}
     options = {k: v for k, v in (told | shared).items() if k in entry.takes} | {**entry.options}

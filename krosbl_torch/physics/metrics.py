@@ -18,7 +18,8 @@ from krosbl_torch.core.streams import uniform
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import Arrays, phasor
 from krosbl_torch.physics.beamforming import best_setting
-from krosbl_torch.physics.link import Rays, Simulation, mean_power
+from krosbl_torch.physics.link import Links, Rays, Simulation, mean_power
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.projections import null_space
 
 SUPPORT_THRESHOLD = 1e-3  # of the largest γ
@@ -50,6 +51,25 @@ def nmse_up_to_a_factor(found: Tensor, true: Tensor) -> Tensor:
 def band_nmse(estimate: Tensor, truth: Tensor) -> Tensor:
     """Return one NMSE for each channel, (n,), over all its subcarriers."""
     return nmse(estimate.flatten(1, -2), truth.flatten(1, -2))
+
+
+def nmse_by_stage(estimate: Any, truth: Simulation, pilots: Measurement) -> list[Tensor]:
+    """Return the NMSE (n,) of each earlier stage of a flat `ChannelEstimate`, and then its own.
+
+    With groups of elements or coupling, it is the NMSE of the channel under unseen settings.
+    """
+    if pilots.group == 1:
+        earlier, true = estimate._layers, truth.cascaded
+    else:
+        earlier = [pilots.under_unseen(links) for links in estimate._layer_links]
+        true = pilots.under_unseen(true_links(truth))
+    return [band_nmse(found, true) for found in (*earlier, pilots.compared(estimate))]
+
+
+def true_links(truth: Simulation) -> Links:
+    """Return H_bs (n, F, B, L) and H_ms (n, F, L, M), with F = 1 where there is no band."""
+    has_band = truth.frequencies is not None
+    return truth.links if has_band else Links(*(H.unsqueeze(1) for H in truth.links))
 
 
 def decibels(ratio: np.ndarray) -> np.ndarray:

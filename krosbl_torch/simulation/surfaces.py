@@ -1,7 +1,7 @@
 """The surface of a simulation: where its elements lie, how they are wired, and its settings."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +17,15 @@ from krosbl_torch.physics.link import Links, receive
 from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
 LAYOUT_KEYS = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
+# The values of the data's keys that describe an ordinary surface.
+ORDINARY = {"group_size": 1, "known_station": False, "mutual_coupling": None}
+ORDINARY |= dict.fromkeys(LAYOUT_KEYS)
 ISOTROPIC = "isotropic"
 # All channels of a draw share their settings if one channel's matrices have more entries than this.
 _MOST_OWN_ENTRIES = 2**14
+
+# The arguments of `estimate_channel` that a scenario's keys lead to, where their names differ.
+_ARGUMENTS = {"group_size": f'theta_as="{MATRICES}"', "known_station": "H_bs"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +82,10 @@ class Surface:
         The strength of coupling depends on the loads' modulus, so coupled loads have modulus 1.
         """
         return 1.0 if self.wiring.coupling is None else math.sqrt(self.arrays.irs.size)
+
+    def refused(self, serves: Collection[str]) -> list[str]:
+        """Return those of `keys` that a method cannot take, given the arguments that it serves."""
+        return [key for key in self.keys if _ARGUMENTS.get(key, key) not in serves]
 
     def wiring_keywords(self, H_bs: Tensor) -> dict[str, Any]:
         """Return the keywords of `estimate_channel` for the wiring, and for H_bs if it is known."""

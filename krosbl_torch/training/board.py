@@ -17,7 +17,10 @@ _LINKS = ("user", "station")
 
 @torch.no_grad()
 def show_spectra(module: Any, batch: Batch) -> None:
-    """Log each layer's mean damping on a batch's first channel, and draw that channel's spectra."""
+    """Log each layer's mean damping on a batch's first channel, and draw that channel's spectra.
+
+    They are drawn only for a surface that is a lattice, whose true spectra an FFT gives.
+    """
     scenario, layers = batch.scenario, module.network.layers
     draw = batch.draw.head(scenario.users)
     found: list[list[Tensor]] = []
@@ -36,7 +39,7 @@ def show_spectra(module: Any, batch: Batch) -> None:
                 hooks.enter_context(part.register_forward_hook(hook))
         module(Batch(draw, batch.snr_db[: scenario.users], batch.noise_is_known, scenario))
     board: Any = getattr(module.logger, "experiment", None)
-    if hasattr(board, "add_figure"):
+    if hasattr(board, "add_figure") and scenario.arrays.irs.is_lattice:
         links = draw.channels.H_ms[0].mT, draw.channels.H_bs[0]
         shape = tuple(side for side in scenario.arrays.irs.shape if side > 1) or (1,)
         true = _true_spectra(links, shape, found[-1][1])

@@ -168,6 +168,8 @@ def _turn(batch_size: int, snr_db: Sequence[float], chosen: int, **data: Any) ->
     require_range("the highest snr_db", snr_db[1], snr_db[0], 300)
     scenario = load_scenario(data)
     require(not (chosen and scenario.design), "a design fixes the settings, so none are chosen")
+    wired = " or ".join(scenario.surface.wiring_keys)
+    require(not (chosen and wired), f"only diagonal settings are chosen, and none with {wired}")
     require(
         batch_size % scenario.users == 0,
         f"batch_size must be a multiple of users, but they are {batch_size} and {scenario.users}",

@@ -14,6 +14,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from krosbl_torch.core.errors import require
 from krosbl_torch.models.checkpoints import dotted, read_checkpoint, write_checkpoint
+from krosbl_torch.simulation.surfaces import ORDINARY
 
 BEST, LAST = "best.ckpt", "last.ckpt"
 
@@ -96,7 +97,8 @@ def require_resumable(path: Path, recipe: Mapping[str, Any]) -> None:
     require(
         all(value.isfinite().all() for value in weights), f"{path} has weights that are not finite"
     )
-    then = dict(dotted(stored.get("recipe", {})))
+    # A run from before the keys of other surfaces had an ordinary one.
+    then = dict(dotted({"data": ORDINARY})) | dict(dotted(stored.get("recipe", {})))
     for key, now in dotted(recipe):  # an older run lacks the keys that came later
         change = f"{path} was trained with {key}={then.get(key)!r}, not {now!r}"
         require(then.get(key, now) == now, f"{change}: resume with the command that started it")

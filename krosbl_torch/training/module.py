@@ -27,7 +27,7 @@ from krosbl_torch.models.paths.layer import PathController
 from krosbl_torch.models.registry import build_network, has_own, load_model
 from krosbl_torch.models.spectra import layer as spectra
 from krosbl_torch.models.spectra.network import SpectrumNetwork
-from krosbl_torch.physics.metrics import band_nmse
+from krosbl_torch.physics.metrics import nmse_by_stage
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
@@ -45,6 +45,8 @@ PRECISIONS = ("32-true", "64-true")
 
 class UnfoldingModule(LightningModule):
     """Minimises the mean of log NMSE by Adam, with cosine decay and clipped gradients.
+
+    With groups of elements or coupling, the NMSE is that of the channel under unseen settings.
 
     Args:
         model: the `model` section of a config, whose `rule` or `kind` may be your own. Or any
@@ -107,8 +109,21 @@ class UnfoldingModule(LightningModule):
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
         """Return the NMSE (n,) of the network, or of its untrained twin with the drawn pilots."""
-        estimate, truth = self._estimate(batch, self.twin if untrained else None)
-        return band_nmse(estimate.cascaded, truth)
+        return self._estimate(batch, self.twin if untrained else None)[1][-1]
+
+    def require_served(self, scenario: Scenario) -> None:
+        """Refuse a scenario whose surface the network, or a learned design, cannot take."""
+        refused = scenario.surface.refused(find_method(self.network).serves)
+        require(
+            not refused,
+            f"this kind of model cannot take data.{' or data.'.join(refused)}: train "
+            "model.kind=paths or model.kind=spectra",
+        )
+        wired = " or data.".join(scenario.surface.wiring_keys)
+        require(
+            self.design is None or not wired,
+            f"learn_design learns only the phases of diagonal settings: leave out data.{wired}",
+        )
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
         """Return the loss of NMSEs (n,) at their SNRs (n,). See `tail`."""
@@ -128,14 +143,12 @@ class UnfoldingModule(LightningModule):
                     hooks.enter_context(part.register_forward_pre_hook(_hold_features))
                 if isinstance(part, KroSBLLayer | PathController | spectra.SpectrumController):
                     hooks.enter_context(part.register_forward_hook(_limit_each_channel))
-            estimate, truth = self._estimate(batch)
-        errors = band_nmse(estimate.cascaded, truth)
+            estimate, (*earlier_errors, errors) = self._estimate(batch)
         loss = self.loss(errors, batch.snr_db)
         require(loss.requires_grad, "the estimate does not depend on the model's parameters")
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
-        for earlier in estimate._layers:
-            of_layer = self.loss(band_nmse(earlier, truth), batch.snr_db)
-            loss = loss + self.network.earlier_weight * of_layer
+        for earlier in earlier_errors:
+            loss = loss + self.network.earlier_weight * self.loss(earlier, batch.snr_db)
         if (forecast := estimate.predicted_nmse) is not None:
             miss = _miss(forecast, errors)
             self.log("train/forecast_miss_db", miss * 10 / math.log(10), batch_size=len(forecast))
@@ -179,7 +192,7 @@ class UnfoldingModule(LightningModule):
         if is_first and isinstance(self.network, SpectrumNetwork):
             show_spectra(self, batch)
         fits = (self._estimate(batch, other) for other in (None, *self._references().values()))
-        self.scores.append([batch.snr_db, *(band_nmse(fit.cascaded, truth) for fit, truth in fits)])
+        self.scores.append([batch.snr_db, *(errors[-1] for _, errors in fits)])
 
     test_step = validation_step
 
@@ -251,8 +264,9 @@ class UnfoldingModule(LightningModule):
         """Return the networks that are scored beside the one in training, by their tags' prefix."""
         return ({} if self.start is None else {"start_": self.start}) | {"untrained_": self.twin}
 
-    def _estimate(self, batch: Batch, other: Any = None) -> tuple[ChannelEstimate, Tensor]:
-        """Return the stages of the network or of an `other`, and the true cascaded channel."""
+    def _estimate(self, batch: Batch, other: Any = None) -> tuple[ChannelEstimate, list[Tensor]]:
+        """Return the estimate of the network or of an `other`, and each stage's NMSE (n,)."""
+        self.require_served(batch.scenario)
         draw = batch.draw
         if self.design is not None and other is None:
             draw = draw.sending(*self.design())
@@ -261,7 +275,8 @@ class UnfoldingModule(LightningModule):
         double = any(parameter.dtype.to_real() == torch.float64 for parameter in self.parameters())
         method = find_method(self.network if other is None else other).bind()
         dtype = torch.complex128 if double else torch.complex64
-        return pipeline.run_for_training(method, method.accept(pilots), dtype), simulation.cascaded
+        estimate = pipeline.run_for_training(method, method.accept(pilots), dtype)
+        return estimate, nmse_by_stage(estimate, simulation, pilots)
 
     def _refit_forecaster(self, batches: Iterable[Batch]) -> None:
         """Fit the spectrum layers' predictor of the NMSE alone to these batches.
@@ -270,7 +285,7 @@ class UnfoldingModule(LightningModule):
         """
         with torch.no_grad():
             fits = (self._estimate(batch.to(self.device)) for batch in batches)
-            inputs, errors = trees.join((fit._state, band_nmse(fit.cascaded, H)) for fit, H in fits)
+            inputs, errors = trees.join((fit._state, by_stage[-1]) for fit, by_stage in fits)
         forecaster = self.network.forecaster
         optimizer = torch.optim.Adam(forecaster.parameters(), _REFIT_RATE)
         for _ in range(_REFIT_STEPS):

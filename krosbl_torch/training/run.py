@@ -38,8 +38,10 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
         not extra or getattr(module.network, "forecaster", None) is not None,
         "fit.forecast_batches is for trained spectrum layers, which alone learn their forecast",
     )
+    scenarios = [turn.scenario for turn in data.turns["train"]]
+    for scenario in scenarios:
+        module.require_served(scenario)
     if module.design is not None:
-        scenarios = [turn.scenario for turn in data.turns["train"]]
         sizes = {(s.arrays.irs.size, s.arrays.ms.size, s.K_I, s.K_P) for s in scenarios}
         require(len(sizes) == 1, "a design has one size, so fit.K_I and fit.mix cannot vary it")
     model = {key: OWN if is_own(value) else value for key, value in recipe["model"].items()}

@@ -1,0 +1,49 @@
+"""The channels and rates of a surface with groups of elements or coupling.
+
+The cascaded channel does not describe such a link, so everything here is computed from pairs of
+links, H_bs (n, F, B, L) and H_ms (n, F, L, M), whose channels add up.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.physics import metrics
+from krosbl_torch.physics.link import Links, Simulation, mean_power
+from krosbl_torch.physics.wired_beamforming import best_wired_setting
+from krosbl_torch.simulation.surfaces import Surface
+
+
+def channels(summands: Sequence[Links], entries: Tensor) -> Tensor:
+    """Return the end-to-end channels (n, F, M·B, K) under settings with entries (n', L·G, K)."""
+    parts = [links.under(entries.unsqueeze(1)) for links in summands]
+    return torch.stack(parts).sum(0).transpose(2, 4).flatten(2, 3)
+
+
+def rates(
+    summands: Sequence[Links], direct: Tensor | None, truth: Simulation, surface: Surface
+) -> dict[str, Tensor]:
+    """Return the three rates of `metrics.rates`, for an estimate's links and its direct path
+    (n, F, B, M). The best and the random settings are lossless ones of this surface's wiring."""
+    true, wiring = metrics.true_links(truth), surface.wiring
+    (count, F, B, L), M = true.H_bs.shape, true.H_ms.shape[-1]
+    true_direct = None if truth.direct is None else truth.direct.view(count, F, B, M)
+    amplitude = surface.load_scale / math.sqrt(L)  # of the pilots' settings, over lossless ones
+    noise_var = truth.noise_var / (M * mean_power(truth.X).flatten())
+
+    def rate(loads: Tensor) -> Tensor:
+        H = channels([true], wiring.entries(amplitude * loads.unsqueeze(-1)))
+        return metrics.achievable_rate(H, true_direct, H.new_ones(count, 1), noise_var, B)
+
+    def best(summands: Sequence[Links], direct: Tensor | None) -> Tensor:
+        scaled = [Links(amplitude * H_bs, H_ms) for H_bs, H_ms in summands]
+        return best_wired_setting(scaled, direct, wiring, None)
+
+    random = surface.random_loads(metrics.RANDOM_SETTINGS, torch.Generator().manual_seed(0))
+    return {
+        "rate": rate(best(summands, direct)),
+        "perfect_rate": rate(best([true], true_direct)),
+        "random_rate": torch.stack([rate(loads[None]) for loads in random.unbind(-1)]).mean(0),
+    }
