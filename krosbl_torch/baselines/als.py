@@ -2,14 +2,18 @@
 
 With Z = H_ms X, Y[k, b, p] = Σ_l Theta[l, k] · H_bs[b, l] · Z[l, p]: a sum of L outer products
 whose first factors are known. It assumes no array and no paths, and so needs many settings.
+Settings that are matrices are fitted in `block_als.py`, and a known H_bs in `known_station.py`.
 """
 
 import math
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from krosbl_torch.baselines.block_als import fit_blocks
+from krosbl_torch.baselines.known_station import fit_user_link
+from krosbl_torch.baselines.link_fit import balanced, forecast, ridge_factor
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_count, require_memory, require_range
 from krosbl_torch.physics import link
@@ -18,35 +22,67 @@ from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.physics.projections import smaller_gram
 from krosbl_torch.result import ChannelEstimate
 
-_ROUNDING = 1e-13  # of a Gram matrix's mean diagonal
+_LARGE = 2**23  # From this number of products in one pass, a start takes about half a second.
 
 
 @torch.no_grad()
 def als(
-    pilots: Measurement, *, layers: int = 100, tol: float = 1e-3, ridge: float = 1.0
+    pilots: Measurement,
+    *,
+    layers: int = 100,
+    tol: float = 1e-3,
+    ridge: float = 1.0,
+    starts: int | None = None,
 ) -> ChannelEstimate:
-    """Fit each link in turn, from the least-squares channel split element by element.
+    """Fit each link in turn, from the least-squares channel split group by group.
+
+    If the station's link is known, only the user's link is fitted, in one step.
 
     Args:
         layers: the most passes over both links.
         tol: stop a channel once a pass moves it by at most this fraction.
         ridge: the weight of a Gaussian prior on each link. 0 is plain least squares.
+        starts: the most starts to try, where the settings are not diagonal. By default that is
+            6, and fewer on large links and on links of too low a rank.
     """
     require_count("layers", layers)
     require_range("tol", tol, 0)
     require_range("ridge", ridge, 0)
-    pilots = pilots.to(torch.complex128)
+    require_count("starts", 1 if starts is None else starts)
     (count, _, K_I, R, K_P), (L, M, _) = pilots.Y.shape, (array.size for array in pilots.arrays)
     inputs = min(M, K_P)
-    least = math.ceil(L * _unknowns(R, inputs) - 1e-9)
-    freedom = K_I * R * K_P - L * (R + inputs - 1)
+    unknowns = L * inputs
+    if pilots.station is None:  # one complex factor can pass between the links of each group
+        unknowns += L * R - L // pilots.group
+    least = math.ceil(unknowns / (R * inputs))
     require(
         least <= K_I,
         f"als needs K_I of at least {least} (one more with a direct path) to identify {L} elements "
         f'from {R} outputs and {inputs} independent pilots, but has {K_I}: use method="auto"',
     )
-    require_memory(5 * 16 * count * L * L, f"als on {L} elements", 'use method="auto"')
+    entries = 5 * L * L + (pilots.group > 1) * 4 * K_I * L * (R + inputs + pilots.group)
+    require_memory(16 * count * entries, f"als on {L} elements", 'use method="auto"')
 
+    pilots, freedom = pilots.to(torch.complex128), K_I * R * K_P - unknowns
+    if pilots.station is not None:
+        return fit_user_link(pilots, ridge)
+    if pilots.group == 1:
+        return _fit_diagonal(pilots, freedom, layers, tol, ridge)
+    share = K_I / _settings_needed(pilots)
+    allowed = torch.full((count,), starts or 0, device=share.device)
+    if starts is None:  # further starts cannot help links whose rank is too low for these settings
+        is_large = K_I * L * L * (R + inputs) > _LARGE
+        allowed = torch.where(share >= 1, *((2, 1) if is_large else (6, 2)))
+    found = fit_blocks(pilots, freedom, layers, tol, ridge, allowed)
+    return replace(found, predicted_nmse=found.predicted_nmse.maximum(1 - share**2))
+
+
+def _fit_diagonal(
+    pilots: Measurement, freedom: int, layers: int, tol: float, ridge: float
+) -> ChannelEstimate:
+    """Fit diagonal settings. They enter the normal equations only through two products, which are
+    computed once, so that the time of a half step does not grow with K_I."""
+    (count, _, K_I, R, K_P), (L, M, _) = pilots.Y.shape, (array.size for array in pilots.arrays)
     Y, X, Theta = pilots.Y[:, 0], pilots.X, pilots.Theta
     unmix = torch.linalg.pinv(X)
     y = (Y @ (unmix @ X).unsqueeze(1)).flatten(2)  # so that Z stays in the span of X's rows
@@ -91,28 +127,27 @@ def als(
     error = error * kron.divide(left, 2 * bound).clamp(1, 1e6)
     signal = 1 - kron.divide(noise_var.minimum(bound) * Y[0].numel(), kron.energy(Y))
     power = kron.energy(cascaded) * signal.clamp_min(0)
-    seen = torch.linalg.matrix_rank(X) * R / pilots.channel_shape[1]
-    forecast = 1 - seen * kron.divide(power, power + error)
-    if pilots.noise_var is None:  # a residual of few degrees of freedom says little of the noise
-        forecast = (forecast * (1 + 3 / freedom)).clamp_max(1) if freedom else forecast**0
-    forecast = forecast.where(is_identifiable(pilots), forecast.clamp_min(1 - K_I / L))
-    return ChannelEstimate(cascaded, noise_var, forecast, iterations=iterations)
+    nmse = forecast(pilots, 1 - kron.divide(power, power + error), freedom)
+    nmse = nmse.where(is_identifiable(pilots), nmse.clamp_min(1 - K_I / L))
+    links = balanced(H_bs, Z @ unmix)
+    return ChannelEstimate(cascaded, noise_var, nmse, iterations=iterations, links=links)
 
 
 def is_identifiable(pilots: Measurement) -> Tensor:
     """Return where (n,) the settings suffice, at the two links' effective (entropy) ranks."""
-    ranks, (L, K_I) = [], pilots.Theta.shape[1:]
+    return _settings_needed(pilots) <= pilots.Y.shape[2] + 1e-3
+
+
+def _settings_needed(pilots: Measurement) -> Tensor:
+    """Return the links' unknowns (n,) over the numbers that one setting gives, at those ranks."""
+    ranks, L = [], pilots.arrays.irs.size
     for rows in (pilots.Y, pilots.Y.mT):
         gram = smaller_gram(kron.normalised(rows.flatten(1, -2), 2)[0])
         ranks.append(torch.special.entr(torch.linalg.eigvalsh(gram).clamp_min(0)).sum(1).exp())
     inputs, outputs = ranks
     inputs = inputs.clamp_max(pilots.X.shape[1])  # with spare pilots, noise raises the rank
-    return L * _unknowns(outputs, inputs) <= K_I + 1e-3
-
-
-def _unknowns(outputs: Any, inputs: Any) -> Any:
-    """Return an element's unknowns, over the numbers that one setting gives."""
-    return (outputs + inputs - 1) / (outputs * inputs)
+    unknowns = L * (outputs + inputs - 1 / pilots.group) if pilots.station is None else L * inputs
+    return unknowns / (outputs * inputs)
 
 
 def _split(channel: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,8 +170,4 @@ def _half_step(gram: Tensor, matched: Tensor, known: Tensor, weight: Tensor) -> 
 
 def _factor(gram: Tensor, known: Tensor, weight: Tensor) -> Tensor:
     """Return the Cholesky factor (n, L, L) of that step's normal equations."""
-    normal = gram * (known.conj() @ known.mT)
-    diagonal = normal.diagonal(dim1=1, dim2=2)
-    floor = (_ROUNDING * diagonal.real.mean(1)).clamp_min(1e-300)
-    diagonal += weight.maximum(floor).unsqueeze(1)
-    return torch.linalg.cholesky(normal)
+    return ridge_factor(gram * (known.conj() @ known.mT), weight)

@@ -1,0 +1,139 @@
+"""Ridge least squares for one link given the other, and the error that it leaves.
+
+Both links have the surface's axis last, as in `physics/settings.py`. The station's link (n, R, L)
+is H_bs after any combiner. The user's link (n, P, L) is (H_ms·X·V)ᵀ, where the P = min(M, K_P)
+orthonormal columns of V span the rows of X.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron, trees
+from krosbl_torch.physics.link import Links
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.settings import USER, Settings, settings_of
+
+ROUNDING = 1e-13  # Eigenvalues of a Gram matrix below this share of its scale count as zero.
+
+
+class Problem(NamedTuple):
+    """The pilots of one subcarrier, with Y and Theta scaled to unit norm."""
+
+    y: Tensor  # (n, P, R, K): Y·V
+    settings: Settings  # with the leading axis n'
+    unmix: Tensor  # (n', P, M): takes the user's link to H_ms
+    outside: Tensor  # (n,): the energy of Y outside the span of V, which is only noise
+    noise_var: Tensor | None  # (n,)
+    size: Tensor  # (n,): the norm of the caller's Y
+    gain: Tensor  # (n,): the factor that restores the channel's units
+
+    @classmethod
+    def of(cls, pilots: Measurement) -> "Problem":
+        Y, size = kron.normalised(pilots.Y[:, 0], 3)
+        Theta, sent = kron.normalised(pilots.Theta, 2)
+        V = torch.linalg.qr(pilots.X.mH).Q
+        y = Y @ V.unsqueeze(1)
+        noise_var = pilots.noise_var
+        return cls(
+            y.transpose(1, 3).contiguous(),
+            settings_of(Theta.mT, pilots.arrays.irs.size),
+            V.mH @ torch.linalg.pinv(pilots.X),
+            kron.energy(Y - y @ V.mH.unsqueeze(1)),
+            None if noise_var is None else kron.divide(noise_var, size**2).clamp_max(1e30),
+            size,
+            kron.divide(size * (sent > 0), sent),
+        )
+
+    def some(self, rows: Tensor) -> "Problem":
+        """Return the members with these indices. What all members share stays shared."""
+        return trees.each(lambda tensor: tensor if len(tensor) == 1 else tensor[rows], self)
+
+    def solve(self, other_link: Tensor, side: int, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Return one side's link (n, E, L) that best fits the pilots, given the other link, and
+        the pilots (n, P, R, K) that the two give.
+
+        weight (n,) is the noise variance over the variance of the link's prior.
+        """
+        S = self.settings.rows(other_link, side).flatten(1, 2)
+        y = self.y if side == USER else self.y.transpose(1, 2)
+        adjoint = S.mH.resolve_conj()
+        link = torch.cholesky_solve(adjoint @ y.flatten(2).mT, ridge_factor(adjoint @ S, weight))
+        fitted = (S @ link).mT.unflatten(2, y.shape[2:])
+        return link.mT, fitted if side == USER else fitted.transpose(1, 2)
+
+    def weight(self, noise_var: Tensor) -> Tensor:
+        """Return a noise variance (n,) over the variance that, in all entries of both links, would
+        give the pilots their unit norm."""
+        return noise_var * self.y.shape[1:3].numel() ** 0.5
+
+    def residual(self, fitted: Tensor) -> Tensor:
+        """Return the energy (n,) that fitted values (n, P, R, K) leave of the pilots."""
+        return self.outside + kron.energy(self.y - fitted)
+
+    def user_link(self, user: Tensor) -> Tensor:
+        """Return H_ms (n, L, M) in the caller's units."""
+        return self.gain.view(-1, 1, 1) * user.mT @ self.unmix
+
+    def links(self, station: Tensor, user: Tensor, combiner: Tensor | None) -> Links:
+        """Return H_bs (n, B, L) and H_ms (n, L, M) in the caller's units."""
+        return balanced(
+            station if combiner is None else combiner.mH @ station, self.user_link(user)
+        )
+
+
+def balanced(H_bs: Tensor, H_ms: Tensor) -> Links:
+    """Give both links (n, …) the same norm, so that neither underflows in single precision."""
+    (H_bs, first), (H_ms, second) = kron.normalised(H_bs, 2), kron.normalised(H_ms, 2)
+    size = (first.sqrt() * second.sqrt()).view(-1, 1, 1)
+    return Links(size * H_bs, size * H_ms)
+
+
+def split_blocks(channel: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the links whose products best fit a channel (n, P, R, L/G, G, G), block by block.
+
+    The channel's entry [p, r, block, i, j] is station[r, G·block + i] · user[p, G·block + j].
+    """
+    count, P, R, blocks, G, _ = channel.shape
+    matrices = channel.permute(0, 3, 2, 4, 1, 5).reshape(-1, R * G, P * G)
+    left, right = kron.rank_one_factors(matrices)
+    size = kron.norm(right).sqrt()
+    station, user = (
+        vector.view(count, blocks, -1, G).transpose(1, 2).flatten(2)
+        for vector in (left * size, kron.divide(right, size))
+    )
+    return station, user
+
+
+def under_unseen(pilots: Measurement, station: Tensor, user: Tensor) -> Tensor:
+    """Return the channel (n, …) of two links under settings that were not sent."""
+    return pilots.under_unseen(Links(station.unsqueeze(1), user.mT.unsqueeze(1)))
+
+
+def gaussian(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:
+    """Return complex white noise that is the same on every device."""
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
+
+
+def ridge_factor(gram: Tensor, weight: Tensor) -> Tensor:
+    """Return the Cholesky factor of gram (n, L, L) + weight (n,)·I. `gram` is overwritten."""
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    floor = (ROUNDING * diagonal.real.mean(1)).clamp_min(1e-300)
+    diagonal += weight.maximum(floor).unsqueeze(1)
+    return torch.linalg.cholesky(gram)
+
+
+def forecast(pilots: Measurement, missed: Tensor, freedom: Tensor | int) -> Tensor:
+    """Return the NMSE (n,) of a fit whose residual has `freedom` degrees of freedom.
+
+    missed (n,) is its NMSE in the part of the channel that X and the combiner let through.
+    """
+    seen = torch.linalg.matrix_rank(pilots.X).double() / pilots.X.shape[1]
+    if pilots.station is None:
+        seen = seen * pilots.Y.shape[3] / pilots.arrays.bs.size
+    nmse = 1 - seen * (1 - missed)
+    if pilots.noise_var is None:  # a residual of few degrees of freedom says little of the noise
+        freedom = torch.as_tensor(freedom).to(nmse)
+        nmse = (nmse * (1 + 3 / freedom)).clamp_max(1).where(freedom > 0, 1)
+    return nmse

@@ -1,0 +1,90 @@
+"""The error of two fitted links under unseen settings, from their joint posterior.
+
+The model is linearised about the fit, with the Jacobian J. If w is the noise variance σ² over the
+prior's variance, a draw from the posterior of the links' error is σ·δ, where
+(JᴴJ + w·I)·δ = Jᴴ·e + √w·e' for white e and e'. JᴴJ is never formed.
+
+A change δ is (n, draws, R + P, L): that of the station's link above that of the user's.
+"""
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.baselines.link_fit import Problem, gaussian, ridge_factor, under_unseen
+from krosbl_torch.core import kron
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.settings import STATION, USER
+
+_DRAWS = 4
+_STEPS = 30  # Each draw takes this many steps of conjugate gradients.
+_LEAST_NOISE = 1e-12  # A smaller share of the pilots' energy would make JᴴJ + w·I singular.
+
+
+def posterior_nmse(
+    pilots: Measurement, problem: Problem, station: Tensor, user: Tensor, noise_var: Tensor
+) -> Tensor:
+    """Return the NMSE (n,) of the links (n, R, L) and (n, P, L), at this noise variance (n,)."""
+    _, P, R, K = problem.y.shape
+    noise_var = noise_var.clamp_min(_LEAST_NOISE / (P * R * K))
+    model = _Linearised(problem, station, user, problem.weight(noise_var))
+
+    generator = torch.Generator().manual_seed(0)
+    of_noise = gaussian(generator, station, 1, _DRAWS, P, R, K)
+    of_prior = gaussian(generator, station, 1, _DRAWS, R + P, station.shape[2])
+    draws = model.solve(model.adjoint(of_noise) + model.weight.sqrt() * of_prior)
+
+    H_ms = problem.unmix.mT @ user
+    error = torch.zeros_like(noise_var)
+    for draw in draws.unbind(1):
+        change = under_unseen(pilots, draw[:, :R], H_ms)
+        change += under_unseen(pilots, station, problem.unmix.mT @ draw[:, R:])
+        error += noise_var * kron.energy(change) / _DRAWS
+    power = kron.energy(under_unseen(pilots, station, H_ms))
+    return 1 - kron.divide(power, power + error)
+
+
+class _Linearised:
+    """The Jacobian J of the pilots with respect to both links."""
+
+    def __init__(self, problem: Problem, station: Tensor, user: Tensor, weight: Tensor) -> None:
+        self.sizes = [station.shape[1], user.shape[1]]
+        self.weight = weight.view(-1, 1, 1, 1)
+        given = (user, STATION), (station, USER)
+        self.sensing = [problem.settings.rows(*each).flatten(1, 2) for each in given]
+        self.factors = [ridge_factor(S.mH @ S, weight) for S in self.sensing]
+
+    def forward(self, change: Tensor) -> Tensor:
+        """Return J·change as (n, draws, P, R, K)."""
+        (R, P), parts = self.sizes, zip(change.split(self.sizes, 2), self.sensing, strict=True)
+        of_station, of_user = (part.flatten(1, 2) @ S.mT for part, S in parts)
+        of_station = of_station.view(*change.shape[:2], R, P, -1).transpose(2, 3)
+        return of_station + of_user.view(of_station.shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Return Jᴴ·y for y (n or 1, draws, P, R, K)."""
+        parts = zip((y.transpose(2, 3), y), self.sensing, strict=True)
+        back = [(part.flatten(3).flatten(1, 2).conj() @ S).conj() for part, S in parts]
+        return torch.cat([each.unflatten(1, (y.shape[1], -1)) for each in back], 2)
+
+    def solve(self, target: Tensor) -> Tensor:
+        """Solve (JᴴJ + w·I)·δ = target by preconditioned conjugate gradients."""
+        solution, direction = torch.zeros_like(target), self._precondition(target)
+        size = _inner(target, direction)
+        for _ in range(_STEPS):
+            applied = self.adjoint(self.forward(direction)) + self.weight * direction
+            step = kron.divide(size, _inner(direction, applied))
+            solution, target = solution + step * direction, target - step * applied
+            towards, before = self._precondition(target), size
+            size = _inner(target, towards)
+            direction = towards + kron.divide(size, before) * direction
+        return solution
+
+    def _precondition(self, target: Tensor) -> Tensor:
+        """Solve each link's own normal equations, as if the other link were exact."""
+        parts = zip(target.split(self.sizes, 2), self.factors, strict=True)
+        solved = [torch.cholesky_solve(part.flatten(1, 2).mT, factor).mT for part, factor in parts]
+        return torch.cat([each.unflatten(1, (target.shape[1], -1)) for each in solved], 2)
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    return (first.conj() * second).real.sum((2, 3), keepdim=True)
