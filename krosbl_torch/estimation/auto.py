@@ -27,9 +27,11 @@ from krosbl_torch.estimation.candidates import ALWAYS, STARTS_FROM, Candidate, D
 from krosbl_torch.estimation.features import Fit, Fits, for_all_links, of_links
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths.band import Band
+from krosbl_torch.models.paths.start import with_station_start
 from krosbl_torch.models.referee import PATH_KINDS, REMAINDERS, Kind, Referee, Verdict, state_of
-from krosbl_torch.models.spectra.posterior import Grid
-from krosbl_torch.physics import projections
+from krosbl_torch.models.spectra.grids import shape_of
+from krosbl_torch.physics import link, projections
+from krosbl_torch.physics.link import Links
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Paths
 from krosbl_torch.summary import CandidateReport, Checks
@@ -85,6 +87,8 @@ class Auto(ChannelEstimator):
     def _estimate(self, pilots: Measurement) -> ChannelEstimate:
         if pilots.Y.shape[2] == 1:  # one setting cannot tell a direct path from the surface
             pilots = pilots.assuming(direct=False)
+        if len(self.networks):  # they all start from the same search
+            pilots = with_station_start(pilots)
         fits = Fits(pilots, self.users)
         reasons: dict[str, str] = {}
         declined = {candidate.name: fits.has_fit for candidate in self.candidates}  # none so far
@@ -191,7 +195,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     of_paths = total(weights, lambda fit: fit.kind in PATH_KINDS)
     of_spectra = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
     paths = heaviest("paths", PATH_KINDS, _no_paths(pilots))
-    no_spectrum = shares.new_zeros(n, *Grid.of(pilots.arrays.irs.shape).shape).squeeze(1)
+    no_spectrum = shares.new_zeros(n, *shape_of(pilots.arrays.irs)).squeeze(1)
     noise_var = pilots.noise_var
     if noise_var is None:
         # With one antenna at an end, `als` is least squares, which may leave no residual at all.
@@ -206,6 +210,8 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         spectra=heaviest("spectra", [Kind.SPECTRA], (no_spectrum, no_spectrum)),
         blend=torch.stack([of_paths, of_spectra], 1),
         element_gains=heaviest("element_gains", REMAINDERS, cascaded.new_ones(n, L)),
+        links=_links(made, verdict.shares, cascaded, pilots.arrays.bs.size),
+        _blended=_weighted_links(made, weights) if pilots.group > 1 else None,
         _band=next((fit.estimate._band for fit in made if fit.estimate._band), Band.of(pilots)),
         _motion=motion,
         _reports=[_report(name, made, verdict, weights, declined[name]) for name in declined],
@@ -217,6 +223,29 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         ),
     )
     return direct_path.added(pilots, estimate, verdict.direct > 0.5) if is_open else estimate
+
+
+def _links(made: Sequence[Fit], shares: Tensor, cascaded: Tensor, bs_antennas: int) -> Links:
+    """Return the two links of the heaviest fit that has any. Where the blend holds no such fit,
+    split its cascaded channel (n, F, M·B, L) element by element."""
+    n, F, antenna_pairs, L = cascaded.shape
+    M = antenna_pairs // bs_antennas
+    blank = Links(cascaded.new_zeros(n, F, bs_antennas, L), cascaded.new_zeros(n, F, L, M))
+    links = _of_heaviest(made, shares, "links", list(Kind), blank)
+    if len(rows := (~links.H_bs.flatten(1).any(1)).nonzero().flatten()):
+        links = trees.put(links, rows, link.split(cascaded[rows], bs_antennas))
+    return links
+
+
+def _weighted_links(made: Sequence[Fit], weights: Tensor) -> Links:
+    """Return the fits with weights (n, C) above zero, as `ChannelEstimate._blended` holds them."""
+    H_bs, H_ms = (
+        torch.stack([for_all_links(fit.ran, fit.estimate._summands[0][side]) for fit in made], 2)
+        for side in range(2)
+    )
+    kept, order = weights.topk(max(int(weights.count_nonzero(1).max()), 1))
+    kept, order = (each[:, None, :, None, None] for each in (kept, order))
+    return Links(H_bs.take_along_dim(order, 2), kept * H_ms.take_along_dim(order, 2))
 
 
 def _floor(fits: Fits, verdict: Verdict) -> Tensor:
@@ -242,8 +271,9 @@ def _of_heaviest(
     """Return each link's `field` from its heaviest fit of these kinds, or else from `blank`."""
     most = torch.zeros_like(shares[:, 0])
     for fit, share in zip(made, shares.T, strict=True):
-        if fit.kind in kinds and (leads := share > most).any():
-            values = of_links(getattr(fit.estimate, field), fit.ran, leads)
+        own = getattr(fit.estimate, field)
+        if fit.kind in kinds and own is not None and (leads := share > most).any():
+            values = of_links(own, fit.ran, leads)
             blank = trees.put(blank, leads.nonzero().flatten(), values)
             most = most.maximum(share)
     return blank
@@ -258,6 +288,7 @@ def _no_paths(pilots: Measurement) -> Paths:
         *cosines,
         delays=None if pilots.frequencies is None else gains.real,
         curvatures=real.new_zeros(*gains.shape, cosines[0].shape[2] + 1),
+        panels=gains.real.long() if len(pilots.arrays.irs.panels) > 1 else None,
     )
 
 

@@ -19,6 +19,7 @@ from krosbl_torch.models.paths.stages import PathStages
 from krosbl_torch.models.paths.wavefronts import is_long
 from krosbl_torch.models.referee import Kind
 from krosbl_torch.models.registry import shipped
+from krosbl_torch.models.spectra.grids import shape_of
 from krosbl_torch.models.spectra.network import KnownLink, SpectrumNetwork
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
@@ -105,14 +106,15 @@ def named(name: str) -> list[Candidate]:
     if name == "als":
         return of_method(name, partial(_or_declined, als), takes_band=False, kind=Kind.ALS)
     if name == "ls":
-        return of_method(name, ls, takes_band=True, kind=Kind.LS)
-    return of_method(name, low_rank_ls, takes_band=True, kind=Kind.LOW_RANK_LS)
+        return of_method(name, partial(_if_cascaded, ls), takes_band=True, kind=Kind.LS)
+    low_rank = partial(_if_cascaded, low_rank_ls)
+    return of_method(name, low_rank, takes_band=True, kind=Kind.LOW_RANK_LS)
 
 
 def of_paths(name: str, stages: PathStages) -> list[Candidate]:
     """Return the path method: a first pass, its refinement, and each of those plus a linear
     estimate of what it has missed, which `remainder.py` computes."""
-    remainder = partial(_if_still, with_remainder)
+    remainder = partial(_if_still, partial(_if_cascaded, with_remainder))
     return [
         _candidate(name, Kind.FIRST_PASS, stages.first_pass, stages.network),
         _candidate(name, Kind.REFINED, stages.refined),
@@ -131,6 +133,8 @@ def of_spectra(
         work = F * L * min(pilots.Theta.shape[2], L)
         if pilots.frequencies is not None and work >= MOST_WORK:
             raise Declined("the spectrum layers would take minutes on so large a band")
+        if work * _grid_excess(pilots) ** 2 >= 32 * MOST_WORK and not pilots.arrays.irs.is_lattice:
+            raise Declined("the spectrum layers would take minutes on so large a layout")
         if station is None:
             return network.estimate(pilots)
         return network.given_station(pilots, station)
@@ -149,6 +153,12 @@ def of_method(
         return subcarriers.one_by_one(partial(with_band_axis, fit), pilots)
 
     return [_candidate(name, kind, over_band if moves else partial(_if_still, over_band))]
+
+
+def _grid_excess(pilots: Measurement) -> float:
+    """Return how many times as many directions the spectra have as those of a lattice would."""
+    surface = pilots.arrays.irs
+    return max(math.prod(shape_of(surface)) / (4 * surface.size), 1)
 
 
 def with_band_axis(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
@@ -182,6 +192,12 @@ def _candidate(
 def _if_still(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     if pilots.times is not None:
         raise Declined("it takes the user to stand still, and so takes no times")
+    return fit(pilots)
+
+
+def _if_cascaded(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    if pilots.group > 1 or pilots.station is not None:
+        raise Declined("it fits the cascaded channel, and so takes no matrices, coupling or H_bs")
     return fit(pilots)
 
 

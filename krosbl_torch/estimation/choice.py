@@ -14,8 +14,8 @@ from krosbl_torch.core.modes import full_precision
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import Method
 from krosbl_torch.models.spectra import carry
+from krosbl_torch.models.spectra.grids import grid_of
 from krosbl_torch.models.spectra.network import SpectrumNetwork
-from krosbl_torch.models.spectra.posterior import Grid
 from krosbl_torch.physics.beamforming import most_informative
 from krosbl_torch.physics.measurement import Measurement
 
@@ -53,7 +53,9 @@ def next_settings(
             # Paths that beat the spectra know the strong rays, and need wide beams for weak ones.
             if forecast is not None:
                 spread = (kron.divide(fit.predicted_nmse, forecast[rows]) - 1.5).clamp(0, 1)
-        G = carry.error_covariance(Grid.of(pilots.arrays.irs.shape), carried, lag[rows])
+        G = carry.error_covariance(
+            grid_of(pilots.arrays.irs, carried.user.mean), carried, lag[rows]
+        )
         chosen.append(most_informative(G, starts, bits, spread))
     sent = kron.widen(pilots.Theta)
     amplitude = kron.divide(sent.abs().sum((1, 2)), (sent != 0).sum((1, 2)).double())

@@ -23,6 +23,8 @@ from krosbl_torch.physics.noise import is_identified, noise_bound
 from krosbl_torch.physics.projections import by_setting, effective_rank
 from krosbl_torch.result import ChannelEstimate
 
+# The referee is told that a known station's link is known as well as so many users would know it.
+AS_IF_USERS = 16
 _LEAST = 1e-30  # The least share of the pilots' energy, which keeps every logarithm finite.
 _COMBINATIONS = 64  # So many combinations of the settings stand for all in `_novelty`.
 
@@ -35,6 +37,7 @@ class Fit(NamedTuple):
     direct: bool
     ran: Tensor  # (n,)
     estimate: ChannelEstimate  # of the m links
+    channel: Tensor  # (m, F, M·B, any): the values in which its error is measured
     predicted: Tensor  # (m, K, E): the varying part of the pilots that it predicts, at unit scale
     features: Tensor  # (n, FIT_FEATURES). This and the later fields are 0 where it did not run
     model_features: Tensor  # (n, MODEL_FEATURES)
@@ -71,7 +74,8 @@ class Fits:
         plain = pilots if pilots.Y.shape[2] == 1 else replace(pilots, times=None).without_direct()
         self.noise_bound = noise_bound(plain)  # (n,), in the caller's units
         self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)  # (n,): the NMSE that it must cause
-        self._link = self._link_features(is_identified(plain), users or pilots.users)
+        users = users or (pilots.users if pilots.station is None else AS_IF_USERS)
+        self._link = self._link_features(is_identified(plain), users)
 
     def add(
         self, name: str, kind: Kind, direct: bool, ran: Tensor, estimate: ChannelEstimate
@@ -80,7 +84,11 @@ class Fits:
         rows = slice(None) if ran.all() else ran
         fitted = by_setting(self.pilots[rows].fitted(replace(estimate, direct=None)))
         mean, predicted = _split(fitted / self._pilot_unit[rows].view(-1, 1, 1).to(fitted.real))
+        channel = self.pilots[rows].compared(estimate)
         element_energies = kron.abs2(self._scaled(estimate.cascaded, rows)).sum((1, 2)).double()
+        if self.pilots.group > 1:  # the elements share the energy under unseen settings
+            energy = self.channel_energy(channel, rows) / element_energies.sum(1).clamp_min(_LEAST)
+            element_energies = element_energies * energy.unsqueeze(1)
         residual = self._varying[rows] - predicted
         forecast = estimate.predicted_nmse
         forecast = torch.ones_like(element_energies[:, 0]) if forecast is None else forecast
@@ -94,10 +102,10 @@ class Fits:
             forecast,
             kron.energy(residual),
             element_energies.sum(1),
-            self._distances(ran, estimate.cascaded, predicted),
+            self._distances(ran, channel, predicted),
         )
         whole = (for_all_links(ran, each.double()) for each in statistics)
-        self.made.append(Fit(name, kind, direct, ran, estimate, predicted, *whole))
+        self.made.append(Fit(name, kind, direct, ran, estimate, channel, predicted, *whole))
 
     @property
     def has_fit(self) -> Tensor:
@@ -137,20 +145,20 @@ class Fits:
             log_pilot_distance=logarithm(distances[..., 1]),
         )
 
-    def channel_energy(self, cascaded: Tensor, rows: Tensor | slice) -> Tensor:
-        """Return the energy (m,) at unit scale of channels (m, F, M·B, L) of these links."""
-        return kron.energy(self._scaled(cascaded, rows)).double()
+    def channel_energy(self, channel: Tensor, rows: Tensor | slice) -> Tensor:
+        """Return the energy (m,) at unit scale of channels (m, F, M·B, any) of these links."""
+        return kron.energy(self._scaled(channel, rows)).double()
 
     def _scaled(self, cascaded: Tensor, rows: Tensor | slice) -> Tensor:
         return cascaded * self._channel_scale[rows].view(-1, 1, 1, 1).to(cascaded.real)
 
-    def _distances(self, ran: Tensor, cascaded: Tensor, predicted: Tensor) -> Tensor:
+    def _distances(self, ran: Tensor, channel: Tensor, predicted: Tensor) -> Tensor:
         """Return the squared distances (m, earlier fits, 2) of a new fit from the earlier ones."""
-        distances = self.noise_bound.new_zeros(len(cascaded), len(self.made), 2)
+        distances = self.noise_bound.new_zeros(len(channel), len(self.made), 2)
         for index, other in enumerate(self.made):
             if (both := ran & other.ran).any():
-                mine = of_links((cascaded, predicted), ran, both)
-                theirs = of_links((other.estimate.cascaded, other.predicted), other.ran, both)
+                mine = of_links((channel, predicted), ran, both)
+                theirs = of_links((other.channel, other.predicted), other.ran, both)
                 apart = self.channel_energy(mine[0] - theirs[0], both)
                 pilots_apart = kron.energy(mine[1] - theirs[1]).double()
                 distances[both[ran], index] = torch.stack([apart, pilots_apart], 1)
@@ -177,6 +185,7 @@ class Fits:
 
         # The power in the mean over the settings, over that in each of their other combinations.
         sent = kron.normalised(kron.widen(pilots.Theta).mT, 2)[0]
+        by_element = kron.abs2(sent).unflatten(2, (L, -1)).sum(3)
         sent_share = K * kron.energy(sent.mean(1))
         sent_mean = kron.divide((K - 1) * sent_share, 1 - sent_share)
         received_mean = K * (K - 1) * kron.energy(self._mean).double()
@@ -198,7 +207,7 @@ class Fits:
             1 + spare,
             inverse_strengths / rank.clamp_min(1) ** 2,  # how much least squares amplifies noise
             outside_share + 1e-3,
-            K * L * kron.abs2(sent).square().sum((1, 2)),  # large if few elements are on at a time
+            K * L * by_element.square().sum((1, 2)),  # large if few elements are on at a time
             # The signs of a direct path.
             sent_mean + 1e-2,
             received_mean + 1e-2,

@@ -68,7 +68,7 @@ def of_few_scalars(pilots: Measurement, estimate: ChannelEstimate) -> Tensor | f
     is_few = pilots.is_scalar and pilots.users == 1 and min(_FEW, L - 1) >= K_I
     if not is_few or pilots.noise_var is not None or estimate._load is None:
         return 0.0
-    power = kron.energy(kron.widen(pilots.forward(estimate.cascaded.to(pilots.Y)))) / K_I
+    power = kron.energy(kron.widen(pilots.fitted(replace(estimate, direct=None)))) / K_I
     missed = before_absorption(estimate.noise_var, estimate._load)
     missed = missed * (1 + K_I**-0.5)  # so few residuals give the noise only to this deviation
     return kron.divide(missed, power + missed)

@@ -21,7 +21,7 @@ from krosbl_torch.result import ChannelEstimate, Paths
 def may_lie_on_grid(pilots: Measurement) -> bool:
     """Whether this is the paper's kind of link, with a grid that is coarser than the surface."""
     plain = pilots.frequencies is None and pilots.times is None and not pilots.options.near_field
-    lines = all(len(array.shape) == 1 for array in pilots.arrays)
+    lines = all(len(array.shape) == 1 for array in pilots.arrays) and not pilots.surface_arguments
     cheap = max(pilots.Y.shape[2:]) <= PAPER_GRID**2  # a layer's cost is cubic in each axis of Y
     return plain and lines and cheap and pilots.arrays.irs.size > PAPER_GRID
 
@@ -30,8 +30,9 @@ def fit_on_grid(network: GridEstimator, pilots: Measurement) -> ChannelEstimate:
     """Return the grid's estimate, with the grid points that it uses listed as paths."""
     require(
         may_lie_on_grid(pilots),
-        f"the paper's grid needs linear arrays, over {PAPER_GRID} elements, one frequency, plane "
-        f"waves, a still user, and at most {PAPER_GRID**2} settings, antennas and pilots",
+        f"the paper's grid needs linear arrays, over {PAPER_GRID} elements, diagonal settings, one "
+        f"frequency, plane waves, a still user, an unknown H_bs, and at most {PAPER_GRID**2} "
+        "settings, antennas and pilots",
     )
     view = network.prepare(pilots)
     run = network.unfold(view)

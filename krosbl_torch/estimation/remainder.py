@@ -24,6 +24,8 @@ def with_remainder(pilots: Measurement) -> ChannelEstimate:
     cascaded = kron.widen(fit.cascaded)
     gains = _element_gains(pilots, cascaded)
     fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains, _state=None)
+    if fit.links is not None:  # H_bs may be known or shared, so the gains go to the user's link
+        fit = replace(fit, links=fit.links._replace(H_ms=fit.links.H_ms * gains[:, None, :, None]))
     # A robust fit expects errors in the settings. With K_I ≥ L, the residual must show them.
     L, K = pilots.Theta.shape[1:]
     found = _with_diffuse(pilots, fit, fit._robust & (K < L), noise_bound(pilots))

@@ -63,12 +63,24 @@ class ChannelEstimator(nn.Module):
         return estimate_channel(*given, **options)
 
 
+class TwoLinks(NamedTuple):
+    """A state's links in the caller's units, with the layers' leading axes "..."."""
+
+    station: Tensor  # (..., B, L): H_bs
+    user: Tensor  # (..., M, L): H_msᵀ
+
+    @property
+    def cascaded(self) -> Tensor:
+        """The cascaded channel (..., M, B, L)."""
+        return self.user.unsqueeze(-2) * self.station.unsqueeze(-3)
+
+
 class Unfolded(NamedTuple, Generic[State]):
     """What a pass through the layers leaves."""
 
     state: State
     before: State  # one layer earlier
-    outputs: list[Tensor]  # the channel after each depth that was asked for
+    outputs: list[Tensor | TwoLinks]  # the channel after each depth that was asked for
 
 
 class Driver(NamedTuple, Generic[View, State]):
@@ -107,8 +119,9 @@ class Network(ChannelEstimator, Generic[View, State]):
         """Return the state that the first layer takes."""
         raise NotImplementedError
 
-    def read_out(self, view: View, state: State) -> Tensor:
-        """Return a state's channel in the caller's units, in the order (n, F, M, B, L)."""
+    def read_out(self, view: View, state: State) -> Tensor | TwoLinks:
+        """Return a state's two links, or else its channel in the order (n, F, M, B, L). Both are
+        in the caller's units."""
         raise NotImplementedError
 
     def finish(self, pilots: Measurement, view: View, run: Unfolded[State]) -> ChannelEstimate:
@@ -167,7 +180,8 @@ class Network(ChannelEstimator, Generic[View, State]):
 
         def finish(some: Measurement, view: View, unfolded: Unfolded[State]) -> ChannelEstimate:
             found = self.finish(some, view, unfolded)
-            return replace(found, _layers=flat(some, unfolded.outputs))
+            outputs = unfolded.outputs
+            return replace(found, _layers=flat(some, outputs), _layer_links=_links(some, outputs))
 
         return self.choose_model(pilots, Driver(run, finish))
 
@@ -179,11 +193,18 @@ class Network(ChannelEstimator, Generic[View, State]):
         depths = [*self.stage_depths(), len(self.layers)]
         run = self.unfold(self.prepare(pilots), depths=depths, truncate=self.truncates)
         *earlier, last = flat(pilots, run.outputs)
-        return ChannelEstimate(last, None, _layers=earlier)
+        *earlier_links, links = _links(pilots, run.outputs) or [None]
+        return ChannelEstimate(last, None, links=links, _layers=earlier, _layer_links=earlier_links)
 
 
-def flat(pilots: Measurement, channels: Sequence[Tensor]) -> list[Tensor]:
+def _links(pilots: Measurement, outputs: Sequence[Any]) -> list[Any]:
+    """Return what `read_out` gave as flat links, if the cascaded channel does not suffice."""
+    return [pilots.flat_links(*links) for links in outputs if pilots.group > 1]
+
+
+def flat(pilots: Measurement, outputs: Sequence[Tensor | TwoLinks]) -> list[Tensor]:
     """Return what `read_out` gave as cascaded channels (n, F, M·B, L)."""
+    channels = (each.cascaded if isinstance(each, TwoLinks) else each for each in outputs)
     return [channel.reshape(len(pilots), *pilots.channel_shape) for channel in channels]
 
 

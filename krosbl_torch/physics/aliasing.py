@@ -6,7 +6,8 @@ that drifts adds twins: other channels whose pilots differ only by a phase for e
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,13 +41,22 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
         is_end = array is not pilots.arrays.irs
         if is_end and (torch.linalg.matrix_rank(sensing, rtol=1e-4) == array.size).all():
             return 0 * snr
+        if len(array.panels) > 1:
+            by_panel = sensing.split([panel.size for panel in array.panels], 2)
+            return torch.stack([*map(of_panel, array.panels, by_panel)]).mean(0)
+        return of_panel(array, sensing)
+
+    def of_panel(array: Array, sensing: Tensor) -> Tensor:
         if len(sensing) == 1:
             return aliasing_error(array, sensing, snr)
         size = chunk_size(256 * sensing[0].numel(), snr.device)
         parts = zip(sensing.split(size), snr.split(size), strict=True)
         return torch.cat([aliasing_error(array, *part) for part in parts])
 
-    return torch.stack([*map(along, pilots.arrays, map(Tensor.detach, pilots.sensing))], 1)
+    sensing = pilots.surface_sensing, *pilots.sensing[1:]
+    errors = torch.stack([*map(along, pilots.arrays, map(Tensor.detach, sensing))], 1)
+    # A known H_bs has no direction at the station that could be mistaken.
+    return errors if pilots.station is None else errors * errors.new_tensor([1, 1, 0])
 
 
 @torch.no_grad()
@@ -57,15 +67,14 @@ def aliasing_error(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
     the mean over its directions.
     """
     grid = fine_grid(array, 2)
-    beams = Basis(array, grid, conjugate=True, centred=False, scale=1.0)
+    beams = plane_waves(array, sensing)
     # Shift the grid by half a step: on it, a DFT beam is either matched or exactly orthogonal.
     offset = phasor(array.indices(sensing) @ sensing.real.new_tensor([math.pi / n for n in grid]))
     unit = kron.unit(kron.widen(sensing).flatten(1)).view(sensing.shape).to(torch.complex64)
     sensed = beams.seen_through(unit * offset.to(unit)).mT
     probes = (torch.arange(PROBES, device=sensed.device) * GOLDEN % 1 * beams.size).long()
 
-    steps = -2 * math.pi * Array(grid).indices(unit)[probes] / unit.real.new_tensor(grid)
-    responses = phasor(steps @ array.indices(unit).T)
+    responses = phasor(-_steps(grid, unit)[probes] @ array.indices(unit).T)
     distinct = kron.abs2(beams.seen_through(responses.conj())) < MAIN_LOBE * array.size**2
     power, directions = kron.abs2(sensed).sum(2), kron.unit(sensed)
     coherence = (kron.abs2(directions[:, probes].conj() @ directions.mT) * distinct).amax(2)
@@ -74,6 +83,34 @@ def aliasing_error(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
     # probability erfc(√gap / 2) / 2. The error is then twice the path's power.
     gap = snr.unsqueeze(1) * gain * (1 - coherence).clamp_min(0)
     return (torch.special.erfc(gap.sqrt() / 2) * distinct.any(1)).mean(1)
+
+
+class _Waves(NamedTuple):
+    """Plane waves at elements that lie anywhere, with the two members of a `Basis` used here."""
+
+    responses: Tensor  # (Q, N)
+
+    @property
+    def size(self) -> int:
+        return self.responses.shape[1]
+
+    def seen_through(self, sensing: Tensor) -> Tensor:
+        return sensing @ self.responses.to(sensing)
+
+
+def plane_waves(array: Array, like: Tensor) -> Basis | _Waves:
+    """Return the plane waves of one panel, on a grid that is twice as fine as it resolves."""
+    grid = fine_grid(array, 2)
+    if array.is_lattice:
+        return Basis(array, grid, conjugate=True, centred=False, scale=1.0)
+    places = array.indices(like).float()
+    return _Waves(phasor(-places @ _steps(grid, places).T))
+
+
+def _steps(grid: Sequence[int], like: Tensor) -> Tensor:
+    """Return the phase steps (N, D) of a grid's points, from −π to π."""
+    cycles = Array(tuple(grid)).indices(like) / like.real.new_tensor(grid)
+    return 2 * math.pi * (cycles - cycles.round())
 
 
 def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Tensor:

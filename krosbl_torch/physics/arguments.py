@@ -31,6 +31,21 @@ PHASELESS = "phaseless"  # the drift of pilots whose phase was never recorded
 LIMITS = {"L": 2**17, "M": 2**12, "B": 2**13, "R": 2**13, "K_I": 2**17, "K_P": 2**16, "F": 2**17}
 LIMITS["G"] = LIMITS["L"]
 
+_NOT_DIAGONAL = ("mutual_coupling", 'theta_as="matrices"')
+_RULED_OUT_BY = {
+    "drift": (
+        *_NOT_DIAGONAL,
+        "irs_positions",
+        "ms_positions",
+        "bs_positions",
+        "irs_panels",
+        "H_bs",
+    ),
+    "times": (*_NOT_DIAGONAL, "irs_panels"),
+    "near_field": (*_NOT_DIAGONAL, "irs_positions", "irs_panels"),
+    "irs_panels": _NOT_DIAGONAL,
+}
+
 _FOR_EACH_SETTING = {
     "X": "All settings must share one X",
     "noise_var": "For a variance for each setting, pass weights=1/noise_var in its place",
@@ -129,6 +144,11 @@ def check_pilots(
         _check_drift(drift, y_as, Y.shape[1:]),
         looks_coded=theta_as is None and codes.looks_coded(Theta),
     )
+    if options.looks_coded and wiring.coupling is not None:
+        raise KroSBLError(
+            f"Theta looks like {codes.likely_codes(Theta)[0]}, and mutual_coupling needs the loads' "
+            'coefficients: say what it holds with theta_as, which may be "coefficients"'
+        )
     require(K_I > 1 or not options.direct, "direct=True needs K_I of at least 2 to tell it apart")
     positions = irs_positions, ms_positions, bs_positions
     shapes = shapes_or_layouts(shapes, positions, irs_panels, spacing)
@@ -200,23 +220,24 @@ def _with_served_options(pilots: Measurement) -> Measurement:
 
     Where curved wavefronts are not served, they are ruled out, so that no method tries them.
     """
-    given = pilots.surface_arguments
-    matrices = [name for name in given if name in ("mutual_coupling", 'theta_as="matrices"')]
-    panels = [name for name in given if name == "irs_panels"]
-    not_curved = matrices + [name for name in given if name.startswith("irs")]
-    conflicts = {
-        "drift or y_as": given if pilots.options.drift else [],
-        "times": matrices + panels if pilots.times is not None else [],
-        "near_field=True": not_curved if pilots.options.near_field else [],
+    is_asked = {
+        "drift": pilots.options.drift is not None,
+        "times": pilots.times is not None,
+        "near_field": pilots.options.near_field,
+        "irs_panels": len(pilots.arrays.irs.panels) > 1,
     }
-    for option, names in conflicts.items():
-        require(not names, f"{option} cannot be combined with {' or '.join(names)}")
-    require(
-        not (panels and matrices),
-        f"irs_panels cannot be combined with {' or '.join(matrices)}, whose settings could join "
-        "two panels: if the panels see the same directions, give them as irs_positions",
-    )
-    return pilots.assuming(near_field=False) if not_curved else pilots
+    for option in filter(is_asked.get, is_asked):
+        require(
+            not (names := conflicts(pilots, option)),
+            f"{'drift or y_as' if option == 'drift' else option} cannot be combined with "
+            f"{' or '.join(names)}",
+        )
+    return pilots.assuming(near_field=False) if conflicts(pilots, "near_field") else pilots
+
+
+def conflicts(pilots: Measurement, option: str) -> list[str]:
+    """Return the link's `surface_arguments` that rule out an option."""
+    return [name for name in pilots.surface_arguments if name in _RULED_OUT_BY[option]]
 
 
 def _flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:

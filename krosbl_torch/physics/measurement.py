@@ -24,6 +24,7 @@ from krosbl_torch.physics.settings import USER, Settings, settings_of
 from krosbl_torch.physics.wiring import Wiring
 
 _SHAREABLE = ("X", "Theta", "weights", "times", "sent", "mixing", "station")
+_KNOWN_BEAMS = 4  # with which the layers use all beams of a known link to 16 antennas
 _UNSEEN = 32  # the least number of unseen settings under which channels are compared
 
 
@@ -137,6 +138,15 @@ class Measurement:
         return given + [name for name, is_given in others.items() if is_given]
 
     @property
+    def beams_factor(self) -> int:
+        """By how much to multiply the number of a link's eigenbeams that the layers use.
+
+        Each panel has strong beams of its own. And a known link has no errors, so its weak beams
+        are worth using too.
+        """
+        return max(len(self.arrays.irs.panels), 1 if self.station is None else _KNOWN_BEAMS)
+
+    @property
     def is_scalar(self) -> bool:
         """Whether each setting gives only one number."""
         return self.Y.shape[1:].numel() == self.Y.shape[2]
@@ -152,6 +162,13 @@ class Measurement:
     def through(self, links: Links, direct: Tensor | None = None) -> Tensor:
         """Return the noiseless Y of H_bs (n, F, B, L), H_ms (n, F, L, M) and a direct path."""
         return self._received(links.under(self.Theta.unsqueeze(1)), direct)
+
+    def reflected(self, estimate: Any) -> Tensor:
+        """Return H_bs·Θ_k·H_ms (n, F, K, B, M) for a flat `ChannelEstimate`."""
+        Theta = self.Theta.unsqueeze(1)
+        if self.group == 1:
+            return link.end_to_end(estimate.cascaded.to(self.Y), Theta, self.arrays.bs.size)
+        return torch.stack([links.under(Theta) for links in estimate._summands]).sum(0).to(self.Y)
 
     def compared(self, estimate: Any) -> Tensor:
         """Return the values (n, F, M·B, any) in which a flat `ChannelEstimate`'s error is measured.
@@ -182,11 +199,8 @@ class Measurement:
 
         latest (n', 1): the time of the estimate, if it was not made from these pilots.
         """
-        if self.group > 1:
-            ends = [links.under(self.Theta.unsqueeze(1)) for links in estimate._summands]
-            return self._received(torch.stack(ends).sum(0).to(self.Y), estimate.direct)
         if self.times is None or estimate._motion is None:
-            return self.forward(estimate.cascaded.to(self.Y), estimate.direct)
+            return self._received(self.reflected(estimate), estimate.direct)
         lags = self.lags if latest is None else self.times - latest
         sent = self.Theta if self.sent is None else self.sent
         ends = estimate._motion.end_to_end(lags, sent).to(self.Y)
@@ -270,6 +284,24 @@ class Measurement:
         )
         sent = first * second
         return Y, Theta, X, norm, norm * (sent > 0) / (sent + (sent == 0))
+
+    def unit_station(self) -> Tensor | None:
+        """Return the known H_bs (n, F, B, L) with entries of unit mean power, or else None."""
+        if self.station is None:
+            return None
+        unit = kron.normalised(self.station, 3, self.station[0].numel())[0]
+        return unit.expand(*self.Y.shape[:2], -1, -1)
+
+    def flat_links(self, station: Tensor, user: Tensor) -> Links:
+        """Return H_bs (n, F, B, L) and H_ms (n, F, L, M), from H_bs (G, 1, …, B, L) and
+        H_msᵀ (G, U, …, M, L) in G groups. A known H_bs gets its own scale back."""
+        station = station.expand(*user.shape[:-2], -1, -1)
+        H_bs, H_ms = (H.reshape(*self.Y.shape[:2], *H.shape[-2:]) for H in (station, user.mT))
+        if self.station is None:
+            return Links(H_bs, H_ms)
+        known = self.station.expand_as(H_bs).to(H_bs)
+        factor = kron.normalised(H_bs, 3)[1] / kron.normalised(known, 3)[1]
+        return Links(known, H_ms * factor.view(-1, 1, 1, 1).to(H_ms.real))
 
     def grouped(self, tensor: Tensor) -> Tensor:
         """Split a batch axis n' into groups and their users."""

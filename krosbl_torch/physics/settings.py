@@ -49,6 +49,10 @@ class Diagonal(NamedTuple):
         back = (y.flatten(-3, -2) @ self.coefficients.conj()).unflatten(-2, y.shape[-3:-1])
         return (back * other_link.conj().unsqueeze(-3)).sum(-2)
 
+    def mixed(self, mixing: Tensor) -> "Diagonal":
+        """Return the linear combinations (..., K', K) of the settings."""
+        return Diagonal(mixing @ self.coefficients)
+
 
 class Blocks(NamedTuple):
     """Elements that are wired in groups of G, so that each Θ_k is block-diagonal.
@@ -85,6 +89,10 @@ class Blocks(NamedTuple):
 
     def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:
         return y.flatten(-2) @ self.rows(other_link, side).flatten(-3, -2).conj()
+
+    def mixed(self, mixing: Tensor) -> "Blocks":
+        mixed = torch.einsum("...ak,...bikj->...biaj", mixing, self.from_station)
+        return Blocks(mixed.contiguous(), mixed.transpose(-1, -3).contiguous())
 
 
 Settings = Diagonal | Blocks

@@ -23,11 +23,11 @@ from krosbl_torch.estimation.diagnosis.case import (
 )
 from krosbl_torch.estimation.methods import METHODS
 from krosbl_torch.physics import codes
-from krosbl_torch.physics.arguments import PHASELESS
+from krosbl_torch.physics.arguments import PHASELESS, conflicts
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound, pooled_snr
 from krosbl_torch.physics.projections import can_mimic_a_constant
-from krosbl_torch.result import DOUBTFUL
+from krosbl_torch.result import DOUBTFUL, POOR
 
 # A dozen paths have some 40 complex unknowns, so below this SNR of all pilots together even the
 # best fit errs by about a tenth.
@@ -98,7 +98,7 @@ def _evident_code(case: Case) -> str | None:
 
 
 def _possible_code(code: str, case: Case) -> str | None:
-    is_open = case.may_be_coded and case.is_common
+    is_open = case.may_be_coded and case.is_common and case.few.group == 1
     return code if is_open and code in codes.likely_codes(case.few.Theta) else None
 
 
@@ -148,7 +148,7 @@ def _has_denied_direct_path(case: Case) -> bool:
         return False
     few, found = case.some[rows[:REFITS]], trees.take(case.some_estimates, rows[:REFITS])
     refit = case.fit(few.assuming(direct=True))
-    reflected = kron.energy(kron.widen(refit.cascaded.flatten(1, -2) @ few.Theta))
+    reflected = symptoms.reflected_energy(few, refit)
     direct = few.Theta.shape[2] * kron.energy(kron.widen(refit.direct))
     is_better = mean_forecast(refit) < min(DOUBTFUL, case.forecast / CLEARLY)
     is_shown = refutes(refit, found) or (is_better and case.doubt >= Doubt.MEDIOCRE)
@@ -159,7 +159,7 @@ def _best_matching(
     change: Callable[[Measurement, Any], Measurement], choices: list[Any], case: Case
 ) -> Any:
     """Return the choice under which one path matches the pilots best, if it beats the input."""
-    if not case.is_common or not choices:
+    if not case.is_common or not choices or case.some.group > 1:
         return None
     matches = [float(symptoms.best_match(change(case.some, each)).mean()) for each in choices]
     best = max(matches)
@@ -168,6 +168,8 @@ def _best_matching(
 
 def _other_shape(case: Case) -> Any:
     """Try the surface as a line, and as its squarest rectangles."""
+    if not case.some.arrays.irs.is_lattice:
+        return None
     L = case.some.arrays.irs.size
     rows = [r for r in range(2, math.isqrt(L) + 1) if L % r == 0][-3:]
     shapes = [L, *(shape for r in rows for shape in ((r, L // r), (L // r, r)))]
@@ -176,8 +178,9 @@ def _other_shape(case: Case) -> Any:
 
 def _transposed_shape(case: Case) -> Any:
     """Rows and columns are often swapped, and one strong path can match either way."""
-    shape = case.some.arrays.irs.shape
-    return shape[::-1] if case.is_common and shape != shape[::-1] else None
+    surface = case.some.arrays.irs
+    may_be_swapped = surface.is_lattice and surface.shape != surface.shape[::-1]
+    return surface.shape[::-1] if case.is_common and may_be_swapped else None
 
 
 def _reshaped(pilots: Measurement, shape: int | tuple[int, ...]) -> Measurement:
@@ -187,6 +190,20 @@ def _reshaped(pilots: Measurement, shape: int | tuple[int, ...]) -> Measurement:
 
 def _conjugated(pilots: Measurement, _: object) -> Measurement:
     return replace(pilots, Y=pilots.Y.conj())
+
+
+def _transposed_settings(pilots: Measurement, _: object) -> Measurement:
+    blocks = pilots.Theta.unflatten(1, (-1, pilots.group, pilots.group))
+    return replace(pilots, Theta=blocks.transpose(2, 3).flatten(1, 3))
+
+
+def _may_be_transposed(case: Case) -> bool:
+    """Whether the settings were given as matrices that differ from their transposes."""
+    few = case.few
+    if few.group == 1 or few.wiring.coupling is not None or not case.is_common:
+        return False
+    asymmetry = kron.energy(_transposed_settings(few, None).Theta - few.Theta)
+    return bool((asymmetry > POOR * kron.energy(few.Theta)).all())
 
 
 def _shifted(pilots: Measurement, lag: int) -> Measurement:
@@ -212,13 +229,19 @@ def _burst(case: Case) -> _Marked | None:
 
 
 def _has_wrong_states(case: Case) -> bool:
-    if not _shows_residual(case) or case.estimate._states is not None:
+    if (
+        not _shows_residual(case)
+        or case.estimate._states is not None
+        or case.some.surface_arguments
+    ):
         return False
     return symptoms.has_wrong_states(case.some_as_fitted, case.rough.cascaded)
 
 
 def _is_coupled(case: Case) -> bool:
-    return _shows_residual(case) and symptoms.has_coupling(case.some_as_fitted, case.rough)
+    if not _shows_residual(case) or case.some.group > 1 or not case.some.arrays.irs.is_lattice:
+        return False
+    return symptoms.has_coupling(case.some_as_fitted, case.rough)
 
 
 def _may_be_unsteady(case: Case) -> bool:
@@ -236,6 +259,11 @@ def _may_be_unsteady(case: Case) -> bool:
     if is_affordable and is_spoilt and not _looks_like_noise(case):
         return True
     return symptoms.may_drift(case.some_as_fitted, case.rough.fitted)
+
+
+def _may_need(option: str, test: Callable[[Case], Any], case: Case) -> Any:
+    """Apply a test only if the option that it would advise can be used on this surface."""
+    return not conflicts(case.some, option) and test(case)
 
 
 def _may_fade(case: Case) -> bool:
@@ -337,7 +365,7 @@ CAUSES = [
     ),
     Cause(
         "the wavefronts at the surface are curved: pass near_field=True",
-        lambda case: case.few.options.near_field is False,
+        partial(_may_need, "near_field", lambda case: case.few.options.near_field is False),
         lambda pilots, _: pilots.assuming(near_field=True),
     ),
     *(
@@ -363,6 +391,19 @@ CAUSES = [
         partial(_best_matching, _conjugated, [True]),
         _conjugated,
     ),
+    Cause(
+        "they fit if each setting's matrix is transposed: Theta[l, g, k] must be row l of Θ_k in "
+        "H_bs Θ_k H_ms",
+        _may_be_transposed,
+        _transposed_settings,
+    ),
+    Cause(
+        "they fit if H_bs is left out, so the given H_bs is not the link that these pilots took: "
+        "check its order of elements and its conjugation, or measure it again",
+        lambda case: case.few.station is not None and case.is_common,
+        lambda pilots, _: replace(pilots, station=None),
+        Doubt.MEDIOCRE,
+    ),
     Cause("they fit a surface of another shape: pass irs_shape={}", _other_shape, _reshaped),
     Cause("they fit a surface of another shape: pass irs_shape={}", _transposed_shape, _reshaped),
     Cause(
@@ -379,29 +420,29 @@ CAUSES = [
         least_doubt=Doubt.MEDIOCRE,
     ),
     Cause(
-        "the residual has the pattern of mutual coupling between neighbouring elements, which is "
-        "not modelled: channel(theta) can err by more than predicted_nmse under new settings. "
-        "Elements that are further apart couple less",
+        "the residual has the pattern of mutual coupling between neighbouring elements, so "
+        "channel(theta) can err by more than predicted_nmse under new settings: pass the elements' "
+        "scattering matrix as mutual_coupling",
         _is_coupled,
         least_doubt=Doubt.MEDIOCRE,
     ),
     Cause(
         'the phase or the timing changes from one setting to the next: pass drift="phase"',
-        _may_be_unsteady,
+        partial(_may_need, "drift", _may_be_unsteady),
         lambda pilots, _: pilots.assuming(drift="phase"),
         Doubt.MEDIOCRE,
         competes=True,
     ),
     Cause(
         'the gain changes from one setting to the next: pass drift="gain"',
-        _may_fade,
+        partial(_may_need, "drift", _may_fade),
         _fading,
         Doubt.MEDIOCRE,
         competes=True,
     ),
     Cause(
         "the user moves while the settings are sent: pass times=, with the time of each setting",
-        _may_be_unsteady,
+        partial(_may_need, "times", _may_be_unsteady),
         _timed,
         Doubt.MEDIOCRE,
         competes=True,
@@ -438,7 +479,8 @@ CAUSES = [
     ),
     Cause(
         "there are fewer settings than elements, and no fit of a few directions explains the "
-        "pilots well enough: send more surface settings (K_I)",
+        "pilots well enough: send more surface settings (K_I), and check that irs_shape, "
+        "irs_positions or irs_panels says where the elements are",
         lambda case: case.few.Theta.shape[2] < case.few.Theta.shape[1],
         least_doubt=Doubt.WRONG,
     ),

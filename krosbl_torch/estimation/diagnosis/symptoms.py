@@ -11,9 +11,9 @@ from krosbl_torch.core import kron
 from krosbl_torch.estimation import direct
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.network import PathNetwork
-from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.physics.bases import Basis, fine_grid
+from krosbl_torch.physics.aliasing import plane_waves
 from krosbl_torch.physics.codes import distinct_values, nearest
+from krosbl_torch.physics.link import Links, cascade
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.metrics import SUPPORT_THRESHOLD, nmse_up_to_a_factor
 from krosbl_torch.physics.projections import by_setting, null_space
@@ -37,13 +37,12 @@ def rough_fit(pilots: Measurement) -> RoughFit:
     """Fit pilots of a user who stands still with a few untrained path layers."""
     plain = pilots.equalised()
     has_direct = pilots.options.direct is not False and plain.Y.shape[2] > 1
-    view = PathView.of(
-        plain.without_direct() if has_direct else plain, bool(plain.options.near_field)
-    )
-    links = PathNetwork(_ROUGH_LAYERS).first_pass(view).links
-    H_ms, H_bs = (two_links.matrix(view, side, links.link(side).paths) for side in two_links.BOTH)
+    network = PathNetwork(_ROUGH_LAYERS)
+    view = network.prepare(plain.without_direct() if has_direct else plain)
+    links = network.first_pass(view).links
+    H_ms, H_bs = two_links.matrices(view, links)
     H_ms, H_bs = view.restored(H_ms.unsqueeze(4))[:, 0, 0, :, 0], H_bs[:, 0, 0]
-    estimate = ChannelEstimate((H_ms.unsqueeze(3) * H_bs.unsqueeze(2)).flatten(2, 3), None)
+    estimate = ChannelEstimate(cascade(H_bs, H_ms.mT), None, links=Links(H_bs, H_ms.mT))
     estimate = direct.added(plain, estimate) if has_direct else estimate
     return RoughFit(H_ms, H_bs, estimate.cascaded, pilots.fitted(estimate))
 
@@ -74,15 +73,17 @@ def residual_share(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     It needs no noise variance: as a matrix with a row for each setting, noise has no singular
     value past the Marchenko-Pastur edge, and a wrong channel has a few large ones.
     """
-    left = kron.widen(by_setting(pilots.Y - pilots.forward(estimate.cascaded, estimate.direct)))
+    left = kron.widen(by_setting(pilots.Y - pilots.fitted(estimate)))
     values = torch.linalg.svdvals(left).square()
     rows, columns = sorted(left.shape[1:])
     edge = values.mean(1) * (1 + math.sqrt(rows / columns)) ** 2
-    reflected = estimate.cascaded.flatten(1, -2) @ pilots.Theta
-    power = (
-        kron.energy(kron.widen(reflected)) * kron.energy(kron.widen(pilots.X)) / pilots.X.shape[1]
-    )
-    return kron.divide((values[:, 0] - edge).clamp_min(0), power)
+    power = reflected_energy(pilots, estimate) * kron.energy(kron.widen(pilots.X))
+    return kron.divide((values[:, 0] - edge).clamp_min(0), power / pilots.X.shape[1])
+
+
+def reflected_energy(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Return the energy (n,) of the channel through the surface, summed over the settings."""
+    return kron.energy(kron.widen(pilots.reflected(estimate)))
 
 
 def crowding(gamma: Tensor, K_I: int) -> Tensor:
@@ -122,8 +123,9 @@ def best_match(pilots: Measurement) -> Tensor:
     plain = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
     y = kron.widen(by_setting(plain.Y))
     y = torch.linalg.qr(kron.normalised(y, 2)[0].mH, mode="r").R.mH  # no more columns than rows
-    beams = Basis(array, fine_grid(array, 2), conjugate=True, centred=False, scale=1.0)
-    sensed = kron.unit(beams.seen_through(kron.widen(plain.sensing[0])).mT)
+    by_panel = kron.widen(plain.sensing[0]).split([panel.size for panel in array.panels], 2)
+    beams = (plane_waves(a, S).seen_through(S) for a, S in zip(array.panels, by_panel, strict=True))
+    sensed = kron.unit(torch.cat([*beams], 2).mT)
     return kron.energy(sensed.conj() @ y, 1).amax(1)
 
 

@@ -7,6 +7,7 @@ import torch
 from krosbl_torch.core.errors import require
 from krosbl_torch.estimation import candidates
 from krosbl_torch.estimation.auto import Auto
+from krosbl_torch.estimation.features import AS_IF_USERS
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.stages import PathStages
@@ -15,9 +16,6 @@ from krosbl_torch.models.registry import shipped
 from krosbl_torch.models.site import Site
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
-
-# The referee is told that the station's link is known as well as so many users together know it.
-_AS_IF_USERS = 16
 
 
 class AtSite(ChannelEstimator):
@@ -72,11 +70,12 @@ class AtSite(ChannelEstimator):
             *candidates.of_spectra("site-spectra", shipped(candidates.SPECTRA), site.known_link()),
             *(stage for name in candidates.UNSTRUCTURED for stage in candidates.named(name)),
         ]
-        estimate = Auto(listed, shipped("judge"), _AS_IF_USERS).estimate(pilots)
+        estimate = Auto(listed, shipped("judge"), AS_IF_USERS).estimate(pilots)
         band = estimate._band and estimate._band.through(gains)
         return replace(
             estimate,
             cascaded=estimate.cascaded * gains,
+            links=estimate.links._replace(H_bs=estimate.links.H_bs * gains),
             element_gains=estimate.element_gains * gains,
             _band=band,
             _states=site.states,

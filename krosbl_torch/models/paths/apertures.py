@@ -6,6 +6,7 @@ coordinates. Places count from the centre, so errors in a gain and a coordinate 
 | aperture | places | coordinates | stretch |
 |---|---|---|---|
 | an array | rows and columns | phase steps between neighbours | f/f_c: beam squint |
+| elements anywhere | as in `layouts` | the same | the same |
 | a curved one | their squares too | the phases that curvature adds at the edge | the same |
 | a moving user's | one more, at 1 | the Doppler shift, as in `moving` | the same |
 | the band | one, at 1 | the delay's phase at the carrier, 2π·f_c·τ | 1 − f/f_c |
@@ -33,6 +34,8 @@ class Aperture:
 
     angles = 0  # how many of the coordinates, from the first, are phase steps
     curvature_dims = 0  # how many, after those, are curvatures
+    panel_dims = 0  # 1 if the last coordinate is the number of a panel
+    alternatives = 1.0  # independent grids of directions: one for each panel or wavefront
 
     def __init__(self, places: Tensor, stretch: Tensor, widths: Tensor) -> None:
         self.places, self.stretch, self.widths = places, stretch, widths
@@ -45,6 +48,10 @@ class Aperture:
     def response(self, coordinates: Tensor) -> Tensor:
         """Return the responses (..., P, Q) to coordinates (..., P, D)."""
         return phasor(self.stretched(coordinates) @ self.places.T)
+
+    def panel_of(self, coordinates: Tensor) -> Tensor:
+        """Return the number (..., P) of the panel that each path meets."""
+        return torch.zeros_like(coordinates[..., 0])
 
     def with_derivatives(self, coordinates: Tensor) -> Tensor:
         """Return the responses and their derivatives: (..., 1 + D, P, Q)."""
@@ -73,9 +80,9 @@ class ArrayAperture(Aperture):
         self, array: Array, ratios: Tensor, oversampling: int, curved: bool = False, turns: int = 0
     ) -> None:
         self.array, self.angles, self.curved, self.turns = array, len(array.shape), curved, turns
-        self.moving = partial(ArrayAperture, array, ratios, oversampling, curved)
+        self.moving = partial(type(self), array, ratios, oversampling, curved)
         places = array.indices(ratios)
-        self.centre = places[-1] / 2
+        self.centre = places.mean(0)
         places = places - self.centre
         widths = ratios.new_full((self.angles,), 2 * math.pi)
         self.grid_shape = tuple(oversampling * size if size > 1 else 1 for size in array.shape)
@@ -87,6 +94,7 @@ class ArrayAperture(Aperture):
             quadratic, self.curvatures, spans = _curvature(array, places)
             places, widths = torch.cat([places, quadratic], 1), torch.cat([widths, spans])
         self.curvature_dims = self.curvatures.shape[1]
+        self.alternatives = len(self.curvatures) ** 0.5  # neighbouring wavefronts overlap by half
         if turns:
             places, widths = (
                 pad(places, (0, 1), value=1),
@@ -95,6 +103,11 @@ class ArrayAperture(Aperture):
         super().__init__(places, ratios, widths)
         if turns:  # the pilots see the shift at all times, and not only at the latest
             self.spreads[-1] = 3**-0.5
+        self._prepare_products()
+
+    def _prepare_products(self) -> None:
+        """Compute the constants with which `response` and `spectrum` are fast."""
+        array, places, ratios = self.array, self.places, self.stretch
         # A plane wave is an outer product, which saves most of the sines and cosines.
         row = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
         self._halves = (places[::row].T, (places[:row] - places[0]).T)
@@ -119,6 +132,20 @@ class ArrayAperture(Aperture):
             rows, columns = (matrix.to(values.dtype) for matrix in self._transforms)
             return ((values.mT @ rows).mT @ columns).flatten(-2)
         return torch.fft.fftn(values, self.grid_shape, dims).flatten(-self.angles)
+
+    def peaks(self, values: Tensor) -> Tensor:
+        """Zero all but the local maxima of values (..., N) on the grid."""
+        return local_maxima(values, self.grid_shape)
+
+    def as_cosines(self, coordinates: Tensor, sign: int) -> tuple[Tensor, Tensor]:
+        """Return the paths' cosines (..., P, D), and the factors (..., P) that refer their gains to
+        the first element in place of the centre. `sign` is the array's entry of `SIGNS`."""
+        steps = coordinates[..., : self.angles]
+        if len(self.stretch) > 1:  # squint tells apart the steps that differ by 2π
+            cosines = sign * steps / self.array.phase_steps(steps)
+        else:
+            cosines = self.array.cosines(sign * steps)
+        return cosines, phasor(-steps @ self.centre)
 
 
 class BandAperture(Aperture):
@@ -177,8 +204,7 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
     peak, lengths = 5.0, (widths * spreads)[~is_curvature].tolist()
     for _ in range(3):
         peak = 1 + sum(math.log1p(length * math.sqrt(peak / math.pi)) for length in lengths)
-    for aperture in apertures:  # neighbouring wavefronts overlap by half
-        peak += math.log(len(aperture.curvatures)) / 2 if isinstance(aperture, ArrayAperture) else 0
+    peak += sum(math.log(aperture.alternatives) for aperture in apertures)
     parameters = 1 + int((spreads > 0).sum()) / 2
     uniform = 2 * math.pi / widths.square()
     return Coordinates(spreads, widths, is_curvature, uniform, parameters, peak)
@@ -197,6 +223,14 @@ def superposed(
     for response in reversed(later):
         rows = (response.unsqueeze(-1) * rows.unsqueeze(-2)).flatten(-2)
     return (rows if sense is None else sense(rows)).mT @ first
+
+
+def local_maxima(values: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """Zero all but the local maxima of values (..., N) on a circular grid of this shape."""
+    highest = image = values.unflatten(-1, grid)
+    for dim in range(-len(grid), 0):
+        highest = highest.maximum(highest.roll(1, dim)).maximum(highest.roll(-1, dim))
+    return (image * (image == highest)).flatten(-len(grid))
 
 
 def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import search
-from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture, BandAperture, superposed
+from krosbl_torch.models.paths.apertures import Aperture, BandAperture, superposed
+from krosbl_torch.models.paths.layouts import aperture_of
 from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, receiver
 from krosbl_torch.physics.arrays import SIGNS, Arrays, phasor
 from krosbl_torch.physics.measurement import Measurement
@@ -40,6 +41,9 @@ class Band:
         self, cascaded: Tensor, forecast: Tensor, paths: Paths | None, frequencies: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return a channel (n, F, M·B, L) and its forecast (n,) at frequencies (F',)."""
+        # Paths on panels, or through a known H_bs, are left to the interpolation.
+        if paths is not None and (paths.panels is not None or not paths.gains.shape[1]):
+            paths = None
         here, there = (
             0 if paths is None else self._summed(paths, f) for f in (self.piloted, frequencies)
         )
@@ -63,7 +67,7 @@ class Band:
         (_, gains, *cosines), curvatures, delays = paths, paths.curvatures, paths.delays
         ratios, curved = frequencies / self.carrier, bool(curvatures.any())
         apertures = [
-            ArrayAperture(a, ratios, 1, curved and j == 0) for j, a in enumerate(self.arrays)
+            aperture_of(a, ratios, 1, curved and j == 0) for j, a in enumerate(self.arrays)
         ]
         parts, centred = [], gains.to(torch.complex128)
         for aperture, cosine, sign in zip(apertures, cosines, SIGNS, strict=True):
@@ -120,7 +124,7 @@ def modelled(
     y, size = kron.normalised((seen if combiner is None else combiner @ seen)[:, None, None], 3)
 
     def apertures(ratios: Tensor) -> list[Aperture]:
-        ends = [ArrayAperture(array, ratios, 4) for array in (arrays.bs, arrays.ms)]
+        ends = [aperture_of(array, ratios, 4) for array in (arrays.bs, arrays.ms)]
         return [*ends, *[BandAperture(ratios, ratios.dtype)] * (band > 1)]
 
     bs, ms, *delay = apertures(ratios)

@@ -43,6 +43,7 @@ class PathFit(NamedTuple):
     complexity: Tensor  # (...): minus their log Occam factor
     error: Tensor  # (...): the expected squared error of a subcarrier's channel
     links: PathState | None = None  # of a moving user, whose `channel` is that of the latest time
+    matrices: tuple[Tensor, Tensor] | None = None  # H_msᵀ (..., M, L) and H_bs (..., B, L)
 
     @property
     def power(self) -> Tensor:
@@ -88,10 +89,9 @@ def of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> P
         parameters, cost, error = _costs(view, links, sides, with_error=True)
         left = two_links.residual(view, links)
     coordinates, gains = _pairs(view, links.user.paths, links.station.paths)
-    channel = two_links.channel(view, links)
-    return PathFit(
-        channel, coordinates, gains, left, parameters, cost, error, view.moving and links
-    )
+    user, station = matrices = two_links.matrices(view, links)
+    channel, moving = user.unsqueeze(-2) * station.unsqueeze(-3), view.moving and links
+    return PathFit(channel, coordinates, gains, left, parameters, cost, error, moving, matrices)
 
 
 def evidence_of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> Tensor:
@@ -110,13 +110,28 @@ def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: b
         cost, error = complexity(problem, posterior, posterior.residual_var), 0 * links.residual_var
         if with_error:
             other = two_links.matrix(view, 1 - side, links.link(1 - side).paths)
-            weights = kron.energy(other.mT, 1) / unit.square().unsqueeze(-1)
+            weights = _energy_by_element(view, other) / unit.square().unsqueeze(-1)
             error = channel_error(problem, posterior, weights)
         parts = share * posterior.parameters, share * cost, error
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 
-    each = (stacks.by_users(own, view.users if s == USER else 1, view, links, s) for s in sides)
+    each = (
+        stacks.by_users(own, view.users if side == USER else 1, view, links, side)
+        for side in view.unknown(sides)
+    )
     return sum(each, links.residual_var.new_zeros(3)).movedim(-1, 0)
+
+
+def _energy_by_element(view: PathView, link: Tensor) -> Tensor:
+    """Return the energy (..., L) with which a link (..., E, L) carries each element's signal.
+
+    Settings that are matrices pass that signal on to the other elements of its group.
+    """
+    energy = kron.energy(link.mT, 1)
+    if not view.is_wired:
+        return energy
+    group = view.irs.settings.group
+    return energy.unflatten(-1, (-1, group)).mean(-1).repeat_interleave(group, -1)
 
 
 def channel_error(
@@ -155,8 +170,14 @@ def _pairs(view: PathView, user: PathList, station: PathList) -> tuple[Tensor, T
     (surface, ms), (still, bs) = ((a.aperture.dims for a in view.axes(s)[:2]) for s in BOTH)
     mine = user.widened(surface + ms, bs).coordinates
     theirs = station.widened(still, surface - still + ms).coordinates
+    aperture = view.irs.aperture
+    meet = aperture.panel_of(mine).unsqueeze(-1) == aperture.panel_of(theirs).unsqueeze(-2)
+    if aperture.panel_dims:  # a pair has its panel's number, and not twice that
+        theirs = theirs.index_fill(-1, theirs.new_tensor([still - 1], dtype=torch.long), 0)
     coordinates = (mine.unsqueeze(-2) + theirs.unsqueeze(-3)).flatten(-3, -2)
-    return coordinates, (user.gains.unsqueeze(-1) * station.gains.unsqueeze(-2)).flatten(-2)
+    gains = user.gains.unsqueeze(-1) * station.gains.unsqueeze(-2) * meet
+    # The paths of a known H_bs were never sought, so no pair can be listed.
+    return coordinates, gains.flatten(-2) * (view.station is None)
 
 
 def with_model_error(view: PathView, fit: PathFit) -> PathFit:
@@ -185,13 +206,20 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
     some, first = stacks.take((view, fit), rows)
     unseen, seen = map(some.mixed, projections.held_out(settings, some.y))
     second = refit(rows, seen)
-    left = unseen.y - unseen.whole().predicted(second.coordinates, second.gains).view_as(unseen.y)
-    missed = excess(unseen, left, unseen.samples)
+    missed = excess(unseen, unseen.y - _predicted(unseen, second), unseen.samples)
     missed = _rate(some, first) * missed * settings / unseen.y.shape[-3]
     apart = kron.energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
     apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it had fewer pilots
     found = (stacks.take(error, rows) + apart).maximum(missed)
     return fit._replace(error=stacks.put(error, rows, found))
+
+
+def _predicted(view: PathView, fit: PathFit) -> Tensor:
+    """Return the pilots, like y, that a fit predicts under a view's settings."""
+    if view.moving or fit.matrices is None:
+        return view.whole().predicted(fit.coordinates, fit.gains).view_as(view.y)
+    user, station = (end.sense(H.mT).mT for end, H in zip(view.ends, fit.matrices, strict=True))
+    return two_links.like_y(view, view.irs.received(station, user * view.per_subcarrier))
 
 
 def predicted_nmse(fit: PathFit) -> Tensor:

@@ -11,7 +11,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.links import BOTH, USER, PathState
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
 from krosbl_torch.models.paths.problem import PathProblem
 from krosbl_torch.models.paths.search import strongest
@@ -56,9 +56,10 @@ class PathLayer(nn.Module):
 
     def forward(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
         """Update the links in turn. One that `sides` leaves out is known."""
+        sides = view.unknown(sides)
         for side in sides:
             links = self.fit_link(view, links, side)
-        return links
+        return two_links.shifted(view, links) if view.is_wired and STATION in sides else links
 
     def fit_link(
         self, view: PathView, links: PathState, side: int, adds: int | None = None, least: float = 0
@@ -76,7 +77,8 @@ class PathLayer(nn.Module):
         problem, paths = conditional.problem, links.link(side).paths
         if least:  # outside the fixed schedule, lists differ in length
             paths = paths.only(paths.present)
-        if count := self.adds[side] if adds is None else adds:
+        count = self.adds[side] if adds is None else adds
+        if count := count * len(view.irs.aperture.array.panels):
             with torch.no_grad():  # the residual at the link's current paths
                 gains = paths.gains * conditional.unit.unsqueeze(-1)
                 left = problem.y - problem.predicted(paths.coordinates, gains)
@@ -134,7 +136,7 @@ def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | floa
     limits = slope.new_tensor(
         [
             2 * math.pi * each.array.spacings[dim] * (2.1 if index == 0 else 1.05)
-            if dim < each.angles
+            if dim < each.angles and each.array.is_periodic[dim]
             else -1
             for index, each in enumerate(problem.apertures)
             for dim in range(each.dims)
@@ -164,7 +166,7 @@ def features(
     seen = posterior.column_energy + 1e-3
     trusted = (1 - posterior.ridge * posterior.variance) * torch.sigmoid(power - 1.5 * peak)
     surface, end = _closeness(problem, paths.coordinates)
-    settings = problem.axes[0].sensing.shape[-2]
+    settings = problem.axes[0].outputs
     pooled = problem.y.shape[1] * problem.y.shape[3] / paths.gains.shape[1]
 
     strength = kron.abs2(paths.gains)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import BAND, USERS, search, stacks
@@ -18,8 +19,10 @@ from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.posterior import PathList, gram_of, matches_of
 from krosbl_torch.models.paths.problem import PathProblem, product_rule, root
 from krosbl_torch.models.paths.view import PathView
+from krosbl_torch.models.paths.wired import WiredAxis
+from krosbl_torch.models.shift import BEAMS, shift_step
+from krosbl_torch.physics.settings import BOTH, STATION, USER
 
-USER, STATION = BOTH = (0, 1)
 _CLEAR = 300.0  # a γ at which a path's curvature is known to a tenth of a radian
 _LEAST_CURVATURE = 0.05  # radians: the least standard deviation of the curvatures' prior
 _FAINT = 0.1  # a γ that keeps a tenth of a gain, and so a hundredth of its power
@@ -27,6 +30,7 @@ _ENOUGH = 1.0  # noise variances: a smaller predicted decrease of the cost ends 
 _JOINT_RANK = 4  # eigenbeams of the other link that a joint step uses
 _JOINT_STEPS = 5  # at most
 _MANY = 32  # antennas, past which eigenbeams are found from the paths
+_TRACE = 1e-4  # a gain so small that the paths which it multiplies change nothing
 _HELD = 1e6  # the prior's weight on a parameter that must not move
 
 
@@ -58,14 +62,27 @@ class Conditional(NamedTuple):
 
 
 def start(view: PathView) -> PathState:
-    """Return no paths for the user, and one for the station in its strongest beam."""
+    """Return no paths for the user, and the station's first paths.
+
+    Unless the view has those, there is one: from the surface's broadside into the strongest beam.
+    """
+    if view.station_start is not None:
+        return start_at(view, view.station_start)
+    return start_at(view, pad(strongest_beam(view), (view.irs.aperture.dims, 0)))
+
+
+def strongest_beam(view: PathView) -> Tensor:
+    """Return the point (..., 1, D) of the station's grid at which a group has the most power."""
     y, bs = view.y.detach(), view.ends[STATION]
     powers = kron.energy(search.beamformed(bs, y.flatten(4, 5)).mT, 1).sum((USERS, BAND), True)
-    beam = bs.aperture.grid[powers.argmax(-1, keepdim=True)]
-    coordinates = torch.nn.functional.pad(beam, (view.irs.aperture.dims, len(view.band)))
-    one = torch.ones_like(beam[..., 0])
-    station = link_of(view, STATION, PathList(coordinates, one.to(y.dtype), 50 * one))
-    return with_new_users(view, station)
+    return bs.aperture.grid[powers.argmax(-1, keepdim=True)]
+
+
+def start_at(view: PathView, coordinates: Tensor) -> PathState:
+    """Return no paths for the user, and station's paths (..., P, D) that have no delay."""
+    one = torch.ones_like(coordinates[..., 0])
+    paths = PathList(pad(coordinates, (0, len(view.band))), one.to(view.y.dtype), 50 * one)
+    return with_new_users(view, link_of(view, STATION, paths))
 
 
 def with_new_users(view: PathView, station: PathLink) -> PathState:
@@ -84,25 +101,31 @@ def link_of(view: PathView, side: int, paths: PathList) -> PathLink:
 
 def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> Tensor:
     """Return H_msᵀ (..., M, L) or H_bs (..., B, L), or its product with the far end's sensing."""
+    if side == STATION and view.station is not None:  # its paths are only placeholders
+        return view.ends[side].sense(view.station.mT).mT if sensed else view.station
     apertures = [axis.aperture for axis in view.axes(side)]
     return superposed(apertures, *paths[:2], view.ends[side].sense if sensed else None)
 
 
-def channel(view: PathView, links: PathState) -> Tensor:
-    """Return the cascaded channel (..., M, B, L)."""
-    user, station = (matrix(view, side, links.link(side).paths) for side in (USER, STATION))
-    return user.unsqueeze(-2) * station.unsqueeze(-3)
+def matrices(view: PathView, links: PathState) -> tuple[Tensor, Tensor]:
+    """Return H_msᵀ (..., M, L) and H_bs (..., B, L)."""
+    return matrix(view, USER, links.user.paths), matrix(view, STATION, links.station.paths)
 
 
 def residual(view: PathView, links: PathState) -> Tensor:
     """Return y less the pilots that the links predict."""
     (irs, *later), (paths, sensed) = view.axes(USER), links.user
-    irs = irs._replace(other_link=links.station.sensed)
     if view.moving:
+        irs = irs.through(links.station.sensed, USER)
         predicted = view.whole()._replace(axes=(irs, *later)).predicted(*paths[:2]).mT
     else:
-        predicted = irs.sense(sensed * view.per_subcarrier)
-    return view.y - predicted.unflatten(-1, (view.y.shape[-1], -1)).movedim(-1, -3)
+        predicted = irs.received(links.station.sensed, sensed * view.per_subcarrier)
+    return view.y - like_y(view, predicted)
+
+
+def like_y(view: PathView, pilots: Tensor) -> Tensor:
+    """Arrange pilots (..., K_P, R·K_I) as the view's y is."""
+    return pilots.unflatten(-1, (view.y.shape[-1], -1)).movedim(-1, -3)
 
 
 def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Conditional:
@@ -112,7 +135,7 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     # Treat the Gram matrices' rounding as noise, since paths fitted to it disturb the others.
     samples, noise_var = view.samples, view.noise_var
     noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
-    basis = None
+    basis, rank = None, rank * view.beams_factor
     if rank < other_link.shape[-2]:
         basis = _eigenbeams(view, other, rank).mH
         samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
@@ -135,7 +158,7 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
         ends = view.whole()._replace(axes=view.axes(USER)).columns(coordinates)[1].squeeze(-3)
         ends = ends * gains.unsqueeze(-1) * scale / view.per_subcarrier
         irs = view.moving.for_station(coordinates, ends if basis is None else ends @ basis.mT)
-    irs = irs._replace(other_link=other_link * scale, other_paths=(steps, powers))
+    irs = irs.through(other_link * scale, side, (steps, powers) if view.station is None else None)
     axes = (irs, view.ends[side], *view.band)
     problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side))
     return Conditional(side, problem, unit, basis)
@@ -144,12 +167,12 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
 def _eigenbeams(view: PathView, link: PathLink, rank: int) -> Tensor:
     """Return an orthonormal basis (..., E, rank) of a link's strongest eigenbeams."""
     (coordinates, *_), sensed = link
-    if sensed.shape[-2] <= _MANY:
+    if sensed.shape[-2] <= _MANY or view.station is not None:
         return kron.eigenvectors(sensed @ sensed.mH)[..., -rank:]
     # The paths span the link's rows. That span's own derivative does not reach the eigenbeams.
     surface = view.irs.aperture
     span = torch.linalg.qr(surface.response(coordinates.detach()[..., : surface.dims]).mH).Q
-    thin = torch.nn.functional.pad(sensed @ span, (0, max(rank - span.shape[-1], 0)))
+    thin = pad(sensed @ span, (0, max(rank - span.shape[-1], 0)))
     beams = thin @ kron.eigenvectors(thin.mH @ thin)[..., -rank:].flip(-1)
     # A link of fewer paths is filled up with single antennas.
     eye = torch.eye(*beams.shape[-2:]).to(beams)
@@ -176,6 +199,8 @@ def updated(
     if conditional.side == USER:
         paths = paths._replace(gains=paths.gains / conditional.unit.unsqueeze(-1))
         return PathState(link_of(view, USER, paths), links.station, residual_var)
+    if view.irs.aperture.panel_dims:
+        return _with_unit_panels(view, links, paths, conditional.unit)
     size = root(kron.energy(paths.gains, 1))
     station = link_of(view, STATION, paths._replace(gains=paths.gains / size.unsqueeze(-1)))
     (paths, sensed), factor = links.user, (size / conditional.unit).unsqueeze(-1)
@@ -183,18 +208,71 @@ def updated(
     return PathState(user, station, links.residual_var)
 
 
+def _with_unit_panels(view: PathView, links: PathState, new: PathList, unit: Tensor) -> PathState:
+    """Take the station's `new` paths, with gains of unit norm on each panel.
+
+    On a panel where no user has a path yet, the fit gives the station gains of zero, through which
+    no user's path could ever be found. There its leading path is given a gain again.
+    """
+    user, is_on = links.user.paths, _by_panel(view, new)
+    powers = (is_on * kron.abs2(new.gains).unsqueeze(-1)).sum(-2, keepdim=True)
+    is_unseen = (is_on & (powers < _TRACE**2)).any(-1)
+    gains = new.gains + _TRACE * (is_unseen & _leads_its_panel(view, new))
+    sizes = root((is_on * kron.abs2(gains).unsqueeze(-1)).sum(-2, keepdim=True))
+    station = new._replace(gains=gains / (is_on * sizes).sum(-1))
+    factors = (_by_panel(view, user) * sizes).sum(-1) / unit.unsqueeze(-1)
+    user = user._replace(gains=user.gains * factors)
+    return PathState(link_of(view, USER, user), link_of(view, STATION, station), links.residual_var)
+
+
+def _by_panel(view: PathView, paths: PathList) -> Tensor:
+    """Mark the panel (..., P, panels) that each path meets."""
+    surface = view.irs.aperture
+    numbers = torch.arange(len(surface.array.panels), device=paths.gains.device)
+    return surface.panel_of(paths.coordinates).unsqueeze(-1) == numbers
+
+
+def _leads_its_panel(view: PathView, paths: PathList) -> Tensor:
+    """Mark the path (..., P) with the largest γ on each panel."""
+    is_on = _by_panel(view, paths)
+    largest = (paths.gamma.unsqueeze(-1) * is_on).amax(-2, keepdim=True)
+    return paths.present & (is_on & (paths.gamma.unsqueeze(-1) == largest)).any(-1)
+
+
+def shifted(view: PathView, links: PathState) -> PathState:
+    """Take a step on the shift of direction between the links, as `models/shift.py` explains."""
+    y, strongest = view.y.movedim(-3, -1), []  # (..., K_P, R, K_I)
+    for link in (links.station, links.user):
+        basis = _eigenbeams(view, link, min(BEAMS, link.sensed.shape[-2])).mH
+        y = (basis.unsqueeze(-3) @ y).transpose(-2, -3)
+        strongest.append(basis @ link.sensed)
+    station, user = strongest
+    surface, user = view.irs.aperture, user * view.per_subcarrier
+    step = shift_step(view.irs.settings, surface.places, y, station, user, links.residual_var)
+
+    def moved_by(side: int, step: Tensor) -> PathLink:
+        paths = links.link(side).paths
+        step = pad(step, (0, paths.coordinates.shape[-1] - surface.dims)).unsqueeze(-2)
+        return link_of(view, side, paths._replace(coordinates=paths.coordinates + step))
+
+    return PathState(moved_by(USER, -step), moved_by(STATION, step), links.residual_var)
+
+
 def pruned(
     view: PathView, links: PathState, sides: Sequence[int] = BOTH, most: int | None = None
 ) -> PathState:
     """Drop the paths whose γ is nearly zero, or else all but the `most` with the largest gains.
 
-    Each link keeps its strongest path.
+    Each link keeps its strongest path, and `most` counts for each panel.
     """
 
     def kept(side: int, paths: PathList) -> PathLink:
-        keep = (paths.gamma > _FAINT) | (paths.gamma == paths.gamma.amax(-1, keepdim=True))
+        keep = (paths.gamma > _FAINT) | _leads_its_panel(view, paths)
         if most is not None:
-            keep = paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort() < most
+            is_on = _by_panel(view, paths)
+            sizes = paths.gains.abs().unsqueeze(-1).where(is_on, -1)
+            ranks = sizes.argsort(dim=-2, descending=True, stable=True).argsort(-2)
+            keep = (is_on & (ranks < most)).any(-1)
         return link_of(view, side, paths.only(keep))
 
     station = kept(STATION, links.station.paths) if STATION in sides else links.station
@@ -308,11 +386,13 @@ def _linearised(links: PathState, conditional: Conditional, left: Tensor) -> _Li
     half, (precision, pull) = links.residual_var[..., None, None] / 2, problem.prior()
     pulled = (half * pull * paths.coordinates.mT).flatten(-2)
     pulls = torch.cat([ridge * paths.gains.real, ridge * paths.gains.imag, pulled], -1)
-    prior = half * torch.nn.functional.pad(precision, (2, 0)).unsqueeze(-1) * one.real.unsqueeze(-2)
+    prior = half * pad(precision, (2, 0)).unsqueeze(-1) * one.real.unsqueeze(-2)
     if side == STATION:  # fix its strongest path, which removes the ambiguity between the links
         shared = prior.new_ones(2 + dims, 1)
         start = 2 + problem.apertures[0].dims
         shared[start : start + problem.apertures[1].dims] = 0
+        if isinstance(problem.axes[0], WiredAxis):  # it may see this path's direction
+            shared[2:start] = 0
         power = kron.abs2(paths.gains)
         strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)
         prior = prior + _HELD * shared * strongest.unsqueeze(-2)

@@ -52,6 +52,18 @@ class MovingAxis(NamedTuple):
     def sensing(self) -> Tensor:
         return self.sent.sensing
 
+    @property
+    def outputs(self) -> int:
+        return self.sent.outputs
+
+    @property
+    def rows(self) -> Tensor:
+        """The sensing matrix (..., R·K_I, Q) of a user who stands still."""
+        return self.sent._replace(other_link=self.other_link).rows
+
+    def through(self, other_link: Tensor, side: int, other_paths: Any = None) -> "MovingAxis":
+        return self._replace(other_link=other_link, other_paths=other_paths)
+
     def on(self, aperture: ArrayAperture) -> "MovingAxis":
         moving = aperture.moving(self.aperture.turns)
         return self._replace(aperture=moving, sent=self.sent.on(aperture))

@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.modes import is_differentiated, weights
-from krosbl_torch.models.network import Driver, Network, Unfolded, flat, seeded_parts
+from krosbl_torch.models.network import Driver, Network, TwoLinks, Unfolded, flat, seeded_parts
 from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.layer import PathController, PathLayer
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState, refined_jointly
+from krosbl_torch.models.paths.start import with_station_start
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wavefronts import FirstPass, best_wavefronts
 from krosbl_torch.physics.arrays import SIGNS, phasor
@@ -67,13 +68,13 @@ class PathNetwork(Network[PathView, PathState]):
         return cast(list[PathLayer], list(self.layers))
 
     def prepare(self, pilots: Measurement) -> PathView:
-        return PathView.of(pilots, bool(pilots.options.near_field))
+        return PathView.of(with_station_start(pilots), bool(pilots.options.near_field))
 
     def start(self, view: PathView) -> PathState:
         return two_links.start(view)
 
-    def read_out(self, view: PathView, state: PathState) -> Tensor:
-        return view.restored(two_links.channel(view, state))
+    def read_out(self, view: PathView, state: PathState) -> TwoLinks:
+        return _in_callers_units(view, *two_links.matrices(view, state))
 
     def stage_depths(self) -> list[int]:
         return [*range(len(self.layers) - 2, 1, -2)][::-1]
@@ -111,6 +112,7 @@ class PathNetwork(Network[PathView, PathState]):
     def grow(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
         """Add the paths that stand out from the noise, move both links at once, and refine."""
         adding = [layer for layer in self.stack if layer.adds[USER]][-1]
+        sides = view.unknown(sides)
         for side in sides:
             links = adding.fit_link(view, links, side, _GROWTH * (1 + len(view.band)), least=1)
         if STATION in sides and view.users == 1 and not (view.band or view.moving):
@@ -132,7 +134,7 @@ class PathNetwork(Network[PathView, PathState]):
         The second fit starts from the links' two strongest paths, so that no new start can go
         wrong. A station that serves several users is taken as known.
         """
-        sides = BOTH if view.users == 1 else (USER,)
+        sides = view.unknown(BOTH if view.users == 1 else (USER,))
         alone, each, own = stacks.ungrouped((view, links, fit), *view.y.shape[:2])
 
         def from_strongest(rows: Tensor, seen: PathView) -> PathFit:
@@ -166,11 +168,17 @@ def estimate_of(pilots: Measurement, view: PathView, fit: PathFit) -> ChannelEst
         noise_var=measured.flatten() if pilots.noise_var is None else pilots.noise_var,
         predicted_nmse=forecast.flatten(),
         paths=_paths(view, fit),
+        links=fit.matrices and pilots.flat_links(*_in_callers_units(view, *fit.matrices)),
         _load=(fit.parameters / view.samples).flatten(),
         _log_evidence=log_evidence.flatten(),
         _band=Band.of(pilots, view.carrier),
         _motion=None if pilots.times is None else _motion(pilots.times, view, fit),
     )
+
+
+def _in_callers_units(view: PathView, user: Tensor, station: Tensor) -> TwoLinks:
+    """Return the links H_msᵀ (..., M, L) and H_bs (..., B, L) at the scale of the caller's."""
+    return TwoLinks(station, view.restored(user.unsqueeze(4)).squeeze(4))
 
 
 def _motion(times: Tensor, view: PathView, fit: PathFit) -> Motion:
@@ -206,12 +214,9 @@ def _paths(view: PathView, fit: PathFit) -> Paths:
     parts = problem.split(coordinates * (gains != 0).unsqueeze(2))
     cosines = []
     for aperture, part, sign in zip(problem.apertures, parts, SIGNS, strict=False):
-        array, steps = aperture.array, part[..., : aperture.angles]
-        if view.band:  # squint tells apart the steps that differ by 2π
-            cosines.append(sign * steps / array.phase_steps(steps))
-        else:
-            cosines.append(array.cosines(sign * steps))
-        gains = gains * phasor(-steps @ aperture.centre)
+        own_cosines, factors = aperture.as_cosines(part, sign)
+        cosines.append(own_cosines)
+        gains = gains * factors
     delays = None
     if view.carrier is not None:
         phases = parts[3][..., 0] if view.band else torch.zeros_like(gains.real)
@@ -219,5 +224,7 @@ def _paths(view: PathView, fit: PathFit) -> Paths:
     surface = view.irs.aperture
     gains = gains * phasor(parts[0][..., surface.dims :].sum(-1))  # on to the latest time
     flat = (0, surface.angles + 1 - surface.curvature_dims)
-    curvatures = torch.nn.functional.pad(parts[0][..., surface.angles : surface.dims], flat)
-    return Paths(number, gains, *cosines, delays=delays, curvatures=curvatures)
+    curvatures = parts[0].narrow(-1, surface.angles, surface.curvature_dims)
+    curvatures = torch.nn.functional.pad(curvatures, flat)
+    panels = surface.panel_of(parts[0]).long() if surface.panel_dims else None
+    return Paths(number, gains, *cosines, delays=delays, curvatures=curvatures, panels=panels)

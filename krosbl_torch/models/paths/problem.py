@@ -8,6 +8,7 @@ from torch import Tensor
 
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import Aperture, Coordinates, coordinates_on
+from krosbl_torch.physics.settings import USER, Diagonal
 
 
 class Axis(NamedTuple):
@@ -41,6 +42,24 @@ class Axis(NamedTuple):
     def on(self, aperture: Aperture) -> "Axis":
         """Return the same pilots for another model of the same elements."""
         return self._replace(aperture=aperture, slopes=Axis.of(aperture, self.sensing).slopes)
+
+    @property
+    def rows(self) -> Tensor:
+        """The sensing matrix (..., R·K, Q) through the other link."""
+        assert self.other_link is not None
+        return Diagonal(self.sensing).rows(self.other_link, USER).flatten(-3, -2)
+
+    def through(self, other_link: Tensor, side: int, other_paths: Any = None) -> "Axis":
+        """Return the surface's axis for the link on this `side`, given the other link."""
+        return self._replace(other_link=other_link, other_paths=other_paths)
+
+    def mixed(self, mixing: Tensor) -> "Axis":
+        """Return the axis under linear combinations (K', K) of its pilots."""
+        return Axis.of(self.aperture, mixing @ self.sensing)
+
+    def received(self, station: Tensor, user: Tensor) -> Tensor:
+        """Return the pilots (..., E, R·K) of the links station (..., R, Q) and user (..., E, Q)."""
+        return self.through(station, USER).sense(user)
 
     def sense(self, values: Tensor) -> Tensor:
         """Return what the pilots see (..., P, R·K) of values (..., P, Q) at the elements."""
@@ -108,7 +127,7 @@ class PathProblem(NamedTuple):
     """Pilots of about unit energy, and the axes of their dictionary, with the longest first."""
 
     y: Tensor  # (..., K1, K2·…·Kd)
-    axes: tuple[Any, ...]  # each an `Axis`, or the first a `MovingAxis`
+    axes: tuple[Any, ...]  # each an `Axis`, or the first a `MovingAxis` or a `WiredAxis`
     samples: Tensor  # (...), for each list: the entries of y that hold independent noise
     noise_var: Tensor  # (...), for each list: a lower bound on the noise variance
     curvature_std: Tensor | None = None  # (...): of the curvatures' prior, once that is known

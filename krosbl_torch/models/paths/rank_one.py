@@ -34,7 +34,7 @@ def rank_one(view: PathView) -> tuple[list[Tensor], Tensor]:
 
 def looks_rank_one(view: PathView) -> Tensor:
     """Return where (...) a lone user's rank-one residual holds no path above the noise."""
-    if view.band or view.moving or view.users > 1:
+    if view.band or view.moving or view.users > 1 or view.is_wired or view.station is not None:
         return torch.zeros_like(view.samples, dtype=torch.bool)
     residual, whole = rank_one(view)[1], view.whole()
     dof = view.samples - sum(view.y.shape[-3:]) + 2
@@ -79,6 +79,10 @@ def fit_rank_one(view: PathView) -> PathFit:
         parameters=(torch.stack([line.parameters for line in lines]).sum(0) - 2).clamp_min(0),
         complexity=torch.stack([line.complexity for line in lines]).sum(0),
         error=(growth - 1).clamp(0, 1e6) * kron.energy(channel, 3),
+        matrices=(
+            outer([lines[1].channel * scale.unsqueeze(-1), lines[0].channel]),
+            outer([lines[2].channel, torch.ones_like(lines[0].channel)]),
+        ),
     )
 
 

@@ -37,6 +37,7 @@ def multi_start(
 ) -> PathState:
     """Try other first paths for each user (`where` allows) who has few pilots and a poor fit."""
     groups, users = view.y.shape[:2]
+    sides = view.unknown(sides)
     own_sides = sides if users == 1 else (USER,)
     few = FEW * view.whole().coordinates.noise_peak
     where = where & (fits.signal_pilots(view, two_links.residual(view, links)) < few)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron, trees
-from krosbl_torch.models.paths import BAND, HYPOTHESES, USERS, stacks
+from krosbl_torch.models.paths import BAND, GROUPS, HYPOTHESES, USERS, stacks
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
@@ -20,15 +20,19 @@ from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, root
 from krosbl_torch.physics.arrays import phasor
 
 _BLIND = 1e-2  # added to a column's energy, so that no path is sought where the pilots are blind
+_SAME = 0.9  # the squared overlap from which two responses count as one direction
 MOST_PATHS = 64
 _VARIANCE_PENALTY = 4.0  # the log evidence that it costs to estimate the noise variance
 
 
-def searchable(axis: Axis) -> Axis:
-    """Return the axis with its `lags`, which the first axis of a search needs."""
-    if isinstance(axis, OpenAxis):  # it sees all directions alike
-        return axis
+def searchable(axis: Any) -> Any:
+    """Return the axis with its `lags`, from which a search quickly finds its columns' energies.
+
+    They exist for diagonal settings of one panel. An open axis sees all directions alike.
+    """
     aperture = axis.aperture
+    if not isinstance(axis, Axis) or aperture.panel_dims:
+        return axis
     sensing = axis.sensing.detach().conj().to(torch.complex64)
     entries = sensing.shape[-2] * len(aperture.grid)
     seen = stacks.in_blocks(lambda S: kron.abs2(aperture.spectrum(S)).sum(-2), entries, sensing)
@@ -49,10 +53,10 @@ def strongest(
     rows, elsewhere = _strongest_cells(problem.axes, rough, lists, cells)
     powers = _powers(aperture, rows).flatten(-3, -2)
     heights = powers.amax(-2)
-    if first.lags is not None and not aperture.curved:
+    if (first.lags is not None or first.other_link is not None) and not aperture.curved:
         heights = heights / energy_seen(first, lists)
     shortlist = min(count + 2 + count // 2, math.ceil(heights.shape[-1] / 2))
-    heights, points = _peaks(heights, aperture.grid_shape).topk(shortlist)
+    heights, points = aperture.peaks(heights).topk(shortlist)
     row = powers.take_along_dim(points.unsqueeze(-2), -1).argmax(-2)
     cell, wavefront = row // len(aperture.curvatures), row % len(aperture.curvatures)
     later = elsewhere.take_along_dim(cell.unsqueeze(-1), -2)
@@ -62,7 +66,10 @@ def strongest(
     match = stacks.pool(((a @ residual.conj()) * b).sum(-1), lists)
     energy = stacks.pool(kron.energy(a, 1) * kron.energy(b, 1), lists)
     explained = kron.abs2(match) / (energy + _BLIND)
-    explained, order = (explained * (heights > 0)).sort(dim=-1, descending=True, stable=True)
+    explained = explained * (heights > 0)
+    if not all(aperture.array.is_periodic):
+        explained = explained * ~_repeats(aperture, coordinates)
+    explained, order = explained.sort(dim=-1, descending=True, stable=True)
     return coordinates.take_along_dim(order[..., :count, None], -2), explained[..., :count]
 
 
@@ -84,7 +91,7 @@ def strongest_beside(
     seen = 1 if isinstance(axis, OpenAxis) else _powers(aperture, axis.sensing.conj()).sum(-3)
     fresh = (1 + _BLIND / 10) * seen - powers[..., 1:, :, :].sum(-3) + _BLIND**3
     explained, best = (powers[..., 0, :, :] / fresh).max(-2)
-    explained, points = _peaks(explained, aperture.grid_shape).topk(min(count, explained.shape[-1]))
+    explained, points = aperture.peaks(explained).topk(min(count, explained.shape[-1]))
     new = torch.cat([aperture.grid[points], aperture.curvatures[best.gather(-1, points)]], -1)
     return new, kron.energy(residual, 2).unsqueeze(-1) - explained
 
@@ -159,24 +166,55 @@ def _matched(axis: Any, points: Tensor) -> Tensor:
     return (columns / root(kron.energy(columns, 1) + _BLIND).unsqueeze(-1)).mH
 
 
-def energy_seen(axis: Axis, lists: torch.Size) -> Tensor:
-    """Approximate the energy (..., N) of each grid point's column, relative to their mean.
+def _repeats(aperture: Any, coordinates: Tensor) -> Tensor:
+    """Mark the paths (..., P) whose response at the surface is that of an earlier path.
 
-    Each path of the other link shifts those energies along the grid. Cross terms are left out.
+    The grid of a layout such as a hexagonal one holds several periods of its response.
     """
+    responses = kron.unit(aperture.response(coordinates[..., : aperture.dims]).narrow(BAND, 0, 1))
+    return (kron.abs2(responses.conj() @ responses.mT) > _SAME).tril(-1).any(-1)
+
+
+def energy_seen(axis: Any, lists: torch.Size) -> Tensor:
+    """Approximate the energy (..., N) of each grid point's column, relative to their mean."""
+    from_lags = axis.lags is not None and (axis.other_link is None or axis.other_paths is not None)
+    seen = _energy_from_lags(axis, lists) if from_lags else _energy_from_rows(axis, lists)
+    return kron.divide(seen, seen.mean(-1, keepdim=True)) + _BLIND
+
+
+def _energy_from_lags(axis: Axis, lists: torch.Size) -> Tensor:
+    """Each path of the other link shifts the energies along the grid. Cross terms are left out."""
     lags, shape = axis.lags, axis.aperture.grid_shape
     assert lags is not None
     if axis.other_paths is not None:
         steps, powers = axis.other_paths
-        first, *second = (
+        first, *later = (
             phasor(-steps[..., dim, None] * torch.fft.fftfreq(size, 1 / size).to(steps))
             for dim, size in enumerate(shape)
         )
         first = powers.unsqueeze(-1) * first
-        lags = lags * ((first.mT @ second[0]).flatten(-2) if second else first.sum(-2))
+        if later:
+            lags = lags * (first.mT @ kron.khatri_rao([each.mT for each in later]).mT).flatten(-2)
+        else:
+            lags = lags * first.sum(-2)
     lags = stacks.pool(lags, lists).unflatten(-1, shape)
-    seen = torch.fft.fftn(lags, dim=tuple(range(-len(shape), 0))).real.flatten(4).abs()
-    return kron.divide(seen, seen.mean(-1, keepdim=True)) + _BLIND
+    return torch.fft.fftn(lags, dim=tuple(range(-len(shape), 0))).real.flatten(4).abs()
+
+
+def _energy_from_rows(axis: Any, lists: torch.Size) -> Tensor:
+    """Add up the rows' spectra at one subcarrier, through the other link's strongest eigenbeams."""
+    middle = axis.other_link.shape[BAND] // 2
+    other_link = axis.other_link.narrow(BAND, middle, 1)
+    rows = axis.rows.narrow(BAND, middle, 1).unflatten(-2, (other_link.shape[-2], -1))
+    count = min(len(axis.aperture.array.panels), other_link.shape[-2])
+    beams = kron.eigenvectors(other_link @ other_link.mH)[..., -count:].mH
+    rows = (beams @ rows.flatten(-2)).unflatten(-1, rows.shape[-2:]).flatten(-3, -2)
+
+    def energies(rows: Tensor) -> Tensor:
+        return kron.abs2(axis.aperture.spectrum(rows.conj().to(torch.complex64))).sum(-2)
+
+    entries = rows.shape[-2] * len(axis.aperture.grid)
+    return stacks.in_blocks(energies, entries, rows, lists=lists, axes=(GROUPS, USERS, HYPOTHESES))
 
 
 def _powers(aperture: ArrayAperture, values: Tensor) -> Tensor:
@@ -187,14 +225,6 @@ def _powers(aperture: ArrayAperture, values: Tensor) -> Tensor:
         chirps = phasor(-aperture.curvatures @ places.T)
         values = values * chirps.to(values.dtype)
     return kron.abs2(aperture.spectrum(values))
-
-
-def _peaks(values: Tensor, grid: tuple[int, ...]) -> Tensor:
-    """Zero all but the local maxima of values (..., N) on a circular grid."""
-    highest = image = values.unflatten(-1, grid)
-    for dim in range(-len(grid), 0):
-        highest = highest.maximum(highest.roll(1, dim)).maximum(highest.roll(-1, dim))
-    return (image * (image == highest)).flatten(-len(grid))
 
 
 class Beam(NamedTuple):

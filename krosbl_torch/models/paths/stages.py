@@ -15,6 +15,7 @@ from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathS
 from krosbl_torch.models.paths.network import PathNetwork, estimate_of
 from krosbl_torch.models.paths.posterior import PathList
 from krosbl_torch.models.paths.rank_one import looks_rank_one
+from krosbl_torch.models.paths.start import with_station_start
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wavefronts import FirstPass, best_wavefronts
 from krosbl_torch.models.perceptron import log_features
@@ -65,7 +66,8 @@ class PathStages:
         """
         found = trees.each(pilots.grouped, pilots.options.start._state)
         pilots = pilots.assuming(start=None)
-        view = PathView.of(pilots, bool(pilots.options.near_field), None, self.carrier)
+        curved = bool(pilots.options.near_field)
+        view = PathView.of(with_station_start(pilots), curved, None, self.carrier)
         station = trees.each(lambda tensor: tensor[:, :1], found.station)
         links = PathState(
             two_links.link_of(view, USER, found.user.only(found.user.present)),
@@ -76,7 +78,7 @@ class PathStages:
         return best_wavefronts(pilots, self._begin, self._finish, self.sides, first)
 
     def _begin(self, pilots: Measurement, curved: bool) -> FirstPass:
-        view = PathView.of(pilots, curved, None, self.carrier)
+        view = PathView.of(with_station_start(pilots), curved, None, self.carrier)
         start = None if self.station is None else two_links.with_new_users(view, self.station(view))
         return self.network.first_pass(view, start, self.sides)
 
@@ -113,7 +115,7 @@ def _features(
     `forecast` (...) includes the error of the model. Trained weights depend on the order.
     """
     users, _, subcarriers, K_I, K_P, R = view.y.shape[1:]
-    L = view.irs.sensing.shape[-1]
+    L = len(view.irs.aperture.places)
     residual_var = fit.residual_var(view)
     posterior_forecast = fits.predicted_nmse(fit)
     signal_pilots = fits.signal_pilots(view, fit.residual)

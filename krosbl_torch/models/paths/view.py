@@ -1,5 +1,7 @@
 """The measurement as the path layers see it: at unit scale, with an aperture for each axis."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -7,12 +9,15 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
+from krosbl_torch.models.paths.apertures import BandAperture
+from krosbl_torch.models.paths.layouts import aperture_of
 from krosbl_torch.models.paths.moving import MovingAxis
 from krosbl_torch.models.paths.problem import Axis, PathProblem, receiver
 from krosbl_torch.models.paths.search import searchable
+from krosbl_torch.models.paths.wired import WiredAxis
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
+from krosbl_torch.physics.settings import USER, Blocks, settings_of
 
 
 class PathView(NamedTuple):
@@ -22,7 +27,7 @@ class PathView(NamedTuple):
     """
 
     y: Tensor  # (n, U, 1, F, K_I, K_P, R)
-    irs: Axis
+    irs: Any  # an `Axis`, or a `WiredAxis` if the settings are not diagonal
     ends: tuple[Axis, Any]  # the MS and the BS
     band: tuple[Axis, ...]  # the delay's axis, if there are subcarriers
     samples: Tensor  # (...): the entries of y that hold independent noise
@@ -32,6 +37,9 @@ class PathView(NamedTuple):
     gain: Tensor  # (...), in double precision: the caller's channel over ours
     carrier: float | None  # in Hz, over a band
     moving: MovingAxis | None  # the surface for the user's paths, if the settings have times
+    station: Tensor | None = None  # (n, 1, 1, F, B, L): the known H_bs, at unit mean power
+    station_start: Tensor | None = None  # (..., P, D): the coordinates that `start.py` has found
+    beams_factor: int = 1  # as in `Measurement`
 
     @staticmethod
     def of(
@@ -60,16 +68,27 @@ class PathView(NamedTuple):
         carrier = None if band is None else carrier or float(band.mean())
         ratios = norm.new_ones(1) if band is None or carrier is None else band / carrier
         surface, stretch = pilots.arrays.irs, ratios.to(bound.dtype)
-        fineness = 4 if len(surface.shape) == 1 else 3 if surface.size <= 256 else 2
-        apertures = [ArrayAperture(surface, stretch, fineness, curved)]
-        apertures += [ArrayAperture(array, stretch, 2) for array in pilots.arrays[1:]]
-        irs, ms = map(Axis.of, apertures, (S[:, :, None, None] for S in (Theta, X)))
+        fineness = 4 if len(surface.shape) == 1 else 3 if math.prod(surface.shape) <= 256 else 2
+        apertures = [aperture_of(surface, stretch, fineness, curved)]
+        apertures += [aperture_of(array, stretch, 2) for array in pilots.arrays[1:]]
+        irs: Any = settings_of(Theta[:, :, None, None], surface.size)
+        irs = (
+            WiredAxis(apertures[0], irs) if isinstance(irs, Blocks) else Axis.of(apertures[0], *irs)
+        )
+        ms = Axis.of(apertures[1], X[:, :, None, None])
         bs = receiver(apertures[2], pilots.combiner)
         each = y.new_full((1,) * 6, F**-0.5)
         delays = (Axis.of(BandAperture(ratios, stretch.dtype), each),) if F > 1 else ()
         counts, gain = torch.full_like(bound, samples), gain[..., None, None] / (R * F) ** 0.5
         moving = MovingAxis.of(pilots, irs := searchable(irs))
-        return PathView(y, irs, (ms, bs), delays, counts, least, bound, norm, gain, carrier, moving)
+        view = PathView(y, irs, (ms, bs), delays, counts, least, bound, norm, gain, carrier, moving)
+        view = view._replace(beams_factor=pilots.beams_factor)
+        if (station := pilots.unit_station()) is not None:
+            view = view._replace(station=station[:, None, None])
+        if (start := pilots.options.station_start) is not None:
+            first = pilots.grouped(start.coordinates)[:, :1, None, None].to(bound.dtype)
+            view = view._replace(station_start=first)
+        return view
 
     @property
     def users(self) -> int:
@@ -80,19 +99,31 @@ class PathView(NamedTuple):
         """The band's sensing, which shares a path's energy among the subcarriers."""
         return self.y.shape[3] ** -0.5
 
+    @property
+    def is_wired(self) -> bool:
+        """Whether the settings are matrices, which see the two links' directions apart."""
+        return isinstance(self.irs, WiredAxis)
+
+    def unknown(self, sides: Sequence[int]) -> Sequence[int]:
+        """Return those of the `sides` whose link the caller has not given."""
+        return sides if self.station is None else [side for side in sides if side == USER]
+
     def axes(self, side: int) -> tuple[Any, ...]:
         """Return the axes of the user's paths (side 0) or of the station's, which stand still."""
         return (self.irs if side else self.moving or self.irs, self.ends[side], *self.band)
 
     def whole(self) -> PathProblem:
-        """Each user's pilots, for free paths with a direction on all three arrays."""
+        """Each user's pilots, for free paths with a direction on all three arrays.
+
+        Under settings that are matrices, such paths describe the cascaded channel but no pilots.
+        """
         axes = (self.moving or self.irs, *self.ends, *self.band)
         return PathProblem(self.y.flatten(-2), axes, self.samples, self.noise_var)
 
     def mixed(self, mixing: Tensor) -> "PathView":
         """Return the view under orthonormal combinations (K', K_I) of the settings."""
         y = (mixing @ self.y.flatten(-2)).unflatten(-1, self.y.shape[-2:])
-        irs = searchable(Axis.of(self.irs.aperture, mixing @ self.irs.sensing))
+        irs = searchable(self.irs.mixed(mixing))
         share = mixing.shape[0] / mixing.shape[1]
         moving = self.moving and self.moving._replace(mixing=mixing @ self.moving.mixing)
         return self._replace(y=y, irs=irs, moving=moving, samples=share * self.samples)

@@ -13,7 +13,7 @@ from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture
 from krosbl_torch.models.paths.fits import excess
-from krosbl_torch.models.paths.links import USER, PathState
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.posterior import gauss_newton, infer
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.arrays import Array
@@ -34,14 +34,14 @@ class FirstPass(NamedTuple):
 
     view: PathView
     links: PathState
-    outputs: Sequence[Tensor] = ()  # (..., M, B, L): the channel at the depths that were asked for
+    outputs: Sequence[Any] = ()  # what `Network.read_out` gave at the depths that were asked for
 
 
 def best_wavefronts(
     pilots: Measurement,
     begin: Callable[[Measurement, bool], FirstPass],
     finish: Callable[[Measurement, FirstPass], ChannelEstimate],
-    sides: Sequence[int] = two_links.BOTH,
+    sides: Sequence[int] = BOTH,
     first: FirstPass | None = None,
 ) -> ChannelEstimate:
     """Fit the wavefront model that the caller names, or else choose one by its evidence.
@@ -86,7 +86,7 @@ def _completed(
         rows = groups[tried, :: pilots.users // _SAMPLE][:, :_SAMPLE].flatten()
         few = replace(pilots[rows], users=_SAMPLE)
         tried = tried[lead(begin(few, True), begin(few, False)) > _LEAD]
-    if len(tried) and pilots.frequencies is not None and sides == two_links.BOTH:
+    if len(tried) and pilots.frequencies is not None and STATION in first.view.unknown(sides):
         # Errors that all subcarriers share look like a large gain in evidence, but not on one.
         middle = pilots.Y[:, [len(pilots.frequencies) // 2]]
         one = replace(pilots, Y=middle, frequencies=None)[groups[tried].flatten()]

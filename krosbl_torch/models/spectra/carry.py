@@ -13,12 +13,14 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models.network import Unfolded
 from krosbl_torch.models.spectra import links as two_links
+from krosbl_torch.models.spectra.grids import AnyGrid
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.network import SpectrumNetwork
-from krosbl_torch.models.spectra.posterior import Grid, compressed, infer
-from krosbl_torch.models.spectra.view import STATION, USER, SpectrumView
+from krosbl_torch.models.spectra.posterior import compressed, infer
+from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.motion import turns
+from krosbl_torch.physics.settings import STATION, USER
 from krosbl_torch.result import ChannelEstimate
 
 _FADE = 0.8  # what is left of the sums after a window's worth of new settings
@@ -79,9 +81,8 @@ def onward(
     before = links = links._replace(user=new._replace(gamma=user.gamma.lerp(new.gamma, _STEP)))
     if share is not None:
         past = _station(layer, view, links, past, pilots.grouped(share)[:, :1, None].to(of_y))
-    links = SpectrumState(
-        links.user, past.link, two_links.residual_var(view, links.user, past.link)
-    )
+    links = links._replace(station=past.link)
+    links = links._replace(residual_var=two_links.residual_var(view, links))
     return _finished(network, pilots, view, Unfolded(links, before, []), past)
 
 
@@ -114,7 +115,7 @@ def _station(
     return Past(link, *sums, _FADE**share * past.windows + share)
 
 
-def error_covariance(grid: Grid, carried: Carried, lag: Tensor) -> Tensor:
+def error_covariance(grid: AnyGrid, carried: Carried, lag: Tensor) -> Tensor:
     """Return the covariance (n, L, L) of the cascaded channel's error along the surface, at a lag
     (n,) and summed over antennas and subcarriers. Its unit is the noise under unit settings."""
     user, past, variances, _ = trees.each(lambda tensor: tensor.unsqueeze(1), carried)
@@ -125,7 +126,7 @@ def error_covariance(grid: Grid, carried: Carried, lag: Tensor) -> Tensor:
     return G.sum((1, 2)) / (variances[:, 0, :, 1:] * G.shape[-1])
 
 
-def _error(grid: Grid, link: SpectrumLink, known: list[Tensor]) -> Tensor:
+def _error(grid: AnyGrid, link: SpectrumLink, known: list[Tensor]) -> Tensor:
     """Return the error covariance (..., L, L) over all beams, from what is known of each group."""
     sizes, gamma = two_links.groups(link.mean.shape[3]), link.explained[0]
     error = grid.covariance((gamma * gamma.new_tensor(sizes).view(-1, 1, 1)).sum(3))
@@ -150,7 +151,7 @@ def _scales(view: SpectrumView) -> Tensor:
 def _finished(
     network: SpectrumNetwork, pilots: Measurement, view: SpectrumView, run: Unfolded, past: Past
 ) -> ChannelEstimate:
-    (user, station, residual_var), beams = run.state, view.ends[STATION].beams
+    (user, station, residual_var, _), beams = run.state, view.ends[STATION].beams
     error = station.explained
     if not isinstance(error, Tensor):
         error = _error(view.grid, station, [W.mH @ W for W in error[1]])

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.models.spectra.posterior import Grid, SpectrumPosterior, blur, cholesky
+from krosbl_torch.models.spectra.grids import AnyGrid
+from krosbl_torch.models.spectra.posterior import SpectrumPosterior, blur, cholesky
 from krosbl_torch.physics.motion import turns, variance_at
 
 # The shifts, in turns during the pilots, lie closest around zero and reach ±4.
@@ -78,7 +79,7 @@ class Explained(NamedTuple):
 
 
 def infer_moving(
-    grid: Grid,
+    grid: AnyGrid,
     keep: bool,
     other_link: Tensor,
     y: Tensor,

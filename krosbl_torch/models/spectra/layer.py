@@ -13,7 +13,8 @@ from krosbl_torch.models.perceptron import Perceptron, log_features, weights
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, blur
-from krosbl_torch.models.spectra.view import USER, SpectrumView
+from krosbl_torch.models.spectra.view import SpectrumView
+from krosbl_torch.physics.settings import USER
 
 _LEAK = 0.1  # the share of the other link's error that counts as noise
 _BLUR = 0.02  # the share of γ that the M-step gives to each neighbour, since rays lie off the grid
@@ -67,12 +68,15 @@ class SpectrumLayer(nn.Module):
         self, view: SpectrumView, links: SpectrumState, fits_station: bool = True
     ) -> SpectrumState:
         """Update the links in turn, and then the residual's variance."""
+        fits_station = fits_station and view.station is None
         for side in range(len(self.ranks) if fits_station else 1):
             link = self.fit_link(view, links, side)
             links = links._replace(user=link) if side == USER else links._replace(station=link)
         if len(self.ranks) == 1 and fits_station:  # too early for the residual to say much
             return links
-        return links._replace(residual_var=two_links.residual_var(view, links.user, links.station))
+        if links.wave is not None:
+            links = two_links.shifted(view, links)
+        return links._replace(residual_var=two_links.residual_var(view, links))
 
     def fit_link(self, view: SpectrumView, links: SpectrumState, side: int) -> SpectrumLink:
         """Return one link's posterior, given the other link, and its next spectra."""
@@ -191,7 +195,7 @@ def _groups(
         freedom / link.mean.shape[4] * 10,
         excess.unsqueeze(-1),
         power.new_tensor(links.link(1 - side).mean.shape[3] / 4),
-        power.new_tensor(math.e**2 if view.grid.rows == 1 else 1),
+        power.new_tensor(math.e**2 if view.grid.shape[0] == 1 else 1),
     ]
     return log_features(ratios)
 

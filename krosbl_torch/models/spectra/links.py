@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths.stacks import in_blocks
+from krosbl_torch.models.shift import BEAMS, shift_step
 from krosbl_torch.models.spectra.doppler import Course, infer_moving
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, compressed, infer
-from krosbl_torch.models.spectra.view import STATION, USER, SpectrumView
+from krosbl_torch.models.spectra.view import SpectrumView
+from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.motion import turns
+from krosbl_torch.physics.settings import STATION, USER, Settings
 
 _UNEXPLAINED = 0.12  # the share of the pilots' power that the first layer takes as noise
 _ENOUGH = 4  # eigenbeams of the other link: if these give L pilots, using all costs little more
@@ -38,9 +41,21 @@ class SpectrumState(NamedTuple):
     user: SpectrumLink
     station: SpectrumLink
     residual_var: Tensor  # (...): each user's residual variance
+    # (..., 1, L), under settings that are matrices: the station's strongest plane wave. The links
+    # are kept with that wave moved to broadside, where it lies exactly on the grid.
+    wave: Tensor | None = None
 
     def link(self, side: int) -> SpectrumLink:
         return self.station if side == STATION else self.user
+
+    def phases(self, side: int) -> Tensor | None:
+        """Return the factors (..., 1, L) that take a link from how it is kept to the true one."""
+        return self.wave if side == STATION or self.wave is None else self.wave.conj()
+
+    def true_mean(self, side: int) -> Tensor:
+        """Return a link's mean (..., E, L) in its true directions."""
+        mean, phases = self.link(side).mean, self.phases(side)
+        return mean if phases is None else mean * phases
 
 
 def groups(beams: int) -> list[int]:
@@ -50,7 +65,7 @@ def groups(beams: int) -> list[int]:
 
 
 def start(view: SpectrumView) -> SpectrumState:
-    """Return flat spectra, and a station's link that is one plane wave in its strongest beam."""
+    """Return flat spectra, and a station's link that is known or a plane wave on each panel."""
     power, grid = kron.abs2(view.y).mean((2, 5), keepdim=True).squeeze(5) + 1e-6, view.grid
     of_bs = power.sum(3).mean(1, keepdim=True)
     of_bs = of_bs / of_bs[..., :1]
@@ -62,15 +77,47 @@ def start(view: SpectrumView) -> SpectrumState:
     def flat(powers: Tensor) -> SpectrumLink:
         each = torch.stack([p.mean(-1) for p in powers.split(groups(powers.shape[-1]), -1)], -1)
         gamma = each[..., None, None].repeat(1, 1, 1, 1, *grid.shape) / math.prod(grid.shape)
-        mean = view.y.new_zeros(*powers.shape[:2], band, powers.shape[3], grid.rows * grid.columns)
+        mean = view.y.new_zeros(*powers.shape[:2], band, powers.shape[3], grid.size)
         return SpectrumLink(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
 
-    station = flat(of_bs)
-    station.mean[..., 0, :] = 1
-    station.gamma[..., 0, 0, 0] = 1
+    station = _first_station(view, flat(of_bs))
     user = flat(power.sum(4))
     user = user._replace(course=view.timing and Course.first(view.timing.lags, user.gamma))
-    return SpectrumState(user, station, view.noise_var + _UNEXPLAINED)
+    wave = None
+    if view.settings.group > 1 and view.station is None:
+        wave = view.station_start.wave.unsqueeze(3).to(view.y)
+    return SpectrumState(user, station, view.noise_var + _UNEXPLAINED, wave)
+
+
+def _first_station(view: SpectrumView, flat: SpectrumLink) -> SpectrumLink:
+    """Give a link of flat spectra its first mean, and a peak of γ where that mean is a wave."""
+    end, panels = view.ends[STATION], view.surface.panels
+    if view.station is not None:
+        observed = view.station if end.sensing is None else end.sensing @ view.station
+        return flat._replace(mean=end.beams @ observed)
+    if len(panels) == 1:
+        flat.mean[..., 0, :] = 1
+    else:
+        beams = end.beams @ view.station_start.outputs.to(view.y)
+        flat.mean[..., : beams.shape[3], :] = beams
+    by_panel = kron.abs2(flat.mean[:, :, :1]).split([panel.size for panel in panels], -1)
+    for column, powers in zip(view.grid.broadsides, by_panel, strict=True):
+        of_beams = powers.sum(-1) / view.grid.size
+        peaks = [part.mean(-1) for part in of_beams.split(groups(of_beams.shape[-1]), -1)]
+        level = flat.gamma[..., 0, column].clone()
+        flat.gamma[..., 0, column] = level.maximum(torch.stack(peaks, -1))
+    return flat
+
+
+def shifted(view: SpectrumView, links: SpectrumState) -> SpectrumState:
+    """Take a step on the shift of direction between the links, as `models/shift.py` explains."""
+    assert links.wave is not None
+    places = view.surface.indices(view.y)
+    places = places - places.mean(0)
+    station, user = (links.true_mean(side)[..., :BEAMS, :] for side in (STATION, USER))
+    y = view.y[..., :BEAMS, :BEAMS, :]
+    step = shift_step(view.settings, places, y, station, user, links.residual_var)
+    return links._replace(wave=links.wave * phasor(step @ places.T).unsqueeze(3))
 
 
 def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
@@ -78,16 +125,14 @@ def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
     return view.noise_var if view.noise_is_known else view.noise_var.minimum(links.residual_var)
 
 
-def residual_var(view: SpectrumView, user: SpectrumLink, station: SpectrumLink) -> Tensor:
+def residual_var(view: SpectrumView, links: SpectrumState) -> Tensor:
     """Return the residual's variance (...): its energy over its degrees of freedom."""
-    energy = 0 * view.noise_var
-    beams = user.mean if view.timing is None else user.course.rows(view.timing)
-    for y, beam in zip(view.y.unbind(3), beams.unbind(3), strict=True):
-        if view.timing is None:
-            fitted = (beam.unsqueeze(3) * station.mean) @ view.settings.mT
-        else:
-            fitted = station.mean @ beam.mT
-        energy = energy + kron.abs2(y - fitted).mean((2, 3, 4)).unsqueeze(2)
+    user, station = links.user, links.station
+    if view.timing is None:
+        fitted = view.settings.channel(links.true_mean(STATION), links.true_mean(USER))
+    else:
+        fitted = station.mean.unsqueeze(3) @ user.course.rows(view.timing).mT
+    energy = kron.abs2(view.y - fitted).mean((2, 4, 5)).sum(2, keepdim=True)
     least = view.noise_var if view.noise_is_known else torch.finfo(energy.dtype).eps
     return (energy / (dof_share(user, station) * view.y.shape[3])).clamp_min(least)
 
@@ -108,9 +153,10 @@ def posteriors(
         cannot be compressed, so there the ranks are kept within `_ROWS`.
     """
     y = view.y if side == USER else view.y.transpose(3, 4)
-    other, gamma, timing = links.link(1 - side).mean, links.link(side).gamma, view.timing
+    other, gamma, timing = links.true_mean(1 - side), links.link(side).gamma, view.timing
     course = links.user.course
-    users, (K_I, L) = y.shape[1] if side == STATION else 1, view.settings.shape[-2:]
+    users, (K_I, L) = y.shape[1] if side == STATION else 1, view.settings.shape
+    ranks = tuple(rank * view.beams_factor for rank in ranks)
     if timing and side == USER:
         least, most = (rows // timing.sent.shape[-2] for rows in _ROWS)
         ranks = tuple(max(1, min(max(rank, least * (ranks[0] > 2)), most)) for rank in ranks)
@@ -118,9 +164,12 @@ def posteriors(
         ranks = (other.shape[3],) * len(ranks)
     moved = course.rows(timing) if timing and side == STATION else None
 
-    def work(other_link: Tensor, own: Tensor, settings: Tensor, gamma: Tensor) -> SpectrumPosterior:
+    def work(
+        other_link: Tensor, own: Tensor, settings: Settings, phases: Tensor | None, gamma: Tensor
+    ) -> SpectrumPosterior:
         rows = _in_elements if users * K_I * other_link.shape[3] > L else _in_pilots
-        return infer(view.grid, *rows(other_link, own, settings, users > 1), gamma, view.keeps)
+        S, own = rows(other_link, side, own, settings, users > 1)
+        return infer(view.grid, S if phases is None else S * phases, own, gamma, view.keeps)
 
     for j, own in enumerate(y.split(groups(y.shape[3]), 3)):
         beams = min(ranks[j], other.shape[3])
@@ -129,7 +178,8 @@ def posteriors(
         entries = 8 * L * min(L, users * K_I * beams) // users
         axes = (0, 2) if side == STATION else (0, 1, 2)  # the station's E-step needs all its users
         if timing is None:
-            yield in_blocks(work, entries, *given, view.settings, gamma[:, :, :, j], axes=axes)
+            known = view.settings, links.phases(side), gamma[:, :, :, j]
+            yield in_blocks(work, entries, *given, *known, axes=axes)
         elif moved is not None:
             S, own = stacked(moved[..., :beams, :, :] * weight.unsqueeze(-1), given[1], users > 1)
             S, own = compressed(S.mH @ S, S.mH @ own) if S.shape[-2] > L else (S, own)
@@ -143,13 +193,13 @@ def posteriors(
 
 
 def _in_pilots(
-    other_link: Tensor, y: Tensor, settings: Tensor, pool: bool
+    other_link: Tensor, side: int, y: Tensor, settings: Settings, pool: bool
 ) -> tuple[Tensor, Tensor]:
     """Return S and y, with a row for each setting and each of the other link's beams.
 
     other_link: (..., E', L). y: (..., E, E', K_I). With `pool`, the users stack their rows.
     """
-    return stacked(other_link.unsqueeze(4) * settings.unsqueeze(3), y, pool)
+    return stacked(settings.rows(other_link, side), y, pool)
 
 
 def stacked(rows: Tensor, y: Tensor, pool: bool) -> tuple[Tensor, Tensor]:
@@ -161,15 +211,18 @@ def stacked(rows: Tensor, y: Tensor, pool: bool) -> tuple[Tensor, Tensor]:
 
 
 def _in_elements(
-    other_link: Tensor, y: Tensor, settings: Tensor, pool: bool
+    other_link: Tensor, side: int, y: Tensor, settings: Settings, pool: bool
 ) -> tuple[Tensor, Tensor]:
     """Return the same measurement in only L rows."""
-    back = (y.flatten(3, 4) @ settings.conj()).unflatten(3, y.shape[3:5])
-    matched = (back * other_link.conj().unsqueeze(3)).sum(4).mT
+    matched = settings.adjoint(other_link, side, y).mT
     if not pool:
-        return compressed((other_link.mH @ other_link) * (settings.mH @ settings), matched)
-    if settings.shape[1] == 1:  # users who were sent the same settings add up before the product
+        return compressed(settings.gram(other_link, side), matched)
+    if settings[0].shape[1] == 1:  # users who were sent the same settings add up before the product
         other_link = other_link.transpose(1, 2).flatten(2, 3).unsqueeze(1)
-    pairs = zip(other_link.split(1, 1), settings.split(1, 1), strict=True)
-    gram = sum((rows.mH @ rows) * (sent.mH @ sent) for rows, sent in pairs)
+
+    def of_user(index: int) -> Tensor:
+        rows, sent = trees.each(lambda tensor: tensor.narrow(1, index, 1), (other_link, settings))
+        return sent.gram(rows, side)
+
+    gram = sum(map(of_user, range(other_link.shape[1])))
     return compressed(gram, matched.sum(1, keepdim=True))  # type: ignore[arg-type]

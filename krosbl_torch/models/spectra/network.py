@@ -13,20 +13,23 @@ from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models.network import (
     Driver,
     Network,
+    TwoLinks,
     Unfolded,
     flat,
     lower_forecast,
     seeded_parts,
 )
 from krosbl_torch.models.paths.band import Band
+from krosbl_torch.models.paths.start import with_station_start
 from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.doppler import Course
 from krosbl_torch.models.spectra.layer import Forecaster, Rule, SpectrumController, SpectrumLayer
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
-from krosbl_torch.models.spectra.view import STATION, SpectrumView
+from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.motion import Motion
+from krosbl_torch.physics.settings import BOTH, STATION
 from krosbl_torch.result import ChannelEstimate
 
 LAYERS = 10
@@ -84,12 +87,12 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         self.forecaster = Forecaster(generator) if "forecast" in parts else None
 
     def prepare(self, pilots: Measurement) -> SpectrumView:
-        return SpectrumView.of(pilots)
+        return SpectrumView.of(with_station_start(pilots))
 
     def start(self, view: SpectrumView) -> SpectrumState:
         return two_links.start(view)
 
-    def read_out(self, view: SpectrumView, state: SpectrumState) -> Tensor:
+    def read_out(self, view: SpectrumView, state: SpectrumState) -> TwoLinks:
         return _at_antennas(view, state)[0]
 
     def choose_model(
@@ -123,7 +126,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             parts = links.user.mean.unsqueeze(4)
             course = Course(0 * view.power.unsqueeze(3), 0 * view.power, parts, 0 * parts[..., :1])
             links = links._replace(user=links.user._replace(course=course))
-        channel, of_user, of_station, mapping, station = _at_antennas(view, links)
+        both, of_user, of_station, mapping = _at_antennas(view, links)
         own = (of_user + of_station + of_user * of_station + 1e-12).log()
         features = _features(view, links, run.before, of_user, of_station)
         logit = own if self.forecaster is None else self.forecaster(own, features)
@@ -132,13 +135,14 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         forecast = logit.sigmoid().maximum((left - 2 * view.noise_var).clamp_max(1))
         measured = (two_links.noise_var(view, links) * view.power).flatten()
         return ChannelEstimate(
-            cascaded=flat(pilots, [channel])[0],
+            cascaded=flat(pilots, [both])[0],
+            links=pilots.flat_links(*both),
             noise_var=measured if pilots.noise_var is None else pilots.noise_var,
             predicted_nmse=forecast.where(view.gain > 0, 1).flatten(),
             spectra=spectra_of(links),
             _band=Band.of(pilots),
             _motion=course
-            and _motion(view, links.user, mapping, station, forecast * of_user / own.exp()),
+            and _motion(view, links.user, mapping, both.station, forecast * of_user / own.exp()),
             _load=1 - two_links.dof_share(links.user, links.station).flatten(),
             _state=(own.flatten(), features.flatten(0, 2)),
             _features=features.flatten(0, 2).detach(),
@@ -146,14 +150,11 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
 
     @full_precision
     def given_station(self, pilots: Measurement, station: KnownLink) -> ChannelEstimate:
-        """Fit only the users' links."""
-        observed = station.matrix.to(pilots.Y)[None, None, None]
-        observed = observed if pilots.combiner is None else pilots.combiner @ observed
-        start = self.start(view := SpectrumView.of(pilots, observed))
-        mean = view.ends[STATION].beams @ observed
-        variance = mean.real.new_full(mean.shape[:4], station.variance)
-        start = start._replace(station=start.station._replace(mean=mean, variance=variance))
-        return self.finish(pilots, view, self.unfold(view, start, fits_station=False))
+        """Fit only the users' links, given a station's link that has errors of its own."""
+        pilots = replace(pilots, station=station.matrix.to(pilots.Y)[None, None])
+        start = self.start(view := self.prepare(pilots))
+        uncertain = start.station._replace(variance=start.station.variance + station.variance)
+        return self.finish(pilots, view, self.unfold(view, start._replace(station=uncertain)))
 
     @full_precision
     def station(self, pilots: Measurement) -> tuple[KnownLink, Tensor]:
@@ -178,15 +179,20 @@ def spectra_of(links: SpectrumState) -> list[Tensor]:
     return [spectrum(links.user), spectrum(links.station)]
 
 
-def _at_antennas(view: SpectrumView, links: SpectrumState) -> tuple[Tensor, ...]:
-    """Return the channel (..., M, B, L) in the caller's units, each link's relative error, the map
-    from the user's beams to its antennas, and the station's link."""
+def _at_antennas(
+    view: SpectrumView, links: SpectrumState
+) -> tuple[TwoLinks, Tensor, Tensor, Tensor]:
+    """Return the links at the antennas, the user's and the station's relative error (...), and the
+    map (..., M, E) from the user's beams to its antennas."""
     (user, of_user, mapping), (station, of_station, _) = (
-        end.at_antennas(link.mean, link.variance)
-        for end, link in zip(view.ends, (links.user, links.station), strict=True)
+        view.ends[side].at_antennas(links.true_mean(side), links.link(side).variance)
+        for side in BOTH
     )
+    if view.station is not None:  # it is known even where a combiner does not observe it
+        station, beams = view.station, links.station
+        of_station = beams.variance.sum(3) / kron.abs2(beams.mean).mean((2, 4)).sum(2, True)
     user = user * view.gain.to(of_user)[..., None, None]
-    return user.unsqueeze(4) * station.unsqueeze(3), of_user, of_station, mapping, station
+    return TwoLinks(station, user), of_user, of_station, mapping
 
 
 def _motion(
@@ -207,7 +213,7 @@ def _features(
 ) -> Tensor:
     """Describe a fit for the forecaster, in logarithms of about unit size: (..., FEATURES)."""
     users, band, E_ms, E_bs, K_I = view.y.shape[1:]
-    total, L = errors[0] + errors[1] + 1e-12, view.settings.shape[-1]
+    total, L = errors[0] + errors[1] + 1e-12, view.grid.size
 
     def change(new: SpectrumLink, old: SpectrumLink) -> Tensor:
         power = kron.abs2(new.mean).sum((2, 3, 4)) + 1e-12

@@ -4,23 +4,24 @@ Eigenbeams need no geometry, so any array, polarisation or uncalibrated chain se
 Its geometry only fills in what a combiner or too few pilots did not observe.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.models.spectra.doppler import Timing
-from krosbl_torch.models.spectra.posterior import Grid, compressed
+from krosbl_torch.models.spectra.grids import AnyGrid, grid_of
+from krosbl_torch.models.spectra.posterior import compressed
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.completion import completion
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
+from krosbl_torch.physics.settings import Settings, settings_of
 
-USER, STATION = 0, 1
 _FINENESS = 4  # of the grid of a far end's directions
 _LONGEST = 4096  # settings with times, whose covariance is a dense matrix
 _MANY = 128  # antennas, past which their eigenbeams are sought only within the pilots' span
@@ -49,6 +50,8 @@ class End(NamedTuple):
         """Invert S (..., E, Q) where it is strong, and elsewhere follow the link's directions."""
         fine = Array(tuple(_FINENESS * side for side in self.array.shape))
         steps = 2 * torch.pi * fine.indices(S) / S.real.new_tensor(fine.shape)
+        if not all(self.array.is_periodic):  # its cosines lie around zero
+            steps = steps - torch.pi
         responses = phasor(self.array.indices(S) @ steps.T)
         covariance = (link @ link.mH).mean(2, keepdim=True) / link.shape[-1]
         noise_var = variance.mean((2, 3), keepdim=True).squeeze(3)
@@ -64,11 +67,12 @@ class End(NamedTuple):
 
 
 class SpectrumView(NamedTuple):
-    """y[m, b, k] = Σ_l settings[k, l] · user[m, l] · station[b, l] + noise."""
+    """y[m, b, k] = station[b, :] · Θ_k · user[m, :]ᵀ + noise."""
 
     y: Tensor  # (..., E_ms, E_bs, K_I), of unit mean power for each user
-    settings: Tensor  # (..., K_I, L), with rows of unit mean energy
-    grid: Grid
+    settings: Settings  # each of unit mean energy
+    grid: AnyGrid
+    surface: Array
     ends: tuple[End, End]
     noise_var: Tensor  # (...): as given, or the most that it can be
     noise_is_known: bool
@@ -76,10 +80,16 @@ class SpectrumView(NamedTuple):
     gain: Tensor  # (...), in double precision: the caller's channel over ours
     timing: Timing | None = None  # for a user who moves
     keeps: bool = False  # whether each E-step keeps what the links' error covariances need
+    station: Tensor | None = None  # (..., B, L): a known H_bs. Its strongest beam has unit power
+    station_start: Any = None  # the `StationStart` of `paths/start.py`, with the leading axes
+    beams_factor: int = 1  # as in `Measurement`
 
     @staticmethod
     def of(pilots: Measurement, station: Tensor | None = None) -> "SpectrumView":
         """View pilots with no direct path. A known `station` (..., R, L) gives the BS's beams."""
+        known = _known_station(pilots)
+        if known is not None:
+            station = known if pilots.combiner is None else pilots.combiner @ known
         Y, Theta, X, size, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
         samples, (K_P, M) = Y.shape[2:].numel(), X.shape[-2:]
         y, size = Y.squeeze(2).permute(0, 1, 2, 5, 4, 3) * samples**0.5, size / samples**0.5
@@ -108,9 +118,30 @@ class SpectrumView(NamedTuple):
         if K_P >= M and not is_differentiated([ms]) and _is_unitary(ms):  # nothing to fill in
             user = user._replace(beams=to_ms @ ms, sensing=None)
         ends = user, End(pilots.arrays.bs, to_bs, pilots.combiner)
-        grid, known = Grid.of(pilots.arrays.irs.shape), pilots.noise_var is not None
-        view = SpectrumView(y, settings, grid, ends, noise_var, known, size.square(), gain)
-        return view if pilots.times is None else view._replace(timing=_timing(pilots, settings))
+        surface, start = pilots.arrays.irs, pilots.options.station_start
+        return SpectrumView(
+            y=y,
+            settings=settings_of(settings, surface.size),
+            grid=grid_of(surface, y),
+            surface=surface,
+            ends=ends,
+            noise_var=noise_var,
+            noise_is_known=pilots.noise_var is not None,
+            power=size.square(),
+            gain=gain,
+            timing=None if pilots.times is None else _timing(pilots, settings),
+            station=known,
+            station_start=trees.each(lambda each: pilots.grouped(each)[:, :1, None], start),
+            beams_factor=pilots.beams_factor,
+        )
+
+
+def _known_station(pilots: Measurement) -> Tensor | None:
+    """Return a known H_bs (..., B, L), at the scale that the layers give a link which they fit."""
+    if (station := pilots.unit_station()) is None:
+        return None
+    gram = (station @ station.mH).mean(1).detach() / station.shape[3]
+    return (station / torch.linalg.eigvalsh(gram)[:, -1, None, None, None].sqrt()).unsqueeze(1)
 
 
 def _timing(pilots: Measurement, settings: Tensor) -> Timing:

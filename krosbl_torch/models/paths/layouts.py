@@ -1,0 +1,93 @@
+"""The apertures of arrays that are no lattice, and the choice of an aperture for any array."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture
+from krosbl_torch.physics.arrays import Array, phasor
+
+
+def aperture_of(array: Array, ratios: Tensor, oversampling: int, curved: bool = False) -> Any:
+    """Return an array's aperture at frequencies `ratios` (F,) times the carrier."""
+    if len(array.panels) > 1:
+        return PanelAperture(array, ratios, oversampling)
+    kind = ArrayAperture if array.is_lattice else LayoutAperture
+    return kind(array, ratios, oversampling, curved)
+
+
+class LayoutAperture(ArrayAperture):
+    """Elements at any positions. Sums over them are matrix products in place of FFTs."""
+
+    def _prepare_products(self) -> None:
+        *first, last = (
+            phasor(-2 * math.pi * torch.fft.fftfreq(points).to(places).outer(places)).T
+            for places, points in zip(self.places.T, self.grid_shape, strict=False)
+        )
+        # The conjugate plane waves of the grid are products of (N/N_last, Q) and (Q, N_last).
+        ones = torch.ones_like(last[:, :1])
+        self._transforms = [kron.khatri_rao([ones.T, *(each.T for each in first)]), last]
+
+    def response(self, coordinates: Tensor) -> Tensor:
+        return Aperture.response(self, coordinates)
+
+    def spectrum(self, values: Tensor) -> Tensor:
+        first, last = (matrix.to(values.dtype) for matrix in self._transforms)
+        return ((values.unsqueeze(-2) * first) @ last).flatten(-2)
+
+
+class PanelAperture(Aperture):
+    """Several panels. A path's last coordinate is the number of the one panel that it meets.
+
+    That coordinate has places of zero, so no step ever moves a path to another panel. The other
+    coordinates are the phase steps on the path's own panel.
+    """
+
+    curved, turns, panel_dims = False, 0, 1
+
+    def __init__(self, array: Array, ratios: Tensor, oversampling: int) -> None:
+        self.array, self.angles = array, len(array.shape)
+        self.parts = [aperture_of(panel, ratios, oversampling) for panel in array.panels]
+        self.alternatives = len(self.parts)
+        places, grids, numbers = [], [], []
+        for number, part in enumerate(self.parts):
+            missing = self.angles - part.angles
+            places.append(pad(part.places, (0, missing + 1)))
+            grids.append(pad(pad(part.grid, (0, missing)), (0, 1), value=number))
+            numbers.append(torch.full_like(part.places[:, 0], number))
+        self.grid, self._numbers = torch.cat(grids), torch.cat(numbers)
+        self.curvatures = ratios.new_zeros(1, 0)
+        widths = pad(ratios.new_full((self.angles,), 2 * math.pi), (0, 1), value=1)
+        super().__init__(torch.cat(places), ratios, widths)
+
+    def panel_of(self, coordinates: Tensor) -> Tensor:
+        return coordinates[..., self.angles].detach().round()
+
+    def response(self, coordinates: Tensor) -> Tensor:
+        is_on_panel = self.panel_of(coordinates).unsqueeze(-1) == self._numbers
+        return super().response(coordinates) * is_on_panel
+
+    def spectrum(self, values: Tensor) -> Tensor:
+        """Correlate values (..., Q) with the plane waves of each panel's grid in turn: (..., N)."""
+        each = values.split([len(part.places) for part in self.parts], -1)
+        return torch.cat([p.spectrum(own) for p, own in zip(self.parts, each, strict=True)], -1)
+
+    def peaks(self, values: Tensor) -> Tensor:
+        """Zero all but the local maxima of values (..., N) on each panel's grid."""
+        each = values.split([len(part.grid) for part in self.parts], -1)
+        return torch.cat([p.peaks(own) for p, own in zip(self.parts, each, strict=True)], -1)
+
+    def as_cosines(self, coordinates: Tensor, sign: int) -> tuple[Tensor, Tensor]:
+        """Describe each path as its own panel's `ArrayAperture.as_cosines` does."""
+        cosines = torch.zeros_like(coordinates[..., : self.angles])
+        factors = phasor(cosines[..., 0])
+        for number, part in enumerate(self.parts):
+            is_here = self.panel_of(coordinates) == number
+            own, factor = part.as_cosines(coordinates, sign)
+            cosines = pad(own, (0, self.angles - part.angles)).where(is_here[..., None], cosines)
+            factors = factor.where(is_here, factors)
+        return cosines, factors

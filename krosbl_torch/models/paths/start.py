@@ -1,0 +1,160 @@
+"""Where the station's link starts, on a surface where it cannot simply start at broadside.
+
+One diagonal surface sees only the sum of the two links' directions, so the station's first path may
+be given any. Settings that are matrices see each direction, so the station's must be searched. And
+each of several panels reaches the station from a direction of its own. Both networks start here.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from krosbl_torch.core import kron, trees
+from krosbl_torch.models.paths import BAND, HYPOTHESES, USERS, fits, search, stacks
+from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths.apertures import local_maxima
+from krosbl_torch.models.paths.layer import PathLayer
+from krosbl_torch.models.paths.links import STATION, PathState
+from krosbl_torch.models.paths.view import PathView
+from krosbl_torch.physics.arrays import Array, phasor
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.settings import USER, Blocks
+
+_SHORTLIST = 24  # pairs of directions that get an exact score
+_KEPT = (6, 6, 3, 3, 3)  # the hypotheses for the station's direction that each trial layer takes
+_SEARCHED = 4  # sets of pilots, from a group's users and their eigenbeams, that score a direction
+_PATHS_PER_PANEL = 6  # free paths to find, so that a weak panel shows beside the strong ones
+_ROUNDING = 16  # parts of a beam's width, to which a direction is rounded
+
+
+class StationStart(NamedTuple):
+    """The station's first paths: one on each of the P panels. Each user has a row."""
+
+    coordinates: Tensor  # (n, P, D): on the surface and at the BS
+    wave: Tensor  # (n, L): their response at the surface
+    outputs: Tensor  # (n, R, L): their response from the surface to the station's outputs
+
+
+@torch.no_grad()
+def with_station_start(pilots: Measurement) -> Measurement:
+    """Return the pilots with `options.station_start`, if they need one and have none yet."""
+    is_needed = pilots.group > 1 or len(pilots.arrays.irs.panels) > 1
+    if not is_needed or pilots.station is not None or pilots.options.station_start is not None:
+        return pilots
+    plain = pilots
+    if pilots.options.direct is not False and pilots.Y.shape[2] > 1:
+        plain = pilots.without_direct()
+    if pilots.group > 1:  # the trials are many, and one subcarrier is enough for a start
+        plain = replace(plain, Y=plain.Y[:, [plain.Y.shape[1] // 2]], frequencies=None)
+    view = PathView.of(plain, curved=False, dtype=torch.complex64)
+    coordinates = _of_matrices(view) if pilots.group > 1 else _of_panels(view)
+
+    # A start that does not follow small changes of the pilots has no part in any gradient.
+    surface, bs = view.irs.aperture, view.ends[STATION]
+    cells = (_ROUNDING * torch.cat([surface.spreads, bs.aperture.spreads])).round().clamp_min(1)
+    coordinates = (coordinates[..., : len(cells)] * cells).round() / cells
+    middle = [view.y.shape[BAND] // 2]
+    at_surface, at_bs = (
+        response[:, :, :, middle if response.shape[BAND] > 1 else [0]]
+        for response in (
+            surface.response(coordinates[..., : surface.dims]),
+            bs.sense(bs.aperture.response(coordinates[..., surface.dims :])),
+        )
+    )
+    start = StationStart(coordinates, at_surface.sum(-2), at_bs.mT @ at_surface)
+    start = trees.each(lambda each: each.flatten(0, 3).repeat_interleave(pilots.users, 0), start)
+    return pilots.assuming(station_start=start)
+
+
+def _of_panels(view: PathView) -> Tensor:
+    """Return a path (..., P, D) at each panel's broadside, which reaches the BS from where that
+    panel's strongest free path does."""
+    surface, whole = view.irs.aperture, view.whole()
+    panels = torch.arange(len(surface.parts)).to(view.samples)
+    free = search.pursue(whole, most=_PATHS_PER_PANEL * len(panels)).paths
+    at_surface, _, at_bs, *_ = whole.split(free.coordinates)
+    # A panel on which no path was found starts in the strongest beam.
+    fallback = two_links.strongest_beam(view)
+    at_bs = torch.cat([fallback, at_bs.flatten(USERS, 4)[:, None, None, None]], -2)
+    power = kron.abs2(free.gains).flatten(USERS).unsqueeze(1)
+    is_on_panel = surface.panel_of(at_surface).flatten(USERS).unsqueeze(1) == panels.unsqueeze(1)
+    chosen = pad(power * is_on_panel, (1, 0)).argmax(-1)
+    at_bs = at_bs.take_along_dim(chosen[:, None, None, None, :, None], -2)
+    at_surface = pad(panels.unsqueeze(1), (surface.angles, 0)).expand(*at_bs.shape[:-1], -1)
+    return torch.cat([at_surface, at_bs], -1)
+
+
+def _of_matrices(view: PathView) -> Tensor:
+    """Return the station's strongest path (..., 1, D).
+
+    Its likeliest directions each get a few classical layers, and the evidence chooses among them.
+    The search alone cannot, since reciprocal settings give the same pilots if a pair of paths
+    exchange their directions. Only the links' further paths tell which is the station's.
+    """
+    directions = _likeliest_directions(view, _KEPT[0]).movedim(4, HYPOTHESES)
+    beam = two_links.strongest_beam(view).expand(*directions.shape[:-1], -1)
+    links = two_links.start_at(view, torch.cat([directions, beam], -1))
+    for depth, count in enumerate(_KEPT):
+        links = _best(view, links, count)
+        links = PathLayer((1, int(depth > 0)), rank=2, remaining=0.5)(view, links)
+    paths = _best(view, links, 1).station.paths
+    return paths.coordinates.take_along_dim(paths.gains.abs().argmax(-1)[..., None, None], -2)
+
+
+def _best(view: PathView, links: PathState, count: int) -> PathState:
+    """Keep the `count` hypotheses with the most evidence in each group."""
+    if links.station.sensed.shape[HYPOTHESES] <= count:
+        return links
+    evidence = fits.evidence_of_links(view, links).sum(USERS, keepdim=True)
+    return stacks.top_k(links, evidence, count)
+
+
+def _likeliest_directions(view: PathView, count: int) -> Tensor:
+    """Return the station's directions (..., count, D) whose best partners on the user's side
+    explain the most of the pilots in the station's strongest eigenbeam."""
+    surface, settings = view.irs.aperture, view.irs.settings
+    grid, shape = _station_grid(view)
+    waves = phasor(grid @ surface.places.T)
+    y = view.y.flatten(4, 5)
+    beam = kron.eigenvectors((y.mH @ y).sum(USERS, keepdim=True))[..., -1:]
+    y = (y @ beam).unflatten(4, view.y.shape[4:6]).squeeze(-1)
+    users = min(view.users, _SEARCHED)
+    beams = kron.eigenvectors(y.mH @ y)[..., -min(2, _SEARCHED // users) :]
+    y = (y @ beams).mT  # (..., E, K)
+
+    def of_group(y: Tensor, settings: Blocks) -> Tensor:
+        # The settings, weighted by the pilots, correlate a pair of directions with those pilots.
+        matched = settings.mixed(y.conj()).rows(waves, USER)  # (..., N, E, L)
+        heights, partners = kron.abs2(surface.spectrum(matched.conj())).max(-1)
+        heights = local_maxima(heights.sum((USERS, -1), keepdim=True).squeeze(-1), shape)
+        shortlist = heights.topk(min(_SHORTLIST, len(grid))).indices
+        partners = surface.grid[partners.take_along_dim(shortlist.unsqueeze(-1), -2)]
+        rows = settings.rows(waves[shortlist], USER)
+        columns = kron.unit(phasor(partners @ surface.places.T) @ rows.mT)
+        explained = kron.abs2((columns.conj() * y.unsqueeze(-3)).sum(-1)).sum((USERS, -1), True)
+        explained = explained.squeeze(-1) * (heights.gather(-1, shortlist) > 0)
+        return grid[shortlist.gather(-1, explained.topk(min(count, len(grid))).indices)]
+
+    def own(index: int) -> tuple[Tensor, Blocks]:
+        group = stacks.take((y, settings), y.new_tensor([index], dtype=torch.long))
+        return trees.each(lambda tensor: tensor[:, :users], group)
+
+    return torch.cat([of_group(*own(index)) for index in range(len(y))])
+
+
+def _station_grid(view: PathView) -> tuple[Tensor, tuple[int, ...]]:
+    """Return the phase steps (N, D) at which to seek the station's path, and that grid's shape.
+
+    Once the user's direction moves too, the settings resolve the station's only as finely as one
+    group of elements does.
+    """
+    surface = view.irs.aperture
+    by_group = surface.places.unflatten(0, (-1, view.irs.settings.group))
+    extents = (by_group.amax(1) - by_group.amin(1)).amax(0).tolist()
+    shape = tuple(2 * math.ceil(extent + 1) if extent else 1 for extent in extents)
+    steps = 2 * math.pi * Array(shape).indices(by_group) / by_group.new_tensor(shape)
+    return torch.remainder(steps + math.pi, 2 * math.pi) - math.pi, shape

@@ -1,0 +1,187 @@
+"""A surface's grid of directions, and the products with A (L, N1·N2), its elements' responses.
+
+Each grid is twice as fine as the surface can resolve. The layers see it as one image (N1, N2). All
+grids have the same methods, and only their speed differs.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require_memory
+from krosbl_torch.physics.aliasing import GOLDEN
+from krosbl_torch.physics.arrays import Array, phasor
+
+BLOCK = 2**18  # entries of a temporary tensor that still fit in the processor's cache
+_PROBES = 24
+
+
+class AnyGrid:
+    """What all grids share. A subclass supplies `analysis` and `synthesis`."""
+
+    size: int  # the number L of elements
+    shape: tuple[int, int]  # the numbers (N1, N2) of directions
+    broadsides: Sequence[int] = (0,)  # each panel's column of broadside, which is in row 0
+
+    @property
+    def probes(self) -> list[int]:
+        """A few elements, whose posterior variance stands for that of all."""
+        spread = [int((i + 0.5) * GOLDEN % 1 * self.size) for i in range(_PROBES)]
+        return spread if len(spread) < self.size else list(range(self.size))
+
+    def analysis(self, rows: Tensor) -> Tensor:
+        """Return rows·A (..., N1, N2) for rows (..., L)."""
+        raise NotImplementedError
+
+    def synthesis(self, values: Tensor) -> Tensor:
+        """Return values·Aᴴ (..., L) for values (..., N1, N2)."""
+        raise NotImplementedError
+
+    def analyses(self, rows: Tensor) -> Iterator[Tensor]:
+        """Yield the `analysis` of rows (..., R, L), in blocks of rows that stay in the cache."""
+        step = max(1, BLOCK // (4 * math.prod(self.shape) * rows.shape[:-2].numel()))
+        return map(self.analysis, rows.split(step, -2))
+
+    def times_covariance(self, rows: Tensor, gamma: Tensor) -> Tensor:
+        """Return rows·A·diag(γ)·Aᴴ (..., R, L) for rows (..., R, L) and γ (..., N1, N2)."""
+        parts = [self.synthesis(seen * gamma.unsqueeze(-3)) for seen in self.analyses(rows)]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -2)
+
+    def power(self, rows: Tensor) -> Tensor:
+        """Return the sum of |rows·A|² (..., N1, N2) over rows (..., R, L)."""
+        return reduce(torch.add, map(summed_power, self.analyses(rows)))
+
+    def covariance(self, gamma: Tensor) -> Tensor:
+        """Return A·diag(γ)·Aᴴ (..., L, L) for γ (..., N1, N2)."""
+        eye = torch.eye(self.size, dtype=gamma.dtype.to_complex(), device=gamma.device)
+        return self.times_covariance(eye.expand(*gamma.shape[:-2], -1, -1), gamma)
+
+
+class Grid(AnyGrid):
+    """The grid of a lattice, on which products are FFTs. A line has one row of elements.
+
+    height: the number N1 of the image's rows, if that is to be more than the lattice needs.
+    """
+
+    def __init__(self, rows: int, columns: int, height: int = 0) -> None:
+        self.rows, self.columns, self.size = rows, columns, rows * columns
+        self.shape = max(2 * rows - (rows == 1), height), 2 * columns
+
+    def analysis(self, rows: Tensor) -> Tensor:
+        lattice = rows.unflatten(-1, (self.rows, self.columns))
+        across = torch.fft.ifft(lattice, self.shape[0], -2, norm="forward")
+        return torch.fft.ifft(across, self.shape[1], norm="forward")
+
+    def synthesis(self, values: Tensor) -> Tensor:
+        along = torch.fft.fft(values)[..., : self.columns]
+        return torch.fft.fft(along, dim=-2)[..., : self.rows, :].flatten(-2)
+
+    def covariance(self, gamma: Tensor) -> Tensor:
+        steps = (torch.arange(side, device=gamma.device) for side in (self.rows, self.columns))
+        down, across = (step.unsqueeze(1) - step for step in steps)
+        lags = torch.fft.ifft2(gamma, norm="forward")[..., down, :][..., across]
+        return lags.transpose(-2, -3).flatten(-2).flatten(-3, -2)
+
+
+class LayoutGrid(AnyGrid):
+    """The grid of elements at any positions, which holds A as a matrix.
+
+    In three dimensions, the image has a slice for each direction along the shortest dimension.
+    The slices lie side by side.
+    """
+
+    def __init__(self, array: Array, like: Tensor, height: int = 0) -> None:
+        sizes, order = _sizes(array), _image_order(array)
+        sizes[0] = max(sizes[0], height)
+        self.size, self.shape = array.size, (sizes[0], sizes[1] * sizes[2])
+        require_memory(
+            3 * like.itemsize * self.size * math.prod(sizes),
+            f"the spectra of {self.size} elements at any positions",
+            'use method="unfolded-paths"',
+        )
+        places = pad(array.indices(like), (0, 3 - len(array.shape)))[:, order]
+        steps = [2 * math.pi * torch.fft.fftfreq(size).to(places) for size in sizes]
+        if sizes[1] > 1:  # broadside lies in the middle of its slice, and not at the border
+            steps[2], self.broadsides = torch.fft.fftshift(steps[2]), (sizes[2] // 2,)
+        waves = (phasor(step.outer(place)) for step, place in zip(steps, places.T, strict=True))
+        self.responses = kron.khatri_rao([*waves]).T
+
+    def analysis(self, rows: Tensor) -> Tensor:
+        return (rows @ self.responses).unflatten(-1, self.shape)
+
+    def synthesis(self, values: Tensor) -> Tensor:
+        return values.flatten(-2) @ self.responses.mH
+
+    def analyses(self, rows: Tensor) -> Iterator[Tensor]:
+        # A matrix product is fast only for many rows at once, so the blocks are larger here.
+        step = max(1, 8 * BLOCK // (math.prod(self.shape) * rows.shape[:-2].numel()))
+        return map(self.analysis, rows.split(step, -2))
+
+
+class PanelGrid(AnyGrid):
+    """The grids of several panels side by side, so that the covariance is block-diagonal.
+
+    Each panel's broadside lies in the middle of its part, where its neighbours are its own. The
+    responses are scaled so that the sum of γ stays the mean power over all the surface's elements.
+    """
+
+    def __init__(self, array: Array, like: Tensor) -> None:
+        self.size, self.shape = array.size, shape_of(array)
+        self.parts = [grid_of(panel, like, self.shape[0]) for panel in array.panels]
+        self.widths = [part.shape[1] for part in self.parts]
+        self.rolls = [part.shape[1] // 2 - part.broadsides[0] for part in self.parts]
+        self.scales = [math.sqrt(self.size / part.size) for part in self.parts]
+        self.broadsides = [sum(self.widths[:i]) + width // 2 for i, width in enumerate(self.widths)]
+
+    def analysis(self, rows: Tensor) -> Tensor:
+        by_panel = rows.split([part.size for part in self.parts], -1)
+        each = zip(self.parts, by_panel, self.scales, self.rolls, strict=True)
+        images = [part.analysis(scale * own).roll(roll, -1) for part, own, scale, roll in each]
+        return torch.cat(images, -1)
+
+    def synthesis(self, values: Tensor) -> Tensor:
+        each = zip(self.parts, values.split(self.widths, -1), self.scales, self.rolls, strict=True)
+        rows = [scale * part.synthesis(own.roll(-roll, -1)) for part, own, scale, roll in each]
+        return torch.cat(rows, -1)
+
+
+def grid_of(array: Array, like: Tensor, height: int = 0) -> AnyGrid:
+    """Return a surface's grid, for tensors in the complex precision and on the device of `like`."""
+    if len(array.panels) > 1:
+        return PanelGrid(array, like)
+    if not array.is_lattice:
+        return LayoutGrid(array, like, height)
+    rows, columns = [1, 1, *(side for side in array.shape if side > 1)][-2:]
+    return Grid(rows, columns, height)
+
+
+def shape_of(array: Array) -> tuple[int, int]:
+    """Return the shape (N1, N2) of a surface's grid, without building it."""
+    heights, slices, widths = zip(*map(_sizes, array.panels), strict=True)
+    return max(heights), sum(map(math.prod, zip(slices, widths, strict=True)))
+
+
+def summed_power(values: Tensor) -> Tensor:
+    """Add up the power (..., N1, N2) of values (..., R, N1, N2)."""
+    return torch.add(*torch.view_as_real(values).square().sum(-4).unbind(-1))
+
+
+def _image_order(array: Array) -> list[int]:
+    """Return which of three dimensions run down the image, over its slices and across a slice."""
+    sides = [*array.shape, 1, 1][:3]
+    if sum(side > 1 for side in sides) < 2:  # a line runs across
+        return sorted(range(3), key=lambda dim: sides[dim])
+    shortest = min(range(3), key=lambda dim: sides[dim])
+    down, across = (dim for dim in range(3) if dim != shortest)
+    return [down, shortest, across]
+
+
+def _sizes(array: Array) -> list[int]:
+    """Return the numbers of a panel's directions down the image, of slices, and across a slice."""
+    down, slices, across = ([*array.shape, 1, 1][dim] for dim in _image_order(array))
+    return [2 * down - (down == 1), 2 * slices - (slices == 1), 2 * across]
