@@ -146,7 +146,7 @@ def check_pilots(
     )
     if options.looks_coded and wiring.coupling is not None:
         raise KroSBLError(
-            f"Theta looks like {codes.likely_codes(Theta)[0]}, and mutual_coupling needs the loads' "
+            f"Theta looks like {codes.likely_codes(Theta)[0]}, and mutual_coupling needs "
             'coefficients: say what it holds with theta_as, which may be "coefficients"'
         )
     require(K_I > 1 or not options.direct, "direct=True needs K_I of at least 2 to tell it apart")
