@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.models.spectra.grids import grid_of
 from krosbl_torch.models.spectra.links import groups
-from krosbl_torch.models.spectra.posterior import Grid, infer
+from krosbl_torch.models.spectra.posterior import infer
 from krosbl_torch.physics.link import cascade
 from krosbl_torch.physics.measurement import Measurement
 
@@ -22,7 +23,7 @@ def genie(pilots: Measurement, H_bs: Tensor, H_ms: Tensor) -> Tensor:
     The leading axes are (n,) or (n, F). The pilots must have their noise variance.
     """
     pilots = (pilots.without_direct() if pilots.options.direct else pilots).each_subcarrier()
-    grid, found = Grid.of(pilots.arrays.irs.shape), []
+    grid, found = grid_of(pilots.arrays.irs, pilots.Y), []
     for row, (bs, ms) in enumerate(zip(H_bs.flatten(0, -3), H_ms.flatten(0, -3), strict=True)):
         one = pilots[row : row + 1]
         assert one.noise_var is not None

@@ -8,7 +8,7 @@ import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, Tracker, estimate_channel, nmse, simulate
 from krosbl_torch.models.spectra.doppler import infer_moving
-from krosbl_torch.models.spectra.posterior import Grid
+from krosbl_torch.models.spectra.grids import Grid
 from krosbl_torch.physics.beamforming import most_informative
 from tests.helpers import distance, mean_db
 

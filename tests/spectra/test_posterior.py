@@ -7,7 +7,8 @@ import torch
 
 from krosbl_torch import estimate_channel, simulate
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.spectra.posterior import Grid, blur, compressed, infer
+from krosbl_torch.models.spectra.grids import Grid
+from krosbl_torch.models.spectra.posterior import blur, compressed, infer
 from tests.helpers import distance
 
 GRIDS = [Grid(1, 7), Grid(3, 4)]
@@ -28,7 +29,7 @@ def dense(grid, S, y, gamma):
         turns = torch.outer(torch.arange(size), torch.arange(points)).double() / points
         return torch.exp(2j * math.pi * turns)
 
-    A = torch.kron(*map(responses, grid, grid.shape))
+    A = torch.kron(*map(responses, (grid.rows, grid.columns), grid.shape))
     C = (A * gamma.flatten()) @ A.mH
     precision = torch.linalg.inv(S @ C @ S.mH + torch.eye(len(S)))
     z, seen = S.mH @ precision @ y, S @ A
