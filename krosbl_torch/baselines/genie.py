@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.models.spectra.grids import grid_of
+from krosbl_torch.models.spectra.grids import AnyGrid, grid_of
 from krosbl_torch.models.spectra.links import groups
 from krosbl_torch.models.spectra.posterior import infer
 from krosbl_torch.physics.link import cascade
@@ -36,7 +36,7 @@ def genie(pilots: Measurement, H_bs: Tensor, H_ms: Tensor) -> Tensor:
 
 
 def _link(
-    grid: Grid, true: Tensor, sensing: Tensor, other: Tensor, settings: Tensor, y: Tensor
+    grid: AnyGrid, true: Tensor, sensing: Tensor, other: Tensor, settings: Tensor, y: Tensor
 ) -> Tensor:
     """Estimate the link `true` (Q, L) from y (E, E', K), whose noise has unit variance.
 
@@ -56,7 +56,7 @@ def _link(
     return true @ beams.mH @ torch.cat(means)
 
 
-def _spectrum(grid: Grid, beams: Tensor) -> Tensor:
+def _spectrum(grid: AnyGrid, beams: Tensor) -> Tensor:
     """Return the spectrum (N1, N2) that SBL finds for beams (E, L) of unit norm."""
     gamma, L = kron.abs2(grid.analysis(beams.conj())).mean(0), beams.shape[1]
     gamma, S = gamma / (L * gamma.sum()), torch.eye(L).to(beams) * (L / _FLOOR) ** 0.5

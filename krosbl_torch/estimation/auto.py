@@ -67,7 +67,7 @@ class Auto(ChannelEstimator):
             return found if found.direct is not None else direct_path.none(some, found)
 
         # A caller who has subtracted the mean over the settings has removed the direct path.
-        centred = pilots.most_in_group(projections.is_centred(pilots.Y, pilots.Theta))
+        centred = pilots.most_in_group(projections.is_centred(pilots.Y, pilots.sketch))
         if not self.thread_safe:
             with torch.no_grad():
                 return trees.by_key(fit, centred)

@@ -176,10 +176,10 @@ def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     def at_rank(rank: int, rows: Tensor | slice) -> ChannelEstimate:
         some = pilots[rows]
         if rank < some.Y.shape[2]:
-            some = some.projected(projections.principal(some.Y, some.Theta, rank))
+            some = some.projected(projections.principal(some.Y, some.sketch, rank))
         return fit(some)
 
-    ranks = projections.settings_rank(pilots.Y, pilots.Theta)
+    ranks = projections.settings_rank(pilots.Y, pilots.sketch)
     return trees.by_key(at_rank, pilots.most_in_group(ranks))
 
 

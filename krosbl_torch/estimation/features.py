@@ -169,7 +169,8 @@ class Fits:
         pilots, varying = self.pilots, kron.widen(self._varying)
         (_, F, K, R, K_P), (L, M, B) = pilots.Y.shape, (array.size for array in pilots.arrays)
         E, inputs = varying.shape[2], min(M, K_P)
-        basis, strengths = projections.observed_combinations(pilots.Theta)
+        Theta = pilots.sketch
+        basis, strengths = projections.observed_combinations(Theta)
         rank = (strengths > 0).sum(1).double()
         inverse_strengths = kron.divide((strengths > 0).double(), strengths).sum(1)
 
@@ -184,7 +185,7 @@ class Fits:
         spare_noise = kron.divide(K * kron.energy(left), spare).where(spare > 0, 1)
 
         # The power in the mean over the settings, over that in each of their other combinations.
-        sent = kron.normalised(kron.widen(pilots.Theta).mT, 2)[0]
+        sent = kron.normalised(kron.widen(Theta).mT, 2)[0]
         by_element = kron.abs2(sent).unflatten(2, (L, -1)).sum(3)
         sent_share = K * kron.energy(sent.mean(1))
         sent_mean = kron.divide((K - 1) * sent_share, 1 - sent_share)

@@ -25,6 +25,7 @@ from krosbl_torch.physics.wiring import Wiring
 
 _SHAREABLE = ("X", "Theta", "weights", "times", "sent", "mixing", "station")
 _KNOWN_BEAMS = 4  # with which the layers use all beams of a known link to 16 antennas
+_SKETCH = 16  # rows of a `sketch` for each setting
 _UNSEEN = 32  # the least number of unseen settings under which channels are compared
 
 
@@ -125,6 +126,20 @@ class Measurement:
         return settings_of(self.Theta.mT.unsqueeze(1), self.arrays.irs.size)
 
     @property
+    def sketch(self) -> Tensor:
+        """Theta (n', rows, K), or for large blocks a few random combinations of each block's row.
+
+        Those have the rank of Theta and about its Gram matrix, which is all that tests of the
+        settings need.
+        """
+        (_, _, K), L, G = self.Theta.shape, self.arrays.irs.size, self.group
+        if (count := math.ceil(_SKETCH * K / L)) >= G:
+            return self.Theta
+        turns = torch.rand(count, G, generator=torch.Generator().manual_seed(0))
+        mixing = phasor(2 * math.pi * turns).to(self.Theta) / math.sqrt(count)
+        return (mixing @ self.Theta.unflatten(1, (L, G))).flatten(1, 2)
+
+    @property
     def surface_arguments(self) -> list[str]:
         """The caller's arguments that make this link differ from three lattices, diagonal settings
         and two unknown links. Some methods and some other arguments cannot serve them."""
@@ -188,11 +203,13 @@ class Measurement:
         (_, _, K), L = self.Theta.shape, self.arrays.irs.size
         copies, generator = math.ceil(_UNSEEN / K), torch.Generator().manual_seed(0)
         D = phasor(2 * math.pi * torch.rand(copies, K, 1, L, generator=generator)).to(links.H_bs)
-        blocks = kron.normalised(self.Theta.mT, 2)[0].unflatten(2, (-1, self.group, self.group))
+        blocks = self.Theta.mT.unflatten(2, (-1, self.group, self.group))
+        size = kron.norm(self.Theta.flatten(1)).view(-1, 1, 1, 1)
         station, user = (D * H[:, :, None, None] for H in (links.H_bs, links.H_ms.mT))
         user = user.unflatten(-1, (-1, self.group))
         reflected = torch.einsum("nkbij,nfckmbj->nfckmbi", blocks.to(user), user).flatten(-2)
-        return math.sqrt(L / copies) * (reflected @ station.mT).flatten(-2).flatten(2, 3).mT
+        channels = (reflected @ station.mT).flatten(-2).flatten(2, 3).mT
+        return math.sqrt(L / copies) * kron.divide(channels, size.to(channels.real))
 
     def fitted(self, estimate: Any, latest: Tensor | None = None) -> Tensor:
         """Return the noiseless Y of a flat `ChannelEstimate`, whether its user moves or not.

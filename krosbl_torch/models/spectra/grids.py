@@ -6,7 +6,7 @@ grids have the same methods, and only their speed differs.
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import torch
 from torch import Tensor
@@ -14,11 +14,16 @@ from torch.nn.functional import pad
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require_memory
+from krosbl_torch.models.spectra.lags import WIDTH, Lags
 from krosbl_torch.physics.aliasing import GOLDEN
 from krosbl_torch.physics.arrays import Array, phasor
 
 BLOCK = 2**18  # entries of a temporary tensor that still fit in the processor's cache
 _PROBES = 24
+_MOST_ENTRIES = (
+    2**23
+)  # of the sparse matrix in `lags.py`, which then takes 128 MiB with its transpose
+_TOGETHER = 8  # spectra that this matrix multiplies in little more time than one
 
 
 class AnyGrid:
@@ -27,6 +32,7 @@ class AnyGrid:
     size: int  # the number L of elements
     shape: tuple[int, int]  # the numbers (N1, N2) of directions
     broadsides: Sequence[int] = (0,)  # each panel's column of broadside, which is in row 0
+    members = 1  # how many times more of a batch to take at once than would fit in the cache
 
     @property
     def probes(self) -> list[int]:
@@ -92,35 +98,61 @@ class LayoutGrid(AnyGrid):
     """The grid of elements at any positions, which holds A as a matrix.
 
     In three dimensions, the image has a slice for each direction along the shortest dimension.
-    The slices lie side by side.
+    The slices lie side by side. In single precision, the two products that take most of the time
+    go through the L×L covariance instead, which `lags.py` computes quickly.
     """
 
-    def __init__(self, array: Array, like: Tensor, height: int = 0) -> None:
+    def __init__(self, array: Array, dtype: torch.dtype, device: torch.device, height: int) -> None:
         sizes, order = _sizes(array), _image_order(array)
         sizes[0] = max(sizes[0], height)
         self.size, self.shape = array.size, (sizes[0], sizes[1] * sizes[2])
         require_memory(
-            3 * like.itemsize * self.size * math.prod(sizes),
+            3 * 16 * self.size * math.prod(sizes),
             f"the spectra of {self.size} elements at any positions",
             'use method="unfolded-paths"',
         )
-        places = pad(array.indices(like), (0, 3 - len(array.shape)))[:, order]
-        steps = [2 * math.pi * torch.fft.fftfreq(size).to(places) for size in sizes]
+        places = array.indices(torch.zeros((), dtype=torch.float64, device=device))
+        places = pad(places, (0, 3 - len(array.shape)))[:, order]
+        steps = [2 * math.pi * torch.fft.fftfreq(n, dtype=places.dtype).to(device) for n in sizes]
         if sizes[1] > 1:  # broadside lies in the middle of its slice, and not at the border
             steps[2], self.broadsides = torch.fft.fftshift(steps[2]), (sizes[2] // 2,)
         waves = (phasor(step.outer(place)) for step, place in zip(steps, places.T, strict=True))
-        self.responses = kron.khatri_rao([*waves]).T
+        self.responses = kron.khatri_rao([each.to(dtype) for each in waves]).T
+        entries = self.size * (self.size - 1) // 2 * WIDTH ** array.is_periodic.count(False)
+        self.lags = None
+        if dtype == torch.complex64 and 0 < entries <= _MOST_ENTRIES:
+            self.lags, self.members = Lags(places, steps), _TOGETHER
 
     def analysis(self, rows: Tensor) -> Tensor:
-        return (rows @ self.responses).unflatten(-1, self.shape)
+        return (rows.flatten(0, -2) @ self.responses).view(*rows.shape[:-1], *self.shape)
 
     def synthesis(self, values: Tensor) -> Tensor:
-        return values.flatten(-2) @ self.responses.mH
+        rows = values.flatten(-2).flatten(0, -2) @ self.responses.mH
+        return rows.view(*values.shape[:-2], self.size)
 
     def analyses(self, rows: Tensor) -> Iterator[Tensor]:
         # A matrix product is fast only for many rows at once, so the blocks are larger here.
         step = max(1, 8 * BLOCK // (math.prod(self.shape) * rows.shape[:-2].numel()))
         return map(self.analysis, rows.split(step, -2))
+
+    def times_covariance(self, rows: Tensor, gamma: Tensor) -> Tensor:
+        if self.lags is None:
+            return super().times_covariance(rows, gamma)
+        covariance = self.lags.covariance(gamma.reshape(-1, math.prod(self.shape)))
+        return rows @ covariance.view(*gamma.shape[:-2], self.size, self.size)
+
+    def power(self, rows: Tensor) -> Tensor:
+        if self.lags is None:
+            return super().power(rows)
+        gram = (rows.mT @ rows.conj()).view(-1, self.size, self.size)
+        return self.lags.power(gram).view(*rows.shape[:-2], *self.shape)
+
+
+@lru_cache(maxsize=4)
+def _layout_grid(array: Array, dtype: torch.dtype, device: torch.device, height: int) -> AnyGrid:
+    """Building a layout's grid takes longer than a layer, so the latest few are kept."""
+    with torch.inference_mode(False), torch.no_grad():  # a later call may record gradients
+        return LayoutGrid(array, dtype, device, height)
 
 
 class PanelGrid(AnyGrid):
@@ -155,7 +187,7 @@ def grid_of(array: Array, like: Tensor, height: int = 0) -> AnyGrid:
     if len(array.panels) > 1:
         return PanelGrid(array, like)
     if not array.is_lattice:
-        return LayoutGrid(array, like, height)
+        return _layout_grid(array, like.dtype, like.device, height)
     rows, columns = [1, 1, *(side for side in array.shape if side > 1)][-2:]
     return Grid(rows, columns, height)
 

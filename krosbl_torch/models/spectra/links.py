@@ -175,7 +175,7 @@ def posteriors(
         beams = min(ranks[j], other.shape[3])
         weight = noise[..., j, :beams, None].rsqrt()
         given = other[..., :beams, :] * weight, own[..., :beams, :] * weight.unsqueeze(3)
-        entries = 8 * L * min(L, users * K_I * beams) // users
+        entries = 8 * L * min(L, users * K_I * beams) // (users * view.grid.members)
         axes = (0, 2) if side == STATION else (0, 1, 2)  # the station's E-step needs all its users
         if timing is None:
             known = view.settings, links.phases(side), gamma[:, :, :, j]
