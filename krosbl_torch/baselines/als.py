@@ -68,12 +68,15 @@ def als(
         return fit_user_link(pilots, ridge)
     if pilots.group == 1:
         return _fit_diagonal(pilots, freedom, layers, tol, ridge)
-    share = K_I / _settings_needed(pilots)
-    allowed = torch.full((count,), starts or 0, device=share.device)
-    if starts is None:  # further starts cannot help links whose rank is too low for these settings
+    needed = _settings_needed(pilots)
+    share = K_I / needed
+    # Links of low rank leave few pilots that could expose a wrong fit, whatever `freedom` counts.
+    has_spare = ((needed <= 1.5 * least) | (share >= 2)) & (freedom >= 16)
+    allowed = torch.full_like(share, starts or 0)
+    if starts is None:
         is_large = K_I * L * L * (R + inputs) > _LARGE
-        allowed = torch.where(share >= 1, *((2, 1) if is_large else (6, 2)))
-    found = fit_blocks(pilots, freedom, layers, tol, ridge, allowed)
+        allowed = torch.where(share >= 1, 2, 1) if is_large else torch.where(has_spare, 6, 2)
+    found = fit_blocks(pilots, freedom, layers, tol, ridge, allowed, has_spare)
     return replace(found, predicted_nmse=found.predicted_nmse.maximum(1 - share**2))
 
 

@@ -4,7 +4,7 @@ The links are the station's (n, R, L) and the user's (n, P, L), as in `link_fit.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from krosbl_torch.baselines.link_posterior import posterior_nmse
 from krosbl_torch.core import kron, trees
 from krosbl_torch.physics import link
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.settings import STATION, USER, settings_of
+from krosbl_torch.physics.settings import STATION, USER, Blocks, settings_of
 from krosbl_torch.result import ChannelEstimate
 
 _DOMINANT = 0.75  # The start uses smaller blocks if they hold this share of the settings' energy.
@@ -39,19 +39,25 @@ class _Fit(NamedTuple):
 
 
 def fit_blocks(
-    pilots: Measurement, freedom: int, layers: int, tol: float, ridge: float, starts: Tensor
+    pilots: Measurement,
+    freedom: int,
+    layers: int,
+    tol: float,
+    ridge: float,
+    starts: Tensor,
+    has_spare: Tensor,
 ) -> ChannelEstimate:
     """Fit the pilots of one subcarrier, from at most `starts` (n,) starts each.
 
     A further start is tried until the residual is no larger than the noise, or until two starts
     have given the same channel. If neither happens, the forecast is at least the distance between
-    the best fit and the nearest other one.
+    the best fit and the nearest other one. The residual is trusted only where `has_spare` (n,).
     """
     problem = Problem.of(pilots)
     fit_from = partial(_fit_from, freedom=freedom, layers=layers, tol=tol, ridge=ridge)
     best = fit_from(pilots, problem, 0)
-    can_check = (starts > 1) | _can_judge(problem, freedom)
-    doubt = (can_check & ~_reaches_noise(problem, best, freedom)).double()
+    can_check = (starts > 1) | (has_spare & (problem.noise_var is not None))
+    doubt = (can_check & ~(has_spare & _reaches_noise(problem, best, freedom))).double()
     for attempt in range(1, int(starts.max())):
         if not len(rows := ((doubt > 0) & (starts > attempt)).nonzero()[:, 0]):
             break
@@ -60,7 +66,8 @@ def fit_blocks(
         distance, is_better = _distance(pilots[rows], old, new), new.residual < old.residual
         best = trees.put(best, rows[is_better], trees.take(new, is_better))
         nearest = distance.where(is_better, distance.minimum(doubt[rows]))
-        doubt[rows] = nearest * ~((distance <= _SAME) | _reaches_noise(some, new, freedom))
+        reaches_noise = has_spare[rows] & _reaches_noise(some, new, freedom)
+        doubt[rows] = nearest * ~(reaches_noise | (distance <= _SAME))
 
     links = problem.links(best.station, best.user, pilots.combiner)
     left = best.residual / max(freedom, 1)
@@ -90,7 +97,7 @@ def _fit_from(
     alone, which is faster, and the phases that those leave free are found afterwards.
     """
     L, (count, P, R, _) = pilots.arrays.irs.size, problem.y.shape
-    blocks = problem.settings.from_station.movedim(-2, -1)  # type: ignore[union-attr]
+    blocks = cast(Blocks, problem.settings).from_station.movedim(-2, -1)
     G = _dominant_group(pilots, blocks)
     entries = _diagonal_blocks(blocks, G)
     if attempt == 0:
@@ -144,14 +151,9 @@ def _alternate(
     return _Fit(station, user, residual, iterations)
 
 
-def _can_judge(problem: Problem, freedom: int) -> bool:
-    """Whether the residual tells a wrong fit, which can match a few spare pilots by chance."""
-    return problem.noise_var is not None and freedom >= 16
-
-
 def _reaches_noise(problem: Problem, fit: _Fit, freedom: int) -> Tensor:
     """Return where (n,) the residual is within three deviations of what the noise would leave."""
-    if problem.noise_var is None or not _can_judge(problem, freedom):
+    if problem.noise_var is None:
         return torch.zeros_like(fit.residual, dtype=torch.bool)
     return fit.residual <= ROUNDING + problem.noise_var * (freedom + 3 * freedom**0.5)
 

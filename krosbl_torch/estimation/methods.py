@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from krosbl_torch.baselines.als import als
+from krosbl_torch.baselines.block_rank_one import block_rank_one
 from krosbl_torch.baselines.dense_sbl import sbl
 from krosbl_torch.baselines.dsbl import dsbl
 from krosbl_torch.baselines.least_squares import low_rank_ls, ls, oracle
@@ -261,6 +262,7 @@ METHODS = {
     "low-rank-ls": Method(low_rank_ls, band=True, serves=ANY_ARRAY),
     "lmmse": Method(lmmse, builds=True),
     "als": Method(als, chunk=16, serves=ANY_SURFACE),
+    "block-rank-one": Method(block_rank_one, serves=(*ANY_ARRAY, 'theta_as="matrices"')),
     "oracle": Method(oracle),
 } | {name: Method(partial(trained, name), builds=True) for name in SHIPPED_GRIDS}
 

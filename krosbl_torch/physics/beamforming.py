@@ -35,7 +35,7 @@ def best_setting(
     values, the largest at modulus 1, unless `bits` asks for others. Only free phases have a
     gradient.
     """
-    levels: Levels = _levels(bits)
+    levels: Levels = levels_of(bits)
     C = cascaded.flatten(1, -2)
     d = C.new_zeros(C.shape[:2]) if direct is None else direct.mT.flatten(1)
     if not len(C):
@@ -55,22 +55,22 @@ def most_informative(G: Tensor, starts: Tensor, bits: int | None, spread: Tensor
     """Return settings (n, L, count) that each measure the most of an error with the covariance
     G (n, L, L), in units of the noise. The searches begin at the phases `starts` (count, L),
     and `spread` (n,) times those are added to the result, which spreads its beam."""
-    levels, chosen, G = _levels(bits), [], G.clone()
+    levels, chosen, G = levels_of(bits), [], G.clone()
     largest = G.diagonal(0, 1, 2).real.abs().amax(1).view(-1, 1, 1)
     for start in phasor(starts).to(G):
         theta = start.expand(len(G), 1, -1)
         for _ in range(_POWER_STEPS):
-            theta = _quantise(theta @ G, levels)
-        theta = _quantise(theta + spread.view(-1, 1, 1).to(G) * start, levels)
+            theta = quantise(theta @ G, levels)
+        theta = quantise(theta + spread.view(-1, 1, 1).to(G) * start, levels)
         seen = theta @ G
         least = kron.divide(kron.abs2(seen).amax(2, keepdim=True), largest)  # against rounding
         measured = (seen @ theta.mH).real.maximum(least) + 2
         G.baddbmm_(seen.mH, seen / measured, alpha=-1)  # what is left once this one is sent
         chosen.append(theta)
-    return _quantise(kron.widen(torch.cat(chosen, 1).mT), levels)
+    return quantise(kron.widen(torch.cat(chosen, 1).mT), levels)
 
 
-def _levels(bits: int | None) -> int | None:
+def levels_of(bits: int | None) -> int | None:
     if bits is not None:
         require_count("bits", bits, 1, MOST_BITS)
     return bits and 2 ** int(bits)
@@ -113,14 +113,14 @@ def _search(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
         # Evenly spaced phases repeat after one step. Other levels need the whole circle.
         span, count = (1 / levels, TURNS) if isinstance(levels, int) else (1, 2 * TURNS)
         turns = 2 * math.pi * span * (torch.arange(count, device=C.device) / count - 0.5)
-        theta = _quantise((theta.unsqueeze(3) * phasor(turns.float())).flatten(2), levels)
+        theta = quantise((theta.unsqueeze(3) * phasor(turns.float())).flatten(2), levels)
         theta = _switch_elements(C, d, _ascend(C, d, theta, levels), levels)
     best = kron.abs2(d + C @ theta).sum(1).argmax(1)
     theta = kron.widen(theta[torch.arange(len(C)), :, best])
     if isinstance(levels, Tensor):
         return theta
     # With no direct path a common phase is free: take the one that leaves the first element at 1.
-    return _quantise(torch.where(d.any(1), theta, theta * theta[:, :1].conj()), levels)
+    return quantise(torch.where(d.any(1), theta, theta * theta[:, :1].conj()), levels)
 
 
 def _starts(C: Tensor, d: Tensor) -> Tensor:
@@ -129,15 +129,15 @@ def _starts(C: Tensor, d: Tensor) -> Tensor:
     left = C.take_along_dim(strongest.unsqueeze(1), 2)
     for _ in range(3):  # a start needs only the rough modes that a few power steps give
         left = torch.linalg.qr(C @ _adjoint(C, left)).Q
-    modes = _quantise(_adjoint(C, left), None)
-    modes = modes * _quantise((C @ modes).mH @ d, None).mT
-    return torch.cat([modes, _quantise(_adjoint(C, d), None)], 2)
+    modes = quantise(_adjoint(C, left), None)
+    modes = modes * quantise((C @ modes).mH @ d, None).mT
+    return torch.cat([modes, quantise(_adjoint(C, d), None)], 2)
 
 
 def _ascend(C: Tensor, d: Tensor, theta: Tensor, levels: Levels) -> Tensor:
     """Repeatedly maximise the power's linearisation, which never lowers a convex function."""
     for _ in range(ITERATIONS):
-        theta, before = _quantise(_adjoint(C, d + C @ theta), levels), theta
+        theta, before = quantise(_adjoint(C, d + C @ theta), levels), theta
         if theta.equal(before):
             break
     return theta
@@ -148,7 +148,7 @@ def _switch_elements(C: Tensor, d: Tensor, theta: Tensor, levels: int | Tensor) 
     own = kron.abs2(C).sum(1).unsqueeze(2)
     for _ in range(ITERATIONS):
         others = _adjoint(C, d + C @ theta) - own * theta
-        better = _quantise(others, levels, own / 2)
+        better = quantise(others, levels, own / 2)
         moves, growth = better - theta, kron.abs2(better) - kron.abs2(theta)
         gain, element = (2 * (moves.conj() * others).real + own * growth).max(1, keepdim=True)
         if not (gain > 0).any():
@@ -162,7 +162,7 @@ def _adjoint(C: Tensor, columns: Tensor) -> Tensor:
     return (columns.mH @ C).mH
 
 
-def _quantise(values: Tensor, levels: Levels, weight: Tensor | float = 0) -> Tensor:
+def quantise(values: Tensor, levels: Levels, weight: Tensor | float = 0) -> Tensor:
     """Return, for each of the values, the level a with the greatest Re(a*·value) + weight·|a|²."""
     if levels is None:
         return torch.where(values == 0, 1, values.sgn())

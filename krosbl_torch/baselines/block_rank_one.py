@@ -1,0 +1,122 @@
+"""Least squares for the generalised cascaded channel, then a rank-one factorisation of each block.
+
+The channel of a group of G elements is a matrix of rank one, vec(H_bs)·vec(H_ms)ᵀ. The literature
+calls its factorisation a Kronecker one, or for G = 1 a Khatri-Rao one. Reciprocal settings are
+symmetric, and show only the average of the entries [i, j] and [j, i] of each block.
+
+A channel is (n, P, R, L/G, G, G), and the links are those of `link_fit.py`.
+"""
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.baselines.link_fit import Problem, forecast, gaussian, split_blocks
+from krosbl_torch.core import kron
+from krosbl_torch.core.errors import require, require_memory
+from krosbl_torch.physics import link
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.projections import observed_combinations
+from krosbl_torch.result import ChannelEstimate
+
+_SYMMETRIC = 1e-6  # Settings are reciprocal if Θ − Θᵀ has less than this share of their energy.
+_PASSES = 200  # The factorisation of symmetrised blocks makes at most this many passes.
+_SETTLED = 1e-6  # It ends once a pass removes less than this share of each channel's misfit.
+
+
+@torch.no_grad()
+def block_rank_one(pilots: Measurement) -> ChannelEstimate:
+    """Fit each group's channel freely, and then split it into the two links."""
+    pilots = pilots.to(torch.complex128)
+    (count, _, K_I, R, K_P), L, G = pilots.Y.shape, pilots.arrays.irs.size, pilots.group
+    Theta = kron.normalised(pilots.Theta, 2)[0]
+    blocks = Theta.unflatten(1, (-1, G, G))
+    asymmetry = kron.energy(blocks - blocks.transpose(2, 3))
+    is_reciprocal = G > 1 and bool(asymmetry.max() < _SYMMETRIC)
+    entries = L * (G + 1) // 2 if is_reciprocal else L * G
+    needs = (
+        f"block-rank-one needs K_I of at least {entries} (one more with a direct path) for {L} "
+        f"elements in {'reciprocal ' * is_reciprocal}groups of {G}"
+    )
+    require(entries <= K_I, f'{needs}, but has {K_I}: use method="als" or "auto"')
+    size = L * G * (6 * count * R * K_P + 4 * len(Theta) * K_I)
+    require_memory(16 * size, f"block-rank-one on {L} elements", 'use method="als" or "auto"')
+    basis, strengths = (each[..., -entries:] for each in observed_combinations(Theta))
+    independent = int((strengths > 0).sum(1).min())
+    require(
+        independent == entries,
+        f'{needs}, but only {independent} of the {K_I} are independent: use method="als" or "auto"',
+    )
+
+    problem = Problem.of(pilots)
+    P = problem.y.shape[1]
+    inverse = (basis.conj() / strengths.unsqueeze(1)) @ (Theta @ basis.conj()).mH
+    channel = problem.y.flatten(1, 2) @ inverse
+    outside = problem.residual((channel @ Theta).view(problem.y.shape))
+    channel = channel.view(count, P, R, L // G, G, G)
+    station, user = _split_symmetrised(channel) if is_reciprocal else split_blocks(channel)
+    cut = _products(station, user, G, is_reciprocal)
+
+    # Least squares leaves noise of this energy, over σ², in each of the channel's `dimensions`.
+    gain, dimensions = strengths.reciprocal().mean(1), entries * R * P
+    unknowns = min(L * (R + P) - L // G, dimensions)
+    discarded, freedom = kron.energy(channel - cut), K_I * R * K_P - unknowns
+    left = (outside + discarded / gain) / max(freedom, 1)
+    noise = left if problem.noise_var is None else problem.noise_var.maximum(left / 2)
+
+    # The factorisation keeps the noise along its own unknowns. It keeps more as the noise grows
+    # to the size of a block, or if a few combinations of the entries hold most of the noise.
+    power = kron.energy(cut)
+    error = noise * gain * unknowns
+    error = error.maximum(discarded * unknowns / max(dimensions - unknowns, unknowns))
+    missed = kron.divide(error, (power - error).clamp_min(0)).clamp_max(1).where(power > 0, 1)
+    # Pilots of unequal strength raise the noise in H_ms.
+    weakness = kron.energy(problem.unmix) * kron.energy(pilots.X)
+    missed = missed * kron.divide(weakness, torch.linalg.matrix_rank(pilots.X).double() ** 2)
+
+    links = problem.links(station, user, pilots.combiner)
+    return ChannelEstimate(
+        link.cascade(*links),
+        left * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
+        forecast(pilots, missed.clamp_max(1), freedom),
+        links=links,
+    )
+
+
+def _products(station: Tensor, user: Tensor, G: int, symmetrised: bool) -> Tensor:
+    """Return the channel of the links (n, R, L) and (n, P, L)."""
+    station, user = (each.unflatten(2, (-1, G)) for each in (station, user))
+    channel = station[:, None, :, :, :, None] * user[:, :, None, :, None, :]
+    return (channel + channel.mT) / 2 if symmetrised else channel
+
+
+def _split_symmetrised(channel: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the links whose symmetrised products best fit a channel of symmetric blocks.
+
+    No SVD gives them, so each link is fitted in turn, from the plain factorisation. With one
+    antenna at each end that factorisation has two equal links, which is a saddle point, so the
+    start is perturbed.
+    """
+    station, G = split_blocks(channel)[0], channel.shape[-1]
+    noise = gaussian(torch.Generator().manual_seed(0), station, *station.shape[1:])
+    station, misfit = station + 0.1 * station.abs() * noise, kron.energy(channel)
+    for _ in range(_PASSES):
+        user = _given_one_link(channel, station)
+        station = _given_one_link(channel.transpose(1, 2), user)
+        misfit, before = kron.energy(channel - _products(station, user, G, True)), misfit
+        if (misfit >= (1 - _SETTLED) * before).all():
+            break
+    return station, user
+
+
+def _given_one_link(channel: Tensor, known: Tensor) -> Tensor:
+    """Return the link (n, E, L) that best fits a channel (n, E, E', L/G, G, G) of symmetric blocks,
+    given the other link (n, E', L).
+
+    In one group, with the known rows a, each row z solves ½·Σ(‖a‖²·I + a·aᴴ)·z = Σ block·conj(a).
+    """
+    known = known.unflatten(2, (-1, channel.shape[-1]))
+    target = torch.einsum("neabij,nabj->nbie", channel, known.conj())
+    normal = torch.einsum("nabi,nabj->nbij", known, known.conj())
+    power = kron.trace(normal).unsqueeze(-1)
+    normal.diagonal(dim1=2, dim2=3).add_(power.where(power > 0, 1))
+    return 2 * torch.linalg.solve(normal, target).flatten(1, 2).mT
