@@ -124,7 +124,8 @@ def _fit_diagonal(
     for known in (G, Z):
         variances = torch.cholesky_inverse(_factor(gram, known, weight)).diagonal(0, 1, 2).real
         errors.append((variances * kron.energy(known, 1)).sum(1))
-    error = noise_var * (errors[0] * kron.energy(unmix) + errors[1] * (R - 1) * M / kron.energy(X))
+    of_station = kron.divide(errors[1] * (R - 1) * M, kron.energy(X))
+    error = noise_var * (errors[0] * kron.energy(unmix) + of_station)
     error = error * (K_I * R * K_P / max(freedom, 1)) ** (0.5 * (K_I < L))
     # A residual well above the noise is an error in the settings, most of which the links absorb.
     error = error * kron.divide(left, 2 * bound).clamp(1, 1e6)

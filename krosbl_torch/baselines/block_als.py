@@ -186,10 +186,9 @@ def _block_phases(
     size = blocks.shape[2]
     station, user = (each.conj().unflatten(2, (-1, size)) for each in (station, user))
     back = torch.einsum("nprk,nrbi->npbik", left_over, station)
-    pairs = sum(
-        (blocks.conj() @ back[:, p].unsqueeze(-1)).squeeze(-1) * user[:, p].unsqueeze(2)
-        for p in range(user.shape[1])
-    )
+    pairs = station.new_zeros(*station.shape[::2], size, size)
+    for rows, beam in zip(back.unbind(1), user.unbind(1), strict=True):
+        pairs += (blocks.conj() @ rows.unsqueeze(-1)).squeeze(-1) * beam.unsqueeze(2)
     pairs = pairs.unflatten(3, (-1, G)).unflatten(2, (-1, G)).sum((3, 5))
     pairs = pairs + pairs.mH
     pairs.diagonal(dim1=2, dim2=3).zero_()

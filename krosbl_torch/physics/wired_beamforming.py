@@ -118,8 +118,8 @@ def _coupled(given: _Link, S: Tensor, G: int, bits: int | None) -> Tensor:
 
     # The best free phases may rest on a resonance that rounding destroys, so other starts compete.
     free = loads.flatten(1).unsqueeze(1) * phasor((turns.angle() / levels).unsqueeze(1))
-    phases = [free, _best_phases(given, bits).unsqueeze(1), starts.flatten(2)]
-    phases = beamforming.quantise(torch.cat(phases, 1), levels)
+    tried = [free, _best_phases(given, bits).unsqueeze(1), starts.flatten(2)]
+    phases = beamforming.quantise(torch.cat(tried, 1), levels)
     if L > _SMALL:
         phases = _strongest(phases, _evaluate(given, S, phases[..., None, None])[0], 2)
     phases = _switch_elements(given, S, phases, levels)[..., None, None]
@@ -245,8 +245,8 @@ def _switch_elements(given: _Link, S: Tensor, phases: Tensor, levels: int) -> Te
     u, v = H_bs @ W[:, :, None, None], (H_ms + S @ reflected).mT
     channel = direct + (H_bs @ reflected).sum(3)
     # Among very many levels, an element moves by a power of two of them in each step.
-    moves = {sign * 2**power % levels for sign in (1, -1) for power in range(levels.bit_length())}
-    moves = torch.tensor(range(levels) if levels <= 16 else sorted(moves), device=S.device)
+    steps = {sign * 2**power % levels for sign in (1, -1) for power in range(levels.bit_length())}
+    moves = torch.tensor(range(levels) if levels <= 16 else sorted(steps), device=S.device)
     turns = phasor(2 * math.pi / levels * moves.double())
     for _ in range(2 * len(S)):
         slope = ((channel.conj().unsqueeze(3) @ v) * u).sum((2, 3, 4))
