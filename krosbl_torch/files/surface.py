@@ -156,7 +156,7 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
     )
     (layout,) = fitting
     file.record(name, layout.axes)
-    array = _finite(name, layouts.arrange(array, layout, ours, file.matlab))
+    array = layouts.arrange(_finite(name, array), layout, ours, file.matlab)
     if "D" in ours:
         require(not array.imag.any(), f"{name} is complex: give x and y as two real columns")
         return array[0].real.astype(np.float64)
@@ -204,5 +204,9 @@ def _wanted(ours: Axes, sizes: _Sizes, matlab: bool) -> str:
 
 
 def _finite(name: str, array: np.ndarray) -> np.ndarray:
-    require(np.isfinite(array).all(), f"{name} holds NaN, infinity or an empty cell")
+    if len(bad := np.argwhere(~np.isfinite(array))):
+        place = ", ".join(map(str, bad[0] + 1))
+        raise KroSBLError(
+            f"{name} holds NaN, infinity or an empty cell at ({place}), counted from 1"
+        )
     return array

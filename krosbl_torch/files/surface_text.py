@@ -21,27 +21,35 @@ def read_positions(path: Path) -> np.ndarray:
     Columns titled x, y and z are taken in that order, and any other titled column is left out.
     """
     table = text.read_table(path)
-    words = [re.findall(r"[^\W\d_]+", _spaced(title).lower()) for title in table.titles]
-    for title, own in zip(table.titles, words, strict=True):
+    titled = {axis: [x for x in table.titles if axis in _words(x)] for axis in "xyz"}
+    for axis, titles in titled.items():
+        require(len(titles) < 2, f"the columns {' and '.join(titles)} could each be {axis}")
+    places = [table.titles.index(titles[0]) for titles in titled.values() if titles]
+    if not places:
+        _require_no_row_numbers(table.values)
+        _require_no_gap(table)
+        places = table.numeric
+    for place in places if table.titles else ():
+        title = table.titles[place]
+        require(place in table.numeric, f"the column {title} does not hold numbers")
         require(
-            not (own[1:] and _LENGTH_UNIT.fullmatch(own[-1])),
+            not any(map(_LENGTH_UNIT.fullmatch, _words(title)[1:][-1:])),
             f"the column {title} is not in wavelengths: divide the positions by the wavelength, "
             "and title them x, y and z",
         )
-    titled = [[i for i, own in enumerate(words) if axis in own] for axis in "xyz"]
-    if not any(titled):
-        _require_no_row_numbers(table.values)
-        return table.values
-    for axis, places in zip("xyz", titled, strict=True):
-        titles = [table.titles[place] for place in places]
-        require(len(places) < 2, f"the columns {' and '.join(titles)} could each be {axis}")
-        require(set(places) <= set(table.numeric), f"the column {axis} does not hold numbers")
-    return table.values[:, [table.numeric.index(places[0]) for places in titled if places]]
+    return table.values[:, [table.numeric.index(place) for place in places]]
 
 
-def _spaced(title: str) -> str:
-    """Set apart the words of a title such as posX or xPos."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title)
+def _words(title: str) -> list[str]:
+    """Return the words of a title such as "x (mm)", pos_x or posX, in lower case."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
+
+
+def _require_no_gap(table: text.Table) -> None:
+    """Refuse an empty column where a coordinate would be: between two others, or after only one."""
+    last = max(table.numeric[-1], table.numeric[0] + 1)
+    for place in range(table.numeric[0], min(last + 1, len(table.cells))):
+        require(any(table.cells[place]), f"column {place + 1} is empty: fill it, or remove it")
 
 
 def _require_no_row_numbers(values: np.ndarray) -> None:

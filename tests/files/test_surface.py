@@ -64,7 +64,8 @@ def test_tables():
     [
         ("x (mm),y (mm)\n" + "0.5,1.5\n" * 8, "not in wavelengths"),
         ("".join(f"{i},0.5,{i / 2}\n" for i in range(8)), "could number the elements"),
-        ("x,y\n" + "0.5,1.5\n" * 7 + "0.5,\n", "an empty cell"),
+        ("x,y\n" + "0.5,1.5\n" * 7 + "0.5,\n", r"an empty cell at \(8, 2\)"),
+        ("0.5,,1.5\n" * 8, "column 2 is empty"),
         ("x,y\n" + "0.5,1.5\n" * 7, "7×2, but must be .* L=8 elements"),
     ],
 )
