@@ -21,7 +21,7 @@ _LINKS = ("spectrum of the user's link", "spectrum of the station's link")
 _CHANNELS = ("cascaded", "direct", "links", "_blended")  # an estimate's fields with an axis F
 _LATTICE_AXES, _LAYOUT_AXES = ("a column", "a row"), ("axis 1", "axis 2", "axis 3")
 _RANGE_DB = 40
-_MOST_PANELS = 10  # With the two stations, so many fill four rows of the figure.
+_MOST_PANELS = 9  # So many fill three rows of the figure.
 
 
 class _View(NamedTuple):
@@ -46,7 +46,8 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
     if estimate.spectra is not None and irs.is_lattice:
         spectra = {name: x for name, x in zip(_LINKS, estimate.spectra, strict=True) if x.any()}
 
-    mosaic: Any = _in_rows([view.title for view in views])
+    panels = [view.title for view in views[:-2]] if len(irs.panels) > 1 else []
+    mosaic: Any = _in_rows(panels) + _in_rows([view.title for view in views[len(panels) :]])
     mosaic.append(["paths" if paths else "fit", "delays" if has_delays else "fit", "fit"])
     mosaic += _in_rows(list(spectra))
     figure = Figure((12, 3.5 * len(mosaic)), layout="constrained")
@@ -57,6 +58,8 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
 
     for view in views:
         _draw_view(axes[view.title], view)
+    for name in panels:
+        axes[name].set_aspect("auto")  # square images side by side leave no room for their labels
     if paths is not None:
         _draw_surface_paths(axes["paths"], views[:-2], irs)
         axes["paths"].set_title(f"paths: the {len(shown)} of {len(power)} within {_RANGE_DB} dB")
