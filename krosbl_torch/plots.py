@@ -61,7 +61,7 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
     for name in panels:
         axes[name].set_aspect("auto")  # square images side by side leave no room for their labels
     if paths is not None:
-        _draw_surface_paths(axes["paths"], views[:-2], irs)
+        _draw_surface_paths(axes["paths"], views[:-2])
         axes["paths"].set_title(f"paths: the {len(shown)} of {len(power)} within {_RANGE_DB} dB")
         if has_delays:
             _draw_paths(axes["delays"], 1e9 * paths.delays[shown], power[shown], "delay in ns")
@@ -201,15 +201,22 @@ def _layout_power(rows: Tensor, array: Array) -> Tensor:
     return power
 
 
+def _drawn_axes(array: Array) -> dict[int, str]:
+    """Name the dimensions whose cosines are drawn. Of three, the shortest is left out."""
+    names = dict(
+        enumerate((_LATTICE_AXES if array.is_lattice else _LAYOUT_AXES)[: len(array.shape)])
+    )
+    if len(names) == 3:
+        del names[int(np.argmin(np.multiply(array.shape, array.spacings)))]
+    return names
+
+
 def _draw_view(axes: Axes, view: _View) -> None:
-    """Draw the power by direction. Of three cosines, that of the shortest extent is left out, and
-    the picture shows the highest power over its values."""
+    """Draw the power by direction. Along a cosine that is not drawn, the highest power is taken."""
     array, power = view.array, angular_power(view.rows, view.array)
-    dims = list(range(power.ndim))
-    if power.ndim == 3:
-        shortest = int(np.argmin(np.multiply(array.shape, array.spacings)))
-        power = power.max(dims.pop(shortest))
-    names = [(_LATTICE_AXES if array.is_lattice else _LAYOUT_AXES)[dim] for dim in dims]
+    drawn = _drawn_axes(array)
+    dims, names = list(drawn), list(drawn.values())
+    power = power.max(tuple(dim for dim in range(power.ndim) if dim not in drawn))
     spacings, cosines = [array.spacings[dim] for dim in dims], _wrapped(view.cosines, array)
     _draw_angles(axes, spacings, power, cosines[:, dims], names)
 
@@ -248,13 +255,13 @@ def _wrapped(cosines: np.ndarray, array: Array) -> np.ndarray:
     return np.where(array.is_periodic, (cosines + edge) % (2 * edge) - edge, cosines)
 
 
-def _draw_surface_paths(axes: Axes, views: Sequence[_View], irs: Array) -> None:
-    """Draw each path's power over its last cosine at the surface, with a colour for each panel."""
+def _draw_surface_paths(axes: Axes, views: Sequence[_View]) -> None:
+    """Draw each path's power over the horizontal cosine of its view, in a colour for each panel."""
     label = "cosine at the surface"
-    if len(irs.shape) > 1:
-        label += " along a row" if irs.is_lattice else " along its last axis"
+    if len(views) == 1 and len(drawn := _drawn_axes(views[0].array)) > 1:
+        label += f" along {drawn[max(drawn)]}"
     for index, view in enumerate(views):
-        places = _wrapped(view.cosines, view.array)[:, -1]
+        places = _wrapped(view.cosines, view.array)[:, max(_drawn_axes(view.array))]
         _draw_paths(axes, places, view.levels, label, f"C{index}" if views[1:] else "tab:red")
     if views[1:]:
         axes.legend(axes.lines, [view.title.partition(" of ")[0] for view in views])
