@@ -103,11 +103,12 @@ def test_panels_and_positions_reach_the_method():
     [
         (["theta_as=matrices", "next_settings=a.csv"], "only diagonal settings"),
         (["theta_as=matrices", "bits=2"], "bits counts the phases of single elements"),
+        (["names.Theta=loads", "H_bs=G", "next_settings=a.csv"], "with a known H_bs"),
         (["H_bs=G", "names.H_bs=H"], "both given"),
     ],
 )
 def test_mistakes_are_named_before_any_work(arguments, message):
-    save(WIRED, WIRED)
+    save(WIRED, WIRED, loads=LOADS[:K_I].T, G=H_BS)
     with mock.patch("krosbl_torch.cli.estimate.estimate_channel", side_effect=AssertionError):
         assert message in refusal("estimate", *ARGUMENTS, *arguments)
 
