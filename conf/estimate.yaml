@@ -35,8 +35,8 @@ near_field: null    # Say true if a station is so near that the wavefronts are c
                     # direct is null, the method auto decides from the data.
 shared_link: false  # Say true if all channels in the file share the link from the surface to the BS.
 
-# Other surfaces. Each of the first five keys is true for the input's variable of that name, or the
-# name of another variable, a file of its own, or both, as in H_bs=link.mat:G. With null it is not read.
+# Other surfaces. For each of the first five keys, say true to read the input's variable of that
+# name. Or give another variable, a file, or both, as in H_bs=link.mat:G. With null, none is read.
 irs_positions: null # A row of 2 or 3 coordinates for each element, in wavelengths, in place of
                     # irs_shape. In a CSV file, title the columns x, y and z.
 ms_positions: null  # This is the same for the antennas of the MS.

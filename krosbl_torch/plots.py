@@ -45,6 +45,8 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
     spectra = {}
     if estimate.spectra is not None and irs.is_lattice:
         spectra = {name: x for name, x in zip(_LINKS, estimate.spectra, strict=True) if x.any()}
+        if pilots.station is not None:  # a known link has no estimated spectrum
+            spectra.pop(_LINKS[1], None)
 
     panels = [view.title for view in views[:-2]] if len(irs.panels) > 1 else []
     mosaic: Any = _in_rows(panels) + _in_rows([view.title for view in views[len(panels) :]])

@@ -9,7 +9,6 @@ Examples:
   krosbl-estimate input=pilots.mat output=channel.mat irs_shape=[16,16] picture=paths.png
   krosbl-estimate input=log.csv output=out.npz y_as=db theta_as=bits setting=load.csv
   krosbl-estimate input=lab.h5 output=channel.mat names.Y=rx method=svd options.grid=32
-  krosbl-estimate input=pilots.mat output=out.mat irs_positions=ring.csv H_bs=link.mat:G
 """
 
 from dataclasses import replace
