@@ -89,8 +89,10 @@ class Surface:
 
     def wiring_keywords(self, H_bs: Tensor) -> dict[str, Any]:
         """Return the keywords of `estimate_channel` for the wiring, and for H_bs if it is known."""
+        # Coupled loads that are on and off would otherwise be refused, since they look like bits.
+        of_diagonal = None if self.wiring.coupling is None else "coefficients"
         keywords = {
-            "theta_as": None if self.wiring.group is None else MATRICES,
+            "theta_as": of_diagonal if self.wiring.group is None else MATRICES,
             "mutual_coupling": self.wiring.coupling,
             "H_bs": H_bs if self.known_station else None,
         }

@@ -21,7 +21,7 @@ SURFACES = {
     "panels": {"irs_panels": [(2, 2), 3, SPACE[:5]], "spacing": 0.4},
     "groups": {"group_size": 4},
     "fully connected": {"group_size": 8, "irs_positions": PLANE},
-    "coupled": {"mutual_coupling": S, "settings": "dft"},
+    "coupled": {"mutual_coupling": S, "settings": "on-off"},
     "coupled groups": {"mutual_coupling": S, "group_size": 2},
     "known station": {"known_station": True},
 }
@@ -35,7 +35,7 @@ def matrices(Theta, coupling=None):
     loads = np.zeros((n, K, L, L), complex)
     for row, g in np.ndindex(L, G):
         loads[:, :, row, G * (row // G) + g] = Theta[:, row, g]
-    return loads if coupling is None else np.linalg.inv(np.linalg.inv(loads) - coupling)
+    return loads if coupling is None else np.linalg.solve(np.eye(L) - loads @ coupling, loads)
 
 
 @pytest.mark.parametrize("keys", SURFACES.values(), ids=SURFACES)

@@ -21,8 +21,7 @@ POSITIONS = np.random.default_rng(0).uniform(0, 2, (8, 2)).round(2).tolist()
     ("kind", "surface"),
     [
         ("spectra", {"irs_positions": POSITIONS}),
-        ("spectra", {"mutual_coupling": "isotropic", "direct_db": 0}),
-        ("paths", {"group_size": 2, "subcarriers": 2}),
+        ("paths", {"mutual_coupling": "isotropic", "direct_db": 0, "subcarriers": 2}),
     ],
 )
 def test_a_step_is_taken_and_logged(kind, surface, tmp_path):
