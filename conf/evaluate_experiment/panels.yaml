@@ -4,7 +4,7 @@ defaults:
   - override /data: clustered
 
 name: panels
-data: {irs_panels: [[6, 6], [4, 8]], bs_shape: 8, K_I: 24}
+data: {irs_panels: [[6, 6], [4, 8]], bs_shape: 8, K_I: 40}
 methods: [auto, unfolded-paths, unfolded-spectra, als]
 vary: {known_station: [false, true]}
 snr_db: [0, 10, 20, 30]

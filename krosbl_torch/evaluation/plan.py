@@ -99,7 +99,7 @@ def plan(
 
     scenarios = [variation.scenario for variation in variations]
     lacking = [] if all(each.has_rays for each in scenarios) else [BOUND, "oracle"]
-    lacking += [] if all(map(_suits_the_genie, scenarios)) else [GENIE]
+    lacking += [GENIE] * any(s.faults or s.frames > 1 or s.surface.wiring_keys for s in scenarios)
     if unfit := [entry.label for entry in entries if entry.identity in lacking]:
         warn(
             "this data has drift, motion, another kind of surface or no list of true angles, so "
@@ -114,11 +114,6 @@ def plan(
     together = [job.scenario.users for job in jobs if job.link.get("shared_link")]
     require(max(together, default=2) > 1, "shared_link needs data.users of at least 2")
     return jobs
-
-
-def _suits_the_genie(scenario: Scenario) -> bool:
-    is_ordinary = scenario.arrays.irs.is_lattice and scenario.surface.wiring.is_diagonal
-    return is_ordinary and not scenario.faults and scenario.frames == 1
 
 
 def _variation(

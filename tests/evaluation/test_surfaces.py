@@ -10,6 +10,7 @@ from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.evaluation import compare, measure
 from krosbl_torch.evaluation.results import Result
+from krosbl_torch.evaluation.tables import file_of
 from krosbl_torch.files.scenario import load_scenario
 from tests.helpers import scalars
 from tests.simulation.test_surfaces import PLANE, S, matrices
@@ -65,15 +66,15 @@ def test_the_metrics_are_those_of_the_true_channel(surface, monkeypatch):
 def test_a_network_is_reported_by_snr_and_by_layer(surface, tmp_path):
     data = TINY | surface | {"angles": "sparse", "P_ms": 1, "P_bs": 1}
     keys = {"options": {"layers": 4}, "snr_db": 30, "channels": 2, "output": "out"}
-    with pytest.warns(KroSBLWarning, match="left out: crb, genie"):
-        (result,) = compare(["spectra", "crb", "genie"], data=data, **keys)
-    assert result.summary().value < -20
+    with pytest.warns(KroSBLWarning, match="left out: crb"):
+        result, *genie = compare(["spectra", "crb", "genie"], data=data, **keys)
+    assert len(genie) == ("group_size" not in surface)
+    assert all(each.summary().value < -20 for each in (result, *genie))
     by_layer = result.metrics["nmse_by_layer"]
     assert by_layer.shape == (2, 4)
     assert by_layer[:, -1] == pytest.approx(result.metrics["nmse"], rel=1e-3)
     assert len(scalars(tmp_path / "out/tensorboard/spectra")["against_layer/SNR_30_dB/nmse"]) == 4
-    (stored,) = (tmp_path / "out/points").iterdir()
-    assert Result.load(stored).recipe == result.recipe
+    assert Result.load(tmp_path / "out" / file_of(result.recipe)).recipe == result.recipe
 
 
 def test_another_scattering_matrix_is_another_point(monkeypatch):
