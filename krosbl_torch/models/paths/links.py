@@ -139,6 +139,9 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     if rank < other_link.shape[-2]:
         basis = _eigenbeams(view, other, rank).mH
         samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
+    if view.station is not None and side == USER:
+        basis, noise_var = _whitened(view, links, min(rank, other_link.shape[-2]), noise_var)
+    if basis is not None:
         other_link = basis @ other_link
     y, powers = as_measured(view.y, side, basis), kron.abs2(other.paths.gains.detach())
     strength = kron.energy(other_link, 2).mean(-1, keepdim=True) / other_link.shape[-1]
@@ -162,6 +165,27 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     axes = (irs, view.ends[side], *view.band)
     problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side))
     return Conditional(side, problem, unit, basis)
+
+
+def _whitened(
+    view: PathView, links: PathState, rank: int, noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return a known station's eigenbeams (..., rank, E), each over the deviation of its residual,
+    and the least variance (...) that is left of `noise_var` in them.
+
+    The user's paths that are not yet found disturb each beam in proportion to its strength. Once
+    that is undone, a weak beam tells as much as a strong one, and so multiplies the settings.
+    """
+    station = links.station.sensed
+    basis = _eigenbeams(view, links.station, rank).mH
+    strengths = kron.energy(basis @ station, 1)
+    strengths = strengths / strengths.sum((BAND, -1), keepdim=True)
+    missing = (view.energy(residual(view, links)) - view.samples * view.noise_bound).clamp_min(0)
+    each = view.y.shape[-3] * view.y.shape[-2]
+    variances = view.noise_bound.unsqueeze(-1) + missing.unsqueeze(-1) * strengths / each
+    weights = 1 / variances
+    weights = weights / (weights * strengths).sum((BAND, -1), keepdim=True)
+    return basis * weights.sqrt().unsqueeze(-1), noise_var * weights.amax((BAND, -1)).unsqueeze(-1)
 
 
 def _eigenbeams(view: PathView, link: PathLink, rank: int) -> Tensor:
