@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from krosbl_torch.baselines.als import als
+from krosbl_torch.baselines.als import als, is_identifiable
 from krosbl_torch.baselines.least_squares import low_rank_ls, ls
 from krosbl_torch.core import trees
 from krosbl_torch.core.errors import KroSBLError
@@ -19,7 +19,7 @@ from krosbl_torch.models.paths.stages import PathStages
 from krosbl_torch.models.paths.wavefronts import is_long
 from krosbl_torch.models.referee import Kind
 from krosbl_torch.models.registry import shipped
-from krosbl_torch.models.spectra.grids import shape_of
+from krosbl_torch.models.spectra.grids import grid_excess, has_few_pairs, shape_of
 from krosbl_torch.models.spectra.network import KnownLink, SpectrumNetwork
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
@@ -48,6 +48,7 @@ PRICES = {
 }
 # The prices are in full from this size on: 256 elements, and 16 and 4 antennas at the ends.
 _FULL_SIZE = 256 * 16 * 4
+_FLAT_EXCESS = 8  # about the largest `grid_excess` of a flat surface
 # These stages go on from an earlier stage's estimate, and so can run only where that has run.
 STARTS_FROM = {
     Kind.REFINED: Kind.FIRST_PASS,
@@ -56,6 +57,10 @@ STARTS_FROM = {
 }
 # From this value of F·L·min(K_I, L), work that is done for each subcarrier takes minutes.
 MOST_WORK = 2**23
+_MOST_PRODUCTS = (
+    2**29
+)  # likewise for that value times the directions of a grid with no fast products
+_QUICK_ALS = 64  # elements, up to which block ALS takes less than a second whether it fails or not
 
 
 class Declined(KroSBLError):
@@ -82,7 +87,10 @@ class Candidate(NamedTuple):
             return 0.0
         F, antenna_pairs, L = pilots.channel_shape
         size = F * antenna_pairs * max(L, pilots.Theta.shape[2])
-        return self.price * min(size / _FULL_SIZE, 1) ** 0.75
+        price = self.price * min(size / _FULL_SIZE, 1) ** 0.75
+        if self.kind is Kind.SPECTRA:  # a curved surface has many times a flat one's directions
+            price *= max(grid_excess(pilots.arrays.irs) / _FLAT_EXCESS, 1) ** 0.5
+        return price
 
     def run(self, pilots: Measurement, direct: bool) -> ChannelEstimate:
         """Fit pilots under one reading: with a `direct` path, which is projected out, or none."""
@@ -104,7 +112,9 @@ def named(name: str) -> list[Candidate]:
         network = GridEstimator(shipped(name), shipped(name).grid)
         return [_candidate(name, Kind.GRID, partial(_or_declined, partial(fit_on_grid, network)))]
     if name == "als":
-        return of_method(name, partial(_or_declined, als), takes_band=False, kind=Kind.ALS)
+        return of_method(
+            name, partial(_or_declined, _als_if_promising), takes_band=False, kind=Kind.ALS
+        )
     if name == "ls":
         return of_method(name, partial(_if_cascaded, ls), takes_band=True, kind=Kind.LS)
     low_rank = partial(_if_cascaded, low_rank_ls)
@@ -133,7 +143,9 @@ def of_spectra(
         work = F * L * min(pilots.Theta.shape[2], L)
         if pilots.frequencies is not None and work >= MOST_WORK:
             raise Declined("the spectrum layers would take minutes on so large a band")
-        if work * _grid_excess(pilots) ** 2 >= 32 * MOST_WORK and not pilots.arrays.irs.is_lattice:
+        surface = pilots.arrays.irs
+        is_slow = not all(panel.is_lattice or has_few_pairs(panel) for panel in surface.panels)
+        if is_slow and work * math.prod(shape_of(surface)) >= _MOST_PRODUCTS:
             raise Declined("the spectrum layers would take minutes on so large a layout")
         if station is None:
             return network.estimate(pilots)
@@ -153,12 +165,6 @@ def of_method(
         return subcarriers.one_by_one(partial(with_band_axis, fit), pilots)
 
     return [_candidate(name, kind, over_band if moves else partial(_if_still, over_band))]
-
-
-def _grid_excess(pilots: Measurement) -> float:
-    """Return how many times as many directions the spectra have as those of a lattice would."""
-    surface = pilots.arrays.irs
-    return max(math.prod(shape_of(surface)) / (4 * surface.size), 1)
 
 
 def with_band_axis(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
@@ -187,6 +193,13 @@ def _candidate(
     name: str, kind: Kind, fit: Estimator, network: nn.Module | None = None
 ) -> Candidate:
     return Candidate(name, kind, fit, PRICES[kind], network)
+
+
+def _als_if_promising(pilots: Measurement) -> ChannelEstimate:
+    is_slow = pilots.group > 1 and pilots.arrays.irs.size > _QUICK_ALS
+    if is_slow and not is_identifiable(pilots).any():
+        raise Declined("the links' ranks are too low for these settings to tell them")
+    return als(pilots)
 
 
 def _if_still(fit: Estimator, pilots: Measurement) -> ChannelEstimate:

@@ -16,6 +16,7 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models import referee
 from krosbl_torch.models.referee import Inputs, Kind
+from krosbl_torch.models.spectra.grids import grid_excess
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.aliasing import aliasing
 from krosbl_torch.physics.measurement import Measurement
@@ -76,6 +77,7 @@ class Fits:
         self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)  # (n,): the NMSE that it must cause
         users = users or (pilots.users if pilots.station is None else AS_IF_USERS)
         self._link = self._link_features(is_identified(plain), users)
+        self._surface = _surface_features(pilots)
 
     def add(
         self, name: str, kind: Kind, direct: bool, ran: Tensor, estimate: ChannelEstimate
@@ -133,6 +135,7 @@ class Fits:
             distances[:, index, :index] = distances[:, :index, index] = fit.distances
         return Inputs(
             link=self._link,
+            surface=self._surface,
             fit=of_each("features", referee.FIT_FEATURES).float(),
             model=of_each("model_features", referee.MODEL_FEATURES).float(),
             kind=the_same("kind", torch.long),
@@ -300,6 +303,32 @@ class Fits:
         """Return the energy (m,) at unit scale of noise with this variance (m,)."""
         K, E = self._varying.shape[1:]
         return noise_var.double() * max(K - 1, 1) * E / self._pilot_unit[rows].square()
+
+
+def _surface_features(pilots: Measurement) -> Tensor:
+    """Describe how a surface differs from an ordinary one: (n, SURFACE_FEATURES)."""
+    surface, G = pilots.arrays.irs, pilots.group
+    off_diagonal: Any = 0
+    if G > 1:
+        diagonals = pilots.Theta.unflatten(1, (-1, G, G)).diagonal(0, 2, 3)
+        parts = (kron.norm(each.flatten(1))[:, 0] for each in (diagonals, pilots.Theta))
+        off_diagonal = (1 - kron.divide(*parts).square()).clamp_min(0).sqrt()
+    station_rank: Any = 1
+    if (station := pilots.unit_station()) is not None:
+        station_rank = effective_rank(station[:, station.shape[1] // 2])
+    has_positions = not all(panel.is_lattice for panel in surface.panels)
+    columns = [
+        G > 1,
+        min(math.log2(G), 8) / 4,
+        off_diagonal,
+        has_positions,
+        has_positions * min(math.log(grid_excess(surface)), 4) / 2,
+        min(math.log2(len(surface.panels)), 2),
+        station is not None,
+    ]
+    zeros = pilots.Y.real.new_zeros(len(pilots))
+    columns = [zeros + column for column in columns]
+    return torch.stack([*columns, (zeros + station_rank).log().clamp(0, 3)], 1).float()
 
 
 def of_links(tree: trees.Tree, ran: Tensor, wanted: Tensor) -> trees.Tree:

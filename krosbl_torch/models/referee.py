@@ -8,7 +8,7 @@ through averages, so their order does not matter and their number may vary.
 
 import math
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,7 @@ from krosbl_torch.models.perceptron import weights
 
 LINK_FEATURES = 30  # the numbers of inputs, which `estimation/features.py` computes
 FIT_FEATURES = 25
+SURFACE_FEATURES = 8  # further inputs of a link, which are all zero on an ordinary surface
 MODEL_FEATURES = 20  # a method that has fewer statistics of its own pads them with zeros
 _FEATURES = {"link": LINK_FEATURES, "fit": FIT_FEATURES, "model": MODEL_FEATURES}
 _PAIR_FEATURES = 10
@@ -57,6 +58,7 @@ class Inputs(NamedTuple):
     """What the referee is told of n links and C fits of each."""
 
     link: Tensor  # (n, LINK_FEATURES)
+    surface: Tensor  # (n, SURFACE_FEATURES)
     fit: Tensor  # (n, C, FIT_FEATURES): statistics that any fit has
     model: Tensor  # (n, C, MODEL_FEATURES): statistics whose meaning depends on the kind
     kind: Tensor  # (n, C)
@@ -116,6 +118,8 @@ class Referee(nn.Module):
             nn.SiLU(),
             linear(2 * width, 2 * kinds, zero=True),
         )
+        self.for_surfaces = _SurfaceTerms(generator, members, width)
+        self.register_load_state_dict_pre_hook(_with_surface_terms)
 
     def learn_ranges(self, inputs: Inputs) -> None:
         """Note the range that each feature has in these inputs."""
@@ -163,7 +167,8 @@ class Referee(nn.Module):
     def gains(self, state: Tensor) -> Tensor:
         """Return the dB (n, kinds, 2) that one more fit of each kind is expected to gain, without
         and with a direct path, in the `state_of` the fits so far."""
-        outputs = self._answer(self.for_gains(state[None]))
+        ordinary, surface = state[None].split([_STATE_FEATURES, SURFACE_FEATURES], -1)
+        outputs = self._answer(self.for_gains(ordinary) + self.for_surfaces.gains(state, surface))
         return softplus(2 * outputs + 1).unflatten(-1, (len(Kind), 2))
 
     def _embedded(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
@@ -172,8 +177,10 @@ class Referee(nn.Module):
         kind = one_hot(inputs.kind, len(Kind)).to(inputs.fit)
         by_kind = (kind.unsqueeze(3) * inputs.model.unsqueeze(2)).flatten(2)
         reported = torch.cat([inputs.fit, kind, inputs.direct.unsqueeze(2)], 2)
-        link = self.of_link(inputs.link[None])
+        of_link, of_fits = self.for_surfaces(inputs.surface, reported)
+        link = self.of_link(inputs.link[None]) + of_link
         fits = self.of_fit(reported[None]) + self.of_model(by_kind[None]) + link.unsqueeze(2)
+        fits = fits + of_fits
         fits = self.combined(silu(fits))
         pairs = _pair_features(inputs)
         for exchange in self.rounds:
@@ -208,7 +215,7 @@ def _simplified(shares: Tensor, log_nmse: Tensor, inputs: Inputs) -> Tensor:
 
 
 def state_of(inputs: Inputs, verdict: Verdict) -> Tensor:
-    """Sum up the fits so far and the verdict on them, for `Referee.gains`: (n, _STATE_FEATURES)."""
+    """Sum up the fits so far and the verdict on them, for `Referee.gains`: (n, features)."""
     shares, present = verdict.shares, inputs.present.to(verdict.shares)
     by_kind = one_hot(inputs.kind, len(Kind)) * present.unsqueeze(2)
     by_reading = one_hot(2 * inputs.kind + inputs.direct, 2 * len(Kind)) * present.unsqueeze(2)
@@ -229,8 +236,50 @@ def state_of(inputs: Inputs, verdict: Verdict) -> Tensor:
         by_reading.sum(1).clamp_max(1),
         2 * (shares.unsqueeze(2) * by_reading).sum(1),
         torch.stack(answers, 1),
+        inputs.surface,
     ]
     return torch.cat(parts, 1)
+
+
+class _SurfaceTerms(nn.Module):
+    """What the referee adds to its layers on other surfaces.
+
+    Every term is zero on an ordinary surface, so learning them changes no answer there.
+    """
+
+    def __init__(self, generator: torch.Generator, members: int, width: int) -> None:
+        super().__init__()
+        reported = FIT_FEATURES + len(Kind) + 1
+        self.of_link = _Linear(generator, members, SURFACE_FEATURES, width, zero=True)
+        self.of_fit = _Linear(generator, members, SURFACE_FEATURES * reported, width, zero=True)
+        self.for_gains = nn.Sequential(
+            _Linear(generator, members, _STATE_FEATURES + SURFACE_FEATURES, width),
+            nn.SiLU(),
+            _Linear(generator, members, width, 2 * len(Kind), zero=True),
+        )
+
+    def forward(self, surface: Tensor, reported: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """Return the terms for the link (members, n, width) and its fits (members, n, C, width).
+
+        surface: (n, SURFACE_FEATURES). reported: (n, C, features), which describes each fit.
+        """
+        if not (is_other := surface.any(1, keepdim=True)).any():
+            return 0.0, 0.0
+        products = (surface[:, None, :, None] * reported.unsqueeze(2)).flatten(2)
+        of_fits = self.of_fit(products[None]) * is_other.unsqueeze(2)
+        return self.of_link(surface[None]) * is_other, of_fits
+
+    def gains(self, state: Tensor, surface: Tensor) -> Tensor | float:
+        """Return the term (members, n, 2·kinds) for the gains in a `state_of` (n, features)."""
+        is_other = surface.any(-1, keepdim=True)
+        return self.for_gains(state[None]) * is_other if is_other.any() else 0.0
+
+
+def _with_surface_terms(referee: Referee, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Let a referee of checkpoint format 5 load. It then judges all surfaces as ordinary ones."""
+    own = referee.for_surfaces.state_dict(prefix=f"{prefix}for_surfaces.")
+    if not own.keys() & weights.keys():
+        weights.update(own)
 
 
 class _Exchange(nn.Module):

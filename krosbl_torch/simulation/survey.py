@@ -33,9 +33,9 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
     bs: Any = rng.choice((16, (4, 4)) if is_large else (1, 2, 4, 4, 8, 8, (2, 4), 16))
     L, M, B = (array.size for array in Arrays.of(irs, ms, bs))
     if angles == "rayleigh":
-        settings = _log_uniform(rng, 0.7, 2) * L
+        settings = log_uniform(rng, 0.7, 2) * L
     else:
-        settings = _log_uniform(rng, 6, min(64, 2.5 * L))
+        settings = log_uniform(rng, 6, min(64, 2.5 * L))
     keys = {
         "irs_shape": irs,
         "ms_shape": ms,
@@ -50,7 +50,7 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
         ends = rng.choice(((1, 1), (1, bs), (ms, 1), (ms, bs)))
         _, M, B = (array.size for array in Arrays.of(irs, *ends))
         keys |= {"ms_shape": ends[0], "bs_shape": ends[1], "K_P": M, "pilots": "dft"}
-        keys["K_I"] = rng.choice((L, L + 1, 2 * L, round(_log_uniform(rng, L, 4 * L))))
+        keys["K_I"] = rng.choice((L, L + 1, 2 * L, round(log_uniform(rng, L, 4 * L))))
         keys["settings"] = rng.choice(("dft", "dft", "hadamard", "on-off", "signs"))
         keys["angles"] = angles = rng.choice((angles, angles, "rayleigh", "rician"))
     if angles in ("rich", "rayleigh"):
@@ -64,7 +64,7 @@ def _effects(rng: random.Random, B: int, is_large: bool) -> dict[str, Any]:
     """Return the keys of a few effects, each of which has its own chance."""
 
     def between(low: float, high: float) -> float:
-        return _log_uniform(rng, low, high)
+        return log_uniform(rng, low, high)
 
     effects: list[tuple[float, dict[str, Any]]] = [
         (0.15, {"users": rng.choice((2, 4, 8))}),
@@ -92,7 +92,7 @@ def training_keys(rng: random.Random) -> dict[str, Any]:
     if "subcarriers" not in keys and rng.random() < 0.05:
         keys |= {"frames": rng.choice((4, 8, keys["K_I"])), "speed": (0, rng.choice((0.01, 0.15)))}
     if rng.random() < 0.04:
-        keys["dead_share"] = _log_uniform(rng, 0.01, 0.1)
+        keys["dead_share"] = log_uniform(rng, 0.01, 0.1)
     return keys | {"direct_db": 0.0}
 
 
@@ -102,9 +102,9 @@ def _any_small(rng: random.Random) -> dict[str, Any]:
 
 def _few_antennas(rng: random.Random) -> dict[str, Any]:
     """A small surface with orthogonal pilots, where methods that assume no paths can compete."""
-    L = round(_log_uniform(rng, 5, 80))
+    L = round(log_uniform(rng, 5, 80))
     M, B = (rng.choice((1, 1, 1, 2, 2, 3, 4, 4, 6, 8, 12)) for _ in range(2))
-    K_I = max(3, round(L * _log_uniform(rng, 0.2, 2.6)))
+    K_I = max(3, round(L * log_uniform(rng, 0.2, 2.6)))
     keys = {"irs_shape": L, "ms_shape": min(M, 8), "bs_shape": B, "K_P": min(M, 8), "pilots": "dft"}
     keys["K_I"] = L + rng.choice((0, 0, 1, 1, 2)) if rng.random() < 0.35 else K_I
     sparse = {"angles": "sparse", "P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)}
@@ -130,7 +130,7 @@ def _square(rng: random.Random) -> dict[str, Any]:
 
     Little tells diffuse scattering from noise there, so the referee needs many such examples.
     """
-    L, antennas = round(_log_uniform(rng, 8, 64)), rng.choice((1, 1, 2, 4, 8, 16))
+    L, antennas = round(log_uniform(rng, 8, 64)), rng.choice((1, 1, 2, 4, 8, 16))
     M, B = (antennas, 1) if antennas <= 4 and rng.random() < 0.5 else (1, antennas)
     keys = {"irs_shape": L, "ms_shape": M, "bs_shape": B, "K_P": M, "pilots": "dft"}
     models: list[dict[str, Any]] = [
@@ -152,7 +152,7 @@ def _large(rng: random.Random) -> dict[str, Any]:
         "ms_shape": M,
         "bs_shape": rng.choice((8, 16, 16, (4, 4))),
         "angles": rng.choice(("clustered", "clustered", "rich", "rich", "rich", "rich")),
-        "K_I": round(_log_uniform(rng, 7, 72)),
+        "K_I": round(log_uniform(rng, 7, 72)),
         "K_P": M,
         "pilots": "dft",
         "settings": "two-bit",
@@ -186,20 +186,20 @@ def _imperfect(rng: random.Random) -> dict[str, Any]:
     irs: Any = rng.choice((12, 16, 24, 32, 64, 128, (4, 6), (8, 8), (12, 12)))
     L = Arrays.of(irs, M, B).irs.size
     keys = {"irs_shape": irs, "ms_shape": M, "bs_shape": B, "K_P": M, "pilots": "dft"}
-    keys |= {"K_I": max(6, round(L * _log_uniform(rng, 0.25, 1.2)))}
+    keys |= {"K_I": max(6, round(L * log_uniform(rng, 0.25, 1.2)))}
     keys |= {"settings": rng.choice(RANDOM_SETTINGS)}
     keys |= {"angles": rng.choice(("continuous", "sparse", "sparse", "clustered"))}
     keys |= {"P_ms": rng.randint(1, 3), "P_bs": rng.randint(1, 2)}
-    switching = {"switching_error": _log_uniform(rng, 0.05, 0.4)}
-    band = {"subcarriers": rng.choice((2, 4, 8)), "bandwidth": _log_uniform(rng, 3e6, 2e8)}
+    switching = {"switching_error": log_uniform(rng, 0.05, 0.4)}
+    band = {"subcarriers": rng.choice((2, 4, 8)), "bandwidth": log_uniform(rng, 3e6, 2e8)}
     faults: list[dict[str, Any]] = [
         switching,
         switching | band,
         switching | band,
         {"dead_share": rng.randint(1, 3) / L},
         {"dead_share": rng.randint(1, 3) / L},
-        {"phase_error_deg": _log_uniform(rng, 3, 30)},
-        {"phase_noise_deg": _log_uniform(rng, 4, 50), "gain_noise_db": rng.uniform(0, 2)},
+        {"phase_error_deg": log_uniform(rng, 3, 30)},
+        {"phase_noise_deg": log_uniform(rng, 4, 50), "gain_noise_db": rng.uniform(0, 2)},
         {"users": rng.choice((2, 2, 4, 8))},
         {"angles": "rician", "k_factor_db": rng.uniform(8, 25)},
     ]
@@ -212,7 +212,7 @@ _FAMILIES = {_few_antennas: 35, _square: 15, _any_small: 16, _large: 17, _paper:
 
 def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: bool) -> Draw:
     """Give each link of a draw its own direct path or none, and perhaps send other settings."""
-    direct, (count, L, K_I) = draw.channels.H_direct, draw.Theta.shape
+    direct, (count, L, *_, K_I) = draw.channels.H_direct, draw.Theta.shape
     assert direct is not None
     if any_settings:
         Theta = _any_settings(rng, generator, count, L, K_I).to(draw.Theta)
@@ -221,7 +221,8 @@ def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: b
         fading = normal(generator, *direct.shape, is_complex=True)
         direct = fading * kron.abs2(direct).mean((-1, -2), keepdim=True).sqrt()
     # Those who expect a direct path seldom choose settings that cannot tell it from the channel.
-    confounded = can_mimic_a_constant(draw.Theta if draw.chosen is None else draw.chosen)
+    sent = draw.Theta if draw.chosen is None else draw.chosen
+    confounded = can_mimic_a_constant(sent.flatten(1, -2))
     present = uniform(generator, count) < torch.where(confounded, 0.1, 0.35)
     level_db = uniform(generator, count, within=rng.choice(((-15, 30), (-8, 10))))
     direct = direct * (present * 10 ** (level_db / 20)).view(-1, *[1] * (direct.ndim - 1))
@@ -249,5 +250,5 @@ def _any_settings(rng: random.Random, generator: Generator, count: int, L: int, 
     return torch.movedim(beams[:, chosen], 1, 0)
 
 
-def _log_uniform(rng: random.Random, low: float, high: float) -> float:
+def log_uniform(rng: random.Random, low: float, high: float) -> float:
     return low * (high / low) ** rng.random()

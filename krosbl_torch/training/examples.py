@@ -12,12 +12,14 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.core.streams import normal, seeded, uniform
 from krosbl_torch.estimation import candidates
 from krosbl_torch.estimation.features import Fit, Fits
+from krosbl_torch.models.paths.start import with_station_start
 from krosbl_torch.models.referee import Inputs, Kind
-from krosbl_torch.physics.link import mean_power
+from krosbl_torch.physics.link import Links, cascade, mean_power
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation import survey
 from krosbl_torch.simulation.scenario import RANDOM_SETTINGS, Scenario, pilots_of
+from krosbl_torch.simulation.survey_surfaces import surface_keys
 
 LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
 _LINKS = 8  # A scenario has this many links, unless more users share one.
@@ -32,7 +34,7 @@ class Fitted(NamedTuple):
     """One scenario's pilots, its truth, and what each candidate made of it."""
 
     pilots: Measurement
-    truth: Tensor  # (n, F, M·B, L)
+    truth: ChannelEstimate  # flat, with its links
     has_direct: Tensor  # (n,)
     has_low_snr: Tensor  # (n,)
     estimates: dict[tuple[Kind, bool], ChannelEstimate]  # by the kind and the reading
@@ -51,10 +53,10 @@ class Examples(NamedTuple):
 
 
 @torch.inference_mode()
-def fitted(index: int, seed: int) -> Fitted:
+def fitted(index: int, seed: int, other_surface: bool = False) -> Fitted:
     """Draw scenario number `index`, and run every candidate on it under each open reading."""
     rng, generator = random.Random(f"referee {seed} {index}"), seeded(seed, "train", index)
-    keys = survey.training_keys(rng)
+    keys = surface_keys(rng) if other_surface else survey.training_keys(rng)
     users = keys.get("users", 1)
     if users > 1 and rng.random() < 0.2:  # the caller is mistaken that they share a link
         keys["users"] = 1
@@ -76,11 +78,13 @@ def fitted(index: int, seed: int) -> Fitted:
         snr_db = snr_db.lerp(snr_db[0], rng.choice((0.0, 0.85, 0.85)))
     link = draw.at(snr_db)
     pilots = pilots_of(link, scenario, rng.random() < 0.25, direct=told)
-    pilots = replace(pilots, users=users).to(torch.complex128 if is_clean else torch.complex64)
-    truth = link.cascaded.reshape(count, *pilots.channel_shape)
-    power = mean_power(pilots.forward(truth.to(pilots.Y))).flatten()
+    pilots = replace(pilots, users=users if pilots.station is None else 1)
+    pilots = pilots.to(torch.complex128 if is_clean else torch.complex64)
+    links = Links(*(H.reshape(*pilots.Y.shape[:2], *H.shape[-2:]) for H in link.links))
+    truth = ChannelEstimate(cascade(*links), None, links=links)
+    power = mean_power(pilots.fitted(truth)).flatten()
     has_low_snr = power < 10 ** (LOW_SNR_DB / 10) * link.noise_var
-    pilots = pilots.without_direct() if told else pilots
+    pilots = with_station_start(pilots.without_direct() if told else pilots)
 
     estimates: dict[tuple[Kind, bool], ChannelEstimate] = {}
     for candidate in (stage for name in candidates.DEFAULT for stage in candidates.named(name)):
@@ -96,7 +100,8 @@ def fitted(index: int, seed: int) -> Fitted:
 @torch.no_grad()
 def examples_of(found: Fitted, generator: Generator) -> Examples:
     """Describe a scenario's fits as the referee sees them, and add a few made-up ones."""
-    pilots, truth, estimates = found.pilots, found.truth, found.estimates
+    pilots, estimates = found.pilots, found.estimates
+    truth = pilots.compared(found.truth)
     fits, every = Fits(pilots), torch.ones_like(found.has_direct)
     for (kind, direct), estimate in estimates.items():
         fits.add(
@@ -109,7 +114,7 @@ def examples_of(found: Fitted, generator: Generator) -> Examples:
     if not is_open or uniform(generator, 1) < 0.5:
         stranger = _stranger(found, is_open, generator)
     fits.add("", Kind.OTHER, is_open, every, stranger)
-    errors = [fits.channel_energy(fit.estimate.cascaded - truth, every) for fit in fits.made]
+    errors = [fits.channel_energy(fit.channel - truth, every) for fit in fits.made]
     examples = Examples(
         inputs=fits.inputs(),
         log_errors=torch.stack(errors, 1).clamp_min(1e-30).log().float(),
@@ -139,7 +144,14 @@ def _stranger(found: Fitted, direct: bool, generator: Generator) -> ChannelEstim
     Link by link, it is one of our fits, the truth with an error of any size, or nonsense. Its
     forecast may be honest, arbitrary, far too hopeful, or missing.
     """
-    truth, count = found.truth, len(found.truth)
+    pilots, count = found.pilots, len(found.pilots)
+    # Under matrices a fit consists of two links, and there the user's link is what is made up.
+    is_wired = pilots.group > 1
+
+    def made_up_part(estimate: ChannelEstimate) -> Tensor:
+        return kron.widen(estimate._summands[0].H_ms if is_wired else estimate.cascaded)
+
+    truth = made_up_part(found.truth)
 
     def pick(*choices: Tensor) -> Tensor:
         chosen = torch.randint(len(choices), (count,), generator=generator)
@@ -151,18 +163,20 @@ def _stranger(found: Fitted, direct: bool, generator: Generator) -> ChannelEstim
     def amplitude(low_db: float, high_db: float) -> Tensor:
         return level(low_db, high_db).sqrt().view(-1, 1, 1, 1)
 
-    ours = [kron.widen(e.cascaded) for (_, d), e in found.estimates.items() if d == direct]
+    ours = [made_up_part(e) for (_, d), e in found.estimates.items() if d == direct]
+    ours = [truth.roll(1, 0)] if is_wired else ours  # ours do not suit the true station's link
     noise = normal(generator, *truth.shape, is_complex=True) * mean_power(truth).sqrt()
-    cascaded = pick(
+    made_up = pick(
         *(pick(*ours) for _ in range(3)),
         truth + amplitude(-100, -20) * noise,
         truth + amplitude(-40, 0) * noise,
         truth + amplitude(-20, 5) * (pick(*ours) - truth),
         amplitude(-20, 30) * pick(noise, truth.roll(1, 0), truth, truth.conj(), 0 * truth),
     )
-    error = kron.energy(cascaded - truth) / kron.energy(truth)
+    links = Links(found.truth._summands[0].H_bs, made_up) if is_wired else None
+    cascaded = made_up if links is None else cascade(*links)
+    estimate = ChannelEstimate(cascaded.to(pilots.Y), None, links=links)
+    error = kron.energy(made_up - truth) / kron.energy(truth)
     honest = error * level(-4, 4)
     forecast = pick(honest, honest, level(-40, 0), level(-100, -25)).clamp_max(1)
-    if uniform(generator, 1) < 0.25:
-        return ChannelEstimate(cascaded.to(found.pilots.Y), None)
-    return ChannelEstimate(cascaded.to(found.pilots.Y), None, forecast)
+    return estimate if uniform(generator, 1) < 0.25 else replace(estimate, predicted_nmse=forecast)

@@ -2,7 +2,8 @@
 
 Every candidate is run once on each example link. Training then has two phases. The first teaches
 the verdict on a random subset of those fits, such as `auto` would hold at some point of its list.
-The second teaches what one more fit would gain, as measured by the finished verdict.
+The second teaches what one more fit would gain, as measured by the finished verdict. Both phases
+are then repeated on other surfaces, for the terms that the referee adds only there.
 """
 
 import math
@@ -30,6 +31,8 @@ from krosbl_torch.training.states import only, random_state, with_starts
 
 JUDGE = "judge.ckpt"
 _STEPS_PER_SCENARIO = 2.5  # Each phase takes this many steps for each scenario that was drawn.
+_OTHER_SURFACES = 0.4  # So many scenarios on other surfaces are drawn for each ordinary one.
+_SURFACE_RATE = 0.4  # Their share of the learning rate: with so few examples, more would overfit.
 _BATCH = 384  # A step has this many links.
 _STATES_PER_LINK = 8  # The second phase measures the gain in this many states of each link.
 # Against overfitting, noise of these deviations is added to the features in the two phases.
@@ -46,6 +49,16 @@ class Run(NamedTuple):
     rate: float
     generator: Generator
     board: SummaryWriter
+    on_other_surfaces: bool = False
+
+    @property
+    def learner(self) -> Any:
+        """The part of the referee whose weights change."""
+        return self.referee.for_surfaces if self.on_other_surfaces else self.referee
+
+    def log(self, name: str, score: float, step: int) -> None:
+        section = "validation_on_other_surfaces" if self.on_other_surfaces else "validation"
+        self.board.add_scalar(f"{section}/{name}", score, step)
 
 
 class _Gains(NamedTuple):
@@ -73,14 +86,8 @@ def learn_judge(
         referee = load_model("judge")
     require(isinstance(referee, Referee), f"fit.start={start} is not a judge")
 
-    def draw(indices: slice) -> Examples:
-        index = indices.start
-        return examples_of(fitted(index, seed), seeded(seed, "train", index, 1))
-
-    parts = map_chunks(draw, scenarios, 1, parallel=True)
-    drawn = [part for _, part in zip(trange(scenarios, unit="scenario"), parts, strict=True)]
-    training = trees.join(part for index, part in enumerate(drawn) if index % 10)
-    held_out, referee = trees.join(drawn[::10]), referee.float().requires_grad_()
+    training, held_out = drawn_examples(range(scenarios), seed)
+    referee = referee.float().requires_grad_()
     if start is None:
         referee.learn_ranges(training.inputs)
     with SummaryWriter(str(folder)) as board:
@@ -88,8 +95,33 @@ def learn_judge(
             referee, round(_STEPS_PER_SCENARIO * scenarios), rate, seeded(seed, "train"), board
         )
         scores = learn_verdict(run, training, held_out) | learn_gains(run, training, held_out)
+        if (others := round(_OTHER_SURFACES * scenarios)) >= 2:
+            examples = drawn_examples(range(scenarios, scenarios + others), seed, True)
+            scores |= learn_surfaces(run._replace(steps=others), *examples)
     save_model(referee, folder / JUDGE)
     return scores
+
+
+def drawn_examples(
+    indices: range, seed: int, other_surface: bool = False
+) -> tuple[Examples, Examples]:
+    """Return the examples of these scenarios: those to train on, and every tenth scenario's."""
+
+    def draw(place: slice) -> Examples:
+        index = indices[place.start]
+        return examples_of(fitted(index, seed, other_surface), seeded(seed, "train", index, 1))
+
+    parts = map_chunks(draw, len(indices), 1, parallel=True)
+    drawn = [part for _, part in zip(trange(len(indices), unit="scenario"), parts, strict=True)]
+    training = trees.join(part for place, part in enumerate(drawn) if place % 10)
+    return training, trees.join(drawn[::10])
+
+
+def learn_surfaces(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
+    """Take both phases on other surfaces. The answers on ordinary ones stay exactly as they are."""
+    run = run._replace(rate=_SURFACE_RATE * run.rate, on_other_surfaces=True)
+    scores = learn_verdict(run, training, held_out) | learn_gains(run, training, held_out)
+    return {f"surfaces_{name}": score for name, score in scores.items()}
 
 
 def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
@@ -104,10 +136,10 @@ def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str,
         return torch.stack([*losses(run.referee, batch, run.generator).values()]).sum()
 
     history = []
-    for step in _minimise(run, run.referee, training, loss):
+    for step in _minimise(run, run.learner, training, loss):
         history.append(scores_of(run.referee, held_out))
         for name, score in history[-1].items():
-            run.board.add_scalar(f"validation/{name}", score, step)
+            run.log(name, score, step)
     return history[-1] | {"start_regret": history[0]["regret"]}
 
 
@@ -123,9 +155,9 @@ def learn_gains(run: Run, training: Examples, held_out: Examples) -> dict[str, f
             referee, batch._replace(state=_jittered(batch.state, _GAIN_JITTER, run.generator))
         )
 
-    for step in _minimise(run, referee.for_gains, measured, loss):
+    for step in _minimise(run, run.learner.for_gains, measured, loss):
         score = _gain_loss(referee.eval(), unseen).item()
-        run.board.add_scalar("validation/gain", score, step)
+        run.log("gain", score, step)
     return {"gain": score}
 
 

@@ -81,11 +81,11 @@ def only(examples: Examples, made: Tensor) -> Examples:
     """Keep the fits that `made` (n, C) marks, in as few columns as hold them."""
     order = (~made).byte().argsort(dim=1, stable=True)[:, : int(made.sum(1).max())]
     rows = torch.arange(len(made)).unsqueeze(1)
-    link, *of_fits, distance, pilot_distance = examples.inputs._replace(present=made)
+    link, surface, *of_fits, distance, pilot_distance = examples.inputs._replace(present=made)
     of_pairs = (
         each[rows.unsqueeze(2), order.unsqueeze(2), order.unsqueeze(1)]
         for each in (distance, pilot_distance)
     )
-    inputs = Inputs(link, *(each[rows, order] for each in of_fits), *of_pairs)
+    inputs = Inputs(link, surface, *(each[rows, order] for each in of_fits), *of_pairs)
     log_errors, surcharges = examples.log_errors[rows, order], examples.surcharges[rows, order]
     return examples._replace(inputs=inputs, log_errors=log_errors, surcharges=surcharges)

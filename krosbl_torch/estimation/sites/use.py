@@ -71,6 +71,7 @@ class AtSite(ChannelEstimator):
             *(stage for name in candidates.UNSTRUCTURED for stage in candidates.named(name)),
         ]
         estimate = Auto(listed, shipped("judge"), AS_IF_USERS).estimate(pilots)
+        assert estimate.links is not None
         band = estimate._band and estimate._band.through(gains)
         return replace(
             estimate,

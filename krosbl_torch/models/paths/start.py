@@ -73,19 +73,21 @@ def with_station_start(pilots: Measurement) -> Measurement:
 def _of_panels(view: PathView) -> Tensor:
     """Return a path (..., P, D) at each panel's broadside, which reaches the BS from where that
     panel's strongest free path does."""
-    surface, whole = view.irs.aperture, view.whole()
-    panels = torch.arange(len(surface.parts)).to(view.samples)
-    free = search.pursue(whole, most=_PATHS_PER_PANEL * len(panels)).paths
-    at_surface, _, at_bs, *_ = whole.split(free.coordinates)
+    surface, groups, users = view.irs.aperture, len(view.y), min(view.users, _SEARCHED)
+    panels = torch.arange(len(surface.parts)).to(view.samples).unsqueeze(1)
+    few = trees.each(lambda tensor: tensor[:, :users], view)
+    alone = stacks.ungrouped(few, groups, users).whole()
+    free = search.pursue(alone, most=_PATHS_PER_PANEL * len(panels)).paths
+    # The paths of a group's users make one list.
+    free = trees.each(lambda each: each.unflatten(0, (groups, users)).flatten(1, 5), free)
+    at_surface, _, at_bs, *_ = alone.split(free.coordinates)
+    is_on_panel = surface.panel_of(at_surface).unsqueeze(1) == panels
+    powers = kron.abs2(free.gains).unsqueeze(1) * is_on_panel
     # A panel on which no path was found starts in the strongest beam.
-    fallback = two_links.strongest_beam(view)
-    at_bs = torch.cat([fallback, at_bs.flatten(USERS, 4)[:, None, None, None]], -2)
-    power = kron.abs2(free.gains).flatten(USERS).unsqueeze(1)
-    is_on_panel = surface.panel_of(at_surface).flatten(USERS).unsqueeze(1) == panels.unsqueeze(1)
-    chosen = pad(power * is_on_panel, (1, 0)).argmax(-1)
-    at_bs = at_bs.take_along_dim(chosen[:, None, None, None, :, None], -2)
-    at_surface = pad(panels.unsqueeze(1), (surface.angles, 0)).expand(*at_bs.shape[:-1], -1)
-    return torch.cat([at_surface, at_bs], -1)
+    at_bs = torch.cat([two_links.strongest_beam(view).flatten(1, 4), at_bs], 1)
+    at_bs = at_bs.take_along_dim(pad(powers, (1, 0)).argmax(2, keepdim=True), 1)
+    at_surface = pad(panels, (surface.angles, 0)).expand(groups, -1, -1)
+    return torch.cat([at_surface, at_bs], 2)[:, None, None, None]
 
 
 def _of_matrices(view: PathView) -> Tensor:

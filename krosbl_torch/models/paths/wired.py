@@ -17,7 +17,9 @@ class WiredAxis(NamedTuple):
     other_link: Any = None  # (..., R, Q)
     rows: Any = None  # (..., R·K, Q)
 
-    lags = None  # type: ignore[misc]
+    @property
+    def lags(self) -> None:
+        """Its columns' energies do not follow from any lags."""
 
     @property
     def outputs(self) -> int:

@@ -153,7 +153,9 @@ def _finished(
 ) -> ChannelEstimate:
     (user, station, residual_var, _), beams = run.state, view.ends[STATION].beams
     error = station.explained
-    if not isinstance(error, Tensor):
+    if view.station is not None:  # the caller's, which has no error
+        error = station.mean.new_zeros(*station.mean.shape[:3], view.grid.size, view.grid.size)
+    elif not isinstance(error, Tensor):
         error = _error(view.grid, station, [W.mH @ W for W in error[1]])
     mean, matched = (beams.mH @ t[..., : beams.shape[-2], :] for t in (station.mean, past.matched))
     past = past._replace(link=station._replace(mean=mean, explained=error), matched=matched)

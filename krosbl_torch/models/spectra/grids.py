@@ -118,9 +118,8 @@ class LayoutGrid(AnyGrid):
             steps[2], self.broadsides = torch.fft.fftshift(steps[2]), (sizes[2] // 2,)
         waves = (phasor(step.outer(place)) for step, place in zip(steps, places.T, strict=True))
         self.responses = kron.khatri_rao([each.to(dtype) for each in waves]).T
-        entries = self.size * (self.size - 1) // 2 * WIDTH ** array.is_periodic.count(False)
         self.lags = None
-        if dtype == torch.complex64 and 0 < entries <= _MOST_ENTRIES:
+        if dtype == torch.complex64 and has_few_pairs(array):
             self.lags, self.members = Lags(places, steps), _TOGETHER
 
     def analysis(self, rows: Tensor) -> Tensor:
@@ -196,6 +195,17 @@ def shape_of(array: Array) -> tuple[int, int]:
     """Return the shape (N1, N2) of a surface's grid, without building it."""
     heights, slices, widths = zip(*map(_sizes, array.panels), strict=True)
     return max(heights), sum(map(math.prod, zip(slices, widths, strict=True)))
+
+
+def grid_excess(array: Array) -> float:
+    """Return how many times as many directions a surface's grid has as a planar lattice's would."""
+    return max(math.prod(shape_of(array)) / (4 * array.size), 1)
+
+
+def has_few_pairs(array: Array) -> bool:
+    """Whether a layout is small enough for `lags.py`, without which its products are slow."""
+    pairs = array.size * (array.size - 1) // 2
+    return 0 < pairs * WIDTH ** array.is_periodic.count(False) <= _MOST_ENTRIES
 
 
 def summed_power(values: Tensor) -> Tensor:
