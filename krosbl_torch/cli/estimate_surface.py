@@ -93,10 +93,6 @@ def require_served(config: Config, link: dict[str, Any], Theta: np.ndarray) -> N
         f"cannot be combined with {'theta_as=matrices' if are_matrices else 'mutual_coupling'}",
     )
     require(
-        config["next_settings"] is None or "H_bs" not in link,
-        "next_settings weighs the errors of both links, so it cannot be combined with a known H_bs",
-    )
-    require(
         config["bits"] is None or not (are_matrices and Theta.shape[-2] > 1),
         "bits counts the phases of single elements, so it cannot be combined with "
         "theta_as=matrices: leave it out, and say setting=FILE.csv for the best setting",

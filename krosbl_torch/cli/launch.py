@@ -210,7 +210,8 @@ def for_hydra(typed: list[str], command: str) -> list[str]:
 
 def _value(key: str, value: str, sweeping: bool) -> str:
     """Quote what is a path or a name, and whatever else Hydra could not parse."""
-    if key.endswith(("_shape", "_panels", "spacing")) and value[:1] in "([":  # as our messages write it
+    is_shape = key.endswith(("_shape", "_panels", "spacing"))
+    if is_shape and value[:1] in "([":  # as our messages write it
         value = re.sub(r",? *\)", "]", value.replace("(", "["))
     is_text = _TEXT_KEY.fullmatch(key)
     is_list = value[:1] + value[-1:] == "[]" and (not is_text or _LIST_KEY.fullmatch(key))

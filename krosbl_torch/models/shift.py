@@ -4,13 +4,61 @@ For a plane wave a, diagonal settings do not see this shift at all. Small groups
 only faintly, so fitting the links in turn would take very many layers to find it.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.models.paths.apertures import local_maxima
+from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.settings import STATION, USER, Settings
 
 BEAMS = 2  # of each link: its strongest eigenbeams are enough to measure the shift
+_TRIED = 2  # peaks of the search whose residuals are computed exactly
+
+
+def shift_grid(places: Tensor, group: int) -> tuple[Tensor, tuple[int, ...]]:
+    """Return the phase steps (N, D) at which to seek the shift, and that grid's shape.
+
+    The settings resolve the shift only as finely as one group of the elements (L, D) does.
+    """
+    by_group = places.unflatten(0, (-1, group))
+    extents = (by_group.amax(1) - by_group.amin(1)).amax(0).tolist()
+    shape = tuple(2 * math.ceil(extent + 1) if extent else 1 for extent in extents)
+    steps = 2 * math.pi * Array(shape).indices(places) / places.new_tensor(shape)
+    return torch.remainder(steps + math.pi, 2 * math.pi) - math.pi, shape
+
+
+@torch.no_grad()
+def shift_search(
+    settings: Settings, places: Tensor, y: Tensor, station: Tensor, user: Tensor, noise_var: Tensor
+) -> Tensor:
+    """Return the shift (..., D) of `shift_grid` that fits best. Zero is always among those tried.
+
+    The arguments are those of `shift_step`, which can only reach the nearest minimum.
+    """
+    grid, shape = shift_grid(places, settings.group)
+    waves = phasor(grid @ places.T)
+
+    def pooled(values: Tensor) -> Tensor:
+        return (values / noise_var.unsqueeze(-1)).sum((1, -2), keepdim=True)
+
+    def residual_energy(index: Tensor) -> Tensor:
+        wave = waves[index]
+        return kron.energy(y - settings.channel(station * wave, user * wave.conj()), 3)
+
+    # The diagonal's part of the pilots is the same under any shift. What is left of the strongest
+    # pair of beams is correlated with what each shift predicts, for all shifts at once.
+    left = (y - settings.diagonals().channel(station, user))[..., 0, :1, :]
+    carried = settings.mixed(left.conj()).rows(waves * station[..., :1, :], USER).squeeze(-2)
+    scores = pooled((carried * waves.conj() * user[..., :1, :]).sum(-1).real)
+    scores = local_maxima(scores - scores.amin(-1, keepdim=True), shape)
+    tried = scores.topk(min(_TRIED, len(grid))).indices
+    zero = kron.energy(grid, 1).argmin().expand_as(tried[..., :1])
+    tried = torch.cat([zero, tried], -1)
+    energies = pooled(torch.stack([*map(residual_energy, tried.split(1, -1))], -1))
+    return grid[tried.gather(-1, energies.argmin(-1, keepdim=True))].squeeze(-2)
 
 
 def shift_step(

@@ -49,6 +49,10 @@ class Diagonal(NamedTuple):
         back = (y.flatten(-3, -2) @ self.coefficients.conj()).unflatten(-2, y.shape[-3:-1])
         return (back * other_link.conj().unsqueeze(-3)).sum(-2)
 
+    def diagonals(self) -> "Diagonal":
+        """Return the settings without their entries off the diagonal."""
+        return self
+
     def mixed(self, mixing: Tensor) -> "Diagonal":
         """Return the linear combinations (..., K', K) of the settings."""
         return Diagonal(mixing @ self.coefficients)
@@ -89,6 +93,9 @@ class Blocks(NamedTuple):
 
     def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:
         return y.flatten(-2) @ self.rows(other_link, side).flatten(-3, -2).conj()
+
+    def diagonals(self) -> Diagonal:
+        return Diagonal(self.from_station.diagonal(0, -3, -1).movedim(-2, -3).flatten(-2))
 
     def mixed(self, mixing: Tensor) -> "Blocks":
         mixed = torch.einsum("...ak,...bikj->...biaj", mixing, self.from_station)

@@ -103,7 +103,6 @@ def test_panels_and_positions_reach_the_method():
     [
         (["theta_as=matrices", "next_settings=a.csv"], "only diagonal settings"),
         (["theta_as=matrices", "bits=2"], "bits counts the phases of single elements"),
-        (["names.Theta=loads", "H_bs=G", "next_settings=a.csv"], "with a known H_bs"),
         (["H_bs=G", "names.H_bs=H"], "both given"),
     ],
 )

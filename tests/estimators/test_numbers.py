@@ -32,8 +32,8 @@ def each(methods):
     return pytest.mark.parametrize(("method", "options"), methods, ids=[m for m, _ in methods])
 
 
-def sample(dtype=torch.complex128, snr_db=20, count=2, seed=3):
-    Y, X, Theta, noise_var, truth = simulate(count, snr_db, seed=seed, K_I=14, irs_shape=18)
+def sample(dtype=torch.complex128, snr_db=20, count=2, seed=3, K_I=14):
+    Y, X, Theta, noise_var, truth = simulate(count, snr_db, seed=seed, K_I=K_I, irs_shape=18)
     return Y.to(dtype), X.to(dtype), Theta.to(dtype), noise_var, truth
 
 
@@ -154,7 +154,8 @@ def test_one_bad_channel_is_named(index, name, value):
 def test_an_empty_batch(method):
     options = {"grid": 4, "layers": 2} if method == "sbl" else {}
     options |= {"covariances": [*map(torch.eye, (18, 6, 16))]} if method == "lmmse" else {}
-    found = estimate_channel(*(value[:0] for value in sample()[:4]), method, **options)
+    pilots = sample(K_I=18) if method == "block-rank-one" else sample()  # it needs K_I ≥ L
+    found = estimate_channel(*(value[:0] for value in pilots[:4]), method, **options)
     assert found.cascaded.shape == (0, 96, 18)
     assert found.noise_var.shape == (0,)
 

@@ -10,6 +10,7 @@ from krosbl_torch.baselines import genie
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.evaluation import compare
 from krosbl_torch.files.scenario import load_scenario
+from krosbl_torch.models.spectra.grids import Grid
 from krosbl_torch.simulation.scenario import pilots_of
 from tests.commands import ROOT
 
@@ -48,7 +49,7 @@ def test_the_genie_is_the_dense_mmse_estimate_of_each_link(monkeypatch):
 
 
 def test_the_genies_spectrum_is_that_of_the_link():
-    grid = genie.Grid(2, 4)
+    grid = Grid(2, 4)
     wave = grid.synthesis(torch.eye(32)[11].view(4, 8).to(torch.complex128)).conj() / 8**0.5
     assert genie._spectrum(grid, wave[None]).flatten()[11] == pytest.approx(1 / 8, rel=0.01)
 

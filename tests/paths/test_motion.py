@@ -127,7 +127,8 @@ def test_refinement_finds_the_moving_paths_that_a_short_pass_missed():
     view, network = PathView.of(pilots, False), PathNetwork(2)
     links = network.first_pass(view).links
     links = refinement.refined(NETWORK, view, links)
-    assert distance(network.read_out(view, links).view(1, 1, 8, 16), channel(TIMES[-1])) ** 2 < 1e-3
+    found = network.read_out(view, links).cascaded.view(1, 1, 8, 16)
+    assert distance(found, channel(TIMES[-1])) ** 2 < 1e-3
 
 
 def test_times_cost_a_still_user_nothing():

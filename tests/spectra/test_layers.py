@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from krosbl_torch import estimate_channel, load_model, nmse, simulate
+from krosbl_torch.core import trees
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.arguments import check_pilots
@@ -56,6 +57,7 @@ def test_a_layer_reads_no_value():
     pilots = check_pilots(*simulate(2, **RICH)[:3], None, [(6, 6), None, None], 0.5)[0]
     view = SpectrumView.of(pilots)
     tensors = {k: v.to("meta") for k, v in view._asdict().items() if torch.is_tensor(v)}
+    tensors["settings"] = trees.each(lambda tensor: tensor.to("meta"), view.settings)
     links = SpectrumNetwork(2, learnable=True).to("meta").unfold(view._replace(**tensors)).state
     assert links.user.mean.is_meta
     assert links.user.mean.shape[-2:] == (2, 36)

@@ -30,7 +30,7 @@ def test_the_moving_posterior_is_that_of_the_dense_model(mixed):
     waves, mixing = torch.exp(6j * phases), mixing if mixed else None
     found = infer_moving(grid, True, other, y, gamma, delta, waves, sent, mixing)
 
-    steps = (torch.outer(torch.arange(n), torch.arange(2 * n)).double() / n for n in grid)
+    steps = (torch.outer(torch.arange(n), torch.arange(2 * n)).double() / n for n in (2, 3))
     A = torch.kron(*(torch.exp(1j * math.pi * each) for each in steps))
     C = (A * gamma.flatten()) @ A.mH
     S = torch.einsum("bl,kl,kv->bkvl", other, sent, waves).flatten(2)  # takes all V components

@@ -5,7 +5,6 @@ be given any. Settings that are matrices see each direction, so the station's mu
 each of several panels reaches the station from a direction of its own. Both networks start here.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,11 +19,13 @@ from krosbl_torch.models.paths.apertures import local_maxima
 from krosbl_torch.models.paths.layer import PathLayer
 from krosbl_torch.models.paths.links import STATION, PathState
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.physics.arrays import Array, phasor
+from krosbl_torch.models.shift import shift_grid
+from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import USER, Blocks
 
 _SHORTLIST = 24  # pairs of directions that get an exact score
+_LIKELY = 10  # of those, the directions that are kept
 _KEPT = (6, 6, 3, 3, 3)  # the hypotheses for the station's direction that each trial layer takes
 _SEARCHED = 4  # sets of pilots, from a group's users and their eigenbeams, that score a direction
 _PATHS_PER_PANEL = 6  # free paths to find, so that a weak panel shows beside the strong ones
@@ -37,6 +38,7 @@ class StationStart(NamedTuple):
     coordinates: Tensor  # (n, P, D): on the surface and at the BS
     wave: Tensor  # (n, L): their response at the surface
     outputs: Tensor  # (n, R, L): their response from the surface to the station's outputs
+    likely_waves: Tensor  # (n, H, L): under matrices, the directions from which `wave` was chosen
 
 
 @torch.no_grad()
@@ -51,10 +53,16 @@ def with_station_start(pilots: Measurement) -> Measurement:
     if pilots.group > 1:  # the trials are many, and one subcarrier is enough for a start
         plain = replace(plain, Y=plain.Y[:, [plain.Y.shape[1] // 2]], frequencies=None)
     view = PathView.of(plain, curved=False, dtype=torch.complex64)
-    coordinates = _of_matrices(view) if pilots.group > 1 else _of_panels(view)
+    surface, bs = view.irs.aperture, view.ends[STATION]
+    if pilots.group > 1:
+        directions = _likeliest_directions(view)
+        coordinates = _of_matrices(view, directions)
+        likely_waves = surface.response(directions)
+    else:
+        coordinates = _of_panels(view)
+        likely_waves = view.y.new_zeros(len(view.y), 1, 1, 1, 0, pilots.arrays.irs.size)
 
     # A start that does not follow small changes of the pilots has no part in any gradient.
-    surface, bs = view.irs.aperture, view.ends[STATION]
     cells = (_ROUNDING * torch.cat([surface.spreads, bs.aperture.spreads])).round().clamp_min(1)
     coordinates = (coordinates[..., : len(cells)] * cells).round() / cells
     middle = [view.y.shape[BAND] // 2]
@@ -65,7 +73,7 @@ def with_station_start(pilots: Measurement) -> Measurement:
             bs.sense(bs.aperture.response(coordinates[..., surface.dims :])),
         )
     )
-    start = StationStart(coordinates, at_surface.sum(-2), at_bs.mT @ at_surface)
+    start = StationStart(coordinates, at_surface.sum(-2), at_bs.mT @ at_surface, likely_waves)
     start = trees.each(lambda each: each.flatten(0, 3).repeat_interleave(pilots.users, 0), start)
     return pilots.assuming(station_start=start)
 
@@ -90,14 +98,14 @@ def _of_panels(view: PathView) -> Tensor:
     return torch.cat([at_surface, at_bs], 2)[:, None, None, None]
 
 
-def _of_matrices(view: PathView) -> Tensor:
+def _of_matrices(view: PathView, directions: Tensor) -> Tensor:
     """Return the station's strongest path (..., 1, D).
 
-    Its likeliest directions each get a few classical layers, and the evidence chooses among them.
+    Its likeliest `directions` (..., H, D) each get a few classical layers, and the evidence chooses.
     The search alone cannot, since reciprocal settings give the same pilots if a pair of paths
     exchange their directions. Only the links' further paths tell which is the station's.
     """
-    directions = _likeliest_directions(view, _KEPT[0]).movedim(4, HYPOTHESES)
+    directions = directions[..., : _KEPT[0], :].movedim(4, HYPOTHESES)
     beam = two_links.strongest_beam(view).expand(*directions.shape[:-1], -1)
     links = two_links.start_at(view, torch.cat([directions, beam], -1))
     for depth, count in enumerate(_KEPT):
@@ -115,11 +123,11 @@ def _best(view: PathView, links: PathState, count: int) -> PathState:
     return stacks.top_k(links, evidence, count)
 
 
-def _likeliest_directions(view: PathView, count: int) -> Tensor:
-    """Return the station's directions (..., count, D) whose best partners on the user's side
+def _likeliest_directions(view: PathView) -> Tensor:
+    """Return the station's directions (..., H, D) whose best partners on the user's side
     explain the most of the pilots in the station's strongest eigenbeam."""
     surface, settings = view.irs.aperture, view.irs.settings
-    grid, shape = _station_grid(view)
+    grid, shape = shift_grid(surface.places, settings.group)
     waves = phasor(grid @ surface.places.T)
     y = view.y.flatten(4, 5)
     beam = kron.eigenvectors((y.mH @ y).sum(USERS, keepdim=True))[..., -1:]
@@ -139,24 +147,10 @@ def _likeliest_directions(view: PathView, count: int) -> Tensor:
         columns = kron.unit(phasor(partners @ surface.places.T) @ rows.mT)
         explained = kron.abs2((columns.conj() * y.unsqueeze(-3)).sum(-1)).sum((USERS, -1), True)
         explained = explained.squeeze(-1) * (heights.gather(-1, shortlist) > 0)
-        return grid[shortlist.gather(-1, explained.topk(min(count, len(grid))).indices)]
+        return grid[shortlist.gather(-1, explained.topk(min(_LIKELY, len(grid))).indices)]
 
     def own(index: int) -> tuple[Tensor, Blocks]:
         group = stacks.take((y, settings), y.new_tensor([index], dtype=torch.long))
         return trees.each(lambda tensor: tensor[:, :users], group)
 
     return torch.cat([of_group(*own(index)) for index in range(len(y))])
-
-
-def _station_grid(view: PathView) -> tuple[Tensor, tuple[int, ...]]:
-    """Return the phase steps (N, D) at which to seek the station's path, and that grid's shape.
-
-    Once the user's direction moves too, the settings resolve the station's only as finely as one
-    group of elements does.
-    """
-    surface = view.irs.aperture
-    by_group = surface.places.unflatten(0, (-1, view.irs.settings.group))
-    extents = (by_group.amax(1) - by_group.amin(1)).amax(0).tolist()
-    shape = tuple(2 * math.ceil(extent + 1) if extent else 1 for extent in extents)
-    steps = 2 * math.pi * Array(shape).indices(by_group) / by_group.new_tensor(shape)
-    return torch.remainder(steps + math.pi, 2 * math.pi) - math.pi, shape

@@ -10,6 +10,7 @@ from torch.nn.functional import conv2d, linear, silu
 
 from krosbl_torch.core.errors import name_of, require
 from krosbl_torch.models.perceptron import Perceptron, log_features, weights
+from krosbl_torch.models.shift import shift_search, shift_step
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, blur
@@ -50,6 +51,8 @@ class SpectrumLayer(nn.Module):
         controllers: one for each link, shared by all layers. They learn the damping.
         learns_noise: whether the noise to assume is learned.
         rule: the user's own M-step, in place of `fixed_point`.
+        searches_shift: whether, under settings that are matrices, this layer searches all shifts
+            of direction between the links. Every layer takes a step towards the nearest.
     """
 
     def __init__(
@@ -58,8 +61,10 @@ class SpectrumLayer(nn.Module):
         controllers: nn.ModuleList | None = None,
         learns_noise: bool = False,
         rule: Rule | None = None,
+        searches_shift: bool = False,
     ) -> None:
         super().__init__()
+        self.searches_shift = searches_shift
         self.ranks, self.controllers, self.rule = ranks, controllers, rule
         self.offsets = nn.Parameter(torch.zeros(2, WIDTH)) if controllers else None
         self.log_noise = nn.Parameter(torch.zeros(2, 3)) if learns_noise else None
@@ -75,7 +80,9 @@ class SpectrumLayer(nn.Module):
         if len(self.ranks) == 1 and fits_station:  # too early for the residual to say much
             return links
         if links.wave is not None:
-            links = two_links.shifted(view, links)
+            if self.searches_shift:
+                links = two_links.shifted(view, links, shift_search)
+            links = two_links.shifted(view, links, shift_step)
         return links._replace(residual_var=two_links.residual_var(view, links))
 
     def fit_link(self, view: SpectrumView, links: SpectrumState, side: int) -> SpectrumLink:

@@ -1,7 +1,7 @@
 """Two links, each with its spectra. Given either link, the pilots are linear in the other."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths.stacks import in_blocks
-from krosbl_torch.models.shift import BEAMS, shift_step
+from krosbl_torch.models.shift import BEAMS
 from krosbl_torch.models.spectra.doppler import Course, infer_moving
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, compressed, infer
 from krosbl_torch.models.spectra.view import SpectrumView
@@ -109,14 +109,14 @@ def _first_station(view: SpectrumView, flat: SpectrumLink) -> SpectrumLink:
     return flat
 
 
-def shifted(view: SpectrumView, links: SpectrumState) -> SpectrumState:
-    """Take a step on the shift of direction between the links, as `models/shift.py` explains."""
+def shifted(view: SpectrumView, links: SpectrumState, find: Callable[..., Tensor]) -> SpectrumState:
+    """Shift a direction between the links, by what a function of `models/shift.py` finds."""
     assert links.wave is not None
     places = view.surface.indices(view.y)
     places = places - places.mean(0)
     station, user = (links.true_mean(side)[..., :BEAMS, :] for side in (STATION, USER))
     y = view.y[..., :BEAMS, :BEAMS, :]
-    step = shift_step(view.settings, places, y, station, user, links.residual_var)
+    step = find(view.settings, places, y, station, user, links.residual_var)
     return links._replace(wave=links.wave * phasor(step @ places.T).unsqueeze(3))
 
 

@@ -30,11 +30,13 @@ from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.motion import Motion
 from krosbl_torch.physics.settings import BOTH, STATION
-from krosbl_torch.result import ChannelEstimate
+from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 
 LAYERS = 10
 _SLOW = 4  # times the forecast: a channel that changes less during the pilots may stand still
 LEARNABLE = ("damping", "noise", "forecast")
+_SEARCHING = (2, 4)  # the layers, counted from 0, by which the links are known well enough
+_TRIAL = 4  # layers, after which a good start shows in the residual
 _ONE, _FEW, _ALL = (1, 1, 1), (2, 2, 1), (4, 4, 2)  # eigenbeams, for each group of beams
 
 
@@ -83,7 +85,10 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         shared = pair if "damping" in parts else None, "noise" in parts, rule
         ranks = [(_ONE,), (_ONE, _FEW), (_FEW, _FEW), (_FEW, _FEW), (_FEW, _ALL)]
         ranks += [(_ALL, _ALL)] * layers
-        self.layers = nn.ModuleList(SpectrumLayer(each, *shared) for each in ranks[:layers])
+        self.layers = nn.ModuleList(
+            SpectrumLayer(ranks[index], *shared, searches_shift=index in _SEARCHING)
+            for index in range(layers)
+        )
         self.forecaster = Forecaster(generator) if "forecast" in parts else None
 
     def prepare(self, pilots: Measurement) -> SpectrumView:
@@ -98,8 +103,16 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     def choose_model(
         self, pilots: Measurement, driver: Driver[SpectrumView, SpectrumState]
     ) -> ChannelEstimate:
-        """A user who hardly moves is also fitted as standing still. The lower forecast wins."""
+        """A user who hardly moves is also fitted as standing still. A doubtful fit under settings
+        that are matrices gets another start. In both cases the lower forecast wins."""
+        pilots = with_station_start(pilots)
         found = driver.finish(pilots, *driver.run(pilots))
+        if pilots.group > 1 and pilots.station is None:
+
+            def restarted(some: Measurement) -> ChannelEstimate:
+                return driver.finish(some, *driver.run(self._with_another_start(some)))
+
+            return lower_forecast(pilots, found, found.predicted_nmse > DOUBTFUL, restarted)
         if (motion := found._motion) is None:
             return found
 
@@ -109,6 +122,21 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         first, last = (kron.widen(motion.at(k * pilots.duration.unsqueeze(1))) for k in (-1, 0))
         slow = kron.energy(first - last) < _SLOW * found.predicted_nmse * kron.energy(last)
         return lower_forecast(pilots, found, slow, standing)
+
+    @torch.no_grad()
+    def _with_another_start(self, pilots: Measurement) -> Measurement:
+        """Try the first layers from each of the station's likely directions, and keep the best.
+
+        The first choice was made with a few paths, which on a rich link may explain too little.
+        """
+        view, start = self.prepare(pilots), pilots.options.station_start
+        trial, residuals = range(min(_TRIAL, len(self.layers))), []
+        for wave in view.station_start.likely_waves.split(1, 3):
+            links = self.advance(view, self.start(view)._replace(wave=wave.to(view.y)), trial)[0]
+            residuals.append(links.residual_var.log().sum((1, 2)))
+        best = torch.stack(residuals, 1).argmin(1).repeat_interleave(pilots.users)
+        wave = start.likely_waves.take_along_dim(best.view(-1, 1, 1), 1).squeeze(1)
+        return pilots.assuming(station_start=start._replace(wave=wave))
 
     def stage_depths(self) -> list[int]:
         last = len(self.layers)
@@ -152,7 +180,8 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     def given_station(self, pilots: Measurement, station: KnownLink) -> ChannelEstimate:
         """Fit only the users' links, given a station's link that has errors of its own."""
         pilots = replace(pilots, station=station.matrix.to(pilots.Y)[None, None])
-        start = self.start(view := self.prepare(pilots))
+        view = self.prepare(pilots)._replace(beams_factor=1)  # its weak beams are mostly errors
+        start = self.start(view)
         uncertain = start.station._replace(variance=start.station.variance + station.variance)
         return self.finish(pilots, view, self.unfold(view, start._replace(station=uncertain)))
 
