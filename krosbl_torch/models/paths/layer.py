@@ -17,6 +17,7 @@ from krosbl_torch.models.paths.problem import PathProblem
 from krosbl_torch.models.paths.search import strongest
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.perceptron import Perceptron
+from krosbl_torch.models.shift import shift_step
 
 NEW_GAMMA = 50.0  # of a new path: too small to displace the old ones before its first M-step
 _DAMPING = 0.02  # of the classical step, as a share of the Hessian's diagonal
@@ -59,7 +60,11 @@ class PathLayer(nn.Module):
         sides = view.unknown(sides)
         for side in sides:
             links = self.fit_link(view, links, side)
-        return two_links.shifted(view, links) if view.is_wired and STATION in sides else links
+        return (
+            two_links.shifted(view, links, shift_step)
+            if view.is_wired and STATION in sides
+            else links
+        )
 
     def fit_link(
         self, view: PathView, links: PathState, side: int, adds: int | None = None, least: float = 0

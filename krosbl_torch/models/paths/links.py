@@ -20,7 +20,7 @@ from krosbl_torch.models.paths.posterior import PathList, gram_of, matches_of
 from krosbl_torch.models.paths.problem import PathProblem, product_rule, root
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wired import WiredAxis
-from krosbl_torch.models.shift import BEAMS, shift_step
+from krosbl_torch.models.shift import BEAMS
 from krosbl_torch.physics.settings import BOTH, STATION, USER
 
 _CLEAR = 300.0  # a γ at which a path's curvature is known to a tenth of a radian
@@ -263,16 +263,16 @@ def _leads_its_panel(view: PathView, paths: PathList) -> Tensor:
     return paths.present & (is_on & (paths.gamma.unsqueeze(-1) == largest)).any(-1)
 
 
-def shifted(view: PathView, links: PathState) -> PathState:
-    """Take a step on the shift of direction between the links, as `models/shift.py` explains."""
+def shifted(view: PathView, links: PathState, find: Callable[..., Tensor]) -> PathState:
+    """Shift a direction between the links, by what a function of `models/shift.py` finds."""
     y, strongest = view.y.movedim(-3, -1), []  # (..., K_P, R, K_I)
     for link in (links.station, links.user):
-        basis = _eigenbeams(view, link, min(BEAMS, link.sensed.shape[-2])).mH
+        basis = _eigenbeams(view, link, min(BEAMS, link.sensed.shape[-2])).flip(-1).mH
         y = (basis.unsqueeze(-3) @ y).transpose(-2, -3)
         strongest.append(basis @ link.sensed)
     station, user = strongest
     surface, user = view.irs.aperture, user * view.per_subcarrier
-    step = shift_step(view.irs.settings, surface.places, y, station, user, links.residual_var)
+    step = find(view.irs.settings, surface.places, y, station, user, links.residual_var)
 
     def moved_by(side: int, step: Tensor) -> PathLink:
         paths = links.link(side).paths

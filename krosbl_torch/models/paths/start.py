@@ -15,11 +15,12 @@ from torch.nn.functional import pad
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import BAND, HYPOTHESES, USERS, fits, search, stacks
 from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.apertures import local_maxima
+from krosbl_torch.models.paths.apertures import local_maxima, superposed
 from krosbl_torch.models.paths.layer import PathLayer
 from krosbl_torch.models.paths.links import STATION, PathState
+from krosbl_torch.models.paths.posterior import PathList
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.models.shift import shift_grid
+from krosbl_torch.models.shift import shift_grid, shift_search
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import USER, Blocks
@@ -27,17 +28,19 @@ from krosbl_torch.physics.settings import USER, Blocks
 _SHORTLIST = 24  # pairs of directions that get an exact score
 _LIKELY = 10  # of those, the directions that are kept
 _KEPT = (6, 6, 3, 3, 3)  # the hypotheses for the station's direction that each trial layer takes
-_SEARCHED = 4  # sets of pilots, from a group's users and their eigenbeams, that score a direction
+_SEARCHING = 2  # the trial layer, counted from 0, after which the links' shift is searched
+_FAINT = 0.2  # a singular vector with this share of the strongest power counts half
+_SEARCHED = 4  # users of a group, times their singular vectors, that score a direction
 _PATHS_PER_PANEL = 6  # free paths to find, so that a weak panel shows beside the strong ones
-_ROUNDING = 16  # parts of a beam's width, to which a direction is rounded
+_ROUNDING = 32  # parts of a radian at the edge, or of a unit gain, to which the start is rounded
 
 
 class StationStart(NamedTuple):
-    """The station's first paths: one on each of the P panels. Each user has a row."""
+    """A first guess of the station's link. Each user of a group has a row."""
 
-    coordinates: Tensor  # (n, P, D): on the surface and at the BS
-    wave: Tensor  # (n, L): their response at the surface
-    outputs: Tensor  # (n, R, L): their response from the surface to the station's outputs
+    coordinates: Tensor  # (n, P, D): of its main path on each of the P panels, with the BS's last
+    wave: Tensor  # (n, L): those paths' response at the surface
+    outputs: Tensor  # (n, R, L): the whole link at the station's outputs, at any scale
     likely_waves: Tensor  # (n, H, L): under matrices, the directions from which `wave` was chosen
 
 
@@ -56,26 +59,27 @@ def with_station_start(pilots: Measurement) -> Measurement:
     surface, bs = view.irs.aperture, view.ends[STATION]
     if pilots.group > 1:
         directions = _likeliest_directions(view)
-        coordinates = _of_matrices(view, directions)
-        likely_waves = surface.response(directions)
+        coordinates, gains, _ = paths = _of_matrices(view, directions)
+        main, likely_waves = _main_path(view, paths), surface.response(directions)
     else:
-        coordinates = _of_panels(view)
+        coordinates = main = _of_panels(view)
+        gains = torch.ones_like(coordinates[..., 0], dtype=view.y.dtype)
         likely_waves = view.y.new_zeros(len(view.y), 1, 1, 1, 0, pilots.arrays.irs.size)
 
     # A start that does not follow small changes of the pilots has no part in any gradient.
     cells = (_ROUNDING * torch.cat([surface.spreads, bs.aperture.spreads])).round().clamp_min(1)
-    coordinates = (coordinates[..., : len(cells)] * cells).round() / cells
-    middle = [view.y.shape[BAND] // 2]
-    at_surface, at_bs = (
-        response[:, :, :, middle if response.shape[BAND] > 1 else [0]]
-        for response in (
-            surface.response(coordinates[..., : surface.dims]),
-            bs.sense(bs.aperture.response(coordinates[..., surface.dims :])),
-        )
-    )
-    start = StationStart(coordinates, at_surface.sum(-2), at_bs.mT @ at_surface, likely_waves)
-    start = trees.each(lambda each: each.flatten(0, 3).repeat_interleave(pilots.users, 0), start)
-    return pilots.assuming(station_start=start)
+    main, coordinates = ((each * cells).round() / cells for each in (main, coordinates))
+    gains = torch.view_as_complex((_ROUNDING * torch.view_as_real(gains)).round())
+    apertures = surface, bs.aperture
+    outputs = superposed(apertures, coordinates, gains, bs.sense)
+    wave = surface.response(main[..., : surface.dims]).sum(-2)
+
+    def for_each_user(tensor: Tensor) -> Tensor:
+        at_middle = tensor.select(BAND, tensor.shape[BAND] // 2)
+        return at_middle.flatten(0, 2).repeat_interleave(pilots.users, 0)
+
+    start = StationStart(main, wave, outputs, likely_waves)
+    return pilots.assuming(station_start=trees.each(for_each_user, start))
 
 
 def _of_panels(view: PathView) -> Tensor:
@@ -98,10 +102,10 @@ def _of_panels(view: PathView) -> Tensor:
     return torch.cat([at_surface, at_bs], 2)[:, None, None, None]
 
 
-def _of_matrices(view: PathView, directions: Tensor) -> Tensor:
-    """Return the station's strongest path (..., 1, D).
+def _of_matrices(view: PathView, directions: Tensor) -> PathList:
+    """Return the station's first few paths.
 
-    Its likeliest `directions` (..., H, D) each get a few classical layers, and the evidence chooses.
+    The likeliest `directions` (..., H, D) each get a few classical layers, and evidence chooses.
     The search alone cannot, since reciprocal settings give the same pilots if a pair of paths
     exchange their directions. Only the links' further paths tell which is the station's.
     """
@@ -111,8 +115,18 @@ def _of_matrices(view: PathView, directions: Tensor) -> Tensor:
     for depth, count in enumerate(_KEPT):
         links = _best(view, links, count)
         links = PathLayer((1, int(depth > 0)), rank=2, remaining=0.5)(view, links)
-    paths = _best(view, links, 1).station.paths
-    return paths.coordinates.take_along_dim(paths.gains.abs().argmax(-1)[..., None, None], -2)
+        if depth == _SEARCHING:
+            links = two_links.shifted(view, links, shift_search)
+    return two_links.pruned(view, _best(view, links, 1)).station.paths
+
+
+def _main_path(view: PathView, paths: PathList) -> Tensor:
+    """Return the station's path (..., 1, D) that is the strongest in its strongest eigenbeam."""
+    y, bs = view.y.flatten(4, 5), view.ends[STATION]
+    eigenbeam = kron.eigenvectors((y.mH @ y).sum(USERS, keepdim=True))[..., -1:]
+    at_bs = bs.aperture.response(paths.coordinates[..., view.irs.aperture.dims :])
+    seen = paths.gains.unsqueeze(-1) * bs.sense(at_bs) @ eigenbeam
+    return paths.coordinates.take_along_dim(seen.abs().argmax(-2, keepdim=True), -2)
 
 
 def _best(view: PathView, links: PathState, count: int) -> PathState:
@@ -125,28 +139,28 @@ def _best(view: PathView, links: PathState, count: int) -> PathState:
 
 def _likeliest_directions(view: PathView) -> Tensor:
     """Return the station's directions (..., H, D) whose best partners on the user's side
-    explain the most of the pilots in the station's strongest eigenbeam."""
+    explain the most of the pilots."""
     surface, settings = view.irs.aperture, view.irs.settings
     grid, shape = shift_grid(surface.places, settings.group)
     waves = phasor(grid @ surface.places.T)
-    y = view.y.flatten(4, 5)
-    beam = kron.eigenvectors((y.mH @ y).sum(USERS, keepdim=True))[..., -1:]
-    y = (y @ beam).unflatten(4, view.y.shape[4:6]).squeeze(-1)
     users = min(view.users, _SEARCHED)
-    beams = kron.eigenvectors(y.mH @ y)[..., -min(2, _SEARCHED // users) :]
-    y = (y @ beams).mT  # (..., E, K)
+    # Each pair of paths has its pilots in the span of the strongest few singular vectors.
+    vectors, values, _ = torch.linalg.svd(view.y[:, :users].flatten(-2), full_matrices=False)
+    powers = values.square()
+    weights = kron.divide(powers, powers + _FAINT * powers[..., :1]).sqrt()
+    y = (vectors * weights.unsqueeze(-2)).mT[..., : _SEARCHED // users, :]  # (..., E, K)
 
     def of_group(y: Tensor, settings: Blocks) -> Tensor:
         # The settings, weighted by the pilots, correlate a pair of directions with those pilots.
         matched = settings.mixed(y.conj()).rows(waves, USER)  # (..., N, E, L)
-        heights, partners = kron.abs2(surface.spectrum(matched.conj())).max(-1)
-        heights = local_maxima(heights.sum((USERS, -1), keepdim=True).squeeze(-1), shape)
+        heights, partners = kron.abs2(surface.spectrum(matched.conj())).sum(-2).max(-1)
+        heights = local_maxima(heights.sum(USERS, keepdim=True), shape)
         shortlist = heights.topk(min(_SHORTLIST, len(grid))).indices
-        partners = surface.grid[partners.take_along_dim(shortlist.unsqueeze(-1), -2)]
+        partners = surface.grid[partners.take_along_dim(shortlist, -1)]
         rows = settings.rows(waves[shortlist], USER)
-        columns = kron.unit(phasor(partners @ surface.places.T) @ rows.mT)
-        explained = kron.abs2((columns.conj() * y.unsqueeze(-3)).sum(-1)).sum((USERS, -1), True)
-        explained = explained.squeeze(-1) * (heights.gather(-1, shortlist) > 0)
+        columns = kron.unit((rows * phasor(partners @ surface.places.T).unsqueeze(-2)).sum(-1))
+        explained = kron.energy(columns @ y.mH, 1).sum(USERS, keepdim=True)
+        explained = explained * (heights.gather(-1, shortlist) > 0)
         return grid[shortlist.gather(-1, explained.topk(min(_LIKELY, len(grid))).indices)]
 
     def own(index: int) -> tuple[Tensor, Blocks]:

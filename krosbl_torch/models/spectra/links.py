@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from krosbl_torch.core import kron, trees
+from krosbl_torch.models.paths.apertures import local_maxima
 from krosbl_torch.models.paths.stacks import in_blocks
 from krosbl_torch.models.shift import BEAMS
 from krosbl_torch.models.spectra.doppler import Course, infer_moving
@@ -65,7 +67,7 @@ def groups(beams: int) -> list[int]:
 
 
 def start(view: SpectrumView) -> SpectrumState:
-    """Return flat spectra, and a station's link that is known or a plane wave on each panel."""
+    """Return flat spectra, and a first guess of the station's link."""
     power, grid = kron.abs2(view.y).mean((2, 5), keepdim=True).squeeze(5) + 1e-6, view.grid
     of_bs = power.sum(3).mean(1, keepdim=True)
     of_bs = of_bs / of_bs[..., :1]
@@ -80,33 +82,39 @@ def start(view: SpectrumView) -> SpectrumState:
         mean = view.y.new_zeros(*powers.shape[:2], band, powers.shape[3], grid.size)
         return SpectrumLink(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
 
-    station = _first_station(view, flat(of_bs))
-    user = flat(power.sum(4))
-    user = user._replace(course=view.timing and Course.first(view.timing.lags, user.gamma))
     wave = None
     if view.settings.group > 1 and view.station is None:
         wave = view.station_start.wave.unsqueeze(3).to(view.y)
+    station = _first_station(view, flat(of_bs), wave)
+    user = flat(power.sum(4))
+    user = user._replace(course=view.timing and Course.first(view.timing.lags, user.gamma))
     return SpectrumState(user, station, view.noise_var + _UNEXPLAINED, wave)
 
 
-def _first_station(view: SpectrumView, flat: SpectrumLink) -> SpectrumLink:
-    """Give a link of flat spectra its first mean, and a peak of γ where that mean is a wave."""
-    end, panels = view.ends[STATION], view.surface.panels
+def _first_station(view: SpectrumView, flat: SpectrumLink, wave: Tensor | None) -> SpectrumLink:
+    """Give a link of flat spectra its first mean, and peaks of γ at that mean's directions."""
+    end = view.ends[STATION]
     if view.station is not None:
         observed = view.station if end.sensing is None else end.sensing @ view.station
         return flat._replace(mean=end.beams @ observed)
-    if len(panels) == 1:
+    if view.station_start is None:  # one plane wave at broadside, in the strongest beam
         flat.mean[..., 0, :] = 1
-    else:
-        beams = end.beams @ view.station_start.outputs.to(view.y)
-        flat.mean[..., : beams.shape[3], :] = beams
-    by_panel = kron.abs2(flat.mean[:, :, :1]).split([panel.size for panel in panels], -1)
-    for column, powers in zip(view.grid.broadsides, by_panel, strict=True):
-        of_beams = powers.sum(-1) / view.grid.size
-        peaks = [part.mean(-1) for part in of_beams.split(groups(of_beams.shape[-1]), -1)]
-        level = flat.gamma[..., 0, column].clone()
-        flat.gamma[..., 0, column] = level.maximum(torch.stack(peaks, -1))
-    return flat
+        flat.gamma[..., 0, 0, 0] = 1
+        return flat
+
+    beams = end.beams @ view.station_start.outputs.to(view.y)
+    beams = beams if wave is None else beams * wave.conj()
+    beams = pad(beams, (0, 0, 0, flat.mean.shape[3] - beams.shape[3]))
+    strongest = kron.abs2(beams).mean(-1).amax(-1)[..., None, None]
+    beams = beams * (strongest + torch.finfo(strongest.dtype).eps).rsqrt()
+    peaks = []
+    for part in beams.split(groups(beams.shape[3]), 3):
+        periodogram = view.grid.power(part.conj()).flatten(-2)
+        heights = local_maxima(periodogram, view.grid.shape) + torch.finfo(strongest.dtype).eps
+        power = kron.abs2(part).mean((-1, -2)).unsqueeze(-1)
+        peaks.append(power * heights / heights.sum(-1, keepdim=True))
+    gamma = flat.gamma + torch.stack(peaks, 3).view_as(flat.gamma)
+    return flat._replace(mean=beams.expand_as(flat.mean), gamma=gamma)
 
 
 def shifted(view: SpectrumView, links: SpectrumState, find: Callable[..., Tensor]) -> SpectrumState:

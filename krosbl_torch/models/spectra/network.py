@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models.network import (
@@ -20,7 +20,7 @@ from krosbl_torch.models.network import (
     seeded_parts,
 )
 from krosbl_torch.models.paths.band import Band
-from krosbl_torch.models.paths.start import with_station_start
+from krosbl_torch.models.paths.start import StationStart, with_station_start
 from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.doppler import Course
@@ -129,14 +129,22 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
 
         The first choice was made with a few paths, which on a rich link may explain too little.
         """
-        view, start = self.prepare(pilots), pilots.options.station_start
-        trial, residuals = range(min(_TRIAL, len(self.layers))), []
-        for wave in view.station_start.likely_waves.split(1, 3):
-            links = self.advance(view, self.start(view)._replace(wave=wave.to(view.y)), trial)[0]
-            residuals.append(links.residual_var.log().sum((1, 2)))
-        best = torch.stack(residuals, 1).argmin(1).repeat_interleave(pilots.users)
-        wave = start.likely_waves.take_along_dim(best.view(-1, 1, 1), 1).squeeze(1)
-        return pilots.assuming(station_start=start._replace(wave=wave))
+        view, trial = self.prepare(pilots), range(min(_TRIAL, len(self.layers)))
+        first, beam = view.station_start, view.ends[STATION].beams[..., :1, :].mH
+
+        def start_from(wave: Tensor) -> StationStart:
+            return first._replace(wave=wave.squeeze(3), outputs=beam * wave)
+
+        residuals = []
+        for wave in first.likely_waves.split(1, 3):
+            links = self.start(view._replace(station_start=start_from(wave)))
+            residuals.append(self.advance(view, links, trial)[0].residual_var.log().sum(1, True))
+        best = torch.stack(residuals, 3).argmin(3)[..., None, None]
+        start = start_from(first.likely_waves.take_along_dim(best, 3))
+        start = trees.each(
+            lambda each: each.flatten(0, 2).repeat_interleave(pilots.users, 0), start
+        )
+        return pilots.assuming(station_start=start)
 
     def stage_depths(self) -> list[int]:
         last = len(self.layers)

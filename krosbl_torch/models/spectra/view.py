@@ -140,7 +140,7 @@ def _known_station(pilots: Measurement) -> Tensor | None:
     """Return a known H_bs (..., B, L), at the scale that the layers give a link which they fit."""
     if (station := pilots.unit_station()) is None:
         return None
-    gram = (station @ station.mH).mean(1).detach() / station.shape[3]
+    gram = (station @ station.mH).mean(1) / station.shape[3]
     return (station / torch.linalg.eigvalsh(gram)[:, -1, None, None, None].sqrt()).unsqueeze(1)
 
 
