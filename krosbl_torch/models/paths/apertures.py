@@ -42,6 +42,7 @@ class Aperture:
         self.dims, self.stretches = places.shape[1], bool((stretch != 1).any())
         # The root mean square phase (D,) that a unit of each coordinate causes.
         self.spreads = (places.square().mean(0) * stretch.square().mean()).sqrt()
+        self.grating_lobes = places[:0]  # (G, D): moves that change a response only a little
         # The factors (1 + D, Q) that turn a response into itself and its derivatives.
         self.derivatives = torch.cat([torch.ones_like(places[:, :1]), 1j * places], 1).T
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths import links as two_links
@@ -24,7 +25,7 @@ _DAMPING = 0.02  # of the classical step, as a share of the Hessian's diagonal
 _SHARPNESS = 8.0  # the exponent of a path's power in the classical M-step's soft threshold
 THRESHOLD = 1.6  # the power, over the highest peak of noise, at which that threshold halves γ
 _LEAST_GAMMA = 1e-2  # a path that is all but off still follows its peak, and can return
-_MARGIN = 3.0  # the log Bayes factor that a jump of 2π in a phase step needs
+_MARGIN = 3.0  # the log Bayes factor that a jump to another turn or lobe needs
 OUTPUTS = 3  # added to a path's logit, and to the logarithms of its damping and of its step
 _FEATURES = 14
 # Each ratio is clipped to [1/limit, limit], and its logarithm is weighted to about unit size.
@@ -115,7 +116,7 @@ class PathLayer(nn.Module):
         # Bound γ near the whole channel's power, or two huge paths could cancel each other.
         gamma = posterior.paths.present / (1 / gamma + posterior.residual_var.unsqueeze(-1) / 2)
         coordinates = posterior.paths.coordinates + move + whole_turns(problem, posterior)
-        return bayes.with_mean_gains(problem, coordinates, gamma)
+        return bayes.with_mean_gains(problem, coordinates + lobe_jumps(problem, posterior), gamma)
 
     def extra_repr(self) -> str:
         return f"adds={self.adds}, rank={self.rank}"
@@ -150,6 +151,30 @@ def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | floa
     turns = 2 * math.pi * slope.sign()
     possible = (posterior.paths.coordinates + turns).abs() <= limits
     return turns * (possible & (decrease > _MARGIN * posterior.residual_var[..., None, None]))
+
+
+@torch.no_grad()
+def lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | float:
+    """Return the moves (..., P, D) to a grating lobe of the surface where a path fits better.
+
+    While other paths are still missing, the search may have taken a lobe for the true direction.
+    """
+    surface, (coordinates, gains, _) = problem.axes[0], posterior.paths
+    if not len(lobes := surface.aperture.grating_lobes):
+        return 0.0
+    moves, lists = pad(lobes, (0, 0, 1, 0)), posterior.residual_energy.shape  # the first is none
+    tried = problem.split(coordinates)[0].unsqueeze(-2) + moves
+    columns = surface.columns(tried.flatten(-3, -2), False).squeeze(-3)
+    columns = columns.unflatten(-2, tried.shape[-3:-1])
+    # Each path is tried against the residual plus its own part, in its beam at the other axes.
+    end_energy = kron.energy(posterior.ends, 1)
+    own = (gains * end_energy).unsqueeze(-1) * columns[..., 0, :]
+    own = own + posterior.ends.conj() @ posterior.residual.mT
+    matches = stacks.pool((columns.conj() * own.unsqueeze(-2)).sum(-1), lists)
+    energies = stacks.pool(kron.energy(columns, 1) * end_energy.unsqueeze(-1), lists)
+    explained = kron.divide(kron.abs2(matches), energies)
+    explained[..., 0] += _MARGIN * posterior.residual_var.unsqueeze(-1)
+    return pad(moves[explained.argmax(-1)], (0, coordinates.shape[-1] - moves.shape[1]))
 
 
 class PathController(Perceptron):

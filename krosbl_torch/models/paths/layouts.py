@@ -9,7 +9,10 @@ from torch.nn.functional import pad
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture
+from krosbl_torch.physics.aliasing import MAIN_LOBE
 from krosbl_torch.physics.arrays import Array, phasor
+
+_MOST_LOBES = 8  # which are the neighbours of the main lobe on a plane
 
 
 def aperture_of(array: Array, ratios: Tensor, oversampling: int, curved: bool = False) -> Any:
@@ -31,6 +34,30 @@ class LayoutAperture(ArrayAperture):
         # The conjugate plane waves of the grid are products of (N/N_last, Q) and (Q, N_last).
         ones = torch.ones_like(last[:, :1])
         self._transforms = [kron.khatri_rao([ones.T, *(each.T for each in first)]), last]
+        self.grating_lobes = self._found_lobes()
+
+    def _found_lobes(self) -> Tensor:
+        """Return the peaks (G, D) of the array factor that are nearly as high as its main lobe.
+
+        Elements near a lattice have such peaks, where that lattice would repeat its response.
+        """
+        places, size = self.places[:, : self.angles], len(self.places)
+        heights = self.peaks(kron.abs2(self.spectrum(phasor(0 * places[:, 0])))) / size**2
+        heights, points = heights.topk(min(1 + _MOST_LOBES, len(heights)))
+        lobes = self.grid[points[heights > MAIN_LOBE]]
+        lobes = torch.cat([lobes, -lobes])  # a peak on the grid's border is listed only once
+        inverse = torch.linalg.pinv(places.T @ places)
+        for _ in range(3):  # the phases that are left over are fitted by a further plane wave
+            waves = phasor(lobes @ places.T)
+            lobes = (
+                lobes - (waves * waves.sum(1, keepdim=True).sgn().conj()).imag @ places @ inverse
+            )
+        is_same = kron.energy((lobes.unsqueeze(1) - lobes) * self.spreads[: self.angles], 1) < 1
+        # Only beam squint tells an exact repetition from the main lobe.
+        is_exact = phasor(lobes @ places.T).mean(1).abs() > 1 - 1e-5
+        is_main = kron.energy(lobes * self.spreads[: self.angles], 1) < 1
+        is_useless = is_main | (is_exact & (len(self.stretch) == 1))
+        return pad(lobes[~is_same.tril(-1).any(1) & ~is_useless], (0, self.dims - self.angles))
 
     def response(self, coordinates: Tensor) -> Tensor:
         return Aperture.response(self, coordinates)
@@ -63,6 +90,8 @@ class PanelAperture(Aperture):
         self.curvatures = ratios.new_zeros(1, 0)
         widths = pad(ratios.new_full((self.angles,), 2 * math.pi), (0, 1), value=1)
         super().__init__(torch.cat(places), ratios, widths)
+        lobes = [pad(part.grating_lobes, (0, self.dims - part.dims)) for part in self.parts]
+        self.grating_lobes = torch.cat(lobes)
 
     def panel_of(self, coordinates: Tensor) -> Tensor:
         return coordinates[..., self.angles].detach().round()

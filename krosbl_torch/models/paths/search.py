@@ -17,10 +17,11 @@ from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
 from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, root
+from krosbl_torch.physics.aliasing import MAIN_LOBE
 from krosbl_torch.physics.arrays import phasor
 
 _BLIND = 1e-2  # added to a column's energy, so that no path is sought where the pilots are blind
-_SAME = 0.9  # the squared overlap from which two responses count as one direction
+_PERIODS = 3  # times as many peaks get an exact score on a layout, whose peaks may repeat
 MOST_PATHS = 64
 _VARIANCE_PENALTY = 4.0  # the log evidence that it costs to estimate the noise variance
 
@@ -55,7 +56,9 @@ def strongest(
     heights = powers.amax(-2)
     if (first.lags is not None or first.other_link is not None) and not aperture.curved:
         heights = heights / energy_seen(first, lists)
-    shortlist = min(count + 2 + count // 2, math.ceil(heights.shape[-1] / 2))
+    is_periodic = all(aperture.array.is_periodic)
+    shortlist = (count + 2 + count // 2) * (1 if is_periodic else _PERIODS)
+    shortlist = min(shortlist, math.ceil(heights.shape[-1] / 2))
     heights, points = aperture.peaks(heights).topk(shortlist)
     row = powers.take_along_dim(points.unsqueeze(-2), -1).argmax(-2)
     cell, wavefront = row // len(aperture.curvatures), row % len(aperture.curvatures)
@@ -67,8 +70,8 @@ def strongest(
     energy = stacks.pool(kron.energy(a, 1) * kron.energy(b, 1), lists)
     explained = kron.abs2(match) / (energy + _BLIND)
     explained = explained * (heights > 0)
-    if not all(aperture.array.is_periodic):
-        explained = explained * ~_repeats(aperture, coordinates)
+    if not is_periodic:
+        explained = explained * ~_repeats(aperture, coordinates, explained)
     explained, order = explained.sort(dim=-1, descending=True, stable=True)
     return coordinates.take_along_dim(order[..., :count, None], -2), explained[..., :count]
 
@@ -166,13 +169,15 @@ def _matched(axis: Any, points: Tensor) -> Tensor:
     return (columns / root(kron.energy(columns, 1) + _BLIND).unsqueeze(-1)).mH
 
 
-def _repeats(aperture: Any, coordinates: Tensor) -> Tensor:
-    """Mark the paths (..., P) whose response at the surface is that of an earlier path.
+def _repeats(aperture: Any, coordinates: Tensor, explained: Tensor) -> Tensor:
+    """Mark the paths (..., P) that lie on a grating lobe of a path that has `explained` more.
 
-    The grid of a layout such as a hexagonal one holds several periods of its response.
+    On a layout that is near a lattice, one path gives the search a peak on each such lobe.
     """
     responses = kron.unit(aperture.response(coordinates[..., : aperture.dims]).narrow(BAND, 0, 1))
-    return (kron.abs2(responses.conj() @ responses.mT) > _SAME).tril(-1).any(-1)
+    ranks = explained.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+    overlaps = kron.abs2(responses.conj() @ responses.mT) > MAIN_LOBE
+    return (overlaps & (ranks.unsqueeze(-2) < ranks.unsqueeze(-1))).any(-1)
 
 
 def energy_seen(axis: Any, lists: torch.Size) -> Tensor:

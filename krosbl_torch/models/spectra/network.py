@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from krosbl_torch.core import kron, trees
+from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.core.modes import full_precision
 from krosbl_torch.models.network import (
@@ -20,23 +20,23 @@ from krosbl_torch.models.network import (
     seeded_parts,
 )
 from krosbl_torch.models.paths.band import Band
-from krosbl_torch.models.paths.start import StationStart, with_station_start
+from krosbl_torch.models.paths.start import with_station_start
 from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.doppler import Course
 from krosbl_torch.models.spectra.layer import Forecaster, Rule, SpectrumController, SpectrumLayer
 from krosbl_torch.models.spectra.links import SpectrumLink, SpectrumState
+from krosbl_torch.models.spectra.restart import with_good_start
 from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.motion import Motion
 from krosbl_torch.physics.settings import BOTH, STATION
-from krosbl_torch.result import DOUBTFUL, ChannelEstimate
+from krosbl_torch.result import ChannelEstimate
 
 LAYERS = 10
 _SLOW = 4  # times the forecast: a channel that changes less during the pilots may stand still
 LEARNABLE = ("damping", "noise", "forecast")
 _SEARCHING = (2, 4)  # the layers, counted from 0, by which the links are known well enough
-_TRIAL = 4  # layers, after which a good start shows in the residual
 _ONE, _FEW, _ALL = (1, 1, 1), (2, 2, 1), (4, 4, 2)  # eigenbeams, for each group of beams
 
 
@@ -103,16 +103,15 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     def choose_model(
         self, pilots: Measurement, driver: Driver[SpectrumView, SpectrumState]
     ) -> ChannelEstimate:
-        """A user who hardly moves is also fitted as standing still. A doubtful fit under settings
-        that are matrices gets another start. In both cases the lower forecast wins."""
-        pilots = with_station_start(pilots)
-        found = driver.finish(pilots, *driver.run(pilots))
+        """A user who hardly moves is also fitted as standing still. Under settings that are
+        matrices, a doubtful fit gets another start. In both cases the lower forecast wins."""
+
+        def fit(some: Measurement) -> ChannelEstimate:
+            return driver.finish(some, *driver.run(some))
+
         if pilots.group > 1 and pilots.station is None:
-
-            def restarted(some: Measurement) -> ChannelEstimate:
-                return driver.finish(some, *driver.run(self._with_another_start(some)))
-
-            return lower_forecast(pilots, found, found.predicted_nmse > DOUBTFUL, restarted)
+            return with_good_start(self, with_station_start(pilots), fit)
+        found = fit(pilots)
         if (motion := found._motion) is None:
             return found
 
@@ -122,29 +121,6 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         first, last = (kron.widen(motion.at(k * pilots.duration.unsqueeze(1))) for k in (-1, 0))
         slow = kron.energy(first - last) < _SLOW * found.predicted_nmse * kron.energy(last)
         return lower_forecast(pilots, found, slow, standing)
-
-    @torch.no_grad()
-    def _with_another_start(self, pilots: Measurement) -> Measurement:
-        """Try the first layers from each of the station's likely directions, and keep the best.
-
-        The first choice was made with a few paths, which on a rich link may explain too little.
-        """
-        view, trial = self.prepare(pilots), range(min(_TRIAL, len(self.layers)))
-        first, beam = view.station_start, view.ends[STATION].beams[..., :1, :].mH
-
-        def start_from(wave: Tensor) -> StationStart:
-            return first._replace(wave=wave.squeeze(3), outputs=beam * wave)
-
-        residuals = []
-        for wave in first.likely_waves.split(1, 3):
-            links = self.start(view._replace(station_start=start_from(wave)))
-            residuals.append(self.advance(view, links, trial)[0].residual_var.log().sum(1, True))
-        best = torch.stack(residuals, 3).argmin(3)[..., None, None]
-        start = start_from(first.likely_waves.take_along_dim(best, 3))
-        start = trees.each(
-            lambda each: each.flatten(0, 2).repeat_interleave(pilots.users, 0), start
-        )
-        return pilots.assuming(station_start=start)
 
     def stage_depths(self) -> list[int]:
         last = len(self.layers)
