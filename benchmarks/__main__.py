@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import diagnosis, layers, links, memory, scaling, sizes, tradeoff
+from benchmarks import diagnosis, layers, links, memory, scaling, sizes, surfaces, tradeoff
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning
 
@@ -16,6 +16,7 @@ TABLES = {
     "scaling": scaling.rows,
     "sizes": sizes.rows,
     "links": links.rows,
+    "surfaces": surfaces.rows,
     "diagnosis": diagnosis.rows,
     "crowd": links.crowd,
     "memory": memory.rows,

@@ -19,14 +19,17 @@ def rows() -> Iterator[Row]:
     large = {"irs_shape": 2560, "bs_shape": 64, "K_I": 100, "angles": "continuous"}
     jobs = [(2560, {}, "unfolded"), (256, {}, "unfolded"), (1, large, "auto")]
     jobs.append((1, LARGE | {"angles": "rich"}, "unfolded-spectra"))
+    jobs.append((1, LARGE | {"angles": "rich", "group_size": 4}, "auto"))
     fresh = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, fresh, max_tasks_per_child=1) as pool:
-        (many, _), (few, _), (_, whole), (_, rich) = pool.map(_peak_mib, *zip(*jobs, strict=True))
+        peaks = pool.map(_peak_mib, *zip(*jobs, strict=True))
+        (many, _), (few, _), (_, whole), (_, rich), (_, grouped) = peaks
     name = "`unfolded`, 2,560 channels against 256: memory beyond input and output"
     yield Row(name, f"{many:.0f} MiB against {few:.0f} MiB", many / few)
     name = "`auto` at L=2560, B=64, K_I=100: the whole process, as a share of 2 GiB"
     yield Row(name, f"{whole:.0f} MiB", whole / 2048)
     yield Row("the same for `unfolded-spectra`, 64×64, K_I=64", f"{rich:.0f} MiB", rich / 2048)
+    yield Row("the same for `auto` with groups of 4", f"{grouped:.0f} MiB", grouped / 2048)
 
 
 def _peak_mib(count: int, setting: dict[str, Any], method: str) -> tuple[float, float]:

@@ -313,11 +313,11 @@ def _surface_features(pilots: Measurement) -> Tensor:
         diagonals = pilots.Theta.unflatten(1, (-1, G, G)).diagonal(0, 2, 3)
         parts = (kron.norm(each.flatten(1))[:, 0] for each in (diagonals, pilots.Theta))
         off_diagonal = (1 - kron.divide(*parts).square()).clamp_min(0).sqrt()
-    station_rank: Any = 1
+    log_station_rank: Any = 0
     if (station := pilots.unit_station()) is not None:
-        station_rank = effective_rank(station[:, station.shape[1] // 2])
+        log_station_rank = effective_rank(station[:, station.shape[1] // 2]).log().clamp(0, 3)
     has_positions = not all(panel.is_lattice for panel in surface.panels)
-    columns = [
+    columns: list[Any] = [
         G > 1,
         min(math.log2(G), 8) / 4,
         off_diagonal,
@@ -325,10 +325,10 @@ def _surface_features(pilots: Measurement) -> Tensor:
         has_positions * min(math.log(grid_excess(surface)), 4) / 2,
         min(math.log2(len(surface.panels)), 2),
         station is not None,
+        log_station_rank,
     ]
     zeros = pilots.Y.real.new_zeros(len(pilots))
-    columns = [zeros + column for column in columns]
-    return torch.stack([*columns, (zeros + station_rank).log().clamp(0, 3)], 1).float()
+    return torch.stack([zeros + column for column in columns], 1).float()
 
 
 def of_links(tree: trees.Tree, ran: Tensor, wanted: Tensor) -> trees.Tree:
