@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,8 @@ class Panels(Array):
     """A surface of several panels, whose elements follow each other along L.
 
     Panels share no direction, so a path belongs to one of them. `shape` only has as many
-    dimensions as the panel with the most, and the largest size along each.
+    dimensions as the panel with the most, and the largest size along each. `spacing` likewise
+    holds the largest along each.
     """
 
     parts: tuple[Array, ...] = ()
@@ -91,7 +93,8 @@ class Panels(Array):
             return parts[0]
         dims = max(len(part.shape) for part in parts)
         shapes = [part.shape + (1,) * (dims - len(part.shape)) for part in parts]
-        return Panels(tuple(map(max, *shapes)), parts=tuple(parts))
+        spacings = [part.spacings + (0.0,) * (dims - len(part.shape)) for part in parts]
+        return Panels(tuple(map(max, *shapes)), tuple(map(max, *spacings)), tuple(parts))
 
     @property
     def size(self) -> int:
@@ -103,7 +106,8 @@ class Panels(Array):
 
     @property
     def is_periodic(self) -> tuple[bool, ...]:
-        return (False,) * len(self.shape)
+        each = zip_longest(*(part.is_periodic for part in self.parts), fillvalue=True)
+        return tuple(map(all, each))
 
     def indices(self, like: Tensor) -> Tensor:
         raise NotImplementedError("each of the `panels` has indices of its own")

@@ -189,7 +189,8 @@ def _whitened(
 
 
 def _eigenbeams(view: PathView, link: PathLink, rank: int) -> Tensor:
-    """Return an orthonormal basis (..., E, rank) of a link's strongest eigenbeams."""
+    """Return an orthonormal basis (..., E, rank) of a link's strongest eigenbeams, with the
+    strongest last."""
     (coordinates, *_), sensed = link
     if sensed.shape[-2] <= _MANY or view.station is not None:
         return kron.eigenvectors(sensed @ sensed.mH)[..., -rank:]
@@ -201,7 +202,7 @@ def _eigenbeams(view: PathView, link: PathLink, rank: int) -> Tensor:
     # A link of fewer paths is filled up with single antennas.
     eye = torch.eye(*beams.shape[-2:]).to(beams)
     filling = 1e-5 * root(kron.energy(beams, 2))[..., None, None] * eye
-    return torch.linalg.qr(beams + filling).Q
+    return torch.linalg.qr(beams + filling).Q.flip(-1)
 
 
 def as_measured(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
