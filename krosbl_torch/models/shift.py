@@ -1,7 +1,8 @@
-"""The shift of direction that passes between the two links: H_bs·diag(a) and diag(a)ᴴ·H_ms.
+"""The shift δ: adding δ to all the station's directions at the surface, and −δ to the user's.
 
-For a plane wave a, diagonal settings do not see this shift at all. Small groups and coupling see it
-only faintly, so fitting the links in turn would take very many layers to find it.
+With a the plane wave of direction δ, the links become H_bs·diag(a) and diag(a)ᴴ·H_ms. Under
+diagonal settings the pilots do not change at all. Under small blocks or coupling they change only a
+little, so fitting the links in turn would take very many layers to find the right δ.
 """
 
 import math
@@ -21,7 +22,8 @@ _TRIED = 2  # peaks of the search whose residuals are computed exactly
 def shift_grid(places: Tensor, group: int) -> tuple[Tensor, tuple[int, ...]]:
     """Return the phase steps (N, D) at which to seek the shift, and that grid's shape.
 
-    The settings resolve the shift only as finely as one group of the elements (L, D) does.
+    The settings resolve the shift only as finely as one block of `group` elements does.
+    `places` (L, D) are the elements' indices.
     """
     by_group = places.unflatten(0, (-1, group))
     extents = (by_group.amax(1) - by_group.amin(1)).amax(0).tolist()
@@ -50,9 +52,9 @@ def shift_search(
 
     # The diagonal's part of the pilots is the same under any shift. What is left of the strongest
     # pair of beams is correlated with what each shift predicts, for all shifts at once.
-    left = (y - settings.diagonals().channel(station, user))[..., 0, :1, :]
-    carried = settings.mixed(left.conj()).rows(waves * station[..., :1, :], USER).squeeze(-2)
-    scores = pooled((carried * waves.conj() * user[..., :1, :]).sum(-1).real)
+    residual = (y - settings.diagonals().channel(station, user))[..., 0, :1, :]
+    reflected = settings.mixed(residual.conj()).rows(waves * station[..., :1, :], USER).squeeze(-2)
+    scores = pooled((reflected * waves.conj() * user[..., :1, :]).sum(-1).real)
     scores = local_maxima(scores - scores.amin(-1, keepdim=True), shape)
     tried = scores.topk(min(_TRIED, len(grid))).indices
     zero = kron.energy(grid, 1).argmin().expand_as(tried[..., :1])
@@ -79,12 +81,12 @@ def shift_step(
         torch.einsum("...mkl,...dbl->...dmbk", to_station, ramps * station.unsqueeze(-3))
         - torch.einsum("...bkl,...dml->...dmbk", to_user, ramps * user.unsqueeze(-3))
     )
-    slopes, left = slopes.flatten(-3), (y - fitted).flatten(-3).unsqueeze(-1)
+    slopes, residual = slopes.flatten(-3), (y - fitted).flatten(-3).unsqueeze(-1)
 
     def pooled(values: Tensor) -> Tensor:
         return (values / noise_var[..., None, None]).sum((1, -3), keepdim=True)
 
-    hessian, slope = (pooled((slopes.conj() @ each).real) for each in (slopes.mT, left))
+    hessian, slope = (pooled((slopes.conj() @ each).real) for each in (slopes.mT, residual))
     power = pooled(kron.energy(fitted, 3)[..., None, None])
     # Along a direction that the settings do not see, rounding alone would set the step.
     ridge = 1 + 100 * torch.finfo(power.dtype).eps * power * places.square().mean()

@@ -168,7 +168,7 @@ def check_pilots(
         wiring=wiring,
         station=None if H_bs is None else _flat_or_shared(H_bs, batch, 3),
     )
-    return _with_served_options(pilots), batch, dtype
+    return _without_conflicts(pilots), batch, dtype
 
 
 LINK = options_of(check_pilots)  # the keywords that describe a link
@@ -215,10 +215,11 @@ def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
     return H_bs
 
 
-def _with_served_options(pilots: Measurement) -> Measurement:
+def _without_conflicts(pilots: Measurement) -> Measurement:
     """Refuse the options that this kind of surface cannot be combined with.
 
-    Where curved wavefronts are not served, they are ruled out, so that no method tries them.
+    If it cannot be combined with `near_field=True`, that option is set to False, so that no method
+    tries curved wavefronts by itself.
     """
     is_asked = {
         "drift": pilots.options.drift is not None,

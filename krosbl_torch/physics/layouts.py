@@ -71,9 +71,8 @@ class Layout(Array):
 class Panels(Array):
     """A surface of several panels, whose elements follow each other along L.
 
-    Panels share no direction, so a path belongs to one of them. `shape` only has as many
-    dimensions as the panel with the most, and the largest size along each. `spacing` likewise
-    holds the largest along each.
+    Panels share no direction, so a path belongs to one of them. `shape` and `spacing` describe no
+    real lattice: along each dimension, they hold the largest value among the panels.
     """
 
     parts: tuple[Array, ...] = ()
@@ -145,7 +144,7 @@ def _checked_positions(name: str, given: Any) -> np.ndarray:
     tensor = as_tensor(name, given)
     require(
         tensor.ndim == 2 and len(tensor) and 1 <= tensor.shape[1] <= 3 and not tensor.is_complex(),
-        f"{name} must be real, with a row of 2 or 3 coordinates for each element, but has shape "
+        f"{name} must be real, with a row of 1 to 3 coordinates for each element, but has shape "
         f"{tuple(tensor.shape)} and holds {tensor.dtype}",
     )
     require(
@@ -158,9 +157,14 @@ def _checked_positions(name: str, given: Any) -> np.ndarray:
     first_seen: dict[bytes, int] = {}
     for index, place in enumerate((positions / _EXACT).round() + 0.0):  # + 0.0 turns −0 into 0
         if (first := first_seen.setdefault(place.tobytes(), index)) != index:
+            remedy = (
+                "For a surface with two polarisations, list each as one of irs_panels"
+                if name.startswith("irs")
+                else f"For antennas with two polarisations, leave {name} out"
+            )
             raise KroSBLError(
                 f"{name} puts elements {first} and {index} (counted from 0) in the same place. "
-                "For a surface with two polarisations, list each as one of irs_panels"
+                + remedy
             )
     if len(positions) > 1:
         sample = positions[:: math.ceil(len(positions) / 32)]

@@ -24,7 +24,7 @@ from krosbl_torch.physics.settings import USER, Settings, settings_of
 from krosbl_torch.physics.wiring import Wiring
 
 _SHAREABLE = ("X", "Theta", "weights", "times", "sent", "mixing", "station")
-_KNOWN_BEAMS = 4  # with which the layers use all beams of a known link to 16 antennas
+_KNOWN_BEAMS = 4  # The layers use so many times as many eigenbeams of a link that is known.
 _SKETCH = 16  # rows of a `sketch` for each setting
 _UNSEEN = 32  # the least number of unseen settings under which channels are compared
 
@@ -186,9 +186,10 @@ class Measurement:
         return torch.stack([links.under(Theta) for links in estimate._summands]).sum(0).to(self.Y)
 
     def compared(self, estimate: Any) -> Tensor:
-        """Return the values (n, F, M·B, any) in which a flat `ChannelEstimate`'s error is measured.
+        """Return the channel of a flat `ChannelEstimate` in the form that the NMSE compares.
 
-        They are the cascaded channel if the settings are diagonal, and else `under_unseen`.
+        With diagonal settings, that is the cascaded channel (n, F, M·B, L). With matrices, it is
+        the channel (n, F, M·B, K') under the K' settings of `under_unseen`.
         """
         if self.group == 1:
             return estimate.cascaded

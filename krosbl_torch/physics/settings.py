@@ -41,7 +41,7 @@ class Diagonal(NamedTuple):
         return torch.stack(beams, -3)
 
     def gram(self, other_link: Tensor, side: int) -> Tensor:
-        """Return Sᴴ·S (..., L, L), where S stacks all the `rows`."""
+        """Return Sᴴ·S (..., L, L), where the sensing matrix S stacks all the `rows`."""
         return (other_link.mH @ other_link) * (self.coefficients.mH @ self.coefficients)
 
     def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:

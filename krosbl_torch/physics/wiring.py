@@ -28,7 +28,8 @@ class Wiring:
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether Θ is diagonal, so that the cascaded channel tells the channel under any."""
+        """Whether Θ is diagonal. The channel under any setting then follows from the cascaded
+        channel alone."""
         return self.coupling is None and self.group in (None, 1)
 
     def entries(self, loads: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def surface_keys(rng: random.Random) -> dict[str, Any]:
 
     if has_directions:
         settings = log_uniform(rng, 8, min(72, 2.5 * L))
-    else:  # around the number from which the two links can be told without any directions
+    else:  # around the number at which there are as many pilots as the two links have entries
         settings = min(log_uniform(rng, 0.7, 3.5) * L * (B + M - 0.5) / (B * M), 96)
     if "known_station" in surface:
         settings /= log_uniform(rng, 1, 4)

@@ -220,7 +220,7 @@ ONES, BLOCKS = np.ones((24, 20)), np.ones((24, 4, 20))
     ("told", "message"),
     [
         ({"irs_positions": LATTICE[:23]}, "irs_positions has 23 elements, but the data has 24"),
-        ({"irs_positions": LATTICE.T}, "a row of 2 or 3 coordinates"),
+        ({"irs_positions": LATTICE.T}, "a row of 1 to 3 coordinates"),
         ({"irs_positions": LATTICE[[*range(23), 4]]}, "elements 4 and 23 .* same place"),
         ({"irs_positions": LATTICE / 100}, "if they are in metres"),
         ({"irs_positions": JITTERED * 1e3}, "check that they are given in wavelengths"),

@@ -25,7 +25,7 @@ _DAMPING = 0.02  # of the classical step, as a share of the Hessian's diagonal
 _SHARPNESS = 8.0  # the exponent of a path's power in the classical M-step's soft threshold
 THRESHOLD = 1.6  # the power, over the highest peak of noise, at which that threshold halves γ
 _LEAST_GAMMA = 1e-2  # a path that is all but off still follows its peak, and can return
-_MARGIN = 3.0  # the log Bayes factor that a jump to another turn or lobe needs
+_MARGIN = 3.0  # the log Bayes factor that a jump by 2π, or to a grating lobe, needs
 OUTPUTS = 3  # added to a path's logit, and to the logarithms of its damping and of its step
 _FEATURES = 14
 # Each ratio is clipped to [1/limit, limit], and its logarithm is weighted to about unit size.

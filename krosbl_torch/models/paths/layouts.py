@@ -12,7 +12,7 @@ from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture
 from krosbl_torch.physics.aliasing import MAIN_LOBE
 from krosbl_torch.physics.arrays import Array, phasor
 
-_MOST_LOBES = 8  # which are the neighbours of the main lobe on a plane
+_MOST_LOBES = 8  # On a plane, the main lobe has so many grating lobes next to it.
 
 
 def aperture_of(array: Array, ratios: Tensor, oversampling: int, curved: bool = False) -> Any:
@@ -47,13 +47,13 @@ class LayoutAperture(ArrayAperture):
         lobes = self.grid[points[heights > MAIN_LOBE]]
         lobes = torch.cat([lobes, -lobes])  # a peak on the grid's border is listed only once
         inverse = torch.linalg.pinv(places.T @ places)
-        for _ in range(3):  # the phases that are left over are fitted by a further plane wave
+        for _ in range(3):  # Newton steps, which move each lobe from the grid to its exact peak
             waves = phasor(lobes @ places.T)
             lobes = (
                 lobes - (waves * waves.sum(1, keepdim=True).sgn().conj()).imag @ places @ inverse
             )
         is_same = kron.energy((lobes.unsqueeze(1) - lobes) * self.spreads[: self.angles], 1) < 1
-        # Only beam squint tells an exact repetition from the main lobe.
+        # At a single frequency, a jump to a lobe that equals the main lobe would change nothing.
         is_exact = phasor(lobes @ places.T).mean(1).abs() > 1 - 1e-5
         is_main = kron.energy(lobes * self.spreads[: self.angles], 1) < 1
         is_useless = is_main | (is_exact & (len(self.stretch) == 1))

@@ -30,7 +30,7 @@ _ENOUGH = 1.0  # noise variances: a smaller predicted decrease of the cost ends 
 _JOINT_RANK = 4  # eigenbeams of the other link that a joint step uses
 _JOINT_STEPS = 5  # at most
 _MANY = 32  # antennas, past which eigenbeams are found from the paths
-_TRACE = 1e-4  # a gain so small that the paths which it multiplies change nothing
+_TINY_GAIN = 1e-4  # a gain so small that the paths which it multiplies change nothing
 _HELD = 1e6  # the prior's weight on a parameter that must not move
 
 
@@ -170,11 +170,11 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
 def _whitened(
     view: PathView, links: PathState, rank: int, noise_var: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return a known station's eigenbeams (..., rank, E), each over the deviation of its residual,
-    and the least variance (...) that is left of `noise_var` in them.
+    """Return a known station's eigenbeams (..., rank, E), scaled so that the residual has the same
+    variance in each. Also return `noise_var` (...) under the largest of those scales.
 
-    The user's paths that are not yet found disturb each beam in proportion to its strength. Once
-    that is undone, a weak beam tells as much as a strong one, and so multiplies the settings.
+    The user's paths that are not yet found add to each beam's residual in proportion to the beam's
+    strength. After the scaling, a weak beam's pilots are as useful as a strong one's.
     """
     station = links.station.sensed
     basis = _eigenbeams(view, links.station, rank).mH
@@ -241,8 +241,8 @@ def _with_unit_panels(view: PathView, links: PathState, new: PathList, unit: Ten
     """
     user, is_on = links.user.paths, _by_panel(view, new)
     powers = (is_on * kron.abs2(new.gains).unsqueeze(-1)).sum(-2, keepdim=True)
-    is_unseen = (is_on & (powers < _TRACE**2)).any(-1)
-    gains = new.gains + _TRACE * (is_unseen & _leads_its_panel(view, new))
+    is_unseen = (is_on & (powers < _TINY_GAIN**2)).any(-1)
+    gains = new.gains + _TINY_GAIN * (is_unseen & _leads_its_panel(view, new))
     sizes = root((is_on * kron.abs2(gains).unsqueeze(-1)).sum(-2, keepdim=True))
     station = new._replace(gains=gains / (is_on * sizes).sum(-1))
     factors = (_by_panel(view, user) * sizes).sum(-1) / unit.unsqueeze(-1)
@@ -265,7 +265,10 @@ def _leads_its_panel(view: PathView, paths: PathList) -> Tensor:
 
 
 def shifted(view: PathView, links: PathState, find: Callable[..., Tensor]) -> PathState:
-    """Shift a direction between the links, by what a function of `models/shift.py` finds."""
+    """Add a shift δ to the station's directions at the surface, and −δ to the user's.
+
+    `find` is the function of `models/shift.py` that returns δ.
+    """
     y, strongest = view.y.movedim(-3, -1), []  # (..., K_P, R, K_I)
     for link in (links.station, links.user):
         basis = _eigenbeams(view, link, min(BEAMS, link.sensed.shape[-2])).flip(-1).mH
@@ -416,7 +419,9 @@ def _linearised(links: PathState, conditional: Conditional, left: Tensor) -> _Li
         shared = prior.new_ones(2 + dims, 1)
         start = 2 + problem.apertures[0].dims
         shared[start : start + problem.apertures[1].dims] = 0
-        if isinstance(problem.axes[0], WiredAxis):  # it may see this path's direction
+        if isinstance(
+            problem.axes[0], WiredAxis
+        ):  # then its direction at the surface is identifiable
             shared[2:start] = 0
         power = kron.abs2(paths.gains)
         strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)

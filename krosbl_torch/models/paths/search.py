@@ -21,7 +21,7 @@ from krosbl_torch.physics.aliasing import MAIN_LOBE
 from krosbl_torch.physics.arrays import phasor
 
 _BLIND = 1e-2  # added to a column's energy, so that no path is sought where the pilots are blind
-_PERIODS = 3  # times as many peaks get an exact score on a layout, whose peaks may repeat
+_FOR_LOBES = 3  # The shortlist is so many times as long where a path also peaks on grating lobes.
 MOST_PATHS = 64
 _VARIANCE_PENALTY = 4.0  # the log evidence that it costs to estimate the noise variance
 
@@ -57,7 +57,7 @@ def strongest(
     if (first.lags is not None or first.other_link is not None) and not aperture.curved:
         heights = heights / energy_seen(first, lists)
     is_periodic = all(aperture.array.is_periodic)
-    shortlist = (count + 2 + count // 2) * (1 if is_periodic else _PERIODS)
+    shortlist = (count + 2 + count // 2) * (1 if is_periodic else _FOR_LOBES)
     shortlist = min(shortlist, math.ceil(heights.shape[-1] / 2))
     heights, points = aperture.peaks(heights).topk(shortlist)
     row = powers.take_along_dim(points.unsqueeze(-2), -1).argmax(-2)

@@ -28,17 +28,19 @@ from krosbl_torch.physics.settings import USER, Blocks
 _SHORTLIST = 24  # pairs of directions that get an exact score
 _LIKELY = 10  # of those, the directions that are kept
 _KEPT = (6, 6, 3, 3, 3)  # the hypotheses for the station's direction that each trial layer takes
-_SEARCHING = 2  # the trial layer, counted from 0, after which the links' shift is searched
+_SHIFT_LAYER = 2  # the trial layer, counted from 0, after which `shift_search` runs
 _FAINT = 0.2  # a singular vector with this share of the strongest power counts half
-_SEARCHED = 4  # users of a group, times their singular vectors, that score a direction
-_PATHS_PER_PANEL = 6  # free paths to find, so that a weak panel shows beside the strong ones
-_ROUNDING = 32  # parts of a radian at the edge, or of a unit gain, to which the start is rounded
+_MOST_VECTORS = 4  # singular vectors of the pilots that score a direction, over all of the users
+_PATHS_PER_PANEL = 6  # cascaded paths to find, so that a weak panel shows beside the strong ones
+# The start's gains are rounded to 1/32, and its directions to what turns the phases by 1/32 radian.
+_ROUNDING = 32
 
 
 class StationStart(NamedTuple):
     """A first guess of the station's link. Each user of a group has a row."""
 
-    coordinates: Tensor  # (n, P, D): of its main path on each of the P panels, with the BS's last
+    # (n, P, D): its main path on each of the P panels, as coordinates at the surface and at the BS
+    coordinates: Tensor
     wave: Tensor  # (n, L): those paths' response at the surface
     outputs: Tensor  # (n, R, L): the whole link at the station's outputs, at any scale
     likely_waves: Tensor  # (n, H, L): under matrices, the directions from which `wave` was chosen
@@ -84,8 +86,8 @@ def with_station_start(pilots: Measurement) -> Measurement:
 
 def _of_panels(view: PathView) -> Tensor:
     """Return a path (..., P, D) at each panel's broadside, which reaches the BS from where that
-    panel's strongest free path does."""
-    surface, groups, users = view.irs.aperture, len(view.y), min(view.users, _SEARCHED)
+    panel's strongest cascaded path does."""
+    surface, groups, users = view.irs.aperture, len(view.y), min(view.users, _MOST_VECTORS)
     panels = torch.arange(len(surface.parts)).to(view.samples).unsqueeze(1)
     few = trees.each(lambda tensor: tensor[:, :users], view)
     alone = stacks.ungrouped(few, groups, users).whole()
@@ -115,7 +117,7 @@ def _of_matrices(view: PathView, directions: Tensor) -> PathList:
     for depth, count in enumerate(_KEPT):
         links = _best(view, links, count)
         links = PathLayer((1, int(depth > 0)), rank=2, remaining=0.5)(view, links)
-        if depth == _SEARCHING:
+        if depth == _SHIFT_LAYER:
             links = two_links.shifted(view, links, shift_search)
     return two_links.pruned(view, _best(view, links, 1)).station.paths
 
@@ -138,27 +140,29 @@ def _best(view: PathView, links: PathState, count: int) -> PathState:
 
 
 def _likeliest_directions(view: PathView) -> Tensor:
-    """Return the station's directions (..., H, D) whose best partners on the user's side
-    explain the most of the pilots."""
+    """Return the station's directions (..., H, D) that explain the most of the pilots, each
+    together with the user's direction that suits it best."""
     surface, settings = view.irs.aperture, view.irs.settings
     grid, shape = shift_grid(surface.places, settings.group)
     waves = phasor(grid @ surface.places.T)
-    users = min(view.users, _SEARCHED)
+    users = min(view.users, _MOST_VECTORS)
     # Each pair of paths has its pilots in the span of the strongest few singular vectors.
     vectors, values, _ = torch.linalg.svd(view.y[:, :users].flatten(-2), full_matrices=False)
     powers = values.square()
     weights = kron.divide(powers, powers + _FAINT * powers[..., :1]).sqrt()
-    y = (vectors * weights.unsqueeze(-2)).mT[..., : _SEARCHED // users, :]  # (..., E, K)
+    y = (vectors * weights.unsqueeze(-2)).mT[..., : _MOST_VECTORS // users, :]  # (..., E, K)
 
     def of_group(y: Tensor, settings: Blocks) -> Tensor:
         # The settings, weighted by the pilots, correlate a pair of directions with those pilots.
         matched = settings.mixed(y.conj()).rows(waves, USER)  # (..., N, E, L)
-        heights, partners = kron.abs2(surface.spectrum(matched.conj())).sum(-2).max(-1)
+        heights, user_directions = kron.abs2(surface.spectrum(matched.conj())).sum(-2).max(-1)
         heights = local_maxima(heights.sum(USERS, keepdim=True), shape)
         shortlist = heights.topk(min(_SHORTLIST, len(grid))).indices
-        partners = surface.grid[partners.take_along_dim(shortlist, -1)]
+        user_directions = surface.grid[user_directions.take_along_dim(shortlist, -1)]
         rows = settings.rows(waves[shortlist], USER)
-        columns = kron.unit((rows * phasor(partners @ surface.places.T).unsqueeze(-2)).sum(-1))
+        columns = kron.unit(
+            (rows * phasor(user_directions @ surface.places.T).unsqueeze(-2)).sum(-1)
+        )
         explained = kron.energy(columns @ y.mH, 1).sum(USERS, keepdim=True)
         explained = explained * (heights.gather(-1, shortlist) > 0)
         return grid[shortlist.gather(-1, explained.topk(min(_LIKELY, len(grid))).indices)]

@@ -19,7 +19,7 @@ class WiredAxis(NamedTuple):
 
     @property
     def lags(self) -> None:
-        """Its columns' energies do not follow from any lags."""
+        """This axis has no `Axis.lags`, so the search takes its columns' energies from `rows`."""
 
     @property
     def outputs(self) -> int:

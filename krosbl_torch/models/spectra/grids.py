@@ -20,9 +20,8 @@ from krosbl_torch.physics.arrays import Array, phasor
 
 BLOCK = 2**18  # entries of a temporary tensor that still fit in the processor's cache
 _PROBES = 24
-_MOST_ENTRIES = (
-    2**23
-)  # of the sparse matrix in `lags.py`, which then takes 128 MiB with its transpose
+# The sparse matrix in `lags.py` has at most so many entries: 128 MiB, with its transpose.
+_MOST_ENTRIES = 2**23
 _TOGETHER = 8  # spectra that this matrix multiplies in little more time than one
 
 
@@ -32,7 +31,7 @@ class AnyGrid:
     size: int  # the number L of elements
     shape: tuple[int, int]  # the numbers (N1, N2) of directions
     broadsides: Sequence[int] = (0,)  # each panel's column of broadside, which is in row 0
-    members = 1  # how many times more of a batch to take at once than would fit in the cache
+    batch_factor = 1  # The E-step takes so many times as many links at once as fit in the cache.
 
     @property
     def probes(self) -> list[int]:
@@ -120,7 +119,7 @@ class LayoutGrid(AnyGrid):
         self.responses = kron.khatri_rao([each.to(dtype) for each in waves]).T
         self.lags = None
         if dtype == torch.complex64 and has_few_pairs(array):
-            self.lags, self.members = Lags(places, steps), _TOGETHER
+            self.lags, self.batch_factor = Lags(places, steps), _TOGETHER
 
     def analysis(self, rows: Tensor) -> Tensor:
         return (rows.flatten(0, -2) @ self.responses).view(*rows.shape[:-1], *self.shape)
@@ -157,8 +156,9 @@ def _layout_grid(array: Array, dtype: torch.dtype, device: torch.device, height:
 class PanelGrid(AnyGrid):
     """The grids of several panels side by side, so that the covariance is block-diagonal.
 
-    Each panel's broadside lies in the middle of its part, where its neighbours are its own. The
-    responses are scaled so that the sum of γ stays the mean power over all the surface's elements.
+    Each panel's broadside lies in the middle of its part, so that a convolution mixes it only with
+    that panel's other directions. The responses are scaled so that the sum of γ stays the mean
+    power over all the surface's elements.
     """
 
     def __init__(self, array: Array, like: Tensor) -> None:

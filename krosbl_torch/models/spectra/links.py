@@ -118,7 +118,10 @@ def _first_station(view: SpectrumView, flat: SpectrumLink, wave: Tensor | None) 
 
 
 def shifted(view: SpectrumView, links: SpectrumState, find: Callable[..., Tensor]) -> SpectrumState:
-    """Shift a direction between the links, by what a function of `models/shift.py` finds."""
+    """Add a shift δ to the station's directions at the surface, and −δ to the user's.
+
+    `find` is the function of `models/shift.py` that returns δ.
+    """
     assert links.wave is not None
     places = view.surface.indices(view.y)
     places = places - places.mean(0)
@@ -183,7 +186,7 @@ def posteriors(
         beams = min(ranks[j], other.shape[3])
         weight = noise[..., j, :beams, None].rsqrt()
         given = other[..., :beams, :] * weight, own[..., :beams, :] * weight.unsqueeze(3)
-        entries = 8 * L * min(L, users * K_I * beams) // (users * view.grid.members)
+        entries = 8 * L * min(L, users * K_I * beams) // (users * view.grid.batch_factor)
         axes = (0, 2) if side == STATION else (0, 1, 2)  # the station's E-step needs all its users
         if timing is None:
             known = view.settings, links.phases(side), gamma[:, :, :, j]

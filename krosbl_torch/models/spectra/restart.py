@@ -22,15 +22,15 @@ from krosbl_torch.result import DOUBTFUL, ChannelEstimate, Estimator
 if TYPE_CHECKING:
     from krosbl_torch.models.spectra.network import SpectrumNetwork
 
-_TRIAL = 4  # layers, after which a good start shows. They take about a quarter of the time of all
+_TRIAL = 4  # layers, which tell a good start from a bad one in about a quarter of the full time
 _FAILED = 0.3  # an NMSE under unseen settings that a good start stays below, even in the trial
 
 
 def with_good_start(
     network: "SpectrumNetwork", pilots: Measurement, fit: Estimator
 ) -> ChannelEstimate:
-    """Fit pilots from their `station_start`. Where the result is doubtful, fit them from another
-    start too, and keep the fit with the lower forecast."""
+    """Fit pilots from their `station_start`. Where the forecast is above `DOUBTFUL`, fit them from
+    another start too, and keep the fit with the lower forecast."""
 
     def checked(some: Measurement) -> ChannelEstimate:
         found = fit(some)
@@ -45,18 +45,20 @@ def with_good_start(
 
 
 @torch.no_grad()
-def _error_of_failed_start(network: "SpectrumNetwork", pilots: Measurement, ask: Tensor) -> Tensor:
+def _error_of_failed_start(
+    network: "SpectrumNetwork", pilots: Measurement, to_check: Tensor
+) -> Tensor:
     """Return the NMSE (n,) under held-out settings if the start has failed, and else zero.
 
-    Only the links that `ask` (n,) marks are checked: first by a few layers, and then by all.
+    Only the links that `to_check` (n,) marks are checked: first by a few layers, and then by all.
     """
     error = pilots.Y.real.new_zeros(len(pilots))
-    ask = ask & (pilots.Y.shape[2] > 1)
+    to_check = to_check & (pilots.Y.shape[2] > 1)
     for layers in (min(_TRIAL, len(network.layers)), len(network.layers)):
-        if (rows := pilots.most_in_group(ask)).any():
+        if (rows := pilots.most_in_group(to_check)).any():
             error[rows] = _held_out_error(network, pilots[rows], layers).to(error)
-            ask = ask & (error > _FAILED)
-    return error.clamp_max(1) * ask
+            to_check = to_check & (error > _FAILED)
+    return error.clamp_max(1) * to_check
 
 
 def _held_out_error(network: "SpectrumNetwork", pilots: Measurement, layers: int) -> Tensor:
