@@ -35,12 +35,13 @@ near_field: null    # Say true if a station is so near that the wavefronts are c
                     # direct is null, the method auto decides from the data.
 shared_link: false  # Say true if all channels in the file share the link from the surface to the BS.
 
-# Other surfaces. For each of the first five keys, say true to read the input's variable of that
-# name. Or give another variable, a file, or both, as in H_bs=link.mat:G. With null, none is read.
-irs_positions: null # A row of 2 or 3 coordinates for each element, in wavelengths, in place of
+# Other surfaces. For the positions, mutual_coupling and H_bs, say true to read the input's variable
+# of that name. Or name another variable, a file, or both, as in H_bs=link.mat:G. With null, the
+# array is not read.
+irs_positions: null # A row of up to 3 coordinates for each element, in wavelengths, in place of
                     # irs_shape. In a CSV file, title the columns x, y and z.
-ms_positions: null  # This is the same for the antennas of the MS.
-bs_positions: null  # This is the same for the antennas of the BS.
+ms_positions: null  # The positions of the MS's antennas, in place of ms_shape.
+bs_positions: null  # The positions of the BS's antennas, in place of bs_shape.
 mutual_coupling: null # The elements' scattering matrix, L x L. Theta then holds the loads'
                     # coefficients. A Touchstone file is read at the pilots' carrier, or at the
                     # frequency that you add, as in mutual_coupling=surface.s64p:28GHz.

@@ -18,19 +18,19 @@ from krosbl_torch.physics.metrics import decibels
 
 _TITLES = ("surface: arrival less departure", "mobile station", "base station")
 _LINKS = ("spectrum of the user's link", "spectrum of the station's link")
-_CHANNELS = ("cascaded", "direct", "links", "_blended")  # an estimate's fields with an axis F
+_CHANNELS = ("cascaded", "direct", "links", "_blended")  # These have an axis F over a band.
 _LATTICE_AXES, _LAYOUT_AXES = ("a column", "a row"), ("axis 1", "axis 2", "axis 3")
 _RANGE_DB = 40
-_MOST_PANELS = 9  # So many fill three rows of the figure.
+_MOST_PANELS = 9  # At most this many panels of a surface are drawn, in three rows.
 
 
 class _View(NamedTuple):
-    """What one array, or one panel of the surface, sees of the channel."""
+    """The data for the plot of power by direction at one array, or at one panel of the surface."""
 
     title: str
     array: Array
-    rows: Tensor  # (R, Q): the channel along the array's elements
-    cosines: np.ndarray  # (P, D) of the paths that meet it
+    rows: Tensor  # (R, Q): the cascaded channel, unfolded with the array's Q elements last
+    cosines: np.ndarray  # (P, D): the D direction cosines of each of the P paths at this array
     levels: np.ndarray  # (P,): those paths' power in dB
 
 
@@ -103,7 +103,10 @@ def _views(
 
 
 def _by_panel(surface: _View, panel_of_path: np.ndarray) -> list[_View]:
-    """Split the view of a surface into those of its panels, or of the strongest if it has many."""
+    """Split the view of a surface into a view for each of its `_MOST_PANELS` strongest panels.
+
+    `panel_of_path` (P,) holds the index of each path's panel.
+    """
     panels = surface.array.panels
     parts = surface.rows.split([panel.size for panel in panels], 1)
     power = np.array([float(kron.abs2(rows).sum()) for rows in parts])
@@ -185,9 +188,10 @@ def angular_power(rows: Tensor, array: Array) -> np.ndarray:
 
 
 def _layout_power(rows: Tensor, array: Array) -> Tensor:
-    """Return the periodogram (N1, …, ND) of rows (R, Q), for elements at any positions.
+    """Return the periodogram (N1, …, ND) of rows (R, Q), for Q elements at any positions.
 
-    The response is a product of one factor for each cosine, so no grid of responses is formed.
+    Nd is the number of grid points along direction cosine d. The array response is a product of one
+    factor (Q, Nd) for each cosine, so the responses of the whole grid are never formed.
     """
     D, factors = len(array.shape), []
     for dim, (size, spacing) in enumerate(zip(array.shape, array.spacings, strict=True)):
@@ -204,7 +208,10 @@ def _layout_power(rows: Tensor, array: Array) -> Tensor:
 
 
 def _drawn_axes(array: Array) -> dict[int, str]:
-    """Name the dimensions whose cosines are drawn. Of three, the shortest is left out."""
+    """Return the label of each dimension whose cosine is drawn, by its index.
+
+    Of three dimensions, the one in which the array has the smallest extent is left out.
+    """
     names = dict(
         enumerate((_LATTICE_AXES if array.is_lattice else _LAYOUT_AXES)[: len(array.shape)])
     )
@@ -214,7 +221,7 @@ def _drawn_axes(array: Array) -> dict[int, str]:
 
 
 def _draw_view(axes: Axes, view: _View) -> None:
-    """Draw the power by direction. Along a cosine that is not drawn, the highest power is taken."""
+    """Draw the power by direction, maximised over any cosine that is not drawn."""
     array, power = view.array, angular_power(view.rows, view.array)
     drawn = _drawn_axes(array)
     dims, names = list(drawn), list(drawn.values())
@@ -258,7 +265,7 @@ def _wrapped(cosines: np.ndarray, array: Array) -> np.ndarray:
 
 
 def _draw_surface_paths(axes: Axes, views: Sequence[_View]) -> None:
-    """Draw each path's power over the horizontal cosine of its view, in a colour for each panel."""
+    """Plot each path's power against its last drawn cosine, with one colour for each panel."""
     label = "cosine at the surface"
     if len(views) == 1 and len(drawn := _drawn_axes(views[0].array)) > 1:
         label += f" along {drawn[max(drawn)]}"

@@ -14,13 +14,13 @@ ms_shape: null     # likewise for the MS
 bs_shape: null     # likewise for the BS
 spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 
-irs_positions: null     # a row of 2 or 3 coordinates in wavelengths for each element, in place of
-ms_positions: null      # that array's shape
-bs_positions: null
+irs_positions: null     # replaces irs_shape: a row of up to 3 coordinates, in wavelengths, per element
+ms_positions: null      # replaces ms_shape in the same way
+bs_positions: null      # replaces bs_shape in the same way
 irs_panels: null        # a shape or positions for each panel, as in [[8,8],[6,12]]
-group_size: 1           # elements that are wired together; their settings are random unitary blocks
-mutual_coupling: null   # isotropic, or the rows of a scattering matrix
-known_station: false    # true gives the methods H_bs
+group_size: 1           # G, the elements per wired group; above 1, settings are random unitary blocks
+mutual_coupling: null   # the word isotropic, or the L x L scattering matrix as a list of rows
+known_station: false    # true passes the true H_bs to every method
 
 direct: true       # false leaves out the file's H_direct
 direct_db: null    # rescales H_direct to this power over that through the surface

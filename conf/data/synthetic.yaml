@@ -9,13 +9,13 @@ ms_shape: 6        # M
 bs_shape: 16       # B
 spacing: 0.5       # in wavelengths: one number, or [IRS, MS, BS], each of which may be a pair
 
-irs_positions: null     # a row of 2 or 3 coordinates in wavelengths for each element, in place of
-ms_positions: null      # that array's shape
-bs_positions: null
+irs_positions: null     # replaces irs_shape: a row of up to 3 coordinates, in wavelengths, per element
+ms_positions: null      # replaces ms_shape in the same way
+bs_positions: null      # replaces bs_shape in the same way
 irs_panels: null        # a shape or positions for each panel, as in [[8,8],[6,12]]
-group_size: 1           # elements that are wired together; their settings are random unitary blocks
-mutual_coupling: null   # isotropic, or the rows of a scattering matrix
-known_station: false    # true gives the methods H_bs
+group_size: 1           # G, the elements per wired group; above 1, settings are random unitary blocks
+mutual_coupling: null   # the word isotropic, or the L x L scattering matrix as a list of rows
+known_station: false    # true passes the true H_bs to every method
 
 angles: grid       # grid, adjacent, continuous, sparse, clustered, rich, rayleigh or rician
 line_of_sight: null   # its chance on the last three: one number, or [user's, station's]

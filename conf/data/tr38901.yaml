@@ -11,9 +11,9 @@ ms_shape: 4           # M
 bs_shape: 16          # B
 spacing: 0.5          # in wavelengths: one number, or [IRS, MS, BS]
 
-group_size: 1           # elements that are wired together; their settings are random unitary blocks
-mutual_coupling: null   # isotropic, or the rows of a scattering matrix
-known_station: false    # true gives the methods H_bs
+group_size: 1           # G, the elements per wired group; above 1, settings are random unitary blocks
+mutual_coupling: null   # the word isotropic, or the L x L scattering matrix as a list of rows
+known_station: false    # true passes the true H_bs to every method
 
 users: 1              # so many consecutive channels share H_bs
 rf_chains: null       # the outputs of a combiner with random phases

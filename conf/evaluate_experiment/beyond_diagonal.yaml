@@ -1,5 +1,5 @@
 # @package _global_
-# A surface wired in groups of four, with the K_I = L·G settings that least squares needs.
+# A surface wired in groups of four, with K_I = L·G settings, as many as Θ has nonzero entries.
 defaults:
   - override /data: clustered
 

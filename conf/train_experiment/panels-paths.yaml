@@ -1,5 +1,5 @@
 # @package _global_
-# Path layers for a surface of two panels, which share no direction.
+# Path layers for a surface of two panels, each with its own paths.
 defaults:
   - override /data: clustered
 

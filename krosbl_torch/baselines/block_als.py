@@ -1,6 +1,8 @@
 """Block alternating least squares on Y_k = H_bs Θ_k H_ms X, where each Θ_k is a matrix.
 
-The links are the station's (n, R, L) and the user's (n, P, L), as in `link_fit.py`.
+The links are the station's (n, R, L) and the user's (n, P, L), and the received values y are
+(n, P, R, K). `link_fit.py` defines these axes, and scales y to unit energy. `freedom` is the number
+of received values less the number of unknowns: the residual's degrees of freedom.
 """
 
 from functools import partial
@@ -24,18 +26,22 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import STATION, USER, Blocks, settings_of
 from krosbl_torch.result import ChannelEstimate
 
-_DOMINANT = 0.75  # The start uses smaller blocks if they hold this share of the settings' energy.
+# A start uses smaller diagonal blocks of Θ_k if they hold this fraction of the settings' energy.
+_DOMINANT_SHARE = 0.75
 _ROUGH_PASSES = 15  # The start makes this many passes under those smaller blocks.
-_FIRST_RESIDUAL = 0.3  # A start is taken to leave this share of the pilots' energy.
-_SAME = 0.02  # Two fits whose squared relative distance is below this have found one minimum.
-_SETTLED = 1e-3  # The last pass may change the fitted pilots by this share of the residual.
+# Before the first pass, the residual is assumed to be this fraction of the energy of y.
+_FIRST_RESIDUAL = 0.3
+# Two fits whose `_distance` is at most this are taken to be the same local minimum.
+_SAME_MINIMUM = 0.02
+# A fit has converged only if the energy of the change in y is below this fraction of the residual.
+_CONVERGED = 1e-3
 
 
 class _Fit(NamedTuple):
     station: Tensor  # (n, R, L)
     user: Tensor  # (n, P, L)
-    residual: Tensor  # (n,): the energy that the links leave of the pilots
-    iterations: Tensor  # (n,)
+    residual: Tensor  # (n,): the residual energy
+    iterations: Tensor  # (n,): the number of passes over both links
 
 
 def fit_blocks(
@@ -47,36 +53,43 @@ def fit_blocks(
     starts: Tensor,
     has_spare: Tensor,
 ) -> ChannelEstimate:
-    """Fit the pilots of one subcarrier, from at most `starts` (n,) starts each.
+    """Fit both links on one subcarrier, and keep the fit with the lowest residual.
 
-    A further start is tried until the residual is no larger than the noise, or until two starts
-    have given the same channel. If neither happens, the forecast is at least the distance between
-    the best fit and the nearest other one. The residual is trusted only where `has_spare` (n,).
+    Each member of the batch gets at most `starts` (n,) starts. A further start is tried until the
+    residual is no larger than the noise, or until two starts give the same channel. If neither
+    happens, the predicted NMSE is at least the `_distance` from the best fit to a fit from another
+    start. It is 1 if the only start leaves a residual above the noise.
+
+    `has_spare` (n,) is true where the received values so outnumber the unknowns that a wrong fit
+    would leave a large residual. Only there is the residual compared with the noise. `layers`,
+    `tol` and `ridge` are as in `als`.
     """
     problem = Problem.of(pilots)
     fit_from = partial(_fit_from, freedom=freedom, layers=layers, tol=tol, ridge=ridge)
     best = fit_from(pilots, problem, 0)
     can_check = (starts > 1) | (has_spare & (problem.noise_var is not None))
-    doubt = (can_check & ~(has_spare & _reaches_noise(problem, best, freedom))).double()
+    # The floor is 0 for a fit that is accepted, or that cannot be checked.
+    nmse_floor = (can_check & ~(has_spare & _reaches_noise(problem, best, freedom))).double()
     for attempt in range(1, int(starts.max())):
-        if not len(rows := ((doubt > 0) & (starts > attempt)).nonzero()[:, 0]):
+        if not len(rows := ((nmse_floor > 0) & (starts > attempt)).nonzero()[:, 0]):
             break
-        some, old = problem.some(rows), trees.take(best, rows)
-        new = fit_from(pilots[rows], some, attempt)
+        subproblem, old = problem.some(rows), trees.take(best, rows)
+        new = fit_from(pilots[rows], subproblem, attempt)
         distance, is_better = _distance(pilots[rows], old, new), new.residual < old.residual
         best = trees.put(best, rows[is_better], trees.take(new, is_better))
-        nearest = distance.where(is_better, distance.minimum(doubt[rows]))
-        reaches_noise = has_spare[rows] & _reaches_noise(some, new, freedom)
-        doubt[rows] = nearest * ~(reaches_noise | (distance <= _SAME))
+        nearest = distance.where(is_better, distance.minimum(nmse_floor[rows]))
+        reaches_noise = has_spare[rows] & _reaches_noise(subproblem, new, freedom)
+        nmse_floor[rows] = nearest * ~(reaches_noise | (distance <= _SAME_MINIMUM))
 
     links = problem.links(best.station, best.user, pilots.combiner)
-    left = best.residual / max(freedom, 1)
-    noise = left if problem.noise_var is None else problem.noise_var.maximum(left / 2)
+    residual_var = best.residual / max(freedom, 1)
+    known_var = problem.noise_var
+    noise = residual_var if known_var is None else known_var.maximum(residual_var / 2)
     missed = posterior_nmse(pilots, problem, best.station, best.user, noise)
     return ChannelEstimate(
         link.cascade(*links),
-        left * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
-        forecast(pilots, missed.maximum(doubt), freedom),
+        residual_var * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
+        forecast(pilots, missed.maximum(nmse_floor), freedom),
         iterations=best.iterations,
         links=links,
     )
@@ -93,8 +106,10 @@ def _fit_from(
 ) -> _Fit:
     """Fit from one start. Attempt 0 starts from least squares, and the others at random.
 
-    Coupled settings are nearly diagonal. They are first fitted under their smaller diagonal blocks
-    alone, which is faster, and the phases that those leave free are found afterwards.
+    Under coupling, each Θ_k is a full matrix with most of its energy in small diagonal blocks. Such
+    settings are first replaced by those blocks, which is faster. That fit leaves one phase in each
+    block undetermined. `_block_phases` estimates those phases, and the fit then continues with the
+    full Θ_k.
     """
     L, (count, P, R, _) = pilots.arrays.irs.size, problem.y.shape
     blocks = cast(Blocks, problem.settings).from_station.movedim(-2, -1)
@@ -109,62 +124,75 @@ def _fit_from(
     if pilots.group > G:
         rough = problem._replace(settings=settings_of(entries.mT, L))
         station, user, *_ = _alternate(rough, station, freedom, _ROUGH_PASSES, 1e-2, ridge)
-        left_over = problem.y - rough.settings.channel(station, user)
-        station = station * _block_phases(blocks, G, station, user, left_over).unsqueeze(1)
+        residual = problem.y - rough.settings.channel(station, user)
+        station = station * _block_phases(blocks, G, station, user, residual).unsqueeze(1)
     return _alternate(problem, station, freedom, layers, tol, ridge)
 
 
 def _alternate(
     problem: Problem, station: Tensor, freedom: int, layers: int, tol: float, ridge: float
 ) -> _Fit:
-    """Fit each link in turn, until a pass changes the fitted pilots by at most the fraction `tol`,
-    and by far less than the residual.
+    """Fit each link in turn, from the station's link (n, R, L), for at most `layers` passes.
+
+    A member stops once a pass changes the fitted y by at most `tol` in norm, and by at most
+    `_CONVERGED` times the residual in energy.
 
     While the residual falls, each pass starts from the station's link extrapolated along its last
     change, as in Nesterov's method. Coupled settings would otherwise need many more passes.
     """
-    rows, some = torch.arange(len(station), device=station.device), problem
-    station, ahead = station.clone(), station
+    rows, active = torch.arange(len(station), device=station.device), problem
+    station, extrapolated = station.clone(), station
     user = station.new_zeros(len(rows), problem.y.shape[1], station.shape[2])
     fitted, iterations = torch.zeros_like(problem.y), torch.zeros_like(rows)
     residual = _FIRST_RESIDUAL * problem.residual(fitted)
     streak = torch.zeros_like(residual)  # the passes since the residual last rose
     for _ in range(layers):
-        # While the fit is poor its residual stands for the noise, which avoids most local minima.
+        # The ridge weight uses the residual's variance where that exceeds the noise variance. The
+        # stronger ridge in the first passes avoids most local minima.
         noise = residual[rows] / max(freedom, problem.y[0].numel() / 2)
-        noise = noise if some.noise_var is None else noise.maximum(some.noise_var)
-        weight, before = ridge * some.weight(noise), fitted
-        user[rows] = some.solve(ahead, USER, weight)[0]
-        new, fitted = some.solve(user[rows], STATION, weight)
-        left = some.residual(fitted)
-        streak = (streak + 1) * (left <= residual[rows])
+        noise = noise if active.noise_var is None else noise.maximum(active.noise_var)
+        weight, before = ridge * active.weight(noise), fitted
+        user[rows] = active.solve(extrapolated, USER, weight)[0]
+        new, fitted = active.solve(user[rows], STATION, weight)
+        new_residual = active.residual(fitted)
+        streak = (streak + 1) * (new_residual <= residual[rows])
         momentum = (streak - 1).clamp_min(0) / (streak + 2)
-        ahead = new + momentum.view(-1, 1, 1) * (new - station[rows])
-        station[rows], residual[rows] = new, left
+        extrapolated = new + momentum.view(-1, 1, 1) * (new - station[rows])
+        station[rows], residual[rows] = new, new_residual
         iterations[rows] += 1
-        allowed = (_SETTLED * left).clamp_min(ROUNDING**2).clamp_max(tol**2)
-        if not (goes_on := kron.energy(fitted - before) > allowed).all():
-            rows, fitted, ahead, streak = trees.take((rows, fitted, ahead, streak), goes_on)
+        allowed = (_CONVERGED * new_residual).clamp_min(ROUNDING**2).clamp_max(tol**2)
+        if not (continues := kron.energy(fitted - before) > allowed).all():
+            state = rows, fitted, extrapolated, streak
+            rows, fitted, extrapolated, streak = trees.take(state, continues)
             if not len(rows):
                 break
-            some = problem.some(rows)
+            active = problem.some(rows)
     return _Fit(station, user, residual, iterations)
 
 
 def _reaches_noise(problem: Problem, fit: _Fit, freedom: int) -> Tensor:
-    """Return where (n,) the residual is within three deviations of what the noise would leave."""
+    """Return where (n,) the residual energy is at most σ²·(freedom + 3·√freedom).
+
+    That is the mean for noise alone plus three standard deviations. If the noise variance σ² is
+    unknown, the result is false.
+    """
     if problem.noise_var is None:
         return torch.zeros_like(fit.residual, dtype=torch.bool)
     return fit.residual <= ROUNDING + problem.noise_var * (freedom + 3 * freedom**0.5)
 
 
 def _dominant_group(pilots: Measurement, blocks: Tensor) -> int:
-    """Return the size of the smallest diagonal blocks that hold most of the settings' energy."""
+    """Return the size of the diagonal blocks that a start uses.
+
+    Under coupling, it is the size of the loads' blocks. Otherwise it is the smallest size that
+    holds `_DOMINANT_SHARE` of the energy of the settings' `blocks` (n', groups, size, size, K).
+    """
     if pilots.wiring.coupling is not None:
         return pilots.wiring.group or 1
     powers = kron.energy(blocks, 1).unsqueeze(-1)
     sizes = (G for G in range(1, pilots.group + 1) if pilots.group % G == 0)
-    return next(G for G in sizes if _diagonal_blocks(powers, G).sum() >= _DOMINANT * powers.sum())
+    needed = _DOMINANT_SHARE * powers.sum()
+    return next(G for G in sizes if _diagonal_blocks(powers, G).sum() >= needed)
 
 
 def _diagonal_blocks(blocks: Tensor, G: int) -> Tensor:
@@ -175,19 +203,21 @@ def _diagonal_blocks(blocks: Tensor, G: int) -> Tensor:
 
 
 def _block_phases(
-    blocks: Tensor, G: int, station: Tensor, user: Tensor, left_over: Tensor
+    blocks: Tensor, G: int, station: Tensor, user: Tensor, residual: Tensor
 ) -> Tensor:
-    """Return the phase (n, L) to pass from the user's link to the station's, in each block of G.
+    """Return the phase factors d (n, L) by which to multiply the station's link.
 
-    The settings' entries between blocks g and h add to the pilots a term in d_g/d_h. Correlating
-    these terms with the residual `left_over` (n, P, R, K) gives a matrix whose leading eigenvector
-    has the phases of d.
+    A fit to diagonal G×G blocks is unchanged if, in block g, the station's link is multiplied by
+    d_g and the user's is divided by it. The entries of the full `blocks`
+    (n', groups, size, size, K) between blocks g and h add to y a term proportional to d_g/d_h.
+    Correlating these terms with the `residual` (n, P, R, K) gives a matrix whose leading
+    eigenvector has the phases of d.
     """
     size = blocks.shape[2]
     station, user = (each.conj().unflatten(2, (-1, size)) for each in (station, user))
-    back = torch.einsum("nprk,nrbi->npbik", left_over, station)
+    matched = torch.einsum("nprk,nrbi->npbik", residual, station)
     pairs = station.new_zeros(*station.shape[::2], size, size)
-    for rows, beam in zip(back.unbind(1), user.unbind(1), strict=True):
+    for rows, beam in zip(matched.unbind(1), user.unbind(1), strict=True):
         pairs += (blocks.conj() @ rows.unsqueeze(-1)).squeeze(-1) * beam.unsqueeze(2)
     pairs = pairs.unflatten(3, (-1, G)).unflatten(2, (-1, G)).sum((3, 5))
     pairs = pairs + pairs.mH
@@ -199,6 +229,8 @@ def _block_phases(
 
 
 def _distance(pilots: Measurement, first: _Fit, second: _Fit) -> Tensor:
-    """Return the squared distance (n,) of two fits under unseen settings, from 0 to 1."""
+    """Return ‖a − b‖²/(‖a‖² + ‖b‖²) (n,), limited to 1, where a and b are the channels of the two
+    fits under settings that were not sent.
+    """
     one, other = (under_unseen(pilots, fit.station, fit.user) for fit in (first, second))
     return kron.divide(kron.energy(one - other), kron.energy(one) + kron.energy(other)).clamp_max(1)

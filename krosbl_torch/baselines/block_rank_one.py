@@ -2,9 +2,10 @@
 
 The channel of a group of G elements is a matrix of rank one, vec(H_bs)·vec(H_ms)ᵀ. The literature
 calls its factorisation a Kronecker one, or for G = 1 a Khatri-Rao one. Reciprocal settings are
-symmetric, and show only the average of the entries [i, j] and [j, i] of each block.
+symmetric, so they determine only the average of the entries [i, j] and [j, i] of each block.
 
-A channel is (n, P, R, L/G, G, G), and the links are those of `link_fit.py`.
+A channel is (n, P, R, L/G, G, G). The station's link is (n, R, L) and the user's is (n, P, L).
+`link_fit.py` defines these axes.
 """
 
 import torch
@@ -20,12 +21,13 @@ from krosbl_torch.result import ChannelEstimate
 
 _SYMMETRIC = 1e-6  # Settings are reciprocal if Θ − Θᵀ has less than this share of their energy.
 _PASSES = 200  # The factorisation of symmetrised blocks makes at most this many passes.
-_SETTLED = 1e-6  # It ends once a pass removes less than this share of each channel's misfit.
+# That factorisation ends once a pass lowers every channel's misfit by less than this fraction.
+_CONVERGED = 1e-6
 
 
 @torch.no_grad()
 def block_rank_one(pilots: Measurement) -> ChannelEstimate:
-    """Fit each group's channel freely, and then split it into the two links."""
+    """Estimate each group's channel by least squares, and factorise it into the two links."""
     pilots = pilots.to(torch.complex128)
     (count, _, K_I, R, K_P), L, G = pilots.Y.shape, pilots.arrays.irs.size, pilots.group
     Theta = kron.normalised(pilots.Theta, 2)[0]
@@ -51,50 +53,57 @@ def block_rank_one(pilots: Measurement) -> ChannelEstimate:
     P = problem.y.shape[1]
     inverse = (basis.conj() / strengths.unsqueeze(1)) @ (Theta @ basis.conj()).mH
     channel = problem.y.flatten(1, 2) @ inverse
-    outside = problem.residual((channel @ Theta).view(problem.y.shape))
+    ls_residual = problem.residual((channel @ Theta).view(problem.y.shape))
     channel = channel.view(count, P, R, L // G, G, G)
     station, user = _split_symmetrised(channel) if is_reciprocal else split_blocks(channel)
-    cut = _products(station, user, G, is_reciprocal)
+    rank_one = _products(station, user, G, is_reciprocal)
 
-    # Least squares leaves noise of this energy, over σ², in each of the channel's `dimensions`.
-    gain, dimensions = strengths.reciprocal().mean(1), entries * R * P
+    # The least-squares channel has `dimensions` independent entries, and the mean variance of their
+    # errors is noise_gain·σ². `discarded` is the energy that the factorisation removes.
+    noise_gain, dimensions = strengths.reciprocal().mean(1), entries * R * P
     unknowns = min(L * (R + P) - L // G, dimensions)
-    discarded, freedom = kron.energy(channel - cut), K_I * R * K_P - unknowns
-    left = (outside + discarded / gain) / max(freedom, 1)
-    noise = left if problem.noise_var is None else problem.noise_var.maximum(left / 2)
+    discarded, freedom = kron.energy(channel - rank_one), K_I * R * K_P - unknowns
+    residual_var = (ls_residual + discarded / noise_gain) / max(freedom, 1)
+    known_var = problem.noise_var
+    noise = residual_var if known_var is None else known_var.maximum(residual_var / 2)
 
-    # The factorisation keeps the noise along its own unknowns. It keeps more as the noise grows
-    # to the size of a block, or if a few combinations of the entries hold most of the noise.
-    power = kron.energy(cut)
-    error = noise * gain * unknowns
+    # To first order, the factorisation keeps the error in `unknowns` of those dimensions. It keeps
+    # more if the error is as strong as a block, or lies in few directions, so the discarded energy
+    # gives a second estimate of the error. The larger estimate is used.
+    power = kron.energy(rank_one)
+    error = noise * noise_gain * unknowns
     error = error.maximum(discarded * unknowns / max(dimensions - unknowns, unknowns))
     missed = kron.divide(error, (power - error).clamp_min(0)).clamp_max(1).where(power > 0, 1)
-    # Pilots of unequal strength raise the noise in H_ms.
-    weakness = kron.energy(problem.unmix) * kron.energy(pilots.X)
-    missed = missed * kron.divide(weakness, torch.linalg.matrix_rank(pilots.X).double() ** 2)
+    # If the singular values of X are unequal, the error in H_ms grows by the factor
+    # ‖pinv(X)‖²·‖X‖²/rank(X)².
+    condition = kron.energy(problem.unmix) * kron.energy(pilots.X)
+    missed = missed * kron.divide(condition, torch.linalg.matrix_rank(pilots.X).double() ** 2)
 
     links = problem.links(station, user, pilots.combiner)
     return ChannelEstimate(
         link.cascade(*links),
-        left * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
+        residual_var * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
         forecast(pilots, missed.clamp_max(1), freedom),
         links=links,
     )
 
 
 def _products(station: Tensor, user: Tensor, G: int, symmetrised: bool) -> Tensor:
-    """Return the channel of the links (n, R, L) and (n, P, L)."""
+    """Return the channel (n, P, R, L/G, G, G) of the links (n, R, L) and (n, P, L).
+
+    With `symmetrised`, each block is averaged with its transpose.
+    """
     station, user = (each.unflatten(2, (-1, G)) for each in (station, user))
     channel = station[:, None, :, :, :, None] * user[:, :, None, :, None, :]
     return (channel + channel.mT) / 2 if symmetrised else channel
 
 
 def _split_symmetrised(channel: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the links whose symmetrised products best fit a channel of symmetric blocks.
+    """Return the links (n, R, L) and (n, P, L) that best fit a channel of symmetric blocks.
 
-    No SVD gives them, so each link is fitted in turn, from the plain factorisation. With one
-    antenna at each end that factorisation has two equal links, which is a saddle point, so the
-    start is perturbed.
+    No SVD fits the symmetrised products, so each link is fitted in turn, starting from
+    `split_blocks`. With one antenna at each end, `split_blocks` gives two equal links. That is a
+    saddle point of the misfit, so the start is perturbed.
     """
     station, G = split_blocks(channel)[0], channel.shape[-1]
     noise = gaussian(torch.Generator().manual_seed(0), station, *station.shape[1:])
@@ -103,16 +112,17 @@ def _split_symmetrised(channel: Tensor) -> tuple[Tensor, Tensor]:
         user = _given_one_link(channel, station)
         station = _given_one_link(channel.transpose(1, 2), user)
         misfit, before = kron.energy(channel - _products(station, user, G, True)), misfit
-        if (misfit >= (1 - _SETTLED) * before).all():
+        if (misfit >= (1 - _CONVERGED) * before).all():
             break
     return station, user
 
 
 def _given_one_link(channel: Tensor, known: Tensor) -> Tensor:
     """Return the link (n, E, L) that best fits a channel (n, E, E', L/G, G, G) of symmetric blocks,
-    given the other link (n, E', L).
+    given the `known` link (n, E', L). E and E' are P and R, in either order.
 
-    In one group, with the known rows a, each row z solves ½·Σ(‖a‖²·I + a·aᴴ)·z = Σ block·conj(a).
+    Within one group, each row z of the result solves ½·Σ(‖a‖²·I + a·aᴴ)·z = Σ block·conj(a), where
+    the sums are over the E' rows a of the known link.
     """
     known = known.unflatten(2, (-1, channel.shape[-1]))
     target = torch.einsum("neabij,nabj->nbie", channel, known.conj())

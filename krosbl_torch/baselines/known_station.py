@@ -12,52 +12,62 @@ from krosbl_torch.result import ChannelEstimate
 
 
 def fit_user_link(pilots: Measurement, ridge: float) -> ChannelEstimate:
-    """Fit H_ms to the pilots of one subcarrier, which need K_I·R ≥ L."""
+    """Estimate H_ms on one subcarrier, given H_bs in `pilots.station`. This needs K_I·R ≥ L.
+
+    `ridge` multiplies the weight of a Gaussian prior on H_ms, and 0 gives plain least squares. The
+    axes are those of `link_fit.py`.
+    """
     assert pilots.station is not None
     problem, (count, _, K_I, R, K_P) = Problem.of(pilots), pilots.Y.shape
     P = problem.y.shape[1]
     H_bs = pilots.station[:, 0]
-    whole, strength = kron.normalised(H_bs, 2)
-    station = whole if pilots.combiner is None else pilots.combiner @ whole
+    unit_H_bs, H_bs_norm = kron.normalised(H_bs, 2)
+    station = unit_H_bs if pilots.combiner is None else pilots.combiner @ unit_H_bs
 
-    # In the eigenvectors of the Gram matrix, each coordinate of the link is fitted alone.
+    # In the basis of the Gram matrix's eigenvectors `modes` (n', L, L), the normal equations are
+    # diagonal, with the eigenvalues `powers` (n', L).
     powers, modes = torch.linalg.eigh(problem.settings.gram(station, USER))
     powers = powers.where(powers > ROUNDING * powers[:, -1:], 0)
     matched = problem.settings.adjoint(station, USER, problem.y) @ modes.conj()
-    plain = matched * (kron.divide(powers.sign(), powers)).unsqueeze(1)
+    least_squares = matched * (kron.divide(powers.sign(), powers)).unsqueeze(1)
     freedom = K_I * R * K_P - P * (powers > 0).sum(1)
-    fitted = problem.settings.channel(station, plain @ modes.mT)
-    left = problem.residual(fitted) / freedom.clamp_min(1)
-    noise = left if problem.noise_var is None else problem.noise_var
+    fitted = problem.settings.channel(station, least_squares @ modes.mT)
+    residual_var = problem.residual(fitted) / freedom.clamp_min(1)
+    noise = residual_var if problem.noise_var is None else problem.noise_var
 
-    # Entries of this variance would give the pilots their power.
+    # The prior variance of the user's link is the one that gives y its measured energy.
     prior = kron.divide(kron.energy(problem.y), P * powers.sum(1)).unsqueeze(1)
     signal = prior * powers
-    kept = kron.divide(signal, signal + ridge * noise.unsqueeze(1))
-    user = (plain * kept.unsqueeze(1)) @ modes.mT
-    H_ms = problem.user_link(user) / strength.view(-1, 1, 1)
+    shrinkage = kron.divide(signal, signal + ridge * noise.unsqueeze(1))
+    user = (least_squares * shrinkage.unsqueeze(1)) @ modes.mT
+    H_ms = problem.user_link(user) / H_bs_norm.view(-1, 1, 1)
 
-    # A residual well above the noise shows an error in H_bs or in the settings.
-    noise_level = noise.maximum(left / 2).unsqueeze(1)
-    variances = prior * (1 - kept) ** 2 + kron.divide(noise_level * kept**2, powers)
-    exposure = _exposure(pilots, whole)
-    by_mode = (exposure.unsqueeze(1) @ kron.abs2(modes)).squeeze(1)
+    # Each mode's error is its squared bias plus its noise. A residual well above the noise
+    # indicates an error in H_bs or in the settings, so half of its variance then counts as noise.
+    noise_level = noise.maximum(residual_var / 2).unsqueeze(1)
+    variances = prior * (1 - shrinkage) ** 2 + kron.divide(noise_level * shrinkage**2, powers)
+    row_weights = _row_weights(pilots, unit_H_bs)
+    by_mode = (row_weights.unsqueeze(1) @ kron.abs2(modes)).squeeze(1)
     error = (by_mode * variances).sum(1) * kron.energy(problem.unmix)
-    power = (exposure * kron.energy(user.mT @ problem.unmix, 1)).sum(1)
+    power = (row_weights * kron.energy(user.mT @ problem.unmix, 1)).sum(1)
     missed = 1 - kron.divide(power, power + error)
 
     H_bs = H_bs.expand(count, -1, -1).clone()
     return ChannelEstimate(
         link.cascade(H_bs, H_ms),
-        left * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
+        residual_var * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
         forecast(pilots, missed, freedom),
         iterations=torch.ones(count, dtype=torch.long, device=H_ms.device),
         links=link.Links(H_bs, H_ms),
     )
 
 
-def _exposure(pilots: Measurement, H_bs: Tensor) -> Tensor:
-    """Return the weight (n', L) of each element's row of H_ms in the channel's energy."""
+def _row_weights(pilots: Measurement, H_bs: Tensor) -> Tensor:
+    """Return the weights w (n', L) with which the rows of H_ms enter the channel's energy.
+
+    For H_bs (n', B, L), w[l] is proportional to Σ_k Σ_i ‖H_bs[:, i]‖²·|Θ_k[i, l]|². For diagonal
+    settings it is ‖H_bs[:, l]‖².
+    """
     G, columns = pilots.group, kron.energy(H_bs.mT, 1)
     if G == 1:
         return columns

@@ -1,8 +1,9 @@
-"""Ridge least squares for one link given the other, and the error that it leaves.
+"""Ridge least squares for one link given the other, and the predicted NMSE of the result.
 
-Both links have the surface's axis last, as in `physics/settings.py`. The station's link (n, R, L)
-is H_bs after any combiner. The user's link (n, P, L) is (H_ms·X·V)ᵀ, where the P = min(M, K_P)
-orthonormal columns of V span the rows of X.
+Both links have the axis of the L elements last, as in `physics/settings.py`. The station's link
+(n, R, L) is H_bs after any combiner with R outputs. The user's link (n, P, L) is (H_ms·X·V)ᵀ, where
+the P = min(M, K_P) orthonormal columns of V span the rows of X. K counts the settings. An axis n'
+has size n, or size 1 if all members of the batch share the tensor.
 """
 
 from typing import NamedTuple
@@ -19,15 +20,15 @@ ROUNDING = 1e-13  # Eigenvalues of a Gram matrix below this share of its scale c
 
 
 class Problem(NamedTuple):
-    """The pilots of one subcarrier, with Y and Theta scaled to unit norm."""
+    """The measurement on one subcarrier, with Y and Theta scaled to unit norm."""
 
     y: Tensor  # (n, P, R, K): Y·V
     settings: Settings  # with the leading axis n'
-    unmix: Tensor  # (n', P, M): takes the user's link to H_ms
+    unmix: Tensor  # (n', P, M): Vᴴ·pinv(X), so that H_ms = gain · userᵀ · unmix
     outside: Tensor  # (n,): the energy of Y outside the span of V, which is only noise
-    noise_var: Tensor | None  # (n,)
+    noise_var: Tensor | None  # (n,): that of the scaled Y, or None if it is unknown
     size: Tensor  # (n,): the norm of the caller's Y
-    gain: Tensor  # (n,): the factor that restores the channel's units
+    gain: Tensor  # (n,): ‖Y‖/‖Theta‖, the factor that restores the channel's units
 
     @classmethod
     def of(cls, pilots: Measurement) -> "Problem":
@@ -47,14 +48,15 @@ class Problem(NamedTuple):
         )
 
     def some(self, rows: Tensor) -> "Problem":
-        """Return the members with these indices. What all members share stays shared."""
+        """Return the members of the batch at the indices `rows`. Shared tensors keep n' = 1."""
         return trees.each(lambda tensor: tensor if len(tensor) == 1 else tensor[rows], self)
 
     def solve(self, other_link: Tensor, side: int, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Return one side's link (n, E, L) that best fits the pilots, given the other link, and
-        the pilots (n, P, R, K) that the two give.
+        """Return the ridge least-squares estimate of one link, given the other link.
 
-        weight (n,) is the noise variance over the variance of the link's prior.
+        `side` is USER to estimate the user's link (n, P, L), and STATION for the station's
+        (n, R, L). `weight` (n,) is the ridge weight. The second result is the fitted y
+        (n, P, R, K).
         """
         S = self.settings.rows(other_link, side).flatten(1, 2)
         y = self.y if side == USER else self.y.transpose(1, 2)
@@ -64,16 +66,19 @@ class Problem(NamedTuple):
         return link.mT, fitted if side == USER else fitted.transpose(1, 2)
 
     def weight(self, noise_var: Tensor) -> Tensor:
-        """Return a noise variance (n,) over the variance that, in all entries of both links, would
-        give the pilots their unit norm."""
+        """Return the ridge weight σ²/v (n,) for the noise variance σ² (n,).
+
+        The prior variance of each entry of both links is v = 1/√(P·R), since links of that variance
+        give y an expected energy of 1.
+        """
         return noise_var * self.y.shape[1:3].numel() ** 0.5
 
     def residual(self, fitted: Tensor) -> Tensor:
-        """Return the energy (n,) that fitted values (n, P, R, K) leave of the pilots."""
+        """Return the residual energy (n,) of a fitted y (n, P, R, K), including `outside`."""
         return self.outside + kron.energy(self.y - fitted)
 
     def user_link(self, user: Tensor) -> Tensor:
-        """Return H_ms (n, L, M) in the caller's units."""
+        """Return H_ms (n, L, M) in the caller's units, for the user's link (n, P, L)."""
         return self.gain.view(-1, 1, 1) * user.mT @ self.unmix
 
     def links(self, station: Tensor, user: Tensor, combiner: Tensor | None) -> Links:
@@ -84,16 +89,21 @@ class Problem(NamedTuple):
 
 
 def balanced(H_bs: Tensor, H_ms: Tensor) -> Links:
-    """Give both links (n, …) the same norm, so that neither underflows in single precision."""
+    """Scale H_bs (n, B, L) and H_ms (n, L, M) to equal norms, and keep their product.
+
+    Neither link then underflows in single precision.
+    """
     (H_bs, first), (H_ms, second) = kron.normalised(H_bs, 2), kron.normalised(H_ms, 2)
     size = (first.sqrt() * second.sqrt()).view(-1, 1, 1)
     return Links(size * H_bs, size * H_ms)
 
 
 def split_blocks(channel: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the links whose products best fit a channel (n, P, R, L/G, G, G), block by block.
+    """Factorise a channel (n, P, R, L/G, G, G) into the links (n, R, L) and (n, P, L).
 
-    The channel's entry [p, r, block, i, j] is station[r, G·block + i] · user[p, G·block + j].
+    The channel's entry [p, r, block, i, j] is modelled as station[r, G·block + i] · user[p, G·block
+    + j]. Each block therefore gives a matrix (R·G, P·G), and the links are the factors of its best
+    approximation of rank one.
     """
     count, P, R, blocks, G, _ = channel.shape
     matrices = channel.permute(0, 3, 2, 4, 1, 5).reshape(-1, R * G, P * G)
@@ -107,7 +117,9 @@ def split_blocks(channel: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def under_unseen(pilots: Measurement, station: Tensor, user: Tensor) -> Tensor:
-    """Return the channel (n, …) of two links under settings that were not sent."""
+    """Return the channel (n, 1, E·R, K') of the links (n, R, L) and (n, E, L) under K' random
+    settings that were not sent. See `Measurement.under_unseen`.
+    """
     return pilots.under_unseen(Links(station.unsqueeze(1), user.mT.unsqueeze(1)))
 
 
@@ -125,15 +137,17 @@ def ridge_factor(gram: Tensor, weight: Tensor) -> Tensor:
 
 
 def forecast(pilots: Measurement, missed: Tensor, freedom: Tensor | int) -> Tensor:
-    """Return the NMSE (n,) of a fit whose residual has `freedom` degrees of freedom.
+    """Return the predicted NMSE (n,) of the whole channel.
 
-    missed (n,) is its NMSE in the part of the channel that X and the combiner let through.
+    `missed` (n,) is the NMSE within the subspace that X and the combiner observe. Outside that
+    subspace the NMSE is taken as 1. `freedom` counts the residual's degrees of freedom.
     """
-    seen = torch.linalg.matrix_rank(pilots.X).double() / pilots.X.shape[1]
+    observed = torch.linalg.matrix_rank(pilots.X).double() / pilots.X.shape[1]
     if pilots.station is None:
-        seen = seen * pilots.Y.shape[3] / pilots.arrays.bs.size
-    nmse = 1 - seen * (1 - missed)
-    if pilots.noise_var is None:  # a residual of few degrees of freedom says little of the noise
+        observed = observed * pilots.Y.shape[3] / pilots.arrays.bs.size
+    nmse = 1 - observed * (1 - missed)
+    # A noise variance that is estimated from few degrees of freedom may be too low.
+    if pilots.noise_var is None:
         freedom = torch.as_tensor(freedom).to(nmse)
         nmse = (nmse * (1 + 3 / freedom)).clamp_max(1).where(freedom > 0, 1)
     return nmse

@@ -1,10 +1,11 @@
-"""The error of two fitted links under unseen settings, from their joint posterior.
+"""The predicted NMSE of two fitted links, from draws of their joint posterior.
 
 The model is linearised about the fit, with the Jacobian J. If w is the noise variance σ² over the
-prior's variance, a draw from the posterior of the links' error is σ·δ, where
-(JᴴJ + w·I)·δ = Jᴴ·e + √w·e' for white e and e'. JᴴJ is never formed.
+prior's variance, a draw from the posterior of the links' error is σ·δ, where (JᴴJ + w·I)·δ = Jᴴ·e +
+√w·e' for white e and e'. JᴴJ is never formed.
 
-A change δ is (n, draws, R + P, L): that of the station's link above that of the user's.
+A change δ is (n, draws, R + P, L). Its first R rows change the station's link, and the other P rows
+change the user's. `link_fit.py` defines these axes.
 """
 
 import torch
@@ -17,13 +18,19 @@ from krosbl_torch.physics.settings import STATION, USER
 
 _DRAWS = 4
 _STEPS = 30  # Each draw takes this many steps of conjugate gradients.
-_LEAST_NOISE = 1e-12  # A smaller share of the pilots' energy would make JᴴJ + w·I singular.
+# The noise is taken as at least this fraction of the energy of y, so that JᴴJ + w·I is invertible.
+_LEAST_NOISE = 1e-12
 
 
 def posterior_nmse(
     pilots: Measurement, problem: Problem, station: Tensor, user: Tensor, noise_var: Tensor
 ) -> Tensor:
-    """Return the NMSE (n,) of the links (n, R, L) and (n, P, L), at this noise variance (n,)."""
+    """Return the predicted NMSE (n,) of the links (n, R, L) and (n, P, L).
+
+    The NMSE is error/(power + error). Here `power` is the energy of the fitted channel under
+    settings that were not sent, and `error` is the mean energy by which a draw changes that
+    channel. `noise_var` (n,) is the noise variance of the scaled y.
+    """
     _, P, R, K = problem.y.shape
     noise_var = noise_var.clamp_min(_LEAST_NOISE / (P * R * K))
     model = _Linearised(problem, station, user, problem.weight(noise_var))
@@ -33,18 +40,18 @@ def posterior_nmse(
     of_prior = gaussian(generator, station, 1, _DRAWS, R + P, station.shape[2])
     draws = model.solve(model.adjoint(of_noise) + model.weight.sqrt() * of_prior)
 
-    H_ms = problem.unmix.mT @ user
+    H_ms_transposed = problem.unmix.mT @ user
     error = torch.zeros_like(noise_var)
     for draw in draws.unbind(1):
-        change = under_unseen(pilots, draw[:, :R], H_ms)
+        change = under_unseen(pilots, draw[:, :R], H_ms_transposed)
         change += under_unseen(pilots, station, problem.unmix.mT @ draw[:, R:])
         error += noise_var * kron.energy(change) / _DRAWS
-    power = kron.energy(under_unseen(pilots, station, H_ms))
+    power = kron.energy(under_unseen(pilots, station, H_ms_transposed))
     return 1 - kron.divide(power, power + error)
 
 
 class _Linearised:
-    """The Jacobian J of the pilots with respect to both links."""
+    """The Jacobian J of y (n, P, R, K) with respect to both links."""
 
     def __init__(self, problem: Problem, station: Tensor, user: Tensor, weight: Tensor) -> None:
         self.sizes = [station.shape[1], user.shape[1]]
@@ -67,16 +74,16 @@ class _Linearised:
         return torch.cat([each.unflatten(1, (y.shape[1], -1)) for each in back], 2)
 
     def solve(self, target: Tensor) -> Tensor:
-        """Solve (JᴴJ + w·I)·δ = target by preconditioned conjugate gradients."""
+        """Solve (JᴴJ + w·I)·δ = target for a change δ, by preconditioned conjugate gradients."""
         solution, direction = torch.zeros_like(target), self._precondition(target)
         size = _inner(target, direction)
         for _ in range(_STEPS):
             applied = self.adjoint(self.forward(direction)) + self.weight * direction
             step = kron.divide(size, _inner(direction, applied))
             solution, target = solution + step * direction, target - step * applied
-            towards, before = self._precondition(target), size
-            size = _inner(target, towards)
-            direction = towards + kron.divide(size, before) * direction
+            preconditioned, before = self._precondition(target), size
+            size = _inner(target, preconditioned)
+            direction = preconditioned + kron.divide(size, before) * direction
         return solution
 
     def _precondition(self, target: Tensor) -> Tensor:
@@ -87,4 +94,5 @@ class _Linearised:
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
+    """Return the real inner products (n, draws, 1, 1) of two changes (n, draws, R + P, L)."""
     return (first.conj() * second).real.sum((2, 3), keepdim=True)

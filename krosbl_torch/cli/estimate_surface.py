@@ -1,4 +1,4 @@
-"""The keys with which `krosbl-estimate` is told of the arrays, the wiring and a known H_bs."""
+"""The keys of `krosbl-estimate` that describe the arrays, the wiring and a known H_bs."""
 
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,11 @@ _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
 
 
 def sources(config: Config, pilots: Path) -> dict[str, Source]:
-    """Return where each array lies that the user asks for, by its own key or under `names`."""
+    """Return the source of each array that the user asks for.
+
+    An array is requested by its own key (H_bs=G), under `names` (names.H_bs=G), or as an entry of
+    `irs_panels`. The positions of the panels get the keys panel1, panel2 and so on.
+    """
     names, wanted = config["names"] or {}, {}
     for name in names:
         require_choice("variable in names", name, ["Y", "X", "Theta", *OPTIONAL, *SURFACE_AXES])
@@ -51,7 +55,10 @@ def _panel_key(index: int) -> str:
 
 
 def arguments(config: Config, read: LinkFile) -> dict[str, Any]:
-    """Return the keywords of `estimate_channel` that describe the arrays, the coupling and H_bs."""
+    """Return the keywords of `estimate_channel` that describe the arrays, the coupling and H_bs.
+
+    Also print how the elements must be numbered, and which of the input's arrays were not used.
+    """
     found = {key: config[key] for key in _SHAPES}
     found |= {key: config[key] for key in SURFACE_AXES if isinstance(config[key], list)}
     found |= {key: array for key, array in read.arrays.items() if key in SURFACE_AXES}
@@ -71,13 +78,14 @@ def arguments(config: Config, read: LinkFile) -> dict[str, Any]:
         array = key.removesuffix("_positions")
         is_described = any(found.get(f"{array}_{way}") is not None for way in ("shape", "panels"))
         is_declined = config[key] is not None or key in (config["names"] or {})
-        if key != "H_bs" and not (is_described or is_declined):  # H_bs is most often the truth
+        # An H_bs in the input is usually the true link, saved for scoring, so it is not suggested.
+        if key != "H_bs" and not (is_described or is_declined):
             print(f"The input's {key} was not used. To use it, say {key}=true")
     return found
 
 
 def blocks(Theta: np.ndarray) -> np.ndarray:
-    """Return settings (..., L, G, K_I) with the smallest G that they allow, and say what G is."""
+    """Reduce settings (..., L, G, K_I) to their smallest block size G, and print that size."""
     smaller = without_zero_blocks(Theta)
     reason = ", since Theta is zero outside those blocks" * (smaller.shape != Theta.shape)
     print(f"The elements are wired in groups of G={smaller.shape[-2]}{reason}")
@@ -85,7 +93,10 @@ def blocks(Theta: np.ndarray) -> np.ndarray:
 
 
 def require_served(config: Config, link: dict[str, Any], Theta: np.ndarray) -> None:
-    """Refuse, before the channel is estimated, to choose settings that this surface cannot have."""
+    """Refuse `next_settings` and `bits` if this surface does not support them.
+
+    This runs before the estimate, so that no work is lost. `link` is the result of `arguments`.
+    """
     are_matrices = config["theta_as"] == MATRICES
     require(
         config["next_settings"] is None or not (are_matrices or "mutual_coupling" in link),
@@ -94,6 +105,6 @@ def require_served(config: Config, link: dict[str, Any], Theta: np.ndarray) -> N
     )
     require(
         config["bits"] is None or not (are_matrices and Theta.shape[-2] > 1),
-        "bits counts the phases of single elements, so it cannot be combined with "
+        "bits quantises the phases of single elements, so it cannot be combined with "
         "theta_as=matrices: leave it out, and say setting=FILE.csv for the best setting",
     )

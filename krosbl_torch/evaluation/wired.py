@@ -1,7 +1,8 @@
 """The channels and rates of a surface with groups of elements or coupling.
 
-The cascaded channel does not describe such a link, so everything here is computed from pairs of
-links, H_bs (n, F, B, L) and H_ms (n, F, L, M), whose channels add up.
+The cascaded channel does not determine the end-to-end channel of such a surface. An estimate is
+instead a list of `summands`, each a pair H_bs (n, F, B, L) and H_ms (n, F, L, M). Its end-to-end
+channel is the sum of their H_bs·Θ·H_ms.
 """
 
 import math
@@ -17,7 +18,10 @@ from krosbl_torch.simulation.surfaces import Surface
 
 
 def channels(summands: Sequence[Links], entries: Tensor) -> Tensor:
-    """Return the end-to-end channels (n, F, M·B, K) under settings with entries (n', L·G, K)."""
+    """Return the end-to-end channels (n, F, M·B, K) under K settings.
+
+    `entries` (n or 1, L·G, K) holds the entries of the settings' blocks, from `Wiring.entries`.
+    """
     parts = [links.under(entries.unsqueeze(1)) for links in summands]
     return torch.stack(parts).sum(0).transpose(2, 4).flatten(2, 3)
 
@@ -25,12 +29,17 @@ def channels(summands: Sequence[Links], entries: Tensor) -> Tensor:
 def rates(
     summands: Sequence[Links], direct: Tensor | None, truth: Simulation, surface: Surface
 ) -> dict[str, Tensor]:
-    """Return the three rates of `metrics.rates`, for an estimate's links and its direct path
-    (n, F, B, M). The best and the random settings are lossless ones of this surface's wiring."""
+    """Return three achievable rates (n,) of the true channel, as `metrics.rates` does.
+
+    `rate` is under the best setting for the estimate, which consists of `summands` and `direct`
+    (n, F, B, M). `perfect_rate` is under the best setting for the true channel, and `random_rate`
+    is the mean over random settings. All settings follow the surface's wiring.
+    """
     true, wiring = metrics.true_links(truth), surface.wiring
     (count, F, B, L), M = true.H_bs.shape, true.H_ms.shape[-1]
     true_direct = None if truth.direct is None else truth.direct.view(count, F, B, M)
-    amplitude = surface.load_scale / math.sqrt(L)  # of the pilots' settings, over lossless ones
+    # Lossless settings are multiplied by this, to have the modulus of the settings that were sent.
+    amplitude = surface.load_scale / math.sqrt(L)
     noise_var = truth.noise_var / (M * mean_power(truth.X).flatten())
 
     def rate(loads: Tensor) -> Tensor:

@@ -1,10 +1,15 @@
-"""Settings that are matrices: a file may hold only their blocks, or the full matrices."""
+"""Conversion of block-diagonal settings between block sizes.
+
+A setting with blocks of G elements is stored as (L, G). Row l holds the G entries of Θ's row l that
+lie in its diagonal block. A file may hold the smallest blocks, or full matrices with G = L.
+"""
 
 import numpy as np
 
 
 def without_zero_blocks(Theta: np.ndarray) -> np.ndarray:
-    """Return settings (..., L, G, K_I) with the smallest G whose blocks hold all nonzero entries.
+    """Return settings (..., L, G, K_I) as (..., L, G', K_I), for the smallest block size G' that
+    holds all their nonzero entries.
 
     MATLAB's blkdiag gives full matrices, though only the elements of each group are connected.
     """
@@ -18,7 +23,7 @@ def without_zero_blocks(Theta: np.ndarray) -> np.ndarray:
 
 
 def with_zero_blocks(setting: np.ndarray, G: int) -> np.ndarray:
-    """Return a setting (..., L, G') as (..., L, G), where G is a multiple of G'."""
+    """Pad a setting (..., L, G') with zeros to (..., L, G), where G is a multiple of G'."""
     L, group = setting.shape[-2:]
     whole = np.zeros((*setting.shape[:-1], G), setting.dtype)
     whole[..., np.arange(L)[:, None], _columns(L, G, group)] = setting
@@ -29,7 +34,7 @@ def look_like_matrices(patterns: np.ndarray) -> bool:
     """Tell whether patterns (K_I, rows, columns) consist of unitary blocks, as the settings of a
     lossless surface with connected elements do."""
     _, L, G = patterns.shape
-    first = patterns[:2]  # two settings tell it as well as all of them
+    first = patterns[:2]  # To save time, only two settings are tested.
     if L % G or not (abs(first) < 2).all():
         return False
     blocks = first.reshape(-1, G, G)
@@ -37,5 +42,7 @@ def look_like_matrices(patterns: np.ndarray) -> bool:
 
 
 def _columns(L: int, G: int, group: int) -> np.ndarray:
-    """Return the columns (L, group) that each row's small block takes in a block of G."""
+    """Return, for each of the L rows, the column indices (L, group) of its diagonal block of size
+    `group` within its diagonal block of size G.
+    """
     return (np.arange(L) % G // group * group)[:, None] + np.arange(group)

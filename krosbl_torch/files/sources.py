@@ -1,4 +1,4 @@
-"""Where an array that the user asks for is stored: beside the pilots, or in a file of its own."""
+"""The location of an array that the user asks for: in the pilots' file, or in another file."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,17 +12,18 @@ from krosbl_torch.files.variables import Variables, open_variables
 
 
 class Source(NamedTuple):
-    """A variable of the pilots' file if `path` is None, and else a file of its own."""
+    """A variable of the pilots' file if `path` is None, and otherwise the file at `path`."""
 
     path: Path | None
     choice: str | None  # the variable's name, or the frequency to take from a Touchstone file
 
     @staticmethod
     def of(name: str, pilots: Path) -> "Source":
-        """Read a name such as G, link.mat or link.mat:G.
+        """Parse the name of a variable (G), of a file (link.mat), or of both (link.mat:G).
 
-        A file is sought from the working folder, and then from that of the `pilots`. If the pilots
-        are a folder, each table in it also goes by its name without the suffix.
+        A file is looked for in the working folder, and then in the folder of the `pilots`. If
+        `pilots` is itself a folder, a table in it may be named without its suffix. Any other name
+        is taken as a variable of the pilots' file.
         """
         file, _, choice = name.rpartition(":")
         for folder in Path(), pilots if pilots.is_dir() else pilots.parent:
@@ -44,9 +45,11 @@ class Source(NamedTuple):
 
 @contextmanager
 def opened(source: Source, ours: str, pilots: Variables) -> Iterator[Variables]:
-    """Yield the open file that holds a source which is not text, with the array stored as `ours`.
+    """Open the file that holds `source`, and yield it with the array registered as `ours`.
 
-    In a file of its own, the array is the chosen variable, the one called `ours`, or the only one.
+    `ours` is this library's name for the array, such as H_bs. In a separate file, the array is the
+    variable that the user chose. If none was chosen, it is the variable called `ours`, or else the
+    only numeric one. Text and Touchstone files are not opened here.
     """
     if source.path is None:
         require(
@@ -55,7 +58,8 @@ def opened(source: Source, ours: str, pilots: Variables) -> Iterator[Variables]:
         )
         yield pilots
         return
-    is_npy = source.path.suffix.lower() == ".npy"  # the files beside it are listed as well
+    # Opening a .npy file also lists the .npy files beside it, so the array is selected by its stem.
+    is_npy = source.path.suffix.lower() == ".npy"
     with open_variables(source.path, [], [], None) as file:
         name = source.choice or (source.path.stem if is_npy else ours)
         if not file.add(ours, name):

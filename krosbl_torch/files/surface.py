@@ -1,7 +1,7 @@
-"""Reading pilots together with what describes their surface: positions, coupling and a known H_bs.
+"""Reading pilots together with the elements' positions, their coupling and a known H_bs.
 
-None of these is read unless it is asked for. A workspace often holds the true H_bs, or the places
-of its users in metres, under the same names.
+None of these arrays is read unless the user asks for it. A saved workspace often holds the true
+H_bs, or the users' positions in metres, under the same names.
 """
 
 from collections.abc import Mapping, Sequence
@@ -40,13 +40,13 @@ class LinkFile(NamedTuple):
     pilots: PilotFile
     # H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L), and positions are (elements, D).
     arrays: dict[str, np.ndarray]
-    unused: list[str]  # the names of `SURFACE_AXES` that the file holds, but nobody asked for
+    unused: list[str]  # the keys of `SURFACE_AXES` that the file holds but that were not requested
 
 
 class _Sizes(NamedTuple):
-    """What the pilots tell of the other arrays."""
+    """The sizes and the carrier of the pilots, against which the other arrays are checked."""
 
-    of_axes: dict[str, int]
+    of_axes: dict[str, int]  # the size of each axis, by its name
     batch: Shape  # the sizes of Y's batch axes, as they are stored
     carrier: float | None  # in Hz
 
@@ -59,14 +59,16 @@ def read_link(
     theta_as: str | None,
     band: Any,
 ) -> LinkFile:
-    """Read the pilots within a `band` [low, high], and an array from each of the `sources`.
+    """Read the pilots within a `band` [low, high] in Hz, and one array from each of the `sources`.
 
-    A source's key is one of `SURFACE_AXES`, or any other name for the positions of one panel.
+    A key of `sources` is either a key of `SURFACE_AXES`, or another name such as panel1, which
+    stands for the positions of one panel.
     """
     require(isinstance(axes, Mapping), "axes must map variables to lists of axes")
     for name in axes:
         require_choice("variable in axes", name, ["Y", "X", "Theta", *sources])
-    # With H_bs=W, for example, the variable W is no combiner.
+    # A variable that is requested as a source is not also read as an optional variable of that
+    # name. With H_bs=W, for example, W is not read as the combiner.
     taken = [source.choice for source in sources.values() if source.path is None]
     names = {name: None for name in read.OPTIONAL if name in taken} | dict(names)
     with read.open_pilots(path, names) as file:
@@ -94,12 +96,16 @@ def input_files(path: Path, names: Names, sources: Mapping[str, Source]) -> list
 
 
 def _holds(file: Variables, name: str) -> bool:
-    with suppress(Unusable, KroSBLError):  # the second if several variables have that name
+    """Tell whether the file holds exactly one usable, non-empty variable of this name."""
+    with suppress(Unusable, KroSBLError):  # KroSBLError means that several have the name.
         return (found := file.find(name)) is not None and 0 not in file.catalog[found]().shape
     return False
 
 
 def _sizes(file: Variables, pilots: PilotFile, batch: Shape, kept: Any, matrices: bool) -> _Sizes:
+    """Collect the pilots' sizes. The carrier is the mean of the subcarriers selected by `kept`, or
+    else the file's `frequencies` if that is one number.
+    """
     L = pilots.Theta.shape[-3 if matrices else -2]
     B = pilots.Y.shape[-2] if pilots.combiner is None else pilots.combiner.shape[1]
     sizes = {"L": L, "M": pilots.X.shape[-2], "B": B, "rows": L, "columns": L}
@@ -136,7 +142,10 @@ def _read(
 
 
 def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.ndarray:
-    """Load an array, and bring its axes to our order."""
+    """Load an array, check its sizes, and permute its axes to the order of `LinkFile`.
+
+    `declared` is the user's list of the stored axes, or None to infer them from the sizes.
+    """
     array, ours = file.load(name), SURFACE_AXES.get(name, _PANEL_AXES)
     if name == "H_bs" and BAND in sizes.of_axes:
         ours = (BAND, *ours)
@@ -168,17 +177,21 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
 
 
 def _possible(name: str, array: np.ndarray, ours: Axes, matlab: bool) -> list[Layout]:
-    """Return the layouts to consider. Over a band, H_bs may have the axis F or lack it."""
+    """Return the axis orders in which the array may be stored, with the conventional ones first.
+
+    Over a band, H_bs may have the axis F or lack it.
+    """
     cores = [ours[-2:]]
     if BAND in ours:
         cores.append((*ours[1:], BAND) if matlab else ours)
     each = (layouts.possible(name, array, Convention(matlab), core) for core in cores)
     found = sorted((layout for some in each for layout in some), key=lambda x: x.permuted)
-    # Positions are real, so an axis of size 2 counts their coordinates.
+    # Positions are real, so an axis of size 2 holds coordinates, and not real and imaginary parts.
     return layouts.distinct(x for x in found if "D" not in ours or layouts.PARTS not in x.axes)
 
 
 def _fits(name: str, layout: Layout, ours: Axes, sizes: _Sizes) -> bool:
+    """Tell whether this axis order gives each axis a size that agrees with the pilots."""
     allowed: dict[str, Sequence[int]] = {axis: [size] for axis, size in sizes.of_axes.items()}
     allowed[BAND] = [1, *allowed.get(BAND, [])]
     allowed["D"] = range(1, _MOST_COORDINATES + 1)

@@ -1,4 +1,4 @@
-"""A surface's description in text: a table of positions, and a Touchstone file of its coupling."""
+"""Reading the elements' positions from a table, and their coupling from a Touchstone file."""
 
 import re
 from pathlib import Path
@@ -9,16 +9,19 @@ from krosbl_torch.core.errors import KroSBLError, require
 from krosbl_torch.files import tables, text
 from krosbl_torch.files.stored import LOGGER
 
-_NEAR = 0.01  # A Touchstone file's frequency may differ from the wanted one by this fraction.
+# A Touchstone file's frequency may differ from the wanted one by this fraction.
+_FREQUENCY_TOLERANCE = 0.01
 _FREQUENCY = re.compile(r"(?i)(\d+\.?\d*(?:e\+?\d+)?) *([kmg]?hz)?")
 _LENGTH_UNIT = re.compile(r"[cmμu]?m|(milli|centi)?met(er|re)s?|in|inch(es)?|mils?")
-_FEWEST_NUMBERED = 3  # Fewer rows than this can count upward by chance.
+# A first column is suspected of holding row numbers only if there are at least this many rows.
+_FEWEST_NUMBERED = 3
 
 
 def read_positions(path: Path) -> np.ndarray:
-    """Return a table's coordinates, with a row or else a column for each element.
+    """Return the coordinates in a table, as (elements, D) or (D, elements) as they are stored.
 
-    Columns titled x, y and z are taken in that order, and any other titled column is left out.
+    If columns are titled x, y or z, only those are taken, in that order. Otherwise all numeric
+    columns are taken.
     """
     table = text.read_table(path)
     titled = {axis: [x for x in table.titles if axis in _words(x)] for axis in "xyz"}
@@ -33,6 +36,7 @@ def read_positions(path: Path) -> np.ndarray:
         title = table.titles[place]
         require(place in table.numeric, f"the column {title} does not hold numbers")
         require(
+            # A unit is the last word of a title of several words, as in "x (mm)".
             not any(map(_LENGTH_UNIT.fullmatch, _words(title)[1:][-1:])),
             f"the column {title} is not in wavelengths: divide the positions by the wavelength, "
             "and title them x, y and z",
@@ -46,7 +50,7 @@ def _words(title: str) -> list[str]:
 
 
 def _require_no_gap(table: text.Table) -> None:
-    """Refuse an empty column where a coordinate would be: between two others, or after only one."""
+    """Refuse an empty column between numeric columns, or directly after the only numeric one."""
     last = max(table.numeric[-1], table.numeric[0] + 1)
     for place in range(table.numeric[0], min(last + 1, len(table.cells))):
         require(any(table.cells[place]), f"column {place + 1} is empty: fill it, or remove it")
@@ -66,8 +70,9 @@ def _require_no_row_numbers(values: np.ndarray) -> None:
 def read_scattering(path: Path, L: int, chosen: str | None, carrier: float | None) -> np.ndarray:
     """Return the scattering matrix (L, L) of a Touchstone file at one of its frequencies.
 
-    That is the one nearest to the user's `chosen` frequency, such as 28GHz, or else to the pilots'
-    `carrier` in Hz. With neither, the file must hold only one.
+    The wanted frequency is the user's `chosen` one, such as 28GHz, or else the pilots' `carrier` in
+    Hz. The file's nearest frequency is taken, and must be within `_FREQUENCY_TOLERANCE` of it. If
+    neither is given, the file must hold only one frequency.
     """
     frequencies, S = tables.scattering_matrices(path)
     require(len(frequencies), "it holds no frequencies")
@@ -88,8 +93,8 @@ def read_scattering(path: Path, L: int, chosen: str | None, carrier: float | Non
     index = int(np.abs(frequencies - wanted).argmin())
     nearest = _shown(frequencies[index])
     require(
-        abs(frequencies[index] - wanted) <= _NEAR * wanted,
-        f"none of its frequencies is within {_NEAR:.0%} of {_shown(wanted)}"
+        abs(frequencies[index] - wanted) <= _FREQUENCY_TOLERANCE * wanted,
+        f"none of its frequencies is within {_FREQUENCY_TOLERANCE:.0%} of {_shown(wanted)}"
         + ", the pilots' carrier" * (chosen is None)
         + f". To take the nearest, say mutual_coupling={path.name}:{nearest}",
     )

@@ -1,11 +1,14 @@
 """The setting with the most received power, on a surface with groups of elements or coupling.
 
 The loads Φ are block-diagonal, with unitary and symmetric blocks. A block of one element is a
-phase. The power is not concave in Φ, so a local ascent runs from several starts, as in
-`beamforming.py`. Each step goes to the lossless, reciprocal loads nearest to the power's gradient
-plus a multiple of the present loads, and is kept only if it raises the power.
+phase. Without coupling the setting's matrix is Θ = Φ. With the scattering matrix S (L, L), it is
+Θ = (I − Φ·S)⁻¹·Φ.
 
-Loads are (n, S, L/G, G, G), where S counts the starts.
+The power is not concave in Φ, so a local ascent runs from several starts, as in `beamforming.py`.
+Each step adds a multiple of the present loads to the power's gradient, and projects the sum onto
+the unitary, symmetric blocks. A step is kept only if it raises the power.
+
+Loads are (n, starts, L/G, G, G), unless a function gives other axes.
 """
 
 import math
@@ -23,16 +26,18 @@ from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.link import Links
 from krosbl_torch.physics.wiring import Wiring
 
-_TRIAL_STEPS = 15  # Every start takes this many steps, and then only the best one goes on.
-_STEPS = 150
-_SETTLED = 1e-7  # An ascent ends once a step changes the power by less than this share.
+# Every start takes three times this many steps, or just this many on a large coupled surface.
+_TRIAL_STEPS = 15
+_STEPS = 150  # The best start then takes at most this many further steps.
+_CONVERGED = 1e-7  # An ascent ends once a step changes the power by less than this share.
 _RANDOM_STARTS = 4
-_SMALL = 64  # Up to this many coupled elements, more starts take little time.
+# A coupled surface of up to this many elements is fast enough to get more starts and steps.
+_SMALL_SURFACE = 64
 # Loads are rejected if coupling multiplies the energy of the incident waves by more than this.
 _RESONANT = 1e6
 
 
-class _Link(NamedTuple):
+class _Channel(NamedTuple):
     """The channel direct + Σ H_bs·Θ·H_ms, with a sum over T pairs of links."""
 
     H_bs: Tensor  # (n, F, T, B, L)
@@ -44,18 +49,19 @@ class _Link(NamedTuple):
 def best_wired_setting(
     summands: Sequence[Links], direct: Tensor | None, wiring: Wiring, bits: int | None
 ) -> Tensor:
-    """Return the loads (n, L) or (n, L, G) that maximise ‖direct + Σ H_bs·Θ·H_ms‖².
+    """Return the loads (n, L), or (n, L, G) with groups, that maximise ‖direct + Σ H_bs·Θ·H_ms‖².
 
     The sum is over the `summands`, each with H_bs (n, F, B, L) and H_ms (n, F, L, M). The direct
-    path is (n, F, B, M). Diagonal loads have unit modulus, and with `bits` their phases are
-    multiples of 2π/2^bits. Blocks are unitary and symmetric.
+    path is (n, F, B, M), and one setting serves all F subcarriers. Diagonal loads have unit
+    modulus, and with `bits` their phases are multiples of 2π/2^bits. Blocks are unitary and
+    symmetric. The result is the best local maximum that was found.
     """
     G = wiring.group or 1
-    beamforming.levels_of(bits)  # refuses a bad number
+    beamforming.levels_of(bits)  # This raises an error if `bits` is invalid.
     require(
         G == 1 or bits is None,
-        f"bits counts the phases of single elements, but these are wired in groups of {G}, whose "
-        "best setting is a matrix for each group: leave out bits",
+        f"bits quantises the phases of single elements, but these are wired in groups of {G}, "
+        "whose best setting is a matrix for each group: leave out bits",
     )
     H_bs, H_ms = (torch.stack(each, 2) for each in zip(*summands, strict=True))
     count, F, T, B, L = H_bs.shape
@@ -71,107 +77,119 @@ def best_wired_setting(
     return torch.cat(loads).reshape(shape).to(dtype)
 
 
-def _at_unit_scale(H_bs: Tensor, H_ms: Tensor, direct: Tensor | None) -> _Link:
+def _at_unit_scale(H_bs: Tensor, H_ms: Tensor, direct: Tensor | None) -> _Channel:
     """Scale the channel by a common factor, in double precision, so that no power underflows."""
     H_bs, first = kron.normalised(H_bs.to(torch.complex128), 4)
     H_ms, second = kron.normalised(H_ms.to(torch.complex128), 4)
     if direct is None:
         direct = H_bs.new_zeros(*H_bs.shape[:2], H_bs.shape[3], H_ms.shape[4])
     size = (first * second).view(-1, 1, 1, 1)
-    return _Link(H_bs, H_ms, direct.to(H_bs) / size.where(size > 0, 1))
+    return _Channel(H_bs, H_ms, direct.to(H_bs) / size.where(size > 0, 1))
 
 
-def _uncoupled(given: _Link, G: int) -> Tensor:
+def _uncoupled(given: _Channel, G: int) -> Tensor:
     """Return the best blocks (n, L/G, G, G) of a surface without coupling."""
     rows = torch.cat([given.H_bs.flatten(1, 3), given.H_ms.mT.flatten(1, 3)], 1)
     E = rows.shape[1]
     if E >= G:
-        return _best_of(given, None, _starts(given, G))
-    # The links of a large group span only E of its dimensions, so only those need a search.
+        return _best_ascent(given, None, _starts(given, G))
+    # Within a group, the E rows of H_bs and H_msᵀ span at most E of the G dimensions. The search is
+    # for an E×E block in that subspace, and the other dimensions do not affect the power.
     Q = torch.linalg.qr(rows.unflatten(2, (-1, G)).transpose(1, 2).mH, mode="complete").Q
     used, rest = Q.split([E, G - E], 3)
     H_bs, H_ms = (
         torch.einsum("nftebi,nbij->nftebj", H.unflatten(4, (-1, G)), used).flatten(4)
         for H in (given.H_bs, given.H_ms.mT)
     )
-    smaller = _Link(H_bs, H_ms.mT, given.direct)
-    return used @ _best_of(smaller, None, _starts(smaller, E)) @ used.mT + rest @ rest.mT
+    smaller = _Channel(H_bs, H_ms.mT, given.direct)
+    return used @ _best_ascent(smaller, None, _starts(smaller, E)) @ used.mT + rest @ rest.mT
 
 
-def _coupled(given: _Link, S: Tensor, G: int, bits: int | None) -> Tensor:
+def _coupled(given: _Channel, S: Tensor, G: int, bits: int | None) -> Tensor:
     """Return the best loads (n, L/G, G, G) under coupling.
 
-    The starts are the best loads without coupling, at several common phases, since the common
-    phase decides how the waves between the elements add up.
+    The starts are the best loads without coupling, multiplied by several common phases. Under
+    coupling a common phase changes the power, since Θ is not linear in Φ. A small surface also gets
+    random starts.
     """
     L = len(S)
-    plain = _uncoupled(given, G) if G > 1 else _best_phases(given, None)[..., None, None]
-    count = 8 if L <= _SMALL else 4
-    turns = phasor(2 * math.pi / count * torch.arange(count).to(S.real))
-    starts = plain.unsqueeze(1) * turns.view(-1, 1, 1, 1)
-    if L <= _SMALL:
+    uncoupled = _uncoupled(given, G) if G > 1 else _best_phases(given, None)[..., None, None]
+    count = 8 if L <= _SMALL_SURFACE else 4
+    common_phases = phasor(2 * math.pi / count * torch.arange(count).to(S.real))
+    starts = uncoupled.unsqueeze(1) * common_phases.view(-1, 1, 1, 1)
+    if L <= _SMALL_SURFACE:
         noise = _noise(S, 2 * _RANDOM_STARTS, L // G, G, G)
-        starts = torch.cat([starts, _lossless(noise).expand(len(plain), -1, -1, -1, -1)], 1)
-    loads = _best_of(given, S, starts)
+        random = _nearest_lossless(noise).expand(len(uncoupled), -1, -1, -1, -1)
+        starts = torch.cat([starts, random], 1)
+    loads = _best_ascent(given, S, starts)
     if (levels := beamforming.levels_of(bits)) is None:
         return loads
 
-    # The best free phases may rest on a resonance that rounding destroys, so other starts compete.
-    free = loads.flatten(1).unsqueeze(1) * phasor((turns.angle() / levels).unsqueeze(1))
-    tried = [free, _best_phases(given, bits).unsqueeze(1), starts.flatten(2)]
-    phases = beamforming.quantise(torch.cat(tried, 1), levels)
-    if L > _SMALL:
-        phases = _strongest(phases, _evaluate(given, S, phases[..., None, None])[0], 2)
+    # The best continuous phases may depend on a resonance that quantisation destroys. The quantised
+    # starts and the best quantised setting without coupling are therefore tried too.
+    offsets = phasor((common_phases.angle() / levels).unsqueeze(1))
+    continuous = loads.flatten(1).unsqueeze(1) * offsets
+    candidates = [continuous, _best_phases(given, bits).unsqueeze(1), starts.flatten(2)]
+    phases = beamforming.quantise(torch.cat(candidates, 1), levels)
+    if L > _SMALL_SURFACE:
+        phases = _best_starts(phases, _power_and_gradient(given, S, phases[..., None, None])[0], 2)
     phases = _switch_elements(given, S, phases, levels)[..., None, None]
-    return _strongest(phases, _evaluate(given, S, phases)[0], 1)[:, 0]
+    return _best_starts(phases, _power_and_gradient(given, S, phases)[0], 1)[:, 0]
 
 
-def _best_phases(given: _Link, bits: int | None) -> Tensor:
+def _best_phases(given: _Channel, bits: int | None) -> Tensor:
     """Return the best setting (n, L) of a diagonal surface without coupling."""
     pairs = zip(given.H_bs.unbind(2), given.H_ms.unbind(2), strict=True)
     cascaded = torch.stack([link.cascade(*pair) for pair in pairs]).sum(0)
     return beamforming.best_setting(cascaded, given.direct, bits)
 
 
-def _starts(given: _Link, G: int) -> Tensor:
-    """Return the loads that correlate best with each of a few guesses of the best channel.
+def _starts(given: _Channel, G: int) -> Tensor:
+    """Return the starting loads for a surface without coupling.
 
-    The guesses are the channel of the best diagonal setting, so that no result is worse than that
-    setting, the direct path, and random ones. With one antenna at each end and one subcarrier, the
-    direct path's phase gives the exact optimum, as does any phase if there is no direct path.
+    Each start maximises Re⟨C, H_bs·Φ·H_ms⟩ for one guess C (n, F, B, M) of the best channel. The
+    first guess is the channel under the best diagonal setting, so that no result is worse than that
+    setting. The second is the direct path, and the others are random.
+
+    With one antenna at each end and one subcarrier, the second start is the exact optimum. If there
+    is no direct path, every nonzero guess gives the optimum.
     """
     theta = _best_phases(given, None).view(len(given.direct), 1, 1, 1, -1)
     diagonal = given.direct + ((given.H_bs * theta) @ given.H_ms).sum(2)
     noise = _noise(diagonal, _RANDOM_STARTS, *diagonal.shape[1:]).expand(len(theta), -1, -1, -1, -1)
     guesses = torch.cat([diagonal.unsqueeze(1), given.direct.unsqueeze(1), noise], 1)
-    return _lossless(_gradient(given.H_bs.unsqueeze(1), guesses, given.H_ms.unsqueeze(1), G))
+    gradient = _gradient(given.H_bs.unsqueeze(1), guesses, given.H_ms.unsqueeze(1), G)
+    return _nearest_lossless(gradient)
 
 
-def _best_of(given: _Link, S: Tensor | None, starts: Tensor) -> Tensor:
+def _best_ascent(given: _Channel, S: Tensor | None, starts: Tensor) -> Tensor:
     """Return the best loads (n, L/G, G, G) that an ascent from these starts finds."""
-    is_costly = S is not None and len(S) > _SMALL
+    is_costly = S is not None and len(S) > _SMALL_SURFACE
     loads, power = _ascend(given, S, starts, _TRIAL_STEPS * (1 if is_costly else 3))
-    return _ascend(given, S, _strongest(loads, power, 1), _STEPS)[0][:, 0]
+    return _ascend(given, S, _best_starts(loads, power, 1), _STEPS)[0][:, 0]
 
 
-def _ascend(given: _Link, S: Tensor | None, loads: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """Return loads whose power (n, S) is no lower than that of the given ones, and that power.
+def _ascend(given: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """Take at most `steps` steps of ascent. Return the loads and their power (n, starts).
 
-    Without coupling the power is convex in the loads, so the loads nearest to its gradient never
-    lower it. With coupling that step can be too long, and `damping` shortens it. The last step is
-    partly repeated while the power rises, as in the heavy-ball method.
+    Without coupling the power is convex in the loads, so a step to the projection of the gradient
+    never lowers it. With coupling that step can be too long, and adding `damping` times the present
+    loads shortens it. While the power rises, a fraction of the previous step is added too, as in
+    the heavy-ball method.
     """
-    power, gradient = _evaluate(given, S, loads)
+    power, gradient = _power_and_gradient(given, S, loads)
     damping = torch.full_like(power, 0.0 if S is None else 1.0)
     before, streak = loads, torch.zeros_like(power)
     for _ in range(steps):
         slope = kron.normalised(gradient, 3, loads.shape[2] * loads.shape[3])[0]
-        momentum = _each(streak / (streak + 3))
-        trial = _lossless(slope + _each(damping) * (loads + momentum * (loads - before)))
-        new_power, new_gradient = _evaluate(given, S, trial)
-        rises, is_settled = new_power > power, (new_power - power).abs() <= _SETTLED * power
-        before, loads = loads, trial.where(_each(rises), loads)
-        gradient, power = new_gradient.where(_each(rises), gradient), new_power.maximum(power)
+        momentum = _with_block_axes(streak / (streak + 3))
+        extrapolated = loads + momentum * (loads - before)
+        trial = _nearest_lossless(slope + _with_block_axes(damping) * extrapolated)
+        new_power, new_gradient = _power_and_gradient(given, S, trial)
+        rises, is_settled = new_power > power, (new_power - power).abs() <= _CONVERGED * power
+        before, loads = loads, trial.where(_with_block_axes(rises), loads)
+        gradient = new_gradient.where(_with_block_axes(rises), gradient)
+        power = new_power.maximum(power)
         damping = damping * torch.where(rises, 0.9, torch.where(streak > 0, 1.5, 3))
         streak = (streak + 1) * rises
         if is_settled.all():
@@ -179,16 +197,17 @@ def _ascend(given: _Link, S: Tensor | None, loads: Tensor, steps: int) -> tuple[
     return loads, power
 
 
-def _evaluate(given: _Link, S: Tensor | None, loads: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the power (n, S) under the loads, and its gradient with respect to their conjugate.
+def _power_and_gradient(given: _Channel, S: Tensor | None, loads: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the power (n, starts) under the loads, and its gradient with respect to conj(Φ).
 
-    With W = (I − Φ·S)⁻¹, a change dΦ changes Θ by W·dΦ·(I + S·Θ). The gradient is therefore that
-    of a surface without coupling, whose links are H_bs·W and the incident waves (I + S·Θ)·H_ms.
+    With W = (I − Φ·S)⁻¹, a change dΦ changes Θ by W·dΦ·(I + S·Θ). The gradient is therefore that of
+    a surface without coupling, whose links are H_bs·W and the incident waves (I + S·Θ)·H_ms. It has
+    the axes of the loads. Loads beyond `_RESONANT` get the power −1 and a gradient of zero.
     """
     H_bs, H_ms, direct = (each.unsqueeze(1) for each in given)
     (F, T, B), M = H_bs.shape[2:5], H_ms.shape[-1]
     incident = H_ms.movedim(4, 2).flatten(3)
-    reflected, outgoing = _times(loads, incident), H_bs
+    reflected, outgoing = _apply_loads(loads, incident), H_bs
     if S is not None:
         factors = torch.linalg.lu_factor_ex(_feedback(loads, S))[:2]
         reflected = torch.linalg.lu_solve(*factors, reflected)
@@ -201,12 +220,16 @@ def _evaluate(given: _Link, S: Tensor | None, loads: Tensor) -> tuple[Tensor, Te
     )
     channel = direct + (H_bs @ reflected).sum(3)
     gradient = _gradient(outgoing, channel, incident, loads.shape[-1])
-    return kron.energy(channel, 3).where(is_regular, -1), gradient.where(_each(is_regular), 0)
+    power = kron.energy(channel, 3).where(is_regular, -1)
+    return power, gradient.where(_with_block_axes(is_regular), 0)
 
 
 def _gradient(H_bs: Tensor, channel: Tensor, H_ms: Tensor, G: int) -> Tensor:
-    """Return the diagonal blocks of Σ H_bsᴴ·channel·H_msᴴ, for a channel (n, S, F, B, M) and links
-    with the leading axes (n, S or 1, F, T)."""
+    """Return the diagonal blocks (n, starts, L/G, G, G) of Σ H_bsᴴ·channel·H_msᴴ.
+
+    The sum is over F and T. The channel is (n, starts, F, B, M). H_bs is
+    (n, starts or 1, F, T, B, L), and H_ms is (n, starts or 1, F, T, L, M).
+    """
     back, user = (
         each.movedim(4, 2).flatten(3).unflatten(2, (-1, G))
         for each in (H_bs.mH @ channel.unsqueeze(3), H_ms)
@@ -214,12 +237,13 @@ def _gradient(H_bs: Tensor, channel: Tensor, H_ms: Tensor, G: int) -> Tensor:
     return back @ user.mH
 
 
-def _lossless(blocks: Tensor) -> Tensor:
+def _nearest_lossless(blocks: Tensor) -> Tensor:
     """Return the unitary, symmetric blocks (..., G, G) that are nearest to the given ones.
 
-    That is U·Uᵀ, where U·Σ·Uᵀ is the Takagi factorisation of the symmetric part A. Its columns
-    x + jy are the leading eigenvectors (x, y) of [[Re A, Im A], [Im A, −Re A]]. Those of zero
-    singular values need not be orthogonal as complex vectors, and a QR factorisation makes them so.
+    The nearest block is U·Uᵀ, where U·Σ·Uᵀ is the Takagi factorisation of the symmetric part A.
+    Each column x + jy of U comes from one of the G leading eigenvectors (x, y) of
+    [[Re A, Im A], [Im A, −Re A]]. Columns that belong to zero singular values need not be
+    orthogonal as complex vectors, so a QR factorisation orthogonalises them.
     """
     G = blocks.shape[-1]
     if G == 1:
@@ -232,19 +256,20 @@ def _lossless(blocks: Tensor) -> Tensor:
     return U @ U.mT
 
 
-def _switch_elements(given: _Link, S: Tensor, phases: Tensor, levels: int) -> Tensor:
-    """Improve coupled loads (n, S, L) on `levels` phases, by changing one element at a time.
+def _switch_elements(given: _Channel, S: Tensor, phases: Tensor, levels: int) -> Tensor:
+    """Improve quantised, coupled loads (n, starts, L) by changing one element at a time.
 
-    By the Sherman-Morrison formula, adding δ to load l adds t·u·vᵀ to the channel. Here u and v are
-    that element's parts of the two links in `_evaluate`, and t = δ/(1 − δ·C[l, l]) with C = S·W.
-    Each step makes the change that adds the most power.
+    Each load takes one of `levels` phases. By the Sherman-Morrison formula, adding δ to load l adds
+    t·u·vᵀ to the channel. With W = (I − Φ·S)⁻¹ and C = S·W, u is column l of H_bs·W, vᵀ is row l of
+    (I + S·Θ)·H_ms, and t = δ/(1 − δ·C[l, l]). Each step makes the change that adds the most power,
+    and then updates u, v and C.
     """
     H_bs, H_ms, direct = (each.unsqueeze(1) for each in given)
     W = torch.linalg.inv_ex(_feedback(phases[..., None, None], S)).inverse.nan_to_num(0, 0, 0)
     C, reflected = S @ W, (W * phases.unsqueeze(2))[:, :, None, None] @ H_ms
     u, v = H_bs @ W[:, :, None, None], (H_ms + S @ reflected).mT
     channel = direct + (H_bs @ reflected).sum(3)
-    # Among very many levels, an element moves by a power of two of them in each step.
+    # With more than 16 levels, only moves by ±1, ±2, ±4, … levels are tried.
     steps = {sign * 2**power % levels for sign in (1, -1) for power in range(levels.bit_length())}
     moves = torch.tensor(range(levels) if levels <= 16 else sorted(steps), device=S.device)
     turns = phasor(2 * math.pi / levels * moves.double())
@@ -256,7 +281,7 @@ def _switch_elements(given: _Link, S: Tensor, phases: Tensor, levels: int) -> Te
         t = change / (1 - change * C.diagonal(dim1=2, dim2=3).unsqueeze(3))
         gains = 2 * (t * slope.unsqueeze(3)).real + kron.abs2(t) * own.unsqueeze(3)
         gain, choice = gains.where(kron.abs2(t) < _RESONANT, 0).flatten(2).max(2, keepdim=True)
-        if not (rises := gain > _SETTLED * kron.energy(channel, 3).unsqueeze(2)).any():
+        if not (rises := gain > _CONVERGED * kron.energy(channel, 3).unsqueeze(2)).any():
             break
         t, change = (each.flatten(2).gather(2, choice).where(rises, 0) for each in (t, change))
         element = choice // len(turns)
@@ -272,26 +297,26 @@ def _switch_elements(given: _Link, S: Tensor, phases: Tensor, levels: int) -> Te
 
 
 def _feedback(loads: Tensor, S: Tensor) -> Tensor:
-    """Return I − Φ·S as (n, S, L, L)."""
-    matrices = _times(-loads, S)
+    """Return I − Φ·S as (n, starts, L, L)."""
+    matrices = _apply_loads(-loads, S)
     matrices.diagonal(dim1=2, dim2=3).add_(1)
     return matrices
 
 
-def _times(loads: Tensor, columns: Tensor) -> Tensor:
-    """Return Φ·columns for columns (..., L, any)."""
+def _apply_loads(loads: Tensor, columns: Tensor) -> Tensor:
+    """Return Φ·columns (n, starts, L, N), for N columns (..., L, N)."""
     columns = columns.unflatten(-2, loads.shape[2:4])
     return (loads * columns if loads.shape[-1] == 1 else loads @ columns).flatten(2, 3)
 
 
-def _strongest(loads: Tensor, power: Tensor, count: int) -> Tensor:
-    """Return the `count` starts with the most power (n, S)."""
+def _best_starts(loads: Tensor, power: Tensor, count: int) -> Tensor:
+    """Return the loads (n, count, …) of the `count` starts with the most `power` (n, starts)."""
     members = torch.arange(len(loads), device=loads.device).unsqueeze(1)
     return loads[members, power.topk(count).indices]
 
 
-def _each(values: Tensor) -> Tensor:
-    """Give one value (n, S) for each start the axes of the loads."""
+def _with_block_axes(values: Tensor) -> Tensor:
+    """Return values (n, starts) as (n, starts, 1, 1, 1), to broadcast against loads."""
     return values[..., None, None, None]
 
 

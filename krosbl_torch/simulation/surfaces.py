@@ -17,14 +17,16 @@ from krosbl_torch.physics.link import Links, receive
 from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
 LAYOUT_KEYS = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
-# The values of the data's keys that describe an ordinary surface.
+# These values of a scenario's keys describe an ordinary surface: uniform arrays, diagonal settings,
+# no coupling and an unknown H_bs.
 ORDINARY = {"group_size": 1, "known_station": False, "mutual_coupling": None}
 ORDINARY |= dict.fromkeys(LAYOUT_KEYS)
 ISOTROPIC = "isotropic"
-# All channels of a draw share their settings if one channel's matrices have more entries than this.
+# To save memory, all channels of a draw share their settings if the K_I matrices Θ_k of one channel
+# have more than this many entries.
 _MOST_OWN_ENTRIES = 2**14
 
-# The arguments of `estimate_channel` that a scenario's keys lead to, where their names differ.
+# This maps a scenario's key to the argument of `estimate_channel`, where their names differ.
 _ARGUMENTS = {"group_size": f'theta_as="{MATRICES}"', "known_station": "H_bs"}
 
 
@@ -38,7 +40,7 @@ class Surface:
 
     @staticmethod
     def of(arrays: Arrays, group_size: Any, mutual_coupling: Any, known_station: Any) -> "Surface":
-        """Check the keys of a scenario that describe its surface."""
+        """Check the keys of a scenario that describe its surface, and return that surface."""
         L = arrays.irs.size
         require_count("group_size", group_size)
         require(
@@ -60,7 +62,7 @@ class Surface:
 
     @property
     def wiring_keys(self) -> list[str]:
-        """The keys of the scenario that make Θ more than a diagonal matrix."""
+        """The scenario's keys that make Θ non-diagonal on this surface."""
         parts = {"group_size": self.wiring.group, "mutual_coupling": self.wiring.coupling}
         return [key for key, part in parts.items() if part is not None]
 
@@ -77,19 +79,24 @@ class Surface:
 
     @property
     def load_scale(self) -> float:
-        """The factor from the settings of a draw, of modulus 1/√L, to those that are sent.
+        """The factor by which drawn settings, of modulus 1/√L, are multiplied before they are sent.
 
-        The strength of coupling depends on the loads' modulus, so coupled loads have modulus 1.
+        It is √L under coupling and 1 otherwise. The strength of coupling depends on the loads'
+        modulus, so coupled loads must have the modulus 1 of lossless ones.
         """
         return 1.0 if self.wiring.coupling is None else math.sqrt(self.arrays.irs.size)
 
     def refused(self, serves: Collection[str]) -> list[str]:
-        """Return those of `keys` that a method cannot take, given the arguments that it serves."""
+        """Return those of `keys` that a method does not support.
+
+        `serves` names the arguments of `estimate_channel` that the method supports.
+        """
         return [key for key in self.keys if _ARGUMENTS.get(key, key) not in serves]
 
     def wiring_keywords(self, H_bs: Tensor) -> dict[str, Any]:
         """Return the keywords of `estimate_channel` for the wiring, and for H_bs if it is known."""
-        # Coupled loads that are on and off would otherwise be refused, since they look like bits.
+        # Without theta_as="coefficients", coupled loads of 0 and 1 would be refused as a code of
+        # bits.
         of_diagonal = None if self.wiring.coupling is None else "coefficients"
         keywords = {
             "theta_as": of_diagonal if self.wiring.group is None else MATRICES,
@@ -110,9 +117,11 @@ class Surface:
         return keywords
 
     def settings(self, diagonal: Tensor, generator: Generator) -> Tensor:
-        """Return the settings (n, L, [G,] K_I) of a draw, given diagonal ones (n, L, K_I).
+        """Return the settings (n, L, [G,] K_I) of a draw, given `diagonal` ones (n, L, K_I).
 
-        Groups of elements get random blocks of the same total power in their place.
+        With groups, the diagonal settings are replaced by random unitary, symmetric blocks divided
+        by √L, which have the same energy. Beyond `_MOST_OWN_ENTRIES`, all n channels get the first
+        channel's settings.
         """
         (count, L, K_I), G = diagonal.shape, self.wiring.group
         if self.wiring.is_diagonal:
@@ -130,14 +139,20 @@ class Surface:
         return _blocks(generator, 1, L, G, count)[0]
 
     def as_sent(self, Theta: Tensor) -> Tensor:
-        """Scale a draw's settings (n, L, [G,] K_I) by `load_scale`. Shared ones stay shared."""
+        """Multiply a draw's settings (n, L, [G,] K_I) by `load_scale`.
+
+        Settings that all n channels share are not copied.
+        """
         if self.wiring.coupling is None:
             return Theta
         return (self.load_scale * distinct(Theta)).expand_as(Theta)
 
     def receive(self, links: Links, X: Tensor, Theta: Tensor) -> Tensor:
-        """Return noiseless pilots (n, [F,] K_I, B, K_P), for X (n, M, K_P) and the settings
-        (n, L, [G,] K_I) that are sent. The links have an axis F over a band, and X has none."""
+        """Return the noiseless Y (n, [F,] K_I, B, K_P).
+
+        X is (n, M, K_P), and Theta (n, L, [G,] K_I) is the result of `as_sent`. The links are H_bs
+        (n, [F,] B, L) and H_ms (n, [F,] L, M), with the axis F only over a band.
+        """
         entries = Theta if self.wiring.is_diagonal else self.wiring.entries(distinct(Theta))
         if links.H_bs.ndim == 4:
             X, entries = X.unsqueeze(1), entries.unsqueeze(1)
@@ -147,7 +162,7 @@ class Surface:
 
 
 def distinct(tensor: Tensor) -> Tensor:
-    """Return a batch (n, …) as (1, …) if all its members are one array in memory."""
+    """Return a batch (n, …) as (1, …) if it was expanded from one member, and else unchanged."""
     return tensor[:1] if tensor.stride(0) == 0 else tensor
 
 
@@ -184,8 +199,11 @@ def _scattering(given: Any, array: Array) -> Tensor:
 
 
 def _isotropic_scattering(array: Array) -> Tensor:
-    """Return S (L, L) of matched isotropic elements. Two that are d wavelengths apart have the
-    mutual impedance j·exp(−j2πd)/(2πd), in units of an element's own."""
+    """Return the scattering matrix S = (Z + I)⁻¹·(Z − I) (L, L) of matched isotropic elements.
+
+    The impedances Z are relative to an element's self-impedance. Two elements that are d
+    wavelengths apart have the mutual impedance j·exp(−j2πd)/(2πd).
+    """
     L = array.size
     require_memory(6 * 16 * L * L, f"the coupling of {L} elements", "use a smaller surface")
     eye = torch.eye(L, dtype=torch.float64)
@@ -204,5 +222,6 @@ def _blocks(generator: Generator, count: int, L: int, G: int, K: int) -> Tensor:
         "use a smaller group_size, or fewer settings",
     )
     Q, R = torch.linalg.qr(normal(generator, count, K, L // G, G, G, is_complex=True))
-    Q = Q * R.diagonal(0, -2, -1).sgn().unsqueeze(-2)  # QR alone prefers some phases
+    # Q is uniformly distributed only once the phases of R's diagonal are moved into it.
+    Q = Q * R.diagonal(0, -2, -1).sgn().unsqueeze(-2)
     return (Q @ Q.mT).flatten(2, 3).movedim(1, -1).contiguous()

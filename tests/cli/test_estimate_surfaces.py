@@ -102,7 +102,7 @@ def test_panels_and_positions_reach_the_method():
     ("arguments", "message"),
     [
         (["theta_as=matrices", "next_settings=a.csv"], "only diagonal settings"),
-        (["theta_as=matrices", "bits=2"], "bits counts the phases of single elements"),
+        (["theta_as=matrices", "bits=2"], "bits quantises the phases of single elements"),
         (["H_bs=G", "names.H_bs=H"], "both given"),
     ],
 )
