@@ -250,7 +250,7 @@ class ChannelEstimate:
         require(self._choose, "only a result of estimate_channel or a Tracker chooses settings")
         require(
             self._wiring.group is None and self._wiring.coupling is None,
-            "next_settings chooses only diagonal settings of elements that are not coupled",
+            'next_settings cannot be combined with theta_as="matrices" or mutual_coupling',
         )
         forecast = trees.each(
             lambda each: as_tensor("forecast", each).flatten(), self.predicted_nmse

@@ -120,7 +120,8 @@ def estimate_channel(
     pilots, batch, dtype = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **link)
     require(
         bound.whole_link or not shared_link,
-        'this method takes each user alone: shared_link=True needs method="auto"',
+        'this method takes each user alone: shared_link=True needs method="auto", or the path '
+        "or spectrum layers",
     )
     require(times is None or bound.follows_motion, _STILL)
     require(

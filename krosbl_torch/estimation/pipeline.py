@@ -44,7 +44,7 @@ def run(
     if pilots.Y.shape[1] > 1 and not (method.whole_link or method.band):
         warn(
             "this method treats each subcarrier alone, which loses most of what a band gives: "
-            '"auto" and "fixed-point" take them together'
+            '"auto" takes them together, and so does "fixed-point" on one lattice'
         )
     fit = partial(_fit, method, dtype=dtype, progress=progress)
     pilots, gains = correction.search(pilots, dtype, method.network(PathNetwork, PATHS))

@@ -15,6 +15,7 @@ from krosbl_torch.models.registry import Part, load_part
 from krosbl_torch.models.spectra import carry
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import ChannelEstimate
 
 _LINK = ["irs_shape", "ms_shape", "bs_shape", "spacing", "direct", "combiner", "frequencies"]
@@ -44,6 +45,7 @@ class Tracker:
         require_count("window", window, 2)
         for name in link:
             require_choice("option of a Tracker", name, ("window", "spectra", *_LINK))
+        require(link.get("theta_as") != MATRICES, 'a Tracker cannot take theta_as="matrices"')
         self._network = load_part("spectra", spectra, SpectrumNetwork)
         self._window, self._link = int(window), link
         self._last: ChannelEstimate | None = None

@@ -43,7 +43,10 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
             return 0 * snr
         if len(array.panels) > 1:
             by_panel = sensing.split([panel.size for panel in array.panels], 2)
-            return torch.stack([*map(of_panel, array.panels, by_panel)]).mean(0)
+            errors = torch.stack([*map(of_panel, array.panels, by_panel)])
+            # A panel counts by its share of the sensing, which a known H_bs can make zero.
+            energies = torch.stack([kron.energy(kron.widen(each)) for each in by_panel])
+            return kron.divide((errors * energies).sum(0), energies.sum(0))
         return of_panel(array, sensing)
 
     def of_panel(array: Array, sensing: Tensor) -> Tensor:

@@ -209,9 +209,17 @@ def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
             f"H_bs (..., F, B, L) has F = {H_bs.shape[-3]}, but Y has {Y.shape[-4]}",
         )
     else:
+        if has_band and H_bs.shape[-3:-2] == Y.shape[-4:-3] != Y.shape[-5:-4] and Y.shape[-4] > 1:
+            warn(
+                f"H_bs {tuple(H_bs.shape)} is read as a batch of {Y.shape[-4]} links. If that axis "
+                f"counts the subcarriers, give H_bs {Y.ndim - 1} axes, with leading ones of size 1"
+            )
         H_bs = H_bs.unsqueeze(-3)
     require_finite("H_bs", H_bs, 3)
-    require(H_bs.flatten(-3).any(-1).all(), "H_bs is all zero, so the surface reflects nothing")
+    require(
+        H_bs.flatten(-3).any(-1).all(),
+        "H_bs is all zero for a channel, whose surface then reflects nothing",
+    )
     return H_bs
 
 

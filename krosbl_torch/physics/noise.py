@@ -24,7 +24,9 @@ def noise_bound(pilots: Measurement) -> Tensor:
     if is_identified(pilots):
         estimates.append(_beyond_rank_one(Y, kron.widen(pilots.Theta)))
     if (K_I - L) * Y[0, :, 0].numel() >= _LEAST_SAMPLES:  # what no channel can explain is noise
-        basis, rows = torch.linalg.qr(kron.widen(pilots.Theta).mT).Q, by_setting(Y)
+        # Symmetric blocks repeat their entries, and QR has no derivative at a deficient rank.
+        Theta = pilots.Theta if pilots.group == 1 else pilots.Theta.detach()
+        basis, rows = torch.linalg.qr(kron.widen(Theta).mT).Q, by_setting(Y)
         estimates.append(
             kron.energy(rows - basis @ (basis.mH @ rows)) / ((K_I - L) * rows.shape[2])
         )

@@ -221,6 +221,14 @@ def test_a_referee_of_version_5_gives_the_verdict_that_it_gave_when_written():
     assert distance(found.cascaded, stored["cascaded"]) < 1e-3
 
 
+def test_a_referee_of_version_6_gives_its_verdict_on_a_wired_surface():
+    stored = torch.load(DATA / "referee_v6.pt", weights_only=True)
+    told = stored["told"] | {"judge": DATA / "referee_v6.ckpt", "candidates": ["als"]}
+    found = undiagnosed(*stored["pilots"], **told)
+    assert distance(found.predicted_nmse, stored["predicted_nmse"]) < 1e-3
+    assert distance(found.cascaded, stored["cascaded"]) < 1e-3
+
+
 def test_drift_and_next_settings_use_the_callers_networks():
     link, calls = simulate(1, 20, **SPARSE), Counter()
     paths, spectra = PathNetwork(3), SpectrumNetwork(2)

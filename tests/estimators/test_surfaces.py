@@ -11,7 +11,9 @@ from krosbl_torch import (
     KroSBLWarning,
     PathNetwork,
     SpectrumNetwork,
+    Tracker,
     estimate_channel,
+    fit_site,
     load_model,
     nmse,
     simulate,
@@ -247,6 +249,35 @@ def test_bad_input_and_unserved_combinations_are_refused(told, message):
     link = drawn("plain", 1)
     with pytest.raises(KroSBLError, match=message):
         estimate_channel(**{"Y": link.Y[0], "X": link.X[0], "Theta": link.Theta[0]} | told)
+
+
+def test_a_site_and_a_tracker_refuse_matrices():
+    with pytest.raises(KroSBLError, match="fit_site cannot take"):
+        fit_site(*drawn("groups", 2)[:3], theta_as="matrices")
+    with pytest.raises(KroSBLError, match="a Tracker cannot take"):
+        Tracker(theta_as="matrices")
+
+
+def test_a_known_link_over_a_band_that_lacks_the_batch_axis_is_pointed_out():
+    link = drawn("plain", 1, subcarriers=3)
+    told = {"frequencies": link.frequencies, "H_bs": link.links.H_bs[0], "irs_shape": (4, 6)}
+    with pytest.warns(KroSBLWarning, match="counts the subcarriers"):
+        estimate_channel(*link[:3], method=PathNetwork(1), diagnose=False, **told)
+
+
+def test_a_panel_that_the_known_link_does_not_reach_raises_no_alarm():
+    link = drawn("plain", 2)
+    H_bs = link.links.H_bs * (torch.arange(24) < 12)
+    Y = torch.einsum("nbl,nlk,nlm,nmp->nkbp", H_bs, link.Theta, link.links.H_ms, link.X)
+    found = undiagnosed(Y, link.X, link.Theta, 1e-3, irs_panels=[(2, 6), (2, 6)], H_bs=H_bs)
+    assert found.predicted_nmse.max() < 0.01
+
+
+def test_more_settings_than_symmetric_blocks_have_entries_give_a_moderate_gradient():
+    link = simulate(1, 20, **SPARSE | {"irs_shape": 8, "bs_shape": 4}, group_size=2)
+    Theta = link.Theta.clone().requires_grad_()
+    nmse(SpectrumNetwork(3)(link.Y, link.X, Theta, **link.surface), link.cascaded).sum().backward()
+    assert 0 < Theta.grad.norm() < 100
 
 
 def test_the_referee_s_terms_for_other_surfaces_change_no_ordinary_answer():

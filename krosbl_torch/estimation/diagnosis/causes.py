@@ -354,9 +354,14 @@ CAUSES = [
         lambda case: case.method.whole_link and _networks_do_better(case),
     ),
     Cause(
+        "these pilots are too few for this method, but a fit of their directions succeeds: use "
+        'method="auto"',
+        lambda case: bool(case.pilots.surface_arguments) and _networks_do_better(case),
+    ),
+    Cause(
         "they lie off this method's grid, or are otherwise beyond it, and paths off the grid fit "
         'them: use method="auto"',
-        lambda case: not case.method.whole_link and _networks_do_better(case),
+        _networks_do_better,
     ),
     Cause(
         "there is a direct path, which this fit leaves out: pass direct=True",

@@ -26,6 +26,7 @@ from krosbl_torch.physics.arguments import LINK, check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.physics.codes import States
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import DOUBTFUL
 
 _UNPREDICTED = 0.02  # of the held-out energy, beyond noise: what 8° of phase error would leave
@@ -71,6 +72,7 @@ def fit_site(
         The site, which `save` writes to a file.
     """
     told = {name: value for name, value in locals().items() if name in LINK}
+    require(theta_as != MATRICES, 'fit_site cannot take theta_as="matrices"')
     shapes = irs_shape, ms_shape, bs_shape
     pilots, _, given = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **told)
     L, settings = pilots.Theta.shape[1:]
