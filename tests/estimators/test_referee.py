@@ -68,9 +68,9 @@ def test_the_order_of_the_fits_and_those_that_were_not_made_do_not_matter(scenar
     C = inputs.kind.shape[1]
 
     def reordered(inputs, order):
-        link, *of_fits, first, second = inputs
+        link, surface, *of_fits, first, second = inputs
         of_pairs = (each[:, order][:, :, order] for each in (first, second))
-        return type(inputs)(link, *(each[:, order] for each in of_fits), *of_pairs)
+        return type(inputs)(link, surface, *(each[:, order] for each in of_fits), *of_pairs)
 
     order = torch.randperm(C, generator=seeded(0, "test"))
     plain, mixed = referee(inputs), referee(reordered(inputs, order))
@@ -90,7 +90,7 @@ def test_the_error_that_training_scores_is_that_of_the_blended_channels(scenario
     blend = torch.einsum("nc,ncfel->nfel", weights.cdouble(), channels)
     padded = torch.nn.functional.pad(weights, (0, 2))  # for the two made-up fits
     scored = judge._error_of_blend(padded[None], examples)[0]
-    assert distance(scored, nmse(blend[:, 0], found.truth[:, 0])) < 1e-3
+    assert distance(scored, nmse(blend[:, 0], found.truth.cascaded[:, 0])) < 1e-3
 
 
 def test_the_estimate_is_the_weighted_sum_of_the_candidates():
