@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.jobs import CLUSTERED, Job
 from benchmarks.timing import Row, race, time_ratio
 
-_CHANNELS = 16
+_CHANNELS = 8
 
 
 def spiral(count: int) -> np.ndarray:
