@@ -68,6 +68,7 @@ class Auto(ChannelEstimator):
 
         # A caller who has subtracted the mean over the settings has removed the direct path.
         centred = pilots.most_in_group(projections.is_centred(pilots.Y, pilots.sketch))
+        centred = centred & (pilots.schedule is None)
         if not self.thread_safe:
             with torch.no_grad():
                 return trees.by_key(fit, centred)
@@ -85,7 +86,7 @@ class Auto(ChannelEstimator):
         return Auto(self.candidates[:1], self.referee)
 
     def _estimate(self, pilots: Measurement) -> ChannelEstimate:
-        if pilots.Y.shape[2] == 1:  # one setting cannot tell a direct path from the surface
+        if not pilots.can_remove_direct:  # as under a single setting
             pilots = pilots.assuming(direct=False)
         if len(self.networks):  # they all start from the same search
             pilots = with_station_start(pilots)

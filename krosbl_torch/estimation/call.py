@@ -50,6 +50,8 @@ def estimate_channel(
     irs_panels: Any = None,
     mutual_coupling: Any = None,
     H_bs: Any = None,
+    x_as: str | None = None,
+    combiner_as: str | None = None,
     diagnose: bool = True,
     progress: bool = False,
     **options: Any,
@@ -95,6 +97,9 @@ def estimate_channel(
             coefficients θ_k, and Θ_k = (I − diag(θ_k) S)⁻¹ diag(θ_k).
         H_bs: (..., B, L), the station's link, if it is known. Over a band it may also be
             (..., F, B, L), and must then have one axis fewer than Y.
+        x_as: "per_setting" if each setting has its own pilots. X is then (..., K_I, M, K_P).
+        combiner_as: "per_setting" if each setting has its own combiner, which is then
+            (..., K_I, R, B).
         diagnose: with False, spend nothing on finding the cause of a doubtful estimate, and give
             no warning of it. `predicted_nmse` still tells.
         progress: show a bar on work that takes more than a second.

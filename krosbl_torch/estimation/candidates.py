@@ -185,6 +185,8 @@ def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
             some = some.projected(projections.principal(some.Y, some.sketch, rank))
         return fit(some)
 
+    if pilots.schedule is not None:  # its settings cannot be combined
+        return fit(pilots)
     ranks = projections.settings_rank(pilots.Y, pilots.sketch)
     return trees.by_key(at_rank, pilots.most_in_group(ranks))
 
@@ -196,6 +198,7 @@ def _candidate(
 
 
 def _als_if_promising(pilots: Measurement) -> ChannelEstimate:
+    _require_fixed_schedule(pilots)
     is_slow = pilots.group > 1 and pilots.arrays.irs.size > _QUICK_ALS
     if is_slow and not is_identifiable(pilots).any():
         raise Declined("the links' ranks are too low for these settings to tell them")
@@ -208,7 +211,13 @@ def _if_still(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     return fit(pilots)
 
 
+def _require_fixed_schedule(pilots: Measurement) -> None:
+    if pilots.schedule is not None:
+        raise Declined("it needs the same pilots and the same combiner under every setting")
+
+
 def _if_cascaded(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    _require_fixed_schedule(pilots)
     if pilots.group > 1 or pilots.station is not None:
         raise Declined("it fits the cascaded channel, and so takes no matrices, coupling or H_bs")
     return fit(pilots)

@@ -27,7 +27,7 @@ def as_told(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
 @full_precision
 def as_found(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
     """Run one method, and let the referee decide on a direct path unless the caller has."""
-    if pilots.options.direct is not None or pilots.Y.shape[2] == 1:
+    if pilots.options.direct is not None or not pilots.can_remove_direct:
         return as_told(estimator, pilots)
     with torch.no_grad():
         fits = Fits(pilots)
@@ -69,16 +69,23 @@ def none(pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
 def added(
     pilots: Measurement, estimate: ChannelEstimate, where: Tensor | None = None
 ) -> ChannelEstimate:
-    """Add the direct path (n, F, B, M) of least norm that fits the residual's mean over the
-    settings. With `where` (n,), the other links get zeros."""
+    """Add the direct path (n, F, B, M) of least norm that best fits the residual.
+
+    With `where` (n,), the other links get zeros.
+    """
     cascaded, mean = estimate.cascaded.to(pilots.Y), pilots.Theta.mean(2, keepdim=True)
-    if pilots.times is None:
-        reflected = replace(pilots, Theta=mean).fitted(replace(estimate, direct=None))
-        left = pilots.Y.mean(2) - reflected.squeeze(2)
+    if pilots.schedule is not None:
+        left = (pilots.Y - pilots.fitted(replace(estimate, direct=None))).mT.flatten(2)
+        basis, paths = pilots.schedule.direct_fit()
+        direct = (left @ basis.conj() @ paths.mT).unflatten(2, (pilots.arrays.ms.size, -1)).mT
     else:
-        left = (pilots.Y - pilots.fitted(estimate)).mean(2)
-    left = left if pilots.combiner is None else pilots.combiner.mH @ left
-    direct = left @ torch.linalg.pinv(pilots.X).unsqueeze(1)
+        if pilots.times is None:
+            reflected = replace(pilots, Theta=mean).fitted(replace(estimate, direct=None))
+            left = pilots.Y.mean(2) - reflected.squeeze(2)
+        else:
+            left = (pilots.Y - pilots.fitted(estimate)).mean(2)
+        left = left if pilots.combiner is None else pilots.combiner.mH @ left
+        direct = left @ torch.linalg.pinv(pilots.X).unsqueeze(1)
     direct = direct if where is None else direct * where.view(-1, 1, 1, 1)
     # If the method passes no gradient, the gradient through Y alone would be incomplete.
     return replace(estimate, direct=direct if cascaded.requires_grad else direct.detach())

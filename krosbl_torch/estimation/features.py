@@ -2,7 +2,8 @@
 
 Pilots are (n, K, E) in this file, with all E numbers that one setting measures in the last axis.
 Their "varying" part is what remains without their mean over the settings, in which a direct path
-lies. The trained referee depends on the order of the statistics.
+lies. Under a schedule, the "mean" is the part that a direct path could give. The trained referee
+depends on the order of the statistics.
 """
 
 import math
@@ -57,8 +58,14 @@ class Fits:
     def __init__(self, pilots: Measurement, users: int | None = None) -> None:
         self.pilots = pilots
         self.made: list[Fit] = []
+        plain = replace(pilots, times=None).without_direct() if pilots.can_remove_direct else pilots
+        self._direct_basis = None if plain.schedule is None else plain.schedule.removed
+        # The varying part has so many independent numbers (n,), and so many for each of the mean's.
+        self._samples = plain.samples.double()
+        of_mean = pilots.Y.shape[1:].numel() - self._samples
+        self._per_mean = self._samples / of_mean.where(of_mean > 0, math.inf)
         received, norm = kron.normalised(by_setting(pilots.Y), 2)
-        self._mean, varying = _split(received)
+        self._mean, varying = self._split(received, slice(None))
         self._varying, size = kron.normalised(varying, 2)
         size = size.clamp_min(torch.finfo(varying.dtype).eps)
         self._mean = self._mean / size.view(-1, 1, 1).to(varying.real)
@@ -68,11 +75,10 @@ class Fits:
 
         # At unit scale, the varying pilots have unit energy, and so has a channel that gives them.
         self._pilot_unit = (norm + (norm == 0)) * size
-        (L, M, _), sent = (array.size for array in pilots.arrays), (pilots.Theta, pilots.X)
+        (L, M, _), sent = (array.size for array in pilots.arrays), (pilots.Theta, pilots.all_pilots)
         of_settings, of_pilots = (kron.normalised(each, 2)[1] for each in sent)
         self._channel_scale = of_settings * of_pilots / math.sqrt(L * M) / self._pilot_unit
 
-        plain = pilots if pilots.Y.shape[2] == 1 else replace(pilots, times=None).without_direct()
         self.noise_bound = noise_bound(plain)  # (n,), in the caller's units
         self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)  # (n,): the NMSE that it must cause
         users = users or (pilots.users if pilots.station is None else AS_IF_USERS)
@@ -85,7 +91,8 @@ class Fits:
         """Describe an estimate of the links that `ran` (n,) marks, and compare it with the rest."""
         rows = slice(None) if ran.all() else ran
         fitted = by_setting(self.pilots[rows].fitted(replace(estimate, direct=None)))
-        mean, predicted = _split(fitted / self._pilot_unit[rows].view(-1, 1, 1).to(fitted.real))
+        fitted = fitted / self._pilot_unit[rows].view(-1, 1, 1).to(fitted.real)
+        mean, predicted = self._split(fitted, rows)
         channel = self.pilots[rows].compared(estimate)
         element_energies = kron.abs2(self._scaled(estimate.cascaded, rows)).sum((1, 2)).double()
         if self.pilots.group > 1:  # the elements share the energy under unseen settings
@@ -152,6 +159,19 @@ class Fits:
         """Return the energy (m,) at unit scale of channels (m, F, M·B, any) of these links."""
         return kron.energy(self._scaled(channel, rows)).double()
 
+    def _split(self, pilots: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """Return the mean and the varying part of these links' pilots, (m, K, E) each. Where no
+        direct path can be removed, everything varies."""
+        if (basis := self._direct_basis) is None:
+            has_mean = self.pilots.can_remove_direct
+            mean = (pilots.mean(1, keepdim=True) * has_mean).expand_as(pilots)
+        else:
+            basis = (basis if len(basis) == 1 else basis[rows]).to(pilots)
+            F, _, R, K_P = self.pilots.Y.shape[1:]
+            y = pilots.unflatten(2, (F, R, K_P)).transpose(1, 2).mT
+            mean = by_setting((y.flatten(2) @ basis.conj() @ basis.mT).view(y.shape).mT)
+        return mean, pilots - mean
+
     def _scaled(self, cascaded: Tensor, rows: Tensor | slice) -> Tensor:
         return cascaded * self._channel_scale[rows].view(-1, 1, 1, 1).to(cascaded.real)
 
@@ -183,7 +203,7 @@ class Fits:
         outside_share = kron.energy(outside) * (kron.energy(outside) > projections.ABSENT)
         outside = kron.unit(outside.mT).mT * (outside_share > 0).view(-1, 1, 1)
         # The spare settings span what neither a channel nor a direct path can give: only noise.
-        spare = (K - rank - (outside_share > 0).double()).clamp_min(0)
+        spare = (K - rank - (outside_share > 0).double()).clamp_min(0) * (pilots.schedule is None)
         left = varying - basis @ (basis.mH @ varying) - outside @ (outside.mH @ varying)
         spare_noise = kron.divide(K * kron.energy(left), spare).where(spare > 0, 1)
 
@@ -192,7 +212,7 @@ class Fits:
         by_element = kron.abs2(sent).unflatten(2, (L, -1)).sum(3)
         sent_share = K * kron.energy(sent.mean(1))
         sent_mean = kron.divide((K - 1) * sent_share, 1 - sent_share)
-        received_mean = K * (K - 1) * kron.energy(self._mean).double()
+        received_mean = self._per_mean * kron.energy(self._mean).double()
         of_settings, of_station, of_user = map(effective_rank, self._arranged(varying))
         # Each ratio is scaled, and raised to a power, so that its logarithm has about unit size.
         ratios = [
@@ -247,10 +267,10 @@ class Fits:
         element_energies: Tensor,
     ) -> Tensor:
         """Describe a fit by its forecast (m,), the varying pilots that it predicts, their residual,
-        the predicted mean (m, 1, E), and each element's energy (m, L): (m, FIT_FEATURES)."""
+        the predicted mean (m, K, E), and each element's energy (m, L): (m, FIT_FEATURES)."""
         K, E = residual.shape[1:]
         left, fitted = (kron.energy(each).double() for each in (residual, predicted))
-        left_in_mean = K * kron.energy(self._mean[rows] - mean).double()
+        left_in_mean = self._per_mean[rows] * kron.energy(self._mean[rows] - mean).double()
         bound = self._relative(self.noise_bound[rows], rows)
         noise = bound if estimate.noise_var is None else self._relative(estimate.noise_var, rows)
         energy, L = element_energies.sum(1), element_energies.shape[1]
@@ -267,8 +287,8 @@ class Fits:
             kron.divide(left, noise) ** 2,
             kron.divide(left, forecast).sqrt(),
             # The residual's mean over the settings, which holds any direct path.
-            kron.divide((K - 1) * left_in_mean, left) + 1e-2,
-            kron.divide((K - 1) * left_in_mean, left.maximum(noise) + forecast) + 1e-2,
+            kron.divide(left_in_mean, left) + 1e-2,
+            kron.divide(left_in_mean, left.maximum(noise) + forecast) + 1e-2,
             # The size of the fit. Its channel is large beside its pilots if noise was amplified.
             fitted**2,
             kron.divide(energy, fitted) ** 2,
@@ -301,8 +321,7 @@ class Fits:
 
     def _relative(self, noise_var: Tensor, rows: Tensor | slice) -> Tensor:
         """Return the energy (m,) at unit scale of noise with this variance (m,)."""
-        K, E = self._varying.shape[1:]
-        return noise_var.double() * max(K - 1, 1) * E / self._pilot_unit[rows].square()
+        return noise_var.double() * self._samples[rows] / self._pilot_unit[rows].square()
 
 
 def _surface_features(pilots: Measurement) -> Tensor:
@@ -339,12 +358,6 @@ def of_links(tree: trees.Tree, ran: Tensor, wanted: Tensor) -> trees.Tree:
 def for_all_links(ran: Tensor, values: Tensor) -> Tensor:
     """Spread values (m, …) of the links that `ran` (n,) marks to (n, …), with zeros between."""
     return values.new_zeros(len(ran), *values.shape[1:]).index_put((ran,), values)
-
-
-def _split(pilots: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean (n, 1, E) and the varying part of pilots. One setting alone all varies."""
-    mean = pilots.mean(1, keepdim=True) * (pilots.shape[1] > 1)
-    return mean, pilots - mean
 
 
 def _stacked(ratios: Sequence[Any], others: Sequence[Any], like: Tensor) -> Tensor:

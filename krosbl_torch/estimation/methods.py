@@ -45,6 +45,7 @@ from krosbl_torch.models.spectra import network as spectra
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.bases import PAPER_GRID, Grid
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.schedule import PER_SETTING_ARGUMENTS
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
@@ -55,6 +56,7 @@ MethodName = str | Path | Callable[..., Any]
 # A method that uses no directions need not know where the elements are.
 ANY_ARRAY = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
 ANY_SURFACE = (*ANY_ARRAY, "mutual_coupling", 'theta_as="matrices"', "H_bs")
+ANY_LINK = (*ANY_SURFACE, *PER_SETTING_ARGUMENTS)
 
 
 class Method(NamedTuple):
@@ -108,15 +110,16 @@ class Method(NamedTuple):
         return self._replace(function=partial(self.function, depths=depths)) if depths else self
 
     def refused(self, pilots: Measurement) -> list[str]:
-        """Return the caller's arguments about the surface that this method cannot take."""
+        """Return the caller's `surface_arguments` that this method cannot take."""
         return [name for name in pilots.surface_arguments if name not in self.serves]
 
     def accept(self, pilots: Measurement) -> Measurement:
         """Return a caller's measurement as this bound method takes it."""
         if refused := self.refused(pilots):
+            baseline = "als" if pilots.schedule is None else "omp"
             raise KroSBLError(
                 f'this method cannot take {" or ".join(refused)}: use the default method="auto", '
-                'the path or spectrum layers, or "als"'
+                f'the path or spectrum layers, or "{baseline}"'
             )
         if self.whole_link:
             return pilots if self.module is None else self.module.accept(pilots)
@@ -231,7 +234,7 @@ def _own_stages(name: str, given: MethodName) -> list[listed.Candidate]:
     return [first._replace(price=listed.ALWAYS), *later]
 
 
-def _on_links(build: Callable[..., Any], serves: Collection[str] = ANY_SURFACE) -> Method:
+def _on_links(build: Callable[..., Any], serves: Collection[str] = ANY_LINK) -> Method:
     return Method(build, builds=True, chunk=32, whole_link=True, serves=serves)
 
 

@@ -146,7 +146,11 @@ def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEs
     Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # of full rank, which none refuses
     one = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
     one = one if pilots.times is None else replace(one, times=pilots.times.new_zeros(1, Y.shape[2]))
-    one = replace(one, options=options, wiring=pilots.wiring, station=station)
+    schedule = trees.each(lambda each: each.new_ones(1, *each.shape[1:]), pilots.schedule)
+    X = X if schedule is None else torch.eye(X.shape[1]).to(Y)[None]
+    one = replace(
+        one, X=X, options=options, wiring=pilots.wiring, station=station, schedule=schedule
+    )
     empty = trees.take(run(method, one, dtype), slice(0))
     cascaded = empty.cascaded + sum(tensor.sum() for tensor in pilots.inputs)  # for `backward`
     return replace(empty, cascaded=cascaded, phase_known=pilots.options.drift is None)

@@ -17,7 +17,9 @@ _RANGE = 1e20  # of the inputs' energies, within which all products stay far fro
 
 def in_least_precision(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     """Fit pilots of double precision in single, unless the noise is, or turns out, too weak."""
-    energies = torch.broadcast_tensors(*map(kron.energy, (pilots.Y, pilots.X, pilots.Theta)))
+    energies = torch.broadcast_tensors(
+        *map(kron.energy, (pilots.Y, pilots.all_pilots, pilots.Theta))
+    )
     extreme = (torch.stack(energies).log().abs() > math.log(_RANGE)).any(0)
 
     def is_clean(noise_var: Tensor) -> Tensor:

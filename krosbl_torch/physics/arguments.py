@@ -1,6 +1,7 @@
 """From a caller's arguments to a checked `Measurement`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
@@ -18,10 +19,11 @@ from krosbl_torch.core.batch import (
 )
 from krosbl_torch.core.errors import KroSBLError, options_of, require, require_choice, warn
 from krosbl_torch.core.modes import is_differentiated
-from krosbl_torch.physics import codes, projections
+from krosbl_torch.physics import codes, projections, schedule
 from krosbl_torch.physics.arrays import Arrays
 from krosbl_torch.physics.layouts import shapes_or_layouts
 from krosbl_torch.physics.measurement import Measurement, Options
+from krosbl_torch.physics.schedule import PER_SETTING, PER_SETTING_ARGUMENTS
 from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
 SCALES = ("amplitude", "power", "db")  # in which a reading with no phase can be given
@@ -40,14 +42,16 @@ _RULED_OUT_BY = {
         "bs_positions",
         "irs_panels",
         "H_bs",
+        *PER_SETTING_ARGUMENTS,
     ),
     "times": (*_NOT_DIAGONAL, "irs_panels"),
-    "near_field": (*_NOT_DIAGONAL, "irs_positions", "irs_panels"),
+    "near_field": (*_NOT_DIAGONAL, "irs_positions", "irs_panels", *PER_SETTING_ARGUMENTS),
     "irs_panels": _NOT_DIAGONAL,
+    **dict.fromkeys(PER_SETTING_ARGUMENTS, _NOT_DIAGONAL),
 }
 
 _FOR_EACH_SETTING = {
-    "X": "All settings must share one X",
+    "X": 'For pilots that change with the setting, pass x_as="per_setting"',
     "noise_var": "For a variance for each setting, pass weights=1/noise_var in its place",
 }
 
@@ -76,6 +80,8 @@ def check_pilots(
     irs_panels: Any = None,
     mutual_coupling: Any = None,
     H_bs: Any = None,
+    x_as: str | None = None,
+    combiner_as: str | None = None,
 ) -> tuple[Measurement, torch.Size, torch.dtype]:
     """Check a caller's arguments. Return them flat, with their batch shape and working dtype."""
     Y = as_tensor("Y", Y)
@@ -85,10 +91,14 @@ def check_pilots(
     if theta_as is not None:
         require_choice("theta_as", theta_as, (*codes.READINGS, MATRICES))
     Theta_axes = ["L", "G", "K_I"] if theta_as == MATRICES else ["L", "K_I"]
-    layouts = {"Y": (Y, Y_axes), "X": (X, ["M", "K_P"]), "Theta": (Theta, Theta_axes)}
+    X_axes = ["K_I"] * _is_per_setting("x_as", x_as) + ["M", "K_P"]
+    layouts = {"Y": (Y, Y_axes), "X": (X, X_axes), "Theta": (Theta, Theta_axes)}
+    if _is_per_setting("combiner_as", combiner_as):
+        require(combiner is not None, 'combiner_as="per_setting" needs a combiner')
+        layouts["combiner"] = as_tensor("combiner", combiner, Y.device), ["K_I", "R", "B"]
     for name, (tensor, axes) in layouts.items():
         _require_layout(name, tensor, axes, Y.device)
-    require_finite("X", X, 2)
+    require_finite("X", X, len(X_axes))
     require_finite("Theta", Theta, len(Theta_axes))
     (K_I, B, K_P), (M, columns) = Y.shape[-3:], X.shape[-2:]
     L, settings = Theta.shape[-len(Theta_axes)], Theta.shape[-1]
@@ -98,6 +108,12 @@ def check_pilots(
         settings == K_I,
         f"Theta (..., {', '.join(Theta_axes)}) has K_I = {settings}, {Y_has} {K_I}",
     )
+    for name, (tensor, axes) in layouts.items():
+        if name != "Y" and axes[0] == "K_I":
+            require(
+                tensor.shape[-3] == K_I,
+                f"{name} (..., {', '.join(axes)}) has K_I = {tensor.shape[-3]}, {Y_has} {K_I}",
+            )
     wiring = _check_wiring(Theta, theta_as, mutual_coupling)
 
     batches = {name: tensor.shape[: -len(axes)] for name, (tensor, axes) in layouts.items()}
@@ -125,6 +141,12 @@ def check_pilots(
         frequencies = check_frequencies(frequencies, Y.device)
         F = len(frequencies)
         require(Y.shape[-4] == F, f"frequencies has F = {F}, {Y_has} {Y.shape[-4]}")
+    combiners = None
+    if combiner_as is not None:
+        combiners, combiner = layouts["combiner"][0], None
+        require_finite("combiner", combiners, 3)
+        R, outputs, B = combiners.shape[-2], B, combiners.shape[-1]
+        require(outputs == R, f"combiner (..., K_I, R, B) has R = {R}, {Y_has} {outputs}")
     if combiner is not None:
         combiner = _check_combiner(combiner, Y.device)
         R, outputs, B = len(combiner), B, combiner.shape[1]
@@ -154,7 +176,7 @@ def check_pilots(
     shapes = shapes_or_layouts(shapes, positions, irs_panels, spacing)
     pilots = Measurement(
         Y.unsqueeze(1) if frequencies is None else Y,
-        _flat_or_shared(X, batch, 2),
+        _flat_or_shared(X if x_as is None else X[..., 0, :, :], batch, 2),
         wiring.entries(Theta if wiring.coupling is None else Theta.to(dtype)),
         None if noise_var is None else flatten_batch(noise_var, batch, 0),
         Arrays.matching((L, M, B), shapes, spacing),
@@ -168,10 +190,48 @@ def check_pilots(
         wiring=wiring,
         station=None if H_bs is None else _flat_or_shared(H_bs, batch, 3),
     )
+    if x_as is not None or combiners is not None:
+        each_X = None if x_as is None else _flat_or_shared(X, batch, 3).to(dtype)
+        each_W = None if combiners is None else _flat_or_shared(combiners, batch, 3)
+        pilots = _scheduled(replace(pilots, Y=pilots.Y.to(dtype)), each_X, each_W)
     return _without_conflicts(pilots), batch, dtype
 
 
 LINK = options_of(check_pilots)  # the keywords that describe a link
+
+
+def _is_per_setting(name: str, value: str | None) -> bool:
+    if value is not None:
+        require_choice(name, value, (PER_SETTING,))
+    return value is not None
+
+
+def _scheduled(pilots: Measurement, X: Tensor | None, W: Tensor | None) -> Measurement:
+    """Give pilots each setting's X (n', K, M, K_P) or W (n', K, R, B), or both.
+
+    What changes only by a unitary matrix is undone, which leaves the faster fixed form.
+    """
+    if W is not None:
+        Y, W = schedule.whitened(pilots.Y, W.unsqueeze(1))
+        pilots, W = replace(pilots, Y=Y), W.squeeze(1)
+        if len(W) and not is_differentiated([W]) and (fixed := schedule.with_one_combiner(Y, W)):
+            pilots, W = replace(pilots, Y=fixed[0], combiner=fixed[1]), None
+    may_be_fixed = X is not None and len(X) and not is_differentiated([X])
+    if may_be_fixed and X is not None and (fixed := schedule.with_one_x(pilots.Y, X)):
+        pilots, X = replace(pilots, Y=fixed[0], X=fixed[1]), None
+    if X is None and W is None:
+        return pilots
+
+    given = zip(PER_SETTING_ARGUMENTS, (X, W), strict=True)
+    arguments = tuple(name for name, matrices in given if matrices is not None)
+    K, (_, M, B) = pilots.Y.shape[2], (array.size for array in pilots.arrays)
+    if X is None:
+        X = pilots.X.to(pilots.Y).unsqueeze(1).expand(-1, K, -1, -1)
+    if W is None:
+        W = torch.eye(B) if pilots.combiner is None else pilots.combiner
+        W = W.to(pilots.Y).expand(1, K, -1, -1)
+    each = schedule.Schedule(X, W, arguments=arguments)
+    return replace(pilots, X=torch.eye(M).to(X)[None], combiner=None, schedule=each)
 
 
 def _check_wiring(Theta: Tensor, theta_as: str | None, mutual_coupling: Any) -> Wiring:
@@ -234,6 +294,7 @@ def _without_conflicts(pilots: Measurement) -> Measurement:
         "times": pilots.times is not None,
         "near_field": pilots.options.near_field,
         "irs_panels": len(pilots.arrays.irs.panels) > 1,
+        **{name: name in pilots.surface_arguments for name in PER_SETTING_ARGUMENTS},
     }
     for option in filter(is_asked.get, is_asked):
         require(
@@ -297,7 +358,8 @@ def _check_combiner(combiner: Any, device: torch.device) -> Tensor:
     combiner = as_tensor("combiner", combiner, device)
     require(
         combiner.ndim == 2,
-        f"combiner must be one matrix (R, B), but has shape {tuple(combiner.shape)}",
+        f"combiner must be one matrix (R, B), but has shape {tuple(combiner.shape)}. For a "
+        'combiner that changes with the setting, pass combiner_as="per_setting"',
     )
     _require_layout("combiner", combiner, ("R", "B"), device)
     require_finite("combiner", combiner, 2)

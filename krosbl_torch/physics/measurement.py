@@ -1,6 +1,8 @@
 """The one measurement that every method is given: the received pilots, and their linear operator.
 
-Y[f, k] = W · (H_direct + H_bs Θ_k H_ms) · X + noise, on subcarrier f under setting k.
+Y[f, k] = W_k · (H_direct + H_bs Θ_k H_ms) · X_k + noise, on subcarrier f under setting k.
+
+Unless there is a `Schedule`, all settings have the same combiner W and the same pilots X.
 
 Θ_k is block-diagonal, with blocks of G elements. On an ordinary surface G = 1, and the pilots are
 linear in the cascaded channel. Otherwise only the two links describe the channel.
@@ -20,6 +22,7 @@ from krosbl_torch.physics import link, projections
 from krosbl_torch.physics.arrays import Arrays, argument, phasor
 from krosbl_torch.physics.bases import AnyBasis, Bases, DelayBasis, Grid
 from krosbl_torch.physics.link import Links
+from krosbl_torch.physics.schedule import Schedule
 from krosbl_torch.physics.settings import USER, Settings, settings_of
 from krosbl_torch.physics.wiring import Wiring
 
@@ -78,6 +81,8 @@ class Measurement:
     mixing: Tensor | None = None  # (n', K, K_I)
     wiring: Wiring = Wiring()  # noqa: RUF009  # how the caller's settings gave Theta
     station: Tensor | None = None  # (n', F or 1, B, L): H_bs, if the caller knows it
+    # With the batch axis n'. X is then the identity, and `combiner` is None.
+    schedule: Schedule | None = None
 
     def __len__(self) -> int:
         return len(self.Y)
@@ -89,7 +94,8 @@ class Measurement:
             return self
         own = {n: t[rows] for n, t in self._tensors().items() if n in _SHAREABLE and len(t) != 1}
         Y, noise_var, options = trees.take((self.Y, self.noise_var, self.options), rows)
-        return replace(self, Y=Y, noise_var=noise_var, options=options, **own)
+        schedule = trees.each(lambda each: each if len(each) == 1 else each[rows], self.schedule)
+        return replace(self, Y=Y, noise_var=noise_var, options=options, schedule=schedule, **own)
 
     def assuming(self, **options: Any) -> Self:
         return replace(self, options=self.options._replace(**options))
@@ -97,17 +103,16 @@ class Measurement:
     def to(self, dtype: torch.dtype) -> Self:
         """Return the measurement in this complex precision."""
         real = ("noise_var", "frequencies", "weights", "times")
-        return replace(
-            self, **{n: t.to(dtype) for n, t in self._tensors().items() if n not in real}
-        )
+        fields = {name: value for name, value in self._fields().items() if name not in real}
+        return self._with_each(lambda tensor: tensor.to(dtype), fields)
 
     def detached(self, device: torch.device | str) -> Self:
-        return replace(self, **{n: t.detach().to(device) for n, t in self._tensors().items()})
+        return self._with_each(lambda tensor: tensor.detach().to(device), self._fields())
 
     @property
     def inputs(self) -> list[Tensor]:
         """The tensors through which a gradient could pass."""
-        return list(self._tensors().values())
+        return [*self._tensors().values(), *(self.schedule or ())[:2]]
 
     @property
     def channel_shape(self) -> tuple[int, int, int]:
@@ -141,8 +146,9 @@ class Measurement:
 
     @property
     def surface_arguments(self) -> list[str]:
-        """The caller's arguments that make this link differ from three lattices, diagonal settings
-        and two unknown links. Some methods and some other arguments cannot serve them."""
+        """The caller's arguments that make this link differ from three lattices, diagonal settings,
+        two unknown links and fixed pilots and combiner. Some methods and some other arguments
+        cannot take them."""
         arrays = zip(Arrays._fields, self.arrays, strict=True)
         given = [argument(name, array) for name, array in arrays if not array.is_lattice]
         others = {
@@ -150,7 +156,29 @@ class Measurement:
             'theta_as="matrices"': self.wiring.group not in (None, 1),
             "H_bs": self.station is not None,
         }
-        return given + [name for name, is_given in others.items() if is_given]
+        given += [name for name, is_given in others.items() if is_given]
+        return given + list(self.schedule.arguments if self.schedule else ())
+
+    @property
+    def samples(self) -> Tensor:
+        """The number (n,) of entries of Y that hold independent noise."""
+        if self.schedule is None:
+            return self.Y.real.new_full((len(self),), self.Y.shape[1:].numel())
+        return self.Y.shape[1] * self.schedule.samples.expand(len(self))
+
+    @property
+    def can_remove_direct(self) -> bool:
+        """Whether any pilots are left once those that a direct path could give are removed."""
+        if self.schedule is None:
+            return self.Y.shape[2] > 1
+        return self.schedule.size > self.schedule.direct_unknowns
+
+    @property
+    def all_pilots(self) -> Tensor:
+        """X (n', M, any), or each setting's X side by side, at the energy of one setting's."""
+        if self.schedule is None:
+            return self.X
+        return self.schedule.X.transpose(1, 2).flatten(2) / math.sqrt(self.Y.shape[2])
 
     @property
     def beams_factor(self) -> int:
@@ -241,10 +269,17 @@ class Measurement:
 
     def _received(self, ends: Tensor, direct: Tensor | None) -> Tensor:
         ends = ends if direct is None else ends + direct.unsqueeze(2)
+        if self.schedule is not None:
+            return self._over_band(self.schedule).received(ends)
         return (ends if self.combiner is None else self.combiner @ ends) @ self.X[:, None, None]
+
+    @staticmethod
+    def _over_band(schedule: Schedule) -> Schedule:
+        return trees.each(lambda tensor: tensor.unsqueeze(1), schedule)
 
     def adjoint(self, Y: Tensor) -> Tensor:
         """Apply the adjoint of `forward` to pilots (n, F, K, R, K_P): (n, F, M·B, L·G)."""
+        Y = Y if self.schedule is None else self._over_band(self.schedule).adjoint(Y)
         ends = (Y if self.combiner is None else self.combiner.mH @ Y) @ self.X[:, None, None].mH
         return ends.transpose(2, 4).flatten(2, 3) @ self.Theta.unsqueeze(1).mH
 
@@ -298,10 +333,18 @@ class Measurement:
         """
         Y, norm = kron.normalised(self.grouped(self.Y), 4)
         (Theta, first), (X, second) = (
-            kron.normalised(self.grouped(S.mT), 2) for S in (self.Theta, self.X)
+            kron.normalised(self.grouped(S.mT), 2) for S in (self.Theta, self.all_pilots)
         )
         sent = first * second
         return Y, Theta, X, norm, norm * (sent > 0) / (sent + (sent == 0))
+
+    def grouped_schedule(self) -> Schedule | None:
+        """Return the schedule with the leading axes (G', U'), and with pilots whose mean energy in
+        one setting is 1."""
+        if self.schedule is None:
+            return None
+        X = kron.normalised(self.schedule.X, 3, self.Y.shape[2])[0]
+        return trees.each(self.grouped, self.schedule._replace(X=X))
 
     def unit_station(self) -> Tensor | None:
         """Return the known H_bs (n, F, B, L) with entries of unit mean power, or else None."""
@@ -397,12 +440,55 @@ class Measurement:
         """Return the same link under settings of equal noise, as few as the weights allow."""
         if self.weights is None:
             return self
+        if self.schedule is not None:
+            return self._with_weighted_schedule(self.weights, self.schedule)
         return self.projected(projections.equaliser(self.weights, self.options.direct is not False))
 
+    def _with_weighted_schedule(self, weights: Tensor, schedule: Schedule) -> Self:
+        """Scale each setting's Y and X by the root of its weight (n', K), and drop those of weight
+        zero. A moving user's latest setting stays, since the estimate refers to its time."""
+        is_kept = weights > 0
+        if self.times is not None:
+            is_kept = (
+                is_kept | torch.nn.functional.one_hot(self.times.argmax(1), weights.shape[1]).bool()
+            )
+        order = (~is_kept).byte().argsort(dim=1, stable=True)[:, : int(is_kept.sum(1).max())]
+
+        def kept(tensor: Tensor, axis: int) -> Tensor:
+            shape = [len(order), *[1] * (tensor.ndim - 1)]
+            shape[axis] = -1
+            return tensor.take_along_dim(order.view(shape), axis)
+
+        scales = kept(projections.setting_scales(weights), 1)[..., None, None].to(self.Y.real)
+        return replace(
+            self,
+            Y=kept(self.Y, 2) * scales.unsqueeze(1),
+            Theta=kept(self.Theta, 2),
+            times=None if self.times is None else kept(self.times, 1),
+            schedule=schedule._replace(X=kept(schedule.X, 1) * scales, W=kept(schedule.W, 1)),
+            weights=None,
+        )
+
     def without_direct(self) -> Self:
-        """Return the same link with no direct path, under one setting fewer."""
+        """Return the same link with no direct path, under one setting fewer. Under a schedule Y
+        keeps its shape, and loses as many dimensions as the direct path has unknowns."""
+        if self.schedule is not None:
+            require(
+                self.can_remove_direct,
+                f"a direct path has {self.schedule.direct_unknowns} unknowns here, so it needs "
+                f"more received numbers than K_I·R·K_P = {self.schedule.size} to tell it apart",
+            )
+            schedule = self.schedule.without_direct()
+            Y = self._over_band(schedule).cleared(self.Y)
+            return replace(self, Y=Y, schedule=schedule).assuming(direct=False)
         require(self.Y.shape[2] > 1, "a direct path needs K_I of at least 2 to tell it apart")
         return self.projected(projections.null_space).assuming(direct=False)
+
+    def _fields(self) -> dict[str, Any]:
+        return self._tensors() | {"schedule": self.schedule}
+
+    def _with_each(self, change: Callable[[Tensor], Tensor], fields: dict[str, Any]) -> Self:
+        return replace(self, **{name: trees.each(change, tree) for name, tree in fields.items()})
 
     def _tensors(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -21,6 +21,8 @@ def noise_bound(pilots: Measurement) -> Tensor:
     estimates = [_below_edge(Y), _below_edge(Y.mT)]
     if Y.shape[1] > Y.shape[-2:].numel():  # few antennas, but a band of low rank
         estimates.append(_below_edge(Y.flatten(2).mT))
+    if pilots.schedule is not None:  # the channel's pilots then have no low rank over the settings
+        return torch.stack(estimates).amin(0) * Y[0].numel() / pilots.samples
     if is_identified(pilots):
         estimates.append(_beyond_rank_one(Y, kron.widen(pilots.Theta)))
     if (K_I - L) * Y[0, :, 0].numel() >= _LEAST_SAMPLES:  # what no channel can explain is noise
@@ -45,7 +47,8 @@ def pooled_snr(pilots: Measurement, noise_var: Tensor) -> Tensor:
 def is_identified(pilots: Measurement) -> bool:
     """Whether `noise_bound` is the noise variance itself, for any channel."""
     (L, K_I), ends = pilots.Theta.shape[1:], pilots.Y.shape[3:]
-    return pilots.noise_var is not None or (pilots.group == 1 and K_I >= L and min(ends) > 1)
+    is_kronecker = pilots.group == 1 and pilots.schedule is None
+    return pilots.noise_var is not None or (is_kronecker and K_I >= L and min(ends) > 1)
 
 
 def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
@@ -55,6 +58,7 @@ def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
     """
     (L, K_I), (M, K_P) = pilots.Theta.shape[1:], pilots.X.shape[1:]
     is_square = pilots.group == 1 and pilots.station is None and K_I - direct == L
+    is_square = is_square and pilots.schedule is None
     return is_square and K_P <= M and not is_identified(pilots)
 
 

@@ -204,10 +204,11 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
         return fit._replace(error=error)
 
     some, first = stacks.take((view, fit), rows)
-    unseen, seen = map(some.mixed, projections.held_out(settings, some.y))
+    seen = some.with_some_held_out()
     second = refit(rows, seen)
-    missed = excess(unseen, unseen.y - _predicted(unseen, second), unseen.samples)
-    missed = _rate(some, first) * missed * settings / unseen.y.shape[-3]
+    unseen = some.samples - seen.samples
+    left = some.energy(some.y - _predicted(some, second)) - seen.energy(second.residual)
+    missed = _rate(some, first) * _beyond_noise(some, left, unseen) * some.samples / unseen
     apart = kron.energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
     apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it had fewer pilots
     found = (stacks.take(error, rows) + apart).maximum(missed)
@@ -219,7 +220,7 @@ def _predicted(view: PathView, fit: PathFit) -> Tensor:
     if view.moving or fit.matrices is None:
         return view.whole().predicted(fit.coordinates, fit.gains).view_as(view.y)
     user, station = (end.sense(H.mT).mT for end, H in zip(view.ends, fit.matrices, strict=True))
-    return two_links.like_y(view, view.irs.received(station, user * view.per_subcarrier))
+    return view.like_y(view.irs.received(station, user * view.per_subcarrier))
 
 
 def predicted_nmse(fit: PathFit) -> Tensor:
@@ -230,9 +231,12 @@ def predicted_nmse(fit: PathFit) -> Tensor:
 
 def excess(view: PathView, residual: Tensor, samples: Tensor) -> Tensor:
     """Return the residual energy (...) beyond the noise's mean and two standard deviations."""
+    return _beyond_noise(view, view.energy(residual), samples)
+
+
+def _beyond_noise(view: PathView, energy: Tensor, samples: Tensor) -> Tensor:
     samples = samples.clamp_min(0)
-    noise = (samples + 2 * samples.sqrt()) * view.noise_bound
-    return (view.energy(residual) - noise).clamp_min(0)
+    return (energy - (samples + 2 * samples.sqrt()) * view.noise_bound).clamp_min(0)
 
 
 def load(view: PathView, fit: PathFit) -> Tensor:
@@ -245,7 +249,11 @@ def signal_pilots(view: PathView, residual: Tensor) -> Tensor:
     that leaves this residual."""
     gram = projections.smaller_gram(rows := _by_setting(view.y - residual))
     rank = kron.divide(kron.trace(gram).square(), kron.energy(gram, 2))
-    return rank * rows.shape[-2]
+    return (
+        rank
+        * rows.shape[-2]
+        * (1 if view.schedule is None else view.samples / rows[0, 0, 0].numel())
+    )
 
 
 def variances_by_beam(view: PathView, fit: PathFit) -> tuple[Tensor, Tensor]:
@@ -264,7 +272,7 @@ def has_few_pilots(view: PathView, fit: PathFit, times: float) -> Tensor:
 
     The other paths then disturb the search for the first one so much that it may fail.
     """
-    return signal_pilots(view, fit.residual) < times * view.whole().coordinates.noise_peak
+    return signal_pilots(view, fit.residual) < times * view.coordinates.noise_peak
 
 
 def _by_setting(pilots: Tensor) -> Tensor:

@@ -163,8 +163,9 @@ def lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | float
     if not len(lobes := surface.aperture.grating_lobes):
         return 0.0
     moves, lists = pad(lobes, (0, 0, 1, 0)), posterior.residual_energy.shape  # the first is none
-    tried = problem.split(coordinates)[0].unsqueeze(-2) + moves
-    columns = surface.columns(tried.flatten(-3, -2), False).squeeze(-3)
+    moves = pad(moves, (0, coordinates.shape[-1] - moves.shape[1]))
+    tried = coordinates.unsqueeze(-2) + moves
+    columns = problem.columns(tried.flatten(-3, -2))[0].squeeze(-3)
     columns = columns.unflatten(-2, tried.shape[-3:-1])
     # Each path is tried against the residual plus its own part, in its beam at the other axes.
     end_energy = kron.energy(posterior.ends, 1)
@@ -174,7 +175,7 @@ def lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | float
     energies = stacks.pool(kron.energy(columns, 1) * end_energy.unsqueeze(-1), lists)
     explained = kron.divide(kron.abs2(matches), energies)
     explained[..., 0] += _MARGIN * posterior.residual_var.unsqueeze(-1)
-    return pad(moves[explained.argmax(-1)], (0, coordinates.shape[-1] - moves.shape[1]))
+    return moves[explained.argmax(-1)]
 
 
 class PathController(Perceptron):
@@ -225,6 +226,8 @@ def background(problem: PathProblem, posterior: PathPosterior) -> Tensor:
 
     Paths not yet found are not white noise: they share the other link, and often the beam.
     """
+    if problem.slots is not None:  # each setting has other beams, so all paths share the residual
+        return posterior.residual_var.unsqueeze(-1).expand_as(posterior.paths.gamma)
     other_link, ends = problem.axes[0].other_link, posterior.ends
     assert other_link is not None
     beam = (ends.conj() @ posterior.residual.mT).unflatten(-1, (other_link.shape[-2], -1))

@@ -18,6 +18,7 @@ from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.posterior import PathList, gram_of, matches_of
 from krosbl_torch.models.paths.problem import PathProblem, product_rule, root
+from krosbl_torch.models.paths.scheduled import Slots
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wired import WiredAxis
 from krosbl_torch.models.shift import BEAMS
@@ -73,7 +74,7 @@ def start(view: PathView) -> PathState:
 
 def strongest_beam(view: PathView) -> Tensor:
     """Return the point (..., 1, D) of the station's grid at which a group has the most power."""
-    y, bs = view.y.detach(), view.ends[STATION]
+    y, bs = view.at_ends(view.y).detach(), view.ends[STATION]
     powers = kron.energy(search.beamformed(bs, y.flatten(4, 5)).mT, 1).sum((USERS, BAND), True)
     return bs.aperture.grid[powers.argmax(-1, keepdim=True)]
 
@@ -89,7 +90,7 @@ def with_new_users(view: PathView, station: PathLink) -> PathState:
     """Return users with no paths yet, for a given station."""
     y, dims = view.y, sum(axis.aperture.dims for axis in view.axes(USER))
     paths = PathList.empty(y.real.new_zeros(*y.shape[:3], 1), dims)
-    silent = y.new_zeros(*y.shape[:4], y.shape[-2], station.sensed.shape[-1])
+    silent = y.new_zeros(*y.shape[:4], view.ends[USER].outputs, station.sensed.shape[-1])
     station = trees.each(lambda tensor: tensor.expand(len(y), *tensor.shape[1:]), station)
     return PathState(PathLink(paths, silent), station, torch.ones_like(view.noise_var))
 
@@ -117,15 +118,15 @@ def residual(view: PathView, links: PathState) -> Tensor:
     (irs, *later), (paths, sensed) = view.axes(USER), links.user
     if view.moving:
         irs = irs.through(links.station.sensed, USER)
-        predicted = view.whole()._replace(axes=(irs, *later)).predicted(*paths[:2]).mT
+        predicted = _of_axes(view, (irs, *later)).predicted(*paths[:2]).mT
     else:
         predicted = irs.received(links.station.sensed, sensed * view.per_subcarrier)
-    return view.y - like_y(view, predicted)
+    return view.y - view.like_y(predicted)
 
 
-def like_y(view: PathView, pilots: Tensor) -> Tensor:
-    """Arrange pilots (..., K_P, R·K_I) as the view's y is."""
-    return pilots.unflatten(-1, (view.y.shape[-1], -1)).movedim(-1, -3)
+def _of_axes(view: PathView, axes: tuple[Any, ...]) -> PathProblem:
+    """Return a problem that serves only to compute the columns of these axes."""
+    return PathProblem(view.y, axes, view.samples, view.noise_var)
 
 
 def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Conditional:
@@ -138,12 +139,16 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     basis, rank = None, rank * view.beams_factor
     if rank < other_link.shape[-2]:
         basis = _eigenbeams(view, other, rank).mH
-        samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
-    if view.station is not None and side == USER:
+        if view.schedule is None:
+            samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
+    if view.station is not None and side == USER and view.schedule is None:
         basis, noise_var = _whitened(view, links, min(rank, other_link.shape[-2]), noise_var)
     if basis is not None:
         other_link = basis @ other_link
-    y, powers = as_measured(view.y, side, basis), kron.abs2(other.paths.gains.detach())
+    # A schedule mixes all beams, so the weak ones cannot be projected out. They are subtracted,
+    # by taking the residual here and adding the strong beams' pilots to it below.
+    y = view.y if view.schedule is None else residual(view, links)
+    y, powers = as_measured(view, y, side, basis), kron.abs2(other.paths.gains.detach())
     strength = kron.energy(other_link, 2).mean(-1, keepdim=True) / other_link.shape[-1]
     weight = torch.ones_like(strength)
     if side == STATION and view.users > 1:
@@ -158,12 +163,16 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     irs, scale = view.moving or view.irs, (root(weight) / unit)[..., None, None]
     if view.moving and side == STATION:
         coordinates, gains, _ = other.paths
-        ends = view.whole()._replace(axes=view.axes(USER)).columns(coordinates)[1].squeeze(-3)
+        ends = _of_axes(view, view.axes(USER)).columns(coordinates)[1].squeeze(-3)
         ends = ends * gains.unsqueeze(-1) * scale / view.per_subcarrier
         irs = view.moving.for_station(coordinates, ends if basis is None else ends @ basis.mT)
     irs = irs.through(other_link * scale, side, (steps, powers) if view.station is None else None)
     axes = (irs, view.ends[side], *view.band)
     problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side))
+    if view.schedule is not None:
+        problem = problem._replace(slots=Slots.of_link(view.schedule, side, basis))
+        coordinates, gains, _ = links.link(side).paths
+        problem = problem._replace(y=y + problem.predicted(coordinates, gains * unit.unsqueeze(-1)))
     return Conditional(side, problem, unit, basis)
 
 
@@ -205,8 +214,11 @@ def _eigenbeams(view: PathView, link: PathLink, rank: int) -> Tensor:
     return torch.linalg.qr(beams + filling).Q.flip(-1)
 
 
-def as_measured(y: Tensor, side: int, basis: Tensor | None) -> Tensor:
-    """Rearrange a tensor like the view's y into one link's problem's y (..., R·K_I, E)."""
+def as_measured(view: PathView, y: Tensor, side: int, basis: Tensor | None) -> Tensor:
+    """Rearrange a tensor like the view's y into one link's problem's y: (..., R·K_I, E), or
+    (..., N, 1) under a schedule."""
+    if view.schedule is not None:
+        return y.flatten(-3).unsqueeze(-1)
     y = y.movedim(-1 if side == USER else -2, -3)
     if basis is not None:
         y = (basis @ y.flatten(-2)).unflatten(-1, y.shape[-2:])
@@ -357,11 +369,13 @@ def linear_model(
     The user's parameters come first, and then the station's.
     """
     conditionals = [conditioned(view, links, side, _JOINT_RANK) for side in BOTH]
-    user, station = parts = [_linearised(links, conditional, left) for conditional in conditionals]
-    # Column by column the user's is a[r, k]·b[p], and the station's is a′[p, k]·b′[r].
+    user, station = parts = [_linearised(view, links, each, left) for each in conditionals]
+    # Column by column the user's is a[r, k]·b[p], and the station's is a′[p, k]·b′[r]. Under a
+    # schedule, a and a′ are the whole columns.
+    bases = [None if view.schedule else conditional.basis for conditional in conditionals]
     b_station, b_user = (
-        part.later if conditional.basis is None else part.later @ conditional.basis.mT
-        for part, conditional in zip(parts[::-1], conditionals, strict=True)
+        part.later if basis is None else part.later @ basis.mT
+        for part, basis in zip(parts[::-1], bases, strict=True)
     )
     mine = user.first.unsqueeze(-3) * b_user[..., None, None]
     theirs = station.first.unsqueeze(-2) * b_station[..., None, :, None]
@@ -395,7 +409,9 @@ def _step(given: Any, links: PathState, _: int) -> tuple[Any, PathState, Tensor]
     return (view, damping), stacks.choose(better, trial, links), going
 
 
-def _linearised(links: PathState, conditional: Conditional, left: Tensor) -> _Linear:
+def _linearised(
+    view: PathView, links: PathState, conditional: Conditional, left: Tensor
+) -> _Linear:
     """Linearise one link, given the other, at the residual `left`."""
     side, problem, unit, basis = conditional
     paths, lists = links.link(side).paths, links.residual_var.shape
@@ -407,7 +423,8 @@ def _linearised(links: PathState, conditional: Conditional, left: Tensor) -> _Li
     one = torch.ones_like(paths.gains)
     factors = torch.cat([one, 1j * one, paths.gains.tile(dims)], -1)
     gram = gram_of(first, later, lists)[..., columns.unsqueeze(1), columns]
-    matches = stacks.pool(matches_of(first, later, as_measured(left, side, basis)), lists)
+    y = as_measured(view, left, side, basis)
+    matches = stacks.pool(matches_of(first, later, y), lists)
 
     ridge = bayes.ridge_of(paths.gamma) * unit.square().unsqueeze(-1)
     diagonal = torch.cat([ridge, ridge, bayes.shrinkage(problem, ridge, paths.gains)], -1)
@@ -433,8 +450,9 @@ def _linearised(links: PathState, conditional: Conditional, left: Tensor) -> _Li
 
     hessian = (factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real
     mine, theirs = product_rule(first, later)
+    settings = y.shape[-2] if view.schedule else left.shape[-3]
     return _Linear(
-        first=first[..., mine, :, :].flatten(-3, -2).unflatten(-1, (-1, left.shape[-3])),
+        first=first[..., mine, :, :].flatten(-3, -2).unflatten(-1, (-1, settings)),
         later=later[..., theirs, :, :].flatten(-3, -2),
         columns=columns,
         factors=factors,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import Aperture, Coordinates, coordinates_on
+from krosbl_torch.models.paths.scheduled import Slots
 from krosbl_torch.physics.settings import USER, Diagonal
 
 
@@ -131,6 +132,8 @@ class PathProblem(NamedTuple):
     samples: Tensor  # (...), for each list: the entries of y that hold independent noise
     noise_var: Tensor  # (...), for each list: a lower bound on the noise variance
     curvature_std: Tensor | None = None  # (...): of the curvatures' prior, once that is known
+    # With these, the axes give the channel under each setting, and y is one column (..., N, 1).
+    slots: Slots | None = None
 
     @property
     def apertures(self) -> list[Any]:
@@ -157,12 +160,17 @@ class PathProblem(NamedTuple):
         return coordinates.split([aperture.dims for aperture in self.apertures], -1)
 
     def columns(self, coordinates: Tensor, derivatives: bool = False) -> tuple[Tensor, Tensor]:
-        """Return `Axis.columns` of the first axis, and the Kronecker product of the others'."""
+        """Return `Axis.columns` of the first axis, and the Kronecker product of the others'.
+
+        With `slots`, the first factor is the whole column, and the second is 1.
+        """
         first, *later = (
             axis.columns(part, derivatives)
             for axis, part in zip(self.axes, self.split(coordinates), strict=True)
         )
-        return first, combine(later, first)
+        if self.slots is None:
+            return first, combine(later, first)
+        return self.slots.columns(first, combine(later, first)), combine([], first)
 
     def predicted(self, coordinates: Tensor, gains: Tensor) -> Tensor:
         """Return the pilots, like y, of paths with coordinates (..., P, D) and gains (..., P)."""

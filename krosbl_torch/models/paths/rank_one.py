@@ -34,7 +34,8 @@ def rank_one(view: PathView) -> tuple[list[Tensor], Tensor]:
 
 def looks_rank_one(view: PathView) -> Tensor:
     """Return where (...) a lone user's rank-one residual holds no path above the noise."""
-    if view.band or view.moving or view.users > 1 or view.is_wired or view.station is not None:
+    is_kronecker = not (view.band or view.moving or view.is_wired or view.schedule)
+    if not is_kronecker or view.users > 1 or view.station is not None:
         return torch.zeros_like(view.samples, dtype=torch.bool)
     residual, whole = rank_one(view)[1], view.whole()
     dof = view.samples - sum(view.y.shape[-3:]) + 2

@@ -39,7 +39,7 @@ def multi_start(
     groups, users = view.y.shape[:2]
     sides = view.unknown(sides)
     own_sides = sides if users == 1 else (USER,)
-    few = FEW * view.whole().coordinates.noise_peak
+    few = FEW * view.coordinates.noise_peak
     where = where & (fits.signal_pilots(view, two_links.residual(view, links)) < few)
     if not where.any():
         return links
@@ -105,7 +105,7 @@ def or_robust(
     them. They follow the signal across antennas and subcarriers, so those do not average them
     away, and only the settings count as samples. It serves users who are `alone` and still.
     """
-    K_I, alone = view.y.shape[-3], alone and not view.moving
+    K_I, alone = view.y.shape[-3], alone and not (view.moving or view.schedule)
     crowded = (fits.load(view, fit) > CROWDED) & (view.samples > K_I)
     beams = fits.signal_pilots(view, fit.residual) / K_I
     if (tried := crowded & (beams.round() <= 1) & alone).any():

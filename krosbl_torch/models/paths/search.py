@@ -23,6 +23,8 @@ from krosbl_torch.physics.arrays import phasor
 _BLIND = 1e-2  # added to a column's energy, so that no path is sought where the pilots are blind
 _FOR_LOBES = 3  # The shortlist is so many times as long where a path also peaks on grating lobes.
 MOST_PATHS = 64
+# A schedule spreads each path's energy over all cells of the short axes, so this many are searched.
+_UNDER_A_SCHEDULE = 256
 _VARIANCE_PENALTY = 4.0  # the log evidence that it costs to estimate the noise variance
 
 
@@ -51,7 +53,9 @@ def strongest(
     aperture, lists = first.aperture, torch.Size((*problem.samples.shape[:2], 0, 1))
     size = root(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
     rough = (residual / size[..., None, None]).to(torch.complex64)  # enough for a shortlist
-    rows, elsewhere = _strongest_cells(problem.axes, rough, lists, cells)
+    if problem.slots is not None:
+        rough, cells = problem.slots.adjoint(rough), _UNDER_A_SCHEDULE
+    rows, elsewhere = _strongest_cells(problem.axes, rough, lists, cells, problem.slots is not None)
     powers = _powers(aperture, rows).flatten(-3, -2)
     heights = powers.amax(-2)
     if (first.lags is not None or first.other_link is not None) and not aperture.curved:
@@ -115,16 +119,16 @@ def beams(axis: Any) -> Tensor:
 
 
 def _strongest_cells(
-    axes: Sequence[Any], residual: Tensor, lists: torch.Size, count: int
+    axes: Sequence[Any], residual: Tensor, lists: torch.Size, count: int, is_scheduled: bool
 ) -> tuple[Tensor, Tensor]:
     """Return the residual at the long axis's elements (..., C, Q) in the strongest C cells of
     the other axes, and those cells' coordinates (..., C, D)."""
     first, *later = axes
     grids = [axis.aperture.grid for axis in later]
     band = later.pop().aperture if later and isinstance(later[-1].aperture, BandAperture) else None
-    # Users and subcarriers add up in phase only at the elements. Where there is one of each,
+    # Users, subcarriers and a schedule's settings add up in phase only at the elements. Otherwise
     # the cells are chosen first, among the pilots, which are far fewer.
-    pooled = band is not None or residual.shape[1] > lists[1]
+    pooled = is_scheduled or band is not None or residual.shape[1] > lists[1]
     rows = first.adjoint(residual.mT, lists).mT if pooled else residual
     if band is not None:
         rows, count = band.spectrum(rows), count * math.ceil(len(band.grid) / 16) ** 0.5

@@ -131,7 +131,7 @@ def _features(
         kron.divide(along_beam, beyond_beam),
         kron.divide(along_beam, residual_var),
         signal_pilots / K_I,
-        signal_pilots / view.whole().coordinates.noise_peak / 4,
+        signal_pilots / view.coordinates.noise_peak / 4,
         *(link.paths.present.sum(-1).to(residual_var).square() / 16 for link in links[:2]),
         residual_var.new_tensor(2 * is_refined).exp(),
         *map(residual_var.new_tensor, (K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, subcarriers)),

@@ -2,7 +2,8 @@
 
 One diagonal surface sees only the sum of the two links' directions, so the station's first path may
 be given any. Settings that are matrices see each direction, so the station's must be searched. And
-each of several panels reaches the station from a direction of its own. Both networks start here.
+each of several panels reaches the station from a direction of its own. Under a schedule, only a
+whole path shows which of the station's beams is the strongest. Both networks start here.
 """
 
 from dataclasses import replace
@@ -34,6 +35,7 @@ _MOST_VECTORS = 4  # singular vectors of the pilots that score a direction, over
 _PATHS_PER_PANEL = 6  # cascaded paths to find, so that a weak panel shows beside the strong ones
 # The start's gains are rounded to 1/32, and its directions to what turns the phases by 1/32 radian.
 _ROUNDING = 32
+_ROUGH_PATHS = (1, 1, 1, 2, 2, 2, 0)  # that each layer of `rough_links` adds to a link
 
 
 class StationStart(NamedTuple):
@@ -49,11 +51,11 @@ class StationStart(NamedTuple):
 @torch.no_grad()
 def with_station_start(pilots: Measurement) -> Measurement:
     """Return the pilots with `options.station_start`, if they need one and have none yet."""
-    is_needed = pilots.group > 1 or len(pilots.arrays.irs.panels) > 1
+    is_needed = pilots.group > 1 or len(pilots.arrays.irs.panels) > 1 or pilots.schedule
     if not is_needed or pilots.station is not None or pilots.options.station_start is not None:
         return pilots
     plain = pilots
-    if pilots.options.direct is not False and pilots.Y.shape[2] > 1:
+    if pilots.options.direct is not False and pilots.can_remove_direct:
         plain = pilots.without_direct()
     if pilots.group > 1:  # the trials are many, and one subcarrier is enough for a start
         plain = replace(plain, Y=plain.Y[:, [plain.Y.shape[1] // 2]], frequencies=None)
@@ -84,14 +86,27 @@ def with_station_start(pilots: Measurement) -> Measurement:
     return pilots.assuming(station_start=trees.each(for_each_user, start))
 
 
+@torch.no_grad()
+def rough_links(pilots: Measurement) -> tuple[Tensor, Tensor]:
+    """Return H_msᵀ (G, U, F, M, L) and H_bs (G, 1, F, B, L) of G groups, each at any scale, from
+    a few classical layers. The pilots hold no direct path."""
+    view = PathView.of(with_station_start(pilots), curved=False, dtype=torch.complex64)
+    links = two_links.start(view)
+    for depth, count in enumerate(_ROUGH_PATHS):
+        links = PathLayer((count, count * (depth > 0)), rank=4, remaining=0.5)(view, links)
+    user, station = two_links.matrices(view, links)
+    return user[:, :, 0].to(pilots.Y), station[:, :, 0].to(pilots.Y)
+
+
 def _of_panels(view: PathView) -> Tensor:
     """Return a path (..., P, D) at each panel's broadside, which reaches the BS from where that
     panel's strongest cascaded path does."""
     surface, groups, users = view.irs.aperture, len(view.y), min(view.users, _MOST_VECTORS)
-    panels = torch.arange(len(surface.parts)).to(view.samples).unsqueeze(1)
+    panels = torch.arange(len(surface.array.panels)).to(view.samples).unsqueeze(1)
     few = trees.each(lambda tensor: tensor[:, :users], view)
     alone = stacks.ungrouped(few, groups, users).whole()
-    free = search.pursue(alone, most=_PATHS_PER_PANEL * len(panels)).paths
+    most = _PATHS_PER_PANEL * len(panels) if surface.panel_dims else 1
+    free = search.pursue(alone, most=most).paths
     # The paths of a group's users make one list.
     free = trees.each(lambda each: each.unflatten(0, (groups, users)).flatten(1, 5), free)
     at_surface, _, at_bs, *_ = alone.split(free.coordinates)
@@ -100,7 +115,7 @@ def _of_panels(view: PathView) -> Tensor:
     # A panel on which no path was found starts in the strongest beam.
     at_bs = torch.cat([two_links.strongest_beam(view).flatten(1, 4), at_bs], 1)
     at_bs = at_bs.take_along_dim(pad(powers, (1, 0)).argmax(2, keepdim=True), 1)
-    at_surface = pad(panels, (surface.angles, 0)).expand(groups, -1, -1)
+    at_surface = pad(panels[:, : surface.panel_dims], (surface.angles, 0)).expand(groups, -1, -1)
     return torch.cat([at_surface, at_bs], 2)[:, None, None, None]
 
 

@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.apertures import BandAperture
+from krosbl_torch.models.paths.apertures import BandAperture, Coordinates, coordinates_on
 from krosbl_torch.models.paths.layouts import aperture_of
 from krosbl_torch.models.paths.moving import MovingAxis
-from krosbl_torch.models.paths.problem import Axis, PathProblem, receiver
+from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, receiver
+from krosbl_torch.models.paths.scheduled import Slots
 from krosbl_torch.models.paths.search import searchable
 from krosbl_torch.models.paths.wired import WiredAxis
+from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
+from krosbl_torch.physics.schedule import Schedule
 from krosbl_torch.physics.settings import USER, Blocks, settings_of
 
 
@@ -40,6 +43,7 @@ class PathView(NamedTuple):
     station: Tensor | None = None  # (n, 1, 1, F, B, L): the known H_bs, at unit mean power
     station_start: Tensor | None = None  # (..., P, D): the coordinates that `start.py` has found
     beams_factor: int = 1  # as in `Measurement`
+    schedule: Schedule | None = None  # if given, it follows `ends`, which then observe all antennas
 
     @staticmethod
     def of(
@@ -75,7 +79,9 @@ class PathView(NamedTuple):
         irs = (
             WiredAxis(apertures[0], irs) if isinstance(irs, Blocks) else Axis.of(apertures[0], *irs)
         )
-        ms = Axis.of(apertures[1], X[:, :, None, None])
+        ms: Any = OpenAxis(apertures[1])
+        if pilots.schedule is None:
+            ms = Axis.of(apertures[1], X[:, :, None, None])
         bs = receiver(apertures[2], pilots.combiner)
         each = y.new_full((1,) * 6, F**-0.5)
         delays = (Axis.of(BandAperture(ratios, stretch.dtype), each),) if F > 1 else ()
@@ -83,6 +89,13 @@ class PathView(NamedTuple):
         moving = MovingAxis.of(pilots, irs := searchable(irs))
         view = PathView(y, irs, (ms, bs), delays, counts, least, bound, norm, gain, carrier, moving)
         view = view._replace(beams_factor=pilots.beams_factor)
+        if (schedule := pilots.grouped_schedule()) is not None:
+            M, B = (array.size for array in pilots.arrays[1:])
+            schedule = schedule._replace(X=schedule.X * M**0.5, W=schedule.W * (B / R) ** 0.5)
+            view = view._replace(
+                schedule=trees.each(lambda tensor: tensor[:, :, None, None], schedule),
+                samples=pilots.grouped(pilots.samples)[..., None, None].to(counts),
+            )
         if (station := pilots.unit_station()) is not None:
             view = view._replace(station=station[:, None, None])
         if (start := pilots.options.station_start) is not None:
@@ -118,9 +131,39 @@ class PathView(NamedTuple):
         Under settings that are matrices, such paths describe the cascaded channel but no pilots.
         """
         axes = (self.moving or self.irs, *self.ends, *self.band)
-        return PathProblem(self.y.flatten(-2), axes, self.samples, self.noise_var)
+        if self.schedule is None:
+            return PathProblem(self.y.flatten(-2), axes, self.samples, self.noise_var)
+        y, slots = self.y.flatten(-3).unsqueeze(-1), Slots.of_cascade(self.schedule)
+        return PathProblem(y, axes, self.samples, self.noise_var, slots=slots)
 
-    def mixed(self, mixing: Tensor) -> "PathView":
+    @property
+    def coordinates(self) -> Coordinates:
+        """The coordinates of the paths of `whole`."""
+        axes = (self.moving or self.irs, *self.ends, *self.band)
+        return coordinates_on(*(axis.aperture for axis in axes))
+
+    def like_y(self, pilots: Tensor) -> Tensor:
+        """Return y for the pilots (..., E_ms, E_bs·K_I) that leave the two `ends`."""
+        pilots = pilots.unflatten(-1, (-1, self.y.shape[-3])).movedim(-1, -3)
+        return pilots if self.schedule is None else self.schedule.received(pilots.mT).mT
+
+    def at_ends(self, y: Tensor) -> Tensor:
+        """Take a tensor like y back to the outputs of the two `ends`: (..., K_I, E_ms, E_bs)."""
+        return y if self.schedule is None else self.schedule.adjoint(y.mT).mT
+
+    def with_some_held_out(self) -> "PathView":
+        """Return the view without a few combinations of the settings, or of a schedule's pilots."""
+        if (schedule := self.schedule) is None:
+            return self._mixed(projections.held_out(self.y.shape[-3], self.y)[1])
+        held_out = schedule.cleared_rows(projections.held_out(schedule.size, self.y)[0])
+        removed = torch.linalg.qr(held_out.mT).Q.expand(*schedule.samples.shape, -1, -1)
+        if schedule.removed is not None:
+            removed = torch.cat([schedule.removed, removed], -1)
+        schedule = schedule._replace(removed=removed)
+        samples = (self.samples - self.y.shape[3] * held_out.shape[-2]).clamp_min(1)
+        return self._replace(y=schedule.cleared(self.y.mT).mT, samples=samples, schedule=schedule)
+
+    def _mixed(self, mixing: Tensor) -> "PathView":
         """Return the view under orthonormal combinations (K', K_I) of the settings."""
         y = (mixing @ self.y.flatten(-2)).unflatten(-1, self.y.shape[-2:])
         irs = searchable(self.irs.mixed(mixing))
