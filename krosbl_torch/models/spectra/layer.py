@@ -107,7 +107,8 @@ class SpectrumLayer(nn.Module):
         ratio = q / s + 1e-4
         used = link.gamma * s  # each direction's share of a degree of freedom
         sizes = [mean.shape[3] for mean in means]
-        pilots = view.y.shape[3:].numel() * view.y.shape[1] / q.shape[1]
+        pilots = torch.zeros_like(links.residual_var) + view.samples
+        pilots = pilots if side == USER else pilots.sum(1, keepdim=True)
         load = (used.sum((-1, -2)) * used.new_tensor(sizes)).sum(-1) / pilots
 
         gamma, memory = self.propose(Statistics(link.gamma, ratio * s, s)), None

@@ -1,7 +1,7 @@
 """Two links, each with its spectra. Given either link, the pilots are linear in the other."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from krosbl_torch.models.paths.stacks import in_blocks
 from krosbl_torch.models.shift import BEAMS
 from krosbl_torch.models.spectra.doppler import Course, infer_moving
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, compressed, infer
+from krosbl_torch.models.spectra.scheduled import MOST_EXACT, Rows, infer_in_turn, infer_jointly
 from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.motion import turns
@@ -69,6 +70,8 @@ def groups(beams: int) -> list[int]:
 def start(view: SpectrumView) -> SpectrumState:
     """Return flat spectra, and a first guess of the station's link."""
     power, grid = kron.abs2(view.y).mean((2, 5), keepdim=True).squeeze(5) + 1e-6, view.grid
+    if view.scheduled is not None:  # what the rough guess has missed may lie in any beam
+        power = power + _UNEXPLAINED
     of_bs = power.sum(3).mean(1, keepdim=True)
     of_bs = of_bs / of_bs[..., :1]
     # What the strongest beam holds beside its plane wave is taken to be like the next one.
@@ -138,14 +141,18 @@ def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
 
 def residual_var(view: SpectrumView, links: SpectrumState) -> Tensor:
     """Return the residual's variance (...): its energy over its degrees of freedom."""
-    user, station = links.user, links.station
-    if view.timing is None:
-        fitted = view.settings.channel(links.true_mean(STATION), links.true_mean(USER))
-    else:
-        fitted = station.mean.unsqueeze(3) @ user.course.rows(view.timing).mT
-    energy = kron.abs2(view.y - fitted).mean((2, 4, 5)).sum(2, keepdim=True)
+    fitted = _channels(view, links)
+    left = view.y - fitted if view.scheduled is None else view.scheduled.residual(fitted)
+    energy = kron.energy(left, 3).mean(2, keepdim=True)
     least = view.noise_var if view.noise_is_known else torch.finfo(energy.dtype).eps
-    return (energy / (dof_share(user, station) * view.y.shape[3])).clamp_min(least)
+    return (energy / (dof_share(links.user, links.station) * view.samples)).clamp_min(least)
+
+
+def _channels(view: SpectrumView, links: SpectrumState) -> Tensor:
+    """Return the links' channel (..., E_ms, E_bs, K) under each setting."""
+    if view.timing is None:
+        return view.settings.channel(links.true_mean(STATION), links.true_mean(USER))
+    return links.station.mean.unsqueeze(3) @ links.user.course.rows(view.timing).mT
 
 
 def dof_share(user: SpectrumLink, station: SpectrumLink) -> Tensor:
@@ -163,6 +170,9 @@ def posteriors(
         where a few already give as many pilots as there are elements. A moving user's rows
         cannot be compressed, so there the ranks are kept within `_ROWS`.
     """
+    if view.scheduled is not None:
+        yield from _under_schedule(view, links, side, noise)
+        return
     y = view.y if side == USER else view.y.transpose(3, 4)
     other, gamma, timing = links.true_mean(1 - side), links.link(side).gamma, view.timing
     course = links.user.course
@@ -201,6 +211,43 @@ def posteriors(
             when = turns(timing.lags, course.shifts, y), timing.sent, timing.mixing
             step, R = partial(infer_moving, view.grid, view.keeps), beams * timing.sent.shape[-2]
             yield in_blocks(step, 8 * R * max(L, R), *given, *prior, *when, axes=axes)
+
+
+def _under_schedule(
+    view: SpectrumView, links: SpectrumState, side: int, noise: Tensor
+) -> Sequence[SpectrumPosterior]:
+    """Return `posteriors` under a schedule, where each received number mixes all beams."""
+    assert view.scheduled is not None
+    (y, schedule), link, timing = view.scheduled, links.link(side), view.timing
+    sizes, moves = groups(link.mean.shape[3]), timing is not None and side == USER
+    users = y.shape[1] if side == STATION else 1
+    is_exact = moves or (users == 1 and schedule.size <= MOST_EXACT)
+    y = y if is_exact else view.scheduled.residual(_channels(view, links))
+
+    if timing is not None and side == STATION:
+        by_beam = links.user.course.rows(timing)
+    else:
+        by_beam = view.settings.rows(links.true_mean(1 - side), side)
+    ends = schedule.X.mT, schedule.W
+    removed = schedule.removed
+    if side == STATION:
+        y = y.mT
+    elif removed is not None:  # from the order [k, p, r] to [k, r, p]
+        removed = removed.unflatten(3, y.mT.shape[3:]).transpose(4, 5).flatten(3, 5)
+    variance = (noise.mean(-1) * noise.new_tensor(sizes)).sum(-1) / sum(sizes)
+    weight = variance.rsqrt()[..., None, None, None]
+    rows = Rows(y * weight, ends[1 - side] @ by_beam.transpose(3, 4) * weight, ends[side], removed)
+
+    def jointly(y: Tensor, S: Tensor, ends: Tensor, removed: Any, *prior: Any) -> Any:
+        return [*infer_jointly(view.grid, Rows(y, S, ends, removed), sizes, *prior)]
+
+    if not is_exact:
+        return [*infer_in_turn(view.grid, rows, sizes, link.gamma, link.mean)]
+    prior = [link.gamma]
+    if timing is not None and moves:
+        prior += [turns(timing.lags, link.course.shifts, y), link.course.delta]
+    entries = 8 * schedule.size * max(schedule.size, view.grid.size)
+    return in_blocks(jointly, entries, *rows, *prior, axes=(0, 1, 2))
 
 
 def _in_pilots(

@@ -4,6 +4,7 @@ Eigenbeams need no geometry, so any array, polarisation or uncalibrated chain se
 Its geometry only fills in what a combiner or too few pilots did not observe.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -13,11 +14,14 @@ from torch.nn.functional import pad
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import is_differentiated
+from krosbl_torch.models.paths.start import StationStart, rough_links
 from krosbl_torch.models.spectra.doppler import Timing
 from krosbl_torch.models.spectra.grids import AnyGrid, grid_of
 from krosbl_torch.models.spectra.posterior import compressed
+from krosbl_torch.models.spectra.scheduled import Scheduled
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.completion import completion
+from krosbl_torch.physics.link import Links
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.physics.settings import Settings, settings_of
@@ -83,10 +87,26 @@ class SpectrumView(NamedTuple):
     station: Tensor | None = None  # (..., B, L): a known H_bs. Its strongest beam has unit power
     station_start: Any = None  # the `StationStart` of `paths/start.py`, with the leading axes
     beams_factor: int = 1  # as in `Measurement`
+    # Under a schedule the layers fit this. y is then only a rough guess, which sets the start.
+    scheduled: Scheduled | None = None
+
+    @property
+    def samples(self) -> Tensor | int:
+        """The number (...) of one user's pilots on one subcarrier that hold independent noise."""
+        return (
+            self.y.shape[3:].numel() if self.scheduled is None else self.scheduled.schedule.samples
+        )
 
     @staticmethod
-    def of(pilots: Measurement, station: Tensor | None = None) -> "SpectrumView":
-        """View pilots with no direct path. A known `station` (..., R, L) gives the BS's beams."""
+    def of(
+        pilots: Measurement, station: Tensor | None = None, all_beams: bool = False
+    ) -> "SpectrumView":
+        """View pilots with no direct path. A known `station` (..., R, L) gives the BS's beams.
+
+        Unless `all_beams` are asked for, a large station's empty ones are left out.
+        """
+        if pilots.schedule is not None:
+            return _under_schedule(pilots)
         known = _known_station(pilots)
         if known is not None:
             station = known if pilots.combiner is None else pilots.combiner @ known
@@ -104,7 +124,8 @@ class SpectrumView(NamedTuple):
         to_ms = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
         by_bs = by_bs if station is None else station
         R, columns = by_bs.shape[3], by_bs[0, :, :, 0].numel()
-        if station is None and pilots.combiner is None and max(columns, _MANY) < R:
+        may_be_empty = station is None and pilots.combiner is None and not all_beams
+        if may_be_empty and max(columns, _MANY) < R:
             span, within = torch.linalg.qr(by_bs.movedim(3, 1).flatten(2)[:, None, None])
             to_bs = _eigenbeams(within @ within.mH) @ span.mH
         else:
@@ -134,6 +155,38 @@ class SpectrumView(NamedTuple):
             station_start=trees.each(lambda each: pilots.grouped(each)[:, :1, None], start),
             beams_factor=pilots.beams_factor,
         )
+
+
+def _under_schedule(pilots: Measurement) -> SpectrumView:
+    """View pilots that show no eigenbeams by themselves. A rough fit of paths supplies those."""
+    user, station = rough_links(pilots)
+    with torch.no_grad():
+        guessed = Links(station, user.mT)
+        Theta = pilots.grouped(kron.normalised(pilots.Theta, 2)[0]).unsqueeze(2)
+        channels = guessed.under(Theta).flatten(0, 1)
+        whole = replace(pilots, Y=channels, schedule=None, noise_var=noise_bound(pilots))
+        view = SpectrumView.of(whole.assuming(station_start=None), all_beams=True)
+
+    Y, Theta, _, size, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
+    samples, K, K_P = Y.shape[2:].numel(), Theta.shape[-2], Y.shape[-1]
+    size, settings = size / samples**0.5, Theta * K**0.5
+    schedule = trees.each(lambda tensor: tensor.unsqueeze(2), pilots.grouped_schedule())
+    assert schedule is not None
+    ms, bs = view.ends
+    X, W = ms.beams.conj().unsqueeze(3) @ schedule.X, schedule.W @ bs.beams.mH.unsqueeze(3)
+    noise_var = pilots.grouped(noise_bound(pilots)).unsqueeze(2) / (size + (size == 0)).square()
+    first = StationStart(station[..., :0], station[..., :0], station, station[..., :0])
+    return view._replace(
+        settings=settings_of(settings, pilots.arrays.irs.size),
+        noise_var=noise_var.clamp(torch.finfo(Y.dtype).eps, 1e3).to(Y.real.dtype),
+        noise_is_known=pilots.noise_var is not None,
+        power=size.square(),
+        gain=gain * (K * K_P / samples) ** 0.5,
+        timing=None if pilots.times is None else _timing(pilots, settings),
+        station=_known_station(pilots),
+        station_start=first,
+        scheduled=Scheduled(Y.squeeze(2) * samples**0.5, schedule._replace(X=X * K_P**0.5, W=W)),
+    )
 
 
 def _known_station(pilots: Measurement) -> Tensor | None:
