@@ -83,7 +83,7 @@ class Fits:
         self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)  # (n,): the NMSE that it must cause
         users = users or (pilots.users if pilots.station is None else AS_IF_USERS)
         self._link = self._link_features(is_identified(plain), users)
-        self._surface = _surface_features(pilots)
+        self._surface = torch.cat([_surface_features(pilots), _radio_features(pilots)], 1)
 
     def add(
         self, name: str, kind: Kind, direct: bool, ran: Tensor, estimate: ChannelEstimate
@@ -348,6 +348,23 @@ def _surface_features(pilots: Measurement) -> Tensor:
     ]
     zeros = pilots.Y.real.new_zeros(len(pilots))
     return torch.stack([zeros + column for column in columns], 1).float()
+
+
+def _radio_features(pilots: Measurement) -> Tensor:
+    """Describe a radio that has a schedule, or that observes at most half of an end's antennas:
+    (n, RADIO_FEATURES). For any other radio, all are zero."""
+    (K, R, K_P), (L, M, B) = pilots.Y.shape[2:], (array.size for array in pilots.arrays)
+    is_scheduled = pilots.schedule is not None
+    few_chains, few_pilots = (not is_scheduled and 2 * a <= b for a, b in ((R, B), (K_P, M)))
+    columns = [
+        is_scheduled,
+        is_scheduled * min(max(math.log2(K * R * K_P / L), -3), 3) / 2,
+        is_scheduled * min(math.log2(max(B * M / (R * K_P), 1)), 6) / 4,
+        few_chains * min(math.log2(B / R), 3) / 2,
+        few_chains * 2 / max(R, 2),
+        few_pilots * 2 / max(K_P, 2),
+    ]
+    return pilots.Y.real.new_tensor(columns, dtype=torch.float32).expand(len(pilots), -1)
 
 
 def of_links(tree: trees.Tree, ran: Tensor, wanted: Tensor) -> trees.Tree:

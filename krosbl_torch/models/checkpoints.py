@@ -10,7 +10,7 @@ from torch import nn
 from krosbl_torch.core.errors import KroSBLError, require, require_choice, require_count
 from krosbl_torch.files import atomic_write, pt
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 HEADER = "krosbl"  # the checkpoint's entry for the version, the kind and the network's arguments
 PREFIX = "network."  # of the network's entries in the checkpoint's `state_dict`
 OWN = "own"  # stands for the user's rule or network, since a checkpoint never names code

@@ -21,6 +21,7 @@ from krosbl_torch.models.perceptron import weights
 LINK_FEATURES = 30  # the numbers of inputs, which `estimation/features.py` computes
 FIT_FEATURES = 25
 SURFACE_FEATURES = 8  # further inputs of a link, which are all zero on an ordinary surface
+RADIO_FEATURES = 6  # and those that are all zero for a radio that observes most of both ends
 MODEL_FEATURES = 20  # a method that has fewer statistics of its own pads them with zeros
 _FEATURES = {"link": LINK_FEATURES, "fit": FIT_FEATURES, "model": MODEL_FEATURES}
 _PAIR_FEATURES = 10
@@ -58,7 +59,7 @@ class Inputs(NamedTuple):
     """What the referee is told of n links and C fits of each."""
 
     link: Tensor  # (n, LINK_FEATURES)
-    surface: Tensor  # (n, SURFACE_FEATURES)
+    surface: Tensor  # (n, SURFACE_FEATURES + RADIO_FEATURES)
     fit: Tensor  # (n, C, FIT_FEATURES): statistics that any fit has
     model: Tensor  # (n, C, MODEL_FEATURES): statistics whose meaning depends on the kind
     kind: Tensor  # (n, C)
@@ -118,8 +119,9 @@ class Referee(nn.Module):
             nn.SiLU(),
             linear(2 * width, 2 * kinds, zero=True),
         )
-        self.for_surfaces = _SurfaceTerms(generator, members, width)
-        self.register_load_state_dict_pre_hook(_with_surface_terms)
+        self.for_surfaces = _FurtherTerms(generator, members, width, SURFACE_FEATURES)
+        self.for_radios = _FurtherTerms(generator, members, width, RADIO_FEATURES)
+        self.register_load_state_dict_pre_hook(_with_further_terms)
 
     def learn_ranges(self, inputs: Inputs) -> None:
         """Note the range that each feature has in these inputs."""
@@ -167,8 +169,12 @@ class Referee(nn.Module):
     def gains(self, state: Tensor) -> Tensor:
         """Return the dB (n, kinds, 2) that one more fit of each kind is expected to gain, without
         and with a direct path, in the `state_of` the fits so far."""
-        ordinary, surface = state[None].split([_STATE_FEATURES, SURFACE_FEATURES], -1)
-        outputs = self._answer(self.for_gains(ordinary) + self.for_surfaces.gains(state, surface))
+        sizes = [_STATE_FEATURES, SURFACE_FEATURES, RADIO_FEATURES]
+        ordinary, surface, radio = state[None].split(sizes, -1)
+        further = self.for_surfaces.gains(ordinary, surface) + self.for_radios.gains(
+            ordinary, radio
+        )
+        outputs = self._answer(self.for_gains(ordinary) + further)
         return softplus(2 * outputs + 1).unflatten(-1, (len(Kind), 2))
 
     def _embedded(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
@@ -177,7 +183,9 @@ class Referee(nn.Module):
         kind = one_hot(inputs.kind, len(Kind)).to(inputs.fit)
         by_kind = (kind.unsqueeze(3) * inputs.model.unsqueeze(2)).flatten(2)
         reported = torch.cat([inputs.fit, kind, inputs.direct.unsqueeze(2)], 2)
-        of_link, of_fits = self.for_surfaces(inputs.surface, reported)
+        surface, radio = inputs.surface.split([SURFACE_FEATURES, RADIO_FEATURES], 1)
+        further = self.for_surfaces(surface, reported), self.for_radios(radio, reported)
+        of_link, of_fits = map(sum, zip(*further, strict=True))
         link = self.of_link(inputs.link[None]) + of_link
         fits = self.of_fit(reported[None]) + self.of_model(by_kind[None]) + link.unsqueeze(2)
         fits = fits + of_fits
@@ -241,45 +249,47 @@ def state_of(inputs: Inputs, verdict: Verdict) -> Tensor:
     return torch.cat(parts, 1)
 
 
-class _SurfaceTerms(nn.Module):
-    """What the referee adds to its layers on other surfaces.
+class _FurtherTerms(nn.Module):
+    """What the referee adds to its layers on other surfaces, or for other radios.
 
-    Every term is zero on an ordinary surface, so learning them changes no answer there.
+    Every term is zero where its `features` inputs all are, so learning it changes no answer there.
     """
 
-    def __init__(self, generator: torch.Generator, members: int, width: int) -> None:
+    def __init__(self, generator: torch.Generator, members: int, width: int, features: int) -> None:
         super().__init__()
         reported = FIT_FEATURES + len(Kind) + 1
-        self.of_link = _Linear(generator, members, SURFACE_FEATURES, width, zero=True)
-        self.of_fit = _Linear(generator, members, SURFACE_FEATURES * reported, width, zero=True)
+        self.of_link = _Linear(generator, members, features, width, zero=True)
+        self.of_fit = _Linear(generator, members, features * reported, width, zero=True)
         self.for_gains = nn.Sequential(
-            _Linear(generator, members, _STATE_FEATURES + SURFACE_FEATURES, width),
+            _Linear(generator, members, _STATE_FEATURES + features, width),
             nn.SiLU(),
             _Linear(generator, members, width, 2 * len(Kind), zero=True),
         )
 
-    def forward(self, surface: Tensor, reported: Tensor) -> tuple[Tensor | float, Tensor | float]:
+    def forward(self, own: Tensor, reported: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """Return the terms for the link (members, n, width) and its fits (members, n, C, width).
 
-        surface: (n, SURFACE_FEATURES). reported: (n, C, features), which describes each fit.
+        own: (n, features), these terms' inputs. reported: (n, C, any), which describes each fit.
         """
-        if not (is_other := surface.any(1, keepdim=True)).any():
+        if not (is_other := own.any(1, keepdim=True)).any():
             return 0.0, 0.0
-        products = (surface[:, None, :, None] * reported.unsqueeze(2)).flatten(2)
+        products = (own[:, None, :, None] * reported.unsqueeze(2)).flatten(2)
         of_fits = self.of_fit(products[None]) * is_other.unsqueeze(2)
-        return self.of_link(surface[None]) * is_other, of_fits
+        return self.of_link(own[None]) * is_other, of_fits
 
-    def gains(self, state: Tensor, surface: Tensor) -> Tensor | float:
-        """Return the term (members, n, 2·kinds) for the gains in a `state_of` (n, features)."""
-        is_other = surface.any(-1, keepdim=True)
-        return self.for_gains(state[None]) * is_other if is_other.any() else 0.0
+    def gains(self, ordinary: Tensor, own: Tensor) -> Tensor | float:
+        """Return the term (members, n, 2·kinds) for the gains, from the `ordinary` part
+        (1, n, any) of a `state_of` and these terms' `own` inputs (1, n, features)."""
+        is_other = own.any(-1, keepdim=True)
+        return self.for_gains(torch.cat([ordinary, own], -1)) * is_other if is_other.any() else 0.0
 
 
-def _with_surface_terms(referee: Referee, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Let a referee of checkpoint format 5 load. It then judges all surfaces as ordinary ones."""
-    own = referee.for_surfaces.state_dict(prefix=f"{prefix}for_surfaces.")
-    if not own.keys() & weights.keys():
-        weights.update(own)
+def _with_further_terms(referee: Referee, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Let a referee of checkpoint format 5 or 6 load. The terms that it lacks stay zero."""
+    for name in ("for_surfaces", "for_radios"):
+        own = referee.get_submodule(name).state_dict(prefix=f"{prefix}{name}.")
+        if not own.keys() & weights.keys():
+            weights.update(own)
 
 
 class _Exchange(nn.Module):

@@ -19,9 +19,11 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation import survey
 from krosbl_torch.simulation.scenario import RANDOM_SETTINGS, Scenario, pilots_of
+from krosbl_torch.simulation.survey_radios import radio_keys
 from krosbl_torch.simulation.survey_surfaces import surface_keys
 
 LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
+_KEYS = {None: survey.training_keys, "surfaces": surface_keys, "radios": radio_keys}
 _LINKS = 8  # A scenario has this many links, unless more users share one.
 _SNR_DB = (-12.0, 42.0)
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
@@ -53,10 +55,13 @@ class Examples(NamedTuple):
 
 
 @torch.inference_mode()
-def fitted(index: int, seed: int, other_surface: bool = False) -> Fitted:
-    """Draw scenario number `index`, and run every candidate on it under each open reading."""
+def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
+    """Draw scenario number `index`, and run every candidate on it under each open reading.
+
+    family: None for an ordinary link, "surfaces" or "radios".
+    """
     rng, generator = random.Random(f"referee {seed} {index}"), seeded(seed, "train", index)
-    keys = surface_keys(rng) if other_surface else survey.training_keys(rng)
+    keys = _KEYS[family](rng)
     users = keys.get("users", 1)
     if users > 1 and rng.random() < 0.2:  # the caller is mistaken that they share a link
         keys["users"] = 1

@@ -3,7 +3,8 @@
 Every candidate is run once on each example link. Training then has two phases. The first teaches
 the verdict on a random subset of those fits, such as `auto` would hold at some point of its list.
 The second teaches what one more fit would gain, as measured by the finished verdict. Both phases
-are then repeated on other surfaces, for the terms that the referee adds only there.
+are then repeated on other surfaces and on other radios, for the terms that the referee adds only
+there.
 """
 
 import math
@@ -31,8 +32,9 @@ from krosbl_torch.training.states import only, random_state, with_starts
 
 JUDGE = "judge.ckpt"
 _STEPS_PER_SCENARIO = 2.5  # Each phase takes this many steps for each scenario that was drawn.
-_OTHER_SURFACES = 0.4  # So many scenarios on other surfaces are drawn for each ordinary one.
-_SURFACE_RATE = 0.4  # Their share of the learning rate: with so few examples, more would overfit.
+# So many scenarios of each further family are drawn for each ordinary one.
+_FURTHER = {"surfaces": 0.4, "radios": 0.25}
+_FURTHER_RATE = 0.4  # Their share of the learning rate: with so few examples, more would overfit.
 _BATCH = 384  # A step has this many links.
 _STATES_PER_LINK = 8  # The second phase measures the gain in this many states of each link.
 # Against overfitting, noise of these deviations is added to the features in the two phases.
@@ -49,15 +51,15 @@ class Run(NamedTuple):
     rate: float
     generator: Generator
     board: SummaryWriter
-    on_other_surfaces: bool = False
+    family: str | None = None  # "surfaces" or "radios", while the terms for those are learned
 
     @property
     def learner(self) -> Any:
         """The part of the referee whose weights change."""
-        return self.referee.for_surfaces if self.on_other_surfaces else self.referee
+        return getattr(self.referee, f"for_{self.family}") if self.family else self.referee
 
     def log(self, name: str, score: float, step: int) -> None:
-        section = "validation_on_other_surfaces" if self.on_other_surfaces else "validation"
+        section = f"validation_on_other_{self.family}" if self.family else "validation"
         self.board.add_scalar(f"{section}/{name}", score, step)
 
 
@@ -95,21 +97,24 @@ def learn_judge(
             referee, round(_STEPS_PER_SCENARIO * scenarios), rate, seeded(seed, "train"), board
         )
         scores = learn_verdict(run, training, held_out) | learn_gains(run, training, held_out)
-        if (others := round(_OTHER_SURFACES * scenarios)) >= 2:
-            examples = drawn_examples(range(scenarios, scenarios + others), seed, True)
-            scores |= learn_surfaces(run._replace(steps=others), *examples)
+        first = scenarios
+        for family, share in _FURTHER.items():
+            if (count := round(share * scenarios)) >= 2:
+                examples = drawn_examples(range(first, first + count), seed, family)
+                scores |= learn_further_terms(run._replace(steps=count, family=family), *examples)
+            first += count
     save_model(referee, folder / JUDGE)
     return scores
 
 
 def drawn_examples(
-    indices: range, seed: int, other_surface: bool = False
+    indices: range, seed: int, family: str | None = None
 ) -> tuple[Examples, Examples]:
     """Return the examples of these scenarios: those to train on, and every tenth scenario's."""
 
     def draw(place: slice) -> Examples:
         index = indices[place.start]
-        return examples_of(fitted(index, seed, other_surface), seeded(seed, "train", index, 1))
+        return examples_of(fitted(index, seed, family), seeded(seed, "train", index, 1))
 
     parts = map_chunks(draw, len(indices), 1, parallel=True)
     drawn = [part for _, part in zip(trange(len(indices), unit="scenario"), parts, strict=True)]
@@ -117,11 +122,11 @@ def drawn_examples(
     return training, trees.join(drawn[::10])
 
 
-def learn_surfaces(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
-    """Take both phases on other surfaces. The answers on ordinary ones stay exactly as they are."""
-    run = run._replace(rate=_SURFACE_RATE * run.rate, on_other_surfaces=True)
+def learn_further_terms(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
+    """Take both phases for the run's family. All other answers stay exactly as they are."""
+    run = run._replace(rate=_FURTHER_RATE * run.rate)
     scores = learn_verdict(run, training, held_out) | learn_gains(run, training, held_out)
-    return {f"surfaces_{name}": score for name, score in scores.items()}
+    return {f"{run.family}_{name}": score for name, score in scores.items()}
 
 
 def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:

@@ -115,7 +115,7 @@ def test_a_checkpoint_cannot_run_code(tmp_path):
     ("spoil", "message"),
     [
         (lambda c: c.pop("krosbl"), "not a krosbl-torch checkpoint"),
-        (lambda c: c["krosbl"].update(format_version=7), "upgrade krosbl-torch"),
+        (lambda c: c["krosbl"].update(format_version=8), "upgrade krosbl-torch"),
         (lambda c: c["krosbl"]["network"].update(layers=10**9), "layers"),
         (lambda c: c["krosbl"]["network"].update(_target_="os.system"), "usable network"),
         (lambda c: c["krosbl"].update(kind="os:system"), "unknown kind of model"),

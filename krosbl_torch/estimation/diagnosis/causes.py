@@ -125,10 +125,16 @@ def _is_aliased(array: int, case: Case) -> bool:
 
 def _direct_is_undecided(case: Case) -> bool:
     plain = case.some_as_fitted[:REFITS].equalised()
-    if plain.options.direct is not None or not can_mimic_a_constant(plain.Theta).any():
+    is_open = plain.options.direct is None and plain.schedule is None
+    if not is_open or not can_mimic_a_constant(plain.Theta).any():
         return False
     may_be_there = case.checks.direct[:REFITS] > 1 - _SURE
     return bool((may_be_there & (symptoms.constant_share(plain.Y, -3) > DOUBTFUL)).any())
+
+
+def _cannot_remove_direct(pilots: Measurement) -> bool:
+    is_open = pilots.options.direct is None and pilots.schedule is not None
+    return is_open and not pilots.equalised().can_remove_direct
 
 
 def _networks_do_better(case: Case) -> bool:
@@ -141,7 +147,7 @@ def _has_denied_direct_path(case: Case) -> bool:
     """A direct path may be fitted as paths through the surface, and no forecast then shows it."""
     few = case.few
     is_examined = case.method.whole_link or case.doubt >= Doubt.SUSPECT
-    if few.options.direct is not False or few.Y.shape[2] == 1 or not is_examined:
+    if few.options.direct is not False or not few.can_remove_direct or not is_examined:
         return False
     rows = (symptoms.constant_excess(case.some_as_fitted) > _CONSTANT).nonzero().flatten()
     if len(rows) * 4 < len(case.some):
@@ -159,7 +165,7 @@ def _best_matching(
     change: Callable[[Measurement, Any], Measurement], choices: list[Any], case: Case
 ) -> Any:
     """Return the choice under which one path matches the pilots best, if it beats the input."""
-    if not case.is_common or not choices or case.some.group > 1:
+    if not case.is_common or not choices or case.some.group > 1 or case.some.schedule:
         return None
     matches = [float(symptoms.best_match(change(case.some, each)).mean()) for each in choices]
     best = max(matches)
@@ -239,7 +245,13 @@ def _has_wrong_states(case: Case) -> bool:
 
 
 def _is_coupled(case: Case) -> bool:
-    if not _shows_residual(case) or case.some.group > 1 or not case.some.arrays.irs.is_lattice:
+    some = case.some
+    if (
+        not _shows_residual(case)
+        or some.group > 1
+        or some.schedule
+        or not some.arrays.irs.is_lattice
+    ):
         return False
     return symptoms.has_coupling(case.some_as_fitted, case.rough)
 
@@ -460,13 +472,28 @@ CAUSES = [
         least_doubt=Doubt.WRONG,
     ),
     Cause(
+        "a direct path would have as many unknowns as there are received numbers, so none was "
+        "allowed for: send more surface settings (K_I), or pass direct=False if there is none",
+        lambda case: _cannot_remove_direct(case.few),
+        least_doubt=Doubt.WRONG,
+    ),
+    Cause(
         "the pilots X leave directions of the MS unobserved: send K_P ≥ M pilots of full rank",
-        lambda case: bool((torch.linalg.matrix_rank(case.few.X) < case.few.X.shape[1]).all()),
+        lambda case: bool(
+            (torch.linalg.matrix_rank(case.few.all_pilots) < case.few.X.shape[1]).all()
+        ),
         least_doubt=Doubt.WRONG,
     ),
     Cause(
         "there is too little power: raise the SNR, or send more pilots (K_P) or settings (K_I)",
         _is_weak,
+        least_doubt=Doubt.WRONG,
+    ),
+    Cause(
+        "each setting observes only a part of the channel, and no fit of a few directions explains "
+        "the pilots well enough: send more surface settings (K_I) or use more radio chains, and "
+        "check the arrays' shapes, and that Y[k] is combiner[k] @ channel @ X[k] with no conjugate",
+        lambda case: case.few.schedule is not None,
         least_doubt=Doubt.WRONG,
     ),
     Cause(

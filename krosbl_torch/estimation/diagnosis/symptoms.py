@@ -36,7 +36,7 @@ class RoughFit(NamedTuple):
 def rough_fit(pilots: Measurement) -> RoughFit:
     """Fit pilots of a user who stands still with a few untrained path layers."""
     plain = pilots.equalised()
-    has_direct = pilots.options.direct is not False and plain.Y.shape[2] > 1
+    has_direct = pilots.options.direct is not False and plain.can_remove_direct
     network = PathNetwork(_ROUGH_LAYERS)
     view = network.prepare(plain.without_direct() if has_direct else plain)
     links = network.first_pass(view).links
@@ -103,6 +103,11 @@ def constant_share(values: Tensor, dim: int) -> Tensor:
 
 def constant_excess(pilots: Measurement) -> Tensor:
     """Return the power (n,) that is common to all settings, over what the surface would give."""
+    if pilots.schedule is not None:  # what a direct path could give stands for what is common
+        plain = pilots.equalised().without_direct()
+        whole, rest = (kron.energy(kron.widen(each.Y)) for each in (pilots.equalised(), plain))
+        removed = plain.Y[0].numel() - plain.samples
+        return kron.divide((whole - rest) * plain.samples, rest * removed)
     shares = constant_share(pilots.Y, -3), constant_share(pilots.Theta, -1)
     seen, sent = (kron.divide((pilots.Y.shape[2] - 1) * share, 1 - share) for share in shares)
     return seen / sent.clamp_min(1)

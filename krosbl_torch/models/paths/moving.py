@@ -95,7 +95,9 @@ class MovingAxis(NamedTuple):
     def at_each_shift(self, pilots: Tensor, lists: torch.Size) -> tuple[Tensor, Tensor]:
         """Return `adjoint` (..., P, S, Q) for each shift of a grid, and that grid (S, 1)."""
 
-        def back(seen: Tensor, other_link: Tensor) -> Tensor:
+        def back(seen: Tensor, other_link: Tensor | None) -> Tensor:
+            if other_link is None:
+                return seen.mT
             return seen.mT @ other_link.to(seen).conj().unsqueeze(-3)
 
         turns, seen = self.aperture.turns, self._unmixed(pilots)
