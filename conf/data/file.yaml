@@ -26,6 +26,8 @@ direct: true       # false leaves out the file's H_direct
 direct_db: null    # rescales H_direct to this power over that through the surface
 users: 1           # so many channels at a time share the file's one H_bs
 rf_chains: null    # the outputs of a combiner with random phases
+combiner_as: null  # per_setting draws a new combiner for each setting; it needs rf_chains
+x_as: null         # per_setting replaces the pilots by new random phases for each setting
 frames: 1          # a file's channels cannot move, so these two must stay as they are
 speed: 0
 

@@ -28,6 +28,8 @@ sector: [-1, 1]    # the range of continuous cosines, or of the clusters' centre
 direct_db: null    # a direct path, with this power over that through the surface
 users: 1           # so many consecutive channels share H_bs
 rf_chains: null    # the outputs of a combiner with random phases
+combiner_as: null  # per_setting draws a new combiner for each setting; it needs rf_chains
+x_as: null         # per_setting replaces the pilots by new random phases for each setting
 frames: 1          # more than one lets the user move; the K_I settings are spread over them
 speed: 0           # in wavelengths a frame: one number, or the users' [lowest, highest]
 

@@ -17,6 +17,8 @@ known_station: false    # true passes the true H_bs to every method
 
 users: 1              # so many consecutive channels share H_bs
 rf_chains: null       # the outputs of a combiner with random phases
+combiner_as: null     # per_setting draws a new combiner for each setting; it needs rf_chains
+x_as: null            # per_setting replaces the pilots by new random phases for each setting
 frames: 1             # more than one lets the user move; the K_I settings are spread over them
 speed: 0              # in wavelengths a frame: one number, or the users' [lowest, highest]
 

@@ -13,7 +13,7 @@ from krosbl_torch.physics.settings import settings_of
 
 class _Simulation(NamedTuple):
     Y: Tensor  # (n, K_I, B, K_P), with a combiner's R outputs in place of B
-    X: Tensor  # (n, M, K_P)
+    X: Tensor  # (n, M, K_P), or (n, K_I, M, K_P) with pilots for each setting
     Theta: Tensor  # (n, L, K_I), or (n, L, G, K_I) if the elements are wired in groups of G
     noise_var: Tensor  # (n,)
     cascaded: Tensor  # (n, M·B, L): the truth, at the latest time
@@ -29,10 +29,10 @@ class Simulation(Extras, _Simulation):  # type: ignore[misc]
     extras = ("direct", "frequencies", "combiner", "times", "links", "surface", "_walk")
     direct: Tensor | None  # (n, B, M)
     frequencies: Tensor | None  # (F,) in Hz: Y, cascaded and direct then have F after n
-    combiner: Tensor | None  # (R, B)
+    combiner: Tensor | None  # (R, B), or (K_I, R, B) with one for each setting
     times: Tensor | None  # (K_I,): each setting's frame, from 0
     links: "Links"  # the true H_bs (n, [F,] B, L) and H_ms (n, [F,] L, M), at the latest time
-    surface: dict[str, Any]  # the keywords that describe the arrays and wiring to estimate_channel
+    surface: dict[str, Any]  # the keywords of estimate_channel for the arrays, wiring and schedule
     _walk: tuple[Tensor, Tensor]  # with times: H_bs (n, B, L) and H_ms (n, frames, L, M)
 
     def cascaded_at(self, frame: int) -> Tensor:

@@ -134,7 +134,7 @@ def rates(cascaded: Tensor, direct: Tensor | None, truth: Simulation) -> dict[st
 
     The data is sent with the pilots' power, and reflected with their settings' amplitude.
     """
-    count, M = truth.X.shape[:2]
+    count, M = len(truth.X), truth.X.shape[-2]
     amplitude, noise_var = mean_power(truth.Theta).sqrt()[:, 0], truth.noise_var
     noise_var = noise_var / (M * mean_power(truth.X).flatten())
     antennas = truth.cascaded.shape[-2] // M

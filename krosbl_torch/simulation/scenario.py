@@ -33,13 +33,13 @@ class Draw(NamedTuple):
     """All that is random in a simulation. The same draw can be received at any SNR."""
 
     channels: Channels
-    X: Tensor  # (n, M, K_P)
+    X: Tensor  # (n, M, K_P), or (n, K_I, M, K_P) with pilots for each setting
     Theta: Tensor  # (n, L, [G,] K_I), each of unit norm; `at` scales coupled loads to modulus 1
     noise: Tensor  # (n, K_I, B, K_P) or (n, F, K_I, B, K_P), of unit variance
     surface: Surface
     design: Sequence[Tensor] | None = None  # an X and a Theta to send in place of the random ones
     frequencies: Tensor | None = None  # (F,)
-    combiner: Tensor | None = None  # (R, B)
+    combiner: Tensor | None = None  # (R, B), or (K_I, R, B) with one for each setting
     impairments: Sequence[Tensor] | None = None  # the two results of `Faults.setting_gains`
     chosen: Tensor | None = None  # (n, L, K_I): settings that are sent in place of Theta
     times: Tensor | None = None  # (K_I,): each setting's frame, in rising order
@@ -54,6 +54,7 @@ class Draw(NamedTuple):
         """Keep the `window` frames of a walk that end at `index`, each with its own noise, and
         perhaps send `chosen` (n, L, K) in place of their settings."""
         require(not (self.design or self.impairments), "single frames take no design and no drift")
+        _refuse("a single frame", self.surface.schedule_keys)
         assert self.times is not None
         sent = (index - window < self.times) & (self.times <= index)
         own = (self.Theta if self.chosen is None else self.chosen)[..., sent]
@@ -73,7 +74,7 @@ class Draw(NamedTuple):
         H_bs, H_ms, *_, direct, walk = self.channels
         X, Theta = self.design or (self.X, self.Theta if self.chosen is None else self.chosen)
         surface_errors, radio_gains = self.impairments or (1, 1)
-        surface = self.surface
+        surface, x_changes = self.surface, "x_as" in self.surface.schedule_keys
 
         def each(tensor: Tensor) -> Tensor:  # the same for all subcarriers
             return tensor if self.frequencies is None else tensor.unsqueeze(1)
@@ -85,8 +86,11 @@ class Draw(NamedTuple):
         noise_var = mean_power(clean).flatten() * 10 ** (-snr_db / 10)
         sent = Theta * surface_errors if self.impairments else Theta
         if walk is not None and self.times is not None:
-            frames = {t: sent[..., self.times == t] for t in self.times.unique().tolist()}
-            parts = [receive(walk[:, t], X, settings) for t, settings in frames.items()]
+            frames = {t: self.times == t for t in self.times.unique().tolist()}
+            parts = [
+                receive(walk[:, t], X[:, now] if x_changes else X, sent[..., now])
+                for t, now in frames.items()
+            ]
             clean, H_ms = torch.cat(parts, -3), walk[:, max(frames)]
         elif sent is not self.Theta:
             clean = receive(H_ms, X, sent)
@@ -96,8 +100,9 @@ class Draw(NamedTuple):
             direct = None if direct is None else direct * each(ratio.sqrt().view(-1, 1, 1))
         if direct is not None:
             direct = surface.load_scale * direct
-            clean = clean + (direct @ each(X)).unsqueeze(-3)
+            clean = clean + direct.unsqueeze(-3) @ each(X if x_changes else X.unsqueeze(1))
         Y = (clean + each(noise_var.sqrt().view(-1, 1, 1, 1)) * self.noise) * radio_gains
+        keywords = surface.array_keywords() | surface.wiring_keywords(H_bs)
         return Simulation(
             Y if self.combiner is None else self.combiner @ Y,
             X,
@@ -109,13 +114,13 @@ class Draw(NamedTuple):
             combiner=self.combiner,
             times=None if self.times is None else self.times.double(),
             links=Links(H_bs, H_ms),
-            surface=surface.array_keywords() | surface.wiring_keywords(H_bs),
+            surface=keywords | surface.schedule_keywords(),
             _walk=None if walk is None else (H_bs, walk),
         )
 
     def sending(self, X: Tensor, Theta: Tensor) -> "Draw":
         """Send one X (M, K_P) and one Theta (L, K_I) over all channels."""
-        _refuse("a design", self.surface.wiring_keys)
+        _refuse("a design", self.surface.keys_against_a_design)
         design = [matrix.to(self.X.dtype).expand(len(self.X), -1, -1) for matrix in (X, Theta)]
         return self._replace(design=design)
 
@@ -127,6 +132,7 @@ class Scenario:
     Each channel gets pilots and random settings of its own, unless `design` fixes
     X (M, K_P) and Theta (L, K_I) for all. The settings are spread evenly over the `frames`. Only
     the user's link changes between frames: the station's link and a direct path stand still.
+    All channels of a draw share the combiner, whether it is fixed or changes with the setting.
     """
 
     source: Source
@@ -143,6 +149,8 @@ class Scenario:
     group_size: int = 1  # so many consecutive elements are wired together
     mutual_coupling: Any = None  # a scattering matrix (L, L), or "isotropic"
     known_station: bool = False  # whether methods are given the true H_bs
+    x_as: str | None = None  # "per_setting" replaces `pilots` by new random phases in each setting
+    combiner_as: str | None = None  # "per_setting" draws a new combiner for each setting
 
     def __post_init__(self) -> None:
         require_count("K_I", self.K_I)
@@ -166,6 +174,10 @@ class Scenario:
             )
         if self.rf_chains is not None:
             require_count("rf_chains", self.rf_chains, 1, self.arrays.bs.size)
+        require(
+            self.combiner_as is None or self.rf_chains is not None,
+            'combiner_as="per_setting" needs rf_chains, the number of the combiner\'s outputs',
+        )
         if self.design is not None or self.settings in TEXTBOOK_SETTINGS:
             require(not self.faults.state_error_deg, "state_error_deg needs random settings")
         if self.design is not None:
@@ -181,7 +193,9 @@ class Scenario:
         surface, wired = self.surface, self.surface.wiring_keys
         of_irs = [key for key in surface.layout_keys if key.startswith("irs")]
         if self.design is not None:
-            _refuse("a design", wired)
+            _refuse("a design", surface.keys_against_a_design)
+        for key in surface.schedule_keys:
+            _refuse(key, wired)
         if self.settings in TEXTBOOK_SETTINGS:
             _refuse(f'settings="{self.settings}"', [key for key in wired if key == "group_size"])
         if self.frames > 1:
@@ -214,7 +228,8 @@ class Scenario:
 
     @cached_property
     def surface(self) -> Surface:
-        return Surface.of(self.arrays, self.group_size, self.mutual_coupling, self.known_station)
+        wiring, schedule = (self.group_size, self.mutual_coupling), (self.x_as, self.combiner_as)
+        return Surface.of(self.arrays, *wiring, self.known_station, *schedule)
 
     @property
     def users(self) -> int:
@@ -252,7 +267,9 @@ class Scenario:
 
         # QPSK is drawn even for DFT pilots, so that a seed gives both the same settings and noise.
         X = torch.view_as_complex(signs(count, M, self.K_P, 2)) / math.sqrt(2 * M)
-        if self.pilots == "dft":
+        if self.x_as is not None:
+            X = _random_phases(fork(side, "pilots"), count, self.K_I, M, self.K_P) / math.sqrt(M)
+        elif self.pilots == "dft":
             dft = torch.fft.fft(torch.eye(max(M, self.K_P), dtype=X.dtype))
             X = (dft[:M, : self.K_P] / math.sqrt(M)).repeat(count, 1, 1)
         Theta = (signs(count, L, self.K_I) / math.sqrt(L)).to(X.dtype)
@@ -264,8 +281,8 @@ class Scenario:
         noise = normal(generator, *shape, is_complex=True)
         combiner = None
         if self.rf_chains is not None:
-            turns = uniform(fork(side, "combiner"), self.rf_chains, B)
-            combiner = phasor(2 * math.pi * turns) / math.sqrt(B)
+            sizes = (*(() if self.combiner_as is None else (self.K_I,)), self.rf_chains, B)
+            combiner = _random_phases(fork(side, "combiner"), *sizes) / math.sqrt(B)
         band, impairments = self.source.frequencies, None
         if self.faults:
             impairments = self.faults.setting_gains(Theta, band, self.users, fork(side, "faults"))
@@ -317,6 +334,11 @@ def textbook_settings(kind: str, L: int, K_I: int, direct: bool) -> Tensor:
     return 1 - 2 * (shared.sum(2) % 2)
 
 
+def _random_phases(generator: Generator, *shape: int) -> Tensor:
+    """Draw numbers of modulus 1 with uniform phases, as an analog array's phase shifters give."""
+    return phasor(2 * math.pi * uniform(generator, *shape))
+
+
 def _refuse(effect: str, surface_keys: Sequence[str]) -> None:
     """Refuse an effect if any of the keys that rule it out were given."""
     require(not surface_keys, f"{effect} cannot be simulated with {' or '.join(surface_keys)}")
@@ -365,10 +387,15 @@ def simulate(
     scattering matrix (L, L) or "isotropic", and Theta then holds loads of modulus 1. With
     `known_station`, the result's `surface` holds the true H_bs.
 
+    `x_as="per_setting"` draws new pilots of random phases for each setting, and X is then
+    (n, K_I, M, K_P). With `rf_chains`, `combiner_as="per_setting"` draws a new combiner for each
+    setting, and the result's `combiner` is then (K_I, R, B). The noise enters at the antennas.
+
     Returns:
         Y, X, Theta, noise_var and the true cascaded channel, each with a first axis of `count`.
         The result's `links` are the true H_bs and H_ms. Its `surface` holds the keywords that
-        describe the arrays and the wiring, as in `estimate_channel(Y, X, Theta, **link.surface)`.
+        describe the arrays, the wiring and the schedule, as in
+        `estimate_channel(Y, X, Theta, combiner=link.combiner, **link.surface)`.
 
     Example:
         >>> Y, X, Theta, noise_var, truth = simulate(2, angles="rich", irs_shape=(4, 4), K_I=12)
@@ -408,6 +435,7 @@ def pilots_of(
     if scenario.faults.y_as is not None:
         Y, known["y_as"] = Y.abs(), "amplitude"
     known |= scenario.surface.wiring_keywords(simulation.links.H_bs)
+    known |= scenario.surface.schedule_keywords()
     given = Y, X, Theta, noise_var if known_noise else None
     pilots = check_pilots(*given, arrays, 0.5, **known | told)[0]  # the arrays have their spacings
     # Users who share a link that is known have nothing to tell each other.

@@ -1,4 +1,8 @@
-"""The surface of a simulation: where its elements lie, how they are wired, and its settings."""
+"""The surface of a simulation: where its elements lie, how they are wired, and its settings.
+
+It also records whether the pilots and the combiner change with the setting, since methods accept
+or refuse such a schedule in the same way as a kind of surface.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -9,7 +13,13 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from krosbl_torch.core.errors import KroSBLError, require, require_count, require_memory
+from krosbl_torch.core.errors import (
+    KroSBLError,
+    require,
+    require_choice,
+    require_count,
+    require_memory,
+)
 from krosbl_torch.core.streams import normal, uniform
 from krosbl_torch.physics.arrays import Array, Arrays, argument, phasor
 from krosbl_torch.physics.layouts import Layout, shapes_or_layouts
@@ -17,10 +27,11 @@ from krosbl_torch.physics.link import Links, receive
 from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
 LAYOUT_KEYS = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
+SCHEDULE_KEYS, PER_SETTING = ("x_as", "combiner_as"), "per_setting"
 # These values of a scenario's keys describe an ordinary surface: uniform arrays, diagonal settings,
-# no coupling and an unknown H_bs.
+# no coupling, an unknown H_bs, and the same pilots and combiner under every setting.
 ORDINARY = {"group_size": 1, "known_station": False, "mutual_coupling": None}
-ORDINARY |= dict.fromkeys(LAYOUT_KEYS)
+ORDINARY |= dict.fromkeys(LAYOUT_KEYS + SCHEDULE_KEYS)
 ISOTROPIC = "isotropic"
 # To save memory, all channels of a draw share their settings if the K_I matrices Θ_k of one channel
 # have more than this many entries.
@@ -28,18 +39,27 @@ _MOST_OWN_ENTRIES = 2**14
 
 # This maps a scenario's key to the argument of `estimate_channel`, where their names differ.
 _ARGUMENTS = {"group_size": f'theta_as="{MATRICES}"', "known_station": "H_bs"}
+_ARGUMENTS |= {key: f'{key}="{PER_SETTING}"' for key in SCHEDULE_KEYS}
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """The arrays and the wiring of a simulated link, and whether methods are given its H_bs."""
+    """A simulated link's arrays, wiring and schedule, and whether methods are given its H_bs."""
 
     arrays: Arrays
     wiring: Wiring
     known_station: bool
+    schedule_keys: list[str]  # those of `SCHEDULE_KEYS` that are "per_setting"
 
     @staticmethod
-    def of(arrays: Arrays, group_size: Any, mutual_coupling: Any, known_station: Any) -> "Surface":
+    def of(
+        arrays: Arrays,
+        group_size: Any,
+        mutual_coupling: Any,
+        known_station: Any,
+        x_as: Any = None,
+        combiner_as: Any = None,
+    ) -> "Surface":
         """Check the keys of a scenario that describe its surface, and return that surface."""
         L = arrays.irs.size
         require_count("group_size", group_size)
@@ -58,7 +78,11 @@ class Surface:
         )
         S = None if mutual_coupling is None else _scattering(mutual_coupling, arrays.irs)
         wiring = Wiring(None if group_size == 1 else int(group_size), S)
-        return Surface(arrays, wiring, bool(known_station))
+        given = zip(SCHEDULE_KEYS, (x_as, combiner_as), strict=True)
+        schedule = {key: value for key, value in given if value is not None}
+        for key, value in schedule.items():
+            require_choice(key, value, (PER_SETTING,))
+        return Surface(arrays, wiring, bool(known_station), list(schedule))
 
     @property
     def wiring_keys(self) -> list[str]:
@@ -75,7 +99,13 @@ class Surface:
     @property
     def keys(self) -> list[str]:
         """All the keys of the scenario in which this surface differs from an ordinary one."""
-        return self.layout_keys + self.wiring_keys + ["known_station"] * self.known_station
+        known = ["known_station"] * self.known_station
+        return self.layout_keys + self.wiring_keys + known + self.schedule_keys
+
+    @property
+    def keys_against_a_design(self) -> list[str]:
+        """The scenario's keys that rule out a design, which is one X and diagonal settings."""
+        return self.wiring_keys + [key for key in self.schedule_keys if key == "x_as"]
 
     @property
     def load_scale(self) -> float:
@@ -104,6 +134,10 @@ class Surface:
             "H_bs": H_bs if self.known_station else None,
         }
         return {name: value for name, value in keywords.items() if value is not None}
+
+    def schedule_keywords(self) -> dict[str, Any]:
+        """Return the keywords of `estimate_channel` that say what changes with the setting."""
+        return dict.fromkeys(self.schedule_keys, PER_SETTING)
 
     def array_keywords(self) -> dict[str, Any]:
         """Return the keywords of `estimate_channel` that describe the three arrays."""
@@ -150,12 +184,14 @@ class Surface:
     def receive(self, links: Links, X: Tensor, Theta: Tensor) -> Tensor:
         """Return the noiseless Y (n, [F,] K_I, B, K_P).
 
-        X is (n, M, K_P), and Theta (n, L, [G,] K_I) is the result of `as_sent`. The links are H_bs
-        (n, [F,] B, L) and H_ms (n, [F,] L, M), with the axis F only over a band.
+        X is (n, [K_I,] M, K_P), and Theta (n, L, [G,] K_I) is the result of `as_sent`. The links
+        are H_bs (n, [F,] B, L) and H_ms (n, [F,] L, M), with the axis F only over a band.
         """
         entries = Theta if self.wiring.is_diagonal else self.wiring.entries(distinct(Theta))
         if links.H_bs.ndim == 4:
             X, entries = X.unsqueeze(1), entries.unsqueeze(1)
+        if "x_as" in self.schedule_keys:
+            return links.under(entries) @ X
         if self.wiring.is_diagonal:
             return receive(links.H_bs, links.H_ms, X, entries)
         return Links(links.H_bs, links.H_ms @ X).under(entries)

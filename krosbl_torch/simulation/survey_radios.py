@@ -1,0 +1,111 @@
+"""Random scenarios with few receive chains, few pilots, or beams that change with the setting."""
+
+import math
+import random
+from typing import Any
+
+from krosbl_torch.physics.arrays import Array, as_shape
+from krosbl_torch.simulation.surfaces import PER_SETTING
+from krosbl_torch.simulation.survey import log_uniform
+
+_SMALL = (16, 24, 32, 64, (4, 4), (4, 4), (4, 6), (4, 8), (6, 6), (8, 8), (8, 8), (8, 8))
+_LARGE = (256, (16, 16), (16, 16))
+_LARGE_SHARE = 0.06
+_MODELS = (
+    "sparse",
+    "sparse",
+    "sparse",
+    "continuous",
+    "clustered",
+    "clustered",
+    "clustered",
+    "rich",
+)
+# A schedule gives at most about this many received numbers, over all subcarriers, since the time
+# of a fit grows quickly with them.
+_MOST_NUMBERS = 500
+
+
+def radio_keys(rng: random.Random) -> dict[str, Any]:
+    """Return the keys of `simulate` for a scenario on which the referee learns other radios.
+
+    As in `survey.training_keys`, every scenario has a direct path at 0 dB. Where `settings` is left
+    out, `survey.varied` may send any kind.
+    """
+    irs = rng.choice(_LARGE if rng.random() < _LARGE_SHARE else _SMALL)
+    keys: dict[str, Any] = {"irs_shape": irs, "angles": rng.choice(_MODELS)}
+    if rng.random() < 0.85:
+        keys["settings"] = rng.choice(("two-bit", "two-bit", "signs"))
+    if rng.random() < 0.08:
+        keys["users"] = rng.choice((2, 4, 8))
+    subcarriers = rng.choice((2, 4)) if irs in _SMALL and rng.random() < 0.08 else 1
+    if subcarriers > 1:
+        keys |= {"subcarriers": subcarriers, "bandwidth": log_uniform(rng, 3e6, 2e8)}
+
+    keys |= rng.choices([*_KINDS], [*_KINDS.values()])[0](rng, _size(irs), subcarriers)
+    if keys["angles"] in ("sparse", "continuous", "grid"):
+        keys |= {"P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)}
+    if keys["angles"] == "rich":
+        keys["line_of_sight"] = rng.choice((None, None, 0, 1, (0, 1)))
+    if subcarriers == 1 and rng.random() < 0.04:
+        keys |= {"frames": rng.choice((4, 8)), "speed": (0, rng.choice((0.01, 0.15)))}
+    return keys | {"direct_db": 0.0}
+
+
+def _few_chains(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
+    """Return a fixed combiner with at most half as many chains as the station has antennas."""
+    bs = rng.choice((8, 8, 8, (2, 4), 12, 16, 16, 16, (4, 4)))
+    M = rng.choice((1, 2, 2, 4))
+    chains = round(log_uniform(rng, 1.7, _size(bs) / 2 + 0.49))
+    keys = {"ms_shape": M, "bs_shape": bs, "rf_chains": chains, "K_P": M}
+    return keys | {"K_I": _settings(rng, L), "pilots": rng.choice(("dft", "dft", "qpsk"))}
+
+
+def _few_pilots(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
+    """Return fixed pilots that are fewer than the user's antennas."""
+    ms = rng.choice((2, 4, 4, (2, 2), 6, 8))
+    keys = {"ms_shape": ms, "bs_shape": rng.choice((1, 2, 4, 4, 8, 8, 16))}
+    keys |= {"K_P": rng.randint(1, _size(ms) - 1), "K_I": _settings(rng, L)}
+    return keys | {"pilots": rng.choice(("qpsk", "qpsk", "qpsk", "dft"))}
+
+
+def _schedule(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
+    """Return new pilots, a new combiner or both for each setting.
+
+    There are at least 1.5·M·B received numbers on each subcarrier, so that some remain when a
+    direct path of M·B unknowns is projected away.
+    """
+    x_changes, combiner_changes = rng.choice(((0, 1), (0, 1), (1, 1), (1, 1), (1, 0)))
+    ms = rng.choice((2, 2, 4, 4, (2, 2), 8) if x_changes else (1, 1, 1, 2, 4))
+    if combiner_changes:
+        bs = rng.choice((4, 8, 8, (2, 4)) if ms == 8 else (4, 8, 8, (2, 4), 16, 16, 16, (4, 4)))
+        R = rng.choice([chains for chains in (1, 1, 1, 2, 2, 3, 4, 4) if chains < _size(bs)])
+    else:
+        bs = R = rng.choice((1, 1, 2, 4))
+    M, B = _size(ms), _size(bs)
+    K_P = rng.choice((1, 1, 1, 1, 2)) if x_changes else M
+
+    keys: dict[str, Any] = {"ms_shape": ms, "bs_shape": bs, "K_P": K_P}
+    keys |= {"x_as": PER_SETTING} if x_changes else {"pilots": "dft"}
+    if combiner_changes:
+        keys |= {"combiner_as": PER_SETTING, "rf_chains": R}
+    if rng.random() < 0.05:
+        keys["angles"] = "grid"
+    fewest = max(1.5 * M * B, 16)
+    most = max(_MOST_NUMBERS / subcarriers, fewest)
+    # The larger of two draws makes schedules that are too short less common than the others.
+    numbers = max(log_uniform(rng, fewest, most) for _ in range(2))
+    return keys | {"K_I": max(math.ceil(numbers / (R * K_P)), 8)}
+
+
+def _settings(rng: random.Random, L: int) -> int:
+    """Draw the number of settings K_I for fixed pilots and a fixed combiner."""
+    return round(log_uniform(rng, 10, min(72, 2.5 * L)))
+
+
+def _size(shape: Any) -> int:
+    return Array(as_shape("shape", shape)).size
+
+
+# Each kind's share of these scenarios, in percent.
+_KINDS = {_few_chains: 45, _few_pilots: 10, _schedule: 45}
