@@ -99,11 +99,11 @@ def plan(
 
     scenarios = [variation.scenario for variation in variations]
     lacking = [] if all(each.has_rays for each in scenarios) else [BOUND, "oracle"]
-    lacking += [GENIE] * any(s.faults or s.frames > 1 or s.surface.wiring_keys for s in scenarios)
+    lacking += [] if all(map(_suits_the_genie, scenarios)) else [GENIE]
     if unfit := [entry.label for entry in entries if entry.identity in lacking]:
         warn(
-            "this data has drift, motion, another kind of surface or no list of true angles, so "
-            f"these are left out: {', '.join(unfit)}"
+            "this data has drift, motion, a schedule, another kind of surface or no list of true "
+            f"angles, so these are left out: {', '.join(unfit)}"
         )
         entries = [entry for entry in entries if entry.label not in unfit]
     jobs = []
@@ -114,6 +114,12 @@ def plan(
     together = [job.scenario.users for job in jobs if job.link.get("shared_link")]
     require(max(together, default=2) > 1, "shared_link needs data.users of at least 2")
     return jobs
+
+
+def _suits_the_genie(scenario: Scenario) -> bool:
+    """Whether the pilots are a Kronecker product over a channel that stands still."""
+    other_keys = scenario.surface.wiring_keys + scenario.surface.schedule_keys
+    return not (scenario.faults or scenario.frames > 1 or other_keys)
 
 
 def _variation(
@@ -157,10 +163,11 @@ def _data_digest(scenario: Scenario) -> str:
 
 def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: float) -> Job:
     varied, scenario, shared, recipe = variation
+    schedule = " or data.".join(scenario.surface.schedule_keys)
     if entry.method is not None and (refused := scenario.surface.refused(entry.method.serves)):
         raise KroSBLError(
             f"{entry.label} cannot take data.{' or data.'.join(refused)}: compare methods such as "
-            "auto, unfolded-paths, unfolded-spectra and als"
+            f"auto, unfolded-paths, unfolded-spectra and {'omp' if schedule else 'als'}"
         )
     # The paper's pruning thresholds depend on the true SNR, which it takes as known.
     told: dict[str, Any] = {"snr_db": snr_db} if conditions.known_noise else {}
@@ -184,6 +191,7 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
     for name, value in link.items():
         if name == "drift" and value is not None:
             require_choice(name, value, DRIFTS)
+            require(not schedule, f"drift cannot be combined with data.{schedule}")
         else:
             require(isinstance(value, bool | None), f"{name} must be true or false, not {value!r}")
     later = entry.method is METHODS["lmmse"] and "covariances" not in options

@@ -69,7 +69,11 @@ def _check(job: Job) -> None:
         "tracking needs data.frames of at least 2, and a data.K_I that is a multiple of them",
     )
     other = " or data.".join(data.surface.keys)
-    require(not other, f"tracking is compared only on an ordinary surface: leave out data.{other}")
+    require(
+        not other,
+        "tracking is compared only on an ordinary surface, with the same pilots under every "
+        f"setting: leave out data.{other}",
+    )
     extras = data.direct_db, data.rf_chains, data.design, data.source.frequencies
     plain = all(extra is None for extra in extras) and not data.faults
     require(plain, "tracking's Kalman filter takes no direct path, combiner, design, band or drift")

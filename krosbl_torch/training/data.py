@@ -170,6 +170,11 @@ def _turn(batch_size: int, snr_db: Sequence[float], chosen: int, **data: Any) ->
     require(not (chosen and scenario.design), "a design fixes the settings, so none are chosen")
     wired = " or ".join(scenario.surface.wiring_keys)
     require(not (chosen and wired), f"only diagonal settings are chosen, and none with {wired}")
+    schedule = " or ".join(scenario.surface.schedule_keys)
+    require(
+        not (chosen and schedule),
+        f"settings are chosen only for fixed pilots and a fixed combiner, and none with {schedule}",
+    )
     require(
         batch_size % scenario.users == 0,
         f"batch_size must be a multiple of users, but they are {batch_size} and {scenario.users}",

@@ -112,7 +112,7 @@ class UnfoldingModule(LightningModule):
         return self._estimate(batch, self.twin if untrained else None)[1][-1]
 
     def require_served(self, scenario: Scenario) -> None:
-        """Refuse a scenario whose surface the network, or a learned design, cannot take."""
+        """Refuse a scenario whose surface or schedule the network, or a learned design, cannot take."""
         refused = scenario.surface.refused(find_method(self.network).serves)
         require(
             not refused,
@@ -123,6 +123,10 @@ class UnfoldingModule(LightningModule):
         require(
             self.design is None or not wired,
             f"learn_design learns only the phases of diagonal settings: leave out data.{wired}",
+        )
+        require(
+            self.design is None or scenario.x_as is None,
+            "learn_design learns one X for all settings: leave out data.x_as",
         )
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
