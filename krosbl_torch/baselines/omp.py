@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from krosbl_torch.baselines.scheduled_omp import scheduled_omp
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require_count, require_memory
 from krosbl_torch.models.published import at_unit_power
@@ -12,12 +13,23 @@ from krosbl_torch.physics.bases import PAPER_GRID, Grid, written_out
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
+PAPER_ATOMS = 50
+
 
 @torch.no_grad()
-def omp(pilots: Measurement, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> ChannelEstimate:
-    """Pick `atoms` columns by |columnᴴ residual|, refitting all gains after each."""
-    require_count("atoms", atoms)
-    bases, count = pilots.bases(grid), len(pilots)
+def omp(
+    pilots: Measurement, *, grid: Grid | None = None, atoms: int | None = None
+) -> ChannelEstimate:
+    """Pick `atoms` columns by |columnᴴ residual|, refitting all gains after each.
+
+    The defaults are the paper's grid and its 50 atoms. Under a schedule, `scheduled_omp` runs in
+    its place, and has defaults of its own.
+    """
+    if atoms is not None:
+        require_count("atoms", atoms)
+    if pilots.schedule is not None:
+        return scheduled_omp(pilots, grid, atoms)
+    bases, count = pilots.bases(PAPER_GRID if grid is None else grid), len(pilots)
     sizes = [basis.size for basis in bases]
     points = math.prod(sizes)
     require_memory(4 * 16 * count * points, f"omp on a grid of {sizes}", "use a coarser grid")
@@ -28,7 +40,7 @@ def omp(pilots: Measurement, *, grid: Grid = PAPER_GRID, atoms: int = 50) -> Cha
     y = residual = pilots.y.contiguous()
 
     chosen = y.new_zeros(count, 0, dtype=torch.long)
-    for _ in range(min(atoms, points, y[0].numel())):
+    for _ in range(min(atoms or PAPER_ATOMS, points, y[0].numel())):
         power = kron.abs2(kron.multiply_axes(residual, adjoints)).flatten(1)
         best = power.scatter_(1, chosen, -1).argmax(1, keepdim=True)
         chosen = torch.cat([chosen, best], 1)

@@ -112,7 +112,7 @@ class UnfoldingModule(LightningModule):
         return self._estimate(batch, self.twin if untrained else None)[1][-1]
 
     def require_served(self, scenario: Scenario) -> None:
-        """Refuse a scenario whose surface or schedule the network, or a learned design, cannot take."""
+        """Refuse a surface or a schedule that the network, or a learned design, cannot take."""
         refused = scenario.surface.refused(find_method(self.network).serves)
         require(
             not refused,

@@ -1,0 +1,211 @@
+"""Orthogonal matching pursuit on the full sensing matrix of a schedule.
+
+When the pilots or the combiner change with the setting, the dictionary is no Kronecker product.
+Within setting k, the column of the grid point (i, m, b) is still the product
+
+    (θ_kᵀ·A1[:, i]) · (X_kᵀ·A2[:, m]) ⊗ (W_k·A3[:, b]),
+
+and over a band it has a further factor for the delay. So the dictionary is never formed.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import kron, trees
+from krosbl_torch.core.errors import require_memory
+from krosbl_torch.physics.bases import AnyBasis, Grid, fine_grid, written_out
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.schedule import Schedule
+from krosbl_torch.result import ChannelEstimate
+
+_MOST_ATOMS = 200
+# The default grid has the first of these numbers of points for each element that gives it at most
+# `_MOST_POINTS` in all. A finer grid is more accurate, and the time is proportional to its size.
+_OVERSAMPLINGS, _MOST_POINTS = (8, 6, 4, 3, 2), 2**22
+# A column is never chosen if a direct path explains all but this share of its energy, or if its
+# energy is below this share of the largest. Its gain would mostly amplify noise.
+_UNSEEN = 1e-4
+_BLOCK = 2**16  # The search scores about so many columns at a time, which fit in the cache.
+
+
+class Dictionary:
+    """One link's sensing matrix. Its rows are the entries [f, k, p, r] of the received pilots.
+
+    Theta is (L, K), and the schedule has no batch axis. The search for a column runs in single
+    precision, and the columns themselves are in double precision.
+    """
+
+    def __init__(self, Theta: Tensor, schedule: Schedule, bases: Sequence[AnyBasis]) -> None:
+        self.schedule, self.sizes = schedule, [basis.size for basis in bases]
+        self.surface_basis = bases[0]
+        ms, bs, *band = (A[0] for A in written_out(bases[1:], Theta))
+        self.delays = band[0] if band else Theta.new_ones(1, 1)  # (F, N4)
+        self.surface = bases[0].seen_through(Theta.mT)  # (K, N1)
+        self.sent, self.combined = schedule.X.mT @ ms, schedule.W @ bs  # (K, K_P, N2), (K, R, N3)
+        single = (each.to(torch.complex64) for each in (Theta, ms, bs, self.delays))
+        self._Theta, self._ms, self._bs, self._delays = single
+
+    def column(self, point: int) -> Tensor:
+        """Return the column (F·K·K_P·R,) of a grid point, less what a direct path explains."""
+        point, delay = divmod(point, self.delays.shape[1])
+        point, b = divmod(point, self.sizes[2])
+        i, m = divmod(point, self.sizes[1])
+        column = self.surface[:, i, None, None] * self.sent[:, :, m, None]
+        column = column * self.combined[:, None, :, b]
+        column = self.schedule.cleared_rows(column.reshape(1, -1))
+        return (self.delays[:, delay, None] * column).flatten()
+
+    def best_point(self, residual: Tensor) -> int:
+        """Return the grid point with the largest |columnᴴ·residual|²/‖column‖²."""
+        by_subcarrier = kron.unit(residual).view(len(self.delays), -1)
+        matched = self._matched_at_the_surface(self.delays.mH @ by_subcarrier)
+        best_score, best_point = -1.0, 0
+        for delay, of_delay in enumerate(matched):
+            for block in self._blocks():
+                scores = self._powers(of_delay[block]).mul_(self._inverse_energies[block])
+                score, row = scores.amax(1).max(0)
+                if score > best_score:
+                    point = (block.start + int(row)) * scores.shape[1] + int(scores[row].argmax())
+                    best_score, best_point = float(score), point * len(matched) + delay
+        return best_point
+
+    @cached_property
+    def _inverse_energies(self) -> Tensor:
+        """1/‖column‖², (N1, N2·N3), up to a factor, or zero for a column that is not to be chosen.
+
+        A column's energy is the sum over the settings of its factors' energies, less the energy
+        along each of the directions that were removed with the direct path.
+        """
+        ends = kron.outer([kron.abs2(each).sum(1).float() for each in (self.sent, self.combined)])
+        whole = kron.abs2(self.surface).float().mT @ ends.flatten(1)
+        energies = whole.clone()
+        for direction in () if self.schedule.removed is None else self.schedule.removed.mT:
+            (matched,) = self._matched_at_the_surface(direction[None])
+            for block in self._blocks():
+                energies[block] -= self._powers(matched[block])
+        is_seen = energies > _UNSEEN * whole.clamp_min_(_UNSEEN * whole.max())
+        return energies.reciprocal_().masked_fill_(~is_seen, 0)
+
+    def _matched_at_the_surface(self, rows: Tensor) -> Tensor:
+        """Correlate P vectors of pilots (P, K·K_P·R) with the surface's directions and with each
+        pair of antennas. The result (P, N1, M, B) is conjugated."""
+        X, W = self.schedule[:2]
+        ends = Schedule(X, W).adjoint(rows.view(len(rows), len(X), X.shape[2], -1).mT)
+        elements = ends.permute(0, 3, 2, 1).conj().to(self._Theta) @ self._Theta.mT
+        return self.surface_basis.seen_through(elements).movedim(-1, 1).contiguous()
+
+    def _powers(self, matched: Tensor) -> Tensor:
+        """Return |correlation|² (N, N2·N3) for N rows (N, M, B) of `_matched_at_the_surface`."""
+        at_user = (self._ms.mT @ matched).flatten(0, 1)
+        # Real and imaginary parts are computed apart, which makes their squares faster to add.
+        real, imaginary = torch.view_as_real(at_user).flatten(1) @ self._bs_in_real_form
+        return real.square_().addcmul_(imaginary, imaginary).view(len(matched), -1)
+
+    @cached_property
+    def _bs_in_real_form(self) -> Tensor:
+        """Two real matrices (2, 2·B, N3) that take the interleaved real and imaginary parts of a
+        row z to the real part and the imaginary part of z·A3."""
+        pairs = torch.stack([self._bs, 1j * self._bs], 1).flatten(0, 1)
+        return torch.stack([pairs.real, pairs.imag])
+
+    def _blocks(self) -> list[slice]:
+        """Split the surface's N1 directions into blocks of about `_BLOCK` columns."""
+        N1, N2, N3 = self.sizes[:3]
+        step = max(_BLOCK // (N2 * N3), 1) if self.surface.is_cpu else N1
+        return [slice(first, first + step) for first in range(0, N1, step)]
+
+
+def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> ChannelEstimate:
+    """Fit each link with at most `atoms` columns, until the next would explain only noise."""
+    bases, count = _default_bases(pilots) if grid is None else pilots.bases(grid), len(pilots)
+    sizes = [basis.size for basis in bases]
+    require_memory(32 * math.prod(sizes), f"omp on a grid of {sizes}", "use a coarser grid")
+
+    pilots = pilots.to(torch.complex128)
+    assert pilots.schedule is not None
+    Y, Y_norm = kron.normalised(pilots.Y, 4)
+    Theta, Theta_norm = kron.normalised(pilots.Theta, 2)
+    X, X_norm = kron.normalised(pilots.schedule.X, 3)
+    schedule = pilots.schedule._replace(X=X)
+    is_shared = all(len(each) == 1 for each in (Theta, X, schedule.W))
+
+    fits = []
+    for row in range(count):
+        if row == 0 or not is_shared:
+            own = trees.each(lambda each, row=row: each[row % len(each)], (Theta, schedule))
+            dictionary = Dictionary(*own, bases)
+        y, samples = Y[row].mT.flatten(), int(pilots.samples[row])
+        points, gains, left = _pursue(dictionary, y, samples, atoms or _MOST_ATOMS)
+        fits.append((points[None], gains[None], left[None], points.new_full((1,), len(points))))
+    points, gains, residual_var, iterations = trees.join(fits)
+
+    gains = gains * kron.divide(Y_norm, Theta_norm * X_norm).unsqueeze(1)
+    support = torch.zeros(count, math.prod(sizes), dtype=torch.bool, device=Y.device)
+    support[(gains != 0).nonzero()[:, 0], points[gains != 0]] = True
+    return ChannelEstimate(
+        cascaded=_channel(bases, points, gains),
+        noise_var=residual_var * Y_norm.square() if pilots.noise_var is None else pilots.noise_var,
+        iterations=iterations,
+        support=support.view(count, *sizes),
+    )
+
+
+def _default_bases(pilots: Measurement) -> Sequence[AnyBasis]:
+    for oversampling in _OVERSAMPLINGS:
+        bases = pilots.bases([fine_grid(array, oversampling) for array in pilots.arrays])
+        if math.prod(basis.size for basis in bases) <= _MOST_POINTS:
+            break
+    return bases
+
+
+def _pursue(
+    dictionary: Dictionary, y: Tensor, samples: int, atoms: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the chosen points (P,), their least-squares gains (P,) and the residual's variance.
+
+    y is one link's pilots as a vector of unit norm, of which `samples` dimensions hold noise. The
+    best of N columns removes about ln N times the variance from pure noise, so a column must
+    remove more. The residual's variance is used even if the noise's is known, because paths that
+    have not been found mislead the search as noise does.
+    """
+    atoms = min(atoms, max(samples // 2, 1))
+    threshold = math.log(math.prod(dictionary.sizes))
+    # The chosen columns are kept as Q·R, with orthonormal columns in Q, so a refit is one update.
+    Qh, R = y.new_zeros(atoms, len(y)), y.new_zeros(atoms, atoms)
+    points: list[int] = []
+    residual, left = y, float(kron.energy(y, 1))
+    while (used := len(points)) < atoms and left > 1e-24:
+        point = dictionary.best_point(residual)
+        new = column = dictionary.column(point)
+        for _ in range(2):  # a second pass restores the orthogonality that rounding loses
+            new = new - (Qh[:used] @ new).conj().matmul(Qh[:used]).conj()
+        if kron.norm(new) <= 1e-7 * kron.norm(column):
+            break
+        new = kron.unit(new)
+        along = torch.vdot(new, residual)
+        if used and kron.abs2(along) < threshold * left / (samples - used):
+            break
+        Qh[used] = new.conj()
+        R[:, used] = Qh @ column
+        points.append(point)
+        residual = residual - along * new
+        left = float(kron.energy(residual, 1))
+    used = len(points)
+    gains = torch.linalg.solve_triangular(R[:used, :used], Qh[:used] @ y.unsqueeze(1), upper=True)
+    chosen = torch.tensor(points, dtype=torch.long, device=y.device)
+    return chosen, gains[:, 0], y.real.new_tensor(left / max(samples - used, 1))
+
+
+def _channel(bases: Sequence[AnyBasis], points: Tensor, gains: Tensor) -> Tensor:
+    """Return the cascaded channel (n, [F,] M·B, L) of gains (n, P) at grid points (n, P)."""
+    places = kron.unravel(points, [basis.size for basis in bases])
+    irs, ms, bs, *band = (
+        A @ torch.nn.functional.one_hot(at, A.size).mT.to(gains)
+        for A, at in zip(bases, places, strict=True)
+    )
+    cascaded = kron.khatri_rao([*band, ms, bs]) @ (irs * gains.unsqueeze(1)).mT
+    return cascaded.unflatten(1, (band[0].shape[1], -1)) if band else cascaded
