@@ -202,6 +202,8 @@ def _pursue(
 
 def _channel(bases: Sequence[AnyBasis], points: Tensor, gains: Tensor) -> Tensor:
     """Return the cascaded channel (n, [F,] M·B, L) of gains (n, P) at grid points (n, P)."""
+    # An all-zero Y has no points, and an FFT takes no empty batch, so a gain of zero is appended.
+    points, gains = (torch.nn.functional.pad(each, (0, 1)) for each in (points, gains))
     places = kron.unravel(points, [basis.size for basis in bases])
     irs, ms, bs, *band = (
         A @ torch.nn.functional.one_hot(at, A.size).mT.to(gains)

@@ -259,7 +259,7 @@ METHODS = {
     "pc-krosbl": _layers("svd", coupling=0.3, **_UNPRUNED),
     "dsbl": Method(dsbl),
     "sbl": Method(sbl, chunk=1),
-    "omp": Method(omp, band=True),
+    "omp": Method(omp, band=True, serves=PER_SETTING_ARGUMENTS),
     "nomp": Method(nomp, chunk=32, whole_link=True),
     "ls": Method(ls, band=True, serves=ANY_ARRAY),
     "low-rank-ls": Method(low_rank_ls, band=True, serves=ANY_ARRAY),

@@ -24,10 +24,11 @@ from krosbl_torch.core.streams import normal, uniform
 from krosbl_torch.physics.arrays import Array, Arrays, argument, phasor
 from krosbl_torch.physics.layouts import Layout, shapes_or_layouts
 from krosbl_torch.physics.link import Links, receive
+from krosbl_torch.physics.schedule import PER_SETTING, PER_SETTING_ARGUMENTS
 from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
 LAYOUT_KEYS = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
-SCHEDULE_KEYS, PER_SETTING = ("x_as", "combiner_as"), "per_setting"
+SCHEDULE_KEYS = ("x_as", "combiner_as")
 # These values of a scenario's keys describe an ordinary surface: uniform arrays, diagonal settings,
 # no coupling, an unknown H_bs, and the same pilots and combiner under every setting.
 ORDINARY = {"group_size": 1, "known_station": False, "mutual_coupling": None}
@@ -39,7 +40,7 @@ _MOST_OWN_ENTRIES = 2**14
 
 # This maps a scenario's key to the argument of `estimate_channel`, where their names differ.
 _ARGUMENTS = {"group_size": f'theta_as="{MATRICES}"', "known_station": "H_bs"}
-_ARGUMENTS |= {key: f'{key}="{PER_SETTING}"' for key in SCHEDULE_KEYS}
+_ARGUMENTS |= dict(zip(SCHEDULE_KEYS, PER_SETTING_ARGUMENTS, strict=True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import random
 from typing import Any
 
 from krosbl_torch.physics.arrays import Array, as_shape
-from krosbl_torch.simulation.surfaces import PER_SETTING
+from krosbl_torch.physics.schedule import PER_SETTING
 from krosbl_torch.simulation.survey import log_uniform
 
 _SMALL = (16, 24, 32, 64, (4, 4), (4, 4), (4, 6), (4, 8), (6, 6), (8, 8), (8, 8), (8, 8))

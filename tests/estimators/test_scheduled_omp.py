@@ -52,7 +52,7 @@ def dense_omp(link, n, atoms):
     "keys",
     [
         PILOTS,
-        COMBINER | {"K_P": 3, "direct_db": 10},
+        COMBINER | {"K_P": 3, "pilots": "dft", "direct_db": 10},
         PILOTS | COMBINER | {"subcarriers": 3, "direct_db": 0},
     ],
     ids=["pilots", "combiner and direct path", "both over a band"],
