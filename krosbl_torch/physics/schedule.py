@@ -14,7 +14,6 @@ from krosbl_torch.physics.projections import ABSENT
 
 PER_SETTING = "per_setting"  # the value of `x_as` and `combiner_as` for such pilots and combiners
 OF_PILOTS, OF_COMBINER = PER_SETTING_ARGUMENTS = 'x_as="per_setting"', 'combiner_as="per_setting"'
-_ROUNDING = 30  # Matrices count as equal if they differ by so many units of their last place.
 
 
 class Schedule(NamedTuple):
@@ -146,5 +145,5 @@ def with_one_x(Y: Tensor, X: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def _are_equal(first: Tensor, second: Tensor) -> bool:
-    """Whether matrices with entries of at most unit size are equal but for rounding."""
-    return bool((first - second).abs().max() < _ROUNDING * torch.finfo(first.dtype).eps)
+    """Whether matrices with entries of at most unit size agree in 70% of their digits."""
+    return bool((first - second).abs().max() < torch.finfo(first.dtype).eps ** 0.7)

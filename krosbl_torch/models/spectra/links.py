@@ -116,7 +116,7 @@ def _first_station(view: SpectrumView, flat: SpectrumLink, wave: Tensor | None) 
         heights = local_maxima(periodogram, view.grid.shape) + torch.finfo(strongest.dtype).eps
         power = kron.abs2(part).mean((-1, -2)).unsqueeze(-1)
         peaks.append(power * heights / heights.sum(-1, keepdim=True))
-    gamma = flat.gamma + torch.stack(peaks, 3).view_as(flat.gamma)
+    gamma = flat.gamma + torch.stack(peaks, 3).mean(2, keepdim=True).view_as(flat.gamma)
     return flat._replace(mean=beams.expand_as(flat.mean), gamma=gamma)
 
 
