@@ -252,6 +252,10 @@ class ChannelEstimate:
             self._wiring.group is None and self._wiring.coupling is None,
             'next_settings cannot be combined with theta_as="matrices" or mutual_coupling',
         )
+        require(
+            self._pilots is None or self._pilots.schedule is None,
+            'next_settings cannot be combined with x_as or combiner_as="per_setting"',
+        )
         forecast = trees.each(
             lambda each: as_tensor("forecast", each).flatten(), self.predicted_nmse
         )

@@ -146,7 +146,9 @@ def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEs
     Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # of full rank, which none refuses
     one = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
     one = one if pilots.times is None else replace(one, times=pilots.times.new_zeros(1, Y.shape[2]))
-    schedule = trees.each(lambda each: each.new_ones(1, *each.shape[1:]), pilots.schedule)
+    schedule = trees.each(
+        lambda each: torch.eye(*each.shape[2:]).to(Y).expand(1, *each.shape[1:]), pilots.schedule
+    )
     X = X if schedule is None else torch.eye(X.shape[1]).to(Y)[None]
     one = replace(
         one, X=X, options=options, wiring=pilots.wiring, station=station, schedule=schedule

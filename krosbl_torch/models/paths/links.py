@@ -137,18 +137,15 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     samples, noise_var = view.samples, view.noise_var
     noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
     basis, rank = None, rank * view.beams_factor
-    if rank < other_link.shape[-2]:
+    is_kronecker = view.schedule is None  # a schedule mixes all beams, so none can be left out
+    if rank < other_link.shape[-2] and is_kronecker:
         basis = _eigenbeams(view, other, rank).mH
-        if view.schedule is None:
-            samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
-    if view.station is not None and side == USER and view.schedule is None:
+        samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
+    if view.station is not None and side == USER and is_kronecker:
         basis, noise_var = _whitened(view, links, min(rank, other_link.shape[-2]), noise_var)
     if basis is not None:
         other_link = basis @ other_link
-    # A schedule mixes all beams, so the weak ones cannot be projected out. They are subtracted,
-    # by taking the residual here and adding the strong beams' pilots to it below.
-    y = view.y if view.schedule is None else residual(view, links)
-    y, powers = as_measured(view, y, side, basis), kron.abs2(other.paths.gains.detach())
+    y, powers = as_measured(view, view.y, side, basis), kron.abs2(other.paths.gains.detach())
     strength = kron.energy(other_link, 2).mean(-1, keepdim=True) / other_link.shape[-1]
     weight = torch.ones_like(strength)
     if side == STATION and view.users > 1:
@@ -167,12 +164,11 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
         ends = ends * gains.unsqueeze(-1) * scale / view.per_subcarrier
         irs = view.moving.for_station(coordinates, ends if basis is None else ends @ basis.mT)
     irs = irs.through(other_link * scale, side, (steps, powers) if view.station is None else None)
+    slots = None if view.schedule is None else Slots.of_link(view.schedule, side)
+    if slots is not None and not view.moving:  # forming the sensing matrix once is faster
+        irs, slots = WiredAxis.scheduled(irs, slots.of_other), slots._replace(of_other=None)
     axes = (irs, view.ends[side], *view.band)
-    problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side))
-    if view.schedule is not None:
-        problem = problem._replace(slots=Slots.of_link(view.schedule, side, basis))
-        coordinates, gains, _ = links.link(side).paths
-        problem = problem._replace(y=y + problem.predicted(coordinates, gains * unit.unsqueeze(-1)))
+    problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side), slots)
     return Conditional(side, problem, unit, basis)
 
 
@@ -372,10 +368,9 @@ def linear_model(
     user, station = parts = [_linearised(view, links, each, left) for each in conditionals]
     # Column by column the user's is a[r, k]·b[p], and the station's is a′[p, k]·b′[r]. Under a
     # schedule, a and a′ are the whole columns.
-    bases = [None if view.schedule else conditional.basis for conditional in conditionals]
     b_station, b_user = (
-        part.later if basis is None else part.later @ basis.mT
-        for part, basis in zip(parts[::-1], bases, strict=True)
+        part.later if conditional.basis is None else part.later @ conditional.basis.mT
+        for part, conditional in zip(parts[::-1], conditionals, strict=True)
     )
     mine = user.first.unsqueeze(-3) * b_user[..., None, None]
     theirs = station.first.unsqueeze(-2) * b_station[..., None, :, None]

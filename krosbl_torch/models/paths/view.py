@@ -154,7 +154,7 @@ class PathView(NamedTuple):
     def with_some_held_out(self) -> "PathView":
         """Return the view without a few combinations of the settings, or of a schedule's pilots."""
         if (schedule := self.schedule) is None:
-            return self._mixed(projections.held_out(self.y.shape[-3], self.y)[1])
+            return self.mixed(projections.held_out(self.y.shape[-3], self.y)[1])
         held_out = schedule.cleared_rows(projections.held_out(schedule.size, self.y)[0])
         removed = torch.linalg.qr(held_out.mT).Q.expand(*schedule.samples.shape, -1, -1)
         if schedule.removed is not None:
@@ -163,7 +163,7 @@ class PathView(NamedTuple):
         samples = (self.samples - self.y.shape[3] * held_out.shape[-2]).clamp_min(1)
         return self._replace(y=schedule.cleared(self.y.mT).mT, samples=samples, schedule=schedule)
 
-    def _mixed(self, mixing: Tensor) -> "PathView":
+    def mixed(self, mixing: Tensor) -> "PathView":
         """Return the view under orthonormal combinations (K', K_I) of the settings."""
         y = (mixing @ self.y.flatten(-2)).unflatten(-1, self.y.shape[-2:])
         irs = searchable(self.irs.mixed(mixing))

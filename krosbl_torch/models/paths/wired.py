@@ -1,4 +1,5 @@
-"""The surface's axis under settings that are matrices: of groups of elements, or with coupling."""
+"""The surface's axis where the other link does not simply multiply each element's setting: under
+groups of elements, coupling, or a schedule."""
 
 from typing import Any, NamedTuple
 
@@ -6,20 +7,32 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.physics.settings import Blocks
+from krosbl_torch.models.paths.problem import Axis
+from krosbl_torch.physics.settings import Diagonal, Settings
 
 
 class WiredAxis(NamedTuple):
     """An `Axis` whose sensing matrix is formed once, as soon as the other link is given."""
 
     aperture: Any
-    settings: Blocks  # of unit norm
+    settings: Settings  # of unit norm
     other_link: Any = None  # (..., R, Q)
     rows: Any = None  # (..., R·K, Q)
+    # As in `Axis`. Without them, the search takes the columns' energies from `rows`.
+    lags: Tensor | None = None
+    other_paths: tuple[Tensor, Tensor] | None = None
 
-    @property
-    def lags(self) -> None:
-        """This axis has no `Axis.lags`, so the search takes its columns' energies from `rows`."""
+    @staticmethod
+    def scheduled(axis: Axis, of_other: Tensor) -> "WiredAxis":
+        """Return an axis whose other link (..., Q', Q) each setting observes through its own
+        matrix (..., K, R, Q')."""
+        assert axis.other_link is not None
+        by_output = of_other.transpose(-2, -3)
+        seen = (by_output.flatten(-3, -2) @ axis.other_link).unflatten(-2, by_output.shape[-3:-1])
+        rows = (seen * axis.sensing.unsqueeze(-3)).flatten(-3, -2)
+        return WiredAxis(
+            axis.aperture, Diagonal(axis.sensing), None, rows, axis.lags, axis.other_paths
+        )
 
     @property
     def outputs(self) -> int:

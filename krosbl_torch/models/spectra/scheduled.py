@@ -10,6 +10,7 @@ small. Otherwise the groups are fitted in turn to the residual, at a cost in pro
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -80,10 +81,8 @@ def infer_jointly(
     ]
     grams = [cross @ S.mH for cross in crosses]
     times = [(waves * shares) @ waves.mH for *_, shares in groups]
-    system = sum(
-        over_outputs(gram * T, V) for gram, T, V in zip(grams, times, weights, strict=True)
-    )
-    precision = _precision(system, rows.removed)
+    terms = (over_outputs(gram * T, V) for gram, T, V in zip(grams, times, weights, strict=True))
+    precision = _precision(reduce(torch.add, terms), rows.removed)
     alpha = precision @ kron.widen(rows.y).flatten(-3).unsqueeze(-1)
     alpha, precision = alpha.to(S).unflatten(-2, (-1, B)), precision.unflatten(-1, (-1, B))
 
