@@ -14,6 +14,10 @@ axes: {}            # Name a variable's axes if a message asks for that, as in a
 theta_as: null      # Say bits, states, degrees or radians if Theta is a code. Say coefficients if
                     # it holds the reflections themselves, but looks like a code. Say matrices if
                     # the elements are wired in groups of G, and Theta is L x G x K_I or L x L x K_I.
+x_as: null          # Say per_setting if the pilots change with the setting. X is then
+                    # M x K_P x K_I in a .mat file, and K_I x M x K_P in the other formats.
+combiner_as: null   # Say per_setting if the combiner changes with the setting. W is then
+                    # R x B x K_I in a .mat file, and K_I x R x B in the other formats.
 y_as: null          # Say amplitude, power or db if Y was recorded without its phase.
 drift: null         # Say phase if the radio's phase changes from one setting to the next. Say gain
                     # if its amplitude changes too.
@@ -35,9 +39,9 @@ near_field: null    # Say true if a station is so near that the wavefronts are c
                     # direct is null, the method auto decides from the data.
 shared_link: false  # Say true if all channels in the file share the link from the surface to the BS.
 
-# Other surfaces. For the positions, mutual_coupling and H_bs, say true to read the input's variable
-# of that name. Or name another variable, a file, or both, as in H_bs=link.mat:G. With null, the
-# array is not read.
+# Other surfaces, and noise that is not white. For the positions, mutual_coupling, H_bs and
+# noise_cov, say true to read the input's variable of that name. Or name another variable, a file,
+# or both, as in H_bs=link.mat:G. With null, the array is not read.
 irs_positions: null # A row of up to 3 coordinates for each element, in wavelengths, in place of
                     # irs_shape. In a CSV file, title the columns x, y and z.
 ms_positions: null  # The positions of the MS's antennas, in place of ms_shape.
@@ -46,6 +50,8 @@ mutual_coupling: null # The elements' scattering matrix, L x L. Theta then holds
                     # coefficients. A Touchstone file is read at the pilots' carrier, or at the
                     # frequency that you add, as in mutual_coupling=surface.s64p:28GHz.
 H_bs: null          # The link from the surface to the BS, B x L, if you know it.
+noise_cov: null     # The covariance of the noise and of any steady interference across the BS's
+                    # antennas, before any combiner. It is B x B, and its scale does not matter.
 irs_panels: null    # For a surface of several panels, give each one's shape, or the variable or
                     # file of its positions, as in [[8,8],[6,12],ring.csv].
 

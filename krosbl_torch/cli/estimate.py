@@ -26,7 +26,7 @@ from krosbl_torch.estimation.call import estimate_channel
 from krosbl_torch.estimation.methods import find_method
 from krosbl_torch.files import PilotFile, atomic_write, check_output, write_estimate
 from krosbl_torch.files.blocks import with_zero_blocks
-from krosbl_torch.files.read import NO_PHASE
+from krosbl_torch.files.read import NO_PHASE, per_setting_variables
 from krosbl_torch.files.surface import SURFACE_AXES, input_files, read_link
 from krosbl_torch.files.tables import forms
 from krosbl_torch.files.text import hexadecimal_words
@@ -36,6 +36,7 @@ from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import ChannelEstimate
 
 _LINK = ("spacing", "direct", "near_field", "shared_link", "theta_as", "drift", "y_as")
+_SCHEDULE = ("x_as", "combiner_as")
 _STORED = ("frequencies", "noise_var", "predicted_nmse", "element_gains")  # under the same name
 _DRIFT = ("setting_gains", "setting_delays")
 _TO_LOAD = {"setting": "the setting to load", "next_settings": "the settings to send next"}
@@ -67,10 +68,13 @@ def _estimate(config: Config) -> None:
     find_method(method).bind(**options)  # so that a mistake shows before a large file is read
 
     code = config["theta_as"]
-    read = read_link(Path(source), names, config["axes"], sources, code, config["band"])
+    per_setting = per_setting_variables(config["x_as"], config["combiner_as"])
+    read = read_link(
+        Path(source), names, config["axes"], sources, code, config["band"], per_setting
+    )
     file = read.pilots
     require(picture is None or len(file.Y), "there is no channel to draw")
-    link = {key: config[key] for key in _LINK} | surface.arguments(config, read)
+    link = {key: config[key] for key in _LINK + _SCHEDULE} | surface.arguments(config, read)
     link |= {"combiner": file.combiner, "frequencies": file.frequencies}
     link |= {"weights": _weights(file, config["weights"]), "times": _times(file, config)}
     Y, X, Theta, noise_var = file

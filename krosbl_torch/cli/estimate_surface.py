@@ -1,4 +1,4 @@
-"""The keys of `krosbl-estimate` that describe the arrays, the wiring and a known H_bs."""
+"""The keys of `krosbl-estimate` that describe the arrays, the wiring, H_bs and the noise."""
 
 from pathlib import Path
 from typing import Any
@@ -55,7 +55,7 @@ def _panel_key(index: int) -> str:
 
 
 def arguments(config: Config, read: LinkFile) -> dict[str, Any]:
-    """Return the keywords of `estimate_channel` that describe the arrays, the coupling and H_bs.
+    """Return the keywords of `estimate_channel` that are shapes, panels or keys of `SURFACE_AXES`.
 
     Also print how the elements must be numbered, and which of the input's arrays were not used.
     """

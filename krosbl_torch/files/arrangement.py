@@ -31,21 +31,27 @@ def load_arranged(
     downlink: bool | None,
     batch: Shape | None = None,
     matrices: bool = False,
+    per_setting: tuple[str, ...] = (),
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None, Arrangement]:
     """Return the arrays (n or 1, [F], ...), any frequencies (F,), and the chosen arrangement.
 
     Arrangements with the batch axes `batch` are preferred. With `downlink=None` the file is read as
     an uplink, with a warning if it looks like a downlink. With `matrices`, Theta is (L, G, K_I).
+    If "X" is in `per_setting`, X is (K_I, M, K_P).
     """
     stored = {name: file.load(name) for name in AXES if name in file.stored}
     frequencies = _frequencies(file, stored)
-    convention = Convention(file.matlab, frequencies is not None, bool(downlink), matrices)
+    wideband = frequencies is not None
+    convention = Convention(file.matlab, wideband, bool(downlink), matrices, per_setting)
     sizes = {} if frequencies is None else {BAND: len(frequencies)}
     sizes |= {} if "X" in stored else {"K_P": 1}
     axes = {} if axes is None else axes
     require(isinstance(axes, Mapping), f"{file.section}axes must map variables to lists of axes")
     for name in axes:
         require_choice(f"variable in {file.section}axes", name, list(stored))
+    x_is_fixed = "X" in stored and "Y" in stored and "X" not in per_setting
+    if x_is_fixed and isinstance(axes.get("X"), list | tuple):
+        require("K_I" not in axes["X"], "the axis K_I of X needs x_as=per_setting")
 
     def fitting(convention: Convention, stored: Mapping[str, np.ndarray]) -> list[Arrangement]:
         options = {name: _options(file, name, stored[name], convention, axes) for name in stored}
@@ -53,12 +59,18 @@ def load_arranged(
         return [each for each in found if batch_of(each) == batch] or found
 
     candidates = fitting(convention, stored)
+    if has_schedule := "X" in per_setting and bool(candidates):
+        # A reading in which X and Y lack the axis K_P counts only if the full order does not fit.
+        candidates = [r for r in _unpermuted(candidates) if "K_P" in r["Y"].axes] or candidates
     shape = stored["Theta"].shape if "Y" in stored and "Theta" not in axes else ()
-    if file.matlab and len(shape) == 2 and shape[1] > 1 and not matrices:
+    if file.matlab and len(shape) == 2 and shape[1] > 1 and not (matrices or has_schedule):
         # MATLAB drops the axis K_I = 1 of a single pattern or diagonal matrix.
         single = fitting(convention, stored | {"Theta": stored["Theta"][..., None]})
         if single := [r for r in _unpermuted(single) if r["Theta"].is_split]:
             candidates = _unpermuted(candidates) + single
+    if x_is_fixed and "X" not in axes:
+        with_settings = fitting(convention._replace(per_setting=("X",)), stored)
+        _check_x_is_fixed(file, candidates, with_settings)
     chosen = _choose(file, candidates, convention, axes)
     if downlink and not batch_of(chosen) and not axes:
         chosen = _antennas_as_users(chosen)
@@ -114,11 +126,47 @@ def _options(
         return [Layout(array.shape[:2], order) for order in orders]
     core = convention.core(name)
     found = layouts.possible(name, array, convention, core)
-    if name != "Y" or "X" in file.stored:
+    has_schedule = "X" in convention.per_setting
+    if name == "Theta" or not (has_schedule or (name == "Y" and "X" not in file.stored)):
         return found
-    # Without X, Y may lack K_P. It is not permuted, as X more likely goes by another name then.
     short = layouts.possible(name, array, convention, tuple(a for a in core if a != "K_P"))
+    if has_schedule:  # with one pilot in each setting, X and Y may lack K_P
+        short = [layout for layout in short if not layout.permuted and len(layout.batch) <= 1]
+        return layouts.distinct(sorted(found + short, key=lambda layout: layout.permuted))
+    # Without X, Y may lack K_P. It is not permuted, as X more likely goes by another name then.
     return layouts.distinct(x for x in short + found if not x.permuted and len(x.batch) <= 1)
+
+
+def _check_x_is_fixed(
+    file: Variables, fixed: list[Arrangement], per_setting: list[Arrangement]
+) -> None:
+    """Refuse an X that fits better with an axis of settings, and warn if it fits equally well.
+
+    `fixed` and `per_setting` are the arrangements that fit without and with that axis.
+    """
+    per_setting = [each for each in per_setting if each["X"].size("K_I") > 1]
+    if not per_setting:
+        return
+    documented = _unpermuted(per_setting)
+    message = missing_key_message(file, "X", (documented or per_setting)[0]["X"].size("K_I"))
+    refusal = f"X seems to have an axis of settings: {message}"
+    require(fixed, refusal)
+    otherwise = f"{file.section}axes.X=[{','.join(fixed[0]['X'].axes)}]"
+    # A fixed X with a single setting fits only because a matrix Theta can be read as one pattern.
+    usual = [each for each in _unpermuted(fixed) if each["Y"].size("K_I") > 1]
+    require(usual or not documented, f"{refusal}. Otherwise say {otherwise}")
+    # K_P = K_I alone gives no warning, although X and Y would then also fit without the axis K_P.
+    if any(each["Y"].size("K_P") == usual[0]["Y"].size("K_P") for each in documented):
+        reading = _show({"X": usual[0]["X"]})
+        file.warnings.append(f"read {reading}, but {message}. Otherwise say {otherwise}")
+
+
+def missing_key_message(file: Variables, name: str, K_I: int) -> str:
+    """Say which key is needed if the variable X or W has an axis of settings."""
+    return (
+        f"if {name} ({show(file.stored[name].shape)}) changes over the K_I={K_I} settings, "
+        f"krosbl-estimate and read_pilots need {layouts.PER_SETTING_KEYS[name]}=per_setting"
+    )
 
 
 def _choose(

@@ -30,6 +30,12 @@ AXES: dict[str, tuple[Axes, Axes]] = {
     "H_direct": (("B", "M"), ("B", "M")),
 }
 BLOCKS = ("L", "G", "K_I")  # Theta's axes where the settings are matrices, with blocks of G
+# The axes of a variable that changes with the setting, in the same two orders.
+PER_SETTING_AXES: dict[str, tuple[Axes, Axes]] = {
+    "X": (("K_I", "M", "K_P"), ("M", "K_P", "K_I")),
+    "W": (("K_I", "R", "B"), ("R", "B", "K_I")),
+}
+PER_SETTING_KEYS = {"X": "x_as", "W": "combiner_as"}  # the keys with which the user says so
 _SAME_OVER_THE_BAND = ("X", "Theta")
 
 
@@ -73,6 +79,7 @@ class Convention(NamedTuple):
     wideband: bool = False
     downlink: bool = False
     matrices: bool = False  # whether Theta has the axes `BLOCKS`
+    per_setting: tuple[str, ...] = ()  # the variables that have their `PER_SETTING_AXES`
 
     @cache  # noqa: B019
     def ours(self, variable: str) -> Axes:
@@ -83,6 +90,8 @@ class Convention(NamedTuple):
         """Return the axes other than the batch, in the order expected in the file."""
         if variable == "Theta" and self.matrices:
             return BLOCKS
+        if variable in self.per_setting:
+            return PER_SETTING_AXES[variable][self.matlab]
         axes = AXES[variable][self.matlab][:: -1 if self.downlink else 1]
         band = (BAND,) if self.wideband and variable not in _SAME_OVER_THE_BAND else ()
         return axes + band if self.matlab else band + axes

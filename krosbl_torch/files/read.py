@@ -9,16 +9,24 @@ before it.
 
 import math
 import os
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from krosbl_torch.core.errors import KroSBLError, require, require_memory, require_range
+from krosbl_torch.core.errors import (
+    KroSBLError,
+    require,
+    require_choice,
+    require_memory,
+    require_range,
+)
 from krosbl_torch.core.trees import Extras
 from krosbl_torch.files.arrangement import AxisNames, batch_of, load_arranged
-from krosbl_torch.files.axes import PATTERN
+from krosbl_torch.files.axes import PATTERN, PER_SETTING_KEYS
 from krosbl_torch.files.blocks import look_like_matrices
+from krosbl_torch.files.combiner import Received, combiners_per_setting, fixed_combiner
 from krosbl_torch.files.stored import LOGGER, SWEEP, TABLE, Names, Shape, show, squeezed
 from krosbl_torch.files.text import HEX_HINT
 from krosbl_torch.files.variables import Variables, open_variables
@@ -34,7 +42,7 @@ NO_PHASE = (
 
 class _Pilots(NamedTuple):
     Y: np.ndarray  # (n, [F], K_I, B, K_P), with R in place of B behind a combiner
-    X: np.ndarray  # (M, K_P) or (n, M, K_P)
+    X: np.ndarray  # ([n], M, K_P), or ([n], K_I, M, K_P) with x_as
     Theta: np.ndarray  # (L, K_I) or (n, L, K_I)
     noise_var: np.ndarray | None  # (n,), float64
 
@@ -43,7 +51,7 @@ class PilotFile(Extras, _Pilots):  # type: ignore[misc]
     """What was sent and received for n channels. It unpacks as Y, X, Theta, noise_var."""
 
     extras = ("combiner", "frequencies", "irs_shape", "weights", "times")
-    combiner: np.ndarray | None  # (R, B), the file's W
+    combiner: np.ndarray | None  # the file's W: (R, B), or ([n], K_I, R, B) with combiner_as
     frequencies: np.ndarray | None  # (F,) in Hz
     irs_shape: Shape | None  # (rows, columns), if Theta was stored as patterns
     weights: np.ndarray | None  # (n, K_I): each setting's, and 0 for one to leave out
@@ -74,15 +82,30 @@ def read_pilots(
     names: Names | None = None,
     axes: AxisNames | None = None,
     section: str = "",
+    *,
+    x_as: str | None = None,
+    combiner_as: str | None = None,
 ) -> PilotFile:
     """Read `Y`, `Theta`, and any of `X`, `noise_var`, `W`, `frequencies`, `weights` and `times`.
 
+    With `x_as="per_setting"`, X is ([n], K_I, M, K_P). With `combiner_as="per_setting"`, the
+    combiner W is ([n], K_I, R, B). `estimate_channel` then needs the same keywords.
+
     An array is complex64 if both it and Y are stored in single precision, else complex128.
     """
+    per_setting = per_setting_variables(x_as, combiner_as)
     with open_pilots(path, names, section) as file:
-        pilots = pilots_in(file, axes)[0]
+        pilots = pilots_in(file, axes, per_setting=per_setting)[0]
     log_pilots(pilots)
     return pilots
+
+
+def per_setting_variables(x_as: str | None, combiner_as: str | None) -> tuple[str, ...]:
+    """Check the two keys, and return those of "X" and "W" that have an axis of settings."""
+    given = {name: form for name, form in {"X": x_as, "W": combiner_as}.items() if form is not None}
+    for name, form in given.items():
+        require_choice(PER_SETTING_KEYS[name], form, ["per_setting"])
+    return tuple(given)
 
 
 def open_pilots(
@@ -93,29 +116,52 @@ def open_pilots(
 
 
 def pilots_in(
-    file: Variables, axes: AxisNames | None, matrices: bool = False
+    file: Variables,
+    axes: AxisNames | None,
+    matrices: bool = False,
+    per_setting: tuple[str, ...] = (),
 ) -> tuple[PilotFile, Shape]:
     """Return the pilots in an open file, and the sizes of the batch axes that it stores.
 
-    With `matrices`, Theta is (L, G, K_I) or (n, L, G, K_I).
+    With `matrices`, Theta is (L, G, K_I) or (n, L, G, K_I). `per_setting` is the result of
+    `per_setting_variables`.
     """
+    axes = {} if axes is None else axes
+    require(isinstance(axes, Mapping), f"{file.section}axes must map variables to lists of axes")
+    require(
+        "W" in per_setting or "W" not in axes,
+        f"{file.section}axes.W needs combiner_as=per_setting: a fixed combiner is always R×B",
+    )
+    if "X" in per_setting and "X" not in file.stored:
+        raise KroSBLError(
+            f"x_as=per_setting needs a variable X. Found {file.inventory()}. If it has another "
+            f"name, give that as {file.key('X')}"
+        )
     if file.stored["Theta"].kind == TABLE and file.stored["Theta"].shape[1] == 1:
-        require(axes and "Theta" in axes, f"Theta has only one column. {HEX_HINT}")
+        require("Theta" in axes, f"Theta has only one column. {HEX_HINT}")
     # A number per channel tells the batch axis from the antennas.
     noise = file.stored.get("noise_var")
     counts = squeezed(noise.shape if noise else ()) or None
-    arrays, frequencies, layouts = load_arranged(file, axes, False, counts, matrices)
+    others = {name: axes[name] for name in axes if name != "W"}
+    arrays, frequencies, layouts = load_arranged(file, others, False, counts, matrices, per_setting)
     if "X" not in arrays:
         arrays["X"], file.log["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
     Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
     pattern = layouts["Theta"].sizes_of(*PATTERN)
-    W = _combiner(file, Y) if "W" in file.stored else None
+    received = Received(batch_of(layouts), *Y.shape[-3:])
+    if "W" in per_setting:
+        W: np.ndarray | None = _without_shared_batch(
+            combiners_per_setting(file, received, axes.get("W"))
+        )
+    else:
+        W = fixed_combiner(file, received)
     if W is not None:
+        W = _complex(W, Y)
         file.record("Y", ["R" if axis == "B" else axis for axis in layouts["Y"].axes])
     pilots = PilotFile(
         Y,
-        X[0] if len(X) == 1 else X,
-        Theta[0] if len(Theta) == 1 else Theta,
+        _without_shared_batch(X),
+        _without_shared_batch(Theta),
         _variances(file, batch_of(layouts)) if noise else None,
         combiner=W,
         frequencies=frequencies,
@@ -136,7 +182,7 @@ def log_pilots(pilots: PilotFile, matrices: bool = False) -> None:
     """Log the sizes of what `pilots_in` has read."""
     Y, X, Theta, _ = pilots
     K_I, B, K_P = Y.shape[-3:]
-    R, B = (None, B) if pilots.combiner is None else pilots.combiner.shape
+    R, B = (None, B) if pilots.combiner is None else pilots.combiner.shape[-2:]
     L = Theta.shape[-3 if matrices else -2]
     log_sizes(len(Y), pilots.frequencies, R, K_I=K_I, K_P=K_P, B=B, M=X.shape[-2], L=L)
 
@@ -236,6 +282,11 @@ def _complex(array: np.ndarray, *peers: np.ndarray) -> np.ndarray:
         return np.require(array, np.complex64 if single else np.complex128, ["C", "W"])
 
 
+def _without_shared_batch(array: np.ndarray) -> np.ndarray:
+    """Drop the batch axis of an array (n or 1, ...) if it has size 1."""
+    return array[0] if len(array) == 1 else array
+
+
 def _variances(file: Variables, batch: Shape) -> np.ndarray:
     shape, count = file.stored["noise_var"].shape, math.prod(batch)
     require(
@@ -262,23 +313,6 @@ def _by_setting(file: Variables, name: str, Y: np.ndarray) -> np.ndarray | None:
     values = file.load(name).astype(np.float64)
     rows = values.reshape(K_I, -1).T if file.matlab or stored.kind else values.reshape(-1, K_I)
     return rows.repeat(count // len(rows), axis=0)
-
-
-def _combiner(file: Variables, Y: np.ndarray) -> np.ndarray | None:
-    """Load the combiner W (R, B). Skip a W that looks like the noise, which the paper calls W."""
-    shape, (R, K_P), named = file.stored["W"].shape, Y.shape[-2:], "W" in file.names
-    if not named and (shape == file.stored["Y"].shape != (R, K_P) or not squeezed(shape)):
-        return None
-    parts = shape[2:] == (2,) and file.stored["W"].dtype.kind in "iuf"
-    if len(shape) != 2 + parts or shape[0] != R or shape[1] < (1 if named else R):
-        hint = "if you receive Wᴴ·r, save Wᴴ"
-        file.skip("W", f"a combiner is R×B, with R={R} as in Y and B at least that; {hint}")
-    elif shape[1] == K_P and not named:
-        file.skip("W", f"it could be the noise, so say {file.key('W')}=W if it is a combiner")
-    else:
-        W = file.load("W", ("R", "B", *["re_im"] * parts))
-        return _complex(W[..., 0] + 1j * W[..., 1] if parts else W, Y)
-    return None
 
 
 def _repeated(H: np.ndarray, count: int) -> np.ndarray:

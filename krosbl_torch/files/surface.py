@@ -1,4 +1,5 @@
-"""Reading pilots together with the elements' positions, their coupling and a known H_bs.
+"""Reading pilots together with the elements' positions, their coupling, a known H_bs, or the
+covariance of the noise.
 
 None of these arrays is read unless the user asks for it. A saved workspace often holds the true
 H_bs, or the users' positions in metres, under the same names.
@@ -15,7 +16,7 @@ from krosbl_torch.core.errors import KroSBLError, require, require_choice
 from krosbl_torch.files import axes as layouts
 from krosbl_torch.files import read, surface_text, tables
 from krosbl_torch.files.arrangement import AxisNames, permuted_warning
-from krosbl_torch.files.axes import BAND, BATCH, PATTERN, Axes, Convention, Layout
+from krosbl_torch.files.axes import BAND, BATCH, Axes, Convention, Layout
 from krosbl_torch.files.read import PilotFile
 from krosbl_torch.files.sources import Source, opened
 from krosbl_torch.files.stored import Names, Shape, Unusable, in_memory, show
@@ -29,7 +30,9 @@ SURFACE_AXES: dict[str, Axes] = {
     "bs_positions": ("B", "D"),
     "mutual_coupling": ("rows", "columns"),
     "H_bs": ("B", "L"),
+    "noise_cov": ("rows", "columns"),
 }
+_SIDES = {"mutual_coupling": "L", "noise_cov": "B"}  # the size of each square matrix
 _PANEL_AXES = ("Q", "D")
 _MOST_COORDINATES = 3
 
@@ -38,7 +41,8 @@ class LinkFile(NamedTuple):
     """Pilots, and the arrays that were asked for."""
 
     pilots: PilotFile
-    # H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L), and positions are (elements, D).
+    # H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L), noise_cov is (B, B), and
+    # positions are (elements, D).
     arrays: dict[str, np.ndarray]
     unused: list[str]  # the keys of `SURFACE_AXES` that the file holds but that were not requested
 
@@ -58,22 +62,23 @@ def read_link(
     sources: Mapping[str, Source],
     theta_as: str | None,
     band: Any,
+    per_setting: tuple[str, ...] = (),
 ) -> LinkFile:
     """Read the pilots within a `band` [low, high] in Hz, and one array from each of the `sources`.
 
     A key of `sources` is either a key of `SURFACE_AXES`, or another name such as panel1, which
-    stands for the positions of one panel.
+    stands for the positions of one panel. `per_setting` is from `read.per_setting_variables`.
     """
     require(isinstance(axes, Mapping), "axes must map variables to lists of axes")
     for name in axes:
-        require_choice("variable in axes", name, ["Y", "X", "Theta", *sources])
+        require_choice("variable in axes", name, ["Y", "X", "Theta", "W", *sources])
     # A variable that is requested as a source is not also read as an optional variable of that
     # name. With H_bs=W, for example, W is not read as the combiner.
     taken = [source.choice for source in sources.values() if source.path is None]
     names = {name: None for name in read.OPTIONAL if name in taken} | dict(names)
     with read.open_pilots(path, names) as file:
         own_axes = {name: axes[name] for name in axes if name not in sources}
-        pilots, batch = read.pilots_in(file, own_axes, matrices=theta_as == MATRICES)
+        pilots, batch = read.pilots_in(file, own_axes, theta_as == MATRICES, per_setting)
         kept = read.subcarriers_within(band, pilots.frequencies)
         sizes = _sizes(file, pilots, batch, kept, theta_as == MATRICES)
         unused = [name for name in SURFACE_AXES if name not in sources and _holds(file, name)]
@@ -107,8 +112,8 @@ def _sizes(file: Variables, pilots: PilotFile, batch: Shape, kept: Any, matrices
     else the file's `frequencies` if that is one number.
     """
     L = pilots.Theta.shape[-3 if matrices else -2]
-    B = pilots.Y.shape[-2] if pilots.combiner is None else pilots.combiner.shape[1]
-    sizes = {"L": L, "M": pilots.X.shape[-2], "B": B, "rows": L, "columns": L}
+    B = pilots.Y.shape[-2] if pilots.combiner is None else pilots.combiner.shape[-1]
+    sizes = {"L": L, "M": pilots.X.shape[-2], "B": B}
     if pilots.frequencies is not None:
         carrier = float(pilots.frequencies[kept].mean())
         return _Sizes(sizes | {BAND: len(pilots.frequencies)}, batch, carrier)
@@ -149,13 +154,16 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
     array, ours = file.load(name), SURFACE_AXES.get(name, _PANEL_AXES)
     if name == "H_bs" and BAND in sizes.of_axes:
         ours = (BAND, *ours)
+    if name in _SIDES:
+        side = sizes.of_axes[_SIDES[name]]
+        sizes = sizes._replace(of_axes=sizes.of_axes | dict.fromkeys(ours, side))
     if declared is None:
         options = _possible(name, array, ours, file.matlab)
     else:
         options = [layouts.declared(f"axes.{name}", declared, array, ours)]
     fitting = [layout for layout in options if _fits(name, layout, ours, sizes)]
     fitting = [layout for layout in fitting if not layout.permuted] or fitting
-    wanted = _wanted(ours, sizes, file.matlab)
+    wanted = _wanted(name, ours, sizes, file.matlab)
     require(fitting, f"{name} is {show(array.shape)}, but must be {wanted}")
     choices = " or ".join(f"axes.{name}=[{','.join(layout.axes)}]" for layout in fitting)
     require(
@@ -200,14 +208,14 @@ def _fits(name: str, layout: Layout, ours: Axes, sizes: _Sizes) -> bool:
     return layout.batch in batches and all(layout.size(axis) in allowed[axis] for axis in ours)
 
 
-def _wanted(ours: Axes, sizes: _Sizes, matlab: bool) -> str:
+def _wanted(name: str, ours: Axes, sizes: _Sizes, matlab: bool) -> str:
     """Format the axes that an array must have, with their sizes."""
     known = sizes.of_axes | {BATCH: int(np.prod(sizes.batch))}
     if "D" in ours:
         count = f"the {ours[0]}={known[ours[0]]} elements" if ours[0] in known else "its elements"
         return f"a row of up to {_MOST_COORDINATES} coordinates for each of {count}"
-    if ours == PATTERN:
-        return f"one matrix of L×L, with L={known['L']}"
+    if side := _SIDES.get(name):
+        return f"one matrix of {side}×{side}, with {side}={known[side]}"
     optional = [BATCH, *ours[:-2]]
     if matlab:
         shape = "B×L" + "".join(f"[×{axis}]" for axis in reversed(optional))

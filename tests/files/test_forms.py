@@ -1,6 +1,7 @@
 """Pilots in other forms: real pairs, patterns, diagonal matrices, bands and combiners."""
 
 import itertools
+import re
 import warnings
 
 import numpy as np
@@ -75,7 +76,7 @@ def test_property_every_container_and_form_gives_the_same_numbers(tmp_path, kind
         try:
             assert_read(read_pilots(path), truth)
         except (KroSBLError, KroSBLWarning) as doubt:
-            assert "Choose with axes." in str(doubt)  # noqa: PT017
+            assert re.search("(Choose with|Otherwise say) axes", str(doubt))  # noqa: PT017
 
 
 @pytest.mark.parametrize("kind", ["v6", "npz"])

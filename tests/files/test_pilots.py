@@ -22,7 +22,9 @@ def test_documented_axes_are_read_at_any_size(tmp_path_factory, kind, n, sizes):
     sample = pilots(n, *sizes)
     path = tmp_path_factory.mktemp("sizes") / "file"
     WRITERS[kind](path, as_matlab(sample) if kind in MAT_WRITERS else sample._asdict())
-    assert_same(read_pilots(path), sample if n else sample._replace(noise_var=None))
+    K_I, _, K_P, M, _ = sizes
+    axes = {"X": ["M", "K_P"]} if (M, K_P) == (K_I, 1) else {}  # or one symbol for each setting
+    assert_same(read_pilots(path, axes=axes), sample if n else sample._replace(noise_var=None))
 
 
 def test_a_batch_axis_is_added_to_one_channel(npz):

@@ -40,6 +40,11 @@ def test_variables_beside_the_pilots(kind):
     assert found.pilots.combiner is None
 
 
+def test_the_noises_covariance_is_that_of_the_antennas_before_a_combiner():
+    found = read({"W": gaussian(4, 9), "C": gaussian(9, 9)}, noise_cov="C")
+    assert_same(found.arrays.values(), [gaussian(9, 9)])
+
+
 def test_files_of_their_own():
     WRITERS["v7"](Path("link.mat"), {"G": STATION[0], "other": 1.0})
     np.savez("s.npz", any_name=np.stack([S.real, S.imag], -1))
@@ -83,6 +88,7 @@ def test_unusable_tables_of_positions(text, message):
         ("irs_positions", S[0], "is complex"),
         ("mutual_coupling", np.ones((8, 8, 3)), "8×8×3, but must be one matrix of L×L, with L=8"),
         ("H_bs", np.ones((4, 8, 3)), r"B×L\[×n\], with B=4, L=8, n=2"),
+        ("noise_cov", S, "8×8, but must be one matrix of B×B, with B=4"),
         ("H_bs", "text", "save it as a numeric array"),
     ],
 )

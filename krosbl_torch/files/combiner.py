@@ -1,0 +1,143 @@
+"""Reading the combiner W: one matrix (R, B), or one for each setting.
+
+W multiplies the antennas' signals from the left, as it is stored. Many papers write Wᴴ·r, so a W
+that is stored as B×R most likely needs a conjugate too. Such a W is never transposed unasked.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krosbl_torch.core.errors import KroSBLError, require
+from krosbl_torch.files import axes as layouts
+from krosbl_torch.files.arrangement import missing_key_message
+from krosbl_torch.files.axes import BATCH, PARTS, Convention, Layout
+from krosbl_torch.files.stored import Shape, show, squeezed
+from krosbl_torch.files.variables import Variables
+
+_ADJOINT_HINT = "if you receive Wᴴ·r, save Wᴴ"
+_ONE_CHAIN = ("K_I", "B")  # with R = 1, W may be a matrix with a row for each setting
+
+
+class Received(NamedTuple):
+    """The sizes of Y, with which a combiner must agree."""
+
+    batch: Shape  # the sizes of the batch axes, as they are stored
+    K_I: int
+    R: int
+    K_P: int
+
+
+def fixed_combiner(file: Variables, Y: Received) -> np.ndarray | None:
+    """Load the combiner W (R, B). Skip a W that looks like the noise, which the paper calls W."""
+    if "W" not in file.stored:
+        return None
+    shape, named = file.stored["W"].shape, "W" in file.names
+    key_hint = missing_key_message(file, "W", Y.K_I)
+    if not named and not squeezed(shape):
+        return None
+    if not named and shape == file.stored["Y"].shape != (Y.R, Y.K_P):
+        if _could_be_per_setting(file, Y, documented_only=True):
+            file.skip("W", f"it could be the noise, but {key_hint}")
+        return None
+    parts = shape[2:] == (2,) and file.stored["W"].dtype.kind in "iuf"
+    if len(shape) != 2 + parts or shape[0] != Y.R or shape[1] < (1 if named else Y.R):
+        require(
+            not _could_be_per_setting(file, Y, documented_only=False),
+            f"W seems to have an axis of settings: {key_hint}. "
+            f"If it is unrelated, say {file.key('W')}=null",
+        )
+        file.skip(
+            "W", f"a combiner is R×B, with R={Y.R} as in Y and B at least that; {_ADJOINT_HINT}"
+        )
+    elif shape[1] == Y.K_P and not named:
+        file.skip("W", f"it could be the noise, so say {file.key('W')}=W if it is a combiner")
+    else:
+        if parts and not named and _could_be_per_setting(file, Y, documented_only=True):
+            file.warnings.append(
+                f"W was read as real and imaginary parts, but {key_hint}. "
+                f"Otherwise say {file.key('W')}=W"
+            )
+        W = file.load("W", ("R", "B", *[PARTS] * parts))
+        return W[..., 0] + 1j * W[..., 1] if parts else W
+    return None
+
+
+def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.ndarray:
+    """Load a combiner for each setting, as (n or 1, K_I, R, B).
+
+    `declared` is the user's list of the stored axes, or None to infer them from the sizes.
+    """
+    convention, key = _convention(file), f"{file.section}axes.W"
+    # A W that is no numeric array was passed over when the file was opened. `add` says what it is.
+    if "W" not in file.stored and not ("W" in file.sources and file.add("W", file.sources["W"])):
+        raise KroSBLError(
+            f"combiner_as=per_setting needs a variable W, {convention.wanted('W')}. Found "
+            f"{file.inventory()}. If it has another name, give that as {file.key('W')}"
+        )
+    array, ours = file.load("W"), convention.ours("W")
+    if declared is None:
+        fitting = _fitting(array, convention, Y)
+        transposed = [layout for layout in fitting if _is_transposed(layout)]
+        fitting = [layout for layout in fitting if layout not in transposed]
+        fitting = [layout for layout in fitting if not layout.permuted] or fitting
+        if transposed and not fitting:
+            raise KroSBLError(
+                f"W is {show(array.shape)}, with a column for each radio chain, but must be "
+                f"{convention.wanted('W')}: {_ADJOINT_HINT}. To take its transpose with no "
+                f"conjugate, say {key}=[{','.join(transposed[0].axes)}]"
+            )
+    else:
+        fitting = [x for x in [layouts.declared(key, declared, array, ours)] if _fits(x, Y)]
+    require(
+        fitting,
+        f"W is {show(array.shape)}, but combiner_as=per_setting needs {convention.wanted('W')}, "
+        f"with K_I={Y.K_I}, R={Y.R} and {BATCH}={math.prod(Y.batch)} as in Y",
+    )
+    choices = " or ".join(f"{key}=[{','.join(layout.axes)}]" for layout in fitting)
+    require(
+        len(fitting) == 1,
+        f"the axes of W {show(array.shape)} can be read in several ways. Choose with {choices}",
+    )
+    (layout,) = fitting
+    if layout.permuted:
+        file.warnings.append(
+            f"read W {show(layout.shape)} as {show(layout.axes)}, not {convention.wanted('W')}, as "
+            f"the sizes allow nothing else. No conjugate was taken: {_ADJOINT_HINT}"
+        )
+    file.record("W", layout.axes)
+    return layouts.arrange(array, layout, ours, file.matlab)
+
+
+def _convention(file: Variables) -> Convention:
+    return Convention(file.matlab, per_setting=("W",))
+
+
+def _fitting(array: np.ndarray, convention: Convention, Y: Received) -> list[Layout]:
+    """Return the layouts of a combiner for each setting whose sizes agree with those of Y."""
+    found = layouts.possible("W", array, convention, convention.core("W"))
+    rows = [Layout(array.shape, _ONE_CHAIN)] * (array.ndim == 2)
+    # `distinct` keeps the first of equal layouts, so the documented orders come first.
+    ranked = sorted(found + rows, key=lambda layout: (layout.permuted, _is_transposed(layout)))
+    return layouts.distinct(layout for layout in ranked if _fits(layout, Y))
+
+
+def _fits(layout: Layout, Y: Received) -> bool:
+    sizes = layout.size("K_I"), layout.size("R")
+    return layout.batch in [(), Y.batch] and sizes == (Y.K_I, Y.R) and layout.size("B") > 0
+
+
+def _is_transposed(layout: Layout) -> bool:
+    """Tell whether the antennas' axis precedes that of the radio chains."""
+    return bool(layout.places("R")) and layout.places("B") < layout.places("R")
+
+
+def _could_be_per_setting(file: Variables, Y: Received, documented_only: bool) -> bool:
+    """Tell whether W has the sizes of several combiners, each for two or more antennas."""
+    stored = file.stored["W"]
+    sizes_only = np.broadcast_to(np.zeros((), stored.dtype), stored.shape)  # W is not loaded
+    return Y.K_I > 1 and any(
+        layout.size("B") >= max(Y.R, 2) and not (documented_only and layout.permuted)
+        for layout in _fitting(sizes_only, _convention(file), Y)
+    )
