@@ -32,6 +32,7 @@ from krosbl_torch.files.text import HEX_HINT
 from krosbl_torch.files.variables import Variables, open_variables
 from krosbl_torch.files.write import DESIGN_VERSION
 from krosbl_torch.physics.arrays import as_shape
+from krosbl_torch.physics.schedule import PER_SETTING
 
 OPTIONAL = ("noise_var", "W", "frequencies", "weights", "times")  # in a file of pilots
 NO_PHASE = (
@@ -104,7 +105,7 @@ def per_setting_variables(x_as: str | None, combiner_as: str | None) -> tuple[st
     """Check the two keys, and return those of "X" and "W" that have an axis of settings."""
     given = {name: form for name, form in {"X": x_as, "W": combiner_as}.items() if form is not None}
     for name, form in given.items():
-        require_choice(PER_SETTING_KEYS[name], form, ["per_setting"])
+        require_choice(PER_SETTING_KEYS[name], form, [PER_SETTING])
     return tuple(given)
 
 
