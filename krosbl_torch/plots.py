@@ -293,7 +293,8 @@ def _draw_fit(axes: Axes, estimate: Any, pilots: Measurement) -> None:
         axes.plot(settings[kept], decibels(power[kept]), ".-", label=name, linewidth=1)
     if estimate.noise_var is not None and estimate.noise_var > 0:
         source = "estimated" if pilots.noise_var is None else "given"
-        level = float(decibels(estimate.noise_var))
+        scale = 1 if pilots.noise_scale is None else float(pilots.noise_scale)
+        level = float(decibels(estimate.noise_var * scale))
         axes.axhline(level, color="black", linestyle=":", label=f"noise, as {source}")
     axes.set(
         title="a good fit leaves only the noise", xlabel="surface setting", ylabel="power in dB"

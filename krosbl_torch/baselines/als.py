@@ -13,7 +13,7 @@ from torch import Tensor
 
 from krosbl_torch.baselines.block_als import fit_blocks
 from krosbl_torch.baselines.known_station import fit_user_link
-from krosbl_torch.baselines.link_fit import balanced, forecast, ridge_factor
+from krosbl_torch.baselines.link_fit import at_antennas, balanced, forecast, ridge_factor
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_count, require_memory, require_range
 from krosbl_torch.physics import link
@@ -115,8 +115,6 @@ def _fit_diagonal(
             break
     left, bound = residual_var(iterations > 0), noise_bound(pilots)
     noise_var = left if noise_var is None else noise_var
-    H_bs = G.mT if pilots.combiner is None else pilots.combiner.mH @ G.mT
-    cascaded = link.cascade(H_bs, Z @ unmix)
 
     # Each link's posterior variance given the other. Their coupling inflates it, and so do pilots
     # of unequal strength.
@@ -130,10 +128,12 @@ def _fit_diagonal(
     # A residual well above the noise is an error in the settings, most of which the links absorb.
     error = error * kron.divide(left, 2 * bound).clamp(1, 1e6)
     signal = 1 - kron.divide(noise_var.minimum(bound) * Y[0].numel(), kron.energy(Y))
-    power = kron.energy(cascaded) * signal.clamp_min(0)
-    nmse = forecast(pilots, 1 - kron.divide(power, power + error), freedom)
+    H_ms = Z @ unmix
+    power = (kron.energy(G, 1) * kron.energy(H_ms, 1)).sum(1) * signal.clamp_min(0)
+    H_bs, missed = at_antennas(pilots, G.mT, 1 - kron.divide(power, power + error))
+    nmse = forecast(pilots, missed, freedom)
     nmse = nmse.where(is_identifiable(pilots), nmse.clamp_min(1 - K_I / L))
-    links = balanced(H_bs, Z @ unmix)
+    cascaded, links = link.cascade(H_bs, H_ms), balanced(H_bs, H_ms)
     return ChannelEstimate(cascaded, noise_var, nmse, iterations=iterations, links=links)
 
 

@@ -14,6 +14,8 @@ from torch import Tensor
 from krosbl_torch.baselines.link_fit import (
     ROUNDING,
     Problem,
+    at_antennas,
+    balanced,
     forecast,
     gaussian,
     split_blocks,
@@ -81,11 +83,12 @@ def fit_blocks(
         reaches_noise = has_spare[rows] & _reaches_noise(subproblem, new, freedom)
         nmse_floor[rows] = nearest * ~(reaches_noise | (distance <= _SAME_MINIMUM))
 
-    links = problem.links(best.station, best.user, pilots.combiner)
     residual_var = best.residual / max(freedom, 1)
     known_var = problem.noise_var
     noise = residual_var if known_var is None else known_var.maximum(residual_var / 2)
     missed = posterior_nmse(pilots, problem, best.station, best.user, noise)
+    H_bs, missed = at_antennas(pilots, best.station, missed)
+    links = balanced(H_bs, problem.user_link(best.user))
     return ChannelEstimate(
         link.cascade(*links),
         residual_var * problem.size**2 if pilots.noise_var is None else pilots.noise_var,

@@ -11,7 +11,14 @@ A channel is (n, P, R, L/G, G, G). The station's link is (n, R, L) and the user'
 import torch
 from torch import Tensor
 
-from krosbl_torch.baselines.link_fit import Problem, forecast, gaussian, split_blocks
+from krosbl_torch.baselines.link_fit import (
+    Problem,
+    at_antennas,
+    balanced,
+    forecast,
+    gaussian,
+    split_blocks,
+)
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_memory
 from krosbl_torch.physics import link
@@ -79,7 +86,8 @@ def block_rank_one(pilots: Measurement) -> ChannelEstimate:
     condition = kron.energy(problem.unmix) * kron.energy(pilots.X)
     missed = missed * kron.divide(condition, torch.linalg.matrix_rank(pilots.X).double() ** 2)
 
-    links = problem.links(station, user, pilots.combiner)
+    H_bs, missed = at_antennas(pilots, station, missed)
+    links = balanced(H_bs, problem.user_link(user))
     return ChannelEstimate(
         link.cascade(*links),
         residual_var * problem.size**2 if pilots.noise_var is None else pilots.noise_var,

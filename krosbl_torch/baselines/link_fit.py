@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron, trees
+from krosbl_torch.physics import combiners
 from krosbl_torch.physics.link import Links
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import USER, Settings, settings_of
@@ -81,11 +82,18 @@ class Problem(NamedTuple):
         """Return H_ms (n, L, M) in the caller's units, for the user's link (n, P, L)."""
         return self.gain.view(-1, 1, 1) * user.mT @ self.unmix
 
-    def links(self, station: Tensor, user: Tensor, combiner: Tensor | None) -> Links:
-        """Return H_bs (n, B, L) and H_ms (n, L, M) in the caller's units."""
-        return balanced(
-            station if combiner is None else combiner.mH @ station, self.user_link(user)
-        )
+
+def at_antennas(pilots: Measurement, station: Tensor, missed: Tensor) -> tuple[Tensor, Tensor]:
+    """Return H_bs (n, B, L), and the NMSE (n,) within the subspace that the combiner observes.
+
+    `station` (n, R, L) is the link at the combiner's outputs, where the fit has the NMSE `missed`.
+    """
+    if (W := pilots.combiner) is None:
+        return station, missed
+    if pilots.noise_scale is None:
+        return W.mH @ station, missed
+    mapping, nmse = combiners.inverse(W, missed)
+    return mapping @ station, nmse.clamp_max(1)
 
 
 def balanced(H_bs: Tensor, H_ms: Tensor) -> Links:

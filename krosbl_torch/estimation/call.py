@@ -50,6 +50,7 @@ def estimate_channel(
     irs_panels: Any = None,
     mutual_coupling: Any = None,
     H_bs: Any = None,
+    noise_cov: Any = None,
     diagnose: bool = True,
     progress: bool = False,
     **options: Any,
@@ -95,6 +96,8 @@ def estimate_channel(
             coefficients θ_k, and Θ_k = (I − diag(θ_k) S)⁻¹ diag(θ_k).
         H_bs: (..., B, L), the station's link, if it is known. Over a band it may also be
             (..., F, B, L), and must then have one axis fewer than Y.
+        noise_cov: C (B, B), the covariance of the noise across the antennas, up to a factor.
+            `noise_var` is then that factor: the noise has the covariance noise_var·C.
         diagnose: with False, spend nothing on finding the cause of a doubtful estimate, and give
             no warning of it. `predicted_nmse` still tells.
         progress: show a bar on work that takes more than a second.
@@ -143,6 +146,8 @@ def estimate_channel(
     def as_given(tensor: Tensor) -> Any:
         return tensor.numpy(force=True) if wants_numpy else tensor
 
+    if (scale := pilots.noise_scale) is not None and estimate.noise_var is not None:
+        estimate = replace(estimate, noise_var=(estimate.noise_var / scale).to(dtype.to_real()))
     estimate = pipeline.narrowed(estimate)
     estimate = trees.each(
         lambda tensor: as_given(tensor.reshape(batch + tensor.shape[1:])), estimate

@@ -77,7 +77,8 @@ def added(
         left = pilots.Y.mean(2) - reflected.squeeze(2)
     else:
         left = (pilots.Y - pilots.fitted(estimate)).mean(2)
-    left = left if pilots.combiner is None else pilots.combiner.mH @ left
+    if (W := pilots.combiner) is not None:
+        left = (W.mH if pilots.noise_scale is None else torch.linalg.pinv(W)) @ left
     direct = left @ torch.linalg.pinv(pilots.X).unsqueeze(1)
     direct = direct if where is None else direct * where.view(-1, 1, 1, 1)
     # If the method passes no gradient, the gradient through Y alone would be incomplete.

@@ -83,6 +83,11 @@ class Method(NamedTuple):
     def weighs_candidates(self) -> bool:
         return self.module is not None and self.module.weighs_candidates
 
+    @property
+    def despreads(self) -> bool:
+        """Whether this bound method is given only the part of Y within the span of X."""
+        return self.whole_link and (self.module is None or self.module.despreads)
+
     def network(self, kind: type, default: str) -> Any:
         """Return this bound method's own network of a kind, or else the shipped one `default`."""
         parts = () if self.module is None else self.module.modules()
@@ -208,7 +213,10 @@ def auto(
             stages += listed.of_spectra(name, spectrum_network)
         else:
             stages += listed.named(name) if method in listed.DEFAULT else _own_stages(name, method)
-    return Auto(stages, referee)
+    built = Auto(stages, referee)
+    own = (find_method(method) for method in candidates if method not in listed.DEFAULT)
+    built.despreads = not any(method.as_given for method in own)
+    return built
 
 
 def _own_stages(name: str, given: MethodName) -> list[listed.Candidate]:
@@ -297,7 +305,8 @@ def _users_own(function: Callable[..., Any], pilots: Measurement) -> ChannelEsti
     """Call function(Y, X, Theta, noise_var) on copies, and check the channel that it returns."""
     require(
         pilots.combiner is None,
-        "a function of (Y, X, Theta, noise_var) cannot be told of a combiner: use a named method",
+        "a function of (Y, X, Theta, noise_var) cannot be told of "
+        f"{'a combiner' if pilots.noise_scale is None else 'noise_cov'}: use a named method",
     )
     Y, noise_var = pilots.Y[:, 0], pilots.noise_var
     noise_var = None if noise_var is None else noise_var.to(Y.dtype.to_real(), copy=True)

@@ -25,6 +25,7 @@ from krosbl_torch.estimation.methods import Method
 from krosbl_torch.estimation.precision import in_least_precision, in_precision
 from krosbl_torch.models.paths.band import completed
 from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
@@ -110,7 +111,7 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
 
     function = partial(in_least_precision, method.function) if is_free else method.function
     fit = partial(with_band_axis, function)
-    pilots = pilots.equalised()
+    pilots = despread(pilots.equalised()) if method.despreads else pilots.equalised()
     if method.weighs_candidates:  # it takes the next three steps itself
         found = fit(pilots)
     else:
@@ -119,7 +120,7 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
         found = floors.applied(pilots, found, with_aliasing=method.whole_link)
     if method.whole_link and found.direct is not None and found.direct.any():
         with torch.set_grad_enabled(found.direct.requires_grad):
-            found = replace(found, direct=completed(pilots, found.direct))
+            found = replace(found, direct=completed(pilots, found.direct, found.noise_var))
     return in_precision(found, pilots.Y.dtype)
 
 

@@ -5,7 +5,7 @@ Both are linear in the residual, so this step can follow any fit. It works in do
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -78,6 +78,10 @@ def _with_diffuse(
     left, entries = pilots.Y - pilots.forward(fit.cascaded), fit.cascaded[0].numel()
     seen = torch.einsum("nak,nfkrp,nqp->nfarq", V.conj(), left, U.conj())
     strength = (of_settings.unsqueeze(2) * of_pilots.unsqueeze(1)).square().flatten(1)
+    if (outputs := _unequal_outputs(pilots)) is not None:  # they are directions of their own
+        seen = torch.einsum("rs,nfarq->nfasq", outputs.U.conj(), seen)
+        strength = of_settings[:, :, None, None] * outputs.S[:, None] * of_pilots[:, None, None]
+        strength, seen = strength.square().flatten(1), seen.flatten(3).unsqueeze(3)
     strength = strength * (strength > ABSENT * strength.amax(1, keepdim=True))
     energy, total = kron.abs2(seen).sum((1, 3)).flatten(1) * (strength > 0), kron.energy(left)
     each, spare = seen.shape[1] * seen.shape[3], total - energy.sum(1)
@@ -90,6 +94,8 @@ def _with_diffuse(
     )
 
     step = seen * kron.divide(share, strength).view(len(seen), 1, seen.shape[2], 1, -1)
+    if outputs is not None:
+        step = outputs.U @ step.squeeze(3).unflatten(3, (len(outputs.S), -1))
     cascaded = fit.cascaded + pilots.adjoint(torch.einsum("nak,nfarq,nqp->nfkrp", V, step, U))
     own = fit.predicted_nmse.double().clamp_max(0.999)
     before = (kron.energy(fit.cascaded) * own / (1 - own)).maximum(power * entries)
@@ -100,6 +106,13 @@ def _with_diffuse(
     forecast = kron.divide(error, kron.energy(cascaded) + missed).clamp_max(1)
     forecast = forecast.where(cascaded.flatten(1).any(1), 1)
     return replace(fit, cascaded=cascaded, noise_var=noise_var, predicted_nmse=forecast)
+
+
+def _unequal_outputs(pilots: Measurement) -> Any:
+    """Return the SVD of the combiner, unless it has orthonormal rows or there is none."""
+    if pilots.combiner is None or pilots.noise_scale is None:
+        return None
+    return torch.linalg.svd(pilots.combiner, full_matrices=False)
 
 
 def _inferred(

@@ -14,6 +14,7 @@ from krosbl_torch.models.network import ChannelEstimator, lower_forecast
 from krosbl_torch.models.registry import Part, load_part
 from krosbl_torch.models.spectra import carry
 from krosbl_torch.models.spectra.network import SpectrumNetwork
+from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import ChannelEstimate
@@ -165,6 +166,7 @@ def _require_sequel(old: Any, new: Any) -> None:
 
 def _surprised(last: ChannelEstimate, old: Any, new: Any) -> Tensor:
     """Return where (n,) the new pilots are far from a prediction that claimed to be good."""
+    new = despread(new)
     latest, counted = old.times.amax(1, keepdim=True), new.each_weight()[:, None, :, None, None] > 0
     Y, predicted = (kron.widen(each) * counted for each in (new.Y, new.fitted(last, latest)))
     count = counted.flatten(1).sum(1) * new.Y[0, :, 0].numel()

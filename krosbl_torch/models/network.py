@@ -28,6 +28,7 @@ class ChannelEstimator(nn.Module):
         False  # True if `estimate` also finds the direct path and bounds its forecast
     )
     thread_safe = True  # False if it calls code of the user's, which must stay on one thread
+    despreads = True  # False if it calls a function of the user's, which must get all K_P pilots
 
     def forward(self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any) -> Tensor:
         """Return the cascaded channel (..., M·B, L), or (..., F, M·B, L) over a band.

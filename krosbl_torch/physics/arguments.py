@@ -18,7 +18,7 @@ from krosbl_torch.core.batch import (
 )
 from krosbl_torch.core.errors import KroSBLError, options_of, require, require_choice, warn
 from krosbl_torch.core.modes import is_differentiated
-from krosbl_torch.physics import codes, projections
+from krosbl_torch.physics import codes, combiners, projections
 from krosbl_torch.physics.arrays import Arrays
 from krosbl_torch.physics.layouts import shapes_or_layouts
 from krosbl_torch.physics.measurement import Measurement, Options
@@ -76,6 +76,7 @@ def check_pilots(
     irs_panels: Any = None,
     mutual_coupling: Any = None,
     H_bs: Any = None,
+    noise_cov: Any = None,
 ) -> tuple[Measurement, torch.Size, torch.dtype]:
     """Check a caller's arguments. Return them flat, with their batch shape and working dtype."""
     Y = as_tensor("Y", Y)
@@ -130,6 +131,11 @@ def check_pilots(
         R, outputs, B = len(combiner), B, combiner.shape[1]
         require(outputs == R, f"combiner (R, B) has R = {R}, {Y_has} {outputs}")
         Y, combiner = projections.whiten(Y.to(dtype), combiner)
+    noise_scale = None
+    if noise_cov is not None:
+        noise_cov = combiners.check_noise_cov(noise_cov, B, Y.device)
+        Y, combiner, noise_scale = combiners.whitened(Y.to(dtype), combiner, noise_cov)
+        noise_var = None if noise_var is None else noise_var * noise_scale
     if H_bs is not None:
         require(
             H_bs.shape[-2:] == (B, L),
@@ -167,6 +173,7 @@ def check_pilots(
         times=None if times is None else _flat_or_shared(times, batch, 1),
         wiring=wiring,
         station=None if H_bs is None else _flat_or_shared(H_bs, batch, 3),
+        noise_scale=noise_scale,
     )
     return _without_conflicts(pilots), batch, dtype
 

@@ -52,6 +52,7 @@ class Options(NamedTuple):
     site_error: float = 0.0  # the NMSE that a site's own errors add to any estimate
     drift_cost: DriftCost | None = None
     station_start: Any = None  # a batched tree: where `models/paths/start.py` found the station
+    most_noise: Tensor | None = None  # (n,): the bound on the noise variance from `despreading.py`
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Measurement:
     Theta: Tensor  # (n', L·G, K): entry [l·G + g, k] is Θ_k[l, G·(l // G) + g]
     noise_var: Tensor | None  # (n,)
     arrays: Arrays
-    combiner: Tensor | None = None  # W (R, B) with orthonormal rows; Y is whitened to match
+    combiner: Tensor | None = None  # W (R, B), whitened like Y. See `noise_scale` for its rows
     frequencies: Tensor | None = None  # (F,) in Hz, in double precision
     users: int = 1  # so many consecutive members share H_bs
     weights: Tensor | None = None  # (n', K): inverse noise variances; Y is zero where they are
@@ -78,6 +79,9 @@ class Measurement:
     mixing: Tensor | None = None  # (n', K, K_I)
     wiring: Wiring = Wiring()  # noqa: RUF009  # how the caller's settings gave Theta
     station: Tensor | None = None  # (n', F or 1, B, L): H_bs, if the caller knows it
+    # (): `noise_var` over the caller's, if the caller gave `noise_cov`. The combiner's rows then
+    # have unit mean energy. If this is None, they are orthonormal.
+    noise_scale: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.Y)
@@ -96,7 +100,7 @@ class Measurement:
 
     def to(self, dtype: torch.dtype) -> Self:
         """Return the measurement in this complex precision."""
-        real = ("noise_var", "frequencies", "weights", "times")
+        real = ("noise_var", "frequencies", "weights", "times", "noise_scale")
         return replace(
             self, **{n: t.to(dtype) for n, t in self._tensors().items() if n not in real}
         )

@@ -18,9 +18,9 @@ def noise_bound(pilots: Measurement) -> Tensor:
     if pilots.noise_var is not None:
         return pilots.noise_var
     Y, (L, K_I) = kron.widen(pilots.Y), pilots.Theta.shape[1:]
-    estimates = [_below_edge(Y), _below_edge(Y.mT)]
-    if Y.shape[1] > Y.shape[-2:].numel():  # few antennas, but a band of low rank
-        estimates.append(_below_edge(Y.flatten(2).mT))
+    estimates = [bound_from_ranks(Y)]
+    if pilots.options.most_noise is not None:
+        estimates.append(pilots.options.most_noise)
     if is_identified(pilots):
         estimates.append(_beyond_rank_one(Y, kron.widen(pilots.Theta)))
     if (K_I - L) * Y[0, :, 0].numel() >= _LEAST_SAMPLES:  # what no channel can explain is noise
@@ -30,6 +30,14 @@ def noise_bound(pilots: Measurement) -> Tensor:
         estimates.append(
             kron.energy(rows - basis @ (basis.mH @ rows)) / ((K_I - L) * rows.shape[2])
         )
+    return torch.stack(estimates).amin(0)
+
+
+def bound_from_ranks(Y: Tensor) -> Tensor:
+    """Return an upper bound (n,) on the noise variance of any Y (n, F, K, R, K_P)."""
+    estimates = [_below_edge(Y), _below_edge(Y.mT)]
+    if Y.shape[1] > Y.shape[-2:].numel():  # few antennas, but a band of low rank
+        estimates.append(_below_edge(Y.flatten(2).mT))
     return torch.stack(estimates).amin(0)
 
 

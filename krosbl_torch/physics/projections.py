@@ -134,20 +134,30 @@ def can_mimic_a_constant(Theta: Tensor) -> Tensor:
     return kron.energy(observed_combinations(Theta)[0].sum(1)) > 0.99 * K
 
 
-def whiten(Y: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Y (..., r, K_P) and a combiner (r, B) with orthonormal rows, for one (R, B) of rank r.
+def whiten(Y: Tensor, combiner: Tensor, noise_cov: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return Y (..., r, K_P) and combiners (..., r, B) whose outputs have white noise.
 
-    Noise that was white at the antennas is then white again, with the same variance.
+    The leading axes of Y (..., R, K_P) and of the combiners (..., R, B) broadcast. r is the largest
+    rank, and a combiner of lower rank ends in rows of zeros, as its Y does. Noise of covariance
+    σ²·noise_cov (B, B) at the antennas gets the variance σ². With no `noise_cov`, the noise at the
+    antennas is white, and the new rows are orthonormal.
     """
     eps = max(torch.finfo(t.dtype).eps for t in (Y, combiner) if t.is_complex())
     W = combiner.to(torch.complex128)
     # A chain's gain says nothing of its beam.
-    gains = kron.divide(W.real.new_ones(()), kron.norm(W.detach())) * W.any(1, keepdim=True)
-    U, values, _ = torch.linalg.svd(gains * W.detach(), full_matrices=False)
-    kept = U[:, values > max(W.shape) * eps * values[0]].mH * gains.T
-    Q, R = torch.linalg.qr((kept @ W).mH)
-    whitener = torch.linalg.solve_triangular(R.mH, kept, upper=False)
-    return whitener.to(Y.dtype) @ Y, Q.mH.resolve_conj().to(Y.dtype)
+    gains = kron.divide(W.real.new_ones(()), kron.norm(W.detach())) * W.any(-1, keepdim=True)
+    U, values, Vh = torch.linalg.svd(gains * W.detach(), full_matrices=False)
+    present = values > max(W.shape[-2:]) * eps * values[..., :1]
+    rank = int(present.sum(-1).max())
+    present = present[..., :rank, None]
+    kept = U[..., :rank].mH * gains.mT * present
+    # Rows from a combiner's null space fill its missing rank, so that the triangle has an inverse.
+    rows = kept @ W + Vh[..., :rank, :] * ~present
+    root = None if noise_cov is None else torch.linalg.cholesky(noise_cov.to(W))
+    Q, R = torch.linalg.qr((rows if root is None else rows @ root).mH)
+    whitener = torch.linalg.solve_triangular(R.mH, kept, upper=False) * present
+    white = Q.mH.resolve_conj() * present if root is None else whitener @ W
+    return whitener.to(Y.dtype) @ Y, white.to(Y.dtype)
 
 
 def by_setting(Y: Tensor) -> Tensor:

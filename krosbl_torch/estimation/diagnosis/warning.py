@@ -15,6 +15,7 @@ from krosbl_torch.estimation.diagnosis.case import CLEARLY, SAMPLE, Case, Doubt,
 from krosbl_torch.estimation.methods import Method
 from krosbl_torch.physics.aliasing import HIDDEN, change
 from krosbl_torch.physics.arguments import PHASELESS
+from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import is_ambiguous
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
@@ -39,7 +40,8 @@ def warn_if_doubtful(
     if not len(pilots) or not _may_warn():
         return
     doubt = None
-    for heading, case in _cases(method, pilots, estimate, may_be_coded):
+    examined = despread(pilots) if method.despreads else pilots
+    for heading, case in _cases(method, examined, estimate, may_be_coded):
         if cause := _cause(case):
             doubt = cause if pilots.options.looks_coded else f"{heading}: {cause}"
             break

@@ -16,6 +16,7 @@ from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.physics import metrics, projections
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
+from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import DriftCost, Measurement
 from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate, Estimator
@@ -38,7 +39,10 @@ def search(
     pilots = pilots.to(dtype)
     with torch.no_grad():
         found = map_chunks(
-            lambda rows: _checked_search(pilots[rows], network), len(pilots), _USERS, parallel=True
+            lambda rows: _checked_search(despread(pilots[rows]), network),
+            len(pilots),
+            _USERS,
+            parallel=True,
         )
         return pilots, trees.join(found).centred(pilots.each_weight() > 0)
 

@@ -25,6 +25,7 @@ from krosbl_torch.physics import codes
 from krosbl_torch.physics.arguments import LINK, check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.physics.codes import States
+from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import DOUBTFUL
@@ -89,6 +90,7 @@ def fit_site(
         *correction.search(pilots.detached(pilots.Y.device), given, shipped(PATHS))
     )
     pilots = replace(steady.to(given), users=len(pilots)).unmixed().equalised()
+    pilots = despread(pilots)
     require(pilots.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {pilots.Y.shape[2]}")
     plain = pilots if pilots.options.direct is False else pilots.without_direct()
 

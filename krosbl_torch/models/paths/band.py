@@ -12,6 +12,7 @@ from krosbl_torch.models.paths import search
 from krosbl_torch.models.paths.apertures import Aperture, BandAperture, superposed
 from krosbl_torch.models.paths.layouts import aperture_of
 from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, receiver
+from krosbl_torch.physics import combiners
 from krosbl_torch.physics.arrays import SIGNS, Arrays, phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import Paths
@@ -138,11 +139,21 @@ def modelled(
     return superposed(apertures(wanted), coordinates, scale * gains).mT[:, 0, 0].to(direct)
 
 
-def completed(pilots: Measurement, direct: Tensor) -> Tensor:
-    """Fill in the part of H_direct (n, [F,] B, M) in the combiner's null space, from its paths."""
-    combiner, band = pilots.combiner, pilots.frequencies
-    if combiner is None or len(combiner) == combiner.shape[1]:
+def completed(pilots: Measurement, direct: Tensor, noise_var: Tensor) -> Tensor:
+    """Fill in H_direct (n, F, B, M) from its paths, where the combiner has little or no gain.
+
+    noise_var (n,) is that of the pilots, from whose mean over the settings H_direct was found.
+    """
+    combiner, band, is_orthonormal = pilots.combiner, pilots.frequencies, pilots.noise_scale is None
+    if combiner is None or (is_orthonormal and len(combiner) == combiner.shape[1]):
         return direct
     ratios = direct.new_ones(1, dtype=torch.float64) if band is None else band / band.mean()
     paths = modelled(direct, pilots.arrays, combiner, ratios, ratios)
-    return direct + paths - combiner.mH @ (combiner @ paths)
+    if is_orthonormal:
+        return direct + paths - combiner.mH @ (combiner @ paths)
+    left = combiner @ (direct - paths)
+    (_, F, K, R, _), unmix = pilots.Y.shape, torch.linalg.pinv(kron.widen(pilots.X))
+    noise = noise_var.double() * kron.energy(unmix) * F * R / K
+    # The paths have absorbed an unknown part of the noise, so the error counts as at most 1.
+    error = kron.divide(noise, (kron.energy(kron.widen(left)) - noise).maximum(noise))
+    return paths + combiners.inverse(combiner, error)[0].unsqueeze(1) @ left

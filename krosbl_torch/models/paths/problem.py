@@ -117,7 +117,7 @@ class OpenAxis(NamedTuple):
 
 
 def receiver(aperture: Aperture, combiner: Tensor | None) -> Any:
-    """Return the axis of an array with a combiner (R, Q) of orthonormal rows, or with none."""
+    """Return the axis of an array with a combiner (R, Q) of unit mean row energy, or none."""
     if combiner is None:
         return OpenAxis(aperture)
     return Axis.of(aperture, combiner[None, None, None, None] / len(combiner) ** 0.5)
