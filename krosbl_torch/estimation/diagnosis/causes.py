@@ -307,6 +307,17 @@ def _is_weak(case: Case) -> bool:
     return K_I >= L or bool(pooled_snr(plain, noise_bound(plain)).mean() < _WEAK)
 
 
+def _arrives_with_the_noise(case: Case) -> bool:
+    """Whether whitening removes most of the estimated signal."""
+    W = case.some.combiner
+    if W is None or case.some.noise_scale is None:
+        return False
+    channel = kron.widen(case.some.reflected(case.some_estimates))
+    rows = torch.linalg.qr(kron.widen(W).mH).Q.mH
+    kept = kron.divide(kron.energy(kron.widen(W) @ channel), kron.energy(rows @ channel))
+    return bool(kept.median() < 0.5)
+
+
 CAUSES = [
     Cause(
         "Theta looks like {0}, and was taken as reflection coefficients: pass "
@@ -462,6 +473,13 @@ CAUSES = [
     Cause(
         "the pilots X leave directions of the MS unobserved: send K_P ≥ M pilots of full rank",
         lambda case: bool((torch.linalg.matrix_rank(case.few.X) < case.few.X.shape[1]).all()),
+        least_doubt=Doubt.WRONG,
+    ),
+    Cause(
+        "most of the signal reaches the base station from the directions in which noise_cov is "
+        "strongest, as when an interferer lies in line with the surface: raise the SNR, or use a "
+        "larger array at the base station",
+        _arrives_with_the_noise,
         least_doubt=Doubt.WRONG,
     ),
     Cause(

@@ -17,7 +17,7 @@ from krosbl_torch.physics.aliasing import HIDDEN, change
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.noise import is_ambiguous
+from krosbl_torch.physics.noise import is_ambiguous, pooled_snr
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
 COMMON = 0.25  # A fault of the input or of the radio spoils at least this share of a batch.
@@ -119,8 +119,17 @@ def _notes(pilots: Measurement, estimate: ChannelEstimate) -> Iterator[str]:
         yield causes.CONJUGATE
     if estimate.candidates is not None and pilots.noise_var is None:
         takes_a_setting = (False, True) if estimate.direct.any() else (False,)
-        if any(is_ambiguous(pilots, direct) for direct in takes_a_setting):
+        if any(_may_hide_noise(pilots, direct) for direct in takes_a_setting):
             yield causes.NO_NOISE
+
+
+def _may_hide_noise(pilots: Measurement, direct: bool) -> bool:
+    """Whether nothing tells scattering from noise, and no spare pilots show the noise to be weak."""
+    if not is_ambiguous(fewer := despread(pilots), direct):
+        return False
+    if (bound := fewer.options.most_noise) is None:
+        return True
+    return bool((pooled_snr(fewer, bound) * DOUBTFUL < fewer.Y[0].numel()).any())
 
 
 def _may_warn() -> bool:
