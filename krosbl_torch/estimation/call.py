@@ -50,6 +50,8 @@ def estimate_channel(
     irs_panels: Any = None,
     mutual_coupling: Any = None,
     H_bs: Any = None,
+    x_as: str | None = None,
+    combiner_as: str | None = None,
     noise_cov: Any = None,
     diagnose: bool = True,
     progress: bool = False,
@@ -96,6 +98,9 @@ def estimate_channel(
             coefficients θ_k, and Θ_k = (I − diag(θ_k) S)⁻¹ diag(θ_k).
         H_bs: (..., B, L), the station's link, if it is known. Over a band it may also be
             (..., F, B, L), and must then have one axis fewer than Y.
+        x_as: "per_setting" if each setting has its own pilots. X is then (..., K_I, M, K_P).
+        combiner_as: "per_setting" if each setting has its own combiner, which is then
+            (..., K_I, R, B).
         noise_cov: C (B, B), the covariance of the noise across the antennas, up to a factor.
             `noise_var` is then that factor: the noise has the covariance noise_var·C.
         diagnose: with False, spend nothing on finding the cause of a doubtful estimate, and give

@@ -1,6 +1,6 @@
 """The one way from a measurement to an estimate, which every caller shares.
 
-    undo drift → project (weights, direct path, rank) → method → restore the caller's form
+    undo drift → project (weights, X, direct path, rank) → method → restore the caller's form
 
 A method scales its own view of the pilots, and restores their units itself.
 """
@@ -25,7 +25,7 @@ from krosbl_torch.estimation.methods import Method
 from krosbl_torch.estimation.precision import in_least_precision, in_precision
 from krosbl_torch.models.paths.band import completed
 from krosbl_torch.models.paths.network import PathNetwork
-from krosbl_torch.physics.despreading import despread
+from krosbl_torch.physics.despreading import despread, pilot_ranks
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
@@ -71,21 +71,25 @@ def _fit(
         return replace(subcarriers.one_by_one(fit, pilots), frequencies=pilots.frequencies)
 
     def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
-        some, users = pilots[rows], pilots.users
+        some, users, rank = pilots[rows], pilots.users, int(ranks[rows][0])
         # A fit of paths holds many arrays like the pilots, and only a few like the channel.
         entries = math.prod(some.channel_shape), some.Y.shape[2:].numel() * 24 * method.whole_link
         size = chunk_size(max(entries) * dtype.itemsize, some.Y.device)
         size, parallel = min(size, method.chunk or size), method.parallel and some.Y.is_cpu
 
         def work(groups: slice) -> ChannelEstimate:
-            return _fit_chunk(method, some[groups.start * users : groups.stop * users].to(dtype))
+            chunk = some[groups.start * users : groups.stop * users]
+            return _fit_chunk(method, chunk.to(dtype), rank)
 
         parts = map_chunks(work, len(some) // users, max(size // users, 1), parallel=parallel)
         return _joined(parts, len(some), bar)
 
     kept = pilots.most_in_group((pilots.each_weight() > 0).sum(1))
+    ranks = pilots.most_in_group(pilot_ranks(pilots)) if method.despreads else 0 * kept
+    # Those who keep equally many settings and pilots go together.
+    keys = kept * (pilots.X.shape[2] + 1) + ranks
     with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
-        estimate = trees.by_key(in_chunks, kept)  # those who keep equally many settings go together
+        estimate = trees.by_key(in_chunks, keys)
     estimate = direct.none(pilots, estimate) if estimate.direct is None else estimate
     return replace(
         estimate,
@@ -100,8 +104,9 @@ def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
     return subcarriers.squeezed(estimate, 1) if estimate.frequencies is None else estimate
 
 
-def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
-    """Project out the weights, the direct path and any deficient rank, and call the method."""
+def _fit_chunk(method: Method, pilots: Measurement, rank: int) -> ChannelEstimate:
+    """Project out the weights, what lies outside the span of an X of this `rank`, the direct path
+    and any deficient rank of the settings, and call the method."""
     # The grid methods, and any call that records gradients, keep the caller's precision.
     is_free = (
         method.whole_link and method.module is not None and method.module.prefers_single_precision
@@ -111,7 +116,9 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
 
     function = partial(in_least_precision, method.function) if is_free else method.function
     fit = partial(with_band_axis, function)
-    pilots = despread(pilots.equalised()) if method.despreads else pilots.equalised()
+    pilots = pilots.equalised()
+    if method.despreads:
+        pilots = despread(pilots, rank)
     if method.weighs_candidates:  # it takes the next three steps itself
         found = fit(pilots)
     else:
@@ -147,7 +154,11 @@ def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEs
     Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # of full rank, which none refuses
     one = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
     one = one if pilots.times is None else replace(one, times=pilots.times.new_zeros(1, Y.shape[2]))
-    one = replace(one, options=options, wiring=pilots.wiring, station=station)
+    schedule = trees.each(lambda each: each.new_ones(1, *each.shape[1:]), pilots.schedule)
+    X = X if schedule is None else torch.eye(X.shape[1]).to(Y)[None]
+    one = replace(
+        one, X=X, options=options, wiring=pilots.wiring, station=station, schedule=schedule
+    )
     empty = trees.take(run(method, one, dtype), slice(0))
     cascaded = empty.cascaded + sum(tensor.sum() for tensor in pilots.inputs)  # for `backward`
     return replace(empty, cascaded=cascaded, phase_known=pilots.options.drift is None)

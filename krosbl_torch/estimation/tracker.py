@@ -80,6 +80,8 @@ class _Frame(ChannelEstimator):
     the share of the window that the station's link has not met.
     """
 
+    despreads = False  # It keeps M pilots for every user, since their states must have one shape.
+
     def __init__(self, network: SpectrumNetwork, window: int, last: Any, schedule: Any) -> None:
         super().__init__()
         self.network, self.window, self.last, self.schedule = network, window, last, schedule
@@ -123,7 +125,7 @@ class _Frame(ChannelEstimator):
         def at_the_same_station(some: Measurement) -> ChannelEstimate:
             return carry.new_user(self.network, some, some.options.carried[0])
 
-        pilots = pilots.to(torch.complex64)
+        pilots = despread(pilots).to(torch.complex64)
         if pilots.options.carried is None:
             return carry.afresh(self.network, pilots)
         return trees.by_key(part, pilots.options.carried[1])

@@ -4,6 +4,7 @@ Whitening leaves a combiner W (R, B) whose rows are not orthonormal. Its gain is
 direction with much noise, such as an interferer's, so Wᴴ no longer undoes it.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.core.batch import as_tensor, require_finite
 from krosbl_torch.core.errors import require
 from krosbl_torch.physics import projections
+from krosbl_torch.physics.measurement import Measurement
 
 _ASYMMETRY = 1e-4  # A covariance may differ from its adjoint by this share of its largest entry.
 
@@ -46,20 +48,25 @@ def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
     return matrix
 
 
-def whitened(
-    Y: Tensor, combiner: Tensor | None, noise_cov: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Whiten Y (..., R, K_P), whose noise has the covariance σ²·noise_cov (B, B) at the antennas.
-
-    Returns Y, the combiner (r, B) with rows of unit mean energy, and the factor () from σ² to the
-    variance of the new Y's noise.
-    """
-    if combiner is None:
-        combiner = torch.eye(len(noise_cov)).to(Y)
+def whitened(pilots: Measurement, noise_cov: Tensor, dtype: torch.dtype) -> Measurement:
+    """Return the same link with white noise, for noise of covariance noise_var·noise_cov (B, B) at
+    the antennas. The new combiners have rows of unit mean energy, and `dtype`, as Y has."""
+    Y, schedule = pilots.Y.to(dtype), pilots.schedule
+    if schedule is not None:
+        W = schedule.W.unsqueeze(1)
+    else:
+        W = torch.eye(len(noise_cov)).to(Y) if pilots.combiner is None else pilots.combiner
+    if not W.numel():  # an empty batch, with combiners for each member
+        return pilots
     size = noise_cov.diagonal().real.mean()  # keeps the products within Y's range of numbers
-    Y, W = projections.whiten(Y, combiner, noise_cov / size)
-    gain = kron.abs2(W).sum(1).mean().sqrt()
-    return Y / gain, W / gain, size / gain.double().square()
+    Y, W = projections.whiten(Y, W, noise_cov / size)
+    gain = kron.abs2(W).sum(-1).mean().sqrt()
+    scale = size / gain.double().square()
+    noise_var = None if pilots.noise_var is None else pilots.noise_var * scale
+    pilots = replace(pilots, Y=Y / gain, noise_var=noise_var, noise_scale=scale)
+    if schedule is None:
+        return replace(pilots, combiner=W / gain)
+    return replace(pilots, schedule=schedule._replace(W=W.squeeze(1) / gain))
 
 
 def inverse(W: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,30 +7,38 @@ therefore only an upper bound on the noise variance.
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.batch import working_dtype
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import bound_from_ranks
 
 
-def despread(pilots: Measurement) -> Measurement:
-    """Return the same link under orthonormal combinations of the K_P pilots, as many as X's rank.
+def pilot_ranks(pilots: Measurement) -> Tensor:
+    """Return the rank (n,) of each member's X, and at least 1."""
+    X = kron.normalised(kron.widen(pilots.X.detach()), 2)[0]
+    rounding = max(X.shape[1:]) * torch.finfo(working_dtype(pilots.X, is_complex=True)).eps
+    return torch.linalg.matrix_rank(X, atol=rounding).clamp_min(1).expand(len(pilots))
 
-    If all settings have equal noise, the combinations that are dropped set `options.most_noise`.
+
+def despread(pilots: Measurement, rank: int | None = None) -> Measurement:
+    """Return the same link under `rank` orthonormal combinations of its K_P pilots, which span X.
+
+    By default `rank` is M. If all settings have equal noise, the combinations that are dropped set
+    `options.most_noise`. Under a schedule, X is the identity, and nothing is dropped.
     """
-    X, K_P = kron.normalised(kron.widen(pilots.X), 2)[0], pilots.X.shape[2]
-    U, values, Vh = torch.linalg.svd(X.detach())
-    rounding = max(X.shape[1:]) * torch.finfo(pilots.X.real.dtype).eps
-    rank = max(int((values > rounding).sum(1).max()), 1)
-    if rank == K_P:
+    rank = rank or pilots.X.shape[1]
+    if rank >= pilots.X.shape[2]:
         return pilots
-    inside = torch.linalg.qr(X.mH @ U[..., :rank]).Q  # unlike Vh, it has a gradient
-    Y = pilots.Y @ inside.to(pilots.Y)[:, None, None]
-    fewer = replace(pilots, Y=Y, X=pilots.X @ inside.to(pilots.X))
+    Y, X = pilots.Y.to(torch.complex128), pilots.X.to(torch.complex128)
+    unit = kron.normalised(X, 2)[0]
+    U, _, Vh = torch.linalg.svd(unit.detach())
+    # These two bases span what Vh's rows do. Unlike those, they have a gradient in X.
+    inside, rest = torch.linalg.qr(unit.mH @ U[..., :rank]).Q, Vh[:, rank:].mH
+    outside = torch.linalg.qr(rest - inside @ (inside.mH @ rest)).Q
+    dtype = working_dtype(pilots.Y, is_complex=True)
+    fewer = replace(pilots, Y=(Y @ inside[:, None, None]).to(dtype), X=(X @ inside).to(dtype))
     if pilots.noise_var is not None or pilots.weights is not None:
         return fewer
-    rest = Vh[:, rank:].mH
-    outside = torch.linalg.qr(rest - inside @ (inside.mH @ rest)).Q
-    return fewer.assuming(
-        most_noise=bound_from_ranks(kron.widen(pilots.Y) @ outside[:, None, None])
-    )
+    return fewer.assuming(most_noise=bound_from_ranks(Y @ outside[:, None, None]))

@@ -19,6 +19,8 @@ def noise_bound(pilots: Measurement) -> Tensor:
         return pilots.noise_var
     Y, (L, K_I) = kron.widen(pilots.Y), pilots.Theta.shape[1:]
     estimates = [bound_from_ranks(Y)]
+    if pilots.schedule is not None:  # the channel's pilots then have no low rank over the settings
+        return estimates[0] * Y[0].numel() / pilots.samples
     if pilots.options.most_noise is not None:
         estimates.append(pilots.options.most_noise)
     if is_identified(pilots):
@@ -53,7 +55,8 @@ def pooled_snr(pilots: Measurement, noise_var: Tensor) -> Tensor:
 def is_identified(pilots: Measurement) -> bool:
     """Whether `noise_bound` is the noise variance itself, for any channel."""
     (L, K_I), ends = pilots.Theta.shape[1:], pilots.Y.shape[3:]
-    return pilots.noise_var is not None or (pilots.group == 1 and K_I >= L and min(ends) > 1)
+    is_kronecker = pilots.group == 1 and pilots.schedule is None
+    return pilots.noise_var is not None or (is_kronecker and K_I >= L and min(ends) > 1)
 
 
 def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
@@ -63,6 +66,7 @@ def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
     """
     (L, K_I), (M, K_P) = pilots.Theta.shape[1:], pilots.X.shape[1:]
     is_square = pilots.group == 1 and pilots.station is None and K_I - direct == L
+    is_square = is_square and pilots.schedule is None
     return is_square and K_P <= M and not is_identified(pilots)
 
 

@@ -14,10 +14,11 @@ def gaussian(seed, *shape):
 
 
 def drawn(count, seed=5, **keys):
-    """Return a noiseless link, whose Y has about unit power."""
+    """Return a noiseless link, and the root of its mean power."""
     keys = {"irs_shape": 16, "ms_shape": 2, "bs_shape": 8, "K_I": 16, "K_P": 2} | keys
-    link = simulate(count, float("inf"), **{"angles": "continuous", "seed": seed} | keys)
-    return link, link.Y.abs().square().mean().sqrt()
+    keys |= {"pilots": "dft", "angles": keys.get("angles", "continuous"), "seed": seed}
+    link = simulate(count, float("inf"), **keys)
+    return link, link.Y.abs().square().mean().sqrt().item()
 
 
 def interfered(Y, deviation, ratio=1000.0):
@@ -57,14 +58,15 @@ def test_each_of_several_combiners_is_whitened():
 
 
 def test_an_interferer_costs_little_and_noise_var_is_the_factor_of_noise_cov():
-    link, size = drawn(5, bs_shape=16, direct_db=0)
-    white, Y, C = interfered(link.Y, size / 10)
+    link, size = drawn(3, bs_shape=16)
+    direct = size * torch.exp(-0.4j * torch.arange(16.0).double()).unsqueeze(1).expand(3, 16, 2)
+    white, Y, C = interfered(link.Y + (direct @ link.X).unsqueeze(1), size / 10)
     plain = estimate_channel(white, link.X, link.Theta)
     found = estimate_channel(Y, link.X, link.Theta, noise_cov=1e-9 * C, diagnose=False)
     error = nmse(found.cascaded, link.cascaded)
     assert (error / nmse(plain.cascaded, link.cascaded)).median() < 10**0.2
     assert 0.5 < (found.predicted_nmse / error).median() < 2
-    assert nmse(found.direct, link.direct).median() < 0.003
+    assert nmse(found.direct, direct).median() < 0.003
     assert 1e-9 * found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.15)
 
 
@@ -85,7 +87,7 @@ def test_the_forecast_on_rayleigh_links_counts_the_noise_of_every_direction(meth
     error = nmse(found.cascaded, link.cascaded)
     assert error.mean() < 0.003
     assert 0.4 < (found.predicted_nmse / error).median() < 2.5
-    torch.testing.assert_close(found.noise_var, noise_var.expand(4))
+    torch.testing.assert_close(found.noise_var, torch.full((4,), noise_var, dtype=torch.float64))
 
 
 @pytest.mark.parametrize(

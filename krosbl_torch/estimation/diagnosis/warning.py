@@ -124,7 +124,7 @@ def _notes(pilots: Measurement, estimate: ChannelEstimate) -> Iterator[str]:
 
 
 def _may_hide_noise(pilots: Measurement, direct: bool) -> bool:
-    """Whether nothing tells scattering from noise, and no spare pilots show the noise to be weak."""
+    """Whether noise may pass for scattering, and no spare pilots show that it is weak."""
     if not is_ambiguous(fewer := despread(pilots), direct):
         return False
     if (bound := fewer.options.most_noise) is None:
