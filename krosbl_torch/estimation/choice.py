@@ -17,6 +17,7 @@ from krosbl_torch.models.spectra import carry
 from krosbl_torch.models.spectra.grids import grid_of
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.beamforming import most_informative
+from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 
 
@@ -48,7 +49,9 @@ def next_settings(
         carried, spread = trees.take(pilots.options.carried, rows), 0 * lag[rows]
         if not isinstance(carried, carry.Carried):
             method = Method(partial(carry.afresh, network), whole_link=True)
-            fit = pipeline.run(method, pilots[rows], working_dtype(pilots.Y, is_complex=True))
+            fit = pipeline.run(
+                method, despread(pilots[rows]), working_dtype(pilots.Y, is_complex=True)
+            )
             carried = fit._state
             # Paths that beat the spectra know the strong rays, and need wide beams for weak ones.
             if forecast is not None:

@@ -21,6 +21,7 @@ from krosbl_torch.core.errors import KroSBLError, options_of, require, require_c
 from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics import codes, projections, schedule
 from krosbl_torch.physics.arrays import Arrays
+from krosbl_torch.physics.combiners import check_noise_cov, whitened
 from krosbl_torch.physics.layouts import shapes_or_layouts
 from krosbl_torch.physics.measurement import Measurement, Options
 from krosbl_torch.physics.schedule import PER_SETTING, PER_SETTING_ARGUMENTS
@@ -82,6 +83,7 @@ def check_pilots(
     H_bs: Any = None,
     x_as: str | None = None,
     combiner_as: str | None = None,
+    noise_cov: Any = None,
 ) -> tuple[Measurement, torch.Size, torch.dtype]:
     """Check a caller's arguments. Return them flat, with their batch shape and working dtype."""
     Y = as_tensor("Y", Y)
@@ -194,6 +196,8 @@ def check_pilots(
         each_X = None if x_as is None else _flat_or_shared(X, batch, 3).to(dtype)
         each_W = None if combiners is None else _flat_or_shared(combiners, batch, 3)
         pilots = _scheduled(replace(pilots, Y=pilots.Y.to(dtype)), each_X, each_W)
+    if noise_cov is not None:
+        pilots = whitened(pilots, check_noise_cov(noise_cov, B, Y.device), dtype)
     return _without_conflicts(pilots), batch, dtype
 
 
