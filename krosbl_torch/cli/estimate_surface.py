@@ -93,7 +93,7 @@ def blocks(Theta: np.ndarray) -> np.ndarray:
 
 
 def require_served(config: Config, link: dict[str, Any], Theta: np.ndarray) -> None:
-    """Refuse `next_settings` and `bits` if this surface does not support them.
+    """Refuse `next_settings` and `bits` if this surface or schedule does not support them.
 
     This runs before the estimate, so that no work is lost. `link` is the result of `arguments`.
     """
@@ -102,6 +102,11 @@ def require_served(config: Config, link: dict[str, Any], Theta: np.ndarray) -> N
         config["next_settings"] is None or not (are_matrices or "mutual_coupling" in link),
         "next_settings chooses only diagonal settings of elements that are not coupled, so it "
         f"cannot be combined with {'theta_as=matrices' if are_matrices else 'mutual_coupling'}",
+    )
+    require(
+        config["next_settings"] is None or not (config["x_as"] or config["combiner_as"]),
+        "next_settings assumes that the pilots and the combiner stay the same, so it cannot be "
+        "combined with x_as or combiner_as",
     )
     require(
         config["bits"] is None or not (are_matrices and Theta.shape[-2] > 1),

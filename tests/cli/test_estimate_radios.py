@@ -41,6 +41,7 @@ def test_an_analog_radio_from_matlab():
     assert "x_as=per_setting" in refusal("estimate", *FILES)
     assert "combiner_as=per_setting" in refusal("estimate", *FILES, KEYS[0])
     assert "per_setting" in refusal("estimate", *FILES, *KEYS, "method=svd")
+    assert "stay the same" in refusal("estimate", *FILES, *KEYS, "next_settings=next.csv")
     run("estimate", *FILES, *KEYS, "method=paths", "direct=false")
     assert distance(read_estimate("out.mat")["H"][0], CASCADED) < 0.02
 
