@@ -52,6 +52,7 @@ def estimate_channel(
     H_bs: Any = None,
     x_as: str | None = None,
     combiner_as: str | None = None,
+    noise_cov: Any = None,
     diagnose: bool = True,
     progress: bool = False,
     **options: Any,
@@ -100,6 +101,8 @@ def estimate_channel(
         x_as: "per_setting" if each setting has its own pilots. X is then (..., K_I, M, K_P).
         combiner_as: "per_setting" if each setting has its own combiner, which is then
             (..., K_I, R, B).
+        noise_cov: C (B, B), the covariance of the noise across the antennas, up to a factor.
+            `noise_var` is then that factor: the noise has the covariance noise_var·C.
         diagnose: with False, spend nothing on finding the cause of a doubtful estimate, and give
             no warning of it. `predicted_nmse` still tells.
         progress: show a bar on work that takes more than a second.
@@ -148,6 +151,8 @@ def estimate_channel(
     def as_given(tensor: Tensor) -> Any:
         return tensor.numpy(force=True) if wants_numpy else tensor
 
+    if (scale := pilots.noise_scale) is not None and estimate.noise_var is not None:
+        estimate = replace(estimate, noise_var=(estimate.noise_var / scale).to(dtype.to_real()))
     estimate = pipeline.narrowed(estimate)
     estimate = trees.each(
         lambda tensor: as_given(tensor.reshape(batch + tensor.shape[1:])), estimate

@@ -15,8 +15,9 @@ from krosbl_torch.estimation.diagnosis.case import CLEARLY, SAMPLE, Case, Doubt,
 from krosbl_torch.estimation.methods import Method
 from krosbl_torch.physics.aliasing import HIDDEN, change
 from krosbl_torch.physics.arguments import PHASELESS
+from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.noise import is_ambiguous
+from krosbl_torch.physics.noise import is_ambiguous, pooled_snr
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
 COMMON = 0.25  # A fault of the input or of the radio spoils at least this share of a batch.
@@ -39,7 +40,8 @@ def warn_if_doubtful(
     if not len(pilots) or not _may_warn():
         return
     doubt = None
-    for heading, case in _cases(method, pilots, estimate, may_be_coded):
+    examined = despread(pilots) if method.despreads else pilots
+    for heading, case in _cases(method, examined, estimate, may_be_coded):
         if cause := _cause(case):
             doubt = cause if pilots.options.looks_coded else f"{heading}: {cause}"
             break
@@ -117,8 +119,17 @@ def _notes(pilots: Measurement, estimate: ChannelEstimate) -> Iterator[str]:
         yield causes.CONJUGATE
     if estimate.candidates is not None and pilots.noise_var is None:
         takes_a_setting = (False, True) if estimate.direct.any() else (False,)
-        if any(is_ambiguous(pilots, direct) for direct in takes_a_setting):
+        if any(_may_hide_noise(pilots, direct) for direct in takes_a_setting):
             yield causes.NO_NOISE
+
+
+def _may_hide_noise(pilots: Measurement, direct: bool) -> bool:
+    """Whether noise may pass for scattering, and no spare pilots show that it is weak."""
+    if not is_ambiguous(fewer := despread(pilots), direct):
+        return False
+    if (bound := fewer.options.most_noise) is None:
+        return True
+    return bool((pooled_snr(fewer, bound) * DOUBTFUL < fewer.Y[0].numel()).any())
 
 
 def _may_warn() -> bool:
