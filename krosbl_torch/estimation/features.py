@@ -316,7 +316,10 @@ def _surface_features(pilots: Measurement) -> Tensor:
     log_station_rank: Any = 0
     if (station := pilots.unit_station()) is not None:
         log_station_rank = effective_rank(station[:, station.shape[1] // 2]).log().clamp(0, 3)
-    has_positions = not all(panel.is_lattice for panel in surface.panels)
+    # Positions that fill a lattice are an ordinary surface, however the caller gave them.
+    has_positions = not all(
+        all(panel.is_periodic) and math.prod(panel.shape) == panel.size for panel in surface.panels
+    )
     columns: list[Any] = [
         G > 1,
         min(math.log2(G), 8) / 4,
