@@ -431,7 +431,7 @@ def _linearised(
         shared = prior.new_ones(2 + dims, 1)
         start = 2 + problem.apertures[0].dims
         shared[start : start + problem.apertures[1].dims] = 0
-        if isinstance(problem.axes[0], WiredAxis):  # matrices show its direction at the surface
+        if view.is_wired:  # matrices show its direction at the surface
             shared[2:start] = 0
         power = kron.abs2(paths.gains)
         strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)
