@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import diagnosis, layers, links, memory, scaling, sizes, surfaces, tradeoff
+from benchmarks import diagnosis, layers, links, memory, radios, scaling, sizes, surfaces, tradeoff
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning
 
@@ -17,6 +17,7 @@ TABLES = {
     "sizes": sizes.rows,
     "links": links.rows,
     "surfaces": surfaces.rows,
+    "radios": radios.rows,
     "diagnosis": diagnosis.rows,
     "crowd": links.crowd,
     "memory": memory.rows,

@@ -35,7 +35,7 @@ class Job:
     @staticmethod
     def of(count: int, setting: Mapping[str, Any], method: str, **options: Any) -> "Job":
         link = simulate(count, 20, seed=1, **setting)
-        known = link.surface | {"frequencies": link.frequencies}
+        known = link.surface | {"frequencies": link.frequencies, "combiner": link.combiner}
         return Job(link, method, known | options)
 
     def __call__(self) -> Tensor:

@@ -65,7 +65,8 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     users = keys.get("users", 1)
     if users > 1 and rng.random() < 0.2:  # the caller is mistaken that they share a link
         keys["users"] = 1
-    scenario, count = Scenario.synthetic("key", keys), max(_LINKS, users)
+    links_wanted = _LINKS // 2 if family == "radios" else _LINKS  # their fits take longer
+    scenario, count = Scenario.synthetic("key", keys), max(links_wanted, users)
     any_settings = keys.get("settings") not in RANDOM_SETTINGS
     draw = survey.varied(scenario.draw(count, generator), rng, generator, any_settings)
     H_direct = draw.channels.H_direct
