@@ -246,14 +246,16 @@ def load(view: PathView, fit: PathFit) -> Tensor:
 
 def signal_pilots(view: PathView, residual: Tensor) -> Tensor:
     """Count the pilots (...) that carry signal: the settings times the effective rank of a fit
-    that leaves this residual."""
-    gram = projections.smaller_gram(rows := _by_setting(view.y - residual))
+    that leaves this residual.
+
+    A schedule hides that rank. Each setting then counts once, as it does if one beam dominates.
+    """
+    rows = _by_setting(view.y - residual)
+    if view.schedule is not None:
+        return view.samples.expand(rows.shape[:4]) / rows.shape[-1]
+    gram = projections.smaller_gram(rows)
     rank = kron.divide(kron.trace(gram).square(), kron.energy(gram, 2))
-    return (
-        rank
-        * rows.shape[-2]
-        * (1 if view.schedule is None else view.samples / rows[0, 0, 0].numel())
-    )
+    return rank * rows.shape[-2]
 
 
 def variances_by_beam(view: PathView, fit: PathFit) -> tuple[Tensor, Tensor]:
