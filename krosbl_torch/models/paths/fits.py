@@ -204,6 +204,8 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
         return fit._replace(error=error)
 
     some, first = stacks.take((view, fit), rows)
+    if some.schedule is not None:  # its pilots have full rank, and so hardly bound the noise
+        some = some._replace(noise_bound=some.noise_bound.minimum(first.residual_var(some)))
     seen = some.with_some_held_out()
     second = refit(rows, seen)
     unseen = some.samples - seen.samples
