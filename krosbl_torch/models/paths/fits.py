@@ -16,6 +16,7 @@ from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import Aperture, superposed
+from krosbl_torch.models.paths.ends import lobe_error
 from krosbl_torch.models.paths.layer import THRESHOLD
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, complexity, residual_var_of
@@ -112,6 +113,7 @@ def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: b
             other = two_links.matrix(view, 1 - side, links.link(1 - side).paths)
             weights = _energy_by_element(view, other) / unit.square().unsqueeze(-1)
             error = channel_error(problem, posterior, weights)
+            error = error + lobe_error(problem, posterior, weights)
         parts = share * posterior.parameters, share * cost, error
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 

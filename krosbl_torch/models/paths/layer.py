@@ -12,6 +12,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
+from krosbl_torch.models.paths.ends import on_best_lobes
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
 from krosbl_torch.models.paths.problem import PathProblem
@@ -96,6 +97,8 @@ class PathLayer(nn.Module):
             paths = paths.extended(new[..., some, :], NEW_GAMMA * taken[..., some].to(variance))
         posterior = infer(problem, paths)
         paths = self.update(problem, posterior, side)
+        price = THRESHOLD * problem.coordinates.noise_peak
+        paths = on_best_lobes(problem, paths, posterior.residual_var, price)
         return two_links.updated(view, links, conditional, paths, posterior.residual_var)
 
     def update(self, problem: PathProblem, posterior: PathPosterior, side: int) -> PathList:

@@ -1,0 +1,268 @@
+"""The directions of paths at an end that has fewer outputs than antennas.
+
+Behind a combiner of few chains, or under fewer pilots than the user has antennas, directions that
+lie far apart give nearly the same outputs. A path's match then has many lobes of almost equal
+height, and a Gauss-Newton step never leaves its own lobe. This file compares the lobes, both to
+move a path to the best one and to forecast the error of a wrong choice.
+
+A path's column is a ⊗ b(u), where a is its column at the surface, with its delay, and b(u) holds
+the end's E outputs for the direction u. Its signature is aᴴ times the pilots that the other paths
+leave, which estimates b(u) with no model of the end.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from krosbl_torch.core import kron
+from krosbl_torch.models.paths import BAND, stacks
+from krosbl_torch.models.paths import posterior as bayes
+from krosbl_torch.models.paths.layouts import aperture_of
+from krosbl_torch.models.paths.posterior import PathList, PathPosterior
+from krosbl_torch.models.paths.problem import Axis, PathProblem, product_rule
+
+_FINENESS = (16, 6, 3)  # Grid points for each antenna along a side, for 1, 2 and 3 angles.
+_LOBES = 8  # So many of a signature's highest lobes are compared.
+_STEPS = 2  # So many Gauss-Newton steps lead from a grid point to the top of its lobe.
+_WIDEST = 2.0  # The gains' prior variance is at most this, where the pilots have unit energy.
+_SAME_COLUMN = 0.5  # Paths whose surface columns have a larger squared overlap may be merged.
+_SAME_LOBE = 0.9  # Directions whose responses have a larger squared overlap lie in one lobe.
+_MARGIN = 1.0  # A jump needs this log Bayes factor.
+_STRONGEST = 12  # The forecast compares the lobes of so many of a link's paths.
+_REACH = 0.5  # In the forecast, other paths may move by about so many radians of phase.
+
+
+def is_partly_observed(problem: PathProblem) -> bool:
+    """Whether the end of this link's problem has fewer outputs than antennas."""
+    end = problem.axes[1]
+    return isinstance(end, Axis) and end.outputs < len(end.aperture.places)
+
+
+class _Lobes(NamedTuple):
+    """C directions at the end for each of S signatures."""
+
+    steps: Tensor  # (..., S, C, D): their phase steps
+    columns: Tensor  # (..., S, C, E): their outputs b(u), at each subcarrier
+    gains: Tensor  # (..., S, C): the gain that a path would have in each direction
+    explained: Tensor  # (..., S, C): the energy that it would explain
+
+
+def on_best_lobes(
+    problem: PathProblem, paths: PathList, residual_var: Tensor, price: float
+) -> PathList:
+    """Move each path to the direction at the end that fits best, and solve for the gains again.
+
+    A path on a wrong lobe draws weaker paths with its own surface column, which make up for its
+    error. These are switched off if one direction explains all but `price` times `residual_var`
+    (...) for each of them.
+    """
+    if not is_partly_observed(problem):
+        return paths
+    with torch.no_grad():
+        jumps, gamma = _jumps(problem, paths, residual_var.unsqueeze(-1), price)
+    has_changed = jumps.any(-1) | (gamma == 0)
+    gamma = torch.where(has_changed, gamma, paths.gamma)
+    coordinates = (paths.coordinates + jumps) * (gamma > 0).unsqueeze(-1)
+    return bayes.with_mean_gains(problem, coordinates, gamma)
+
+
+def _jumps(
+    problem: PathProblem, paths: PathList, variance: Tensor, price: float
+) -> tuple[Tensor, Tensor]:
+    """Return each path's jump (..., P, D) and its γ (..., P) after it, for a residual of this
+    `variance` (..., 1). A path that is switched off has a γ of zero."""
+    lists, count = paths.gamma.shape[:4], paths.gamma.shape[-1]
+    surface, end = (factor.squeeze(-3) for factor in _factors(problem, paths.coordinates))
+    parts = paths.gains.unsqueeze(-1) * end
+    overlaps = surface.conj() @ surface.mT
+    left = surface.conj() @ problem.y - overlaps @ parts  # aᴴ residual: (..., P, E)
+
+    # Each path is tried alone, and then together with the weaker paths of its surface column.
+    gram = stacks.pool(overlaps * (parts.conj() @ parts.mT), lists).real
+    powers = gram.diagonal(dim1=-2, dim2=-1)
+    followers = _followers(stacks.pool(overlaps, lists), powers, paths.present)
+    alone = torch.diag_embed(paths.present)
+    members = torch.cat([alone, alone | followers], -2).to(powers)
+    signatures = left.tile(2, 1) + (members * overlaps.tile(2, 1)) @ parts
+    lobes = _lobes(problem, signatures, kron.energy(surface, 1).tile(2), variance)
+    explained, best = lobes.explained.max(-1, keepdim=True)
+
+    # The residual energy would rise by `at_present` if the members were taken away.
+    with_residual = stacks.pool((parts.conj() * left).sum(-1).real, lists).unsqueeze(-2)
+    at_present = ((members @ gram + 2 * with_residual) * members).sum(-1)
+    prices = powers.minimum(price * variance).unsqueeze(-2)
+    saved = (members * prices).sum(-1) - prices.squeeze(-2).tile(2)
+    benefit = explained.squeeze(-1) + saved - at_present
+    benefit, merges = benefit.unflatten(-1, (2, count)).max(-2)
+    is_better = (benefit > _MARGIN * variance) & paths.present
+    is_off = (followers & (is_better & (merges == 1)).unsqueeze(-1)).any(-2)
+
+    rows = (merges * count + torch.arange(count, device=merges.device)).unsqueeze(-1)
+    steps = lobes.steps.take_along_dim(best.unsqueeze(-1), -2).squeeze(-2).take_along_dim(rows, -2)
+    gains = lobes.gains.gather(-1, best).gather(-2, rows).squeeze(-1)
+    on_surface, at_end, *_ = problem.split(paths.coordinates)
+    moves = (steps - at_end) * is_better.unsqueeze(-1)
+    after = paths.coordinates.shape[-1] - on_surface.shape[-1] - at_end.shape[-1]
+    gamma = (kron.abs2(gains).clamp_max(_WIDEST) / variance).maximum(paths.gamma)
+    return pad(moves, (on_surface.shape[-1], after)), gamma * (paths.present & ~is_off)
+
+
+def _followers(overlaps: Tensor, powers: Tensor, present: Tensor) -> Tensor:
+    """Mark in row p (..., P, P) the paths that are weaker than p and share its surface column."""
+    energies = overlaps.diagonal(dim1=-2, dim2=-1).real
+    is_near = kron.abs2(overlaps) > _SAME_COLUMN * energies.unsqueeze(-1) * energies.unsqueeze(-2)
+    return is_near & (powers.unsqueeze(-2) < powers.unsqueeze(-1)) & present.unsqueeze(-2)
+
+
+def _factors(
+    problem: PathProblem, coordinates: Tensor, derivatives: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Return a (..., 1 [+ D], P, K) and b (..., 1 [+ D], P, E), perhaps with their derivatives."""
+    surface, end, *band = (
+        axis.columns(part, derivatives)
+        for axis, part in zip(problem.axes, problem.split(coordinates), strict=True)
+    )
+    for delay in band:
+        left, right = product_rule(surface, delay)
+        surface = surface[..., left, :, :] * delay[..., right, :, :]
+    return surface, end
+
+
+@lru_cache(maxsize=8)
+def _fine(aperture: Any) -> Any:
+    """Return the aperture with a grid on which even the narrow lobes have a point."""
+    return aperture_of(aperture.array, aperture.stretch, _FINENESS[aperture.angles - 1])
+
+
+def _lobes(problem: PathProblem, signatures: Tensor, energies: Tensor, variance: Tensor) -> _Lobes:
+    """Return the highest lobes of signatures (..., S, E), whose surface columns have these
+    `energies` (..., S), in a residual of this `variance` (..., 1)."""
+    end, lists = problem.axes[1], variance.shape[:4]
+    fine, ridge = _fine(end.aperture), (variance / _WIDEST).unsqueeze(-1)
+    by_subcarrier = torch.Size((*lists[:3], 0))
+    signatures, energies = (stacks.pool(each, by_subcarrier) for each in (signatures, energies))
+    energies = energies.unsqueeze(-1)
+
+    # The grid ignores beam squint, and the steps that follow allow for it.
+    beams = fine.spectrum(end.sensing.conj())
+    seen = stacks.pool(energies, lists) * kron.energy(beams.mT, 1).unsqueeze(-2)
+    heights = kron.abs2(stacks.pool(signatures, lists) @ beams) / (seen + ridge)
+    steps = fine.grid[fine.peaks(heights).topk(min(_LOBES, len(fine.grid))).indices]
+
+    def fitted(steps: Tensor, derivatives: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Return [b, b′] (..., S, C, 1 [+ D], E), their Gram matrix and their matches."""
+        columns = end.columns(steps.flatten(-3, -2), derivatives).movedim(-3, -2)
+        columns = columns.unflatten(-3, steps.shape[-3:-1])
+        gram = (columns.conj().unsqueeze(-2) * columns.unsqueeze(-3)).sum(-1)
+        matches = (columns.conj() * signatures[..., None, None, :]).sum(-1)
+        gram = stacks.pool(gram * energies[..., None, None], lists)
+        return columns, gram, stacks.pool(matches, lists)
+
+    for _ in range(_STEPS):
+        _, gram, matches = fitted(steps, derivatives=True)
+        steps = steps + _step(gram, matches, ridge, end.aperture.spreads)
+    columns, gram, matches = fitted(steps, derivatives=False)
+    gains = matches[..., 0] / (gram[..., 0, 0].real + ridge)
+    return _Lobes(steps, columns.squeeze(-2), gains, (gains.conj() * matches[..., 0]).real)
+
+
+def _step(gram: Tensor, matches: Tensor, ridge: Tensor, spreads: Tensor) -> Tensor:
+    """Return the Gauss-Newton step (..., S, C, D) of single paths whose gains are free.
+
+    `gram` (..., S, C, 1 + D, 1 + D) and `matches` (..., S, C, 1 + D) are those of [b, b′].
+    """
+    energy = (gram[..., 0, 0].real + ridge).unsqueeze(-1)
+    gains, across = matches[..., :1] / energy, gram[..., 1:, 0]
+    slope = (gains.conj() * (matches[..., 1:] - across * gains)).real
+    projected = gram[..., 1:, 1:] - (across / energy).unsqueeze(-1) * across.conj().unsqueeze(-2)
+    hessian = kron.abs2(gains).unsqueeze(-1) * projected.real
+    prior = _WIDEST * ridge.unsqueeze(-1) * (spreads.square() + (spreads == 0))
+    move = bayes.damped_step(hessian, slope, torch.zeros_like(slope), prior).nan_to_num(0, 0, 0)
+    return move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25).unsqueeze(-1)
+
+
+@torch.no_grad()
+def lobe_error(problem: PathProblem, posterior: PathPosterior, weights: Tensor) -> Tensor | float:
+    """Return a subcarrier's expected squared error (...) from paths that are on a wrong lobe.
+
+    Each lobe counts by its posterior probability. `weights` (..., Q) is the energy that the other
+    link gives each element of the surface.
+    """
+    if not is_partly_observed(problem):
+        return 0.0
+    ranks = posterior.paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort(-1)
+    paths = posterior.paths.only(ranks < _STRONGEST)
+    variance, (on_surface, at_end, *_) = posterior.residual_var, problem.split(paths.coordinates)
+    surface, end = _factors(problem, paths.coordinates, derivatives=True)
+    a, b = surface[..., 0, :, :], end[..., 0, :, :]
+    energies = kron.energy(a, 1)
+    signatures = a.conj() @ posterior.residual + (paths.gains * energies).unsqueeze(-1) * b
+    lobes = _lobes(problem, signatures, energies, variance.unsqueeze(-1))
+
+    # The path's present direction comes first, and stands for its whole lobe.
+    steps = torch.cat([at_end.unsqueeze(-2), lobes.steps], -2)
+    columns = torch.cat([b.unsqueeze(-2), lobes.columns], -2)
+    gains, explained = _beside_the_others(problem, posterior, paths, surface, end, columns)
+    responses = problem.apertures[1].response(steps.flatten(-3, -2)).unflatten(-2, steps.shape[4:6])
+    middle = kron.unit(responses.narrow(BAND, responses.shape[BAND] // 2, 1))
+    is_repeated = (kron.abs2(middle.conj() @ middle.mT) > _SAME_LOBE).tril(-1).any(-1)
+    logits = (explained / variance[..., None, None]).masked_fill(is_repeated, -torch.inf)
+
+    at_antennas = gains.unsqueeze(-1) * responses
+    errors = kron.energy(at_antennas - at_antennas[..., :1, :], 1)
+    carried = (kron.abs2(problem.apertures[0].response(on_surface)) * weights.unsqueeze(-2)).sum(-1)
+    each = (logits.softmax(-1) * errors).sum(-1) * carried * paths.present
+    return each.sum(-1).mean(BAND, keepdim=True)
+
+
+def _beside_the_others(
+    problem: PathProblem,
+    posterior: PathPosterior,
+    paths: PathList,
+    surface: Tensor,
+    end: Tensor,
+    columns: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Return the gain (..., P, C) of each path with each of its `columns` (..., P, C, E) at the
+    end, and the energy that it explains, if the other paths' gains and coordinates may follow.
+
+    `surface` and `end` are the paths' `_factors`, with derivatives. Paths that share a surface
+    column can make up for each other, and so their directions are less certain.
+    """
+    lists, count = paths.gamma.shape[:4], paths.gamma.shape[-1]
+    wide, variance = torch.complex128, posterior.residual_var.double()[..., None, None]
+    left, right = product_rule(surface, end)
+    a, b = (f[..., at, :, :].flatten(-3, -2).to(wide) for f, at in ((surface, left), (end, right)))
+    columns, residual = columns.to(wide), posterior.residual.to(wide)
+
+    # N is [A, A′], with each column scaled by the prior deviation of its coefficient.
+    overlaps = a.conj() @ a.mT
+    gram = stacks.pool(overlaps * (b.conj() @ b.mT), lists)
+    on_surface, at_end, *band = (aperture.spreads for aperture in problem.apertures)
+    spreads = torch.cat([on_surface, *band, at_end])
+    reach = pad(kron.divide(torch.full_like(spreads, _REACH), spreads), (1, 0), value=1)
+    deviations = (reach.unsqueeze(-1) * paths.gains.abs().unsqueeze(-2)).flatten(-2)
+    is_other = ~torch.eye(count, dtype=torch.bool, device=a.device).tile(len(reach))
+    scales = (deviations.unsqueeze(-2) * is_other).double()  # (..., P, (1 + D)·P)
+    normal = scales.unsqueeze(-1) * gram.unsqueeze(-3) * scales.unsqueeze(-2)
+    normal = normal + torch.diag_embed(variance.expand_as(scales))
+
+    # The target is the residual plus the path's own part, and x is one of its trial columns.
+    matches = a.conj() @ residual
+    own = paths.gains.to(wide).unsqueeze(-1)
+    n_target = stacks.pool((matches * b.conj()).sum(-1), lists).unsqueeze(-2)
+    n_target = n_target + own * gram[..., :count].mT
+    n_x = overlaps[..., :count].mT.unsqueeze(-1) * (b.conj().unsqueeze(-3) @ columns.mT)
+    n_x = scales.unsqueeze(-1) * stacks.pool(n_x, lists)
+    energies = kron.energy(a[..., :count, :], 1).unsqueeze(-1)
+    signatures = matches[..., :count, :] + own * energies * b[..., :count, :]
+    x_target = stacks.pool((columns.conj() * signatures.unsqueeze(-2)).sum(-1), lists)
+    x_x = stacks.pool(energies * kron.energy(columns, 1), lists)
+
+    following = torch.linalg.solve_ex(normal, n_x).result.conj()
+    q = x_target - (following * (scales * n_target).unsqueeze(-1)).sum(-2)
+    s = (x_x - (following * n_x).sum(-2).real).clamp_min(0) + variance / _WIDEST
+    return (q / s).to(paths.gains), (kron.abs2(q) / s).to(paths.gamma)
