@@ -96,6 +96,8 @@ def _jumps(
     prices = powers.minimum(price * variance).unsqueeze(-2)
     saved = (members * prices).sum(-1) - prices.squeeze(-2).tile(2)
     benefit = explained.squeeze(-1) + saved - at_present
+    # A path that noise could explain stays where it is, or it would be fitted to the noise.
+    benefit = benefit * (explained.squeeze(-1) > price * variance)
     benefit, merges = benefit.unflatten(-1, (2, count)).max(-2)
     is_better = (benefit > _MARGIN * variance) & paths.present
     is_off = (followers & (is_better & (merges == 1)).unsqueeze(-1)).any(-2)
