@@ -94,6 +94,8 @@ class ChannelEstimate:
     _features: Values = field(default=None, repr=False, compare=False)
     _log_evidence: Values = field(default=None, repr=False, compare=False)
     _robust: Values = field(default=None, repr=False, compare=False)
+    # The parts (..., 2) of the path layers' NMSE from ambiguous directions at the MS and the BS.
+    _ambiguity: Values = field(default=None, repr=False, compare=False)
     _reports: Sequence[CandidateReport] | None = field(default=None, repr=False, compare=False)
     _checks: Checks | None = field(default=None, repr=False, compare=False)
     _motion: Any = field(default=None, repr=False, compare=False)  # with times: physics/motion.py

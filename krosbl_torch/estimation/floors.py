@@ -31,6 +31,8 @@ def applied(pilots: Measurement, estimate: ChannelEstimate, with_aliasing: bool)
     floor = of_fit(pilots, estimate)
     if with_aliasing:
         by_array = aliasing(pilots, pooled_snr(pilots, estimate.noise_var))
+        if estimate._ambiguity is not None:  # The forecast already counts the aliases at the ends.
+            by_array = by_array[:, :1]
         floor = floor.maximum(from_aliasing(1 - (1 - by_array).prod(1)))
     return replace(estimate, predicted_nmse=forecast.maximum(floor.to(forecast)))
 

@@ -7,6 +7,7 @@ that drifts adds twins: other channels whose pilots differ only by a phase for e
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -25,16 +26,20 @@ GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the probes evenly
 # Other paths disturb a path as noise does. So for aliasing its SNR counts as at most this, which
 # tells responses apart up to a squared overlap of about 0.99.
 CLEAREST = 500.0
+# At an end, paths are already told apart by their directions at the surface, so they disturb each
+# other far less.
+CLEAREST_AT_AN_END = 1e4
 PATHS = 4  # a typical path has the channel's energy over this
 
 
 def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
     """Return the NMSE (n, 3) from what Theta, X and the combiner each cannot tell apart, at a
     pooled SNR (n,) or at any."""
-    clear = pilots.Y.new_full((len(pilots),), CLEAREST, dtype=torch.float64)
-    snr = clear if snr is None else clear.minimum(snr / PATHS)
+    limits = CLEAREST, CLEAREST_AT_AN_END, CLEAREST_AT_AN_END
+    clear = pilots.Y.new_tensor(limits, dtype=torch.float64).unsqueeze(1).expand(-1, len(pilots))
+    by_array = clear if snr is None else clear.minimum(snr / PATHS)
 
-    def along(array: Array, sensing: Tensor) -> Tensor:
+    def along(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
         # An end that is observed whole has no aliases: its faint directions show in the forecast.
         if array is pilots.arrays.bs and pilots.combiner is None:
             return 0 * snr
@@ -43,13 +48,13 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
             return 0 * snr
         if len(array.panels) > 1:
             by_panel = sensing.split([panel.size for panel in array.panels], 2)
-            errors = torch.stack([*map(of_panel, array.panels, by_panel)])
+            errors = torch.stack([*map(partial(of_panel, snr=snr), array.panels, by_panel)])
             # A panel counts by its share of the sensing, which a known H_bs can make zero.
             energies = torch.stack([kron.energy(kron.widen(each)) for each in by_panel])
             return kron.divide((errors * energies).sum(0), energies.sum(0))
-        return of_panel(array, sensing)
+        return of_panel(array, sensing, snr)
 
-    def of_panel(array: Array, sensing: Tensor) -> Tensor:
+    def of_panel(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
         if len(sensing) == 1:
             return aliasing_error(array, sensing, snr)
         size = chunk_size(256 * sensing[0].numel(), snr.device)
@@ -57,7 +62,7 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
         return torch.cat([aliasing_error(array, *part) for part in parts])
 
     sensing = pilots.surface_sensing, *pilots.sensing[1:]
-    errors = torch.stack([*map(along, pilots.arrays, map(Tensor.detach, sensing))], 1)
+    errors = torch.stack([*map(along, pilots.arrays, map(Tensor.detach, sensing), by_array)], 1)
     # A known H_bs has no direction at the station that could be mistaken.
     return errors if pilots.station is None else errors * errors.new_tensor([1, 1, 0])
 

@@ -27,6 +27,7 @@ from krosbl_torch.physics.arguments import PHASELESS, conflicts
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound, pooled_snr
 from krosbl_torch.physics.projections import can_mimic_a_constant
+from krosbl_torch.physics.settings import STATION, USER
 from krosbl_torch.result import DOUBTFUL, POOR
 
 # A dozen paths have some 40 complex unknowns, so below this SNR of all pilots together even the
@@ -121,6 +122,20 @@ def _is_aliased(array: int, case: Case) -> bool:
     """Whether aliasing at this array (IRS, MS or BS) is serious, and the worst of the three."""
     errors = case.aliasing
     return bool(errors[array] > DOUBTFUL and errors.argmax() == array)
+
+
+def _is_ambiguous(side: int, case: Case) -> bool:
+    """Whether lobes at this end (MS or BS) cause much of the path layers' forecast, and more than
+    those at the other end do."""
+    few, layers = case.few, METHODS["unfolded-paths"].bind()
+    outputs, array = few.Y.shape[-1 - side], few.arrays[1 + side]
+    if not case.method.whole_link or outputs >= array.size:
+        return False
+    fit = case.fit(case.some_as_fitted[:REFITS], layers)
+    assert fit._ambiguity is not None
+    errors = fit._ambiguity.mean(0)
+    is_serious = errors[side] > max(DOUBTFUL / CLEARLY, mean_forecast(fit) / CLEARLY)
+    return bool(is_serious and errors.argmax() == side)
 
 
 def _direct_is_undecided(case: Case) -> bool:
@@ -337,6 +352,17 @@ CAUSES = [
         "the combiner is aliased, so that different directions at the base station look alike, as "
         "with subarrays: use more outputs, or weights that are random from antenna to antenna",
         partial(_is_aliased, 2),
+    ),
+    Cause(
+        "the pilots X are too few to tell some directions at the mobile station apart, so the "
+        "channel is known only as X excites it: send more pilots (K_P), or raise the SNR",
+        partial(_is_ambiguous, USER),
+    ),
+    Cause(
+        "the combiner has too few outputs to tell some directions at the base station apart, so "
+        "the channel is known only as the combiner sees it: use more radio chains, repeat each "
+        "setting with a second combiner, or raise the SNR",
+        partial(_is_ambiguous, STATION),
     ),
     Cause(
         "what all settings have in common may be a direct path or a constant reflection, and "

@@ -2,8 +2,8 @@
 
 Behind a combiner of few chains, or under fewer pilots than the user has antennas, directions that
 lie far apart give nearly the same outputs. A path's match then has many lobes of almost equal
-height, and a Gauss-Newton step never leaves its own lobe. This file compares the lobes, both to
-move a path to the best one and to forecast the error of a wrong choice.
+height, and a Gauss-Newton step never leaves its own lobe. This file compares the lobes, to
+move a path to the best one, and at last to average over those that the pilots cannot tell apart.
 
 A path's column is a ⊗ b(u), where a is its column at the surface, with its delay, and b(u) holds
 the end's E outputs for the direction u. Its signature is aᴴ times the pilots that the other paths
@@ -32,12 +32,12 @@ _SAME_COLUMN = 0.5  # Paths whose surface columns have a larger squared overlap 
 _SAME_LOBE = 0.9  # Directions whose responses have a larger squared overlap lie in one lobe.
 _MARGIN = 1.0  # A jump needs this log Bayes factor.
 _STRONGEST = 12  # The forecast compares the lobes of so many of a link's paths.
+_UNLIKELY = 0.01  # A lobe with a lower probability is left out of the mean.
 _REACH = 0.5  # In the forecast, other paths may move by about so many radians of phase.
 
 
-def is_partly_observed(problem: PathProblem) -> bool:
-    """Whether the end of this link's problem has fewer outputs than antennas."""
-    end = problem.axes[1]
+def is_partly_observed(end: Any) -> bool:
+    """Whether an end's axis has fewer outputs than antennas."""
     return isinstance(end, Axis) and end.outputs < len(end.aperture.places)
 
 
@@ -59,7 +59,7 @@ def on_best_lobes(
     error. These are switched off if one direction explains all but `price` times `residual_var`
     (...) for each of them.
     """
-    if not is_partly_observed(problem):
+    if not is_partly_observed(problem.axes[1]):
         return paths
     with torch.no_grad():
         jumps, gamma = _jumps(problem, paths, residual_var.unsqueeze(-1), price)
@@ -186,38 +186,75 @@ def _step(gram: Tensor, matches: Tensor, ridge: Tensor, spreads: Tensor) -> Tens
     return move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25).unsqueeze(-1)
 
 
-@torch.no_grad()
-def lobe_error(problem: PathProblem, posterior: PathPosterior, weights: Tensor) -> Tensor | float:
-    """Return a subcarrier's expected squared error (...) from paths that are on a wrong lobe.
+class LobeAverage(NamedTuple):
+    """What changes if each path is replaced by its posterior mean over the lobes."""
 
-    Each lobe counts by its posterior probability. `weights` (..., Q) is the energy that the other
-    link gives each element of the surface.
+    kept: Tensor  # (..., P): the factor on each path's gain
+    others: PathList  # the other lobes, with their gains times their probabilities
+    error: Tensor  # (...): the expected squared error of a subcarrier's channel about that mean
+
+
+@torch.no_grad()
+def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor) -> LobeAverage:
+    """Weigh the lobes of the strongest paths by their posterior probabilities.
+
+    `weights` (..., Q) is the energy that the other link gives each element of the surface.
     """
-    if not is_partly_observed(problem):
-        return 0.0
-    ranks = posterior.paths.gains.abs().argsort(dim=-1, descending=True, stable=True).argsort(-1)
-    paths = posterior.paths.only(ranks < _STRONGEST)
-    variance, (on_surface, at_end, *_) = posterior.residual_var, problem.split(paths.coordinates)
+    sizes = posterior.paths.gains.abs()
+    strongest = sizes.topk(min(_STRONGEST, sizes.shape[-1])).indices
+    coordinates, *scalars = posterior.paths
+    coordinates = coordinates.take_along_dim(strongest.unsqueeze(-1), -2)
+    paths = PathList(coordinates, *(each.gather(-1, strongest) for each in scalars))
+    steps, gains, probabilities = _posterior_of_lobes(problem, posterior, paths)
+
+    on_surface, _, *delays = problem.split(coordinates)
+    at_antennas = gains.unsqueeze(-1) * _responses(problem, steps)
+    mean = (probabilities.unsqueeze(-1) * at_antennas).sum(-2, keepdim=True)
+    variances = (probabilities * kron.energy(at_antennas - mean, 1)).sum(-1)
+    carried = (kron.abs2(problem.apertures[0].response(on_surface)) * weights.unsqueeze(-2)).sum(-1)
+    error = (variances * carried * paths.present).sum(-1).mean(BAND, keepdim=True)
+
+    shares = probabilities[..., 1:] * (probabilities[..., 1:] > _UNLIKELY)
+    kept = torch.ones_like(sizes).scatter(-1, strongest, 1 - shares.sum(-1))
+    on_surface, *delays = (
+        part.repeat_interleave(shares.shape[-1], -2) for part in (on_surface, *delays)
+    )
+    others = PathList(
+        torch.cat([on_surface, steps[..., 1:, :].flatten(-3, -2), *delays], -1),
+        (shares * gains[..., 1:]).flatten(-2),
+        (shares * paths.gamma.unsqueeze(-1)).flatten(-2),
+    )
+    return LobeAverage(kept, others.only(others.present), error)
+
+
+def _posterior_of_lobes(
+    problem: PathProblem, posterior: PathPosterior, paths: PathList
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the phase steps (..., P, C, D), gains (..., P, C) and probabilities (..., P, C) of
+    the lobes of some of the posterior's `paths`. Each path's present direction comes first."""
+    variance, at_end = posterior.residual_var.unsqueeze(-1), problem.split(paths.coordinates)[1]
     surface, end = _factors(problem, paths.coordinates, derivatives=True)
     a, b = surface[..., 0, :, :], end[..., 0, :, :]
     energies = kron.energy(a, 1)
     signatures = a.conj() @ posterior.residual + (paths.gains * energies).unsqueeze(-1) * b
-    lobes = _lobes(problem, signatures, energies, variance.unsqueeze(-1))
-
-    # The path's present direction comes first, and stands for its whole lobe.
+    lobes = _lobes(problem, signatures, energies, variance)
     steps = torch.cat([at_end.unsqueeze(-2), lobes.steps], -2)
     columns = torch.cat([b.unsqueeze(-2), lobes.columns], -2)
     gains, explained = _beside_the_others(problem, posterior, paths, surface, end, columns)
-    responses = problem.apertures[1].response(steps.flatten(-3, -2)).unflatten(-2, steps.shape[4:6])
+
+    responses = _responses(problem, steps)
     middle = kron.unit(responses.narrow(BAND, responses.shape[BAND] // 2, 1))
     is_repeated = (kron.abs2(middle.conj() @ middle.mT) > _SAME_LOBE).tril(-1).any(-1)
-    logits = (explained / variance[..., None, None]).masked_fill(is_repeated, -torch.inf)
+    logits = (explained / variance.unsqueeze(-1)).masked_fill(is_repeated, -torch.inf)
+    # A path that is all but off has a gain far below its match, and so has each of its lobes.
+    sizes = kron.divide(paths.gains.abs(), gains[..., 0].abs()).clamp_max(1).unsqueeze(-1)
+    gains = torch.cat([paths.gains.unsqueeze(-1), sizes * gains[..., 1:]], -1)
+    return steps, gains, logits.softmax(-1)
 
-    at_antennas = gains.unsqueeze(-1) * responses
-    errors = kron.energy(at_antennas - at_antennas[..., :1, :], 1)
-    carried = (kron.abs2(problem.apertures[0].response(on_surface)) * weights.unsqueeze(-2)).sum(-1)
-    each = (logits.softmax(-1) * errors).sum(-1) * carried * paths.present
-    return each.sum(-1).mean(BAND, keepdim=True)
+
+def _responses(problem: PathProblem, steps: Tensor) -> Tensor:
+    """Return the responses (..., P, C, Q) at the end's antennas to phase steps (..., P, C, D)."""
+    return problem.apertures[1].response(steps.flatten(-3, -2)).unflatten(-2, steps.shape[-3:-1])
 
 
 def _beside_the_others(

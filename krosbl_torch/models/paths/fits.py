@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import Aperture, superposed
-from krosbl_torch.models.paths.ends import lobe_error
+from krosbl_torch.models.paths.ends import LobeAverage, is_partly_observed, lobe_average
 from krosbl_torch.models.paths.layer import THRESHOLD
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, complexity, residual_var_of
@@ -45,6 +45,7 @@ class PathFit(NamedTuple):
     error: Tensor  # (...): the expected squared error of a subcarrier's channel
     links: PathState | None = None  # of a moving user, whose `channel` is that of the latest time
     matrices: tuple[Tensor, Tensor] | None = None  # H_msᵀ (..., M, L) and H_bs (..., B, L)
+    ambiguity: Tensor | None = None  # (..., 2): the parts of `error` from lobes at the MS and BS
 
     @property
     def power(self) -> Tensor:
@@ -89,10 +90,41 @@ def of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> P
     with torch.no_grad():
         parameters, cost, error = _costs(view, links, sides, with_error=True)
         left = two_links.residual(view, links)
+    links, ambiguity = _averaged_over_lobes(view, links, sides)
+    error = error + ambiguity.sum(-1)
     coordinates, gains = _pairs(view, links.user.paths, links.station.paths)
     user, station = matrices = two_links.matrices(view, links)
     channel, moving = user.unsqueeze(-2) * station.unsqueeze(-3), view.moving and links
-    return PathFit(channel, coordinates, gains, left, parameters, cost, error, moving, matrices)
+    return PathFit(
+        channel, coordinates, gains, left, parameters, cost, error, moving, matrices, ambiguity
+    )
+
+
+def _averaged_over_lobes(
+    view: PathView, links: PathState, sides: Sequence[int]
+) -> tuple[PathState, Tensor]:
+    """Return the links' posterior means over the lobes at partly observed ends, and the expected
+    squared error (..., 2) that those lobes cause at the MS and at the BS."""
+
+    @torch.no_grad()
+    def own(view: PathView, links: PathState, side: int) -> LobeAverage:
+        _, problem, unit, _ = two_links.conditioned(view, links, side, RANK)
+        posterior = bayes.infer(problem, links.link(side).paths)
+        found = lobe_average(problem, posterior, _weights(view, links, side, unit))
+        gains = found.others.gains / unit.unsqueeze(-1)
+        return found._replace(others=found.others._replace(gains=gains))
+
+    means = [links.user, links.station]
+    errors = links.residual_var.new_zeros(*links.residual_var.shape, 2)
+    for side in view.unknown(sides):
+        if is_partly_observed(view.ends[side]):
+            users = view.users if side == USER else 1
+            kept, others, errors[..., side] = stacks.by_users(own, users, view, links, side)
+            paths = links.link(side).paths
+            paths = paths._replace(gains=paths.gains * kept)
+            paths = trees.each(lambda *lists: torch.cat(lists, 4), paths, others)
+            means[side] = two_links.link_of(view, side, paths)
+    return PathState(means[USER], means[STATION], links.residual_var), errors
 
 
 def evidence_of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> Tensor:
@@ -110,10 +142,7 @@ def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: b
         posterior = bayes.infer(problem, paths.only(paths.present))
         cost, error = complexity(problem, posterior, posterior.residual_var), 0 * links.residual_var
         if with_error:
-            other = two_links.matrix(view, 1 - side, links.link(1 - side).paths)
-            weights = _energy_by_element(view, other) / unit.square().unsqueeze(-1)
-            error = channel_error(problem, posterior, weights)
-            error = error + lobe_error(problem, posterior, weights)
+            error = channel_error(problem, posterior, _weights(view, links, side, unit))
         parts = share * posterior.parameters, share * cost, error
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 
@@ -122,6 +151,13 @@ def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: b
         for side in view.unknown(sides)
     )
     return sum(each, links.residual_var.new_zeros(3)).movedim(-1, 0)
+
+
+def _weights(view: PathView, links: PathState, side: int, unit: Tensor) -> Tensor:
+    """Return the energy (..., L) that the other link gives each element, for a gain of one in
+    the problem of this `side`, which has this `unit` (...)."""
+    other = two_links.matrix(view, 1 - side, links.link(1 - side).paths)
+    return _energy_by_element(view, other) / unit.square().unsqueeze(-1)
 
 
 def _energy_by_element(view: PathView, link: Tensor) -> Tensor:
@@ -228,6 +264,13 @@ def predicted_nmse(fit: PathFit) -> Tensor:
     """Return the forecast (...) of the fit's NMSE, from 0 to 1."""
     power = fit.power
     return torch.where(power > 0, kron.divide(fit.error, power + fit.error), 1)
+
+
+def ambiguous_nmse(fit: PathFit) -> Tensor:
+    """Return the parts (n, 2) of that forecast from ambiguous directions at the MS and the BS."""
+    assert fit.ambiguity is not None
+    total = (fit.power + fit.error).detach().unsqueeze(-1)
+    return kron.divide(fit.ambiguity, total).flatten(0, -2)
 
 
 def excess(view: PathView, residual: Tensor, samples: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import torch
@@ -83,7 +84,8 @@ class PathNetwork(Network[PathView, PathState]):
         self, pilots: Measurement, view: PathView, run: Unfolded[PathState]
     ) -> ChannelEstimate:
         fit = fits.of_links(view, run.state)
-        return estimate_of(pilots, view, fit._replace(error=self._checked(view, run.state, fit)))
+        fit = fit._replace(error=self._checked(view, run.state, fit))
+        return replace(estimate_of(pilots, view, fit), _ambiguity=fits.ambiguous_nmse(fit))
 
     def choose_model(
         self, pilots: Measurement, driver: Driver[PathView, PathState]

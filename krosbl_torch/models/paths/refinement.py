@@ -90,7 +90,7 @@ def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
 
     def attempt(rows: Tensor) -> tuple[PathFit, Tensor]:
         some, old = stacks.take((view, fit), rows)
-        new = fit_rank_one(some)
+        new = fit_rank_one(some)._replace(ambiguity=old.error.new_zeros(*old.error.shape, 2))
         return new, new.evidence(some) > old.evidence(some) + WORTH
 
     return trees.keep_better(fit, where, attempt, lead=4)
