@@ -354,17 +354,6 @@ CAUSES = [
         partial(_is_aliased, 2),
     ),
     Cause(
-        "the pilots X are too few to tell some directions at the mobile station apart, so the "
-        "channel is known only as X excites it: send more pilots (K_P), or raise the SNR",
-        partial(_is_ambiguous, USER),
-    ),
-    Cause(
-        "the combiner has too few outputs to tell some directions at the base station apart, so "
-        "the channel is known only as the combiner sees it: use more radio chains, repeat each "
-        "setting with a second combiner, or raise the SNR",
-        partial(_is_ambiguous, STATION),
-    ),
-    Cause(
         "what all settings have in common may be a direct path or a constant reflection, and "
         "these settings cannot tell: pass direct=True or direct=False, or send some of them "
         "negated too",
@@ -483,6 +472,19 @@ CAUSES = [
         "on/off settings, beams, or settings that are much alike: send more settings, of two bits "
         'and random from element to element, and prefer drift="phase" to drift="gain"',
         _gains_are_too_free,
+        least_doubt=Doubt.WRONG,
+    ),
+    Cause(
+        "the pilots X are too few to tell some directions at the mobile station apart, so the "
+        "channel is known only as X excites it: send more pilots (K_P), or raise the SNR",
+        partial(_is_ambiguous, USER),
+        least_doubt=Doubt.WRONG,
+    ),
+    Cause(
+        "the combiner has too few outputs to tell some directions at the base station apart, so "
+        "the channel is known only as the combiner sees it: use more radio chains, repeat each "
+        "setting with a second combiner, or raise the SNR",
+        partial(_is_ambiguous, STATION),
         least_doubt=Doubt.WRONG,
     ),
     Cause(
