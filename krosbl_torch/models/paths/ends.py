@@ -10,6 +10,7 @@ the end's E outputs for the direction u. Its signature is aᴴ times the pilots 
 leave, which estimates b(u) with no model of the end.
 """
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ _SAME_COLUMN = 0.5  # Paths whose surface columns have a larger squared overlap 
 _SAME_LOBE = 0.9  # Directions whose responses have a larger squared overlap lie in one lobe.
 _MARGIN = 1.0  # A jump needs this log Bayes factor.
 _STRONGEST = 12  # The forecast compares the lobes of so many of a link's paths.
+_SUM_ODDS = 0.02  # These are the prior odds that a signature is a sum of unresolved paths.
 _UNLIKELY = 0.01  # A lobe with a lower probability is left out of the mean.
 _REACH = 0.5  # In the forecast, other paths may move by about so many radians of phase.
 
@@ -146,44 +148,48 @@ def _lobes(problem: PathProblem, signatures: Tensor, energies: Tensor, variance:
     fine, ridge = _fine(end.aperture), (variance / _WIDEST).unsqueeze(-1)
     by_subcarrier = torch.Size((*lists[:3], 0))
     signatures, energies = (stacks.pool(each, by_subcarrier) for each in (signatures, energies))
-    energies = energies.unsqueeze(-1)
 
     # The grid ignores beam squint, and the steps that follow allow for it.
     beams = fine.spectrum(end.sensing.conj())
-    seen = stacks.pool(energies, lists) * kron.energy(beams.mT, 1).unsqueeze(-2)
+    seen = stacks.pool(energies, lists).unsqueeze(-1) * kron.energy(beams.mT, 1).unsqueeze(-2)
     heights = kron.abs2(stacks.pool(signatures, lists) @ beams) / (seen + ridge)
     steps = fine.grid[fine.peaks(heights).topk(min(_LOBES, len(fine.grid))).indices]
 
-    def fitted(steps: Tensor, derivatives: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Return [b, b′] (..., S, C, 1 [+ D], E), their Gram matrix and their matches."""
-        columns = end.columns(steps.flatten(-3, -2), derivatives).movedim(-3, -2)
-        columns = columns.unflatten(-3, steps.shape[-3:-1])
-        gram = (columns.conj().unsqueeze(-2) * columns.unsqueeze(-3)).sum(-1)
-        matches = (columns.conj() * signatures[..., None, None, :]).sum(-1)
-        gram = stacks.pool(gram * energies[..., None, None], lists)
-        return columns, gram, stacks.pool(matches, lists)
-
+    spreads = end.aperture.spreads
+    prior = variance[..., None, None] * (spreads.square() + (spreads == 0))
     for _ in range(_STEPS):
-        _, gram, matches = fitted(steps, derivatives=True)
-        steps = steps + _step(gram, matches, ridge, end.aperture.spreads)
-    columns, gram, matches = fitted(steps, derivatives=False)
+        slope, hessian = _linearised(end, steps, signatures, energies, ridge)
+        move = bayes.damped_step(hessian, slope, torch.zeros_like(slope), prior).nan_to_num(0, 0, 0)
+        steps = steps + move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25)[..., None]
+    columns, gram, matches = _matched(end, steps, signatures, energies, derivatives=False)
     gains = matches[..., 0] / (gram[..., 0, 0].real + ridge)
     return _Lobes(steps, columns.squeeze(-2), gains, (gains.conj() * matches[..., 0]).real)
 
 
-def _step(gram: Tensor, matches: Tensor, ridge: Tensor, spreads: Tensor) -> Tensor:
-    """Return the Gauss-Newton step (..., S, C, D) of single paths whose gains are free.
+def _matched(
+    end: Axis, steps: Tensor, signatures: Tensor, energies: Tensor, derivatives: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return b or [b, b′] (..., S, C, 1 [+ D], E) at phase steps (..., S, C, D), and the Gram
+    matrix and the matches (..., S, C, 1 [+ D]) of their products with the surface columns."""
+    columns = end.columns(steps.flatten(-3, -2), derivatives).movedim(-3, -2)
+    columns, lists = columns.unflatten(-3, steps.shape[-3:-1]), steps.shape[:4]
+    gram = (columns.conj().unsqueeze(-2) * columns.unsqueeze(-3)).sum(-1)
+    matches = (columns.conj() * signatures[..., None, None, :]).sum(-1)
+    gram = stacks.pool(gram * energies[..., None, None, None], lists)
+    return columns, gram, stacks.pool(matches, lists)
 
-    `gram` (..., S, C, 1 + D, 1 + D) and `matches` (..., S, C, 1 + D) are those of [b, b′].
-    """
+
+def _linearised(
+    end: Axis, steps: Tensor, signatures: Tensor, energies: Tensor, ridge: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return minus half the gradient (..., S, C, D) and half the Hessian (..., S, C, D, D) of the
+    cost of single paths at these phase steps, with their gains free."""
+    _, gram, matches = _matched(end, steps, signatures, energies, derivatives=True)
     energy = (gram[..., 0, 0].real + ridge).unsqueeze(-1)
     gains, across = matches[..., :1] / energy, gram[..., 1:, 0]
     slope = (gains.conj() * (matches[..., 1:] - across * gains)).real
     projected = gram[..., 1:, 1:] - (across / energy).unsqueeze(-1) * across.conj().unsqueeze(-2)
-    hessian = kron.abs2(gains).unsqueeze(-1) * projected.real
-    prior = _WIDEST * ridge.unsqueeze(-1) * (spreads.square() + (spreads == 0))
-    move = bayes.damped_step(hessian, slope, torch.zeros_like(slope), prior).nan_to_num(0, 0, 0)
-    return move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25).unsqueeze(-1)
+    return slope, kron.abs2(gains).unsqueeze(-1) * projected.real
 
 
 class LobeAverage(NamedTuple):
@@ -205,12 +211,17 @@ def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor
     coordinates, *scalars = posterior.paths
     coordinates = coordinates.take_along_dim(strongest.unsqueeze(-1), -2)
     paths = PathList(coordinates, *(each.gather(-1, strongest) for each in scalars))
-    steps, gains, probabilities = _posterior_of_lobes(problem, posterior, paths)
+    steps, gains, probabilities, of_a_sum = _posterior_of_lobes(problem, posterior, paths)
 
     on_surface, _, *delays = problem.split(coordinates)
     at_antennas = gains.unsqueeze(-1) * _responses(problem, steps)
     mean = (probabilities.unsqueeze(-1) * at_antennas).sum(-2, keepdim=True)
     variances = (probabilities * kron.energy(at_antennas - mean, 1)).sum(-1)
+    # A sum of paths would be unrelated to the estimate in the directions that are not observed.
+    end = problem.axes[1]
+    unobserved = 1 - end.outputs / at_antennas.shape[-1]
+    true_energy = at_antennas.shape[-1] * kron.energy(end.sense(mean.squeeze(-2)), 1)
+    variances = variances + of_a_sum * unobserved * (kron.energy(mean, 2) + true_energy)
     carried = (kron.abs2(problem.apertures[0].response(on_surface)) * weights.unsqueeze(-2)).sum(-1)
     error = (variances * carried * paths.present).sum(-1).mean(BAND, keepdim=True)
 
@@ -229,14 +240,19 @@ def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor
 
 def _posterior_of_lobes(
     problem: PathProblem, posterior: PathPosterior, paths: PathList
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the phase steps (..., P, C, D), gains (..., P, C) and probabilities (..., P, C) of
-    the lobes of some of the posterior's `paths`. Each path's present direction comes first."""
+    the lobes of some of the posterior's `paths`. Each path's present direction comes first.
+
+    Also return the probability (..., P) that a signature is not one path's at all, but a sum of
+    several that the surface does not resolve, and that resembles one direction by chance.
+    """
     variance, at_end = posterior.residual_var.unsqueeze(-1), problem.split(paths.coordinates)[1]
     surface, end = _factors(problem, paths.coordinates, derivatives=True)
     a, b = surface[..., 0, :, :], end[..., 0, :, :]
     energies = kron.energy(a, 1)
-    signatures = a.conj() @ posterior.residual + (paths.gains * energies).unsqueeze(-1) * b
+    left = a.conj() @ posterior.residual
+    signatures = left + (paths.gains * energies).unsqueeze(-1) * b
     lobes = _lobes(problem, signatures, energies, variance)
     steps = torch.cat([at_end.unsqueeze(-2), lobes.steps], -2)
     columns = torch.cat([b.unsqueeze(-2), lobes.columns], -2)
@@ -245,11 +261,39 @@ def _posterior_of_lobes(
     responses = _responses(problem, steps)
     middle = kron.unit(responses.narrow(BAND, responses.shape[BAND] // 2, 1))
     is_repeated = (kron.abs2(middle.conj() @ middle.mT) > _SAME_LOBE).tril(-1).any(-1)
-    logits = (explained / variance.unsqueeze(-1)).masked_fill(is_repeated, -torch.inf)
+    # By Laplace's approximation, each lobe also counts by its share of all directions.
+    ridge = variance.unsqueeze(-1) / _WIDEST
+    hessian = _linearised(problem.axes[1], steps, signatures, energies, ridge)[1]
+    precision = 4 * math.pi * hessian / variance[..., None, None, None]
+    narrowness = torch.linalg.slogdet(precision + torch.eye(steps.shape[-1]).to(steps)).logabsdet
+    logits = (explained - explained[..., :1]) / variance.unsqueeze(-1) - narrowness / 2
+    logits = logits.masked_fill(is_repeated, -torch.inf)
+    of_a_sum = _log_odds_of_a_sum(paths, left, signatures, energies, variance)
+    of_a_sum = (of_a_sum - logits.logsumexp(-1)).sigmoid()
+
     # A path that is all but off has a gain far below its match, and so has each of its lobes.
     sizes = kron.divide(paths.gains.abs(), gains[..., 0].abs()).clamp_max(1).unsqueeze(-1)
     gains = torch.cat([paths.gains.unsqueeze(-1), sizes * gains[..., 1:]], -1)
-    return steps, gains, logits.softmax(-1)
+    return steps, gains, logits.softmax(-1), of_a_sum
+
+
+def _log_odds_of_a_sum(
+    paths: PathList, left: Tensor, signatures: Tensor, energies: Tensor, variance: Tensor
+) -> Tensor:
+    """Return the log odds (..., P) of a signature that may be any vector, against one path whose
+    direction is known to be the present one.
+
+    Any vector explains all that the path has `left` (..., P, E) of its signature, but it has
+    E − 1 more unknowns. Both hypotheses have a prior on the power that is even in decibels.
+    """
+    lists = paths.gamma.shape[:4]
+    noise = stacks.pool(energies, lists) * variance
+    misfit, snr = (
+        kron.divide(kron.energy(stacks.pool(each, lists), 1), noise) for each in (left, signatures)
+    )
+    further = torch.arange(1, left.shape[-1]).to(snr)
+    occam = (snr.unsqueeze(-1) / further).log1p().sum(-1)
+    return math.log(_SUM_ODDS) + misfit + kron.abs2(paths.gains) / _WIDEST - occam
 
 
 def _responses(problem: PathProblem, steps: Tensor) -> Tensor:
