@@ -31,8 +31,10 @@ def applied(pilots: Measurement, estimate: ChannelEstimate, with_aliasing: bool)
     floor = of_fit(pilots, estimate)
     if with_aliasing:
         by_array = aliasing(pilots, pooled_snr(pilots, estimate.noise_var))
-        if estimate._ambiguity is not None:  # The forecast already counts the aliases at the ends.
-            by_array = by_array[:, :1]
+        if estimate._ambiguity is not None:
+            # The path layers' forecast already counts the aliases at an end with few outputs.
+            (R, K_P), arrays = pilots.Y.shape[-2:], pilots.arrays
+            by_array = by_array[:, [True, arrays.ms.size <= K_P, arrays.bs.size <= R]]
         floor = floor.maximum(from_aliasing(1 - (1 - by_array).prod(1)))
     return replace(estimate, predicted_nmse=forecast.maximum(floor.to(forecast)))
 
