@@ -192,9 +192,6 @@ class Fits:
         pilots, varying = self.pilots, kron.widen(self._varying)
         (_, F, K, R, K_P), (L, M, B) = pilots.Y.shape, (array.size for array in pilots.arrays)
         E, inputs = varying.shape[2], min(M, K_P)
-        outputs: Any = R
-        if pilots.combiner is not None and pilots.noise_scale is not None:
-            outputs = effective_rank(pilots.combiner.unsqueeze(0))  # a nulled direction is unseen
         Theta = pilots.sketch
         basis, strengths = projections.observed_combinations(Theta)
         rank = (strengths > 0).sum(1).double()
@@ -225,7 +222,7 @@ class Fits:
             L / 32,
             E / 8,
             min(R, inputs) ** 2,
-            (outputs * inputs / (B * M)) ** 4,  # the share of the antenna pairs that is observed
+            (R * inputs / (B * M)) ** 4,  # the share of the antenna pairs that is observed
             F,
             users,
             # The settings.

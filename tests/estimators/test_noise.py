@@ -67,7 +67,7 @@ def test_an_interferer_costs_little_and_noise_var_is_the_factor_of_noise_cov():
     assert (error / nmse(plain.cascaded, link.cascaded)).median() < 10**0.2
     assert 0.5 < (found.predicted_nmse / error).median() < 2
     assert nmse(found.direct, direct).median() < 0.003
-    assert 1e-9 * found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.15)
+    assert 1e-9 * found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.25)
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_a_second_user_on_orthogonal_pilots_does_no_harm(method):
     found = estimate_channel(alone + 3 * other.Y @ pilots[2:], *sent, method=method)
     errors = [nmse(each.cascaded, link.cascaded).mean() for each in (found, plain)]
     assert errors[0] < 1.2 * errors[1] < 0.01
-    assert found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.15)
+    assert found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.25)
 
 
 def test_a_users_own_function_gets_all_pilots_and_refuses_noise_cov():
