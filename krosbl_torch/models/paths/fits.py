@@ -204,6 +204,8 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
         return fit._replace(error=error)
 
     some, first = stacks.take((view, fit), rows)
+    if some.schedule is not None:  # its pilots have full rank, and so hardly bound the noise
+        some = some._replace(noise_bound=some.noise_bound.minimum(first.residual_var(some)))
     seen = some.with_some_held_out()
     second = refit(rows, seen)
     unseen = some.samples - seen.samples
@@ -246,14 +248,16 @@ def load(view: PathView, fit: PathFit) -> Tensor:
 
 def signal_pilots(view: PathView, residual: Tensor) -> Tensor:
     """Count the pilots (...) that carry signal: the settings times the effective rank of a fit
-    that leaves this residual."""
-    gram = projections.smaller_gram(rows := _by_setting(view.y - residual))
+    that leaves this residual.
+
+    A schedule hides that rank. Each setting then counts once, as it does if one beam dominates.
+    """
+    rows = _by_setting(view.y - residual)
+    if view.schedule is not None:
+        return view.samples.expand(rows.shape[:4]) / rows.shape[-1]
+    gram = projections.smaller_gram(rows)
     rank = kron.divide(kron.trace(gram).square(), kron.energy(gram, 2))
-    return (
-        rank
-        * rows.shape[-2]
-        * (1 if view.schedule is None else view.samples / rows[0, 0, 0].numel())
-    )
+    return rank * rows.shape[-2]
 
 
 def variances_by_beam(view: PathView, fit: PathFit) -> tuple[Tensor, Tensor]:
