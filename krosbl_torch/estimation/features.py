@@ -20,6 +20,7 @@ from krosbl_torch.models.referee import Inputs, Kind
 from krosbl_torch.models.spectra.grids import grid_excess
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.aliasing import aliasing
+from krosbl_torch.physics.combiners import signal_gain
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import is_identified, noise_bound
 from krosbl_torch.physics.projections import by_setting, effective_rank
@@ -80,6 +81,7 @@ class Fits:
         self._channel_scale = of_settings * of_pilots / math.sqrt(L * M) / self._pilot_unit
 
         self.noise_bound = noise_bound(plain)  # (n,), in the caller's units
+        self._channel_scale = self._channel_scale * signal_gain(plain, self.noise_bound).sqrt()
         self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)  # (n,): the NMSE that it must cause
         users = users or (pilots.users if pilots.station is None else AS_IF_USERS)
         self._link = self._link_features(is_identified(plain), users)

@@ -17,6 +17,7 @@ from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 
 _ASYMMETRY = 1e-4  # A covariance may differ from its adjoint by this share of its largest entry.
+_DEVIATIONS = 5  # Energy counts as signal from so many standard deviations above the noise's.
 
 
 def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
@@ -67,6 +68,24 @@ def whitened(pilots: Measurement, noise_cov: Tensor, dtype: torch.dtype) -> Meas
     if schedule is None:
         return replace(pilots, combiner=W / gain)
     return replace(pilots, schedule=schedule._replace(W=W.squeeze(1) / gain))
+
+
+def signal_gain(pilots: Measurement, noise_var: Tensor) -> Tensor:
+    """Return the gain in power (n,) that a fixed whitening combiner gives these pilots' signal.
+
+    It is far below 1 if the signal arrives from where the noise does, as from an active surface.
+    Along each singular vector, the signal is the energy beyond what noise of at most `noise_var`
+    (n,) would give. The gain is 1 for any other combiner, and where no signal shows.
+    """
+    if pilots.combiner is None or pilots.noise_scale is None:
+        return torch.ones_like(noise_var)
+    U, gains, _ = torch.linalg.svd(kron.widen(pilots.combiner), full_matrices=False)
+    outputs = (U.mH @ kron.widen(pilots.Y)).movedim(3, 1).flatten(2)
+    count = outputs.shape[2]
+    noise = (count + _DEVIATIONS * count**0.5) * noise_var.unsqueeze(1)
+    signal = (kron.energy(outputs, 1) - noise).clamp_min(0)
+    at_antennas = (signal / gains.square()).sum(1)
+    return kron.divide(signal.sum(1), at_antennas).where(at_antennas > 0, 1)
 
 
 def inverse(W: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:

@@ -70,6 +70,16 @@ def test_an_interferer_costs_little_and_noise_var_is_the_factor_of_noise_cov():
     assert 1e-9 * found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.25)
 
 
+def test_a_signal_that_arrives_with_the_noise_is_not_shrunk():
+    """An active surface's noise takes the signal's own way to the station."""
+    link, size = drawn(1, P_bs=1)
+    H_bs = link.links[0][0]
+    root = torch.cat([torch.eye(8), 30 * H_bs / H_bs.norm()], 1)
+    Y = link.Y + size / 300 * root @ gaussian(1, 1, 16, 24, 2)
+    found = estimate_channel(Y, link.X, link.Theta, noise_cov=root @ root.mH)
+    assert nmse(found.cascaded, link.cascaded) < 0.003
+
+
 @pytest.mark.parametrize(
     ("method", "options"),
     [
