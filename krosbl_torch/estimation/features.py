@@ -20,6 +20,7 @@ from krosbl_torch.models.referee import Inputs, Kind
 from krosbl_torch.models.spectra.grids import grid_excess
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.aliasing import aliasing
+from krosbl_torch.physics.combiners import signal_gain
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import is_identified, noise_bound
 from krosbl_torch.physics.projections import by_setting, effective_rank
@@ -80,6 +81,7 @@ class Fits:
         self._channel_scale = of_settings * of_pilots / math.sqrt(L * M) / self._pilot_unit
 
         self.noise_bound = noise_bound(plain)  # (n,), in the caller's units
+        self._channel_scale = self._channel_scale * signal_gain(plain, self.noise_bound).sqrt()
         self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)  # (n,): the NMSE that it must cause
         users = users or (pilots.users if pilots.station is None else AS_IF_USERS)
         self._link = self._link_features(is_identified(plain), users)
@@ -192,9 +194,6 @@ class Fits:
         pilots, varying = self.pilots, kron.widen(self._varying)
         (_, F, K, R, K_P), (L, M, B) = pilots.Y.shape, (array.size for array in pilots.arrays)
         E, inputs = varying.shape[2], min(M, K_P)
-        outputs: Any = R
-        if pilots.combiner is not None and pilots.noise_scale is not None:
-            outputs = effective_rank(pilots.combiner.unsqueeze(0))  # a nulled direction is unseen
         Theta = pilots.sketch
         basis, strengths = projections.observed_combinations(Theta)
         rank = (strengths > 0).sum(1).double()
@@ -225,7 +224,7 @@ class Fits:
             L / 32,
             E / 8,
             min(R, inputs) ** 2,
-            (outputs * inputs / (B * M)) ** 4,  # the share of the antenna pairs that is observed
+            (R * inputs / (B * M)) ** 4,  # the share of the antenna pairs that is observed
             F,
             users,
             # The settings.

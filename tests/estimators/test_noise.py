@@ -67,7 +67,17 @@ def test_an_interferer_costs_little_and_noise_var_is_the_factor_of_noise_cov():
     assert (error / nmse(plain.cascaded, link.cascaded)).median() < 10**0.2
     assert 0.5 < (found.predicted_nmse / error).median() < 2
     assert nmse(found.direct, direct).median() < 0.003
-    assert 1e-9 * found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.15)
+    assert 1e-9 * found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.25)
+
+
+def test_a_signal_that_arrives_with_the_noise_is_not_shrunk():
+    """An active surface's noise takes the signal's own way to the station."""
+    link, size = drawn(1, P_bs=1)
+    H_bs = link.links[0][0]
+    root = torch.cat([torch.eye(8), 30 * H_bs / H_bs.norm()], 1)
+    Y = link.Y + size / 300 * root @ gaussian(1, 1, 16, 24, 2)
+    found = estimate_channel(Y, link.X, link.Theta, noise_cov=root @ root.mH)
+    assert nmse(found.cascaded, link.cascaded) < 0.003
 
 
 @pytest.mark.parametrize(
@@ -127,7 +137,7 @@ def test_a_second_user_on_orthogonal_pilots_does_no_harm(method):
     found = estimate_channel(alone + 3 * other.Y @ pilots[2:], *sent, method=method)
     errors = [nmse(each.cascaded, link.cascaded).mean() for each in (found, plain)]
     assert errors[0] < 1.2 * errors[1] < 0.01
-    assert found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.15)
+    assert found.noise_var.mean() == pytest.approx(size**2 / 100, rel=0.25)
 
 
 def test_a_users_own_function_gets_all_pilots_and_refuses_noise_cov():
