@@ -221,9 +221,10 @@ def test_a_referee_of_version_5_gives_the_verdict_that_it_gave_when_written():
     assert distance(found.cascaded, stored["cascaded"]) < 1e-3
 
 
-def test_a_referee_of_version_6_gives_its_verdict_on_a_wired_surface():
-    stored = torch.load(DATA / "referee_v6.pt", weights_only=True)
-    told = stored["told"] | {"judge": DATA / "referee_v6.ckpt", "candidates": ["als"]}
+@pytest.mark.parametrize("version", [6, 7], ids=["on a wired surface", "with few chains"])
+def test_a_referee_of_a_later_version_gives_the_verdict_that_it_gave_when_written(version):
+    stored = torch.load(DATA / f"referee_v{version}.pt", weights_only=True)
+    told = stored["told"] | {"judge": DATA / f"referee_v{version}.ckpt", "candidates": ["als"]}
     found = undiagnosed(*stored["pilots"], **told)
     assert distance(found.predicted_nmse, stored["predicted_nmse"]) < 1e-3
     assert distance(found.cascaded, stored["cascaded"]) < 1e-3
