@@ -17,7 +17,7 @@ from krosbl_torch.models.paths import BAND, USERS, search, stacks
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.posterior import PathList, gram_of, matches_of
-from krosbl_torch.models.paths.problem import PathProblem, product_rule, root
+from krosbl_torch.models.paths.problem import Axis, PathProblem, product_rule, root
 from krosbl_torch.models.paths.scheduled import Slots
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.paths.wired import WiredAxis
@@ -165,7 +165,8 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
         irs = view.moving.for_station(coordinates, ends if basis is None else ends @ basis.mT)
     irs = irs.through(other_link * scale, side, (steps, powers) if view.station is None else None)
     slots = None if view.schedule is None else Slots.of_link(view.schedule, side)
-    if slots is not None and not view.moving:  # forming the sensing matrix once is faster
+    if slots is not None and slots.of_other is not None and isinstance(irs, Axis):
+        # Forming the sensing matrix once is faster than applying the slots to every column.
         irs, slots = WiredAxis.scheduled(irs, slots.of_other), slots._replace(of_other=None)
     axes = (irs, view.ends[side], *view.band)
     problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side), slots)
