@@ -5,7 +5,9 @@ Within setting k, the column of the grid point (i, m, b) is still the product
 
     (θ_kᵀ·A1[:, i]) · (X_kᵀ·A2[:, m]) ⊗ (W_k·A3[:, b]),
 
-and over a band it has a further factor for the delay. So the dictionary is never formed.
+where A1 (L, N1), A2 (M, N2) and A3 (B, N3) hold the grid's responses at the surface, the user and
+the station. Over F subcarriers, the column has a further factor for one of N4 delays. The search
+uses these factors, so the dictionary is never formed.
 """
 
 import math
@@ -23,20 +25,22 @@ from krosbl_torch.physics.schedule import Schedule
 from krosbl_torch.result import ChannelEstimate
 
 _MOST_ATOMS = 200
-# The default grid has the first of these numbers of points for each element that gives it at most
-# `_MOST_POINTS` in all. A finer grid is more accurate, and the time is proportional to its size.
+# The default grid uses the largest of these oversampling factors that gives at most `_MOST_POINTS`
+# points, or else the last. A finer grid is more accurate, and the time is proportional to its size.
 _OVERSAMPLINGS, _MOST_POINTS = (8, 6, 4, 3, 2), 2**22
-# A column is never chosen if a direct path explains all but this share of its energy, or if its
-# energy is below this share of the largest. Its gain would mostly amplify noise.
+# A column is never chosen if, with the direct path projected out, its energy is at most this share
+# of its energy before, or at most this share squared of the largest column energy before. The
+# least-squares gain of such a column would mostly amplify noise.
 _UNSEEN = 1e-4
 _BLOCK = 2**16  # The search scores about so many columns at a time, which fit in the cache.
 
 
 class Dictionary:
-    """One link's sensing matrix. Its rows are the entries [f, k, p, r] of the received pilots.
+    """One link's sensing matrix, with rows in the order [subcarrier, setting, pilot, output].
 
-    Theta is (L, K), and the schedule has no batch axis. The search for a column runs in single
-    precision, and the columns themselves are in double precision.
+    A column's index, its `point`, is the flat index into the grid (N1, N2, N3, N4). Theta is
+    (L, K), and the schedule has no batch axis. The search for a column runs in single precision,
+    and the columns themselves are in double precision.
     """
 
     def __init__(self, Theta: Tensor, schedule: Schedule, bases: Sequence[AnyBasis]) -> None:
@@ -50,7 +54,7 @@ class Dictionary:
         self._Theta, self._ms, self._bs, self._delays = single
 
     def column(self, point: int) -> Tensor:
-        """Return the column (F·K·K_P·R,) of a grid point, less what a direct path explains."""
+        """Return the column (F·K·K_P·R,) of a grid point, with any direct path projected out."""
         point, delay = divmod(point, self.delays.shape[1])
         point, b = divmod(point, self.sizes[2])
         i, m = divmod(point, self.sizes[1])
@@ -75,10 +79,10 @@ class Dictionary:
 
     @cached_property
     def _inverse_energies(self) -> Tensor:
-        """1/‖column‖², (N1, N2·N3), up to a factor, or zero for a column that is not to be chosen.
+        """1/‖column‖² (N1, N2·N3), up to a common factor, or zero where `_UNSEEN` excludes it.
 
-        A column's energy is the sum over the settings of its factors' energies, less the energy
-        along each of the directions that were removed with the direct path.
+        A column's energy is the product of its factors' energies, summed over the settings, minus
+        its energy along each column of `schedule.removed`.
         """
         ends = kron.outer([kron.abs2(each).sum(1).float() for each in (self.sent, self.combined)])
         whole = kron.abs2(self.surface).float().mT @ ends.flatten(1)
@@ -91,17 +95,21 @@ class Dictionary:
         return energies.reciprocal_().masked_fill_(~is_seen, 0)
 
     def _matched_at_the_surface(self, rows: Tensor) -> Tensor:
-        """Correlate P vectors of pilots (P, K·K_P·R) with the surface's directions and with each
-        pair of antennas. The result (P, N1, M, B) is conjugated."""
+        """Correlate P flattened measurements (P, K·K_P·R) with the column of each direction at the
+        surface and each pair of antennas. Return the conjugated correlations (P, N1, M, B).
+        """
         X, W = self.schedule[:2]
         ends = Schedule(X, W).adjoint(rows.view(len(rows), len(X), X.shape[2], -1).mT)
         elements = ends.permute(0, 3, 2, 1).conj().to(self._Theta) @ self._Theta.mT
         return self.surface_basis.seen_through(elements).movedim(-1, 1).contiguous()
 
     def _powers(self, matched: Tensor) -> Tensor:
-        """Return |correlation|² (N, N2·N3) for N rows (N, M, B) of `_matched_at_the_surface`."""
+        """Return |correlation|² (N, N2·N3) for all pairs of directions at the user and the station.
+
+        `matched` (N, M, B) is the result of `_matched_at_the_surface` for N surface directions.
+        """
         at_user = (self._ms.mT @ matched).flatten(0, 1)
-        # Real and imaginary parts are computed apart, which makes their squares faster to add.
+        # Separate real and imaginary parts are faster to square and add than interleaved ones.
         real, imaginary = torch.view_as_real(at_user).flatten(1) @ self._bs_in_real_form
         return real.square_().addcmul_(imaginary, imaginary).view(len(matched), -1)
 
@@ -120,7 +128,7 @@ class Dictionary:
 
 
 def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> ChannelEstimate:
-    """Fit each link with at most `atoms` columns, until the next would explain only noise."""
+    """Fit each link with at most `atoms` columns, and stop at the noise threshold of `_pursue`."""
     bases, count = _default_bases(pilots) if grid is None else pilots.bases(grid), len(pilots)
     sizes = [basis.size for basis in bases]
     require_memory(32 * math.prod(sizes), f"omp on a grid of {sizes}", "use a coarser grid")
@@ -139,8 +147,8 @@ def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> 
             own = trees.each(lambda each, row=row: each[row % len(each)], (Theta, schedule))
             dictionary = Dictionary(*own, bases)
         y, samples = Y[row].mT.flatten(), int(pilots.samples[row])
-        points, gains, left = _pursue(dictionary, y, samples, atoms or _MOST_ATOMS)
-        fits.append((points[None], gains[None], left[None], points.new_full((1,), len(points))))
+        points, gains, variance = _pursue(dictionary, y, samples, atoms or _MOST_ATOMS)
+        fits.append((points[None], gains[None], variance[None], points.new_full((1,), len(points))))
     points, gains, residual_var, iterations = trees.join(fits)
 
     gains = gains * kron.divide(Y_norm, Theta_norm * X_norm).unsqueeze(1)
@@ -165,20 +173,21 @@ def _default_bases(pilots: Measurement) -> Sequence[AnyBasis]:
 def _pursue(
     dictionary: Dictionary, y: Tensor, samples: int, atoms: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the chosen points (P,), their least-squares gains (P,) and the residual's variance.
+    """Return the P chosen points (P,), their least-squares gains (P,) and the residual's variance.
 
-    y is one link's pilots as a vector of unit norm, of which `samples` dimensions hold noise. The
-    best of N columns removes about ln N times the variance from pure noise, so a column must
-    remove more. The residual's variance is used even if the noise's is known, because paths that
-    have not been found mislead the search as noise does.
+    y (F·K·K_P·R,) holds one link's measurements at unit norm, and its noise has `samples` degrees
+    of freedom. If y is pure noise, the best of N columns lowers the residual energy by about ln N
+    times the variance. Each column after the first must lower it by at least that much. The
+    residual's variance is used even if the noise variance is known, because paths that have not
+    been found disturb the search as noise does. P is at most half of `samples`, or 1.
     """
     atoms = min(atoms, max(samples // 2, 1))
     threshold = math.log(math.prod(dictionary.sizes))
     # The chosen columns are kept as Q·R, with orthonormal columns in Q, so a refit is one update.
     Qh, R = y.new_zeros(atoms, len(y)), y.new_zeros(atoms, atoms)
     points: list[int] = []
-    residual, left = y, float(kron.energy(y, 1))
-    while (used := len(points)) < atoms and left > 1e-24:
+    residual, energy = y, float(kron.energy(y, 1))
+    while (used := len(points)) < atoms and energy > 1e-24:
         point = dictionary.best_point(residual)
         new = column = dictionary.column(point)
         for _ in range(2):  # a second pass restores the orthogonality that rounding loses
@@ -186,18 +195,18 @@ def _pursue(
         if kron.norm(new) <= 1e-7 * kron.norm(column):
             break
         new = kron.unit(new)
-        along = torch.vdot(new, residual)
-        if used and kron.abs2(along) < threshold * left / (samples - used):
+        weight = torch.vdot(new, residual)
+        if used and kron.abs2(weight) < threshold * energy / (samples - used):
             break
         Qh[used] = new.conj()
         R[:, used] = Qh @ column
         points.append(point)
-        residual = residual - along * new
-        left = float(kron.energy(residual, 1))
+        residual = residual - weight * new
+        energy = float(kron.energy(residual, 1))
     used = len(points)
     gains = torch.linalg.solve_triangular(R[:used, :used], Qh[:used] @ y.unsqueeze(1), upper=True)
     chosen = torch.tensor(points, dtype=torch.long, device=y.device)
-    return chosen, gains[:, 0], y.real.new_tensor(left / max(samples - used, 1))
+    return chosen, gains[:, 0], y.real.new_tensor(energy / max(samples - used, 1))
 
 
 def _channel(bases: Sequence[AnyBasis], points: Tensor, gains: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """Noise that is correlated across the antennas, and the combiners that whiten it.
 
-Whitening leaves a combiner W (R, B) whose rows are not orthonormal. Its gain is small along a
-direction with much noise, such as an interferer's, so Wᴴ no longer undoes it.
+Whitening gives a combiner W (R, B), from B antennas to R outputs, whose rows are not orthonormal.
+Its gain is small along a direction with much noise, such as an interferer's, so Wᴴ is not the
+pseudo-inverse of W.
 """
 
 from dataclasses import replace
@@ -17,11 +18,12 @@ from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 
 _ASYMMETRY = 1e-4  # A covariance may differ from its adjoint by this share of its largest entry.
-_DEVIATIONS = 5  # Energy counts as signal from so many standard deviations above the noise's.
+# Energy counts as signal where it exceeds the mean noise energy by this many standard deviations.
+_DEVIATIONS = 5
 
 
 def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
-    """Return a caller's noise covariance as (B, B) in double precision."""
+    """Check that `noise_cov` is Hermitian and positive definite. Return it as complex128 (B, B)."""
     given = as_tensor("noise_cov", noise_cov, device)
     require(
         given.shape == (B, B),
@@ -50,19 +52,23 @@ def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
 
 
 def whitened(pilots: Measurement, noise_cov: Tensor, dtype: torch.dtype) -> Measurement:
-    """Return the same link with white noise, for noise of covariance noise_var·noise_cov (B, B) at
-    the antennas. The new combiners have rows of unit mean energy, and `dtype`, as Y has."""
+    """Whiten noise that has the covariance noise_var·noise_cov (B, B) at the antennas.
+
+    The returned measurement has a new Y and new combiners, both of type `dtype`. The combiners'
+    rows have unit mean energy. `noise_scale` is the variance of the white noise in the new Y
+    divided by the caller's `noise_var`.
+    """
     Y, schedule = pilots.Y.to(dtype), pilots.schedule
     if schedule is not None:
         W = schedule.W.unsqueeze(1)
     else:
         W = torch.eye(len(noise_cov)).to(Y) if pilots.combiner is None else pilots.combiner
-    if not W.numel():  # an empty batch, with combiners for each member
+    if not W.numel():  # The batch is empty, and each link would have its own combiners.
         return pilots
-    size = noise_cov.diagonal().real.mean()  # keeps the products within Y's range of numbers
-    Y, W = projections.whiten(Y, W, noise_cov / size)
+    mean_var = noise_cov.diagonal().real.mean()  # Dividing by this avoids overflow and underflow.
+    Y, W = projections.whiten(Y, W, noise_cov / mean_var)
     gain = kron.abs2(W).sum(-1).mean().sqrt()
-    scale = size / gain.double().square()
+    scale = mean_var / gain.double().square()
     noise_var = None if pilots.noise_var is None else pilots.noise_var * scale
     pilots = replace(pilots, Y=Y / gain, noise_var=noise_var, noise_scale=scale)
     if schedule is None:
@@ -71,11 +77,13 @@ def whitened(pilots: Measurement, noise_cov: Tensor, dtype: torch.dtype) -> Meas
 
 
 def signal_gain(pilots: Measurement, noise_var: Tensor) -> Tensor:
-    """Return the gain in power (n,) that a fixed whitening combiner gives these pilots' signal.
+    """Return the power gain (n,) of a fixed whitening combiner for the signal in Y.
 
-    It is far below 1 if the signal arrives from where the noise does, as from an active surface.
-    Along each singular vector, the signal is the energy beyond what noise of at most `noise_var`
-    (n,) would give. The gain is 1 for any other combiner, and where no signal shows.
+    The gain is the signal energy at the outputs divided by the signal energy at the antennas. It is
+    far below 1 if signal and noise arrive from the same direction, as from an active surface. Along
+    each left singular vector of the combiner, the signal energy is the energy of Y minus a bound on
+    the energy of noise with the variance `noise_var` (n,). The gain is 1 without a fixed whitening
+    combiner, and for a link whose energy nowhere exceeds that bound.
     """
     if pilots.combiner is None or pilots.noise_scale is None:
         return torch.ones_like(noise_var)
@@ -89,15 +97,16 @@ def signal_gain(pilots: Measurement, noise_var: Tensor) -> Tensor:
 
 
 def inverse(W: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the map (n, B, R) from the outputs of W (R, B) to the antennas, and its NMSE (n,)
-    within the row space of W.
+    """Return a regularised inverse (n, B, R) of the combiner W (R, B), and the NMSE (n,) that it
+    leaves within the row space of W.
 
-    `error` (n,) is the energy of the outputs' white error over that of their signal. The ridge is
-    that of the linear MMSE estimate where W has little gain, and is zero for orthonormal rows.
+    `error` (n,) is the NMSE at the outputs of W, where the error is taken to be white. A singular
+    value g is inverted as g / (g² + ridge), with ridge = error·max(1 − g², 0)². This is the linear
+    MMSE estimate for small g, and the exact pseudo-inverse for orthonormal rows.
     """
     U, gains, Vh = torch.linalg.svd(kron.widen(W.detach()), full_matrices=False)
     powers, error = gains.square(), error.double().unsqueeze(1)
     ridge = error * (1 - powers).clamp_min(0).square()
-    kept = powers / (powers + ridge)
-    nmse = ((1 - kept).square() + error * kept.square() / powers).mean(1)
-    return ((Vh.mH * (kept / gains).unsqueeze(1)) @ U.mH).to(W.dtype), nmse
+    shrinkage = powers / (powers + ridge)
+    nmse = ((1 - shrinkage).square() + error * shrinkage.square() / powers).mean(1)
+    return ((Vh.mH * (shrinkage / gains).unsqueeze(1)) @ U.mH).to(W.dtype), nmse

@@ -1,6 +1,8 @@
 """Pilots and combiners that change with the setting: Y_k = W_k·(the channel under Θ_k)·X_k.
 
-Where the received pilots are one vector, its N = K·K_P·R entries are in the order [k, p, r].
+There are K settings, each with K_P pilot symbols from the user's M antennas and R combiner outputs
+from the station's B antennas. Where Y is flattened to one vector, its N = K·K_P·R entries are in
+the order [setting, pilot symbol, output].
 """
 
 from typing import NamedTuple
@@ -17,63 +19,77 @@ OF_PILOTS, OF_COMBINER = PER_SETTING_ARGUMENTS = 'x_as="per_setting"', 'combiner
 
 
 class Schedule(NamedTuple):
-    """Each setting's pilots and combiner. The leading axes "..." broadcast with the arguments'."""
+    """Each setting's pilots and combiner.
+
+    The leading axes "..." broadcast with those of the tensors that the methods are given.
+    """
 
     X: Tensor  # (..., K, M, K_P)
     W: Tensor  # (..., K, R, B), scaled so that the noise in Y is white
-    # (..., N, D): orthonormal or zero columns, whose span has been projected out of the pilots
+    # (..., N, D): a basis of the subspace that has been projected out of the flattened Y, to
+    # remove a direct path. The columns are orthonormal, except for zero columns that pad to D.
     removed: Tensor | None = None
-    arguments: tuple[str, ...] = ()  # those of `PER_SETTING_ARGUMENTS` whose matrices do change
+    # The entries of `PER_SETTING_ARGUMENTS` that say which of X and W differ between settings.
+    arguments: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
-        """The number N of entries in one subcarrier's received pilots."""
+        """The number N of scalar measurements in one subcarrier's Y."""
         return self.X.shape[-3] * self.X.shape[-1] * self.W.shape[-2]
 
     @property
     def samples(self) -> Tensor:
-        """The number (...) of those that still hold independent noise."""
+        """The noise's degrees of freedom (...): N minus the rank of `removed`."""
         if self.removed is None:
             return self.X.real.new_full(self.X.shape[:-3], self.size)
         return self.size - kron.energy(self.removed.detach(), 2).round()
 
     @property
     def direct_unknowns(self) -> int:
-        """The most dimensions of the received pilots that a direct path can fill."""
+        """An upper bound D on the rank of `matrix`: the observable unknowns of a direct path."""
         (M, K_P), (R, B) = self.X.shape[-2:], self.W.shape[-2:]
         inputs = M if OF_PILOTS in self.arguments else min(M, K_P)
         return inputs * (B if OF_COMBINER in self.arguments else R)
 
     def received(self, channels: Tensor) -> Tensor:
-        """Return the pilots (..., K, R, K_P) for the channel (..., K, B, M) under each setting."""
+        """Return the noiseless Y (..., K, R, K_P) of each setting's channel (..., K, B, M).
+
+        The span of `removed` is projected out of the result.
+        """
         return self.cleared(self.W @ channels @ self.X)
 
     def adjoint(self, Y: Tensor) -> Tensor:
-        """Apply the adjoint of `received` to pilots (..., K, R, K_P): (..., K, B, M)."""
+        """Apply the adjoint of `received` to Y (..., K, R, K_P), which gives (..., K, B, M)."""
         return self.W.mH @ self.cleared(Y) @ self.X.mH
 
     def cleared(self, Y: Tensor) -> Tensor:
-        """Project what was `removed` out of pilots (..., K, R, K_P)."""
+        """Project the span of `removed` out of Y (..., K, R, K_P)."""
         if self.removed is None:
             return Y
         rows = self.cleared_rows(Y.mT.flatten(-3).unsqueeze(-2))
         return rows.squeeze(-2).unflatten(-1, Y.mT.shape[-3:]).mT
 
     def cleared_rows(self, rows: Tensor) -> Tensor:
-        """Project what was `removed` out of P vectors of pilots (..., P, N)."""
+        """Project the span of `removed` out of each row of (..., P, N), a flattened Y."""
         if self.removed is None:
             return rows
         basis = self.removed.to(rows.dtype)
         return rows - (rows @ basis.conj()) @ basis.mT
 
     def matrix(self) -> Tensor:
-        """Return the matrix (..., N, M·B) that takes a constant channel to its pilots."""
+        """Return the sensing matrix (..., N, M·B) of a channel that is equal in all settings.
+
+        Its columns are in the order [user antenna, station antenna]. `removed` is not applied.
+        """
         products = self.X.mT[..., :, None, :, None] * self.W[..., None, :, None, :]
         return products.flatten(-2).flatten(-4, -2)
 
     def direct_fit(self) -> tuple[Tensor, Tensor]:
-        """Return an orthonormal basis (..., N, D) of the pilots that a direct path can give, and
-        the direct paths (..., M·B, D) of least norm that give them. Spare columns are zero."""
+        """Return an orthonormal basis (..., N, D) of the range of `matrix`, and its preimage.
+
+        Column d of the preimage (..., M·B, D) is the direct channel of least norm whose flattened Y
+        is column d of the basis. If the rank is below D, the extra columns of both are zero.
+        """
         pairs = self.X.shape[-2] * self.W.shape[-1]
         count = max(self.X.shape[:-3].numel(), self.W.shape[:-3].numel())
         require_memory(
@@ -85,27 +101,29 @@ class Schedule(NamedTuple):
         values, vectors = torch.linalg.eigh((matrix.mH @ matrix).detach())
         values, vectors = (each[..., -self.direct_unknowns :] for each in (values, vectors))
         is_seen = values > ABSENT * values[..., -1:]
-        paths = vectors * (is_seen * values.where(is_seen, 1).rsqrt()).unsqueeze(-2)
-        # The columns are orthonormal already. This step only gives them their true derivative.
-        gram = (matrix @ paths).mH @ (matrix @ paths) + torch.diag_embed(~is_seen)
-        paths = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(gram).mH, paths, upper=True, left=False
+        channels = vectors * (is_seen * values.where(is_seen, 1).rsqrt()).unsqueeze(-2)
+        # The columns of matrix @ channels are already orthonormal, but the eigenvectors were
+        # detached. Orthonormalising again changes no value, and makes the gradient correct.
+        gram = (matrix @ channels).mH @ (matrix @ channels) + torch.diag_embed(~is_seen)
+        channels = torch.linalg.solve_triangular(
+            torch.linalg.cholesky(gram).mH, channels, upper=True, left=False
         )
-        return (matrix @ paths).to(self.X.dtype), paths.to(self.X.dtype)
+        return (matrix @ channels).to(self.X.dtype), channels.to(self.X.dtype)
 
     def without_direct(self) -> "Schedule":
-        """Return the schedule that projects any direct path out of the pilots."""
+        """Return this schedule with `removed` set, so that it projects out any direct path."""
         return self if self.removed is not None else self._replace(removed=self.direct_fit()[0])
 
 
 def whitened(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Y (..., K, R, K_P) and combiners (..., K, R, B) with orthonormal rows.
+    """Orthonormalise the rows of each combiner W (..., K, R, B), and transform Y to match.
 
-    Noise that was white at the antennas is then white again, with the same variance.
+    Return the new Y (..., K, R, K_P) and the new W. Noise that is white at the antennas is white in
+    the new Y, with the same variance.
     """
     wide = W.to(torch.complex128)
     gains = kron.divide(wide.real.new_ones(()), kron.norm(wide.detach())) * W.any(-1, keepdim=True)
-    wide = gains * wide  # a chain's gain says nothing of its beam
+    wide = gains * wide  # With unit rows, the rank test does not depend on the chains' gains.
     lower, failed = torch.linalg.cholesky_ex(wide @ wide.mH)
     least = lower.diagonal(dim1=-2, dim2=-1).real.amin(-1)
     if (is_dependent := (failed > 0) | (least < ABSENT**0.5)).any():
@@ -120,16 +138,24 @@ def whitened(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def with_one_combiner(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor] | None:
-    """If all combiners (n', K, R, B) with orthonormal rows observe the same subspace, return Y
-    (n, F, K, R, K_P) as the first of them would have received it, and that combiner (R, B)."""
+    """Replace per-setting combiners by one fixed combiner, or return None if that is impossible.
+
+    The combiners W (n', K, R, B) have orthonormal rows, and n' is the batch size n or 1. If all
+    have the same row space, return Y (n, F, K, R, K_P) as W[0, 0] would have received it on the F
+    subcarriers, and that combiner (R, B).
+    """
     first = W[0, 0]
     rotations = first @ W.mH
     return (rotations.unsqueeze(1) @ Y, first) if _are_equal(rotations.mH @ first, W) else None
 
 
 def with_one_x(Y: Tensor, X: Tensor) -> tuple[Tensor, Tensor] | None:
-    """If the pilots (n', K, M, K_P) differ only by a unitary matrix, as unitary pilots do, return
-    Y (n, F, K, R, K_P) under one set of pilots, and that set (n', M, K_P or M)."""
+    """Replace per-setting pilots X (n', K, M, K_P) by fixed pilots, or else return None.
+
+    If all settings have the same X, return Y (n, F, K, R, K_P) unchanged and X (n', M, K_P). If
+    X_k·X_kᴴ is the same invertible matrix for all k, which needs K_P ≥ M, the fixed pilots are its
+    Cholesky factor (n', M, M). Return the Y (n, F, K, R, M) of those pilots, and the factor.
+    """
     if (X[:, :1] == X).all():
         return Y, X[:, 0]
     wide = X.to(torch.complex128)
@@ -145,5 +171,5 @@ def with_one_x(Y: Tensor, X: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def _are_equal(first: Tensor, second: Tensor) -> bool:
-    """Whether matrices with entries of at most unit size agree in 70% of their digits."""
+    """Whether entries of magnitude at most 1 differ by less than eps^0.7, for the dtype's eps."""
     return bool((first - second).abs().max() < torch.finfo(first.dtype).eps ** 0.7)

@@ -8,9 +8,10 @@ from krosbl_torch.physics.arrays import Array, as_shape
 from krosbl_torch.physics.schedule import PER_SETTING
 from krosbl_torch.simulation.survey import log_uniform
 
+# These are shapes of the surface. A value that is repeated in a tuple is drawn more often.
 _SMALL = (16, 24, 32, 64, (4, 4), (4, 4), (4, 6), (4, 8), (6, 6), (8, 8), (8, 8), (8, 8))
 _LARGE = (256, (16, 16), (16, 16))
-_LARGE_SHARE = 0.06
+_LARGE_SHARE = 0.06  # This is the probability that the surface is drawn from `_LARGE`.
 _MODELS = (
     "sparse",
     "sparse",
@@ -21,16 +22,17 @@ _MODELS = (
     "clustered",
     "rich",
 )
-# A schedule gives at most about this many received numbers, over all subcarriers, since the time
-# of a fit grows quickly with them.
+# A schedule has at most about this many scalar measurements, summed over the subcarriers, since the
+# time of a fit grows quickly with their number.
 _MOST_NUMBERS = 500
 
 
 def radio_keys(rng: random.Random) -> dict[str, Any]:
-    """Return the keys of `simulate` for a scenario on which the referee learns other radios.
+    """Draw the keyword arguments of `simulate` for one training scenario of the referee.
 
-    As in `survey.training_keys`, every scenario has a direct path at 0 dB. Where `settings` is left
-    out, `survey.varied` may send any kind.
+    The referee is the network with which `auto` weighs its candidate estimates. As in
+    `survey.training_keys`, every scenario has a direct path at 0 dB. If the result has no key
+    `settings`, `survey.varied` may choose any kind of surface settings.
     """
     irs = rng.choice(_LARGE if rng.random() < _LARGE_SHARE else _SMALL)
     keys: dict[str, Any] = {"irs_shape": irs, "angles": rng.choice(_MODELS)}
@@ -53,7 +55,7 @@ def radio_keys(rng: random.Random) -> dict[str, Any]:
 
 
 def _few_chains(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
-    """Return a fixed combiner with at most half as many chains as the station has antennas."""
+    """Draw the keys for a fixed combiner with at most half as many chains as antennas."""
     bs = rng.choice((8, 8, 8, (2, 4), 12, 16, 16, 16, (4, 4)))
     M = rng.choice((1, 2, 2, 4))
     chains = round(log_uniform(rng, 1.7, _size(bs) / 2 + 0.49))
@@ -62,7 +64,7 @@ def _few_chains(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
 
 
 def _few_pilots(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
-    """Return fixed pilots that are fewer than the user's antennas."""
+    """Draw the keys for fixed pilots with fewer symbols than user antennas, K_P < M."""
     ms = rng.choice((2, 4, 4, (2, 2), 6, 8))
     keys = {"ms_shape": ms, "bs_shape": rng.choice((1, 2, 4, 4, 8, 8, 16))}
     keys |= {"K_P": rng.randint(1, _size(ms) - 1), "K_I": _settings(rng, L)}
@@ -70,10 +72,10 @@ def _few_pilots(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
 
 
 def _schedule(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
-    """Return new pilots, a new combiner or both for each setting.
+    """Draw the keys for pilots, a combiner or both that change with the setting.
 
-    There are at least 1.5·M·B received numbers on each subcarrier, so that some remain when a
-    direct path of M·B unknowns is projected away.
+    Each subcarrier has K_I·R·K_P ≥ 1.5·M·B scalar measurements, so that some remain when a direct
+    path of M·B unknowns is projected out.
     """
     x_changes, combiner_changes = rng.choice(((0, 1), (0, 1), (1, 1), (1, 1), (1, 0)))
     ms = rng.choice((2, 2, 4, 4, (2, 2), 8) if x_changes else (1, 1, 1, 2, 4))
@@ -93,9 +95,9 @@ def _schedule(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
         keys["angles"] = "grid"
     fewest = max(1.5 * M * B, 16)
     most = max(_MOST_NUMBERS / subcarriers, fewest)
-    # The larger of two draws makes schedules that are too short less common than the others.
-    numbers = max(log_uniform(rng, fewest, most) for _ in range(2))
-    return keys | {"K_I": max(math.ceil(numbers / (R * K_P)), 8)}
+    # Taking the larger of two draws makes short schedules less common.
+    measurements = max(log_uniform(rng, fewest, most) for _ in range(2))
+    return keys | {"K_I": max(math.ceil(measurements / (R * K_P)), 8)}
 
 
 def _settings(rng: random.Random, L: int) -> int:
@@ -107,5 +109,5 @@ def _size(shape: Any) -> int:
     return Array(as_shape("shape", shape)).size
 
 
-# Each kind's share of these scenarios, in percent.
+# Each function draws one kind of scenario, and is chosen with this probability in percent.
 _KINDS = {_few_chains: 45, _few_pilots: 10, _schedule: 45}

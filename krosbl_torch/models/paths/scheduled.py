@@ -1,7 +1,8 @@
-"""The paths' columns under pilots or combiners that change with the setting.
+"""The paths' dictionary columns under pilots or combiners that change with the setting.
 
-A column is then a Kronecker product only within each setting. `Slots` forms the whole column, with
-its N entries, from the surface's factor and the far end's.
+A column is then a Kronecker product only within each of the K settings. `Slots` forms the whole
+column, with its N = K·K_P·R entries, from the path's factors at the surface and at the far end. A
+link's far end is the user's or the station's array. "..." is the four leading axes of this package.
 """
 
 from typing import NamedTuple
@@ -14,46 +15,59 @@ from krosbl_torch.physics.settings import USER
 
 
 class Slots(NamedTuple):
-    """What each setting observes of the Q antennas at one link's far end, and of the other end.
+    """Each setting's sensing matrices at the far ends of the fitted link and of the other link.
 
-    For the user's link these are the pilots and the combiner, and for the station's the reverse.
+    The fitted link's end has Q antennas and R outputs, and the other end has Q' antennas and R'
+    outputs. The sensing matrix is X_kᵀ at the user, whose outputs are the K_P pilot symbols, and
+    the combiner W_k at the station.
     """
 
     schedule: Schedule
-    side: int
+    side: int  # the fitted link: USER or STATION
     of_own: Tensor  # (..., K, R, Q)
-    of_other: Tensor | None  # (..., K, R', Q'), or None if the surface's axis has applied it
+    of_other: Tensor | None  # (..., K, R', Q'), or None if the surface's factor includes it
 
     @staticmethod
     def of_link(schedule: Schedule, side: int) -> "Slots":
+        """Return the sensing matrices for fitting the link on this `side`."""
         ends = schedule.X.mT, schedule.W
         return Slots(schedule, side, ends[side], ends[1 - side])
 
     @staticmethod
     def of_cascade(schedule: Schedule) -> "Slots":
-        """Return the slots of paths that have a direction at both ends, so that Q = M·B."""
+        """Return the sensing matrices for cascaded paths, which have a direction at both ends.
+
+        The two ends count as one, with Q = M·B antenna pairs and K_P·R outputs in each setting.
+        """
         of_both = schedule.matrix().unflatten(-2, (schedule.X.shape[-3], -1))
         return Slots(schedule, USER, of_both, None)
 
     def columns(self, first: Tensor, later: Tensor) -> Tensor:
-        """Return the columns and their derivatives (..., 1 + D1 + D2, P, N), from the surface's
-        factor (..., 1 + D1, P, Q'·K or R'·K) and the far end's (..., 1 + D2, P, Q)."""
+        """Return the columns of P paths and their derivatives, (..., 1 + D1 + D2, P, N).
+
+        `first` (..., 1 + D1, P, Q'·K) is the factor at the surface, followed by its derivatives in
+        D1 coordinates. Its last axis is R'·K if `of_other` is None. `later` (..., 1 + D2, P, Q) is
+        the factor at the far end's antennas, followed by its derivatives in D2 coordinates.
+        """
         first = first.unflatten(-1, (-1, self.of_own.shape[-3])).mT
         if self.of_other is not None:
             first = torch.einsum("...dpkq,...krq->...dpkr", first, self.of_other)
         seen = later.flatten(-3, -2) @ self.of_own.flatten(-3, -2).mT
         later = seen.unflatten(-2, later.shape[-3:-1]).unflatten(-1, self.of_own.shape[-3:-1])
-        # For both links, the entries are in the order of the settings, pilots and outputs.
+        # For both links, the entries are in the order [setting, pilot symbol, combiner output].
         own, other = (-1, -2) if self.side == USER else (-2, -1)
         first, later = first.unsqueeze(other), later.unsqueeze(own)
-        plain_later, moved_later = later.tensor_split([1], 4)
-        columns = torch.cat([first * plain_later, first.narrow(4, 0, 1) * moved_later], 4)
+        end_values, end_slopes = later.tensor_split([1], 4)
+        columns = torch.cat([first * end_values, first.narrow(4, 0, 1) * end_slopes], 4)
         rows = self.schedule.cleared_rows(columns.flatten(-3).flatten(-3, -2))
         return rows.unflatten(-2, columns.shape[4:6])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """Take a residual (..., N, 1) back to the surface's axis and the far end's antennas:
-        (..., Q'·K or R'·K, Q)."""
+        """Apply the adjoints of both ends' sensing matrices to a residual y (..., N, 1).
+
+        The result is (..., Q'·K, Q), or (..., R'·K, Q) if `of_other` is None. Its two axes are the
+        last axes of `first` and `later` in `columns`.
+        """
         (K, R), y = self.of_own.shape[-3:-1], y.squeeze(-1)
         y = y.unflatten(-1, (K, R, -1)).mT if self.side == USER else y.unflatten(-1, (K, -1, R))
         back = y @ self.of_own.conj().to(y.dtype)

@@ -1,5 +1,8 @@
-"""The surface's axis where the other link does not simply multiply each element's setting: under
-groups of elements, coupling, or a schedule."""
+"""The surface's factor of the path dictionary, with an explicit sensing matrix.
+
+`Axis` multiplies the other link and each setting element by element. That product does not hold for
+groups of connected elements, for mutual coupling, or under a schedule.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,20 +15,28 @@ from krosbl_torch.physics.settings import Diagonal, Settings
 
 
 class WiredAxis(NamedTuple):
-    """An `Axis` whose sensing matrix is formed once, as soon as the other link is given."""
+    """An `Axis` whose sensing matrix is formed once, as soon as the other link is given.
+
+    The surface has Q elements and K settings, and the other link has R outputs. The methods have
+    the meanings and the shapes of those of `Axis`.
+    """
 
     aperture: Any
     settings: Settings  # of unit norm
     other_link: Any = None  # (..., R, Q)
-    rows: Any = None  # (..., R·K, Q)
-    # As in `Axis`. Without them, the search takes the columns' energies from `rows`.
+    rows: Any = None  # (..., R·K, Q): the sensing matrix, which includes the other link
+    # The next two fields are as in `Axis`. If they are None, the search for new paths computes
+    # the columns' energies from `rows`.
     lags: Tensor | None = None
     other_paths: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
     def scheduled(axis: Axis, of_other: Tensor) -> "WiredAxis":
-        """Return an axis whose other link (..., Q', Q) each setting observes through its own
-        matrix (..., K, R, Q')."""
+        """Return `axis` with a schedule's matrices at the other link's far end applied to it.
+
+        `axis.other_link` (..., Q', Q) has a row for each of that end's Q' antennas. `of_other`
+        (..., K, R, Q') holds each setting's combiner or transposed pilots.
+        """
         assert axis.other_link is not None
         by_output = of_other.transpose(-2, -3)
         seen = (by_output.flatten(-3, -2) @ axis.other_link).unflatten(-2, by_output.shape[-3:-1])

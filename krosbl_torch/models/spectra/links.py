@@ -216,7 +216,13 @@ def posteriors(
 def _under_schedule(
     view: SpectrumView, links: SpectrumState, side: int, noise: Tensor
 ) -> Sequence[SpectrumPosterior]:
-    """Return `posteriors` under a schedule, where each received number mixes all beams."""
+    """Return the posterior of each group of beams of the link on this `side`, under a schedule.
+
+    `noise` (..., J, E') is the variance in each of the J groups and the other link's E' beams.
+    Each scalar measurement mixes all beams, so their average is used as one noise variance. The
+    E-step is exact for a moving user's link, and for at most `MOST_EXACT` measurements unless
+    several users share the link. Otherwise the groups are fitted in turn to the residual.
+    """
     assert view.scheduled is not None
     (y, schedule), link, timing = view.scheduled, links.link(side), view.timing
     sizes, moves = groups(link.mean.shape[3]), timing is not None and side == USER
@@ -224,6 +230,7 @@ def _under_schedule(
     is_exact = moves or (users == 1 and schedule.size <= MOST_EXACT)
     y = y if is_exact else view.scheduled.residual(_channels(view, links))
 
+    # `by_beam` (..., E', K, L) is each of the other link's E' beams times each setting.
     if timing is not None and side == STATION:
         by_beam = links.user.course.rows(timing)
     else:
@@ -232,7 +239,7 @@ def _under_schedule(
     removed = schedule.removed
     if side == STATION:
         y = y.mT
-    elif removed is not None:  # from the order [k, p, r] to [k, r, p]
+    elif removed is not None:  # Reorder [setting, pilot, output] to [setting, output, pilot].
         removed = removed.unflatten(3, y.mT.shape[3:]).transpose(4, 5).flatten(3, 5)
     variance = (noise.mean(-1) * noise.new_tensor(sizes)).sum(-1) / sum(sizes)
     weight = variance.rsqrt()[..., None, None, None]

@@ -158,14 +158,20 @@ class SpectrumView(NamedTuple):
 
 
 def _under_schedule(pilots: Measurement) -> SpectrumView:
-    """View pilots that show no eigenbeams by themselves. A rough fit of paths supplies those."""
+    """Return the view of a measurement whose pilots or combiner change with the setting.
+
+    The eigenbeams cannot be computed from Y, since each setting observes a different subspace of
+    the antennas. They are computed from the channels (n, F, K, B, M) that a few classical path
+    layers estimate. The view's `y` holds those channels and serves only to initialise the layers.
+    The layers fit `scheduled`, which holds the true Y and the schedule in the eigenbeams' basis.
+    """
     user, station = rough_links(pilots)
     with torch.no_grad():
-        guessed = Links(station, user.mT)
+        rough = Links(station, user.mT)
         Theta = pilots.grouped(kron.normalised(pilots.Theta, 2)[0]).unsqueeze(2)
-        channels = guessed.under(Theta).flatten(0, 1)
-        whole = replace(pilots, Y=channels, schedule=None, noise_var=noise_bound(pilots))
-        view = SpectrumView.of(whole.assuming(station_start=None), all_beams=True)
+        channels = rough.under(Theta).flatten(0, 1)
+        unscheduled = replace(pilots, Y=channels, schedule=None, noise_var=noise_bound(pilots))
+        view = SpectrumView.of(unscheduled.assuming(station_start=None), all_beams=True)
 
     Y, Theta, _, size, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
     samples, K, K_P = Y.shape[2:].numel(), Theta.shape[-2], Y.shape[-1]
@@ -173,8 +179,10 @@ def _under_schedule(pilots: Measurement) -> SpectrumView:
     schedule = trees.each(lambda tensor: tensor.unsqueeze(2), pilots.grouped_schedule())
     assert schedule is not None
     ms, bs = view.ends
+    # In the eigenbeams' basis, X is (..., K, E_ms, K_P) and W is (..., K, R, E_bs).
     X, W = ms.beams.conj().unsqueeze(3) @ schedule.X, schedule.W @ bs.beams.mH.unsqueeze(3)
     noise_var = pilots.grouped(noise_bound(pilots)).unsqueeze(2) / (size + (size == 0)).square()
+    # Only the field `outputs` is set, to the rough H_bs (..., B, L). The other fields are empty.
     first = StationStart(station[..., :0], station[..., :0], station, station[..., :0])
     return view._replace(
         settings=settings_of(settings, pilots.arrays.irs.size),
