@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
@@ -73,11 +74,16 @@ def cascade(H_bs: Tensor, H_ms: Tensor) -> Tensor:
 
 
 def split(cascaded: Tensor, bs_antennas: int) -> Links:
-    """Return the links whose `cascade` is nearest to a cascaded channel (..., M·B, L)."""
-    by_element = cascaded.mT.unflatten(-1, (-1, bs_antennas))
-    factors = kron.rank_one_factors(by_element.flatten(0, -3).mT)
-    station, user = (factor.view(*by_element.shape[:-2], -1) for factor in factors)
-    return Links(station.mT, user)
+    """Return two links whose `cascade` is a cascaded channel (..., M·B, L), or is near to it.
+
+    At each element, the station's link is the channel of the user's strongest antenna, and the
+    user's link follows by least squares. That is exact if the channel has rank one there.
+    """
+    channel = cascaded.unflatten(-2, (-1, bs_antennas))
+    sizes = torch.view_as_real(channel.detach().resolve_conj()).abs().sum(-3).sum(-1)
+    strongest = channel.take_along_dim(sizes.argmax(-2)[..., None, None, :], -3).squeeze(-3)
+    station = kron.normalised(strongest.mT, 1)[0].mT
+    return Links(station, (channel * station.conj().unsqueeze(-3)).sum(-2).mT)
 
 
 def cascade_factored(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
