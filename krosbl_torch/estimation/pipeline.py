@@ -25,7 +25,7 @@ from krosbl_torch.estimation.methods import Method
 from krosbl_torch.estimation.precision import in_least_precision, in_precision
 from krosbl_torch.models.paths.band import completed
 from krosbl_torch.models.paths.network import PathNetwork
-from krosbl_torch.physics.despreading import despread, pilot_ranks
+from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
@@ -71,7 +71,7 @@ def _fit(
         return replace(subcarriers.one_by_one(fit, pilots), frequencies=pilots.frequencies)
 
     def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
-        some, users, rank = pilots[rows], pilots.users, int(ranks[rows][0])
+        some, users = pilots[rows], pilots.users
         # A fit of paths holds many arrays like the pilots, and only a few like the channel.
         entries = math.prod(some.channel_shape), some.Y.shape[2:].numel() * 24 * method.whole_link
         size = chunk_size(max(entries) * dtype.itemsize, some.Y.device)
@@ -79,17 +79,14 @@ def _fit(
 
         def work(groups: slice) -> ChannelEstimate:
             chunk = some[groups.start * users : groups.stop * users]
-            return _fit_chunk(method, chunk.to(dtype), rank)
+            return _fit_chunk(method, chunk.to(dtype))
 
         parts = map_chunks(work, len(some) // users, max(size // users, 1), parallel=parallel)
         return _joined(parts, len(some), bar)
 
     kept = pilots.most_in_group((pilots.each_weight() > 0).sum(1))
-    ranks = pilots.most_in_group(pilot_ranks(pilots)) if method.despreads else 0 * kept
-    # Those who keep equally many settings and pilots go together.
-    keys = kept * (pilots.X.shape[2] + 1) + ranks
     with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
-        estimate = trees.by_key(in_chunks, keys)
+        estimate = trees.by_key(in_chunks, kept)  # those who keep equally many settings go together
     estimate = direct.none(pilots, estimate) if estimate.direct is None else estimate
     return replace(
         estimate,
@@ -104,9 +101,9 @@ def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
     return subcarriers.squeezed(estimate, 1) if estimate.frequencies is None else estimate
 
 
-def _fit_chunk(method: Method, pilots: Measurement, rank: int) -> ChannelEstimate:
-    """Project out the weights, what lies outside the span of an X of this `rank`, the direct path
-    and any deficient rank of the settings, and call the method."""
+def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
+    """Project out the weights, what lies outside the span of X, the direct path and any deficient
+    rank of the settings, and call the method."""
     # The grid methods, and any call that records gradients, keep the caller's precision.
     is_free = (
         method.whole_link and method.module is not None and method.module.prefers_single_precision
@@ -118,7 +115,7 @@ def _fit_chunk(method: Method, pilots: Measurement, rank: int) -> ChannelEstimat
     fit = partial(with_band_axis, function)
     pilots = pilots.equalised()
     if method.despreads:
-        pilots = despread(pilots, rank)
+        pilots = despread(pilots)
     if method.weighs_candidates:  # it takes the next three steps itself
         found = fit(pilots)
     else:

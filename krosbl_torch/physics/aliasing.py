@@ -36,7 +36,9 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
     """Return the NMSE (n, 3) from what Theta, X and the combiner each cannot tell apart, at a
     pooled SNR (n,) or at any."""
     limits = CLEAREST, CLEAREST_AT_AN_END, CLEAREST_AT_AN_END
-    clear = pilots.Y.new_tensor(limits, dtype=torch.float64).unsqueeze(1).expand(-1, len(pilots))
+    clear = (
+        pilots.Y.real.new_tensor(limits, dtype=torch.float64).unsqueeze(1).expand(-1, len(pilots))
+    )
     by_array = clear if snr is None else clear.minimum(snr / PATHS)
 
     def along(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:

@@ -77,7 +77,7 @@ def test_the_columns_of_either_link_are_the_jacobian_of_the_dense_pilots(side):
         return torch.einsum("jk,kfmb->fjmb", pilots.mixing[0], each) / math.sqrt(2 * 2 * 4)
 
     def as_measured(point):
-        return two_links.as_measured(dense(point), side, None).flatten()
+        return two_links.as_measured(view, dense(point), side, None).flatten()
 
     coordinates, gains, _ = links.link(side).paths
     point = coordinates.mT.flatten()
