@@ -70,6 +70,7 @@ class Method(NamedTuple):
     band: bool = False  # it takes the subcarriers as a fourth axis
     as_given: bool = False  # it must see the settings unmixed, unless a direct path forbids
     serves: Collection[str] = ()  # those of `Measurement.surface_arguments` that it can take
+    despreads: bool = False  # it is given only the part of Y within the span of X
     module: Any = None  # the `ChannelEstimator` that it has built, if any
 
     @property
@@ -84,11 +85,6 @@ class Method(NamedTuple):
     @property
     def weighs_candidates(self) -> bool:
         return self.module is not None and self.module.weighs_candidates
-
-    @property
-    def despreads(self) -> bool:
-        """Whether this bound method is given only the part of Y within the span of X."""
-        return self.whole_link and self.module is not None and self.module.despreads
 
     def network(self, kind: type, default: str) -> Any:
         """Return this bound method's own network of a kind, or else the shipped one `default`."""
@@ -106,6 +102,7 @@ class Method(NamedTuple):
                 builds=False,
                 parallel=self.parallel and built.thread_safe,
                 band=built.takes_band,
+                despreads=self.whole_link and built.despreads,
                 module=built,
             )
         return self._replace(function=built, builds=False)

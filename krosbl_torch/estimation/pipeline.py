@@ -58,7 +58,8 @@ def run_for_training(method: Method, pilots: Measurement, dtype: torch.dtype) ->
     """Like `run`, but return only a network's `stages`, and treat `direct=None` as False."""
     require(pilots.options.drift is None, "training needs the pilots' phases: leave out y_as")
     if method.module is not None:
-        method = Method(method.module.stages, parallel=False, band=method.band)
+        stages = method.module.stages
+        method = Method(stages, parallel=False, band=method.band, despreads=method.despreads)
     return _fit(method, pilots.without(pilots.lost_settings()), dtype)
 
 

@@ -52,7 +52,7 @@ def test_nan_is_refused_by_naming_the_setting_and_the_cure():
 
 def test_an_x_or_a_variance_for_each_setting_is_not_taken_for_a_batch():
     Y, X, Theta = (tensor[0] for tensor in simulate(1, **LINK)[:3])
-    with pytest.raises(KroSBLError, match="pass x_as=.per_setting"):
+    with pytest.raises(KroSBLError, match='pass x_as="per_setting"'):
         estimate_channel(Y, X.expand(14, 2, 2), Theta)
     with pytest.raises(KroSBLError, match="weights=1/noise_var"):
         estimate_channel(Y, X, Theta, torch.ones(14))
