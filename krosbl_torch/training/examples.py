@@ -23,7 +23,6 @@ from krosbl_torch.simulation.survey_radios import radio_keys
 from krosbl_torch.simulation.survey_surfaces import surface_keys
 
 LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
-_KEYS = {None: survey.training_keys, "surfaces": surface_keys, "radios": radio_keys}
 _LINKS = 8  # A scenario has this many links, unless more users share one.
 _SNR_DB = (-12.0, 42.0)
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
@@ -61,7 +60,8 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     family: None for an ordinary link, "surfaces" or "radios".
     """
     rng, generator = random.Random(f"referee {seed} {index}"), seeded(seed, "train", index)
-    keys = _KEYS[family](rng)
+    draw_keys = {None: survey.training_keys, "surfaces": surface_keys, "radios": radio_keys}
+    keys = draw_keys[family](rng)
     users = keys.get("users", 1)
     if users > 1 and rng.random() < 0.2:  # the caller is mistaken that they share a link
         keys["users"] = 1
