@@ -71,7 +71,7 @@ class Fits:
         size = size.clamp_min(torch.finfo(varying.dtype).eps)
         self._mean = self._mean / size.view(-1, 1, 1).to(varying.real)
         self._beams = [
-            kron.leading_left_vector(rows.mH).unsqueeze(2) for rows in self._arranged(self._varying)
+            kron.leading_left_vector(rows.mH).unsqueeze(1) for rows in self._arranged(self._varying)
         ]
 
         # At unit scale, the varying pilots have unit energy, and so has a channel that gives them.
@@ -300,9 +300,11 @@ class Fits:
         # The residual's excess over the noise, in standard deviations of the noise's energy.
         excesses = [(kron.divide(left, bound) - 1) * math.sqrt(K * E)]
         # Noise is white, but signal that the fit has missed lies mostly in the pilots' beams.
-        for matrices, beam in zip(self._arranged(residual), self._beams, strict=True):
+        for matrices, beams in zip(
+            self._arranged(residual), self._beams_of(predicted, rows), strict=True
+        ):
             count, size = matrices.shape[1] * max(K - 1, 1) / K, matrices.shape[2]
-            in_beam = kron.energy(matrices @ beam[rows]).double()
+            in_beam = kron.energy((matrices * beams).sum(2)).double()
             missed = (in_beam - (left - in_beam) / max(size - 1, 1)) * (size > 1)
             white_rank = count * size / (count + size)
             excesses += [
@@ -314,6 +316,15 @@ class Fits:
         others.append(False if estimate._robust is None else estimate._robust)
         others.append(estimate.predicted_nmse is None)
         return _stacked(ratios, others, left)
+
+    def _beams_of(self, predicted: Tensor, rows: Tensor | slice) -> list[Tensor]:
+        """Return the strongest beam (m, 1 or rows, columns) for each matrix of `_arranged`.
+
+        Under a schedule each row has its own beam: the direction of a fit's `predicted` pilots.
+        """
+        if self.pilots.schedule is None:
+            return [beam[rows] for beam in self._beams]
+        return [kron.unit(matrices).conj() for matrices in self._arranged(predicted)]
 
     def _arranged(self, pilots: Tensor) -> list[Tensor]:
         """Arrange pilots (m, K, E) as three matrices (m, rows, columns). The columns are all that a

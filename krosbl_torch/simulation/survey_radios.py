@@ -10,8 +10,8 @@ from krosbl_torch.simulation.survey import log_uniform
 
 # These are shapes of the surface. A value that is repeated in a tuple is drawn more often.
 _SMALL = (16, 24, 32, 64, (4, 4), (4, 4), (4, 6), (4, 8), (6, 6), (8, 8), (8, 8), (8, 8))
-_LARGE = (256, (16, 16), (16, 16))
-_LARGE_SHARE = 0.06  # This is the probability that the surface is drawn from `_LARGE`.
+_LARGE = (128, 256, (8, 16), (12, 12), (16, 16), (16, 16))
+_LARGE_SHARE = 0.25  # This is the probability that the surface is drawn from `_LARGE`.
 _MODELS = (
     "sparse",
     "sparse",
@@ -24,7 +24,7 @@ _MODELS = (
 )
 # A schedule has at most about this many scalar measurements, summed over the subcarriers, since the
 # time of a fit grows quickly with their number.
-_MOST_NUMBERS = 500
+_MOST_NUMBERS = 400
 
 
 def radio_keys(rng: random.Random) -> dict[str, Any]:
@@ -110,4 +110,4 @@ def _size(shape: Any) -> int:
 
 
 # Each function draws one kind of scenario, and is chosen with this probability in percent.
-_KINDS = {_few_chains: 45, _few_pilots: 10, _schedule: 45}
+_KINDS = {_few_chains: 38, _few_pilots: 8, _schedule: 54}

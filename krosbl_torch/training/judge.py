@@ -33,7 +33,7 @@ from krosbl_torch.training.states import only, random_state, with_starts
 JUDGE = "judge.ckpt"
 _STEPS_PER_SCENARIO = 2.5  # Each phase takes this many steps for each scenario that was drawn.
 # So many scenarios of each further family are drawn for each ordinary one.
-_FURTHER = {"surfaces": 0.4, "radios": 0.25}
+_FURTHER = {"surfaces": 0.4, "radios": 0.4}
 _FURTHER_RATE = 0.4  # Their share of the learning rate: with so few examples, more would overfit.
 _BATCH = 384  # A step has this many links.
 _STATES_PER_LINK = 8  # The second phase measures the gain in this many states of each link.

@@ -221,9 +221,23 @@ def _pairs(view: PathView, user: PathList, station: PathList) -> tuple[Tensor, T
 def with_model_error(view: PathView, fit: PathFit) -> PathFit:
     """Add the model's own error to a fit's, as shown by a residual that exceeds the noise."""
     dof, loads = view.samples - fit.parameters, load(view, fit)
-    missing = _rate(view, fit) * excess(view, fit.residual, dof)
+    missing = _rate(view, fit) * excess(_with_noise_left_by(view, fit), fit.residual, dof)
     error = fit.error * (1 + _CHOSEN * loads.clamp_max(1))
     return fit._replace(error=error + before_absorption(missing, loads))
+
+
+def _with_noise_left_by(view: PathView, fit: PathFit) -> PathView:
+    """Return the view with the bound on the noise that a fit gives under a schedule.
+
+    A schedule's pilots have full rank, so their eigenvalues hardly bound the noise. The residual
+    does, and best outside the fit's beam, where there is less signal that it may have missed.
+    """
+    if view.schedule is None:
+        return view
+    bound = view.noise_bound.minimum(fit.residual_var(view))
+    has_other_beams = view.samples >= 2 * view.y.shape[-3]
+    beyond_beam = variances_by_beam(view, fit)[1]
+    return view._replace(noise_bound=bound.minimum(beyond_beam).where(has_other_beams, bound))
 
 
 def before_absorption(left: Tensor, loads: Tensor) -> Tensor:
@@ -242,8 +256,7 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
         return fit._replace(error=error)
 
     some, first = stacks.take((view, fit), rows)
-    if some.schedule is not None:  # its pilots have full rank, and so hardly bound the noise
-        some = some._replace(noise_bound=some.noise_bound.minimum(first.residual_var(some)))
+    some = _with_noise_left_by(some, first)
     seen = some.with_some_held_out()
     second = refit(rows, seen)
     unseen = some.samples - seen.samples
@@ -306,10 +319,17 @@ def signal_pilots(view: PathView, residual: Tensor) -> Tensor:
 
 
 def variances_by_beam(view: PathView, fit: PathFit) -> tuple[Tensor, Tensor]:
-    """Return the residual's variance (...) in the fitted pilots' strongest beam, and beyond it."""
+    """Return the residual's variance (...) in the fitted pilots' strongest beam, and beyond it.
+
+    Under a schedule each setting has its own beam, which is the direction of its fitted pilots.
+    """
     left, fitted = _by_setting(fit.residual), _by_setting(view.y - fit.residual)
-    beam = kron.leading_left_vector(fitted.mH.flatten(0, 3)).view(*left.shape[:4], -1, 1)
-    along, settings = kron.energy(left @ beam, 2), left.shape[-2]
+    if view.schedule is None:
+        beam = kron.leading_left_vector(fitted.mH.flatten(0, 3)).view(*left.shape[:4], -1, 1)
+        in_beam = (left @ beam).squeeze(-1)
+    else:
+        in_beam = (left * kron.unit(fitted).conj()).sum(-1)
+    along, settings = kron.energy(in_beam, 1), left.shape[-2]
     return (
         residual_var_of(along, settings - fit.parameters, view.noise_var),
         residual_var_of(kron.energy(left, 2) - along, view.samples - settings, view.noise_var),

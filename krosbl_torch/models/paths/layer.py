@@ -229,8 +229,8 @@ def background(problem: PathProblem, posterior: PathPosterior) -> Tensor:
 
     Paths not yet found are not white noise: they share the other link, and often the beam.
     """
-    if problem.slots is not None:  # each setting has other beams, so all paths share the residual
-        return posterior.residual_var.unsqueeze(-1).expand_as(posterior.paths.gamma)
+    if problem.slots is not None:
+        return _background_by_setting(problem, posterior)
     other_link, ends = problem.axes[0].other_link, posterior.ends
     assert other_link is not None
     beam = (ends.conj() @ posterior.residual.mT).unflatten(-1, (other_link.shape[-2], -1))
@@ -239,6 +239,19 @@ def background(problem: PathProblem, posterior: PathPosterior) -> Tensor:
     energy = kron.energy(other_link, 2).unsqueeze(-1) * kron.energy(ends, 1)
     weights = stacks.pool(energy, lists) * beam.shape[-1]
     return stacks.pool(overlaps.real.sum((-1, -2)), lists) / (weights + 1e-12)
+
+
+def _background_by_setting(problem: PathProblem, posterior: PathPosterior) -> Tensor:
+    """Return `background` under a schedule, where a path has another beam in each setting.
+
+    That beam is the part of the path's column which belongs to the setting.
+    """
+    assert problem.slots is not None
+    settings, lists = problem.slots.of_own.shape[-3], posterior.residual_energy.shape
+    columns = problem.columns(posterior.paths.coordinates)[0].squeeze(-3)  # (..., P, N)
+    matches = (columns.conj() * posterior.residual.mT).unflatten(-1, (settings, -1)).sum(-1)
+    energy = stacks.pool(kron.energy(columns, 1), lists)
+    return stacks.pool(kron.energy(matches, 1), lists) / (energy + 1e-12)
 
 
 def _closeness(problem: PathProblem, coordinates: Tensor) -> list[Tensor]:

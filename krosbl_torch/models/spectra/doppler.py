@@ -5,6 +5,7 @@ Each row of S has its own time, so y has the covariance Σ = I + (S·C·Sᴴ) �
 """
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -91,53 +92,98 @@ def infer_moving(
 ) -> SpectrumPosterior:
     """Take the E-step for y (..., E, E', K) with unit noise, the other link (..., E', L) and the
     `turns` (..., K_I, V). The mean is that at the latest time, and the variance that over all.
-
-    Its `course` holds the arguments of `Course.updated`.
     """
     beams, K_I = other_link.shape[-2], sent.shape[-2]
-
-    def blocks(matrix: Tensor) -> Tensor:
-        return matrix.unflatten(-1, (beams, K_I)).unflatten(-3, (beams, K_I))
-
-    def in_time(matrix: Tensor, T: Tensor) -> Tensor:
-        return (blocks(matrix) * T[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
-
-    def by_shift(matrix: Tensor) -> Tensor:
-        return (waves.mH.to(matrix) @ blocks(matrix).sum(-4).sum(-2) @ waves.to(matrix)).to(S)
-
-    S, reach = (other_link.unsqueeze(-2) * sent.unsqueeze(-3)).flatten(-3, -2), waves * delta
-    seen, T = [*grid.analyses(S)], reach @ waves.mH
-    cross = torch.cat([grid.synthesis(rows * gamma.unsqueeze(-3)) for rows in seen], -2)
-    gram = cross @ S.mH
-    system, mix = in_time(gram, T), torch.eye(S.shape[-2]).to(S)
+    S = (other_link.unsqueeze(-2) * sent.unsqueeze(-3)).flatten(-3, -2)
+    prior = TimedPrior.of(grid, S, [*grid.analyses(S)], gamma, delta, waves)
+    system, mix = prior.covariance, torch.eye(S.shape[-2]).to(S)
     if mixing is not None:  # each of the other link's beams is mixed alike
         mix = (mixing.unsqueeze(-3) @ mix.unflatten(0, (beams, K_I))).flatten(-3, -2)
         system = mix @ system @ mix.mH
     lower, given = cholesky(system, 1.0), (mix, y.flatten(-2).mT)
     white, white_y = (torch.linalg.solve_triangular(lower, each, upper=False) for each in given)
-    alpha = (white_y.mH @ white).conj().unflatten(-1, (beams, K_I))
     # Σ⁻¹ squares the condition number, and the errors are small differences of its products.
     wide = kron.widen(white)
-    precision = wide.mH @ wide
+    posterior = prior.posterior(white_y.mH @ white, wide.mH @ wide)
+    if not keep:
+        return posterior
+    cross = prior.cross.unflatten(-2, (beams, K_I))
+    return posterior._replace(explained=Explained(cross, white, waves * delta))
 
-    filters = (alpha.conj().unsqueeze(-3) * waves.mT[..., None, :, None, :]).flatten(-2)
-    parts = (filters @ cross.unsqueeze(-3) * delta.mT.unsqueeze(-3)).conj()
-    q = kron.abs2(grid.analysis(filters @ S.unsqueeze(-3))).mean(-4)
-    pairs = zip(seen, grid.analyses(in_time(precision.to(S), T.conj()) @ S), strict=True)
-    s = sum(torch.mul(*map(torch.view_as_real, pair)).sum(-4) for pair in pairs).sum(-1)  # type: ignore[union-attr]
-    probed = kron.widen(cross[..., grid.probes])
-    known = by_shift(precision * (probed.conj() @ probed.mT)) / probed.shape[-1]
-    prior = torch.diag_embed(delta.squeeze(-2) * gamma.sum((-1, -2)).unsqueeze(-1))
-    errors = prior - delta.mT * known * delta
-    of_shifts = (
-        (q * gamma.unsqueeze(-3)).sum((-1, -2)),
-        by_shift(precision * gram.conj()).diagonal(0, -2, -1).real.clamp_min(0),
-    )
-    return SpectrumPosterior(
-        mean=parts.sum(-2),
-        variance=variance_at(waves, errors).mean(-1),
-        q=(q * delta.mT.unsqueeze(-1)).sum(-3),
-        s=s.clamp_min(0),
-        explained=Explained(cross.unflatten(-2, (beams, K_I)), white, reach) if keep else None,
-        course=(parts, errors.unsqueeze(-3).expand(*parts.shape[:-1], -1), *of_shifts),
-    )
+
+class TimedPrior(NamedTuple):
+    """The prior C ⊗ T of a group of beams, as the R rows of a sensing matrix S see it.
+
+    The rows are in blocks of K, and row k of each block belongs to the time of setting k.
+    """
+
+    grid: AnyGrid
+    S: Tensor  # (..., R, L)
+    seen: list[Tensor]  # `grid.analyses(S)`
+    gamma: Tensor  # (..., N1, N2)
+    delta: Tensor  # (..., 1, V)
+    waves: Tensor  # (..., K, V): each Doppler component's phase factor at each setting's time
+    T: Tensor  # (..., K, K)
+    cross: Tensor  # (..., R, L): S·C
+    gram: Tensor  # (..., R, R): S·C·Sᴴ
+
+    @staticmethod
+    def of(
+        grid: AnyGrid, S: Tensor, seen: list[Tensor], gamma: Tensor, delta: Tensor, waves: Tensor
+    ) -> "TimedPrior":
+        cross = torch.cat([grid.synthesis(rows * gamma.unsqueeze(-3)) for rows in seen], -2)
+        T = (waves * delta) @ waves.mH
+        return TimedPrior(grid, S, seen, gamma, delta, waves, T, cross, cross @ S.mH)
+
+    @property
+    def covariance(self) -> Tensor:
+        """The covariance (..., R, R) of the noiseless rows: (S·C·Sᴴ) ∘ T."""
+        return self._times(self.gram, self.T)
+
+    def posterior(self, matched: Tensor, precision: Tensor) -> SpectrumPosterior:
+        """Return the posterior, from yᴴ·Σ⁻¹ (..., E, R) for each of the group's E beams, and from
+        Σ⁻¹ (..., R, R) in double precision. Its `course` holds the arguments of `Course.updated`.
+        """
+        grid, S, seen, gamma, delta, waves, T, cross, gram = self
+        by_time = matched.unflatten(-1, (-1, waves.shape[-2])).unsqueeze(-3)
+        filters = (by_time * waves.mT[..., None, :, None, :]).flatten(-2)
+        # `parts` (..., E, V, L) is the posterior mean of each beam's V Doppler components.
+        parts = (filters @ cross.unsqueeze(-3) * delta.mT.unsqueeze(-3)).conj()
+        q = kron.abs2(grid.analysis(filters @ S.unsqueeze(-3))).mean(-4)
+        weighted = grid.analyses(self._times(precision.to(S), T.conj()) @ S)
+        products = (
+            (torch.view_as_real(plain) * torch.view_as_real(other)).sum(-4)
+            for plain, other in zip(seen, weighted, strict=True)
+        )
+        s = reduce(torch.add, products).sum(-1)
+
+        # `errors` (..., V, V) is the components' error covariance at one element, averaged over the
+        # elements in `grid.probes`.
+        probed = kron.widen(cross[..., grid.probes])
+        known = self._by_shift(precision * (probed.conj() @ probed.mT)) / probed.shape[-1]
+        prior = torch.diag_embed(delta.squeeze(-2) * gamma.sum((-1, -2)).unsqueeze(-1))
+        errors = prior - delta.mT * known * delta
+        errors_of_beams = errors.unsqueeze(-3).expand(*parts.shape[:-1], -1)
+        q_of_shifts = (q * gamma.unsqueeze(-3)).sum((-1, -2))
+        s_of_shifts = self._by_shift(precision * gram.conj()).diagonal(0, -2, -1).real.clamp_min(0)
+        return SpectrumPosterior(
+            mean=parts.sum(-2),
+            variance=variance_at(waves, errors).mean(-1),
+            q=(q * delta.mT.unsqueeze(-1)).sum(-3),
+            s=s.clamp_min(0),
+            course=(parts, errors_of_beams, q_of_shifts, s_of_shifts),
+        )
+
+    def _blocks(self, matrix: Tensor) -> Tensor:
+        """Split a matrix (..., R, R) into blocks (..., R/K, K, R/K, K)."""
+        shape = -1, self.waves.shape[-2]
+        return matrix.unflatten(-1, shape).unflatten(-3, shape)
+
+    def _times(self, matrix: Tensor, T: Tensor) -> Tensor:
+        """Multiply each block of a matrix (..., R, R) elementwise by T (..., K, K)."""
+        return (self._blocks(matrix) * T[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+
+    def _by_shift(self, matrix: Tensor) -> Tensor:
+        """Take a matrix (..., R, R) from the rows to the Doppler components: (..., V, V)."""
+        waves = self.waves.to(matrix)
+        return (waves.mH @ self._blocks(matrix).sum(-4).sum(-2) @ waves).to(self.S)

@@ -21,9 +21,9 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.models.spectra.doppler import TimedPrior
 from krosbl_torch.models.spectra.grids import AnyGrid
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, cholesky, compressed, infer
-from krosbl_torch.physics.motion import variance_at
 from krosbl_torch.physics.schedule import Schedule
 
 MOST_EXACT = 640  # Up to this many measurements N, inverting Σ costs little compared with the FFTs.
@@ -71,72 +71,38 @@ def infer_jointly(
     setting's time, and `delta` (..., J, V) the groups' Doppler spectra. A static link is one
     component with a shift of zero.
     """
-    (K, A, B), moves = rows.y.shape[-3:], waves is not None
+    K, A, B = rows.y.shape[-3:]
     if waves is None or delta is None:
         waves, delta = rows.y.new_ones(K, 1), torch.ones_like(gamma[..., 0, :1])
-    S, waves = rows.S.flatten(-3, -2), waves.repeat_interleave(A, -2)
+    # From here on the measurements are in the order [other end's output, setting, own output].
+    S, y = (each.transpose(-3, -2).flatten(-3, -2) for each in (rows.S, rows.y))
+    removed = rows.removed
+    if removed is not None:
+        removed = removed.unflatten(-2, (K, A, B)).transpose(-4, -3).flatten(-4, -2)
     seen = [*grid.analyses(S)]
+    priors = [
+        TimedPrior.of(grid, S, seen, own, shares, waves)
+        for own, shares in zip(gamma.unbind(-3), delta.unsqueeze(-2).unbind(-3), strict=True)
+    ]
+    weights = torch.cat([rows.ends] * A, -3).split([*sizes], -1)  # (..., A·K, B, E_j) each
 
-    def over_outputs(matrix: Tensor, V: Tensor) -> Tensor:
-        """Return (matrix ⊗ ones(B, B)) ∘ (V·Vᴴ), which is (..., N, N), for a matrix (..., K·A, K·A)
-        and one group's weights V (..., K·A, B, E_j).
-        """
+    def term(prior: TimedPrior, V: Tensor) -> Tensor:
+        """Return one group's term (..., N, N) of Σ."""
         V = V.flatten(-3, -2)
         products = (V @ V.mH).unflatten(-1, (-1, B)).unflatten(-3, (-1, B))
-        return (products * matrix[..., :, None, :, None]).flatten(-2).flatten(-3, -2)
+        return (products * prior.covariance[..., :, None, :, None]).flatten(-2).flatten(-3, -2)
 
-    weights = rows.ends.repeat_interleave(A, -3).split([*sizes], -1)  # (..., K·A, B, E_j) each
-    groups = [*zip(weights, gamma.unbind(-3), delta.unsqueeze(-2).unbind(-3), strict=True)]
-    # For each group, `crosses` holds S·C_j (..., K·A, L), `grams` holds S·C_j·Sᴴ, and `in_time`
-    # holds T_j. The last two are (..., K·A, K·A).
-    crosses = [
-        torch.cat([grid.synthesis(part * own.unsqueeze(-3)) for part in seen], -2)
-        for _, own, _ in groups
-    ]
-    grams = [cross @ S.mH for cross in crosses]
-    in_time = [(waves * shares) @ waves.mH for *_, shares in groups]
-    terms = (over_outputs(gram * T, V) for gram, T, V in zip(grams, in_time, weights, strict=True))
-    precision = _precision(reduce(torch.add, terms), rows.removed)
-    # alpha = Σ⁻¹·y, which is reshaped to (..., K·A, B, 1).
-    alpha = precision @ kron.widen(rows.y).flatten(-3).unsqueeze(-1)
-    alpha, precision = alpha.to(S).unflatten(-2, (-1, B)), precision.unflatten(-1, (-1, B))
-
-    for (V, own, shares), cross, gram, T in zip(groups, crosses, grams, in_time, strict=True):
-        # `in_beam` (..., K·A, K·A) is Σ⁻¹ with its two axes of B outputs contracted with one beam's
+    precision = _precision(reduce(torch.add, map(term, priors, weights)), removed)
+    # alpha = Σ⁻¹·y, which is reshaped to (..., A·K, B, 1).
+    alpha = (precision @ kron.widen(y).flatten(-2).unsqueeze(-1)).to(S).unflatten(-2, (-1, B))
+    for prior, V in zip(priors, weights, strict=True):
+        # `in_beam` (..., A·K, A·K) is Σ⁻¹ with its two axes of B outputs contracted with one beam's
         # weights, averaged over the group's beams.
         flat = kron.widen(V).flatten(-3, -2)
-        products = (flat.conj() @ flat.mT / V.shape[-1]).unflatten(-1, (-1, B))
-        in_beam = (precision * products).sum(-1).unflatten(-2, (-1, B)).sum(-2)
-
-        def by_shift(matrix: Tensor, in_beam: Tensor = in_beam) -> Tensor:
-            wide = kron.widen(waves)
-            return (wide.mH @ (in_beam * matrix) @ wide).to(S)
-
-        # `parts` (..., E_j, V, L) is the posterior mean of each beam's V Doppler components.
-        filters = (alpha.conj() * V).sum(-2).mT.unsqueeze(-2) * waves.mT.unsqueeze(-3)
-        parts = (filters @ cross.unsqueeze(-3) * shares.mT.unsqueeze(-3)).conj()
-        q = kron.abs2(grid.analysis(filters @ S.unsqueeze(-3))).mean(-4)
-        weighted = grid.analysis((in_beam.to(S) * T.conj()) @ S)
-        s = (torch.cat(seen, -3).conj() * weighted).real.sum(-3)
-        # `errors` (..., V, V) is the components' error covariance at one element, averaged over the
-        # elements in `grid.probes`.
-        probed = kron.widen(cross[..., grid.probes])
-        known = by_shift(probed.conj() @ probed.mT) / probed.shape[-1]
-        prior = torch.diag_embed(shares.squeeze(-2) * own.sum((-1, -2)).unsqueeze(-1))
-        errors = prior - shares.mT * known * shares
-        course = None
-        if moves:
-            q_of_shifts = (q * own.unsqueeze(-3)).sum((-1, -2))
-            s_of_shifts = by_shift(gram.conj()).diagonal(0, -2, -1).real.clamp_min(0)
-            each_beam = errors.unsqueeze(-3).expand(*parts.shape[:-1], -1)
-            course = parts, each_beam, q_of_shifts, s_of_shifts
-        yield SpectrumPosterior(
-            mean=parts.sum(-2),
-            variance=variance_at(waves, errors).mean(-1),
-            q=(q * shares.mT.unsqueeze(-1)).sum(-3),
-            s=s.clamp_min(0),
-            course=course,
-        )
+        in_beam = precision * (flat.conj() @ (flat.mT / V.shape[-1]))
+        if B > 1:
+            in_beam = in_beam.unflatten(-1, (-1, B)).sum(-1).unflatten(-2, (-1, B)).sum(-2)
+        yield prior.posterior((alpha.conj() * V).sum(-2).mT, in_beam)
 
 
 def _precision(system: Tensor, removed: Tensor | None) -> Tensor:
@@ -146,13 +112,12 @@ def _precision(system: Tensor, removed: Tensor | None) -> Tensor:
     those columns to zero.
     """
     lower = kron.widen(cholesky(system, 1.0))
-    white = torch.linalg.solve_triangular(lower, torch.eye(lower.shape[-1]).to(lower), upper=False)
-    if removed is not None:
-        white_removed = white @ kron.widen(removed)
-        spare = torch.diag_embed(~removed.any(-2))
-        gram = white_removed.mH @ white_removed + spare
-        white = white - white_removed @ torch.linalg.solve(gram, white_removed.mH @ white)
-    return white.mH @ white
+    precision = torch.cholesky_inverse(lower)
+    if removed is None:
+        return precision
+    along = precision @ kron.widen(removed)
+    gram = kron.widen(removed).mH @ along + torch.diag_embed(~removed.any(-2))
+    return precision - along @ torch.linalg.solve(gram, along.mH)
 
 
 def infer_in_turn(
