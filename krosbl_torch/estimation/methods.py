@@ -69,7 +69,7 @@ class Method(NamedTuple):
     whole_link: bool = False  # it takes a band, the near field and users, and checks its forecast
     band: bool = False  # it takes the subcarriers as a fourth axis
     as_given: bool = False  # it must see the settings unmixed, unless a direct path forbids
-    serves: Collection[str] = ()  # those of `Measurement.surface_arguments` that it can take
+    serves: Collection[str] = ()  # those of `Measurement.model_arguments` that it can take
     despreads: bool = False  # it is given only the part of Y within the span of X
     module: Any = None  # the `ChannelEstimator` that it has built, if any
 
@@ -112,8 +112,8 @@ class Method(NamedTuple):
         return self._replace(function=partial(self.function, depths=depths)) if depths else self
 
     def refused(self, pilots: Measurement) -> list[str]:
-        """Return the caller's `surface_arguments` that this method cannot take."""
-        return [name for name in pilots.surface_arguments if name not in self.serves]
+        """Return the caller's `model_arguments` that this method cannot take."""
+        return [name for name in pilots.model_arguments if name not in self.serves]
 
     def accept(self, pilots: Measurement) -> Measurement:
         """Return a caller's measurement as this bound method takes it."""

@@ -21,7 +21,7 @@ from krosbl_torch.result import ChannelEstimate, Paths
 def may_lie_on_grid(pilots: Measurement) -> bool:
     """Whether this is the paper's kind of link, with a grid that is coarser than the surface."""
     plain = pilots.frequencies is None and pilots.times is None and not pilots.options.near_field
-    lines = all(len(array.shape) == 1 for array in pilots.arrays) and not pilots.surface_arguments
+    lines = all(len(array.shape) == 1 for array in pilots.arrays) and not pilots.model_arguments
     cheap = max(pilots.Y.shape[2:]) <= PAPER_GRID**2  # a layer's cost is cubic in each axis of Y
     return plain and lines and cheap and pilots.arrays.irs.size > PAPER_GRID
 

@@ -1,6 +1,6 @@
 """Reading the combiner W: one matrix (R, B), or one for each setting.
 
-W multiplies the antennas' signals from the left, as it is stored. Many papers write Wᴴ·r, so a W
+The outputs are W·r for the antennas' signals r, with no conjugate. Many papers write Wᴴ·r, so a W
 that is stored as B×R most likely needs a conjugate too. Such a W is never transposed unasked.
 """
 
@@ -30,7 +30,11 @@ class Received(NamedTuple):
 
 
 def fixed_combiner(file: Variables, Y: Received) -> np.ndarray | None:
-    """Load the combiner W (R, B). Skip a W that looks like the noise, which the paper calls W."""
+    """Load the combiner W (R, B).
+
+    The paper calls the noise W. So a W that has the noise's shape is skipped, unless the caller has
+    named it as the combiner.
+    """
     if "W" not in file.stored:
         return None
     shape, named = file.stored["W"].shape, "W" in file.names
@@ -76,7 +80,7 @@ def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.nda
             f"combiner_as=per_setting needs a variable W, {convention.wanted('W')}. Found "
             f"{file.inventory()}. If it has another name, give that as {file.key('W')}"
         )
-    array, ours = file.load("W"), convention.ours("W")
+    array, internal_axes = file.load("W"), convention.ours("W")
     if declared is None:
         fitting = _fitting(array, convention, Y)
         transposed = [layout for layout in fitting if _is_transposed(layout)]
@@ -89,7 +93,9 @@ def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.nda
                 f"conjugate, say {key}=[{','.join(transposed[0].axes)}]"
             )
     else:
-        fitting = [x for x in [layouts.declared(key, declared, array, ours)] if _fits(x, Y)]
+        fitting = [
+            x for x in [layouts.declared(key, declared, array, internal_axes)] if _fits(x, Y)
+        ]
     require(
         fitting,
         f"W is {show(array.shape)}, but combiner_as=per_setting needs {convention.wanted('W')}, "
@@ -107,7 +113,7 @@ def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.nda
             f"the sizes allow nothing else. No conjugate was taken: {_ADJOINT_HINT}"
         )
     file.record("W", layout.axes)
-    return layouts.arrange(array, layout, ours, file.matlab)
+    return layouts.arrange(array, layout, internal_axes, file.matlab)
 
 
 def _convention(file: Variables) -> Convention:

@@ -298,7 +298,7 @@ def _without_conflicts(pilots: Measurement) -> Measurement:
         "times": pilots.times is not None,
         "near_field": pilots.options.near_field,
         "irs_panels": len(pilots.arrays.irs.panels) > 1,
-        **{name: name in pilots.surface_arguments for name in PER_SETTING_ARGUMENTS},
+        **{name: name in pilots.model_arguments for name in PER_SETTING_ARGUMENTS},
     }
     for option in filter(is_asked.get, is_asked):
         require(
@@ -310,8 +310,8 @@ def _without_conflicts(pilots: Measurement) -> Measurement:
 
 
 def conflicts(pilots: Measurement, option: str) -> list[str]:
-    """Return the link's `surface_arguments` that rule out an option."""
-    return [name for name in pilots.surface_arguments if name in _RULED_OUT_BY[option]]
+    """Return the link's `model_arguments` that rule out an option."""
+    return [name for name in pilots.model_arguments if name in _RULED_OUT_BY[option]]
 
 
 def _flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:

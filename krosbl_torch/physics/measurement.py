@@ -149,7 +149,7 @@ class Measurement:
         return (mixing @ self.Theta.unflatten(1, (L, G))).flatten(1, 2)
 
     @property
-    def surface_arguments(self) -> list[str]:
+    def model_arguments(self) -> list[str]:
         """The caller's arguments that make this link differ from three lattices, diagonal settings,
         two unknown links and fixed pilots and combiner. Some methods and some other arguments
         cannot take them."""

@@ -22,8 +22,8 @@ _MODELS = (
     "clustered",
     "rich",
 )
-# A schedule has at most about this many scalar measurements, summed over the subcarriers, since the
-# time of a fit grows quickly with their number.
+# With pilots or combiners for each setting, K_I is chosen to give up to about this many scalar
+# measurements over all subcarriers, since the time of a fit grows quickly with their number.
 _MOST_NUMBERS = 400
 
 
@@ -31,8 +31,8 @@ def radio_keys(rng: random.Random) -> dict[str, Any]:
     """Draw the keyword arguments of `simulate` for one training scenario of the referee.
 
     The referee is the network with which `auto` weighs its candidate estimates. As in
-    `survey.training_keys`, every scenario has a direct path at 0 dB. If the result has no key
-    `settings`, `survey.varied` may choose any kind of surface settings.
+    `survey.training_keys`, a direct path is always drawn, which `survey.varied` then rescales or
+    removes. If the key `settings` is absent, that function also chooses the kind of surface phases.
     """
     irs = rng.choice(_LARGE if rng.random() < _LARGE_SHARE else _SMALL)
     keys: dict[str, Any] = {"irs_shape": irs, "angles": rng.choice(_MODELS)}

@@ -68,7 +68,7 @@ def test_the_keywords_describe_the_same_surface(keys):
         estimate_channel(*link[:3], method="ls", **link.surface)
     wanted = pilots_of(link, scenario, False)
     assert seen[0].arrays == wanted.arrays
-    assert seen[0].surface_arguments == wanted.surface_arguments != []
+    assert seen[0].model_arguments == wanted.model_arguments != []
     assert torch.equal(seen[0].Theta, wanted.Theta)
 
 

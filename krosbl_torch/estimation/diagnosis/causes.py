@@ -250,11 +250,7 @@ def _burst(case: Case) -> _Marked | None:
 
 
 def _has_wrong_states(case: Case) -> bool:
-    if (
-        not _shows_residual(case)
-        or case.estimate._states is not None
-        or case.some.surface_arguments
-    ):
+    if not _shows_residual(case) or case.estimate._states is not None or case.some.model_arguments:
         return False
     return symptoms.has_wrong_states(case.some_as_fitted, case.rough.cascaded)
 
@@ -394,7 +390,7 @@ CAUSES = [
     Cause(
         "these pilots are too few for this method, but a fit of their directions succeeds: use "
         'method="auto"',
-        lambda case: bool(case.pilots.surface_arguments) and _networks_do_better(case),
+        lambda case: bool(case.pilots.model_arguments) and _networks_do_better(case),
     ),
     Cause(
         "they lie off this method's grid, or are otherwise beyond it, and paths off the grid fit "

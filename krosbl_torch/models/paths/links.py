@@ -16,11 +16,11 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import BAND, USERS, search, stacks
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.apertures import superposed
+from krosbl_torch.models.paths.matrix_axis import MatrixAxis
 from krosbl_torch.models.paths.posterior import PathList, gram_of, matches_of
 from krosbl_torch.models.paths.problem import Axis, PathProblem, product_rule, root
 from krosbl_torch.models.paths.scheduled import Slots
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.models.paths.wired import WiredAxis
 from krosbl_torch.models.shift import BEAMS
 from krosbl_torch.physics.settings import BOTH, STATION, USER
 
@@ -167,7 +167,7 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     slots = None if view.schedule is None else Slots.of_link(view.schedule, side)
     if slots is not None and slots.of_other is not None and isinstance(irs, Axis):
         # Forming the sensing matrix once is faster than applying the slots to every column.
-        irs, slots = WiredAxis.scheduled(irs, slots.of_other), slots._replace(of_other=None)
+        irs, slots = MatrixAxis.scheduled(irs, slots.of_other), slots._replace(of_other=None)
     axes = (irs, view.ends[side], *view.band)
     problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side), slots)
     return Conditional(side, problem, unit, basis)

@@ -128,7 +128,7 @@ class PathProblem(NamedTuple):
     """Pilots of about unit energy, and the axes of their dictionary, with the longest first."""
 
     y: Tensor  # (..., K1, K2·…·Kd)
-    axes: tuple[Any, ...]  # each an `Axis`, or the first a `MovingAxis` or a `WiredAxis`
+    axes: tuple[Any, ...]  # each an `Axis`, or the first a `MovingAxis` or a `MatrixAxis`
     samples: Tensor  # (...), for each list: the entries of y that hold independent noise
     noise_var: Tensor  # (...), for each list: a lower bound on the noise variance
     curvature_std: Tensor | None = None  # (...): of the curvatures' prior, once that is known

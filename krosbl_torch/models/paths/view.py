@@ -11,11 +11,11 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import BandAperture, Coordinates, coordinates_on
 from krosbl_torch.models.paths.layouts import aperture_of
+from krosbl_torch.models.paths.matrix_axis import MatrixAxis
 from krosbl_torch.models.paths.moving import MovingAxis
 from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, receiver
 from krosbl_torch.models.paths.scheduled import Slots
 from krosbl_torch.models.paths.search import searchable
-from krosbl_torch.models.paths.wired import WiredAxis
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
@@ -30,7 +30,7 @@ class PathView(NamedTuple):
     """
 
     y: Tensor  # (n, U, 1, F, K_I, K_P, R)
-    irs: Any  # an `Axis`, or a `WiredAxis` if the settings are not diagonal
+    irs: Any  # an `Axis`, or a `MatrixAxis` if the settings are not diagonal
     ends: tuple[Axis, Any]  # the MS and the BS
     band: tuple[Axis, ...]  # the delay's axis, if there are subcarriers
     samples: Tensor  # (...): the entries of y that hold independent noise
@@ -77,7 +77,9 @@ class PathView(NamedTuple):
         apertures += [aperture_of(array, stretch, 2) for array in pilots.arrays[1:]]
         irs: Any = settings_of(Theta[:, :, None, None], surface.size)
         irs = (
-            WiredAxis(apertures[0], irs) if isinstance(irs, Blocks) else Axis.of(apertures[0], *irs)
+            MatrixAxis(apertures[0], irs)
+            if isinstance(irs, Blocks)
+            else Axis.of(apertures[0], *irs)
         )
         ms: Any = OpenAxis(apertures[1])
         if pilots.schedule is None:
@@ -115,7 +117,7 @@ class PathView(NamedTuple):
     @property
     def is_wired(self) -> bool:
         """Whether the settings are matrices, which see the two links' directions apart."""
-        return isinstance(self.irs, WiredAxis)
+        return isinstance(self.irs, MatrixAxis)
 
     def unknown(self, sides: Sequence[int]) -> Sequence[int]:
         """Return those of the `sides` whose link the caller has not given."""

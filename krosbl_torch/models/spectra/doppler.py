@@ -112,14 +112,15 @@ def infer_moving(
 
 
 class TimedPrior(NamedTuple):
-    """The prior C ⊗ T of a group of beams, as the R rows of a sensing matrix S see it.
+    """The prior C ⊗ T of a group of beams, and the covariance that it gives R measurements.
 
-    The rows are in blocks of K, and row k of each block belongs to the time of setting k.
+    The sensing matrix S has a block of K rows for each output of the other link. Row k of each
+    block belongs to the time of setting k.
     """
 
     grid: AnyGrid
     S: Tensor  # (..., R, L)
-    seen: list[Tensor]  # `grid.analyses(S)`
+    seen: list[Tensor]  # S times the directions' responses, in blocks of rows
     gamma: Tensor  # (..., N1, N2)
     delta: Tensor  # (..., 1, V)
     waves: Tensor  # (..., K, V): each Doppler component's phase factor at each setting's time
@@ -142,7 +143,10 @@ class TimedPrior(NamedTuple):
 
     def posterior(self, matched: Tensor, precision: Tensor) -> SpectrumPosterior:
         """Return the posterior, from yᴴ·Σ⁻¹ (..., E, R) for each of the group's E beams, and from
-        Σ⁻¹ (..., R, R) in double precision. Its `course` holds the arguments of `Course.updated`.
+        Σ⁻¹ (..., R, R) in double precision.
+
+        Its `course` holds the Doppler components' means and error covariances, and each shift's q
+        and s.
         """
         grid, S, seen, gamma, delta, waves, T, cross, gram = self
         by_time = matched.unflatten(-1, (-1, waves.shape[-2])).unsqueeze(-3)

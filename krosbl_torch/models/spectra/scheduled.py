@@ -1,8 +1,9 @@
 """The E-step under pilots or combiners that change with the setting.
 
-Each scalar measurement then mixes all eigenbeams of a far end (the user's or the station's array),
-so the beams cannot be fitted separately. The beams form J groups, and the E_j beams of group j
-share the spectrum γ_j and so the prior covariance C_j (L, L). Let V_j (N, E_j) hold the weight of
+A link's eigenbeams are the eigenvectors of its covariance across the user's or the station's array.
+Each scalar measurement mixes all of them, so they cannot be fitted separately. They form J groups.
+The E_j beams of group j share the prior variances γ_j of the surface's directions, and so the prior
+covariance C_j (L, L). Let V_j (N, E_j) hold the weight of
 each of these beams in each measurement, and S (N, L) the sensing matrix at the surface. The N
 measurements have the covariance
 
@@ -45,14 +46,14 @@ class Rows(NamedTuple):
 
     h_e (L,) is the link in eigenbeam e of E. In each of the K settings, this link's end has B
     outputs and the other link's end has A. So (A, B) is (R, K_P) for the user's link and (K_P, R)
-    for the station's, and B is not the number of antennas. The leading axes "..." are groups of
-    users who share a station, users and subcarriers.
+    for the station's, and B is not the number of antennas. The leading axes "..." are
+    (stations, users of a station, subcarriers).
     """
 
     y: Tensor  # (..., K, A, B): the measurements, or for `infer_in_turn` their residual
     S: Tensor  # (..., K, A, L): each setting times the other link, at the other end's outputs
     ends: Tensor  # (..., K, B, E): each setting's weights from this link's beams to its outputs
-    removed: Tensor | None  # (..., K·A·B, D), as in `Schedule`
+    removed: Tensor | None  # (..., K·A·B, D): `Schedule.removed`, with its rows in y's order
 
 
 def infer_jointly(
@@ -127,8 +128,9 @@ def infer_in_turn(
 
     `sizes` and `gamma` are as in `infer_jointly`. `mean` (..., E, L) is the link's mean from the
     previous layer, and `rows.y` is its residual. Over many settings the beams' weights are nearly
-    uncorrelated, so repeating this step in each layer converges to the exact mean. If the users'
-    axis of `mean` has size 1, the link is shared and is fitted to the measurements of all users.
+    uncorrelated, so repeating this step in each layer approaches the exact mean. The variances stay
+    approximate. If the users' axis of `mean` has size 1, the link is shared and is fitted to the
+    measurements of all users.
     """
 
     def pooled(tensor: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from krosbl_torch.models.paths.problem import Axis
 from krosbl_torch.physics.settings import Diagonal, Settings
 
 
-class WiredAxis(NamedTuple):
+class MatrixAxis(NamedTuple):
     """An `Axis` whose sensing matrix is formed once, as soon as the other link is given.
 
     The surface has Q elements and K settings, and the other link has R outputs. The methods have
@@ -31,7 +31,7 @@ class WiredAxis(NamedTuple):
     other_paths: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
-    def scheduled(axis: Axis, of_other: Tensor) -> "WiredAxis":
+    def scheduled(axis: Axis, of_other: Tensor) -> "MatrixAxis":
         """Return `axis` with a schedule's matrices at the other link's far end applied to it.
 
         `axis.other_link` (..., Q', Q) has a row for each of that end's Q' antennas. `of_other`
@@ -41,7 +41,7 @@ class WiredAxis(NamedTuple):
         by_output = of_other.transpose(-2, -3)
         seen = (by_output.flatten(-3, -2) @ axis.other_link).unflatten(-2, by_output.shape[-3:-1])
         rows = (seen * axis.sensing.unsqueeze(-3)).flatten(-3, -2)
-        return WiredAxis(
+        return MatrixAxis(
             axis.aperture, Diagonal(axis.sensing), None, rows, axis.lags, axis.other_paths
         )
 
@@ -49,12 +49,12 @@ class WiredAxis(NamedTuple):
     def outputs(self) -> int:
         return self.settings.shape[0]
 
-    def through(self, other_link: Tensor, side: int, other_paths: Any = None) -> "WiredAxis":
+    def through(self, other_link: Tensor, side: int, other_paths: Any = None) -> "MatrixAxis":
         rows = self.settings.rows(other_link, side).flatten(-3, -2)
         return self._replace(other_link=other_link, rows=rows)
 
-    def mixed(self, mixing: Tensor) -> "WiredAxis":
-        return WiredAxis(self.aperture, self.settings.mixed(mixing))
+    def mixed(self, mixing: Tensor) -> "MatrixAxis":
+        return MatrixAxis(self.aperture, self.settings.mixed(mixing))
 
     def received(self, station: Tensor, user: Tensor) -> Tensor:
         return self.settings.channel(station, user).flatten(-2)
