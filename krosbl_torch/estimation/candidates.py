@@ -49,7 +49,6 @@ PRICES = {
 # The prices are in full from this size on: 256 elements, and 16 and 4 antennas at the ends.
 _FULL_SIZE = 256 * 16 * 4
 _FLAT_EXCESS = 8  # about the largest `grid_excess` of a flat surface
-_SCHEDULE_SLOWDOWN = 5  # The spectrum layers take about so many times as long under a schedule.
 # These stages go on from an earlier stage's estimate, and so can run only where that has run.
 STARTS_FROM = {
     Kind.REFINED: Kind.FIRST_PASS,
@@ -90,8 +89,7 @@ class Candidate(NamedTuple):
         size = F * antenna_pairs * max(L, pilots.Theta.shape[2])
         price = self.price * min(size / _FULL_SIZE, 1) ** 0.75
         if self.kind is Kind.SPECTRA:  # A curved surface has many times a flat one's directions.
-            slowdown = max(grid_excess(pilots.arrays.irs) / _FLAT_EXCESS, 1)
-            price *= (slowdown * (1 if pilots.schedule is None else _SCHEDULE_SLOWDOWN)) ** 0.5
+            price *= max(grid_excess(pilots.arrays.irs) / _FLAT_EXCESS, 1) ** 0.5
         return price
 
     def run(self, pilots: Measurement, direct: bool) -> ChannelEstimate:

@@ -21,6 +21,8 @@ _MODELS = (
     "clustered",
     "clustered",
     "rich",
+    "rich",
+    "rich",
 )
 # With pilots or combiners for each setting, K_I is chosen to give up to about this many scalar
 # measurements over all subcarriers, since the time of a fit grows quickly with their number.
