@@ -3,7 +3,7 @@
 from krosbl_torch.core.errors import KroSBLError, KroSBLWarning
 from krosbl_torch.estimation.call import estimate_channel
 from krosbl_torch.estimation.sites.fit import fit_site
-from krosbl_torch.estimation.tracker import Tracker
+from krosbl_torch.estimation.tracking.tracker import Tracker
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.registry import load_model, save_model
 from krosbl_torch.models.site import Site

@@ -44,11 +44,14 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
     On an array that was given by positions, d·l is an element's position less the first one's.
     """
 
-    extras = ("delays", "curvatures", "panels")
+    extras = ("delays", "curvatures", "panels", "dopplers")
     _batched = (*_Paths._fields, *extras)
     delays: Values  # (..., P) in seconds, over a band; else None
     curvatures: Values  # (..., P, D + 1): in radians at the surface's edge; zero for plane waves
     panels: Values  # (..., P): with irs_panels, the one panel that each path meets; else None
+    # (..., P), with times, and else None: in cycles for each unit of time. At the time t, a path
+    # has its gain times exp(2πj·doppler·(t − the latest time)).
+    dopplers: Values
 
 
 @dataclass(frozen=True)

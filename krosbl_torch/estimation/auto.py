@@ -195,8 +195,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
 
     of_paths = total(weights, lambda fit: fit.kind in PATH_KINDS)
     of_spectra = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
-    paths = heaviest("paths", PATH_KINDS, _no_paths(pilots))
-    no_spectrum = shares.new_zeros(n, *shape_of(pilots.arrays.irs)).squeeze(1)
+    paths = heaviest("paths", PATH_KINDS, no_paths(pilots))
     noise_var = pilots.noise_var
     if noise_var is None:
         # With one antenna at an end, `als` is least squares, which may leave no residual at all.
@@ -208,7 +207,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         noise_var=noise_var,
         predicted_nmse=floor.maximum(forecast).to(shares),
         paths=paths._replace(gains=paths.gains * of_paths.unsqueeze(1)),
-        spectra=heaviest("spectra", [Kind.SPECTRA], (no_spectrum, no_spectrum)),
+        spectra=heaviest("spectra", [Kind.SPECTRA], no_spectra(pilots)),
         blend=torch.stack([of_paths, of_spectra], 1),
         element_gains=heaviest("element_gains", REMAINDERS, cascaded.new_ones(n, L)),
         links=_links(made, verdict.shares, cascaded, pilots.arrays.bs.size),
@@ -280,7 +279,14 @@ def _of_heaviest(
     return blank
 
 
-def _no_paths(pilots: Measurement) -> Paths:
+def no_spectra(pilots: Measurement) -> tuple[Tensor, Tensor]:
+    """Return the `spectra` of an estimate that has used none."""
+    zeros = pilots.Y.real.new_zeros(len(pilots), *shape_of(pilots.arrays.irs)).squeeze(1)
+    return zeros, zeros
+
+
+def no_paths(pilots: Measurement) -> Paths:
+    """Return the `paths` of an estimate that has used none."""
     gains, real = pilots.Y.new_zeros(len(pilots), 1), pilots.Y.real
     cosines = [real.new_zeros(*gains.shape, len(array.shape)) for array in pilots.arrays]
     return Paths(
@@ -290,6 +296,7 @@ def _no_paths(pilots: Measurement) -> Paths:
         delays=None if pilots.frequencies is None else gains.real,
         curvatures=real.new_zeros(*gains.shape, cosines[0].shape[2] + 1),
         panels=gains.real.long() if len(pilots.arrays.irs.panels) > 1 else None,
+        dopplers=None if pilots.times is None else gains.real,
     )
 
 

@@ -9,18 +9,21 @@ from torch import Tensor
 
 from krosbl_torch.baselines.least_squares import check_cosines
 from krosbl_torch.core import trees
-from krosbl_torch.core.errors import require
-from krosbl_torch.estimation import choice, pipeline
+from krosbl_torch.core.errors import require, require_memory
+from krosbl_torch.estimation import choice, pauses, pipeline
 from krosbl_torch.estimation.candidates import SPECTRA
 from krosbl_torch.estimation.diagnosis.warning import warn_if_doubtful
 from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import Method, MethodName, find_method
+from krosbl_torch.estimation.tracking.state import Learned
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.arguments import LINK, check_pilots
 from krosbl_torch.physics.arrays import Shape, Spacing
+from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
 _STILL = 'this method takes the user to stand still: times needs method="auto", with no site'
+_MOST_TIMES = 2**14  # settings. The K_I×K_I matrices of a moving user then take 4 GiB each.
 
 
 def estimate_channel(
@@ -136,17 +139,20 @@ def estimate_channel(
         times is None or pilots.options.drift is None,
         "times cannot be combined with drift or y_as: motion shows in the phases that they lose",
     )
+    if times is not None:
+        _require_few_times(pilots)
     pilots, wants_numpy = bound.accept(pilots), not isinstance(Y, Tensor)
     if cosines is not None:
         pilots = pilots.assuming(cosines=check_cosines(cosines, pilots, batch))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
-        estimate = pipeline.run(bound, pilots, dtype, progress)
+        estimate = pauses.run(bound, pilots, dtype, progress)
     require(times is None or estimate._motion is not None, _STILL)
     if diagnose:
         warn_if_doubtful(bound, pilots, estimate, may_be_coded=theta_as is None)
     with torch.no_grad():
         fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
-    fitted, estimate = fitted.assuming(carried=estimate._state), replace(estimate, _state=None)
+    learned = estimate._state if isinstance(estimate._state, Learned) else None
+    fitted, estimate = fitted.assuming(carried=learned), replace(estimate, _state=None)
 
     def as_given(tensor: Tensor) -> Any:
         return tensor.numpy(force=True) if wants_numpy else tensor
@@ -160,3 +166,10 @@ def estimate_channel(
     band = trees.each(as_given, pilots.frequencies)
     choose = partial(choice.next_settings, bound.network(SpectrumNetwork, SPECTRA))
     return replace(estimate, frequencies=band, theta_as=theta_as, _pilots=fitted, _choose=choose)
+
+
+def _require_few_times(pilots: Measurement) -> None:
+    """Refuse so many settings with times that their matrices would not fit in memory."""
+    K_I, remedy = pilots.Y.shape[2], "give them to a Tracker, frame by frame"
+    require(K_I <= _MOST_TIMES, f"with times, K_I is at most {_MOST_TIMES}, not {K_I}: {remedy}")
+    require_memory(6 * 16 * K_I**2, f"{K_I} settings with times", remedy)

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from krosbl_torch.baselines.kalman import kalman
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.core.streams import seeded
-from krosbl_torch.estimation.tracker import Tracker
+from krosbl_torch.estimation.tracking.tracker import Tracker
 from krosbl_torch.evaluation import measure
 from krosbl_torch.evaluation.comparison import report
 from krosbl_torch.evaluation.entries import read_entries

@@ -49,7 +49,7 @@ class Options(NamedTuple):
     near_field: bool | None = None
     drift: str | None = None  # "phase", "gain", or "phaseless" where Y holds only amplitudes
     cosines: Sequence[Tensor] | None = None  # (n, Pj, Dj) each: the true angles, for the oracle
-    carried: Any = None  # a batched tree: what a tracker has learned from earlier pilots
+    carried: Any = None  # a tracker's `Task` before its fit, and what it has `Learned` after it
     start: Any = None  # the `ChannelEstimate` that a candidate of `auto` goes on from
     looks_coded: bool = False  # Theta looks like a code, and the caller has not said what it holds
     site_error: float = 0.0  # the NMSE that a site's own errors add to any estimate

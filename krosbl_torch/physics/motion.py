@@ -11,6 +11,28 @@ from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import phasor
 
 _HORIZON = 2  # times the pilots' duration: no forecast vouches for a channel that far from them
+# A pause is longer than so many usual steps in time. With fewer, a few lost frames would be one.
+_PAUSE = 8
+
+
+def before_pause(times: Tensor, counts: Tensor) -> Tensor:
+    """Mark the settings (n, K) that were sent before a pause. Only those that `counts` (n, K) marks
+    are considered.
+
+    A gap between successive `times` (n, K) is a pause if it is longer than all shorter gaps
+    together, and far longer than the median gap. If there are pauses of quite different lengths,
+    only the longest kind counts.
+    """
+    in_order = times.where(counts, torch.nan).sort().values  # NaN comes last
+    gaps = torch.nn.functional.pad(in_order.diff().nan_to_num(0), (1, 0))  # before each time
+    by_length = gaps.sort().values
+    shorter = torch.nn.functional.pad(by_length[:, :-1].cumsum(1), (1, 0))
+    median = gaps.where(gaps > 0, torch.nan).nanmedian(1, keepdim=True).values
+    is_pause = (by_length > shorter) & (by_length > _PAUSE * median)
+    pause = (by_length * is_pause).amax(1, keepdim=True)
+    ends_a_pause = (gaps >= pause) & (pause > 0)
+    start = in_order.where(ends_a_pause, -torch.inf).amax(1, keepdim=True)
+    return counts & (times < start)
 
 
 def turns(lags: Tensor, shifts: Tensor, like: Tensor) -> Tensor:

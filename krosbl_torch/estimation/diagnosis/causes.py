@@ -43,6 +43,10 @@ LOST = (
     "{} only zeros, and such settings were left out as lost: to say so yourself, pass weights "
     "with 0 there"
 )
+LONE_TIME = (
+    "the latest of times lies far after all the others, so the estimate is that of this one time "
+    "and the earlier settings tell little of it: if that stamp is wrong, correct it"
+)
 CONJUGATE = (
     "under settings of one bit, power alone cannot tell the channel from its conjugate. "
     "best_setting(bits=1) is right for both, but finer phases may be mirrored: for those, send "

@@ -17,6 +17,7 @@ from krosbl_torch.physics.aliasing import HIDDEN, change
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.motion import before_pause
 from krosbl_torch.physics.noise import is_ambiguous, pooled_snr
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
@@ -115,12 +116,24 @@ def _notes(pilots: Measurement, estimate: ChannelEstimate) -> Iterator[str]:
     """Yield what the caller should know of the input, however good the estimate is."""
     if (lost := pilots.lost_settings()).any():
         yield causes.LOST.format(causes.listed(lost))
+    if _ends_on_a_lone_time(pilots):
+        yield causes.LONE_TIME
     if pilots.options.drift == PHASELESS and change(torch.conj, pilots.Theta.mT).mean() < HIDDEN:
         yield causes.CONJUGATE
     if estimate.candidates is not None and pilots.noise_var is None:
         takes_a_setting = (False, True) if estimate.direct.any() else (False,)
         if any(_may_hide_noise(pilots, direct) for direct in takes_a_setting):
             yield causes.NO_NOISE
+
+
+def _ends_on_a_lone_time(pilots: Measurement) -> bool:
+    """Whether a channel's times have a pause that only one time stamp follows."""
+    if pilots.times is None:
+        return False
+    counts = pilots.each_weight() > 0
+    is_old = before_pause(pilots.times.expand_as(counts), counts)
+    is_earlier = counts & (pilots.lags < 0)
+    return bool((is_old.any(1) & (is_old == is_earlier).all(1)).any())
 
 
 def _may_hide_noise(pilots: Measurement, direct: bool) -> bool:

@@ -28,6 +28,7 @@ class MovingAxis(NamedTuple):
     times: Tensor  # (..., K_I)
     mixing: Tensor  # (..., K, K_I)
     lags: Tensor | None
+    rate: Tensor  # (..., 1), in double precision: these `times` for each unit of the caller's
     other_link: Tensor | None = None  # (..., R, Q), at the latest time
     other_paths: tuple[Tensor, Tensor] | None = None
     user: tuple[Tensor, Tensor] | None = None  # responses (..., V, Q), gains (..., V, R, K_I)
@@ -35,18 +36,19 @@ class MovingAxis(NamedTuple):
     @staticmethod
     def of(pilots: Measurement, still: Axis) -> "MovingAxis | None":
         """Return None unless the settings were sent at different times."""
-        if pilots.times is None or not (steps := pilots.times.sort().values.diff() > 0).any():
+        if pilots.times is None or not (steps := pilots.lags.sort().values.diff() > 0).any():
             return None
-        ages = pilots.times.amax(1, keepdim=True) - pilots.times
-        times = 1 - 2 * kron.divide(ages, ages.amax(1, keepdim=True))
+        duration = -pilots.lags.amin(1, keepdim=True)
+        rate = (2 / duration).where(duration > 0, 0)
+        times = 1 + rate * pilots.lags
         sent, size = kron.normalised((pilots.Theta if pilots.sent is None else pilots.sent).mT, 2)
         scale = kron.divide(size, kron.normalised(pilots.Theta, 2)[1]).view(-1, 1, 1).to(sent)
         mixing = torch.eye(times.shape[1]).to(sent) if pilots.mixing is None else pilots.mixing
-        parts = sent, times.to(sent.real), scale * mixing
-        sent, times, mixing = (pilots.grouped(part)[:, :, None, None] for part in parts)
+        parts = sent, times.to(sent.real), scale * mixing, rate
+        sent, times, mixing, rate = (pilots.grouped(part)[:, :, None, None] for part in parts)
         # Shifts that differ by a turn between neighbouring times look alike.
         aperture = still.aperture.moving(min(int(steps.sum(1).max()), 2 * _MOST_TURNS))
-        return MovingAxis(aperture, Axis.of(still.aperture, sent), times, mixing, still.lags)
+        return MovingAxis(aperture, Axis.of(still.aperture, sent), times, mixing, still.lags, rate)
 
     @property
     def sensing(self) -> Tensor:

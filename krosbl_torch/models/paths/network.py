@@ -169,12 +169,12 @@ def estimate_of(pilots: Measurement, view: PathView, fit: PathFit) -> ChannelEst
         cascaded=flat(pilots, [view.restored(fit.channel)])[0],
         noise_var=measured.flatten() if pilots.noise_var is None else pilots.noise_var,
         predicted_nmse=forecast.flatten(),
-        paths=_paths(view, fit),
+        paths=_paths(view, fit, with_dopplers=pilots.times is not None),
         links=fit.matrices and pilots.flat_links(*_in_callers_units(view, *fit.matrices)),
         _load=(fit.parameters / view.samples).flatten(),
         _log_evidence=log_evidence.flatten(),
         _band=Band.of(pilots, view.carrier),
-        _motion=None if pilots.times is None else _motion(pilots.times, view, fit),
+        _motion=None if pilots.times is None else _motion(view, fit),
     )
 
 
@@ -183,7 +183,7 @@ def _in_callers_units(view: PathView, user: Tensor, station: Tensor) -> TwoLinks
     return TwoLinks(station, view.restored(user.unsqueeze(4)).squeeze(4))
 
 
-def _motion(times: Tensor, view: PathView, fit: PathFit) -> Motion:
+def _motion(view: PathView, fit: PathFit) -> Motion:
     """Return each of the user's paths as a component, or a still user's whole link as one."""
     if fit.links is None:  # at each element the channel is an outer product
         each = view.restored(fit.channel).movedim(-1, -3)
@@ -201,11 +201,17 @@ def _motion(times: Tensor, view: PathView, fit: PathFit) -> Motion:
     power = kron.energy(kron.unit(kron.widen(user.detach()).flatten(1)).view(*shifts.shape, -1), 1)
     part = _OF_SHIFT * fits.predicted_nmse(fit).detach().view(-1, 1) / (power > 0).sum(1, True)
     spreads = kron.divide(part, power).clamp_max(math.pi**2).sqrt().where(power > 0, 0)
-    rate = (2 / (times.amax(1, keepdim=True) - times.amin(1, keepdim=True))).nan_to_num(posinf=0)
+    rate = _rates(view)
     return Motion(rate * shifts, rate * spreads, user, station)
 
 
-def _paths(view: PathView, fit: PathFit) -> Paths:
+def _rates(view: PathView) -> Tensor:
+    """Return the factors (n, 1) that take a Doppler coordinate to radians for each unit of time."""
+    rate = 0 * view.gain.unsqueeze(-1) if view.moving is None else view.moving.rate
+    return rate.expand(*view.y.shape[:2], 1, 1, 1).reshape(-1, 1)
+
+
+def _paths(view: PathView, fit: PathFit, with_dopplers: bool) -> Paths:
     """List the paths as `Paths` describes them."""
     gains = (fit.gains * view.gain.to(fit.gains.real.dtype).unsqueeze(-1)).flatten(0, 3)
     number = (gains != 0).sum(1)
@@ -224,9 +230,12 @@ def _paths(view: PathView, fit: PathFit) -> Paths:
         phases = parts[3][..., 0] if view.band else torch.zeros_like(gains.real)
         delays = phases / (2 * math.pi * view.carrier)
     surface = view.irs.aperture
-    gains = gains * phasor(parts[0][..., surface.dims :].sum(-1))  # on to the latest time
+    shifts = parts[0][..., surface.dims :].sum(-1)  # zero for a user who stands still
+    gains = gains * phasor(shifts)  # on to the latest time
+    dopplers = (shifts * _rates(view) / (2 * math.pi)).to(shifts) if with_dopplers else None
     flat = (0, surface.angles + 1 - surface.curvature_dims)
     curvatures = parts[0].narrow(-1, surface.angles, surface.curvature_dims)
     curvatures = torch.nn.functional.pad(curvatures, flat)
     panels = surface.panel_of(parts[0]).long() if surface.panel_dims else None
-    return Paths(number, gains, *cosines, delays=delays, curvatures=curvatures, panels=panels)
+    extras = {"delays": delays, "curvatures": curvatures, "panels": panels, "dopplers": dopplers}
+    return Paths(number, gains, *cosines, **extras)

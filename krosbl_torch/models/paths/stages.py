@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron, trees
+from krosbl_torch.core import kron
 from krosbl_torch.models.paths import fits, refinement
 from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths.carry import CarriedPaths, carried_from, links_from
 from krosbl_torch.models.paths.fits import PathFit
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
+from krosbl_torch.models.paths.links import BOTH, USER, PathLink, PathState
 from krosbl_torch.models.paths.network import PathNetwork, estimate_of
-from krosbl_torch.models.paths.posterior import PathList
 from krosbl_torch.models.paths.rank_one import looks_rank_one
 from krosbl_torch.models.paths.start import with_station_start
 from krosbl_torch.models.paths.view import PathView
@@ -23,14 +22,6 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
 FEATURES = 20  # the number of statistics that `_features` returns
-
-
-class _Found(NamedTuple):
-    """The paths of a first pass. Each user has a row, which repeats the station's paths."""
-
-    user: PathList
-    station: PathList
-    residual_var: Tensor
 
 
 @dataclass(frozen=True)
@@ -51,30 +42,31 @@ class PathStages:
         view, links, _ = self._begin(pilots, bool(pilots.options.near_field))
         fit = fits.of_links(view, links, self.sides)
         robust = torch.zeros_like(fit.error, dtype=torch.bool)
-
-        def for_each_user(tensor: Tensor) -> Tensor:
-            return tensor.expand(*view.y.shape[:2], *tensor.shape[2:]).flatten(0, 1)
-
-        found = _Found(links.user.paths, links.station.paths, links.residual_var)
         estimate = _described(pilots, view, links, fit, robust, is_refined=False)
-        return replace(estimate, _state=trees.each(for_each_user, found))
+        return replace(estimate, _state=carried_from(view, links))
+
+    def continued(
+        self, pilots: Measurement, carried: CarriedPaths, sides: Sequence[int]
+    ) -> ChannelEstimate:
+        """Go on from the paths of earlier pilots: fit them to these, and add any new ones."""
+        view = PathView.of(pilots, curved=False)
+        links = self.network.refine(view, links_from(view, carried), (USER,))
+        links = self.network.grow(view, links, sides)
+        fit = fits.of_links(view, links, sides)
+        robust = torch.zeros_like(fit.error, dtype=torch.bool)
+        estimate = _described(pilots, view, links, fit, robust, is_refined=True)
+        return replace(estimate, _state=carried_from(view, links))
 
     def refined(self, pilots: Measurement) -> ChannelEstimate:
         """Go on from the first pass `pilots.options.start`, with all that `refinement` offers.
 
         This stage also tries curved wavefronts, and whether a user with `times` stands still.
         """
-        found = trees.each(pilots.grouped, pilots.options.start._state)
+        carried = pilots.options.start._state
         pilots = pilots.assuming(start=None)
         curved = bool(pilots.options.near_field)
         view = PathView.of(with_station_start(pilots), curved, None, self.carrier)
-        station = trees.each(lambda tensor: tensor[:, :1], found.station)
-        links = PathState(
-            two_links.link_of(view, USER, found.user.only(found.user.present)),
-            two_links.link_of(view, STATION, station.only(station.present)),
-            found.residual_var,
-        )
-        first = FirstPass(view, links)
+        first = FirstPass(view, links_from(view, carried))
         return best_wavefronts(pilots, self._begin, self._finish, self.sides, first)
 
     def _begin(self, pilots: Measurement, curved: bool) -> FirstPass:

@@ -39,7 +39,7 @@ class Past(NamedTuple):
     windows: Tensor  # (...): how many the sums are worth
 
 
-class Carried(NamedTuple):
+class CarriedSpectra(NamedTuple):
     """A fit that the next frame can start from. It has one axis of users for groups and users."""
 
     user: SpectrumLink
@@ -49,7 +49,7 @@ class Carried(NamedTuple):
 
 
 def afresh(network: SpectrumNetwork, pilots: Measurement) -> ChannelEstimate:
-    """Run all layers from their start. The estimate's `_state` is `Carried`."""
+    """Run all layers from their start. The estimate's `_state` is `CarriedSpectra`."""
     run = _reusable(network.unfold(view := network.prepare(pilots)._replace(keeps=True)))
     link = run.state.station
     L = link.mean.shape[-1] * (link.mean.shape[2] * link.mean.shape[-1] ** 2 <= _MOST)
@@ -57,15 +57,22 @@ def afresh(network: SpectrumNetwork, pilots: Measurement) -> ChannelEstimate:
     return _finished(network, pilots, view, run, Past(link, *sums, 0 * link.load))
 
 
-def new_user(network: SpectrumNetwork, pilots: Measurement, old: Carried) -> ChannelEstimate:
-    """Likewise, but keep the station's link of an earlier fit."""
+def new_user(network: SpectrumNetwork, pilots: Measurement, old: CarriedSpectra) -> ChannelEstimate:
+    """Likewise, but keep the station's link of an earlier fit.
+
+    The user's directions may or may not have stayed, so half of the first γ is the earlier one.
+    """
     view, past = _viewed(pilots, old.past)
-    run = network.unfold(view, network.start(view)._replace(station=past.link), fits_station=False)
+    start, earlier = network.start(view), pilots.grouped(old.user.gamma)
+    flat = start.user.gamma
+    earlier = kron.divide(earlier, earlier.mean((-1, -2), keepdim=True)) * flat
+    user = start.user._replace(gamma=(flat + earlier) / 2)
+    run = network.unfold(view, start._replace(user=user, station=past.link), fits_station=False)
     return _finished(network, pilots, view, _reusable(run), past)
 
 
 def onward(
-    network: SpectrumNetwork, pilots: Measurement, old: Carried, share: Tensor | None
+    network: SpectrumNetwork, pilots: Measurement, old: CarriedSpectra, share: Tensor | None
 ) -> ChannelEstimate:
     """Take one layer from an earlier fit. The station's link is left alone unless it is told the
     `share` (n,) of the settings that it has not met."""
@@ -84,6 +91,16 @@ def onward(
     links = links._replace(station=past.link)
     links = links._replace(residual_var=two_links.residual_var(view, links))
     return _finished(network, pilots, view, Unfolded(links, before, []), past)
+
+
+def without_errors(carried: CarriedSpectra) -> CarriedSpectra:
+    """Empty the large tensors that only `error_covariance` needs, and no later frame does."""
+
+    def emptied(tensor: Tensor) -> Tensor:
+        return tensor.new_zeros(*tensor.shape[:2], *[0] * (tensor.ndim - 2))
+
+    explained = trees.each(emptied, carried.user.explained)
+    return carried._replace(user=carried.user._replace(explained=explained))
 
 
 def _viewed(pilots: Measurement, past: Past) -> tuple[SpectrumView, Past]:
@@ -115,7 +132,7 @@ def _station(
     return Past(link, *sums, _FADE**share * past.windows + share)
 
 
-def error_covariance(grid: AnyGrid, carried: Carried, lag: Tensor) -> Tensor:
+def error_covariance(grid: AnyGrid, carried: CarriedSpectra, lag: Tensor) -> Tensor:
     """Return the covariance (n, L, L) of the cascaded channel's error along the surface, at a lag
     (n,) and summed over antennas and subcarriers. Its unit is the noise under unit settings."""
     user, past, variances, _ = trees.each(lambda tensor: tensor.unsqueeze(1), carried)
@@ -162,6 +179,6 @@ def _finished(
     variances = torch.stack([residual_var, two_links.noise_var(view, run.state)], -1)
     carried = trees.each(
         lambda tensor: tensor.expand(*view.y.shape[:2], *tensor.shape[2:]).flatten(0, 1),
-        Carried(user, past, variances, _scales(view)),
+        CarriedSpectra(user, past, variances, _scales(view)),
     )
     return replace(network.finish(pilots, view, run), _state=carried)

@@ -1,0 +1,147 @@
+"""All that a `Tracker` keeps from one frame to the next, and its stored form.
+
+The stored form is a flat dictionary of tensors. A key names the fields that lead to its tensor,
+such as "window.times", and the key "format_version" holds `FORMAT_VERSION`.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core.batch import as_tensor
+from krosbl_torch.core.errors import require
+from krosbl_torch.models.paths.carry import CarriedPaths
+from krosbl_torch.models.paths.posterior import PathList
+from krosbl_torch.models.spectra.carry import CarriedSpectra, Past
+from krosbl_torch.models.spectra.doppler import Course, Explained
+from krosbl_torch.models.spectra.links import SpectrumLink
+from krosbl_torch.physics.motion import Motion
+
+FORMAT_VERSION = 1
+
+
+class Window(NamedTuple):
+    """The latest K settings of n users. The first four fields are as in `Measurement`."""
+
+    Y: Tensor  # (n, F, K, R, K_P)
+    X: Tensor  # (n', M, K_P)
+    Theta: Tensor  # (n', L, K)
+    times: Tensor  # (n, K)
+    frame_times: Tensor  # (n, K): the latest time in the frame of each setting
+    weights: Tensor  # (n, K): the caller's, or zero for a setting that has been given up
+    # (n, K): the settings of the last frame, if it was far from its prediction. They are left out
+    # of the fit, and count again if the next frame confirms that the channel has changed.
+    is_suspect: Tensor
+
+
+class Prediction(NamedTuple):
+    """The last estimate, as far as it is needed to predict the next frame's pilots."""
+
+    motion: Motion
+    direct: Tensor  # (n, F, B, M)
+    noise_var: Tensor  # (n,)
+    predicted_nmse: Tensor  # (n,)
+
+
+class Learned(NamedTuple):
+    """Both models of each user's channel. Only the one that the user follows is up to date."""
+
+    paths: CarriedPaths
+    spectra: CarriedSpectra
+    follows_paths: Tensor  # (n,)
+    station_settings: Tensor  # (n,): the number of settings to which the station's link was fitted
+    station_nmse: Tensor  # (n,): the part of that fit's forecast which is due to the station's link
+    reviewed_nmse: Tensor  # (n,): the forecast when the referee last compared the models
+    forecast_factor: Tensor  # (n,): the referee's forecast at that time, over the model's own
+
+
+class Progress(NamedTuple):
+    """The counters, (n,) each, that decide how much work a frame takes."""
+
+    settings_at_start: Tensor  # in the window, when all layers were last run from their start
+    duration_at_start: Tensor  # of the window, at that time
+    new_to_station: Tensor  # the share of the window that the station's spectra have not yet used
+    since_review: Tensor  # the settings that have come since the referee last compared the models
+
+
+class TrackerState(NamedTuple):
+    """A `Tracker` after a frame."""
+
+    batch: Tensor  # the sizes of the caller's batch axes
+    shapes: Tensor  # (3, 2): the rows and columns of the IRS, the MS and the BS
+    window: Window
+    prediction: Prediction
+    learned: Learned
+    progress: Progress
+
+
+# The class of each part that is not a tensor, by a pattern for the end of its key.
+_CLASSES: dict[str, Any] = {
+    "window": Window,
+    "prediction": Prediction,
+    "motion": Motion,
+    "learned": Learned,
+    "progress": Progress,
+    "paths": CarriedPaths,
+    r"paths\.(user|station)": PathList,
+    "spectra": CarriedSpectra,
+    "past": Past,
+    r"spectra\.user|past\.link": SpectrumLink,
+    r"user\.course": Course,
+    r"explained\.1\.\d": Explained,
+}
+_OPTIONAL = ("memory", "link.course")  # Classical layers have no memory, and a station never moves.
+
+
+def as_dict(state: TrackerState | None) -> dict[str, Tensor]:
+    """Return the stored form. That of a tracker which has had no frame holds only the version."""
+    tensors = {key: tensor.clone() for key, tensor in _named_tensors(state, "")}
+    return {"format_version": torch.tensor(FORMAT_VERSION)} | tensors
+
+
+def from_dict(stored: Mapping[str, Any]) -> TrackerState | None:
+    """Return the state that `as_dict` stored. The values may be tensors or NumPy arrays."""
+    require(
+        isinstance(stored, Mapping) and "format_version" in stored,
+        "this is no state_dict of a Tracker: it has no key 'format_version'",
+    )
+    tensors = {key: as_tensor(key, value).clone() for key, value in stored.items()}
+    version = tensors.pop("format_version").tolist()
+    require(
+        version == FORMAT_VERSION,
+        f"this Tracker's state has format_version {version}: upgrade krosbl-torch",
+    )
+    for key, tensor in tensors.items():
+        require(not tensor.isnan().any(), f"{key!r} of this Tracker's state holds NaN")
+    if not tensors:
+        return None
+    return TrackerState(*(_rebuilt(name, tensors) for name in TrackerState._fields))
+
+
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return getattr(kind, "_fields", None) or getattr(kind, "_batched", ())
+
+
+def _named_tensors(part: Any, key: str) -> Iterator[tuple[str, Tensor]]:
+    if isinstance(part, Tensor):
+        yield key.removeprefix("."), part
+    elif names := _field_names(part):
+        for name in names:
+            yield from _named_tensors(getattr(part, name), f"{key}.{name}")
+    elif part is not None:
+        for index, item in enumerate(part):
+            yield from _named_tensors(item, f"{key}.{index}")
+
+
+def _rebuilt(key: str, tensors: Mapping[str, Tensor]) -> Any:
+    if key in tensors:
+        return tensors[key]
+    for pattern, kind in _CLASSES.items():
+        if re.search(f"({pattern})$", key):
+            return kind(*(_rebuilt(f"{key}.{name}", tensors) for name in _field_names(kind)))
+    items = {name[len(key) :].split(".")[1] for name in tensors if name.startswith(f"{key}.")}
+    require(items or key.endswith(_OPTIONAL), f"this Tracker's state lacks the key {key!r}")
+    return tuple(_rebuilt(f"{key}.{index}", tensors) for index in range(len(items))) or None

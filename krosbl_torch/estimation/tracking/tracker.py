@@ -1,0 +1,229 @@
+"""The `Tracker`: each frame joins a window of the latest settings, which is then fitted again.
+
+`window.py` decides which settings count, this file decides how much work the frame takes, and
+`follower.py` does that work. `state.py` lists what is kept between frames.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import trees
+from krosbl_torch.core.batch import as_tensor, common_batch, working_dtype
+from krosbl_torch.core.errors import require, require_choice, require_count
+from krosbl_torch.estimation.call import estimate_channel
+from krosbl_torch.estimation.candidates import PATHS, SPECTRA
+from krosbl_torch.estimation.tracking import state as stored
+from krosbl_torch.estimation.tracking import window as windows
+from krosbl_torch.estimation.tracking.follower import Follower, Step, Task
+from krosbl_torch.estimation.tracking.state import Prediction, Progress, TrackerState, Window
+from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.models.registry import Part, load_part, shipped
+from krosbl_torch.models.spectra.carry import without_errors
+from krosbl_torch.models.spectra.network import SpectrumNetwork
+from krosbl_torch.physics.measurement import Measurement
+from krosbl_torch.physics.wiring import MATRICES
+from krosbl_torch.result import ChannelEstimate
+
+_LINK = ["irs_shape", "ms_shape", "bs_shape", "spacing", "direct", "combiner", "frequencies"]
+_LINK += ["shared_link", "theta_as"]
+# The spectra's grid of Doppler shifts suits one duration of the window. It is made again once that
+# duration has changed by this factor.
+_STRETCH = 2.5
+_CLEARLY = 4  # One variance is clearly above another if it is so many times as large.
+
+
+class Tracker:
+    """Follows users who move, from the pilots of each new frame.
+
+    It keeps the latest settings and what it has learned of both links, so its cost does not grow.
+    It follows a link of a few paths by those paths, and a rich link by its spectra. It works in
+    single precision, passes no gradients, and leaves any doubt to `predicted_nmse`.
+
+    Args:
+        window: how many of the latest settings to fit. They should span several frames.
+        spectra: the spectrum layers, as a network, a name or a checkpoint's path.
+        paths: the path layers, likewise.
+        link: `estimate_channel`'s `irs_shape`, `ms_shape`, `bs_shape`, `spacing`, `direct`,
+            `combiner`, `frequencies`, `shared_link` and `theta_as`.
+    """
+
+    def __init__(
+        self, *, window: int = 96, spectra: Part = SPECTRA, paths: Part = PATHS, **link: Any
+    ) -> None:
+        require_count("window", window, 2)
+        for name in link:
+            require_choice("option of a Tracker", name, ("window", "spectra", "paths", *_LINK))
+        require(link.get("theta_as") != MATRICES, 'a Tracker cannot take theta_as="matrices"')
+        self._paths = load_part("paths", paths, PathNetwork)
+        self._spectra = load_part("spectra", spectra, SpectrumNetwork)
+        self._size, self._link = int(window), link
+        self._state: TrackerState | None = None
+
+    @torch.no_grad()
+    def update(
+        self, Y: Any, X: Any, Theta: Any, times: Any, noise_var: Any = None, weights: Any = None
+    ) -> ChannelEstimate:
+        """Take the new settings only, and return the estimate at the latest time.
+
+        The arguments are those of `estimate_channel`, and `times` may also be one number. Only
+        K_I may differ from the last frame, and X must be the same. A frame whose Y or weights are
+        all zero is lost, and its channel is predicted. After an error nothing is kept.
+        """
+        require(times is not None, "a Tracker needs the times of the settings")
+        times, shape = as_tensor("times", times), as_tensor("Y", Y).shape
+        times = times if times.ndim or len(shape) < 3 else times.expand(shape[-3])
+        if weights is not None:
+            Y, weights = _with_lost_frames(Y, weights, self._link.get("frequencies") is not None)
+        frame = _Frame(self._paths, self._spectra, self._size, self._state)
+        given = {"times": times, "weights": weights, "diagnose": False, **self._link}
+        found = estimate_channel(Y, X, Theta, noise_var, frame, **given)
+        batch = tuple(found._batch)
+        before = batch if self._state is None else tuple(self._state.batch.tolist())
+        require(
+            batch == before, f"this frame has the batch axes {batch}, and the last had {before}"
+        )
+
+        assert found._pilots is not None
+        flat, learned = found._flat(), found._pilots.options.carried
+        prediction = Prediction(flat._motion, flat.direct, flat.noise_var, flat.predicted_nmse)
+        self._state = TrackerState(
+            batch=torch.tensor(batch, dtype=torch.long),
+            shapes=_shapes_of(found._pilots),
+            window=frame.window,
+            prediction=trees.each(Tensor.clone, prediction),
+            learned=learned._replace(spectra=without_errors(learned.spectra)),
+            progress=frame.progress,
+        )
+        forecast = flat.predicted_nmse.maximum(frame.doubt.to(flat.predicted_nmse))
+        return replace(found, predicted_nmse=found._restored(forecast))
+
+    def restart(self) -> None:
+        """Give up all earlier settings and their times, as after a pause.
+
+        The next frame may then have any time, so call this after a frame whose time was wrong.
+        What is known of the station's link and of the user's directions is kept.
+        """
+        if self._state is not None:
+            self._state = self._state._replace(window=windows.latest(self._state.window, 0))
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Return a copy of all that the tracker has learned, as a flat dictionary of tensors.
+
+        `numpy.savez` or `torch.save` can store it, and it loads with no pickle.
+        """
+        return stored.as_dict(self._state)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Go on from the `state_dict` of a tracker that was made with the same arguments."""
+        self._state = stored.from_dict(state_dict)
+
+
+class _Frame(Follower):
+    """The method for one frame. `accept` adds the earlier settings to the new ones, and sets the
+    attributes `window`, `progress` and `doubt`, which the tracker takes if the fit succeeds."""
+
+    window: Window
+    progress: Progress
+    doubt: Tensor  # (n,), as in `window.Advanced`
+
+    def __init__(
+        self, paths: PathNetwork, spectra: SpectrumNetwork, size: int, state: TrackerState | None
+    ) -> None:
+        super().__init__(paths, spectra, shipped("judge"))
+        self.size, self.state = size, state
+
+    def accept(self, frame: Measurement) -> Measurement:
+        require(len(frame), "a Tracker needs at least one user")
+        frame = frame.to(working_dtype(frame.Y, is_complex=True))
+        frame = frame.without(~frame.Y.any((1, 3, 4)))  # even a whole frame can be lost
+        if self.state is None:
+            self.window = windows.window_of(frame)
+            pilots = windows.pilots_of(self.window, frame)
+            self.doubt = zeros = 0 * pilots.duration
+            self.progress = Progress(_count(pilots), pilots.duration, zeros, zeros)
+            return pilots
+        state = trees.each(lambda tensor: tensor.to(frame.Y.device), self.state)
+        _require_same_link(state, frame)
+        self.window, is_interrupted, self.doubt = windows.advanced(
+            state.window, state.prediction, frame, self.size
+        )
+        pilots = windows.pilots_of(self.window, frame)
+        task, self.progress = _planned(state, pilots, frame.Y.shape[2], is_interrupted, self.size)
+        return pilots.assuming(carried=task)
+
+
+def _planned(
+    state: TrackerState, pilots: Measurement, added: int, is_interrupted: Tensor, size: int
+) -> tuple[Task, Progress]:
+    """Decide what to fit, now that `added` settings have joined a window of at most `size`."""
+    learned, progress, forecast = state.learned, state.progress, state.prediction.predicted_nmse
+    count, duration = _count(pilots), pilots.duration
+
+    # A start from few settings can be a wrong one, which later frames would never undo.
+    before = progress.settings_at_start
+    has_grown = (count > before) & (count >= (2 * before).clamp_max(size))
+    then = progress.duration_at_start
+    is_stretched = (duration > _STRETCH * then) | (then > _STRETCH * duration)
+    residual_var, noise_var = learned.spectra.variances[:, 0].unbind(1)
+    spectra_fail = (forecast > windows.FAILED) & (residual_var > _CLEARLY * noise_var)
+    paths_fail = forecast > _CLEARLY * learned.reviewed_nmse
+    has_failed = paths_fail.where(learned.follows_paths, spectra_fail)
+    afresh = pilots.most_in_group(is_interrupted | has_grown | is_stretched | has_failed)
+    is_review = afresh | (progress.since_review + added >= size)
+
+    # The better the station's link is known, the longer it can wait: up to a whole window.
+    new_to_station = (progress.new_to_station + added / pilots.Y.shape[2]).clamp_max(1)
+    both_links = 2 * new_to_station >= learned.spectra.past.windows[:, 0].clamp_max(2)
+    step = torch.where(afresh, Step.AFRESH, torch.where(both_links, Step.BOTH_LINKS, Step.USER))
+    progress = Progress(
+        settings_at_start=count.where(afresh, before),
+        duration_at_start=duration.where(afresh, then),
+        new_to_station=new_to_station * (step == Step.USER),
+        since_review=(progress.since_review + added) * ~is_review,
+    )
+    return Task(learned, is_review, step, new_to_station), progress
+
+
+def _count(pilots: Measurement) -> Tensor:
+    """Return the number (n,) of settings that count."""
+    return (pilots.each_weight() > 0).sum(1)
+
+
+def _shapes_of(pilots: Measurement) -> Tensor:
+    return torch.tensor([(1, *array.shape)[-2:] for array in pilots.arrays])
+
+
+def _with_lost_frames(Y: Any, weights: Any, has_band: bool) -> tuple[Any, Tensor]:
+    """Where a user's weights (..., K_I) are all zero, return a Y of zeros and weights of one."""
+    received = as_tensor("Y", Y)
+    weights, axes = as_tensor("weights", weights).to(received.device), 3 + has_band
+    if not weights.ndim or received.ndim < axes or weights.any(-1).all():
+        return Y, weights
+    is_lost = ~weights.any(-1)
+    common_batch({"Y": received.shape[:-axes], "weights": is_lost.shape})
+    received = torch.where(is_lost.view(*is_lost.shape, *[1] * axes), 0, received)
+    return received if isinstance(Y, Tensor) else received.numpy(), weights + is_lost.unsqueeze(-1)
+
+
+def _require_same_link(state: TrackerState, frame: Measurement) -> None:
+    old, X = state.window, state.window.X
+    now = (len(frame), *(array.size for array in frame.arrays), frame.X.shape[2])
+    before = (len(old.Y), *state.shapes.prod(1).tolist(), X.shape[2])
+    require(
+        now == before,
+        f"this frame has (users, L, M, B, K_P) = {now}, and the last had {before}: "
+        "use a new Tracker",
+    )
+    has_same_outputs = frame.Y.shape[1::2] == old.Y.shape[1::2]
+    require(
+        has_same_outputs and _shapes_of(frame).tolist() == state.shapes.tolist(),
+        "the state that was loaded is that of a Tracker with other shapes, frequencies or combiner",
+    )
+    require(
+        (frame.X - X).abs().max() <= 1e-5 * X.abs().max(),
+        "X differs from the last frame's: a Tracker needs the same pilots in every frame",
+    )

@@ -1,0 +1,58 @@
+"""The paths that one fit leaves for the next: for its refinement, or for a tracker's next frame."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from krosbl_torch.core import trees
+from krosbl_torch.models.paths import links as two_links
+from krosbl_torch.models.paths.links import STATION, USER, PathState
+from krosbl_torch.models.paths.posterior import PathList
+from krosbl_torch.models.paths.view import PathView
+
+
+class CarriedPaths(NamedTuple):
+    """Both links' paths. The leading axes "..." are (users, 1, 1), and each user of a group has a
+    copy of the station's paths."""
+
+    user: PathList  # without the coordinate of the Doppler shift
+    shifts: Tensor  # (..., P), in double precision: in radians for each unit of time
+    station: PathList
+    residual_var: Tensor  # (...)
+
+
+def carried_from(view: PathView, links: PathState) -> CarriedPaths:
+    """Return a fit's paths in a form that does not depend on the times of its pilots."""
+    user = links.user.paths
+    shifts = torch.zeros_like(user.gamma, dtype=torch.float64)
+    if view.moving:
+        place = view.irs.aperture.dims
+        before, shift, after = user.coordinates.tensor_split([place, place + 1], -1)
+        user = user._replace(coordinates=torch.cat([before, after], -1))
+        shifts = shift.squeeze(-1) * view.moving.rate
+
+    def for_each_user(tensor: Tensor) -> Tensor:
+        return tensor.expand(*view.y.shape[:2], *tensor.shape[2:]).flatten(0, 1)
+
+    carried = CarriedPaths(user, shifts, links.station.paths, links.residual_var)
+    return trees.each(for_each_user, carried)
+
+
+def links_from(view: PathView, carried: CarriedPaths) -> PathState:
+    """Return carried paths as a state of the layers for this view.
+
+    The user's gains are those of the earlier pilots. Under other pilots they must be fitted again.
+    """
+    carried = trees.each(lambda tensor: tensor.unflatten(0, view.y.shape[:2]), carried)
+    user, station = carried.user, trees.each(lambda tensor: tensor[:, :1], carried.station)
+    if view.moving:
+        rate, place = view.moving.rate, view.irs.aperture.dims
+        shift = (carried.shifts / rate).where(rate > 0, 0).to(user.coordinates)
+        before, after = user.coordinates.tensor_split([place], -1)
+        user = user._replace(coordinates=torch.cat([before, shift.unsqueeze(-1), after], -1))
+    return PathState(
+        two_links.link_of(view, USER, user.only(user.present)),
+        two_links.link_of(view, STATION, station.only(station.present)),
+        carried.residual_var,
+    )
