@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import torch
 
-from krosbl_torch import KroSBLError, KroSBLWarning, Tracker, estimate_channel, nmse, simulate
+from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, simulate
 from krosbl_torch.models.spectra.doppler import infer_moving
 from krosbl_torch.models.spectra.grids import Grid
 from krosbl_torch.physics.beamforming import most_informative
 from tests.helpers import distance, mean_db
+from tests.tracking.walks import SMALL, Radio
 
-SMALL = {"angles": "rich", "irs_shape": 16, "ms_shape": 2, "bs_shape": 4, "K_P": 2, "pilots": "dft"}
 SPECTRA = {"method": "unfolded-spectra", "diagnose": False}
 
 
@@ -99,31 +99,6 @@ def test_each_chosen_setting_measures_the_largest_error_that_is_left():
     assert distance((directions @ chosen.cfloat()).abs(), 4 * torch.eye(2)) < 1e-6
 
 
-class Radio:
-    """Answers any settings of a simulated walk, at an SNR of 20 dB under random ones."""
-
-    def __init__(self, seed=0):
-        self.link = simulate(
-            2, **SMALL | {"irs_shape": 32}, K_I=24, frames=24, speed=0.04, seed=seed
-        )
-        self.H_bs, self.H_ms = (each.cfloat() for each in self.link._walk)
-        self.X, self.generator = torch.eye(2), torch.Generator().manual_seed(0)
-
-    def random(self, count):
-        return torch.exp(2j * math.pi * torch.rand(32, count, generator=self.generator))
-
-    def send(self, Theta, frame):
-        Y = torch.einsum(
-            "nbl,nlk,nlm->nkbm", self.H_bs, Theta.expand(2, -1, -1), self.H_ms[:, frame]
-        )
-        power = self.channel(0).abs().square().sum(2).mean(1).view(2, 1, 1, 1)
-        noise = torch.randn(Y.shape, dtype=Y.dtype, generator=self.generator)
-        return Y + noise * (power / 100).sqrt(), self.X, Theta
-
-    def channel(self, frame):
-        return torch.einsum("nbl,nlm->nmbl", self.H_bs, self.H_ms[:, frame]).flatten(1, 2)
-
-
 def test_chosen_settings_beat_random_ones_for_a_user_who_stands_still():
     radio = Radio()
     Y, X, Theta = radio.send(0.5 * radio.random(12), 0)
@@ -140,35 +115,6 @@ def test_chosen_settings_beat_random_ones_for_a_user_who_stands_still():
     assert errors[0] < errors[1] - 1
 
 
-def test_a_tracker_follows_two_users_and_starts_one_afresh():
-    radio, tracker, errors = Radio(), Tracker(window=24), []
-    found = tracker.update(*radio.send(radio.random(12), 0), 0)
-    for frame in range(1, 20):
-        if frame == 14:
-            radio.H_ms[1] = Radio(1).H_ms[1] * radio.H_ms[1].norm() / Radio(1).H_ms[1].norm()
-        found = tracker.update(*radio.send(found.next_settings(4, 2, frame), frame), frame)
-        errors.append(nmse(found.cascaded, radio.channel(frame)))
-        if frame == 14:
-            assert (found._pilots.each_weight() > 0).sum(1).tolist() == [24, 4]
-            assert found.predicted_nmse[1] > errors[-1][1] / 4
-    assert errors[12].max() < 0.01
-    assert errors[-1].max() < 0.02
-    assert found._pilots.Y.shape[2] == 24
-
-
-def test_a_tracker_predicts_through_a_lost_frame_and_admits_a_lost_window():
-    radio, tracker = Radio(), Tracker(window=32)
-    for frame in range(9):
-        Y, X, Theta = radio.send(radio.random(8), frame)
-        Y[1] *= frame < 5
-        found = tracker.update(Y, X, Theta, frame)
-        if frame == 5:
-            assert nmse(found.cascaded, radio.channel(frame)).max() < 0.05
-    assert not found.cascaded[1].any()
-    assert found.predicted_nmse[1] == 1
-    assert nmse(found.cascaded, radio.channel(8))[0] < 0.02
-
-
 @pytest.mark.parametrize(("first", "step"), [(1.8e9, 1.0), (1e4, 4e-4)])
 def test_times_that_single_precision_has_rounded_away_are_refused(first, step):
     link = simulate(1, **SMALL, K_I=12, frames=4, speed=0.05)
@@ -177,20 +123,3 @@ def test_times_that_single_precision_has_rounded_away_are_refused(first, step):
     assert distance(found.cascaded, plain.cascaded) < 1e-3
     with pytest.raises(KroSBLError, match="double precision"):
         estimate_channel(*link[:3], times=times.float(), **SPECTRA)
-
-
-def test_a_tracker_refuses_a_frame_that_does_not_follow_and_stays_as_it_was():
-    radio, trackers = Radio(), (Tracker(), Tracker())
-    first, (Y, X, Theta) = (radio.send(radio.random(count), 0) for count in (4, 2))
-    for tracker in trackers:
-        tracker.update(*first, 5)
-    for frame, cause in [
-        ((Y, X, Theta, 4), "times go back by 1"),
-        ((Y[:, :, :3], X, Theta, 5), r"\(2, 32, 2, 3, 2\), and the last had"),
-        ((Y[None], X, Theta, 5), "batch axes"),
-        ((Y, -X, Theta, 5), "X differs"),
-        ((Y * math.nan, X, Theta, 5), "NaN"),
-    ]:
-        with pytest.raises(KroSBLError, match=cause):
-            trackers[0].update(*frame)
-    assert torch.equal(*(tracker.update(Y, X, Theta, 5).cascaded for tracker in trackers))

@@ -96,9 +96,15 @@ _CLASSES: dict[str, Any] = {
 _OPTIONAL = ("memory", "link.course")  # Classical layers have no memory, and a station never moves.
 
 
+def copied(tensor: Tensor) -> Tensor:
+    """Return a copy in the standard memory layout. Rounding depends on the layout, and a tracker
+    that was loaded must round like the one that was saved."""
+    return tensor.resolve_conj().clone(memory_format=torch.contiguous_format)
+
+
 def as_dict(state: TrackerState | None) -> dict[str, Tensor]:
     """Return the stored form. That of a tracker which has had no frame holds only the version."""
-    tensors = {key: tensor.clone() for key, tensor in _named_tensors(state, "")}
+    tensors = {key: copied(tensor) for key, tensor in _named_tensors(state, "")}
     return {"format_version": torch.tensor(FORMAT_VERSION)} | tensors
 
 
@@ -108,7 +114,7 @@ def from_dict(stored: Mapping[str, Any]) -> TrackerState | None:
         isinstance(stored, Mapping) and "format_version" in stored,
         "this is no state_dict of a Tracker: it has no key 'format_version'",
     )
-    tensors = {key: as_tensor(key, value).clone() for key, value in stored.items()}
+    tensors = {key: copied(as_tensor(key, value)) for key, value in stored.items()}
     version = tensors.pop("format_version").tolist()
     require(
         version == FORMAT_VERSION,

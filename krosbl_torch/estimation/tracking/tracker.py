@@ -90,14 +90,15 @@ class Tracker:
         assert found._pilots is not None
         flat, learned = found._flat(), found._pilots.options.carried
         prediction = Prediction(flat._motion, flat.direct, flat.noise_var, flat.predicted_nmse)
-        self._state = TrackerState(
+        state = TrackerState(
             batch=torch.tensor(batch, dtype=torch.long),
             shapes=_shapes_of(found._pilots),
             window=frame.window,
-            prediction=trees.each(Tensor.clone, prediction),
+            prediction=prediction,
             learned=learned._replace(spectra=without_errors(learned.spectra)),
             progress=frame.progress,
         )
+        self._state = trees.each(stored.copied, state)
         forecast = flat.predicted_nmse.maximum(frame.doubt.to(flat.predicted_nmse))
         return replace(found, predicted_nmse=found._restored(forecast))
 
