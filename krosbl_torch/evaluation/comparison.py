@@ -1,16 +1,14 @@
 """`compare`, which runs the jobs that have no stored result and writes the reports."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from krosbl_torch.core.errors import require, require_choice
-from krosbl_torch.evaluation import board, figures, tables
-from krosbl_torch.evaluation.entries import read_entries
+from krosbl_torch.evaluation import board, figures, points, tables
 from krosbl_torch.evaluation.measure import measure
-from krosbl_torch.evaluation.plan import Conditions, Job, plan
+from krosbl_torch.evaluation.plan import Conditions, plan
 from krosbl_torch.evaluation.results import PANELS, Result, charts, split_layers
 
 
@@ -57,26 +55,32 @@ def compare(
     for panel in panels:
         require_choice("panel", panel, PANELS)
     conditions = Conditions(channels, seed, known_noise, precision, by_layer, coherence)
-    entries = read_entries(methods, precision)
-    options = dict(options or {})
-    if shared_link:
-        able = any("shared_link" in entry.takes for entry in entries)
-        require(able, "these methods take each user alone: shared_link needs one such as auto")
-        options.setdefault("shared_link", shared_link)
-    jobs = plan(entries, data or {}, options, snr_db, vary or {}, conditions)
+    jobs = plan(
+        methods,
+        data=data,
+        snr_db=snr_db,
+        options=options,
+        vary=vary,
+        shared_link=shared_link,
+        conditions=conditions,
+    )
     folder = None if output is None else Path(output)
-    bar = tqdm(jobs, unit="point", disable=not progress, leave=False)
-    results = (_result(job, folder, bar) for job in bar)
+    results = (
+        points.load_or_measure(job, folder, partial(measure, job))
+        for job in points.with_progress(jobs, progress)
+    )
     return list(results) if folder is None else report(folder, results, panels)
 
 
 def report(folder: Path, coming: Iterable[Result], panels: Sequence[str]) -> list[Result]:
-    """Store each result as it comes, so that a stopped run loses none. Then write all that shows
-    whole curves, against the SNR or against what the results vary."""
-    (folder / "points").mkdir(parents=True, exist_ok=True)
+    """Write the tables, the figures and TensorBoard's curves, but none of the points' files.
+
+    The CSV gains a row as each result comes. The other reports show whole curves, against the SNR
+    or against the varied key, and are written at the end.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
     results, rows = [], []
     for result in coming:
-        result.save(folder / tables.file_of(result.recipe))
         results.append(result)
         rows.append(tables.row(result))
         tables.write_csv(folder / "results.csv", rows)
@@ -88,11 +92,3 @@ def report(folder: Path, coming: Iterable[Result], panels: Sequence[str]) -> lis
     every = [chart for panel in PANELS for chart in charts(results, panel)]
     board.write(folder / "tensorboard", every + charts(layers, "nmse"), pictures)
     return results
-
-
-def _result(job: Job, folder: Path | None, bar: tqdm) -> Result:
-    bar.set_postfix_str(f"{tables.printable(job.entry.label)} at {job.snr_db:g} dB")
-    path = folder / tables.file_of(job.recipe) if folder and job.reusable else None
-    metrics = Result.load(path).metrics if path and path.exists() else measure(job)
-    about = job.recipe, getattr(job.scenario.source, "left_out", 0), job.entry.run, job.parameters
-    return Result(job.entry.label, job.snr_db, job.varied, metrics, *about)

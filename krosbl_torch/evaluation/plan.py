@@ -18,7 +18,15 @@ from krosbl_torch.core.errors import (
     warn,
 )
 from krosbl_torch.estimation.methods import METHODS, Method
-from krosbl_torch.evaluation.entries import BOUND, GENIE, LINK_OPTIONS, Entry, digest, file_digest
+from krosbl_torch.evaluation.entries import (
+    BOUND,
+    GENIE,
+    LINK_OPTIONS,
+    Entry,
+    digest,
+    file_digest,
+    read_entries,
+)
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.checkpoints import is_path, plain
 from krosbl_torch.physics.arguments import DRIFTS
@@ -71,16 +79,33 @@ class Job(NamedTuple):
         weights = network.parameters() if isinstance(network, torch.nn.Module) else ()
         return sum(weight.numel() * (1 + weight.is_complex()) for weight in weights)
 
+    def with_recipe(self, **inputs: Any) -> "Job":
+        """Return the job with further inputs in its recipe, and therefore with another file."""
+        return self._replace(recipe=json.dumps(json.loads(self.recipe) | inputs, sort_keys=True))
+
 
 def plan(
-    entries: Sequence[Entry],
-    data: Mapping[str, Any],
-    options: Mapping[str, Any],
-    snr_db: Any,
-    vary: Mapping[str, Any],
+    methods: Sequence[Any],
+    *,
+    data: Mapping[str, Any] | None,
+    snr_db: float | Sequence[float],
+    options: Mapping[str, Any] | None,
+    vary: Mapping[str, Sequence[Any]] | None,
+    shared_link: bool,
     conditions: Conditions,
+    leading: Sequence[Entry] = (),
 ) -> list[Job]:
-    """Check the arguments of `compare`, so that a mistake shows before any work, and list jobs."""
+    """Check the arguments of `compare`, so that a mistake shows before any work, and list jobs.
+
+    The jobs of one point are consecutive. Those of the `leading` entries, which the caller adds
+    to the user's methods, come first.
+    """
+    entries = [*leading, *read_entries(methods, conditions.precision)]
+    data, options, vary = data or {}, dict(options or {}), vary or {}
+    if shared_link:
+        able = any("shared_link" in entry.takes for entry in entries)
+        require(able, "these methods take each user alone: shared_link needs one such as auto")
+        options.setdefault("shared_link", shared_link)
     require_count("channels", conditions.channels)
     require_count("coherence", conditions.coherence)
     require_count("seed", conditions.seed, 0)

@@ -3,11 +3,12 @@
 import runpy
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from krosbl_torch.evaluation import compare, comparison, plan
+from krosbl_torch.evaluation import Result, compare, comparison, plan
 from krosbl_torch.models.checkpoints import model_path
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path", "no_figures")
@@ -48,6 +49,21 @@ def test_a_users_estimator_leaves_nothing_under_the_name_of_ours(is_measured):
     assert is_measured({"method": lambda Y, *_: Y.new_zeros(len(Y), 8, 8), "label": "ls"})
     assert is_measured("ls")
     assert not is_measured("ls")
+
+
+def test_a_resumed_comparison_does_not_rewrite_a_point(is_measured):
+    assert is_measured("ls")
+    [path] = Path("out/points").iterdir()
+    before = path.stat()
+    assert not is_measured("ls")
+    assert (path.stat().st_ino, path.stat().st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
+
+
+def test_the_point_of_a_users_estimator_holds_its_latest_result(is_measured):
+    for level in (1000, 0):
+        is_measured({"method": lambda Y, *_, x=level: Y.new_full((len(Y), 8, 8), x), "label": "a"})
+    [path] = Path("out/points").iterdir()
+    assert Result.load(path).summary().value == 0
 
 
 def test_a_function_among_the_options_is_run_again(is_measured):

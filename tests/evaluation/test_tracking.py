@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from krosbl_torch import KroSBLError
 from krosbl_torch.baselines.kalman import kalman
 from krosbl_torch.core.streams import seeded
-from krosbl_torch.evaluation import Result, figures
+from krosbl_torch.evaluation import Result, board, figures, tracking
 from krosbl_torch.evaluation.tracking import track
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.physics import link
@@ -63,6 +63,54 @@ def test_tracking_reports_against_the_speed_and_the_frame(tmp_path, monkeypatch)
     [logs] = tmp_path.glob("frames/tensorboard/tracker_chosen*")
     events = EventAccumulator(str(logs)).Reload().Scalars("against_frame/SNR_20_dB/net_rate")
     assert [event.step for event in events] == [0, 1, 2]
+
+
+@pytest.fixture
+def runs_of(tmp_path, monkeypatch):
+    """Track into one folder, and return the label and the options of each method that ran."""
+    monkeypatch.setattr(figures, "write", lambda *_: {})
+    monkeypatch.setattr(board, "write", lambda *_: None)
+    monkeypatch.setattr("krosbl_torch.evaluation.results._RESAMPLES", 10)
+    best, runs = tracking._best, []
+
+    def counted(run, options, *frames):
+        runs.append((run.args[0].entry.label, len(options)))
+        return best(run, options, *frames)
+
+    def run(**keys):
+        runs.clear()
+        track(output=tmp_path, **KEYS | {"data": DATA | {"frames": 2, "K_I": 16}} | keys)
+        return list(runs)
+
+    monkeypatch.setattr(tracking, "_best", counted)
+    return run
+
+
+def test_a_resumed_run_measures_only_what_is_missing(runs_of, tmp_path):
+    def tables():
+        return [(tmp_path / name).read_text() for name in ("results.csv", "frames/results.csv")]
+
+    def files():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.npz")}
+
+    assert len(runs_of()) == 4
+    first_tables, first_files = tables(), files()
+    assert runs_of() == []
+    assert (tables(), files()) == (first_tables, first_files)
+
+    # The Kalman filter loses its overall result, and `ls` loses one frame but not its best window.
+    overall, by_frame = (list(csv.DictReader(table.splitlines())) for table in first_tables)
+    for path in (tmp_path / overall[2]["file"], tmp_path / "frames" / by_frame[-1]["file"]):
+        path.unlink()
+        del first_files[path]
+    assert runs_of() == [("Kalman, given H_bs", len(tracking._CORRELATIONS)), ("ls", 1)]
+    assert tables() == first_tables
+    assert files().items() > first_files.items()
+
+    # A label does not identify a method, and a user's own code is measured every time.
+    assert runs_of(methods=[{"method": "als", "label": "ls"}]) == [("ls", 2)]
+    own = {"method": lambda Y, *_: Y.new_ones(len(Y), 6, 6), "label": "own"}
+    assert runs_of(methods=[own]) == runs_of(methods=[own]) == [("own", 2)]
 
 
 def test_the_command_runs_the_preset(tmp_path, monkeypatch, capsys):
