@@ -33,6 +33,7 @@ _LINK += ["shared_link", "theta_as"]
 # The spectra's grid of Doppler shifts suits one duration of the window. It is made again once that
 # duration has changed by this factor.
 _STRETCH = 2.5
+_REVIEW = 2  # The models are compared after so many windows. That takes as long as a few frames.
 _CLEARLY = 4  # One variance is clearly above another if it is so many times as large.
 
 
@@ -154,6 +155,10 @@ class _Frame(Follower):
         )
         pilots = windows.pilots_of(self.window, frame)
         task, self.progress = _planned(state, pilots, frame.Y.shape[2], is_interrupted, self.size)
+        has_direct = state.prediction.direct.flatten(1).any(1).unique()
+        if pilots.options.direct is None and len(has_direct) == 1 and not task.is_review.any():
+            # A direct path stands still, so the last decision on it holds until the next review.
+            pilots = pilots.assuming(direct=bool(has_direct))
         return pilots.assuming(carried=task)
 
 
@@ -174,7 +179,7 @@ def _planned(
     paths_fail = forecast > _CLEARLY * learned.reviewed_nmse
     has_failed = paths_fail.where(learned.follows_paths, spectra_fail)
     afresh = pilots.most_in_group(is_interrupted | has_grown | is_stretched | has_failed)
-    is_review = afresh | (progress.since_review + added >= size)
+    is_review = afresh | (progress.since_review + added >= _REVIEW * size)
 
     # The better the station's link is known, the longer it can wait: up to a whole window.
     new_to_station = (progress.new_to_station + added / pilots.Y.shape[2]).clamp_max(1)
