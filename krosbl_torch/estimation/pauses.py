@@ -26,7 +26,7 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.motion import before_pause
 from krosbl_torch.result import ChannelEstimate
 
-# The fields that the third fit replaces. The others describe `auto`'s work on the last burst.
+# The fields that the third fit replaces. The noise variance and the reports stay `auto`'s.
 _OF_A_FIT = (
     "cascaded",
     "direct",

@@ -11,7 +11,7 @@ from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import phasor
 
 _HORIZON = 2  # times the pilots' duration: no forecast vouches for a channel that far from them
-# A pause is longer than so many usual steps in time. With fewer, a few lost frames would be one.
+# A pause is longer than this many usual steps in time. With fewer, a few lost frames would be one.
 _PAUSE = 8
 
 
@@ -20,8 +20,8 @@ def before_pause(times: Tensor, counts: Tensor) -> Tensor:
     are considered.
 
     A gap between successive `times` (n, K) is a pause if it is longer than all shorter gaps
-    together, and far longer than the median gap. If there are pauses of quite different lengths,
-    only the longest kind counts.
+    together, and far longer than the median nonzero gap. Every gap that is at least as long as the
+    longest pause ends a burst, and all bursts but the last are marked.
     """
     in_order = times.where(counts, torch.nan).sort().values  # NaN comes last
     gaps = torch.nn.functional.pad(in_order.diff().nan_to_num(0), (1, 0))  # before each time

@@ -134,3 +134,13 @@ def test_a_state_of_format_1_goes_on_and_a_damaged_one_is_refused():
     planar.load_state_dict(stored)
     with pytest.raises(KroSBLError, match="other shapes"):
         planar.update(*walk.frame(5))
+
+
+def test_a_lost_first_frame_and_two_jammed_frames_with_low_weights_do_no_harm():
+    walk, tracker = Walk(frames(7)), Tracker(direct=False)
+    is_jammed = np.isin(walk.times, (4, 5))
+    walk.Y[:, is_jammed] += 10 * walk.Y.std() * walk.noise(4, 16, 4, 2)
+    walk.Y[:, :8] = 0
+    for index, weights in enumerate(np.where(is_jammed, 1e-4, 1).reshape(7, 8)):
+        found = tracker.update(*walk.frame(index), weights=weights)
+        assert walk.error_db(found, index)[0] < -15 or index == 0

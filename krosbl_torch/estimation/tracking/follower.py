@@ -59,7 +59,7 @@ class Follower(ChannelEstimator):
     If the pilots carry no `Task`, both models are fitted from their start.
     """
 
-    despreads = False  # It keeps M pilots for every user, since their states must have one shape.
+    despreads = False  # `estimate` does that itself, after a direct path has been decided on.
 
     def __init__(self, paths: PathNetwork, spectra: SpectrumNetwork, referee: Referee) -> None:
         super().__init__()
@@ -139,10 +139,10 @@ class Follower(ChannelEstimator):
             fit, some = fits.made[index], pilots[rows]
             found = of_links(fit.estimate, fit.ran, shares.argmax(1) == index)
             own = found.predicted_nmse
-            # The spectra forecast their error well, but paths overlook what they cannot describe.
             is_paths = torch.full_like(own, fit.kind is not Kind.SPECTRA, dtype=torch.bool)
+            # A model's own forecast leaves out what that model cannot describe.
             assessed = verdict.log_nmse[rows, index].sigmoid().to(own)
-            factor = (assessed / own.clamp_min(1e-12)).clamp_min(1).where(is_paths, 1)
+            factor = (assessed / own.clamp_min(1e-12)).clamp_min(1)
             station = torch.zeros_like(own), torch.zeros_like(own)
             if task is not None and fit.kind is not Kind.FIRST_PASS:
                 old = some.options.carried.learned
@@ -155,7 +155,8 @@ class Follower(ChannelEstimator):
         return trees.by_key(adopt, shares.argmax(1))
 
     def _spectra_promise_more(self, fits: Fits) -> Tensor:
-        """Return where (n,) the referee expects the spectra to gain more than their price."""
+        """Return where (n,) the referee expects the spectra to gain more than the price that `auto`
+        charges for their time."""
         inputs = self.referee.limited(fits.inputs())
         gains = self.referee.gains(state_of(inputs, self.referee(inputs)))
         (candidate,) = of_spectra(SPECTRA, self.spectra)

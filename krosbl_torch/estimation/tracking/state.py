@@ -55,7 +55,7 @@ class Learned(NamedTuple):
     station_settings: Tensor  # (n,): the number of settings to which the station's link was fitted
     station_nmse: Tensor  # (n,): the part of that fit's forecast which is due to the station's link
     reviewed_nmse: Tensor  # (n,): the forecast when the referee last compared the models
-    forecast_factor: Tensor  # (n,): the referee's forecast at that time, over the model's own
+    forecast_factor: Tensor  # (n,): the referee's forecast at that time, divided by the model's own
 
 
 class Progress(NamedTuple):

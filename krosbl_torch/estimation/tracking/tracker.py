@@ -33,8 +33,8 @@ _LINK += ["shared_link", "theta_as"]
 # The spectra's grid of Doppler shifts suits one duration of the window. It is made again once that
 # duration has changed by this factor.
 _STRETCH = 2.5
-_REVIEW = 2  # The models are compared after so many windows. That takes as long as a few frames.
-_CLEARLY = 4  # One variance is clearly above another if it is so many times as large.
+_REVIEW = 2  # The models are compared after this many windows. That takes as long as a few frames.
+_CLEARLY = 4  # One variance is clearly above another if it is this many times as large.
 
 
 class Tracker:
@@ -72,7 +72,8 @@ class Tracker:
 
         The arguments are those of `estimate_channel`, and `times` may also be one number. Only
         K_I may differ from the last frame, and X must be the same. A frame whose Y or weights are
-        all zero is lost, and its channel is predicted. After an error nothing is kept.
+        all zero is lost, and its channel is predicted. If it raises an error, the tracker is
+        unchanged.
         """
         require(times is not None, "a Tracker needs the times of the settings")
         times, shape = as_tensor("times", times), as_tensor("Y", Y).shape
@@ -146,7 +147,7 @@ class _Frame(Follower):
             self.window = windows.window_of(frame)
             pilots = windows.pilots_of(self.window, frame)
             self.doubt = zeros = 0 * pilots.duration
-            self.progress = Progress(_count(pilots), pilots.duration, zeros, zeros)
+            self.progress = Progress(_count(self.window), pilots.duration, zeros, zeros)
             return pilots
         state = trees.each(lambda tensor: tensor.to(frame.Y.device), self.state)
         _require_same_link(state, frame)
@@ -154,49 +155,49 @@ class _Frame(Follower):
             state.window, state.prediction, frame, self.size
         )
         pilots = windows.pilots_of(self.window, frame)
-        task, self.progress = _planned(state, pilots, frame.Y.shape[2], is_interrupted, self.size)
+        task, self.progress = self._planned(state, pilots, frame.Y.shape[2], is_interrupted)
         has_direct = state.prediction.direct.flatten(1).any(1).unique()
         if pilots.options.direct is None and len(has_direct) == 1 and not task.is_review.any():
             # A direct path stands still, so the last decision on it holds until the next review.
             pilots = pilots.assuming(direct=bool(has_direct))
         return pilots.assuming(carried=task)
 
+    def _planned(
+        self, state: TrackerState, pilots: Measurement, added: int, is_interrupted: Tensor
+    ) -> tuple[Task, Progress]:
+        """Decide what to fit, now that `added` settings have joined the window."""
+        learned, progress, forecast = state.learned, state.progress, state.prediction.predicted_nmse
+        count, duration = _count(self.window), pilots.duration
 
-def _planned(
-    state: TrackerState, pilots: Measurement, added: int, is_interrupted: Tensor, size: int
-) -> tuple[Task, Progress]:
-    """Decide what to fit, now that `added` settings have joined a window of at most `size`."""
-    learned, progress, forecast = state.learned, state.progress, state.prediction.predicted_nmse
-    count, duration = _count(pilots), pilots.duration
+        # A start from few settings can be a wrong one, which later frames would never undo.
+        before = progress.settings_at_start
+        has_grown = (count > before) & (count >= (2 * before).clamp_max(self.size))
+        then = progress.duration_at_start
+        is_stretched = (duration > _STRETCH * then) | (then > _STRETCH * duration)
+        residual_var, noise_var = learned.spectra.variances[:, 0].unbind(1)
+        spectra_fail = (forecast > windows.FAILED) & (residual_var > _CLEARLY * noise_var)
+        paths_fail = forecast > _CLEARLY * learned.reviewed_nmse
+        has_failed = paths_fail.where(learned.follows_paths, spectra_fail)
+        afresh = pilots.most_in_group(is_interrupted | has_grown | is_stretched | has_failed)
+        is_review = afresh | (progress.since_review + added >= _REVIEW * self.size)
 
-    # A start from few settings can be a wrong one, which later frames would never undo.
-    before = progress.settings_at_start
-    has_grown = (count > before) & (count >= (2 * before).clamp_max(size))
-    then = progress.duration_at_start
-    is_stretched = (duration > _STRETCH * then) | (then > _STRETCH * duration)
-    residual_var, noise_var = learned.spectra.variances[:, 0].unbind(1)
-    spectra_fail = (forecast > windows.FAILED) & (residual_var > _CLEARLY * noise_var)
-    paths_fail = forecast > _CLEARLY * learned.reviewed_nmse
-    has_failed = paths_fail.where(learned.follows_paths, spectra_fail)
-    afresh = pilots.most_in_group(is_interrupted | has_grown | is_stretched | has_failed)
-    is_review = afresh | (progress.since_review + added >= _REVIEW * size)
-
-    # The better the station's link is known, the longer it can wait: up to a whole window.
-    new_to_station = (progress.new_to_station + added / pilots.Y.shape[2]).clamp_max(1)
-    both_links = 2 * new_to_station >= learned.spectra.past.windows[:, 0].clamp_max(2)
-    step = torch.where(afresh, Step.AFRESH, torch.where(both_links, Step.BOTH_LINKS, Step.USER))
-    progress = Progress(
-        settings_at_start=count.where(afresh, before),
-        duration_at_start=duration.where(afresh, then),
-        new_to_station=new_to_station * (step == Step.USER),
-        since_review=(progress.since_review + added) * ~is_review,
-    )
-    return Task(learned, is_review, step, new_to_station), progress
+        # The station's sums hold `past.windows` windows' worth of settings. The more they hold, the
+        # longer their next update can wait: up to a whole window.
+        new_to_station = (progress.new_to_station + added / pilots.Y.shape[2]).clamp_max(1)
+        both_links = 2 * new_to_station >= learned.spectra.past.windows[:, 0].clamp_max(2)
+        step = torch.where(afresh, Step.AFRESH, torch.where(both_links, Step.BOTH_LINKS, Step.USER))
+        progress = Progress(
+            settings_at_start=count.where(afresh, before),
+            duration_at_start=duration.where(afresh, then),
+            new_to_station=new_to_station * (step == Step.USER),
+            since_review=(progress.since_review + added) * ~is_review,
+        )
+        return Task(learned, is_review, step, new_to_station), progress
 
 
-def _count(pilots: Measurement) -> Tensor:
+def _count(window: Window) -> Tensor:
     """Return the number (n,) of settings that count."""
-    return (pilots.each_weight() > 0).sum(1)
+    return ((window.weights > 0) & ~window.is_suspect).sum(1)
 
 
 def _shapes_of(pilots: Measurement) -> Tensor:

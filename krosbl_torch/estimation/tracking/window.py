@@ -95,8 +95,8 @@ def _joined(old: Window, new: Window) -> Window:
 
 
 def _missed_share(prediction: Prediction, old: Measurement, frame: Measurement) -> Tensor:
-    """Return the share (n,) of a frame's signal that its prediction misses, or zero unless the
-    prediction has failed although it claimed to be good."""
+    """Return the share (n,) of a frame's signal that its prediction misses. It is zero unless a
+    prediction with a low forecast has missed badly."""
     assert old.times is not None
     assert frame.times is not None
     frame, then = despread(frame), old.times.amax(1, keepdim=True)
@@ -104,7 +104,10 @@ def _missed_share(prediction: Prediction, old: Measurement, frame: Measurement) 
     counted = frame.each_weight()[:, None, :, None, None] > 0
     Y, predicted = (kron.widen(each) * counted for each in (frame.Y, frame.fitted(last, then)))
     count = counted.flatten(1).sum(1) * frame.Y[0, :, 0].numel()
-    noise = count * prediction.noise_var.double()
+    # `noise_var` is that of a setting with the window's mean weight.
+    mean_weight = old.each_weight().sum(1) / (old.each_weight() > 0).sum(1)
+    inverse_weights = frame.each_weight().reciprocal().where(frame.each_weight() > 0, 0)
+    noise = frame.Y[0, :, 0].numel() * mean_weight * inverse_weights.sum(1) * prediction.noise_var
     # The noise's energy may exceed its estimate by a fifth, and by four standard deviations.
     missed = kron.energy(Y - predicted) - noise * (1.2 + 4 * count.rsqrt())
     signal = (kron.energy(Y) - noise).maximum(kron.energy(predicted))

@@ -13,8 +13,8 @@ from krosbl_torch.models.paths.view import PathView
 
 
 class CarriedPaths(NamedTuple):
-    """Both links' paths. The leading axes "..." are (users, 1, 1), and each user of a group has a
-    copy of the station's paths."""
+    """Both links' paths. The leading axes "..." are the users, one hypothesis and one subcarrier.
+    Each user of a group has a copy of the station's paths."""
 
     user: PathList  # without the coordinate of the Doppler shift
     shifts: Tensor  # (..., P), in double precision: in radians for each unit of time
