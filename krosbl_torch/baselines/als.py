@@ -14,7 +14,7 @@ from torch import Tensor
 from krosbl_torch.baselines.block_als import fit_blocks
 from krosbl_torch.baselines.known_station import fit_user_link
 from krosbl_torch.baselines.link_fit import at_antennas, balanced, forecast, ridge_factor
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 from krosbl_torch.core.errors import require, require_count, require_memory, require_range
 from krosbl_torch.physics import link
 from krosbl_torch.physics.measurement import Measurement
@@ -23,6 +23,9 @@ from krosbl_torch.physics.projections import smaller_gram
 from krosbl_torch.result import ChannelEstimate
 
 _LARGE = 2**23  # From this number of products in one pass, a start takes about half a second.
+# A GPU drops the channels that have converged only after this many passes, since the host must wait
+# for it then. Until they are dropped, such channels stay as they are.
+_PASSES_ON_A_GPU = 10
 
 
 @torch.no_grad()
@@ -94,26 +97,33 @@ def _fit_diagonal(
     # G is H_bsᵀ after any combiner, so that both links have one row for each element.
     G, Z = _split((torch.linalg.pinv(Theta.mT) @ y).unflatten(2, (R, K_P)))
 
-    def residual_var(rows: Tensor) -> Tensor:
-        fitted = link.receive(G[rows].mT, Z[rows], torch.eye(K_P).to(Z), pilots[rows].Theta)
+    def residual_var(rows: Tensor | slice) -> Tensor:
+        fitted = link.receive(G[rows].mT, Z[rows], devices.eye(K_P, Z), pilots[rows].Theta)
         return kron.energy(Y[rows] - fitted) / max(freedom, 1)
 
     # Entries of this variance in both links would give the pilots their power.
     prior = kron.divide(kron.energy(y) / (R * K_P), kron.energy(Theta)).sqrt()
     rows = torch.arange(count, device=y.device)
     iterations, noise_var = torch.zeros_like(rows), pilots.noise_var
-    for _ in range(layers):
+    is_moving = torch.ones_like(rows, dtype=torch.bool)
+    for done in range(1, layers + 1):
         old = G[rows].unsqueeze(3) * Z[rows].unsqueeze(2)
         noise = residual_var(rows) if noise_var is None else noise_var[rows]
         weight = ridge * torch.where(prior[rows] > 0, noise / prior[rows], 0)
-        Z[rows] = _half_step(gram[rows], matched[rows].mT, G[rows], weight)
-        G[rows] = _half_step(gram[rows], matched[rows], Z[rows], weight)
-        iterations[rows] += 1
+        takes_step = is_moving.view(-1, 1, 1)
+        Z[rows] = _half_step(gram[rows], matched[rows].mT, G[rows], weight).where(
+            takes_step, Z[rows]
+        )
+        G[rows] = _half_step(gram[rows], matched[rows], Z[rows], weight).where(takes_step, G[rows])
+        iterations[rows] += is_moving
         new = G[rows].unsqueeze(3) * Z[rows].unsqueeze(2)
-        rows = rows[kron.divide(kron.energy(new - old), kron.energy(new)) > tol**2]
+        is_moving = kron.divide(kron.energy(new - old), kron.energy(new)) > tol**2
+        if y.is_cpu or done % _PASSES_ON_A_GPU == 0:
+            kept = is_moving.nonzero().flatten()
+            rows, is_moving = rows[kept], is_moving[kept]
         if not len(rows):
             break
-    left, bound = residual_var(iterations > 0), noise_bound(pilots)
+    left, bound = residual_var(slice(None)), noise_bound(pilots)
     noise_var = left if noise_var is None else noise_var
 
     # Each link's posterior variance given the other. Their coupling inflates it, and so do pilots

@@ -7,7 +7,7 @@ links carry the error in an element's common gain, which tells once the settings
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 from krosbl_torch.models.spectra.grids import AnyGrid, grid_of
 from krosbl_torch.models.spectra.links import groups
 from krosbl_torch.models.spectra.posterior import infer
@@ -59,7 +59,7 @@ def _link(
 def _spectrum(grid: AnyGrid, beams: Tensor) -> Tensor:
     """Return the spectrum (N1, N2) that SBL finds for beams (E, L) of unit norm."""
     gamma, L = kron.abs2(grid.analysis(beams.conj())).mean(0), beams.shape[1]
-    gamma, S = gamma / (L * gamma.sum()), torch.eye(L).to(beams) * (L / _FLOOR) ** 0.5
+    gamma, S = gamma / (L * gamma.sum()), devices.eye(L, beams) * (L / _FLOOR) ** 0.5
     for _ in range(_ROUNDS):
         posterior = infer(grid, S, S @ beams.T, gamma)
         gamma = gamma * posterior.q / posterior.s

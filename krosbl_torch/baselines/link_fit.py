@@ -141,7 +141,7 @@ def ridge_factor(gram: Tensor, weight: Tensor) -> Tensor:
     diagonal = gram.diagonal(dim1=1, dim2=2)
     floor = (ROUNDING * diagonal.real.mean(1)).clamp_min(1e-300)
     diagonal += weight.maximum(floor).unsqueeze(1)
-    return torch.linalg.cholesky(gram)
+    return torch.linalg.cholesky_ex(gram).L  # The floor makes it positive definite.
 
 
 def forecast(pilots: Measurement, missed: Tensor, freedom: Tensor | int) -> Tensor:

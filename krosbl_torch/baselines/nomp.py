@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from krosbl_torch.core import trees
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.models.paths import fits, search
 from krosbl_torch.models.paths.fits import PathFit
 from krosbl_torch.models.paths.network import estimate_of

@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from krosbl_torch.core.devices import working_set
 from krosbl_torch.core.errors import KroSBLError, require
 
 Result = TypeVar("Result")
 
-_WORKING_SET = 56 * 2**20  # bytes in one CPU chunk: large enough to hide per-call costs
-_ACCELERATOR_WORKING_SET = 2**30
 _STARTING_WORKER = threading.Lock()
 
 
@@ -99,8 +98,7 @@ def flatten_batch(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
 
 def chunk_size(bytes_each: float, device: torch.device) -> int:
     """Return how many batch members to work on at once."""
-    budget = _WORKING_SET if device.type == "cpu" else _ACCELERATOR_WORKING_SET
-    return max(1, int(budget // max(bytes_each, 1)))
+    return max(1, int(working_set(device) // max(bytes_each, 1)))
 
 
 def map_chunks(

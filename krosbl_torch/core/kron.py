@@ -81,7 +81,10 @@ def widen(tensor: Tensor) -> Tensor:
 
 def _parts(tensor: Tensor) -> Tensor:
     """View the real and imaginary parts, up to their sign, along a new last axis."""
-    tensor = tensor.conj() if tensor.is_conj() else tensor
+    if torch.compiler.is_compiling():  # It cannot ask whether a tensor is a conjugate view.
+        tensor = tensor.resolve_conj()
+    elif tensor.is_conj():
+        tensor = tensor.conj()
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor.unsqueeze(-1)
 
 
@@ -212,10 +215,11 @@ def leading_left_vector(matrix: Tensor) -> Tensor:
     # If the other eigenvalues sum to δ, the eighth power has the trace 1 − 8δ and the error δ⁸.
     pure = 1 - 2 * torch.finfo(power.dtype).eps ** 0.125
     traces = trace(power)
-    for _ in range(16):
+    for done in range(1, 17):
         power = torch.linalg.matrix_power(divide(power, traces.view(-1, 1, 1)), 8)
         traces = trace(power)
-        if not any(0 < value < pure for value in traces.tolist()):
+        is_tested = traces.is_cpu or done % 3 == 0  # The host must wait for a GPU's answer.
+        if is_tested and not any(0 < value < pure for value in traces.tolist()):
             break
     strongest = power.diagonal(0, 1, 2).real.argmax(1).view(-1, 1, 1)
     return unit(power.gather(2, strongest.expand(-1, power.shape[1], 1)).squeeze(2))

@@ -1,30 +1,13 @@
-"""Helpers that depend on torch's modes: autograd, inference and autocast."""
+"""Helpers that depend on torch's modes: autograd and inference."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import wraps
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-_DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
-
-
-def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Switch autocast off in `function`: γ − γ²s cancels to nothing in half precision."""
-
-    @wraps(function)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        for device_type in filter(torch.is_autocast_enabled, _DEVICE_TYPES):
-            with torch.autocast(device_type, enabled=False):
-                return wrapper(*args, **kwargs)  # it may be on for other devices too
-        return function(*args, **kwargs)
-
-    return wrapper
 
 
 def has_tangent(tensor: Tensor) -> bool:

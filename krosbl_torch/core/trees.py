@@ -49,8 +49,16 @@ def each(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     return getattr(first, "_make", tuple)(items)  # type: ignore[return-value]
 
 
+def as_indices(rows: Tensor | slice) -> Tensor | slice:
+    """Turn a mask (n,) into indices. Each use of a mask would count its entries again, for which
+    the host must wait for a GPU."""
+    is_mask = isinstance(rows, Tensor) and rows.dtype == torch.bool and rows.ndim == 1
+    return rows.nonzero().flatten() if is_mask else rows  # type: ignore[union-attr]
+
+
 def take(tree: Tree, rows: Tensor | slice) -> Tree:
     """Keep these rows of the batch."""
+    rows = as_indices(rows)
     return each(lambda tensor: tensor[rows], tree)
 
 
@@ -74,7 +82,7 @@ def join(parts: Iterable[Tree]) -> Tree:
 
 def by_key(function: Callable[[Any, Tensor | slice], Tree], keys: Tensor) -> Tree:
     """Call function(key, rows) for the rows that share each of the keys (n,), and join in order."""
-    values = keys.unique().tolist()
+    values = sorted(set(keys.flatten().tolist()))
     if len(values) == 1:
         return function(values[0], slice(None))
     joined = join(function(key, keys == key) for key in values)
@@ -91,7 +99,8 @@ def keep_better(
     if not len(rows := tried.flatten().nonzero().flatten()):
         return tree
     alternative, better = attempt(rows)
-    return put(tree, rows[better.flatten()], take(alternative, better.flatten()), lead)
+    won = better.flatten().nonzero().flatten()
+    return put(tree, rows[won], take(alternative, won), lead)
 
 
 def without_gradients(function: Callable[..., Tree], *given: Any) -> Tree:

@@ -19,12 +19,13 @@ from torch import Tensor, nn
 
 from krosbl_torch.core import trees
 from krosbl_torch.core.batch import require_finite
+from krosbl_torch.core.devices import constant
 from krosbl_torch.core.errors import require
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.estimation import direct as direct_path
 from krosbl_torch.estimation import floors
 from krosbl_torch.estimation.candidates import ALWAYS, STARTS_FROM, Candidate, Declined
-from krosbl_torch.estimation.features import Fit, Fits, for_all_links, of_links
+from krosbl_torch.estimation.features import Fit, Fits, for_all_links
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.paths.start import with_station_start
@@ -152,9 +153,7 @@ def _worth_running(
     needed = candidate.name, STARTS_FROM[candidate.kind], direct
     starts = [fit for fit in fits.made if (fit.name, fit.kind, fit.direct) == needed]
     return [
-        (of_links(start.estimate, start.ran, both), both)
-        for start in starts
-        if (both := wanted & start.ran).any()
+        (start.estimate_of(both), both) for start in starts if (both := wanted & start.ran).any()
     ]
 
 
@@ -172,7 +171,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         return _of_heaviest(made, verdict.shares, field, kinds, blank)
 
     def total(values: Tensor, is_counted: Callable[[Fit], bool]) -> Tensor:
-        return values[:, [is_counted(fit) for fit in made]].sum(1)
+        return (values * constant([is_counted(fit) for fit in made], values)).sum(1)
 
     motion, forecast = None, verdict.forecast
     if pilots.times is not None:
@@ -188,8 +187,8 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
 
     cascaded = pilots.Y.new_zeros(n, *pilots.channel_shape)
     for fit, weight in zip(made, weights.T, strict=True):
-        part = weight[fit.ran].view(-1, 1, 1, 1) * fit.estimate.cascaded.to(cascaded)
-        cascaded.index_add_(0, fit.ran.nonzero().flatten(), part)
+        part = weight[fit.rows].view(-1, 1, 1, 1) * fit.estimate.cascaded.to(cascaded)
+        cascaded.index_add_(0, fit.rows, part)
     is_zero = ~cascaded.flatten(1).any(1)  # an estimate of zero has an NMSE of exactly 1
     floor = _floor(fits, verdict).masked_fill(is_zero, 1)
 
@@ -240,7 +239,13 @@ def _links(made: Sequence[Fit], shares: Tensor, cascaded: Tensor, bs_antennas: i
 def _weighted_links(made: Sequence[Fit], weights: Tensor) -> Links:
     """Return the fits with weights (n, C) above zero, as `ChannelEstimate._blended` holds them."""
     H_bs, H_ms = (
-        torch.stack([for_all_links(fit.ran, fit.estimate._summands[0][side]) for fit in made], 2)
+        torch.stack(
+            [
+                for_all_links(fit.rows, len(weights), fit.estimate._summands[0][side])
+                for fit in made
+            ],
+            2,
+        )
         for side in range(2)
     )
     kept, order = weights.topk(max(int(weights.count_nonzero(1).max()), 1))
@@ -253,11 +258,11 @@ def _floor(fits: Fits, verdict: Verdict) -> Tensor:
     # Here and in `_blend`, the sigmoid of a log NMSE is NMSE / (1 + NMSE): that of the shrunk fit.
     of_fits = torch.zeros_like(fits.aliasing)
     for fit, share, log_nmse in zip(fits.made, verdict.shares.T, verdict.log_nmse.T, strict=True):
-        some = fits.pilots[fit.ran]
+        some = fits.pilots if len(fit.rows) == len(fit.ran) else fits.pilots[fit.rows]
         floor = floors.of_fit(some, fit.estimate).clamp_min(
             floors.of_few_scalars(some, fit.estimate)
         )
-        floor = for_all_links(fit.ran, floor)
+        floor = for_all_links(fit.rows, len(fit.ran), floor)
         if fit.kind is Kind.SPECTRA:
             shared = floors.of_shared_spectra(fits.pilots, log_nmse.sigmoid(), verdict.forecast)
             floor = floor.maximum(share * shared)  # an error enters with its share squared
@@ -272,9 +277,9 @@ def _of_heaviest(
     most = torch.zeros_like(shares[:, 0])
     for fit, share in zip(made, shares.T, strict=True):
         own = getattr(fit.estimate, field)
-        if fit.kind in kinds and own is not None and (leads := share > most).any():
-            values = of_links(own, fit.ran, leads)
-            blank = trees.put(blank, leads.nonzero().flatten(), values)
+        if fit.kind in kinds and own is not None:
+            leads = (share > most).nonzero().flatten()
+            blank = trees.put(blank, leads, trees.take(own, fit.places[leads]))
             most = most.maximum(share)
     return blank
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from krosbl_torch.baselines.least_squares import check_cosines
 from krosbl_torch.core import trees
 from krosbl_torch.core.errors import require, require_memory
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.estimation import choice, pauses, pipeline
 from krosbl_torch.estimation.candidates import SPECTRA
 from krosbl_torch.estimation.diagnosis.warning import warn_if_doubtful
@@ -26,6 +27,7 @@ _STILL = 'this method takes the user to stand still: times needs method="auto", 
 _MOST_TIMES = 2**14  # settings. The K_I×K_I matrices of a moving user then take 4 GiB each.
 
 
+@full_precision
 def estimate_channel(
     Y: Any,
     X: Any,

@@ -10,7 +10,7 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import chunk_size, working_dtype
 from krosbl_torch.core.errors import require_memory
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import Method
 from krosbl_torch.estimation.tracking.state import Learned

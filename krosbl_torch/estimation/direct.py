@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import trees
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.estimation.features import Fits
 from krosbl_torch.models.referee import Kind
 from krosbl_torch.models.registry import shipped

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron, trees
+from krosbl_torch.core.devices import constant
 from krosbl_torch.models import referee
 from krosbl_torch.models.referee import Inputs, Kind
 from krosbl_torch.models.spectra.grids import grid_excess
@@ -39,6 +40,7 @@ class Fit(NamedTuple):
     kind: Kind
     direct: bool
     ran: Tensor  # (n,)
+    rows: Tensor  # (m,): the indices at which `ran` holds
     estimate: ChannelEstimate  # of the m links
     channel: Tensor  # (m, F, M·B, any): the values in which its error is measured
     predicted: Tensor  # (m, K, E): the varying part of the pilots that it predicts, at unit scale
@@ -48,6 +50,18 @@ class Fit(NamedTuple):
     residual: Tensor  # (n,): the energy of the residual's varying part, over that of the pilots'
     energy: Tensor  # (n,): its channel's, at unit scale
     distances: Tensor  # (n, earlier fits, 2): squared, between the channels and between `predicted`
+
+    @property
+    def places(self) -> Tensor:
+        """Each link's row (n,) in the estimate. Where the fit was not made, it is another
+        link's."""
+        return (self.ran.cumsum(0) - 1).clamp_min(0)
+
+    def estimate_of(self, links: Tensor | slice) -> ChannelEstimate:
+        """Return the estimate of some links on which the fit was made."""
+        if len(self.rows) == len(self.ran) and isinstance(links, slice):
+            return self.estimate
+        return trees.take(self.estimate, self.places[links])
 
 
 class Fits:
@@ -91,7 +105,8 @@ class Fits:
         self, name: str, kind: Kind, direct: bool, ran: Tensor, estimate: ChannelEstimate
     ) -> None:
         """Describe an estimate of the links that `ran` (n,) marks, and compare it with the rest."""
-        rows = slice(None) if ran.all() else ran
+        indices = ran.nonzero().flatten()
+        rows = slice(None) if len(indices) == len(ran) else indices
         fitted = by_setting(self.pilots[rows].fitted(replace(estimate, direct=None)))
         fitted = fitted / self._pilot_unit[rows].view(-1, 1, 1).to(fitted.real)
         mean, predicted = self._split(fitted, rows)
@@ -113,10 +128,12 @@ class Fits:
             forecast,
             kron.energy(residual),
             element_energies.sum(1),
-            self._distances(ran, channel, predicted),
+            self._distances(rows, channel, predicted),
         )
-        whole = (for_all_links(ran, each.double()) for each in statistics)
-        self.made.append(Fit(name, kind, direct, ran, estimate, channel, predicted, *whole))
+        whole = (for_all_links(indices, len(ran), each.double()) for each in statistics)
+        self.made.append(
+            Fit(name, kind, direct, ran, indices, estimate, channel, predicted, *whole)
+        )
 
     @property
     def has_fit(self) -> Tensor:
@@ -137,7 +154,7 @@ class Fits:
 
         def the_same(field: str, dtype: torch.dtype) -> Tensor:
             values = [getattr(fit, field) for fit in self.made]
-            return self._link.new_tensor(values, dtype=dtype).expand(n, C)
+            return constant(values, self._link, dtype).expand(n, C)
 
         distances = self.noise_bound.new_zeros(n, C, C, 2)
         for index, fit in enumerate(self.made):
@@ -177,16 +194,16 @@ class Fits:
     def _scaled(self, cascaded: Tensor, rows: Tensor | slice) -> Tensor:
         return cascaded * self._channel_scale[rows].view(-1, 1, 1, 1).to(cascaded.real)
 
-    def _distances(self, ran: Tensor, channel: Tensor, predicted: Tensor) -> Tensor:
+    def _distances(self, rows: Tensor | slice, channel: Tensor, predicted: Tensor) -> Tensor:
         """Return the squared distances (m, earlier fits, 2) of a new fit from the earlier ones."""
         distances = self.noise_bound.new_zeros(len(channel), len(self.made), 2)
         for index, other in enumerate(self.made):
-            if (both := ran & other.ran).any():
-                mine = of_links((channel, predicted), ran, both)
-                theirs = of_links((other.channel, other.predicted), other.ran, both)
-                apart = self.channel_energy(mine[0] - theirs[0], both)
-                pilots_apart = kron.energy(mine[1] - theirs[1]).double()
-                distances[both[ran], index] = torch.stack([apart, pilots_apart], 1)
+            # Where the other fit was not made, one of its neighbours stands in and is then masked.
+            places = rows if len(other.rows) == len(other.ran) else other.places[rows]
+            apart = self.channel_energy(channel - other.channel[places], rows)
+            pilots_apart = kron.energy(predicted - other.predicted[places]).double()
+            both = torch.stack([apart, pilots_apart], 1)
+            distances[:, index] = both.where(other.ran[rows].unsqueeze(1), 0)
         return distances
 
     def _link_features(self, noise_is_identified: bool, users: int) -> Tensor:
@@ -380,17 +397,13 @@ def _radio_features(pilots: Measurement) -> Tensor:
         few_chains * 2 / max(R, 2),
         few_pilots * 2 / max(K_P, 2),
     ]
-    return pilots.Y.real.new_tensor(columns, dtype=torch.float32).expand(len(pilots), -1)
+    return constant(columns, pilots.Y, torch.float32).expand(len(pilots), -1)
 
 
-def of_links(tree: trees.Tree, ran: Tensor, wanted: Tensor) -> trees.Tree:
-    """From a tree with a row for each link that `ran` (n,) marks, take the `wanted` (n,) links."""
-    return tree if ran.equal(wanted) else trees.take(tree, wanted[ran])
-
-
-def for_all_links(ran: Tensor, values: Tensor) -> Tensor:
-    """Spread values (m, …) of the links that `ran` (n,) marks to (n, …), with zeros between."""
-    return values.new_zeros(len(ran), *values.shape[1:]).index_put((ran,), values)
+def for_all_links(rows: Tensor, count: int, values: Tensor) -> Tensor:
+    """Spread values (m, …) of the links with the indices `rows` (m,) to (count, …), with zeros
+    between."""
+    return values.new_zeros(count, *values.shape[1:]).index_copy(0, rows, values)
 
 
 def _stacked(ratios: Sequence[Any], others: Sequence[Any], like: Tensor) -> Tensor:

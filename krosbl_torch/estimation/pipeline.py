@@ -14,10 +14,12 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from krosbl_torch.core import trees
+from krosbl_torch.core import devices, trees
 from krosbl_torch.core.batch import chunk_size, map_chunks, require_finite
+from krosbl_torch.core.devices import CPU_WORKING_SET, working_set
 from krosbl_torch.core.errors import require, require_memory, warn
 from krosbl_torch.core.modes import is_differentiated, weights
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.estimation import direct, floors, subcarriers
 from krosbl_torch.estimation.candidates import PATHS, at_full_rank, with_band_axis
 from krosbl_torch.estimation.drift import correction
@@ -30,6 +32,7 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
 
+@full_precision
 def run(
     method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
@@ -54,6 +57,7 @@ def run(
     return estimate
 
 
+@full_precision
 def run_for_training(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
     """Like `run`, but return only a network's `stages`, and treat `direct=None` as False."""
     require(pilots.options.drift is None, "training needs the pilots' phases: leave out y_as")
@@ -76,7 +80,10 @@ def _fit(
         # A fit of paths holds many arrays like the pilots, and only a few like the channel.
         entries = math.prod(some.channel_shape), some.Y.shape[2:].numel() * 24 * method.whole_link
         size = chunk_size(max(entries) * dtype.itemsize, some.Y.device)
-        size, parallel = min(size, method.chunk or size), method.parallel and some.Y.is_cpu
+        if method.chunk is not None:  # It is given for a CPU, and grows with a GPU's memory.
+            growth = working_set(some.Y.device) // CPU_WORKING_SET if method.chunk > 1 else 1
+            size = min(size, method.chunk * max(growth, 1))
+        parallel = method.parallel and some.Y.is_cpu
 
         def work(groups: slice) -> ChannelEstimate:
             chunk = some[groups.start * users : groups.stop * users]
@@ -155,7 +162,7 @@ def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEs
     schedule = trees.each(
         lambda each: torch.eye(*each.shape[2:]).to(Y).expand(1, *each.shape[1:]), pilots.schedule
     )
-    X = X if schedule is None else torch.eye(X.shape[1]).to(Y)[None]
+    X = X if schedule is None else devices.eye(X.shape[1], Y)[None]
     one = replace(
         one, X=X, options=options, wiring=pilots.wiring, station=station, schedule=schedule
     )

@@ -11,11 +11,15 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.devices import constant
 from krosbl_torch.models.paths.refinement import WORTH
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import is_identified, noise_bound
 from krosbl_torch.physics.projections import ABSENT
 from krosbl_torch.result import ChannelEstimate
+
+# The ratios of scattering to noise that are tried: zero, and from −20 to 120 dB in steps of 2.5 dB.
+_RATIOS = (0, *(10 ** (step / 4) for step in range(-8, 49)))
 
 
 def with_remainder(pilots: Measurement) -> ChannelEstimate:
@@ -130,7 +134,7 @@ def _inferred(
     unit = (each * strength.sum(1, keepdim=True) / rank).clamp_min(1e-300)
     # The fit has absorbed a share of each observed direction, and of its noise.
     taken = (fit._load.unsqueeze(1) * samples).minimum(0.95 * rank)
-    ratios = torch.logspace(-2.25, 12, 58).to(energy) * torch.arange(58).to(energy).sign()
+    ratios = constant(_RATIOS, energy)
     excess = ratios.unsqueeze(1) * (strength / unit).unsqueeze(1)  # (n, T, D)
     whitened, freedom = spare + (energy.unsqueeze(1) / (1 + excess)).sum(2), samples - taken
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from krosbl_torch.core import kron, trees
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core import devices, kron, trees
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths import stages
 from krosbl_torch.models.paths.network import PathNetwork
@@ -64,7 +64,7 @@ class GatedBlend(ChannelEstimator):
         if motion is not None:  # two motions cannot be added, so the heavier fit is taken alone
             rows = (leading := blend.argmax(1)).nonzero().flatten()
             motion = trees.put(motion, rows, trees.take(spectra._motion, rows))
-            blend = torch.eye(2).to(blend)[leading]
+            blend = devices.eye(2, blend)[leading]
         of_paths, of_spectra = blend.T.reshape(2, -1, 1, 1, 1)
         assert paths.paths is not None
         return replace(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from krosbl_torch.core import trees
 from krosbl_torch.core.errors import require, require_count
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
@@ -36,6 +36,8 @@ class ChannelEstimator(nn.Module):
         The arguments are those of `estimate_channel`, such as `irs_shape`. Precision and device
         follow Y, and nothing is spent on a diagnosis.
         """
+        if torch.compiler.is_compiling():  # Checks of the data are no part of a graph.
+            return torch.compiler.disable(self.forward)(Y, X, Theta, noise_var, **link)
         return self._through_pipeline((), Y, X, Theta, noise_var, **link).cascaded
 
     def accept(self, pilots: Measurement) -> Measurement:
@@ -103,6 +105,7 @@ class Network(ChannelEstimator, Generic[View, State]):
     earlier_weight = 0.0  # in the training loss, of each stage before the last
     truncates = False  # whether training stops the gradient between stages
     trains_forecast = False  # whether training scores the forecast as well as the channel
+    _compiled_advance: Callable[..., Any] | None = None
 
     def iterates(
         self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any
@@ -111,6 +114,16 @@ class Network(ChannelEstimator, Generic[View, State]):
         depths = range(1, len(self.layers))
         estimate = self._through_pipeline(depths, Y, X, Theta, noise_var, **link)
         return iter([*estimate._layers, estimate.cascaded])
+
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """Compile the stack of layers in place. The arguments are those of `torch.compile`.
+
+        The checks of the input and the other steps of the pipeline stay outside the graph.
+        """
+        self._compiled_advance = torch.compile(type(self).advance, *args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_compiled_advance": None}  # as torch does for its own
 
     def prepare(self, pilots: Measurement) -> View:
         """Return the measurement as the layers see it, at unit scale."""
@@ -149,6 +162,7 @@ class Network(ChannelEstimator, Generic[View, State]):
         """Return the depths before the last at which training scores the channel too."""
         return []
 
+    @full_precision
     def unfold(
         self,
         view: View,
@@ -163,8 +177,9 @@ class Network(ChannelEstimator, Generic[View, State]):
         """
         state = self.start(view) if state is None else state
         outputs, done = [], 0
+        advance = self._compiled_advance or type(self).advance
         for depth in sorted({*depths, len(self.layers)}):
-            state, before = self.advance(view, state, range(done, depth), **step)
+            state, before = advance(self, view, state, range(done, depth), **step)
             done = depth
             if depth in depths:
                 outputs.append(self.read_out(view, state))

@@ -1,10 +1,13 @@
 """The small networks that the unfolded layers learn, their features and first weights."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
+
+from krosbl_torch.core.devices import placed
 
 _WIDTH = 32
 
@@ -21,15 +24,19 @@ class Perceptron(nn.Module):
 
     def forward(self, value: Tensor, features: Tensor) -> Tensor:
         """Return `value` (..., *outputs) plus the correction for features (..., features)."""
-        biases = self.biases.to(features)
-        hidden = linear(features, self.first.to(features), biases[0]).tanh()
-        hidden = hidden + linear(hidden, self.second.to(features), biases[1]).tanh()
-        return value.to(features) + linear(hidden, self.last.to(features))
+        first, second, biases, last = (
+            placed(weight, features) for weight in (self.first, self.second, self.biases, self.last)
+        )
+        hidden = linear(features, first, biases[0]).tanh()
+        hidden = hidden + linear(hidden, second, biases[1]).tanh()
+        return value.to(features) + linear(hidden, last)
 
 
-def log_features(ratios: list[Tensor], floor: float = 0) -> Tensor:
+def log_features(ratios: Sequence[Tensor | float], floor: float = 0) -> Tensor:
     """Stack C ratios (...), each raised by `floor`, as logarithms of about unit size: (..., C)."""
-    return ((torch.stack(torch.broadcast_tensors(*ratios), -1) + floor).log() / 2).clamp(-4, 4)
+    like = next(ratio for ratio in ratios if isinstance(ratio, Tensor))
+    tensors = [each if isinstance(each, Tensor) else like.new_full((), each) for each in ratios]
+    return ((torch.stack(torch.broadcast_tensors(*tensors), -1) + floor).log() / 2).clamp(-4, 4)
 
 
 def weights(generator: torch.Generator, *shape: int, fan: int | None = None) -> nn.Parameter:

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import one_hot, pad, silu, softplus
+from torch.nn.functional import pad, silu, softplus
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.devices import constant, placed
 from krosbl_torch.core.errors import require_range
 from krosbl_torch.models.perceptron import weights
 
@@ -136,7 +137,7 @@ class Referee(nn.Module):
         """
         features = {name: getattr(inputs, name) for name in _FEATURES}
         for name, values in features.items():
-            features[name] = values.clamp(*self.get_buffer(f"{name}_range").to(values))
+            features[name] = values.clamp(*placed(self.get_buffer(f"{name}_range"), values))
         return inputs._replace(**features)
 
     def forward(self, inputs: Inputs) -> Verdict:
@@ -213,7 +214,7 @@ def _simplified(shares: Tensor, log_nmse: Tensor, inputs: Inputs) -> Tensor:
     log_distance = (heaviest.unsqueeze(2) * inputs.log_distance).sum(1)
     # Users read the directions off a clear fit of paths. So there, a fit of paths with a small
     # share is merged more readily: its distance is multiplied by twice that share.
-    is_list = torch.isin(inputs.kind, inputs.kind.new_tensor(PATH_KINDS))
+    is_list = torch.isin(inputs.kind, constant(PATH_KINDS, inputs.kind))
     is_clear = is_list & (log_least < math.log(_CLEAR))
     log_distance = log_distance + (4 * shares.square()).clamp_max(1).log().where(is_clear, 0)
     alike = log_distance < log_error + math.log(_ALIKE)
@@ -271,7 +272,8 @@ class _FurtherTerms(nn.Module):
 
         own: (n, features), these terms' inputs. reported: (n, C, any), which describes each fit.
         """
-        if not (is_other := own.any(1, keepdim=True)).any():
+        is_other = own.any(1, keepdim=True)
+        if own.is_cpu and not is_other.any():  # On a GPU, the test would cost more than it saves.
             return 0.0, 0.0
         products = (own[:, None, :, None] * reported.unsqueeze(2)).flatten(2)
         of_fits = self.of_fit(products[None]) * is_other.unsqueeze(2)
@@ -281,7 +283,9 @@ class _FurtherTerms(nn.Module):
         """Return the term (members, n, 2·kinds) for the gains, from the `ordinary` part
         (1, n, any) of a `state_of` and these terms' `own` inputs (1, n, features)."""
         is_other = own.any(-1, keepdim=True)
-        return self.for_gains(torch.cat([ordinary, own], -1)) * is_other if is_other.any() else 0.0
+        if own.is_cpu and not is_other.any():
+            return 0.0
+        return self.for_gains(torch.cat([ordinary, own], -1)) * is_other
 
 
 def _with_further_terms(referee: Referee, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
@@ -337,7 +341,7 @@ class _Linear(nn.Module):
     def forward(self, values: Tensor) -> Tensor:
         """Map values (members or 1, …, inputs) to (members, …, outputs)."""
         rows = values.flatten(1, -2).expand(len(self.weight), -1, -1)
-        mapped = torch.baddbmm(self.bias.to(rows), rows, self.weight.to(rows))
+        mapped = torch.baddbmm(placed(self.bias, rows), rows, placed(self.weight, rows))
         return mapped.view(len(mapped), *values.shape[1:-1], mapped.shape[2])
 
 
@@ -376,3 +380,8 @@ def _pair_features(inputs: Inputs) -> Tensor:
 def padded(features: Tensor) -> Tensor:
     """Return a model's own statistics (n, D) as (n, MODEL_FEATURES)."""
     return pad(features, (0, MODEL_FEATURES - features.shape[1]))
+
+
+def one_hot(indices: Tensor, count: int) -> Tensor:
+    """Return torch's `one_hot`, without its test of the range, which makes the host wait."""
+    return (indices.unsqueeze(-1) == torch.arange(count, device=indices.device)).long()

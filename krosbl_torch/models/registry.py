@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from krosbl_torch.core.devices import freeze
 from krosbl_torch.core.errors import KroSBLError, name_of, require, require_choice, require_range
 from krosbl_torch.models.checkpoints import (
     HEADER,
@@ -115,7 +116,9 @@ def save_model(network: nn.Module, path: str | Path) -> None:
 def shipped(name: str) -> Any:
     """Return the one frozen copy of a shipped model that our own methods share."""
     with torch.inference_mode(False):
-        return load_model(name)
+        model = load_model(name)
+    freeze(model)
+    return model
 
 
 def load_part(option: str, given: Part, *kinds: type[nn.Module]) -> Any:

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 from krosbl_torch.models.paths.apertures import local_maxima
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.settings import STATION, USER, Settings
@@ -90,7 +90,7 @@ def shift_step(
     power = pooled(kron.energy(fitted, 3)[..., None, None])
     # Along a direction that the settings do not see, rounding alone would set the step.
     ridge = 1 + 100 * torch.finfo(power.dtype).eps * power * places.square().mean()
-    step = torch.linalg.solve_ex(hessian + ridge * torch.eye(len(ramps)).to(ridge), slope).result
+    step = torch.linalg.solve_ex(hessian + ridge * devices.eye(len(ramps), ridge), slope).result
     # No step turns the phases by much more than a radian, past which the linear model fails.
     turn = kron.divide(step.mT @ hessian @ step, power)
     return (step * (1 + turn.square()).pow(-0.25)).squeeze(-1)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.batch import chunk_size
+from krosbl_torch.core.devices import constant
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.bases import Basis, fine_grid
 from krosbl_torch.physics.measurement import Measurement
@@ -36,9 +37,7 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
     """Return the NMSE (n, 3) from what Theta, X and the combiner each cannot tell apart, at a
     pooled SNR (n,) or at any."""
     limits = CLEAREST, CLEAREST_AT_AN_END, CLEAREST_AT_AN_END
-    clear = (
-        pilots.Y.real.new_tensor(limits, dtype=torch.float64).unsqueeze(1).expand(-1, len(pilots))
-    )
+    clear = constant(limits, pilots.Y, torch.float64).unsqueeze(1).expand(-1, len(pilots))
     by_array = clear if snr is None else clear.minimum(snr / PATHS)
 
     def along(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
@@ -81,7 +80,7 @@ def aliasing_error(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
     grid = fine_grid(array, 2)
     beams = plane_waves(array, sensing)
     # Shift the grid by half a step: on it, a DFT beam is either matched or exactly orthogonal.
-    offset = phasor(array.indices(sensing) @ sensing.real.new_tensor([math.pi / n for n in grid]))
+    offset = phasor(array.indices(sensing) @ constant([math.pi / n for n in grid], sensing.real))
     unit = kron.unit(kron.widen(sensing).flatten(1)).view(sensing.shape).to(torch.complex64)
     sensed = beams.seen_through(unit * offset.to(unit)).mT
     probes = (torch.arange(PROBES, device=sensed.device) * GOLDEN % 1 * beams.size).long()
@@ -121,7 +120,7 @@ def plane_waves(array: Array, like: Tensor) -> Basis | _Waves:
 
 def _steps(grid: Sequence[int], like: Tensor) -> Tensor:
     """Return the phase steps (N, D) of a grid's points, from −π to π."""
-    cycles = Array(tuple(grid)).indices(like) / like.real.new_tensor(grid)
+    cycles = Array(tuple(grid)).indices(like) / constant(grid, like.real)
     return 2 * math.pi * (cycles - cycles.round())
 
 

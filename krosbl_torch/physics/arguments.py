@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from krosbl_torch.core import devices
 from krosbl_torch.core.batch import (
     as_noise_var,
     as_tensor,
@@ -235,7 +236,7 @@ def _scheduled(pilots: Measurement, X: Tensor | None, W: Tensor | None) -> Measu
         W = torch.eye(B) if pilots.combiner is None else pilots.combiner
         W = W.to(pilots.Y).expand(1, K, -1, -1)
     each = schedule.Schedule(X, W, arguments=arguments)
-    return replace(pilots, X=torch.eye(M).to(X)[None], combiner=None, schedule=each)
+    return replace(pilots, X=devices.eye(M, X)[None], combiner=None, schedule=each)
 
 
 def _check_wiring(Theta: Tensor, theta_as: str | None, mutual_coupling: Any) -> Wiring:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from krosbl_torch.core.devices import constant
 from krosbl_torch.core.errors import require, require_count, require_range
 
 Shape = int | Sequence[int]
@@ -60,7 +61,7 @@ class Array:
 
     def phase_steps(self, like: Tensor) -> Tensor:
         """Return the phase (D,) between neighbours for a cosine of 1, in the dtype of `like`."""
-        return like.new_tensor([2 * math.pi * spacing for spacing in self.spacings])
+        return constant([2 * math.pi * spacing for spacing in self.spacings], like)
 
     def indices(self, like: Tensor) -> Tensor:
         """Return each element's index (Q, D), with the real dtype and the device of `like`."""

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 from krosbl_torch.core.batch import as_tensor, require_finite
 from krosbl_torch.core.errors import require
 from krosbl_torch.physics import projections
@@ -62,7 +62,7 @@ def whitened(pilots: Measurement, noise_cov: Tensor, dtype: torch.dtype) -> Meas
     if schedule is not None:
         W = schedule.W.unsqueeze(1)
     else:
-        W = torch.eye(len(noise_cov)).to(Y) if pilots.combiner is None else pilots.combiner
+        W = devices.eye(len(noise_cov), Y) if pilots.combiner is None else pilots.combiner
     if not W.numel():  # The batch is empty, and each link would have its own combiners.
         return pilots
     mean_var = noise_cov.diagonal().real.mean()  # Dividing by this avoids overflow and underflow.

@@ -7,7 +7,7 @@ Many snapshots z = sensed·x + noise share the variances γ of x, and the target
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 
 _ITERATIONS = 24
 
@@ -21,7 +21,7 @@ def completion(
     sensed (..., E, N) and wanted (..., Q, N): the responses to a grid of N directions or delays.
     covariance (..., E, E): the snapshots' mean z·zᴴ. noise_var (...): that of each entry of z.
     """
-    eye, eps = torch.eye(sensed.shape[-2]).to(sensed), torch.finfo(noise_var.dtype).eps
+    eye, eps = devices.eye(sensed.shape[-2], sensed), torch.finfo(noise_var.dtype).eps
     power = kron.trace(covariance) + eps**2
     noise = (noise_var + 30 * eps * power)[..., None, None] * eye
     energies = kron.abs2(sensed).sum(-2)

@@ -94,8 +94,10 @@ class Measurement:
     def __getitem__(self, rows: slice | Tensor) -> Self:
         if isinstance(rows, slice) and range(len(self))[rows] == range(len(self)):
             return self
-        if isinstance(rows, Tensor) and rows.dtype == torch.bool and rows.all():
-            return self
+        if isinstance(rows, Tensor) and rows.dtype == torch.bool:
+            rows = rows.nonzero().flatten()
+            if len(rows) == len(self):
+                return self
         own = {n: t[rows] for n, t in self._tensors().items() if n in _SHAREABLE and len(t) != 1}
         Y, noise_var, options = trees.take((self.Y, self.noise_var, self.options), rows)
         schedule = trees.each(lambda each: each if len(each) == 1 else each[rows], self.schedule)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 from krosbl_torch.core.batch import as_tensor
 from krosbl_torch.core.errors import require
 from krosbl_torch.core.streams import uniform
@@ -177,7 +177,7 @@ def cramer_rao(
     determine the channel. combiner: (R, B), after the noise. `direct` adds an unknown direct path.
     """
     # The noise passes through the combiner too, so only its row space matters.
-    rows = torch.eye(arrays.bs.size).to(X) if combiner is None else combiner.pinverse() @ combiner
+    rows = devices.eye(arrays.bs.size, X) if combiner is None else combiner.pinverse() @ combiner
     sensing = (null_space(Theta, -1) if direct else Theta).mT, X.mT, rows
     # One real parameter moves one axis's vector, so each Jacobian column is an outer product.
     # The parameters are each path's gain, as real and imaginary part, and its cosines.

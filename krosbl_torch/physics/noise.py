@@ -76,7 +76,7 @@ def _below_edge(Y: Tensor) -> Tensor:
     size, count = sorted(rows.shape[1:])
     values = torch.linalg.eigvalsh(smaller_gram(rows)).clamp_min(0)
     # With k values left, the signal has taken size − k rows and as many columns.
-    left = torch.arange(1, size + 1).to(values)
+    left = torch.ones_like(values[0:1]).cumsum(1)
     columns = count - size + left
     variances = values.cumsum(1) / (left * columns)
     is_noise = values <= variances * (left.sqrt() + columns.sqrt() + 0.5).square()

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 from krosbl_torch.physics.arrays import phasor
 
 # Takes values (n or 1, any, K, E) to linear combinations (n or 1, any, K', E) of the settings.
@@ -81,7 +81,7 @@ def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
     """
     K, sent = Theta.shape[2], _at_unit_scale(Theta)
     gram = smaller_gram(sent)
-    full = torch.linalg.cholesky_ex(gram - ABSENT * torch.eye(gram.shape[1]).to(gram)).info == 0
+    full = torch.linalg.cholesky_ex(gram - ABSENT * devices.eye(gram.shape[1], gram)).info == 0
     if full.all():
         return torch.full((len(Y),), K, device=Y.device)
     both = _strongest_rows(Y, sent)

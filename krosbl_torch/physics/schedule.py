@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 from krosbl_torch.core.errors import KroSBLError, require_memory
 from krosbl_torch.physics.projections import ABSENT
 
@@ -132,7 +132,7 @@ def whitened(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
             "row that is zero or a combination of its other rows: leave out that chain or setting"
         )
     whitener = torch.linalg.solve_triangular(
-        lower, gains.mT * torch.eye(W.shape[-2]).to(wide), upper=False
+        lower, gains.mT * devices.eye(W.shape[-2], wide), upper=False
     )
     return whitener.to(Y.dtype) @ Y, (whitener @ W.to(wide)).to(Y.dtype)
 
@@ -165,7 +165,7 @@ def with_one_x(Y: Tensor, X: Tensor) -> tuple[Tensor, Tensor] | None:
         return None
     rotations = torch.linalg.solve_triangular(lower, wide, upper=False)
     products = (rotations @ rotations.mH).to(X.dtype)
-    if not _are_equal(products, torch.eye(X.shape[2]).to(X)):
+    if not _are_equal(products, devices.eye(X.shape[2], X)):
         return None
     return Y @ rotations.mH.unsqueeze(1).to(Y.dtype), lower[:, 0].to(X.dtype)
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import name_of, require, require_choice, require_count, require_range
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.sbl import damping
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.rules import RULES, OwnRule, call_own
@@ -70,6 +70,7 @@ class KroSBLLayer(nn.Module):
         adaptive = pairs or "adaptive" in self.learned
         self.controller = damping.AdaptiveDamping(axes, pairs) if adaptive else None
 
+    @full_precision
     def forward(self, state: Posterior) -> Posterior:
         """Return the posterior under the new γ, before the next pruning."""
         posterior = self._raise_noise(scale_noise(self.prune(state), self.log_noise_scale))

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from krosbl_torch.core import kron, modes, trees
 from krosbl_torch.core.batch import chunk_size, map_chunks
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.sbl.eigen import OUT_OF_RANGE
 from krosbl_torch.sbl.layer import KroSBLLayer, Threshold, scale_noise
 from krosbl_torch.sbl.output import READOUTS, Factored, KroSBLOutput
@@ -96,6 +97,7 @@ class KroSBL(nn.Module):
         learns_noise = "noise" in distinct[0].learned
         self.log_noise_scale = nn.Parameter(torch.zeros(())) if learns_noise else None
 
+    @full_precision
     def forward(self, y: Any, factors: Sequence[Any], noise_var: Any = None) -> KroSBLOutput:
         """Estimate g. Batch axes broadcast; precision and device follow y.
 

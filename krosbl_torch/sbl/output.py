@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
-from krosbl_torch.core.modes import full_precision, lazy
+from krosbl_torch.core.modes import lazy
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.problem import Units
 

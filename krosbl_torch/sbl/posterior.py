@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron, trees
-from krosbl_torch.core.modes import full_precision, is_kept, keep, lazy
+from krosbl_torch.core.devices import block_entries
+from krosbl_torch.core.modes import is_kept, keep, lazy
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.sbl import eigen
 from krosbl_torch.sbl.problem import Problem
 
@@ -141,7 +143,10 @@ class Posterior:
         """d = variance + `|mean|²`: (n, N1, …, Nd)."""
         d = self.variance()
         blocked = d.is_cpu and not d.requires_grad and not self.z.requires_grad
-        size = max(1, _BLOCK // math.prod(self.problem.sizes) if blocked else len(d))
+        size = max(
+            1,
+            block_entries(_BLOCK, d.device) // math.prod(self.problem.sizes) if blocked else len(d),
+        )
         for start in range(0, len(d), size):
             block, z, *gains = (t[start : start + size] for t in (d, self.z, *self.gains))
             mean = kron.multiply_axes(z, gains)

@@ -18,7 +18,8 @@ from krosbl_torch.core.batch import (
     working_dtype,
 )
 from krosbl_torch.core.errors import require, require_memory
-from krosbl_torch.core.modes import full_precision, lazy
+from krosbl_torch.core.modes import lazy
+from krosbl_torch.core.precision import full_precision
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import name_of, require
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.sbl.posterior import Posterior
 
 OwnRule = Callable[[Posterior], Sequence[Tensor]]

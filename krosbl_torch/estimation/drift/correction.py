@@ -9,7 +9,8 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.batch import map_chunks
 from krosbl_torch.core.errors import require
-from krosbl_torch.core.modes import full_precision, is_differentiated
+from krosbl_torch.core.modes import is_differentiated
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.estimation.drift.gains import Gains, offsets_of, refitted
 from krosbl_torch.estimation.drift.search import searched
 from krosbl_torch.models.paths.network import PathNetwork

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import trees
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.estimation.auto import no_paths, no_spectra
 from krosbl_torch.estimation.candidates import SPECTRA, of_spectra
-from krosbl_torch.estimation.features import Fits, of_links
+from krosbl_torch.estimation.features import Fits
 from krosbl_torch.estimation.tracking.state import Learned
 from krosbl_torch.models.network import ChannelEstimator, lower_forecast
 from krosbl_torch.models.paths.links import BOTH, USER
@@ -137,7 +137,7 @@ class Follower(ChannelEstimator):
 
         def adopt(index: int, rows: Tensor | slice) -> ChannelEstimate:
             fit, some = fits.made[index], pilots[rows]
-            found = of_links(fit.estimate, fit.ran, shares.argmax(1) == index)
+            found = fit.estimate_of(rows)
             own = found.predicted_nmse
             is_paths = torch.full_like(own, fit.kind is not Kind.SPECTRA, dtype=torch.bool)
             # A model's own forecast leaves out what that model cannot describe.

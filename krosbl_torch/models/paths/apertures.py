@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from krosbl_torch.core import devices
 from krosbl_torch.models.paths import BAND
 from krosbl_torch.physics.arrays import Array, phasor
 
@@ -113,7 +114,7 @@ class ArrayAperture(Aperture):
         row = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
         self._halves = (places[::row].T, (places[:row] - places[0]).T)
         self._transforms = [
-            torch.fft.fft(torch.eye(size).to(ratios), points)
+            torch.fft.fft(devices.eye(size, ratios), points)
             for size, points in zip(array.shape, self.grid_shape, strict=True)
             if self.angles == 2 and max(array.shape) <= _SHORT
         ]
@@ -193,6 +194,7 @@ class Coordinates(NamedTuple):
 
 
 @lru_cache(maxsize=32)
+@torch.inference_mode(False)  # A later call may record gradients.
 def coordinates_on(*apertures: Aperture) -> Coordinates:
     """Describe the coordinates on these apertures, and find the highest peak of noise among them.
 

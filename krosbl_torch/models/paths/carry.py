@@ -52,7 +52,7 @@ def links_from(view: PathView, carried: CarriedPaths) -> PathState:
         before, after = user.coordinates.tensor_split([place], -1)
         user = user._replace(coordinates=torch.cat([before, shift.unsqueeze(-1), after], -1))
     return PathState(
-        two_links.link_of(view, USER, user.only(user.present)),
-        two_links.link_of(view, STATION, station.only(station.present)),
+        two_links.link_of(view, USER, user.shortened()),
+        two_links.link_of(view, STATION, station.shortened()),
         carried.residual_var,
     )

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 from krosbl_torch.models.paths import BAND, stacks
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.layouts import aperture_of
@@ -299,7 +299,7 @@ def _posterior_of_lobes(
     ridge = variance.unsqueeze(-1) / _WIDEST
     hessian = _linearised(problem.axes[1], steps, signatures, energies, ridge)[1]
     precision = 4 * math.pi * hessian / variance[..., None, None, None]
-    log_det = torch.linalg.slogdet(precision + torch.eye(steps.shape[-1]).to(steps)).logabsdet
+    log_det = torch.linalg.slogdet(precision + devices.eye(steps.shape[-1], steps)).logabsdet
     logits = (explained - explained[..., :1]) / variance.unsqueeze(-1) - log_det / 2
     logits = logits.masked_fill(is_repeated, -torch.inf)
     of_a_sum = _log_odds_of_a_sum(paths, matched, signatures, energies, variance)

@@ -139,7 +139,7 @@ def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: b
     def own(view: PathView, links: PathState, side: int) -> Tensor:
         _, problem, unit, _ = two_links.conditioned(view, links, side, RANK)
         paths, share = links.link(side).paths, 1 / view.users if side == STATION else 1
-        posterior = bayes.infer(problem, paths.only(paths.present))
+        posterior = bayes.infer(problem, paths.shortened())
         cost, error = complexity(problem, posterior, posterior.residual_var), 0 * links.residual_var
         if with_error:
             error = channel_error(problem, posterior, _weights(view, links, side, unit))

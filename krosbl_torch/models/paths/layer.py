@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.devices import constant, placed
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
@@ -57,6 +59,7 @@ class PathLayer(nn.Module):
         self.controllers = controllers
         self.offsets = None if controllers is None else nn.Parameter(torch.zeros(2, OUTPUTS))
 
+    @full_precision
     def forward(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
         """Update the links in turn. One that `sides` leaves out is known."""
         sides = view.unknown(sides)
@@ -83,7 +86,7 @@ class PathLayer(nn.Module):
         conditional = two_links.conditioned(view, links, side, self.rank)
         problem, paths = conditional.problem, links.link(side).paths
         if least:  # outside the fixed schedule, lists differ in length
-            paths = paths.only(paths.present)
+            paths = paths.shortened()
         count = self.adds[side] if adds is None else adds
         if count := count * len(view.irs.aperture.array.panels):
             with torch.no_grad():  # the residual at the link's current paths
@@ -93,7 +96,7 @@ class PathLayer(nn.Module):
             variance = stacks.pool(kron.energy(left, 2), problem.samples.shape) / problem.samples
             variance = variance.maximum(problem.noise_var).unsqueeze(-1)
             taken = explained > least * problem.coordinates.noise_peak * variance
-            some = slice(int(taken.sum(-1).max()) if least else None)
+            some = slice(int(taken.sum(-1).max()) if least and taken.is_cpu else None)
             paths = paths.extended(new[..., some, :], NEW_GAMMA * taken[..., some].to(variance))
         posterior = infer(problem, paths)
         paths = self.update(problem, posterior, side)
@@ -107,7 +110,7 @@ class PathLayer(nn.Module):
         learned = s.new_zeros(1, OUTPUTS)
         if self.controllers is not None and self.offsets is not None:
             seen = features(problem, posterior, s, power, self.remaining)
-            learned = self.controllers[side](self.offsets[side], seen)
+            learned = self.controllers[side](placed(self.offsets, seen)[side], seen)
         trust, damping, step = learned.unbind(-1)
         move = bayes.gauss_newton(problem, posterior, _DAMPING * damping.exp())
         move = move * (2 * step.sigmoid()).unsqueeze(-1)
@@ -213,14 +216,12 @@ def features(
         background(problem, posterior) / residual_var,
         strength,
     ]
-    limits, weights = residual_var.new_tensor([_LIMITS, _WEIGHTS])
+    limits, weights = constant(_LIMITS, s), constant(_WEIGHTS, s)
     logs = (torch.stack(ratios, -1) + 1 / limits).minimum(limits).log() * weights
     neighbours = torch.stack([surface * end, surface, end, torch.ones_like(end)], -1)
     neighbours = (neighbours * trusted[..., None, :, None]).sum(-2).log1p()
-    scales, offsets = residual_var.new_tensor([[3, 2, 1, 1], [0, 0, 0, -1]])
-    shared = residual_var.new_tensor(
-        [peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1]
-    )
+    scales, offsets = constant((3, 2, 1, 1), s), constant((0, 0, 0, -1), s)
+    shared = constant((peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1), s)
     return torch.cat([logs, neighbours * scales + offsets, shared.expand(*s.shape, -1)], -1)
 
 

@@ -1,6 +1,7 @@
 """The apertures of arrays that are no lattice, and the choice of an aperture for any array."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -21,6 +22,15 @@ def aperture_of(array: Array, ratios: Tensor, oversampling: int, curved: bool = 
         return PanelAperture(array, ratios, oversampling)
     kind = ArrayAperture if array.is_lattice else LayoutAperture
     return kind(array, ratios, oversampling, curved)
+
+
+@lru_cache(maxsize=12)
+def narrowband_aperture(
+    array: Array, dtype: torch.dtype, device: torch.device, oversampling: int, curved: bool = False
+) -> Any:
+    """Return an array's aperture at the carrier alone. The latest few are kept."""
+    with torch.inference_mode(False):  # A later call may record gradients.
+        return aperture_of(array, torch.ones(1, dtype=dtype, device=device), oversampling, curved)
 
 
 class LayoutAperture(ArrayAperture):

@@ -129,8 +129,13 @@ def _of_axes(view: PathView, axes: tuple[Any, ...]) -> PathProblem:
     return PathProblem(view.y, axes, view.samples, view.noise_var)
 
 
-def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Conditional:
-    """Return one link's problem, projected on the other link's `rank` strongest eigenbeams."""
+def conditioned(
+    view: PathView, links: PathState, side: int, rank: int, known_beams: Tensor | None = None
+) -> Conditional:
+    """Return one link's problem, projected on the other link's `rank` strongest eigenbeams.
+
+    `known_beams` is the `basis` of an earlier call, if the other link has hardly changed since.
+    """
     other = links.link(1 - side)
     other_link = other.sensed
     # Treat the Gram matrices' rounding as noise, since paths fitted to it disturb the others.
@@ -139,7 +144,7 @@ def conditioned(view: PathView, links: PathState, side: int, rank: int) -> Condi
     basis, rank = None, rank * view.beams_factor
     is_kronecker = view.schedule is None  # a schedule mixes all beams, so none can be left out
     if rank < other_link.shape[-2] and is_kronecker:
-        basis = _eigenbeams(view, other, rank).mH
+        basis = _eigenbeams(view, other, rank).mH if known_beams is None else known_beams
         samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
     if view.station is not None and side == USER and is_kronecker:
         basis, noise_var = _whitened(view, links, min(rank, other_link.shape[-2]), noise_var)
@@ -355,17 +360,19 @@ def refined_jointly(view: PathView, links: PathState) -> PathState:
     the links in turn then converges slowly, and adds false paths to make up for it.
     """
     damping = torch.full_like(links.residual_var, 1e-4)
-    return stacks.until_converged(_step, (view, damping), links, range(_JOINT_STEPS))
+    beams = [conditioned(view, links, side, _JOINT_RANK).basis for side in BOTH]
+    return stacks.until_converged(_step, (view, damping, beams), links, range(_JOINT_STEPS))
 
 
 def linear_model(
-    view: PathView, links: PathState, left: Tensor
+    view: PathView, links: PathState, left: Tensor, beams: Sequence[Tensor | None] = (None, None)
 ) -> tuple[list[_Linear], Tensor, Tensor]:
     """Return each link's part, and the joint `hessian` and `slope`, at the residual `left`.
 
-    The user's parameters come first, and then the station's.
+    The user's parameters come first, and then the station's. `beams` holds each side's
+    `known_beams`.
     """
-    conditionals = [conditioned(view, links, side, _JOINT_RANK) for side in BOTH]
+    conditionals = [conditioned(view, links, side, _JOINT_RANK, beams[side]) for side in BOTH]
     user, station = parts = [_linearised(view, links, each, left) for each in conditionals]
     # Column by column the user's is a[r, k]·b[p], and the station's is a′[p, k]·b′[r]. Under a
     # schedule, a and a′ are the whole columns.
@@ -384,9 +391,9 @@ def linear_model(
 
 def _step(given: Any, links: PathState, _: int) -> tuple[Any, PathState, Tensor]:
     """Take a Levenberg-Marquardt step where it lowers the cost, as `until_converged` expects."""
-    view, damping = given
+    view, damping, beams = given
     left = residual(view, links)
-    (user, station), hessian, slope = linear_model(view, links, left)
+    (user, station), hessian, slope = linear_model(view, links, left, beams)
     prior = torch.cat([user.prior, station.prior], -1)
     move = bayes.damped_step(hessian, slope, damping.unsqueeze(-1), prior)
     mine, theirs = (
@@ -402,7 +409,7 @@ def _step(given: Any, links: PathState, _: int) -> tuple[Any, PathState, Tensor]
     better = cost(trial, residual(view, trial)) < cost(links, left)
     damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-4))
     going = (move * slope).sum(-1) > _ENOUGH * links.residual_var
-    return (view, damping), stacks.choose(better, trial, links), going
+    return (view, damping, beams), stacks.choose(better, trial, links), going
 
 
 def _linearised(

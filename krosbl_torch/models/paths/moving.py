@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import ArrayAperture
 from krosbl_torch.models.paths.problem import Axis, multiplied
@@ -43,7 +43,7 @@ class MovingAxis(NamedTuple):
         times = 1 + rate * pilots.lags
         sent, size = kron.normalised((pilots.Theta if pilots.sent is None else pilots.sent).mT, 2)
         scale = kron.divide(size, kron.normalised(pilots.Theta, 2)[1]).view(-1, 1, 1).to(sent)
-        mixing = torch.eye(times.shape[1]).to(sent) if pilots.mixing is None else pilots.mixing
+        mixing = devices.eye(times.shape[1], sent) if pilots.mixing is None else pilots.mixing
         parts = sent, times.to(sent.real), scale * mixing, rate
         sent, times, mixing, rate = (pilots.grouped(part)[:, :, None, None] for part in parts)
         # Shifts that differ by a turn between neighbouring times look alike.

@@ -50,6 +50,10 @@ class PathList(NamedTuple):
         padded = torch.nn.functional.pad(before, (0, count))
         return self._replace(coordinates=torch.cat([padded, after], -1))
 
+    def shortened(self) -> "PathList":
+        """Drop the empty places, to save time. On a GPU, counting them would cost more time."""
+        return self.only(self.present) if self.gamma.is_cpu else self
+
     def only(self, keep: Tensor) -> "PathList":
         """Keep some paths (..., P), in their order, and close up the lists."""
         keep = keep & self.present

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from krosbl_torch.core.devices import constant
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import Aperture, Coordinates, coordinates_on
 from krosbl_torch.models.paths.scheduled import Slots
@@ -151,7 +152,9 @@ class PathProblem(NamedTuple):
         _, widths, is_curvature, uniform, *_ = self.coordinates
         if self.curvature_std is None:
             return uniform, 0.0
-        variances = (self.curvature_std.unsqueeze(-1) * widths / widths[is_curvature][0]).square()
+        variances = (
+            self.curvature_std.unsqueeze(-1) * widths / widths[self.apertures[0].angles]
+        ).square()
         pull = is_curvature / variances
         return torch.where(is_curvature, pull, uniform), pull.unsqueeze(-1)
 
@@ -189,10 +192,11 @@ def combine(factors: Sequence[Tensor], like: Tensor) -> Tensor:
     return product
 
 
-def product_rule(left: Tensor, right: Tensor) -> tuple[list[int], list[int]]:
+def product_rule(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """Index two factors (..., 1 + Dj, P, Kj) so that they multiply to uv, u′v and uv′."""
     a, b = left.shape[-3], right.shape[-3]
-    return [*range(a), *[0] * (b - 1)], [*[0] * a, *range(1, b)]
+    of_left, of_right = [*range(a), *[0] * (b - 1)], [*[0] * a, *range(1, b)]
+    return constant(of_left, left, torch.long), constant(of_right, left, torch.long)
 
 
 def _through(values: Tensor, other_link: Tensor | None, matrix: Tensor) -> Tensor:

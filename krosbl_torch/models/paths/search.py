@@ -198,7 +198,10 @@ def _energy_from_lags(axis: Axis, lists: torch.Size) -> Tensor:
     if axis.other_paths is not None:
         steps, powers = axis.other_paths
         first, *later = (
-            phasor(-steps[..., dim, None] * torch.fft.fftfreq(size, 1 / size).to(steps))
+            phasor(
+                -steps[..., dim, None]
+                * torch.fft.fftfreq(size, 1 / size, dtype=steps.dtype, device=steps.device)
+            )
             for dim, size in enumerate(shape)
         )
         first = powers.unsqueeze(-1) * first

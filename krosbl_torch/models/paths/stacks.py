@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import trees
+from krosbl_torch.core.devices import block_entries
 from krosbl_torch.core.trees import Tree
 from krosbl_torch.models.paths import BAND, HYPOTHESES, USERS
 
@@ -41,7 +42,7 @@ def choose(first: Tensor, a: Tree, b: Tree) -> Tree:
         u, v = trees.padded(u, v, lead=4)
         return torch.where(_aligned(first, u), u, v)
 
-    return a if first.all() else trees.each(pick, a, b)
+    return a if first.is_cpu and first.all() else trees.each(pick, a, b)
 
 
 def hypotheses(tree: Tree, index: Tensor) -> Tree:
@@ -109,16 +110,23 @@ def in_blocks(
     The function needs `entries` numbers for each index of the leading axes, up to the last of
     `axes`. The results are joined, and pooled for `lists` if that is given.
     """
+    if torch.compiler.is_compiling():  # A graph would repeat all its operations for each block.
+        return _whole(function, tensors, lists)
     shapes = (tensor.shape[: axes[-1] + 1] for tensor in tensors if isinstance(tensor, Tensor))
     sizes = [*map(max, zip(*shapes, strict=True))]
     size, axis = max((sizes[axis], axis) for axis in axes)
-    step = max(1, _BLOCK * size // max(entries * math.prod(sizes), 1))
+    device = next(tensor.device for tensor in tensors if isinstance(tensor, Tensor))
+    step = max(1, block_entries(_BLOCK, device) * size // max(entries * math.prod(sizes), 1))
     if step >= size:
-        whole: Any = function(*tensors)
-        return whole if lists is None else pool(whole, lists)  # type: ignore[return-value]
+        return _whole(function, tensors, lists)
     blocks = _parts(tensors, axis, size, step)
     found: Any = (in_blocks(function, entries, *b, lists=lists, axes=axes) for b in blocks)
     return reduce(torch.add, found) if lists and lists[axis] == 1 else joined(found, axis)
+
+
+def _whole(function: Callable[..., Any], tensors: Any, lists: torch.Size | None) -> Any:
+    result = function(*tensors)
+    return result if lists is None else pool(result, lists)
 
 
 def _parts(tree: Tree, axis: int, size: int, step: int) -> Iterable[Tree]:

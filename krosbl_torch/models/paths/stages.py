@@ -1,5 +1,6 @@
 """The path method in the two stages that `auto` can order: a first pass, and its refinement."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -125,7 +126,7 @@ def _features(
         signal_pilots / K_I,
         signal_pilots / view.coordinates.noise_peak / 4,
         *(link.paths.present.sum(-1).to(residual_var).square() / 16 for link in links[:2]),
-        residual_var.new_tensor(2 * is_refined).exp(),
-        *map(residual_var.new_tensor, (K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, subcarriers)),
+        math.exp(2 * is_refined),
+        *(K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, subcarriers),
     ]
     return log_features(ratios).flatten(0, -2)

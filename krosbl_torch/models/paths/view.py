@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import BandAperture, Coordinates, coordinates_on
-from krosbl_torch.models.paths.layouts import aperture_of
+from krosbl_torch.models.paths.layouts import aperture_of, narrowband_aperture
 from krosbl_torch.models.paths.matrix_axis import MatrixAxis
 from krosbl_torch.models.paths.moving import MovingAxis
 from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, receiver
@@ -73,8 +74,11 @@ class PathView(NamedTuple):
         ratios = norm.new_ones(1) if band is None or carrier is None else band / carrier
         surface, stretch = pilots.arrays.irs, ratios.to(bound.dtype)
         fineness = 4 if len(surface.shape) == 1 else 3 if math.prod(surface.shape) <= 256 else 2
-        apertures = [aperture_of(surface, stretch, fineness, curved)]
-        apertures += [aperture_of(array, stretch, 2) for array in pilots.arrays[1:]]
+        aperture = partial(aperture_of, ratios=stretch)
+        if band is None:
+            aperture = partial(narrowband_aperture, dtype=stretch.dtype, device=stretch.device)
+        apertures = [aperture(surface, oversampling=fineness, curved=curved)]
+        apertures += [aperture(array, oversampling=2) for array in pilots.arrays[1:]]
         irs: Any = settings_of(Theta[:, :, None, None], surface.size)
         irs = (
             MatrixAxis(apertures[0], irs)

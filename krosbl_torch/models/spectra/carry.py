@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron, trees
+from krosbl_torch.core.devices import constant
 from krosbl_torch.models.network import Unfolded
 from krosbl_torch.models.spectra import links as two_links
 from krosbl_torch.models.spectra.grids import AnyGrid
@@ -146,7 +147,7 @@ def error_covariance(grid: AnyGrid, carried: CarriedSpectra, lag: Tensor) -> Ten
 def _error(grid: AnyGrid, link: SpectrumLink, known: list[Tensor]) -> Tensor:
     """Return the error covariance (..., L, L) over all beams, from what is known of each group."""
     sizes, gamma = two_links.groups(link.mean.shape[3]), link.explained[0]
-    error = grid.covariance((gamma * gamma.new_tensor(sizes).view(-1, 1, 1)).sum(3))
+    error = grid.covariance((gamma * constant(sizes, gamma).view(-1, 1, 1)).sum(3))
     for size, each in zip(sizes, known, strict=True):
         error = error.sub(each, alpha=size)
     return error

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from krosbl_torch.core import kron
+from krosbl_torch.core import devices, kron
+from krosbl_torch.core.devices import constant
 from krosbl_torch.models.spectra.grids import AnyGrid
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, blur, cholesky
 from krosbl_torch.physics.motion import turns, variance_at
@@ -41,7 +42,7 @@ class Course(NamedTuple):
     @staticmethod
     def first(lags: Tensor, like: Tensor) -> "Course":
         """Return a slow user's spectra for γ (..., J, N1, N2), on shifts that suit the lags."""
-        steps = (_STRETCH * torch.arange(-_STEPS, _STEPS + 1).to(lags)).sinh()
+        steps = (_STRETCH * constant(range(-_STEPS, _STEPS + 1), lags)).sinh()
         cycles, duration = _REACH * steps / steps[-1], -lags.amin(-1, keepdim=True)
         gaps = (lags.sort().values.diff() > 0).sum(-1, keepdim=True)
         width = _FIRST * gaps.clamp(1, 7)
@@ -96,7 +97,7 @@ def infer_moving(
     beams, K_I = other_link.shape[-2], sent.shape[-2]
     S = (other_link.unsqueeze(-2) * sent.unsqueeze(-3)).flatten(-3, -2)
     prior = TimedPrior.of(grid, S, [*grid.analyses(S)], gamma, delta, waves)
-    system, mix = prior.covariance, torch.eye(S.shape[-2]).to(S)
+    system, mix = prior.covariance, devices.eye(S.shape[-2], S)
     if mixing is not None:  # each of the other link's beams is mixed alike
         mix = (mixing.unsqueeze(-3) @ mix.unflatten(0, (beams, K_I))).flatten(-3, -2)
         system = mix @ system @ mix.mH
@@ -163,7 +164,7 @@ class TimedPrior(NamedTuple):
 
         # `errors` (..., V, V) is the components' error covariance at one element, averaged over the
         # elements in `grid.probes`.
-        probed = kron.widen(cross[..., grid.probes])
+        probed = kron.widen(cross[..., constant(grid.probes, S, torch.long)])
         known = self._by_shift(precision * (probed.conj() @ probed.mT)) / probed.shape[-1]
         prior = torch.diag_embed(delta.squeeze(-2) * gamma.sum((-1, -2)).unsqueeze(-1))
         errors = prior - delta.mT * known * delta

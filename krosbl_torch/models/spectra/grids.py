@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.devices import block_entries
 from krosbl_torch.core.errors import require_memory
 from krosbl_torch.models.spectra.lags import WIDTH, Lags
 from krosbl_torch.physics.aliasing import GOLDEN
@@ -49,7 +50,11 @@ class AnyGrid:
 
     def analyses(self, rows: Tensor) -> Iterator[Tensor]:
         """Yield the `analysis` of rows (..., R, L), in blocks of rows that stay in the cache."""
-        step = max(1, BLOCK // (4 * math.prod(self.shape) * rows.shape[:-2].numel()))
+        step = max(
+            1,
+            block_entries(BLOCK, rows.device)
+            // (4 * math.prod(self.shape) * rows.shape[:-2].numel()),
+        )
         return map(self.analysis, rows.split(step, -2))
 
     def times_covariance(self, rows: Tensor, gamma: Tensor) -> Tensor:
@@ -130,7 +135,11 @@ class LayoutGrid(AnyGrid):
 
     def analyses(self, rows: Tensor) -> Iterator[Tensor]:
         # A matrix product is fast only for many rows at once, so the blocks are larger here.
-        step = max(1, 8 * BLOCK // (math.prod(self.shape) * rows.shape[:-2].numel()))
+        step = max(
+            1,
+            block_entries(8 * BLOCK, rows.device)
+            // (math.prod(self.shape) * rows.shape[:-2].numel()),
+        )
         return map(self.analysis, rows.split(step, -2))
 
     def times_covariance(self, rows: Tensor, gamma: Tensor) -> Tensor:

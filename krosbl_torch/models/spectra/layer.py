@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, silu
 
+from krosbl_torch.core.devices import constant, placed
 from krosbl_torch.core.errors import name_of, require
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.models.perceptron import Perceptron, log_features, weights
 from krosbl_torch.models.shift import shift_search, shift_step
 from krosbl_torch.models.spectra import links as two_links
@@ -69,6 +71,7 @@ class SpectrumLayer(nn.Module):
         self.offsets = nn.Parameter(torch.zeros(2, WIDTH)) if controllers else None
         self.log_noise = nn.Parameter(torch.zeros(2, 3)) if learns_noise else None
 
+    @full_precision
     def forward(
         self, view: SpectrumView, links: SpectrumState, fits_station: bool = True
     ) -> SpectrumState:
@@ -109,7 +112,7 @@ class SpectrumLayer(nn.Module):
         sizes = [mean.shape[3] for mean in means]
         pilots = torch.zeros_like(links.residual_var) + view.samples
         pilots = pilots if side == USER else pilots.sum(1, keepdim=True)
-        load = (used.sum((-1, -2)) * used.new_tensor(sizes)).sum(-1) / pilots
+        load = (used.sum((-1, -2)) * constant(sizes, used)).sum(-1) / pilots
 
         gamma, memory = self.propose(Statistics(link.gamma, ratio * s, s)), None
         if self.controllers is not None and self.offsets is not None:
@@ -117,7 +120,9 @@ class SpectrumLayer(nn.Module):
             overall = _groups(view, links, side, used, most)
             memory = link.memory
             memory = torch.zeros_like(local[..., :MEMORY, :, :]) if memory is None else memory
-            learned = self.controllers[side](local, overall, memory, self.offsets[side])
+            learned = self.controllers[side](
+                local, overall, memory, placed(self.offsets, local)[side]
+            )
             gamma = _adjusted(link.gamma, gamma, *learned.unbind(-3)[:-MEMORY])
             memory = learned[..., -MEMORY:, :, :].tanh()
         # A floor on γ lets a direction that was switched off return.
@@ -147,7 +152,11 @@ class SpectrumLayer(nn.Module):
         other link's error times this link. Without the last the links fit each other's errors.
         """
         link, floor = links.link(side), two_links.noise_var(view, links)
-        logs = floor.new_zeros(3) if self.log_noise is None else 3 * self.log_noise[side].to(floor)
+        logs = (
+            floor.new_zeros(3)
+            if self.log_noise is None
+            else 3 * placed(self.log_noise, floor)[side]
+        )
         if link.memory is not None and self.log_noise is not None:
             chosen = 3 * link.memory[..., :2, :, :].mean((-1, -2))
             logs = logs + torch.cat([chosen[..., :1], chosen], -1)
@@ -182,7 +191,7 @@ def _directions(gamma: Tensor, proposal: Tensor, ratio: Tensor, s: Tensor, most:
     """Return each direction's features, as logarithms of about unit size: (..., J, C, N1, N2)."""
     share = gamma / gamma.mean((-1, -2), keepdim=True)
     ratios = [gamma * s * 50, ratio, proposal / gamma, s / most, share, gamma * most]
-    scales = gamma.new_tensor([4, 1, 1, 3, 4, 4]).view(-1, 1, 1)
+    scales = constant((4, 1, 1, 3, 4, 4), gamma).view(-1, 1, 1)
     return (torch.stack(ratios, -3).log() / scales).clamp(-4, 4)
 
 
@@ -196,14 +205,14 @@ def _groups(
     if side != USER:
         excess, K_I = excess.mean(1, keepdim=True), K_I * users
     ratios = [
-        power.new_tensor(two_links.groups(link.mean.shape[3])) * band,
+        constant(two_links.groups(link.mean.shape[3]), power) * band,
         (power * most[..., 0, 0]).sqrt() / 10,
         (power / power[..., :1]).sqrt() * 3,
         freedom / K_I,
         freedom / link.mean.shape[4] * 10,
         excess.unsqueeze(-1),
-        power.new_tensor(links.link(1 - side).mean.shape[3] / 4),
-        power.new_tensor(math.e**2 if view.grid.shape[0] == 1 else 1),
+        links.link(1 - side).mean.shape[3] / 4,
+        math.e**2 if view.grid.shape[0] == 1 else 1,
     ]
     return log_features(ratios)
 
@@ -231,7 +240,7 @@ class SpectrumController(nn.Module):
         beams. offsets (WIDTH,) are the layer's own.
         """
         first, of_overall, second, context, biases, last = (
-            w.to(local)
+            placed(w, local)
             for w in (self.first, self.overall, self.second, self.context, self.biases, self.last)
         )
         seen = torch.cat([local, memory], -3).flatten(0, -4).movedim(1, -1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from krosbl_torch.core import kron, trees
+from krosbl_torch.core.devices import constant
 from krosbl_torch.models.paths.apertures import local_maxima
 from krosbl_torch.models.paths.stacks import in_blocks
 from krosbl_torch.models.shift import BEAMS
@@ -241,7 +242,7 @@ def _under_schedule(
         y = y.mT
     elif removed is not None:  # Reorder [setting, pilot, output] to [setting, output, pilot].
         removed = removed.unflatten(3, y.mT.shape[3:]).transpose(4, 5).flatten(3, 5)
-    variance = (noise.mean(-1) * noise.new_tensor(sizes)).sum(-1) / sum(sizes)
+    variance = (noise.mean(-1) * constant(sizes, noise)).sum(-1) / sum(sizes)
     weight = variance.rsqrt()[..., None, None, None]
     rows = Rows(y * weight, ends[1 - side] @ by_beam.transpose(3, 4) * weight, ends[side], removed)
 

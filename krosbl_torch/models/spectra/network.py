@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.devices import constant
 from krosbl_torch.core.errors import require, require_choice
-from krosbl_torch.core.modes import full_precision
+from krosbl_torch.core.precision import full_precision
 from krosbl_torch.models.network import (
     Driver,
     Network,
@@ -184,7 +185,7 @@ def spectra_of(links: SpectrumState) -> list[Tensor]:
     """Return each user's two angular power spectra (n, N1, N2), or (n, N2) for a line."""
 
     def spectrum(link: SpectrumLink) -> Tensor:
-        sizes = link.gamma.new_tensor(two_links.groups(link.mean.shape[3]))
+        sizes = constant(two_links.groups(link.mean.shape[3]), link.gamma)
         total = (link.gamma.detach() * sizes[:, None, None]).sum((2, 3))
         total = total / total.sum((2, 3), keepdim=True)
         return total.expand(-1, links.user.gamma.shape[1], -1, -1).flatten(0, 1).squeeze(1)
@@ -242,6 +243,6 @@ def _features(
         (links.residual_var / two_links.noise_var(view, links)).square(),
         links.user.load * E_ms * E_bs,
         links.station.load * E_ms * E_bs,
-        *map(total.new_tensor, (K_I / 16, 4 * K_I / L, E_ms / 2, E_bs / 4, users, band)),
+        *(K_I / 16, 4 * K_I / L, E_ms / 2, E_bs / 4, users, band),
     ]
     return log_features(ratios, 1e-4)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core import kron
+from krosbl_torch.core.devices import constant
 from krosbl_torch.models.spectra.grids import AnyGrid, summed_power
 
 
@@ -37,7 +38,7 @@ def infer(
     L, prior = S.shape[-1], gamma.unsqueeze(-3)
     cross = grid.times_covariance(S, gamma)  # S·C
     lower = cholesky(cross @ S.mH, 1.0)
-    probes = list(range(L)) if keep else grid.probes
+    probes = constant(range(L) if keep else grid.probes, S, torch.long)
     known = torch.cat([S.mT, cross.mT[..., probes, :], y.mT], -2).mT  # in LAPACK's order
     white, explained, white_y = torch.linalg.solve_triangular(lower, known, upper=False).split(
         [L, len(probes), y.shape[-1]], -1

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from krosbl_torch.core import kron, trees
+from krosbl_torch.core import devices, kron, trees
 from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.models.paths.start import StationStart, rough_links
@@ -61,7 +61,7 @@ class End(NamedTuple):
         noise_var = variance.mean((2, 3), keepdim=True).squeeze(3)
         guess, missed = completion(S @ responses, responses, covariance, noise_var)
         # The ridge vanishes for orthonormal rows, so that all they observed is kept as it is.
-        eye = torch.eye(S.shape[-2]).to(S)
+        eye = devices.eye(S.shape[-2], S)
         gram, eps = S @ S.mH, torch.finfo(S.dtype).eps
         inverse_snr = noise_var * S.shape[-2] / (kron.trace(covariance) + eps**2) + 30 * eps
         ridge = inverse_snr[..., None, None] * (eye - gram) @ (eye - gram)
@@ -216,7 +216,7 @@ def _timing(pilots: Measurement, settings: Tensor) -> Timing:
 
 
 def _is_unitary(matrices: Tensor) -> bool:
-    error = matrices @ matrices.mH - torch.eye(matrices.shape[-1]).to(matrices)
+    error = matrices @ matrices.mH - devices.eye(matrices.shape[-1], matrices)
     return bool(error.abs().max() < 30 * torch.finfo(matrices.dtype).eps)
 
 
