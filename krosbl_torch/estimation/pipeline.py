@@ -27,6 +27,7 @@ from krosbl_torch.estimation.methods import Method
 from krosbl_torch.estimation.precision import in_least_precision, in_precision
 from krosbl_torch.models.paths.band import completed
 from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.physics.averaging import averaged
 from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
@@ -110,8 +111,8 @@ def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
 
 
 def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
-    """Project out the weights, what lies outside the span of X, the direct path and any deficient
-    rank of the settings, and call the method."""
+    """Project out the weights, what lies outside the span of X, most combinations of very many
+    settings, the direct path and any deficient rank of the settings, and call the method."""
     # The grid methods, and any call that records gradients, keep the caller's precision.
     is_free = (
         method.whole_link and method.module is not None and method.module.prefers_single_precision
@@ -121,9 +122,9 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
 
     function = partial(in_least_precision, method.function) if is_free else method.function
     fit = partial(with_band_axis, function)
-    pilots = pilots.equalised()
+    pilots, noise_share = pilots.equalised(), 1.0
     if method.despreads:
-        pilots = despread(pilots)
+        pilots, noise_share = averaged(despread(pilots))
     if method.weighs_candidates:  # it takes the next three steps itself
         found = fit(pilots)
     else:
@@ -133,6 +134,8 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
     if method.whole_link and found.direct is not None and found.direct.any():
         with torch.set_grad_enabled(found.direct.requires_grad):
             found = replace(found, direct=completed(pilots, found.direct, found.noise_var))
+    if noise_share < 1 and found.noise_var is not None:
+        found = replace(found, noise_var=found.noise_var / noise_share)
     return in_precision(found, pilots.Y.dtype)
 
 
