@@ -15,6 +15,7 @@ channels: 50               # at each point
 known_noise: true          # tell the methods the noise variance
 coherence: 1000            # symbols for which a channel lasts; net_rate loses the pilots' share
 precision: double          # or single
+device: cpu                # or gpu or cuda:1, which need CUDA; auto takes such a GPU if there is one
 seed: 0                    # of the channels, the pilots and the noise
 
 by_layer: true             # also follow the NMSE through the layers, at the middle SNR

@@ -34,7 +34,7 @@ fit:
   validate_every: 50         # steps between validations, which save the checkpoints
 
 trainer:
-  accelerator: cpu           # or gpu
+  accelerator: cpu           # or gpu, which needs CUDA; auto takes such a GPU if there is one
   devices: 1                 # processes on each node
   num_nodes: 1               # more need srun or torchrun
   strategy: auto             # ddp for several processes

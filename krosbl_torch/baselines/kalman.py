@@ -23,7 +23,8 @@ def kalman(
     for Y, X, Theta, noise_var, _ in frames:
         y = (Y.flatten(1, 2) @ X.pinverse()).to(H_bs)
         A = kron.khatri_rao([Theta.mT.to(H_bs), H_bs])
-        noise = (noise_var / kron.abs2(X[:, 0]).sum(1)).view(-1, 1, 1) * torch.eye(y.shape[1])
+        identity = torch.eye(y.shape[1], device=y.device)
+        noise = (noise_var / kron.abs2(X[:, 0]).sum(1)).view(-1, 1, 1) * identity
         H_ms, error = correlation * H_ms, prior + correlation**2 * (error - prior)
         seen = A @ error
         gain = torch.linalg.solve(seen @ A.mH + noise.to(H_bs), seen).mH

@@ -51,7 +51,7 @@ def _train(config: Config) -> None:
         require(resume is None, f"a {kind} is learned in one go, so it cannot be resumed")
         require(not saved.exists(), f"{folder} already holds a {kind}: choose another output")
         if kind == "site":
-            scores = site.learn_site(config["data"], folder)
+            scores = site.learn_site(config["data"], folder, config["trainer"]["accelerator"])
         else:
             unused = sorted(key for key in changed if not key.startswith(_READS[kind]))
             require(not unused, f"a judge is learned without {', '.join(unused)}: leave that out")

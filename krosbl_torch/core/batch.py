@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from krosbl_torch.core.accelerators import refuse_mps
 from krosbl_torch.core.errors import KroSBLError, require
 
 Result = TypeVar("Result")
@@ -25,6 +26,8 @@ _STARTING_WORKER = threading.Lock()
 def as_tensor(name: str, value: Any, device: torch.device | str = "cpu") -> Tensor:
     """Return a tensor as it is, and anything else that NumPy reads as numbers on `device`."""
     if isinstance(value, Tensor):
+        if value.is_mps:
+            refuse_mps(f"move {name} to the CPU with .cpu()")
         return value
     try:
         array = np.asarray(value)

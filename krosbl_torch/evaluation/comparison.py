@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.evaluation import board, figures, points, tables
 from krosbl_torch.evaluation.measure import measure
@@ -29,6 +31,7 @@ def compare(
     progress: bool = False,
     shared_link: bool = False,
     coherence: int = 1000,
+    device: str | torch.device = "cpu",
 ) -> list[Result]:
     """Run methods on the same channels and noise. Return a result for each method and point.
 
@@ -50,11 +53,15 @@ def compare(
             holds are not measured again, unless they ran code of your own.
         shared_link: methods that can do so estimate each group of `data.users` together.
         coherence: the symbols for which a channel lasts. `net_rate` loses the pilots' share.
+        device: where the methods run: "cpu", "gpu", a name such as "cuda:1", or "auto" for a GPU
+            if there is one. The channels, the pilots and the noise are the same on every device.
     """
     require(isinstance(panels, list | tuple) and panels, f"panels must be a list, not {panels!r}")
     for panel in panels:
         require_choice("panel", panel, PANELS)
-    conditions = Conditions(channels, seed, known_noise, precision, by_layer, coherence)
+    conditions = Conditions(
+        channels, seed, known_noise, precision, by_layer, coherence, str(device)
+    )
     jobs = plan(
         methods,
         data=data,

@@ -1,16 +1,19 @@
 """One method at one point: every metric, for every channel."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from krosbl_torch.baselines.genie import genie
 from krosbl_torch.baselines.lmmse import covariances_of
 from krosbl_torch.core import kron, trees
+from krosbl_torch.core.accelerators import wait_for
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import METHODS, Method
@@ -41,7 +44,9 @@ def measure(job: Job) -> dict[str, np.ndarray]:
     for index, first in enumerate(range(0, count, size)):
         draw = job.scenario.draw(size, seeded(job.conditions.seed, "evaluation", index), first)
         blocks.append(measure_block(job, draw.head(count - first)))
-    values = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
+    values = {
+        name: torch.cat([block[name] for block in blocks]).numpy(force=True) for name in blocks[0]
+    }
     if "nmse_by_layer" in values:
         values["layers"] = np.array(_depths(job.estimator))
     return values
@@ -65,6 +70,28 @@ def _fitting(room: int, scenario: Scenario) -> int:
 
 
 def measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
+    """Return each metric (n,) of a draw, which is first moved to the job's device."""
+    device = torch.device(job.conditions.device)
+    with _moved(job.entry.given, device):
+        return _metrics(job, draw.to(device))
+
+
+@contextmanager
+def _moved(method: Any, device: torch.device) -> Iterator[None]:
+    """Keep a user's module on the GPU for a while, if it is on the CPU."""
+    is_module = isinstance(method, nn.Module)
+    tensors = [*method.parameters(), *method.buffers()] if is_module else []
+    if device.type == "cpu" or not tensors or not all(tensor.is_cpu for tensor in tensors):
+        yield
+        return
+    try:
+        method.to(device)
+        yield
+    finally:
+        method.cpu()
+
+
+def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     truth, rays = draw.at(job.snr_db), draw.channels.rays
     told = {name: job.link[name] for name in ("direct", "drift", "near_field") if name in job.link}
     pilots = pilots_of(truth, job.scenario, job.conditions.known_noise, **told)
@@ -83,8 +110,10 @@ def measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     pilots = replace(pilots, users=users, times=pilots.times if follows else None)
     pilots, dtype = job.estimator.accept(pilots), PRECISIONS[job.conditions.precision]
 
+    wait_for(pilots.Y.device)
     started = time.perf_counter()
     flat = pipeline.run(job.estimator, pilots, dtype)
+    wait_for(pilots.Y.device)
     seconds = (time.perf_counter() - started) / len(pilots)
 
     estimate = pipeline.narrowed(flat)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from krosbl_torch.core.accelerators import check_device
 from krosbl_torch.core.errors import (
     KroSBLError,
     require,
@@ -48,6 +49,7 @@ class Conditions(NamedTuple):
     precision: str
     by_layer: bool
     coherence: int = 1000
+    device: str = "cpu"
 
 
 class Variation(NamedTuple):
@@ -110,6 +112,7 @@ def plan(
     require_count("coherence", conditions.coherence)
     require_count("seed", conditions.seed, 0)
     require_choice("precision", conditions.precision, PRECISIONS)
+    conditions = conditions._replace(device=str(check_device(conditions.device)))
     snrs = _listed(snr_db)
     for snr in snrs:
         require_range("snr_db", snr, -300, 300)

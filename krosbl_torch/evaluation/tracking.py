@@ -45,10 +45,11 @@ class _Users:
     scenario: Scenario
     count: int
     seed: int
+    device: torch.device
 
     @cached_property
     def draw(self) -> Draw:
-        return self.scenario.draw(self.count, seeded(self.seed, "evaluation"))
+        return self.scenario.draw(self.count, seeded(self.seed, "evaluation")).to(self.device)
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -76,6 +77,7 @@ def track(
     panels: Sequence[str],
     shared_link: bool,
     coherence: int,
+    device: str | torch.device = "cpu",
 ) -> list[Result]:
     """Take every argument of `compare`, and return the scores in the last third of the frames.
 
@@ -87,7 +89,13 @@ def track(
         require_choice("panel of tracking", panel, ("nmse", "mean_nmse", "rate", "net_rate"))
     require(not shared_link, "tracking takes each user alone, and no shared_link")
     conditions = Conditions(
-        channels, seed, known_noise, precision, by_layer=False, coherence=coherence
+        channels,
+        seed,
+        known_noise,
+        precision,
+        by_layer=False,
+        coherence=coherence,
+        device=str(device),
     )
     others = [method for method in methods if method != "tracker"] or ["unfolded-spectra"]
     jobs = plan(
@@ -107,10 +115,10 @@ def track(
     by_frame: list[Result] = []
 
     def overall() -> Iterator[Result]:
-        users = _Users(jobs[0].scenario, channels, seed)
+        users = _Users(jobs[0].scenario, channels, seed, torch.device(jobs[0].conditions.device))
         for job in points.with_progress(jobs, progress):
             if job.scenario is not users.scenario:
-                users = _Users(job.scenario, channels, seed)
+                users = _Users(job.scenario, channels, seed, users.device)
             result, frames = _results(job, users, output, by_frame=_point(job) == middle)
             by_frame.extend(frames)
             yield result
@@ -167,7 +175,7 @@ def _results(job: Job, users: _Users, output: Path, by_frame: bool) -> tuple[Res
     def mean_over(some: Sequence[int]) -> points.Metrics:
         _, scores = best()
         stacked = {name: torch.stack([scores[frame][name] for frame in some]) for name in _METRICS}
-        return {name: values.mean(0).numpy() for name, values in stacked.items()}
+        return {name: values.mean(0).numpy(force=True) for name, values in stacked.items()}
 
     job = job.with_recipe(tracking=stored[0] if stored else best()[0])
     overall = points.load_or_measure(job, output, partial(mean_over, late))

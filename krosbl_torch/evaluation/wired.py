@@ -51,6 +51,7 @@ def rates(
         return best_wired_setting(scaled, direct, wiring, None)
 
     random = surface.random_loads(metrics.RANDOM_SETTINGS, torch.Generator().manual_seed(0))
+    random = random.to(noise_var.device)
     return {
         "rate": rate(best(summands, direct)),
         "perfect_rate": rate(best([true], true_direct)),

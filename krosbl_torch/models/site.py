@@ -86,11 +86,12 @@ class Site(nn.Module):
             return None
         return States(*(torch.view_as_complex(each) for each in (self.nominal, self.actual)))
 
-    def known_link(self) -> KnownLink | None:
+    def known_link(self, device: torch.device | None = None) -> KnownLink | None:
         """Return the station's link for the spectrum layers, if the site has kept it."""
         if not self.arguments["rich"]:
             return None
-        return KnownLink(torch.view_as_complex(self.matrix.double()), float(self.matrix_error))
+        matrix = self.matrix.to(device=device, dtype=torch.float64)
+        return KnownLink(torch.view_as_complex(matrix), float(self.matrix_error))
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint for `load_model`, and for `method=` in the commands."""

@@ -27,8 +27,12 @@ RANDOM_SETTINGS = 8  # over which the rate of a random setting is averaged
 
 
 def nmse(estimate: Any, truth: Any) -> Tensor:
-    """Return ‖estimate − truth‖²/‖truth‖², (...), for cascaded channels (..., M·B, L)."""
-    estimate, truth = as_tensor("estimate", estimate), as_tensor("truth", truth)
+    """Return ‖estimate − truth‖²/‖truth‖², (...), for cascaded channels (..., M·B, L).
+
+    The result is on the estimate's device.
+    """
+    estimate = as_tensor("estimate", estimate)
+    truth = as_tensor("truth", truth).to(estimate.device)
     require(
         estimate.shape == truth.shape and truth.ndim >= 2,
         f"estimate has shape {tuple(estimate.shape)}, but truth has {tuple(truth.shape)}",

@@ -21,7 +21,7 @@ from krosbl_torch.simulation.channels import Channels, ChannelSet, SalehValenzue
 from krosbl_torch.simulation.clusters import clustered_paths
 from krosbl_torch.simulation.impairments import Faults
 from krosbl_torch.simulation.propagation import require_interval
-from krosbl_torch.simulation.surfaces import LAYOUT_KEYS, Surface, shapes_of
+from krosbl_torch.simulation.surfaces import LAYOUT_KEYS, Surface, distinct, shapes_of
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
 PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
@@ -49,6 +49,10 @@ class Draw(NamedTuple):
         first = trees.take(self, slice(count))
         shared = {name: getattr(self, name) for name in ("frequencies", "combiner", "times")}
         return first._replace(**shared)
+
+    def to(self, device: torch.device) -> "Draw":
+        """Move the draw to a device, where what all channels share is still one array."""
+        return trees.each(lambda tensor: distinct(tensor).to(device).expand(tensor.shape), self)
 
     def frame(self, index: int, chosen: Tensor | None = None, window: int = 1) -> "Draw":
         """Keep the `window` frames of a walk that end at `index`, each with its own noise, and

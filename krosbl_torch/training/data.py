@@ -11,14 +11,13 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from krosbl_torch.core import trees
 from krosbl_torch.core.errors import KroSBLError, require, require_count, require_range
 from krosbl_torch.estimation.candidates import SPECTRA
 from krosbl_torch.estimation.choice import next_settings
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.registry import shipped
 from krosbl_torch.simulation.scenario import Draw, Scenario, pilots_of, seeded
-from krosbl_torch.simulation.surfaces import distinct
+from krosbl_torch.training.accelerator import require_no_mps
 from krosbl_torch.training.schedule import epoch_batches
 
 
@@ -38,10 +37,8 @@ class Batch:
         return iter((self.draw, self.snr_db, self.noise_is_known))
 
     def to(self, device: torch.device, **_: Any) -> "Batch":
-        def moved(tensor: Tensor) -> Tensor:  # what all channels share stays one array
-            return distinct(tensor).to(device).expand(tensor.shape)
-
-        draw, snr_db = trees.each(moved, (self.draw, self.snr_db))
+        require_no_mps(device)
+        draw, snr_db = self.draw.to(device), self.snr_db.to(device)
         return Batch(draw, snr_db, self.noise_is_known, self.scenario)
 
 

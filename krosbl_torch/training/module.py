@@ -12,6 +12,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from krosbl_torch.core import kron, trees
+from krosbl_torch.core.accelerators import check_device
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import find_method
@@ -32,6 +33,7 @@ from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.simulation.scenario import Scenario, pilots_of
+from krosbl_torch.training.accelerator import require_no_mps
 from krosbl_torch.training.board import show_spectra
 from krosbl_torch.training.data import Batch
 from krosbl_torch.training.model import PilotDesign, describe, frozen_like, start_from
@@ -137,6 +139,7 @@ class UnfoldingModule(LightningModule):
         return (((100 * errors * 10 ** (snr_db / 10)) ** self.tail - 1) / self.tail).mean()
 
     def setup(self, stage: str) -> None:
+        require_no_mps(self.trainer.strategy.root_device)
         if self.about["kind"] != OWN or self._sbl_layers():
             require_choice("precision", self.trainer.precision, PRECISIONS)
 
@@ -262,7 +265,9 @@ class UnfoldingModule(LightningModule):
             module.double()
         twin = {f"twin.{name}": value for name, value in module.twin.state_dict().items()}
         module.load_state_dict(twin | state, strict=strict)
-        return module.to(map_location) if isinstance(map_location, str | torch.device) else module
+        if isinstance(map_location, str | torch.device):
+            module.to(check_device(map_location))
+        return module
 
     def _references(self) -> dict[str, nn.Module]:
         """Return the networks that are scored beside the one in training, by their tags' prefix."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
@@ -15,6 +16,7 @@ from krosbl_torch.core.errors import options_of, require, require_choice, requir
 from krosbl_torch.files import write_design
 from krosbl_torch.models.checkpoints import OWN, read_checkpoint, write_checkpoint
 from krosbl_torch.models.registry import is_own
+from krosbl_torch.training.accelerator import check_accelerator, require_gpus
 from krosbl_torch.training.data import ChannelDataModule
 from krosbl_torch.training.keeper import BEST, LAST, AtomicCheckpointIO, Keeper, require_resumable
 from krosbl_torch.training.module import PRECISIONS, UnfoldingModule
@@ -70,7 +72,8 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
             lightning.validate(module, data, verbose=False)
         best: Any = None
         if lightning.is_global_zero:
-            best = _refitted(folder / BEST, module, data, range(fit["steps"], fit["steps"] + extra))
+            refit = range(fit["steps"], fit["steps"] + extra)
+            best = _refitted(folder / BEST, module, data, refit, lightning.strategy.root_device)
         module.load_state_dict(lightning.strategy.broadcast(best))
         (scores,) = lightning.test(module, data, verbose=False)
     if module.design is not None and lightning.is_global_zero:
@@ -81,12 +84,16 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
     return named if lightning.is_global_zero else {}
 
 
-def _refitted(path: Path, module: UnfoldingModule, data: ChannelDataModule, refit: range) -> Any:
+def _refitted(
+    path: Path, module: UnfoldingModule, data: ChannelDataModule, refit: range, device: torch.device
+) -> Any:
     """Return a checkpoint's weights, once its forecaster is fitted to the batches `refit`."""
     checkpoint = read_checkpoint(path)
     if refit and "refitted" not in checkpoint:
         module.load_state_dict(checkpoint["state_dict"])
+        module.to(device)  # Lightning has moved it to the CPU at the end of `fit`
         module._refit_forecaster(data.batch("train", index) for index in refit)
+        module.cpu()  # the weights go to the other ranks, which have other GPUs
         checkpoint |= {"state_dict": module.state_dict(), "refitted": True}
         write_checkpoint(path, checkpoint)
     return checkpoint["state_dict"]
@@ -96,6 +103,9 @@ def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path
     fit = recipe["fit"]
     require_choice("precision", options["precision"], PRECISIONS)
     require_count("validate_every", fit["validate_every"])
+    accelerator = check_accelerator(options["accelerator"])
+    if accelerator == "cuda":
+        require_gpus(options["devices"])
     logger = TensorBoardLogger(_for_lightning(folder), name="", version="", default_hp_metric=False)
     logger.NAME_HPARAMS_FILE = CONFIG  # which we fill, so that no empty file lies beside it
     return Trainer(
@@ -111,7 +121,7 @@ def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path
         enable_checkpointing=False,
         enable_model_summary=False,
         use_distributed_sampler=False,
-        **options,
+        **{**options, "accelerator": accelerator},
     )
 
 

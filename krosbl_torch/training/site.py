@@ -7,10 +7,12 @@ from typing import Any
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from krosbl_torch.core.batch import as_tensor
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.estimation.sites.fit import fit_site
 from krosbl_torch.files import atomic_write, read_pilots
 from krosbl_torch.plots import gains_figure
+from krosbl_torch.training.accelerator import check_accelerator
 
 SITE, PICTURE = "site.ckpt", "element_gains.png"
 
@@ -19,9 +21,10 @@ _ARRAY_KEYS = ("irs_shape", "ms_shape", "bs_shape", "spacing")
 _LINK_KEYS = (*_ARRAY_KEYS, "direct", "near_field", "theta_as", "drift")
 
 
-def learn_site(data: Mapping[str, Any], folder: Path) -> dict[str, float]:
+def learn_site(data: Mapping[str, Any], folder: Path, accelerator: str = "cpu") -> dict[str, float]:
     """Save the site of `data`'s pilots in `folder`. Return its first and last residual."""
     require(data.get("path"), "a site is learned from pilots: add experiment=site data.path=FILE")
+    device = check_accelerator(accelerator)
     for key in data:
         require_choice("data key of a site", key, (*_FILE_KEYS, *_LINK_KEYS))
     file = read_pilots(str(data["path"]), data.get("names"), data.get("axes"), section="data.")
@@ -36,7 +39,8 @@ def learn_site(data: Mapping[str, Any], folder: Path) -> dict[str, float]:
             residuals.append(float(residual_db))
             board.add_scalar("site/held_out_residual_db", residual_db, round_)
 
-        site = fit_site(*file, on_round=log, **link)
+        Y, *others = file
+        site = fit_site(as_tensor("Y", Y, device), *others, on_round=log, **link)
         site.save(folder / SITE)
         figure = gains_figure(site.element_gains.numpy(force=True), shape)
         board.add_figure("site/element_gains", figure, len(residuals), close=False)

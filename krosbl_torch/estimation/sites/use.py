@@ -65,9 +65,10 @@ class AtSite(ChannelEstimator):
             return two_links.link_of(view, two_links.STATION, paths)
 
         paths = PathStages(shipped(candidates.PATHS), station, site.carrier)
+        link = site.known_link(pilots.Y.device)
         listed = [
             *candidates.of_paths("site-paths", paths),
-            *candidates.of_spectra("site-spectra", shipped(candidates.SPECTRA), site.known_link()),
+            *candidates.of_spectra("site-spectra", shipped(candidates.SPECTRA), link),
             *(stage for name in candidates.UNSTRUCTURED for stage in candidates.named(name)),
         ]
         estimate = Auto(listed, shipped("judge"), AS_IF_USERS).estimate(pilots)
