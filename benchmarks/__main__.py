@@ -7,7 +7,18 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import diagnosis, layers, links, memory, radios, scaling, sizes, surfaces, tradeoff
+from benchmarks import (
+    diagnosis,
+    gpu,
+    layers,
+    links,
+    memory,
+    radios,
+    scaling,
+    sizes,
+    surfaces,
+    tradeoff,
+)
 from benchmarks.timing import threads
 from krosbl_torch import KroSBLWarning
 
@@ -21,13 +32,15 @@ TABLES = {
     "diagnosis": diagnosis.rows,
     "crowd": links.crowd,
     "memory": memory.rows,
+    "gpu": gpu.rows,
 }
+_ON_REQUEST = ("crowd", "gpu")  # The first takes minutes alone, and the second needs CUDA.
 
 
 def main() -> None:
     sections = ["methods", *TABLES]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    quick = [section for section in sections if section != "crowd"]  # which takes minutes alone
+    quick = [section for section in sections if section not in _ON_REQUEST]
     parser.add_argument("--only", nargs="+", choices=sections, default=quick)
     parser.add_argument("--picture", type=Path, default=Path("runs/benchmarks/tradeoff.png"))
     options = parser.parse_args()
