@@ -55,8 +55,9 @@ def test_the_backward_pass_has_full_precision_and_gives_the_setting_back(with_tf
     assert torch.get_float32_matmul_precision() == "high"
 
 
-def test_the_newer_form_of_the_setting_is_given_back_too(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+def test_the_newer_form_of_the_setting_is_given_back_too(with_tf32):
+    torch.set_float32_matmul_precision("highest")
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
     undiagnosed(*single(simulate(1, **RICH)), method="ls")
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
 

@@ -19,7 +19,6 @@ from torch import Tensor, nn
 
 from krosbl_torch.core import trees
 from krosbl_torch.core.batch import require_finite
-from krosbl_torch.core.devices import constant
 from krosbl_torch.core.errors import require
 from krosbl_torch.core.precision import full_precision
 from krosbl_torch.estimation import direct as direct_path
@@ -171,7 +170,8 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         return _of_heaviest(made, verdict.shares, field, kinds, blank)
 
     def total(values: Tensor, is_counted: Callable[[Fit], bool]) -> Tensor:
-        return (values * constant([is_counted(fit) for fit in made], values)).sum(1)
+        counted = (column for fit, column in zip(made, values.T, strict=True) if is_counted(fit))
+        return sum(counted, torch.zeros_like(values[:, 0]))
 
     motion, forecast = None, verdict.forecast
     if pilots.times is not None:

@@ -153,8 +153,10 @@ class Fits:
             return values.nan_to_num(math.inf).clamp(_LEAST, 1 / _LEAST).log().float()
 
         def the_same(field: str, dtype: torch.dtype) -> Tensor:
-            values = [getattr(fit, field) for fit in self.made]
-            return constant(values, self._link, dtype).expand(n, C)
+            values = [
+                self._link.new_full((n,), getattr(fit, field), dtype=dtype) for fit in self.made
+            ]
+            return torch.stack(values, 1) if C else self._link.new_zeros(n, 0, dtype=dtype)
 
         distances = self.noise_bound.new_zeros(n, C, C, 2)
         for index, fit in enumerate(self.made):
