@@ -17,6 +17,7 @@ data = ChannelDataModule({"irs_shape": 18}, batch_size=8, held_out=32)
 model = {"layers": 5, "rule": "fixed-point", "learnable": ["damping"]}
 logger = TensorBoardLogger("runs", "example")
 trainer = Trainer(
+    accelerator="cpu",  # or "cuda"; the default on a Mac is MPS, which has no double precision
     max_steps=40,
     val_check_interval=5,
     check_val_every_n_epoch=None,

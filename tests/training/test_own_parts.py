@@ -108,7 +108,8 @@ def test_a_module_given_in_code_trains_in_place(my_parts):
     ):
         network, fresh = make(), make()
         before = [parameter.clone() for parameter in (*network.parameters(), *fresh.parameters())]
-        module, trainer = UnfoldingModule(network), Trainer(max_steps=2, enable_progress_bar=False)
+        module = UnfoldingModule(network)
+        trainer = Trainer(max_steps=2, accelerator="cpu", enable_progress_bar=False)
         trainer.fit(module, ChannelDataModule(DATA | {"direct_db": 0}, batch_size=2, held_out=2))
         loaded = load_model(trainer.checkpoint_callback.best_model_path, own=fresh)
         (trained,), (twin,) = network.parameters(), module.twin.parameters()

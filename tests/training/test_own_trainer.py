@@ -41,6 +41,7 @@ class Log(Callback):
 
 def trainer_with(*callbacks, **options):
     quiet = dict.fromkeys(("logger", "enable_progress_bar", "enable_model_summary"), False)
+    quiet["accelerator"] = "cpu"
     return Trainer(callbacks=list(callbacks), num_sanity_val_steps=0, **quiet | options)
 
 
@@ -59,12 +60,12 @@ def rates(monkeypatch):
 
 
 def test_a_plain_trainer_trains_validates_resumes_and_predicts(rates):
-    (module, data), first = parts(), Trainer(max_steps=3)
+    (module, data), first = parts(), Trainer(max_steps=3, accelerator="cpu")
     first.fit(module, data)
     assert first.callback_metrics["validation/loss"].isfinite()
     assert parameters_to_vector(module.parameters()).all()
 
-    (resumed, data), second = parts(), Trainer(max_steps=6)
+    (resumed, data), second = parts(), Trainer(max_steps=6, accelerator="cpu")
     second.fit(resumed, data, ckpt_path=first.checkpoint_callback.best_model_path)
     assert second.global_step == len(rates) == 6
     assert rates[4] == pytest.approx(0.02 * (1 + math.cos(math.pi * 4 / 6)) / 2)
