@@ -52,6 +52,13 @@ def _tensors(items):
             yield from _tensors(item)
 
 
+def _call(op, args, kwargs):
+    """Run a kernel. Inside a dispatch mode, torch would ignore the lazy conjugates that a kernel
+    such as that of `pinv` makes for itself, and return a wrong result."""
+    with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
+        return op(*args, **kwargs)
+
+
 def _package_line():
     frame = sys._getframe()
     while frame and not frame.f_code.co_filename.startswith(PACKAGE):
@@ -228,7 +235,7 @@ class _Kernels(TorchDispatchMode):
                 self.gpu.count(name, upload=there)
         elif there and hosts:
             self.check_hosts(op, name, args, hosts)
-        result = op(*args, **kwargs)
+        result = _call(op, args, kwargs)
         if there:
             self.count(op, name, args, kwargs)
             kept = {tensor.untyped_storage()._cdata for tensor in hosts}
@@ -275,7 +282,7 @@ class Tf32(TorchDispatchMode):
                 args = (*args[:first], *map(_ten_bits, args[first:]))
         elif name == "convolution" and torch.backends.cudnn.conv.fp32_precision == "tf32":
             args = (*map(_ten_bits, args[:2]), *args[2:])
-        return op(*args, **kwargs)
+        return _call(op, args, kwargs)
 
 
 def _ten_bits(tensor):

@@ -5,6 +5,7 @@ The pretend device is ten times as slow as the CPU, so links are tiny and networ
 
 import math
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -26,7 +27,7 @@ from krosbl_torch import (
     save_model,
     simulate,
 )
-from krosbl_torch.evaluation import compare
+from krosbl_torch.evaluation import compare, tracking
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule, accelerator
 from tests.commands import refusal, run
 from tests.helpers import sparse_problem, up_to_a_factor_db
@@ -111,9 +112,16 @@ def test_the_pretend_device_refuses_and_counts_as_cuda_does():
         with pytest.raises(TypeError, match="numpy"):
             there.detach().numpy()
         calls, total = pretend.calls, (there * torch.tensor(3.0)).sum()
-        assert (total.item(), pretend.calls - calls, pretend.waits_and_copies) == (6, 2, 2)
+        assert (total.item(), pretend.calls - calls, pretend.waits_and_copies) == (6, 3, 2)
         total.backward()
         assert host.grad.is_cpu
+
+
+@pytest.mark.parametrize("mode", [PretendDevice, Tf32])
+def test_an_imitation_keeps_the_conjugates_inside_a_kernel(mode):
+    with mode():
+        inverse = torch.linalg.pinv(torch.tensor([[1, 1j], [2j, 1]], dtype=torch.complex128))
+    assert inverse.numpy() == pytest.approx(np.array([[1, -1j], [-2j, 1]]) / 3)
 
 
 def test_the_imitated_tf32_rounds_only_where_torch_allows_it():
@@ -262,6 +270,7 @@ def test_a_comparison_gives_the_metrics_of_the_cpu(gpu):
     assert own.gains.is_cpu
     assert max(each.metrics["nmse"].max() for each in (oracle, bound, genie)) < 0.01
     (expected,) = compare([own], **keys)
+    assert expected.metrics["nmse"].max() < 0.1
     for name in expected.metrics.keys() - {"seconds"}:
         assert found.metrics[name] == pytest.approx(expected.metrics[name], rel=1e-4), name
 
@@ -273,6 +282,18 @@ def test_a_comparison_on_other_links(gpu, method, keys):
     data = LINK | {"K_I": 24} | keys
     (found,) = compare([method], data=data, snr_db=30, channels=1, device=gpu)
     assert found.metrics["rate"] == pytest.approx(found.metrics["perfect_rate"], rel=0.1)
+
+
+def test_a_comparison_of_trackers(gpu, monkeypatch):
+    networks = {"paths": PathNetwork(2), "spectra": SpectrumNetwork(2)}
+    monkeypatch.setattr(tracking, "Tracker", partial(Tracker, **networks))
+    monkeypatch.setattr(tracking, "_RECURSIVE", tracking._RECURSIVE[::2])  # one tracker is enough
+    found = []
+    monkeypatch.setattr(tracking, "report", lambda _, new, __: found.extend(new) or found)
+    keys = ["data.frames=2", "data.speed=0.01", "snr_db=30", "channels=1", "device=gpu"]
+    run("evaluate", *TYPED_LINK, "methods=[tracker,ls]", *keys)
+    assert len({result.label for result in found}) == 3
+    assert all(np.isfinite(result.metrics["nmse"]).all() for result in found)
 
 
 def test_a_run_trains_and_refits_on_the_gpu(gpu, monkeypatch):
@@ -334,7 +355,7 @@ def mac(monkeypatch):
 @pytest.mark.usefixtures("mac")
 def test_a_trainer_that_has_picked_mps_is_refused():
     data = ChannelDataModule(LINK, batch_size=1, held_out=1)
-    with pytest.raises(KroSBLError, match='MPS .* accelerator="cpu"'):
+    with pytest.raises(KroSBLError, match=r'MPS .* accelerator="cpu"'):
         Trainer(barebones=True, max_steps=1).fit(UnfoldingModule({"layers": 1}), data)
     with pytest.raises(KroSBLError, match="MPS"):
         data.batch("train", 0).to(torch.device("mps"))
