@@ -27,6 +27,7 @@ from krosbl_torch import (
     save_model,
     simulate,
 )
+from krosbl_torch.estimation.candidates import STARTS_FROM, Candidate
 from krosbl_torch.evaluation import compare, tracking
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule, accelerator
 from tests.commands import refusal, run
@@ -181,8 +182,8 @@ def test_drift(gpu):
 
 
 def test_auto_and_the_methods_of_its_estimate(gpu):
-    networks = {"paths": PathNetwork(2), "spectra": SpectrumNetwork(2)}
-    link, found = estimated(gpu, {"subcarriers": 2, "direct_db": 0}, diagnose=True, **networks)
+    options = {"paths": PathNetwork(2), "spectra": SpectrumNetwork(2), "direct": True}
+    link, found = estimated(gpu, {"subcarriers": 2, "direct_db": 0}, diagnose=True, **options)
     assert error_db(found.cascaded, link.cascaded) < GOOD
     assert error_db(found.at(link.frequencies.numpy()).cascaded, link.cascaded) < GOOD
     assert found.channel(found.best_setting()).device == gpu
@@ -225,6 +226,12 @@ def test_a_tracker_goes_on_from_a_state_in_numpy(gpu):
     assert found.next_settings(1, time=2).device == gpu
 
 
+def only_first_stages(candidate, _):
+    """A price at which both networks run, whatever the referee expects, and no later stage does."""
+    is_first = candidate.network is not None and candidate.kind not in STARTS_FROM
+    return -math.inf if is_first else math.inf
+
+
 @pytest.mark.usefixtures("shallow")
 def test_a_site_serves_pilots_on_the_other_device(gpu, monkeypatch):
     for name, value in {"_STATES_PASS": [1], "_GAINS_PASSES": [[1]], "_SETTLING": 1}.items():
@@ -232,8 +239,7 @@ def test_a_site_serves_pilots_on_the_other_device(gpu, monkeypatch):
     monkeypatch.setattr("krosbl_torch.estimation.sites.fit._RICH", -1)  # it keeps the whole link
     link, told = simulate(2, 30, **LINK, users=2), {"direct": False, "near_field": False}
     site = fit_site(*pilots_on(gpu, link), irs_shape=SHAPE, progress=False, **told)
-    # Every candidate runs, whatever the referee expects of it.
-    monkeypatch.setattr("krosbl_torch.estimation.candidates.Candidate.price_on", lambda *_: -1e9)
+    monkeypatch.setattr(Candidate, "price_on", only_first_stages)
     for of_site, of_pilots in (("cpu", gpu), (gpu, "cpu")):
         pilots = pilots_on(of_pilots, link)
         found = estimate_channel(*pilots, method=site.to(of_site), diagnose=False, **told)
