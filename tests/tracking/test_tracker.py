@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from krosbl_torch import KroSBLError, Tracker, estimate_channel, nmse
+from krosbl_torch import KroSBLError, PathNetwork, SpectrumNetwork, Tracker, estimate_channel, nmse
 from tests.tracking.walks import Radio, Walk, frames
 
 DATA = Path(__file__).parent / "data"
@@ -144,3 +144,10 @@ def test_a_lost_first_frame_and_two_jammed_frames_with_low_weights_do_no_harm():
     for index, weights in enumerate(np.where(is_jammed, 1e-4, 1).reshape(7, 8)):
         found = tracker.update(*walk.frame(index), weights=weights)
         assert walk.error_db(found, index)[0] < -15 or index == 0
+
+
+def test_networks_of_one_layer_can_track():
+    walk, tracker = Walk(frames(2)), Tracker(spectra=SpectrumNetwork(1), paths=PathNetwork(1))
+    found = [tracker.update(*walk.frame(index)) for index in range(2)][-1]
+    assert walk.error_db(found)[0] < 0
+    assert found.next_settings(1).shape == (4, 16, 1)

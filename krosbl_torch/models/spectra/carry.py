@@ -171,7 +171,7 @@ def _finished(
 ) -> ChannelEstimate:
     (user, station, residual_var, _), beams = run.state, view.ends[STATION].beams
     error = station.explained
-    if view.station is not None:  # the caller's, which has no error
+    if view.station is not None or error is None:  # It is the caller's, or no layer has fitted it.
         error = station.mean.new_zeros(*station.mean.shape[:3], view.grid.size, view.grid.size)
     elif not isinstance(error, Tensor):
         error = _error(view.grid, station, [W.mH @ W for W in error[1]])
