@@ -21,6 +21,13 @@ TABLE = "table"  # text with a row, or a column, for each setting
 SWEEP = "sweep"  # traces (F, K_I), from a folder with a file for each setting
 
 
+class Gaps(NamedTuple):
+    """What was empty in a table, and is therefore not among its values."""
+
+    rows: tuple[int, ...] = ()  # for each row of only separators, the number of rows above it
+    last_column: int = 0  # from 1, the first empty column after the numbers, if there are no titles
+
+
 class Stored(NamedTuple):
     """A numeric array in an open file, with its axes as the file's author saw them."""
 
@@ -29,6 +36,7 @@ class Stored(NamedTuple):
     load: Callable[[], np.ndarray]
     cell_shape: Shape = ()  # of one cell, if the array is a view of a cell array
     kind: str = ""  # TABLE or SWEEP, for text, whose axes follow other conventions
+    gaps: Gaps = Gaps()
 
 
 # Keys are names such as "Y" or "cfg.phases". A value describes its array when called, or raises

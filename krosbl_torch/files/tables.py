@@ -13,12 +13,13 @@ from decimal import Decimal
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from krosbl_torch.core.errors import KroSBLError, require
 from krosbl_torch.files import stored, text
-from krosbl_torch.files.stored import SWEEP, TABLE, Catalog, Names, Stored, Unusable, in_memory
+from krosbl_torch.files.stored import SWEEP, TABLE, Catalog, Gaps, Names, Stored, Unusable
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
@@ -44,7 +45,16 @@ _JOINING_ORDER = ["real", "imaginary", "db", "modulus", "degrees", "radians", ""
 HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _FORM = re.compile(rf"(?i)(?:^|\+)(?=(?:{_PART_WORDS}|[kmg]?hz|hex[1-8]):[^\\/])")
 _NUMBER = re.compile(r"([-+]?)(\d+)(?:[.,p](\d+))?")
+_FREQUENCY = re.compile("(?i)^freq|^stimulus|hz")
 _S_PARAMETER = re.compile(r"(?i)(?<![a-z])s[\W_]?(\d)[\W_]?(\d)(?!\d)")
+
+
+class _Log(NamedTuple):
+    """The columns of a log, by their names."""
+
+    variables: dict[str, np.ndarray | str]  # (rows, columns) each, or why one is unusable
+    traces: Columns  # (rows,) each: the columns, with the parts of complex numbers joined
+    gaps: Gaps
 
 
 def forms(name: object) -> list[tuple[str, str]]:
@@ -55,35 +65,58 @@ def forms(name: object) -> list[tuple[str, str]]:
 
 def log_catalog(path: Path, names: Names) -> Catalog:
     """List a log's variables. Unless a column is called so, Y is S21 or the only variable."""
-    variables, traces = _log(path, names)
-    defaults, is_named = _two_port(traces), str(names.get("Y", "Y")).upper() != "Y"
+    variables, traces, gaps = _log(path, names)
+    defaults: dict[str, np.ndarray | str] = {
+        name: trace[:, None] for name, trace in _two_port(traces).items()
+    }
+    is_named = str(names.get("Y", "Y")).upper() != "Y"
+    if defaults and not is_named and "Y" not in variables:
+        _require_readings(traces)
     if len(variables) == 1 and not (defaults or is_named or "Theta" in variables):
         variables = {"Y": variables.popitem()[1]}
-    return _catalog(defaults | variables, names, TABLE)
+    return _catalog(defaults | variables, names, TABLE, gaps)
+
+
+def _require_readings(traces: Columns) -> None:
+    """Refuse to take S21 as a log's Y if its rows are frequencies, or its phase may be missed."""
+    S21 = _two_port(traces)["Y"]
+    for name, values in traces.items():
+        steps = np.diff(values.real)
+        is_swept = len(steps) and ((steps > 0).all() or (steps < 0).all())
+        require(
+            not (is_swept and _FREQUENCY.search(name)),
+            f"the column {name} changes from row to row, so this looks like one setting's sweep: "
+            "name its folder. If each row is a setting, say names.Y=S21",
+        )
+        is_phase = _split_title(name)[1] in ("degrees", "radians", "phase")
+        require(
+            np.iscomplexobj(S21) or not is_phase or _S_PARAMETER.search(name),
+            f"the column {name} may be the phase of S21: {PAIRS}. Otherwise say names.Y=S21",
+        )
 
 
 def whole_table(path: Path, name: str = "") -> Stored:
     """Describe a table that holds one variable. Its `name` may have a form, as in hex1:a.csv."""
     with named_in_errors(path):
-        values = _only_variable(path, name)
-    return _described(values, TABLE)
+        values, gaps = _only_variable(path, name)
+    return _described(values, TABLE, gaps)
 
 
 def matrix(path: Path) -> np.ndarray:
     """Return the real or complex matrix that a table holds."""
-    if isinstance(values := _only_variable(path, ""), str):
+    if isinstance(values := _only_variable(path, "")[0], str):
         raise KroSBLError(f"the table is {values}")
     return values
 
 
-def _only_variable(path: Path, name: str) -> np.ndarray | str:
-    variables = _log(path, {"Theta": "".join(f"{form}:last" for form, _ in forms(name))})[0]
+def _only_variable(path: Path, name: str) -> tuple[np.ndarray | str, Gaps]:
+    variables, _, gaps = _log(path, {"Theta": "".join(f"{form}:last" for form, _ in forms(name))})
     require(
         len(variables) == 1,
         f"the columns {', '.join(list(variables)[:4])} are not one variable: keep only its "
         "own, and title several alike, as in e1, e2, e3",
     )
-    return variables.popitem()[1]
+    return variables.popitem()[1], gaps
 
 
 def is_table(path: Path) -> bool:
@@ -106,16 +139,18 @@ def folder_catalog(folder: Path, names: Names) -> Catalog:
     return catalog | (_sweeps([folder / name for name in series[0]], names) if series else {})
 
 
-def _catalog(variables: Mapping[str, np.ndarray | str], names: Names, kind: str) -> Catalog:
+def _catalog(
+    variables: Mapping[str, np.ndarray | str], names: Names, kind: str, gaps: Gaps
+) -> Catalog:
     """List each variable, under the user's name if that gave its form."""
     given = {ours: str(name) for ours, name in names.items() if forms(name)}
-    return {given.get(name, name): partial(_described, x, kind) for name, x in variables.items()}
+    return {given.get(name, name): partial(_described, x, kind, gaps) for name, x in variables.items()}
 
 
-def _described(values: np.ndarray | str, kind: str) -> Stored:
+def _described(values: np.ndarray | str, kind: str, gaps: Gaps) -> Stored:
     if isinstance(values, str):
         raise Unusable(values)
-    return in_memory(values, kind)
+    return stored.in_memory(values, kind)._replace(gaps=gaps)
 
 
 def _series(names: Iterable[str]) -> list[list[str]]:
@@ -161,7 +196,7 @@ def _sweeps(paths: list[Path], names: Names) -> Catalog:
     shown = [path.name for path in paths]
     shown[3:-1] = ["…"] if len(shown) > 5 else shown[3:-1]
     stored.LOGGER.info(f"Settings: {len(paths)} files, in the order {', '.join(shown)}")
-    return _catalog(only | traces | {"frequencies": frequencies}, names, SWEEP)
+    return _catalog(only | traces | {"frequencies": frequencies}, names, SWEEP, Gaps())
 
 
 def _two_port(traces: Columns) -> Columns:
@@ -209,7 +244,7 @@ def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndar
     """Return the same of a table. Its frequencies come first, unless a title says otherwise."""
     table = text.read_table(path)
     titles = _titles(table, names)
-    place = next((i for i, t in enumerate(titles) if re.search("(?i)^freq|^stimulus|hz", t)), 0)
+    place = next((i for i, t in enumerate(titles) if _FREQUENCY.search(t)), 0)
     unit = re.search("[kmg]?hz", titles.pop(place).lower())
     frequencies = table.values[:, place].real * (HERTZ[unit[0]] if unit else 1)
     require(
@@ -220,11 +255,8 @@ def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndar
     return frequencies, titles, np.delete(table.values, place, 1)
 
 
-def _log(path: Path, names: Names) -> tuple[dict[str, np.ndarray | str], Columns]:
-    """Return a log's variables (rows, columns), or why one is unusable, and its traces (rows,).
-
-    Columns titled e1, e2, … are the variable e.
-    """
+def _log(path: Path, names: Names) -> _Log:
+    """Read a log. Columns titled e1, e2, … are the variable e."""
     words = [(form, column) for form, column in forms(names.get("Theta")) if "hex" in form]
     table = text.read_table(path, words[0][1] if words else None)
     titles, values = _titles(table, names), table.values
@@ -247,7 +279,7 @@ def _log(path: Path, names: Names) -> tuple[dict[str, np.ndarray | str], Columns
     for form, column in words:
         place = text.find_column(column, table.titles, len(table.cells))
         variables["Theta"] = text.hexadecimal_states(table.cells[place], int(form[3:]))
-    return variables, traces
+    return _Log(variables, traces, Gaps(table.gaps.rows) if words else table.gaps)
 
 
 def _titles(table: text.Table, names: Names) -> list[str]:
@@ -267,8 +299,12 @@ def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
     left = []
     for title, values in zip(titles, np.moveaxis(table, -1, 0), strict=True):
         name, part = _split_title(title)
-        if not name and table.ndim == 3:  # a sweep's S21 (dB), Phase (deg)
-            name = next(reversed(places), "")
+        # In "S21 (dB), Phase (deg)" the phase is that of S21. But a log's "Angle (deg)" may be a
+        # turntable's.
+        before = next(reversed(places), "")
+        is_phase_of_port = _S_PARAMETER.search(before) and "phase" in title.lower()
+        if not name and (table.ndim == 3 or is_phase_of_port):
+            name = before
         if ({title.lower(), _bare(title).lower()} - {name.lower()}) & asked:
             name, part = title, ""  # the user wants this column alone
         places.setdefault(name, len(places))

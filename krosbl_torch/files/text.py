@@ -4,6 +4,7 @@ import csv
 import math
 import re
 import unicodedata
+from bisect import bisect
 from collections import Counter
 from itertools import accumulate, zip_longest
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krosbl_torch.core.errors import KroSBLError, require, require_memory
+from krosbl_torch.files.stored import Gaps
 
 Rows = dict[int, list[str]]  # the cells of each line, by the line's number
 
@@ -21,9 +23,11 @@ HEX_HINT = "For hexadecimal words with 2 bits an element, say names.Theta=hex2:C
 _LINE = re.compile(r"""(?:(?<![^,;\t|\n]) *"(?:[^"]|"")*+"(?![^,;\t|\n])|[^\n" ]++|[" ])*+\n""")
 _COMMENT = re.compile(r"\s*(%|!(?!0x)|#(?!N/A|[A-Z/0]+[!?]))+")
 _NO_ROW = re.compile(r"\s*(BEGIN\b|END\W*$|sep=|[\s,;\"\x1a]*$)")
+_EMPTY_ROW = re.compile(r'(?=.*[,;\t"])[\s,;"]*')  # only separators and empty quotes
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|[kmg]?hz|db.?|deg(rees)?|°|rad|[mµu]?[svw]|%|-?")
 _ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # a spreadsheet's (5) or 5- for −5
 _WORDS: dict[str, float] = dict.fromkeys(["", "-", "na", "n/a", "#n/a", "null", "none"], math.nan)
+_WORDS |= {"<na>": math.nan, "nan(ind)": math.nan, "-nan(ind)": math.nan}  # pandas and Windows's C
 _WORDS |= {"true": 1, "false": 0}
 _PLAIN = re.compile(r"[-+\d.,]+")
 _HEX = re.compile(r"(?i)(?:!?0x)?([\da-f][\da-f _]*)")
@@ -37,6 +41,7 @@ class Table(NamedTuple):
     values: np.ndarray  # (rows, numeric columns), with NaN for what is missing
     cells: list[tuple[str, ...]]  # each column as it is written
     numeric: list[int]  # the columns that hold numbers
+    gaps: Gaps
 
 
 def read_text(path: Path) -> str:
@@ -57,7 +62,7 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
 
     The column with the title or number `hexadecimal` holds words, whose values are left at zero.
     """
-    rows, comments = _rows(read_text(path))
+    rows, comments, empty = _rows(read_text(path))
     values = {line: [_number(cell) for cell in row] for line, row in rows.items()}
     if hexadecimal is not None:
         every = () if hexadecimal.isdecimal() else (rows | comments).values()
@@ -100,17 +105,24 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
     cells = list(zip_longest(*(rows[line] for line in lines), fillvalue=""))
     table = np.array([[values[line][place] for place in numeric] for line in lines])
     _require_no_summary(table, rows[first], rows[lines[-1]], lines[-1])
+    table = without_fillers(table)
+    gaps = Gaps(tuple(bisect(lines, line) for line in empty if line > max(above, default=0)))
     # With no line of titles, the last comment above the numbers may have one for each column.
     headers = [rows[line] for line in above[-1:]]
     headers += [row for n, row in comments.items() if n < first and len(row) == width][-1:]
     for header in headers:
         if len(header) > numeric[-1] and all(header[place] for place in numeric if place):
-            return Table(header, without_fillers(table), cells, numeric)
+            return Table(header, table, cells, numeric, gaps)
     require(
         not any(cell for place, cell in enumerate(rows[first]) if place not in numeric),
         f"line {first} has text beside its numbers: add a first line with a title for each column",
     )
-    return Table([], without_fillers(table), cells, numeric)
+    if _is_numbered_by_pandas(rows[lines[0]], table[1:]):
+        gaps = Gaps(tuple(row - 1 for row in gaps.rows if row))
+        return Table(rows[lines[0]], table[1:], [column[1:] for column in cells], numeric, gaps)
+    if width > numeric[-1] + 1:
+        gaps = gaps._replace(last_column=numeric[-1] + 2)
+    return Table([], table, cells, numeric, gaps)
 
 
 def find_column(column: str, titles: list[str], count: int) -> int:
@@ -142,6 +154,18 @@ def without_fillers(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values) & (abs(values) > 9.8e37), np.nan, values)
 
 
+def _is_numbered_by_pandas(first: list[str], below: np.ndarray) -> bool:
+    """Tell whether a first row of 0, 1, 2, … must be titles, given the values (rows, columns).
+
+    It may be a setting if the rows below it hold states, and those reach its last number.
+    """
+    if len(first) < 3 or not len(below) or first != [str(n) for n in range(len(first))]:
+        return False
+    known = below[np.isfinite(below)]
+    are_states = (known == abs(known).round()).all()
+    return not (are_states and abs(known).max(initial=0) >= len(first) - 1)
+
+
 def _require_no_summary(table: np.ndarray, first: list[str], last: list[str], line: int) -> None:
     """Refuse a last row that is labelled like a spreadsheet's summary, or adds up a column."""
     label = next((cell for cell in last if _SUMMARY.fullmatch(cell) and cell not in first), None)
@@ -154,8 +178,11 @@ def _require_no_summary(table: np.ndarray, first: list[str], last: list[str], li
     )
 
 
-def _rows(text: str) -> tuple[Rows, Rows]:
-    """Split the lines into cells. Return the rows, and the comments that hold no number."""
+def _rows(text: str) -> tuple[Rows, Rows, list[int]]:
+    """Split the lines into cells.
+
+    Return the rows, the comments that hold no number, and the numbers of the empty rows.
+    """
     found = _LINE.findall(text + "\n")
     numbers = accumulate((line.count("\n") for line in found), initial=1)
     every = {n: line[:-1].replace("\n", " ") for n, line in zip(numbers, found, strict=False)}
@@ -174,14 +201,24 @@ def _rows(text: str) -> tuple[Rows, Rows]:
 
     def split(line: str) -> list[str]:
         line = " ".join(line.split()) if sep == " " else line
-        return [x.strip() for x in next(csv.reader([line], delimiter=sep, skipinitialspace=True))]
+        try:
+            row = next(csv.reader([line], delimiter=sep, skipinitialspace=True))
+        except csv.Error as error:
+            raise KroSBLError(f"the line that begins {line[:20]!r} is no row ({error})") from None
+        return [cell.strip() for cell in row]
 
     rows: Rows = {}
     for number, row in zip(lines, map(split, lines.values()), strict=True):
         if rows or row != ["", *map(str, range(len(row) - 1))]:  # as pandas numbers its columns
             rows[number] = row
+    empty = [n for n, line in every.items() if _EMPTY_ROW.fullmatch(line)]
+    if all(len(row) == 1 for row in list(rows.values())[-9:]):
+        # In a single column, pandas and Python's csv write a missing value as "".
+        rows |= {n: [""] for n in empty if every[n].strip() == '""'}
+        rows = dict(sorted(rows.items()))
     comments = {n: split(x[mark.end() :]) for n, x in every.items() if (mark := _COMMENT.match(x))}
-    return rows, {n: row for n, row in comments.items() if not any(map(_PLAIN.fullmatch, row))}
+    comments = {n: row for n, row in comments.items() if not any(map(_PLAIN.fullmatch, row))}
+    return rows, comments, [n for n in empty if n not in rows]
 
 
 def _number(cell: str) -> complex | None:
@@ -191,9 +228,10 @@ def _number(cell: str) -> complex | None:
     except ValueError:
         cell = cell.lower()
     require(not _ACCOUNTING.fullmatch(cell), f"write {cell} with a minus sign in front")
-    if not re.search(r"\d", cell):
+    if cell in _WORDS or not re.search(r"\d|nan|inf", cell):
         return _WORDS.get(cell)
-    cell = re.sub(r" *([+-]) *", r"\1", cell).replace(",", ".").replace("i", "j").replace("_", "?")
+    cell = re.sub(r" *([+-]) *", r"\1", cell).replace(",", ".").replace("_", "?")
+    cell = re.sub(r"i(?=\)?$)", "j", cell)
     try:
         return complex(cell) if "j" in cell else float(cell)
     except ValueError:

@@ -17,7 +17,7 @@ import numpy as np
 
 from krosbl_torch.core import errors
 from krosbl_torch.core.errors import KroSBLError, require, warn
-from krosbl_torch.files import mat5, npz, pt, tables, text
+from krosbl_torch.files import damage, mat5, npz, pt, tables, text
 from krosbl_torch.files.axes import AXES, Convention
 from krosbl_torch.files.stored import LOGGER, Catalog, Names, Stored, Unusable, show
 
@@ -252,17 +252,16 @@ def _matches(wanted: str | None, present: Collection[str]) -> list[str]:
 def open_catalog(path: Path, names: Names | None = None) -> Iterator[tuple[Catalog, bool]]:
     """Yield the file's catalog, and whether it is a .mat file. `names` choose a table's columns.
 
-    Whatever goes wrong in the block becomes a `KroSBLError` of one line that names the file.
+    A `KroSBLError` or an `OSError` in the block becomes one line that names the file.
     """
     try:
         with ExitStack() as stack:
             yield _catalog(path, names or {}, stack)
     except KroSBLError as error:
         raise KroSBLError(_one_line(f"{path}: {error}")) from None
-    except Exception as error:  # zipfile, zlib, NumPy and h5py raise a dozen unrelated types
-        ran_out = isinstance(error.__cause__ or error, StopIteration)
-        cause = "a variable ends early" if ran_out else str(error)[:200] or type(error).__name__
-        message = f"{path}: truncated or damaged ({cause}): copy or save it again"
+    except OSError as error:
+        held = " (does another program hold it open?)" * isinstance(error, PermissionError)
+        message = f"{path}: cannot be read: {error.strerror or error}{held}"
         raise KroSBLError(_one_line(message)) from error
 
 
@@ -274,34 +273,34 @@ def _one_line(message: str) -> str:
 def _catalog(path: Path, names: Names, stack: ExitStack) -> tuple[Catalog, bool]:
     """Choose the reader by the file's first bytes. What it opens stays open with `stack`."""
     if path.is_dir():
-        arrays = npz.folder_catalog(path)  # two can be all the pilots, and any text unrelated
+        # Two arrays can be all the pilots, and any text is then unrelated.
+        arrays = damage.watched(npz.folder_catalog(path))
         if catalog := arrays if len(arrays) > 1 else tables.folder_catalog(path, names) | arrays:
             return catalog, False
-    try:
-        require(path.exists(), "no such file")
-        # A pipe, once opened, could block for ever.
-        require(path.is_file(), "not a file, nor a folder of .npy, CSV or Touchstone files")
-        file = stack.enter_context(path.open("rb"))
-        head = file.read(mat5.HEADER_SIZE)
-    except OSError as error:
-        held = " (does another program hold it open?)" * isinstance(error, PermissionError)
-        raise KroSBLError(f"cannot be read: {error.strerror}{held}") from error
+    require(path.exists(), "no such file")
+    # A pipe, once opened, could block for ever.
+    require(path.is_file(), "not a file, nor a folder of .npy, CSV or Touchstone files")
+    file = stack.enter_context(path.open("rb"))
+    head = file.read(mat5.HEADER_SIZE)
     version, suffix = head[mat5.HEADER_SIZE - 4 :], path.suffix.lower()
     if head.startswith(NPY_MARK):
         require(suffix == ".npy", "a .npy file must be named after its variable: Y.npy")
-        return npz.folder_catalog(path.parent), False
+        return damage.watched(npz.folder_catalog(path.parent)), False
     if head.startswith(ZIP_MARK):
-        archive = stack.enter_context(zipfile.ZipFile(file))
-        by_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
-        return pt.catalog(path) if by_torch else npz.catalog(archive), False
+        with damage.decoding():
+            archive = stack.enter_context(zipfile.ZipFile(file))
+            by_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
+            return damage.watched(pt.catalog(path) if by_torch else npz.catalog(archive)), False
     if head.startswith(pt.OLD_MARK):
         raise KroSBLError("the file is in torch's format from before 1.6: save it again")
     if (plain := head.startswith(HDF5_MARK)) or version in MAT73_MARKS:
         from krosbl_torch.files import mat73  # h5py is slow to import
 
-        return stack.enter_context(mat73.open_catalog(file, matlab=not plain)), not plain
+        container = mat73.open_catalog(file, matlab=not plain)
+        return stack.enter_context(damage.opened(container)), not plain
     if version in MAT5_MARKS:
-        return stack.enter_context(mat5.open_catalog(file, path.stat().st_size)), True
+        container = mat5.open_catalog(file, path.stat().st_size)
+        return stack.enter_context(damage.opened(container)), True
     foreign = next((what for mark, what in FOREIGN.items() if head.startswith(mark)), None)
     if head and not foreign and suffix in tables.SUFFIXES:
         return tables.log_catalog(path, names), False

@@ -1,0 +1,47 @@
+"""Reporting a binary file that cannot be decoded as damaged.
+
+Only the decoding is watched. An exception in the code that interprets the decoded arrays is a fault
+of this library and not of the file, so it is left as it is.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
+
+from krosbl_torch.core.errors import KroSBLError
+from krosbl_torch.files.stored import Catalog, Stored
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Report an exception in the block, which must only decode bytes, as damage."""
+    try:
+        yield
+    except (KroSBLError, PermissionError):
+        raise
+    except Exception as error:  # zipfile, zlib, NumPy and h5py raise a dozen unrelated types
+        ran_out = isinstance(error.__cause__ or error, StopIteration)
+        cause = "a variable ends early" if ran_out else str(error)[:200] or type(error).__name__
+        raise KroSBLError(f"truncated or damaged ({cause}): copy or save it again") from error
+
+
+def watched(catalog: Catalog) -> Catalog:
+    """Return a catalog that reports damage when one of its arrays is described or loaded."""
+    return {name: partial(_describe, describe) for name, describe in catalog.items()}
+
+
+@contextmanager
+def opened(container: AbstractContextManager[Catalog]) -> Iterator[Catalog]:
+    """Open a container, and report damage on opening it, on reading it and on closing it."""
+    with ExitStack() as stack:
+        with decoding():
+            catalog = stack.enter_context(container)
+        yield watched(catalog)
+        with decoding():  # a .mat file's checksums are tested on closing
+            stack.close()
+
+
+def _describe(describe: Callable[[], Stored]) -> Stored:
+    with decoding():
+        stored = describe()
+    return stored._replace(load=decoding()(stored.load))
