@@ -7,11 +7,10 @@ Examples:
 """
 
 import json
-import shlex
 from pathlib import Path
 
 from krosbl_torch.cli.conf import Config
-from krosbl_torch.cli.launch import job_folder, launch
+from krosbl_torch.cli.launch import job_folder, launch, tensorboard_command
 
 
 def main() -> None:
@@ -29,4 +28,4 @@ def _evaluate(config: Config) -> None:
     results = (tracking.track if follows else compare)(**config, output=folder, progress=True)
     print(tables.text(results))
     print(f"\nTables and figures: {folder}")
-    print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}, then open {board.LINK}")
+    print(f"Curves: {tensorboard_command(folder)}, then open {board.LINK}")

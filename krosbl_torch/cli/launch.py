@@ -7,6 +7,7 @@ import io
 import logging
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -108,6 +109,16 @@ def job_folder(output: str | Path | None, default: Path) -> Path:
         return Path(str(output), _job_name())
     about = HydraConfig.get()
     return Path(about.runtime.output_dir, _job_name() if about.sweep.subdir == "." else "")
+
+
+def tensorboard_command(folder: Path) -> str:
+    """Return the command that shows a folder's curves, quoted for this system's shells."""
+    name = str(folder)
+    if sys.platform != "win32":
+        name = shlex.quote(name)
+    elif not re.fullmatch(r"[\w.:\\/-]+", name):
+        name = f'"{name}"'  # cmd.exe keeps single quotes, and no path on Windows has double ones
+    return f"tensorboard --logdir {name}"
 
 
 def chosen_keys(command: str) -> set[str]:

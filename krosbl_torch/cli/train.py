@@ -7,12 +7,11 @@ Examples:
 """
 
 import logging
-import shlex
 import time
 from pathlib import Path
 
 from krosbl_torch.cli.conf import CONF, Config, read
-from krosbl_torch.cli.launch import chosen_keys, job_folder, launch
+from krosbl_torch.cli.launch import chosen_keys, job_folder, launch, tensorboard_command
 from krosbl_torch.core.errors import require
 from krosbl_torch.models.checkpoints import HEADER, dotted, model_keys, model_path, read_checkpoint
 
@@ -66,7 +65,7 @@ def _train(config: Config) -> None:
     others = (other for other in ("start", "untrained") if f"{other}_{name}" in scores)
     beside = ", ".join(f"{other}: {scores[f'{other}_{name}']:.2f} dB" for other in others)
     print(f"{title}: {scores[name]:.2f} dB ({beside})\nCheckpoint: {saved}")
-    print(f"Curves: tensorboard --logdir {shlex.quote(str(folder))}")
+    print(f"Curves: {tensorboard_command(folder)}")
 
 
 def _fill_in(config: Config, chosen: set[str], resumed: Path | None) -> None:

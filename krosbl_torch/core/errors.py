@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection
 from krosbl_torch.core import memory
 
 _INSIDE = ("krosbl_torch", "torch", "contextlib")
+_LONGEST_VALUE = 60  # characters of a value in a message
 
 
 class KroSBLError(ValueError):
@@ -39,7 +40,7 @@ def require_count(name: str, value: object, least: int = 1, most: float = math.i
     whole = hasattr(value, "__index__") and not isinstance(value, bool)
     require(
         whole and value >= least,  # type: ignore[operator]
-        f"{name} must be a whole number of at least {least}, not {value!r}",
+        f"{name} must be a whole number of at least {least}, not {brief(value)}",
     )
     if value > most:  # type: ignore[operator]
         require_range(name, value, least, most)
@@ -50,7 +51,7 @@ def require_range(name: str, value: object, low: float, high: float = math.inf) 
     bounds = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
     require(
         isinstance(value, numbers.Real) and math.isfinite(value) and low <= float(value) <= high,
-        f"{name} must be a number {bounds}, not {value!r}",
+        f"{name} must be a number {bounds}, not {brief(value)}",
     )
 
 
@@ -73,6 +74,15 @@ def options_of(function: Callable[..., object]) -> list[str]:
 def name_of(part: object) -> str:
     """Return what messages call a function, a module, a name or a path."""
     return getattr(part, "__name__", type(part).__name__) if callable(part) else str(part)
+
+
+def brief(value: object) -> str:
+    """Return a value as messages show it: on one line, and by its size if it is long."""
+    if len(text := " ".join(repr(value).split())) <= _LONGEST_VALUE:
+        return text
+    if shape := getattr(value, "shape", None):
+        return f"an array of {'×'.join(map(str, shape))}"
+    return f"{text[:_LONGEST_VALUE]}…"
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

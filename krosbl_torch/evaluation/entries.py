@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 from krosbl_torch.core.errors import name_of, require, require_choice, require_count
 from krosbl_torch.estimation.methods import METHODS, Method, find_method
-from krosbl_torch.models.checkpoints import dotted, is_path, read_checkpoint
-from krosbl_torch.models.registry import configured, imported, is_own, load_model
+from krosbl_torch.models.checkpoints import HEADER, dotted, is_path, read_checkpoint
+from krosbl_torch.models.registry import configured, has_own, imported, is_own, load_model
 
 BOUND, GENIE = "crb", "genie"  # references, which are listed like methods but are told the truth
 # What a method is told of the link. The last two are only for those that take the whole link.
@@ -66,7 +66,22 @@ def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
     paths = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute path)
     paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
     require(paths, f"no checkpoint matches {pattern}")
-    stored = {path: read_checkpoint(Path(path)).get("recipe", {}) for path in paths}
+    stored, with_own = {}, set()
+    for path in paths:
+        checkpoint = read_checkpoint(Path(path))
+        stored[path] = checkpoint.get("recipe", {})
+        if has_own(checkpoint[HEADER]):
+            with_own.add(path)
+    own = keys.get("own")
+    require(
+        own is None or with_own,
+        f"no checkpoint that matches {pattern} has a part of your own, so leave out `own`",
+    )
+    require(
+        own is not None or not with_own,
+        f"{min(with_own, default='')} has a part of your own, so name that as `own`: "
+        f"{{method: '{pattern}', own: 'my_module:MyRule'}}",
+    )
     recipes = {path: [f"{k}={v}" for k, v in dotted(recipe)] for path, recipe in stored.items()}
     # Checkpoints that do not say how they differ are no seeds of one recipe, and go by their paths.
     told = {p: r for p, r in recipes.items() if r and [*recipes.values()].count(r) == 1}
@@ -75,8 +90,10 @@ def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
     found: dict[str, list[Entry]] = {}
     for path in paths:
         differs = [pair for pair in told[path] if pair in differing] if path in told else [path]
-        keys["method"] = path
-        entry = _entry(precision, **keys)
+        # A sweep may mix the user's rule with ours, which take no `own`.
+        entry = _entry(
+            precision, **keys | {"method": path, "own": own if path in with_own else None}
+        )
         name = ", ".join([entry.label, *differs])
         if keys.get("label") is None:  # it is the path, and then any options
             name = entry.label.replace(path, ", ".join(differs) or pattern, 1)

@@ -23,7 +23,7 @@ from krosbl_torch.core.errors import (
     require_range,
 )
 from krosbl_torch.core.trees import Extras
-from krosbl_torch.files import gaps
+from krosbl_torch.files import ambiguities
 from krosbl_torch.files.arrangement import AxisNames, batch_of, load_arranged
 from krosbl_torch.files.axes import PATTERN, PER_SETTING_KEYS
 from krosbl_torch.files.blocks import look_like_matrices
@@ -141,7 +141,8 @@ def pilots_in(
         )
     if file.stored["Theta"].kind == TABLE and file.stored["Theta"].shape[1] == 1:
         require("Theta" in axes, f"Theta has only one column. {HEX_HINT}")
-    gaps.restore_lost_readings(file)
+    ambiguities.require_no_column_numbers(file)
+    ambiguities.restore_lost_readings(file)
     # A number per channel tells the batch axis from the antennas.
     noise = file.stored.get("noise_var")
     counts = squeezed(noise.shape if noise else ()) or None
@@ -150,7 +151,7 @@ def pilots_in(
     if "X" not in arrays:
         arrays["X"], file.log["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
     Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
-    gaps.warn_of_empty_last_column(file, layouts["Theta"].size("L"))
+    ambiguities.warn_of_empty_last_column(file, layouts["Theta"].size("L"))
     pattern = layouts["Theta"].sizes_of(*PATTERN)
     received = Received(batch_of(layouts), *Y.shape[-3:])
     if "W" in per_setting:

@@ -54,6 +54,7 @@ class _Log(NamedTuple):
 
     variables: dict[str, np.ndarray | str]  # (rows, columns) each, or why one is unusable
     traces: Columns  # (rows,) each: the columns, with the parts of complex numbers joined
+    unread: list[str]  # the titles of the columns that hold no numbers
     gaps: Gaps
 
 
@@ -65,33 +66,45 @@ def forms(name: object) -> list[tuple[str, str]]:
 
 def log_catalog(path: Path, names: Names) -> Catalog:
     """List a log's variables. Unless a column is called so, Y is S21 or the only variable."""
-    variables, traces, gaps = _log(path, names)
+    variables, traces, unread, gaps = _log(path, names)
     defaults: dict[str, np.ndarray | str] = {
         name: trace[:, None] for name, trace in _two_port(traces).items()
     }
     is_named = str(names.get("Y", "Y")).upper() != "Y"
     if defaults and not is_named and "Y" not in variables:
-        _require_readings(traces)
+        _require_no_sweep(traces)
+        if np.isrealobj(defaults["Y"]):
+            _require_no_second_part("S21", [*traces, *unread])
     if len(variables) == 1 and not (defaults or is_named or "Theta" in variables):
-        variables = {"Y": variables.popitem()[1]}
+        name, values = variables.popitem()
+        if name.upper() != "Y" and np.isrealobj(values):
+            _require_no_second_part(name, unread)
+        variables = {"Y": values}
     return _catalog(defaults | variables, names, TABLE, gaps)
 
 
-def _require_readings(traces: Columns) -> None:
-    """Refuse to take S21 as a log's Y if its rows are frequencies, or its phase may be missed."""
-    S21 = _two_port(traces)["Y"]
-    for name, values in traces.items():
-        steps = np.diff(values.real)
-        is_swept = len(steps) and ((steps > 0).all() or (steps < 0).all())
+def _require_no_sweep(traces: Columns) -> None:
+    """Refuse a table of S-parameters whose rows are frequencies and not settings."""
+    for name in filter(_FREQUENCY.search, traces):
+        steps = np.diff(traces[name].real)
         require(
-            not (is_swept and _FREQUENCY.search(name)),
+            not (len(steps) and ((steps > 0).all() or (steps < 0).all())),
             f"the column {name} changes from row to row, so this looks like one setting's sweep: "
             "name its folder. If each row is a setting, say names.Y=S21",
         )
-        is_phase = _split_title(name)[1] in ("degrees", "radians", "phase")
+
+
+def _require_no_second_part(name: str, titles: list[str]) -> None:
+    """Refuse to take the real column `name` for Y if one of the `titles` may be its other part."""
+    for title in titles:
+        port = _S_PARAMETER.search(title)
+        is_of_another_port = port and port.groups() != ("2", "1")
+        is_second = _split_title(title)[1] in ("imaginary", "degrees", "radians", "phase")
         require(
-            np.iscomplexobj(S21) or not is_phase or _S_PARAMETER.search(name),
-            f"the column {name} may be the phase of S21: {PAIRS}. Otherwise say names.Y=S21",
+            is_of_another_port or not is_second,
+            f"the column {title} may be the phase or the imaginary part of {name}, but it holds no "
+            f"numbers or its title leaves that open. To read {name} alone, say names.Y={name}. "
+            f"Otherwise, {PAIRS}",
         )
 
 
@@ -110,7 +123,7 @@ def matrix(path: Path) -> np.ndarray:
 
 
 def _only_variable(path: Path, name: str) -> tuple[np.ndarray | str, Gaps]:
-    variables, _, gaps = _log(path, {"Theta": "".join(f"{form}:last" for form, _ in forms(name))})
+    variables, *_, gaps = _log(path, {"Theta": "".join(f"{form}:last" for form, _ in forms(name))})
     require(
         len(variables) == 1,
         f"the columns {', '.join(list(variables)[:4])} are not one variable: keep only its "
@@ -144,7 +157,9 @@ def _catalog(
 ) -> Catalog:
     """List each variable, under the user's name if that gave its form."""
     given = {ours: str(name) for ours, name in names.items() if forms(name)}
-    return {given.get(name, name): partial(_described, x, kind, gaps) for name, x in variables.items()}
+    return {
+        given.get(name, name): partial(_described, x, kind, gaps) for name, x in variables.items()
+    }
 
 
 def _described(values: np.ndarray | str, kind: str, gaps: Gaps) -> Stored:
@@ -267,9 +282,9 @@ def _log(path: Path, names: Names) -> _Log:
     traces = _traces(titles, values, names)
     inner = (f"column {i + 1}" for i in range(table.numeric[-1]))
     others = dict(enumerate(table.titles or inner))
-    unread = [_bare(x) for i, x in others.items() if i not in table.numeric and x]
+    unread = {x: _bare(x) for i, x in others.items() if i not in table.numeric and x}
     variables: dict[str, np.ndarray | str] = {}
-    for group in _series(dict.fromkeys([*traces, *unread])):
+    for group in _series(dict.fromkeys([*traces, *unread.values()])):
         stem = re.sub(r"[\W_]*\d+[\W_]*", "", group[0]) if group[1:] else group[0]
         stem = re.sub(r"\d+", "#", group[0].lower()) if stem in variables else stem
         if not (lacking := [name for name in group if name not in traces]):
@@ -279,7 +294,7 @@ def _log(path: Path, names: Names) -> _Log:
     for form, column in words:
         place = text.find_column(column, table.titles, len(table.cells))
         variables["Theta"] = text.hexadecimal_states(table.cells[place], int(form[3:]))
-    return _Log(variables, traces, Gaps(table.gaps.rows) if words else table.gaps)
+    return _Log(variables, traces, list(unread), Gaps(table.gaps.rows) if words else table.gaps)
 
 
 def _titles(table: text.Table, names: Names) -> list[str]:

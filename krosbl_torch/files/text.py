@@ -22,6 +22,7 @@ HEX_HINT = "For hexadecimal words with 2 bits an element, say names.Theta=hex2:C
 # A line ends at a line break, unless that stands in a quoted cell.
 _LINE = re.compile(r"""(?:(?<![^,;\t|\n]) *"(?:[^"]|"")*+"(?![^,;\t|\n])|[^\n" ]++|[" ])*+\n""")
 _COMMENT = re.compile(r"\s*(%|!(?!0x)|#(?!N/A|[A-Z/0]+[!?]))+")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # such as #DIV/0!
 _NO_ROW = re.compile(r"\s*(BEGIN\b|END\W*$|sep=|[\s,;\"\x1a]*$)")
 _EMPTY_ROW = re.compile(r'(?=.*[,;\t"])[\s,;"]*')  # only separators and empty quotes
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|[kmg]?hz|db.?|deg(rees)?|°|rad|[mµu]?[svw]|%|-?")
@@ -98,7 +99,8 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
             units = (unit.strip("()[]-") for unit in rows[above.pop()])
             pairs = zip(rows[above[-1]], units, strict=True)
             rows[above[-1]] = [f"{title} ({unit})" if unit else title for title, unit in pairs]
-    while above and not error_in(above[-1]):  # rows whose every value is missing
+    # Rows whose every value is missing are no titles, and nor is a first row with an error.
+    while above and not (error_in(above[-1]) and _may_be_titles(rows[above[-1]], width)):
         lines.insert(0, above.pop())
     if problem := next(filter(None, map(error_in, lines)), None):
         raise KroSBLError(f"{problem}: mend it, or put # before the line")
@@ -117,9 +119,6 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
         not any(cell for place, cell in enumerate(rows[first]) if place not in numeric),
         f"line {first} has text beside its numbers: add a first line with a title for each column",
     )
-    if _is_numbered_by_pandas(rows[lines[0]], table[1:]):
-        gaps = Gaps(tuple(row - 1 for row in gaps.rows if row))
-        return Table(rows[lines[0]], table[1:], [column[1:] for column in cells], numeric, gaps)
     if width > numeric[-1] + 1:
         gaps = gaps._replace(last_column=numeric[-1] + 2)
     return Table([], table, cells, numeric, gaps)
@@ -154,16 +153,11 @@ def without_fillers(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values) & (abs(values) > 9.8e37), np.nan, values)
 
 
-def _is_numbered_by_pandas(first: list[str], below: np.ndarray) -> bool:
-    """Tell whether a first row of 0, 1, 2, … must be titles, given the values (rows, columns).
-
-    It may be a setting if the rows below it hold states, and those reach its last number.
-    """
-    if len(first) < 3 or not len(below) or first != [str(n) for n in range(len(first))]:
-        return False
-    known = below[np.isfinite(below)]
-    are_states = (known == abs(known).round()).all()
-    return not (are_states and abs(known).max(initial=0) >= len(first) - 1)
+def _may_be_titles(row: list[str], width: int) -> bool:
+    """Tell titles from a row of `width` cells with a spreadsheet's error or a repeated number."""
+    numbers = [cell for cell in row if _PLAIN.fullmatch(cell)]
+    repeats = len(set(numbers)) < len(numbers)
+    return len(row) != width or not (repeats or any(map(_SPREADSHEET_ERROR.fullmatch, row)))
 
 
 def _require_no_summary(table: np.ndarray, first: list[str], last: list[str], line: int) -> None:

@@ -49,27 +49,29 @@ KINDS: dict[str, type[nn.Module]] = {
 }
 
 
-def build_network(about: Mapping[str, Any], own: Any = None) -> nn.Module:
+def build_network(
+    about: Mapping[str, Any], own: Any = None, kinds: Mapping[str, type[nn.Module]] = KINDS
+) -> nn.Module:
     """Build the untrained network of a `header`, with the user's part where it has one."""
     kind, arguments = about["kind"], dict(about["network"])
-    require_choice("kind of model", kind, [*KINDS, OWN])
+    require_choice("kind of model", kind, [*kinds, OWN])
     require_range("layers", arguments.get("layers", 1), 1, _MAX_LAYERS)
     if not has_own(about):
         require(own is None, "it has no part of your own, so leave out `own`")
-        return KINDS[kind](**arguments)
+        return kinds[kind](**arguments)
     part = "network" if kind == OWN else "rule"
     require(own is not None, f"it has a {part} of your own, so name that as `own`")
     # What is already built has taken its options.
     own = configured(own, {} if isinstance(own, nn.Module) else about["options"] or {})
     if kind != OWN:
-        return KINDS[kind](**arguments | {"rule": own})
+        return kinds[kind](**arguments | {"rule": own})
     require(isinstance(own, nn.Module), f"a network must be an nn.Module, not {own!r}")
     return own
 
 
 def has_own(about: Mapping[str, Any]) -> bool:
     """Whether the network of a `header`, or its rule, is the user's own."""
-    return OWN in (about["kind"], about["network"].get("rule"))
+    return OWN in (about["kind"], about.get("network", {}).get("rule"))
 
 
 def load_model(name: str | Path, own: Any = None) -> Any:
@@ -84,7 +86,9 @@ def load_model(name: str | Path, own: Any = None) -> Any:
     checkpoint = read_checkpoint(path := model_path(name))
     is_own, weights = checkpoint[HEADER]["kind"] == OWN, checkpoint.get("state_dict")
     try:
-        network = build_network(checkpoint[HEADER], copy.deepcopy(own))
+        # A solver for another number of factors than a channel's three has no angular grid.
+        kinds = KINDS | {"grid": KroSBL} if "axes" in checkpoint[HEADER]["network"] else KINDS
+        network = build_network(checkpoint[HEADER], copy.deepcopy(own), kinds)
         state = {k.removeprefix(PREFIX): v for k, v in weights.items() if k.startswith(PREFIX)}  # type: ignore[union-attr]
         # A user's module takes the precision that it was trained in.
         (network if is_own else network.double()).load_state_dict(state, assign=is_own)
@@ -105,6 +109,8 @@ def save_model(network: nn.Module, path: str | Path) -> None:
     require(_is_finite(network), "this network's weights are not finite, so it is not saved")
     kind = ({KroSBL: "grid"} | {made: name for name, made in KINDS.items()}).get(type(network), OWN)
     arguments = {} if kind == OWN else dict(network.arguments)  # type: ignore[arg-type]
+    if isinstance(network, GridNetwork) and kind != OWN:
+        arguments["grid"] = network.grid
     if not isinstance(arguments.get("rule") or "", str):
         require(callable(arguments["rule"]), "layers with a list of rules cannot be saved")
         arguments["rule"] = OWN

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from krosbl_torch.core.errors import require, require_count, require_range
+from krosbl_torch.core.errors import brief, require, require_count, require_range
 
 Shape = int | Sequence[int]
 SIGNS = (1, -1, 1)  # of the three arrays' cosines: the MS transmits, so its response is conjugated
@@ -24,7 +24,7 @@ def one_or_each(value: Any, count: int) -> list[Any]:
 def as_shape(name: str, shape: Any) -> tuple[int, ...]:
     """Read a size, or rows and columns."""
     sizes = one_or_each(shape, 1)
-    require(len(sizes) in (1, 2), f"{name} must be a size or (rows, columns), not {shape!r}")
+    require(len(sizes) in (1, 2), f"{name} must be a size or (rows, columns), not {brief(shape)}")
     for size in sizes:
         require_count(name, size)
     return tuple(map(int, sizes))
@@ -127,7 +127,7 @@ def each_spacing(spacing: Any) -> list[Any]:
     spacings = one_or_each(spacing, 3)
     require(
         len(spacings) == 3,
-        f"spacing must be one number or (IRS, MS, BS), not {spacing!r}. Each of the three may "
+        f"spacing must be one number or (IRS, MS, BS), not {brief(spacing)}. Each of the three may "
         "be a pair, between rows and between columns: [[0.36,0.45],0.5,0.5]",
     )
     return spacings
@@ -138,7 +138,7 @@ def lattice(name: str, shape: tuple[int, ...], spacing: Any) -> Array:
     values = one_or_each(spacing, 1)
     require(
         len(values) in (1, len(shape)),
-        f"the spacing {spacing!r} does not fit {name} {shape}: give one number, or a pair "
+        f"the spacing {brief(spacing)} does not fit {name} {shape}: give one number, or a pair "
         "for a shape of (rows, columns)",
     )
     for value in values:

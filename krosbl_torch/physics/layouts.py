@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from krosbl_torch.core.batch import as_tensor, require_finite
-from krosbl_torch.core.errors import KroSBLError, require
+from krosbl_torch.core.errors import KroSBLError, brief, require
 from krosbl_torch.physics.arrays import Array, as_shape, each_spacing, lattice
 
 # The pilots see the sum of two directions at the surface, so its cosines span ±2. A far end's span
@@ -85,7 +85,7 @@ class Panels(Array):
         require(
             isinstance(given, Sequence | np.ndarray) and not isinstance(given, str) and len(given),
             "irs_panels must be a list with a shape or positions for each panel, such as "
-            f"[(8, 8), (6, 12)], not {given!r}",
+            f"[(8, 8), (6, 12)], not {brief(given)}",
         )
         parts = [_panel(f"irs_panels[{index}]", part, spacing) for index, part in enumerate(given)]
         if len(parts) == 1:

@@ -18,6 +18,7 @@ from krosbl_torch.models.registry import is_own
 from krosbl_torch.training.data import ChannelDataModule
 from krosbl_torch.training.keeper import BEST, LAST, AtomicCheckpointIO, Keeper, require_resumable
 from krosbl_torch.training.module import PRECISIONS, UnfoldingModule
+from krosbl_torch.training.processes import require_startable_ranks, stoppable
 from krosbl_torch.training.record import CONFIG, write_config
 
 
@@ -47,6 +48,7 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
     model = {key: OWN if is_own(value) else value for key, value in recipe["model"].items()}
     recipe = {**recipe, "model": model}
     lightning = _trainer(config["trainer"], recipe, folder)
+    require_startable_ranks(lightning)
     if resume:
         require_resumable(folder / LAST, recipe)
     elif lightning.is_global_zero:
@@ -55,7 +57,7 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
             f"{folder} already holds a run: add resume={folder}, or choose another output",
         )
 
-    with warnings.catch_warnings():
+    with stoppable(lightning, folder), warnings.catch_warnings():
         # Lightning's advice on workers and on resuming mid-epoch does not apply to seeded batches.
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*LeafSpec.*")

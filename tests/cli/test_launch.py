@@ -15,7 +15,7 @@ import yaml
 from krosbl_torch import KroSBLError
 from krosbl_torch.cli import start
 from krosbl_torch.cli.conf import CONF, groups
-from krosbl_torch.cli.launch import for_hydra, job_folder, launch
+from krosbl_torch.cli.launch import for_hydra, job_folder, launch, tensorboard_command
 from krosbl_torch.files.scenario import load_scenario
 from tests.commands import QUICK, ROOT, refusal, run, spawn, typed
 
@@ -205,3 +205,19 @@ def test_a_run_whose_name_begins_like_a_url_stays_in_its_folder(name):
         run("train", *QUICK, "fit.steps=1", f"{key}={name}")
     assert list(Path().iterdir()) == [Path(name)]
     assert Path(name, "config.yaml").exists()
+
+
+@pytest.mark.parametrize(
+    ("platform", "folder", "quoted"),
+    [
+        ("win32", r"C:\runs\0_seed-1", r"C:\runs\0_seed-1"),
+        ("win32", r"runs\R&D (it's new)", '"runs\\R&D (it\'s new)"'),
+        ("linux", "runs/a $b", "'runs/a $b'"),
+    ],
+)
+def test_the_tensorboard_command_suits_the_shell(monkeypatch, platform, folder, quoted):
+    path = Path(folder)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", platform)
+        command = tensorboard_command(path)
+    assert command == f"tensorboard --logdir {quoted}"

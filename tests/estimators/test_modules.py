@@ -99,6 +99,20 @@ def test_a_solver_is_saved_with_its_arguments(tmp_path):
         save_model(path, network)
 
 
+@pytest.mark.parametrize("axes", [2, 4])
+def test_a_solver_for_another_number_of_factors_is_saved(tmp_path, axes):
+    network = perturb(KroSBL(3, init="matched", learnable=True, axes=axes))
+    y, factors = torch.randn([3] * axes), [torch.randn(3, 5) for _ in range(axes)]
+    save_model(network, path := tmp_path / "mine.ckpt")
+    save_model(load_model(path), path)
+    assert distance(load_model(path)(y, factors, 0.1).mean, network(y, factors, 0.1).mean) < 1e-5
+
+
+def test_a_network_that_is_saved_again_keeps_its_grid(tmp_path):
+    save_model(load_model("unfolded-fine"), path := tmp_path / "again.ckpt")
+    assert load_model(path).grid == load_model("unfolded-fine").grid != load_model("unfolded").grid
+
+
 @pytest.mark.parametrize("method", ["ls", "paths", "spectra", "unfolded"])
 def test_each_member_of_an_expanded_theta_gets_its_own_gradient(method):
     Y, X, Theta, noise_var, _ = simulate(3, **RICH)

@@ -106,6 +106,14 @@ def test_corrupted_files(tmp_path, kind):
     assert all(message.isprintable() for message in messages)
 
 
+@pytest.mark.parametrize("kind", WRITERS)
+def test_a_fault_of_our_own_is_not_called_damage(tmp_path, monkeypatch, kind):
+    clean_bytes(path := tmp_path / "file", kind)
+    monkeypatch.setattr("krosbl_torch.files.arrangement._options", lambda *_: [][0])
+    with pytest.raises(IndexError):
+        read_pilots(path)
+
+
 def test_damaged_npy_files(tmp_path):
     save_npy(tmp_path, CLEAN._asdict())
     whole = (tmp_path / "X.npy").read_bytes()

@@ -56,3 +56,14 @@ def test_a_site_keeps_both_spacings(tmp_path):
 def test_a_pair_that_cannot_be_used_is_refused(shape, spacing, message):
     with pytest.raises(KroSBLError, match=message):
         simulate(irs_shape=shape, spacing=spacing, angles="continuous")
+
+
+@pytest.mark.parametrize(
+    "spacing",
+    [np.ones((30, 30)), torch.ones(3, 200), torch.ones(3, 1, 200), [0.5] * 200, np.eye(2)],
+)
+def test_a_wrong_array_of_spacings_is_named_in_one_short_line(spacing):
+    with pytest.raises(KroSBLError, match="spacing") as refusal:
+        Arrays.of((4, 6), 2, 2, spacing)
+    assert len(str(refusal.value)) < 220
+    assert "\n" not in str(refusal.value)

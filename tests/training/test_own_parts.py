@@ -7,7 +7,7 @@ import pytest
 import torch
 from lightning import Trainer
 
-from krosbl_torch import KroSBL, KroSBLError, estimate_channel, load_model, nmse
+from krosbl_torch import KroSBL, KroSBLError, estimate_channel, load_model, nmse, save_model
 from krosbl_torch.evaluation import compare
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 from tests.commands import QUICK, SMALL, refusal, run
@@ -99,6 +99,20 @@ def test_a_part_that_a_config_names_trains_loads_and_is_compared(tmp_path, own, 
     run("evaluate", *SMALL, entry, "snr_db=9", "channels=2", "output=out")
     (direct,) = compare([load_model("run/best.ckpt", own)], data=DATA, snr_db=9, channels=2)
     assert float(read_csv(tmp_path / "out")[0]["nmse_median_db"]) == direct.summary().value
+
+
+def test_one_pattern_takes_a_rule_of_the_user_and_a_built_in_one(my_parts):
+    networks = [KroSBL(2, rule, "matched") for rule in (my_parts.marginals, "svd")]
+    for number, network in enumerate(networks):
+        save_model(network, f"{number}.ckpt")
+    on = {"data": DATA, "snr_db": 9, "channels": 2}
+    found = compare([{"method": "*.ckpt", "own": "my_parts:marginals"}], **on)
+    for result, network in zip(found, networks, strict=True):
+        assert result.summary().value == pytest.approx(compare(network, **on)[0].summary().value)
+    with pytest.raises(KroSBLError, match=r"0\.ckpt has a part of your own.*method: '\*\.ckpt'"):
+        compare("*.ckpt", **on)
+    with pytest.raises(KroSBLError, match="leave out `own`"):
+        compare([{"method": "[1].ckpt", "own": "my_parts:marginals"}], **on)
 
 
 def test_a_module_given_in_code_trains_in_place(my_parts):

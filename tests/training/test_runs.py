@@ -3,6 +3,8 @@
 import multiprocessing
 import shutil
 import signal
+import sys
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 from unittest import mock
 
@@ -128,6 +130,33 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, unbroken, capsys, n
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == step
     assert f"Stopped at step {step}" in capsys.readouterr().out
     require_resumes(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize(
+    ("number", "hook", "is_kept"),
+    [
+        (signal.SIGINT, "on_fit_start", False),
+        (signal.SIGTERM, "on_validation_start", False),
+        (signal.SIGINT, "on_test_start", True),
+    ],
+)
+def test_a_signal_outside_the_steps_says_how_to_go_on(tmp_path, capsys, number, hook, is_kept):
+    handler = signal.getsignal(number)
+    with (
+        mock.patch.object(UnfoldingModule, hook, lambda _: signal.raise_signal(number)),
+        pytest.raises(SystemExit) as stop,
+    ):
+        run("train", *QUICK, "fit.steps=1", f"output={tmp_path}")
+    assert stop.value.code == 128 + number
+    assert ("Add resume=" if is_kept else "Run the same command") in capsys.readouterr().out
+    assert len(list(tmp_path.glob("*.ckpt"))) == 2 * is_kept
+    assert signal.getsignal(number) is handler
+
+
+def test_the_program_for_windows_points_to_the_script_for_several_processes(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys.modules["__main__"], "__spec__", ModuleSpec("__main__", None))
+    several = ["trainer.devices=2", "trainer.strategy=ddp", f"output={tmp_path}"]
+    assert "python train.py" in refusal("train", *QUICK, *several)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")

@@ -1,9 +1,13 @@
-"""The empty rows and columns of a table, which may be mere layout or may be missing values."""
+"""Rows and columns of the pilots' tables that may be mere layout, or may belong to the values."""
 
 import numpy as np
 
-from krosbl_torch.files.stored import in_memory
+from krosbl_torch.core.errors import require
+from krosbl_torch.files.stored import TABLE, in_memory
 from krosbl_torch.files.variables import Variables
+
+# A first row is suspected of holding column numbers only if there are at least this many columns.
+_FEWEST_NUMBERED = 3
 
 
 def restore_lost_readings(file: Variables) -> None:
@@ -28,3 +32,20 @@ def warn_of_empty_last_column(file: Variables, L: int) -> None:
             "to an element, fill it. Otherwise remove the separator at the end of each line, or "
             "add a first line of titles"
         )
+
+
+def require_no_column_numbers(file: Variables) -> None:
+    """Refuse a table of settings whose first row is 0, 1, 2, …, as pandas titles its columns.
+
+    That row may be a setting if the rows below it hold states, and those reach its last number.
+    """
+    Theta = file.stored["Theta"]
+    if Theta.kind != TABLE or Theta.shape[0] < 2 or Theta.shape[1] < _FEWEST_NUMBERED:
+        return
+    first, below = Theta.load()[0], Theta.load()[1:]
+    are_states = (below == abs(below).round()).all() and abs(below).max() >= len(first) - 1
+    require(
+        are_states or (first != np.arange(len(first))).any(),
+        f"the first row of the settings, 0 to {len(first) - 1}, seems to number the columns: "
+        "remove it, as pandas does with header=False, and likewise a first 0 above the readings",
+    )

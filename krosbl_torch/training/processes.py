@@ -1,0 +1,76 @@
+"""How a run starts its further processes, and how it ends on a signal between training steps."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
+
+from krosbl_torch.core.errors import require
+from krosbl_torch.training.keeper import BEST, LAST
+
+
+def require_startable_ranks(trainer: Trainer) -> None:
+    """Refuse several processes if Lightning could not start the further ones.
+
+    Lightning gives Python the main script again. On Windows an installed command is a program
+    with a zip archive in it, whose module `__main__` another process cannot find.
+    """
+    launcher = trainer.strategy.launcher
+    if not isinstance(launcher, _SubprocessScriptLauncher) or trainer.num_devices == 1:
+        return
+    main = getattr(sys.modules["__main__"].__spec__, "name", None)
+    is_program = main == "__main__" or sys.argv[0].lower().endswith(".exe")
+    require(
+        launcher.cluster_environment.creates_processes_externally or not is_program,
+        f"krosbl-train.exe cannot start the further processes for {trainer.num_devices} devices: "
+        "run `python train.py` in a checkout with the same keys, or say trainer.devices=1",
+    )
+
+
+@contextmanager
+def stoppable(trainer: Trainer, folder: Path) -> Iterator[None]:
+    """On Ctrl-C or SIGTERM, say how to go on, and exit with 128 plus the signal's number.
+
+    The `Keeper` does so during the training steps. Before and after them, Lightning would exit
+    with status 1 on Ctrl-C, and would ignore SIGTERM.
+    """
+    with ExitStack() as handlers:
+        if threading.current_thread() is threading.main_thread():
+            # Lightning ignores Ctrl-C after the first one, and does not restore the handler.
+            handlers.callback(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT))
+            earlier = signal.signal(signal.SIGTERM, _terminate)
+            handlers.callback(signal.signal, signal.SIGTERM, earlier)
+        try:
+            yield
+        except (KeyboardInterrupt, SystemExit) as stop:
+            cause = stop if isinstance(stop, KeyboardInterrupt) else stop.__context__
+            if not isinstance(cause, KeyboardInterrupt):
+                raise
+            if trainer.is_global_zero:
+                _leave(folder)
+            number = signal.SIGTERM if isinstance(cause, _Terminated) else signal.SIGINT
+            raise SystemExit(128 + number) from None
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, as an exception on which Lightning shuts down as it does on Ctrl-C."""
+
+
+def _terminate(*_: Any) -> None:
+    raise _Terminated
+
+
+def _leave(folder: Path) -> None:
+    """Leave the folder so that the run can be resumed or started again, and say which."""
+    if (folder / LAST).exists():
+        print(f"\nStopped. Add resume={folder} to go on.")
+        return
+    # These are the first weights. They cannot be resumed, and would block a new run.
+    (folder / BEST).unlink(missing_ok=True)
+    print("\nStopped before the first step. Run the same command to start again.")
