@@ -91,9 +91,8 @@ def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
     for path in paths:
         differs = [pair for pair in told[path] if pair in differing] if path in told else [path]
         # A sweep may mix the user's rule with ours, which take no `own`.
-        entry = _entry(
-            precision, **keys | {"method": path, "own": own if path in with_own else None}
-        )
+        keys |= {"method": path, "own": own if path in with_own else None}
+        entry = _entry(precision, **keys)
         name = ", ".join([entry.label, *differs])
         if keys.get("label") is None:  # it is the path, and then any options
             name = entry.label.replace(path, ", ".join(differs) or pattern, 1)

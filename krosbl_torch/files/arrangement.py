@@ -117,6 +117,10 @@ def _options(
         key = f"{file.section}axes.{name}"
         return [layouts.declared(key, axes[name], array, convention.ours(name))]
     if file.stored[name].kind == SWEEP:
+        require(
+            name == "Y",
+            f"a sweep's trace cannot be {name}. If it is unrelated, say {file.key(name)}=null",
+        )
         return [Layout(array.shape, (BAND if convention.wideband else BATCH, "K_I"))]
     if file.stored[name].kind == TABLE and name in ("Y", "Theta"):
         other = "B" if name == "Y" else "L"  # a table has a row for each setting, or else a column

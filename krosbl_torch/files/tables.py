@@ -86,9 +86,9 @@ def log_catalog(path: Path, names: Names) -> Catalog:
 def _require_no_sweep(traces: Columns) -> None:
     """Refuse a table of S-parameters whose rows are frequencies and not settings."""
     for name in filter(_FREQUENCY.search, traces):
-        steps = np.diff(traces[name].real)
+        earlier, later = traces[name].real[:-1], traces[name].real[1:]
         require(
-            not (len(steps) and ((steps > 0).all() or (steps < 0).all())),
+            not (len(later) and ((later > earlier).all() or (later < earlier).all())),
             f"the column {name} changes from row to row, so this looks like one setting's sweep: "
             "name its folder. If each row is a setting, say names.Y=S21",
         )
@@ -308,6 +308,7 @@ def _titles(table: text.Table, names: Names) -> list[str]:
     return list(titles.values())
 
 
+@np.errstate(invalid="ignore", over="ignore")  # a reading that is not finite is reported later
 def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
     """Name the columns of a `table` ([F,] K_I, columns), and join the parts of complex numbers."""
     asked, places = {str(name).lower() for name in names.values()}, dict[str, int]()

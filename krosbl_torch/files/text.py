@@ -30,6 +30,7 @@ _ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # a spreadsheet's (5) or 5- f
 _WORDS: dict[str, float] = dict.fromkeys(["", "-", "na", "n/a", "#n/a", "null", "none"], math.nan)
 _WORDS |= {"<na>": math.nan, "nan(ind)": math.nan, "-nan(ind)": math.nan}  # pandas and Windows's C
 _WORDS |= {"true": 1, "false": 0}
+_SPACED_IMAGINARY = re.compile(r"(?i) ([+-]) (?=([\d.]\S*|nan|inf)[ij]\b)")  # MATLAB's 1 + 2i
 _PLAIN = re.compile(r"[-+\d.,]+")
 _HEX = re.compile(r"(?i)(?:!?0x)?([\da-f][\da-f _]*)")
 _SUMMARY = re.compile(r"(?i)((sub|grand )?totals?|sum|mean|average|avg|median|min|max|std\w*):?")
@@ -89,7 +90,8 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
         return next((f"line {line} has {word[:40]!r} in place of a number" for word in words), None)
 
     # Above the first row of numbers stand titles, and settings such as "Points, 201".
-    first = next((line for line in filled if values[line][numeric[0]] is not None), filled[0])
+    long_enough = (line for line in filled if len(rows[line]) > numeric[0])
+    first = next((line for line in long_enough if values[line][numeric[0]] is not None), filled[0])
     lines = [line for line in rows if line >= first]
     above = [line for line in rows if line < first]
     if len(above) > 1 and len(rows[above[-2]]) == len(rows[above[-1]]) == width:
@@ -136,6 +138,8 @@ def find_column(column: str, titles: list[str], count: int) -> int:
 
 def hexadecimal_states(cells: tuple[str, ...], bits: int) -> np.ndarray:
     """Return the states (rows, elements) in words whose highest `bits` are the first element's."""
+    for cell in cells:
+        require(_HEX.fullmatch(cell), f"{cell[:40]!r} is no hexadecimal word")
     words = [re.sub(r"(?i)!?0x|[ _]", "", cell) for cell in cells]
     count, numbers = 4 * max(map(len, words)) // bits, [int(word, 16) for word in words]
     require(not max(numbers) >> count * bits, f"the words do not divide into {bits} bits each")
@@ -194,7 +198,8 @@ def _rows(text: str) -> tuple[Rows, Rows, list[int]]:
         raise KroSBLError(f"{grouped[0]} could be thousands or decimals: write it with no comma")
 
     def split(line: str) -> list[str]:
-        line = " ".join(line.split()) if sep == " " else line
+        if sep == " ":
+            line = _SPACED_IMAGINARY.sub(r"\1", " ".join(line.split()))
         try:
             row = next(csv.reader([line], delimiter=sep, skipinitialspace=True))
         except csv.Error as error:

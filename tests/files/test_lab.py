@@ -158,6 +158,11 @@ def test_columns_that_leave_their_form_open_are_asked_for(head, columns):
         folder(head, *columns)
 
 
+def test_a_trace_that_is_titled_like_the_pilots_is_named():
+    with pytest.raises(KroSBLError, match=r"names\.X=null"):
+        folder("Freq;S21 re;S21 im;X", F, RE, IM, MAG)
+
+
 def test_sweeps_with_no_phase_ask_for_y_as():
     with pytest.warns(KroSBLWarning, match="y_as=db"):
         folder("Freq(Hz);S21(DB)", F, DB)

@@ -119,3 +119,13 @@ def test_a_first_setting_with_an_error_is_not_taken_for_titles(read, first):
 def test_a_line_that_is_too_long_for_a_cell_is_named(read):
     with pytest.raises(KroSBLError, match="the line that begins 'xxx"):
         read(["x" * 200_000, *lines(DB)])
+
+
+def test_a_short_line_with_a_number_may_stand_above_the_titles(read):
+    log = ["2026", "note,Power", *lines(["run"] * 12, DB)]
+    np.testing.assert_allclose(read(log).Y.ravel(), DB)
+
+
+def test_a_column_of_words_that_are_not_hexadecimal_is_named(read):
+    with pytest.raises(KroSBLError, match="is no hexadecimal word"):
+        read(lines(DB), ["P,Word,", *lines(BITS[:, 0], DB)], Theta="hex1:settings.csv")

@@ -141,9 +141,12 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, unbroken, capsys, n
     ],
 )
 def test_a_signal_outside_the_steps_says_how_to_go_on(tmp_path, capsys, number, hook, is_kept):
+    def interrupt(module):
+        signal.raise_signal(number)
+
     handler = signal.getsignal(number)
     with (
-        mock.patch.object(UnfoldingModule, hook, lambda _: signal.raise_signal(number)),
+        mock.patch.object(UnfoldingModule, hook, interrupt),
         pytest.raises(SystemExit) as stop,
     ):
         run("train", *QUICK, "fit.steps=1", f"output={tmp_path}")
