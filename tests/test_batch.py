@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from krosbl_torch import KroSBL
-from krosbl_torch.core import batch
+from krosbl_torch.core import devices
 from krosbl_torch.core.batch import map_chunks
 from tests.helpers import distance, sparse_problem
 
 
 @pytest.fixture
 def two_threads(monkeypatch):
-    monkeypatch.setattr(batch, "_WORKING_SET", 1)
+    monkeypatch.setattr(devices, "CPU_WORKING_SET", 1)
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
@@ -99,6 +99,6 @@ def test_a_chunks_error_reaches_the_caller(two_threads):
 def test_a_layer_never_holds_more_than_its_budget(monkeypatch):
     network, counts = KroSBL(1), []
     network.layers[0].register_forward_hook(lambda _, __, new: counts.append(len(new.noise_var)))
-    monkeypatch.setattr(batch, "_WORKING_SET", 3 * network.footprint((4, 3, 5), (6, 4, 5)))
+    monkeypatch.setattr(devices, "CPU_WORKING_SET", 3 * network.footprint((4, 3, 5), (6, 4, 5)))
     network(*sparse_problem(7))
     assert counts == [2, 2, 3]

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBL, KroSBLError, estimate_channel, simulate
-from krosbl_torch.core import batch
+from krosbl_torch.core import devices
 from tests.helpers import distance
 from tests.warned import undiagnosed
 
@@ -30,7 +30,7 @@ def test_shared_pilots_broadcast():
 def test_chunks_and_threads_change_nothing(method, monkeypatch):
     estimate = undiagnosed if method == "omp" else estimate_channel  # ten settings defeat omp
     whole = estimate(Y, X, Theta, noise_var, method)
-    monkeypatch.setattr(batch, "_WORKING_SET", 60_000)
+    monkeypatch.setattr(devices, "CPU_WORKING_SET", 60_000)
     torch.set_num_threads(2)
     try:
         parts = estimate(Y, X, Theta, noise_var, method)
@@ -48,7 +48,7 @@ def test_no_method_meets_the_whole_of_a_large_batch(monkeypatch):
         sizes.append(len(Y))
         return torch.zeros(len(Y), 96, 18)
 
-    monkeypatch.setattr(batch, "_WORKING_SET", 2**20)
+    monkeypatch.setattr(devices, "CPU_WORKING_SET", 2**20)
     for count in (100, 1000):
         estimate_channel(Y[:1].expand(count, -1, -1, -1), X[0], Theta[0], method=own)
     assert sum(sizes) == 1100

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBL, KroSBLError, KroSBLWarning, estimate_channel, nmse, simulate
-from krosbl_torch.core import batch
+from krosbl_torch.core import devices
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.methods import Method, find_method
@@ -176,7 +176,7 @@ def test_batch_axes_of_a_band_in_numpy(method, shape, monkeypatch):
     Y, X, Theta = (value[0].cfloat().numpy() for value in drawn[:3])
     link = {"frequencies": drawn.frequencies.numpy(), "combiner": drawn.combiner.numpy()}
     options = {"ls": {}, "omp": {"grid": 8, "atoms": 2}}.get(method, {"grid": 8, "layers": 2})
-    monkeypatch.setattr(batch, "_WORKING_SET", 10_000)
+    monkeypatch.setattr(devices, "CPU_WORKING_SET", 10_000)
     Y = np.broadcast_to(Y, shape + Y.shape)
     found = undiagnosed(Y, X, Theta, None, method, direct=True, **link, **options)
     assert (found.cascaded.shape, found.cascaded.dtype) == ((*shape, 4, 12, 8), np.complex64)
@@ -210,7 +210,7 @@ def test_chunks_keep_groups_of_users_whole_and_shrink_with_the_band(monkeypatch)
         channels = chunk.Y.new_ones(len(chunk), *chunk.channel_shape)
         return ChannelEstimate(channels, chunk.noise_var, 0 * chunk.noise_var)
 
-    monkeypatch.setattr(batch, "_WORKING_SET", 4 * 5 * 12 * 8 * 16)
+    monkeypatch.setattr(devices, "CPU_WORKING_SET", 4 * 5 * 12 * 8 * 16)
     for row in (Method(method, whole_link=True), Method(method, band=True)):
         found = pipeline.run(row, row.accept(pilots), torch.complex128)
         assert found.noise_var.equal(pilots.noise_var)

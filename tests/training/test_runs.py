@@ -140,7 +140,13 @@ def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, unbroken, capsys, n
         (signal.SIGINT, "on_test_start", True),
     ],
 )
-def test_a_signal_outside_the_steps_says_how_to_go_on(tmp_path, capsys, number, hook, is_kept):
+def test_a_signal_outside_the_steps_says_how_to_go_on(
+    tmp_path, capsys, request, number, hook, is_kept
+):
+    # A shell tells its background jobs to ignore Ctrl-C, and the tests may run as one.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+
     def interrupt(module):
         signal.raise_signal(number)
 
