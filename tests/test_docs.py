@@ -1,7 +1,8 @@
 """Every example in the README and the docs runs, page by page, in an empty folder.
 
 Python runs as written, and so do the tutorials' commands. Other pages' commands may take minutes,
-so each trains for one step, or has its plan checked with nothing measured.
+so each trains for one step, or has its plan checked with nothing measured. A few of the published
+figures are measured again.
 """
 
 import ast
@@ -18,6 +19,7 @@ import pytest
 import scipy.io
 import yaml
 
+from benchmarks.tradeoff import PANELS
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.evaluation import board, comparison, figures, results
 from krosbl_torch.files.scenario import load_scenario
@@ -122,3 +124,21 @@ def make_up_file(path, names, shapes):
         in_matlab = array.permute(2, 3, 1, 0) if name == "Y" else array.movedim(0, -1)
         (variables.setdefault(struct, {}) if struct else variables)[field] = in_matlab.numpy()
     scipy.io.savemat(path, variables)
+
+
+@pytest.mark.parametrize(
+    ("channels", "method"),
+    [
+        ("the paper's grid", "unfolded"),
+        ("the paper's grid", "svd"),
+        ("clustered links", "auto"),
+        ("rich links", "unfolded-spectra"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::krosbl_torch.KroSBLWarning")
+def test_a_published_median_is_what_its_benchmark_measures(channels, method):
+    page = (ROOT / "docs/speed.md").read_text("utf-8").replace("−", "-")
+    published = re.search(rf"^\| {channels} \| `{method}` \|.* / (\S+) \|$", page, re.MULTILINE)[1]
+    data, count, _ = PANELS[channels]
+    (result,) = comparison.compare([method], data=data, snr_db=20, channels=count, by_layer=False)
+    assert result.summary("nmse", "median").value == pytest.approx(float(published), abs=0.2)

@@ -12,7 +12,7 @@ from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics.arguments import check_pilots
 from tests.helpers import distance
-from tests.paths.test_mathematics import jacobian
+from tests.models.paths.test_mathematics import jacobian
 
 NETWORK = PathNetwork(6)
 TIMES = 1e6 + 1e-3 * torch.arange(24).double().div(2).floor()  # twelve frames of two settings

@@ -6,7 +6,7 @@ import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel
 from krosbl_torch.physics.motion import before_pause
-from tests.tracking.walks import Walk, frames
+from tests.estimation.tracking.walks import Walk, frames
 from tests.warned import undiagnosed
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from krosbl_torch import KroSBLError, PathNetwork, SpectrumNetwork, Tracker, estimate_channel, nmse
-from tests.tracking.walks import Radio, Walk, frames
+from tests.estimation.tracking.walks import Radio, Walk, frames
 
 DATA = Path(__file__).parent / "data"
 

@@ -1,4 +1,4 @@
-"""Users who move: the E-step against dense algebra, prediction, chosen settings and the tracker."""
+"""Users who move: the E-step against dense algebra, prediction and chosen settings."""
 
 import math
 
@@ -10,8 +10,8 @@ from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel, simulate
 from krosbl_torch.models.spectra.doppler import infer_moving
 from krosbl_torch.models.spectra.grids import Grid
 from krosbl_torch.physics.beamforming import most_informative
+from tests.estimation.tracking.walks import SMALL, Radio
 from tests.helpers import distance, mean_db
-from tests.tracking.walks import SMALL, Radio
 
 SPECTRA = {"method": "unfolded-spectra", "diagnose": False}
 
