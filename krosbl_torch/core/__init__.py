@@ -1,1 +1,1 @@
-"""Tools that know nothing of radio: tensor algebra, batches, precision, errors and memory."""
+"""General tools with no radio physics: tensor algebra, batches, precision, errors and memory."""

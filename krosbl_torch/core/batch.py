@@ -1,5 +1,11 @@
-"""Batches as users give them: checked, flattened, and worked through in chunks."""
+"""Checking a caller's arrays, flattening their batch axes, and processing a batch in chunks.
 
+An argument may have any leading batch axes, which broadcast with those of the other arguments.
+Inside the library they are flattened to one axis of n members. A chunk is a run of consecutive
+members that is processed at once.
+"""
+
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -19,7 +25,11 @@ from krosbl_torch.core.errors import KroSBLError, require
 
 Result = TypeVar("Result")
 
+# Worker threads start one at a time, since each briefly changes torch's default number of threads.
 _STARTING_WORKER = threading.Lock()
+# A batch of at most 1/8 of a chunk is not split among threads, whose overhead would exceed the
+# gain. The value is empirical.
+_SMALL_BATCH_DIVISOR = 8
 
 
 def as_tensor(name: str, value: Any, device: torch.device | str = "cpu") -> Tensor:
@@ -64,12 +74,15 @@ def require_eager() -> None:
 def require_finite(name: str, tensor: Tensor, axes: int) -> None:
     """Reject NaN and infinity in a tensor whose last `axes` axes make one batch member."""
     require_eager()
-    if not tensor.detach().sum().isfinite():  # one pass, and no mask as large as the input
+    if not tensor.detach().sum().isfinite():  # A sum needs no mask as large as the input.
         _require_none(~tensor.isfinite(), axes, f"{name} holds NaN or infinity")
 
 
 def as_noise_var(value: Any, device: torch.device) -> Tensor:
-    """Check a noise variance and return it in double precision, whose range squares need."""
+    """Check a noise variance, and return it in double precision.
+
+    A variance is a squared amplitude, so in physical units it can underflow single precision.
+    """
     noise_var = as_tensor("noise_var", value, device)
     require(not noise_var.is_complex(), "noise_var must be real")
     require_finite("noise_var", noise_var, 0)
@@ -78,7 +91,10 @@ def as_noise_var(value: Any, device: torch.device) -> Tensor:
 
 
 def _require_none(bad: Tensor, axes: int, message: str) -> None:
-    """Raise if any entry is `bad`, and name its batch index: all but the last `axes` axes."""
+    """Raise `message` if any entry of the mask `bad` is True, with the first one's batch index.
+
+    The batch axes are all but the last `axes` axes.
+    """
     if len(found := bad.nonzero()):
         index = ", ".join(map(str, found[0, : bad.ndim - axes].tolist()))
         raise KroSBLError(f"{message} at batch index {index}" if index else message)
@@ -94,29 +110,34 @@ def common_batch(shapes: Mapping[str, torch.Size]) -> torch.Size:
 
 
 def flatten_batch(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
-    """Return (n, last `axes` axes). What the whole batch shares stays one array in memory."""
+    """Broadcast all but the last `axes` axes to `batch`, and flatten them to one axis of size n.
+
+    A tensor that all members share is not copied: its batch axis gets the stride 0.
+    """
     tail = tensor.shape[tensor.ndim - axes :]
     return tensor.expand(batch + tail).reshape(batch.numel(), *tail)
 
 
 def chunk_size(bytes_each: float, device: torch.device) -> int:
-    """Return how many batch members to work on at once."""
+    """Return how many batch members of `bytes_each` bytes to process at once on `device`."""
     return max(1, int(working_set(device) // max(bytes_each, 1)))
 
 
 def map_chunks(
     function: Callable[[slice], Result], count: int, size: int, *, parallel: bool
 ) -> Iterator[Result]:
-    """Apply `function` to consecutive slices of a batch, in order.
+    """Split `count` members into slices of at most `size`, and yield function(slice) in order.
 
-    torch runs a batch of small decompositions on one core. So with `parallel`, each of torch's
-    threads takes whole chunks instead, and runs them single-threaded. Work that turns out to
-    record gradients is begun again on the caller's thread, so `function` must be repeatable.
+    On a CPU, torch runs a batch of small matrix decompositions on one core. So with `parallel`, the
+    chunks go to a pool of `torch.get_num_threads()` threads, which each use one core. If a chunk
+    turns out to record gradients, that chunk and all later ones are run again on the caller's
+    thread. `function` must therefore be safe to call twice for the same slice.
     """
     threads = torch.get_num_threads() if parallel else 1
-    chunks = max(1, -(-count // size))
-    if 8 * count > size:  # less work than that does not repay the threads
-        chunks = min(count, -(-chunks // threads) * threads)  # equal shares for the threads
+    chunks = max(1, math.ceil(count / size))
+    if _SMALL_BATCH_DIVISOR * count > size:
+        # Round up to a multiple of the number of threads, so that all threads get equal work.
+        chunks = min(count, math.ceil(chunks / threads) * threads)
     slices = [slice(count * i // chunks, count * (i + 1) // chunks) for i in range(chunks)]
     done = 0
     if threads > 1 and chunks > 1:
@@ -127,16 +148,21 @@ def map_chunks(
     yield from map(function, slices[done:])
 
 
-class _RecordsGradients(BaseException):  # no `except Exception` in a chunk's work may catch it
-    """Stops a worker that builds a graph, which needs the caller's hooks and a fixed order."""
+class _RecordsGradients(BaseException):
+    """Raised in a worker thread as soon as autograd saves a tensor for the backward pass.
+
+    A graph must be built on the caller's thread, where the caller's hooks apply and the order of
+    operations is fixed. This is a BaseException, so that no `except Exception` catches it.
+    """
 
 
 def _for_workers(function: Callable[[slice], Result]) -> Callable[[slice], Result]:
     """Wrap `function` to run in the caller's modes, which other threads do not inherit."""
-    grad, inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+    grad = torch.is_grad_enabled()
+    inference = torch.is_inference_mode_enabled()
     autocast = torch.get_autocast_dtype("cpu"), torch.is_autocast_enabled("cpu")
 
-    def give_up(_: Tensor) -> NoReturn:
+    def stop_worker(_: Tensor) -> NoReturn:
         raise _RecordsGradients
 
     def work(rows: slice) -> Result:
@@ -144,7 +170,7 @@ def _for_workers(function: Callable[[slice], Result]) -> Callable[[slice], Resul
             torch.inference_mode(inference),
             torch.set_grad_enabled(grad),
             torch.autocast("cpu", *autocast),
-            saved_tensors_hooks(give_up, give_up) if grad else nullcontext(),
+            saved_tensors_hooks(stop_worker, stop_worker) if grad else nullcontext(),
         ):
             return function(rows)
 
@@ -157,7 +183,11 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 
 def _use_one_thread() -> None:
-    """Set this new thread's count to 1. That also sets the process's default, so put it back."""
+    """Make torch use one core in the calling worker thread, and leave other threads unchanged.
+
+    `torch.set_num_threads` sets both the calling thread's number and the default for new threads.
+    The default is restored from a temporary thread, so that the worker keeps its own number of 1.
+    """
     with _STARTING_WORKER:
         restore = threading.Thread(target=torch.set_num_threads, args=[torch.get_num_threads()])
         torch.set_num_threads(1)
@@ -166,4 +196,4 @@ def _use_one_thread() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits no workers
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # A forked process has no threads.

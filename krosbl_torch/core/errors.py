@@ -9,8 +9,9 @@ from collections.abc import Callable, Collection
 
 from krosbl_torch.core import memory
 
-_INSIDE = ("krosbl_torch", "torch", "contextlib")
-_LONGEST_VALUE = 60  # characters of a value in a message
+# A warning is attributed to the innermost line of the call stack that is in none of these packages.
+_SKIPPED_PACKAGES = ("krosbl_torch", "torch", "contextlib")
+_LONGEST_VALUE = 60  # A message shows at most this many characters of a value.
 
 
 class KroSBLError(ValueError):
@@ -18,13 +19,13 @@ class KroSBLError(ValueError):
 
 
 class KroSBLWarning(UserWarning):
-    """A result that deserves a second look. The message names the remedy."""
+    """A result that may be wrong or inaccurate. The message names the remedy."""
 
 
 def warn(message: str) -> None:
     """Issue a `KroSBLWarning` at the user's own line, however deep the call."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _SKIPPED_PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, KroSBLWarning, stacklevel=level)
 
@@ -86,7 +87,7 @@ def brief(value: object) -> str:
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse a request for `size` bytes that this process could not hold."""
+    """Raise `KroSBLError` unless `size` bytes are free. `what` and `remedy` form the message."""
     available = memory.available()
     require(
         size <= available,

@@ -1,6 +1,8 @@
-"""Kronecker algebra on batched tensors, without Kronecker matrices.
+"""Kronecker algebra on batched tensors, without forming Kronecker matrices.
 
-Every tensor's first axis is the batch, n. "Axis j" counts the axes after it, from 0.
+A tensor (n, N1, …, Nd) is a batch of n members with d axes each. An argument `axis` counts those d
+axes from 0, so it skips the batch axis. "…" stands for any leading axes. The module also has the
+small operations on complex vectors and matrices that the other packages share.
 """
 
 import math
@@ -13,13 +15,23 @@ from torch import Tensor
 from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import has_tangent
 
+# `eigenvectors` adds up to this fraction of a matrix's trace to its diagonal. The value is
+# empirical.
+_TIE_BREAK = 1e-4
+# `leading_left_vector` raises a matrix to its eighth power at most this many times. 8**16 is about
+# 3e14, which separates eigenvalues that differ by little more than double precision's rounding.
+_MAX_POWER_STEPS = 16
+
 
 def multiply_axes(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Return tensor ×j matrices[j], which is (A1⊗…⊗Ad) applied to the flattened tensor.
+    """Multiply each axis j of a tensor by matrices[j].
+
+    With matrices A1, …, Ad, that is A1⊗…⊗Ad applied to the flattened tensor.
 
     tensor: (n, M1, …, Md). matrices: (n, Nj, Mj) each. Result: (n, N1, …, Nd).
     """
-    count, size = tensor.shape[0], tensor.shape[1:].numel()
+    count = tensor.shape[0]
+    size = tensor.shape[1:].numel()
     # Each product consumes the last axis and puts its result first, so nothing is copied
     # and after d products the axes are back in order.
     for matrix in reversed(matrices):
@@ -49,7 +61,10 @@ def khatri_rao(matrices: Sequence[Tensor]) -> Tensor:
 
 
 def khatri_rao_gram(matrices: Sequence[Tensor]) -> Tensor:
-    """Return that product's Gram matrix (..., P, P): the elementwise product of its factors'."""
+    """Return KᴴK (..., P, P) for K = khatri_rao(matrices), without forming K.
+
+    It is the elementwise product of the Gram matrices of the factors.
+    """
     return reduce(torch.mul, (matrix.mH @ matrix for matrix in matrices))
 
 
@@ -59,12 +74,18 @@ def unfold(tensor: Tensor, axis: int) -> Tensor:
 
 
 def unravel(index: Tensor, sizes: Sequence[int]) -> list[Tensor]:
-    """Split flat row-major indices by axis. torch's own function first imports SymPy."""
+    """Return the index along each axis of `sizes`, for flat row-major indices.
+
+    `torch.unravel_index` does the same, but its first call is slow because it imports SymPy.
+    """
     return [index // math.prod(sizes[j + 1 :]) % size for j, size in enumerate(sizes)]
 
 
 def contract_others(tensor: Tensor, vectors: Sequence[Tensor], axis: int) -> Tensor:
-    """Sum tensor (n, N1, …, Nd) against vectors (n, Nj) on all axes but one: (n, N_axis)."""
+    """Contract each axis j ≠ `axis` of a tensor (n, N1, …, Nd) with vectors[j] (n, Nj).
+
+    The result is (n, N_axis). The vectors are not conjugated, and vectors[axis] is not used.
+    """
     count = tensor.shape[0]
     for vector in vectors[:axis]:
         tensor = torch.bmm(vector.unsqueeze(1), tensor.reshape(count, vector.shape[1], -1))
@@ -79,9 +100,13 @@ def widen(tensor: Tensor) -> Tensor:
     return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
 
 
-def _parts(tensor: Tensor) -> Tensor:
-    """View the real and imaginary parts, up to their sign, along a new last axis."""
-    if torch.compiler.is_compiling():  # It cannot ask whether a tensor is a conjugate view.
+def _real_and_imaginary(tensor: Tensor) -> Tensor:
+    """View the real and imaginary parts along a new last axis, of size 1 for a real tensor.
+
+    To avoid a copy, the imaginary part of a conjugate view has the wrong sign. So the result is
+    only for sums of squares and for magnitudes.
+    """
+    if torch.compiler.is_compiling():  # The compiler does not support `is_conj`.
         tensor = tensor.resolve_conj()
     elif tensor.is_conj():
         tensor = tensor.conj()
@@ -92,11 +117,11 @@ def abs2(tensor: Tensor) -> Tensor:
     """Return |tensor|², entry by entry, with no square root."""
     if not tensor.is_complex():
         return tensor.square()
-    return torch.add(*_parts(tensor).square().unbind(-1))
+    return torch.add(*_real_and_imaginary(tensor).square().unbind(-1))
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
-    """Return the real inner product (n,) of each pair of members of two batches (n, …)."""
+    """Return Re(leftᴴ·right), (n,), summed over all axes but the first of two tensors (n, …)."""
     if left.is_complex():
         left, right = (torch.view_as_real(tensor.resolve_conj()) for tensor in (left, right))
     return (left * right).unsqueeze(-1).flatten(1).sum(1)
@@ -105,7 +130,7 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 def energy(tensor: Tensor, axes: int | None = None) -> Tensor:
     """Return the squared norm over the last `axes` axes, or else (n,) over all but the first."""
     axes = tensor.ndim - 1 if axes is None else axes
-    return _parts(tensor).square().sum(tuple(range(-axes - 1, 0)))
+    return _real_and_imaginary(tensor).square().sum(tuple(range(-axes - 1, 0)))
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -115,8 +140,8 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def norm(vectors: Tensor) -> Tensor:
     """Return the 2-norms (…, 1) of vectors (…, N)."""
-    if vectors.is_complex():  # torch would take a root for each entry
-        return torch.linalg.vector_norm(_parts(vectors), dim=(-1, -2)).unsqueeze(-1)
+    if vectors.is_complex():  # torch would compute |entry|, a square root, for each entry.
+        return torch.linalg.vector_norm(_real_and_imaginary(vectors), dim=(-1, -2)).unsqueeze(-1)
     return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
 
 
@@ -126,10 +151,14 @@ def unit(vectors: Tensor) -> Tensor:
 
 
 def normalised(tensor: Tensor, axes: int, energy: int = 1) -> tuple[Tensor, Tensor]:
-    """Scale the last `axes` axes to this squared norm. Return the divisor too: 0 for zeros."""
+    """Scale a tensor so that its squared norm over the last `axes` axes is `energy`.
+
+    Return the scaled tensor, and the divisor (…) in double precision. Where the tensor is all zero,
+    it stays zero and the divisor is 0.
+    """
     flat = tensor.flatten(-axes)
     # The squares of measured channels underflow single precision, so scale before squaring.
-    peak = _parts(flat.detach()).abs().amax((-1, -2))
+    peak = _real_and_imaginary(flat.detach()).abs().amax((-1, -2))
     empty = peak < torch.finfo(peak.dtype).tiny
     flat = flat / peak.masked_fill(empty, 1).unsqueeze(-1)
     size = (abs2(flat).sum(-1) / energy).masked_fill(empty, 1).sqrt()
@@ -142,20 +171,22 @@ def trace(matrices: Tensor) -> Tensor:
 
 
 def eigenvectors(gram: Tensor) -> Tensor:
-    """Return the eigenvectors (…, N, N) of Gram matrices, as columns, weakest first.
+    """Return the eigenvectors (…, N, N) of Gram matrices G as columns, by ascending eigenvalue λ.
 
-    Unlike `eigh`'s, their first derivative is finite at repeated eigenvalues. It is correct for
-    results that do not depend on each vector's phase.
+    Unlike that of `torch.linalg.eigh`, their first derivative is finite at repeated eigenvalues. It
+    is correct for results that do not depend on each vector's phase.
     """
     # A small ramp on the diagonal splits repeated eigenvalues, or rounding would pick the basis.
-    ramp = torch.linspace(0, 1e-4, gram.shape[-1], dtype=gram.real.dtype, device=gram.device)
+    ramp = torch.linspace(0, _TIE_BREAK, gram.shape[-1], dtype=gram.real.dtype, device=gram.device)
     gram = gram + torch.diag_embed(ramp * trace(gram).unsqueeze(-1))
     values, vectors = torch.linalg.eigh(gram.detach())
-    change = gram - gram.detach()
+    change = gram - gram.detach()  # Its value is zero, but it has the derivative of `gram`.
     if change.requires_grad:
         change.register_hook(_refuse_second_derivatives)
     elif not has_tangent(change):
         return vectors
+    # To first order, dv_j = Σ_i v_i·(v_iᴴ·dG·v_j)/(λ_j − λ_i). Here 1/gap is replaced by
+    # gap/(gap² + floor), which is zero for i = j and for repeated eigenvalues.
     gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
     floor = (torch.finfo(gaps.dtype).eps * values[..., -1:, None]).square()
     return vectors + vectors @ (vectors.mH @ change @ vectors * divide(gaps, gaps.square() + floor))
@@ -174,7 +205,8 @@ def rank_one_factors(tensor: Tensor) -> list[Tensor]:
     Returns vectors (n, Nj) whose outer product approximates the tensor. All but the last
     have unit norm. A non-negative tensor gives non-negative vectors.
     """
-    count, vectors = tensor.shape[0], []
+    count = tensor.shape[0]
+    vectors = []
     for size in tensor.shape[1:-1]:
         matrix = tensor.reshape(count, size, -1)
         vectors.append(leading_left_vector(matrix))
@@ -183,7 +215,11 @@ def rank_one_factors(tensor: Tensor) -> list[Tensor]:
 
 
 def best_rank_one(tensor: Tensor, sweeps: int = 2) -> list[Tensor]:
-    """Refine the vectors (n, Nj) of `rank_one_factors` by alternating least squares."""
+    """Return the vectors (n, Nj) of a rank-one fit to a tensor (n, N1, …, Nd).
+
+    They start as `rank_one_factors`, and are refined by `sweeps` rounds of alternating least
+    squares. All but the last have unit norm.
+    """
     vectors = rank_one_factors(tensor)
     for _ in range(sweeps):
         for axis in range(len(vectors)):
@@ -193,10 +229,11 @@ def best_rank_one(tensor: Tensor, sweeps: int = 2) -> list[Tensor]:
 
 
 def split_axes(tensor: Tensor) -> tuple[list[Tensor], Tensor]:
-    """Return the vectors (n, Nj) of a tensor's best rank-one fit, and what that leaves of it.
+    """Return the vectors (n, Nj) of a tensor's best rank-one fit, and the residual tensor − fit.
 
-    Each vector has the whole fit's norm. It is then the tensor contracted with unit vectors along
-    the other axes, so white noise keeps its variance there.
+    Each returned vector is scaled to the norm of the whole fit. It then equals the tensor
+    contracted with unit vectors along the other axes, so white noise in the tensor has the same
+    variance in it.
     """
     vectors = best_rank_one(tensor)
     return [unit(vector) * norm(vectors[-1]) for vector in vectors], tensor - outer(vectors)
@@ -205,21 +242,25 @@ def split_axes(tensor: Tensor) -> tuple[list[Tensor], Tensor]:
 def leading_left_vector(matrix: Tensor) -> Tensor:
     """Return the leading left singular vectors (n, rows) of matrices (n, rows, columns).
 
-    Squaring the Gram matrix until it has rank one is faster than `svd`, as exact, and has a
-    gradient where the other singular values repeat.
+    The Gram matrix is raised to higher and higher powers, until it has rank one. That is faster
+    than `svd` and as exact, and its gradient is finite where the other singular values repeat.
     """
     if matrix.shape[1] > matrix.shape[2]:
         right = leading_left_vector(matrix.mH)
         return unit(torch.bmm(matrix, right.unsqueeze(2)).squeeze(2))
     power = torch.bmm(matrix, matrix.mH)
-    # If the other eigenvalues sum to δ, the eighth power has the trace 1 − 8δ and the error δ⁸.
-    pure = 1 - 2 * torch.finfo(power.dtype).eps ** 0.125
+    # Scale the matrix to trace 1, and let its eigenvalues other than the largest sum to δ. Its
+    # eighth power then has a trace of about 1 − 8δ, and differs from rank one by δ⁸. A trace of at
+    # least `converged_trace` means that δ⁸ is below the rounding error.
+    converged_trace = 1 - 2 * torch.finfo(power.dtype).eps ** 0.125
     traces = trace(power)
-    for done in range(1, 17):
+    for done in range(1, _MAX_POWER_STEPS + 1):
         power = torch.linalg.matrix_power(divide(power, traces.view(-1, 1, 1)), 8)
         traces = trace(power)
-        is_tested = traces.is_cpu or done % 3 == 0  # The host must wait for a GPU's answer.
-        if is_tested and not any(0 < value < pure for value in traces.tolist()):
+        # Reading the traces makes Python wait for a GPU, so there only every third step is tested.
+        is_tested = traces.is_cpu or done % 3 == 0
+        if is_tested and not any(0 < value < converged_trace for value in traces.tolist()):
             break
+    # Each column of a rank-one matrix is a multiple of the wanted vector. Take the largest column.
     strongest = power.diagonal(0, 1, 2).real.argmax(1).view(-1, 1, 1)
     return unit(power.gather(2, strongest.expand(-1, power.shape[1], 1)).squeeze(2))

@@ -1,4 +1,9 @@
-"""The memory that this process may still take: the machine's, within the process's own limits."""
+"""The memory that this process can still allocate.
+
+It is the least of the machine's free memory, the room under the process's limit on address space
+(`ulimit -v`), and the room in each Linux control group (cgroup) that holds the process. Containers
+and a cluster's jobs are limited by control groups.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -7,17 +12,18 @@ from pathlib import Path
 
 import psutil
 
-# For each version of Linux's control groups, by the controller's name: the files of the limit and
-# of the use, and the statistic of cached files that the kernel would drop first.
+# The key is the controller's name in /proc/self/cgroup: "" in cgroup version 2, and "memory" in
+# version 1. The value names the file of the group's limit, the file of its present use, and the
+# entry of memory.stat that counts cached files which the kernel can drop to make room.
 _GROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
-_NO_LIMIT = 2**62
+_NO_LIMIT = 2**62  # cgroup version 1 writes "no limit" as a number of bytes just below 2**63.
 
 
 def available(root: Path = Path("/")) -> int:
-    """Return the bytes that are left. `root` holds the system's folders proc and sys."""
+    """Return the bytes that can be allocated. Tests set `root` to a mock of /proc and /sys."""
     process = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else -1
     under_ulimit = _NO_LIMIT if limit < 0 else limit - process.memory_info().vms
@@ -35,7 +41,10 @@ def _in_groups(root: Path) -> Iterator[int]:
 
 @cache
 def _limited_groups(root: Path) -> list[tuple[Path, int, tuple[str, str, str]]]:
-    """Return the folder, the limit and the files of each group that holds this process."""
+    """Return the folder, the limit in bytes and the `_GROUP_FILES` of each group with a limit.
+
+    The groups are those of this process and all their ancestors.
+    """
     groups = []
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():

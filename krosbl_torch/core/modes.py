@@ -1,4 +1,4 @@
-"""Helpers that depend on torch's modes: autograd and inference."""
+"""Tests of whether derivatives are being taken, and a cached property that is safe for autograd."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
@@ -16,39 +16,47 @@ def has_tangent(tensor: Tensor) -> bool:
 
 
 def is_differentiated(tensors: Iterable[Tensor]) -> bool:
-    """Tell whether work on these tensors would be followed by autograd."""
+    """Tell whether a backward-mode or forward-mode derivative is taken through any tensor."""
     recording = torch.is_grad_enabled()
     return any((recording and t.requires_grad) or has_tangent(t) for t in tensors)
 
 
 def weights(module: nn.Module) -> Iterator[Tensor]:
-    """Yield a module's parameters, also in `DataParallel`'s replicas, which list none."""
+    """Yield a module's parameters, and the plain tensor attributes of it and of its submodules.
+
+    The replicas that `DataParallel` makes hold their parameters as such plain attributes.
+    """
     yield from module.parameters()
     for part in module.modules():
         yield from (value for value in vars(part).values() if isinstance(value, Tensor))
 
 
 class lazy(Generic[Result]):
-    """A cached property, without the lock of Python 3.11's own, which makes threads take turns.
+    """A property that is computed on first use and then cached, as by `functools.cached_property`.
 
-    A value computed under `no_grad` or `inference_mode` is reused only in that mode. Otherwise
-    reading it once, say for a log, would cut it out of every later gradient.
+    It differs in two ways. It takes no lock, whereas in Python 3.11 all instances share one, which
+    blocks other threads. And a value that is computed under `no_grad` or `inference_mode` is reused
+    only in that mode. Such a value has no autograd graph, so later gradients would silently miss
+    it.
     """
 
     def __init__(self, compute: Callable[[Any], Result]) -> None:
-        self.compute, self.name, self.__doc__ = compute, compute.__name__, compute.__doc__
+        self.compute = compute
+        self.name = compute.__name__
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: type | None = None) -> Result:
         if instance is None:
             return self  # type: ignore[return-value]
-        kept, key = instance.__dict__, _key(self.name)
+        kept = instance.__dict__
+        key = _key(self.name)
         if key not in kept:
             kept[key] = self.compute(instance)
         return kept[key]
 
 
 def keep(instance: object, name: str, value: object) -> None:
-    """Give a lazy attribute a value that is already known."""
+    """Store `value` in the cache of the `lazy` property `name`, so that it is not computed."""
     vars(instance)[_key(name)] = value
 
 
@@ -58,6 +66,7 @@ def is_kept(instance: object, name: str) -> bool:
 
 
 def _key(name: str) -> str:
+    """Return the key in an instance's `__dict__` of a `lazy` property, in the present mode."""
     if torch.is_inference_mode_enabled():
         return f"{name} under inference_mode"
     return name if torch.is_grad_enabled() else f"{name} under no_grad"

@@ -1,7 +1,10 @@
-"""Full floating-point precision inside the layers, whatever the caller has chosen for theirs.
+"""A decorator that switches off torch's reduced-precision arithmetic inside the library's layers.
 
-The layers subtract nearly equal numbers, as in γ − γ²s. Autocast and TF32 keep about three decimal
-digits of a product, which leaves nothing of such a difference.
+A caller may have enabled autocast, which multiplies in 16 bits, or TF32, which rounds the inputs of
+float32 matrix products to a mantissa of 10 bits. Both keep at most about three decimal digits. The
+layers subtract nearly equal numbers, as in the posterior variance γ − γ²s of a coefficient with the
+prior variance γ, where s = φᴴΣ_y⁻¹φ for its dictionary column φ and the covariance Σ_y of the
+measurements. With three digits, such a difference would be only rounding error.
 """
 
 import threading
@@ -19,61 +22,73 @@ from krosbl_torch.core import trees
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+# Autocast is enabled separately for each of these types of device.
 _DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
-# Each of these has an attribute `fp32_precision`.
+# The attribute `fp32_precision` of each of these says whether its float32 operations may use TF32.
 _BACKENDS: tuple[Any, ...] = (
     torch.backends.cuda.matmul,
     torch.backends.cudnn.conv,  # type: ignore[attr-defined]
     torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
     torch.backends.mkldnn.conv,  # type: ignore[attr-defined]
 )
+# `_this_thread.is_inside` is True during a decorated call, so that nested calls skip the switching.
 _this_thread = threading.local()
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Switch autocast and TF32 off in `function`, and TF32 in the backward pass of its results."""
+    """Decorate `function`, so that it runs with autocast and TF32 switched off.
+
+    The caller's settings are restored when it returns. TF32 is also off during a backward pass
+    through its results. Under `torch.compile`, only autocast is switched off.
+    """
 
     @wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         for device_type in _DEVICE_TYPES:
             if torch.is_autocast_enabled(device_type):
                 with torch.autocast(device_type, enabled=False):
-                    return wrapper(*args, **kwargs)  # it may be on for other devices too
+                    # Call the wrapper again, since autocast may be on for another device type too.
+                    return wrapper(*args, **kwargs)
         if torch.compiler.is_compiling() or getattr(_this_thread, "is_inside", False):
             return function(*args, **kwargs)
-        _EXACT_PRODUCTS.acquire()
+        _TF32_OFF.acquire()
         _this_thread.is_inside = True
         try:
             result = function(*args, **kwargs)
         finally:
             _this_thread.is_inside = False
-            _EXACT_PRODUCTS.release()
+            _TF32_OFF.release()
         if torch.is_grad_enabled():
-            trees.each(_watch, result)
+            trees.each(_add_backward_hook, result)
         return result
 
     return wrapper
 
 
-class _ExactProducts:
-    """torch's settings for TF32 belong to the whole process. The first thread to acquire this
-    switches TF32 off, and the last to release it gives the caller's settings back."""
+class _TF32Switch:
+    """A reference count that keeps TF32 off for as long as any thread needs full precision.
+
+    torch's settings for TF32 are shared by all threads. The first `acquire` saves the settings and
+    switches TF32 off. The last `release` restores them.
+    """
 
     def __init__(self) -> None:
-        self.lock, self.holders = threading.RLock(), 0
-        self.of_matmul: str | None = None
-        self.of_backends: list[str] = []
+        self.lock = threading.RLock()
+        self.holders = 0  # the number of calls of `acquire` that have not been released
+        self.saved_matmul_precision: str | None = None
+        self.saved_backend_precisions: list[str] = []
 
     def acquire(self) -> None:
         with self.lock:
             self.holders += 1
             if self.holders > 1:
                 return
-            self.of_backends = [backend.fp32_precision for backend in _BACKENDS]
-            # torch has an older setting too. It cannot be read once the newer ones contradict it.
-            self.of_matmul = None
+            self.saved_backend_precisions = [backend.fp32_precision for backend in _BACKENDS]
+            # torch also has an older setting, for matrix products only. Reading it raises a
+            # RuntimeError if it contradicts `fp32_precision`, and it is then left alone.
+            self.saved_matmul_precision = None
             with suppress(RuntimeError):
-                self.of_matmul = torch.get_float32_matmul_precision()
+                self.saved_matmul_precision = torch.get_float32_matmul_precision()
                 torch.set_float32_matmul_precision("highest")
             for backend in _BACKENDS:
                 backend.fp32_precision = "ieee"
@@ -83,28 +98,30 @@ class _ExactProducts:
             self.holders -= 1
             if self.holders:
                 return
-            if self.of_matmul is not None:
-                torch.set_float32_matmul_precision(self.of_matmul)
-            for backend, setting in zip(_BACKENDS, self.of_backends, strict=True):
+            if self.saved_matmul_precision is not None:
+                torch.set_float32_matmul_precision(self.saved_matmul_precision)
+            for backend, setting in zip(_BACKENDS, self.saved_backend_precisions, strict=True):
                 backend.fp32_precision = setting
 
 
-_EXACT_PRODUCTS = _ExactProducts()
+_TF32_OFF = _TF32Switch()
 
 
-def _watch(values: Any) -> Any:
+def _add_backward_hook(values: Any) -> Any:
+    """If `values` is part of an autograd graph, switch TF32 off when its gradient is computed."""
     if isinstance(values, Tensor) and values.grad_fn is not None:
-        values.register_hook(_hold_until_backward_ends)
+        values.register_hook(_disable_tf32_until_backward_ends)
     return values
 
 
-def _hold_until_backward_ends(_: Tensor | None) -> None:
-    """Keep TF32 off from the moment that a gradient reaches our layers."""
+def _disable_tf32_until_backward_ends(_: Tensor | None) -> None:
+    """Switch TF32 off until the running backward pass ends. The gradient is left unchanged."""
 
     def at_the_end() -> None:
         release()
 
-    _EXACT_PRODUCTS.acquire()
-    # If the backward pass fails, torch drops the callback without calling it. That releases too.
-    release = weakref.finalize(at_the_end, _EXACT_PRODUCTS.release)
+    _TF32_OFF.acquire()
+    # `release` runs exactly once. Normally torch calls `at_the_end` after the backward pass. If the
+    # pass fails, torch discards that callback instead, and its garbage collection runs `release`.
+    release = weakref.finalize(at_the_end, _TF32_OFF.release)
     torch.autograd.Variable._execution_engine.queue_callback(at_the_end)

@@ -9,24 +9,31 @@ from torch import Generator, Tensor
 
 from krosbl_torch.core.errors import require_count
 
+# The uses of random numbers that must be independent under one seed. The position of a name enters
+# its seed, so the order must not change.
 STREAMS = ("train", "validation", "test", "evaluation", "design")
 
 
 def seeded(seed: int, stream: str, *position: int) -> Generator:
-    """Return a generator that is independent of those of other seeds, streams or positions."""
+    """Return a generator that is independent of those of other seeds, streams or positions.
+
+    `stream` is one of `STREAMS`. `position` numbers the draws within it, as the index of a batch
+    does.
+    """
     require_count("seed", seed, 0)
     sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), *position))
     return Generator().manual_seed(int(sequence.generate_state(1)[0]))
 
 
 def fork(generator: Generator, purpose: str) -> Generator:
-    """Return a side stream, and leave `generator` where it is.
+    """Return a new generator that is seeded by `purpose` and by the state of `generator`.
 
-    Each optional effect draws from one, so switching it on changes nothing else in a simulation.
+    `generator` is not advanced. Each optional effect of a simulation draws from its own fork, so
+    switching that effect on changes no other random number.
     """
     copy = Generator().set_state(generator.get_state())
-    place = torch.randint(2**62, (2,), generator=copy).tolist()
-    digest = hashlib.blake2b(f"{purpose} {place}".encode(), digest_size=4).digest()
+    state_sample = torch.randint(2**62, (2,), generator=copy).tolist()
+    digest = hashlib.blake2b(f"{purpose} {state_sample}".encode(), digest_size=4).digest()
     return Generator().manual_seed(int.from_bytes(digest))
 
 
@@ -43,5 +50,5 @@ def normal(generator: Generator, *shape: int, is_complex: bool = False) -> Tenso
 
 
 def exponential(generator: Generator, *shape: int) -> Tensor:
-    """Draw with mean 1 in double precision."""
+    """Draw exponentially distributed values of mean 1 in double precision."""
     return -torch.log1p(-uniform(generator, *shape))

@@ -1,7 +1,12 @@
-"""Trees: nested tuples and dataclasses of batched tensors, and picking and writing their rows.
+"""Selecting, replacing and joining the batch members of nested containers of tensors.
 
-A dataclass, or a tuple with `Extras`, names its batched fields in `_batched`. Lists of paths differ
-in length from one batch member to the next, so tensors that are joined are padded with zeros.
+A tree is a tensor, or a tuple, list or dataclass of trees, like a pytree in JAX. The first axis of
+each tensor is the batch, of size n, and a row is one member of the batch. If a class has an
+attribute `_batched`, only the fields that it names belong to the tree. A dataclass without that
+attribute is left unchanged, as are None and numbers.
+
+Tensors for different rows may differ in their other axes, for example in the number of paths. Such
+tensors are padded with zeros when they are combined.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,8 +21,11 @@ Tree = TypeVar("Tree")
 
 
 class Extras:
-    """A mixin to list before a NamedTuple base. Each name in `extras` becomes an optional keyword
-    and an attribute, which is None by default and is left out when the tuple is unpacked."""
+    """A mixin that adds optional attributes to a NamedTuple, without making the tuple longer.
+
+    List it before the NamedTuple among the base classes. Each name in `extras` becomes a keyword
+    argument and an attribute, which is None by default and is left out when the tuple is unpacked.
+    """
 
     extras: ClassVar[tuple[str, ...]] = ()
 
@@ -36,7 +44,10 @@ class Extras:
 
 
 def each(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
-    """Rebuild a tree by calling `function` on the tensors at each place in it and in `others`."""
+    """Return `tree` with each tensor t replaced by function(t, *corresponding tensors of `others`).
+
+    All trees must have the same structure. NumPy arrays count as tensors, and lists become tuples.
+    """
     first: Any = tree
     if isinstance(first, Tensor | np.ndarray):
         return function(first, *others)
@@ -50,23 +61,28 @@ def each(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
 
 
 def as_indices(rows: Tensor | slice) -> Tensor | slice:
-    """Turn a mask (n,) into indices. Each use of a mask would count its entries again, for which
-    the host must wait for a GPU."""
+    """Convert a boolean mask (n,) to indices, and return indices or a slice unchanged.
+
+    Indexing with a mask counts its entries each time, which makes Python wait for a GPU.
+    """
     is_mask = isinstance(rows, Tensor) and rows.dtype == torch.bool and rows.ndim == 1
     return rows.nonzero().flatten() if is_mask else rows  # type: ignore[union-attr]
 
 
 def take(tree: Tree, rows: Tensor | slice) -> Tree:
-    """Keep these rows of the batch."""
+    """Return the tree of the selected rows. `rows` is a mask (n,), indices or a slice."""
     rows = as_indices(rows)
     return each(lambda tensor: tensor[rows], tree)
 
 
 def put(tree: Tree, rows: Tensor, part: Tree, lead: int = 1) -> Tree:
-    """Replace the rows with these indices (m,). The axes after the first `lead` are padded."""
+    """Return a copy of `tree` whose rows with the indices `rows` (m,) are the m rows of `part`.
+
+    The axes after the first `lead` are padded with zeros to the larger of the two sizes.
+    """
 
     def write(whole: Tensor, some: Tensor) -> Tensor:
-        if whole is some and len(whole) == 1:  # what the whole batch shares
+        if whole is some and len(whole) == 1:  # This tensor is shared by all rows.
             return whole
         whole, some = padded(whole, some, lead=lead)
         return whole.index_copy(0, rows, some.expand(len(rows), *whole.shape[1:]).to(whole))
@@ -81,22 +97,28 @@ def join(parts: Iterable[Tree]) -> Tree:
 
 
 def by_key(function: Callable[[Any, Tensor | slice], Tree], keys: Tensor) -> Tree:
-    """Call function(key, rows) for the rows that share each of the keys (n,), and join in order."""
+    """Group the rows by their `keys` (n,), and call function(key, rows) once for each group.
+
+    Return the results as one tree, in the original order of the rows.
+    """
     values = sorted(set(keys.flatten().tolist()))
     if len(values) == 1:
         return function(values[0], slice(None))
     joined = join(function(key, keys == key) for key in values)
+    # `joined` is sorted by key. The second argsort inverts that permutation.
     return take(joined, keys.argsort(stable=True).argsort())
 
 
 def keep_better(
     tree: Tree, tried: Tensor, attempt: Callable[[Tensor], tuple[Tree, Tensor]], lead: int = 1
 ) -> Tree:
-    """Try an alternative model on the rows marked in `tried` (n,), and keep it where it wins.
+    """Compute an alternative for the rows marked in `tried` (n,), and use it where it is better.
 
-    attempt(rows) returns the alternative's tree for these m rows, and where (m,) it is better.
+    attempt(rows) is given the m indices of those rows. It returns their alternative tree, and a
+    mask (m,) of the rows to replace in `tree`. `lead` is as in `put`.
     """
-    if not len(rows := tried.flatten().nonzero().flatten()):
+    rows = tried.flatten().nonzero().flatten()
+    if not len(rows):
         return tree
     alternative, better = attempt(rows)
     won = better.flatten().nonzero().flatten()
@@ -104,7 +126,10 @@ def keep_better(
 
 
 def without_gradients(function: Callable[..., Tree], *given: Any) -> Tree:
-    """Call a function of many small operations in inference mode, which spares their overhead."""
+    """Return function(*given), computed in inference mode, which speeds up small operations.
+
+    The results are cloned, since autograd cannot use tensors that were made in inference mode.
+    """
     with torch.inference_mode():
         found = function(*given)
     return each(Tensor.clone, found)
@@ -116,6 +141,8 @@ def padded(*tensors: Tensor, lead: int = 1) -> list[Tensor]:
     if shapes.count(shapes[0]) == len(shapes):
         return list(tensors)
     sizes = [*map(max, zip(*shapes, strict=True))]
+    # `pad` takes the amounts (before, after) of each axis as one flat tuple, with the last axis
+    # first.
     gaps = ([(0, m - n) for m, n in zip(sizes, shape, strict=True)] for shape in shapes)
     return [
         torch.nn.functional.pad(tensor, sum(gap[::-1], ()))

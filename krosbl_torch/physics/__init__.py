@@ -1,1 +1,1 @@
-"""The link: its arrays, its measurement, its noise, and the metrics and bounds of an estimate."""
+"""The physical model: arrays, the measurement and its noise, beamforming, metrics and bounds."""

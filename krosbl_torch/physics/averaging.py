@@ -1,7 +1,10 @@
-"""Far more settings than elements, averaged into fewer settings with less noise.
+"""Compression of a measurement with far more settings than elements, to save time and memory.
 
-The pilots of any channel and any direct path lie in L + 1 of the K combinations of the settings.
-All other combinations hold only noise, and a few hundred of them measure it well enough.
+Take one entry of Y under all K settings, as a vector of length K. On a surface of L elements, its
+signal is a linear combination of the L rows of Theta (L, K) and of the all-ones vector, which a
+direct path gives. The signal therefore lies in a subspace of at most L + 1 dimensions, and the
+other dimensions hold only noise. Keeping that subspace loses nothing of the channel. A few hundred
+of the other dimensions are kept too, to estimate the noise variance.
 """
 
 from dataclasses import replace
@@ -13,39 +16,53 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics.measurement import Measurement
 
-# At least so many settings are kept, and so many for each element. The noise variance is then known
-# to about 5%, even with one antenna at each end.
-_KEPT, _KEPT_PER_ELEMENT = 512, 4
+# At least this many settings are kept. An estimate of the noise variance from N samples has the
+# relative error 1/√N, so it is good to about 5%, even with one antenna at each end.
+_MIN_SETTINGS = 512
+# At least this many settings are kept for each row of Theta. About three quarters or more of the
+# kept dimensions then hold only noise.
+_MIN_SETTINGS_PER_ELEMENT = 4
 
 
 def averaged(pilots: Measurement) -> tuple[Measurement, float]:
-    """Return the same link under fewer settings, and its noise variance over the caller's.
+    """Return an equivalent measurement with K' < K settings, and the ratio K'/K.
 
-    The pilots have no weights. Those of a moving user or a schedule cannot be averaged, and neither
-    can those whose gradient is needed, since the combinations depend on Theta.
+    The new settings and the new Y are the same linear combinations of the old ones. They are scaled
+    so that a direct path keeps its value, which multiplies the noise variance by K'/K.
+
+    `pilots.weights` must be None. The measurement is returned unchanged, with the ratio 1, if K is
+    already small, or if it has `times` or a schedule, since its settings then differ in more than
+    Theta. It is also unchanged if a gradient is needed, since the combinations depend on Theta.
     """
     entries, K = pilots.Theta.shape[1:]
-    kept = max(_KEPT, _KEPT_PER_ELEMENT * entries)
-    is_plain = pilots.times is None and pilots.schedule is None
-    if kept >= K or not is_plain or is_differentiated(pilots.inputs):
+    kept = max(_MIN_SETTINGS, _MIN_SETTINGS_PER_ELEMENT * entries)
+    only_theta_varies = pilots.times is None and pilots.schedule is None
+    if kept >= K or not only_theta_varies or is_differentiated(pilots.inputs):
         return pilots, 1.0
 
+    # In the QR factorisation of [1, Thetaᵀ], the first columns of Q (K, K) span the signal. Q is
+    # never formed: `geqrf` returns it as Householder reflectors, with R in their upper triangle.
     settings = kron.widen(pilots.Theta).mT
-    reflectors, factors = torch.geqrf(torch.cat([torch.ones_like(settings[..., :1]), settings], 2))
-    # The first combination is the sum of all settings, over ±√K.
+    ones = torch.ones_like(settings[..., :1])
+    reflectors, factors = torch.geqrf(torch.cat([ones, settings], 2))
+    # Qᴴ takes the all-ones vector to R[0, 0] = ±√K in the first entry, and zero elsewhere. The
+    # unitary DFT below spreads that entry evenly, as R[0, 0]/√K'. This scale makes the result all
+    # ones again.
     scale = kept**0.5 / reflectors[:, None, :1, :1]
 
     def project(values: Tensor) -> Tensor:
-        lead = (len(values), values.shape[1])
+        """Combine the K settings of values (n, any, K, any) into K'."""
+        leading_axes = (len(values), values.shape[1])
         householder = (
-            each.unsqueeze(1).expand(*lead, *each.shape[1:]) for each in (reflectors, factors)
+            each.unsqueeze(1).expand(*leading_axes, *each.shape[1:])
+            for each in (reflectors, factors)
         )
-        combinations = torch.ormqr(*householder, kron.widen(values), transpose=True)[:, :, :kept]
-        # The DFT spreads the first combination evenly, so that a direct path is constant again.
-        return (scale * torch.fft.fft(combinations, dim=2, norm="ortho")).to(values.dtype)
+        rotated = torch.ormqr(*householder, kron.widen(values), transpose=True)  # Qᴴ·values
+        spread = torch.fft.fft(rotated[:, :, :kept], dim=2, norm="ortho")
+        return (scale * spread).to(values.dtype)
 
-    share = kept / K
-    given = pilots.noise_var, pilots.options.most_noise
-    noise_var, most_noise = trees.each(lambda variance: share * variance, given)
+    noise_ratio = kept / K
+    variances = pilots.noise_var, pilots.options.most_noise  # Either may be None.
+    noise_var, most_noise = trees.each(lambda variance: noise_ratio * variance, variances)
     fewer = replace(pilots.projected(project), noise_var=noise_var)
-    return fewer.assuming(most_noise=most_noise), share
+    return fewer.assuming(most_noise=most_noise), noise_ratio

@@ -1,11 +1,28 @@
-"""The one measurement that every method is given: the received pilots, and their linear operator.
+"""`Measurement`: the received signal Y, with all that is known of how it was measured.
 
-Y[f, k] = W_k · (H_direct + H_bs Θ_k H_ms) · X_k + noise, on subcarrier f under setting k.
+Every estimation method takes a `Measurement`, usually in a variable named `pilots`. Its model is
 
-Unless there is a `Schedule`, all settings have the same combiner W and the same pilots X.
+    Y[f, k] = W_k · (H_direct + H_bs Θ_k H_ms) · X_k + noise
 
-Θ_k is block-diagonal, with blocks of G elements. On an ordinary surface G = 1, and the pilots are
-linear in the cascaded channel. Otherwise only the two links describe the channel.
+on subcarrier f under setting k. A setting is one configuration Θ_k of the surface (IRS). H_ms
+(L, M) is the link from the user (MS) to the surface, and H_bs (B, L) the link from the surface to
+the station (BS). H_direct (B, M) is the direct path, which bypasses the surface. All settings have
+the same combiner W (R, B) and the same pilots X (M, K_P), unless there is a `Schedule`.
+
+Θ_k is block-diagonal, with blocks of G elements. On an ordinary surface G = 1, and Y is linear in
+the cascaded channel H_msᵀ ⊙ H_bs (M·B, L). With G > 1, the two links are needed to describe the
+channel.
+
+The letters of the axes are the same in all of `physics`:
+
+- n: the members of the batch. n' is n, or 1 if all members share the tensor.
+- F: the subcarriers. F = 1 for a narrowband link, and a "band" has `frequencies`.
+- K_I: the settings that were sent. K: those in Y, which may be combinations of them.
+- L, M and B: the surface's elements, the user's antennas and the station's antennas.
+- R: the combiner's outputs. R = B without a combiner.
+- K_P: the pilot symbols under each setting.
+
+A "flat" `ChannelEstimate` has the same single batch axis n, and an axis F.
 """
 
 import math
@@ -26,93 +43,125 @@ from krosbl_torch.physics.schedule import Schedule
 from krosbl_torch.physics.settings import USER, Settings, settings_of
 from krosbl_torch.physics.wiring import Wiring
 
-_SHAREABLE = ("X", "Theta", "weights", "times", "sent", "mixing", "station")
-_KNOWN_BEAMS = 4  # The layers use so many times as many eigenbeams of a link that is known.
-_SKETCH = 16  # rows of a `sketch` for each setting
-_UNSEEN = 32  # the least number of unseen settings under which channels are compared
+# These fields of a `Measurement` have the batch axis n'.
+_SHAREABLE_FIELDS = ("X", "Theta", "weights", "times", "sent", "mixing", "station")
+# If H_bs is known, the layers use this many times their usual number of its eigenbeams (its leading
+# singular vectors). The value is empirical.
+_KNOWN_LINK_BEAMS_FACTOR = 4
+# `Measurement.sketch` has about this many times as many rows as columns. The value is empirical.
+_SKETCH_ROWS_PER_SETTING = 16
+# `Measurement.under_unseen` makes at least this many new settings. The value is empirical.
+_MIN_UNSEEN_SETTINGS = 32
 
 
 class DriftCost(NamedTuple):
-    """What the search for a drifting radio's gains has cost pilots from which they were removed."""
+    """How much information was lost by estimating a drifting radio's gains and removing them from
+    Y.
 
-    unknowns: Tensor  # (n,): the complex degrees of freedom that the gains took from each setting
-    error: Tensor  # (n,): the gains' expected squared error, as a share of the pilots' energy
-    settings: Tensor  # (n,): the number of settings that were kept
+    Such a radio multiplies each setting's Y by an unknown gain. The predicted NMSE is raised by
+    this cost.
+    """
+
+    unknowns: (
+        Tensor  # (n,): the gains' complex degrees of freedom, divided by the number of settings
+    )
+    error: Tensor  # (n,): the gains' expected squared error, as a fraction of the energy of Y
+    settings: Tensor  # (n,): the number of settings with a weight above zero
     Theta: Tensor  # (n, L, K_I): the settings as they were sent
     coherent: bool  # False if the radio recorded no phase at all
 
 
 class Options(NamedTuple):
-    """What the caller says of the link. None leaves the question to a method that can decide."""
+    """The caller's assumptions about the link, and values that one stage passes to a later one.
 
-    direct: bool | None = None
-    near_field: bool | None = None
-    drift: str | None = None  # "phase", "gain", or "phaseless" where Y holds only amplitudes
-    cosines: Sequence[Tensor] | None = None  # (n, Pj, Dj) each: the true angles, for the oracle
-    carried: Any = None  # a tracker's `Task` before its fit, and what it has `Learned` after it
-    start: Any = None  # the `ChannelEstimate` that a candidate of `auto` goes on from
-    looks_coded: bool = False  # Theta looks like a code, and the caller has not said what it holds
-    site_error: float = 0.0  # the NMSE that a site's own errors add to any estimate
-    drift_cost: DriftCost | None = None
-    station_start: Any = None  # a batched tree: where `models/paths/start.py` found the station
-    most_noise: Tensor | None = None  # (n,): the bound on the noise variance from `despreading.py`
+    If `direct` or `near_field` is None, a method that is able to decides it from the data.
+    """
+
+    direct: bool | None = None  # whether there is a direct path
+    near_field: bool | None = None  # whether the wavefronts at the surface are curved
+    # What the radio changes from one setting to the next: its "phase" or its complex "gain". The
+    # value "phaseless" means that Y holds only amplitudes.
+    drift: str | None = None
+    # The true direction cosines (n, paths, dimensions) at each array, which only the oracle uses.
+    cosines: Sequence[Tensor] | None = None
+    # A tracker's state. It is a `Task` before the fit, and a `Learned` after the fit.
+    carried: Any = None
+    start: Any = None  # the `ChannelEstimate` from which a candidate method of `auto` starts
+    # True if Theta seems to hold codes (see `codes.py`), and the caller gave no `theta_as`.
+    looks_coded: bool = False
+    site_error: float = 0.0  # the NMSE that the errors of a calibrated `Site` add to any estimate
+    drift_cost: DriftCost | None = None  # set once the drift has been removed from Y
+    station_start: Any = None  # a starting value for H_bs, as in `models/paths/start.py`
+    most_noise: Tensor | None = None  # (n,): `despreading.py`'s upper bound on the noise variance
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A flat batch of n observations. A batch axis written n' has size 1 if all members share it.
+    """A batch of n measurements. The module's docstring defines the axes.
 
-    Projections replace the K_I settings that were `sent` by K linear combinations of them:
-    Theta = sent · mixingᵀ, and Y likewise. `mixing` is large, so both are None until `unmixed` is
-    called, as a projection does where the settings have times.
+    A projection replaces the K_I settings that were `sent` by K linear combinations of them: Theta
+    = sent · mixingᵀ, and the same `mixing` is applied to Y. A moving user's channel differs between
+    the sent settings, so its model needs both tensors. Since `mixing` is large, both are None until
+    `unmixed` is called, which `projected` does if there are `times`.
     """
 
-    Y: Tensor  # (n, F, K, R, K_P), with F = 1 outside a band and R = B without a combiner
+    Y: Tensor  # (n, F, K, R, K_P)
     X: Tensor  # (n', M, K_P)
     Theta: Tensor  # (n', L·G, K): entry [l·G + g, k] is Θ_k[l, G·(l // G) + g]
-    noise_var: Tensor | None  # (n,)
+    noise_var: Tensor | None  # (n,): the variance of each entry of Y, or None if it is unknown
     arrays: Arrays
-    combiner: Tensor | None = None  # W (R, B), whitened like Y. See `noise_scale` for its rows
+    combiner: Tensor | None = None  # W (R, B), transformed so that the noise in Y is white
     frequencies: Tensor | None = None  # (F,) in Hz, in double precision
-    users: int = 1  # so many consecutive members share H_bs
-    weights: Tensor | None = None  # (n', K): inverse noise variances; Y is zero where they are
+    users: int = 1  # each group of this many consecutive members has the same H_bs
+    # (n', K): each setting's relative inverse noise variance. Where a weight is zero, the setting
+    # is left out.
+    weights: Tensor | None = None
     options: Options = Options()  # noqa: RUF009
     times: Tensor | None = None  # (n', K_I) in double precision: when each setting was sent
     sent: Tensor | None = None  # (n', L, K_I)
     mixing: Tensor | None = None  # (n', K, K_I)
     wiring: Wiring = Wiring()  # noqa: RUF009  # how the caller's settings gave Theta
     station: Tensor | None = None  # (n', F or 1, B, L): H_bs, if the caller knows it
-    # With the batch axis n'. X is then the identity, and `combiner` is None.
+    # Each setting's own pilots and combiner, with the batch axis n'. If there is a schedule, `X` is
+    # the identity and `combiner` is None.
     schedule: Schedule | None = None
-    # (): `noise_var` over the caller's, if the caller gave `noise_cov`. The combiners' rows then
-    # have unit mean energy. If this is None, they are orthonormal.
+    # A scalar that is set if the caller gave `noise_cov`: `noise_var` divided by the caller's noise
+    # variance. The combiners' rows then have unit mean energy. Otherwise they are orthonormal.
     noise_scale: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.Y)
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
+        """Return the batch members that a slice, a mask (n,) or indices select."""
         if isinstance(rows, slice) and range(len(self))[rows] == range(len(self)):
             return self
         if isinstance(rows, Tensor) and rows.dtype == torch.bool:
             rows = rows.nonzero().flatten()
             if len(rows) == len(self):
                 return self
-        own = {n: t[rows] for n, t in self._tensors().items() if n in _SHAREABLE and len(t) != 1}
+        own = {
+            name: tensor[rows]
+            for name, tensor in self._tensors().items()
+            if name in _SHAREABLE_FIELDS and len(tensor) != 1
+        }
         Y, noise_var, options = trees.take((self.Y, self.noise_var, self.options), rows)
         schedule = trees.each(lambda each: each if len(each) == 1 else each[rows], self.schedule)
         return replace(self, Y=Y, noise_var=noise_var, options=options, schedule=schedule, **own)
 
     def assuming(self, **options: Any) -> Self:
+        """Return a copy with these fields of `options` changed."""
         return replace(self, options=self.options._replace(**options))
 
     def to(self, dtype: torch.dtype) -> Self:
-        """Return the measurement in this complex precision."""
+        """Return the measurement with its complex tensors in `dtype`. The real ones are
+        unchanged."""
         real = ("noise_var", "frequencies", "weights", "times", "noise_scale")
         fields = {name: value for name, value in self._fields().items() if name not in real}
         return self._with_each(lambda tensor: tensor.to(dtype), fields)
 
     def detached(self, device: torch.device | str) -> Self:
+        """Return the measurement on `device`, detached from autograd. `options` is unchanged."""
         return self._with_each(lambda tensor: tensor.detach().to(device), self._fields())
 
     @property
@@ -133,18 +182,21 @@ class Measurement:
 
     @property
     def settings(self) -> Settings:
-        """The settings as an operator on links (n, F, E, L)."""
+        """The settings as a linear operator on links (n, F, any, L): see `settings.py`."""
         return settings_of(self.Theta.mT.unsqueeze(1), self.arrays.irs.size)
 
     @property
     def sketch(self) -> Tensor:
-        """Theta (n', rows, K), or for large blocks a few random combinations of each block's row.
+        """A matrix (n', rows, K) with the rank of Theta and about its Gram matrix ThetaᴴTheta.
 
-        Those have the rank of Theta and about its Gram matrix, which is all that tests of the
-        settings need.
+        It is Theta itself, unless the blocks are large. Then the G entries of each element are
+        replaced by fewer random combinations of them, which makes tests of the settings' rank
+        cheap.
         """
-        (_, _, K), L, G = self.Theta.shape, self.arrays.irs.size, self.group
-        if (count := math.ceil(_SKETCH * K / L)) >= G:
+        K = self.Theta.shape[2]
+        L, G = self.arrays.irs.size, self.group
+        count = math.ceil(_SKETCH_ROWS_PER_SETTING * K / L)
+        if count >= G:
             return self.Theta
         turns = torch.rand(count, G, generator=torch.Generator().manual_seed(0))
         mixing = phasor(2 * math.pi * turns).to(self.Theta) / math.sqrt(count)
@@ -152,9 +204,11 @@ class Measurement:
 
     @property
     def model_arguments(self) -> list[str]:
-        """The caller's arguments that make this link differ from three lattices, diagonal settings,
-        two unknown links and fixed pilots and combiner. Some methods and some other arguments
-        cannot take them."""
+        """The names of the caller's arguments that extend the basic model, as messages show them.
+
+        The basic model has three uniform arrays, diagonal settings, two unknown links, and the same
+        pilots and combiner for all settings. Some methods and options support only that model.
+        """
         arrays = zip(Arrays._fields, self.arrays, strict=True)
         given = [argument(name, array) for name, array in arrays if not array.is_lattice]
         others = {
@@ -174,30 +228,35 @@ class Measurement:
 
     @property
     def can_remove_direct(self) -> bool:
-        """Whether any pilots are left once those that a direct path could give are removed."""
+        """Whether Y has any dimensions left after a direct path is projected out."""
         if self.schedule is None:
             return self.Y.shape[2] > 1
         return self.schedule.size > self.schedule.direct_unknowns
 
     @property
     def all_pilots(self) -> Tensor:
-        """X (n', M, any), or each setting's X side by side, at the energy of one setting's."""
+        """X (n', M, K_P), or under a schedule all settings' X side by side (n', M, K·K_P), over √K.
+
+        The factor gives the result the mean energy of one setting's X.
+        """
         if self.schedule is None:
             return self.X
         return self.schedule.X.transpose(1, 2).flatten(2) / math.sqrt(self.Y.shape[2])
 
     @property
     def beams_factor(self) -> int:
-        """By how much to multiply the number of a link's eigenbeams that the layers use.
+        """The factor on the number of a link's eigenbeams (singular vectors) that the layers use.
 
-        Each panel has strong beams of its own. And a known link has no errors, so its weak beams
-        are worth using too.
+        It is at least the number of panels, since each panel has strong eigenbeams of its own. It
+        is larger for a known H_bs, whose weak eigenbeams have no estimation error.
         """
-        return max(len(self.arrays.irs.panels), 1 if self.station is None else _KNOWN_BEAMS)
+        return max(
+            len(self.arrays.irs.panels), 1 if self.station is None else _KNOWN_LINK_BEAMS_FACTOR
+        )
 
     @property
     def is_scalar(self) -> bool:
-        """Whether each setting gives only one number."""
+        """Whether each setting gives one scalar measurement: F = R = K_P = 1."""
         return self.Y.shape[1:].numel() == self.Y.shape[2]
 
     def forward(self, cascaded: Tensor, direct: Tensor | None = None) -> Tensor:
@@ -205,8 +264,8 @@ class Measurement:
 
         The channel's entry [m·B + b, l·G + g] is H_bs[b, l] · H_ms[G·(l // G) + g, m].
         """
-        ends = link.end_to_end(cascaded, self.Theta.unsqueeze(1), self.arrays.bs.size)
-        return self._received(ends, direct)
+        channels = link.end_to_end(cascaded, self.Theta.unsqueeze(1), self.arrays.bs.size)
+        return self._received(channels, direct)
 
     def through(self, links: Links, direct: Tensor | None = None) -> Tensor:
         """Return the noiseless Y of H_bs (n, F, B, L), H_ms (n, F, L, M) and a direct path."""
@@ -220,49 +279,57 @@ class Measurement:
         return torch.stack([links.under(Theta) for links in estimate._summands]).sum(0).to(self.Y)
 
     def compared(self, estimate: Any) -> Tensor:
-        """Return the channel of a flat `ChannelEstimate` in the form that the NMSE compares.
+        """Return the channel of a flat `ChannelEstimate` in the form on which the NMSE is computed.
 
-        With diagonal settings, that is the cascaded channel (n, F, M·B, L). With matrices, it is
-        the channel (n, F, M·B, K') under the K' settings of `under_unseen`.
+        With G = 1, that is the cascaded channel (n, F, M·B, L). With G > 1, it is the channel
+        (n, F, M·B, K') under the K' settings of `under_unseen`.
         """
         if self.group == 1:
             return estimate.cascaded
         return torch.stack([self.under_unseen(links) for links in estimate._summands]).sum(0)
 
     def under_unseen(self, links: Links) -> Tensor:
-        """Return the channel (n, F, M·B, K') of flat links under K' settings that were not sent.
+        """Return H_bs·Θ·H_ms as (n, F, M·B, K'), under K' settings Θ that were not sent.
 
-        Each is D·Θ_k·D, where the diagonal D has random phases. It is as lossless and as reciprocal
-        as Θ_k, but uncorrelated with it. The values have about the cascaded channel's energy.
+        The links are H_bs (n, F, B, L) and H_ms (n, F, L, M). Each new setting is D·Θ_k·D, for a
+        sent setting Θ_k and a diagonal D of fixed random phases. It is unitary and symmetric if Θ_k
+        is, but is uncorrelated with Θ_k. The result is scaled to about the energy of the cascaded
+        channel.
         """
-        (_, _, K), L = self.Theta.shape, self.arrays.irs.size
-        copies, generator = math.ceil(_UNSEEN / K), torch.Generator().manual_seed(0)
+        K = self.Theta.shape[2]
+        L = self.arrays.irs.size
+        copies = math.ceil(_MIN_UNSEEN_SETTINGS / K)
+        generator = torch.Generator().manual_seed(0)
         D = phasor(2 * math.pi * torch.rand(copies, K, 1, L, generator=generator)).to(links.H_bs)
         blocks = self.Theta.mT.unflatten(2, (-1, self.group, self.group))
         size = kron.norm(self.Theta.flatten(1)).view(-1, 1, 1, 1)
         station, user = (D * H[:, :, None, None] for H in (links.H_bs, links.H_ms.mT))
         user = user.unflatten(-1, (-1, self.group))
+        # c counts the copies of each setting, b the blocks, and i and j the elements of a block.
         reflected = torch.einsum("nkbij,nfckmbj->nfckmbi", blocks.to(user), user).flatten(-2)
         channels = (reflected @ station.mT).flatten(-2).flatten(2, 3).mT
         return math.sqrt(L / copies) * kron.divide(channels, size.to(channels.real))
 
     def fitted(self, estimate: Any, latest: Tensor | None = None) -> Tensor:
-        """Return the noiseless Y of a flat `ChannelEstimate`, whether its user moves or not.
+        """Return the noiseless Y that a flat `ChannelEstimate` predicts for this measurement.
 
-        latest (n', 1): the time of the estimate, if it was not made from these pilots.
+        For a moving user, each setting gets the channel at its own time. `latest` (n', 1) is the
+        time to which the estimate refers. By default that is the latest of `times`.
         """
         if self.times is None or estimate._motion is None:
             return self._received(self.reflected(estimate), estimate.direct)
         lags = self.lags if latest is None else self.times - latest
         sent = self.Theta if self.sent is None else self.sent
-        ends = estimate._motion.end_to_end(lags, sent).to(self.Y)
+        channels = estimate._motion.end_to_end(lags, sent).to(self.Y)
         if self.mixing is not None:
-            ends = (self.mixing.unsqueeze(1) @ ends.flatten(3)).unflatten(3, ends.shape[3:])
-        return self._received(ends, estimate.direct)
+            channels = (self.mixing.unsqueeze(1) @ channels.flatten(3)).unflatten(
+                3, channels.shape[3:]
+            )
+        return self._received(channels, estimate.direct)
 
     @property
     def lags(self) -> Tensor:
-        """Each setting's time (n', K_I) less the latest, and zero for one that was left out."""
+        """Each setting's time minus the latest time, (n', K_I). It is 0 for a setting left out."""
         assert self.times is not None
         lags = self.times - self.times.amax(1, keepdim=True)
         lags = lags if self.weights is None else lags * (self.weights > 0)
@@ -270,24 +337,30 @@ class Measurement:
 
     @property
     def duration(self) -> Tensor:
-        """The time (n,) from the first setting that counts to the latest."""
+        """The time (n,) from the first setting that is not left out to the latest setting."""
         return self.lags.amin(1).abs().expand(len(self))
 
-    def _received(self, ends: Tensor, direct: Tensor | None) -> Tensor:
-        ends = ends if direct is None else ends + direct.unsqueeze(2)
+    def _received(self, channels: Tensor, direct: Tensor | None) -> Tensor:
+        """Return the noiseless Y of each setting's reflected channel (n, F, K, B, M), plus
+        `direct`.
+        """
+        channels = channels if direct is None else channels + direct.unsqueeze(2)
         if self.schedule is not None:
-            return self._over_band(self.schedule).received(ends)
-        return (ends if self.combiner is None else self.combiner @ ends) @ self.X[:, None, None]
+            return self._over_band(self.schedule).received(channels)
+        return (channels if self.combiner is None else self.combiner @ channels) @ self.X[
+            :, None, None
+        ]
 
     @staticmethod
     def _over_band(schedule: Schedule) -> Schedule:
+        """Insert an axis of size 1 into a schedule, so that it broadcasts over F."""
         return trees.each(lambda tensor: tensor.unsqueeze(1), schedule)
 
     def adjoint(self, Y: Tensor) -> Tensor:
         """Apply the adjoint of `forward` to pilots (n, F, K, R, K_P): (n, F, M·B, L·G)."""
         Y = Y if self.schedule is None else self._over_band(self.schedule).adjoint(Y)
-        ends = (Y if self.combiner is None else self.combiner.mH @ Y) @ self.X[:, None, None].mH
-        return ends.transpose(2, 4).flatten(2, 3) @ self.Theta.unsqueeze(1).mH
+        channels = (Y if self.combiner is None else self.combiner.mH @ Y) @ self.X[:, None, None].mH
+        return channels.transpose(2, 4).flatten(2, 3) @ self.Theta.unsqueeze(1).mH
 
     @property
     def y(self) -> Tensor:
@@ -296,8 +369,11 @@ class Measurement:
 
     @property
     def sensing(self) -> list[Tensor]:
-        """The Kronecker factors (n', Mj, Qj) of `forward`, which take the channel [l, m, b] to
-        `y`: Thetaᵀ, Xᵀ, the combiner or I, and over a band another I."""
+        """The matrices (n', outputs, inputs) whose Kronecker product is the operator of `forward`.
+
+        They take the channel, indexed [l, m, b], to `y`. They are Thetaᵀ, Xᵀ, and the combiner or
+        the identity. Over a band, a fourth identity acts on the subcarriers.
+        """
         sizes = [self.arrays.bs.size, *self.y.shape[4:]]
         bs, *band = (torch.eye(size, device=self.X.device).to(self.X)[None] for size in sizes)
         return [
@@ -309,8 +385,11 @@ class Measurement:
 
     @property
     def surface_sensing(self) -> Tensor:
-        """The matrix (n', rows, L) through which the pilots see the user's link at the surface,
-        if the station's link is the known one, or else one plane wave at broadside."""
+        """The sensing matrix (n', rows, L) of H_ms along the surface's elements.
+
+        Its rows are those of H_bs·Θ_k for all k. A known H_bs is taken at the middle subcarrier. An
+        unknown H_bs is replaced by a row of ones, which gives Thetaᵀ for G = 1.
+        """
         if self.station is None and self.group == 1:
             return self.Theta.mT
         station = self.Theta.new_ones(1, 1, 1, self.arrays.irs.size)
@@ -319,34 +398,41 @@ class Measurement:
         return self.settings.rows(station, USER).flatten(1, 3)
 
     def bases(self, grid: Grid) -> Sequence[AnyBasis]:
-        """Return each axis's basis."""
+        """Return the bases of the IRS, the MS and the BS, and over a band that of the delays."""
         angular = Bases.of(self.arrays, grid)
         return angular if self.frequencies is None else [*angular, DelayBasis.of(self.frequencies)]
 
     def factors(self, bases: Sequence[AnyBasis]) -> list[Tensor]:
-        """Return each axis's dictionary Φ (n', Mj, Nj)."""
+        """Return the dictionary Φ_j = sensing[j]·bases[j], (n', outputs, grid points), of each
+        axis.
+        """
         sizes = [basis.size for basis in bases]
         entries = sum(m * n for m, n in zip(self.y.shape[1:], sizes, strict=True))
+        # Reserve memory for six copies of the dictionaries, at 16 bytes for each entry.
         require_memory(6 * 16 * entries * len(self), f"a grid of {sizes}", "use a coarser grid")
         return [basis.seen_through(S) for basis, S in zip(bases, self.sensing, strict=True)]
 
     def normalised(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """Group the users, and scale to unit norm.
+        """Group the users that share H_bs, and scale Y, Theta and X to unit norm for each user.
 
-        Returns Y (G, U, F, K, R, K_P), Thetaᵀ (G', U', K, entries) and Xᵀ (G', U', K_P, M), for G
-        groups. Then, as (G, U) in double precision, Y's norm and the factor that restores a
-        channel's units.
+        The batch axis is split into (groups, users), as by `grouped`. Returns:
+
+        - Y (groups, users, F, K, R, K_P);
+        - Thetaᵀ (groups', users', K, L·G), where a primed axis may have the size 1;
+        - Xᵀ (groups', users', K_P, M);
+        - the norm of Y (groups, users), in double precision;
+        - ‖Y‖/(‖Theta‖·‖X‖) (groups, users), in double precision. It converts a channel that was
+          estimated from the scaled tensors to the caller's units.
         """
         Y, norm = kron.normalised(self.grouped(self.Y), 4)
-        (Theta, first), (X, second) = (
-            kron.normalised(self.grouped(S.mT), 2) for S in (self.Theta, self.all_pilots)
-        )
-        sent = first * second
-        return Y, Theta, X, norm, norm * (sent > 0) / (sent + (sent == 0))
+        Theta, Theta_norm = kron.normalised(self.grouped(self.Theta.mT), 2)
+        X, X_norm = kron.normalised(self.grouped(self.all_pilots.mT), 2)
+        sent = Theta_norm * X_norm
+        channel_scale = norm * (sent > 0) / (sent + (sent == 0))  # It is 0 if nothing was sent.
+        return Y, Theta, X, norm, channel_scale
 
     def grouped_schedule(self) -> Schedule | None:
-        """Return the schedule with the leading axes (G', U'), and with pilots whose mean energy in
-        one setting is 1."""
+        """Return the schedule with `grouped` batch axes, and each setting's X at mean energy 1."""
         if self.schedule is None:
             return None
         X = kron.normalised(self.schedule.X, 3, self.Y.shape[2])[0]
@@ -360,8 +446,12 @@ class Measurement:
         return unit.expand(*self.Y.shape[:2], -1, -1)
 
     def flat_links(self, station: Tensor, user: Tensor) -> Links:
-        """Return H_bs (n, F, B, L) and H_ms (n, F, L, M), from H_bs (G, 1, …, B, L) and
-        H_msᵀ (G, U, …, M, L) in G groups. A known H_bs gets its own scale back."""
+        """Convert grouped links to H_bs (n, F, B, L) and H_ms (n, F, L, M).
+
+        `station` is H_bs (groups, 1, …, B, L), and `user` is H_msᵀ (groups, users, …, M, L). If
+        H_bs is known, the known one is returned, and H_ms is rescaled to keep the product of the
+        two norms.
+        """
         station = station.expand(*user.shape[:-2], -1, -1)
         H_bs, H_ms = (H.reshape(*self.Y.shape[:2], *H.shape[-2:]) for H in (station, user.mT))
         if self.station is None:
@@ -371,7 +461,7 @@ class Measurement:
         return Links(known, H_ms * factor.view(-1, 1, 1, 1).to(H_ms.real))
 
     def grouped(self, tensor: Tensor) -> Tensor:
-        """Split a batch axis n' into groups and their users."""
+        """Split a batch axis of size n into (groups, users), or one of size 1 into (1, 1)."""
         return tensor.unflatten(0, (-1, min(len(tensor), self.users)))
 
     def most_in_group(self, values: Tensor) -> Tensor:
@@ -379,7 +469,7 @@ class Measurement:
         return values.view(-1, self.users).amax(1).repeat_interleave(self.users)
 
     def each_subcarrier(self) -> Self:
-        """Return n·F narrowband observations, with a member's subcarriers in a row."""
+        """Return a batch of n·F narrowband measurements, in the order [member, subcarrier]."""
         rows = torch.arange(len(self), device=self.Y.device).repeat_interleave(self.Y.shape[1])
         repeated = replace(self, Y=self.Y[:, :0])[rows]
         station = self.station
@@ -389,7 +479,7 @@ class Measurement:
         return replace(repeated, Y=Y, frequencies=None, users=1, station=station)
 
     def with_settings(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """Apply a linear `change` of the elements, such as their gains, to settings (n', L, K)."""
+        """Apply a linear map of the elements, such as their gains, to Theta and to `sent`."""
         sent = None if self.sent is None else change(self.sent)
         return replace(self, Theta=change(self.Theta), sent=sent)
 
@@ -399,13 +489,14 @@ class Measurement:
         return weights.expand(len(self), self.Y.shape[2])
 
     def lost_settings(self) -> Tensor:
-        """Return where (n, K) a setting that counts holds only zeros, though others hold more.
+        """Return a mask (n, K) of the settings whose Y is all zero because their packet was lost.
 
-        Noise leaves no exact zeros, so that is how a logger stores a packet that never came.
+        Noise leaves no exact zeros, but a logger stores a lost packet as zeros. A setting is not
+        marked if its weight is already zero, or if the member's whole Y is zero.
         """
         observed = self.Y.any((1, 3, 4))
         lost = ~observed & observed.any(1, keepdim=True) & (self.each_weight() > 0)
-        if lost.any():  # with no noise, or with every element off, zeros can be true
+        if lost.any():  # Zeros can be a true reading if there is no noise, or every element is off.
             lost = lost & self.Theta.any(1)
             lost = lost if self.noise_var is None else lost & (self.noise_var > 0).unsqueeze(1)
         return lost
@@ -419,15 +510,20 @@ class Measurement:
         return replace(self, weights=weights if self.weights is None else weights * self.weights)
 
     def with_some_held_out(self) -> Self:
-        """Give one setting in eight a weight of zero. The last setting stays, since a moving
-        user's channel is that at its time."""
+        """Give one setting in `projections.HELD_OUT` a weight of zero, to validate a fit on it.
+
+        The first one is the third setting from the end. The last setting always stays, since a
+        moving user's estimate refers to its time.
+        """
         kept = self.each_weight() > 0
-        return self.without(
-            (kept.sum(1, keepdim=True) - kept.cumsum(1)) % projections.HELD_OUT == 2
-        )
+        later_settings = kept.sum(1, keepdim=True) - kept.cumsum(1)
+        return self.without(later_settings % projections.HELD_OUT == 2)
 
     def projected(self, project: projections.Projection) -> Self:
-        """Return the same link under linear combinations of the settings."""
+        """Replace the settings by linear combinations of them, in both Y and Theta.
+
+        The result has no `weights`, so `project` must apply any that there are.
+        """
         old = self.unmixed() if self.times is not None and self.mixing is None else self
         return replace(
             old,
@@ -438,12 +534,15 @@ class Measurement:
         )
 
     def unmixed(self) -> Self:
-        """Take the present settings as those that were `sent`, and follow how they are mixed."""
+        """Return a copy whose `sent` is the present Theta, and whose `mixing` is the identity."""
         eye = torch.eye(self.Y.shape[2], device=self.Y.device).to(self.Theta)
         return replace(self, sent=self.Theta, mixing=eye[None])
 
     def equalised(self) -> Self:
-        """Return the same link under settings of equal noise, as few as the weights allow."""
+        """Return an equivalent measurement with no `weights` and equal noise in all settings.
+
+        Each setting is scaled by the square root of its weight. Those of weight zero are dropped.
+        """
         if self.weights is None:
             return self
         if self.schedule is not None:
@@ -451,13 +550,18 @@ class Measurement:
         return self.projected(projections.equaliser(self.weights, self.options.direct is not False))
 
     def _with_weighted_schedule(self, weights: Tensor, schedule: Schedule) -> Self:
-        """Scale each setting's Y and X by the root of its weight (n', K), and drop those of weight
-        zero. A moving user's latest setting stays, since the estimate refers to its time."""
+        """Do the work of `equalised` under a schedule, by scaling each setting's Y and X.
+
+        A moving user's latest setting stays even at weight zero, since the estimate refers to its
+        time.
+        """
         is_kept = weights > 0
         if self.times is not None:
             is_kept = (
                 is_kept | torch.nn.functional.one_hot(self.times.argmax(1), weights.shape[1]).bool()
             )
+        # These are the indices of the kept settings. A member with fewer is padded with dropped
+        # ones.
         order = (~is_kept).byte().argsort(dim=1, stable=True)[:, : int(is_kept.sum(1).max())]
 
         def kept(tensor: Tensor, axis: int) -> Tensor:
@@ -476,8 +580,12 @@ class Measurement:
         )
 
     def without_direct(self) -> Self:
-        """Return the same link with no direct path, under one setting fewer. Under a schedule Y
-        keeps its shape, and loses as many dimensions as the direct path has unknowns."""
+        """Project any direct path out of Y, and set `options.direct` to False.
+
+        A direct path is the same in all settings, so K − 1 orthonormal combinations of them cancel
+        it. Under a schedule Y keeps its shape, but loses one dimension for each unknown of the
+        direct path.
+        """
         if self.schedule is not None:
             require(
                 self.can_remove_direct,
@@ -494,6 +602,7 @@ class Measurement:
         return self._tensors() | {"schedule": self.schedule}
 
     def _with_each(self, change: Callable[[Tensor], Tensor], fields: dict[str, Any]) -> Self:
+        """Return a copy with `change` applied to every tensor in these fields."""
         return replace(self, **{name: trees.each(change, tree) for name, tree in fields.items()})
 
     def _tensors(self) -> dict[str, Any]:
