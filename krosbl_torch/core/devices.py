@@ -107,8 +107,7 @@ class _FrozenWeights:
         self.copies_on: Any = cache(self._copy_to)
 
     def _copy_to(self, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
-        """Return copies of all weights. They are joined into one vector, to need only one
-        transfer."""
+        """Return copies of all weights, made in one transfer of a single joined vector."""
         with torch.inference_mode(False), torch.no_grad():
             joined = torch.cat([weight.flatten() for weight in self.originals]).to(device, dtype)
             parts = joined.split([weight.numel() for weight in self.originals])

@@ -1,8 +1,14 @@
-"""Directions that the pilots cannot tell apart, however well an estimate fits them.
+"""The error that remains because different channels give the same measurements.
 
-Two directions whose responses are parallel after the sensing matrix explain the same data. No
-residual shows such a mistake, so its probability is computed from the sensing matrix. A radio
-that drifts adds twins: other channels whose pilots differ only by a phase for each setting.
+Two directions are aliases if their array responses are parallel after the sensing matrix. Either
+one then fits Y equally well, so no residual reveals a wrong choice. Its probability is computed
+from the sensing matrix instead.
+
+If the radio multiplies each setting by an unknown phase, there is a second ambiguity. A twin of a
+channel is another channel whose Y differs only by such phases.
+
+n is the batch, and n' is n or 1. An array has Q elements along D dimensions, and the surface has L.
+K counts the rows of a sensing matrix, and N the points of a grid of directions.
 """
 
 import math
@@ -20,37 +26,53 @@ from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.bases import Basis, fine_grid
 from krosbl_torch.physics.measurement import Measurement
 
-PROBES = 32  # the directions over which the error is averaged
-MAIN_LOBE = 0.25  # responses with a larger squared overlap count as the same direction
-HIDDEN = 0.01  # settings hide a symmetry that changes less than this share of them
-GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the probes evenly
-# Other paths disturb a path as noise does. So for aliasing its SNR counts as at most this, which
-# tells responses apart up to a squared overlap of about 0.99.
-CLEAREST = 500.0
-# At an end, paths are already told apart by their directions at the surface, so they disturb each
-# other far less.
-CLEAREST_AT_AN_END = 1e4
-PATHS = 4  # a typical path has the channel's energy over this
+_TEST_DIRECTIONS = 32  # The error is averaged over this empirical number of true directions.
+# Two unit array responses a and b count as the same direction if |aᴴb|² is at least this, which
+# means that b lies within the −6 dB main lobe of a.
+MAIN_LOBE = 0.25
+# The settings cannot reveal a symmetry whose mean `change` of them is below this empirical value.
+HIDDEN = 0.01
+# The multiples of the golden ratio, modulo 1, cover the interval from 0 to 1 evenly.
+GOLDEN = (math.sqrt(5) - 1) / 2
+# Other paths disturb a path as noise does, so a path's SNR counts as at most this empirical value.
+# At this SNR, two sensed responses are told apart up to a squared coherence of about 0.99.
+_MAX_SNR_AT_SURFACE = 500.0
+# The empirical limit is higher at the user's and the station's antennas. The paths have already
+# been separated by their directions at the surface, so they disturb each other far less.
+_MAX_SNR_AT_ANTENNAS = 1e4
+_TYPICAL_PATHS = 4  # The channel's energy is assumed to be shared equally by this many paths.
+_RANK_TOLERANCE = (
+    1e-4  # A singular value counts towards the rank above this fraction of the largest.
+)
 
 
 def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
-    """Return the NMSE (n, 3) from what Theta, X and the combiner each cannot tell apart, at a
-    pooled SNR (n,) or at any."""
-    limits = CLEAREST, CLEAREST_AT_AN_END, CLEAREST_AT_AN_END
-    clear = constant(limits, pilots.Y, torch.float64).unsqueeze(1).expand(-1, len(pilots))
-    by_array = clear if snr is None else clear.minimum(snr / PATHS)
+    """Return the expected NMSE (n, 3) from aliases at the IRS, the MS and the BS.
 
-    def along(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
-        # An end that is observed whole has no aliases: its faint directions show in the forecast.
+    Their sensing matrices are Thetaᵀ, Xᵀ and the combiner. `snr` (n,) is the signal energy of the
+    whole Y over the noise variance, as from `noise.pooled_snr`. Without it, the result is the error
+    that remains at any SNR.
+    """
+    limits = _MAX_SNR_AT_SURFACE, _MAX_SNR_AT_ANTENNAS, _MAX_SNR_AT_ANTENNAS
+    max_snr = constant(limits, pilots.Y, torch.float64).unsqueeze(1).expand(-1, len(pilots))
+    path_snr = max_snr if snr is None else max_snr.minimum(snr / _TYPICAL_PATHS)  # (3, n)
+
+    def of_array(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
+        # Antennas whose sensing matrix has full column rank have no aliases. Directions that are
+        # sensed only weakly are already counted in the estimate's predicted NMSE.
         if array is pilots.arrays.bs and pilots.combiner is None and pilots.schedule is None:
             return 0 * snr
-        is_end = array is not pilots.arrays.irs
-        if is_end and (torch.linalg.matrix_rank(sensing, rtol=1e-4) == array.size).all():
+        is_antennas = array is not pilots.arrays.irs
+        if (
+            is_antennas
+            and (torch.linalg.matrix_rank(sensing, rtol=_RANK_TOLERANCE) == array.size).all()
+        ):
             return 0 * snr
         if len(array.panels) > 1:
             by_panel = sensing.split([panel.size for panel in array.panels], 2)
             errors = torch.stack([*map(partial(of_panel, snr=snr), array.panels, by_panel)])
-            # A panel counts by its share of the sensing, which a known H_bs can make zero.
+            # Weight each panel by the energy of its sensing matrix, which a known H_bs can make
+            # zero.
             energies = torch.stack([kron.energy(kron.widen(each)) for each in by_panel])
             return kron.divide((errors * energies).sum(0), energies.sum(0))
         return of_panel(array, sensing, snr)
@@ -58,46 +80,55 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
     def of_panel(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
         if len(sensing) == 1:
             return aliasing_error(array, sensing, snr)
+        # Allow 256 bytes of temporary tensors for each entry of a sensing matrix.
         size = chunk_size(256 * sensing[0].numel(), snr.device)
         parts = zip(sensing.split(size), snr.split(size), strict=True)
         return torch.cat([aliasing_error(array, *part) for part in parts])
 
     sensing = pilots.surface_sensing, *pilots.sensing[1:]
-    if pilots.schedule is not None:  # directions look alike only if they do under all settings
+    if pilots.schedule is not None:
+        # Two directions are aliases only if they are so under all settings, so stack the settings.
         sensing = sensing[0], pilots.all_pilots.mT, pilots.schedule.W.flatten(1, 2)
-    errors = torch.stack([*map(along, pilots.arrays, map(Tensor.detach, sensing), by_array)], 1)
+    detached = map(Tensor.detach, sensing)
+    errors = torch.stack([*map(of_array, pilots.arrays, detached, path_snr)], 1)
     # A known H_bs has no direction at the station that could be mistaken.
     return errors if pilots.station is None else errors * errors.new_tensor([1, 1, 0])
 
 
 @torch.no_grad()
 def aliasing_error(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
-    """Return the expected NMSE (n,) from mistaking a path of any direction for another.
+    """Return the expected NMSE (n,) from mistaking a path's direction for an alias.
 
-    sensing: (n, K, Q), with n or 1. snr (n,): the energy of a path in all the pilots over σ², in
-    the mean over its directions.
+    The mean is over the path's true direction. `sensing` is (n', K, Q). `snr` (n,) is the energy of
+    one path in the whole Y over the noise variance σ², on average over its directions.
     """
     grid = fine_grid(array, 2)
     beams = plane_waves(array, sensing)
     # Shift the grid by half a step: on it, a DFT beam is either matched or exactly orthogonal.
     offset = phasor(array.indices(sensing) @ constant([math.pi / n for n in grid], sensing.real))
     unit = kron.unit(kron.widen(sensing).flatten(1)).view(sensing.shape).to(torch.complex64)
+    # (n, N, K): the measurements that a path from each of the grid's N directions would give.
     sensed = beams.seen_through(unit * offset.to(unit)).mT
-    probes = (torch.arange(PROBES, device=sensed.device) * GOLDEN % 1 * beams.size).long()
+    # The probes are the grid indices of the directions that are tested as the true one.
+    probes = (torch.arange(_TEST_DIRECTIONS, device=sensed.device) * GOLDEN % 1 * beams.size).long()
 
-    responses = phasor(-_steps(grid, unit)[probes] @ array.indices(unit).T)
+    responses = phasor(-_grid_phase_steps(grid, unit)[probes] @ array.indices(unit).T)
+    # (probes, N): whether a direction of the grid lies outside the probe's main lobe.
     distinct = kron.abs2(beams.seen_through(responses.conj())) < MAIN_LOBE * array.size**2
-    power, directions = kron.abs2(sensed).sum(2), kron.unit(sensed)
+    power = kron.abs2(sensed).sum(2)
+    directions = kron.unit(sensed)
+    # (n, probes): each probe's largest squared coherence with a direction outside its main lobe.
     coherence = (kron.abs2(directions[:, probes].conj() @ directions.mT) * distinct).amax(2)
     gain = kron.divide(power[:, probes], power.mean(1, keepdim=True))
-    # The most coherent other direction leaves a residual of gap·σ², and so fits better with
-    # probability erfc(√gap / 2) / 2. The error is then twice the path's power.
+    # A fit with that other direction leaves the signal energy gap·σ² unexplained. Noise makes it
+    # the better fit with the probability erfc(√gap / 2) / 2. The squared error is then twice the
+    # path's power, since the true path is missed and a false one is added.
     gap = snr.unsqueeze(1) * gain * (1 - coherence).clamp_min(0)
     return (torch.special.erfc(gap.sqrt() / 2) * distinct.any(1)).mean(1)
 
 
-class _Waves(NamedTuple):
-    """Plane waves at elements that lie anywhere, with the two members of a `Basis` used here."""
+class _PlaneWaves(NamedTuple):
+    """A non-uniform array's responses on a grid, with the two members of `Basis` used here."""
 
     responses: Tensor  # (Q, N)
 
@@ -109,38 +140,51 @@ class _Waves(NamedTuple):
         return sensing @ self.responses.to(sensing)
 
 
-def plane_waves(array: Array, like: Tensor) -> Basis | _Waves:
-    """Return the plane waves of one panel, on a grid that is twice as fine as it resolves."""
+def plane_waves(array: Array, like: Tensor) -> Basis | _PlaneWaves:
+    """Return one panel's responses on a grid of two directions per element in each dimension."""
     grid = fine_grid(array, 2)
     if array.is_lattice:
         return Basis(array, grid, conjugate=True, centred=False, scale=1.0)
     places = array.indices(like).float()
-    return _Waves(phasor(-places @ _steps(grid, places).T))
+    return _PlaneWaves(phasor(-places @ _grid_phase_steps(grid, places).T))
 
 
-def _steps(grid: Sequence[int], like: Tensor) -> Tensor:
-    """Return the phase steps (N, D) of a grid's points, from −π to π."""
+def _grid_phase_steps(grid: Sequence[int], like: Tensor) -> Tensor:
+    """Return the phase (N, D) between neighbouring elements at each grid point, from −π to π."""
     cycles = Array(tuple(grid)).indices(like) / constant(grid, like.real)
     return 2 * math.pi * (cycles - cycles.round())
 
 
 def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Tensor:
-    """Return the NMSE (n,) from a channel h (n, L) to its farthest twin under settings (n', L, K).
+    """Return the largest `change` (n,) from a channel h (n, L) to a twin, under Theta (n', L, K).
 
-    Shifting all angles, reversing the surface and conjugating each leave a channel as likely. Such
-    a twin is hidden if that changes each setting only by a phase. On/off settings hide a shift,
-    settings of one bit the conjugate, and beams its reverse. A frequency offset can mimic a shift,
-    but the `mirrors` (n,) need free phases. The plain `conjugate` may be left out.
+    Four symmetries map a channel along the surface to an equally likely one: a shift of all
+    directions, a reversal of the elements, a conjugation, and the last two together. A symmetry
+    gives a twin if it changes each setting only by a phase. That holds for the shift if one element
+    is on at a time, for the conjugation under one-bit (real) settings, and for the conjugated
+    reversal under beams.
+
+    The shift always counts, since a frequency offset can supply its phases. The other three count
+    only where `mirrors` (n,) is True, which says that each setting's phase is free. The plain
+    conjugation is left out unless `conjugate` is True.
     """
+    # One linear phase across the elements stands for all shifts of the directions.
     ramp = phasor(2 * math.pi * GOLDEN * torch.ones_like(h[0].real).cumsum(0))
-    twins = [ramp.mul, lambda v: v.flip(-1), lambda v: v.flip(-1).conj(), torch.conj]
-    errors = torch.stack(
-        [change(twin, h) * (change(twin, Theta.mT).mean(1) < HIDDEN) for twin in twins]
-    )
-    return errors[0].maximum(mirrors * errors[1 : 3 + conjugate].amax(0))
+    # The shift, the reversal, the conjugated reversal and the conjugation, in this order.
+    symmetries = [ramp.mul, lambda v: v.flip(-1), lambda v: v.flip(-1).conj(), torch.conj]
+    by_symmetry = []
+    for symmetry in symmetries:
+        is_hidden = change(symmetry, Theta.mT).mean(1) < HIDDEN
+        by_symmetry.append(change(symmetry, h) * is_hidden)
+    errors = torch.stack(by_symmetry)
+    of_mirrors = errors[1:4] if conjugate else errors[1:3]
+    return errors[0].maximum(mirrors * of_mirrors.amax(0))
 
 
 def change(symmetry: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
-    """Return the share (...) of vectors (..., L) that a symmetry alters by more than a phase."""
+    """Return 1 − |vᴴ·symmetry(v)|², (...), for each of the vectors (..., L) scaled to a unit v.
+
+    It is 0 if the symmetry only multiplies the vector by a phase, and for a vector of zeros.
+    """
     vectors = kron.unit(kron.widen(vectors))
     return kron.energy(vectors, 1) - kron.abs2((vectors.conj() * symmetry(vectors)).sum(-1))

@@ -1,4 +1,7 @@
-"""From a caller's arguments to a checked `Measurement`."""
+"""Checking the arguments of `estimate_channel`, and converting them to a `Measurement`.
+
+`measurement.py` defines the letters of the axes. "..." stands for a caller's batch axes.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -28,14 +31,16 @@ from krosbl_torch.physics.measurement import Measurement, Options
 from krosbl_torch.physics.schedule import PER_SETTING, PER_SETTING_ARGUMENTS
 from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
-SCALES = ("amplitude", "power", "db")  # in which a reading with no phase can be given
-DRIFTS = ("phase", "gain")
-PHASELESS = "phaseless"  # the drift of pilots whose phase was never recorded
-# The most of each axis. They lie well above real use, and a call beyond them would not end.
+SCALES = ("amplitude", "power", "db")  # the values of `y_as`, for a Y that has no phase
+DRIFTS = ("phase", "gain")  # the values of `drift`
+PHASELESS = "phaseless"  # the value of `Options.drift` if `y_as` is given
+# These are the largest sizes of the axes that are accepted. They lie well above real use, and a
+# larger call would not finish in any useful time.
 LIMITS = {"L": 2**17, "M": 2**12, "B": 2**13, "R": 2**13, "K_I": 2**17, "K_P": 2**16, "F": 2**17}
 LIMITS["G"] = LIMITS["L"]
 
 _NOT_DIAGONAL = ("mutual_coupling", 'theta_as="matrices"')
+# For each option, these are the `Measurement.model_arguments` with which it cannot be combined.
 _RULED_OUT_BY = {
     "drift": (
         *_NOT_DIAGONAL,
@@ -52,7 +57,8 @@ _RULED_OUT_BY = {
     **dict.fromkeys(PER_SETTING_ARGUMENTS, _NOT_DIAGONAL),
 }
 
-_FOR_EACH_SETTING = {
+# A caller who seems to have given one of these arguments for each setting gets this advice.
+_PER_SETTING_REMEDIES = {
     "X": 'For pilots that change with the setting, pass x_as="per_setting"',
     "noise_var": "For a variance for each setting, pass weights=1/noise_var in its place",
 }
@@ -86,10 +92,17 @@ def check_pilots(
     combiner_as: str | None = None,
     noise_cov: Any = None,
 ) -> tuple[Measurement, torch.Size, torch.dtype]:
-    """Check a caller's arguments. Return them flat, with their batch shape and working dtype."""
+    """Check a caller's arguments. Return a `Measurement`, the batch shape and a dtype.
+
+    The measurement has the caller's batch axes flattened to one. The dtype is the complex type in
+    which to compute. `shapes` holds `irs_shape`, `ms_shape` and `bs_shape`. All other arguments are
+    those of `estimate_channel`.
+    """
     Y = as_tensor("Y", Y)
     X, Theta = as_tensor("X", X, Y.device), as_tensor("Theta", Theta, Y.device)
     dtype = working_dtype(Y, is_complex=True)
+
+    # Find the axes that each argument must have, and check that their sizes agree.
     Y_axes = ["F"] * (frequencies is not None) + ["K_I", "B" if combiner is None else "R", "K_P"]
     if theta_as is not None:
         require_choice("theta_as", theta_as, (*codes.READINGS, MATRICES))
@@ -103,7 +116,8 @@ def check_pilots(
         _require_layout(name, tensor, axes, Y.device)
     require_finite("X", X, len(X_axes))
     require_finite("Theta", Theta, len(Theta_axes))
-    (K_I, B, K_P), (M, columns) = Y.shape[-3:], X.shape[-2:]
+    K_I, B, K_P = Y.shape[-3:]  # With a combiner this B is really R, and is corrected below.
+    M, columns = X.shape[-2:]
     L, settings = Theta.shape[-len(Theta_axes)], Theta.shape[-1]
     Y_has = f"but Y (..., {', '.join(Y_axes)}) has"
     require(columns == K_P, f"X (..., M, K_P) has K_P = {columns}, {Y_has} {K_P}")
@@ -119,6 +133,7 @@ def check_pilots(
             )
     wiring = _check_wiring(Theta, theta_as, mutual_coupling)
 
+    # Broadcast the batch axes of all arguments.
     batches = {name: tensor.shape[: -len(axes)] for name, (tensor, axes) in layouts.items()}
     if noise_var is not None:
         noise_var = as_noise_var(noise_var, Y.device)
@@ -136,7 +151,9 @@ def check_pilots(
     if theta_as is None:
         _warn_of_matrices(Theta, batches)
     batch = common_batch(batches)
-    Y = _readings(Y, weights, y_as, len(Y_axes))
+
+    # Convert Y and Theta to amplitudes and reflection coefficients, and whiten a fixed combiner.
+    Y = _check_y_values(Y, weights, y_as, len(Y_axes))
     if theta_as not in (None, MATRICES):
         Theta = codes.decode(Theta, str(theta_as))
     Theta = _flat_or_shared(Theta, batch, len(Theta_axes))
@@ -146,13 +163,16 @@ def check_pilots(
         require(Y.shape[-4] == F, f"frequencies has F = {F}, {Y_has} {Y.shape[-4]}")
     combiners = None
     if combiner_as is not None:
-        combiners, combiner = layouts["combiner"][0], None
+        combiners = layouts["combiner"][0]
+        combiner = None
         require_finite("combiner", combiners, 3)
-        R, outputs, B = combiners.shape[-2], B, combiners.shape[-1]
+        outputs = Y.shape[-2]
+        R, B = combiners.shape[-2:]
         require(outputs == R, f"combiner (..., K_I, R, B) has R = {R}, {Y_has} {outputs}")
     if combiner is not None:
         combiner = _check_combiner(combiner, Y.device)
-        R, outputs, B = len(combiner), B, combiner.shape[1]
+        outputs = Y.shape[-2]
+        R, B = combiner.shape
         require(outputs == R, f"combiner (R, B) has R = {R}, {Y_has} {outputs}")
         Y, combiner = projections.whiten(Y.to(dtype), combiner)
     if H_bs is not None:
@@ -160,6 +180,8 @@ def check_pilots(
             H_bs.shape[-2:] == (B, L),
             f"H_bs (..., B, L) is {tuple(H_bs.shape[-2:])}, but the pilots have (B, L) = {(B, L)}",
         )
+
+    # Check the options, and assemble the measurement.
     shared_link = _check_switch("shared_link", shared_link)
     require(batch or not shared_link, "shared_link needs a batch axis that counts the users")
     Y = flatten_batch(Y, batch, len(Y_axes))
@@ -185,7 +207,7 @@ def check_pilots(
         Arrays.matching((L, M, B), shapes, spacing),
         combiner=combiner,
         frequencies=frequencies,
-        # Users who share a link that is known have nothing to tell each other.
+        # If H_bs is known, estimating the users together gains nothing.
         users=max(batch[-1], 1) if shared_link and H_bs is None else 1,
         weights=None if weights is None else _flat_or_shared(weights, batch, 1),
         options=options,
@@ -196,25 +218,28 @@ def check_pilots(
     if x_as is not None or combiners is not None:
         each_X = None if x_as is None else _flat_or_shared(X, batch, 3).to(dtype)
         each_W = None if combiners is None else _flat_or_shared(combiners, batch, 3)
-        pilots = _scheduled(replace(pilots, Y=pilots.Y.to(dtype)), each_X, each_W)
+        pilots = _with_schedule(replace(pilots, Y=pilots.Y.to(dtype)), each_X, each_W)
     if noise_cov is not None:
         pilots = whitened(pilots, check_noise_cov(noise_cov, B, Y.device), dtype)
     return _without_conflicts(pilots), batch, dtype
 
 
-LINK = options_of(check_pilots)  # the keywords that describe a link
+LINK = options_of(check_pilots)  # the names of the keyword arguments that describe a link
 
 
 def _is_per_setting(name: str, value: str | None) -> bool:
+    """Check `x_as` or `combiner_as`, which is None or "per_setting", and tell if it is given."""
     if value is not None:
         require_choice(name, value, (PER_SETTING,))
     return value is not None
 
 
-def _scheduled(pilots: Measurement, X: Tensor | None, W: Tensor | None) -> Measurement:
-    """Give pilots each setting's X (n', K, M, K_P) or W (n', K, R, B), or both.
+def _with_schedule(pilots: Measurement, X: Tensor | None, W: Tensor | None) -> Measurement:
+    """Add each setting's pilots X (n', K, M, K_P) or combiner W (n', K, R, B) to a measurement.
 
-    What changes only by a unitary matrix is undone, which leaves the faster fixed form.
+    If the pilots of all settings differ only by unitary matrices, those matrices are applied to Y
+    instead, and one fixed X remains. The same is done for the combiners. A `Schedule`, which is
+    slower, is made only if X or W still varies.
     """
     if W is not None:
         Y, W = schedule.whitened(pilots.Y, W.unsqueeze(1))
@@ -229,7 +254,8 @@ def _scheduled(pilots: Measurement, X: Tensor | None, W: Tensor | None) -> Measu
 
     given = zip(PER_SETTING_ARGUMENTS, (X, W), strict=True)
     arguments = tuple(name for name, matrices in given if matrices is not None)
-    K, (_, M, B) = pilots.Y.shape[2], (array.size for array in pilots.arrays)
+    K = pilots.Y.shape[2]
+    M, B = pilots.arrays.ms.size, pilots.arrays.bs.size
     if X is None:
         X = pilots.X.to(pilots.Y).unsqueeze(1).expand(-1, K, -1, -1)
     if W is None:
@@ -252,7 +278,7 @@ def _check_wiring(Theta: Tensor, theta_as: str | None, mutual_coupling: Any) -> 
 
 
 def _warn_of_matrices(Theta: Tensor, batches: Mapping[str, torch.Size]) -> None:
-    """Warn if Theta has the shape of matrices, whose rows would pass for a batch of surfaces."""
+    """Warn if Theta looks like blocks (L, G, K_I), whose first axis would be read as a batch."""
     if Theta.ndim < 3 or min(Theta.shape[-3:-1]) == 1:
         return
     L, G = Theta.shape[-3:-1]
@@ -268,12 +294,14 @@ def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
     """Return a caller's H_bs as (..., F or 1, B, L)."""
     H_bs = as_tensor("H_bs", H_bs, Y.device)
     _require_layout("H_bs", H_bs, ("B", "L"), Y.device)
+    # H_bs has an axis F only if it has as many axes before (B, L) as Y has before (K_I, R, K_P).
     if has_band and H_bs.ndim == Y.ndim - 1:
         require(
             H_bs.shape[-3] in (1, Y.shape[-4]),
             f"H_bs (..., F, B, L) has F = {H_bs.shape[-3]}, but Y has {Y.shape[-4]}",
         )
     else:
+        # Warn if the last batch axis of H_bs has the size F, and that of Y has another size.
         if has_band and H_bs.shape[-3:-2] == Y.shape[-4:-3] != Y.shape[-5:-4] and Y.shape[-4] > 1:
             warn(
                 f"H_bs {tuple(H_bs.shape)} is read as a batch of {Y.shape[-4]} links. If that axis "
@@ -289,10 +317,10 @@ def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
 
 
 def _without_conflicts(pilots: Measurement) -> Measurement:
-    """Refuse the options that this kind of surface cannot be combined with.
+    """Refuse options that `_RULED_OUT_BY` forbids for this link, and return the measurement.
 
-    If it cannot be combined with `near_field=True`, that option is set to False, so that no method
-    tries curved wavefronts by itself.
+    If the link rules out `near_field=True`, that option is set to False, so that no method tries
+    curved wavefronts by itself.
     """
     is_asked = {
         "drift": pilots.options.drift is not None,
@@ -316,9 +344,10 @@ def conflicts(pilots: Measurement, option: str) -> list[str]:
 
 
 def _flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
-    """Flatten the batch axes, to size 1 if all members are one array.
+    """Flatten all but the last `axes` axes to the batch axis n', of size 1 if all members share it.
 
-    The members of an expanded tensor each have a gradient of their own, so those stay apart.
+    If the caller expanded the tensor along a batch axis and needs its gradient, the axis keeps the
+    size n, since each member then has a gradient of its own.
     """
     flat = flatten_batch(tensor, batch, axes)
     apart = tensor.shape[:-axes].numel() > 1 and is_differentiated([tensor])
@@ -336,6 +365,7 @@ def check_frequencies(frequencies: Any, device: torch.device) -> Tensor:
     require_finite("frequencies", frequencies, 1)
     frequencies = frequencies.detach().to(device, torch.float64)
     low, high = frequencies.aminmax()
+    # A band is taken to span less than a factor of 4. Offsets and indices start near zero.
     require(
         low > high / 4 > 0,
         f"frequencies run from {low:g} to {high:g}, like offsets or indices: give them in Hz "
@@ -346,6 +376,7 @@ def check_frequencies(frequencies: Any, device: torch.device) -> Tensor:
 
 
 def _require_layout(name: str, tensor: Tensor, axes: Sequence[str], device: torch.device) -> None:
+    """Check that a tensor ends in the named `axes`, with sizes within `LIMITS`, and its device."""
     require(
         tensor.ndim >= len(axes) and min(tensor.shape[-len(axes) :]) > 0,
         f"{name} must be (..., {', '.join(axes)}), but has shape {tuple(tensor.shape)}",
@@ -373,6 +404,7 @@ def _check_combiner(combiner: Any, device: torch.device) -> Tensor:
 
 
 def _check_switch(name: str, value: Any) -> bool | None:
+    """Return an option as True, False or None. It may also be 0 or 1, or a scalar array."""
     plain = value.item() if getattr(value, "shape", None) == () else value
     require(
         plain is None or (isinstance(plain, int) and plain in (0, 1)),
@@ -382,8 +414,8 @@ def _check_switch(name: str, value: Any) -> bool | None:
 
 
 def _require_one_for_all_settings(batches: Mapping[str, torch.Size], K_I: int) -> None:
-    """Refuse an X or a noise variance for each setting, which would pass for a batch."""
-    for name, remedy in _FOR_EACH_SETTING.items():
+    """Refuse an X or a noise variance with an axis of size K_I that would be read as a batch."""
+    for name, remedy in _PER_SETTING_REMEDIES.items():
         sizes = zip_longest(batches.get(name, ())[::-1], batches["Y"][::-1])
         require(
             K_I == 1 or not any(own == K_I != theirs for own, theirs in sizes),
@@ -400,14 +432,18 @@ def _check_by_setting(name: str, values: Any, K_I: int, device: torch.device) ->
         f"{name} must be real and (..., K_I) with K_I = {K_I}, but has shape "
         f"{tuple(values.shape)} and holds {values.dtype}",
     )
-    require_finite(name, values := values.to(device, torch.float64), 1)
+    values = values.to(device, torch.float64)
+    require_finite(name, values, 1)
     return values
 
 
 def _check_times(given: Tensor, K_I: int, device: torch.device) -> Tensor:
     times = _check_by_setting("times", given, K_I, device).detach()
     if given.is_floating_point() and given.itemsize < 8:
-        rounding, span = torch.finfo(given.dtype).eps * times.abs().amax(-1), times.std(-1, False)
+        # The rounding error must be below a tenth of the times' standard deviation, or below 1 if
+        # all times are equal.
+        rounding = torch.finfo(given.dtype).eps * times.abs().amax(-1)
+        span = times.std(-1, False)
         require(
             (rounding < (span / 10).where(span > 0, 1)).all(),
             f"times this large are rounded too coarsely in {given.dtype}: keep them in double "
@@ -427,9 +463,12 @@ def _check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:
     return weights
 
 
-def _readings(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: int) -> Tensor:
-    """Return Y, whose last `axes` axes are one channel's, with amplitudes in place of `y_as` and
-    zeros where the weights (..., K_I) are."""
+def _check_y_values(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: int) -> Tensor:
+    """Check the values of Y, whose last `axes` axes belong to one batch member, and return it.
+
+    Powers and decibels, as `y_as` declares them, are converted to amplitudes. Settings whose weight
+    (..., K_I) is zero are set to zero, so they may hold NaN.
+    """
     require_eager()
     if y_as is not None:
         require_choice("y_as", y_as, SCALES)
@@ -461,15 +500,15 @@ def _check_drift(drift: str | None, y_as: str | None, shape: torch.Size) -> str 
     """Return the drift of `Options`, for one channel's Y of shape ([F,] K_I, R, K_P)."""
     if drift is not None:
         require_choice("drift", drift, DRIFTS)
-    each = shape.numel() // shape[-3]
+    per_setting = shape.numel() // shape[-3]
     require(
-        drift != "gain" or each > 1,
+        drift != "gain" or per_setting > 1,
         'drift="gain" would explain any pilots that have one number for each setting: use more '
         'antennas or subcarriers, or drift="phase"',
     )
     require(
-        y_as is None or each == 1,
-        f"y_as needs one reading for each setting, as Y (..., K_I, 1, 1), but there are {each}: "
-        "make further antennas or subcarriers a batch axis",
+        y_as is None or per_setting == 1,
+        f"y_as needs one reading for each setting, as Y (..., K_I, 1, 1), but there are "
+        f"{per_setting}: make further antennas or subcarriers a batch axis",
     )
     return drift if y_as is None else PHASELESS

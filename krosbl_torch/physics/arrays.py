@@ -1,4 +1,11 @@
-"""Uniform linear and planar arrays. `layouts.py` extends them to elements anywhere."""
+"""Uniform linear and planar arrays, which are called lattices. `layouts.py` has the other kinds.
+
+An array has Q elements along D dimensions. A direction is given by its D direction cosines u, which
+are the cosines of its angles to the array's axes. A plane wave from that direction has the phase
+step 2π·spacing·u between neighbouring elements, with the spacing in wavelengths.
+
+The three arrays of a link are the surface (IRS), the user's antennas (MS) and the station's (BS).
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,8 +20,11 @@ from krosbl_torch.core.devices import constant
 from krosbl_torch.core.errors import brief, require, require_count, require_range
 
 Shape = int | Sequence[int]
-SIGNS = (1, -1, 1)  # of the three arrays' cosines: the MS transmits, so its response is conjugated
+# These multiply the cosines of the IRS, the MS and the BS. The MS transmits, so its response enters
+# the channel conjugated, which is the same as negating its cosines.
+SIGNS = (1, -1, 1)
 Spacing = float | Sequence[float | Sequence[float]]  # for all arrays, or for the IRS, MS and BS
+_MIN_SPACING = 1e-3  # A spacing of fewer wavelengths than this is refused as a mistake.
 
 
 def one_or_each(value: Any, count: int) -> list[Any]:
@@ -23,7 +33,7 @@ def one_or_each(value: Any, count: int) -> list[Any]:
 
 
 def as_shape(name: str, shape: Any) -> tuple[int, ...]:
-    """Read a size, or rows and columns."""
+    """Check a size or (rows, columns), and return it as a tuple. Messages call it `name`."""
     sizes = one_or_each(shape, 1)
     require(len(sizes) in (1, 2), f"{name} must be a size or (rows, columns), not {brief(shape)}")
     for size in sizes:
@@ -38,7 +48,7 @@ class Array:
     shape: tuple[int, ...]
     spacing: float | tuple[float, ...] = 0.5  # in wavelengths; or (between rows, between columns)
 
-    is_lattice: ClassVar[bool] = True  # so that sums over the elements are FFTs
+    is_lattice: ClassVar[bool] = True  # True for uniform spacing, which allows FFTs.
 
     @property
     def size(self) -> int:
@@ -46,7 +56,7 @@ class Array:
 
     @property
     def panels(self) -> tuple["Array", ...]:
-        """The parts that each have directions of their own."""
+        """The separate panels of the array. Only `layouts.Panels` has more than one."""
         return (self,)
 
     @property
@@ -71,7 +81,10 @@ class Array:
         return torch.cartesian_prod(*ranges).view(self.size, -1)
 
     def response(self, cosines: Tensor) -> Tensor:
-        """Return √Q·a(u), (..., Q, P), for P directions with cosines (..., P, D)."""
+        """Return exp(j·Σ_d index_d·step_d), (..., Q, P), for P directions with cosines (..., P, D).
+
+        That is √Q times the paper's unit-norm steering vector a(u).
+        """
         return phasor(self.phase_steps(cosines) * self.indices(cosines) @ cosines.mT)
 
     def cosines(self, steps: Tensor) -> Tensor:
@@ -80,7 +93,7 @@ class Array:
 
 
 class Arrays(NamedTuple):
-    """The link's three arrays, in the order of the sparse problem's axes."""
+    """The link's three arrays, in the order of the axes of the sparse coefficient tensor."""
 
     irs: Array
     ms: Array
@@ -88,9 +101,9 @@ class Arrays(NamedTuple):
 
     @staticmethod
     def of(irs: Any, ms: Any, bs: Any, spacing: Any = 0.5) -> "Arrays":
-        """Check shapes, and a spacing for all three arrays or one for each.
+        """Return the arrays of a caller's shapes, with one spacing for all three or one for each.
 
-        An `Array` may stand in the place of a shape, and is then taken as it is.
+        An `Array` may be given in place of a shape, and is then used unchanged.
         """
 
         def array(name: str, given: Any, own_spacing: Any) -> Array:
@@ -102,7 +115,10 @@ class Arrays(NamedTuple):
 
     @staticmethod
     def matching(sizes: Sequence[int], shapes: Sequence[Any], spacing: Any) -> "Arrays":
-        """Describe data with `sizes` L, M and B. Arrays whose shape is None are linear."""
+        """Return the arrays as `of` does, and check them against the data's `sizes` (L, M, B).
+
+        An array whose shape is None is linear.
+        """
         given = [n if shape is None else shape for n, shape in zip(sizes, shapes, strict=True)]
         arrays = Arrays.of(given[0], given[1], given[2], spacing)
         for name, array, size in zip(arrays._fields, arrays, sizes, strict=True):
@@ -115,11 +131,17 @@ class Arrays(NamedTuple):
 
     def responses(self, cosines: Sequence[Tensor]) -> list[Tensor]:
         """Return each array's response (..., Q, P) to its cosines (..., P, D)."""
-        return [a.response(s * c) for a, s, c in zip(self, SIGNS, cosines, strict=True)]
+        return [
+            array.response(sign * own)
+            for array, sign, own in zip(self, SIGNS, cosines, strict=True)
+        ]
 
 
 def argument(name: str, array: Array) -> str:
-    """Return the argument that gave the array `name`, if that is not a lattice."""
+    """Return the name of the caller's argument that describes an array which is no lattice.
+
+    `name` is "irs", "ms" or "bs".
+    """
     return f"{name}_panels" if len(array.panels) > 1 else f"{name}_positions"
 
 
@@ -135,7 +157,7 @@ def each_spacing(spacing: Any) -> list[Any]:
 
 
 def lattice(name: str, shape: tuple[int, ...], spacing: Any) -> Array:
-    """Check that a spacing suits the shape that the argument `name` gave."""
+    """Return the uniform array of a shape and a checked spacing. Messages call the shape `name`."""
     values = one_or_each(spacing, 1)
     require(
         len(values) in (1, len(shape)),
@@ -143,7 +165,7 @@ def lattice(name: str, shape: tuple[int, ...], spacing: Any) -> Array:
         "for a shape of (rows, columns)",
     )
     for value in values:
-        require_range("spacing", value, 1e-3)
+        require_range("spacing", value, _MIN_SPACING)
     return Array(shape, tuple(map(float, values)) if len(set(values)) > 1 else float(values[0]))
 
 

@@ -1,8 +1,10 @@
-"""Angular bases A1, A2, A3. Each is a DFT, so it is applied by FFT and never stored.
+"""The paper's angular bases A1, A2 and A3, and a basis of delays for a band of subcarriers.
 
-The grid covers every phase step between elements. At half-wavelength spacing that is the
-cosines 2n/N − 1; at any other spacing it still holds every direction that can occur.
-Over a band, a basis of delays joins them.
+A basis A (Q, N) holds the responses of an array of Q elements to a grid of N directions. It is a
+DFT matrix, so it is applied by FFT and never stored.
+
+The grid covers all phase steps between neighbouring elements evenly. At half-wavelength spacing,
+those are the cosines 2n/N − 1. At any other spacing, the grid still covers every direction.
 """
 
 import math
@@ -19,15 +21,22 @@ from krosbl_torch.physics.arrays import Array, Arrays, Shape, as_shape, one_or_e
 
 Grid = int | str | Sequence[Shape]
 
-PAPER_GRID = 18
-OVERSAMPLING = 4  # grid points per element of a "fine" grid
-DELAY_OVERSAMPLING = 2  # grid points per delay that a band resolves
-SPARSEST_COMB = 4  # the subcarriers' spacing counts as at least 1/this of their mean spacing
+PAPER_GRID = 18  # The paper's simulations use this many grid points for each array.
+OVERSAMPLING = 4  # A "fine" grid has this empirical number of points for each element.
+DELAY_OVERSAMPLING = 2  # The grid has this empirical number of points for each resolvable delay.
+# The smallest gap between subcarriers sets the range of delays, and so the size of their grid. To
+# limit that size, the gap counts as at least the mean gap divided by this.
+_MAX_GAP_RATIO = 4
 
 
 @dataclass(frozen=True)
 class Basis:
-    """A[q, n] = scale · exp(±j q·ω_n), with ω_n = 2πn/N, minus π if `centred`; − if `conjugate`."""
+    """The matrix A[q, n] = scale·exp(±j·q·ω_n) of element q and grid point n.
+
+    The sign is − if `conjugate`, and otherwise +. The phase step is ω_n = 2πn/N, or 2πn/N − π if
+    `centred`. For a planar array, `grid` has the number of points along each dimension, and A is
+    the Kronecker product of two such matrices.
+    """
 
     array: Array
     grid: tuple[int, ...]
@@ -42,13 +51,16 @@ class Basis:
 
     @property
     def column_energy(self) -> float:
+        """The squared norm of each column."""
         return self.scale**2 * self.array.size
 
     def seen_through(self, sensing: Tensor) -> Tensor:
         """Return sensing·A, (..., K, N), for sensing (..., K, Q)."""
-        values = (sensing * self._taper(sensing)).unflatten(-1, self.array.shape)
+        values = (sensing * self._element_factors(sensing)).unflatten(-1, self.array.shape)
         for dim, size in enumerate(self.grid, -len(self.grid)):
-            if values.shape[dim] > size:  # entries a whole period apart share their DFT's terms
+            if values.shape[dim] > size:
+                # The grid has fewer points than the array has elements. Elements that are `size`
+                # apart then have the same DFT factors, so they are summed before the DFT.
                 values = pad(values.movedim(dim, -1), (0, -values.shape[dim] % size))
                 values = values.unflatten(-1, (-1, size)).sum(-2).movedim(-1, dim)
         return self._dft(values).flatten(-len(self.grid))
@@ -59,18 +71,20 @@ class Basis:
         for dim, size in enumerate(self.array.shape, -len(self.grid)):
             elements = torch.arange(size, device=values.device)
             values = values.index_select(dim, elements % values.shape[dim])
-        return (values.flatten(-len(self.grid)) * self._taper(values)).mT
+        return (values.flatten(-len(self.grid)) * self._element_factors(values)).mT
 
     def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         """Return (A·left)ᴴ(A·right), for coefficients (..., N, R). `right` defaults to `left`."""
-        if self.size**2 <= 8 * self.array.size:  # AᴴA is then cheaper than the long products
+        # For a grid that is small beside the array, forming AᴴA (N, N) is cheaper than forming
+        # A·left (Q, R). The factor 8 is empirical.
+        if self.size**2 <= 8 * self.array.size:
             A = written_out([self], left)[0][0]
             return left.mH @ ((A.mH @ A) @ (left if right is None else right))
         in_elements = self @ left
         return in_elements.mH @ (in_elements if right is None else self @ right)
 
-    def _taper(self, like: Tensor) -> Tensor | float:
-        """Return each element's factor (Q,): the scale, with the signs that centre the grid."""
+    def _element_factors(self, like: Tensor) -> Tensor | float:
+        """Return each element's factor (Q,): `scale`, times exp(±jπq) = (−1)^q if `centred`."""
         return self.scale * (1 - 2 * (self.array.indices(like).sum(1) % 2) if self.centred else 1)
 
     def _dft(self, values: Tensor) -> Tensor:
@@ -82,7 +96,10 @@ class Basis:
 
 @dataclass(frozen=True)
 class DelayBasis:
-    """A[f, n] = exp(−2πj·(f − f_c)·τ_n)/√F, for subcarriers at any spacing."""
+    """The matrix A[f, n] = exp(−2πj·(f − f_c)·τ_n)/√F of the frequency f and the delay τ_n.
+
+    The F subcarriers may have any spacing, and f_c is their mean. The methods are those of `Basis`.
+    """
 
     matrix: Tensor  # (F, N)
 
@@ -90,12 +107,17 @@ class DelayBasis:
 
     @staticmethod
     def of(frequencies: Tensor) -> "DelayBasis":
-        """Cover the unambiguous range of delays, positive and negative, of subcarriers (F,)."""
-        count, offsets = len(frequencies), frequencies - frequencies.mean()
+        """Return the basis of subcarriers (F,), whose delays τ cover ±1/(2·gap).
+
+        `gap` is the smallest distance between subcarriers. Delays outside that range are aliases.
+        """
+        count = len(frequencies)
+        offsets = frequencies - frequencies.mean()
         if count == 1:
             return DelayBasis(phasor(offsets.unsqueeze(1)))
         span = float(offsets.max() - offsets.min())
-        gap = max(float(offsets.sort().values.diff().min()), span / (SPARSEST_COMB * count))
+        smallest_gap = float(offsets.sort().values.diff().min())
+        gap = max(smallest_gap, span / (_MAX_GAP_RATIO * count))
         size = DELAY_OVERSAMPLING * (round(span / gap) + 1)
         delays = torch.fft.fftfreq(size, gap, dtype=offsets.dtype, device=offsets.device)
         return DelayBasis(phasor(-2 * math.pi * offsets.outer(delays)) / count**0.5)
@@ -119,12 +141,12 @@ AnyBasis = Basis | DelayBasis
 
 
 def written_out(bases: Sequence[AnyBasis], like: Tensor) -> list[Tensor]:
-    """Return each basis as (1, Qj, Nj), in the dtype and device of `like`."""
+    """Return each basis as a dense matrix (1, Q, N), with the dtype and the device of `like`."""
     return [A @ torch.eye(A.size, dtype=like.dtype, device=like.device)[None] for A in bases]
 
 
 class Bases(NamedTuple):
-    """The paper's A1, A2 and A3."""
+    """The paper's A1, A2 and A3, with the paper's signs and scales."""
 
     irs: Basis
     ms: Basis

@@ -1,7 +1,8 @@
-"""The surface setting θ with the most received power, ‖d + Cθ‖².
+"""The surface setting θ (L,) that maximises the received power ‖d + Cθ‖².
 
-C is the cascaded channel and d the direct path, with the rows of all subcarriers stacked. The
-problem is NP-hard, so a local ascent runs from several starts and the best result is kept.
+C (rows, L) is the cascaded channel of the L elements, and d (rows,) is the direct path. They have a
+row for each subcarrier and each of the M·B pairs of antennas. n is the batch. The problem is
+NP-hard, so a local ascent runs from several starts and the best result is kept.
 """
 
 import math
@@ -16,75 +17,104 @@ from krosbl_torch.core.modes import is_differentiated
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.codes import States, nearest
 
-MODES = 4  # singular vectors of C that give a start each
-TURNS = 8  # common phases at which each continuous setting is rounded to the levels
-ITERATIONS = 20  # the most of each ascent
-MOST_BITS = 16
-_POWER_STEPS = 4
+# The numbers of starts and of steps in this file are empirical.
+_SINGULAR_STARTS = 4  # This many leading singular vectors of C each give a start.
+_SUBSPACE_STEPS = 3  # This many steps of subspace iteration find them well enough for a start.
+# A continuous setting is rotated by this many common phases, and each is rounded to the levels.
+_COMMON_PHASES = 8
+ITERATIONS = 20  # Each ascent takes at most this many steps.
+MOST_BITS = 16  # This is the largest value of `bits` that is accepted.
+_POWER_STEPS = 4  # `most_informative` takes this many steps of power iteration for each setting.
 
-# What an element can reflect: so many evenly spaced phases, these values (S,), or any phase (None).
+# The values that an element can reflect: an int is that many evenly spaced phases, a tensor (S,)
+# lists the values, and None allows any phase.
 Levels = int | Tensor | None
 
 
 def best_setting(
     cascaded: Tensor, direct: Tensor | None, bits: int | None = None, states: States | None = None
 ) -> Tensor:
-    """Return θ (n, L) of unit modulus, for cascaded (n, …, M·B, L) and direct (n, …, B, M).
+    """Return the best θ (n, L), for `cascaded` (n, …, M·B, L) and `direct` (n, …, B, M).
 
-    With `bits`, its phases are multiples of 2π/2^bits. With `states` it holds their nominal
-    values, the largest at modulus 1, unless `bits` asks for others. Only free phases have a
-    gradient.
+    By default θ has unit modulus and any phases. With `bits`, its phases are multiples of
+    2π/2^bits.
+
+    `states` says what the elements really reflect. The search then uses the actual values, and θ
+    holds the corresponding nominal values, scaled to a largest modulus of 1. If `bits` asks for
+    phases that are not among the nominal values, `states` is ignored.
+
+    θ is differentiable only if neither `bits` nor `states` is given.
     """
     levels: Levels = levels_of(bits)
     C = cascaded.flatten(1, -2)
     d = C.new_zeros(C.shape[:2]) if direct is None else direct.mT.flatten(1)
     if not len(C):
         return C.sum(1)
-    size = chunk_size(16 * C.shape[2] * (C.shape[1] + 4 * MODES * TURNS), C.device)
+    size = chunk_size(
+        16 * C.shape[2] * (C.shape[1] + 4 * _SINGULAR_STARTS * _COMMON_PHASES), C.device
+    )
     choices = None if states is None else _choices(states, bits, C.device)
     levels = levels if choices is None else choices.actual
     chunks = zip(C.detach().split(size), d.detach().split(size), strict=True)
-    theta = torch.cat([_search(*chunk, levels) for chunk in chunks])
+    theta = torch.cat([_best_of_starts(*chunk, levels) for chunk in chunks])
     theta = theta if choices is None else choices.nominal[nearest(theta, choices.actual)]
     if levels is None and is_differentiated([C, d]):
-        theta = _following(C, d, theta)
+        theta = _with_derivative(C, d, theta)
     return theta.to(C.dtype.to_complex())
 
 
 def most_informative(G: Tensor, starts: Tensor, bits: int | None, spread: Tensor) -> Tensor:
-    """Return settings (n, L, count) that each measure the most of an error with the covariance
-    G (n, L, L), in units of the noise. The searches begin at the phases `starts` (count, L),
-    and `spread` (n,) times those are added to the result, which spreads its beam."""
-    levels, chosen, G = levels_of(bits), [], G.clone()
+    """Choose, one by one, the settings (n, L, count) that most reduce a channel error e.
+
+    G (n, L, L) is the covariance of e along the surface, divided by the noise variance. Each
+    setting θ approximately maximises θᵀGθ*, the variance that it measures. G is then updated as if
+    that setting had been sent.
+
+    The search for each setting is a power iteration, which begins at its row of the phases `starts`
+    (count, L). `spread` (n,) times that start is added to the result, which widens the beam.
+    """
+    levels = levels_of(bits)
+    chosen = []
+    G = G.clone()
     largest = G.diagonal(0, 1, 2).real.abs().amax(1).view(-1, 1, 1)
     for start in phasor(starts).to(G):
         theta = start.expand(len(G), 1, -1)
         for _ in range(_POWER_STEPS):
             theta = quantise(theta @ G, levels)
         theta = quantise(theta + spread.view(-1, 1, 1).to(G) * start, levels)
-        seen = theta @ G
-        least = kron.divide(kron.abs2(seen).amax(2, keepdim=True), largest)  # against rounding
-        measured = (seen @ theta.mH).real.maximum(least) + 2
-        G.baddbmm_(seen.mH, seen / measured, alpha=-1)  # what is left once this one is sent
+        cross = theta @ G  # the covariance of the measurement θᵀe with the error e
+        # In exact arithmetic θᵀGθ* is at least this. The bound keeps rounding from inflating the
+        # update.
+        least = kron.divide(kron.abs2(cross).amax(2, keepdim=True), largest)
+        # The noise is given the empirical variance 2, which is twice its nominal value.
+        variance = (cross @ theta.mH).real.maximum(least) + 2
+        # A Kalman update gives the covariance that remains once this setting has been measured.
+        G.baddbmm_(cross.mH, cross / variance, alpha=-1)
         chosen.append(theta)
     return quantise(kron.widen(torch.cat(chosen, 1).mT), levels)
 
 
 def levels_of(bits: int | None) -> int | None:
+    """Check `bits`, and return the number 2^bits of phases, or None if `bits` is None."""
     if bits is not None:
         require_count("bits", bits, 1, MOST_BITS)
     return bits and 2 ** int(bits)
 
 
-def _following(C: Tensor, d: Tensor, theta: Tensor) -> Tensor:
-    """Give a maximum θ (n, L) its first derivative, which is that of a Newton step from it."""
+def _with_derivative(C: Tensor, d: Tensor, theta: Tensor) -> Tensor:
+    """Return a local maximum θ (n, L) unchanged, but with its first derivative in C and d.
+
+    By the implicit function theorem, that is the derivative of one Newton step in the phases of θ.
+    The step's value is subtracted again.
+    """
     paths = kron.normalised(torch.cat([d.unsqueeze(2), C * theta.unsqueeze(1)], 2), 2)[0]
     gram = paths.mH @ paths
-    pull = gram.sum(2)[:, 1:]  # its imaginary part is half the power's slope along each phase
-    ridge = torch.full_like(pull.real, 1e-12)
-    ridge[:, 0] += ~d.any(1)  # with no direct path, the first element's phase is held
-    curvature = torch.diag_embed(pull.real + ridge) - gram.real[:, 1:, 1:]
-    step = torch.linalg.solve(curvature.detach(), pull.imag)
+    overlap = gram.sum(2)[:, 1:]  # Its imaginary part is half the power's gradient in the phases.
+    ridge = torch.full_like(overlap.real, 1e-12)
+    # With no direct path a common phase is free, so the first element's phase is held fixed.
+    ridge[:, 0] += ~d.any(1)
+    curvature = torch.diag_embed(overlap.real + ridge) - gram.real[:, 1:, 1:]
+    step = torch.linalg.solve(curvature.detach(), overlap.imag)
     return theta * phasor(step - step.detach())
 
 
@@ -99,19 +129,28 @@ def _choices(states: States, bits: int | None, device: torch.device) -> States |
     return States(nominal, actual) if known else None
 
 
-def _search(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
-    """Search for C (n, rows, L) and d (n, rows). The candidates are the columns of `theta`."""
+def _best_of_starts(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
+    """Return the best setting (n, L) that an ascent finds, for C (n, rows, L) and d (n, rows).
+
+    All starts are improved together, as the columns of `theta` (n, L, starts). The ascent first
+    allows any phases. Its results are then rounded to the `levels`, and improved again.
+    """
+    # Scale [d, C] to a largest entry of 1, so that single precision does not underflow.
     both = torch.cat([d.unsqueeze(2), C], 2).to(C.dtype.to_complex())
     largest = torch.view_as_real(both).abs().amax((1, 2, 3)).view(-1, 1, 1)
     both = (both * kron.divide(torch.ones_like(largest), largest)).to(torch.complex64)
-    if both.shape[1] > both.shape[2]:  # R has only L + 1 rows, and gives the same powers
+    if both.shape[1] > both.shape[2]:
+        # The factor R of a QR factorisation gives the same powers, with only L + 1 rows.
         both = torch.linalg.qr(both, mode="r").R
     d, C = both[..., :1], both[..., 1:].contiguous()
 
     theta = _ascend(C, d, _starts(C, d), None)
     if levels is not None:
-        # Evenly spaced phases repeat after one step. Other levels need the whole circle.
-        span, count = (1 / levels, TURNS) if isinstance(levels, int) else (1, 2 * TURNS)
+        # For evenly spaced levels, the common phases need to span only the angle between two
+        # levels. For other levels they span the whole circle. `span` is a fraction of the circle.
+        span, count = (
+            (1 / levels, _COMMON_PHASES) if isinstance(levels, int) else (1, 2 * _COMMON_PHASES)
+        )
         turns = 2 * math.pi * span * (torch.arange(count, device=C.device) / count - 0.5)
         theta = quantise((theta.unsqueeze(3) * phasor(turns.float())).flatten(2), levels)
         theta = _switch_elements(C, d, _ascend(C, d, theta, levels), levels)
@@ -124,10 +163,14 @@ def _search(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
 
 
 def _starts(C: Tensor, d: Tensor) -> Tensor:
-    """Return settings (n, L, S): C's leading singular vectors, in phase with d, and Cᴴd."""
-    strongest = kron.abs2(C).sum(1).topk(min(MODES, *C.shape[1:])).indices
+    """Return the settings (n, L, starts) from which the ascent begins, for d (n, rows, 1).
+
+    They are the phases of C's leading right singular vectors, each rotated so that Cθ adds to d in
+    phase, and the phases of Cᴴd.
+    """
+    strongest = kron.abs2(C).sum(1).topk(min(_SINGULAR_STARTS, *C.shape[1:])).indices
     left = C.take_along_dim(strongest.unsqueeze(1), 2)
-    for _ in range(3):  # a start needs only the rough modes that a few power steps give
+    for _ in range(_SUBSPACE_STEPS):
         left = torch.linalg.qr(C @ _adjoint(C, left)).Q
     modes = quantise(_adjoint(C, left), None)
     modes = modes * quantise((C @ modes).mH @ d, None).mT
@@ -135,21 +178,28 @@ def _starts(C: Tensor, d: Tensor) -> Tensor:
 
 
 def _ascend(C: Tensor, d: Tensor, theta: Tensor, levels: Levels) -> Tensor:
-    """Repeatedly maximise the power's linearisation, which never lowers a convex function."""
+    """Repeat θ ← quantise(Cᴴ(d + Cθ)), until θ (n, L, starts) no longer changes.
+
+    Each step maximises the power's linearisation at θ. The power is convex, so no step lowers it.
+    """
     for _ in range(ITERATIONS):
-        theta, before = quantise(_adjoint(C, d + C @ theta), levels), theta
+        before = theta
+        theta = quantise(_adjoint(C, d + C @ theta), levels)
         if theta.equal(before):
             break
     return theta
 
 
 def _switch_elements(C: Tensor, d: Tensor, theta: Tensor, levels: int | Tensor) -> Tensor:
-    """Go on where `_ascend` stalls, by changing the one element that adds the most power."""
+    """Improve the result of `_ascend`, by repeatedly changing the element that adds most power."""
     own = kron.abs2(C).sum(1).unsqueeze(2)
     for _ in range(ITERATIONS):
+        # As a function of one element's value a, the power is 2·Re(a*·others) + own·|a|² +
+        # constant.
         others = _adjoint(C, d + C @ theta) - own * theta
         better = quantise(others, levels, own / 2)
-        moves, growth = better - theta, kron.abs2(better) - kron.abs2(theta)
+        moves = better - theta
+        growth = kron.abs2(better) - kron.abs2(theta)
         gain, element = (2 * (moves.conj() * others).real + own * growth).max(1, keepdim=True)
         if not (gain > 0).any():
             break
@@ -163,7 +213,11 @@ def _adjoint(C: Tensor, columns: Tensor) -> Tensor:
 
 
 def quantise(values: Tensor, levels: Levels, weight: Tensor | float = 0) -> Tensor:
-    """Return, for each of the values, the level a with the greatest Re(a*·value) + weight·|a|²."""
+    """Return, for each of the values, the level a with the greatest Re(a*·value) + weight·|a|².
+
+    For levels of unit modulus, that is the level nearest in phase. With `levels` None, it is
+    value/|value|, and 1 for a value of zero.
+    """
     if levels is None:
         return torch.where(values == 0, 1, values.sgn())
     if isinstance(levels, Tensor):

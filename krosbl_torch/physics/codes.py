@@ -1,4 +1,9 @@
-"""What a surface's settings stand for: the codes they are written in, and the elements' states."""
+"""Converting the codes in which settings are logged to reflection coefficients.
+
+A controller's log often holds bits, state numbers or phases in place of the complex coefficient θ
+of each element. A state is one of the S values to which an element can be set. Theta (n, L, K_I)
+has n batch members, L elements and K_I settings.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,13 +16,18 @@ from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.physics.arrays import phasor
 
 CODES = ("bits", "states", "degrees", "radians")
-READINGS = ("coefficients", *CODES)
-MOST_STATES = 16
-_SAME = 1e-3  # values this close, relative to the largest, are one state: files round them
+READINGS = ("coefficients", *CODES)  # the values of `theta_as` that `decode` takes
+MOST_STATES = 16  # Settings with more distinct values than this (four bits) count as continuous.
+# Values that differ by at most this fraction of the largest are one state, since files round them.
+_STATE_TOLERANCE = 1e-3
 
 
 def decode(Theta: Tensor, reading: str) -> Tensor:
-    """Return the reflection coefficients that settings of any shape stand for."""
+    """Return the reflection coefficients of settings of any shape, which are written as `reading`.
+
+    "bits" maps 0 to +1 and 1 to −1. "states" maps the numbers of the states to evenly spaced
+    phases. "degrees" and "radians" are phases, and "coefficients" are returned unchanged.
+    """
     require_choice("theta_as", reading, READINGS)
     if reading == "coefficients" or not Theta.numel():
         return Theta
@@ -29,7 +39,9 @@ def decode(Theta: Tensor, reading: str) -> Tensor:
     if reading == "states":
         highest = _highest_state(values)
         require(highest >= 0, 'theta_as="states" needs a Theta of whole numbers from 0 or 1')
-        # 2, 4, 8, … states share a turn evenly. They count from 1 if they end at that number.
+        # The number of states is a power of two, and their phases divide the circle evenly. They
+        # are taken to count from 1 if 0 is absent and the highest is such a power, and otherwise
+        # from 0.
         if values.min() >= 1 and highest > 1 and highest.bit_count() == 1:
             return phasor(2 * math.pi * ((values - 1) / highest))
         return phasor(2 * math.pi * (values / max(2, 2 ** highest.bit_length())))
@@ -47,6 +59,7 @@ def likely_codes(Theta: Tensor) -> list[str]:
     if _highest_state(values) == 1:
         return ["bits"]
     size = max(high, -low)
+    # The ranges are heuristic. Phases must reach at least 45°, or about π/2 in radians.
     possible = {
         "states": 0 <= _highest_state(values) <= 256 and not _is_right_angle(high),
         "degrees": 45 <= size <= 360,
@@ -56,10 +69,11 @@ def likely_codes(Theta: Tensor) -> list[str]:
 
 
 def looks_coded(Theta: Tensor) -> bool:
-    """Whether settings (n, L, K_I) are more likely a code than reflection coefficients.
+    """Tell whether settings (n, L, K_I) are more likely a code than reflection coefficients.
 
-    Signed numbers count as coefficients unless they are ± a right angle. So do settings that
-    switch on one element at a time.
+    Settings with negative values count as coefficients, unless all values are ±a for an angle a
+    that `_is_right_angle` accepts. Settings that switch on one element at a time count as
+    coefficients too.
     """
     if not likely_codes(Theta):
         return False
@@ -70,6 +84,7 @@ def looks_coded(Theta: Tensor) -> bool:
 
 
 def _is_right_angle(value: float) -> bool:
+    """Tell whether a value is 90, 180 or 270 degrees, or π/2 radians."""
     angles = (90, 180, 270, math.pi / 2)
     return any(math.isclose(value, angle, rel_tol=1e-4) for angle in angles)
 
@@ -84,17 +99,21 @@ def _highest_state(values: Tensor) -> int:
 
 
 def distinct_values(Theta: Tensor) -> Tensor | None:
-    """Return the 2 to 16 values (S,) that Theta takes, in the order of their phases, or None."""
+    """Return the distinct values (S,) in Theta, sorted by phase.
+
+    Return None if there are fewer than 2 or more than `MOST_STATES`.
+    """
     values: list[Tensor] = []
     left = Theta.flatten()
-    tolerance = _SAME * left.abs().max()
+    tolerance = _STATE_TOLERANCE * left.abs().max()
     while len(left) and len(values) < MOST_STATES:
         values.append(left[0])
         left = left[(left - left[0]).abs() > tolerance]
     if len(left) or len(values) < 2:
         return None
     found = torch.stack(values)
-    return found[((found.angle() + _SAME) % (2 * torch.pi)).argsort()]
+    # The small offset makes a phase that was rounded to just below 0 sort first, and not last.
+    return found[((found.angle() + _STATE_TOLERANCE) % (2 * torch.pi)).argsort()]
 
 
 def nearest(theta: Tensor, values: Tensor, weight: Tensor | float = -0.5) -> Tensor:
@@ -112,16 +131,21 @@ class States:
     actual: Tensor  # (S,)
 
     def reflected(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Return what settings (..., L) really reflect, and where (...) they are made of states.
+        """Replace the nominal values in settings (..., L) by the actual ones.
 
-        A setting may be the states times a common scale. Any other is returned unchanged.
+        Also return a mask (...) of the settings that consist of nominal values, perhaps times a
+        common scale, which is kept. The other settings are returned unchanged.
         """
-        nominal, offsets = self.nominal.to(theta), (self.actual - self.nominal).to(theta)
-        fixed, largest = theta.detach(), nominal.abs().max()
-        known = torch.zeros_like(fixed[..., :1], dtype=torch.bool)
-        for scale in (torch.ones_like(largest), fixed.abs().amax(-1, keepdim=True) / largest):
-            index = nearest(kron.divide(fixed, scale), nominal)
-            apart = (fixed - scale * nominal[index]).abs().amax(-1, keepdim=True)
-            matches = ~known & (apart <= _SAME * scale * largest)
-            theta, known = theta + matches * scale * offsets[index], known | matches
+        nominal = self.nominal.to(theta)
+        offsets = (self.actual - self.nominal).to(theta)
+        given = theta.detach()
+        largest = nominal.abs().max()
+        known = torch.zeros_like(given[..., :1], dtype=torch.bool)
+        # Try the scale 1 first, and then the scale that matches the largest moduli.
+        for scale in (torch.ones_like(largest), given.abs().amax(-1, keepdim=True) / largest):
+            index = nearest(kron.divide(given, scale), nominal)
+            distance = (given - scale * nominal[index]).abs().amax(-1, keepdim=True)
+            matches = ~known & (distance <= _STATE_TOLERANCE * scale * largest)
+            theta = theta + matches * scale * offsets[index]
+            known = known | matches
         return theta, known.squeeze(-1)

@@ -2,7 +2,7 @@
 
 Whitening gives a combiner W (R, B), from B antennas to R outputs, whose rows are not orthonormal.
 Its gain is small along a direction with much noise, such as an interferer's, so Wᴴ is not the
-pseudo-inverse of W.
+pseudo-inverse of W. The other axes are named as in `measurement.py`.
 """
 
 from dataclasses import replace
@@ -19,6 +19,7 @@ from krosbl_torch.physics.measurement import Measurement
 
 _ASYMMETRY = 1e-4  # A covariance may differ from its adjoint by this share of its largest entry.
 # Energy counts as signal where it exceeds the mean noise energy by this many standard deviations.
+# The value is empirical.
 _DEVIATIONS = 5
 
 
@@ -105,7 +106,8 @@ def inverse(W: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
     MMSE estimate for small g, and the exact pseudo-inverse for orthonormal rows.
     """
     U, gains, Vh = torch.linalg.svd(kron.widen(W.detach()), full_matrices=False)
-    powers, error = gains.square(), error.double().unsqueeze(1)
+    powers = gains.square()
+    error = error.double().unsqueeze(1)
     ridge = error * (1 - powers).clamp_min(0).square()
     shrinkage = powers / (powers + ridge)
     nmse = ((1 - shrinkage).square() + error * shrinkage.square() / powers).mean(1)

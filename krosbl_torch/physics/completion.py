@@ -1,7 +1,9 @@
-"""LMMSE completion of a partly observed axis, under a power spectrum that SBL learns.
+"""Linear MMSE estimation of a vector from a few linear measurements, with a learned prior.
 
-The axis is the antennas behind a combiner or behind too few pilots, or the subcarriers of a band.
-Many snapshots z = sensed·x + noise share the variances γ of x, and the target is wanted·x.
+The vector is, for example, the channel at Q antennas behind a combiner with E < Q outputs. It is
+modelled as wanted·x, where the coefficients x of N directions or delays are independent and have
+the variances γ. A snapshot is one measurement z = sensed·x + noise. Many snapshots share the same
+γ, so sparse Bayesian learning (SBL) can estimate γ from their sample covariance.
 """
 
 import torch
@@ -9,31 +11,42 @@ from torch import Tensor
 
 from krosbl_torch.core import devices, kron
 
-_ITERATIONS = 24
+_ITERATIONS = 24  # γ is updated this empirical number of times.
+# The noise variance is raised by this empirical multiple of the rounding error in the snapshots'
+# energy, so that their modelled covariance can be inverted even without noise.
+_NOISE_FLOOR_IN_EPS = 30
 
 
 def completion(
     sensed: Tensor, wanted: Tensor, covariance: Tensor, noise_var: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the LMMSE map (..., Q, E) from a snapshot to the target, and the variance (..., Q)
-    of the part of the target that this map misses.
+    """Return the linear MMSE matrix (..., Q, E) from z to wanted·x, and a variance (..., Q).
 
-    sensed (..., E, N) and wanted (..., Q, N): the responses to a grid of N directions or delays.
-    covariance (..., E, E): the snapshots' mean z·zᴴ. noise_var (...): that of each entry of z.
+    The variance is that of the part of wanted·x which the matrix misses in a noiseless snapshot.
+
+    - `sensed` (..., E, N) and `wanted` (..., Q, N) are the responses to the N grid points.
+    - `covariance` (..., E, E) is the mean of z·zᴴ over the snapshots.
+    - `noise_var` (...) is the noise variance σ² of each entry of z.
+
+    With C = sensed·diag(γ)·sensedᴴ + σ²I and a column φ of `sensed`, each update is γ ← γ·q/s,
+    where s = φᴴC⁻¹φ and q = φᴴC⁻¹·covariance·C⁻¹φ.
     """
-    eye, eps = devices.eye(sensed.shape[-2], sensed), torch.finfo(noise_var.dtype).eps
+    eye = devices.eye(sensed.shape[-2], sensed)
+    eps = torch.finfo(noise_var.dtype).eps
     power = kron.trace(covariance) + eps**2
-    noise = (noise_var + 30 * eps * power)[..., None, None] * eye
+    noise = (noise_var + _NOISE_FLOOR_IN_EPS * eps * power)[..., None, None] * eye
     energies = kron.abs2(sensed).sum(-2)
+    # Start from equal variances that explain all the power. Adding zeros gives them the axis N.
     gamma = power.unsqueeze(-1) / (energies.sum(-1, keepdim=True) + eps) + 0 * energies
     # With this floor an unobserved direction keeps its γ, and so counts in the missed variance.
     floor = (eps * energies.amax(-1, keepdim=True) + eps**2) / power.unsqueeze(-1)
-    for _ in range(_ITERATIONS + 1):
+    for _ in range(_ITERATIONS + 1):  # The last pass only computes the filters of the final γ.
         weighted = sensed * gamma.unsqueeze(-2)
-        filters = torch.linalg.solve_ex(weighted @ sensed.mH + noise, sensed).result
+        filters = torch.linalg.solve_ex(weighted @ sensed.mH + noise, sensed).result  # C⁻¹·sensed
         s = (filters.conj() * sensed).real.sum(-2).abs()
         q = (filters.conj() * (covariance @ filters)).real.sum(-2).abs()
-        last, gamma = gamma, gamma * (q + floor) / (s + floor)
-    mapping = (wanted * last.unsqueeze(-2)) @ filters.mH
-    missed = (kron.abs2(wanted - mapping @ sensed) * last.unsqueeze(-2)).sum(-1)
+        gamma_of_filters = gamma
+        gamma = gamma * (q + floor) / (s + floor)
+    mapping = (wanted * gamma_of_filters.unsqueeze(-2)) @ filters.mH
+    missed = (kron.abs2(wanted - mapping @ sensed) * gamma_of_filters.unsqueeze(-2)).sum(-1)
     return mapping, missed

@@ -1,7 +1,7 @@
 """Despreading: keep only the part of Y in the row space of X, which holds this user's signal.
 
 The orthogonal complement holds noise, and perhaps other users who send orthogonal pilots. Its power
-is therefore only an upper bound on the noise variance.
+is therefore only an upper bound on the noise variance. The axes are named as in `measurement.py`.
 """
 
 from dataclasses import replace
@@ -30,10 +30,11 @@ def despread(pilots: Measurement) -> Measurement:
     unit = kron.normalised(X, 2)[0]
     U, values, Vh = torch.linalg.svd(unit.detach())
     # `inside` (n', K_P, M) spans the row space of X, and `outside` (n', K_P, K_P − M) its
-    # complement. The detached Vh has the same two spans, but is not differentiable in X.
-    # It only stands in for the directions that an X of deficient rank lacks.
+    # complement. Vh gives the same two spans, but is not differentiable in X. So `inside` is
+    # computed from X itself, and Vh only supplies the directions that an X of deficient rank lacks.
     lacking = Vh[:, :M].mH * (values.square() < ABSENT).unsqueeze(1)
-    inside, rest = torch.linalg.qr(unit.mH @ U + lacking).Q, Vh[:, M:].mH
+    inside = torch.linalg.qr(unit.mH @ U + lacking).Q
+    rest = Vh[:, M:].mH
     outside = torch.linalg.qr(rest - inside @ (inside.mH @ rest)).Q
     dtype = working_dtype(pilots.Y, is_complex=True)
     reduced = replace(pilots, Y=(Y @ inside[:, None, None]).to(dtype), X=(X @ inside).to(dtype))

@@ -1,4 +1,7 @@
-"""Arrays that are no uniform lattice: elements at any positions, and surfaces of several panels."""
+"""Arrays that are no uniform lattice: elements at any positions, and surfaces of several panels.
+
+An array has Q elements in D dimensions, as in `arrays.py`. All lengths are in wavelengths.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,12 +17,15 @@ from krosbl_torch.core.batch import as_tensor, require_finite
 from krosbl_torch.core.errors import KroSBLError, brief, require
 from krosbl_torch.physics.arrays import Array, as_shape, each_spacing, lattice
 
-# The pilots see the sum of two directions at the surface, so its cosines span ±2. A far end's span
-# ±1. A lattice of these pitches, in wavelengths, tells apart all the cosines of those ranges.
+# A lattice with the pitch (spacing) p tells apart the cosines from −1/(2p) to 1/(2p). The cascaded
+# channel depends on the difference of two cosines at the surface, which spans ±2. The cosines at
+# either end of the link, which is the user or the station, span ±1.
 SURFACE_PITCH, END_PITCH = 0.25, 0.5
-_EXACT = 1e-4  # wavelengths: positions that differ by less are the same, since files round them
-_DENSEST = 0.02  # wavelengths between neighbours, below which the unit must be another one
-_MOST_POINTS = 2**20  # of the lattice that spans a layout
+# Positions that differ by less than this are the same, since files round them.
+_POSITION_TOLERANCE = 1e-4
+# Neighbours that are closer than this are refused, since their positions are probably in metres.
+_MIN_NEIGHBOUR_DISTANCE = 0.02
+_MAX_LATTICE_POINTS = 2**20  # A layout is refused if the lattice that spans it has more points.
 
 
 @dataclass(frozen=True)
@@ -32,18 +38,21 @@ class Layout(Array):
 
     # (Q, D) in wavelengths, counted from the first element
     positions: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
-    whole_indices: tuple[bool, ...] = ()  # for each dimension, whether all lie on that lattice
+    whole_indices: tuple[bool, ...] = ()  # for each dimension, whether all indices are whole
 
     is_lattice = False
 
     @staticmethod
     def of(name: str, given: Any, finest_pitch: float) -> "Layout":
-        """Check a caller's positions (Q, 1 to 3) in wavelengths, which messages call `name`."""
+        """Return the layout of a caller's positions (Q, 1 to 3), which messages call `name`.
+
+        `finest_pitch` is `SURFACE_PITCH` or `END_PITCH`: see `_spanning_axis`.
+        """
         positions = _in_own_dimensions(_checked_positions(name, given))
         axes = [_spanning_axis(values, finest_pitch) for values in positions.T]
         shape, pitches, whole_indices = zip(*axes, strict=True)
         require(
-            math.prod(shape) <= _MOST_POINTS,
+            math.prod(shape) <= _MAX_LATTICE_POINTS,
             f"{name} span {' × '.join(f'{extent:.3g}' for extent in np.ptp(positions, axis=0))} "
             "wavelengths, which is too large: check that they are given in wavelengths",
         )
@@ -69,10 +78,11 @@ class Layout(Array):
 
 @dataclass(frozen=True)
 class Panels(Array):
-    """A surface of several panels, whose elements follow each other along L.
+    """A surface of several panels, whose elements are numbered one panel after another.
 
-    Panels share no direction, so a path belongs to one of them. `shape` and `spacing` describe no
-    real lattice: along each dimension, they hold the largest value among the panels.
+    Each panel sees the user and the station in directions of its own, so every path belongs to one
+    panel. `shape` and `spacing` describe no real lattice: along each dimension, they hold the
+    largest value among the panels.
     """
 
     parts: tuple[Array, ...] = ()
@@ -134,6 +144,7 @@ def shapes_or_layouts(
 
 
 def _panel(name: str, given: Any, spacing: Any) -> Array:
+    """Return the array of one entry of `irs_panels`: a matrix of positions, or else a shape."""
     if as_tensor(name, given).ndim == 2:
         return Layout.of(name, given, SURFACE_PITCH)
     return lattice(name, as_shape(name, given), spacing)
@@ -155,7 +166,9 @@ def _checked_positions(name: str, given: Any) -> np.ndarray:
     positions = tensor.double().numpy(force=True)
 
     first_seen: dict[bytes, int] = {}
-    for index, place in enumerate((positions / _EXACT).round() + 0.0):  # + 0.0 turns −0 into 0
+    for index, place in enumerate(
+        (positions / _POSITION_TOLERANCE).round() + 0.0
+    ):  # + 0.0 turns −0 into 0
         if (first := first_seen.setdefault(place.tobytes(), index)) != index:
             remedy = (
                 "For a surface with two polarisations, list each as one of irs_panels"
@@ -167,41 +180,51 @@ def _checked_positions(name: str, given: Any) -> np.ndarray:
                 + remedy
             )
     if len(positions) > 1:
+        # Find the distance to the nearest neighbour for at most 32 of the elements.
         sample = positions[:: math.ceil(len(positions) / 32)]
         distances = np.linalg.norm(sample[:, None] - positions, axis=2)
-        usual = np.median(np.partition(distances, 1, axis=1)[:, 1])
+        median_distance = np.median(np.partition(distances, 1, axis=1)[:, 1])
         require(
-            usual >= _DENSEST,
-            f"{name} puts neighbours {usual:.2g} wavelengths apart: if they are in metres, divide "
+            median_distance >= _MIN_NEIGHBOUR_DISTANCE,
+            f"{name} puts neighbours {median_distance:.2g} wavelengths apart: if they are in metres, divide "
             "them by the wavelength",
         )
     return positions
 
 
 def _in_own_dimensions(positions: np.ndarray) -> np.ndarray:
-    """Count positions (Q, 3 or fewer) from the first, and keep only the dimensions that they fill.
+    """Return positions (Q, 1 to 3) relative to the first element, in as few dimensions as possible.
 
-    A coordinate that all elements share is dropped. A tilted plane or line gets its principal axes.
+    A coordinate that all elements share is dropped. Elements on a tilted plane or line get
+    coordinates along its principal axes.
     """
     positions = positions - positions[0]
-    varies = np.ptp(positions, axis=0) > _EXACT
+    varies = np.ptp(positions, axis=0) > _POSITION_TOLERANCE
     if not varies.any():
         return positions[:, :1]
     positions = positions[:, varies]
     along_axes = positions @ np.linalg.eigh(positions.T @ positions)[1][:, ::-1]
-    varies = np.ptp(along_axes, axis=0) > 10 * _EXACT
+    varies = np.ptp(along_axes, axis=0) > 10 * _POSITION_TOLERANCE
     return positions if varies.all() else along_axes[:, varies]
 
 
 def _spanning_axis(values: np.ndarray, finest_pitch: float) -> tuple[int, float, bool]:
-    """Return the size and the pitch of a lattice that spans coordinates (Q,), and whether they all
-    lie on it. If they do, the response repeats, and a grid need cover only one period."""
-    extent, gaps = float(np.ptp(values)), np.diff(np.sort(values))
-    if extent <= _EXACT:
+    """Return a lattice that spans coordinates (Q,): its size, its pitch, and whether they lie on
+    it.
+
+    If they lie on a lattice whose pitch is at least `finest_pitch`, that lattice is returned. The
+    array's response is then periodic in the direction, and a grid need cover only one period.
+    Otherwise the lattice has `finest_pitch`, so that its grid covers all possible directions.
+    """
+    extent = float(np.ptp(values))
+    gaps = np.diff(np.sort(values))
+    if extent <= _POSITION_TOLERANCE:
         return 1, END_PITCH, True
-    steps = max(round(extent / gaps[gaps > _EXACT / 2].min(initial=extent)), 1)
+    smallest_gap = gaps[gaps > _POSITION_TOLERANCE / 2].min(initial=extent)
+    steps = max(round(extent / smallest_gap), 1)
     pitch = extent / steps
-    on_lattice = np.abs(values - pitch * (values / pitch).round()).max() < _EXACT
-    if on_lattice and pitch > finest_pitch - _EXACT:
+    on_lattice = np.abs(values - pitch * (values / pitch).round()).max() < _POSITION_TOLERANCE
+    if on_lattice and pitch > finest_pitch - _POSITION_TOLERANCE:
         return steps + 1, pitch, True
+    # The lattice spans half a wavelength more than the coordinates do.
     return math.ceil((extent + END_PITCH) / finest_pitch), finest_pitch, False

@@ -1,4 +1,12 @@
-"""The uplink Y_k = H_bs diag(θ_k) H_ms X + W_k, its cascaded channel, and their true values."""
+"""The uplink Y_k = H_bs diag(θ_k) H_ms X + noise, its cascaded channel, and simulated true values.
+
+H_ms (L, M) is the link from the user's M antennas to the surface's L elements. H_bs (B, L) is the
+link from there to the station's B antennas. θ_k is column k of the settings Theta (L, K_I), and X
+(M, K_P) holds the K_P pilot symbols.
+
+The cascaded channel (M·B, L) is the Khatri-Rao product H_msᵀ ⊙ H_bs, whose entry [m·B + b, l] is
+H_bs[b, l]·H_ms[l, m]. n is the batch, and F counts the subcarriers.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -33,7 +41,8 @@ class Simulation(Extras, _Simulation):  # type: ignore[misc]
     combiner: Tensor | None  # (R, B), or (K_I, R, B) with one for each setting
     times: Tensor | None  # (K_I,): each setting's frame, from 0
     links: "Links"  # the true H_bs (n, [F,] B, L) and H_ms (n, [F,] L, M), at the latest time
-    surface: dict[str, Any]  # the keywords of estimate_channel for the arrays, wiring and schedule
+    # The keyword arguments of `estimate_channel` that describe the arrays, wiring and schedule.
+    surface: dict[str, Any]
     _walk: tuple[Tensor, Tensor]  # with times: H_bs (n, B, L) and H_ms (n, frames, L, M)
 
     def cascaded_at(self, frame: int) -> Tensor:
@@ -47,22 +56,29 @@ class Simulation(Extras, _Simulation):  # type: ignore[misc]
 class Links(NamedTuple):
     """The two links through the surface. Over a band, each has an axis of F subcarriers too.
 
-    The pilots do not tell how a complex factor is shared between the two. On a diagonal surface
-    they do not tell that for any single element either.
+    Measurements determine them only up to a complex factor c, since c·H_bs and H_ms/c give the same
+    Y. On a diagonal surface, each element has such a factor of its own.
     """
 
     H_bs: Any  # (..., B, L)
     H_ms: Any  # (..., L, M)
 
     def under(self, entries: Tensor) -> Tensor:
-        """Return H_bs·Θ_k·H_ms (..., K, B, M), for the entries (..., L·G, K) of the settings."""
+        """Return H_bs·Θ_k·H_ms (..., K, B, M) for K settings.
+
+        `entries` (..., L·G, K) holds their blocks of size G, in the order of `Measurement.Theta`.
+        """
         settings = settings_of(entries.mT.to(self.H_bs.dtype), self.H_bs.shape[-1])
         return settings.channel(self.H_bs, self.H_ms.mT).transpose(-1, -3)
 
 
 class Rays(NamedTuple):
-    """A cascaded channel of rank one: the outer product, over the IRS, MS and BS, of
-    Σ_p gains[p] · response(cosines[p]), with the MS's response conjugated."""
+    """The true paths of a cascaded channel that has rank one as a tensor (L, M, B).
+
+    That tensor is the outer product of one vector for each array j of the IRS, MS and BS. The
+    vector is Σ_p gains[j][p]·response(cosines[j][p]) over Pj paths, with the MS's response
+    conjugated. Dj is the array's number of dimensions.
+    """
 
     cosines: Sequence[Tensor]  # (n, Pj, Dj) each; the IRS's are arrival minus departure
     gains: Sequence[Tensor]  # (n, Pj) each
@@ -74,10 +90,10 @@ def cascade(H_bs: Tensor, H_ms: Tensor) -> Tensor:
 
 
 def split(cascaded: Tensor, bs_antennas: int) -> Links:
-    """Return two links whose `cascade` is a cascaded channel (..., M·B, L), or is near to it.
+    """Factor a cascaded channel (..., M·B, L) into two links, whose `cascade` approximates it.
 
-    At each element, the station's link is the channel of the user's strongest antenna, and the
-    user's link follows by least squares. That is exact if the channel has rank one there.
+    Each column of H_bs is that element's channel from the user's strongest antenna, at unit norm.
+    H_ms follows by least squares. The result is exact if each element's (M, B) matrix has rank one.
     """
     channel = cascaded.unflatten(-2, (-1, bs_antennas))
     sizes = torch.view_as_real(channel.detach().resolve_conj()).abs().sum(-3).sum(-1)
@@ -87,18 +103,19 @@ def split(cascaded: Tensor, bs_antennas: int) -> Links:
 
 
 def cascade_factored(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Return the cascaded channel (n, M·B, L) whose [l, m, b] is core ×j matrices[j].
+    """Return the cascaded channel (n, M·B, L) of a Tucker decomposition.
 
-    core: (n, R1, R2, R3). matrices: (n, L, R1), (n, M, R2), (n, B, R3), each with n or 1.
-    With a fourth axis and a fourth matrix, (n, F, R4), the result is (n, F, M·B, L).
+    As a tensor [l, m, b], the channel is `core` (n, R1, R2, R3) with each axis multiplied by its
+    matrix. The matrices are (n, L, R1), (n, M, R2) and (n, B, R3), and their batch axis may have
+    the size 1. With a fourth axis R4 and a fourth matrix (n, F, R4), the result is (n, F, M·B, L).
     """
     irs, ms, bs, *band = matrices
     if band:
         core = (band[0] @ core.flatten(1, 3).mT).unflatten(2, core.shape[1:4])
         irs, ms, bs = (matrix.unsqueeze(1) for matrix in (irs, ms, bs))
     # The surface's axis is the long one, so it is expanded last.
-    ends = ms.unsqueeze(-3) @ core @ bs.mT.unsqueeze(-3)
-    return ends.flatten(-2).mT @ irs.mT
+    at_antennas = ms.unsqueeze(-3) @ core @ bs.mT.unsqueeze(-3)
+    return at_antennas.flatten(-2).mT @ irs.mT
 
 
 def end_to_end(cascaded: Tensor, Theta: Tensor, bs_antennas: int) -> Tensor:

@@ -55,8 +55,7 @@ _MIN_UNSEEN_SETTINGS = 32
 
 
 class DriftCost(NamedTuple):
-    """How much information was lost by estimating a drifting radio's gains and removing them from
-    Y.
+    """The information that was lost in estimating a drifting radio's gains from Y.
 
     Such a radio multiplies each setting's Y by an unknown gain. The predicted NMSE is raised by
     this cost.
@@ -154,8 +153,7 @@ class Measurement:
         return replace(self, options=self.options._replace(**options))
 
     def to(self, dtype: torch.dtype) -> Self:
-        """Return the measurement with its complex tensors in `dtype`. The real ones are
-        unchanged."""
+        """Return the measurement with its complex tensors converted to `dtype`."""
         real = ("noise_var", "frequencies", "weights", "times", "noise_scale")
         fields = {name: value for name, value in self._fields().items() if name not in real}
         return self._with_each(lambda tensor: tensor.to(dtype), fields)
@@ -341,9 +339,7 @@ class Measurement:
         return self.lags.amin(1).abs().expand(len(self))
 
     def _received(self, channels: Tensor, direct: Tensor | None) -> Tensor:
-        """Return the noiseless Y of each setting's reflected channel (n, F, K, B, M), plus
-        `direct`.
-        """
+        """Return the noiseless Y of reflected channels (n, F, K, B, M) and a direct path."""
         channels = channels if direct is None else channels + direct.unsqueeze(2)
         if self.schedule is not None:
             return self._over_band(self.schedule).received(channels)
@@ -403,9 +399,7 @@ class Measurement:
         return angular if self.frequencies is None else [*angular, DelayBasis.of(self.frequencies)]
 
     def factors(self, bases: Sequence[AnyBasis]) -> list[Tensor]:
-        """Return the dictionary Φ_j = sensing[j]·bases[j], (n', outputs, grid points), of each
-        axis.
-        """
+        """Return each axis's dictionary Φ_j = sensing[j]·bases[j], (n', outputs, grid points)."""
         sizes = [basis.size for basis in bases]
         entries = sum(m * n for m, n in zip(self.y.shape[1:], sizes, strict=True))
         # Reserve memory for six copies of the dictionaries, at 16 bytes for each entry.

@@ -1,7 +1,8 @@
-"""How good an estimate is, and the Cramér-Rao bound on how good it can be.
+"""Measures of an estimate's quality, and the Cramér-Rao bound on its error.
 
 Each metric gives one value for each channel. Unless it says otherwise, it takes cascaded channels
-(n, M·B, L) or, over a band, (n, F, M·B, L).
+(n, M·B, L) or, over a band, (n, F, M·B, L). The axes are named as in `measurement.py`. The
+end-to-end channel of a setting θ is H_bs·diag(θ)·H_ms (B, M), plus any direct path.
 """
 
 import math
@@ -22,8 +23,13 @@ from krosbl_torch.physics.link import Links, Rays, Simulation, mean_power
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.projections import null_space
 
-SUPPORT_THRESHOLD = 1e-3  # of the largest γ
-RANDOM_SETTINGS = 8  # over which the rate of a random setting is averaged
+# A grid point is in the support if its prior variance γ exceeds this empirical fraction of the
+# largest.
+SUPPORT_THRESHOLD = 1e-3
+RANDOM_SETTINGS = 8  # "random_rate" is the mean over this many random settings.
+# In `cramer_rao`, an eigenvalue counts as zero below these empirical fractions of the largest one.
+_MIN_CHANNEL_EIGENVALUE = 1e-10
+_MIN_INFORMATION_EIGENVALUE = 1e-9
 
 
 def nmse(estimate: Any, truth: Any) -> Tensor:
@@ -44,9 +50,9 @@ def nmse(estimate: Any, truth: Any) -> Tensor:
 
 
 def nmse_up_to_a_factor(found: Tensor, true: Tensor) -> Tensor:
-    """Return the NMSE (n,) of values (n, F, N), after the best complex factor on each subcarrier.
+    """Return the NMSE (n,) of `found` (n, F, N), after the best complex factor on each subcarrier.
 
-    The conjugate of `found` is taken if that is nearer.
+    The result is the smaller of the values for `found` and for its conjugate.
     """
     both = kron.unit(torch.stack([found, found.conj()]))
     return 1 - kron.divide(kron.abs2((both * true).sum(3)).sum(2).amax(0), kron.energy(true))
@@ -58,9 +64,9 @@ def band_nmse(estimate: Tensor, truth: Tensor) -> Tensor:
 
 
 def nmse_by_stage(estimate: Any, truth: Simulation, pilots: Measurement) -> list[Tensor]:
-    """Return the NMSE (n,) of each earlier stage of a flat `ChannelEstimate`, and then its own.
+    """Return the NMSE (n,) after each earlier layer of a flat `ChannelEstimate`, and then its own.
 
-    With groups of elements or coupling, it is the NMSE of the channel under unseen settings.
+    With groups of elements or coupling, the channels are compared by `Measurement.under_unseen`.
     """
     if pilots.group == 1:
         earlier, true = estimate._layers, truth.cascaded
@@ -103,8 +109,9 @@ def ser(
 ) -> Tensor:
     """Return the QPSK symbol error rate (n,), averaged over the settings Theta (n, L, K_I).
 
-    Unit-power symbols are precoded and combined with the estimate's leading singular vectors
-    and meet the pilots' noise variance (n,). The mean over symbols and noise is exact.
+    Unit-power symbols are precoded and combined with the leading singular vectors of the estimated
+    end-to-end channel. They pass through the true channel, and noise of the variance `noise_var`
+    (n,) is added. The mean over symbols and noise is computed in closed form.
     """
     estimated, true = (
         _end_to_end(H, None, Theta, bs_antennas).flatten(0, 2) for H in (estimate, truth)
@@ -114,6 +121,8 @@ def ser(
     # The estimated gain is now real and positive, so dividing by it moves no decision.
     gain = (combiner.mH @ true @ precoder).view(len(truth), -1)
     symbol = torch.view_as_real(gain * (1 + 1j) / math.sqrt(2))
+    # These are the error probabilities of the real and the imaginary part. Either spoils the
+    # symbol.
     wrong = torch.special.erfc(kron.divide(symbol, noise_var.sqrt().view(-1, 1, 1))) / 2
     return (wrong.sum(2) - wrong.prod(2)).mean(1)
 
@@ -139,8 +148,8 @@ def rates(cascaded: Tensor, direct: Tensor | None, truth: Simulation) -> dict[st
     The data is sent with the pilots' power, and reflected with their settings' amplitude.
     """
     count, M = len(truth.X), truth.X.shape[-2]
-    amplitude, noise_var = mean_power(truth.Theta).sqrt()[:, 0], truth.noise_var
-    noise_var = noise_var / (M * mean_power(truth.X).flatten())
+    amplitude = mean_power(truth.Theta).sqrt()[:, 0]
+    noise_var = truth.noise_var / (M * mean_power(truth.X).flatten())
     antennas = truth.cascaded.shape[-2] // M
 
     def rate(theta: Tensor) -> Tensor:
@@ -177,33 +186,53 @@ def cramer_rao(
 ) -> Tensor:
     """Return the least NMSE (n,) of an unbiased estimator that knows only the number of paths.
 
-    X: (n, M, K_P). Theta: (n, L, K_I). noise_var: (n,). It is infinite where the pilots do not
-    determine the channel. combiner: (R, B), after the noise. `direct` adds an unknown direct path.
+    Let J be the Jacobian of the channel in the paths' real parameters, and S the sensing matrix.
+    The Fisher information is I = 2·Re(JᴴSᴴSJ)/σ², and the bound is trace(Re(JᴴJ)·I⁻¹)/‖channel‖².
+    It is infinite where the measurement does not determine the channel.
+
+    X is (n, M, K_P), Theta is (n, L, K_I), and `noise_var` σ² is (n,). The `combiner` (R, B) acts
+    on both signal and noise. `direct` adds an unknown direct path.
     """
     # The noise passes through the combiner too, so only its row space matters.
     rows = devices.eye(arrays.bs.size, X) if combiner is None else combiner.pinverse() @ combiner
     sensing = (null_space(Theta, -1) if direct else Theta).mT, X.mT, rows
-    # One real parameter moves one axis's vector, so each Jacobian column is an outer product.
+    # The channel is an outer product of three vectors, and each real parameter changes one of them.
     # The parameters are each path's gain, as real and imaginary part, and its cosines.
     vectors, slopes = [], []
-    for array, atom, gains in zip(arrays, arrays.responses(rays.cosines), rays.gains, strict=True):
-        vectors.append(atom @ gains.unsqueeze(2))
-        turns = [1j * at.unsqueeze(1) * atom * gains.unsqueeze(1) for at in array.indices(X).T]
-        slopes.append(kron.unit(torch.cat([atom, 1j * atom, *turns], 2).mT).mT)
-    jacobian = [
-        torch.cat([m if k == j else v.expand(-1, -1, m.shape[2]) for k, m in enumerate(slopes)], 2)
-        for j, v in enumerate(kron.unit(vector.mT).mT for vector in vectors)
-    ]
+    for array, responses, gains in zip(
+        arrays, arrays.responses(rays.cosines), rays.gains, strict=True
+    ):
+        vectors.append(responses @ gains.unsqueeze(2))
+        by_cosine = [
+            1j * index.unsqueeze(1) * responses * gains.unsqueeze(1) for index in array.indices(X).T
+        ]
+        slopes.append(kron.unit(torch.cat([responses, 1j * responses, *by_cosine], 2).mT).mT)
+    # The Jacobian is the Khatri-Rao product of these three factors. In the column of a parameter,
+    # the factor of its own array is the derivative, and the other two are their arrays' vectors.
+    jacobian = []
+    for axis, vector in enumerate(vectors):
+        unit_vector = kron.unit(vector.mT).mT
+        blocks = [
+            slope if other == axis else unit_vector.expand(-1, -1, slope.shape[2])
+            for other, slope in enumerate(slopes)
+        ]
+        jacobian.append(torch.cat(blocks, 2))
     sensed = [S @ columns for S, columns in zip(sensing, jacobian, strict=True)]
-    in_channel, in_pilots = (kron.khatri_rao_gram(columns).real for columns in (jacobian, sensed))
+    channel_gram, measurement_gram = (
+        kron.khatri_rao_gram(columns).real for columns in (jacobian, sensed)
+    )
 
-    # The axes share one complex scale, so some combinations of parameters change nothing.
-    values, directions = torch.linalg.eigh(in_channel)
-    moving = values > 1e-10 * values[:, -1:]
-    whiten = directions * (moving / values.abs().clamp_min(1e-300).sqrt()).unsqueeze(1)
-    # Both lists of eigenvalues ascend, so `moving` marks the same places in each.
-    information = torch.linalg.eigvalsh(whiten.mT @ in_pilots @ whiten)
-    error = noise_var / 2 * (moving / information.clamp_min(1e-300)).sum(1)
-    determined = ((information > 1e-9 * information[:, -1:]) | ~moving).all(1)
+    # A factor can move between the three vectors, so some combinations of parameters leave the
+    # channel unchanged. `whiten` drops those, and scales the others to change the channel by unit
+    # energy.
+    values, directions = torch.linalg.eigh(channel_gram)
+    changes_channel = values > _MIN_CHANNEL_EIGENVALUE * values[:, -1:]
+    whiten = directions * (changes_channel / values.abs().clamp_min(1e-300).sqrt()).unsqueeze(1)
+    # Both lists of eigenvalues ascend, so `changes_channel` marks the same places in each.
+    information = torch.linalg.eigvalsh(whiten.mT @ measurement_gram @ whiten)
+    error = noise_var / 2 * (changes_channel / information.clamp_min(1e-300)).sum(1)
+    determined = (
+        (information > _MIN_INFORMATION_EIGENVALUE * information[:, -1:]) | ~changes_channel
+    ).all(1)
     power = math.prod(kron.energy(vector) for vector in vectors)
     return torch.where(determined, error / power, math.inf)

@@ -1,4 +1,8 @@
-"""A moving user's channel, as a sum of components that each turn at their own Doppler shift."""
+"""A moving user's channel, as a sum of V components that each have their own Doppler shift.
+
+A lag is a time minus the time of the latest setting. So the settings have lags of at most zero, and
+a prediction has a positive lag. T counts lags. The other axes are as in `measurement.py`.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,25 +14,29 @@ from krosbl_torch.core import kron
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import phasor
 
-_HORIZON = 2  # times the pilots' duration: no forecast vouches for a channel that far from them
-# A pause is longer than this many usual steps in time. With fewer, a few lost frames would be one.
-_PAUSE = 8
+# The predicted NMSE reaches 1 at this distance in time from the measurement, in units of the
+# measurement's duration. The value is empirical.
+_FORECAST_HORIZON = 2
+# A pause is longer than this empirical multiple of the median gap between settings. With a smaller
+# value, a few lost frames would count as a pause.
+_MIN_PAUSE_IN_GAPS = 8
+_MIN_PAUSE_IN_GAPS = 8
 
 
 def before_pause(times: Tensor, counts: Tensor) -> Tensor:
-    """Mark the settings (n, K) that were sent before a pause. Only those that `counts` (n, K) marks
-    are considered.
+    """Return a mask (n, K) of the settings that were sent before the last pause.
 
-    A gap between successive `times` (n, K) is a pause if it is longer than all shorter gaps
-    together, and far longer than the median nonzero gap. Every gap that is at least as long as the
-    longest pause ends a burst, and all bursts but the last are marked.
+    Only settings that are True in the mask `counts` (n, K) are considered. A gap between successive
+    `times` (n, K) is a pause if it is longer than all shorter gaps together, and far longer than
+    the median nonzero gap. Every gap that is at least as long as the longest pause ends a burst of
+    settings, and all bursts but the last are marked.
     """
     in_order = times.where(counts, torch.nan).sort().values  # NaN comes last
     gaps = torch.nn.functional.pad(in_order.diff().nan_to_num(0), (1, 0))  # before each time
     by_length = gaps.sort().values
     shorter = torch.nn.functional.pad(by_length[:, :-1].cumsum(1), (1, 0))
     median = gaps.where(gaps > 0, torch.nan).nanmedian(1, keepdim=True).values
-    is_pause = (by_length > shorter) & (by_length > _PAUSE * median)
+    is_pause = (by_length > shorter) & (by_length > _MIN_PAUSE_IN_GAPS * median)
     pause = (by_length * is_pause).amax(1, keepdim=True)
     ends_a_pause = (gaps >= pause) & (pause > 0)
     start = in_order.where(ends_a_pause, -torch.inf).amax(1, keepdim=True)
@@ -41,26 +49,31 @@ def turns(lags: Tensor, shifts: Tensor, like: Tensor) -> Tensor:
 
 
 def variance_at(waves: Tensor, errors: Tensor) -> Tensor:
-    """Return the variance (..., T) of components that are summed with these `turns`, from the
-    covariance (..., V, V) of their errors."""
+    """Return the error variance w·errors·wᴴ, (..., T), of a sum of components at each of T lags.
+
+    w is a row of `waves` (..., T, V), as `turns` returns them. `errors` (..., V, V) is the
+    covariance of the components' errors.
+    """
     return ((waves @ errors) * waves.conj()).real.sum(-1).clamp_min(0)
 
 
 @dataclass(frozen=True)
 class Motion:
-    """The user's link is Σ_v exp(j·shifts[v]·lag)·user[v], at a `lag` after the latest pilot. The
-    station's link stands still. Components of zeros pad the shorter lists."""
+    """A channel in time: H_msᵀ(lag) = Σ_v exp(j·shifts[v]·lag)·user[v], and H_bs is constant.
+
+    A batch member with fewer than V components is padded with components of zeros.
+    """
 
     shifts: Tensor  # (n, V), in radians for each unit of time
     spreads: Tensor  # (n, V): the standard deviation of each shift
-    user: Tensor  # (n, V, F, M, L)
-    station: Tensor  # (n, F, B, L)
+    user: Tensor  # (n, V, F, M, L): the components of H_msᵀ
+    station: Tensor  # (n, F, B, L): H_bs
     errors: Any = None  # (n, V, V): the components' error covariance, as an NMSE; zero if not given
 
     _batched = ("shifts", "spreads", "user", "station", "errors")
 
     def __post_init__(self) -> None:
-        if self.errors is None:  # the motions of both networks must be trees of one structure
+        if self.errors is None:  # `trees` can combine two motions only if both have all fields.
             n, V = self.shifts.shape
             object.__setattr__(self, "errors", self.user.new_zeros(n, V, V))
 
@@ -74,16 +87,31 @@ class Motion:
         return torch.einsum("nkfml,nfbl->nfkbm", reflected, self.station)
 
     def forecast(self, latest: Tensor, lag: Tensor, duration: Tensor) -> Tensor:
-        """Return the NMSE (n,) at a lag (n,), from that at the end of pilots of this duration."""
+        """Return the predicted NMSE (n,) of the channel at `lag` (n,).
+
+        `latest` (n,) is the predicted NMSE at lag 0, and `duration` (n,) is the time that the
+        settings span. Three terms are added to `latest`: the change in the variance of the
+        components' sum, the error from their uncertain Doppler shifts, and a penalty for
+        extrapolating. The result is limited to the range from latest/4 to 1. That lower limit and
+        the penalty's fourth power are empirical.
+        """
         waves = turns(torch.stack([lag, 0 * lag], 1), self.shifts, self.errors)
-        then, now = variance_at(waves, self.errors).unbind(1)
-        # A wrong shift costs least in the middle of the pilots, and `latest` is at their end.
-        beyond = (lag * (lag + duration)).clamp_min(0).unsqueeze(1)
+        variance_at_lag, variance_at_zero = variance_at(waves, self.errors).unbind(1)
+
+        # The phase error from a wrong shift grows with the time from the middle of the measurement.
+        # The square of that time exceeds its value at lag 0 by (lag + duration/2)² − (duration/2)².
+        squared_time = (lag * (lag + duration)).clamp_min(0).unsqueeze(1)
         power = kron.energy(kron.widen(self.user), 3)
-        slipped = -2 * power * (-self.spreads.double().square() * beyond / 2).expm1()
-        outside = kron.divide(lag.maximum(-lag - duration).clamp_min(0), _HORIZON * duration)
-        growth = then - now + kron.divide(slipped.sum(1), power.sum(1)) + outside**4
+        # A Gaussian phase error of variance v gives the mean squared error 2·power·(1 − exp(−v/2)).
+        shift_errors = -2 * power * (-self.spreads.double().square() * squared_time / 2).expm1()
+        from_shifts = kron.divide(shift_errors.sum(1), power.sum(1))
+
+        # This is the time by which the lag lies after the last setting, or before the first.
+        distance = lag.maximum(-lag - duration).clamp_min(0)
+        from_extrapolation = kron.divide(distance, _FORECAST_HORIZON * duration) ** 4
+        growth = variance_at_lag - variance_at_zero + from_shifts + from_extrapolation
         return (latest + growth.nan_to_num(1)).maximum(latest / 4).clamp_max(1).to(latest)
 
     def _user_at(self, lags: Tensor) -> Tensor:
+        """Return H_msᵀ (n, T, F, M, L) at lags (n or 1, T)."""
         return torch.einsum("ntv,nvfml->ntfml", turns(lags, self.shifts, self.user), self.user)

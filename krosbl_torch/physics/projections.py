@@ -1,6 +1,10 @@
-"""Linear maps of the pilots that remove something from the link and leave the noise white.
+"""Linear maps of a measurement that keep or make its noise white, and tests of its rank.
 
-Y is (n, F, K, R, K_P), and Theta is (n or 1, L, K).
+Most of the maps replace the K settings by K' linear combinations of them. Y is linear in Theta, so
+applying the same map to both gives another valid measurement of the same channel.
+
+Y is (n, F, K, R, K_P), and Theta is (n', L, K), with the axes of `measurement.py`. A row of Y is
+one of its F·R·K_P entries under all K settings.
 """
 
 import math
@@ -15,16 +19,20 @@ from krosbl_torch.physics.arrays import phasor
 # Takes values (n or 1, any, K, E) to linear combinations (n or 1, any, K', E) of the settings.
 Projection = Callable[[Tensor], Tensor]
 
-# A combination of settings with less than this share of the mean power is absent. Single precision
-# rounds far below it, and no receiver's noise is as low.
+# A combination of settings with less than this fraction of the mean power counts as zero. The
+# rounding errors of single precision are far below it, and any receiver's noise is above it.
 ABSENT = 1e-10
-HELD_OUT = 8  # one setting in so many
-_ROWS = 64  # of Y, which are enough to show the combinations that hold noise
+HELD_OUT = 8  # One setting in this many is held out to validate a fit. The value is empirical.
+_MAX_ROWS = 64  # Tests of rank use at most this empirical number of the rows of Y.
+# `can_mimic_a_constant` asks for this fraction of the all-ones vector's energy. It is empirical.
+_NEARLY_ALL = 0.99
 
 
 def null_space(values: Tensor, dim: int = -2) -> Tensor:
-    """Return the K − 1 orthonormal combinations along `dim` that cancel a constant, such as a
-    direct path. A Householder reflection takes the constant to the first place, which is dropped.
+    """Return K − 1 orthonormal combinations of the K values along `dim`, which cancel a constant.
+
+    This removes a direct path. A Householder reflection maps the all-ones vector onto the first
+    entry, which is then dropped.
     """
     size = values.shape[dim]
     first, rest = values.split([1, size - 1], dim)
@@ -33,21 +41,24 @@ def null_space(values: Tensor, dim: int = -2) -> Tensor:
 
 
 def equaliser(weights: Tensor, keep_constant: bool) -> Projection:
-    """Scale each setting by the root of its weight (n or 1, K), and drop those of weight zero.
+    """Return the projection that gives all settings the same noise variance.
 
-    A direct path is then no longer constant. With `keep_constant`, a rotation makes it so again.
+    It scales each setting by the square root of its weight (n', K), and drops those of weight zero.
+    A direct path then differs between the settings. With `keep_constant`, a rotation follows that
+    makes it the same in all settings again.
     """
     count = int((weights > 0).sum(1).max())
     kept = (weights == 0).byte().argsort(dim=1, stable=True)[:, None, :count, None]
     scales = setting_scales(weights).gather(1, kept.flatten(1))
     scales = scales * count**0.5 / kron.norm(scales)
-    # Two reflections make it: the first takes the scales to −1, and the second −1 to 1.
-    mirrors = (scales + 1, torch.ones_like(scales)) if keep_constant else ()
+    # The rotation is two Householder reflections, with these normals. The first takes `scales` to
+    # minus the all-ones vector, and the second takes that to the all-ones vector.
+    normals = (scales + 1, torch.ones_like(scales)) if keep_constant else ()
 
     def project(values: Tensor) -> Tensor:
         values = scales[:, None, :, None].to(values) * values.take_along_dim(kept, 2)
-        for mirror in mirrors:
-            normal = kron.unit(mirror)[:, None, :, None].to(values)
+        for direction in normals:
+            normal = kron.unit(direction)[:, None, :, None].to(values)
             values = values - 2 * normal * (normal * values).sum(2, keepdim=True)
         return values
 
@@ -56,16 +67,19 @@ def equaliser(weights: Tensor, keep_constant: bool) -> Projection:
 
 def setting_scales(weights: Tensor) -> Tensor:
     """Return the roots of weights (n, K), scaled so that the weights above zero have mean 1."""
-    weights, kept = weights / weights.amax(1, keepdim=True), weights > 0
+    kept = weights > 0
+    weights = weights / weights.amax(1, keepdim=True)
     mean = weights.sum(1, keepdim=True) / kept.sum(1, keepdim=True)
+    # Adding `~kept` avoids the square root of zero, whose gradient is infinite.
     return (weights / mean + ~kept).sqrt() * kept
 
 
 def held_out(settings: int, like: Tensor) -> list[Tensor]:
-    """Return a few orthonormal combinations (K', K_I) of the settings to hold out, and the rest.
+    """Split a unitary matrix (K, K) into a few rows for validation, and the rest for fitting.
 
-    They are the rows of a chirp. In a design such as a DFT each setting alone sees some direction,
-    and no fit to the others could predict it.
+    K is `settings`, and one row in `HELD_OUT` is for validation. The matrix is a chirp, so each row
+    combines all settings equally. Single settings would not do: in a design such as the DFT, each
+    one is alone in measuring some direction, so no fit to the others could predict it.
     """
     steps = torch.arange(settings, dtype=torch.float64, device=like.device)
     chirp = phasor(math.pi * (steps.unsqueeze(1) - steps).square() / settings) / settings**0.5
@@ -74,64 +88,73 @@ def held_out(settings: int, like: Tensor) -> list[Tensor]:
 
 @torch.no_grad()
 def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
-    """Return how many combinations of the settings (n,) hold signal or noise, and at least 1.
+    """Return the number (n,) of independent combinations of the settings that hold signal or noise.
 
-    That is K − 1 once the mean over settings was subtracted from Y and Theta. Repeated
-    settings all count, since each has noise of its own.
+    It is the rank of the rows of Y and Theta together, and at least 1. It is usually K, and K − 1
+    if the mean over the settings was subtracted from Y and Theta. Repeated settings all count,
+    since each has noise of its own.
     """
-    K, sent = Theta.shape[2], _at_unit_scale(Theta)
+    K = Theta.shape[2]
+    sent = _at_unit_scale(Theta)
     gram = smaller_gram(sent)
+    # The Cholesky factorisation succeeds only if all eigenvalues exceed `ABSENT`.
     full = torch.linalg.cholesky_ex(gram - ABSENT * devices.eye(gram.shape[1], gram)).info == 0
     if full.all():
         return torch.full((len(Y),), K, device=Y.device)
     both = _strongest_rows(Y, sent)
-    of_received, of_sent, of_both = (
+    received_rank, sent_rank, joint_rank = (
         (torch.linalg.eigvalsh(each) > ABSENT).sum(1)
         for each in (smaller_gram(both[:, : -sent.shape[1]]), gram, smaller_gram(both))
     )
-    # Where each row of Y adds a combination of its own, further rows would too: noise is in all.
-    unbounded = (of_received > 0) & (of_both == of_received + of_sent)
-    return torch.where(full | unbounded, K, of_both.clamp_min(1))
+    # If the ranks add up, each tested row of Y is independent of Theta. The count is then limited
+    # only by the number of those rows, so all K combinations are taken to hold noise.
+    noise_in_all = (received_rank > 0) & (joint_rank == received_rank + sent_rank)
+    return torch.where(full | noise_in_all, K, joint_rank.clamp_min(1))
 
 
 def is_centred(Y: Tensor, Theta: Tensor) -> Tensor:
     """Return where (n,) the mean over the settings has been subtracted from both Y and Theta."""
-    of_settings = kron.energy(_at_unit_scale(Theta).mean(2)) < ABSENT
-    if Theta.shape[2] == 1 or not of_settings.any():
-        return of_settings.new_zeros(len(Y))
+    theta_is_centred = kron.energy(_at_unit_scale(Theta).mean(2)) < ABSENT
+    if Theta.shape[2] == 1 or not theta_is_centred.any():
+        return theta_is_centred.new_zeros(len(Y))
     received = kron.normalised(kron.widen(by_setting(Y)), 2, Y.shape[2])[0]
-    return of_settings & (kron.energy(received.mean(1)) < ABSENT)
+    return theta_is_centred & (kron.energy(received.mean(1)) < ABSENT)
 
 
 def principal(Y: Tensor, Theta: Tensor, rank: int) -> Projection:
-    """Keep the `rank` orthonormal combinations of the settings that hold the most."""
-    with torch.no_grad():  # they are a choice of coordinates, on which no estimate depends
+    """Return the projection onto the `rank` leading singular vectors of the rows of Y and Theta."""
+    with torch.no_grad():  # The basis is a choice of coordinates, on which no estimate depends.
         both = _strongest_rows(Y, _at_unit_scale(Theta))
         basis = torch.linalg.svd(both, full_matrices=False).Vh[:, None, :rank].conj().to(Y.dtype)
     return basis.matmul
 
 
 def observed_combinations(Theta: Tensor) -> tuple[Tensor, Tensor]:
-    """Return an orthonormal basis (n', K, D) of the pilots that any channel can give, with
-    D = min(K, L), and the energy (n', D) that Theta at unit scale puts along each basis vector.
+    """Return the left singular vectors (n', K, D) and squared singular values (n', D) of Thetaᵀ.
 
-    Both are in double precision, and are zero for the dimensions that Theta lacks.
+    D = min(K, L), and Theta is first scaled to unit norm. The vectors span every row of Y that a
+    channel can give. Both results are in double precision, and are zero beyond the rank of Theta.
     """
     rows = kron.normalised(kron.widen(Theta.detach()).mT, 2)[0]
     strengths, vectors = torch.linalg.eigh(smaller_gram(rows))
     present = strengths > ABSENT / strengths.shape[1]
-    if rows.shape[1] >= rows.shape[2]:  # the Gram matrix was that of the elements
+    if (
+        rows.shape[1] >= rows.shape[2]
+    ):  # These are right singular vectors: convert them to left ones.
         vectors = kron.unit((rows @ vectors).mT).mT
     return vectors * present.unsqueeze(1), strengths * present
 
 
 def can_mimic_a_constant(Theta: Tensor) -> Tensor:
-    """Return where (n',) there are K ≥ L settings, and yet some channel gives the same pilots under
-    all of them, as a direct path does. Under a square DFT, the first element is such a channel."""
+    """Return a mask (n',) of where K ≥ L, and yet a direct path cannot be told from a reflection.
+
+    That is so if the all-ones vector lies in the row space of Theta. Under a square DFT, for
+    example, the first element reflects the same in all settings, just as a direct path does.
+    """
     L, K = Theta.shape[1:]
     if K < L:
         return Theta.new_zeros(len(Theta), dtype=torch.bool)
-    return kron.energy(observed_combinations(Theta)[0].sum(1)) > 0.99 * K
+    return kron.energy(observed_combinations(Theta)[0].sum(1)) > _NEARLY_ALL * K
 
 
 def whiten(Y: Tensor, combiner: Tensor, noise_cov: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -144,14 +167,14 @@ def whiten(Y: Tensor, combiner: Tensor, noise_cov: Tensor | None = None) -> tupl
     """
     eps = max(torch.finfo(t.dtype).eps for t in (Y, combiner) if t.is_complex())
     W = combiner.to(torch.complex128)
-    # A chain's gain says nothing of its beam.
+    # Scale each row to unit norm, so that the rank does not depend on the receiver chains' gains.
     gains = kron.divide(W.real.new_ones(()), kron.norm(W.detach())) * W.any(-1, keepdim=True)
     U, values, Vh = torch.linalg.svd(gains * W.detach(), full_matrices=False)
     present = values > max(W.shape[-2:]) * eps * values[..., :1]
     rank = int(present.sum(-1).max())
     present = present[..., :rank, None]
     kept = U[..., :rank].mH * gains.mT * present
-    # Rows from a combiner's null space fill its missing rank, so that the triangle has an inverse.
+    # Rows from a combiner's null space fill its missing rank, so that the factor R has an inverse.
     rows = kept @ W + Vh[..., :rank, :] * ~present
     root = None if noise_cov is None else torch.linalg.cholesky(noise_cov.to(W))
     Q, R = torch.linalg.qr((rows if root is None else rows @ root).mH)
@@ -161,7 +184,7 @@ def whiten(Y: Tensor, combiner: Tensor, noise_cov: Tensor | None = None) -> tupl
 
 
 def by_setting(Y: Tensor) -> Tensor:
-    """Return pilots like Y as (n, K, all that one setting measures)."""
+    """Reshape Y (n, F, K, R, K_P) to (n, K, F·R·K_P)."""
     return Y.transpose(1, 2).flatten(2)
 
 
@@ -178,9 +201,9 @@ def effective_rank(matrices: Tensor) -> Tensor:
 
 
 def _strongest_rows(Y: Tensor, sent: Tensor) -> Tensor:
-    """Return the few rows (n, rows, K) of Y with the most energy, at unit scale, above `sent`."""
+    """Stack the rows of Y with the most energy, at unit scale, on top of `sent`: (n, any, K)."""
     rows = kron.widen(by_setting(Y).mT)
-    strongest = kron.norm(rows).topk(min(_ROWS, rows.shape[1]), 1).indices
+    strongest = kron.norm(rows).topk(min(_MAX_ROWS, rows.shape[1]), 1).indices
     return torch.cat(
         [_at_unit_scale(rows.take_along_dim(strongest, 1)), sent.expand(len(Y), -1, -1)], 1
     )
@@ -188,6 +211,5 @@ def _strongest_rows(Y: Tensor, sent: Tensor) -> Tensor:
 
 def _at_unit_scale(matrices: Tensor) -> Tensor:
     """Return (n, rows, K) in double precision, with columns of mean energy 1."""
-    return matrices.shape[2] ** 0.5 * kron.unit(kron.widen(matrices).flatten(1)).view(
-        matrices.shape
-    )
+    unit = kron.unit(kron.widen(matrices).flatten(1)).view(matrices.shape)
+    return matrices.shape[2] ** 0.5 * unit

@@ -92,6 +92,7 @@ class Schedule(NamedTuple):
         """
         pairs = self.X.shape[-2] * self.W.shape[-1]
         count = max(self.X.shape[:-3].numel(), self.W.shape[:-3].numel())
+        # Reserve memory for four copies of `matrix`, at 16 bytes for each entry.
         require_memory(
             64 * count * self.size * pairs,
             f"a direct path between {pairs} pairs of antennas",
@@ -171,5 +172,8 @@ def with_one_x(Y: Tensor, X: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def _are_equal(first: Tensor, second: Tensor) -> bool:
-    """Whether entries of magnitude at most 1 differ by less than eps^0.7, for the dtype's eps."""
+    """Tell whether entries of magnitude at most 1 are equal up to accumulated rounding errors.
+
+    The empirical tolerance is eps^0.7, which is about 1e-5 in single and 1e-11 in double precision.
+    """
     return bool((first - second).abs().max() < torch.finfo(first.dtype).eps ** 0.7)

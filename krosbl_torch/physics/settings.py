@@ -3,6 +3,8 @@
 Both links are written with the surface's axis last: the station's is H_bs (..., E, L), and the
 user's is H_msᵀ (..., E, L). The E rows may be antennas or any combinations of them. The leading
 axes "..." of the settings and of the links broadcast. Both classes have the same methods.
+
+K counts the settings, L the elements, and G the elements that are wired together in one block.
 """
 
 from typing import NamedTuple
@@ -10,11 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-USER, STATION = BOTH = (0, 1)  # the side whose link is sought, given the other side's
+# An argument `side` says which link is the unknown: H_ms for USER, and H_bs for STATION.
+USER, STATION = BOTH = (0, 1)
 
 
 class Diagonal(NamedTuple):
-    """Elements that each reflect only what falls on them."""
+    """The settings Θ_k = diag(θ_k) of an ordinary surface, whose elements reflect independently."""
 
     coefficients: Tensor  # (..., K, L)
 
@@ -36,7 +39,7 @@ class Diagonal(NamedTuple):
         return other_link.unsqueeze(-2) * self.coefficients.unsqueeze(-3)
 
     def channel(self, station: Tensor, user: Tensor) -> Tensor:
-        """Return H_bs·Θ_k·H_ms as (..., E_ms, E_bs, K)."""
+        """Return H_bs·Θ_k·H_ms as (..., E of `user`, E of `station`, K)."""
         beams = [(beam.unsqueeze(-2) * station) @ self.coefficients.mT for beam in user.unbind(-2)]
         return torch.stack(beams, -3)
 
@@ -45,7 +48,7 @@ class Diagonal(NamedTuple):
         return (other_link.mH @ other_link) * (self.coefficients.mH @ self.coefficients)
 
     def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:
-        """Return Sᴴ·y (..., P, L) for P sets of pilots y (..., P, E, K)."""
+        """Return Sᴴ·y (..., P, L) for P measurements y (..., P, E, K), with S as in `gram`."""
         back = (y.flatten(-3, -2) @ self.coefficients.conj()).unflatten(-2, y.shape[-3:-1])
         return (back * other_link.conj().unsqueeze(-3)).sum(-2)
 
@@ -54,15 +57,16 @@ class Diagonal(NamedTuple):
         return self
 
     def mixed(self, mixing: Tensor) -> "Diagonal":
-        """Return the linear combinations (..., K', K) of the settings."""
+        """Return the K' settings Σ_k mixing[k', k]·Θ_k, for `mixing` (..., K', K)."""
         return Diagonal(mixing @ self.coefficients)
 
 
 class Blocks(NamedTuple):
-    """Elements that are wired in groups of G, so that each Θ_k is block-diagonal.
+    """The block-diagonal settings Θ_k of a surface whose elements are wired in groups of G.
 
-    The blocks are kept in two orders, so that a link on either side needs one product for each
-    group of elements. No L×L setting is formed unless G = L.
+    The methods are documented in `Diagonal`. The blocks are stored in two orders: `from_station` to
+    be multiplied by H_bs, and `from_user` to be multiplied by H_msᵀ. Either then needs one matrix
+    product for each block. No L×L setting is formed unless G = L.
     """
 
     from_station: Tensor  # (..., L/G, G, K, G): [block, row, setting, column]

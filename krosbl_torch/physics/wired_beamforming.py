@@ -8,7 +8,9 @@ The power is not concave in Φ, so a local ascent runs from several starts, as i
 Each step adds a multiple of the present loads to the power's gradient, and projects the sum onto
 the unitary, symmetric blocks. A step is kept only if it raises the power.
 
-Loads are (n, starts, L/G, G, G), unless a function gives other axes.
+Loads are (n, starts, L/G, G, G), unless a function gives other axes. n is the batch, L counts
+the elements, and G those of one block. The user has M antennas, the station has B, and there are F
+subcarriers. The numbers of steps and starts, and all thresholds, are empirical.
 """
 
 import math
@@ -30,11 +32,16 @@ from krosbl_torch.physics.wiring import Wiring
 _TRIAL_STEPS = 15
 _STEPS = 150  # The best start then takes at most this many further steps.
 _CONVERGED = 1e-7  # An ascent ends once a step changes the power by less than this share.
-_RANDOM_STARTS = 4
+_RANDOM_STARTS = 4  # A small coupled surface gets twice this many random starts.
 # A coupled surface of up to this many elements is fast enough to get more starts and steps.
-_SMALL_SURFACE = 64
+_MAX_SMALL_SURFACE = 64
 # Loads are rejected if coupling multiplies the energy of the incident waves by more than this.
-_RESONANT = 1e6
+_MAX_COUPLING_GAIN = 1e6
+# The damping of `_ascend` is multiplied by these: after a step that raises the power, after the
+# first step that fails to, and after each further failure.
+_DAMPING_AFTER_RISE = 0.9
+_DAMPING_AFTER_FIRST_FAILURE = 1.5
+_DAMPING_AFTER_FURTHER_FAILURE = 3
 
 
 class _Channel(NamedTuple):
@@ -65,13 +72,16 @@ def best_wired_setting(
     )
     H_bs, H_ms = (torch.stack(each, 2) for each in zip(*summands, strict=True))
     count, F, T, B, L = H_bs.shape
-    shape, dtype = (count, L) if wiring.group is None else (count, L, G), H_bs.dtype.to_complex()
+    shape = (count, L) if wiring.group is None else (count, L, G)
+    dtype = H_bs.dtype.to_complex()
     if not count:
         return H_bs.new_zeros(shape, dtype=dtype)
     S = None if wiring.coupling is None else wiring.coupling.to(H_bs.device, torch.complex128)
+    # This is a rough estimate of the bytes that the search takes for each batch member.
     size = 16 * 16 * 4 * L * (F * T * (B + H_ms.shape[-1]) + (G if S is None else L))
     require_memory(size / 2, f"the best setting of {L} elements", "use fewer elements")
-    whole, step = _at_unit_scale(H_bs, H_ms, direct), chunk_size(size, H_bs.device)
+    whole = _at_unit_scale(H_bs, H_ms, direct)
+    step = chunk_size(size, H_bs.device)
     chunks = (trees.take(whole, slice(first, first + step)) for first in range(0, count, step))
     loads = [_uncoupled(each, G) if S is None else _coupled(each, S, G, bits) for each in chunks]
     return torch.cat(loads).reshape(shape).to(dtype)
@@ -114,10 +124,10 @@ def _coupled(given: _Channel, S: Tensor, G: int, bits: int | None) -> Tensor:
     """
     L = len(S)
     uncoupled = _uncoupled(given, G) if G > 1 else _best_phases(given, None)[..., None, None]
-    count = 8 if L <= _SMALL_SURFACE else 4
+    count = 8 if L <= _MAX_SMALL_SURFACE else 4
     common_phases = phasor(2 * math.pi / count * torch.arange(count).to(S.real))
     starts = uncoupled.unsqueeze(1) * common_phases.view(-1, 1, 1, 1)
-    if L <= _SMALL_SURFACE:
+    if L <= _MAX_SMALL_SURFACE:
         noise = _noise(S, 2 * _RANDOM_STARTS, L // G, G, G)
         random = _nearest_lossless(noise).expand(len(uncoupled), -1, -1, -1, -1)
         starts = torch.cat([starts, random], 1)
@@ -131,7 +141,7 @@ def _coupled(given: _Channel, S: Tensor, G: int, bits: int | None) -> Tensor:
     continuous = loads.flatten(1).unsqueeze(1) * offsets
     candidates = [continuous, _best_phases(given, bits).unsqueeze(1), starts.flatten(2)]
     phases = beamforming.quantise(torch.cat(candidates, 1), levels)
-    if L > _SMALL_SURFACE:
+    if L > _MAX_SMALL_SURFACE:
         phases = _best_starts(phases, _power_and_gradient(given, S, phases[..., None, None])[0], 2)
     phases = _switch_elements(given, S, phases, levels)[..., None, None]
     return _best_starts(phases, _power_and_gradient(given, S, phases)[0], 1)[:, 0]
@@ -164,7 +174,7 @@ def _starts(given: _Channel, G: int) -> Tensor:
 
 def _best_ascent(given: _Channel, S: Tensor | None, starts: Tensor) -> Tensor:
     """Return the best loads (n, L/G, G, G) that an ascent from these starts finds."""
-    is_costly = S is not None and len(S) > _SMALL_SURFACE
+    is_costly = S is not None and len(S) > _MAX_SMALL_SURFACE
     loads, power = _ascend(given, S, starts, _TRIAL_STEPS * (1 if is_costly else 3))
     return _ascend(given, S, _best_starts(loads, power, 1), _STEPS)[0][:, 0]
 
@@ -179,18 +189,24 @@ def _ascend(given: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tup
     """
     power, gradient = _power_and_gradient(given, S, loads)
     damping = torch.full_like(power, 0.0 if S is None else 1.0)
-    before, streak = loads, torch.zeros_like(power)
+    before = loads
+    streak = torch.zeros_like(power)  # the number of successive steps that have raised the power
     for _ in range(steps):
         slope = kron.normalised(gradient, 3, loads.shape[2] * loads.shape[3])[0]
-        momentum = _with_block_axes(streak / (streak + 3))
+        momentum = _with_block_axes(streak / (streak + 3))  # as in Nesterov's method
         extrapolated = loads + momentum * (loads - before)
         trial = _nearest_lossless(slope + _with_block_axes(damping) * extrapolated)
         new_power, new_gradient = _power_and_gradient(given, S, trial)
-        rises, is_settled = new_power > power, (new_power - power).abs() <= _CONVERGED * power
-        before, loads = loads, trial.where(_with_block_axes(rises), loads)
+        rises = new_power > power
+        is_settled = (new_power - power).abs() <= _CONVERGED * power
+        before = loads
+        loads = trial.where(_with_block_axes(rises), loads)
         gradient = new_gradient.where(_with_block_axes(rises), gradient)
         power = new_power.maximum(power)
-        damping = damping * torch.where(rises, 0.9, torch.where(streak > 0, 1.5, 3))
+        after_failure = torch.where(
+            streak > 0, _DAMPING_AFTER_FIRST_FAILURE, _DAMPING_AFTER_FURTHER_FAILURE
+        )
+        damping = damping * torch.where(rises, _DAMPING_AFTER_RISE, after_failure)
         streak = (streak + 1) * rises
         if is_settled.all():
             break
@@ -202,19 +218,22 @@ def _power_and_gradient(given: _Channel, S: Tensor | None, loads: Tensor) -> tup
 
     With W = (I − Φ·S)⁻¹, a change dΦ changes Θ by W·dΦ·(I + S·Θ). The gradient is therefore that of
     a surface without coupling, whose links are H_bs·W and the incident waves (I + S·Θ)·H_ms. It has
-    the axes of the loads. Loads beyond `_RESONANT` get the power −1 and a gradient of zero.
+    the axes of the loads. Loads beyond `_MAX_COUPLING_GAIN` get the power −1 and a gradient of
+    zero.
     """
     H_bs, H_ms, direct = (each.unsqueeze(1) for each in given)
-    (F, T, B), M = H_bs.shape[2:5], H_ms.shape[-1]
+    F, T, B = H_bs.shape[2:5]
+    M = H_ms.shape[-1]
     incident = H_ms.movedim(4, 2).flatten(3)
-    reflected, outgoing = _apply_loads(loads, incident), H_bs
+    reflected = _apply_loads(loads, incident)
+    outgoing = H_bs
     if S is not None:
         factors = torch.linalg.lu_factor_ex(_feedback(loads, S))[:2]
         reflected = torch.linalg.lu_solve(*factors, reflected)
         incident = incident + S @ reflected
         outgoing = torch.linalg.lu_solve(*factors, H_bs.flatten(2, 4).mH, adjoint=True).mH
         outgoing = outgoing.unflatten(2, (F, T, B))
-    is_regular = kron.energy(incident, 2) <= _RESONANT
+    is_regular = kron.energy(incident, 2) <= _MAX_COUPLING_GAIN
     reflected, incident = (
         each.unflatten(3, (F, T, M)).movedim(2, 4) for each in (reflected, incident)
     )
@@ -266,28 +285,34 @@ def _switch_elements(given: _Channel, S: Tensor, phases: Tensor, levels: int) ->
     """
     H_bs, H_ms, direct = (each.unsqueeze(1) for each in given)
     W = torch.linalg.inv_ex(_feedback(phases[..., None, None], S)).inverse.nan_to_num(0, 0, 0)
-    C, reflected = S @ W, (W * phases.unsqueeze(2))[:, :, None, None] @ H_ms
-    u, v = H_bs @ W[:, :, None, None], (H_ms + S @ reflected).mT
+    C = S @ W
+    reflected = (W * phases.unsqueeze(2))[:, :, None, None] @ H_ms
+    u = H_bs @ W[:, :, None, None]
+    v = (H_ms + S @ reflected).mT
     channel = direct + (H_bs @ reflected).sum(3)
     # With more than 16 levels, only moves by ±1, ±2, ±4, … levels are tried.
     steps = {sign * 2**power % levels for sign in (1, -1) for power in range(levels.bit_length())}
     moves = torch.tensor(range(levels) if levels <= 16 else sorted(steps), device=S.device)
     turns = phasor(2 * math.pi / levels * moves.double())
     for _ in range(2 * len(S)):
+        # Adding t·u·vᵀ to the channel adds 2·Re(t·slope) + |t|²·own to the power.
         slope = ((channel.conj().unsqueeze(3) @ v) * u).sum((2, 3, 4))
         grams = [torch.einsum("nsftel,nsfuel->nsftul", each, each.conj()) for each in (u, v)]
         own = (grams[0] * grams[1]).real.sum((2, 3, 4))
         change = phases.unsqueeze(3) * (turns - 1)
         t = change / (1 - change * C.diagonal(dim1=2, dim2=3).unsqueeze(3))
         gains = 2 * (t * slope.unsqueeze(3)).real + kron.abs2(t) * own.unsqueeze(3)
-        gain, choice = gains.where(kron.abs2(t) < _RESONANT, 0).flatten(2).max(2, keepdim=True)
+        gain, choice = (
+            gains.where(kron.abs2(t) < _MAX_COUPLING_GAIN, 0).flatten(2).max(2, keepdim=True)
+        )
         if not (rises := gain > _CONVERGED * kron.energy(channel, 3).unsqueeze(2)).any():
             break
         t, change = (each.flatten(2).gather(2, choice).where(rises, 0) for each in (t, change))
         element = choice // len(turns)
         phases = phases.scatter_add(2, element, change)
         row, column = (C.take_along_dim(element.unsqueeze(3), axis) for axis in (2, 3))
-        row, column = t.unsqueeze(3) * row, column.mT
+        row = t.unsqueeze(3) * row
+        column = column.mT
         u_l, v_l = (each.take_along_dim(element[:, :, None, None, None], 5) for each in (u, v))
         channel = channel + t[..., None, None] * (u_l @ v_l.mT).sum(3)
         u = u + u_l * row[:, :, None, None]

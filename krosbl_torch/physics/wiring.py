@@ -1,4 +1,8 @@
-"""How a surface's elements are connected, and so what matrix Θ a setting of its loads gives."""
+"""The matrix Θ (L, L) of a surface whose L elements are wired in groups or are mutually coupled.
+
+The loads Φ (L, L) are the reflection coefficients of the tunable circuits behind the elements. They
+are what the caller sets, and passes as Theta. Θ is what the surface then does to the incident wave.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,15 +16,16 @@ from krosbl_torch.core.batch import as_tensor, chunk_size, require_finite
 from krosbl_torch.core.errors import KroSBLError, require, require_memory
 
 MATRICES = "matrices"  # the value of `theta_as` for settings that are given as blocks
-# A setting counts as singular if coupling makes its matrix this many times as large as its loads.
-_RESONANT = 1e5
+# A setting counts as singular if the norm of Θ exceeds this empirical multiple of the norm of Φ.
+_MAX_COUPLING_GAIN = 1e5
 
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """The loads Φ of a setting are diagonal, or block-diagonal on a beyond-diagonal surface.
+    """How the loads Φ of a setting give its matrix Θ.
 
-    Without coupling Θ = Φ. With it, Θ = (I − Φ·S)⁻¹·Φ, which is a full matrix.
+    Φ is diagonal, or has blocks of G elements on a beyond-diagonal surface. Without coupling Θ = Φ.
+    With the scattering matrix S between the elements, Θ = (I − Φ·S)⁻¹·Φ, which is a full matrix.
     """
 
     group: int | None = None  # G if a setting is given as blocks (L, G), and None if it is (L,)
@@ -28,8 +33,7 @@ class Wiring:
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether Θ is diagonal. The channel under any setting then follows from the cascaded
-        channel alone."""
+        """Whether Θ is diagonal, so that the cascaded channel alone describes the link."""
         return self.coupling is None and self.group in (None, 1)
 
     def entries(self, loads: Tensor) -> Tensor:
@@ -49,7 +53,8 @@ class Wiring:
             "split the batch, or give all its members the same Theta",
         )
         each = blocks.movedim(-1, -3).reshape(count, L // G, G, G).to(dtype)
-        S, step = self.coupling.to(each), chunk_size(4 * dtype.itemsize * L * L, each.device)
+        S = self.coupling.to(each)
+        step = chunk_size(4 * dtype.itemsize * L * L, each.device)
         matrices = torch.cat([_coupled(part, S) for part in each.split(step)])
         _require_regular(matrices.detach(), each.detach(), K)
         return matrices.reshape(*batch, K, L * L).mT
@@ -70,16 +75,17 @@ def check_coupling(S: Any, L: int, device: torch.device) -> Tensor:
 def _coupled(blocks: Tensor, S: Tensor) -> Tensor:
     """Return (I − Φ·S)⁻¹·Φ (m, L, L), for the blocks (m, L/G, G, G) of Φ."""
     eye = torch.eye(len(S), dtype=S.dtype, device=S.device)
-    loads, returned = (
+    # These are Φ and Φ·S as full matrices.
+    loads, loads_times_S = (
         torch.einsum("mbij,bjl->mbil", blocks, matrix.unflatten(0, blocks.shape[1:3])).flatten(1, 2)
         for matrix in (eye, S)
     )
-    return torch.linalg.solve_ex(eye - returned, loads).result
+    return torch.linalg.solve_ex(eye - loads_times_S, loads).result
 
 
 def _require_regular(matrices: Tensor, loads: Tensor, K: int) -> None:
-    """Check that none of the matrices (m, L, L) is infinite, or huge beside its loads (m, …)."""
-    is_regular = kron.energy(matrices) <= _RESONANT**2 * kron.energy(loads)
+    """Refuse settings whose Θ (m, L, L) is not finite, or is far larger than their loads (m, …)."""
+    is_regular = kron.energy(matrices) <= _MAX_COUPLING_GAIN**2 * kron.energy(loads)
     if not is_regular.all():
         setting = int((~is_regular).nonzero()[0]) % K
         raise KroSBLError(
