@@ -53,11 +53,12 @@ def averaged(pilots: Measurement) -> tuple[Measurement, float]:
     def project(values: Tensor) -> Tensor:
         """Combine the K settings of values (n, any, K, any) into K'."""
         leading_axes = (len(values), values.shape[1])
-        householder = (
+        each_reflectors, each_factors = (
             each.unsqueeze(1).expand(*leading_axes, *each.shape[1:])
             for each in (reflectors, factors)
         )
-        rotated = torch.ormqr(*householder, kron.widen(values), transpose=True)  # Qᴴ·values
+        # This is Qᴴ·values.
+        rotated = torch.ormqr(each_reflectors, each_factors, kron.widen(values), transpose=True)
         spread = torch.fft.fft(rotated[:, :, :kept], dim=2, norm="ortho")
         return (scale * spread).to(values.dtype)
 

@@ -183,10 +183,10 @@ def _checked_positions(name: str, given: Any) -> np.ndarray:
         # Find the distance to the nearest neighbour for at most 32 of the elements.
         sample = positions[:: math.ceil(len(positions) / 32)]
         distances = np.linalg.norm(sample[:, None] - positions, axis=2)
-        median_distance = np.median(np.partition(distances, 1, axis=1)[:, 1])
+        distance = np.median(np.partition(distances, 1, axis=1)[:, 1])
         require(
-            median_distance >= _MIN_NEIGHBOUR_DISTANCE,
-            f"{name} puts neighbours {median_distance:.2g} wavelengths apart: if they are in metres, divide "
+            distance >= _MIN_NEIGHBOUR_DISTANCE,
+            f"{name} puts neighbours {distance:.2g} wavelengths apart: if they are in metres, divide "
             "them by the wavelength",
         )
     return positions
