@@ -186,8 +186,8 @@ def _checked_positions(name: str, given: Any) -> np.ndarray:
         distance = np.median(np.partition(distances, 1, axis=1)[:, 1])
         require(
             distance >= _MIN_NEIGHBOUR_DISTANCE,
-            f"{name} puts neighbours {distance:.2g} wavelengths apart: if they are in metres, divide "
-            "them by the wavelength",
+            f"{name} puts neighbours {distance:.2g} wavelengths apart: if they are in metres, "
+            "divide them by the wavelength",
         )
     return positions
 
