@@ -16,10 +16,10 @@ from krosbl_torch.baselines.link_fit import (
     Problem,
     at_antennas,
     balanced,
-    forecast,
     gaussian,
     split_blocks,
     under_unseen,
+    whole_channel_nmse,
 )
 from krosbl_torch.baselines.link_posterior import posterior_nmse
 from krosbl_torch.core import kron, trees
@@ -28,6 +28,7 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import STATION, USER, Blocks, settings_of
 from krosbl_torch.result import ChannelEstimate
 
+# The five constants below are empirical.
 # A start uses smaller diagonal blocks of Θ_k if they hold this fraction of the settings' energy.
 _DOMINANT_SHARE = 0.75
 _ROUGH_PASSES = 15  # The start makes this many passes under those smaller blocks.
@@ -70,29 +71,36 @@ def fit_blocks(
     fit_from = partial(_fit_from, freedom=freedom, layers=layers, tol=tol, ridge=ridge)
     best = fit_from(pilots, problem, 0)
     can_check = (starts > 1) | (has_spare & (problem.noise_var is not None))
-    # The floor is 0 for a fit that is accepted, or that cannot be checked.
-    nmse_floor = (can_check & ~(has_spare & _reaches_noise(problem, best, freedom))).double()
+    is_accepted = has_spare & _reaches_noise(problem, best, freedom)
+    # The predicted NMSE is at least this floor. It is 0 for a fit that is accepted, or that cannot
+    # be checked. Members with a floor above 0 get further starts.
+    nmse_floor = (can_check & ~is_accepted).double()
     for attempt in range(1, int(starts.max())):
-        if not len(rows := ((nmse_floor > 0) & (starts > attempt)).nonzero()[:, 0]):
+        rows = ((nmse_floor > 0) & (starts > attempt)).nonzero()[:, 0]
+        if not len(rows):
             break
-        subproblem, old = problem.some(rows), trees.take(best, rows)
+        subproblem = problem.members(rows)
+        old = trees.take(best, rows)
         new = fit_from(pilots[rows], subproblem, attempt)
-        distance, is_better = _distance(pilots[rows], old, new), new.residual < old.residual
+        distance = _distance(pilots[rows], old, new)
+        is_better = new.residual < old.residual
         best = trees.put(best, rows[is_better], trees.take(new, is_better))
         nearest = distance.where(is_better, distance.minimum(nmse_floor[rows]))
         reaches_noise = has_spare[rows] & _reaches_noise(subproblem, new, freedom)
-        nmse_floor[rows] = nearest * ~(reaches_noise | (distance <= _SAME_MINIMUM))
+        is_accepted = reaches_noise | (distance <= _SAME_MINIMUM)
+        nmse_floor[rows] = nearest * ~is_accepted
 
     residual_var = best.residual / max(freedom, 1)
     known_var = problem.noise_var
+    # A residual well above the known noise indicates a model error, so half of it counts as noise.
     noise = residual_var if known_var is None else known_var.maximum(residual_var / 2)
-    missed = posterior_nmse(pilots, problem, best.station, best.user, noise)
-    H_bs, missed = at_antennas(pilots, best.station, missed)
+    observed_nmse = posterior_nmse(pilots, problem, best.station, best.user, noise)
+    H_bs, observed_nmse = at_antennas(pilots, best.station, observed_nmse)
     links = balanced(H_bs, problem.user_link(best.user))
     return ChannelEstimate(
         link.cascade(*links),
-        residual_var * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
-        forecast(pilots, missed.maximum(nmse_floor), freedom),
+        residual_var * problem.Y_norm**2 if pilots.noise_var is None else pilots.noise_var,
+        whole_channel_nmse(pilots, observed_nmse.maximum(nmse_floor), freedom),
         iterations=best.iterations,
         links=links,
     )
@@ -114,8 +122,10 @@ def _fit_from(
     block undetermined. `_block_phases` estimates those phases, and the fit then continues with the
     full Θ_k.
     """
-    L, (count, P, R, _) = pilots.arrays.irs.size, problem.y.shape
+    L = pilots.arrays.irs.size
+    count, P, R, _ = problem.y.shape
     blocks = cast(Blocks, problem.settings).from_station.movedim(-2, -1)
+    # `blocks` holds the diagonal blocks of each Θ_k, as (n', groups, size, size, K).
     G = _dominant_group(pilots, blocks)
     entries = _diagonal_blocks(blocks, G)
     if attempt == 0:
@@ -123,6 +133,7 @@ def _fit_from(
         station = split_blocks(channel.view(count, P, R, L // G, G, G))[0]
     else:
         station = gaussian(torch.Generator().manual_seed(attempt), entries, R, L)
+        # This is the prior variance of `Problem.weight`.
         station = (station * (R * P) ** -0.25).expand(count, R, L)
     if pilots.group > G:
         rough = problem._replace(settings=settings_of(entries.mT, L))
@@ -143,10 +154,13 @@ def _alternate(
     While the residual falls, each pass starts from the station's link extrapolated along its last
     change, as in Nesterov's method. Coupled settings would otherwise need many more passes.
     """
-    rows, active = torch.arange(len(station), device=station.device), problem
-    station, extrapolated = station.clone(), station
+    rows = torch.arange(len(station), device=station.device)  # the members that have not stopped
+    active = problem  # the problem of those members
+    extrapolated = station
+    station = station.clone()
     user = station.new_zeros(len(rows), problem.y.shape[1], station.shape[2])
-    fitted, iterations = torch.zeros_like(problem.y), torch.zeros_like(rows)
+    fitted = torch.zeros_like(problem.y)
+    iterations = torch.zeros_like(rows)
     residual = _FIRST_RESIDUAL * problem.residual(fitted)
     streak = torch.zeros_like(residual)  # the passes since the residual last rose
     for _ in range(layers):
@@ -154,7 +168,8 @@ def _alternate(
         # stronger ridge in the first passes avoids most local minima.
         noise = residual[rows] / max(freedom, problem.y[0].numel() / 2)
         noise = noise if active.noise_var is None else noise.maximum(active.noise_var)
-        weight, before = ridge * active.weight(noise), fitted
+        weight = ridge * active.weight(noise)
+        before = fitted
         user[rows] = active.solve(extrapolated, USER, weight)[0]
         new, fitted = active.solve(user[rows], STATION, weight)
         new_residual = active.residual(fitted)
@@ -164,12 +179,13 @@ def _alternate(
         station[rows], residual[rows] = new, new_residual
         iterations[rows] += 1
         allowed = (_CONVERGED * new_residual).clamp_min(ROUNDING**2).clamp_max(tol**2)
-        if not (continues := kron.energy(fitted - before) > allowed).all():
+        continues = kron.energy(fitted - before) > allowed
+        if not continues.all():
             state = rows, fitted, extrapolated, streak
             rows, fitted, extrapolated, streak = trees.take(state, continues)
             if not len(rows):
                 break
-            active = problem.some(rows)
+            active = problem.members(rows)
     return _Fit(station, user, residual, iterations)
 
 
@@ -219,9 +235,10 @@ def _block_phases(
     size = blocks.shape[2]
     station, user = (each.conj().unflatten(2, (-1, size)) for each in (station, user))
     matched = torch.einsum("nprk,nrbi->npbik", residual, station)
+    # pairs[n, group, i, j] is the correlation of the residual with the term of the entry [i, j].
     pairs = station.new_zeros(*station.shape[::2], size, size)
-    for rows, beam in zip(matched.unbind(1), user.unbind(1), strict=True):
-        pairs += (blocks.conj() @ rows.unsqueeze(-1)).squeeze(-1) * beam.unsqueeze(2)
+    for of_pilot, user_row in zip(matched.unbind(1), user.unbind(1), strict=True):
+        pairs += (blocks.conj() @ of_pilot.unsqueeze(-1)).squeeze(-1) * user_row.unsqueeze(2)
     pairs = pairs.unflatten(3, (-1, G)).unflatten(2, (-1, G)).sum((3, 5))
     pairs = pairs + pairs.mH
     pairs.diagonal(dim1=2, dim2=3).zero_()

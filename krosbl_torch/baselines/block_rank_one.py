@@ -15,9 +15,9 @@ from krosbl_torch.baselines.link_fit import (
     Problem,
     at_antennas,
     balanced,
-    forecast,
     gaussian,
     split_blocks,
+    whole_channel_nmse,
 )
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require, require_memory
@@ -36,11 +36,13 @@ _CONVERGED = 1e-6
 def block_rank_one(pilots: Measurement) -> ChannelEstimate:
     """Estimate each group's channel by least squares, and factorise it into the two links."""
     pilots = pilots.to(torch.complex128)
-    (count, _, K_I, R, K_P), L, G = pilots.Y.shape, pilots.arrays.irs.size, pilots.group
+    count, _, K_I, R, K_P = pilots.Y.shape
+    L, G = pilots.arrays.irs.size, pilots.group
     Theta = kron.normalised(pilots.Theta, 2)[0]
     blocks = Theta.unflatten(1, (-1, G, G))
     asymmetry = kron.energy(blocks - blocks.transpose(2, 3))
     is_reciprocal = G > 1 and bool(asymmetry.max() < _SYMMETRIC)
+    # One setting has this many independent entries, and least squares needs as many settings.
     entries = L * (G + 1) // 2 if is_reciprocal else L * G
     needs = (
         f"block-rank-one needs K_I of at least {entries} (one more with a direct path) for {L} "
@@ -49,6 +51,7 @@ def block_rank_one(pilots: Measurement) -> ChannelEstimate:
     require(entries <= K_I, f'{needs}, but has {K_I}: use method="als" or "auto"')
     size = L * G * (6 * count * R * K_P + 4 * len(Theta) * K_I)
     require_memory(16 * size, f"block-rank-one on {L} elements", 'use method="als" or "auto"')
+    # These are the eigenvectors (n', K_I, entries) and eigenvalues of the settings' Gram matrix.
     basis, strengths = (each[..., -entries:] for each in observed_combinations(Theta))
     independent = int((strengths > 0).sum(1).min())
     require(
@@ -58,6 +61,7 @@ def block_rank_one(pilots: Measurement) -> ChannelEstimate:
 
     problem = Problem.of(pilots)
     P = problem.y.shape[1]
+    # This is the pseudo-inverse (n', K_I, L·G) of Theta.
     inverse = (basis.conj() / strengths.unsqueeze(1)) @ (Theta @ basis.conj()).mH
     channel = problem.y.flatten(1, 2) @ inverse
     ls_residual = problem.residual((channel @ Theta).view(problem.y.shape))
@@ -67,11 +71,14 @@ def block_rank_one(pilots: Measurement) -> ChannelEstimate:
 
     # The least-squares channel has `dimensions` independent entries, and the mean variance of their
     # errors is noise_gain·σ². `discarded` is the energy that the factorisation removes.
-    noise_gain, dimensions = strengths.reciprocal().mean(1), entries * R * P
+    noise_gain = strengths.reciprocal().mean(1)
+    dimensions = entries * R * P
     unknowns = min(L * (R + P) - L // G, dimensions)
-    discarded, freedom = kron.energy(channel - rank_one), K_I * R * K_P - unknowns
+    discarded = kron.energy(channel - rank_one)
+    freedom = K_I * R * K_P - unknowns
     residual_var = (ls_residual + discarded / noise_gain) / max(freedom, 1)
     known_var = problem.noise_var
+    # A residual well above the known noise indicates a model error, so half of it counts as noise.
     noise = residual_var if known_var is None else known_var.maximum(residual_var / 2)
 
     # To first order, the factorisation keeps the error in `unknowns` of those dimensions. It keeps
@@ -80,18 +87,22 @@ def block_rank_one(pilots: Measurement) -> ChannelEstimate:
     power = kron.energy(rank_one)
     error = noise * noise_gain * unknowns
     error = error.maximum(discarded * unknowns / max(dimensions - unknowns, unknowns))
-    missed = kron.divide(error, (power - error).clamp_min(0)).clamp_max(1).where(power > 0, 1)
+    observed_nmse = (
+        kron.divide(error, (power - error).clamp_min(0)).clamp_max(1).where(power > 0, 1)
+    )
     # If the singular values of X are unequal, the error in H_ms grows by the factor
     # ‖pinv(X)‖²·‖X‖²/rank(X)².
-    condition = kron.energy(problem.unmix) * kron.energy(pilots.X)
-    missed = missed * kron.divide(condition, torch.linalg.matrix_rank(pilots.X).double() ** 2)
+    condition = kron.energy(problem.X_inverse) * kron.energy(pilots.X)
+    observed_nmse = observed_nmse * kron.divide(
+        condition, torch.linalg.matrix_rank(pilots.X).double() ** 2
+    )
 
-    H_bs, missed = at_antennas(pilots, station, missed)
+    H_bs, observed_nmse = at_antennas(pilots, station, observed_nmse)
     links = balanced(H_bs, problem.user_link(user))
     return ChannelEstimate(
         link.cascade(*links),
-        residual_var * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
-        forecast(pilots, missed.clamp_max(1), freedom),
+        residual_var * problem.Y_norm**2 if pilots.noise_var is None else pilots.noise_var,
+        whole_channel_nmse(pilots, observed_nmse.clamp_max(1), freedom),
         links=links,
     )
 
@@ -113,13 +124,16 @@ def _split_symmetrised(channel: Tensor) -> tuple[Tensor, Tensor]:
     `split_blocks`. With one antenna at each end, `split_blocks` gives two equal links. That is a
     saddle point of the misfit, so the start is perturbed.
     """
-    station, G = split_blocks(channel)[0], channel.shape[-1]
+    station = split_blocks(channel)[0]
+    G = channel.shape[-1]
     noise = gaussian(torch.Generator().manual_seed(0), station, *station.shape[1:])
-    station, misfit = station + 0.1 * station.abs() * noise, kron.energy(channel)
+    station = station + 0.1 * station.abs() * noise
+    misfit = kron.energy(channel)
     for _ in range(_PASSES):
         user = _given_one_link(channel, station)
         station = _given_one_link(channel.transpose(1, 2), user)
-        misfit, before = kron.energy(channel - _products(station, user, G, True)), misfit
+        before = misfit
+        misfit = kron.energy(channel - _products(station, user, G, symmetrised=True))
         if (misfit >= (1 - _CONVERGED) * before).all():
             break
     return station, user

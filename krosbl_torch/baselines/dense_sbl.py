@@ -1,4 +1,9 @@
-"""Classical SBL: one variance for each entry of g, and so no Kronecker prior."""
+"""Classical SBL: one variance for each entry of g, and so no Kronecker prior.
+
+The model is y = Φg + w with Φ = Φ1⊗Φ2⊗Φ3, g ~ CN(0, diag(γ)) and w ~ CN(0, σ²I). The three axes
+belong to the surface, the user and the station. Along axis j, y has Mj measurements and g has Nj
+grid points. Each channel is solved alone, so the batch axis has size 1.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,9 +23,11 @@ from krosbl_torch.sbl.problem import pose
 
 
 class Solution(NamedTuple):
-    mean: Tensor  # (1, N1, N2, N3)
-    gamma: Tensor  # (1, N1, N2, N3)
-    noise_var: Tensor  # (1,)
+    """The result of `solve` for one channel."""
+
+    mean: Tensor  # (1, N1, N2, N3): the posterior mean of g
+    gamma: Tensor  # (1, N1, N2, N3): the prior variances, which are zero where pruned
+    noise_var: Tensor  # (1,): σ², as given or as estimated
     iterations: int
 
 
@@ -34,17 +41,28 @@ def sbl(
     prune_relative: float | None = None,
     snr_db: float | None = None,
 ) -> ChannelEstimate:
-    """Expectation-maximisation from γ = 1, as the paper's authors run it."""
+    """Run expectation-maximisation from γ = 1, with the settings of the paper's authors.
+
+    Args:
+        grid: the number of grid points along each array.
+        layers: the most iterations.
+        tol: stop once an iteration changes the mean of g by at most this fraction of its norm.
+        prune_relative: set to zero each γ that is at most this fraction of the largest. By default,
+            it is the authors' threshold for the SNR.
+        snr_db: the SNR that selects that threshold. By default, it is estimated from the pilots.
+    """
     require_count("layers", layers)
     require_range("tol", tol, 0)
     if prune_relative is not None:
         require_range("prune_relative", prune_relative, 0, 1)
     elif snr_db is not None:
         prune_relative = float(published.sbl_threshold(torch.tensor(snr_db, dtype=torch.float64)))
-    bases, rows = Bases.of(pilots.arrays, grid), pilots.y.shape[1:]
+    bases = Bases.of(pilots.arrays, grid)
+    rows = pilots.y.shape[1:]
+    # This bounds the entries of the largest array in `_Posterior`, at 16 bytes each.
     largest = math.prod(max(m * m, A.size) for m, A in zip(rows, bases, strict=True))
     require_memory(6 * 16 * largest, "dense sbl", "use fewer pilots, a coarser grid or 'svd'")
-    # Its Cholesky factors need double precision.
+    # The Cholesky factorisations need double precision.
     pilots = published.at_unit_power(pilots).to(torch.complex128)
 
     def estimate(one: Measurement) -> ChannelEstimate:
@@ -56,7 +74,8 @@ def sbl(
             support=metrics.support_of(found.gamma),
         )
 
-    # Channels keep different entries, and one channel's matrices already fill a core.
+    # The channels are not batched: each prunes different entries, and the matrices of one channel
+    # are already large enough to keep a core busy.
     return trees.join(estimate(pilots[i : i + 1]) for i in range(len(pilots)))
 
 
@@ -68,10 +87,15 @@ def solve(
     tol: float,
     prune: float | None,
 ) -> Solution:
-    """Solve one problem: y (1, M1, M2, M3), factors (1, Mj, Nj). `prune` None follows the SNR."""
+    """Run SBL on y (1, M1, M2, M3), with the factors Φj (1, Mj, Nj).
+
+    Each iteration prunes γ, and then sets γ ← variance + |mean|² of the posterior. If `noise_var`
+    is None, σ² is estimated too. `prune` is the `prune_relative` of `sbl`.
+    """
     problem, noise, _ = pose(y, factors, noise_var, matched=False)
     gamma = noise.new_ones(1, *problem.sizes)
-    posterior, previous = _Posterior(y, factors, gamma, noise), torch.ones_like(gamma)
+    posterior = _Posterior(y, factors, gamma, noise)
+    previous = torch.ones_like(gamma)
     for iterations in range(1, layers + 1):  # noqa: B007
         relative = published.sbl_threshold(problem.snr_db(noise)) if prune is None else prune
         kept = gamma * ((gamma > relative * gamma.max()) | (gamma == gamma.max()))
@@ -79,6 +103,7 @@ def solve(
             posterior = _Posterior(y, factors, kept, noise)
         variance = posterior.variance()
         if noise_var is None:
+            # This is MacKay's update. `determined` is the effective number of fitted entries.
             determined = (1 - kron.divide(variance, kept))[kept > 0].sum()
             residual = kron.energy(y - kron.multiply_axes(posterior.mean, factors))
             noise = residual / (y.numel() - determined).clamp_min(1e-3)
@@ -91,17 +116,25 @@ def solve(
 
 
 class _Posterior:
-    """Factorises the smaller of y's covariance and the kept entries' precision."""
+    """The posterior of g, from the Cholesky factor of the smaller of two matrices.
+
+    If more entries of γ are nonzero than y has measurements (`is_wide`), that matrix is the
+    covariance C = σ²I + Φ·diag(γ)·Φᴴ of y. Otherwise it is σ²I + D·ΦᴴΦ·D on the nonzero entries,
+    where D = diag(√γ).
+    """
 
     def __init__(self, y: Tensor, factors: Sequence[Tensor], gamma: Tensor, noise: Tensor) -> None:
-        self.gamma, self.rows = gamma, y.shape[1:]
-        self.kept = gamma[0].nonzero(as_tuple=True)
+        self.gamma = gamma
+        self.rows = y.shape[1:]  # (M1, M2, M3)
+        self.kept = gamma[0].nonzero(as_tuple=True)  # for each axis, the indices where γ > 0
         self.is_wide = len(self.kept[0]) > y.numel()
         adjoints = [factor.mH for factor in factors]
         if self.is_wide:
-            # Φ diag(γ) Φᴴ is γ times, along each axis, the products of pairs of that factor's rows.
+            # pairs[j] is (1, Mj², Nj), and its row (a, b) is Φj[a]·conj(Φj[b]). Applying these
+            # to the axes of γ gives all entries of Φ·diag(γ)·Φᴴ without forming Φ.
             self.pairs = [kron.khatri_rao([factor, factor.conj()]) for factor in factors]
             matrix = kron.multiply_axes(gamma.to(y.dtype), self.pairs)
+            # Reorder (M1, M1, M2, M2, M3, M3) so that the three row indices come first.
             matrix = matrix.view([m for m in self.rows for _ in range(2)]).permute(0, 2, 4, 1, 3, 5)
             self._factorise(matrix.reshape(y.numel(), -1), noise)
             solved = torch.cholesky_solve(y.reshape(-1, 1), self.cholesky).reshape(y.shape)
@@ -118,16 +151,22 @@ class _Posterior:
             self.mean[0][self.kept] = root * solved
 
     def _factorise(self, matrix: Tensor, noise: Tensor) -> None:
+        """Add σ²I to `matrix` in place, and keep its Cholesky factor.
+
+        σ² is raised to the level of rounding errors, so that noiseless pilots can be fitted.
+        """
         self.noise = noise.clamp_min(1e-13 * matrix.trace().real).clamp_min(1e-150)
         matrix.diagonal().add_(self.noise)
         self.cholesky = torch.linalg.cholesky(matrix)
 
     def variance(self) -> Tensor:
+        """Return the posterior variance (1, N1, N2, N3) of each entry of g."""
         inverse = torch.cholesky_inverse(self.cholesky)
         if not self.is_wide:
             variance = torch.zeros_like(self.gamma)
             variance[0][self.kept] = self.noise * self.gamma[0][self.kept] * inverse.diagonal().real
             return variance
+        # The variance is γ − γ²·s, where s = φᴴ·C⁻¹·φ for each column φ of Φ.
         paired = inverse.reshape(*self.rows, *self.rows).permute(0, 3, 1, 4, 2, 5)
         paired = paired.reshape(1, *(m * m for m in self.rows))
         s = kron.multiply_axes(paired, [pairs.mH for pairs in self.pairs]).real

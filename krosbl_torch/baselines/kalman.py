@@ -1,4 +1,4 @@
-"""A Kalman filter for a moving user's link, which is given the station's link."""
+"""A Kalman filter for a moving user's link H_ms, with the station's link H_bs known."""
 
 from collections.abc import Iterable, Iterator
 
@@ -14,19 +14,31 @@ def kalman(
 ) -> Iterator[Tensor]:
     """Yield the cascaded channel (n, M·B, L) after each frame, in the precision of H_bs (n, B, L).
 
+    The axes are n for the batch, B for the station's antennas, L for the elements, M for the user's
+    antennas and K for the settings of one frame.
+
     Each column of H_ms has the `covariance` (L, L), and follows an autoregressive process of the
     first order, with this `correlation` from one frame to the next. X's rows must be orthogonal
     and of equal power. The columns then share one covariance of their error.
     """
     prior = covariance.to(H_bs)
-    H_ms, error = H_bs.new_zeros(H_bs.shape[2], 1), prior
+    H_ms = H_bs.new_zeros(H_bs.shape[2], 1)  # This broadcasts to (n, L, M).
+    error_cov = prior
     for Y, X, Theta, noise_var, _ in frames:
+        # With the pilots inverted, y = A·H_ms + noise, where y is (n, K·B, M) and A is (n, K·B, L).
         y = (Y.flatten(1, 2) @ X.pinverse()).to(H_bs)
         A = kron.khatri_rao([Theta.mT.to(H_bs), H_bs])
+        pilot_energy = kron.abs2(X[:, 0]).sum(1)
         identity = torch.eye(y.shape[1], device=y.device)
-        noise = (noise_var / kron.abs2(X[:, 0]).sum(1)).view(-1, 1, 1) * identity
-        H_ms, error = correlation * H_ms, prior + correlation**2 * (error - prior)
-        seen = A @ error
-        gain = torch.linalg.solve(seen @ A.mH + noise.to(H_bs), seen).mH
-        H_ms, error = H_ms + gain @ (y - A @ H_ms), error - gain @ seen
+        noise_cov = (noise_var / pilot_energy).view(-1, 1, 1) * identity
+
+        # Predict this frame's link from the previous frame's.
+        H_ms = correlation * H_ms
+        error_cov = prior + correlation**2 * (error_cov - prior)
+
+        # Correct the prediction with this frame's pilots.
+        cross_cov = A @ error_cov
+        gain = torch.linalg.solve(cross_cov @ A.mH + noise_cov.to(H_bs), cross_cov).mH
+        H_ms = H_ms + gain @ (y - A @ H_ms)
+        error_cov = error_cov - gain @ cross_cov
         yield link.cascade(H_bs, H_ms)

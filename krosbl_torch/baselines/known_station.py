@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from krosbl_torch.baselines.link_fit import ROUNDING, Problem, forecast
+from krosbl_torch.baselines.link_fit import ROUNDING, Problem, whole_channel_nmse
 from krosbl_torch.core import kron
 from krosbl_torch.physics import link
 from krosbl_torch.physics.measurement import Measurement
@@ -18,7 +18,8 @@ def fit_user_link(pilots: Measurement, ridge: float) -> ChannelEstimate:
     axes are those of `link_fit.py`.
     """
     assert pilots.station is not None
-    problem, (count, _, K_I, R, K_P) = Problem.of(pilots), pilots.Y.shape
+    problem = Problem.of(pilots)
+    count, _, K_I, R, K_P = pilots.Y.shape
     P = problem.y.shape[1]
     H_bs = pilots.station[:, 0]
     unit_H_bs, H_bs_norm = kron.normalised(H_bs, 2)
@@ -29,6 +30,7 @@ def fit_user_link(pilots: Measurement, ridge: float) -> ChannelEstimate:
     powers, modes = torch.linalg.eigh(problem.settings.gram(station, USER))
     powers = powers.where(powers > ROUNDING * powers[:, -1:], 0)
     matched = problem.settings.adjoint(station, USER, problem.y) @ modes.conj()
+    # This divides by each eigenvalue, and gives 0 for a mode that the pilots do not observe.
     least_squares = matched * (kron.divide(powers.sign(), powers)).unsqueeze(1)
     freedom = K_I * R * K_P - P * (powers > 0).sum(1)
     fitted = problem.settings.channel(station, least_squares @ modes.mT)
@@ -48,15 +50,15 @@ def fit_user_link(pilots: Measurement, ridge: float) -> ChannelEstimate:
     variances = prior * (1 - shrinkage) ** 2 + kron.divide(noise_level * shrinkage**2, powers)
     row_weights = _row_weights(pilots, unit_H_bs)
     by_mode = (row_weights.unsqueeze(1) @ kron.abs2(modes)).squeeze(1)
-    error = (by_mode * variances).sum(1) * kron.energy(problem.unmix)
-    power = (row_weights * kron.energy(user.mT @ problem.unmix, 1)).sum(1)
-    missed = 1 - kron.divide(power, power + error)
+    error = (by_mode * variances).sum(1) * kron.energy(problem.X_inverse)
+    power = (row_weights * kron.energy(user.mT @ problem.X_inverse, 1)).sum(1)
+    observed_nmse = 1 - kron.divide(power, power + error)
 
     H_bs = H_bs.expand(count, -1, -1).clone()
     return ChannelEstimate(
         link.cascade(H_bs, H_ms),
-        residual_var * problem.size**2 if pilots.noise_var is None else pilots.noise_var,
-        forecast(pilots, missed, freedom),
+        residual_var * problem.Y_norm**2 if pilots.noise_var is None else pilots.noise_var,
+        whole_channel_nmse(pilots, observed_nmse, freedom),
         iterations=torch.ones(count, dtype=torch.long, device=H_ms.device),
         links=link.Links(H_bs, H_ms),
     )
@@ -68,7 +70,8 @@ def _row_weights(pilots: Measurement, H_bs: Tensor) -> Tensor:
     For H_bs (n', B, L), w[l] is proportional to Σ_k Σ_i ‖H_bs[:, i]‖²·|Θ_k[i, l]|². For diagonal
     settings it is ‖H_bs[:, l]‖².
     """
-    G, columns = pilots.group, kron.energy(H_bs.mT, 1)
+    G = pilots.group
+    columns = kron.energy(H_bs.mT, 1)
     if G == 1:
         return columns
     reflected = kron.energy(kron.normalised(pilots.Theta, 2)[0], 1).unflatten(1, (-1, G, G))

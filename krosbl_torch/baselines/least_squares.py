@@ -1,4 +1,9 @@
-"""Least squares: with no prior at all, cut to low rank, and with the true angles."""
+"""Three least-squares estimators: plain, truncated to low rank, and given the true angles.
+
+The pilots are y = (S1⊗S2⊗S3)·h + noise, where h is the cascaded channel. The sensing matrices Sj
+are Thetaᵀ, Xᵀ and the combiner, and each can be inverted alone. The axes are n for the batch, F for
+the subcarriers, L for the elements, M for the user's antennas and B for the station's.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,9 +24,16 @@ from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.physics.projections import by_setting, observed_combinations
 from krosbl_torch.result import ChannelEstimate
 
+# The residual gives the noise variance only if it has at least this many degrees of freedom. The
+# estimate then has a relative standard deviation of at most 1/√16.
+_MIN_FREEDOM = 16
+
 
 def ls(pilots: Measurement, *, grid: Grid | None = None) -> ChannelEstimate:
-    """The channel of least norm that fits the pilots best; on a grid, the g of least norm."""
+    """Return the least-squares channel, and of several such channels the one of least norm.
+
+    With a `grid`, the unknowns are the gains g of the grid's directions, and g has the least norm.
+    """
     noise_var = noise_var_of(pilots)
     if grid is not None:
         bases = pilots.bases(grid)
@@ -36,7 +48,7 @@ def ls(pilots: Measurement, *, grid: Grid | None = None) -> ChannelEstimate:
 
 @torch.no_grad()
 def low_rank_ls(pilots: Measurement, *, rank: int | None = None) -> ChannelEstimate:
-    """Least squares, with the cascaded channel (F·M·B × L) cut to low rank by an SVD.
+    """Least squares, with the cascaded channel (F·M·B × L) truncated to low rank by an SVD.
 
     The SVD is taken before the settings are inverted, where the noise is still white.
 
@@ -44,15 +56,18 @@ def low_rank_ls(pilots: Measurement, *, rank: int | None = None) -> ChannelEstim
         rank: the number of singular values to keep. By default, those are kept that exceed the
             optimal hard threshold of Gavish and Donoho (2014), and at least one.
     """
+    # `basis` (n, K_I, D) spans the combinations of the K_I settings in which a channel can appear.
     basis, strengths = observed_combinations(pilots.Theta)
     received = kron.widen(by_setting(pilots.Y))
     U, values, Vh = torch.linalg.svd(basis.mH @ received, full_matrices=False)
     noise_var = noise_bound(pilots)
-    rows, columns = (strengths > 0).sum(1).clamp_min(1).double(), received.shape[2]
+    rows = (strengths > 0).sum(1).clamp_min(1).double()
+    columns = received.shape[2]
     if rank is None:
         longer = rows.clamp_min(columns)
         aspect = rows.clamp_max(columns) / longer
         root = (aspect**2 + 14 * aspect + 1).sqrt()
+        # This is the square of the threshold of Gavish and Donoho, for a known noise variance.
         threshold = (2 * (aspect + 1) + 8 * aspect / (aspect + 1 + root)) * longer * noise_var
         ranks = (values.square() > threshold.unsqueeze(1)).sum(1).clamp_min(1)
     else:
@@ -62,7 +77,8 @@ def low_rank_ls(pilots: Measurement, *, rank: int | None = None) -> ChannelEstim
     cut = basis @ (U * (values * kept).unsqueeze(1)) @ Vh
     cut = cut.view(pilots.Y.transpose(1, 2).shape).transpose(1, 2).to(pilots.Y)
 
-    # A matrix of rank r has r·(rows + columns − r) unknowns, and keeps only their share of noise.
+    # A matrix of rank r has r·(rows + columns − r) unknowns, and the truncation keeps only
+    # the noise in that many dimensions. `ls` predicts its NMSE from this reduced variance.
     share = ranks * (rows + columns - ranks) / (rows * columns)
     found = ls(replace(pilots, Y=cut, noise_var=share * noise_var))
     return replace(found, noise_var=noise_var)
@@ -72,24 +88,36 @@ def low_rank_ls(pilots: Measurement, *, rank: int | None = None) -> ChannelEstim
 def _linear_error(
     pilots: Measurement, inverses: Sequence[Tensor], cascaded: Tensor, noise_var: Tensor
 ) -> Tensor:
-    """Return the NMSE (n,) of the pseudo-inverses, on a channel with no favoured direction."""
+    """Return the NMSE (n,) of the pseudo-inverses, for a channel with uncorrelated entries.
+
+    If the pilots observe the fraction f of the channel's dimensions, the NMSE is
+    (1 − f) + f·noise/signal. Here `noise` and `signal` are their energies in the estimate.
+    """
+    y = pilots.y
     projectors = [S @ inverse for S, inverse in zip(pilots.sensing, inverses, strict=True)]
+    # The rank of a projector is its trace, and that of a Kronecker product is the ranks' product.
     ranks = [P.diagonal(dim1=1, dim2=2).real.sum(1).round().double() for P in projectors]
-    rank, y = torch.stack(torch.broadcast_tensors(*ranks)).prod(0), pilots.y
-    if pilots.noise_var is None:  # what no channel could explain is noise, if there is enough of it
+    rank = torch.stack(torch.broadcast_tensors(*ranks)).prod(0)
+    if pilots.noise_var is None:  # The part of y outside the sensing matrix's range is only noise.
         freedom = y.shape[1:].numel() - rank
         fitted = kron.multiply_axes(y, [P.expand(len(y), -1, -1) for P in projectors])
         residual = kron.energy(kron.widen(y - fitted))
-        noise_var = torch.where(freedom >= 16, residual / freedom, noise_var)
+        noise_var = torch.where(freedom >= _MIN_FREEDOM, residual / freedom, noise_var)
     noise = noise_var * math.prod(kron.energy(kron.widen(inverse)) for inverse in inverses)
-    seen, signal = rank / cascaded.shape[1:].numel(), kron.energy(kron.widen(cascaded)) - noise
-    return torch.where(signal > 0, 1 - seen + seen * noise / signal, 1).clamp(0, 1)
+    signal = kron.energy(kron.widen(cascaded)) - noise
+    observed = rank / cascaded.shape[1:].numel()
+    return torch.where(signal > 0, 1 - observed + observed * noise / signal, 1).clamp(0, 1)
 
 
 def oracle(pilots: Measurement) -> ChannelEstimate:
-    """Least squares with the true angles known and the gains constrained to rank one."""
+    """Least squares with the true angles known and the gains constrained to rank one.
+
+    Along each axis, y is projected onto the span of the true paths' measured responses. The best
+    rank-one approximation of the result gives one vector of path gains for each axis.
+    """
     if (cosines := pilots.options.cosines) is None:
         raise KroSBLError("oracle needs the true angles: synthetic data, or cosines=(irs, ms, bs)")
+    # Each holds the responses (n, antennas or elements, paths) of one array.
     atoms = [atom.to(pilots.Y) for atom in pilots.arrays.responses(cosines)]
     sensed = [S @ atom for S, atom in zip(pilots.sensing, atoms, strict=True)]
     inverses = [torch.linalg.pinv(matrix) for matrix in sensed]
@@ -102,7 +130,11 @@ def oracle(pilots: Measurement) -> ChannelEstimate:
 
 
 def check_cosines(cosines: Any, pilots: Measurement, batch: torch.Size) -> list[Tensor]:
-    """Return a caller's true cosines, (..., Pj, Dj) for the IRS, MS and BS, as (n, Pj, Dj)."""
+    """Return a caller's true cosines, (..., Pj, Dj) for the IRS, MS and BS, as (n, Pj, Dj).
+
+    Array j has Dj dimensions, and each of its Pj paths has one direction cosine for each. `batch`
+    is the shape of the caller's batch axes, which are flattened to n.
+    """
     require(isinstance(cosines, Sequence) and len(cosines) == 3, "cosines must be (irs, ms, bs)")
     flat = []
     for name, array, given in zip(pilots.arrays._fields, pilots.arrays, cosines, strict=True):

@@ -2,8 +2,10 @@
 
 Both links have the axis of the L elements last, as in `physics/settings.py`. The station's link
 (n, R, L) is H_bs after any combiner with R outputs. The user's link (n, P, L) is (H_ms·X·V)ᵀ, where
-the P = min(M, K_P) orthonormal columns of V span the rows of X. K counts the settings. An axis n'
-has size n, or size 1 if all members of the batch share the tensor.
+the P = min(M, K_P) orthonormal columns of V span the rows of X. K counts the settings, M the user's
+antennas, B the station's, and K_P the pilot symbols. G elements form a connected group, with G = 1
+on a diagonal surface. n counts the members of the batch. An axis n' has size n, or size 1 if all
+members of the batch share the tensor.
 """
 
 from typing import NamedTuple
@@ -25,30 +27,33 @@ class Problem(NamedTuple):
 
     y: Tensor  # (n, P, R, K): Y·V
     settings: Settings  # with the leading axis n'
-    unmix: Tensor  # (n', P, M): Vᴴ·pinv(X), so that H_ms = gain · userᵀ · unmix
+    X_inverse: Tensor  # (n', P, M): Vᴴ·pinv(X), so that H_ms = gain · userᵀ · X_inverse
     outside: Tensor  # (n,): the energy of Y outside the span of V, which is only noise
     noise_var: Tensor | None  # (n,): that of the scaled Y, or None if it is unknown
-    size: Tensor  # (n,): the norm of the caller's Y
+    Y_norm: Tensor  # (n,): the norm of the caller's Y
     gain: Tensor  # (n,): ‖Y‖/‖Theta‖, the factor that restores the channel's units
 
     @classmethod
     def of(cls, pilots: Measurement) -> "Problem":
-        Y, size = kron.normalised(pilots.Y[:, 0], 3)
-        Theta, sent = kron.normalised(pilots.Theta, 2)
+        """Scale the first subcarrier of a measurement, and project it onto the rows of X."""
+        Y, Y_norm = kron.normalised(pilots.Y[:, 0], 3)
+        Theta, Theta_norm = kron.normalised(pilots.Theta, 2)
         V = torch.linalg.qr(pilots.X.mH).Q
         y = Y @ V.unsqueeze(1)
         noise_var = pilots.noise_var
+        if noise_var is not None:  # The limit keeps the result finite if Y is zero.
+            noise_var = kron.divide(noise_var, Y_norm**2).clamp_max(1e30)
         return cls(
-            y.transpose(1, 3).contiguous(),
-            settings_of(Theta.mT, pilots.arrays.irs.size),
-            V.mH @ torch.linalg.pinv(pilots.X),
-            kron.energy(Y - y @ V.mH.unsqueeze(1)),
-            None if noise_var is None else kron.divide(noise_var, size**2).clamp_max(1e30),
-            size,
-            kron.divide(size * (sent > 0), sent),
+            y=y.transpose(1, 3).contiguous(),
+            settings=settings_of(Theta.mT, pilots.arrays.irs.size),
+            X_inverse=V.mH @ torch.linalg.pinv(pilots.X),
+            outside=kron.energy(Y - y @ V.mH.unsqueeze(1)),
+            noise_var=noise_var,
+            Y_norm=Y_norm,
+            gain=kron.divide(Y_norm * (Theta_norm > 0), Theta_norm),
         )
 
-    def some(self, rows: Tensor) -> "Problem":
+    def members(self, rows: Tensor) -> "Problem":
         """Return the members of the batch at the indices `rows`. Shared tensors keep n' = 1."""
         return trees.each(lambda tensor: tensor if len(tensor) == 1 else tensor[rows], self)
 
@@ -59,10 +64,12 @@ class Problem(NamedTuple):
         (n, R, L). `weight` (n,) is the ridge weight. The second result is the fitted y
         (n, P, R, K).
         """
+        # Each row h of the link gives the received values S·h, with S (n, values, L).
         S = self.settings.rows(other_link, side).flatten(1, 2)
         y = self.y if side == USER else self.y.transpose(1, 2)
         adjoint = S.mH.resolve_conj()
-        link = torch.cholesky_solve(adjoint @ y.flatten(2).mT, ridge_factor(adjoint @ S, weight))
+        cholesky = ridge_factor(adjoint @ S, weight)
+        link = torch.cholesky_solve(adjoint @ y.flatten(2).mT, cholesky)
         fitted = (S @ link).mT.unflatten(2, y.shape[2:])
         return link.mT, fitted if side == USER else fitted.transpose(1, 2)
 
@@ -80,19 +87,22 @@ class Problem(NamedTuple):
 
     def user_link(self, user: Tensor) -> Tensor:
         """Return H_ms (n, L, M) in the caller's units, for the user's link (n, P, L)."""
-        return self.gain.view(-1, 1, 1) * user.mT @ self.unmix
+        return self.gain.view(-1, 1, 1) * user.mT @ self.X_inverse
 
 
-def at_antennas(pilots: Measurement, station: Tensor, missed: Tensor) -> tuple[Tensor, Tensor]:
+def at_antennas(
+    pilots: Measurement, station: Tensor, observed_nmse: Tensor
+) -> tuple[Tensor, Tensor]:
     """Return H_bs (n, B, L), and the NMSE (n,) within the subspace that the combiner observes.
 
-    `station` (n, R, L) is the link at the combiner's outputs, where the fit has the NMSE `missed`.
+    `station` (n, R, L) is the link at the combiner's outputs, where the fit has the NMSE
+    `observed_nmse`.
     """
     if (W := pilots.combiner) is None:
-        return station, missed
-    if pilots.noise_scale is None:
-        return W.mH @ station, missed
-    mapping, nmse = combiners.inverse(W, missed)
+        return station, observed_nmse
+    if pilots.noise_scale is None:  # The rows of W are then orthonormal, so Wᴴ is its inverse.
+        return W.mH @ station, observed_nmse
+    mapping, nmse = combiners.inverse(W, observed_nmse)
     return mapping @ station, nmse.clamp_max(1)
 
 
@@ -101,8 +111,9 @@ def balanced(H_bs: Tensor, H_ms: Tensor) -> Links:
 
     Neither link then underflows in single precision.
     """
-    (H_bs, first), (H_ms, second) = kron.normalised(H_bs, 2), kron.normalised(H_ms, 2)
-    size = (first.sqrt() * second.sqrt()).view(-1, 1, 1)
+    H_bs, bs_norm = kron.normalised(H_bs, 2)
+    H_ms, ms_norm = kron.normalised(H_ms, 2)
+    size = (bs_norm.sqrt() * ms_norm.sqrt()).view(-1, 1, 1)
     return Links(size * H_bs, size * H_ms)
 
 
@@ -126,13 +137,15 @@ def split_blocks(channel: Tensor) -> tuple[Tensor, Tensor]:
 
 def under_unseen(pilots: Measurement, station: Tensor, user: Tensor) -> Tensor:
     """Return the channel (n, 1, E·R, K') of the links (n, R, L) and (n, E, L) under K' random
-    settings that were not sent. See `Measurement.under_unseen`.
+    settings that were not sent. E is P, or M for H_msᵀ itself. Channels are compared in this form
+    because, with connected elements, different links can have the same effect. See
+    `Measurement.under_unseen`.
     """
     return pilots.under_unseen(Links(station.unsqueeze(1), user.mT.unsqueeze(1)))
 
 
 def gaussian(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:
-    """Return complex white noise that is the same on every device."""
+    """Draw white noise with the dtype and device of `like`, and equal values on every device."""
     return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
@@ -144,17 +157,19 @@ def ridge_factor(gram: Tensor, weight: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(gram).L  # The floor makes it positive definite.
 
 
-def forecast(pilots: Measurement, missed: Tensor, freedom: Tensor | int) -> Tensor:
+def whole_channel_nmse(pilots: Measurement, observed_nmse: Tensor, freedom: Tensor | int) -> Tensor:
     """Return the predicted NMSE (n,) of the whole channel.
 
-    `missed` (n,) is the NMSE within the subspace that X and the combiner observe. Outside that
-    subspace the NMSE is taken as 1. `freedom` counts the residual's degrees of freedom.
+    `observed_nmse` (n,) is the NMSE within the subspace that X and the combiner observe. Outside
+    that subspace the NMSE is taken as 1. `freedom` counts the residual's degrees of freedom.
     """
+    # `observed` is the fraction of the dimensions of the channel that X and the combiner observe.
     observed = torch.linalg.matrix_rank(pilots.X).double() / pilots.X.shape[1]
     if pilots.station is None:
         observed = observed * pilots.Y.shape[3] / pilots.arrays.bs.size
-    nmse = 1 - observed * (1 - missed)
-    # A noise variance that is estimated from few degrees of freedom may be too low.
+    nmse = 1 - observed * (1 - observed_nmse)
+    # A noise variance that is estimated from few degrees of freedom may be too low, so the NMSE
+    # is enlarged. The factor 1 + 3/freedom is empirical.
     if pilots.noise_var is None:
         freedom = torch.as_tensor(freedom).to(nmse)
         nmse = (nmse * (1 + 3 / freedom)).clamp_max(1).where(freedom > 0, 1)

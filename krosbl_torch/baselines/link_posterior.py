@@ -16,7 +16,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import STATION, USER
 
-_DRAWS = 4
+_DRAWS = 4  # The error is averaged over this many draws. This and `_STEPS` are empirical.
 _STEPS = 30  # Each draw takes this many steps of conjugate gradients.
 # The noise is taken as at least this fraction of the energy of y, so that JᴴJ + w·I is invertible.
 _LEAST_NOISE = 1e-12
@@ -40,18 +40,23 @@ def posterior_nmse(
     of_prior = gaussian(generator, station, 1, _DRAWS, R + P, station.shape[2])
     draws = model.solve(model.adjoint(of_noise) + model.weight.sqrt() * of_prior)
 
-    H_ms_transposed = problem.unmix.mT @ user
+    H_ms_transposed = problem.X_inverse.mT @ user
     error = torch.zeros_like(noise_var)
     for draw in draws.unbind(1):
         change = under_unseen(pilots, draw[:, :R], H_ms_transposed)
-        change += under_unseen(pilots, station, problem.unmix.mT @ draw[:, R:])
+        change += under_unseen(pilots, station, problem.X_inverse.mT @ draw[:, R:])
         error += noise_var * kron.energy(change) / _DRAWS
     power = kron.energy(under_unseen(pilots, station, H_ms_transposed))
     return 1 - kron.divide(power, power + error)
 
 
 class _Linearised:
-    """The Jacobian J of y (n, P, R, K) with respect to both links."""
+    """The Jacobian J of y (n, P, R, K) with respect to both links.
+
+    `sensing` holds, for the station's link and then the user's, the matrix (n, values, L) that
+    takes one row of that link to its received values. `factors` holds the Cholesky factors of
+    their normal equations, and `sizes` is [R, P].
+    """
 
     def __init__(self, problem: Problem, station: Tensor, user: Tensor, weight: Tensor) -> None:
         self.sizes = [station.shape[1], user.shape[1]]
@@ -62,7 +67,8 @@ class _Linearised:
 
     def forward(self, change: Tensor) -> Tensor:
         """Return J·change as (n, draws, P, R, K)."""
-        (R, P), parts = self.sizes, zip(change.split(self.sizes, 2), self.sensing, strict=True)
+        R, P = self.sizes
+        parts = zip(change.split(self.sizes, 2), self.sensing, strict=True)
         of_station, of_user = (part.flatten(1, 2) @ S.mT for part, S in parts)
         of_station = of_station.view(*change.shape[:2], R, P, -1).transpose(2, 3)
         return of_station + of_user.view(of_station.shape)
@@ -75,15 +81,19 @@ class _Linearised:
 
     def solve(self, target: Tensor) -> Tensor:
         """Solve (JᴴJ + w·I)·δ = target for a change δ, by preconditioned conjugate gradients."""
-        solution, direction = torch.zeros_like(target), self._precondition(target)
-        size = _inner(target, direction)
+        solution = torch.zeros_like(target)
+        residual = target
+        direction = self._precondition(residual)
+        residual_size = _inner(residual, direction)
         for _ in range(_STEPS):
             applied = self.adjoint(self.forward(direction)) + self.weight * direction
-            step = kron.divide(size, _inner(direction, applied))
-            solution, target = solution + step * direction, target - step * applied
-            preconditioned, before = self._precondition(target), size
-            size = _inner(target, preconditioned)
-            direction = preconditioned + kron.divide(size, before) * direction
+            step = kron.divide(residual_size, _inner(direction, applied))
+            solution = solution + step * direction
+            residual = residual - step * applied
+            preconditioned = self._precondition(residual)
+            previous_size = residual_size
+            residual_size = _inner(residual, preconditioned)
+            direction = preconditioned + kron.divide(residual_size, previous_size) * direction
         return solution
 
     def _precondition(self, target: Tensor) -> Tensor:

@@ -1,4 +1,8 @@
-"""The linear estimate of least mean squared error, under Kronecker covariances."""
+"""The linear estimate of least mean squared error, under Kronecker covariances.
+
+The axes are n for the batch, F for the subcarriers, L for the surface's elements, M for the user's
+antennas and B for the station's.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -20,7 +24,9 @@ from krosbl_torch.result import ChannelEstimate, Estimator
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.problem import pose
 
-_ROUNDING = 1e-4  # of a covariance's largest entry or eigenvalue
+# A covariance may be asymmetric by this fraction of its largest entry, and have negative
+# eigenvalues up to this fraction of its largest eigenvalue. That allows for rounding.
+_ROUNDING = 1e-4
 
 
 def lmmse(*, covariances: Sequence[Any] | None = None, fit_power: bool = False) -> Estimator:
@@ -35,20 +41,27 @@ def lmmse(*, covariances: Sequence[Any] | None = None, fit_power: bool = False) 
         "lmmse needs covariances=(irs, ms, bs): the cascaded channel's along each axis, which are "
         "L×L, M×M and B×B",
     )
-    return partial(_estimate, [*map(_root, Arrays._fields, covariances or ())], fit_power)
+    roots = list(map(_root, Arrays._fields, covariances or ()))
+    return partial(_estimate, roots, fit_power)
 
 
 def covariances_of(channels: Iterable[Tensor], arrays: Arrays) -> list[Tensor]:
-    """Return the covariances of batches of cascaded channels (n, [F,] M·B, L), up to a scale."""
-    (L, M, B), totals = (array.size for array in arrays), [0] * 3
+    """Estimate the three `covariances` of `lmmse`, up to a scale, from example channels.
+
+    `channels` yields batches (n, [F,] M·B, L). Each channel is scaled to unit norm first.
+    """
+    L, M, B = (array.size for array in arrays)
+    totals: list[Any] = [0, 0, 0]
     for cascaded in channels:
-        each = kron.normalised(kron.widen(cascaded), 2)[0].mT.reshape(-1, L, M, B)
-        fibres = (each.movedim(axis + 1, 0).flatten(1) for axis in range(3))
-        totals = [total + rows @ rows.mH for total, rows in zip(totals, fibres, strict=True)]  # type: ignore[misc]
+        unit = kron.normalised(kron.widen(cascaded), 2)[0].mT.reshape(-1, L, M, B)
+        for axis in range(3):
+            unfolded = unit.movedim(axis + 1, 0).flatten(1)
+            totals[axis] = totals[axis] + unfolded @ unfolded.mH
     return [*map(torch.as_tensor, totals)]
 
 
 def _root(name: str, covariance: Any) -> Tensor:
+    """Check one array's covariance C, and return a square matrix A with A·Aᴴ = C."""
     name = f"the {name} covariance"
     matrix = as_tensor(name, covariance).to(torch.complex128)
     require(
@@ -67,22 +80,34 @@ def _root(name: str, covariance: Any) -> Tensor:
 
 
 def _estimate(roots: list[Tensor], fit_power: bool, pilots: Measurement) -> ChannelEstimate:
-    """This is SBL's E-step, with the covariances' roots for dictionaries and γ = 1."""
-    factors, noise_var = [*map(kron.widen, pilots.sensing)], noise_var_of(pilots)
+    """Return the LMMSE estimate and its predicted NMSE, given the covariances' `roots` Aj.
+
+    The channel is (A1⊗A2⊗A3)·g for a g of independent entries with unit variance. The estimate is
+    therefore the E-step of SBL, with the Aj in place of the grid's responses and with a constant γ.
+    """
+    factors = [kron.widen(S) for S in pilots.sensing]
+    noise_var = noise_var_of(pilots)
     sizes = [array.size for array in pilots.arrays]
-    found, roots = [len(root) for root in roots], [root.to(pilots.Y.device) for root in roots]
+    found = [len(root) for root in roots]
+    roots = [root.to(pilots.Y.device) for root in roots]
     require(found == sizes, f"the covariances have sizes {found}, but (L, M, B) is {sizes}")
     factors = [S @ root for S, root in zip(factors, roots, strict=True)]
     y = kron.widen(pilots.y)
     problem, noise, units = pose(y, factors, noise_var, matched=True)
-    # At that scale γ = 1 predicts the power of y, with its noise.
+    # `pose` has divided g by `units.g`, so that γ = 1 predicts the power of y including its noise.
+    # A unit variance in the caller's scale is then γ = 1/units.g². With `fit_power`, γ is the
+    # fraction of the power of y that is not noise.
     noise_share = kron.divide(noise_var * y[0].numel(), kron.energy(y))
     gamma = (1 - noise_share).clamp_min(1e-3) if fit_power else units.g.pow(-2)
     gammas = [noise.new_ones(len(y), size) for size in sizes]
     posterior = Posterior(problem, [gammas[0] * gamma.unsqueeze(1), *gammas[1:]], noise)
+    # `posterior.z` is C⁻¹·y in the eigenbasis of the covariance C of y, and `posterior.gains` take
+    # it to the mean of g, one axis at a time.
     matrices = [*map(torch.matmul, roots, posterior.gains)]
     cascaded = link.cascade_factored(posterior.z * units.g.view(-1, 1, 1, 1), matrices)
     with torch.no_grad():
+        # The NMSE is 1 less the expected energy of the estimate over that of the channel.
+        # `posterior.W` holds the eigenvalues of C⁻¹.
         explained = posterior.W * kron.outer([kron.abs2(matrix).sum(1) for matrix in matrices])
         prior = gamma * math.prod(kron.abs2(root).sum() for root in roots)
         predicted = (1 - explained.flatten(1).sum(1) / prior).clamp(0, 1)

@@ -1,4 +1,10 @@
-"""Orthogonal matching pursuit on the Kronecker dictionary."""
+"""Orthogonal matching pursuit on the Kronecker dictionary.
+
+The model is y = (Φ1⊗Φ2⊗Φ3)·g + noise with a sparse g. The factors Φj (n, Mj, Nj) belong to the
+surface, the user and the station, and over a band a fourth belongs to the delay. n counts the
+batch, Mj the measurements and Nj the grid points. An atom is one column of the Kronecker product,
+which is never formed.
+"""
 
 import math
 
@@ -13,42 +19,49 @@ from krosbl_torch.physics.bases import PAPER_GRID, Grid, written_out
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
-PAPER_ATOMS = 50
+PAPER_ATOMS = 50  # This is the default of `atoms`, as in the paper's OMP baseline.
 
 
 @torch.no_grad()
 def omp(
     pilots: Measurement, *, grid: Grid | None = None, atoms: int | None = None
 ) -> ChannelEstimate:
-    """Pick `atoms` columns by |columnᴴ residual|, refitting all gains after each.
+    """Choose `atoms` columns one at a time, each with the largest |columnᴴ·residual|.
 
-    The defaults are the paper's grid and its 50 atoms. Under a schedule, `scheduled_omp` runs in
-    its place, and has defaults of its own.
+    After each choice, the gains of all chosen columns are fitted again by least squares.
+
+    The defaults are the paper's grid and its 50 atoms. If the pilots or the combiner change with
+    the setting, `scheduled_omp` runs in place of this search, and has defaults of its own.
     """
     if atoms is not None:
         require_count("atoms", atoms)
     if pilots.schedule is not None:
         return scheduled_omp(pilots, grid, atoms)
-    bases, count = pilots.bases(PAPER_GRID if grid is None else grid), len(pilots)
+    bases = pilots.bases(PAPER_GRID if grid is None else grid)
+    count = len(pilots)
     sizes = [basis.size for basis in bases]
     points = math.prod(sizes)
     require_memory(4 * 16 * count * points, f"omp on a grid of {sizes}", "use a coarser grid")
-    # It solves normal equations, which need double precision.
+    # The gains are the solution of normal equations, which need double precision.
     pilots = at_unit_power(pilots).to(torch.complex128)
     factors = [factor.expand(count, -1, -1) for factor in pilots.factors(bases)]
     adjoints = [factor.mH.resolve_conj() for factor in factors]
     y = residual = pilots.y.contiguous()
 
-    chosen = y.new_zeros(count, 0, dtype=torch.long)
+    chosen = y.new_zeros(count, 0, dtype=torch.long)  # (n, atoms so far): flat indices into g
     for _ in range(min(atoms or PAPER_ATOMS, points, y[0].numel())):
         power = kron.abs2(kron.multiply_axes(residual, adjoints)).flatten(1)
-        best = power.scatter_(1, chosen, -1).argmax(1, keepdim=True)
+        power.scatter_(1, chosen, -1)  # No column is chosen twice.
+        best = power.argmax(1, keepdim=True)
         chosen = torch.cat([chosen, best], 1)
+        # The chosen atoms are the column-wise Kronecker products of `columns`, (n, Mj, atoms) each.
         places = kron.unravel(chosen.unsqueeze(1), sizes)
         columns = [f.take_along_dim(at, 2) for f, at in zip(factors, places, strict=True)]
-        first, later = columns[0], kron.khatri_rao(columns[1:])
+        first = columns[0]
+        later = kron.khatri_rao(columns[1:])
         gram = kron.khatri_rao_gram(columns)
-        # Once the residual is zero, further atoms may lie in the span of the old ones.
+        # Once the residual is zero, further atoms may lie in the span of the old ones. A ridge at
+        # the level of rounding errors keeps the Gram matrix invertible.
         diagonal = gram.diagonal(dim1=1, dim2=2)
         diagonal += (1e-14 * diagonal.real.amax(1, True)).clamp_min(1e-300)
         matched = ((first.mH @ y.flatten(2)) * later.mH).sum(2)

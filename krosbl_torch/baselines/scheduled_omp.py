@@ -8,6 +8,9 @@ Within setting k, the column of the grid point (i, m, b) is still the product
 where A1 (L, N1), A2 (M, N2) and A3 (B, N3) hold the grid's responses at the surface, the user and
 the station. Over F subcarriers, the column has a further factor for one of N4 delays. The search
 uses these factors, so the dictionary is never formed.
+
+K counts the settings, K_P the pilot symbols of one setting, and R the combiner's outputs. The
+surface has L elements, the user M antennas and the station B.
 """
 
 import math
@@ -24,14 +27,15 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.schedule import Schedule
 from krosbl_torch.result import ChannelEstimate
 
-_MOST_ATOMS = 200
+_MOST_ATOMS = 200  # This is the default limit on the number of chosen columns. It is empirical.
 # The default grid uses the largest of these oversampling factors that gives at most `_MOST_POINTS`
 # points, or else the last. A finer grid is more accurate, and the time is proportional to its size.
-_OVERSAMPLINGS, _MOST_POINTS = (8, 6, 4, 3, 2), 2**22
+_OVERSAMPLINGS = (8, 6, 4, 3, 2)
+_MOST_POINTS = 2**22
 # A column is never chosen if, with the direct path projected out, its energy is at most this share
 # of its energy before, or at most this share squared of the largest column energy before. The
 # least-squares gain of such a column would mostly amplify noise.
-_UNSEEN = 1e-4
+_MIN_ENERGY_FRACTION = 1e-4
 _BLOCK = 2**16  # The search scores about so many columns at a time, which fit in the cache.
 
 
@@ -44,12 +48,14 @@ class Dictionary:
     """
 
     def __init__(self, Theta: Tensor, schedule: Schedule, bases: Sequence[AnyBasis]) -> None:
-        self.schedule, self.sizes = schedule, [basis.size for basis in bases]
+        self.schedule = schedule
+        self.sizes = [basis.size for basis in bases]
         self.surface_basis = bases[0]
         ms, bs, *band = (A[0] for A in written_out(bases[1:], Theta))
         self.delays = band[0] if band else Theta.new_ones(1, 1)  # (F, N4)
         self.surface = bases[0].seen_through(Theta.mT)  # (K, N1)
-        self.sent, self.combined = schedule.X.mT @ ms, schedule.W @ bs  # (K, K_P, N2), (K, R, N3)
+        self.sent = schedule.X.mT @ ms  # (K, K_P, N2)
+        self.combined = schedule.W @ bs  # (K, R, N3)
         single = (each.to(torch.complex64) for each in (Theta, ms, bs, self.delays))
         self._Theta, self._ms, self._bs, self._delays = single
 
@@ -79,10 +85,12 @@ class Dictionary:
 
     @cached_property
     def _inverse_energies(self) -> Tensor:
-        """1/‖column‖² (N1, N2·N3), up to a common factor, or zero where `_UNSEEN` excludes it.
+        """1/‖column‖² (N1, N2·N3), up to a common factor, or zero where `_MIN_ENERGY_FRACTION`
+        excludes it.
 
         A column's energy is the product of its factors' energies, summed over the settings, minus
-        its energy along each column of `schedule.removed`.
+        its energy along each column of `schedule.removed`. Those columns are an orthonormal basis
+        of the measurements that a direct path could give.
         """
         ends = kron.outer([kron.abs2(each).sum(1).float() for each in (self.sent, self.combined)])
         whole = kron.abs2(self.surface).float().mT @ ends.flatten(1)
@@ -91,7 +99,9 @@ class Dictionary:
             (matched,) = self._matched_at_the_surface(direction[None])
             for block in self._blocks():
                 energies[block] -= self._powers(matched[block])
-        is_seen = energies > _UNSEEN * whole.clamp_min_(_UNSEEN * whole.max())
+        is_seen = energies > _MIN_ENERGY_FRACTION * whole.clamp_min_(
+            _MIN_ENERGY_FRACTION * whole.max()
+        )
         return energies.reciprocal_().masked_fill_(~is_seen, 0)
 
     def _matched_at_the_surface(self, rows: Tensor) -> Tensor:
@@ -129,7 +139,8 @@ class Dictionary:
 
 def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> ChannelEstimate:
     """Fit each link with at most `atoms` columns, and stop at the noise threshold of `_pursue`."""
-    bases, count = _default_bases(pilots) if grid is None else pilots.bases(grid), len(pilots)
+    bases = _default_bases(pilots) if grid is None else pilots.bases(grid)
+    count = len(pilots)
     sizes = [basis.size for basis in bases]
     require_memory(32 * math.prod(sizes), f"omp on a grid of {sizes}", "use a coarser grid")
 
@@ -144,11 +155,14 @@ def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> 
     fits = []
     for row in range(count):
         if row == 0 or not is_shared:
+            # A tensor that all links share has one row, which `row % 1` selects.
             own = trees.each(lambda each, row=row: each[row % len(each)], (Theta, schedule))
             dictionary = Dictionary(*own, bases)
-        y, samples = Y[row].mT.flatten(), int(pilots.samples[row])
+        y = Y[row].mT.flatten()
+        samples = int(pilots.samples[row])
         points, gains, variance = _pursue(dictionary, y, samples, atoms or _MOST_ATOMS)
-        fits.append((points[None], gains[None], variance[None], points.new_full((1,), len(points))))
+        used = points.new_full((1,), len(points))
+        fits.append((points[None], gains[None], variance[None], used))
     points, gains, residual_var, iterations = trees.join(fits)
 
     gains = gains * kron.divide(Y_norm, Theta_norm * X_norm).unsqueeze(1)
@@ -163,6 +177,7 @@ def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> 
 
 
 def _default_bases(pilots: Measurement) -> Sequence[AnyBasis]:
+    """Return the bases of the finest grid that has at most `_MOST_POINTS` points."""
     for oversampling in _OVERSAMPLINGS:
         bases = pilots.bases([fine_grid(array, oversampling) for array in pilots.arrays])
         if math.prod(basis.size for basis in bases) <= _MOST_POINTS:
@@ -186,9 +201,11 @@ def _pursue(
     # The chosen columns are kept as Q·R, with orthonormal columns in Q, so a refit is one update.
     Qh, R = y.new_zeros(atoms, len(y)), y.new_zeros(atoms, atoms)
     points: list[int] = []
-    residual, energy = y, float(kron.energy(y, 1))
+    residual = y
+    energy = float(kron.energy(y, 1))
     while (used := len(points)) < atoms and energy > 1e-24:
         point = dictionary.best_point(residual)
+        # `new` becomes the part of the column that is orthogonal to those already chosen.
         new = column = dictionary.column(point)
         for _ in range(2):  # a second pass restores the orthogonality that rounding loses
             new = new - (Qh[:used] @ new).conj().matmul(Qh[:used]).conj()
