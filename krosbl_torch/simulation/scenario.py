@@ -1,4 +1,20 @@
-"""Simulated measurements: a `Scenario` gives a random `Draw`, which is received at any SNR."""
+"""Simulated measurements: a `Scenario` gives a random `Draw`, which is received at any SNR.
+
+Under setting k of the surface, the station receives Y_k = H_bs·Θ_k·H_ms·X + noise. The axes are:
+
+- n: the channels of a batch;
+- L: the surface's elements, which may be connected in groups of G;
+- M and B: the antennas of the user (MS) and of the station (BS);
+- R: the outputs of the station's combiner, if it has one;
+- K_I: the surface's settings, and K_P: the pilot symbols sent under each;
+- F: the subcarriers, an axis that exists only over a band.
+
+A frame is a period in which the channel is constant, and a walk is a moving user's H_ms in
+successive frames. A design is one X and one Theta that are sent in place of random ones.
+
+A seed must keep giving the same simulation, so the order of the random draws must not change. Each
+optional effect draws from a `fork` of the generator, and so leaves all other draws as they are.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,7 +41,9 @@ from krosbl_torch.simulation.surfaces import LAYOUT_KEYS, Surface, distinct, sha
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
 PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
-RANDOM_SETTINGS, TEXTBOOK_SETTINGS = ("signs", "two-bit"), ("dft", "hadamard", "on-off")
+RANDOM_SETTINGS = ("signs", "two-bit")  # These are drawn anew for each channel.
+# These are fixed matrices, the same for all channels.
+TEXTBOOK_SETTINGS = ("dft", "hadamard", "on-off")
 Source = SalehValenzuela | ChannelSet | StandardLinks
 
 
@@ -47,16 +65,20 @@ class Draw(NamedTuple):
     def head(self, count: int) -> "Draw":
         """Keep the first `count` channels."""
         first = trees.take(self, slice(count))
+        # These three have no batch axis, so they are restored whole.
         shared = {name: getattr(self, name) for name in ("frequencies", "combiner", "times")}
         return first._replace(**shared)
 
     def to(self, device: torch.device) -> "Draw":
-        """Move the draw to a device, where what all channels share is still one array."""
+        """Move the draw to a device, without a copy for each channel of a tensor that all share."""
         return trees.each(lambda tensor: distinct(tensor).to(device).expand(tensor.shape), self)
 
     def frame(self, index: int, chosen: Tensor | None = None, window: int = 1) -> "Draw":
-        """Keep the `window` frames of a walk that end at `index`, each with its own noise, and
-        perhaps send `chosen` (n, L, K) in place of their settings."""
+        """Return the draw for only the `window` frames that end with frame number `index`.
+
+        Those frames hold K of the settings, which keep their noise. If `chosen` (n, L, K) is given,
+        it is sent in place of those settings.
+        """
         require(not (self.design or self.impairments), "single frames take no design and no drift")
         _refuse("a single frame", self.surface.schedule_keys)
         assert self.times is not None
@@ -68,44 +90,62 @@ class Draw(NamedTuple):
         )
 
     def at(self, snr_db: float | Tensor) -> Simulation:
-        """Receive the pilots with σ² = each channel's mean power through the surface over the SNR.
+        """Return the pilots received at this SNR, together with the true channel.
 
-        That power is at the antennas, before any combiner. A design gets the same noise and direct
-        path as random pilots of its power, so that its beamforming gain counts in its favour.
-        So do chosen settings, and an element that is off is power lost. A moving user's power is
-        that of the latest frame.
+        For each channel, the noise variance σ² is a reference power divided by the SNR. The
+        reference is the mean power that reaches the antennas through the surface, before any
+        combiner, under the draw's random X and Theta. For a moving user, it is that of the latest
+        frame.
+
+        The reference does not depend on the direction of a design or of `chosen` settings. Their
+        beamforming gain therefore raises the received SNR, and elements that are off lower it. For
+        a design, σ² and the direct path are scaled as for random pilots of the design's energy.
         """
-        H_bs, H_ms, *_, direct, walk = self.channels
-        X, Theta = self.design or (self.X, self.Theta if self.chosen is None else self.chosen)
+        H_bs, H_ms = self.channels.H_bs, self.channels.H_ms
+        direct, walk = self.channels.H_direct, self.channels.walk
+        surface = self.surface
+        has_pilots_per_setting = "x_as" in surface.schedule_keys
+        if self.design:
+            X, Theta = self.design
+        else:
+            X = self.X
+            Theta = self.Theta if self.chosen is None else self.chosen
         surface_errors, radio_gains = self.impairments or (1, 1)
-        surface, x_changes = self.surface, "x_as" in self.surface.schedule_keys
 
-        def each(tensor: Tensor) -> Tensor:  # the same for all subcarriers
+        def with_band_axis(tensor: Tensor) -> Tensor:
             return tensor if self.frequencies is None else tensor.unsqueeze(1)
 
         def receive(H_ms: Tensor, X: Tensor, Theta: Tensor) -> Tensor:
             return surface.receive(Links(H_bs, H_ms), X, surface.as_sent(Theta))
 
-        clean = receive(H_ms, self.X, self.Theta)
-        noise_var = mean_power(clean).flatten() * 10 ** (-snr_db / 10)
-        sent = Theta * surface_errors if self.impairments else Theta
+        noiseless = receive(H_ms, self.X, self.Theta)
+        noise_var = mean_power(noiseless).flatten() * 10 ** (-snr_db / 10)
+
+        # The surface applies `actual`, while the methods are given the intended Theta.
+        actual = Theta * surface_errors if self.impairments else Theta
         if walk is not None and self.times is not None:
-            frames = {t: self.times == t for t in self.times.unique().tolist()}
-            parts = [
-                receive(walk[:, t], X[:, now] if x_changes else X, sent[..., now])
-                for t, now in frames.items()
-            ]
-            clean, H_ms = torch.cat(parts, -3), walk[:, max(frames)]
-        elif sent is not self.Theta:
-            clean = receive(H_ms, X, sent)
+            frames = self.times.unique().tolist()
+            parts = []
+            for frame in frames:
+                in_frame = self.times == frame
+                frame_X = X[:, in_frame] if has_pilots_per_setting else X
+                parts.append(receive(walk[:, frame], frame_X, actual[..., in_frame]))
+            noiseless = torch.cat(parts, -3)
+            H_ms = walk[:, max(frames)]
+        elif actual is not self.Theta:
+            noiseless = receive(H_ms, X, actual)
+
         if self.design:
-            ratio = kron.energy(Theta) / kron.energy(self.Theta)
-            noise_var = noise_var * ratio * kron.energy(X) / kron.energy(self.X)
-            direct = None if direct is None else direct * each(ratio.sqrt().view(-1, 1, 1))
+            energy_ratio = kron.energy(Theta) / kron.energy(self.Theta)
+            noise_var = noise_var * energy_ratio * kron.energy(X) / kron.energy(self.X)
+            if direct is not None:
+                direct = direct * with_band_axis(energy_ratio.sqrt().view(-1, 1, 1))
         if direct is not None:
             direct = surface.load_scale * direct
-            clean = clean + direct.unsqueeze(-3) @ each(X if x_changes else X.unsqueeze(1))
-        Y = (clean + each(noise_var.sqrt().view(-1, 1, 1, 1)) * self.noise) * radio_gains
+            X_by_setting = X if has_pilots_per_setting else X.unsqueeze(1)
+            noiseless = noiseless + direct.unsqueeze(-3) @ with_band_axis(X_by_setting)
+        noise_std = with_band_axis(noise_var.sqrt().view(-1, 1, 1, 1))
+        Y = (noiseless + noise_std * self.noise) * radio_gains
         keywords = surface.array_keywords() | surface.wiring_keywords(H_bs)
         return Simulation(
             Y if self.combiner is None else self.combiner @ Y,
@@ -123,7 +163,7 @@ class Draw(NamedTuple):
         )
 
     def sending(self, X: Tensor, Theta: Tensor) -> "Draw":
-        """Send one X (M, K_P) and one Theta (L, K_I) over all channels."""
+        """Return the draw with the design X (M, K_P) and Theta (L, K_I) for all channels."""
         _refuse("a design", self.surface.keys_against_a_design)
         design = [matrix.to(self.X.dtype).expand(len(self.X), -1, -1) for matrix in (X, Theta)]
         return self._replace(design=design)
@@ -143,14 +183,14 @@ class Scenario:
     K_I: int = 10
     K_P: int = 6
     design: tuple[Tensor, Tensor] | None = None
-    settings: str = "signs"
-    pilots: str = "qpsk"
+    settings: str = "signs"  # one of `RANDOM_SETTINGS` or `TEXTBOOK_SETTINGS`
+    pilots: str = "qpsk"  # or "dft"
     direct_db: float | None = None  # the direct path's power over that through the surface
     rf_chains: int | None = None  # the outputs of a combiner with random phases
     frames: int = 1
     speed: Any = 0.0  # in wavelengths a frame: one number, or the range of the users' speeds
     faults: Faults = field(default_factory=Faults)
-    group_size: int = 1  # so many consecutive elements are wired together
+    group_size: int = 1  # the number G of consecutive elements that are connected
     mutual_coupling: Any = None  # a scattering matrix (L, L), or "isotropic"
     known_station: bool = False  # whether methods are given the true H_bs
     x_as: str | None = None  # "per_setting" replaces `pilots` by new random phases in each setting
@@ -194,7 +234,8 @@ class Scenario:
 
     def _check_surface(self) -> None:
         """Refuse the effects that are not modelled on this kind of surface."""
-        surface, wired = self.surface, self.surface.wiring_keys
+        surface = self.surface
+        wired = surface.wiring_keys
         of_irs = [key for key in surface.layout_keys if key.startswith("irs")]
         if self.design is not None:
             _refuse("a design", surface.keys_against_a_design)
@@ -232,92 +273,138 @@ class Scenario:
 
     @cached_property
     def surface(self) -> Surface:
-        wiring, schedule = (self.group_size, self.mutual_coupling), (self.x_as, self.combiner_as)
-        return Surface.of(self.arrays, *wiring, self.known_station, *schedule)
+        return Surface.of(
+            self.arrays,
+            self.group_size,
+            self.mutual_coupling,
+            self.known_station,
+            self.x_as,
+            self.combiner_as,
+        )
 
     @property
     def users(self) -> int:
-        """So many consecutive channels of a draw share H_bs."""
+        """The number of consecutive channels of a draw that share one H_bs."""
         return self.source.users
 
     @property
     def has_rays(self) -> bool:
-        """Whether a draw comes with its true angles, which the oracle and the bound need."""
+        """Whether a draw comes with its true angles, which the oracle and the Cramér-Rao
+        bound need."""
         is_plain = self.faults == Faults() and self.frames == 1 and not self.surface.keys
         return self.source.has_rays and is_plain
 
     def split(self, part: str) -> "Scenario":
-        """Keep one share of a file's channels. A model's channels are fresh on every draw."""
+        """Keep one part of a file's channels, as in `ChannelSet.split`.
+
+        A random model needs no split, since its channels are new in every draw.
+        """
         if isinstance(self.source, ChannelSet):
             return replace(self, source=self.source.split(part))
         return self
 
     def draw(self, count: int, generator: Generator, first: int = 0) -> Draw:
         """Draw `count` channels, with pilots and noise. A file is read from channel `first`."""
-        L, M, B = (array.size for array in self.arrays)
-        side = fork(generator, "effects")
+        L, _, B = (array.size for array in self.arrays)
+        effects = fork(generator, "effects")
         way, times = None, None
         if self.frames > 1:
-            speeds = uniform(fork(side, "speed"), count, 1, within=one_or_each(self.speed, 2))
+            speeds = uniform(fork(effects, "speed"), count, 1, within=one_or_each(self.speed, 2))
+            # This is each user's position (n, frames) in wavelengths, with 0 in the last frame.
             way = speeds * torch.arange(1 - self.frames, 1)
+            # The settings are spread evenly, and the last one is always in the last frame.
             times = (torch.arange(1, self.K_I + 1) * self.frames - 1) // self.K_I
         channels = self.source.draw(count, generator, first, way)
-        channels = self._with_element_gains(channels, fork(side, "elements"))
+        channels = self._with_element_gains(channels, fork(effects, "elements"))
         if self.direct_db is not None:
-            channels = self._with_direct(channels, self.direct_db, fork(side, "direct"))
+            channels = self._with_direct(channels, self.direct_db, fork(effects, "direct"))
 
-        def signs(*shape: int) -> Tensor:
-            return 2 * torch.randint(2, shape, dtype=torch.float64, generator=generator) - 1
-
-        # QPSK is drawn even for DFT pilots, so that a seed gives both the same settings and noise.
-        X = torch.view_as_complex(signs(count, M, self.K_P, 2)) / math.sqrt(2 * M)
-        if self.x_as is not None:
-            X = _random_phases(fork(side, "pilots"), count, self.K_I, M, self.K_P) / math.sqrt(M)
-        elif self.pilots == "dft":
-            dft = torch.fft.fft(torch.eye(max(M, self.K_P), dtype=X.dtype))
-            X = (dft[:M, : self.K_P] / math.sqrt(M)).repeat(count, 1, 1)
-        Theta = (signs(count, L, self.K_I) / math.sqrt(L)).to(X.dtype)
-        if self.settings == "two-bit":
-            turned = uniform(fork(side, "settings"), *Theta.shape) < 0.5
-            Theta = torch.where(turned, 1j * Theta, Theta)
-        Theta = self.surface.settings(Theta, fork(side, "blocks"))
+        X = self._draw_pilots(count, generator, effects)
+        Theta = self._draw_settings(count, generator, effects)
         shape = (*channels.H_ms.shape[:-2], self.K_I, B, self.K_P)
         noise = normal(generator, *shape, is_complex=True)
+
         combiner = None
         if self.rf_chains is not None:
-            sizes = (*(() if self.combiner_as is None else (self.K_I,)), self.rf_chains, B)
-            combiner = _random_phases(fork(side, "combiner"), *sizes) / math.sqrt(B)
-        band, impairments = self.source.frequencies, None
+            settings_axis = () if self.combiner_as is None else (self.K_I,)
+            phases = _random_phases(fork(effects, "combiner"), *settings_axis, self.rf_chains, B)
+            combiner = phases / math.sqrt(B)
+        frequencies = self.source.frequencies
+        impairments = None
         if self.faults:
-            impairments = self.faults.setting_gains(Theta, band, self.users, fork(side, "faults"))
-        draw = Draw(channels, X, Theta, noise, self.surface, None, band, combiner, impairments)
-        draw = draw._replace(times=times)
+            of_faults = fork(effects, "faults")
+            impairments = self.faults.setting_gains(Theta, frequencies, self.users, of_faults)
+
+        # Textbook settings are sent in place of the random Theta, which still sets the noise level.
+        chosen = None
         if self.settings in TEXTBOOK_SETTINGS:
             fixed = textbook_settings(self.settings, L, self.K_I, channels.H_direct is not None)
             fixed = (fixed.to(X.dtype) / math.sqrt(L)).expand(count, -1, -1)
             is_shared = Theta.stride(0) == 0
-            draw = draw._replace(chosen=fixed if is_shared else fixed.contiguous())
+            chosen = fixed if is_shared else fixed.contiguous()
+        draw = Draw(
+            channels,
+            X,
+            Theta,
+            noise,
+            self.surface,
+            frequencies=frequencies,
+            combiner=combiner,
+            impairments=impairments,
+            chosen=chosen,
+            times=times,
+        )
         return draw if self.design is None else draw.sending(*self.design)
+
+    def _draw_pilots(self, count: int, generator: Generator, effects: Generator) -> Tensor:
+        """Draw X (n, [K_I,] M, K_P), whose entries have the modulus 1/√M."""
+        M = self.arrays.ms.size
+        # QPSK pilots are always drawn, so that a seed gives the same settings and noise for every
+        # kind of pilots.
+        signs = _random_signs(generator, count, M, self.K_P, 2)
+        qpsk = torch.view_as_complex(signs) / math.sqrt(2 * M)
+        if self.x_as is not None:
+            phases = _random_phases(fork(effects, "pilots"), count, self.K_I, M, self.K_P)
+            return phases / math.sqrt(M)
+        if self.pilots == "dft":
+            dft = torch.fft.fft(torch.eye(max(M, self.K_P), dtype=qpsk.dtype))
+            return (dft[:M, : self.K_P] / math.sqrt(M)).repeat(count, 1, 1)
+        return qpsk
+
+    def _draw_settings(self, count: int, generator: Generator, effects: Generator) -> Tensor:
+        """Draw random settings (n, L, [G,] K_I), each of unit norm."""
+        L = self.arrays.irs.size
+        Theta = (_random_signs(generator, count, L, self.K_I) / math.sqrt(L)).to(torch.complex128)
+        if self.settings == "two-bit":
+            is_imaginary = uniform(fork(effects, "settings"), *Theta.shape) < 0.5
+            Theta = torch.where(is_imaginary, 1j * Theta, Theta)
+        return self.surface.settings(Theta, fork(effects, "blocks"))
 
     def _with_element_gains(self, channels: Channels, generator: Generator) -> Channels:
         """Put the elements' fixed gains into H_bs. Each group of users has its own surface."""
-        H_bs, L = channels.H_bs, self.arrays.irs.size
-        surfaces = torch.arange(len(H_bs)) // self.users
+        H_bs = channels.H_bs
+        L = self.arrays.irs.size
+        surfaces = torch.arange(len(H_bs)) // self.users  # the index of each channel's surface
         if isinstance(self.source, ChannelSet):  # a file has one surface, the same in every draw
-            surfaces, generator = surfaces[:1], Generator().manual_seed(0)
+            surfaces = surfaces[:1]
+            generator = Generator().manual_seed(0)
         if (gains := self.faults.element_gains(len(surfaces), L, generator)) is None:
             return channels
         H_bs = H_bs * gains[surfaces].view(-1, *[1] * (H_bs.ndim - 2), L)
         return channels._replace(H_bs=H_bs, rays=None, support=None)
 
     def _with_direct(self, channels: Channels, level_db: float, generator: Generator) -> Channels:
-        """Add a direct path, `level_db` above the mean power that random settings reflect."""
-        H_bs, H_ms, *_, direct, _ = channels
+        """Add a direct path, `level_db` above the mean power that random settings reflect.
+
+        A file's own direct path is rescaled. For a random model, a clustered one is drawn.
+        """
+        H_bs, H_ms, direct = channels.H_bs, channels.H_ms, channels.H_direct
         if direct is None:
             assert isinstance(self.source, SalehValenzuela)
             ends = self.arrays.bs, self.arrays.ms
             paths = clustered_paths(ends, len(H_ms), generator)
             direct = self.source.matrix(paths, ends, None, generator)
+        # This is the mean power of the cascaded channel through each element, (n, [F,] L).
         reflected = kron.abs2(H_bs).mean(-2) * kron.abs2(H_ms).mean(-1)
         wanted = 10 ** (level_db / 10) * reflected.flatten(1).mean(1)
         power = mean_power(direct)
@@ -326,16 +413,28 @@ class Scenario:
 
 
 def textbook_settings(kind: str, L: int, K_I: int, direct: bool) -> Tensor:
-    """Return the first L rows and K_I columns of a DFT or Hadamard matrix, or of identities side
-    by side. A direct path takes the first row, so that it can be told from the elements."""
-    rows, columns = torch.arange(direct, L + direct).unsqueeze(1), torch.arange(K_I)
+    """Return settings (L, K_I) of the `kind` "dft", "hadamard" or "on-off".
+
+    They are the first L rows and K_I columns of a DFT matrix, of a Hadamard matrix, or of identity
+    matrices placed side by side. With a `direct` path, the first row is skipped. Otherwise one
+    element would have a constant setting, or no setting would have all elements off, and the direct
+    path could not be separated from the elements.
+    """
+    rows = torch.arange(direct, L + direct).unsqueeze(1)
+    columns = torch.arange(K_I)
     if kind == "dft":
         return phasor(-2 * math.pi * (rows * columns).double() / max(L + direct, K_I))
     if kind == "on-off":
         return rows == columns % (L + direct)
     # Sylvester's matrix has a −1 where row and column share an odd number of bits.
+    # The shift brings each bit to the lowest place in turn, so the sum has the parity of the bits.
     shared = (rows & columns).unsqueeze(2) >> torch.arange(L.bit_length())
     return 1 - 2 * (shared.sum(2) % 2)
+
+
+def _random_signs(generator: Generator, *shape: int) -> Tensor:
+    """Draw −1 and 1 with equal probability, in double precision."""
+    return 2 * torch.randint(2, shape, dtype=torch.float64, generator=generator) - 1
 
 
 def _random_phases(generator: Generator, *shape: int) -> Tensor:
@@ -358,7 +457,8 @@ def _build(kind: Any, keys: Mapping[str, Any], **parts: Any) -> Any:
     return kind(**parts, **{key: keys[key] for key in _keys(kind) if key in keys})
 
 
-PILOT_KEYS = (*_keys(Scenario), *_keys(Faults))  # the keys that apply to any source
+# These config keys describe the measurement and not the channel, so they apply to any source.
+PILOT_KEYS = (*_keys(Scenario), *_keys(Faults))
 
 
 def simulate(
@@ -427,20 +527,25 @@ def simulate(
 def pilots_of(
     simulation: Simulation, scenario: Scenario, known_noise: bool, **told: Any
 ) -> Measurement:
-    """Return what a method is given of a simulation, as `estimate_channel` would take it.
+    """Return the measurement that a method is given, checked as `estimate_channel` checks it.
 
-    It is told of a direct path that is there, since most methods cannot decide, and of readings
-    with no phase. All else is left to it, unless it is among the link's keywords `told`.
+    The measurement states that there is a direct path if there is one, since most methods cannot
+    detect it. It also states if Y has no phase, and it describes the surface's wiring and schedule.
+    It holds the noise variance only with `known_noise`. `told` holds further keywords of
+    `estimate_channel`, which override these.
     """
-    (Y, X, Theta, noise_var, _), arrays, users = simulation, scenario.arrays, scenario.users
+    Y, X, Theta, noise_var, _ = simulation
+    arrays, users = scenario.arrays, scenario.users
     require(len(Y) % users == 0, f"{len(Y)} channels are not whole groups of users={users}")
     known = {name: getattr(simulation, name) for name in ("combiner", "frequencies", "times")}
     known["direct"] = None if simulation.direct is None else True
     if scenario.faults.y_as is not None:
-        Y, known["y_as"] = Y.abs(), "amplitude"
+        Y = Y.abs()
+        known["y_as"] = "amplitude"
     known |= scenario.surface.wiring_keywords(simulation.links.H_bs)
     known |= scenario.surface.schedule_keywords()
     given = Y, X, Theta, noise_var if known_noise else None
-    pilots = check_pilots(*given, arrays, 0.5, **known | told)[0]  # the arrays have their spacings
-    # Users who share a link that is known have nothing to tell each other.
+    # The spacing of 0.5 is not used, since `arrays` holds the true spacings.
+    pilots = check_pilots(*given, arrays, 0.5, **known | told)[0]
+    # Users share only H_bs. If H_bs is known, estimating them jointly gains nothing.
     return replace(pilots, users=users if pilots.station is None else 1)

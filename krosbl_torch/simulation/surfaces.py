@@ -2,6 +2,11 @@
 
 It also records whether the pilots and the combiner change with the setting, since methods accept
 or refuse such a schedule in the same way as a kind of surface.
+
+The axes are those of `scenario.py`: n channels, F subcarriers, L elements in connected groups of G,
+K_I settings, K_P pilot symbols, M antennas at the user and B at the station. A key is the name of
+an argument of `simulate`, which is also its name in a config. A load is what terminates an element,
+and Theta holds the loads' reflection coefficients.
 """
 
 import math
@@ -35,7 +40,7 @@ ORDINARY = {"group_size": 1, "known_station": False, "mutual_coupling": None}
 ORDINARY |= dict.fromkeys(LAYOUT_KEYS + SCHEDULE_KEYS)
 ISOTROPIC = "isotropic"
 # To save memory, all channels of a draw share their settings if the K_I matrices Θ_k of one channel
-# have more than this many entries.
+# have more than this many entries. The value is empirical.
 _MOST_OWN_ENTRIES = 2**14
 
 # This maps a scenario's key to the argument of `estimate_channel`, where their names differ.
@@ -100,7 +105,7 @@ class Surface:
     @property
     def keys(self) -> list[str]:
         """All the keys of the scenario in which this surface differs from an ordinary one."""
-        known = ["known_station"] * self.known_station
+        known = ["known_station"] if self.known_station else []
         return self.layout_keys + self.wiring_keys + known + self.schedule_keys
 
     @property
@@ -147,6 +152,7 @@ class Surface:
             given = [_shape_or_positions(panel) for panel in array.panels]
             key = f"{name}_shape" if array.is_lattice else argument(name, array)
             keywords[key] = given if len(given) > 1 else given[0]
+            # An array that is given by positions needs no spacing, so it gets the default.
             spacings = (panel.spacing for panel in array.panels if panel.is_lattice)
             keywords["spacing"].append(next(spacings, 0.5))
         return keywords
@@ -158,12 +164,17 @@ class Surface:
         by √L, which have the same energy. Beyond `_MOST_OWN_ENTRIES`, all n channels get the first
         channel's settings.
         """
-        (count, L, K_I), G = diagonal.shape, self.wiring.group
+        count, L, K_I = diagonal.shape
+        G = self.wiring.group
         if self.wiring.is_diagonal:
             return diagonal
+        # Each row of Θ_k has G nonzero entries, or L under coupling.
         columns = L if G is None or self.wiring.coupling is not None else G
-        own = count if L * columns * K_I <= _MOST_OWN_ENTRIES else 1
-        Theta = diagonal[:own] if G is None else _blocks(generator, own, L, G, K_I) / math.sqrt(L)
+        distinct_count = count if L * columns * K_I <= _MOST_OWN_ENTRIES else 1
+        if G is None:
+            Theta = diagonal[:distinct_count]
+        else:
+            Theta = _blocks(generator, distinct_count, L, G, K_I) / math.sqrt(L)
         return Theta.expand(count, *Theta.shape[1:])
 
     def random_loads(self, count: int, generator: Generator) -> Tensor:
@@ -189,7 +200,7 @@ class Surface:
         are H_bs (n, [F,] B, L) and H_ms (n, [F,] L, M), with the axis F only over a band.
         """
         entries = Theta if self.wiring.is_diagonal else self.wiring.entries(distinct(Theta))
-        if links.H_bs.ndim == 4:
+        if links.H_bs.ndim == 4:  # All subcarriers have the same pilots and settings.
             X, entries = X.unsqueeze(1), entries.unsqueeze(1)
         if "x_as" in self.schedule_keys:
             return links.under(entries) @ X
@@ -246,6 +257,7 @@ def _isotropic_scattering(array: Array) -> Tensor:
     eye = torch.eye(L, dtype=torch.float64)
     positions = array.indices(eye) * eye.new_tensor(array.spacings)
     phases = 2 * math.pi * (positions.unsqueeze(1) - positions).norm(dim=2)
+    # Adding `eye` avoids a division by zero on the diagonal, where Z is 1.
     Z = torch.where(eye > 0, 1, 1j * phasor(-phases) / (phases + eye))
     return torch.linalg.solve(Z + eye, Z - eye)
 

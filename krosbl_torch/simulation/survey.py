@@ -1,4 +1,14 @@
-"""Random scenarios that cover the sizes, channel models, settings, receivers and impairments."""
+"""Random scenarios that cover the sizes, channel models, settings, receivers and impairments.
+
+A scenario is a dict of keyword arguments for `simulate`, here called keys. The scenarios serve to
+test the methods over many kinds of link, and to train the referee, which is the network with which
+`auto` weighs its candidate estimates.
+
+The surface has L elements, the user M antennas and the station B. K_I counts the surface's
+settings, and K_P the pilot symbols under each. A value that is repeated in a tuple of choices is
+drawn more often. All probabilities and ranges are empirical. Changing any of them, or the order of
+the draws, changes the scenarios that a seed gives.
+"""
 
 import math
 import random
@@ -18,21 +28,25 @@ from krosbl_torch.simulation.scenario import (
     textbook_settings,
 )
 
+# These are the shapes of ordinary surfaces and of large ones, and the values of `angles`.
 _SURFACES = (8, 16, 32, 64, 128, (2, 8), (4, 4), (4, 4), (4, 8), (6, 6), (8, 8), (8, 8), (8, 12))
 _LARGE = (256, (16, 16), (16, 16), (12, 12))
-_MODELS = ("grid", "continuous", "continuous", "clustered", "clustered", "clustered", "rayleigh")
+_MODELS = ("grid", *["continuous"] * 2, *["clustered"] * 3, "rayleigh", *["rich"] * 4)
 
 
 def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
-    """Return the keys of `simulate` for scenario number `index`. The share `large` of them has up
-    to 256 elements and many antennas."""
+    """Return the keys of `simulate` for scenario number `index` of the sequence with this `seed`.
+
+    With the probability `large`, a scenario has many antennas and up to 256 elements.
+    """
     rng = random.Random(f"{seed} {index}")
-    is_large, angles = rng.random() < large, rng.choice((*_MODELS, *["rich"] * 4))
+    is_large = rng.random() < large
+    angles = rng.choice(_MODELS)
     irs: Any = rng.choice(_LARGE if is_large and angles != "rayleigh" else _SURFACES)
     ms: Any = rng.choice((2, 4, 4, 6) if is_large else (1, 1, 2, 2, 4, (2, 2)))
     bs: Any = rng.choice((16, (4, 4)) if is_large else (1, 2, 4, 4, 8, 8, (2, 4), 16))
     L, M, B = (array.size for array in Arrays.of(irs, ms, bs))
-    if angles == "rayleigh":
+    if angles == "rayleigh":  # A link with no sparsity needs about one setting for each element.
         settings = log_uniform(rng, 0.7, 2) * L
     else:
         settings = log_uniform(rng, 6, min(64, 2.5 * L))
@@ -46,8 +60,9 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
         "pilots": rng.choice(("dft", "dft", "qpsk")),
         "settings": rng.choice(("signs", "two-bit")),
     }
-    if L <= 64 and rng.random() < 0.25:  # the set-up of most papers
-        ends = rng.choice(((1, 1), (1, bs), (ms, 1), (ms, bs)))
+    # Most papers use orthogonal pilots and K_I ≥ L, often with one antenna at one end or both.
+    if L <= 64 and rng.random() < 0.25:
+        ends = rng.choice(((1, 1), (1, bs), (ms, 1), (ms, bs)))  # the MS's shape and the BS's
         _, M, B = (array.size for array in Arrays.of(irs, *ends))
         keys |= {"ms_shape": ends[0], "bs_shape": ends[1], "K_P": M, "pilots": "dft"}
         keys["K_I"] = rng.choice((L, L + 1, 2 * L, round(log_uniform(rng, L, 4 * L))))
@@ -61,7 +76,7 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
 
 
 def _effects(rng: random.Random, B: int, is_large: bool) -> dict[str, Any]:
-    """Return the keys of a few effects, each of which has its own chance."""
+    """Draw the keys of optional effects. Each is included independently, with its probability."""
 
     def between(low: float, high: float) -> float:
         return log_uniform(rng, low, high)
@@ -77,8 +92,9 @@ def _effects(rng: random.Random, B: int, is_large: bool) -> dict[str, Any]:
         (0.10, {"switching_error": between(0.03, 0.4)}),
     ]
     keys: dict[str, Any] = {}
-    for chance, more in effects:
-        keys |= more if rng.random() < chance else {}
+    for probability, effect in effects:
+        if rng.random() < probability:
+            keys |= effect
     return keys
 
 
@@ -87,7 +103,7 @@ def training_keys(rng: random.Random) -> dict[str, Any]:
 
     Every scenario has a direct path at 0 dB, whose level `varied` then draws for each link.
     """
-    family = rng.choices([*_FAMILIES], [*_FAMILIES.values()])[0]
+    (family,) = rng.choices(list(_FAMILIES), weights=list(_FAMILIES.values()))
     keys = family(rng)
     if "subcarriers" not in keys and rng.random() < 0.05:
         keys |= {"frames": rng.choice((4, 8, keys["K_I"])), "speed": (0, rng.choice((0.01, 0.15)))}
@@ -96,12 +112,13 @@ def training_keys(rng: random.Random) -> dict[str, Any]:
     return keys | {"direct_db": 0.0}
 
 
-def _any_small(rng: random.Random) -> dict[str, Any]:
+def _general(rng: random.Random) -> dict[str, Any]:
+    """Draw any of the scenarios of `random_keys` that is not large."""
     return random_keys(rng.getrandbits(32), 0)
 
 
 def _few_antennas(rng: random.Random) -> dict[str, Any]:
-    """A small surface with orthogonal pilots, where methods that assume no paths can compete."""
+    """Draw a small surface with orthogonal pilots, where methods without sparsity can compete."""
     L = round(log_uniform(rng, 5, 80))
     M, B = (rng.choice((1, 1, 1, 2, 2, 3, 4, 4, 6, 8, 12)) for _ in range(2))
     K_I = max(3, round(L * log_uniform(rng, 0.2, 2.6)))
@@ -125,12 +142,14 @@ def _few_antennas(rng: random.Random) -> dict[str, Any]:
     return keys | rng.choice(models) | effects
 
 
-def _square(rng: random.Random) -> dict[str, Any]:
-    """The textbook's set-up: a setting for each element, few to spare, and one antenna at an end.
+def _one_setting_per_element(rng: random.Random) -> dict[str, Any]:
+    """Draw a scenario with K_I from L to L + 2, and with one antenna at the user or the station.
 
-    Little tells diffuse scattering from noise there, so the referee needs many such examples.
+    Almost any Y then fits some channel, so diffuse scattering is hard to distinguish from noise.
+    The referee needs many such examples.
     """
-    L, antennas = round(log_uniform(rng, 8, 64)), rng.choice((1, 1, 2, 4, 8, 16))
+    L = round(log_uniform(rng, 8, 64))
+    antennas = rng.choice((1, 1, 2, 4, 8, 16))
     M, B = (antennas, 1) if antennas <= 4 and rng.random() < 0.5 else (1, antennas)
     keys = {"irs_shape": L, "ms_shape": M, "bs_shape": B, "K_P": M, "pilots": "dft"}
     models: list[dict[str, Any]] = [
@@ -145,7 +164,7 @@ def _square(rng: random.Random) -> dict[str, Any]:
 
 
 def _large(rng: random.Random) -> dict[str, Any]:
-    """A large surface and many antennas, with far fewer settings than elements."""
+    """Draw a large surface and many antennas, with far fewer settings than elements."""
     M = rng.choice((2, 4, 4))
     keys: dict[str, Any] = {
         "irs_shape": rng.choice((*_LARGE, (16, 16), (10, 20))),
@@ -165,7 +184,7 @@ def _large(rng: random.Random) -> dict[str, Any]:
 
 
 def _paper(rng: random.Random) -> dict[str, Any]:
-    """The paper's kind of link, on its grid or off it."""
+    """Draw links of rank one as in the paper, with angles on its grid or between grid points."""
     M = rng.choice((2, 4, 6, 6))
     return {
         "irs_shape": rng.choice((32, 64, 128, 256, 256)),
@@ -180,8 +199,8 @@ def _paper(rng: random.Random) -> dict[str, Any]:
     }
 
 
-def _imperfect(rng: random.Random) -> dict[str, Any]:
-    """A few paths through faulty hardware, often with one antenna at each end as on a testbed."""
+def _faulty_hardware(rng: random.Random) -> dict[str, Any]:
+    """Draw a few paths and faulty hardware, often with one antenna at each end as on a testbed."""
     M, B = rng.choice(((1, 1), (1, 1), (1, 4), (2, 4), (2, 8)))
     irs: Any = rng.choice((12, 16, 24, 32, 64, 128, (4, 6), (8, 8), (12, 12)))
     L = Arrays.of(irs, M, B).irs.size
@@ -206,21 +225,34 @@ def _imperfect(rng: random.Random) -> dict[str, Any]:
     return keys | rng.choice(faults)
 
 
-# Each family's share of the training scenarios, in percent.
-_FAMILIES = {_few_antennas: 35, _square: 15, _any_small: 16, _large: 17, _paper: 9, _imperfect: 8}
+# Each function draws one family of scenarios, and is chosen with this probability in percent.
+_FAMILIES = {
+    _few_antennas: 35,
+    _one_setting_per_element: 15,
+    _general: 16,
+    _large: 17,
+    _paper: 9,
+    _faulty_hardware: 8,
+}
 
 
 def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: bool) -> Draw:
-    """Give each link of a draw its own direct path or none, and perhaps send other settings."""
-    direct, (count, L, *_, K_I) = draw.channels.H_direct, draw.Theta.shape
+    """Return the draw with each channel's direct path either removed or set to a random level.
+
+    The draw must have direct paths at 0 dB. With `any_settings`, its random settings are also
+    replaced by those of a randomly chosen kind, at the same energy.
+    """
+    direct = draw.channels.H_direct
+    count, L, *_, K_I = draw.Theta.shape
     assert direct is not None
     if any_settings:
         Theta = _any_settings(rng, generator, count, L, K_I).to(draw.Theta)
         draw = draw._replace(chosen=kron.normalised(Theta, 2, K_I)[0])
-    if rng.random() < 0.5:  # Rayleigh fading, in place of a few clusters
+    if rng.random() < 0.5:  # Replace the clustered direct path by Rayleigh fading of equal power.
         fading = normal(generator, *direct.shape, is_complex=True)
         direct = fading * kron.abs2(direct).mean((-1, -2), keepdim=True).sqrt()
-    # Those who expect a direct path seldom choose settings that cannot tell it from the channel.
+    # Under some settings, a direct path gives the same Y as some channel through the surface. Such
+    # settings are seldom used where a direct path is expected, so it is less probable under them.
     sent = draw.Theta if draw.chosen is None else draw.chosen
     confounded = can_mimic_a_constant(sent.flatten(1, -2))
     present = uniform(generator, count) < torch.where(confounded, 0.1, 0.35)
@@ -230,7 +262,10 @@ def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: b
 
 
 def _any_settings(rng: random.Random, generator: Generator, count: int, L: int, K_I: int) -> Tensor:
-    """Draw settings (count, L, K_I) of one of the kinds that papers use, at any scale."""
+    """Draw settings (count, L, K_I) of one of the kinds that papers use, at any scale.
+
+    The kind "beams" is K_I different columns of a DFT matrix, chosen at random for each channel.
+    """
     kinds = ["signs", "phases", "phases", "random on-off", "beams"]
     kind = rng.choice([*kinds, *TEXTBOOK_SETTINGS, "dft"] if K_I >= L else kinds)
     values = uniform(generator, count, L, K_I)
@@ -240,15 +275,17 @@ def _any_settings(rng: random.Random, generator: Generator, count: int, L: int, 
         return phasor(2 * math.pi * values)
     if kind == "random on-off":
         return values < 0.5
-    # The first row of these designs is constant. It may be given to an element, or be left out.
-    spares_constant = rng.random() < 0.5
+    # The first row of these matrices is the one that a direct path needs. Half of the time it is
+    # skipped, and otherwise an element gets it.
+    skips_first_row = rng.random() < 0.5
     if kind in TEXTBOOK_SETTINGS:
-        return textbook_settings(kind, L, K_I, spares_constant and K_I > L).repeat(count, 1, 1)
-    size = max(L + spares_constant, K_I)
-    beams = textbook_settings("dft", L, size, spares_constant)
+        return textbook_settings(kind, L, K_I, skips_first_row and K_I > L).repeat(count, 1, 1)
+    size = max(L + skips_first_row, K_I)
+    beams = textbook_settings("dft", L, size, skips_first_row)
     chosen = uniform(generator, count, size).argsort(1)[:, :K_I]
     return torch.movedim(beams[:, chosen], 1, 0)
 
 
 def log_uniform(rng: random.Random, low: float, high: float) -> float:
+    """Draw a number from `low` to `high` whose logarithm is uniformly distributed."""
     return low * (high / low) ** rng.random()

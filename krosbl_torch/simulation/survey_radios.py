@@ -1,4 +1,9 @@
-"""Random scenarios with few receive chains, few pilots, or beams that change with the setting."""
+"""Random scenarios with few receive chains, few pilots, or beams that change with the setting.
+
+The surface has L elements and K_I settings. The user has M antennas and sends K_P pilot symbols
+under each setting. The station has B antennas and R receive chains. As in `survey.py`, all
+probabilities and ranges are empirical, and the order of the draws must not change.
+"""
 
 import math
 import random
@@ -26,7 +31,7 @@ _MODELS = (
 )
 # With pilots or combiners for each setting, K_I is chosen to give up to about this many scalar
 # measurements over all subcarriers, since the time of a fit grows quickly with their number.
-_MOST_NUMBERS = 400
+_MOST_MEASUREMENTS = 400
 
 
 def radio_keys(rng: random.Random) -> dict[str, Any]:
@@ -46,7 +51,8 @@ def radio_keys(rng: random.Random) -> dict[str, Any]:
     if subcarriers > 1:
         keys |= {"subcarriers": subcarriers, "bandwidth": log_uniform(rng, 3e6, 2e8)}
 
-    keys |= rng.choices([*_KINDS], [*_KINDS.values()])[0](rng, _size(irs), subcarriers)
+    (kind,) = rng.choices(list(_KINDS), weights=list(_KINDS.values()))
+    keys |= kind(rng, _size(irs), subcarriers)
     if keys["angles"] in ("sparse", "continuous", "grid"):
         keys |= {"P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)}
     if keys["angles"] == "rich":
@@ -60,16 +66,17 @@ def _few_chains(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
     """Draw the keys for a fixed combiner with at most half as many chains as antennas."""
     bs = rng.choice((8, 8, 8, (2, 4), 12, 16, 16, 16, (4, 4)))
     M = rng.choice((1, 2, 2, 4))
+    # After rounding, these limits give from 2 chains to half the number of antennas.
     chains = round(log_uniform(rng, 1.7, _size(bs) / 2 + 0.49))
     keys = {"ms_shape": M, "bs_shape": bs, "rf_chains": chains, "K_P": M}
-    return keys | {"K_I": _settings(rng, L), "pilots": rng.choice(("dft", "dft", "qpsk"))}
+    return keys | {"K_I": _setting_count(rng, L), "pilots": rng.choice(("dft", "dft", "qpsk"))}
 
 
 def _few_pilots(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
     """Draw the keys for fixed pilots with fewer symbols than user antennas, K_P < M."""
     ms = rng.choice((2, 4, 4, (2, 2), 6, 8))
     keys = {"ms_shape": ms, "bs_shape": rng.choice((1, 2, 4, 4, 8, 8, 16))}
-    keys |= {"K_P": rng.randint(1, _size(ms) - 1), "K_I": _settings(rng, L)}
+    keys |= {"K_P": rng.randint(1, _size(ms) - 1), "K_I": _setting_count(rng, L)}
     return keys | {"pilots": rng.choice(("qpsk", "qpsk", "qpsk", "dft"))}
 
 
@@ -96,13 +103,13 @@ def _schedule(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
     if rng.random() < 0.05:
         keys["angles"] = "grid"
     fewest = max(1.5 * M * B, 16)
-    most = max(_MOST_NUMBERS / subcarriers, fewest)
+    most = max(_MOST_MEASUREMENTS / subcarriers, fewest)
     # Taking the larger of two draws makes short schedules less common.
     measurements = max(log_uniform(rng, fewest, most) for _ in range(2))
     return keys | {"K_I": max(math.ceil(measurements / (R * K_P)), 8)}
 
 
-def _settings(rng: random.Random, L: int) -> int:
+def _setting_count(rng: random.Random, L: int) -> int:
     """Draw the number of settings K_I for fixed pilots and a fixed combiner."""
     return round(log_uniform(rng, 10, min(72, 2.5 * L)))
 

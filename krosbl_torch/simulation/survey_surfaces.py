@@ -1,4 +1,9 @@
-"""Random scenarios on surfaces that are not one lattice of independent elements."""
+"""Random scenarios on surfaces that are not one lattice of independent elements.
+
+The surface has L elements and K_I settings, the user has M antennas, and the station has B. Lengths
+are in wavelengths. As in `survey.py`, a value that is repeated in a tuple is drawn more often, all
+probabilities and ranges are empirical, and the order of the draws must not change.
+"""
 
 import math
 import random
@@ -8,31 +13,38 @@ import numpy as np
 
 from krosbl_torch.simulation.survey import log_uniform
 
+# These are shapes of the surface, as rows and columns.
 _SMALL = ((1, 8), (1, 16), (2, 4), (4, 4), (4, 4), (4, 6), (1, 32), (4, 8), (6, 6))
 _MEDIUM = ((6, 8), (8, 8), (8, 8), (1, 64), (8, 12))
 _LARGE = ((12, 12), (8, 16), (16, 16))
 
 
 def surface_keys(rng: random.Random) -> dict[str, Any]:
-    """Return the keys of `simulate` for a scenario on which the referee learns other surfaces.
+    """Draw the keyword arguments of `simulate` for one training scenario of the referee.
 
-    As in `survey.training_keys`, every scenario has a direct path at 0 dB.
+    The referee is the network with which `auto` weighs its candidate estimates. As in
+    `survey.training_keys`, every scenario has a direct path at 0 dB.
     """
     angles = rng.choice(("sparse", "clustered", "clustered", "rich", "rich", "rayleigh", "rician"))
     has_directions = angles not in ("rayleigh", "rician")
-    shape = rng.choice(rng.choice((_SMALL, _MEDIUM, _MEDIUM, _LARGE)) if has_directions else _SMALL)
-    L, is_large = math.prod(shape), shape in _LARGE
+    shapes = rng.choice((_SMALL, _MEDIUM, _MEDIUM, _LARGE)) if has_directions else _SMALL
+    shape = rng.choice(shapes)
+    L = math.prod(shape)
+    is_large = shape in _LARGE
     M = rng.choice((2, 4, 4) if is_large else (1, 1, 2, 2, 4, 4))
     B = rng.choice((8, 16, 16) if is_large else (1, 2, 4, 4, 8, 8, 16))
-    surface = rng.choices([*_KINDS], [*_KINDS.values()])[0](rng, shape)
+    (kind,) = rng.choices(list(_KINDS), weights=list(_KINDS.values()))
+    surface = kind(rng, shape)
     if "known_station" not in surface and rng.random() < 0.06:
         surface["known_station"] = True
 
     if has_directions:
         settings = log_uniform(rng, 8, min(72, 2.5 * L))
-    else:  # around the number at which there are as many pilots as the two links have entries
+    else:
+        # A setting gives B·M scalar measurements, and the two links have about L·(B + M) unknowns.
+        # K_I is drawn around the number at which the measurements equal the unknowns.
         settings = min(log_uniform(rng, 0.7, 3.5) * L * (B + M - 0.5) / (B * M), 96)
-    if "known_station" in surface:
+    if "known_station" in surface:  # Only H_ms is unknown, so fewer settings suffice.
         settings /= log_uniform(rng, 1, 4)
     keys = {"irs_shape": shape, "ms_shape": M, "bs_shape": B, "angles": angles, "K_P": M}
     keys |= {"K_I": max(round(settings), 3), "pilots": "dft", "settings": "two-bit"}
@@ -45,54 +57,68 @@ def surface_keys(rng: random.Random) -> dict[str, Any]:
         (0.10 * (L <= 64), {"subcarriers": rng.choice((2, 4))}),
         (0.06 * (B > 2), {"rf_chains": rng.randint(B // 2 + 1, B)}),
     ]
-    for chance, more in effects:
-        keys |= more if rng.random() < chance else {}
+    for probability, effect in effects:
+        if rng.random() < probability:
+            keys |= effect
     if {"irs_positions", "irs_panels"} & surface.keys():
         del keys["irs_shape"]
     return keys | surface | {"direct_db": 0.0}
 
 
 def _groups(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
+    """Connect the elements in groups, or all with each other."""
     L = math.prod(shape)
     return {"group_size": rng.choice([G for G in (2, 4, 4, 8, 16, L) if L % G == 0])}
 
 
 def _coupled(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
+    """Couple the elements, which are at most half a wavelength apart."""
     spacing = rng.choice((0.5, 0.5, 0.4, 0.25))
     return {"mutual_coupling": "isotropic", "spacing": (spacing, 0.5, 0.5)}
 
 
 def _known(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
+    """Give the methods the true H_bs."""
     return {"known_station": True}
 
 
 def _panels(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
-    count, (rows, columns) = rng.choice((2, 2, 2, 3, 4)), shape
+    """Divide the surface's columns among two to four separate panels."""
+    count = rng.choice((2, 2, 2, 3, 4))
+    rows, columns = shape
     return {"irs_panels": [(rows, max(columns // count, 2))] * count}
 
 
 def _positions(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
     """Return a lattice that is thinned, jittered or bent, or elements along a spiral."""
-    L, draws = math.prod(shape), np.random.default_rng(rng.getrandbits(32))
+    L = math.prod(shape)
+    draws = np.random.default_rng(rng.getrandbits(32))
 
     def lattice(rows: int, columns: int) -> np.ndarray:
+        """Return the positions (rows·columns, 2) of a lattice with a spacing of 0.5."""
         return 0.5 * np.stack(np.divmod(np.arange(rows * columns), columns), 1)
 
     kind = rng.choice(("thinned", "jittered", "jittered", "spiral", "bent"))
-    if kind == "thinned":
+    if kind == "thinned":  # Keep a random half of a lattice that is twice as wide.
         return {"irs_positions": draws.permutation(lattice(shape[0], 2 * shape[1]))[:L]}
     if kind == "spiral":
-        radii, turns = 0.28 * np.sqrt(np.arange(L) + 0.5), 2.4 * np.arange(L)
-        return {"irs_positions": radii[:, None] * np.stack([np.cos(turns), np.sin(turns)], 1)}
-    if kind == "bent" and L <= 64:  # larger ones would take most of the time
+        # This is a sunflower spiral. 2.4 is the golden angle in radians, and 0.28 ≈ 0.5/√π gives
+        # each element the area that it has in the lattice.
+        radii = 0.28 * np.sqrt(np.arange(L) + 0.5)
+        angles = 2.4 * np.arange(L)
+        return {"irs_positions": radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)}
+    # A bent surface is an arc of a cylinder. Larger ones are jittered instead, since fitting them
+    # would take most of the time.
+    if kind == "bent" and L <= 64:
         height, along = lattice(*shape).T
         radius = along.max() / rng.uniform(0.5, 2)
-        turns = (along - along.mean()) / radius
-        bent = height, radius * np.sin(turns), radius * np.cos(turns)
+        angles = (along - along.mean()) / radius
+        bent = height, radius * np.sin(angles), radius * np.cos(angles)
         return {"irs_positions": np.stack(bent, 1)}
+    # The elements of a single row are moved only along that row.
     jitter = draws.uniform(-1, 1, (L, 2)) * log_uniform(rng, 0.03, 0.15) * (np.array(shape) > 1)
     return {"irs_positions": rng.uniform(0.9, 1.3) * lattice(*shape) + jitter}
 
 
-# Each kind's share of these scenarios, in percent.
+# Each function draws one kind of surface, and is chosen with this probability in percent.
 _KINDS = {_groups: 32, _coupled: 15, _known: 22, _panels: 14, _positions: 17}

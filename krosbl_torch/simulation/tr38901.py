@@ -1,7 +1,9 @@
 """Links of the standard model 3GPP TR 38.901, drawn by Sionna.
 
-The surface takes the place of the standard's base station. Our BS and our MS are both its
-terminals, and the BS always has a line of sight.
+In the standard's layout, the surface stands where the base station would. The station (BS) and the
+user (MS) are both terminals of the standard, and the station always has a line of sight. The
+surface has L elements, the user M antennas and the station B. n counts the channels and T the
+frames of a moving user.
 """
 
 import importlib
@@ -20,46 +22,50 @@ from krosbl_torch.core.errors import KroSBLError, require_choice, require_count,
 from krosbl_torch.core.streams import fork, uniform
 from krosbl_torch.physics.arrays import Array, Arrays
 from krosbl_torch.simulation.channels import Channels
-from krosbl_torch.simulation.propagation import LIGHT
+from krosbl_torch.simulation.propagation import SPEED_OF_LIGHT
 
 
-class _Place(NamedTuple):
-    indoor: bool  # the standard's InH, or else its UMi
+class _Environment(NamedTuple):
+    indoor: bool  # True for the standard's indoor hotspot (InH), False for its urban micro (UMi)
     carrier: float  # in Hz
     heights: tuple[float, float]  # of the surface and of a terminal, in metres
     distances: tuple[float, float]  # the range of a terminal's distance, along the ground
 
 
-_STREET = _Place(False, 28e9, (10.0, 1.5), (20.0, 80.0))
-_OFFICE = _Place(True, 3.5e9, (3.0, 1.0), (5.0, 25.0))
-KINDS = {  # the place, and whether the MS has a line of sight
+_STREET = _Environment(False, 28e9, (10.0, 1.5), (20.0, 80.0))
+_OFFICE = _Environment(True, 3.5e9, (3.0, 1.0), (5.0, 25.0))
+KINDS = {  # the environment, and whether the MS has a line of sight
     "street_los": (_STREET, True),
     "street_nlos": (_STREET, False),
     "office": (_OFFICE, True),
 }
-_SECTOR = math.radians(120)
-_BYTES_A_PAIR = 30_000  # Sionna holds every ray for every pair of antennas, several times over
-_SIONNA_LOCK = threading.Lock()  # Sionna draws from one generator, which all threads share
+_SECTOR = math.radians(120)  # A terminal is placed within this angle, in front of the surface.
+# Sionna holds several copies of every ray for every pair of antennas. This estimate is empirical.
+_BYTES_PER_ANTENNA_PAIR = 30_000
+_SIONNA_LOCK = threading.Lock()  # Sionna draws from one generator, which all threads share.
 
 
 @dataclass(frozen=True)
 class StandardLinks:
-    """Narrowband links at unit mean power, with the terminals in new places for each."""
+    """Narrowband links at unit mean power, with new positions of the terminals for each link."""
 
     arrays: Arrays
     kind: str
-    users: int = 1  # so many consecutive channels share H_bs
+    users: int = 1  # Each group of this many consecutive channels shares one H_bs.
 
+    # A `Scenario` reads these attributes from every source of channels.
     has_rays = False
     frequencies = None
     H_direct = None
-    block = 16  # the channels that a comparison draws at a time: each is slow
+    block = 16  # A comparison draws only this many channels at a time, because each one is slow.
 
     def __post_init__(self) -> None:
         require_choice("kind of 3GPP links", self.kind, KINDS)
         require_count("users", self.users)
         L, M, B = (array.size for array in self.arrays)
-        require_memory(_BYTES_A_PAIR * L * max(M, B), "Sionna's rays", "use smaller arrays")
+        require_memory(
+            _BYTES_PER_ANTENNA_PAIR * L * max(M, B), "Sionna's rays", "use smaller arrays"
+        )
         _sionna()
 
     @property
@@ -70,25 +76,36 @@ class StandardLinks:
     def draw(
         self, count: int, generator: Generator, first: int = 0, way: Tensor | None = None
     ) -> Channels:
-        """Draw `count` channels, as `SalehValenzuela.draw` does. A way's steps must be equal."""
+        """Draw `count` channels, as `SalehValenzuela.draw` does.
+
+        The positions in each user's `way` (n, T) must be equally spaced.
+        """
         irs, ms, bs = self.arrays
-        place, in_sight = KINDS[self.kind]
+        environment, has_line_of_sight = KINDS[self.kind]
+        # Each link has a seed of its own, which makes it cacheable. A group of users takes the
+        # station's seed of its first user.
         seeds = torch.randint(2**32, (count, 2), generator=generator)
-        stations = seeds[torch.arange(count) // self.users * self.users, 0]
-        H_bs = [_link(place, True, irs, bs, "38.901", s)[0].T for s in stations.tolist()]
-        users = [(place, in_sight, irs, ms, "omni", s) for s in seeds[:, 1].tolist()]
+        first_users = torch.arange(count) // self.users * self.users
+        station_seeds = seeds[first_users, 0].tolist()
+        user_seeds = seeds[:, 1].tolist()
+        # The station's link is drawn towards the surface, and is transposed by reciprocity.
+        H_bs = [_link(environment, True, irs, bs, "38.901", seed)[0].T for seed in station_seeds]
+        users = [(environment, has_line_of_sight, irs, ms, "omni", seed) for seed in user_seeds]
         if way is None:
             H_ms = torch.cat([_link(*user) for user in users])
             return Channels(torch.stack(H_bs), H_ms).normalised()
-        frames, steps = way.shape[1], way[:, -2].abs().tolist()
-        require_memory(_BYTES_A_PAIR * irs.size * ms.size * frames, "a walk", "use fewer frames")
-        walk = torch.stack([_walk(*u, frames, step) for u, step in zip(users, steps, strict=True)])
+        frames = way.shape[1]
+        steps = way[:, -2].abs().tolist()  # The last position is 0.
+        size = _BYTES_PER_ANTENNA_PAIR * irs.size * ms.size * frames
+        require_memory(size, "a walk", "use fewer frames")
+        walks = [_walk(*user, frames, step) for user, step in zip(users, steps, strict=True)]
+        walk = torch.stack(walks)
         return Channels(torch.stack(H_bs), walk[:, -1], walk=walk).normalised()
 
 
 def _draw_link(
-    place: _Place,
-    in_sight: bool,
+    environment: _Environment,
+    has_line_of_sight: bool,
     surface: Array,
     terminal: Array,
     pattern: str,
@@ -96,10 +113,13 @@ def _draw_link(
     frames: int = 1,
     step: float = 0.0,
 ) -> Tensor:
-    """Draw the matrices (frames, L, Q) from a terminal that faces the surface from within its
-    sector, and moves along the ground by `step` wavelengths a frame."""
+    """Draw the matrices (frames, L, Q) from a terminal of Q antennas to the surface.
+
+    The terminal faces the surface from a random point within `_SECTOR`, and moves along the ground
+    by `step` wavelengths a frame. `pattern` is Sionna's name for the pattern of its antennas.
+    """
     models = _sionna().phy.channel.tr38901
-    common = {"carrier_frequency": place.carrier, "precision": "single", "device": "cpu"}
+    common = {"carrier_frequency": environment.carrier, "precision": "single", "device": "cpu"}
 
     def panel(array: Array, pattern: str) -> Any:
         vertical, horizontal = np.broadcast_to(array.spacing, 2).tolist()
@@ -109,13 +129,14 @@ def _draw_link(
     def point(*coordinates: float) -> Tensor:
         return torch.tensor([[coordinates]], dtype=torch.float32)
 
-    # Seed Sionna's one generator, and restore it after. Its `config.seed` would reseed torch too.
+    # Sionna's generator is seeded directly and restored afterwards, because setting Sionna's
+    # `config.seed` would reseed torch too.
     with _SIONNA_LOCK, ExitStack() as stack:
         generator = _sionna().phy.config.torch_rng("cpu")
         stack.callback(generator.set_state, generator.get_state())
         generator.manual_seed(seed)
-        model = (models.InH if place.indoor else models.UMi)(
-            **common | ({} if place.indoor else {"o2i_model": "low"}),
+        model = (models.InH if environment.indoor else models.UMi)(
+            **common | ({} if environment.indoor else {"o2i_model": "low"}),
             ut_array=panel(terminal, pattern),
             bs_array=panel(surface, "38.901"),
             direction="uplink",
@@ -123,29 +144,31 @@ def _draw_link(
             enable_shadow_fading=False,
             spec_version="19.2",
         )
-        distance = uniform(generator, within=place.distances).item()
+        distance = uniform(generator, within=environment.distances).item()
         azimuth = _SECTOR * (uniform(generator).item() - 0.5)
         x, y = distance * math.cos(azimuth), distance * math.sin(azimuth)
         heading = 2 * math.pi * uniform(fork(generator, "motion")).item()
-        speed = step * LIGHT / place.carrier  # in m/s, at one frame a second
+        speed = step * SPEED_OF_LIGHT / environment.carrier  # in m/s, at one frame a second
         model.set_topology(
-            ut_loc=point(x, y, place.heights[1]),
-            bs_loc=point(0, 0, place.heights[0]),
+            ut_loc=point(x, y, environment.heights[1]),
+            bs_loc=point(0, 0, environment.heights[0]),
             ut_orientations=point(azimuth + math.pi, 0, 0),
             bs_orientations=point(0, 0, 0),
             ut_velocities=point(speed * math.cos(heading), speed * math.sin(heading), 0),
-            in_state=torch.tensor([[place.indoor]]),
-            los=in_sight,
+            in_state=torch.tensor([[environment.indoor]]),
+            los=has_line_of_sight,
         )
         clusters, _ = model(num_time_samples=frames, sampling_frequency=1.0)
     # Sionna numbers the elements column after column.
     matrix = clusters.sum(-2).view(*_sides(surface)[::-1], *_sides(terminal)[::-1], frames)
-    # Walked backwards, the way ends at the link of a terminal that stands still.
+    # The frames are reversed, so that the last is the link that this seed gives with no motion.
     return matrix.permute(4, 1, 0, 3, 2).reshape(frames, surface.size, terminal.size).flip(0)
 
 
-# A comparison asks again for each method and each SNR. Walks are larger, so fewer are kept.
-_link, _walk = (lru_cache(maxsize=size)(_draw_link) for size in (2048, 128))
+# A comparison needs the same links for each method and each SNR, so they are cached. The links of a
+# moving user are larger, so fewer of them are kept.
+_link = lru_cache(maxsize=2048)(_draw_link)
+_walk = lru_cache(maxsize=128)(_draw_link)
 
 
 def _sides(array: Array) -> tuple[int, ...]:
@@ -155,6 +178,7 @@ def _sides(array: Array) -> tuple[int, ...]:
 
 @cache
 def _sionna() -> Any:
+    """Import Sionna on first use, or say how to install it."""
     try:
         with torch.random.fork_rng(range(torch.cuda.device_count())):  # the import reseeds torch
             importlib.import_module("sionna.phy.channel.tr38901")
