@@ -1,4 +1,4 @@
-"""The commands: config in, objects out."""
+"""The commands krosbl-train, krosbl-evaluate and krosbl-estimate, each configured by Hydra."""
 
 import importlib
 import signal

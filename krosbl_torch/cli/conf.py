@@ -14,6 +14,7 @@ from krosbl_torch.models.checkpoints import dotted
 Config = dict[str, Any]
 
 _PACKAGE = Path(__file__).resolve().parents[1]
+# The configs lie inside an installed package, and beside the package in a checkout.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _FLAGS = """\
@@ -44,12 +45,17 @@ def completed(config: Config, command: str) -> Config:
 
 
 def read(path: Path) -> Config:
-    """Return the keys that one file sets itself."""
+    """Return the keys of one YAML file, without those that its `defaults` list would bring in."""
     config: Any = OmegaConf.to_container(OmegaConf.load(path))
     return {key: value for key, value in config.items() if key != "defaults"}
 
 
 def _with_defaults(config: Config, defaults: Config, prefix: str) -> Config:
+    """Return one section of a config with its missing keys filled in, and likewise its sections.
+
+    A key that `defaults` lacks is refused, and so is a value that must be a boolean or a section
+    and is not. `prefix` is the section's dotted name for messages, such as "fit.".
+    """
     known = {name: config.get(name, default) for name, default in defaults.items()}
     for key in (key for key in config if key not in defaults):
         # Suggest the same key in an inner section, as data.K_I for K_I, or else a similar one.
@@ -58,7 +64,8 @@ def _with_defaults(config: Config, defaults: Config, prefix: str) -> Config:
         require_choice("config key", f"{prefix}{key}", [prefix + name for name in known])
     section = dict(config)
     for key, default in defaults.items():
-        name, value = prefix + key, section.setdefault(key, default)
+        name = prefix + key
+        value = section.setdefault(key, default)
         if isinstance(default, bool):
             require(isinstance(value, bool), f"{name} must be true or false, not {value!r}")
         elif isinstance(default, dict):
@@ -96,6 +103,7 @@ def help_text(command: str, about: str) -> str:
 
 
 def _listing(path: Path) -> str:
+    """Return a YAML file's text with its comments, indented and without its `defaults` list."""
     text = re.sub(r"\Adefaults:\n( .*\n)*", "", path.read_text(encoding="utf-8"))
     return textwrap.indent(text.strip(), "  ")
 

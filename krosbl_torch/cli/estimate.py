@@ -35,10 +35,14 @@ from krosbl_torch.physics.metrics import decibels
 from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import ChannelEstimate
 
+# These config keys are passed to `estimate_channel` under the same names.
 _LINK = ("spacing", "direct", "near_field", "shared_link", "theta_as", "drift", "y_as")
 _SCHEDULE = ("x_as", "combiner_as")
-_STORED = ("frequencies", "noise_var", "predicted_nmse", "element_gains")  # under the same name
+# These attributes of the estimate are written to the output under the same names.
+_STORED = ("frequencies", "noise_var", "predicted_nmse", "element_gains")
 _DRIFT = ("setting_gains", "setting_delays")
+# Each of these keys names a CSV file of settings for the surface. The text describes it to the
+# user.
 _TO_LOAD = {"setting": "the setting to load", "next_settings": "the settings to send next"}
 
 
@@ -47,12 +51,15 @@ def main() -> None:
 
 
 def _estimate(config: Config) -> None:
+    """Read the pilots, estimate the channel, and write the outputs that `config` asks for."""
+    # The options and the outputs are checked first, so that no work is lost to a mistake in them.
     source, output, picture = (config[key] for key in ("input", "output", "picture"))
     require(source and output, "name both files, as in input=pilots.mat output=channel.mat")
     source, output = str(source), str(output)
     method, options = config["method"], config["options"]
     names = {key: name for key, name in (config["names"] or {}).items() if key not in SURFACE_AXES}
-    sources, bits = surface.sources(config, Path(source)), config["bits"]
+    sources = surface.sources(config, Path(source))
+    bits = config["bits"]
     inputs = input_files(Path(source), names, sources)
     check_output(output, *inputs, str(method))
     if picture is not None:
@@ -67,13 +74,14 @@ def _estimate(config: Config) -> None:
         require_count("bits", bits, 1, beamforming.MOST_BITS)
     find_method(method).bind(**options)  # so that a mistake shows before a large file is read
 
-    code = config["theta_as"]
+    code = config["theta_as"]  # what the numbers in Theta stand for, such as "bits" or "degrees"
     per_setting = per_setting_variables(config["x_as"], config["combiner_as"])
     read = read_link(
         Path(source), names, config["axes"], sources, code, config["band"], per_setting
     )
     file = read.pilots
     require(picture is None or len(file.Y), "there is no channel to draw")
+    # `link` collects the keywords of `estimate_channel`.
     link = {key: config[key] for key in _LINK + _SCHEDULE} | surface.arguments(config, read)
     link |= {"combiner": file.combiner, "frequencies": file.frequencies}
     link |= {"weights": _weights(file, config["weights"]), "times": _times(file, config)}
@@ -84,9 +92,11 @@ def _estimate(config: Config) -> None:
     require(link["y_as"] or Y.imag.any() or not is_sweep, NO_PHASE)
     Y = Y.real if link["y_as"] and not Y.imag.any() else Y  # a complex −∞ dB would turn into NaN
     estimate = estimate_channel(Y, X, Theta, noise_var, method, progress=True, **link, **options)
-    if estimate.paths is not None and estimate.paths.gains.ndim > 2:  # a list for each subcarrier
+    # The output holds one list of paths for each channel, so lists for each subcarrier are dropped.
+    if estimate.paths is not None and estimate.paths.gains.ndim > 2:
         estimate = replace(estimate, paths=None)
-    chosen = {}
+
+    chosen = {}  # the settings that are recommended, under their keys in `_TO_LOAD`
     if "setting" in to_load or bits is not None:
         chosen["setting"] = estimate.best_setting(_bits(Theta, code, bits))
         if code == MATRICES:
@@ -119,6 +129,7 @@ def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
     """Return the product (n, K_I) of the file's weights and those of the key `weights`."""
     if given is None:
         return file.weights
+    # `finite` (n, K_I) is true for the settings whose readings are all finite.
     finite = np.isfinite(np.moveaxis(file.Y, -3, 1)).all(tuple(range(2, file.Y.ndim)))
     if given != "finite":
         require(
@@ -133,7 +144,10 @@ def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
 
 
 def _times(file: PilotFile, config: Config) -> np.ndarray | None:
-    """Return the file's times (n, K_I) if they are asked for: a still user's log has them too."""
+    """Return the file's times (n, K_I), but only if the user has asked for them.
+
+    Times make the estimate assume that the user moves, and logs of a static user hold times too.
+    """
     wanted = config["times"]
     require(isinstance(wanted, bool | None), f"say times=true, or names.times={wanted}")
     require(file.times is not None or not wanted, "the input has no times as plain numbers")
@@ -153,7 +167,11 @@ def _bits(Theta: np.ndarray, code: str | None, bits: int | None) -> int | None:
 
 
 def _as_text(settings: np.ndarray, Theta: np.ndarray, code: str | None, name: str | None) -> str:
-    """Write reflection coefficients (rows, L) as the input has its `Theta`, under that `name`."""
+    """Format reflection coefficients (rows, L) as CSV text, in the encoding of the input's Theta.
+
+    `code` is the key theta_as. `name` is the key names.Theta, which tells whether the input holds
+    hexadecimal words. For bits and states, each coefficient becomes the nearest state.
+    """
     if code in ("bits", "states"):
         states = np.arange(Theta.real.min(), Theta.real.max() + 1)
         reflections = codes.decode(torch.as_tensor(states), code).numpy()
@@ -169,6 +187,7 @@ def _as_text(settings: np.ndarray, Theta: np.ndarray, code: str | None, name: st
 
 
 def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
+    """Return the parts of the estimate under the names that `write_estimate` takes."""
     variables = {name: getattr(estimate, name) for name in _STORED + _DRIFT}
     variables |= {"H": estimate.cascaded, "H_direct": estimate.direct}
     variables["phase_known"] = np.full(len(estimate.cascaded), estimate.phase_known)
@@ -193,6 +212,7 @@ def _terms(estimate: ChannelEstimate) -> list[np.ndarray]:
 
 
 def _report(estimate: ChannelEstimate, output: str) -> str:
+    """Return the message that says what was written, with the predicted NMSE."""
     count = len(estimate.cascaded)
     report = f"Wrote {count} channel{'s' * (count != 1)} to {output}"
     if direct := sum(map(np.any, estimate.direct)):

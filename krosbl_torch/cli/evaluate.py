@@ -20,12 +20,12 @@ def main() -> None:
 def _evaluate(config: Config) -> None:
     from krosbl_torch.evaluation import board, compare, entries, tables, tracking  # slow to import
 
-    # The same command finds the same folder, and so goes on where it stopped.
+    # The folder's name holds a hash of the config, so repeating a command resumes its results.
     output, name = config.pop("output"), config.pop("name")
-    settings = entries.digest(json.dumps(config, default=str))[:6]
-    folder = job_folder(output, Path("runs/evaluate", f"{name}-{settings}"))
-    follows = isinstance(config["methods"], list) and "tracker" in config["methods"]
-    results = (tracking.track if follows else compare)(**config, output=folder, progress=True)
+    config_hash = entries.digest(json.dumps(config, default=str))[:6]
+    folder = job_folder(output, Path("runs/evaluate", f"{name}-{config_hash}"))
+    has_tracker = isinstance(config["methods"], list) and "tracker" in config["methods"]
+    results = (tracking.track if has_tracker else compare)(**config, output=folder, progress=True)
     print(tables.text(results))
     print(f"\nTables and figures: {folder}")
     print(f"Curves: {tensorboard_command(folder)}, then open {board.LINK}")

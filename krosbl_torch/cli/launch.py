@@ -1,6 +1,9 @@
 """What the commands share: from the command line through Hydra to a task, and one-line errors.
 
 Hydra's grammar would misread many a path, so the arguments are quoted before it sees them.
+
+An override is an argument key=value. A multirun, or sweep, runs one job for each combination of
+the values that are separated by commas. A rank is one process of distributed training (DDP).
 """
 
 import io
@@ -29,17 +32,25 @@ from krosbl_torch.core.errors import KroSBLError, KroSBLWarning, require, requir
 from krosbl_torch.models.checkpoints import dotted
 
 _DEFAULT_FORMAT = warnings.formatwarning
+# These errors are shown as one line, with no traceback.
 _USER_ERRORS = (KroSBLError, OSError, HydraException, OmegaConfBaseException, yaml.YAMLError)
+# The first pattern captures the key and the value of a plain override. The second matches the start
+# of any override, including Hydra's ~key and group@package=value.
 _OVERRIDE = re.compile(r"\+*([A-Za-z_][\w.]*)=(.*)", re.DOTALL)
 _ANY_OVERRIDE = re.compile(r"~|\+*[A-Za-z_][\w./@]*=")
+# The values of these keys are paths or names, and are quoted.
 _TEXT_KEY = re.compile(
     r"(.*\.)?(input|output|picture|setting|next_settings|resume|start|path|design|methods?|name"
     r"|names\.\w+)",
     re.DOTALL,
 )
+# These keys take a list, even where its items are paths or names.
 _LIST_KEY = re.compile(r"methods|vary\..*")
+# This matches a call of one of Hydra's sweep functions, such as range(1,4).
 _SWEEP = re.compile(r"(choice|range|glob|sort|shuffle|tag)\(.*\)")
-_CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
+# Each of these flags is followed by its value. The first four name a folder of the user's configs.
+_FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
+_CONFIG_FLAGS = (*_FOLDER_FLAGS, "--config-name", "-cn")
 
 
 def launch(
@@ -49,7 +60,8 @@ def launch(
 
     `about` opens the help. `outputs` are the keys that name files to write, one for each job.
     """
-    typed, process = sys.argv[1:], os.getpid()
+    typed = sys.argv[1:]
+    process = os.getpid()
     failures: list[Exception] = []
     written: set[str] = set()
 
@@ -89,7 +101,7 @@ def launch(
     except (*_USER_ERRORS, ValueError) as error:  # the last is Hydra's answer to clashing flags
         sys.exit(_message(error))
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(130)  # This is the shells' status after Ctrl-C: 128 plus the number of SIGINT.
     finally:
         sys.argv[1:] = typed
     for failure in failures:
@@ -101,7 +113,9 @@ def launch(
 
 def job_folder(output: str | Path | None, default: Path) -> Path:
     """Return the folder for results. Each job of a multirun gets its own, as 2_rule-am_seed-0."""
-    is_text = not re.search("[\ud800-\udfff]", name := str(output or default))
+    name = str(output or default)
+    # Python represents the bytes of a path that are not UTF-8 by these surrogate characters.
+    is_text = not re.search("[\ud800-\udfff]", name)
     require(is_text, f"TensorBoard cannot write to {name!a}: choose a name that is UTF-8 text")
     if _job_number() is None:
         return default if output is None else Path(str(output))
@@ -135,6 +149,7 @@ def chosen_keys(command: str) -> set[str]:
 
 
 def _overrides() -> dict[str, str]:
+    """Return this job's overrides, with a key such as train_experiment as the user's experiment."""
     matches = map(_OVERRIDE.fullmatch, HydraConfig.get().overrides.task)
     return {re.sub(r"^\w+_(?=experiment$)", "", m[1]): m[2] for m in matches if m}
 
@@ -153,12 +168,17 @@ def _job_name() -> str:
 
 
 def _job_number() -> int | None:
+    """Return the number of this job within a multirun, or None for a single run."""
     hydra_config = HydraConfig.get()
     return hydra_config.job.num if hydra_config.mode == RunMode.MULTIRUN else None
 
 
 def _job_file(config: DictConfig, key: str, written: set[str]) -> str:
-    """Number the file, unless a pattern such as ${method}.mat has already set it apart."""
+    """Return the file that `key` names, with the job's number appended to its stem.
+
+    No number is added if an interpolation such as ${method}.mat gives a name that is not yet among
+    those `written`.
+    """
     path = Path(str(config[key]))
     if str(path) in written or not OmegaConf.is_interpolation(config, key):
         path = path.parent / f"{path.stem}-{_job_number()}{path.suffix}"
@@ -176,7 +196,8 @@ def _printing_log() -> Iterator[None]:
         seen.add(record.getMessage())
         return not known and os.environ.get("LOCAL_RANK", "0") == "0"
 
-    logger, handler = logging.getLogger("krosbl_torch"), logging.StreamHandler(sys.stdout)
+    logger = logging.getLogger("krosbl_torch")
+    handler = logging.StreamHandler(sys.stdout)
     handler.addFilter(is_new)
     level, propagates = logger.level, logger.propagate
     logger.propagate = False  # a user's own config may let Hydra log to the console too
@@ -191,10 +212,12 @@ def _printing_log() -> Iterator[None]:
 
 
 def _message(error: Exception) -> str:
+    """Return an error as one line, without the list of search paths that Hydra appends."""
     return f"error: {' '.join(str(error).split('Config search path')[0].split())}"
 
 
 def _format_warning(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> str:
+    """Format the library's warnings as one line with no source location, and others as usual."""
     if issubclass(category, KroSBLWarning):
         return f"warning: {message}\n"
     return _DEFAULT_FORMAT(message, category, *args, **kwargs)
@@ -203,7 +226,7 @@ def _format_warning(message: Any, category: type[Warning], *args: Any, **kwargs:
 def for_hydra(typed: list[str], command: str) -> list[str]:
     """Quote the `typed` overrides, and put them before the flags, as Hydra wants them together."""
     sweeping = not {"-m", "--multirun", "hydra.mode=MULTIRUN"}.isdisjoint(typed)
-    own_presets = any(argument.startswith(_CONFIG_FLAGS[:4]) for argument in typed)
+    own_presets = any(argument.startswith(_FOLDER_FLAGS) for argument in typed)
     overrides, flags = [], []
     for before, argument in zip(["", *typed], typed, strict=False):
         if before in _CONFIG_FLAGS or not _ANY_OVERRIDE.match(argument):
@@ -214,7 +237,7 @@ def for_hydra(typed: list[str], command: str) -> list[str]:
             for choice in () if own_presets else match[2].split(","):
                 require_choice(match[1], choice, sorted(p.stem for p in folder.glob("*.yaml")))
             overrides.append(f"{folder.name}={match[2]}")
-        else:  # with ++ Hydra takes any key, and leaves it to us to name the nearest
+        else:  # With ++, Hydra accepts an unknown key, so `completed` can suggest a similar one.
             overrides.append(f"++{match[1]}={_value(match[1], match[2], sweeping)}")
     return overrides + flags
 
@@ -222,10 +245,11 @@ def for_hydra(typed: list[str], command: str) -> list[str]:
 def _value(key: str, value: str, sweeping: bool) -> str:
     """Quote what is a path or a name, and whatever else Hydra could not parse."""
     is_shape = key.endswith(("_shape", "_panels", "spacing"))
-    if is_shape and value[:1] in "([":  # as our messages write it
+    if is_shape and value[:1] in "([":  # Messages show shapes as (4, 4), but Hydra needs [4, 4].
         value = re.sub(r",? *\)", "]", value.replace("(", "["))
     is_text = _TEXT_KEY.fullmatch(key)
     is_list = value[:1] + value[-1:] == "[]" and (not is_text or _LIST_KEY.fullmatch(key))
+    # The user has evidently written Hydra's own syntax: quotes, a nested list, or a sweep function.
     has_syntax = (
         value[:1] in ("", "'", '"')
         or (is_list and re.search(r"[\[,]\s*['\"{]|\],\[", value))
@@ -240,7 +264,8 @@ def _value(key: str, value: str, sweeping: bool) -> str:
 
 def _items(text: str) -> list[str]:
     """Split at commas, except those within the name of a file that exists."""
-    pieces, items = text.split(",") if text else [], []
+    pieces = text.split(",") if text else []
+    items = []
     while pieces:
         lengths = range(len(pieces), 1, -1)
         count = next((n for n in lengths if os.path.lexists(",".join(pieces[:n]).strip())), 1)
@@ -250,6 +275,7 @@ def _items(text: str) -> list[str]:
 
 
 def _parses(value: str) -> bool:
+    """Tell whether Hydra's grammar accepts this value as it is."""
     try:
         OverridesParser.create().parse_override(f"key={value}")
     except HydraException:
@@ -258,6 +284,10 @@ def _parses(value: str) -> bool:
 
 
 def _quoted(text: str) -> str:
+    """Put a value other than null in single quotes, with the escapes that Hydra needs.
+
+    An inner quote gets a backslash. Backslashes before a quote or at the end are doubled.
+    """
     if text == "null":
         return text
     return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"

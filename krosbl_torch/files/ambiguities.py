@@ -1,4 +1,4 @@
-"""Rows and columns of the pilots' tables that may be mere layout, or may belong to the values."""
+"""Checks of table rows and columns that could be either formatting or part of Y or Theta."""
 
 import numpy as np
 
@@ -17,9 +17,10 @@ def restore_lost_readings(file: Variables) -> None:
     a row that was left free.
     """
     Y, Theta = file.stored["Y"], file.stored["Theta"]
-    if not (empty := Y.gaps.rows) or Y.shape[0] + len(empty) not in Theta.shape:
+    empty = Y.gaps.rows
+    if not empty or Y.shape[0] + len(empty) not in Theta.shape:
         return
-    if Theta.kind and Theta.shape[0] == Y.shape[0]:
+    if Theta.kind and Theta.shape[0] == Y.shape[0]:  # The two tables already have equal rows.
         return
     file.stored["Y"] = in_memory(np.insert(Y.load(), empty, np.nan, axis=0), Y.kind)
 
@@ -37,7 +38,8 @@ def warn_of_empty_last_column(file: Variables, L: int) -> None:
 def require_no_column_numbers(file: Variables) -> None:
     """Refuse a table of settings whose first row is 0, 1, 2, …, as pandas titles its columns.
 
-    That row may be a setting if the rows below it hold states, and those reach its last number.
+    That row is accepted as a setting if the rows below it hold non-negative integers, which could
+    be state numbers, and if the largest of them is at least the last number of that row.
     """
     Theta = file.stored["Theta"]
     if Theta.kind != TABLE or Theta.shape[0] < 2 or Theta.shape[1] < _FEWEST_NUMBERED:

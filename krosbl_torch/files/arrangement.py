@@ -1,7 +1,11 @@
-"""From named arrays to arrays with our axes, in our order.
+"""Decide what each axis of the stored arrays means, and permute them to the library's order.
 
 An arrangement gives each variable a layout, such that the sizes agree: Y and Theta have the same
 K_I, for example. If several arrangements fit, the user gets a warning or has to name the axes.
+
+A layout is "permuted" if its axes are not in the documented order. It is "split" if the elements,
+or the real and imaginary parts, take two axes. `axes.py` lists the possible layouts, and
+`files/__init__.py` defines the axes.
 """
 
 import math
@@ -20,8 +24,11 @@ from krosbl_torch.files.variables import Variables
 AxisNames = Mapping[str, Sequence[str]]  # the user's names for the axes of some variables
 Arrangement = dict[str, Layout]
 
-_MAX_NAMED = 4  # arrangements in a message
-_MAX_ASPECT = 4  # a pattern with a larger ratio of its sides is more likely a batch of Thetas
+_MAX_NAMED = 4  # A message lists at most this many arrangements.
+# If the sides of a pattern would have a larger ratio than this, the array is more probably a batch
+# of Thetas. The value is empirical.
+_MAX_ASPECT = 4
+# This matches the names under which files often store subcarriers, such as f, f_sc or cfg.freqs.
 _LIKE_FREQUENCIES = r"(?i)(.*\.)?(f|f_?(k|sc|sub)|freq\w*|sub_?carrier\w*)"
 
 
@@ -43,8 +50,10 @@ def load_arranged(
     frequencies = _frequencies(file, stored)
     wideband = frequencies is not None
     convention = Convention(file.matlab, wideband, bool(downlink), matrices, per_setting)
+    # These sizes are known before any layout is chosen.
     sizes = {} if frequencies is None else {BAND: len(frequencies)}
-    sizes |= {} if "X" in stored else {"K_P": 1}
+    if "X" not in stored:
+        sizes["K_P"] = 1
     axes = {} if axes is None else axes
     require(isinstance(axes, Mapping), f"{file.section}axes must map variables to lists of axes")
     for name in axes:
@@ -59,14 +68,17 @@ def load_arranged(
         return [each for each in found if batch_of(each) == batch] or found
 
     candidates = fitting(convention, stored)
-    if has_schedule := "X" in per_setting and bool(candidates):
+    has_schedule = "X" in per_setting and bool(candidates)
+    if has_schedule:
         # A reading in which X and Y lack the axis K_P counts only if the full order does not fit.
-        candidates = [r for r in _unpermuted(candidates) if "K_P" in r["Y"].axes] or candidates
+        candidates = [
+            each for each in _unpermuted(candidates) if "K_P" in each["Y"].axes
+        ] or candidates
     shape = stored["Theta"].shape if "Y" in stored and "Theta" not in axes else ()
     if file.matlab and len(shape) == 2 and shape[1] > 1 and not (matrices or has_schedule):
         # MATLAB drops the axis K_I = 1 of a single pattern or diagonal matrix.
         single = fitting(convention, stored | {"Theta": stored["Theta"][..., None]})
-        if single := [r for r in _unpermuted(single) if r["Theta"].is_split]:
+        if single := [each for each in _unpermuted(single) if each["Theta"].is_split]:
             candidates = _unpermuted(candidates) + single
     if x_is_fixed and "X" not in axes:
         with_settings = fitting(convention._replace(per_setting=("X",)), stored)
@@ -87,10 +99,12 @@ def load_arranged(
 
 
 def _unpermuted(candidates: list[Arrangement]) -> list[Arrangement]:
+    """Keep the arrangements in which every array has its axes in the documented order."""
     return [each for each in candidates if not any(layout.permuted for layout in each.values())]
 
 
 def _frequencies(file: Variables, stored: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """Return the frequencies (F,), if there are several and they fit an axis of the first array."""
     shape = squeezed(file.stored["frequencies"].shape) if "frequencies" in file.stored else ()
     if not shape:
         return None  # a single frequency is a carrier, not a band
@@ -124,7 +138,9 @@ def _options(
         return [Layout(array.shape, (BAND if convention.wideband else BATCH, "K_I"))]
     if file.stored[name].kind == TABLE and name in ("Y", "Theta"):
         other = "B" if name == "Y" else "L"  # a table has a row for each setting, or else a column
-        orders = [("K_I", other)] + [(other, "K_I")] * (not np.array_equal(array, array.T))
+        orders = [("K_I", other)]
+        if not np.array_equal(array, array.T):  # A symmetric table is the same in both orders.
+            orders.append((other, "K_I"))
         if name == "Y" and array.shape[1] == 2 and array.dtype.kind == "f":
             orders.append(("K_I", PARTS))
         return [Layout(array.shape[:2], order) for order in orders]
@@ -133,11 +149,13 @@ def _options(
     has_schedule = "X" in convention.per_setting
     if name == "Theta" or not (has_schedule or (name == "Y" and "X" not in file.stored)):
         return found
+    # The `short` layouts lack the axis K_P.
     short = layouts.possible(name, array, convention, tuple(a for a in core if a != "K_P"))
     if has_schedule:  # with one pilot in each setting, X and Y may lack K_P
         short = [layout for layout in short if not layout.permuted and len(layout.batch) <= 1]
         return layouts.distinct(sorted(found + short, key=lambda layout: layout.permuted))
-    # Without X, Y may lack K_P. It is not permuted, as X more likely goes by another name then.
+    # Without X, Y may lack K_P. Permuted layouts are excluded: if only those fit, it is more
+    # probable that the file holds X under another name.
     return layouts.distinct(x for x in short + found if not x.permuted and len(x.batch) <= 1)
 
 
@@ -205,7 +223,9 @@ def _choose(
     ]
     options += ["another order"] * (len(candidates) > _MAX_NAMED)
     choice = f". Choose with {' or '.join(options)}" if file.section is not None else ""
-    plain = [r for r in candidates if all(name in axes or not r[name].is_split for name in r)]
+    plain = [
+        each for each in candidates if all(name in axes or not each[name].is_split for name in each)
+    ]
     require(len(plain) == 1, f"the axes can be read in several ways. {shapes}{choice}")
     file.warnings.append(f"read {_show(plain[0])}, but the sizes allow another reading{choice}")
     return plain[0]
@@ -223,27 +243,36 @@ def _consistent(
         longer = (each | {name: layout} for each in fitting for layout in possible)
         fitting = [each for each in longer if _fits(each, convention, dict(sizes))]
     permuted = [{name for name in each if each[name].permuted} for each in fitting]
+    # An arrangement is dropped if another one permutes only a proper subset of its arrays.
     pairs = zip(fitting, permuted, strict=True)
     return _plausible([each for each, own in pairs if not any(other < own for other in permuted)])
 
 
 def _plausible(candidates: list[Arrangement]) -> list[Arrangement]:
     """Drop the arrangements that fit only by a coincidence of sizes."""
-    plain = [r for r in candidates if not any(layout.is_split for layout in r.values())]
+    plain = [each for each in candidates if not any(layout.is_split for layout in each.values())]
     # If every array could be split into real and imaginary parts, then all are, or none is.
-    if split := [r for r in candidates if all(PARTS in layout.axes for layout in r.values())]:
+    if split := [
+        each for each in candidates if all(PARTS in layout.axes for layout in each.values())
+    ]:
         candidates = plain + split
-    if any("Y" in r and r["Theta"].size("K_I") <= r["Theta"].size("L") for r in plain):
-        sides = ((r, r["Theta"].sizes_of(*PATTERN) or (1,)) for r in candidates)
-        candidates = [r for r, side in sides if max(side) <= _MAX_ASPECT * min(side)]
+    # If an unsplit arrangement has K_I ≤ L, as is usual, drop those with very elongated patterns.
+    if any("Y" in each and each["Theta"].size("K_I") <= each["Theta"].size("L") for each in plain):
+        sides = ((each, each["Theta"].sizes_of(*PATTERN) or (1,)) for each in candidates)
+        candidates = [each for each, side in sides if max(side) <= _MAX_ASPECT * min(side)]
     # A file with an X for each channel is likely to have a Theta for each too, not patterns.
-    if any("X" in r and r["X"].batch and r["Theta"].batch for r in plain):
-        candidates = [r for r in candidates if not (r["X"].batch and r["Theta"].places(*PATTERN))]
+    if any("X" in each and each["X"].batch and each["Theta"].batch for each in plain):
+        candidates = [
+            each for each in candidates if not (each["X"].batch and each["Theta"].places(*PATTERN))
+        ]
     return candidates
 
 
 def _fits(chosen: Arrangement, convention: Convention, sizes: dict[str, int]) -> bool:
-    """Tell whether each axis has the same size in all arrays, and in `sizes`."""
+    """Tell whether each axis has the same size in all arrays, and in `sizes`.
+
+    The sizes that are found are added to `sizes`.
+    """
     for name, layout in chosen.items():
         for axis in convention.ours(name):
             if (size := layout.size(axis)) == 0 or sizes.setdefault(axis, size) != size:
@@ -310,16 +339,18 @@ def _warn_if_wideband(file: Variables, chosen: Arrangement) -> None:
     """Warn if an axis that was read as users or antennas may count subcarriers."""
     if "Theta" in chosen and "Y" not in chosen:  # a design is the same over the band
         return
-    batch, key = batch_of(chosen), file.key("frequencies")
-    free = dict.fromkeys(batch, "users") | {next(iter(chosen.values())).size("B"): "antennas"}
+    batch = batch_of(chosen)
+    key = file.key("frequencies")
+    # This maps the size of each axis that could count subcarriers to what it was read as.
+    read_as = dict.fromkeys(batch, "users") | {next(iter(chosen.values())).size("B"): "antennas"}
     for name in filter(re.compile(_LIKE_FREQUENCIES).fullmatch, file.catalog):
         shape: Shape = ()
         with suppress(Unusable):
             shape = squeezed(file.catalog[name]().shape)
-        if len(shape) == 1 and (length := shape[0]) in free:
+        if len(shape) == 1 and (length := shape[0]) in read_as:
             file.warnings.append(
-                f"an axis of {length} was read as {free[length]}. If it counts the subcarriers in "
-                f"{name}, say {key}={name}, and else {key}=null"
+                f"an axis of {length} was read as {read_as[length]}. If it counts the "
+                f"subcarriers in {name}, say {key}={name}, and else {key}=null"
             )
             return
     if len(batch) > 1:

@@ -8,7 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-_STOPS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP", "SIGXCPU")]
+# By default, these signals end the process with no cleanup. Not every system has all of them.
+_TERMINATING_SIGNALS = [
+    each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP", "SIGXCPU")
+]
 
 
 @contextmanager
@@ -21,7 +24,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".partial-{secrets.token_hex(8)}{path.suffix}")
-    with _unwinding():
+    with _cleanup_before_termination():
         try:
             temporary.touch(exist_ok=False)  # tempfile's would be readable by their owner alone
             yield temporary
@@ -33,8 +36,12 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextmanager
-def _unwinding() -> Iterator[None]:
-    """Let the block clean up before a signal ends the process. Others' handlers stay in place."""
+def _cleanup_before_termination() -> Iterator[None]:
+    """Turn a terminating signal into an exception, so that the block's `finally` clauses run.
+
+    The signal is raised again afterwards. A signal that already has a handler is left alone, and
+    so are all signals outside the main thread, where Python cannot set handlers.
+    """
     received: list[int] = []
 
     def unwind(number: int, _: object) -> None:
@@ -43,7 +50,11 @@ def _unwinding() -> Iterator[None]:
             raise SystemExit(128 + number)
 
     is_main = threading.current_thread() is threading.main_thread()
-    fatal = [each for each in _STOPS if is_main and signal.getsignal(each) == signal.SIG_DFL]
+    fatal = [
+        each
+        for each in _TERMINATING_SIGNALS
+        if is_main and signal.getsignal(each) == signal.SIG_DFL
+    ]
     try:
         for each in fatal:
             signal.signal(each, unwind)

@@ -1,7 +1,8 @@
 """The possible layouts of one stored array. A layout names each of the array's axes.
 
 Files differ in the order of their axes, and may hold complex numbers as two real parts, or Theta as
-diagonal matrices or as patterns of rows × columns. `arrange` brings any layout to our order.
+diagonal matrices or as patterns of rows × columns. `arrange` brings any layout to the library's
+order, which is called `ours` here. `files/__init__.py` defines the axes.
 """
 
 import itertools
@@ -15,9 +16,12 @@ import numpy as np
 from krosbl_torch.core.errors import require, require_choice
 from krosbl_torch.files.stored import Shape, show, squeezed
 
-BATCH, BAND = "n", "F"
+BATCH = "n"
+BAND = "F"
 PARTS = "re_im"  # real and imaginary parts
-PATTERN, DIAGONAL = ("rows", "columns"), ("L", "L")  # two ways to spread Theta's L over two axes
+# Theta's L elements may take two axes: as a planar pattern, or as the diagonal of an L×L matrix.
+PATTERN = ("rows", "columns")
+DIAGONAL = ("L", "L")
 Axes = tuple[str, ...]
 
 # Each variable's axes without batch and subcarriers: in Python's order, and in MATLAB's.
@@ -35,7 +39,9 @@ PER_SETTING_AXES: dict[str, tuple[Axes, Axes]] = {
     "X": (("K_I", "M", "K_P"), ("M", "K_P", "K_I")),
     "W": (("K_I", "R", "B"), ("R", "B", "K_I")),
 }
-PER_SETTING_KEYS = {"X": "x_as", "W": "combiner_as"}  # the keys with which the user says so
+# The user states with these keys that X or W changes with the setting.
+PER_SETTING_KEYS = {"X": "x_as", "W": "combiner_as"}
+# These variables never have an axis of subcarriers.
 _SAME_OVER_THE_BAND = ("X", "Theta")
 
 
@@ -75,9 +81,9 @@ class Layout(NamedTuple):
 class Convention(NamedTuple):
     """The order in which one file is expected to keep its axes."""
 
-    matlab: bool
-    wideband: bool = False
-    downlink: bool = False
+    matlab: bool  # whether the subcarriers and the batch come last, and not first
+    wideband: bool = False  # whether there is an axis of subcarriers
+    downlink: bool = False  # whether each matrix is stored transposed
     matrices: bool = False  # whether Theta has the axes `BLOCKS`
     per_setting: tuple[str, ...] = ()  # the variables that have their `PER_SETTING_AXES`
 
@@ -92,7 +98,9 @@ class Convention(NamedTuple):
             return BLOCKS
         if variable in self.per_setting:
             return PER_SETTING_AXES[variable][self.matlab]
-        axes = AXES[variable][self.matlab][:: -1 if self.downlink else 1]
+        axes = AXES[variable][self.matlab]
+        if self.downlink:
+            axes = axes[::-1]
         band = (BAND,) if self.wideband and variable not in _SAME_OVER_THE_BAND else ()
         return axes + band if self.matlab else band + axes
 
@@ -109,7 +117,11 @@ class Convention(NamedTuple):
 
 
 def possible(name: str, array: np.ndarray, convention: Convention, core: Axes) -> list[Layout]:
-    """Return each distinct layout of `array`, beginning with the expected order `core`."""
+    """Return each distinct layout of `array`, beginning with the expected order `core`.
+
+    Then come Theta's own layouts, those with real and imaginary parts along the last axis, and,
+    if there is at most one batch axis, all permutations of the expected order.
+    """
     plain = convention.batched(core, array.shape)
     found = [plain, *_theta_layouts(array, convention)] if name == "Theta" else [plain]
     if array.ndim > len(core) and _may_hold_parts(array, array.ndim - 1):
@@ -129,7 +141,10 @@ def _has_whole_blocks(layout: Layout) -> bool:
 
 
 def distinct(found: Iterable[Layout]) -> list[Layout]:
-    """Keep the first of any layouts that agree in their axes longer than 1: they give one array."""
+    """Remove layouts that would give the same array as an earlier one.
+
+    Two layouts give the same array if they differ only in their axes of size 1.
+    """
     first: dict[Axes, Layout] = {}
     for layout in found:
         line = 1 in layout.sizes_of(*PATTERN)  # a pattern of one row or column is a plain L
@@ -146,7 +161,8 @@ def _theta_layouts(array: np.ndarray, convention: Convention) -> Iterator[Layout
     if array.ndim <= 2:
         return
     if convention.matrices:
-        yield from [convention.batched(("K_I", "L", "G"), array.shape)] * (not convention.matlab)
+        if not convention.matlab:
+            yield convention.batched(("K_I", "L", "G"), array.shape)
         return
     for first in (False,) if convention.matlab else (True, False):  # whether K_I comes first
         orders = (("K_I", *form) if first else (*form, "K_I") for form in (DIAGONAL, PATTERN))
@@ -155,11 +171,14 @@ def _theta_layouts(array: np.ndarray, convention: Convention) -> Iterator[Layout
 
 
 def _may_hold_parts(array: np.ndarray, place: int) -> bool:
+    """Tell whether the axis at index `place` could hold real and imaginary parts."""
     return array.shape[place : place + 1] == (2,) and array.dtype.kind in "iuf"
 
 
 def _is_diagonal(array: np.ndarray, layout: Layout) -> bool:
-    (height, width), places = layout.sizes_of("L"), layout.places("L")
+    """Tell whether the two axes that `layout` names L hold square, diagonal matrices."""
+    height, width = layout.sizes_of("L")
+    places = layout.places("L")
     diagonal = array.reshape(layout.shape).diagonal(0, *places)
     return height == width and np.count_nonzero(diagonal) == np.count_nonzero(array)
 
@@ -179,6 +198,7 @@ def declared(key: str, axes: Any, array: np.ndarray, ours: Axes) -> Layout:
         f"{key} names {len(axes)} axes, but the array is {show(array.shape)}",
     )
     layout = Layout(array.shape + (1,) * (len(axes) - array.ndim), tuple(axes))
+    # `surface` lists the axes that hold the elements. The sorting puts rows before columns.
     surface = tuple(sorted((axis for axis in axes if axis in ("L", *PATTERN)), reverse=True))
     others = [axis for axis in axes if axis not in (BATCH, *surface)]
     require(
@@ -199,15 +219,22 @@ def declared(key: str, axes: Any, array: np.ndarray, ours: Axes) -> Layout:
 
 def arrange(array: np.ndarray, layout: Layout, ours: Axes, matlab: bool) -> np.ndarray:
     """Bring a stored `array` to (n, *ours), with n = 1 if it has no batch axis."""
-    array, axes = array.reshape(layout.shape), list(layout.axes)
+    array = array.reshape(layout.shape)
+    axes = list(layout.axes)
     if PARTS in axes:
         real, imaginary = np.moveaxis(array, axes.index(PARTS), 0)
         array = np.empty(real.shape, np.complex64 if array.dtype.char == "f" else np.complex128)
         array.real, array.imag = real, imaginary
         axes.remove(PARTS)
-    if len(places := Layout(array.shape, tuple(axes)).places("L")) == 2:
-        array, axes = array.diagonal(0, *places), [axis for axis in axes if axis != "L"] + ["L"]
+    places = Layout(array.shape, tuple(axes)).places("L")
+    if len(places) == 2:  # Take the diagonals, which NumPy puts along the last axis.
+        array = array.diagonal(0, *places)
+        axes = [axis for axis in axes if axis != "L"] + ["L"]
     stored = Layout(array.shape, tuple(axes))
-    batch = stored.places(BATCH)[:: -1 if matlab else 1]  # in MATLAB the first runs fastest
-    rest = stored.places(*(name for axis in ours for name in (axis, *PATTERN * (axis == "L"))))
+    # Several batch axes are flattened in the file's own order. In MATLAB, the first varies fastest.
+    batch = stored.places(BATCH)[:: -1 if matlab else 1]
+    # The rows and columns of a pattern take the place of L, and the reshape joins them.
+    rest = []
+    for axis in ours:
+        rest += stored.places("L", *PATTERN) if axis == "L" else stored.places(axis)
     return array.transpose(*batch, *rest).reshape(math.prod(layout.batch), *map(layout.size, ours))

@@ -37,7 +37,8 @@ def fixed_combiner(file: Variables, Y: Received) -> np.ndarray | None:
     """
     if "W" not in file.stored:
         return None
-    shape, named = file.stored["W"].shape, "W" in file.names
+    shape = file.stored["W"].shape
+    named = "W" in file.names
     key_hint = missing_key_message(file, "W", Y.K_I)
     if not named and not squeezed(shape):
         return None
@@ -45,6 +46,7 @@ def fixed_combiner(file: Variables, Y: Received) -> np.ndarray | None:
         if _could_be_per_setting(file, Y, documented_only=True):
             file.skip("W", f"it could be the noise, but {key_hint}")
         return None
+    # `parts` is true if the last axis could hold real and imaginary parts.
     parts = shape[2:] == (2,) and file.stored["W"].dtype.kind in "iuf"
     if len(shape) != 2 + parts or shape[0] != Y.R or shape[1] < (1 if named else Y.R):
         require(
@@ -130,6 +132,7 @@ def _fitting(array: np.ndarray, convention: Convention, Y: Received) -> list[Lay
 
 
 def _fits(layout: Layout, Y: Received) -> bool:
+    """Tell whether this layout of W agrees with Y in K_I, in R, and in any batch axes."""
     sizes = layout.size("K_I"), layout.size("R")
     return layout.batch in [(), Y.batch] and sizes == (Y.K_I, Y.R) and layout.size("B") > 0
 

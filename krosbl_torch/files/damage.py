@@ -1,7 +1,7 @@
 """Reporting a binary file that cannot be decoded as damaged.
 
-Only the decoding is watched. An exception in the code that interprets the decoded arrays is a fault
-of this library and not of the file, so it is left as it is.
+Only exceptions from the decoding are reported so. An exception in the code that interprets the
+decoded arrays is a fault of this library and not of the file, so it is left as it is.
 """
 
 from collections.abc import Callable, Iterator
@@ -42,6 +42,7 @@ def opened(container: AbstractContextManager[Catalog]) -> Iterator[Catalog]:
 
 
 def _describe(describe: Callable[[], Stored]) -> Stored:
+    """Call `describe`, and report damage both now and when the array is loaded."""
     with decoding():
         stored = describe()
     return stored._replace(load=decoding()(stored.load))

@@ -26,13 +26,18 @@ HEADER_SIZE = 128
 MAX_VARIABLE_SIZE = 2**31 - 2**10  # MATLAB's limit, less room for the tags
 MAX_LABEL_SIZE = 2**20  # of a shape, a name, or all of a struct's field names
 
+# The codes below are those of the MAT-file format. These are types of element, and `TYPES` maps
+# the numeric ones to NumPy's types.
 INT32, MATRIX, COMPRESSED = 5, 14, 15
 TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 
+# These are classes of matrix. The numeric ones have consecutive codes from SPARSE on, which
+# `CLASSES` maps to NumPy's types.
 CELL, STRUCT, SPARSE, DOUBLE, OPAQUE = 1, 2, 5, 6, 17
 CLASSES = dict(
     enumerate(["f8", "f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], SPARSE)
 )
+# These are bits in a matrix's flags, whose lowest byte is its class.
 COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
 
 
@@ -53,7 +58,9 @@ class Stream:
 class Compressed(Stream):
     """A zlib stream, decompressed only as far as it is read. What is skipped is not kept."""
 
-    position = sys.maxsize  # in the decompressed data; so the first read starts afresh
+    # This is the offset in the decompressed data. It begins beyond any real offset, so that the
+    # first read creates the decompressor. `consumed` then counts the compressed bytes read.
+    position = sys.maxsize
 
     def read(self, offset: int, count: int) -> bytearray:
         if offset < self.position:  # zlib cannot go back
@@ -97,6 +104,7 @@ class Element(NamedTuple):
             else:
                 (size,) = struct.unpack(self.order + "I", self.stream.read(offset + 4, 4))
                 yield self._replace(type=word, start=offset + 8, size=size)
+                # Data are padded to a multiple of eight bytes, unless they are compressed.
                 offset += 8 + size + (0 if word == COMPRESSED else -size % 8)
 
     def label(self) -> bytes:
@@ -136,7 +144,8 @@ class Cells(NamedTuple):
 @contextmanager
 def open_catalog(file: BinaryIO, size: int) -> Iterator[Catalog]:
     """List the variables and struct fields of a file of `size` bytes, to load within the block."""
-    whole, variables = Stream(file, 0, size), {}
+    whole = Stream(file, 0, size)
+    variables = {}
     order = "<" if whole.read(HEADER_SIZE - 2, 2) == b"IM" else ">"
     for element in Element(whole, order, 0, HEADER_SIZE, size - HEADER_SIZE).children():
         _expect(element.start + element.size <= size, "the file ends inside a variable")
@@ -152,11 +161,13 @@ def open_catalog(file: BinaryIO, size: int) -> Iterator[Catalog]:
 
 
 def _expect(condition: bool, problem: str) -> None:
+    """Raise an error that `damage.decoding` reports as a damaged file."""
     if not condition:
         raise ValueError(problem)
 
 
 def _matrix(element: Element) -> Matrix:
+    """Read the header of a matrix element, and leave its contents unread."""
     _expect(element.type == MATRIX, "a variable has an unknown tag")
     parts = element.children()
     if element.size == 0:  # a cell or field that was never assigned
@@ -173,6 +184,8 @@ def _fields(node: dict[str, Element] | Element | Cells) -> Fields | None:
         return node.items()
     if isinstance(node, Cells) or (matrix := _matrix(node)).kind != STRUCT:
         return None
+    # The fields' names are padded with zero bytes to one width. Their values follow, for one struct
+    # of the array after another.
     (width,) = next(matrix.contents).integers()
     packed = next(matrix.contents).label().decode("latin-1")
     names = [packed[at : at + width].split("\0")[0] for at in range(0, len(packed), width or 1)]
@@ -184,6 +197,7 @@ def _fields(node: dict[str, Element] | Element | Cells) -> Fields | None:
 
 
 def _describe(node: Element | Cells, depth: int = 0) -> Stored:
+    """Describe a numeric or sparse matrix, or a cell array of them, without loading it."""
     if isinstance(node, Cells):
         return stored.stack_cells([_describe(cell, depth) for cell in node.elements], node.shape)
     kind, flags, shape, _, contents = _matrix(node)
@@ -199,7 +213,8 @@ def _describe(node: Element | Cells, depth: int = 0) -> Stored:
     sparse = kind == SPARSE or (logical and any(e.type == INT32 for e in islice(contents, 1)))
 
     def load() -> np.ndarray:
-        node.stream.loaded, matrix = True, _matrix(node)
+        node.stream.loaded = True
+        matrix = _matrix(node)
         if not sparse:
             return _values(matrix, dtype, math.prod(shape)).reshape(shape, order="F")
         rows = next(matrix.contents).numbers(math.prod(shape))

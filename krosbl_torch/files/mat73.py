@@ -19,10 +19,12 @@ from krosbl_torch.files import stored
 from krosbl_torch.files.stored import MAX_DEPTH, NUMERIC_KINDS, Catalog, Fields, Stored, Unusable
 
 HEADER = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
-USER_BLOCK_SIZE = 512
-FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]  # of a complex number; MATLAB's first
+USER_BLOCK_SIZE = 512  # The HDF5 data begin after this many bytes, which hold the MAT header.
+# These are the field names under which a complex number may be stored. MATLAB uses the first pair.
+FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]
 SLAB = 256  # channels written at a time, so that transposing them takes little memory
 
+# This maps the name of a NumPy type to that of the MATLAB class.
 CLASSES = {"float64": "double", "float32": "single", "bool": "logical"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -45,6 +47,7 @@ def _member(group: h5py.Group, key: str) -> h5py.HLObject:
 
 
 def _fields(node: h5py.HLObject) -> Fields | None:
+    """Return the members of a struct or a group, or None for any other node."""
     if not isinstance(node, h5py.Group) or "MATLAB_sparse" in node.attrs:
         return None
     # Under names with # MATLAB keeps the contents of cells and objects.
@@ -58,6 +61,7 @@ def _describe_plain(node: h5py.HLObject) -> Stored:
 
 
 def _describe(node: h5py.HLObject, depth: int = 0) -> Stored:
+    """Describe a dataset, a cell array or a sparse matrix, with its axes in MATLAB's order."""
     if node is None:
         raise Unusable("a link, which is never followed")
     if "MATLAB_sparse" in node.attrs:
@@ -98,6 +102,11 @@ def _read_whole(node: h5py.Dataset) -> np.ndarray:
 
 
 def _describe_sparse(group: h5py.Group) -> Stored:
+    """Describe a sparse matrix, which MATLAB stores by columns.
+
+    `jc` holds the start of each column, `ir` the row of each entry, and `data` its value. The
+    attribute MATLAB_sparse is the number of rows.
+    """
     starts = _describe(_member(group, "jc"))
     shape = (int(group.attrs["MATLAB_sparse"]), starts.shape[0] - 1)
     if "data" not in group:

@@ -33,9 +33,12 @@ def folder_catalog(folder: Path) -> Catalog:
 
 
 def _describe(opened: Callable[[], IO[Any]], name: str, file_size: int) -> Stored:
+    """Describe a .npy file of `file_size` bytes from its header. `opened()` opens it."""
     with opened() as file:
-        short = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(file)
+        is_version_1 = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (
+            npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+        )(file)
         header_size = file.tell()
     if dtype.hasobject:
         raise Unusable("a pickled Python object, which is never loaded")

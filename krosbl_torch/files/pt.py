@@ -13,7 +13,9 @@ import torch
 from krosbl_torch.core.errors import KroSBLError, require, require_memory
 from krosbl_torch.files.stored import Catalog, Stored, Unusable, flatten, in_memory
 
-OLD_MARK = b"\x80\x02\x8a\x0a"  # a bare pickle, whose tensors' sizes cannot be known beforehand
+# Files from before torch 1.6 begin with these bytes. They are refused, because they are plain
+# pickles, in which the tensors' sizes cannot be checked before loading.
+OLD_MARK = b"\x80\x02\x8a\x0a"
 
 
 def load(path: Path, max_bytes: float = math.inf) -> Any:
@@ -57,6 +59,7 @@ def _describe(value: Any) -> Stored:
 
 
 def _describe_one(value: Any) -> Stored:
+    """Describe one number or one dense tensor."""
     if isinstance(value, int | float | complex):
         return in_memory(np.array(value, complex if isinstance(value, complex) else float))
     if not isinstance(value, torch.Tensor):

@@ -5,6 +5,8 @@ Each reader takes `names`, which maps our name for a variable to the file's, suc
 `axes` names the axes of a variable where the sizes are ambiguous, such as
 `{"Y": ["B", "K_I", "n"]}`. A message that suggests an option puts `section`, such as "data.",
 before it.
+
+The package's docstring, in `files/__init__.py`, defines the axes.
 """
 
 import math
@@ -35,7 +37,8 @@ from krosbl_torch.files.write import DESIGN_VERSION
 from krosbl_torch.physics.arrays import as_shape
 from krosbl_torch.physics.schedule import PER_SETTING
 
-OPTIONAL = ("noise_var", "W", "frequencies", "weights", "times")  # in a file of pilots
+# A file of pilots may hold these variables besides Y, X and Theta.
+OPTIONAL = ("noise_var", "W", "frequencies", "weights", "times")
 NO_PHASE = (
     "the sweeps hold no phase: say y_as=db, power or amplitude, with names.frequencies=null, which "
     "fits each frequency alone"
@@ -60,7 +63,10 @@ class PilotFile(Extras, _Pilots):  # type: ignore[misc]
     times: np.ndarray | None  # (n, K_I): when each setting was sent
 
     def surface(self, given: Any) -> Any:
-        """Return the surface's shape: that of the patterns, with which a `given` one must agree."""
+        """Return the shape of Theta's patterns if it has any, and else the `given` irs_shape.
+
+        If there are both, they must agree.
+        """
         if self.irs_shape is not None and given is not None:
             require(
                 as_shape("irs_shape", given) == self.irs_shape,
@@ -143,13 +149,17 @@ def pilots_in(
         require("Theta" in axes, f"Theta has only one column. {HEX_HINT}")
     ambiguities.require_no_column_numbers(file)
     ambiguities.restore_lost_readings(file)
-    # A number per channel tells the batch axis from the antennas.
+    # If noise_var has a number for each channel, its shape is the batch's. That decides between
+    # arrangements in which the batch axis and an antenna axis could be exchanged.
     noise = file.stored.get("noise_var")
-    counts = squeezed(noise.shape if noise else ()) or None
-    others = {name: axes[name] for name in axes if name != "W"}
-    arrays, frequencies, layouts = load_arranged(file, others, False, counts, matrices, per_setting)
+    likely_batch = squeezed(noise.shape if noise else ()) or None
+    axes_without_W = {name: axes[name] for name in axes if name != "W"}
+    arrays, frequencies, layouts = load_arranged(
+        file, axes_without_W, False, likely_batch, matrices, per_setting
+    )
     if "X" not in arrays:
-        arrays["X"], file.log["X"] = np.ones((1, 1, 1), "f"), "no X (so one MS antenna)"
+        arrays["X"] = np.ones((1, 1, 1), np.float32)
+        file.log["X"] = "no X (so one MS antenna)"
     Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
     ambiguities.warn_of_empty_last_column(file, layouts["Theta"].size("L"))
     pattern = layouts["Theta"].sizes_of(*PATTERN)
@@ -270,6 +280,7 @@ def log_sizes(users: int | None, frequencies: Any, R: int | None, **sizes: int) 
 
 
 def _links(file: Variables, axes: AxisNames | None, downlink: bool | None) -> Links:
+    """Load H_bs, H_ms and any H_direct. The last two are repeated for all users if shared."""
     is_switch = isinstance(downlink, bool | None)
     require(is_switch, f"{file.section}downlink must be true, false or null, not {downlink!r}")
     arrays, frequencies, layouts = load_arranged(file, axes, downlink)
@@ -293,7 +304,9 @@ def _without_shared_batch(array: np.ndarray) -> np.ndarray:
 
 
 def _variances(file: Variables, batch: Shape) -> np.ndarray:
-    shape, count = file.stored["noise_var"].shape, math.prod(batch)
+    """Load noise_var as (n,), in the order in which the `batch` axes of Y were flattened."""
+    shape = file.stored["noise_var"].shape
+    count = math.prod(batch)
     require(
         squeezed(shape) in {(), (count,), batch},
         f"noise_var is {show(shape)}; wanted one number, or one per channel (n = {count})",
@@ -306,7 +319,11 @@ def _variances(file: Variables, batch: Shape) -> np.ndarray:
 
 
 def _by_setting(file: Variables, name: str, Y: np.ndarray) -> np.ndarray | None:
-    """Load a number (n, K_I) for each setting. Skip a namesake, such as a beamformer's weights."""
+    """Load `weights` or `times` as (n, K_I), or return None if the file lacks it.
+
+    A variable of that name that is complex or has another shape, such as a beamformer's weights, is
+    taken to be unrelated and is skipped.
+    """
     if (stored := file.stored.get(name)) is None:
         return None
     count, K_I = len(Y), Y.shape[-3]
@@ -321,6 +338,7 @@ def _by_setting(file: Variables, name: str, Y: np.ndarray) -> np.ndarray | None:
 
 
 def _repeated(H: np.ndarray, count: int) -> np.ndarray:
+    """Repeat a channel (1, ...) that all users share to (count, ...)."""
     if len(H) == count:
         return H
     what = f"repeating a channel for {count} users"

@@ -27,13 +27,16 @@ def load_scenario(data: Mapping[str, Any]) -> Scenario:
         data |= {"K_I": Theta.shape[1], "K_P": X.shape[1], "design": (X, Theta)}
     if "path" in data or "source" in data:
         build: Any = _from_file if "path" in data else _from_standard
+        # `shared` are the keys of `Scenario`, and the other keys are the arguments of `build`. 3GPP
+        # links have no direct path, so they take no direct_db.
         shared = [key for key in PILOT_KEYS if key != "direct_db" or "path" in data]
         for key in data:
             require_choice("data key", key, [*options_of(build), *shared])
         scenario = Scenario.of(build(**{k: data[k] for k in data if k not in shared}), data)
     else:
         scenario = Scenario.synthetic("data key", data)
-    source, (L, M, B) = scenario.source, (array.size for array in scenario.arrays)
+    source = scenario.source
+    L, M, B = (array.size for array in scenario.arrays)
     users = len(source.H_ms) if isinstance(source, ChannelSet) else None
     sizes = {"K_I": scenario.K_I, "K_P": scenario.K_P, "B": B, "M": M, "L": L}
     log_sizes(users, source.frequencies, scenario.rf_chains, **sizes)
@@ -50,6 +53,7 @@ def _from_standard(
     spacing: Any = 0.5,
     users: int = 1,
 ) -> StandardLinks:
+    """Return 3GPP links. The arguments are the keys that `data` may hold for them."""
     require_choice("source of channels", source, ["tr38901"])
     return StandardLinks(Arrays.of(irs_shape, ms_shape, bs_shape, spacing), kind, users)
 
@@ -72,6 +76,10 @@ def _from_file(
     irs_panels: Any = None,
     users: int = 1,
 ) -> ChannelSet:
+    """Read a file's channels, and leave out the users who have no path through the surface.
+
+    The arguments are the keys that `data` may hold for a file.
+    """
     require(path, "data=file needs data.path, a .mat or .npz file that holds H_bs and H_ms")
     require(direct in (True, False), f"data.direct must be true or false, not {direct!r}")
     links = read_links(str(path), names, axes, downlink, section="data.")
@@ -79,12 +87,15 @@ def _from_file(
     H_direct, frequencies = (None if array is None else torch.tensor(array) for array in links[2:])
     require(len(H_ms), f"{path} holds no channels")
     sizes = (*H_ms.shape[-2:], H_bs.shape[-2])
-    shapes, positions = (irs_shape, ms_shape, bs_shape), (irs_positions, ms_positions, bs_positions)
+    shapes = (irs_shape, ms_shape, bs_shape)
+    positions = (irs_positions, ms_positions, bs_positions)
     layouts = shapes_or_layouts(shapes, positions, irs_panels, spacing)
     arrays = Arrays.matching(sizes, layouts, spacing)
 
-    reached = (H_bs.any(-2) & H_ms.any(-1)).flatten(1).any(1)  # (n,): linked by some element
-    kept, left_out = int(reached.sum()), int((~reached).sum())
+    # `reached` (n,) is true where some element has a nonzero link to both the user and the station.
+    reached = (H_bs.any(-2) & H_ms.any(-1)).flatten(1).any(1)
+    kept = int(reached.sum())
+    left_out = int((~reached).sum())
     require(kept, f"{path}: no user has a path through the surface: H_bs or H_ms is all zero")
     if left_out:
         warn(

@@ -1,4 +1,4 @@
-"""What every format offers: named arrays whose size is known before they are loaded."""
+"""The interface of every file format: named arrays whose size is known before they are loaded."""
 
 import logging
 import math
@@ -11,12 +11,13 @@ import numpy as np
 from krosbl_torch.core.errors import KroSBLError, require
 
 Shape = tuple[int, ...]
-Names = Mapping[str, str | None]  # the file's name for some of ours, or None to leave one out
+# This maps some of the library's names to the file's, or to None to leave that variable out.
+Names = Mapping[str, str | None]
 Fields = Iterable[tuple[Any, Any]]  # the names and values in a struct, a dict or an HDF5 group
 
 LOGGER = logging.getLogger("krosbl_torch")  # the commands print what is logged here
-MAX_DEPTH = 4  # of structs in structs and cells in cells
-NUMERIC_KINDS = "biufc"
+MAX_DEPTH = 4  # Nested structs and cell arrays are followed only to this depth.
+NUMERIC_KINDS = "biufc"  # NumPy's codes for boolean, integer, unsigned, real and complex types
 TABLE = "table"  # text with a row, or a column, for each setting
 SWEEP = "sweep"  # traces (F, K_I), from a folder with a file for each setting
 
@@ -29,7 +30,7 @@ class Gaps(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """A numeric array in an open file, with its axes as the file's author saw them."""
+    """A numeric array in an open file, with its axes in the order of the program that saved it."""
 
     shape: Shape
     dtype: np.dtype
@@ -58,13 +59,15 @@ def flatten(
 ) -> Catalog:
     """List the leaves of nested structs under dotted names, such as "cfg.phases".
 
-    fields(node) gives the fields of a struct, and None for a leaf.
+    fields(node) gives the fields of a struct, and None for a leaf. describe(node) describes a leaf,
+    and is called only when that entry of the catalog is called.
     """
     seen: set[Hashable] = set()  # a dict or an HDF5 group can contain itself
 
     def leaves(node: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
         children = fields(node) if len(path) <= MAX_DEPTH else None
-        if children is None or (key := node if isinstance(node, Hashable) else id(node)) in seen:
+        key = node if isinstance(node, Hashable) else id(node)
+        if children is None or key in seen:
             yield ".".join(path), node
         else:
             seen.add(key)

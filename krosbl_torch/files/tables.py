@@ -2,7 +2,11 @@
 
 A log is a table with a row for each setting of the surface. A sweep is a network analyser's traces
 over frequency for one setting, so a measurement is a folder of numbered sweeps. Where the titles do
-not say what the columns hold, the user's name for a variable does, as in db:2+degrees:3.
+not say what the columns hold, the user's name for a variable does, as in db:2+degrees:3. There, db
+and degrees are called forms, and 2 and 3 are the columns.
+
+A trace is one real or complex quantity of a table. It takes one column, or two columns for its two
+parts, such as the level and the phase. K_I counts the settings, and F the frequencies.
 """
 
 import io
@@ -30,7 +34,8 @@ PAIRS = (
 
 Columns = dict[str, np.ndarray]
 
-# The words in a column's title that say which part of a complex number it holds. The first wins.
+# The words in a column's title that say which part of a complex number it holds. If a title has
+# several, the part that is listed first here is taken.
 _PARTS = {
     "real": "re|real|i",
     "imaginary": "im|imag|imaginary|q",
@@ -40,11 +45,16 @@ _PARTS = {
     "db": "db|dbm|dbv|dbfs|log|logmag|mlog",
     "modulus": "mag|magnitude|amp|ampl|amplitude|abs|modulus|lin|linear|linmag|mlin",
 }
+# These words are removed from a title to get the trace's name.
 _PART_WORDS = "|".join([*_PARTS.values(), "u|v|part|unwrapped"])
+# The columns of one trace are sorted in this order, which puts each pair of parts side by side.
 _JOINING_ORDER = ["real", "imaginary", "db", "modulus", "degrees", "radians", ""]
 HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+# This matches just before each form, as before db: and at the + before degrees: in db:2+degrees:3.
 _FORM = re.compile(rf"(?i)(?:^|\+)(?=(?:{_PART_WORDS}|[kmg]?hz|hex[1-8]):[^\\/])")
+# This matches a number in a name, as its sign, its integer part and its fraction: -1.5, 1,5 or 1p5.
 _NUMBER = re.compile(r"([-+]?)(\d+)(?:[.,p](\d+))?")
+# These match the title of a column of frequencies, and an S-parameter such as S21 with its ports.
 _FREQUENCY = re.compile("(?i)^freq|^stimulus|hz")
 _S_PARAMETER = re.compile(r"(?i)(?<![a-z])s[\W_]?(\d)[\W_]?(\d)(?!\d)")
 
@@ -59,13 +69,19 @@ class _Log(NamedTuple):
 
 
 def forms(name: object) -> list[tuple[str, str]]:
-    """Split a name like db:2+degrees:3 into forms and columns. Others, like U:/a, have none."""
+    """Split a name such as db:2+degrees:3 into [("db", "2"), ("degrees", "3")].
+
+    A name that does not begin with a form, such as the path U:/a, gives an empty list.
+    """
     before, *pieces = _FORM.split(str(name))
-    return [] if before else [(x.partition(":")[0].lower(), x.partition(":")[2]) for x in pieces]
+    if before:
+        return []
+    parts = (piece.partition(":") for piece in pieces)
+    return [(form.lower(), column) for form, _, column in parts]
 
 
 def log_catalog(path: Path, names: Names) -> Catalog:
-    """List a log's variables. Unless a column is called so, Y is S21 or the only variable."""
+    """List a log's variables. If no column is titled Y, then Y is S21 or the only variable."""
     variables, traces, unread, gaps = _log(path, names)
     defaults: dict[str, np.ndarray | str] = {
         name: trace[:, None] for name, trace in _two_port(traces).items()
@@ -123,7 +139,10 @@ def matrix(path: Path) -> np.ndarray:
 
 
 def _only_variable(path: Path, name: str) -> tuple[np.ndarray | str, Gaps]:
-    variables, *_, gaps = _log(path, {"Theta": "".join(f"{form}:last" for form, _ in forms(name))})
+    """Return the values of a table's only variable, or why they are unusable, and its gaps."""
+    # A form in `name`, as in hex1:a.csv, applies to the last column.
+    last_column = "".join(f"{form}:last" for form, _ in forms(name))
+    variables, *_, gaps = _log(path, {"Theta": last_column})
     require(
         len(variables) == 1,
         f"the columns {', '.join(list(variables)[:4])} are not one variable: keep only its "
@@ -141,7 +160,7 @@ def is_table(path: Path) -> bool:
 def folder_catalog(folder: Path, names: Names) -> Catalog:
     """List the traces (F, K_I) of the folder's numbered files, and each other table by its name."""
     files = sorted(path.name for path in folder.iterdir() if is_table(path))
-    series = [group for group in _series(files) if len(group) > 1]
+    series = [group for group in _numbered_series(files) if len(group) > 1]
     require(
         len(series) < 2,
         f"{' and '.join(group[0] for group in series[:3])} each begin a series of numbered "
@@ -163,30 +182,36 @@ def _catalog(
 
 
 def _described(values: np.ndarray | str, kind: str, gaps: Gaps) -> Stored:
+    """Describe loaded values. A string in their place says why the variable is unusable."""
     if isinstance(values, str):
         raise Unusable(values)
     return stored.in_memory(values, kind)._replace(gaps=gaps)
 
 
-def _series(names: Iterable[str]) -> list[list[str]]:
+def _numbered_series(names: Iterable[str]) -> list[list[str]]:
     """Group the names that differ only in their numbers, in the order of those numbers."""
     groups: dict[str, list[str]] = {}
     for name in names:
         groups.setdefault(_NUMBER.sub("#", name.lower()), []).append(name)
     for group in groups.values():
+        # `places` holds the first number of every name, then the second, and so on. `numbers` maps
+        # each name to the tuple of its own numbers.
         places = zip(*(_NUMBER.finditer(name.lower()) for name in group), strict=True)
-        numbers = dict(zip(group, zip(*map(_values, places), strict=True), strict=False))
+        numbers = dict(
+            zip(group, zip(*map(_numbers_at_one_place, places), strict=True), strict=False)
+        )
         group.sort(key=lambda name: numbers.get(name, ()))
         for a, b in pairwise(group):
             require(numbers.get(a) != numbers.get(b), f"{a} and {b} have the same number")
     return list(groups.values())
 
 
-def _values(numbers: Sequence[re.Match[str]]) -> list[Decimal]:
+def _numbers_at_one_place(numbers: Sequence[re.Match[str]]) -> list[Decimal]:
     """Return the numbers that stand at one place in a series of names."""
     # A dash that follows a word in every name, as in run-1 and run-2, is no minus sign.
     dashes = all(x[1] == "-" and x.string[: x.start()][-1:].isalnum() for x in numbers)
-    # Where 1.10 stands beside 1.9, the digits after the point count on their own.
+    # If any fraction ends in a zero, as in 1.10, the fractions are taken as counters. They are then
+    # padded with zeros on the left, so that 1.9 becomes 1.09 and comes before 1.10.
     fractions = [x[3] or "" for x in numbers]
     width = max(map(len, fractions)) * any(x[1:].endswith("0") for x in fractions)
     return [Decimal(f"{'' if dashes else x[1]}{x[2]}.{(x[3] or '').zfill(width)}") for x in numbers]
@@ -199,7 +224,8 @@ def _sweeps(paths: list[Path], names: Names) -> Catalog:
         with named_in_errors(path):
             is_touchstone = TOUCHSTONE.fullmatch(path.suffix)
             sweeps.append(_touchstone(path) if is_touchstone else _csv_sweep(path, names))
-            (frequencies, titles, _), (own, own_titles, _) = sweeps[0], sweeps[-1]
+            frequencies, titles, _ = sweeps[0]
+            own, own_titles, _ = sweeps[-1]
             require(len(own), "it holds no frequencies")
             require(
                 own.shape == frequencies.shape and np.allclose(own, frequencies, 1e-9, 0),
@@ -209,7 +235,8 @@ def _sweeps(paths: list[Path], names: Names) -> Catalog:
     traces = _traces(titles, np.stack([values for *_, values in sweeps], 1), names)
     only = {"Y": next(iter(traces.values()))} if len(traces) == 1 else _two_port(traces)
     shown = [path.name for path in paths]
-    shown[3:-1] = ["…"] if len(shown) > 5 else shown[3:-1]
+    if len(shown) > 5:
+        shown[3:-1] = ["…"]
     stored.LOGGER.info(f"Settings: {len(paths)} files, in the order {', '.join(shown)}")
     return _catalog(only | traces | {"frequencies": frequencies}, names, SWEEP, Gaps())
 
@@ -226,7 +253,7 @@ def _two_port(traces: Columns) -> Columns:
 def _touchstone(path: Path) -> tuple[np.ndarray, list[str], np.ndarray]:
     """Return the frequencies (F,) in Hz, and the traces' titles and values (F, traces)."""
     frequencies, S = scattering_matrices(path)
-    joint = "_" * (S.shape[1] > 9)
+    joint = "_" if S.shape[1] > 9 else ""  # S1_11 must differ from S11_1.
     titles = [f"S{i + 1}{joint}{j + 1}" for i, j in np.ndindex(S.shape[1:])]
     return frequencies, titles, S.reshape(len(S), len(titles))
 
@@ -238,7 +265,9 @@ def scattering_matrices(path: Path) -> tuple[np.ndarray, np.ndarray]:
     except ImportError:
         raise KroSBLError("Touchstone needs scikit-rf: pip install 'scikit-rf>=1.9'") from None
     content = text.read_text(path)
-    # Half a matrix has no order, and under 21_12 scikit-rf mirrors the half that it did not fill.
+    # If only a triangle of the matrix is stored, the order 21_12 makes scikit-rf mirror the
+    # triangle that it did not fill. The order makes no difference to a symmetric matrix, so 12_21
+    # is set.
     if re.search(r"(?im)^\s*\[matrix format\]\s*(lower|upper)", content):
         content = re.sub(r"(?im)^(?=\s*\[network data\])", "[Two-Port Data Order] 12_21\n", content)
     file = io.StringIO(content)
@@ -256,7 +285,10 @@ def scattering_matrices(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndarray]:
-    """Return the same of a table. Its frequencies come first, unless a title says otherwise."""
+    """Return a table's frequencies (F,) in Hz, and its traces' titles and values (F, columns).
+
+    The frequencies are the first column, unless a title names another.
+    """
     table = text.read_table(path)
     titles = _titles(table, names)
     place = next((i for i, t in enumerate(titles) if _FREQUENCY.search(t)), 0)
@@ -272,29 +304,37 @@ def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndar
 
 def _log(path: Path, names: Names) -> _Log:
     """Read a log. Columns titled e1, e2, … are the variable e."""
-    words = [(form, column) for form, column in forms(names.get("Theta")) if "hex" in form]
-    table = text.read_table(path, words[0][1] if words else None)
-    titles, values = _titles(table, names), table.values
-    counts = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-    if counts and len(values) > 4 and titles[1:] and not re.match(r"(?i)times\b", titles[0]):
-        skipped = titles[0] not in names.values()  # the first column only numbers the rows
-        titles, values = titles[skipped:], values[:, skipped:]
+    hex_columns = [(form, column) for form, column in forms(names.get("Theta")) if "hex" in form]
+    table = text.read_table(path, hex_columns[0][1] if hex_columns else None)
+    titles = _titles(table, names)
+    values = table.values
+    # A first column of 0, 1, 2, … or 1, 2, 3, … only numbers the rows, and is dropped. It is kept
+    # in a very short table, if it is the only column, if it is titled times, or if the user names
+    # it.
+    counts_rows = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+    if counts_rows and len(values) > 4 and titles[1:]:
+        is_wanted = re.match(r"(?i)times\b", titles[0]) or titles[0] in names.values()
+        if not is_wanted:
+            titles, values = titles[1:], values[:, 1:]
     traces = _traces(titles, values, names)
     inner = (f"column {i + 1}" for i in range(table.numeric[-1]))
     others = dict(enumerate(table.titles or inner))
-    unread = {x: _bare(x) for i, x in others.items() if i not in table.numeric and x}
+    unread = {x: _without_unit(x) for i, x in others.items() if i not in table.numeric and x}
     variables: dict[str, np.ndarray | str] = {}
-    for group in _series(dict.fromkeys([*traces, *unread.values()])):
+    for group in _numbered_series(dict.fromkeys([*traces, *unread.values()])):
+        # A series is named by its titles without their numbers. If that name is taken, each number
+        # is replaced by # instead.
         stem = re.sub(r"[\W_]*\d+[\W_]*", "", group[0]) if group[1:] else group[0]
         stem = re.sub(r"\d+", "#", group[0].lower()) if stem in variables else stem
         if not (lacking := [name for name in group if name not in traces]):
             variables[stem] = np.stack([traces[name] for name in group], 1)
         elif lacking != group:
             variables[stem] = f"without numbers in {lacking[0]}"
-    for form, column in words:
+    for form, column in hex_columns:
         place = text.find_column(column, table.titles, len(table.cells))
         variables["Theta"] = text.hexadecimal_states(table.cells[place], int(form[3:]))
-    return _Log(variables, traces, list(unread), Gaps(table.gaps.rows) if words else table.gaps)
+    gaps = Gaps(table.gaps.rows) if hex_columns else table.gaps
+    return _Log(variables, traces, list(unread), gaps)
 
 
 def _titles(table: text.Table, names: Names) -> list[str]:
@@ -311,8 +351,9 @@ def _titles(table: text.Table, names: Names) -> list[str]:
 @np.errstate(invalid="ignore", over="ignore")  # a reading that is not finite is reported later
 def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
     """Name the columns of a `table` ([F,] K_I, columns), and join the parts of complex numbers."""
-    asked, places = {str(name).lower() for name in names.values()}, dict[str, int]()
-    left = []
+    asked = {str(name).lower() for name in names.values()}
+    places: dict[str, int] = {}  # the order in which the traces first appear
+    left = []  # the trace's name, the part, the title and the values of each column not yet joined
     for title, values in zip(titles, np.moveaxis(table, -1, 0), strict=True):
         name, part = _split_title(title)
         # In "S21 (dB), Phase (deg)" the phase is that of S21. But a log's "Angle (deg)" may be a
@@ -321,7 +362,7 @@ def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
         is_phase_of_port = _S_PARAMETER.search(before) and "phase" in title.lower()
         if not name and (table.ndim == 3 or is_phase_of_port):
             name = before
-        if ({title.lower(), _bare(title).lower()} - {name.lower()}) & asked:
+        if ({title.lower(), _without_unit(title).lower()} - {name.lower()}) & asked:
             name, part = title, ""  # the user wants this column alone
         places.setdefault(name, len(places))
         values = values.real if np.isreal(values).all() else values
@@ -338,14 +379,18 @@ def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
             phase = left.pop(0)[3] * (np.pi / 180 if second == "degrees" else 1)
             values = (10 ** (values / 20) if part == "db" else values) * np.exp(1j * phase)
         else:
-            name = title if title.lower() in asked else _bare(title)
+            name = title if title.lower() in asked else _without_unit(title)
         require((name := name or "Y") not in traces, f"two columns are titled {name}: {PAIRS}")
         traces[name] = values
     return traces
 
 
 def _phase_unit(phases: np.ndarray) -> str:
-    """Tell the unit of phases ([F,] K_I) by their values, or return "" if those leave it open."""
+    """Tell the unit of phases ([F,] K_I) by their values, or return "" if those leave it open.
+
+    A step between settings of more than 2π ≈ 6.3 means degrees. Values within ±2π that span nearly
+    one turn mean radians.
+    """
     if (abs(np.diff(np.atleast_2d(phases)[0])) > 6.3).any():  # even unwrapped radians step less
         return "degrees"
     known = phases[np.isfinite(phases)]
@@ -360,7 +405,7 @@ def _split_title(title: str) -> tuple[str, str]:
     return re.sub(r"^s(?=\d\d$)", "S", name), next(parts, "")
 
 
-def _bare(title: str) -> str:
+def _without_unit(title: str) -> str:
     """Return a title without its unit, and without the dots that would make it a struct's field."""
     return re.sub(r"\s*[(\[]\D*[)\]]$", "", title).replace(".", "_")
 

@@ -21,19 +21,34 @@ HEX_HINT = "For hexadecimal words with 2 bits an element, say names.Theta=hex2:C
 
 # A line ends at a line break, unless that stands in a quoted cell.
 _LINE = re.compile(r"""(?:(?<![^,;\t|\n]) *"(?:[^"]|"")*+"(?![^,;\t|\n])|[^\n" ]++|[" ])*+\n""")
+# A comment begins with %, ! or #. The command !0x… and cells such as #N/A are not comments.
 _COMMENT = re.compile(r"\s*(%|!(?!0x)|#(?!N/A|[A-Z/0]+[!?]))+")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # such as #DIV/0!
+# These lines are no rows: an instrument's BEGIN and END, a spreadsheet's sep=, and empty ones.
 _NO_ROW = re.compile(r"\s*(BEGIN\b|END\W*$|sep=|[\s,;\"\x1a]*$)")
 _EMPTY_ROW = re.compile(r'(?=.*[,;\t"])[\s,;"]*')  # only separators and empty quotes
+# This matches a cell in a row of units, which may stand below the titles.
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|[kmg]?hz|db.?|deg(rees)?|°|rad|[mµu]?[svw]|%|-?")
 _ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # a spreadsheet's (5) or 5- for −5
-_WORDS: dict[str, float] = dict.fromkeys(["", "-", "na", "n/a", "#n/a", "null", "none"], math.nan)
-_WORDS |= {"<na>": math.nan, "nan(ind)": math.nan, "-nan(ind)": math.nan}  # pandas and Windows's C
-_WORDS |= {"true": 1, "false": 0}
+# These words stand for a missing value or for a truth value.
+_WORD_VALUES: dict[str, float] = dict.fromkeys(
+    ["", "-", "na", "n/a", "#n/a", "null", "none"], math.nan
+)
+_WORD_VALUES |= {
+    "<na>": math.nan,
+    "nan(ind)": math.nan,
+    "-nan(ind)": math.nan,
+}  # pandas and Windows's C
+_WORD_VALUES |= {"true": 1, "false": 0}
 _SPACED_IMAGINARY = re.compile(r"(?i) ([+-]) (?=([\d.]\S*|nan|inf)[ij]\b)")  # MATLAB's 1 + 2i
-_PLAIN = re.compile(r"[-+\d.,]+")
+_PLAIN_NUMBER = re.compile(r"[-+\d.,]+")
+# This matches a hexadecimal word, and the next pattern the label of a row of totals.
 _HEX = re.compile(r"(?i)(?:!?0x)?([\da-f][\da-f _]*)")
 _SUMMARY = re.compile(r"(?i)((sub|grand )?totals?|sum|mean|average|avg|median|min|max|std\w*):?")
+# The separator and the number of columns are judged from this many rows at the end of the file,
+# which are the least likely to be part of a header. The value is empirical.
+_LAST_ROWS = 9
+_LEAST_FILLER = 9.8e37  # This is just below the values of `without_fillers`.
 
 
 class Table(NamedTuple):
@@ -48,6 +63,7 @@ class Table(NamedTuple):
 
 def read_text(path: Path) -> str:
     """Decode a file, whether it is UTF-8, UTF-16 or in one of Windows's code pages."""
+    # As Python strings and numbers, the cells take many times the size of the file.
     require_memory(100 * path.stat().st_size, "reading this much text", "save it as .npz or .mat")
     content = path.read_bytes()
     wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
@@ -65,6 +81,7 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
     The column with the title or number `hexadecimal` holds words, whose values are left at zero.
     """
     rows, comments, empty = _rows(read_text(path))
+    # Each cell becomes a number, NaN if it is missing, or None if it is text.
     values = {line: [_number(cell) for cell in row] for line, row in rows.items()}
     if hexadecimal is not None:
         every = () if hexadecimal.isdecimal() else (rows | comments).values()
@@ -74,8 +91,10 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
             values[line][place] = 0 if _HEX.fullmatch(rows[line][place]) else None
     filled = [line for line, row in values.items() if any(map(_is_value, row))]
     require(filled, f"no line holds a plain number, such as -52.5. {HEX_HINT}")
+    # The table's width is the most common number of cells in a line. A later line breaks a tie.
     width = Counter(len(rows[line]) for line in reversed(filled)).most_common(1)[0][0]
     columns = zip(*(values[line] for line in filled if len(rows[line]) == width), strict=True)
+    # A column is numeric if it has a number, and if at most half of its cells are text.
     numeric = [
         place
         for place, column in enumerate(columns)
@@ -84,6 +103,7 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
     require(numeric, "no column holds only numbers")
 
     def error_in(line: int) -> str | None:
+        """Say why a line is not a valid row of the table, or return None if it is one."""
         if len(rows[line]) <= numeric[-1] or any(rows[line][width:]):
             return f"line {line} has {len(rows[line])} cells, but most lines have {width}"
         words = (rows[line][place] for place in numeric if values[line][place] is None)
@@ -98,10 +118,12 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
         if above[-1] in filled:  # a first row of numbers with an error, below the titles
             lines.insert(0, above.pop())
         elif all(map(_UNIT.fullmatch, rows[above[-1]])) and any(map(len, rows[above[-1]])):
+            # A row of units is joined to the titles above it, as in "Level (dB)".
             units = (unit.strip("()[]-") for unit in rows[above.pop()])
             pairs = zip(rows[above[-1]], units, strict=True)
             rows[above[-1]] = [f"{title} ({unit})" if unit else title for title, unit in pairs]
-    # Rows whose every value is missing are no titles, and nor is a first row with an error.
+    # Move lines from the header to the data until one could be the titles. Such lines are rows in
+    # which every value is missing, or a first row with an error.
     while above and not (error_in(above[-1]) and _may_be_titles(rows[above[-1]], width)):
         lines.insert(0, above.pop())
     if problem := next(filter(None, map(error_in, lines)), None):
@@ -137,13 +159,19 @@ def find_column(column: str, titles: list[str], count: int) -> int:
 
 
 def hexadecimal_states(cells: tuple[str, ...], bits: int) -> np.ndarray:
-    """Return the states (rows, elements) in words whose highest `bits` are the first element's."""
+    """Unpack hexadecimal words into states (rows, elements), with `bits` bits for each element.
+
+    The most significant bits belong to the first element.
+    """
     for cell in cells:
         require(_HEX.fullmatch(cell), f"{cell[:40]!r} is no hexadecimal word")
     words = [re.sub(r"(?i)!?0x|[ _]", "", cell) for cell in cells]
-    count, numbers = 4 * max(map(len, words)) // bits, [int(word, 16) for word in words]
-    require(not max(numbers) >> count * bits, f"the words do not divide into {bits} bits each")
-    return np.array([[n >> i * bits & 2**bits - 1 for i in range(count)[::-1]] for n in numbers])
+    count = 4 * max(map(len, words)) // bits  # Each hexadecimal digit holds four bits.
+    numbers = [int(word, 16) for word in words]
+    require(max(numbers) >> (count * bits) == 0, f"the words do not divide into {bits} bits each")
+    mask = 2**bits - 1
+    shifts = [element * bits for element in reversed(range(count))]
+    return np.array([[(number >> shift) & mask for shift in shifts] for number in numbers])
 
 
 def hexadecimal_words(states: np.ndarray, bits: int) -> str:
@@ -154,12 +182,15 @@ def hexadecimal_words(states: np.ndarray, bits: int) -> str:
 
 def without_fillers(values: np.ndarray) -> np.ndarray:
     """Put NaN where an instrument wrote 9.91E+37 for no reading, or ±9.9E+37 for overload."""
-    return np.where(np.isfinite(values) & (abs(values) > 9.8e37), np.nan, values)
+    return np.where(np.isfinite(values) & (abs(values) > _LEAST_FILLER), np.nan, values)
 
 
 def _may_be_titles(row: list[str], width: int) -> bool:
-    """Tell titles from a row of `width` cells with a spreadsheet's error or a repeated number."""
-    numbers = [cell for cell in row if _PLAIN.fullmatch(cell)]
+    """Return False for a row that must be data, and True for one that could be the titles.
+
+    A row must be data if it has `width` cells and holds a spreadsheet's error or a repeated number.
+    """
+    numbers = [cell for cell in row if _PLAIN_NUMBER.fullmatch(cell)]
     repeats = len(set(numbers)) < len(numbers)
     return len(row) != width or not (repeats or any(map(_SPREADSHEET_ERROR.fullmatch, row)))
 
@@ -169,6 +200,7 @@ def _require_no_summary(table: np.ndarray, first: list[str], last: list[str], li
     label = next((cell for cell in last if _SUMMARY.fullmatch(cell) and cell not in first), None)
     above = np.where(np.isfinite(table[:-1]), table[:-1], 0)
     adds = np.isclose(table[-1], above.sum(0), 1e-4, 0)
+    # A total must also be much larger than any single value, so that a chance match is no error.
     adds &= abs(table[-1]) > 3 * abs(above).max(0, initial=0)
     require(
         not (label or adds.any()),
@@ -185,7 +217,7 @@ def _rows(text: str) -> tuple[Rows, Rows, list[int]]:
     numbers = accumulate((line.count("\n") for line in found), initial=1)
     every = {n: line[:-1].replace("\n", " ") for n, line in zip(numbers, found, strict=False)}
     lines = {n: x for n, x in every.items() if not (_COMMENT.match(x) or _NO_ROW.match(x))}
-    last = [re.sub(r'"[^"]*"', "", line) for line in list(lines.values())[-9:]]
+    last = [re.sub(r'"[^"]*"', "", line) for line in list(lines.values())[-_LAST_ROWS:]]
     # The separator is one that most of the last lines have. The very last breaks a tie.
     votes = last + last[-1:]
     sep = next((m for m in ";\t|," if 2 * sum(m in line for line in votes) > len(votes)), " ")
@@ -211,12 +243,12 @@ def _rows(text: str) -> tuple[Rows, Rows, list[int]]:
         if rows or row != ["", *map(str, range(len(row) - 1))]:  # as pandas numbers its columns
             rows[number] = row
     empty = [n for n, line in every.items() if _EMPTY_ROW.fullmatch(line)]
-    if all(len(row) == 1 for row in list(rows.values())[-9:]):
+    if all(len(row) == 1 for row in list(rows.values())[-_LAST_ROWS:]):
         # In a single column, pandas and Python's csv write a missing value as "".
         rows |= {n: [""] for n in empty if every[n].strip() == '""'}
         rows = dict(sorted(rows.items()))
     comments = {n: split(x[mark.end() :]) for n, x in every.items() if (mark := _COMMENT.match(x))}
-    comments = {n: row for n, row in comments.items() if not any(map(_PLAIN.fullmatch, row))}
+    comments = {n: row for n, row in comments.items() if not any(map(_PLAIN_NUMBER.fullmatch, row))}
     return rows, comments, [n for n in empty if n not in rows]
 
 
@@ -227,8 +259,8 @@ def _number(cell: str) -> complex | None:
     except ValueError:
         cell = cell.lower()
     require(not _ACCOUNTING.fullmatch(cell), f"write {cell} with a minus sign in front")
-    if cell in _WORDS or not re.search(r"\d|nan|inf", cell):
-        return _WORDS.get(cell)
+    if cell in _WORD_VALUES or not re.search(r"\d|nan|inf", cell):
+        return _WORD_VALUES.get(cell)
     cell = re.sub(r" *([+-]) *", r"\1", cell).replace(",", ".").replace("_", "?")
     cell = re.sub(r"i(?=\)?$)", "j", cell)
     try:
@@ -238,4 +270,5 @@ def _number(cell: str) -> complex | None:
 
 
 def _is_value(number: complex | None) -> bool:
+    """Tell whether a cell is neither text nor NaN, which is the one value unequal to itself."""
     return number is not None and number == number

@@ -1,7 +1,10 @@
 """From a file of any format to named arrays.
 
-The format is told by the first bytes. Our variables are then found among the file's, in any letter
-case and in any struct, and their sizes are checked against the memory before they are loaded.
+The format is recognised by the file's first bytes. The variables that the library needs are then
+looked up among the file's, in any letter case and in any struct. Their sizes are checked against
+the free memory before they are loaded.
+
+`ours` is the library's name for a variable, such as Y, and `theirs` is the file's, such as cfg.rx.
 """
 
 import math
@@ -21,7 +24,10 @@ from krosbl_torch.files import damage, mat5, npz, pt, tables, text
 from krosbl_torch.files.axes import AXES, Convention
 from krosbl_torch.files.stored import LOGGER, Catalog, Names, Stored, Unusable, show
 
-ZIP_MARK, NPY_MARK, HDF5_MARK = b"PK", b"\x93NUMPY", b"\x89HDF"
+# A file of each format begins with these bytes.
+ZIP_MARK = b"PK"
+NPY_MARK = b"\x93NUMPY"
+HDF5_MARK = b"\x89HDF"
 MAT5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")  # version and byte order, which end the header
 MAT73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")
 
@@ -29,26 +35,35 @@ SAVE_AGAIN = (
     "we read .mat (v5 to v7.3), .npz, .npy, .pt, HDF5 and .csv, so save it again with `save -v7` "
     "in MATLAB or Octave, or with numpy.savez"
 )
+# These are the first bytes of formats that cannot be read, each with its words for the message.
 FOREIGN = {
     b"# Created by Octave": "in Octave's text format",
     b"Octave-1-": "in Octave's binary format",
     b"\x1f\x8b": "compressed with gzip",
 }
-MAX_LISTED = 12  # variables named in a message
+MAX_LISTED = 12  # A message lists at most this many of the file's variables.
 
-# Workspaces hold other things of these names, which count only if the user names them.
+# Saved workspaces often hold unrelated objects under these names. If one is not a numeric array, it
+# is an error only if the user has named it.
 _OFTEN_UNRELATED = ("W", "frequencies", "weights", "times")
 
 
 class Variables:
-    """Our variables in an open file, with a record of how they were read.
+    """The library's variables in an open file, with a record of how they were read.
 
-    `names` are the user's. `section` goes before an option's name in a hint, as in "data.", and is
-    None where the caller has no such options.
+    Args:
+        catalog: all the variables of the file.
+        matlab: whether it is a .mat file, in which the batch axes come last.
+        names: the user's mapping from the library's names to the file's.
+        section: the prefix of an option's name in a message, such as "data.". It is None if the
+            caller has no such options.
     """
 
     def __init__(self, catalog: Catalog, matlab: bool, names: Names, section: str | None) -> None:
-        self.catalog, self.matlab, self.names, self.section = catalog, matlab, names, section
+        self.catalog = catalog
+        self.matlab = matlab
+        self.names = names
+        self.section = section
         self.sources: dict[str, str] = {}  # the file's name for each of our variables
         self.stored: dict[str, Stored] = {}
         self.log: dict[str, str] = {}  # how each variable was read
@@ -62,12 +77,13 @@ class Variables:
     def find(self, name: str) -> str | None:
         """Return the file's own spelling of a name, which may lie in a struct, or else None."""
         found = _matches(name, self.catalog)
-        best = [name] if name in found else [x for x in found if x.endswith(name)] or found
+        same_case = [candidate for candidate in found if candidate.endswith(name)]
+        best = [name] if name in found else same_case or found
         require(len(best) <= 1, f"{name} could be {' or '.join(best)}: give its whole name")
         return best[0] if best else None
 
     def add(self, ours: str, name: str) -> bool:
-        """Take the file's variable `name` as one more of ours. Tell whether the file has it."""
+        """Register the file's variable `name` as `ours`. Return False if the file lacks it."""
         if (theirs := self.find(name)) is None:
             return False
         try:
@@ -109,7 +125,8 @@ class Variables:
                 found.append(f"{name} {show(describe().shape)}")
             except Unusable as what:
                 found.append(f"{name} ({what})")
-        more = f" and {len(self.catalog) - len(found)} more" * (len(self.catalog) > len(found))
+        unlisted = len(self.catalog) - len(found)
+        more = f" and {unlisted} more" if unlisted else ""
         return (", ".join(found) or "nothing") + more
 
     def missing_message(self, missing: Sequence[str], wanted: Sequence[str]) -> str:
@@ -141,20 +158,25 @@ def open_variables(
 ) -> Iterator[Variables]:
     """Yield the `main` variables, and the `optional` ones that are in the same struct.
 
+    Optional variables at the file's top level count too. A missing `main` variable is an error
+    unless it is in `may_lack`, and so is any missing variable that the user has named.
+
     An error in the block names the file. The log and the warnings are issued once it has ended.
     """
-    path, names = Path(path), names or {}
-    apart = named_tables(path, names)
-    within = {ours: None if str(name) in apart else name for ours, name in names.items()}
+    path = Path(path)
+    names = names or {}
+    # A name may be the path of a separate table, which is then added to the catalog.
+    separate = named_tables(path, names)
+    within = {ours: None if str(name) in separate else name for ours, name in names.items()}
     with open_catalog(path, within) as (catalog, matlab):
-        for name, table in apart.items():
+        for name, table in separate.items():
             catalog[name] = partial(tables.whole_table, table, name)
         file = Variables(catalog, matlab, names, section)
         file.sources = _locate(catalog, main, optional, names, f"{section or ''}names")
         needed = [name for name in main if name not in may_lack] + [n for n in names if names[n]]
         if missing := [name for name in dict.fromkeys(needed) if name not in file.sources]:
             raise KroSBLError(file.missing_message(missing, main))
-        # The neighbours of a .npy file were read too.
+        # All .npy files of the folder are in the catalog, but the one that was named must be used.
         if main and path.suffix.lower() == ".npy" and path.stem in catalog:
             require(
                 path.stem in file.sources.values(),
@@ -174,14 +196,25 @@ def _require_room(arrays: Mapping[str, Stored]) -> None:
 
 
 def named_tables(path: Path, names: Names) -> dict[str, Path]:
-    """Find the names that are paths of tables, from the working folder or from the input's."""
-    folders = path if path.is_dir() else path.parent, Path()
-    files = {x: dict(tables.forms(x)).values() or [x] for x in names.values() if isinstance(x, str)}
-    places = [(name, f / file) for name in files for file in files[name] for f in folders]
-    return {name: place for name, place in places if tables.is_table(place)}
+    """Map each of the user's names that is the path of a table to that file.
+
+    A path may follow a form, as in hex1:states.csv. It is looked for in the folder of the input
+    `path` and in the working folder, and the working folder takes precedence.
+    """
+    folders = (path if path.is_dir() else path.parent, Path())
+    found = {}
+    for name in names.values():
+        if not isinstance(name, str):
+            continue
+        for file in dict(tables.forms(name)).values() or [name]:
+            for folder in folders:
+                if tables.is_table(folder / file):
+                    found[name] = folder / file
+    return found
 
 
 def _describe_all(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, Stored]]:
+    """Yield the library's name and the description of each usable variable that was found."""
     for ours, theirs in file.sources.items():
         try:
             stored = file.catalog[theirs]()
@@ -227,8 +260,12 @@ def _locate(
         matches[ours] = [name for name in matches[ours] if _parent(name) in {""}.union(*structs)]
 
     def rank(ours: str, name: str) -> tuple[bool, int, int, bool]:
-        wanted, siblings = names.get(ours) or ours, sum(_parent(name) in each for each in structs)
-        return name == wanted != ours, siblings, -name.count("."), name.endswith(wanted)
+        wanted = names.get(ours) or ours
+        is_users_exact_name = name == wanted and wanted != ours
+        main_variables_in_struct = sum(_parent(name) in each for each in structs)
+        depth = name.count(".")
+        has_same_case = name.endswith(wanted)
+        return is_users_exact_name, main_variables_in_struct, -depth, has_same_case
 
     for ours, candidates in matches.items():
         top = max((rank(ours, name) for name in candidates), default=None)
@@ -238,10 +275,12 @@ def _locate(
 
 
 def _parent(name: str) -> str:
+    """Return the struct that holds a variable, or "" at the top level."""
     return name.rpartition(".")[0]
 
 
 def _matches(wanted: str | None, present: Collection[str]) -> list[str]:
+    """Return the dotted names whose last parts are `wanted`, in any letter case."""
     if wanted is None:
         return []
     ending = f".{wanted.strip('/').replace('/', '.')}".lower()  # HDF5 users write /group/name
@@ -273,16 +312,18 @@ def _one_line(message: str) -> str:
 def _catalog(path: Path, names: Names, stack: ExitStack) -> tuple[Catalog, bool]:
     """Choose the reader by the file's first bytes. What it opens stays open with `stack`."""
     if path.is_dir():
-        # Two arrays can be all the pilots, and any text is then unrelated.
+        # Two .npy files can be Y and Theta, and any text files are then taken to be unrelated.
         arrays = damage.watched(npz.folder_catalog(path))
-        if catalog := arrays if len(arrays) > 1 else tables.folder_catalog(path, names) | arrays:
+        catalog = arrays if len(arrays) > 1 else tables.folder_catalog(path, names) | arrays
+        if catalog:
             return catalog, False
     require(path.exists(), "no such file")
     # A pipe, once opened, could block for ever.
     require(path.is_file(), "not a file, nor a folder of .npy, CSV or Touchstone files")
     file = stack.enter_context(path.open("rb"))
     head = file.read(mat5.HEADER_SIZE)
-    version, suffix = head[mat5.HEADER_SIZE - 4 :], path.suffix.lower()
+    version = head[mat5.HEADER_SIZE - 4 :]
+    suffix = path.suffix.lower()
     if head.startswith(NPY_MARK):
         require(suffix == ".npy", "a .npy file must be named after its variable: Y.npy")
         return damage.watched(npz.folder_catalog(path.parent)), False

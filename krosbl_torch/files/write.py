@@ -16,7 +16,9 @@ from krosbl_torch.files.variables import open_variables
 DESIGN_VERSION = 1
 ESTIMATE_VERSION = 5
 
-# Each variable's axes in Python, and the format version that brought it. F needs `frequencies`.
+# This gives each variable's axes in Python, and the format version that introduced it. The axis F
+# exists only if the estimate has `frequencies`. P counts the paths, D a direction's cosines, and T
+# the pairs of links whose channels are added. `files/__init__.py` defines the other axes.
 _VARIABLES = {
     "H": ("n F M·B L", 1),
     "noise_var": ("n", 1),
@@ -49,6 +51,7 @@ _VARIABLES = {
 # These types hold except in a .mat file, where every number is a double.
 _NOT_DOUBLE: dict[str, type] = dict.fromkeys(["path_count", "path_panels", "group_size"], np.int64)
 _NOT_DOUBLE["phase_known"] = np.bool_
+# In a .mat file, these axes come after all others, in the order of these numbers.
 _LAST_IN_MATLAB = {"T": 1, "F": 2, "n": 3}
 
 
@@ -154,6 +157,7 @@ def _axes(name: str, present: Collection[str]) -> list[str]:
 
 
 def _matlab_order(axes: list[str]) -> list[int]:
+    """Return the permutation that takes `axes` from Python's order to that of a .mat file."""
     return sorted(range(len(axes)), key=lambda index: _LAST_IN_MATLAB.get(axes[index], 0))
 
 
@@ -169,6 +173,7 @@ def _write_arrays(path: Path, arrays: Mapping[str, np.ndarray], version: int) ->
 
 
 def _save_mat(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write a .mat file of version 5, or of version 7.3 if a variable is too large for that."""
     # MATLAB rounds whatever is computed from an integer, so counts are kept as doubles there.
     matrices = {
         name: np.atleast_2d(array if array.dtype.kind in "fc" else array.astype(float))
