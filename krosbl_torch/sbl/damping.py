@@ -1,8 +1,9 @@
-"""From an M-step's proposal to the next γ: damping, coupling, and a network that sets the step.
+"""From an M-step's proposal to the next γ: damping, pattern coupling, and a learned step size.
 
 The classical rules only multiply γ, so a true entry that they shrink too early stays near zero.
-`AdaptiveDamping` sees the evidence for an entry without its own prior, and can raise it again.
-Tensors are (n, N), for one factor with N grid points.
+`AdaptiveDamping` reads features that show the evidence for an entry regardless of its present γ,
+and so can raise it again. Tensors are (n, N), for n problems and one factor with N grid points. The
+symbols y, C and W are those of `posterior.py`.
 """
 
 import torch
@@ -12,13 +13,16 @@ from krosbl_torch.core import kron
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.rules import FLOOR
 
-_FEATURES, _PAIR_FEATURES, _WIDTH = 9, 3, 16
-_SMALL = 1e-6
-_PARTNERS = 32  # on a larger grid, only the points that explain most alone are tried as partners
+_FEATURES = 9  # The number of inputs that `features` returns.
+_PAIR_FEATURES = 3  # The number of further inputs that are made from `unexplained`.
+_WIDTH = 16  # The number of units in each hidden layer. It is empirical.
+_SMALL = 1e-6  # This is added to a fraction, so that its logarithm is finite.
+# At most this many grid points are tried as partners: those that explain most on their own.
+_PARTNERS = 32
 
 
 def log_level(gamma: Tensor) -> Tensor:
-    """Return log(γ/‖γ‖), floored."""
+    """Return log(γ/‖γ‖), but no less than log(`FLOOR`)."""
     return kron.unit(gamma).clamp_min(FLOOR).log()
 
 
@@ -27,23 +31,28 @@ def shift(gamma: Tensor, log_factor: Tensor) -> Tensor:
 
     A zero `log_factor` changes nothing, so an untrained layer is the classical one.
     """
-    log_factor = log_factor.masked_fill(gamma == 0, 0)
-    top = (log_level(gamma) + log_factor).amax(1, True).detach()  # only to keep exp in range
-    moved = kron.unit(kron.unit(gamma) * (log_factor - top).exp()) * kron.norm(gamma)
+    log_factor = log_factor.masked_fill(gamma == 0, 0)  # Pruned entries stay at zero.
+    # Subtracting the largest logarithm keeps exp from overflowing, and cancels in `kron.unit`.
+    largest = (log_level(gamma) + log_factor).amax(1, True).detach()
+    moved = kron.unit(kron.unit(gamma) * (log_factor - largest).exp()) * kron.norm(gamma)
     lowest = torch.minimum(gamma, FLOOR * gamma.amax(1, True))
     return torch.where(moved < lowest, lowest, moved)
 
 
 def damp(old: Tensor, proposed: Tensor, alpha: Tensor, log_factor: Tensor | float = 0.0) -> Tensor:
-    """Return old^(1−α) · proposed^α · exp(log_factor) at the proposal's norm. α broadcasts."""
+    """Return old^(1−α) · proposed^α · exp(log_factor), scaled to the proposal's norm.
+
+    α = 1 is the classical step, α < 1 shortens it and α > 1 lengthens it. α broadcasts to (n, N).
+    """
     return shift(proposed, (alpha - 1) * (log_level(proposed) - log_level(old)) + log_factor)
 
 
 def couple(proposed: Tensor, beta: float) -> Tensor:
     """Apply the pattern-coupled prior (Fang et al., 2015) along a circular grid.
 
-    Each entry's precision is its own hyperparameter plus β times its two neighbours', and each
-    hyperparameter is the reciprocal of the second moments mixed likewise.
+    Let mix(x)[i] = (x[i] + β·(x[i−1] + x[i+1])) / (1 + 2β). The hyperparameters are 1 /
+    mix(proposed), and the prior precisions are the mix of the hyperparameters. The new γ is the
+    reciprocal of those precisions. It favours runs of neighbouring entries over isolated ones.
     """
 
     def mix(values: Tensor) -> Tensor:
@@ -54,9 +63,11 @@ def couple(proposed: Tensor, beta: float) -> Tensor:
 
 
 class AdaptiveDamping(nn.Module):
-    """A perceptron that sets the step of each grid point from features that have no scale.
+    """A perceptron that sets each grid point's step, from features that do not depend on scale.
 
-    All points share its weights, so it serves any grid. Its output is zero before training.
+    All grid points share its weights, so it serves a grid of any size. Each of the `axes` factors
+    has its own bias. If `pairs`, it also reads the features from `unexplained`. Its output is zero
+    before training.
     """
 
     def __init__(self, axes: int, pairs: bool) -> None:
@@ -74,7 +85,7 @@ class AdaptiveDamping(nn.Module):
         self.last = nn.Parameter(torch.zeros(_WIDTH, 2))
 
     def forward(self, posterior: Posterior, axis: int, proposed: Tensor) -> tuple[Tensor, Tensor]:
-        """Return log α and a shift of log γ, (n, N) each, for one factor's proposal (n, N)."""
+        """Return log α and `log_factor` for `damp`, (n, N) each, given factor `axis`'s proposal."""
         # Dividing by the root of the fan-in lets all weights share the damping's learning rate.
         first, second, last = (
             weights.to(proposed) / len(weights) ** 0.5
@@ -83,57 +94,74 @@ class AdaptiveDamping(nn.Module):
         columns = features(posterior, axis, proposed)
         if self.pairs:
             alone, paired = ((share + 1e-4).log() for share in unexplained(posterior, axis))
-            columns += [alone, paired / 2, 2 * (2 * (paired.amin(1, True) - paired)).exp()]
+            # This is 2 for the points of the best pair, and near 0 for points of much worse pairs.
+            nearness_to_best = 2 * (2 * (paired.amin(1, True) - paired)).exp()
+            columns += [alone, paired / 2, nearness_to_best]
         inputs = torch.stack(torch.broadcast_tensors(*columns), 2)
         hidden = nn.functional.silu(inputs @ first + self.biases[axis].to(proposed) / 3)
-        log_alpha, shift = (nn.functional.silu(hidden @ second) @ last).unbind(2)
-        return 2 * log_alpha.tanh(), 3 * shift
+        log_alpha, log_factor = (nn.functional.silu(hidden @ second) @ last).unbind(2)
+        return 2 * log_alpha.tanh(), 3 * log_factor  # α stays between e⁻² and e².
 
 
 def features(posterior: Posterior, axis: int, proposed: Tensor) -> list[Tensor]:
-    """Return the features of each grid point (n, N) and problem (n, 1), scaled to order 1."""
-    problem, determined = posterior.problem, posterior.determination(axis)
-    old, new = log_level(posterior.gammas[axis]), log_level(proposed)
-    log_free = (1 - determined + _SMALL).log()
-    # The step of log γ, less its mean over the entries that the data determines.
-    step, load = new - old, determined.sum(1, True)
-    relative = step - kron.divide((determined * step).sum(1, True), load)
+    """Return the perceptron's inputs: seven for each grid point (n, N), two for each problem (n,
+    1).
+
+    The offsets, divisors and limits are empirical, and bring each input to about ±1. The shipped
+    networks were trained with them, so they cannot be changed.
+    """
+    problem = posterior.problem
+    determined = posterior.determination(axis)  # from 0 (only the prior) to 1 (only the data)
+    old = log_level(posterior.gammas[axis])
+    new = log_level(proposed)
+    log_undetermined = (1 - determined + _SMALL).log()
+    step = new - old
+    active_points = determined.sum(1, True)  # the effective number of grid points in use
+    # The step of log γ, less its mean over the entries that the data determine.
+    relative_step = step - kron.divide((determined * step).sum(1, True), active_points)
     # The SNR of all measurements together, which is what larger arrays improve.
     snr_db = problem.snr_db(posterior.noise_var, pooled=True).clamp(20, 62)
     return [
-        _soft(step),
-        _soft(old + 2) / 2,
-        _soft(new + 2) / 2,
+        _asinh(step),
+        _asinh(old + 2) / 2,
+        _asinh(new + 2) / 2,
         3 * determined - 1.5,
         (determined + _SMALL).log() / 4,
-        log_free / 3 + 0.5,
-        (relative - log_free).clamp_min(-7) / 3,
-        3 * load / problem.y.shape[axis + 1] - 1.5,
+        log_undetermined / 3 + 0.5,
+        (relative_step - log_undetermined).clamp_min(-7) / 3,
+        3 * active_points / problem.y.shape[axis + 1] - 1.5,
         snr_db.unsqueeze(1) / 10 - 4.2,
     ]
 
 
-def _soft(values: Tensor) -> Tensor:
+def _asinh(values: Tensor) -> Tensor:
     """Compress large values. This is asinh, which torch computes several times more slowly."""
     return (values + (values.square() + 1).sqrt()).log()
 
 
 def unexplained(posterior: Posterior, axis: int) -> tuple[Tensor, Tensor]:
-    """Return the share of yᴴC⁻¹y left by a least-squares fit of each point, and of its best pair.
+    """Return the fraction of yᴴC⁻¹y that least squares leaves, with one grid point and with two.
 
-    With few measurements, several wrong points can stand in for two right ones, and no change to a
-    single γ raises the likelihood. The other axes are averaged by `mode_shares`. No gradient flows.
+    Both results are (n, N). The first is for each point alone, and the second for that point with
+    its best partner. With few measurements, several wrong points can fit as well as two right ones,
+    and then no change to a single γ raises the likelihood. The pairs reveal that case. The other
+    axes are averaged with the weights `Posterior.mode_shares`. No gradient flows.
     """
-    spectrum, z, W = posterior.spectrum, posterior.z, posterior.W
+    spectrum = posterior.spectrum
+    z = posterior.z
+    W = posterior.W
     with torch.no_grad():
         others = posterior.mode_shares(axis)
+        # Whiten the data and the columns along this axis. `scatter` (n, M, M) has unit trace.
         root = kron.widen(kron.unfold(W * others.square(), axis).sum(2, True)).sqrt()
         data = kron.divide(kron.widen(kron.unfold(z * others.sqrt(), axis)), root)
         scatter = kron.divide(data @ data.mH, kron.energy(data).view(-1, 1, 1))
         points = kron.unit((kron.widen(spectrum.B[axis]) * root).mH)  # (n, N, M), conjugated
         projected = points @ scatter
-        alone = (projected * points.conj()).real.sum(2, True)
+        alone = (projected * points.conj()).real.sum(2, True)  # explained by each point
 
+        # Unit vectors a and b with overlap ρ = aᴴb explain this much of the scatter matrix S:
+        # (aᴴSa + bᴴSb − 2·Re(aᴴSb·ρ*)) / (1 − |ρ|²).
         best, chosen = alone.topk(min(_PARTNERS, alone.shape[1]), 1)
         partners = points.take_along_dim(chosen, 1).mH
         overlap = points @ partners

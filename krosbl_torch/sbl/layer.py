@@ -1,4 +1,8 @@
-"""One iteration of KroSBL, classical or learned."""
+"""One iteration of KroSBL, classical or learned.
+
+There are n problems. Factor j has Mj rows and Nj grid points, whose prior variances are γj. σ² is
+the noise variance, and q and s are as `Posterior` defines them.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -17,9 +21,18 @@ LEARNABLE = ("damping", "noise", "adaptive", "pairs", "coupling")
 
 Threshold = float | Sequence[float] | Callable[[Tensor], Tensor]
 
-_NOISELESS = 1e-6  # σ² over the power of y: an SNR of 60 dB, twice the published range
-_ROUNDING = 1e-11  # of that power: the error of data that were once stored in single precision
-_MOST_MARGIN = 12.0  # about the largest |q|²/s that noise gives among 10⁵ columns
+# Data count as noiseless if σ² is at most this fraction of the power of y. That is an SNR of 60 dB,
+# twice the largest in the paper.
+_NOISELESS = 1e-6
+# Data that were once stored in single precision may err by this fraction of the power of y.
+_ROUNDING = 1e-11
+# `cautious` multiplies σ² by at most this factor. It is about the largest |q|²/s that noise alone
+# gives among 10⁵ columns.
+_MOST_NOISE_FACTOR = 12.0
+# In adaptive layers with the rule "am" or "sweep", σ² over the power of y is at least the first
+# value times the number of measurements, or the second value if that is less. Both are empirical.
+_LEAST_NOISE_PER_MEASUREMENT = 1e-7
+_NOISE_FLOOR_CAP = 5e-4
 
 
 class KroSBLLayer(nn.Module):
@@ -51,8 +64,12 @@ class KroSBLLayer(nn.Module):
                 require_range("prune_relative", share, 0, 1)
         require_range("coupling", coupling, 0, 1)
         require_count("axes", axes)
-        self.rule, self.coupling, self.axes, self.cautious = rule, coupling, axes, cautious
-        self.prune_absolute, self.prune_relative = prune_absolute, prune_relative
+        self.rule = rule
+        self.coupling = coupling
+        self.axes = axes
+        self.cautious = cautious
+        self.prune_absolute = prune_absolute
+        self.prune_relative = prune_relative
         if isinstance(learnable, bool):
             learnable = ["damping"] if learnable else []
         several = isinstance(learnable, Collection) and not isinstance(learnable, str)
@@ -72,8 +89,10 @@ class KroSBLLayer(nn.Module):
 
     @full_precision
     def forward(self, state: Posterior) -> Posterior:
-        """Return the posterior under the new γ, before the next pruning."""
-        posterior = self._raise_noise(scale_noise(self.prune(state), self.log_noise_scale))
+        """Take one iteration. Return the posterior under the new γ, which is not yet pruned."""
+        posterior = self.prune(state)
+        posterior = scale_noise(posterior, self.log_noise_scale)
+        posterior = self._raise_noise(posterior)
         gammas = self.propose(posterior)
         if self.coupling:
             gammas = [damping.couple(gamma, self.coupling) for gamma in gammas]
@@ -107,44 +126,57 @@ class KroSBLLayer(nn.Module):
         return bool(self.prune_absolute or self.prune_relative)
 
     def prune(self, state: Posterior) -> Posterior:
-        """Zero the entries below either threshold, but never a factor's largest."""
+        """Set the entries of γ below either threshold to zero, but never a factor's largest."""
         if not self.prunes:
             return state
-        relative, axes, kept = self.prune_relative, len(state.gammas), []
+        relative = self.prune_relative
+        axes = len(state.gammas)
         shares: Any = relative if isinstance(relative, Sequence) else [relative] * axes
         if callable(relative):
             shares = [relative(state.problem.snr_db(state.noise_var)).unsqueeze(1)] * axes
         require(len(shares) == axes, f"prune_relative has {len(shares)} values for {axes} factors")
+        kept = []
         for gamma, share in zip(state.gammas, shares, strict=True):
             largest = gamma.amax(1, True)
             threshold = (share * largest).clamp_min(self.prune_absolute).minimum(largest)
             kept.append(gamma >= threshold)
-        return state.with_gammas(list(map(torch.mul, state.gammas, _spare(state, kept))))
+        kept = _keep_spanning_columns(state, kept)
+        return state.with_gammas(
+            [gamma * mask for gamma, mask in zip(state.gammas, kept, strict=True)]
+        )
 
     def _raise_noise(self, state: Posterior) -> Posterior:
-        """Return the posterior for the M-step, with a larger σ² at either extreme of the SNR."""
-        problem, noise_var = state.problem, state.noise_var
+        """Return the posterior for the M-step, with σ² raised if the SNR is very low or
+        very high.
+        """
+        problem = state.problem
+        noise_var = state.noise_var
         if self.cautious:
             # The likelihood keeps any entry with |q|² > s, and on a fine grid noise alone makes
             # many such. Below 0 dB, dividing σ² by √SNR acts as a soft threshold against them.
-            noise_var = noise_var * (10 ** (-problem.snr_db(noise_var) / 20)).clamp(1, _MOST_MARGIN)
+            margin = (10 ** (-problem.snr_db(noise_var) / 20)).clamp(1, _MOST_NOISE_FACTOR)
+            noise_var = noise_var * margin
         if self.controller is not None and self.rule in ("am", "sweep"):
             # These rules weight all eigenvectors above the noise alike, even nearly empty ones,
             # whose errors a learned step magnifies. So cap the SNR: 40 dB at the paper's sizes.
-            noise_var = noise_var.maximum(min(1e-7 * problem.measurements, 5e-4) * problem.power)
+            least_noise = min(_LEAST_NOISE_PER_MEASUREMENT * problem.measurements, _NOISE_FLOOR_CAP)
+            noise_var = noise_var.maximum(least_noise * problem.power)
         unchanged = noise_var is state.noise_var or noise_var.equal(state.noise_var)
         return state if unchanged else state.with_noise(noise_var)
 
     @full_precision
     def adjust(self, posterior: Posterior, axis: int, proposed: Tensor) -> Tensor:
-        """Apply the learned parts to one factor's proposal (n, N)."""
-        log_alpha = shift = proposed.new_zeros(())
+        """Return factor `axis`'s new γ: its proposal (n, N) after the learned damping and
+        coupling.
+        """
+        log_alpha = log_factor = proposed.new_zeros(())
         if self.controller is not None:
-            log_alpha, shift = self.controller(posterior, axis, proposed)
+            log_alpha, log_factor = self.controller(posterior, axis, proposed)
         if self.log_damping is not None:
             log_alpha = log_alpha + self.log_damping[axis].to(proposed)
-        gamma = damping.damp(posterior.gammas[axis], proposed, log_alpha.exp(), shift)
+        gamma = damping.damp(posterior.gammas[axis], proposed, log_alpha.exp(), log_factor)
         if self.coupling_weight is not None:
+            # Move log γ towards its fully coupled value (β = 1), by a learned fraction.
             pull = damping.log_level(damping.couple(gamma, 1.0)) - damping.log_level(gamma)
             gamma = damping.shift(gamma, self.coupling_weight[axis].to(gamma) * pull)
         return gamma
@@ -161,21 +193,27 @@ def scale_noise(posterior: Posterior, log_scale: Tensor | None) -> Posterior:
 
 
 @torch.no_grad()
-def _spare(state: Posterior, kept: list[Tensor]) -> list[Tensor]:
-    """Add to the masks `kept`, (n, Nj) each, the fewest columns of largest γ that span exact data.
+def _keep_spanning_columns(state: Posterior, kept: list[Tensor]) -> list[Tensor]:
+    """Extend the masks `kept`, (n, Nj) each, so that the kept columns still span noiseless data.
 
     Pruning is meant for entries that only fit noise. Without noise it would drop weak true entries
-    for good. Any Mj columns span the data, so if that many are needed, nothing is pruned.
+    permanently. So for each factor, columns are kept in order of decreasing γ until they span y
+    along that axis. Any Mj columns span y, so if that many are needed, the factor is not pruned.
     """
     problem = state.problem
     noiseless = state.noise_var <= _NOISELESS * problem.power
     if not (problem.noise_is_known and noiseless.any()):
         return kept
+    # A residual up to this energy can be noise and rounding.
     slack = problem.measurements * (2 * state.noise_var + _ROUNDING * problem.power)
     for j, (factor, gamma) in enumerate(zip(problem.factors, state.gammas, strict=True)):
         order = gamma.argsort(dim=1, descending=True, stable=True)
-        Q = torch.linalg.qr(kron.widen(factor.take_along_dim(order.unsqueeze(1), 2)), "complete").Q
-        residuals = kron.abs2(Q.mH @ kron.widen(kron.unfold(problem.y, j))).sum(2).flip(1).cumsum(1)
-        count = (residuals > slack.unsqueeze(1)).sum(1, True)
-        kept[j] |= noiseless.unsqueeze(1) & ((order.argsort(1) < count) | (count == Q.shape[1]))
+        sorted_columns = kron.widen(factor.take_along_dim(order.unsqueeze(1), 2))
+        Q = torch.linalg.qr(sorted_columns, "complete").Q
+        # The energy that each further column explains. Summed from the end, it is the residual.
+        energies = kron.abs2(Q.mH @ kron.widen(kron.unfold(problem.y, j))).sum(2)
+        residuals = energies.flip(1).cumsum(1)
+        needed = (residuals > slack.unsqueeze(1)).sum(1, True)
+        position = order.argsort(1)  # of each column in that order
+        kept[j] |= noiseless.unsqueeze(1) & ((position < needed) | (needed == Q.shape[1]))
     return kept

@@ -1,4 +1,8 @@
-"""The loop over the layers: the classical algorithm, or its unfolded and trained form."""
+"""The loop over the layers: the classical algorithm, or its unfolded and trained form.
+
+There are n problems y = (Φ1⊗…⊗Φd) g + w. Factor Φj is Mj × Nj, and γj holds the prior variances of
+its Nj grid points. `posterior.py` defines the other symbols.
+"""
 
 import inspect
 import math
@@ -22,7 +26,12 @@ from krosbl_torch.sbl.problem import Problem, Units, noise_level, pose
 from krosbl_torch.sbl.rules import OwnRule
 
 _LISTS = (list, tuple, nn.ModuleList)
-_ROUNDING = 1e-14  # of a squared distance from inner products: a tol below 1e-7 stops nothing
+# The relative rounding error of a squared distance that is computed from inner products. Because of
+# it, a `tol` below 1e-7 never stops a problem.
+_ROUNDING = 1e-14
+# Removing pruned columns costs an extra E-step, so it waits until the grid shrinks to this fraction
+# of its points. The value is empirical.
+_SHRINK_BELOW = 0.7
 
 
 class Progress(NamedTuple):
@@ -39,14 +48,16 @@ class KroSBL(nn.Module):
     Args:
         layers: the number of iterations.
         rule: the M-step: "svd", "am", "sweep" or "fixed-point". Or your own: a function or a
-            module from a `Posterior` to one γ (n, Nj) for each factor. All layers share it, and
-            a module's parameters train. A list gives each layer a rule of its own.
+            module from a `Posterior` to one γ (n, Nj) for each factor, where n counts the problems
+            and Nj the columns of Φj. All layers share it, and a module's parameters train. A
+            list gives each layer a rule of its own.
         init: "ones" starts from γ = 1, as published. "matched" starts at the power of y and
             makes the result independent of scale.
-        prune_absolute: drop, for good, entries of a γj below this.
-        prune_relative: likewise below this fraction of its largest. It may be a list with one
-            for each factor, or a function from the estimated SNRs in dB (n,) to fractions (n,).
-        tol: stop a problem once its mean moves by at most this fraction.
+        prune_absolute: set the entries of a γj below this value to zero, permanently.
+        prune_relative: do the same below this fraction of that γj's largest entry. It may be a
+            list with a fraction for each factor, or a function from the estimated SNRs in dB (n,)
+            to fractions (n,).
+        tol: stop a problem once a layer changes its mean by at most this fraction of its norm.
         learnable: False, True for "damping", or some of "damping", "noise", "adaptive",
             "pairs" and "coupling". Before training, each leaves the classical result unchanged.
         tied: share one set of parameters between the layers.
@@ -78,8 +89,12 @@ class KroSBL(nn.Module):
         require_choice("init", init, ("ones", "matched"))
         require_range("tol", tol, 0)
         require_choice("readout", readout, READOUTS)
-        self.rule, self.init, self.tol, self.readout = rule, init, tol, readout
+        self.rule = rule
+        self.init = init
+        self.tol = tol
+        self.readout = readout
         self.cautious = cautious
+        # The arguments are recorded so that a checkpoint can rebuild this solver.
         given = locals()
         self.arguments = {name: given[name] for name in inspect.signature(KroSBL).parameters}
         if axes == 3:  # a saved solver is loaded as a network for channels, which takes no `axes`
@@ -108,16 +123,19 @@ class KroSBL(nn.Module):
         problem = start.problem
         inputs = (problem.y, *problem.factors, start.noise_var, *modes.weights(self))
         # A user's rule may hold tensors that we cannot see, or be unsafe on threads.
-        ours = not any(layer.has_own_rule for layer in self.layers)
-        plain = ours and not modes.is_differentiated(inputs)
+        built_in_rules = not any(layer.has_own_rule for layer in self.layers)
+        needs_no_graph = built_in_rules and not modes.is_differentiated(inputs)
 
-        def finish(rows: slice) -> Progress:
-            with torch.inference_mode() if plain else nullcontext():  # faster than no_grad
+        def solve_chunk(rows: slice) -> Progress:
+            # Inference mode is faster than `no_grad`.
+            with torch.inference_mode() if needs_no_graph else nullcontext():
                 *_, progress = iterate(self.layers, start[rows], self.tol)
                 return progress()
 
         size = chunk_size(self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device)
-        parts = map_chunks(finish, len(problem.y), size, parallel=plain and problem.y.is_cpu)
+        parts = map_chunks(
+            solve_chunk, len(problem.y), size, parallel=needs_no_graph and problem.y.is_cpu
+        )
         # Even one part is copied, since autograd cannot use a tensor made in inference mode.
         return self._output(problem, trees.each(lambda *rows: torch.cat(rows), *parts), units)
 
@@ -135,9 +153,12 @@ class KroSBL(nn.Module):
 
     def footprint(self, rows: Sequence[int], columns: Sequence[int]) -> int:
         """Estimate the bytes that a layer holds for one problem with factors of these sizes."""
+        # About 8 arrays of the size of y, and 4 of the size of each factor, at 16 bytes an entry.
         entries = 8 * math.prod(rows) + 4 * sum(m * n for m, n in zip(rows, columns, strict=True))
         names = [layer.rule for layer in self.layers if not layer.has_own_rule]
-        if dense := [name for name in names if name != "fixed-point"]:  # these build d in full
+        # These rules build the second moment on the whole grid, as a user's rule may.
+        dense = [name for name in names if name != "fixed-point"]
+        if dense:
             require(
                 math.prod(columns) <= DENSE_LIMIT,
                 f"a grid of {' × '.join(map(str, columns))} is past the {dense[0]!r} rule's limit "
@@ -148,8 +169,11 @@ class KroSBL(nn.Module):
         return 16 * entries
 
     def _start(self, y: Any, factors: Sequence[Any], noise_var: Any) -> tuple[Posterior, Units]:
+        """Check the arguments. Return the posterior under γ = 1, and the caller's shapes and
+        scales.
+        """
         problem, noise_var, units = pose(y, factors, noise_var, self.init == "matched")
-        self.footprint(problem.y.shape[1:], problem.sizes)
+        self.footprint(problem.y.shape[1:], problem.sizes)  # This raises if the grid is too large.
         if self.cautious and not problem.noise_is_known:
             noise_var = noise_var.maximum(noise_level(problem.y))
         gammas = [noise_var.new_ones(len(noise_var), size) for size in problem.sizes]
@@ -165,10 +189,13 @@ class KroSBL(nn.Module):
 def iterate(
     layers: Iterable[KroSBLLayer], state: Posterior, tol: float
 ) -> Iterator[Callable[[], Progress]]:
-    """Yield a function that collects the batch's progress, at the start and after each layer.
+    """Run the layers. Before the first and after each, yield a function that returns the
+    `Progress`.
 
-    Converged problems leave the batch and pruned columns leave the factors, so late layers are
-    cheap. `rows` and `columns` hold the original indices of those that remain.
+    A function is yielded so that the progress is assembled only when it is wanted. It must be
+    called before the next layer runs. Converged problems are removed from the batch, and pruned
+    columns from the factors, so late layers are cheap. `rows` and `columns` hold the original
+    indices of those that remain.
     """
     rows = torch.arange(len(state.noise_var), device=state.noise_var.device)
     columns = [torch.arange(g.shape[1], device=g.device).expand_as(g) for g in state.gammas]
@@ -187,11 +214,15 @@ def iterate(
     for layer in layers:
         if not len(rows):
             return
-        previous, state = state, layer(state)
+        previous = state if depth else None
+        state = layer(state)
         depth += 1
-        if tol and (stops := has_converged(state, previous if depth > 1 else None, tol)).any():
-            recorded, running = progress(), (~stops).nonzero().squeeze(1)
-            state, rows, columns = state[running], rows[running], trees.take(columns, running)
+        if tol and (stops := has_converged(state, previous, tol)).any():
+            recorded = progress()
+            running = (~stops).nonzero().squeeze(1)
+            state = state[running]
+            rows = rows[running]
+            columns = trees.take(columns, running)
         if layer.prunes and len(rows):
             state, columns = _without_pruned(state, columns, layer)
         yield progress
@@ -200,13 +231,17 @@ def iterate(
 def _without_pruned(
     state: Posterior, columns: list[Tensor], layer: KroSBLLayer
 ) -> tuple[Posterior, list[Tensor]]:
-    """Drop the columns that every problem has pruned, once that repays the extra E-step."""
+    """Remove each problem's pruned columns from the factors, if the grid then shrinks enough.
+
+    All problems keep equally many columns. Return the smaller state, and `columns` updated to
+    match.
+    """
     # Coupling, learned steps and a user's rule need the whole grid, and QR's gradient a full rank.
     needs_grid = layer.coupling or layer.learned or layer.has_own_rule
     if needs_grid or any(t.requires_grad for t in (state.problem.y, *state.problem.factors)):
         return state, columns
     needed = [max(1, int(gamma.count_nonzero(1).max())) for gamma in state.gammas]
-    if math.prod(needed) > 0.7 * math.prod(state.problem.sizes):
+    if math.prod(needed) > _SHRINK_BELOW * math.prod(state.problem.sizes):
         return state, columns
     gammas, kept = zip(*map(torch.topk, state.gammas, needed), strict=True)
     columns = [indices.gather(1, k) for indices, k in zip(columns, kept, strict=True)]
@@ -214,21 +249,26 @@ def _without_pruned(
 
 
 def has_converged(state: Posterior, previous: Posterior | None, tol: float) -> Tensor:
-    """Tell where (n,) ‖mean − previous‖ ≤ tol·‖previous‖. The first `previous` is all ones."""
+    """Return for each problem (n,) whether ‖mean − previous mean‖ ≤ tol·‖previous mean‖.
+
+    If `previous` is None, the previous mean is taken to be all ones.
+    """
     new: Factored = (state.z, state.gains)
     if previous is None:
         ones = [gains.new_ones(*gains.shape[:2], 1) for gains in state.gains]
         old: Factored = (state.z.new_ones(len(state.z), *[1] * len(ones)), ones)
-        ceiling = state.noise_var.new_tensor(math.prod(state.problem.sizes))
+        energy_bound = state.noise_var.new_tensor(math.prod(state.problem.sizes))
     else:
         # A cheap bound on the mean's energy: ‖γq‖² ≤ max γ · Σγ|q|² = max γ · zᴴ(π1⊗…⊗πd)z.
         old = previous.z, previous.gains
         largest = math.prod(kron.widen(gamma.amax(1)) for gamma in previous.gammas)
-        ceiling = largest * kron.inner(previous.signal, kron.abs2(kron.widen(previous.z)))
+        energy_bound = largest * kron.inner(previous.signal, kron.abs2(kron.widen(previous.z)))
     with torch.no_grad():
-        # The whole mean is never built. One line of it nearly always shows that it still moves.
+        # The whole mean is never built. The change of one fibre is a lower bound on the change of
+        # the mean, and nearly always exceeds the limit. Only the other problems get the exact test.
         strongest = [gamma.argmax(1).view(-1, 1, 1) for gamma in state.gammas[1:]]
-        result = kron.energy(_line(new, strongest) - _line(old, strongest)) <= 2 * tol**2 * ceiling
+        fibre_change = kron.energy(_fibre(new, strongest) - _fibre(old, strongest))
+        result = fibre_change <= 2 * tol**2 * energy_bound
         rows = result.nonzero().squeeze(1)
         if len(rows):
             old, new = trees.take((old, new), rows)
@@ -238,8 +278,11 @@ def has_converged(state: Posterior, previous: Posterior | None, tol: float) -> T
     return result
 
 
-def _line(tensor: Factored, places: list[Tensor]) -> Tensor:
-    """Return the entries along the first axis at `places` (n, 1, 1) on the others."""
+def _fibre(tensor: Factored, places: list[Tensor]) -> Tensor:
+    """Return one fibre of a factored tensor: along the first axis, at `places` on the other axes.
+
+    `places` holds an index (n, 1, 1) for each of the other axes.
+    """
     core, (first, *others) = tensor
     picked = [matrix.take_along_dim(at, 1) for matrix, at in zip(others, places, strict=True)]
     return kron.multiply_axes(kron.widen(core), [kron.widen(m) for m in (first, *picked)])

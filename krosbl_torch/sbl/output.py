@@ -1,4 +1,8 @@
-"""What `KroSBL` returns, and the readouts that take a posterior to an estimate of g."""
+"""What `KroSBL` returns, and the readouts, which turn a posterior into an estimate of g.
+
+There are n problems y = (Φ1⊗…⊗Φd) g + w, and factor Φj has Nj columns. "×j" multiplies axis j of a
+tensor by a matrix.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -12,7 +16,7 @@ from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.sbl.problem import Units
 
 # An estimate in Tucker form: core ×j matrices[j], with core (n, R1, …, Rd) and matrices
-# (n, Nj, Rj). It can be carried into another basis with no array of N1 × … × Nd.
+# (n, Nj, Rj). Its basis can be changed without building an array of N1 × … × Nd.
 Factored = tuple[Tensor, Sequence[Tensor]]
 
 _REMEDY = "use a smaller batch or a coarser grid"
@@ -21,7 +25,8 @@ _REMEDY = "use a smaller batch or a coarser grid"
 class KroSBLOutput:
     """The posterior after a layer, in the caller's batch shape and scale.
 
-    gammas: (..., Nj) for each factor, with zeros where pruned. Only their product has a scale.
+    gammas: (..., Nj) for each factor, with zeros where pruned. Only the scale of their
+        Kronecker product is meaningful.
     noise_var: (...), as given or as estimated.
     iterations: (...), the layers that each problem took before it stopped.
     mean, variance: (..., N1, …, Nd), built when first read.
@@ -35,10 +40,12 @@ class KroSBLOutput:
         units: Units,
         readout: Callable[[Posterior], Factored],
     ) -> None:
-        self._posterior, self._units, self._readout = posterior, units, readout
+        self._posterior = posterior
+        self._units = units
+        self._readout = readout
         self._records_gradients = torch.is_grad_enabled()
-        *shapes, last = posterior.gammas
-        self.gammas = (*map(self._unflatten, shapes), self._restore(last, units.g))
+        *others, last = posterior.gammas  # The caller's scale is put into the last factor.
+        self.gammas = (*map(self._unflatten, others), self._restore(last, units.g))
         self.noise_var = self._restore(noise_var, units.y)
         self.iterations = self._unflatten(iterations)
 
@@ -77,13 +84,17 @@ class KroSBLOutput:
 
 
 def mean(posterior: Posterior) -> Factored:
-    """The posterior mean."""
+    """Return the posterior mean, z ×j gains[j], without multiplying it out."""
     return posterior.z, posterior.gains
 
 
 def rank_one(posterior: Posterior) -> Factored:
-    """The rank-one tensor that fits the mean best after multiplying both by the factors Φj."""
+    """Return the rank-one g for which Φg is nearest to Φ times the posterior mean.
+
+    Φ is Φ1⊗…⊗Φd. The fit is made in the eigenbasis of the covariance, where the arrays are small.
+    """
     z, gains = mean(posterior)
+    # These matrices take z to Φ·mean, in the eigenbasis.
     to_fit = [torch.bmm(B, gain) for B, gain in zip(posterior.spectrum.B, gains, strict=True)]
     fit = kron.best_rank_one(kron.multiply_axes(z, to_fit))
     # Vector j of the fit is Φ·mean contracted with the fit's other vectors. So the same

@@ -1,7 +1,8 @@
 """The E-step: the posterior of g under the prior CN(0, diag(γ1⊗…⊗γd)).
 
 The covariance of y is C = σ²I + C1⊗…⊗Cd with Cj = Φj diag(γj) Φjᴴ = Uj diag(πj) Ujᴴ, so it is
-diagonal after a rotation of each axis.
+diagonal after each axis j is rotated by Ujᴴ. Factor Φj is Mj × Nj, and Bj = Ujᴴ Φj is the rotated
+factor. There are n problems, and "∘" is the elementwise product.
 """
 
 import math
@@ -18,10 +19,16 @@ from krosbl_torch.core.precision import full_precision
 from krosbl_torch.sbl import eigen
 from krosbl_torch.sbl.problem import Problem
 
-DENSE_LIMIT = 2**24  # entries of g: a dense layer then holds about 1 GiB for one problem
+# The most entries of g for rules that build the whole grid. A layer then holds about 1 GiB for one
+# problem.
+DENSE_LIMIT = 2**24
 
+# The error of an eigenvalue in double precision, as a fraction of the largest eigenvalue.
 _EIGH_ERROR = 4 * torch.finfo(torch.float64).eps
-_BLOCK = 2**17  # entries of the mean that are built at once: about what a core's cache holds
+# This many entries of the mean are built at once. It is about what one core's cache holds.
+_BLOCK = 2**17
+# The old decomposition is reused if γ has changed in less than this empirical fraction of a batch.
+_MOST_CHANGED = 0.8
 
 
 class Posterior:
@@ -42,12 +49,14 @@ class Posterior:
     """
 
     gammas: Sequence[Tensor]
-    """γj: (n, Nj) for each factor, with zeros where pruned. Only their product has a scale."""
+    """γj: (n, Nj) for each factor, with zeros where pruned. Only their product's scale matters."""
     noise_var: Tensor
     """σ²: (n,)."""
 
     def __init__(self, problem: Problem, gammas: Sequence[Tensor], noise_var: Tensor) -> None:
-        self.problem, self.gammas, self.noise_var = problem, gammas, noise_var
+        self.problem = problem
+        self.gammas = gammas
+        self.noise_var = noise_var
 
     def __getitem__(self, rows: slice | Tensor) -> "Posterior":
         """Select members of the batch, with what is already computed for them."""
@@ -69,7 +78,7 @@ class Posterior:
         if not len(rows):
             return self
         other = Posterior(self.problem, gammas, self.noise_var)
-        if is_kept(self, "spectrum") and len(rows) < 0.8 * len(differs):
+        if is_kept(self, "spectrum") and len(rows) < _MOST_CHANGED * len(differs):
             keep(other, "spectrum", trees.put(self.spectrum, rows, other[rows].spectrum))
         return other
 
@@ -79,7 +88,8 @@ class Posterior:
         """The decomposition of each Cj, and y and the factors in its eigenbasis."""
         # The eigenvalues span more than single precision resolves, and these matrices are small,
         # so they are always decomposed in double.
-        y, pi, B, rotations, handles = self.problem.y, [], [], [], []
+        y = self.problem.y
+        pi, B, rotations, handles = [], [], [], []
         for factor, gamma in zip(self.problem.factors, self.gammas, strict=True):
             factor = kron.widen(factor)
             values, U, handle = eigen.eigh(torch.bmm(factor * gamma.unsqueeze(1), factor.mH))
@@ -99,7 +109,7 @@ class Posterior:
     def noise(self) -> Tensor:
         """σ² as (n, 1, …, 1), but no less than the rounding error of the eigenvalues and of y."""
         info = torch.finfo(self.noise_var.dtype)
-        largest = self.signal.detach().flatten(1)[:, -1]
+        largest = self.signal.detach().flatten(1)[:, -1]  # The eigenvalues ascend.
         floor = (max(_EIGH_ERROR, (4 * info.eps) ** 2) * largest).clamp_min_(math.sqrt(info.tiny))
         return self.noise_var.clamp_min(floor).view(-1, *[1] * len(self.gammas))
 
@@ -116,47 +126,53 @@ class Posterior:
 
     @lazy
     def gains(self) -> list[Tensor]:
-        """diag(γj) Bjᴴ, which take z to the mean: (n, Nj, Mj) each."""
+        """The matrices diag(γj) Bjᴴ, (n, Nj, Mj) each. Applied to the axes of z, they give the
+        mean.
+        """
         pairs = zip(self.spectrum.B, self.gammas, strict=True)
         return [(B.conj() * gamma.unsqueeze(1)).mT for B, gamma in pairs]
 
     @property
     @full_precision
-    def mean(self) -> "_Reading":
-        """γq: (n, N1, …, Nd), built at each reading."""
+    def mean(self) -> "_CallableTensor":
+        """The posterior mean γq: (n, N1, …, Nd). It is computed anew at each access."""
         self._require_room()
-        return kron.multiply_axes(self.z, self.gains).as_subclass(_Reading)
+        return kron.multiply_axes(self.z, self.gains).as_subclass(_CallableTensor)
 
     @property
     @full_precision
-    def variance(self) -> "_Reading":
-        """γ − γ²s: (n, N1, …, Nd), built at each reading."""
+    def variance(self) -> "_CallableTensor":
+        """The posterior variance γ − γ²s: (n, N1, …, Nd). It is computed anew at each access."""
         self._require_room()
         variance = kron.multiply_axes(-self.W, [kron.abs2(gain) for gain in self.gains])
+        # Add γ1⊗…⊗γd in place, without building it.
         first = self.gammas[0].view(*self.gammas[0].shape, *[1] * (variance.ndim - 2))
         variance = variance.addcmul_(first, kron.outer_except(self.gammas, 0)).clamp_min_(0)
         variance = self.spectrum.attach(variance, eigen.through_variance, self.W, *self.gammas)
-        return variance.as_subclass(_Reading)
+        return variance.as_subclass(_CallableTensor)
 
     @full_precision
     def second_moment(self) -> Tensor:
-        """d = variance + `|mean|²`: (n, N1, …, Nd)."""
+        """Return d = variance + `|mean|²`, which the M-step approximates: (n, N1, …, Nd)."""
         d = self.variance()
-        blocked = d.is_cpu and not d.requires_grad and not self.z.requires_grad
-        size = max(
-            1,
-            block_entries(_BLOCK, d.device) // math.prod(self.problem.sizes) if blocked else len(d),
-        )
+        # Without autograd, a CPU adds |mean|² a few problems at a time, so that they stay in cache.
+        size = max(1, len(d))
+        if d.is_cpu and not d.requires_grad and not self.z.requires_grad:
+            size = max(1, block_entries(_BLOCK, d.device) // math.prod(self.problem.sizes))
         for start in range(0, len(d), size):
-            block, z, *gains = (t[start : start + size] for t in (d, self.z, *self.gains))
-            mean = kron.multiply_axes(z, gains)
+            rows = slice(start, start + size)
+            block = d[rows]
+            mean = kron.multiply_axes(self.z[rows], [gain[rows] for gain in self.gains])
             for part in torch.view_as_real(mean).unbind(-1) if mean.is_complex() else [mean]:
                 block.addcmul_(part, part)
         return d
 
     @full_precision
     def observed_power(self, axis: int) -> Tensor:
-        """`|q|²` summed over the other axes, weighted by their γ: (n, Nj), with no dense array."""
+        """Return `|q|²` summed over the other axes, weighted by their γ: (n, Nj).
+
+        No array of the size of the whole grid is built.
+        """
         pi, B, _, _ = self.spectrum
         weighted = self.z * kron.outer_except(pi, axis)
         weighted = self.spectrum.attach(weighted, partial(eigen.through_other_axes, axis), self.z)
@@ -164,13 +180,16 @@ class Posterior:
         return (B[axis].conj() * torch.bmm(scatter, B[axis])).real.sum(1).clamp_min(0)
 
     def expected_power(self, axis: int) -> Tensor:
-        """The same sum of s, which is the expectation of `observed_power`: (n, Nj)."""
+        """Return the same weighted sum of s, which is the expectation of
+        `observed_power`: (n, Nj).
+        """
         return self._quadratic_form(axis, None)
 
     def determination(self, axis: int) -> Tensor:
-        """How far the data, and not the prior, sets each entry: (n, Nj), from 0 to 1.
+        """Return how far the data, and not the prior, determine each entry: (n, Nj), from 0 to 1.
 
-        It is γ·s, or 1 − variance/γ, averaged over the other axes' eigenvectors by `mode_shares`.
+        It is γ·s, or 1 − variance/γ, averaged over the other axes' eigenvectors with the weights
+        `mode_shares`.
         """
         return (self.gammas[axis] * self._quadratic_form(axis, self.mode_shares(axis))).clamp(0, 1)
 
@@ -193,7 +212,11 @@ class Posterior:
         return self.spectrum.attach(power, pullback, terms, weighted)
 
     def noise_estimate(self) -> Tensor:
-        """`σ²·Σ|z|²/ΣW`, which is the residual's energy over its degrees of freedom: (n,)."""
+        """Return the next σ², (n,): the residual's energy over its degrees of freedom.
+
+        That is `σ²·Σ|z|²/ΣW`, with the entries of y that pruning has projected away added to both
+        sums.
+        """
         residual = kron.energy(self.noise * self.z) + self.problem.cut_energy
         return residual / ((self.noise * self.W).flatten(1).sum(1) + self.problem.cut_count)
 
@@ -203,8 +226,8 @@ class Posterior:
             self.problem.require_room(3, "the dense posterior", remedy)
 
 
-class _Reading(Tensor):
-    """A plain tensor that may also be called, so `state.mean()` means what `state.mean` does."""
+class _CallableTensor(Tensor):
+    """A tensor that returns itself when called, so both `state.mean` and `state.mean()` work."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 

@@ -1,4 +1,8 @@
-"""The sparse problem y = (Φ1⊗…⊗Φd) g + w, checked, scaled and with one batch axis."""
+"""The sparse problem y = (Φ1⊗…⊗Φd) g + w, checked, scaled and with one batch axis.
+
+Factor Φj is Mj × Nj. The measurement y is kept as a tensor (M1, …, Md), and the sparse unknown g as
+(N1, …, Nd). The noise w is white, with variance σ². γ is the prior variance of g.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,10 +25,13 @@ from krosbl_torch.core.errors import require, require_memory
 from krosbl_torch.core.modes import lazy
 from krosbl_torch.core.precision import full_precision
 
+# An unknown σ² starts at this fraction of the power of y. The value is empirical.
+_FIRST_NOISE_FRACTION = 0.1
+
 
 @dataclass(frozen=True)
 class Problem:
-    """A flat batch of n problems."""
+    """A batch of n problems, with one batch axis."""
 
     y: Tensor  # (n, M1, …, Md)
     factors: Sequence[Tensor]  # (n, Mj, Nj) each
@@ -33,7 +40,7 @@ class Problem:
     cut_energy: Tensor  # (n,)
     cut_count: int = 0
 
-    _batched = ("y", "factors", "cut_energy")
+    _batched = ("y", "factors", "cut_energy")  # the fields that `trees.take` indexes
 
     @property
     def sizes(self) -> list[int]:
@@ -51,22 +58,25 @@ class Problem:
         return (kron.energy(self.y) + self.cut_energy) / self.measurements
 
     def snr_db(self, noise_var: Tensor, pooled: bool = False) -> Tensor:
-        """Estimate the SNR (n,) in dB of one measurement, or of all of them `pooled`."""
+        """Estimate the SNR (n,) in dB of one measurement, as (power − σ²) / σ².
+
+        If `pooled`, it is multiplied by the number of measurements. The limits only keep it finite.
+        """
         ratio = self.power / torch.maximum(noise_var, 1e-12 * self.power).clamp_min(1e-30)
         return 10 * ((ratio - 1).clamp_min(1e-10) * (self.measurements if pooled else 1)).log10()
 
     def require_room(self, arrays: int, what: str, remedy: str) -> None:
-        """Check that the memory holds this many arrays of (n, N1, …, Nd)."""
+        """On a CPU, raise an error unless the memory holds this many arrays of (n, N1, …, Nd)."""
         if self.y.is_cpu:
             entries = arrays * len(self.y) * math.prod(self.sizes)
             require_memory(entries * self.y.element_size(), what, remedy)
 
     @full_precision
     def keep_columns(self, columns: Sequence[Tensor]) -> "Problem":
-        """Return the equivalent problem on columns (n, kept) of each factor.
+        """Return the equivalent problem with only the given columns, (n, kept), of each factor.
 
-        A factor that is left taller than wide becomes R of its QR decomposition, and y is
-        projected to match, so the layers decompose smaller matrices.
+        Each reduced factor is replaced by R of its QR decomposition, and y is multiplied by Qᴴ to
+        match. If a factor has fewer columns than rows, the layers then decompose smaller matrices.
         """
         bases, factors = [], []
         for factor, kept in zip(self.factors, columns, strict=True):
@@ -85,17 +95,17 @@ class Units:
     """What turns the layers' results back into the caller's shapes and scales."""
 
     batch: torch.Size
-    y: Tensor  # (n,) double: the caller's y over the problem's
-    g: Tensor  # (n,) double: the caller's g over the problem's
+    y: Tensor  # (n,) double: the caller's y divided by the problem's y
+    g: Tensor  # (n,) double: the caller's g divided by the problem's g
 
 
 def pose(
     y: Any, factors: Sequence[Any], noise_var: Any, matched: bool
 ) -> tuple[Problem, Tensor, Units]:
-    """Check a caller's arguments. Return the problem, the first noise variance (n,) and units.
+    """Check a caller's arguments. Return the problem, the first noise variance (n,), and the units.
 
-    With `matched`, the problem is scaled so that γ = 1 predicts the power of y. That is the
-    matched start, and it makes every threshold relative to the data.
+    If `matched`, each factor is scaled to columns of mean energy 1, and y to the energy N1·…·Nd.
+    Then γ = 1 predicts the power of y, and every threshold is relative to the data.
     """
     y, factors = _checked(y, factors)
     axes = len(factors)
@@ -106,7 +116,8 @@ def pose(
     batch = common_batch(shapes)
 
     y, y_unit = _scaled(y, axes, math.prod(f.shape[-1] for f in factors), matched)
-    g_unit, flat_factors = y_unit, []
+    g_unit = y_unit
+    flat_factors = []
     for factor in factors:
         factor, factor_unit = _scaled(factor, 2, factor.shape[-1], matched)
         g_unit = g_unit / factor_unit
@@ -115,7 +126,7 @@ def pose(
     units = Units(batch, flatten_batch(y_unit, batch, 0), flatten_batch(g_unit, batch, 0))
 
     if noise_var is None:
-        start = 0.1 * kron.energy(y) / y.shape[1:].numel()
+        start = _FIRST_NOISE_FRACTION * kron.energy(y) / y.shape[1:].numel()
     else:
         start = flatten_batch(noise_var, batch, 0) / units.y.square()
         start = start.clamp_max(torch.finfo(y.dtype).max ** 0.5).to(y.dtype.to_real())
@@ -123,6 +134,7 @@ def pose(
 
 
 def _checked(y: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tensor]]:
+    """Return y and the factors as tensors of one dtype, or raise an error that names the fault."""
     require(
         isinstance(factors, Sequence) and len(factors) > 0,
         "factors must be a list of one or more matrices",
@@ -150,7 +162,11 @@ def _checked(y: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tensor]]:
 
 
 def _scaled(tensor: Tensor, axes: int, energy: int, matched: bool) -> tuple[Tensor, Tensor]:
-    """Copy a tensor. If `matched`, scale its last `axes` axes to `energy`. Give the divisor."""
+    """Return a copy of the tensor, and the number by which it was divided.
+
+    If `matched`, the energy over its last `axes` axes is scaled to `energy`. Otherwise the divisor
+    is 1.
+    """
     if not matched:
         return tensor.clone(), tensor.new_ones((), dtype=torch.float64)
     tensor, unit = kron.normalised(tensor, axes, energy)
@@ -158,10 +174,10 @@ def _scaled(tensor: Tensor, axes: int, energy: int, matched: bool) -> tuple[Tens
 
 
 def noise_level(y: Tensor) -> Tensor:
-    """Estimate σ² (n,) from the unfoldings of y (n, M1, …, Md), or give 0 if none is wide.
+    """Estimate σ² (n,) from the unfoldings of y (n, M1, …, Md), or return 0 if none is oblong.
 
-    A sparse signal has low rank along some axis, so the least singular value there belongs to the
-    noise. For an M × R matrix it is near σ(√R − √M).
+    A sparse signal has low rank along some axis, so the least singular value of that unfolding
+    belongs to the noise. For an M × R matrix with R ≥ 2M it is near σ(√R − √M).
     """
     levels = []
     for axis in range(y.ndim - 1):

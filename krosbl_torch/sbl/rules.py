@@ -1,6 +1,8 @@
-"""M-steps: each takes a posterior and proposes new γ, as (n, Nj) for each factor.
+"""The M-steps. Each takes a posterior, and proposes a new γj (n, Nj) for each factor j.
 
-d is the posterior's second moment. Entries that are pruned (γ = 0) stay pruned under every rule.
+There are n problems, and factor j has Nj grid points. d (n, N1, …) is the posterior's second
+moment, variance + |mean|². Classical SBL would set γ = d, and these rules keep γ a Kronecker
+product. Entries that are pruned (γ = 0) stay pruned under every rule.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,11 +18,16 @@ from krosbl_torch.sbl.posterior import Posterior
 
 OwnRule = Callable[[Posterior], Sequence[Tensor]]
 
-FLOOR = 1e-12  # of a factor's largest γ: negligible in the estimate, yet able to grow back
+# The fixed-point rule and the learned steps shrink no entry below this fraction of its factor's
+# largest γ. Such an entry is negligible in the estimate, but can still grow back.
+FLOOR = 1e-12
 
+# `am` stops when a pass changes γ by at most this norm, or after this many further passes.
 _AM_TOLERANCE = 1e-3
 _AM_MAX_PASSES = 200
-_WORTH_LEAVING = 2**16  # converged entries of d: with fewer, splitting the batch does not pay
+# `am` removes converged problems from the batch only if they hold more entries of d than this,
+# since the removal itself takes time. The value is empirical.
+_WORTH_LEAVING = 2**16
 
 
 @full_precision
@@ -31,39 +38,49 @@ def svd(posterior: Posterior) -> list[Tensor]:
 
 @full_precision
 def am(posterior: Posterior) -> list[Tensor]:
-    """Maximise the expected log prior over one factor at a time, until γ converges."""
-    d, start = posterior.second_moment(), posterior.gammas
+    """Alternating minimisation: optimise one γj at a time with the others fixed, until γ
+    converges.
+    """
+    d = posterior.second_moment()
+    start = posterior.gammas
     masks = [gamma > torch.finfo(d.dtype).tiny for gamma in start]
     gammas = next(_alternate(d, start, masks, unscaled=len(start) - 1))
     rounding = 16 * torch.finfo(d.dtype).eps * kron.norm(gammas[-1].detach())
     tolerance = rounding.clamp_min(_AM_TOLERANCE).square()
     moving = _squared_distance(gammas, _scale_in_last(start)) > tolerance
-    return _settle(d, gammas, masks, tolerance, moving, _AM_MAX_PASSES)
+    return _until_converged(d, gammas, masks, tolerance, moving, _AM_MAX_PASSES)
 
 
 @full_precision
 def sweep(posterior: Posterior) -> list[Tensor]:
-    """Make one alternating pass (Chang and Su, 2021)."""
-    d, start = posterior.second_moment(), posterior.gammas
+    """Make a single pass of `am`, with the scale in the first factor (Chang and Su, 2021)."""
+    d = posterior.second_moment()
+    start = posterior.gammas
     masks = [gamma > torch.finfo(d.dtype).tiny for gamma in start]
     return next(_alternate(d, start, masks, unscaled=0))
 
 
 def fixed_point(posterior: Posterior) -> list[Tensor]:
-    """Step towards the marginal likelihood's stationary point, with sums along one axis only."""
+    """Multiply each γj by `observed_power` / `expected_power`, as in MacKay's update.
+
+    The ratio is 1 at a stationary point of the marginal likelihood. This rule never builds d, so it
+    suits large grids.
+    """
     gammas = []
     for axis, gamma in enumerate(posterior.gammas):
-        observed, expected = posterior.observed_power(axis), posterior.expected_power(axis)
+        observed = posterior.observed_power(axis)
+        expected = posterior.expected_power(axis)
         ratio = kron.divide(observed, expected)
-        if axis < len(posterior.gammas) - 1:  # the overall growth t belongs to one factor only
-            t = kron.divide((gamma * observed).sum(1, True), (gamma * expected).sum(1, True))
-            ratio = kron.divide(ratio, t)
+        if axis < len(posterior.gammas) - 1:
+            # Every axis's ratio includes the growth of the whole product. Only the last keeps it.
+            growth = kron.divide((gamma * observed).sum(1, True), (gamma * expected).sum(1, True))
+            ratio = kron.divide(ratio, growth)
         proposed = gamma * ratio
         gammas.append(proposed.clamp_min(FLOOR * proposed.amax(1, True)) * (gamma > 0))
     return _scale_in_last(gammas)
 
 
-def _settle(
+def _until_converged(
     d: Tensor,
     gammas: list[Tensor],
     masks: list[Tensor],
@@ -71,17 +88,25 @@ def _settle(
     moving: Tensor,
     passes: int,
 ) -> list[Tensor]:
-    """Make up to `passes` more passes on the problems that are still `moving` (n, 1)."""
-    steps, after = _alternate(d, gammas, masks, unscaled=len(gammas) - 1), gammas
-    for left in range(passes, 0, -1):
+    """Make up to `passes` more passes of `am` on the problems that are still `moving` (n, 1).
+
+    A problem stops, and keeps its γ, once the squared change in a pass is at most `tolerance`.
+    """
+    steps = _alternate(d, gammas, masks, unscaled=len(gammas) - 1)
+    after = gammas
+    for passes_left in range(passes, 0, -1):
         count = int(moving.sum())
         if not count:
             break
         if 2 * count <= len(d) and (len(d) - count) * d[0].numel() > _WORTH_LEAVING:
+            # At least half have converged, so go on with a smaller batch.
             rows = moving.nonzero()[:, 0]
-            rest = _settle(*trees.take((d, gammas, masks, tolerance, moving), rows), left)
-            return list(trees.put(gammas, rows, rest))
-        before, after = after, next(steps)
+            finished = _until_converged(
+                *trees.take((d, gammas, masks, tolerance, moving), rows), passes_left
+            )
+            return list(trees.put(gammas, rows, finished))
+        before = after
+        after = next(steps)
         pairs = zip(after, gammas, strict=True)
         gammas = after if count == len(d) else [torch.where(moving, new, old) for new, old in pairs]
         moving = moving & (_squared_distance(after, before) > tolerance)
@@ -91,18 +116,23 @@ def _settle(
 def _alternate(
     d: Tensor, start: Sequence[Tensor], masks: Sequence[Tensor], unscaled: int
 ) -> Iterator[list[Tensor]]:
-    """Yield γ after each pass, which sets each γj to the mean of d divided by the others' γ.
+    """Yield γ after each pass. A pass updates the factors in order.
 
-    `masks` mark the entries not pruned. All factors but number `unscaled` get unit norm.
+    With three factors, γ1[i] becomes the mean over k and l of d[i, k, l] / (γ2[k]·γ3[l]), and so
+    on. The means take only the entries that `masks` mark as not pruned. All factors except number
+    `unscaled` are then given unit norm.
     """
-    count, tiny = len(d), torch.finfo(d.dtype).tiny
-    # Pruned entries get no share of a mean, and a γ of 1 to divide by.
+    count = len(d)
+    tiny = torch.finfo(d.dtype).tiny
+    # `shares` are the weights of a mean over the entries that are not pruned. `blanks` are 1 at
+    # the pruned entries, and are added to γ to avoid dividing by zero.
     kept = [mask.to(d.dtype).unsqueeze(1) for mask in masks]
     shares = [kron.divide(mask, mask.sum(2, True)) for mask in kept]
     blanks = [1 - mask + tiny for mask in kept]
     weights = [s / (g.unsqueeze(1) + b) for s, g, b in zip(shares, start, blanks, strict=True)]
     while True:
-        gammas, rest = [], d
+        gammas = []
+        rest = d  # d, averaged over the axes that this pass has already updated
         for axis, (share, blank) in enumerate(zip(shares, blanks, strict=True)):
             # Shapes are (n, 1, size), so that each sum over an axis is one matrix product.
             rest = gamma = rest.view(count, share.shape[2], -1)
@@ -129,8 +159,13 @@ def _scale_in_last(gammas: Sequence[Tensor]) -> list[Tensor]:
 
 @torch.no_grad()
 def _squared_distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
-    """Return ‖⊗a − ⊗b‖² (n, 1), free of cancellation, for factors as `_scale_in_last` gives."""
-    squared, overlap = kron.norm(a[-1] - b[-1]).square(), (a[-1] * b[-1]).sum(1, True)
+    """Return ‖a1⊗…⊗ad − b1⊗…⊗bd‖² (n, 1), where all factors but the last have unit norm.
+
+    The factors are included one at a time, using uᵀv = 1 − ‖u − v‖²/2 for unit vectors. So no two
+    large numbers are subtracted, and a small distance stays accurate.
+    """
+    squared = kron.norm(a[-1] - b[-1]).square()
+    overlap = (a[-1] * b[-1]).sum(1, True)
     for u, v in zip(a[:-1], b[:-1], strict=True):
         step = (u - v).square_().sum(1, True)
         squared = squared.addcmul(step, overlap)
@@ -143,7 +178,8 @@ RULES = {"svd": svd, "am": am, "sweep": sweep, "fixed-point": fixed_point}
 
 def call_own(rule: OwnRule, posterior: Posterior) -> list[Tensor]:
     """Call a user's rule. Return its γ, (n, Nj) each, in the posterior's precision."""
-    gammas, who = rule(posterior), f"the rule {name_of(rule)}"
+    gammas = rule(posterior)
+    who = f"the rule {name_of(rule)}"
     wanted = [tuple(gamma.shape) for gamma in posterior.gammas]
     found = _shapes(gammas)
     require(found == wanted, f"{who} must return one γ for each axis, {wanted}, but gave {found}")
@@ -155,6 +191,7 @@ def call_own(rule: OwnRule, posterior: Posterior) -> list[Tensor]:
 
 
 def _shapes(value: Any) -> Any:
+    """Describe what a user's rule returned: each tensor by its shape, and all else by its type."""
     if isinstance(value, list | tuple):
         return [_shapes(item) for item in value]
     return tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__

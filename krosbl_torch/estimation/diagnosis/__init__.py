@@ -1,1 +1,4 @@
-"""Naming the cause of a doubtful estimate. Nothing here changes an answer or a forecast."""
+"""Finding out why an estimate is probably wrong, so that a warning can name the cause.
+
+Nothing here changes the estimate or its forecast (`predicted_nmse`).
+"""

@@ -1,4 +1,10 @@
-"""A few channels of a doubtful batch, and the further fits that the diagnosis can make of them."""
+"""A few channels of a batch whose estimate is in doubt, and the refits that the diagnosis makes.
+
+The forecast of an estimate is its `predicted_nmse`. A refit estimates the same channels again,
+after a suspected fault has been corrected in the `Measurement`. If the refit's forecast is much
+lower, the fault was real. The path layers fit a few plane waves with continuous directions, and the
+spectrum layers fit an angular power spectrum.
+"""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -23,145 +29,180 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 from krosbl_torch.summary import Checks
 
-SAMPLE = 8  # The cheap tests look at this many channels.
-REFITS = 2  # This many of them are fitted again.
-CLEARLY = 4.0  # One error is clearly below another if it is this many times smaller.
-DESTROYED = 0.3  # A fit with this forecast has found next to nothing.
+# The tests that need no refit look at this many channels. This value and the next three are
+# empirical.
+SAMPLE_SIZE = 8
+# Only this many of those channels are refitted, because a refit costs as much as an estimate.
+REFITS = 2
+# One NMSE counts as clearly lower than another if it is this many times smaller (6 dB).
+CLEARLY = 4.0
+# A fit whose forecast NMSE exceeds this value (−5 dB) counts as having failed.
+FAILED_NMSE = 0.3
 
 
 class Doubt(IntEnum):
     """How much is known to be wrong with an estimate."""
 
-    NONE = 0
-    MEDIOCRE = 1  # its forecast passes `result.POOR`, so a fault may have cost it much
-    SUSPECT = 2  # it looks odd, and is wrong only if a better fit shows that
-    WRONG = 3  # its forecast or its residual passes `result.DOUBTFUL`
+    NONE = 0  # Nothing is known to be wrong.
+    MEDIOCRE = 1  # The forecast exceeds `result.POOR`, so a fault may have cost much accuracy.
+    SUSPECT = 2  # The residual or γ is unusual, but only a better fit can show an error.
+    WRONG = 3  # The forecast or the residual exceeds `result.DOUBTFUL`
 
 
 @dataclass(frozen=True)
 class Case:
-    """The channels `rows` of a batch. Each property is computed when a test first asks for it."""
+    """The channels of a batch that are examined together, and what has been computed about them.
 
-    method: Method
-    pilots: Measurement
-    estimate: ChannelEstimate
-    rows: Tensor
+    The tests in `causes.py` read two subsets of the channels `rows`. `sample` has up to
+    `SAMPLE_SIZE` channels, for cheap statistics. `few` has the first `REFITS` of those, for refits.
+    Each cached property is computed when a test first reads it.
+    """
+
+    method: Method  # the caller's method
+    pilots: Measurement  # of the whole batch
+    estimate: ChannelEstimate  # of the whole batch
+    rows: Tensor  # the indices in the batch of the channels to examine
     doubt: Doubt
     is_common: bool  # whether so many channels are affected that the input may be at fault
-    may_be_coded: bool
+    may_be_coded: bool  # whether the caller gave no `theta_as`, so Theta may hold codes
 
     @cached_property
-    def some(self) -> Measurement:
-        """Up to `SAMPLE` of the channels, with each user alone."""
-        some = self.pilots[symptoms.spread(self.rows, SAMPLE)]
-        return replace(some, users=1).to(self.estimate.cascaded.dtype)
+    def sample(self) -> Measurement:
+        """The measurements of up to `SAMPLE_SIZE` evenly spaced channels, treated as unrelated
+        users."""
+        chosen = self.pilots[symptoms.spread(self.rows, SAMPLE_SIZE)]
+        return replace(chosen, users=1).to(self.estimate.cascaded.dtype)
 
     @cached_property
-    def some_estimates(self) -> ChannelEstimate:
-        """The method's estimates of `some`."""
-        return trees.take(self.estimate, symptoms.spread(self.rows, SAMPLE))
+    def sample_estimates(self) -> ChannelEstimate:
+        """The method's estimates of the channels in `sample`."""
+        return trees.take(self.estimate, symptoms.spread(self.rows, SAMPLE_SIZE))
 
     @cached_property
-    def some_as_fitted(self) -> Measurement:
-        """`some`, without the drift and the lost settings that the method found."""
-        return as_fitted(self.some, self.some_estimates)
+    def corrected_sample(self) -> Measurement:
+        """`sample`, corrected for the drift and the lost settings that the method found."""
+        return as_fitted(self.sample, self.sample_estimates)
 
     @property
     def few(self) -> Measurement:
-        """The first `REFITS` of `some`."""
-        return self.some[:REFITS]
+        """The measurements of the first `REFITS` channels in `sample`."""
+        return self.sample[:REFITS]
 
     @property
     def few_estimates(self) -> ChannelEstimate:
         """The method's estimates of `few`."""
-        return trees.take(self.some_estimates, slice(REFITS))
+        return trees.take(self.sample_estimates, slice(REFITS))
 
     @cached_property
-    def trusted(self) -> ChannelEstimate:
-        """The estimates of `few` by a blend of path and spectrum layers. If the method is such
-        a blend and took each user alone, they are its own estimates."""
+    def reference(self) -> ChannelEstimate:
+        """Reference estimates of `few`, by `auto` with the path and spectrum layers as candidates.
+
+        If the caller's method already had both candidates and treated the users as unrelated, its
+        own estimates are the reference, and nothing is refitted.
+        """
         if {PATHS, SPECTRA} <= set(self.estimate.candidates or ()) and self.pilots.users == 1:
             return self.few_estimates
         return self.fit(self.few, METHODS["auto"].bind(candidates=[PATHS, SPECTRA]))
 
     @property
     def forecast(self) -> float:
-        """The forecast that a fit with a cause undone must clearly beat."""
+        """The forecast NMSE before any correction, with which a refit's forecast is compared.
+
+        It is the method's own forecast if that is reliable (`Method.whole_link`), and otherwise the
+        reference's. If nothing is known to be wrong, it is the warning threshold `DOUBTFUL`.
+        """
         if self.doubt < Doubt.MEDIOCRE:
             return DOUBTFUL
-        return mean_forecast(self.few_estimates if self.method.whole_link else self.trusted)
+        return mean_forecast(self.few_estimates if self.method.whole_link else self.reference)
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether the trusted estimates agree with the method's."""
-        return bool((symptoms.distance(self.few_estimates, self.trusted) < DOUBTFUL).all())
+        """Whether every estimate of `few` is within an NMSE of `DOUBTFUL` of the reference."""
+        return bool((symptoms.distance(self.few_estimates, self.reference) < DOUBTFUL).all())
 
     @property
     def checks(self) -> Checks:
-        """What the referee found out about `some`, or else about `few`."""
-        checks = self.some_estimates._checks or self.trusted._checks
+        """The probabilities of a direct path and of a low SNR, as `auto`'s referee gave them.
+
+        They are for `sample` if the caller's method used the referee, and otherwise for `few`.
+        """
+        checks = self.sample_estimates._checks or self.reference._checks
         assert checks is not None
         return checks
 
     @cached_property
     def aliasing(self) -> Tensor:
         """The mean NMSE (3,) that aliasing by Theta, by X and by the combiner each cause."""
-        return aliasing(self.some_as_fitted[:REFITS].equalised()).mean(0)
+        return aliasing(self.corrected_sample[:REFITS].equalised()).mean(0)
 
     @cached_property
     def match(self) -> float:
-        """The mean share of the pilots' energy that one direction of the surface explains."""
-        return float(symptoms.best_match(self.some).mean())
+        """`symptoms.best_match` of the input as given, averaged over `sample`."""
+        return float(symptoms.best_match(self.sample).mean())
 
     @cached_property
     def rough(self) -> symptoms.RoughFit:
-        """A fit of `some` by a few paths, which are too few to absorb a fault."""
-        return symptoms.rough_fit(self.some_as_fitted)
+        """A fit of `corrected_sample` by so few paths that a fault remains in its residual."""
+        return symptoms.rough_fit(self.corrected_sample)
 
     @cached_property
-    def _winner(self) -> ChannelEstimator:
-        """The method for new fits: the one network that won, or else the path layers.
+    def _refit_estimator(self) -> ChannelEstimator:
+        """The estimator for refits: the network with the largest weight in the method's estimate.
 
-        The other candidates assume no structure, so a cause that is undone would not help them.
-        If the estimate is destroyed, no network has won.
+        The path layers are used if there is no such network, or if the estimate has failed.
+        Candidates that are not networks assume no structure, so a correction would not help them.
         """
         module, estimates = self.method.module, self.few_estimates
         network = None if module is None else module.heaviest_network(estimates)
-        if network is not None and mean_forecast(estimates) < DESTROYED:
+        if network is not None and mean_forecast(estimates) < FAILED_NMSE:
             return network
         paths = PathStages(self.method.network(PathNetwork, PATHS))
         return Auto(of_paths(PATHS, paths), shipped("judge"))
 
     def fit(self, pilots: Measurement, method: Method | None = None) -> ChannelEstimate:
-        method = method or find_method(self._winner).bind()
+        """Estimate the channels with `method`, or by default with the estimator for refits."""
+        method = method or find_method(self._refit_estimator).bind()
         return pipeline.run(method, pilots, working_dtype(pilots.Y, True))
 
     def cured(
         self, changed: Measurement, to_beat: float, quick: bool = False
     ) -> ChannelEstimate | None:
-        """Return the fit of changed pilots, if its forecast is clearly below `to_beat`.
+        """Refit corrected measurements. Return the refit if it confirms the correction, or None.
 
-        More unknowns can lower a forecast by overfitting, so the fit must also stay the same when
-        some settings are left out. If `quick`, the winner's first stage is tried first, and its
-        later stages only if that has at least halved the forecast.
+        A refit confirms the correction if both of these hold:
+
+        - Its forecast is below `DOUBTFUL`, and `CLEARLY` times below `to_beat`.
+        - For at least one channel, leaving out some settings changes the estimate by an NMSE below
+          `DOUBTFUL`. This rejects corrections whose extra unknowns merely overfit.
+
+        If `quick`, only the estimator's first stage is run. The later stages follow only if the
+        first has at least halved the forecast, but has not lowered it enough.
         """
-        method = find_method(self._winner.first_stage() if quick else self._winner).bind()
+        estimator = self._refit_estimator.first_stage() if quick else self._refit_estimator
+        method = find_method(estimator).bind()
         refit = self.fit(changed, method)
-        if quick and min(DOUBTFUL, to_beat / CLEARLY) <= mean_forecast(refit) < to_beat / 2:
+        forecast = mean_forecast(refit)
+        required = min(DOUBTFUL, to_beat / CLEARLY)
+        if quick and required <= forecast < to_beat / 2:
             return self.cured(changed, to_beat)
-        if mean_forecast(refit) >= min(DOUBTFUL, to_beat / CLEARLY):
+        if forecast >= required:
             return None
-        moved = symptoms.distance(self.fit(changed.with_some_held_out(), method), refit)
-        return refit if moved.min() < DOUBTFUL else None
+        with_fewer_settings = self.fit(changed.with_some_held_out(), method)
+        change = symptoms.distance(with_fewer_settings, refit)
+        return refit if change.min() < DOUBTFUL else None
 
 
 def mean_forecast(estimate: ChannelEstimate) -> float:
-    """Return the geometric mean of the forecasts."""
+    """Return the geometric mean of the forecast NMSE over the channels."""
     return float(estimate.predicted_nmse.double().clamp_min(1e-12).log().mean().exp())
 
 
 def refutes(second: ChannelEstimate, first: ChannelEstimate) -> bool:
-    """Whether a second estimate, by its own forecast, shows some of the first to be bad."""
-    apart = symptoms.distance(first, second)
-    sure = second.predicted_nmse < (apart / CLEARLY).clamp_max(DOUBTFUL)
-    return bool((sure & (apart > DOUBTFUL)).any())
+    """Whether the second estimate shows that the first is wrong for at least one channel.
+
+    That is so if the NMSE between the two exceeds `DOUBTFUL`, while the second's own forecast is
+    below `DOUBTFUL` and `CLEARLY` times too small to explain the difference.
+    """
+    difference = symptoms.distance(first, second)
+    second_is_accurate = second.predicted_nmse < (difference / CLEARLY).clamp_max(DOUBTFUL)
+    return bool((second_is_accurate & (difference > DOUBTFUL)).any())

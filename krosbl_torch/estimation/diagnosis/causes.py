@@ -1,4 +1,10 @@
-"""The table of what can spoil an estimate. It is at the end of this file, after its tests."""
+"""The possible causes of a bad estimate: first their tests, and then the table `CAUSES`.
+
+Each test takes a `Case`, which holds a few of the affected channels. `warning.py` tries the rows of
+the table in order. The surface has L elements and is set K_I times, and the mobile station (MS)
+sends K_P pilot symbols X from M antennas to the base station (BS). A forecast is a
+`predicted_nmse`.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,7 +20,7 @@ from krosbl_torch.estimation.candidates import MOST_WORK
 from krosbl_torch.estimation.diagnosis import symptoms
 from krosbl_torch.estimation.diagnosis.case import (
     CLEARLY,
-    DESTROYED,
+    FAILED_NMSE,
     REFITS,
     Case,
     Doubt,
@@ -30,22 +36,32 @@ from krosbl_torch.physics.projections import can_mimic_a_constant
 from krosbl_torch.physics.settings import STATION, USER
 from krosbl_torch.result import DOUBTFUL, POOR
 
-# A dozen paths have some 40 complex unknowns, so below this SNR of all pilots together even the
-# best fit errs by about a tenth.
-_WEAK = 400.0
-_SURE = 0.9  # A probability from the referee counts as evidence from this value on.
-_CONSTANT = 3.0  # By chance, one link in twenty has this many times the expected mean power.
-_BETTER = 1.1  # Another reading of the input is worth a fit if a path matches it so much better.
-_FEWEST_OF_ONE_SIGN = 8  # A real channel seldom keeps its sign under more settings than this.
-_FEWEST_FOR_DRIFT = 16  # With fewer settings, no fit could find their phases and the paths too.
+# A dozen paths have about 40 complex unknowns. So if the SNR summed over all entries of Y is below
+# this value, even the best fit has an NMSE of about 40 / 400 = 0.1.
+_WEAK_POOLED_SNR = 400.0
+# A probability from `auto`'s referee counts as certain from this value on. It is empirical.
+_SURE_PROBABILITY = 0.9
+# A direct path is suspected if Y's mean over the settings has this many times its expected power.
+# Without a direct path, that happens to one link in twenty (e⁻³).
+_DIRECT_POWER_RATIO = 3.0
+# Another interpretation of the input is refitted only if it raises `symptoms.best_match` by this
+# factor. The value is empirical.
+_BETTER_MATCH = 1.1
+# A real-valued channel seldom gives Y one sign under more settings than this.
+_FEWEST_OF_ONE_SIGN = 8
+# With fewer settings than this, no fit could find both their phases and the paths.
+_FEWEST_FOR_DRIFT = 16
+# A message lists at most this many settings before the last one.
+_MOST_LISTED = 12
 
+# These four notes on the input are added to the warning however good the estimate is.
 LOST = (
-    "{} only zeros, and such settings were left out as lost: to say so yourself, pass weights "
-    "with 0 there"
+    "{} only zeros, and such settings were left out as lost: to avoid this warning, pass weights "
+    "with 0 for each such setting"
 )
 LONE_TIME = (
-    "the latest of times lies far after all the others, so the estimate is that of this one time "
-    "and the earlier settings tell little of it: if that stamp is wrong, correct it"
+    "the latest of times lies far after all the others, and the estimate is the channel at that "
+    "time, of which the earlier settings say little: if that time stamp is wrong, correct it"
 )
 CONJUGATE = (
     "under settings of one bit, power alone cannot tell the channel from its conjugate. "
@@ -53,35 +69,47 @@ CONJUGATE = (
     "settings with more phases"
 )
 NO_NOISE = (
-    "with no setting to spare and one antenna at an end, diffuse scattering cannot be told from "
-    "noise, so the estimate may hold noise that predicted_nmse does not count: passing noise_var "
-    "would do better"
+    "with no more settings than unknowns and one antenna at an end, diffuse scattering cannot be "
+    "told from noise, so the estimate may hold noise that predicted_nmse does not count: passing "
+    "noise_var would do better"
 )
 
 
 class Cause(NamedTuple):
-    """One row of the table."""
+    """One possible cause of a bad estimate, and how to confirm it.
 
-    message: str  # "{}" in it stands for what the test returned
-    test: Callable[[Case], Any]  # returns None or False if there is no sign of this cause
-    change: Callable[[Measurement, Any], Measurement] | None = None  # None if the test is proof
-    least_doubt: Doubt = Doubt.SUSPECT  # with less doubt than this, the row is skipped
-    competes: bool = False  # rows that compete can each cure part of a fault, so the best is named
+    message: the text of the warning. "{}" or "{0}" in it stands for the value that `test` returned.
+    test: returns None or False if there is no sign of this cause, and otherwise True or a detail,
+        such as the surface's likely shape.
+    change: takes the measurements and that detail, and corrects the fault. The cause is named only
+        if a refit is then clearly better. If `change` is None, the test alone is enough.
+    least_doubt: the row is skipped for a case with less doubt than this.
+    competes: marks causes whose corrections each remove part of the others' faults. Of these, the
+        one with the clearly best refit is named.
+    """
+
+    message: str
+    test: Callable[[Case], Any]
+    change: Callable[[Measurement, Any], Measurement] | None = None
+    least_doubt: Doubt = Doubt.SUSPECT
+    competes: bool = False
 
 
 def listed(settings: Tensor) -> str:
-    """Begin a sentence on what the settings that are marked (n, K_I) in any channel hold."""
-    *rest, last = map(str, settings.any(0).nonzero().flatten().tolist())
-    numbers = (
-        f"s {', '.join(rest[:12])}{', …' * (len(rest) > 12)} and {last}" if rest else f" {last}"
-    )
+    """Return words such as "settings 3 and 7 (counted from 0) hold", for a mask (n, K_I)."""
+    *earlier, last = map(str, settings.any(0).nonzero().flatten().tolist())
     where = "" if (settings == settings[0]).all() else " of some channels"
-    return f"setting{numbers} (counted from 0){where} hold{'s' * (not rest)}"
+    if not earlier:
+        return f"setting {last} (counted from 0){where} holds"
+    shown = ", ".join(earlier[:_MOST_LISTED])
+    if len(earlier) > _MOST_LISTED:
+        shown += ", …"
+    return f"settings {shown} and {last} (counted from 0){where} hold"
 
 
 @dataclass(frozen=True)
 class _Marked:
-    """Some settings (n, K_I), which a message lists."""
+    """A mask of settings (n, K_I) that a test returns, and that a message prints as a list."""
 
     settings: Tensor
 
@@ -90,30 +118,40 @@ class _Marked:
 
 
 def _evident_code(case: Case) -> str | None:
-    """Return the code that Theta looks like. If several fit its values, fits choose among them."""
+    """Return the `theta_as` that Theta's values call for, if they do not look like coefficients.
+
+    If several codes are possible, one channel is refitted under each, and the forecasts decide.
+    """
     if not case.pilots.options.looks_coded:
         return None
     readings = codes.likely_codes(case.pilots.Theta)
     if len(readings) == 1:
         return readings[0]
-    layers = METHODS["unfolded-paths"].bind()  # of fixed depth, and so quick even on a poor fit
+    layers = METHODS["unfolded-paths"].bind()  # Its depth is fixed, so a poor fit is quick too.
     errors = [mean_forecast(case.fit(_decoded(case.few[:1], code), layers)) for code in readings]
-    # Readings that differ by a common phase fit alike, and then the likelier one stands.
+    # Codes that differ by a common phase fit equally well. `readings` is sorted by likelihood, so
+    # take the first whose forecast is not clearly worse than the best.
     return next(c for c, e in zip(readings, errors, strict=True) if e <= CLEARLY * min(errors))
 
 
 def _possible_code(code: str, case: Case) -> str | None:
+    """Return `code` if the caller gave no `theta_as`, and Theta's values could be in that code."""
     is_open = case.may_be_coded and case.is_common and case.few.group == 1
     return code if is_open and code in codes.likely_codes(case.few.Theta) else None
 
 
 def _decoded(pilots: Measurement, code: str) -> Measurement:
+    """Return the measurements with Theta converted from `code` to reflection coefficients."""
     return replace(pilots, Theta=codes.decode(pilots.Theta, code)).assuming(looks_coded=False)
 
 
 def _lacks_phase(case: Case) -> bool:
-    """A real channel is possible, but hardly one that keeps its sign under many settings."""
-    Y = case.some.Y
+    """Whether Y seems to hold amplitudes or powers, and not complex samples.
+
+    A real Y alone is no proof, because a channel can be real. The estimates must also be suspect,
+    or Y must have one sign under many settings.
+    """
+    Y = case.sample.Y
     if case.pilots.options.drift == PHASELESS or Y.imag.any() or not Y.any():
         return False
     one_sign = bool((Y.real >= 0).all() or (Y.real <= 0).all())
@@ -123,19 +161,27 @@ def _lacks_phase(case: Case) -> bool:
 
 
 def _is_aliased(array: int, case: Case) -> bool:
-    """Whether aliasing at this array (IRS, MS or BS) is serious, and the worst of the three."""
+    """Whether aliasing at an array causes an NMSE above `DOUBTFUL`, and more than at the others.
+
+    `array` is 0 for the surface, 1 for the MS and 2 for the BS.
+    """
     errors = case.aliasing
     return bool(errors[array] > DOUBTFUL and errors.argmax() == array)
 
 
 def _is_ambiguous(side: int, case: Case) -> bool:
-    """Whether lobes at this end (MS or BS) cause much of the path layers' forecast, and more than
-    those at the other end do."""
-    few, layers = case.few, METHODS["unfolded-paths"].bind()
-    outputs, array = few.Y.shape[-1 - side], few.arrays[1 + side]
+    """Whether directions that one end cannot tell apart cause much of the path layers' forecast.
+
+    `side` is `USER` (0) or `STATION` (1). That end must have fewer pilot symbols, or combiner
+    outputs, than antennas, and must cause more of the error than the other end.
+    """
+    few = case.few
+    layers = METHODS["unfolded-paths"].bind()
+    outputs = few.Y.shape[-1 - side]  # K_P at the MS, or the combiner's outputs at the BS
+    array = few.arrays[1 + side]
     if not case.method.whole_link or outputs >= array.size or few.schedule is not None:
         return False
-    fit = case.fit(case.some_as_fitted[:REFITS], layers)
+    fit = case.fit(case.corrected_sample[:REFITS], layers)
     assert fit._ambiguity is not None
     errors = fit._ambiguity.mean(0)
     is_serious = errors[side] > max(DOUBTFUL / CLEARLY, mean_forecast(fit) / CLEARLY)
@@ -143,81 +189,108 @@ def _is_ambiguous(side: int, case: Case) -> bool:
 
 
 def _direct_is_undecided(case: Case) -> bool:
-    plain = case.some_as_fitted[:REFITS].equalised()
-    is_open = plain.options.direct is None and plain.schedule is None
-    if not is_open or not can_mimic_a_constant(plain.Theta).any():
+    """Whether Y has a large constant part, which could be a direct path or a reflection.
+
+    The two cannot be told apart if some channel through the surface gives the same Y under all of
+    these settings, as the first element does under a square DFT.
+    """
+    equalised = case.corrected_sample[:REFITS].equalised()
+    is_open = equalised.options.direct is None and equalised.schedule is None
+    if not is_open or not can_mimic_a_constant(equalised.Theta).any():
         return False
-    may_be_there = case.checks.direct[:REFITS] > 1 - _SURE
-    return bool((may_be_there & (symptoms.constant_share(plain.Y, -3) > DOUBTFUL)).any())
+    may_be_there = case.checks.direct[:REFITS] > 1 - _SURE_PROBABILITY
+    return bool((may_be_there & (symptoms.constant_share(equalised.Y, -3) > DOUBTFUL)).any())
 
 
 def _cannot_remove_direct(pilots: Measurement) -> bool:
+    """Whether the caller left `direct` open, and a schedule has too few measurements to fit one."""
     is_open = pilots.options.direct is None and pilots.schedule is not None
     return is_open and not pilots.equalised().can_remove_direct
 
 
-def _networks_do_better(case: Case) -> bool:
+def _reference_is_better(case: Case) -> bool:
+    """Whether the reference estimates, `Case.reference`, are clearly better than the method's."""
     if not case.method.whole_link:
-        return refutes(case.trusted, case.few_estimates)
-    return mean_forecast(case.trusted) < min(DOUBTFUL, case.forecast / CLEARLY)
+        return refutes(case.reference, case.few_estimates)
+    return mean_forecast(case.reference) < min(DOUBTFUL, case.forecast / CLEARLY)
 
 
-def _has_denied_direct_path(case: Case) -> bool:
-    """A direct path may be fitted as paths through the surface, and no forecast then shows it."""
+def _has_omitted_direct_path(case: Case) -> bool:
+    """Whether the estimate assumed no direct path, and a refit finds a significant one.
+
+    A direct path can be fitted wrongly as paths through the surface, and the forecast then stays
+    low. So this test runs even where the forecast raises no doubt.
+    """
     few = case.few
     is_examined = case.method.whole_link or case.doubt >= Doubt.SUSPECT
     if few.options.direct is not False or not few.can_remove_direct or not is_examined:
         return False
-    rows = (symptoms.constant_excess(case.some_as_fitted) > _CONSTANT).nonzero().flatten()
-    if len(rows) * 4 < len(case.some):
+    rows = (
+        (symptoms.constant_excess(case.corrected_sample) > _DIRECT_POWER_RATIO).nonzero().flatten()
+    )
+    if len(rows) * 4 < len(case.sample):  # At least a quarter of the sample must show it.
         return False
-    few, found = case.some[rows[:REFITS]], trees.take(case.some_estimates, rows[:REFITS])
+    few = case.sample[rows[:REFITS]]
+    original = trees.take(case.sample_estimates, rows[:REFITS])
     refit = case.fit(few.assuming(direct=True))
     reflected = symptoms.reflected_energy(few, refit)
     direct = few.Theta.shape[2] * kron.energy(kron.widen(refit.direct))
     is_better = mean_forecast(refit) < min(DOUBTFUL, case.forecast / CLEARLY)
-    is_shown = refutes(refit, found) or (is_better and case.doubt >= Doubt.MEDIOCRE)
+    is_shown = refutes(refit, original) or (is_better and case.doubt >= Doubt.MEDIOCRE)
     return is_shown and bool((direct > DOUBTFUL / CLEARLY * reflected).any())
 
 
 def _best_matching(
     change: Callable[[Measurement, Any], Measurement], choices: list[Any], case: Case
 ) -> Any:
-    """Return the choice under which one path matches the pilots best, if it beats the input."""
-    if not case.is_common or not choices or case.some.group > 1 or case.some.schedule:
+    """Return the choice whose correction raises `symptoms.best_match` most, or None if none does.
+
+    `change(measurements, choice)` applies a correction. The match must rise by the factor
+    `_BETTER_MATCH`.
+    """
+    if not case.is_common or not choices or case.sample.group > 1 or case.sample.schedule:
         return None
-    matches = [float(symptoms.best_match(change(case.some, each)).mean()) for each in choices]
+    matches = [float(symptoms.best_match(change(case.sample, each)).mean()) for each in choices]
     best = max(matches)
-    return choices[matches.index(best)] if best > _BETTER * case.match else None
+    return choices[matches.index(best)] if best > _BETTER_MATCH * case.match else None
 
 
 def _other_shape(case: Case) -> Any:
-    """Try the surface as a line, and as its squarest rectangles."""
-    if not case.some.arrays.irs.is_lattice:
+    """Return a shape of the surface that matches Y better, or None.
+
+    The shapes tried are a line, and the three rectangles nearest to a square in both orientations.
+    """
+    if not case.sample.arrays.irs.is_lattice:
         return None
-    L = case.some.arrays.irs.size
+    L = case.sample.arrays.irs.size
     rows = [r for r in range(2, math.isqrt(L) + 1) if L % r == 0][-3:]
     shapes = [L, *(shape for r in rows for shape in ((r, L // r), (L // r, r)))]
     return _best_matching(_reshaped, shapes, case)
 
 
 def _transposed_shape(case: Case) -> Any:
-    """Rows and columns are often swapped, and one strong path can match either way."""
-    surface = case.some.arrays.irs
+    """Return the surface's shape with rows and columns swapped, or None if that does not apply.
+
+    This mistake is common, and one strong path can match both shapes, so it always gets a refit.
+    """
+    surface = case.sample.arrays.irs
     may_be_swapped = surface.is_lattice and surface.shape != surface.shape[::-1]
     return surface.shape[::-1] if case.is_common and may_be_swapped else None
 
 
 def _reshaped(pilots: Measurement, shape: int | tuple[int, ...]) -> Measurement:
+    """Return the measurements with another shape of the surface."""
     array = replace(pilots.arrays.irs, shape=(shape,) if isinstance(shape, int) else shape)
     return replace(pilots, arrays=pilots.arrays._replace(irs=array))
 
 
 def _conjugated(pilots: Measurement, _: object) -> Measurement:
+    """Return the measurements with Y conjugated."""
     return replace(pilots, Y=pilots.Y.conj())
 
 
 def _transposed_settings(pilots: Measurement, _: object) -> Measurement:
+    """Return the measurements with each block of each setting's matrix transposed."""
     blocks = pilots.Theta.unflatten(1, (-1, pilots.group, pilots.group))
     return replace(pilots, Theta=blocks.transpose(2, 3).flatten(1, 3))
 
@@ -232,120 +305,156 @@ def _may_be_transposed(case: Case) -> bool:
 
 
 def _shifted(pilots: Measurement, lag: int) -> Measurement:
+    """Correct a Y that lags Theta: move Y[k + lag] to place k, circularly."""
     return replace(pilots, Y=pilots.Y.roll(-lag, -3))
 
 
 def _advanced(pilots: Measurement, lead: int) -> Measurement:
+    """Correct a Y that leads Theta: move Y[k − lead] to place k, circularly."""
     return _shifted(pilots, -lead)
 
 
-def _shows_residual(case: Case) -> bool:
-    """Whether `case.rough` can show a fault. It takes the user to stand still, so any motion would
-    pass for one."""
-    return case.is_common and case.some.times is None and case.some.Y.shape[2] > 1
+def _can_test_residual(case: Case) -> bool:
+    """Whether the residual of `case.rough` can be used to test for a fault of the hardware.
+
+    That fit assumes a static user, so with `times` the user's motion would look like a fault.
+    """
+    return case.is_common and case.sample.times is None and case.sample.Y.shape[2] > 1
 
 
 def _burst(case: Case) -> _Marked | None:
-    """A setting whose gain was found wrongly looks like a burst, so free gains rule this out."""
-    if not _shows_residual(case) or case.some.options.drift == "gain":
+    """Return the settings that seem to be hit by interference, if every channel of `few` has some.
+
+    Under `drift="gain"` the test is skipped, since a wrongly estimated gain looks the same.
+    """
+    if not _can_test_residual(case) or case.sample.options.drift == "gain":
         return None
-    spoilt = symptoms.outliers(case.some_as_fitted[:REFITS], case.rough.fitted[:REFITS])
+    spoilt = symptoms.outliers(case.corrected_sample[:REFITS], case.rough.fitted[:REFITS])
     return _Marked(spoilt) if spoilt.any(1).all() else None
 
 
 def _has_wrong_states(case: Case) -> bool:
-    if not _shows_residual(case) or case.estimate._states is not None or case.some.model_arguments:
+    """Apply `symptoms.has_wrong_states`, unless a site has already supplied the true states."""
+    if (
+        not _can_test_residual(case)
+        or case.estimate._states is not None
+        or case.sample.model_arguments
+    ):
         return False
-    return symptoms.has_wrong_states(case.some_as_fitted, case.rough.cascaded)
+    return symptoms.has_wrong_states(case.corrected_sample, case.rough.cascaded)
 
 
 def _is_coupled(case: Case) -> bool:
-    some = case.some
+    """Apply `symptoms.has_coupling`, which needs a lattice, diagonal settings and no schedule."""
+    sample = case.sample
     if (
-        not _shows_residual(case)
-        or some.group > 1
-        or some.schedule
-        or not some.arrays.irs.is_lattice
+        not _can_test_residual(case)
+        or sample.group > 1
+        or sample.schedule
+        or not sample.arrays.irs.is_lattice
     ):
         return False
-    return symptoms.has_coupling(case.some_as_fitted, case.rough)
+    return symptoms.has_coupling(case.corrected_sample, case.rough)
 
 
-def _may_be_unsteady(case: Case) -> bool:
-    """Whether the phases may change from setting to setting, by drift or by motion.
+def _phase_may_drift(case: Case) -> bool:
+    """Whether the phase may change from setting to setting, through drift or the user's motion.
 
-    A change that puts the fit in doubt may leave no sign in the residual, so it
-    is suspected if the pilots hold any structure. On a very large link a search for drift takes
-    minutes, so there the residual must show a sign.
+    A change that is large enough to ruin the fit may leave no pattern in the residual. So it is
+    suspected whenever the forecast is bad and Y is not mere noise. On a very large link the search
+    for drift takes minutes, so there the residual must show the pattern.
     """
-    some = case.some
-    if some.options.drift is not None or not _shows_residual(case):
+    sample = case.sample
+    if sample.options.drift is not None or not _can_test_residual(case):
         return False
-    is_affordable = some.Y.shape[1] * some.Theta[0].numel() < MOST_WORK
-    is_spoilt = case.forecast > DOUBTFUL and some.Y.shape[2] >= _FEWEST_FOR_DRIFT
+    is_affordable = sample.Y.shape[1] * sample.Theta[0].numel() < MOST_WORK
+    is_spoilt = case.forecast > DOUBTFUL and sample.Y.shape[2] >= _FEWEST_FOR_DRIFT
     if is_affordable and is_spoilt and not _looks_like_noise(case):
         return True
-    return symptoms.may_drift(case.some_as_fitted, case.rough.fitted)
+    return symptoms.may_drift(case.corrected_sample, case.rough.fitted)
 
 
-def _may_need(option: str, test: Callable[[Case], Any], case: Case) -> Any:
-    """Apply a test only if the option that it would advise can be used on this surface."""
-    return not conflicts(case.some, option) and test(case)
+def _if_option_allowed(option: str, test: Callable[[Case], Any], case: Case) -> Any:
+    """Return the result of `test`, or False if the `option` that it would advise cannot be used."""
+    return not conflicts(case.sample, option) and test(case)
 
 
-def _may_fade(case: Case) -> bool:
-    some = case.some
-    if some.options.drift not in (None, "phase") or some.is_scalar or not _shows_residual(case):
+def _modulus_may_drift(case: Case) -> bool:
+    """Whether the residual suggests that the modulus of the gain changes from setting to
+    setting.
+    """
+    sample = case.sample
+    if (
+        sample.options.drift not in (None, "phase")
+        or sample.is_scalar
+        or not _can_test_residual(case)
+    ):
         return False
-    both_count = case.doubt >= Doubt.SUSPECT and case.forecast < DESTROYED
-    return symptoms.may_drift(case.some_as_fitted, case.rough.fitted, both_count)
+    both_count = case.doubt >= Doubt.SUSPECT and case.forecast < FAILED_NMSE
+    return symptoms.may_drift(case.corrected_sample, case.rough.fitted, both_count)
 
 
-def _fading(pilots: Measurement, _: object) -> Measurement:
-    """With one number for each setting, free moduli would explain any pilots."""
+def _with_gain_drift(pilots: Measurement, _: object) -> Measurement:
+    """Return the measurements with `drift="gain"`, or with `drift="phase"` if they are scalar.
+
+    If each setting gives one number, a free complex gain for each would fit any Y.
+    """
     return pilots.assuming(drift="phase" if pilots.is_scalar else "gain")
 
 
-def _timed(pilots: Measurement, _: object) -> Measurement:
+def _with_even_times(pilots: Measurement, _: object) -> Measurement:
+    """Return the measurements as those of a moving user, with the settings at times 1, 2, 3, …."""
     times = torch.ones_like(pilots.each_weight()[:1]).cumsum(1)
     return replace(pilots, times=times).assuming(drift=None)
 
 
 def _gains_are_too_free(case: Case) -> bool:
-    """Whether the forecast would raise no doubt if the gains that were found had been known."""
+    """Whether the unknown gains of a drifting radio are what makes the forecast bad.
+
+    That is so if the forecast falls below `DOUBTFUL` when the estimated gains are taken as exact.
+    """
     if not case.pilots.options.drift or _is_weak(case):
         return False
-    return mean_forecast(case.fit(case.some_as_fitted[:REFITS])) < DOUBTFUL
+    return mean_forecast(case.fit(case.corrected_sample[:REFITS])) < DOUBTFUL
 
 
 def _looks_like_noise(case: Case) -> bool:
-    """Whether no fit explains the pilots, and their ranks allow half of their power to be noise."""
-    plain = replace(case.some_as_fitted.equalised(), noise_var=None)
-    snr = pooled_snr(plain, noise_bound(plain)) / plain.Y[0].numel()
-    return case.forecast > DESTROYED and bool(snr.median() < 1)
+    """Whether the fit has failed, and Y's singular values allow an SNR below 0 dB."""
+    equalised = replace(case.corrected_sample.equalised(), noise_var=None)
+    snr = pooled_snr(equalised, noise_bound(equalised)) / equalised.Y[0].numel()
+    return case.forecast > FAILED_NMSE and bool(snr.median() < 1)
 
 
 def _is_weak(case: Case) -> bool:
-    """Whether the SNR is likely to be low, and is what limits the fit."""
-    if case.checks.low_snr.mean() < _SURE:
+    """Whether the SNR is probably low, and is what limits the fit.
+
+    With K_I < L the number of settings could be the limit instead, so the SNR summed over all
+    entries of Y must then be below `_WEAK_POOLED_SNR` too.
+    """
+    if case.checks.low_snr.mean() < _SURE_PROBABILITY:
         return False
-    plain = case.some_as_fitted[:REFITS].equalised()
-    L, K_I = plain.Theta.shape[1:]
-    return K_I >= L or bool(pooled_snr(plain, noise_bound(plain)).mean() < _WEAK)
+    equalised = case.corrected_sample[:REFITS].equalised()
+    L, K_I = equalised.Theta.shape[1:]
+    return K_I >= L or bool(pooled_snr(equalised, noise_bound(equalised)).mean() < _WEAK_POOLED_SNR)
 
 
-def _arrives_with_the_noise(case: Case) -> bool:
-    """Whether whitening removes most of the estimated signal."""
-    W = case.some.combiner
-    if W is None or case.some.noise_scale is None:
+def _whitening_removes_signal(case: Case) -> bool:
+    """Whether whitening for `noise_cov` removes over half of the estimated signal's energy.
+
+    W is the combiner including the whitening. It is compared with an orthonormal basis of its rows.
+    """
+    W = case.sample.combiner
+    if W is None or case.sample.noise_scale is None:
         return False
-    channel = kron.widen(case.some.reflected(case.some_estimates))
+    channel = kron.widen(case.sample.reflected(case.sample_estimates))
     rows = torch.linalg.qr(kron.widen(W).mH).Q.mH
     kept = kron.divide(kron.energy(kron.widen(W) @ channel), kron.energy(rows @ channel))
     return bool(kept.median() < 0.5)
 
 
+# The order matters, because the first cause that is confirmed is named.
 CAUSES = [
+    # Input that was misread, and designs of the measurement that no method can resolve.
     Cause(
         "Theta looks like {0}, and was taken as reflection coefficients: pass "
         'theta_as="{0}". If they are coefficients, as on/off settings are, pass '
@@ -382,83 +491,93 @@ CAUSES = [
         "negated too",
         _direct_is_undecided,
     ),
+    # A better method exists for the same input.
     Cause(
-        "they fit when taken alone, so the users do not share a link: pass shared_link=False",
-        lambda case: case.pilots.users > 1 and _networks_do_better(case),
+        "the channels are estimated well one at a time, so the users do not share a link: pass "
+        "shared_link=False",
+        lambda case: case.pilots.users > 1 and _reference_is_better(case),
     ),
     Cause(
-        'the default method="auto" fits them and this method does not: use that, or if the method '
-        "is a site, learn it again with fit_site",
-        lambda case: case.method.whole_link and _networks_do_better(case),
+        'the default method="auto" estimates these channels well and this method does not: use '
+        'method="auto", or if the method is a site, learn it again with fit_site',
+        lambda case: case.method.whole_link and _reference_is_better(case),
     ),
     Cause(
-        "these pilots are too few for this method, but a fit of their directions succeeds: use "
+        "this method needs more measurements, but a fit of the paths' directions succeeds: use "
         'method="auto"',
-        lambda case: bool(case.pilots.model_arguments) and _networks_do_better(case),
+        lambda case: bool(case.pilots.model_arguments) and _reference_is_better(case),
     ),
     Cause(
-        "they lie off this method's grid, or are otherwise beyond it, and paths off the grid fit "
-        'them: use method="auto"',
-        _networks_do_better,
+        "the paths lie off this method's grid, or break another of its assumptions, and a fit "
+        'without a grid succeeds: use method="auto"',
+        _reference_is_better,
     ),
+    # An argument is missing or wrong.
     Cause(
         "there is a direct path, which this fit leaves out: pass direct=True",
-        _has_denied_direct_path,
+        _has_omitted_direct_path,
         least_doubt=Doubt.NONE,
     ),
     Cause(
         "the wavefronts at the surface are curved: pass near_field=True",
-        partial(_may_need, "near_field", lambda case: case.few.options.near_field is False),
+        partial(
+            _if_option_allowed, "near_field", lambda case: case.few.options.near_field is False
+        ),
         lambda pilots, _: pilots.assuming(near_field=True),
     ),
     *(
         Cause(
-            'they fit if Theta holds {0}: pass theta_as="{0}"', partial(_possible_code, c), _decoded
+            'the data fit if Theta holds {0}: pass theta_as="{0}"',
+            partial(_possible_code, c),
+            _decoded,
         )
         for c in codes.CODES
     ),
     Cause(
-        "they fit if Y lags Theta by {0} setting(s), so that Y[k+{0}] was received under "
+        "the data fit if Y lags Theta by {0} setting(s), so that Y[k+{0}] was received under "
         "Theta[:, k]: shift Y along its settings",
         partial(_best_matching, _shifted, [1, 2]),
         _shifted,
     ),
     Cause(
-        "they fit if Y leads Theta by {0} setting(s), so that Y[k-{0}] was received under "
+        "the data fit if Y leads Theta by {0} setting(s), so that Y[k-{0}] was received under "
         "Theta[:, k]: shift Y along its settings",
         partial(_best_matching, _advanced, [1, 2]),
         _advanced,
     ),
     Cause(
-        "they fit if I and Q are swapped, which conjugates Y: pass 1j * Y.conj()",
+        "the data fit if I and Q are swapped, which conjugates Y: pass 1j * Y.conj()",
         partial(_best_matching, _conjugated, [True]),
         _conjugated,
     ),
     Cause(
-        "they fit if each setting's matrix is transposed: Theta[l, g, k] must be row l of Θ_k in "
-        "H_bs Θ_k H_ms",
+        "the data fit if each setting's matrix is transposed: Theta[l, g, k] must be row l of Θ_k "
+        "in H_bs Θ_k H_ms",
         _may_be_transposed,
         _transposed_settings,
     ),
     Cause(
-        "they fit if H_bs is left out, so the given H_bs is not the link that these pilots took: "
+        "the data fit if H_bs is left out, so the given H_bs is not the link that was measured: "
         "check its order of elements and its conjugation, or measure it again",
         lambda case: case.few.station is not None and case.is_common,
         lambda pilots, _: replace(pilots, station=None),
         Doubt.MEDIOCRE,
     ),
-    Cause("they fit a surface of another shape: pass irs_shape={}", _other_shape, _reshaped),
-    Cause("they fit a surface of another shape: pass irs_shape={}", _transposed_shape, _reshaped),
+    Cause("the data fit a surface of another shape: pass irs_shape={}", _other_shape, _reshaped),
+    Cause(
+        "the data fit a surface of another shape: pass irs_shape={}", _transposed_shape, _reshaped
+    ),
+    # Faults of the radio or of the surface, and motion.
     Cause(
         "{} far more noise than the others, as under a burst of interference: pass weights with 0 "
-        "there",
+        "for each such setting",
         _burst,
         lambda pilots, marked: pilots.without(marked.settings),
         Doubt.MEDIOCRE,
     ),
     Cause(
-        "the elements' states do not reflect what Theta says: learn the states with fit_site, from "
-        "the pilots of several users, and pass the site as the method",
+        "the elements' true reflection coefficients differ from those in Theta: learn the states "
+        "with fit_site, from the pilots of several users, and pass the site as the method",
         _has_wrong_states,
         least_doubt=Doubt.MEDIOCRE,
     ),
@@ -471,53 +590,58 @@ CAUSES = [
     ),
     Cause(
         'the phase or the timing changes from one setting to the next: pass drift="phase"',
-        partial(_may_need, "drift", _may_be_unsteady),
+        partial(_if_option_allowed, "drift", _phase_may_drift),
         lambda pilots, _: pilots.assuming(drift="phase"),
         Doubt.MEDIOCRE,
         competes=True,
     ),
     Cause(
         'the gain changes from one setting to the next: pass drift="gain"',
-        partial(_may_need, "drift", _may_fade),
-        _fading,
+        partial(_if_option_allowed, "drift", _modulus_may_drift),
+        _with_gain_drift,
         Doubt.MEDIOCRE,
         competes=True,
     ),
     Cause(
         "the user moves while the settings are sent: pass times=, with the time of each setting",
-        partial(_may_need, "times", _may_be_unsteady),
-        _timed,
+        partial(_if_option_allowed, "times", _phase_may_drift),
+        _with_even_times,
         Doubt.MEDIOCRE,
         competes=True,
     ),
+    # No fault was confirmed, so name what the measurement lacks. The last row always applies.
     Cause(
-        "the settings' unknown gains can stand in for a channel of so low a rank, above all under "
-        "on/off settings, beams, or settings that are much alike: send more settings, of two bits "
-        'and random from element to element, and prefer drift="phase" to drift="gain"',
+        "the unknown gain of each setting cannot be separated from a channel of so low a rank, "
+        "above all under on/off settings, beams, or settings that are much alike: send more "
+        "settings, of two bits and random from element to element, and prefer "
+        'drift="phase" to drift="gain"',
         _gains_are_too_free,
         least_doubt=Doubt.WRONG,
     ),
     Cause(
-        "a direct path would have as many unknowns as there are received numbers, so none was "
-        "allowed for: send more surface settings (K_I), or pass direct=False if there is none",
+        "a direct path would have as many unknowns as Y has entries, so the fit assumes that "
+        "there is no direct path: send more surface settings (K_I), or pass direct=False if "
+        "there is none",
         lambda case: _cannot_remove_direct(case.few),
         least_doubt=Doubt.WRONG,
     ),
     Cause(
         "the pilots X are too few to tell some directions at the mobile station apart, so the "
-        "channel is known only as X excites it: send more pilots (K_P), or raise the SNR",
+        "estimate holds only for signals in the span of X: send more pilots (K_P), or raise "
+        "the SNR",
         partial(_is_ambiguous, USER),
         least_doubt=Doubt.WRONG,
     ),
     Cause(
         "the combiner has too few outputs to tell some directions at the base station apart, so "
-        "the channel is known only as the combiner sees it: use more radio chains, repeat each "
+        "the estimate holds only behind this combiner: use more radio chains, repeat each "
         "setting with a second combiner, or raise the SNR",
         partial(_is_ambiguous, STATION),
         least_doubt=Doubt.WRONG,
     ),
     Cause(
-        "the pilots X leave directions of the MS unobserved: send K_P ≥ M pilots of full rank",
+        "the pilots X leave directions at the mobile station unobserved: send K_P ≥ M "
+        "pilots of full rank",
         lambda case: bool(
             (torch.linalg.matrix_rank(case.few.all_pilots) < case.few.X.shape[1]).all()
         ),
@@ -527,7 +651,7 @@ CAUSES = [
         "most of the signal reaches the base station from the directions in which noise_cov is "
         "strongest, as when an interferer lies in line with the surface: raise the SNR, or use a "
         "larger array at the base station",
-        _arrives_with_the_noise,
+        _whitening_removes_signal,
         least_doubt=Doubt.WRONG,
     ),
     Cause(
@@ -543,13 +667,14 @@ CAUSES = [
         least_doubt=Doubt.WRONG,
     ),
     Cause(
-        "the combiner leaves directions of the BS unobserved, or there are too few settings for "
-        "so many paths: use more radio chains, or send more surface settings (K_I)",
+        "the combiner leaves directions at the base station unobserved, or there are "
+        "too few settings for so many paths: use more radio chains, or send more surface settings "
+        "(K_I)",
         lambda case: case.few.Y.shape[3] < case.few.arrays.bs.size,
         least_doubt=Doubt.WRONG,
     ),
     Cause(
-        "the pilots look like noise alone, as those of a weak link do, and also those of rich "
+        "Y looks like noise alone, which means either a weak link, or rich "
         "scattering under too few settings: send more surface settings (K_I), or pass noise_var "
         "so that the two can be told apart",
         lambda case: case.few.noise_var is None and _looks_like_noise(case),
@@ -563,8 +688,8 @@ CAUSES = [
         least_doubt=Doubt.WRONG,
     ),
     Cause(
-        "no fault was found in the input, and the settings are too few to show more: send more "
-        "surface settings (K_I)",
+        "no fault was found in the input, and there are not enough settings to find the cause: "
+        "send more surface settings (K_I)",
         lambda case: True,
         least_doubt=Doubt.WRONG,
     ),

@@ -1,4 +1,10 @@
-"""The cheap tests of the diagnosis: statistics of the pilots, an estimate and its residual."""
+"""The tests of the diagnosis that need no refit: statistics of Y, an estimate and its residual.
+
+Y is (n, F, K_I, R, K_P), for n channels, F subcarriers, K_I settings of the surface, R outputs at
+the base station and K_P pilot symbols. The surface has L elements, the mobile station M antennas
+and the base station B. The residual is Y minus the Y that a fit predicts. All thresholds here are
+empirical.
+"""
 
 import math
 from dataclasses import replace
@@ -19,66 +25,82 @@ from krosbl_torch.physics.metrics import SUPPORT_THRESHOLD, nmse_up_to_a_factor
 from krosbl_torch.physics.projections import by_setting, null_space
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 
-_ROUGH_LAYERS = 5  # So few path layers find too few paths to absorb a fault.
-_OUTLIER = 4.0  # A setting is spoilt if its residual is this many times that of the median one.
-_EXPLAINED = 0.3  # A fault must account for this share of the residual.
+# The rough fit has this many path layers, which find too few paths to absorb a fault.
+_ROUGH_LAYERS = 5
+# A setting is an outlier if its residual energy exceeds the median over the settings this many
+# times.
+_OUTLIER_RATIO = 4.0
+# Drift is suspected if it explains this fraction of the residual's energy. Wrong states and
+# coupling need a third of this fraction, beyond what they would explain by chance.
+_EXPLAINED_FRACTION = 0.3
+# An estimate is suspect, or wrong, if it uses more than this many grid points for each setting.
+_SUSPECT_CROWDING = 0.4
+_WRONG_CROWDING = 0.9
 
 
 class RoughFit(NamedTuple):
-    """A fit of a few paths, in the caller's units."""
+    """A fit by a few paths, in the units of the caller's Y."""
 
-    H_ms: Tensor  # (n, F, M, L): transposed, and up to a phase ramp that H_bs cancels
+    H_ms: Tensor  # (n, F, M, L): transposed. A phase ramp along L can move between it and H_bs.
     H_bs: Tensor  # (n, F, B, L)
     cascaded: Tensor  # (n, F, M·B, L)
-    fitted: Tensor  # like Y, with any direct path
+    fitted: Tensor  # the Y that the fit predicts, including any direct path
 
 
 def rough_fit(pilots: Measurement) -> RoughFit:
-    """Fit pilots of a user who stands still with a few untrained path layers."""
-    plain = pilots.equalised()
-    has_direct = pilots.options.direct is not False and plain.can_remove_direct
+    """Fit Y with a few untrained path layers, assuming that the user does not move."""
+    equalised = pilots.equalised()  # All settings now have the same noise variance.
+    has_direct = pilots.options.direct is not False and equalised.can_remove_direct
     network = PathNetwork(_ROUGH_LAYERS)
-    view = network.prepare(plain.without_direct() if has_direct else plain)
+    view = network.prepare(equalised.without_direct() if has_direct else equalised)
     links = network.first_pass(view).links
     H_ms, H_bs = two_links.matrices(view, links)
-    H_ms, H_bs = view.restored(H_ms.unsqueeze(4))[:, 0, 0, :, 0], H_bs[:, 0, 0]
+    # Return to the caller's units, and drop the view's extra axes, which have size 1.
+    H_ms = view.restored(H_ms.unsqueeze(4))[:, 0, 0, :, 0]
+    H_bs = H_bs[:, 0, 0]
     estimate = ChannelEstimate(cascade(H_bs, H_ms.mT), None, links=Links(H_bs, H_ms.mT))
-    estimate = direct.added(plain, estimate) if has_direct else estimate
+    if has_direct:
+        estimate = direct.added(equalised, estimate)
     return RoughFit(H_ms, H_bs, estimate.cascaded, pilots.fitted(estimate))
 
 
 def spread(rows: Tensor, most: int) -> Tensor:
-    """Return at `most` so many of the rows, evenly spaced."""
+    """Return evenly spaced entries of `rows`, no more than `most` of them."""
     count = min(most, len(rows))
     return rows[[(2 * i + 1) * len(rows) // (2 * count) for i in range(count)]]
 
 
 def grade(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Grade estimates (n,) whose forecast, if any, takes a grid on trust.
+    """Grade each estimate (n,) of a method whose forecast is missing or omits the off-grid error.
 
-    0 is sound, 1 wants a second opinion, and 2 is wrong.
+    The grade is 0 if nothing is unusual, 1 if the estimate should be compared with a reference, and
+    2 if it is wrong. It rests on the residual, the forecast, and the number of grid points in use.
     """
     error = residual_share(pilots, estimate)
     if estimate.predicted_nmse is not None:
         error = error.maximum(estimate.predicted_nmse)
     crowded = crowding(estimate.gammas[0], pilots.Theta.shape[2]) if estimate.gammas else 0.0
-    unvouched = estimate.gammas is None and estimate.predicted_nmse is None
-    odd = (error > DOUBTFUL / 2) | (crowded > 0.4) | unvouched
-    return odd.long() + ((error > DOUBTFUL) | (crowded > 0.9))
+    cannot_be_checked = estimate.gammas is None and estimate.predicted_nmse is None
+    is_suspect = (error > DOUBTFUL / 2) | (crowded > _SUSPECT_CROWDING) | cannot_be_checked
+    is_wrong = (error > DOUBTFUL) | (crowded > _WRONG_CROWDING)
+    return is_suspect.long() + is_wrong
 
 
 def residual_share(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Return the residual's energy (n,) that noise does not explain, over that through the surface.
+    """Return the signal energy left in the residual, over the energy reflected by the surface:
+    (n,).
 
-    It needs no noise variance: as a matrix with a row for each setting, noise has no singular
-    value past the Marchenko-Pastur edge, and a wrong channel has a few large ones.
+    No noise variance is needed. Arrange the residual as a matrix with one row for each setting. If
+    it is white noise, its squared singular values stay below the Marchenko-Pastur edge. A wrong
+    channel adds a few large ones, so the excess of the largest over that edge is taken as signal.
     """
-    left = kron.widen(by_setting(pilots.Y - pilots.fitted(estimate)))
-    values = torch.linalg.svdvals(left).square()
-    rows, columns = sorted(left.shape[1:])
-    edge = values.mean(1) * (1 + math.sqrt(rows / columns)) ** 2
-    power = reflected_energy(pilots, estimate) * kron.energy(kron.widen(pilots.X))
-    return kron.divide((values[:, 0] - edge).clamp_min(0), power / pilots.X.shape[1])
+    residual = kron.widen(by_setting(pilots.Y - pilots.fitted(estimate)))
+    energies = torch.linalg.svdvals(residual).square()
+    shorter, longer = sorted(residual.shape[1:])
+    edge = energies.mean(1) * (1 + math.sqrt(shorter / longer)) ** 2
+    excess = (energies[:, 0] - edge).clamp_min(0)
+    reflected = reflected_energy(pilots, estimate) * kron.energy(kron.widen(pilots.X))
+    return kron.divide(excess, reflected / pilots.X.shape[1])
 
 
 def reflected_energy(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
@@ -87,35 +109,54 @@ def reflected_energy(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
 
 
 def crowding(gamma: Tensor, K_I: int) -> Tensor:
-    """Return the grid points in use (n,) of the surface's prior (n, …, N), over the settings.
+    """Return the number of grid points in use, divided by K_I: (n,).
 
-    As many points as settings fit any data, which is how a grid fits a channel that is off it.
+    `gamma` (n, …, N) is the prior variance on the surface's grid of N points. K_I points can fit
+    any data, so a ratio near 1 suggests that the paths lie off the grid.
     """
     used = gamma > SUPPORT_THRESHOLD * gamma.amax(-1, keepdim=True)
     return used.sum(-1).view(len(gamma), -1).double().mean(1) / K_I
 
 
 def constant_share(values: Tensor, dim: int) -> Tensor:
-    """Return the share (n,) of the values' energy that is common to all settings, along `dim`."""
+    """Return the fraction (n,) of the energy that lies in the mean over the settings'
+    axis `dim`.
+    """
     values = kron.widen(values)
     return kron.divide(kron.energy(values.sum(dim)) / values.shape[dim], kron.energy(values))
 
 
 def constant_excess(pilots: Measurement) -> Tensor:
-    """Return the power (n,) that is common to all settings, over what the surface would give."""
-    if pilots.schedule is not None:  # what a direct path could give stands for what is common
-        plain = pilots.equalised().without_direct()
-        whole, rest = (kron.energy(kron.widen(each.Y)) for each in (pilots.equalised(), plain))
-        removed = plain.Y[0].numel() - plain.samples
-        return kron.divide((whole - rest) * plain.samples, rest * removed)
-    shares = constant_share(pilots.Y, -3), constant_share(pilots.Theta, -1)
-    seen, sent = (kron.divide((pilots.Y.shape[2] - 1) * share, 1 - share) for share in shares)
-    return seen / sent.clamp_min(1)
+    """Return the power of Y's mean over the settings, relative to its expected power: (n,).
+
+    The expectation is for a link with no direct path. So a value well above 1 suggests a direct
+    path, which is the same under all settings.
+    """
+    if pilots.schedule is not None:
+        # X or the combiner changes with the setting, so a direct path is not constant. Compare the
+        # energy per dimension inside the subspace of direct paths with that outside it.
+        equalised = pilots.equalised()
+        projected = equalised.without_direct()
+        total = kron.energy(kron.widen(equalised.Y))
+        outside = kron.energy(kron.widen(projected.Y))
+        dimensions_inside = projected.Y[0].numel() - projected.samples
+        return kron.divide((total - outside) * projected.samples, outside * dimensions_inside)
+
+    def mean_over_others(share: Tensor) -> Tensor:
+        """Return the energy in the mean, over that in each of the other K_I − 1 dimensions."""
+        return kron.divide((pilots.Y.shape[2] - 1) * share, 1 - share)
+
+    received = mean_over_others(constant_share(pilots.Y, -3))
+    expected = mean_over_others(constant_share(pilots.Theta, -1))
+    return received / expected.clamp_min(1)
 
 
 def distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:
-    """Return the NMSE (n,) between estimates. If their phase is unknown, a factor on each
-    subcarrier and the conjugate do not count."""
+    """Return the NMSE (n,) of one estimate of the cascaded channel, relative to another.
+
+    If the reference's phase is unknown, a complex factor on each subcarrier and a conjugation are
+    not counted as error.
+    """
     found, wanted = (kron.widen(each.cascaded).flatten(-2) for each in (estimate, reference))
     if reference.phase_known:
         return kron.divide(kron.energy(found - wanted), kron.energy(wanted))
@@ -123,67 +164,93 @@ def distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:
 
 
 def best_match(pilots: Measurement) -> Tensor:
-    """Return the share (n,) of the pilots' energy that one direction of the surface explains."""
+    """Return the largest fraction (n,) of Y's energy that one plane wave at the surface explains.
+
+    The fraction drops if Y and Theta do not belong together, as when they are shifted against each
+    other. So it compares interpretations of the input without a fit.
+    """
     array = pilots.arrays.irs
-    plain = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
-    y = kron.widen(by_setting(plain.Y))
-    y = torch.linalg.qr(kron.normalised(y, 2)[0].mH, mode="r").R.mH  # no more columns than rows
-    by_panel = kron.widen(plain.sensing[0]).split([panel.size for panel in array.panels], 2)
-    beams = (plane_waves(a, S).seen_through(S) for a, S in zip(array.panels, by_panel, strict=True))
-    sensed = kron.unit(torch.cat([*beams], 2).mT)
-    return kron.energy(sensed.conj() @ y, 1).amax(1)
+    reflected = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
+    y = kron.normalised(kron.widen(by_setting(reflected.Y)), 2)[0]
+    y = torch.linalg.qr(y.mH, mode="r").R.mH  # This keeps y yᴴ, with no more columns than rows.
+    panel_sizes = [panel.size for panel in array.panels]
+    sensing_by_panel = kron.widen(reflected.sensing[0]).split(panel_sizes, 2)
+    responses = [
+        plane_waves(panel, sensing).seen_through(sensing)
+        for panel, sensing in zip(array.panels, sensing_by_panel, strict=True)
+    ]
+    directions = kron.unit(torch.cat(responses, 2).mT)  # one row for each plane wave
+    return kron.energy(directions.conj() @ y, 1).amax(1)
 
 
 def outliers(pilots: Measurement, fitted: Tensor) -> Tensor:
-    """Mark the few settings (n, K_I), if any, that hold most of what a fit leaves of the pilots."""
-    left, along = (kron.widen(by_setting(Y)) for Y in (pilots.Y - fitted, fitted))
-    size, along = left.shape[2], kron.unit(along)
-    if size > 1:  # what follows the signal is a step of the gain
-        left = left - along * (along.conj() * left).sum(2, keepdim=True)
-    left = kron.abs2(left).sum(2) * pilots.each_weight()
-    typical = left.where(left > 0, torch.nan).nanmedian(1, keepdim=True).values
-    spoilt = (left > _OUTLIER * (1 + 2 / size) * typical) & (left > left.amax(1, True) / 10)
-    return spoilt & ((left * spoilt).sum(1) > left.sum(1) / 2).unsqueeze(1)
+    """Mark the settings (n, K_I) whose residual is far above the median. `fitted` is like Y.
+
+    None is marked unless the marked ones together hold over half of the residual's energy.
+    """
+    residual = kron.widen(by_setting(pilots.Y - fitted))
+    signal = kron.unit(kron.widen(by_setting(fitted)))
+    entries = residual.shape[2]  # of one setting
+    if entries > 1:  # A residual parallel to the signal is a change of gain, not interference.
+        residual = residual - signal * (signal.conj() * residual).sum(2, keepdim=True)
+    energy = kron.abs2(residual).sum(2) * pilots.each_weight()
+    median = energy.where(energy > 0, torch.nan).nanmedian(1, keepdim=True).values
+    # The energy of fewer entries fluctuates more, so the threshold rises.
+    is_far_above_median = energy > _OUTLIER_RATIO * (1 + 2 / entries) * median
+    is_near_largest = energy > energy.amax(1, True) / 10
+    marked = is_far_above_median & is_near_largest
+    hold_most_energy = (energy * marked).sum(1) > energy.sum(1) / 2
+    return marked & hold_most_energy.unsqueeze(1)
 
 
 def may_drift(pilots: Measurement, fitted: Tensor, both_count: bool = False) -> bool:
-    """Whether a gain for each setting would explain much of what a fit leaves of the pilots.
+    """Whether one complex gain for each setting would explain much of the residual Y − `fitted`.
 
-    Paths that are missing disturb modulus and phase alike. So only what the one explains beyond
-    the other is counted, unless `both_count`.
+    Project each setting's residual on its fitted signal. The real part is an error of modulus, and
+    the imaginary part is an error of phase. Missing paths cause both equally, so only the
+    difference of their energies counts as drift. If `both_count`, their sum counts.
     """
-    seen, fitted = (kron.widen(by_setting(Y)) for Y in (pilots.Y, fitted))
-    left = (seen - fitted) * (pilots.each_weight() > 0).unsqueeze(2)
-    along = torch.view_as_real((kron.unit(fitted).conj() * left).sum(2)).square().sum(1)
-    explained = along.sum(1) if both_count else along.diff().abs()[:, 0]
-    return bool(kron.divide(explained, kron.energy(left)).mean() > _EXPLAINED)
+    received = kron.widen(by_setting(pilots.Y))
+    fitted = kron.widen(by_setting(fitted))
+    residual = (received - fitted) * (pilots.each_weight() > 0).unsqueeze(2)
+    projection = (kron.unit(fitted).conj() * residual).sum(2)
+    energies = torch.view_as_real(projection).square().sum(1)  # (n, 2): of modulus and of phase
+    explained = energies.sum(1) if both_count else energies.diff().abs()[:, 0]
+    return bool(kron.divide(explained, kron.energy(residual)).mean() > _EXPLAINED_FRACTION)
 
 
 def has_wrong_states(pilots: Measurement, cascaded: Tensor) -> bool:
-    """Whether other reflections of Theta's few values explain much of what a few paths leave."""
+    """Whether the residual suggests that the elements do not reflect the values in Theta.
+
+    A state is one of the few distinct values in Theta. Given the channel `cascaded` (n, F, M·B, L),
+    Y is linear in the states. One correction for each state, shared by all channels, is fitted to
+    the residual by least squares. The test is whether that explains enough of the residual.
+    """
     values = distinct_values(pilots.Theta)
     if values is None or len(values) < 3 or pilots.Theta.shape[2] < 2:
-        return False  # an error in two states is only a factor and a direct path
+        return False  # With two states, any error equals a common factor plus a direct path.
     state = nearest(pilots.Theta, values)
-    parts = [
+    parts = [  # The Y that the elements in each state would give if they reflected 1.
         replace(pilots, Theta=(state == index).to(pilots.Theta)).forward(cascaded)
         for index in range(len(values))
     ]
-    left = pilots.Y - pilots.forward(cascaded)
-    rows = null_space(kron.widen(torch.stack([left, *parts], 1)), -3).flatten(2)
+    residual = pilots.Y - pilots.forward(cascaded)
+    # Remove any direct path, scale each channel to a residual of unit norm, and join the channels.
+    rows = null_space(kron.widen(torch.stack([residual, *parts], 1)), -3).flatten(2)
     rows = kron.divide(rows, kron.norm(rows[:, :1])).transpose(0, 1).flatten(1)
-    gram = rows.conj() @ rows.T
+    gram = rows.conj() @ rows.T  # Index 0 is the residual, and the others are the states.
     explained = gram[:1, 1:] @ torch.linalg.pinv(gram[1:, 1:], 1e-6, hermitian=True) @ gram[1:, :1]
     by_chance = 2 * len(values) / (len(pilots) * pilots.Theta.shape[2])
-    return float(explained.real) > (_EXPLAINED / 3 + by_chance) * len(pilots)
+    return float(explained.real) > (_EXPLAINED_FRACTION / 3 + by_chance) * len(pilots)
 
 
 def has_coupling(pilots: Measurement, fit: RoughFit) -> bool:
-    """Whether waves that pass between neighbouring elements explain much of what a fit leaves.
+    """Whether mutual coupling between neighbouring elements explains much of the fit's residual.
 
     To first order, coupling adds S[l, l′] · θ[l] · θ[l′] · H_bs[:, l] · H_ms[l′, :] to the channel,
-    for each pair of neighbours l and l′. Each direction along each side of the surface has its own
-    S here, which is fitted to the residual by least squares.
+    for each pair of neighbours l and l′. S is the scattering matrix, and θ the setting. Here S has
+    one value for each of the two directions along each axis of the surface. These values are fitted
+    to the residual by least squares.
     """
     elements = torch.arange(pilots.Theta.shape[1], device=pilots.Y.device)
     elements = elements.view(pilots.arrays.irs.shape)
@@ -196,9 +263,12 @@ def has_coupling(pilots: Measurement, fit: RoughFit) -> bool:
             terms.append(replace(pilots, Theta=Theta).forward(through.flatten(2, 3)))
     kept = (pilots.each_weight() > 0)[:, None, None, :, None, None]
     rows = kron.widen(torch.stack([pilots.Y - fit.fitted, *terms], 1)) * kept
-    left, *terms = kron.normalised(null_space(rows, -3).flatten(2), 1)[0].unbind(1)
+    rows = null_space(rows, -3).flatten(2)  # This removes any direct path.
+    residual, *terms = kron.normalised(rows, 1)[0].unbind(1)
     columns = torch.stack(terms, 2)
-    explained = kron.energy(columns @ (torch.linalg.pinv(columns, rtol=1e-3) @ left.unsqueeze(2)))
-    # By chance, each term explains one setting's share, and less with several antennas.
+    scattering = torch.linalg.pinv(columns, rtol=1e-3) @ residual.unsqueeze(2)
+    explained = kron.energy(columns @ scattering)
+    # By chance, each term explains up to 1 / (K_I − 1) of the residual. The second factor is a
+    # margin for the fluctuation of a mean over n channels.
     by_chance = len(terms) / (pilots.Y.shape[2] - 1) * (1 + 3 / math.sqrt(len(pilots)))
-    return bool(explained.mean() > _EXPLAINED / 3 + by_chance)
+    return bool(explained.mean() > _EXPLAINED_FRACTION / 3 + by_chance)

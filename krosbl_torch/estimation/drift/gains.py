@@ -1,11 +1,14 @@
-"""Each setting's gain, given what the pilots should have been.
+"""Estimating the radio's gain under each setting, given the Y that a fit of the channel predicts.
 
-A gain has three parts: a phase, a logarithmic modulus, and over a band a delay. Each is measured
-by an inner product, and then shrunk towards a steady radio by a prior whose variance is learned, as
-SBL learns a γ. A steady radio may still have a frequency offset. So a part that does not drift
-costs nothing.
+A gain has three parts: a phase, a log modulus and, with several subcarriers, a delay. Each part is
+    measured by the inner product of the received and the predicted Y. It is then shrunk towards a
+    constant by a Gaussian prior, whose variance maximises the evidence, as γ does in SBL. The phase
+    is shrunk towards a straight line instead, which is a frequency offset. A part that does not
+    drift gets a variance of zero, and so adds no unknowns.
 
-Pilots are (n, F, K_I, E) here, with all that one setting measures on a subcarrier in the last axis.
+Y is (n, F, K_I, E) here, for n channels, F subcarriers and K_I settings of the surface. The last
+axis holds the E numbers that one setting gives on one subcarrier. The `offsets` (F,) are the
+subcarriers' distances from their mean frequency, in units of their standard deviation.
 """
 
 import math
@@ -18,133 +21,206 @@ from krosbl_torch.core import kron
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
 
-_PENALTY = 4.0  # the log Bayes factor that a part needs to drift at all, and a delay to jump
-_FINENESS = 8  # of the grids of frequency offsets and of delays
+# A part counts as drifting only if that raises the log evidence by this much. A delay needs as much
+# to jump to a distant peak. The value is empirical.
+_DRIFT_PENALTY = 4.0
+# The grids of frequency offsets and of delays are oversampled by this empirical factor.
+_OVERSAMPLING = 8
+# The prior variances that are tried: 0, and three in each decade from about 2·10⁻⁸ to 100.
+_PRIOR_VARIANCES = [0, *(10 ** (step / 3 - 8) for step in range(1, 31))]
+# This is added to a measured magnitude, so that its logarithm is finite.
+_LEAST_MAGNITUDE = 1e-3
 
 
 class Gains(NamedTuple):
-    """Setting k multiplies a subcarrier by exp(modulus[k] + j·(phase[k] − offset·delay[k]))."""
+    """The radio's gain under each setting, and how uncertain the gains are.
 
-    phase: Tensor  # (n, K_I)
-    modulus: Tensor  # (n, K_I)
+    Setting k multiplies subcarrier f by exp(modulus[k] + j·(phase[k] − offsets[f]·delay[k])).
+    """
+
+    phase: Tensor  # (n, K_I), in radians
+    modulus: Tensor  # (n, K_I): the natural logarithm of the magnitude
     delay: Tensor  # (n, K_I), in radians at an offset of 1
-    freedom: Tensor  # (n,): the complex degrees of freedom that they take from the pilots
-    cost: Tensor  # (n,): the log evidence that they cost
-    error: Tensor  # (n,): their expected squared error, as a share of the pilots' energy
-    instability: Tensor  # (n,): that share by which they move when some settings are left out
+    freedom: Tensor  # (n,): the gains' effective number of complex unknowns
+    cost: Tensor  # (n,): what the gains' prior subtracts from the log evidence of a fit
+    error: Tensor  # (n,): the expected NMSE of the corrected Y that the gains' errors cause
+    instability: Tensor  # (n,): the NMSE by which that Y changes if some settings are left out
 
     @staticmethod
     def of(phase: Tensor, delay: Tensor) -> "Gains":
-        none = torch.zeros_like(phase)
-        return Gains(phase, none, delay, *[none[:, 0]] * 4)
+        """Return gains with these phases and delays, a magnitude of 1, and no cost or error."""
+        modulus = torch.zeros_like(phase)
+        zero = modulus[:, 0]
+        return Gains(phase, modulus, delay, freedom=zero, cost=zero, error=zero, instability=zero)
 
     def centred(self, kept: Tensor) -> "Gains":
-        """Return these gains with no mean phase or delay over the `kept` settings (n, K_I)."""
+        """Return these gains with a mean phase and delay of zero over the `kept` settings (n, K_I).
+
+        A phase or a delay that all settings share cannot be told from one of the channel.
+        """
         phase = self.phase - (kept * phasor(self.phase)).sum(1, keepdim=True).angle()
         delay = self.delay - (kept * self.delay).sum(1, True) / kept.sum(1, True)
         return self._replace(phase=phase, delay=delay * kept)
 
     def undone(self, y: Tensor, offsets: Tensor) -> Tensor:
-        """Return pilots y without these gains, for subcarriers at `offsets` (F,)."""
+        """Return y (n, F, K_I, E) divided by these gains."""
         turn = offsets.unsqueeze(1) * self.delay.unsqueeze(1) - self.phase.unsqueeze(1)
         return y * (phasor(turn) * (-self.modulus).exp().unsqueeze(1)).unsqueeze(3)
 
 
 def offsets_of(frequencies: Tensor | None, like: Tensor) -> tuple[Tensor, float]:
-    """Return the subcarriers' distances (F,) from the carrier, at unit spread, and that in Hz."""
+    """Return the `offsets` (F,) of the subcarriers, and their unit in Hz.
+
+    The offsets have the real dtype and the device of `like`. A single subcarrier has the offset 0.
+    """
     if frequencies is None or len(frequencies) == 1:
         return like.real.new_zeros(1), 1.0
     spread = float(frequencies.std(correction=0))
     return ((frequencies - frequencies.mean()) / spread).to(like.real), spread
 
 
-def refitted(old: Gains, seen: Tensor, fitted: Tensor, offsets: Tensor, drift: str | None) -> Gains:
-    """Return the gains, from the pilots as `seen` without the old ones and their `fitted` part."""
-    matches, power = (fitted.conj() * seen).sum(3), kron.abs2(fitted).sum((1, 3))
-    kept, tiny = seen.any(3).any(1), torch.finfo(power.dtype).tiny ** 0.5
-    count, each = kept.sum(1, keepdim=True), seen[0, :, 0].numel()
+def refitted(
+    old: Gains, corrected: Tensor, fitted: Tensor, offsets: Tensor, drift: str | None
+) -> Gains:
+    """Return updated gains.
+
+    old: the present gains.
+    corrected: (n, F, K_I, E), Y divided by the present gains. A lost setting holds zeros.
+    fitted: (n, F, K_I, E), the Y that a fit of the channel predicts.
+    drift: "phase", "gain" or `PHASELESS`. The modulus is updated only under "gain". Under
+        `PHASELESS` the phases have no prior, and are taken as measured.
+    """
+    matches = (fitted.conj() * corrected).sum(3)  # (n, F, K_I)
+    power = kron.abs2(fitted).sum((1, 3))  # (n, K_I)
+    kept = corrected.any(3).any(1)
+    tiny = torch.finfo(power.dtype).tiny ** 0.5
+    settings = kept.sum(1, keepdim=True)
+    entries = corrected[0, :, 0].numel()  # of one setting
     power = power * kept + tiny
-    left = kron.energy(seen - fitted).unsqueeze(1) / (count * each + tiny)
-    turn = delays(matches, offsets, left.unsqueeze(2) / 2 * _PENALTY)
-    found = _at_delays(matches, offsets, turn)
-    size = found.abs()
 
-    # What the model misses disturbs modulus and phase alike, so the steadier one shows how much.
-    noise = (kron.abs2(seen).sum((1, 3)) - size.square() / power).sum(1, keepdim=True)
-    in_modulus, in_phase = (
-        2 * (d.square() / power).sum(1, True) for d in (size - power, found.imag)
-    )
-    missed = in_modulus.minimum(in_phase) if drift == "gain" else in_modulus
-    noise = (noise / max(each - 1, 1)).maximum(missed) / (count + tiny)
-    noise = noise.maximum(torch.finfo(noise.dtype).eps * power.mean(1, keepdim=True) / each)
-    precision = 2 * size / noise + tiny
+    # Measure each setting's remaining delay. Its remaining gain is then `match` / `power`.
+    residual_var = kron.energy(corrected - fitted).unsqueeze(1) / (settings * entries + tiny)
+    extra_delay = delays(matches, offsets, residual_var.unsqueeze(2) / 2 * _DRIFT_PENALTY)
+    match = _at_delays(matches, offsets, extra_delay)
+    magnitude = match.abs()
 
-    delay, shares, cost = old.delay, 0 * precision, 0 * old.cost
+    # Estimate the noise variance from the energy that no gain can explain. Paths that the fit
+    # lacks act as further noise. They disturb modulus and phase equally, so the scatter of the
+    # part that drifts less measures them, and the larger of the two estimates is used.
+    unexplained = (kron.abs2(corrected).sum((1, 3)) - magnitude.square() / power).sum(1, True)
+    modulus_scatter = 2 * ((magnitude - power).square() / power).sum(1, True)
+    phase_scatter = 2 * (match.imag.square() / power).sum(1, True)
+    scatter = modulus_scatter.minimum(phase_scatter) if drift == "gain" else modulus_scatter
+    noise = (unexplained / max(entries - 1, 1)).maximum(scatter) / (settings + tiny)
+    noise = noise.maximum(torch.finfo(noise.dtype).eps * power.mean(1, keepdim=True) / entries)
+    precision = 2 * magnitude / noise + tiny  # 1 / variance of each measured part: (n, K_I)
+
+    # Shrink each part in turn. `shares` adds up the real degrees of freedom of each setting.
+    delay = old.delay
+    shares = 0 * precision
+    cost = 0 * old.cost
     if len(offsets) > 1:
-        delay, shares, cost = _shrunk(old.delay + turn, precision)
-    measured = old.phase + _at_delays(matches, offsets, delay - old.delay).angle()
+        delay, shares, cost = _shrunk(old.delay + extra_delay, precision)
+
+    measured_phase = old.phase + _at_delays(matches, offsets, delay - old.delay).angle()
     if drift == PHASELESS:
-        phase, share, more = measured, kept, (1 + 2 * math.pi * precision).log().sum(1) / 2
+        phase = measured_phase
+        phase_shares = kept
+        # This is the Occam factor of a uniform prior on each phase.
+        phase_cost = (1 + 2 * math.pi * precision).log().sum(1) / 2
     else:
-        ramp = _ramp(measured, precision)
-        phase, share, more = _shrunk(phasor(measured - ramp).angle(), precision)
+        ramp = _ramp(measured_phase, precision)
+        deviation = phasor(measured_phase - ramp).angle()  # wrapped to ±π
+        phase, phase_shares, phase_cost = _shrunk(deviation, precision)
         phase = phase + ramp
-    modulus, shares, cost = old.modulus, shares + share, cost + more
+    shares = shares + phase_shares
+    cost = cost + phase_cost
+
+    modulus = old.modulus
     if drift == "gain":
-        modulus, share, more = _shrunk(old.modulus + (size / power + 1e-3).log(), precision)
-        modulus = (modulus - (modulus * kept).sum(1, keepdim=True) / (count + tiny)) * kept
-        shares, cost = shares + share, cost + more
-    freedom = shares.sum(1) / 2
+        measured_modulus = old.modulus + (magnitude / power + _LEAST_MAGNITUDE).log()
+        modulus, modulus_shares, modulus_cost = _shrunk(measured_modulus, precision)
+        modulus = (modulus - (modulus * kept).sum(1, keepdim=True) / (settings + tiny)) * kept
+        shares = shares + modulus_shares
+        cost = cost + modulus_cost
+
+    freedom = shares.sum(1) / 2  # Two real degrees of freedom make one complex one.
     error = freedom * noise[:, 0] / power.sum(1)
     return Gains(phase, modulus, delay, freedom, cost, error, old.instability)
 
 
 def delays(matches: Tensor, offsets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
-    """Return the delays (n, K_I) at which matches (n, F, K_I) add up best. The modulus of that sum
-    must rise by `penalty` (n, 1, 1) to leave the peak that is nearest to no delay."""
+    """Return the delay d (n, K_I) that maximises |Σ_f matches[f] · exp(j·offsets[f]·d)|.
+
+    `matches` is (n, F, K_I). A grid search is refined by two Newton steps. Delays with |d| > 1 lie
+    outside the main lobe around zero, and `penalty` (n, 1, 1) is subtracted from their height.
+    """
     if len(offsets) == 1:
         return torch.zeros_like(matches[:, 0].real)
     period = 2 * math.pi / float(offsets.sort().values.diff().median())
-    grid = torch.fft.fftfreq(_FINENESS * len(offsets), device=offsets.device).to(offsets) * period
+    fractions = torch.fft.fftfreq(_OVERSAMPLING * len(offsets), device=offsets.device).to(offsets)
+    grid = fractions * period
     heights = (matches.mT @ phasor(offsets.unsqueeze(1) * grid)).abs()
     delay = grid[(heights - (grid.abs() > 1) * penalty).argmax(2)]
-    for _ in range(2):  # of Newton's steps
-        total, slope = (
-            _at_delays(m, offsets, delay) for m in (matches, matches * offsets[:, None])
-        )
-        delay = delay - kron.divide((slope * total.conj()).imag, kron.abs2(total)).clamp(-0.5, 0.5)
+    for _ in range(2):
+        # The offsets have unit variance, so the log height has a curvature of about −1 at a peak.
+        total = _at_delays(matches, offsets, delay)
+        moment = _at_delays(matches * offsets[:, None], offsets, delay)
+        step = kron.divide((moment * total.conj()).imag, kron.abs2(total))
+        delay = delay - step.clamp(-0.5, 0.5)
     return delay
 
 
 def _at_delays(matches: Tensor, offsets: Tensor, delay: Tensor) -> Tensor:
+    """Return Σ_f matches[f] · exp(j·offsets[f]·delay), which is (n, K_I)."""
     return (matches * phasor(offsets.unsqueeze(1) * delay.unsqueeze(1))).sum(1)
 
 
 def _ramp(phase: Tensor, weights: Tensor) -> Tensor:
-    """Return the straight line (n, K_I) nearest to phases (n, K_I) that are known modulo 2π."""
+    """Fit a straight line (n, K_I) over the settings to phases (n, K_I) that are known modulo 2π.
+
+    The peak of an FFT gives a coarse line. Weighted least squares on the wrapped remainder then
+    corrects its intercept and its slope.
+    """
     steps = torch.arange(phase.shape[1], dtype=phase.dtype, device=phase.device)
     weights = kron.unit(weights).abs()
-    spectrum = torch.fft.fft(weights * phasor(phase), _FINENESS * len(steps))
+    spectrum = torch.fft.fft(weights * phasor(phase), _OVERSAMPLING * len(steps))
     peak = spectrum.abs().argmax(1, keepdim=True)
     line = spectrum.gather(1, peak).angle() + 2 * math.pi * peak / spectrum.shape[1] * steps
-    weights, rest = kron.divide(weights, weights.sum(1, keepdim=True)), phasor(phase - line).angle()
+
+    remainder = phasor(phase - line).angle()
+    weights = kron.divide(weights, weights.sum(1, keepdim=True))
     steps = steps - (weights * steps).sum(1, keepdim=True)
-    slope = kron.divide(*((weights * steps * each).sum(1, keepdim=True) for each in (rest, steps)))
-    return line + (weights * rest).sum(1, keepdim=True) + slope * steps
+    covariance = (weights * steps * remainder).sum(1, keepdim=True)
+    variance = (weights * steps * steps).sum(1, keepdim=True)
+    intercept = (weights * remainder).sum(1, keepdim=True)
+    return line + intercept + kron.divide(covariance, variance) * steps
 
 
 def _shrunk(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the posterior means (n, K_I) of measured values, under the likeliest prior; the
-    share (n, K_I) of each one's deviation that is kept; and the cost (n,) in log evidence."""
-    variances = values.new_tensor([0, *(10 ** (step / 3 - 8) for step in range(1, 31))])
-    ratios = variances[:, None, None] * precision
-    weights = precision / (1 + ratios)
+    """Shrink measured values (n, K_I) towards their weighted mean, by empirical Bayes.
+
+    Each value is a common centre, plus a deviation of variance v, plus noise of variance 1 /
+    `precision`. For each channel, v is the one of `_PRIOR_VARIANCES` with the largest evidence.
+    Three tensors are returned:
+
+    - The posterior means (n, K_I).
+    - The fraction v·precision / (1 + v·precision) of each deviation that is kept, (n, K_I). It is
+      also that value's effective number of degrees of freedom.
+    - The cost (n,) in log evidence: the Occam factor, the prior's quadratic term, and
+    `_DRIFT_PENALTY` if
+      v > 0.
+    """
+    variances = values.new_tensor(_PRIOR_VARIANCES)
+    snr = variances[:, None, None] * precision  # (variances, n, K_I)
+    weights = precision / (1 + snr)  # 1 / (v + noise variance)
     centres = kron.divide((weights * values).sum(2, True), weights.sum(2, True))
-    values = values - centres
-    costs = ratios.log1p().sum(2) / 2 + _PENALTY * variances.sign().unsqueeze(1)
-    rows = torch.arange(len(precision), device=values.device)
-    best = (costs + (weights * values.square()).sum(2) / 2).argmin(0), rows
-    shares = ratios[best] / (1 + ratios[best])
-    kept = shares * values[best]
-    cost = costs[best] + (weights[best] * kept * values[best]).sum(1) / 2
-    return centres[best] + kept, shares, cost
+    deviations = values - centres
+    occam = snr.log1p().sum(2) / 2 + _DRIFT_PENALTY * variances.sign().unsqueeze(1)
+    minus_log_evidence = occam + (weights * deviations.square()).sum(2) / 2
+    channels = torch.arange(len(precision), device=values.device)
+    best = minus_log_evidence.argmin(0), channels  # indexes the best variance of each channel
+    shares = snr[best] / (1 + snr[best])
+    shrunk = shares * deviations[best]
+    cost = occam[best] + (weights[best] * shrunk * deviations[best]).sum(1) / 2
+    return centres[best] + shrunk, shares, cost

@@ -1,6 +1,14 @@
-"""The gains of a drifting radio, found in turn with the path layers from many starts.
+"""Finding the gains of a drifting radio when the channel is unknown too, by a beam search.
 
-The layers add paths one by one, which matters here: many paths at once would absorb the gains.
+Each user starts with several hypotheses, which are guesses at all the gains. For each hypothesis,
+the search alternates between fitting paths to the corrected Y, with the path layers, and updating
+the gains from that fit. After certain layers, only the hypotheses with the largest evidence go on.
+The layers add paths gradually, because many paths at once would absorb the gains.
+
+Y is (n, F, K_I, E) here, and `offsets` is (F,), both as in `gains.py`. A cell is the part of Y that
+belongs to one beam at the mobile station and one at the base station. A cell often holds a single
+path, and so the first guesses are the phases that make the cells look like single paths. All
+constants here are empirical.
 """
 
 import math
@@ -22,82 +30,122 @@ from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 
-_STEADY = 2  # the first guesses: that the radio keeps its phase, and that it turns it evenly
-_CELLS = 6  # pairs of directions at the far ends, in each of which one path may stand alone
-_SHORTLIST = 12  # guesses from each cell
-_FINENESS = 4  # of the grid of frequency offsets
-_STARTS, _TOP_K = 12, {1: 8, 2: 5, 4: 3}  # after so many layers, so many hypotheses go on
-_REPEATS = 2  # of each layer, of which only the first adds paths
-_WIDER = 3  # times the hypotheses, where a setting gives one number and they are cheap
-_STANDS_OUT = 4.0  # deviations of the noise's energy, past which there is a direct path
+# The first two guesses are a radio with no drift, and one with only a frequency offset.
+_STEADY_GUESSES = 2
+# The first guesses are made from this many cells.
+_CELLS = 6
+# For each hypothesis that is wanted, this many guesses are scored, divided among the cells.
+_SHORTLIST = 12
+# The grid of frequency offsets is oversampled by this factor.
+_OVERSAMPLING = 4
+# Each user starts with this many hypotheses.
+_STARTS = 12
+# This maps a number of layers to the number of hypotheses that are kept after them.
+_KEPT_AFTER_LAYER = {1: 8, 2: 5, 4: 3}
+# Each layer is applied this many times, or once more if E = F = 1. Only the first time adds paths.
+_REPEATS = 2
+# If each setting gives only one number, hypotheses are cheap, and this many times more are kept.
+_SCALAR_WIDTH = 3
+# A direct path is fitted if its energy exceeds that of noise by this many standard deviations.
+_DIRECT_DEVIATIONS = 4.0
+# The score of a guess is −Σ log(this − explained fraction). Being above 1 keeps it finite.
+_SCORE_CEILING = 1.02
+# Two guesses whose squared overlap exceeds this value count as the same.
+_DUPLICATE_OVERLAP = 0.7
 
 
 class Hypotheses(NamedTuple):
-    """A flat batch of guesses at the gains, several for each user."""
+    """Guesses at the gains and the direct path. The batch holds each user's guesses in turn."""
 
-    recorded: PathView  # with the pilots as they came
-    constant: Tensor  # (n, 1, K_I, 1): the unit vector along which a direct path lies, or zeros
+    recorded: PathView  # holds Y as recorded, with the gains still in it
+    constant: Tensor  # (n, 1, K_I, 1): a direct path's unit vector over the settings, or 0 if none
     gains: Gains
-    direct: Tensor  # (n, F, 1, E): how far along it
-    cost: Tensor  # (n,): the log evidence that the direct path costs
+    direct: Tensor  # (n, F, 1, E): the direct path's coefficient on that vector
+    cost: Tensor  # (n,): what the direct path subtracts from the log evidence
 
-    def seen(self, offsets: Tensor) -> Tensor:
-        """Return the pilots (n, F, K_I, E) without their gains."""
+    def corrected(self, offsets: Tensor) -> Tensor:
+        """Return Y (n, F, K_I, E) divided by the gains."""
         return self.gains.undone(self.recorded.y[:, 0, 0].flatten(3), offsets)
 
-    def reflected(self, seen: Tensor) -> PathView:
-        """Return the view of what those pilots hold beside the direct path."""
-        y = (seen - self.constant * self.direct).view_as(self.recorded.y)
-        taken = self.gains.freedom + (self.direct != 0).sum((1, 2, 3))
-        samples = (self.recorded.samples - taken.view(-1, 1, 1, 1)).clamp_min(1)
+    def reflected(self, corrected: Tensor) -> PathView:
+        """Return the input of the path layers: the corrected Y, less the direct path.
+
+        Its count of independent samples is reduced by the unknowns of the gains and the direct
+        path.
+        """
+        y = (corrected - self.constant * self.direct).view_as(self.recorded.y)
+        unknowns = self.gains.freedom + (self.direct != 0).sum((1, 2, 3))
+        samples = (self.recorded.samples - unknowns.view(-1, 1, 1, 1)).clamp_min(1)
         return self.recorded._replace(y=y, samples=samples)
 
-    def with_direct(self, left: Tensor) -> "Hypotheses":
-        """Fit the direct path to what the paths leave (n, F, K_I, E), if it stands out there."""
-        direct = (self.constant * left).sum(2, keepdim=True)
-        rest = kron.energy(left - self.constant * direct) / max(left.shape[2] - 1, 1)
-        size, ratio = direct[0].numel(), kron.divide(kron.energy(direct), rest).clamp(1, 1e30)
-        there = ratio > 1 + _STANDS_OUT / size**0.5
-        share = (there * (1 - 1 / ratio)).view(-1, 1, 1, 1)
-        return self._replace(direct=share * direct, cost=there * size * (1 + ratio.log()))
+    def with_direct(self, residual: Tensor) -> "Hypotheses":
+        """Fit the direct path to the paths' residual (n, F, K_I, E), and keep it if significant.
+
+        `ratio` is the residual's energy along `constant`, over its mean energy along each other
+        dimension of the settings. It is about 1 for noise. The fit is shrunk by the Wiener factor 1
+        − 1/ratio.
+        """
+        direct = (self.constant * residual).sum(2, keepdim=True)
+        other_dimensions = max(residual.shape[2] - 1, 1)
+        noise_energy = kron.energy(residual - self.constant * direct) / other_dimensions
+        ratio = kron.divide(kron.energy(direct), noise_energy).clamp(1, 1e30)
+        unknowns = direct[0].numel()
+        is_significant = ratio > 1 + _DIRECT_DEVIATIONS / unknowns**0.5
+        shrinkage = (is_significant * (1 - 1 / ratio)).view(-1, 1, 1, 1)
+        cost = is_significant * unknowns * (1 + ratio.log())
+        return self._replace(direct=shrinkage * direct, cost=cost)
 
 
 def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
-    """Return the gains of a flat batch, in which each user is taken alone, and the variance (n,)
-    of what the network's paths then leave of the pilots."""
+    """Return each user's best gains, and the variance (n,) of the residual under those gains.
+
+    The batch has one axis, and its users are treated as unrelated.
+    """
     offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
-    layers, scalar = network.stack, pilots.is_scalar
-    width = _WIDER if scalar else 1
-    top_k = {depth: width * count for depth, count in _TOP_K.items()} | {len(layers): 1}
+    layers = network.stack
+    width = _SCALAR_WIDTH if pilots.is_scalar else 1
+    repeats = _REPEATS + 1 if pilots.is_scalar else _REPEATS
+    top_k = {depth: width * count for depth, count in _KEPT_AFTER_LAYER.items()}
+    top_k[len(layers)] = 1
+
     hypotheses = _hypotheses(pilots, offsets, width * _STARTS)
-    hypotheses = hypotheses.with_direct(seen := hypotheses.seen(offsets))
-    links = two_links.start(view := hypotheses.reflected(seen))
+    corrected = hypotheses.corrected(offsets)
+    hypotheses = hypotheses.with_direct(corrected)
+    view = hypotheses.reflected(corrected)
+    links = two_links.start(view)
     for depth, layer in enumerate(layers, 1):
-        for repeat in range(_REPEATS + scalar):
-            for side in BOTH[: 1 + (depth > 1)]:
+        sides = BOTH if depth > 1 else BOTH[:1]  # The first layer fits only one of the two links.
+        for repeat in range(repeats):
+            for side in sides:
                 links = layer.fit_link(view, links, side, 0 if repeat else None)
-            paths = (view.y - two_links.residual(view, links)).view_as(seen)
-            hypotheses = hypotheses.with_direct(seen - paths)
+            paths = (view.y - two_links.residual(view, links)).view_as(corrected)
+            hypotheses = hypotheses.with_direct(corrected - paths)
             fitted = paths + hypotheses.constant * hypotheses.direct
-            gains = refitted(hypotheses.gains, seen, fitted, offsets, pilots.options.drift)
+            gains = refitted(hypotheses.gains, corrected, fitted, offsets, pilots.options.drift)
             hypotheses = hypotheses._replace(gains=gains)
-            view = hypotheses.reflected(seen := hypotheses.seen(offsets))
+            corrected = hypotheses.corrected(offsets)
+            view = hypotheses.reflected(corrected)
         if depth in top_k:
+            # The costs already pay for the gains and the direct path, so count all samples here.
             whole = view._replace(samples=hypotheses.recorded.samples)
             evidence = fits.evidence_of_links(whole, links).flatten() - gains.cost - hypotheses.cost
             evidence = evidence.view(len(pilots), -1)
             if depth < len(layers) and pilots.options.drift != PHASELESS:
-                # Free gains lead at first, by absorbing the paths that are still to be found.
-                evidence[:, :_STEADY] = torch.inf
+                # Free gains have more evidence at first, because they absorb the paths that are
+                # not yet found. So the steady guesses are kept until the last layer.
+                evidence[:, :_STEADY_GUESSES] = torch.inf
             rows = _best_rows(evidence, top_k[depth])
-            hypotheses, links, view, seen = stacks.take((hypotheses, links, view, seen), rows)
-    left = view.energy(two_links.residual(view, links)) / view.samples
-    return hypotheses.gains, (left * view.norm.square()).flatten()
+            hypotheses, links, view, corrected = stacks.take(
+                (hypotheses, links, view, corrected), rows
+            )
+    residual_var = view.energy(two_links.residual(view, links)) / view.samples
+    return hypotheses.gains, (residual_var * view.norm.square()).flatten()  # in the caller's units
 
 
 def _hypotheses(pilots: Measurement, offsets: Tensor, count: int) -> Hypotheses:
-    """Give each user `count` first guesses, in a row."""
+    """Return `count` first hypotheses for each of n users, as a batch of n·count."""
     weights = pilots.each_weight()[:1] if pilots.weights is None else pilots.weights
+    # Scale each setting so that all have the same noise variance, and do not count lost ones.
     scales = projections.setting_scales(weights).to(offsets)
     scaled = replace(pilots, users=1).projected(scales[:, None, :, None].mul)
     view = PathView.of(scaled, bool(pilots.options.near_field))
@@ -105,15 +153,20 @@ def _hypotheses(pilots: Measurement, offsets: Tensor, count: int) -> Hypotheses:
     coherent = pilots.options.drift != PHASELESS
     gains = _first_guesses(view, scales.expand(len(pilots), -1), offsets, count, coherent)
 
+    # Repeat each user's data for each of its hypotheses.
     rows = torch.arange(len(pilots), device=offsets.device).repeat_interleave(count)
     constant = (kron.unit(scales) * (pilots.options.direct is not False))[:, None, :, None]
     own = {name: getattr(view, name)[rows] for name in ("y", "samples", "noise_var")}
     view, constant = stacks.take((view, constant), rows)
-    return Hypotheses(view._replace(**own), constant, gains, gains.cost, gains.cost)
+    zeros = gains.cost  # The direct path is fitted later, by `with_direct`.
+    return Hypotheses(view._replace(**own), constant, gains, direct=zeros, cost=zeros)
 
 
 def _best_rows(evidence: Tensor, count: int) -> Tensor:
-    """Return the flat rows of each user's best `count` hypotheses, by their evidence (n, H)."""
+    """Return the batch indices of each user's best `count` hypotheses.
+
+    `evidence` is (n, H), for n users with H hypotheses each.
+    """
     order = evidence.argsort(dim=1, descending=True, stable=True)[:, :count]
     rows = torch.arange(evidence.numel(), device=order.device).view_as(evidence)
     return rows.gather(1, order).flatten()
@@ -122,26 +175,33 @@ def _best_rows(evidence: Tensor, count: int) -> Tensor:
 def _first_guesses(
     view: PathView, scales: Tensor, offsets: Tensor, count: int, coherent: bool
 ) -> Gains:
-    """Return `count` guesses for each of n lone users, as a flat batch of n·count.
+    """Return `count` guesses at the gains for each of n users, as a batch of n·count.
 
-    The settings have been multiplied by `scales` (n, K_I), and so a direct path has. Where the
-    radio is `coherent`, the `_STEADY` guesses come first.
+    Y and the settings have been multiplied by `scales` (n, K_I), so a direct path is proportional
+    to `scales`. `coherent` is False if the radio recorded no phase.
     """
     settings = view.irs.sensing[:, 0, 0, 0].expand(len(scales), -1, -1)
-    members = zip(_cells(view), settings, scales, strict=True)
-    guesses = [_guesses(view, *member, offsets, count, coherent) for member in members]
-    return Gains.of(*map(torch.cat, zip(*guesses, strict=True)))
+    users = zip(_cells(view), settings, scales, strict=True)
+    guesses = [_guesses(view, *user, offsets, count, coherent) for user in users]
+    phases, found_delays = zip(*guesses, strict=True)
+    return Gains.of(torch.cat(phases), torch.cat(found_delays))
 
 
 def _cells(view: PathView) -> Tensor:
-    """Return the pilots (n, C, F, K_I) in their strongest beam and in other strong cells."""
+    """Return up to `_CELLS` cells of each user, at unit norm: (n, C, F, K_I).
+
+    The first is Y's leading singular vector, which is the strongest eigenbeam. The others are the
+    strongest pairs of beams, chosen greedily.
+    """
     y = view.y[:, 0, 0].to(torch.complex64).flatten(1, 2)
     ms, bs = (search.beams(end)[:, 0, 0].to(y) for end in view.ends)
-    cells, y = (ms.mT @ y @ bs).flatten(2).mT, y.flatten(2)
+    cells = (ms.mT @ y @ bs).flatten(2).mT  # (n, pairs of beams, F·K_I)
+    y = y.flatten(2)
     found = [kron.leading_left_vector(y)]
     powers = kron.abs2(cells).sum(2)
     for _ in range(min(_CELLS, y.shape[2]) - 1):
-        # A neighbouring cell only repeats what an earlier one holds.
+        # Subtract the power that each cell shares with the one last chosen, so that its
+        # neighbours are not chosen too. The eigenbeam's power is not subtracted.
         overlap = kron.abs2(cells @ kron.unit(found[-1]).conj().unsqueeze(2)).squeeze(2)
         powers = powers - overlap * (len(found) > 1)
         found.append(cells[torch.arange(len(y), device=y.device), powers.argmax(1)])
@@ -157,49 +217,77 @@ def _guesses(
     count: int,
     coherent: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Return one user's phases and delays, (count, K_I) each."""
-    near, steps = offsets.float(), torch.arange(len(scales), device=scales.device)
-    delay = delays(cells[:1], near)
-    delay = delay - delay.median()  # what all settings share belongs to the paths
-    as_recorded, y = (
-        kron.unit(_at_own_delay(cells * phasor(near.unsqueeze(1) * d), near))
-        for d in (0 * delay, delay)
-    )
+    """Return `count` guesses at one user's phases and delays, (count, K_I) each.
+
+    `cells` is (C, F, K_I), `settings` is (K_I, L) and `scales` is (K_I,). The phases are, in order:
+
+    1. If `coherent`, zero and the best frequency offset. These are the `_STEADY_GUESSES` guesses,
+    which
+       have no delay. Over a band, the best frequency offset after removing the delays follows.
+    2. The phases of the strongest cell, which are right if a direct path dominates it.
+    3. Phases that turn one cell exactly into a single path, best first.
+    """
+    single_offsets = offsets.float()  # The cells are in single precision.
+    steps = torch.arange(len(scales), device=scales.device)
+    delay = delays(cells[:1], single_offsets)
+    delay = delay - delay.median()  # A delay that all settings share belongs to the paths.
+
+    def summed_over_band(delay: Tensor) -> Tensor:
+        """Remove each setting's delay, and return the cells as unit vectors (C, K_I)."""
+        aligned = cells * phasor(single_offsets.unsqueeze(1) * delay)
+        return kron.unit(_at_own_delay(aligned, single_offsets))
+
+    as_recorded = summed_over_band(0 * delay)
+    y = summed_over_band(delay)
+    # Each row of `paths` is what a single path gives under the settings. Row 0 is the direct path.
     paths = view.irs.aperture.spectrum(settings.conj().to(y)).mH
-    paths = kron.unit(torch.cat([scales.to(y).unsqueeze(0), paths]))  # the direct path comes first
+    paths = kron.unit(torch.cat([scales.to(y).unsqueeze(0), paths]))
 
-    def sparsity(explained: Tensor) -> Tensor:
-        """Score G guesses by the share (C, G) of each cell that one path then explains."""
-        return -(1.02 - explained).log().sum(0)
+    def score(explained: Tensor) -> Tensor:
+        """Score G guesses, given the fraction (C, G) of each cell that one path then explains."""
+        return -(_SCORE_CEILING - explained).log().sum(0)
 
-    def ramp(y: Tensor) -> Tensor:
-        """A frequency offset is one more coordinate of the search for a path."""
-        points = _FINENESS * len(steps)
-        parts = (kron.abs2(torch.fft.fft(cell * paths.conj(), points)).amax(0) for cell in y)
-        return 2 * math.pi * sparsity(torch.stack([*parts])).argmax() / points * steps
+    def best_ramp(y: Tensor) -> Tensor:
+        """Return the linear phase (K_I,) with the best score. An FFT tries all its slopes."""
+        points = _OVERSAMPLING * len(steps)
+        explained = [kron.abs2(torch.fft.fft(cell * paths.conj(), points)).amax(0) for cell in y]
+        return 2 * math.pi * score(torch.stack(explained)).argmax() / points * steps
 
-    guesses = [0 * y[0].real, ramp(as_recorded)] if coherent else []
-    guesses += [ramp(y)] if coherent and len(near) > 1 else []
-    guesses.append(y[0].angle())  # a strong direct path is its own reference
-    # With free phases, only the moduli can tell a path.
-    alike = (y.abs() @ paths.abs().T).topk(min(_SHORTLIST * count // len(y), len(paths))).indices
-    free = (y.unsqueeze(1) * paths[alike].conj()).angle().flatten(0, 1)
-    scores = sparsity(kron.abs2((phasor(-free) * y.unsqueeze(1)) @ paths.mH).amax(2))
-    guesses += _distinct(free, scores, y[0].abs(), count - len(guesses))
-    delay = delay * (torch.arange(count, device=y.device) >= _STEADY).unsqueeze(1)
+    guesses = []
+    if coherent:
+        guesses += [0 * y[0].real, best_ramp(as_recorded)]
+        if len(offsets) > 1:
+            guesses.append(best_ramp(y))
+    guesses.append(y[0].angle())
+
+    # With unknown phases only the moduli identify a path. So shortlist the paths whose moduli match
+    # each cell's. The phase differences between the cell and such a path are a guess.
+    for_each_cell = min(_SHORTLIST * count // len(y), len(paths))
+    shortlist = (y.abs() @ paths.abs().T).topk(for_each_cell).indices
+    phases = (y.unsqueeze(1) * paths[shortlist].conj()).angle().flatten(0, 1)  # (G, K_I)
+    corrected = phasor(-phases) * y.unsqueeze(1)  # (C, G, K_I)
+    scores = score(kron.abs2(corrected @ paths.mH).amax(2))
+    guesses += _distinct(phases, scores, y[0].abs(), count - len(guesses))
+    delay = delay * (torch.arange(count, device=y.device) >= _STEADY_GUESSES).unsqueeze(1)
     return torch.stack(guesses).to(offsets), delay.to(offsets)
 
 
 def _at_own_delay(cells: Tensor, offsets: Tensor) -> Tensor:
-    """Add up each of the cells (C, F, K_I) over the band, as its strongest path does."""
+    """Sum each cell (C, F, K_I) over the subcarriers, coherently for its strongest path's delay."""
     profile = kron.leading_left_vector(cells)
     return (cells * phasor(offsets * delays(profile.unsqueeze(2), offsets)).unsqueeze(2)).sum(1)
 
 
 def _distinct(phases: Tensor, scores: Tensor, moduli: Tensor, count: int) -> list[Tensor]:
-    """Return the best `count` of phases (G, K_I), passing over those like a better one."""
-    units, chosen = kron.unit(moduli * phasor(phases)), []
+    """Return the `count` best guesses among `phases` (G, K_I), skipping near duplicates.
+
+    Two guesses are compared by the overlap of their phasors, weighted by `moduli` (K_I,).
+    """
+    units = kron.unit(moduli * phasor(phases))
+    chosen = []
     for _ in range(count):
-        chosen.append(scores.argmax())
-        scores = scores - 1e3 * (kron.abs2(units @ units[chosen[-1]].conj()) > 0.7)
+        best = scores.argmax()
+        chosen.append(best)
+        is_duplicate = kron.abs2(units @ units[best].conj()) > _DUPLICATE_OVERLAP
+        scores = scores - 1e3 * is_duplicate  # This puts them behind all other guesses.
     return [phases[index] for index in chosen]

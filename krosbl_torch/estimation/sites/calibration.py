@@ -1,8 +1,13 @@
-"""A surface's hardware, and the station's link, from many users' pilots alone.
+"""Estimating a surface's hardware errors and all links together, from many users' measurements.
 
-The hardware and the links are solved for in turn, with one path at first and more later, or the
-paths would absorb the elements' errors. With few pilots the gains absorb the paths instead. So a
-surface with no errors is a second hypothesis, and held-out settings decide between them.
+The errors are the elements' gains and the states' offsets, as `hardware.py` defines them. The
+algorithm alternates between fitting paths to the links and solving for the errors. Each solution
+for the errors is one round. A pass starts with no paths and adds them layer by layer, because many
+paths at once would absorb the errors.
+
+With few measurements the opposite happens, and the gains absorb the paths. So a model with element
+gains is compared with a model without them, on combinations of the settings that were held out of
+both fits. The numbers of rounds and the threshold below are empirical.
 """
 
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -24,19 +29,24 @@ from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.refinement import multi_start, refined
 from krosbl_torch.physics import projections
 
-# For each pass from nothing: how often the hardware is solved for after each of the first layers.
+# The pass that solves only for the states. Entry i is the number of rounds after layer i.
 _STATES_PASS = (1, 1, 1, 1, 1, 1)
+# The two passes that solve for the states and the gains. Their entries mean the same.
 _GAINS_PASSES = ((5, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1, 1, 1, 1))
-_SETTLING = 3  # rounds on whole links
-_WORTH = 0.02  # the share by which an error of the hardware must lower the held-out residual
+# After the passes, this many rounds are made with links that have all their paths.
+_SETTLING = 3
+# A kind of error is kept only if it lowers the held-out residual by this fraction.
+_LEAST_IMPROVEMENT = 0.02
 
 _Solve = Callable[[SiteProblem, PathState, Hardware], Hardware]
 
 
 class Calibration(NamedTuple):
+    """The state of the calibration after one round."""
+
     hardware: Hardware
     links: PathState
-    held_out: Tensor  # (...): the share of each user's unseen pilots that is not predicted
+    held_out: Tensor  # for each user: the residual's energy over Y's, on the held-out data
 
 
 def rounds(problem: SiteProblem) -> int:
@@ -46,47 +56,59 @@ def rounds(problem: SiteProblem) -> int:
 
 
 def calibrate(problem: SiteProblem, network: PathNetwork) -> Iterator[Calibration]:
-    """Yield the state after each round, for one group of users.
+    """Yield the calibration after each round, for one group of users who share the surface.
 
-    The last is the winner, fitted again to all settings, with the held-out residual that it had.
+    The last value is the result. It is the chosen model, fitted again to all settings. Its
+    `held_out` is that from before this last fit.
     """
     y = problem.view.y
-    unseen, seen = map(problem.mixed, projections.held_out(y.shape[-3], y))
+    validation, training = map(problem.mixed, projections.held_out(y.shape[-3], y))
 
     def scored(hardware: Hardware, links: PathState) -> Calibration:
-        view = unseen.through(hardware)
-        left = view.energy(two_links.residual(view, links))
-        return Calibration(hardware, links, kron.divide(left, view.energy(view.y)))
+        """Attach the relative residual on the held-out combinations of the settings."""
+        view = validation.through(hardware)
+        residual_energy = view.energy(two_links.residual(view, links))
+        return Calibration(hardware, links, kron.divide(residual_energy, view.energy(view.y)))
 
-    def hypothesis(
+    def fit_model(
         hardware: Hardware, solve: _Solve, passes: Sequence[Sequence[int]]
     ) -> Generator[Calibration, None, Calibration]:
-        for state in _from_nothing(seen, network, hardware, solve, passes):
-            yield (found := scored(*state))
-        return found
+        """Yield each round of a fit to the training combinations, and return the last."""
+        for state in _run_passes(training, network, hardware, solve, passes):
+            calibration = scored(*state)
+            yield calibration
+        return calibration
 
     ideal = Hardware.ideal(problem)
-    passes = [_STATES_PASS] * (problem.state is not None)
-    plain = yield from hypothesis(ideal, with_solved_states, passes)
-    full = yield from hypothesis(plain.hardware, _with_both_solved, _GAINS_PASSES)
-    has_gains = _predicts_better(full, plain)
-    hardware, links, held_out = best = full if has_gains else plain
-    even = scored(hardware._replace(offsets=problem.mere_factor(hardware.offsets)), links)
-    if not _predicts_better(best, even):
-        hardware, problem = hardware._replace(offsets=ideal.offsets), problem._replace(state=None)
+    passes = [] if problem.state is None else [_STATES_PASS]
+    without_gains = yield from fit_model(ideal, with_solved_states, passes)
+    with_gains = yield from fit_model(without_gains.hardware, _with_both_solved, _GAINS_PASSES)
+    has_gains = _predicts_better(with_gains, without_gains)
+    best = with_gains if has_gains else without_gains
+    hardware = best.hardware
+
+    # Keep the offsets only if they predict better than one common factor on all states does.
+    only_scaled = hardware._replace(offsets=problem.common_factor_part(hardware.offsets))
+    if not _predicts_better(best, scored(only_scaled, best.links)):
+        hardware = hardware._replace(offsets=ideal.offsets)
+        problem = problem._replace(state=None)
+
     solve = _with_both_solved if has_gains else with_solved_states
-    *_, (hardware, links) = _settled(problem, network, hardware, solve)
-    yield Calibration(hardware, links, held_out)
+    *_, (hardware, links) = _final_rounds(problem, network, hardware, solve)  # Take the last round.
+    yield Calibration(hardware, links, best.held_out)
 
 
-def _from_nothing(
+def _run_passes(
     problem: SiteProblem,
     network: PathNetwork,
     hardware: Hardware,
     solve: _Solve,
     passes: Sequence[Sequence[int]],
 ) -> Iterator[tuple[Hardware, PathState]]:
-    """Let the hardware follow the links as they grow, in each pass, and then settle both."""
+    """Run the passes and then the final rounds. Yield the hardware and the links after each round.
+
+    Each pass starts again from links with no paths, but keeps the hardware of the pass before.
+    """
     view = problem.through(hardware)
     for repeats in passes:
         links = two_links.start(view)
@@ -98,15 +120,17 @@ def _from_nothing(
                 for side in BOTH:
                     links = layer.fit_link(view, links, side, adds=0)
                 yield hardware, links
-    yield from _settled(problem, network, hardware, solve)
+    yield from _final_rounds(problem, network, hardware, solve)
 
 
-def _settled(
+def _final_rounds(
     problem: SiteProblem, network: PathNetwork, hardware: Hardware, solve: _Solve
 ) -> Iterator[tuple[Hardware, PathState]]:
-    """Fit whole links to the hardware as it stands, and then each to the other a few times."""
+    """Fit complete links under this hardware, and then yield `_SETTLING` more rounds."""
     view = problem.through(hardware)
-    links = refined(network, view, multi_start(network, view, network.first_pass(view).links))
+    links = network.first_pass(view).links
+    links = multi_start(network, view, links)
+    links = refined(network, view, links)
     for _ in range(_SETTLING):
         hardware = solve(problem, links, hardware)
         view = problem.through(hardware)
@@ -115,11 +139,17 @@ def _settled(
 
 
 def _with_both_solved(problem: SiteProblem, links: PathState, hardware: Hardware) -> Hardware:
+    """Solve for the states' offsets, and then for the elements' gains."""
     return with_solved_gains(problem, links, with_solved_states(problem, links, hardware))
 
 
 def _predicts_better(richer: Calibration, simpler: Calibration) -> bool:
-    """Whether one fit predicts better than another, by more than the users' scatter explains."""
+    """Whether the model with more unknowns has a significantly lower held-out residual.
+
+    The log ratio of the two residuals is averaged over the users. That mean, less its standard
+    error, must exceed `_LEAST_IMPROVEMENT`.
+    """
     tiny = torch.finfo(richer.held_out.dtype).eps
-    gain = ((simpler.held_out + tiny) / (richer.held_out + tiny)).log()
-    return bool(gain.mean() - gain.std() / gain.numel() ** 0.5 > _WORTH)
+    log_ratio = ((simpler.held_out + tiny) / (richer.held_out + tiny)).log()
+    standard_error = log_ratio.std() / log_ratio.numel() ** 0.5
+    return bool(log_ratio.mean() - standard_error > _LEAST_IMPROVEMENT)

@@ -1,4 +1,9 @@
-"""Learning a site from its users' pilots."""
+"""`fit_site`: learning a site from the measurements of its users.
+
+The surface has L elements, and is set K_I times. `calibration.py` fits the base station's link as a
+few paths, together with the surface's errors. If those paths predict held-out data poorly, as under
+rich scattering, the link is also estimated as a full matrix, by the spectrum layers.
+"""
 
 import math
 from collections.abc import Callable
@@ -30,11 +35,18 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import DOUBTFUL
 
-_UNPREDICTED = 0.02  # of the held-out energy, beyond noise: what 8° of phase error would leave
-_RICH = 0.002  # likewise, from which the link is kept for the spectrum layers too
-_MOST_ROWS = 512  # settings of all users together, which those layers take on a larger surface
-# Arrays of L numbers that a fit holds at its peak: for each setting, and for each user and pilot.
-_COPIES, _ROWS = 24, 24
+# A warning is given if more than this fraction of the held-out energy is neither predicted nor
+# noise. Phase errors of 8° would leave that much.
+_MOST_UNPREDICTED = 0.02
+# If that fraction exceeds this empirical value, the link is also estimated as a full matrix.
+_RICH = 0.002
+# If L exceeds this value, the spectrum layers take only as many users as have about this many
+# settings in all, which bounds their work.
+_MOST_ROWS = 512
+# A fit's peak memory is estimated in arrays of L complex numbers: this many for each setting,
+_ARRAYS_PER_SETTING = 24
+# and this many for each user, subcarrier and pilot symbol. Both counts are empirical.
+_ARRAYS_PER_SYMBOL = 24
 
 
 def fit_site(
@@ -72,10 +84,10 @@ def fit_site(
     Returns:
         The site, which `save` writes to a file.
     """
-    told = {name: value for name, value in locals().items() if name in LINK}
+    link_arguments = {name: value for name, value in locals().items() if name in LINK}
     require(theta_as != MATRICES, 'fit_site cannot take theta_as="matrices"')
     shapes = irs_shape, ms_shape, bs_shape
-    pilots, _, given = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **told)
+    pilots, _, dtype = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **link_arguments)
     L, settings = pilots.Theta.shape[1:]
     require(len(pilots) > 1, f"a site needs the pilots of several users, not {len(pilots)}")
     require(pilots.Y.any(), "Y is all zero, so there is no site to learn")
@@ -83,70 +95,87 @@ def fit_site(
         theta_as is not None or not codes.looks_coded(pilots.Theta),
         'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
     )
-    each_user = pilots.Y[:, ..., 0, 0, :].numel()
-    copies = _COPIES * len(pilots.Theta) * settings + _ROWS * each_user
+    pilot_symbols = pilots.Y[:, ..., 0, 0, :].numel()
+    copies = _ARRAYS_PER_SETTING * len(pilots.Theta) * settings + _ARRAYS_PER_SYMBOL * pilot_symbols
     require_memory(16 * L * copies, f"a site of {L} elements", "learn it from fewer users")
-    steady = correction.undone(
-        *correction.search(pilots.detached(pilots.Y.device), given, shipped(PATHS))
+
+    # Remove any drift of the radio, and make all channels the users of one group.
+    recorded, drift_gains = correction.search(
+        pilots.detached(pilots.Y.device), dtype, shipped(PATHS)
     )
-    pilots = replace(steady.to(given), users=len(pilots)).unmixed().equalised()
+    corrected = correction.undone(recorded, drift_gains).to(dtype)
+    pilots = replace(corrected, users=len(pilots)).unmixed().equalised()
     pilots = despread(pilots)
     require(pilots.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {pilots.Y.shape[2]}")
-    plain = pilots if pilots.options.direct is False else pilots.without_direct()
+    reflected = pilots if pilots.options.direct is False else pilots.without_direct()
 
     with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
         rounds = 0
+        # If `near_field` is None, fit plane waves first, and curved ones only if a test asks for
+        # it.
         for curved in (False, True) if near_field is None else (bool(near_field),):
-            problem = SiteProblem.of(PathView.of(plain, curved, torch.complex128), plain)
+            problem = SiteProblem.of(PathView.of(reflected, curved, torch.complex128), reflected)
             bar.total += calibration.rounds(problem)
             for found in calibration.calibrate(problem, shipped("unfolded-paths")):
                 bar.update()
                 if on_round is not None:
-                    left = 10 * math.log10(found.held_out.mean() + 1e-30)
-                    on_round(rounds := rounds + 1, left, found.hardware.gains)
+                    rounds += 1
+                    held_out_db = 10 * math.log10(found.held_out.mean() + 1e-30)
+                    on_round(rounds, held_out_db, found.hardware.gains)
             view = problem.through(found.hardware)
             if curved or near_field is not None or not may_be_curved(view, found.links):
                 break
-        states, link = _states_of(pilots, problem, found), None
+        states = _states_of(pilots, problem, found)
+        link = None
         warning = _warning(pilots, view, found)
         affordable = pilots.frequencies is None and L * _MOST_ROWS < MOST_WORK
         if affordable and _unpredicted(view, found) > _RICH:
-            link, hardware, forecast = _rich_link(plain, states, found.hardware)
+            link, hardware, forecast = _rich_link(reflected, states, found.hardware)
             found = found._replace(hardware=hardware)
-            warning = warning if forecast > _UNPREDICTED else None
+            warning = warning if forecast > _MOST_UNPREDICTED else None
     if warning:
         warn(warning)
     return _site_of(pilots, found, states, link, curved)
 
 
 def _rich_link(
-    plain: Measurement, states: States | None, hardware: Hardware
+    reflected: Measurement, states: States | None, hardware: Hardware
 ) -> tuple[KnownLink, Hardware, float]:
-    """Return the station's link by the spectrum layers, the hardware that they fit better through
-    (the paths' or an ideal one), and their users' median forecast."""
-    L, settings = plain.Theta.shape[1:]
-    users = len(plain) if L <= _MOST_ROWS else max(2, _MOST_ROWS // settings)
-    plain = replace(plain[:users], users=min(users, len(plain)))
-    if states is not None:
-        assert plain.sent is not None
-        assert plain.mixing is not None
-        actual = states.reflected(plain.sent.mT)[0].to(plain.Y)
-        plain = replace(plain, Theta=(plain.mixing @ actual).mT)
+    """Estimate the base station's link as a full matrix, with the spectrum layers.
 
-    def through(hardware: Hardware) -> tuple[KnownLink, Hardware, float]:
-        some = plain.with_settings(hardware.gains.to(plain.Y).unsqueeze(1).mul)
+    The element gains that were fitted with a few paths may have absorbed diffuse scattering. So the
+    link is fitted both with those gains and with gains of 1. Return the better fit's link, its
+    hardware, and the median of its users' forecast NMSE.
+    """
+    L, settings = reflected.Theta.shape[1:]
+    users = len(reflected) if L <= _MOST_ROWS else max(2, _MOST_ROWS // settings)
+    reflected = replace(reflected[:users], users=min(users, len(reflected)))
+    if states is not None:
+        assert reflected.sent is not None
+        assert reflected.mixing is not None
+        actual = states.reflected(reflected.sent.mT)[0].to(reflected.Y)
+        reflected = replace(reflected, Theta=(reflected.mixing @ actual).mT)
+
+    def fitted_with(hardware: Hardware) -> tuple[KnownLink, Hardware, float]:
+        some = reflected.with_settings(hardware.gains.to(reflected.Y).unsqueeze(1).mul)
         link, forecasts = shipped("unfolded-spectra").station(some)
         return link, hardware, float(forecasts.median())
 
     ideal = hardware._replace(gains=torch.ones_like(hardware.gains), error=0 * hardware.error)
     hypotheses = [ideal, hardware] if (hardware.gains != 1).any() else [ideal]
-    return min(map(through, hypotheses), key=lambda found: found[2])
+    return min(map(fitted_with, hypotheses), key=lambda found: found[2])
 
 
 def _states_of(pilots: Measurement, problem: SiteProblem, found: Calibration) -> States | None:
-    """Return the states, at the scale of their nominal values, if they differ from those."""
-    nominal, offsets = problem.nominal, found.hardware.offsets
-    if len(nominal) and pilots.options.direct is not False:  # the fit has not seen the mean
+    """Return the states' nominal and true values, or None if they do not differ.
+
+    A factor common to all states cannot be told from one of the channel. So the true values are
+    scaled to make their projection on the nominal values equal to the nominal values.
+    """
+    nominal = problem.nominal
+    offsets = found.hardware.offsets
+    if len(nominal) and pilots.options.direct is not False:
+        # Cancelling the direct path has also hidden any offset that all states share.
         offsets = offsets + common_offset(problem, found.links, found.hardware, pilots)
     if not offsets.any():
         return None
@@ -161,6 +190,9 @@ def _site_of(
     link: KnownLink | None,
     curved: bool,
 ) -> Site:
+    """Pack the results into a `Site`. `curved` says whether the paths have near-field
+    wavefronts.
+    """
     irs, _, bs = pilots.arrays
     coordinates, gains, gamma = (tensor[0, 0, 0, 0] for tensor in found.links.station.paths)
     band = pilots.frequencies
@@ -170,32 +202,43 @@ def _site_of(
     values |= {} if states is None else {"nominal": states.nominal, "actual": states.actual}
     if link is not None:
         values |= {"matrix": link.matrix, "matrix_error": torch.tensor(link.variance)}
-    spacing, count = [a.spacing for a in pilots.arrays], len(values.get("nominal", ()))
-    site = Site(irs.shape, bs.shape, spacing, len(gamma), curved, carrier, count, link is not None)
+    spacing = [array.spacing for array in pilots.arrays]
+    state_count = len(values.get("nominal", ()))
+    site = Site(
+        irs.shape, bs.shape, spacing, len(gamma), curved, carrier, state_count, link is not None
+    )
     site.load_state_dict(
         {k: torch.view_as_real(v) if v.is_complex() else v for k, v in values.items()}
     )
     return site.eval()
 
 
-def _noise(view: PathView) -> Tensor:
-    """Return the most (...) of each user's energy that can be noise."""
+def _noise_fraction(view: PathView) -> Tensor:
+    """Return an upper bound on the fraction of each user's energy that is noise.
+
+    It is the expected energy plus two standard deviations. A view's y has unit energy.
+    """
     return (view.samples + 2 * view.samples.sqrt()) * view.noise_bound
 
 
 def _unpredicted(view: PathView, found: Calibration) -> float:
-    """Return the share of a typical user's held-out pilots that is neither predicted nor noise."""
-    return float((found.held_out - _noise(view)).median())
+    """Return the median fraction of a user's held-out energy that is neither predicted
+    nor noise.
+    """
+    return float((found.held_out - _noise_fraction(view)).median())
 
 
 def _warning(pilots: Measurement, view: PathView, found: Calibration) -> str | None:
-    left = view.energy(two_links.residual(view, found.links)) - _noise(view)
-    if left.clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
+    """Return a warning if the site fits the data poorly or predicts held-out data poorly,
+    or None.
+    """
+    unexplained = view.energy(two_links.residual(view, found.links)) - _noise_fraction(view)
+    if unexplained.clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
         return (
             "the site explains these pilots poorly: check that all users reach one base station "
             "through one surface, and irs_shape; or give more users, settings or power"
         )
-    if _unpredicted(view, found) <= _UNPREDICTED:
+    if _unpredicted(view, found) <= _MOST_UNPREDICTED:
         return None
     learned = bool((found.hardware.gains != 1).any())
     return (

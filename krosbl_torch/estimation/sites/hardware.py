@@ -1,6 +1,13 @@
-"""What a surface really reflects, given both links: its elements' gains, and its states' values.
+"""Solving for a surface's hardware errors, given the users' links and the base station's link.
 
-The pilots are linear in either, so each is one ridge least-squares problem about its nominal value.
+Each of the L elements can be set to one of S states. Element l in state s reflects gains[l] ·
+(nominal[s] + offsets[s]), where `nominal` holds the values in Theta. Y is linear in the gains and
+linear in the offsets. So each is found by ridge regression, towards 1 and towards 0.
+
+There are U users, K_I settings, K_P pilot symbols and R outputs at the base station. The fits use K
+linear combinations of the settings, for example to cancel a direct path. The sensing matrix (...,
+K, L) holds what the elements reflect in each combination. "..." stands for the leading axes (1, U,
+1, F) of a `PathView`, with F subcarriers.
 """
 
 from collections.abc import Callable
@@ -19,13 +26,22 @@ from krosbl_torch.physics import codes
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 
-_FIRST_VARIANCE = 0.1  # of a gain about 1, which 18° of phase error has
-_ROUNDING = 1e-8  # the least noise that counts, as a share of the pilots' energy
-_CLEAR = 9.0  # times one user's scatter, which an offset of all states must explain
-_MOST_STEPS, _TOLERANCE = 24, 0.03  # of conjugate gradients: the next round goes on from there
+# The prior variance of the offsets, and the first one of the gains. A phase error of 18° has it.
+_FIRST_VARIANCE = 0.1
+# The noise is taken to be at least this fraction of Y's energy, to allow for rounding.
+_ROUNDING = 1e-8
+# An offset common to all states must explain this many times the energy by which one user's mean
+# scatters. That is three standard deviations.
+_SIGNIFICANT_RATIO = 9.0
+# Conjugate gradients stop after this many steps, or at this relative residual. Both are empirical.
+# A rough solution is enough, because the next round starts from it.
+_CG_STEPS = 24
+_CG_TOLERANCE = 0.03
 
 
 class Hardware(NamedTuple):
+    """The errors of a surface: each element's gain, and each state's offset."""
+
     gains: Tensor  # (L,)
     variance: Tensor  # (): the gains' prior variance about 1
     error: Tensor  # (): their mean posterior variance
@@ -33,135 +49,164 @@ class Hardware(NamedTuple):
 
     @staticmethod
     def ideal(problem: "SiteProblem") -> "Hardware":
+        """Return a surface with no errors: all gains are 1, and all offsets are 0."""
         gains = torch.ones_like(problem.view.irs.sensing[0, 0, 0, 0, 0])
         variance = gains.real.new_tensor(_FIRST_VARIANCE)
         return Hardware(gains, variance, 0 * variance, 0 * problem.nominal)
 
 
 class SiteProblem(NamedTuple):
-    """One group's view as if the surface were ideal, and the states that it was set to."""
+    """The measurements of one surface's users, and what is needed to rebuild its sensing matrix."""
 
-    view: PathView
-    nominal: Tensor  # (S,): the states, or none where Theta has many values
+    view: PathView  # the input of the path layers, with the sensing matrix of an ideal surface
+    nominal: Tensor  # (S,): the states' values in Theta. It is empty if Theta has too many values.
     state: Tensor | None  # (U or 1, K_I, L): each element's state, if the states are to be learned
     mixing: Tensor  # (U or 1, K, K_I): the combinations of the settings that the view holds
-    scale: Tensor  # (U or 1, 1, 1): from combinations of the settings to the surface's sensing
+    scale: (
+        Tensor  # (U or 1, 1, 1): 1 / ‖Theta‖, by which the view has normalised the sensing matrix
+    )
 
     @staticmethod
     def of(view: PathView, pilots: Measurement) -> "SiteProblem":
-        """The view was made of these pilots, which were `unmixed` before any projection."""
+        """Build the problem from `pilots` and the view that was made of them.
+
+        `Measurement.unmixed` must have been called before the settings were combined, so that
+        `pilots` records the settings that were sent and how they were combined.
+        """
         pilots = pilots.to(torch.complex128)
         assert pilots.sent is not None
         assert pilots.mixing is not None
-        nominal, norms = codes.distinct_values(pilots.sent), kron.energy(pilots.Theta).sqrt()
-        index = None if nominal is None else codes.nearest(pilots.sent.mT, nominal)
-        nominal = pilots.sent.new_zeros(0) if nominal is None else nominal
+        nominal = codes.distinct_values(pilots.sent)
+        if nominal is None:
+            nominal = pilots.sent.new_zeros(0)
+            state = None
+        else:
+            state = codes.nearest(pilots.sent.mT, nominal)
+        norms = kron.energy(pilots.Theta).sqrt()
         scale = kron.divide(torch.ones_like(norms), norms).view(-1, 1, 1)
-        return SiteProblem(view, nominal, index, pilots.mixing, scale)
+        return SiteProblem(view, nominal, state, pilots.mixing, scale)
 
     def mixed(self, mixing: Tensor) -> Self:
-        """Return the problem under orthonormal combinations (K', K) of its settings."""
+        """Return the problem for orthonormal combinations (new K, K) of its present
+        combinations.
+        """
         return self._replace(view=self.view.mixed(mixing), mixing=mixing @ self.mixing)
 
     def sensing_of(self, values: Tensor) -> Tensor:
-        """Return the sensing (..., K', L) of a surface whose states reflect these values (S,)."""
+        """Return the sensing matrix (..., K, L) if the states reflect `values` (S,)."""
         return (self.scale * (self.mixing @ values[self.state]))[None, :, None, None]
 
     def sensing(self, offsets: Tensor) -> Tensor:
+        """Return the sensing matrix (..., K, L) if the states reflect `nominal` + `offsets`."""
         ideal = self.view.irs.sensing
         return ideal + self.sensing_of(offsets) if offsets.any() else ideal
 
     def through(self, hardware: Hardware) -> PathView:
-        """Return the view of a surface with this hardware."""
+        """Return the view whose sensing matrix includes these hardware errors."""
         sensing = self.sensing(hardware.offsets) * hardware.gains
         return self.view._replace(irs=searchable(Axis.of(self.view.irs.aperture, sensing)))
 
-    def mere_factor(self, offsets: Tensor) -> Tensor:
-        """Return the part (S,) of the offsets that only scales all states alike."""
+    def common_factor_part(self, offsets: Tensor) -> Tensor:
+        """Project the offsets (S,) on `nominal`, leaving the part that scales all states
+        equally.
+        """
         unit = kron.unit(self.nominal)
         return unit * torch.vdot(unit, offsets)
 
 
 def with_solved_states(problem: SiteProblem, links: PathState, hardware: Hardware) -> Hardware:
-    """Return the hardware with the states' offsets that best explain the pilots."""
-    view, nominal, index, *_ = problem
-    if index is None:
+    """Return the hardware with new offsets: their ridge regression, given the links and gains."""
+    if problem.state is None:
         return hardware
-    operator, largest = _GainOperator.of(links, view), nominal.abs().max()
-    each = torch.eye(len(nominal)).to(nominal)
-    columns = [operator(problem.sensing_of(largest * one), hardware.gains) for one in each]
-    left = operator.whitened(view.y) - operator(view.irs.sensing, hardware.gains)
-    both = torch.stack([*columns, left]).flatten(1).to(each)
-    gram, matched = (both[:-1].conj() @ both.T).tensor_split([-1], 1)
+    view = problem.view
+    operator = _GainOperator.of(links, view)
+    largest = problem.nominal.abs().max()  # The offsets are solved for in this unit.
+    identity = torch.eye(len(problem.nominal)).to(problem.nominal)
+    # Column s is the Y that results if state s reflects `largest`, and the others reflect nothing.
+    columns = [operator(problem.sensing_of(largest * row), hardware.gains) for row in identity]
+    residual = operator.whitened(view.y) - operator(view.irs.sensing, hardware.gains)
+    stacked = torch.stack([*columns, residual]).flatten(1).to(identity)
+    gram, correlation = (stacked[:-1].conj() @ stacked.T).tensor_split([-1], 1)
     ridge = 1 / _FIRST_VARIANCE + _ROUNDING * gram.trace()
-    return hardware._replace(
-        offsets=largest * torch.linalg.solve(gram + ridge * each, matched)[:, 0]
-    )
+    solution = torch.linalg.solve(gram + ridge * identity, correlation)[:, 0]
+    return hardware._replace(offsets=largest * solution)
 
 
 def common_offset(
     problem: SiteProblem, links: PathState, hardware: Hardware, pilots: Measurement
 ) -> Tensor:
-    """Return what all states reflect alike (), from the mean of equalised pilots over the settings.
+    """Return the offset that all states share, as a scalar, or 0 if it is not significant.
 
-    It acts as a direct path does. So it counts only where it stands out from the users' own.
+    Such an offset adds the same to Y under every setting, as a direct path does. The calibration
+    cancels that part of Y, so the offset is fitted here to Y's mean over the settings. `pilots`
+    must still hold that mean, and have equal noise in all settings. The users' true direct paths
+    act as noise in this fit.
     """
-    pilots = pilots.to(torch.complex128).projected(lambda values: values.mean(2, keepdim=True))
-    means = kron.divide(pilots.Y.mT[None, :, None], problem.view.norm[..., None, None, None])
-    mean, sensed = (
-        SiteProblem.of(problem.view, pilots)._replace(scale=problem.scale),
-        _GainOperator.of(links, problem.view),
-    )
-    column, known = (
-        sensed(mean.sensing_of(values), hardware.gains).flatten()
-        for values in (torch.ones_like(problem.nominal), problem.nominal + hardware.offsets)
-    )
-    left = sensed.whitened(means).flatten() - known
-    offset = kron.divide(torch.vdot(column, left), kron.energy(column, 1))
-    scatter = kron.energy(left - offset * column, 1) / (problem.view.users - 1)
-    return offset * (kron.energy(offset * column, 1) > _CLEAR * scatter)
+    averaged = pilots.to(torch.complex128).projected(lambda values: values.mean(2, keepdim=True))
+    mean_y = kron.divide(averaged.Y.mT[None, :, None], problem.view.norm[..., None, None, None])
+    mean_problem = SiteProblem.of(problem.view, averaged)._replace(scale=problem.scale)
+    operator = _GainOperator.of(links, problem.view)
+
+    def predicted(values: Tensor) -> Tensor:
+        """Return the mean of Y if the states reflect `values` (S,)."""
+        return operator(mean_problem.sensing_of(values), hardware.gains).flatten()
+
+    column = predicted(torch.ones_like(problem.nominal))
+    residual = operator.whitened(mean_y).flatten() - predicted(problem.nominal + hardware.offsets)
+    offset = kron.divide(torch.vdot(column, residual), kron.energy(column, 1))
+    scatter = kron.energy(residual - offset * column, 1) / (problem.view.users - 1)
+    return offset * (kron.energy(offset * column, 1) > _SIGNIFICANT_RATIO * scatter)
 
 
 def with_solved_gains(problem: SiteProblem, links: PathState, hardware: Hardware) -> Hardware:
-    """Return the hardware with the gains' posterior mean, and a better prior variance."""
+    """Return the hardware with the gains' posterior mean, and an updated prior variance.
+
+    Let A be `_GainOperator`, y the whitened Y, and CN(1, v) each gain's prior. The posterior
+    precision is P = AᴴA + I/v. The present gains g move by P⁻¹(Aᴴ(y − Ag) − (g − 1)/v).
+    """
     gains, variance, _, offsets = hardware
     operator = _GainOperator.of(links, problem.view)
-    sensing, ridge = problem.sensing(offsets).to(operator.user), float(1 / variance)
-    left = operator.whitened(problem.view.y) - operator(sensing, gains)
-    matched = operator.adjoint(sensing, left) - ridge * (gains - 1)
+    sensing = problem.sensing(offsets).to(operator.user)
+    ridge = float(1 / variance)
+    residual = operator.whitened(problem.view.y) - operator(sensing, gains)
+    gradient = operator.adjoint(sensing, residual) - ridge * (gains - 1)
     diagonal = (
         kron.energy(operator.user.mT, 1)
         * kron.energy(operator.station.mT, 1)
         * kron.energy(sensing.mT, 1)
     )
-    diagonal = diagonal.flatten(0, -2).sum(0) + ridge
+    diagonal = diagonal.flatten(0, -2).sum(0) + ridge  # of P
 
     def precision(values: Tensor) -> Tensor:
         return operator.adjoint(sensing, operator(sensing, values)) + ridge * values
 
-    gains = gains + _conjugate_gradients(precision, diagonal, matched)
+    gains = gains + _conjugate_gradients(precision, diagonal, gradient)
     # Hutchinson's estimate of the covariance's mean diagonal, from one vector of random phases.
     phases = torch.rand(len(gains), generator=torch.Generator().manual_seed(0))
     probe = phasor(2 * torch.pi * phases).to(gains)
     error = (probe.conj() * _conjugate_gradients(precision, diagonal, probe)).real.mean()
-    # MacKay's update, which unlike EM's gets near zero where the elements have no errors.
+    # MacKay's update of v. Unlike the EM update, it gets near zero if the elements have no errors.
     determined = (1 - error / variance).clamp_min(1e-6)
     variance = (kron.abs2(gains - 1).mean() / determined).clamp(1e-12, 1)
     return Hardware(gains, variance, error, offsets)
 
 
 class _GainOperator(NamedTuple):
-    """The map from the elements' gains to all pilots, each user's in units of its own noise.
+    """The linear map A from the elements' gains to Y, with each user's noise scaled to variance 1.
 
-    It works in single precision, and costs L operations for each pilot.
+    Entry (p, r, k) is Σ_l user[p, l] · station[r, l] · sensing[k, l] · gains[l]. It is computed in
+    single precision.
     """
 
-    user: Tensor  # (..., K_P, L)
-    station: Tensor  # (..., R, L)
-    weight: Tensor  # (..., 1, 1)
+    user: Tensor  # (..., K_P, L): what each pilot symbol brings to each element, times `weight`
+    station: Tensor  # (..., R, L): the link from each element to each output
+    weight: Tensor  # (..., 1, 1): 1 / the standard deviation of each user's noise
 
     @staticmethod
     def of(links: PathState, view: PathView) -> "_GainOperator":
+        """Build the map from the fitted links. Each user's residual variance serves as
+        its noise.
+        """
         weight = (links.residual_var + _ROUNDING / view.samples).rsqrt()[..., None, None]
         user = links.user.sensed * weight / view.y.shape[3] ** 0.5
         return _GainOperator(
@@ -169,45 +214,58 @@ class _GainOperator(NamedTuple):
         )
 
     def whitened(self, pilots: Tensor) -> Tensor:
-        """Arrange pilots like a view's as this map gives them."""
+        """Scale and reshape a view's y (..., K, K_P, R) like this map's output, (..., K_P·R, K)."""
         return (pilots.flatten(-2).mT * self.weight).to(self.user)
 
     def __call__(self, sensing: Tensor, gains: Tensor) -> Tensor:
-        """Return the pilots (..., K_P·R, K') of gains (L,), under a sensing (..., K', L)."""
+        """Return A·gains, (..., K_P·R, K), for gains (L,) and a sensing matrix (..., K, L)."""
 
-        def forth(user: Tensor, station: Tensor, sensing: Tensor) -> Tensor:
+        def forward_block(user: Tensor, station: Tensor, sensing: Tensor) -> Tensor:
             return (user.unsqueeze(-2) * station.unsqueeze(-3)).flatten(-3, -2) @ sensing.mT
 
         station = self.station * gains.to(self.user)
-        return stacks.in_blocks(forth, self._entries, self.user, station, sensing.to(self.user))
+        return stacks.in_blocks(
+            forward_block, self._entries, self.user, station, sensing.to(self.user)
+        )
 
     def adjoint(self, sensing: Tensor, pilots: Tensor) -> Tensor:
-        """Return (L,)."""
+        """Return Aᴴ·pilots, (L,), for `pilots` (..., K_P·R, K). It is summed over all users."""
 
-        def back(user: Tensor, station: Tensor, sensing: Tensor, pilots: Tensor) -> Tensor:
+        def adjoint_block(user: Tensor, station: Tensor, sensing: Tensor, pilots: Tensor) -> Tensor:
             each = (pilots.conj() @ sensing).unflatten(-2, (user.shape[-2], -1))
             return ((each * station.unsqueeze(-3)).sum(-2) * user).sum(-2)
 
-        parts = stacks.in_blocks(back, self._entries, self.user, self.station, sensing, pilots)
+        parts = stacks.in_blocks(
+            adjoint_block, self._entries, self.user, self.station, sensing, pilots
+        )
         return parts.flatten(0, -2).sum(0).conj().to(torch.complex128)
 
     @property
     def _entries(self) -> int:
+        """The size K_P·R·L of one user's intermediate array, which sets the size of a block."""
         return self.user.shape[-2] * self.station.shape[-2:].numel()
 
 
 def _conjugate_gradients(
     product: Callable[[Tensor], Tensor], diagonal: Tensor, target: Tensor
 ) -> Tensor:
-    """Solve product(x) = target roughly, for a positive definite map with this diagonal."""
-    solution, direction = torch.zeros_like(target), target / diagonal
-    size = first = torch.vdot(target, direction).real
-    for _ in range(_MOST_STEPS):
-        if size <= _TOLERANCE**2 * first:
+    """Solve product(x) = target approximately, by conjugate gradients.
+
+    `product` is a positive definite map, and its `diagonal` is the preconditioner.
+    """
+    solution = torch.zeros_like(target)
+    residual = target
+    direction = residual / diagonal
+    energy = torch.vdot(residual, direction).real  # of the preconditioned residual
+    first_energy = energy
+    for _ in range(_CG_STEPS):
+        if energy <= _CG_TOLERANCE**2 * first_energy:
             break
         change = product(direction)
-        step = size / torch.vdot(direction, change).real
-        solution, target = solution + step * direction, target - step * change
-        before, size = size, torch.vdot(target, target / diagonal).real
-        direction = target / diagonal + size / before * direction
+        step = energy / torch.vdot(direction, change).real
+        solution = solution + step * direction
+        residual = residual - step * change
+        previous_energy = energy
+        energy = torch.vdot(residual, residual / diagonal).real
+        direction = residual / diagonal + energy / previous_energy * direction
     return solution

@@ -1,4 +1,4 @@
-"""Estimating the channels of a site's users."""
+"""Estimating the channels of a site's users, given what `fit_site` has learned."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ from krosbl_torch.result import ChannelEstimate
 
 
 class AtSite(ChannelEstimator):
-    """`auto` on each user's own link, given the site's link and hardware."""
+    """The method `auto` for a known site. Only each user's own link to the surface is unknown."""
 
     weighs_candidates = True
 
@@ -28,18 +28,24 @@ class AtSite(ChannelEstimator):
         self.site = site
 
     def accept(self, pilots: Measurement) -> Measurement:
-        """Return the pilots with the site's arrays, and with what its states really reflect."""
-        site, Theta = self.site, pilots.Theta
-        found, known = (pilots.arrays.irs, pilots.arrays.bs), (site.irs, site.bs)
-        for name, letter, theirs, ours in zip(("irs", "bs"), "LB", found, known, strict=True):
+        """Check that the measurements belong to this site, and apply what the site knows of them.
+
+        The result has the site's array geometries, and the states' true values in Theta.
+        """
+        site = self.site
+        Theta = pilots.Theta
+        for name, letter, given, learned in (
+            ("irs", "L", pilots.arrays.irs, site.irs),
+            ("bs", "B", pilots.arrays.bs, site.bs),
+        ):
             require(
-                theirs.size == ours.size,
-                f"the site was learned for {letter} = {ours.size}, "
-                f"but the pilots have {theirs.size}",
+                given.size == learned.size,
+                f"the site was learned for {letter} = {learned.size}, "
+                f"but the pilots have {given.size}",
             )
             require(
-                theirs.shape in (ours.shape, (ours.size,)),
-                f"the site was learned for {name}_shape {ours.shape}, not {theirs.shape}",
+                given.shape in (learned.shape, (learned.size,)),
+                f"the site was learned for {name}_shape {learned.shape}, not {given.shape}",
             )
         require(
             (pilots.frequencies is not None and len(pilots.frequencies) > 1) == bool(site.carrier),
@@ -52,13 +58,20 @@ class AtSite(ChannelEstimator):
         return replace(pilots, Theta=Theta, arrays=pilots.arrays._replace(irs=site.irs, bs=site.bs))
 
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
-        site, gains = self.site, self.site.element_gains.to(pilots.Y)
-        # The site holds all that its users have in common.
+        """Estimate the channels, which include the site's element gains.
+
+        The gains are first moved into the settings, so that the links to be fitted are those of an
+        ideal surface. Afterwards they are multiplied into the estimate.
+        """
+        site = self.site
+        gains = site.element_gains.to(pilots.Y)
+        # The site already holds all that its users share, so each user is estimated alone.
         pilots = replace(pilots, users=1).with_settings(gains.unsqueeze(1).mul)
         near_field = site.near_field or pilots.options.near_field
         pilots = pilots.assuming(near_field=near_field, site_error=float(site.error))
 
         def station(view: PathView) -> two_links.PathLink:
+            """Return the site's paths to the base station, in the coordinates of this view."""
             surface = view.irs.aperture
             paths = site.station(view.y)
             paths = paths.widened(surface.angles, 0 if site.near_field else surface.curvature_dims)
