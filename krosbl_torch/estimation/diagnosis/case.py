@@ -46,7 +46,7 @@ class Doubt(IntEnum):
     NONE = 0  # Nothing is known to be wrong.
     MEDIOCRE = 1  # The forecast exceeds `result.POOR`, so a fault may have cost much accuracy.
     SUSPECT = 2  # The residual or γ is unusual, but only a better fit can show an error.
-    WRONG = 3  # The forecast or the residual exceeds `result.DOUBTFUL`
+    WRONG = 3  # The forecast or the residual exceeds `result.DOUBTFUL`.
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,8 @@ class Case:
         The path layers are used if there is no such network, or if the estimate has failed.
         Candidates that are not networks assume no structure, so a correction would not help them.
         """
-        module, estimates = self.method.module, self.few_estimates
+        module = self.method.module
+        estimates = self.few_estimates
         network = None if module is None else module.heaviest_network(estimates)
         if network is not None and mean_forecast(estimates) < FAILED_NMSE:
             return network

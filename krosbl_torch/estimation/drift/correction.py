@@ -114,19 +114,18 @@ def fitted(fit: Estimator, pilots: Measurement, gains: Gains | None) -> ChannelE
     estimate = trees.each(Tensor.detach, fit(_with_cost(pilots, gains)))
     estimate, refined = _refined(fit, pilots, gains, estimate)
     noise_var = estimate.noise_var
-    spread = offsets_of(pilots.frequencies, pilots.Y)[1]  # in Hz
     if pilots.noise_var is None and noise_var is not None:
         # Each degree of freedom of the gains has absorbed the noise of one entry of Y. The
         # correction for that is limited to a factor of 10.
         entries = kept.sum(1) * pilots.Y[0, :, 0].numel()
         noise_var = noise_var / (1 - refined.freedom / entries).clamp_min(0.1)
+    spread_hz = offsets_of(pilots.frequencies, pilots.Y)[1]
+    seconds = None if pilots.frequencies is None else refined.delay / (2 * math.pi * spread_hz)
     estimate = replace(
         estimate,
         noise_var=noise_var,
         setting_gains=kept * refined.modulus.exp() * phasor(refined.phase),
-        setting_delays=None
-        if pilots.frequencies is None
-        else refined.delay / (2 * math.pi * spread),
+        setting_delays=seconds,
         phase_known=False,
     )
     if pilots.options.drift != PHASELESS or pilots.options.direct is not None:

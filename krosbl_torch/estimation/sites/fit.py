@@ -43,9 +43,9 @@ _RICH = 0.002
 # If L exceeds this value, the spectrum layers take only as many users as have about this many
 # settings in all, which bounds their work.
 _MOST_ROWS = 512
-# A fit's peak memory is estimated in arrays of L complex numbers: this many for each setting,
+# At its peak, a fit holds about this many arrays of L complex numbers for each setting.
 _ARRAYS_PER_SETTING = 24
-# and this many for each user, subcarrier and pilot symbol. Both counts are empirical.
+# It also holds this many for each user, subcarrier and pilot symbol. Both counts are empirical.
 _ARRAYS_PER_SYMBOL = 24
 
 
