@@ -1,6 +1,28 @@
-"""Rich links: sparse Bayesian learning of each link in turn, with a γ for each direction of a grid.
+"""The spectrum layers: sparse Bayesian learning (SBL) for links with many scattered rays.
 
-Every tensor here starts with three axes, written "...": n groups, their U users and F subcarriers.
-An axis has size 1 if its value is shared. So a station's link has U = 1, and a spectrum of γ
-has F = 1. Nothing in a layer reads a value back from the device.
+The channel consists of two links: H_ms from the user to the surface, and H_bs from the surface to
+the base station. Given either link, the received pilots are linear in the other. So each layer
+takes one SBL iteration on the user's link and then one on the station's.
+
+These terms and letters are used in all files of this folder:
+
+- A link's *far end* is its antenna array: the user's M antennas, or the station's B.
+- Its E *eigenbeams*, or *beams*, are the eigenvectors of the received covariance at the far end,
+  strongest first. In each beam the link is a vector h over the surface's L elements. E′ counts the
+  beams of the other link.
+- The prior is h ~ CN(0, C) with C = A·diag(γ)·Aᴴ. The columns of A are the surface's responses to a
+  grid of N1×N2 directions, and the *spectrum* γ is the prior variance of each direction.
+- A link's beams are divided into J ≤ 3 *groups*, and the beams of a group share one spectrum.
+- A *setting* Θ_k is one configuration of the surface, and K_I settings are sent. It is a diagonal
+  matrix, unless the elements are connected or coupled.
+- Under a *schedule*, the pilots or the station's combiner change from one setting to the next.
+- The *forecast* is the estimate's predicted NMSE.
+
+In shapes, "..." stands for three leading axes: the stations in the batch, the U users of each
+station, and the F subcarriers. An axis has size 1 if its value is shared. So a station's link has
+U = 1, and a spectrum has F = 1. A layer never copies a value from the device to the host, except to
+check the result of a user's own M-step.
+
+Read `posterior.py` (the E-step) first, then `links.py` (the linear model of each link), `layer.py`
+(the M-step) and `network.py` (the stack of layers).
 """

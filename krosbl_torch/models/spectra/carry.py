@@ -1,7 +1,13 @@
-"""The spectrum layers from frame to frame: what they carry over, and the error that remains.
+"""Tracking with the spectrum layers: the state that passes from frame to frame, and its error.
 
-Once the spectra are known, one layer is enough for a frame. The station's link stands still, so
-all that earlier frames told of it is kept, as the two sums Sᴴ·S and Sᴴ·y.
+A tracker fits a window of the latest settings in each frame. The first fit runs all layers
+(`afresh`). Once the spectra are known, one layer is enough for each further frame (`onward`).
+
+The station's link is static, so frames that have left the window still inform it. For its linear
+model y = S·h + noise they are kept as two running sums, Sᴴ·S and Sᴴ·y, which decay slowly.
+
+The surface has L elements, the station R outputs, and there are n users in all. The axes "..." are
+(stations, users of a station, subcarriers). In `CarriedSpectra` the first two are merged into n.
 """
 
 from dataclasses import replace
@@ -24,78 +30,107 @@ from krosbl_torch.physics.motion import turns
 from krosbl_torch.physics.settings import STATION, USER
 from krosbl_torch.result import ChannelEstimate
 
-_FADE = 0.8  # what is left of the sums after a window's worth of new settings
-_MOST = 2**21  # entries of Sᴴ·S, beyond which the station's link rests on the window alone
-_STEP = 0.2  # of the way to the user's next γ: a layer that is repeated at full step oscillates
-# For each group of beams: the settings times the station's eigenbeams to use, which sets the cost.
-_ROWS = (192, 128, 128)
+# The values of these constants are empirical.
+_FORGETTING = 0.8  # The sums are multiplied by this for each full window of new settings.
+# If Sᴴ·S would have more entries than this over all subcarriers, no sums are kept, and the
+# station's link is fitted to the window alone.
+_MAX_GRAM_ENTRIES = 2**21
+# The user's γ moves this fraction of the way to its update, since repeating one layer with the full
+# step makes γ oscillate.
+_GAMMA_STEP = 0.2
+# S has about this many rows for each group of the user's beams, which sets the time for a frame.
+# The rows are the settings times the station's eigenbeams that are used.
+_ROWS_BY_GROUP = (192, 128, 128)
 
 
 class Past(NamedTuple):
-    """What is known of the station's link, at the R outputs in place of the eigenbeams."""
+    """The station's link, and the running sums of earlier frames.
 
-    link: SpectrumLink  # its `explained` is the error covariance (..., L, L), summed over beams
-    gram: Tensor  # (..., L, L)
-    matched: Tensor  # (..., R, L)
-    windows: Tensor  # (...): how many the sums are worth
+    The eigenbeams change from frame to frame, so `link.mean` and `matched` are stored at the
+    station's R outputs. `_in_eigenbeams` converts them for a frame's fit.
+    """
+
+    link: (
+        SpectrumLink  # Its `explained` is the posterior covariance (..., L, L), summed over beams.
+    )
+    gram: Tensor  # (..., L, L): the sum of Sᴴ·S. It is (..., 0, 0) if no sums are kept.
+    matched: Tensor  # (..., R, L): the sum of Sᴴ·y for each output
+    windows: Tensor  # (...): the effective number of windows in the sums
 
 
 class CarriedSpectra(NamedTuple):
-    """A fit that the next frame can start from. It has one axis of users for groups and users."""
+    """A fit that the next frame can start from. Its tensors' leading axes are (n, subcarriers)."""
 
     user: SpectrumLink
     past: Past
-    variances: Tensor  # (..., 2): the residual's and the noise's
-    scales: Tensor  # (..., 2): the view's `power`, and its squared `gain`
+    variances: Tensor  # (n, 1, 2): the residual's variance and the noise's, at the view's scale
+    scales: Tensor  # (n, 1, 2): the view's `power`, and the square of its `gain`
 
 
 def afresh(network: SpectrumNetwork, pilots: Measurement) -> ChannelEstimate:
-    """Run all layers from their start. The estimate's `_state` is `CarriedSpectra`."""
-    run = _reusable(network.unfold(view := network.prepare(pilots)._replace(keeps=True)))
+    """Run all layers from their initial state, and start with empty sums.
+
+    The estimate's `_state` is a `CarriedSpectra`, as it is for `new_user` and `onward`.
+    """
+    view = network.prepare(pilots)._replace(keeps=True)
+    run = _without_last_m_step(network.unfold(view))
     link = run.state.station
-    L = link.mean.shape[-1] * (link.mean.shape[2] * link.mean.shape[-1] ** 2 <= _MOST)
-    sums = link.mean.new_zeros(*link.mean.shape[:3], L, L), 0 * link.mean
-    return _finished(network, pilots, view, run, Past(link, *sums, 0 * link.load))
+    subcarriers, _, L = link.mean.shape[2:]
+    size = L if subcarriers * L**2 <= _MAX_GRAM_ENTRIES else 0
+    gram = link.mean.new_zeros(*link.mean.shape[:3], size, size)
+    past = Past(link, gram, matched=0 * link.mean, windows=0 * link.load)
+    return _finished(network, pilots, view, run, past)
 
 
 def new_user(network: SpectrumNetwork, pilots: Measurement, old: CarriedSpectra) -> ChannelEstimate:
-    """Likewise, but keep the station's link of an earlier fit.
+    """Run all layers on the user's link, and keep the station's link of the `old` fit.
 
-    The user's directions may or may not have stayed, so half of the first γ is the earlier one.
+    The user's directions may or may not have changed. So the initial γ is the mean of a flat
+    spectrum and the old spectrum, scaled to the same power.
     """
-    view, past = _viewed(pilots, old.past)
-    start, earlier = network.start(view), pilots.grouped(old.user.gamma)
+    view, past = _in_eigenbeams(pilots, old.past)
+    start = network.start(view)
     flat = start.user.gamma
+    earlier = pilots.grouped(old.user.gamma)
     earlier = kron.divide(earlier, earlier.mean((-1, -2), keepdim=True)) * flat
     user = start.user._replace(gamma=(flat + earlier) / 2)
     run = network.unfold(view, start._replace(user=user, station=past.link), fits_station=False)
-    return _finished(network, pilots, view, _reusable(run), past)
+    return _finished(network, pilots, view, _without_last_m_step(run), past)
 
 
 def onward(
     network: SpectrumNetwork, pilots: Measurement, old: CarriedSpectra, share: Tensor | None
 ) -> ChannelEstimate:
-    """Take one layer from an earlier fit. The station's link is left alone unless it is told the
-    `share` (n,) of the settings that it has not met."""
-    view, past = _viewed(pilots, old.past)
+    """Update the `old` fit by one layer.
+
+    `share` (n,) is the fraction of the window's settings not yet used to update the station's link.
+    If it is None, only the user's link is updated.
+    """
+    view, past = _in_eigenbeams(pilots, old.past)
     user, variances, scales = trees.each(pilots.grouped, (old.user, old.variances, old.scales))
-    of_y, of_user = kron.divide(scales, _scales(view)).clamp(1e-6, 1e6).to(variances).unbind(-1)
-    user = user._replace(gamma=user.gamma * of_user[..., None, None, None])
-    links = SpectrumState(user, past.link, variances[..., 0] * of_y)
-    layer: Any = network.layers[max(len(network.layers) - 2, 0)]  # the last with a trained M-step
-    ranks = tuple(max(1, round(rows / pilots.lags.shape[1])) for rows in _ROWS)
+    # Each window is normalised separately, so the old variances are converted to this one's scale.
+    factors = kron.divide(scales, _scales(view)).clamp(1e-6, 1e6).to(variances)
+    residual_factor, gamma_factor = factors.unbind(-1)
+    user = user._replace(gamma=user.gamma * gamma_factor[..., None, None, None])
+    links = SpectrumState(user, past.link, variances[..., 0] * residual_factor)
+
+    # The last layer's M-step is not trained, so the layer before it is used.
+    layer: Any = network.layers[max(len(network.layers) - 2, 0)]
+    ranks = tuple(max(1, round(rows / pilots.lags.shape[1])) for rows in _ROWS_BY_GROUP)
     found = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), ranks)
     new = layer.learn(view, links, USER, found)
-    before = links = links._replace(user=new._replace(gamma=user.gamma.lerp(new.gamma, _STEP)))
+    links = links._replace(user=new._replace(gamma=user.gamma.lerp(new.gamma, _GAMMA_STEP)))
+    before = links
     if share is not None:
-        past = _station(layer, view, links, past, pilots.grouped(share)[:, :1, None].to(of_y))
+        share = pilots.grouped(share)[:, :1, None].to(residual_factor)
+        past = _updated_station(layer, view, links, past, share)
     links = links._replace(station=past.link)
     links = links._replace(residual_var=two_links.residual_var(view, links))
     return _finished(network, pilots, view, Unfolded(links, before, []), past)
 
 
 def without_errors(carried: CarriedSpectra) -> CarriedSpectra:
-    """Empty the large tensors that only `error_covariance` needs, and no later frame does."""
+    """Empty the user's large `explained` tensors, which only `error_covariance` reads."""
 
     def emptied(tensor: Tensor) -> Tensor:
         return tensor.new_zeros(*tensor.shape[:2], *[0] * (tensor.ndim - 2))
@@ -104,57 +139,91 @@ def without_errors(carried: CarriedSpectra) -> CarriedSpectra:
     return carried._replace(user=carried.user._replace(explained=explained))
 
 
-def _viewed(pilots: Measurement, past: Past) -> tuple[SpectrumView, Past]:
-    """Return the view in the eigenbeams of the station's link, and that link in them."""
+def _in_eigenbeams(pilots: Measurement, past: Past) -> tuple[SpectrumView, Past]:
+    """Return the view of the pilots and the stored `past`, both in the eigenbeams of the station's
+    stored link and with the leading axes "..."."""
+    # All users of a station hold the same copy, so the first is taken.
     link, gram, matched, windows = trees.each(lambda tensor: pilots.grouped(tensor)[:, :1], past)
     view = SpectrumView.of(pilots, link.mean)._replace(keeps=True)
     beams = view.ends[STATION].beams
     return view, Past(link._replace(mean=beams @ link.mean), gram, beams @ matched, windows)
 
 
-def _station(
+def _updated_station(
     layer: Any, view: SpectrumView, links: SpectrumState, past: Past, share: Tensor
 ) -> Past:
-    """Fit the station's link to the sums and the window, and add this share of it to the sums."""
-    if not past.gram.numel():
-        return past._replace(
-            link=layer.fit_link(view, links, STATION), windows=past.windows + share
-        )
+    """Fit the station's link to the sums and the whole window, and then update the sums.
+
+    Successive windows overlap, so only the fraction `share` (...) of the window's terms is added.
+    """
+    if not past.gram.numel():  # No sums are kept.
+        link = layer.fit_link(view, links, STATION)
+        return past._replace(link=link, windows=past.windows + share)
+
+    # All groups share one pair of sums, so all use the first group's noise variance.
     weight = layer.noise(view, links, STATION)[..., 0, :, None, None].rsqrt()
     rows = links.user.course.rows(view.timing) * weight
-    S, y = two_links.stacked(rows, (view.y * weight).transpose(3, 4), True)
-    gram, matched = S.mH @ S, y.mT @ S.conj()
+    S, y = two_links.stacked(rows, (view.y * weight).transpose(3, 4), pool=True)
+    gram = S.mH @ S
+    matched = y.mT @ S.conj()
+
     S, y = compressed(past.gram + gram, (past.matched + matched).mT)
-    each = zip(y.split(two_links.groups(y.shape[-1]), -1), past.link.gamma.unbind(3), strict=True)
-    link = layer.learn(view, links, STATION, (infer(view.grid, S, *group, True) for group in each))
-    kept, added = (_FADE**share)[..., None, None], share[..., None, None]
-    sums = kept * past.gram + added * gram, kept * past.matched + added * matched
-    link = link._replace(load=link.load / (1 + past.windows))  # the earlier frames bear the rest
-    return Past(link, *sums, _FADE**share * past.windows + share)
+    by_group = y.split(two_links.groups(y.shape[-1]), -1)
+    found = (
+        infer(view.grid, S, group_y, gamma, keep=True)
+        for group_y, gamma in zip(by_group, past.link.gamma.unbind(3), strict=True)
+    )
+    link = layer.learn(view, links, STATION, found)
+    # The fit's degrees of freedom are spread over this window and those in the sums.
+    link = link._replace(load=link.load / (1 + past.windows))
+
+    decay = _FORGETTING**share
+    kept, added = decay[..., None, None], share[..., None, None]
+    return Past(
+        link=link,
+        gram=kept * past.gram + added * gram,
+        matched=kept * past.matched + added * matched,
+        windows=decay * past.windows + share,
+    )
 
 
 def error_covariance(grid: AnyGrid, carried: CarriedSpectra, lag: Tensor) -> Tensor:
-    """Return the covariance (n, L, L) of the cascaded channel's error along the surface, at a lag
-    (n,) and summed over antennas and subcarriers. Its unit is the noise under unit settings."""
+    """Return the covariance (n, L, L) of the cascaded channel's error over the surface's elements,
+    at the time `lag` (n,) after the latest setting. It is summed over antennas and subcarriers.
+
+    Let the user's link have the mean U and the error covariance P, and the station's V and Q. The
+    cascaded channel is their elementwise product ∘, so its error has the covariance
+    P ∘ (Vᵀ·conj(V) + Q) + Q ∘ (Uᵀ·conj(U)). The result is in units of the noise variance, for
+    settings whose entries have unit magnitude.
+    """
     user, past, variances, _ = trees.each(lambda tensor: tensor.unsqueeze(1), carried)
     waves = turns(lag.view(-1, 1, 1, 1), user.course.shifts, user.mean)
-    U, V = (waves.unsqueeze(3) @ user.course.parts).squeeze(4), past.link.mean
-    P = _error(grid, user, [each.at(waves) for each in user.explained[1]])
-    G = P * (V.mT @ V.conj() + past.link.explained) + past.link.explained * (U.mT @ U.conj())
-    return G.sum((1, 2)) / (variances[:, 0, :, 1:] * G.shape[-1])
+    U = (waves.unsqueeze(3) @ user.course.parts).squeeze(4)
+    P = _posterior_covariance(grid, user, [each.at(waves) for each in user.explained[1]])
+    V, Q = past.link.mean, past.link.explained
+    error = P * (V.mT @ V.conj() + Q) + Q * (U.mT @ U.conj())
+    noise_var = variances[:, 0, :, 1:]
+    return error.sum((1, 2)) / (noise_var * error.shape[-1])
 
 
-def _error(grid: AnyGrid, link: SpectrumLink, known: list[Tensor]) -> Tensor:
-    """Return the error covariance (..., L, L) over all beams, from what is known of each group."""
-    sizes, gamma = two_links.groups(link.mean.shape[3]), link.explained[0]
-    error = grid.covariance((gamma * constant(sizes, gamma).view(-1, 1, 1)).sum(3))
-    for size, each in zip(sizes, known, strict=True):
-        error = error.sub(each, alpha=size)
-    return error
+def _posterior_covariance(grid: AnyGrid, link: SpectrumLink, explained: list[Tensor]) -> Tensor:
+    """Return a link's posterior covariance (..., L, L), summed over its beams.
+
+    `explained` holds, for one beam of each group, the prior covariance minus the posterior's.
+    """
+    sizes = two_links.groups(link.mean.shape[3])
+    gamma = link.explained[0]  # the γ that the E-step used
+    covariance = grid.covariance((gamma * constant(sizes, gamma).view(-1, 1, 1)).sum(3))
+    for size, each in zip(sizes, explained, strict=True):
+        covariance = covariance.sub(each, alpha=size)
+    return covariance
 
 
-def _reusable(run: Unfolded[SpectrumState]) -> Unfolded[SpectrumState]:
-    """Undo the last layer's M-step, which training never shaped, since no layer reads it."""
+def _without_last_m_step(run: Unfolded[SpectrumState]) -> Unfolded[SpectrumState]:
+    """Restore both links' γ and memory to their values before the last layer.
+
+    No layer reads the last M-step's result, so training gives that step no gradient.
+    """
     user, station = (
         new._replace(gamma=old.gamma, memory=old.memory)
         for new, old in zip(run.state[:2], run.before[:2], strict=True)
@@ -163,23 +232,33 @@ def _reusable(run: Unfolded[SpectrumState]) -> Unfolded[SpectrumState]:
 
 
 def _scales(view: SpectrumView) -> Tensor:
+    """Return the factors (..., 2) from y's power and the channel's power to the caller's units."""
     return torch.stack([view.power, view.gain.square()], -1)
 
 
 def _finished(
     network: SpectrumNetwork, pilots: Measurement, view: SpectrumView, run: Unfolded, past: Past
 ) -> ChannelEstimate:
-    (user, station, residual_var, _), beams = run.state, view.ends[STATION].beams
-    error = station.explained
-    if view.station is not None or error is None:  # It is the caller's, or no layer has fitted it.
-        error = station.mean.new_zeros(*station.mean.shape[:3], view.grid.size, view.grid.size)
-    elif not isinstance(error, Tensor):
-        error = _error(view.grid, station, [W.mH @ W for W in error[1]])
-    mean, matched = (beams.mH @ t[..., : beams.shape[-2], :] for t in (station.mean, past.matched))
-    past = past._replace(link=station._replace(mean=mean, explained=error), matched=matched)
+    """Return the estimate of a run, with the `CarriedSpectra` for the next frame as `_state`."""
+    user, station, residual_var, _ = run.state
+    # The station's `explained` is a covariance already if the link was carried over unchanged. If
+    # this run fitted the link, it holds the E-step's factors.
+    covariance = station.explained
+    if view.station is not None or covariance is None:  # The link is known, or was never fitted.
+        L = view.grid.size
+        covariance = station.mean.new_zeros(*station.mean.shape[:3], L, L)
+    elif not isinstance(covariance, Tensor):
+        covariance = _posterior_covariance(view.grid, station, [W.mH @ W for W in covariance[1]])
+
+    # Convert from the station's eigenbeams back to its outputs.
+    beams = view.ends[STATION].beams
+    mean = beams.mH @ station.mean[..., : beams.shape[-2], :]
+    matched = beams.mH @ past.matched[..., : beams.shape[-2], :]
+    past = past._replace(link=station._replace(mean=mean, explained=covariance), matched=matched)
+
+    def for_each_user(tensor: Tensor) -> Tensor:
+        return tensor.expand(*view.y.shape[:2], *tensor.shape[2:]).flatten(0, 1)
+
     variances = torch.stack([residual_var, two_links.noise_var(view, run.state)], -1)
-    carried = trees.each(
-        lambda tensor: tensor.expand(*view.y.shape[:2], *tensor.shape[2:]).flatten(0, 1),
-        CarriedSpectra(user, past, variances, _scales(view)),
-    )
+    carried = trees.each(for_each_user, CarriedSpectra(user, past, variances, _scales(view)))
     return replace(network.finish(pilots, view, run), _state=carried)

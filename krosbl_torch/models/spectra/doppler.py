@@ -1,7 +1,16 @@
-"""The E-step for a user who moves: the link's prior is C ⊗ T, a spectrum γ over directions times a
-spectrum δ over Doppler shifts ν, with T(t, t′) = Σ_ν δ_ν·exp(jν(t − t′)).
+"""The E-step for a user who moves, and the M-step for its Doppler spectrum.
 
-Each row of S has its own time, so y has the covariance Σ = I + (S·C·Sᴴ) ∘ T.
+Each eigenbeam of the user's link is a sum of V components, h(t) = Σ_ν h_ν·exp(jνt), on a fixed grid
+of Doppler shifts ν. The components are independent, with h_ν ~ CN(0, δ_ν·C). C (L, L) is the
+covariance over the surface's elements that the angular spectrum γ gives, and δ is the Doppler
+spectrum. So the link's prior covariance is C ⊗ T, with T(t, t′) = Σ_ν δ_ν·exp(jν(t − t′)).
+
+Each row of the sensing matrix S has its own time, so y has the covariance Σ = I + (S·C·Sᴴ) ∘ T,
+where ∘ is the elementwise product.
+
+K_I settings were sent. A projection, such as the one that removes a direct path, may have mixed
+their measurements into K combinations. The user's link has E beams in J groups, the station's has
+E′ beams, and the grid has N1×N2 directions. The axes "..." are (stations, users, subcarriers).
 """
 
 import math
@@ -17,67 +26,99 @@ from krosbl_torch.models.spectra.grids import AnyGrid
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, blur, cholesky
 from krosbl_torch.physics.motion import turns, variance_at
 
-# The shifts, in turns during the pilots, lie closest around zero and reach ±4.
-_STEPS, _STRETCH, _REACH = 20, 0.17, 4.0
-_FIRST = 0.05  # turns from one time to the next: the width of the first δ
-_BLUR, _FLOOR = 0.01, 1e-7  # of δ, so that a shift which was switched off can return
+# The values of these constants are empirical.
+# The grid of shifts is proportional to sinh(_STRETCH·i) for the integers |i| ≤ _STEPS, so it is
+# finest around zero. Its ends are at ±_MAX_CYCLES cycles over the duration of the pilots.
+_STEPS = 20
+_STRETCH = 0.17
+_MAX_CYCLES = 4.0
+# The initial δ is a Gaussian. Its width is this many cycles for each interval between distinct
+# times, and at most _MAX_INTERVALS intervals count.
+_FIRST_WIDTH = 0.05
+_MAX_INTERVALS = 7
+# The M-step smooths δ with this weight and adds this floor, so that a small δ can grow again.
+_BLUR = 0.01
+_FLOOR = 1e-7
 
 
 class Timing(NamedTuple):
-    """The settings as they were sent, before any projection mixed them."""
+    """The settings as they were sent, with their times, before any projection mixed them."""
 
-    lags: Tensor  # (..., K_I) in double precision: each one's time less the latest
+    lags: Tensor  # (..., K_I), in double precision: each setting's time minus the latest time
     sent: Tensor  # (..., K_I, L), at the scale of the view's settings
-    mixing: Tensor | None  # (..., K, K_I)
+    mixing: Tensor | None  # (..., K, K_I): the projection, or None if there was none
 
 
 class Course(NamedTuple):
-    """The user's link in time, as V components that each turn at their own shift."""
+    """The user's link as a function of time: its Doppler spectra and its V components."""
 
-    shifts: Tensor  # (..., V), in radians for each unit of time
+    shifts: Tensor  # (..., V), in radians per unit of time
     delta: Tensor  # (..., J, V): each group's Doppler spectrum, which sums to 1
-    parts: Any = None  # (..., E, V, L): the components' means
-    errors: Any = None  # (..., E, V, V): their error covariance, in an entry of each beam
+    parts: Any = None  # (..., E, V, L): the components' posterior means, after the first E-step
+    errors: Any = None  # (..., E, V, V): their posterior covariance at one element, for each beam
 
     @staticmethod
     def first(lags: Tensor, like: Tensor) -> "Course":
-        """Return a slow user's spectra for γ (..., J, N1, N2), on shifts that suit the lags."""
+        """Return the grid of shifts for these `lags` (..., K_I), and the δ of a slow user.
+
+        `like` is the link's γ (..., J, N1, N2), and gives δ its leading axes and precision.
+        """
         steps = (_STRETCH * constant(range(-_STEPS, _STEPS + 1), lags)).sinh()
-        cycles, duration = _REACH * steps / steps[-1], -lags.amin(-1, keepdim=True)
-        gaps = (lags.sort().values.diff() > 0).sum(-1, keepdim=True)
-        width = _FIRST * gaps.clamp(1, 7)
-        delta = ((-(cycles / width).square()).exp() + 1e-3) * steps.square().add(1).sqrt()
-        delta = delta * (2 * cycles.abs() <= gaps)  # faster shifts look like slower ones
+        cycles = _MAX_CYCLES * steps / steps[-1]
+        duration = -lags.amin(-1, keepdim=True)
         shifts = 2 * math.pi * cycles / duration.where(duration > 0, math.inf)
+
+        intervals = (lags.sort().values.diff() > 0).sum(-1, keepdim=True)
+        width = _FIRST_WIDTH * intervals.clamp(1, _MAX_INTERVALS)
+        density = (-(cycles / width).square()).exp() + 1e-3
+        spacing = steps.square().add(1).sqrt()  # cosh, which is proportional to the grid's spacing
+        delta = density * spacing
+        # A shift above half a cycle per interval is an alias of a slower one.
+        delta = delta * (2 * cycles.abs() <= intervals)
         delta = (delta / delta.sum(-1, keepdim=True)).unsqueeze(-2).to(like)
         return Course(shifts, delta.expand(*like.shape[:-2], -1))
 
     def updated(self, parts: Any, errors: Any, q: Any, s: Any) -> "Course":
-        """Take the M-step from each group's results. It is γ's, with the shifts for directions."""
-        q, s = (torch.stack(each, 3).mean(2, keepdim=True).unsqueeze(-2) + 1e-12 for each in (q, s))
+        """Take the M-step δ ← δ·q/s, smoothed over neighbouring shifts and scaled to a sum of 1.
+
+        Each argument has one tensor for each group, from `TimedPrior.posterior`. q and s (..., V)
+        are the statistics of each shift, as `SpectrumPosterior` defines them for each direction.
+        """
+        # The subcarriers share δ. The extra axis makes δ a grid of one row, as `blur` needs.
+        q = torch.stack(q, 3).mean(2, keepdim=True).unsqueeze(-2) + 1e-12
+        s = torch.stack(s, 3).mean(2, keepdim=True).unsqueeze(-2) + 1e-12
         old = self.delta.unsqueeze(-2) + _FLOOR**2
         new = blur(old * old * q, _BLUR) / blur(old * s, _BLUR)
         delta = blur(new / new.sum(-1, keepdim=True), _BLUR).squeeze(-2) + _FLOOR
         return Course(self.shifts, delta, torch.cat(parts, 3), torch.cat(errors, 3))
 
     def rows(self, timing: Timing) -> Tensor:
-        """Return each beam times each setting, at that setting's time: (..., E, K, L)."""
+        """Return the rows (..., E, K, L) of the sensing matrix for the station's link.
+
+        Each is a beam of the user's link at one setting's time, multiplied by that setting. The
+        rows are then mixed as the measurements were.
+        """
         waves = turns(timing.lags, self.shifts, self.parts).unsqueeze(3)
         rows = (waves @ self.parts) * timing.sent.unsqueeze(3)
         return rows if timing.mixing is None else timing.mixing.unsqueeze(3) @ rows
 
 
 class Explained(NamedTuple):
-    """What the pilots have told of one beam, from which its error at any time follows."""
+    """The factors from which one group's posterior covariance at any time can be computed."""
 
-    cross: Tensor  # (..., E', K_I, L): S·C
-    white: Tensor  # (..., E'·K, E'·K_I): a root of Σ⁻¹, times the mixing
-    reach: Tensor  # (..., K_I, V): the components' covariance with the link at each setting's time
+    cross: Tensor  # (..., E′, K_I, L): S·C
+    white: Tensor  # (..., E′·K, E′·K_I): the inverse of Σ's Cholesky factor, times the mixing
+    reach: Tensor  # (..., K_I, V): δ_ν·exp(jνt) at each setting's time t
 
     def at(self, waves: Tensor) -> Tensor:
-        """Return the prior covariance less the posterior's, (..., L, L), at `turns` (..., 1, V)."""
-        seen = (self.cross * (self.reach @ waves.mH).unsqueeze(-3)).flatten(-3, -2)
-        return (seen := self.white @ seen).mH @ seen
+        """Return the prior covariance minus the posterior covariance, (..., L, L), at one time t.
+
+        `waves` (..., 1, V) holds exp(jνt) for each shift ν.
+        """
+        correlation = self.reach @ waves.mH  # T between each setting's time and t
+        cross = (self.cross * correlation.unsqueeze(-3)).flatten(-3, -2)
+        whitened = self.white @ cross
+        return whitened.mH @ whitened
 
 
 def infer_moving(
@@ -91,21 +132,35 @@ def infer_moving(
     sent: Tensor,
     mixing: Tensor | None,
 ) -> SpectrumPosterior:
-    """Take the E-step for y (..., E, E', K) with unit noise, the other link (..., E', L) and the
-    `turns` (..., K_I, V). The mean is that at the latest time, and the variance that over all.
+    """Take the E-step for one group of a moving user's beams.
+
+    The result's mean is the link at the latest time. Its variance is averaged over the settings'
+    times.
+
+    Args:
+        keep: whether the result includes `explained`.
+        other_link: (..., E′, L), the station's link.
+        y: (..., E, E′, K), with noise of unit variance.
+        gamma: (..., N1, N2), the angular spectrum.
+        delta: (..., 1, V), the Doppler spectrum.
+        waves: (..., K_I, V), exp(jνt) for each setting's time t and each shift ν.
+        sent, mixing: as in `Timing`.
     """
     beams, K_I = other_link.shape[-2], sent.shape[-2]
     S = (other_link.unsqueeze(-2) * sent.unsqueeze(-3)).flatten(-3, -2)
     prior = TimedPrior.of(grid, S, [*grid.analyses(S)], gamma, delta, waves)
-    system, mix = prior.covariance, devices.eye(S.shape[-2], S)
-    if mixing is not None:  # each of the other link's beams is mixed alike
+    covariance = prior.covariance
+    mix = devices.eye(S.shape[-2], S)
+    if mixing is not None:  # `mix` becomes block-diagonal, with `mixing` for each of the E′ beams.
         mix = (mixing.unsqueeze(-3) @ mix.unflatten(0, (beams, K_I))).flatten(-3, -2)
-        system = mix @ system @ mix.mH
-    lower, given = cholesky(system, 1.0), (mix, y.flatten(-2).mT)
-    white, white_y = (torch.linalg.solve_triangular(lower, each, upper=False) for each in given)
-    # Σ⁻¹ squares the condition number, and the errors are small differences of its products.
-    wide = kron.widen(white)
-    posterior = prior.posterior(white_y.mH @ white, wide.mH @ wide)
+        covariance = mix @ covariance @ mix.mH
+    lower = cholesky(covariance, 1.0)  # Σ = lower·lowerᴴ
+    white = torch.linalg.solve_triangular(lower, mix, upper=False)
+    white_y = torch.linalg.solve_triangular(lower, y.flatten(-2).mT, upper=False)
+    # Σ⁻¹ is formed in double precision. Its condition number is the square of its factor's, and the
+    # posterior covariance is a small difference of products with it.
+    in_double = kron.widen(white)
+    posterior = prior.posterior(white_y.mH @ white, in_double.mH @ in_double)
     if not keep:
         return posterior
     cross = prior.cross.unflatten(-2, (beams, K_I))
@@ -121,7 +176,7 @@ class TimedPrior(NamedTuple):
 
     grid: AnyGrid
     S: Tensor  # (..., R, L)
-    seen: list[Tensor]  # S times the directions' responses, in blocks of rows
+    seen: list[Tensor]  # S·A (..., R, N1, N2) for the grid's responses A, split into blocks of rows
     gamma: Tensor  # (..., N1, N2)
     delta: Tensor  # (..., 1, V)
     waves: Tensor  # (..., K, V): each Doppler component's phase factor at each setting's time
@@ -133,6 +188,7 @@ class TimedPrior(NamedTuple):
     def of(
         grid: AnyGrid, S: Tensor, seen: list[Tensor], gamma: Tensor, delta: Tensor, waves: Tensor
     ) -> "TimedPrior":
+        """Compute `T`, `cross` and `gram` from the other fields."""
         cross = torch.cat([grid.synthesis(rows * gamma.unsqueeze(-3)) for rows in seen], -2)
         T = (waves * delta) @ waves.mH
         return TimedPrior(grid, S, seen, gamma, delta, waves, T, cross, cross @ S.mH)
@@ -151,10 +207,14 @@ class TimedPrior(NamedTuple):
         """
         grid, S, seen, gamma, delta, waves, T, cross, gram = self
         by_time = matched.unflatten(-1, (-1, waves.shape[-2])).unsqueeze(-3)
+        # `filters` (..., E, V, R) is yᴴ·Σ⁻¹ times each component's phase factor at each row's time.
         filters = (by_time * waves.mT[..., None, :, None, :]).flatten(-2)
         # `parts` (..., E, V, L) is the posterior mean of each beam's V Doppler components.
         parts = (filters @ cross.unsqueeze(-3) * delta.mT.unsqueeze(-3)).conj()
+        # q (..., V, N1, N2) is that of each pair of a shift and a direction.
         q = kron.abs2(grid.analysis(filters @ S.unsqueeze(-3))).mean(-4)
+        # s (..., N1, N2) = (S·a)ᴴ·(Σ⁻¹ ∘ conj(T))·(S·a), for each direction's response a. It is the
+        # sum over the shifts, weighted by δ. The real views compute only the real part.
         weighted = grid.analyses(self._times(precision.to(S), T.conj()) @ S)
         products = (
             (torch.view_as_real(plain) * torch.view_as_real(other)).sum(-4)
@@ -165,9 +225,9 @@ class TimedPrior(NamedTuple):
         # `errors` (..., V, V) is the components' error covariance at one element, averaged over the
         # elements in `grid.probes`.
         probed = kron.widen(cross[..., constant(grid.probes, S, torch.long)])
-        known = self._by_shift(precision * (probed.conj() @ probed.mT)) / probed.shape[-1]
+        explained = self._by_shift(precision * (probed.conj() @ probed.mT)) / probed.shape[-1]
         prior = torch.diag_embed(delta.squeeze(-2) * gamma.sum((-1, -2)).unsqueeze(-1))
-        errors = prior - delta.mT * known * delta
+        errors = prior - delta.mT * explained * delta
         errors_of_beams = errors.unsqueeze(-3).expand(*parts.shape[:-1], -1)
         q_of_shifts = (q * gamma.unsqueeze(-3)).sum((-1, -2))
         s_of_shifts = self._by_shift(precision * gram.conj()).diagonal(0, -2, -1).real.clamp_min(0)
@@ -189,6 +249,6 @@ class TimedPrior(NamedTuple):
         return (self._blocks(matrix) * T[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
     def _by_shift(self, matrix: Tensor) -> Tensor:
-        """Take a matrix (..., R, R) from the rows to the Doppler components: (..., V, V)."""
+        """Sum the K×K blocks of a matrix (..., R, R), and return wavesᴴ·sum·waves: (..., V, V)."""
         waves = self.waves.to(matrix)
         return (waves.mH @ self._blocks(matrix).sum(-4).sum(-2) @ waves).to(self.S)

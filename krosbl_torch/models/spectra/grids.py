@@ -1,7 +1,12 @@
-"""A surface's grid of directions, and the products with A (L, N1·N2), its elements' responses.
+"""A surface's grid of directions, and the products with its response matrix A (L, N1·N2).
 
-Each grid is twice as fine as the surface can resolve. The layers see it as one image (N1, N2). All
-grids have the same methods, and only their speed differs.
+Column i of A is the response of the surface's L elements to a plane wave from direction i. A
+direction is given by its phase step from one element to the next, along each dimension. The grid
+has two directions for each element along each dimension, so it is twice as fine as the surface can
+resolve. The layers treat the directions as one image (N1, N2), and γ is the variance of each.
+
+All grids have the methods of `AnyGrid`. `Grid` serves elements on a lattice, `LayoutGrid` elements
+at any positions, and `PanelGrid` a surface of several panels. `grid_of` chooses among them.
 """
 
 import math
@@ -19,24 +24,32 @@ from krosbl_torch.models.spectra.lags import WIDTH, Lags
 from krosbl_torch.physics.aliasing import GOLDEN
 from krosbl_torch.physics.arrays import Array, phasor
 
-BLOCK = 2**18  # entries of a temporary tensor that still fit in the processor's cache
-_PROBES = 24
-# The sparse matrix in `lags.py` has at most so many entries: 128 MiB, with its transpose.
-_MOST_ENTRIES = 2**23
-_TOGETHER = 8  # spectra that this matrix multiplies in little more time than one
+BLOCK = 2**18  # A temporary tensor with this many entries still fits in the processor's cache.
+_PROBES = 24  # The posterior variance is averaged over this many elements. The value is empirical.
+# The sparse matrix in `lags.py` has at most this many entries, or 128 MiB with its transpose.
+_MAX_SPARSE_ENTRIES = 2**23
+_SPECTRA_AT_ONCE = 8  # That matrix multiplies this many spectra in little more time than one.
 
 
 class AnyGrid:
-    """What all grids share. A subclass supplies `analysis` and `synthesis`."""
+    """The interface of all grids. A subclass supplies `analysis` and `synthesis`."""
 
     size: int  # the number L of elements
     shape: tuple[int, int]  # the numbers (N1, N2) of directions
-    broadsides: Sequence[int] = (0,)  # each panel's column of broadside, which is in row 0
-    batch_factor = 1  # The E-step takes so many times as many links at once as fit in the cache.
+    # Broadside is the direction with a phase step of zero. It lies in row 0 of the image, and this
+    # is its column for each panel.
+    broadsides: Sequence[int] = (0,)
+    # The E-step's blocks of links are this many times as large as those that fit in the cache.
+    batch_factor = 1
 
     @property
     def probes(self) -> list[int]:
-        """A few elements, whose posterior variance stands for that of all."""
+        """The indices of a few elements, over which the posterior variance is averaged to save
+        time.
+
+        They are spread by multiples of the golden ratio, which gives even gaps without a fixed
+        period.
+        """
         spread = [int((i + 0.5) * GOLDEN % 1 * self.size) for i in range(_PROBES)]
         return spread if len(spread) < self.size else list(range(self.size))
 
@@ -50,11 +63,8 @@ class AnyGrid:
 
     def analyses(self, rows: Tensor) -> Iterator[Tensor]:
         """Yield the `analysis` of rows (..., R, L), in blocks of rows that stay in the cache."""
-        step = max(
-            1,
-            block_entries(BLOCK, rows.device)
-            // (4 * math.prod(self.shape) * rows.shape[:-2].numel()),
-        )
+        entries_per_row = 4 * math.prod(self.shape) * rows.shape[:-2].numel()  # with temporaries
+        step = max(1, block_entries(BLOCK, rows.device) // entries_per_row)
         return map(self.analysis, rows.split(step, -2))
 
     def times_covariance(self, rows: Tensor, gamma: Tensor) -> Tensor:
@@ -73,14 +83,17 @@ class AnyGrid:
 
 
 class Grid(AnyGrid):
-    """The grid of a lattice, on which products are FFTs. A line has one row of elements.
+    """The grid of a lattice of `rows` × `columns` elements, where products with A are FFTs.
 
-    height: the number N1 of the image's rows, if that is to be more than the lattice needs.
+    A linear surface has one row. `height` is the least number N1 of the image's rows, with which
+    panels of different sizes get images of the same height.
     """
 
     def __init__(self, rows: int, columns: int, height: int = 0) -> None:
-        self.rows, self.columns, self.size = rows, columns, rows * columns
-        self.shape = max(2 * rows - (rows == 1), height), 2 * columns
+        self.rows = rows
+        self.columns = columns
+        self.size = rows * columns
+        self.shape = max(_directions(rows), height), 2 * columns
 
     def analysis(self, rows: Tensor) -> Tensor:
         lattice = rows.unflatten(-1, (self.rows, self.columns))
@@ -92,39 +105,47 @@ class Grid(AnyGrid):
         return torch.fft.fft(along, dim=-2)[..., : self.rows, :].flatten(-2)
 
     def covariance(self, gamma: Tensor) -> Tensor:
-        steps = (torch.arange(side, device=gamma.device) for side in (self.rows, self.columns))
-        down, across = (step.unsqueeze(1) - step for step in steps)
+        # The covariance of two elements is the inverse DFT of γ at the difference of their indices.
+        indices = (torch.arange(side, device=gamma.device) for side in (self.rows, self.columns))
+        down, across = (index.unsqueeze(1) - index for index in indices)
         lags = torch.fft.ifft2(gamma, norm="forward")[..., down, :][..., across]
         return lags.transpose(-2, -3).flatten(-2).flatten(-3, -2)
 
 
 class LayoutGrid(AnyGrid):
-    """The grid of elements at any positions, which holds A as a matrix.
+    """The grid of elements at any positions, which stores A as a matrix.
 
-    In three dimensions, the image has a slice for each direction along the shortest dimension.
-    The slices lie side by side. In single precision, the two products that take most of the time
-    go through the L×L covariance instead, which `lags.py` computes quickly.
+    If the positions span three dimensions, so do the directions. The image then has one slice for
+    each direction along the surface's shortest dimension, and the slices lie side by side.
+
+    `times_covariance` and `power` take most of the time. In single precision, and if
+    `has_few_pairs`, they use L×L matrices that `lags.py` transforms quickly, in place of products
+    with A.
     """
 
     def __init__(self, array: Array, dtype: torch.dtype, device: torch.device, height: int) -> None:
-        sizes, order = _sizes(array), _image_order(array)
+        sizes = _sizes(array)
         sizes[0] = max(sizes[0], height)
-        self.size, self.shape = array.size, (sizes[0], sizes[1] * sizes[2])
+        self.size = array.size
+        self.shape = sizes[0], sizes[1] * sizes[2]
         require_memory(
-            3 * 16 * self.size * math.prod(sizes),
+            3 * 16 * self.size * math.prod(sizes),  # three copies of A, at 16 bytes an entry
             f"the spectra of {self.size} elements at any positions",
             'use method="unfolded-paths"',
         )
         places = array.indices(torch.zeros((), dtype=torch.float64, device=device))
-        places = pad(places, (0, 3 - len(array.shape)))[:, order]
+        # `places` (L, 3) are the positions in the units of the indices, in the image's order.
+        places = pad(places, (0, 3 - len(array.shape)))[:, _image_order(array)]
         steps = [2 * math.pi * torch.fft.fftfreq(n, dtype=places.dtype).to(device) for n in sizes]
-        if sizes[1] > 1:  # broadside lies in the middle of its slice, and not at the border
-            steps[2], self.broadsides = torch.fft.fftshift(steps[2]), (sizes[2] // 2,)
+        if sizes[1] > 1:  # Broadside is moved to the middle of its slice, away from the next slice.
+            steps[2] = torch.fft.fftshift(steps[2])
+            self.broadsides = (sizes[2] // 2,)
         waves = (phasor(step.outer(place)) for step, place in zip(steps, places.T, strict=True))
         self.responses = kron.khatri_rao([each.to(dtype) for each in waves]).T
         self.lags = None
         if dtype == torch.complex64 and has_few_pairs(array):
-            self.lags, self.batch_factor = Lags(places, steps), _TOGETHER
+            self.lags = Lags(places, steps)
+            self.batch_factor = _SPECTRA_AT_ONCE
 
     def analysis(self, rows: Tensor) -> Tensor:
         return (rows.flatten(0, -2) @ self.responses).view(*rows.shape[:-1], *self.shape)
@@ -135,11 +156,8 @@ class LayoutGrid(AnyGrid):
 
     def analyses(self, rows: Tensor) -> Iterator[Tensor]:
         # A matrix product is fast only for many rows at once, so the blocks are larger here.
-        step = max(
-            1,
-            block_entries(8 * BLOCK, rows.device)
-            // (math.prod(self.shape) * rows.shape[:-2].numel()),
-        )
+        entries_per_row = math.prod(self.shape) * rows.shape[:-2].numel()
+        step = max(1, block_entries(8 * BLOCK, rows.device) // entries_per_row)
         return map(self.analysis, rows.split(step, -2))
 
     def times_covariance(self, rows: Tensor, gamma: Tensor) -> Tensor:
@@ -157,7 +175,7 @@ class LayoutGrid(AnyGrid):
 
 @lru_cache(maxsize=4)
 def _layout_grid(array: Array, dtype: torch.dtype, device: torch.device, height: int) -> AnyGrid:
-    """Building a layout's grid takes longer than a layer, so the latest few are kept."""
+    """Return a `LayoutGrid`. The latest few are cached, as building one is slower than a layer."""
     with torch.inference_mode(False), torch.no_grad():  # a later call may record gradients
         return LayoutGrid(array, dtype, device, height)
 
@@ -171,9 +189,11 @@ class PanelGrid(AnyGrid):
     """
 
     def __init__(self, array: Array, like: Tensor) -> None:
-        self.size, self.shape = array.size, shape_of(array)
+        self.size = array.size
+        self.shape = shape_of(array)
         self.parts = [grid_of(panel, like, self.shape[0]) for panel in array.panels]
         self.widths = [part.shape[1] for part in self.parts]
+        # Each panel's image is rolled by this many columns, which centres its broadside.
         self.rolls = [part.shape[1] // 2 - part.broadsides[0] for part in self.parts]
         self.scales = [math.sqrt(self.size / part.size) for part in self.parts]
         self.broadsides = [sum(self.widths[:i]) + width // 2 for i, width in enumerate(self.widths)]
@@ -191,7 +211,10 @@ class PanelGrid(AnyGrid):
 
 
 def grid_of(array: Array, like: Tensor, height: int = 0) -> AnyGrid:
-    """Return a surface's grid, for tensors in the complex precision and on the device of `like`."""
+    """Return a surface's grid, for tensors in the complex precision and on the device of `like`.
+
+    `height` is the least number N1 of the image's rows.
+    """
     if len(array.panels) > 1:
         return PanelGrid(array, like)
     if not array.is_lattice:
@@ -207,25 +230,30 @@ def shape_of(array: Array) -> tuple[int, int]:
 
 
 def grid_excess(array: Array) -> float:
-    """Return how many times as many directions a surface's grid has as a planar lattice's would."""
+    """Return a grid's number of directions over the 4·L of a planar lattice, and at least 1."""
     return max(math.prod(shape_of(array)) / (4 * array.size), 1)
 
 
 def has_few_pairs(array: Array) -> bool:
-    """Whether a layout is small enough for `lags.py`, without which its products are slow."""
+    """Return whether a layout has few enough pairs of elements for `lags.py`.
+
+    Each pair takes `WIDTH` entries of its sparse matrix along each dimension that is off a lattice.
+    """
     pairs = array.size * (array.size - 1) // 2
-    return 0 < pairs * WIDTH ** array.is_periodic.count(False) <= _MOST_ENTRIES
+    return 0 < pairs * WIDTH ** array.is_periodic.count(False) <= _MAX_SPARSE_ENTRIES
 
 
 def summed_power(values: Tensor) -> Tensor:
-    """Add up the power (..., N1, N2) of values (..., R, N1, N2)."""
+    """Return the sum of |values|² over R, as (..., N1, N2), for values (..., R, N1, N2)."""
     return torch.add(*torch.view_as_real(values).square().sum(-4).unbind(-1))
 
 
 def _image_order(array: Array) -> list[int]:
-    """Return which of three dimensions run down the image, over its slices and across a slice."""
+    """Return the indices of the surface's three dimensions in the order of the image: the one that
+    selects the row, the one that selects the slice, and the one that selects the slice's column.
+    """
     sides = [*array.shape, 1, 1][:3]
-    if sum(side > 1 for side in sides) < 2:  # a line runs across
+    if sum(side > 1 for side in sides) < 2:  # A line of elements gives an image of one row.
         return sorted(range(3), key=lambda dim: sides[dim])
     shortest = min(range(3), key=lambda dim: sides[dim])
     down, across = (dim for dim in range(3) if dim != shortest)
@@ -233,6 +261,11 @@ def _image_order(array: Array) -> list[int]:
 
 
 def _sizes(array: Array) -> list[int]:
-    """Return the numbers of a panel's directions down the image, of slices, and across a slice."""
+    """Return the numbers of rows, of slices and of columns in a slice, for one panel's image."""
     down, slices, across = ([*array.shape, 1, 1][dim] for dim in _image_order(array))
-    return [2 * down - (down == 1), 2 * slices - (slices == 1), 2 * across]
+    return [_directions(down), _directions(slices), 2 * across]
+
+
+def _directions(elements: int) -> int:
+    """Return the number of directions along a dimension. A single element resolves only one."""
+    return 1 if elements == 1 else 2 * elements

@@ -1,9 +1,10 @@
-"""A spectrum's covariance between elements at any positions, by a non-uniform Fourier transform.
+"""The covariance of elements at any positions, by a non-uniform Fourier transform of a spectrum.
 
-The covariance of two elements depends only on their lag, the difference of their positions. So it
-is computed on a fine lattice of lags, and interpolated to each pair of elements. The kernel is that
-of Barnett, Magland and af Klinteberg (2019), and the error is about the rounding of single
-precision.
+Let A (L, N) hold the responses of L elements to N directions, whose variances are γ. An entry of
+the covariance A·diag(γ)·Aᴴ depends only on the lag of its two elements, which is the difference of
+their positions. So the covariance is computed on a fine lattice of lags, and then interpolated to
+the lag of each pair. The interpolation kernel is that of Barnett, Magland and af Klinteberg (2019),
+and the error is about the rounding error of single precision. m is the size of the batch.
 """
 
 import math
@@ -16,13 +17,13 @@ from torch.nn.functional import embedding_bag
 
 from krosbl_torch.physics.arrays import phasor
 
-WIDTH = 7  # lags of the fine lattice, along each dimension, that one pair is interpolated from
-_FINENESS = 2  # lags of that lattice in one step of the elements' indices
-_SHAPE = 2.3 * WIDTH  # the kernel's parameter β, which suits that fineness
+WIDTH = 7  # Each lag is interpolated from this many points of the lattice along each dimension.
+_OVERSAMPLING = 2  # The lattice has this many points in one unit of the elements' positions.
+_BETA = 2.3 * WIDTH  # This is the kernel's shape parameter β, at the value for that oversampling.
 
 
 class _Sparse(NamedTuple):
-    """A real, sparse matrix, row after row."""
+    """A real, sparse matrix in compressed-row form. `embedding_bag` computes its products."""
 
     columns: Tensor  # (entries,)
     starts: Tensor  # (rows,): the first entry of each row
@@ -38,30 +39,47 @@ class _Sparse(NamedTuple):
 
 
 class Lags:
-    """The pairs of L elements at `places` (L, D), for a grid with these phase `steps` (Nd,) along
-    each dimension. It works in single precision."""
+    """The transform between a spectrum and the covariance of L elements, in single precision.
+
+    Args:
+        places: (L, D), the elements' positions in D dimensions.
+        steps: for each dimension, the phase steps of the grid's directions, in radians per unit of
+            position. The N directions are all combinations of these.
+    """
 
     def __init__(self, places: Tensor, steps: Sequence[Tensor]) -> None:
         L = len(places)
         # Each pair is listed once, so that its lag along the first dimension is not negative.
         order = places[:, 0].argsort()
         first, second = order[torch.tril_indices(L, L, -1, device=places.device)]
-        lags, count = places[first] - places[second], len(first)
+        lags = places[first] - places[second]
+        count = len(first)
+        # `pairs` holds each pair's index in the flattened covariance. For each entry of that
+        # matrix, `entries` holds its index in the list [pairs' values, their conjugates, the
+        # diagonal's value].
         self.pairs = first * L + second
         self.entries = torch.full((L * L,), 2 * count, device=places.device)
         self.entries[self.pairs] = torch.arange(count, device=places.device)
         self.entries[second * L + first] = self.entries[self.pairs] + count
 
+        # The interpolation is separable. `points` are the indices in the flattened lattice that
+        # each pair is interpolated from, and `weights` the products of the kernel over the
+        # dimensions.
         self.transforms = []
-        points, weights = torch.zeros_like(first).unsqueeze(1), torch.ones_like(lags[:, :1])
+        points = torch.zeros_like(first).unsqueeze(1)
+        weights = torch.ones_like(lags[:, :1])
         for lag, step in zip(lags.T, steps, strict=True):
             transform, own_points, own_weights = _along_one_dimension(lag, step)
             self.transforms.append(transform.to(torch.complex64))
             points = (points.unsqueeze(2) * len(transform) + own_points.unsqueeze(1)).flatten(1)
             weights = (weights.unsqueeze(2) * own_weights.unsqueeze(1)).flatten(1)
-        width, points, weights = points.shape[1], points.flatten().int(), weights.flatten().float()
+        width = points.shape[1]
+        points = points.flatten().int()
+        weights = weights.flatten().float()
         starts = width * torch.arange(count, device=places.device).int()
         self.interpolation = _Sparse(points, starts, weights)
+
+        # Sorting the same entries by their point of the lattice gives the transposed matrix.
         points, order = points.sort()
         every = torch.arange(math.prod(map(len, self.transforms)), device=places.device)
         starts = torch.searchsorted(points, every.int(), out_int32=True)
@@ -82,24 +100,32 @@ class Lags:
 
 
 def _along_one_dimension(lags: Tensor, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the transform (T, N) from a grid's phase steps (N,) to a lattice of T lags, and the
-    points (pairs, W) of that lattice and the weights (pairs, W) that give the `lags` (pairs,)."""
-    if (lags == lags.round()).all():  # they lie on a lattice already
+    """Prepare the transform along one dimension, for the pairs' `lags` and N phase `steps`.
+
+    Returns the Fourier matrix (T, N) from the directions to a lattice of T lags. Then, each as
+    (pairs, W), the indices of the lattice's points that a pair is interpolated from, and their
+    weights. W is `WIDTH`, or 1 if all lags are integers and need no interpolation.
+    """
+    if (lags == lags.round()).all():
         lattice = torch.arange(int(lags.min()), int(lags.max()) + 1).to(lags)
         points = (lags - lattice[0]).long().unsqueeze(1)
         return phasor(lattice.outer(steps)), points, torch.ones_like(lags).unsqueeze(1)
-    fine = _FINENESS * lags.unsqueeze(1)
+    fine = _OVERSAMPLING * lags.unsqueeze(1)
     nearest = (fine - WIDTH / 2).ceil() + torch.arange(WIDTH).to(lags)
     lattice = torch.arange(int(nearest.min()), int(nearest.max()) + 1).to(lags)
-    # Dividing by the kernel's Fourier transform undoes what the interpolation does to each wave.
+    # Interpolation multiplies each direction by the kernel's Fourier transform, which is computed
+    # here by quadrature and divided out in advance.
     offsets = torch.linspace(-WIDTH / 2, WIDTH / 2, 201).to(lags)
-    gains = torch.trapezoid(_kernel(offsets) * (steps.outer(offsets) / _FINENESS).cos(), offsets)
-    transform = phasor(lattice.outer(steps) / _FINENESS) / gains
+    gains = torch.trapezoid(
+        _kernel(offsets) * (steps.outer(offsets) / _OVERSAMPLING).cos(), offsets
+    )
+    transform = phasor(lattice.outer(steps) / _OVERSAMPLING) / gains
     return transform, (nearest - lattice[0]).long(), _kernel(fine - nearest)
 
 
 def _kernel(offsets: Tensor) -> Tensor:
-    return (_SHAPE * ((1 - (2 * offsets / WIDTH).square()).clamp_min(0).sqrt() - 1)).exp()
+    """Return the kernel exp(β·(√(1 − z²) − 1)) at z = 2·offsets/WIDTH."""
+    return (_BETA * ((1 - (2 * offsets / WIDTH).square()).clamp_min(0).sqrt() - 1)).exp()
 
 
 def _transformed(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:

@@ -1,4 +1,17 @@
-"""One iteration of sparse Bayesian learning on the links' spectra, classical or learned."""
+"""One iteration of sparse Bayesian learning on the two links, classical or learned.
+
+For the user's link and then the station's, a layer
+
+1. sets the noise variance to assume (`SpectrumLayer.noise`),
+2. computes the link's posterior given the other link (the E-step, `links.posteriors`), and
+3. updates the link's spectra γ (the M-step, `SpectrumLayer.learn`).
+
+A trained layer scales the noise variance, and lets a `SpectrumController` damp the M-step.
+
+A link has J groups of eigenbeams, each with one spectrum on a grid of N1×N2 directions. E′ is the
+other link's number of eigenbeams. `side` is `USER` (0) or `STATION` (1), so 1 − side is the other
+link. The axes "..." are (stations, users of a station, subcarriers).
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -19,42 +32,62 @@ from krosbl_torch.models.spectra.posterior import SpectrumPosterior, blur
 from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.settings import USER
 
-_LEAK = 0.1  # the share of the other link's error that counts as noise
-_BLUR = 0.02  # the share of γ that the M-step gives to each neighbour, since rays lie off the grid
-WIDTH = 20
-MEMORY = 4  # channels that one layer leaves for the next; the first two set its noise
-_LOCAL, _OVERALL, _OUTPUTS = 6, 8, 4
-FEATURES = 14  # that describe a fit to the forecaster
+# The values of the constants in this file, and the scales of the features, are empirical.
+_OTHER_ERROR_SHARE = 0.1  # This fraction of the other link's error is counted as noise.
+_BLUR = 0.02  # The M-step gives each neighbouring direction this weight, as rays lie off the grid.
+_MIN_RELATIVE_S = 1e-6  # This fraction of the largest s is added to each s, so that q/s is finite.
+_MIN_RATIO = 1e-4  # This is added to q/s, so that its logarithm is finite.
+_MIN_GAMMA_SNR = 1e-5  # γ times the largest s is at least this, so a small γ can grow again.
+_LOG_NOISE_SCALE = 3  # The learned logarithms of the noise's factors are multiplied by this.
+_MAX_LOG_GAIN = 3  # The controller multiplies γ by a gain between e⁻³ and e³.
+WIDTH = 20  # The controller has this many hidden channels.
+MEMORY = 4  # A layer passes this many channels to the next. The first two adjust the noise there.
+_DIRECTION_FEATURES = 6  # `_direction_features` returns this many.
+_GROUP_FEATURES = 8  # `_group_features` returns this many.
+_ADJUSTMENTS = 4  # The controller has this many outputs for `_learned_step`.
+FEATURES = 14  # The forecaster has this many inputs, which `network.py` computes.
 
 
 class Statistics(NamedTuple):
-    """What an M-step is given: positive tensors (..., J, N1, N2), with a value for each of a link's
-    J spectra and each direction. The marginal likelihood rises with γ where q exceeds s."""
+    """The input of an M-step: positive tensors (..., J, N1, N2), with a value for each of a link's
+    J spectra and each direction. The marginal likelihood rises with γ where q exceeds s.
 
-    gamma: Tensor
-    q: Tensor  # the power that the whitened pilots show in this direction
-    s: Tensor  # what γ expects of q
+    Below, a is the direction's response, S the sensing matrix and Σ the covariance of y.
+    """
+
+    gamma: Tensor  # the current prior variance
+    q: Tensor  # |aᴴ·Sᴴ·Σ⁻¹·y|², averaged over the group's beams and the subcarriers
+    s: Tensor  # aᴴ·Sᴴ·Σ⁻¹·S·a, which is the expectation of q under the current γ
 
 
 Rule = Callable[[Statistics], Tensor]
 
 
 def fixed_point(state: Statistics) -> Tensor:
-    """Take the classical M-step, γ·q/s, in which each direction counts its neighbours a little."""
-    used = state.gamma * state.s
-    return blur(used * (state.q / state.s) * state.gamma, _BLUR) / blur(used, _BLUR)
+    """Return the classical update γ·q/s, averaged with that of the neighbouring directions.
+
+    In the average, each direction is weighted by `blur`'s filter times its degrees of freedom γ·s.
+    """
+    dof = state.gamma * state.s
+    weighted = dof * (state.q / state.s) * state.gamma
+    return blur(weighted, _BLUR) / blur(dof, _BLUR)
 
 
 class SpectrumLayer(nn.Module):
-    """For the user's link and then the station's: an E-step and an M-step.
+    """An E-step and an M-step for the user's link, and then for the station's.
 
     Args:
-        ranks: for each link, how many of the other link's eigenbeams each of its groups uses.
-        controllers: one for each link, shared by all layers. They learn the damping.
-        learns_noise: whether the noise to assume is learned.
-        rule: the user's own M-step, in place of `fixed_point`.
-        searches_shift: whether, under settings that are matrices, this layer searches all shifts
-            of direction between the links. Every layer takes a step towards the nearest.
+        ranks: a tuple for the user's link, and one for the station's unless this layer leaves that
+            link unchanged. Entry j says in how many of the other link's strongest eigenbeams the
+            measurements are used to fit group j.
+        controllers: a `SpectrumController` for each link, shared by all layers. Without them the
+            M-step is not damped.
+        learns_noise: whether the three terms of `noise` have learned factors.
+        rule: the caller's own M-step, in place of `fixed_point`.
+        searches_shift: whether this layer searches the whole grid for the shift of direction
+        between
+            the links (`models/shift.py`). This applies only to non-diagonal settings, under which
+            the layers also take a Gauss-Newton step on that shift.
     """
 
     def __init__(
@@ -67,7 +100,11 @@ class SpectrumLayer(nn.Module):
     ) -> None:
         super().__init__()
         self.searches_shift = searches_shift
-        self.ranks, self.controllers, self.rule = ranks, controllers, rule
+        self.ranks = ranks
+        self.controllers = controllers
+        self.rule = rule
+        # For each link, `offsets` is this layer's bias in the shared controller, and `log_noise`
+        # sets the factors of the noise's three terms.
         self.offsets = nn.Parameter(torch.zeros(2, WIDTH)) if controllers else None
         self.log_noise = nn.Parameter(torch.zeros(2, 3)) if learns_noise else None
 
@@ -75,14 +112,18 @@ class SpectrumLayer(nn.Module):
     def forward(
         self, view: SpectrumView, links: SpectrumState, fits_station: bool = True
     ) -> SpectrumState:
-        """Update the links in turn, and then the residual's variance."""
+        """Update the links in turn, and then the residual's variance.
+
+        The station's link stays unchanged if it is known, or if `fits_station` is False.
+        """
         fits_station = fits_station and view.station is None
         for side in range(len(self.ranks) if fits_station else 1):
             link = self.fit_link(view, links, side)
             links = links._replace(user=link) if side == USER else links._replace(station=link)
-        if len(self.ranks) == 1 and fits_station:  # too early for the residual to say much
+        if len(self.ranks) == 1 and fits_station:
+            # The station's link is still the initial guess, so the residual is not yet informative.
             return links
-        if links.wave is not None:
+        if links.wave is not None:  # The settings are not diagonal.
             if self.searches_shift:
                 links = two_links.shifted(view, links, shift_search)
             links = two_links.shifted(view, links, shift_step)
@@ -101,43 +142,66 @@ class SpectrumLayer(nn.Module):
         side: int,
         found: Iterable[SpectrumPosterior],
     ) -> SpectrumLink:
-        """Take the M-step from the posteriors of a link's groups."""
+        """Take the M-step, and return the updated link. `found` has each group's posterior."""
         link = links.link(side)
-        means, variances, qs, ss, explained, courses = zip(*found, strict=True)
-        q, s = (torch.stack(each, 3).mean(2, keepdim=True) for each in (qs, ss))
-        most = s.amax((-1, -2), keepdim=True) + 1e-12
-        s = s + 1e-6 * most
-        ratio = q / s + 1e-4
-        used = link.gamma * s  # each direction's share of a degree of freedom
-        sizes = [mean.shape[3] for mean in means]
-        pilots = torch.zeros_like(links.residual_var) + view.samples
-        pilots = pilots if side == USER else pilots.sum(1, keepdim=True)
-        load = (used.sum((-1, -2)) * constant(sizes, used)).sum(-1) / pilots
+        means, variances, group_q, group_s, explained, courses = zip(*found, strict=True)
+        group_sizes = [mean.shape[3] for mean in means]
 
-        gamma, memory = self.propose(Statistics(link.gamma, ratio * s, s)), None
+        # The subcarriers share γ, so q and s are averaged over them.
+        q = torch.stack(group_q, 3).mean(2, keepdim=True)
+        s = torch.stack(group_s, 3).mean(2, keepdim=True)
+        max_s = s.amax((-1, -2), keepdim=True) + 1e-12
+        s = s + _MIN_RELATIVE_S * max_s
+        ratio = q / s + _MIN_RATIO
+
+        # The fit spends γ·s degrees of freedom on a direction in each beam. The station's link is
+        # fitted to the measurements of all its users.
+        dof = link.gamma * s
+        samples = torch.zeros_like(links.residual_var) + view.samples
+        if side != USER:
+            samples = samples.sum(1, keepdim=True)
+        load = (dof.sum((-1, -2)) * constant(group_sizes, dof)).sum(-1) / samples
+
+        gamma = self.propose(Statistics(link.gamma, ratio * s, s))
+        memory = None
         if self.controllers is not None and self.offsets is not None:
-            local = _directions(link.gamma, gamma, ratio, s, most)
-            overall = _groups(view, links, side, used, most)
+            local = _direction_features(link.gamma, gamma, ratio, s, max_s)
+            overall = _group_features(view, links, side, dof, max_s)
             memory = link.memory
-            memory = torch.zeros_like(local[..., :MEMORY, :, :]) if memory is None else memory
-            learned = self.controllers[side](
-                local, overall, memory, placed(self.offsets, local)[side]
-            )
-            gamma = _adjusted(link.gamma, gamma, *learned.unbind(-3)[:-MEMORY])
+            if memory is None:
+                memory = torch.zeros_like(local[..., :MEMORY, :, :])
+            offsets = placed(self.offsets, local)[side]
+            learned = self.controllers[side](local, overall, memory, offsets)
+            gamma = _learned_step(link.gamma, gamma, *learned.unbind(-3)[:-MEMORY])
             memory = learned[..., -MEMORY:, :, :].tanh()
-        # A floor on γ lets a direction that was switched off return.
+        # The update multiplies γ, so without a floor a γ of zero could never grow again.
         eps = torch.finfo(gamma.dtype).eps
-        gamma = gamma + 2 * eps * gamma.amax((-1, -2), keepdim=True) + 1e-5 / most
-        variance = torch.stack([variances[j] for j, n in enumerate(sizes) for _ in range(n)], 3)
-        course = link.course and link.course.updated(*zip(*courses, strict=True))
-        kept = (link.gamma, explained) if view.keeps else None
-        return SpectrumLink(torch.cat(means, 3), variance, gamma, load, memory, course, kept)
+        gamma = gamma + 2 * eps * gamma.amax((-1, -2), keepdim=True) + _MIN_GAMMA_SNR / max_s
+
+        beam_variances = [variances[j] for j, size in enumerate(group_sizes) for _ in range(size)]
+        course = link.course
+        if course is not None:
+            course = course.updated(*zip(*courses, strict=True))
+        return SpectrumLink(
+            mean=torch.cat(means, 3),
+            variance=torch.stack(beam_variances, 3),
+            gamma=gamma,
+            load=load,
+            memory=memory,
+            course=course,
+            explained=(link.gamma, explained) if view.keeps else None,
+        )
 
     def propose(self, state: Statistics) -> Tensor:
-        """Return the next γ before any damping. A user's rule is checked, and kept above zero."""
+        """Return the next γ before any damping.
+
+        The result of the caller's own rule is checked, and raised slightly so that it is positive.
+        """
         if self.rule is None:
             return fixed_point(state)
-        gamma, who, shape = self.rule(state), f"the rule {name_of(self.rule)}", state.gamma.shape
+        gamma = self.rule(state)
+        who = f"the rule {name_of(self.rule)}"
+        shape = state.gamma.shape
         require(
             isinstance(gamma, Tensor) and gamma.shape == shape and not gamma.is_complex(),
             f"{who} must return a real tensor like its state's gamma, {tuple(shape)}",
@@ -146,126 +210,175 @@ class SpectrumLayer(nn.Module):
         return gamma.to(state.gamma) + torch.finfo(state.gamma.dtype).eps ** 2 * state.gamma
 
     def noise(self, view: SpectrumView, links: SpectrumState, side: int) -> Tensor:
-        """Return each group's noise variance (..., J, E') in the other link's eigenbeams.
+        """Return the noise variance (..., J, E′) that the E-step of one link assumes, for each of
+        its groups and each of the other link's eigenbeams.
 
-        It has three parts: the receiver's noise, what the links have not yet explained, and the
-        other link's error times this link. Without the last the links fit each other's errors.
+        It is the sum of three terms, each with a learned factor that is 1 in a classical layer:
+
+        - the receiver's noise variance;
+        - the excess of the residual's variance over that noise;
+        - `_OTHER_ERROR_SHARE` times the group's power Σγ times the other link's posterior variance.
+          Without this term, each link would be fitted to the errors of the other.
         """
-        link, floor = links.link(side), two_links.noise_var(view, links)
-        logs = (
-            floor.new_zeros(3)
-            if self.log_noise is None
-            else 3 * placed(self.log_noise, floor)[side]
-        )
+        link = links.link(side)
+        receiver = two_links.noise_var(view, links)
+        if self.log_noise is None:
+            log_factors = receiver.new_zeros(3)
+        else:
+            log_factors = _LOG_NOISE_SCALE * placed(self.log_noise, receiver)[side]
         if link.memory is not None and self.log_noise is not None:
-            chosen = 3 * link.memory[..., :2, :, :].mean((-1, -2))
-            logs = logs + torch.cat([chosen[..., :1], chosen], -1)
-        of_floor, of_rest, of_error = logs.exp().unsqueeze(-1).unbind(-2)
-        rest = (links.residual_var - floor).clamp_min(0)[..., None, None]
-        error = link.gamma.sum((-1, -2)).unsqueeze(-1) * links.link(1 - side).variance.unsqueeze(-2)
-        return of_floor * floor[..., None, None] + of_rest * rest + _LEAK * of_error * error
+            # The memory's first channel adjusts the first two terms, and its second the third.
+            from_memory = _LOG_NOISE_SCALE * link.memory[..., :2, :, :].mean((-1, -2))
+            log_factors = log_factors + torch.cat([from_memory[..., :1], from_memory], -1)
+        receiver_factor, excess_factor, error_factor = log_factors.exp().unsqueeze(-1).unbind(-2)
+        excess = (links.residual_var - receiver).clamp_min(0)[..., None, None]
+        power = link.gamma.sum((-1, -2)).unsqueeze(-1)
+        error = power * links.link(1 - side).variance.unsqueeze(-2)
+        return (
+            receiver_factor * receiver[..., None, None]
+            + excess_factor * excess
+            + _OTHER_ERROR_SHARE * error_factor * error
+        )
 
     def extra_repr(self) -> str:
         return f"ranks={self.ranks}"
 
 
-def _adjusted(
-    old: Tensor, proposal: Tensor, damping: Tensor, shift: Tensor, near: Tensor, wide: Tensor
+def _learned_step(
+    old: Tensor, proposal: Tensor, damping: Tensor, gain: Tensor, near: Tensor, wide: Tensor
 ) -> Tensor:
-    """Take the learned M-step, γ·(proposal/γ)^damping·e^shift. All tensors are (..., J, N1, N2).
+    """Return the next γ of a trained layer. All tensors are (..., J, N1, N2).
 
-    `near` then mixes in each direction's neighbours, and `wide` the other groups' spectra.
+    The last four arguments are the controller's raw outputs. `damping` sets the exponent d and
+    `gain` the logarithm g in the step old·(proposal/old)^d·e^g. Two terms are then added. `near`
+    sets the weight of a smoothed copy of the spectrum. `wide` sets that of the smoothed sum of all
+    J spectra, scaled to this group's power. At zero outputs both weights are sigmoid(−6) ≈ 0.002,
+    so an untrained layer is close to the classical one.
     """
-    new = old * ((proposal / old).log() * damping_of(damping) + 3 * (shift / 3).tanh()).exp()
-    spread, power = blur(new, 0.25), new.sum((-1, -2), keepdim=True)
-    common = spread.sum(-3, keepdim=True) * (power / power.sum(-3, keepdim=True))
-    return new + (2 * near - 6).sigmoid() * spread + (2 * wide - 6).sigmoid() * common
+    log_step = (proposal / old).log() * damping_of(damping)
+    log_gain = _MAX_LOG_GAIN * (gain / _MAX_LOG_GAIN).tanh()
+    new = old * (log_step + log_gain).exp()
+    smoothed = blur(new, 0.25)  # the filter [1/4, 1/2, 1/4]
+    power = new.sum((-1, -2), keepdim=True)
+    common = smoothed.sum(-3, keepdim=True) * (power / power.sum(-3, keepdim=True))
+    return new + (2 * near - 6).sigmoid() * smoothed + (2 * wide - 6).sigmoid() * common
 
 
 def damping_of(learned: Tensor) -> Tensor:
-    """Return the exponent, from 0 to 2, of the step from γ to its proposal. The classical is 1."""
+    """Map the controller's raw output to the exponent d, from 0 to 2, in γ·(proposal/γ)^d.
+
+    An output of zero gives d = 1, which is the classical step.
+    """
     return 2 * learned.sigmoid()
 
 
-def _directions(gamma: Tensor, proposal: Tensor, ratio: Tensor, s: Tensor, most: Tensor) -> Tensor:
-    """Return each direction's features, as logarithms of about unit size: (..., J, C, N1, N2)."""
-    share = gamma / gamma.mean((-1, -2), keepdim=True)
-    ratios = [gamma * s * 50, ratio, proposal / gamma, s / most, share, gamma * most]
+def _direction_features(
+    gamma: Tensor, proposal: Tensor, ratio: Tensor, s: Tensor, max_s: Tensor
+) -> Tensor:
+    """Return the controller's inputs (..., J, 6, N1, N2) for each direction.
+
+    Each is the logarithm of a ratio, scaled to about unit size. `ratio` is q/s, and `max_s` is the
+    largest s in each spectrum.
+    """
+    ratios = [
+        gamma * s * 50,  # the direction's degrees of freedom
+        ratio,
+        proposal / gamma,  # the undamped step
+        s / max_s,  # how well the direction is observed, relative to the best one
+        gamma / gamma.mean((-1, -2), keepdim=True),
+        gamma * max_s,  # the direction's SNR if it were observed as well as the best one
+    ]
     scales = constant((4, 1, 1, 3, 4, 4), gamma).view(-1, 1, 1)
     return (torch.stack(ratios, -3).log() / scales).clamp(-4, 4)
 
 
-def _groups(
-    view: SpectrumView, links: SpectrumState, side: int, used: Tensor, most: Tensor
+def _group_features(
+    view: SpectrumView, links: SpectrumState, side: int, dof: Tensor, max_s: Tensor
 ) -> Tensor:
-    """Return the features of each group of eigenbeams likewise: (..., J, C')."""
-    link, (users, band, *_, K_I) = links.link(side), view.y.shape[1:]
+    """Return the controller's inputs (..., J, 8) for each group of beams, as scaled logarithms.
+
+    `dof` (..., J, N1, N2) is γ·s, and `max_s` is the largest s in each spectrum.
+    """
+    link = links.link(side)
+    users, subcarriers, *_, settings = view.y.shape[1:]
+    beams, L = link.mean.shape[3:]
     power = link.gamma.sum((-1, -2))
-    freedom, excess = used.sum((-1, -2)), links.residual_var / two_links.noise_var(view, links)
+    beam_dof = dof.sum((-1, -2))
+    residual_over_noise = links.residual_var / two_links.noise_var(view, links)
     if side != USER:
-        excess, K_I = excess.mean(1, keepdim=True), K_I * users
+        residual_over_noise = residual_over_noise.mean(1, keepdim=True)
+        settings = settings * users
     ratios = [
-        constant(two_links.groups(link.mean.shape[3]), power) * band,
-        (power * most[..., 0, 0]).sqrt() / 10,
-        (power / power[..., :1]).sqrt() * 3,
-        freedom / K_I,
-        freedom / link.mean.shape[4] * 10,
-        excess.unsqueeze(-1),
-        links.link(1 - side).mean.shape[3] / 4,
-        math.e**2 if view.grid.shape[0] == 1 else 1,
+        constant(two_links.groups(beams), power) * subcarriers,  # the vectors h that share γ
+        (power * max_s[..., 0, 0]).sqrt() / 10,  # the root of the group's SNR
+        (power / power[..., :1]).sqrt() * 3,  # the amplitude relative to the strongest beam
+        beam_dof / settings,
+        beam_dof / L * 10,
+        residual_over_noise.unsqueeze(-1),
+        links.link(1 - side).mean.shape[3] / 4,  # the other link's number of beams
+        math.e**2 if view.grid.shape[0] == 1 else 1,  # becomes 1 for a linear surface, else 0
     ]
     return log_features(ratios)
 
 
 class SpectrumController(nn.Module):
-    """A small circular convolution over a link's spectra, which all layers share.
+    """A small convolutional network that adjusts the M-step in each direction of a link's spectra.
 
-    It sees logarithms of ratios: no size and no scale, so weights from a small surface serve a
-    large one. Its last layer starts at zero, where it changes nothing.
+    All layers share it. Its inputs are logarithms of ratios, and its weights do not depend on the
+    size of the grid, so weights trained on a small surface also serve a large one. Its last layer
+    starts at zero, which gives nearly the classical M-step.
     """
 
     def __init__(self, generator: torch.Generator) -> None:
         super().__init__()
-        self.first = weights(generator, WIDTH, _LOCAL + MEMORY, 3, 3)
-        self.overall = weights(generator, WIDTH, _OVERALL)
+        self.first = weights(generator, WIDTH, _DIRECTION_FEATURES + MEMORY, 3, 3)
+        self.overall = weights(generator, WIDTH, _GROUP_FEATURES)
         self.second = weights(generator, WIDTH, WIDTH, 3, 3)
         self.context = weights(generator, 4, WIDTH, WIDTH, fan=4 * WIDTH)
         self.biases = nn.Parameter(torch.zeros(2, WIDTH))
-        self.last = nn.Parameter(torch.zeros(_OUTPUTS + MEMORY, WIDTH))
+        self.last = nn.Parameter(torch.zeros(_ADJUSTMENTS + MEMORY, WIDTH))
 
     def forward(self, local: Tensor, overall: Tensor, memory: Tensor, offsets: Tensor) -> Tensor:
-        """Return adjustments and a new memory, (..., J, 4 + MEMORY, N1, N2).
+        """Return `_learned_step`'s 4 inputs and the next memory: (..., J, 4 + MEMORY, N1, N2).
 
-        local (..., J, C, N1, N2) describes each direction, and overall (..., J, C') each group of
-        beams. offsets (WIDTH,) are the layer's own.
+        Args:
+            local: (..., J, 6, N1, N2), the features of each direction.
+            overall: (..., J, 8), the features of each group of beams.
+            memory: (..., J, MEMORY, N1, N2), from the previous layer.
+            offsets: (WIDTH,), the calling layer's own bias.
         """
         first, of_overall, second, context, biases, last = (
             placed(w, local)
             for w in (self.first, self.overall, self.second, self.context, self.biases, self.last)
         )
-        seen = torch.cat([local, memory], -3).flatten(0, -4).movedim(1, -1)
+        # Each spectrum is one image (N1, N2, channels).
+        images = torch.cat([local, memory], -3).flatten(0, -4).movedim(1, -1)
         bias = linear(overall.flatten(0, -2), of_overall, offsets.to(local))[:, None, None]
-        hidden = silu(_convolved(seen, first, 1) + bias)
+        hidden = silu(_convolved(images, first, 1) + bias)
         hidden = hidden + silu(_convolved(hidden, second, 2) + biases[0])
-        # Each direction also sees the same one in the other groups, and its row and its column.
+        # Each direction also receives the means over the J groups, over its column of the grid and
+        # over its row. The direction itself and each of these means has its own matrix.
         hidden = hidden.unflatten(0, (-1, local.shape[-4]))
         contexts = hidden, *(hidden.mean(dim, keepdim=True) for dim in (1, 2, 3))
         hidden = hidden + silu(sum(map(linear, contexts, context), biases[1]))
-        return linear(hidden, last).movedim(-1, -3).view(*local.shape[:-3], -1, *local.shape[-2:])
+        outputs = linear(hidden, last).movedim(-1, -3)
+        return outputs.view(*local.shape[:-3], -1, *local.shape[-2:])
 
 
 class Forecaster(Perceptron):
-    """Corrects the logit (...) of the posterior's own NMSE, from features (..., FEATURES)."""
+    """Predicts the logit (...) of an estimate's NMSE, by adding a correction to the logarithm of
+    the NMSE that the posterior variances imply. Its inputs are (..., FEATURES).
+    """
 
     def __init__(self, generator: torch.Generator) -> None:
         super().__init__(generator, FEATURES)
 
 
-def _convolved(images: Tensor, kernel: Tensor, reach: int) -> Tensor:
-    """Convolve images (m, N1, N2, C) around the grid, with the neighbours at this distance."""
-    if images.shape[1] == 1:  # a line is its own neighbour
+def _convolved(images: Tensor, kernel: Tensor, dilation: int) -> Tensor:
+    """Apply a circular 3×3 convolution to m images (m, N1, N2, channels)."""
+    if images.shape[1] == 1:  # With one row, the rows above and below are that same row.
         kernel = kernel.sum(2, keepdim=True)
     else:
-        images = torch.cat([images[:, -reach:], images, images[:, :reach]], 1)
-    images = torch.cat([images[:, :, -reach:], images, images[:, :, :reach]], 2)
-    return conv2d(images.movedim(-1, 1), kernel, dilation=reach).movedim(1, -1)
+        images = torch.cat([images[:, -dilation:], images, images[:, :dilation]], 1)
+    images = torch.cat([images[:, :, -dilation:], images, images[:, :, :dilation]], 2)
+    return conv2d(images.movedim(-1, 1), kernel, dilation=dilation).movedim(1, -1)

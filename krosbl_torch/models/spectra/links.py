@@ -1,4 +1,16 @@
-"""Two links, each with its spectra. Given either link, the pilots are linear in the other."""
+"""The state of the two links, and the linear model that gives each link's E-step.
+
+In the user's eigenbeam m and the station's eigenbeam b, setting k gives the measurement
+
+    y[m, b, k] = station[b, :] · Θ_k · user[m, :]ᵀ + noise.
+
+With one link fixed at its mean, this is y = S·h + noise for each beam h (L,) of the other. The
+sensing matrix S has a row for each of the K_I settings and each beam of the fixed link.
+
+The link being fitted has E beams in J groups, and the fixed link has E′ beams. The surface has L
+elements, and its grid N1×N2 directions. `side` is `USER` (0) or `STATION` (1). The axes "..." are
+(stations, users of a station, subcarriers), and have the indices 0, 1 and 2.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -22,21 +34,31 @@ from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.motion import turns
 from krosbl_torch.physics.settings import STATION, USER, Settings
 
-_UNEXPLAINED = 0.12  # the share of the pilots' power that the first layer takes as noise
-_ENOUGH = 4  # eigenbeams of the other link: if these give L pilots, using all costs little more
-_ROWS = 128, 1024  # of S for a moving user: fewer would save little, and more would cost much
+# The values of these constants are empirical.
+# The first layer assumes a residual of this fraction of y's power, in addition to the noise.
+_FIRST_RESIDUAL = 0.12
+# If this many of the other link's beams already give S at least L rows, all beams are used. S is
+# then compressed to L rows, so further beams cost little.
+_BEAMS_TO_FILL = 4
+# For a moving user, S has about this many rows at least and at most. Fewer would save little time,
+# and the time grows with the cube of the number.
+_MIN_MOVING_ROWS = 128
+_MAX_MOVING_ROWS = 1024
+_MIN_DOF_SHARE = 0.02  # Each link leaves the residual at least this fraction of the measurements.
 
 
 class SpectrumLink(NamedTuple):
-    """A link in its far end's E eigenbeams, in J groups that have a spectrum each."""
+    """One link's posterior in its far end's E eigenbeams, and the spectra of its J groups."""
 
     mean: Tensor  # (..., E, L)
-    variance: Tensor  # (..., E): of the error in each entry of a beam
+    variance: Tensor  # (..., E): the posterior variance of one entry of each beam
     gamma: Tensor  # (..., J, N1, N2)
-    load: Tensor  # (...): its degrees of freedom, over the number of pilots
-    memory: Tensor | None = None  # (..., J, C, N1, N2): what a trained layer leaves for the next
-    course: Any = None  # a moving user's `Course`. The mean is then that at the latest time.
-    explained: Any = None  # if the view `keeps` them: the last γ, and each group's `explained`
+    load: Tensor  # (...): the fit's degrees of freedom, divided by the number of measurements
+    memory: Tensor | None = None  # (..., J, MEMORY, N1, N2): a trained layer's input to the next
+    course: Any = None  # a moving user's `Course`. `mean` is then the link at the latest time.
+    # Only if `view.keeps`: the γ that the last E-step used, and each group's
+    # `SpectrumPosterior.explained`. Together they give the posterior covariance.
+    explained: Any = None
 
 
 class SpectrumState(NamedTuple):
@@ -45,86 +67,111 @@ class SpectrumState(NamedTuple):
     user: SpectrumLink
     station: SpectrumLink
     residual_var: Tensor  # (...): each user's residual variance
-    # (..., 1, L), under settings that are matrices: the station's strongest plane wave. The links
-    # are kept with that wave moved to broadside, where it lies exactly on the grid.
+    # (..., 1, L), only under non-diagonal settings: the response of the station's strongest plane
+    # wave. The stored station's link is the true one divided by this, and the user's the true one
+    # times this. The wave then lies at broadside, which is exactly on the grid.
     wave: Tensor | None = None
 
     def link(self, side: int) -> SpectrumLink:
         return self.station if side == STATION else self.user
 
     def phases(self, side: int) -> Tensor | None:
-        """Return the factors (..., 1, L) that take a link from how it is kept to the true one."""
+        """Return the factors (..., 1, L) that turn a link's stored mean into the true one, if
+        any."""
         return self.wave if side == STATION or self.wave is None else self.wave.conj()
 
     def true_mean(self, side: int) -> Tensor:
-        """Return a link's mean (..., E, L) in its true directions."""
+        """Return a link's mean (..., E, L), with the shift of direction by `wave` undone."""
         mean, phases = self.link(side).mean, self.phases(side)
         return mean if phases is None else mean * phases
 
 
 def groups(beams: int) -> list[int]:
-    """Return how many eigenbeams share each spectrum: the strongest, the next few, the rest."""
+    """Return the number of eigenbeams in each group that shares a spectrum.
+
+    The strongest beam is alone. Up to three more form the second group, and all others the third.
+    For example, 3 beams give [1, 2] and 16 give [1, 3, 12].
+    """
     few = min(3, beams // 4) or beams - 1
     return [size for size in (1, few, beams - 1 - few) if size]
 
 
 def start(view: SpectrumView) -> SpectrumState:
-    """Return flat spectra, and a first guess of the station's link."""
-    power, grid = kron.abs2(view.y).mean((2, 5), keepdim=True).squeeze(5) + 1e-6, view.grid
-    if view.scheduled is not None:  # what the rough guess has missed may lie in any beam
-        power = power + _UNEXPLAINED
-    of_bs = power.sum(3).mean(1, keepdim=True)
-    of_bs = of_bs / of_bs[..., :1]
-    # What the strongest beam holds beside its plane wave is taken to be like the next one.
-    of_bs = torch.cat([of_bs[..., 1:2] if of_bs.shape[-1] > 1 else of_bs / 10, of_bs[..., 1:]], -1)
+    """Return the first layer's input: flat spectra, and an initial guess of the station's link.
 
-    band = view.y.shape[2]
+    Each flat spectrum sums to the mean power received in its group's beams. For the station, that
+    power is relative to the strongest beam's. The user's mean starts at zero.
+    """
+    grid = view.grid
+    subcarriers = view.y.shape[2]
+    # `power` (..., E_ms, E_bs) is that of each pair of beams.
+    power = kron.abs2(view.y).mean((2, 5), keepdim=True).squeeze(5) + 1e-6
+    if view.scheduled is not None:  # y is then a rough estimate, whose error may lie in any beam.
+        power = power + _FIRST_RESIDUAL
+    bs_power = power.sum(3).mean(1, keepdim=True)
+    bs_power = bs_power / bs_power[..., :1]
+    # The strongest beam's main wave gets its own peak of γ in `_first_station`. The flat part of
+    # that beam gets the second beam's power, or a tenth of its own if there is no second beam.
+    scattered = bs_power[..., 1:2] if bs_power.shape[-1] > 1 else bs_power / 10
+    bs_power = torch.cat([scattered, bs_power[..., 1:]], -1)
 
     def flat(powers: Tensor) -> SpectrumLink:
-        each = torch.stack([p.mean(-1) for p in powers.split(groups(powers.shape[-1]), -1)], -1)
-        gamma = each[..., None, None].repeat(1, 1, 1, 1, *grid.shape) / math.prod(grid.shape)
-        mean = view.y.new_zeros(*powers.shape[:2], band, powers.shape[3], grid.size)
+        """Return a link with zero mean and flat spectra, from its beams' powers (..., E)."""
+        by_group = powers.split(groups(powers.shape[-1]), -1)
+        group_power = torch.stack([each.mean(-1) for each in by_group], -1)
+        gamma = group_power[..., None, None].repeat(1, 1, 1, 1, *grid.shape) / math.prod(grid.shape)
+        mean = view.y.new_zeros(*powers.shape[:2], subcarriers, powers.shape[3], grid.size)
         return SpectrumLink(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
 
     wave = None
     if view.settings.group > 1 and view.station is None:
         wave = view.station_start.wave.unsqueeze(3).to(view.y)
-    station = _first_station(view, flat(of_bs), wave)
+    station = _first_station(view, flat(bs_power), wave)
     user = flat(power.sum(4))
-    user = user._replace(course=view.timing and Course.first(view.timing.lags, user.gamma))
-    return SpectrumState(user, station, view.noise_var + _UNEXPLAINED, wave)
+    if view.timing is not None:
+        user = user._replace(course=Course.first(view.timing.lags, user.gamma))
+    return SpectrumState(user, station, view.noise_var + _FIRST_RESIDUAL, wave)
 
 
 def _first_station(view: SpectrumView, flat: SpectrumLink, wave: Tensor | None) -> SpectrumLink:
-    """Give a link of flat spectra its first mean, and peaks of γ at that mean's directions."""
+    """Return the station's initial link: `flat` with a mean, and peaks of γ at its directions.
+
+    The mean is the known link if there is one, and else the guess in `view.station_start`. Without
+    either, it is one plane wave at broadside in the strongest beam. That direction is as good as
+    any, since under diagonal settings only the sum of both links' directions is observed.
+    """
     end = view.ends[STATION]
     if view.station is not None:
         observed = view.station if end.sensing is None else end.sensing @ view.station
         return flat._replace(mean=end.beams @ observed)
-    if view.station_start is None:  # one plane wave at broadside, in the strongest beam
+    if view.station_start is None:
         flat.mean[..., 0, :] = 1
         flat.gamma[..., 0, 0, 0] = 1
         return flat
 
-    beams = end.beams @ view.station_start.outputs.to(view.y)
-    beams = beams if wave is None else beams * wave.conj()
-    beams = pad(beams, (0, 0, 0, flat.mean.shape[3] - beams.shape[3]))
-    strongest = kron.abs2(beams).mean(-1).amax(-1)[..., None, None]
-    beams = beams * (strongest + torch.finfo(strongest.dtype).eps).rsqrt()
+    mean = end.beams @ view.station_start.outputs.to(view.y)
+    if wave is not None:
+        mean = mean * wave.conj()
+    mean = pad(mean, (0, 0, 0, flat.mean.shape[3] - mean.shape[3]))  # zeros for the empty beams
+    strongest = kron.abs2(mean).mean(-1).amax(-1)[..., None, None]
+    eps = torch.finfo(strongest.dtype).eps
+    mean = mean * (strongest + eps).rsqrt()
+    # Each group's power is divided among the local maxima of its periodogram.
     peaks = []
-    for part in beams.split(groups(beams.shape[3]), 3):
+    for part in mean.split(groups(mean.shape[3]), 3):
         periodogram = view.grid.power(part.conj()).flatten(-2)
-        heights = local_maxima(periodogram, view.grid.shape) + torch.finfo(strongest.dtype).eps
+        heights = local_maxima(periodogram, view.grid.shape) + eps
         power = kron.abs2(part).mean((-1, -2)).unsqueeze(-1)
         peaks.append(power * heights / heights.sum(-1, keepdim=True))
     gamma = flat.gamma + torch.stack(peaks, 3).mean(2, keepdim=True).view_as(flat.gamma)
-    return flat._replace(mean=beams.expand_as(flat.mean), gamma=gamma)
+    return flat._replace(mean=mean.expand_as(flat.mean), gamma=gamma)
 
 
 def shifted(view: SpectrumView, links: SpectrumState, find: Callable[..., Tensor]) -> SpectrumState:
     """Add a shift δ to the station's directions at the surface, and −δ to the user's.
 
-    `find` is the function of `models/shift.py` that returns δ.
+    `find` is `shift_search` or `shift_step` of `models/shift.py`, and returns δ. Only `wave`
+    changes.
     """
     assert links.wave is not None
     places = view.surface.indices(view.y)
@@ -136,82 +183,119 @@ def shifted(view: SpectrumView, links: SpectrumState, find: Callable[..., Tensor
 
 
 def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
-    """Return the noise variance (...), as given or as far as the residual bounds it."""
+    """Return the noise variance (...): the caller's if it was given, and otherwise the smaller of
+    the view's upper bound and the residual's variance."""
     return view.noise_var if view.noise_is_known else view.noise_var.minimum(links.residual_var)
 
 
 def residual_var(view: SpectrumView, links: SpectrumState) -> Tensor:
-    """Return the residual's variance (...): its energy over its degrees of freedom."""
+    """Return the residual's energy divided by its degrees of freedom: (...).
+
+    The result is averaged over the subcarriers, and is never below a known noise variance.
+    """
     fitted = _channels(view, links)
-    left = view.y - fitted if view.scheduled is None else view.scheduled.residual(fitted)
-    energy = kron.energy(left, 3).mean(2, keepdim=True)
+    residual = view.y - fitted if view.scheduled is None else view.scheduled.residual(fitted)
+    energy = kron.energy(residual, 3).mean(2, keepdim=True)
+    dof = dof_share(links.user, links.station) * view.samples
     least = view.noise_var if view.noise_is_known else torch.finfo(energy.dtype).eps
-    return (energy / (dof_share(links.user, links.station) * view.samples)).clamp_min(least)
+    return (energy / dof).clamp_min(least)
 
 
 def _channels(view: SpectrumView, links: SpectrumState) -> Tensor:
-    """Return the links' channel (..., E_ms, E_bs, K) under each setting."""
+    """Return the channel (..., E_ms, E_bs, K) between the two ends' beams under each of the K
+    settings, as the links' means predict it."""
     if view.timing is None:
         return view.settings.channel(links.true_mean(STATION), links.true_mean(USER))
     return links.station.mean.unsqueeze(3) @ links.user.course.rows(view.timing).mT
 
 
 def dof_share(user: SpectrumLink, station: SpectrumLink) -> Tensor:
-    """Return the residual's degrees of freedom (...), as a share of the pilots."""
-    return (1 - user.load).clamp_min(0.02) * (1 - station.load).clamp_min(0.02)
+    """Return the residual's degrees of freedom (...), as a fraction of the measurements."""
+    left_by_user = (1 - user.load).clamp_min(_MIN_DOF_SHARE)
+    left_by_station = (1 - station.load).clamp_min(_MIN_DOF_SHARE)
+    return left_by_user * left_by_station
 
 
 def posteriors(
     view: SpectrumView, links: SpectrumState, side: int, noise: Tensor, ranks: tuple[int, ...]
 ) -> Iterator[SpectrumPosterior]:
-    """Take the E-step for each group of one link's beams, given the other link.
+    """Yield the posterior of each group of one link's beams, given the other link's mean.
 
-    noise: (..., J, E'), the noise variance of each group in each of the other link's eigenbeams.
-    ranks: how many of those eigenbeams each group uses. Ranks above one are raised to all of them
-        where a few already give as many pilots as there are elements. A moving user's rows
-        cannot be compressed, so there the ranks are kept within `_ROWS`.
+    Args:
+        noise: (..., J, E′), the noise variance of each group in each of the other link's beams.
+        ranks: for each group, in how many of the other link's strongest beams the measurements
+            are used. `_adjusted_ranks` may change these numbers, and a schedule uses all beams.
     """
     if view.scheduled is not None:
         yield from _under_schedule(view, links, side, noise)
         return
-    y = view.y if side == USER else view.y.transpose(3, 4)
-    other, gamma, timing = links.true_mean(1 - side), links.link(side).gamma, view.timing
+    y = view.y if side == USER else view.y.transpose(3, 4)  # (..., E, E′, K_I)
+    other = links.true_mean(1 - side)
+    timing = view.timing
     course = links.user.course
-    users, (K_I, L) = y.shape[1] if side == STATION else 1, view.settings.shape
-    ranks = tuple(rank * view.beams_factor for rank in ranks)
-    if timing and side == USER:
-        least, most = (rows // timing.sent.shape[-2] for rows in _ROWS)
-        ranks = tuple(max(1, min(max(rank, least * (ranks[0] > 2)), most)) for rank in ranks)
-    elif ranks[0] > 1 and users * K_I * _ENOUGH >= L:
-        ranks = (other.shape[3],) * len(ranks)
-    moved = course.rows(timing) if timing and side == STATION else None
+    K_I, L = view.settings.shape
+    # The station's link is fitted to all its users at once, so its work is not split by user.
+    users = y.shape[1] if side == STATION else 1
+    axes = (0, 2) if side == STATION else (0, 1, 2)
+    ranks = _adjusted_ranks(view, side, ranks, users, other.shape[3])
+    moving_rows = course.rows(timing) if timing and side == STATION else None
 
-    def work(
-        other_link: Tensor, own: Tensor, settings: Settings, phases: Tensor | None, gamma: Tensor
+    def infer_static(
+        other_link: Tensor, y: Tensor, settings: Settings, phases: Tensor | None, gamma: Tensor
     ) -> SpectrumPosterior:
-        rows = _in_elements if users * K_I * other_link.shape[3] > L else _in_pilots
-        S, own = rows(other_link, side, own, settings, users > 1)
-        return infer(view.grid, S if phases is None else S * phases, own, gamma, view.keeps)
+        rows = users * K_I * other_link.shape[3]
+        linear_model = _compressed_model if rows > L else _full_model
+        S, y = linear_model(other_link, side, y, settings, users > 1)
+        return infer(view.grid, S if phases is None else S * phases, y, gamma, view.keeps)
 
-    for j, own in enumerate(y.split(groups(y.shape[3]), 3)):
+    for j, group_y in enumerate(y.split(groups(y.shape[3]), 3)):
+        gamma = links.link(side).gamma[:, :, :, j]
         beams = min(ranks[j], other.shape[3])
+        # Dividing y and the other link by the noise's standard deviation gives unit noise.
         weight = noise[..., j, :beams, None].rsqrt()
-        given = other[..., :beams, :] * weight, own[..., :beams, :] * weight.unsqueeze(3)
+        white_other = other[..., :beams, :] * weight
+        white_y = group_y[..., :beams, :] * weight.unsqueeze(3)
+        # `entries` estimates one E-step's temporary memory, by which `in_blocks` splits the batch.
         entries = 8 * L * min(L, users * K_I * beams) // (users * view.grid.batch_factor)
-        axes = (0, 2) if side == STATION else (0, 1, 2)  # the station's E-step needs all its users
         if timing is None:
-            known = view.settings, links.phases(side), gamma[:, :, :, j]
-            yield in_blocks(work, entries, *given, *known, axes=axes)
-        elif moved is not None:
-            S, own = stacked(moved[..., :beams, :, :] * weight.unsqueeze(-1), given[1], users > 1)
-            S, own = compressed(S.mH @ S, S.mH @ own) if S.shape[-2] > L else (S, own)
+            arguments = white_other, white_y, view.settings, links.phases(side), gamma
+            yield in_blocks(infer_static, entries, *arguments, axes=axes)
+        elif moving_rows is not None:  # the station's link, given a moving user's
+            white_rows = moving_rows[..., :beams, :, :] * weight.unsqueeze(-1)
+            S, white_y = stacked(white_rows, white_y, users > 1)
+            if S.shape[-2] > L:
+                S, white_y = compressed(S.mH @ S, S.mH @ white_y)
             step = partial(infer, view.grid, keep=view.keeps)
-            yield in_blocks(step, entries, S, own, gamma[:, :, :, j], axes=axes)
-        else:
-            prior = gamma[:, :, :, j], course.delta[:, :, :, j, None]
-            when = turns(timing.lags, course.shifts, y), timing.sent, timing.mixing
-            step, R = partial(infer_moving, view.grid, view.keeps), beams * timing.sent.shape[-2]
-            yield in_blocks(step, 8 * R * max(L, R), *given, *prior, *when, axes=axes)
+            yield in_blocks(step, entries, S, white_y, gamma, axes=axes)
+        else:  # a moving user's link
+            prior = gamma, course.delta[:, :, :, j, None]
+            in_time = turns(timing.lags, course.shifts, y), timing.sent, timing.mixing
+            rows = beams * timing.sent.shape[-2]
+            entries = 8 * rows * max(L, rows)
+            step = partial(infer_moving, view.grid, view.keeps)
+            yield in_blocks(step, entries, white_other, white_y, *prior, *in_time, axes=axes)
+
+
+def _adjusted_ranks(
+    view: SpectrumView, side: int, ranks: tuple[int, ...], users: int, other_beams: int
+) -> tuple[int, ...]:
+    """Adapt a layer's `ranks` to the cost of this measurement, where `users` share the link.
+
+    All ranks are first multiplied by `view.beams_factor`. A static link's S can be compressed to L
+    rows, so if a few beams give that many, all `other_beams` are used. A moving user's S cannot be
+    compressed, since each row has its own time, so its number of rows is kept within limits. The
+    tests of ranks[0] leave the low ranks of the early layers as they are.
+    """
+    K_I, L = view.settings.shape
+    ranks = tuple(rank * view.beams_factor for rank in ranks)
+    if view.timing and side == USER:
+        rows_per_beam = view.timing.sent.shape[-2]
+        least = _MIN_MOVING_ROWS // rows_per_beam if ranks[0] > 2 else 0
+        most = _MAX_MOVING_ROWS // rows_per_beam
+        return tuple(max(1, min(max(rank, least), most)) for rank in ranks)
+    if ranks[0] > 1 and users * K_I * _BEAMS_TO_FILL >= L:
+        return (other_beams,) * len(ranks)
+    return ranks
 
 
 def _under_schedule(
@@ -219,24 +303,27 @@ def _under_schedule(
 ) -> Sequence[SpectrumPosterior]:
     """Return the posterior of each group of beams of the link on this `side`, under a schedule.
 
-    `noise` (..., J, E') is the variance in each of the J groups and the other link's E' beams.
+    `noise` (..., J, E′) is the variance in each of the J groups and the other link's E′ beams.
     Each scalar measurement mixes all beams, so their average is used as one noise variance. The
     E-step is exact for a moving user's link, and for at most `MOST_EXACT` measurements unless
     several users share the link. Otherwise the groups are fitted in turn to the residual.
     """
     assert view.scheduled is not None
-    (y, schedule), link, timing = view.scheduled, links.link(side), view.timing
-    sizes, moves = groups(link.mean.shape[3]), timing is not None and side == USER
+    y, schedule = view.scheduled
+    link = links.link(side)
+    timing = view.timing
+    sizes = groups(link.mean.shape[3])
+    moves = timing is not None and side == USER
     users = y.shape[1] if side == STATION else 1
     is_exact = moves or (users == 1 and schedule.size <= MOST_EXACT)
     y = y if is_exact else view.scheduled.residual(_channels(view, links))
 
-    # `by_beam` (..., E', K, L) is each of the other link's E' beams times each setting.
+    # `by_beam` (..., E′, K, L) is each of the other link's E′ beams times each setting.
     if timing is not None and side == STATION:
         by_beam = links.user.course.rows(timing)
     else:
         by_beam = view.settings.rows(links.true_mean(1 - side), side)
-    ends = schedule.X.mT, schedule.W
+    ends = schedule.X.mT, schedule.W  # for each side, the weights from its beams to its outputs
     removed = schedule.removed
     if side == STATION:
         y = y.mT
@@ -244,7 +331,8 @@ def _under_schedule(
         removed = removed.unflatten(3, y.mT.shape[3:]).transpose(4, 5).flatten(3, 5)
     variance = (noise.mean(-1) * constant(sizes, noise)).sum(-1) / sum(sizes)
     weight = variance.rsqrt()[..., None, None, None]
-    rows = Rows(y * weight, ends[1 - side] @ by_beam.transpose(3, 4) * weight, ends[side], removed)
+    S = ends[1 - side] @ by_beam.transpose(3, 4)
+    rows = Rows(y * weight, S * weight, ends[side], removed)
 
     def jointly(y: Tensor, S: Tensor, ends: Tensor, removed: Any, *prior: Any) -> Any:
         return [*infer_jointly(view.grid, Rows(y, S, ends, removed), sizes, *prior)]
@@ -254,41 +342,46 @@ def _under_schedule(
     prior = [link.gamma]
     if timing is not None and moves:
         prior += [turns(timing.lags, link.course.shifts, y), link.course.delta]
-    entries = 8 * schedule.size * max(schedule.size, view.grid.size)
+    entries = 8 * schedule.size * max(schedule.size, view.grid.size)  # the temporary memory
     return in_blocks(jointly, entries, *rows, *prior, axes=(0, 1, 2))
 
 
-def _in_pilots(
+def _full_model(
     other_link: Tensor, side: int, y: Tensor, settings: Settings, pool: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return S and y, with a row for each setting and each of the other link's beams.
+    """Return S (..., E′·K_I, L) and y (..., E′·K_I, E) for the link on this `side`.
 
-    other_link: (..., E', L). y: (..., E, E', K_I). With `pool`, the users stack their rows.
+    `other_link` is (..., E′, L) and `y` is (..., E, E′, K_I). With `pool`, the rows of all users of
+    a station are stacked, and the users' axis of the results has size 1.
     """
     return stacked(settings.rows(other_link, side), y, pool)
 
 
 def stacked(rows: Tensor, y: Tensor, pool: bool) -> tuple[Tensor, Tensor]:
-    """Likewise, from those rows (..., E', K_I, L)."""
+    """Reshape `rows` (..., E′, K_I, L) and y (..., E, E′, K_I) to the S and y that `infer` takes.
+
+    With `pool`, the rows of all users of a station are stacked too.
+    """
     S, y = rows.flatten(3, 4), y.flatten(4).mT
     if pool:
         S, y = (each.transpose(1, 2).flatten(2, 3).unsqueeze(1) for each in (S, y))
     return S, y
 
 
-def _in_elements(
+def _compressed_model(
     other_link: Tensor, side: int, y: Tensor, settings: Settings, pool: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return the same measurement in only L rows."""
+    """Return S (..., L, L) and y (..., L, E) that give the same posterior as `_full_model`'s."""
     matched = settings.adjoint(other_link, side, y).mT
     if not pool:
         return compressed(settings.gram(other_link, side), matched)
-    if settings[0].shape[1] == 1:  # users who were sent the same settings add up before the product
+    if settings[0].shape[1] == 1:
+        # All users have the same settings, so their beams can be treated as those of one user.
         other_link = other_link.transpose(1, 2).flatten(2, 3).unsqueeze(1)
 
-    def of_user(index: int) -> Tensor:
+    def gram_of_user(index: int) -> Tensor:
         rows, sent = trees.each(lambda tensor: tensor.narrow(1, index, 1), (other_link, settings))
         return sent.gram(rows, side)
 
-    gram = sum(map(of_user, range(other_link.shape[1])))
+    gram = sum(map(gram_of_user, range(other_link.shape[1])))
     return compressed(gram, matched.sum(1, keepdim=True))  # type: ignore[arg-type]

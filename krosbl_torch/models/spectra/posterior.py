@@ -1,6 +1,11 @@
-"""The E-step for eigenbeams that share a spectrum: y = S·h + noise, h ~ CN(0, A·diag(γ)·Aᴴ).
+"""The E-step of sparse Bayesian learning for E eigenbeams that share one spectrum γ.
 
-A holds the responses to a grid of directions, and `grids.py` has the products with it.
+Each beam has R measurements y = S·h + noise of unit variance, where h (L,) is the link at the
+surface's L elements and S (R, L) is the sensing matrix. The prior is h ~ CN(0, C) with
+C = A·diag(γ)·Aᴴ. A holds the responses to a grid of N1×N2 directions, and `grids.py` computes the
+products with it. So y has the covariance Σ = I + S·C·Sᴴ, and the posterior of h has
+
+    the mean C·Sᴴ·Σ⁻¹·y   and   the covariance C − C·Sᴴ·Σ⁻¹·S·C.
 """
 
 from typing import Any, NamedTuple
@@ -14,54 +19,75 @@ from krosbl_torch.models.spectra.grids import AnyGrid, summed_power
 
 
 def blur(spectra: Tensor, share: float) -> Tensor:
-    """Give each neighbour on the circular grid this share of spectra (..., N1, N2)."""
+    """Smooth spectra (..., N1, N2) with the circular filter [share, 1 − 2·share, share] along each
+    of the grid's two axes. The sum of each spectrum is unchanged."""
     for dim in (-1, -2):
-        spectra = torch.lerp(spectra, spectra.roll(1, dim) + spectra.roll(-1, dim) - spectra, share)
+        neighbours = spectra.roll(1, dim) + spectra.roll(-1, dim)
+        spectra = torch.lerp(spectra, neighbours - spectra, share)
     return spectra
 
 
 class SpectrumPosterior(NamedTuple):
-    """The posterior and Tipping's statistics. Σ is y's covariance, and a is a column of A."""
+    """The posterior of one group of beams, and the statistics q and s that the M-step needs.
 
-    mean: Tensor  # (..., E, L): of each beam's h
-    variance: Tensor  # (...): of an entry of h
+    In Tipping's terms, q is the squared quality factor and s the sparsity factor of the direction
+    whose response is a, a column of A.
+    """
+
+    mean: Tensor  # (..., E, L): the posterior mean of each beam's h
+    variance: Tensor  # (...): the posterior variance of one entry of h, averaged over the elements
     q: Tensor  # (..., N1, N2): |aᴴ·Sᴴ·Σ⁻¹·y|², averaged over the beams
-    s: Tensor  # (..., N1, N2): aᴴ·Sᴴ·Σ⁻¹·S·a, which is what the prior expects of q
-    explained: Any = None  # if kept: W (..., R, L), where h's error has the covariance C − Wᴴ·W
-    course: Any = None  # for a user who moves: doppler.py
+    s: Tensor  # (..., N1, N2): aᴴ·Sᴴ·Σ⁻¹·S·a, which is the expectation of q under the prior
+    # Only on request: W (..., R, L), such that the posterior covariance is C − Wᴴ·W. For a moving
+    # user it is an `Explained` of `doppler.py`.
+    explained: Any = None
+    course: Any = None  # only for a moving user: the arguments of `Course.updated` for this group
 
 
 def infer(
     grid: AnyGrid, S: Tensor, y: Tensor, gamma: Tensor, keep: bool = False
 ) -> SpectrumPosterior:
-    """Take the E-step for S (..., R, L), y (..., R, E) with unit noise, and γ (..., N1, N2)."""
-    L, prior = S.shape[-1], gamma.unsqueeze(-3)
+    """Take the E-step for S (..., R, L), y (..., R, E) with unit noise, and γ (..., N1, N2).
+
+    The posterior variance is averaged over the few elements in `grid.probes`. With `keep`, it is
+    averaged over all elements, and the result includes `explained`.
+    """
+    L = S.shape[-1]
     cross = grid.times_covariance(S, gamma)  # S·C
-    lower = cholesky(cross @ S.mH, 1.0)
+    lower = cholesky(cross @ S.mH, 1.0)  # Σ = lower·lowerᴴ
     probes = constant(range(L) if keep else grid.probes, S, torch.long)
-    known = torch.cat([S.mT, cross.mT[..., probes, :], y.mT], -2).mT  # in LAPACK's order
-    white, explained, white_y = torch.linalg.solve_triangular(lower, known, upper=False).split(
-        [L, len(probes), y.shape[-1]], -1
-    )
-    matched = grid.analysis(white_y.mH @ white)
-    variance = gamma.sum((-1, -2)) - kron.abs2(explained).sum(-2).mean(-1)
+    # One triangular solve whitens S, S·C and y. They are joined as transposes, since that gives the
+    # column-major layout that LAPACK needs.
+    joined = torch.cat([S.mT, cross.mT[..., probes, :], y.mT], -2).mT
+    whitened = torch.linalg.solve_triangular(lower, joined, upper=False)
+    white_S, explained, white_y = whitened.split([L, len(probes), y.shape[-1]], -1)
+    matched = grid.analysis(white_y.mH @ white_S)  # yᴴ·Σ⁻¹·S·A, as (..., E, N1, N2)
+    prior_variance = gamma.sum((-1, -2))
+    variance = prior_variance - kron.abs2(explained).sum(-2).mean(-1)
     return SpectrumPosterior(
-        mean=grid.synthesis(matched * prior).conj(),
+        mean=grid.synthesis(matched * gamma.unsqueeze(-3)).conj(),
         variance=variance.clamp_min(0),
         q=summed_power(matched) / y.shape[-1],
-        s=grid.power(white),
+        s=grid.power(white_S),
         explained=explained if keep else None,
     )
 
 
 def compressed(gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a square S and its y, of unit noise, that have this Sᴴ·S (..., L, L) and Sᴴ·y."""
+    """Return S (..., L, L) and y (..., L, E) with Sᴴ·S = `gram` and Sᴴ·y = `matched`.
+
+    The posterior depends on the measurements only through these two products. So any number of
+    measurements with unit noise can be replaced by L of them without loss.
+    """
     lower = cholesky(gram, torch.finfo(gram.dtype).tiny ** 0.5)
     return lower.mH, torch.linalg.solve_triangular(lower, matched, upper=False)
 
 
 def cholesky(matrix: Tensor, ridge: float) -> Tensor:
-    """Factor Hermitian matrices (..., R, R) plus a ridge, which is raised to cover rounding."""
+    """Return the lower Cholesky factor of matrix + ridge·I, for Hermitian matrices (..., R, R).
+
+    The ridge is raised by 2·eps·trace(matrix), so that rounding does not make the sum indefinite.
+    """
     ridges = ridge + 2 * torch.finfo(matrix.dtype).eps * kron.trace(matrix)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1) + ridges.unsqueeze(-1)
     return torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal, 0, -2, -1)).L

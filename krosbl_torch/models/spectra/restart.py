@@ -1,7 +1,11 @@
-"""Finding and mending a failed start of the spectrum layers, under settings that are matrices.
+"""Detecting a bad start of the spectrum layers under non-diagonal settings, and trying another.
 
-From a wrong direction of the station's link, the spectra may still fit all the pilots, with a small
-forecast. Only settings that they have not seen can show that.
+The layers start from a guess of the main direction of the station's link. If that direction is
+wrong, they may still fit all the measurements and forecast a small NMSE. The error shows only under
+settings that were not used in the fit, so some combinations of the settings are held out to test
+it.
+
+There are n users in the batch. The NMSE that an estimate predicts for itself is its forecast.
 """
 
 from dataclasses import replace
@@ -22,15 +26,20 @@ from krosbl_torch.result import DOUBTFUL, ChannelEstimate, Estimator
 if TYPE_CHECKING:
     from krosbl_torch.models.spectra.network import SpectrumNetwork
 
-_TRIAL = 4  # layers, which tell a good start from a bad one in about a quarter of the full time
-_FAILED = 0.3  # an NMSE under unseen settings that a good start stays below, even in the trial
+# Both values are empirical.
+_TRIAL_LAYERS = 4  # These tell a good start from a bad one, in about a quarter of the full time.
+_MAX_HELD_OUT_NMSE = 0.3  # A good start stays below this, even after only the trial's layers.
 
 
 def with_good_start(
     network: "SpectrumNetwork", pilots: Measurement, fit: Estimator
 ) -> ChannelEstimate:
-    """Fit pilots from their `station_start`. Where the forecast is above `DOUBTFUL`, fit them from
-    another start too, and keep the fit with the lower forecast."""
+    """Fit the pilots from their `station_start`, and from another start where that seems to fail.
+
+    A forecast below `DOUBTFUL` is tested on held-out settings, and is raised to the error there if
+    the test fails. Where the forecast is then above `DOUBTFUL`, the fit is repeated from another
+    start, and the fit with the lower forecast is kept.
+    """
 
     def checked(some: Measurement) -> ChannelEstimate:
         found = fit(some)
@@ -48,40 +57,49 @@ def with_good_start(
 def _error_of_failed_start(
     network: "SpectrumNetwork", pilots: Measurement, to_check: Tensor
 ) -> Tensor:
-    """Return the NMSE (n,) under held-out settings if the start has failed, and else zero.
+    """Return the NMSE (n,) under held-out settings where the start has failed, and zero elsewhere.
 
-    Only the links that `to_check` (n,) marks are checked: first by a few layers, and then by all.
+    Only the users marked in `to_check` (n,) are tested, and only if there is more than one setting.
+    A few layers are run first. Where those exceed `_MAX_HELD_OUT_NMSE`, all layers are run, and the
+    start has failed if they exceed it too.
     """
     error = pilots.Y.real.new_zeros(len(pilots))
     to_check = to_check & (pilots.Y.shape[2] > 1)
-    for layers in (min(_TRIAL, len(network.layers)), len(network.layers)):
+    for layers in (min(_TRIAL_LAYERS, len(network.layers)), len(network.layers)):
         if (rows := pilots.most_in_group(to_check)).any():
             error[rows] = _held_out_error(network, pilots[rows], layers).to(error)
-            to_check = to_check & (error > _FAILED)
+            to_check = to_check & (error > _MAX_HELD_OUT_NMSE)
     return error.clamp_max(1) * to_check
 
 
 def _held_out_error(network: "SpectrumNetwork", pilots: Measurement, layers: int) -> Tensor:
-    """Fit most of the settings with so many layers, and return the NMSE (n,) under the others."""
+    """Fit most of the settings with this many layers, and return the NMSE (n,) with which that fit
+    predicts the noiseless measurements under the other settings."""
     mixings = projections.held_out(pilots.Y.shape[2], pilots.Y)
-    unseen, seen = (pilots.projected(mixing.matmul) for mixing in mixings)
-    view = network.prepare(seen)
+    held_out, used = (pilots.projected(mixing.matmul) for mixing in mixings)
+    view = network.prepare(used)
     run = Unfolded(*network.advance(view, network.start(view), range(layers)), [])
-    left = kron.widen(unseen.Y - unseen.fitted(network.finish(seen, view, run)))
-    noise_var, count = noise_bound(pilots), left[0].numel()
-    beyond_noise = kron.energy(left) / count - noise_var * (1 + 2 / count**0.5)
+    residual = kron.widen(held_out.Y - held_out.fitted(network.finish(used, view, run)))
+    noise_var = noise_bound(pilots)
+    count = residual[0].numel()
+    # The noise's mean power over `count` samples has the standard deviation noise_var/√count. Its
+    # expectation plus two standard deviations is subtracted.
+    beyond_noise = kron.energy(residual) / count - noise_var * (1 + 2 / count**0.5)
     signal = kron.energy(kron.widen(pilots.Y)) / pilots.Y[0].numel() - noise_var
     return kron.divide(beyond_noise.clamp_min(0), signal)
 
 
 @torch.no_grad()
 def _with_another_start(network: "SpectrumNetwork", pilots: Measurement) -> Measurement:
-    """Try a few layers from each of the station's likely directions, and keep the best.
+    """Return the pilots with a new `station_start`: the plane wave among its `likely_waves` that
+    leaves the smallest residual after a few layers, placed in the station's strongest eigenbeam.
 
-    The first start was chosen with a few paths, which on a rich link may explain too little.
+    The first start was chosen by fitting a few paths, which may describe a rich link poorly.
     """
-    view, trial = network.prepare(pilots), range(min(_TRIAL, len(network.layers)))
-    first, strongest_beam = view.station_start, view.ends[STATION].beams[..., :1, :].mH
+    view = network.prepare(pilots)
+    trial = range(min(_TRIAL_LAYERS, len(network.layers)))
+    first = view.station_start
+    strongest_beam = view.ends[STATION].beams[..., :1, :].mH
 
     def start_from(wave: Tensor) -> StationStart:
         return first._replace(wave=wave.squeeze(3), outputs=strongest_beam * wave)
@@ -93,6 +111,7 @@ def _with_another_start(network: "SpectrumNetwork", pilots: Measurement) -> Meas
     for wave in first.likely_waves.split(1, 3):
         links = network.start(view._replace(station_start=start_from(wave)))
         links = network.advance(view, links, trial)[0]
+        # Up to a factor and a constant, this is the negative log-likelihood of a station's users.
         residuals.append(links.residual_var.log().sum(1, keepdim=True))
     best = torch.stack(residuals, 3).argmin(3)[..., None, None]
     start = start_from(first.likely_waves.take_along_dim(best, 3))

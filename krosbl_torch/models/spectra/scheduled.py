@@ -3,15 +3,18 @@
 A link's eigenbeams are the eigenvectors of its covariance across the user's or the station's array.
 Each scalar measurement mixes all of them, so they cannot be fitted separately. They form J groups.
 The E_j beams of group j share the prior variances γ_j of the surface's directions, and so the prior
-covariance C_j (L, L). Let V_j (N, E_j) hold the weight of
-each of these beams in each measurement, and S (N, L) the sensing matrix at the surface. The N
-measurements have the covariance
+covariance C_j (L, L) over its L elements. Let V_j (N, E_j) hold the weight of each of these beams
+in each measurement, and S (N, L) the sensing matrix at the surface. The N measurements have the
+covariance
 
     Σ = I + Σ_j (S·C_j·Sᴴ) ∘ (V_j·V_jᴴ),
 
 where ∘ is the elementwise product. For a user who moves, each term is also multiplied elementwise
 by the temporal covariance T_j of `doppler.py`. `infer_jointly` inverts Σ. `infer_in_turn` fits one
 group at a time to the residual, at a cost in proportion to N.
+
+Under each of K settings the user sends K_P pilots, and the station has R outputs. The user has E_ms
+eigenbeams and the station E_bs.
 """
 
 from collections.abc import Iterator, Sequence
@@ -117,6 +120,7 @@ def _precision(system: Tensor, removed: Tensor | None) -> Tensor:
     if removed is None:
         return precision
     along = precision @ kron.widen(removed)
+    # A column of zeros only pads `removed`, and gets a 1 on the diagonal to keep `gram` invertible.
     gram = kron.widen(removed).mH @ along + torch.diag_embed(~removed.any(-2))
     return precision - along @ torch.linalg.solve(gram, along.mH)
 
@@ -136,23 +140,29 @@ def infer_in_turn(
     def pooled(tensor: Tensor) -> Tensor:
         return tensor.sum(1, keepdim=True) if mean.shape[1] == 1 else tensor
 
-    residual, S = rows.y, rows.S.flatten(-3, -2)
+    residual = rows.y
+    S = rows.S.flatten(-3, -2)
     groups = zip(
         rows.ends.split([*sizes], -1), gamma.unbind(-3), mean.split([*sizes], -2), strict=True
     )
     for V, spectrum, old in groups:
+        # If the beams' weights V are uncorrelated, all beams of the group have the same Gram
+        # matrix: that of S, with each setting weighted by the mean energy of V.
         strength = kron.energy(V, 2) / V.shape[-1]
         gram = pooled(S.mH @ (rows.S * strength[..., None, None]).flatten(-3, -2))
-        back = (residual @ V.conj()).flatten(-3, -2)
-        found = infer(grid, *compressed(gram, pooled(S.mH @ back) + gram @ old.mT), spectrum)
-        change = (S @ (found.mean - old).mT).unflatten(-2, residual.shape[-3:-1]) @ V.mT
+        # The group's old mean was subtracted from the residual, so its term is added back.
+        in_beams = (residual @ V.conj()).flatten(-3, -2)
+        matched = pooled(S.mH @ in_beams) + gram @ old.mT
+        found = infer(grid, *compressed(gram, matched), spectrum)
+        update = found.mean - old
+        change = (S @ update.mT).unflatten(-2, residual.shape[-3:-1]) @ V.mT
         if (removed := rows.removed) is not None:
             flat = change.flatten(-3).unsqueeze(-1)
             change = (flat - removed @ (removed.mH @ flat)).view(change.shape)
         # `gram` assumes uncorrelated weights. If the update changes y by more energy than `gram`
         # predicts, a full step would overshoot, so it is scaled by the ratio of the two energies.
-        expected = kron.trace((found.mean - old).conj() @ gram @ (found.mean - old).mT)
+        expected = kron.trace(update.conj() @ gram @ update.mT)
         actual = pooled(kron.energy(change, 3))
         step = kron.divide(expected, actual).clamp_max(1).where(actual > 0, 1)[..., None, None]
         residual = residual - step.unsqueeze(-1) * change
-        yield found._replace(mean=old + step * (found.mean - old))
+        yield found._replace(mean=old + step * update)

@@ -1,7 +1,13 @@
-"""The measurement as the spectrum layers see it: at unit scale, in each far end's eigenbeams.
+"""The measurement as the spectrum layers take it: at unit scale, and in eigenbeams.
 
-Eigenbeams need no geometry, so any array, polarisation or uncalibrated chain serves at a far end.
-Its geometry only fills in what a combiner or too few pilots did not observe.
+A link's far end is the user's array or the station's. Its eigenbeams are the eigenvectors of the
+covariance of Y across that array. They need no geometry, so the array may have any shape,
+polarisation or calibration error. The geometry is used only to fill in the part of a link that a
+combiner or too few pilots did not observe.
+
+The user has M antennas and sends K_P pilots under each of K_I settings of the surface's L elements.
+The station has B antennas and R outputs, where R = B without a combiner. The two ends have E_ms and
+E_bs eigenbeams. The axes "..." are (stations, users of a station, subcarriers).
 """
 
 from dataclasses import replace
@@ -26,73 +32,101 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.physics.settings import Settings, settings_of
 
-_FINENESS = 4  # of the grid of a far end's directions
-_LONGEST = 4096  # settings with times, whose covariance is a dense matrix
-_MANY = 128  # antennas, past which their eigenbeams are sought only within the pilots' span
+# The values of these constants are empirical.
+_OVERSAMPLING = 4  # A far end's grid has this many directions per antenna along each dimension.
+_MAX_TIMED_SETTINGS = (
+    4096  # Settings with times have a dense covariance, which limits their number.
+)
+# With more outputs than this, the station's eigenbeams may be computed within the span of Y.
+_MANY = 128
+_MAX_NOISE_VAR = 1e3  # The noise variance is limited to this multiple of y's power.
 
 
 class End(NamedTuple):
-    """A far end of Q antennas, observed in E eigenbeams, strongest first."""
+    """A link's far end: an array of Q antennas, observed through P pilots or combiner outputs.
+
+    The layers estimate beams·sensing·H in E eigenbeams, where H (Q, L) is the link at the antennas.
+    """
 
     array: Array
-    beams: Tensor  # (..., E, E'): from the E' pilots or outputs to the beams, less any empty ones
-    sensing: Tensor | None  # (..., E', Q), with rows of unit mean energy; None for the identity
+    # (..., E, P): orthonormal rows, strongest first. Beams that are known to be empty are left out.
+    beams: Tensor
+    sensing: Tensor | None  # (..., P, Q), with rows of unit mean energy. None is the identity.
 
     def at_antennas(self, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return a link (..., Q, L), its relative error (...) and the map (..., Q, E) that gave it,
-        from its beams (..., E, L) and their error variances (..., E)."""
-        mapping, missed = self.beams.mH, variance.new_zeros(())
-        if self.sensing is not None:
-            mapping, missed = self._inverse(self.beams @ self.sensing, link, variance)
+        """Convert a link (..., E, L) with the error variances (..., E) from beams to antennas.
+
+        Returns the link (..., Q, L), its expected NMSE (...) over all subcarriers, and the matrix
+        (..., Q, E) that was applied.
+        """
+        if self.sensing is None:
+            mapping = self.beams.mH
+            unobserved_variance = variance.new_zeros(())
+        else:
+            mapping, unobserved_variance = self._inverse(self.beams @ self.sensing, link, variance)
             variance = kron.abs2(mapping).sum(-2) * variance
-        link, error = mapping @ link[..., : mapping.shape[-1], :], variance.sum(-1) + missed
+        link = mapping @ link[..., : mapping.shape[-1], :]
+        error = variance.sum(-1) + unobserved_variance
         power = kron.abs2(link).mean(-1).sum(-1).mean(2, keepdim=True)
         power = power + torch.finfo(power.dtype).eps ** 2
         return link, error.mean(2, keepdim=True) / power, mapping
 
     def _inverse(self, S: Tensor, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Invert S (..., E, Q) where it is strong, and elsewhere follow the link's directions."""
-        fine = Array(tuple(_FINENESS * side for side in self.array.shape))
+        """Return a matrix (..., Q, E) that recovers H from `link` = S·H, and the variance (...) of
+        the part of H that it cannot recover, summed over the antennas.
+
+        The matrix is G + S⁺·(I − S·G). G is the LMMSE estimator for a spectrum over this array's
+        directions, which `completion` fits to the link. S⁺ is a regularised inverse of S
+        (..., E, Q). So what S observes well is kept as measured, and G supplies the remainder.
+        """
+        fine = Array(tuple(_OVERSAMPLING * side for side in self.array.shape))
         steps = 2 * torch.pi * fine.indices(S) / S.real.new_tensor(fine.shape)
-        if not all(self.array.is_periodic):  # its cosines lie around zero
+        if not all(self.array.is_periodic):
+            # Off a lattice, phase steps do not wrap around, so they must be centred on zero.
             steps = steps - torch.pi
         responses = phasor(self.array.indices(S) @ steps.T)
         covariance = (link @ link.mH).mean(2, keepdim=True) / link.shape[-1]
         noise_var = variance.mean((2, 3), keepdim=True).squeeze(3)
-        guess, missed = completion(S @ responses, responses, covariance, noise_var)
-        # The ridge vanishes for orthonormal rows, so that all they observed is kept as it is.
+        lmmse, missed = completion(S @ responses, responses, covariance, noise_var)
+        # S⁺ = Sᴴ·(S·Sᴴ + (I − S·Sᴴ)²/SNR)⁻¹. This ridge is zero if S has orthonormal rows.
         eye = devices.eye(S.shape[-2], S)
-        gram, eps = S @ S.mH, torch.finfo(S.dtype).eps
+        gram = S @ S.mH
+        eps = torch.finfo(S.dtype).eps
         inverse_snr = noise_var * S.shape[-2] / (kron.trace(covariance) + eps**2) + 30 * eps
         ridge = inverse_snr[..., None, None] * (eye - gram) @ (eye - gram)
         inverse = torch.linalg.solve_ex(gram + ridge, S).result.mH
+        # This is 0 if S⁺ recovers all Q dimensions, and 1 if it lacks at least one.
         unobserved = (S.shape[-1] - kron.trace(inverse @ S)).clamp(0, 1)
-        return guess + inverse @ (eye - S @ guess), missed.sum(-1) * unobserved
+        return lmmse + inverse @ (eye - S @ lmmse), missed.sum(-1) * unobserved
 
 
 class SpectrumView(NamedTuple):
-    """y[m, b, k] = station[b, :] · Θ_k · user[m, :]ᵀ + noise."""
+    """All that the layers read of a measurement. In the user's beam m and the station's beam b,
+
+    y[m, b, k] = station[b, :] · Θ_k · user[m, :]ᵀ + noise.
+    """
 
     y: Tensor  # (..., E_ms, E_bs, K_I), of unit mean power for each user
-    settings: Settings  # each of unit mean energy
+    settings: Settings  # the Θ_k, each of unit mean energy
     grid: AnyGrid
     surface: Array
-    ends: tuple[End, End]
-    noise_var: Tensor  # (...): as given, or the most that it can be
+    ends: tuple[End, End]  # the user's and the station's
+    noise_var: Tensor  # (...), at y's scale: the caller's, or else an upper bound
     noise_is_known: bool
-    power: Tensor  # (...), in double precision: the caller's pilots' power over y's
-    gain: Tensor  # (...), in double precision: the caller's channel over ours
-    timing: Timing | None = None  # for a user who moves
-    keeps: bool = False  # whether each E-step keeps what the links' error covariances need
-    station: Tensor | None = None  # (..., B, L): a known H_bs. Its strongest beam has unit power
-    station_start: Any = None  # the `StationStart` of `paths/start.py`, with the leading axes
-    beams_factor: int = 1  # as in `Measurement`
-    # Under a schedule the layers fit this. y is then only a rough guess, which sets the start.
+    power: Tensor  # (...), in double precision: the factor from y's variances to the caller's
+    gain: Tensor  # (...), in double precision: the factor from the layers' channel to the caller's
+    timing: Timing | None = None  # only for a user who moves
+    keeps: bool = False  # whether each E-step returns `explained`, for the error covariance
+    # (..., B, L): H_bs if it is known, scaled so that its strongest beam has unit power.
+    station: Tensor | None = None
+    station_start: Any = None  # a `StationStart` of `paths/start.py`, with the leading axes "..."
+    beams_factor: int = 1  # The layers' ranks are multiplied by this. See `Measurement`.
+    # Under a schedule the layers fit this, and `y` is a rough estimate that only initialises them.
     scheduled: Scheduled | None = None
 
     @property
     def samples(self) -> Tensor | int:
-        """The number (...) of one user's pilots on one subcarrier that hold independent noise."""
+        """The number (...) of independent scalar measurements of one user on one subcarrier."""
         return (
             self.y.shape[3:].numel() if self.scheduled is None else self.scheduled.schedule.samples
         )
@@ -101,54 +135,68 @@ class SpectrumView(NamedTuple):
     def of(
         pilots: Measurement, station: Tensor | None = None, all_beams: bool = False
     ) -> "SpectrumView":
-        """View pilots with no direct path. A known `station` (..., R, L) gives the BS's beams.
+        """Return the view of a measurement that has no direct path.
 
-        Unless `all_beams` are asked for, a large station's empty ones are left out.
+        The station's eigenbeams are those of `pilots.station` if that is known, else those of
+        `station` (..., R, L) if that is given, and else those of Y. If a large station has more
+        outputs than Y has columns, the beams outside the span of Y are empty, and are left out
+        unless `all_beams` is set.
         """
         if pilots.schedule is not None:
             return _under_schedule(pilots)
         known = _known_station(pilots)
         if known is not None:
             station = known if pilots.combiner is None else pilots.combiner @ known
-        Y, Theta, X, size, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
-        samples, (K_P, M) = Y.shape[2:].numel(), X.shape[-2:]
-        y, size = Y.squeeze(2).permute(0, 1, 2, 5, 4, 3) * samples**0.5, size / samples**0.5
-        settings, ms = Theta * Theta.shape[-2] ** 0.5, X * K_P**0.5
-        gain = gain * (Theta.shape[-2] * K_P / samples) ** 0.5
-        if K_P > M:  # pilots beyond the antennas' number only add energy
-            ms, fewer = compressed(ms.mH @ ms, ms.mH @ y.flatten(-2))
-            louder = (K_P / M) ** 0.5
-            y, ms, size = fewer.unflatten(-1, y.shape[-2:]) / louder, ms / louder, size * louder
 
-        by_ms, by_bs = y.flatten(-2), y.transpose(3, 4).flatten(-2)
-        to_ms = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
-        by_bs = by_bs if station is None else station
-        R, columns = by_bs.shape[3], by_bs[0, :, :, 0].numel()
+        # Scale y to unit mean power, and each setting and each pilot to unit mean energy.
+        # `amplitude` is the caller's Y divided by y.
+        Y, Theta, X, norm, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
+        samples = Y.shape[2:].numel()
+        K_P, M = X.shape[-2:]
+        y = Y.squeeze(2).permute(0, 1, 2, 5, 4, 3) * samples**0.5  # (..., K_P, R, K_I)
+        amplitude = norm / samples**0.5
+        settings = Theta * Theta.shape[-2] ** 0.5
+        ms_sensing = X * K_P**0.5
+        gain = gain * (Theta.shape[-2] * K_P / samples) ** 0.5
+        if K_P > M:  # The K_P pilots are replaced by M equivalent ones, with a higher SNR.
+            gram = ms_sensing.mH @ ms_sensing
+            ms_sensing, fewer = compressed(gram, ms_sensing.mH @ y.flatten(-2))
+            scale = (K_P / M) ** 0.5
+            y = fewer.unflatten(-1, y.shape[-2:]) / scale
+            ms_sensing = ms_sensing / scale
+            amplitude = amplitude * scale
+
+        # Rotate both ends to their eigenbeams. All subcarriers share the user's beams, and all
+        # users share the station's too.
+        by_ms = y.flatten(-2)
+        ms_beams = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
+        by_bs = y.transpose(3, 4).flatten(-2) if station is None else station
+        R = by_bs.shape[3]
+        columns = by_bs[0, :, :, 0].numel()
         may_be_empty = station is None and pilots.combiner is None and not all_beams
         if may_be_empty and max(columns, _MANY) < R:
             span, within = torch.linalg.qr(by_bs.movedim(3, 1).flatten(2)[:, None, None])
-            to_bs = _eigenbeams(within @ within.mH) @ span.mH
+            bs_beams = _eigenbeams(within @ within.mH) @ span.mH
         else:
-            to_bs = _eigenbeams((by_bs @ by_bs.mH).mean((1, 2), keepdim=True))
-        y = to_bs.unsqueeze(3) @ (to_ms @ by_ms).unflatten(-1, y.shape[-2:])
-        y = pad(y, (0, 0, 0, R - y.shape[4]))  # the empty beams still count in every average
+            bs_beams = _eigenbeams((by_bs @ by_bs.mH).mean((1, 2), keepdim=True))
+        y = bs_beams.unsqueeze(3) @ (ms_beams @ by_ms).unflatten(-1, y.shape[-2:])
+        y = pad(y, (0, 0, 0, R - y.shape[4]))  # The empty beams still count in every average.
 
-        noise_var = pilots.grouped(noise_bound(pilots)).unsqueeze(2) / (size + (size == 0)).square()
-        noise_var = noise_var.clamp(torch.finfo(y.dtype).eps, 1e3).to(y.real.dtype)
-        user = End(pilots.arrays.ms, to_ms, ms)
-        if K_P >= M and not is_differentiated([ms]) and _is_unitary(ms):  # nothing to fill in
-            user = user._replace(beams=to_ms @ ms, sensing=None)
-        ends = user, End(pilots.arrays.bs, to_bs, pilots.combiner)
-        surface, start = pilots.arrays.irs, pilots.options.station_start
+        user = End(pilots.arrays.ms, ms_beams, ms_sensing)
+        if K_P >= M and not is_differentiated([ms_sensing]) and _is_unitary(ms_sensing):
+            # Unitary pilots observe the whole link, and are inverted together with the beams.
+            user = user._replace(beams=ms_beams @ ms_sensing, sensing=None)
+        surface = pilots.arrays.irs
+        start = pilots.options.station_start
         return SpectrumView(
             y=y,
             settings=settings_of(settings, surface.size),
             grid=grid_of(surface, y),
             surface=surface,
-            ends=ends,
-            noise_var=noise_var,
+            ends=(user, End(pilots.arrays.bs, bs_beams, pilots.combiner)),
+            noise_var=_scaled_noise_var(pilots, amplitude, y),
             noise_is_known=pilots.noise_var is not None,
-            power=size.square(),
+            power=amplitude.square(),
             gain=gain,
             timing=None if pilots.times is None else _timing(pilots, settings),
             station=known,
@@ -173,22 +221,24 @@ def _under_schedule(pilots: Measurement) -> SpectrumView:
         unscheduled = replace(pilots, Y=channels, schedule=None, noise_var=noise_bound(pilots))
         view = SpectrumView.of(unscheduled.assuming(station_start=None), all_beams=True)
 
-    Y, Theta, _, size, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
-    samples, K, K_P = Y.shape[2:].numel(), Theta.shape[-2], Y.shape[-1]
-    size, settings = size / samples**0.5, Theta * K**0.5
+    Y, Theta, _, norm, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
+    samples = Y.shape[2:].numel()
+    K, K_P = Theta.shape[-2], Y.shape[-1]
+    amplitude = norm / samples**0.5
+    settings = Theta * K**0.5
     schedule = trees.each(lambda tensor: tensor.unsqueeze(2), pilots.grouped_schedule())
     assert schedule is not None
     ms, bs = view.ends
     # In the eigenbeams' basis, X is (..., K, E_ms, K_P) and W is (..., K, R, E_bs).
-    X, W = ms.beams.conj().unsqueeze(3) @ schedule.X, schedule.W @ bs.beams.mH.unsqueeze(3)
-    noise_var = pilots.grouped(noise_bound(pilots)).unsqueeze(2) / (size + (size == 0)).square()
+    X = ms.beams.conj().unsqueeze(3) @ schedule.X
+    W = schedule.W @ bs.beams.mH.unsqueeze(3)
     # Only the field `outputs` is set, to the rough H_bs (..., B, L). The other fields are empty.
     first = StationStart(station[..., :0], station[..., :0], station, station[..., :0])
     return view._replace(
         settings=settings_of(settings, pilots.arrays.irs.size),
-        noise_var=noise_var.clamp(torch.finfo(Y.dtype).eps, 1e3).to(Y.real.dtype),
+        noise_var=_scaled_noise_var(pilots, amplitude, Y),
         noise_is_known=pilots.noise_var is not None,
-        power=size.square(),
+        power=amplitude.square(),
         gain=gain * (K * K_P / samples) ** 0.5,
         timing=None if pilots.times is None else _timing(pilots, settings),
         station=_known_station(pilots),
@@ -197,17 +247,30 @@ def _under_schedule(pilots: Measurement) -> SpectrumView:
     )
 
 
+def _scaled_noise_var(pilots: Measurement, amplitude: Tensor, y: Tensor) -> Tensor:
+    """Return the noise variance (...), or its upper bound, of y = Y/`amplitude`."""
+    divisor = amplitude + (amplitude == 0)
+    noise_var = pilots.grouped(noise_bound(pilots)).unsqueeze(2) / divisor.square()
+    return noise_var.clamp(torch.finfo(y.dtype).eps, _MAX_NOISE_VAR).to(y.real.dtype)
+
+
 def _known_station(pilots: Measurement) -> Tensor | None:
-    """Return a known H_bs (..., B, L), at the scale that the layers give a link which they fit."""
+    """Return a known H_bs (..., B, L), scaled so that its strongest beam has unit power."""
     if (station := pilots.unit_station()) is None:
         return None
     gram = (station @ station.mH).mean(1) / station.shape[3]
-    return (station / torch.linalg.eigvalsh(gram)[:, -1, None, None, None].sqrt()).unsqueeze(1)
+    strongest_power = torch.linalg.eigvalsh(gram)[:, -1, None, None, None]
+    return (station / strongest_power.sqrt()).unsqueeze(1)
 
 
 def _timing(pilots: Measurement, settings: Tensor) -> Timing:
+    """Return the settings' times and the settings as sent, at the scale of the view's
+    `settings`."""
     lags = pilots.grouped(pilots.lags).unsqueeze(2)
-    require(lags.shape[3] <= _LONGEST, f"with times K_I is at most {_LONGEST}: use a Tracker")
+    require(
+        lags.shape[3] <= _MAX_TIMED_SETTINGS,
+        f"with times K_I is at most {_MAX_TIMED_SETTINGS}: use a Tracker",
+    )
     if pilots.sent is None or pilots.mixing is None:
         return Timing(lags, settings, None)
     norm = kron.normalised(pilots.Theta, 2, settings.shape[-2])[1].view(-1, 1, 1)
@@ -216,9 +279,11 @@ def _timing(pilots: Measurement, settings: Tensor) -> Timing:
 
 
 def _is_unitary(matrices: Tensor) -> bool:
+    """Return whether all matrices (..., Q, Q) are unitary, up to rounding."""
     error = matrices @ matrices.mH - devices.eye(matrices.shape[-1], matrices)
     return bool(error.abs().max() < 30 * torch.finfo(matrices.dtype).eps)
 
 
 def _eigenbeams(gram: Tensor) -> Tensor:
+    """Return the conjugated eigenvectors of `gram` (..., P, P) as rows, strongest first."""
     return kron.eigenvectors(gram).flip(-1).mH
