@@ -1,4 +1,9 @@
-"""The checkpoint format, and the models that ship with the package."""
+"""The checkpoint format, and the names of the trained models that ship with the package.
+
+A checkpoint is a dictionary saved by `torch.save`. Its entry "state_dict" holds the weights, and
+its *header* holds what is needed to build the network: the format's version, the kind of network,
+and its arguments. It holds only tensors and plain values, so loading it runs no code.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -11,20 +16,25 @@ from krosbl_torch.core.errors import KroSBLError, require, require_choice, requi
 from krosbl_torch.files import atomic_write, pt
 
 FORMAT_VERSION = 7
-HEADER = "krosbl"  # the checkpoint's entry for the version, the kind and the network's arguments
-PREFIX = "network."  # of the network's entries in the checkpoint's `state_dict`
-OWN = "own"  # stands for the user's rule or network, since a checkpoint never names code
+HEADER = "krosbl"  # This is the header's key in the checkpoint.
+PREFIX = "network."  # The keys of the network's weights in "state_dict" begin with this.
+OWN = "own"  # In a header this stands for the user's own rule or network, whose code is not stored.
 SHIPPED_GRIDS = ("unfolded", "unfolded-svd", "unfolded-am", "unfolded-few", "unfolded-fine")
 SHIPPED = (*SHIPPED_GRIDS, "unfolded-paths", "unfolded-spectra")
 
 _FOLDER = Path(__file__).with_name("shipped")
-_MAX_BYTES = 2**28  # that a smaller file may unpack to
+# A file may unpack to this many bytes, or to its own size if that is larger. The limit keeps a
+# small compressed file from filling the memory.
+_MAX_BYTES = 2**28
 
 
 def header(
     kind: str, arguments: Mapping[str, Any], options: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
-    """Describe a network by its kind, its arguments, and the options of the user's own part."""
+    """Return the header for a network of this kind, built with these keyword `arguments`.
+
+    `options` are the keyword arguments of the user's own rule or network, if there is one.
+    """
     return plain(
         {"format_version": FORMAT_VERSION, "kind": kind, "network": arguments, "options": options}
     )
@@ -44,6 +54,7 @@ def write_model(
 
 
 def write_checkpoint(path: str | Path, checkpoint: Mapping[str, Any]) -> None:
+    """Save a checkpoint atomically, so that an interrupted write leaves no partial file."""
     with atomic_write(path) as temporary, temporary.open("wb") as file:
         torch.save(checkpoint, file)
 
@@ -57,7 +68,7 @@ def model_path(name: str | Path) -> Path:
 
 
 def is_path(name: object) -> bool:
-    """Tell a checkpoint's path from a mistyped name."""
+    """Return whether `name` is meant as a path: an existing file, or with a suffix or a folder."""
     if not isinstance(name, str):
         return isinstance(name, Path)
     return Path(name).is_file() or bool(Path(name).suffix) or len(Path(name).parts) > 1
@@ -69,21 +80,23 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     foreign = f"{path} is not a krosbl-torch checkpoint, or is damaged"
     try:
         checkpoint = pt.load(path, max(_MAX_BYTES, path.stat().st_size))
-    except Exception:  # damage surfaces as almost any type
+    except Exception:  # A damaged file can raise almost any type of exception.
         raise KroSBLError(foreign) from None
     if not (isinstance(checkpoint, dict) and isinstance(checkpoint.get(HEADER), Mapping)):
         raise KroSBLError(foreign)
     version = checkpoint[HEADER].get("format_version")
     require_count(f"the format version of {path}", version)
     require(version <= FORMAT_VERSION, f"{path} has format version {version}: upgrade krosbl-torch")
-    checkpoint[HEADER] = {"kind": "grid", "options": None, **checkpoint[HEADER]}  # as in version 1
-    if version <= 4 and checkpoint[HEADER]["kind"] == "judge":  # a judge was then a gate
+    # A header of version 1 has no kind and no options, and always describes a grid network.
+    checkpoint[HEADER] = {"kind": "grid", "options": None, **checkpoint[HEADER]}
+    # Up to version 4, the kind "judge" means a `Gate` and not a `Referee`.
+    if version <= 4 and checkpoint[HEADER]["kind"] == "judge":
         checkpoint[HEADER]["kind"] = "gate"
     return checkpoint
 
 
 def dotted(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield each value under its whole key, such as fit.steps."""
+    """Yield the (key, value) pairs of nested dictionaries, with keys such as fit.steps."""
     for key, value in section.items():
         if isinstance(value, dict) and value:
             yield from dotted(value, f"{prefix}{key}.")
@@ -92,7 +105,10 @@ def dotted(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 
 def plain(value: Any) -> Any:
-    """Return built-in values, which a weights-only load accepts."""
+    """Convert a value to nested dictionaries and lists of numbers, strings and None.
+
+    Only those can be read by `torch.load(weights_only=True)`. Anything else raises an error.
+    """
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):

@@ -1,7 +1,9 @@
 """A residual convolutional denoiser on the linear estimate, as in CDRN and complex DnCNN.
 
-Its image is the channel in DFT beams, (n, F·M·B, rows, columns): the beams of the two ends, and
-those of the surface. It is a baseline that knows nothing of the two links.
+This is a baseline that does not use the channel's factorisation into two links. It denoises an
+image: the cascaded channel after a DFT along the subcarriers and each dimension of the three
+arrays. The image is (n, F·M·B, rows, columns), for n users, F subcarriers, M antennas at the user,
+B at the station, and a surface of L = rows·columns elements that was measured under K_I settings.
 """
 
 from itertools import pairwise
@@ -24,10 +26,12 @@ from krosbl_torch.sbl.problem import pose
 
 
 class ConvView(NamedTuple):
-    image: Tensor  # the linear estimate in beams, with unit mean power
-    unit: Tensor  # (n,): what restores the caller's units
-    levels: list[Tensor]  # (n,) each: the noise's share of the pilots, and K_I/L
-    shape: tuple[int, ...]  # (n, F, …) with each side of the MS, the BS and the surface
+    """The input of the denoising blocks, and what is needed to convert their output back."""
+
+    image: Tensor  # the DFT of the linear estimate, with unit mean power
+    unit: Tensor  # (n,): the factor from the image to the caller's units
+    levels: list[Tensor]  # two inputs (n,): 10 times the noise's share of y's power, and K_I/L
+    shape: tuple[int, ...]  # (n, F, …) with each dimension of the user, the station and the surface
     noise_var: Tensor  # (n,)
 
 
@@ -36,19 +40,24 @@ class ConvBlock(nn.Module):
 
     def __init__(self, generator: torch.Generator, width: int) -> None:
         super().__init__()
+        # The 6 input maps are the image's real and imaginary parts and 4 features. The 3 output
+        # maps are the error's real and imaginary parts, and a fraction of the image to subtract.
         sizes = list(pairwise([6, width, width, width, 3]))
         self.kernels = nn.ParameterList(weights(generator, o, i, 3, 3, 3) for i, o in sizes)
         self.biases = nn.ParameterList(torch.zeros(o) for _, o in sizes)
         nn.init.zeros_(self.kernels[-1])
 
     def forward(self, view: ConvView, image: Tensor) -> Tensor:
-        power, levels = kron.abs2(image), (level.view(-1, 1, 1, 1) for level in view.levels)
+        power = kron.abs2(image)
+        levels = (level.view(-1, 1, 1, 1) for level in view.levels)
         features = log_features([power, power.mean(1, keepdim=True), *levels], 1e-4)
         maps = torch.cat([torch.view_as_real(image), features], -1).movedim(-1, 1)
         for index, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):
-            maps = pad(maps.relu() if index else maps, [1] * 6, "circular")  # as beams are
+            if index:
+                maps = maps.relu()
+            maps = pad(maps, [1] * 6, "circular")  # A DFT is periodic.
             maps = conv3d(maps, kernel.to(maps), bias.to(maps))
-        # A share of the image itself is a product, which convolutions are slow to learn.
+        # Convolutions are slow to learn products, so the product with the image is built in.
         return image - torch.complex(maps[:, 0], maps[:, 1]) - maps[:, 2] * image
 
 
@@ -58,7 +67,7 @@ class ConvNetwork(Network[ConvView, Tensor]):
     Args:
         layers: the number of blocks.
         learnable: False leaves out the blocks, and so gives the linear estimate.
-        width: the feature maps of a convolution.
+        width: the number of feature maps between two convolutions.
     """
 
     def __init__(self, layers: int = 3, learnable: bool = False, width: int = 16) -> None:
@@ -67,12 +76,16 @@ class ConvNetwork(Network[ConvView, Tensor]):
         require_count("width", width)
         require_memory(2000 * layers * width**2, "this network", "lower its width")
         self.arguments = {"layers": layers, "learnable": learnable, "width": width}
-        self.layers = nn.ModuleList(ConvBlock(generator, width) for _ in range(layers * learnable))
+        blocks = layers if learnable else 0
+        self.layers = nn.ModuleList(ConvBlock(generator, width) for _ in range(blocks))
 
     def prepare(self, pilots: Measurement) -> ConvView:
-        y, noise_var, (irs, ms, bs) = kron.widen(pilots.y), noise_bound(pilots), pilots.arrays
+        y = kron.widen(pilots.y)
+        noise_var = noise_bound(pilots)
+        irs, ms, bs = pilots.arrays
         problem, noise, units = pose(y, [*map(kron.widen, pilots.sensing)], noise_var, matched=True)
-        # The white prior is SBL's E-step with γ = 1, which predicts the power of y at this scale.
+        # The LMMSE estimate for independent entries is SBL's posterior mean with all γ = 1. `pose`
+        # has scaled the problem so that this prior predicts the power of y.
         gammas = [noise.new_ones(len(y), factor.shape[-1]) for factor in problem.factors]
         posterior = Posterior(problem, gammas, noise)
         shape = (*pilots.Y.shape[:2], *ms.shape, *bs.shape, *irs.shape)

@@ -1,6 +1,9 @@
-"""The gate that earlier releases stored as a judge. It weighs the two networks, and nothing else.
+"""The gate: the network that blends the path layers and the spectrum layers in old checkpoints.
 
-Only a checkpoint of format version 4 or lower brings one here, when it is passed as `judge=`.
+A checkpoint of the kind "judge" holds a gate if its format version is 4 or lower, and a `Referee`
+otherwise. This file is used only if such an old checkpoint is passed as `judge=`.
+
+There are n users in the batch. A forecast is a predicted NMSE.
 """
 
 from dataclasses import replace
@@ -20,34 +23,44 @@ from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
-_MEMBERS, _WIDTH = 4, 32
+# The stored weights fix these sizes.
+_MEMBERS = 4  # perceptrons in an ensemble
+_WIDTH = 32  # units in a hidden layer
+_PAIR_FEATURES = 6  # inputs from `_pair_features`
 
 
 class Gate(nn.Module):
-    """The stored weights. `alone` chose when to run the spectra, and is kept only to load whole."""
+    """Computes the blend's weights from the features of both fits, with the ensemble `together`.
+
+    The ensemble `alone` is never run. It exists so that all of a checkpoint's weights can be
+    loaded.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.arguments: dict[str, int] = {}
         self.alone = _Ensemble(stages.FEATURES)
-        self.together = _Ensemble(stages.FEATURES + 6 + FEATURES)
+        self.together = _Ensemble(stages.FEATURES + _PAIR_FEATURES + FEATURES)
 
     def forward(self, paths: ChannelEstimate, spectra: ChannelEstimate) -> tuple[Tensor, Tensor]:
         """Return the weights (n, 2) of two fits, and the forecast (n,) of their weighted sum."""
         pair = _pair_features(paths, spectra).to(paths._features)
         features = torch.cat([paths._features, pair, spectra._features], 1)
-        trust, shrink, correction = self.together(features).unbind(1)
+        preference, shrink, correction = self.together(features).unbind(1)
+        # These are the logits of the two fits' own forecasts.
         of_paths, of_spectra = (
             each.predicted_nmse.clamp(1e-19, 0.999).logit() for each in (paths, spectra)
         )
-        share = (of_spectra - of_paths + trust).sigmoid()
+        # The paths' share grows as their forecast falls below that of the spectra.
+        share = (of_spectra - of_paths + preference).sigmoid()
         forecast = torch.lerp(of_spectra + correction / 4, of_paths + correction, share).sigmoid()
-        size = 1 - forecast * shrink.sigmoid()
-        return torch.stack([share, 1 - share], 1) * size.unsqueeze(1), forecast
+        # An uncertain estimate is shrunk towards zero, as an LMMSE estimate is.
+        scale = 1 - forecast * shrink.sigmoid()
+        return torch.stack([share, 1 - share], 1) * scale.unsqueeze(1), forecast
 
 
 class GatedBlend(ChannelEstimator):
-    """Runs both networks on every link, and blends them as a `Gate` says."""
+    """Runs both networks on every link, and adds their estimates with a `Gate`'s weights."""
 
     def __init__(self, paths: PathNetwork, spectra: SpectrumNetwork, gate: Gate) -> None:
         super().__init__()
@@ -61,8 +74,10 @@ class GatedBlend(ChannelEstimator):
         spectra = self.spectra.estimate(pilots)
         blend, forecast = self.gate(paths, spectra)
         motion = paths._motion
-        if motion is not None:  # two motions cannot be added, so the heavier fit is taken alone
-            rows = (leading := blend.argmax(1)).nonzero().flatten()
+        if motion is not None:
+            # Two motions cannot be added, so the fit with the larger weight is used alone.
+            leading = blend.argmax(1)
+            rows = leading.nonzero().flatten()  # the users for whom the spectra lead
             motion = trees.put(motion, rows, trees.take(spectra._motion, rows))
             blend = devices.eye(2, blend)[leading]
         of_paths, of_spectra = blend.T.reshape(2, -1, 1, 1, 1)
@@ -81,7 +96,7 @@ class GatedBlend(ChannelEstimator):
 
 
 class _Ensemble(nn.Module):
-    """Perceptrons whose three outputs are averaged."""
+    """Several perceptrons that map features (n, features) to outputs (n, 3), which are averaged."""
 
     def __init__(self, features: int) -> None:
         super().__init__()
@@ -97,7 +112,10 @@ class _Ensemble(nn.Module):
 
 
 def _pair_features(paths: ChannelEstimate, spectra: ChannelEstimate) -> Tensor:
-    """Describe how the two fits differ: (n, 6)."""
+    """Return features (n, 6) that compare the two fits, as scaled logarithms of ratios.
+
+    `distance` is the squared distance between their channels, over the sum of their energies.
+    """
     both = kron.unit(kron.widen(torch.stack([paths.cascaded, spectra.cascaded], 1)).flatten(1))
     first, second = both.view(len(both), 2, -1).unbind(1)
     distance = kron.energy(first - second)

@@ -1,4 +1,13 @@
-"""The interface that all networks share, and its one driver."""
+"""The interface that all networks share, and the code that runs their layers.
+
+A network is an unfolded algorithm. It converts a measurement to a *view*, which holds the data at
+unit scale and never changes. Each layer maps the view and a *state* to the next state, and the last
+state is converted to an estimate. The *pipeline* (`estimation/pipeline.py`) surrounds all this with
+checks of the input and with the projections that remove weights and a direct path.
+
+There are n users in the batch, with M antennas each, and F subcarriers. The station has B antennas
+and the surface L elements. An estimate's *forecast* is its `predicted_nmse`.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
@@ -18,46 +27,59 @@ State = TypeVar("State")
 
 
 class ChannelEstimator(nn.Module):
-    """A method that is a module. The pipeline calls `estimate`, and users call the module."""
+    """An estimation method in the form of a module.
 
-    takes_band = True  # False if it must be given each subcarrier alone
-    prefers_single_precision = (
-        True  # False if single precision would save too little time to be chosen
-    )
-    weighs_candidates = (
-        False  # True if `estimate` also finds the direct path and bounds its forecast
-    )
-    thread_safe = True  # False if it calls code of the user's, which must stay on one thread
-    despreads = True  # False if it must be given all K_P pilots, as a user's own function must
+    Users call the module, which runs the whole pipeline. The pipeline in turn calls `estimate`. The
+    class attributes tell the pipeline how to treat the method.
+    """
+
+    # If False, the method is given each subcarrier separately.
+    takes_band = True
+    # If True, the pipeline may run the method in single precision on data in double precision. It
+    # is False where that would save little time.
+    prefers_single_precision = True
+    # If True, `estimate` itself finds the direct path and applies the lower bounds of the forecast.
+    weighs_candidates = False
+    # This is False if the method calls the user's own code, which must stay on one thread.
+    thread_safe = True
+    # If True, Y is first projected on the span of the pilots X. The user's own functions need
+    # False, so that they receive all K_P pilots.
+    despreads = True
 
     def forward(self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any) -> Tensor:
         """Return the cascaded channel (..., M·B, L), or (..., F, M·B, L) over a band.
 
         The arguments are those of `estimate_channel`, such as `irs_shape`. Precision and device
-        follow Y, and nothing is spent on a diagnosis.
+        follow Y. The diagnosis is skipped.
         """
-        if torch.compiler.is_compiling():  # Checks of the data are no part of a graph.
+        if torch.compiler.is_compiling():  # The checks of the data cannot be compiled.
             return torch.compiler.disable(self.forward)(Y, X, Theta, noise_var, **link)
         return self._through_pipeline((), Y, X, Theta, noise_var, **link).cascaded
 
     def accept(self, pilots: Measurement) -> Measurement:
-        """Add to a caller's measurement what this module knows of the link."""
+        """Return the caller's measurement, with any knowledge of the link that this module stores.
+
+        For example, a site's method adds the shapes of its arrays.
+        """
         return pilots
 
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
-        """Fit projected pilots, which have no weights, no drift and no direct path."""
+        """Fit pilots from which the pipeline has removed any weights, drift and direct path."""
         raise NotImplementedError
 
     def heaviest_network(self, estimate: ChannelEstimate) -> "ChannelEstimator | None":
-        """Of a method with candidates, return the network that weighs most in an estimate."""
+        """If this method blends several candidates, return a method that runs only the network with
+        the largest weight in `estimate`. Otherwise return None. The diagnosis refits with it.
+        """
         return None
 
     def first_stage(self) -> "ChannelEstimator":
-        """Return this method without the later stages that improve its fit, if it has any."""
+        """Return a faster form of this method that stops after its first fit, if there is one."""
         return self
 
     def _through_pipeline(self, depths: Sequence[int], *given: Any, **link: Any) -> ChannelEstimate:
-        # The pipeline searches for drift with a network, so it cannot be imported before them.
+        # The pipeline imports the networks, so importing it at the top would be circular.
+        """Call `estimate_channel` with this module, keeping the channel after each of `depths`."""
         from krosbl_torch.estimation.call import estimate_channel
         from krosbl_torch.estimation.methods import find_method
 
@@ -67,7 +89,8 @@ class ChannelEstimator(nn.Module):
 
 
 class TwoLinks(NamedTuple):
-    """A state's links in the caller's units, with the layers' leading axes "..."."""
+    """The two links in the caller's units. The leading axes "..." are those of the layers'
+    state."""
 
     station: Tensor  # (..., B, L): H_bs
     user: Tensor  # (..., M, L): H_msᵀ
@@ -79,30 +102,34 @@ class TwoLinks(NamedTuple):
 
 
 class Unfolded(NamedTuple, Generic[State]):
-    """What a pass through the layers leaves."""
+    """The result of running all layers."""
 
-    state: State
-    before: State  # one layer earlier
+    state: State  # after the last layer
+    before: State  # before the last layer
     outputs: list[Tensor | TwoLinks]  # the channel after each depth that was asked for
 
 
 class Driver(NamedTuple, Generic[View, State]):
-    """The two halves of a network's fit, which `Network.choose_model` may call several times."""
+    """The two steps of a network's fit, which `Network.choose_model` may call several times.
 
-    run: Callable[[Measurement], tuple[View, Unfolded[State]]]  # `prepare`, and then all layers
+    `run` calls `prepare` and then all layers. `finish` converts the result to an estimate.
+    """
+
+    run: Callable[[Measurement], tuple[View, Unfolded[State]]]
     finish: Callable[[Measurement, View, Unfolded[State]], ChannelEstimate]
 
 
 class Network(ChannelEstimator, Generic[View, State]):
     """A stack of layers, each of which takes a view of the measurement and a state to a new state.
 
-    A network supplies `layers`, and the steps `prepare`, `start`, `read_out` and `finish`. It may
-    also replace `advance`, `choose_model` and `stage_depths`. The driver, which consists of
-    `unfold`, `estimate` and `stages`, is the same for all networks.
+    A subclass supplies `layers`, and the steps `prepare`, `start`, `read_out` and `finish`. It may
+    also override `advance`, `choose_model` and `stage_depths`. The methods that call these steps,
+    `unfold`, `estimate` and `stages`, are the same for all networks.
     """
 
     layers: nn.ModuleList
-    earlier_weight = 0.0  # in the training loss, of each stage before the last
+    # A stage is the layers up to one of the `stage_depths`, or up to the end.
+    earlier_weight = 0.0  # the weight in the training loss of each stage before the last
     truncates = False  # whether training stops the gradient between stages
     trains_forecast = False  # whether training scores the forecast as well as the channel
     _compiled_advance: Callable[..., Any] | None = None
@@ -123,10 +150,11 @@ class Network(ChannelEstimator, Generic[View, State]):
         self._compiled_advance = torch.compile(type(self).advance, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_compiled_advance": None}  # as torch does for its own
+        # A compiled function cannot be pickled. `nn.Module` drops its own in the same way.
+        return super().__getstate__() | {"_compiled_advance": None}
 
     def prepare(self, pilots: Measurement) -> View:
-        """Return the measurement as the layers see it, at unit scale."""
+        """Return the view: the measurement at unit scale, in the form that the layers take."""
         raise NotImplementedError
 
     def start(self, view: View) -> State:
@@ -134,8 +162,10 @@ class Network(ChannelEstimator, Generic[View, State]):
         raise NotImplementedError
 
     def read_out(self, view: View, state: State) -> Tensor | TwoLinks:
-        """Return a state's two links, or else its channel in the order (n, F, M, B, L). Both are
-        in the caller's units."""
+        """Return a state's two links, or else its cascaded channel, in the caller's units.
+
+        The channel may have any shape whose entries are in the order (n, F, M, B, L).
+        """
         raise NotImplementedError
 
     def finish(self, pilots: Measurement, view: View, run: Unfolded[State]) -> ChannelEstimate:
@@ -154,12 +184,15 @@ class Network(ChannelEstimator, Generic[View, State]):
         return state, before
 
     def choose_model(self, pilots: Measurement, driver: Driver[View, State]) -> ChannelEstimate:
-        """Fit each model of the link that this network knows, such as a still and a moving user,
-        and return the best fit. By default there is one model."""
+        """Fit the pilots under each channel model that this network has, and return the best fit.
+
+        The models may be a static and a moving user, for example. By default there is one model.
+        """
         return driver.finish(pilots, *driver.run(pilots))
 
     def stage_depths(self) -> list[int]:
-        """Return the depths before the last at which training scores the channel too."""
+        """Return the numbers of layers, short of all, after which the training loss is also
+        taken."""
         return []
 
     @full_precision
@@ -176,7 +209,8 @@ class Network(ChannelEstimator, Generic[View, State]):
         With `truncate`, no gradient passes those depths. `step` is passed on to each layer.
         """
         state = self.start(view) if state is None else state
-        outputs, done = [], 0
+        outputs = []
+        done = 0
         advance = self._compiled_advance or type(self).advance
         for depth in sorted({*depths, len(self.layers)}):
             state, before = advance(self, view, state, range(done, depth), **step)
@@ -203,7 +237,11 @@ class Network(ChannelEstimator, Generic[View, State]):
 
     @full_precision
     def stages(self, pilots: Measurement) -> ChannelEstimate:
-        """Return what training scores: the channel after each stage, and perhaps the forecast."""
+        """Return the estimate for the training loss, with the earlier stages' channels in
+        `_layers`.
+
+        Unless the network `trains_forecast`, only the layers are run, and there is no forecast.
+        """
         if self.trains_forecast:
             return self.estimate(pilots, self.stage_depths())
         depths = [*self.stage_depths(), len(self.layers)]
@@ -214,12 +252,15 @@ class Network(ChannelEstimator, Generic[View, State]):
 
 
 def _links(pilots: Measurement, outputs: Sequence[Any]) -> list[Any]:
-    """Return what `read_out` gave as flat links, if the cascaded channel does not suffice."""
+    """Return the links of each `read_out` result, with one leading axis of n users.
+
+    Under diagonal settings the cascaded channel determines the measurements, and the list is empty.
+    """
     return [pilots.flat_links(*links) for links in outputs if pilots.group > 1]
 
 
 def flat(pilots: Measurement, outputs: Sequence[Tensor | TwoLinks]) -> list[Tensor]:
-    """Return what `read_out` gave as cascaded channels (n, F, M·B, L)."""
+    """Return each `read_out` result as a cascaded channel (n, F, M·B, L)."""
     channels = (each.cascaded if isinstance(each, TwoLinks) else each for each in outputs)
     return [channel.reshape(len(pilots), *pilots.channel_shape) for channel in channels]
 
@@ -230,18 +271,26 @@ def lower_forecast(
     tried: Tensor,
     method: Estimator,
 ) -> ChannelEstimate:
-    """Try a method on the groups marked in `tried` (n,), and keep it where it forecasts less."""
+    """Run `method` on the users marked in `tried` (n,), and replace their estimates in `found`
+    where its forecast is lower.
+
+    Users who share a station's link are refitted together, and the sum of their forecasts decides.
+    """
 
     def attempt(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         other = method(pilots[rows])
-        gain = pilots.grouped(found.predicted_nmse[rows] - other.predicted_nmse).sum(1)
-        return other, (gain > 0).repeat_interleave(pilots.users)
+        decrease = pilots.grouped(found.predicted_nmse[rows] - other.predicted_nmse).sum(1)
+        return other, (decrease > 0).repeat_interleave(pilots.users)
 
     return trees.keep_better(found, pilots.most_in_group(tried), attempt)
 
 
 def seeded_parts(layers: int, learnable: bool) -> Any:
-    """Check a network's arguments. Return the generator of its first weights, or else None."""
+    """Check the arguments `layers` and `learnable` of a network.
+
+    Returns a random generator with a fixed seed for the initial weights, or None if not
+    `learnable`.
+    """
     require_count("layers", layers)
     require(isinstance(learnable, bool), f"learnable must be true or false, not {learnable!r}")
     return torch.Generator().manual_seed(0) if learnable else None

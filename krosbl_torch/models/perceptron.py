@@ -1,4 +1,4 @@
-"""The small networks that the unfolded layers learn, their features and first weights."""
+"""The small perceptron that unfolded layers learn, its input features and its initial weights."""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +9,15 @@ from torch.nn.functional import linear
 
 from krosbl_torch.core.devices import placed
 
-_WIDTH = 32
+_WIDTH = 32  # Each hidden layer has this many units. The value is empirical.
 
 
 class Perceptron(nn.Module):
-    """Two hidden layers that correct a classical value. Untrained, they change nothing."""
+    """A network of two hidden layers, whose output is added to a classically computed value.
+
+    The last layer starts at zero, so the untrained network returns that value. `features` is the
+    number of inputs, and `outputs` is the number of outputs, or is left out for a scalar.
+    """
 
     def __init__(self, generator: torch.Generator, features: int, *outputs: int) -> None:
         super().__init__()
@@ -33,13 +37,20 @@ class Perceptron(nn.Module):
 
 
 def log_features(ratios: Sequence[Tensor | float], floor: float = 0) -> Tensor:
-    """Stack C ratios (...), each raised by `floor`, as logarithms of about unit size: (..., C)."""
+    """Return log(ratio + floor)/2 for each of C positive ratios, limited to ±4, as (..., C).
+
+    The ratios are numbers, or tensors that broadcast to (...). At least one must be a tensor.
+    """
     like = next(ratio for ratio in ratios if isinstance(ratio, Tensor))
     tensors = [each if isinstance(each, Tensor) else like.new_full((), each) for each in ratios]
     return ((torch.stack(torch.broadcast_tensors(*tensors), -1) + floor).log() / 2).clamp(-4, 4)
 
 
 def weights(generator: torch.Generator, *shape: int, fan: int | None = None) -> nn.Parameter:
-    """Draw Gaussian weights of variance 1/fan. By default `fan` counts each row's entries."""
+    """Return a parameter of this shape, drawn from a Gaussian of variance 1/fan.
+
+    `fan` is the number of inputs of one unit. By default it is the product of all sizes but the
+    first.
+    """
     fan = fan or math.prod(shape[1:])
     return nn.Parameter(torch.randn(shape, generator=generator) / fan**0.5)

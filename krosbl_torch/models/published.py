@@ -1,4 +1,7 @@
-"""The authors' settings, and the scale of data that they assume."""
+"""The settings of He and Joseph's algorithms, and a check of the data's scale that they assume.
+
+`docs/paper.md` compares these settings with the paper and with the authors' code.
+"""
 
 import torch
 from torch import Tensor
@@ -6,24 +9,30 @@ from torch import Tensor
 from krosbl_torch.core.errors import warn
 from krosbl_torch.physics.measurement import Measurement
 
-LAYERS = 150
-TOL = 1e-4
+LAYERS = 150  # This is the largest number of iterations.
+TOL = 1e-4  # The iterations stop when the posterior mean's relative change falls below this.
+# A direction is pruned if its γ is below the absolute threshold, or below the relative threshold
+# times the largest γ of its axis. This relative threshold is that of the rules `am` and `sweep`.
 PRUNE_ABSOLUTE = 1e-4
-PRUNE_RELATIVE = 1e-2  # for `am` and `sweep`
+PRUNE_RELATIVE = 1e-2
 
 
 def svd_threshold(snr_db: Tensor) -> Tensor:
-    """Return the `svd` rule's relative threshold at each SNR."""
+    """Return the `svd` rule's relative pruning threshold: 0 below 20 dB SNR, and else 1e-3."""
     return (snr_db >= 20).to(snr_db.dtype) * 1e-3
 
 
 def sbl_threshold(snr_db: Tensor) -> Tensor:
-    """Return dense SBL's relative threshold at each SNR."""
+    """Return dense SBL's relative pruning threshold: 1e-4 below 25 dB SNR, and else 1e-3."""
     return torch.full_like(snr_db, 1e-4).masked_fill(snr_db >= 25, 1e-3)
 
 
 def at_unit_power(pilots: Measurement) -> Measurement:
-    """Warn where mean |Y|² is far from 1, and go on in double precision so as to stay finite."""
+    """Return the pilots unchanged if mean |Y|² is between 1e-3 and 1e3. Nothing is rescaled.
+
+    Otherwise warn, since the initial γ = 1 and the absolute threshold assume a power near 1, and
+    return the pilots in double precision, so that the iterations stay finite.
+    """
     power = torch.linalg.vector_norm(pilots.Y, dim=tuple(range(1, pilots.Y.ndim))).square()
     power = power / pilots.Y.shape[1:].numel()
     if ((power >= 1e-3) & (power <= 1e3)).all():

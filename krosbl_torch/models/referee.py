@@ -1,9 +1,16 @@
-"""The referee: a small network that weighs `auto`'s candidates and forecasts their blend's error.
+"""The referee: a small network that weights `auto`'s candidates and predicts their blend's error.
 
-It is given a list of fits of one link. Each fit is described by what it reports, by its residual,
-and by its distances from the other fits. Its inputs are ratios and flags, so the scale of the
+The method `auto` runs several estimators, its *candidates*, on one link. Each result is a *fit*,
+and their weighted sum is the *blend*. A *forecast* is a predicted NMSE. In options and checkpoints
+the referee is called the "judge".
+
+Each fit is described by its own statistics, by its residual, and by its distances from the other
+fits. `estimation/features.py` computes these inputs. They are ratios and flags, so the scale of the
 data does not matter. Every fit passes through the same layers, and fits exchange information only
 through averages, so their order does not matter and their number may vary.
+
+There are n links in the batch, with up to C fits each. The referee is an ensemble of `members`
+networks, whose hidden layers have `width` units.
 """
 
 import math
@@ -19,76 +26,83 @@ from krosbl_torch.core.devices import constant, placed
 from krosbl_torch.core.errors import require_range
 from krosbl_torch.models.perceptron import weights
 
-LINK_FEATURES = 30  # the numbers of inputs, which `estimation/features.py` computes
-FIT_FEATURES = 25
-SURFACE_FEATURES = 8  # further inputs of a link, which are all zero on an ordinary surface
-RADIO_FEATURES = 6  # and those that are all zero for a radio that observes most of both ends
-MODEL_FEATURES = 20  # a method that has fewer statistics of its own pads them with zeros
+# These are the numbers of inputs that `estimation/features.py` computes.
+LINK_FEATURES = 30  # describe the measurement
+FIT_FEATURES = 25  # describe any fit
+SURFACE_FEATURES = 8  # describe a special surface, and are all zero for an ordinary one
+RADIO_FEATURES = 6  # describe a schedule, or few pilots or outputs, and are otherwise all zero
+MODEL_FEATURES = 20  # are a method's own statistics, padded with zeros if it has fewer
 _FEATURES = {"link": LINK_FEATURES, "fit": FIT_FEATURES, "model": MODEL_FEATURES}
-_PAIR_FEATURES = 10
-_ROUNDS = 2  # how often the fits exchange information
-# A fit with a smaller share than this is dropped, since a wild fit could spoil even that share.
-_LEAST_SHARE = 0.06
-# Two fits are alike if their squared distance is below this share of the squared error. Their
-# blend could then gain a tenth of a decibel at most.
-_ALIKE = 0.1
-_CLEAR = 1e-3  # Below this NMSE, shrinking an estimate would gain under a hundredth of a decibel.
-_ABSENT = -1e4  # This logit gives a fit that was not made a share of zero.
+_PAIR_FEATURES = 10  # `_pair_features` returns this many.
+_ROUNDS = 2  # The fits exchange information this many times. The value is empirical.
+# A fit with a smaller share than this is dropped, since a fit with a very large error would spoil
+# the blend even at that share. The value is empirical.
+_MIN_SHARE = 0.06
+# Two fits are merged if their squared distance is below this fraction of the squared error.
+# Blending them could then gain a tenth of a decibel at most.
+_MERGE_DISTANCE = 0.1
+# Below this NMSE, shrinking an estimate would gain under a hundredth of a decibel.
+_ACCURATE_NMSE = 1e-3
+_ABSENT_LOGIT = -1e4  # After a softmax, this gives a fit that was not made a share of zero.
 
 
 class Kind(IntEnum):
     """The fits that the referee knows, in the order in which `auto` considers them."""
 
-    GRID = 0
-    FIRST_PASS = 1  # of the path layers
-    FIRST_REMAINDER = 2  # the first pass, plus what `estimation/remainder.py` adds
-    LS = 3
+    GRID = 0  # the paper's KroSBL layers on an angular grid
+    FIRST_PASS = 1  # the first pass of the path layers
+    FIRST_REMAINDER = 2  # that first pass, plus what `estimation/remainder.py` adds
+    LS = 3  # least squares
     LOW_RANK_LS = 4
-    ALS = 5
-    SPECTRA = 6
-    REFINED = 7  # paths. It comes late since it is slow on rich links, where spectra do better
-    REFINED_REMAINDER = 8
-    OTHER = 9  # any other method, which must earn its weight by its residual and distances
+    ALS = 5  # alternating least squares on the two links
+    SPECTRA = 6  # the spectrum layers
+    # The refined paths come late, since they are slow on rich links, where spectra do better.
+    REFINED = 7
+    REFINED_REMAINDER = 8  # the refined paths, plus what `estimation/remainder.py` adds
+    OTHER = 9  # any other method, which is weighted by its residual and its distances
 
 
 REMAINDERS = (Kind.FIRST_REMAINDER, Kind.REFINED_REMAINDER)
 PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *REMAINDERS)
+# `state_of` returns this many features before those of the surface and the radio. Each kind has its
+# model's features and 4 for its presence and share, and the last 5 are from the verdict.
 _STATE_FEATURES = LINK_FEATURES + FIT_FEATURES + len(Kind) * (MODEL_FEATURES + 4) + 5
 
 
 class Inputs(NamedTuple):
-    """What the referee is told of n links and C fits of each."""
+    """The referee's inputs for n links and C fits of each. `log_` marks a natural logarithm."""
 
     link: Tensor  # (n, LINK_FEATURES)
     surface: Tensor  # (n, SURFACE_FEATURES + RADIO_FEATURES)
     fit: Tensor  # (n, C, FIT_FEATURES): statistics that any fit has
     model: Tensor  # (n, C, MODEL_FEATURES): statistics whose meaning depends on the kind
-    kind: Tensor  # (n, C)
+    kind: Tensor  # (n, C): each fit's `Kind`
     direct: Tensor  # (n, C): whether the fit allowed for a direct path
     present: Tensor  # (n, C): whether the fit was made for this link
-    log_forecast: Tensor  # (n, C): of the fit's own forecast of its NMSE
-    log_residual: Tensor  # (n, C): of its residual's energy
-    log_energy: Tensor  # (n, C): of its channel's energy
-    log_distance: Tensor  # (n, C, C): of the squared distance between two fits' channels
-    log_pilot_distance: Tensor  # (n, C, C): of that between the pilots that they predict
+    log_forecast: Tensor  # (n, C): the fit's own forecast of its NMSE
+    log_residual: Tensor  # (n, C): its residual's energy, relative to that of the measurements
+    log_energy: Tensor  # (n, C): its channel's energy, at unit scale
+    log_distance: Tensor  # (n, C, C): the squared distance between two fits' channels
+    log_pilot_distance: Tensor  # (n, C, C): the squared distance between their predictions of Y
 
 
 class Verdict(NamedTuple):
-    """The referee's answers. In training, each has a first axis of the ensemble's members."""
+    """The referee's outputs. In training, each has a further first axis for the members."""
 
     shares: Tensor  # (n, C): each fit's part in the blend. They sum to 1
     weights: Tensor  # (n, C): the shares, shrunk towards zero where the blend is uncertain
-    forecast: Tensor  # (n,): the blend's NMSE
+    forecast: Tensor  # (n,): the blend's predicted NMSE
     log_nmse: Tensor  # (n, C): the logarithm of the NMSE that each fit would have alone
     direct: Tensor  # (n,): the probability that the link has a direct path
     low_snr: Tensor  # (n,): the probability that the SNR through the surface is low
 
 
 class Referee(nn.Module):
-    """An ensemble of networks that are trained apart and answer together, since each alone can
-    stray on links unlike those that it was trained on.
+    """An ensemble of networks that are trained independently, and whose outputs are averaged.
 
-    Untrained, it weighs each fit by the inverse of its own forecast, and asks for every candidate.
+    A single network can be far off on links unlike those that it was trained on. Untrained, the
+    referee weights each fit by the inverse of the fit's own forecast, and `gains` predicts the same
+    positive gain for every candidate.
     """
 
     def __init__(self, members: int = 4, width: int = 48) -> None:
@@ -96,14 +110,17 @@ class Referee(nn.Module):
         require_range("members", members, 1, 64)
         require_range("width", width, 1, 1024)
         self.arguments = {"members": members, "width": width}
-        generator, kinds = torch.Generator().manual_seed(0), len(Kind)
+        generator = torch.Generator().manual_seed(0)
+        kinds = len(Kind)
 
         def linear(inputs: int, outputs: int = width, zero: bool = False) -> _Linear:
             return _Linear(generator, members, inputs, outputs, zero)
 
-        # The lowest and the highest value of each input in training. `limited` says why.
+        # These buffers hold the lowest and the highest value of each input in training, for
+        # `limited`.
         for name, size in _FEATURES.items():
             self.register_buffer(f"{name}_range", torch.tensor([[-8.0], [8.0]]).repeat(1, size))
+        # Layers named of_… embed an input, and those named for_… compute outputs or further terms.
         self.of_link = nn.Sequential(linear(LINK_FEATURES), nn.SiLU(), linear(width))
         self.of_fit = linear(FIT_FEATURES + kinds + 1)
         self.of_model = linear(MODEL_FEATURES * kinds, zero=True)
@@ -125,15 +142,15 @@ class Referee(nn.Module):
         self.register_load_state_dict_pre_hook(_with_further_terms)
 
     def learn_ranges(self, inputs: Inputs) -> None:
-        """Note the range that each feature has in these inputs."""
+        """Store the lowest and the highest value of each feature in these training inputs."""
         for name in _FEATURES:
             values = getattr(inputs, name).flatten(0, -2)
             self.get_buffer(f"{name}_range").copy_(torch.stack(values.aminmax(dim=0)))
 
     def limited(self, inputs: Inputs) -> Inputs:
-        """Limit the features to their ranges in training, beyond which the layers would stray.
+        """Clamp the features to their ranges in training, since the layers extrapolate badly.
 
-        A band of 1,000 subcarriers is then judged like the largest band that was trained on.
+        A band of 1,000 subcarriers is then treated like the largest band that was trained on.
         """
         features = {name: getattr(inputs, name) for name in _FEATURES}
         for name, values in features.items():
@@ -141,47 +158,64 @@ class Referee(nn.Module):
         return inputs._replace(**features)
 
     def forward(self, inputs: Inputs) -> Verdict:
+        """Return the fits' weights and the blend's forecast.
+
+        The constant factors on the layers' outputs are empirical, and only set their scale.
+        """
         link, fits = self._embedded(self.limited(inputs))
         present = inputs.present.to(link)
-        own = inputs.log_forecast
 
-        # A fit's forecast counts as far as the referee trusts it, and is corrected by an offset.
-        score, trust, offset, shrink = self._answer(self.for_fit(silu(fits))).unbind(-1)
-        log_nmse = (1 + trust).clamp(0, 1.5) * own + 2 * offset
-        logits = (3 * score - log_nmse.detach()).masked_fill(~inputs.present, _ABSENT)
+        # The logarithm of each fit's own forecast is corrected by a learned slope and offset. The
+        # fit's share is proportional to the inverse of the corrected NMSE, times e^(3·score).
+        score, slope, offset, shrink = self._answer(self.for_fit(silu(fits))).unbind(-1)
+        log_nmse = (1 + slope).clamp(0, 1.5) * inputs.log_forecast + 2 * offset
+        logits = (3 * score - log_nmse.detach()).masked_fill(~inputs.present, _ABSENT_LOGIT)
         shares = logits.softmax(-1) * present
-        shares = shares if self.training else _simplified(shares, log_nmse, inputs)
+        if not self.training:
+            shares = _simplified(shares, log_nmse, inputs)
 
-        # The answers for the whole link read it, the fits in the blend, and all the fits.
-        fixed = shares.detach()
-        in_blend = (fixed.unsqueeze(-1) * fits).sum(-2)
+        # The outputs for the whole link are computed from its embedding and from two means of the
+        # fits' embeddings: one weighted by the shares, and one with equal weights.
+        fixed_shares = shares.detach()
+        in_blend = (fixed_shares.unsqueeze(-1) * fits).sum(-2)
         of_all = (present.unsqueeze(-1) * fits).sum(-2) / present.sum(-1, True).clamp_min(1)
         answers = self._answer(self.for_link(torch.cat([link, in_blend, of_all], -1)))
         correction, direct, low_snr = answers.unbind(-1)
-        forecast = ((fixed * log_nmse).sum(-1) + 2 * correction).sigmoid()
-        # The best linear estimate is smaller than an unbiased one by about its NMSE.
+        forecast = ((fixed_shares * log_nmse).sum(-1) + 2 * correction).sigmoid()
+
+        # The LMMSE estimate is an unbiased estimate times about 1 − NMSE. Each fit gets a learned
+        # fraction of that shrinkage.
         shrinkage = forecast.detach().unsqueeze(-1) * (4 * shrink).sigmoid()
         if not self.training:
-            shrinkage = shrinkage * (forecast > _CLEAR).unsqueeze(-1)
-        weights = shares * (1 - shrinkage)
-        direct, low_snr = (2 * direct).sigmoid(), low_snr.sigmoid()
-        return Verdict(shares, weights, forecast, log_nmse, direct, low_snr)
+            shrinkage = shrinkage * (forecast > _ACCURATE_NMSE).unsqueeze(-1)
+        return Verdict(
+            shares=shares,
+            weights=shares * (1 - shrinkage),
+            forecast=forecast,
+            log_nmse=log_nmse,
+            direct=(2 * direct).sigmoid(),
+            low_snr=low_snr.sigmoid(),
+        )
 
     def gains(self, state: Tensor) -> Tensor:
-        """Return the dB (n, kinds, 2) that one more fit of each kind is expected to gain, without
-        and with a direct path, in the `state_of` the fits so far."""
+        """Predict by how many dB one more fit of each kind would lower the NMSE: (n, kinds, 2).
+
+        The last axis is for a fit without and with a direct path. `state` is the result of
+        `state_of` for the fits made so far.
+        """
         sizes = [_STATE_FEATURES, SURFACE_FEATURES, RADIO_FEATURES]
         ordinary, surface, radio = state[None].split(sizes, -1)
-        further = self.for_surfaces.gains(ordinary, surface) + self.for_radios.gains(
-            ordinary, radio
-        )
+        further = self.for_surfaces.gains(ordinary, surface)
+        further = further + self.for_radios.gains(ordinary, radio)
         outputs = self._answer(self.for_gains(ordinary) + further)
         return softplus(2 * outputs + 1).unflatten(-1, (len(Kind), 2))
 
     def _embedded(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """Return each member's description of the link (members, n, width) and of its fits
-        (members, n, C, width), after the fits have been compared with each other."""
+        """Return each member's embeddings of the link (members, n, width) and of its fits
+        (members, n, C, width), after the fits have exchanged messages.
+        """
         kind = one_hot(inputs.kind, len(Kind)).to(inputs.fit)
+        # A model's statistics mean different things for each kind, so each kind has its own inputs.
         by_kind = (kind.unsqueeze(3) * inputs.model.unsqueeze(2)).flatten(2)
         reported = torch.cat([inputs.fit, kind, inputs.direct.unsqueeze(2)], 2)
         surface, radio = inputs.surface.split([SURFACE_FEATURES, RADIO_FEATURES], 1)
@@ -197,38 +231,46 @@ class Referee(nn.Module):
         return link, fits
 
     def _answer(self, outputs: Tensor) -> Tensor:
-        """Average outputs (members, …) over the members, unless each is being trained."""
+        """Average outputs (members, …) over the members. In training, keep that axis."""
         return outputs if self.training else outputs.mean(0)
 
 
 def _simplified(shares: Tensor, log_nmse: Tensor, inputs: Inputs) -> Tensor:
-    """Drop the tiny shares (n, C), and give the heaviest fit those of fits that hardly differ.
+    """Return the shares (n, C) with as few fits as possible in the blend.
 
-    A clear case then gets exactly one fit, whose list of paths describes the answer.
+    The best fit is the one with the largest share. It takes over the shares of the fits that are
+    close to it, and other shares below `_MIN_SHARE` are dropped. An easy link then has exactly one
+    fit, so that this fit's list of paths describes the returned channel.
     """
     if not shares.shape[1]:
         return shares
-    heaviest = one_hot(shares.argmax(1), shares.shape[1]).to(shares)
-    log_least = (heaviest * log_nmse).sum(1, keepdim=True)
-    log_error = log_least + (heaviest * inputs.log_energy).sum(1, keepdim=True)
-    log_distance = (heaviest.unsqueeze(2) * inputs.log_distance).sum(1)
-    # Users read the directions off a clear fit of paths. So there, a fit of paths with a small
-    # share is merged more readily: its distance is multiplied by twice that share.
-    is_list = torch.isin(inputs.kind, constant(PATH_KINDS, inputs.kind))
-    is_clear = is_list & (log_least < math.log(_CLEAR))
-    log_distance = log_distance + (4 * shares.square()).clamp_max(1).log().where(is_clear, 0)
-    alike = log_distance < log_error + math.log(_ALIKE)
-    shares = shares * ~alike + heaviest * (shares * alike).sum(1, keepdim=True)
-    shares = shares * ((shares >= _LEAST_SHARE) | (heaviest > 0))
+    best = one_hot(shares.argmax(1), shares.shape[1]).to(shares)
+    log_best_nmse = (best * log_nmse).sum(1, keepdim=True)
+    log_best_error = log_best_nmse + (best * inputs.log_energy).sum(1, keepdim=True)
+    log_distance = (best.unsqueeze(2) * inputs.log_distance).sum(1)
+    # Callers read the directions from an accurate fit of paths. So if the best fit is accurate,
+    # fits of paths are merged more readily: each distance is multiplied by min(2·share, 1).
+    has_paths = torch.isin(inputs.kind, constant(PATH_KINDS, inputs.kind))
+    merges_readily = has_paths & (log_best_nmse < math.log(_ACCURATE_NMSE))
+    log_factor = (4 * shares.square()).clamp_max(1).log()  # squared, as the distances are
+    log_distance = log_distance + log_factor.where(merges_readily, 0)
+    is_close = log_distance < log_best_error + math.log(_MERGE_DISTANCE)
+    shares = shares * ~is_close + best * (shares * is_close).sum(1, keepdim=True)
+    shares = shares * ((shares >= _MIN_SHARE) | (best > 0))
     return kron.divide(shares, shares.sum(1, keepdim=True))
 
 
 def state_of(inputs: Inputs, verdict: Verdict) -> Tensor:
-    """Sum up the fits so far and the verdict on them, for `Referee.gains`: (n, features)."""
-    shares, present = verdict.shares, inputs.present.to(verdict.shares)
+    """Summarise the fits so far and the verdict on them, as the input (n, features) of
+    `Referee.gains`. Its size does not depend on the number of fits.
+    """
+    shares = verdict.shares
+    present = inputs.present.to(shares)
     by_kind = one_hot(inputs.kind, len(Kind)) * present.unsqueeze(2)
-    by_reading = one_hot(2 * inputs.kind + inputs.direct, 2 * len(Kind)) * present.unsqueeze(2)
-    # Each kind is described by its fits, and mostly by the one with the larger share.
+    # A hypothesis is a kind together with the absence or presence of a direct path.
+    by_hypothesis = one_hot(2 * inputs.kind + inputs.direct, 2 * len(Kind)) * present.unsqueeze(2)
+    # A kind may have two fits, without and with a direct path. Their statistics are averaged, with
+    # more weight on the fit that has the larger share.
     within_kind = by_kind * (shares + 0.01).unsqueeze(2)
     within_kind = kron.divide(within_kind, within_kind.sum(1, keepdim=True))
     answers = [
@@ -242,8 +284,8 @@ def state_of(inputs: Inputs, verdict: Verdict) -> Tensor:
         inputs.link,
         (shares.unsqueeze(2) * inputs.fit).sum(1),
         (within_kind.mT @ inputs.model).flatten(1),
-        by_reading.sum(1).clamp_max(1),
-        2 * (shares.unsqueeze(2) * by_reading).sum(1),
+        by_hypothesis.sum(1).clamp_max(1),
+        2 * (shares.unsqueeze(2) * by_hypothesis).sum(1),
         torch.stack(answers, 1),
         inputs.surface,
     ]
@@ -251,9 +293,10 @@ def state_of(inputs: Inputs, verdict: Verdict) -> Tensor:
 
 
 class _FurtherTerms(nn.Module):
-    """What the referee adds to its layers on other surfaces, or for other radios.
+    """Terms that are added to the referee's embeddings and gains, for special surfaces or radios.
 
-    Every term is zero where its `features` inputs all are, so learning it changes no answer there.
+    They have `features` inputs of their own, and are zero for a link on which all those inputs are
+    zero. So training them leaves the outputs for ordinary links unchanged.
     """
 
     def __init__(self, generator: torch.Generator, members: int, width: int, features: int) -> None:
@@ -272,20 +315,21 @@ class _FurtherTerms(nn.Module):
 
         own: (n, features), these terms' inputs. reported: (n, C, any), which describes each fit.
         """
-        is_other = own.any(1, keepdim=True)
-        if own.is_cpu and not is_other.any():  # On a GPU, the test would cost more than it saves.
+        applies = own.any(1, keepdim=True)
+        # On a GPU, reading `applies` back would cost more time than skipping the layers saves.
+        if own.is_cpu and not applies.any():
             return 0.0, 0.0
         products = (own[:, None, :, None] * reported.unsqueeze(2)).flatten(2)
-        of_fits = self.of_fit(products[None]) * is_other.unsqueeze(2)
-        return self.of_link(own[None]) * is_other, of_fits
+        of_fits = self.of_fit(products[None]) * applies.unsqueeze(2)
+        return self.of_link(own[None]) * applies, of_fits
 
     def gains(self, ordinary: Tensor, own: Tensor) -> Tensor | float:
         """Return the term (members, n, 2·kinds) for the gains, from the `ordinary` part
         (1, n, any) of a `state_of` and these terms' `own` inputs (1, n, features)."""
-        is_other = own.any(-1, keepdim=True)
-        if own.is_cpu and not is_other.any():
+        applies = own.any(-1, keepdim=True)
+        if own.is_cpu and not applies.any():
             return 0.0
-        return self.for_gains(torch.cat([ordinary, own], -1)) * is_other
+        return self.for_gains(torch.cat([ordinary, own], -1)) * applies
 
 
 def _with_further_terms(referee: Referee, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
@@ -314,15 +358,16 @@ class _Exchange(nn.Module):
         width = fits.shape[-1]
         receiver, sender, attention = self.of_fits(fits).split([width, width, 1], -1)
         messages = silu(receiver.unsqueeze(3) + sender.unsqueeze(2) + self.of_pairs(pairs[None]))
-        # One mean is plain. The other learns which senders matter, so that it can ignore bad fits.
+        # The messages are averaged twice: with equal weights, and with learned attention weights,
+        # which can ignore bad fits.
         logits = torch.cat([0 * attention, attention], -1).mT
-        means = logits.masked_fill(~present.unsqueeze(1), _ABSENT).softmax(-1)
+        means = logits.masked_fill(~present.unsqueeze(1), _ABSENT_LOGIT).softmax(-1)
         received = (means.unsqueeze(2) @ messages).flatten(-2)
         return fits + self.update(torch.cat([fits, received], -1))
 
 
 class _Linear(nn.Module):
-    """A linear layer for each member of the ensemble. It starts at random, or at `zero`."""
+    """A linear layer for each member. Its weights start at random, or at 0 if `zero` is set."""
 
     def __init__(
         self,
@@ -346,33 +391,39 @@ class _Linear(nn.Module):
 
 
 def _pair_features(inputs: Inputs) -> Tensor:
-    """Compare each fit i with each fit j: (n, C, C, _PAIR_FEATURES)."""
+    """Return features (n, C, C, _PAIR_FEATURES) that compare fit i, on axis 1, with fit j, on axis
+    2.
 
-    def mine(values: Tensor) -> Tensor:
+    Most are logarithms of ratios, compressed by asinh. The constant factors are empirical.
+    """
+
+    def of_i(values: Tensor) -> Tensor:
         return values.unsqueeze(2)
 
-    def theirs(values: Tensor) -> Tensor:
+    def of_j(values: Tensor) -> Tensor:
         return values.unsqueeze(1)
 
+    # All five are logarithms. So energy + forecast is the logarithm of a fit's squared error.
     forecast, residual, energy = inputs.log_forecast, inputs.log_residual, inputs.log_energy
     distance, pilot_distance = inputs.log_distance, inputs.log_pilot_distance
     logarithms = [
-        (distance - torch.logaddexp(mine(energy), theirs(energy))) / 2 + 2,
-        distance - mine(energy + forecast),
-        distance - theirs(energy + forecast),
-        pilot_distance - mine(residual),
-        mine(forecast) - theirs(forecast),
-        2 * (mine(residual) - theirs(residual)),
-        2 * (mine(energy) - theirs(energy)),
+        (distance - torch.logaddexp(of_i(energy), of_j(energy))) / 2 + 2,
+        distance - of_i(energy + forecast),
+        distance - of_j(energy + forecast),
+        pilot_distance - of_i(residual),
+        of_i(forecast) - of_j(forecast),
+        2 * (of_i(residual) - of_j(residual)),
+        2 * (of_i(energy) - of_j(energy)),
     ]
-    # This is 1 if the step from i's predicted pilots to j's only removes residual, and −1 if it
-    # only adds residual.
-    explained = (mine(residual).exp() - theirs(residual).exp()) / pilot_distance.exp()
+    # This is the decrease in residual energy from fit i to fit j, over the squared distance between
+    # their predictions. It is 1 if j's residual is orthogonal to their difference, and −1 if i's
+    # is.
+    explained = (of_i(residual).exp() - of_j(residual).exp()) / pilot_distance.exp()
     features = [
         *((each / 2).asinh() for each in logarithms),
         explained.clamp(-20, 20).asinh(),
-        mine(inputs.kind) == theirs(inputs.kind),
-        mine(inputs.direct) == theirs(inputs.direct),
+        of_i(inputs.kind) == of_j(inputs.kind),
+        of_i(inputs.direct) == of_j(inputs.direct),
     ]
     return torch.stack(features, -1)
 
@@ -383,5 +434,5 @@ def padded(features: Tensor) -> Tensor:
 
 
 def one_hot(indices: Tensor, count: int) -> Tensor:
-    """Return torch's `one_hot`, without its test of the range, which makes the host wait."""
+    """Return what torch's `one_hot` does, without its range check, which waits for the GPU."""
     return (indices.unsqueeze(-1) == torch.arange(count, device=indices.device)).long()

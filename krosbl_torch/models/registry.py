@@ -1,4 +1,9 @@
-"""From a name or a checkpoint to a network, ours or the user's own, and back to a checkpoint."""
+"""Building a network from a name or a checkpoint, and saving a network as a checkpoint.
+
+Throughout, `own` is a part that the user wrote: a whole network, or a rule for the M-step. A
+checkpoint holds no code, so the user supplies that part again when loading. `about` is a
+checkpoint's header, as `checkpoints.header` returns it.
+"""
 
 import copy
 import importlib
@@ -33,12 +38,13 @@ from krosbl_torch.models.site import Site
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.sbl.network import KroSBL
 
-_MAX_LAYERS = 10_000
+_MAX_LAYERS = 10_000  # This limit keeps a damaged header from building a huge network.
 _IMPORT = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")  # "module:attribute"
 
 Part = nn.Module | str | Path  # a network, its name or the path of its checkpoint
 
-# All that a checkpoint can ask for. Each keeps its plain keyword `arguments`.
+# These are the only classes that a checkpoint can name. Each stores the keyword arguments that it
+# was built with as `arguments`.
 KINDS: dict[str, type[nn.Module]] = {
     "grid": GridNetwork,
     "paths": PathNetwork,
@@ -54,7 +60,8 @@ def build_network(
     about: Mapping[str, Any], own: Any = None, kinds: Mapping[str, type[nn.Module]] = KINDS
 ) -> nn.Module:
     """Build the untrained network of a `header`, with the user's part where it has one."""
-    kind, arguments = about["kind"], dict(about["network"])
+    kind = about["kind"]
+    arguments = dict(about["network"])
     require_choice("kind of model", kind, [*kinds, OWN])
     require_range("layers", arguments.get("layers", 1), 1, _MAX_LAYERS)
     if not has_own(about):
@@ -62,7 +69,7 @@ def build_network(
         return kinds[kind](**arguments)
     part = "network" if kind == OWN else "rule"
     require(own is not None, f"it has a {part} of your own, so name that as `own`")
-    # What is already built has taken its options.
+    # A module that is already built received its options when it was built.
     own = configured(own, {} if isinstance(own, nn.Module) else about["options"] or {})
     if kind != OWN:
         return kinds[kind](**arguments | {"rule": own})
@@ -84,15 +91,19 @@ def load_model(name: str | Path, own: Any = None) -> Any:
         own: the rule or network of your own that the checkpoint was trained with: a function, a
             class, a module (which is copied) or "module:name".
     """
-    checkpoint = read_checkpoint(path := model_path(name))
-    is_own, weights = checkpoint[HEADER]["kind"] == OWN, checkpoint.get("state_dict")
+    path = model_path(name)
+    checkpoint = read_checkpoint(path)
+    is_own_network = checkpoint[HEADER]["kind"] == OWN
+    weights = checkpoint.get("state_dict")
     try:
-        # A solver for another number of factors than a channel's three has no angular grid.
+        # A header with `axes` describes a general Kronecker solver, which has no angular grid.
         kinds = KINDS | {"grid": KroSBL} if "axes" in checkpoint[HEADER]["network"] else KINDS
         network = build_network(checkpoint[HEADER], copy.deepcopy(own), kinds)
         state = {k.removeprefix(PREFIX): v for k, v in weights.items() if k.startswith(PREFIX)}  # type: ignore[union-attr]
-        # A user's module takes the precision that it was trained in.
-        (network if is_own else network.double()).load_state_dict(state, assign=is_own)
+        if is_own_network:  # It keeps the precision that it was trained in.
+            network.load_state_dict(state, assign=True)
+        else:
+            network.double().load_state_dict(state)
         require(_is_finite(network), "its weights are not finite")
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         cause = " ".join(str(error).split())[:200]
@@ -108,11 +119,12 @@ def save_model(network: nn.Module, path: str | Path) -> None:
     """
     require(isinstance(network, nn.Module), f"save_model takes a network first, not {network!r}")
     require(_is_finite(network), "this network's weights are not finite, so it is not saved")
-    kind = ({KroSBL: "grid"} | {made: name for name, made in KINDS.items()}).get(type(network), OWN)
+    kind_of_class = {KroSBL: "grid"} | {cls: name for name, cls in KINDS.items()}
+    kind = kind_of_class.get(type(network), OWN)
     arguments = {} if kind == OWN else dict(network.arguments)  # type: ignore[arg-type]
     if isinstance(network, GridNetwork) and kind != OWN:
         arguments["grid"] = network.grid
-    if not isinstance(arguments.get("rule") or "", str):
+    if not isinstance(arguments.get("rule") or "", str):  # The rule is not given by its name.
         require(callable(arguments["rule"]), "layers with a list of rules cannot be saved")
         arguments["rule"] = OWN
     write_model(path, network, kind, arguments)
@@ -120,7 +132,7 @@ def save_model(network: nn.Module, path: str | Path) -> None:
 
 @cache
 def shipped(name: str) -> Any:
-    """Return the one frozen copy of a shipped model that our own methods share."""
+    """Return a shipped model. It is loaded once and frozen, and all built-in methods share it."""
     with torch.inference_mode(False):
         model = load_model(name)
     freeze(model)
@@ -128,10 +140,14 @@ def shipped(name: str) -> Any:
 
 
 def load_part(option: str, given: Part, *kinds: type[nn.Module]) -> Any:
-    """Return the network that a method's `option` names, which must be of one of these `kinds`."""
+    """Return the network that was `given` for a method's option, such as `paths=` or `judge=`.
+
+    `given` is a network, a shipped model's name or a checkpoint's path. An error names the `option`
+    if the network is not of one of the classes `kinds`.
+    """
     if given in (*SHIPPED, "judge"):
         given = shipped(given)
-    elif given == option:  # "paths" and "spectra" are the classical forms
+    elif given == option:  # paths="paths" or spectra="spectra" asks for the untrained network.
         given = kinds[0]()
     elif not isinstance(given, nn.Module):
         given = load_model(given)
@@ -145,14 +161,19 @@ def _is_finite(network: nn.Module) -> bool:
 
 
 def is_own(part: Any) -> bool:
-    """Tell a callable, or its "module:attribute", from one of our names or a file's."""
+    """Return whether `part` is the user's code: a callable, or "module:attribute" if no file has
+    that name.
+    """
     if isinstance(part, str):
         return bool(_IMPORT.fullmatch(part)) and not Path(part).exists()
     return callable(part)
 
 
 def configured(own: Any, options: Mapping[str, Any]) -> Callable[..., Any]:
-    """Build a class with its options, or hand them to a function."""
+    """Return the user's part with its `options` applied, importing it first if it is a name.
+
+    A class is instantiated with the options. For a function, they are bound as keyword arguments.
+    """
     require(is_own(own), f"expected a class, a function or 'module:name', not {own!r}")
     own = imported(own)
     if not (options or isinstance(own, type)):
@@ -166,7 +187,7 @@ def configured(own: Any, options: Mapping[str, Any]) -> Callable[..., Any]:
 
 
 def imported(name: str | Callable[..., Any]) -> Callable[..., Any]:
-    """Import "module:attribute", also from the working folder. A callable stands for itself."""
+    """Import "module:attribute", also from the working folder. A callable is returned as it is."""
     if callable(name):
         return name
     module_name, attribute = name.split(":")

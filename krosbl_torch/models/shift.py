@@ -1,8 +1,14 @@
-"""The shift δ: adding δ to all the station's directions at the surface, and −δ to the user's.
+"""Estimating the shift of direction δ between the two links, under non-diagonal settings.
 
-With a the plane wave of direction δ, the links become H_bs·diag(a) and diag(a)ᴴ·H_ms. Under
-diagonal settings the pilots do not change at all. Under small blocks or coupling they change only a
-little, so fitting the links in turn would take very many layers to find the right δ.
+A direction at the surface is a vector of D phase steps from one element to the next. Let a (L,) be
+the response to the direction δ. Replacing the links by H_bs·diag(a) and diag(a)ᴴ·H_ms adds δ to all
+the station's directions and subtracts it from the user's. Under diagonal settings this leaves the
+measurements unchanged. If the settings have small blocks or the elements are coupled, the
+measurements change only a little, so fitting the links in turn would need very many layers to find
+the right δ. The functions here estimate it directly.
+
+The surface has L elements and K settings. The user's link has E_ms eigenbeams, and the station's
+E_bs.
 """
 
 import math
@@ -15,15 +21,18 @@ from krosbl_torch.models.paths.apertures import local_maxima
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.settings import STATION, USER, Settings
 
-BEAMS = 2  # of each link: its strongest eigenbeams are enough to measure the shift
-_TRIED = 2  # peaks of the search whose residuals are computed exactly
+# Both values are empirical.
+BEAMS = 2  # This many of each link's strongest eigenbeams are enough to measure the shift.
+_EXACT_PEAKS = 2  # The search computes the exact residual at this many peaks of its score.
 
 
 def shift_grid(places: Tensor, group: int) -> tuple[Tensor, tuple[int, ...]]:
-    """Return the phase steps (N, D) at which to seek the shift, and that grid's shape.
+    """Return a grid of N shifts as phase steps (N, D) from −π to π, and that grid's shape.
 
-    The settings resolve the shift only as finely as one block of `group` elements does.
-    `places` (L, D) are the elements' indices.
+    `places` (L, D) are the elements' indices, and each block of a setting connects `group`
+    consecutive elements. The settings resolve the shift only as finely as one block does. So along
+    each dimension, the grid has two points for each element that a block spans, or one point if it
+    spans only one.
     """
     by_group = places.unflatten(0, (-1, group))
     extents = (by_group.amax(1) - by_group.amin(1)).amax(0).tolist()
@@ -36,27 +45,30 @@ def shift_grid(places: Tensor, group: int) -> tuple[Tensor, tuple[int, ...]]:
 def shift_search(
     settings: Settings, places: Tensor, y: Tensor, station: Tensor, user: Tensor, noise_var: Tensor
 ) -> Tensor:
-    """Return the shift (..., D) of `shift_grid` that fits best. Zero is always among those tried.
+    """Return the shift (..., D) on `shift_grid` that leaves the smallest residual.
 
-    The arguments are those of `shift_step`, which can only reach the nearest minimum.
+    All shifts are scored by a correlation. The residual is then computed for the best few, and for
+    a shift of zero. The arguments are those of `shift_step`, which reaches only the nearest
+    minimum.
     """
     grid, shape = shift_grid(places, settings.group)
     waves = phasor(grid @ places.T)
 
     def pooled(values: Tensor) -> Tensor:
+        """Weight each user by its inverse variance, and sum over users and subcarriers."""
         return (values / noise_var.unsqueeze(-1)).sum((1, -2), keepdim=True)
 
     def residual_energy(index: Tensor) -> Tensor:
         wave = waves[index]
         return kron.energy(y - settings.channel(station * wave, user * wave.conj()), 3)
 
-    # The diagonal's part of the pilots is the same under any shift. What is left of the strongest
-    # pair of beams is correlated with what each shift predicts, for all shifts at once.
+    # The settings' diagonals give the same part of y under any shift, so that part is subtracted.
+    # In the strongest beam of each link, the remainder is correlated with each shift's prediction.
     residual = (y - settings.diagonals().channel(station, user))[..., 0, :1, :]
     reflected = settings.mixed(residual.conj()).rows(waves * station[..., :1, :], USER).squeeze(-2)
     scores = pooled((reflected * waves.conj() * user[..., :1, :]).sum(-1).real)
     scores = local_maxima(scores - scores.amin(-1, keepdim=True), shape)
-    tried = scores.topk(min(_TRIED, len(grid))).indices
+    tried = scores.topk(min(_EXACT_PEAKS, len(grid))).indices
     zero = kron.energy(grid, 1).argmin().expand_as(tried[..., :1])
     tried = torch.cat([zero, tried], -1)
     energies = pooled(torch.stack([*map(residual_energy, tried.split(1, -1))], -1))
@@ -66,31 +78,43 @@ def shift_search(
 def shift_step(
     settings: Settings, places: Tensor, y: Tensor, station: Tensor, user: Tensor, noise_var: Tensor
 ) -> Tensor:
-    """Return the Gauss-Newton step (..., D) on the phase steps of the plane wave a.
+    """Return the Gauss-Newton step (..., D) on the shift δ, from δ = 0.
 
-    The leading axes "..." begin with groups and users, and end with subcarriers. The step is
-    shared by a group's users and subcarriers.
+    The leading axes "..." begin with stations and their users, and end with subcarriers. A
+    station's users and subcarriers share one step.
 
-    places: (L, D), the elements' indices from the centre. y: (..., E_ms, E_bs, K). station:
-    (..., E_bs, L). user: (..., E_ms, L). noise_var: (...), the variance of y's residual.
+    Args:
+        places: (L, D), the elements' indices, measured from the surface's centre.
+        y: (..., E_ms, E_bs, K), the measurements.
+        station: (..., E_bs, L), the station's link.
+        user: (..., E_ms, L), the user's link.
+        noise_var: (...), the variance of y's residual.
     """
-    to_station, to_user = settings.rows(user, STATION), settings.rows(station, USER)
+    # These are the sensing matrices of the station's link and of the user's.
+    to_station = settings.rows(user, STATION)
+    to_user = settings.rows(station, USER)
     ramps = places.T.unsqueeze(1)
     fitted = torch.einsum("...mkl,...bl->...mbk", to_station, station)
-    slopes = 1j * (
+    # The derivative of `fitted` by each of the D phase steps has one term for each link.
+    jacobian = 1j * (
         torch.einsum("...mkl,...dbl->...dmbk", to_station, ramps * station.unsqueeze(-3))
         - torch.einsum("...bkl,...dml->...dmbk", to_user, ramps * user.unsqueeze(-3))
     )
-    slopes, residual = slopes.flatten(-3), (y - fitted).flatten(-3).unsqueeze(-1)
+    jacobian = jacobian.flatten(-3)
+    residual = (y - fitted).flatten(-3).unsqueeze(-1)
 
     def pooled(values: Tensor) -> Tensor:
+        """Weight each user by its inverse variance, and sum over users and subcarriers."""
         return (values / noise_var[..., None, None]).sum((1, -3), keepdim=True)
 
-    hessian, slope = (pooled((slopes.conj() @ each).real) for each in (slopes.mT, residual))
+    hessian = pooled((jacobian.conj() @ jacobian.mT).real)
+    descent = pooled((jacobian.conj() @ residual).real)  # the negative gradient
     power = pooled(kron.energy(fitted, 3)[..., None, None])
-    # Along a direction that the settings do not see, rounding alone would set the step.
+    # Along a dimension in which the shift does not change y, the Hessian holds only rounding
+    # errors. The ridge exceeds those, so that the step there is near zero.
     ridge = 1 + 100 * torch.finfo(power.dtype).eps * power * places.square().mean()
-    step = torch.linalg.solve_ex(hessian + ridge * devices.eye(len(ramps), ridge), slope).result
-    # No step turns the phases by much more than a radian, past which the linear model fails.
-    turn = kron.divide(step.mT @ hessian @ step, power)
-    return (step * (1 + turn.square()).pow(-0.25)).squeeze(-1)
+    step = torch.linalg.solve_ex(hessian + ridge * devices.eye(len(ramps), ridge), descent).result
+    # `change` is the energy by which the step changes `fitted`, relative to its energy. The step is
+    # shortened so that this stays below 1, or about a radian, beyond which the linear model fails.
+    change = kron.divide(step.mT @ hessian @ step, power)
+    return (step * (1 + change.square()).pow(-0.25)).squeeze(-1)

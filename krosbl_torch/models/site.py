@@ -1,4 +1,10 @@
-"""A site: the link from a surface to its base station, and the surface's errors, kept for reuse."""
+"""A site: the static link from a surface to its base station, and the surface's hardware errors.
+
+These are learned once, so that later estimates need to fit only the users' links. The surface has L
+elements, and the station B antennas. The link is stored as Q paths with D coordinates each. Complex
+values are stored as pairs of reals in a last axis of size 2, since casting a module to a real dtype
+would drop their imaginary parts.
+"""
 
 from pathlib import Path
 
@@ -12,25 +18,34 @@ from krosbl_torch.models.spectra.network import KnownLink
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing
 from krosbl_torch.physics.codes import MOST_STATES, States
 
-_MOST_PATHS = 1000
+_MOST_PATHS = 1000  # This limit keeps a damaged checkpoint from allocating huge buffers.
 
 
 class Site(nn.Module):
-    """What `fit_site` learns. It serves as `method=`, and `load_model` reads what `save` wrote.
+    """The result of `fit_site`. It serves as `method=`, and `load_model` reads what `save` wrote.
 
-    A direction and a scale can pass between the station's link and the element gains without
-    changing any channel, so only their product is physical.
+    A shift of direction and a scale can pass between the station's link and the element gains
+    without changing any channel, so only their product is physical.
+
+    Args:
+        paths: the number Q of the station's paths.
+        near_field: whether the paths have curved wavefronts at the surface.
+        carrier: the carrier frequency in Hz if the paths have delays, and else None.
+        states: the number S of discrete states whose true reflection is stored, or 0 for none.
+        rich: whether the station's link is also stored as a matrix, for the spectrum layers.
     """
 
-    coordinates: Tensor  # (Q, D): of the station's paths, as in `paths.links.Link`
-    gains: Tensor  # (Q, 2): real and imaginary parts, which no cast of the module can drop
-    gamma: Tensor  # (Q,)
-    elements: Tensor  # (L, 2)
+    # (Q, D): each path's direction at the surface, in the near field its curvature, its direction
+    # at the station, and with a carrier its delay.
+    coordinates: Tensor
+    gains: Tensor  # (Q, 2): each path's gain
+    gamma: Tensor  # (Q,): each gain's prior variance
+    elements: Tensor  # (L, 2): each element's gain
     error: Tensor  # (): the element gains' mean squared error
-    # Optional parts, which have buffers only if the arguments say so.
-    nominal: Tensor  # (S, 2): the values that Theta takes
-    actual: Tensor  # (S, 2): what each of them reflects
-    matrix: Tensor  # (B, L, 2): the station's link as the spectrum layers found it
+    # The next two buffers exist only with `states`, and the last two only with `rich`.
+    nominal: Tensor  # (S, 2): the values that the entries of Theta take
+    actual: Tensor  # (S, 2): the reflection coefficient that each of them really gives
+    matrix: Tensor  # (B, L, 2): the station's link as the spectrum layers estimated it
     matrix_error: Tensor  # (): the variance of each entry's error
 
     def __init__(
@@ -51,21 +66,25 @@ class Site(nn.Module):
             require_range("carrier", carrier, 1e-9)
         self.irs, _, self.bs = Arrays.of(irs_shape, 1, bs_shape, spacing)
         require(self.irs.size <= 2**20, f"a surface of {self.irs.size} elements is too large")
-        self.near_field, self.carrier = bool(near_field), carrier
-        surface = len(self.irs.shape)
-        dims = (
-            surface + self.near_field * (surface + 1) + len(self.bs.shape) + (carrier is not None)
-        )
+        self.near_field = bool(near_field)
+        self.carrier = carrier
+        surface_dims = len(self.irs.shape)
+        curvature_dims = surface_dims + 1 if self.near_field else 0
+        delay_dims = 0 if carrier is None else 1
+        dims = surface_dims + curvature_dims + len(self.bs.shape) + delay_dims
         shapes: dict[str, tuple[int, ...]]
         shapes = {"coordinates": (paths, dims), "gains": (paths, 2), "gamma": (paths,)}
         shapes |= {"elements": (self.irs.size, 2), "error": ()}
         self.arguments = {
             "irs_shape": self.irs.shape,
             "bs_shape": self.bs.shape,
-            "spacing": (self.irs.spacing, 0.5, self.bs.spacing),
+            "spacing": (self.irs.spacing, 0.5, self.bs.spacing),  # The user's spacing is not used.
             "near_field": self.near_field,
             "carrier": carrier,
-        } | {"paths": paths, "states": states, "rich": bool(rich)}
+            "paths": paths,
+            "states": states,
+            "rich": bool(rich),
+        }
         if states:
             shapes |= {"nominal": (states, 2), "actual": (states, 2)}
         if rich:
@@ -81,7 +100,7 @@ class Site(nn.Module):
 
     @property
     def states(self) -> States | None:
-        """The `nominal` values (S,) of Theta and the `actual` ones, or None if they agree."""
+        """The `nominal` values (S,) of Theta and the `actual` ones, or None if none are stored."""
         if not self.arguments["states"]:
             return None
         return States(*(torch.view_as_complex(each) for each in (self.nominal, self.actual)))
@@ -99,6 +118,7 @@ class Site(nn.Module):
 
     def station(self, like: Tensor) -> PathList:
         """Return the station's paths, in the precision and on the device of `like`."""
+        # The first three buffers describe the paths. They get the path layers' four leading axes.
         values = (tensor.to(like.real) for tensor in self.buffers())
         coordinates, gains, gamma, *_ = (tensor[None, None, None, None] for tensor in values)
         return PathList(coordinates, torch.view_as_complex(gains), gamma)

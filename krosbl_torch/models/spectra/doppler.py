@@ -170,8 +170,8 @@ def infer_moving(
 class TimedPrior(NamedTuple):
     """The prior C ⊗ T of a group of beams, and the covariance that it gives R measurements.
 
-    The sensing matrix S has a block of K rows for each output of the other link. Row k of each
-    block belongs to the time of setting k.
+    In this class K is the number of settings that were sent. The sensing matrix S has a block of K
+    rows for each output of the other link. Row k of each block belongs to the time of setting k.
     """
 
     grid: AnyGrid
