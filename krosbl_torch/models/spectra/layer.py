@@ -308,7 +308,7 @@ def _group_features(
     if side != USER:
         residual_over_noise = residual_over_noise.mean(1, keepdim=True)
         settings = settings * users
-    ratios = [
+    ratios: list[Tensor | float] = [
         constant(two_links.groups(beams), power) * subcarriers,  # the vectors h that share γ
         (power * max_s[..., 0, 0]).sqrt() / 10,  # the root of the group's SNR
         (power / power[..., :1]).sqrt() * 3,  # the amplitude relative to the strongest beam

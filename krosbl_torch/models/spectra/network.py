@@ -316,7 +316,7 @@ def _features(
 
     change = relative_change(links.user, before.user)
     change = change + relative_change(links.station, before.station)
-    ratios = [
+    ratios: list[Tensor | float] = [
         (30 * nmse).sqrt(),
         2 * user_nmse / nmse,
         2 * station_nmse / nmse,
