@@ -1,14 +1,21 @@
-"""`auto`, the default method. This file shows how a link gets its answer and its forecast.
+"""`auto`, the default method, which runs several estimators and returns their weighted sum.
 
-1. The candidates of `candidates.py` are taken in turn, in the order of its table `PRICES`. Each is
-   an ordinary method under one reading of the pilots: with a direct path, or without one.
-2. A candidate runs on the links for which the referee (`models/referee.py`) expects it to lower the
-   error by more than the candidate's price. The first candidate that serves a link always runs.
-3. The referee gives each fit a weight, and forecasts the NMSE of their weighted sum. That sum is
-   the answer. The forecast cannot fall below the floor for errors that no fit of the pilots shows.
+1. The candidate estimators of `candidates.py` are considered in the order of its table `PRICES`.
+   Each can run under two hypotheses: that there is a direct path, and that there is none. The
+   result of one candidate under one hypothesis is called a fit.
+2. The referee, a small trained network (`models/referee.py`), predicts by how many dB a candidate
+   would lower the NMSE. The candidate runs where that gain exceeds its price, a threshold that
+   grows with its running time. An observation that has no fit yet is always fitted.
+3. The referee gives each fit a share, and the shares sum to 1. A fit's weight is its share times a
+   shrinkage factor of at most 1. The estimate, or blend, is Σ_c weight_c · cascaded_c.
+4. The referee also predicts the blend's NMSE, which is called the forecast. The forecast is raised
+   to the lower bounds of `floors.py`, which cover errors that no residual shows.
 
-A "link" is one member of the batch here. Users who share H_bs form a group, and a candidate runs
+An observation is one member of the batch. Users who share H_bs form a group, and a candidate runs
 for the whole group if it is wanted for any of them.
+
+Axes: n observations, C fits, F subcarriers, L surface elements, M antennas at the user (MS) and B
+at the base station (BS).
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -38,10 +45,12 @@ from krosbl_torch.summary import CandidateReport, Checks
 
 
 class Auto(ChannelEstimator):
-    """A list of candidates and their referee.
+    """The estimator that runs a list of candidates, and blends their fits as a referee says.
 
-    users: if H_bs was learned beforehand by `fit_site`, the size of a group that would know it
-    as well. The referee is then told that number.
+    Args:
+        users: the number of users sharing H_bs to report to the referee, in place of the true
+            number. If `fit_site` has learned H_bs beforehand, a single user's H_bs is as accurate
+            as that of a large group, and this argument tells the referee so.
     """
 
     weighs_candidates = True
@@ -51,22 +60,26 @@ class Auto(ChannelEstimator):
     ) -> None:
         super().__init__()
         self.candidates = sorted(candidates, key=lambda candidate: candidate.kind)
-        self.referee, self.users = referee, users
+        self.referee = referee
+        self.users = users
         self.networks = nn.ModuleList(c.network for c in candidates if c.network is not None)
-        # An unknown method is called as it would be alone: on one thread, in the given precision.
-        all_are_ours = all(candidate.price > ALWAYS for candidate in candidates)
-        self.thread_safe = self.prefers_single_precision = all_are_ours
+        # A candidate that the caller has added has the price ALWAYS. It may be the caller's own
+        # code, so it is run on one thread and in the precision of the caller's data.
+        only_default_candidates = all(candidate.price > ALWAYS for candidate in candidates)
+        self.thread_safe = only_default_candidates
+        self.prefers_single_precision = only_default_candidates
 
     @full_precision
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
-        """Fit pilots whose settings have equal noise and no drift. They may hold a direct path."""
+        """Fit pilots with no drift and one noise variance, which may include a direct path."""
 
         def fit(is_centred: bool, rows: Tensor | slice) -> ChannelEstimate:
             some = pilots[rows].assuming(direct=True) if is_centred else pilots[rows]
             found = direct_path.as_told(self._estimate, some)
             return found if found.direct is not None else direct_path.none(some, found)
 
-        # A caller who has subtracted the mean over the settings has removed the direct path.
+        # If the caller has subtracted the mean over the settings ("centred" Y), that mean holds no
+        # information. `direct=True` is then assumed, which projects the mean out of the model too.
         centred = pilots.most_in_group(projections.is_centred(pilots.Y, pilots.sketch))
         centred = centred & (pilots.schedule is None)
         if not self.thread_safe:
@@ -75,6 +88,7 @@ class Auto(ChannelEstimator):
         return trees.without_gradients(trees.by_key, fit, centred)
 
     def heaviest_network(self, estimate: ChannelEstimate) -> ChannelEstimator | None:
+        """Return an `Auto` of only the network with the largest mean weight in `estimate`."""
         reports = estimate.candidates or {}
         networks = [candidate for candidate in self.candidates if candidate.network is not None]
         if not networks:
@@ -83,20 +97,23 @@ class Auto(ChannelEstimator):
         return Auto([each for each in self.candidates if each.name == heaviest.name], self.referee)
 
     def first_stage(self) -> ChannelEstimator:
+        """Return an `Auto` of only the first candidate."""
         return Auto(self.candidates[:1], self.referee)
 
     def _estimate(self, pilots: Measurement) -> ChannelEstimate:
-        if not pilots.can_remove_direct:  # as under a single setting
+        """Run the candidates that are worth their price, and blend their fits."""
+        if not pilots.can_remove_direct:  # With K_I = 1, removing it would leave no data.
             pilots = pilots.assuming(direct=False)
-        if len(self.networks):  # they all start from the same search
+        if len(self.networks):  # All networks start from the same initial H_bs, so find it once.
             pilots = with_station_start(pilots)
         fits = Fits(pilots, self.users)
         reasons: dict[str, str] = {}
-        declined = {candidate.name: fits.has_fit for candidate in self.candidates}  # none so far
-        verdict, gains = self._assessed(fits)
+        # For each method, a mask (n,) of the observations that it has declined.
+        declined = {each.name: torch.zeros_like(fits.has_fit) for each in self.candidates}
+        verdict, gains = self._ask_referee(fits)
         for candidate in self.candidates:
-            for direct, links in _readings(candidate, pilots, verdict):
-                for start, wanted in _worth_running(candidate, direct, links, fits, gains):
+            for direct, eligible in _hypotheses(candidate, pilots, verdict):
+                for start, wanted in _worth_running(candidate, direct, eligible, fits, gains):
                     try:
                         found = candidate.run(pilots[wanted].assuming(start=start), direct)
                     except Declined as reason:
@@ -105,86 +122,107 @@ class Auto(ChannelEstimator):
                         continue
                     require_finite(f"the estimate of {candidate.name}", found.cascaded, 3)
                     fits.add(candidate.name, candidate.kind, direct, wanted, found)
-                    verdict, gains = self._assessed(fits)
+                    verdict, gains = self._ask_referee(fits)
         why = "; ".join(reasons.values())
         require(fits.has_fit.all(), f"no candidate can serve this link ({why})")
         return _blend(fits, verdict, declined)
 
-    def _assessed(self, fits: Fits) -> tuple[Verdict, Tensor]:
-        """Return the verdict on the fits so far, and the gains (n, kinds, 2) of further fits."""
+    def _ask_referee(self, fits: Fits) -> tuple[Verdict, Tensor]:
+        """Return the referee's verdict on the fits so far, and its expected gains (n, kinds, 2).
+
+        A gain is the fall in NMSE, in dB, from one more fit of that `Kind`. The last axis is the
+        hypothesis: without and with a direct path.
+        """
         inputs = fits.inputs()
         verdict = self.referee(inputs)
         return verdict, self.referee.gains(state_of(self.referee.limited(inputs), verdict))
 
 
-def _readings(
+def _hypotheses(
     candidate: Candidate, pilots: Measurement, verdict: Verdict
 ) -> Iterator[tuple[bool, Tensor]]:
-    """Yield whether to allow for a direct path, and the links (n,) for which to consider that.
+    """Yield whether to assume a direct path, and a mask (n,) of the observations to try that on.
 
-    Each link's likelier reading comes first, since the other is then seldom worth its time.
+    Each observation meets both hypotheses, and the likelier one first. After that fit, the
+    expected gain of the other hypothesis is seldom above the price.
     """
     every = torch.ones_like(verdict.direct, dtype=torch.bool)
     if pilots.options.direct is not None:
+        # The caller has decided. If there is a direct path, it has already been projected out.
         yield False, every
         return
-    likely = pilots.most_in_group(verdict.direct > 0.5)
-    if candidate.price == ALWAYS:  # it runs under both readings, so two calls serve all links
-        likely = ~every
-    yield False, ~likely
+    direct_is_likely = pilots.most_in_group(verdict.direct > 0.5)
+    if candidate.price == ALWAYS:
+        # This candidate runs under both hypotheses in any order, so two calls are enough.
+        direct_is_likely = ~every
+    yield False, ~direct_is_likely
     yield True, every
-    yield False, likely
+    yield False, direct_is_likely
 
 
 def _worth_running(
-    candidate: Candidate, direct: bool, links: Tensor, fits: Fits, gains: Tensor
+    candidate: Candidate, direct: bool, eligible: Tensor, fits: Fits, gains: Tensor
 ) -> list[tuple[ChannelEstimate | None, Tensor]]:
-    """Return the groups (n,) of those `links` (n,) on which the candidate is worth its price.
+    """Return the calls of the candidate to make under one hypothesis, as pairs (start, mask).
 
-    Each group comes with the earlier estimate that the candidate starts from, if it needs one.
+    The masks (n,) cover the `eligible` (n,) observations whose expected gain exceeds the price, or
+    which have no fit yet. `start` is the earlier stage's estimate of the masked observations, or
+    None for a candidate that does not continue from an earlier stage.
     """
     gain = gains[:, candidate.kind, int(direct)]
-    wanted = links & fits.pilots.most_in_group(
-        (gain > candidate.price_on(fits.pilots)) | ~fits.has_fit
-    )
+    is_worthwhile = (gain > candidate.price_on(fits.pilots)) | ~fits.has_fit
+    wanted = eligible & fits.pilots.most_in_group(is_worthwhile)
     if candidate.kind not in STARTS_FROM:
         return [(None, wanted)] if wanted.any() else []
-    needed = candidate.name, STARTS_FROM[candidate.kind], direct
-    starts = [fit for fit in fits.made if (fit.name, fit.kind, fit.direct) == needed]
-    return [
-        (start.estimate_of(both), both) for start in starts if (both := wanted & start.ran).any()
-    ]
+    earlier_stage = candidate.name, STARTS_FROM[candidate.kind], direct
+    calls: list[tuple[ChannelEstimate | None, Tensor]] = []
+    for fit in fits.made:
+        if (fit.name, fit.kind, fit.direct) == earlier_stage:
+            mask = wanted & fit.ran
+            if mask.any():
+                calls.append((fit.estimate_of(mask), mask))
+    return calls
 
 
 def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> ChannelEstimate:
     """Return the weighted sum of the fits, with its forecast and a report on each method.
 
-    declined: for each method's name, the links (n,) that it was asked for and could not serve.
+    Fields that cannot be summed, such as the list of paths, are copied from the "heaviest" fit that
+    has them, which is the one with the largest share.
+
+    Args:
+        declined: for each method's name, a mask (n,) of the observations that it has declined.
     """
-    pilots, made = fits.pilots, fits.made
-    n, (_, _, L) = len(pilots), pilots.channel_shape
-    shares, weights = (each.to(pilots.Y.real) for each in (verdict.shares, verdict.weights))
-    weights = weights / shares.sum(1, keepdim=True)  # the referee's sum is 1 only to seven digits
+    pilots = fits.pilots
+    made = fits.made
+    n = len(pilots)
+    L = pilots.channel_shape[2]
+    shares = verdict.shares.to(pilots.Y.real)  # (n, C)
+    # The referee works in single precision, so its shares sum to 1 only to seven digits.
+    weights = verdict.weights.to(pilots.Y.real) / shares.sum(1, keepdim=True)
 
     def heaviest(field: str, kinds: Sequence[Kind], blank: Any) -> Any:
         return _of_heaviest(made, verdict.shares, field, kinds, blank)
 
     def total(values: Tensor, is_counted: Callable[[Fit], bool]) -> Tensor:
+        """Sum values (n, C) over the fits for which `is_counted` is true."""
         counted = (column for fit, column in zip(made, values.T, strict=True) if is_counted(fit))
         return sum(counted, torch.zeros_like(values[:, 0]))
 
-    motion, forecast = None, verdict.forecast
+    motion = None
+    forecast = verdict.forecast
     if pilots.times is not None:
-        # Two fits' motions cannot be added, so a user who moves gets the heaviest fit alone.
+        # The `Motion`s of two fits cannot be added. For a user with nonzero Doppler shifts, the
+        # heaviest fit therefore gets all the weight, and the forecast is at least that fit's NMSE.
         blank = trees.each(
             lambda each: each.new_zeros(n, *each.shape[1:]), made[0].estimate._motion
         )
         motion = heaviest("_motion", list(Kind), blank)
-        moves, alone = motion.shifts.any(1), nn.functional.one_hot(shares.argmax(1), len(made))
-        weights = (alone * weights.sum(1, keepdim=True)).where(moves.unsqueeze(1), weights)
-        of_heaviest = (alone * verdict.log_nmse).sum(1).sigmoid()
-        forecast = forecast.maximum(of_heaviest * moves)
-
+        moves = motion.shifts.any(1)
+        is_heaviest = nn.functional.one_hot(shares.argmax(1), len(made))
+        weights = (is_heaviest * weights.sum(1, keepdim=True)).where(moves.unsqueeze(1), weights)
+        heaviest_nmse = _nmse_after_shrinkage((is_heaviest * verdict.log_nmse).sum(1))
+        forecast = forecast.maximum(heaviest_nmse * moves)
     cascaded = pilots.Y.new_zeros(n, *pilots.channel_shape)
     for fit, weight in zip(made, weights.T, strict=True):
         part = weight[fit.rows].view(-1, 1, 1, 1) * fit.estimate.cascaded.to(cascaded)
@@ -192,22 +230,25 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     is_zero = ~cascaded.flatten(1).any(1)  # an estimate of zero has an NMSE of exactly 1
     floor = _floor(fits, verdict).masked_fill(is_zero, 1)
 
-    of_paths = total(weights, lambda fit: fit.kind in PATH_KINDS)
-    of_spectra = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
+    paths_weight = total(weights, lambda fit: fit.kind in PATH_KINDS)
+    spectra_weight = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
     paths = heaviest("paths", PATH_KINDS, no_paths(pilots))
     noise_var = pilots.noise_var
     if noise_var is None:
-        # With one antenna at an end, `als` is least squares, which may leave no residual at all.
-        kinds = [*PATH_KINDS, Kind.SPECTRA, *[Kind.ALS] * (min(pilots.Y.shape[3:]) > 1)]
+        kinds = [*PATH_KINDS, Kind.SPECTRA]
+        # With one receive output or one pilot symbol, `als` equals least squares. Its residual may
+        # then be zero, and does not measure the noise.
+        if min(pilots.Y.shape[3:]) > 1:
+            kinds.append(Kind.ALS)
         noise_var = heaviest("noise_var", kinds, fits.noise_bound)
-    is_open = pilots.options.direct is None
+    direct_was_open = pilots.options.direct is None
     estimate = ChannelEstimate(
         cascaded=cascaded,
         noise_var=noise_var,
         predicted_nmse=floor.maximum(forecast).to(shares),
-        paths=paths._replace(gains=paths.gains * of_paths.unsqueeze(1)),
+        paths=paths._replace(gains=paths.gains * paths_weight.unsqueeze(1)),
         spectra=heaviest("spectra", [Kind.SPECTRA], no_spectra(pilots)),
-        blend=torch.stack([of_paths, of_spectra], 1),
+        blend=torch.stack([paths_weight, spectra_weight], 1),
         element_gains=heaviest("element_gains", REMAINDERS, cascaded.new_ones(n, L)),
         links=_links(made, verdict.shares, cascaded, pilots.arrays.bs.size),
         _blended=_weighted_links(made, weights) if pilots.group > 1 else None,
@@ -215,84 +256,111 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         _motion=motion,
         _reports=[_report(name, made, verdict, weights, declined[name]) for name in declined],
         _checks=Checks(
-            direct_was_open=torch.full_like(is_zero, is_open),
-            direct=verdict.direct * is_open,
+            direct_was_open=torch.full_like(is_zero, direct_was_open),
+            direct=verdict.direct * direct_was_open,
             low_snr=verdict.low_snr.where(pilots.Y.flatten(1).any(1), 1),
             floor_applies=floor > forecast,
         ),
     )
-    return direct_path.added(pilots, estimate, verdict.direct > 0.5) if is_open else estimate
+    return (
+        direct_path.added(pilots, estimate, verdict.direct > 0.5) if direct_was_open else estimate
+    )
+
+
+def _nmse_after_shrinkage(log_nmse: Tensor) -> Tensor:
+    """Return e / (1 + e) for e = exp(log_nmse).
+
+    That is the NMSE of an unbiased estimate with the NMSE e, once it is scaled by 1 / (1 + e).
+    """
+    return log_nmse.sigmoid()
 
 
 def _links(made: Sequence[Fit], shares: Tensor, cascaded: Tensor, bs_antennas: int) -> Links:
-    """Return the two links of the heaviest fit that has any. Where the blend holds no such fit,
-    split its cascaded channel (n, F, M·B, L) element by element."""
+    """Return H_bs (n, F, B, L) and H_ms (n, F, L, M) of the heaviest fit that estimates them.
+
+    Where no such fit has a share, each element's column of the blended `cascaded` (n, F, M·B, L) is
+    factored into the two links instead.
+    """
     n, F, antenna_pairs, L = cascaded.shape
     M = antenna_pairs // bs_antennas
     blank = Links(cascaded.new_zeros(n, F, bs_antennas, L), cascaded.new_zeros(n, F, L, M))
     links = _of_heaviest(made, shares, "links", list(Kind), blank)
-    if len(rows := (~links.H_bs.flatten(1).any(1)).nonzero().flatten()):
+    is_blank = ~links.H_bs.flatten(1).any(1)
+    rows = is_blank.nonzero().flatten()
+    if len(rows):
         links = trees.put(links, rows, link.split(cascaded[rows], bs_antennas))
     return links
 
 
 def _weighted_links(made: Sequence[Fit], weights: Tensor) -> Links:
-    """Return the fits with weights (n, C) above zero, as `ChannelEstimate._blended` holds them."""
-    H_bs, H_ms = (
-        torch.stack(
-            [
-                for_all_links(fit.rows, len(weights), fit.estimate._summands[0][side])
-                for fit in made
-            ],
-            2,
-        )
-        for side in range(2)
-    )
-    kept, order = weights.topk(max(int(weights.count_nonzero(1).max()), 1))
-    kept, order = (each[:, None, :, None, None] for each in (kept, order))
-    return Links(H_bs.take_along_dim(order, 2), kept * H_ms.take_along_dim(order, 2))
+    """Return H_bs (n, F, T, B, L) and weight · H_ms (n, F, T, L, M) of the T heaviest fits.
+
+    T is the largest number of nonzero `weights` (n, C) in any observation. Under non-diagonal
+    settings `cascaded` does not determine the channel, so the blend is stored in this form.
+    """
+
+    def of_all_fits(side: int) -> Tensor:
+        """Stack every fit's H_bs (side 0) or H_ms (side 1) along axis 2."""
+        links = [
+            for_all_links(fit.rows, len(weights), fit.estimate._summands[0][side]) for fit in made
+        ]
+        return torch.stack(links, 2)
+
+    T = max(int(weights.count_nonzero(1).max()), 1)
+    largest, order = weights.topk(T)
+    order = order[:, None, :, None, None]
+    H_bs = of_all_fits(0).take_along_dim(order, 2)
+    H_ms = of_all_fits(1).take_along_dim(order, 2)
+    return Links(H_bs, largest[:, None, :, None, None] * H_ms)
 
 
 def _floor(fits: Fits, verdict: Verdict) -> Tensor:
-    """Return the least forecast (n,): that for aliasing, or the fits' floors by their shares."""
-    # Here and in `_blend`, the sigmoid of a log NMSE is NMSE / (1 + NMSE): that of the shrunk fit.
-    of_fits = torch.zeros_like(fits.aliasing)
+    """Return the lower bound (n,) on the blend's forecast: max(aliasing, Σ_c share_c · floor_c)."""
+    mean_floor = torch.zeros_like(fits.aliasing)
     for fit, share, log_nmse in zip(fits.made, verdict.shares.T, verdict.log_nmse.T, strict=True):
         some = fits.pilots if len(fit.rows) == len(fit.ran) else fits.pilots[fit.rows]
-        floor = floors.of_fit(some, fit.estimate).clamp_min(
-            floors.of_few_scalars(some, fit.estimate)
-        )
+        floor = floors.of_fit(some, fit.estimate)
+        floor = floor.clamp_min(floors.of_few_scalars(some, fit.estimate))
         floor = for_all_links(fit.rows, len(fit.ran), floor)
         if fit.kind is Kind.SPECTRA:
-            shared = floors.of_shared_spectra(fits.pilots, log_nmse.sigmoid(), verdict.forecast)
-            floor = floor.maximum(share * shared)  # an error enters with its share squared
-        of_fits += share * floor
-    return of_fits.maximum(floors.from_aliasing(fits.aliasing))
+            nmse = _nmse_after_shrinkage(log_nmse)
+            shared = floors.of_shared_spectra(fits.pilots, nmse, verdict.forecast)
+            # This error belongs to one fit alone, so it enters the blend's NMSE times share².
+            # The second factor of `share` is in the sum below.
+            floor = floor.maximum(share * shared)
+        mean_floor += share * floor
+    return mean_floor.maximum(floors.from_aliasing(fits.aliasing))
 
 
 def _of_heaviest(
     made: Sequence[Fit], shares: Tensor, field: str, kinds: Sequence[Kind], blank: Any
 ) -> Any:
-    """Return each link's `field` from its heaviest fit of these kinds, or else from `blank`."""
-    most = torch.zeros_like(shares[:, 0])
+    """Return each observation's `field` from its fit with the largest of the `shares` (n, C).
+
+    Only fits of these `kinds` that have the field count. An observation in which none of them has
+    a share keeps its row of `blank`.
+    """
+    result = blank
+    largest_share = torch.zeros_like(shares[:, 0])
     for fit, share in zip(made, shares.T, strict=True):
-        own = getattr(fit.estimate, field)
-        if fit.kind in kinds and own is not None:
-            leads = (share > most).nonzero().flatten()
-            blank = trees.put(blank, leads, trees.take(own, fit.places[leads]))
-            most = most.maximum(share)
-    return blank
+        value = getattr(fit.estimate, field)
+        if fit.kind in kinds and value is not None:
+            rows = (share > largest_share).nonzero().flatten()
+            result = trees.put(result, rows, trees.take(value, fit.places[rows]))
+            largest_share = largest_share.maximum(share)
+    return result
 
 
 def no_spectra(pilots: Measurement) -> tuple[Tensor, Tensor]:
-    """Return the `spectra` of an estimate that has used none."""
+    """Return two angular power spectra of zeros, for an estimate that has fitted no spectra."""
     zeros = pilots.Y.real.new_zeros(len(pilots), *shape_of(pilots.arrays.irs)).squeeze(1)
     return zeros, zeros
 
 
 def no_paths(pilots: Measurement) -> Paths:
-    """Return the `paths` of an estimate that has used none."""
-    gains, real = pilots.Y.new_zeros(len(pilots), 1), pilots.Y.real
+    """Return empty lists of paths, each padded to one entry of zeros, for an estimate with none."""
+    gains = pilots.Y.new_zeros(len(pilots), 1)
+    real = pilots.Y.real
     cosines = [real.new_zeros(*gains.shape, len(array.shape)) for array in pilots.arrays]
     return Paths(
         gains.count_nonzero(1),
@@ -308,20 +376,27 @@ def no_paths(pilots: Measurement) -> Paths:
 def _report(
     name: str, made: Sequence[Fit], verdict: Verdict, weights: Tensor, declined: Tensor
 ) -> CandidateReport:
-    """Sum up all fits of one method. Its best fit is the one with the least assessed error."""
-    none = torch.zeros_like(weights[:, 0])
-    weight, direct_weight, forecast, residual = none, none, none + 1, none + 1
-    least = none + torch.inf
+    """Summarise all fits of the method `name`.
+
+    Their `weights` (n, C) are added. The other values are those of the fit to which the referee
+    assigns the lowest NMSE.
+    """
+    zeros = torch.zeros_like(weights[:, 0])
+    weight = zeros
+    direct_weight = zeros
+    forecast = zeros + 1
+    residual = zeros + 1
+    best_log_nmse = zeros + torch.inf
     for index, fit in enumerate(made):
         if fit.name == name:
             weight = weight + weights[:, index]
             direct_weight = direct_weight + weights[:, index] * fit.direct
-            is_best = fit.ran & (verdict.log_nmse[:, index] < least)
-            least = verdict.log_nmse[:, index].to(none).where(is_best, least)
-            forecast = fit.forecast.to(none).where(is_best, forecast)
-            residual = fit.residual.to(none).where(is_best, residual)
-    ran = least < torch.inf
-    assessed = least.exp().where(ran, 1)
+            is_best = fit.ran & (verdict.log_nmse[:, index] < best_log_nmse)
+            best_log_nmse = verdict.log_nmse[:, index].to(zeros).where(is_best, best_log_nmse)
+            forecast = fit.forecast.to(zeros).where(is_best, forecast)
+            residual = fit.residual.to(zeros).where(is_best, residual)
+    ran = best_log_nmse < torch.inf
+    assessed = best_log_nmse.exp().where(ran, 1)
     return CandidateReport(
         name, weight, forecast, assessed, residual, direct_weight, ran, ~ran & declined
     )

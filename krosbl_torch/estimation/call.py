@@ -1,4 +1,8 @@
-"""`estimate_channel`: one call for every method."""
+"""`estimate_channel`, the public function through which every method is called.
+
+It checks the arguments, flattens the batch axes, runs the method (`pauses.py`, `pipeline.py`),
+warns if the estimate is doubtful, and restores the caller's batch axes and type of array.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -23,8 +27,13 @@ from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
-_STILL = 'this method takes the user to stand still: times needs method="auto", with no site'
-_MOST_TIMES = 2**14  # settings. The K_I×K_I matrices of a moving user then take 4 GiB each.
+_NO_MOTION_MESSAGE = (
+    'this method takes the user to stand still: times needs method="auto", with no site'
+)
+# The fit of a moving user holds several K_I×K_I matrices of complex128. At the largest K_I that is
+# allowed with `times`, each takes 4 GiB. The check of the free memory allows for six of them.
+_MOST_TIMES = 2**14
+_MATRICES_WITH_TIMES = 6
 
 
 @full_precision
@@ -64,7 +73,9 @@ def estimate_channel(
 ) -> ChannelEstimate:
     """Estimate the cascaded channel from Y_k = (H_direct + H_bs Θ_k H_ms) X + noise.
 
-    Batch axes broadcast. The result follows Y in precision, in device, and in being NumPy's.
+    The user (MS) has M antennas and sends K_P pilot symbols under each of the K_I settings of a
+    surface (IRS) with L elements. The base station (BS) has B antennas. The batch axes "..."
+    broadcast. The result has the precision and the device of Y, and holds NumPy arrays if Y is one.
 
     Args:
         Y: (..., K_I, B, K_P), the pilots received under each surface setting.
@@ -73,30 +84,33 @@ def estimate_channel(
         noise_var: a number or (...), or None to estimate it.
         method: a name, a checkpoint's path, a network, a site, or a function of your own.
         irs_shape: (rows, columns) of a planar surface whose elements are numbered row after
-            row. `ms_shape` and `bs_shape` alike.
+            row. `ms_shape` and `bs_shape` do the same for the two antenna arrays.
         spacing: between elements, in wavelengths: one number, or (IRS, MS, BS). A planar
             array's may be a pair: between rows, and between columns.
         direct: whether there is a direct path. With None, `auto` decides from the data, and
-            methods that cannot decide take it that there is none.
-        combiner: W (R, B), applied after the noise under every setting. Y then has R for B.
+            methods that cannot decide assume that there is none.
+        combiner: W (R, B), applied after the noise under every setting. Y then has R outputs in
+            place of its B antennas.
         frequencies: (F,) in Hz, whose mean is the carrier. Y is then (..., F, K_I, B, K_P).
         near_field: whether wavefronts at the surface are curved. With None, `auto` decides.
         shared_link: the last batch axis counts users who share H_bs.
         theta_as: what Theta holds, if it is a code: "bits", "states", "degrees" or "radians".
-            "coefficients" vouches for settings that only look like one, such as on and off.
+            "coefficients" confirms that values such as 0 and 1 are reflection coefficients.
             With "matrices", the elements are wired in groups of G, and Theta is (..., L, G, K_I):
             Theta[l, g, k] is Θ_k[l, G·(l // G) + g], so G = L gives full matrices.
-        drift: what the radio does not keep from one setting to the next: "phase", which over a
-            band includes a delay, or "gain", which includes the modulus too. The channel is then
-            known up to a common factor, and has no gradient. See `setting_gains` in the result.
+        drift: the unknown factor by which the radio multiplies each setting's Y: "phase", which
+            over a band includes a delay, or "gain", whose modulus is unknown too. The channel is
+            then known up to a common factor, and has no gradient. See `setting_gains` in the
+            result.
         weights: (..., K_I), each setting's inverse noise variance, up to a factor. Zero leaves a
-            setting out, even if it holds NaN. `noise_var` is that of the kept ones' mean weight.
+            setting out, even if it holds NaN. `noise_var` is the variance of a setting whose
+            weight is the mean of the nonzero weights.
         y_as: what Y holds, if it has no phase: "amplitude", "power" or "db". That needs one
             antenna at each end, and leaves the channel's common phase unknown.
         times: (..., K_I), when each setting was sent, in any unit, for a user who moves.
             `cascaded` is then the channel at the latest of them.
         irs_positions: (L, 2) or (L, 3), in wavelengths, in place of `irs_shape`, for elements
-            that lie anywhere. `ms_positions` and `bs_positions` alike.
+            that lie anywhere. `ms_positions` and `bs_positions` do the same for the antennas.
         irs_panels: a shape or positions for each of several panels, which share no direction.
             Their elements follow each other along L.
         mutual_coupling: S (L, L), the elements' scattering parameters. Theta then holds the loads'
@@ -108,8 +122,8 @@ def estimate_channel(
             (..., K_I, R, B).
         noise_cov: C (B, B), the covariance of the noise across the antennas, up to a factor.
             `noise_var` is then that factor: the noise has the covariance noise_var·C.
-        diagnose: with False, spend nothing on finding the cause of a doubtful estimate, and give
-            no warning of it. `predicted_nmse` still tells.
+        diagnose: with False, skip the search for the cause of a doubtful estimate, and give no
+            warning. `predicted_nmse` is computed either way.
         progress: show a bar on work that takes more than a second.
         options: `grid` and the method's own, such as `covariances=(irs, ms, bs)` for "lmmse".
             "auto" takes `candidates`, a list of the methods that it may run and blend. It also
@@ -127,38 +141,46 @@ def estimate_channel(
         >>> bool(nmse(estimate.cascaded, link.cascaded).max() < 0.001)
         True
     """
+    # `link` collects the keyword arguments that describe the measurement, from `direct` onwards.
     link = {name: value for name, value in locals().items() if name in LINK}
-    cosines = options.pop("cosines", None) if method == "oracle" else None
-    bound, shapes = find_method(method).bind(**options), (irs_shape, ms_shape, bs_shape)
+    cosines = options.pop("cosines", None) if method == "oracle" else None  # the true directions
+    bound = find_method(method).bind(**options)
+    shapes = irs_shape, ms_shape, bs_shape
     pilots, batch, dtype = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **link)
     require(
         bound.whole_link or not shared_link,
         'this method takes each user alone: shared_link=True needs method="auto", or the path '
         "or spectrum layers",
     )
-    require(times is None or bound.follows_motion, _STILL)
+    require(times is None or bound.follows_motion, _NO_MOTION_MESSAGE)
     require(
         times is None or pilots.options.drift is None,
         "times cannot be combined with drift or y_as: motion shows in the phases that they lose",
     )
     if times is not None:
         _require_few_times(pilots)
-    pilots, wants_numpy = bound.accept(pilots), not isinstance(Y, Tensor)
+    pilots = bound.accept(pilots)
+    wants_numpy = not isinstance(Y, Tensor)
     if cosines is not None:
         pilots = pilots.assuming(cosines=check_cosines(cosines, pilots, batch))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
         estimate = pauses.run(bound, pilots, dtype, progress)
-    require(times is None or estimate._motion is not None, _STILL)
+    require(times is None or estimate._motion is not None, _NO_MOTION_MESSAGE)
     if diagnose:
         warn_if_doubtful(bound, pilots, estimate, may_be_coded=theta_as is None)
+
+    # The result keeps the pilots, with any drift removed, for `plot`, `at` and `next_settings`.
+    # A tracker's learned state is stored with them, and any other network's state is dropped.
     with torch.no_grad():
         fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
     learned = estimate._state if isinstance(estimate._state, Learned) else None
-    fitted, estimate = fitted.assuming(carried=learned), replace(estimate, _state=None)
+    fitted = fitted.assuming(carried=learned)
+    estimate = replace(estimate, _state=None)
 
     def as_given(tensor: Tensor) -> Any:
         return tensor.numpy(force=True) if wants_numpy else tensor
 
+    # Whitening by `noise_cov` has scaled the noise variance, which is undone here.
     if (scale := pilots.noise_scale) is not None and estimate.noise_var is not None:
         estimate = replace(estimate, noise_var=(estimate.noise_var / scale).to(dtype.to_real()))
     estimate = pipeline.narrowed(estimate)
@@ -172,6 +194,11 @@ def estimate_channel(
 
 def _require_few_times(pilots: Measurement) -> None:
     """Refuse so many settings with times that their matrices would not fit in memory."""
-    K_I, remedy = pilots.Y.shape[2], "give them to a Tracker, frame by frame"
+    K_I = pilots.Y.shape[2]
+    remedy = "give them to a Tracker, frame by frame"
     require(K_I <= _MOST_TIMES, f"with times, K_I is at most {_MOST_TIMES}, not {K_I}: {remedy}")
-    require_memory(6 * 16 * K_I**2, f"{K_I} settings with times", remedy)
+    require_memory(
+        _MATRICES_WITH_TIMES * torch.complex128.itemsize * K_I**2,
+        f"{K_I} settings with times",
+        remedy,
+    )

@@ -1,4 +1,13 @@
-"""The candidates of `auto`: the methods that it can run, and what each is charged for its time."""
+"""The candidates of `auto`: the estimators that it can run, and the price of running each.
+
+A price is a threshold in dB. `auto` runs a candidate if its referee expects the candidate to lower
+the NMSE by more than that price. The path method consists of several stages, each of which is a
+candidate. "Layers" are the unfolded networks: the path layers fit a few plane waves off the grid,
+and the spectrum layers fit the angular power spectra of H_bs and H_ms.
+
+Sizes: n observations, F subcarriers, L surface elements, K_I settings of the surface, M antennas at
+the user and B at the base station.
+"""
 
 import math
 from dataclasses import replace
@@ -25,14 +34,15 @@ from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
-PATHS, SPECTRA = "unfolded-paths", "unfolded-spectra"
-UNSTRUCTURED = ("ls", "low-rank-ls", "als")  # These assume nothing of the paths' directions.
+PATHS = "unfolded-paths"
+SPECTRA = "unfolded-spectra"
+UNSTRUCTURED = ("ls", "low-rank-ls", "als")  # These methods use no model of the paths' directions.
 DEFAULT = ("unfolded", PATHS, *UNSTRUCTURED, SPECTRA)
 
-# A candidate runs if the referee expects it to lower the NMSE by more than its price, in dB. The
-# prices rise with the running times, and `auto` considers the candidates in this order. The first
-# two are high because those run anyway on a link with no fit, so their price matters only once
-# another fit exists. ALWAYS is for unknown methods, whose gain the referee cannot predict.
+# `auto` considers the candidates in the order of this table. The prices, in dB, are empirical, and
+# slower candidates have higher ones. GRID and FIRST_PASS are exceptions: they run at any price on
+# an observation with no fit, so their high price only keeps them from running as a further fit.
+# ALWAYS is the price of a method that the caller has added, whose gain the referee cannot predict.
 ALWAYS = -math.inf
 PRICES = {
     Kind.GRID: 0.8,
@@ -46,25 +56,33 @@ PRICES = {
     Kind.REFINED_REMAINDER: 0.05,
     Kind.OTHER: ALWAYS,
 }
-# The prices are in full from this size on: 256 elements, and 16 and 4 antennas at the ends.
-_FULL_SIZE = 256 * 16 * 4
-_FLAT_EXCESS = 8  # about the largest `grid_excess` of a flat surface
-# These stages go on from an earlier stage's estimate, and so can run only where that has run.
+# The full prices apply from this value of F·M·B·max(L, K_I), which is that of 256 elements, B = 16
+# and M = 4. A smaller problem takes less time, and its prices fall with this empirical power.
+_FULL_PRICE_SIZE = 256 * 16 * 4
+_PRICE_EXPONENT = 0.75
+# `grid_excess` is the size of a surface's angular grid relative to that of a planar lattice. This
+# is about its largest value for a flat surface.
+_FLAT_GRID_EXCESS = 8
+# Each key is a stage that continues from the estimate of the stage that is its value. It can run
+# only on the observations on which that earlier stage has run.
 STARTS_FROM = {
     Kind.REFINED: Kind.FIRST_PASS,
     Kind.REFINED_REMAINDER: Kind.REFINED,
     Kind.FIRST_REMAINDER: Kind.FIRST_PASS,
 }
-# From this value of F·L·min(K_I, L), work that is done for each subcarrier takes minutes.
+# From this value of F·L·min(K_I, L), a method that solves a system for each subcarrier, as the
+# spectrum layers do, takes minutes.
 MOST_WORK = 2**23
-_MOST_PRODUCTS = (
-    2**29
-)  # likewise for that value times the directions of a grid with no fast products
-_QUICK_ALS = 64  # elements, up to which block ALS takes less than a second whether it fails or not
+# On a layout whose angular grid has no fast transform, the spectrum layers take minutes from this
+# value of F·L·min(K_I, L) times the number of grid points.
+_MOST_DENSE_WORK = 2**29
+# Up to this number of elements, ALS under non-diagonal settings takes less than a second, so it is
+# tried even if the links are not identifiable.
+_QUICK_ALS_ELEMENTS = 64
 
 
 class Declined(KroSBLError):
-    """A candidate cannot serve this link. The message says why."""
+    """Raised by a candidate that does not apply to a measurement. The message says why."""
 
 
 class Candidate(NamedTuple):
@@ -73,27 +91,28 @@ class Candidate(NamedTuple):
     `fit` takes pilots that hold no direct path, and may raise `Declined`.
     """
 
-    name: str  # the method's, which all its stages share
+    name: str  # the name of the method, which is the same for all its stages
     kind: Kind
     fit: Estimator
     price: float
     network: nn.Module | None = None  # the path or spectrum layers that it runs, if any
 
     def price_on(self, pilots: Measurement) -> float:
-        """Return the price in dB for this link. A small link takes less time, and so costs less."""
-        # Curved wavefronts are tried in this stage, and none of the referee's inputs shows them.
+        """Return the price in dB, scaled to the time that the candidate takes on these pilots."""
+        # Only the refinement tries near-field (curved) wavefronts. The referee's inputs do not show
+        # curvature, so it would underrate that stage, which is therefore free on a long surface.
         may_be_curved = pilots.options.near_field is None and is_long(pilots.arrays.irs)
         if self.kind is Kind.REFINED and may_be_curved:
             return 0.0
         F, antenna_pairs, L = pilots.channel_shape
         size = F * antenna_pairs * max(L, pilots.Theta.shape[2])
-        price = self.price * min(size / _FULL_SIZE, 1) ** 0.75
+        price = self.price * min(size / _FULL_PRICE_SIZE, 1) ** _PRICE_EXPONENT
         if self.kind is Kind.SPECTRA:  # A curved surface has many times a flat one's directions.
-            price *= max(grid_excess(pilots.arrays.irs) / _FLAT_EXCESS, 1) ** 0.5
+            price *= max(grid_excess(pilots.arrays.irs) / _FLAT_GRID_EXCESS, 1) ** 0.5
         return price
 
     def run(self, pilots: Measurement, direct: bool) -> ChannelEstimate:
-        """Fit pilots under one reading: with a `direct` path, which is projected out, or none."""
+        """Fit the pilots under one hypothesis. If `direct`, the direct path is projected out."""
 
         def fit(some: Measurement) -> ChannelEstimate:
             return with_band_axis(self.fit, some)
@@ -110,21 +129,26 @@ def named(name: str) -> list[Candidate]:
         return of_spectra(name, shipped(name))
     if name == "unfolded":
         network = GridEstimator(shipped(name), shipped(name).grid)
-        return [_candidate(name, Kind.GRID, partial(_or_declined, partial(fit_on_grid, network)))]
+        return [
+            _candidate(name, Kind.GRID, partial(_declining_on_error, partial(fit_on_grid, network)))
+        ]
     if name == "als":
         return of_method(
-            name, partial(_or_declined, _als_if_promising), takes_band=False, kind=Kind.ALS
+            name, partial(_declining_on_error, _als_if_promising), takes_band=False, kind=Kind.ALS
         )
     if name == "ls":
-        return of_method(name, partial(_if_cascaded, ls), takes_band=True, kind=Kind.LS)
-    low_rank = partial(_if_cascaded, low_rank_ls)
+        return of_method(name, partial(_if_linear_in_cascaded, ls), takes_band=True, kind=Kind.LS)
+    low_rank = partial(_if_linear_in_cascaded, low_rank_ls)
     return of_method(name, low_rank, takes_band=True, kind=Kind.LOW_RANK_LS)
 
 
 def of_paths(name: str, stages: PathStages) -> list[Candidate]:
-    """Return the path method: a first pass, its refinement, and each of those plus a linear
-    estimate of what it has missed, which `remainder.py` computes."""
-    remainder = partial(_if_still, partial(_if_cascaded, with_remainder))
+    """Return the four stages of the path method.
+
+    They are a first pass, its refinement, and each of those two plus the estimate of faulty
+    elements and diffuse scattering that `remainder.py` computes from its residual.
+    """
+    remainder = partial(_unless_moving, partial(_if_linear_in_cascaded, with_remainder))
     return [
         _candidate(name, Kind.FIRST_PASS, stages.first_pass, stages.network),
         _candidate(name, Kind.REFINED, stages.refined),
@@ -136,7 +160,10 @@ def of_paths(name: str, stages: PathStages) -> list[Candidate]:
 def of_spectra(
     name: str, network: SpectrumNetwork, station: KnownLink | None = None
 ) -> list[Candidate]:
-    """Return spectrum layers, which fit only the user's link if the `station`'s is known."""
+    """Return the spectrum layers as a list of one candidate.
+
+    If H_bs is known and given as `station`, the layers fit only H_ms.
+    """
 
     def fit(pilots: Measurement) -> ChannelEstimate:
         F, _, L = pilots.channel_shape
@@ -145,7 +172,7 @@ def of_spectra(
             raise Declined("the spectrum layers would take minutes on so large a band")
         surface = pilots.arrays.irs
         is_slow = not all(panel.is_lattice or has_few_pairs(panel) for panel in surface.panels)
-        if is_slow and work * math.prod(shape_of(surface)) >= _MOST_PRODUCTS:
+        if is_slow and work * math.prod(shape_of(surface)) >= _MOST_DENSE_WORK:
             raise Declined("the spectrum layers would take minutes on so large a layout")
         if station is None:
             return network.estimate(pilots)
@@ -157,14 +184,19 @@ def of_spectra(
 def of_method(
     name: str, fit: Estimator, takes_band: bool, moves: bool = False, kind: Kind = Kind.OTHER
 ) -> list[Candidate]:
-    """Return any other method. It may take a whole band at once, and follow a user who `moves`."""
+    """Return any other method as a list of one candidate.
+
+    Args:
+        takes_band: whether `fit` takes all subcarriers at once. If not, it gets one at a time.
+        moves: whether `fit` models a moving user. If not, it declines pilots that have times.
+    """
 
     def over_band(pilots: Measurement) -> ChannelEstimate:
         if takes_band or pilots.frequencies is None:
             return fit(pilots)
         return subcarriers.one_by_one(partial(with_band_axis, fit), pilots)
 
-    return [_candidate(name, kind, over_band if moves else partial(_if_still, over_band))]
+    return [_candidate(name, kind, over_band if moves else partial(_unless_moving, over_band))]
 
 
 def with_band_axis(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
@@ -176,8 +208,11 @@ def with_band_axis(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
 
 
 def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Call a method without the combinations of settings that hold neither signal nor noise, as
-    their mean does once the caller has subtracted it."""
+    """Call a method on the linearly independent combinations of the settings.
+
+    If the caller has subtracted the mean over the settings, for example, that combination holds
+    neither signal nor noise. A method that counted it would underestimate the noise variance.
+    """
 
     def at_rank(rank: int, rows: Tensor | slice) -> ChannelEstimate:
         some = pilots[rows]
@@ -185,7 +220,7 @@ def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
             some = some.projected(projections.principal(some.Y, some.sketch, rank))
         return fit(some)
 
-    if pilots.schedule is not None:  # its settings cannot be combined
+    if pilots.schedule is not None:  # Settings with their own X or combiner cannot be combined.
         return fit(pilots)
     ranks = projections.settings_rank(pilots.Y, pilots.sketch)
     return trees.by_key(at_rank, pilots.most_in_group(ranks))
@@ -198,33 +233,40 @@ def _candidate(
 
 
 def _als_if_promising(pilots: Measurement) -> ChannelEstimate:
-    _require_fixed_schedule(pilots)
-    is_slow = pilots.group > 1 and pilots.arrays.irs.size > _QUICK_ALS
+    """Run ALS, unless it would be slow and no observation's two links are identifiable."""
+    _require_no_schedule(pilots)
+    is_slow = pilots.group > 1 and pilots.arrays.irs.size > _QUICK_ALS_ELEMENTS
     if is_slow and not is_identifiable(pilots).any():
         raise Declined("the links' ranks are too low for these settings to tell them")
     return als(pilots)
 
 
-def _if_still(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+def _unless_moving(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    """Call a method that assumes a constant channel, and decline pilots that have times."""
     if pilots.times is not None:
         raise Declined("it takes the user to stand still, and so takes no times")
     return fit(pilots)
 
 
-def _require_fixed_schedule(pilots: Measurement) -> None:
+def _require_no_schedule(pilots: Measurement) -> None:
+    """Decline pilots whose X or combiner changes from one setting to the next."""
     if pilots.schedule is not None:
         raise Declined("it needs the same pilots and the same combiner under every setting")
 
 
-def _if_cascaded(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    _require_fixed_schedule(pilots)
+def _if_linear_in_cascaded(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    """Call a method that fits the cascaded channel itself, and not the two links.
+
+    It needs diagonal settings, one X and one combiner, and cannot use a known H_bs.
+    """
+    _require_no_schedule(pilots)
     if pilots.group > 1 or pilots.station is not None:
         raise Declined("it fits the cascaded channel, and so takes no matrices, coupling or H_bs")
     return fit(pilots)
 
 
-def _or_declined(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Call a method whose only errors are refusals of a link, such as for too few settings."""
+def _declining_on_error(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+    """Call a method, and turn a `KroSBLError`, such as for too few settings, into `Declined`."""
     try:
         return fit(pilots)
     except KroSBLError as reason:

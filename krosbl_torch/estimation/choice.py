@@ -1,4 +1,9 @@
-"""The settings to send next: those under which the channel is least known."""
+"""Choosing the next settings of the surface, so that they measure most of the remaining error.
+
+The spectrum layers give the covariance G (L, L) of the channel's estimation error along the L
+elements. `most_informative` then searches for the settings under which that error has the most
+power. Axes: n observations, and F subcarriers.
+"""
 
 import zlib
 from dataclasses import replace
@@ -21,6 +26,12 @@ from krosbl_torch.physics.beamforming import most_informative
 from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 
+# The working memory is taken to be this many bytes for each entry of the F covariances (L, L).
+_BYTES_PER_ENTRY = 100
+# The chosen beams begin to be widened once the spectrum layers' predicted NMSE is this many times
+# that of the caller's estimate. Both constants are empirical.
+_WIDENING_RATIO = 1.5
+
 
 @torch.no_grad()
 @full_precision
@@ -32,27 +43,38 @@ def next_settings(
     count: int,
     bits: int | None,
 ) -> Tensor:
-    """Return settings (n, L, count) to send at a lag (n,) after the pilots.
+    """Return `count` settings (n, L, count), with the mean modulus of the nonzero ones sent.
 
-    The links' error covariances come from the spectra that a tracker follows, if it does, and else
-    from the `network`. `forecast` (n,) is that of the estimate which the caller holds.
+    Args:
+        network: the spectrum layers that give the error covariance. They are not run for a user
+            whom a `Tracker` follows by spectra, since the tracker's state already holds it.
+        forecast: (n,), the predicted NMSE of the caller's estimate, if it has one.
+        lag: (n,), the time from the latest pilot until the new settings are sent.
+        bits: the resolution of the phases, or None for continuous phases.
     """
-    (F, _, L), users = pilots.channel_shape, pilots.users
-    require_memory(size := 100 * users * F * L * L, "choosing settings", "use fewer subcarriers")
+    F, _, L = pilots.channel_shape
+    group_bytes = _BYTES_PER_ENTRY * pilots.users * F * L * L
+    require_memory(group_bytes, "choosing settings", "use fewer subcarriers")
     if pilots.times is None:
         pilots = replace(pilots, times=lag.new_zeros(1, pilots.Y.shape[2]))
-    # Each round must start its search elsewhere, and the same round at the same place.
+    # The search starts from random phases. Its seed is a hash of the last setting that was sent,
+    # so a repeated call gives the same result, while the next round starts from other phases.
     seed = zlib.crc32(pilots.Theta[:1, :, -1].numpy(force=True).tobytes())
-    generator, step = torch.Generator().manual_seed(seed), users * chunk_size(size, lag.device)
-    starts = 2 * torch.pi * torch.rand(count, L, generator=generator).to(lag.device)
+    generator = torch.Generator().manual_seed(seed)
+    start_phases = 2 * torch.pi * torch.rand(count, L, generator=generator).to(lag.device)
+    step = pilots.users * chunk_size(group_bytes, lag.device)
     chosen = [pilots.Theta.new_zeros(0, L, count, dtype=torch.complex128)]
-    for rows in (slice(first, first + step) for first in range(0, len(pilots), step)):
-        learned: Learned | None = pilots[rows].options.carried
+    for first in range(0, len(pilots), step):
+        rows = slice(first, first + step)
+        some = pilots[rows]
+        learned: Learned | None = some.options.carried
         needs_fit = torch.ones_like(lag[rows], dtype=torch.bool)
         needs_fit = needs_fit if learned is None else learned.follows_paths
-        own = pilots[rows], lag[rows], trees.take(forecast, rows)
-        G, spread = trees.by_key(partial(_error_covariance, network, *own), needs_fit)
-        chosen.append(most_informative(G, starts, bits, spread))
+        covariance = partial(
+            _error_covariance, network, some, lag[rows], trees.take(forecast, rows)
+        )
+        G, spread = trees.by_key(covariance, needs_fit)
+        chosen.append(most_informative(G, start_phases, bits, spread))
     sent = kron.widen(pilots.Theta)
     amplitude = kron.divide(sent.abs().sum((1, 2)), (sent != 0).sum((1, 2)).double())
     return torch.cat(chosen) * amplitude.view(-1, 1, 1)
@@ -66,15 +88,23 @@ def _error_covariance(
     needs_fit: bool,
     rows: Tensor | slice,
 ) -> tuple[Tensor, Tensor]:
-    """Return the error covariance (m, L, L) of these rows, and `most_informative`'s spread (m,)."""
-    pilots, lag, spread = pilots[rows], lag[rows], 0 * lag[rows]
+    """Return the error covariance (m, L, L) of the m observations `rows`, and their spread (m,).
+
+    The spread, from 0 to 1, is how much `most_informative` widens each beam with random phases.
+    If `needs_fit`, the spectrum layers are run. Otherwise a tracker's spectra are used.
+    """
+    pilots = pilots[rows]
+    lag = lag[rows]
+    spread = 0 * lag
     if needs_fit:
         method = Method(partial(carry.afresh, network), whole_link=True)
         fit = pipeline.run(method, despread(pilots), working_dtype(pilots.Y, is_complex=True))
         spectra = fit._state
-        # Paths that beat the spectra know the strong rays, and need wide beams for weak ones.
+        # If the caller's estimate is much better than this fit, it has already resolved the strong
+        # paths at which G points. Wider beams then measure the weak paths too.
         if forecast is not None:
-            spread = (kron.divide(fit.predicted_nmse, forecast[rows]) - 1.5).clamp(0, 1).double()
+            ratio = kron.divide(fit.predicted_nmse, forecast[rows])
+            spread = (ratio - _WIDENING_RATIO).clamp(0, 1).double()
     else:
         spectra = pilots.options.carried.spectra
     grid = grid_of(pilots.arrays.irs, spectra.user.mean)

@@ -1,4 +1,11 @@
-"""The direct path: projected out before a method runs, and fitted to what the method leaves."""
+"""The direct path H_direct, which is projected out before a method runs and estimated afterwards.
+
+The direct path adds the same term to Y under every setting of the surface. Combinations of the
+settings whose coefficients sum to zero are therefore free of it, and the method gets only those.
+H_direct is then the least-squares fit to the mean of the method's residual over the settings.
+
+Axes: n observations, F subcarriers, B antennas at the base station and M at the user.
+"""
 
 from dataclasses import replace
 
@@ -13,12 +20,13 @@ from krosbl_torch.models.registry import shipped
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
-# A second fit doubles the time. It is made if the first one's reading is this likely to be wrong.
-_WORTH_A_SECOND_FIT = 0.3
+# A fit under the other hypothesis doubles the time. It is made only if the first hypothesis is
+# wrong with more than this probability. The value is empirical.
+_SECOND_FIT_PROBABILITY = 0.3
 
 
 def as_told(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Run a method, without the direct path if the caller has said that there is one."""
+    """Run a method, and allow for a direct path only if the caller has passed `direct=True`."""
     if not pilots.options.direct:
         return estimator(pilots)
     return added(pilots, estimator(pilots.without_direct()))
@@ -26,38 +34,45 @@ def as_told(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
 
 @full_precision
 def as_found(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Run one method, and let the referee decide on a direct path unless the caller has."""
+    """Run a method, and decide from the data on a direct path if the caller has not decided.
+
+    The referee of `auto` gives the probability of a direct path. The method first runs under the
+    hypothesis that is likelier before any fit. Where the referee doubts that hypothesis after
+    seeing the fit, the method runs under the other one too, and the likelier of the two is kept.
+    """
     if pilots.options.direct is not None or not pilots.can_remove_direct:
         return as_told(estimator, pilots)
     with torch.no_grad():
         fits = Fits(pilots)
 
-    def probability() -> Tensor:
+    def probability_of_direct() -> Tensor:
+        """Return the probability (n,) of a direct path, given the fits that have been made."""
         with torch.no_grad():
             return pilots.most_in_group(shipped("judge")(fits.inputs()).direct)
 
-    def fitted(links: Tensor, readings: Tensor) -> ChannelEstimate:
-        """Fit the marked links (n,), with a direct path where `readings` (n,) says so."""
+    def fitted(mask: Tensor, assumes_direct: Tensor) -> ChannelEstimate:
+        """Fit the observations in `mask` (n,) under their hypotheses (n,), and add to `fits`."""
 
         def under(direct: bool, _: object) -> ChannelEstimate:
-            rows = links & (readings == direct)
+            rows = mask & (assumes_direct == direct)
             found = estimator(pilots[rows].without_direct() if direct else pilots[rows])
             with torch.no_grad():
                 fits.add("", Kind.OTHER, direct, rows, replace(found, _features=None))
             return found
 
-        return trees.by_key(under, readings[links])
+        return trees.by_key(under, assumes_direct[mask])
 
-    first = probability() > 0.5
-    estimate = fitted(torch.ones_like(first), first)
-    has_direct = probability()
-    again = (has_direct - first.float()).abs() > _WORTH_A_SECOND_FIT
-    if again.any():
-        other = fitted(again, ~first)
-        has_direct = probability()
-        changed = (has_direct > 0.5) != first
-        estimate = trees.put(estimate, changed.nonzero()[:, 0], trees.take(other, changed[again]))
-    return added(pilots, estimate, has_direct > 0.5)
+    first_hypothesis = probability_of_direct() > 0.5
+    estimate = fitted(torch.ones_like(first_hypothesis), first_hypothesis)
+    probability = probability_of_direct()
+    is_doubtful = (probability - first_hypothesis.float()).abs() > _SECOND_FIT_PROBABILITY
+    if is_doubtful.any():
+        second = fitted(is_doubtful, ~first_hypothesis)
+        probability = probability_of_direct()
+        changed = (probability > 0.5) != first_hypothesis
+        better = trees.take(second, changed[is_doubtful])
+        estimate = trees.put(estimate, changed.nonzero()[:, 0], better)
+    return added(pilots, estimate, probability > 0.5)
 
 
 def none(pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
@@ -69,24 +84,32 @@ def none(pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
 def added(
     pilots: Measurement, estimate: ChannelEstimate, where: Tensor | None = None
 ) -> ChannelEstimate:
-    """Add the direct path (n, F, B, M) of least norm that best fits the residual.
+    """Return the estimate with the direct path (n, F, B, M) that best fits its residual.
 
-    With `where` (n,), the other links get zeros.
+    The fit is the least-squares solution of minimum norm. With one combiner W and one X, it is
+    H_direct = W⁺ · mean_k(Y_k − fitted Y_k) · X⁺. If a mask `where` (n,) is given, the observations
+    outside it get a direct path of zeros.
     """
-    cascaded, mean = estimate.cascaded.to(pilots.Y), pilots.Theta.mean(2, keepdim=True)
+    cascaded = estimate.cascaded.to(pilots.Y)
+    mean_setting = pilots.Theta.mean(2, keepdim=True)
     if pilots.schedule is not None:
-        left = (pilots.Y - pilots.fitted(replace(estimate, direct=None))).mT.flatten(2)
-        basis, paths = pilots.schedule.direct_fit()
-        direct = (left @ basis.conj() @ paths.mT).unflatten(2, (pilots.arrays.ms.size, -1)).mT
+        # X or W changes with the setting, so the fit is to all entries of the residual. `basis`
+        # spans the Y that a direct path can give, and `to_direct` maps its coordinates to H_direct.
+        residual = (pilots.Y - pilots.fitted(replace(estimate, direct=None))).mT.flatten(2)
+        basis, to_direct = pilots.schedule.direct_fit()
+        direct = (
+            (residual @ basis.conj() @ to_direct.mT).unflatten(2, (pilots.arrays.ms.size, -1)).mT
+        )
     else:
         if pilots.times is None:
-            reflected = replace(pilots, Theta=mean).fitted(replace(estimate, direct=None))
-            left = pilots.Y.mean(2) - reflected.squeeze(2)
+            # Y is linear in Theta, so the mean of the fitted Y is that under the mean setting.
+            reflected = replace(pilots, Theta=mean_setting).fitted(replace(estimate, direct=None))
+            residual = pilots.Y.mean(2) - reflected.squeeze(2)
         else:
-            left = (pilots.Y - pilots.fitted(estimate)).mean(2)
-        if (W := pilots.combiner) is not None:
-            left = (W.mH if pilots.noise_scale is None else torch.linalg.pinv(W)) @ left
-        direct = left @ torch.linalg.pinv(pilots.X).unsqueeze(1)
+            residual = (pilots.Y - pilots.fitted(estimate)).mean(2)
+        if (W := pilots.combiner) is not None:  # Without `noise_cov`, W has orthonormal rows.
+            residual = (W.mH if pilots.noise_scale is None else torch.linalg.pinv(W)) @ residual
+        direct = residual @ torch.linalg.pinv(pilots.X).unsqueeze(1)
     direct = direct if where is None else direct * where.view(-1, 1, 1, 1)
     # If the method passes no gradient, the gradient through Y alone would be incomplete.
     return replace(estimate, direct=direct if cascaded.requires_grad else direct.detach())

@@ -1,8 +1,14 @@
-"""The one way from a measurement to an estimate, which every caller shares.
+"""The steps from a `Measurement` to a `ChannelEstimate`, which all methods and callers share.
 
-    undo drift → project (weights, X, direct path, rank) → method → restore the caller's form
+1. If the radio drifts, estimate each setting's gain and divide Y by it (`drift/correction.py`).
+2. Split the batch into chunks, which bounds the working memory (`_fit`).
+3. Reduce each chunk to the plain model, with white noise and no direct path (`_fit_chunk`).
+4. Call the method, which does any scaling of the data itself and returns the caller's units.
+5. Estimate the direct path from the residual, and join the chunks.
 
-A method scales its own view of the pilots, and restores their units itself.
+The batch is flat here: it has one axis of n observations. Y is (n, F, K_I, R, K_P), for F
+subcarriers, K_I settings, R receive outputs and K_P pilot symbols. The cascaded channel is
+(n, F, M·B, L), for M antennas at the user, B at the base station and L surface elements.
 """
 
 import math
@@ -32,14 +38,19 @@ from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
+# When chunks are sized, a fit of paths is taken to hold this many arrays of the size of one
+# subcarrier's Y. The number is empirical.
+_COPIES_OF_Y = 24
+
 
 @full_precision
 def run(
     method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
-    """Estimate, in `dtype`, a flat batch that a bound method has accepted.
+    """Estimate the channels of a flat batch, in the complex precision `dtype`.
 
-    `cascaded` and `direct` have an axis of subcarriers, which `narrowed` removes again.
+    `method` comes from `Method.bind`, and `pilots` from that method's `accept`. The result's
+    `cascaded` and `direct` have an axis of subcarriers even if F = 1. `narrowed` removes it.
     """
     if not len(pilots):
         return _empty(method, pilots, dtype)
@@ -60,7 +71,10 @@ def run(
 
 @full_precision
 def run_for_training(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
-    """Like `run`, but return only a network's `stages`, and treat `direct=None` as False."""
+    """Like `run`, but for a network compute only what training needs, which is its `stages`.
+
+    There is no search for drift, and `direct=None` is treated as False.
+    """
     require(pilots.options.drift is None, "training needs the pilots' phases: leave out y_as")
     if method.module is not None:
         stages = method.module.stages
@@ -71,17 +85,23 @@ def run_for_training(method: Method, pilots: Measurement, dtype: torch.dtype) ->
 def _fit(
     method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
-    """Fit pilots that have no drift, with working memory that does not grow with the batch."""
+    """Fit pilots that have no drift, in chunks, so that working memory does not grow with n.
+
+    A chunk always holds whole groups of the users who share H_bs.
+    """
     if pilots.frequencies is not None and not (method.whole_link or method.band):
         fit = partial(_fit, method, dtype=dtype, progress=progress)
         return replace(subcarriers.one_by_one(fit, pilots), frequencies=pilots.frequencies)
 
     def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
-        some, users = pilots[rows], pilots.users
-        # A fit of paths holds many arrays like the pilots, and only a few like the channel.
-        entries = math.prod(some.channel_shape), some.Y.shape[2:].numel() * 24 * method.whole_link
-        size = chunk_size(max(entries) * dtype.itemsize, some.Y.device)
-        if method.chunk is not None:  # It is given for a CPU, and grows with a GPU's memory.
+        some = pilots[rows]
+        users = pilots.users
+        # The largest array of a method is like the channel, or for a fit of paths like Y's copies.
+        channel_entries = math.prod(some.channel_shape)
+        pilot_entries = some.Y.shape[2:].numel() * _COPIES_OF_Y if method.whole_link else 0
+        size = chunk_size(max(channel_entries, pilot_entries) * dtype.itemsize, some.Y.device)
+        if method.chunk is not None:
+            # `chunk` is meant for a CPU. Unless it is 1, it is scaled up to a GPU's larger memory.
             growth = working_set(some.Y.device) // CPU_WORKING_SET if method.chunk > 1 else 1
             size = min(size, method.chunk * max(growth, 1))
         parallel = method.parallel and some.Y.is_cpu
@@ -93,9 +113,11 @@ def _fit(
         parts = map_chunks(work, len(some) // users, max(size // users, 1), parallel=parallel)
         return _joined(parts, len(some), bar)
 
-    kept = pilots.most_in_group((pilots.each_weight() > 0).sum(1))
+    # Settings of weight zero are dropped, so only observations that keep equally many settings
+    # have the same shape and can share a chunk.
+    kept_settings = pilots.most_in_group((pilots.each_weight() > 0).sum(1))
     with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
-        estimate = trees.by_key(in_chunks, kept)  # those who keep equally many settings go together
+        estimate = trees.by_key(in_chunks, kept_settings)
     estimate = direct.none(pilots, estimate) if estimate.direct is None else estimate
     return replace(
         estimate,
@@ -111,55 +133,80 @@ def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
 
 
 def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
-    """Project out the weights, what lies outside the span of X, most combinations of very many
-    settings, the direct path and any deficient rank of the settings, and call the method."""
-    # The grid methods, and any call that records gradients, keep the caller's precision.
-    is_free = (
-        method.whole_link and method.module is not None and method.module.prefers_single_precision
-    )
-    is_free = is_free and pilots.Y.dtype == torch.complex128
-    is_free = is_free and not is_differentiated([*pilots.inputs, *weights(method.module)])
+    """Reduce one chunk to the plain model by linear projections of Y, and call the method.
 
-    function = partial(in_least_precision, method.function) if is_free else method.function
+    1. `equalised` applies the settings' weights, after which all have one noise variance.
+    2. `despread` drops the part of Y outside the row space of X, which holds no signal.
+    3. `averaged` replaces a very large number of settings by fewer combinations of them.
+    4. `direct.as_told` or `direct.as_found` projects out the direct path.
+    5. `at_full_rank` drops the combinations of settings in which Y is identically zero.
+    """
+    # Methods on a grid, and calls that record gradients, always keep the caller's precision.
+    may_lower_precision = (
+        method.whole_link
+        and method.module is not None
+        and method.module.prefers_single_precision
+        and pilots.Y.dtype == torch.complex128
+        and not is_differentiated([*pilots.inputs, *weights(method.module)])
+    )
+    function = method.function
+    if may_lower_precision:
+        function = partial(in_least_precision, function)
     fit = partial(with_band_axis, function)
-    pilots, noise_share = pilots.equalised(), 1.0
+
+    pilots = pilots.equalised()
+    noise_ratio = 1.0  # the noise variance after averaging, divided by the one before
     if method.despreads:
-        pilots, noise_share = averaged(despread(pilots))
-    if method.weighs_candidates:  # it takes the next three steps itself
+        pilots, noise_ratio = averaged(despread(pilots))
+    if method.weighs_candidates:  # `auto` does steps 4 and 5 and applies the floors itself.
         found = fit(pilots)
     else:
         fit = fit if method.as_given else partial(at_full_rank, fit)
-        found = (direct.as_found if method.whole_link else direct.as_told)(fit, pilots)
+        found = direct.as_found(fit, pilots) if method.whole_link else direct.as_told(fit, pilots)
         found = floors.applied(pilots, found, with_aliasing=method.whole_link)
+
     if method.whole_link and found.direct is not None and found.direct.any():
+        # A combiner hides part of the direct path, which is filled in from a model of its paths.
         with torch.set_grad_enabled(found.direct.requires_grad):
             found = replace(found, direct=completed(pilots, found.direct, found.noise_var))
-    if noise_share < 1 and found.noise_var is not None:
-        found = replace(found, noise_var=found.noise_var / noise_share)
+    if noise_ratio < 1 and found.noise_var is not None:
+        found = replace(found, noise_var=found.noise_var / noise_ratio)
     return in_precision(found, pilots.Y.dtype)
 
 
 def _joined(parts: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelEstimate:
-    """Join the estimates of consecutive chunks, never holding the large array twice."""
-    cascaded, rest, done = None, [], 0
+    """Join the estimates of consecutive chunks into one of `count` observations.
+
+    `cascaded` is by far the largest field. Each chunk of it is copied into place as it arrives,
+    since `torch.cat` would need twice its memory.
+    """
+    cascaded = None
+    other_fields = []
+    done = 0
     for part in parts:
-        bar.update(size := len(part.cascaded))
+        size = len(part.cascaded)
+        bar.update(size)
         if size == count:
             return part
         if cascaded is None:
             cascaded = part.cascaded.new_empty(count, *part.cascaded.shape[1:])
-        cascaded[done : done + size], done = part.cascaded, done + size
-        rest.append(replace(part, cascaded=None))
-    return replace(trees.join(rest), cascaded=cascaded)
+        cascaded[done : done + size] = part.cascaded
+        done += size
+        other_fields.append(replace(part, cascaded=None))
+    return replace(trees.join(other_fields), cascaded=cascaded)
 
 
 def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
-    """Return an empty batch's estimate, whose shapes come from one made-up observation."""
+    """Return the estimate of a batch with n = 0.
+
+    Its fields and shapes depend on the method. They are found by running the method on one dummy
+    observation of the same sizes, and keeping none of the result's rows.
+    """
     Y, X, noise_var, station, options = trees.each(
         lambda tensor: tensor.new_ones(1, *tensor.shape[1:]),
         (pilots.Y, pilots.X, pilots.noise_var, pilots.station, pilots.options._replace(drift=None)),
     )
-    Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # of full rank, which none refuses
+    Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # No method refuses a full-rank Theta.
     one = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
     one = one if pilots.times is None else replace(one, times=pilots.times.new_zeros(1, Y.shape[2]))
     schedule = trees.each(
@@ -170,5 +217,6 @@ def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEs
         one, X=X, options=options, wiring=pilots.wiring, station=station, schedule=schedule
     )
     empty = trees.take(run(method, one, dtype), slice(0))
-    cascaded = empty.cascaded + sum(tensor.sum() for tensor in pilots.inputs)  # for `backward`
+    # This sum changes no value. It connects the result to the inputs, so that `backward` works.
+    cascaded = empty.cascaded + sum(tensor.sum() for tensor in pilots.inputs)
     return replace(empty, cascaded=cascaded, phase_known=pilots.options.drift is None)

@@ -1,4 +1,8 @@
-"""The working precision of `auto` and the spectrum layers, which the SNR chooses."""
+"""Choosing single or double precision for each observation, by its SNR.
+
+`auto` and the spectrum layers are faster in single precision. It is used on data of double
+precision too, wherever its rounding error stays below the error that the noise causes.
+"""
 
 import math
 from dataclasses import replace
@@ -11,31 +15,44 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.result import ChannelEstimate, Estimator
 
-_MOST_SNR = 2e6  # of all pilots together, up to which single precision rounds below the error
-_RANGE = 1e20  # of the inputs' energies, within which all products stay far from its limits
+# Single precision is used up to this value of ‖Y‖² / noise variance. Below it, the rounding error
+# is smaller than the estimation error. The value is empirical.
+_MOST_SNR = 2e6
+# The energies of Y, X and Theta must lie between the inverse of this value and the value itself.
+# Products then stay far from the limits of single precision, which are about 1e-38 and 3e38.
+_MOST_ENERGY = 1e20
 
 
 def in_least_precision(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Fit pilots of double precision in single, unless the noise is, or turns out, too weak."""
+    """Fit complex128 pilots in complex64 where that is accurate enough, and return complex128.
+
+    The first choice uses an upper bound on the noise variance. If the fit then estimates a noise
+    variance so low that it calls for double precision, that observation is fitted again.
+    """
     energies = torch.broadcast_tensors(
         *map(kron.energy, (pilots.Y, pilots.all_pilots, pilots.Theta))
     )
-    extreme = (torch.stack(energies).log().abs() > math.log(_RANGE)).any(0)
+    received_energy = energies[0]
+    is_out_of_range = (torch.stack(energies).log().abs() > math.log(_MOST_ENERGY)).any(0)
 
-    def is_clean(noise_var: Tensor) -> Tensor:
-        return pilots.most_in_group(extreme | (energies[0] > _MOST_SNR * noise_var))
+    def needs_double(noise_var: Tensor) -> Tensor:
+        return pilots.most_in_group(is_out_of_range | (received_energy > _MOST_SNR * noise_var))
 
     def attempt(double: bool, rows: Tensor | slice) -> ChannelEstimate:
         some = pilots[rows] if double else pilots[rows].to(torch.complex64)
         return in_precision(fit(some), torch.complex128)
 
-    found = trees.by_key(attempt, double := is_clean(noise_bound(pilots)))
-    rows = (is_clean(found.noise_var) & ~double).nonzero().flatten()
-    return trees.put(found, rows, attempt(True, rows)) if len(rows) else found
+    is_double = needs_double(noise_bound(pilots))
+    found = trees.by_key(attempt, is_double)
+    to_refit = (needs_double(found.noise_var) & ~is_double).nonzero().flatten()
+    return trees.put(found, to_refit, attempt(True, to_refit)) if len(to_refit) else found
 
 
 def in_precision(estimate: ChannelEstimate, dtype: torch.dtype) -> ChannelEstimate:
-    """Return an estimate in this complex precision, and its real counterpart."""
+    """Cast an estimate's complex fields to `dtype`, and its real ones to the matching real type.
+
+    Integers, flags and the network's `_state` are left as they are.
+    """
 
     def cast(tensor: Tensor) -> Tensor:
         wanted = dtype if tensor.is_complex() else dtype.to_real()

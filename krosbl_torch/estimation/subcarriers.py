@@ -8,14 +8,20 @@ from krosbl_torch.result import ChannelEstimate, Estimator
 
 
 def one_by_one(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Fit each subcarrier alone. The noise variance and the forecast are the whole band's."""
-    count, F = pilots.Y.shape[:2]
+    """Fit the F subcarriers of n observations as n·F separate observations, and regroup them.
+
+    The result has one value (n,) for the whole band of each of these: the mean noise variance, the
+    largest number of iterations, and the mean predicted NMSE, weighted by the estimated energies.
+    """
+    n, F = pilots.Y.shape[:2]
     flat = fit(pilots.each_subcarrier())
-    estimate = squeezed(trees.each(lambda tensor: tensor.unflatten(0, (count, F)), flat), 2)
-    noise_var, predicted = estimate.noise_var, estimate.predicted_nmse
+    estimate = squeezed(trees.each(lambda tensor: tensor.unflatten(0, (n, F)), flat), 2)
+    noise_var = estimate.noise_var
+    predicted = estimate.predicted_nmse
     if predicted is not None:
-        power = kron.energy(kron.widen(flat.cascaded.detach())).view(count, F)
-        share = kron.divide(power, power.sum(1, keepdim=True))
+        energy = kron.energy(kron.widen(flat.cascaded.detach())).view(n, F)
+        share = kron.divide(energy, energy.sum(1, keepdim=True))
+        # In this form the weighted mean is 1 for an estimate of zero, whose shares are all zero.
         predicted = (1 - (share * (1 - predicted)).sum(1)).clamp_min(0).to(predicted)
     return replace(
         estimate,
