@@ -1,9 +1,18 @@
-"""The statistics of a link and of its fits that the referee reads. Nothing is decided here.
+"""The input features of the referee, the network that weighs the fits of `auto`.
 
-Pilots are (n, K, E) in this file, with all E numbers that one setting measures in the last axis.
-Their "varying" part is what remains without their mean over the settings, in which a direct path
-lies. Under a schedule, the "mean" is the part that a direct path could give. The trained referee
-depends on the order of the statistics.
+Some features describe an observation, and some describe one fit of it. Most are logarithms of
+ratios, so they do not depend on the units of the data. The referee was trained on exactly these
+features in this order. All their scales, offsets, powers and limits are empirical, and changing
+one means training the referee again.
+
+Axes: n observations, m of them on which a fit was made, C fits, F subcarriers, K settings, L
+elements, M antennas at the user, B at the base station, R receive outputs and K_P pilot symbols.
+
+Y is reshaped to (n, K, E) here, where E = F·R·K_P is the number of values measured per setting. It
+is split into its "mean" over the settings, which contains any direct path, and the "varying" part
+that remains. If X or the combiner changes with the setting (a schedule), the "mean" is the
+projection of Y onto all that a direct path could produce. "At unit scale" means scaled so that the
+varying part of Y has unit energy.
 """
 
 import math
@@ -27,76 +36,93 @@ from krosbl_torch.physics.noise import is_identified, noise_bound
 from krosbl_torch.physics.projections import by_setting, effective_rank
 from krosbl_torch.result import ChannelEstimate
 
-# The referee is told that a known station's link is known as well as so many users would know it.
+# A known H_bs is reported to the referee as one that this many users share, since sharing also
+# makes H_bs accurate. The number is empirical.
 AS_IF_USERS = 16
-_LEAST = 1e-30  # The least share of the pilots' energy, which keeps every logarithm finite.
-_COMBINATIONS = 64  # So many combinations of the settings stand for all in `_novelty`.
+# Energies are limited to the range from this value to its inverse, so their logarithms are finite.
+_TINY = 1e-30
+# `_mean_novelty` uses at most this many DFT bins, which bounds the cost of its eigendecomposition.
+_MOST_DFT_BINS = 64
 
 
 class Fit(NamedTuple):
-    """One candidate's estimate, under one reading, of the m links of a batch that it `ran` on."""
+    """One candidate's estimate of m of the n observations, with the statistics that describe it."""
 
     name: str
     kind: Kind
-    direct: bool
-    ran: Tensor  # (n,)
-    rows: Tensor  # (m,): the indices at which `ran` holds
-    estimate: ChannelEstimate  # of the m links
-    channel: Tensor  # (m, F, M·B, any): the values in which its error is measured
-    predicted: Tensor  # (m, K, E): the varying part of the pilots that it predicts, at unit scale
-    features: Tensor  # (n, FIT_FEATURES). This and the later fields are 0 where it did not run
-    model_features: Tensor  # (n, MODEL_FEATURES)
-    forecast: Tensor  # (n,): its own, or 1 if it makes none
-    residual: Tensor  # (n,): the energy of the residual's varying part, over that of the pilots'
-    energy: Tensor  # (n,): its channel's, at unit scale
-    distances: Tensor  # (n, earlier fits, 2): squared, between the channels and between `predicted`
+    direct: bool  # whether the direct path was projected out before the fit
+    ran: Tensor  # (n,): the mask of the m observations
+    rows: Tensor  # (m,): the indices at which `ran` is true
+    estimate: ChannelEstimate  # with the batch axis m
+    channel: Tensor  # (m, F, M·B, any): the channel in the form in which the NMSE is measured
+    predicted: Tensor  # (m, K, E): the varying part of the fitted Y, at unit scale
+    # The remaining fields are zero for the observations on which the fit was not made.
+    features: Tensor  # (n, FIT_FEATURES): the statistics that every fit has
+    model_features: Tensor  # (n, MODEL_FEATURES): the method's own statistics, padded with zeros
+    forecast: Tensor  # (n,): the method's own predicted NMSE, or 1 if it predicts none
+    residual: Tensor  # (n,): the energy of the residual's varying part, at unit scale
+    energy: Tensor  # (n,): the energy of the channel, at unit scale
+    # (n, earlier fits, 2): the squared distance from each earlier fit, in `channel` and `predicted`
+    distances: Tensor
 
     @property
     def places(self) -> Tensor:
-        """Each link's row (n,) in the estimate. Where the fit was not made, it is another
-        link's."""
+        """The row (n,) of each observation in `estimate`. It is arbitrary where `ran` is false."""
         return (self.ran.cumsum(0) - 1).clamp_min(0)
 
     def estimate_of(self, links: Tensor | slice) -> ChannelEstimate:
-        """Return the estimate of some links on which the fit was made."""
+        """Return the estimate of the observations `links`, all of which this fit must cover."""
         if len(self.rows) == len(self.ran) and isinstance(links, slice):
             return self.estimate
         return trees.take(self.estimate, self.places[links])
 
 
 class Fits:
-    """The fits that have been made of a batch of pilots, in the form that the referee reads.
+    """The list of fits that have been made of one batch, from which the referee's inputs are built.
 
-    users: the size of a group to tell the referee, in place of `pilots.users`.
+    Args:
+        users: the number of users sharing H_bs to report to the referee, in place of
+            `pilots.users`.
     """
 
     def __init__(self, pilots: Measurement, users: int | None = None) -> None:
         self.pilots = pilots
         self.made: list[Fit] = []
-        plain = replace(pilots, times=None).without_direct() if pilots.can_remove_direct else pilots
+        plain = pilots  # the pilots without a direct path, where it can be removed
+        if pilots.can_remove_direct:
+            plain = replace(pilots, times=None).without_direct()
         self._direct_basis = None if plain.schedule is None else plain.schedule.removed
-        # The varying part has so many independent numbers (n,), and so many for each of the mean's.
-        self._samples = plain.samples.double()
-        of_mean = pilots.Y.shape[1:].numel() - self._samples
-        self._per_mean = self._samples / of_mean.where(of_mean > 0, math.inf)
+
+        # The degrees of freedom (n,) of the varying part, and their ratio to those of the mean.
+        # Noise in the mean, times that ratio, has the same energy as noise in the varying part.
+        self._varying_dof = plain.samples.double()
+        mean_dof = pilots.Y.shape[1:].numel() - self._varying_dof
+        self._dof_ratio = self._varying_dof / mean_dof.where(mean_dof > 0, math.inf)
+
+        # Split Y, and bring both parts to unit scale.
         received, norm = kron.normalised(by_setting(pilots.Y), 2)
-        self._mean, varying = self._split(received, slice(None))
-        self._varying, size = kron.normalised(varying, 2)
-        size = size.clamp_min(torch.finfo(varying.dtype).eps)
-        self._mean = self._mean / size.view(-1, 1, 1).to(varying.real)
+        mean, varying = self._split(received, slice(None))
+        self._varying, varying_norm = kron.normalised(varying, 2)
+        varying_norm = varying_norm.clamp_min(torch.finfo(varying.dtype).eps)
+        self._mean = mean / varying_norm.view(-1, 1, 1).to(varying.real)
+        # The strongest eigenbeam of Y is the leading right singular vector of an unfolding.
         self._beams = [
-            kron.leading_left_vector(rows.mH).unsqueeze(1) for rows in self._arranged(self._varying)
+            kron.leading_left_vector(matrix.mH).unsqueeze(1)
+            for matrix in self._unfoldings(self._varying)
         ]
 
-        # At unit scale, the varying pilots have unit energy, and so has a channel that gives them.
-        self._pilot_unit = (norm + (norm == 0)) * size
-        (L, M, _), sent = (array.size for array in pilots.arrays), (pilots.Theta, pilots.all_pilots)
-        of_settings, of_pilots = (kron.normalised(each, 2)[1] for each in sent)
-        self._channel_scale = of_settings * of_pilots / math.sqrt(L * M) / self._pilot_unit
-
-        self.noise_bound = noise_bound(plain)  # (n,), in the caller's units
+        # Dividing Y by `_pilot_unit` brings it to unit scale. Multiplying a channel by
+        # `_channel_scale` gives it about unit energy, if it produces a Y of this size.
+        self._pilot_unit = (norm + (norm == 0)) * varying_norm
+        L, M, _ = (array.size for array in pilots.arrays)
+        Theta_norm = kron.normalised(pilots.Theta, 2)[1]
+        X_norm = kron.normalised(pilots.all_pilots, 2)[1]
+        self._channel_scale = Theta_norm * X_norm / math.sqrt(L * M) / self._pilot_unit
+        self.noise_bound = noise_bound(plain)  # (n,): an upper bound on the noise variance
         self._channel_scale = self._channel_scale * signal_gain(plain, self.noise_bound).sqrt()
-        self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)  # (n,): the NMSE that it must cause
+
+        # The NMSE (n,) from directions that Theta, X or the combiner cannot distinguish.
+        self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)
         users = users or (pilots.users if pilots.station is None else AS_IF_USERS)
         self._link = self._link_features(is_identified(plain), users)
         self._surface = torch.cat([_surface_features(pilots), _radio_features(pilots)], 1)
@@ -104,7 +130,10 @@ class Fits:
     def add(
         self, name: str, kind: Kind, direct: bool, ran: Tensor, estimate: ChannelEstimate
     ) -> None:
-        """Describe an estimate of the links that `ran` (n,) marks, and compare it with the rest."""
+        """Append a fit, and compute its features and its distances from the earlier fits.
+
+        `estimate` covers only the observations in the mask `ran` (n,).
+        """
         indices = ran.nonzero().flatten()
         rows = slice(None) if len(indices) == len(ran) else indices
         fitted = by_setting(self.pilots[rows].fitted(replace(estimate, direct=None)))
@@ -112,8 +141,9 @@ class Fits:
         mean, predicted = self._split(fitted, rows)
         channel = self.pilots[rows].compared(estimate)
         element_energies = kron.abs2(self._scaled(estimate.cascaded, rows)).sum((1, 2)).double()
-        if self.pilots.group > 1:  # the elements share the energy under unseen settings
-            energy = self.channel_energy(channel, rows) / element_energies.sum(1).clamp_min(_LEAST)
+        if self.pilots.group > 1:
+            # Under non-diagonal settings, the energies are scaled to sum to that of `channel`.
+            energy = self.channel_energy(channel, rows) / element_energies.sum(1).clamp_min(_TINY)
             element_energies = element_energies * energy.unsqueeze(1)
         residual = self._varying[rows] - predicted
         forecast = estimate.predicted_nmse
@@ -137,22 +167,25 @@ class Fits:
 
     @property
     def has_fit(self) -> Tensor:
-        """Where (n,) any fit has been made."""
+        """The mask (n,) of the observations that have at least one fit."""
         none = torch.zeros_like(self.noise_bound, dtype=torch.bool)
         return torch.stack([none, *(fit.ran for fit in self.made)]).any(0)
 
     def inputs(self) -> Inputs:
-        """Return all that the referee is told."""
-        n, C = len(self.pilots), len(self.made)
+        """Return the referee's inputs for the n observations and the C fits so far."""
+        n = len(self.pilots)
+        C = len(self.made)
 
         def of_each(field: str, *shape: int) -> Tensor:
+            """Stack a field (n, *shape) of all fits to (n, C, *shape)."""
             columns = [getattr(fit, field) for fit in self.made]
             return torch.stack(columns, 1) if C else self._link.new_zeros(n, 0, *shape)
 
         def logarithm(values: Tensor) -> Tensor:
-            return values.nan_to_num(math.inf).clamp(_LEAST, 1 / _LEAST).log().float()
+            return values.nan_to_num(math.inf).clamp(_TINY, 1 / _TINY).log().float()
 
-        def the_same(field: str, dtype: torch.dtype) -> Tensor:
+        def repeated(field: str, dtype: torch.dtype) -> Tensor:
+            """Repeat a field that is one value for each fit to (n, C)."""
             values = [
                 self._link.new_full((n,), getattr(fit, field), dtype=dtype) for fit in self.made
             ]
@@ -166,8 +199,8 @@ class Fits:
             surface=self._surface,
             fit=of_each("features", referee.FIT_FEATURES).float(),
             model=of_each("model_features", referee.MODEL_FEATURES).float(),
-            kind=the_same("kind", torch.long),
-            direct=the_same("direct", torch.bool),
+            kind=repeated("kind", torch.long),
+            direct=repeated("direct", torch.bool),
             present=of_each("ran").bool(),
             log_forecast=logarithm(of_each("forecast")),
             log_residual=logarithm(of_each("residual")),
@@ -177,12 +210,14 @@ class Fits:
         )
 
     def channel_energy(self, channel: Tensor, rows: Tensor | slice) -> Tensor:
-        """Return the energy (m,) at unit scale of channels (m, F, M·B, any) of these links."""
+        """Return the energy (m,) at unit scale of channels (m, F, M·B, any) of these `rows`."""
         return kron.energy(self._scaled(channel, rows)).double()
 
     def _split(self, pilots: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """Return the mean and the varying part of these links' pilots, (m, K, E) each. Where no
-        direct path can be removed, everything varies."""
+        """Return the mean and the varying part, (m, K, E) each, of a Y (m, K, E) of these `rows`.
+
+        If there are too few measurements to remove a direct path, the mean is taken to be zero.
+        """
         if (basis := self._direct_basis) is None:
             has_mean = self.pilots.can_remove_direct
             mean = (pilots.mean(1, keepdim=True) * has_mean).expand_as(pilots)
@@ -194,13 +229,14 @@ class Fits:
         return mean, pilots - mean
 
     def _scaled(self, cascaded: Tensor, rows: Tensor | slice) -> Tensor:
+        """Bring channels (m, F, M·B, any) of these `rows` to unit scale."""
         return cascaded * self._channel_scale[rows].view(-1, 1, 1, 1).to(cascaded.real)
 
     def _distances(self, rows: Tensor | slice, channel: Tensor, predicted: Tensor) -> Tensor:
         """Return the squared distances (m, earlier fits, 2) of a new fit from the earlier ones."""
         distances = self.noise_bound.new_zeros(len(channel), len(self.made), 2)
         for index, other in enumerate(self.made):
-            # Where the other fit was not made, one of its neighbours stands in and is then masked.
+            # Where the other fit was not made, an arbitrary row is read, and is masked below.
             places = rows if len(other.rows) == len(other.ran) else other.places[rows]
             apart = self.channel_energy(channel - other.channel[places], rows)
             pilots_apart = kron.energy(predicted - other.predicted[places]).double()
@@ -209,32 +245,40 @@ class Fits:
         return distances
 
     def _link_features(self, noise_is_identified: bool, users: int) -> Tensor:
-        """Describe the link's sizes, its settings and its pilots: (n, LINK_FEATURES)."""
-        pilots, varying = self.pilots, kron.widen(self._varying)
-        (_, F, K, R, K_P), (L, M, B) = pilots.Y.shape, (array.size for array in pilots.arrays)
-        E, inputs = varying.shape[2], min(M, K_P)
+        """Describe the sizes, the settings and Y of each observation: (n, LINK_FEATURES)."""
+        pilots = self.pilots
+        varying = kron.widen(self._varying)
+        _, F, K, R, K_P = pilots.Y.shape
+        L, M, B = (array.size for array in pilots.arrays)
+        E = varying.shape[2]
+        inputs = min(M, K_P)  # the largest possible rank of X
         Theta = pilots.sketch
+        # Along the axis K, the Y of any reflected channel lies in the span of `basis` (n', K, D).
+        # `strengths` are the squared singular values of Theta, scaled to sum to 1.
         basis, strengths = projections.observed_combinations(Theta)
         rank = (strengths > 0).sum(1).double()
         inverse_strengths = kron.divide((strengths > 0).double(), strengths).sum(1)
 
-        # A direct path is constant. Only its part outside the settings' span is surely no channel.
+        # A direct path is constant along K. Only the part of the constant vector that is outside
+        # the span of `basis` distinguishes it with certainty from a reflected channel.
         constant = torch.ones_like(basis[..., :1]) / math.sqrt(K)
         outside = constant - basis @ (basis.mH @ constant)
         outside_share = kron.energy(outside) * (kron.energy(outside) > projections.ABSENT)
         outside = kron.unit(outside.mT).mT * (outside_share > 0).view(-1, 1, 1)
-        # The spare settings span what neither a channel nor a direct path can give: only noise.
+        # The `spare` dimensions along K are orthogonal to both, and so contain only noise.
         spare = (K - rank - (outside_share > 0).double()).clamp_min(0) * (pilots.schedule is None)
-        left = varying - basis @ (basis.mH @ varying) - outside @ (outside.mH @ varying)
-        spare_noise = kron.divide(K * kron.energy(left), spare).where(spare > 0, 1)
+        noise = varying - basis @ (basis.mH @ varying) - outside @ (outside.mH @ varying)
+        spare_noise = kron.divide(K * kron.energy(noise), spare).where(spare > 0, 1)
 
-        # The power in the mean over the settings, over that in each of their other combinations.
+        # `sent_mean` and `received_mean` are the power in the mean over the settings, divided by
+        # the average power in the other K − 1 dimensions, of Theta and of Y. A direct path makes
+        # the second larger than the first.
         sent = kron.normalised(kron.widen(Theta).mT, 2)[0]
         by_element = kron.abs2(sent).unflatten(2, (L, -1)).sum(3)
         sent_share = K * kron.energy(sent.mean(1))
         sent_mean = kron.divide((K - 1) * sent_share, 1 - sent_share)
-        received_mean = self._per_mean * kron.energy(self._mean).double()
-        of_settings, of_station, of_user = map(effective_rank, self._arranged(varying))
+        received_mean = self._dof_ratio * kron.energy(self._mean).double()
+        settings_rank, station_rank, user_rank = map(effective_rank, self._unfoldings(varying))
         # Each ratio is scaled, and raised to a power, so that its logarithm has about unit size.
         ratios = [
             # The sizes of the link.
@@ -257,15 +301,15 @@ class Fits:
             sent_mean + 1e-2,
             received_mean + 1e-2,
             kron.divide(received_mean, sent_mean.clamp_min(1)) + 1e-2,
-            _novelty(kron.widen(self._mean) + varying) ** 2,
-            # Two measures of the noise's share of the pilots.
-            (100 * self._relative(self.noise_bound, slice(None))).sqrt(),
+            _mean_novelty(kron.widen(self._mean) + varying) ** 2,
+            # Two estimates of the noise energy at unit scale.
+            (100 * self._noise_energy(self.noise_bound, slice(None))).sqrt(),
             (100 * spare_noise).sqrt(),
-            # The ranks of the pilots, which are low on links of few paths.
-            of_settings**2 / 4,
-            (of_settings / min(K, E)) ** 2,
-            (of_station / R) ** 2,
-            (of_user / K_P) ** 2,
+            # The effective ranks of the unfoldings of Y, which are low if there are few paths.
+            settings_rank**2 / 4,
+            (settings_rank / min(K, E)) ** 2,
+            (station_rank / R) ** 2,
+            (user_rank / K_P) ** 2,
             100 * self.aliasing + 1e-2,
         ]
         flags = [
@@ -287,78 +331,103 @@ class Fits:
         mean: Tensor,
         element_energies: Tensor,
     ) -> Tensor:
-        """Describe a fit by its forecast (m,), the varying pilots that it predicts, their residual,
-        the predicted mean (m, K, E), and each element's energy (m, L): (m, FIT_FEATURES)."""
+        """Return the features (m, FIT_FEATURES) that every kind of fit has.
+
+        Args:
+            forecast: (m,), the fit's own predicted NMSE.
+            predicted: (m, K, E), the varying part of the fitted Y. It and the later arguments are
+                at unit scale.
+            residual: (m, K, E), the varying part of Y minus `predicted`.
+            mean: (m, K, E), the mean part of the fitted Y, without a direct path.
+            element_energies: (m, L), the energy of each element's column of the channel.
+        """
         K, E = residual.shape[1:]
-        left, fitted = (kron.energy(each).double() for each in (residual, predicted))
-        left_in_mean = self._per_mean[rows] * kron.energy(self._mean[rows] - mean).double()
-        bound = self._relative(self.noise_bound[rows], rows)
-        noise = bound if estimate.noise_var is None else self._relative(estimate.noise_var, rows)
-        energy, L = element_energies.sum(1), element_energies.shape[1]
-        load = torch.zeros_like(left) if estimate._load is None else estimate._load.double()
-        of_group = self.pilots.grouped(forecast.clamp_min(_LEAST).log()).mean(1).exp()
+        residual_energy = kron.energy(residual).double()
+        fitted = kron.energy(predicted).double()
+        residual_in_mean = self._dof_ratio[rows] * kron.energy(self._mean[rows] - mean).double()
+        bound = self._noise_energy(self.noise_bound[rows], rows)
+        noise = (
+            bound if estimate.noise_var is None else self._noise_energy(estimate.noise_var, rows)
+        )
+        energy = element_energies.sum(1)
+        L = element_energies.shape[1]
+        load = (
+            torch.zeros_like(residual_energy) if estimate._load is None else estimate._load.double()
+        )
+        group_forecast = self.pilots.grouped(forecast.clamp_min(_TINY).log()).mean(1).exp()
         ratios = [
-            # What the fit reports, and how its group does.
+            # The forecast, and the geometric mean of the forecasts of the users who share H_bs.
             (100 * forecast).sqrt(),
-            kron.divide(of_group.repeat_interleave(self.pilots.users), forecast),
-            # The residual, beside the noise and the forecast.
-            (100 * left).sqrt(),
+            kron.divide(group_forecast.repeat_interleave(self.pilots.users), forecast),
+            # The residual's energy, compared with the noise and with the forecast.
+            (100 * residual_energy).sqrt(),
             (100 * noise).sqrt(),
-            kron.divide(left, bound) ** 2,
-            kron.divide(left, noise) ** 2,
-            kron.divide(left, forecast).sqrt(),
+            kron.divide(residual_energy, bound) ** 2,
+            kron.divide(residual_energy, noise) ** 2,
+            kron.divide(residual_energy, forecast).sqrt(),
             # The residual's mean over the settings, which holds any direct path.
-            kron.divide(left_in_mean, left) + 1e-2,
-            kron.divide(left_in_mean, left.maximum(noise) + forecast) + 1e-2,
-            # The size of the fit. Its channel is large beside its pilots if noise was amplified.
+            kron.divide(residual_in_mean, residual_energy) + 1e-2,
+            kron.divide(residual_in_mean, residual_energy.maximum(noise) + forecast) + 1e-2,
+            # The size of the fit. A channel much larger than its fitted Y is amplified noise.
             fitted**2,
             kron.divide(energy, fitted) ** 2,
             kron.divide(L * element_energies.square().sum(1), energy**2) ** 2,  # kurtosis
             30 * load + 1e-2,  # the unknowns for each measured number
         ]
         # The residual's excess over the noise, in standard deviations of the noise's energy.
-        excesses = [(kron.divide(left, bound) - 1) * math.sqrt(K * E)]
-        # Noise is white, but signal that the fit has missed lies mostly in the pilots' beams.
+        excesses = [(kron.divide(residual_energy, bound) - 1) * math.sqrt(K * E)]
+        # Two tests of whether the residual is white, in each unfolding. Signal that the fit has
+        # missed lies mostly in the strongest eigenbeam of Y, and lowers the residual's rank.
         for matrices, beams in zip(
-            self._arranged(residual), self._beams_of(predicted, rows), strict=True
+            self._unfoldings(residual), self._beams_of(predicted, rows), strict=True
         ):
-            count, size = matrices.shape[1] * max(K - 1, 1) / K, matrices.shape[2]
+            count = matrices.shape[1] * max(K - 1, 1) / K  # independent rows, without the mean
+            size = matrices.shape[2]  # columns
             in_beam = kron.energy((matrices * beams).sum(2)).double()
-            missed = (in_beam - (left - in_beam) / max(size - 1, 1)) * (size > 1)
-            white_rank = count * size / (count + size)
+            # This is the energy in the beam, minus the mean energy in the other directions.
+            missed = (in_beam - (residual_energy - in_beam) / max(size - 1, 1)) * (size > 1)
+            white_rank = count * size / (count + size)  # the effective rank of white noise
             excesses += [
-                kron.divide(missed, left) * size * math.sqrt(count),
+                kron.divide(missed, residual_energy) * size * math.sqrt(count),
                 kron.divide(missed, forecast),
                 (white_rank / effective_rank(matrices).clamp_min(1) - 1) * (count + size) / 2,
             ]
         others: list[Any] = [excess.clamp(-1e3, 1e3).asinh() / 2 for excess in excesses]
         others.append(False if estimate._robust is None else estimate._robust)
         others.append(estimate.predicted_nmse is None)
-        return _stacked(ratios, others, left)
+        return _stacked(ratios, others, residual_energy)
 
     def _beams_of(self, predicted: Tensor, rows: Tensor | slice) -> list[Tensor]:
-        """Return the strongest beam (m, 1 or rows, columns) for each matrix of `_arranged`.
+        """Return the strongest eigenbeam (m, 1 or rows, columns) of each of the three unfoldings.
 
-        Under a schedule each row has its own beam: the direction of a fit's `predicted` pilots.
+        Under a schedule the beam changes with the setting. Each row then gets its own beam, which
+        is the direction of the same row of the fitted Y, `predicted` (m, K, E).
         """
         if self.pilots.schedule is None:
             return [beam[rows] for beam in self._beams]
-        return [kron.unit(matrices).conj() for matrices in self._arranged(predicted)]
+        return [kron.unit(matrices).conj() for matrices in self._unfoldings(predicted)]
 
-    def _arranged(self, pilots: Tensor) -> list[Tensor]:
-        """Arrange pilots (m, K, E) as three matrices (m, rows, columns). The columns are all that a
-        setting measures, the station's outputs, and the user's pilots."""
+    def _unfoldings(self, pilots: Tensor) -> list[Tensor]:
+        """Unfold a Y (m, K, E) into three matrices (m, rows, columns).
+
+        Their columns are the E values of a setting, the R outputs, and the K_P pilot symbols.
+        """
         by_antenna = pilots.reshape(len(pilots), -1, *self.pilots.Y.shape[3:])
         return [pilots, by_antenna.mT.flatten(1, 2), by_antenna.flatten(1, 2)]
 
-    def _relative(self, noise_var: Tensor, rows: Tensor | slice) -> Tensor:
+    def _noise_energy(self, noise_var: Tensor, rows: Tensor | slice) -> Tensor:
         """Return the energy (m,) at unit scale of noise with this variance (m,)."""
-        return noise_var.double() * self._samples[rows] / self._pilot_unit[rows].square()
+        return noise_var.double() * self._varying_dof[rows] / self._pilot_unit[rows].square()
 
 
 def _surface_features(pilots: Measurement) -> Tensor:
-    """Describe how a surface differs from an ordinary one: (n, SURFACE_FEATURES)."""
-    surface, G = pilots.arrays.irs, pilots.group
+    """Describe how the surface differs from one lattice with diagonal settings and an unknown H_bs.
+
+    The result (n, SURFACE_FEATURES) is zero where it does not differ. G is the number of elements
+    that are wired together, and `off_diagonal` is the relative norm of Θ_k outside its diagonal.
+    """
+    surface = pilots.arrays.irs
+    G = pilots.group
     off_diagonal: Any = 0
     if G > 1:
         diagonals = pilots.Theta.unflatten(1, (-1, G, G)).diagonal(0, 2, 3)
@@ -386,11 +455,15 @@ def _surface_features(pilots: Measurement) -> Tensor:
 
 
 def _radio_features(pilots: Measurement) -> Tensor:
-    """Describe a radio that has a schedule, or that observes at most half of an end's antennas:
-    (n, RADIO_FEATURES). For any other radio, all are zero."""
-    (K, R, K_P), (L, M, B) = pilots.Y.shape[2:], (array.size for array in pilots.arrays)
+    """Describe a radio that has a schedule, or R ≤ B / 2, or K_P ≤ M / 2.
+
+    The result (n, RADIO_FEATURES) is zero for any other radio.
+    """
+    K, R, K_P = pilots.Y.shape[2:]
+    L, M, B = (array.size for array in pilots.arrays)
     is_scheduled = pilots.schedule is not None
-    few_chains, few_pilots = (not is_scheduled and 2 * a <= b for a, b in ((R, B), (K_P, M)))
+    few_chains = not is_scheduled and 2 * R <= B
+    few_pilots = not is_scheduled and 2 * K_P <= M
     columns = [
         is_scheduled,
         is_scheduled * min(max(math.log2(K * R * K_P / L), -3), 3) / 2,
@@ -403,29 +476,37 @@ def _radio_features(pilots: Measurement) -> Tensor:
 
 
 def for_all_links(rows: Tensor, count: int, values: Tensor) -> Tensor:
-    """Spread values (m, …) of the links with the indices `rows` (m,) to (count, …), with zeros
-    between."""
+    """Scatter values (m, …) to the indices `rows` (m,) of a tensor (count, …) of zeros."""
     return values.new_zeros(count, *values.shape[1:]).index_copy(0, rows, values)
 
 
 def _stacked(ratios: Sequence[Any], others: Sequence[Any], like: Tensor) -> Tensor:
-    """Stack the logarithms of the ratios, and then the others: numbers, or (n,) like `like`."""
+    """Return features (n, any): log(ratio) / 2 limited to ±4 for each ratio, then the `others`.
+
+    Each ratio or other feature is a number, or a tensor (n,) like `like`.
+    """
 
     def stack(columns: Sequence[Any]) -> Tensor:
         return torch.stack([torch.zeros_like(like) + column for column in columns], 1)
 
-    # A fit so wild that its energy overflows gives ratios of infinities.
+    # If a fit has diverged and its energy overflows, a ratio is inf / inf, which is NaN.
     return torch.cat([(stack(ratios).log() / 2).clamp(-4, 4), stack(others)], 1).nan_to_num(4)
 
 
-def _novelty(pilots: Tensor) -> Tensor:
-    """Return how far (n,) the pilots' mean lies outside the span of their other combinations, as
-    a path from another direction does. It is about 1 for a mean that is like the others."""
-    step = math.ceil(pilots.shape[1] / _COMBINATIONS)
+def _mean_novelty(pilots: Tensor) -> Tensor:
+    """Return how far (n,) the mean of a Y (n, K, E) lies outside the span of its varying part.
+
+    A DFT over the settings gives one vector of E values for each bin, and bin 0 is the mean. With
+    A as the regularised Gram matrix of these vectors, 1 / [A⁻¹]_kk is the energy of vector k that
+    the other vectors cannot explain. The result is that energy for bin 0, divided by its average
+    over the other bins. It is about 1 without a direct path, and large if a direct path arrives
+    from a direction of its own.
+    """
+    step = math.ceil(pilots.shape[1] / _MOST_DFT_BINS)
     mixed = torch.fft.fft(kron.normalised(pilots, 2)[0], dim=1, norm="ortho")[:, ::step]
     values, vectors = torch.linalg.eigh(mixed @ mixed.mH)
     values = values.clamp_min(0)
-    floor = values[:, values.shape[1] // 2, None] + 1e-12
-    unexplained = 1 / (kron.abs2(vectors) / (values + floor).unsqueeze(1)).sum(2)
+    ridge = values[:, values.shape[1] // 2, None] + 1e-12  # the median eigenvalue
+    unexplained = 1 / (kron.abs2(vectors) / (values + ridge).unsqueeze(1)).sum(2)
     others = unexplained[:, 1:].sum(1) / max(unexplained.shape[1] - 1, 1)
     return kron.divide(unexplained[:, 0], others)

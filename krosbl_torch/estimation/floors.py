@@ -1,8 +1,11 @@
-"""Floors under the forecast, for errors that a fit's residual does not show.
+"""Floors: lower bounds on the predicted NMSE (the forecast), for errors that no residual shows.
 
-Those for aliasing, a code and drift are rules because another channel would give the same pilots,
-however well an estimate fits them. Those for a site, a few scalar measurements, shared spectra and
-a robust fit cover links that are rare or absent in the referee's training.
+Under aliasing, a misread code in Theta, or drift, a different channel would give the same Y, so
+even a perfect fit can be wrong. The other floors cover cases that are rare or absent in the data on
+which the referee of `auto` was trained: a site that `fit_site` has learned, a few scalar
+measurements, users who only seem to share H_bs, and errors in the settings over a band.
+
+Sizes: n observations, L surface elements, K_I settings, R receive outputs and K_P pilot symbols.
 """
 
 from dataclasses import replace
@@ -18,73 +21,92 @@ from krosbl_torch.physics.noise import pooled_snr
 from krosbl_torch.physics.projections import by_setting
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 
-# A code of two levels that is taken for coefficients fits the pilots perfectly, with a wrong scale
-# and a false direct path. Such settings may also be true coefficients, so the floor is not 1.
-_OF_A_CODE = 0.5
-_FEW = 16  # Up to this many scalar measurements, a residual cannot tell noise from scattering.
+# This is the floor if Theta looks like a code of two levels, such as bits. Read as reflection
+# coefficients, a code fits Y perfectly, with a wrong scale and a false direct path. The values may
+# also be true coefficients, so the floor is below 1.
+_CODE_FLOOR = 0.5
+# Up to this many scalar measurements, a residual cannot distinguish noise from scattering. The
+# number is empirical.
+_FEW_SCALARS = 16
+# Under drift, the forecast is 1 once the settings' gains leave no more than this fraction of the
+# degrees of freedom. The value is empirical.
+_LEAST_DOF_FRACTION = 0.1
 
 
 def applied(pilots: Measurement, estimate: ChannelEstimate, with_aliasing: bool) -> ChannelEstimate:
-    """Raise the forecast of a method that runs alone to its floors."""
+    """Return the estimate of a method other than `auto`, with its forecast raised to the floors."""
     if (forecast := estimate.predicted_nmse) is None:
         return estimate
     floor = of_fit(pilots, estimate)
     if with_aliasing:
         by_array = aliasing(pilots, pooled_snr(pilots, estimate.noise_var))
         if estimate._ambiguity is not None and pilots.schedule is None:
-            # The path layers' forecast already counts the aliases at an end with few outputs.
-            (R, K_P), arrays = pilots.Y.shape[-2:], pilots.arrays
+            # The columns are the IRS, the MS and the BS. If K_P or R is below the number of
+            # antennas, the path layers' forecast already includes that array's aliasing.
+            R, K_P = pilots.Y.shape[-2:]
+            arrays = pilots.arrays
             by_array = by_array[:, [True, arrays.ms.size <= K_P, arrays.bs.size <= R]]
         floor = floor.maximum(from_aliasing(1 - (1 - by_array).prod(1)))
     return replace(estimate, predicted_nmse=forecast.maximum(floor.to(forecast)))
 
 
 def from_aliasing(error: Tensor) -> Tensor:
-    """Return the floor (n,) for this NMSE (n,) from aliasing.
+    """Return the expected NMSE `error` (n,) from aliasing where it exceeds `DOUBTFUL`, and else 0.
 
-    That NMSE is a mean over rare large errors, so a small value says nothing of a typical link.
+    A small expected value comes from rare, large errors, and does not bound a typical channel's.
     """
     return error * (error > DOUBTFUL)
 
 
 @torch.no_grad()
 def of_fit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Return the floor (n,) from a code in Theta, errors in the settings or a site, and drift."""
+    """Return the largest floor (n,) of four: for a code in Theta, setting errors, a site and
+    drift."""
     options = pilots.options
-    floor = pilots.Y.new_full((len(pilots),), _OF_A_CODE * options.looks_coded, dtype=torch.float64)
-    own = 0 * floor if estimate.predicted_nmse is None else estimate.predicted_nmse.double()
+    floor = pilots.Y.new_full(
+        (len(pilots),), _CODE_FLOOR * options.looks_coded, dtype=torch.float64
+    )
+    own_forecast = (
+        0 * floor if estimate.predicted_nmse is None else estimate.predicted_nmse.double()
+    )
     if estimate._robust is not None and pilots.frequencies is not None:
-        # An error in a setting is the same on all subcarriers, so they cannot average it away.
-        floor = floor.maximum(own * estimate._robust)
+        # A robust fit has found errors in the settings. These are the same on all subcarriers and
+        # do not average out over a band, so the fit's own forecast must not be lowered.
+        floor = floor.maximum(own_forecast * estimate._robust)
     if options.site_error:
-        floor = floor.maximum(own + options.site_error)
+        floor = floor.maximum(own_forecast + options.site_error)
     if options.drift_cost is not None:
-        floor = floor.maximum(_under_drift(pilots, options.drift_cost, estimate, own))
+        floor = floor.maximum(_under_drift(pilots, options.drift_cost, estimate, own_forecast))
     return floor.clamp_max(1)
 
 
 def of_few_scalars(pilots: Measurement, estimate: ChannelEstimate) -> Tensor | float:
-    """Return the floor (n,) for a few settings that each give one number, with the noise unknown.
+    """Return the floor (n,) for a few scalar measurements with an unknown noise variance.
 
-    All that the fit takes for noise may then be scattering, which it would miss under new settings.
+    What the fit takes for noise may then be scattered signal, which is part of the channel. The
+    floor is missed / (fitted + missed), in which both are powers per setting and `missed` is the
+    estimated noise variance, corrected for overfitting. In all other cases the floor is 0.
     """
     L, K_I = pilots.Theta.shape[1:]
-    is_few = pilots.is_scalar and pilots.users == 1 and min(_FEW, L - 1) >= K_I
+    is_few = pilots.is_scalar and pilots.users == 1 and min(_FEW_SCALARS, L - 1) >= K_I
     if not is_few or pilots.noise_var is not None or estimate._load is None:
         return 0.0
     power = kron.energy(kron.widen(pilots.fitted(replace(estimate, direct=None)))) / K_I
     missed = before_absorption(estimate.noise_var, estimate._load)
-    missed = missed * (1 + K_I**-0.5)  # so few residuals give the noise only to this deviation
+    missed = missed * (1 + K_I**-0.5)  # Add one standard deviation of a variance from K_I samples.
     return kron.divide(missed, power + missed)
 
 
 def of_shared_spectra(pilots: Measurement, nmse: Tensor, forecast: Tensor) -> Tensor:
-    """Return the floor (n,) for spectra that the referee assesses at `nmse` (n,), where it expects
-    `forecast` (n,) of the blend.
+    """Return the floor (n,) for a fit of the spectrum layers to users who are said to share H_bs.
 
-    If the users do not really share H_bs, the spectrum layers can hide that behind a small
-    residual. It shows only in a user whom another fit serves far better. The spectra's excess error
-    for such users is therefore averaged over the group, and is charged to all its users.
+    If they do not really share it, that fit can be wrong and still leave a small residual. The sign
+    of this is a user whom the blend of all fits serves much better. The floor is therefore the
+    group's mean of max(nmse − 2 · forecast, 0), in which the factor 2 is empirical.
+
+    Args:
+        nmse: (n,), the NMSE that the referee predicts for the spectrum layers alone.
+        forecast: (n,), the NMSE that it predicts for the blend.
     """
     beyond_the_blend = (nmse - 2 * forecast).clamp_min(0) * (pilots.users > 1)
     return pilots.grouped(beyond_the_blend).mean(1).repeat_interleave(pilots.users)
@@ -93,30 +115,40 @@ def of_shared_spectra(pilots: Measurement, nmse: Tensor, forecast: Tensor) -> Te
 def _under_drift(
     pilots: Measurement, cost: DriftCost, estimate: ChannelEstimate, forecast: Tensor
 ) -> Tensor:
-    """Raise a fit's own forecast (n,), since the fit does not know that the settings' gains have
-    taken some of the pilots' degrees of freedom."""
+    """Return the floor (n,) for a fit of pilots from which estimated drift was removed.
+
+    Estimating a gain for each setting used up degrees of freedom, which the fit's `forecast` (n,)
+    ignores. The floor is forecast / (the fraction of them that is left) + the gains' own error. It
+    is at least the NMSE to a "twin": another channel that gives the same Y under other gains.
+    """
     rank = _signal_rank(pilots, estimate)
     if estimate.paths is not None:
-        # A listed path has at least 1.5 complex unknowns, but P listed paths are mostly
-        # the pairs of about √P paths on each of the two links.
+        # A cascaded path has at least 1.5 complex unknowns: a gain and a real direction. But P such
+        # paths are mostly the pairs of about √P paths on each link, which have about 4√P unknowns.
         paths = estimate.paths.number.double()
         unknowns = (1.5 * paths).minimum(4 * paths.sqrt())
     else:  # a fit with no prior over the directions has unknowns for every element
         has_prior = estimate.spectra is not None or estimate.gammas is not None
         unknowns = rank * pilots.Theta.shape[1] * (not has_prior)
-    left = 1 - cost.unknowns / (rank - unknowns / cost.settings).clamp_min(0.1)
-    forecast = (forecast / left + cost.error).where(left > 0.1, 1)
+    spare_per_setting = (rank - unknowns / cost.settings).clamp_min(0.1)  # kept above zero
+    fraction_left = 1 - cost.unknowns / spare_per_setting
+    forecast = (forecast / fraction_left + cost.error).where(fraction_left > _LEAST_DOF_FRACTION, 1)
 
-    # With free phases and one number of signal in each setting, mirror images fit equally well.
+    # A reversed or conjugated channel can fit equally well if the signal has rank one (below 1.5)
+    # and each setting has a free phase, which is half a complex unknown (above 0.4).
     along_surface = kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT
     mirrors = (rank < 1.5) & (cost.unknowns > 0.4)
-    # From power alone, the conjugate channel sets no floor, since a warning names it anyway.
+    # If Y holds no phases, the conjugate channel sets no floor, since a warning reports that case.
     twins = twin_error(cost.Theta, kron.leading_left_vector(along_surface), mirrors, cost.coherent)
     return forecast.maximum(twins)
 
 
 def _signal_rank(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Count the numbers (n,) in each setting that carry signal, the direct path's included."""
+    """Return how many (n,) of each setting's values carry signal, including any direct path.
+
+    That is Σ_i p_i / (p_i + noise variance), where p_i is the power along singular direction i of
+    the fitted Y, taken as a matrix with one row for each setting. It is at least 1.
+    """
     fitted = pilots.forward(estimate.cascaded.to(pilots.Y))
     if pilots.options.direct is not False:
         fitted = fitted + (pilots.Y - fitted).mean(2, keepdim=True)

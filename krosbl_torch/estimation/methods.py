@@ -1,4 +1,8 @@
-"""The table of methods, which the API, the configs and the commands all use."""
+"""The table `METHODS` of all estimators, which the API, the configs and the commands use.
+
+`find_method` turns what a caller passes as `method` into a `Method`. `Method.bind` then applies the
+caller's options, and gives a "bound" method, which `pipeline.run` can call.
+"""
 
 import copy
 from collections.abc import Callable, Collection, Sequence
@@ -53,28 +57,42 @@ from krosbl_torch.sbl.output import READOUTS
 
 MethodName = str | Path | Callable[..., Any]
 
-# A method that uses no directions need not know where the elements are.
+# These are values for `Method.serves`: the arguments of `estimate_channel` that a method supports
+# beyond the paper's model. A method that uses no directions supports arrays of any geometry.
 ANY_ARRAY = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
 ANY_SURFACE = (*ANY_ARRAY, "mutual_coupling", 'theta_as="matrices"', "H_bs")
 ANY_LINK = (*ANY_SURFACE, *PER_SETTING_ARGUMENTS)
 
 
 class Method(NamedTuple):
-    """A function of the pilots whose keyword-only arguments are the method's options."""
+    """An estimator, and the flags that tell the pipeline how to call it."""
 
+    # It maps a `Measurement` to a `ChannelEstimate`. Its keyword-only arguments are its options.
     function: Callable[..., Any]
-    builds: bool = False  # it takes only the options, and returns such a function or a module
-    chunk: int | None = None  # the most channels at a time, if fewer than suit the cache
-    parallel: bool = True  # False where Python, and not torch, takes the time
-    whole_link: bool = False  # it takes a band, the near field and users, and checks its forecast
-    band: bool = False  # it takes the subcarriers as a fourth axis
-    as_given: bool = False  # it must see the settings unmixed, unless a direct path forbids
-    serves: Collection[str] = ()  # those of `Measurement.model_arguments` that it can take
-    despreads: bool = False  # it is given only the part of Y within the span of X
-    module: Any = None  # the `ChannelEstimator` that it has built, if any
+    # If True, `function` takes only the options, and returns the estimator or a `ChannelEstimator`.
+    builds: bool = False
+    # The largest number of channels in one call. With None, the size of the cache alone decides.
+    chunk: int | None = None
+    # Whether chunks may run on several threads. That is useless if Python code takes the time.
+    parallel: bool = True
+    # Whether it handles the full model: a band, the near field, and users who share H_bs. The
+    # pipeline then also decides on a direct path, and raises the predicted NMSE for aliasing.
+    whole_link: bool = False
+    # Whether it fits all subcarriers at once, even though it does not handle the full model.
+    band: bool = False
+    # Whether it must get the caller's own settings. They are then combined linearly only where
+    # weights or a direct path require that.
+    as_given: bool = False
+    # The names in `Measurement.model_arguments` that it supports.
+    serves: Collection[str] = ()
+    # Whether it is given only the part of Y in the row space of X.
+    despreads: bool = False
+    # The `ChannelEstimator` that `bind` has built, if any.
+    module: Any = None
 
     @property
     def options(self) -> list[str]:
+        """The names of the options that this method takes."""
         return options_of(self.function)
 
     @property
@@ -84,10 +102,11 @@ class Method(NamedTuple):
 
     @property
     def weighs_candidates(self) -> bool:
+        """Whether this bound method blends several candidates, as `auto` does."""
         return self.module is not None and self.module.weighs_candidates
 
     def network(self, kind: type, default: str) -> Any:
-        """Return this bound method's own network of a kind, or else the shipped one `default`."""
+        """Return this bound method's network of the class `kind`, or else the shipped `default`."""
         parts = () if self.module is None else self.module.modules()
         return next((part for part in parts if isinstance(part, kind)), None) or shipped(default)
 
@@ -108,7 +127,7 @@ class Method(NamedTuple):
         return self._replace(function=built, builds=False)
 
     def at_depths(self, depths: Collection[int]) -> "Method":
-        """Let a bound network keep its channel after each of these numbers of layers too."""
+        """Return a bound network that also records its estimate after these numbers of layers."""
         return self._replace(function=partial(self.function, depths=depths)) if depths else self
 
     def refused(self, pilots: Measurement) -> list[str]:
@@ -116,7 +135,8 @@ class Method(NamedTuple):
         return [name for name in pilots.model_arguments if name not in self.serves]
 
     def accept(self, pilots: Measurement) -> Measurement:
-        """Return a caller's measurement as this bound method takes it."""
+        """Check that this bound method supports a measurement, and return it as the method needs
+        it."""
         if refused := self.refused(pilots):
             baseline = "als" if pilots.schedule is None else "omp"
             raise KroSBLError(
@@ -129,7 +149,7 @@ class Method(NamedTuple):
             not pilots.options.near_field,
             'this method knows only plane waves: near_field=True needs method="auto"',
         )
-        # It takes each user alone, and cannot decide on a direct path.
+        # This method fits each user alone, and treats `direct=None` as False.
         return replace(pilots, users=1).assuming(direct=bool(pilots.options.direct))
 
 
@@ -147,7 +167,12 @@ def classical(
     cautious: bool = False,
     snr_db: float | None = None,
 ) -> GridEstimator:
-    """Layers with no parameters. `snr_db` replaces the estimated SNR where a threshold needs it."""
+    """Build Kronecker SBL with the M-step `rule` and no learned parameters.
+
+    `grid` is the angular grid, and the other options are those of `KroSBL`. If `prune_relative` is
+    a function of the SNR, it is evaluated at `snr_db` where that is given, and else at the
+    estimated SNR.
+    """
     if callable(prune_relative) and snr_db is not None:
         require_range("snr_db", snr_db, -300, 300)
         prune_relative = float(prune_relative(torch.tensor(snr_db, dtype=torch.float64)))
@@ -168,7 +193,7 @@ def classical(
 def trained(
     model: str | Path | KroSBL, *, grid: Grid | None = None, readout: str | None = None
 ) -> GridEstimator:
-    """A given network, on the grid and with the readout that it was trained with unless told."""
+    """Build the estimator of a trained `KroSBL`. By default it keeps its grid and its readout."""
     network = model if isinstance(model, KroSBL) else load_model(model)
     if readout is not None:
         require_choice("readout", readout, READOUTS)
@@ -184,7 +209,14 @@ def auto(
     spectra: Part = listed.SPECTRA,
     judge: Part = "judge",
 ) -> ChannelEstimator:
-    """The default method. `paths` and `spectra` take the places of the two shipped networks."""
+    """Build the default method, which `auto.py` describes.
+
+    Args:
+        candidates: the methods that it may run and blend.
+        paths: the path layers to use in place of the shipped ones.
+        spectra: the spectrum layers to use in place of the shipped ones.
+        judge: the referee, which is the network that weighs the candidates.
+    """
     path_network = load_part("paths", paths, PathNetwork)
     spectrum_network = load_part("spectra", spectra, SpectrumNetwork)
     referee = load_part("judge", judge, Referee, Gate)
@@ -205,8 +237,10 @@ def auto(
         if method in candidates[:index]:
             continue
         name = base = name_of(method)
-        if any(stage.name == base for stage in stages):  # as with two networks of one class
-            name = f"{base} {sum(name_of(each) == base for each in candidates[: index + 1])}"
+        if any(stage.name == base for stage in stages):
+            # Methods of the same name, such as two networks of one class, are numbered.
+            number = sum(name_of(each) == base for each in candidates[: index + 1])
+            name = f"{base} {number}"
         if method == listed.PATHS:
             stages += listed.of_paths(name, PathStages(path_network))
         elif method == listed.SPECTRA:
@@ -220,7 +254,10 @@ def auto(
 
 
 def _own_stages(name: str, given: MethodName) -> list[listed.Candidate]:
-    """Return a candidate that the caller has added. The referee cannot predict its gain."""
+    """Return the stages of a candidate that is not one of the default ones.
+
+    The referee cannot predict its gain, so its first stage always runs.
+    """
     method = find_method(given).bind()
     require(not method.weighs_candidates, f"{name} has candidates of its own, so it cannot be one")
 
@@ -239,29 +276,32 @@ def _own_stages(name: str, given: MethodName) -> list[listed.Candidate]:
     return [first._replace(price=listed.ALWAYS), *later]
 
 
-def _on_links(build: Callable[..., Any], serves: Collection[str] = ANY_LINK) -> Method:
+def _full_model_method(build: Callable[..., Any], serves: Collection[str] = ANY_LINK) -> Method:
+    """Return the `Method` of a network that handles the full model. Its chunk size is empirical."""
     return Method(build, builds=True, chunk=32, whole_link=True, serves=serves)
 
 
-def _layers(rule: str, **defaults: Any) -> Method:
+def _classical_method(rule: str, **defaults: Any) -> Method:
+    """Return the `Method` of `classical` with this M-step rule and these default options."""
     return Method(partial(classical, rule, **defaults), builds=True)
 
 
+# These options start γ from the matched filter, and never prune a grid point.
 _UNPRUNED = {"init": "matched", "prune_absolute": 0.0, "prune_relative": 0.0}
 
 METHODS = {
-    "auto": _on_links(auto),
-    "unfolded-paths": _on_links(partial(shipped, "unfolded-paths")),
-    "paths": _on_links(lambda *, layers=paths.LAYERS: paths.PathNetwork(layers)),
-    "unfolded-spectra": _on_links(partial(shipped, "unfolded-spectra")),
-    "spectra": _on_links(lambda *, layers=spectra.LAYERS: spectra.SpectrumNetwork(layers)),
-    "svd": _layers("svd", prune_relative=published.svd_threshold),
-    "am": _layers("am"),
-    "sweep": _layers("sweep"),
-    "fixed-point": _layers(
+    "auto": _full_model_method(auto),
+    "unfolded-paths": _full_model_method(partial(shipped, "unfolded-paths")),
+    "paths": _full_model_method(lambda *, layers=paths.LAYERS: paths.PathNetwork(layers)),
+    "unfolded-spectra": _full_model_method(partial(shipped, "unfolded-spectra")),
+    "spectra": _full_model_method(lambda *, layers=spectra.LAYERS: spectra.SpectrumNetwork(layers)),
+    "svd": _classical_method("svd", prune_relative=published.svd_threshold),
+    "am": _classical_method("am"),
+    "sweep": _classical_method("sweep"),
+    "fixed-point": _classical_method(
         "fixed-point", grid="fine", layers=60, tol=0.0, cautious=True, **_UNPRUNED
     ),
-    "pc-krosbl": _layers("svd", coupling=0.3, **_UNPRUNED),
+    "pc-krosbl": _classical_method("svd", coupling=0.3, **_UNPRUNED),
     "dsbl": Method(dsbl),
     "sbl": Method(sbl, chunk=1),
     "omp": Method(omp, band=True, serves=PER_SETTING_ARGUMENTS),
@@ -288,11 +328,11 @@ def find_method(method: MethodName | Method) -> Method:
         'a judge is a part of method="auto": pass it as judge=',
     )
     if isinstance(method, Site):
-        return _on_links(partial(AtSite, method), serves=())
-    if isinstance(method, ConvNetwork):  # with no forecast, it cannot decide on a direct path
+        return _full_model_method(partial(AtSite, method), serves=())
+    if isinstance(method, ConvNetwork):  # It predicts no NMSE, so a direct path cannot be decided.
         return Method(lambda: method, builds=True, chunk=16)
     if isinstance(method, ChannelEstimator):
-        return _on_links(lambda: method)
+        return _full_model_method(lambda: method)
     if isinstance(method, KroSBL):
         return Method(partial(trained, method), builds=True)
     if not callable(method):

@@ -1,4 +1,8 @@
-"""The cheapest candidate of `auto`: the paper's model on its grid."""
+"""The fastest candidate of `auto`: unfolded Kronecker SBL on the paper's angular grid.
+
+It is accurate only if the paths lie on that grid, which has `PAPER_GRID` points on each axis.
+Axes: n observations, and N1, N2 and N3 grid points at the IRS, the MS and the BS.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,13 +21,17 @@ from krosbl_torch.physics.bases import PAPER_GRID
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Paths
 
+# The weakest grid points, which together have this fraction of the energy, are not listed as paths.
+_UNLISTED_ENERGY = 1e-6
+
 
 def may_lie_on_grid(pilots: Measurement) -> bool:
-    """Whether this is the paper's kind of link, with a grid that is coarser than the surface."""
-    plain = pilots.frequencies is None and pilots.times is None and not pilots.options.near_field
-    lines = all(len(array.shape) == 1 for array in pilots.arrays) and not pilots.model_arguments
-    cheap = max(pilots.Y.shape[2:]) <= PAPER_GRID**2  # a layer's cost is cubic in each axis of Y
-    return plain and lines and cheap and pilots.arrays.irs.size > PAPER_GRID
+    """Whether the paper's model applies, and the surface has more elements than grid points."""
+    is_plain = pilots.frequencies is None and pilots.times is None and not pilots.options.near_field
+    are_linear = all(len(array.shape) == 1 for array in pilots.arrays)
+    is_cheap = max(pilots.Y.shape[2:]) <= PAPER_GRID**2  # The cost is cubic in each axis of Y.
+    is_coarse = pilots.arrays.irs.size > PAPER_GRID
+    return is_plain and are_linear and not pilots.model_arguments and is_cheap and is_coarse
 
 
 def fit_on_grid(network: GridEstimator, pilots: Measurement) -> ChannelEstimate:
@@ -36,7 +44,8 @@ def fit_on_grid(network: GridEstimator, pilots: Measurement) -> ChannelEstimate:
     )
     view = network.prepare(pilots)
     run = network.unfold(view)
-    found, output = network.finish(pilots, view, run), run.state.output
+    found = network.finish(pilots, view, run)
+    output = run.state.output
     noise_var = found.noise_var if pilots.noise_var is None else pilots.noise_var
     return ChannelEstimate(
         cascaded=found.cascaded,
@@ -48,10 +57,13 @@ def fit_on_grid(network: GridEstimator, pilots: Measurement) -> ChannelEstimate:
 
 
 def _features(pilots: Measurement, gamma: Tensor, noise_var: Tensor) -> Tensor:
-    """Describe (n, 4) how easily a channel that is off the grid could be fitted this well.
+    """Return four features (n, 4) that tell the referee whether a good fit may be a coincidence.
 
-    The d directions in use, which the surface's prior gamma (n, N) shows, could fit such a channel
-    by spanning most of the settings, or by happening to lie next to its paths.
+    Let d be the number of surface directions whose prior variance `gamma` (n, N1) is clearly above
+    the noise. With K settings and L elements, d grid points can fit a channel that is off the grid
+    in two ways. They may span nearly all of the min(K, L) observed dimensions, or each may happen
+    to lie next to a true path. The features are rough log probabilities of these two events, and
+    the logarithms of d and of d / K. Their scales are empirical.
     """
     L, K = pilots.Theta.shape[1:]
     snr = kron.divide(kron.energy(kron.widen(pilots.Y)), noise_var).clamp(1, 1e30)
@@ -64,15 +76,23 @@ def _features(pilots: Measurement, gamma: Tensor, noise_var: Tensor) -> Tensor:
 
 
 def _paths(bases: Sequence[Any], g: Tensor) -> Paths:
-    """List the entries of g (n, N1, N2, N3) that hold all but a millionth of its energy."""
-    power, order = kron.abs2(kron.normalised(g, 3)[0]).flatten(1).sort(1, descending=True)
-    kept = power.flip(1).cumsum(1).flip(1) > 1e-6
-    order, kept = (each[:, : max(int(kept.sum(1).max()), 1)] for each in (order, kept))
-    gains, cosines = g.flatten(1).gather(1, order) * kept, []
+    """List the significant entries of the sparse vector g (n, N1, N2, N3) as paths.
+
+    `bases` are the three dictionaries, each a `physics.bases.Basis`.
+    """
+    power = kron.abs2(kron.normalised(g, 3)[0]).flatten(1)
+    power, order = power.sort(1, descending=True)
+    tail_energy = power.flip(1).cumsum(1).flip(1)  # of each entry and all weaker ones
+    kept = tail_energy > _UNLISTED_ENERGY
+    longest = max(int(kept.sum(1).max()), 1)
+    order = order[:, :longest]
+    kept = kept[:, :longest]
+    gains = g.flatten(1).gather(1, order) * kept
+    cosines = []
     for basis, point, sign in zip(bases, kron.unravel(order, g.shape[1:]), SIGNS, strict=True):
+        # Grid point i has the phase step 2πi / N between elements, minus π on a centred grid.
         steps = (2 * math.pi * point.to(power) / basis.size - math.pi * basis.centred).unsqueeze(2)
-        cosines.append(
-            basis.array.cosines(steps * sign * (1 - 2 * basis.conjugate)) * kept.unsqueeze(2)
-        )
+        steps = steps * sign * (-1 if basis.conjugate else 1)
+        cosines.append(basis.array.cosines(steps) * kept.unsqueeze(2))
         gains = gains * basis.scale
     return Paths(kept.sum(1), gains, *cosines, curvatures=power.new_zeros(*gains.shape, 2))

@@ -1,11 +1,14 @@
-"""One call on pilots whose times have a pause, such as a log of several bursts.
+"""Estimating from one set of pilots whose `times` have a pause, such as a log of several bursts.
 
-No model of motion can follow a channel through a long pause. Three fits are therefore compared:
+A burst is a run of settings with no pause in it. No model of motion can predict a channel across a
+long pause, so three fits are compared by their predicted NMSE:
 
-1. that of the last burst alone;
-2. that of all settings, which is right if the user has hardly moved;
-3. for `auto`, that of the last burst, started from the station's link and the user's directions
-   that the burst before it gave. This is how the `Tracker` goes on after a pause.
+1. a fit of the last burst alone;
+2. a fit of all settings, which is the best if the user has hardly moved;
+3. for `auto`, a fit of the last burst that starts from the H_bs and the user's directions of the
+   burst before it. The `Tracker` continues after a pause in the same way.
+
+Axes: n observations, and K_I settings.
 """
 
 from dataclasses import replace
@@ -26,8 +29,8 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.motion import before_pause
 from krosbl_torch.result import ChannelEstimate
 
-# The fields that the third fit replaces. The noise variance and the reports stay `auto`'s.
-_OF_A_FIT = (
+# The third fit replaces these fields of the first. The noise variance and the reports are kept.
+_REPLACED_FIELDS = (
     "cascaded",
     "direct",
     "predicted_nmse",
@@ -42,20 +45,25 @@ _OF_A_FIT = (
 def run(
     method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
-    """Like `pipeline.run`, but allow for pauses in the times."""
+    """Call `pipeline.run`, and where the times have a pause, return the best of the three fits."""
     whole = pipeline.run(method, pilots, dtype, progress)
     if pilots.times is None or not len(pilots) or isinstance(method.module, Follower):
         return whole
-    if whole._motion is None:  # the caller refuses a method that takes no times
+    if whole._motion is None:  # The method ignores times, and `estimate_channel` raises an error.
         return whole
     pilots = pilots.without(pilots.lost_settings())
     is_old = _before_pause(pilots)
 
     def of_last_burst(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
-        burst, of_all = pilots[rows].without(is_old[rows]), trees.take(whole, rows)
+        """Return the fit of the last burst of these rows, and where it beats that of all
+        settings."""
+        burst = pilots[rows].without(is_old[rows])
+        of_all = trees.take(whole, rows)
         found = run(method, burst, dtype)
         if {PATHS, SPECTRA} <= set(found.candidates or ()) and not pilots.model_arguments:
-            found = _informed(method, pilots[rows], is_old[rows], found, dtype)
+            found = _with_earlier_burst(method, pilots[rows], is_old[rows], found, dtype)
+        # The fit of all settings is rejected, whatever it predicts, if on the last burst it differs
+        # from that burst's own fit by more than the latter's predicted NMSE.
         with torch.no_grad():
             is_refuted = _distance(burst, of_all, found) > found.predicted_nmse
         is_better = is_refuted | (found.predicted_nmse < of_all.predicted_nmse)
@@ -65,15 +73,17 @@ def run(
 
 
 def _before_pause(pilots: Measurement) -> Tensor:
-    """Mark the settings (n, K_I) that were sent before the longest pauses."""
+    """Return the mask (n, K_I) of the settings that were sent before the last burst."""
     assert pilots.times is not None
     counts = pilots.each_weight() > 0
     return before_pause(pilots.times.expand_as(counts), counts)
 
 
 def _distance(pilots: Measurement, first: ChannelEstimate, second: ChannelEstimate) -> Tensor:
-    """Return the squared distance (n,) between the pilots that two estimates predict, over the
-    energy of those that the second predicts through the surface."""
+    """Return ‖Ŷ_first − Ŷ_second‖² / ‖Ŷ_second without its direct path‖², as (n,).
+
+    Ŷ is the noiseless Y that an estimate predicts, under the settings of nonzero weight.
+    """
     counts = pilots.each_weight()[:, None, :, None, None] > 0
     pilots = pilots.to(first.cascaded.dtype)
     apart = kron.widen(pilots.fitted(first) - pilots.fitted(second)) * counts
@@ -82,16 +92,21 @@ def _distance(pilots: Measurement, first: ChannelEstimate, second: ChannelEstima
 
 
 @torch.no_grad()
-def _informed(
+def _with_earlier_burst(
     method: Method, pilots: Measurement, is_old: Tensor, alone: ChannelEstimate, dtype: torch.dtype
 ) -> ChannelEstimate:
-    """Make the third fit where the burst before the pause is at least as long as the last one.
-    Return it where it has a lower forecast than the last burst `alone`."""
+    """Return the third fit where it predicts a lower NMSE than `alone`, and else `alone`.
+
+    `alone` is the fit of the last burst, and `is_old` (n, K_I) marks the settings before that
+    burst. The third fit is tried only if the previous burst has at least as many settings.
+    """
     assert pilots.times is not None
+    # `end` (n, 1) is the last time before the pause, or the latest time if there is no pause.
     end = pilots.times.where(is_old, -torch.inf).amax(1, keepdim=True)
     end = end.where(is_old.any(1, keepdim=True), pilots.times.amax(1, keepdim=True))
     earlier = replace(pilots, times=pilots.times.minimum(end)).without(pilots.times > end)
-    earlier, last = earlier.without(_before_pause(earlier)), pilots.without(is_old)
+    earlier = earlier.without(_before_pause(earlier))  # the previous burst alone
+    last = pilots.without(is_old)
     is_long = (earlier.each_weight() > 0).sum(1) >= (last.each_weight() > 0).sum(1)
     networks = method.network(PathNetwork, PATHS), method.network(SpectrumNetwork, SPECTRA)
     follower = find_method(Follower(*networks, shipped("judge"))).bind()
@@ -105,8 +120,8 @@ def _informed(
         return _fields(found), (gain > 0).repeat_interleave(pilots.users)
 
     fields = trees.keep_better(_fields(alone), pilots.most_in_group(is_long), attempt)
-    return replace(alone, **dict(zip(_OF_A_FIT, fields, strict=True)))
+    return replace(alone, **dict(zip(_REPLACED_FIELDS, fields, strict=True)))
 
 
 def _fields(estimate: ChannelEstimate) -> list[Any]:
-    return [getattr(estimate, name) for name in _OF_A_FIT]
+    return [getattr(estimate, name) for name in _REPLACED_FIELDS]

@@ -1,6 +1,14 @@
-"""What a structured fit leaves of the channel: a few faulty elements, and diffuse scattering.
+"""The remainder: the part of the channel that a fit of a few paths cannot describe.
 
-Both are linear in the residual, so this step can follow any fit. It works in double precision.
+Two things are estimated from that fit's residual, in double precision:
+
+1. the gains of a few faulty elements, each of which scales one column of the cascaded channel;
+2. diffuse scattering, modelled as i.i.d. Gaussian entries that are added to the cascaded channel.
+   Its estimate is a Wiener filter, averaged over a grid of ratios of scattering to noise.
+
+Axes: n observations, F subcarriers, K settings, L elements, M antennas at the user, B at the base
+station, R receive outputs and K_P pilot symbols. The cascaded channel is (n, F, M·B, L). Numbers
+that are given no reason below are empirical.
 """
 
 import math
@@ -20,143 +28,212 @@ from krosbl_torch.result import ChannelEstimate
 
 # The ratios of scattering to noise that are tried: zero, and from −20 to 120 dB in steps of 2.5 dB.
 _RATIOS = (0, *(10 ** (step / 4) for step in range(-8, 49)))
+# A faulty element must explain more than log(L) + this many times the typical energy of an element.
+# log(L) is about the largest of L values that are only noise, and `WORTH` is the log Bayes factor
+# that the path method demands of any further fit.
+_FAULT_MARGIN = 1.5 * WORTH
+# A noise variance above the known one must raise the log evidence by this much to be accepted.
+_EXTRA_NOISE_PENALTY = 3 * WORTH
+# The fit is taken to have used at most this fraction of the observed dimensions.
+_MOST_FITTED_FRACTION = 0.95
 
 
 def with_remainder(pilots: Measurement) -> ChannelEstimate:
-    """Add the remainder to the fit `pilots.options.start`."""
-    fit, pilots = pilots.options.start, pilots.to(torch.complex128)
+    """Return the fit in `pilots.options.start`, corrected for faulty elements and scattering."""
+    fit = pilots.options.start
+    pilots = pilots.to(torch.complex128)
     cascaded = kron.widen(fit.cascaded)
     gains = _element_gains(pilots, cascaded)
     fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains, _state=None)
-    if fit.links is not None:  # H_bs may be known or shared, so the gains go to the user's link
+    if fit.links is not None:  # H_bs may be known or shared, so the gains are applied to H_ms.
         fit = replace(fit, links=fit.links._replace(H_ms=fit.links.H_ms * gains[:, None, :, None]))
-    # A robust fit expects errors in the settings. With K_I ≥ L, the residual must show them.
+    # A robust fit has found errors in the settings, which act as extra noise. With K ≥ L that
+    # finding is not taken over, and the residual itself must show the extra noise.
     L, K = pilots.Theta.shape[1:]
-    found = _with_diffuse(pilots, fit, fit._robust & (K < L), noise_bound(pilots))
+    expects_extra_noise = fit._robust & (K < L)
+    found = _with_diffuse(pilots, fit, expects_extra_noise, noise_bound(pilots))
     if pilots.noise_var is not None:
         return replace(found, noise_var=fit.noise_var)
     return replace(found, noise_var=found.noise_var.minimum(fit.noise_var))
 
 
 def _element_gains(pilots: Measurement, cascaded: Tensor) -> Tensor:
-    """Return each element's gain (n, L), by matching pursuit on the errors that stand out."""
-    Theta, L = pilots.Theta.unsqueeze(1), cascaded.shape[3]
-    each = cascaded.unflatten(2, (pilots.X.shape[1], -1))
-    each = each if pilots.combiner is None else pilots.combiner @ each
-    each = torch.einsum("nmp,nfmrl->nfrpl", pilots.X, each).flatten(2, 3)
-    left = pilots.Y.flatten(3).mT - each @ Theta
-    energy = kron.abs2(each).sum((1, 2)) * kron.energy(pilots.Theta, 1)
+    """Return each element's gain (n, L), which is 1 unless the element is found to be faulty.
+
+    This is matching pursuit, in which atom l is element l's contribution to the fitted Y. Each
+    round corrects the elements whose atoms explain far more of the residual than noise would.
+    """
+    Theta = pilots.Theta.unsqueeze(1)
+    L, K = Theta.shape[2:]
+    # `responses` (n, F, R·K_P, L) is the Y of each element alone, at a reflection coefficient of 1.
+    responses = cascaded.unflatten(2, (pilots.X.shape[1], -1))
+    responses = responses if pilots.combiner is None else pilots.combiner @ responses
+    responses = torch.einsum("nmp,nfmrl->nfrpl", pilots.X, responses).flatten(2, 3)
+    residual = pilots.Y.flatten(3).mT - responses @ Theta  # (n, F, R·K_P, K)
+    atom_energy = kron.abs2(responses).sum((1, 2)) * kron.energy(pilots.Theta, 1)
     gains = torch.ones_like(cascaded[:, 0, 0])
-    for _ in range(math.isqrt(min(Theta.shape[2:]))):
-        matches = (each.conj() * (left @ Theta.mH)).sum((1, 2))
-        explained = kron.divide(kron.abs2(matches), energy)
-        # The elements' own median measures the residual where the signal is, however coloured.
-        level = (explained.median(1).values / math.log(2)).maximum(kron.abs2(left).mean((1, 2, 3)))
-        stands_out = explained > (math.log(L) + 1.5 * WORTH) * level.unsqueeze(1)
+    for _ in range(math.isqrt(min(L, K))):
+        correlations = (responses.conj() * (residual @ Theta.mH)).sum((1, 2))
+        explained = kron.divide(kron.abs2(correlations), atom_energy)
+        # Without faults, `explained` is exponential, and its mean is its median / ln 2. That level
+        # is measured along the atoms, so it holds for a coloured residual too.
+        level = explained.median(1).values / math.log(2)
+        level = level.maximum(kron.abs2(residual).mean((1, 2, 3)))
+        stands_out = explained > (math.log(L) + _FAULT_MARGIN) * level.unsqueeze(1)
         if not stands_out.any():
             break
         chosen = stands_out & (explained > explained.amax(1, keepdim=True) / 2)
-        step = kron.divide(matches, energy) * chosen
-        gains, left = gains + step, left - (each * step[:, None, None]) @ Theta
+        step = kron.divide(correlations, atom_energy) * chosen
+        gains = gains + step
+        residual = residual - (responses * step[:, None, None]) @ Theta
     return gains
 
 
 class _Residual(NamedTuple):
-    """A residual in the D singular directions of the settings and the pilots."""
+    """A residual in the basis that diagonalises the map from the cascaded channel to Y.
 
-    energy: Tensor  # (n, D): summed over the `each` subcarriers and outputs
+    Each of its D directions pairs a singular vector of Theta with one of X, and with one of the
+    combiner if that is not orthonormal. A direction is "observed" if its singular value is not 0.
+    """
+
+    energy: Tensor  # (n, D): the energy in each direction, summed over its repeats
     strength: Tensor  # (n, D): each direction's squared singular value, and 0 if it is unobserved
-    each: int
-    spare: Tensor  # (n, 1): the energy in no observed direction, which no channel can explain
-    samples: Tensor  # (n, 1)
+    repeats: int  # the values in each direction: F·R, or F if the combiner is among the directions
+    noise_only: Tensor  # (n, 1): the energy outside all observed directions
+    samples: Tensor  # (n, 1): the number of values of Y that hold independent noise
 
 
 def _with_diffuse(
-    pilots: Measurement, fit: ChannelEstimate, robust: Tensor, bound: Tensor
+    pilots: Measurement, fit: ChannelEstimate, expects_extra_noise: Tensor, bound: Tensor
 ) -> ChannelEstimate:
-    """Add the linear estimate of a white remainder, and allow for it in the forecast. The noise
-    variance becomes the one that this assumes, with any errors in the settings."""
-    (_, of_settings, V), (_, of_pilots, U) = (
-        torch.linalg.svd(S, full_matrices=False) for S in (pilots.Theta, pilots.X)
-    )
-    left, entries = pilots.Y - pilots.forward(fit.cascaded), fit.cascaded[0].numel()
-    seen = torch.einsum("nak,nfkrp,nqp->nfarq", V.conj(), left, U.conj())
-    strength = (of_settings.unsqueeze(2) * of_pilots.unsqueeze(1)).square().flatten(1)
-    if (outputs := _unequal_outputs(pilots)) is not None:  # they are directions of their own
-        seen = torch.einsum("rs,nfarq->nfasq", outputs.U.conj(), seen)
-        strength = of_settings[:, :, None, None] * outputs.S[:, None] * of_pilots[:, None, None]
-        strength, seen = strength.square().flatten(1), seen.flatten(3).unsqueeze(3)
+    """Add the Wiener estimate of diffuse scattering to a fit, and update its predicted NMSE.
+
+    The result's `noise_var` is the one that the filter assumed, which includes the effect of any
+    errors in the settings. The last two arguments are (n,), and are described in `_wiener_filter`.
+    """
+    # Rotate the residual into the singular directions, where the filter is one gain for each.
+    _, Theta_values, V = torch.linalg.svd(pilots.Theta, full_matrices=False)
+    _, X_values, U = torch.linalg.svd(pilots.X, full_matrices=False)
+    residual = pilots.Y - pilots.forward(fit.cascaded)
+    rotated = torch.einsum("nak,nfkrp,nqp->nfarq", V.conj(), residual, U.conj())
+    strength = (Theta_values.unsqueeze(2) * X_values.unsqueeze(1)).square().flatten(1)
+    combiner = _combiner_svd(pilots)
+    if combiner is not None:
+        rotated = torch.einsum("rs,nfarq->nfasq", combiner.U.conj(), rotated)
+        rotated = rotated.flatten(3).unsqueeze(3)
+        values = Theta_values[:, :, None, None] * combiner.S[:, None] * X_values[:, None, None]
+        strength = values.square().flatten(1)
     strength = strength * (strength > ABSENT * strength.amax(1, keepdim=True))
-    energy, total = kron.abs2(seen).sum((1, 3)).flatten(1) * (strength > 0), kron.energy(left)
-    each, spare = seen.shape[1] * seen.shape[3], total - energy.sum(1)
-    # Pilots that are mere copies of others hold no noise, and so say nothing of it.
-    copies, rank = spare < ABSENT * total, each * (strength > 0).sum(1)
-    samples = torch.where(copies, rank, left[0].numel()).double().unsqueeze(1)
-    residual = _Residual(energy, strength, each, (spare * ~copies).unsqueeze(1), samples)
-    share, power, noise_var = _inferred(
-        pilots, fit, residual, robust | (samples[:, 0] < left[0].numel()), bound.unsqueeze(1)
+    energy = kron.abs2(rotated).sum((1, 3)).flatten(1) * (strength > 0)
+    total = kron.energy(residual)
+    noise_only = total - energy.sum(1)
+    repeats = rotated.shape[1] * rotated.shape[3]
+    rank = repeats * (strength > 0).sum(1)  # the number of observed dimensions of the channel
+    # If nothing lies outside the observed directions, any further values of Y are exact copies of
+    # others. They hold no independent noise, and are not counted as samples.
+    has_copies = noise_only < ABSENT * total
+    samples = torch.where(has_copies, rank, residual[0].numel()).double().unsqueeze(1)
+    gain, scattering_var, noise_var = _wiener_filter(
+        pilots,
+        fit,
+        _Residual(energy, strength, repeats, (noise_only * ~has_copies).unsqueeze(1), samples),
+        expects_extra_noise | (samples[:, 0] < residual[0].numel()),
+        bound.unsqueeze(1),
     )
 
-    step = seen * kron.divide(share, strength).view(len(seen), 1, seen.shape[2], 1, -1)
-    if outputs is not None:
-        step = outputs.U @ step.squeeze(3).unflatten(3, (len(outputs.S), -1))
+    # The least-squares correction is adjoint(residual / strength). Each direction gets `gain` of
+    # it.
+    step = rotated * kron.divide(gain, strength).view(len(rotated), 1, rotated.shape[2], 1, -1)
+    if combiner is not None:
+        step = combiner.U @ step.squeeze(3).unflatten(3, (len(combiner.S), -1))
     cascaded = fit.cascaded + pilots.adjoint(torch.einsum("nak,nfarq,nqp->nfkrp", V, step, U))
-    own = fit.predicted_nmse.double().clamp_max(0.999)
-    before = (kron.energy(fit.cascaded) * own / (1 - own)).maximum(power * entries)
-    missed = before * (1 - each * (1 - (1 - share).square()).sum(1) / entries).clamp_min(0)
-    # What a step leaves of the fit's error lies in the unobserved directions, if there are any.
-    missed = missed.maximum((before - kron.energy(cascaded - fit.cascaded)) * (rank < entries))
-    error = missed + each * noise_var * kron.divide(share.square(), strength).sum(1)
+
+    # The new squared error is what remains of the old one, plus the noise that the filter passes.
+    entries = fit.cascaded[0].numel()
+    old_nmse = fit.predicted_nmse.double().clamp_max(0.999)  # below 1, for the division
+    old_error = kron.energy(fit.cascaded) * old_nmse / (1 - old_nmse)
+    old_error = old_error.maximum(scattering_var * entries)
+    removed_fraction = repeats * (1 - (1 - gain).square()).sum(1) / entries
+    missed = old_error * (1 - removed_fraction).clamp_min(0)
+    # If some dimensions are unobserved, the old error can fall by no more than the step's energy.
+    missed = missed.maximum((old_error - kron.energy(cascaded - fit.cascaded)) * (rank < entries))
+    error = missed + repeats * noise_var * kron.divide(gain.square(), strength).sum(1)
     forecast = kron.divide(error, kron.energy(cascaded) + missed).clamp_max(1)
     forecast = forecast.where(cascaded.flatten(1).any(1), 1)
     return replace(fit, cascaded=cascaded, noise_var=noise_var, predicted_nmse=forecast)
 
 
-def _unequal_outputs(pilots: Measurement) -> Any:
+def _combiner_svd(pilots: Measurement) -> Any:
     """Return the SVD of the combiner, unless it has orthonormal rows or there is none."""
     if pilots.combiner is None or pilots.noise_scale is None:
         return None
     return torch.linalg.svd(pilots.combiner, full_matrices=False)
 
 
-def _inferred(
-    pilots: Measurement, fit: ChannelEstimate, residual: _Residual, robust: Tensor, bound: Tensor
+def _wiener_filter(
+    pilots: Measurement,
+    fit: ChannelEstimate,
+    residual: _Residual,
+    expects_extra_noise: Tensor,
+    bound: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the share (n, D) of least squares' step to take, the remainder's variance (n,) for
-    each entry of the channel, and the noise variance (n,). `bound` (n, 1) is the `noise_bound`.
+    """Estimate the levels of scattering and of noise from a residual.
 
-    A direction of relative strength λ has a residual of variance σ²·(1 + t·λ). Each ratio t is
-    weighed by its probability over the error that it would leave, which minimises the expected
-    loss in dB. So where nothing tells scattering from noise, least squares prevails.
+    In a direction whose strength is λ times the mean, the residual has the variance σ²·(1 + t·λ).
+    σ² is the noise variance, and t is the ratio of scattering to noise, which is one of the T
+    `_RATIOS`. The Wiener gain is t·λ / (1 + t·λ). The gains for all t are averaged with weights
+    proportional to (posterior probability of t) / (squared error under t), which minimises the
+    expected error in dB. So if the data cannot distinguish scattering from noise, the result tends
+    to least squares.
+
+    Args:
+        expects_extra_noise: (n,), where a σ² above `bound` is accepted without a penalty.
+        bound: (n, 1), the noise variance or an upper bound on it, from `noise_bound`.
+
+    Returns:
+        The gains (n, D), the scattering's variance (n,) per entry of the channel, and σ² (n,).
     """
-    (energy, strength, each, spare, samples), entries = residual, fit.cascaded[0].numel()
-    rank = (each * (strength > 0).sum(1, keepdim=True)).double().clamp_min(1)
-    unit = (each * strength.sum(1, keepdim=True) / rank).clamp_min(1e-300)
-    # The fit has absorbed a share of each observed direction, and of its noise.
-    taken = (fit._load.unsqueeze(1) * samples).minimum(0.95 * rank)
+    energy, strength, repeats, noise_only, samples = residual
+    entries = fit.cascaded[0].numel()
+    rank = (repeats * (strength > 0).sum(1, keepdim=True)).double().clamp_min(1)
+    mean_strength = (repeats * strength.sum(1, keepdim=True) / rank).clamp_min(1e-300)
+    # The fit's parameters have used up degrees of freedom, evenly over the observed directions.
+    fitted_dof = (fit._load.unsqueeze(1) * samples).minimum(_MOST_FITTED_FRACTION * rank)
+    residual_dof = samples - fitted_dof
     ratios = constant(_RATIOS, energy)
-    excess = ratios.unsqueeze(1) * (strength / unit).unsqueeze(1)  # (n, T, D)
-    whitened, freedom = spare + (energy.unsqueeze(1) / (1 + excess)).sum(2), samples - taken
+    snr = ratios.unsqueeze(1) * (strength / mean_strength).unsqueeze(1)  # t·λ, (n, T, D)
+    whitened_energy = noise_only + (energy.unsqueeze(1) / (1 + snr)).sum(2)  # (n, T)
 
-    def log_evidence(noise: Tensor) -> Tensor:
-        spread = each * (1 - taken / rank) * excess.log1p().sum(2)
-        return -whitened / noise - freedom * noise.log() - spread
+    def log_evidence(noise_var: Tensor) -> Tensor:
+        """Return the Gaussian log likelihood (n, T) of the residual, up to a constant."""
+        log_determinant = repeats * (1 - fitted_dof / rank) * snr.log1p().sum(2)
+        return -whitened_energy / noise_var - residual_dof * noise_var.log() - log_determinant
 
-    # The noise is as told, unless the residual plainly shows an error in each setting.
-    free = (whitened / freedom).clamp_min(1e-300)
-    told = (bound if is_identified(pilots) else free.minimum(bound)).maximum(free[:, -1:])
-    free = free.maximum(told)
-    of_told, of_free = log_evidence(told), log_evidence(free) - 3 * WORTH * ~robust.unsqueeze(1)
-    noise = told.where(of_told > of_free, free)
-    # Structure is trusted as far as the unobserved directions need it, or as far as it fits.
-    trust = (1 - fit.predicted_nmse.unsqueeze(1) * rank / entries) * (1 - 0.9 * rank / entries)
-    prior = trust.where(ratios == 0, (1 - trust) / len(ratios))
-    probability = (of_told.maximum(of_free) + prior.log()).softmax(1)
+    # For each t, two values of σ² compete. The nominal one follows `bound`. The free one maximises
+    # the likelihood and may be larger, as it is if each setting has an error.
+    free_var = (whitened_energy / residual_dof).clamp_min(1e-300)
+    nominal_var = bound if is_identified(pilots) else free_var.minimum(bound)
+    nominal_var = nominal_var.maximum(free_var[:, -1:])  # what even the largest t leaves is noise
+    free_var = free_var.maximum(nominal_var)
+    penalty = _EXTRA_NOISE_PENALTY * ~expects_extra_noise.unsqueeze(1)
+    nominal_evidence = log_evidence(nominal_var)
+    free_evidence = log_evidence(free_var) - penalty
+    noise_var = nominal_var.where(nominal_evidence > free_evidence, free_var)
 
-    wiener = excess / (1 + excess)
-    unknown = entries - rank + each * ((strength > 0).unsqueeze(1) / (1 + excess)).sum(2)
-    error = noise * (ratios * unknown + (taken + 1) * entries / rank)
-    weights = (probability.log() - error.log()).softmax(1)
-    weights = weights * (weights[:, :1] < 0.5)  # a structure that suffices stays exactly as it is
-    power = (weights * noise * ratios / unit).sum(1)
-    return (weights.unsqueeze(2) * wiener).sum(1), power, (probability * noise).sum(1)
+    # The prior probability of t = 0 is near 1 if few of the channel's dimensions are observed. It
+    # falls to 0.1 · (1 − the fit's predicted NMSE) if all are. The other t share the rest equally.
+    prior_of_zero = 1 - fit.predicted_nmse.unsqueeze(1) * rank / entries
+    prior_of_zero = prior_of_zero * (1 - 0.9 * rank / entries)
+    prior = prior_of_zero.where(ratios == 0, (1 - prior_of_zero) / len(ratios))
+    posterior = (nominal_evidence.maximum(free_evidence) + prior.log()).softmax(1)
+
+    # Under each t, the squared error is the scattering that the filter cannot recover, plus the
+    # noise in the fit's parameters.
+    wiener_gain = snr / (1 + snr)
+    unresolved = entries - rank + repeats * ((strength > 0).unsqueeze(1) / (1 + snr)).sum(2)
+    error = noise_var * (ratios * unresolved + (fitted_dof + 1) * entries / rank)
+    weights = (posterior.log() - error.log()).softmax(1)
+    weights = weights * (weights[:, :1] < 0.5)  # If t = 0 has half the weight, nothing is added.
+    gain = (weights.unsqueeze(2) * wiener_gain).sum(1)
+    scattering_var = (weights * noise_var * ratios / mean_strength).sum(1)
+    return gain, scattering_var, (posterior * noise_var).sum(1)
