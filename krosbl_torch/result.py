@@ -1,4 +1,10 @@
-"""What every method returns."""
+"""`ChannelEstimate`, which every method returns, and its list of `Paths`.
+
+Axes: "..." are the caller's batch axes, and n is their product in a "flat" estimate, which has one
+batch axis. There are F subcarriers, K_I settings, L surface elements in wired groups of G, M
+antennas at the user (MS) and B at the base station (BS). A forecast is a predicted NMSE. A site is
+what `fit_site` has learned of one installation.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,26 +30,30 @@ from krosbl_torch.summary import CandidateReport, Checks, Values, summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DOUBTFUL = 0.1  # an NMSE past this earns a warning
-POOR = DOUBTFUL / 10  # a forecast past this is worth a look for a better fit
+DOUBTFUL = 0.1  # A forecast above this NMSE (−10 dB) causes a warning.
+# Above this forecast (−20 dB), the path method tries slower fits, and the diagnosis looks for a
+# fault in the data.
+POOR = DOUBTFUL / 10
 
 
 class _Paths(NamedTuple):
-    number: Values  # (...): the paths of each channel
+    number: Values  # (...): the number of paths of each channel, which is at most P
     gains: Values  # (..., P)
-    irs: Values  # (..., P, D): the cosines of arrival less those of departure
-    ms: Values  # (..., P, D), with D = 1 for a linear array and 2 for a planar one
+    # The direction cosines at each array, with D = 1 for a linear array and 2 for a planar one.
+    irs: Values  # (..., P, D): the cosines of arrival minus those of departure
+    ms: Values  # (..., P, D)
     bs: Values  # (..., P, D)
 
 
 class Paths(Extras, _Paths):  # type: ignore[misc]
     """Paths through the surface, strongest first, padded with zeros to the batch's longest list.
 
-    It unpacks to number, gains, irs, ms and bs. With element places l, m, b and spacing d, a path
+    It unpacks to number, gains, irs, ms and bs. With element indices l, m, b and spacing d, a path
     adds gain · exp(2πj·d·(l·irs − m·ms + b·bs)) to the cascaded channel's entry [m·B + b, l].
     On an array that was given by positions, d·l is an element's position less the first one's.
     """
 
+    # The `extras` are attributes that are left out when the tuple is unpacked.
     extras = ("delays", "curvatures", "panels", "dopplers")
     _batched = (*_Paths._fields, *extras)
     delays: Values  # (..., P) in seconds, over a band; else None
@@ -56,7 +66,7 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
 
 @dataclass(frozen=True)
 class ChannelEstimate:
-    """An estimate of the cascaded channel. What a method does not give is None.
+    """An estimate of the cascaded channel. A field that a method does not provide is None.
 
     Over a band, `cascaded` and `direct` have an axis of F subcarriers before their last two.
     """
@@ -71,43 +81,54 @@ class ChannelEstimate:
     bs_antennas: int = 1
     direct: Values = None  # (..., B, M): the direct path, and zero where there is none
     frequencies: Values = None  # (F,) in Hz, as given
-    _band: Any = field(default=None, repr=False, compare=False)  # what `at` needs: paths/band.py
-    theta_as: str | None = None  # how Theta was read
-    # The user's link's and the station's angular power spectrum, (..., *twice irs_shape) each, in
-    # the order of an FFT. Each sums to 1, and a common shift can pass from one to the other.
+    _band: Any = field(default=None, repr=False, compare=False)  # the `Band` that `at` needs
+    theta_as: str | None = None  # the argument of `estimate_channel`
+    # The angular power spectra of H_ms and of H_bs at the surface, in the order of an FFT. Each has
+    # twice as many points on each axis as `irs_shape`, and sums to 1. Only the cascaded channel is
+    # observed, so the two are determined only up to a shift that passes from one to the other.
     spectra: Sequence[Values] | None = None
     blend: Values = None  # (..., 2): the weights that `auto` gave all fits of paths and of spectra
     setting_gains: Values = None  # (..., K_I): ones without drift, and zero for a setting left out
     setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
-    phase_known: bool = True  # False with drift or y_as: a common factor and delay cannot be told
+    phase_known: bool = True  # False with drift or y_as: a common factor and delay are unknown
     element_gains: Values = None  # (..., L): from `auto`; 1 except for elements found to be faulty
     links: Links | None = None  # H_bs and H_ms, from a method that fits the two links
     # If the settings are not diagonal, the links of each of the T fits that `auto` has blended,
     # with their weights: H_bs (..., [F,] T, B, L) and H_ms (..., [F,] T, L, M).
     _blended: Links | None = field(default=None, repr=False, compare=False)
+    # How the caller's settings give the matrices Θ_k.
     _wiring: Wiring = field(default=Wiring(), repr=False, compare=False)
-    _states: States | None = field(default=None, repr=False, compare=False)  # a site's
-    _pilots: Measurement | None = field(default=None, repr=False, compare=False)  # flat, for `plot`
-    _layers: Sequence[Values] = field(default=(), repr=False, compare=False)  # earlier `cascaded`
+    # What the elements really reflect in each nominal state, if a site has learned that.
+    _states: States | None = field(default=None, repr=False, compare=False)
+    # The flat measurement that was fitted, for `plot`, `at` and `next_settings`.
+    _pilots: Measurement | None = field(default=None, repr=False, compare=False)
+    # A network's `cascaded` after earlier layers, if those were asked for.
+    _layers: Sequence[Values] = field(default=(), repr=False, compare=False)
     # The links of those layers, which are kept only if the settings are not diagonal.
     _layer_links: Sequence[Links] = field(default=(), repr=False, compare=False)
-    _load: Values = field(default=None, repr=False, compare=False)  # (...): unknowns for each pilot
-    # Three further things that `auto` reads of a fit: the model's own statistics (..., D), its log
-    # evidence (...), and whether (...) it allows for an error in each setting.
+    # (...): the number of fitted parameters, divided by the number of measured values.
+    _load: Values = field(default=None, repr=False, compare=False)
+    # (..., any): the method's own statistics, for the referee that weighs the fits of `auto`.
     _features: Values = field(default=None, repr=False, compare=False)
+    # (...): the log evidence of a fit of paths, by which two such fits are compared.
     _log_evidence: Values = field(default=None, repr=False, compare=False)
+    # (...): whether the fit is "robust", which means that it allows for an error in each setting.
     _robust: Values = field(default=None, repr=False, compare=False)
     # The parts (..., 2) of the path layers' NMSE from ambiguous directions at the MS and the BS.
     _ambiguity: Values = field(default=None, repr=False, compare=False)
+    # What `auto` reports through `candidates` and `summary`.
     _reports: Sequence[CandidateReport] | None = field(default=None, repr=False, compare=False)
     _checks: Checks | None = field(default=None, repr=False, compare=False)
-    _motion: Any = field(default=None, repr=False, compare=False)  # with times: physics/motion.py
-    _state: Any = field(default=None, repr=False, compare=False)  # a network's, as batched tensors
-    _choose: Any = field(default=None, repr=False, compare=False)  # estimation/choice.py
+    # With times, the channel as a function of time: a `physics.motion.Motion`.
+    _motion: Any = field(default=None, repr=False, compare=False)
+    # A network's state, as batched tensors, from which a later stage or frame can continue.
+    _state: Any = field(default=None, repr=False, compare=False)
+    # The function behind `next_settings`: `estimation.choice.next_settings` with its network.
+    _choose: Any = field(default=None, repr=False, compare=False)
 
     @property
     def _batched(self) -> set[str]:
-        """The fields that have the batch axes."""
+        """The fields that have the batch axes, and to which `trees.each` applies its function."""
         return {k for k, v in vars(self).items() if v is not None} - {"frequencies", "_states"}
 
     @property
@@ -166,7 +187,7 @@ class ChannelEstimate:
         if self._wiring.is_diagonal:
             reflected = link.end_to_end(cascaded, entries, self.bs_antennas)
         else:
-            self._warn_if_untold(entries)
+            self._warn_if_unobserved(entries)
             parts = [links.under(entries) for links in self._summands_by_subcarrier()]
             reflected = torch.stack(parts).sum(0)
         channel = reflected.squeeze(-3) if direct is None else reflected.squeeze(-3) + direct
@@ -203,9 +224,10 @@ class ChannelEstimate:
     def at(self, frequencies: Any = None, time: Any = None) -> "ChannelEstimate":
         """Return the estimate at other subcarriers (F',) in Hz, at another time, or both.
 
-        `predicted_nmse` grows with the distance from the pilots, and a gap that they cannot bridge
-        earns a warning. Over a band, paths follow their delays and the rest is interpolated.
-        Pilots on a comb cannot tell apart delays that differ by the inverse of its spacing.
+        `predicted_nmse` grows with the distance from the pilots, and there is a warning where that
+        takes it above 0.1. Over a band, each path is evaluated at its delay, and the part of the
+        channel that no path describes is interpolated. Pilots on equally spaced subcarriers cannot
+        distinguish delays that differ by the inverse of that spacing.
 
         The time, past or coming, is a number or (...), in the unit of `times`.
         """
@@ -216,13 +238,18 @@ class ChannelEstimate:
         )
         found = flat = self._flat()
         if time is not None:
-            lag, motion, pilots = self._lag(time), flat._motion, cast(Measurement, self._pilots)
+            lag = self._lag(time)
+            motion = flat._motion
+            pilots = cast(Measurement, self._pilots)
             require(motion is not None, "call at(time=) on the first estimate, not on one from at")
             forecast = motion.forecast(flat.predicted_nmse, lag, pilots.duration)
-            then, now = motion.at(torch.stack([lag, 0 * lag], 1)).unbind(1)
-            found = replace(flat, cascaded=flat.cascaded + (then - now), predicted_nmse=forecast)
-        found = found if frequencies is None else found._across(frequencies)
-        before, after = flat.predicted_nmse, found.predicted_nmse
+            # Only the change is taken from the model of motion, so a lag of 0 returns `cascaded`.
+            at_lag, at_zero = motion.at(torch.stack([lag, 0 * lag], 1)).unbind(1)
+            cascaded = flat.cascaded + (at_lag - at_zero)
+            found = replace(flat, cascaded=cascaded, predicted_nmse=forecast)
+        found = found if frequencies is None else found._at_frequencies(frequencies)
+        before = flat.predicted_nmse
+        after = found.predicted_nmse
         if lost := int(((after > DOUBTFUL) & (before <= DOUBTFUL)).sum()):
             warn(
                 f"the pilots do not reach {'these subcarriers' if time is None else 'this far'} in "
@@ -244,7 +271,7 @@ class ChannelEstimate:
         )
 
     def next_settings(self, count: int, bits: int | None = None, time: Any = None) -> Values:
-        """Return the settings (..., L, count) to send next: those that would tell the most.
+        """Return the settings (..., L, count) to send next, which measure the most of the error.
 
         They have the amplitude of those that were sent, and with `bits` their phases are multiples
         of 2π/2^bits. `time` is when they will be sent, by default the latest of `times`. Choose
@@ -267,8 +294,8 @@ class ChannelEstimate:
         chosen = self._choose(self._pilots, forecast, self._lag(time), int(count), bits)
         return self._restored(chosen.to(self._by_subcarrier()[0]), *chosen.shape[1:])
 
-    def _across(self, frequencies: Any) -> "ChannelEstimate":
-        """Return a flat estimate at other subcarriers."""
+    def _at_frequencies(self, frequencies: Any) -> "ChannelEstimate":
+        """Return this estimate, which must be flat, at other subcarriers."""
         if (band := self._band) is None:
             raise KroSBLError(
                 "only links fitted over a band reach other subcarriers: call this on the result "
@@ -284,14 +311,14 @@ class ChannelEstimate:
         if len(cascaded):
             cascaded, forecast = band.moved(cascaded, forecast.detach(), self.paths, wanted)
             direct = band.direct(direct, wanted)
-        else:
+        else:  # An empty batch only needs the new size of its axis of subcarriers.
             same = torch.zeros(len(wanted), dtype=torch.long)
             cascaded, direct = cascaded[:, same], direct[:, same]
         found = replace(self, cascaded=cascaded, direct=direct, predicted_nmse=forecast)
         return replace(found, frequencies=wanted, _band=None)
 
     def _lag(self, time: Any) -> Tensor:
-        """Return how long (n,) after the latest pilot a caller's time is."""
+        """Return `time` minus the time of the latest pilot, as (n,). For None, that is zero."""
         pilots = self._pilots
         if time is None and pilots is not None:
             return pilots.Y.new_zeros(len(pilots), dtype=torch.float64)
@@ -308,6 +335,7 @@ class ChannelEstimate:
 
     @property
     def _batch(self) -> torch.Size:
+        """The sizes of the caller's batch axes."""
         return torch.Size(self.cascaded.shape[: -2 - (self.frequencies is not None)])
 
     def _flat(self) -> "ChannelEstimate":
@@ -316,7 +344,8 @@ class ChannelEstimate:
         def flat(values: Values) -> Tensor:
             return flatten_batch(as_tensor("a field", values), batch, values.ndim - len(batch))
 
-        batch, (cascaded, direct) = self._batch, self._by_subcarrier()
+        batch = self._batch
+        cascaded, direct = self._by_subcarrier()
         return trees.each(flat, replace(self, cascaded=cascaded, direct=direct))
 
     def _restored(self, tensor: Tensor, *shape: int) -> Values:
@@ -327,7 +356,7 @@ class ChannelEstimate:
         """Return a Matplotlib figure of one channel, where `index` counts through the whole batch.
 
         It shows the power by direction at each array, the paths and the spectra where the method
-        used them, and what the fit leaves of each setting's pilots.
+        used them, and the residual under each setting.
         """
         from krosbl_torch import plots as picture  # Matplotlib is slow to import
 
@@ -356,7 +385,7 @@ class ChannelEstimate:
             return self._summands
         return trees.each(lambda H: H.unsqueeze(-3), self._summands)
 
-    def _warn_if_untold(self, entries: Tensor) -> None:
+    def _warn_if_unobserved(self, entries: Tensor) -> None:
         """Warn of settings (..., L·G, 1) that connect elements which no pilot's setting did."""
         if self._pilots is None or not len(self._pilots) or self._wiring.coupling is not None:
             return
@@ -368,6 +397,8 @@ class ChannelEstimate:
             )
 
     def _as_given(self, tensor: Tensor) -> Values:
+        """Return a tensor as a NumPy array if this estimate holds NumPy arrays, and else as it
+        is."""
         return tensor if isinstance(self.cascaded, Tensor) else tensor.numpy(force=True)
 
 

@@ -1,4 +1,8 @@
-"""What `auto` reports of its candidates and its checks, and that report as a table."""
+"""What `auto` reports of its candidates and its checks, and that report as a table.
+
+The candidates are the methods whose estimates `auto` blends, and the referee is the network that
+weighs them (`estimation/auto.py`). A forecast is a predicted NMSE.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,31 +20,36 @@ class CandidateReport(NamedTuple):
     """
 
     name: str
-    weight: Values  # in the estimate, and 0 where the method did not run
+    weight: Values  # its weight in the estimate, which is 0 where the method did not run
     predicted_nmse: Values  # the method's own forecast, or 1 if it makes none
     assessed_nmse: Values  # the referee's forecast for this method alone
-    residual: Values  # the share of the pilots that it leaves, without their mean over the settings
-    direct_weight: Values  # the weight of its fits with a direct path, if that was open
-    ran: Values
-    declined: Values  # whether it was asked, and could not serve the link
+    # The residual's energy divided by that of Y, both without their mean over the settings.
+    residual: Values
+    # The weight of its fits that assume a direct path. It is 0 if the caller has passed `direct`.
+    direct_weight: Values
+    ran: Values  # whether it made a fit
+    declined: Values  # whether it was called, but does not apply to this measurement
 
 
 class Checks(NamedTuple):
-    """What the referee found out about each link (...)."""
+    """The referee's findings on each channel. Each array has the batch axes (...)."""
 
-    direct_was_open: Values  # False if the caller said whether there is one, or removed it
-    direct: Values  # if that was open, the probability of a direct path
+    # Whether `auto` had to decide on a direct path. It is False if the caller has passed `direct`,
+    # or has subtracted the mean over the settings.
+    direct_was_open: Values
+    direct: Values  # the probability of a direct path if `direct_was_open`, and else 0
     low_snr: Values  # the probability that the SNR through the surface is below 10 dB
-    floor_applies: Values  # whether the forecast was raised for errors that no fit can show
+    floor_applies: Values  # whether the forecast was raised for errors that no residual shows
 
 
 def summary(
     forecast: np.ndarray | None, reports: Sequence[CandidateReport], checks: Checks | None
 ) -> str:
-    """Describe an estimate whose fields are NumPy arrays."""
+    """Return the text of `ChannelEstimate.summary`, from that estimate's fields as NumPy arrays."""
     if forecast is None:
         return "This method makes no forecast, and has no candidates."
-    if not (count := forecast.size):
+    count = forecast.size
+    if not count:
         return "The batch is empty."
     lines = [f"The forecast NMSE is {_median_db(forecast)}."]
     if count > 1:
@@ -52,10 +61,14 @@ def summary(
     for report in reports:
         ran = report.ran
         if ran.any():
-            levels = report.predicted_nmse, report.assessed_nmse, report.residual
-            cells = [f"{ran.sum()} of {count}", f"{report.weight.mean():.2f}"]
-            cells += [_median_db(level[ran]) for level in levels]
-            cells[2] = "none" if (report.predicted_nmse == 1).all() else cells[2]
+            has_forecast = not (report.predicted_nmse == 1).all()
+            cells = [
+                f"{ran.sum()} of {count}",
+                f"{report.weight.mean():.2f}",
+                _median_db(report.predicted_nmse[ran]) if has_forecast else "none",
+                _median_db(report.assessed_nmse[ran]),
+                _median_db(report.residual[ran]),
+            ]
         else:
             cells = ["declined" if report.declined.any() else "not needed", "0.00", "", "", ""]
         rows.append((report.name, *cells))  # type: ignore[arg-type]
@@ -66,8 +79,8 @@ def summary(
     if count > 1:
         lines.append("Weights are means over all channels, and dB are medians where it ran.")
 
-    if is_open := int(checks.direct_was_open.sum()):
-        lines.append(f"A direct path is likely in {(checks.direct > 0.5).sum()} of {is_open}.")
+    if open_count := int(checks.direct_was_open.sum()):
+        lines.append(f"A direct path is likely in {(checks.direct > 0.5).sum()} of {open_count}.")
     lines.append(f"An SNR below 10 dB is likely in {(checks.low_snr > 0.5).sum()} of {count}.")
     lines.append(
         "The forecast was raised for errors that no residual shows, such as aliasing, in "
@@ -77,4 +90,5 @@ def summary(
 
 
 def _median_db(values: np.ndarray) -> str:
+    """Format the median of some power ratios in dB. A median of zero gives −300 dB."""
     return f"{10 * np.log10(max(float(np.median(values)), 1e-30)):.1f} dB"

@@ -2,6 +2,10 @@
 
 The stored form is a flat dictionary of tensors. A key names the fields that lead to its tensor,
 such as "window.times", and the key "format_version" holds `FORMAT_VERSION`.
+
+Axes: n users, F subcarriers, K settings, L elements, M antennas at the user, B at the base station,
+R receive outputs and K_P pilot symbols. n' is n, or 1 if all users share the tensor. A forecast is
+a predicted NMSE. In a review (`follower.py`), the referee of `auto` compares the two models.
 """
 
 import re
@@ -31,9 +35,9 @@ class Window(NamedTuple):
     Theta: Tensor  # (n', L, K)
     times: Tensor  # (n, K)
     frame_times: Tensor  # (n, K): the latest time in the frame of each setting
-    weights: Tensor  # (n, K): the caller's, or zero for a setting that has been given up
-    # (n, K): the settings of the last frame, if it was far from its prediction. They are left out
-    # of the fit, and count again if the next frame confirms that the channel has changed.
+    weights: Tensor  # (n, K): the caller's weights, or zero for a setting that has been discarded
+    # (n, K): true for the last frame's settings, if it was far from its prediction. They are left
+    # out of the fit, and count again if the next frame confirms that the channel has changed.
     is_suspect: Tensor
 
 
@@ -51,20 +55,20 @@ class Learned(NamedTuple):
 
     paths: CarriedPaths
     spectra: CarriedSpectra
-    follows_paths: Tensor  # (n,)
-    station_settings: Tensor  # (n,): the number of settings to which the station's link was fitted
-    station_nmse: Tensor  # (n,): the part of that fit's forecast which is due to the station's link
-    reviewed_nmse: Tensor  # (n,): the forecast when the referee last compared the models
-    forecast_factor: Tensor  # (n,): the referee's forecast at that time, divided by the model's own
+    follows_paths: Tensor  # (n,): true if the user follows the paths, and false for the spectra
+    station_settings: Tensor  # (n,): the number of settings to which H_bs was last fitted
+    station_nmse: Tensor  # (n,): the part of that fit's forecast which is due to H_bs
+    reviewed_nmse: Tensor  # (n,): the forecast at the last review
+    forecast_factor: Tensor  # (n,): the referee's forecast at that review over the model's own, ≥ 1
 
 
 class Progress(NamedTuple):
     """The counters, (n,) each, that decide how much work a frame takes."""
 
-    settings_at_start: Tensor  # in the window, when all layers were last run from their start
-    duration_at_start: Tensor  # of the window, at that time
-    new_to_station: Tensor  # the share of the window that the station's spectra have not yet used
-    since_review: Tensor  # the settings that have come since the referee last compared the models
+    settings_at_start: Tensor  # the settings in use when the fit last started from scratch
+    duration_at_start: Tensor  # the time that the window spanned at that moment
+    new_to_station: Tensor  # the fraction of the window's settings not yet used to update H_bs
+    since_review: Tensor  # the number of settings received since the last review
 
 
 class TrackerState(NamedTuple):
@@ -78,7 +82,8 @@ class TrackerState(NamedTuple):
     progress: Progress
 
 
-# The class of each part that is not a tensor, by a pattern for the end of its key.
+# The stored form records no classes. A part whose key ends in one of these regular expressions is
+# rebuilt as that class, and any other part that is not a tensor is rebuilt as a plain tuple.
 _CLASSES: dict[str, Any] = {
     "window": Window,
     "prediction": Prediction,
@@ -93,12 +98,16 @@ _CLASSES: dict[str, Any] = {
     r"user\.course": Course,
     r"explained\.1\.\d": Explained,
 }
-_OPTIONAL = ("memory", "link.course")  # Classical layers have no memory, and a station never moves.
+# Parts whose keys end like this may be None, and are then not stored. Classical layers have no
+# recurrent `memory`, and H_bs has no `course`, which describes a link's change over time.
+_OPTIONAL = ("memory", "link.course")
 
 
 def copied(tensor: Tensor) -> Tensor:
-    """Return a copy in the standard memory layout. Rounding depends on the layout, and a tracker
-    that was loaded must round like the one that was saved."""
+    """Return a contiguous copy with no lazy conjugation.
+
+    Rounding depends on the memory layout, and a loaded tracker must round like the saved one.
+    """
     return tensor.resolve_conj().clone(memory_format=torch.contiguous_format)
 
 
@@ -128,10 +137,12 @@ def from_dict(stored: Mapping[str, Any]) -> TrackerState | None:
 
 
 def _field_names(kind: Any) -> tuple[str, ...]:
+    """Return the fields of a named tuple or a batched dataclass, and () for anything else."""
     return getattr(kind, "_fields", None) or getattr(kind, "_batched", ())
 
 
 def _named_tensors(part: Any, key: str) -> Iterator[tuple[str, Tensor]]:
+    """Yield each tensor within `part` with its key, which extends `key` by fields and indices."""
     if isinstance(part, Tensor):
         yield key.removeprefix("."), part
     elif names := _field_names(part):
@@ -143,11 +154,13 @@ def _named_tensors(part: Any, key: str) -> Iterator[tuple[str, Tensor]]:
 
 
 def _rebuilt(key: str, tensors: Mapping[str, Tensor]) -> Any:
+    """Return the part of the state that is stored under `key`. This undoes `_named_tensors`."""
     if key in tensors:
         return tensors[key]
     for pattern, kind in _CLASSES.items():
         if re.search(f"({pattern})$", key):
             return kind(*(_rebuilt(f"{key}.{name}", tensors) for name in _field_names(kind)))
+    # The part is a plain tuple, whose items have the keys "key.0", "key.1" and so on.
     items = {name[len(key) :].split(".")[1] for name in tensors if name.startswith(f"{key}.")}
     require(items or key.endswith(_OPTIONAL), f"this Tracker's state lacks the key {key!r}")
     return tuple(_rebuilt(f"{key}.{index}", tensors) for index in range(len(items))) or None

@@ -1,7 +1,9 @@
-"""The `Tracker`: each frame joins a window of the latest settings, which is then fitted again.
+"""The `Tracker`, which estimates the channels of moving users frame by frame.
 
-`window.py` decides which settings count, this file decides how much work the frame takes, and
-`follower.py` does that work. `state.py` lists what is kept between frames.
+A frame is the set of new settings in one call of `update`. It is appended to a window of the latest
+settings, which is then fitted again. `window.py` decides which settings are used, this file plans
+the work for each frame, and `follower.py` does that work and defines a "review". `state.py` lists
+what is kept between frames. n is the number of users, and a forecast is a predicted NMSE.
 """
 
 from collections.abc import Mapping
@@ -28,26 +30,40 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import ChannelEstimate
 
-_LINK = ["irs_shape", "ms_shape", "bs_shape", "spacing", "direct", "combiner", "frequencies"]
-_LINK += ["shared_link", "theta_as"]
-# The spectra's grid of Doppler shifts suits one duration of the window. It is made again once that
-# duration has changed by this factor.
-_STRETCH = 2.5
-_REVIEW = 2  # The models are compared after this many windows. That takes as long as a few frames.
-_CLEARLY = 4  # One variance is clearly above another if it is this many times as large.
+# These arguments of `estimate_channel` can be given to a `Tracker`, and hold for all its frames.
+_LINK_ARGUMENTS = (
+    "irs_shape",
+    "ms_shape",
+    "bs_shape",
+    "spacing",
+    "direct",
+    "combiner",
+    "frequencies",
+    "shared_link",
+    "theta_as",
+)
+# The spectra's grid of Doppler shifts is made for one duration of the window. The fit restarts once
+# that duration has grown or shrunk by this empirical factor.
+_MOST_DURATION_RATIO = 2.5
+# A review, which takes as long as a few frames, is due after this many windows of new settings.
+_WINDOWS_PER_REVIEW = 2
+# A model has failed if a residual or a forecast is this many times its reference value (6 dB). The
+# factor is empirical.
+_FAILURE_RATIO = 4
 
 
 class Tracker:
     """Follows users who move, from the pilots of each new frame.
 
-    It keeps the latest settings and what it has learned of both links, so its cost does not grow.
-    It follows a link of a few paths by those paths, and a rich link by its spectra. It works in
-    single precision, passes no gradients, and leaves any doubt to `predicted_nmse`.
+    It keeps only the latest settings and its models of H_bs and H_ms, so the cost of a frame does
+    not grow with time. A channel of a few paths is modelled by those paths, and one with rich
+    scattering by its angular power spectra. The tracker works in single precision and passes no
+    gradients. It does not warn of a doubtful estimate, so check `predicted_nmse`.
 
     Args:
         window: how many of the latest settings to fit. They should span several frames.
         spectra: the spectrum layers, as a network, a name or a checkpoint's path.
-        paths: the path layers, likewise.
+        paths: the path layers, as a network, a name or a checkpoint's path.
         link: `estimate_channel`'s `irs_shape`, `ms_shape`, `bs_shape`, `spacing`, `direct`,
             `combiner`, `frequencies`, `shared_link` and `theta_as`.
     """
@@ -57,11 +73,14 @@ class Tracker:
     ) -> None:
         require_count("window", window, 2)
         for name in link:
-            require_choice("option of a Tracker", name, ("window", "spectra", "paths", *_LINK))
+            require_choice(
+                "option of a Tracker", name, ("window", "spectra", "paths", *_LINK_ARGUMENTS)
+            )
         require(link.get("theta_as") != MATRICES, 'a Tracker cannot take theta_as="matrices"')
         self._paths = load_part("paths", paths, PathNetwork)
         self._spectra = load_part("spectra", spectra, SpectrumNetwork)
-        self._size, self._link = int(window), link
+        self._size = int(window)
+        self._link = link
         self._state: TrackerState | None = None
 
     @torch.no_grad()
@@ -72,11 +91,12 @@ class Tracker:
 
         The arguments are those of `estimate_channel`, and `times` may also be one number. Only
         K_I may differ from the last frame, and X must be the same. A frame whose Y or weights are
-        all zero is lost, and its channel is predicted. If it raises an error, the tracker is
-        unchanged.
+        all zero is lost, and its channel is predicted. If this call raises an error, the tracker
+        is unchanged.
         """
         require(times is not None, "a Tracker needs the times of the settings")
-        times, shape = as_tensor("times", times), as_tensor("Y", Y).shape
+        times = as_tensor("times", times)
+        shape = as_tensor("Y", Y).shape
         times = times if times.ndim or len(shape) < 3 else times.expand(shape[-3])
         if weights is not None:
             Y, weights = _with_lost_frames(Y, weights, self._link.get("frequencies") is not None)
@@ -90,7 +110,8 @@ class Tracker:
         )
 
         assert found._pilots is not None
-        flat, learned = found._flat(), found._pilots.options.carried
+        flat = found._flat()
+        learned = found._pilots.options.carried
         prediction = Prediction(flat._motion, flat.direct, flat.noise_var, flat.predicted_nmse)
         state = TrackerState(
             batch=torch.tensor(batch, dtype=torch.long),
@@ -105,7 +126,7 @@ class Tracker:
         return replace(found, predicted_nmse=found._restored(forecast))
 
     def restart(self) -> None:
-        """Give up all earlier settings and their times, as after a pause.
+        """Discard all earlier settings and their times, as after a pause.
 
         The next frame may then have any time, so call this after a frame whose time was wrong.
         What is known of the station's link and of the user's directions is kept.
@@ -126,28 +147,34 @@ class Tracker:
 
 
 class _Frame(Follower):
-    """The method for one frame. `accept` adds the earlier settings to the new ones, and sets the
-    attributes `window`, `progress` and `doubt`, which the tracker takes if the fit succeeds."""
+    """The estimator that `Tracker.update` passes to `estimate_channel` for one frame.
+
+    `estimate_channel` calls `accept` with the checked frame, and then fits the whole window that
+    `accept` returns. `accept` also sets the three attributes below. The tracker copies them only
+    after the fit has succeeded, so an error leaves the tracker unchanged.
+    """
 
     window: Window
     progress: Progress
-    doubt: Tensor  # (n,), as in `window.Advanced`
+    doubt: Tensor  # (n,): a lower bound on the forecast, from `window.Advanced`
 
     def __init__(
         self, paths: PathNetwork, spectra: SpectrumNetwork, size: int, state: TrackerState | None
     ) -> None:
         super().__init__(paths, spectra, shipped("judge"))
-        self.size, self.state = size, state
+        self.size = size
+        self.state = state
 
     def accept(self, frame: Measurement) -> Measurement:
+        """Append the frame to the window, and return the window's pilots with their `Task`."""
         require(len(frame), "a Tracker needs at least one user")
         frame = frame.to(working_dtype(frame.Y, is_complex=True))
-        frame = frame.without(~frame.Y.any((1, 3, 4)))  # even a whole frame can be lost
+        frame = frame.without(~frame.Y.any((1, 3, 4)))  # A setting whose Y is all zero was lost.
         if self.state is None:
             self.window = windows.window_of(frame)
             pilots = windows.pilots_of(self.window, frame)
             self.doubt = zeros = 0 * pilots.duration
-            self.progress = Progress(_count(self.window), pilots.duration, zeros, zeros)
+            self.progress = Progress(_settings_in_use(self.window), pilots.duration, zeros, zeros)
             return pilots
         state = trees.each(lambda tensor: tensor.to(frame.Y.device), self.state)
         _require_same_link(state, frame)
@@ -158,56 +185,76 @@ class _Frame(Follower):
         task, self.progress = self._planned(state, pilots, frame.Y.shape[2], is_interrupted)
         has_direct = state.prediction.direct.flatten(1).any(1).unique()
         if pilots.options.direct is None and len(has_direct) == 1 and not task.is_review.any():
-            # A direct path stands still, so the last decision on it holds until the next review.
+            # If all users had a direct path, or none had, that is assumed until the next review.
             pilots = pilots.assuming(direct=bool(has_direct))
         return pilots.assuming(carried=task)
 
     def _planned(
         self, state: TrackerState, pilots: Measurement, added: int, is_interrupted: Tensor
     ) -> tuple[Task, Progress]:
-        """Decide what to fit, now that `added` settings have joined the window."""
-        learned, progress, forecast = state.learned, state.progress, state.prediction.predicted_nmse
-        count, duration = _count(self.window), pilots.duration
+        """Return the task for this frame and the updated counters.
 
-        # A start from few settings can be a wrong one, which later frames would never undo.
-        before = progress.settings_at_start
-        has_grown = (count > before) & (count >= (2 * before).clamp_max(self.size))
-        then = progress.duration_at_start
-        is_stretched = (duration > _STRETCH * then) | (then > _STRETCH * duration)
+        Args:
+            pilots: the window, which already includes the frame.
+            added: the number of settings in the frame.
+            is_interrupted: (n,), where the earlier settings have been discarded.
+        """
+        learned = state.learned
+        progress = state.progress
+        forecast = state.prediction.predicted_nmse
+        count = _settings_in_use(self.window)
+        duration = pilots.duration
+
+        # A fit from few settings can end in a wrong local optimum, which single updates would never
+        # leave. So the fit restarts whenever the settings have doubled, or have filled the window.
+        old_count = progress.settings_at_start
+        has_grown = (count > old_count) & (count >= (2 * old_count).clamp_max(self.size))
+        old_duration = progress.duration_at_start
+        is_longer = duration > _MOST_DURATION_RATIO * old_duration
+        is_shorter = old_duration > _MOST_DURATION_RATIO * duration
         residual_var, noise_var = learned.spectra.variances[:, 0].unbind(1)
-        spectra_fail = (forecast > windows.FAILED) & (residual_var > _CLEARLY * noise_var)
-        paths_fail = forecast > _CLEARLY * learned.reviewed_nmse
+        spectra_fail = (forecast > windows.FAILED_NMSE) & (
+            residual_var > _FAILURE_RATIO * noise_var
+        )
+        paths_fail = forecast > _FAILURE_RATIO * learned.reviewed_nmse
         has_failed = paths_fail.where(learned.follows_paths, spectra_fail)
-        afresh = pilots.most_in_group(is_interrupted | has_grown | is_stretched | has_failed)
-        is_review = afresh | (progress.since_review + added >= _REVIEW * self.size)
+        afresh = pilots.most_in_group(
+            is_interrupted | has_grown | is_longer | is_shorter | has_failed
+        )
+        is_review = afresh | (progress.since_review + added >= _WINDOWS_PER_REVIEW * self.size)
 
-        # The station's sums hold `past.windows` windows' worth of settings. The more they hold, the
-        # longer their next update can wait: up to a whole window.
+        # H_bs is estimated from running sums that hold `past.windows` windows' worth of settings.
+        # It is updated once the unused fraction of the window reaches min(past.windows / 2, 1).
         new_to_station = (progress.new_to_station + added / pilots.Y.shape[2]).clamp_max(1)
         both_links = 2 * new_to_station >= learned.spectra.past.windows[:, 0].clamp_max(2)
         step = torch.where(afresh, Step.AFRESH, torch.where(both_links, Step.BOTH_LINKS, Step.USER))
         progress = Progress(
-            settings_at_start=count.where(afresh, before),
-            duration_at_start=duration.where(afresh, then),
+            settings_at_start=count.where(afresh, old_count),
+            duration_at_start=duration.where(afresh, old_duration),
             new_to_station=new_to_station * (step == Step.USER),
             since_review=(progress.since_review + added) * ~is_review,
         )
         return Task(learned, is_review, step, new_to_station), progress
 
 
-def _count(window: Window) -> Tensor:
-    """Return the number (n,) of settings that count."""
+def _settings_in_use(window: Window) -> Tensor:
+    """Return the number (n,) of settings that have a nonzero weight and are not suspect."""
     return ((window.weights > 0) & ~window.is_suspect).sum(1)
 
 
 def _shapes_of(pilots: Measurement) -> Tensor:
+    """Return the rows and columns (3, 2) of the IRS, the MS and the BS. A line is one row."""
     return torch.tensor([(1, *array.shape)[-2:] for array in pilots.arrays])
 
 
 def _with_lost_frames(Y: Any, weights: Any, has_band: bool) -> tuple[Any, Tensor]:
-    """Where a user's weights (..., K_I) are all zero, return a Y of zeros and weights of one."""
+    """Where a user's weights (..., K_I) are all zero, return a Y of zeros and weights of one.
+
+    `estimate_channel` refuses weights that are all zero, while a Y of zeros marks a lost frame.
+    """
     received = as_tensor("Y", Y)
-    weights, axes = as_tensor("weights", weights).to(received.device), 3 + has_band
+    weights = as_tensor("weights", weights).to(received.device)
+    axes = 4 if has_band else 3  # the axes of Y after its batch axes
     if not weights.ndim or received.ndim < axes or weights.any(-1).all():
         return Y, weights
     is_lost = ~weights.any(-1)
@@ -217,7 +264,9 @@ def _with_lost_frames(Y: Any, weights: Any, has_band: bool) -> tuple[Any, Tensor
 
 
 def _require_same_link(state: TrackerState, frame: Measurement) -> None:
-    old, X = state.window, state.window.X
+    """Raise an error unless a frame has the sizes and the X of the frames before it."""
+    old = state.window
+    X = old.X
     now = (len(frame), *(array.size for array in frame.arrays), frame.X.shape[2])
     before = (len(old.Y), *state.shapes.prod(1).tolist(), X.shape[2])
     require(
@@ -225,7 +274,7 @@ def _require_same_link(state: TrackerState, frame: Measurement) -> None:
         f"this frame has (users, L, M, B, K_P) = {now}, and the last had {before}: "
         "use a new Tracker",
     )
-    has_same_outputs = frame.Y.shape[1::2] == old.Y.shape[1::2]
+    has_same_outputs = frame.Y.shape[1::2] == old.Y.shape[1::2]  # the axes F and R
     require(
         has_same_outputs and _shapes_of(frame).tolist() == state.shapes.tolist(),
         "the state that was loaded is that of a Tracker with other shapes, frequencies or combiner",

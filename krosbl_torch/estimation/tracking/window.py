@@ -1,4 +1,11 @@
-"""Adding a frame to the window of the latest settings, and deciding which of them count."""
+"""Appending a frame to the window of the latest settings, and deciding which settings are used.
+
+Each frame is compared with its prediction from the last estimate. A frame that is far from it is
+"suspect": it is stored, but left out of the fit, since it may be interference. If the next frame is
+far from its prediction too, the channel has changed, and only those two frames are kept. Otherwise
+the suspect frame is discarded. Settings from before a pause in the times are discarded as well. To
+discard a setting is to set its weight to zero. n is the number of users.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,17 +21,21 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.motion import before_pause
 from krosbl_torch.result import ChannelEstimate
 
-# A prediction has failed if it misses this share of a frame's signal. The channel of another user
-# would be missed entirely, and a user who is merely tracked badly is missed by much less.
-FAILED = 0.3
+# A prediction has not failed unless its NMSE on a frame exceeds this empirical value. An unrelated
+# channel gives an NMSE of 1 or more, and a user who is only tracked badly gives much less.
+FAILED_NMSE = 0.3
+# The NMSE must also exceed this multiple of its expected value, or else `_SURELY_FAILED_NMSE`. Both
+# values are empirical.
+_UNEXPECTED_RATIO = 5
+_SURELY_FAILED_NMSE = 0.8
 
 
 class Advanced(NamedTuple):
-    """The window with a new frame, and what that frame has shown."""
+    """The window after a frame has been appended, and the result of that frame's check."""
 
     window: Window
-    is_interrupted: Tensor  # (n,): the earlier frames were given up, after a pause or a change
-    doubt: Tensor  # (n,): the share of a suspect frame that the prediction missed, and else zero
+    is_interrupted: Tensor  # (n,): whether earlier frames were discarded, after a pause or a change
+    doubt: Tensor  # (n,): the prediction's NMSE on the frame if that is suspect, and else zero
 
 
 def window_of(frame: Measurement) -> Window:
@@ -39,9 +50,11 @@ def window_of(frame: Measurement) -> Window:
 
 
 def pilots_of(window: Window, frame: Measurement) -> Measurement:
-    """Return the window as a measurement of the same link as a `frame`."""
+    """Return the window's usable settings as a `Measurement`, with the other fields of `frame`."""
     weights = window.weights * ~window.is_suspect
-    is_empty = ~weights.any(1, keepdim=True)  # Zeros then stand in, and give a channel of zero.
+    # A user with no usable setting gets weights of one and a Y of zeros, and so an estimate of
+    # zero.
+    is_empty = ~weights.any(1, keepdim=True)
     return replace(
         frame,
         Y=window.Y * ~is_empty[..., None, None, None],
@@ -53,14 +66,17 @@ def pilots_of(window: Window, frame: Measurement) -> Measurement:
 
 
 def latest(window: Window, count: int) -> Window:
-    """Keep at most `count` settings."""
+    """Return the window with only its latest `count` settings."""
     kept = slice(max(window.times.shape[1] - count, 0), None)
-    by_setting = (each[:, kept] for each in window[3:])
+    by_setting = (each[:, kept] for each in window[3:])  # the fields (n, K), from `times` on
     return Window(window.Y[:, :, kept], window.X, window.Theta[..., kept], *by_setting)
 
 
 def advanced(old: Window, prediction: Prediction, frame: Measurement, size: int) -> Advanced:
-    """Add a frame, and keep `size` settings, or the whole frame if that is longer."""
+    """Check a frame against its prediction, and append it to the window.
+
+    The result keeps the latest `size` settings, or the whole frame if that is longer.
+    """
     new = window_of(frame)
     if not old.times.shape[1]:  # the caller has restarted the tracker
         return Advanced(new, torch.ones_like(new.is_suspect[:, 0]), 0 * new.weights[:, 0])
@@ -72,11 +88,11 @@ def advanced(old: Window, prediction: Prediction, frame: Measurement, size: int)
     )
 
     # One frame that is far from its prediction may be interference. Two in a row are a change.
-    missed = _missed_share(prediction, pilots_of(old, frame), frame)
+    missed = _prediction_failure(prediction, pilots_of(old, frame), frame)
     has_changed = (missed > 0) & old.is_suspect.any(1)
     doubt = missed * ~has_changed
-    counts = torch.where(has_changed.unsqueeze(1), old.is_suspect, ~old.is_suspect)
-    old = old._replace(weights=old.weights * counts, is_suspect=torch.zeros_like(counts))
+    is_kept = torch.where(has_changed.unsqueeze(1), old.is_suspect, ~old.is_suspect)
+    old = old._replace(weights=old.weights * is_kept, is_suspect=torch.zeros_like(is_kept))
     new = new._replace(is_suspect=(doubt > 0).unsqueeze(1).expand_as(new.is_suspect))
 
     window = latest(_joined(old, new), max(size, new.times.shape[1]))
@@ -86,6 +102,8 @@ def advanced(old: Window, prediction: Prediction, frame: Measurement, size: int)
 
 
 def _joined(old: Window, new: Window) -> Window:
+    """Concatenate two windows along their settings. A Theta that all users share is expanded."""
+
     def joined(first: Tensor, second: Tensor, dim: int) -> Tensor:
         n = max(len(first), len(second))
         return torch.cat([each.expand(n, *each.shape[1:]) for each in (first, second)], dim)
@@ -94,26 +112,33 @@ def _joined(old: Window, new: Window) -> Window:
     return Window(joined(old.Y, new.Y, 2), new.X, joined(old.Theta, new.Theta, 2), *by_setting)
 
 
-def _missed_share(prediction: Prediction, old: Measurement, frame: Measurement) -> Tensor:
-    """Return the share (n,) of a frame's signal that its prediction misses. It is zero unless a
-    prediction with a low forecast has missed badly."""
+def _prediction_failure(prediction: Prediction, old: Measurement, frame: Measurement) -> Tensor:
+    """Return the NMSE (n,) of the Y predicted for a frame where that has failed, and else zero.
+
+    The NMSE is (‖Y − predicted Y‖² − noise energy) / signal energy, and at most 1. A prediction
+    that was expected to be poor does not count as failed. `old` is the window before the frame.
+    """
     assert old.times is not None
     assert frame.times is not None
-    frame, then = despread(frame), old.times.amax(1, keepdim=True)
+    frame = despread(frame)
+    last_time = old.times.amax(1, keepdim=True)
     last = ChannelEstimate(None, None, direct=prediction.direct, _motion=prediction.motion)
     counted = frame.each_weight()[:, None, :, None, None] > 0
-    Y, predicted = (kron.widen(each) * counted for each in (frame.Y, frame.fitted(last, then)))
-    count = counted.flatten(1).sum(1) * frame.Y[0, :, 0].numel()
-    # `noise_var` is that of a setting with the window's mean weight.
+    Y = kron.widen(frame.Y) * counted
+    predicted = kron.widen(frame.fitted(last, last_time)) * counted
+    values_per_setting = frame.Y[0, :, 0].numel()
+    count = counted.flatten(1).sum(1) * values_per_setting
+    # A setting of weight w has the noise variance noise_var · (the window's mean weight) / w.
     mean_weight = old.each_weight().sum(1) / (old.each_weight() > 0).sum(1)
     inverse_weights = frame.each_weight().reciprocal().where(frame.each_weight() > 0, 0)
-    noise = frame.Y[0, :, 0].numel() * mean_weight * inverse_weights.sum(1) * prediction.noise_var
-    # The noise's energy may exceed its estimate by a fifth, and by four standard deviations.
+    noise = values_per_setting * mean_weight * inverse_weights.sum(1) * prediction.noise_var
+    # The noise energy is allowed to exceed its estimate by a fifth plus four standard deviations.
     missed = kron.energy(Y - predicted) - noise * (1.2 + 4 * count.rsqrt())
     signal = (kron.energy(Y) - noise).maximum(kron.energy(predicted))
-    share = kron.divide(missed, signal)
+    nmse = kron.divide(missed, signal)
 
-    lag = (frame.times.amax(1) - then[:, 0]).expand(len(frame))  # type: ignore[union-attr]
+    lag = (frame.times.amax(1) - last_time[:, 0]).expand(len(frame))  # type: ignore[union-attr]
     expected = prediction.motion.forecast(prediction.predicted_nmse, lag, old.duration)
-    has_failed = (expected < FAILED) & (share > (5 * expected).clamp(FAILED, 0.8))
-    return share.clamp_max(1).where(has_failed, 0)
+    threshold = (_UNEXPECTED_RATIO * expected).clamp(FAILED_NMSE, _SURELY_FAILED_NMSE)
+    has_failed = (expected < FAILED_NMSE) & (nmse > threshold)
+    return nmse.clamp_max(1).where(has_failed, 0)
