@@ -397,8 +397,7 @@ class ChannelEstimate:
             )
 
     def _as_given(self, tensor: Tensor) -> Values:
-        """Return a tensor as a NumPy array if this estimate holds NumPy arrays, and else as it
-        is."""
+        """Convert a tensor to NumPy if this estimate holds NumPy arrays."""
         return tensor if isinstance(self.cascaded, Tensor) else tensor.numpy(force=True)
 
 

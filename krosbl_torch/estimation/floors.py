@@ -60,8 +60,7 @@ def from_aliasing(error: Tensor) -> Tensor:
 
 @torch.no_grad()
 def of_fit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Return the largest floor (n,) of four: for a code in Theta, setting errors, a site and
-    drift."""
+    """Return the largest floor (n,) for a code in Theta, errors in settings, a site, or drift."""
     options = pilots.options
     floor = pilots.Y.new_full(
         (len(pilots),), _CODE_FLOOR * options.looks_coded, dtype=torch.float64

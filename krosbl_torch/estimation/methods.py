@@ -135,8 +135,7 @@ class Method(NamedTuple):
         return [name for name in pilots.model_arguments if name not in self.serves]
 
     def accept(self, pilots: Measurement) -> Measurement:
-        """Check that this bound method supports a measurement, and return it as the method needs
-        it."""
+        """Check that this bound method supports the pilots, and return them as it needs them."""
         if refused := self.refused(pilots):
             baseline = "als" if pilots.schedule is None else "omp"
             raise KroSBLError(

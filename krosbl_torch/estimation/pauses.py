@@ -55,8 +55,7 @@ def run(
     is_old = _before_pause(pilots)
 
     def of_last_burst(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
-        """Return the fit of the last burst of these rows, and where it beats that of all
-        settings."""
+        """Return the fit of these rows' last burst, and where it beats the fit of all settings."""
         burst = pilots[rows].without(is_old[rows])
         of_all = trees.take(whole, rows)
         found = run(method, burst, dtype)

@@ -141,8 +141,7 @@ def _with_diffuse(
         bound.unsqueeze(1),
     )
 
-    # The least-squares correction is adjoint(residual / strength). Each direction gets `gain` of
-    # it.
+    # The least-squares correction is adjoint(residual / strength). It is scaled by `gain`.
     step = rotated * kron.divide(gain, strength).view(len(rotated), 1, rotated.shape[2], 1, -1)
     if combiner is not None:
         step = combiner.U @ step.squeeze(3).unflatten(3, (len(combiner.S), -1))

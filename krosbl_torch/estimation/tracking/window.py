@@ -52,8 +52,7 @@ def window_of(frame: Measurement) -> Window:
 def pilots_of(window: Window, frame: Measurement) -> Measurement:
     """Return the window's usable settings as a `Measurement`, with the other fields of `frame`."""
     weights = window.weights * ~window.is_suspect
-    # A user with no usable setting gets weights of one and a Y of zeros, and so an estimate of
-    # zero.
+    # A user with no usable setting gets weights of one and a Y of zeros, so the estimate is zero.
     is_empty = ~weights.any(1, keepdim=True)
     return replace(
         frame,
