@@ -28,6 +28,7 @@ _DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
 _BACKENDS: tuple[Any, ...] = (
     torch.backends.cuda.matmul,
     torch.backends.cudnn.conv,  # type: ignore[attr-defined]
+    torch.backends.cudnn.rnn,  # type: ignore[attr-defined]
     torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
     torch.backends.mkldnn.conv,  # type: ignore[attr-defined]
 )
@@ -76,6 +77,7 @@ class _TF32Switch:
         self.lock = threading.RLock()
         self.holders = 0  # the number of calls of `acquire` that have not been released
         self.saved_matmul_precision: str | None = None
+        self.saved_cudnn_tf32: bool | None = None
         self.saved_backend_precisions: list[str] = []
 
     def acquire(self) -> None:
@@ -84,9 +86,12 @@ class _TF32Switch:
             if self.holders > 1:
                 return
             self.saved_backend_precisions = [backend.fp32_precision for backend in _BACKENDS]
-            # torch also has an older setting, for matrix products only. Reading it raises a
-            # RuntimeError if it contradicts `fp32_precision`, and it is then left alone.
-            self.saved_matmul_precision = None
+            # torch also has two older settings. Reading one raises a RuntimeError if it contradicts
+            # `fp32_precision`, and it is then left alone.
+            self.saved_matmul_precision = self.saved_cudnn_tf32 = None
+            with suppress(RuntimeError):
+                self.saved_cudnn_tf32 = torch.backends.cudnn.allow_tf32
+                torch.backends.cudnn.allow_tf32 = False
             with suppress(RuntimeError):
                 self.saved_matmul_precision = torch.get_float32_matmul_precision()
                 torch.set_float32_matmul_precision("highest")
@@ -100,8 +105,13 @@ class _TF32Switch:
                 return
             if self.saved_matmul_precision is not None:
                 torch.set_float32_matmul_precision(self.saved_matmul_precision)
+            if self.saved_cudnn_tf32 is not None:
+                torch.backends.cudnn.allow_tf32 = self.saved_cudnn_tf32
             for backend, setting in zip(_BACKENDS, self.saved_backend_precisions, strict=True):
-                backend.fp32_precision = setting
+                # "none" inherits torch's general setting, and goes on following its changes.
+                backend.fp32_precision = "none"
+                if backend.fp32_precision != setting:
+                    backend.fp32_precision = setting
 
 
 _TF32_OFF = _TF32Switch()

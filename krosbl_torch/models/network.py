@@ -52,7 +52,8 @@ class ChannelEstimator(nn.Module):
         The arguments are those of `estimate_channel`, such as `irs_shape`. Precision and device
         follow Y. The diagnosis is skipped.
         """
-        if torch.compiler.is_compiling():  # The checks of the data cannot be compiled.
+        # The checks of the data cannot be compiled. They refuse an export themselves.
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
             return torch.compiler.disable(self.forward)(Y, X, Theta, noise_var, **link)
         return self._through_pipeline((), Y, X, Theta, noise_var, **link).cascaded
 

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from krosbl_torch import SpectrumNetwork, load_model, nmse, simulate
+from krosbl_torch import KroSBLError, SpectrumNetwork, load_model, nmse, simulate
 from tests.helpers import distance, nmse_db, perturb
 from tests.pretend_device import PretendDevice, Tf32
 from tests.warned import undiagnosed
@@ -80,3 +80,17 @@ def test_a_large_batch_on_a_gpu_takes_hardly_more_calls_and_waits_than_a_small_o
         counts.append((gpu.calls, gpu.waits_and_copies))
     assert counts[1][0] < 1.1 * counts[0][0]
     assert counts[1][1] < 50
+
+
+def test_an_export_is_refused_in_words():
+    with pytest.raises(KroSBLError, match=r"torch\.export"):
+        torch.export.export(SpectrumNetwork(1), tuple(single(simulate(1, **RICH))))
+
+
+def test_a_general_setting_that_the_backends_inherit_can_still_be_changed():
+    pilots = single(simulate(1, **RICH))
+    torch.backends.cuda.matmul.fp32_precision = "none"
+    with torch.backends.flags(fp32_precision="tf32"):
+        undiagnosed(*pilots, method="ls")
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    assert torch.backends.cuda.matmul.fp32_precision != "tf32"

@@ -166,6 +166,10 @@ class Follower(ChannelEstimator):
             # the next review, it is multiplied by the ratio of the referee's forecast to it.
             assessed = verdict.log_nmse[rows, index].sigmoid().to(own_forecast)
             factor = (assessed / own_forecast.clamp_min(1e-12)).clamp_min(1)
+            # The spectra can describe any link whose antennas are all observed. The referee would
+            # then be too gloomy, since it does not know what the earlier frames have told.
+            if fit.kind is Kind.SPECTRA and _observes_all_antennas(pilots):
+                factor = torch.ones_like(factor)
             station_settings = torch.zeros_like(own_forecast)
             station_nmse = torch.zeros_like(own_forecast)
             if task is not None and fit.kind is not Kind.FIRST_PASS:
@@ -193,6 +197,12 @@ class Follower(ChannelEstimator):
         return fits.pilots.most_in_group(
             gains[:, Kind.SPECTRA, 0] > candidate.price_on(fits.pilots)
         )
+
+
+def _observes_all_antennas(pilots: Measurement) -> bool:
+    """Whether there are at least as many chains and pilots as antennas at the two ends."""
+    chains, symbols = pilots.Y.shape[-2:]
+    return chains >= pilots.arrays.bs.size and symbols >= pilots.arrays.ms.size
 
 
 def _holds_station(pilots: Measurement, learned: Learned) -> Tensor:

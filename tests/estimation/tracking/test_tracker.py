@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 import torch
 
-from krosbl_torch import KroSBLError, PathNetwork, SpectrumNetwork, Tracker, estimate_channel, nmse
+from krosbl_torch import (
+    KroSBLError,
+    PathNetwork,
+    SpectrumNetwork,
+    Tracker,
+    estimate_channel,
+    nmse,
+    simulate,
+)
 from tests.estimation.tracking.walks import Radio, Walk, frames
 
 DATA = Path(__file__).parent / "data"
@@ -151,3 +159,14 @@ def test_networks_of_one_layer_can_track():
     found = [tracker.update(*walk.frame(index)) for index in range(2)][-1]
     assert walk.error_db(found)[0] < 0
     assert found.next_settings(1).shape == (4, 16, 1)
+
+
+def test_directions_that_a_combiner_leaves_open_show_in_the_forecast():
+    link = simulate(4, irs_shape=16, K_I=32, frames=4, speed=0.05, rf_chains=4)
+    tracker = Tracker(combiner=link.combiner, direct=False)
+    for frame in range(4):
+        new = link.times == frame
+        found = tracker.update(link.Y[:, new], link.X, link.Theta[..., new], frame)
+    is_useless = nmse(found.cascaded, link.cascaded) > 0.2
+    assert is_useless.any()
+    assert found.predicted_nmse[is_useless].median() > 0.1
