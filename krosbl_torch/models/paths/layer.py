@@ -1,8 +1,21 @@
-"""One iteration of sparse Bayesian learning on the two links' paths, classical or learned."""
+"""One iteration of sparse Bayesian learning on the two links' paths, classical or learned.
+
+Given the other link, the pilots are linear in a link's gains: y = A·gains + noise. A layer takes
+these steps for the user's link, and then for the station's:
+
+1. It adds the paths that best match the residual.
+2. The E-step finds the posterior of the gains.
+3. A damped Gauss-Newton step moves the coordinates of all paths.
+4. The M-step sets each path's prior variance γ, and drives it towards zero if noise alone could
+   explain the path.
+
+A learned layer corrects steps 3 and 4 for each path. "..." is the four leading axes of this
+package, P counts a link's paths, and D counts the coordinates of a path. The noise peak is the
+power, in noise variances, of the best path that a search would find in pure noise.
+"""
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +28,7 @@ from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.ends import on_best_lobes
-from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
+from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
 from krosbl_torch.models.paths.problem import PathProblem
 from krosbl_torch.models.paths.search import strongest
@@ -23,28 +36,49 @@ from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.perceptron import Perceptron
 from krosbl_torch.models.shift import shift_step
 
-NEW_GAMMA = 50.0  # of a new path: too small to displace the old ones before its first M-step
-_DAMPING = 0.02  # of the classical step, as a share of the Hessian's diagonal
-_SHARPNESS = 8.0  # the exponent of a path's power in the classical M-step's soft threshold
-THRESHOLD = 1.6  # the power, over the highest peak of noise, at which that threshold halves γ
-_LEAST_GAMMA = 1e-2  # a path that is all but off still follows its peak, and can return
-_MARGIN = 3.0  # the log Bayes factor that a jump by 2π, or to a grating lobe, needs
-OUTPUTS = 3  # added to a path's logit, and to the logarithms of its damping and of its step
+# The values of these constants are empirical.
+# A new path starts with this γ, which is too small to displace the old paths before its M-step.
+NEW_GAMMA = 50.0
+# The classical Gauss-Newton step adds this fraction of the Hessian's diagonal to the Hessian.
+_DAMPING = 0.02
+# The M-step halves the γ of a path whose power is this many times the noise peak.
+THRESHOLD = 1.6
+# Below that threshold, the factor on γ falls as the path's power raised to this exponent.
+_SHARPNESS = 8.0
+# The M-step adds this to a path's thresholded power. A path that is nearly switched off then keeps
+# a small gain, so its coordinates are still refined and it can be switched on again.
+_POWER_FLOOR = 1e-2
+# The learned correction to the threshold's logit is multiplied by this factor.
+_TRUST_SCALE = 4
+# A path jumps by 2π, or to a grating lobe, only if the log Bayes factor exceeds this.
+_JUMP_LOG_ODDS = 3.0
+# The search for new paths examines at least this many cells of the grids at the end and in delay.
+_MIN_SEARCH_CELLS = 6
+# The controller returns three corrections for each path: to the logit of the M-step's threshold, to
+# the logarithm of the damping, and to the logit of half the step size.
+OUTPUTS = 3
+# This is the number of values that `features` returns for each path.
 _FEATURES = 14
-# Each ratio is clipped to [1/limit, limit], and its logarithm is weighted to about unit size.
-_LIMITS = (10**1.5, 1e3, 1e3, 1e3, 1e2, 1e2, 1e6)
-_WEIGHTS = (2, 1 / 3, 1 / 3, 1 / 2, 1, 1, 1 / 6)
-_CLUSTER = 0.3  # radians of phase step: a tenth in cosine, at half a wavelength
+# Each of the seven ratios in `features` is limited to about [1/limit, limit]. Its logarithm is then
+# multiplied by a scale that brings it to about unit size.
+_RATIO_LIMITS = (10**1.5, 1e3, 1e3, 1e3, 1e2, 1e2, 1e6)
+_LOG_RATIO_SCALES = (2, 1 / 3, 1 / 3, 1 / 2, 1, 1, 1 / 6)
+# Two paths have a closeness of 1/2 if their phase steps differ by this many radians. At a spacing
+# of half a wavelength, that is a difference of about 0.1 in the direction cosine.
+_CLUSTER_WIDTH = 0.3
 
 
 class PathLayer(nn.Module):
-    """For the user's link and then the station's: add paths, E-step, move, M-step.
+    """One iteration, which adds paths and takes an E-step, a Gauss-Newton step and an M-step.
 
     Args:
-        adds: the paths to add to the user's link and to the station's.
-        rank: how many of the other link's strongest eigenbeams to use.
-        remaining: the share of the layers that come after this layer.
-        controllers: one for each link, shared by all layers. Without them nothing is learned.
+        adds: how many paths to add to the user's link and to the station's, for each panel.
+        rank: how many of the other link's strongest eigenbeams the pilots are projected on.
+        remaining: the fraction of the network's layers that come after this one. The controllers
+            take it as a feature.
+        controllers: a `PathController` for each link, shared by all layers. The layer then also has
+            its own learned offsets for them. Without controllers, the layer is classical and has no
+            parameters.
     """
 
     def __init__(
@@ -61,68 +95,90 @@ class PathLayer(nn.Module):
 
     @full_precision
     def forward(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
-        """Update the links in turn. One that `sides` leaves out is known."""
+        """Update each link that `sides` lists, in turn. A link that is not listed stays fixed."""
         sides = view.unknown(sides)
         for side in sides:
             links = self.fit_link(view, links, side)
-        return (
-            two_links.shifted(view, links, shift_step)
-            if view.is_wired and STATION in sides
-            else links
-        )
+        if view.is_wired and STATION in sides:
+            # Non-diagonal settings determine how a direction is split between the two links.
+            links = two_links.shifted(view, links, shift_step)
+        return links
 
     def fit_link(
         self, view: PathView, links: PathState, side: int, adds: int | None = None, least: float = 0
     ) -> PathState:
-        """Update one link, given the other.
+        """Update the link on this `side`, while the other link stays fixed.
 
-        `adds` replaces the layer's own number. A new path must exceed `least` times the highest
-        peak that noise alone would show.
+        `adds`, if given, replaces the layer's own number of new paths. A new path is accepted only
+        if its power exceeds `least` times the noise peak.
         """
         if side == USER and view.users > stacks.CROWD:
-            fitted = partial(self.fit_link, side=USER, adds=adds, least=least)
-            each = stacks.by_users(lambda *few: fitted(*few)[::2], view.users, view, links)
-            return links._replace(user=each[0], residual_var=each[1])
+            # Given the station's link the users are independent, so they are fitted in blocks.
+            def fit_users(some_view: PathView, some_links: PathState) -> tuple[PathLink, Tensor]:
+                fitted = self.fit_link(some_view, some_links, side=USER, adds=adds, least=least)
+                return fitted.user, fitted.residual_var
+
+            user, residual_var = stacks.by_users(fit_users, view.users, view, links)
+            return links._replace(user=user, residual_var=residual_var)
+
         conditional = two_links.conditioned(view, links, side, self.rank)
-        problem, paths = conditional.problem, links.link(side).paths
-        if least:  # outside the fixed schedule, lists differ in length
+        problem = conditional.problem
+        paths = links.link(side).paths
+        if least:  # Earlier calls may have rejected new paths, which leaves empty entries.
             paths = paths.shortened()
-        count = self.adds[side] if adds is None else adds
-        if count := count * len(view.irs.aperture.array.panels):
-            with torch.no_grad():  # the residual at the link's current paths
+
+        per_panel = self.adds[side] if adds is None else adds
+        count = per_panel * len(view.irs.aperture.array.panels)
+        if count:
+            with torch.no_grad():
                 gains = paths.gains * conditional.unit.unsqueeze(-1)
-                left = problem.y - problem.predicted(paths.coordinates, gains)
-            new, explained = strongest(problem, left, count, cells=max(6, 2 * count))
-            variance = stacks.pool(kron.energy(left, 2), problem.samples.shape) / problem.samples
-            variance = variance.maximum(problem.noise_var).unsqueeze(-1)
-            taken = explained > least * problem.coordinates.noise_peak * variance
-            some = slice(int(taken.sum(-1).max()) if least and taken.is_cpu else None)
-            paths = paths.extended(new[..., some, :], NEW_GAMMA * taken[..., some].to(variance))
+                residual = problem.y - problem.predicted(paths.coordinates, gains)
+            cells = max(_MIN_SEARCH_CELLS, 2 * count)
+            candidates, explained = strongest(problem, residual, count, cells=cells)
+            energy = stacks.pool(kron.energy(residual, 2), problem.samples.shape)
+            variance = (energy / problem.samples).maximum(problem.noise_var).unsqueeze(-1)
+            is_accepted = explained > least * problem.coordinates.noise_peak * variance
+            if least and is_accepted.is_cpu:
+                # The candidates are sorted, so those that every list rejects are the last ones.
+                needed = int(is_accepted.sum(-1).max())
+                candidates = candidates[..., :needed, :]
+                is_accepted = is_accepted[..., :needed]
+            paths = paths.extended(candidates, NEW_GAMMA * is_accepted.to(variance))
+
         posterior = infer(problem, paths)
         paths = self.update(problem, posterior, side)
-        price = THRESHOLD * problem.coordinates.noise_peak
-        paths = on_best_lobes(problem, paths, posterior.residual_var, price)
+        threshold = THRESHOLD * problem.coordinates.noise_peak
+        paths = on_best_lobes(problem, paths, posterior.residual_var, threshold)
         return two_links.updated(view, links, conditional, paths, posterior.residual_var)
 
     def update(self, problem: PathProblem, posterior: PathPosterior, side: int) -> PathList:
-        """Move the paths, take the M-step on each γ, and solve for the gains again."""
-        s, power = posterior.leave_one_out()
-        learned = s.new_zeros(1, OUTPUTS)
-        if self.controllers is not None and self.offsets is not None:
-            seen = features(problem, posterior, s, power, self.remaining)
-            learned = self.controllers[side](placed(self.offsets, seen)[side], seen)
-        trust, damping, step = learned.unbind(-1)
-        move = bayes.gauss_newton(problem, posterior, _DAMPING * damping.exp())
-        move = move * (2 * step.sigmoid()).unsqueeze(-1)
+        """Move the paths, take the M-step on each γ, and solve for the gains again.
 
-        # The evidence peaks at γ = (power − 1)/s, but noise alone offers a power of `peak`.
-        peak = problem.coordinates.noise_peak
-        logit = _SHARPNESS * (power / (THRESHOLD * peak) + 1e-3).log() + 4 * trust
-        gamma = (power * logit.sigmoid() + _LEAST_GAMMA) / s
-        # Bound γ near the whole channel's power, or two huge paths could cancel each other.
+        With s and the power ρ from `PathPosterior.leave_one_out`, the M-step is about
+
+            γ = ρ/s · sigmoid(_SHARPNESS · log(ρ / (THRESHOLD · noise peak)) + learned correction).
+        """
+        s, power = posterior.leave_one_out()
+        corrections = s.new_zeros(1, OUTPUTS)
+        if self.controllers is not None and self.offsets is not None:
+            inputs = features(problem, posterior, s, power, self.remaining)
+            corrections = self.controllers[side](placed(self.offsets, inputs)[side], inputs)
+        trust, log_damping, step_logit = corrections.unbind(-1)
+        move = bayes.gauss_newton(problem, posterior, _DAMPING * log_damping.exp())
+        step_size = 2 * step_logit.sigmoid()  # This is 1 in a classical layer.
+        move = move * step_size.unsqueeze(-1)
+
+        # The evidence is largest at γ = (ρ − 1)/s. That rule would keep paths that fit only noise,
+        # because a search over all directions finds ρ near the noise peak in noise alone.
+        threshold = THRESHOLD * problem.coordinates.noise_peak
+        logit = _SHARPNESS * (power / threshold + 1e-3).log() + _TRUST_SCALE * trust
+        gamma = (power * logit.sigmoid() + _POWER_FLOOR) / s
+        # The pilots have unit energy. A gain's prior variance γ·residual_var is kept below 2, since
+        # two paths could otherwise take huge gains that cancel each other.
         gamma = posterior.paths.present / (1 / gamma + posterior.residual_var.unsqueeze(-1) / 2)
         coordinates = posterior.paths.coordinates + move + whole_turns(problem, posterior)
-        return bayes.with_mean_gains(problem, coordinates + lobe_jumps(problem, posterior), gamma)
+        coordinates = coordinates + lobe_jumps(problem, posterior)
+        return bayes.with_mean_gains(problem, coordinates, gamma)
 
     def extra_repr(self) -> str:
         return f"adds={self.adds}, rank={self.rank}"
@@ -130,62 +186,76 @@ class PathLayer(nn.Module):
 
 @torch.no_grad()
 def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | float:
-    """Return ±2π (..., P, D) for the phase steps that the residual shows to be a turn off.
+    """Return a jump (..., P, D) of ±2π for each phase step that fits better after it, and else 0.
 
-    Phase steps that differ by 2π look alike at the carrier, but their beam squint differs.
+    Phase steps that differ by 2π give the same response at the carrier. At a subcarrier f they are
+    multiplied by f/f_c (beam squint), so a band tells them apart. A jump must lower the linearised
+    cost, and must lead to a direction that physically exists.
     """
     stretch = problem.apertures[0].stretch
     if len(stretch) == 1:
         return 0.0
-    gains, offsets = posterior.paths.gains, (stretch - stretch.mean()).unsqueeze(1)
+    gains = posterior.paths.gains
     count = gains.shape[-1]
-    # A turn acts as a move of 2π times each subcarrier's offset.
+    # At each subcarrier, a jump by 2π acts as a small move of 2π times that subcarrier's offset.
+    offsets = (stretch - stretch.mean()).unsqueeze(1)
     slope = stacks.pool(posterior.matches * offsets, posterior.residual_energy.shape)
     hessian = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real * offsets.square().mean()
-    slope, hessian = (each.unflatten(-1, (-1, count)).mT for each in (slope, hessian))
+    slope = slope.unflatten(-1, (-1, count)).mT
+    hessian = hessian.unflatten(-1, (-1, count)).mT
+    # A move t lowers the cost by 2·t·slope − t²·hessian·|gain|², and here |t| = 2π.
     decrease = 4 * math.pi * (slope.abs() - math.pi * hessian * kron.abs2(gains).unsqueeze(-1))
-    # At the surface a phase step is the difference of two directions', so its range doubles.
+    # A phase step is 2π·spacing·cosine, and the cosine may exceed 1 by 5%. At the surface (index 0)
+    # the phase step is the difference of two directions', so its range doubles. A limit of −1
+    # forbids the jump, for coordinates that are not periodic.
     limits = slope.new_tensor(
         [
-            2 * math.pi * each.array.spacings[dim] * (2.1 if index == 0 else 1.05)
-            if dim < each.angles and each.array.is_periodic[dim]
+            2 * math.pi * aperture.array.spacings[dim] * (2.1 if index == 0 else 1.05)
+            if dim < aperture.angles and aperture.array.is_periodic[dim]
             else -1
-            for index, each in enumerate(problem.apertures)
-            for dim in range(each.dims)
+            for index, aperture in enumerate(problem.apertures)
+            for dim in range(aperture.dims)
         ]
     )
-    turns = 2 * math.pi * slope.sign()
-    possible = (posterior.paths.coordinates + turns).abs() <= limits
-    return turns * (possible & (decrease > _MARGIN * posterior.residual_var[..., None, None]))
+    jumps = 2 * math.pi * slope.sign()
+    is_possible = (posterior.paths.coordinates + jumps).abs() <= limits
+    is_better = decrease > _JUMP_LOG_ODDS * posterior.residual_var[..., None, None]
+    return jumps * (is_possible & is_better)
 
 
 @torch.no_grad()
 def lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | float:
-    """Return the moves (..., P, D) to a grating lobe of the surface where a path fits better.
+    """Return each path's jump (..., P, D) to the surface's grating lobe that fits it best, or 0.
 
-    While other paths are still missing, the search may have taken a lobe for the true direction.
+    While other paths are still missing, the search may take a grating lobe for the true direction.
     """
-    surface, (coordinates, gains, _) = problem.axes[0], posterior.paths
-    if not len(lobes := surface.aperture.grating_lobes):
+    lobes = problem.axes[0].aperture.grating_lobes
+    if not len(lobes):
         return 0.0
-    moves, lists = pad(lobes, (0, 0, 1, 0)), posterior.residual_energy.shape  # the first is none
-    moves = pad(moves, (0, coordinates.shape[-1] - moves.shape[1]))
-    tried = coordinates.unsqueeze(-2) + moves
+    coordinates, gains, _ = posterior.paths
+    lists = posterior.residual_energy.shape
+    jumps = pad(lobes, (0, 0, 1, 0))  # Jump 0 is zero, and leaves the path where it is.
+    jumps = pad(jumps, (0, coordinates.shape[-1] - jumps.shape[1]))
+    tried = coordinates.unsqueeze(-2) + jumps
     columns = problem.columns(tried.flatten(-3, -2))[0].squeeze(-3)
     columns = columns.unflatten(-2, tried.shape[-3:-1])
-    # Each path is tried against the residual plus its own part, in its beam at the other axes.
+    # A path's target is the residual plus its own contribution, correlated with its column's second
+    # factor. That factor belongs to the end and the delay, so no jump changes it.
     end_energy = kron.energy(posterior.ends, 1)
-    own = (gains * end_energy).unsqueeze(-1) * columns[..., 0, :]
-    own = own + posterior.ends.conj() @ posterior.residual.mT
-    matches = stacks.pool((columns.conj() * own.unsqueeze(-2)).sum(-1), lists)
+    target = (gains * end_energy).unsqueeze(-1) * columns[..., 0, :]
+    target = target + posterior.ends.conj() @ posterior.residual.mT
+    matches = stacks.pool((columns.conj() * target.unsqueeze(-2)).sum(-1), lists)
     energies = stacks.pool(kron.energy(columns, 1) * end_energy.unsqueeze(-1), lists)
     explained = kron.divide(kron.abs2(matches), energies)
-    explained[..., 0] += _MARGIN * posterior.residual_var.unsqueeze(-1)
-    return moves[explained.argmax(-1)]
+    explained[..., 0] += _JUMP_LOG_ODDS * posterior.residual_var.unsqueeze(-1)
+    return jumps[explained.argmax(-1)]
 
 
 class PathController(Perceptron):
-    """Corrects each path's γ and step. Its `features` are ratios, so it serves any link's size."""
+    """A small network that maps a path's `features` to corrections of its γ, damping and step.
+
+    The features do not depend on the pilots' scale, and the same weights serve arrays of any size.
+    """
 
     def __init__(self, generator: torch.Generator) -> None:
         super().__init__(generator, _FEATURES, OUTPUTS)
@@ -194,41 +264,51 @@ class PathController(Perceptron):
 def features(
     problem: PathProblem, posterior: PathPosterior, s: Tensor, power: Tensor, remaining: float
 ) -> Tensor:
-    """Describe each path by its strength, its neighbours and the problem's size: (..., P, 14).
+    """Return the controller's inputs (..., P, 14). Trained weights depend on their order.
 
-    `s` and `power` are `posterior.leave_one_out()`, and `remaining` the share of layers to come.
+    Seven describe the path itself, four count its neighbours, and three describe the problem. All
+    scales and offsets are empirical, and bring the values to about unit size. `s` and `power` are
+    from `posterior.leave_one_out()`. `remaining` is the fraction of the layers still to come.
     """
-    paths, residual_var = posterior.paths, posterior.residual_var.unsqueeze(-1)
+    paths = posterior.paths
+    residual_var = posterior.residual_var.unsqueeze(-1)
     peak = problem.coordinates.noise_peak
-    seen = posterior.column_energy + 1e-3
+    column_energy = posterior.column_energy + 1e-3
+    # A neighbour counts fully if the data determine its gain and it is well above the noise peak.
     trusted = (1 - posterior.ridge * posterior.variance) * torch.sigmoid(power - 1.5 * peak)
-    surface, end = _closeness(problem, paths.coordinates)
+    at_surface, at_end = _closeness(problem, paths.coordinates)
     settings = problem.axes[0].outputs
+    # This many pairs of a user and a subcarrier share each list of paths.
     pooled = problem.y.shape[1] * problem.y.shape[3] / paths.gains.shape[1]
 
     strength = kron.abs2(paths.gains)
     ratios = [
-        power / peak,
-        strength * seen / (residual_var * peak),
-        paths.gamma * s / (power + 1),
-        s / seen,
-        seen,
-        background(problem, posterior) / residual_var,
-        strength,
+        power / peak,  # the power that only this path explains, over the noise peak
+        strength * column_energy / (residual_var * peak),  # its whole power, over the noise peak
+        paths.gamma * s / (power + 1),  # its γ, over about the γ that maximises the evidence
+        s / column_energy,  # the fraction of its column that the other paths cannot represent
+        column_energy,  # how well the pilots observe its direction
+        background(problem, posterior) / residual_var,  # the residual's excess in its beam
+        strength,  # its squared gain, for pilots of unit energy
     ]
-    limits, weights = constant(_LIMITS, s), constant(_WEIGHTS, s)
-    logs = (torch.stack(ratios, -1) + 1 / limits).minimum(limits).log() * weights
-    neighbours = torch.stack([surface * end, surface, end, torch.ones_like(end)], -1)
-    neighbours = (neighbours * trusted[..., None, :, None]).sum(-2).log1p()
-    scales, offsets = constant((3, 2, 1, 1), s), constant((0, 0, 0, -1), s)
+    limits = constant(_RATIO_LIMITS, s)
+    logs = (torch.stack(ratios, -1) + 1 / limits).minimum(limits).log()
+    logs = logs * constant(_LOG_RATIO_SCALES, s)
+
+    # Count the paths that are close on both arrays, at the surface, at the end, and all paths.
+    closeness = torch.stack([at_surface * at_end, at_surface, at_end, torch.ones_like(at_end)], -1)
+    neighbours = (closeness * trusted[..., None, :, None]).sum(-2).log1p()
+    neighbours = neighbours * constant((3, 2, 1, 1), s) + constant((0, 0, 0, -1), s)
     shared = constant((peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1), s)
-    return torch.cat([logs, neighbours * scales + offsets, shared.expand(*s.shape, -1)], -1)
+    return torch.cat([logs, neighbours, shared.expand(*s.shape, -1)], -1)
 
 
 def background(problem: PathProblem, posterior: PathPosterior) -> Tensor:
-    """Return the residual's variance (..., P) in each path's own beam at the far end.
+    """Return the residual's variance (..., P) after beamforming towards each path at its end.
 
-    Paths not yet found are not white noise: they share the other link, and often the beam.
+    The outputs of the other link are weighted by that link's Gram matrix. For white noise the
+    result is about `residual_var`. Paths that are not yet found raise it, because they pass through
+    the same other link, and often reach the end from a similar direction.
     """
     if problem.slots is not None:
         return _background_by_setting(problem, posterior)
@@ -256,12 +336,16 @@ def _background_by_setting(problem: PathProblem, posterior: PathPosterior) -> Te
 
 
 def _closeness(problem: PathProblem, coordinates: Tensor) -> list[Tensor]:
-    """Return how near each two different paths are (..., P, P), at the surface and at the end."""
+    """Return the closeness (..., P, P) of each pair of paths at the surface, and that at the end.
+
+    It is 1/(1 + d²/_CLUSTER_WIDTH²), where d is the distance between the paths' phase steps as
+    points on the unit circle. The diagonal is zero.
+    """
     others = 1 - torch.diag_embed(coordinates.new_ones(coordinates.shape[-2]))
     found = []
     for aperture, part in zip(problem.apertures[:2], problem.split(coordinates), strict=False):
         steps = part[..., : aperture.angles]
         points = torch.cat([steps.cos(), steps.sin()], -1)
         distance = 2 * (aperture.angles - points @ points.mT)
-        found.append(others / (1 + distance / _CLUSTER**2))
+        found.append(others / (1 + distance / _CLUSTER_WIDTH**2))
     return found

@@ -1,4 +1,8 @@
-"""A stack of path layers: a classical algorithm, or its trained form."""
+"""A stack of path layers: a classical algorithm, or its trained form.
+
+"..." is the four leading axes of this package. The user has M antennas, the station B, and the
+surface L elements. N counts the users of all groups.
+"""
 
 import math
 from collections.abc import Sequence
@@ -25,14 +29,29 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.motion import Motion
 from krosbl_torch.result import ChannelEstimate, Paths
 
+# The values of these constants are empirical.
+# This is the default number of layers.
 LAYERS = 11
-_CAREFUL = 4  # layers that add one path each, while the residual is still mostly signal
-_SETTLING = 2  # last layers, which add none
-_GROWTH = 4  # paths that `grow` adds to a link, and twice as many where delays part them
-# With this few pilots, a check that raises the error so many times, and the forecast past so much,
-# may itself have been misled by the paths that it started from.
-_SCANT, _REFUTED, _SUSPECT = 1.1, 5.0, 0.01
-_OF_SHIFT = 0.4  # the share of a path's error at the latest time that is due to its Doppler shift
+# This many first layers add only one path to a link, since the residual is still mostly signal.
+_SINGLE_PATH_LAYERS = 4
+# This many last layers add no paths, and only refine those that are there.
+_FINAL_LAYERS = 2
+# A layer projects the pilots on this many of the other link's eigenbeams.
+_RANK = 4
+# The final layers use this many eigenbeams instead.
+_FINAL_RANK = 6
+# `grow` adds up to this many paths to a link. Over a band it adds twice as many, since the delays
+# resolve more paths.
+_PATHS_PER_GROWTH = 4
+# Cross-validation is repeated from an empty list of paths if three things hold. First, the number
+# of measurements that carry signal is below this multiple of the noise peak.
+_FEW_PILOTS = 1.1
+# Second, the first cross-validation multiplied the expected error by more than this.
+_ERROR_RISE = 5.0
+# Third, it forecast an NMSE above this.
+_SUSPECT_NMSE = 0.01
+# This fraction of a path's error at the latest time is attributed to its Doppler shift.
+_DOPPLER_ERROR_SHARE = 0.4
 
 
 class PathNetwork(Network[PathView, PathState]):
@@ -41,31 +60,43 @@ class PathNetwork(Network[PathView, PathState]):
     Args:
         layers: the number of iterations. The first add one path to each link, the later ones
             two, and the last two none.
-        learnable: learn how far to trust each path and how to move it. Before training the
-            result is the classical one.
+        learnable: whether to learn corrections to each path's γ, damping and step size. Before
+            training, the result equals the classical one.
     """
 
-    # A path that is taken or missed changes all that follows, so a gradient through the whole
-    # stack is mostly noise. Training scores every second layer instead.
-    earlier_weight, truncates = 0.3, True
+    # Finding or missing one path changes all later layers, so a gradient through the whole stack is
+    # mostly noise. Training instead has a loss after every second layer, and stops the gradient
+    # there. The losses before the last have this empirical weight.
+    earlier_weight = 0.3
+    truncates = True
     prefers_single_precision = False
 
     def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
         super().__init__()
         generator = seeded_parts(layers, learnable)
         self.arguments = {"layers": layers, "learnable": learnable}
-        controllers = generator and nn.ModuleList(PathController(generator) for _ in BOTH)
+        controllers = None
+        if learnable:
+            controllers = nn.ModuleList(PathController(generator) for _ in BOTH)
 
         def layer(depth: int) -> PathLayer:
-            settles = depth > 0 and depth >= layers - _SETTLING
-            adds = 0 if settles else 1 if depth < _CAREFUL else 2
-            rank, remaining = 6 if settles else 4, 1 - (depth + 1) / layers
-            return PathLayer((adds, adds * (depth > 0)), rank, remaining, controllers)
+            is_final = depth > 0 and depth >= layers - _FINAL_LAYERS
+            if is_final:
+                user_adds = 0
+            elif depth < _SINGLE_PATH_LAYERS:
+                user_adds = 1
+            else:
+                user_adds = 2
+            station_adds = user_adds if depth > 0 else 0  # The station starts with a path.
+            rank = _FINAL_RANK if is_final else _RANK
+            remaining = 1 - (depth + 1) / layers
+            return PathLayer((user_adds, station_adds), rank, remaining, controllers)
 
         self.layers = nn.ModuleList(map(layer, range(layers)))
 
     @property
     def stack(self) -> list[PathLayer]:
+        """The layers, as a typed list."""
         return cast(list[PathLayer], list(self.layers))
 
     def prepare(self, pilots: Measurement) -> PathView:
@@ -78,13 +109,14 @@ class PathNetwork(Network[PathView, PathState]):
         return _in_callers_units(view, *two_links.matrices(view, state))
 
     def stage_depths(self) -> list[int]:
+        """Return every second depth, counted back from the last: 3, 5, 7 and 9 for 11 layers."""
         return [*range(len(self.layers) - 2, 1, -2)][::-1]
 
     def finish(
         self, pilots: Measurement, view: PathView, run: Unfolded[PathState]
     ) -> ChannelEstimate:
         fit = fits.of_links(view, run.state)
-        fit = fit._replace(error=self._checked(view, run.state, fit))
+        fit = fit._replace(error=self._cross_validated_error(view, run.state, fit))
         return replace(estimate_of(pilots, view, fit), _ambiguity=fits.ambiguous_nmse(fit))
 
     def choose_model(
@@ -107,16 +139,21 @@ class PathNetwork(Network[PathView, PathState]):
     def first_pass(
         self, view: PathView, start: PathState | None = None, sides: Sequence[int] = BOTH
     ) -> FirstPass:
-        """Run the layers on the links that `sides` lists, and drop the paths that they turn off."""
+        """Run all layers on the links that `sides` lists, and drop the paths with γ near zero."""
         links = self.unfold(view, start, sides=sides).state
         return FirstPass(view, two_links.pruned(view, links, sides))
 
     def grow(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
-        """Add the paths that stand out from the noise, move both links at once, and refine."""
+        """Add paths whose power exceeds the noise peak, and refine all paths.
+
+        For one still user on one subcarrier, the refinement begins with joint steps on both links.
+        """
         adding = [layer for layer in self.stack if layer.adds[USER]][-1]
         sides = view.unknown(sides)
         for side in sides:
-            links = adding.fit_link(view, links, side, _GROWTH * (1 + len(view.band)), least=1)
+            links = adding.fit_link(
+                view, links, side, _PATHS_PER_GROWTH * (1 + len(view.band)), least=1
+            )
         if STATION in sides and view.users == 1 and not (view.band or view.moving):
             links = refined_jointly(view, two_links.pruned(view, links))
         return two_links.pruned(view, self.refine(view, links, sides), sides)
@@ -124,43 +161,47 @@ class PathNetwork(Network[PathView, PathState]):
     def refine(
         self, view: PathView, links: PathState, sides: Sequence[int] = BOTH, layers: int = 1
     ) -> PathState:
-        """Run the last few `layers` again."""
+        """Run the last `layers` layers again, and at least one, on the links in `sides`."""
         for layer in self.stack[-max(layers, 1) :]:
             links = layer(view, links, sides)
         return links
 
     @torch.no_grad()
-    def _checked(self, view: PathView, links: PathState, fit: PathFit) -> Tensor:
-        """Return each user's expected squared error (...), checked on held-out settings.
+    def _cross_validated_error(self, view: PathView, links: PathState, fit: PathFit) -> Tensor:
+        """Return each user's expected squared error (...), cross-validated on held-out settings.
 
-        The second fit starts from the links' two strongest paths, so that no new start can go
-        wrong. A station that serves several users is taken as known.
+        The fit without those settings starts from each link's two strongest paths, so that it
+        cannot fail through a wrong first path. A station's link that several users share is held
+        fixed.
         """
         sides = view.unknown(BOTH if view.users == 1 else (USER,))
-        alone, each, own = stacks.ungrouped((view, links, fit), *view.y.shape[:2])
+        # From here on, each user is a group of one.
+        user_view, user_links, user_fit = stacks.ungrouped((view, links, fit), *view.y.shape[:2])
 
-        def from_strongest(rows: Tensor, seen: PathView) -> PathFit:
-            new = two_links.pruned(seen, stacks.take(each, rows), sides, most=2)
-            new = self.refine(seen, new, sides, len(self.layers) - 2)
-            return fits.of_links(seen, two_links.pruned(seen, new, sides), sides)
+        def from_strongest(rows: Tensor, training: PathView) -> PathFit:
+            new = two_links.pruned(training, stacks.take(user_links, rows), sides, most=2)
+            new = self.refine(training, new, sides, len(self.layers) - 2)
+            return fits.of_links(training, two_links.pruned(training, new, sides), sides)
 
-        def from_nothing(_: Tensor, seen: PathView) -> PathFit:
-            return fits.of_links(seen, self.first_pass(seen).links)
+        def from_nothing(_: Tensor, training: PathView) -> PathFit:
+            return fits.of_links(training, self.first_pass(training).links)
 
-        checked = fits.checked(alone, own, from_strongest)
-        # Those paths were chosen with the held-out settings in view, and with very few settings
-        # the check tends to repeat a wrong fit.
-        error, refuted = checked.error, checked.error > _REFUTED * own.error
-        suspect = refuted & (fits.predicted_nmse(checked) > _SUSPECT)
-        rows = (suspect & fits.has_few_pilots(alone, own, _SCANT)).flatten().nonzero().flatten()
+        checked = fits.checked(user_view, user_fit, from_strongest)
+        error = checked.error
+        # The two strongest paths were chosen with all settings. With very few settings, the second
+        # fit therefore tends to repeat a wrong first fit, and to understate its error.
+        has_risen = error > _ERROR_RISE * user_fit.error
+        is_poor = fits.predicted_nmse(checked) > _SUSPECT_NMSE
+        has_few_pilots = fits.has_few_pilots(user_view, user_fit, _FEW_PILOTS)
+        rows = (has_risen & is_poor & has_few_pilots).flatten().nonzero().flatten()
         if len(rows) and STATION in sides:
-            afresh = fits.checked(*stacks.take((alone, own), rows), from_nothing).error
+            afresh = fits.checked(*stacks.take((user_view, user_fit), rows), from_nothing).error
             error = stacks.put(error, rows, afresh.maximum(stacks.take(error, rows)))
         return error.view_as(fit.error)
 
 
 def estimate_of(pilots: Measurement, view: PathView, fit: PathFit) -> ChannelEstimate:
-    """Return a fit in the caller's units."""
+    """Convert a fit to a `ChannelEstimate` at the caller's scale, with one row for each user."""
     with torch.no_grad():
         forecast = fits.predicted_nmse(fit).where(view.gain > 0, 1)
         measured = view.noise_bound.minimum(fit.residual_var(view)) * view.norm.square()
@@ -184,35 +225,46 @@ def _in_callers_units(view: PathView, user: Tensor, station: Tensor) -> TwoLinks
 
 
 def _motion(view: PathView, fit: PathFit) -> Motion:
-    """Return each of the user's paths as a component, or a still user's whole link as one."""
-    if fit.links is None:  # at each element the channel is an outer product
-        each = view.restored(fit.channel).movedim(-1, -3)
-        factors = kron.rank_one_factors(each.flatten(0, -3).mT)
-        station, user = (part.view(*each.shape[:5], -1).mT for part in factors)
+    """Return the `Motion` from which the channel is predicted at other times.
+
+    Each path of a moving user is one component, with its own Doppler shift. A still user's whole
+    link is one component, with a shift of zero.
+    """
+    if fit.links is None:
+        # The user is still. At each element, the M×B channel is an outer product of the two links.
+        by_element = view.restored(fit.channel).movedim(-1, -3)
+        factors = kron.rank_one_factors(by_element.flatten(0, -3).mT)
+        station, user = (part.view(*by_element.shape[:5], -1).mT for part in factors)
         shifts = torch.zeros_like(fit.error)
     else:
+        # Exchanging the axes of hypotheses and paths makes each path a link of its own.
         paths = trees.each(lambda tensor: tensor.transpose(2, 4), fit.links.user.paths)
         user = view.restored(two_links.matrix(view, USER, paths).unsqueeze(4)).squeeze(4)
         station = two_links.matrix(view, STATION, fit.links.station.paths)
         shifts = paths.coordinates[..., view.irs.aperture.dims]
     station = station.expand(-1, view.users, -1, -1, -1, -1).flatten(0, 2)
-    user, shifts = user.flatten(0, 1), shifts.flatten(0, 1).flatten(1)
-    # Each path has an equal part of the error, so the weak ones have the least certain shifts.
-    power = kron.energy(kron.unit(kron.widen(user.detach()).flatten(1)).view(*shifts.shape, -1), 1)
-    part = _OF_SHIFT * fits.predicted_nmse(fit).detach().view(-1, 1) / (power > 0).sum(1, True)
-    spreads = kron.divide(part, power).clamp_max(math.pi**2).sqrt().where(power > 0, 0)
+    user = user.flatten(0, 1)
+    shifts = shifts.flatten(0, 1).flatten(1)
+
+    # Each path is given an equal part of the error. A shift that is wrong by δ radians causes an
+    # error of δ² times the path's power, so weak paths have the least certain shifts.
+    unit_user = kron.unit(kron.widen(user.detach()).flatten(1))
+    power = kron.energy(unit_user.view(*shifts.shape, -1), 1)
+    doppler_error = _DOPPLER_ERROR_SHARE * fits.predicted_nmse(fit).detach().view(-1, 1)
+    error_per_path = doppler_error / (power > 0).sum(1, keepdim=True)
+    shift_std = kron.divide(error_per_path, power).clamp_max(math.pi**2).sqrt().where(power > 0, 0)
     rate = _rates(view)
-    return Motion(rate * shifts, rate * spreads, user, station)
+    return Motion(rate * shifts, rate * shift_std, user, station)
 
 
 def _rates(view: PathView) -> Tensor:
-    """Return the factors (n, 1) that take a Doppler coordinate to radians for each unit of time."""
+    """Return the factors (N, 1) that convert a Doppler coordinate to radians per unit of time."""
     rate = 0 * view.gain.unsqueeze(-1) if view.moving is None else view.moving.rate
     return rate.expand(*view.y.shape[:2], 1, 1, 1).reshape(-1, 1)
 
 
 def _paths(view: PathView, fit: PathFit, with_dopplers: bool) -> Paths:
-    """List the paths as `Paths` describes them."""
+    """Return the fit's cascaded paths, strongest first, in the physical units of `Paths`."""
     gains = (fit.gains * view.gain.to(fit.gains.real.dtype).unsqueeze(-1)).flatten(0, 3)
     number = (gains != 0).sum(1)
     order = gains.abs().argsort(dim=1, descending=True, stable=True)[:, : int(number.max())]
@@ -231,11 +283,11 @@ def _paths(view: PathView, fit: PathFit, with_dopplers: bool) -> Paths:
         delays = phases / (2 * math.pi * view.carrier)
     surface = view.irs.aperture
     shifts = parts[0][..., surface.dims :].sum(-1)  # zero for a user who stands still
-    gains = gains * phasor(shifts)  # on to the latest time
+    gains = gains * phasor(shifts)  # This advances the gains from the middle time to the latest.
     dopplers = (shifts * _rates(view) / (2 * math.pi)).to(shifts) if with_dopplers else None
-    flat = (0, surface.angles + 1 - surface.curvature_dims)
+    missing = surface.angles + 1 - surface.curvature_dims  # Plane waves report zero curvatures.
     curvatures = parts[0].narrow(-1, surface.angles, surface.curvature_dims)
-    curvatures = torch.nn.functional.pad(curvatures, flat)
+    curvatures = torch.nn.functional.pad(curvatures, (0, missing))
     panels = surface.panel_of(parts[0]).long() if surface.panel_dims else None
     extras = {"delays": delays, "curvatures": curvatures, "panels": panels, "dopplers": dopplers}
     return Paths(number, gains, *cosines, **extras)

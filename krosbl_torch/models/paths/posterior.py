@@ -1,8 +1,17 @@
-"""The E-step for a list of paths, the Gauss-Newton step, and the evidence.
+"""The E-step for a list of paths, the Gauss-Newton step on its coordinates, and its evidence.
 
-A is the matrix of the paths' columns and A′ that of their derivatives, coordinate after
-coordinate. Each column is a Kronecker product, so their Gram matrix is an elementwise product of
-two small ones.
+The model is y = A·g + noise of variance σ². Column p of A holds the pilots that path p gives at
+unit gain, and the gain g_p has the prior CN(0, γ_p·σ²). The posterior mean of g minimises
+
+    cost = ‖y − A·g‖² + Σ_p |g_p|²/γ_p,
+
+so 1/γ is called the ridge. A′ holds the derivatives of A's columns: first those of all P paths in
+coordinate 1, then in coordinate 2, up to coordinate D. Each column is a Kronecker product of a
+`first` factor with K1 entries, from the problem's first axis, and a `later` factor with K2·…·Kd
+entries, from its other axes. So the Gram matrix of [A, A′] is the elementwise product of two Gram
+matrices, and the full columns are never formed.
+
+"..." is the four leading axes of this package.
 """
 
 import math
@@ -15,12 +24,16 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.problem import PathProblem
 
-# Minus the log prior of one more path: that it exists, and that its γ is of this magnitude.
+# Each path lowers the log evidence by this much. The penalty stands for the prior probability that
+# one more path exists and has a γ of its magnitude. The value is empirical.
 PATH_PENALTY = 2.0
 
 
 class PathList(NamedTuple):
-    """P places for paths. An empty place is all zeros, and changes no result."""
+    """Lists of up to P paths each.
+
+    Shorter lists are padded with empty entries. Those have γ = 0, and change no result.
+    """
 
     coordinates: Tensor  # (..., P, D)
     gains: Tensor  # (..., P)
@@ -34,10 +47,11 @@ class PathList(NamedTuple):
 
     @property
     def present(self) -> Tensor:
+        """The mask (..., P) of the entries that hold a path."""
         return self.gamma > 0
 
     def extended(self, coordinates: Tensor, gamma: Tensor | float) -> "PathList":
-        """Append paths with coordinates (..., P', D) and no gain yet."""
+        """Append P' paths with these coordinates (..., P', D), this γ, and gains of zero."""
         zeros = torch.zeros_like(coordinates[..., 0])
         new = PathList(coordinates, zeros.to(self.gains.dtype), zeros + gamma)
         return trees.each(
@@ -51,13 +65,20 @@ class PathList(NamedTuple):
         return self._replace(coordinates=torch.cat([padded, after], -1))
 
     def shortened(self) -> "PathList":
-        """Drop the empty places, to save time. On a GPU, counting them would cost more time."""
+        """Drop the empty entries on a CPU, to save time.
+
+        On a GPU the list is returned unchanged, since counting its entries would take longer.
+        """
         return self.only(self.present) if self.gamma.is_cpu else self
 
     def only(self, keep: Tensor) -> "PathList":
-        """Keep some paths (..., P), in their order, and close up the lists."""
+        """Keep the paths that the mask `keep` (..., P) marks, and move them to the front in order.
+
+        The new P is the length of the longest list, and at least 1.
+        """
         keep = keep & self.present
-        order = (~keep).byte().argsort(dim=-1, stable=True)[..., : max(int(keep.sum(-1).max()), 1)]
+        length = max(int(keep.sum(-1).max()), 1)
+        order = (~keep).byte().argsort(dim=-1, stable=True)[..., :length]
         return PathList(
             (self.coordinates * keep.unsqueeze(-1)).take_along_dim(order.unsqueeze(-1), -2),
             (self.gains * keep).gather(-1, order),
@@ -69,18 +90,19 @@ class PathPosterior(NamedTuple):
     """The gains' posterior at fixed coordinates, and the cost's derivatives in those."""
 
     paths: PathList  # with the posterior mean as its gains
-    gram: Tensor  # (..., (1 + D)·P, (1 + D)·P): of [A, A′]
-    covariance: Tensor  # (..., P, P): of the gains, in noise variances
-    residual: Tensor  # like y
+    gram: Tensor  # (..., (1 + D)·P, (1 + D)·P): the Gram matrix of [A, A′]
+    covariance: Tensor  # (..., P, P): (AᴴA + diag(1/γ))⁻¹, the gains' covariance over σ²
+    residual: Tensor  # y − A·g, in the shape of y
     residual_energy: Tensor  # (...)
     matches: Tensor  # (..., D·P): Re (gain·A′)ᴴ residual, for each user and subcarrier
-    hessian: Tensor  # (..., D·P, D·P): half the cost's, by Gauss-Newton, with the gains free
+    hessian: Tensor  # (..., D·P, D·P): half the Gauss-Newton Hessian, with g re-optimised
     parameters: Tensor  # (...): the complex degrees of freedom that the fit used
-    residual_var: Tensor  # (...): the variance of what is left: noise, and paths not yet found
-    ends: Tensor  # (..., P, K2·…·Kd): the columns' second factor
+    residual_var: Tensor  # (...): the estimate of σ², which includes paths not yet found
+    ends: Tensor  # (..., P, K2·…·Kd): the `later` factor of A's columns
 
     @property
     def ridge(self) -> Tensor:
+        """The values 1/γ (..., P), as `ridge_of` returns them."""
         return ridge_of(self.paths.gamma)
 
     @property
@@ -95,7 +117,7 @@ class PathPosterior(NamedTuple):
 
     @property
     def slope(self) -> Tensor:
-        """Minus half the cost's gradient (..., D·P)."""
+        """Minus half the gradient (..., D·P) of the cost with respect to the coordinates."""
         return stacks.pool(self.matches, self.residual_energy.shape)
 
     def cost(self, gamma: Tensor) -> Tensor:
@@ -103,44 +125,56 @@ class PathPosterior(NamedTuple):
         return self.residual_energy + (ridge_of(gamma) * kron.abs2(self.paths.gains)).sum(-1)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Return Tipping and Faul's s and |q|²/s, (..., P) each.
+        """Return Tipping and Faul's sparsity factor s and the power |q|²/s, (..., P) each.
 
-        s is the energy of a path's column that the others cannot supply. |q|²/s is the power
-        that only this path explains, in units of `residual_var`.
+        Let a be a path's column, and σ²·C the covariance of y without that path. Then s = aᴴC⁻¹a is
+        the energy of the part of a that the other paths cannot represent, and q = aᴴC⁻¹y. So |q|²/s
+        is the energy that only this path explains. It is returned in units of `residual_var`.
         """
         variance = self.variance
-        s = (1 / variance - self.ridge).clamp_min(1e-3 / variance)
-        q = kron.abs2(self.paths.gains) / variance.square()
-        return s, q / (s * self.residual_var.unsqueeze(-1))
+        s = (1 / variance - self.ridge).clamp_min(1e-3 / variance)  # Rounding must not give s ≤ 0.
+        q_squared = kron.abs2(self.paths.gains) / variance.square()
+        return s, q_squared / (s * self.residual_var.unsqueeze(-1))
 
 
 def ridge_of(gamma: Tensor) -> Tensor:
-    """Return 1/γ (..., P), but 1 in empty places, and enough that equal columns stay solvable."""
+    """Return the ridge 1/γ (..., P), or 1 for an empty entry.
+
+    A few machine epsilons are added, so that AᴴA + diag(ridge) is invertible even if two columns
+    are equal.
+    """
     return 1 / (gamma + (gamma == 0)) + 8 * torch.finfo(gamma.dtype).eps
 
 
 def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
-    """Take the E-step: ridge least squares for the gains, with 1/γ as the ridge."""
-    lists, (count, dims) = paths.gamma.shape[:4], paths.coordinates.shape[-2:]
-    first, later, gram, matched = _normal_equations(problem, paths.coordinates, paths.gamma, True)
-    own, moved, ridge = slice(count), slice(count, None), ridge_of(paths.gamma)
-    covariance = torch.linalg.inv_ex(gram[..., own, own] + torch.diag_embed(ridge)).inverse
+    """Take the E-step, g = (AᴴA + diag(1/γ))⁻¹·Aᴴy, and linearise the cost in the coordinates."""
+    lists = paths.gamma.shape[:4]
+    count, dims = paths.coordinates.shape[-2:]
+    first, later, gram, matched = _normal_equations(
+        problem, paths.coordinates, paths.gamma, derivatives=True
+    )
+    a, da = slice(count), slice(count, None)  # These select A and A′ from [A, A′].
+    ridge = ridge_of(paths.gamma)
+    covariance = torch.linalg.inv_ex(gram[..., a, a] + torch.diag_embed(ridge)).inverse
     gains = (covariance * matched.unsqueeze(-2)).sum(-1)
     residual = problem.y - first[..., 0, :, :].mT @ (gains.unsqueeze(-1) * later[..., 0, :, :])
     energy = stacks.pool(kron.energy(residual, 2), lists)
 
-    tiled = gains.tile(dims)
-    projected = gram[..., moved, moved] - gram[..., moved, own] @ covariance @ gram[..., own, moved]
-    hessian = (tiled.conj().unsqueeze(-1) * projected * tiled.unsqueeze(-2)).real
-    determined = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
-    parameters = determined * problem.coordinates.parameters
+    # The Jacobian of A·g is A′ times the gains. The gains adapt to any move of the coordinates, so
+    # the span of A is projected out of A′ (variable projection).
+    tiled_gains = gains.tile(dims)
+    projected = gram[..., da, da] - gram[..., da, a] @ covariance @ gram[..., a, da]
+    hessian = (tiled_gains.conj().unsqueeze(-1) * projected * tiled_gains.unsqueeze(-2)).real
+    # A path counts by 1 − (its posterior variance)/γ, which is near 1 if the data fix its gain.
+    effective_paths = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
+    parameters = effective_paths * problem.coordinates.parameters
     return PathPosterior(
         paths=paths._replace(gains=gains),
         gram=gram,
         covariance=covariance,
         residual=residual,
         residual_energy=energy,
-        matches=(matches_of(first, later, residual)[..., moved] * tiled.conj()).real,
+        matches=(matches_of(first, later, residual)[..., da] * tiled_gains.conj()).real,
         hessian=hessian + torch.diag_embed(shrinkage(problem, ridge, gains)),
         parameters=parameters,
         residual_var=residual_var_of(energy, problem.samples - parameters, problem.noise_var),
@@ -149,7 +183,7 @@ def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
 
 
 def with_mean_gains(problem: PathProblem, coordinates: Tensor, gamma: Tensor) -> PathList:
-    """Return the paths that `infer` would, without computing any derivatives."""
+    """Return the paths with their posterior mean gains, as `infer` does but without derivatives."""
     *_, gram, matched = _normal_equations(problem, coordinates, gamma, False)
     gains = torch.linalg.solve_ex(gram + torch.diag_embed(ridge_of(gamma)), matched).result
     return PathList(coordinates, gains, gamma)
@@ -160,19 +194,28 @@ def _normal_equations(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the two factors of A or of [A, A′], its Gram matrix, and Aᴴy (..., P)."""
     first, later = problem.columns(coordinates, derivatives)
-    later, lists = later * (gamma > 0)[..., None, :, None], gamma.shape[:4]
+    later = later * (gamma > 0)[..., None, :, None]  # An empty entry has a column of zeros.
+    lists = gamma.shape[:4]
     matched = matches_of(first[..., :1, :, :], later[..., :1, :, :], problem.y)
     return first, later, gram_of(first, later, lists), stacks.pool(matched, lists)
 
 
 def shrinkage(problem: PathProblem, ridge: Tensor, gains: Tensor) -> Tensor:
-    """Return the Hessian's diagonal term (..., D·P) from what the ridge leaves of each path."""
+    """Return the term |g|²/γ · spread² (..., D·P) that is added to the Hessian's diagonal.
+
+    The ridge shrinks each gain, so a part of each path stays in the residual. That part adds a term
+    to the Hessian which the Gauss-Newton approximation omits. A coordinate's spread is the root
+    mean square phase that a unit change of the coordinate causes.
+    """
     spreads = problem.coordinates.spreads.unsqueeze(1)
     return ((ridge * kron.abs2(gains)).unsqueeze(-2) * spreads.square()).flatten(-2)
 
 
 def matches_of(first: Tensor, later: Tensor, pilots: Tensor) -> Tensor:
-    """Return [A, A′]ᴴ pilots (..., (1 + D)·P), from the columns' two factors."""
+    """Return [A, A′]ᴴ·pilots (..., (1 + D)·P), for pilots in the shape of y.
+
+    `first` and `later` are the columns' two factors, as `PathProblem.columns` returns them.
+    """
     seen = (first.flatten(-3, -2) @ pilots.conj()).unflatten(-2, first.shape[-3:-1])
     parts = seen * later[..., :1, :, :], seen[..., :1, :, :] * later[..., 1:, :, :]
     return torch.cat(parts, -3).sum(-1).flatten(-2).conj()
@@ -196,26 +239,36 @@ def gram_of(first: Tensor, later: Tensor, lists: torch.Size) -> Tensor:
 
 
 def residual_var_of(energy: Tensor, dof: Tensor, noise_var: Tensor) -> Tensor:
-    """Return the variance (...) of a residual with this energy and `dof` degrees of freedom."""
+    """Return a residual's energy (...) per degree of freedom, but at least `noise_var`."""
     return (energy / dof.clamp_min(0.5)).maximum(noise_var)
 
 
 def gauss_newton(problem: PathProblem, posterior: PathPosterior, damping: Tensor) -> Tensor:
-    """Return the damped move (..., P, D) of all coordinates, for `damping` (..., P or 1).
+    """Return the damped Gauss-Newton move (..., P, D) of all coordinates.
 
-    No move turns the phases by more than a radian, past which the linear model fails.
+    `damping` (..., P or 1) is the fraction of the Hessian's diagonal that is added to the Hessian.
+    Each path's move is limited smoothly to a root mean square phase change of one radian, since the
+    linearisation fails beyond that.
     """
-    spreads, shape = problem.coordinates.spreads, posterior.paths.coordinates.mT.shape
-    half, (precision, pull) = posterior.residual_var[..., None, None] / 2, problem.prior()
-    prior = half * precision.unsqueeze(-1)
-    slope = posterior.slope - (half * pull * posterior.paths.coordinates.mT).flatten(-2)
-    damping, prior = (each.expand(shape).flatten(-2) for each in (damping.unsqueeze(-2), prior))
+    coordinates = posterior.paths.coordinates.mT  # (..., D, P), in the order of A′
+    shape = coordinates.shape
+    # The cost is σ² times minus the log posterior, so the coordinates' prior is scaled alike.
+    half_variance = posterior.residual_var[..., None, None] / 2
+    precision, pull = problem.prior()
+    prior = half_variance * precision.unsqueeze(-1)
+    slope = posterior.slope - (half_variance * pull * coordinates).flatten(-2)
+    damping = damping.unsqueeze(-2).expand(shape).flatten(-2)
+    prior = prior.expand(shape).flatten(-2)
     move = damped_step(posterior.hessian, slope, damping, prior).view(shape).mT
-    return move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25).unsqueeze(-1)
+    squared_phase = kron.energy(move * problem.coordinates.spreads, 1)
+    return move * (1 + squared_phase.square()).pow(-0.25).unsqueeze(-1)
 
 
 def damped_step(hessian: Tensor, slope: Tensor, damping: Tensor, prior: Tensor) -> Tensor:
-    """Return the step (..., C) of Levenberg and Marquardt, with a `prior` (..., C) on its size."""
+    """Return the Levenberg-Marquardt step (H + damping·|diag H| + diag(prior))⁻¹·slope.
+
+    H is the `hessian` (..., C, C) in C real parameters. The step, `slope` and `prior` are (..., C).
+    """
     diagonal = damping * hessian.diagonal(dim1=-2, dim2=-1).abs() + prior
     return torch.linalg.solve_ex(hessian + torch.diag_embed(diagonal), slope).result
 
@@ -223,47 +276,65 @@ def damped_step(hessian: Tensor, slope: Tensor, damping: Tensor, prior: Tensor) 
 def complexity(problem: PathProblem, posterior: PathPosterior, residual_var: Tensor) -> Tensor:
     """Return minus the log Occam factor (...) of the paths, at this noise variance (...).
 
-    The gains are integrated out exactly, and the coordinates by Laplace's approximation.
+    The log evidence is the log likelihood of the fit minus this penalty. The gains are integrated
+    out exactly, and the coordinates by Laplace's approximation.
     """
     ridge = posterior.ridge
-    # A gain that exceeds its prior is penalised as if the M-step had already raised γ to it.
+    # The gains' prior costs x = |g|²/(γ·σ²). For x > 1 the cost is 1 + log x, as if the M-step had
+    # already raised γ to fit the gain.
     sizes = ridge * kron.abs2(posterior.paths.gains) / residual_var.unsqueeze(-1)
-    prior = (sizes.clamp_max(1) + sizes.clamp_min(1).log()).sum(-1)
-    pulled = problem.prior()[1] * posterior.paths.coordinates.mT.square()
-    prior = prior + pulled.sum((-1, -2)) / 2
-    gains = -torch.linalg.slogdet(posterior.covariance * ridge.unsqueeze(-1)).logabsdet
-    coordinates = torch.linalg.slogdet(_relative_precision(problem, posterior, residual_var)[0])
-    count = (1 - ridge * posterior.variance).sum(-1)
-    order = torch.lgamma(count + 1)  # the same paths can be listed in any order
-    return prior + gains + coordinates.logabsdet / 2 + PATH_PENALTY * count - order
+    prior_cost = (sizes.clamp_max(1) + sizes.clamp_min(1).log()).sum(-1)
+    _, pull = problem.prior()
+    curvature_costs = pull * posterior.paths.coordinates.mT.square()
+    prior_cost = prior_cost + curvature_costs.sum((-1, -2)) / 2
+    # These determinants compare the prior's covariance with the posterior's.
+    gains_cost = -torch.linalg.slogdet(posterior.covariance * ridge.unsqueeze(-1)).logabsdet
+    precision, _ = _relative_precision(problem, posterior, residual_var)
+    coordinates_cost = torch.linalg.slogdet(precision).logabsdet / 2
+    count = (1 - ridge * posterior.variance).sum(-1)  # the effective number of paths
+    log_orderings = torch.lgamma(count + 1)  # The same paths can be listed in any order.
+    return prior_cost + gains_cost + coordinates_cost + PATH_PENALTY * count - log_orderings
 
 
 def log_evidence(energy: Tensor, samples: Tensor, variance: Tensor, cost: Tensor | float) -> Tensor:
-    """Return log p(y) (...), from a fit's residual energy and variance, and its `complexity`."""
+    """Return log p(y) = −samples·log(π·variance) − energy/variance − cost, with the shape (...).
+
+    `energy` and `variance` are those of the fit's residual, and `cost` is its `complexity`.
+    """
     return -samples * (math.pi * variance).log() - energy / variance - cost
 
 
 def expected_error(problem: PathProblem, posterior: PathPosterior, in_channel: Tensor) -> Tensor:
-    """Return the channel's squared error (...) from noise of variance `posterior.residual_var`.
+    """Return the channel's expected squared error (...) due to noise of variance `residual_var`.
 
-    `in_channel` is the Gram matrix of [A, A′] at the elements, before any sensing.
+    `in_channel` is the Gram matrix G of [A, A′] at the elements, before any sensing matrix is
+    applied. The result is tr(G·Σ), where Σ is the posterior covariance of the coefficients of [A,
+    A′].
     """
-    gains, own = posterior.paths.gains, slice(posterior.paths.gains.shape[-1])
-    precision, scale = _relative_precision(problem, posterior, posterior.residual_var)
-    # A coordinate's error moves its path, and the gains follow to keep the pilots fitted.
-    tiled = gains.tile(len(problem.coordinates.spreads)) * scale
-    following = posterior.covariance @ posterior.gram[..., own, own.stop :]
-    moves = torch.cat([-following * tiled.unsqueeze(-2), torch.diag_embed(tiled)], -2)
-    spread = torch.linalg.inv_ex(precision).inverse.to(moves.dtype)
-    covariance = moves @ spread @ moves.mH
-    covariance[..., own, own] += posterior.residual_var[..., None, None] * posterior.covariance
+    gains = posterior.paths.gains
+    count = gains.shape[-1]
+    precision, prior_std = _relative_precision(problem, posterior, posterior.residual_var)
+    # An error in a coordinate adds a multiple of a column of A′ to the channel. The gains then
+    # change too, to keep the pilots fitted. `jacobian` maps the errors to both effects.
+    scaled_gains = gains.tile(len(problem.coordinates.spreads)) * prior_std
+    regression = posterior.covariance @ posterior.gram[..., :count, count:]
+    on_gains = -regression * scaled_gains.unsqueeze(-2)
+    jacobian = torch.cat([on_gains, torch.diag_embed(scaled_gains)], -2)
+    of_coordinates = torch.linalg.inv_ex(precision).inverse.to(jacobian.dtype)
+    covariance = jacobian @ of_coordinates @ jacobian.mH
+    of_gains = posterior.residual_var[..., None, None] * posterior.covariance
+    covariance[..., :count, :count] += of_gains
     return (covariance * in_channel.mT).real.sum((-1, -2)).clamp_min(0)
 
 
 def _relative_precision(
     problem: PathProblem, posterior: PathPosterior, residual_var: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the coordinates' posterior precision in units of the prior's, and those units."""
+    """Return the coordinates' posterior precision, and their prior standard deviations (..., D·P).
+
+    The precision is (..., D·P, D·P). Each coordinate is measured in units of its prior standard
+    deviation, so the prior's precision is I.
+    """
     scale = problem.prior()[0].rsqrt().repeat_interleave(posterior.ridge.shape[-1], -1)
     precision = posterior.hessian * scale.unsqueeze(-1) * scale.unsqueeze(-2)
     prior = torch.diag_embed(torch.ones_like(scale))

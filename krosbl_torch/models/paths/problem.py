@@ -1,4 +1,15 @@
-"""The model of a list of paths: y = Σ_p gain_p · ⊗j sensing_j response_j(path p) + noise."""
+"""The linear model that a list of P paths is fitted to.
+
+    y = Σ_p gain_p · (S_1·a_1(path p)) ⊗ … ⊗ (S_d·a_d(path p)) + noise
+
+Each of the d factors belongs to an axis, such as the surface, an end or the delay. The axis's
+aperture gives the response a_j at its Q elements, as a function of D of the path's coordinates. Its
+sensing matrix S_j maps that response to K outputs. At the surface the rows of S_j are the settings,
+at the MS the pilot symbols, and at the BS the rows of the combiner.
+
+"..." is the four leading axes of this package. A tensor's axis of size 1 + D holds a value,
+followed by its derivatives in D coordinates.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,17 +25,23 @@ from krosbl_torch.physics.settings import USER, Diagonal
 
 
 class Axis(NamedTuple):
-    """One factor of the Kronecker dictionary: an aperture of Q elements, measured by K pilots.
+    """One factor of the Kronecker dictionary: an aperture of Q elements, and a K×Q sensing matrix.
 
-    The surface is measured through the `other_link`, which makes R versions of each pilot. Sensing
-    has unit norm, so a path of unit gain leaves unit energy on average over its directions.
+    The surface is observed through the `other_link`, which has R outputs. Its effective sensing
+    matrix then has R·K rows, and row (r, k) is other_link[r] ∘ sensing[k]. Without an other link, R
+    = 1. The sensing matrix has unit Frobenius norm, so a path of unit gain gives pilots of unit
+    energy on average over its directions.
     """
 
     aperture: Any
-    slopes: Tensor  # (..., Q, (1 + D)·K): the sensing matrix, and that of each derivative
-    lags: Tensor | None = None  # (..., N): the inverse FFT of the grid's column energies
+    # (..., Q, (1 + D)·K): a response times this matrix gives its K outputs and their derivatives.
+    slopes: Tensor
+    # (..., N): the inverse FFT of the columns' energies at the N points of the aperture's grid. It
+    # is the autocorrelation of the sensing matrix's rows. `search.searchable` computes it.
+    lags: Tensor | None = None
     other_link: Tensor | None = None  # (..., R, Q)
-    other_paths: tuple[Tensor, Tensor] | None = None  # its phase steps (..., P, D) and powers
+    # The other link's paths: their phase steps (..., P, D) at the surface, and powers (..., P).
+    other_paths: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
     def of(aperture: Aperture, sensing: Tensor) -> "Axis":
@@ -34,6 +51,7 @@ class Axis(NamedTuple):
 
     @property
     def outputs(self) -> int:
+        """The number K of the sensing matrix's rows."""
         return self.slopes.shape[-1] // (1 + self.aperture.dims)
 
     @property
@@ -42,33 +60,43 @@ class Axis(NamedTuple):
         return self.slopes[..., : self.outputs].mT
 
     def on(self, aperture: Aperture) -> "Axis":
-        """Return the same pilots for another model of the same elements."""
+        """Return the axis with the same sensing matrix and another aperture, such as a curved one."""
         return self._replace(aperture=aperture, slopes=Axis.of(aperture, self.sensing).slopes)
 
     @property
     def rows(self) -> Tensor:
-        """The sensing matrix (..., R·K, Q) through the other link."""
+        """The effective sensing matrix (..., R·K, Q), which includes the other link."""
         assert self.other_link is not None
         return Diagonal(self.sensing).rows(self.other_link, USER).flatten(-3, -2)
 
     def through(self, other_link: Tensor, side: int, other_paths: Any = None) -> "Axis":
-        """Return the surface's axis for the link on this `side`, given the other link."""
+        """Return the surface's axis for fitting one link, given the other link (..., R, Q).
+
+        Diagonal settings treat both links alike, so only a `MatrixAxis` needs the `side`.
+        """
         return self._replace(other_link=other_link, other_paths=other_paths)
 
     def mixed(self, mixing: Tensor) -> "Axis":
-        """Return the axis under linear combinations (K', K) of its pilots."""
+        """Return the axis whose sensing matrix is `mixing` (K', K) times this one's."""
         return Axis.of(self.aperture, mixing @ self.sensing)
 
     def received(self, station: Tensor, user: Tensor) -> Tensor:
-        """Return the pilots (..., E, R·K) of the links station (..., R, Q) and user (..., E, Q)."""
+        """Return the noiseless pilots (..., E, R·K) of two links.
+
+        `station` (..., R, Q) is H_bs at the R outputs of the BS, and `user` (..., E, Q) is H_msᵀ at
+        the E outputs of the MS.
+        """
         return self.through(station, USER).sense(user)
 
     def sense(self, values: Tensor) -> Tensor:
-        """Return what the pilots see (..., P, R·K) of values (..., P, Q) at the elements."""
+        """Apply the effective sensing matrix to values (..., P, Q), which gives (..., P, R·K)."""
         return self._in_blocks(_through, values, self.sensing.mT).flatten(-2)
 
     def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
-        """Apply the adjoint of `sense` to pilots (..., P, R·K), and pool users: (..., P, Q)."""
+        """Apply the adjoint of `sense` to pilots (..., P, R·K), which gives (..., P, Q).
+
+        The result is summed over users who share a list of paths, but not over subcarriers.
+        """
 
         def back(pilots: Tensor, other_link: Tensor | None, sensing: Tensor) -> Tensor:
             sensing = sensing.to(pilots.dtype)
@@ -80,7 +108,10 @@ class Axis(NamedTuple):
         return self._in_blocks(back, pilots, self.sensing, torch.Size((*lists[:3], 0)))
 
     def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
-        """Return the sensed responses, and perhaps their derivatives: (..., 1 [+ D], P, R·K)."""
+        """Return this axis's factor (..., 1, P, R·K) of the columns at coordinates (..., P, D).
+
+        With `derivatives`, the result is (..., 1 + D, P, R·K).
+        """
         response = self.aperture.response(coordinates)
         matrix = self.slopes if derivatives else self.sensing.mT
 
@@ -91,6 +122,7 @@ class Axis(NamedTuple):
         return self.aperture.chained(self._in_blocks(sensed, response, matrix))
 
     def _in_blocks(self, work: Any, rows: Tensor, matrix: Tensor, lists: Any = None) -> Tensor:
+        """Call work(rows, other_link, matrix) in blocks whose temporaries fit in the cache."""
         versions = 1 if self.other_link is None else self.other_link.shape[-2]
         entries = versions * rows.shape[-2] * self.slopes.shape[-2]
         return stacks.in_blocks(work, entries, rows, self.other_link, matrix, lists=lists)
@@ -119,21 +151,29 @@ class OpenAxis(NamedTuple):
 
 
 def receiver(aperture: Aperture, combiner: Tensor | None) -> Any:
-    """Return the axis of an array with a combiner (R, Q) of unit mean row energy, or none."""
+    """Return the axis of an array of Q antennas behind a combiner (R, Q), or with none.
+
+    The combiner's rows must have a mean energy of 1.
+    """
     if combiner is None:
         return OpenAxis(aperture)
     return Axis.of(aperture, combiner[None, None, None, None] / len(combiner) ** 0.5)
 
 
 class PathProblem(NamedTuple):
-    """Pilots of about unit energy, and the axes of their dictionary, with the longest first."""
+    """Pilots of about unit energy, and the d axes of their dictionary, which have K1 … Kd outputs.
+
+    The first axis, usually the surface, is the longest, and the search treats it by FFTs.
+    """
 
     y: Tensor  # (..., K1, K2·…·Kd)
     axes: tuple[Any, ...]  # each an `Axis`, or the first a `MovingAxis` or a `MatrixAxis`
     samples: Tensor  # (...), for each list: the entries of y that hold independent noise
     noise_var: Tensor  # (...), for each list: a lower bound on the noise variance
     curvature_std: Tensor | None = None  # (...): of the curvatures' prior, once that is known
-    # With these, the axes give the channel under each setting, and y is one column (..., N, 1).
+    # Under a schedule, `slots` holds each setting's sensing matrices at the ends. The axes of the
+    # ends then give the responses at the antennas, and y is one column (..., N, 1) of all N
+    # measurements.
     slots: Slots | None = None
 
     @property
@@ -142,19 +182,22 @@ class PathProblem(NamedTuple):
 
     @property
     def coordinates(self) -> Coordinates:
+        """The description of a path's D coordinates on all axes."""
         return coordinates_on(*self.apertures)
 
     def prior(self) -> tuple[Tensor, Tensor | float]:
-        """Return the coordinates' prior precision (..., D), and its pull (..., D, 1) towards zero.
+        """Return the coordinates' prior precision (..., D), and their pull (..., D, 1) to zero.
 
-        A uniform prior counts as a Gaussian of the same height, which does not pull.
+        Once `curvature_std` is known, each curvature has a zero-mean Gaussian prior, and its pull
+        is that prior's precision. All other coordinates have a uniform prior. Their pull is zero,
+        and their precision is that of the Gaussian whose peak density equals the uniform density.
         """
         _, widths, is_curvature, uniform, *_ = self.coordinates
         if self.curvature_std is None:
             return uniform, 0.0
-        variances = (
-            self.curvature_std.unsqueeze(-1) * widths / widths[self.apertures[0].angles]
-        ).square()
+        # `curvature_std` belongs to the first curvature. The others scale with their ranges.
+        first_width = widths[self.apertures[0].angles]
+        variances = (self.curvature_std.unsqueeze(-1) * widths / first_width).square()
         pull = is_curvature / variances
         return torch.where(is_curvature, pull, uniform), pull.unsqueeze(-1)
 
@@ -163,9 +206,12 @@ class PathProblem(NamedTuple):
         return coordinates.split([aperture.dims for aperture in self.apertures], -1)
 
     def columns(self, coordinates: Tensor, derivatives: bool = False) -> tuple[Tensor, Tensor]:
-        """Return `Axis.columns` of the first axis, and the Kronecker product of the others'.
+        """Return the two Kronecker factors of the columns at coordinates (..., P, D).
 
-        With `slots`, the first factor is the whole column, and the second is 1.
+        The first factor (..., 1, P, K1) is from the first axis. The later factor
+        (..., 1, P, K2·…·Kd) is the Kronecker product of the other axes' factors. With
+        `derivatives`, each value is followed by its derivatives in that factor's own coordinates.
+        Under a schedule, the first factor is the whole column, and the later factor is 1.
         """
         first, *later = (
             axis.columns(part, derivatives)
@@ -182,7 +228,10 @@ class PathProblem(NamedTuple):
 
 
 def combine(factors: Sequence[Tensor], like: Tensor) -> Tensor:
-    """Return the Kronecker product of factors (..., 1 + Dj, P, Kj), with its derivatives."""
+    """Return the Kronecker product (..., 1 + ΣDj, P, ΠKj) of factors (..., 1 + Dj, P, Kj).
+
+    The derivatives follow the product rule. The product of no factors is 1 for each path of `like`.
+    """
     if not factors:
         return like.new_ones(1, 1, 1, 1, 1, like.shape[-2], 1)
     product = factors[0]
@@ -193,19 +242,28 @@ def combine(factors: Sequence[Tensor], like: Tensor) -> Tensor:
 
 
 def product_rule(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """Index two factors (..., 1 + Dj, P, Kj) so that they multiply to uv, u′v and uv′."""
-    a, b = left.shape[-3], right.shape[-3]
-    of_left, of_right = [*range(a), *[0] * (b - 1)], [*[0] * a, *range(1, b)]
+    """Return the indices into two factors u and v whose products are uv, then u′v, then uv′.
+
+    Each factor is (..., 1 + Dj, P, Kj), and the indices select along its axis of size 1 + Dj.
+    """
+    left_size = left.shape[-3]
+    right_size = right.shape[-3]
+    of_left = [*range(left_size), *[0] * (right_size - 1)]
+    of_right = [*[0] * left_size, *range(1, right_size)]
     return constant(of_left, left, torch.long), constant(of_right, left, torch.long)
 
 
 def _through(values: Tensor, other_link: Tensor | None, matrix: Tensor) -> Tensor:
+    """Return (values ∘ other_link[r])·matrix for each of the other link's rows: (..., P, R, K)."""
     values = values.unsqueeze(-2)
     return multiplied(values if other_link is None else values * other_link.unsqueeze(-3), matrix)
 
 
 def multiplied(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Multiply rows (..., *any, Q) by matrices (n, U, 1, 1, Q, K), in the fewest products."""
+    """Multiply rows (..., *any, Q) by matrices (n, U, 1, 1, Q, K), which gives (..., *any, K).
+
+    All rows that share a matrix are stacked into one product, in place of broadcasting the matrix.
+    """
     if matrix.shape[:2] == (1, 1):
         return rows @ matrix[0, 0, 0, 0]
     lead = 2 if matrix.shape[1] > 1 else 1
@@ -215,5 +273,5 @@ def multiplied(rows: Tensor, matrix: Tensor) -> Tensor:
 
 
 def root(tensor: Tensor) -> Tensor:
-    """Return a square root that is safe to divide by."""
+    """Return the square root of a tensor plus a tiny constant, so that it is safe to divide by."""
     return (tensor + torch.finfo(tensor.dtype).tiny ** 0.5).sqrt()
