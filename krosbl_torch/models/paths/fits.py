@@ -1,8 +1,14 @@
-"""A fit of any model of paths: its channel, its evidence, and the forecast of its error.
+"""A finished fit of paths: its channel, its evidence, and the forecast of its error.
 
-The posterior's own error holds while the fit has few parameters beside the pilots that carry
-signal. Past that, enough paths fit any pilots, and only cross-validation over the settings can tell
-how wrong they are.
+The expected error has up to three parts. The posterior gives the error due to noise
+(`channel_error`). A residual above the noise level shows an error of the model
+(`with_model_error`). Both hold while the fit has few parameters per measurement that carries
+signal. That ratio is the fit's load. Near a load of 1, paths can fit any pilots, and only
+cross-validation over the settings reveals the error (`checked`).
+
+"..." is the four leading axes of this package. The surface has L elements and K_I settings, the
+user M antennas, and the station B antennas. P counts paths, and D their coordinates. A and A′ are
+as in `posterior.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,17 +30,28 @@ from krosbl_torch.models.paths.problem import PathProblem, combine, root
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics import projections
 
-RANK = 6  # eigenbeams of the other link, in which a link's evidence and error are computed
-_FAINT_FOLDS = 3.0  # e-folds of power above the threshold, in which faint paths are counted
-_CROWDED = 0.9  # parameters for each pilot that carries signal, past which a fit is cross-validated
-# Paths that were chosen to fit the pilots absorb part of the signal that they miss, so the residual
-# understates their error. Both corrections are empirical, from right and wrong models.
-_CHOSEN, _ABSORBED = 0.2, 1.5
-_MOST_LOAD = 0.8  # the `load` at which the second correction stops growing
+# The values of these constants are empirical.
+# A link's evidence and error are computed in this many of the other link's eigenbeams.
+RANK = 6
+# A path counts as faint if its power lies between T and T·exp(this), for the detection threshold T.
+_FAINT_LOG_RANGE = 3.0
+# A fit with a higher `load` than this is cross-validated.
+_CROSS_VALIDATION_LOAD = 0.9
+# The paths were selected to fit the pilots, so the posterior understates their error. That error is
+# multiplied by 1 + _SELECTION_BIAS·load.
+_SELECTION_BIAS = 0.2
+# The paths also absorb a part of the signal that the model misses, so the residual understates that
+# signal. Its energy is divided by (1 − load) to this power.
+_ABSORPTION_EXPONENT = 1.5
+# In that correction, the load is limited to this value.
+_MOST_LOAD = 0.8
 
 
 class PathFit(NamedTuple):
-    """A fitted channel. Users who share a link each count a share of its parameters."""
+    """A fitted cascaded channel, with its cascaded paths and its statistics.
+
+    If U users share the station's link, each is assigned 1/U of its parameters and complexity.
+    """
 
     channel: Tensor  # (..., M, B, L)
     coordinates: Tensor  # (..., P, D): of paths, over the surface, the MS, the BS and the delay
@@ -53,10 +70,12 @@ class PathFit(NamedTuple):
         return kron.energy(self.channel, 3).mean(-1, keepdim=True)
 
     def residual_var(self, view: PathView) -> Tensor:
+        """Return the residual's energy (...) per degree of freedom, but at least the noise's."""
         dof = view.samples - self.parameters
         return residual_var_of(view.energy(self.residual), dof, view.noise_var)
 
     def evidence(self, view: PathView) -> Tensor:
+        """Return each user's log evidence (...)."""
         return _evidence(view, self.residual, self.parameters, self.complexity)
 
 
@@ -68,7 +87,7 @@ def _evidence(view: PathView, residual: Tensor, parameters: Tensor, cost: Tensor
 
 
 def of_paths(view: PathView, posterior: PathPosterior) -> PathFit:
-    """Return the fit of free paths to `view.whole()`."""
+    """Return the fit that a posterior of cascaded paths gives, for the problem `view.whole()`."""
     problem, (coordinates, gains, _) = view.whole(), posterior.paths
     channel = superposed(problem.apertures, coordinates, gains)
     return PathFit(
@@ -83,34 +102,46 @@ def of_paths(view: PathView, posterior: PathPosterior) -> PathFit:
 
 
 def of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathFit:
-    """Return the fit of two links, of which `sides` were fitted to these pilots.
+    """Return the fit that two links give. `sides` lists the links that were fitted to these pilots.
 
-    Their errors are nearly independent, so each link's is computed given the other link.
+    The two links' errors are nearly independent, so each is computed given the other link, and the
+    two are added.
     """
     with torch.no_grad():
         parameters, cost, error = _costs(view, links, sides, with_error=True)
-        left = two_links.residual(view, links)
+        residual = two_links.residual(view, links)
     links, ambiguity = _averaged_over_lobes(view, links, sides)
     error = error + ambiguity.sum(-1)
     coordinates, gains = _pairs(view, links.user.paths, links.station.paths)
-    user, station = matrices = two_links.matrices(view, links)
-    channel, moving = user.unsqueeze(-2) * station.unsqueeze(-3), view.moving and links
+    user, station = two_links.matrices(view, links)
     return PathFit(
-        channel, coordinates, gains, left, parameters, cost, error, moving, matrices, ambiguity
+        channel=user.unsqueeze(-2) * station.unsqueeze(-3),
+        coordinates=coordinates,
+        gains=gains,
+        residual=residual,
+        parameters=parameters,
+        complexity=cost,
+        error=error,
+        links=links if view.moving else None,
+        matrices=(user, station),
+        ambiguity=ambiguity,
     )
 
 
 def _averaged_over_lobes(
     view: PathView, links: PathState, sides: Sequence[int]
 ) -> tuple[PathState, Tensor]:
-    """Return the links' posterior means over the lobes at partly observed ends, and the expected
-    squared error (..., 2) that those lobes cause at the MS and at the BS."""
+    """Average the paths over their possible directions at ends with fewer outputs than antennas.
+
+    Return the links' posterior means, and the expected squared error (..., 2) about those means
+    that arises at the MS and at the BS. `ends.py` describes the lobes.
+    """
 
     @torch.no_grad()
     def own(view: PathView, links: PathState, side: int) -> LobeAverage:
         _, problem, unit, _ = two_links.conditioned(view, links, side, RANK)
         posterior = bayes.infer(problem, links.link(side).paths)
-        found = lobe_average(problem, posterior, _weights(view, links, side, unit))
+        found = lobe_average(problem, posterior, _element_weights(view, links, side, unit))
         gains = found.others.gains / unit.unsqueeze(-1)
         return found._replace(others=found.others._replace(gains=gains))
 
@@ -134,36 +165,44 @@ def evidence_of_links(view: PathView, links: PathState, sides: Sequence[int] = B
 
 
 def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: bool) -> Tensor:
-    """Return each user's parameters, complexity and, if asked, expected error: (3, ...)."""
+    """Return each user's degrees of freedom, complexity and expected error, stacked as (3, ...).
 
-    def own(view: PathView, links: PathState, side: int) -> Tensor:
+    Each is a sum over the fitted links. The error is zero unless `with_error` is set.
+    """
+
+    def of_link(view: PathView, links: PathState, side: int) -> Tensor:
         _, problem, unit, _ = two_links.conditioned(view, links, side, RANK)
-        paths, share = links.link(side).paths, 1 / view.users if side == STATION else 1
-        posterior = bayes.infer(problem, paths.shortened())
-        cost, error = complexity(problem, posterior, posterior.residual_var), 0 * links.residual_var
+        posterior = bayes.infer(problem, links.link(side).paths.shortened())
+        cost = complexity(problem, posterior, posterior.residual_var)
+        error = 0 * links.residual_var
         if with_error:
-            error = channel_error(problem, posterior, _weights(view, links, side, unit))
+            error = channel_error(problem, posterior, _element_weights(view, links, side, unit))
+        share = 1 / view.users if side == STATION else 1
         parts = share * posterior.parameters, share * cost, error
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 
-    each = (
-        stacks.by_users(own, view.users if side == USER else 1, view, links, side)
-        for side in view.unknown(sides)
-    )
-    return sum(each, links.residual_var.new_zeros(3)).movedim(-1, 0)
+    total = links.residual_var.new_zeros(3)
+    for side in view.unknown(sides):
+        independent_users = view.users if side == USER else 1
+        total = total + stacks.by_users(of_link, independent_users, view, links, side)
+    return total.movedim(-1, 0)
 
 
-def _weights(view: PathView, links: PathState, side: int, unit: Tensor) -> Tensor:
-    """Return the energy (..., L) that the other link gives each element, for a gain of one in
-    the problem of this `side`, which has this `unit` (...)."""
+def _element_weights(view: PathView, links: PathState, side: int, unit: Tensor) -> Tensor:
+    """Return the weights (..., L) that convert one link's squared error to the cascaded channel's.
+
+    Each is the other link's energy at an element, divided by the square of `Conditional.unit`
+    (...).
+    """
     other = two_links.matrix(view, 1 - side, links.link(1 - side).paths)
     return _energy_by_element(view, other) / unit.square().unsqueeze(-1)
 
 
 def _energy_by_element(view: PathView, link: Tensor) -> Tensor:
-    """Return the energy (..., L) with which a link (..., E, L) carries each element's signal.
+    """Return the energy (..., L) of a link (..., antennas, L) at each element.
 
-    Settings that are matrices pass that signal on to the other elements of its group.
+    Non-diagonal settings pass an element's signal to all elements of its group, so the energy is
+    then averaged over each group.
     """
     energy = kron.energy(link.mT, 1)
     if not view.is_wired:
@@ -175,62 +214,83 @@ def _energy_by_element(view: PathView, link: Tensor) -> Tensor:
 def channel_error(
     problem: PathProblem, posterior: PathPosterior, weights: Tensor | None = None
 ) -> Tensor:
-    """Return a subcarrier's expected squared error (...) at the elements.
+    """Return the channel's expected squared error (...) at the elements, per subcarrier.
 
-    `weights` (..., Q) is the energy that the other link gives each element of the first axis.
+    It is the posterior's error, plus the energy of the paths that are too faint to be detected.
+    `weights` (..., L) multiplies the squared error at each element of the first axis.
     """
     parts = problem.split(posterior.paths.coordinates)
     first, *others = map(Aperture.with_derivatives, problem.apertures, parts)
     if weights is not None:
         first = first * root(weights)[..., None, None, :]
     later = combine(others, first) * posterior.paths.present[..., None, :, None]
+    # This is the Gram matrix of [A, A′] without sensing matrices, summed over the subcarriers.
     gram = bayes.gram_of(first, later, torch.Size((*first.shape[:3], 1)))
     count = posterior.paths.gains.shape[-1]
-    each = gram.diagonal(dim1=-2, dim2=-1)[..., :count].real.amax(-1)
-    unseen = each * _unseen_power(problem, posterior)
-    return (bayes.expected_error(problem, posterior, gram) + unseen) / first.shape[3]
+    energy_at_unit_gain = gram.diagonal(dim1=-2, dim2=-1)[..., :count].real.amax(-1)
+    undetected = energy_at_unit_gain * _undetected_power(problem, posterior)
+    subcarriers = first.shape[3]
+    return (bayes.expected_error(problem, posterior, gram) + undetected) / subcarriers
 
 
-def _unseen_power(problem: PathProblem, posterior: PathPosterior) -> Tensor:
-    """Return the power (...) of the paths that are too faint to be found.
+def _undetected_power(problem: PathProblem, posterior: PathPosterior) -> Tensor:
+    """Estimate the total power (...) of the paths below the detection threshold T.
 
-    Real paths' powers are spread evenly in decibels. So if ρ paths were found in each e-fold of
-    power just above the threshold T, those below it add up to ρ·T.
+    The paths' powers are assumed to be uniform in decibels. If there are ρ paths per unit of log
+    power, those below T add up to ρ·T. The density ρ is estimated from the paths just above T.
     """
     threshold = THRESHOLD * problem.coordinates.noise_peak
-    height = (posterior.leave_one_out()[1] / threshold + 1e-9).log()
-    faint = (4 * height).sigmoid() * (4 * (_FAINT_FOLDS - height)).sigmoid()
-    return faint.sum(-1) / _FAINT_FOLDS * threshold * posterior.residual_var
+    _, power = posterior.leave_one_out()
+    log_excess = (power / threshold + 1e-9).log()
+    # This is a smooth indicator of 0 < log_excess < _FAINT_LOG_RANGE.
+    is_faint = (4 * log_excess).sigmoid() * (4 * (_FAINT_LOG_RANGE - log_excess)).sigmoid()
+    density = is_faint.sum(-1) / _FAINT_LOG_RANGE
+    return density * threshold * posterior.residual_var
 
 
 def _pairs(view: PathView, user: PathList, station: PathList) -> tuple[Tensor, Tensor]:
-    """Return the coordinates (..., P·Q, D) and gains (..., P·Q) of all pairs of paths."""
-    (surface, ms), (still, bs) = ((a.aperture.dims for a in view.axes(s)[:2]) for s in BOTH)
-    mine = user.widened(surface + ms, bs).coordinates
-    theirs = station.widened(still, surface - still + ms).coordinates
-    aperture = view.irs.aperture
-    meet = aperture.panel_of(mine).unsqueeze(-1) == aperture.panel_of(theirs).unsqueeze(-2)
-    if aperture.panel_dims:  # a pair has its panel's number, and not twice that
-        theirs = theirs.index_fill(-1, theirs.new_tensor([still - 1], dtype=torch.long), 0)
-    coordinates = (mine.unsqueeze(-2) + theirs.unsqueeze(-3)).flatten(-3, -2)
-    gains = user.gains.unsqueeze(-1) * station.gains.unsqueeze(-2) * meet
-    # The paths of a known H_bs were never sought, so no pair can be listed.
+    """Return the cascaded paths that the user's P paths form with the station's P' paths.
+
+    The coordinates (..., P·P', D) are the sums of each pair's, and the gains (..., P·P') are their
+    products. A pair whose paths lie on different panels has a gain of zero.
+    """
+    # The user's surface coordinates may end with a Doppler shift, which the station's lack.
+    user_surface, ms = (axis.aperture.dims for axis in view.axes(USER)[:2])
+    station_surface, bs = (axis.aperture.dims for axis in view.axes(STATION)[:2])
+    # Insert zeros, so that both lists have the coordinates [surface, MS, BS, delay].
+    of_user = user.widened(user_surface + ms, bs).coordinates
+    of_station = station.widened(station_surface, user_surface - station_surface + ms).coordinates
+    panel_of = view.irs.aperture.panel_of
+    share_panel = panel_of(of_user).unsqueeze(-1) == panel_of(of_station).unsqueeze(-2)
+    if view.irs.aperture.panel_dims:  # The sum must hold the panel's number only once.
+        panel_index = of_station.new_tensor([station_surface - 1], dtype=torch.long)
+        of_station = of_station.index_fill(-1, panel_index, 0)
+    coordinates = (of_user.unsqueeze(-2) + of_station.unsqueeze(-3)).flatten(-3, -2)
+    gains = user.gains.unsqueeze(-1) * station.gains.unsqueeze(-2) * share_panel
+    # If the caller has given H_bs, its paths are unknown, so all gains are set to zero.
     return coordinates, gains.flatten(-2) * (view.station is None)
 
 
 def with_model_error(view: PathView, fit: PathFit) -> PathFit:
-    """Add the model's own error to a fit's, as shown by a residual that exceeds the noise."""
-    dof, loads = view.samples - fit.parameters, load(view, fit)
-    missing = _rate(view, fit) * excess(_with_noise_left_by(view, fit), fit.residual, dof)
-    error = fit.error * (1 + _CHOSEN * loads.clamp_max(1))
+    """Return the fit with the model's error added to its expected error.
+
+    The residual's energy above the noise is signal that the model misses. It is converted to an
+    error in the channel, and corrected for the part that the paths have absorbed.
+    """
+    dof = view.samples - fit.parameters
+    loads = load(view, fit)
+    unexplained = excess(_with_noise_left_by(view, fit), fit.residual, dof)
+    missing = _channel_per_pilot_energy(view, fit) * unexplained
+    error = fit.error * (1 + _SELECTION_BIAS * loads.clamp_max(1))
     return fit._replace(error=error + before_absorption(missing, loads))
 
 
 def _with_noise_left_by(view: PathView, fit: PathFit) -> PathView:
-    """Return the view with the bound on the noise that a fit gives under a schedule.
+    """Under a schedule, return the view with `noise_bound` lowered to the fit's residual variance.
 
     A schedule's pilots have full rank, so their eigenvalues hardly bound the noise. The residual
-    does, and best outside the fit's beam, where there is less signal that it may have missed.
+    does bound it. The bound is tightest outside the fit's strongest beam, where little signal is
+    missed.
     """
     if view.schedule is None:
         return view
@@ -241,31 +301,45 @@ def _with_noise_left_by(view: PathView, fit: PathFit) -> PathView:
 
 
 def before_absorption(left: Tensor, loads: Tensor) -> Tensor:
-    """Return the power that a fit has missed, from what it has `left` of that at these loads."""
-    return left / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORBED
+    """Return the power that a model misses, from the power that is `left` in its residual.
+
+    A fit absorbs more of the missed signal at a higher `load`. The result is left/(1 − load)^1.5.
+    """
+    return left / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORPTION_EXPONENT
 
 
 def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], PathFit]) -> PathFit:
-    """Add the model's error, and cross-validate the fits that have many parameters.
+    """Return the fit with the model's error added, and cross-validated where its load is high.
 
-    refit(rows, view) fits the groups `rows` (m,) again, to a view that lacks some settings.
+    refit(rows, view) must fit the groups with the indices `rows` again, to a view from which some
+    measurements are held out. Cross-validation gives two estimates of the error, and the larger is
+    used. One is from the prediction error on the held-out measurements. The other adds the distance
+    between the two fits to the error found so far.
     """
-    error, settings = with_model_error(view, fit).error, view.y.shape[-3]
-    rows = (load(view, fit) > _CROWDED).flatten(1).any(1).nonzero().flatten()
+    error = with_model_error(view, fit).error
+    settings = view.y.shape[-3]
+    rows = (load(view, fit) > _CROSS_VALIDATION_LOAD).flatten(1).any(1).nonzero().flatten()
     if not len(rows) or settings < 2:
         return fit._replace(error=error)
 
-    some, first = stacks.take((view, fit), rows)
-    some = _with_noise_left_by(some, first)
-    seen = some.with_some_held_out()
-    second = refit(rows, seen)
-    unseen = some.samples - seen.samples
-    left = some.energy(some.y - _predicted(some, second)) - seen.energy(second.residual)
-    missed = _rate(some, first) * _beyond_noise(some, left, unseen) * some.samples / unseen
-    apart = kron.energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
-    apart = (apart - (second.error - first.error).clamp_min(0)).clamp_min(0)  # it had fewer pilots
-    found = (stacks.take(error, rows) + apart).maximum(missed)
-    return fit._replace(error=stacks.put(error, rows, found))
+    full, first = stacks.take((view, fit), rows)
+    full = _with_noise_left_by(full, first)
+    training = full.with_some_held_out()
+    second = refit(rows, training)
+
+    # The held-out error is the second fit's error on all measurements minus its training error.
+    held_out = full.samples - training.samples
+    held_out_error = full.energy(full.y - _predicted(full, second)) - training.energy(
+        second.residual
+    )
+    unexplained = _beyond_noise(full, held_out_error, held_out)
+    from_prediction = _channel_per_pilot_energy(full, first) * unexplained * full.samples / held_out
+
+    # The second fit had fewer measurements, which accounts for a part of the distance.
+    distance = kron.energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
+    expected_distance = (second.error - first.error).clamp_min(0)
+    from_distance = stacks.take(error, rows) + (distance - expected_distance).clamp_min(0)
+    return fit._replace(error=stacks.put(error, rows, from_distance.maximum(from_prediction)))
 
 
 def _predicted(view: PathView, fit: PathFit) -> Tensor:
@@ -277,38 +351,40 @@ def _predicted(view: PathView, fit: PathFit) -> Tensor:
 
 
 def predicted_nmse(fit: PathFit) -> Tensor:
-    """Return the forecast (...) of the fit's NMSE, from 0 to 1."""
+    """Return the forecast (...) of the fit's NMSE, error/(power + error), or 1 for a zero channel."""
     power = fit.power
     return torch.where(power > 0, kron.divide(fit.error, power + fit.error), 1)
 
 
 def ambiguous_nmse(fit: PathFit) -> Tensor:
-    """Return the parts (n, 2) of that forecast from ambiguous directions at the MS and the BS."""
+    """Return the parts (users, 2) of the forecast due to ambiguous directions at the MS and BS."""
     assert fit.ambiguity is not None
     total = (fit.power + fit.error).detach().unsqueeze(-1)
     return kron.divide(fit.ambiguity, total).flatten(0, -2)
 
 
 def excess(view: PathView, residual: Tensor, samples: Tensor) -> Tensor:
-    """Return the residual energy (...) beyond the noise's mean and two standard deviations."""
+    """Return the energy (...) of a residual beyond what noise in this many `samples` explains."""
     return _beyond_noise(view, view.energy(residual), samples)
 
 
 def _beyond_noise(view: PathView, energy: Tensor, samples: Tensor) -> Tensor:
+    """Subtract from `energy` (...) the mean energy of the noise and two standard deviations."""
     samples = samples.clamp_min(0)
     return (energy - (samples + 2 * samples.sqrt()) * view.noise_bound).clamp_min(0)
 
 
 def load(view: PathView, fit: PathFit) -> Tensor:
-    """Return the parameters (...) for each pilot that carries signal."""
+    """Return the fit's degrees of freedom (...) per measurement that carries signal."""
     return kron.divide(fit.parameters, signal_pilots(view, fit.residual))
 
 
 def signal_pilots(view: PathView, residual: Tensor) -> Tensor:
-    """Count the pilots (...) that carry signal: the settings times the effective rank of a fit
-    that leaves this residual.
+    """Return the number (...) of measurements that carry signal, for the fit with this residual.
 
-    A schedule hides that rank. Each setting then counts once, as it does if one beam dominates.
+    It is K_I times the effective rank (Σλ)²/Σλ² of the fitted pilots, as a matrix with a row for
+    each setting and the squared singular values λ. Under a schedule that rank cannot be observed,
+    and is taken as 1.
     """
     rows = _by_setting(view.y - residual)
     if view.schedule is not None:
@@ -319,36 +395,41 @@ def signal_pilots(view: PathView, residual: Tensor) -> Tensor:
 
 
 def variances_by_beam(view: PathView, fit: PathFit) -> tuple[Tensor, Tensor]:
-    """Return the residual's variance (...) in the fitted pilots' strongest beam, and beyond it.
+    """Return the residual's variances (...) within the fit's strongest beam, and outside it.
 
-    Under a schedule each setting has its own beam, which is the direction of its fitted pilots.
+    The beam is the leading singular vector of the fitted pilots over pilot symbols, outputs and
+    subcarriers. Under a schedule, each setting's beam is the direction of its own fitted pilots.
     """
-    left, fitted = _by_setting(fit.residual), _by_setting(view.y - fit.residual)
+    residual = _by_setting(fit.residual)
+    fitted = _by_setting(view.y - fit.residual)
     if view.schedule is None:
-        beam = kron.leading_left_vector(fitted.mH.flatten(0, 3)).view(*left.shape[:4], -1, 1)
-        in_beam = (left @ beam).squeeze(-1)
+        beam = kron.leading_left_vector(fitted.mH.flatten(0, 3)).view(*residual.shape[:4], -1, 1)
+        in_beam = (residual @ beam).squeeze(-1)
     else:
-        in_beam = (left * kron.unit(fitted).conj()).sum(-1)
-    along, settings = kron.energy(in_beam, 1), left.shape[-2]
+        in_beam = (residual * kron.unit(fitted).conj()).sum(-1)
+    settings = residual.shape[-2]
+    within = kron.energy(in_beam, 1)
+    outside = kron.energy(residual, 2) - within
     return (
-        residual_var_of(along, settings - fit.parameters, view.noise_var),
-        residual_var_of(kron.energy(left, 2) - along, view.samples - settings, view.noise_var),
+        residual_var_of(within, settings - fit.parameters, view.noise_var),
+        residual_var_of(outside, view.samples - settings, view.noise_var),
     )
 
 
 def has_few_pilots(view: PathView, fit: PathFit, times: float) -> Tensor:
-    """Return where (...) the pilots that carry signal are fewer than `times` · `noise_peak`.
+    """Return where (...) `signal_pilots` is less than `times` times the noise peak.
 
-    The other paths then disturb the search for the first one so much that it may fail.
+    With so few measurements, the interference of the other paths can exceed the peak of the
+    strongest path, so the search for the first path may fail.
     """
     return signal_pilots(view, fit.residual) < times * view.coordinates.noise_peak
 
 
 def _by_setting(pilots: Tensor) -> Tensor:
-    """Arrange pilots like y as (..., K_I, all that one setting measures over the band)."""
+    """Rearrange pilots in y's shape to (n, U, H, 1, K_I, F·K_P·R), with a row for each setting."""
     return pilots.transpose(3, 4).flatten(4).unsqueeze(3)
 
 
-def _rate(view: PathView, fit: PathFit) -> Tensor:
-    """Return the fitted channel's energy (...) for each unit of energy in its pilots."""
+def _channel_per_pilot_energy(view: PathView, fit: PathFit) -> Tensor:
+    """Return the ratio (...) of the fitted channel's energy to the energy of its pilots."""
     return kron.divide(fit.power, view.energy(view.y - fit.residual))

@@ -1,8 +1,18 @@
-"""Two links with paths of their own. Given either link, the pilots are linear in the other.
+"""The two links, each with its own list of paths, and the problem of fitting one given the other.
 
-Each path of the user's link meets each of the station's, so P + Q paths make P·Q pairs: a weak
-pair is known once its two paths have been seen in strong ones. The factors are ambiguous: a
-direction, a curvature, a delay and a complex scale can pass from one link to the other.
+Under setting k the pilots are Y_k = H_bs·Θ_k·H_ms·X + noise, which is linear in either link if the
+other is given. Each of the user's P paths combines with each of the station's P' paths, so P + P'
+paths describe P·P' cascaded paths. A weak cascaded path is therefore known once its two parts have
+been observed in strong ones.
+
+The split into two links is not unique. A common direction at the surface, a curvature, a delay and
+a complex scale can be moved from one link to the other without changing the cascaded channel. The
+scale is fixed here by giving the station's gains unit norm.
+
+"..." is the four leading axes of this package. The surface has L elements and K_I settings, the
+user M antennas, and the station B antennas. E counts the outputs of a link's own end, and R the
+outputs or eigenbeams of the other link. A path has D coordinates. A and A′ are as in
+`posterior.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,22 +34,39 @@ from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.shift import BEAMS
 from krosbl_torch.physics.settings import BOTH, STATION, USER
 
-_CLEAR = 300.0  # a γ at which a path's curvature is known to a tenth of a radian
-_LEAST_CURVATURE = 0.05  # radians: the least standard deviation of the curvatures' prior
-_FAINT = 0.1  # a γ that keeps a tenth of a gain, and so a hundredth of its power
-_ENOUGH = 1.0  # noise variances: a smaller predicted decrease of the cost ends the descent
-_JOINT_RANK = 4  # eigenbeams of the other link that a joint step uses
-_JOINT_STEPS = 5  # at most
-_MANY = 32  # antennas, past which eigenbeams are found from the paths
-_TINY_GAIN = 1e-4  # a gain so small that the paths which it multiplies change nothing
-_HELD = 1e6  # the prior's weight on a parameter that must not move
+# The values of these constants are empirical, unless a comment derives them.
+# The station's first paths start with this γ.
+_START_GAMMA = 50
+# At this γ, a path's curvature is known to about 0.1 radian. Paths with a smaller γ count little
+# towards the curvatures' prior.
+_CURVATURE_GAMMA = 300.0
+# The standard deviation of the curvatures' prior is at least this many radians.
+_LEAST_CURVATURE = 0.05
+# A path with a smaller γ is pruned. The E-step shrinks a gain by about γ/(1 + γ), so such a path
+# keeps less than a hundredth of its power.
+_PRUNING_GAMMA = 0.1
+# The joint descent ends when a step would lower the cost by less than this many noise variances.
+_JOINT_TOLERANCE = 1.0
+# A joint step projects each link's pilots on this many of the other link's eigenbeams.
+_JOINT_RANK = 4
+# The joint descent takes at most this many steps.
+_JOINT_STEPS = 5
+# This is the first and the smallest raised damping of the joint descent.
+_JOINT_DAMPING = 1e-4
+# For an end with more outputs than this, the eigenbeams are computed within the span of the paths,
+# which is cheaper than a full eigendecomposition.
+_MAX_DENSE_OUTPUTS = 32
+# A path with this gain has no effect on the fit, but other paths can still be found through it.
+_TINY_GAIN = 1e-4
+# A parameter is held fixed by a prior with this precision.
+_PINNING_PRECISION = 1e6
 
 
 class PathLink(NamedTuple):
-    """One link's paths. Their coordinates are on the surface, the far end (MS or BS), the band."""
+    """One link. Its paths have coordinates at the surface, at the end, and in delay, in order."""
 
     paths: PathList
-    sensed: Tensor  # (..., E, L): from each element to the far end's E pilots or outputs
+    sensed: Tensor  # (..., E, L): the link's matrix, from the L elements to its end's E outputs
 
 
 class PathState(NamedTuple):
@@ -58,14 +85,17 @@ class Conditional(NamedTuple):
 
     side: int
     problem: PathProblem
-    unit: Tensor  # (...): a gain in the problem, over the same gain in the link
-    basis: Tensor | None  # (..., R, E): the other link's strongest eigenbeams, if truncated
+    unit: Tensor  # (...): a path's gain in `problem` is this factor times its gain in the link
+    # (..., R, all of the other link's outputs): the projection on that link's R strongest
+    # eigenbeams, or None if the pilots are not projected.
+    basis: Tensor | None
 
 
 def start(view: PathView) -> PathState:
-    """Return no paths for the user, and the station's first paths.
+    """Return the first state, in which the user has no paths and the station has its first paths.
 
-    Unless the view has those, there is one: from the surface's broadside into the strongest beam.
+    These are `view.station_start` if that is given. Otherwise the station has one path, which
+    leaves the surface at broadside and reaches the BS from the direction with the most power.
     """
     if view.station_start is not None:
         return start_at(view, view.station_start)
@@ -80,14 +110,19 @@ def strongest_beam(view: PathView) -> Tensor:
 
 
 def start_at(view: PathView, coordinates: Tensor) -> PathState:
-    """Return no paths for the user, and station's paths (..., P, D) that have no delay."""
+    """Return a first state whose station has paths of unit gain at coordinates (..., P, D).
+
+    The coordinates are those at the surface and at the BS. The delays are set to zero.
+    """
     one = torch.ones_like(coordinates[..., 0])
-    paths = PathList(pad(coordinates, (0, len(view.band))), one.to(view.y.dtype), 50 * one)
+    paths = PathList(
+        pad(coordinates, (0, len(view.band))), one.to(view.y.dtype), _START_GAMMA * one
+    )
     return with_new_users(view, link_of(view, STATION, paths))
 
 
 def with_new_users(view: PathView, station: PathLink) -> PathState:
-    """Return users with no paths yet, for a given station."""
+    """Return a state with this station's link, and with no paths for any user."""
     y, dims = view.y, sum(axis.aperture.dims for axis in view.axes(USER))
     paths = PathList.empty(y.real.new_zeros(*y.shape[:3], 1), dims)
     silent = y.new_zeros(*y.shape[:4], view.ends[USER].outputs, station.sensed.shape[-1])
@@ -101,8 +136,12 @@ def link_of(view: PathView, side: int, paths: PathList) -> PathLink:
 
 
 def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> Tensor:
-    """Return H_msᵀ (..., M, L) or H_bs (..., B, L), or its product with the far end's sensing."""
-    if side == STATION and view.station is not None:  # its paths are only placeholders
+    """Return H_msᵀ (..., M, L) or H_bs (..., B, L), as the sum of these paths.
+
+    With `sensed`, the end's sensing matrix is applied, which gives (..., E, L). If the caller has
+    given H_bs, that matrix is returned for the station, and its paths are ignored.
+    """
+    if side == STATION and view.station is not None:
         return view.ends[side].sense(view.station.mT).mT if sensed else view.station
     apertures = [axis.aperture for axis in view.axes(side)]
     return superposed(apertures, *paths[:2], view.ends[side].sense if sensed else None)
@@ -114,11 +153,12 @@ def matrices(view: PathView, links: PathState) -> tuple[Tensor, Tensor]:
 
 
 def residual(view: PathView, links: PathState) -> Tensor:
-    """Return y less the pilots that the links predict."""
-    (irs, *later), (paths, sensed) = view.axes(USER), links.user
-    if view.moving:
+    """Return y minus the pilots that the links predict, in the shape of `view.y`."""
+    irs, *later = view.axes(USER)
+    paths, sensed = links.user
+    if view.moving:  # The user's link changes with the setting, so it is summed path by path.
         irs = irs.through(links.station.sensed, USER)
-        predicted = _of_axes(view, (irs, *later)).predicted(*paths[:2]).mT
+        predicted = _of_axes(view, (irs, *later)).predicted(paths.coordinates, paths.gains).mT
     else:
         predicted = irs.received(links.station.sensed, sensed * view.per_subcarrier)
     return view.y - view.like_y(predicted)
@@ -132,47 +172,67 @@ def _of_axes(view: PathView, axes: tuple[Any, ...]) -> PathProblem:
 def conditioned(
     view: PathView, links: PathState, side: int, rank: int, known_beams: Tensor | None = None
 ) -> Conditional:
-    """Return one link's problem, projected on the other link's `rank` strongest eigenbeams.
+    """Return the linear problem of the link on this `side`, with the other link held fixed.
 
-    `known_beams` is the `basis` of an earlier call, if the other link has hardly changed since.
+    The other link becomes a part of the surface's sensing matrix, after it is scaled to unit mean
+    energy per element. To save time, the pilots are projected on the other link's `rank` strongest
+    eigenbeams, which hold most of the signal. `known_beams` is the `basis` of an earlier call, and
+    may be passed if the other link has hardly changed since.
     """
     other = links.link(1 - side)
     other_link = other.sensed
+    samples = view.samples
     # Treat the Gram matrices' rounding as noise, since paths fitted to it disturb the others.
-    samples, noise_var = view.samples, view.noise_var
-    noise_var = noise_var.clamp_min(torch.finfo(noise_var.dtype).eps / 30)
-    basis, rank = None, rank * view.beams_factor
-    is_kronecker = view.schedule is None  # a schedule mixes all beams, so none can be left out
-    if rank < other_link.shape[-2] and is_kronecker:
+    noise_var = view.noise_var.clamp_min(torch.finfo(view.noise_var.dtype).eps / 30)
+
+    # Project on the other link's eigenbeams. A schedule mixes all beams, so it needs them all.
+    basis = None
+    rank = rank * view.beams_factor
+    outputs = other_link.shape[-2]
+    is_kronecker = view.schedule is None
+    if rank < outputs and is_kronecker:
         basis = _eigenbeams(view, other, rank).mH if known_beams is None else known_beams
-        samples = (samples * (rank / other_link.shape[-2])).clamp_min(view.y.shape[-3])
+        samples = (samples * (rank / outputs)).clamp_min(view.y.shape[-3])
     if view.station is not None and side == USER and is_kronecker:
-        basis, noise_var = _whitened(view, links, min(rank, other_link.shape[-2]), noise_var)
+        basis, noise_var = _whitened(view, links, min(rank, outputs), noise_var)
     if basis is not None:
         other_link = basis @ other_link
-    y, powers = as_measured(view, view.y, side, basis), kron.abs2(other.paths.gains.detach())
+    y = as_measured(view, view.y, side, basis)
+
+    # Find the scale of the other link, which is its mean energy per element and subcarrier.
+    powers = kron.abs2(other.paths.gains.detach())
     strength = kron.energy(other_link, 2).mean(-1, keepdim=True) / other_link.shape[-1]
     weight = torch.ones_like(strength)
     if side == STATION and view.users > 1:
-        # Whiten, so that a near user does not drown a far one. A silent one counts for nothing.
-        weight = ((strength > 0) | (strength == 0).all(USERS, True)) / links.residual_var
+        # All users' pilots form one problem. Each is weighted by its inverse residual variance, as
+        # in weighted least squares. A user whose link is zero is left out, unless all are zero.
+        is_used = (strength > 0) | (strength == 0).all(USERS, keepdim=True)
+        weight = is_used / links.residual_var
         weight = kron.divide(weight, weight.sum(USERS, keepdim=True))
-        y, powers = y * root(weight)[..., None, None], powers * weight.unsqueeze(-1)
+        y = y * root(weight)[..., None, None]
+        powers = powers * weight.unsqueeze(-1)
         noise_var = (weight * noise_var).mean(USERS, keepdim=True)
-        strength, samples = (t.sum(USERS, keepdim=True) for t in (weight * strength, samples))
+        strength = (weight * strength).sum(USERS, keepdim=True)
+        samples = samples.sum(USERS, keepdim=True)
     unit = root(strength)
-    steps = other.paths.coordinates.detach()[..., : view.irs.aperture.angles]
-    irs, scale = view.moving or view.irs, (root(weight) / unit)[..., None, None]
+    scale = (root(weight) / unit)[..., None, None]
+
+    # Put the scaled other link into the surface's axis.
+    irs = view.moving or view.irs
     if view.moving and side == STATION:
+        # A moving user's link changes with the setting, so the axis needs each of its paths.
         coordinates, gains, _ = other.paths
         ends = _of_axes(view, view.axes(USER)).columns(coordinates)[1].squeeze(-3)
         ends = ends * gains.unsqueeze(-1) * scale / view.per_subcarrier
         irs = view.moving.for_station(coordinates, ends if basis is None else ends @ basis.mT)
-    irs = irs.through(other_link * scale, side, (steps, powers) if view.station is None else None)
+    steps = other.paths.coordinates.detach()[..., : view.irs.aperture.angles]
+    other_paths = (steps, powers) if view.station is None else None
+    irs = irs.through(other_link * scale, side, other_paths)
     slots = None if view.schedule is None else Slots.of_link(view.schedule, side)
     if slots is not None and slots.of_other is not None and isinstance(irs, Axis):
         # Forming the sensing matrix once is faster than applying the slots to every column.
-        irs, slots = MatrixAxis.scheduled(irs, slots.of_other), slots._replace(of_other=None)
+        irs = MatrixAxis.scheduled(irs, slots.of_other)
+        slots = slots._replace(of_other=None)
     axes = (irs, view.ends[side], *view.band)
     problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side), slots)
     return Conditional(side, problem, unit, basis)
@@ -192,33 +252,38 @@ def _whitened(
     strengths = kron.energy(basis @ station, 1)
     strengths = strengths / strengths.sum((BAND, -1), keepdim=True)
     missing = (view.energy(residual(view, links)) - view.samples * view.noise_bound).clamp_min(0)
-    each = view.y.shape[-3] * view.y.shape[-2]
-    variances = view.noise_bound.unsqueeze(-1) + missing.unsqueeze(-1) * strengths / each
+    per_beam = view.y.shape[-3] * view.y.shape[-2]  # K_I·K_P measurements
+    variances = view.noise_bound.unsqueeze(-1) + missing.unsqueeze(-1) * strengths / per_beam
     weights = 1 / variances
     weights = weights / (weights * strengths).sum((BAND, -1), keepdim=True)
     return basis * weights.sqrt().unsqueeze(-1), noise_var * weights.amax((BAND, -1)).unsqueeze(-1)
 
 
 def _eigenbeams(view: PathView, link: PathLink, rank: int) -> Tensor:
-    """Return an orthonormal basis (..., E, rank) of a link's strongest eigenbeams, with the
-    strongest last."""
-    (coordinates, *_), sensed = link
-    if sensed.shape[-2] <= _MANY or view.station is not None:
+    """Return a link's `rank` strongest eigenbeams (..., E, rank), orthonormal and weakest first."""
+    sensed = link.sensed
+    if sensed.shape[-2] <= _MAX_DENSE_OUTPUTS or view.station is not None:
         return kron.eigenvectors(sensed @ sensed.mH)[..., -rank:]
-    # The paths span the link's rows. That span's own derivative does not reach the eigenbeams.
+    # The link's rows lie in the span of its P paths' responses, so a P×P eigenproblem suffices. The
+    # eigenbeams do not depend on the basis of that span, so the basis needs no gradient.
     surface = view.irs.aperture
-    span = torch.linalg.qr(surface.response(coordinates.detach()[..., : surface.dims]).mH).Q
-    thin = pad(sensed @ span, (0, max(rank - span.shape[-1], 0)))
-    beams = thin @ kron.eigenvectors(thin.mH @ thin)[..., -rank:].flip(-1)
-    # A link of fewer paths is filled up with single antennas.
+    responses = surface.response(link.paths.coordinates.detach()[..., : surface.dims])
+    span = torch.linalg.qr(responses.mH).Q
+    reduced = pad(sensed @ span, (0, max(rank - span.shape[-1], 0)))
+    beams = reduced @ kron.eigenvectors(reduced.mH @ reduced)[..., -rank:].flip(-1)
+    # With fewer paths than `rank`, some beams are zero. A tiny multiple of the identity lets the QR
+    # decomposition complete the basis.
     eye = torch.eye(*beams.shape[-2:]).to(beams)
     filling = 1e-5 * root(kron.energy(beams, 2))[..., None, None] * eye
     return torch.linalg.qr(beams + filling).Q.flip(-1)
 
 
 def as_measured(view: PathView, y: Tensor, side: int, basis: Tensor | None) -> Tensor:
-    """Rearrange a tensor like the view's y into one link's problem's y: (..., R·K_I, E), or
-    (..., N, 1) under a schedule."""
+    """Rearrange a tensor in the shape of `view.y` to the shape of y in this side's problem.
+
+    The result is (..., R·K_I, E), after projection on `basis` if that is given. Under a schedule it
+    is one column (..., N, 1) of all N measurements.
+    """
     if view.schedule is not None:
         return y.flatten(-3).unsqueeze(-1)
     y = y.movedim(-1 if side == USER else -2, -3)
@@ -234,62 +299,72 @@ def updated(
     paths: PathList,
     residual_var: Tensor,
 ) -> PathState:
-    """Return the links with one's paths replaced by those fitted to its problem."""
+    """Return the state in which one link has the `paths` that were fitted to its problem.
+
+    The station's gains are kept at unit norm, and their scale is moved to the user's gains. Only a
+    fit of the user's link updates `residual_var`.
+    """
     if conditional.side == USER:
         paths = paths._replace(gains=paths.gains / conditional.unit.unsqueeze(-1))
         return PathState(link_of(view, USER, paths), links.station, residual_var)
     if view.irs.aperture.panel_dims:
         return _with_unit_panels(view, links, paths, conditional.unit)
-    size = root(kron.energy(paths.gains, 1))
-    station = link_of(view, STATION, paths._replace(gains=paths.gains / size.unsqueeze(-1)))
-    (paths, sensed), factor = links.user, (size / conditional.unit).unsqueeze(-1)
-    user = PathLink(paths._replace(gains=paths.gains * factor), sensed * factor.unsqueeze(-1))
+    norm = root(kron.energy(paths.gains, 1))
+    station = link_of(view, STATION, paths._replace(gains=paths.gains / norm.unsqueeze(-1)))
+    factor = (norm / conditional.unit).unsqueeze(-1)
+    user_paths = links.user.paths._replace(gains=links.user.paths.gains * factor)
+    user = PathLink(user_paths, links.user.sensed * factor.unsqueeze(-1))
     return PathState(user, station, links.residual_var)
 
 
 def _with_unit_panels(view: PathView, links: PathState, new: PathList, unit: Tensor) -> PathState:
-    """Take the station's `new` paths, with gains of unit norm on each panel.
+    """Return the state with the station's `new` paths, whose gains get unit norm on each panel.
 
-    On a panel where no user has a path yet, the fit gives the station gains of zero, through which
-    no user's path could ever be found. There its leading path is given a gain again.
+    On a panel where no user has a path yet, the fit gives the station gains of zero. No user's path
+    could then ever be found on that panel, so the station's path with the largest γ there is given
+    a nonzero gain.
     """
-    user, is_on = links.user.paths, _by_panel(view, new)
+    user, is_on = links.user.paths, _panel_mask(view, new)
     powers = (is_on * kron.abs2(new.gains).unsqueeze(-1)).sum(-2, keepdim=True)
     is_unseen = (is_on & (powers < _TINY_GAIN**2)).any(-1)
-    gains = new.gains + _TINY_GAIN * (is_unseen & _leads_its_panel(view, new))
+    gains = new.gains + _TINY_GAIN * (is_unseen & _has_largest_gamma(view, new))
     sizes = root((is_on * kron.abs2(gains).unsqueeze(-1)).sum(-2, keepdim=True))
     station = new._replace(gains=gains / (is_on * sizes).sum(-1))
-    factors = (_by_panel(view, user) * sizes).sum(-1) / unit.unsqueeze(-1)
+    factors = (_panel_mask(view, user) * sizes).sum(-1) / unit.unsqueeze(-1)
     user = user._replace(gains=user.gains * factors)
     return PathState(link_of(view, USER, user), link_of(view, STATION, station), links.residual_var)
 
 
-def _by_panel(view: PathView, paths: PathList) -> Tensor:
-    """Mark the panel (..., P, panels) that each path meets."""
+def _panel_mask(view: PathView, paths: PathList) -> Tensor:
+    """Return a mask (..., P, panels) of the panel that each path lies on."""
     surface = view.irs.aperture
     numbers = torch.arange(len(surface.array.panels), device=paths.gains.device)
     return surface.panel_of(paths.coordinates).unsqueeze(-1) == numbers
 
 
-def _leads_its_panel(view: PathView, paths: PathList) -> Tensor:
-    """Mark the path (..., P) with the largest γ on each panel."""
-    is_on = _by_panel(view, paths)
+def _has_largest_gamma(view: PathView, paths: PathList) -> Tensor:
+    """Return a mask (..., P) of the paths that have the largest γ on their panel."""
+    is_on = _panel_mask(view, paths)
     largest = (paths.gamma.unsqueeze(-1) * is_on).amax(-2, keepdim=True)
     return paths.present & (is_on & (paths.gamma.unsqueeze(-1) == largest)).any(-1)
 
 
 def shifted(view: PathView, links: PathState, find: Callable[..., Tensor]) -> PathState:
-    """Add a shift δ to the station's directions at the surface, and −δ to the user's.
+    """Add a shift δ to the station's phase steps at the surface, and −δ to the user's.
 
-    `find` is the function of `models/shift.py` that returns δ.
+    Such a shift changes the pilots only if the settings are not diagonal. `find` returns δ, and is
+    `shift_step` or `shift_search` from `models/shift.py`.
     """
-    y, strongest = view.y.movedim(-3, -1), []  # (..., K_P, R, K_I)
+    # Project the pilots and both links on each link's strongest eigenbeams.
+    y = view.y.movedim(-3, -1)  # (..., K_P, R, K_I)
+    strongest = []
     for link in (links.station, links.user):
         basis = _eigenbeams(view, link, min(BEAMS, link.sensed.shape[-2])).flip(-1).mH
         y = (basis.unsqueeze(-3) @ y).transpose(-2, -3)
         strongest.append(basis @ link.sensed)
     station, user = strongest
-    surface, user = view.irs.aperture, user * view.per_subcarrier
+    user = user * view.per_subcarrier
+    surface = view.irs.aperture
     step = find(view.irs.settings, surface.places, y, station, user, links.residual_var)
 
     def moved_by(side: int, step: Tensor) -> PathLink:
@@ -303,15 +378,16 @@ def shifted(view: PathView, links: PathState, find: Callable[..., Tensor]) -> Pa
 def pruned(
     view: PathView, links: PathState, sides: Sequence[int] = BOTH, most: int | None = None
 ) -> PathState:
-    """Drop the paths whose γ is nearly zero, or else all but the `most` with the largest gains.
+    """Drop the paths whose γ is nearly zero, except the one with the largest γ on each panel.
 
-    Each link keeps its strongest path, and `most` counts for each panel.
+    If `most` is given, keep instead the `most` paths with the largest gains on each panel. The
+    user's link is always pruned, and the station's only if `sides` lists it.
     """
 
     def kept(side: int, paths: PathList) -> PathLink:
-        keep = (paths.gamma > _FAINT) | _leads_its_panel(view, paths)
+        keep = (paths.gamma > _PRUNING_GAMMA) | _has_largest_gamma(view, paths)
         if most is not None:
-            is_on = _by_panel(view, paths)
+            is_on = _panel_mask(view, paths)
             sizes = paths.gains.abs().unsqueeze(-1).where(is_on, -1)
             ranks = sizes.argsort(dim=-2, descending=True, stable=True).argsort(-2)
             keep = (is_on & (ranks < most)).any(-1)
@@ -322,9 +398,10 @@ def pruned(
 
 
 def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None:
-    """Estimate the standard deviation (...) of the curvatures' prior from the strong paths.
+    """Estimate the standard deviation (...) of the curvatures' prior, or return None without one.
 
-    Weak paths cannot determine their curvature, and would fit noise with it.
+    The estimate is the root mean square curvature of the strong paths, in the link where that is
+    larger. Weak paths cannot determine their own curvature, and without a prior would fit noise.
     """
     aperture = view.irs.aperture
     if not aperture.curved or not links.user.paths.gains.shape[-1]:
@@ -332,7 +409,7 @@ def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None
     sizes = []
     for paths in (links.user.paths, links.station.paths):
         squares = kron.energy(paths.coordinates[..., aperture.angles : aperture.dims - 1], 1)
-        weights = paths.gamma / (paths.gamma + _CLEAR)
+        weights = paths.gamma / (paths.gamma + _CURVATURE_GAMMA)
         weights = weights.square() + 1e-6 * weights
         sizes.append(kron.divide((weights * squares).sum(-1), weights.sum(-1)))
     user = sizes[USER].mean(USERS, keepdim=True) if side == STATION else sizes[USER]
@@ -340,87 +417,103 @@ def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None
 
 
 class _Linear(NamedTuple):
-    """One link's part of the linear model, in C real parameters: the gains' real parts, their
-    imaginary parts, and the coordinates."""
+    """The linearisation of one link, in C = (2 + D)·P real parameters.
+
+    The parameters are the gains' real parts, their imaginary parts, and then the coordinates. The
+    derivative of the pilots in parameter c is factors[c] times column columns[c] of [A, A′].
+    """
 
     first: Tensor  # (..., (1 + D)·P, R, K): the two factors of [A, A′]
     later: Tensor  # (..., (1 + D)·P, E)
     columns: Tensor  # (C,): each parameter's column of [A, A′]
     factors: Tensor  # (..., C): the factor on that column
-    hessian: Tensor  # (..., C, C): half the cost's
+    hessian: Tensor  # (..., C, C): half the cost's Gauss-Newton Hessian
     slope: Tensor  # (..., C): minus half the cost's gradient
     prior: Tensor  # (..., C): the precision that limits the step
     cost: Callable[[PathList], Tensor]  # the priors' penalty (...) on the link's paths
 
 
 def refined_jointly(view: PathView, links: PathState) -> PathState:
-    """Take Gauss-Newton steps on both links at once, for a user who is alone at one frequency.
+    """Take Levenberg-Marquardt steps on both links at once, for one still user on one subcarrier.
 
-    Where several paths lie in one beam, a change of one link can be undone by the other. Fitting
-    the links in turn then converges slowly, and adds false paths to make up for it.
+    If several paths lie in one beam, a change of one link can be compensated by the other link.
+    Fitting the links in turn then converges slowly, and adds false paths to explain the remainder.
     """
-    damping = torch.full_like(links.residual_var, 1e-4)
+    damping = torch.full_like(links.residual_var, _JOINT_DAMPING)
     beams = [conditioned(view, links, side, _JOINT_RANK).basis for side in BOTH]
-    return stacks.until_converged(_step, (view, damping, beams), links, range(_JOINT_STEPS))
+    return stacks.until_converged(_joint_step, (view, damping, beams), links, range(_JOINT_STEPS))
 
 
 def linear_model(
     view: PathView, links: PathState, left: Tensor, beams: Sequence[Tensor | None] = (None, None)
 ) -> tuple[list[_Linear], Tensor, Tensor]:
-    """Return each link's part, and the joint `hessian` and `slope`, at the residual `left`.
+    """Linearise the pilots in both links' parameters, at the residual `left`.
 
-    The user's parameters come first, and then the station's. `beams` holds each side's
-    `known_beams`.
+    Return each link's `_Linear`, half the joint Hessian, and minus half the joint gradient. The
+    user's parameters come first, and then the station's. `beams` holds each side's `known_beams`.
     """
     conditionals = [conditioned(view, links, side, _JOINT_RANK, beams[side]) for side in BOTH]
-    user, station = parts = [_linearised(view, links, each, left) for each in conditionals]
-    # Column by column the user's is a[r, k]·b[p], and the station's is a′[p, k]·b′[r]. Under a
-    # schedule, a and a′ are the whole columns.
-    b_station, b_user = (
-        part.later if conditional.basis is None else part.later @ conditional.basis.mT
-        for part, conditional in zip(parts[::-1], conditionals, strict=True)
-    )
-    mine = user.first.unsqueeze(-3) * b_user[..., None, None]
-    theirs = station.first.unsqueeze(-2) * b_station[..., None, :, None]
-    across = (mine.flatten(-3).conj() @ theirs.flatten(-3).mT)[..., user.columns, :]
-    across = across[..., station.columns]
-    across = (user.factors.conj().unsqueeze(-1) * across * station.factors.unsqueeze(-2)).real
-    rows = torch.cat([user.hessian, across], -1), torch.cat([across.mT, station.hessian], -1)
-    return parts, torch.cat(rows, -2), torch.cat([user.slope, station.slope], -1)
+    parts = [_linearised(view, links, conditional, left) for conditional in conditionals]
+    user, station = parts
+
+    # The Hessian's cross block holds the inner products of the two links' columns. With the setting
+    # k, the pilot symbol p and the station's output r, a column of the user's is first[r,
+    # k]·later[p], and one of the station's is first[p, k]·later[r]. Under a schedule, `first` is
+    # the whole column.
+    def projected(later: Tensor, basis: Tensor | None) -> Tensor:
+        return later if basis is None else later @ basis.mT
+
+    at_bs = projected(station.later, conditionals[USER].basis)
+    at_ms = projected(user.later, conditionals[STATION].basis)
+    user_columns = user.first.unsqueeze(-3) * at_ms[..., None, None]
+    station_columns = station.first.unsqueeze(-2) * at_bs[..., None, :, None]
+    cross = user_columns.flatten(-3).conj() @ station_columns.flatten(-3).mT
+    cross = cross[..., user.columns, :][..., station.columns]
+    cross = (user.factors.conj().unsqueeze(-1) * cross * station.factors.unsqueeze(-2)).real
+    upper = torch.cat([user.hessian, cross], -1)
+    lower = torch.cat([cross.mT, station.hessian], -1)
+    return parts, torch.cat([upper, lower], -2), torch.cat([user.slope, station.slope], -1)
 
 
-def _step(given: Any, links: PathState, _: int) -> tuple[Any, PathState, Tensor]:
-    """Take a Levenberg-Marquardt step where it lowers the cost, as `until_converged` expects."""
+def _joint_step(given: Any, links: PathState, _: int) -> tuple[Any, PathState, Tensor]:
+    """Try one Levenberg-Marquardt step on both links, and keep it where it lowers the cost.
+
+    The arguments and results are those that `stacks.until_converged` expects.
+    """
     view, damping, beams = given
     left = residual(view, links)
     (user, station), hessian, slope = linear_model(view, links, left, beams)
     prior = torch.cat([user.prior, station.prior], -1)
     move = bayes.damped_step(hessian, slope, damping.unsqueeze(-1), prior)
-    mine, theirs = (
-        link_of(view, side, moved(links.link(side).paths, part))
-        for side, part in zip(BOTH, move.tensor_split([len(user.columns)], -1), strict=True)
+    user_move, station_move = move.tensor_split([len(user.columns)], -1)
+    trial = PathState(
+        link_of(view, USER, moved(links.user.paths, user_move)),
+        link_of(view, STATION, moved(links.station.paths, station_move)),
+        links.residual_var,
     )
-    trial = PathState(mine, theirs, links.residual_var)
 
     def cost(links: PathState, left: Tensor) -> Tensor:
         priors = user.cost(links.user.paths) + station.cost(links.station.paths)
         return view.energy(left) + priors
 
-    better = cost(trial, residual(view, trial)) < cost(links, left)
-    damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-4))
-    going = (move * slope).sum(-1) > _ENOUGH * links.residual_var
-    return (view, damping, beams), stacks.choose(better, trial, links), going
+    is_better = cost(trial, residual(view, trial)) < cost(links, left)
+    damping = torch.where(is_better, damping / 5, (damping * 10).clamp_min(_JOINT_DAMPING))
+    predicted_decrease = (move * slope).sum(-1)
+    goes_on = predicted_decrease > _JOINT_TOLERANCE * links.residual_var
+    return (view, damping, beams), stacks.choose(is_better, trial, links), goes_on
 
 
 def _linearised(
     view: PathView, links: PathState, conditional: Conditional, left: Tensor
 ) -> _Linear:
-    """Linearise one link, given the other, at the residual `left`."""
+    """Linearise the pilots in one link's parameters, at the residual `left`."""
     side, problem, unit, basis = conditional
-    paths, lists = links.link(side).paths, links.residual_var.shape
+    paths = links.link(side).paths
+    lists = links.residual_var.shape
     count, dims = paths.coordinates.shape[-2:]
     first, later = problem.columns(paths.coordinates, derivatives=True)
     later = later * (paths.present * unit.unsqueeze(-1))[..., None, :, None]
+    # A gain's real and imaginary parts share a column of A, so A's indices appear twice.
     columns = torch.arange(-count, (1 + dims) * count, device=first.device)
     columns[:count] += count
     one = torch.ones_like(paths.gains)
@@ -429,43 +522,49 @@ def _linearised(
     y = as_measured(view, left, side, basis)
     matches = stacks.pool(matches_of(first, later, y), lists)
 
+    # The priors of the gains and of the curvatures add to the Hessian and to the gradient.
     ridge = bayes.ridge_of(paths.gamma) * unit.square().unsqueeze(-1)
     diagonal = torch.cat([ridge, ridge, bayes.shrinkage(problem, ridge, paths.gains)], -1)
-    half, (precision, pull) = links.residual_var[..., None, None] / 2, problem.prior()
-    pulled = (half * pull * paths.coordinates.mT).flatten(-2)
-    pulls = torch.cat([ridge * paths.gains.real, ridge * paths.gains.imag, pulled], -1)
-    prior = half * pad(precision, (2, 0)).unsqueeze(-1) * one.real.unsqueeze(-2)
-    if side == STATION:  # fix its strongest path, which removes the ambiguity between the links
-        shared = prior.new_ones(2 + dims, 1)
-        start = 2 + problem.apertures[0].dims
-        shared[start : start + problem.apertures[1].dims] = 0
-        if view.is_wired:  # matrices show its direction at the surface
-            shared[2:start] = 0
+    half_variance = links.residual_var[..., None, None] / 2
+    precision, pull = problem.prior()
+    of_coordinates = (half_variance * pull * paths.coordinates.mT).flatten(-2)
+    prior_gradient = torch.cat(
+        [ridge * paths.gains.real, ridge * paths.gains.imag, of_coordinates], -1
+    )
+    prior = half_variance * pad(precision, (2, 0)).unsqueeze(-1) * one.real.unsqueeze(-2)
+    if side == STATION:
+        # Parameters that can be moved between the links would make the Hessian singular. They are
+        # held fixed for the station's strongest path. Its direction at the BS is not one of them.
+        is_ambiguous = prior.new_ones(2 + dims, 1)
+        bs_start = 2 + problem.apertures[0].dims
+        is_ambiguous[bs_start : bs_start + problem.apertures[1].dims] = 0
+        if view.is_wired:  # Non-diagonal settings also determine its direction at the surface.
+            is_ambiguous[2:bs_start] = 0
         power = kron.abs2(paths.gains)
-        strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)
-        prior = prior + _HELD * shared * strongest.unsqueeze(-2)
+        is_strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)
+        prior = prior + _PINNING_PRECISION * is_ambiguous * is_strongest.unsqueeze(-2)
 
     def cost(paths: PathList) -> Tensor:
-        pulled = half * pull * paths.coordinates.mT.square()
-        return (ridge * kron.abs2(paths.gains)).sum(-1) + pulled.sum((-1, -2))
+        curvature_costs = half_variance * pull * paths.coordinates.mT.square()
+        return (ridge * kron.abs2(paths.gains)).sum(-1) + curvature_costs.sum((-1, -2))
 
     hessian = (factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real
-    mine, theirs = product_rule(first, later)
+    of_first, of_later = product_rule(first, later)
     settings = y.shape[-2] if view.schedule else left.shape[-3]
     return _Linear(
-        first=first[..., mine, :, :].flatten(-3, -2).unflatten(-1, (-1, settings)),
-        later=later[..., theirs, :, :].flatten(-3, -2),
+        first=first[..., of_first, :, :].flatten(-3, -2).unflatten(-1, (-1, settings)),
+        later=later[..., of_later, :, :].flatten(-3, -2),
         columns=columns,
         factors=factors,
         hessian=hessian + torch.diag_embed(diagonal),
-        slope=(factors.conj() * matches[..., columns]).real - pulls,
+        slope=(factors.conj() * matches[..., columns]).real - prior_gradient,
         prior=prior.flatten(-2) + torch.finfo(prior.dtype).tiny ** 0.5,
         cost=cost,
     )
 
 
 def moved(paths: PathList, move: Tensor) -> PathList:
-    """Return the paths after a move (..., C)."""
+    """Return the paths after adding a move (..., C) to their parameters, ordered as in `_Linear`."""
     move = move.unflatten(-1, (-1, paths.gains.shape[-1])).mT
     gains = paths.gains + torch.complex(move[..., 0], move[..., 1])
     return PathList(paths.coordinates + move[..., 2:], gains, paths.gamma)

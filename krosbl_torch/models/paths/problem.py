@@ -60,7 +60,7 @@ class Axis(NamedTuple):
         return self.slopes[..., : self.outputs].mT
 
     def on(self, aperture: Aperture) -> "Axis":
-        """Return the axis with the same sensing matrix and another aperture, such as a curved one."""
+        """Return the axis with the same sensing matrix and another aperture."""
         return self._replace(aperture=aperture, slopes=Axis.of(aperture, self.sensing).slopes)
 
     @property

@@ -1,4 +1,9 @@
-"""More work where one pass of the layers is not enough: multi-start, refinement, other fits."""
+"""Further fits for users whom one pass of the layers does not serve well.
+
+`multi_start` tries other first paths, and `refined` adds more paths. `or_rank_one` and `or_robust`
+try other models. Each result replaces the old fit only if it has more evidence. "..." is the four
+leading axes of this package, and K_I is the number of settings.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,13 +24,25 @@ from krosbl_torch.models.paths.search import strongest
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.result import POOR
 
-WORTH = 5.0  # the log Bayes factor by which any further fit must lead
-ROUNDS = 6  # of refinement, at most
-_GO_ON = 20.0  # the log Bayes factor that one round must gain for another to follow
-FEW = 2.0  # times noise's peak: with so few pilots the strongest match may be a wrong first path
-CROWDED = 0.5  # parameters for each pilot that carries signal, from which paths may be invented
-_STARTS = 16  # hypotheses for the first path
-_TOP_K = {2: 6, 4: 2}  # after so many layers, so many hypotheses go on
+# The values of these constants are empirical.
+# A new fit replaces the old one only if its log evidence is higher by this much.
+WORTH = 5.0
+# `refined` takes at most this many rounds.
+_MAX_ROUNDS = 6
+# For one user on one subcarrier, a round must raise the log evidence by this much for another round
+# to follow.
+_CONTINUE_LOG_ODDS = 20.0
+# The strongest match may be a wrong first path if the number of measurements that carry signal is
+# below this multiple of the noise peak.
+_FEW_PILOTS = 2.0
+# Above this `fits.load`, some paths may fit only errors in the settings, so `or_robust` is tried.
+_ROBUST_LOAD = 0.5
+# `multi_start` tries this many first paths.
+_STARTS = 16
+# This maps a number of layers to the number of hypotheses that are kept after those layers.
+_SURVIVORS = {2: 6, 4: 2}
+# After `multi_start`, a shared station's link is refined by this many layers.
+_SHARED_LAYERS = 4
 
 
 def multi_start(
@@ -35,32 +52,49 @@ def multi_start(
     sides: Sequence[int] = BOTH,
     where: Tensor | bool = True,
 ) -> PathState:
-    """Try other first paths for each user (`where` allows) who has few pilots and a poor fit."""
+    """Fit again from other first paths, for each user with few measurements and a poor forecast.
+
+    Only the users that the mask `where` (...) marks are considered. A station's link that several
+    users share is held fixed during their new fits, and is refined afterwards.
+    """
     groups, users = view.y.shape[:2]
     sides = view.unknown(sides)
     own_sides = sides if users == 1 else (USER,)
-    few = FEW * view.coordinates.noise_peak
+    few = _FEW_PILOTS * view.coordinates.noise_peak
     where = where & (fits.signal_pilots(view, two_links.residual(view, links)) < few)
     if not where.any():
         return links
     fit = fits.of_links(view, links, own_sides)
-    poor = fits.predicted_nmse(fits.with_model_error(view, fit)) > POOR
-    rows = (where & poor).flatten().nonzero()
+    is_poor = fits.predicted_nmse(fits.with_model_error(view, fit)) > POOR
+    rows = (where & is_poor).flatten().nonzero()
     if not len(rows):
         return links
-    alone, own, before = stacks.ungrouped((view, links, fit.evidence(view)), groups, users)
-    for part in rows.flatten().split(stacks.CROWD):
-        some, old, needed = stacks.take((alone, own, before + WORTH), part)
-        known = STATION not in own_sides
-        start = two_links.with_new_users(some, old.station) if known else network.start(some)
+
+    # From here on, each user is a group of one.
+    user_view, user_links, evidence = stacks.ungrouped(
+        (view, links, fit.evidence(view)), groups, users
+    )
+    for block in rows.flatten().split(stacks.CROWD):
+        some, old, needed = stacks.take((user_view, user_links, evidence + WORTH), block)
+        if STATION in own_sides:
+            start = network.start(some)
+        else:
+            start = two_links.with_new_users(some, old.station)
         new = _best_start(network, some, start, own_sides)
         best = stacks.choose(fits.evidence_of_links(some, new, own_sides) > needed, new, old)
-        own = stacks.put(own, part, best if users == 1 else best._replace(station=old.station))
+        if users > 1:
+            best = best._replace(station=old.station)
+        user_links = stacks.put(user_links, block, best)
     if users == 1:
-        return own
-    user, residual_var = trees.each(lambda t: t.squeeze(1).unflatten(0, (groups, users)), own[::2])
-    # Each user who was put right improves the station's link.
-    links = network.refine(view, PathState(user, links.station, residual_var), sides, 4)
+        return user_links
+
+    def regrouped(tensor: Tensor) -> Tensor:
+        return tensor.squeeze(1).unflatten(0, (groups, users))
+
+    user, residual_var = trees.each(regrouped, (user_links.user, user_links.residual_var))
+    # Better fits of the users' links also allow a better fit of the station's.
+    links = PathState(user, links.station, residual_var)
+    links = network.refine(view, links, sides, _SHARED_LAYERS)
     return two_links.pruned(view, links, sides)
 
 
@@ -70,23 +104,24 @@ def refined(
     links: PathState,
     sides: Sequence[int] = BOTH,
 ) -> PathState:
-    """Grow each group's links for as long as the evidence rises, for at most `ROUNDS` rounds."""
-    enough = _GO_ON * view.y.shape[3] ** 0.5 + view.users - 1
+    """Repeat `network.grow` on each group, for as long as a round raises its evidence enough."""
+    subcarriers = view.y.shape[3]
+    enough = _CONTINUE_LOG_ODDS * subcarriers**0.5 + view.users - 1
 
     def grow(given: Any, old: PathState, _: int) -> tuple[Any, PathState, Tensor]:
         view, before = given
         new = network.grow(view, old, sides)
         after = fits.evidence_of_links(view, new, sides)
-        gain = (after - before).flatten(1).sum(1)
-        better = stacks.choose((gain > WORTH).view(-1, 1, 1, 1), new, old)
-        return (view, after), better, gain > enough
+        rise = (after - before).flatten(1).sum(1)
+        better = stacks.choose((rise > WORTH).view(-1, 1, 1, 1), new, old)
+        return (view, after), better, rise > enough
 
     given = view, fits.evidence_of_links(view, links, sides)
-    return stacks.until_converged(grow, given, links, range(1, ROUNDS + 1))
+    return stacks.until_converged(grow, given, links, range(1, _MAX_ROUNDS + 1))
 
 
 def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
-    """Try the paper's structure `where` (...) says, and take it where it has more evidence."""
+    """Try `fit_rank_one` on the users marked in `where` (...), and keep it if it has more evidence."""
 
     def attempt(rows: Tensor) -> tuple[PathFit, Tensor]:
         some, old = stacks.take((view, fit), rows)
@@ -99,32 +134,43 @@ def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
 def or_robust(
     network: PathNetwork, view: PathView, fit: PathFit, alone: bool
 ) -> tuple[PathFit, Tensor]:
-    """Try a fit that allows each setting an error. Return the better fit, and where (...) that won.
+    """Try a fit that is robust to errors in the settings.
 
-    Coupling and switching faults are such errors, and many paths in one beam may only explain
-    them. They follow the signal across antennas and subcarriers, so those do not average them
-    away, and only the settings count as samples. It serves users who are `alone` and still.
+    Return the fit with more evidence, and a mask (...) of where that is the robust fit. It is tried
+    only if each user is `alone` at the station and stands still, without a schedule, and only where
+    the load is high and one beam holds the signal.
+
+    Mutual coupling and switching faults add an error to each setting, which the layers would
+    explain by many false paths. That error is the same at all antennas and subcarriers, so it does
+    not average out over them. The robust fit therefore counts only K_I independent samples.
     """
-    K_I, alone = view.y.shape[-3], alone and not (view.moving or view.schedule)
-    crowded = (fits.load(view, fit) > CROWDED) & (view.samples > K_I)
-    beams = fits.signal_pilots(view, fit.residual) / K_I
-    if (tried := crowded & (beams.round() <= 1) & alone).any():
-        # Where no errors are left in the beam, it can at best save the paths' complexity, and it
-        # puts at risk what they explain beyond the beam.
-        along, beyond = fits.variances_by_beam(view, fit)
-        shows = along * (K_I - fit.parameters).clamp_min(0.5) > 2 * K_I * beyond
-        tried = tried & (shows | ((beams - 1) / 2 < fit.complexity * beyond))
+    K_I = view.y.shape[-3]
+    applies = alone and not (view.moving or view.schedule)
+    has_high_load = (fits.load(view, fit) > _ROBUST_LOAD) & (view.samples > K_I)
+    rank = fits.signal_pilots(view, fit.residual) / K_I  # the effective number of beams
+    tried = has_high_load & (rank.round() <= 1) & applies
+    if tried.any():
+        # Errors in the settings raise the residual within the beam. Without that sign, the robust
+        # fit can at best save the paths' complexity. It is then tried only if that saving exceeds
+        # the signal outside the beam, about (rank − 1)/2, which the robust fit may lose.
+        within, outside = fits.variances_by_beam(view, fit)
+        shows_errors = within * (K_I - fit.parameters).clamp_min(0.5) > 2 * K_I * outside
+        may_save = (rank - 1) / 2 < fit.complexity * outside
+        tried = tried & (shows_errors | may_save)
 
     def attempt(rows: Tensor) -> tuple[tuple[PathFit, Tensor], Tensor]:
         some, old = stacks.take((view, fit), rows)
-        settings, rest = torch.full_like(some.samples, K_I), some.samples - K_I
-        few = some._replace(samples=settings)
-        new = fits.of_links(few, network.first_pass(few).links)
-        along, beyond = fits.variances_by_beam(some, new)
-        energy = (settings - new.parameters) * along
-        evidence = log_evidence(energy, settings, along, new.complexity)
-        better = evidence + log_evidence(rest * beyond, rest, beyond, 0) > old.evidence(some)
-        return (new, better), better
+        settings = torch.full_like(some.samples, K_I)
+        robust_view = some._replace(samples=settings)
+        new = fits.of_links(robust_view, network.first_pass(robust_view).links)
+        # Its evidence has one variance for the K_I samples in the beam, and one for the others.
+        within, outside = fits.variances_by_beam(some, new)
+        others = some.samples - K_I
+        energy = (settings - new.parameters) * within
+        evidence = log_evidence(energy, settings, within, new.complexity)
+        evidence = evidence + log_evidence(others * outside, others, outside, 0)
+        is_better = evidence > old.evidence(some)
+        return (new, is_better), is_better
 
     return trees.keep_better((fit, torch.zeros_like(tried)), tried, attempt, lead=4)
 
@@ -132,9 +178,10 @@ def or_robust(
 def _best_start(
     network: PathNetwork, view: PathView, start: PathState, sides: Sequence[int]
 ) -> PathState:
-    """Run the layers from each of the user's likeliest first paths, and keep the best.
+    """Run the layers from each of the user's likeliest first paths, and keep the best result.
 
-    With few settings the strongest match is often a wrong one, from which no layer recovers.
+    With few settings the strongest match is often a wrong path, and later layers cannot correct it.
+    Each first path is one hypothesis, and those with the least evidence are dropped on the way.
     """
     first, *later = network.stack
     conditional = two_links.conditioned(view, start, USER, first.rank)
@@ -148,7 +195,9 @@ def _best_start(
         links = first.fit_link(view, links._replace(station=station), STATION)
     for depth, layer in enumerate(later, 2):
         links = layer(view, links, sides)
-        if depth in _TOP_K:
-            links = stacks.top_k(links, fits.evidence_of_links(view, links, sides), _TOP_K[depth])
+        if depth in _SURVIVORS:
+            links = stacks.top_k(
+                links, fits.evidence_of_links(view, links, sides), _SURVIVORS[depth]
+            )
     links = two_links.pruned(view, links, sides)
     return stacks.top_k(links, fits.evidence_of_links(view, links, sides), 1)

@@ -1,4 +1,8 @@
-"""The path method in the two stages that `auto` can order: a first pass, and its refinement."""
+"""The path method as two stages that `auto` can run separately: a first pass, and a refinement.
+
+Each stage returns an estimate with statistics of its fit, from which `auto` chooses among its
+candidates. "..." is the four leading axes of this package.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -27,7 +31,11 @@ FEATURES = 20  # the number of statistics that `_features` returns
 
 @dataclass(frozen=True)
 class PathStages:
-    """Path layers, and what a site knows of the station's link, which then stays as it is."""
+    """The stages of a path network.
+
+    If `station` is given, it returns the station's link as a calibrated site knows it. That link is
+    then held fixed, and only the users' links are fitted.
+    """
 
     network: PathNetwork
     station: Callable[[PathView], PathLink] | None = None
@@ -49,7 +57,7 @@ class PathStages:
     def continued(
         self, pilots: Measurement, carried: CarriedPaths, sides: Sequence[int]
     ) -> ChannelEstimate:
-        """Go on from the paths of earlier pilots: fit them to these, and add any new ones."""
+        """Start from the paths of earlier pilots, fit them to these pilots, and add new paths."""
         view = PathView.of(pilots, curved=False)
         links = self.network.refine(view, links_from(view, carried), (USER,))
         links = self.network.grow(view, links, sides)
@@ -59,9 +67,9 @@ class PathStages:
         return replace(estimate, _state=carried_from(view, links))
 
     def refined(self, pilots: Measurement) -> ChannelEstimate:
-        """Go on from the first pass `pilots.options.start`, with all that `refinement` offers.
+        """Improve the first pass in `pilots.options.start`, by all methods of `refinement.py`.
 
-        This stage also tries curved wavefronts, and whether a user with `times` stands still.
+        This stage also tests for curved wavefronts, and whether a user with `times` stands still.
         """
         carried = pilots.options.start._state
         pilots = pilots.assuming(start=None)
@@ -71,11 +79,13 @@ class PathStages:
         return best_wavefronts(pilots, self._begin, self._finish, self.sides, first)
 
     def _begin(self, pilots: Measurement, curved: bool) -> FirstPass:
+        """Run all layers once, with plane or `curved` wavefronts."""
         view = PathView.of(with_station_start(pilots), curved, None, self.carrier)
         start = None if self.station is None else two_links.with_new_users(view, self.station(view))
         return self.network.first_pass(view, start, self.sides)
 
     def _finish(self, pilots: Measurement, first: FirstPass) -> ChannelEstimate:
+        """Refine a first pass. Users whose pilots have rank one get that fit, and no multi-start."""
         view, links, _ = first
         is_alone = self.station is None and view.users == 1
         rank_one = looks_rank_one(view) & is_alone
@@ -94,7 +104,10 @@ def _described(
     robust: Tensor,
     is_refined: bool,
 ) -> ChannelEstimate:
-    """Return a fit as an estimate, with the statistics that the referee reads."""
+    """Return a fit as an estimate, with the model's error in its forecast, and with `_features`.
+
+    `robust` (...) marks the users whose fit is that of `refinement.or_robust`.
+    """
     widened = fits.with_model_error(view, fit)
     features = _features(view, links, fit, fits.predicted_nmse(widened), is_refined)
     return replace(estimate_of(pilots, view, widened), _features=features, _robust=robust.flatten())
@@ -103,9 +116,11 @@ def _described(
 def _features(
     view: PathView, links: PathState, fit: PathFit, forecast: Tensor, is_refined: bool
 ) -> Tensor:
-    """Describe a fit of paths by logarithms of about unit size: (n, FEATURES).
+    """Return statistics (users, FEATURES) of a fit, from which `auto` predicts the fit's error.
 
-    `forecast` (...) includes the error of the model. Trained weights depend on the order.
+    Each is the logarithm of a ratio. The factors and powers are empirical, and bring the logarithms
+    to about unit size. `forecast` (...) includes the error of the model. Trained weights depend on
+    the order.
     """
     users, _, subcarriers, K_I, K_P, R = view.y.shape[1:]
     L = len(view.irs.aperture.places)

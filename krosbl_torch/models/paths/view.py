@@ -1,4 +1,10 @@
-"""The measurement as the path layers see it: at unit scale, with an aperture for each axis."""
+"""The measurement in the form that the path layers use: at unit scale, with one axis for each
+array.
+
+"..." is the four leading axes of this package: n groups, U users, the hypotheses and F subcarriers.
+The surface has L elements and K_I settings. The user has M antennas and sends K_P pilot symbols.
+The station has B antennas and R outputs. P counts paths, and D their coordinates.
+"""
 
 import math
 from collections.abc import Sequence
@@ -23,28 +29,41 @@ from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.physics.schedule import Schedule
 from krosbl_torch.physics.settings import USER, Blocks, settings_of
 
+# The search grid at each end has this many points per antenna along each side.
+_END_OVERSAMPLING = 2
+# The search grid of a linear surface has 4 points per element. That of a planar surface has 3 along
+# each side, or 2 if it has more elements than this. These values are empirical.
+_LARGE_SURFACE = 256
+
 
 class PathView(NamedTuple):
-    """y[k, p, r] = Σ irs[k, l] · ms[p, m] · bs[r, b] · channel[l, m, b] + noise.
+    """The pilots y, and the sensing matrices that relate them to the cascaded channel.
 
-    Each user's y has unit energy, or none. The other fields have F = 1.
+    For the setting k, the pilot symbol p and the station's output r, at each subcarrier,
+
+        y[k, p, r] = Σ_lmb irs[k, l] · ms[p, m] · bs[r, b] · channel[m, b, l] + noise,
+
+    where irs, ms and bs are the sensing matrices of the axes `irs` and `ends`. Each user's y has an
+    energy of 1 over all subcarriers, unless it is zero. The fields marked (...) have F = 1.
     """
 
     y: Tensor  # (n, U, 1, F, K_I, K_P, R)
     irs: Any  # an `Axis`, or a `MatrixAxis` if the settings are not diagonal
-    ends: tuple[Axis, Any]  # the MS and the BS
-    band: tuple[Axis, ...]  # the delay's axis, if there are subcarriers
-    samples: Tensor  # (...): the entries of y that hold independent noise
-    noise_var: Tensor  # (...): as given, and at least that of rounding
-    noise_bound: Tensor  # (...): the most that the noise variance can be
-    norm: Tensor  # (...), in double precision: the caller's pilots over y
-    gain: Tensor  # (...), in double precision: the caller's channel over ours
-    carrier: float | None  # in Hz, over a band
+    ends: tuple[Axis, Any]  # the axes of the MS and of the BS
+    band: tuple[Axis, ...]  # the delay's axis if F > 1, and else empty
+    samples: Tensor  # (...): the number of entries of y that hold independent noise
+    noise_var: Tensor  # (...): the caller's noise variance at y's scale, or else that of rounding
+    noise_bound: Tensor  # (...): an upper bound on the noise variance, at y's scale
+    norm: Tensor  # (...), in double precision: the caller's pilots are `norm` times y
+    gain: Tensor  # (...), in double precision: the caller's channel is `gain` times the fitted one
+    carrier: float | None  # in Hz, if the pilots have frequencies
     moving: MovingAxis | None  # the surface for the user's paths, if the settings have times
     station: Tensor | None = None  # (n, 1, 1, F, B, L): the known H_bs, at unit mean power
     station_start: Tensor | None = None  # (..., P, D): the coordinates that `start.py` has found
-    beams_factor: int = 1  # as in `Measurement`
-    schedule: Schedule | None = None  # if given, it follows `ends`, which then observe all antennas
+    beams_factor: int = 1  # multiplies the number of eigenbeams that the layers use
+    # Each setting's pilot symbols and combiner, if they change with the setting. They are applied
+    # after `ends`, which then have an output for each antenna.
+    schedule: Schedule | None = None
 
     @staticmethod
     def of(
@@ -53,74 +72,108 @@ class PathView(NamedTuple):
         dtype: torch.dtype | None = None,
         carrier: float | None = None,
     ) -> "PathView":
-        """View pilots that hold no direct path, with plane or `curved` wavefronts, in `dtype`."""
-        # The rounding of the numbers as they came is noise too.
-        rounding = max(4 * torch.finfo(pilots.Y.dtype).eps, 1e-13)
-        pilots, band = pilots.to(dtype or pilots.Y.dtype), pilots.frequencies
-        Y, Theta, X, norm, gain = pilots.normalised()
-        (F, _, R, _), norm = Y.shape[2:], norm[..., None, None]
-        y, samples = Y.mT.unsqueeze(2).contiguous(), Y.shape[2:].numel()
+        """Normalise pilots that hold no direct path, and build their axes.
 
-        def relative(noise_var: Tensor) -> Tensor:
-            share = pilots.grouped(noise_var)[..., None, None] / (norm + (norm == 0)).square()
-            return share.clamp(rounding**2 / samples, 1e6).to(y.real.dtype)
+        Args:
+            curved: whether paths may have curved wavefronts at the surface.
+            dtype: the precision to compute in. The default is that of the pilots.
+            carrier: the frequency in Hz at which phase steps are defined. The default is the mean
+                of the subcarriers.
+        """
+        # The rounding error at the input's own precision is a lower bound on the noise.
+        rounding = max(4 * torch.finfo(pilots.Y.dtype).eps, 1e-13)
+        pilots = pilots.to(dtype or pilots.Y.dtype)
+        Y, Theta, X, norm, gain = pilots.normalised()
+        F, _, R, _ = Y.shape[2:]
+        norm = norm[..., None, None]
+        gain = gain[..., None, None] / (R * F) ** 0.5  # The BS and the band get unit-norm sensing.
+        y = Y.mT.unsqueeze(2).contiguous()
+        entries = Y.shape[2:].numel()
+
+        def at_unit_scale(variance: Tensor) -> Tensor:
+            scaled = pilots.grouped(variance)[..., None, None] / (norm + (norm == 0)).square()
+            return scaled.clamp(rounding**2 / entries, 1e6).to(y.real.dtype)
 
         with torch.no_grad():
-            bound = relative(noise_bound(pilots))
+            bound = at_unit_scale(noise_bound(pilots))
         given = pilots.noise_var
-        least = relative(torch.zeros_like(norm).flatten() if given is None else given)
+        noise_var = at_unit_scale(torch.zeros_like(norm).flatten() if given is None else given)
 
+        band = pilots.frequencies
         carrier = None if band is None else carrier or float(band.mean())
         ratios = norm.new_ones(1) if band is None or carrier is None else band / carrier
-        surface, stretch = pilots.arrays.irs, ratios.to(bound.dtype)
-        fineness = 4 if len(surface.shape) == 1 else 3 if math.prod(surface.shape) <= 256 else 2
+        stretch = ratios.to(bound.dtype)
         aperture = partial(aperture_of, ratios=stretch)
         if band is None:
             aperture = partial(narrowband_aperture, dtype=stretch.dtype, device=stretch.device)
-        apertures = [aperture(surface, oversampling=fineness, curved=curved)]
-        apertures += [aperture(array, oversampling=2) for array in pilots.arrays[1:]]
-        irs: Any = settings_of(Theta[:, :, None, None], surface.size)
-        irs = (
-            MatrixAxis(apertures[0], irs)
-            if isinstance(irs, Blocks)
-            else Axis.of(apertures[0], *irs)
-        )
-        ms: Any = OpenAxis(apertures[1])
+        surface = pilots.arrays.irs
+        if len(surface.shape) == 1:
+            oversampling = 4
+        else:
+            oversampling = 3 if math.prod(surface.shape) <= _LARGE_SURFACE else 2
+        irs_aperture = aperture(surface, oversampling=oversampling, curved=curved)
+        ms_aperture = aperture(pilots.arrays.ms, oversampling=_END_OVERSAMPLING)
+        bs_aperture = aperture(pilots.arrays.bs, oversampling=_END_OVERSAMPLING)
+
+        settings: Any = settings_of(Theta[:, :, None, None], surface.size)
+        irs: Any
+        if isinstance(settings, Blocks):
+            irs = MatrixAxis(irs_aperture, settings)
+        else:
+            irs = Axis.of(irs_aperture, *settings)
+        irs = searchable(irs)
+        ms: Any = OpenAxis(ms_aperture)
         if pilots.schedule is None:
-            ms = Axis.of(apertures[1], X[:, :, None, None])
-        bs = receiver(apertures[2], pilots.combiner)
-        each = y.new_full((1,) * 6, F**-0.5)
-        delays = (Axis.of(BandAperture(ratios, stretch.dtype), each),) if F > 1 else ()
-        counts, gain = torch.full_like(bound, samples), gain[..., None, None] / (R * F) ** 0.5
-        moving = MovingAxis.of(pilots, irs := searchable(irs))
-        view = PathView(y, irs, (ms, bs), delays, counts, least, bound, norm, gain, carrier, moving)
-        view = view._replace(beams_factor=pilots.beams_factor)
+            ms = Axis.of(ms_aperture, X[:, :, None, None])
+        bs = receiver(bs_aperture, pilots.combiner)
+        band_sensing = y.new_full((1,) * 6, F**-0.5)  # a 1×1 matrix at each subcarrier
+        delays = (Axis.of(BandAperture(ratios, stretch.dtype), band_sensing),) if F > 1 else ()
+
+        view = PathView(
+            y=y,
+            irs=irs,
+            ends=(ms, bs),
+            band=delays,
+            samples=torch.full_like(bound, entries),
+            noise_var=noise_var,
+            noise_bound=bound,
+            norm=norm,
+            gain=gain,
+            carrier=carrier,
+            moving=MovingAxis.of(pilots, irs),
+            beams_factor=pilots.beams_factor,
+        )
         if (schedule := pilots.grouped_schedule()) is not None:
-            M, B = (array.size for array in pilots.arrays[1:])
+            # An `OpenAxis` divides by the square root of its antennas, which these factors undo.
+            M, B = pilots.arrays.ms.size, pilots.arrays.bs.size
             schedule = schedule._replace(X=schedule.X * M**0.5, W=schedule.W * (B / R) ** 0.5)
             view = view._replace(
                 schedule=trees.each(lambda tensor: tensor[:, :, None, None], schedule),
-                samples=pilots.grouped(pilots.samples)[..., None, None].to(counts),
+                samples=pilots.grouped(pilots.samples)[..., None, None].to(view.samples),
             )
         if (station := pilots.unit_station()) is not None:
             view = view._replace(station=station[:, None, None])
         if (start := pilots.options.station_start) is not None:
-            first = pilots.grouped(start.coordinates)[:, :1, None, None].to(bound.dtype)
-            view = view._replace(station_start=first)
+            of_first_user = pilots.grouped(start.coordinates)[:, :1, None, None].to(bound.dtype)
+            view = view._replace(station_start=of_first_user)
         return view
 
     @property
     def users(self) -> int:
+        """The number U of users in a group."""
         return self.y.shape[1]
 
     @property
     def per_subcarrier(self) -> float:
-        """The band's sensing, which shares a path's energy among the subcarriers."""
+        """The factor 1/√F, which divides a path's energy equally among the subcarriers."""
         return self.y.shape[3] ** -0.5
 
     @property
     def is_wired(self) -> bool:
-        """Whether the settings are matrices, which see the two links' directions apart."""
+        """Whether the settings are non-diagonal matrices, as for connected or coupled elements.
+
+        The pilots then depend on each link's direction at the surface, and not only on their sum.
+        """
         return isinstance(self.irs, MatrixAxis)
 
     def unknown(self, sides: Sequence[int]) -> Sequence[int]:
@@ -128,13 +181,18 @@ class PathView(NamedTuple):
         return sides if self.station is None else [side for side in sides if side == USER]
 
     def axes(self, side: int) -> tuple[Any, ...]:
-        """Return the axes of the user's paths (side 0) or of the station's, which stand still."""
-        return (self.irs if side else self.moving or self.irs, self.ends[side], *self.band)
+        """Return the axes of one link's paths: the surface, the link's end, and perhaps the delay.
+
+        Only the user's paths can have Doppler shifts.
+        """
+        surface = (self.moving or self.irs) if side == USER else self.irs
+        return (surface, self.ends[side], *self.band)
 
     def whole(self) -> PathProblem:
-        """Each user's pilots, for free paths with a direction on all three arrays.
+        """Return each user's problem for cascaded paths, with a direction on all three arrays.
 
-        Under settings that are matrices, such paths describe the cascaded channel but no pilots.
+        Such paths are independent of each other, and are not pairs of the two links' paths. Under
+        non-diagonal settings they can describe the cascaded channel, but cannot predict the pilots.
         """
         axes = (self.moving or self.irs, *self.ends, *self.band)
         if self.schedule is None:
@@ -149,16 +207,23 @@ class PathView(NamedTuple):
         return coordinates_on(*(axis.aperture for axis in axes))
 
     def like_y(self, pilots: Tensor) -> Tensor:
-        """Return y for the pilots (..., E_ms, E_bs·K_I) that leave the two `ends`."""
+        """Rearrange pilots (..., E_ms, E_bs·K_I) to the shape of y, and apply any schedule.
+
+        E_ms and E_bs are the numbers of outputs of the two `ends`.
+        """
         pilots = pilots.unflatten(-1, (-1, self.y.shape[-3])).movedim(-1, -3)
         return pilots if self.schedule is None else self.schedule.received(pilots.mT).mT
 
     def at_ends(self, y: Tensor) -> Tensor:
-        """Take a tensor like y back to the outputs of the two `ends`: (..., K_I, E_ms, E_bs)."""
+        """Apply the adjoint of any schedule to a tensor in y's shape: (..., K_I, E_ms, E_bs)."""
         return y if self.schedule is None else self.schedule.adjoint(y.mT).mT
 
     def with_some_held_out(self) -> "PathView":
-        """Return the view without a few combinations of the settings, or of a schedule's pilots."""
+        """Return the view without a part of the measurements, for cross-validation.
+
+        The part is a few orthonormal combinations of the settings or, under a schedule, of all
+        scalar measurements.
+        """
         if (schedule := self.schedule) is None:
             return self.mixed(projections.held_out(self.y.shape[-3], self.y)[1])
         held_out = schedule.cleared_rows(projections.held_out(schedule.size, self.y)[0])
@@ -182,5 +247,5 @@ class PathView(NamedTuple):
         return stacks.pool(kron.energy(residual, 3), self.samples.shape)
 
     def restored(self, channel: Tensor) -> Tensor:
-        """Return a channel (..., M, B, L) in the caller's units."""
+        """Scale a fitted channel (..., M, B, L) back to the caller's units."""
         return channel * self.gain.to(channel.real.dtype)[..., None, None, None]
