@@ -1,4 +1,11 @@
-"""An estimate at other subcarriers: its paths follow their delays, and the rest is interpolated."""
+"""Predicting a channel at subcarriers that carried no pilots, and completing the direct channel.
+
+The cascaded channel is split into its fitted paths and a remainder. The paths are evaluated at the
+new frequencies from their delays and directions, and the remainder is interpolated.
+
+There are n users, F subcarriers with pilots and F' wanted ones. The user has M antennas, the
+station B antennas and R outputs, and the surface L elements.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,18 +24,20 @@ from krosbl_torch.physics.arrays import SIGNS, Arrays, phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import Paths
 
-_FLOOR = 1e-3  # added to a delay profile's amplitude, to keep its covariance invertible
+# This is added to the amplitude of a unit-norm delay profile, to keep the covariance of the
+# subcarriers invertible. The value is empirical.
+_PROFILE_FLOOR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """What an estimate needs to reach other subcarriers."""
+    """The geometry and frequencies that are needed to predict an estimate at other subcarriers."""
 
     arrays: Arrays
     carrier: float
     piloted: Tensor  # (F,): the frequencies that carried pilots
     combiner: Tensor | None
-    element_gains: Tensor | None = None  # (L,)
+    element_gains: Tensor | None = None  # (L,): factors on the paths at the surface's elements
 
     @staticmethod
     def of(pilots: Measurement, carrier: float | None = None) -> "Band | None":
@@ -41,30 +50,40 @@ class Band:
     def moved(
         self, cascaded: Tensor, forecast: Tensor, paths: Paths | None, frequencies: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return a channel (n, F, M·B, L) and its forecast (n,) at frequencies (F',)."""
-        # Paths on panels, or through a known H_bs, are left to the interpolation.
+        """Return the channel (n, F', M·B, L) and its forecast NMSE (n,) at `frequencies` (F',).
+
+        `cascaded` (n, F, M·B, L), its `forecast` (n,) and its `paths` are the estimate at the
+        subcarriers with pilots. The new forecast adds the errors of interpolation and of
+        extrapolating the paths.
+        """
+        # Paths on panels are not evaluated, and with a known H_bs no paths are listed. The whole
+        # channel is then interpolated.
         if paths is not None and (paths.panels is not None or not paths.gains.shape[1]):
             paths = None
-        here, there = (
-            0 if paths is None else self._summed(paths, f) for f in (self.piloted, frequencies)
-        )
+        at_pilots = 0 if paths is None else self._summed(paths, self.piloted)
+        at_wanted = 0 if paths is None else self._summed(paths, frequencies)
         power = kron.energy(kron.widen(cascaded)) / len(self.piloted)
-        rest, unknown = self._interpolated(cascaded - here, frequencies)
-        error = forecast.double() + kron.divide(unknown, power)
-        if paths is not None:
+        remainder, interpolation_error = self._interpolated(cascaded - at_pilots, frequencies)
+        error = forecast.double() + kron.divide(interpolation_error, power)
+        if paths is not None:  # A path with a random phase has an NMSE of 2, which is the limit.
             error = error + (forecast.unsqueeze(1) * self._growth(frequencies)).clamp_max(2).mean(1)
-        return there + rest, error.clamp_max(1).to(forecast)
+        return at_wanted + remainder, error.clamp_max(1).to(forecast)
 
     def through(self, element_gains: Tensor) -> Self:
+        """Return the band for a surface whose elements have these complex gains (L,)."""
         return replace(self, element_gains=element_gains)
 
     def direct(self, direct: Tensor, frequencies: Tensor) -> Tensor:
-        """Return the direct path (n, F', B, M) at frequencies (F',), from its (n, F, B, M)."""
+        """Return the direct channel (n, F', B, M) at `frequencies` (F',), given it as (n, F, B, M)."""
         ratios = (each / self.carrier for each in (self.piloted, frequencies))
         return modelled(direct, self.arrays, self.combiner, *ratios)
 
     def _summed(self, paths: Paths, frequencies: Tensor) -> Tensor:
-        """Return the paths' sum (n, F', M·B, L) at frequencies (F',)."""
+        """Return the cascaded channel (n, F', M·B, L) of the paths at frequencies (F',).
+
+        The paths' physical units are first converted back to the apertures' coordinates, and their
+        gains' phase reference to the arrays' centres.
+        """
         (_, gains, *cosines), curvatures, delays = paths, paths.curvatures, paths.delays
         ratios, curved = frequencies / self.carrier, bool(curvatures.any())
         apertures = [
@@ -83,31 +102,35 @@ class Band:
         return channel if self.element_gains is None else channel * self.element_gains.to(gains)
 
     def _interpolated(self, values: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
-        """Return values (n, F, …) at frequencies (F',), and a subcarrier's squared error (n,).
+        """Interpolate values (n, F, …) to frequencies (F',). Return a subcarrier's error (n,) too.
 
-        This is Wiener interpolation, under the power delay profile of the values themselves.
+        This is Wiener interpolation, with the power delay profile estimated from the values
+        themselves. The error is the expected squared error, averaged over the F' subcarriers.
         """
         delays = BandAperture(self.piloted / self.carrier, torch.float64).grid.T
-        known, wanted = (
-            phasor((1 - each / self.carrier).unsqueeze(1) * delays)
-            for each in (self.piloted, frequencies)
-        )
+        # These are the responses (F or F', delays) of the subcarriers to each delay of the grid.
+        known = phasor((1 - self.piloted / self.carrier).unsqueeze(1) * delays)
+        wanted = phasor((1 - frequencies / self.carrier).unsqueeze(1) * delays)
         rows = kron.widen(values).flatten(2)
         gram = (rows @ rows.mH).detach()
-        shown = ((known.mH @ gram) * known.T).sum(2).real.clamp_min(0)
-        # The square sharpens each peak, which the band's finite width has smeared.
-        profile = kron.unit(kron.unit(shown) + _FLOOR).square().unsqueeze(1)
-        cross = (wanted * profile) @ known.mH
-        weights = cross @ torch.linalg.pinv((known * profile) @ known.mH, hermitian=True)
-        unknown = 1 - (weights * cross.conj()).sum(2).real.mean(1)
-        moved = (weights @ rows).unflatten(2, values.shape[2:]).to(values)
-        return moved, unknown.clamp_min(0) * kron.trace(gram) / len(known)
+        periodogram = ((known.mH @ gram) * known.T).sum(2).real.clamp_min(0)
+        # Squaring sharpens each peak, which the band's finite width has broadened. The profile sums
+        # to 1.
+        profile = kron.unit(kron.unit(periodogram) + _PROFILE_FLOOR).square().unsqueeze(1)
+        cross_covariance = (wanted * profile) @ known.mH
+        covariance = (known * profile) @ known.mH
+        weights = cross_covariance @ torch.linalg.pinv(covariance, hermitian=True)
+        relative_error = 1 - (weights * cross_covariance.conj()).sum(2).real.mean(1)
+        interpolated = (weights @ rows).unflatten(2, values.shape[2:]).to(values)
+        return interpolated, relative_error.clamp_min(0) * kron.trace(gram) / len(known)
 
     def _growth(self, frequencies: Tensor) -> Tensor:
-        """Return how many times (F',) the paths' error grows on the way from the nearest pilot.
+        """Return the paths' added error (F',) at each frequency, as a multiple of their forecast.
 
-        Distant pilots fix a delay only up to whole turns, so the pilots' spacing sets the reach.
-        The error's amplitude grows with the distance, and for unresolved rays with its square.
+        It is (distance to the nearest pilot / reach)⁴. The reach is a quarter of F times the
+        pilots' median spacing. The full span is not used, since distant pilots fix a delay's phase
+        only modulo 2π. For unresolved rays the error's amplitude grows with the squared distance,
+        hence the power 4.
         """
         reach = self.piloted.sort().values.diff().median() * len(self.piloted) / 4
         return ((frequencies.unsqueeze(1) - self.piloted).abs().amin(1) / reach) ** 4
@@ -116,44 +139,56 @@ class Band:
 def modelled(
     direct: Tensor, arrays: Arrays, combiner: Tensor | None, ratios: Tensor, wanted: Tensor
 ) -> Tensor:
-    """Return the direct channel (n, F', B, M) at `wanted` (F',) times the carrier, from its paths.
+    """Fit paths to the direct channel, and return their sum (n, F', B, M) at other frequencies.
 
-    They are fitted to H_direct (n, F, B, M) at `ratios` (F,), as seen through a combiner (R, B).
+    `direct` (n, F, B, M) is H_direct at `ratios` (F,) times the carrier, and `wanted` (F',) is in
+    the same units. Only the part of H_direct that the combiner (R, B) observes is fitted.
     """
-    _, band, _, M = direct.shape
-    seen, combiner = kron.widen(direct), None if combiner is None else kron.widen(combiner)
-    y, size = kron.normalised((seen if combiner is None else combiner @ seen)[:, None, None], 3)
+    _, F, _, M = direct.shape
+    observed = kron.widen(direct)
+    if combiner is not None:
+        combiner = kron.widen(combiner)
+        observed = combiner @ observed
+    y, norm = kron.normalised(observed[:, None, None], 3)
 
     def apertures(ratios: Tensor) -> list[Aperture]:
-        ends = [aperture_of(array, ratios, 4) for array in (arrays.bs, arrays.ms)]
-        return [*ends, *[BandAperture(ratios, ratios.dtype)] * (band > 1)]
+        ends = [aperture_of(array, ratios, oversampling=4) for array in (arrays.bs, arrays.ms)]
+        return [*ends, BandAperture(ratios, ratios.dtype)] if F > 1 else ends
 
     bs, ms, *delay = apertures(ratios)
-    first, each = receiver(bs, combiner), y.new_full((1,) * 6, band**-0.5)
-    later = OpenAxis(ms), *(Axis.of(aperture, each) for aperture in delay)
-    samples = torch.full_like(size, y[0].numel()).unsqueeze(-1)
+    first = receiver(bs, combiner)
+    band_sensing = y.new_full((1,) * 6, F**-0.5)
+    later = OpenAxis(ms), *(Axis.of(aperture, band_sensing) for aperture in delay)
+    samples = torch.full_like(norm, y[0].numel()).unsqueeze(-1)
+    # The noise variance is estimated from the residual, with the rounding error as its floor.
     rounding = (4 * torch.finfo(direct.dtype).eps) ** 2 + 1e-26
     problem = PathProblem(y, (search.searchable(first), *later), samples, rounding / samples)
     coordinates, gains, _ = search.best(problem, search.pursue(problem)).paths
-    scale = size[..., None, None] / (first.outputs * M * band) ** 0.5
+    scale = norm[..., None, None] / (first.outputs * M * F) ** 0.5
     return superposed(apertures(wanted), coordinates, scale * gains).mT[:, 0, 0].to(direct)
 
 
 def completed(pilots: Measurement, direct: Tensor, noise_var: Tensor) -> Tensor:
-    """Fill in H_direct (n, F, B, M) from its paths, where the combiner has little or no gain.
+    """Complete H_direct (n, F, B, M) in the directions that the combiner observes weakly or not.
 
-    noise_var (n,) is that of the pilots, from whose mean over the settings H_direct was found.
+    Those directions are taken from paths that are fitted to the observed part. `noise_var` (n,) is
+    that of the pilots, whose mean over the K settings gave `direct`.
     """
-    combiner, band, is_orthonormal = pilots.combiner, pilots.frequencies, pilots.noise_scale is None
+    combiner = pilots.combiner
+    band = pilots.frequencies
+    is_orthonormal = pilots.noise_scale is None
     if combiner is None or (is_orthonormal and len(combiner) == combiner.shape[1]):
         return direct
     ratios = direct.new_ones(1, dtype=torch.float64) if band is None else band / band.mean()
-    paths = modelled(direct, pilots.arrays, combiner, ratios, ratios)
-    if is_orthonormal:
-        return direct + paths - combiner.mH @ (combiner @ paths)
-    left = combiner @ (direct - paths)
-    (_, F, K, R, _), unmix = pilots.Y.shape, torch.linalg.pinv(kron.widen(pilots.X))
-    noise = noise_var.double() * kron.energy(unmix) * F * R / K
-    # The paths have absorbed an unknown part of the noise, so the error counts as at most 1.
-    error = kron.divide(noise, (kron.energy(kron.widen(left)) - noise).maximum(noise))
-    return paths + combiners.inverse(combiner, error)[0].unsqueeze(1) @ left
+    from_paths = modelled(direct, pilots.arrays, combiner, ratios, ratios)
+    if is_orthonormal:  # Add the part of the paths that lies in the combiner's null space.
+        return direct + from_paths - combiner.mH @ (combiner @ from_paths)
+
+    # Otherwise add the residual back through a regularised inverse of the combiner.
+    residual = combiner @ (direct - from_paths)
+    _, F, K, R, _ = pilots.Y.shape
+    noise_gain = kron.energy(torch.linalg.pinv(kron.widen(pilots.X)))
+    noise = noise_var.double() * noise_gain * F * R / K
+    # The paths have absorbed an unknown part of the noise, so this ratio is limited to 1.
+    noise_to_signal = kron.divide(noise, (kron.energy(kron.widen(residual)) - noise).maximum(noise))
+    return from_paths + combiners.inverse(combiner, noise_to_signal)[0].unsqueeze(1) @ residual

@@ -1,4 +1,4 @@
-"""The paths that one fit leaves for the next: for its refinement, or for a tracker's next frame."""
+"""The paths that one fit passes to the next: to its refinement, or to a tracker's next frame."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,14 @@ from krosbl_torch.models.paths.view import PathView
 
 
 class CarriedPaths(NamedTuple):
-    """Both links' paths. The leading axes "..." are the users, one hypothesis and one subcarrier.
-    Each user of a group has a copy of the station's paths."""
+    """Both links' lists of P paths, with one row for each user.
+
+    Here "..." is three axes: all groups' users, one hypothesis and one subcarrier. Each user of a
+    group has a copy of the station's paths.
+    """
 
     user: PathList  # without the coordinate of the Doppler shift
-    shifts: Tensor  # (..., P), in double precision: in radians for each unit of time
+    shifts: Tensor  # (..., P), in double precision: Doppler shifts in radians per unit of time
     station: PathList
     residual_var: Tensor  # (...)
 
@@ -27,7 +30,7 @@ def carried_from(view: PathView, links: PathState) -> CarriedPaths:
     user = links.user.paths
     shifts = torch.zeros_like(user.gamma, dtype=torch.float64)
     if view.moving:
-        place = view.irs.aperture.dims
+        place = view.irs.aperture.dims  # The shift follows the other coordinates at the surface.
         before, shift, after = user.coordinates.tensor_split([place, place + 1], -1)
         user = user._replace(coordinates=torch.cat([before, after], -1))
         shifts = shift.squeeze(-1) * view.moving.rate

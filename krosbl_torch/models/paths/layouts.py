@@ -1,4 +1,8 @@
-"""The apertures of arrays that are no lattice, and the choice of an aperture for any array."""
+"""The apertures of irregular arrays and of several panels, and the choice of an aperture.
+
+An aperture has Q elements and N grid points, and a path has D coordinates on it, as in
+`apertures.py`. There are P paths and F subcarriers.
+"""
 
 import math
 from functools import lru_cache
@@ -13,7 +17,8 @@ from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture
 from krosbl_torch.physics.aliasing import MAIN_LOBE
 from krosbl_torch.physics.arrays import Array, phasor
 
-_MOST_LOBES = 8  # On a plane, the main lobe has so many grating lobes next to it.
+# At most this many grating lobes are sought. On a planar lattice, the main lobe has 8 neighbours.
+_MOST_LOBES = 8
 
 
 def aperture_of(array: Array, ratios: Tensor, oversampling: int, curved: bool = False) -> Any:
@@ -28,13 +33,13 @@ def aperture_of(array: Array, ratios: Tensor, oversampling: int, curved: bool = 
 def narrowband_aperture(
     array: Array, dtype: torch.dtype, device: torch.device, oversampling: int, curved: bool = False
 ) -> Any:
-    """Return an array's aperture at the carrier alone. The latest few are kept."""
+    """Return an array's aperture at the carrier alone. Recent results are cached."""
     with torch.inference_mode(False):  # A later call may record gradients.
         return aperture_of(array, torch.ones(1, dtype=dtype, device=device), oversampling, curved)
 
 
 class LayoutAperture(ArrayAperture):
-    """Elements at any positions. Sums over them are matrix products in place of FFTs."""
+    """An array with elements at any positions. Its `spectrum` uses matrix products, and no FFT."""
 
     def _prepare_products(self) -> None:
         *first, last = (
@@ -47,27 +52,33 @@ class LayoutAperture(ArrayAperture):
         self.grating_lobes = self._found_lobes()
 
     def _found_lobes(self) -> Tensor:
-        """Return the peaks (G, D) of the array factor that are nearly as high as its main lobe.
+        """Return the G grating lobes, as offsets (G, D) of the coordinates from the main lobe.
 
-        Elements near a lattice have such peaks, where that lattice would repeat its response.
+        A grating lobe is a peak of the array factor |Σ_q exp(j·places[q]·offset)|²/Q² above
+        `MAIN_LOBE`. Elements that lie near a lattice have such peaks where that lattice's response
+        would repeat.
         """
-        places, size = self.places[:, : self.angles], len(self.places)
-        heights = self.peaks(kron.abs2(self.spectrum(phasor(0 * places[:, 0])))) / size**2
+        places = self.places[:, : self.angles]
+        spreads = self.spreads[: self.angles]
+        broadside = phasor(0 * places[:, 0])
+        heights = self.peaks(kron.abs2(self.spectrum(broadside))) / len(places) ** 2
         heights, points = heights.topk(min(1 + _MOST_LOBES, len(heights)))
         lobes = self.grid[points[heights > MAIN_LOBE]]
-        lobes = torch.cat([lobes, -lobes])  # a peak on the grid's border is listed only once
+        lobes = torch.cat([lobes, -lobes])  # The grid lists a peak on its border only on one side.
         inverse = torch.linalg.pinv(places.T @ places)
-        for _ in range(3):  # Newton steps, which move each lobe from the grid to its exact peak
+        for _ in range(3):  # Newton steps move each lobe from the grid to its exact peak.
             waves = phasor(lobes @ places.T)
-            lobes = (
-                lobes - (waves * waves.sum(1, keepdim=True).sgn().conj()).imag @ places @ inverse
-            )
-        is_same = kron.energy((lobes.unsqueeze(1) - lobes) * self.spreads[: self.angles], 1) < 1
+            phase_errors = (waves * waves.sum(1, keepdim=True).sgn().conj()).imag
+            lobes = lobes - phase_errors @ places @ inverse
+        # Two lobes are the same if their phases differ by less than a radian, in the root mean
+        # square.
+        is_same = kron.energy((lobes.unsqueeze(1) - lobes) * spreads, 1) < 1
+        is_repeat = is_same.tril(-1).any(1)
+        is_main = kron.energy(lobes * spreads, 1) < 1
         # At a single frequency, a jump to a lobe that equals the main lobe would change nothing.
         is_exact = phasor(lobes @ places.T).mean(1).abs() > 1 - 1e-5
-        is_main = kron.energy(lobes * self.spreads[: self.angles], 1) < 1
         is_useless = is_main | (is_exact & (len(self.stretch) == 1))
-        return pad(lobes[~is_same.tril(-1).any(1) & ~is_useless], (0, self.dims - self.angles))
+        return pad(lobes[~is_repeat & ~is_useless], (0, self.dims - self.angles))
 
     def response(self, coordinates: Tensor) -> Tensor:
         return Aperture.response(self, coordinates)
@@ -78,9 +89,10 @@ class LayoutAperture(ArrayAperture):
 
 
 class PanelAperture(Aperture):
-    """Several panels. A path's last coordinate is the number of the one panel that it meets.
+    """A surface of several panels. Each path lies on one panel, and is zero on the others.
 
-    That coordinate has places of zero, so no step ever moves a path to another panel. The other
+    A path's last coordinate is the index of its panel. The `places` of that coordinate are zero, so
+    its derivative is zero, and no Gauss-Newton step moves a path to another panel. The other
     coordinates are the phase steps on the path's own panel.
     """
 

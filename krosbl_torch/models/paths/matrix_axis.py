@@ -1,7 +1,8 @@
 """The surface's factor of the path dictionary, with an explicit sensing matrix.
 
 `Axis` multiplies the other link and each setting element by element. That product does not hold for
-groups of connected elements, for mutual coupling, or under a schedule.
+groups of connected elements, for mutual coupling, or under a schedule. "..." is the four leading
+axes of this package.
 """
 
 from typing import Any, NamedTuple

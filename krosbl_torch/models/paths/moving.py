@@ -1,7 +1,17 @@
-"""The surface's axis for a user who moves. Each of the user's paths has a Doppler shift.
+"""The surface's axis for a user who moves, each of whose paths has a Doppler shift.
 
-A path's column is mixing · (exp(j·shift·times) ∘ sentᵀ·response). Times run from −1 to 1, so a
-shift is the phase that a path gains from the middle of the pilots to the latest of them.
+The K_I settings are sent at different `times`, which are scaled to run from −1 to 1. A path's
+factor at the surface is
+
+    mixing · (exp(j·shift·times) ∘ (S·response)),
+
+where S (K_I, Q) holds the settings as they were sent to the Q elements. So a shift is the phase
+that the path gains from the middle of the pilots to their end. `mixing` (K, K_I) is any linear map
+that was applied to the received pilots, such as the projection that removes a direct path. It does
+not commute with the Doppler phases, so it cannot be merged into S.
+
+"..." is the four leading axes of this package. The other link has R outputs. P counts the paths
+that are fitted, and D their coordinates.
 """
 
 import math
@@ -17,37 +27,52 @@ from krosbl_torch.models.paths.problem import Axis, multiplied
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 
-_MOST_TURNS = 8  # of a path's phase during the pilots, up to which shifts are sought
+# The search covers Doppler shifts of up to this many full cycles of phase during the pilots, in
+# either direction. The value is empirical.
+_MOST_TURNS = 8
 
 
 class MovingAxis(NamedTuple):
-    """An `Axis` for the user's paths or, given the user's V paths, for the station's."""
+    """The counterpart of `Axis` for a moving user. Its methods have the meanings of that class's.
+
+    For fitting the user's link, each path's last coordinate on this axis is its Doppler shift. For
+    fitting the station's link, the paths have no shift, and `user` holds the user's V known paths.
+    """
 
     aperture: Any
-    sent: Axis  # of a user who stands still, under the K_I settings before any projection
+    sent: Axis  # the axis without motion, whose sensing matrix is S
     times: Tensor  # (..., K_I)
     mixing: Tensor  # (..., K, K_I)
-    lags: Tensor | None
-    rate: Tensor  # (..., 1), in double precision: these `times` for each unit of the caller's
+    lags: Tensor | None  # as in `Axis`: the settings' autocorrelation over the elements
+    rate: Tensor  # (..., 1), in double precision: the change of `times` per unit of real time
     other_link: Tensor | None = None  # (..., R, Q), at the latest time
     other_paths: tuple[Tensor, Tensor] | None = None
     user: tuple[Tensor, Tensor] | None = None  # responses (..., V, Q), gains (..., V, R, K_I)
 
     @staticmethod
     def of(pilots: Measurement, still: Axis) -> "MovingAxis | None":
-        """Return None unless the settings were sent at different times."""
-        if pilots.times is None or not (steps := pilots.lags.sort().values.diff() > 0).any():
+        """Return the moving form of the axis `still`, or None if all settings have the same time."""
+        if pilots.times is None:
+            return None
+        # `pilots.lags` holds each setting's time minus the latest time.
+        is_new_time = pilots.lags.sort().values.diff() > 0
+        if not is_new_time.any():
             return None
         duration = -pilots.lags.amin(1, keepdim=True)
         rate = (2 / duration).where(duration > 0, 0)
         times = 1 + rate * pilots.lags
-        sent, size = kron.normalised((pilots.Theta if pilots.sent is None else pilots.sent).mT, 2)
-        scale = kron.divide(size, kron.normalised(pilots.Theta, 2)[1]).view(-1, 1, 1).to(sent)
+        sent, sent_norm = kron.normalised(
+            (pilots.Theta if pilots.sent is None else pilots.sent).mT, 2
+        )
+        # With this scale, mixing·S has unit norm, as the sensing matrix of `still` does.
+        scale = kron.divide(sent_norm, kron.normalised(pilots.Theta, 2)[1]).view(-1, 1, 1).to(sent)
         mixing = devices.eye(times.shape[1], sent) if pilots.mixing is None else pilots.mixing
         parts = sent, times.to(sent.real), scale * mixing, rate
         sent, times, mixing, rate = (pilots.grouped(part)[:, :, None, None] for part in parts)
-        # Shifts that differ by a turn between neighbouring times look alike.
-        aperture = still.aperture.moving(min(int(steps.sum(1).max()), 2 * _MOST_TURNS))
+        # Shifts alias if they differ by a full cycle between neighbouring times. So their range
+        # spans no more cycles than there are intervals between the times.
+        intervals = int(is_new_time.sum(1).max())
+        aperture = still.aperture.moving(min(intervals, 2 * _MOST_TURNS))
         return MovingAxis(aperture, Axis.of(still.aperture, sent), times, mixing, still.lags, rate)
 
     @property
@@ -71,10 +96,14 @@ class MovingAxis(NamedTuple):
         return self._replace(aperture=moving, sent=self.sent.on(aperture))
 
     def for_station(self, coordinates: Tensor, gains: Tensor) -> "MovingAxis":
-        """Take as known the user's paths (..., V, D), with their gains (..., V, R) at the MS."""
-        still, turns = self.sent.aperture, self._turns(coordinates).unsqueeze(-2)
-        user = still.response(coordinates[..., : still.dims]), gains.unsqueeze(-1) * turns
-        return self._replace(aperture=still, user=user)
+        """Return the axis for fitting the station's link, given the user's V paths.
+
+        They have `coordinates` (..., V, D), and `gains` (..., V, R) at the outputs of the MS.
+        """
+        still = self.sent.aperture
+        responses = still.response(coordinates[..., : still.dims])
+        gains_by_time = gains.unsqueeze(-1) * self._doppler_factors(coordinates).unsqueeze(-2)
+        return self._replace(aperture=still, user=(responses, gains_by_time))
 
     def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
         seen = self._unmoved.columns(coordinates[..., : self.sent.aperture.dims], derivatives)
@@ -82,7 +111,7 @@ class MovingAxis(NamedTuple):
         if self.user is not None:
             seen = torch.einsum("...dpvk,...vrk->...dprk", seen, self.user[1])
         else:
-            seen = seen * self._turns(coordinates)[..., None, :, None, :]
+            seen = seen * self._doppler_factors(coordinates)[..., None, :, None, :]
             if derivatives:
                 rates = 1j * self.aperture.stretch.unsqueeze(1) * self.times
                 seen = torch.cat([seen, rates[..., None, None, None, :] * seen.narrow(4, 0, 1)], 4)
@@ -95,7 +124,11 @@ class MovingAxis(NamedTuple):
         return self._unmoved.adjoint(seen.flatten(-2), lists)
 
     def at_each_shift(self, pilots: Tensor, lists: torch.Size) -> tuple[Tensor, Tensor]:
-        """Return `adjoint` (..., P, S, Q) for each shift of a grid, and that grid (S, 1)."""
+        """Return `adjoint` for each of G Doppler shifts (..., P, G, Q), and those shifts (G, 1).
+
+        Each shift's phases are removed from the pilots (..., P, R·K) before the settings are
+        summed. The shifts are spaced by π/2, which is half the resolution.
+        """
 
         def back(seen: Tensor, other_link: Tensor | None) -> Tensor:
             if other_link is None:
@@ -111,14 +144,15 @@ class MovingAxis(NamedTuple):
 
     @property
     def _unmoved(self) -> Axis:
+        """The axis without motion. For the station, the user's V paths are its other link."""
         return self.sent._replace(other_link=self.other_link if self.user is None else self.user[0])
 
-    def _turns(self, coordinates: Tensor) -> Tensor:
-        """Return each path's phasor (..., P, K_I) at each time."""
+    def _doppler_factors(self, coordinates: Tensor) -> Tensor:
+        """Return each path's Doppler factor exp(j·shift·times), with the shape (..., P, K_I)."""
         shifts = coordinates[..., self.sent.aperture.dims, None]
         return phasor(self.aperture.stretched(shifts) * self.times.unsqueeze(-2))
 
     def _unmixed(self, pilots: Tensor) -> Tensor:
-        """Take pilots (..., P, R·K) back to the settings that were sent: (..., P, R, K_I)."""
+        """Apply the adjoint of `mixing` to pilots (..., P, R·K), which gives (..., P, R, K_I)."""
         mixing = self.mixing.to(pilots).conj()
         return multiplied(pilots.unflatten(-1, (-1, mixing.shape[-2])), mixing)

@@ -1,7 +1,20 @@
-"""Finding paths: a grid search in a residual, and Newtonised matching pursuit built on it.
+"""Finding new paths: a grid search in a residual, and Newtonised matching pursuit built on it.
 
-The short axes (MS, BS and delay) are searched first, by the energy in each cell of their grids.
-Only the strongest cells get an FFT along the surface, and only its highest peaks an exact score.
+The layers call `strongest`. A search of the full product of the grids would be too slow, so it has
+three stages:
+
+1. The short axes (MS, BS and delay) are searched by the residual's energy in each cell. A cell is a
+   combination of one grid point on each short axis.
+2. In each of the strongest cells, an FFT along the first axis, usually the surface, gives a
+   periodogram.
+3. The periodogram's highest peaks are scored exactly, by the energy |aᴴr|²/‖a‖² that the path's
+   column a explains of the residual r.
+
+`pursue` and `best` are a separate, greedy estimator that uses this search. It serves the baseline
+`nomp`, the rank-one fit and the direct channel.
+
+"..." is the four leading axes of this package. An axis has Q elements, K outputs and N grid points.
+P counts paths, D their coordinates, and C cells.
 """
 
 import math
@@ -20,18 +33,27 @@ from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, root
 from krosbl_torch.physics.aliasing import MAIN_LOBE
 from krosbl_torch.physics.arrays import phasor
 
-_BLIND = 1e-2  # added to a column's energy, so that no path is sought where the pilots are blind
-_FOR_LOBES = 3  # The shortlist is so many times as long where a path also peaks on grating lobes.
+# The values of these constants are empirical.
+# This is added to each column's energy, whose mean is about 1. Without it, a direction that the
+# pilots hardly observe could get a high score, and a huge gain.
+_ENERGY_FLOOR = 1e-2
+# On an irregular layout a path also has peaks at grating lobes, so this many times as many peaks
+# are scored exactly.
+_GRATING_SHORTLIST_FACTOR = 3
+# By default, `pursue` stops at this many paths.
 MOST_PATHS = 64
 # A schedule spreads each path's energy over all cells of the short axes, so this many are searched.
-_UNDER_A_SCHEDULE = 256
-_VARIANCE_PENALTY = 4.0  # the log evidence that it costs to estimate the noise variance
+_SCHEDULE_CELLS = 256
+# The log evidence is lowered by this much if the noise variance is estimated from the residual.
+_VARIANCE_PENALTY = 4.0
+# Two hypotheses count as the same if the correlation of their residuals exceeds this.
+_SAME_RESIDUAL = 0.995
 
 
 def searchable(axis: Any) -> Any:
-    """Return the axis with its `lags`, from which a search quickly finds its columns' energies.
+    """Return the axis with its `lags`, from which `energy_seen` finds the columns' energies.
 
-    They exist for diagonal settings of one panel. An open axis sees all directions alike.
+    Only an `Axis` of one panel has lags. Any other axis is returned unchanged.
     """
     aperture = axis.aperture
     if not isinstance(axis, Axis) or aperture.panel_dims:
@@ -48,34 +70,49 @@ def searchable(axis: Any) -> Any:
 def strongest(
     problem: PathProblem, residual: Tensor, count: int, cells: int = 6
 ) -> tuple[Tensor, Tensor]:
-    """Return up to `count` paths (..., P, D), and the energy (..., P) that each explains alone."""
+    """Find the `count` paths that best match a residual, which has the shape of `problem.y`.
+
+    Return their coordinates (..., P, D) on the grid, and the energy (..., P) that each would
+    explain alone, in descending order. P is at most `count`. `cells` is the number of cells that
+    are searched along the first axis.
+    """
     first = problem.axes[0]
-    aperture, lists = first.aperture, torch.Size((*problem.samples.shape[:2], 0, 1))
-    size = root(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
-    rough = (residual / size[..., None, None]).to(torch.complex64)  # enough for a shortlist
+    aperture = first.aperture
+    lists = torch.Size((*problem.samples.shape[:2], 0, 1))  # Subcarriers always share a list.
+
+    # Stage 1 finds the strongest cells. Single precision is enough for stages 1 and 2.
+    norm = root(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
+    rough = (residual / norm[..., None, None]).to(torch.complex64)
     if problem.slots is not None:
-        rough, cells = problem.slots.adjoint(rough), _UNDER_A_SCHEDULE
-    rows, elsewhere = _strongest_cells(problem.axes, rough, lists, cells, problem.slots is not None)
-    powers = _powers(aperture, rows).flatten(-3, -2)
+        rough = problem.slots.adjoint(rough)
+        cells = _SCHEDULE_CELLS
+    at_elements, cell_coordinates = _strongest_cells(
+        problem.axes, rough, lists, cells, is_scheduled=problem.slots is not None
+    )
+
+    # Stage 2 finds the highest peaks along the first axis, each with its best cell and curvature.
+    powers = _periodogram(aperture, at_elements).flatten(-3, -2)  # (..., C·curvatures, N)
     heights = powers.amax(-2)
     if (first.lags is not None or first.other_link is not None) and not aperture.curved:
         heights = heights / energy_seen(first, lists)
     is_periodic = all(aperture.array.is_periodic)
-    shortlist = (count + 2 + count // 2) * (1 if is_periodic else _FOR_LOBES)
+    shortlist = (count + 2 + count // 2) * (1 if is_periodic else _GRATING_SHORTLIST_FACTOR)
     shortlist = min(shortlist, math.ceil(heights.shape[-1] / 2))
     heights, points = aperture.peaks(heights).topk(shortlist)
     row = powers.take_along_dim(points.unsqueeze(-2), -1).argmax(-2)
-    cell, wavefront = row // len(aperture.curvatures), row % len(aperture.curvatures)
-    later = elsewhere.take_along_dim(cell.unsqueeze(-1), -2)
+    cell = row // len(aperture.curvatures)
+    wavefront = row % len(aperture.curvatures)
+    later = cell_coordinates.take_along_dim(cell.unsqueeze(-1), -2)
     coordinates = torch.cat([aperture.grid[points], aperture.curvatures[wavefront], later], -1)
 
+    # Stage 3 scores each of those candidates exactly. Its column is a ⊗ b.
     a, b = (factor.squeeze(-3) for factor in problem.columns(coordinates))
     match = stacks.pool(((a @ residual.conj()) * b).sum(-1), lists)
     energy = stacks.pool(kron.energy(a, 1) * kron.energy(b, 1), lists)
-    explained = kron.abs2(match) / (energy + _BLIND)
-    explained = explained * (heights > 0)
+    explained = kron.abs2(match) / (energy + _ENERGY_FLOOR)
+    explained = explained * (heights > 0)  # The grid may have fewer peaks than were asked for.
     if not is_periodic:
-        explained = explained * ~_repeats(aperture, coordinates, explained)
+        explained = explained * ~_is_grating_lobe(aperture, coordinates, explained)
     explained, order = explained.sort(dim=-1, descending=True, stable=True)
     return coordinates.take_along_dim(order[..., :count, None], -2), explained[..., :count]
 
@@ -84,22 +121,32 @@ def strongest(
 def strongest_beside(
     problem: PathProblem, coordinates: Tensor, residual: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """Return `count` candidates (..., P', D) on a single axis, and the energy that each leaves.
+    """Find `count` candidates for one more path, in a problem with a single axis.
 
-    A candidate is scored by what it adds to the span of the old paths at `coordinates` (..., P, D)
-    and of their derivatives, since those will move. With few pilots that beats plain correlation.
+    Return their coordinates (..., count, D), and the residual energy (..., count) that each would
+    leave. As in orthogonal least squares, a candidate is scored after the old paths at
+    `coordinates` (..., P, D) are projected out. Their derivatives are projected out too, since
+    those paths will still move. With few pilots, this finds the right path more often than plain
+    correlation.
     """
     (axis,) = problem.axes
-    aperture, lists = axis.aperture, residual.shape[:4]
+    aperture = axis.aperture
+    lists = residual.shape[:4]
     columns = axis.columns(coordinates, derivatives=True).flatten(-3, -2).mT
-    span = torch.linalg.qr(columns[..., : max(residual.shape[-2] - 2, 0)]).Q
+    largest_span = max(residual.shape[-2] - 2, 0)  # Two dimensions are left for the new path.
+    span = torch.linalg.qr(columns[..., :largest_span]).Q
     residual = residual - span @ (span.mH @ residual)
-    powers = _powers(aperture, axis.adjoint(torch.cat([residual, span], -1).mT, lists))
-    seen = 1 if isinstance(axis, OpenAxis) else _powers(aperture, axis.sensing.conj()).sum(-3)
-    fresh = (1 + _BLIND / 10) * seen - powers[..., 1:, :, :].sum(-3) + _BLIND**3
-    explained, best = (powers[..., 0, :, :] / fresh).max(-2)
+    # Row 0 correlates the grid's columns with the residual, and the other rows with the span.
+    powers = _periodogram(aperture, axis.adjoint(torch.cat([residual, span], -1).mT, lists))
+    energy = (
+        1 if isinstance(axis, OpenAxis) else _periodogram(aperture, axis.sensing.conj()).sum(-3)
+    )
+    in_span = powers[..., 1:, :, :].sum(-3)
+    # The two small terms keep the energy outside the span positive.
+    outside_span = (1 + _ENERGY_FLOOR / 10) * energy - in_span + _ENERGY_FLOOR**3
+    explained, wavefronts = (powers[..., 0, :, :] / outside_span).max(-2)
     explained, points = aperture.peaks(explained).topk(min(count, explained.shape[-1]))
-    new = torch.cat([aperture.grid[points], aperture.curvatures[best.gather(-1, points)]], -1)
+    new = torch.cat([aperture.grid[points], aperture.curvatures[wavefronts.gather(-1, points)]], -1)
     return new, kron.energy(residual, 2).unsqueeze(-1) - explained
 
 
@@ -109,11 +156,13 @@ def beamformed(axis: Any, pilots: Tensor) -> Tensor:
         return axis.aperture.spectrum(axis.sense(pilots))
     columns = axis.aperture.spectrum(axis.sensing.conj())
     seen = kron.energy(columns.mT, 1).unsqueeze(-2)
-    return pilots @ (columns / root(seen + _BLIND * seen.mean(-1, keepdim=True))).to(pilots.dtype)
+    return pilots @ (columns / root(seen + _ENERGY_FLOOR * seen.mean(-1, keepdim=True))).to(
+        pilots.dtype
+    )
 
 
 def beams(axis: Any) -> Tensor:
-    """Return those filters as a matrix (..., K, N)."""
+    """Return the matched filters of `beamformed` as the columns of a matrix (..., K, N)."""
     eye = torch.eye(axis.outputs, dtype=torch.complex64, device=axis.aperture.grid.device)
     return beamformed(axis, eye[None, None, None, None])
 
@@ -121,62 +170,75 @@ def beams(axis: Any) -> Tensor:
 def _strongest_cells(
     axes: Sequence[Any], residual: Tensor, lists: torch.Size, count: int, is_scheduled: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return the residual at the long axis's elements (..., C, Q) in the strongest C cells of
-    the other axes, and those cells' coordinates (..., C, D)."""
+    """Find the C cells of the short axes in which the residual has the most energy.
+
+    Return the residual in each cell, mapped to the first axis's elements by that axis's adjoint
+    (..., C, Q), and the cells' coordinates (..., C, D). C is `count`, but more over a band. For a
+    moving user, each cell is repeated for each Doppler shift of a grid.
+    """
     first, *later = axes
     grids = [axis.aperture.grid for axis in later]
     band = later.pop().aperture if later and isinstance(later[-1].aperture, BandAperture) else None
-    # Users, subcarriers and a schedule's settings add up in phase only at the elements. Otherwise
-    # the cells are chosen first, among the pilots, which are far fewer.
-    pooled = is_scheduled or band is not None or residual.shape[1] > lists[1]
-    rows = first.adjoint(residual.mT, lists).mT if pooled else residual
+    # Users, subcarriers and a schedule's settings add up in phase only at the elements, so the
+    # adjoint must then come first. Otherwise it is applied last, to the chosen cells only.
+    adjoint_first = is_scheduled or band is not None or residual.shape[1] > lists[1]
+    rows = first.adjoint(residual.mT, lists).mT if adjoint_first else residual
     if band is not None:
-        rows, count = band.spectrum(rows), count * math.ceil(len(band.grid) / 16) ** 0.5
+        rows = band.spectrum(rows)  # The grid of delays takes the place of the subcarriers.
+        count = int(count * math.ceil(len(band.grid) / 16) ** 0.5)
 
-    def powers_of(rows: Tensor, other_link: Tensor | None, *later: Any) -> Tensor:
+    def cell_powers(rows: Tensor, other_link: Tensor | None, *later: Any) -> Tensor:
+        """Beamform the rows along each end in turn, and sum their powers in each cell."""
         rows = rows.unflatten(-1, [axis.outputs for axis in later] or [1])
         for axis in later:
             moved = rows.movedim(5, -1)
             rows = beamformed(axis, moved.flatten(4, -2)).unflatten(4, moved.shape[4:-1])
         powers = kron.abs2(rows.flatten(5))
-        if other_link is not None:  # each eigenbeam of the other link counts by its strength
+        if other_link is not None:  # Each eigenbeam of the other link is weighted by its energy.
             strengths = kron.energy(other_link, 1).unsqueeze(-1)
             powers = powers.unflatten(-2, (other_link.shape[-2], -1)).sum(-2) * strengths
         return powers.sum(-2)
 
     entries = rows.shape[-2] * math.prod(len(axis.aperture.grid) for axis in later)
-    other_link = None if pooled else first.other_link
-    powers = stacks.in_blocks(powers_of, entries, rows, other_link, *later)
-    powers = powers.mT.flatten(BAND)  # the delay runs fastest
-    cells = powers.topk(min(int(count), powers.shape[-1])).indices.unsqueeze(BAND)
+    other_link = None if adjoint_first else first.other_link
+    powers = stacks.in_blocks(cell_powers, entries, rows, other_link, *later)
+    powers = powers.mT.flatten(BAND)  # In a cell's flat index, the delay varies fastest.
+    cells = powers.topk(min(count, powers.shape[-1])).indices.unsqueeze(BAND)
     points = kron.unravel(cells, [len(grid) for grid in grids])
     coordinates = [grid[at] for grid, at in zip(grids, points, strict=True)]
-    picked = [_matched(axis, at).to(rows) for axis, at in zip(later, coordinates, strict=False)]
-    chosen = kron.khatri_rao([rows.new_ones(cells.shape).unsqueeze(-2), *picked])
-    elsewhere = torch.cat([first.aperture.grid.new_zeros(*cells.shape, 0), *coordinates], -1)
-    if first.aperture.turns:  # each cell becomes one for each Doppler shift
+    none = first.aperture.grid.new_zeros(*cells.shape, 0)  # There may be no short axis.
+    cell_coordinates = torch.cat([none, *coordinates], -1)
+
+    # Apply each chosen cell's matched filter, which is the Kronecker product of the ends'.
+    of_ends = [
+        _matched_filters(axis, at).to(rows) for axis, at in zip(later, coordinates, strict=False)
+    ]
+    filters = kron.khatri_rao([rows.new_ones(cells.shape).unsqueeze(-2), *of_ends])
+    if first.aperture.turns:
         delays = 1 if band is None else band.response(coordinates[-1]).conj().to(residual)
-        rows, shifts = first.at_each_shift((residual @ chosen).mT * delays, lists)
-        parts = shifts.tile(*cells.shape, 1), elsewhere.repeat_interleave(len(shifts), -2)
+        rows, shifts = first.at_each_shift((residual @ filters).mT * delays, lists)
+        parts = shifts.tile(*cells.shape, 1), cell_coordinates.repeat_interleave(len(shifts), -2)
         return rows.flatten(-3, -2), torch.cat(parts, -1)
     if band is None:
-        rows = (rows @ chosen).mT
+        rows = (rows @ filters).mT
     else:
-        rows = rows.take_along_dim(points[-1].mT.unsqueeze(-1), BAND)
-        rows = (rows @ chosen.transpose(BAND, -1)).movedim(-1, BAND)
-    return rows if pooled else first.adjoint(rows, lists), elsewhere
+        rows = rows.take_along_dim(points[-1].mT.unsqueeze(-1), BAND)  # each cell's own delay
+        rows = (rows @ filters.transpose(BAND, -1)).movedim(-1, BAND)
+    at_elements = rows if adjoint_first else first.adjoint(rows, lists)
+    return at_elements, cell_coordinates
 
 
-def _matched(axis: Any, points: Tensor) -> Tensor:
+def _matched_filters(axis: Any, points: Tensor) -> Tensor:
     """Return `beamformed`'s filters (..., K, C) at points (..., C, D) of the grid, up to phases."""
     columns = axis.sense(phasor(points @ axis.aperture.places.T))
-    return (columns / root(kron.energy(columns, 1) + _BLIND).unsqueeze(-1)).mH
+    return (columns / root(kron.energy(columns, 1) + _ENERGY_FLOOR).unsqueeze(-1)).mH
 
 
-def _repeats(aperture: Any, coordinates: Tensor, explained: Tensor) -> Tensor:
-    """Mark the paths (..., P) that lie on a grating lobe of a path that has `explained` more.
+def _is_grating_lobe(aperture: Any, coordinates: Tensor, explained: Tensor) -> Tensor:
+    """Return a mask (..., P) of the candidates that repeat one which has `explained` more energy.
 
-    On a layout that is near a lattice, one path gives the search a peak on each such lobe.
+    On a layout that is nearly a lattice, one path causes a peak at each of its grating lobes. Such
+    peaks are recognised by the large correlation of their responses.
     """
     responses = kron.unit(aperture.response(coordinates[..., : aperture.dims]).narrow(BAND, 0, 1))
     ranks = explained.argsort(dim=-1, descending=True, stable=True).argsort(-1)
@@ -188,11 +250,16 @@ def energy_seen(axis: Any, lists: torch.Size) -> Tensor:
     """Approximate the energy (..., N) of each grid point's column, relative to their mean."""
     from_lags = axis.lags is not None and (axis.other_link is None or axis.other_paths is not None)
     seen = _energy_from_lags(axis, lists) if from_lags else _energy_from_rows(axis, lists)
-    return kron.divide(seen, seen.mean(-1, keepdim=True)) + _BLIND
+    return kron.divide(seen, seen.mean(-1, keepdim=True)) + _ENERGY_FLOOR
 
 
 def _energy_from_lags(axis: Axis, lists: torch.Size) -> Tensor:
-    """Each path of the other link shifts the energies along the grid. Cross terms are left out."""
+    """Return the columns' energies (..., N) from the sensing matrix's autocorrelation.
+
+    A path of the other link shifts the energies along the grid by its phase steps, which multiplies
+    the lags by a phase ramp. The paths' ramps are weighted by their powers and added. Cross terms
+    between paths are neglected.
+    """
     lags, shape = axis.lags, axis.aperture.grid_shape
     assert lags is not None
     if axis.other_paths is not None:
@@ -214,7 +281,11 @@ def _energy_from_lags(axis: Axis, lists: torch.Size) -> Tensor:
 
 
 def _energy_from_rows(axis: Any, lists: torch.Size) -> Tensor:
-    """Add up the rows' spectra at one subcarrier, through the other link's strongest eigenbeams."""
+    """Return the columns' energies (..., N), as the sum of the periodograms of the sensing rows.
+
+    To save time, only the middle subcarrier and the other link's strongest eigenbeams are used, one
+    for each panel.
+    """
     middle = axis.other_link.shape[BAND] // 2
     other_link = axis.other_link.narrow(BAND, middle, 1)
     rows = axis.rows.narrow(BAND, middle, 1).unflatten(-2, (other_link.shape[-2], -1))
@@ -229,8 +300,8 @@ def _energy_from_rows(axis: Any, lists: torch.Size) -> Tensor:
     return stacks.in_blocks(energies, entries, rows, lists=lists, axes=(GROUPS, USERS, HYPOTHESES))
 
 
-def _powers(aperture: ArrayAperture, values: Tensor) -> Tensor:
-    """Return the periodogram (..., C, N) of values (..., Q), for each curvature and direction."""
+def _periodogram(aperture: ArrayAperture, values: Tensor) -> Tensor:
+    """Return the periodogram (..., curvatures, N) of values (..., Q), on the aperture's grids."""
     values = values.unsqueeze(-2)
     if aperture.curved:
         places = aperture.places.narrow(1, aperture.angles, aperture.curvature_dims)
@@ -240,36 +311,44 @@ def _powers(aperture: ArrayAperture, values: Tensor) -> Tensor:
 
 
 class Beam(NamedTuple):
-    """The H lists with the most evidence, best first."""
+    """The state of a beam search: the H lists of paths with the most evidence, best first.
+
+    A list is complete if the known noise explains its residual, as `scored` decides.
+    """
 
     paths: PathList
     evidence: Tensor  # (...)
-    incomplete: Tensor  # (n, 1, 1, 1): the most evidence of a list that leaves more than noise
+    incomplete: Tensor  # (n, 1, 1, 1): the highest evidence of any list that was not complete
 
 
 def pursue(problem: PathProblem, width: int = 1, patience: int = 1, most: int = MOST_PATHS) -> Beam:
-    """Grow `width` lists of free paths, until `patience` more have not raised the evidence.
+    """Build lists of paths greedily, by adding one path at a time and then refining all of them.
 
-    With few settings many directions look alike, so a greedy choice often goes wrong. This beam
-    search keeps several hypotheses of each length, and the evidence chooses among them all.
+    With few settings, many directions have similar columns, so a greedy choice is often wrong. This
+    beam search therefore keeps `width` lists of each length, and returns the `width` lists of any
+    length with the most evidence. It ends when `patience` paths in a row have not raised the
+    evidence, at `most` paths, or before the parameters would outnumber the measurements.
     """
 
     def grow(given: Any, old: Beam, length: int) -> tuple[Any, Beam, Tensor]:
-        problem, current, stale = given
+        problem, current, failures = given
         longer = _extended(problem, current, width)
         current = refine(problem, longer, rounds=3 if width == 1 else 5, rough=True)
         current, new = _ranked(problem, current, width)
-        lists = stacks.joined([old[:2], new[:2]], HYPOTHESES)
-        beam = Beam(*stacks.top_k(lists, lists[1], width), old.incomplete.maximum(new.incomplete))
+        both = [(old.paths, old.evidence), (new.paths, new.evidence)]
+        paths, evidence = stacks.joined(both, HYPOTHESES)
+        paths, evidence = stacks.top_k((paths, evidence), evidence, width)
+        beam = Beam(paths, evidence, old.incomplete.maximum(new.incomplete))
 
         highest = old.evidence[:, :, :1]
-        stale = (stale + 1) * (new.evidence[:, :, :1] <= highest)
-        # Once the best list leaves only noise, the first path that does not help ends the search.
-        waits = torch.where(highest > old.incomplete, 1, patience)
-        room = (length + 1) * problem.coordinates.parameters < problem.samples
-        return (problem, current, stale), beam, (stale < waits) & room
+        failures = (failures + 1) * (new.evidence[:, :, :1] <= highest)  # A success resets it.
+        # Once the best list is complete, the first path that does not help ends the search.
+        allowed_failures = torch.where(highest > old.incomplete, 1, patience)
+        has_room = (length + 1) * problem.coordinates.parameters < problem.samples
+        return (problem, current, failures), beam, (failures < allowed_failures) & has_room
 
-    zero, dims = torch.zeros_like(problem.samples), len(problem.coordinates.spreads)
+    zero = torch.zeros_like(problem.samples)
+    dims = len(problem.coordinates.spreads)
     current, empty = _ranked(problem, infer(problem, PathList.empty(zero, dims)), 1)
     evidence = torch.nn.functional.pad(empty.evidence, (0, 0, 0, width - 1), value=-math.inf)
     beam = Beam(PathList.empty(evidence, dims), evidence, empty.incomplete)
@@ -300,45 +379,55 @@ def best(problem: PathProblem, beam: Beam) -> PathPosterior:
 def refine(
     problem: PathProblem, paths: PathList, rounds: int, rough: bool = False
 ) -> PathPosterior:
-    """Take damped Gauss-Newton steps, and EM steps on γ, until the cost stops falling.
+    """Take up to `rounds` Levenberg-Marquardt steps on the coordinates, each with an EM step on γ.
 
-    A `rough` descent stops once a step's gain is small beside the whole residual energy.
+    A list stops once the predicted decrease of its cost is below a small fraction of the noise
+    variance. A `rough` descent stops earlier, at 0.2% of the residual's energy. The tolerances and
+    the factors on the damping are empirical.
     """
     current = infer(problem, paths)
-    damping, going = torch.full_like(current.residual_energy, 1e-4), current.paths.present.any(-1)
-    enough = (2e-3 * problem.samples).clamp_min(0.3) if rough else 0.02
+    damping = torch.full_like(current.residual_energy, 1e-4)
+    is_active = current.paths.present.any(-1)
+    tolerance = (2e-3 * problem.samples).clamp_min(0.3) if rough else 0.02  # in noise variances
     for _ in range(rounds):
         coordinates, gains, _ = current.paths
         move = bayes.gauss_newton(problem, current, damping.unsqueeze(-1))
+        # The EM step sets γ to the gain's posterior second moment, in noise variances.
         gamma = kron.abs2(gains) / current.residual_var.unsqueeze(-1) + current.variance
         gamma = gamma * current.paths.present
-        # A wider prior shrinks the gains less, which also lowers the residual.
-        released = kron.abs2((current.ridge - bayes.ridge_of(gamma)) * gains) * current.variance
-        predicted = (move.mT.flatten(-2) * current.slope).sum(-1) + released.sum(-1)
-        going = going & (predicted > enough * current.residual_var)
-        if not going.any():
+        # The gains adapt to the new γ, which lowers the cost too.
+        from_gamma = kron.abs2((current.ridge - bayes.ridge_of(gamma)) * gains) * current.variance
+        decrease = (move.mT.flatten(-2) * current.slope).sum(-1) + from_gamma.sum(-1)
+        is_active = is_active & (decrease > tolerance * current.residual_var)
+        if not is_active.any():
             break
         trial = infer(problem, PathList(coordinates + move, gains, gamma))
-        better = trial.cost(gamma) < current.cost(gamma)
-        damping = torch.where(better, damping / 5, (damping * 10).clamp_min(0.1))
-        current = stacks.choose(better & going, trial, current)
+        is_better = trial.cost(gamma) < current.cost(gamma)
+        damping = torch.where(is_better, damping / 5, (damping * 10).clamp_min(0.1))
+        current = stacks.choose(is_better & is_active, trial, current)
     return current
 
 
 def scored(problem: PathProblem, posterior: PathPosterior) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each list's log evidence (...), whether the known noise explains its residual, and
-    the noise variance that the evidence assumes: the known one if so, and else the estimated."""
+    """Return each list's log evidence, whether it is complete, and its noise variance, (...) each.
+
+    The evidence is computed for the known noise variance, and for the variance that is estimated
+    from the residual. A list is complete if the known variance has more evidence. The better of the
+    two is returned.
+    """
     energy, samples, noise_var = posterior.residual_energy, problem.samples, problem.noise_var
-    free = bayes.log_evidence(energy, samples, posterior.residual_var, _VARIANCE_PENALTY)
+    estimated = bayes.log_evidence(energy, samples, posterior.residual_var, _VARIANCE_PENALTY)
     known = bayes.log_evidence(energy, samples, noise_var, 0)
-    complete = known + posterior.parameters * (noise_var / posterior.residual_var).log() > free
-    variance = torch.where(complete, noise_var, posterior.residual_var)
+    # The Occam factor is proportional to the variance, once for each parameter.
+    occam_ratio = posterior.parameters * (noise_var / posterior.residual_var).log()
+    is_complete = known + occam_ratio > estimated
+    variance = torch.where(is_complete, noise_var, posterior.residual_var)
     penalty = bayes.complexity(problem, posterior, variance)
-    return torch.where(complete, known, free) - penalty, complete, variance
+    return torch.where(is_complete, known, estimated) - penalty, is_complete, variance
 
 
 def _extended(problem: PathProblem, current: PathPosterior, width: int) -> PathList:
-    """Return the most promising lists that are one path longer."""
+    """Add one path to the current lists, and return the 1.5·`width` with the smallest residuals."""
     wanted = width + width // 2
     if len(problem.axes) == 1:
         old = current.paths.coordinates
@@ -350,7 +439,8 @@ def _extended(problem: PathProblem, current: PathPosterior, width: int) -> PathL
     new = new.flatten(HYPOTHESES, -2).take_along_dim(chosen, HYPOTHESES)[:, :, :, None, None]
     parents = chosen // left.shape[-1]
     paths, residual_var = stacks.hypotheses((current.paths, current.residual_var), parents)
-    # γ counts in residual variances. The new path will lower that variance, so the priors widen.
+    # γ is in units of the residual variance. The new path will lower that variance, so each γ is
+    # raised by an empirical factor of 10. The new gain gets a prior variance of 10.
     return paths._replace(gamma=paths.gamma * 10).extended(new, 10 / residual_var.unsqueeze(-1))
 
 
@@ -358,10 +448,12 @@ def _ranked(problem: PathProblem, lists: PathPosterior, width: int) -> tuple[Pat
     """Return the `width` distinct lists with the most evidence, and the beam that they make."""
     evidence, complete, _ = scored(problem, lists)
     incomplete = evidence.masked_fill(complete, -math.inf).amax(HYPOTHESES, keepdim=True)
-    if width > 1:  # the same paths are often reached in another order, and leave the same residual
+    if width > 1:  # The same paths are often found in another order, so repeats are dropped.
         lists, evidence = stacks.top_k((lists, evidence), evidence)
         residuals = kron.unit(lists.residual.flatten(HYPOTHESES + 1))
-        repeats = ((residuals.conj() @ residuals.mT).real > 0.995).tril(-1).any(-1, keepdim=True)
+        repeats = (
+            ((residuals.conj() @ residuals.mT).real > _SAME_RESIDUAL).tril(-1).any(-1, keepdim=True)
+        )
         evidence = evidence.masked_fill(repeats, -math.inf)
     lists, evidence = stacks.top_k((lists, evidence), evidence, width)
     return lists, Beam(lists.paths, evidence, incomplete)

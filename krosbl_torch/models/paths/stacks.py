@@ -1,4 +1,8 @@
-"""Selecting from trees of tensors with the four leading axes "...", and working on parts."""
+"""Selecting from, joining and splitting trees of tensors with the four leading axes "...".
+
+A tree is a nested tuple of tensors, such as a `PathState`. A leading axis of size 1 means that the
+tensor is shared along that axis, and these functions keep it shared.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -13,19 +17,22 @@ from krosbl_torch.core.devices import block_entries
 from krosbl_torch.core.trees import Tree
 from krosbl_torch.models.paths import BAND, HYPOTHESES, USERS
 
-_BLOCK = 2**19  # entries of a temporary tensor that still fit in the processor's cache
-CROWD = 32  # users whose Gram matrices fit in it together
+# A temporary tensor with this many entries still fits in a CPU's cache. The value is empirical.
+_BLOCK = 2**19
+# Users are fitted in blocks of this many, so that their Gram matrices fit in the cache together.
+CROWD = 32
 
+# put(tree, rows, part) replaces the groups with the indices `rows` by those of `part`.
 put = partial(trees.put, lead=4)
 
 
 def take(tree: Tree, groups: Tensor) -> Tree:
-    """Keep the groups with these indices (m,), and whatever all groups share."""
+    """Keep the groups with these indices. A tensor that all groups share is kept whole."""
     return trees.each(lambda tensor: tensor if len(tensor) == 1 else tensor[groups], tree)
 
 
 def ungrouped(tree: Tree, groups: int, users: int) -> Tree:
-    """Make each user a group of one."""
+    """Make each user a group of one: the leading axes (n, U) become (n·U, 1)."""
 
     def split(tensor: Tensor) -> Tensor:
         if users == 1 or tensor.shape[:2] == (1, 1):
@@ -36,7 +43,7 @@ def ungrouped(tree: Tree, groups: int, users: int) -> Tree:
 
 
 def choose(first: Tensor, a: Tree, b: Tree) -> Tree:
-    """Take from `a` where `first` (...) holds, and else from `b`."""
+    """Take from `a` where the mask `first` (...) is true, and else from `b`."""
 
     def pick(u: Tensor, v: Tensor) -> Tensor:
         u, v = trees.padded(u, v, lead=4)
@@ -46,7 +53,7 @@ def choose(first: Tensor, a: Tree, b: Tree) -> Tree:
 
 
 def hypotheses(tree: Tree, index: Tensor) -> Tree:
-    """Keep the hypotheses with these indices (n, U or 1, H', 1), and whatever they all share."""
+    """Keep the H' hypotheses with these indices (n, U or 1, H', 1). Shared tensors stay whole."""
 
     def pick(tensor: Tensor) -> Tensor:
         is_shared = tensor.shape[HYPOTHESES] == 1 or tensor.shape[USERS] < index.shape[USERS]
@@ -75,24 +82,31 @@ def pool(tensor: Tensor, lists: torch.Size) -> Tensor:
 
 
 def until_converged(step: Callable[..., Any], given: Any, result: Any, rounds: Iterable) -> Any:
-    """Iterate on the groups that have not converged, and return each group's last result.
+    """Repeat a step on the groups that have not converged, and return each group's last result.
 
-    step(given, result, round) returns the next `given` and `result`, and where (n,) to go on.
+    For each entry of `rounds`, step(given, result, entry) is called on the groups that are still
+    active. It returns the next `given`, which is its working state, the next `result`, and a mask
+    with an entry for each of those groups, which is true if the group needs another step.
     """
-    some, active = result, None
-    for each in rounds:
-        given, some, going = step(given, some, each)
-        result = some if active is None else put(result, active, some)
-        if not len(rows := going.flatten().nonzero().flatten()):
+    active_result = result
+    active = None  # the indices of the active groups, or None while all are active
+    for entry in rounds:
+        given, active_result, goes_on = step(given, active_result, entry)
+        result = active_result if active is None else put(result, active, active_result)
+        rows = goes_on.flatten().nonzero().flatten()
+        if not len(rows):
             break
-        if len(rows) < going.numel():
+        if len(rows) < goes_on.numel():
             active = rows if active is None else active[rows]
-            given, some = take((given, some), rows)
+            given, active_result = take((given, active_result), rows)
     return result
 
 
 def by_users(function: Callable[..., Tree], users: int, *given: Any) -> Tree:
-    """Call a function that treats each of many `users` alone on a few at a time, and join."""
+    """Call function(*given) on blocks of at most `CROWD` of the `users`, and join the results.
+
+    The function must treat each user independently of the others.
+    """
     if users <= CROWD:
         return function(*given)
     return joined((function(*part) for part in _parts(given, USERS, users, CROWD)), USERS)
@@ -125,6 +139,7 @@ def in_blocks(
 
 
 def _whole(function: Callable[..., Any], tensors: Any, lists: torch.Size | None) -> Any:
+    """Call the function on the tensors without cutting them, and pool its result for `lists`."""
     result = function(*tensors)
     return result if lists is None else pool(result, lists)
 
@@ -140,4 +155,5 @@ def _parts(tree: Tree, axis: int, size: int, step: int) -> Iterable[Tree]:
 
 
 def _aligned(leading: Tensor, like: Tensor) -> Tensor:
+    """Append axes of size 1 to a tensor (...), so that it broadcasts against `like`."""
     return leading.view(*leading.shape, *[1] * (like.ndim - 4))

@@ -1,9 +1,17 @@
-"""Where the station's link starts, on a surface where it cannot simply start at broadside.
+"""The first guess of the station's link, in the cases where it needs a search.
 
-One diagonal surface sees only the sum of the two links' directions, so the station's first path may
-be given any. Settings that are matrices see each direction, so the station's must be searched. And
-each of several panels reaches the station from a direction of its own. Under a schedule, only a
-whole path shows which of the station's beams is the strongest. Both networks start here.
+With diagonal settings on one panel, the pilots depend only on the sum of the two links' directions
+at the surface. The station's first path can then simply start at broadside. Three cases need more:
+
+- Under block-diagonal settings (`pilots.group` > 1), the pilots depend on both directions, so the
+  station's direction must be searched.
+- With several panels, each panel reaches the station from a direction of its own.
+- Under a schedule, no single setting observes all of the station's antennas. The direction at the
+  station is then found from a whole cascaded path.
+
+Both the path network and the spectrum network use this start. "..." is the four leading axes of
+this package. The surface has L elements and K settings, the user M antennas, and the station B
+antennas and R outputs. P counts paths, D their coordinates, and H candidate directions.
 """
 
 from dataclasses import replace
@@ -26,26 +34,36 @@ from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import USER, Blocks
 
-_SHORTLIST = 24  # pairs of directions that get an exact score
-_LIKELY = 10  # of those, the directions that are kept
-_KEPT = (6, 6, 3, 3, 3)  # the hypotheses for the station's direction that each trial layer takes
-_SHIFT_LAYER = 2  # the trial layer, counted from 0, after which `shift_search` runs
-_FAINT = 0.2  # a singular vector with this share of the strongest power counts half
-_MOST_VECTORS = 4  # singular vectors of the pilots that score a direction, over all of the users
-_PATHS_PER_PANEL = 6  # cascaded paths to find, so that a weak panel shows beside the strong ones
-# The start's gains are rounded to 1/32, and its directions to what turns the phases by 1/32 radian.
+# The values of these constants are empirical.
+# This many pairs of a station's and a user's direction are scored exactly.
+_SHORTLIST = 24
+# Of those pairs, this many of the station's directions are kept.
+_LIKELY_DIRECTIONS = 10
+# `_of_matrices` runs a layer for each entry, on this many hypotheses for the station's direction.
+_HYPOTHESES_BY_LAYER = (6, 6, 3, 3, 3)
+# After the layer with this index, it searches for a common shift of both links' directions.
+_SHIFT_LAYER = 2
+# A singular vector of the pilots gets half the weight at this fraction of the largest power.
+_HALF_WEIGHT_POWER = 0.2
+# The searches use at most this many users of a group, and this many singular vectors in all.
+_MOST_VECTORS = 4
+# This many cascaded paths are sought for each panel, so that a weak panel is likely to get one.
+_PATHS_PER_PANEL = 6
+# The start's gains are rounded to multiples of 1/32, and its directions to steps that change the
+# phases by 1/32 radian.
 _ROUNDING = 32
-_ROUGH_PATHS = (1, 1, 1, 2, 2, 2, 0)  # that each layer of `rough_links` adds to a link
+# `rough_links` runs a layer for each entry, which adds this many paths to each link.
+_ROUGH_PATHS = (1, 1, 1, 2, 2, 2, 0)
 
 
 class StationStart(NamedTuple):
-    """A first guess of the station's link. Each user of a group has a row."""
+    """A first guess of the station's link. Its n rows are the users, so a group's rows are equal."""
 
     # (n, P, D): its main path on each of the P panels, as coordinates at the surface and at the BS
     coordinates: Tensor
     wave: Tensor  # (n, L): those paths' response at the surface
     outputs: Tensor  # (n, R, L): the whole link at the station's outputs, at any scale
-    likely_waves: Tensor  # (n, H, L): under matrices, the directions from which `wave` was chosen
+    likely_waves: Tensor  # (n, H, L): the candidates' responses, or H = 0 for diagonal settings
 
 
 @torch.no_grad()
@@ -57,20 +75,23 @@ def with_station_start(pilots: Measurement) -> Measurement:
     plain = pilots
     if pilots.options.direct is not False and pilots.can_remove_direct:
         plain = pilots.without_direct()
-    if pilots.group > 1:  # the trials are many, and one subcarrier is enough for a start
+    if pilots.group > 1:  # The search is expensive, so it uses only the middle subcarrier.
         plain = replace(plain, Y=plain.Y[:, [plain.Y.shape[1] // 2]], frequencies=None)
     view = PathView.of(plain, curved=False, dtype=torch.complex64)
     surface, bs = view.irs.aperture, view.ends[STATION]
     if pilots.group > 1:
         directions = _likeliest_directions(view)
-        coordinates, gains, _ = paths = _of_matrices(view, directions)
-        main, likely_waves = _main_path(view, paths), surface.response(directions)
+        paths = _of_matrices(view, directions)
+        coordinates, gains, _ = paths
+        main = _main_path(view, paths)
+        likely_waves = surface.response(directions)
     else:
         coordinates = main = _of_panels(view)
         gains = torch.ones_like(coordinates[..., 0], dtype=view.y.dtype)
         likely_waves = view.y.new_zeros(len(view.y), 1, 1, 1, 0, pilots.arrays.irs.size)
 
-    # A start that does not follow small changes of the pilots has no part in any gradient.
+    # The start is rounded, so that small changes of the pilots leave it unchanged. Its true
+    # gradient is then zero, and it is correct to compute it without gradients.
     cells = (_ROUNDING * torch.cat([surface.spreads, bs.aperture.spreads])).round().clamp_min(1)
     main, coordinates = ((each * cells).round() / cells for each in (main, coordinates))
     gains = torch.view_as_complex((_ROUNDING * torch.view_as_real(gains)).round())
@@ -88,8 +109,11 @@ def with_station_start(pilots: Measurement) -> Measurement:
 
 @torch.no_grad()
 def rough_links(pilots: Measurement) -> tuple[Tensor, Tensor]:
-    """Return H_msᵀ (G, U, F, M, L) and H_bs (G, 1, F, B, L) of G groups, each at any scale, from
-    a few classical layers. The pilots hold no direct path."""
+    """Return H_msᵀ (n, U, F, M, L) and H_bs (n, 1, F, B, L) from a few classical path layers.
+
+    There are n groups of U users, and F subcarriers. Each link has an arbitrary scale. The pilots
+    must hold no direct path.
+    """
     view = PathView.of(with_station_start(pilots), curved=False, dtype=torch.complex64)
     links = two_links.start(view)
     for depth, count in enumerate(_ROUGH_PATHS):
@@ -99,9 +123,14 @@ def rough_links(pilots: Measurement) -> tuple[Tensor, Tensor]:
 
 
 def _of_panels(view: PathView) -> Tensor:
-    """Return a path (..., P, D) at each panel's broadside, which reaches the BS from where that
-    panel's strongest cascaded path does."""
-    surface, groups, users = view.irs.aperture, len(view.y), min(view.users, _MOST_VECTORS)
+    """Return the coordinates (..., P, D) of one station's path for each of the P panels.
+
+    Each path leaves its panel at broadside. Its direction at the BS is that of the strongest
+    cascaded path which matching pursuit finds on that panel.
+    """
+    surface = view.irs.aperture
+    groups = len(view.y)
+    users = min(view.users, _MOST_VECTORS)
     panels = torch.arange(len(surface.array.panels)).to(view.samples).unsqueeze(1)
     few = trees.each(lambda tensor: tensor[:, :users], view)
     alone = stacks.ungrouped(few, groups, users).whole()
@@ -120,16 +149,17 @@ def _of_panels(view: PathView) -> Tensor:
 
 
 def _of_matrices(view: PathView, directions: Tensor) -> PathList:
-    """Return the station's first few paths.
+    """Return the station's first few paths, under block-diagonal settings.
 
-    The likeliest `directions` (..., H, D) each get a few classical layers, and evidence chooses.
-    The search alone cannot, since reciprocal settings give the same pilots if a pair of paths
-    exchange their directions. Only the links' further paths tell which is the station's.
+    Each of the likeliest `directions` (..., H, D) starts a few classical layers, and the result
+    with the most evidence is kept. The search alone cannot decide, since reciprocal settings give
+    the same pilots if the user's and the station's path exchange their directions. Only the links'
+    further paths show which direction is the station's.
     """
-    directions = directions[..., : _KEPT[0], :].movedim(4, HYPOTHESES)
+    directions = directions[..., : _HYPOTHESES_BY_LAYER[0], :].movedim(4, HYPOTHESES)
     beam = two_links.strongest_beam(view).expand(*directions.shape[:-1], -1)
     links = two_links.start_at(view, torch.cat([directions, beam], -1))
-    for depth, count in enumerate(_KEPT):
+    for depth, count in enumerate(_HYPOTHESES_BY_LAYER):
         links = _best(view, links, count)
         links = PathLayer((1, int(depth > 0)), rank=2, remaining=0.5)(view, links)
         if depth == _SHIFT_LAYER:
@@ -155,8 +185,11 @@ def _best(view: PathView, links: PathState, count: int) -> PathState:
 
 
 def _likeliest_directions(view: PathView) -> Tensor:
-    """Return the station's directions (..., H, D) that explain the most of the pilots, each
-    together with the user's direction that suits it best."""
+    """Return the H likeliest directions (..., H, D) of the station's link at the surface.
+
+    Each direction of a grid with N points is paired with the user's direction that suits it best.
+    The pairs are ranked by the energy that they explain of the pilots' E leading singular vectors.
+    """
     surface, settings = view.irs.aperture, view.irs.settings
     grid, shape = shift_grid(surface.places, settings.group)
     waves = phasor(grid @ surface.places.T)
@@ -164,11 +197,12 @@ def _likeliest_directions(view: PathView) -> Tensor:
     # Each pair of paths has its pilots in the span of the strongest few singular vectors.
     vectors, values, _ = torch.linalg.svd(view.y[:, :users].flatten(-2), full_matrices=False)
     powers = values.square()
-    weights = kron.divide(powers, powers + _FAINT * powers[..., :1]).sqrt()
+    weights = kron.divide(powers, powers + _HALF_WEIGHT_POWER * powers[..., :1]).sqrt()
     y = (vectors * weights.unsqueeze(-2)).mT[..., : _MOST_VECTORS // users, :]  # (..., E, K)
 
     def of_group(y: Tensor, settings: Blocks) -> Tensor:
-        # The settings, weighted by the pilots, correlate a pair of directions with those pilots.
+        # A pair's correlation with y is a_stationᵀ·(Σ_k conj(y_k)·Θ_k)·a_user. So the settings are
+        # summed first, and an FFT then covers all of the user's directions.
         matched = settings.mixed(y.conj()).rows(waves, USER)  # (..., N, E, L)
         heights, user_directions = kron.abs2(surface.spectrum(matched.conj())).sum(-2).max(-1)
         heights = local_maxima(heights.sum(USERS, keepdim=True), shape)
@@ -180,7 +214,9 @@ def _likeliest_directions(view: PathView) -> Tensor:
         )
         explained = kron.energy(columns @ y.mH, 1).sum(USERS, keepdim=True)
         explained = explained * (heights.gather(-1, shortlist) > 0)
-        return grid[shortlist.gather(-1, explained.topk(min(_LIKELY, len(grid))).indices)]
+        return grid[
+            shortlist.gather(-1, explained.topk(min(_LIKELY_DIRECTIONS, len(grid))).indices)
+        ]
 
     def own(index: int) -> tuple[Tensor, Blocks]:
         group = stacks.take((y, settings), y.new_tensor([index], dtype=torch.long))
