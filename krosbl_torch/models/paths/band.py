@@ -74,7 +74,7 @@ class Band:
         return replace(self, element_gains=element_gains)
 
     def direct(self, direct: Tensor, frequencies: Tensor) -> Tensor:
-        """Return the direct channel (n, F', B, M) at `frequencies` (F',), given it as (n, F, B, M)."""
+        """Return the direct channel (n, F', B, M) at `frequencies`, given it as (n, F, B, M)."""
         ratios = (each / self.carrier for each in (self.piloted, frequencies))
         return modelled(direct, self.arrays, self.combiner, *ratios)
 

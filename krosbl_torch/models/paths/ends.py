@@ -30,6 +30,7 @@ from krosbl_torch.models.paths.layouts import aperture_of
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior
 from krosbl_torch.models.paths.problem import Axis, PathProblem, product_rule
 
+# The values of these constants are empirical.
 _FINENESS = (16, 6, 3)  # The grid's oversampling along each side, for ends with 1, 2 and 3 angles.
 _LOBES = 8  # This many of a signature's highest lobes are compared.
 _STEPS = 2  # This many Gauss-Newton steps refine a grid point to the maximum of its lobe.

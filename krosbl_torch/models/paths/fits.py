@@ -351,7 +351,7 @@ def _predicted(view: PathView, fit: PathFit) -> Tensor:
 
 
 def predicted_nmse(fit: PathFit) -> Tensor:
-    """Return the forecast (...) of the fit's NMSE, error/(power + error), or 1 for a zero channel."""
+    """Return the forecast NMSE (...), which is error/(power + error), or 1 for a zero channel."""
     power = fit.power
     return torch.where(power > 0, kron.divide(fit.error, power + fit.error), 1)
 

@@ -564,7 +564,7 @@ def _linearised(
 
 
 def moved(paths: PathList, move: Tensor) -> PathList:
-    """Return the paths after adding a move (..., C) to their parameters, ordered as in `_Linear`."""
+    """Add a move (..., C) to the paths' parameters, which are ordered as in `_Linear`."""
     move = move.unflatten(-1, (-1, paths.gains.shape[-1])).mT
     gains = paths.gains + torch.complex(move[..., 0], move[..., 1])
     return PathList(paths.coordinates + move[..., 2:], gains, paths.gamma)

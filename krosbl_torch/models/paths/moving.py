@@ -51,7 +51,7 @@ class MovingAxis(NamedTuple):
 
     @staticmethod
     def of(pilots: Measurement, still: Axis) -> "MovingAxis | None":
-        """Return the moving form of the axis `still`, or None if all settings have the same time."""
+        """Return the moving form of the axis `still`, or None if all settings share one time."""
         if pilots.times is None:
             return None
         # `pilots.lags` holds each setting's time minus the latest time.

@@ -42,7 +42,7 @@ _LEAST_DOF = 16
 
 
 def rank_one(view: PathView) -> tuple[list[Tensor], Tensor]:
-    """Return the three vectors (..., Kj) of y's best rank-one fit, and its residual in y's shape."""
+    """Return the three vectors (..., Kj) of y's best rank-one fit, and that fit's residual."""
     return trees.each(lambda part: part[:, None, None, None], kron.split_axes(view.y.flatten(0, 3)))
 
 

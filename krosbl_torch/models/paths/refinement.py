@@ -121,7 +121,7 @@ def refined(
 
 
 def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
-    """Try `fit_rank_one` on the users marked in `where` (...), and keep it if it has more evidence."""
+    """Try `fit_rank_one` on the users marked in `where` (...). Keep it if it has more evidence."""
 
     def attempt(rows: Tensor) -> tuple[PathFit, Tensor]:
         some, old = stacks.take((view, fit), rows)

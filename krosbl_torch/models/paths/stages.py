@@ -85,7 +85,7 @@ class PathStages:
         return self.network.first_pass(view, start, self.sides)
 
     def _finish(self, pilots: Measurement, first: FirstPass) -> ChannelEstimate:
-        """Refine a first pass. Users whose pilots have rank one get that fit, and no multi-start."""
+        """Refine a first pass. Pilots of rank one get the rank-one fit in place of multi-start."""
         view, links, _ = first
         is_alone = self.station is None and view.users == 1
         rank_one = looks_rank_one(view) & is_alone
@@ -128,7 +128,7 @@ def _features(
     posterior_forecast = fits.predicted_nmse(fit)
     signal_pilots = fits.signal_pilots(view, fit.residual)
     along_beam, beyond_beam = fits.variances_by_beam(view, fit)
-    ratios = [
+    ratios: list[Tensor | float] = [
         (100 * posterior_forecast).sqrt(),
         (100 * forecast).sqrt(),
         kron.divide(forecast, posterior_forecast),

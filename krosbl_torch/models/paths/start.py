@@ -57,7 +57,7 @@ _ROUGH_PATHS = (1, 1, 1, 2, 2, 2, 0)
 
 
 class StationStart(NamedTuple):
-    """A first guess of the station's link. Its n rows are the users, so a group's rows are equal."""
+    """A first guess of the station's link, with a row for each of n users."""
 
     # (n, P, D): its main path on each of the P panels, as coordinates at the surface and at the BS
     coordinates: Tensor

@@ -92,7 +92,7 @@ def best_wavefronts(
 
 @torch.no_grad()
 def _log_bayes_factor(sides: Sequence[int], richer: FirstPass, plainer: FirstPass) -> Tensor:
-    """Return each group's log evidence (n,) under the `richer` model minus that of the `plainer`."""
+    """Return each group's log evidence (n,) under the `richer` model minus the `plainer` one's."""
     first, second = (fits.evidence_of_links(f.view, f.links, sides) for f in (richer, plainer))
     return (first - second).flatten(1).sum(1)
 
