@@ -30,9 +30,8 @@ trainer.fit(UnfoldingModule(model, learning_rate=0.1), data)
 # %%
 # Validation scores the network beside its untrained twin, on channels that training never sees.
 
-log = EventAccumulator(logger.log_dir).Reload()
-for label, tag in {"trained": "median_nmse_db", "untrained": "untrained_median_nmse_db"}.items():
-    events = log.Scalars(f"validation/{tag}")
+for label, run in {"trained": logger.log_dir, "untrained": f"{logger.log_dir}/untrained"}.items():
+    events = EventAccumulator(run).Reload().Scalars("validation/median_nmse_db")
     plt.plot([event.step + 1 for event in events], [event.value for event in events], label=label)
 plt.xlabel("training step")
 plt.ylabel("median NMSE (dB)")

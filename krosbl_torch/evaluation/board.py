@@ -1,8 +1,16 @@
-"""TensorBoard: a run for each method, with shared tags so that their curves overlay."""
+"""The curves of a comparison in TensorBoard.
+
+Each method is one TensorBoard run, named after the method's label. All runs use the same tags, so
+TensorBoard draws the methods in the same chart. TensorBoard's "step" holds the horizontal axis: the
+SNR, the varied key or the layer.
+
+TensorBoard sorts sections and charts by name, and opens only the first two sections. The names are
+chosen for this order: `comparison`, `damping` (from training), `figures`, `metrics_against_…`.
+"""
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
@@ -10,50 +18,100 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from krosbl_torch.evaluation.entries import digest
 from krosbl_torch.evaluation.results import Chart, Curve
 
-# The page smooths by default, which shifts a curve of a few points by several dB.
+# TensorBoard smooths curves by default, which shifts a curve of a few points by several dB.
 LINK = "http://localhost:6006/?smoothing=0#timeseries"
 
-_SUFFIX = ".comparison"
+_FILE_SUFFIX = ".comparison"  # marks the event files that `write` made, and may therefore delete
+# A longer label loses its beginning. This is about half of the 260 characters that Windows allows
+# in a whole path.
+_MAX_NAME_BYTES = 120
+# These are the characters, and the names of devices, that Windows refuses in a folder's name.
+_FORBIDDEN_CHARACTERS = re.compile(r'[<>:"|?*\x00-\x1f\x7f-\x9f\ud800-\udfff]')
+_DEVICE_NAME = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 
 def write(folder: Path, charts: Sequence[Chart], figures: Mapping[str, Figure]) -> None:
     """Log every chart and figure. Earlier logs are deleted, or their curves would join these."""
-    for old in folder.glob(f"**/events.out.tfevents.*{_SUFFIX}"):
+    for old in folder.glob(f"**/events.out.tfevents.*{_FILE_SUFFIX}"):
         old.unlink()
-    with ExitStack() as stack:
+    with ExitStack() as open_writers:
+        names: list[str] = []
+
+        def open_writer(path: Path) -> SummaryWriter:
+            writer = SummaryWriter(str(path), filename_suffix=_FILE_SUFFIX)
+            return open_writers.enter_context(writer)
 
         @cache
-        def run(name: str) -> SummaryWriter:
-            return stack.enter_context(SummaryWriter(str(folder / name), filename_suffix=_SUFFIX))
+        def run_of(label: str, is_reference: bool) -> SummaryWriter:
+            # A method whose label equals a reference's label is still a separate run.
+            names.append(_run_name(label, taken=names))
+            return open_writer(folder / names[-1])
 
-        for chart, curve in ((each, curve) for each in charts for curve in each.curves):
-            suffix, steps = _steps(curve)
-            parts = f"against_{chart.key}{suffix}", chart.title, chart.panel
-            tag = "/".join(filter(None, (re.sub(r"[^\w.-]+", "_", p).strip("_") for p in parts)))
-            # A reference's name has a space, so it cannot be that of a method's folder.
-            name = curve.label if curve.is_reference else _folder_name(curve.label)
-            for step, value, high in zip(steps, curve.y, curve.band[1], strict=True):
-                if math.isfinite(value):
-                    run(name).add_scalar(tag, value, step)
-                    if curve.seeds > 1:
-                        run(name).add_scalar(f"{tag}_spread", high - value, step)
-        for name, figure in figures.items():
-            run(".").add_figure(name, figure, close=False)
+        for chart in charts:
+            for curve in chart.curves:
+                _log_curve(run_of(curve.label, curve.is_reference), chart, curve)
+        if figures:
+            writer = open_writer(folder)
+            for name, figure in figures.items():
+                writer.add_figure(f"figures/{name}", figure, close=False)
 
 
-def _folder_name(label: str) -> str:
-    """Return a folder name that stays inside its parent, and differs for different labels."""
-    name = re.sub(r"[^\w=+.-]+", "_", label).strip("._")[-50:]
-    return name if name == label.lower() == label else f"{name}-{digest(label)[:4]}"
+def _log_curve(run: SummaryWriter, chart: Chart, curve: Curve) -> None:
+    """Log a curve's finite points. For a mean over seeds, log their standard deviation too."""
+    axis_suffix, steps = _steps(curve)
+    axis = chart.key + axis_suffix
+    tag = _tag(f"metrics_against_{axis}", chart.title, chart.panel)
+    spread_tag = f"{tag}_spread"
+    if chart.panel == "nmse":  # the median NMSE is the main result, so it has the first section
+        position = 2 if chart.key == "layer" else 1
+        # A narrow card shows only the start of a tag's last part, so the fixed values come last.
+        fixed = f" at {chart.title}" if chart.title else ""
+        tag = _tag("comparison", f"{position}_nmse_against_{axis}{fixed}")
+    for step, value, band_top in zip(steps, curve.y, curve.band[1], strict=True):
+        if math.isfinite(value):
+            run.add_scalar(tag, value, step)
+            if curve.seeds > 1:
+                run.add_scalar(spread_tag, band_top - value, step)
+
+
+def _tag(*parts: str) -> str:
+    """Join the parts that are not empty by slashes, with underscores for other punctuation."""
+    cleaned = (re.sub(r"[^\w.-]+", "_", part).strip("_") for part in parts)
+    return "/".join(filter(None, cleaned))
+
+
+def _run_name(label: str, taken: Collection[str]) -> str:
+    """Return the relative folder of a label's run, which TensorBoard shows as the run's name.
+
+    The folder is the label itself wherever the file systems allow that. The slashes of a label
+    such as runs/mine/best.ckpt give nested folders, but never a folder outside the parent. A name
+    that is already `taken`, in upper or lower case, gets a number: "svd (2)".
+    """
+    allowed = _FORBIDDEN_CHARACTERS.sub("_", label)
+    shortened = allowed.encode()[-_MAX_NAME_BYTES:].decode(errors="ignore")
+    # Windows drops the dots and spaces that end a name. Stripping them also removes "..".
+    parts = [part.rstrip(". ") for part in re.split(r"[/\\]", shortened)]
+    parts = [f"_{part}" if _DEVICE_NAME.match(part) else part for part in parts if part]
+    base = "/".join(parts) or "_"
+    taken_names = {name.casefold() for name in taken}
+    name, number = base, 1
+    while name.casefold() in taken_names:
+        number += 1
+        name = f"{base} ({number})"
+    return name
 
 
 def _steps(curve: Curve) -> tuple[str, list[int]]:
-    """Return x as the ascending integers that TensorBoard needs, and a suffix that says how."""
+    """Return a suffix for the name of the horizontal axis, and the curve's x as integer steps.
+
+    TensorBoard accepts only integer steps. Fractional values are multiplied by 10 or 100, with the
+    suffix "_x10" or "_x100". Any other values are numbered from 0, with the suffix "_index".
+    """
     for scale in (1, 10, 100) if curve.is_numeric else ():
         steps = [round(scale * x) for x in curve.x]
         if all(abs(step - scale * x) < 1e-9 for step, x in zip(steps, curve.x, strict=True)):
-            return f"_x{scale}" if scale > 1 else "", steps
+            suffix = f"_x{scale}" if scale > 1 else ""
+            return suffix, steps
     return "_index", list(range(len(curve.x)))

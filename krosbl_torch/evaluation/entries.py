@@ -62,8 +62,10 @@ def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
     if pattern == glob.escape(pattern) or Path(pattern).is_file():
         entry = _entry(precision, **keys)
         return {entry.label: [entry]}
+    matches = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute path)
+    # An earlier comparison's TensorBoard run is a folder that is named after its checkpoint.
+    paths = [path for path in matches if not Path(path).is_dir()]
     # Numbers in names are padded, so that 10 layers come after 5.
-    paths = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute path)
     paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
     require(paths, f"no checkpoint matches {pattern}")
     stored, with_own = {}, set()

@@ -6,13 +6,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import rc_context, rcParams
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import TABLEAU_COLORS
+from matplotlib.colors import TABLEAU_COLORS, to_hex, to_rgba, to_rgba_array
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from scipy.spatial.distance import cdist
 
-from krosbl_torch.evaluation.results import PANELS, Chart, Result, charts
-from krosbl_torch.evaluation.tables import SPREAD, left_out, printable, with_symbols
+from krosbl_torch.evaluation.results import PANELS, Chart, Curve, Result, charts
+from krosbl_torch.evaluation.tables import left_out, numbered, printable, with_symbols
 from krosbl_torch.files import atomic_write
 
 Styles = Mapping[str, Mapping[str, Any]]
@@ -40,13 +44,22 @@ COLOURS = {
     "nomp": "#e6a800",
     "ls": "#b0b0b0",
     "lmmse": "#707070",
-    "als": "#ad494a",
-    "block-rank-one": "#8c6d31",
+    "als": "#8b0030",
+    "block-rank-one": "#5c4400",
     "oracle": "#000000",
-    "crb": "#303030",
-    "genie": "#303030",
+    "crb": "#4a6fa5",
+    "genie": "#004d26",
 }
-_FOR_OTHERS = [*map(str, TABLEAU_COLORS.values())]  # in turn, less those of the figure's methods
+# Two colours differ plainly beyond this Euclidean distance between RGB values from 0 to 1. Colours
+# whose luma (brightness, with the weights of ITU-R BT.601) exceeds `_MAX_LUMA` are too pale for a
+# line on white. Both limits are empirical.
+_MIN_COLOUR_DISTANCE = 0.3
+_MAX_LUMA = 0.7
+_LUMA_WEIGHTS = (0.299, 0.587, 0.114)
+_LINE = {"linewidth": 1.2, "markersize": 4.5, "markeredgecolor": "black", "markeredgewidth": 0.5}
+# These are the two kinds of band, as the legend names them.
+_CONFIDENCE = "95% confidence"
+_SEEDS = "± 1 s.d. over seeds"
 _REFERENCE_STYLES: Styles = {
     "perfect knowledge": {"color": "black", "linestyle": ":"},
     "random setting": {"color": "grey", "linestyle": "--"},
@@ -57,26 +70,16 @@ _PRINT: Any = {"font.family": ["STIXGeneral", "DejaVu Sans"], "mathtext.fontset"
 _PRINT |= {"font.size": 8, "axes.titlesize": 8}
 
 
-@rc_context({"pdf.fonttype": 42, "savefig.bbox": "standard"})  # publishers refuse Type 3 fonts
+# Font type 42 is TrueType. Publishers refuse Matplotlib's default, Type 3.
+@rc_context({"pdf.fonttype": 42, "savefig.bbox": "standard", "hatch.linewidth": 0.5})
 def write(
     folder: Path, results: Sequence[Result], panels: Sequence[str], layers: Sequence[Chart]
 ) -> dict[str, Figure]:
     """Save the overviews as PNG and PDF, and return them by name. Save each panel for print."""
-    # Each method has a marker and dashes of its own, which tell it apart without colour.
-    labels = dict.fromkeys(result.label for result in results)
-    marks = itertools.cycle("osv^D<>PXh*"), itertools.cycle(["-", "--", "-.", ":"])
-    free = [each for each in _FOR_OTHERS if each not in map(COLOURS.get, labels)] or _FOR_OTHERS
-    others = (label for label in labels if label not in COLOURS)
-    colours = COLOURS | dict(zip(others, itertools.cycle(free), strict=False))
-    styles = {
-        label: {"color": colours[label], "marker": marker, "linestyle": dashes, "linewidth": 1.2}
-        | {"markersize": 4.5, "markeredgecolor": "black", "markeredgewidth": 0.5}
-        for label, marker, dashes in zip(labels, *marks, strict=False)
-    }
+    styles = _line_styles([*dict.fromkeys(result.label for result in results)])
     columns = {panel: charts(results, panel) for panel in panels}
     rows = list(zip(*columns.values(), strict=True))
     notes = [f"{max(result.channels for result in results)} channels a point", left_out(results)]
-    notes += ["bands are 95% confidence intervals" + f", or {SPREAD}" * any(r.run for r in results)]
     size = max(3.1 * len(columns), 8.4), 3.1 * len(rows)
     figures = {"comparison": _figure(rows, size, styles, "; ".join(filter(None, notes)))}
     if layers:
@@ -86,12 +89,44 @@ def write(
             figure.savefig(temporary, dpi=120, bbox_inches="tight")
 
     (folder / "panels").mkdir(exist_ok=True)
-    for name, column in (columns | {"layers": [*layers]}).items():
-        for number, chart in enumerate(column, 1):
-            path = folder / "panels" / f"{name}{f'-{number}' * (len(column) > 1)}.pdf"
-            with rc_context(_PRINT), atomic_write(path) as temporary:
+    for panel, column in (columns | {"layers": [*layers]}).items():
+        for name, chart in numbered(panel, column).items():
+            with rc_context(_PRINT), atomic_write(folder / "panels" / f"{name}.pdf") as temporary:
                 _figure([[chart]], (_COLUMN, 2.3), styles).savefig(temporary)
     return figures
+
+
+def _line_styles(labels: Sequence[str]) -> Styles:
+    """Give each method a colour, and a marker and dashes that identify it in grey print too."""
+    colours = _colours(labels)
+    markers = itertools.cycle("osv^D<>PXh*")
+    dashes = itertools.cycle(["-", "--", "-.", ":"])
+    return {
+        label: {"color": colours[label], "marker": next(markers), "linestyle": next(dashes)} | _LINE
+        for label in labels
+    }
+
+
+def _colours(labels: Sequence[str]) -> dict[str, str]:
+    """Return a different colour for each label.
+
+    A method in `COLOURS` has its colour from there. Any other method gets the first colour of
+    Matplotlib's usual palette that differs plainly from all colours in use. If none does, it gets
+    the colour of a grid in RGB space that is farthest from all colours in use.
+    """
+    colours = {label: COLOURS[label] for label in labels if label in COLOURS}
+    references = [style["color"] for style in _REFERENCE_STYLES.values()]
+    palette = to_rgba_array([*TABLEAU_COLORS])[:, :3]
+    grid = np.array([*itertools.product(np.linspace(0, 1, 16), repeat=3)])
+    grid = grid[grid @ _LUMA_WEIGHTS <= _MAX_LUMA]
+    for label in labels:
+        if label in colours:
+            continue
+        in_use = to_rgba_array([*references, *colours.values()])[:, :3]
+        free = palette[cdist(palette, in_use).min(1) > _MIN_COLOUR_DISTANCE]
+        chosen = free[0] if len(free) else grid[cdist(grid, in_use).min(1).argmax()]
+        colours[label] = to_hex(chosen)
+    return colours
 
 
 def _figure(
@@ -99,21 +134,50 @@ def _figure(
 ) -> Figure:
     """Draw a grid of charts of this size in inches, and a legend beneath it."""
     figure = Figure(size, layout="constrained")
-    for index, chart in enumerate(every := [*itertools.chain(*rows)], 1):
+    every_chart = [*itertools.chain(*rows)]
+    for index, chart in enumerate(every_chart, 1):
         _draw(figure.add_subplot(len(rows), len(rows[0]), index), chart, styles)
-    curves = [curve for chart in every for curve in chart.curves]
-    most, lines = max((curve.channels for curve in curves), default=0), {}
-    for curve, line in zip(curves, [n for axes in figure.axes for n in axes.lines], strict=True):
-        name = curve.caption + f" ({curve.channels} channels)" * (curve.channels < most)
-        lines[_literal(name)] = line
+
+    # The legend has a sample of each method's line, and then of each kind of band that was drawn.
+    curves = [curve for chart in every_chart for curve in chart.curves]
+    lines = [line for axes in figure.axes for line in axes.lines]
+    most_channels = max((curve.channels for curve in curves), default=0)
+    samples: dict[str, Artist] = {}
+    for curve, line in zip(curves, lines, strict=True):
+        name = curve.caption
+        if curve.channels < most_channels:
+            name += f" ({curve.channels} channels)"
+        samples[_literal(name)] = line
+    bands = {_band_kind(chart, curve) for chart in every_chart for curve in chart.curves}
+    for kind in (_CONFIDENCE, _SEEDS):
+        if kind in bands:
+            samples[kind] = Patch(**_band_style(kind, "black"))
+
     # A character takes up to half of the font's size, and a line's sample as much as nine.
     room = int(144 * size[0] / rcParams["font.size"]) - 9
-    names = [textwrap.fill(name, room) for name in lines]
+    names = [textwrap.fill(name, room) for name in samples]
     ncols = max(1, min(len(names), (room + 9) // (max(map(len, names), default=0) + 9)))
     place: Any = {"loc": "outside lower center", "ncols": ncols, "handlelength": 2.6}
-    legend = figure.legend(lines.values(), names, title=note, frameon=False, **place)
+    legend = figure.legend(samples.values(), names, title=note, frameon=False, **place)
     figure.set_figheight(size[1] + legend.get_window_extent().height / figure.dpi)
     return figure
+
+
+def _band_kind(chart: Chart, curve: Curve) -> str | None:
+    """Return the legend's name for the band around a curve, or None if it is drawn without one."""
+    if curve.seeds > 1:
+        return _SEEDS
+    if PANELS[chart.panel].logarithmic or curve.is_reference:
+        return None
+    return _CONFIDENCE
+
+
+def _band_style(kind: str, colour: str) -> dict[str, Any]:
+    """Shade a confidence interval. Hatch and outline a band over seeds, and leave it unshaded."""
+    if kind == _SEEDS:
+        outline = to_rgba(colour, 0.6)
+        return {"facecolor": "none", "edgecolor": outline, "hatch": "||||", "linewidth": 0.5}
+    return {"color": colour, "alpha": 0.13, "linewidth": 0}
 
 
 def _draw(axes: Axes, chart: Chart, styles: Styles) -> None:
@@ -122,8 +186,8 @@ def _draw(axes: Axes, chart: Chart, styles: Styles) -> None:
         x = curve.x if curve.is_numeric else [_literal(str(value)) for value in curve.x]
         style = (_REFERENCE_STYLES if curve.is_reference else styles)[curve.label]
         axes.plot(x, curve.y, markevery=1 + len(x) // 25, **style)
-        if curve.seeds > 1 or not (panel.logarithmic or curve.is_reference):
-            axes.fill_between(x, *curve.band, color=style["color"], alpha=0.13, linewidth=0)
+        if kind := _band_kind(chart, curve):
+            axes.fill_between(x, *curve.band, **_band_style(kind, style["color"]))
     if panel.logarithmic and chart.curves:
         axes.set_yscale("log")
     if panel.metric == "ser" and chart.curves:

@@ -38,14 +38,25 @@ def text(results: Sequence[Result]) -> str:
 
 
 def write_latex(path: Path, results: Sequence[Result], panels: Sequence[str]) -> None:
-    """Write a table for each chart of these panels. One that is too wide shrinks, by graphicx."""
+    """Write a table for each chart of these panels. One that is too wide shrinks, by graphicx.
+
+    A table's label is tab:FOLDER:PANEL, as in tab:study:nmse. It includes the name of the file's
+    folder so that one paper can hold the tables of several comparisons.
+    """
+    folder = re.sub(r"[^A-Za-z0-9_.-]+", "-", path.absolute().parent.name)
+    named_charts: dict[str, Chart] = {}
+    for panel in panels:
+        named_charts |= numbered(panel, charts(results, panel))
     parts = []
-    for chart in (chart for panel in panels for chart in charts(results, panel) if chart.curves):
+    for name, chart in named_charts.items():
+        if not chart.curves:
+            continue
         head, *body = lines = _cells(chart)
         width = sum(max(map(len, column)) + 2 for column in zip(*lines, strict=True))
         kind = "table*" if width > _COLUMN else "table"
         title = with_symbols(_title(PANELS[chart.panel].title, chart), _latex)
-        parts += [rf"\begin{{{kind}}}\centering\footnotesize\caption{{{title}}}", _FIT]
+        parts += [rf"\begin{{{kind}}}\centering\footnotesize\caption{{{title}}}"]
+        parts += [rf"\label{{tab:{folder}:{name}}}", _FIT]
         parts += [rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}\hline"]
         heads = (with_symbols(cell.replace(" ", "=", 1), _latex) for cell in head)
         parts += [" & ".join(heads) + r" \\ \hline"]
@@ -55,6 +66,13 @@ def write_latex(path: Path, results: Sequence[Result], panels: Sequence[str]) ->
         parts += [rf"\hline\end{{tabular}}}}\end{{{kind}}}", ""]
     with atomic_write(path) as temporary:
         temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def numbered(name: str, column: Sequence[Chart]) -> dict[str, Chart]:
+    """Name a panel's charts for files and labels: `name` for one, else name-1, name-2 and so on."""
+    if len(column) == 1:
+        return {name: column[0]}
+    return {f"{name}-{number}": chart for number, chart in enumerate(column, 1)}
 
 
 def _cells(*shown: Chart) -> list[list[str]]:

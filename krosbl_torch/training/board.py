@@ -1,49 +1,140 @@
-"""What TensorBoard shows of spectrum layers: their damping, and their spectra beside the truth."""
+"""What training shows in TensorBoard beside its own scores.
 
+TensorBoard draws one chart for each tag, with one line for each run, and a run is a folder. The
+networks that are scored for reference therefore log to subfolders, under the tags of the network in
+training. The learned damping is logged with the layer as TensorBoard's "step". For spectrum layers,
+a picture shows each layer's spectra beside the true ones.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from torch import Tensor, nn
 
 from krosbl_torch.core import kron
 from krosbl_torch.models.spectra.layer import damping_of
-from krosbl_torch.models.spectra.network import spectra_of
+from krosbl_torch.models.spectra.network import SpectrumNetwork, spectra_of
 from krosbl_torch.plots import spectra_by_layer
+from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.training.data import Batch
 
-_LINKS = ("user", "station")
+_AXES = ("irs", "ms", "bs")  # the Kronecker factors of a KroSBL layer, in its order
+_LINKS = ("user", "station")  # the links of a spectrum layer, in the order of its controllers
+
+
+class Board:
+    """Writes scalars to the Trainer's TensorBoard logs, and to reference runs in subfolders.
+
+    Lightning's loggers write only on the first rank, so every rank may call these methods.
+    """
+
+    def __init__(self, loggers: Iterable[Logger]) -> None:
+        self.loggers = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+        self.reference_loggers: dict[str, list[TensorBoardLogger]] = {}
+
+    def log(self, scalars: Mapping[str, float], step: int, reference: str | None = None) -> None:
+        """Log to the run itself, or to the subfolder of a `reference` such as "untrained"."""
+        if reference is not None and reference not in self.reference_loggers:
+            self.reference_loggers[reference] = [
+                TensorBoardLogger(logger.log_dir, reference, version="", default_hp_metric=False)
+                for logger in self.loggers
+            ]
+        for logger in self.loggers if reference is None else self.reference_loggers[reference]:
+            logger.log_metrics(scalars, step)
+            logger.experiment.flush()  # an interrupted run never calls `close`
+
+    def log_damping(self, damping: Mapping[str, Sequence[float]]) -> None:
+        """Log each axis's damping against the layer, beside the untrained layers' damping of 1."""
+        for axis, by_layer in damping.items():
+            for layer, alpha in enumerate(by_layer, 1):
+                self.log({f"damping/{axis}_against_layer": alpha}, layer)
+                self.log({f"damping/{axis}_against_layer": 1.0}, layer, "untrained")
+
+    def close(self) -> None:
+        """Close the files of the reference runs. Lightning closes those of its own loggers."""
+        for loggers in self.reference_loggers.values():
+            for logger in loggers:
+                logger.finalize("closed")  # the status "success" would add an empty hparams.yaml
+
+
+@torch.no_grad()
+def damping_by_layer(module: Any, batch: Batch) -> dict[str, list[float]]:
+    """Return the damping exponent α of each layer, for each axis or link that learns one.
+
+    A KroSBL layer has one parameter α for each axis. Its adaptive controller, if it has one,
+    multiplies α by a factor that depends on the data and is not included here. A spectrum layer
+    computes α from the data alone, so its α is averaged over the batch and over the directions.
+    """
+    if isinstance(module.network, SpectrumNetwork):
+        return _spectrum_damping(module, batch)
+    damping = defaultdict(list)
+    # Tied layers are one module that is listed several times, and each time counts as a layer.
+    for _, layer in module.network.named_modules(remove_duplicate=False):
+        if isinstance(layer, KroSBLLayer) and isinstance(layer.log_damping, Tensor):
+            for axis, alpha in zip(_AXES, layer.log_damping.exp().tolist(), strict=False):
+                damping[axis].append(alpha)
+    return damping
+
+
+def _spectrum_damping(module: Any, batch: Batch) -> dict[str, list[float]]:
+    """Run the spectrum layers on a batch, and return each link's mean damping in each layer."""
+    layers = module.network.layers
+    controllers = layers[0].controllers  # all layers share them
+    if not controllers:
+        return {}
+    means: dict[str, dict[int, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
+    current_layer = 0
+
+    def note_layer(index: int, *_: Any) -> None:
+        nonlocal current_layer
+        current_layer = index
+
+    def keep_mean(link: str, controller: nn.Module, _: Any, learned: Tensor) -> None:
+        # The controller's first output for each direction sets the damping.
+        means[link][current_layer].append(damping_of(learned[..., 0, :, :]).mean())
+
+    with ExitStack() as hooks:
+        for index, layer in enumerate(layers):
+            hooks.enter_context(layer.register_forward_pre_hook(partial(note_layer, index)))
+        for link, controller in zip(_LINKS, controllers, strict=True):
+            hooks.enter_context(controller.register_forward_hook(partial(keep_mean, link)))
+        module(batch)
+    # A layer can run several times on one batch, for example after a restart.
+    return {
+        link: [float(torch.stack(calls).mean()) for calls in by_layer.values()]
+        for link, by_layer in means.items()
+    }
 
 
 @torch.no_grad()
 def show_spectra(module: Any, batch: Batch) -> None:
-    """Log each layer's mean damping on a batch's first channel, and draw that channel's spectra.
+    """Draw the spectra of a batch's first channel after each layer, beside the true spectra.
 
     They are drawn only for a surface that is a lattice, whose true spectra an FFT gives.
     """
-    scenario, layers = batch.scenario, module.network.layers
+    scenario = batch.scenario
+    writer: Any = getattr(module.logger, "experiment", None)
+    if not (hasattr(writer, "add_figure") and scenario.arrays.irs.is_lattice):
+        return
     draw = batch.draw.head(scenario.users)
     found: list[list[Tensor]] = []
-
-    def log_damping(controller: nn.Module, _: Any, learned: Tensor) -> None:
-        link = _LINKS[list(layers[0].controllers).index(controller)]
-        mean = damping_of(learned[..., 0, :, :]).mean()
-        module.log(f"damping_{link}/layer_{len(found) + 1:02d}", mean, batch_size=1, sync_dist=True)
 
     def keep_spectra(layer: nn.Module, _: Any, state: Any) -> None:
         found.append([spectrum[0] for spectrum in spectra_of(state)])
 
     with ExitStack() as hooks:
-        for parts, hook in ((layers[0].controllers or (), log_damping), (layers, keep_spectra)):
-            for part in parts:
-                hooks.enter_context(part.register_forward_hook(hook))
+        for layer in module.network.layers:
+            hooks.enter_context(layer.register_forward_hook(keep_spectra))
         module(Batch(draw, batch.snr_db[: scenario.users], batch.noise_is_known, scenario))
-    board: Any = getattr(module.logger, "experiment", None)
-    if hasattr(board, "add_figure") and scenario.arrays.irs.is_lattice:
-        links = draw.channels.H_ms[0].mT, draw.channels.H_bs[0]
-        shape = tuple(side for side in scenario.arrays.irs.shape if side > 1) or (1,)
-        true = _true_spectra(links, shape, found[-1][1])
-        board.add_figure("spectra", spectra_by_layer(found, true), module.global_step)
+    links = draw.channels.H_ms[0].mT, draw.channels.H_bs[0]
+    shape = tuple(side for side in scenario.arrays.irs.shape if side > 1) or (1,)
+    true = _true_spectra(links, shape, found[-1][1])
+    writer.add_figure("spectra", spectra_by_layer(found, true), module.global_step)
 
 
 def _true_spectra(links: tuple[Tensor, ...], shape: tuple[int, ...], like: Tensor) -> list[Tensor]:

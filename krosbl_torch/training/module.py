@@ -34,7 +34,7 @@ from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
 from krosbl_torch.simulation.scenario import Scenario, pilots_of
 from krosbl_torch.training.accelerator import require_no_mps
-from krosbl_torch.training.board import show_spectra
+from krosbl_torch.training.board import Board, damping_by_layer, show_spectra
 from krosbl_torch.training.data import Batch
 from krosbl_torch.training.model import PilotDesign, describe, frozen_like, start_from
 from krosbl_torch.training.schedule import CosineDecay, cosine, planned_steps
@@ -104,6 +104,12 @@ class UnfoldingModule(LightningModule):
         self.steps, self.learning_rate, self.tail = steps, learning_rate, tail
         self.skipped = self.skipped_in_a_row = 0
         self.scores: list[list[Tensor]] = []
+        # The damping is logged once, at the end of this stage of the Trainer. Its "step" is the
+        # layer, so a second curve in the same run would be joined to the first.
+        self._damping_stage = "fit"
+        # These two exist only while the Trainer runs a stage.
+        self._board = Board([])
+        self._first_batch: Batch | None = None
 
     def forward(self, batch: Batch) -> Tensor:
         """Return the estimate of the batch's cascaded channels (n, M·B, L)."""
@@ -142,8 +148,16 @@ class UnfoldingModule(LightningModule):
         require_no_mps(self.trainer.strategy.root_device)
         if self.about["kind"] != OWN or self._sbl_layers():
             require_choice("precision", self.trainer.precision, PRECISIONS)
+        self._board = Board(self.loggers if self.trainer.is_global_zero else [])
+        self._first_batch = None
+
+    def teardown(self, stage: str) -> None:
+        self._board.close()
+        self._board = Board([])
+        self._first_batch = None
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
+        self._first_batch = self._first_batch or batch
         with ExitStack() as hooks:  # outside training the network's gradients stay exact
             for part in self.network.modules():
                 if isinstance(part, spectra.SpectrumController | spectra.Forecaster):
@@ -195,6 +209,7 @@ class UnfoldingModule(LightningModule):
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def validation_step(self, batch: Batch, *_: int) -> None:
+        self._first_batch = self._first_batch or batch
         is_first = self.trainer.validating and not self.scores
         if is_first and isinstance(self.network, SpectrumNetwork):
             show_spectra(self, batch)
@@ -205,13 +220,13 @@ class UnfoldingModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._report("validation")
-        for depth, layer in enumerate(self._sbl_layers(), 1):
-            if isinstance(layer.log_damping, Tensor):
-                for axis, alpha in zip(("irs", "ms", "bs"), layer.log_damping.exp(), strict=False):
-                    self.log(f"damping_{axis}/layer_{depth:02d}", alpha, sync_dist=True)
+
+    def on_train_end(self) -> None:
+        self._log_damping("fit")
 
     def on_test_epoch_end(self) -> None:
         self._report("test")
+        self._log_damping("test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         fit = {"steps": self.steps, "learning_rate": self.learning_rate, "tail": self.tail}
@@ -270,8 +285,8 @@ class UnfoldingModule(LightningModule):
         return module
 
     def _references(self) -> dict[str, nn.Module]:
-        """Return the networks that are scored beside the one in training, by their tags' prefix."""
-        return ({} if self.start is None else {"start_": self.start}) | {"untrained_": self.twin}
+        """Return the networks that are scored beside the one in training, by their names."""
+        return ({} if self.start is None else {"start": self.start}) | {"untrained": self.twin}
 
     def _estimate(self, batch: Batch, other: Any = None) -> tuple[ChannelEstimate, list[Tensor]]:
         """Return the estimate of the network or of an `other`, and each stage's NMSE (n,)."""
@@ -313,14 +328,38 @@ class UnfoldingModule(LightningModule):
         return max(planned, self.steps or 0)
 
     def _report(self, stream: str) -> None:
-        snr_db, *each = map(torch.cat, zip(*self.scores, strict=True))
+        """Log the scores of a whole "validation" or "test", for the network and its references.
+
+        Lightning gets a reference's scores under keys such as validation/untrained_loss.
+        TensorBoard also gets them as validation/loss in the reference's own run, so that one chart
+        shows the network and its references.
+        """
+        snr_db, errors, *reference_errors = map(torch.cat, zip(*self.scores, strict=True))
         self.scores.clear()
-        values = {}
-        for prefix, errors in zip(["", *self._references()], each, strict=True):
-            values[f"{stream}/{prefix}loss"] = self.loss(errors, snr_db)
-            values[f"{stream}/{prefix}median_nmse_db"] = 10 * errors.quantile(0.5).log10()
-            values[f"{stream}/{prefix}mean_nmse_db"] = 10 * errors.mean().log10()
-        self.log_dict(values, sync_dist=True)
+        scores = self._scores_of(errors, snr_db)
+        self.log_dict({f"{stream}/{name}": scores[name] for name in scores}, sync_dist=True)
+
+        # Within `fit`, Lightning logs a validation at the index of the last training step.
+        is_fitting = self.trainer.state.fn == "fit"
+        step = self.global_step - 1 if is_fitting else self.global_step
+        for reference, errors in zip(self._references(), reference_errors, strict=True):
+            for name, score in self._scores_of(errors, snr_db).items():
+                self.log(f"{stream}/{reference}_{name}", score, sync_dist=True)
+                if not self.trainer.sanity_checking:
+                    mean_over_ranks = self.trainer.strategy.reduce(score.clone(), reduce_op="mean")
+                    self._board.log({f"{stream}/{name}": float(mean_over_ranks)}, step, reference)
+
+    def _scores_of(self, errors: Tensor, snr_db: Tensor) -> dict[str, Tensor]:
+        """Return the loss, the median and the mean of NMSEs (n,) at their SNRs (n,)."""
+        return {
+            "loss": self.loss(errors, snr_db),
+            "median_nmse_db": 10 * errors.quantile(0.5).log10(),
+            "mean_nmse_db": 10 * errors.mean().log10(),
+        }
+
+    def _log_damping(self, finished_stage: str) -> None:
+        if finished_stage == self._damping_stage and self._board.loggers and self._first_batch:
+            self._board.log_damping(damping_by_layer(self, self._first_batch))
 
 
 def _miss(forecast: Tensor, errors: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """One training run, from a config to its best checkpoint and that one's test scores."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -36,6 +37,7 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
 
     data = ChannelDataModule(recipe["data"], seed=seed, **keys_for(ChannelDataModule))
     module = UnfoldingModule(recipe["model"], data.scenario, seed=seed, **keys_for(UnfoldingModule))
+    module._damping_stage = "test"  # the test has the best weights, and `fit` ends with the last
     require_count("fit.forecast_batches", extra := fit.get("forecast_batches", 0), 0)
     require(
         not extra or getattr(module.network, "forecaster", None) is not None,
@@ -108,7 +110,7 @@ def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path
     accelerator = check_accelerator(options["accelerator"])
     if accelerator == "cuda":
         require_gpus(options["devices"])
-    logger = TensorBoardLogger(_for_lightning(folder), name="", version="", default_hp_metric=False)
+    logger = _ConciseLogger(_for_lightning(folder), name="", version="", default_hp_metric=False)
     logger.NAME_HPARAMS_FILE = CONFIG  # which we fill, so that no empty file lies beside it
     return Trainer(
         max_steps=fit["steps"],
@@ -131,6 +133,18 @@ def _for_lightning(path: Path) -> str:
     """Keep Lightning from taking a path for a URL, as it does with "::", "http", "file:" or "~"."""
     require("::" not in str(path), f"Lightning cannot write to {path}: choose a name without ::")
     return str(path) if path.anchor else f"./{path}"
+
+
+class _ConciseLogger(TensorBoardLogger):
+    """A logger that leaves out the epoch and the scores of the reference networks.
+
+    The data has no epochs, and the references' scores are logged in runs of their own.
+    """
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        left_out = re.compile(r"epoch$|(validation|test)/(untrained|start)_")
+        kept = {tag: value for tag, value in metrics.items() if not left_out.match(tag)}
+        super().log_metrics(kept, step)
 
 
 class _StepBar(TQDMProgressBar):

@@ -49,17 +49,20 @@ def test_reports_agree_with_the_results(tmp_path):
 
     run = scalars(tmp_path / "tensorboard/unfolded")
     medians = [float(row["nmse_median_db"]) for row in rows[1::3]]
-    assert run["against_snr_db_x10/nmse"] == pytest.approx({75: medians[0], 200: medians[1]})
-    assert run["against_layer/SNR_20_dB/nmse"][5] == pytest.approx(medians[1])
+    assert run["comparison/1_nmse_against_snr_db_x10"] == pytest.approx(
+        {75: medians[0], 200: medians[1]}
+    )
+    assert run["comparison/2_nmse_against_layer_at_SNR_20_dB"][5] == pytest.approx(medians[1])
+    assert min(run) == "comparison/1_nmse_against_snr_db_x10"  # TensorBoard sorts charts by name
     (other,) = (tmp_path / "tensorboard").glob("KroSBL*")
     assert scalars(other).keys() == run.keys()
     for name, column in (("perfect knowledge", "perfect_rate"), ("random setting", "random_rate")):
-        rates = scalars(tmp_path / "tensorboard" / name)["against_snr_db_x10/rate"]
+        rates = scalars(tmp_path / "tensorboard" / name)["metrics_against_snr_db_x10/rate"]
         assert [*rates.values()] == pytest.approx([float(r[f"{column}_mean"]) for r in rows[::3]])
     with (tmp_path / "layers.csv").open() as file:
         layers = {int(r["layer"]): r for r in csv.DictReader(file) if r["method"] == "unfolded"}
     by_layer = {layer: float(row["nmse_median_db"]) for layer, row in layers.items()}
-    assert by_layer == pytest.approx(run["against_layer/SNR_20_dB/nmse"])
+    assert by_layer == pytest.approx(run["comparison/2_nmse_against_layer_at_SNR_20_dB"])
 
 
 @pytest.mark.usefixtures("no_figures")

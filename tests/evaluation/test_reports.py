@@ -1,6 +1,7 @@
 """What goes into a paper: curves over seeds, figures for print, and LaTeX."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,9 @@ from scipy.spatial.distance import pdist
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from krosbl_torch import KroSBLError
-from krosbl_torch.evaluation import Result, compare, comparison, figures, tables
+from krosbl_torch.evaluation import Result, board, compare, comparison, figures, tables
 from krosbl_torch.evaluation.entries import read_entries
+from krosbl_torch.evaluation.results import charts
 from krosbl_torch.models.checkpoints import model_path, read_checkpoint, write_checkpoint
 from tests.helpers import scalars
 
@@ -35,6 +37,8 @@ def test_runs_are_grouped_by_what_their_recipes_say():
     recipes = {"a2": recipe(5, 0), "a10": recipe(9, 0), "a11": recipe(5, 1), "b": {}}
     for name, each in (recipes | {"c0": recipe(7, 0), "c1": recipe(7, 0)}).items():
         write_checkpoint(f"{name}.ckpt", checkpoint | {"recipe": each})
+
+    Path("a3.ckpt").mkdir()  # TensorBoard's run for a checkpoint is such a folder
 
     def labels(*methods):
         return [(entry.label, entry.run[:-5]) for entry in read_entries(methods, "double")]
@@ -62,11 +66,12 @@ def test_seeds_become_one_curve_with_their_spread_in_every_report(tmp_path):
     assert r"net (3 seeds) & 2 & 77 & $-$4.0 $\pm$ 1.0 & $-$8.0 $\pm$ 2.0 \\" in latex
     assert r"$K_\mathrm{I}$=8" in latex
     run = scalars(tmp_path / "tensorboard/net")
-    assert run["against_K_I/SNR_10_dB/nmse"] == pytest.approx({4: -4, 8: -8})
-    assert run["against_K_I/SNR_10_dB/nmse_spread"] == pytest.approx({4: 1, 8: 2})
-    assert run["against_layer/K_I_8_SNR_10_dB/nmse"] == pytest.approx({1: 2, 2: -8})
-    assert run["against_layer/K_I_8_SNR_10_dB/nmse_spread"] == pytest.approx({1: 2, 2: 2})
-    assert EventAccumulator("tensorboard").Reload().Tags()["images"] == ["comparison", "layers"]
+    assert run["comparison/1_nmse_against_K_I_at_SNR_10_dB"] == pytest.approx({4: -4, 8: -8})
+    assert run["metrics_against_K_I/SNR_10_dB/nmse_spread"] == pytest.approx({4: 1, 8: 2})
+    assert run["comparison/2_nmse_against_layer_at_K_I_8_SNR_10_dB"] == pytest.approx({1: 2, 2: -8})
+    assert run["metrics_against_layer/K_I_8_SNR_10_dB/nmse_spread"] == pytest.approx({1: 2, 2: 2})
+    images = EventAccumulator("tensorboard").Reload().Tags()["images"]
+    assert images == ["figures/comparison", "figures/layers"]
 
     assert Path("comparison.png").read_bytes().startswith(b"\x89PNG")
     for name in ("comparison.pdf", "layers.pdf", "panels/layers.pdf", "panels/nmse.pdf"):
@@ -82,6 +87,48 @@ def test_variants_get_colours_that_differ_plainly(monkeypatch):
     drawn = figures.write(Path(), [result(label, 4, 0) for label in labels], ["nmse"], [])
     colours = np.array([to_rgb(line.get_color()) for line in drawn["comparison"].axes[0].lines])
     assert pdist(colours).min() > 0.3
+
+
+def test_no_two_methods_share_a_colour():
+    labels = [*figures.COLOURS, *(f"variant {number}" for number in range(30))]
+    colours = figures._colours(labels)
+    assert pdist([to_rgb(colours[label]) for label in labels]).min() > 0.1
+    assert colours.items() >= figures.COLOURS.items()
+
+
+def test_a_band_over_seeds_is_hatched_and_a_confidence_band_is_shaded(monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    results = [result("net", 4, -seed, run=str(seed)) for seed in (0, 1)] + [result("svd", 4, 0)]
+    figure = figures.write(Path(), results, ["nmse"], [])["comparison"]
+    over_seeds, confidence = figure.axes[0].collections
+    assert over_seeds.get_hatch()
+    assert not len(over_seeds.get_facecolor())
+    assert not confidence.get_hatch()
+    assert len(confidence.get_facecolor())
+    legend = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert legend == ["net (2 seeds)", "svd", "95% confidence", "± 1 s.d. over seeds"]
+
+
+def test_a_run_in_tensorboard_is_named_after_its_label():
+    labels = ["runs/damp/best.ckpt", "model.rule=svd, model.layers=5", "SVD"]
+    changed = {"svd": "svd (2)", "../a/*.ckpt": "a/_.ckpt", "/nul": "_nul", "é" * 200: "é" * 60}
+    results = [result(label, 4, 0) for label in [*labels, *changed]]
+    board.write(Path("board"), charts(results, "nmse"), {})
+    runs = {file.parent.relative_to("board").as_posix() for file in Path().rglob("events.*")}
+    assert runs == {*labels, *changed.values()}
+
+
+def test_each_table_has_its_own_label():
+    results = [result("svd", K_I, 0) for K_I in (4, 8)]
+    Path("my study").mkdir()
+
+    def labels(results):
+        tables.write_latex(Path("my study/a.tex"), results, ["nmse", "mean_nmse", "nmse"])
+        return re.findall(r"\\caption.*\n\\label\{(.*)\}", Path("my study/a.tex").read_text())
+
+    assert labels(results) == ["tab:my-study:nmse", "tab:my-study:mean_nmse"]
+    at_two_snrs = results + [replace(each, snr_db=20) for each in results]
+    assert labels(at_two_snrs)[:2] == ["tab:my-study:nmse-1", "tab:my-study:nmse-2"]
 
 
 def test_a_label_stays_text_in_latex():

@@ -73,7 +73,14 @@ def test_a_network_is_reported_by_snr_and_by_layer(surface, tmp_path):
     by_layer = result.metrics["nmse_by_layer"]
     assert by_layer.shape == (2, 4)
     assert by_layer[:, -1] == pytest.approx(result.metrics["nmse"], rel=1e-3)
-    assert len(scalars(tmp_path / "out/tensorboard/spectra")["against_layer/SNR_30_dB/nmse"]) == 4
+    assert (
+        len(
+            scalars(tmp_path / "out/tensorboard/spectra")[
+                "comparison/2_nmse_against_layer_at_SNR_30_dB"
+            ]
+        )
+        == 4
+    )
     assert Result.load(tmp_path / "out" / file_of(result.recipe)).recipe == result.recipe
 
 

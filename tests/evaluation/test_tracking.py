@@ -60,8 +60,10 @@ def test_tracking_reports_against_the_speed_and_the_frame(tmp_path, monkeypatch)
     assert [row["value"] for row in rows] == ["0", "1", "2"] * 4
     stored = Result.load(tmp_path / "frames" / rows[2]["file"])
     assert stored.metrics["nmse"] == pytest.approx(results[0].metrics["nmse"])
-    [logs] = tmp_path.glob("frames/tensorboard/tracker_chosen*")
-    events = EventAccumulator(str(logs)).Reload().Scalars("against_frame/SNR_20_dB/net_rate")
+    [logs] = tmp_path.glob("frames/tensorboard/tracker*chosen*")
+    events = (
+        EventAccumulator(str(logs)).Reload().Scalars("metrics_against_frame/SNR_20_dB/net_rate")
+    )
     assert [event.step for event in events] == [0, 1, 2]
 
 

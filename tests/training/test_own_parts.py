@@ -81,8 +81,8 @@ def my_parts(in_tmp_path, no_picture, tmp_path, monkeypatch):
 def test_a_part_that_a_config_names_trains_loads_and_is_compared(tmp_path, own, keys):
     own = f"my_parts:{own}"
     run("train", *(key.format(own) for key in keys), *FIT)
-    logged = {tag: value[3] for tag, value in scalars("run").items() if tag.startswith("test/")}
-    assert logged["test/mean_nmse_db"] < logged["test/untrained_mean_nmse_db"]
+    trained, untrained = (scalars(f)["test/mean_nmse_db"][3] for f in ("run", "run/untrained"))
+    assert trained < untrained
     for name in ("best.ckpt", "last.ckpt"):
         assert b"my_parts" not in (tmp_path / "run" / name).read_bytes()
     with pytest.raises(KroSBLError, match="of your own, so name that as `own`"):
@@ -91,7 +91,7 @@ def test_a_part_that_a_config_names_trains_loads_and_is_compared(tmp_path, own, 
     batch = ChannelDataModule(DATA, batch_size=4).batch("test", 0)
     *pilots, truth = batch.draw.at(batch.snr_db)
     errors = nmse(estimate_channel(*pilots, load_model("run/best.ckpt", own)).cascaded, truth)
-    assert 10 * errors.mean().log10() == pytest.approx(logged["test/mean_nmse_db"], abs=1e-4)
+    assert 10 * errors.mean().log10() == pytest.approx(trained, abs=1e-4)
     again = UnfoldingModule.load_from_checkpoint("run/best.ckpt", own=own)
     assert torch.allclose(again.errors(batch), errors)
 

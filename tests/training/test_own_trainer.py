@@ -8,12 +8,13 @@ import torch
 import yaml
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import GradientAccumulationScheduler, ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch.nn.utils import parameters_to_vector
 
 from krosbl_torch import KroSBL, KroSBLError, nmse
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 from tests.commands import ROOT
-from tests.helpers import sparse_problem
+from tests.helpers import scalars, sparse_problem
 
 pytestmark = [
     pytest.mark.usefixtures("in_tmp_path"),
@@ -133,6 +134,18 @@ def test_accumulation_never_repeats_a_batch():
     changing = GradientAccumulationScheduler({0: 4, 1: 1})
     trainer_with(log := Log(), changing, max_epochs=3, limit_train_batches=4).fit(*parts())
     assert len(set(log.noises)) == len(log.noises) == 12
+
+
+def test_a_plain_trainer_logs_the_untrained_twin_and_the_damping_of_tied_layers():
+    data = ChannelDataModule(TINY, batch_size=2, held_out=2)
+    module = UnfoldingModule({"layers": 3, "grid": 4, "tied": True})
+    logger = TensorBoardLogger("runs")
+    Trainer(max_steps=2, accelerator="cpu", logger=logger).fit(module, data)
+    trained, untrained = scalars(logger.log_dir), scalars(f"{logger.log_dir}/untrained")
+    assert trained["validation/loss"].keys() == untrained["validation/loss"].keys()
+    alpha = module.network.layers[0].log_damping[0].exp().item()
+    assert trained["damping/irs_against_layer"] == pytest.approx(dict.fromkeys([1, 2, 3], alpha))
+    assert untrained["damping/irs_against_layer"] == {1: 1, 2: 1, 3: 1}
 
 
 def test_the_untrained_score_is_that_of_the_data_at_hand():

@@ -43,19 +43,21 @@ def require_every_step_taken(folder, steps):
     assert moments.any()
 
 
-def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path):
+def test_training_learns_logs_and_keeps_the_network_that_it_scored(tmp_path, capsys):
     larger = ["fit.batch_size=48", "fit.held_out=48", "fit.steps=30", "fit.validate_every=12"]
     run("train", *QUICK, *larger, f"output={tmp_path}")
     logged = scalars(tmp_path)
     assert len(logged["train/loss"]) == 30
-    assert len(logged["damping_irs/layer_02"]) == 4
     assert [*logged["validation/loss"]] == [0, 11, 23, 30]
     assert logged["train/learning_rate"][15] == pytest.approx(0.01)
-    assert len(set(logged["validation/untrained_median_nmse_db"].values())) == 1
-    (trained,), (untrained,) = (
-        logged[f"test/{p}median_nmse_db"].values() for p in ("", "untrained_")
-    )
+    twin = scalars(tmp_path / "untrained")
+    assert twin.keys() == {tag for tag in logged if not tag.startswith("train/")}
+    assert twin["validation/loss"].keys() == logged["validation/loss"].keys()
+    assert len(set(twin["validation/median_nmse_db"].values())) == 1
+    (trained,) = logged["test/median_nmse_db"].values()
+    (untrained,) = twin["test/median_nmse_db"].values()
     assert trained < untrained - 1
+    assert f"(untrained: {untrained:.2f} dB)" in capsys.readouterr().out
 
     recipe = torch.load(tmp_path / "last.ckpt", weights_only=True)["recipe"]
     data = ChannelDataModule(recipe["data"], batch_size=48)
@@ -197,7 +199,7 @@ def test_a_run_starts_from_given_weights_and_keeps_its_classical_twin(tmp_path, 
     start = f"fit.start={unbroken / 'last.ckpt'}"
     run("train", *LONG, start, "fit.steps=1", "fit.learning_rate=0", f"output={tmp_path}")
     assert distance(weights(tmp_path / "last.ckpt"), weights(unbroken / "last.ckpt")) < 1e-6
-    here, there = (scalars(f)["test/untrained_median_nmse_db"] for f in (tmp_path, unbroken))
+    here, there = (scalars(f / "untrained")["test/median_nmse_db"] for f in (tmp_path, unbroken))
     assert [*here.values()] == [*there.values()]
     assert "other weights" in refusal("train", *LONG, start, "model.layers=3")
 
@@ -220,7 +222,7 @@ def test_fine_tuning_on_a_file_never_keeps_worse_weights_than_its_start(tmp_path
     config, logged = config_of(tmp_path), scalars(tmp_path)
     taken = config["model"]["kind"], config["model"]["layers"], config["fit"]["learning_rate"]
     assert taken == (("grid", 5, 0.5) if rate else ("spectra", 1, 0.002))
-    (at_first,) = set(logged["validation/start_loss"].values())
+    (at_first,) = set(scalars(tmp_path / "start")["validation/loss"].values())
     assert logged["validation/loss"][0] == at_first
     assert not rate or logged["validation/loss"][9] > at_first
     batch = ChannelDataModule(config["data"], batch_size=4).batch("validation", 0)
@@ -249,6 +251,15 @@ def test_the_best_checkpoint_is_the_best_and_not_the_last(tmp_path, monkeypatch)
     run("train", *QUICK, "fit.steps=3", "fit.validate_every=1", f"output={tmp_path}")
     best, last = (torch.load(tmp_path / n, weights_only=True) for n in ("best.ckpt", "last.ckpt"))
     assert (best["global_step"], last["global_step"]) == (2, 3)
+
+    # TensorBoard has one curve of the best checkpoint's damping for each axis, against the layer.
+    events = EventAccumulator(str(tmp_path)).Reload()
+    layers = load_model(tmp_path / "best.ckpt").layers
+    for index, axis in enumerate(("irs", "ms", "bs")):
+        curve = events.Scalars(f"damping/{axis}_against_layer")
+        assert [point.step for point in curve] == [1, 2]
+        learned = [layer.log_damping[index].exp().item() for layer in layers]
+        assert [point.value for point in curve] == pytest.approx(learned)
 
 
 @pytest.mark.parametrize(
@@ -357,7 +368,9 @@ def test_mistakes_are_named(tmp_path, argument, message):
 def test_spectrum_layers_show_their_spectra_and_then_fit_only_their_forecast(tmp_path):
     keys = ["model.kind=spectra", "model.layers=3", "model.learnable=true", "fit.steps=2"]
     run("train", *QUICK_PATHS, *keys, "fit.forecast_batches=3", f"output={tmp_path}")
-    assert "damping_station/layer_03" in scalars(tmp_path)
+    for link in ("user", "station"):
+        assert [*scalars(tmp_path)[f"damping/{link}_against_layer"]] == [1, 2, 3]
+    assert EventAccumulator(str(tmp_path)).Reload().Tags()["images"] == ["spectra"]
     best, last = (load_model(tmp_path / f"{name}.ckpt").state_dict() for name in ("best", "last"))
     changed = {name.split(".")[0] for name in best if not torch.equal(best[name], last[name])}
     assert changed == {"forecaster"}
