@@ -7,7 +7,7 @@ a picture shows each layer's spectra beside the true ones.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -48,10 +48,10 @@ class Board:
             logger.log_metrics(scalars, step)
             logger.experiment.flush()  # an interrupted run never calls `close`
 
-    def log_damping(self, damping: Mapping[str, Sequence[float]]) -> None:
+    def log_damping(self, damping: Mapping[str, Mapping[int, float]]) -> None:
         """Log each axis's damping against the layer, beside the untrained layers' damping of 1."""
         for axis, by_layer in damping.items():
-            for layer, alpha in enumerate(by_layer, 1):
+            for layer, alpha in by_layer.items():
                 self.log({f"damping/{axis}_against_layer": alpha}, layer)
                 self.log({f"damping/{axis}_against_layer": 1.0}, layer, "untrained")
 
@@ -63,8 +63,8 @@ class Board:
 
 
 @torch.no_grad()
-def damping_by_layer(module: Any, batch: Batch) -> dict[str, list[float]]:
-    """Return the damping exponent α of each layer, for each axis or link that learns one.
+def damping_by_layer(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
+    """Return the damping exponent α as {axis or link: {layer: α}}, with layers counted from 1.
 
     A KroSBL layer has one parameter α for each axis. Its adaptive controller, if it has one,
     multiplies α by a factor that depends on the data and is not included here. A spectrum layer
@@ -72,17 +72,22 @@ def damping_by_layer(module: Any, batch: Batch) -> dict[str, list[float]]:
     """
     if isinstance(module.network, SpectrumNetwork):
         return _spectrum_damping(module, batch)
-    damping = defaultdict(list)
+    damping: dict[str, dict[int, float]] = defaultdict(dict)
     # Tied layers are one module that is listed several times, and each time counts as a layer.
-    for _, layer in module.network.named_modules(remove_duplicate=False):
-        if isinstance(layer, KroSBLLayer) and isinstance(layer.log_damping, Tensor):
+    parts = module.network.named_modules(remove_duplicate=False)
+    layers = [part for _, part in parts if isinstance(part, KroSBLLayer)]
+    for number, layer in enumerate(layers, 1):
+        if isinstance(layer.log_damping, Tensor):
             for axis, alpha in zip(_AXES, layer.log_damping.exp().tolist(), strict=False):
-                damping[axis].append(alpha)
+                damping[axis][number] = alpha
     return damping
 
 
-def _spectrum_damping(module: Any, batch: Batch) -> dict[str, list[float]]:
-    """Run the spectrum layers on a batch, and return each link's mean damping in each layer."""
+def _spectrum_damping(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
+    """Run the spectrum layers on a batch, and return each link's mean damping in each layer.
+
+    The first layer updates only the user's link, so the station's damping begins at layer 2.
+    """
     layers = module.network.layers
     controllers = layers[0].controllers  # all layers share them
     if not controllers:
@@ -90,23 +95,23 @@ def _spectrum_damping(module: Any, batch: Batch) -> dict[str, list[float]]:
     means: dict[str, dict[int, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
     current_layer = 0
 
-    def note_layer(index: int, *_: Any) -> None:
+    def note_layer(number: int, *_: Any) -> None:
         nonlocal current_layer
-        current_layer = index
+        current_layer = number
 
     def keep_mean(link: str, controller: nn.Module, _: Any, learned: Tensor) -> None:
         # The controller's first output for each direction sets the damping.
         means[link][current_layer].append(damping_of(learned[..., 0, :, :]).mean())
 
     with ExitStack() as hooks:
-        for index, layer in enumerate(layers):
-            hooks.enter_context(layer.register_forward_pre_hook(partial(note_layer, index)))
+        for number, layer in enumerate(layers, 1):
+            hooks.enter_context(layer.register_forward_pre_hook(partial(note_layer, number)))
         for link, controller in zip(_LINKS, controllers, strict=True):
             hooks.enter_context(controller.register_forward_hook(partial(keep_mean, link)))
         module(batch)
     # A layer can run several times on one batch, for example after a restart.
     return {
-        link: [float(torch.stack(calls).mean()) for calls in by_layer.values()]
+        link: {number: float(torch.stack(calls).mean()) for number, calls in by_layer.items()}
         for link, by_layer in means.items()
     }
 

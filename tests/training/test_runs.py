@@ -368,8 +368,9 @@ def test_mistakes_are_named(tmp_path, argument, message):
 def test_spectrum_layers_show_their_spectra_and_then_fit_only_their_forecast(tmp_path):
     keys = ["model.kind=spectra", "model.layers=3", "model.learnable=true", "fit.steps=2"]
     run("train", *QUICK_PATHS, *keys, "fit.forecast_batches=3", f"output={tmp_path}")
-    for link in ("user", "station"):
-        assert [*scalars(tmp_path)[f"damping/{link}_against_layer"]] == [1, 2, 3]
+    logged = scalars(tmp_path)
+    assert [*logged["damping/user_against_layer"]] == [1, 2, 3]
+    assert [*logged["damping/station_against_layer"]] == [2, 3]  # layer 1 fits only the user's link
     assert EventAccumulator(str(tmp_path)).Reload().Tags()["images"] == ["spectra"]
     best, last = (load_model(tmp_path / f"{name}.ckpt").state_dict() for name in ("best", "last"))
     changed = {name.split(".")[0] for name in best if not torch.equal(best[name], last[name])}
