@@ -148,7 +148,7 @@ class UnfoldingModule(LightningModule):
         require_no_mps(self.trainer.strategy.root_device)
         if self.about["kind"] != OWN or self._sbl_layers():
             require_choice("precision", self.trainer.precision, PRECISIONS)
-        self._board = Board(self.loggers if self.trainer.is_global_zero else [])
+        self._board = Board(self.trainer.loggers if self.trainer.is_global_zero else [])
         self._first_batch = None
 
     def teardown(self, stage: str) -> None:
