@@ -15,8 +15,9 @@ Values = Any  # a tensor, or a NumPy array where Y was one
 class CandidateReport(NamedTuple):
     """What one method contributed to an estimate of `auto`. Each array has the batch axes (...).
 
-    A method may have made several fits of a link, such as with and without a direct path. The
-    weights are their sum, and the other values are those of the best fit, or 1 if there is none.
+    A method may have made several fits of a channel, such as with and without a direct path. The
+    two weights are sums over those fits. The other values are those of the fit with the lowest
+    `assessed_nmse`, or 1 if there is no fit.
     """
 
     name: str

@@ -61,6 +61,7 @@ def write_checkpoint(path: str | Path, checkpoint: Mapping[str, Any]) -> None:
 
 def model_path(name: str | Path) -> Path:
     """Return the file of a shipped model or of a checkpoint."""
+    # "judge" names the weights of `auto`'s referee, which is shipped too but is no estimator.
     if name not in (*SHIPPED, "judge") and is_path(name):
         return Path(name)
     require_choice("model", name, (*SHIPPED, "judge"))

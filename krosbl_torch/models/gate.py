@@ -60,7 +60,7 @@ class Gate(nn.Module):
 
 
 class GatedBlend(ChannelEstimator):
-    """Runs both networks on every link, and adds their estimates with a `Gate`'s weights."""
+    """Runs both networks on every channel, and adds their estimates with a `Gate`'s weights."""
 
     def __init__(self, paths: PathNetwork, spectra: SpectrumNetwork, gate: Gate) -> None:
         super().__init__()
@@ -75,7 +75,8 @@ class GatedBlend(ChannelEstimator):
         blend, forecast = self.gate(paths, spectra)
         motion = paths._motion
         if motion is not None:
-            # Two motions cannot be added, so the fit with the larger weight is used alone.
+            # The two fits' Doppler models cannot be blended, so the fit with the larger weight is
+            # used alone.
             leading = blend.argmax(1)
             rows = leading.nonzero().flatten()  # the users for whom the spectra lead
             motion = trees.put(motion, rows, trees.take(spectra._motion, rows))

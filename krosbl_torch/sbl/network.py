@@ -47,7 +47,8 @@ class KroSBL(nn.Module):
 
     Args:
         layers: the number of iterations.
-        rule: the M-step: "svd", "am", "sweep" or "fixed-point". Or your own: a function or a
+        rule: the M-step: the paper's "svd" or "am", or else "sweep" or "fixed-point", which
+            `rules.py` defines. Or your own: a function or a
             module from a `Posterior` to one γ (n, Nj) for each factor, where n counts the problems
             and Nj the columns of Φj. All layers share it, and a module's parameters train. A
             list gives each layer a rule of its own.
@@ -60,11 +61,12 @@ class KroSBL(nn.Module):
         tol: stop a problem once a layer changes its mean by at most this fraction of its norm.
         learnable: False, True for "damping", or some of "damping", "noise", "adaptive",
             "pairs" and "coupling". Before training, each leaves the classical result unchanged.
+            docs/solver.md says what each of them learns.
         tied: share one set of parameters between the layers.
         readout: "mean", or "rank-one" where g is known to be an outer product.
         coupling: β of the pattern-coupled prior, from 0 (none) to 1.
         axes: the number of factors that a learnable network will be given.
-        cautious: below an SNR of 0 dB, demand more evidence for each entry. Otherwise a
+        cautious: below an SNR of 0 dB, assume more noise than there is. Otherwise a
             factor with many more columns than rows fits the noise there.
     """
 
@@ -97,7 +99,9 @@ class KroSBL(nn.Module):
         # The arguments are recorded so that a checkpoint can rebuild this solver.
         given = locals()
         self.arguments = {name: given[name] for name in inspect.signature(KroSBL).parameters}
-        if axes == 3:  # a saved solver is loaded as a network for channels, which takes no `axes`
+        if (
+            axes == 3
+        ):  # `load_model` then builds a network for channels, which has no argument `axes`
             del self.arguments["axes"]
 
         rules: list[Any] = list(rule) if isinstance(rule, _LISTS) else [rule] * layers
@@ -236,7 +240,8 @@ def _without_pruned(
     All problems keep equally many columns. Return the smaller state, and `columns` updated to
     match.
     """
-    # Coupling, learned steps and a user's rule need the whole grid, and QR's gradient a full rank.
+    # Coupling, learned steps and a user's rule need the whole grid. So do gradients, since the
+    # E-step's QR decomposition is differentiable only at full rank.
     needs_grid = layer.coupling or layer.learned or layer.has_own_rule
     if needs_grid or any(t.requires_grad for t in (state.problem.y, *state.problem.factors)):
         return state, columns

@@ -5,7 +5,7 @@ factor at the surface is
 
     mixing · (exp(j·shift·times) ∘ (S·response)),
 
-where S (K_I, Q) holds the settings as they were sent to the Q elements. So a shift is the phase
+where S (K_I, Q) holds the settings as they were sent to the Q = L elements. So a shift is the phase
 that the path gains from the middle of the pilots to their end. `mixing` (K, K_I) is any linear map
 that was applied to the received pilots, such as the projection that removes a direct path. It does
 not commute with the Doppler phases, so it cannot be merged into S.
@@ -46,6 +46,7 @@ class MovingAxis(NamedTuple):
     lags: Tensor | None  # as in `Axis`: the settings' autocorrelation over the elements
     rate: Tensor  # (..., 1), in double precision: the change of `times` per unit of real time
     other_link: Tensor | None = None  # (..., R, Q), at the latest time
+    # The other link's paths: their phase steps (..., P, D) at the surface, and powers (..., P).
     other_paths: tuple[Tensor, Tensor] | None = None
     user: tuple[Tensor, Tensor] | None = None  # responses (..., V, Q), gains (..., V, R, K_I)
 
@@ -113,6 +114,7 @@ class MovingAxis(NamedTuple):
         else:
             seen = seen * self._doppler_factors(coordinates)[..., None, :, None, :]
             if derivatives:
+                # A Doppler shift grows with the subcarrier's frequency, by the factor `stretch`.
                 rates = 1j * self.aperture.stretch.unsqueeze(1) * self.times
                 seen = torch.cat([seen, rates[..., None, None, None, :] * seen.narrow(4, 0, 1)], 4)
         return multiplied(seen, self.mixing.mT).flatten(-2)

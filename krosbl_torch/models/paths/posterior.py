@@ -167,7 +167,8 @@ def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
     hessian = (tiled_gains.conj().unsqueeze(-1) * projected * tiled_gains.unsqueeze(-2)).real
     # A path counts by 1 − (its posterior variance)/γ, which is near 1 if the data fix its gain.
     effective_paths = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
-    parameters = effective_paths * problem.coordinates.parameters
+    dof_per_path = problem.coordinates.parameters  # 1 for the gain, and 1/2 for each coordinate
+    parameters = effective_paths * dof_per_path
     return PathPosterior(
         paths=paths._replace(gains=gains),
         gram=gram,
@@ -223,13 +224,14 @@ def matches_of(first: Tensor, later: Tensor, pilots: Tensor) -> Tensor:
 
 def gram_of(first: Tensor, later: Tensor, lists: torch.Size) -> Tensor:
     """Return the Gram matrix of [A, A′], pooled for `lists`, from the columns' two factors."""
-    count, copies = first.shape[-2], later.shape[-3] - 1
+    count = first.shape[-2]
+    copies = later.shape[-3] - 1  # one for each coordinate on the later axes
 
     def product(a: Tensor, b: Tensor) -> Tensor:
         b = torch.cat([*[b[..., :1, :, :]] * first.shape[-3], b[..., 1:, :, :]], -3)
         a, b = a.flatten(-3, -2), b.flatten(-3, -2)
         gram = a.conj() @ a.mT
-        if copies:  # the later axes' derivatives share A's factor
+        if copies:  # The derivatives on the later axes have the same `first` factor as A.
             gram = torch.cat([gram, *[gram[..., :count, :]] * copies], -2)
             gram = torch.cat([gram, *[gram[..., :count]] * copies], -1)
         return gram * (b.conj() @ b.mT)
@@ -254,6 +256,8 @@ def gauss_newton(problem: PathProblem, posterior: PathPosterior, damping: Tensor
     shape = coordinates.shape
     # The cost is σ² times minus the log posterior, so the coordinates' prior is scaled alike.
     half_variance = posterior.residual_var[..., None, None] / 2
+    # `pull` is the part of the prior's precision that draws a coordinate towards zero. Only the
+    # wavefronts' curvatures have one.
     precision, pull = problem.prior()
     prior = half_variance * precision.unsqueeze(-1)
     slope = posterior.slope - (half_variance * pull * coordinates).flatten(-2)

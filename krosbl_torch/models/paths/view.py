@@ -52,14 +52,15 @@ class PathView(NamedTuple):
     ends: tuple[Axis, Any]  # the axes of the MS and of the BS
     band: tuple[Axis, ...]  # the delay's axis if F > 1, and else empty
     samples: Tensor  # (...): the number of entries of y that hold independent noise
-    noise_var: Tensor  # (...): the caller's noise variance at y's scale, or else that of rounding
+    # (...): the caller's noise variance at y's scale, or if none was given, that of rounding errors
+    noise_var: Tensor
     noise_bound: Tensor  # (...): an upper bound on the noise variance, at y's scale
     norm: Tensor  # (...), in double precision: the caller's pilots are `norm` times y
     gain: Tensor  # (...), in double precision: the caller's channel is `gain` times the fitted one
     carrier: float | None  # in Hz, if the pilots have frequencies
     moving: MovingAxis | None  # the surface for the user's paths, if the settings have times
     station: Tensor | None = None  # (n, 1, 1, F, B, L): the known H_bs, at unit mean power
-    station_start: Tensor | None = None  # (..., P, D): the coordinates that `start.py` has found
+    station_start: Tensor | None = None  # (..., P, D): the station's first paths, from `start.py`
     beams_factor: int = 1  # multiplies the number of eigenbeams that the layers use
     # Each setting's pilot symbols and combiner, if they change with the setting. They are applied
     # after `ends`, which then have an output for each antenna.
@@ -122,7 +123,7 @@ class PathView(NamedTuple):
         else:
             irs = Axis.of(irs_aperture, *settings)
         irs = searchable(irs)
-        ms: Any = OpenAxis(ms_aperture)
+        ms: Any = OpenAxis(ms_aperture)  # one output for each antenna
         if pilots.schedule is None:
             ms = Axis.of(ms_aperture, X[:, :, None, None])
         bs = receiver(bs_aperture, pilots.combiner)
@@ -172,7 +173,8 @@ class PathView(NamedTuple):
     def is_wired(self) -> bool:
         """Whether the settings are non-diagonal matrices, as for connected or coupled elements.
 
-        The pilots then depend on each link's direction at the surface, and not only on their sum.
+        The pilots then depend on each link's direction at the surface, and not only on the sum of
+        the two links' phase steps.
         """
         return isinstance(self.irs, MatrixAxis)
 
