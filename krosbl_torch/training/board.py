@@ -142,14 +142,21 @@ def show_spectra(module: Any, batch: Batch) -> None:
     writer.add_figure("spectra", spectra_by_layer(found, true), module.global_step)
 
 
-def _true_spectra(links: tuple[Tensor, ...], shape: tuple[int, ...], like: Tensor) -> list[Tensor]:
-    """Return the spectra of two links (..., L). A shift can pass from one link to the other, so
-    the station's peak is moved to where it is in the estimated spectrum `like`."""
+def _true_spectra(
+    links: tuple[Tensor, ...], shape: tuple[int, ...], estimated: Tensor
+) -> list[Tensor]:
+    """Return the power spectra over the surface of the user's and the station's link (..., L).
+
+    `shape` is the lattice of the L elements. The spectra have the size of `estimated`, the
+    station's estimated spectrum. Shifting one link's spectrum, and the other's by the opposite
+    amount, leaves the cascaded channel unchanged. The true spectra are shifted in this way until
+    the station's peak lies at the estimated peak, so that the pictures can be compared.
+    """
     dims = tuple(range(-len(shape), 0))
     user, station = (
-        kron.abs2(torch.fft.fftn(link.reshape(-1, *shape), like.shape, dims)).sum(0)
+        kron.abs2(torch.fft.fftn(link.reshape(-1, *shape), estimated.shape, dims)).sum(0)
         for link in links
     )
-    peaks = (kron.unravel(spectrum.argmax(), like.shape) for spectrum in (like, station))
+    peaks = (kron.unravel(spectrum.argmax(), estimated.shape) for spectrum in (estimated, station))
     shift = [int(wanted - found) for wanted, found in zip(*peaks, strict=True)]
     return [user.roll([-each for each in shift], dims), station.roll(shift, dims)]

@@ -1,4 +1,8 @@
-"""The DataModule: seeded batches of channels, pilots and noise."""
+"""The DataModule: seeded batches of channels, pilots and noise.
+
+A *stream* is one of the three sets "train", "validation" and "test". A *rank* is the index of a
+process when several train together. K_I is the number of surface settings.
+"""
 
 import itertools
 import math
@@ -22,9 +26,10 @@ from krosbl_torch.training.schedule import epoch_batches
 
 
 class Batch:
-    """Channels with their pilots, noise and SNRs (n,). It unpacks to all but `scenario`.
+    """A draw of n channels with their pilots and noise, and the SNR (n,) of each channel.
 
-    It is a plain class, since Lightning would cast the tensors inside a tuple or a dataclass.
+    It unpacks to (draw, snr_db, noise_is_known). It is a plain class, since Lightning would cast
+    the tensors inside a tuple or a dataclass to the Trainer's precision.
     """
 
     def __init__(
@@ -42,8 +47,12 @@ class Batch:
         return Batch(draw, snr_db, self.noise_is_known, self.scenario)
 
 
-class _Turn(NamedTuple):
-    """One kind of batch. Those of `mix` and `K_I` are taken in turn."""
+class _BatchKind(NamedTuple):
+    """How one kind of batch is drawn. See `ChannelDataModule` for the fields.
+
+    There is one kind for each pair of an entry of `mix` and a value of `K_I`. Consecutive batches
+    cycle through the kinds, which `ChannelDataModule.turns` lists for each stream.
+    """
 
     scenario: Scenario
     batch_size: int
@@ -60,14 +69,15 @@ class ChannelDataModule(LightningDataModule):
 
     Args:
         data: the `data` section of a config.
-        snr_db: the lowest and highest SNR, between which each channel's is uniform.
+        snr_db: the lowest and highest SNR, between which each channel's is drawn uniformly in dB.
         K_I: numbers of surface settings to take in turn, in place of the data's one.
         mix: changes to `data` to take in turn, such as [{"irs_shape": 64}, {"subcarriers": 8}].
             Each may have its own `batch_size`, `snr_db` and `chosen` too.
-        chosen: how many of the last settings `next_settings` chooses, given the earlier ones.
-        withhold_noise: the share of batches that must estimate their noise variance.
+        chosen: the number of surface settings, at the end of the K_I, that are not random.
+            `next_settings` chooses them from the measurements under the earlier settings.
+        withhold_noise: the fraction of batches in which the network is not told the noise variance.
         held_out: the channels in the validation set, and in the test set. It is rounded up to
-            whole batches, and to whole rounds of `mix`.
+            whole batches, and to the same number of batches for each entry of `mix`.
     """
 
     def __init__(
@@ -99,44 +109,54 @@ class ChannelDataModule(LightningDataModule):
         mixed = []
         for changes in mix or [{}]:
             try:
-                mixed.append((changes, _turn(**common | dict(changes))))
+                mixed.append((changes, _batch_kind(**common | dict(changes))))
             except KroSBLError as error:  # a preset's mix holds keys that the user never typed
                 where = f"with the entry {changes} of fit.mix, which fit.mix=null clears: "
                 raise KroSBLError(where * bool(changes) + str(error)) from None
-        turns = [
-            turn
-            if count is None or "K_I" in changes
-            else turn._replace(scenario=replace(turn.scenario, K_I=count))
-            for count in K_I or [None]  # type: ignore[list-item]
-            for changes, turn in mixed
-        ]
+        turns = []
+        for count in K_I or [None]:  # type: ignore[list-item]
+            for changes, turn in mixed:
+                # An entry of `mix` that sets its own K_I keeps it.
+                if count is None or "K_I" in changes:
+                    turns.append(turn)
+                else:
+                    turns.append(turn._replace(scenario=replace(turn.scenario, K_I=count)))
         self.turns = {
             stream: [turn._replace(scenario=turn.scenario.split(stream)) for turn in turns]
             for stream in ("train", "validation", "test")
         }
-        self.scenario = mixed[0][1].scenario
+        _, first_kind = mixed[0]
+        self.scenario = first_kind.scenario
         rounds = math.ceil(held_out / sum(turn.batch_size for _, turn in mixed))
         self.held_out_batches = rounds * len(mixed)
-        self.batch_size, self.snr_db, self.withhold_noise = batch_size, snr_db, withhold_noise
-        self.held_out, self.seed = held_out, seed
+        self.batch_size = batch_size
+        self.snr_db = snr_db
+        self.withhold_noise = withhold_noise
+        self.held_out = held_out
+        self.seed = seed
 
     def batch(self, stream: str, index: int, rank: int = 0, ranks: int = 1) -> Batch:
         """Return batch number `index` of "train", "validation" or "test"."""
         # The held-out sets ignore the seed, so that runs with different seeds compare.
         generator = seeded(self.seed if stream == "train" else 0, stream, rank, index)
-        scenario, size, (low, high), chosen = self.turns[stream][index % len(self.turns[stream])]
-        draw = scenario.draw(size, generator, (index * ranks + rank) * size)
+        kinds = self.turns[stream]
+        scenario, size, (low, high), chosen = kinds[index % len(kinds)]
+        first_channel = (index * ranks + rank) * size  # the position in a file of channels
+        draw = scenario.draw(size, generator, first_channel)
+        # The first random number decides whether the noise is known, and the others set the SNRs.
         uniform = torch.rand(size + 1, dtype=torch.float64, generator=generator)
         noise_is_known = bool(uniform[0] >= self.withhold_noise)
         snr_db = low + (high - low) * uniform[1:]
         if chosen:
             require_count("chosen", chosen, 0, scenario.K_I - 1)
             pilots = pilots_of(draw.at(snr_db), scenario, noise_is_known).to(torch.complex64)
-            coming = torch.arange(scenario.K_I).flip(0).unsqueeze(0) < chosen
+            is_chosen = torch.arange(scenario.K_I).flip(0).unsqueeze(0) < chosen  # (1, K_I)
+            earlier = pilots.without(is_chosen)
             new = next_settings(
-                shipped(SPECTRA), pilots.without(coming), None, 0 * snr_db, chosen, bits=2
+                shipped(SPECTRA), earlier, forecast=None, lag=0 * snr_db, count=chosen, bits=2
             )
-            draw = draw._replace(chosen=torch.cat([pilots.Theta[..., :-chosen], new], 2))
+            Theta = torch.cat([pilots.Theta[..., :-chosen], new], 2)
+            draw = draw._replace(chosen=Theta)
         return Batch(draw, snr_db, noise_is_known, scenario)
 
     def train_dataloader(self) -> DataLoader:
@@ -155,7 +175,8 @@ class ChannelDataModule(LightningDataModule):
         return DataLoader(batches, batch_size=None)
 
 
-def _turn(batch_size: int, snr_db: Sequence[float], chosen: int, **data: Any) -> _Turn:
+def _batch_kind(batch_size: int, snr_db: Sequence[float], chosen: int, **data: Any) -> _BatchKind:
+    """Check the arguments of one kind of batch, and load its scenario from the `data` keys."""
     require_count("batch_size", batch_size)
     require(
         isinstance(snr_db, Sequence) and len(snr_db) == 2,
@@ -176,11 +197,15 @@ def _turn(batch_size: int, snr_db: Sequence[float], chosen: int, **data: Any) ->
         batch_size % scenario.users == 0,
         f"batch_size must be a multiple of users, but they are {batch_size} and {scenario.users}",
     )
-    return _Turn(scenario, batch_size, snr_db, chosen)
+    return _BatchKind(scenario, batch_size, snr_db, chosen)
 
 
 class _Epoch(IterableDataset):
-    """One epoch of training batches, numbered on from those that the Trainer has processed."""
+    """One epoch of training batches. Without a Trainer, the epoch never ends.
+
+    The first batch's number is the count of batches that the Trainer has processed, so neither a
+    new epoch nor a resumed run repeats a batch.
+    """
 
     def __init__(self, data: ChannelDataModule) -> None:
         self.data = data
@@ -191,8 +216,11 @@ class _Epoch(IterableDataset):
             yield from (self.data.batch("train", index) for index in itertools.count())
             return
         batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
-        first, step, rank = batches.processed, trainer.global_step, trainer.global_rank
+        first = batches.processed
+        step = trainer.global_step
+        rank = trainer.global_rank
         for taken in itertools.count():
-            if taken >= epoch_batches(trainer, step):  # a callback may change the accumulation
+            # The length is computed each time, since a callback may change gradient accumulation.
+            if taken >= epoch_batches(trainer, step):
                 return
             yield self.data.batch("train", first + taken, rank, trainer.world_size)

@@ -1,4 +1,8 @@
-"""A run's checkpoints, which survive Ctrl-C, SIGTERM and a kill, and from which it resumes."""
+"""Saving a run's checkpoints, so that it can resume after Ctrl-C, SIGTERM or a kill.
+
+`BEST` holds the weights with the lowest validation loss. `LAST` holds the latest weights and the
+optimiser's state. The *recipe* is the config's `data`, `model`, `fit` and `seed`.
+"""
 
 import math
 import signal
@@ -35,13 +39,14 @@ class Keeper(Callback):
     """Saves the best and the last checkpoint at each validation, and the last on a signal.
 
     A signal only raises a flag. The run stops after the step under way, on all ranks at once,
-    so what is saved is never half a step. Checkpoints store its state under this class's name.
+    so what is saved is never half a step. Lightning stores this callback's state under the class's
+    name, so renaming the class would lose the best loss of a resumed run.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.best = math.inf  # the lowest validation loss so far
-        self.signal = 0
+        self.signal = 0  # the number of the signal that was received, or 0
         self.handlers = ExitStack()  # closing it restores the earlier signal handlers
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
@@ -78,6 +83,7 @@ class Keeper(Callback):
         self.best = state["best"]
 
     def _stop_if_asked(self, trainer: Trainer, module: LightningModule) -> None:
+        """If any process has received a signal, save and exit with 128 plus the signal's number."""
         own = torch.tensor(self.signal, device=module.device)
         if received := int(trainer.strategy.reduce(own, reduce_op="max")):
             trainer.save_checkpoint(self.folder / LAST, weights_only=False)
@@ -91,14 +97,17 @@ class Keeper(Callback):
 
 
 def require_resumable(path: Path, recipe: Mapping[str, Any]) -> None:
+    """Check that a checkpoint has an optimiser's state, finite weights and the same recipe."""
     stored = read_checkpoint(path)
     require("optimizer_states" in stored, f"{path} holds weights only, so it cannot be resumed")
     weights = stored.get("state_dict", {}).values()
     require(
         all(value.isfinite().all() for value in weights), f"{path} has weights that are not finite"
     )
-    # A run from before the keys of other surfaces had an ordinary one.
-    then = dict(dotted({"data": ORDINARY})) | dict(dotted(stored.get("recipe", {})))
-    for key, now in dotted(recipe):  # an older run lacks the keys that came later
-        change = f"{path} was trained with {key}={then.get(key)!r}, not {now!r}"
-        require(then.get(key, now) == now, f"{change}: resume with the command that started it")
+    # Older checkpoints lack some keys. Missing keys of the surface mean an ordinary surface, and
+    # any other missing key is not compared.
+    stored_recipe = dict(dotted({"data": ORDINARY})) | dict(dotted(stored.get("recipe", {})))
+    for key, value in dotted(recipe):
+        change = f"{path} was trained with {key}={stored_recipe.get(key)!r}, not {value!r}"
+        is_unchanged = stored_recipe.get(key, value) == value
+        require(is_unchanged, f"{change}: resume with the command that started it")

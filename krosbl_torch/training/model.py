@@ -1,4 +1,9 @@
-"""What is trained: the network that a config describes, its untrained twin, and the pilots."""
+"""Helpers that build what is trained: the network, its frozen copies, and learnable pilots.
+
+A *header* is the dictionary from which a checkpoint rebuilds its network: the `kind` of network,
+and its arguments under "network". The user's *own part* is an M-step rule or a whole network that
+the user wrote. A header cannot store code, so it has the placeholder `OWN` in that place.
+"""
 
 import copy
 import inspect
@@ -17,6 +22,7 @@ from krosbl_torch.physics.bases import PAPER_GRID
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.simulation.scenario import Scenario, seeded
 
+# These values are used for the keys that a `model` section leaves out.
 _DEFAULTS: dict[str, Any] = {
     "layers": 10,
     "rule": "svd",
@@ -28,7 +34,8 @@ _DEFAULTS: dict[str, Any] = {
     "grid": PAPER_GRID,
     "width": 16,
 }
-_CONFIGS = _DEFAULTS | {"learnable": ["damping", "adaptive"]}  # what conf/train.yaml has
+# These are the values in conf/train.yaml, which differ only in `learnable`.
+_CONFIG_DEFAULTS = _DEFAULTS | {"learnable": ["damping", "adaptive"]}
 
 
 def describe(
@@ -44,39 +51,52 @@ def describe(
     given = {**(model_keys(start) if start else {}), **model}
     for key in ("kind", "rule"):
         require(given.get(key) != OWN, f"the start has your own code: give model.{key}=module:name")
-    kind, options, own = given.pop("kind", "grid"), given.pop("options", None), None
+    kind = given.pop("kind", "grid")
+    options = given.pop("options", None)
+    own = None
+    # `keys` lists the keys of the `model` section that this kind of network takes.
     if is_own(kind):
-        kind, own, keys = OWN, kind, []
+        own = kind
+        kind = OWN
+        keys = []
     else:
         require_choice("kind of model", kind, KINDS)
         require(kind != "site", "a site is learned from pilots, by fit_site or experiment=site")
         require(kind != "judge", "a judge is trained by experiment=judge")
         keys = [*inspect.signature(KroSBL if kind == "grid" else KINDS[kind]).parameters]
-        keys += ["grid"] * (kind == "grid")
+        if kind == "grid":
+            keys.append("grid")
     if start and OWN not in (kind, start["kind"]):
         require(kind == start["kind"], f"the start has model.kind={start['kind']}, not {kind}")
     for key, value in given.items():
         require_choice("model key", key, {*keys, *_DEFAULTS, "kind", "options"})
         # A config always has the keys of every kind, so only a changed one is a mistake.
         require(
-            key in keys or value in (_DEFAULTS[key], _CONFIGS[key]),
+            key in keys or value in (_DEFAULTS[key], _CONFIG_DEFAULTS[key]),
             f"model.{key} does not apply to this kind of model"
             + ", whose arguments go in model.options" * (kind == OWN),
         )
     arguments = {key: value for key, value in (_DEFAULTS | given).items() if key in keys}
-    if kind != "grid":  # the config's rule and learnable parts are those of a grid
-        if arguments.get("learnable") == _CONFIGS["learnable"]:
+    # The config's default `learnable` and `rule` are meant for the kind "grid". Any other kind then
+    # learns all its parameters, and uses its own default rule.
+    if kind != "grid":
+        if arguments.get("learnable") == _CONFIG_DEFAULTS["learnable"]:
             arguments["learnable"] = True
-        if arguments.get("rule") == _CONFIGS["rule"]:
+        if arguments.get("rule") == _CONFIG_DEFAULTS["rule"]:
             del arguments["rule"]
     if is_own(arguments.get("rule")):
-        own, arguments["rule"] = arguments["rule"], OWN
+        own = arguments["rule"]
+        arguments["rule"] = OWN
     require(own is not None or not options, "model.options are for a rule or network of your own")
     return header(kind, arguments, options), own
 
 
 def frozen_like(about: Mapping[str, Any], network: nn.Module, **changes: Any) -> nn.Module:
-    """Build a header's network anew, with a copy of the user's part of `network` as it is now."""
+    """Build the network of the header `about`, with `changes` to its arguments, and freeze it.
+
+    Its weights are the initial ones. Only the user's own part, if any, is copied from `network`,
+    with its current weights.
+    """
     own = network if about["kind"] == OWN else getattr(network, "rule", None)
     changed = {**about, "network": about["network"] | changes, "options": None}
     own = copy.deepcopy(own) if has_own(about) else None
@@ -84,7 +104,11 @@ def frozen_like(about: Mapping[str, Any], network: nn.Module, **changes: Any) ->
 
 
 def start_from(network: nn.Module, start: nn.Module) -> None:
-    """Give `network` the weights of `start`. Only a new rule of the user's may find none there."""
+    """Copy the weights of `start` into `network`.
+
+    `start` must have every parameter of `network` in the same shape. The exception is a parameter
+    of the user's own rule, which keeps its initial value if `start` lacks it.
+    """
     weights = start.state_dict()
     for name, needed in network.named_parameters():
         fits = weights[name].shape == needed.shape if name in weights else name.startswith("rule.")
@@ -93,10 +117,12 @@ def start_from(network: nn.Module, start: nn.Module) -> None:
 
 
 class PilotDesign(nn.Module):
-    """Trainable pilots X and surface settings Theta, with the power of the random ones.
+    """Trainable pilots X (M, K_P) and surface settings Theta (L, K_I).
 
-    Each element of the surface keeps modulus 1/√L and learns only its phase. The pilots keep
-    their total power, K_P. X is stored as real pairs, since casting drops imaginary parts.
+    The user's M antennas send K_P pilot symbols under each of K_I settings of the L elements. The
+    power equals that of random pilots and settings: ‖X‖² = K_P, and each entry of Theta has modulus
+    1/√L, so only its phase is learned. X is stored as pairs of real and imaginary parts, because
+    casting a module to a real dtype would drop the imaginary parts of a complex parameter.
     """
 
     def __init__(self, pilots: Tensor, phases: Tensor) -> None:
@@ -106,6 +132,7 @@ class PilotDesign(nn.Module):
 
     @classmethod
     def random(cls, scenario: Scenario, seed: int) -> "PilotDesign":
+        """Start from one random draw of the scenario's pilots and settings."""
         start = scenario.draw(1, seeded(seed, "design")).at(0)
         X, Theta = start.X[0], start.Theta[0]
         return cls(torch.view_as_real(X).float() * len(X) ** 0.5, Theta.angle().float())

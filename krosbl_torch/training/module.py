@@ -1,4 +1,14 @@
-"""The LightningModule that trains a network."""
+"""The LightningModule that trains a network.
+
+Each step simulates the measurements of a batch of n channels, runs the network on them, and
+computes a loss from each channel's NMSE. M, B and L count the user's antennas, the station's
+antennas and the surface's elements.
+
+A *forecast* is the NMSE that a network predicts for its own estimate. The *twin* is an untrained
+copy of the network, which is validated on the same channels to show what training has gained. A
+*design* is a learned pair of pilots X and surface settings Theta. The *header* (`about`) is the
+description of the network that each checkpoint stores.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -39,23 +49,33 @@ from krosbl_torch.training.data import Batch
 from krosbl_torch.training.model import PilotDesign, describe, frozen_like, start_from
 from krosbl_torch.training.schedule import CosineDecay, cosine, planned_steps
 
+# A step whose gradient is not finite is skipped. This many in a row end the run with an error.
 MAX_SKIPS_IN_A_ROW = 10
-_FORECAST = 0.1  # its weight in the loss
-_REFIT_STEPS, _REFIT_RATE = 300, 0.001
-PRECISIONS = ("32-true", "64-true")
+# The error of the forecast enters the training loss with this empirical weight.
+_FORECAST_WEIGHT = 0.1
+# `_refit_forecaster` takes this many steps of Adam, at this learning rate. Both are empirical.
+_REFIT_STEPS = 300
+_REFIT_RATE = 0.001
+# A good estimate has about this NMSE·SNR at any SNR, so the loss divides by it. It is empirical.
+_GOOD_NMSE_TIMES_SNR = 0.01
+PRECISIONS = ("32-true", "64-true")  # These are Lightning's names for float32 and float64.
 
 
 class UnfoldingModule(LightningModule):
-    """Minimises the mean of log NMSE by Adam, with cosine decay and clipped gradients.
+    """Minimises `loss`, which is close to the mean of log NMSE, by Adam.
 
-    With groups of elements or coupling, the NMSE is that of the channel under unseen settings.
+    The learning rate follows a cosine decay, and gradients are clipped. The NMSE is that of the
+    cascaded channel. With groups of elements or coupling, it is instead that of the end-to-end
+    channel under settings that were not sent.
 
     Args:
         model: the `model` section of a config, whose `rule` or `kind` may be your own. Or any
             module that takes (Y, X, Theta, noise_var) to the cascaded channel (n, M·B, L).
         scenario: the DataModule's, from which `learn_design` takes its sizes.
-        steps: the length of the decay, if it is to be longer than the Trainer's run.
-        tail: p in the loss ((NMSE·SNR)^p − 1)/p, which weighs failed channels more; 0 is the log.
+        steps: the number of steps over which the learning rate decays, if that is to be more than
+            the Trainer takes.
+        tail: the exponent p in the loss ((100·NMSE·SNR)^p − 1)/p. A larger p gives more weight to
+            the channels with large errors. With 0, the loss is log NMSE.
         learn_design: train X and Theta too.
         start: a shipped model or a checkpoint to take the first weights from. It supplies the keys
             that `model` lacks, and is validated beside it. Lower `learning_rate` for it.
@@ -80,17 +100,19 @@ class UnfoldingModule(LightningModule):
         require_range("learning_rate", learning_rate, 0)
         require_range("tail", tail, 0, 1)
         require_count("seed", seed, 0)
-        origin = None if start is None else read_checkpoint(model_path(start))[HEADER]
-        self.about, own = describe(model, origin)
+        start_header = None if start is None else read_checkpoint(model_path(start))[HEADER]
+        # `own` is the user's own rule or network, or None if the model has neither.
+        self.about, own = describe(model, start_header)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             self.network: Any = build_network(self.about, own)
         self.twin = frozen_like(self.about, self.network, learnable=False)
         self.start: nn.Module | None = None
-        if start is not None and origin is not None:
-            start_from(self.network, loaded := load_model(start, own if has_own(origin) else None))
-            self.about["start"] = {key: origin[key] for key in ("kind", "network")}
-            self.start = frozen_like(origin, self.network)
+        if start is not None and start_header is not None:
+            loaded = load_model(start, own if has_own(start_header) else None)
+            start_from(self.network, loaded)
+            self.about["start"] = {key: start_header[key] for key in ("kind", "network")}
+            self.start = frozen_like(start_header, self.network)
             self.start.load_state_dict(loaded.state_dict())
         self.design: PilotDesign | None = None
         if learn_design:
@@ -101,8 +123,11 @@ class UnfoldingModule(LightningModule):
             "this model has nothing to learn: set model.learnable, or call requires_grad_() on a "
             "loaded one. Classical models are evaluated, not trained",
         )
-        self.steps, self.learning_rate, self.tail = steps, learning_rate, tail
+        self.steps = steps
+        self.learning_rate = learning_rate
+        self.tail = tail
         self.skipped = self.skipped_in_a_row = 0
+        # Each validation batch adds its SNRs, the network's NMSEs and each reference's NMSEs.
         self.scores: list[list[Tensor]] = []
         # The damping is logged once, at the end of this stage of the Trainer. Its "step" is the
         # layer, so a second curve in the same run would be joined to the first.
@@ -138,11 +163,17 @@ class UnfoldingModule(LightningModule):
         )
 
     def loss(self, errors: Tensor, snr_db: Tensor) -> Tensor:
-        """Return the loss of NMSEs (n,) at their SNRs (n,). See `tail`."""
+        """Return the mean over n channels of ((100·NMSE·SNR)^p − 1)/p, where p is `tail`.
+
+        `errors` (n,) holds the NMSEs, as ratios, and `snr_db` (n,) the SNRs. The factor SNR keeps
+        the channels at a low SNR from dominating the mean. If p is 0, return the mean of log NMSE,
+        which differs from the formula's limit only by a term without parameters.
+        """
         if not self.tail:
             return errors.log().mean()
-        # NMSE·SNR is near 0.01 for a good estimate at any SNR.
-        return (((100 * errors * 10 ** (snr_db / 10)) ** self.tail - 1) / self.tail).mean()
+        snr = 10 ** (snr_db / 10)
+        relative_errors = (1 / _GOOD_NMSE_TIMES_SNR) * errors * snr
+        return ((relative_errors**self.tail - 1) / self.tail).mean()
 
     def setup(self, stage: str) -> None:
         require_no_mps(self.trainer.strategy.root_device)
@@ -157,24 +188,33 @@ class UnfoldingModule(LightningModule):
         self._first_batch = None
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
+        """Return the loss of the final estimate, plus terms for earlier stages and the forecast.
+
+        Each earlier stage's loss has the network's `earlier_weight`. Only the final estimate's loss
+        is logged as train/loss.
+        """
         self._first_batch = self._first_batch or batch
-        with ExitStack() as hooks:  # outside training the network's gradients stay exact
+        # The hooks alter gradients, so they exist only during a training step.
+        with ExitStack() as hooks:
             for part in self.network.modules():
                 if isinstance(part, spectra.SpectrumController | spectra.Forecaster):
-                    hooks.enter_context(part.register_forward_pre_hook(_hold_features))
+                    hooks.enter_context(part.register_forward_pre_hook(_detach_features))
                 if isinstance(part, KroSBLLayer | PathController | spectra.SpectrumController):
-                    hooks.enter_context(part.register_forward_hook(_limit_each_channel))
-            estimate, (*earlier_errors, errors) = self._estimate(batch)
+                    hooks.enter_context(part.register_forward_hook(_clip_each_channel))
+            estimate, errors_by_stage = self._estimate(batch)
+        *earlier_errors, errors = errors_by_stage
         loss = self.loss(errors, batch.snr_db)
         require(loss.requires_grad, "the estimate does not depend on the model's parameters")
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
         for earlier in earlier_errors:
             loss = loss + self.network.earlier_weight * self.loss(earlier, batch.snr_db)
         if (forecast := estimate.predicted_nmse) is not None:
-            miss = _miss(forecast, errors)
+            miss = _forecast_loss(forecast, errors)
             self.log("train/forecast_miss_db", miss * 10 / math.log(10), batch_size=len(forecast))
-            loss = loss + _FORECAST * miss
-        if self.trainer.world_size > 1:  # DDP awaits every gradient, which not every batch gives
+            loss = loss + _FORECAST_WEIGHT * miss
+        # Training in several processes (DDP) waits for a gradient of every parameter, but a batch
+        # may leave some parameters unused. This term gives each of them a gradient of zero.
+        if self.trainer.world_size > 1:
             loss = loss + 0 * sum(parameter.sum().real for parameter in self._learned())
         return loss
 
@@ -184,6 +224,7 @@ class UnfoldingModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": decay}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Skip the step if its gradient is not finite, and fail after too many skips in a row."""
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         if nn.utils.get_total_norm(gradients).isfinite():
             self.skipped_in_a_row = 0
@@ -205,16 +246,21 @@ class UnfoldingModule(LightningModule):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
+        """Clip the gradient at the Trainer's limit, or at 1 if the Trainer has none."""
         limit = 1.0 if gradient_clip_val is None else gradient_clip_val
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def validation_step(self, batch: Batch, *_: int) -> None:
+        """Store the batch's NMSEs, for the network and for each of its references."""
         self._first_batch = self._first_batch or batch
         is_first = self.trainer.validating and not self.scores
         if is_first and isinstance(self.network, SpectrumNetwork):
             show_spectra(self, batch)
-        fits = (self._estimate(batch, other) for other in (None, *self._references().values()))
-        self.scores.append([batch.snr_db, *(errors[-1] for _, errors in fits)])
+        columns = [batch.snr_db]
+        for other in (None, *self._references().values()):  # None selects the network in training.
+            _, errors_by_stage = self._estimate(batch, other)
+            columns.append(errors_by_stage[-1])
+        self.scores.append(columns)
 
     test_step = validation_step
 
@@ -234,17 +280,22 @@ class UnfoldingModule(LightningModule):
         checkpoint[HEADER] = self.about | {"fit": plain(fit), "skipped": skipped}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Prepare the module for a checkpoint's weights, which Lightning loads afterwards."""
         self.skipped, self.skipped_in_a_row = checkpoint[HEADER].get("skipped", (0, 0))
         self.about.pop("start", None)
         self.start = None
-        if origin := checkpoint[HEADER].get("start"):  # whose weights the checkpoint holds too
-            self.about["start"], self.start = origin, frozen_like(origin, self.network)
+        # A run that began from a `start` also stores that network's weights, so rebuild it.
+        if start_header := checkpoint[HEADER].get("start"):
+            self.about["start"] = start_header
+            self.start = frozen_like(start_header, self.network)
         if self._trainer is None:
             return
         if self.trainer.precision == "64-true":
             self.double()  # Lightning would round the weights before it casts the module
+        # Format 1 stored no scheduler, and computed the learning rate from the step alone. The
+        # scheduler's state is therefore rebuilt from the step.
         if checkpoint[HEADER]["format_version"] == 1 and checkpoint.get("lr_schedulers") == []:
-            step = checkpoint["global_step"]  # from which alone that version's rate followed
+            step = checkpoint["global_step"]
             factor = cosine(step, self._decay_steps())
             checkpoint["lr_schedulers"] = [{"last_epoch": step, "factor": factor}]
             checkpoint["optimizer_states"][0]["param_groups"][0]["lr"] = self.learning_rate * factor
@@ -261,8 +312,8 @@ class UnfoldingModule(LightningModule):
     ) -> Self:
         """Rebuild the module, with `own` as in `load_model`. Keywords replace its arguments.
 
-        Lightning's own loader imports what a checkpoint names, so this stands in for it, and
-        reads weights only whatever `weights_only` says.
+        This replaces Lightning's loader, which would import any code that a checkpoint names. Only
+        tensors and plain values are read, and `weights_only` is ignored.
         """
         checkpoint = read_checkpoint(model_path(checkpoint_path))
         about, state = checkpoint[HEADER], checkpoint["state_dict"]
@@ -278,6 +329,8 @@ class UnfoldingModule(LightningModule):
         module.on_load_checkpoint(checkpoint)
         if any(value.dtype == torch.float64 for value in state.values()):
             module.double()
+        # If the checkpoint has no weights for the twin, the twin keeps those that it was built
+        # with.
         twin = {f"twin.{name}": value for name, value in module.twin.state_dict().items()}
         module.load_state_dict(twin | state, strict=strict)
         if isinstance(map_location, str | torch.device):
@@ -289,7 +342,11 @@ class UnfoldingModule(LightningModule):
         return ({} if self.start is None else {"start": self.start}) | {"untrained": self.twin}
 
     def _estimate(self, batch: Batch, other: Any = None) -> tuple[ChannelEstimate, list[Tensor]]:
-        """Return the estimate of the network or of an `other`, and each stage's NMSE (n,)."""
+        """Simulate the batch's measurements. Return the estimate, and the NMSE (n,) of each stage.
+
+        The network in training runs, with the learned design if there is one. If an `other` network
+        is given, it runs instead, with the batch's random pilots and settings.
+        """
         self.require_served(batch.scenario)
         draw = batch.draw
         if self.design is not None and other is None:
@@ -303,9 +360,10 @@ class UnfoldingModule(LightningModule):
         return estimate, nmse_by_stage(estimate, simulation, pilots)
 
     def _refit_forecaster(self, batches: Iterable[Batch]) -> None:
-        """Fit the spectrum layers' predictor of the NMSE alone to these batches.
+        """Train only the spectrum network's forecaster, which predicts the NMSE, on these batches.
 
-        In training the predictor saw few errors of the finished layers, and many of earlier ones.
+        During training the forecaster mostly saw the errors of partly trained layers. Here it sees
+        those of the final weights. A fit's `_state` holds the forecaster's inputs.
         """
         with torch.no_grad():
             fits = (self._estimate(batch.to(self.device)) for batch in batches)
@@ -314,7 +372,7 @@ class UnfoldingModule(LightningModule):
         optimizer = torch.optim.Adam(forecaster.parameters(), _REFIT_RATE)
         for _ in range(_REFIT_STEPS):
             optimizer.zero_grad()
-            _miss(forecaster(*inputs).sigmoid(), errors).backward()
+            _forecast_loss(forecaster(*inputs).sigmoid(), errors).backward()
             optimizer.step()
 
     def _sbl_layers(self) -> list[KroSBLLayer]:
@@ -324,6 +382,7 @@ class UnfoldingModule(LightningModule):
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def _decay_steps(self) -> float:
+        """Return the number of steps over which the learning rate decays, which may be infinite."""
         planned = math.inf if self._trainer is None else planned_steps(self.trainer)
         return max(planned, self.steps or 0)
 
@@ -362,27 +421,39 @@ class UnfoldingModule(LightningModule):
             self._board.log_damping(damping_by_layer(self, self._first_batch))
 
 
-def _miss(forecast: Tensor, errors: Tensor) -> Tensor:
-    """Return the mean distance between the logarithms of forecasts (n,) and of NMSEs (n,)."""
+def _forecast_loss(forecast: Tensor, errors: Tensor) -> Tensor:
+    """Return the mean of |ln forecast − ln min(NMSE, 1)|, for forecasts and NMSEs (n,).
+
+    The NMSEs are detached, so this loss trains the forecast and not the estimate.
+    """
     return (forecast / errors.detach().clamp_max(1)).log().abs().mean()
 
 
-def _limit_each_channel(part: nn.Module, inputs: Any, output: Posterior | Tensor) -> None:
+def _clip_each_channel(part: nn.Module, inputs: Any, output: Posterior | Tensor) -> None:
     """Clip each channel's gradient with respect to a controller's output, or to a layer's log γ.
 
-    A channel on the edge between two supports has a gradient thousands of times the others'.
-    Clipping only their sum would hand it the whole step.
+    This is a forward hook. In the backward pass, each of the n channels' gradients is scaled down
+    to a norm of at most 1/n. The limit is 1/n because the loss is a mean over the n channels.
+
+    If a small change would switch a channel's estimated support, its gradient can be thousands of
+    times the others'. Were only the sum clipped, that channel would set the step's direction.
     """
 
     def limit(scale: Tensor | int, grad: Tensor) -> Tensor:
-        size = len(grad) * kron.norm((scale * grad).flatten(1))
-        return (grad.flatten(1) / size.clamp_min(1)).view_as(grad)
+        relative_norm = len(grad) * kron.norm((scale * grad).flatten(1))
+        return (grad.flatten(1) / relative_norm.clamp_min(1)).view_as(grad)
 
     for values in [output] if isinstance(output, Tensor) else output.gammas:
         if values.requires_grad:
-            values.register_hook(partial(limit, 1 if values is output else values.detach()))
+            # The gradient with respect to log γ is γ times the gradient with respect to γ.
+            scale = 1 if values is output else values.detach()
+            values.register_hook(partial(limit, scale))
 
 
-def _hold_features(controller: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """Learn what to make of the features, and not to change them: that gradient is mostly noise."""
+def _detach_features(controller: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Detach a module's first two inputs, which are its features. This is a forward pre-hook.
+
+    The module's own weights still learn. No gradient flows back through the features into earlier
+    layers, because that gradient is mostly noise.
+    """
     return *(features.detach() for features in inputs[:2]), *inputs[2:]

@@ -1,4 +1,4 @@
-"""How a run starts its further processes, and how it ends on a signal between training steps."""
+"""Checks before training in several processes, and a clean exit on Ctrl-C or SIGTERM."""
 
 import signal
 import sys
@@ -18,8 +18,9 @@ from krosbl_torch.training.keeper import BEST, LAST
 def require_startable_ranks(trainer: Trainer) -> None:
     """Refuse several processes if Lightning could not start the further ones.
 
-    Lightning gives Python the main script again. On Windows an installed command is a program
-    with a zip archive in it, whose module `__main__` another process cannot find.
+    Lightning starts each further process by running the main script again. On Windows an installed
+    command is a program with a zip archive in it, whose module `__main__` another process cannot
+    find.
     """
     launcher = trainer.strategy.launcher
     if not isinstance(launcher, _SubprocessScriptLauncher) or trainer.num_devices == 1:
@@ -49,11 +50,12 @@ def stoppable(trainer: Trainer, folder: Path) -> Iterator[None]:
         try:
             yield
         except (KeyboardInterrupt, SystemExit) as stop:
+            # Lightning turns a KeyboardInterrupt into SystemExit, whose context is the original.
             cause = stop if isinstance(stop, KeyboardInterrupt) else stop.__context__
             if not isinstance(cause, KeyboardInterrupt):
                 raise
             if trainer.is_global_zero:
-                _leave(folder)
+                _explain_how_to_continue(folder)
             number = signal.SIGTERM if isinstance(cause, _Terminated) else signal.SIGINT
             raise SystemExit(128 + number) from None
 
@@ -66,7 +68,7 @@ def _terminate(*_: Any) -> None:
     raise _Terminated
 
 
-def _leave(folder: Path) -> None:
+def _explain_how_to_continue(folder: Path) -> None:
     """Leave the folder so that the run can be resumed or started again, and say which."""
     if (folder / LAST).exists():
         print(f"\nStopped. Add resume={folder} to go on.")

@@ -22,9 +22,10 @@ def write_config(folder: Path, config: Mapping[str, Any]) -> None:
 
 
 def write_row(folder: Path, flat: Mapping[str, Any], scores: Mapping[str, float]) -> None:
-    """Log a finished run's dotted keys and its scores.
+    """Add a finished run to TensorBoard's HParams table.
 
-    They get a folder of their own, since the table makes a column of every curve beside them.
+    `flat` is the config with dotted keys, such as "fit.steps". The row is logged in the subfolder
+    `scores`, because the table makes a column of every scalar that is logged in the row's folder.
     """
     keys = {k: v if isinstance(v, str | int | float) else json.dumps(v) for k, v in flat.items()}
     with SummaryWriter(str(folder / "scores")) as board:

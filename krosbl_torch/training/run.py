@@ -26,21 +26,31 @@ from krosbl_torch.training.record import CONFIG, write_config
 
 
 def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict[str, float]:
-    """Train as the config says. Return the best checkpoint's test scores, on the first rank."""
+    """Train as the config says, and write checkpoints and logs to `folder`.
+
+    The steps are: check the config, validate the initial weights, train, and test the checkpoint
+    with the lowest validation loss. The first process (rank 0) returns the test scores, and any
+    other returns an empty dictionary. With `resume`, training continues from the folder's last
+    checkpoint.
+    """
+    # The recipe is the part of the config that checkpoints store, and that resuming must match.
     recipe = {key: config[key] for key in ("data", "model", "fit", "seed")}
     fit, seed = dict(recipe["fit"]), recipe["seed"]
     if resume and fit["start"] is not None:
         fit["start"] = folder / LAST  # the start's file may be gone, but this holds a copy
 
-    def keys_for(of: Any) -> dict[str, Any]:
-        return {key: fit[key] for key in options_of(of) if key in fit}
+    def keys_for(constructor: Any) -> dict[str, Any]:
+        """Return the entries of the `fit` section that are arguments of this constructor."""
+        return {key: fit[key] for key in options_of(constructor) if key in fit}
 
     data = ChannelDataModule(recipe["data"], seed=seed, **keys_for(ChannelDataModule))
     module = UnfoldingModule(recipe["model"], data.scenario, seed=seed, **keys_for(UnfoldingModule))
-    module._damping_stage = "test"  # the test has the best weights, and `fit` ends with the last
-    require_count("fit.forecast_batches", extra := fit.get("forecast_batches", 0), 0)
+    # Log the damping after the test, which has the best weights. `fit` ends with the last weights.
+    module._damping_stage = "test"
+    forecast_batches = fit.get("forecast_batches", 0)
+    require_count("fit.forecast_batches", forecast_batches, 0)
     require(
-        not extra or getattr(module.network, "forecaster", None) is not None,
+        not forecast_batches or getattr(module.network, "forecaster", None) is not None,
         "fit.forecast_batches is for trained spectrum layers, which alone learn their forecast",
     )
     scenarios = [turn.scenario for turn in data.turns["train"]]
@@ -51,47 +61,54 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
         require(len(sizes) == 1, "a design has one size, so fit.K_I and fit.mix cannot vary it")
     model = {key: OWN if is_own(value) else value for key, value in recipe["model"].items()}
     recipe = {**recipe, "model": model}
-    lightning = _trainer(config["trainer"], recipe, folder)
-    require_startable_ranks(lightning)
+    trainer = _trainer(config["trainer"], recipe, folder)
+    require_startable_ranks(trainer)
     if resume:
         require_resumable(folder / LAST, recipe)
-    elif lightning.is_global_zero:
+    elif trainer.is_global_zero:
         require(
             not (folder / LAST).exists() and not (folder / BEST).exists(),
             f"{folder} already holds a run: add resume={folder}, or choose another output",
         )
 
-    with stoppable(lightning, folder), warnings.catch_warnings():
+    with stoppable(trainer, folder), warnings.catch_warnings():
         # Lightning's advice on workers and on resuming mid-epoch does not apply to seeded batches.
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
-        if not resume:  # so the first weights are a candidate for the best checkpoint
-            lightning.validate(module, data, verbose=False)
-        if lightning.is_global_zero:
+        # Validating first lets the initial weights become the best checkpoint if training harms.
+        if not resume:
+            trainer.validate(module, data, verbose=False)
+        if trainer.is_global_zero:
             write_config(folder, config)
         last = _for_lightning(folder / LAST) if resume else None
-        lightning.fit(module, data, ckpt_path=last, weights_only=True)
+        trainer.fit(module, data, ckpt_path=last, weights_only=True)
         # Validation saves both checkpoints, and the last step may fall between two validations.
-        if lightning.global_step % min(fit["validate_every"], fit["steps"]):
-            lightning.validate(module, data, verbose=False)
+        if trainer.global_step % min(fit["validate_every"], fit["steps"]):
+            trainer.validate(module, data, verbose=False)
         best: Any = None
-        if lightning.is_global_zero:
-            refit = range(fit["steps"], fit["steps"] + extra)
-            best = _refitted(folder / BEST, module, data, refit, lightning.strategy.root_device)
-        module.load_state_dict(lightning.strategy.broadcast(best))
-        (scores,) = lightning.test(module, data, verbose=False)
-    if module.design is not None and lightning.is_global_zero:
+        if trainer.is_global_zero:
+            # These batches follow the training batches, so the network has not seen them.
+            refit = range(fit["steps"], fit["steps"] + forecast_batches)
+            best = _best_weights(folder / BEST, module, data, refit, trainer.strategy.root_device)
+        module.load_state_dict(trainer.strategy.broadcast(best))
+        (scores,) = trainer.test(module, data, verbose=False)
+    if module.design is not None and trainer.is_global_zero:
         X, Theta = (matrix.numpy(force=True) for matrix in module.design())
         for name in ("design.mat", "design.npz"):
             write_design(folder / name, X, Theta)
     named = {key.removeprefix("test/"): score for key, score in scores.items()}
-    return named if lightning.is_global_zero else {}
+    return named if trainer.is_global_zero else {}
 
 
-def _refitted(
+def _best_weights(
     path: Path, module: UnfoldingModule, data: ChannelDataModule, refit: range, device: torch.device
 ) -> Any:
-    """Return a checkpoint's weights, once its forecaster is fitted to the batches `refit`."""
+    """Return the weights in the checkpoint at `path`, after refitting its forecaster if asked.
+
+    The forecaster is the part of a spectrum network that predicts the NMSE. `refit` holds the
+    numbers of the batches to fit it to, and may be empty. The refitted checkpoint replaces the file
+    and is marked, so a resumed run does not refit it twice.
+    """
     checkpoint = read_checkpoint(path)
     if refit and "refitted" not in checkpoint:
         module.load_state_dict(checkpoint["state_dict"])
@@ -104,6 +121,7 @@ def _refitted(
 
 
 def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path) -> Trainer:
+    """Build a Trainer from the config's `trainer` section. It counts steps, and not epochs."""
     fit = recipe["fit"]
     require_choice("precision", options["precision"], PRECISIONS)
     require_count("validate_every", fit["validate_every"])
@@ -111,7 +129,8 @@ def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path
     if accelerator == "cuda":
         require_gpus(options["devices"])
     logger = _ConciseLogger(_for_lightning(folder), name="", version="", default_hp_metric=False)
-    logger.NAME_HPARAMS_FILE = CONFIG  # which we fill, so that no empty file lies beside it
+    # Lightning writes an empty hparams.yaml unless a file of this name exists, as the config does.
+    logger.NAME_HPARAMS_FILE = CONFIG
     return Trainer(
         max_steps=fit["steps"],
         max_epochs=-1,

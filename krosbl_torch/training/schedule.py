@@ -7,16 +7,17 @@ import torch
 from lightning import Trainer
 from torch.optim.lr_scheduler import LRScheduler
 
-EPOCH_STEPS = 50  # the length of an epoch, unless the Trainer sets one
+# An epoch has this many optimiser steps, unless the Trainer sets a length. The value is arbitrary.
+EPOCH_STEPS = 50
 
 
 def epoch_batches(trainer: Trainer, step: int) -> float:
-    """Return the length of the epoch that starts at `step`.
+    """Return the number of batches in the epoch that starts at optimiser step `step`.
 
     Fresh data has no end of its own, but Lightning validates and saves where an epoch ends.
     """
     if isinstance(trainer.limit_train_batches, int):
-        return math.inf  # Lightning cuts it
+        return math.inf  # Lightning itself ends the epoch after that many batches.
     if isinstance(trainer.val_check_interval, int):
         return trainer.val_check_interval if (trainer.max_epochs or 0) > 0 else math.inf
     steps = EPOCH_STEPS - step % EPOCH_STEPS
@@ -31,13 +32,17 @@ def planned_steps(trainer: Trainer) -> float:
     batches = batches if isinstance(batches, int) else epoch_batches(trainer, 0)
     limits = [trainer.max_steps]
     if batches < math.inf:
-        each = math.ceil(batches / trainer.accumulate_grad_batches)
-        limits.append(each * (trainer.max_epochs or 0))
+        steps_per_epoch = math.ceil(batches / trainer.accumulate_grad_batches)
+        limits.append(steps_per_epoch * (trainer.max_epochs or 0))
+    # Lightning marks a limit that is not set by −1 or None.
     return min((limit for limit in limits if limit > 0), default=math.inf)
 
 
 def cosine(step: int, steps: float) -> float:
-    """Fall from 1 towards 0 over `steps` steps, and stay at the last one's value."""
+    """Return (1 + cos(π·step/steps))/2, the factor on the initial learning rate.
+
+    The factor stays constant from step `steps` − 1 onwards, so it never reaches 0.
+    """
     return (1 + math.cos(math.pi * min(step, steps - 1) / steps)) / 2
 
 
@@ -53,7 +58,9 @@ class CosineDecay(LRScheduler):
         super().__init__(optimizer)
 
     def get_lr(self) -> list[Any]:
-        before, self.factor = self.factor, cosine(self.last_epoch, self.steps)
+        # torch calls the number of scheduler steps `last_epoch`.
+        before = self.factor
+        self.factor = cosine(self.last_epoch, self.steps)
         return [group["lr"] * self.factor / before for group in self.optimizer.param_groups]
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,4 +1,9 @@
-"""Learning a site from a file of pilots, with its progress in TensorBoard."""
+"""Learning a site from a file of pilots, with its progress in TensorBoard.
+
+A *site* is what stays the same between the users of one installation, such as the link from the
+surface to the station and the gains of the elements. `fit_site` learns it from measurements alone,
+and this module runs it from a config.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,14 +27,18 @@ _LINK_KEYS = (*_ARRAY_KEYS, "direct", "near_field", "theta_as", "drift")
 
 
 def learn_site(data: Mapping[str, Any], folder: Path, accelerator: str = "cpu") -> dict[str, float]:
-    """Save the site of `data`'s pilots in `folder`. Return its first and last residual."""
+    """Fit a site to the file that the `data` section names, and save the site in `folder`.
+
+    Return the held-out residual in dB after the first and after the last round of the fit.
+    """
     require(data.get("path"), "a site is learned from pilots: add experiment=site data.path=FILE")
     device = check_accelerator(accelerator)
     for key in data:
         require_choice("data key of a site", key, (*_FILE_KEYS, *_LINK_KEYS))
     file = read_pilots(str(data["path"]), data.get("names"), data.get("axes"), section="data.")
     link = {key: data[key] for key in _LINK_KEYS if data.get(key) is not None}
-    link["irs_shape"] = shape = file.surface(data.get("irs_shape"))
+    shape = file.surface(data.get("irs_shape"))
+    link["irs_shape"] = shape
     link |= {"combiner": file.combiner, "frequencies": file.frequencies, "weights": file.weights}
     residuals: list[float] = []
 
