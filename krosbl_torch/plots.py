@@ -1,4 +1,10 @@
-"""Pictures of an estimate (its angles, paths and residual), of spectra and of element gains."""
+"""Pictures of an estimate (its angles, paths and residual), of spectra and of element gains.
+
+The surface has L elements and is set K_I times, with K_P pilot symbols under each setting. The
+mobile station (MS) has M antennas, and the base station (BS) has B. A direction is given by its
+*cosine* along each axis of an array. A *lattice* is an array on a regular grid, and a *layout* has
+its elements at any positions. A *panel* is one part of a surface that has several.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,10 +24,11 @@ from krosbl_torch.physics.metrics import decibels
 
 _TITLES = ("surface: arrival less departure", "mobile station", "base station")
 _LINKS = ("spectrum of the user's link", "spectrum of the station's link")
-_CHANNELS = ("cascaded", "direct", "links", "_blended")  # These have an axis F over a band.
+# These fields of a `ChannelEstimate` have an axis F of subcarriers if the estimate is over a band.
+_CHANNEL_FIELDS = ("cascaded", "direct", "links", "_blended")
 _LATTICE_AXES, _LAYOUT_AXES = ("a column", "a row"), ("axis 1", "axis 2", "axis 3")
-_RANGE_DB = 40
-_MOST_PANELS = 9  # At most this many panels of a surface are drawn, in three rows.
+_RANGE_DB = 40  # Powers are drawn down to this many dB below the strongest.
+_MAX_PANELS = 9  # At most this many panels of a surface are drawn, in three rows.
 
 
 class _View(NamedTuple):
@@ -35,11 +42,19 @@ class _View(NamedTuple):
 
 
 def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
-    """Draw a `ChannelEstimate` of one channel, held as NumPy arrays, and its fit to `pilots`."""
-    paths, irs = estimate.paths, pilots.arrays.irs
-    paths = paths if paths is not None and paths.gains.ndim == 1 and paths.number else None
+    """Draw a `ChannelEstimate` of one channel, held as NumPy arrays, and its fit to `pilots`.
+
+    From the top, the figure shows the power by direction at each array, and then the paths with the
+    residual in each setting. Last come the two links' spectra, if the estimate has them.
+    """
+    irs = pilots.arrays.irs
+    paths = estimate.paths
+    if paths is not None and not (paths.gains.ndim == 1 and paths.number):
+        paths = None
     has_delays = paths is not None and paths.delays is not None
-    power = np.empty(0) if paths is None else _relative(np.abs(paths.gains[: paths.number]) ** 2)
+    power = (
+        np.empty(0) if paths is None else _db_below_peak(np.abs(paths.gains[: paths.number]) ** 2)
+    )
     shown = np.flatnonzero(power > -_RANGE_DB)
     views = _views(estimate, pilots, shown, power[shown])
     spectra = {}
@@ -48,6 +63,8 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
         if pilots.station is not None:  # a known link has no estimated spectrum
             spectra.pop(_LINKS[1], None)
 
+    # The last two views are those of the MS and the BS. The mosaic names the axes in rows of three,
+    # and a repeated name spans several columns.
     panels = [view.title for view in views[:-2]] if len(irs.panels) > 1 else []
     mosaic: Any = _in_rows(panels) + _in_rows([view.title for view in views[len(panels) :]])
     mosaic.append(["paths" if paths else "fit", "delays" if has_delays else "fit", "fit"])
@@ -69,7 +86,9 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
             _draw_paths(axes["delays"], 1e9 * paths.delays[shown], power[shown], "delay in ns")
     for name, spectrum in spectra.items():
         spacings = irs.spacings[-spectrum.ndim :]
-        _draw_angles(axes[name], spacings, np.fft.fftshift(_relative(spectrum)), np.empty((0, 2)))
+        _draw_angles(
+            axes[name], spacings, np.fft.fftshift(_db_below_peak(spectrum)), np.empty((0, 2))
+        )
     _draw_fit(axes["fit"], estimate, pilots)
     return figure
 
@@ -94,6 +113,7 @@ def _views(
     for j, (title, array) in enumerate(zip(_TITLES, pilots.arrays, strict=True)):
         rows = kron.unfold(channels, j).mT.flatten(0, 1)
         rows = rows.conj() if j == 1 else rows  # the MS transmits, so its response is conjugated
+        # Fields 2, 3 and 4 of the paths are their cosines at the surface, the MS and the BS.
         cosines = estimate.paths[2 + j][shown] if len(shown) else np.empty((0, len(array.shape)))
         views.append(_View(title, array, rows, cosines, levels))
     if len(pilots.arrays.irs.panels) == 1:
@@ -103,7 +123,7 @@ def _views(
 
 
 def _by_panel(surface: _View, panel_of_path: np.ndarray) -> list[_View]:
-    """Split the view of a surface into a view for each of its `_MOST_PANELS` strongest panels.
+    """Split the view of a surface into a view for each of its `_MAX_PANELS` strongest panels.
 
     `panel_of_path` (P,) holds the index of each path's panel.
     """
@@ -111,11 +131,12 @@ def _by_panel(surface: _View, panel_of_path: np.ndarray) -> list[_View]:
     parts = surface.rows.split([panel.size for panel in panels], 1)
     power = np.array([float(kron.abs2(rows).sum()) for rows in parts])
     views = []
-    for index in np.sort(np.argsort(-power)[:_MOST_PANELS]):
-        share, own = power[index] / (power.sum() or 1), panel_of_path == index
+    for index in np.sort(np.argsort(-power)[:_MAX_PANELS]):
+        share = power[index] / (power.sum() or 1)
+        on_panel = panel_of_path == index
         title = f"panel {index + 1} of {len(panels)}, with {share:.0%} of the power"
-        cosines = surface.cosines[own, : len(panels[index].shape)]
-        views.append(_View(title, panels[index], parts[index], cosines, surface.levels[own]))
+        cosines = surface.cosines[on_panel, : len(panels[index].shape)]
+        views.append(_View(title, panels[index], parts[index], cosines, surface.levels[on_panel]))
     return views
 
 
@@ -126,7 +147,7 @@ def spectra_by_layer(found: Sequence[Sequence[Tensor]], true: Sequence[Tensor]) 
     for depth, (column, spectra) in enumerate(zip(grid.T, [*found, true], strict=True), 1):
         column[0].set_title(f"layer {depth}" if depth <= len(found) else "true")
         for axes, spectrum, name in zip(column, spectra, ("user", "station"), strict=True):
-            power = np.fft.fftshift(_relative(spectrum.numpy(force=True)))
+            power = np.fft.fftshift(_db_below_peak(spectrum.numpy(force=True)))
             if power.ndim == 2:
                 axes.imshow(power, origin="lower", vmin=-_RANGE_DB, vmax=0, aspect="auto")
             else:
@@ -138,7 +159,8 @@ def spectra_by_layer(found: Sequence[Sequence[Tensor]], true: Sequence[Tensor]) 
 def gains_figure(gains: np.ndarray, shape: Shape | None) -> Figure:
     """Draw the phase and the level of the elements' gains (L,), as they lie on the surface."""
     gains = gains.reshape(-1 if shape is None else shape)
-    level = decibels(np.abs(gains) ** 2).clip(-20)  # a dead element would take the whole scale
+    # Levels are limited to −20 dB, or one dead element would set the scale of the whole plot.
+    level = decibels(np.abs(gains) ** 2).clip(-20)
     panels = {"phase (degrees)": np.angle(gains, deg=True), "amplitude (dB)": level}
     figure = Figure((9, 3.8), layout="constrained")
     figure.suptitle("Element gains")
@@ -165,26 +187,31 @@ def residual_power(estimate: Any, pilots: Measurement) -> np.ndarray:
         flat = with_batch(values).to(pilots.Y)
         return flat.unsqueeze(1) if pilots.frequencies is None else flat
 
-    channels = {name: trees.each(with_band, getattr(estimate, name)) for name in _CHANNELS}
+    # `pilots.fitted` needs the leading axes (n, F), which a single estimate lacks.
+    channels = {name: trees.each(with_band, getattr(estimate, name)) for name in _CHANNEL_FIELDS}
     flat = replace(estimate, **channels, _motion=trees.each(with_batch, estimate._motion))
     return _by_setting(pilots.Y[0] - pilots.fitted(flat)[0])
 
 
 def _by_setting(Y: Tensor) -> np.ndarray:
-    """Return the mean power (K_I,) of Y (..., K_I, R, K_P)."""
+    """Return the mean power (K_I,) of Y (..., K_I, R, K_P), for R outputs of the receiver."""
     return kron.abs2(Y.to(torch.complex128)).movedim(-3, 0).flatten(1).mean(1).numpy()
 
 
 def angular_power(rows: Tensor, array: Array) -> np.ndarray:
-    """Return the periodogram of rows (R, Q) in dB below its peak, at phase steps from −π."""
+    """Return the periodogram of R rows (R, Q) at an array of Q elements, in dB below its peak.
+
+    The periodogram is the power of each row in each direction, summed over the rows. It has one
+    axis for each axis of the array, along which the phase step between elements runs from −π to π.
+    """
     if len(rows) > rows.shape[1]:  # the QR factor has the same periodogram, and fewer rows
         rows = torch.linalg.qr(rows, mode="r").R
     if not array.is_lattice:
-        return _relative(_layout_power(rows, array).numpy())
+        return _db_below_peak(_layout_power(rows, array).numpy())
     grid = tuple(max(size, 128) for size in fine_grid(array))
     beams = Basis(array, grid, conjugate=True, centred=True, scale=1.0).seen_through(rows)
     power = kron.abs2(beams).sum(0).view(grid)
-    return _relative(power.numpy())
+    return _db_below_peak(power.numpy())
 
 
 def _layout_power(rows: Tensor, array: Array) -> Tensor:
@@ -193,9 +220,12 @@ def _layout_power(rows: Tensor, array: Array) -> Tensor:
     Nd is the number of grid points along direction cosine d. The array response is a product of one
     factor (Q, Nd) for each cosine, so the responses of the whole grid are never formed.
     """
-    D, factors = len(array.shape), []
+    D = len(array.shape)
+    factors = []
+    # A grid in three dimensions is coarser, to limit its size. These limits are empirical.
+    fewest, most = (128, 512) if D < 3 else (48, 96)
     for dim, (size, spacing) in enumerate(zip(array.shape, array.spacings, strict=True)):
-        count = min(max(2 * size, 128), 512) if D < 3 else min(max(2 * size, 48), 96)
+        count = min(max(2 * size, fewest), most)
         cosines = torch.zeros(count, D, dtype=torch.float64)
         cosines[:, dim] = (torch.arange(count) / count - 0.5) / spacing
         factors.append(array.response(cosines).conj().to(torch.complex64))
@@ -237,6 +267,11 @@ def _draw_angles(
     cosines: np.ndarray,
     names: Sequence[str] = _LATTICE_AXES,
 ) -> None:
+    """Draw power in dB against one cosine as a line, or against two as an image.
+
+    `cosines` (P, 1 or 2) marks P paths. For a spacing of d wavelengths, an axis of `power` covers
+    the cosines from −1/(2d) to 1/(2d), which is one period of the array response.
+    """
     axes.set_title(str(axes.get_label()))  # its name in the mosaic
     edge = 0.5 / np.array(spacings)
     if power.ndim == 1:
@@ -245,14 +280,17 @@ def _draw_angles(
         axes.set_ylabel("power in dB")
         axes.set(xlabel="cosine (red: paths)" if len(cosines) else "cosine", ylim=(-_RANGE_DB, 4))
         return
-    (bottom, left), (top, right) = -edge - edge / power.shape, edge - edge / power.shape
+    # The image is moved by half a pixel, so that each pixel is centred on its cosine.
+    half_pixel = edge / power.shape
+    bottom, left = -edge - half_pixel
+    top, right = edge - half_pixel
     image = axes.imshow(power, origin="lower", extent=(left, right, bottom, top))
     axes.plot(cosines[:, 1], cosines[:, 0], "+", color="tab:red")
     axes.set(xlabel=f"cosine along {names[1]}", ylabel=f"cosine along {names[0]}")
     axes.figure.colorbar(image, label="power in dB")
 
 
-def _relative(power: np.ndarray) -> np.ndarray:
+def _db_below_peak(power: np.ndarray) -> np.ndarray:
     """Return powers in dB below the strongest, down to the bottom of the drawn range."""
     levels = decibels(power.astype(float))
     return (levels - levels.max()).clip(-_RANGE_DB)
@@ -279,13 +317,20 @@ def _draw_surface_paths(axes: Axes, views: Sequence[_View]) -> None:
 def _draw_paths(
     axes: Axes, places: np.ndarray, power: np.ndarray, label: str, colour: str = "tab:red"
 ) -> None:
+    """Draw a stem for each of P paths at `places` (P,), as high as its `power` (P,) in dB."""
     axes.vlines(places, -_RANGE_DB, power, color=colour, linewidth=1)
     axes.plot(places, power, ".", color=colour)
     axes.set(xlabel=label, ylabel="power in dB", ylim=(-_RANGE_DB, 4))
 
 
 def _draw_fit(axes: Axes, estimate: Any, pilots: Measurement) -> None:
-    settings, kept = np.arange(pilots.Theta.shape[2]), pilots.each_weight()[0].numpy() > 0
+    """Plot the received and the residual power in each setting, beside the noise variance.
+
+    Settings with a weight of zero are left out. The residual is drawn only if the estimate is for
+    the frequencies that were measured.
+    """
+    settings = np.arange(pilots.Theta.shape[2])
+    kept = pilots.each_weight()[0].numpy() > 0
     curves = {"received": _by_setting(pilots.Y[0])}
     if pilots.frequencies is None or np.array_equal(pilots.frequencies, estimate.frequencies):
         curves["residual"] = residual_power(estimate, pilots)

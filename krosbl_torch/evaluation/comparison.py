@@ -1,4 +1,9 @@
-"""`compare`, which runs the jobs that have no stored result and writes the reports."""
+"""`compare`, which measures estimation methods on the same channels and writes the reports.
+
+A *point* is one SNR together with one value of the varied key, and a *job* is one method at one
+point. `plan.py` lists the jobs, `measure.py` runs one, and `points.py` stores each result so that
+it need not be measured again. `tables.py`, `figures.py` and `board.py` write the reports.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -42,17 +47,21 @@ def compare(
             `runs/*/best.ckpt` gives a result for each match, and runs that differ only in their
             seed share a label.
         data: the `data` section of a config. The default is the paper's setting.
-        options: for every method that takes them. A method's own options win. `direct`,
-            `drift`, `near_field` and `shared_link` are among them, as in `estimate_channel`.
+        snr_db: the SNRs at which each method is measured.
+        channels: the number of channels at each point.
+        options: options for every method that takes them. A method's own options override these.
+            They include `direct`, `drift`, `near_field` and `shared_link` of `estimate_channel`.
             `times=False` withholds when each setting was sent to a user who moves.
         vary: one key of `data` or of `options`, and the values to give it in turn.
         known_noise: tell the methods the noise variance.
-        by_layer: also follow the NMSE through the layers, at the middle SNR.
-        panels: the figure's panels.
+        precision: "double" or "single", for the methods' arithmetic.
+        by_layer: also measure a network's NMSE after each layer, at the middle SNR.
+        panels: the quantities to plot, such as "nmse" (the median), "mean_nmse", "ser" or "rate".
         output: the folder for the tables, the figures and TensorBoard. Points that it already
             holds are not measured again, unless they ran code of your own.
         shared_link: methods that can do so estimate each group of `data.users` together.
-        coherence: the symbols for which a channel lasts. `net_rate` loses the pilots' share.
+        coherence: the number of symbols for which a channel stays the same. `net_rate` is the rate
+            times the fraction of those symbols that are not pilots.
         device: where the methods run: "cpu", "gpu", a name such as "cuda:1", or "auto" for a GPU
             if there is one. The channels, the pilots and the noise are the same on every device.
     """
@@ -79,15 +88,16 @@ def compare(
     return list(results) if folder is None else report(folder, results, panels)
 
 
-def report(folder: Path, coming: Iterable[Result], panels: Sequence[str]) -> list[Result]:
+def report(folder: Path, incoming: Iterable[Result], panels: Sequence[str]) -> list[Result]:
     """Write the tables, the figures and TensorBoard's curves, but none of the points' files.
 
-    The CSV gains a row as each result comes. The other reports show whole curves, against the SNR
+    `incoming` may measure each result only when it is requested. The CSV is rewritten after each
+    result, so a stopped run keeps its rows. The other reports show whole curves, against the SNR
     or against the varied key, and are written at the end.
     """
     folder.mkdir(parents=True, exist_ok=True)
     results, rows = [], []
-    for result in coming:
+    for result in incoming:
         results.append(result)
         rows.append(tables.row(result))
         tables.write_csv(folder / "results.csv", rows)
@@ -96,6 +106,6 @@ def report(folder: Path, coming: Iterable[Result], panels: Sequence[str]) -> lis
         rows = [{"layer": each.varied["layer"]} | tables.row(each) for each in layers]
         tables.write_csv(folder / "layers.csv", rows)
     pictures = figures.write(folder, results, panels, charts(layers, "nmse"))
-    every = [chart for panel in PANELS for chart in charts(results, panel)]
-    board.write(folder / "tensorboard", every + charts(layers, "nmse"), pictures)
+    every_chart = [chart for panel in PANELS for chart in charts(results, panel)]
+    board.write(folder / "tensorboard", every_chart + charts(layers, "nmse"), pictures)
     return results

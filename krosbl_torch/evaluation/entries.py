@@ -1,4 +1,10 @@
-"""The methods of a comparison, as users list them, and the digests that identify them."""
+"""Reading the list of methods that a user gives to `compare`.
+
+Each item of the list becomes an `Entry`, and a pattern of paths becomes one for each checkpoint
+that it matches. A *reference* is listed like a method but uses the true channel. A checkpoint's
+*recipe* is the config that trained it. A *digest* is a short hash, which tells whether a stored
+result came from the same inputs.
+"""
 
 import glob
 import hashlib
@@ -14,8 +20,12 @@ from krosbl_torch.estimation.methods import METHODS, Method, find_method
 from krosbl_torch.models.checkpoints import HEADER, dotted, is_path, read_checkpoint
 from krosbl_torch.models.registry import configured, has_own, imported, is_own, load_model
 
-BOUND, GENIE = "crb", "genie"  # references, which are listed like methods but are told the truth
-# What a method is told of the link. The last two are only for those that take the whole link.
+# These are the two references: the Cramér–Rao bound, and an estimator that is given the true other
+# link when it estimates each of the two links.
+BOUND = "crb"
+GENIE = "genie"
+# These options describe the link, and are not arguments of a method. Every method takes the first
+# three. The last two need a method with `whole_link`.
 LINK_OPTIONS = ("direct", "drift", "times", "near_field", "shared_link")
 
 
@@ -25,9 +35,11 @@ class Entry(NamedTuple):
     label: str
     method: Method | None  # None for a reference
     options: Mapping[str, Any]
-    channels: int | None  # if fewer than the comparison's
-    identity: str | None  # None for the user's code, where a change could hide anywhere
-    given: Any  # the method as the user named it, or what was built of the user's code
+    channels: int | None  # a limit on the number of channels, for a slow method
+    # This is a built-in method's name or a checkpoint's digest. It is None for the user's own code,
+    # whose changes cannot be detected, so that stored results of such code are never reused.
+    identity: str | None
+    given: Any  # the method's name or path, or the object that was built from the user's code
     run: str = ""  # the checkpoint, if a pattern matched it
 
     @property
@@ -35,11 +47,15 @@ class Entry(NamedTuple):
         """The names of its options."""
         if self.method is None:
             return []
-        return [*self.method.options, *LINK_OPTIONS[: None if self.method.whole_link else 3]]
+        link_options = LINK_OPTIONS if self.method.whole_link else LINK_OPTIONS[:3]
+        return [*self.method.options, *link_options]
 
 
 def read_entries(methods: Any, precision: str) -> list[Entry]:
-    """Read a list of methods. Each is a method, or has the keys of `_entry`'s arguments."""
+    """Return the entries of a list of methods, and check that no two items share a label.
+
+    Each item is a method, or a dictionary of the arguments of `_entry` other than `precision`.
+    """
     if isinstance(methods, str | Path) or callable(methods):
         methods = [methods]
     require(isinstance(methods, Sequence) and methods, f"methods must be a list, not {methods!r}")
@@ -50,14 +66,19 @@ def read_entries(methods: Any, precision: str) -> list[Entry]:
         for key in keys:
             require_choice("key of a method", key, known)
         require("method" in keys, f"the entry {keys} needs the key 'method'")
-        for label, runs in _runs(precision, keys).items():
+        for label, runs in _entries_by_label(precision, keys).items():
             require(label not in found, f"two methods are called {label!r}: give each a label")
             found[label] = runs
     return [entry for runs in found.values() for entry in runs]
 
 
-def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
-    """Return a method's entry, or one for each match of a pattern, under their labels."""
+def _entries_by_label(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
+    """Return a method's entry, or one for each match of a pattern, under their labels.
+
+    The label of a match names the keys in which its recipe differs from the other matches' recipes.
+    The seed is ignored, so runs that differ only in their seed share a label, and are later
+    averaged.
+    """
     pattern = str(keys["method"]) if isinstance(keys["method"], str | Path) else ""
     if pattern == glob.escape(pattern) or Path(pattern).is_file():
         entry = _entry(precision, **keys)
@@ -68,10 +89,10 @@ def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
     # Numbers in names are padded, so that 10 layers come after 5.
     paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
     require(paths, f"no checkpoint matches {pattern}")
-    stored, with_own = {}, set()
+    stored_recipes, with_own = {}, set()
     for path in paths:
         checkpoint = read_checkpoint(Path(path))
-        stored[path] = checkpoint.get("recipe", {})
+        stored_recipes[path] = checkpoint.get("recipe", {})
         if has_own(checkpoint[HEADER]):
             with_own.add(path)
     own = keys.get("own")
@@ -84,19 +105,32 @@ def _runs(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
         f"{min(with_own, default='')} has a part of your own, so name that as `own`: "
         f"{{method: '{pattern}', own: 'my_module:MyRule'}}",
     )
-    recipes = {path: [f"{k}={v}" for k, v in dotted(recipe)] for path, recipe in stored.items()}
-    # Checkpoints that do not say how they differ are no seeds of one recipe, and go by their paths.
-    told = {p: r for p, r in recipes.items() if r and [*recipes.values()].count(r) == 1}
-    counts = Counter(pair for recipe in told.values() for pair in recipe)
-    differing = {p for p, count in counts.items() if count < len(told) and p[:5] != "seed="}
+    recipes = {
+        path: [f"{k}={v}" for k, v in dotted(recipe)] for path, recipe in stored_recipes.items()
+    }
+    # A checkpoint with no recipe, or with the same recipe as another, is labelled by its path.
+    distinct = {
+        path: pairs
+        for path, pairs in recipes.items()
+        if pairs and [*recipes.values()].count(pairs) == 1
+    }
+    counts = Counter(pair for pairs in distinct.values() for pair in pairs)
+    # These are the strings "key=value" that some of the recipes lack.
+    differing = {
+        pair
+        for pair, count in counts.items()
+        if count < len(distinct) and not pair.startswith("seed=")
+    }
     found: dict[str, list[Entry]] = {}
     for path in paths:
-        differs = [pair for pair in told[path] if pair in differing] if path in told else [path]
-        # A sweep may mix the user's rule with ours, which take no `own`.
+        differs = (
+            [pair for pair in distinct[path] if pair in differing] if path in distinct else [path]
+        )
+        # The matches may mix the user's rule with built-in rules, which must not be given `own`.
         keys |= {"method": path, "own": own if path in with_own else None}
         entry = _entry(precision, **keys)
         name = ", ".join([entry.label, *differs])
-        if keys.get("label") is None:  # it is the path, and then any options
+        if keys.get("label") is None:  # The default label is the path, and then any options.
             name = entry.label.replace(path, ", ".join(differs) or pattern, 1)
         found.setdefault(name, []).append(entry._replace(label=name, run=path))
     return found
@@ -111,6 +145,7 @@ def _entry(
     shared_link: bool | None = None,
     own: Any = None,
 ) -> Entry:
+    """Check one item of the list of methods, and load or import the method. See `compare`."""
     options = {} if options is None else options
     require(isinstance(options, Mapping), f"options must be a section of keys, not {options!r}")
     if shared_link is not None:
@@ -128,8 +163,10 @@ def _entry(
         method = network.float() if precision == "single" else network.double()
     elif is_own(method):
         method = imported(method)
-        if isinstance(method, type) or find_method(method).as_given:  # it takes any option
-            method, options = configured(method, options), {}
+        # A class or a plain function of the user's may take any option, so bind the options now.
+        if isinstance(method, type) or find_method(method).as_given:
+            method = configured(method, options)
+            options = {}
     elif is_path(method):
         identity = file_digest(Path(method))
     else:

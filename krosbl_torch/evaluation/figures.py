@@ -64,10 +64,10 @@ _REFERENCE_STYLES: Styles = {
     "perfect knowledge": {"color": "black", "linestyle": ":"},
     "random setting": {"color": "grey", "linestyle": "--"},
 }
-_LOWEST_SER = 1e-8
-_COLUMN = 3.5  # inches: the width of a column in IEEE's journals
-_PRINT: Any = {"font.family": ["STIXGeneral", "DejaVu Sans"], "mathtext.fontset": "stix"}
-_PRINT |= {"font.size": 8, "axes.titlesize": 8}
+_LOWEST_SER = 1e-8  # The axis of the symbol error rate ends here.
+_COLUMN_INCHES = 3.5  # This is the width of a column in IEEE's journals.
+_PRINT_STYLE: Any = {"font.family": ["STIXGeneral", "DejaVu Sans"], "mathtext.fontset": "stix"}
+_PRINT_STYLE |= {"font.size": 8, "axes.titlesize": 8}
 
 
 # Font type 42 is TrueType. Publishers refuse Matplotlib's default, Type 3.
@@ -75,7 +75,12 @@ _PRINT |= {"font.size": 8, "axes.titlesize": 8}
 def write(
     folder: Path, results: Sequence[Result], panels: Sequence[str], layers: Sequence[Chart]
 ) -> dict[str, Figure]:
-    """Save the overviews as PNG and PDF, and return them by name. Save each panel for print."""
+    """Save the figures in `folder`, and return the two overviews by name.
+
+    The overview "comparison" has a column for each of `panels`, and "layers" shows the charts
+    `layers` of NMSE against the layer. Both are saved as PNG and PDF. Each chart is also saved
+    alone in the subfolder `panels`, as a PDF with the width of a journal's column.
+    """
     styles = _line_styles([*dict.fromkeys(result.label for result in results)])
     columns = {panel: charts(results, panel) for panel in panels}
     rows = list(zip(*columns.values(), strict=True))
@@ -91,8 +96,11 @@ def write(
     (folder / "panels").mkdir(exist_ok=True)
     for panel, column in (columns | {"layers": [*layers]}).items():
         for name, chart in numbered(panel, column).items():
-            with rc_context(_PRINT), atomic_write(folder / "panels" / f"{name}.pdf") as temporary:
-                _figure([[chart]], (_COLUMN, 2.3), styles).savefig(temporary)
+            with (
+                rc_context(_PRINT_STYLE),
+                atomic_write(folder / "panels" / f"{name}.pdf") as temporary,
+            ):
+                _figure([[chart]], (_COLUMN_INCHES, 2.3), styles).savefig(temporary)
     return figures
 
 
@@ -153,10 +161,12 @@ def _figure(
         if kind in bands:
             samples[kind] = Patch(**_band_style(kind, "black"))
 
-    # A character takes up to half of the font's size, and a line's sample as much as nine.
-    room = int(144 * size[0] / rcParams["font.size"]) - 9
-    names = [textwrap.fill(name, room) for name in samples]
-    ncols = max(1, min(len(names), (room + 9) // (max(map(len, names), default=0) + 9)))
+    # Widths are counted in characters, each at most half of the font's size. An inch has 72 points.
+    sample_width = 9  # the line and the gaps that go with each name
+    figure_width = int(2 * 72 * size[0] / rcParams["font.size"])
+    names = [textwrap.fill(name, figure_width - sample_width) for name in samples]
+    column_width = max(map(len, names), default=0) + sample_width
+    ncols = max(1, min(len(names), figure_width // column_width))
     place: Any = {"loc": "outside lower center", "ncols": ncols, "handlelength": 2.6}
     legend = figure.legend(samples.values(), names, title=note, frameon=False, **place)
     figure.set_figheight(size[1] + legend.get_window_extent().height / figure.dpi)
@@ -181,10 +191,12 @@ def _band_style(kind: str, colour: str) -> dict[str, Any]:
 
 
 def _draw(axes: Axes, chart: Chart, styles: Styles) -> None:
+    """Draw a chart's curves with their bands, and set the scales and labels of its axes."""
     panel = PANELS[chart.panel]
     for curve in chart.curves:
         x = curve.x if curve.is_numeric else [_literal(str(value)) for value in curve.x]
         style = (_REFERENCE_STYLES if curve.is_reference else styles)[curve.label]
+        # A long curve gets at most 25 markers.
         axes.plot(x, curve.y, markevery=1 + len(x) // 25, **style)
         if kind := _band_kind(chart, curve):
             axes.fill_between(x, *curve.band, **_band_style(kind, style["color"]))

@@ -1,4 +1,9 @@
-"""One method at one point: every metric, for every channel."""
+"""Measuring one method at one SNR: simulate the pilots, run the method, and score each channel.
+
+`Result` defines the metrics. There are n channels. The surface has L elements and is set K_I times,
+and the user sends K_P pilot symbols under each setting. The user has M antennas, and the station
+has B. A cascaded channel is (n, M·B, L), or (n, F, M·B, L) over a band of F subcarriers.
+"""
 
 import time
 from collections.abc import Iterator
@@ -27,20 +32,26 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation, pilots_of
 
-# Channels are drawn in whole blocks of this size, so that a method that takes fewer of them
-# meets the first ones that the others do. Changing it changes every seed's channels.
+# Channels are drawn in whole blocks of this size. A method that is measured on fewer channels then
+# gets the first of the channels that the others get. Changing it changes every seed's channels.
 BLOCK = 128
-_TRAINING, _ROOM = 512, 32  # channels that `lmmse` learns from; those that are handled at once
+# The method `lmmse` learns its covariances from this many channels, or fewer over a band.
+_LMMSE_CHANNELS = 512
+# Learning those covariances, and scoring each layer, take this many channels at a time to limit
+# the memory. Both values are empirical.
+_CHUNK = 32
 
 
 @torch.no_grad()
 def measure(job: Job) -> dict[str, np.ndarray]:
     """Return each metric that applies, as (n,). See `Result`."""
+    # Only `lmmse` is a method without an estimator, since it still needs its covariances.
     if job.entry.method is not None and job.estimator is None:
         learned = METHODS["lmmse"].bind(covariances=_covariances(job), fit_power=True)
         job = job._replace(estimator=learned)
-    count, blocks = job.conditions.channels, []
-    size = _fitting(getattr(job.scenario.source, "block", BLOCK), job.scenario)
+    count = job.conditions.channels
+    blocks = []
+    size = _batch_size(getattr(job.scenario.source, "block", BLOCK), job.scenario)
     for index, first in enumerate(range(0, count, size)):
         draw = job.scenario.draw(size, seeded(job.conditions.seed, "evaluation", index), first)
         blocks.append(measure_block(job, draw.head(count - first)))
@@ -53,20 +64,26 @@ def measure(job: Job) -> dict[str, np.ndarray]:
 
 
 def _covariances(job: Job) -> list[Tensor]:
-    """Learn them from training channels."""
+    """Estimate the covariances that `lmmse` needs, from the scenario's training channels."""
     scenario, seed = job.scenario.split("train"), job.conditions.seed
-    size = _fitting(_ROOM, scenario)
+    size = _batch_size(_CHUNK, scenario)
     drawn = (
         scenario.draw(size, seeded(seed, "train", index), index * size).at(0.0).cascaded
-        for index in range(_TRAINING // _ROOM)
+        for index in range(_LMMSE_CHANNELS // _CHUNK)
     )
     return covariances_of(drawn, scenario.arrays)
 
 
-def _fitting(room: int, scenario: Scenario) -> int:
-    """Return how many channels, in whole groups of users, fill the room of narrowband ones."""
+def _batch_size(narrowband_size: int, scenario: Scenario) -> int:
+    """Return the number of channels that are as large as `narrowband_size` narrowband channels.
+
+    That is narrowband_size/F, rounded down to a multiple of the number of users who share the
+    station's link. It is at least one such group of users.
+    """
     band = scenario.source.frequencies
-    return scenario.users * max(1, room // scenario.users // (1 if band is None else len(band)))
+    subcarriers = 1 if band is None else len(band)
+    groups = narrowband_size // scenario.users // subcarriers
+    return scenario.users * max(1, groups)
 
 
 def measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
@@ -78,7 +95,7 @@ def measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
 
 @contextmanager
 def _moved(method: Any, device: torch.device) -> Iterator[None]:
-    """Keep a user's module on the GPU for a while, if it is on the CPU."""
+    """Move a user's module from the CPU to `device` for the `with` block, and then move it back."""
     is_module = isinstance(method, nn.Module)
     tensors = [*method.parameters(), *method.buffers()] if is_module else []
     if device.type == "cpu" or not tensors or not all(tensor.is_cpu for tensor in tensors):
@@ -92,13 +109,17 @@ def _moved(method: Any, device: torch.device) -> Iterator[None]:
 
 
 def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
-    truth, rays = draw.at(job.snr_db), draw.channels.rays
-    told = {name: job.link[name] for name in ("direct", "drift", "near_field") if name in job.link}
-    pilots = pilots_of(truth, job.scenario, job.conditions.known_noise, **told)
+    """Run the job's method on a draw, and return each metric (n,). A reference has only an NMSE."""
+    truth = draw.at(job.snr_db)
+    rays = draw.channels.rays  # These are the true paths, if the scenario has a list of them.
+    link_options = {
+        name: job.link[name] for name in ("direct", "drift", "near_field") if name in job.link
+    }
+    pilots = pilots_of(truth, job.scenario, job.conditions.known_noise, **link_options)
     if job.entry.identity == GENIE:
         found = genie(replace(pilots, noise_var=truth.noise_var), *draw.channels[:2])
         return {"nmse": metrics.band_nmse(found, truth.cascaded)}
-    if job.estimator is None:
+    if job.estimator is None:  # This is the other reference, the Cramér–Rao bound.
         assert rays is not None
         given = (pilots.arrays, truth.X, truth.Theta, truth.noise_var)
         direct = bool(pilots.options.direct)
@@ -106,9 +127,10 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     if rays is not None and job.entry.identity == "oracle":
         pilots = pilots.assuming(cosines=rays.cosines)
     users = pilots.users if job.link.get("shared_link") else 1
-    follows = job.estimator.follows_motion and job.link.get("times") is not False
-    pilots = replace(pilots, users=users, times=pilots.times if follows else None)
-    pilots, dtype = job.estimator.accept(pilots), PRECISIONS[job.conditions.precision]
+    uses_times = job.estimator.follows_motion and job.link.get("times") is not False
+    pilots = replace(pilots, users=users, times=pilots.times if uses_times else None)
+    pilots = job.estimator.accept(pilots)
+    dtype = PRECISIONS[job.conditions.precision]
 
     wait_for(pilots.Y.device)
     started = time.perf_counter()
@@ -116,12 +138,13 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     wait_for(pilots.Y.device)
     seconds = (time.perf_counter() - started) / len(pilots)
 
+    # `flat` always has the axis F of subcarriers, and `estimate` has it only over a band.
     estimate = pipeline.narrowed(flat)
-    hidden = job.scenario.faults.hide_a_factor or not estimate.phase_known
-    if pilots.group > 1:
+    factor_is_unknown = job.scenario.faults.hide_a_factor or not estimate.phase_known
+    if pilots.group > 1:  # The settings are not diagonal.
         values = _wired_scores(job, flat, truth, pilots)
     else:
-        estimate = _aligned(estimate, truth.cascaded) if hidden else estimate
+        estimate = _aligned(estimate, truth.cascaded) if factor_is_unknown else estimate
         values = _accuracy(estimate.cascaded, truth.cascaded, truth.Theta, estimate.direct, truth)
         values |= scores(job, estimate.cascaded, estimate.direct, truth)
     values |= {
@@ -132,32 +155,47 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     }
     if pilots.noise_var is None and estimate.noise_var is not None:
         values["noise_ratio"] = estimate.noise_var / truth.noise_var
-    if job.conditions.by_layer and isinstance(job.estimator.module, Network) and not hidden:
+    if (
+        job.conditions.by_layer
+        and isinstance(job.estimator.module, Network)
+        and not factor_is_unknown
+    ):
         values["nmse_by_layer"] = _by_layer(job, job.estimator, pilots, truth)
     return {name: value.double() for name, value in values.items() if value is not None}
 
 
 def _aligned(estimate: ChannelEstimate, true: Tensor) -> ChannelEstimate:
-    """Apply the best complex factor on each subcarrier, which such pilots cannot tell."""
+    """Multiply the estimate Ĥ by the complex c that minimises ‖c·Ĥ − H‖, on each subcarrier.
+
+    That is c = ⟨Ĥ, H⟩/‖Ĥ‖², for the true channel H. It is used where the measurements determine H
+    only up to such a factor, for example if they have no phase.
+    """
     found = estimate.cascaded.to(true)
-    match, power = ((found.conj() * H).sum((-1, -2), keepdim=True) for H in (true, found))
-    factor = kron.divide(match, power.real)
+    inner_product = (found.conj() * true).sum((-1, -2), keepdim=True)
+    energy = (found.conj() * found).sum((-1, -2), keepdim=True).real
+    factor = kron.divide(inner_product, energy)
     return replace(estimate, cascaded=factor * found, direct=factor * estimate.direct)
 
 
 def _accuracy(
     found: Tensor, true: Tensor, Theta: Tensor, direct: Tensor, truth: Simulation
 ) -> dict[str, Any]:
-    """Return the metrics under the settings that were sent, for an estimate whose end-to-end
-    channels are found·Theta where the true ones are true·Theta."""
-    found, noise_var, B = found.to(true), truth.noise_var, truth.links.H_bs.shape[-2]
+    """Return the metrics (n,) of the end-to-end channels under the settings that were sent.
+
+    The estimated end-to-end channels are found·Theta, and the true ones are true·Theta. `direct` is
+    the estimated direct path, which is scored only if there is a true one.
+    """
+    found = found.to(true)
+    noise_var = truth.noise_var
+    B = truth.links.H_bs.shape[-2]
     values = {
         "pilot_nmse": metrics.pilot_nmse(found, true, Theta),
         "ser": metrics.ser(found, true, Theta, noise_var, B),
         "perfect_ser": metrics.ser(true, true, Theta, noise_var, B),
     }
     if truth.direct is not None:
-        # Against the surface's power, and not its own: a blocked user's direct path has none.
+        # The error is divided by the power that arrives through the surface. The direct path's own
+        # power cannot serve, since it is zero for a blocked user.
         reflected = mean_power(true.flatten(1, -2) @ Theta)
         error = mean_power(direct.view_as(truth.direct) - truth.direct)
         values["direct_error"] = error.flatten() / reflected.flatten()
@@ -174,9 +212,10 @@ def scores(job: Job, found: Tensor, direct: Tensor | None, truth: Simulation) ->
 def _wired_scores(
     job: Job, flat: ChannelEstimate, truth: Simulation, pilots: Measurement
 ) -> dict[str, Any]:
-    """Return what `_accuracy` and `scores` do, on a surface with groups of elements or coupling."""
+    """Return the metrics of `_accuracy` and `scores`, for groups of elements or coupling."""
     summands, direct = trees.each(lambda H: H.to(truth.Y), (flat._summands, flat.direct))
-    found, true = (wired.channels(s, pilots.Theta) for s in (summands, [metrics.true_links(truth)]))
+    found = wired.channels(summands, pilots.Theta)
+    true = wired.channels([metrics.true_links(truth)], pilots.Theta)
     # These channels have a column for each setting already, so the identity stands for Theta.
     identity = torch.eye(true.shape[-1]).to(true).unsqueeze(0)
     values = _accuracy(found, true, identity, direct, truth)
@@ -185,33 +224,40 @@ def _wired_scores(
 
 
 def _with_net_rate(job: Job, rates: dict[str, Tensor]) -> dict[str, Tensor]:
-    spent = job.scenario.K_I * job.scenario.K_P / job.scenario.frames / job.conditions.coherence
-    return rates | {"net_rate": rates["rate"] * max(0, 1 - spent)}
+    """Add net_rate = rate·(1 − pilot symbols of one frame/coherence), which is at least 0."""
+    overhead = job.scenario.K_I * job.scenario.K_P / job.scenario.frames / job.conditions.coherence
+    return rates | {"net_rate": rates["rate"] * max(0, 1 - overhead)}
 
 
 def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
-    """Return the SRR (n,), if the method works on the grid that the channels lie on."""
+    """Return the support recovery rate (n,), or None unless the method uses the channels' grid.
+
+    If the method returns variances γ on that grid, they determine the estimated support.
+    """
     if draw.channels.support is None:
         return None
-    true, found = kron.outer(draw.channels.support), estimate.support
+    true = kron.outer(draw.channels.support)
+    found = estimate.support
     if estimate.gammas is not None and [g.shape[1] for g in estimate.gammas] == [*true.shape[1:]]:
         found = metrics.support_of(kron.outer(estimate.gammas))
     return metrics.srr(found, true) if found is not None and found.shape == true.shape else None
 
 
 def _depths(method: Any) -> list[int]:
-    """Every layer at first, then every tenth."""
+    """Return the layers after which the NMSE is measured: 1 to 20, every tenth, and the last."""
     last = len(method.module.layers)
     return [d for d in range(1, last + 1) if d <= 20 or d % 10 == 0 or d == last]
 
 
 def _by_layer(job: Job, method: Method, pilots: Measurement, truth: Simulation) -> Tensor:
-    """Return the NMSE (n, depths)."""
-    parts, size = [], _fitting(_ROOM, job.scenario)
-    method, dtype = method.at_depths(_depths(method)[:-1]), PRECISIONS[job.conditions.precision]
+    """Run the network again, and return its NMSE (n, T) after each of the T layers of `_depths`."""
+    size = _batch_size(_CHUNK, job.scenario)
+    method = method.at_depths(_depths(method)[:-1])  # The last layer's estimate is always returned.
+    dtype = PRECISIONS[job.conditions.precision]
+    parts = []
     for rows in (slice(first, first + size) for first in range(0, len(pilots), size)):
         found = pipeline.run(method, pilots[rows], dtype)
         links = Links(*(H[rows] for H in truth.links))
-        own = truth._replace(cascaded=truth.cascaded[rows], links=links)
-        parts.append(torch.stack(metrics.nmse_by_stage(found, own, pilots[rows]), 1))
+        truth_of_rows = truth._replace(cascaded=truth.cascaded[rows], links=links)
+        parts.append(torch.stack(metrics.nmse_by_stage(found, truth_of_rows, pilots[rows]), 1))
     return torch.cat(parts)

@@ -1,4 +1,10 @@
-"""The jobs of a comparison: each method at each point, which is an SNR and a varied value."""
+"""The jobs of a comparison: each method at each point, which is an SNR and a varied value.
+
+A job's *recipe* is a JSON text of everything that its result depends on: the code, the data, the
+method and the conditions. The recipe's *digest*, a short hash, names the result's file. A changed
+input therefore gives a new file, and a stale result is not reused. A *reference* is the Cramér–Rao
+bound or the genie, which both use the true channel.
+"""
 
 import itertools
 import json
@@ -36,7 +42,8 @@ from krosbl_torch.simulation.scenario import Scenario
 
 PRECISIONS = {"double": torch.complex128, "single": torch.complex64}
 PACKAGE = Path(__file__).parents[1]
-# This is read at import, as the code itself is, since a later edit does not reach this process.
+# This is the digest of the package's source files. It is computed at import, so that it describes
+# the code that is running even if the files are edited later.
 CODE = digest(*map(Path.read_bytes, sorted(PACKAGE.rglob("*.py"))))
 
 
@@ -103,10 +110,14 @@ def plan(
     to the user's methods, come first.
     """
     entries = [*leading, *read_entries(methods, conditions.precision)]
-    data, options, vary = data or {}, dict(options or {}), vary or {}
+    data = data or {}
+    options = dict(options or {})
+    vary = vary or {}
     if shared_link:
-        able = any("shared_link" in entry.takes for entry in entries)
-        require(able, "these methods take each user alone: shared_link needs one such as auto")
+        is_supported = any("shared_link" in entry.takes for entry in entries)
+        require(
+            is_supported, "these methods take each user alone: shared_link needs one such as auto"
+        )
         options.setdefault("shared_link", shared_link)
     require_count("channels", conditions.channels)
     require_count("coherence", conditions.coherence)
@@ -126,26 +137,28 @@ def plan(
     variations = [_variation(varied, data, options, known) for varied in sweep]
 
     scenarios = [variation.scenario for variation in variations]
-    lacking = [] if all(each.has_rays for each in scenarios) else [BOUND, "oracle"]
-    lacking += [] if all(map(_suits_the_genie, scenarios)) else [GENIE]
-    if unfit := [entry.label for entry in entries if entry.identity in lacking]:
+    # The bound and the oracle need the true paths' angles. Methods that the data cannot serve are
+    # left out with a warning.
+    unavailable = [] if all(each.has_rays for each in scenarios) else [BOUND, "oracle"]
+    unavailable += [] if all(map(_suits_the_genie, scenarios)) else [GENIE]
+    if left_out := [entry.label for entry in entries if entry.identity in unavailable]:
         warn(
             "this data has drift, motion, a schedule, another kind of surface or no list of true "
-            f"angles, so these are left out: {', '.join(unfit)}"
+            f"angles, so these are left out: {', '.join(left_out)}"
         )
-        entries = [entry for entry in entries if entry.label not in unfit]
+        entries = [entry for entry in entries if entry.label not in left_out]
     jobs = []
     for variation, snr, entry in itertools.product(variations, snrs, entries):
         by_layer = conditions.by_layer and snr == snrs[len(snrs) // 2]
         jobs.append(_job(entry, variation, conditions._replace(by_layer=by_layer), snr))
     require(jobs, "there is nothing to compare")
-    together = [job.scenario.users for job in jobs if job.link.get("shared_link")]
-    require(max(together, default=2) > 1, "shared_link needs data.users of at least 2")
+    group_sizes = [job.scenario.users for job in jobs if job.link.get("shared_link")]
+    require(max(group_sizes, default=2) > 1, "shared_link needs data.users of at least 2")
     return jobs
 
 
 def _suits_the_genie(scenario: Scenario) -> bool:
-    """Whether the pilots are a Kronecker product over a channel that stands still."""
+    """Whether the genie applies: no impairments, no motion, diagonal settings and no schedule."""
     other_keys = scenario.surface.wiring_keys + scenario.surface.schedule_keys
     return not (scenario.faults or scenario.frames > 1 or other_keys)
 
@@ -153,8 +166,13 @@ def _suits_the_genie(scenario: Scenario) -> bool:
 def _variation(
     varied: dict[str, Any], data: Mapping[str, Any], options: Mapping[str, Any], known: set[str]
 ) -> Variation:
-    """Put the varied value among the options if the methods know its key, or else in the data."""
-    is_option = varied.keys() <= known - {"near_field"}  # which is a key of the data too
+    """Load the scenario for one value of the varied key.
+
+    `known` holds the names of the methods' options. The varied key is treated as an option if it is
+    among them, and otherwise as a key of `data`.
+    """
+    # `near_field` is both an option and a key of the data. Varying it varies the data.
+    is_option = varied.keys() <= known - {"near_field"}
     data = {**data, **({} if is_option else varied)}
     options = {**options, **(varied if is_option else {})}
     for name in options:
@@ -164,6 +182,7 @@ def _variation(
         "a design fixes K_I and K_P, so they cannot vary",
     )
     scenario = load_scenario(data)
+    # These keys name files or hold arrays. The recipe has a digest of their contents instead.
     hashed = ["path", "design"]
     if not isinstance(data.get("mutual_coupling"), str | None):
         hashed.append("mutual_coupling")
@@ -178,7 +197,8 @@ def _variation(
 
 def _data_digest(scenario: Scenario) -> str:
     """Hash a file's channels, a design, a scattering matrix, and the channel model's version."""
-    source, given = scenario.source, [*(scenario.design or ())]
+    source = scenario.source
+    given = [*(scenario.design or ())]
     if (coupling := scenario.surface.wiring.coupling) is not None:
         given.append(coupling)
     if isinstance(source, ChannelSet):
@@ -190,6 +210,7 @@ def _data_digest(scenario: Scenario) -> str:
 
 
 def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: float) -> Job:
+    """Build the job of one method at one point: merge its options, and write its recipe."""
     varied, scenario, shared, recipe = variation
     schedule = " or data.".join(scenario.surface.schedule_keys)
     if entry.method is not None and (refused := scenario.surface.refused(entry.method.serves)):
@@ -199,12 +220,14 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
         )
     # The paper's pruning thresholds depend on the true SNR, which it takes as known.
     told: dict[str, Any] = {"snr_db": snr_db} if conditions.known_noise else {}
-    options = {k: v for k, v in (told | shared).items() if k in entry.takes} | {**entry.options}
+    options = {name: value for name, value in (told | shared).items() if name in entry.takes}
+    options |= entry.options
     channels = min(conditions.channels, entry.channels or conditions.channels)
+    # Round up to whole groups of users who share the station's link.
     conditions = conditions._replace(channels=channels + -channels % scenario.users)
     recipe = recipe | conditions._asdict() | {"snr_db": snr_db, "options": dict(options)}
     recipe["method"] = entry.identity or f"own {entry.label}{entry.run}"
-    # A checkpoint among `auto`'s parts can change under the same name.
+    # An option may name a checkpoint, whose contents can change while its path stays the same.
     recipe |= {name: file_digest(Path(part)) for name, part in options.items() if is_path(part)}
     files = [part for part in _listed(options.get("candidates", ())) if is_path(part)]
     recipe |= {str(file): file_digest(Path(file)) for file in files}
@@ -215,6 +238,7 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
         reusable = False
     text = json.dumps(recipe, sort_keys=True, default=str)
 
+    # The options that describe the link go to the measurement, and the others to the method.
     link: dict[str, Any] = {name: options.pop(name) for name in LINK_OPTIONS if name in options}
     for name, value in link.items():
         if name == "drift" and value is not None:
@@ -222,12 +246,13 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
             require(not schedule, f"drift cannot be combined with data.{schedule}")
         else:
             require(isinstance(value, bool | None), f"{name} must be true or false, not {value!r}")
-    later = entry.method is METHODS["lmmse"] and "covariances" not in options
-    estimator = None if entry.method is None or later else entry.method.bind(**options)
+    needs_covariances = entry.method is METHODS["lmmse"] and "covariances" not in options
+    estimator = None if entry.method is None or needs_covariances else entry.method.bind(**options)
     return Job(entry, estimator, link, scenario, snr_db, varied, conditions, text, reusable)
 
 
 def _listed(values: Any) -> list[Any]:
+    """Return a sequence or an array as a list, and a single value as a list of one."""
     require(not isinstance(values, Mapping), f"expected a list of values, not {values!r}")
     values = values.tolist() if hasattr(values, "tolist") else values
     return list(values) if np.iterable(values) and not isinstance(values, str) else [values]

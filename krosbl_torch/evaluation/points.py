@@ -1,4 +1,8 @@
-"""The `points` folder of a comparison, from which a stopped run is resumed."""
+"""The `points` folder of a comparison, from which a stopped run is resumed.
+
+The folder has one file for each job, which is one method at one SNR and one varied value. The
+file's name is a hash of the job's `recipe`, which lists all inputs of the result.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path

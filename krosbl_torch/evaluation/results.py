@@ -1,4 +1,9 @@
-"""The results of a comparison: their statistics, their files, and the curves that they form."""
+"""The results of a comparison: their statistics, their files, and the curves that they form.
+
+A *point* is one SNR together with one value of the varied key. A `Result` holds one method's
+metrics at one point, for each of n channels. `charts` arranges results as `Curve`s in `Chart`s,
+which the tables, the figures and TensorBoard all display.
+"""
 
 import itertools
 import json
@@ -15,10 +20,11 @@ from krosbl_torch.core.errors import KroSBLError, require, require_choice
 from krosbl_torch.files import atomic_write, npz
 from krosbl_torch.physics.metrics import decibels
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 3  # This is the version of a result's file and of the CSV.
+# These metrics are ratios of powers, whose statistics are reported in dB.
 IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio", "direct_error")
 
-_RESAMPLES = 500
+_RESAMPLES = 500  # The bootstrap draws this many samples. The value is empirical.
 _CAPTIONS = {"crb": "bound if unbiased, angles unknown", "genie": "told the other link"}
 
 
@@ -32,12 +38,25 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Result:
-    """One method at one point.
+    """The metrics of one method at one point.
 
-    `metrics` holds a linear value (n,) for each channel, under those of these names that apply:
-    nmse, pilot_nmse, direct_error, srr, ser, perfect_ser, rate, net_rate, perfect_rate,
-    random_rate, iterations, seconds, predicted_nmse and noise_ratio (estimated over true). At one
-    SNR it also holds nmse_by_layer (n, T), after `layers` (T,).
+    `metrics` holds a value (n,) for each channel, never in dB, under those of these names that
+    apply:
+
+    - nmse: the NMSE of the cascaded channel.
+    - pilot_nmse: the NMSE of the end-to-end channel, under the settings that were sent.
+    - direct_error: the direct path's squared error, over the power through the surface.
+    - srr: the support recovery rate, |estimated ∩ true|/|estimated ∪ true|.
+    - ser, perfect_ser: the QPSK symbol error rate, with the estimate and with the true channel.
+    - rate, perfect_rate, random_rate: the achievable rate in bit/s/Hz, with the surface set from
+      the estimate, from the true channel, and at random.
+    - net_rate: `rate` times the fraction of the symbols that are not pilots.
+    - iterations, seconds: the method's iterations, and its run time for each channel.
+    - predicted_nmse: the NMSE that the method predicts for its own estimate.
+    - noise_ratio: the estimated noise variance over the true one.
+
+    At one SNR, a network also has nmse_by_layer (n, T). Its T columns are the NMSEs after the
+    layers whose numbers are in `layers` (T,).
     """
 
     label: str
@@ -47,7 +66,7 @@ class Result:
     recipe: str  # the JSON of every input that the result depends on
     left_out: int = 0  # the users of the file that have no path, and so no NMSE
     run: str = ""  # the checkpoint that a pattern matched; those of one label differ in their seed
-    parameters: int = 0  # the real numbers that a network has learned
+    parameters: int = 0  # the number of a network's real parameters
 
     @property
     def channels(self) -> int:
@@ -99,9 +118,10 @@ class Result:
 def _bootstrap(values: np.ndarray, reduce: Callable[..., Any]) -> np.ndarray:
     """Return a statistic of `values` (n,) and the ends of its 95% interval."""
     generator = np.random.default_rng(0)
-    some = (_RESAMPLES // 10, len(values))  # a tenth at a time, to spare memory
-    resampled = [reduce(generator.choice(values, some), axis=1) for _ in range(10)]
-    # A bound can be infinite, so the ends are not interpolated.
+    # The samples are drawn in ten parts, to limit the memory.
+    part_shape = (_RESAMPLES // 10, len(values))
+    resampled = [reduce(generator.choice(values, part_shape), axis=1) for _ in range(10)]
+    # The Cramér–Rao bound can be infinite, so the ends are not interpolated.
     return np.array([reduce(values), *np.quantile(resampled, [0.025, 0.975], method="nearest")])
 
 
@@ -128,6 +148,7 @@ PANELS = {
     "seconds": Panel("seconds", "mean", "run time per channel (s)", logarithmic=True),
     "iterations": Panel("iterations", "mean", "iterations"),
 }
+# These metrics do not depend on the method. Each is drawn as one curve with this label.
 REFERENCES = {
     "perfect_ser": "perfect knowledge",
     "perfect_rate": "perfect knowledge",
@@ -143,7 +164,7 @@ class Curve(NamedTuple):
     y: np.ndarray  # (points,), with NaN where the metric does not apply
     band: np.ndarray  # (2, points): confidence intervals, or y ± the seeds' standard deviation
     channels: int
-    seeds: int = 1  # the runs whose mean is y
+    seeds: int = 1  # the number of training runs over which y is averaged
     parameters: int = 0
     is_reference: bool = False
 
@@ -153,12 +174,15 @@ class Curve(NamedTuple):
 
     @property
     def caption(self) -> str:
-        """The label for readers: a reference says what it is, and a mean counts its seeds."""
+        """The label, followed by the number of seeds or by what the bound or the genie assumes."""
         note = f"{self.seeds} seeds" if self.seeds > 1 else _CAPTIONS.get(self.label)
         return self.label + (f" ({note})" if note else "")
 
     def written(self, style: str) -> list[str]:
-        """Return each point in this format, with the seeds' spread. A gap is empty."""
+        """Format each y by a specification such as ".1f", and NaN as the empty string.
+
+        A mean over seeds is followed by ± and its standard deviation.
+        """
         form = f"{{:5{style}}}" + f" ± {{:{style}}}" * (self.seeds > 1)
         points = zip(self.y, self.band[1], strict=True)
         return ["" if np.isnan(y) else form.format(y, float(high) - float(y)) for y, high in points]
@@ -174,43 +198,59 @@ class Chart(NamedTuple):
 
 
 def charts(results: Sequence[Result], panel: str) -> list[Chart]:
-    """Return charts against SNR, or at one SNR against the last key that is varied."""
-    along_snr = len({result.snr_db for result in results}) > 1
-    key = "snr_db" if along_snr else ["snr_db", *(k for r in results[:1] for k in r.varied)][-1]
+    """Arrange results as the charts of one panel, with a curve for each method.
+
+    If there are several SNRs, the horizontal axis is the SNR, and each value of the varied key has
+    its own chart. With one SNR, the horizontal axis is the last key of `Result.varied`, if any.
+    """
+    if len({result.snr_db for result in results}) > 1 or not results or not results[0].varied:
+        key = "snr_db"
+    else:
+        key = list(results[0].varied)[-1]
     metric, statistic, *_, references = PANELS[panel]
 
     def x_of(result: Result) -> Any:
         return result.varied.get(key, result.snr_db)
 
     def curve(method: list[Result], metric: str) -> Curve:
-        x, gap = [value for value, _ in itertools.groupby(method, x_of)], [np.nan] * 3
+        """Return the curve of one method's results, in which those with equal x are its seeds."""
+        x = [value for value, _ in itertools.groupby(method, x_of)]
+        gap = [np.nan] * 3
         values = [r.summary(metric, statistic) if metric in r.metrics else gap for r in method]
-        runs, first = np.reshape(values, (len(x), -1, 3)).T, method[0]  # (3, seeds, points)
-        y, band, seeds = runs[0].mean(0), runs[1:, 0], runs.shape[1]
+        # The first axis holds the statistic, and the low and the high end of its interval.
+        intervals = np.reshape(values, (len(x), -1, 3)).T  # (3, seeds, points)
+        y = intervals[0].mean(0)
+        seeds = intervals.shape[1]
+        band = intervals[1:, 0]
         if seeds > 1:
-            band = y + np.outer([-1, 1], runs[0].std(0, ddof=1))
+            band = y + np.outer([-1, 1], intervals[0].std(0, ddof=1))
+        first = method[0]
         return Curve(first.label, x, y, band, first.channels, seeds, first.parameters)
 
     if all(isinstance(x_of(result), Real) for result in results):
         results = sorted(results, key=x_of)
+    # The results are grouped by their chart's title, and then by the method's label.
     groups: dict[str, dict[str, list[Result]]] = {}
     for result in results:
         fixed = [f"{name}={value}" for name, value in result.varied.items() if name != key]
-        fixed += [f"SNR {result.snr_db:g} dB"] * (key != "snr_db")
+        if key != "snr_db":
+            fixed.append(f"SNR {result.snr_db:g} dB")
         groups.setdefault(", ".join(fixed), {}).setdefault(result.label, []).append(result)
     found = [Chart(title, key, panel, []) for title in groups]
     for chart, name in itertools.product(found, (metric, *references)):
         methods = groups[chart.title].values()
         curves = [curve(each, name) for each in methods if any(name in r.metrics for r in each)]
-        if name in REFERENCES and curves:  # it is the same for all methods, up to their channels
+        # A reference is the same for all methods, so keep only the curve with the most channels.
+        if name in REFERENCES and curves:
             most = max(curves, key=lambda each: each.channels)
-            curves = [Curve(REFERENCES[name], *most[1:5], is_reference=True)]
+            label = REFERENCES[name]
+            curves = [Curve(label, most.x, most.y, most.band, most.channels, is_reference=True)]
         chart.curves.extend(curves)
     return found
 
 
 def split_layers(results: Sequence[Result]) -> list[Result]:
-    """Return a result for each layer that was followed, with "layer" as its last varied key."""
+    """Split each `nmse_by_layer` into a result for each layer, whose last varied key is "layer"."""
     return [
         replace(r, varied={**r.varied, "layer": int(layer)}, metrics={"nmse": nmse})
         for r in results

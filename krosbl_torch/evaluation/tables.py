@@ -13,17 +13,22 @@ from krosbl_torch.evaluation.results import FORMAT_VERSION, IN_DB, PANELS, Chart
 from krosbl_torch.files import atomic_write
 
 SPREAD = "± one standard deviation over seeds"
-_FAILED = 0.1  # an NMSE above −10 dB
+_FAILURE_NMSE = 0.1  # The CSV counts a channel as a failure if its NMSE exceeds this (−10 dB).
+# The CSV has columns for the statistics of these metrics, in this order.
 _POWERS = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
 _METRICS = (*_POWERS, "srr", "ser", "perfect_ser", "iterations")
 _LINK_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
+# These map each character that LaTeX would misread to a command that prints it.
 _SIGNS = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
 _SIGNS |= {"<": "less", ">": "greater", "|": "bar"}
-_LATEX = {sign: rf"\text{name}{{}}" for sign, name in _SIGNS.items()}
-_LATEX |= {sign: "\\" + sign for sign in "#%&_{}"} | {sign: f"{{{sign}}}" for sign in "-`'[*"}
-_LATEX |= {"$": r"{\char36}", "−": "$-$", "±": r"$\pm$", "∞": r"$\infty$"}
-_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
-_COLUMN = 64  # the characters of a table that fit in one column of a page
+_LATEX_ESCAPES = {sign: rf"\text{name}{{}}" for sign, name in _SIGNS.items()}
+_LATEX_ESCAPES |= {sign: "\\" + sign for sign in "#%&_{}"} | {
+    sign: f"{{{sign}}}" for sign in "-`'[*"
+}
+_LATEX_ESCAPES |= {"$": r"{\char36}", "−": "$-$", "±": r"$\pm$", "∞": r"$\infty$"}
+_SHRINK_TO_LINE_WIDTH = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+# A table with more characters in a line than this spans both columns of a page. It is empirical.
+_COLUMN_CHARACTERS = 64
 
 
 def text(results: Sequence[Result]) -> str:
@@ -51,12 +56,13 @@ def write_latex(path: Path, results: Sequence[Result], panels: Sequence[str]) ->
     for name, chart in named_charts.items():
         if not chart.curves:
             continue
-        head, *body = lines = _cells(chart)
+        lines = _cells(chart)
+        head, *body = lines
         width = sum(max(map(len, column)) + 2 for column in zip(*lines, strict=True))
-        kind = "table*" if width > _COLUMN else "table"
+        kind = "table*" if width > _COLUMN_CHARACTERS else "table"
         title = with_symbols(_title(PANELS[chart.panel].title, chart), _latex)
         parts += [rf"\begin{{{kind}}}\centering\footnotesize\caption{{{title}}}"]
-        parts += [rf"\label{{tab:{folder}:{name}}}", _FIT]
+        parts += [rf"\label{{tab:{folder}:{name}}}", _SHRINK_TO_LINE_WIDTH]
         parts += [rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}\hline"]
         heads = (with_symbols(cell.replace(" ", "=", 1), _latex) for cell in head)
         parts += [" & ".join(heads) + r" \\ \hline"]
@@ -76,17 +82,27 @@ def numbered(name: str, column: Sequence[Chart]) -> dict[str, Chart]:
 
 
 def _cells(*shown: Chart) -> list[list[str]]:
-    """Return a head, and a line for each curve. Charts of the same curves share each cell."""
+    """Return a table as rows of cells: the headings, and then a row for each curve.
+
+    Several charts must have the method_curves methods and points. Their values are joined in each
+    cell, as in "mean / median".
+    """
     _, key, panel, curves = shown[0]
-    style = ".1e" if PANELS[panel].logarithmic else ".1f" if "nmse" in panel else ".2f"
-    counts = ["channels", *["parameters"] * any(curve.parameters for curve in curves)]
+    style = ".1f" if "nmse" in panel else ".2f"
+    if PANELS[panel].logarithmic:
+        style = ".1e"
+    counts = ["channels"]  # These fields of `Curve` each get a column.
+    if any(curve.parameters for curve in curves):
+        counts.append("parameters")
     name = "SNR" if key == "snr_db" else key
     heads = [f"{name} {x:g}" if curves[0].is_numeric else f"{name} {x}" for x in curves[0].x]
     lines = [["method", *counts, *map(printable, heads)]]
-    for same in zip(*(chart.curves for chart in shown), strict=True):
-        sizes = [str(getattr(same[0], count) or "") for count in counts]
-        points = zip(*(curve.written(style) for curve in same), strict=True)
-        lines.append([printable(same[0].caption), *sizes, *(" / ".join(p).strip() for p in points)])
+    for method_curves in zip(*(chart.curves for chart in shown), strict=True):
+        sizes = [str(getattr(method_curves[0], count) or "") for count in counts]
+        points = zip(*(curve.written(style) for curve in method_curves), strict=True)
+        lines.append(
+            [printable(method_curves[0].caption), *sizes, *(" / ".join(p).strip() for p in points)]
+        )
     return lines
 
 
@@ -96,19 +112,20 @@ def _title(quantity: str, chart: Chart) -> str:
 
 
 def _latex(text: str) -> str:
-    return text.translate(str.maketrans(_LATEX))
+    return text.translate(str.maketrans(_LATEX_ESCAPES))
 
 
 def with_symbols(text: str, literal: Callable[[str], str]) -> str:
     """Set keys such as K_I as mathematics, for LaTeX or Matplotlib. `literal` escapes the rest."""
     parts = re.split(r"\b(K_[IP]|P_[mb]s)\b", text)
+    # `re.split` puts the matched keys at the odd positions.
     parts[::2] = map(literal, parts[::2])
     parts[1::2] = (rf"${key[0]}_\mathrm{{{key[2:]}}}$" for key in parts[1::2])
     return "".join(parts)
 
 
 def left_out(results: Sequence[Result]) -> str:
-    """Say how many of a file's users were not scored, or nothing."""
+    """Return a note on how many of a file's users have no path, or "" if there are none."""
     count = max(result.left_out for result in results)
     return f"{count} user{'s' * (count > 1)} with no path left out" if count else ""
 
@@ -119,7 +136,7 @@ def printable(label: str) -> str:
 
 
 def file_of(recipe: str) -> str:
-    """Return where a comparison's folder keeps the result of this recipe."""
+    """Return the path, within the output folder, of the result with this `Result.recipe`."""
     return f"points/{digest(recipe)}.npz"
 
 
@@ -128,17 +145,18 @@ def row(result: Result) -> dict[str, Any]:
     key, value = next(iter(result.varied.items()), ("", ""))
     cells = {"method": result.label, "varied": key, "value": value, "snr_db": result.snr_db}
     cells |= {"channels": result.channels} | _statistics(result, _METRICS)
-    cells["failures"] = int((result.metrics["nmse"] > _FAILED).sum())
+    cells["failures"] = int((result.metrics["nmse"] > _FAILURE_NMSE).sum())
     # Time is taken for whole batches, so it has no spread between channels.
     cells["seconds"] = result.metrics["seconds"].mean() if "seconds" in result.metrics else ""
     cells |= {"file": file_of(result.recipe), "format_version": FORMAT_VERSION}
-    # What later versions added comes last, so that a script which counts columns finds its own.
+    # New columns go last, so that scripts which read columns by their position keep working.
     cells |= _statistics(result, _LINK_METRICS) | {"left_out": result.left_out}
     cells |= _statistics(result, ["net_rate"])
     return cells | {"run": result.run, "parameters": result.parameters}
 
 
 def _statistics(result: Result, metrics: Sequence[str]) -> dict[str, Any]:
+    """Return the CSV's cells for each metric's mean and median, with their 95% intervals."""
     cells: dict[str, Any] = {}
     for metric, statistic in itertools.product(metrics, ("mean", "median")):
         name = f"{metric}_{statistic}{'_db' * (metric in IN_DB)}"
@@ -154,11 +172,11 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     ):
         writer = csv.writer(file)
         writer.writerow(rows[0])
-        writer.writerows(map(_inert, cells.values()) for cells in rows)
+        writer.writerows(map(_without_formula, cells.values()) for cells in rows)
 
 
-def _inert(cell: Any) -> Any:
-    """Keep a spreadsheet from reading text as a formula."""
+def _without_formula(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would evaluate as a formula."""
     if not isinstance(cell, str):
         return cell
     cell = printable(cell)

@@ -1,4 +1,13 @@
-"""Follow users who move, frame by frame: the tracker beside still windows and a Kalman filter."""
+"""Comparing methods on users who move: the tracker, a Kalman filter, and estimates on windows.
+
+The K_I surface settings are sent in `data.frames` frames, and the channel changes between frames.
+The tracker and the Kalman filter update their estimate after each frame. Any other method is run on
+a *still window*: the latest few frames, treated as if the channel were constant.
+
+Each baseline has one *option* that sets its memory: the window's length, or the Kalman filter's
+correlation between frames. The option is chosen by the true NMSE, which favours the baselines.
+There are n users, and the surface has L elements.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,12 +30,15 @@ from krosbl_torch.evaluation.plan import PRECISIONS, Conditions, Job, plan
 from krosbl_torch.evaluation.results import Result
 from krosbl_torch.simulation.scenario import Draw, Scenario
 
-Scores = dict[int, dict[str, Tensor]]  # by frame, each metric (n,)
-Run = Callable[[Any, range], Scores]  # scores a method with one option on some frames
+Scores = dict[int, dict[str, Tensor]]  # {frame: {metric: values (n,)}}
+Run = Callable[[Any, range], Scores]  # It runs a method with one option, and scores these frames.
 
-_CORRELATIONS = (0.5, 0.8, 0.9, 0.96, 0.99, 0.998, 1.0)  # that the Kalman filter tries
-_TRAINING = 128  # channels from which it learns the users' covariance
-_BLIND = 16  # settings that stay random, since a choice from fewer often misses a path
+# The Kalman filter tries these correlations between frames. All three constants are empirical.
+_CORRELATIONS = (0.5, 0.8, 0.9, 0.96, 0.99, 0.998, 1.0)
+_TRAINING = 128  # The Kalman filter learns the covariance of H_ms from this many channels.
+# The tracker chooses its settings only after this many random ones, since a choice that is based
+# on fewer often misses a path.
+_RANDOM_SETTINGS_FIRST = 16
 
 # These methods are always compared. They have no `Method`, since they run frame by frame.
 _CHOSEN, _RANDOM = "tracker, chosen settings", "tracker, random settings"
@@ -56,6 +68,7 @@ class _Users:
         """The covariance (L, L) of a column of H_ms, learned from training channels."""
         H_ms = self.scenario.source.draw(_TRAINING, seeded(self.seed, "train")).H_ms
         columns = H_ms.transpose(0, 1).flatten(1)
+        # Mixing in 1% of the identity keeps the covariance positive definite.
         return 0.99 * columns @ columns.mH / columns.shape[1] + 0.01 * torch.eye(len(columns))
 
 
@@ -81,9 +94,9 @@ def track(
 ) -> list[Result]:
     """Take every argument of `compare`, and return the scores in the last third of the frames.
 
-    Each of `methods` but "tracker" takes the channel to stand still over a window. The middle
-    point is also reported against the frame, in the folder `frames`. Results that `output` already
-    holds are not measured again. `by_layer` has no effect.
+    Each of `methods` except "tracker" is run on still windows. At the middle SNR or varied value,
+    the scores are also reported against the frame, in the folder `frames`. Results that `output`
+    already holds are not measured again. `by_layer` has no effect.
     """
     for panel in panels:
         require_choice("panel of tracking", panel, ("nmse", "mean_nmse", "rate", "net_rate"))
@@ -134,6 +147,7 @@ def _point(job: Job) -> tuple[float, str]:
 
 
 def _check(job: Job) -> None:
+    """Refuse a job whose data or method the tracking comparison cannot take."""
     data = job.scenario
     require(
         data.frames > 1 and data.K_I % data.frames == 0,
@@ -161,10 +175,12 @@ def _results(job: Job, users: _Users, output: Path, by_frame: bool) -> tuple[Res
     as "tracking", so a stored result also tells which option to run for the missing frames.
     """
     frames = job.scenario.frames
-    scored = range(frames - 1, -1, -math.ceil(frames / 8))  # few, since windows are slow
-    late = scored[: math.ceil(len(scored) / 3)]
+    # Windows are slow, so at most 8 evenly spaced frames are scored, counting back from the last.
+    scored = range(frames - 1, -1, -math.ceil(frames / 8))
+    late = scored[: math.ceil(len(scored) / 3)]  # the last third of the scored frames
     label, run, options = _run(job, users)
-    # A method with fewer channels takes the first of the drawn ones, which depend on their number.
+    # The random channels depend on how many are drawn, even for a method that uses only the first
+    # few. That number is therefore part of the recipe.
     job = job._replace(entry=job.entry._replace(label=label)).with_recipe(drawn=users.count)
     stored = [each for each in options if points.is_stored(job.with_recipe(tracking=each), output)]
 
@@ -188,18 +204,22 @@ def _results(job: Job, users: _Users, output: Path, by_frame: bool) -> tuple[Res
 
 
 def _run(job: Job, users: _Users) -> tuple[str, Run, Sequence[Any]]:
-    """Return the method's label, its run, and its options from short memories to long ones."""
+    """Return the method's label, its `Run`, and its options in order of increasing memory."""
     label, identity = job.entry.label, job.entry.identity
     if identity in (_CHOSEN, _RANDOM):
         return label, partial(_tracked, job, users), ["chosen" if identity == _CHOSEN else "random"]
     if identity == _KALMAN:
         return label, partial(_filtered, job, users), _CORRELATIONS
+    # The windows have 1, 2, 4, … frames, until one holds all frames.
     windows = [2**power for power in range((job.scenario.frames - 1).bit_length() + 1)]
-    return f"{label}, best still window", partial(_still, job, users), windows
+    return f"{label}, best still window", partial(_windowed, job, users), windows
 
 
 def _best(run: Run, options: Sequence[Any], frames: range, late: range) -> tuple[Any, Scores]:
-    """Try options in turn while the `late` frames' mean NMSE falls: hindsight for baselines."""
+    """Return the best option and its scores on `frames`.
+
+    The options are tried in order, until the mean NMSE over the `late` frames no longer falls.
+    """
     tried: list[tuple[float, Any, Scores]] = []
     for option in options:
         scores = run(option, frames)
@@ -207,34 +227,43 @@ def _best(run: Run, options: Sequence[Any], frames: range, late: range) -> tuple
         if tried and error >= tried[-1][0]:
             break
         tried.append((error, option, scores))
-    return tried[-1][1:]
+    _, option, scores = tried[-1]
+    return option, scores
 
 
 def _tracked(job: Job, users: _Users, settings: str, frames: range) -> Scores:
-    data, dtype, scores = job.scenario, PRECISIONS[job.conditions.precision], {}
+    """Run the tracker over all frames with "chosen" or "random" settings, and score `frames`."""
+    data = job.scenario
+    dtype = PRECISIONS[job.conditions.precision]
+    scores = {}
     shapes = {f"{name}_shape": array.shape for name, array in data.arrays._asdict().items()}
     tracker = Tracker(**shapes, spacing=[array.spacing for array in data.arrays], direct=False)
-    count, bits, chosen = data.K_I // data.frames, 1 if data.settings == "signs" else 2, None
+    count = data.K_I // data.frames  # the settings in one frame
+    bits = 1 if data.settings == "signs" else 2  # the resolution of the chosen phases
+    chosen = None  # While this is None, the draw's random settings are sent.
     for frame in range(data.frames):
-        Y, X, Theta, noise_var, _ = truth = users.draw.frame(frame, chosen).at(job.snr_db)
+        truth = users.draw.frame(frame, chosen).at(job.snr_db)
+        Y, X, Theta, noise_var, _ = truth
         told = noise_var if job.conditions.known_noise else None
         estimate = tracker.update(Y.to(dtype), X.to(dtype), Theta.to(dtype), frame, noise_var=told)
         if frame in frames:
             scores[frame] = measure.scores(job, estimate.cascaded, None, truth)
-        if settings == "chosen" and (frame + 1) * count >= _BLIND:
+        if settings == "chosen" and (frame + 1) * count >= _RANDOM_SETTINGS_FIRST:
             chosen = estimate.next_settings(count, bits=bits, time=frame + 1)
     return scores
 
 
-def _filtered(job: Job, users: _Users, memory: float, frames: range) -> Scores:
+def _filtered(job: Job, users: _Users, correlation: float, frames: range) -> Scores:
+    """Run the Kalman filter, which is given the true H_bs, and score `frames`."""
     draw = users.draw
     truths = [draw.frame(frame).at(job.snr_db) for frame in range(job.scenario.frames)]
     H_bs = draw.channels.H_bs.to(PRECISIONS[job.conditions.precision])
-    found = [*kalman(truths, H_bs, users.covariance, memory)]
+    found = [*kalman(truths, H_bs, users.covariance, correlation)]
     return {frame: measure.scores(job, found[frame], None, truths[frame]) for frame in frames}
 
 
-def _still(job: Job, users: _Users, window: int, frames: range) -> Scores:
+def _windowed(job: Job, users: _Users, window: int, frames: range) -> Scores:
+    """Score each of `frames` by running the method on the `window` frames that end with it."""
     job = job._replace(link=job.link | {"times": False})
     draw = users.draw.head(job.conditions.channels)
     return {t: measure.measure_block(job, draw.frame(t, window=window)) for t in frames}

@@ -3,6 +3,9 @@
 The cascaded channel does not determine the end-to-end channel of such a surface. An estimate is
 instead a list of `summands`, each a pair H_bs (n, F, B, L) and H_ms (n, F, L, M). Its end-to-end
 channel is the sum of their H_bs·Θ·H_ms.
+
+There are n channels with F subcarriers, B antennas at the station and M at the user. The surface
+has L elements in groups of G, so a setting Θ is block diagonal with L·G entries.
 """
 
 import math
@@ -35,14 +38,18 @@ def rates(
     (n, F, B, M). `perfect_rate` is under the best setting for the true channel, and `random_rate`
     is the mean over random settings. All settings follow the surface's wiring.
     """
-    true, wiring = metrics.true_links(truth), surface.wiring
-    (count, F, B, L), M = true.H_bs.shape, true.H_ms.shape[-1]
+    true = metrics.true_links(truth)
+    wiring = surface.wiring
+    count, F, B, L = true.H_bs.shape
+    M = true.H_ms.shape[-1]
     true_direct = None if truth.direct is None else truth.direct.view(count, F, B, M)
     # Lossless settings are multiplied by this, to have the modulus of the settings that were sent.
     amplitude = surface.load_scale / math.sqrt(L)
+    # The noise is taken relative to the total power of the M antennas' pilots.
     noise_var = truth.noise_var / (M * mean_power(truth.X).flatten())
 
     def rate(loads: Tensor) -> Tensor:
+        """Return the true channel's rate (n,) under one lossless setting for each channel."""
         H = channels([true], wiring.entries(amplitude * loads.unsqueeze(-1)))
         return metrics.achievable_rate(H, true_direct, H.new_ones(count, 1), noise_var, B)
 
