@@ -55,7 +55,7 @@ def stoppable(trainer: Trainer, folder: Path) -> Iterator[None]:
             if not isinstance(cause, KeyboardInterrupt):
                 raise
             if trainer.is_global_zero:
-                _explain_how_to_continue(folder)
+                _prepare_to_continue(folder)
             number = signal.SIGTERM if isinstance(cause, _Terminated) else signal.SIGINT
             raise SystemExit(128 + number) from None
 
@@ -68,7 +68,7 @@ def _terminate(*_: Any) -> None:
     raise _Terminated
 
 
-def _explain_how_to_continue(folder: Path) -> None:
+def _prepare_to_continue(folder: Path) -> None:
     """Leave the folder so that the run can be resumed or started again, and say which."""
     if (folder / LAST).exists():
         print(f"\nStopped. Add resume={folder} to go on.")
