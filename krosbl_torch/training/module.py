@@ -258,7 +258,7 @@ class UnfoldingModule(LightningModule):
             show_spectra(self, batch)
         columns = [batch.snr_db]
         for other in (None, *self._references().values()):  # None selects the network in training.
-            _, errors_by_stage = self._estimate(batch, other)
+            errors_by_stage = self._estimate(batch, other)[1]
             columns.append(errors_by_stage[-1])
         self.scores.append(columns)
 
