@@ -46,7 +46,7 @@ class Result:
     - nmse: the NMSE of the cascaded channel.
     - pilot_nmse: the NMSE of the end-to-end channel, under the settings that were sent.
     - direct_error: the direct path's squared error, over the power through the surface.
-    - srr: the support recovery rate, |estimated ∩ true|/|estimated ∪ true|.
+    - srr: the support recovery rate, size(estimated ∩ true)/size(estimated ∪ true).
     - ser, perfect_ser: the QPSK symbol error rate, with the estimate and with the true channel.
     - rate, perfect_rate, random_rate: the achievable rate in bit/s/Hz, with the surface set from
       the estimate, from the true channel, and at random.
