@@ -35,7 +35,7 @@ from krosbl_torch.estimation.features import Fit, Fits, for_all_links
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.paths.start import with_station_start
-from krosbl_torch.models.referee import PATH_KINDS, REMAINDERS, Kind, Referee, Verdict, state_of
+from krosbl_torch.models.referee import PATH_KINDS, REMAINDERS, Kind, Referee, Verdict
 from krosbl_torch.models.spectra.grids import shape_of
 from krosbl_torch.physics import link, projections
 from krosbl_torch.physics.link import Links
@@ -110,7 +110,7 @@ class Auto(ChannelEstimator):
         reasons: dict[str, str] = {}
         # For each method, a mask (n,) of the observations that it has declined.
         declined = {each.name: torch.zeros_like(fits.has_fit) for each in self.candidates}
-        verdict, gains = self._ask_referee(fits)
+        verdict, gains = self.referee.verdict_and_gains(fits.inputs())
         for candidate in self.candidates:
             for direct, eligible in _hypotheses(candidate, pilots, verdict):
                 for start, wanted in _worth_running(candidate, direct, eligible, fits, gains):
@@ -122,20 +122,10 @@ class Auto(ChannelEstimator):
                         continue
                     require_finite(f"the estimate of {candidate.name}", found.cascaded, 3)
                     fits.add(candidate.name, candidate.kind, direct, wanted, found)
-                    verdict, gains = self._ask_referee(fits)
+                    verdict, gains = self.referee.verdict_and_gains(fits.inputs())
         why = "; ".join(reasons.values())
         require(fits.has_fit.all(), f"no candidate can serve this link ({why})")
         return _blend(fits, verdict, declined)
-
-    def _ask_referee(self, fits: Fits) -> tuple[Verdict, Tensor]:
-        """Return the referee's verdict on the fits so far, and its expected gains (n, kinds, 2).
-
-        A gain is the fall in NMSE, in dB, from one more fit of that `Kind`. The last axis is the
-        hypothesis: without and with a direct path.
-        """
-        inputs = fits.inputs()
-        verdict = self.referee(inputs)
-        return verdict, self.referee.gains(state_of(self.referee.limited(inputs), verdict))
 
 
 def _hypotheses(

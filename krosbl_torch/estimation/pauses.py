@@ -26,7 +26,6 @@ from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.registry import shipped
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.motion import before_pause
 from krosbl_torch.result import ChannelEstimate
 
 # The third fit replaces these fields of the first. The noise variance and the reports are kept.
@@ -52,7 +51,7 @@ def run(
     if whole._motion is None:  # The method ignores times, and `estimate_channel` raises an error.
         return whole
     pilots = pilots.without(pilots.lost_settings())
-    is_old = _before_pause(pilots)
+    is_old = pilots.settings_before_pause()
 
     def of_last_burst(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         """Return the fit of these rows' last burst, and where it beats the fit of all settings."""
@@ -69,13 +68,6 @@ def run(
         return found, burst.most_in_group(is_better)
 
     return trees.keep_better(whole, pilots.most_in_group(is_old.any(1)), of_last_burst)
-
-
-def _before_pause(pilots: Measurement) -> Tensor:
-    """Return the mask (n, K_I) of the settings that were sent before the last burst."""
-    assert pilots.times is not None
-    counts = pilots.each_weight() > 0
-    return before_pause(pilots.times.expand_as(counts), counts)
 
 
 def _distance(pilots: Measurement, first: ChannelEstimate, second: ChannelEstimate) -> Tensor:
@@ -104,7 +96,7 @@ def _with_earlier_burst(
     end = pilots.times.where(is_old, -torch.inf).amax(1, keepdim=True)
     end = end.where(is_old.any(1, keepdim=True), pilots.times.amax(1, keepdim=True))
     earlier = replace(pilots, times=pilots.times.minimum(end)).without(pilots.times > end)
-    earlier = earlier.without(_before_pause(earlier))  # the previous burst alone
+    earlier = earlier.without(earlier.settings_before_pause())  # the previous burst alone
     last = pilots.without(is_old)
     is_long = (earlier.each_weight() > 0).sum(1) >= (last.each_weight() > 0).sum(1)
     networks = method.network(PathNetwork, PATHS), method.network(SpectrumNetwork, SPECTRA)

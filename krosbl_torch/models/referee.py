@@ -197,6 +197,15 @@ class Referee(nn.Module):
             low_snr=low_snr.sigmoid(),
         )
 
+    def verdict_and_gains(self, inputs: Inputs) -> tuple[Verdict, Tensor]:
+        """Return the verdict on the fits so far, and the `gains` (n, kinds, 2) of further fits.
+
+        A gain is the fall in NMSE, in dB, from one more fit of that `Kind`. The last axis is the
+        hypothesis: without and with a direct path.
+        """
+        verdict = self(inputs)
+        return verdict, self.gains(state_of(self.limited(inputs), verdict))
+
     def gains(self, state: Tensor) -> Tensor:
         """Predict by how many dB one more fit of each kind would lower the NMSE: (n, kinds, 2).
 

@@ -39,6 +39,7 @@ from krosbl_torch.physics import link, projections
 from krosbl_torch.physics.arrays import Arrays, argument, phasor
 from krosbl_torch.physics.bases import AnyBasis, Bases, DelayBasis, Grid
 from krosbl_torch.physics.link import Links
+from krosbl_torch.physics.motion import before_pause
 from krosbl_torch.physics.schedule import Schedule
 from krosbl_torch.physics.settings import USER, Settings, settings_of
 from krosbl_torch.physics.wiring import Wiring
@@ -481,6 +482,13 @@ class Measurement:
         """Return the weights (n, K), which are ones if none were given."""
         weights = self.Y.new_ones((), dtype=torch.float64) if self.weights is None else self.weights
         return weights.expand(len(self), self.Y.shape[2])
+
+    def settings_before_pause(self) -> Tensor:
+        """Return the mask (n, K_I) of the settings of nonzero weight that were sent before the last
+        burst of `times`. `motion.before_pause` says what counts as a pause."""
+        assert self.times is not None
+        is_used = self.each_weight() > 0
+        return before_pause(self.times.expand_as(is_used), is_used)
 
     def lost_settings(self) -> Tensor:
         """Return a mask (n, K) of the settings whose Y is all zero because their packet was lost.

@@ -18,7 +18,6 @@ from krosbl_torch.physics.aliasing import HIDDEN, change
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.motion import before_pause
 from krosbl_torch.physics.noise import is_ambiguous, pooled_snr
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
@@ -145,9 +144,8 @@ def _ends_on_a_lone_time(pilots: Measurement) -> bool:
     """
     if pilots.times is None:
         return False
-    kept = pilots.each_weight() > 0
-    is_before_pause = before_pause(pilots.times.expand_as(kept), kept)
-    is_before_latest = kept & (pilots.lags < 0)
+    is_before_pause = pilots.settings_before_pause()
+    is_before_latest = (pilots.each_weight() > 0) & (pilots.lags < 0)
     return bool((is_before_pause.any(1) & (is_before_pause == is_before_latest).all(1)).any())
 
 

@@ -25,7 +25,7 @@ from krosbl_torch.models.network import ChannelEstimator, lower_forecast
 from krosbl_torch.models.paths.links import BOTH, USER
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.stages import PathStages
-from krosbl_torch.models.referee import Kind, Referee, state_of
+from krosbl_torch.models.referee import Kind, Referee
 from krosbl_torch.models.spectra import carry
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.despreading import despread
@@ -144,10 +144,11 @@ class Follower(ChannelEstimator):
         every = torch.ones_like(fits.has_fit)
         follows_paths = ~every if task is None else task.learned.follows_paths
         fits.add("", Kind.FIRST_PASS, False, every, new_paths)
+        wanted = ~follows_paths
         if follows_paths.any():
             carried = self._next_paths(pilots[follows_paths])
             fits.add("", Kind.REFINED, False, follows_paths, carried)
-        wanted = ~follows_paths | self._spectra_are_worth_fitting(fits)
+            wanted = wanted | self._spectra_are_worth_fitting(fits)
         if wanted.any():
             fits.add("", Kind.SPECTRA, False, wanted, self._next_spectra(pilots[wanted]))
 
@@ -191,8 +192,7 @@ class Follower(ChannelEstimator):
 
     def _spectra_are_worth_fitting(self, fits: Fits) -> Tensor:
         """Return where (n,) the expected gain of the spectra, in dB, exceeds their `auto` price."""
-        inputs = self.referee.limited(fits.inputs())
-        gains = self.referee.gains(state_of(inputs, self.referee(inputs)))
+        _, gains = self.referee.verdict_and_gains(fits.inputs())
         (candidate,) = of_spectra(SPECTRA, self.spectra)
         return fits.pilots.most_in_group(
             gains[:, Kind.SPECTRA, 0] > candidate.price_on(fits.pilots)
