@@ -1,5 +1,44 @@
-"""From received pilots to channel estimates.
+"""From the received signal Y to a channel estimate.
 
 Read `call.py` first, which holds `estimate_channel`. It looks up a method in `methods.py`, and runs
 that method through the steps of `pipeline.py`. The default method is in `auto.py`.
+
+Words:
+
+- An observation is one member of the batch, which is one Y. `rows` selects observations.
+- A setting is one configuration Θ_k of the surface (IRS). A band is a set of several subcarriers.
+- H_ms is the user's link, from the user (MS) to the surface. H_bs is the station's link, from the
+  surface to the base station (BS). The direct path bypasses the surface.
+- A forecast is a predicted NMSE. The referee is the network with which `auto` weighs its candidate
+  methods. Its public name, as an argument and as a shipped checkpoint, is "judge".
+- The path layers are an unfolded network that fits a few plane waves off the grid. The spectrum
+  layers fit the angular power spectra of H_bs and H_ms. `shipped(name)` loads a trained network.
+- A site is what `fit_site` has learned of one installation, such as its H_bs.
+- Drift is an unknown complex gain by which the radio multiplies each setting's Y.
+
+A variable named `pilots` is a whole `Measurement` (`physics/measurement.py`) of n observations:
+
+- `Y` is (n, F, K, R, K_P), for F subcarriers, K settings, R receive outputs and K_P pilot symbols.
+  K is the caller's K_I, or less once the settings have been replaced by linear combinations.
+- `X` is (n, M, K_P) and `Theta` is (n, L·G, K). Their first axis is 1 if the batch shares them.
+- `group` is G, the size of the blocks of Θ_k. It is 1 for the usual, diagonal settings.
+- `arrays` holds the geometries `irs`, `ms` and `bs`, of L, M and B elements. `channel_shape` is
+  (F, M·B, L), the shape of one cascaded channel.
+- `users` consecutive observations share H_bs, and are also called a group. `grouped` reshapes (n,)
+  to (groups, users), and `most_in_group` gives each user the maximum over the user's group.
+- These fields are None unless the caller gave them: `noise_var`, `frequencies`, `combiner` (the
+  receiver's matrix W), `station` (a known H_bs), `times` (when a moving user's settings were sent)
+  and `schedule` (each setting's own X and W). `noise_scale` is set if W whitens coloured noise.
+- `options` holds assumptions, such as `direct`, and `assuming` returns a copy with some changed.
+- `each_weight()` is each setting's relative inverse noise variance (n, K), and `without(mask)`
+  leaves settings out by giving them the weight zero.
+- `forward(cascaded)` and `fitted(estimate)` return the noiseless Y of a channel or an estimate.
+
+Two modules of `core` are used throughout. In `kron`, `energy` is each observation's squared norm,
+`widen` casts to double precision, `divide` takes 0 / 0 as 0, and `normalised(x, d)` returns x at
+unit norm over its last d axes, and that norm. `trees` works on all tensors of a nested container:
+`each` maps a function over them, `take` and `put` read and replace rows, and `by_key(f, keys)`
+calls f(key, rows) for each distinct key and joins the results in the order of the batch.
+`require(condition, message)` raises a `KroSBLError` unless the condition holds. `require_finite`
+raises one for NaN or infinity, and its last argument is the number of axes of one observation.
 """

@@ -15,7 +15,9 @@ An observation is one member of the batch. Users who share H_bs form a group, an
 for the whole group if it is wanted for any of them.
 
 Axes: n observations, C fits, F subcarriers, L surface elements, M antennas at the user (MS) and B
-at the base station (BS).
+at the base station (BS). A `Verdict` is the referee's output for the fits so far. It has `shares`,
+`weights` and `log_nmse` (n, C), the last being the log of each fit's own NMSE. It also has the
+blend's `forecast` (n,), and the probabilities (n,) of a `direct` path and of a `low_snr`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -31,7 +33,7 @@ from krosbl_torch.core.precision import full_precision
 from krosbl_torch.estimation import direct as direct_path
 from krosbl_torch.estimation import floors
 from krosbl_torch.estimation.candidates import ALWAYS, STARTS_FROM, Candidate, Declined
-from krosbl_torch.estimation.features import Fit, Fits, for_all_links
+from krosbl_torch.estimation.features import Fit, Fits, zero_filled
 from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.paths.start import with_station_start
@@ -71,24 +73,30 @@ class Auto(ChannelEstimator):
 
     @full_precision
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
-        """Fit pilots with no drift and one noise variance, which may include a direct path."""
+        """Fit a measurement that has no drift and white noise, and may include a direct path."""
 
         def fit(is_centred: bool, rows: Tensor | slice) -> ChannelEstimate:
-            some = pilots[rows].assuming(direct=True) if is_centred else pilots[rows]
-            found = direct_path.as_told(self._estimate, some)
-            return found if found.direct is not None else direct_path.none(some, found)
+            subset = pilots[rows].assuming(direct=True) if is_centred else pilots[rows]
+            # If `direct=True`, `as_told` projects the direct path out, and estimates it afterwards.
+            found = direct_path.as_told(self._estimate, subset)
+            # The results are joined, so each needs the field `direct`, if only as zeros.
+            return found if found.direct is not None else direct_path.none(subset, found)
 
         # If the caller has subtracted the mean over the settings ("centred" Y), that mean holds no
         # information. `direct=True` is then assumed, which projects the mean out of the model too.
+        # `sketch` is Theta, or a smaller matrix of the same rank if the settings have large blocks.
         centred = pilots.most_in_group(projections.is_centred(pilots.Y, pilots.sketch))
         centred = centred & (pilots.schedule is None)
-        if not self.thread_safe:
+        if not self.thread_safe:  # The caller's own code is run without torch's inference mode.
             with torch.no_grad():
                 return trees.by_key(fit, centred)
         return trees.without_gradients(trees.by_key, fit, centred)
 
     def heaviest_network(self, estimate: ChannelEstimate) -> ChannelEstimator | None:
-        """Return an `Auto` of only the network with the largest mean weight in `estimate`."""
+        """Return an `Auto` of only the network with the largest mean weight in `estimate`.
+
+        The diagnosis of a doubtful estimate uses it for its trial fits.
+        """
         reports = estimate.candidates or {}
         networks = [candidate for candidate in self.candidates if candidate.network is not None]
         if not networks:
@@ -97,19 +105,21 @@ class Auto(ChannelEstimator):
         return Auto([each for each in self.candidates if each.name == heaviest.name], self.referee)
 
     def first_stage(self) -> ChannelEstimator:
-        """Return an `Auto` of only the first candidate."""
+        """Return a faster `Auto`, of only the candidate that is considered first."""
         return Auto(self.candidates[:1], self.referee)
 
     def _estimate(self, pilots: Measurement) -> ChannelEstimate:
         """Run the candidates that are worth their price, and blend their fits."""
-        if not pilots.can_remove_direct:  # With K_I = 1, removing it would leave no data.
+        if not pilots.can_remove_direct:  # With one setting, the projection would leave no data.
             pilots = pilots.assuming(direct=False)
         if len(self.networks):  # All networks start from the same initial H_bs, so find it once.
             pilots = with_station_start(pilots)
         fits = Fits(pilots, self.users)
-        reasons: dict[str, str] = {}
+        reasons: dict[str, str] = {}  # why each method has declined, for the error message
         # For each method, a mask (n,) of the observations that it has declined.
         declined = {each.name: torch.zeros_like(fits.has_fit) for each in self.candidates}
+        # `gains` (n, kinds, 2) is the expected fall of the NMSE, in dB, from one more fit of each
+        # `Kind`, without and with a direct path.
         verdict, gains = self.referee.verdict_and_gains(fits.inputs())
         for candidate in self.candidates:
             for direct, eligible in _hypotheses(candidate, pilots, verdict):
@@ -133,7 +143,7 @@ def _hypotheses(
 ) -> Iterator[tuple[bool, Tensor]]:
     """Yield whether to assume a direct path, and a mask (n,) of the observations to try that on.
 
-    Each observation meets both hypotheses, and the likelier one first. After that fit, the
+    Both hypotheses are yielded for each observation, the likelier one first. After that fit, the
     expected gain of the other hypothesis is seldom above the price.
     """
     every = torch.ones_like(verdict.direct, dtype=torch.bool)
@@ -143,7 +153,8 @@ def _hypotheses(
         return
     direct_is_likely = pilots.most_in_group(verdict.direct > 0.5)
     if candidate.price == ALWAYS:
-        # This candidate runs under both hypotheses in any order, so two calls are enough.
+        # Both hypotheses will run, so their order does not matter. Emptying the last of the three
+        # masks saves one call of the candidate.
         direct_is_likely = ~every
     yield False, ~direct_is_likely
     yield True, every
@@ -155,6 +166,7 @@ def _worth_running(
 ) -> list[tuple[ChannelEstimate | None, Tensor]]:
     """Return the calls of the candidate to make under one hypothesis, as pairs (start, mask).
 
+    `gains` (n, kinds, 2) are the referee's expected gains in dB, by `Kind` and by `direct`.
     The masks (n,) cover the `eligible` (n,) observations whose expected gain exceeds the price, or
     which have no fit yet. `start` is the earlier stage's estimate of the masked observations, or
     None for a candidate that does not continue from an earlier stage.
@@ -192,6 +204,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     weights = verdict.weights.to(pilots.Y.real) / shares.sum(1, keepdim=True)
 
     def heaviest(field: str, kinds: Sequence[Kind], blank: Any) -> Any:
+        """Return the heaviest fit's `field` among these `kinds`, or `blank` if there is none."""
         return _of_heaviest(made, verdict.shares, field, kinds, blank)
 
     def total(values: Tensor, is_counted: Callable[[Fit], bool]) -> Tensor:
@@ -202,12 +215,13 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     motion = None
     forecast = verdict.forecast
     if pilots.times is not None:
-        # The `Motion`s of two fits cannot be added. For a user with nonzero Doppler shifts, the
-        # heaviest fit therefore gets all the weight, and the forecast is at least that fit's NMSE.
-        blank = trees.each(
-            lambda each: each.new_zeros(n, *each.shape[1:]), made[0].estimate._motion
+        # A fit's `_motion` is its model of the channel in time, and two such models cannot be
+        # added. For a user with nonzero Doppler `shifts`, the heaviest fit therefore gets all the
+        # weight, and the forecast is at least that fit's NMSE.
+        zero_motion = trees.each(
+            lambda tensor: tensor.new_zeros(n, *tensor.shape[1:]), made[0].estimate._motion
         )
-        motion = heaviest("_motion", list(Kind), blank)
+        motion = heaviest("_motion", list(Kind), zero_motion)
         moves = motion.shifts.any(1)
         is_heaviest = nn.functional.one_hot(shares.argmax(1), len(made))
         weights = (is_heaviest * weights.sum(1, keepdim=True)).where(moves.unsqueeze(1), weights)
@@ -215,11 +229,13 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         forecast = forecast.maximum(heaviest_nmse * moves)
     cascaded = pilots.Y.new_zeros(n, *pilots.channel_shape)
     for fit, weight in zip(made, weights.T, strict=True):
-        part = weight[fit.rows].view(-1, 1, 1, 1) * fit.estimate.cascaded.to(cascaded)
-        cascaded.index_add_(0, fit.rows, part)
+        weighted = weight[fit.rows].view(-1, 1, 1, 1) * fit.estimate.cascaded.to(cascaded)
+        cascaded.index_add_(0, fit.rows, weighted)
     is_zero = ~cascaded.flatten(1).any(1)  # an estimate of zero has an NMSE of exactly 1
     floor = _floor(fits, verdict).masked_fill(is_zero, 1)
 
+    # `PATH_KINDS` are the kinds of fit that list paths. `REMAINDERS` are those among them that also
+    # estimate the gains of faulty elements.
     paths_weight = total(weights, lambda fit: fit.kind in PATH_KINDS)
     spectra_weight = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
     paths = heaviest("paths", PATH_KINDS, no_paths(pilots))
@@ -228,10 +244,13 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         kinds = [*PATH_KINDS, Kind.SPECTRA]
         # With one receive output or one pilot symbol, `als` equals least squares. Its residual may
         # then be zero, and does not measure the noise.
-        if min(pilots.Y.shape[3:]) > 1:
+        R, K_P = pilots.Y.shape[3:]
+        if min(R, K_P) > 1:
             kinds.append(Kind.ALS)
         noise_var = heaviest("noise_var", kinds, fits.noise_bound)
-    direct_was_open = pilots.options.direct is None
+    direct_was_open = pilots.options.direct is None  # whether `auto` has to decide on it
+    # A `Band` is the geometry with which `ChannelEstimate.at` predicts other subcarriers.
+    fitted_bands = (fit.estimate._band for fit in made if fit.estimate._band)
     estimate = ChannelEstimate(
         cascaded=cascaded,
         noise_var=noise_var,
@@ -242,19 +261,20 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         element_gains=heaviest("element_gains", REMAINDERS, cascaded.new_ones(n, L)),
         links=_links(made, verdict.shares, cascaded, pilots.arrays.bs.size),
         _blended=_weighted_links(made, weights) if pilots.group > 1 else None,
-        _band=next((fit.estimate._band for fit in made if fit.estimate._band), Band.of(pilots)),
+        _band=next(fitted_bands, Band.of(pilots)),
         _motion=motion,
         _reports=[_report(name, made, verdict, weights, declined[name]) for name in declined],
         _checks=Checks(
             direct_was_open=torch.full_like(is_zero, direct_was_open),
             direct=verdict.direct * direct_was_open,
-            low_snr=verdict.low_snr.where(pilots.Y.flatten(1).any(1), 1),
+            low_snr=verdict.low_snr.where(pilots.Y.flatten(1).any(1), 1),  # 1 if Y is all zero
             floor_applies=floor > forecast,
         ),
     )
-    return (
-        direct_path.added(pilots, estimate, verdict.direct > 0.5) if direct_was_open else estimate
-    )
+    if not direct_was_open:
+        return estimate
+    # Where a direct path is likely, it is estimated from the residual. Elsewhere it is zero.
+    return direct_path.added(pilots, estimate, verdict.direct > 0.5)
 
 
 def _nmse_after_shrinkage(log_nmse: Tensor) -> Tensor:
@@ -291,33 +311,39 @@ def _weighted_links(made: Sequence[Fit], weights: Tensor) -> Links:
 
     def of_all_fits(side: int) -> Tensor:
         """Stack every fit's H_bs (side 0) or H_ms (side 1) along axis 2."""
+        # A single fit is not a blend, so its `_summands` hold just one pair (H_bs, H_ms).
         links = [
-            for_all_links(fit.rows, len(weights), fit.estimate._summands[0][side]) for fit in made
+            zero_filled(fit.rows, len(weights), fit.estimate._summands[0][side]) for fit in made
         ]
         return torch.stack(links, 2)
 
     T = max(int(weights.count_nonzero(1).max()), 1)
-    largest, order = weights.topk(T)
+    largest_weights, order = weights.topk(T)
     order = order[:, None, :, None, None]
     H_bs = of_all_fits(0).take_along_dim(order, 2)
     H_ms = of_all_fits(1).take_along_dim(order, 2)
-    return Links(H_bs, largest[:, None, :, None, None] * H_ms)
+    return Links(H_bs, largest_weights[:, None, :, None, None] * H_ms)
 
 
 def _floor(fits: Fits, verdict: Verdict) -> Tensor:
-    """Return the lower bound (n,) on the blend's forecast: max(aliasing, Σ_c share_c · floor_c)."""
+    """Return the lower bound (n,) on the blend's forecast: max(aliasing, Σ_c share_c · floor_c).
+
+    `aliasing` is the NMSE from directions that the measurement cannot distinguish. floor_c is the
+    largest of the other bounds in `floors.py` that apply to fit c.
+    """
     mean_floor = torch.zeros_like(fits.aliasing)
     for fit, share, log_nmse in zip(fits.made, verdict.shares.T, verdict.log_nmse.T, strict=True):
-        some = fits.pilots if len(fit.rows) == len(fit.ran) else fits.pilots[fit.rows]
-        floor = floors.of_fit(some, fit.estimate)
-        floor = floor.clamp_min(floors.of_few_scalars(some, fit.estimate))
-        floor = for_all_links(fit.rows, len(fit.ran), floor)
+        subset = fits.pilots if fit.covers_batch else fits.pilots[fit.rows]
+        floor = floors.of_fit(subset, fit.estimate)
+        floor = floor.clamp_min(floors.of_few_scalars(subset, fit.estimate))
+        floor = zero_filled(fit.rows, len(fit.ran), floor)
         if fit.kind is Kind.SPECTRA:
             nmse = _nmse_after_shrinkage(log_nmse)
-            shared = floors.of_shared_spectra(fits.pilots, nmse, verdict.forecast)
+            # Users who are wrongly said to share H_bs spoil a fit of the spectra.
+            sharing_floor = floors.of_shared_spectra(fits.pilots, nmse, verdict.forecast)
             # This error belongs to one fit alone, so it enters the blend's NMSE times share².
             # The second factor of `share` is in the sum below.
-            floor = floor.maximum(share * shared)
+            floor = floor.maximum(share * sharing_floor)
         mean_floor += share * floor
     return mean_floor.maximum(floors.from_aliasing(fits.aliasing))
 
@@ -336,14 +362,18 @@ def _of_heaviest(
         value = getattr(fit.estimate, field)
         if fit.kind in kinds and value is not None:
             rows = (share > largest_share).nonzero().flatten()
-            result = trees.put(result, rows, trees.take(value, fit.places[rows]))
+            result = trees.put(result, rows, trees.take(value, fit.estimate_rows[rows]))
             largest_share = largest_share.maximum(share)
     return result
 
 
 def no_spectra(pilots: Measurement) -> tuple[Tensor, Tensor]:
-    """Return two angular power spectra of zeros, for an estimate that has fitted no spectra."""
-    zeros = pilots.Y.real.new_zeros(len(pilots), *shape_of(pilots.arrays.irs)).squeeze(1)
+    """Return zeros for the angular power spectra of H_ms and H_bs, if no spectra were fitted.
+
+    Each is (n, N1, N2) on the surface's angular grid, or (n, N2) if that grid has one row.
+    """
+    grid_shape = shape_of(pilots.arrays.irs)
+    zeros = pilots.Y.real.new_zeros(len(pilots), *grid_shape).squeeze(1)
     return zeros, zeros
 
 
@@ -352,12 +382,13 @@ def no_paths(pilots: Measurement) -> Paths:
     gains = pilots.Y.new_zeros(len(pilots), 1)
     real = pilots.Y.real
     cosines = [real.new_zeros(*gains.shape, len(array.shape)) for array in pilots.arrays]
+    surface_dims = len(pilots.arrays.irs.shape)
     return Paths(
-        gains.count_nonzero(1),
+        gains.count_nonzero(1),  # the number of paths
         gains,
         *cosines,
         delays=None if pilots.frequencies is None else gains.real,
-        curvatures=real.new_zeros(*gains.shape, cosines[0].shape[2] + 1),
+        curvatures=real.new_zeros(*gains.shape, surface_dims + 1),
         panels=gains.real.long() if len(pilots.arrays.irs.panels) > 1 else None,
         dopplers=None if pilots.times is None else gains.real,
     )
@@ -369,7 +400,8 @@ def _report(
     """Summarise all fits of the method `name`.
 
     Their `weights` (n, C) are added. The other values are those of the fit to which the referee
-    assigns the lowest NMSE.
+    assigns the lowest NMSE, or 1 where the method made no fit. `declined` (n,) marks the
+    observations on which the method raised `Declined`.
     """
     zeros = torch.zeros_like(weights[:, 0])
     weight = zeros
@@ -386,7 +418,7 @@ def _report(
             forecast = fit.forecast.to(zeros).where(is_best, forecast)
             residual = fit.residual.to(zeros).where(is_best, residual)
     ran = best_log_nmse < torch.inf
-    assessed = best_log_nmse.exp().where(ran, 1)
+    referee_nmse = best_log_nmse.exp().where(ran, 1)
     return CandidateReport(
-        name, weight, forecast, assessed, residual, direct_weight, ran, ~ran & declined
+        name, weight, forecast, referee_nmse, residual, direct_weight, ran, ~ran & declined
     )

@@ -2,11 +2,11 @@
 
 A price is a threshold in dB. `auto` runs a candidate if its referee expects the candidate to lower
 the NMSE by more than that price. The path method consists of several stages, each of which is a
-candidate. "Layers" are the unfolded networks: the path layers fit a few plane waves off the grid,
-and the spectrum layers fit the angular power spectra of H_bs and H_ms.
+candidate. A `Kind` tells the referee which method or stage has made a fit.
 
 Sizes: n observations, F subcarriers, L surface elements, K_I settings of the surface, M antennas at
-the user and B at the base station.
+the user and B at the base station. A surface consists of one or more panels. A panel is a lattice
+if its elements lie on a regular grid, and otherwise a layout.
 """
 
 import math
@@ -34,31 +34,35 @@ from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
+# These are names of methods. "unfolded" is the paper's Kronecker SBL with learned layers, "ls" is
+# least squares, and "als" is alternating least squares on H_bs and H_ms.
 PATHS = "unfolded-paths"
 SPECTRA = "unfolded-spectra"
 UNSTRUCTURED = ("ls", "low-rank-ls", "als")  # These methods use no model of the paths' directions.
 DEFAULT = ("unfolded", PATHS, *UNSTRUCTURED, SPECTRA)
 
-# `auto` considers the candidates in the order of this table. The prices, in dB, are empirical, and
-# slower candidates have higher ones. GRID and FIRST_PASS are exceptions: they run at any price on
-# an observation with no fit, so their high price only keeps them from running as a further fit.
-# ALWAYS is the price of a method that the caller has added, whose gain the referee cannot predict.
+# This is the price of a method that the caller has added, whose gain the referee cannot predict.
 ALWAYS = -math.inf
+# `auto` considers the candidates in the order of this table. A higher price, in dB, saves time and
+# gives up accuracy, so slower candidates have higher ones. GRID and FIRST_PASS are exceptions: they
+# run at any price on an observation with no fit, so their high price only keeps them from running
+# as a further fit.
 PRICES = {
-    Kind.GRID: 0.8,
-    Kind.FIRST_PASS: 0.8,
-    Kind.FIRST_REMAINDER: 0.05,
+    Kind.GRID: 0.8,  # "unfolded", on the paper's angular grid
+    Kind.FIRST_PASS: 0.8,  # one run of the path layers
+    Kind.FIRST_REMAINDER: 0.05,  # FIRST_PASS, plus faulty elements and diffuse scattering
     Kind.LS: 0.05,
     Kind.LOW_RANK_LS: 0.05,
     Kind.ALS: 0.05,
     Kind.SPECTRA: 0.5,
-    Kind.REFINED: 0.5,
-    Kind.REFINED_REMAINDER: 0.05,
+    Kind.REFINED: 0.5,  # FIRST_PASS, continued with more paths, restarts and curved wavefronts
+    Kind.REFINED_REMAINDER: 0.05,  # REFINED, plus faulty elements and diffuse scattering
     Kind.OTHER: ALWAYS,
 }
 # The full prices apply from this value of F·M·B·max(L, K_I), which is that of 256 elements, B = 16
-# and M = 4. A smaller problem takes less time, and its prices fall with this empirical power.
+# and M = 4. A smaller problem takes less time, so more candidates are worth running on it.
 _FULL_PRICE_SIZE = 256 * 16 * 4
+# Below the full size, the prices are multiplied by (size / `_FULL_PRICE_SIZE`) to this power.
 _PRICE_EXPONENT = 0.75
 # `grid_excess` is the size of a surface's angular grid relative to that of a planar lattice. This
 # is about its largest value for a flat surface.
@@ -88,34 +92,40 @@ class Declined(KroSBLError):
 class Candidate(NamedTuple):
     """A method, or one stage of a method, that `auto` can run.
 
-    `fit` takes pilots that hold no direct path, and may raise `Declined`.
+    `fit` takes a measurement that holds no direct path, and may raise `Declined`.
     """
 
     name: str  # the name of the method, which is the same for all its stages
     kind: Kind
     fit: Estimator
-    price: float
+    price: float  # in dB, on a problem of the full size
     network: nn.Module | None = None  # the path or spectrum layers that it runs, if any
 
     def price_on(self, pilots: Measurement) -> float:
-        """Return the price in dB, scaled to the time that the candidate takes on these pilots."""
+        """Return the price in dB, scaled to the candidate's running time on this measurement."""
         # Only the refinement tries near-field (curved) wavefronts. The referee's inputs do not show
-        # curvature, so it would underrate that stage, which is therefore free on a long surface.
+        # curvature, so it would underrate that stage, which is therefore free on a surface so
+        # long that users may be in its near field. `near_field` is None unless the caller set it.
         may_be_curved = pilots.options.near_field is None and is_long(pilots.arrays.irs)
         if self.kind is Kind.REFINED and may_be_curved:
             return 0.0
         F, antenna_pairs, L = pilots.channel_shape
         size = F * antenna_pairs * max(L, pilots.Theta.shape[2])
         price = self.price * min(size / _FULL_PRICE_SIZE, 1) ** _PRICE_EXPONENT
-        if self.kind is Kind.SPECTRA:  # A curved surface has many times a flat one's directions.
+        if self.kind is Kind.SPECTRA:
+            # A curved surface has a much larger angular grid than a flat one, and takes longer. The
+            # price grows with the square root of the ratio of the two grids' sizes.
             price *= max(grid_excess(pilots.arrays.irs) / _FLAT_GRID_EXCESS, 1) ** 0.5
         return price
 
     def run(self, pilots: Measurement, direct: bool) -> ChannelEstimate:
-        """Fit the pilots under one hypothesis. If `direct`, the direct path is projected out."""
+        """Fit the measurement, after projecting the direct path out of it if `direct` is true.
 
-        def fit(some: Measurement) -> ChannelEstimate:
-            return with_band_axis(self.fit, some)
+        A method that the caller has added (`Kind.OTHER`) gets the settings with no further change.
+        """
+
+        def fit(subset: Measurement) -> ChannelEstimate:
+            return with_band_axis(self.fit, subset)
 
         pilots = pilots.without_direct() if direct else pilots.assuming(direct=False)
         return fit(pilots) if self.kind is Kind.OTHER else at_full_rank(fit, pilots)
@@ -160,9 +170,9 @@ def of_paths(name: str, stages: PathStages) -> list[Candidate]:
 def of_spectra(
     name: str, network: SpectrumNetwork, station: KnownLink | None = None
 ) -> list[Candidate]:
-    """Return the spectrum layers as a list of one candidate.
+    """Return the spectrum layers as a list of one candidate, which declines very large problems.
 
-    If H_bs is known and given as `station`, the layers fit only H_ms.
+    If a site has learned H_bs and gives it as `station`, the layers fit only H_ms.
     """
 
     def fit(pilots: Measurement) -> ChannelEstimate:
@@ -171,7 +181,9 @@ def of_spectra(
         if pilots.frequencies is not None and work >= MOST_WORK:
             raise Declined("the spectrum layers would take minutes on so large a band")
         surface = pilots.arrays.irs
+        # A lattice has FFTs, and a layout with few pairs of elements has a fast sparse transform.
         is_slow = not all(panel.is_lattice or has_few_pairs(panel) for panel in surface.panels)
+        # `shape_of` is the shape of the surface's angular grid.
         if is_slow and work * math.prod(shape_of(surface)) >= _MOST_DENSE_WORK:
             raise Declined("the spectrum layers would take minutes on so large a layout")
         if station is None:
@@ -188,7 +200,7 @@ def of_method(
 
     Args:
         takes_band: whether `fit` takes all subcarriers at once. If not, it gets one at a time.
-        moves: whether `fit` models a moving user. If not, it declines pilots that have times.
+        moves: whether `fit` models a moving user. If not, it declines a measurement with times.
     """
 
     def over_band(pilots: Measurement) -> ChannelEstimate:
@@ -215,13 +227,16 @@ def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     """
 
     def at_rank(rank: int, rows: Tensor | slice) -> ChannelEstimate:
-        some = pilots[rows]
-        if rank < some.Y.shape[2]:
-            some = some.projected(projections.principal(some.Y, some.sketch, rank))
-        return fit(some)
+        """Fit the observations `rows` on their `rank` strongest combinations of settings."""
+        subset = pilots[rows]
+        if rank < subset.Y.shape[2]:
+            subset = subset.projected(projections.principal(subset.Y, subset.sketch, rank))
+        return fit(subset)
 
     if pilots.schedule is not None:  # Settings with their own X or combiner cannot be combined.
         return fit(pilots)
+    # `ranks` (n,) is the joint rank of Y and Theta along the settings. `sketch` is Theta, or a
+    # smaller matrix of the same rank if the settings have large blocks.
     ranks = projections.settings_rank(pilots.Y, pilots.sketch)
     return trees.by_key(at_rank, pilots.most_in_group(ranks))
 
@@ -229,11 +244,16 @@ def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
 def _candidate(
     name: str, kind: Kind, fit: Estimator, network: nn.Module | None = None
 ) -> Candidate:
+    """Return a candidate with the price of its kind."""
     return Candidate(name, kind, fit, PRICES[kind], network)
 
 
 def _als_if_promising(pilots: Measurement) -> ChannelEstimate:
-    """Run ALS, unless it would be slow and no observation's two links are identifiable."""
+    """Run ALS, unless it would be slow and no observation's two links are identifiable.
+
+    ALS is slow on a large surface with non-diagonal settings. The links are identifiable if there
+    are enough settings to determine them.
+    """
     _require_no_schedule(pilots)
     is_slow = pilots.group > 1 and pilots.arrays.irs.size > _QUICK_ALS_ELEMENTS
     if is_slow and not is_identifiable(pilots).any():
@@ -242,22 +262,23 @@ def _als_if_promising(pilots: Measurement) -> ChannelEstimate:
 
 
 def _unless_moving(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Call a method that assumes a constant channel, and decline pilots that have times."""
+    """Call a method that assumes a constant channel, and decline a measurement with times."""
     if pilots.times is not None:
         raise Declined("it takes the user to stand still, and so takes no times")
     return fit(pilots)
 
 
 def _require_no_schedule(pilots: Measurement) -> None:
-    """Decline pilots whose X or combiner changes from one setting to the next."""
+    """Decline a measurement whose X or combiner changes from one setting to the next."""
     if pilots.schedule is not None:
         raise Declined("it needs the same pilots and the same combiner under every setting")
 
 
 def _if_linear_in_cascaded(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Call a method that fits the cascaded channel itself, and not the two links.
+    """Call a method that fits the cascaded channel itself, or decline if that is not possible.
 
-    It needs diagonal settings, one X and one combiner, and cannot use a known H_bs.
+    Such a method needs diagonal settings, one X and one combiner. It does not fit the two links, so
+    it cannot use a known H_bs.
     """
     _require_no_schedule(pilots)
     if pilots.group > 1 or pilots.station is not None:

@@ -2,8 +2,8 @@
 
 Some features describe an observation, and some describe one fit of it. Most are logarithms of
 ratios, so they do not depend on the units of the data. The referee was trained on exactly these
-features in this order. All their scales, offsets, powers and limits are empirical, and changing
-one means training the referee again.
+features in this order. Their scales, offsets, powers and limits have no physical meaning. They only
+bring each feature to about unit size, and changing one means training the referee again.
 
 Axes: n observations, m of them on which a fit was made, C fits, F subcarriers, K settings, L
 elements, M antennas at the user, B at the base station, R receive outputs and K_P pilot symbols.
@@ -13,6 +13,8 @@ is split into its "mean" over the settings, which contains any direct path, and 
 that remains. If X or the combiner changes with the setting (a schedule), the "mean" is the
 projection of Y onto all that a direct path could produce. "At unit scale" means scaled so that the
 varying part of Y has unit energy.
+
+The effective rank of a matrix is (Σλ)² / Σλ², where λ are its squared singular values.
 """
 
 import math
@@ -37,7 +39,7 @@ from krosbl_torch.physics.projections import by_setting, effective_rank
 from krosbl_torch.result import ChannelEstimate
 
 # A known H_bs is reported to the referee as one that this many users share, since sharing also
-# makes H_bs accurate. The number is empirical.
+# makes H_bs accurate. The number only has to stand for a large group.
 AS_IF_USERS = 16
 # Energies are limited to the range from this value to its inverse, so their logarithms are finite.
 _TINY = 1e-30
@@ -49,12 +51,14 @@ class Fit(NamedTuple):
     """One candidate's estimate of m of the n observations, with the statistics that describe it."""
 
     name: str
-    kind: Kind
+    kind: Kind  # the method or stage, as the referee knows it
     direct: bool  # whether the direct path was projected out before the fit
     ran: Tensor  # (n,): the mask of the m observations
     rows: Tensor  # (m,): the indices at which `ran` is true
     estimate: ChannelEstimate  # with the batch axis m
-    channel: Tensor  # (m, F, M·B, any): the channel in the form in which the NMSE is measured
+    # (m, F, M·B, any): the channel on which the NMSE is measured. It is the cascaded channel, or
+    # for non-diagonal settings H_bs·Θ·H_ms under several settings Θ that were not sent.
+    channel: Tensor
     predicted: Tensor  # (m, K, E): the varying part of the fitted Y, at unit scale
     # The remaining fields are zero for the observations on which the fit was not made.
     features: Tensor  # (n, FIT_FEATURES): the statistics that every fit has
@@ -66,15 +70,23 @@ class Fit(NamedTuple):
     distances: Tensor
 
     @property
-    def places(self) -> Tensor:
+    def covers_batch(self) -> bool:
+        """Whether the fit was made on all n observations."""
+        return len(self.rows) == len(self.ran)
+
+    @property
+    def estimate_rows(self) -> Tensor:
         """The row (n,) of each observation in `estimate`. It is arbitrary where `ran` is false."""
         return (self.ran.cumsum(0) - 1).clamp_min(0)
 
-    def estimate_of(self, links: Tensor | slice) -> ChannelEstimate:
-        """Return the estimate of the observations `links`, all of which this fit must cover."""
-        if len(self.rows) == len(self.ran) and isinstance(links, slice):
+    def estimate_of(self, observations: Tensor | slice) -> ChannelEstimate:
+        """Return the estimate of these of the n observations, all of which this fit must cover.
+
+        They are given as a mask (n,), as indices, or as `slice(None)` for all.
+        """
+        if self.covers_batch and isinstance(observations, slice):
             return self.estimate
-        return trees.take(self.estimate, self.places[links])
+        return trees.take(self.estimate, self.estimate_rows[observations])
 
 
 class Fits:
@@ -88,14 +100,16 @@ class Fits:
     def __init__(self, pilots: Measurement, users: int | None = None) -> None:
         self.pilots = pilots
         self.made: list[Fit] = []
-        plain = pilots  # the pilots without a direct path, where it can be removed
+        plain = pilots  # the measurement without a direct path, where it can be removed
         if pilots.can_remove_direct:
             plain = replace(pilots, times=None).without_direct()
+        # Under a schedule, the orthonormal columns of this matrix (n or 1, K·K_P·R, D) span the Y
+        # that a direct path can give on one subcarrier.
         self._direct_basis = None if plain.schedule is None else plain.schedule.removed
 
         # The degrees of freedom (n,) of the varying part, and their ratio to those of the mean.
         # Noise in the mean, times that ratio, has the same energy as noise in the varying part.
-        self._varying_dof = plain.samples.double()
+        self._varying_dof = plain.samples.double()  # the entries that hold independent noise
         mean_dof = pilots.Y.shape[1:].numel() - self._varying_dof
         self._dof_ratio = self._varying_dof / mean_dof.where(mean_dof > 0, math.inf)
 
@@ -105,25 +119,28 @@ class Fits:
         self._varying, varying_norm = kron.normalised(varying, 2)
         varying_norm = varying_norm.clamp_min(torch.finfo(varying.dtype).eps)
         self._mean = mean / varying_norm.view(-1, 1, 1).to(varying.real)
-        # The strongest eigenbeam of Y is the leading right singular vector of an unfolding.
+        # Each unfolding of Y has a strongest eigenbeam, which is its leading right singular vector.
         self._beams = [
             kron.leading_left_vector(matrix.mH).unsqueeze(1)
             for matrix in self._unfoldings(self._varying)
         ]
 
-        # Dividing Y by `_pilot_unit` brings it to unit scale. Multiplying a channel by
+        # Dividing Y by `_Y_scale` brings it to unit scale. Multiplying a channel by
         # `_channel_scale` gives it about unit energy, if it produces a Y of this size.
-        self._pilot_unit = (norm + (norm == 0)) * varying_norm
+        self._Y_scale = (norm + (norm == 0)) * varying_norm
         L, M, _ = (array.size for array in pilots.arrays)
-        Theta_norm = kron.normalised(pilots.Theta, 2)[1]
-        X_norm = kron.normalised(pilots.all_pilots, 2)[1]
-        self._channel_scale = Theta_norm * X_norm / math.sqrt(L * M) / self._pilot_unit
+        _, Theta_norm = kron.normalised(pilots.Theta, 2)
+        _, X_norm = kron.normalised(pilots.all_pilots, 2)  # X, or all settings' X under a schedule
+        self._channel_scale = Theta_norm * X_norm / math.sqrt(L * M) / self._Y_scale
         self.noise_bound = noise_bound(plain)  # (n,): an upper bound on the noise variance
+        # `signal_gain` is the power gain of a whitening combiner for the signal, and else 1.
         self._channel_scale = self._channel_scale * signal_gain(plain, self.noise_bound).sqrt()
 
         # The NMSE (n,) from directions that Theta, X or the combiner cannot distinguish.
+        # `aliasing` gives that NMSE (n, 3) for each array, and the three errors are independent.
         self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)
         users = users or (pilots.users if pilots.station is None else AS_IF_USERS)
+        # The noise is "identified" if `noise_bound` is the variance itself, and not only a bound.
         self._link = self._link_features(is_identified(plain), users)
         self._surface = torch.cat([_surface_features(pilots), _radio_features(pilots)], 1)
 
@@ -137,32 +154,33 @@ class Fits:
         indices = ran.nonzero().flatten()
         rows = slice(None) if len(indices) == len(ran) else indices
         fitted = by_setting(self.pilots[rows].fitted(replace(estimate, direct=None)))
-        fitted = fitted / self._pilot_unit[rows].view(-1, 1, 1).to(fitted.real)
+        fitted = fitted / self._Y_scale[rows].view(-1, 1, 1).to(fitted.real)
         mean, predicted = self._split(fitted, rows)
         channel = self.pilots[rows].compared(estimate)
         element_energies = kron.abs2(self._scaled(estimate.cascaded, rows)).sum((1, 2)).double()
         if self.pilots.group > 1:
             # Under non-diagonal settings, the energies are scaled to sum to that of `channel`.
-            energy = self.channel_energy(channel, rows) / element_energies.sum(1).clamp_min(_TINY)
-            element_energies = element_energies * energy.unsqueeze(1)
+            factor = self.channel_energy(channel, rows) / element_energies.sum(1).clamp_min(_TINY)
+            element_energies = element_energies * factor.unsqueeze(1)
         residual = self._varying[rows] - predicted
         forecast = estimate.predicted_nmse
         forecast = torch.ones_like(element_energies[:, 0]) if forecast is None else forecast
         features = self._fit_features(
             rows, estimate, forecast.double(), predicted, residual, mean, element_energies
         )
-        own = features[:, :0] if estimate._features is None else estimate._features
+        model_features = features[:, :0] if estimate._features is None else estimate._features
+        # These are the last six fields of a `Fit` in their order, still with the batch axis m.
         statistics = (
             features,
-            referee.padded(own),
+            referee.padded(model_features),
             forecast,
             kron.energy(residual),
             element_energies.sum(1),
             self._distances(rows, channel, predicted),
         )
-        whole = (for_all_links(indices, len(ran), each.double()) for each in statistics)
+        for_batch = (zero_filled(indices, len(ran), values.double()) for values in statistics)
         self.made.append(
-            Fit(name, kind, direct, ran, indices, estimate, channel, predicted, *whole)
+            Fit(name, kind, direct, ran, indices, estimate, channel, predicted, *for_batch)
         )
 
     @property
@@ -182,6 +200,7 @@ class Fits:
             return torch.stack(columns, 1) if C else self._link.new_zeros(n, 0, *shape)
 
         def logarithm(values: Tensor) -> Tensor:
+            """Return a finite logarithm. NaN, from a diverged fit, counts as very large."""
             return values.nan_to_num(math.inf).clamp(_TINY, 1 / _TINY).log().float()
 
         def repeated(field: str, dtype: torch.dtype) -> Tensor:
@@ -191,6 +210,7 @@ class Fits:
             ]
             return torch.stack(values, 1) if C else self._link.new_zeros(n, 0, dtype=dtype)
 
+        # The last axis holds the squared distances between the channels and between the fitted Y.
         distances = self.noise_bound.new_zeros(n, C, C, 2)
         for index, fit in enumerate(self.made):
             distances[:, index, :index] = distances[:, :index, index] = fit.distances
@@ -213,34 +233,38 @@ class Fits:
         """Return the energy (m,) at unit scale of channels (m, F, M·B, any) of these `rows`."""
         return kron.energy(self._scaled(channel, rows)).double()
 
-    def _split(self, pilots: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+    def _split(self, Y: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         """Return the mean and the varying part, (m, K, E) each, of a Y (m, K, E) of these `rows`.
 
         If there are too few measurements to remove a direct path, the mean is taken to be zero.
         """
         if (basis := self._direct_basis) is None:
             has_mean = self.pilots.can_remove_direct
-            mean = (pilots.mean(1, keepdim=True) * has_mean).expand_as(pilots)
+            mean = (Y.mean(1, keepdim=True) * has_mean).expand_as(Y)
         else:
-            basis = (basis if len(basis) == 1 else basis[rows]).to(pilots)
+            basis = (basis if len(basis) == 1 else basis[rows]).to(Y)
             F, _, R, K_P = self.pilots.Y.shape[1:]
-            y = pilots.unflatten(2, (F, R, K_P)).transpose(1, 2).mT
-            mean = by_setting((y.flatten(2) @ basis.conj() @ basis.mT).view(y.shape).mT)
-        return mean, pilots - mean
+            y = Y.unflatten(2, (F, R, K_P)).transpose(1, 2).mT  # (m, F, K, K_P, R), as `basis` is
+            projection = y.flatten(2) @ basis.conj() @ basis.mT
+            mean = by_setting(projection.view(y.shape).mT)
+        return mean, Y - mean
 
     def _scaled(self, cascaded: Tensor, rows: Tensor | slice) -> Tensor:
         """Bring channels (m, F, M·B, any) of these `rows` to unit scale."""
         return cascaded * self._channel_scale[rows].view(-1, 1, 1, 1).to(cascaded.real)
 
     def _distances(self, rows: Tensor | slice, channel: Tensor, predicted: Tensor) -> Tensor:
-        """Return the squared distances (m, earlier fits, 2) of a new fit from the earlier ones."""
+        """Return the squared distances (m, earlier fits, 2) of a new fit from the earlier ones.
+
+        The last axis holds the distance in `channel` and that in `predicted`, both at unit scale.
+        """
         distances = self.noise_bound.new_zeros(len(channel), len(self.made), 2)
         for index, other in enumerate(self.made):
             # Where the other fit was not made, an arbitrary row is read, and is masked below.
-            places = rows if len(other.rows) == len(other.ran) else other.places[rows]
-            apart = self.channel_energy(channel - other.channel[places], rows)
-            pilots_apart = kron.energy(predicted - other.predicted[places]).double()
-            both = torch.stack([apart, pilots_apart], 1)
+            other_rows = rows if other.covers_batch else other.estimate_rows[rows]
+            channel_distance = self.channel_energy(channel - other.channel[other_rows], rows)
+            Y_distance = kron.energy(predicted - other.predicted[other_rows]).double()
+            both = torch.stack([channel_distance, Y_distance], 1)
             distances[:, index] = both.where(other.ran[rows].unsqueeze(1), 0)
         return distances
 
@@ -251,16 +275,18 @@ class Fits:
         _, F, K, R, K_P = pilots.Y.shape
         L, M, B = (array.size for array in pilots.arrays)
         E = varying.shape[2]
-        inputs = min(M, K_P)  # the largest possible rank of X
-        Theta = pilots.sketch
-        # Along the axis K, the Y of any reflected channel lies in the span of `basis` (n', K, D).
-        # `strengths` are the squared singular values of Theta, scaled to sum to 1.
+        X_rank = min(M, K_P)  # the largest possible rank of X
+        Theta = pilots.sketch  # Theta itself, or a smaller matrix with about the same ThetaᴴTheta
+        # Along the axis K, the Y of any reflected channel lies in the span of the orthonormal
+        # `basis` (n or 1, K, D). `strengths` are the D squared singular values of Theta, scaled to
+        # sum to 1.
         basis, strengths = projections.observed_combinations(Theta)
         rank = (strengths > 0).sum(1).double()
         inverse_strengths = kron.divide((strengths > 0).double(), strengths).sum(1)
 
         # A direct path is constant along K. Only the part of the constant vector that is outside
-        # the span of `basis` distinguishes it with certainty from a reflected channel.
+        # the span of `basis` distinguishes it with certainty from a reflected channel. Below the
+        # energy `ABSENT`, that part is a rounding error, and counts as zero.
         constant = torch.ones_like(basis[..., :1]) / math.sqrt(K)
         outside = constant - basis @ (basis.mH @ constant)
         outside_share = kron.energy(outside) * (kron.energy(outside) > projections.ABSENT)
@@ -268,13 +294,14 @@ class Fits:
         # The `spare` dimensions along K are orthogonal to both, and so contain only noise.
         spare = (K - rank - (outside_share > 0).double()).clamp_min(0) * (pilots.schedule is None)
         noise = varying - basis @ (basis.mH @ varying) - outside @ (outside.mH @ varying)
+        # The noise energy in all K dimensions is extrapolated from that in the spare ones.
         spare_noise = kron.divide(K * kron.energy(noise), spare).where(spare > 0, 1)
 
         # `sent_mean` and `received_mean` are the power in the mean over the settings, divided by
         # the average power in the other K − 1 dimensions, of Theta and of Y. A direct path makes
         # the second larger than the first.
-        sent = kron.normalised(kron.widen(Theta).mT, 2)[0]
-        by_element = kron.abs2(sent).unflatten(2, (L, -1)).sum(3)
+        sent, _ = kron.normalised(kron.widen(Theta).mT, 2)
+        element_powers = kron.abs2(sent).unflatten(2, (L, -1)).sum(3)  # (n or 1, K, L)
         sent_share = K * kron.energy(sent.mean(1))
         sent_mean = kron.divide((K - 1) * sent_share, 1 - sent_share)
         received_mean = self._dof_ratio * kron.energy(self._mean).double()
@@ -286,17 +313,17 @@ class Fits:
             (K / L) ** 2,
             L / 32,
             E / 8,
-            min(R, inputs) ** 2,
-            (R * inputs / (B * M)) ** 4,  # the share of the antenna pairs that is observed
+            min(R, X_rank) ** 2,
+            (R * X_rank / (B * M)) ** 4,  # the share of the antenna pairs that is observed
             F,
             users,
             # The settings.
             (rank / L) ** 4,
-            1 + spare * E,
+            1 + spare * E,  # the values of Y that hold only noise
             1 + spare,
             inverse_strengths / rank.clamp_min(1) ** 2,  # how much least squares amplifies noise
             outside_share + 1e-3,
-            K * L * by_element.square().sum((1, 2)),  # large if few elements are on at a time
+            K * L * element_powers.square().sum((1, 2)),  # large if few elements are on at a time
             # The signs of a direct path.
             sent_mean + 1e-2,
             received_mean + 1e-2,
@@ -315,9 +342,9 @@ class Fits:
         flags = [
             pilots.noise_var is not None,
             noise_is_identified,
-            pilots.options.direct is None,
+            pilots.options.direct is None,  # the caller has not said whether there is a direct path
             pilots.times is not None,
-            len(pilots.arrays.irs.shape) > 1,
+            len(pilots.arrays.irs.shape) > 1,  # the surface is not linear
         ]
         return _stacked(ratios, flags, received_mean).float()
 
@@ -343,8 +370,10 @@ class Fits:
         """
         K, E = residual.shape[1:]
         residual_energy = kron.energy(residual).double()
-        fitted = kron.energy(predicted).double()
+        fitted_energy = kron.energy(predicted).double()
+        # The residual's energy in the mean is scaled so that noise alone gives `residual_energy`.
         residual_in_mean = self._dof_ratio[rows] * kron.energy(self._mean[rows] - mean).double()
+        # Both are noise energies: from the upper bound, and from the fit's own noise variance.
         bound = self._noise_energy(self.noise_bound[rows], rows)
         noise = (
             bound if estimate.noise_var is None else self._noise_energy(estimate.noise_var, rows)
@@ -369,10 +398,10 @@ class Fits:
             kron.divide(residual_in_mean, residual_energy) + 1e-2,
             kron.divide(residual_in_mean, residual_energy.maximum(noise) + forecast) + 1e-2,
             # The size of the fit. A channel much larger than its fitted Y is amplified noise.
-            fitted**2,
-            kron.divide(energy, fitted) ** 2,
-            kron.divide(L * element_energies.square().sum(1), energy**2) ** 2,  # kurtosis
-            30 * load + 1e-2,  # the unknowns for each measured number
+            fitted_energy**2,
+            kron.divide(energy, fitted_energy) ** 2,
+            kron.divide(L * element_energies.square().sum(1), energy**2) ** 2,  # kurtosis over L
+            30 * load + 1e-2,  # `load` is the fitted parameters for each measured value.
         ]
         # The residual's excess over the noise, in standard deviations of the noise's energy.
         excesses = [(kron.divide(residual_energy, bound) - 1) * math.sqrt(K * E)]
@@ -381,18 +410,23 @@ class Fits:
         for matrices, beams in zip(
             self._unfoldings(residual), self._beams_of(predicted, rows), strict=True
         ):
-            count = matrices.shape[1] * max(K - 1, 1) / K  # independent rows, without the mean
-            size = matrices.shape[2]  # columns
+            free_rows = matrices.shape[1] * max(K - 1, 1) / K  # independent rows, without the mean
+            columns = matrices.shape[2]
             in_beam = kron.energy((matrices * beams).sum(2)).double()
             # This is the energy in the beam, minus the mean energy in the other directions.
-            missed = (in_beam - (residual_energy - in_beam) / max(size - 1, 1)) * (size > 1)
-            white_rank = count * size / (count + size)  # the effective rank of white noise
+            missed = (in_beam - (residual_energy - in_beam) / max(columns - 1, 1)) * (columns > 1)
+            white_rank = free_rows * columns / (free_rows + columns)  # white noise's effective rank
             excesses += [
-                kron.divide(missed, residual_energy) * size * math.sqrt(count),
+                # `missed` in standard deviations under white noise, and relative to the forecast.
+                kron.divide(missed, residual_energy) * columns * math.sqrt(free_rows),
                 kron.divide(missed, forecast),
-                (white_rank / effective_rank(matrices).clamp_min(1) - 1) * (count + size) / 2,
+                # The shortfall of the residual's effective rank below that of white noise.
+                (white_rank / effective_rank(matrices).clamp_min(1) - 1)
+                * (free_rows + columns)
+                / 2,
             ]
         others: list[Any] = [excess.clamp(-1e3, 1e3).asinh() / 2 for excess in excesses]
+        # A fit is "robust" if it has allowed for an error in each setting.
         others.append(False if estimate._robust is None else estimate._robust)
         others.append(estimate.predicted_nmse is None)
         return _stacked(ratios, others, residual_energy)
@@ -407,17 +441,17 @@ class Fits:
             return [beam[rows] for beam in self._beams]
         return [kron.unit(matrices).conj() for matrices in self._unfoldings(predicted)]
 
-    def _unfoldings(self, pilots: Tensor) -> list[Tensor]:
+    def _unfoldings(self, Y: Tensor) -> list[Tensor]:
         """Unfold a Y (m, K, E) into three matrices (m, rows, columns).
 
         Their columns are the E values of a setting, the R outputs, and the K_P pilot symbols.
         """
-        by_antenna = pilots.reshape(len(pilots), -1, *self.pilots.Y.shape[3:])
-        return [pilots, by_antenna.mT.flatten(1, 2), by_antenna.flatten(1, 2)]
+        by_antenna = Y.reshape(len(Y), -1, *self.pilots.Y.shape[3:])  # (m, K·F, R, K_P)
+        return [Y, by_antenna.mT.flatten(1, 2), by_antenna.flatten(1, 2)]
 
     def _noise_energy(self, noise_var: Tensor, rows: Tensor | slice) -> Tensor:
         """Return the energy (m,) at unit scale of noise with this variance (m,)."""
-        return noise_var.double() * self._varying_dof[rows] / self._pilot_unit[rows].square()
+        return noise_var.double() * self._varying_dof[rows] / self._Y_scale[rows].square()
 
 
 def _surface_features(pilots: Measurement) -> Tensor:
@@ -425,18 +459,22 @@ def _surface_features(pilots: Measurement) -> Tensor:
 
     The result (n, SURFACE_FEATURES) is zero where it does not differ. G is the number of elements
     that are wired together, and `off_diagonal` is the relative norm of Θ_k outside its diagonal.
+    A lattice is a regular grid of elements, and a surface may have several separate panels.
     """
     surface = pilots.arrays.irs
     G = pilots.group
     off_diagonal: Any = 0
     if G > 1:
         diagonals = pilots.Theta.unflatten(1, (-1, G, G)).diagonal(0, 2, 3)
-        parts = (kron.norm(each.flatten(1))[:, 0] for each in (diagonals, pilots.Theta))
-        off_diagonal = (1 - kron.divide(*parts).square()).clamp_min(0).sqrt()
+        diagonal_norm = kron.norm(diagonals.flatten(1))[:, 0]
+        total_norm = kron.norm(pilots.Theta.flatten(1))[:, 0]
+        off_diagonal = (1 - kron.divide(diagonal_norm, total_norm).square()).clamp_min(0).sqrt()
     log_station_rank: Any = 0
-    if (station := pilots.unit_station()) is not None:
+    if (station := pilots.unit_station()) is not None:  # a known H_bs (n, F, B, L), at unit power
+        # Its rank is taken at the middle subcarrier.
         log_station_rank = effective_rank(station[:, station.shape[1] // 2]).log().clamp(0, 3)
-    # Positions that fill a lattice are an ordinary surface, however the caller gave them.
+    # Positions that fill a lattice are an ordinary surface, however the caller gave them. They do
+    # so if they are evenly spaced (periodic) in each dimension, and no lattice point is empty.
     has_positions = not all(
         all(panel.is_periodic) and math.prod(panel.shape) == panel.size for panel in surface.panels
     )
@@ -445,6 +483,7 @@ def _surface_features(pilots: Measurement) -> Tensor:
         min(math.log2(G), 8) / 4,
         off_diagonal,
         has_positions,
+        # `grid_excess` is the size of the angular grid, relative to that of a planar lattice.
         has_positions * min(math.log(grid_excess(surface)), 4) / 2,
         min(math.log2(len(surface.panels)), 2),
         station is not None,
@@ -457,7 +496,8 @@ def _surface_features(pilots: Measurement) -> Tensor:
 def _radio_features(pilots: Measurement) -> Tensor:
     """Describe a radio that has a schedule, or R ≤ B / 2, or K_P ≤ M / 2.
 
-    The result (n, RADIO_FEATURES) is zero for any other radio.
+    The result (n, RADIO_FEATURES) is zero for any other radio. Such a radio observes only some of
+    the antenna pairs under one setting. Each of its R outputs is an RF chain.
     """
     K, R, K_P = pilots.Y.shape[2:]
     L, M, B = (array.size for array in pilots.arrays)
@@ -466,8 +506,8 @@ def _radio_features(pilots: Measurement) -> Tensor:
     few_pilots = not is_scheduled and 2 * K_P <= M
     columns = [
         is_scheduled,
-        is_scheduled * min(max(math.log2(K * R * K_P / L), -3), 3) / 2,
-        is_scheduled * min(math.log2(max(B * M / (R * K_P), 1)), 6) / 4,
+        is_scheduled * min(max(math.log2(K * R * K_P / L), -3), 3) / 2,  # values per element
+        is_scheduled * min(math.log2(max(B * M / (R * K_P), 1)), 6) / 4,  # pairs per value
         few_chains * min(math.log2(B / R), 3) / 2,
         few_chains * 2 / max(R, 2),
         few_pilots * 2 / max(K_P, 2),
@@ -475,7 +515,7 @@ def _radio_features(pilots: Measurement) -> Tensor:
     return constant(columns, pilots.Y, torch.float32).expand(len(pilots), -1)
 
 
-def for_all_links(rows: Tensor, count: int, values: Tensor) -> Tensor:
+def zero_filled(rows: Tensor, count: int, values: Tensor) -> Tensor:
     """Scatter values (m, …) to the indices `rows` (m,) of a tensor (count, …) of zeros."""
     return values.new_zeros(count, *values.shape[1:]).index_copy(0, rows, values)
 
@@ -493,7 +533,7 @@ def _stacked(ratios: Sequence[Any], others: Sequence[Any], like: Tensor) -> Tens
     return torch.cat([(stack(ratios).log() / 2).clamp(-4, 4), stack(others)], 1).nan_to_num(4)
 
 
-def _mean_novelty(pilots: Tensor) -> Tensor:
+def _mean_novelty(Y: Tensor) -> Tensor:
     """Return how far (n,) the mean of a Y (n, K, E) lies outside the span of its varying part.
 
     A DFT over the settings gives one vector of E values for each bin, and bin 0 is the mean. With
@@ -502,9 +542,9 @@ def _mean_novelty(pilots: Tensor) -> Tensor:
     over the other bins. It is about 1 without a direct path, and large if a direct path arrives
     from a direction of its own.
     """
-    step = math.ceil(pilots.shape[1] / _MOST_DFT_BINS)
-    mixed = torch.fft.fft(kron.normalised(pilots, 2)[0], dim=1, norm="ortho")[:, ::step]
-    values, vectors = torch.linalg.eigh(mixed @ mixed.mH)
+    step = math.ceil(Y.shape[1] / _MOST_DFT_BINS)
+    bins = torch.fft.fft(kron.normalised(Y, 2)[0], dim=1, norm="ortho")[:, ::step]
+    values, vectors = torch.linalg.eigh(bins @ bins.mH)
     values = values.clamp_min(0)
     ridge = values[:, values.shape[1] // 2, None] + 1e-12  # the median eigenvalue
     unexplained = 1 / (kron.abs2(vectors) / (values + ridge).unsqueeze(1)).sum(2)

@@ -1,9 +1,14 @@
 """Floors: lower bounds on the predicted NMSE (the forecast), for errors that no residual shows.
 
-Under aliasing, a misread code in Theta, or drift, a different channel would give the same Y, so
-even a perfect fit can be wrong. The other floors cover cases that are rare or absent in the data on
-which the referee of `auto` was trained: a site that `fit_site` has learned, a few scalar
-measurements, users who only seem to share H_bs, and errors in the settings over a band.
+In three cases a different channel would give the same Y, so even a perfect fit can be wrong:
+
+- aliasing, in which Theta, X or the combiner cannot distinguish two directions;
+- a code in Theta, such as the bits 0 and 1, that is misread as reflection coefficients;
+- drift.
+
+The other floors cover cases that are rare or absent in the data on which the referee of `auto` was
+trained: a site that `fit_site` has learned, a few scalar measurements, users who only seem to share
+H_bs, and errors in the settings over a band.
 
 Sizes: n observations, L surface elements, K_I settings, R receive outputs and K_P pilot symbols.
 """
@@ -25,35 +30,41 @@ from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 # coefficients, a code fits Y perfectly, with a wrong scale and a false direct path. The values may
 # also be true coefficients, so the floor is below 1.
 _CODE_FLOOR = 0.5
-# Up to this many scalar measurements, a residual cannot distinguish noise from scattering. The
-# number is empirical.
+# Up to this many scalar measurements (F = R = K_P = 1), the residual is taken to be too short to
+# distinguish noise from scattering.
 _FEW_SCALARS = 16
 # Under drift, the forecast is 1 once the settings' gains leave no more than this fraction of the
-# degrees of freedom. The value is empirical.
+# degrees of freedom. The forecast is divided by that fraction, so it grows tenfold at most.
 _LEAST_DOF_FRACTION = 0.1
 
 
 def applied(pilots: Measurement, estimate: ChannelEstimate, with_aliasing: bool) -> ChannelEstimate:
-    """Return the estimate of a method other than `auto`, with its forecast raised to the floors."""
+    """Return the estimate of a method other than `auto`, with its forecast raised to the floors.
+
+    These are the floors of `of_fit` and, if `with_aliasing`, that from aliasing at the fit's SNR.
+    """
     if (forecast := estimate.predicted_nmse) is None:
         return estimate
     floor = of_fit(pilots, estimate)
     if with_aliasing:
+        # The NMSE (n, 3) from aliasing at the IRS, the MS and the BS, at the SNR of the whole Y.
         by_array = aliasing(pilots, pooled_snr(pilots, estimate.noise_var))
         if estimate._ambiguity is not None and pilots.schedule is None:
-            # The columns are the IRS, the MS and the BS. If K_P or R is below the number of
-            # antennas, the path layers' forecast already includes that array's aliasing.
+            # Only the path layers set `_ambiguity`. If K_P or R is below the number of antennas,
+            # their forecast already includes that array's aliasing, so its column is dropped.
             R, K_P = pilots.Y.shape[-2:]
             arrays = pilots.arrays
             by_array = by_array[:, [True, arrays.ms.size <= K_P, arrays.bs.size <= R]]
-        floor = floor.maximum(from_aliasing(1 - (1 - by_array).prod(1)))
+        of_all_arrays = 1 - (1 - by_array).prod(1)  # The arrays' errors are taken as independent.
+        floor = floor.maximum(from_aliasing(of_all_arrays))
     return replace(estimate, predicted_nmse=forecast.maximum(floor.to(forecast)))
 
 
 def from_aliasing(error: Tensor) -> Tensor:
     """Return the expected NMSE `error` (n,) from aliasing where it exceeds `DOUBTFUL`, and else 0.
 
-    A small expected value comes from rare, large errors, and does not bound a typical channel's.
+    `DOUBTFUL` is the forecast above which the caller is warned. A smaller expected value comes from
+    rare, large errors, and does not bound the NMSE of a typical channel.
     """
     return error * (error > DOUBTFUL)
 
@@ -69,12 +80,13 @@ def of_fit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
         0 * floor if estimate.predicted_nmse is None else estimate.predicted_nmse.double()
     )
     if estimate._robust is not None and pilots.frequencies is not None:
-        # A robust fit has found errors in the settings. These are the same on all subcarriers and
-        # do not average out over a band, so the fit's own forecast must not be lowered.
+        # `_robust` (n,) marks a fit that has found errors in the settings. These are the same on
+        # all subcarriers and do not average out over a band, so the referee must not predict less
+        # than the fit's own forecast.
         floor = floor.maximum(own_forecast * estimate._robust)
-    if options.site_error:
+    if options.site_error:  # the NMSE that the errors of a learned site add to any estimate
         floor = floor.maximum(own_forecast + options.site_error)
-    if options.drift_cost is not None:
+    if options.drift_cost is not None:  # It is set once estimated drift has been removed from Y.
         floor = floor.maximum(_under_drift(pilots, options.drift_cost, estimate, own_forecast))
     return floor.clamp_max(1)
 
@@ -84,16 +96,19 @@ def of_few_scalars(pilots: Measurement, estimate: ChannelEstimate) -> Tensor | f
 
     What the fit takes for noise may then be scattered signal, which is part of the channel. The
     floor is missed / (fitted + missed), in which both are powers per setting and `missed` is the
-    estimated noise variance, corrected for overfitting. In all other cases the floor is 0.
+    estimated noise variance, corrected for overfitting. The floor is 0 unless one user has sent
+    K_I < L settings, and at most `_FEW_SCALARS`, each of which gives one scalar.
     """
     L, K_I = pilots.Theta.shape[1:]
     is_few = pilots.is_scalar and pilots.users == 1 and min(_FEW_SCALARS, L - 1) >= K_I
     if not is_few or pilots.noise_var is not None or estimate._load is None:
         return 0.0
-    power = kron.energy(kron.widen(pilots.fitted(replace(estimate, direct=None)))) / K_I
+    fitted = kron.energy(kron.widen(pilots.fitted(replace(estimate, direct=None)))) / K_I
+    # `_load` (n,) is the number of fitted parameters for each measured value. The higher it is, the
+    # more of the missed power the fit has absorbed, and `before_absorption` adds that part back.
     missed = before_absorption(estimate.noise_var, estimate._load)
     missed = missed * (1 + K_I**-0.5)  # Add one standard deviation of a variance from K_I samples.
-    return kron.divide(missed, power + missed)
+    return kron.divide(missed, fitted + missed)
 
 
 def of_shared_spectra(pilots: Measurement, nmse: Tensor, forecast: Tensor) -> Tensor:
@@ -101,7 +116,7 @@ def of_shared_spectra(pilots: Measurement, nmse: Tensor, forecast: Tensor) -> Te
 
     If they do not really share it, that fit can be wrong and still leave a small residual. The sign
     of this is a user whom the blend of all fits serves much better. The floor is therefore the
-    group's mean of max(nmse − 2 · forecast, 0), in which the factor 2 is empirical.
+    group's mean of max(nmse − 2 · forecast, 0), so an NMSE within 3 dB of the blend's is ignored.
 
     Args:
         nmse: (n,), the NMSE that the referee predicts for the spectrum layers alone.
@@ -114,11 +129,17 @@ def of_shared_spectra(pilots: Measurement, nmse: Tensor, forecast: Tensor) -> Te
 def _under_drift(
     pilots: Measurement, cost: DriftCost, estimate: ChannelEstimate, forecast: Tensor
 ) -> Tensor:
-    """Return the floor (n,) for a fit of pilots from which estimated drift was removed.
+    """Return the floor (n,) for a fit of a Y from which estimated drift was removed.
 
     Estimating a gain for each setting used up degrees of freedom, which the fit's `forecast` (n,)
     ignores. The floor is forecast / (the fraction of them that is left) + the gains' own error. It
     is at least the NMSE to a "twin": another channel that gives the same Y under other gains.
+
+    Args:
+        cost: what the estimation of the gains has cost. `unknowns` (n,) is their complex degrees of
+            freedom per setting, and `error` (n,) their squared error relative to the energy of Y.
+            `settings` (n,) counts the settings in use, and `Theta` holds them as they were sent.
+            `coherent` is False if Y holds no phases.
     """
     rank = _signal_rank(pilots, estimate)
     if estimate.paths is not None:
@@ -126,20 +147,25 @@ def _under_drift(
         # paths are mostly the pairs of about √P paths on each link, which have about 4√P unknowns.
         paths = estimate.paths.number.double()
         unknowns = (1.5 * paths).minimum(4 * paths.sqrt())
-    else:  # a fit with no prior over the directions has unknowns for every element
+    else:
+        # A fit with a prior over the directions (spectra, or the variances γ of SBL) is counted as
+        # having no unknowns. Any other fit has `rank` unknowns for every element.
         has_prior = estimate.spectra is not None or estimate.gammas is not None
         unknowns = rank * pilots.Theta.shape[1] * (not has_prior)
+    # Each setting holds `rank` values of signal. Those that the channel does not need are spare.
     spare_per_setting = (rank - unknowns / cost.settings).clamp_min(0.1)  # kept above zero
     fraction_left = 1 - cost.unknowns / spare_per_setting
     forecast = (forecast / fraction_left + cost.error).where(fraction_left > _LEAST_DOF_FRACTION, 1)
 
     # A reversed or conjugated channel can fit equally well if the signal has rank one (below 1.5)
     # and each setting has a free phase, which is half a complex unknown (above 0.4).
-    along_surface = kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT
-    mirrors = (rank < 1.5) & (cost.unknowns > 0.4)
+    by_element = kron.normalised(estimate.cascaded.flatten(1, 2), 2)[0].mT  # (n, L, F·M·B)
+    may_be_mirrored = (rank < 1.5) & (cost.unknowns > 0.4)
+    # Twins are sought for the channel's leading singular vector (n, L) along the surface.
+    along_surface = kron.leading_left_vector(by_element)
     # If Y holds no phases, the conjugate channel sets no floor, since a warning reports that case.
-    twins = twin_error(cost.Theta, kron.leading_left_vector(along_surface), mirrors, cost.coherent)
-    return forecast.maximum(twins)
+    twin_nmse = twin_error(cost.Theta, along_surface, may_be_mirrored, cost.coherent)
+    return forecast.maximum(twin_nmse)
 
 
 def _signal_rank(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
@@ -149,7 +175,7 @@ def _signal_rank(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     the fitted Y, taken as a matrix with one row for each setting. It is at least 1.
     """
     fitted = pilots.forward(estimate.cascaded.to(pilots.Y))
-    if pilots.options.direct is not False:
+    if pilots.options.direct is not False:  # A direct path is the residual's mean over settings.
         fitted = fitted + (pilots.Y - fitted).mean(2, keepdim=True)
     powers = torch.linalg.svdvals(kron.widen(by_setting(fitted))).square() / fitted.shape[2]
     noise = 0 if estimate.noise_var is None else estimate.noise_var.unsqueeze(1)

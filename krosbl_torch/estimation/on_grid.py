@@ -26,7 +26,11 @@ _UNLISTED_ENERGY = 1e-6
 
 
 def may_lie_on_grid(pilots: Measurement) -> bool:
-    """Whether the paper's model applies, and the surface has more elements than grid points."""
+    """Whether the paper's model applies, the fit is cheap, and the surface has L > `PAPER_GRID`.
+
+    That model has linear arrays, one frequency, plane waves and a user who stands still. It has no
+    `model_arguments`, which are the caller's extensions, such as coupling or a known H_bs.
+    """
     is_plain = pilots.frequencies is None and pilots.times is None and not pilots.options.near_field
     are_linear = all(len(array.shape) == 1 for array in pilots.arrays)
     is_cheap = max(pilots.Y.shape[2:]) <= PAPER_GRID**2  # The cost is cubic in each axis of Y.
@@ -42,17 +46,20 @@ def fit_on_grid(network: GridEstimator, pilots: Measurement) -> ChannelEstimate:
         f"frequency, plane waves, a still user, an unknown H_bs, and at most {PAPER_GRID**2} "
         "settings, antennas and pilots",
     )
-    view = network.prepare(pilots)
-    run = network.unfold(view)
+    view = network.prepare(pilots)  # the measurement with its three dictionaries
+    run = network.unfold(view)  # This runs the layers.
     found = network.finish(pilots, view, run)
-    output = run.state.output
+    # The last layer gives the posterior mean of the sparse vector g, and the prior variances γ
+    # along the IRS, the MS and the BS.
+    posterior = run.state.output
+    irs_gamma = posterior.gammas[0]
     noise_var = found.noise_var if pilots.noise_var is None else pilots.noise_var
     return ChannelEstimate(
         cascaded=found.cascaded,
         noise_var=noise_var,
         predicted_nmse=found.predicted_nmse,
-        paths=_paths(view.bases, output.mean),
-        _features=_features(pilots, output.gammas[0].double(), noise_var.double()),
+        paths=_paths(view.bases, posterior.mean),
+        _features=_features(pilots, irs_gamma.double(), noise_var.double()),
     )
 
 
@@ -62,11 +69,16 @@ def _features(pilots: Measurement, gamma: Tensor, noise_var: Tensor) -> Tensor:
     Let d be the number of surface directions whose prior variance `gamma` (n, N1) is clearly above
     the noise. With K settings and L elements, d grid points can fit a channel that is off the grid
     in two ways. They may span nearly all of the min(K, L) observed dimensions, or each may happen
-    to lie next to a true path. The features are rough log probabilities of these two events, and
-    the logarithms of d and of d / K. Their scales are empirical.
+    to lie next to a true path. With N = `PAPER_GRID` and the noise share ν = K · noise_var / ‖Y‖²,
+    these two events have roughly the probabilities N^d · ν^(min(K, L) − d) and (N / L · √(ν·d))^d.
+
+    The features are the logarithms of those probabilities, of d and of 4·d / K, compressed to about
+    unit size. The referee was trained on exactly these scales.
     """
     L, K = pilots.Theta.shape[1:]
     snr = kron.divide(kron.energy(kron.widen(pilots.Y)), noise_var).clamp(1, 1e30)
+    # A direction counts if its share of ‖Y‖² exceeds `WORTH` times the noise variance. `WORTH` is
+    # the gain in log evidence that the path method demands of a further fit.
     d = (gamma * snr.unsqueeze(1) > WORTH * gamma.sum(1, keepdim=True)).sum(1).clamp_min(1)
     log_noise_share = (K / snr).log()
     log_chance_of_spanning = d * math.log(PAPER_GRID) + (min(K, L) - d) * log_noise_share
@@ -78,21 +90,25 @@ def _features(pilots: Measurement, gamma: Tensor, noise_var: Tensor) -> Tensor:
 def _paths(bases: Sequence[Any], g: Tensor) -> Paths:
     """List the significant entries of the sparse vector g (n, N1, N2, N3) as paths.
 
-    `bases` are the three dictionaries, each a `physics.bases.Basis`.
+    `bases` describe the dictionaries of the IRS, the MS and the BS. The entry for element q and
+    grid point i is `scale` · exp(±j·q·ω_i), with the minus sign if the basis is `conjugate`.
     """
     power = kron.abs2(kron.normalised(g, 3)[0]).flatten(1)
     power, order = power.sort(1, descending=True)
     tail_energy = power.flip(1).cumsum(1).flip(1)  # of each entry and all weaker ones
-    kept = tail_energy > _UNLISTED_ENERGY
-    longest = max(int(kept.sum(1).max()), 1)
-    order = order[:, :longest]
-    kept = kept[:, :longest]
-    gains = g.flatten(1).gather(1, order) * kept
+    is_listed = tail_energy > _UNLISTED_ENERGY
+    most_paths = max(int(is_listed.sum(1).max()), 1)
+    order = order[:, :most_paths]
+    is_listed = is_listed[:, :most_paths]
+    gains = g.flatten(1).gather(1, order) * is_listed
     cosines = []
     for basis, point, sign in zip(bases, kron.unravel(order, g.shape[1:]), SIGNS, strict=True):
-        # Grid point i has the phase step 2πi / N between elements, minus π on a centred grid.
+        # Grid point i has the phase step ω_i = 2πi / N between elements, minus π on a centred grid.
         steps = (2 * math.pi * point.to(power) / basis.size - math.pi * basis.centred).unsqueeze(2)
+        # `sign` is −1 for the MS, which transmits, so that its response enters conjugated.
         steps = steps * sign * (-1 if basis.conjugate else 1)
-        cosines.append(basis.array.cosines(steps) * kept.unsqueeze(2))
+        # `array.cosines` converts phase steps to direction cosines (n, paths, 1).
+        cosines.append(basis.array.cosines(steps) * is_listed.unsqueeze(2))
         gains = gains * basis.scale
-    return Paths(kept.sum(1), gains, *cosines, curvatures=power.new_zeros(*gains.shape, 2))
+    # `Paths` has two curvature terms for a linear surface, which are zero for plane waves.
+    return Paths(is_listed.sum(1), gains, *cosines, curvatures=power.new_zeros(*gains.shape, 2))

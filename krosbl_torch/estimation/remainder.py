@@ -7,8 +7,7 @@ Two things are estimated from that fit's residual, in double precision:
    Its estimate is a Wiener filter, averaged over a grid of ratios of scattering to noise.
 
 Axes: n observations, F subcarriers, K settings, L elements, M antennas at the user, B at the base
-station, R receive outputs and K_P pilot symbols. The cascaded channel is (n, F, M·B, L). Numbers
-that are given no reason below are empirical.
+station, R receive outputs and K_P pilot symbols. The cascaded channel is (n, F, M·B, L).
 """
 
 import math
@@ -28,18 +27,25 @@ from krosbl_torch.result import ChannelEstimate
 
 # The ratios of scattering to noise that are tried: zero, and from −20 to 120 dB in steps of 2.5 dB.
 _RATIOS = (0, *(10 ** (step / 4) for step in range(-8, 49)))
-# A faulty element must explain more than log(L) + this many times the typical energy of an element.
-# log(L) is about the largest of L values that are only noise, and `WORTH` is the log Bayes factor
-# that the path method demands of any further fit.
+# An element is faulty if changing its gain removes more than (log(L) + this margin) times as much
+# residual energy as it would from noise alone. log(L) is about the largest of L such ratios without
+# a fault. `WORTH` is the log Bayes factor, 5, that the path method demands of any further fit. A
+# lower margin would find weaker faults, and would also correct more elements that have none.
 _FAULT_MARGIN = 1.5 * WORTH
 # A noise variance above the known one must raise the log evidence by this much to be accepted.
+# With a lower penalty, scattering would more often be taken for noise.
 _EXTRA_NOISE_PENALTY = 3 * WORTH
-# The fit is taken to have used at most this fraction of the observed dimensions.
+# The fit is taken to have used at most this fraction of the observed dimensions, so that the
+# residual keeps some degrees of freedom.
 _MOST_FITTED_FRACTION = 0.95
 
 
 def with_remainder(pilots: Measurement) -> ChannelEstimate:
-    """Return the fit in `pilots.options.start`, corrected for faulty elements and scattering."""
+    """Return the fit in `pilots.options.start`, corrected for faulty elements and scattering.
+
+    That fit comes from an earlier stage of the path method. If the noise variance is unknown, the
+    result has the lower of that fit's estimate and the Wiener filter's.
+    """
     fit = pilots.options.start
     pilots = pilots.to(torch.complex128)
     cascaded = kron.widen(fit.cascaded)
@@ -47,8 +53,8 @@ def with_remainder(pilots: Measurement) -> ChannelEstimate:
     fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains, _state=None)
     if fit.links is not None:  # H_bs may be known or shared, so the gains are applied to H_ms.
         fit = replace(fit, links=fit.links._replace(H_ms=fit.links.H_ms * gains[:, None, :, None]))
-    # A robust fit has found errors in the settings, which act as extra noise. With K ≥ L that
-    # finding is not taken over, and the residual itself must show the extra noise.
+    # `_robust` (n,) marks a fit that has found errors in the settings, which act as extra noise.
+    # With K ≥ L that finding is not taken over, and the residual itself must show the extra noise.
     L, K = pilots.Theta.shape[1:]
     expects_extra_noise = fit._robust & (K < L)
     found = _with_diffuse(pilots, fit, expects_extra_noise, noise_bound(pilots))
@@ -72,16 +78,20 @@ def _element_gains(pilots: Measurement, cascaded: Tensor) -> Tensor:
     residual = pilots.Y.flatten(3).mT - responses @ Theta  # (n, F, R·K_P, K)
     atom_energy = kron.abs2(responses).sum((1, 2)) * kron.energy(pilots.Theta, 1)
     gains = torch.ones_like(cascaded[:, 0, 0])
-    for _ in range(math.isqrt(min(L, K))):
+    max_rounds = math.isqrt(min(L, K))
+    for _ in range(max_rounds):
         correlations = (responses.conj() * (residual @ Theta.mH)).sum((1, 2))
+        # `explained` (n, L) is the residual energy that the best gain of each element removes.
         explained = kron.divide(kron.abs2(correlations), atom_energy)
         # Without faults, `explained` is exponential, and its mean is its median / ln 2. That level
-        # is measured along the atoms, so it holds for a coloured residual too.
+        # is measured along the atoms, so it holds for a coloured residual too. It is at least the
+        # residual's mean power, which is its value for white noise.
         level = explained.median(1).values / math.log(2)
         level = level.maximum(kron.abs2(residual).mean((1, 2, 3)))
         stands_out = explained > (math.log(L) + _FAULT_MARGIN) * level.unsqueeze(1)
         if not stands_out.any():
             break
+        # The atoms are not orthogonal, so a round corrects only those within 3 dB of the strongest.
         chosen = stands_out & (explained > explained.amax(1, keepdim=True) / 2)
         step = kron.divide(correlations, atom_energy) * chosen
         gains = gains + step
@@ -109,13 +119,19 @@ def _with_diffuse(
     """Add the Wiener estimate of diffuse scattering to a fit, and update its predicted NMSE.
 
     The result's `noise_var` is the one that the filter assumed, which includes the effect of any
-    errors in the settings. The last two arguments are (n,), and are described in `_wiener_filter`.
+    errors in the settings.
+
+    Args:
+        expects_extra_noise: (n,), where a noise variance above `bound` has no penalty.
+        bound: (n,), the noise variance or an upper bound on it.
     """
     # Rotate the residual into the singular directions, where the filter is one gain for each.
-    _, Theta_values, V = torch.linalg.svd(pilots.Theta, full_matrices=False)
-    _, X_values, U = torch.linalg.svd(pilots.X, full_matrices=False)
+    # In the einsums, a and q count the singular vectors of Theta and X, and s those of W, the
+    # combiner. `rotated` is (n, F, a, R, q), or (n, F, a, 1, s·q) if W is rotated too.
+    _, Theta_values, Theta_Vh = torch.linalg.svd(pilots.Theta, full_matrices=False)
+    _, X_values, X_Vh = torch.linalg.svd(pilots.X, full_matrices=False)
     residual = pilots.Y - pilots.forward(fit.cascaded)
-    rotated = torch.einsum("nak,nfkrp,nqp->nfarq", V.conj(), residual, U.conj())
+    rotated = torch.einsum("nak,nfkrp,nqp->nfarq", Theta_Vh.conj(), residual, X_Vh.conj())
     strength = (Theta_values.unsqueeze(2) * X_values.unsqueeze(1)).square().flatten(1)
     combiner = _combiner_svd(pilots)
     if combiner is not None:
@@ -123,6 +139,7 @@ def _with_diffuse(
         rotated = rotated.flatten(3).unsqueeze(3)
         values = Theta_values[:, :, None, None] * combiner.S[:, None] * X_values[:, None, None]
         strength = values.square().flatten(1)
+    # Below the fraction `ABSENT`, a power is a rounding error, and counts as zero.
     strength = strength * (strength > ABSENT * strength.amax(1, keepdim=True))
     energy = kron.abs2(rotated).sum((1, 3)).flatten(1) * (strength > 0)
     total = kron.energy(residual)
@@ -133,32 +150,41 @@ def _with_diffuse(
     # others. They hold no independent noise, and are not counted as samples.
     has_copies = noise_only < ABSENT * total
     samples = torch.where(has_copies, rank, residual[0].numel()).double().unsqueeze(1)
+    noise_only = (noise_only * ~has_copies).unsqueeze(1)
+    # Copies put all the noise into fewer directions, where its variance then exceeds `bound`.
+    expects_extra_noise = expects_extra_noise | (samples[:, 0] < residual[0].numel())
     gain, scattering_var, noise_var = _wiener_filter(
         pilots,
         fit,
-        _Residual(energy, strength, repeats, (noise_only * ~has_copies).unsqueeze(1), samples),
-        expects_extra_noise | (samples[:, 0] < residual[0].numel()),
+        _Residual(energy, strength, repeats, noise_only, samples),
+        expects_extra_noise,
         bound.unsqueeze(1),
     )
 
-    # The least-squares correction is adjoint(residual / strength). It is scaled by `gain`.
+    # The least-squares correction is adjoint(residual / strength), where `adjoint` is that of the
+    # map from the cascaded channel to Y. The Wiener estimate is that correction times `gain`.
     step = rotated * kron.divide(gain, strength).view(len(rotated), 1, rotated.shape[2], 1, -1)
     if combiner is not None:
         step = combiner.U @ step.squeeze(3).unflatten(3, (len(combiner.S), -1))
-    cascaded = fit.cascaded + pilots.adjoint(torch.einsum("nak,nfarq,nqp->nfkrp", V, step, U))
+    step_in_Y = torch.einsum("nak,nfarq,nqp->nfkrp", Theta_Vh, step, X_Vh)
+    cascaded = fit.cascaded + pilots.adjoint(step_in_Y)
 
     # The new squared error is what remains of the old one, plus the noise that the filter passes.
     entries = fit.cascaded[0].numel()
     old_nmse = fit.predicted_nmse.double().clamp_max(0.999)  # below 1, for the division
+    # The true channel's energy is taken to be that of the estimate plus that of its error.
     old_error = kron.energy(fit.cascaded) * old_nmse / (1 - old_nmse)
     old_error = old_error.maximum(scattering_var * entries)
+    # In each direction, the filter leaves the fraction (1 − gain)² of the old error.
     removed_fraction = repeats * (1 - (1 - gain).square()).sum(1) / entries
     missed = old_error * (1 - removed_fraction).clamp_min(0)
     # If some dimensions are unobserved, the old error can fall by no more than the step's energy.
     missed = missed.maximum((old_error - kron.energy(cascaded - fit.cascaded)) * (rank < entries))
     error = missed + repeats * noise_var * kron.divide(gain.square(), strength).sum(1)
     forecast = kron.divide(error, kron.energy(cascaded) + missed).clamp_max(1)
-    forecast = forecast.where(cascaded.flatten(1).any(1), 1)
+    forecast = forecast.where(
+        cascaded.flatten(1).any(1), 1
+    )  # An estimate of zero has an NMSE of 1.
     return replace(fit, cascaded=cascaded, noise_var=noise_var, predicted_nmse=forecast)
 
 
@@ -197,6 +223,7 @@ def _wiener_filter(
     rank = (repeats * (strength > 0).sum(1, keepdim=True)).double().clamp_min(1)
     mean_strength = (repeats * strength.sum(1, keepdim=True) / rank).clamp_min(1e-300)
     # The fit's parameters have used up degrees of freedom, evenly over the observed directions.
+    # `_load` (n,) is their number for each measured value.
     fitted_dof = (fit._load.unsqueeze(1) * samples).minimum(_MOST_FITTED_FRACTION * rank)
     residual_dof = samples - fitted_dof
     ratios = constant(_RATIOS, energy)
@@ -208,11 +235,13 @@ def _wiener_filter(
         log_determinant = repeats * (1 - fitted_dof / rank) * snr.log1p().sum(2)
         return -whitened_energy / noise_var - residual_dof * noise_var.log() - log_determinant
 
-    # For each t, two values of σ² compete. The nominal one follows `bound`. The free one maximises
-    # the likelihood and may be larger, as it is if each setting has an error.
+    # For each t, two values of σ² are compared. The free one maximises the likelihood. The nominal
+    # one is `bound` if that is the noise variance itself (`is_identified`), and else the free value
+    # limited to `bound`. The free one is the larger if, for example, each setting has an error.
     free_var = (whitened_energy / residual_dof).clamp_min(1e-300)
     nominal_var = bound if is_identified(pilots) else free_var.minimum(bound)
-    nominal_var = nominal_var.maximum(free_var[:, -1:])  # what even the largest t leaves is noise
+    # Energy that even the largest t does not explain as scattering must be noise.
+    nominal_var = nominal_var.maximum(free_var[:, -1:])
     free_var = free_var.maximum(nominal_var)
     penalty = _EXTRA_NOISE_PENALTY * ~expects_extra_noise.unsqueeze(1)
     nominal_evidence = log_evidence(nominal_var)
@@ -220,14 +249,17 @@ def _wiener_filter(
     noise_var = nominal_var.where(nominal_evidence > free_evidence, free_var)
 
     # The prior probability of t = 0 is near 1 if few of the channel's dimensions are observed. It
-    # falls to 0.1 · (1 − the fit's predicted NMSE) if all are. The other t share the rest equally.
+    # falls to 0.1 · (1 − the fit's predicted NMSE) if all are, since the data can then show the
+    # scattering. The other values of t have equal parts of the remaining probability.
     prior_of_zero = 1 - fit.predicted_nmse.unsqueeze(1) * rank / entries
     prior_of_zero = prior_of_zero * (1 - 0.9 * rank / entries)
     prior = prior_of_zero.where(ratios == 0, (1 - prior_of_zero) / len(ratios))
     posterior = (nominal_evidence.maximum(free_evidence) + prior.log()).softmax(1)
 
     # Under each t, the squared error is the scattering that the filter cannot recover, plus the
-    # noise in the fit's parameters.
+    # noise in the fit's parameters. The 1 added to their number keeps that error above zero. The
+    # common factor 1 / mean_strength is left out, since it cancels in the weights. `unresolved`
+    # (n, T) counts the unobserved dimensions, and the fraction 1 / (1 + t·λ) of each observed one.
     wiener_gain = snr / (1 + snr)
     unresolved = entries - rank + repeats * ((strength > 0).unsqueeze(1) / (1 + snr)).sum(2)
     error = noise_var * (ratios * unresolved + (fitted_dof + 1) * entries / rank)
