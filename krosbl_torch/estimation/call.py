@@ -30,9 +30,10 @@ from krosbl_torch.result import ChannelEstimate
 _NO_MOTION_MESSAGE = (
     'this method takes the user to stand still: times needs method="auto", with no site'
 )
-# The fit of a moving user holds several K_I×K_I matrices of complex128. At the largest K_I that is
-# allowed with `times`, each takes 4 GiB. The check of the free memory allows for six of them.
-_MOST_TIMES = 2**14
+# The fit of a moving user holds several K_I×K_I matrices of complex128. This is the largest K_I
+# that is allowed with `times`, at which each matrix takes 4 GiB.
+_MAX_SETTINGS_WITH_TIMES = 2**14
+# The check of the free memory allows for this many of those matrices.
 _MATRICES_WITH_TIMES = 6
 
 
@@ -78,11 +79,12 @@ def estimate_channel(
     broadcast. The result has the precision and the device of Y, and holds NumPy arrays if Y is one.
 
     Args:
-        Y: (..., K_I, B, K_P), the pilots received under each surface setting.
+        Y: (..., K_I, B, K_P), the signal received under each surface setting.
         X: (..., M, K_P), the pilots sent.
         Theta: (..., L, K_I), the surface settings: the diagonal of each Θ_k.
         noise_var: a number or (...), or None to estimate it.
-        method: a name, a checkpoint's path, a network, a site, or a function of your own.
+        method: a name, a checkpoint's path, a network, a site that `fit_site` has learned, or a
+            function of your own.
         irs_shape: (rows, columns) of a planar surface whose elements are numbered row after
             row. `ms_shape` and `bs_shape` do the same for the two antenna arrays.
         spacing: between elements, in wavelengths: one number, or (IRS, MS, BS). A planar
@@ -94,7 +96,8 @@ def estimate_channel(
         frequencies: (F,) in Hz, whose mean is the carrier. Y is then (..., F, K_I, B, K_P).
         near_field: whether wavefronts at the surface are curved. With None, `auto` decides.
         shared_link: the last batch axis counts users who share H_bs.
-        theta_as: what Theta holds, if it is a code: "bits", "states", "degrees" or "radians".
+        theta_as: what Theta holds in place of reflection coefficients: "bits", "states" (the
+            numbers of evenly spaced phases), "degrees" or "radians".
             "coefficients" confirms that values such as 0 and 1 are reflection coefficients.
             With "matrices", the elements are wired in groups of G, and Theta is (..., L, G, K_I):
             Theta[l, g, k] is Θ_k[l, G·(l // G) + g], so G = L gives full matrices.
@@ -127,7 +130,8 @@ def estimate_channel(
         progress: show a bar on work that takes more than a second.
         options: `grid` and the method's own, such as `covariances=(irs, ms, bs)` for "lmmse".
             "auto" takes `candidates`, a list of the methods that it may run and blend. It also
-            takes `paths`, `spectra` and `judge`: each a network, a name or a checkpoint's path.
+            takes `paths`, `spectra` and `judge`, which replace its path layers, its spectrum layers
+            and its referee. Each is a network, a name or a checkpoint's path.
 
     Returns:
         A `ChannelEstimate`, whose `cascaded` is (..., M·B, L). A doubtful one comes with a
@@ -142,13 +146,15 @@ def estimate_channel(
         True
     """
     # `link` collects the keyword arguments that describe the measurement, from `direct` onwards.
+    # `LINK` holds their names.
     link = {name: value for name, value in locals().items() if name in LINK}
     cosines = options.pop("cosines", None) if method == "oracle" else None  # the true directions
-    bound = find_method(method).bind(**options)
+    bound = find_method(method).bind(**options)  # the `Method`, with its options applied
     shapes = irs_shape, ms_shape, bs_shape
+    # `batch` is the shape of the caller's batch axes, and `dtype` the complex type to compute in.
     pilots, batch, dtype = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **link)
     require(
-        bound.whole_link or not shared_link,
+        bound.whole_link or not shared_link,  # `whole_link` methods can fit several users jointly.
         'this method takes each user alone: shared_link=True needs method="auto", or the path '
         "or spectrum layers",
     )
@@ -159,44 +165,50 @@ def estimate_channel(
     )
     if times is not None:
         _require_few_times(pilots)
-    pilots = bound.accept(pilots)
+    pilots = bound.accept(pilots)  # This raises an error for arguments that the method cannot take.
     wants_numpy = not isinstance(Y, Tensor)
     if cosines is not None:
         pilots = pilots.assuming(cosines=check_cosines(cosines, pilots, batch))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
         estimate = pauses.run(bound, pilots, dtype, progress)
+    # `_motion` is the fitted model of the channel in time. A method that ignores times has none.
     require(times is None or estimate._motion is not None, _NO_MOTION_MESSAGE)
-    if diagnose:
+    if diagnose:  # Without `theta_as`, a cause may be that Theta holds bits, states or angles.
         warn_if_doubtful(bound, pilots, estimate, may_be_coded=theta_as is None)
 
-    # The result keeps the pilots, with any drift removed, for `plot`, `at` and `next_settings`.
-    # A tracker's learned state is stored with them, and any other network's state is dropped.
+    # The result keeps the measurement, with any drift removed, for `plot`, `at` and
+    # `next_settings`. A tracker's state, a `Learned`, is stored in it. Any other state is dropped.
     with torch.no_grad():
-        fitted = as_fitted(pilots, estimate).detached(pilots.Y.device)
+        corrected = as_fitted(pilots, estimate).detached(pilots.Y.device)
     learned = estimate._state if isinstance(estimate._state, Learned) else None
-    fitted = fitted.assuming(carried=learned)
+    corrected = corrected.assuming(carried=learned)
     estimate = replace(estimate, _state=None)
 
     def as_given(tensor: Tensor) -> Any:
+        """Convert a tensor to NumPy, unless the caller's Y was a tensor."""
         return tensor.numpy(force=True) if wants_numpy else tensor
 
     # Whitening by `noise_cov` has scaled the noise variance, which is undone here.
     if (scale := pilots.noise_scale) is not None and estimate.noise_var is not None:
         estimate = replace(estimate, noise_var=(estimate.noise_var / scale).to(dtype.to_real()))
-    estimate = pipeline.narrowed(estimate)
+    estimate = pipeline.narrowed(estimate)  # This removes the axis F if there are no frequencies.
     estimate = trees.each(
         lambda tensor: as_given(tensor.reshape(batch + tensor.shape[1:])), estimate
     )
     band = trees.each(as_given, pilots.frequencies)
-    choose = partial(choice.next_settings, bound.network(SpectrumNetwork, SPECTRA))
-    return replace(estimate, frequencies=band, theta_as=theta_as, _pilots=fitted, _choose=choose)
+    # `next_settings` uses the method's own spectrum layers, or else the shipped ones.
+    choose = partial(choice.next_settings, bound.network(SpectrumNetwork, default=SPECTRA))
+    return replace(estimate, frequencies=band, theta_as=theta_as, _pilots=corrected, _choose=choose)
 
 
 def _require_few_times(pilots: Measurement) -> None:
     """Refuse so many settings with times that their matrices would not fit in memory."""
     K_I = pilots.Y.shape[2]
     remedy = "give them to a Tracker, frame by frame"
-    require(K_I <= _MOST_TIMES, f"with times, K_I is at most {_MOST_TIMES}, not {K_I}: {remedy}")
+    require(
+        K_I <= _MAX_SETTINGS_WITH_TIMES,
+        f"with times, K_I is at most {_MAX_SETTINGS_WITH_TIMES}, not {K_I}: {remedy}",
+    )
     require_memory(
         _MATRICES_WITH_TIMES * torch.complex128.itemsize * K_I**2,
         f"{K_I} settings with times",

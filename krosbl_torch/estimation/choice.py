@@ -2,7 +2,7 @@
 
 The spectrum layers give the covariance G (L, L) of the channel's estimation error along the L
 elements. `most_informative` then searches for the settings under which that error has the most
-power. Axes: n observations, and F subcarriers.
+power. In this file G is that covariance. Axes: n observations, and F subcarriers.
 """
 
 import zlib
@@ -26,10 +26,12 @@ from krosbl_torch.physics.beamforming import most_informative
 from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 
-# The working memory is taken to be this many bytes for each entry of the F covariances (L, L).
+# The working memory is taken to be this many bytes for each entry of the F covariances (L, L),
+# which is about six complex128 copies of them.
 _BYTES_PER_ENTRY = 100
 # The chosen beams begin to be widened once the spectrum layers' predicted NMSE is this many times
-# that of the caller's estimate. Both constants are empirical.
+# that of the caller's estimate. On sparse channels the spectra overrate the error of strong paths
+# that the path layers have resolved, and narrow beams at them leave the weak paths unmeasured.
 _WIDENING_RATIO = 1.5
 
 
@@ -43,35 +45,41 @@ def next_settings(
     count: int,
     bits: int | None,
 ) -> Tensor:
-    """Return `count` settings (n, L, count), with the mean modulus of the nonzero ones sent.
+    """Return `count` settings (n, L, count), whose entries all have the same modulus.
+
+    That modulus is the mean modulus of the nonzero entries of the Theta that was sent.
 
     Args:
         network: the spectrum layers that give the error covariance. They are not run for a user
             whom a `Tracker` follows by spectra, since the tracker's state already holds it.
         forecast: (n,), the predicted NMSE of the caller's estimate, if it has one.
-        lag: (n,), the time from the latest pilot until the new settings are sent.
+        lag: (n,), the time from the latest setting until the new settings are sent.
         bits: the resolution of the phases, or None for continuous phases.
     """
     F, _, L = pilots.channel_shape
     group_bytes = _BYTES_PER_ENTRY * pilots.users * F * L * L
     require_memory(group_bytes, "choosing settings", "use fewer subcarriers")
     if pilots.times is None:
+        # The covariance is computed from the model of a moving user, which needs times. Equal times
+        # describe a user who stands still.
         pilots = replace(pilots, times=lag.new_zeros(1, pilots.Y.shape[2]))
     # The search starts from random phases. Its seed is a hash of the last setting that was sent,
     # so a repeated call gives the same result, while the next round starts from other phases.
     seed = zlib.crc32(pilots.Theta[:1, :, -1].numpy(force=True).tobytes())
     generator = torch.Generator().manual_seed(seed)
     start_phases = 2 * torch.pi * torch.rand(count, L, generator=generator).to(lag.device)
-    step = pilots.users * chunk_size(group_bytes, lag.device)
+    chunk_rows = pilots.users * chunk_size(group_bytes, lag.device)  # whole groups of users
+    # The empty first entry lets `torch.cat` work for n = 0.
     chosen = [pilots.Theta.new_zeros(0, L, count, dtype=torch.complex128)]
-    for first in range(0, len(pilots), step):
-        rows = slice(first, first + step)
-        some = pilots[rows]
-        learned: Learned | None = some.options.carried
+    for first in range(0, len(pilots), chunk_rows):
+        rows = slice(first, first + chunk_rows)
+        chunk = pilots[rows]
+        # A tracker follows each user by paths or by spectra, and keeps only that model up to date.
+        learned: Learned | None = chunk.options.carried  # the tracker's state, if there is one
         needs_fit = torch.ones_like(lag[rows], dtype=torch.bool)
         needs_fit = needs_fit if learned is None else learned.follows_paths
         covariance = partial(
-            _error_covariance, network, some, lag[rows], trees.take(forecast, rows)
+            _error_covariance, network, chunk, lag[rows], trees.take(forecast, rows)
         )
         G, spread = trees.by_key(covariance, needs_fit)
         chosen.append(most_informative(G, start_phases, bits, spread))
@@ -97,6 +105,8 @@ def _error_covariance(
     lag = lag[rows]
     spread = 0 * lag
     if needs_fit:
+        # `carry.afresh` runs the layers from their initial state, and leaves their posterior in
+        # `_state`. `despread` drops the part of Y outside the row space of X, which is only noise.
         method = Method(partial(carry.afresh, network), whole_link=True)
         fit = pipeline.run(method, despread(pilots), working_dtype(pilots.Y, is_complex=True))
         spectra = fit._state
@@ -107,5 +117,6 @@ def _error_covariance(
             spread = (ratio - _WIDENING_RATIO).clamp(0, 1).double()
     else:
         spectra = pilots.options.carried.spectra
+    # The surface's angular grid takes only its precision and device from the second argument.
     grid = grid_of(pilots.arrays.irs, spectra.user.mean)
     return carry.error_covariance(grid, spectra, lag), spread

@@ -4,6 +4,8 @@ The direct path adds the same term to Y under every setting of the surface. Comb
 settings whose coefficients sum to zero are therefore free of it, and the method gets only those.
 H_direct is then the least-squares fit to the mean of the method's residual over the settings.
 
+A hypothesis is the assumption that there is a direct path, or that there is none.
+
 Axes: n observations, F subcarriers, B antennas at the base station and M at the user.
 """
 
@@ -21,7 +23,7 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
 # A fit under the other hypothesis doubles the time. It is made only if the first hypothesis is
-# wrong with more than this probability. The value is empirical.
+# wrong with more than this probability, so a lower value costs time and corrects more decisions.
 _SECOND_FIT_PROBABILITY = 0.3
 
 
@@ -43,29 +45,37 @@ def as_found(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
     if pilots.options.direct is not None or not pilots.can_remove_direct:
         return as_told(estimator, pilots)
     with torch.no_grad():
-        fits = Fits(pilots)
+        fits = Fits(pilots)  # It collects the fits, and computes the referee's inputs from them.
 
     def probability_of_direct() -> Tensor:
         """Return the probability (n,) of a direct path, given the fits that have been made."""
         with torch.no_grad():
-            return pilots.most_in_group(shipped("judge")(fits.inputs()).direct)
+            referee = shipped("judge")
+            return pilots.most_in_group(referee(fits.inputs()).direct)
 
     def fitted(mask: Tensor, assumes_direct: Tensor) -> ChannelEstimate:
-        """Fit the observations in `mask` (n,) under their hypotheses (n,), and add to `fits`."""
+        """Return the estimate of the observations in `mask` (n,), and record it in `fits`.
+
+        Each observation is fitted under its own hypothesis, `assumes_direct` (n,).
+        """
 
         def under(direct: bool, _: object) -> ChannelEstimate:
+            # `by_key` passes rows that count within `mask`, but `fits` needs a mask (n,).
             rows = mask & (assumes_direct == direct)
             found = estimator(pilots[rows].without_direct() if direct else pilots[rows])
             with torch.no_grad():
+                # The referee is told of an unnamed method of no known kind. It could not interpret
+                # that method's own statistics, `_features`, so they are left out.
                 fits.add("", Kind.OTHER, direct, rows, replace(found, _features=None))
             return found
 
         return trees.by_key(under, assumes_direct[mask])
 
-    first_hypothesis = probability_of_direct() > 0.5
+    first_hypothesis = probability_of_direct() > 0.5  # (n,): true for a direct path
     estimate = fitted(torch.ones_like(first_hypothesis), first_hypothesis)
     probability = probability_of_direct()
-    is_doubtful = (probability - first_hypothesis.float()).abs() > _SECOND_FIT_PROBABILITY
+    probability_of_mistake = (probability - first_hypothesis.float()).abs()
+    is_doubtful = probability_of_mistake > _SECOND_FIT_PROBABILITY
     if is_doubtful.any():
         second = fitted(is_doubtful, ~first_hypothesis)
         probability = probability_of_direct()
@@ -93,23 +103,25 @@ def added(
     cascaded = estimate.cascaded.to(pilots.Y)
     mean_setting = pilots.Theta.mean(2, keepdim=True)
     if pilots.schedule is not None:
-        # X or W changes with the setting, so the fit is to all entries of the residual. `basis`
-        # spans the Y that a direct path can give, and `to_direct` maps its coordinates to H_direct.
+        # X or W changes with the setting, so the fit is to all N = K·K_P·R entries of the residual
+        # (n, F, N). The orthonormal `basis` (n, N, D) spans the Y that a direct path can give, and
+        # `to_direct` (n, M·B, D) maps the coordinates in that basis to H_direct.
         residual = (pilots.Y - pilots.fitted(replace(estimate, direct=None))).mT.flatten(2)
         basis, to_direct = pilots.schedule.direct_fit()
-        direct = (
-            (residual @ basis.conj() @ to_direct.mT).unflatten(2, (pilots.arrays.ms.size, -1)).mT
-        )
+        flat_direct = residual @ basis.conj() @ to_direct.mT  # (n, F, M·B)
+        direct = flat_direct.unflatten(2, (pilots.arrays.ms.size, -1)).mT
     else:
         if pilots.times is None:
             # Y is linear in Theta, so the mean of the fitted Y is that under the mean setting.
             reflected = replace(pilots, Theta=mean_setting).fitted(replace(estimate, direct=None))
             residual = pilots.Y.mean(2) - reflected.squeeze(2)
-        else:
+        else:  # A moving user's channel differs between the settings, so each is fitted.
             residual = (pilots.Y - pilots.fitted(estimate)).mean(2)
-        if (W := pilots.combiner) is not None:  # Without `noise_cov`, W has orthonormal rows.
+        if (W := pilots.combiner) is not None:
+            # Unless W whitens coloured noise, it has orthonormal rows, and then W⁺ = Wᴴ.
             residual = (W.mH if pilots.noise_scale is None else torch.linalg.pinv(W)) @ residual
         direct = residual @ torch.linalg.pinv(pilots.X).unsqueeze(1)
     direct = direct if where is None else direct * where.view(-1, 1, 1, 1)
-    # If the method passes no gradient, the gradient through Y alone would be incomplete.
+    # H_direct depends on Y directly and through the method's channel. If that channel has no
+    # gradient, the gradient of H_direct would be incomplete, so H_direct is detached too.
     return replace(estimate, direct=direct if cascaded.requires_grad else direct.detach())

@@ -2,6 +2,8 @@
 
 `find_method` turns what a caller passes as `method` into a `Method`. `Method.bind` then applies the
 caller's options, and gives a "bound" method, which `pipeline.run` can call.
+
+A `ChannelEstimator` is a method in the form of an `nn.Module`, such as the path layers or `Auto`.
 """
 
 import copy
@@ -30,7 +32,7 @@ from krosbl_torch.core.errors import (
     require_choice,
     require_range,
 )
-from krosbl_torch.estimation import candidates as listed
+from krosbl_torch.estimation import candidates as auto_candidates
 from krosbl_torch.estimation.auto import Auto
 from krosbl_torch.estimation.sites.use import AtSite
 from krosbl_torch.models import published
@@ -55,13 +57,14 @@ from krosbl_torch.sbl.layer import Threshold
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.sbl.output import READOUTS
 
+# This is what a caller may pass as `method`: a name, a checkpoint's path, a network or a function.
 MethodName = str | Path | Callable[..., Any]
 
 # These are values for `Method.serves`: the arguments of `estimate_channel` that a method supports
 # beyond the paper's model. A method that uses no directions supports arrays of any geometry.
 ANY_ARRAY = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
 ANY_SURFACE = (*ANY_ARRAY, "mutual_coupling", 'theta_as="matrices"', "H_bs")
-ANY_LINK = (*ANY_SURFACE, *PER_SETTING_ARGUMENTS)
+ANY_LINK = (*ANY_SURFACE, *PER_SETTING_ARGUMENTS)  # This adds an X or a combiner for each setting.
 
 
 class Method(NamedTuple):
@@ -71,9 +74,11 @@ class Method(NamedTuple):
     function: Callable[..., Any]
     # If True, `function` takes only the options, and returns the estimator or a `ChannelEstimator`.
     builds: bool = False
-    # The largest number of channels in one call. With None, the size of the cache alone decides.
+    # The most observations in one call on a CPU, which limits the working memory of a method that
+    # needs much of it. With None, the pipeline sizes the chunks by the size of the data alone.
     chunk: int | None = None
-    # Whether chunks may run on several threads. That is useless if Python code takes the time.
+    # Whether chunks may run on several threads. That is useless if most of the time is spent in
+    # Python code, which holds the interpreter's lock.
     parallel: bool = True
     # Whether it handles the full model: a band, the near field, and users who share H_bs. The
     # pipeline then also decides on a direct path, and raises the predicted NMSE for aliasing.
@@ -83,7 +88,8 @@ class Method(NamedTuple):
     # Whether it must get the caller's own settings. They are then combined linearly only where
     # weights or a direct path require that.
     as_given: bool = False
-    # The names in `Measurement.model_arguments` that it supports.
+    # The arguments beyond the paper's model that it supports, such as those in `ANY_ARRAY`.
+    # `Measurement.model_arguments` lists the ones that the caller has given.
     serves: Collection[str] = ()
     # Whether it is given only the part of Y in the row space of X.
     despreads: bool = False
@@ -97,7 +103,10 @@ class Method(NamedTuple):
 
     @property
     def follows_motion(self) -> bool:
-        """Whether this bound method takes the settings' times."""
+        """Whether this bound method takes the settings' times, and so fits a moving user.
+
+        All networks of the full model do, except `AtSite`, which is `auto` for a learned site.
+        """
         return self.whole_link and self.module is not None and not isinstance(self.module, AtSite)
 
     @property
@@ -107,11 +116,11 @@ class Method(NamedTuple):
 
     def network(self, kind: type, default: str) -> Any:
         """Return this bound method's network of the class `kind`, or else the shipped `default`."""
-        parts = () if self.module is None else self.module.modules()
-        return next((part for part in parts if isinstance(part, kind)), None) or shipped(default)
+        modules = () if self.module is None else self.module.modules()
+        return next((each for each in modules if isinstance(each, kind)), None) or shipped(default)
 
     def bind(self, **options: Any) -> "Method":
-        """Return the method with these options, whose `function` takes only the pilots."""
+        """Return the method with these options, whose `function` takes only a `Measurement`."""
         for name in options:
             require_choice("option", name, self.options)
         built = self.function(**options) if self.builds else partial(self.function, **options)
@@ -135,7 +144,10 @@ class Method(NamedTuple):
         return [name for name in pilots.model_arguments if name not in self.serves]
 
     def accept(self, pilots: Measurement) -> Measurement:
-        """Check that this bound method supports the pilots, and return them as it needs them."""
+        """Check that this bound method supports the measurement, and return it ready for use.
+
+        A network of the full model may add what it has stored, such as a site's array geometries.
+        """
         if refused := self.refused(pilots):
             baseline = "als" if pilots.schedule is None else "omp"
             raise KroSBLError(
@@ -168,9 +180,19 @@ def classical(
 ) -> GridEstimator:
     """Build Kronecker SBL with the M-step `rule` and no learned parameters.
 
-    `grid` is the angular grid, and the other options are those of `KroSBL`. If `prune_relative` is
-    a function of the SNR, it is evaluated at `snr_db` where that is given, and else at the
-    estimated SNR.
+    The defaults in `published` are those of the paper's algorithm.
+
+    Args:
+        grid: the angular grid.
+        layers: the largest number of EM iterations.
+        init: how the prior variances γ start: as "ones", or "matched" to the power of Y.
+        prune_absolute: a grid point is pruned if its γ falls below this value.
+        prune_relative: it is also pruned below this fraction of the largest γ. A function of the
+            SNR is evaluated at `snr_db` where that is given, and else at the estimated SNR.
+        tol: the iterations stop once the relative change of the mean is at most this value.
+        readout: the result is the posterior "mean", or with "rank-one" an outer product.
+        coupling: β of the pattern-coupled prior, from 0 (none) to 1.
+        cautious: whether to assume extra noise below an SNR of 0 dB, so as not to fit the noise.
     """
     if callable(prune_relative) and snr_db is not None:
         require_range("snr_db", snr_db, -300, 300)
@@ -192,7 +214,10 @@ def classical(
 def trained(
     model: str | Path | KroSBL, *, grid: Grid | None = None, readout: str | None = None
 ) -> GridEstimator:
-    """Build the estimator of a trained `KroSBL`. By default it keeps its grid and its readout."""
+    """Build the estimator of a trained `KroSBL`, given as a network, a name or a checkpoint's path.
+
+    `grid` and `readout` are as in `classical`. By default the network keeps its own.
+    """
     network = model if isinstance(model, KroSBL) else load_model(model)
     if readout is not None:
         require_choice("readout", readout, READOUTS)
@@ -203,9 +228,9 @@ def trained(
 
 def auto(
     *,
-    candidates: Sequence[MethodName] = listed.DEFAULT,
-    paths: Part = listed.PATHS,
-    spectra: Part = listed.SPECTRA,
+    candidates: Sequence[MethodName] = auto_candidates.DEFAULT,
+    paths: Part = auto_candidates.PATHS,
+    spectra: Part = auto_candidates.SPECTRA,
     judge: Part = "judge",
 ) -> ChannelEstimator:
     """Build the default method, which `auto.py` describes.
@@ -220,8 +245,10 @@ def auto(
     spectrum_network = load_part("spectra", spectra, SpectrumNetwork)
     referee = load_part("judge", judge, Referee, Gate)
     if isinstance(referee, Gate):
+        # A `Gate` is the simpler referee of older checkpoints. `GatedBlend` always runs the path
+        # and the spectrum layers, and adds their estimates with the gate's weights.
         require(
-            candidates is listed.DEFAULT,
+            candidates is auto_candidates.DEFAULT,
             "this judge is a gate of an earlier release, which weighs only the two networks: "
             "leave out candidates or judge",
         )
@@ -231,52 +258,59 @@ def auto(
         f"candidates must be a list of one or more methods, not {candidates!r}",
     )
 
-    stages: list[listed.Candidate] = []
+    stages: list[auto_candidates.Candidate] = []
     for index, method in enumerate(candidates):
-        if method in candidates[:index]:
+        if method in candidates[:index]:  # A method that is listed twice runs once.
             continue
         name = base = name_of(method)
         if any(stage.name == base for stage in stages):
             # Methods of the same name, such as two networks of one class, are numbered.
             number = sum(name_of(each) == base for each in candidates[: index + 1])
             name = f"{base} {number}"
-        if method == listed.PATHS:
-            stages += listed.of_paths(name, PathStages(path_network))
-        elif method == listed.SPECTRA:
-            stages += listed.of_spectra(name, spectrum_network)
+        if method == auto_candidates.PATHS:
+            stages += auto_candidates.of_paths(name, PathStages(path_network))
+        elif method == auto_candidates.SPECTRA:
+            stages += auto_candidates.of_spectra(name, spectrum_network)
         else:
-            stages += listed.named(name) if method in listed.DEFAULT else _own_stages(name, method)
+            stages += (
+                auto_candidates.named(name)
+                if method in auto_candidates.DEFAULT
+                else _stages_of_added(name, method)
+            )
     built = Auto(stages, referee)
-    own = (find_method(method) for method in candidates if method not in listed.DEFAULT)
-    built.despreads = not any(method.as_given for method in own)
+    added = (find_method(method) for method in candidates if method not in auto_candidates.DEFAULT)
+    # A caller's own function must get all K_P pilot symbols, so Y is then not reduced.
+    built.despreads = not any(method.as_given for method in added)
     return built
 
 
-def _own_stages(name: str, given: MethodName) -> list[listed.Candidate]:
+def _stages_of_added(name: str, given: MethodName) -> list[auto_candidates.Candidate]:
     """Return the stages of a candidate that is not one of the default ones.
 
-    The referee cannot predict its gain, so its first stage always runs.
+    The path layers have several stages, and any other method has one. The referee cannot predict by
+    how much an added method would lower the NMSE, so its first stage gets the price `ALWAYS`, with
+    which it always runs.
     """
     method = find_method(given).bind()
     require(not method.weighs_candidates, f"{name} has candidates of its own, so it cannot be one")
 
     def fit(pilots: Measurement) -> ChannelEstimate:
         if refused := method.refused(pilots):
-            raise listed.Declined(f"it cannot take {' or '.join(refused)}")
+            raise auto_candidates.Declined(f"it cannot take {' or '.join(refused)}")
         return method.function(pilots)
 
     if isinstance(method.module, PathNetwork):
-        first, *later = listed.of_paths(name, PathStages(method.module))
+        first, *later = auto_candidates.of_paths(name, PathStages(method.module))
     elif isinstance(method.module, SpectrumNetwork):
-        first, *later = listed.of_spectra(name, method.module)
+        first, *later = auto_candidates.of_spectra(name, method.module)
     else:
         takes_band = method.whole_link or method.band
-        first, *later = listed.of_method(name, fit, takes_band, method.follows_motion)
-    return [first._replace(price=listed.ALWAYS), *later]
+        first, *later = auto_candidates.of_method(name, fit, takes_band, method.follows_motion)
+    return [first._replace(price=auto_candidates.ALWAYS), *later]
 
 
 def _full_model_method(build: Callable[..., Any], serves: Collection[str] = ANY_LINK) -> Method:
-    """Return the `Method` of a network that handles the full model. Its chunk size is empirical."""
+    """Return the `Method` of a network that handles the full model. `build` makes the network."""
     return Method(build, builds=True, chunk=32, whole_link=True, serves=serves)
 
 
@@ -285,37 +319,41 @@ def _classical_method(rule: str, **defaults: Any) -> Method:
     return Method(partial(classical, rule, **defaults), builds=True)
 
 
-# These options start γ from the matched filter, and never prune a grid point.
+# These options start γ at the power of Y, and never prune a grid point.
 _UNPRUNED = {"init": "matched", "prune_absolute": 0.0, "prune_relative": 0.0}
 
 METHODS = {
+    # The "unfolded" networks are trained. "paths" and "spectra" are the same layers, untrained.
     "auto": _full_model_method(auto),
     "unfolded-paths": _full_model_method(partial(shipped, "unfolded-paths")),
     "paths": _full_model_method(lambda *, layers=paths.LAYERS: paths.PathNetwork(layers)),
     "unfolded-spectra": _full_model_method(partial(shipped, "unfolded-spectra")),
     "spectra": _full_model_method(lambda *, layers=spectra.LAYERS: spectra.SpectrumNetwork(layers)),
+    # Kronecker SBL, by M-step rule. "svd" and "am" (alternating minimisation) are the paper's.
     "svd": _classical_method("svd", prune_relative=published.svd_threshold),
     "am": _classical_method("am"),
     "sweep": _classical_method("sweep"),
     "fixed-point": _classical_method(
         "fixed-point", grid="fine", layers=60, tol=0.0, cautious=True, **_UNPRUNED
     ),
-    "pc-krosbl": _classical_method("svd", coupling=0.3, **_UNPRUNED),
-    "dsbl": Method(dsbl),
-    "sbl": Method(sbl, chunk=1),
+    "pc-krosbl": _classical_method("svd", coupling=0.3, **_UNPRUNED),  # pattern-coupled
+    # The baselines, which the modules of `baselines/` describe.
+    "dsbl": Method(dsbl),  # SBL on each Kronecker factor of a decomposed Y
+    "sbl": Method(sbl, chunk=1),  # SBL without the Kronecker structure
     "omp": Method(omp, band=True, serves=PER_SETTING_ARGUMENTS),
-    "nomp": Method(nomp, chunk=32, whole_link=True),
+    "nomp": Method(nomp, chunk=32, whole_link=True),  # Newtonised OMP, off the grid
     "ls": Method(ls, band=True, serves=ANY_ARRAY),
     "low-rank-ls": Method(low_rank_ls, band=True, serves=ANY_ARRAY),
     "lmmse": Method(lmmse, builds=True),
-    "als": Method(als, chunk=16, serves=ANY_SURFACE),
+    "als": Method(als, chunk=16, serves=ANY_SURFACE),  # alternating least squares
     "block-rank-one": Method(block_rank_one, serves=(*ANY_ARRAY, 'theta_as="matrices"')),
-    "oracle": Method(oracle),
+    "oracle": Method(oracle),  # least squares on the true directions
+    # `SHIPPED_GRIDS` are the names of the trained `KroSBL` networks, such as "unfolded".
 } | {name: Method(partial(trained, name), builds=True) for name in SHIPPED_GRIDS}
 
 
 def find_method(method: MethodName | Method) -> Method:
-    """Look up a name, a checkpoint's path, a network or a user's own estimator."""
+    """Return the `Method` of a name, a checkpoint's path, a network, a site or a function."""
     if isinstance(method, Method):
         return method
     if isinstance(method, str) and method in METHODS:
@@ -328,7 +366,9 @@ def find_method(method: MethodName | Method) -> Method:
     )
     if isinstance(method, Site):
         return _full_model_method(partial(AtSite, method), serves=())
-    if isinstance(method, ConvNetwork):  # It predicts no NMSE, so a direct path cannot be decided.
+    if isinstance(method, ConvNetwork):
+        # This baseline CNN predicts no NMSE, which the decision on a direct path would need. It is
+        # therefore not treated as a method of the full model.
         return Method(lambda: method, builds=True, chunk=16)
     if isinstance(method, ChannelEstimator):
         return _full_model_method(lambda: method)
@@ -336,12 +376,17 @@ def find_method(method: MethodName | Method) -> Method:
         return Method(partial(trained, method), builds=True)
     if not callable(method):
         require_choice("method", method, METHODS)
-    own = partial(_users_own, method)  # type: ignore[arg-type]
-    return Method(own, parallel=False, as_given=True, serves=ANY_ARRAY)
+    function = partial(_call_own_function, method)  # type: ignore[arg-type]
+    return Method(function, parallel=False, as_given=True, serves=ANY_ARRAY)
 
 
-def _users_own(function: Callable[..., Any], pilots: Measurement) -> ChannelEstimate:
-    """Call function(Y, X, Theta, noise_var) on copies, and check the channel that it returns."""
+def _call_own_function(function: Callable[..., Any], pilots: Measurement) -> ChannelEstimate:
+    """Call function(Y, X, Theta, noise_var) on copies, and check the channel that it returns.
+
+    The function gets Y (n, K, R, K_P) of one subcarrier, X (n, M, K_P), Theta (n, L, K), and
+    noise_var (n,) or None. It returns the cascaded channel (n, M·B, L), or an object with the
+    attribute `cascaded` and, if it makes a forecast, `predicted_nmse`.
+    """
     require(
         pilots.combiner is None,
         "a function of (Y, X, Theta, noise_var) cannot be told of "

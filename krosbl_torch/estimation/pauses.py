@@ -1,4 +1,4 @@
-"""Estimating from one set of pilots whose `times` have a pause, such as a log of several bursts.
+"""Estimating from one measurement whose `times` have a pause, such as a log of several bursts.
 
 A burst is a run of settings with no pause in it. No model of motion can predict a channel across a
 long pause, so three fits are compared by their predicted NMSE:
@@ -6,7 +6,8 @@ long pause, so three fits are compared by their predicted NMSE:
 1. a fit of the last burst alone;
 2. a fit of all settings, which is the best if the user has hardly moved;
 3. for `auto`, a fit of the last burst that starts from the H_bs and the user's directions of the
-   burst before it. The `Tracker` continues after a pause in the same way.
+   burst before it. The `Tracker` continues after a pause in the same way. This fit is made by
+   a `Follower`, the estimator that the tracker runs on each of its windows of settings.
 
 Axes: n observations, and K_I settings.
 """
@@ -28,7 +29,8 @@ from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
-# The third fit replaces these fields of the first. The noise variance and the reports are kept.
+# The third fit replaces these fields of the first. The noise variance and the reports of `auto` on
+# its candidates are kept. `_motion` is the fitted model of the channel in time.
 _REPLACED_FIELDS = (
     "cascaded",
     "direct",
@@ -45,20 +47,24 @@ def run(
     method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
     """Call `pipeline.run`, and where the times have a pause, return the best of the three fits."""
-    whole = pipeline.run(method, pilots, dtype, progress)
-    if pilots.times is None or not len(pilots) or isinstance(method.module, Follower):
-        return whole
-    if whole._motion is None:  # The method ignores times, and `estimate_channel` raises an error.
-        return whole
-    pilots = pilots.without(pilots.lost_settings())
-    is_old = pilots.settings_before_pause()
+    full_fit = pipeline.run(method, pilots, dtype, progress)
+    is_tracker = isinstance(method.module, Follower)  # A tracker handles pauses itself.
+    if pilots.times is None or not len(pilots) or is_tracker:
+        return full_fit
+    if full_fit._motion is None:  # The method ignores times, so `estimate_channel` raises an error.
+        return full_fit
+    pilots = pilots.without(pilots.lost_settings())  # A lost packet leaves a Y of zeros.
+    is_old = pilots.settings_before_pause()  # (n, K_I): the settings before the last burst
 
     def of_last_burst(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         """Return the fit of these rows' last burst, and where it beats the fit of all settings."""
         burst = pilots[rows].without(is_old[rows])
-        of_all = trees.take(whole, rows)
+        of_all = trees.take(full_fit, rows)
         found = run(method, burst, dtype)
-        if {PATHS, SPECTRA} <= set(found.candidates or ()) and not pilots.model_arguments:
+        # The third fit needs both networks of `auto`. It takes none of the `model_arguments`, which
+        # are the caller's extensions of the model, such as coupling or a known H_bs.
+        has_both_networks = {PATHS, SPECTRA} <= set(found.candidates or ())
+        if has_both_networks and not pilots.model_arguments:
             found = _with_earlier_burst(method, pilots[rows], is_old[rows], found, dtype)
         # The fit of all settings is rejected, whatever it predicts, if on the last burst it differs
         # from that burst's own fit by more than the latter's predicted NMSE.
@@ -67,7 +73,9 @@ def run(
         is_better = is_refuted | (found.predicted_nmse < of_all.predicted_nmse)
         return found, burst.most_in_group(is_better)
 
-    return trees.keep_better(whole, pilots.most_in_group(is_old.any(1)), of_last_burst)
+    # `keep_better` calls the function on the rows of a mask, and takes over the rows that it marks.
+    has_pause = pilots.most_in_group(is_old.any(1))
+    return trees.keep_better(full_fit, has_pause, of_last_burst)
 
 
 def _distance(pilots: Measurement, first: ChannelEstimate, second: ChannelEstimate) -> Tensor:
@@ -75,11 +83,11 @@ def _distance(pilots: Measurement, first: ChannelEstimate, second: ChannelEstima
 
     Ŷ is the noiseless Y that an estimate predicts, under the settings of nonzero weight.
     """
-    counts = pilots.each_weight()[:, None, :, None, None] > 0
+    is_used = pilots.each_weight()[:, None, :, None, None] > 0
     pilots = pilots.to(first.cascaded.dtype)
-    apart = kron.widen(pilots.fitted(first) - pilots.fitted(second)) * counts
-    reflected = kron.widen(pilots.fitted(replace(second, direct=None))) * counts
-    return kron.divide(kron.energy(apart), kron.energy(reflected))
+    difference = kron.widen(pilots.fitted(first) - pilots.fitted(second)) * is_used
+    reflected = kron.widen(pilots.fitted(replace(second, direct=None))) * is_used
+    return kron.divide(kron.energy(difference), kron.energy(reflected))
 
 
 @torch.no_grad()
@@ -95,24 +103,28 @@ def _with_earlier_burst(
     # `end` (n, 1) is the last time before the pause, or the latest time if there is no pause.
     end = pilots.times.where(is_old, -torch.inf).amax(1, keepdim=True)
     end = end.where(is_old.any(1, keepdim=True), pilots.times.amax(1, keepdim=True))
+    # A fit refers to the latest of its times, so the dropped settings are given the time `end`.
     earlier = replace(pilots, times=pilots.times.minimum(end)).without(pilots.times > end)
     earlier = earlier.without(earlier.settings_before_pause())  # the previous burst alone
     last = pilots.without(is_old)
-    is_long = (earlier.each_weight() > 0).sum(1) >= (last.each_weight() > 0).sum(1)
+    is_earlier_long = (earlier.each_weight() > 0).sum(1) >= (last.each_weight() > 0).sum(1)
+    # These are the method's own path and spectrum layers, or else the shipped ones.
     networks = method.network(PathNetwork, PATHS), method.network(SpectrumNetwork, SPECTRA)
     follower = find_method(Follower(*networks, shipped("judge"))).bind()
 
-    def attempt(rows: Tensor) -> tuple[list[Any], Tensor]:
+    def third_fit(rows: Tensor) -> tuple[list[Any], Tensor]:
+        """Return the third fit's fields, and where it lowers the sum of a group's forecasts."""
+        # The follower's state after the previous burst is handed to its fit of the last burst.
         learned = pipeline.run(follower, earlier[rows], dtype)._state
-        found = pipeline.run(
-            follower, last[rows].assuming(carried=Task.after_pause(learned)), dtype
-        )
+        continued = last[rows].assuming(carried=Task.after_pause(learned))
+        found = pipeline.run(follower, continued, dtype)
         gain = pilots.grouped(alone.predicted_nmse[rows] - found.predicted_nmse).sum(1)
         return _fields(found), (gain > 0).repeat_interleave(pilots.users)
 
-    fields = trees.keep_better(_fields(alone), pilots.most_in_group(is_long), attempt)
+    fields = trees.keep_better(_fields(alone), pilots.most_in_group(is_earlier_long), third_fit)
     return replace(alone, **dict(zip(_REPLACED_FIELDS, fields, strict=True)))
 
 
 def _fields(estimate: ChannelEstimate) -> list[Any]:
+    """Return the values of an estimate's `_REPLACED_FIELDS`."""
     return [getattr(estimate, name) for name in _REPLACED_FIELDS]

@@ -9,6 +9,10 @@
 The batch is flat here: it has one axis of n observations. Y is (n, F, K_I, R, K_P), for F
 subcarriers, K_I settings, R receive outputs and K_P pilot symbols. The cascaded channel is
 (n, F, M·B, L), for M antennas at the user, B at the base station and L surface elements.
+
+The steps depend on the flags of the `Method`. `whole_link` marks a method of the full model: a
+band, the near field, and users who share H_bs. `band` marks another method that takes all
+subcarriers at once. `module` is the method's network, if it has one.
 """
 
 import math
@@ -38,8 +42,8 @@ from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
-# When chunks are sized, a fit of paths is taken to hold this many arrays of the size of one
-# subcarrier's Y. The number is empirical.
+# When chunks are sized, a `whole_link` method is taken to hold this many arrays of the size of one
+# subcarrier's Y. A larger number gives smaller chunks, with less memory and more calls.
 _COPIES_OF_Y = 24
 
 
@@ -63,8 +67,11 @@ def run(
             '"auto" takes them together, and so does "fixed-point" on one lattice'
         )
     fit = partial(_fit, method, dtype=dtype, progress=progress)
-    pilots, gains = correction.search(pilots, dtype, method.network(PathNetwork, PATHS))
-    estimate = correction.fitted(fit, pilots, gains)
+    # The search for each setting's drift uses the method's path layers, or else the shipped ones.
+    # It gives None if the radio does not drift. `fitted` removes the drift, and then calls `fit`.
+    path_network = method.network(PathNetwork, default=PATHS)
+    pilots, drift_gains = correction.search(pilots, dtype, path_network)
+    estimate = correction.fitted(fit, pilots, drift_gains)
     require_finite("the estimate", estimate.cascaded, 3)
     return estimate
 
@@ -73,7 +80,8 @@ def run(
 def run_for_training(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
     """Like `run`, but for a network compute only what training needs, which is its `stages`.
 
-    There is no search for drift, and `direct=None` is treated as False.
+    Those are the channels after the layers on which the loss is taken. There is no search for
+    drift, and `direct=None` is treated as False. Settings whose packet was lost are left out.
     """
     require(pilots.options.drift is None, "training needs the pilots' phases: leave out y_as")
     if method.module is not None:
@@ -85,7 +93,7 @@ def run_for_training(method: Method, pilots: Measurement, dtype: torch.dtype) ->
 def _fit(
     method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
-    """Fit pilots that have no drift, in chunks, so that working memory does not grow with n.
+    """Fit a measurement with no drift, in chunks, so that working memory does not grow with n.
 
     A chunk always holds whole groups of the users who share H_bs.
     """
@@ -94,36 +102,43 @@ def _fit(
         return replace(subcarriers.one_by_one(fit, pilots), frequencies=pilots.frequencies)
 
     def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
-        some = pilots[rows]
+        """Fit the observations `rows`, which all have equally many settings, chunk by chunk."""
+        subset = pilots[rows]
         users = pilots.users
-        # The largest array of a method is like the channel, or for a fit of paths like Y's copies.
-        channel_entries = math.prod(some.channel_shape)
-        pilot_entries = some.Y.shape[2:].numel() * _COPIES_OF_Y if method.whole_link else 0
-        size = chunk_size(max(channel_entries, pilot_entries) * dtype.itemsize, some.Y.device)
+        # The working memory of one observation is taken to be its channel or the copies of its Y,
+        # whichever is larger. `size` is the number of observations in a chunk.
+        channel_entries = math.prod(subset.channel_shape)
+        Y_entries = subset.Y.shape[2:].numel() * _COPIES_OF_Y if method.whole_link else 0
+        size = chunk_size(max(channel_entries, Y_entries) * dtype.itemsize, subset.Y.device)
         if method.chunk is not None:
-            # `chunk` is meant for a CPU. Unless it is 1, it is scaled up to a GPU's larger memory.
-            growth = working_set(some.Y.device) // CPU_WORKING_SET if method.chunk > 1 else 1
+            # `method.chunk` limits the size on a CPU. Unless it is 1, the limit grows in proportion
+            # to the `working_set`, which is the bytes that one chunk should take on the device.
+            growth = working_set(subset.Y.device) // CPU_WORKING_SET if method.chunk > 1 else 1
             size = min(size, method.chunk * max(growth, 1))
-        parallel = method.parallel and some.Y.is_cpu
+        parallel = method.parallel and subset.Y.is_cpu
 
-        def work(groups: slice) -> ChannelEstimate:
-            chunk = some[groups.start * users : groups.stop * users]
+        def fit_groups(groups: slice) -> ChannelEstimate:
+            chunk = subset[groups.start * users : groups.stop * users]
             return _fit_chunk(method, chunk.to(dtype))
 
-        parts = map_chunks(work, len(some) // users, max(size // users, 1), parallel=parallel)
-        return _joined(parts, len(some), bar)
+        groups_per_chunk = max(size // users, 1)
+        estimates = map_chunks(
+            fit_groups, len(subset) // users, groups_per_chunk, parallel=parallel
+        )
+        return _joined(estimates, len(subset), bar)
 
     # Settings of weight zero are dropped, so only observations that keep equally many settings
     # have the same shape and can share a chunk.
     kept_settings = pilots.most_in_group((pilots.each_weight() > 0).sum(1))
     with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
         estimate = trees.by_key(in_chunks, kept_settings)
-    estimate = direct.none(pilots, estimate) if estimate.direct is None else estimate
+    if estimate.direct is None:
+        estimate = direct.none(pilots, estimate)  # a direct path of zeros
     return replace(
         estimate,
         bs_antennas=pilots.arrays.bs.size,
         frequencies=pilots.frequencies,
-        _wiring=pilots.wiring,
+        _wiring=pilots.wiring,  # the blocks and the coupling by which a setting gives Θ_k
     )
 
 
@@ -138,10 +153,14 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
     1. `equalised` applies the settings' weights, after which all have one noise variance.
     2. `despread` drops the part of Y outside the row space of X, which holds no signal.
     3. `averaged` replaces a very large number of settings by fewer combinations of them.
-    4. `direct.as_told` or `direct.as_found` projects out the direct path.
+    4. `direct.as_told` projects out the direct path if the caller has said that there is one.
+       `direct.as_found` also decides that from the data, if the caller has not said.
     5. `at_full_rank` drops the combinations of settings in which Y is identically zero.
+
+    The forecast is then raised to the lower bounds of `floors.py`.
     """
     # Methods on a grid, and calls that record gradients, always keep the caller's precision.
+    # `weights` yields the network's parameters, and `inputs` are the measurement's tensors.
     may_lower_precision = (
         method.whole_link
         and method.module is not None
@@ -151,8 +170,8 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
     )
     function = method.function
     if may_lower_precision:
-        function = partial(in_least_precision, function)
-    fit = partial(with_band_axis, function)
+        function = partial(in_least_precision, function)  # single precision, unless the SNR is high
+    fit = partial(with_band_axis, function)  # Its channels have the axis F, even if F = 1.
 
     pilots = pilots.equalised()
     noise_ratio = 1.0  # the noise variance after averaging, divided by the one before
@@ -161,6 +180,7 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
     if method.weighs_candidates:  # `auto` does steps 4 and 5 and applies the floors itself.
         found = fit(pilots)
     else:
+        # `as_given` marks a caller's own function, whose settings must not be combined here.
         fit = fit if method.as_given else partial(at_full_rank, fit)
         found = direct.as_found(fit, pilots) if method.whole_link else direct.as_told(fit, pilots)
         found = floors.applied(pilots, found, with_aliasing=method.whole_link)
@@ -174,7 +194,7 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
     return in_precision(found, pilots.Y.dtype)
 
 
-def _joined(parts: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelEstimate:
+def _joined(chunks: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelEstimate:
     """Join the estimates of consecutive chunks into one of `count` observations.
 
     `cascaded` is by far the largest field. Each chunk of it is copied into place as it arrives,
@@ -183,16 +203,16 @@ def _joined(parts: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelE
     cascaded = None
     other_fields = []
     done = 0
-    for part in parts:
-        size = len(part.cascaded)
+    for chunk in chunks:
+        size = len(chunk.cascaded)
         bar.update(size)
         if size == count:
-            return part
+            return chunk
         if cascaded is None:
-            cascaded = part.cascaded.new_empty(count, *part.cascaded.shape[1:])
-        cascaded[done : done + size] = part.cascaded
+            cascaded = chunk.cascaded.new_empty(count, *chunk.cascaded.shape[1:])
+        cascaded[done : done + size] = chunk.cascaded
         done += size
-        other_fields.append(replace(part, cascaded=None))
+        other_fields.append(replace(chunk, cascaded=None))
     return replace(trees.join(other_fields), cascaded=cascaded)
 
 
@@ -207,16 +227,19 @@ def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEs
         (pilots.Y, pilots.X, pilots.noise_var, pilots.station, pilots.options._replace(drift=None)),
     )
     Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # No method refuses a full-rank Theta.
-    one = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
-    one = one if pilots.times is None else replace(one, times=pilots.times.new_zeros(1, Y.shape[2]))
+    dummy = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
+    if pilots.times is not None:
+        dummy = replace(dummy, times=pilots.times.new_zeros(1, Y.shape[2]))
+    # Under a schedule, each setting gets identity matrices as its X and its combiner. The common X
+    # of a measurement with a schedule must be the identity.
     schedule = trees.each(
         lambda each: torch.eye(*each.shape[2:]).to(Y).expand(1, *each.shape[1:]), pilots.schedule
     )
     X = X if schedule is None else devices.eye(X.shape[1], Y)[None]
-    one = replace(
-        one, X=X, options=options, wiring=pilots.wiring, station=station, schedule=schedule
+    dummy = replace(
+        dummy, X=X, options=options, wiring=pilots.wiring, station=station, schedule=schedule
     )
-    empty = trees.take(run(method, one, dtype), slice(0))
+    empty = trees.take(run(method, dummy, dtype), slice(0))
     # This sum changes no value. It connects the result to the inputs, so that `backward` works.
     cascaded = empty.cascaded + sum(tensor.sum() for tensor in pilots.inputs)
     return replace(empty, cascaded=cascaded, phase_known=pilots.options.drift is None)

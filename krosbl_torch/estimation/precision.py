@@ -16,7 +16,8 @@ from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.result import ChannelEstimate, Estimator
 
 # Single precision is used up to this value of ‖Y‖² / noise variance. Below it, the rounding error
-# is smaller than the estimation error. The value is empirical.
+# is smaller than the estimation error. A higher value would save time and let rounding limit the
+# NMSE. ‖Y‖² is the energy of all entries of Y, so the ratio is not the SNR of one entry.
 _MOST_SNR = 2e6
 # The energies of Y, X and Theta must lie between the inverse of this value and the value itself.
 # Products then stay far from the limits of single precision, which are about 1e-38 and 3e38.
@@ -24,11 +25,12 @@ _MOST_ENERGY = 1e20
 
 
 def in_least_precision(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
-    """Fit complex128 pilots in complex64 where that is accurate enough, and return complex128.
+    """Fit complex128 data in complex64 where that is accurate enough, and return complex128.
 
     The first choice uses an upper bound on the noise variance. If the fit then estimates a noise
     variance so low that it calls for double precision, that observation is fitted again.
     """
+    # `all_pilots` is X, or all settings' X side by side if each setting has its own.
     energies = torch.broadcast_tensors(
         *map(kron.energy, (pilots.Y, pilots.all_pilots, pilots.Theta))
     )
@@ -36,22 +38,25 @@ def in_least_precision(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     is_out_of_range = (torch.stack(energies).log().abs() > math.log(_MOST_ENERGY)).any(0)
 
     def needs_double(noise_var: Tensor) -> Tensor:
+        """Return the mask (n,) of the observations that need double precision at this noise."""
         return pilots.most_in_group(is_out_of_range | (received_energy > _MOST_SNR * noise_var))
 
-    def attempt(double: bool, rows: Tensor | slice) -> ChannelEstimate:
-        some = pilots[rows] if double else pilots[rows].to(torch.complex64)
-        return in_precision(fit(some), torch.complex128)
+    def fit_rows(double: bool, rows: Tensor | slice) -> ChannelEstimate:
+        """Fit the observations `rows` in double or in single precision, and return complex128."""
+        subset = pilots[rows] if double else pilots[rows].to(torch.complex64)
+        return in_precision(fit(subset), torch.complex128)
 
     is_double = needs_double(noise_bound(pilots))
-    found = trees.by_key(attempt, is_double)
+    found = trees.by_key(fit_rows, is_double)
     to_refit = (needs_double(found.noise_var) & ~is_double).nonzero().flatten()
-    return trees.put(found, to_refit, attempt(True, to_refit)) if len(to_refit) else found
+    return trees.put(found, to_refit, fit_rows(True, to_refit)) if len(to_refit) else found
 
 
 def in_precision(estimate: ChannelEstimate, dtype: torch.dtype) -> ChannelEstimate:
     """Cast an estimate's complex fields to `dtype`, and its real ones to the matching real type.
 
-    Integers, flags and the network's `_state` are left as they are.
+    Integers, flags and `_state` are left as they are. `_state` holds a network's internal tensors,
+    from which a later stage continues in the network's own precision.
     """
 
     def cast(tensor: Tensor) -> Tensor:

@@ -10,12 +10,14 @@ from krosbl_torch.result import ChannelEstimate, Estimator
 def one_by_one(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     """Fit the F subcarriers of n observations as n·F separate observations, and regroup them.
 
-    The result has one value (n,) for the whole band of each of these: the mean noise variance, the
-    largest number of iterations, and the mean predicted NMSE, weighted by the estimated energies.
+    The result's channels have the leading axes (n, F). It has one value (n,) for the whole band of
+    each of these: the mean noise variance, the largest number of iterations, and the mean predicted
+    NMSE, weighted by the estimated energies.
     """
     n, F = pilots.Y.shape[:2]
-    flat = fit(pilots.each_subcarrier())
-    estimate = squeezed(trees.each(lambda tensor: tensor.unflatten(0, (n, F)), flat), 2)
+    flat = fit(pilots.each_subcarrier())  # Its `cascaded` is (n·F, 1, M·B, L).
+    regrouped = trees.each(lambda tensor: tensor.unflatten(0, (n, F)), flat)
+    estimate = squeezed(regrouped, dim=2)
     noise_var = estimate.noise_var
     predicted = estimate.predicted_nmse
     if predicted is not None:
@@ -33,6 +35,8 @@ def one_by_one(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
 
 def squeezed(estimate: ChannelEstimate, dim: int) -> ChannelEstimate:
     """Remove the axis `dim` of a single subcarrier from an estimate's channels."""
+    # The private fields hold the links of the fits that `auto` has blended, and a network's
+    # channels and links after its earlier layers.
     names = "cascaded", "direct", "links", "_blended", "_layers", "_layer_links"
     channels = trees.each(lambda H: H.squeeze(dim), [getattr(estimate, name) for name in names])
     return replace(estimate, **dict(zip(names, channels, strict=True)))
