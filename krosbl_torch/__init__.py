@@ -1,7 +1,7 @@
 """Kronecker-structured sparse Bayesian learning for IRS/RIS channel estimation.
 
-`krosbl_torch.api` lists the public names. They are imported, and torch with them, when the first
-is used, so that a command can prepare for Ctrl-C before those seconds.
+`krosbl_torch.api` lists the public names. Importing them imports torch, which takes seconds, so it
+is put off until one of them is used. A command can then set up its handling of Ctrl-C first.
 """
 
 from importlib import import_module
@@ -13,11 +13,13 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        if name.isidentifier() and find_spec(part := f"{__name__}.{name}"):
-            return import_module(part)
+        """Import and return a submodule, or a public name of `api.py`, on its first use."""
+        if name.isidentifier() and find_spec(submodule := f"{__name__}.{name}"):
+            return import_module(submodule)
         if name == "__all__" or name in import_module("krosbl_torch.api").__all__:
             return getattr(import_module("krosbl_torch.api"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
+        """List the public names too, although they are not yet attributes of this module."""
         return [*__getattr__("__all__"), *globals()]

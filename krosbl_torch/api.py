@@ -1,4 +1,4 @@
-"""The public names, which `krosbl_torch` hands out."""
+"""The public names. Each can be imported from `krosbl_torch` itself."""
 
 from krosbl_torch.core.errors import KroSBLError, KroSBLWarning
 from krosbl_torch.estimation.call import estimate_channel

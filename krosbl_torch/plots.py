@@ -4,6 +4,11 @@ The surface has L elements and is set K_I times, with K_P pilot symbols under ea
 mobile station (MS) has M antennas, and the base station (BS) has B. A direction is given by its
 *cosine* along each axis of an array. A *lattice* is an array on a regular grid, and a *layout* has
 its elements at any positions. A *panel* is one part of a surface that has several.
+
+`pilots` is the whole `Measurement` of one channel: Y (1, F, K_I, R, K_P) for F subcarriers and R
+receive outputs, the settings Theta, and the `arrays` of the surface, the MS and the BS. The user's
+link H_ms leads from the MS to the surface, and the station's link H_bs from the surface to the BS.
+A link's *spectrum* is its power by direction at the surface, in the order of an FFT.
 """
 
 from collections.abc import Sequence
@@ -22,11 +27,15 @@ from krosbl_torch.physics.bases import Basis, fine_grid
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.metrics import decibels
 
+# A path's cosine at the surface is that of its arrival minus that of its departure.
 _TITLES = ("surface: arrival less departure", "mobile station", "base station")
 _LINKS = ("spectrum of the user's link", "spectrum of the station's link")
 # These fields of a `ChannelEstimate` have an axis F of subcarriers if the estimate is over a band.
+# `_blended` holds the links of each fit that the default method has added up.
 _CHANNEL_FIELDS = ("cascaded", "direct", "links", "_blended")
-_LATTICE_AXES, _LAYOUT_AXES = ("a column", "a row"), ("axis 1", "axis 2", "axis 3")
+# These name an array's dimensions, in labels such as "cosine along a row".
+_LATTICE_AXES = ("a column", "a row")
+_LAYOUT_AXES = ("axis 1", "axis 2", "axis 3")
 _RANGE_DB = 40  # Powers are drawn down to this many dB below the strongest.
 _MAX_PANELS = 9  # At most this many panels of a surface are drawn, in three rows.
 
@@ -36,7 +45,7 @@ class _View(NamedTuple):
 
     title: str
     array: Array
-    rows: Tensor  # (R, Q): the cascaded channel, unfolded with the array's Q elements last
+    rows: Tensor  # (any, Q): the cascaded channel, unfolded with the array's Q elements last
     cosines: np.ndarray  # (P, D): the D direction cosines of each of the P paths at this array
     levels: np.ndarray  # (P,): those paths' power in dB
 
@@ -49,18 +58,20 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
     """
     irs = pilots.arrays.irs
     paths = estimate.paths
+    # `number` counts the paths. A method that fits each subcarrier alone has a list of paths for
+    # each, so its gains have two axes, and its paths are not drawn.
     if paths is not None and not (paths.gains.ndim == 1 and paths.number):
         paths = None
     has_delays = paths is not None and paths.delays is not None
     power = (
         np.empty(0) if paths is None else _db_below_peak(np.abs(paths.gains[: paths.number]) ** 2)
     )
-    shown = np.flatnonzero(power > -_RANGE_DB)
+    shown = np.flatnonzero(power > -_RANGE_DB)  # the indices of the paths to draw
     views = _views(estimate, pilots, shown, power[shown])
     spectra = {}
     if estimate.spectra is not None and irs.is_lattice:
         spectra = {name: x for name, x in zip(_LINKS, estimate.spectra, strict=True) if x.any()}
-        if pilots.station is not None:  # a known link has no estimated spectrum
+        if pilots.station is not None:  # The caller gave H_bs, so its spectrum was not estimated.
             spectra.pop(_LINKS[1], None)
 
     # The last two views are those of the MS and the BS. The mosaic names the axes in rows of three,
@@ -85,10 +96,9 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
         if has_delays:
             _draw_paths(axes["delays"], 1e9 * paths.delays[shown], power[shown], "delay in ns")
     for name, spectrum in spectra.items():
-        spacings = irs.spacings[-spectrum.ndim :]
-        _draw_angles(
-            axes[name], spacings, np.fft.fftshift(_db_below_peak(spectrum)), np.empty((0, 2))
-        )
+        spacings = irs.spacings[-spectrum.ndim :]  # A surface of one row has a 1-D spectrum.
+        centred_db = np.fft.fftshift(_db_below_peak(spectrum))
+        _draw_angles(axes[name], spacings, centred_db, cosines=np.empty((0, 2)))
     _draw_fit(axes["fit"], estimate, pilots)
     return figure
 
@@ -111,6 +121,7 @@ def _views(
     channels = cascaded.mT.reshape(-1, L, M, B)  # one for each subcarrier
     views = []
     for j, (title, array) in enumerate(zip(_TITLES, pilots.arrays, strict=True)):
+        # `unfold` gives (F, Q, the other two arrays' elements), for the Q elements of array j.
         rows = kron.unfold(channels, j).mT.flatten(0, 1)
         rows = rows.conj() if j == 1 else rows  # the MS transmits, so its response is conjugated
         # Fields 2, 3 and 4 of the paths are their cosines at the surface, the MS and the BS.
@@ -128,20 +139,25 @@ def _by_panel(surface: _View, panel_of_path: np.ndarray) -> list[_View]:
     `panel_of_path` (P,) holds the index of each path's panel.
     """
     panels = surface.array.panels
-    parts = surface.rows.split([panel.size for panel in panels], 1)
-    power = np.array([float(kron.abs2(rows).sum()) for rows in parts])
+    rows_by_panel = surface.rows.split([panel.size for panel in panels], 1)
+    power = np.array([float(kron.abs2(rows).sum()) for rows in rows_by_panel])
     views = []
     for index in np.sort(np.argsort(-power)[:_MAX_PANELS]):
         share = power[index] / (power.sum() or 1)
         on_panel = panel_of_path == index
         title = f"panel {index + 1} of {len(panels)}, with {share:.0%} of the power"
         cosines = surface.cosines[on_panel, : len(panels[index].shape)]
-        views.append(_View(title, panels[index], parts[index], cosines, surface.levels[on_panel]))
+        levels = surface.levels[on_panel]
+        views.append(_View(title, panels[index], rows_by_panel[index], cosines, levels))
     return views
 
 
 def spectra_by_layer(found: Sequence[Sequence[Tensor]], true: Sequence[Tensor]) -> Figure:
-    """Draw the user's and the station's spectrum after each layer, and then the true ones."""
+    """Draw the user's and the station's spectrum after each layer, and then the true ones.
+
+    `found` holds a pair of spectra for each layer of a network, and `true` is one such pair. Each
+    spectrum is (N,) for a linear surface, or (N1, N2) for a planar one.
+    """
     figure = Figure((1.4 * (len(found) + 1), 3.2), layout="constrained")
     grid = figure.subplots(2, len(found) + 1, squeeze=False)
     for depth, (column, spectra) in enumerate(zip(grid.T, [*found, true], strict=True), 1):
@@ -157,7 +173,11 @@ def spectra_by_layer(found: Sequence[Sequence[Tensor]], true: Sequence[Tensor]) 
 
 
 def gains_figure(gains: np.ndarray, shape: Shape | None) -> Figure:
-    """Draw the phase and the level of the elements' gains (L,), as they lie on the surface."""
+    """Draw the phase and the level of the elements' gains (L,), as they lie on the surface.
+
+    The gains are the complex factors by which the elements differ from ideal ones. `shape` is the
+    surface's (rows, columns), or its length or None to draw them in a line.
+    """
     gains = gains.reshape(-1 if shape is None else shape)
     # Levels are limited to −20 dB, or one dead element would set the scale of the whole plot.
     level = decibels(np.abs(gains) ** 2).clip(-20)
@@ -184,22 +204,24 @@ def residual_power(estimate: Any, pilots: Measurement) -> np.ndarray:
         return torch.as_tensor(values).unsqueeze(0)
 
     def with_band(values: Any) -> Tensor:
+        """Add the batch axis, and the axis F if the estimate has none."""
         flat = with_batch(values).to(pilots.Y)
         return flat.unsqueeze(1) if pilots.frequencies is None else flat
 
-    # `pilots.fitted` needs the leading axes (n, F), which a single estimate lacks.
+    # `pilots.fitted` returns the noiseless Y of an estimate. It needs the leading axes (1, F),
+    # which a single estimate lacks. `_motion`, a moving user's channel in time, has the axis F.
     channels = {name: trees.each(with_band, getattr(estimate, name)) for name in _CHANNEL_FIELDS}
     flat = replace(estimate, **channels, _motion=trees.each(with_batch, estimate._motion))
-    return _by_setting(pilots.Y[0] - pilots.fitted(flat)[0])
+    return _power_by_setting(pilots.Y[0] - pilots.fitted(flat)[0])
 
 
-def _by_setting(Y: Tensor) -> np.ndarray:
+def _power_by_setting(Y: Tensor) -> np.ndarray:
     """Return the mean power (K_I,) of Y (..., K_I, R, K_P), for R outputs of the receiver."""
     return kron.abs2(Y.to(torch.complex128)).movedim(-3, 0).flatten(1).mean(1).numpy()
 
 
 def angular_power(rows: Tensor, array: Array) -> np.ndarray:
-    """Return the periodogram of R rows (R, Q) at an array of Q elements, in dB below its peak.
+    """Return the periodogram of rows (any, Q) at an array of Q elements, in dB below its peak.
 
     The periodogram is the power of each row in each direction, summed over the rows. It has one
     axis for each axis of the array, along which the phase step between elements runs from −π to π.
@@ -208,28 +230,32 @@ def angular_power(rows: Tensor, array: Array) -> np.ndarray:
         rows = torch.linalg.qr(rows, mode="r").R
     if not array.is_lattice:
         return _db_below_peak(_layout_power(rows, array).numpy())
+    # `fine_grid` oversamples each axis of the array. At least 128 points keep the curves smooth.
     grid = tuple(max(size, 128) for size in fine_grid(array))
+    # `seen_through` multiplies the rows by the conjugate array responses of all grid points.
     beams = Basis(array, grid, conjugate=True, centred=True, scale=1.0).seen_through(rows)
     power = kron.abs2(beams).sum(0).view(grid)
     return _db_below_peak(power.numpy())
 
 
 def _layout_power(rows: Tensor, array: Array) -> Tensor:
-    """Return the periodogram (N1, …, ND) of rows (R, Q), for Q elements at any positions.
+    """Return the periodogram (N1, …, ND) of rows (any, Q), for Q elements at any positions.
 
     Nd is the number of grid points along direction cosine d. The array response is a product of one
     factor (Q, Nd) for each cosine, so the responses of the whole grid are never formed.
     """
     D = len(array.shape)
     factors = []
-    # A grid in three dimensions is coarser, to limit its size. These limits are empirical.
-    fewest, most = (128, 512) if D < 3 else (48, 96)
+    # A grid in three dimensions is coarser, to limit its size: 96³ is under a million points.
+    # A layout's `shape` and `spacings` are those of a lattice that covers its positions.
+    fewest_points, most_points = (128, 512) if D < 3 else (48, 96)
     for dim, (size, spacing) in enumerate(zip(array.shape, array.spacings, strict=True)):
-        count = min(max(2 * size, fewest), most)
+        count = min(max(2 * size, fewest_points), most_points)
         cosines = torch.zeros(count, D, dtype=torch.float64)
         cosines[:, dim] = (torch.arange(count) / count - 0.5) / spacing
         factors.append(array.response(cosines).conj().to(torch.complex64))
-    rows = kron.normalised(rows, 2)[0].to(torch.complex64)
+    unit_rows, _ = kron.normalised(rows, 2)  # Unit norm keeps single precision from underflowing.
+    rows = unit_rows.to(torch.complex64)
     equation = ("q,qa->a", "q,qa,qb->ab", "q,qa,qb,qc->abc")[D - 1]
     power = torch.zeros([factor.shape[1] for factor in factors])
     for row in rows:
@@ -252,11 +278,13 @@ def _drawn_axes(array: Array) -> dict[int, str]:
 
 def _draw_view(axes: Axes, view: _View) -> None:
     """Draw the power by direction, maximised over any cosine that is not drawn."""
-    array, power = view.array, angular_power(view.rows, view.array)
+    array = view.array
+    power = angular_power(view.rows, array)
     drawn = _drawn_axes(array)
     dims, names = list(drawn), list(drawn.values())
     power = power.max(tuple(dim for dim in range(power.ndim) if dim not in drawn))
-    spacings, cosines = [array.spacings[dim] for dim in dims], _wrapped(view.cosines, array)
+    spacings = [array.spacings[dim] for dim in dims]
+    cosines = _wrapped(view.cosines, array)
     _draw_angles(axes, spacings, power, cosines[:, dims], names)
 
 
@@ -276,6 +304,7 @@ def _draw_angles(
     edge = 0.5 / np.array(spacings)
     if power.ndim == 1:
         axes.plot(np.linspace(-edge, edge, len(power), endpoint=False), power, linewidth=1)
+        # The paths are marked at +2 dB, just above the curve's peak.
         axes.plot(cosines[:, 0], np.full(len(cosines), 2), "v", color="tab:red", markersize=4)
         axes.set_ylabel("power in dB")
         axes.set(xlabel="cosine (red: paths)" if len(cosines) else "cosine", ylim=(-_RANGE_DB, 4))
@@ -297,7 +326,11 @@ def _db_below_peak(power: np.ndarray) -> np.ndarray:
 
 
 def _wrapped(cosines: np.ndarray, array: Array) -> np.ndarray:
-    """Move cosines into the period that is drawn. Over a band they can lie outside it."""
+    """Move cosines into the period that is drawn. Over a band they can lie outside it.
+
+    Only along a dimension with evenly spaced elements is the response periodic, so the cosines
+    along any other dimension stay as they are.
+    """
     edge = 0.5 / np.array(array.spacings)
     return np.where(array.is_periodic, (cosines + edge) % (2 * edge) - edge, cosines)
 
@@ -308,18 +341,19 @@ def _draw_surface_paths(axes: Axes, views: Sequence[_View]) -> None:
     if len(views) == 1 and len(drawn := _drawn_axes(views[0].array)) > 1:
         label += f" along {drawn[max(drawn)]}"
     for index, view in enumerate(views):
-        places = _wrapped(view.cosines, view.array)[:, max(_drawn_axes(view.array))]
-        _draw_paths(axes, places, view.levels, label, f"C{index}" if views[1:] else "tab:red")
-    if views[1:]:
+        last_dim = max(_drawn_axes(view.array))
+        cosines = _wrapped(view.cosines, view.array)[:, last_dim]
+        _draw_paths(axes, cosines, view.levels, label, f"C{index}" if len(views) > 1 else "tab:red")
+    if len(views) > 1:  # The legend shortens "panel 2 of 4, with …" to "panel 2".
         axes.legend(axes.lines, [view.title.partition(" of ")[0] for view in views])
 
 
 def _draw_paths(
-    axes: Axes, places: np.ndarray, power: np.ndarray, label: str, colour: str = "tab:red"
+    axes: Axes, x: np.ndarray, power: np.ndarray, label: str, colour: str = "tab:red"
 ) -> None:
-    """Draw a stem for each of P paths at `places` (P,), as high as its `power` (P,) in dB."""
-    axes.vlines(places, -_RANGE_DB, power, color=colour, linewidth=1)
-    axes.plot(places, power, ".", color=colour)
+    """Draw a stem for each of P paths at `x` (P,), as high as its `power` (P,) in dB."""
+    axes.vlines(x, -_RANGE_DB, power, color=colour, linewidth=1)
+    axes.plot(x, power, ".", color=colour)
     axes.set(xlabel=label, ylabel="power in dB", ylim=(-_RANGE_DB, 4))
 
 
@@ -330,14 +364,15 @@ def _draw_fit(axes: Axes, estimate: Any, pilots: Measurement) -> None:
     the frequencies that were measured.
     """
     settings = np.arange(pilots.Theta.shape[2])
-    kept = pilots.each_weight()[0].numpy() > 0
-    curves = {"received": _by_setting(pilots.Y[0])}
+    is_used = pilots.each_weight()[0].numpy() > 0
+    curves = {"received": _power_by_setting(pilots.Y[0])}
     if pilots.frequencies is None or np.array_equal(pilots.frequencies, estimate.frequencies):
         curves["residual"] = residual_power(estimate, pilots)
     for name, power in curves.items():
-        axes.plot(settings[kept], decibels(power[kept]), ".-", label=name, linewidth=1)
+        axes.plot(settings[is_used], decibels(power[is_used]), ".-", label=name, linewidth=1)
     if estimate.noise_var is not None and estimate.noise_var > 0:
         source = "estimated" if pilots.noise_var is None else "given"
+        # If the caller gave a noise covariance, Y was whitened, which scaled the noise variance.
         scale = 1 if pilots.noise_scale is None else float(pilots.noise_scale)
         level = float(decibels(estimate.noise_var * scale))
         axes.axhline(level, color="black", linestyle=":", label=f"noise, as {source}")

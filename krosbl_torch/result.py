@@ -4,6 +4,13 @@ Axes: "..." are the caller's batch axes, and n is their product in a "flat" esti
 batch axis. There are F subcarriers, K_I settings, L surface elements in wired groups of G, M
 antennas at the user (MS) and B at the base station (BS). A forecast is a predicted NMSE. A site is
 what `fit_site` has learned of one installation.
+
+H_ms (L, M) is the user's link to the surface, and H_bs (B, L) the station's link from it. A setting
+is one configuration Θ_k of the surface, which is diagonal if G = 1 and there is no mutual coupling.
+A band is a set of subcarriers. `auto` is the default method, which blends the fits of several
+candidate methods. Two of those are networks: the path layers fit a few plane waves, and the
+spectrum layers fit the two links' angular power spectra. `trees.each` applies a function to every
+tensor of a nested container, and leaves None unchanged.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,6 +44,8 @@ POOR = DOUBTFUL / 10
 
 
 class _Paths(NamedTuple):
+    """The fields to which `Paths` unpacks. P is the length of the batch's longest list of paths."""
+
     number: Values  # (...): the number of paths of each channel, which is at most P
     gains: Values  # (..., P)
     # The direction cosines at each array, with D = 1 for a linear array and 2 for a planar one.
@@ -55,9 +64,11 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
 
     # The `extras` are attributes that are left out when the tuple is unpacked.
     extras = ("delays", "curvatures", "panels", "dopplers")
-    _batched = (*_Paths._fields, *extras)
+    _batched = (*_Paths._fields, *extras)  # the fields to which `trees.each` applies its function
     delays: Values  # (..., P) in seconds, over a band; else None
-    curvatures: Values  # (..., P, D + 1): in radians at the surface's edge; zero for plane waves
+    # (..., P, D + 1): the second-order terms of a curved wavefront's phase across the surface, in
+    # radians at the surface's edge. They are zero for plane waves.
+    curvatures: Values
     panels: Values  # (..., P): with irs_panels, the one panel that each path meets; else None
     # (..., P), with times, and else None: in cycles for each unit of time. At the time t, a path
     # has its gain times exp(2πj·doppler·(t − the latest time)).
@@ -75,30 +86,39 @@ class ChannelEstimate:
     noise_var: Values  # (...), as given or as estimated
     predicted_nmse: Values = None  # (...): the method's own forecast, from 0 to 1
     paths: Paths | None = None
-    iterations: Values = None  # (...)
-    gammas: Sequence[Values] | None = None  # (..., Nj) each: the prior of a Kronecker method
+    iterations: Values = None  # (...): the number of iterations that an iterative method ran
+    # The prior variances γ of Kronecker SBL: (..., N1), (..., N2) and (..., N3), for the points of
+    # the angular grids at the surface, the MS and the BS.
+    gammas: Sequence[Values] | None = None
     support: Values = None  # (..., N1, N2, N3): the grid points that `sbl` or `omp` chose
-    bs_antennas: int = 1
+    bs_antennas: int = 1  # B
     direct: Values = None  # (..., B, M): the direct path, and zero where there is none
     frequencies: Values = None  # (F,) in Hz, as given
-    _band: Any = field(default=None, repr=False, compare=False)  # the `Band` that `at` needs
-    theta_as: str | None = None  # the argument of `estimate_channel`
+    # A `models.paths.band.Band`: the geometry with which `at` predicts other subcarriers.
+    _band: Any = field(default=None, repr=False, compare=False)
+    theta_as: str | None = None  # what the caller's Theta held, such as "bits" or "matrices"
     # The angular power spectra of H_ms and of H_bs at the surface, in the order of an FFT. Each has
     # twice as many points on each axis as `irs_shape`, and sums to 1. Only the cascaded channel is
     # observed, so the two are determined only up to a shift that passes from one to the other.
     spectra: Sequence[Values] | None = None
     blend: Values = None  # (..., 2): the weights that `auto` gave all fits of paths and of spectra
-    setting_gains: Values = None  # (..., K_I): ones without drift, and zero for a setting left out
+    # (..., K_I): the estimated drift, which is the factor by which the radio multiplied each
+    # setting's Y. It is 1 without `drift`, and 0 for a setting that was left out.
+    setting_gains: Values = None
     setting_delays: Values = None  # (..., K_I) in seconds, with drift over a band
-    phase_known: bool = True  # False with drift or y_as: a common factor and delay are unknown
+    # False with `drift`, or if Y held no phases (`y_as`). The channel is then known only up to a
+    # common factor and a common delay.
+    phase_known: bool = True
     element_gains: Values = None  # (..., L): from `auto`; 1 except for elements found to be faulty
     links: Links | None = None  # H_bs and H_ms, from a method that fits the two links
     # If the settings are not diagonal, the links of each of the T fits that `auto` has blended,
     # with their weights: H_bs (..., [F,] T, B, L) and H_ms (..., [F,] T, L, M).
     _blended: Links | None = field(default=None, repr=False, compare=False)
-    # How the caller's settings give the matrices Θ_k.
+    # How the caller's settings give the matrices Θ_k. Its `group` is G, or None if a setting is a
+    # vector (L,). Its `coupling` is the elements' scattering matrix, or None.
     _wiring: Wiring = field(default=Wiring(), repr=False, compare=False)
-    # What the elements really reflect in each nominal state, if a site has learned that.
+    # A state is one of the few nominal reflection coefficients to which an element can be set.
+    # These are the coefficients that the states really have, if a site has learned them.
     _states: States | None = field(default=None, repr=False, compare=False)
     # The flat measurement that was fitted, for `plot`, `at` and `next_settings`.
     _pilots: Measurement | None = field(default=None, repr=False, compare=False)
@@ -133,10 +153,13 @@ class ChannelEstimate:
 
     @property
     def _summands(self) -> list[Links]:
-        """The pairs of links, as tensors, whose channels add up to the estimate. Only settings
-        that are not diagonal need them."""
+        """The pairs (H_bs, H_ms), as tensors, whose channels H_bs·Θ·H_ms add up to the estimate.
+
+        There is one pair for each blended fit. Only settings that are not diagonal need them.
+        """
         if self._blended is not None:
-            return [*map(Links, *(as_tensor("a link", H).unbind(-3) for H in self._blended))]
+            H_bs_by_fit, H_ms_by_fit = (as_tensor("a link", H).unbind(-3) for H in self._blended)
+            return [*map(Links, H_bs_by_fit, H_ms_by_fit)]
         assert self.links is not None
         return [Links(*(as_tensor("a link", H) for H in self.links))]
 
@@ -148,10 +171,9 @@ class ChannelEstimate:
     def summary(self) -> str:
         """Return a table of the candidates that `auto` ran, with their weights and forecasts, and
         the results of its checks. For a batch, it gives means and medians."""
-        parts = self.predicted_nmse, self._reports or (), self._checks
-        return summary(
-            *trees.each(lambda each: as_tensor("a field", each).numpy(force=True), parts)
-        )
+        fields = self.predicted_nmse, self._reports or (), self._checks
+        as_numpy = trees.each(lambda values: as_tensor("a field", values).numpy(force=True), fields)
+        return summary(*as_numpy)
 
     def channel(self, theta: Any) -> Values:
         """Return the end-to-end channel (..., B, M) or (..., F, B, M), direct path included,
@@ -170,26 +192,31 @@ class ChannelEstimate:
             f"theta has shape {tuple(theta.shape)}, but {sizes}",
         )
         require_finite("theta", theta, len(shape))
+        # A caller whose Theta held a code, such as bits or degrees, may pass that code here too.
         if self.theta_as in codes.CODES and codes.looks_coded(theta.reshape(-1, L, 1)):
             warn(
                 f"theta looks like {self.theta_as}, but channel takes reflection coefficients, "
                 "such as +1 and −1 for the bits 0 and 1"
             )
+        # This raises an error if the two batch shapes do not broadcast.
         common_batch({"the estimate": cascaded.shape[:-3], "theta": theta.shape[: -len(shape)]})
         if self._states is not None:
-            theta, known = self._states.reflected(theta)
-            if not known.all():
+            # Nominal values are replaced by the coefficients that their states really have.
+            theta, matches_states = self._states.reflected(theta)
+            if not matches_states.all():
                 warn(
                     "theta has values that are none of the site's states, so it is taken to "
                     "reflect exactly what it holds"
                 )
+        # `entries` (..., 1, L·G, 1) holds the blocks of Θ, with axes for subcarriers and settings.
+        # `reflected` is H_bs·Θ·H_ms, as (..., F, 1, B, M).
         entries = self._wiring.entries(theta.unsqueeze(-1)).unsqueeze(-3).to(cascaded)
         if self._wiring.is_diagonal:
             reflected = link.end_to_end(cascaded, entries, self.bs_antennas)
         else:
             self._warn_if_unobserved(entries)
-            parts = [links.under(entries) for links in self._summands_by_subcarrier()]
-            reflected = torch.stack(parts).sum(0)
+            by_fit = [links.under(entries) for links in self._summands_by_subcarrier()]
+            reflected = torch.stack(by_fit).sum(0)
         channel = reflected.squeeze(-3) if direct is None else reflected.squeeze(-3) + direct
         return self._as_given(channel.squeeze(-3) if self.frequencies is None else channel)
 
@@ -209,6 +236,7 @@ class ChannelEstimate:
         """
         cascaded, direct = self._by_subcarrier()
         batch = cascaded.shape[:-3]
+        # `flatten_batch` merges the batch axes into one, and keeps the last three axes.
         direct = None if direct is None else flatten_batch(direct, batch, 3)
         if self._wiring.is_diagonal:
             theta = beamforming.best_setting(
@@ -224,10 +252,12 @@ class ChannelEstimate:
     def at(self, frequencies: Any = None, time: Any = None) -> "ChannelEstimate":
         """Return the estimate at other subcarriers (F',) in Hz, at another time, or both.
 
-        `predicted_nmse` grows with the distance from the pilots, and there is a warning where that
-        takes it above 0.1. Over a band, each path is evaluated at its delay, and the part of the
-        channel that no path describes is interpolated. Pilots on equally spaced subcarriers cannot
-        distinguish delays that differ by the inverse of that spacing.
+        `predicted_nmse` grows with the distance from the measured subcarriers and times, and there
+        is a warning where that takes it above 0.1.
+
+        Over a band, each path is evaluated at its delay, and the part of the channel that no path
+        describes is interpolated. Pilots on equally spaced subcarriers cannot distinguish delays
+        that differ by the inverse of that spacing.
 
         The time, past or coming, is a number or (...), in the unit of `times`.
         """
@@ -242,25 +272,27 @@ class ChannelEstimate:
             motion = flat._motion
             pilots = cast(Measurement, self._pilots)
             require(motion is not None, "call at(time=) on the first estimate, not on one from at")
+            # The forecast grows with the lag, relative to the time that the measurement spans.
             forecast = motion.forecast(flat.predicted_nmse, lag, pilots.duration)
             # Only the change is taken from the model of motion, so a lag of 0 returns `cascaded`.
             at_lag, at_zero = motion.at(torch.stack([lag, 0 * lag], 1)).unbind(1)
             cascaded = flat.cascaded + (at_lag - at_zero)
             found = replace(flat, cascaded=cascaded, predicted_nmse=forecast)
         found = found if frequencies is None else found._at_frequencies(frequencies)
-        before = flat.predicted_nmse
-        after = found.predicted_nmse
-        if lost := int(((after > DOUBTFUL) & (before <= DOUBTFUL)).sum()):
+        old_nmse = flat.predicted_nmse
+        new_nmse = found.predicted_nmse
+        if newly_doubtful := int(((new_nmse > DOUBTFUL) & (old_nmse <= DOUBTFUL)).sum()):
             warn(
                 f"the pilots do not reach {'these subcarriers' if time is None else 'this far'} in "
-                f"{lost} of {len(before)} channels (see predicted_nmse): send pilots closer"
+                f"{newly_doubtful} of {len(old_nmse)} channels (see predicted_nmse): "
+                "send pilots closer"
             )
-        band = () if found.frequencies is None else found.cascaded.shape[1:2]
+        band_axis = () if found.frequencies is None else found.cascaded.shape[1:2]
         return replace(
             self,
-            cascaded=self._restored(found.cascaded, *band, *found.cascaded.shape[2:]),
-            direct=self._restored(found.direct, *band, *found.direct.shape[2:]),
-            predicted_nmse=self._restored(after),
+            cascaded=self._restored(found.cascaded, *band_axis, *found.cascaded.shape[2:]),
+            direct=self._restored(found.direct, *band_axis, *found.direct.shape[2:]),
+            predicted_nmse=self._restored(new_nmse),
             paths=self.paths if time is None else None,
             links=None,
             frequencies=self.frequencies
@@ -271,12 +303,12 @@ class ChannelEstimate:
         )
 
     def next_settings(self, count: int, bits: int | None = None, time: Any = None) -> Values:
-        """Return the settings (..., L, count) to send next, which measure the most of the error.
+        """Return the settings (..., L, count) to send next, to lower the estimation error most.
 
         They have the amplitude of those that were sent, and with `bits` their phases are multiples
-        of 2π/2^bits. `time` is when they will be sent, by default the latest of `times`. Choose
-        after 16 or more random settings. Unless the estimate is a `Tracker`'s, this takes one more
-        run of the spectrum layers.
+        of 2π/2^bits. `time` is when they will be sent, by default the latest of `times`. The
+        estimate should come from 16 or more random settings. Unless it is a `Tracker`'s, this takes
+        one more run of the spectrum layers.
         """
         require_count("count", count, 1, LIMITS["K_I"])
         require(self._choose, "only a result of estimate_channel or a Tracker chooses settings")
@@ -292,7 +324,8 @@ class ChannelEstimate:
             lambda each: as_tensor("forecast", each).flatten(), self.predicted_nmse
         )
         chosen = self._choose(self._pilots, forecast, self._lag(time), int(count), bits)
-        return self._restored(chosen.to(self._by_subcarrier()[0]), *chosen.shape[1:])
+        cascaded, _ = self._by_subcarrier()  # The settings take its precision and device.
+        return self._restored(chosen.to(cascaded), *chosen.shape[1:])
 
     def _at_frequencies(self, frequencies: Any) -> "ChannelEstimate":
         """Return this estimate, which must be flat, at other subcarriers."""
@@ -301,24 +334,26 @@ class ChannelEstimate:
                 "only links fitted over a band reach other subcarriers: call this on the result "
                 'of estimate_channel with frequencies, and a method such as "auto"'
             )
-        wanted = check_frequencies(frequencies, band.piloted.device)
-        low, high = band.piloted.aminmax()
+        measured = band.piloted  # (F,) in Hz: the subcarriers on which pilots were sent
+        wanted = check_frequencies(frequencies, measured.device)
+        low, high = measured.aminmax()
+        # The estimate is extrapolated by at most one bandwidth, high − low, on each side.
         require(
             ((wanted >= 2 * low - high) & (wanted <= 2 * high - low)).all(),
             f"frequencies must lie in or next to the pilots' band, {low:g} to {high:g} Hz",
         )
         cascaded, direct, forecast = self.cascaded, self.direct, self.predicted_nmse
-        if len(cascaded):
+        if len(cascaded):  # Both calls return their arguments' values at the `wanted` subcarriers.
             cascaded, forecast = band.moved(cascaded, forecast.detach(), self.paths, wanted)
             direct = band.direct(direct, wanted)
         else:  # An empty batch only needs the new size of its axis of subcarriers.
-            same = torch.zeros(len(wanted), dtype=torch.long)
-            cascaded, direct = cascaded[:, same], direct[:, same]
+            first_subcarrier = torch.zeros(len(wanted), dtype=torch.long)
+            cascaded, direct = cascaded[:, first_subcarrier], direct[:, first_subcarrier]
         found = replace(self, cascaded=cascaded, direct=direct, predicted_nmse=forecast)
         return replace(found, frequencies=wanted, _band=None)
 
     def _lag(self, time: Any) -> Tensor:
-        """Return `time` minus the time of the latest pilot, as (n,). For None, that is zero."""
+        """Return `time` minus the time of the latest setting, as (n,). For None, that is zero."""
         pilots = self._pilots
         if time is None and pilots is not None:
             return pilots.Y.new_zeros(len(pilots), dtype=torch.float64)
@@ -364,11 +399,16 @@ class ChannelEstimate:
             raise KroSBLError("only a result of estimate_channel can be drawn")
         require(len(pilots), "there is no channel to draw")
         require_count("index", index, 0, len(pilots) - 1)
-        place = np.unravel_index(index, self._batch) if self._batch else ()
-        one = trees.each(lambda values: as_tensor("a field", values)[place].numpy(force=True), self)
-        one = replace(one, frequencies=one.frequencies is not None and one.frequencies.tolist())
+        batch_index = np.unravel_index(index, self._batch) if self._batch else ()
+        single = trees.each(
+            lambda values: as_tensor("a field", values)[batch_index].numpy(force=True), self
+        )
+        # `frequencies` has no batch axes, so it was not converted above. It becomes a list, or
+        # False without a band, in which case the plot does not use it.
+        frequencies = single.frequencies is not None and single.frequencies.tolist()
+        single = replace(single, frequencies=frequencies)
         title = f"Channel {index + 1} of {len(pilots)}"
-        return picture.of_estimate(one, pilots[index : index + 1].detached("cpu"), title)
+        return picture.of_estimate(single, pilots[index : index + 1].detached("cpu"), title)
 
     def _by_subcarrier(self) -> tuple[Tensor, Tensor | None]:
         """Return `cascaded` and `direct` as tensors, with F = 1 where there is no band."""
@@ -386,10 +426,13 @@ class ChannelEstimate:
         return trees.each(lambda H: H.unsqueeze(-3), self._summands)
 
     def _warn_if_unobserved(self, entries: Tensor) -> None:
-        """Warn of settings (..., L·G, 1) that connect elements which no pilot's setting did."""
+        """Warn if the blocks `entries` (..., L·G, 1) of Θ are nonzero where no sent Θ_k was.
+
+        The measurement then holds nothing on the part of the channel that passes through them.
+        """
         if self._pilots is None or not len(self._pilots) or self._wiring.coupling is not None:
             return
-        was_sent = self._pilots.Theta.any(2).any(0).to(entries.device)
+        was_sent = self._pilots.Theta.any(2).any(0).to(entries.device)  # (L·G,)
         if entries[..., ~was_sent, :].any():
             warn(
                 "theta connects elements that none of the pilots' settings connected, so "
@@ -401,4 +444,5 @@ class ChannelEstimate:
         return tensor if isinstance(self.cascaded, Tensor) else tensor.numpy(force=True)
 
 
+# This is the form in which the package calls every method.
 Estimator = Callable[[Measurement], ChannelEstimate]

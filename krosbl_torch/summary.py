@@ -1,7 +1,9 @@
 """What `auto` reports of its candidates and its checks, and that report as a table.
 
 The candidates are the methods whose estimates `auto` blends, and the referee is the network that
-weighs them (`estimation/auto.py`). A forecast is a predicted NMSE.
+weighs them (`estimation/auto.py`). A forecast is a predicted NMSE. The direct path is the channel
+from the user to the base station that bypasses the surface, and a setting is one configuration of
+the surface. The argument `direct` of `estimate_channel` says whether there is a direct path.
 """
 
 from collections.abc import Sequence
@@ -29,24 +31,29 @@ class CandidateReport(NamedTuple):
     # The weight of its fits that assume a direct path. It is 0 if the caller has passed `direct`.
     direct_weight: Values
     ran: Values  # whether it made a fit
-    declined: Values  # whether it was called, but does not apply to this measurement
+    declined: Values  # whether it made no fit because it does not apply to this measurement
 
 
 class Checks(NamedTuple):
     """The referee's findings on each channel. Each array has the batch axes (...)."""
 
     # Whether `auto` had to decide on a direct path. It is False if the caller has passed `direct`,
-    # or has subtracted the mean over the settings.
+    # or has subtracted from Y its mean over the settings, which removes any direct path.
     direct_was_open: Values
     direct: Values  # the probability of a direct path if `direct_was_open`, and else 0
     low_snr: Values  # the probability that the SNR through the surface is below 10 dB
-    floor_applies: Values  # whether the forecast was raised for errors that no residual shows
+    # Whether the forecast was raised to a lower bound of `estimation/floors.py`. Those bounds cover
+    # errors that no residual shows, such as two directions that the settings cannot distinguish.
+    floor_applies: Values
 
 
 def summary(
     forecast: np.ndarray | None, reports: Sequence[CandidateReport], checks: Checks | None
 ) -> str:
-    """Return the text of `ChannelEstimate.summary`, from that estimate's fields as NumPy arrays."""
+    """Return the text of `ChannelEstimate.summary`, from that estimate's fields as NumPy arrays.
+
+    `forecast` (...) is the estimate's predicted NMSE. `checks` is None for any method but `auto`.
+    """
     if forecast is None:
         return "This method makes no forecast, and has no candidates."
     count = forecast.size
@@ -70,7 +77,7 @@ def summary(
                 _median_db(report.assessed_nmse[ran]),
                 _median_db(report.residual[ran]),
             ]
-        else:
+        else:  # "not needed" means that `auto` expected too little gain to run the method.
             cells = ["declined" if report.declined.any() else "not needed", "0.00", "", "", ""]
         rows.append((report.name, *cells))  # type: ignore[arg-type]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
