@@ -1,9 +1,7 @@
-"""A few channels of a batch whose estimate is in doubt, and the refits that the diagnosis makes.
+"""A few observations whose estimates are in doubt, and the refits that the diagnosis makes.
 
-The forecast of an estimate is its `predicted_nmse`. A refit estimates the same channels again,
-after a suspected fault has been corrected in the `Measurement`. If the refit's forecast is much
-lower, the fault was real. The path layers fit a few plane waves with continuous directions, and the
-spectrum layers fit an angular power spectrum.
+If a refit's forecast is much lower than the first one, the fault that was corrected was real.
+`PATHS` and `SPECTRA` are the names of the pretrained path layers and spectrum layers.
 """
 
 from dataclasses import dataclass, replace
@@ -29,10 +27,10 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate
 from krosbl_torch.summary import Checks
 
-# The tests that need no refit look at this many channels. This value and the next three are
-# empirical.
+# The tests that need no refit look at this many observations, so that their cost does not grow with
+# the batch. This value and the next three are empirical.
 SAMPLE_SIZE = 8
-# Only this many of those channels are refitted, because a refit costs as much as an estimate.
+# Only this many of those observations are refitted, because a refit costs as much as an estimate.
 REFITS = 2
 # One NMSE counts as clearly lower than another if it is this many times smaller (6 dB).
 CLEARLY = 4.0
@@ -45,86 +43,101 @@ class Doubt(IntEnum):
 
     NONE = 0  # Nothing is known to be wrong.
     MEDIOCRE = 1  # The forecast exceeds `result.POOR`, so a fault may have cost much accuracy.
-    SUSPECT = 2  # The residual or γ is unusual, but only a better fit can show an error.
-    WRONG = 3  # The forecast or the residual exceeds `result.DOUBTFUL`.
+    SUSPECT = (
+        2  # The residual is large or γ is not sparse, but only a better fit can show an error.
+    )
+    WRONG = 3  # The forecast, or the fraction of the signal left in the residual, exceeds 0.1.
 
 
 @dataclass(frozen=True)
 class Case:
-    """The channels of a batch that are examined together, and what has been computed about them.
+    """The observations of a batch that are examined together, and what is known about them.
 
-    The tests in `causes.py` read two subsets of the channels `rows`. `sample` has up to
-    `SAMPLE_SIZE` channels, for cheap statistics. `few` has the first `REFITS` of those, for refits.
-    Each cached property is computed when a test first reads it.
+    The tests in `causes.py` read two subsets of the observations `rows`. `sample` has up to
+    `SAMPLE_SIZE` of them, for cheap statistics. `refit_sample` has the first `REFITS` of those, for
+    refits. Each cached property is computed when a test first reads it.
     """
 
     method: Method  # the caller's method
     pilots: Measurement  # of the whole batch
     estimate: ChannelEstimate  # of the whole batch
-    rows: Tensor  # the indices in the batch of the channels to examine
+    rows: Tensor  # the indices in the batch of the observations to examine
     doubt: Doubt
-    is_common: bool  # whether so many channels are affected that the input may be at fault
-    may_be_coded: bool  # whether the caller gave no `theta_as`, so Theta may hold codes
+    is_common: bool  # whether so many observations are affected that the input may be at fault
+    # Whether the caller gave no `theta_as`, so that Theta may hold state indices or angles in place
+    # of reflection coefficients.
+    may_be_coded: bool
 
     @cached_property
     def sample(self) -> Measurement:
-        """The measurements of up to `SAMPLE_SIZE` evenly spaced channels, treated as unrelated
-        users."""
+        """The measurements of up to `SAMPLE_SIZE` evenly spaced observations.
+
+        With `users=1`, no two of them are assumed to share the station's link H_bs.
+        """
         chosen = self.pilots[symptoms.spread(self.rows, SAMPLE_SIZE)]
         return replace(chosen, users=1).to(self.estimate.cascaded.dtype)
 
     @cached_property
     def sample_estimates(self) -> ChannelEstimate:
-        """The method's estimates of the channels in `sample`."""
+        """The method's estimates for `sample`."""
         return trees.take(self.estimate, symptoms.spread(self.rows, SAMPLE_SIZE))
 
     @cached_property
     def corrected_sample(self) -> Measurement:
-        """`sample`, corrected for the drift and the lost settings that the method found."""
+        """`sample`, divided by the radio's gain under each setting as the method estimated it.
+
+        The settings that the method left out as lost have a weight of zero.
+        """
         return as_fitted(self.sample, self.sample_estimates)
 
     @property
-    def few(self) -> Measurement:
-        """The measurements of the first `REFITS` channels in `sample`."""
+    def refit_sample(self) -> Measurement:
+        """The measurements of the first `REFITS` observations in `sample`."""
         return self.sample[:REFITS]
 
     @property
-    def few_estimates(self) -> ChannelEstimate:
-        """The method's estimates of `few`."""
+    def refit_sample_estimates(self) -> ChannelEstimate:
+        """The method's estimates of `refit_sample`."""
         return trees.take(self.sample_estimates, slice(REFITS))
 
     @cached_property
     def reference(self) -> ChannelEstimate:
-        """Reference estimates of `few`, by `auto` with the path and spectrum layers as candidates.
+        """Estimates for `refit_sample` by `auto`, with the path and spectrum layers as candidates.
 
-        If the caller's method already had both candidates and treated the users as unrelated, its
-        own estimates are the reference, and nothing is refitted.
+        If the caller's method already had both candidates and assumed no shared H_bs, its own
+        estimates are the reference, and nothing is refitted.
         """
         if {PATHS, SPECTRA} <= set(self.estimate.candidates or ()) and self.pilots.users == 1:
-            return self.few_estimates
-        return self.fit(self.few, METHODS["auto"].bind(candidates=[PATHS, SPECTRA]))
+            return self.refit_sample_estimates
+        return self.fit(self.refit_sample, METHODS["auto"].bind(candidates=[PATHS, SPECTRA]))
 
     @property
     def forecast(self) -> float:
         """The forecast NMSE before any correction, with which a refit's forecast is compared.
 
-        It is the method's own forecast if that is reliable (`Method.whole_link`), and otherwise the
-        reference's. If nothing is known to be wrong, it is the warning threshold `DOUBTFUL`.
+        It is the method's own forecast if `method.whole_link`, and otherwise the reference's. That
+        flag marks the methods that fit the full model and have reliable forecasts, such as `auto`.
+        If nothing is known to be wrong, the result is the warning threshold `DOUBTFUL`.
         """
         if self.doubt < Doubt.MEDIOCRE:
             return DOUBTFUL
-        return mean_forecast(self.few_estimates if self.method.whole_link else self.reference)
+        return mean_forecast(
+            self.refit_sample_estimates if self.method.whole_link else self.reference
+        )
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether every estimate of `few` is within an NMSE of `DOUBTFUL` of the reference."""
-        return bool((symptoms.distance(self.few_estimates, self.reference) < DOUBTFUL).all())
+        """Whether each of the method's estimates is within an NMSE of `DOUBTFUL` of `reference`."""
+        return bool(
+            (symptoms.distance(self.refit_sample_estimates, self.reference) < DOUBTFUL).all()
+        )
 
     @property
     def checks(self) -> Checks:
         """The probabilities of a direct path and of a low SNR, as `auto`'s referee gave them.
 
-        They are for `sample` if the caller's method used the referee, and otherwise for `few`.
+        They are the fields `direct` and `low_snr`, with one value for each observation of `sample`
+        if the caller's method used the referee, and otherwise of `refit_sample`.
         """
         checks = self.sample_estimates._checks or self.reference._checks
         assert checks is not None
@@ -132,74 +145,87 @@ class Case:
 
     @cached_property
     def aliasing(self) -> Tensor:
-        """The mean NMSE (3,) that aliasing by Theta, by X and by the combiner each cause."""
+        """The mean NMSE (3,) that aliasing by Theta, by X and by the combiner each cause.
+
+        Aliasing means that plane waves from different directions give the same Y.
+        """
         return aliasing(self.corrected_sample[:REFITS].equalised()).mean(0)
 
     @cached_property
-    def match(self) -> float:
-        """`symptoms.best_match` of the input as given, averaged over `sample`."""
+    def original_match(self) -> float:
+        """The largest fraction of the uncorrected Y's energy that one plane wave explains.
+
+        It is averaged over `sample`.
+        """
         return float(symptoms.best_match(self.sample).mean())
 
     @cached_property
-    def rough(self) -> symptoms.RoughFit:
+    def rough_fit(self) -> symptoms.RoughFit:
         """A fit of `corrected_sample` by so few paths that a fault remains in its residual."""
         return symptoms.rough_fit(self.corrected_sample)
 
     @cached_property
-    def _refit_estimator(self) -> ChannelEstimator:
+    def _estimator_for_refits(self) -> ChannelEstimator:
         """The estimator for refits: the network with the largest weight in the method's estimate.
 
         The path layers are used if there is no such network, or if the estimate has failed.
         Candidates that are not networks assume no structure, so a correction would not help them.
         """
-        module = self.method.module
-        estimates = self.few_estimates
+        module = self.method.module  # None if the method is a plain function
+        estimates = self.refit_sample_estimates
         network = None if module is None else module.heaviest_network(estimates)
         if network is not None and mean_forecast(estimates) < FAILED_NMSE:
             return network
-        paths = PathStages(self.method.network(PathNetwork, PATHS))
-        return Auto(of_paths(PATHS, paths), shipped("judge"))
+        # Use the caller's own path layers if the method has any, and otherwise the pretrained ones.
+        path_network = self.method.network(PathNetwork, PATHS)
+        path_candidates = of_paths(PATHS, PathStages(path_network))
+        referee = shipped("judge")  # "judge" is the name of the pretrained referee.
+        return Auto(path_candidates, referee)
 
     def fit(self, pilots: Measurement, method: Method | None = None) -> ChannelEstimate:
         """Estimate the channels with `method`, or by default with the estimator for refits."""
-        method = method or find_method(self._refit_estimator).bind()
-        return pipeline.run(method, pilots, working_dtype(pilots.Y, True))
+        # `find_method(...).bind()` wraps an estimator as a `Method` with its default options.
+        method = method or find_method(self._estimator_for_refits).bind()
+        return pipeline.run(method, pilots, working_dtype(pilots.Y, is_complex=True))
 
     def cured(
-        self, changed: Measurement, to_beat: float, quick: bool = False
+        self, corrected: Measurement, forecast_to_beat: float, quick: bool = False
     ) -> ChannelEstimate | None:
         """Refit corrected measurements. Return the refit if it confirms the correction, or None.
 
         A refit confirms the correction if both of these hold:
 
-        - Its forecast is below `DOUBTFUL`, and `CLEARLY` times below `to_beat`.
-        - For at least one channel, leaving out some settings changes the estimate by an NMSE below
-          `DOUBTFUL`. This rejects corrections whose extra unknowns merely overfit.
+        - Its forecast is below `DOUBTFUL`, and `CLEARLY` times below `forecast_to_beat`.
+        - For at least one observation, leaving out one setting in eight changes the estimate by an
+          NMSE below `DOUBTFUL`. This rejects corrections whose extra unknowns merely overfit.
 
-        If `quick`, only the estimator's first stage is run. The later stages follow only if the
-        first has at least halved the forecast, but has not lowered it enough.
+        If `quick`, only the estimator's first stage is run, which fits paths without refining them.
+        The full estimator follows only if that stage at least halves the forecast, but does not
+        lower it enough.
         """
-        estimator = self._refit_estimator.first_stage() if quick else self._refit_estimator
+        estimator = (
+            self._estimator_for_refits.first_stage() if quick else self._estimator_for_refits
+        )
         method = find_method(estimator).bind()
-        refit = self.fit(changed, method)
+        refit = self.fit(corrected, method)
         forecast = mean_forecast(refit)
-        required = min(DOUBTFUL, to_beat / CLEARLY)
-        if quick and required <= forecast < to_beat / 2:
-            return self.cured(changed, to_beat)
+        required = min(DOUBTFUL, forecast_to_beat / CLEARLY)
+        if quick and required <= forecast < forecast_to_beat / 2:
+            return self.cured(corrected, forecast_to_beat)
         if forecast >= required:
             return None
-        with_fewer_settings = self.fit(changed.with_some_held_out(), method)
+        with_fewer_settings = self.fit(corrected.with_some_held_out(), method)
         change = symptoms.distance(with_fewer_settings, refit)
         return refit if change.min() < DOUBTFUL else None
 
 
 def mean_forecast(estimate: ChannelEstimate) -> float:
-    """Return the geometric mean of the forecast NMSE over the channels."""
+    """Return the geometric mean of the forecast NMSE over the observations."""
     return float(estimate.predicted_nmse.double().clamp_min(1e-12).log().mean().exp())
 
 
 def refutes(second: ChannelEstimate, first: ChannelEstimate) -> bool:
-    """Whether the second estimate shows that the first is wrong for at least one channel.
+    """Whether the second estimate shows that the first is wrong for at least one observation.
 
     That is so if the NMSE between the two exceeds `DOUBTFUL`, while the second's own forecast is
     below `DOUBTFUL` and `CLEARLY` times too small to explain the difference.

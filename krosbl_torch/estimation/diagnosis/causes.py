@@ -1,9 +1,29 @@
 """The possible causes of a bad estimate: first their tests, and then the table `CAUSES`.
 
-Each test takes a `Case`, which holds a few of the affected channels. `warning.py` tries the rows of
-the table in order. The surface has L elements and is set K_I times, and the mobile station (MS)
-sends K_P pilot symbols X from M antennas to the base station (BS). A forecast is a
-`predicted_nmse`.
+`warning.py` tries the rows of the table in order. The surface has L elements and is set K_I times,
+and the mobile station (MS) sends K_P pilot symbols X from M antennas to the base station (BS). Y is
+(n, F, K_I, R, K_P), for n observations, F subcarriers and R outputs at the BS. Theta is (n or 1, L,
+K_I).
+
+Each test takes a `Case`, which describes the affected observations:
+
+- `pilots` and `estimate` are those of the whole batch.
+- `sample` is the `Measurement` of up to 8 affected observations, and `refit_sample` that of the
+  first `REFITS` of them. `corrected_sample` is `sample` with any estimated drift divided out.
+- `doubt` rises from NONE through MEDIOCRE and SUSPECT to WRONG, and `forecast` is the mean forecast
+  before any correction. A forecast is clearly lower if it is `CLEARLY` (4) times lower, and a fit
+  has failed above `FAILED_NMSE` (0.3).
+- `is_common` says that enough of the batch is affected for the input or the radio to be at fault.
+- `method.whole_link` says that the method fits the full model and forecasts reliably, like `auto`.
+- `checks` holds the referee's probabilities of a direct path and of a low SNR.
+- `rough_fit` fits `corrected_sample` with so few paths that a fault remains in its residual.
+- `fit(measurement)` makes a refit.
+
+In a `Measurement`, `assuming` changes the `options`, and `users` is the number of observations that
+share H_bs. `group` is the size of the blocks of each setting's matrix, so 1 for diagonal settings.
+`model_arguments` lists the caller's arguments that go beyond uniform arrays, diagonal settings,
+unknown links and a constant X and combiner. A code is a way to write Theta other than as reflection
+coefficients: in bits, state indices, degrees or radians. A site is the result of `fit_site`.
 """
 
 import math
@@ -42,10 +62,10 @@ _WEAK_POOLED_SNR = 400.0
 # A probability from `auto`'s referee counts as certain from this value on. It is empirical.
 _SURE_PROBABILITY = 0.9
 # A direct path is suspected if Y's mean over the settings has this many times its expected power.
-# Without a direct path, that happens to one link in twenty (e⁻³).
+# Without a direct path, that happens to one observation in twenty (e⁻³).
 _DIRECT_POWER_RATIO = 3.0
-# Another interpretation of the input is refitted only if it raises `symptoms.best_match` by this
-# factor. The value is empirical.
+# Another interpretation of the input is refitted only if it raises by this factor the fraction of
+# Y's energy that one plane wave explains (`symptoms.best_match`). The value is empirical.
 _BETTER_MATCH = 1.1
 # A real-valued channel seldom gives Y one sign under more settings than this.
 _FEWEST_OF_ONE_SIGN = 8
@@ -53,6 +73,10 @@ _FEWEST_OF_ONE_SIGN = 8
 _FEWEST_FOR_DRIFT = 16
 # A message lists at most this many settings before the last one.
 _MOST_LISTED = 12
+# This is the axis of the K_I settings in Y.
+_SETTINGS_AXIS = -3
+# These are the indices of the three arrays in `Case.aliasing`.
+_SURFACE, _MS, _BS = range(3)
 
 # These four notes on the input are added to the warning however good the estimate is.
 LOST = (
@@ -120,24 +144,33 @@ class _Marked:
 def _evident_code(case: Case) -> str | None:
     """Return the `theta_as` that Theta's values call for, if they do not look like coefficients.
 
-    If several codes are possible, one channel is refitted under each, and the forecasts decide.
+    If several codes are possible, one observation is refitted under each. The forecasts decide.
     """
     if not case.pilots.options.looks_coded:
         return None
-    readings = codes.likely_codes(case.pilots.Theta)
-    if len(readings) == 1:
-        return readings[0]
-    layers = METHODS["unfolded-paths"].bind()  # Its depth is fixed, so a poor fit is quick too.
-    errors = [mean_forecast(case.fit(_decoded(case.few[:1], code), layers)) for code in readings]
-    # Codes that differ by a common phase fit equally well. `readings` is sorted by likelihood, so
+    possible_codes = codes.likely_codes(case.pilots.Theta)
+    if len(possible_codes) == 1:
+        return possible_codes[0]
+    path_layers = METHODS[
+        "unfolded-paths"
+    ].bind()  # Its depth is fixed, so a poor fit is quick too.
+    forecasts = [
+        mean_forecast(case.fit(_decoded(case.refit_sample[:1], code), path_layers))
+        for code in possible_codes
+    ]
+    # Codes that differ by a common phase fit equally well. The codes are sorted by likelihood, so
     # take the first whose forecast is not clearly worse than the best.
-    return next(c for c, e in zip(readings, errors, strict=True) if e <= CLEARLY * min(errors))
+    return next(
+        code
+        for code, forecast in zip(possible_codes, forecasts, strict=True)
+        if forecast <= CLEARLY * min(forecasts)
+    )
 
 
 def _possible_code(code: str, case: Case) -> str | None:
     """Return `code` if the caller gave no `theta_as`, and Theta's values could be in that code."""
-    is_open = case.may_be_coded and case.is_common and case.few.group == 1
-    return code if is_open and code in codes.likely_codes(case.few.Theta) else None
+    is_plausible = case.may_be_coded and case.is_common and case.refit_sample.group == 1
+    return code if is_plausible and code in codes.likely_codes(case.refit_sample.Theta) else None
 
 
 def _decoded(pilots: Measurement, code: str) -> Measurement:
@@ -152,7 +185,8 @@ def _lacks_phase(case: Case) -> bool:
     or Y must have one sign under many settings.
     """
     Y = case.sample.Y
-    if case.pilots.options.drift == PHASELESS or Y.imag.any() or not Y.any():
+    is_declared_phaseless = case.pilots.options.drift == PHASELESS  # The caller gave `y_as`.
+    if is_declared_phaseless or Y.imag.any() or not Y.any():
         return False
     one_sign = bool((Y.real >= 0).all() or (Y.real <= 0).all())
     return (case.doubt >= Doubt.SUSPECT and case.is_common) or (
@@ -163,10 +197,10 @@ def _lacks_phase(case: Case) -> bool:
 def _is_aliased(array: int, case: Case) -> bool:
     """Whether aliasing at an array causes an NMSE above `DOUBTFUL`, and more than at the others.
 
-    `array` is 0 for the surface, 1 for the MS and 2 for the BS.
+    `array` is `_SURFACE`, `_MS` or `_BS`.
     """
-    errors = case.aliasing
-    return bool(errors[array] > DOUBTFUL and errors.argmax() == array)
+    nmse_by_array = case.aliasing
+    return bool(nmse_by_array[array] > DOUBTFUL and nmse_by_array.argmax() == array)
 
 
 def _is_ambiguous(side: int, case: Case) -> bool:
@@ -175,17 +209,17 @@ def _is_ambiguous(side: int, case: Case) -> bool:
     `side` is `USER` (0) or `STATION` (1). That end must have fewer pilot symbols, or combiner
     outputs, than antennas, and must cause more of the error than the other end.
     """
-    few = case.few
-    layers = METHODS["unfolded-paths"].bind()
-    outputs = few.Y.shape[-1 - side]  # K_P at the MS, or the combiner's outputs at the BS
-    array = few.arrays[1 + side]
-    if not case.method.whole_link or outputs >= array.size or few.schedule is not None:
+    pilots = case.refit_sample
+    path_layers = METHODS["unfolded-paths"].bind()
+    outputs = pilots.Y.shape[-1 - side]  # K_P at the MS, or the combiner's outputs at the BS
+    array = pilots.arrays[1 + side]  # The arrays are the surface, the MS and the BS.
+    if not case.method.whole_link or outputs >= array.size or pilots.schedule is not None:
         return False
-    fit = case.fit(case.corrected_sample[:REFITS], layers)
+    fit = case.fit(case.corrected_sample[:REFITS], path_layers)
     assert fit._ambiguity is not None
-    errors = fit._ambiguity.mean(0)
-    is_serious = errors[side] > max(DOUBTFUL / CLEARLY, mean_forecast(fit) / CLEARLY)
-    return bool(is_serious and errors.argmax() == side)
+    nmse_by_side = fit._ambiguity.mean(0)  # (2,): the NMSE from ambiguous directions at each end
+    is_serious = nmse_by_side[side] > max(DOUBTFUL / CLEARLY, mean_forecast(fit) / CLEARLY)
+    return bool(is_serious and nmse_by_side.argmax() == side)
 
 
 def _direct_is_undecided(case: Case) -> bool:
@@ -195,23 +229,28 @@ def _direct_is_undecided(case: Case) -> bool:
     these settings, as the first element does under a square DFT.
     """
     equalised = case.corrected_sample[:REFITS].equalised()
-    is_open = equalised.options.direct is None and equalised.schedule is None
-    if not is_open or not can_mimic_a_constant(equalised.Theta).any():
+    test_applies = equalised.options.direct is None and equalised.schedule is None
+    if not test_applies or not can_mimic_a_constant(equalised.Theta).any():
         return False
-    may_be_there = case.checks.direct[:REFITS] > 1 - _SURE_PROBABILITY
-    return bool((may_be_there & (symptoms.constant_share(equalised.Y, -3) > DOUBTFUL)).any())
+    may_have_direct = case.checks.direct[:REFITS] > 1 - _SURE_PROBABILITY
+    energy_fraction_in_mean = symptoms.constant_fraction(equalised.Y, _SETTINGS_AXIS)
+    return bool((may_have_direct & (energy_fraction_in_mean > DOUBTFUL)).any())
 
 
 def _cannot_remove_direct(pilots: Measurement) -> bool:
-    """Whether the caller left `direct` open, and a schedule has too few measurements to fit one."""
-    is_open = pilots.options.direct is None and pilots.schedule is not None
-    return is_open and not pilots.equalised().can_remove_direct
+    """Whether `direct` is None, and Y under its schedule is too small to fit a direct path too."""
+    test_applies = pilots.options.direct is None and pilots.schedule is not None
+    return test_applies and not pilots.equalised().can_remove_direct
 
 
 def _reference_is_better(case: Case) -> bool:
-    """Whether the reference estimates, `Case.reference`, are clearly better than the method's."""
+    """Whether `case.reference`, by `auto` with no shared H_bs, clearly beats the method's fit.
+
+    Forecasts are compared if the method's is reliable. Otherwise `refutes` tests whether the two
+    estimates differ by far more than the reference's own forecast.
+    """
     if not case.method.whole_link:
-        return refutes(case.reference, case.few_estimates)
+        return refutes(case.reference, case.refit_sample_estimates)
     return mean_forecast(case.reference) < min(DOUBTFUL, case.forecast / CLEARLY)
 
 
@@ -221,23 +260,24 @@ def _has_omitted_direct_path(case: Case) -> bool:
     A direct path can be fitted wrongly as paths through the surface, and the forecast then stays
     low. So this test runs even where the forecast raises no doubt.
     """
-    few = case.few
+    pilots = case.refit_sample
     is_examined = case.method.whole_link or case.doubt >= Doubt.SUSPECT
-    if few.options.direct is not False or not few.can_remove_direct or not is_examined:
+    if pilots.options.direct is not False or not pilots.can_remove_direct or not is_examined:
         return False
-    rows = (
-        (symptoms.constant_excess(case.corrected_sample) > _DIRECT_POWER_RATIO).nonzero().flatten()
-    )
+    # This is the power of Y's mean over the settings, over that expected with no direct path.
+    power_ratio = symptoms.constant_excess(case.corrected_sample)
+    rows = (power_ratio > _DIRECT_POWER_RATIO).nonzero().flatten()
     if len(rows) * 4 < len(case.sample):  # At least a quarter of the sample must show it.
         return False
-    few = case.sample[rows[:REFITS]]
+    suspects = case.sample[rows[:REFITS]]
     original = trees.take(case.sample_estimates, rows[:REFITS])
-    refit = case.fit(few.assuming(direct=True))
-    reflected = symptoms.reflected_energy(few, refit)
-    direct = few.Theta.shape[2] * kron.energy(kron.widen(refit.direct))
+    refit = case.fit(suspects.assuming(direct=True))
+    # Both energies are summed over the K_I settings.
+    reflected_energy = symptoms.reflected_energy(suspects, refit)
+    direct_energy = suspects.Theta.shape[2] * kron.energy(kron.widen(refit.direct))
     is_better = mean_forecast(refit) < min(DOUBTFUL, case.forecast / CLEARLY)
-    is_shown = refutes(refit, original) or (is_better and case.doubt >= Doubt.MEDIOCRE)
-    return is_shown and bool((direct > DOUBTFUL / CLEARLY * reflected).any())
+    is_confirmed = refutes(refit, original) or (is_better and case.doubt >= Doubt.MEDIOCRE)
+    return is_confirmed and bool((direct_energy > DOUBTFUL / CLEARLY * reflected_energy).any())
 
 
 def _best_matching(
@@ -250,9 +290,9 @@ def _best_matching(
     """
     if not case.is_common or not choices or case.sample.group > 1 or case.sample.schedule:
         return None
-    matches = [float(symptoms.best_match(change(case.sample, each)).mean()) for each in choices]
+    matches = [float(symptoms.best_match(change(case.sample, choice)).mean()) for choice in choices]
     best = max(matches)
-    return choices[matches.index(best)] if best > _BETTER_MATCH * case.match else None
+    return choices[matches.index(best)] if best > _BETTER_MATCH * case.original_match else None
 
 
 def _other_shape(case: Case) -> Any:
@@ -260,11 +300,11 @@ def _other_shape(case: Case) -> Any:
 
     The shapes tried are a line, and the three rectangles nearest to a square in both orientations.
     """
-    if not case.sample.arrays.irs.is_lattice:
+    if not case.sample.arrays.irs.is_lattice:  # A lattice is a uniform line or rectangle.
         return None
     L = case.sample.arrays.irs.size
-    rows = [r for r in range(2, math.isqrt(L) + 1) if L % r == 0][-3:]
-    shapes = [L, *(shape for r in rows for shape in ((r, L // r), (L // r, r)))]
+    row_counts = [r for r in range(2, math.isqrt(L) + 1) if L % r == 0][-3:]
+    shapes = [L, *(shape for r in row_counts for shape in ((r, L // r), (L // r, r)))]
     return _best_matching(_reshaped, shapes, case)
 
 
@@ -291,22 +331,26 @@ def _conjugated(pilots: Measurement, _: object) -> Measurement:
 
 def _transposed_settings(pilots: Measurement, _: object) -> Measurement:
     """Return the measurements with each block of each setting's matrix transposed."""
+    # For blocks of size G, Theta is (n or 1, L·G, K_I). It is split into (…, blocks, G, G, K_I).
     blocks = pilots.Theta.unflatten(1, (-1, pilots.group, pilots.group))
     return replace(pilots, Theta=blocks.transpose(2, 3).flatten(1, 3))
 
 
 def _may_be_transposed(case: Case) -> bool:
-    """Whether the settings were given as matrices that differ from their transposes."""
-    few = case.few
-    if few.group == 1 or few.wiring.coupling is not None or not case.is_common:
+    """Whether the settings were given as matrices that differ from their transposes.
+
+    Matrices that were computed from the caller's `mutual_coupling` (`wiring.coupling`) are exempt.
+    """
+    pilots = case.refit_sample
+    if pilots.group == 1 or pilots.wiring.coupling is not None or not case.is_common:
         return False
-    asymmetry = kron.energy(_transposed_settings(few, None).Theta - few.Theta)
-    return bool((asymmetry > POOR * kron.energy(few.Theta)).all())
+    asymmetry = kron.energy(_transposed_settings(pilots, None).Theta - pilots.Theta)
+    return bool((asymmetry > POOR * kron.energy(pilots.Theta)).all())
 
 
 def _shifted(pilots: Measurement, lag: int) -> Measurement:
     """Correct a Y that lags Theta: move Y[k + lag] to place k, circularly."""
-    return replace(pilots, Y=pilots.Y.roll(-lag, -3))
+    return replace(pilots, Y=pilots.Y.roll(-lag, _SETTINGS_AXIS))
 
 
 def _advanced(pilots: Measurement, lead: int) -> Measurement:
@@ -315,7 +359,7 @@ def _advanced(pilots: Measurement, lead: int) -> Measurement:
 
 
 def _can_test_residual(case: Case) -> bool:
-    """Whether the residual of `case.rough` can be used to test for a fault of the hardware.
+    """Whether the residual of `case.rough_fit` can be used to test for a fault of the hardware.
 
     That fit assumes a static user, so with `times` the user's motion would look like a fault.
     """
@@ -323,29 +367,37 @@ def _can_test_residual(case: Case) -> bool:
 
 
 def _burst(case: Case) -> _Marked | None:
-    """Return the settings that seem to be hit by interference, if every channel of `few` has some.
+    """Return the settings that seem to be hit by interference, or None.
+
+    The result is None unless every observation of `refit_sample` has such a setting.
 
     Under `drift="gain"` the test is skipped, since a wrongly estimated gain looks the same.
     """
     if not _can_test_residual(case) or case.sample.options.drift == "gain":
         return None
-    spoilt = symptoms.outliers(case.corrected_sample[:REFITS], case.rough.fitted[:REFITS])
-    return _Marked(spoilt) if spoilt.any(1).all() else None
+    is_outlier = symptoms.outliers(case.corrected_sample[:REFITS], case.rough_fit.fitted[:REFITS])
+    return _Marked(is_outlier) if is_outlier.any(1).all() else None
 
 
 def _has_wrong_states(case: Case) -> bool:
-    """Apply `symptoms.has_wrong_states`, unless a site has already supplied the true states."""
+    """Whether the residual suggests that the elements reflect other values than those in Theta.
+
+    The test is skipped if a site has already supplied the true values (`estimate._states`).
+    """
     if (
         not _can_test_residual(case)
         or case.estimate._states is not None
         or case.sample.model_arguments
     ):
         return False
-    return symptoms.has_wrong_states(case.corrected_sample, case.rough.cascaded)
+    return symptoms.has_wrong_states(case.corrected_sample, case.rough_fit.cascaded)
 
 
 def _is_coupled(case: Case) -> bool:
-    """Apply `symptoms.has_coupling`, which needs a lattice, diagonal settings and no schedule."""
+    """Whether mutual coupling between neighbouring elements explains much of the residual.
+
+    The test needs a lattice, diagonal settings and no schedule.
+    """
     sample = case.sample
     if (
         not _can_test_residual(case)
@@ -354,7 +406,7 @@ def _is_coupled(case: Case) -> bool:
         or not sample.arrays.irs.is_lattice
     ):
         return False
-    return symptoms.has_coupling(case.corrected_sample, case.rough)
+    return symptoms.has_coupling(case.corrected_sample, case.rough_fit)
 
 
 def _phase_may_drift(case: Case) -> bool:
@@ -367,11 +419,12 @@ def _phase_may_drift(case: Case) -> bool:
     sample = case.sample
     if sample.options.drift is not None or not _can_test_residual(case):
         return False
+    # The work of the search is taken as F·L·K_I.
     is_affordable = sample.Y.shape[1] * sample.Theta[0].numel() < MOST_WORK
-    is_spoilt = case.forecast > DOUBTFUL and sample.Y.shape[2] >= _FEWEST_FOR_DRIFT
-    if is_affordable and is_spoilt and not _looks_like_noise(case):
+    may_be_ruined = case.forecast > DOUBTFUL and sample.Y.shape[2] >= _FEWEST_FOR_DRIFT
+    if is_affordable and may_be_ruined and not _looks_like_noise(case):
         return True
-    return symptoms.may_drift(case.corrected_sample, case.rough.fitted)
+    return symptoms.may_drift(case.corrected_sample, case.rough_fit.fitted)
 
 
 def _if_option_allowed(option: str, test: Callable[[Case], Any], case: Case) -> Any:
@@ -380,8 +433,9 @@ def _if_option_allowed(option: str, test: Callable[[Case], Any], case: Case) -> 
 
 
 def _modulus_may_drift(case: Case) -> bool:
-    """Whether the residual suggests that the modulus of the gain changes from setting to
-    setting.
+    """Whether the residual suggests that the gain's modulus changes from setting to setting.
+
+    The test is skipped if each setting gives one scalar measurement (`is_scalar`).
     """
     sample = case.sample
     if (
@@ -390,8 +444,10 @@ def _modulus_may_drift(case: Case) -> bool:
         or not _can_test_residual(case)
     ):
         return False
-    both_count = case.doubt >= Doubt.SUSPECT and case.forecast < FAILED_NMSE
-    return symptoms.may_drift(case.corrected_sample, case.rough.fitted, both_count)
+    # Normally only the difference between the residual's errors of modulus and of phase counts,
+    # since missing paths cause both equally. For a suspect fit that has not failed, the sum counts.
+    sum_both_errors = case.doubt >= Doubt.SUSPECT and case.forecast < FAILED_NMSE
+    return symptoms.may_drift(case.corrected_sample, case.rough_fit.fitted, sum_both_errors)
 
 
 def _with_gain_drift(pilots: Measurement, _: object) -> Measurement:
@@ -408,7 +464,7 @@ def _with_even_times(pilots: Measurement, _: object) -> Measurement:
     return replace(pilots, times=times).assuming(drift=None)
 
 
-def _gains_are_too_free(case: Case) -> bool:
+def _unknown_gains_limit_fit(case: Case) -> bool:
     """Whether the unknown gains of a drifting radio are what makes the forecast bad.
 
     That is so if the forecast falls below `DOUBTFUL` when the estimated gains are taken as exact.
@@ -421,6 +477,7 @@ def _gains_are_too_free(case: Case) -> bool:
 def _looks_like_noise(case: Case) -> bool:
     """Whether the fit has failed, and Y's singular values allow an SNR below 0 dB."""
     equalised = replace(case.corrected_sample.equalised(), noise_var=None)
+    # `noise_bound` bounds the noise variance, and `pooled_snr` sums the SNR over Y's entries.
     snr = pooled_snr(equalised, noise_bound(equalised)) / equalised.Y[0].numel()
     return case.forecast > FAILED_NMSE and bool(snr.median() < 1)
 
@@ -438,18 +495,26 @@ def _is_weak(case: Case) -> bool:
     return K_I >= L or bool(pooled_snr(equalised, noise_bound(equalised)).mean() < _WEAK_POOLED_SNR)
 
 
+def _pilots_lack_rank(case: Case) -> bool:
+    """Whether X, or under a schedule all settings' X side by side, has a rank below M."""
+    pilots = case.refit_sample
+    M = pilots.X.shape[1]
+    return bool((torch.linalg.matrix_rank(pilots.all_pilots) < M).all())
+
+
 def _whitening_removes_signal(case: Case) -> bool:
     """Whether whitening for `noise_cov` removes over half of the estimated signal's energy.
 
     W is the combiner including the whitening. It is compared with an orthonormal basis of its rows.
     """
     W = case.sample.combiner
-    if W is None or case.sample.noise_scale is None:
+    has_noise_cov = case.sample.noise_scale is not None
+    if W is None or not has_noise_cov:
         return False
-    channel = kron.widen(case.sample.reflected(case.sample_estimates))
-    rows = torch.linalg.qr(kron.widen(W).mH).Q.mH
-    kept = kron.divide(kron.energy(kron.widen(W) @ channel), kron.energy(rows @ channel))
-    return bool(kept.median() < 0.5)
+    channel = kron.widen(case.sample.reflected(case.sample_estimates))  # H_bs Θ_k H_ms for each k
+    basis = torch.linalg.qr(kron.widen(W).mH).Q.mH
+    energy_ratio = kron.divide(kron.energy(kron.widen(W) @ channel), kron.energy(basis @ channel))
+    return bool(energy_ratio.median() < 0.5)
 
 
 # The order matters, because the first cause that is confirmed is named.
@@ -473,17 +538,17 @@ CAUSES = [
         "with grouped elements, the first columns of a DFT or very few settings. channel(theta) "
         "holds only for settings like those sent: send more settings, random from element to "
         "element",
-        partial(_is_aliased, 0),
+        partial(_is_aliased, _SURFACE),
     ),
     Cause(
         "the pilots X are aliased, so that different directions at the mobile station look alike: "
         "send K_P ≥ M pilots of full rank, or pilots that are random from antenna to antenna",
-        partial(_is_aliased, 1),
+        partial(_is_aliased, _MS),
     ),
     Cause(
         "the combiner is aliased, so that different directions at the base station look alike, as "
         "with subarrays: use more outputs, or weights that are random from antenna to antenna",
-        partial(_is_aliased, 2),
+        partial(_is_aliased, _BS),
     ),
     Cause(
         "what all settings have in common may be a direct path or a constant reflection, and "
@@ -521,17 +586,19 @@ CAUSES = [
     Cause(
         "the wavefronts at the surface are curved: pass near_field=True",
         partial(
-            _if_option_allowed, "near_field", lambda case: case.few.options.near_field is False
+            _if_option_allowed,
+            "near_field",
+            lambda case: case.refit_sample.options.near_field is False,
         ),
         lambda pilots, _: pilots.assuming(near_field=True),
     ),
     *(
         Cause(
             'the data fit if Theta holds {0}: pass theta_as="{0}"',
-            partial(_possible_code, c),
+            partial(_possible_code, code),
             _decoded,
         )
-        for c in codes.CODES
+        for code in codes.CODES
     ),
     Cause(
         "the data fit if Y lags Theta by {0} setting(s), so that Y[k+{0}] was received under "
@@ -547,7 +614,7 @@ CAUSES = [
     ),
     Cause(
         "the data fit if I and Q are swapped, which conjugates Y: pass 1j * Y.conj()",
-        partial(_best_matching, _conjugated, [True]),
+        partial(_best_matching, _conjugated, [True]),  # True is a dummy for the only choice.
         _conjugated,
     ),
     Cause(
@@ -559,9 +626,10 @@ CAUSES = [
     Cause(
         "the data fit if H_bs is left out, so the given H_bs is not the link that was measured: "
         "check its order of elements and its conjugation, or measure it again",
-        lambda case: case.few.station is not None and case.is_common,
+        # `station` is the H_bs that the caller gave.
+        lambda case: case.refit_sample.station is not None and case.is_common,
         lambda pilots, _: replace(pilots, station=None),
-        Doubt.MEDIOCRE,
+        least_doubt=Doubt.MEDIOCRE,
     ),
     Cause("the data fit a surface of another shape: pass irs_shape={}", _other_shape, _reshaped),
     Cause(
@@ -573,7 +641,7 @@ CAUSES = [
         "for each such setting",
         _burst,
         lambda pilots, marked: pilots.without(marked.settings),
-        Doubt.MEDIOCRE,
+        least_doubt=Doubt.MEDIOCRE,
     ),
     Cause(
         "the elements' true reflection coefficients differ from those in Theta: learn the states "
@@ -592,21 +660,21 @@ CAUSES = [
         'the phase or the timing changes from one setting to the next: pass drift="phase"',
         partial(_if_option_allowed, "drift", _phase_may_drift),
         lambda pilots, _: pilots.assuming(drift="phase"),
-        Doubt.MEDIOCRE,
+        least_doubt=Doubt.MEDIOCRE,
         competes=True,
     ),
     Cause(
         'the gain changes from one setting to the next: pass drift="gain"',
         partial(_if_option_allowed, "drift", _modulus_may_drift),
         _with_gain_drift,
-        Doubt.MEDIOCRE,
+        least_doubt=Doubt.MEDIOCRE,
         competes=True,
     ),
     Cause(
         "the user moves while the settings are sent: pass times=, with the time of each setting",
         partial(_if_option_allowed, "times", _phase_may_drift),
         _with_even_times,
-        Doubt.MEDIOCRE,
+        least_doubt=Doubt.MEDIOCRE,
         competes=True,
     ),
     # No fault was confirmed, so name what the measurement lacks. The last row always applies.
@@ -615,14 +683,14 @@ CAUSES = [
         "above all under on/off settings, beams, or settings that are much alike: send more "
         "settings, of two bits and random from element to element, and prefer "
         'drift="phase" to drift="gain"',
-        _gains_are_too_free,
+        _unknown_gains_limit_fit,
         least_doubt=Doubt.WRONG,
     ),
     Cause(
         "a direct path would have as many unknowns as Y has entries, so the fit assumes that "
         "there is no direct path: send more surface settings (K_I), or pass direct=False if "
         "there is none",
-        lambda case: _cannot_remove_direct(case.few),
+        lambda case: _cannot_remove_direct(case.refit_sample),
         least_doubt=Doubt.WRONG,
     ),
     Cause(
@@ -642,9 +710,7 @@ CAUSES = [
     Cause(
         "the pilots X leave directions at the mobile station unobserved: send K_P ≥ M "
         "pilots of full rank",
-        lambda case: bool(
-            (torch.linalg.matrix_rank(case.few.all_pilots) < case.few.X.shape[1]).all()
-        ),
+        _pilots_lack_rank,
         least_doubt=Doubt.WRONG,
     ),
     Cause(
@@ -663,28 +729,28 @@ CAUSES = [
         "each setting observes only a part of the channel, and no fit of a few directions explains "
         "the pilots well enough: send more surface settings (K_I) or use more radio chains, and "
         "check the arrays' shapes, and that Y[k] is combiner[k] @ channel @ X[k] with no conjugate",
-        lambda case: case.few.schedule is not None,
+        lambda case: case.refit_sample.schedule is not None,
         least_doubt=Doubt.WRONG,
     ),
     Cause(
         "the combiner leaves directions at the base station unobserved, or there are "
         "too few settings for so many paths: use more radio chains, or send more surface settings "
         "(K_I)",
-        lambda case: case.few.Y.shape[3] < case.few.arrays.bs.size,
+        lambda case: case.refit_sample.Y.shape[3] < case.refit_sample.arrays.bs.size,
         least_doubt=Doubt.WRONG,
     ),
     Cause(
         "Y looks like noise alone, which means either a weak link, or rich "
         "scattering under too few settings: send more surface settings (K_I), or pass noise_var "
         "so that the two can be told apart",
-        lambda case: case.few.noise_var is None and _looks_like_noise(case),
+        lambda case: case.refit_sample.noise_var is None and _looks_like_noise(case),
         least_doubt=Doubt.WRONG,
     ),
     Cause(
         "there are fewer settings than elements, and no fit of a few directions explains the "
         "pilots well enough: send more surface settings (K_I), and check that irs_shape, "
         "irs_positions or irs_panels says where the elements are",
-        lambda case: case.few.Theta.shape[2] < case.few.Theta.shape[1],
+        lambda case: case.refit_sample.Theta.shape[2] < case.refit_sample.Theta.shape[1],
         least_doubt=Doubt.WRONG,
     ),
     Cause(

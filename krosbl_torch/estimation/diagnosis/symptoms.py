@@ -1,9 +1,13 @@
 """The tests of the diagnosis that need no refit: statistics of Y, an estimate and its residual.
 
-Y is (n, F, K_I, R, K_P), for n channels, F subcarriers, K_I settings of the surface, R outputs at
-the base station and K_P pilot symbols. The surface has L elements, the mobile station M antennas
+Y is (n, F, K_I, R, K_P), for n observations, F subcarriers, K_I settings of the surface, R outputs
+at the base station and K_P pilot symbols. The surface has L elements, the mobile station M antennas
 and the base station B. The residual is Y minus the Y that a fit predicts. All thresholds here are
 empirical.
+
+`pilots.fitted(estimate)` and `pilots.forward(cascaded)` return such a predicted Y, and `by_setting`
+reshapes it to (n, K_I, F·R·K_P). `kron.widen` converts to double precision, and `kron.energy` is
+the squared norm (n,) over all axes but the first, or over a given number of last axes.
 """
 
 import math
@@ -30,19 +34,24 @@ _ROUGH_LAYERS = 5
 # A setting is an outlier if its residual energy exceeds the median over the settings this many
 # times.
 _OUTLIER_RATIO = 4.0
-# Drift is suspected if it explains this fraction of the residual's energy. Wrong states and
-# coupling need a third of this fraction, beyond what they would explain by chance.
+# A gain that drifts from setting to setting is suspected if it explains this fraction of the
+# residual's energy. `has_wrong_states` and `has_coupling` require a third of this fraction, beyond
+# what their terms would explain by chance.
 _EXPLAINED_FRACTION = 0.3
-# An estimate is suspect, or wrong, if it uses more than this many grid points for each setting.
+# An estimate is suspect, or wrong, if the number of grid points that it uses, divided by K_I,
+# exceeds these values. At a ratio of 1, the grid points could fit any Y.
 _SUSPECT_CROWDING = 0.4
 _WRONG_CROWDING = 0.9
+# These are the axes of the K_I settings in Y and in Theta (n, L, K_I).
+_SETTINGS_IN_Y = -3
+_SETTINGS_IN_THETA = -1
 
 
 class RoughFit(NamedTuple):
     """A fit by a few paths, in the units of the caller's Y."""
 
-    H_ms: Tensor  # (n, F, M, L): transposed. A phase ramp along L can move between it and H_bs.
-    H_bs: Tensor  # (n, F, B, L)
+    H_ms: Tensor  # (n, F, M, L): the user's link, transposed
+    H_bs: Tensor  # (n, F, B, L): the station's link, up to a phase ramp along L that H_ms cancels
     cascaded: Tensor  # (n, F, M·B, L)
     fitted: Tensor  # the Y that the fit predicts, including any direct path
 
@@ -52,15 +61,17 @@ def rough_fit(pilots: Measurement) -> RoughFit:
     equalised = pilots.equalised()  # All settings now have the same noise variance.
     has_direct = pilots.options.direct is not False and equalised.can_remove_direct
     network = PathNetwork(_ROUGH_LAYERS)
+    # The view is the measurement at unit scale. Its leading axes are (n, users, hypotheses, F).
     view = network.prepare(equalised.without_direct() if has_direct else equalised)
     links = network.first_pass(view).links
     H_ms, H_bs = two_links.matrices(view, links)
-    # Return to the caller's units, and drop the view's extra axes, which have size 1.
+    # `restored` scales to the caller's units. It expects three axes after F, so one is inserted and
+    # dropped again. The axes of the users and the hypotheses have size 1, and are dropped too.
     H_ms = view.restored(H_ms.unsqueeze(4))[:, 0, 0, :, 0]
     H_bs = H_bs[:, 0, 0]
-    estimate = ChannelEstimate(cascade(H_bs, H_ms.mT), None, links=Links(H_bs, H_ms.mT))
+    estimate = ChannelEstimate(cascade(H_bs, H_ms.mT), noise_var=None, links=Links(H_bs, H_ms.mT))
     if has_direct:
-        estimate = direct.added(equalised, estimate)
+        estimate = direct.added(equalised, estimate)  # This fits a direct path to the residual.
     return RoughFit(H_ms, H_bs, estimate.cascaded, pilots.fitted(estimate))
 
 
@@ -76,19 +87,20 @@ def grade(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     The grade is 0 if nothing is unusual, 1 if the estimate should be compared with a reference, and
     2 if it is wrong. It rests on the residual, the forecast, and the number of grid points in use.
     """
-    error = residual_share(pilots, estimate)
+    error = unexplained_fraction(pilots, estimate)
     if estimate.predicted_nmse is not None:
         error = error.maximum(estimate.predicted_nmse)
-    crowded = crowding(estimate.gammas[0], pilots.Theta.shape[2]) if estimate.gammas else 0.0
+    K_I = pilots.Theta.shape[2]
+    # A grid method has one γ for each Kronecker factor, and the first is that of the surface.
+    crowded = crowding(estimate.gammas[0], K_I) if estimate.gammas else 0.0
     cannot_be_checked = estimate.gammas is None and estimate.predicted_nmse is None
     is_suspect = (error > DOUBTFUL / 2) | (crowded > _SUSPECT_CROWDING) | cannot_be_checked
     is_wrong = (error > DOUBTFUL) | (crowded > _WRONG_CROWDING)
     return is_suspect.long() + is_wrong
 
 
-def residual_share(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Return the signal energy left in the residual, over the energy reflected by the surface:
-    (n,).
+def unexplained_fraction(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+    """Return the fraction (n,) of the reflected signal's energy that is left in the residual.
 
     No noise variance is needed. Arrange the residual as a matrix with one row for each setting. If
     it is white noise, its squared singular values stay below the Marchenko-Pastur edge. A wrong
@@ -99,12 +111,14 @@ def residual_share(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     shorter, longer = sorted(residual.shape[1:])
     edge = energies.mean(1) * (1 + math.sqrt(shorter / longer)) ** 2
     excess = (energies[:, 0] - edge).clamp_min(0)
-    reflected = reflected_energy(pilots, estimate) * kron.energy(kron.widen(pilots.X))
-    return kron.divide(excess, reflected / pilots.X.shape[1])
+    # The reflected signal has about the channel's energy times ‖X‖² / M.
+    M = pilots.X.shape[1]
+    signal_energy = reflected_energy(pilots, estimate) * kron.energy(kron.widen(pilots.X)) / M
+    return kron.divide(excess, signal_energy)
 
 
 def reflected_energy(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
-    """Return the energy (n,) of the channel through the surface, summed over the settings."""
+    """Return Σ_k ‖H_bs Θ_k H_ms‖², (n,): the energy of the channel through the surface."""
     return kron.energy(kron.widen(pilots.reflected(estimate)))
 
 
@@ -118,10 +132,8 @@ def crowding(gamma: Tensor, K_I: int) -> Tensor:
     return used.sum(-1).view(len(gamma), -1).double().mean(1) / K_I
 
 
-def constant_share(values: Tensor, dim: int) -> Tensor:
-    """Return the fraction (n,) of the energy that lies in the mean over the settings'
-    axis `dim`.
-    """
+def constant_fraction(values: Tensor, dim: int) -> Tensor:
+    """Return the fraction (n,) of the energy that lies in the mean along the axis `dim`."""
     values = kron.widen(values)
     return kron.divide(kron.energy(values.sum(dim)) / values.shape[dim], kron.energy(values))
 
@@ -139,15 +151,17 @@ def constant_excess(pilots: Measurement) -> Tensor:
         projected = equalised.without_direct()
         total = kron.energy(kron.widen(equalised.Y))
         outside = kron.energy(kron.widen(projected.Y))
-        dimensions_inside = projected.Y[0].numel() - projected.samples
-        return kron.divide((total - outside) * projected.samples, outside * dimensions_inside)
+        dimensions_outside = projected.samples
+        dimensions_inside = projected.Y[0].numel() - dimensions_outside
+        return kron.divide((total - outside) * dimensions_outside, outside * dimensions_inside)
 
-    def mean_over_others(share: Tensor) -> Tensor:
-        """Return the energy in the mean, over that in each of the other K_I − 1 dimensions."""
-        return kron.divide((pilots.Y.shape[2] - 1) * share, 1 - share)
+    def power_ratio_of_mean(fraction: Tensor) -> Tensor:
+        """Convert a `constant_fraction` to the mean's energy over that of one other dimension."""
+        return kron.divide((pilots.Y.shape[2] - 1) * fraction, 1 - fraction)
 
-    received = mean_over_others(constant_share(pilots.Y, -3))
-    expected = mean_over_others(constant_share(pilots.Theta, -1))
+    received = power_ratio_of_mean(constant_fraction(pilots.Y, _SETTINGS_IN_Y))
+    # Settings with a nonzero mean, such as on/off settings, give the reflection a mean too.
+    expected = power_ratio_of_mean(constant_fraction(pilots.Theta, _SETTINGS_IN_THETA))
     return received / expected.clamp_min(1)
 
 
@@ -157,10 +171,10 @@ def distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:
     If the reference's phase is unknown, a complex factor on each subcarrier and a conjugation are
     not counted as error.
     """
-    found, wanted = (kron.widen(each.cascaded).flatten(-2) for each in (estimate, reference))
+    channel, target = (kron.widen(fit.cascaded).flatten(-2) for fit in (estimate, reference))
     if reference.phase_known:
-        return kron.divide(kron.energy(found - wanted), kron.energy(wanted))
-    return nmse_up_to_a_factor(found, wanted)
+        return kron.divide(kron.energy(channel - target), kron.energy(target))
+    return nmse_up_to_a_factor(channel, target)
 
 
 def best_match(pilots: Measurement) -> Tensor:
@@ -171,10 +185,13 @@ def best_match(pilots: Measurement) -> Tensor:
     """
     array = pilots.arrays.irs
     reflected = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
-    y = kron.normalised(kron.widen(by_setting(reflected.Y)), 2)[0]
+    y, _ = kron.normalised(kron.widen(by_setting(reflected.Y)), axes=2)  # to unit norm
     y = torch.linalg.qr(y.mH, mode="r").R.mH  # This keeps y yᴴ, with no more columns than rows.
+    # A surface may consist of several panels, each with its own grid of plane waves.
     panel_sizes = [panel.size for panel in array.panels]
-    sensing_by_panel = kron.widen(reflected.sensing[0]).split(panel_sizes, 2)
+    Theta_transposed = reflected.sensing[0]  # (n or 1, settings, L)
+    sensing_by_panel = kron.widen(Theta_transposed).split(panel_sizes, 2)
+    # Each response is Thetaᵀ times a panel's steering vectors: (n or 1, settings, plane waves).
     responses = [
         plane_waves(panel, sensing).seen_through(sensing)
         for panel, sensing in zip(array.panels, sensing_by_panel, strict=True)
@@ -186,36 +203,38 @@ def best_match(pilots: Measurement) -> Tensor:
 def outliers(pilots: Measurement, fitted: Tensor) -> Tensor:
     """Mark the settings (n, K_I) whose residual is far above the median. `fitted` is like Y.
 
-    None is marked unless the marked ones together hold over half of the residual's energy.
+    A marked setting must also have a tenth of the largest residual energy. None is marked unless
+    the marked ones together hold over half of the residual's energy.
     """
     residual = kron.widen(by_setting(pilots.Y - fitted))
     signal = kron.unit(kron.widen(by_setting(fitted)))
     entries = residual.shape[2]  # of one setting
     if entries > 1:  # A residual parallel to the signal is a change of gain, not interference.
         residual = residual - signal * (signal.conj() * residual).sum(2, keepdim=True)
+    # The weights (n, K_I) are the settings' relative inverse noise variances, or 0 if left out.
     energy = kron.abs2(residual).sum(2) * pilots.each_weight()
     median = energy.where(energy > 0, torch.nan).nanmedian(1, keepdim=True).values
     # The energy of fewer entries fluctuates more, so the threshold rises.
     is_far_above_median = energy > _OUTLIER_RATIO * (1 + 2 / entries) * median
-    is_near_largest = energy > energy.amax(1, True) / 10
+    is_near_largest = energy > energy.amax(1, keepdim=True) / 10
     marked = is_far_above_median & is_near_largest
     hold_most_energy = (energy * marked).sum(1) > energy.sum(1) / 2
     return marked & hold_most_energy.unsqueeze(1)
 
 
-def may_drift(pilots: Measurement, fitted: Tensor, both_count: bool = False) -> bool:
+def may_drift(pilots: Measurement, fitted: Tensor, sum_both_errors: bool = False) -> bool:
     """Whether one complex gain for each setting would explain much of the residual Y − `fitted`.
 
     Project each setting's residual on its fitted signal. The real part is an error of modulus, and
     the imaginary part is an error of phase. Missing paths cause both equally, so only the
-    difference of their energies counts as drift. If `both_count`, their sum counts.
+    difference of their energies counts as drift. If `sum_both_errors`, their sum counts.
     """
     received = kron.widen(by_setting(pilots.Y))
     fitted = kron.widen(by_setting(fitted))
     residual = (received - fitted) * (pilots.each_weight() > 0).unsqueeze(2)
     projection = (kron.unit(fitted).conj() * residual).sum(2)
     energies = torch.view_as_real(projection).square().sum(1)  # (n, 2): of modulus and of phase
-    explained = energies.sum(1) if both_count else energies.diff().abs()[:, 0]
+    explained = energies.sum(1) if sum_both_errors else energies.diff().abs()[:, 0]
     return bool(kron.divide(explained, kron.energy(residual)).mean() > _EXPLAINED_FRACTION)
 
 
@@ -223,23 +242,27 @@ def has_wrong_states(pilots: Measurement, cascaded: Tensor) -> bool:
     """Whether the residual suggests that the elements do not reflect the values in Theta.
 
     A state is one of the few distinct values in Theta. Given the channel `cascaded` (n, F, M·B, L),
-    Y is linear in the states. One correction for each state, shared by all channels, is fitted to
-    the residual by least squares. The test is whether that explains enough of the residual.
+    Y is linear in the states. One correction for each state, shared by all observations, is fitted
+    to the residual by least squares. The test is whether that explains enough of the residual.
     """
     values = distinct_values(pilots.Theta)
     if values is None or len(values) < 3 or pilots.Theta.shape[2] < 2:
         return False  # With two states, any error equals a common factor plus a direct path.
     state = nearest(pilots.Theta, values)
-    parts = [  # The Y that the elements in each state would give if they reflected 1.
+    Y_by_state = [  # The Y that the elements in each state would give if they reflected 1.
         replace(pilots, Theta=(state == index).to(pilots.Theta)).forward(cascaded)
         for index in range(len(values))
     ]
     residual = pilots.Y - pilots.forward(cascaded)
-    # Remove any direct path, scale each channel to a residual of unit norm, and join the channels.
-    rows = null_space(kron.widen(torch.stack([residual, *parts], 1)), -3).flatten(2)
-    rows = kron.divide(rows, kron.norm(rows[:, :1])).transpose(0, 1).flatten(1)
-    gram = rows.conj() @ rows.T  # Index 0 is the residual, and the others are the states.
+    # Along axis 1, index 0 is the residual r, and the others are the columns of the regressor A.
+    vectors = kron.widen(torch.stack([residual, *Y_by_state], 1))
+    vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)  # This removes any direct path.
+    vectors = kron.divide(vectors, kron.norm(vectors[:, :1]))  # Each residual now has unit norm.
+    vectors = vectors.transpose(0, 1).flatten(1)  # The observations are joined, so ‖r‖² = n.
+    gram = vectors.conj() @ vectors.T
+    # Least squares explains the energy rᴴA·(AᴴA)⁺·Aᴴr.
     explained = gram[:1, 1:] @ torch.linalg.pinv(gram[1:, 1:], 1e-6, hermitian=True) @ gram[1:, :1]
+    # By chance, each state explains about 1 / (n·K_I) of the residual. The factor 2 is a margin.
     by_chance = 2 * len(values) / (len(pilots) * pilots.Theta.shape[2])
     return float(explained.real) > (_EXPLAINED_FRACTION / 3 + by_chance) * len(pilots)
 
@@ -256,19 +279,22 @@ def has_coupling(pilots: Measurement, fit: RoughFit) -> bool:
     elements = elements.view(pilots.arrays.irs.shape)
     terms = []
     for axis, size in enumerate(elements.shape):
-        pairs = [elements.narrow(axis, first, size - 1).flatten() for first in (0, 1)]
-        for leaving, entering in (pairs, pairs[::-1]):
-            through = fit.H_ms[..., entering].unsqueeze(3) * fit.H_bs[..., leaving].unsqueeze(2)
+        # Element lower[i] is the neighbour of element upper[i] along this axis.
+        lower, upper = (elements.narrow(axis, first, size - 1).flatten() for first in (0, 1))
+        for leaving, entering in ((lower, upper), (upper, lower)):
+            # Each pair acts as one element, with a cascaded channel (n, F, M, B, pairs).
+            cascaded = fit.H_ms[..., entering].unsqueeze(3) * fit.H_bs[..., leaving].unsqueeze(2)
             Theta = pilots.Theta[:, leaving] * pilots.Theta[:, entering]
-            terms.append(replace(pilots, Theta=Theta).forward(through.flatten(2, 3)))
-    kept = (pilots.each_weight() > 0)[:, None, None, :, None, None]
-    rows = kron.widen(torch.stack([pilots.Y - fit.fitted, *terms], 1)) * kept
-    rows = null_space(rows, -3).flatten(2)  # This removes any direct path.
-    residual, *terms = kron.normalised(rows, 1)[0].unbind(1)
+            terms.append(replace(pilots, Theta=Theta).forward(cascaded.flatten(2, 3)))
+    is_used = (pilots.each_weight() > 0)[:, None, None, :, None, None]
+    vectors = kron.widen(torch.stack([pilots.Y - fit.fitted, *terms], 1)) * is_used
+    vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)  # This removes any direct path.
+    unit_vectors, _ = kron.normalised(vectors, axes=1)
+    residual, *terms = unit_vectors.unbind(1)
     columns = torch.stack(terms, 2)
     scattering = torch.linalg.pinv(columns, rtol=1e-3) @ residual.unsqueeze(2)
     explained = kron.energy(columns @ scattering)
     # By chance, each term explains up to 1 / (K_I − 1) of the residual. The second factor is a
-    # margin for the fluctuation of a mean over n channels.
+    # margin for the fluctuation of a mean over n observations.
     by_chance = len(terms) / (pilots.Y.shape[2] - 1) * (1 + 3 / math.sqrt(len(pilots)))
     return bool(explained.mean() > _EXPLAINED_FRACTION / 3 + by_chance)

@@ -1,8 +1,12 @@
 """The single warning for a batch whose estimate is probably wrong, with its cause and remedy.
 
-A warning has the form "heading: cause: remedy. Also, note". `_cases` chooses the channels to
-examine and the heading. `_cause` tries the rows of `causes.CAUSES` on those channels. `_notes` adds
-remarks on the input that hold however good the estimate is.
+A warning has the form "heading: cause: remedy. Also, note". `_cases` chooses the observations to
+examine and the heading. `_cause` tries the rows of `causes.CAUSES` on those observations. `_notes`
+adds remarks on the input that hold however good the estimate is.
+
+A `Case` holds the observations to examine and a level of `Doubt`, which rises from NONE through
+MEDIOCRE and SUSPECT to WRONG. Each row of `CAUSES` is tried only from some level on. `despread`
+projects Y on the row space of X, which drops the pilot symbols that hold only noise.
 """
 
 import warnings
@@ -22,10 +26,12 @@ from krosbl_torch.physics.noise import is_ambiguous, pooled_snr
 from krosbl_torch.result import DOUBTFUL, POOR, ChannelEstimate
 
 # A fault of the input or of the radio is considered only if at least this fraction of the batch is
-# affected, since such a fault is not confined to single channels. The value is empirical.
+# affected, since such a fault is not confined to single observations. The value is empirical.
 COMMON = 0.25
 
-# The three headings with which a warning can begin.
+# A warning begins with one of three headings. `_SAMPLED` is for a method with no reliable forecast.
+# `_UNDETERMINED` is for forecasts above `DOUBTFUL`, and `_AVOIDABLE` for lower forecasts if a fault
+# was found nevertheless.
 _SAMPLED = "a check of a few channels finds them badly estimated"
 _UNDETERMINED = (
     "the pilots do not determine {} of {} channels (first at index {}; see predicted_nmse)"
@@ -44,40 +50,48 @@ def warn_if_doubtful(
     """
     if not len(pilots) or not _may_warn():
         return
-    doubt = None
-    examined = despread(pilots) if method.despreads else pilots
+    complaint = None
+    examined = despread(pilots) if method.despreads else pilots  # as the method received them
     for heading, case in _cases(method, examined, estimate, may_be_coded):
         if cause := _cause(case):
-            doubt = cause if pilots.options.looks_coded else f"{heading}: {cause}"
+            # If Theta's values look like codes, `_cases` gives no heading.
+            complaint = cause if pilots.options.looks_coded else f"{heading}: {cause}"
             break
-    if message := ". Also, ".join(filter(None, [doubt, *_notes(pilots, estimate)])):
+    if message := ". Also, ".join(filter(None, [complaint, *_notes(pilots, estimate)])):
         warn(message)
 
 
 def _cause(case: Case) -> str | None:
     """Return the message of the cause that explains a case, or None if no cause does.
 
-    The first row of `CAUSES` that is confirmed is returned. The exception is the rows marked
-    `competes`: of those, a later one replaces an earlier one if its refit is clearly better still.
+    A row of `CAUSES` is confirmed if its `test` finds a sign of the fault, and if its correction
+    `change`, where it has one, gives a refit with a clearly lower forecast. The first such row is
+    returned. The exception is the rows marked `competes`, whose faults resemble each other: of
+    those, a later one replaces an earlier one if its refit is clearly better still.
     """
-    message, to_beat = None, case.forecast
+    message = None
+    forecast_to_beat = case.forecast
     for cause in causes.CAUSES:
         if case.doubt < cause.least_doubt or (message and not cause.competes):
             continue
         # Once one competing row is confirmed, the others are refitted without their test.
-        sign = True if message else cause.test(case)
-        if not sign:
+        # A finding is True, or a detail for the message and the correction, such as a shape.
+        finding = True if message else cause.test(case)
+        if not finding:
             continue
         if cause.change is None:
-            return cause.message.format(sign)
-        changed = cause.change(case.few, sign)
+            return cause.message.format(finding)
+        corrected = cause.change(case.refit_sample, finding)
         # The tests of the competing rows often give false alarms, so their refits start cheaply.
-        if (cured := case.cured(changed, to_beat, quick=cause.competes)) is None:
+        # `cured` returns the refit if its forecast is clearly lower, and otherwise None.
+        refit = case.cured(corrected, forecast_to_beat, quick=cause.competes)
+        if refit is None:
             continue
-        message = cause.message.format(sign)
-        to_beat = mean_forecast(cured)
-        # Stop unless another competing row could still improve much on this refit.
-        if not cause.competes or cured.predicted_nmse.min() < POOR / CLEARLY:
+        message = cause.message.format(finding)
+        forecast_to_beat = mean_forecast(refit)
+        # Stop unless another competing row could still improve much on this refit, which is not so
+        # once a forecast is `CLEARLY` (4) times below `POOR`.
+        if not cause.competes or refit.predicted_nmse.min() < POOR / CLEARLY:
             break
     return message
 
@@ -85,66 +99,74 @@ def _cause(case: Case) -> str | None:
 def _cases(
     method: Method, pilots: Measurement, estimate: ChannelEstimate, may_be_coded: bool
 ) -> Iterator[tuple[str, Case]]:
-    """Yield the sets of channels to examine, in order, each with the heading of its warning."""
-    every = torch.arange(len(pilots), device=pilots.Y.device)
+    """Yield each warning heading with the observations to examine for it, in order of trial."""
+    all_rows = torch.arange(len(pilots), device=pilots.Y.device)
 
-    def is_common(rows: torch.Tensor, among: torch.Tensor = every) -> bool:
+    def is_common(rows: torch.Tensor, among: torch.Tensor = all_rows) -> bool:
+        """Whether `rows` make up at least the fraction `COMMON` of the observations `among`."""
         return len(rows) >= COMMON * len(among)
 
     def case(rows: torch.Tensor, doubt: Doubt, common: bool = True) -> Case:
+        """Return the `Case` of the observations with the indices `rows`."""
         return Case(method, pilots, estimate, rows, doubt, common, may_be_coded)
 
     if pilots.options.looks_coded:
-        yield "", case(every, Doubt.NONE)
-    elif method.as_given:  # Nothing is known about the errors of a user's own function.
+        yield "", case(all_rows, Doubt.NONE)
+    elif method.as_given:  # The method is the caller's own function, whose errors are unknown.
         return
-    elif method.whole_link:  # `auto`, the two networks and `nomp` have reliable forecasts.
-        doubtful = every[estimate.predicted_nmse > DOUBTFUL]
-        poor = every[estimate.predicted_nmse > POOR]
+    elif method.whole_link:  # Such a method, like `auto`, fits the full model and forecasts well.
+        doubtful = all_rows[estimate.predicted_nmse > DOUBTFUL]
+        poor = all_rows[estimate.predicted_nmse > POOR]
         heading = _AVOIDABLE
         if len(doubtful):
             heading = _UNDETERMINED.format(len(doubtful), len(pilots), int(doubtful[0]))
         if not is_common(doubtful):  # A fault of the input may still have cost accuracy.
             yield (
                 heading,
-                case(poor, Doubt.MEDIOCRE) if is_common(poor) else case(every, Doubt.NONE),
+                case(poor, Doubt.MEDIOCRE) if is_common(poor) else case(all_rows, Doubt.NONE),
             )
         if len(doubtful):
             yield heading, case(doubtful, Doubt.WRONG, is_common(doubtful))
     else:  # The forecast is missing or omits the off-grid error, so grade a sample instead.
-        sample = symptoms.spread(every, SAMPLE_SIZE)
-        screened = case(sample, Doubt.NONE)
-        grades = symptoms.grade(screened.corrected_sample.equalised(), screened.sample_estimates)
+        sample = symptoms.spread(all_rows, SAMPLE_SIZE)
+        whole_sample = case(sample, Doubt.NONE)
+        # The grade is 0 for a normal estimate, 1 for a suspect one and 2 for a wrong one.
+        grades = symptoms.grade(
+            whole_sample.corrected_sample.equalised(), whole_sample.sample_estimates
+        )
         flagged = sample[grades > 0]
         if not is_common(flagged, sample):
-            yield _SAMPLED, screened
+            yield _SAMPLED, whole_sample
         else:
             doubt = Doubt.WRONG if is_common(sample[grades > 1], sample) else Doubt.SUSPECT
             suspects = case(flagged, doubt)
-            yield _SAMPLED, screened if suspects.is_confirmed else suspects
+            # The doubt is dropped if the estimates agree with reference estimates by `auto`.
+            yield _SAMPLED, whole_sample if suspects.is_confirmed else suspects
 
 
 def _notes(pilots: Measurement, estimate: ChannelEstimate) -> Iterator[str]:
     """Yield what the caller should know of the input, however good the estimate is."""
-    if (lost := pilots.lost_settings()).any():
+    if (lost := pilots.lost_settings()).any():  # These settings have a Y of exact zeros.
         yield causes.LOST.format(causes.listed(lost))
     if _ends_on_a_lone_time(pilots):
         yield causes.LONE_TIME
+    # If Y has no phase, and each setting is real up to a common phase, then the conjugate channel
+    # gives the same Y. `change` measures how far conjugation alters each setting, from 0 to 1.
     if pilots.options.drift == PHASELESS and change(torch.conj, pilots.Theta.mT).mean() < HIDDEN:
         yield causes.CONJUGATE
-    if estimate.candidates is not None and pilots.noise_var is None:
+    is_from_auto = estimate.candidates is not None
+    if is_from_auto and pilots.noise_var is None:
         direct_hypotheses = (False, True) if estimate.direct.any() else (False,)
         if any(_may_hide_noise(pilots, direct) for direct in direct_hypotheses):
             yield causes.NO_NOISE
 
 
 def _ends_on_a_lone_time(pilots: Measurement) -> bool:
-    """Whether, for some channel, all settings but those of the latest time lie before a
-    long pause.
-    """
+    """Whether, for some observation, a long pause separates the latest time from all others."""
     if pilots.times is None:
         return False
     is_before_pause = pilots.settings_before_pause()
+    # Both masks are (n, K_I), and omit settings of weight zero. A lag is a time minus the latest.
     is_before_latest = (pilots.each_weight() > 0) & (pilots.lags < 0)
     return bool((is_before_pause.any(1) & (is_before_pause == is_before_latest).all(1)).any())
 
@@ -157,18 +179,21 @@ def _may_hide_noise(pilots: Measurement, direct: bool) -> bool:
     Y is then at least 1 / `DOUBTFUL`.
     """
     despread_pilots = despread(pilots)
+    # The two can be confused only if Y has no more entries than the channel has unknowns.
     if not is_ambiguous(despread_pilots, direct):
         return False
-    bound = despread_pilots.options.most_noise
-    if bound is None:
+    noise_bound = despread_pilots.options.most_noise
+    if noise_bound is None:
         return True
     entries = despread_pilots.Y[0].numel()
-    return bool((pooled_snr(despread_pilots, bound) * DOUBTFUL < entries).any())
+    snr_summed_over_entries = pooled_snr(despread_pilots, noise_bound)
+    return bool((snr_summed_over_entries * DOUBTFUL < entries).any())
 
 
 def _may_warn() -> bool:
-    """Whether the warning filters could show a `KroSBLWarning`. If not, the diagnosis is
-    skipped.
+    """Whether Python's warning filters could show a `KroSBLWarning`.
+
+    The first filter that applies decides. One that ignores only some texts or modules is skipped.
     """
     for action, text, category, module, _ in warnings.filters:
         if issubclass(KroSBLWarning, category):
