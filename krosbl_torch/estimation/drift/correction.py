@@ -1,9 +1,16 @@
 """The first and last step of an estimate: remove each setting's gain from Y, and report the gains.
 
 `search` finds the gains, and `fitted` runs an estimator on the corrected measurements. Y is (n, F,
-K_I, R, K_P), for n channels, F subcarriers, K_I settings of the surface, R outputs at the base
-station and K_P pilot symbols. A forecast is a `predicted_nmse`. `PHASELESS` is the kind of drift in
-which no phase was recorded at all, so that each setting's phase is a free unknown.
+K_I, R, K_P), for n observations, F subcarriers, K_I settings of the surface, R outputs at the base
+station and K_P pilot symbols. A forecast is a `predicted_nmse`, and above `DOUBTFUL` it causes a
+warning. A group is a run of observations whose users share the station's link, and must therefore
+be fitted together. `pilots.most_in_group(mask)` extends a mask (n,) to whole groups.
+
+`Gains` holds each setting's `phase`, log `modulus` and `delay`, (n, K_I) each. Its `freedom` (n,)
+is their effective number of complex unknowns, which is zero if nothing drifts. Its `error` (n,) is
+the NMSE that their errors cause in the corrected Y. `offsets_of` returns the subcarriers' distances
+(F,) from their mean frequency in standard deviations, and that standard deviation in Hz. A delay is
+the phase in radians at an offset of 1.
 """
 
 import math
@@ -28,8 +35,9 @@ from krosbl_torch.physics.measurement import DriftCost, Measurement
 from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.result import DOUBTFUL, ChannelEstimate, Estimator
 
-# The search takes this many users at a time, each with all its hypotheses. It is empirical.
-_USERS_AT_ONCE = 16
+# The search takes this many observations at a time, and holds a copy of each one's Y for every
+# guess at its gains. The value is empirical.
+_OBSERVATIONS_AT_ONCE = 16
 
 
 @full_precision
@@ -38,7 +46,8 @@ def search(
 ) -> tuple[Measurement, Gains | None]:
     """Give lost settings a weight of zero and, if the radio drifts, find each setting's gain.
 
-    Return the measurements, from which the gains have not been removed, and the gains or None.
+    A setting is lost if its Y is all zero. The search computes in `dtype`, with the path layers
+    `network`. Return the measurements, which still contain the gains, and the gains or None.
     """
     pilots = pilots.without(pilots.lost_settings())
     if pilots.options.drift is None:
@@ -49,13 +58,15 @@ def search(
     )
     pilots = pilots.to(dtype)
     with torch.no_grad():
-        found = map_chunks(
+        # `despread` projects Y on the row space of X, which drops dimensions that hold only noise.
+        gains_by_chunk = map_chunks(
             lambda rows: _checked_search(despread(pilots[rows]), network),
             len(pilots),
-            _USERS_AT_ONCE,
+            _OBSERVATIONS_AT_ONCE,
             parallel=True,
         )
-        return pilots, trees.join(found).centred(pilots.each_weight() > 0)
+        # A phase or delay that all settings share belongs to the channel, so `centred` removes it.
+        return pilots, trees.join(gains_by_chunk).centred(pilots.each_weight() > 0)
 
 
 def _checked_search(pilots: Measurement, network: PathNetwork) -> Gains:
@@ -67,10 +78,12 @@ def _checked_search(pilots: Measurement, network: PathNetwork) -> Gains:
     corrected by the first gains and Y corrected by the second.
     """
     gains, residual_var = searched(pilots, network)
+    # `noise_bound` is the caller's noise variance, or else a rough upper bound on it.
     paths_are_missing = residual_var > 2 * noise_bound(undone(pilots, gains))
     # The signal holds about `rank` independent numbers in each setting. The gains are mostly free
     # if they have over half as many degrees of freedom as the signal.
-    rank = projections.effective_rank(kron.normalised(projections.by_setting(pilots.Y), 2)[0])
+    unit_Y, _ = kron.normalised(projections.by_setting(pilots.Y), axes=2)  # (n, K_I, F·R·K_P)
+    rank = projections.effective_rank(unit_Y)
     mostly_free = gains.freedom > rank * (pilots.each_weight() > 0).sum(1) / 2
     may_absorb_paths = paths_are_missing & (gains.freedom > 0)
     suspect = mostly_free | may_absorb_paths | (pilots.options.drift == PHASELESS)
@@ -78,17 +91,18 @@ def _checked_search(pilots: Measurement, network: PathNetwork) -> Gains:
     rows = suspect.nonzero().flatten()
     if not len(rows):
         return gains
-    fewer = pilots[rows].with_some_held_out()
-    kept = (fewer.each_weight() > 0)[:, None, :, None, None]
+    with_fewer_settings = pilots[rows].with_some_held_out()
+    is_used = (with_fewer_settings.each_weight() > 0)[:, None, :, None, None]
 
-    def corrected(by: Gains) -> Tensor:
+    def corrected(trial_gains: Gains) -> Tensor:
         """Return the corrected Y without its mean over the settings, which a direct path gives."""
-        Y = kron.widen(undone(fewer, by).Y) * kept
-        mean = kept * Y.sum(2, keepdim=True) / kept.sum(2, keepdim=True)
+        Y = kron.widen(undone(with_fewer_settings, trial_gains).Y) * is_used
+        mean = is_used * Y.sum(2, keepdim=True) / is_used.sum(2, keepdim=True)
         return (Y - mean).flatten(2)
 
     first = corrected(trees.take(gains, rows))
-    second = corrected(searched(fewer, network)[0])
+    second_gains, _ = searched(with_fewer_settings, network)
+    second = corrected(second_gains)
     # A factor on each subcarrier and a conjugation cannot be identified, so they are not counted.
     change = metrics.nmse_up_to_a_factor(second, first).to(gains.error)
     return gains._replace(instability=gains.instability.index_copy(0, rows, change))
@@ -98,7 +112,8 @@ def undone(pilots: Measurement, gains: Gains | None) -> Measurement:
     """Return the measurements divided by the gains, as a radio without drift would record them."""
     if gains is None:
         return pilots
-    Y = gains.undone(pilots.Y.flatten(3), offsets_of(pilots.frequencies, pilots.Y)[0])
+    offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
+    Y = gains.undone(pilots.Y.flatten(3), offsets)
     return replace(pilots, Y=Y.view(pilots.Y.shape)).assuming(drift=None)
 
 
@@ -107,25 +122,25 @@ def fitted(fit: Estimator, pilots: Measurement, gains: Gains | None) -> ChannelE
 
     Without drift, the gains that are reported are 1, or 0 for a setting that was left out.
     """
-    kept = pilots.each_weight() > 0
+    is_used = pilots.each_weight() > 0
     if gains is None:
         estimate = fit(pilots)
-        return replace(estimate, setting_gains=kept.to(estimate.cascaded))
+        return replace(estimate, setting_gains=is_used.to(estimate.cascaded))
     estimate = trees.each(Tensor.detach, fit(_with_cost(pilots, gains)))
-    estimate, refined = _refined(fit, pilots, gains, estimate)
+    estimate, new_gains = _refined(fit, pilots, gains, estimate)
     noise_var = estimate.noise_var
     if pilots.noise_var is None and noise_var is not None:
         # Each degree of freedom of the gains has absorbed the noise of one entry of Y. The
         # correction for that is limited to a factor of 10.
-        entries = kept.sum(1) * pilots.Y[0, :, 0].numel()
-        noise_var = noise_var / (1 - refined.freedom / entries).clamp_min(0.1)
-    spread_hz = offsets_of(pilots.frequencies, pilots.Y)[1]
-    seconds = None if pilots.frequencies is None else refined.delay / (2 * math.pi * spread_hz)
+        entries = is_used.sum(1) * pilots.Y[0, :, 0].numel()
+        noise_var = noise_var / (1 - new_gains.freedom / entries).clamp_min(0.1)
+    _, spread_hz = offsets_of(pilots.frequencies, pilots.Y)
+    delays_s = None if pilots.frequencies is None else new_gains.delay / (2 * math.pi * spread_hz)
     estimate = replace(
         estimate,
         noise_var=noise_var,
-        setting_gains=kept * refined.modulus.exp() * phasor(refined.phase),
-        setting_delays=seconds,
+        setting_gains=is_used * new_gains.modulus.exp() * phasor(new_gains.phase),
+        setting_delays=delays_s,
         phase_known=False,
     )
     if pilots.options.drift != PHASELESS or pilots.options.direct is not None:
@@ -134,10 +149,12 @@ def fitted(fit: Estimator, pilots: Measurement, gains: Gains | None) -> ChannelE
     # Free phases that were fitted without a direct path absorb it, so that no test finds it.
     # Where none was found, fit again with one, and keep the fit that has the lower forecast.
     def with_direct(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
-        again = fitted(fit, pilots[rows].assuming(direct=True), trees.take(gains, rows))
-        return again, again.predicted_nmse <= estimate.predicted_nmse[rows]
+        """Refit these observations with a direct path. Also return where that is no worse."""
+        refit = fitted(fit, pilots[rows].assuming(direct=True), trees.take(gains, rows))
+        return refit, refit.predicted_nmse <= estimate.predicted_nmse[rows]
 
-    has_no_direct = ~estimate.direct.flatten(1).any(1) & (kept.sum(1) > 1)
+    # A direct path can be told from the reflection only under at least two settings.
+    has_no_direct = ~estimate.direct.flatten(1).any(1) & (is_used.sum(1) > 1)
     return trees.keep_better(estimate, pilots.most_in_group(has_no_direct), with_direct)
 
 
@@ -147,14 +164,14 @@ def as_fitted(pilots: Measurement, estimate: ChannelEstimate) -> Measurement:
     They are divided by its `setting_gains`, and the settings that it left out have zero weight.
     """
     gains = estimate.setting_gains
-    spread_hz = offsets_of(pilots.frequencies, pilots.Y)[1]
+    _, spread_hz = offsets_of(pilots.frequencies, pilots.Y)
     pilots = pilots.without(gains == 0)
     if pilots.options.drift is None:
         return pilots
-    seconds = 0 * gains.real if estimate.setting_delays is None else estimate.setting_delays
-    found = Gains.of(gains.angle(), 2 * math.pi * spread_hz * seconds)
+    delays_s = 0 * gains.real if estimate.setting_delays is None else estimate.setting_delays
+    unit_gains = Gains.of(gains.angle(), 2 * math.pi * spread_hz * delays_s)
     log_modulus = (gains + (gains == 0)).abs().log()  # A setting that was left out gets 1.
-    return undone(pilots, found._replace(modulus=log_modulus))
+    return undone(pilots, unit_gains._replace(modulus=log_modulus))
 
 
 @torch.no_grad()
@@ -172,14 +189,15 @@ def _refined(
         return estimate, gains
     drifting = pilots[rows]
     old_gains, first_estimate = trees.take((gains, estimate), rows)
-    offsets = offsets_of(pilots.frequencies, pilots.Y)[0]
+    offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
     weights = drifting.each_weight()
     # Give all settings the same noise variance, and scale both arrays by one common factor.
     scales = projections.setting_scales(weights).to(offsets)[:, None, None, :, None]
     corrected = undone(drifting, old_gains).Y
     predicted = drifting.forward(first_estimate.cascaded, first_estimate.direct)
     both = torch.stack([corrected, predicted], 1)
-    corrected, predicted = kron.normalised(scales * both.flatten(4), 4)[0].unbind(1)
+    both, _ = kron.normalised(scales * both.flatten(4), axes=4)  # (n, 2, F, K_I, R·K_P)
+    corrected, predicted = both.unbind(1)
     new_gains = refitted(old_gains, corrected, predicted, offsets, pilots.options.drift)
     new_gains = new_gains.centred(weights > 0)
     second_estimate = fit(_with_cost(drifting, new_gains))
@@ -191,11 +209,11 @@ def _with_cost(pilots: Measurement, gains: Gains) -> Measurement:
 
     That records the gains' degrees of freedom and error, by which the forecast must be raised.
     """
-    settings = (pilots.each_weight() > 0).sum(1)
+    used_count = (pilots.each_weight() > 0).sum(1)
     cost = DriftCost(
-        unknowns=gains.freedom / settings,
+        unknowns=gains.freedom / used_count,
         error=gains.error.maximum(gains.instability),
-        settings=settings,
+        settings=used_count,
         Theta=pilots.Theta.expand(len(pilots), -1, -1),
         coherent=pilots.options.drift != PHASELESS,
     )

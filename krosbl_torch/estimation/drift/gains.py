@@ -1,14 +1,15 @@
 """Estimating the radio's gain under each setting, given the Y that a fit of the channel predicts.
 
 A gain has three parts: a phase, a log modulus and, with several subcarriers, a delay. Each part is
-    measured by the inner product of the received and the predicted Y. It is then shrunk towards a
-    constant by a Gaussian prior, whose variance maximises the evidence, as γ does in SBL. The phase
-    is shrunk towards a straight line instead, which is a frequency offset. A part that does not
-    drift gets a variance of zero, and so adds no unknowns.
+measured by the inner product of the received and the predicted Y. It is then shrunk towards a
+constant by a Gaussian prior, whose variance maximises the evidence, as γ does in SBL. The phase is
+shrunk towards a straight line instead, which is a frequency offset. A part that does not drift gets
+a variance of zero, and so adds no unknowns.
 
-Y is (n, F, K_I, E) here, for n channels, F subcarriers and K_I settings of the surface. The last
-axis holds the E numbers that one setting gives on one subcarrier. The `offsets` (F,) are the
+Y is (n, F, K_I, E) here, for n observations, F subcarriers and K_I settings of the surface. The
+last axis holds the E numbers that one setting gives on one subcarrier. The `offsets` (F,) are the
 subcarriers' distances from their mean frequency, in units of their standard deviation.
+`phasor(x)` is exp(jx).
 """
 
 import math
@@ -53,19 +54,19 @@ class Gains(NamedTuple):
         zero = modulus[:, 0]
         return Gains(phase, modulus, delay, freedom=zero, cost=zero, error=zero, instability=zero)
 
-    def centred(self, kept: Tensor) -> "Gains":
-        """Return these gains with a mean phase and delay of zero over the `kept` settings (n, K_I).
+    def centred(self, is_used: Tensor) -> "Gains":
+        """Return these gains with a mean phase and delay of zero over the mask `is_used` (n, K_I).
 
         A phase or a delay that all settings share cannot be told from one of the channel.
         """
-        phase = self.phase - (kept * phasor(self.phase)).sum(1, keepdim=True).angle()
-        delay = self.delay - (kept * self.delay).sum(1, True) / kept.sum(1, True)
-        return self._replace(phase=phase, delay=delay * kept)
+        phase = self.phase - (is_used * phasor(self.phase)).sum(1, keepdim=True).angle()
+        delay = self.delay - (is_used * self.delay).sum(1, True) / is_used.sum(1, True)
+        return self._replace(phase=phase, delay=delay * is_used)
 
     def undone(self, y: Tensor, offsets: Tensor) -> Tensor:
         """Return y (n, F, K_I, E) divided by these gains."""
-        turn = offsets.unsqueeze(1) * self.delay.unsqueeze(1) - self.phase.unsqueeze(1)
-        return y * (phasor(turn) * (-self.modulus).exp().unsqueeze(1)).unsqueeze(3)
+        angle = offsets.unsqueeze(1) * self.delay.unsqueeze(1) - self.phase.unsqueeze(1)
+        return y * (phasor(angle) * (-self.modulus).exp().unsqueeze(1)).unsqueeze(3)
 
 
 def offsets_of(frequencies: Tensor | None, like: Tensor) -> tuple[Tensor, float]:
@@ -90,97 +91,107 @@ def refitted(
     drift: "phase", "gain" or `PHASELESS`. The modulus is updated only under "gain". Under
         `PHASELESS` the phases have no prior, and are taken as measured.
     """
-    matches = (fitted.conj() * corrected).sum(3)  # (n, F, K_I)
+    correlations = (fitted.conj() * corrected).sum(3)  # (n, F, K_I)
     power = kron.abs2(fitted).sum((1, 3))  # (n, K_I)
-    kept = corrected.any(3).any(1)
+    is_used = corrected.any(3).any(1)
     tiny = torch.finfo(power.dtype).tiny ** 0.5
-    settings = kept.sum(1, keepdim=True)
+    used_count = is_used.sum(1, keepdim=True)
     entries = corrected[0, :, 0].numel()  # of one setting
-    power = power * kept + tiny
+    power = power * is_used + tiny
 
-    # Measure each setting's remaining delay. Its remaining gain is then `match` / `power`.
-    residual_var = kron.energy(corrected - fitted).unsqueeze(1) / (settings * entries + tiny)
-    extra_delay = delays(matches, offsets, residual_var.unsqueeze(2) / 2 * _DRIFT_PENALTY)
-    match = _at_delays(matches, offsets, extra_delay)
-    magnitude = match.abs()
+    # Measure each setting's remaining delay. Its remaining gain is then `correlation` / `power`.
+    # The log likelihood of a delay is 2·|correlation| / `residual_var`, which converts the penalty.
+    residual_var = kron.energy(corrected - fitted).unsqueeze(1) / (used_count * entries + tiny)
+    jump_penalty = residual_var.unsqueeze(2) / 2 * _DRIFT_PENALTY
+    extra_delay = delays(correlations, offsets, jump_penalty)
+    correlation = _summed_at_delay(correlations, offsets, extra_delay)
+    magnitude = correlation.abs()
 
     # Estimate the noise variance from the energy that no gain can explain. Paths that the fit
     # lacks act as further noise. They disturb modulus and phase equally, so the scatter of the
-    # part that drifts less measures them, and the larger of the two estimates is used.
+    # part that drifts less measures them, and the larger of the two estimates is used. A scatter
+    # is doubled because one real part holds half of a complex variance. The unexplained energy has
+    # `entries` − 1 dimensions in each setting, since the gain takes one.
     unexplained = (kron.abs2(corrected).sum((1, 3)) - magnitude.square() / power).sum(1, True)
     modulus_scatter = 2 * ((magnitude - power).square() / power).sum(1, True)
-    phase_scatter = 2 * (match.imag.square() / power).sum(1, True)
+    phase_scatter = 2 * (correlation.imag.square() / power).sum(1, True)
     scatter = modulus_scatter.minimum(phase_scatter) if drift == "gain" else modulus_scatter
-    noise = (unexplained / max(entries - 1, 1)).maximum(scatter) / (settings + tiny)
+    noise = (unexplained / max(entries - 1, 1)).maximum(scatter) / (used_count + tiny)
+    # The noise variance is at least the rounding error of the fitted signal's mean power.
     noise = noise.maximum(torch.finfo(noise.dtype).eps * power.mean(1, keepdim=True) / entries)
     precision = 2 * magnitude / noise + tiny  # 1 / variance of each measured part: (n, K_I)
 
-    # Shrink each part in turn. `shares` adds up the real degrees of freedom of each setting.
+    # Shrink each part in turn. `dof` adds up the real degrees of freedom of each setting.
     delay = old.delay
-    shares = 0 * precision
+    dof = 0 * precision
     cost = 0 * old.cost
     if len(offsets) > 1:
-        delay, shares, cost = _shrunk(old.delay + extra_delay, precision)
+        delay, dof, cost = _shrunk(old.delay + extra_delay, precision)
 
-    measured_phase = old.phase + _at_delays(matches, offsets, delay - old.delay).angle()
+    measured_phase = old.phase + _summed_at_delay(correlations, offsets, delay - old.delay).angle()
     if drift == PHASELESS:
         phase = measured_phase
-        phase_shares = kept
+        phase_dof = is_used  # Each phase is one whole degree of freedom.
         # This is the Occam factor of a uniform prior on each phase.
         phase_cost = (1 + 2 * math.pi * precision).log().sum(1) / 2
     else:
         ramp = _ramp(measured_phase, precision)
         deviation = phasor(measured_phase - ramp).angle()  # wrapped to ±π
-        phase, phase_shares, phase_cost = _shrunk(deviation, precision)
+        phase, phase_dof, phase_cost = _shrunk(deviation, precision)
         phase = phase + ramp
-    shares = shares + phase_shares
+    dof = dof + phase_dof
     cost = cost + phase_cost
 
     modulus = old.modulus
     if drift == "gain":
         measured_modulus = old.modulus + (magnitude / power + _LEAST_MAGNITUDE).log()
-        modulus, modulus_shares, modulus_cost = _shrunk(measured_modulus, precision)
-        modulus = (modulus - (modulus * kept).sum(1, keepdim=True) / (settings + tiny)) * kept
-        shares = shares + modulus_shares
+        modulus, modulus_dof, modulus_cost = _shrunk(measured_modulus, precision)
+        # A modulus that all settings share belongs to the channel, so the mean is removed.
+        modulus = (
+            modulus - (modulus * is_used).sum(1, keepdim=True) / (used_count + tiny)
+        ) * is_used
+        dof = dof + modulus_dof
         cost = cost + modulus_cost
 
-    freedom = shares.sum(1) / 2  # Two real degrees of freedom make one complex one.
+    freedom = dof.sum(1) / 2  # Two real degrees of freedom make one complex one.
+    # Each complex degree of freedom adds an error with the energy of one noise variance.
     error = freedom * noise[:, 0] / power.sum(1)
     return Gains(phase, modulus, delay, freedom, cost, error, old.instability)
 
 
-def delays(matches: Tensor, offsets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
-    """Return the delay d (n, K_I) that maximises |Σ_f matches[f] · exp(j·offsets[f]·d)|.
+def delays(correlations: Tensor, offsets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
+    """Return the delay d (n, K_I) that maximises ``|Σ_f correlations[f] · exp(j·offsets[f]·d)|``.
 
-    `matches` is (n, F, K_I). A grid search is refined by two Newton steps. Delays with |d| > 1 lie
-    outside the main lobe around zero, and `penalty` (n, 1, 1) is subtracted from their height.
+    `correlations` is (n, F, K_I). A grid search is refined by two Newton steps. Delays beyond ±1
+    lie outside the main lobe around zero, and `penalty` (n, 1, 1) is subtracted from their height.
     """
     if len(offsets) == 1:
-        return torch.zeros_like(matches[:, 0].real)
+        return torch.zeros_like(correlations[:, 0].real)
+    # The sum is periodic in d, with the period 2π / (the spacing of the subcarriers).
     period = 2 * math.pi / float(offsets.sort().values.diff().median())
     fractions = torch.fft.fftfreq(_OVERSAMPLING * len(offsets), device=offsets.device).to(offsets)
     grid = fractions * period
-    heights = (matches.mT @ phasor(offsets.unsqueeze(1) * grid)).abs()
+    heights = (correlations.mT @ phasor(offsets.unsqueeze(1) * grid)).abs()
     delay = grid[(heights - (grid.abs() > 1) * penalty).argmax(2)]
     for _ in range(2):
         # The offsets have unit variance, so the log height has a curvature of about −1 at a peak.
-        total = _at_delays(matches, offsets, delay)
-        moment = _at_delays(matches * offsets[:, None], offsets, delay)
-        step = kron.divide((moment * total.conj()).imag, kron.abs2(total))
-        delay = delay - step.clamp(-0.5, 0.5)
+        total = _summed_at_delay(correlations, offsets, delay)
+        moment = _summed_at_delay(correlations * offsets[:, None], offsets, delay)
+        minus_slope = kron.divide((moment * total.conj()).imag, kron.abs2(total))  # of log |total|
+        delay = delay - minus_slope.clamp(-0.5, 0.5)  # The limit keeps d near the grid's peak.
     return delay
 
 
-def _at_delays(matches: Tensor, offsets: Tensor, delay: Tensor) -> Tensor:
-    """Return Σ_f matches[f] · exp(j·offsets[f]·delay), which is (n, K_I)."""
-    return (matches * phasor(offsets.unsqueeze(1) * delay.unsqueeze(1))).sum(1)
+def _summed_at_delay(correlations: Tensor, offsets: Tensor, delay: Tensor) -> Tensor:
+    """Return Σ_f correlations[f] · exp(j·offsets[f]·delay), which is (n, K_I)."""
+    return (correlations * phasor(offsets.unsqueeze(1) * delay.unsqueeze(1))).sum(1)
 
 
 def _ramp(phase: Tensor, weights: Tensor) -> Tensor:
     """Fit a straight line (n, K_I) over the settings to phases (n, K_I) that are known modulo 2π.
 
     The peak of an FFT gives a coarse line. Weighted least squares on the wrapped remainder then
-    corrects its intercept and its slope.
+    corrects its intercept and its slope. `weights` (n, K_I) are the phases' inverse variances.
     """
     steps = torch.arange(phase.shape[1], dtype=phase.dtype, device=phase.device)
     weights = kron.unit(weights).abs()
@@ -200,16 +211,15 @@ def _ramp(phase: Tensor, weights: Tensor) -> Tensor:
 def _shrunk(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Shrink measured values (n, K_I) towards their weighted mean, by empirical Bayes.
 
-    Each value is a common centre, plus a deviation of variance v, plus noise of variance 1 /
-    `precision`. For each channel, v is the one of `_PRIOR_VARIANCES` with the largest evidence.
-    Three tensors are returned:
+    Each value is a common centre, plus a deviation of variance v, plus noise of variance
+    1 / `precision`. For each observation, v is the one of `_PRIOR_VARIANCES` with the largest
+    evidence. Three tensors are returned:
 
     - The posterior means (n, K_I).
-    - The fraction v·precision / (1 + v·precision) of each deviation that is kept, (n, K_I). It is
+    - The factor v·precision / (1 + v·precision) by which each deviation is shrunk, (n, K_I). It is
       also that value's effective number of degrees of freedom.
     - The cost (n,) in log evidence: the Occam factor, the prior's quadratic term, and
-    `_DRIFT_PENALTY` if
-      v > 0.
+      `_DRIFT_PENALTY` if v > 0.
     """
     variances = values.new_tensor(_PRIOR_VARIANCES)
     snr = variances[:, None, None] * precision  # (variances, n, K_I)
@@ -218,9 +228,10 @@ def _shrunk(values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     deviations = values - centres
     occam = snr.log1p().sum(2) / 2 + _DRIFT_PENALTY * variances.sign().unsqueeze(1)
     minus_log_evidence = occam + (weights * deviations.square()).sum(2) / 2
-    channels = torch.arange(len(precision), device=values.device)
-    best = minus_log_evidence.argmin(0), channels  # indexes the best variance of each channel
-    shares = snr[best] / (1 + snr[best])
-    shrunk = shares * deviations[best]
+    observations = torch.arange(len(precision), device=values.device)
+    best = minus_log_evidence.argmin(0), observations  # indexes each observation's best variance
+    dof = snr[best] / (1 + snr[best])
+    shrunk = dof * deviations[best]
+    # The prior's quadratic term is Σ shrunk² / 2v, written here with no division by v.
     cost = occam[best] + (weights[best] * shrunk * deviations[best]).sum(1) / 2
-    return centres[best] + shrunk, shares, cost
+    return centres[best] + shrunk, dof, cost

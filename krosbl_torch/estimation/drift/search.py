@@ -5,10 +5,20 @@ the search alternates between fitting paths to the corrected Y, with the path la
 the gains from that fit. After certain layers, only the hypotheses with the largest evidence go on.
 The layers add paths gradually, because many paths at once would absorb the gains.
 
-Y is (n, F, K_I, E) here, and `offsets` is (F,), both as in `gains.py`. A cell is the part of Y that
-belongs to one beam at the mobile station and one at the base station. A cell often holds a single
-path, and so the first guesses are the phases that make the cells look like single paths. All
-constants here are empirical.
+Y is (n, F, K_I, E) here, for n users, F subcarriers, K_I settings, and the E numbers that one
+setting gives on one subcarrier. The `offsets` (F,) are the subcarriers' distances from their mean
+frequency, in standard deviations. `Gains` holds a phase, a log modulus and a delay for each
+setting. Its `freedom` is their effective number of complex unknowns, and its `cost` is what their
+prior subtracts from the log evidence.
+
+A view (`PathView`) is the input of the path layers. Its `y` is Y divided by `norm`, with the axes
+(n, 1, 1, F, K_I, K_P, R), for K_P pilot symbols and R outputs. Its `samples` (n, 1, 1, 1) counts
+the entries of y that hold independent noise. `links` holds the paths of the user's link and of the
+station's link, which are the two "sides".
+
+A cell is the part of Y that belongs to one beam at the mobile station and one at the base station.
+A cell often holds a single path, and so the first guesses are the phases that make the cells look
+like single paths. There are C cells and G guesses. All constants here are empirical.
 """
 
 import math
@@ -22,7 +32,7 @@ from krosbl_torch.core import kron
 from krosbl_torch.estimation.drift.gains import Gains, delays, offsets_of, refitted
 from krosbl_torch.models.paths import fits, search, stacks
 from krosbl_torch.models.paths import links as two_links
-from krosbl_torch.models.paths.links import BOTH
+from krosbl_torch.models.paths.links import BOTH, USER
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics import projections
@@ -34,9 +44,10 @@ from krosbl_torch.physics.measurement import Measurement
 _STEADY_GUESSES = 2
 # The first guesses are made from this many cells.
 _CELLS = 6
-# For each hypothesis that is wanted, this many guesses are scored, divided among the cells.
+# The first hypotheses are chosen from this many times as many guesses, divided among the cells.
 _SHORTLIST = 12
-# The grid of frequency offsets is oversampled by this factor.
+# The radio's frequency offset, a phase ramp over the settings, is sought by an FFT that is
+# oversampled by this factor.
 _OVERSAMPLING = 4
 # Each user starts with this many hypotheses.
 _STARTS = 12
@@ -45,7 +56,7 @@ _KEPT_AFTER_LAYER = {1: 8, 2: 5, 4: 3}
 # Each layer is applied this many times, or once more if E = F = 1. Only the first time adds paths.
 _REPEATS = 2
 # If each setting gives only one number, hypotheses are cheap, and this many times more are kept.
-_SCALAR_WIDTH = 3
+_SCALAR_HYPOTHESES_FACTOR = 3
 # A direct path is fitted if its energy exceeds that of noise by this many standard deviations.
 _DIRECT_DEVIATIONS = 4.0
 # The score of a guess is −Σ log(this − explained fraction). Being above 1 keeps it finite.
@@ -58,7 +69,9 @@ class Hypotheses(NamedTuple):
     """Guesses at the gains and the direct path. The batch holds each user's guesses in turn."""
 
     recorded: PathView  # holds Y as recorded, with the gains still in it
-    constant: Tensor  # (n, 1, K_I, 1): a direct path's unit vector over the settings, or 0 if none
+    # (n, 1, K_I, 1): the unit vector over the settings to which a direct path is proportional. It
+    # is zero if the caller has ruled out a direct path.
+    direct_basis: Tensor
     gains: Gains
     direct: Tensor  # (n, F, 1, E): the direct path's coefficient on that vector
     cost: Tensor  # (n,): what the direct path subtracts from the log evidence
@@ -73,7 +86,7 @@ class Hypotheses(NamedTuple):
         Its count of independent samples is reduced by the unknowns of the gains and the direct
         path.
         """
-        y = (corrected - self.constant * self.direct).view_as(self.recorded.y)
+        y = (corrected - self.direct_basis * self.direct).view_as(self.recorded.y)
         unknowns = self.gains.freedom + (self.direct != 0).sum((1, 2, 3))
         samples = (self.recorded.samples - unknowns.view(-1, 1, 1, 1)).clamp_min(1)
         return self.recorded._replace(y=y, samples=samples)
@@ -81,13 +94,13 @@ class Hypotheses(NamedTuple):
     def with_direct(self, residual: Tensor) -> "Hypotheses":
         """Fit the direct path to the paths' residual (n, F, K_I, E), and keep it if significant.
 
-        `ratio` is the residual's energy along `constant`, over its mean energy along each other
-        dimension of the settings. It is about 1 for noise. The fit is shrunk by the Wiener factor 1
-        − 1/ratio.
+        `ratio` is the residual's energy along `direct_basis`, over its mean energy along each
+        other dimension of the settings. It is about 1 for noise. The fit is shrunk by the Wiener
+        factor 1 − 1/ratio. Each of its F·E unknowns costs 1 + log(ratio) in log evidence.
         """
-        direct = (self.constant * residual).sum(2, keepdim=True)
+        direct = (self.direct_basis * residual).sum(2, keepdim=True)
         other_dimensions = max(residual.shape[2] - 1, 1)
-        noise_energy = kron.energy(residual - self.constant * direct) / other_dimensions
+        noise_energy = kron.energy(residual - self.direct_basis * direct) / other_dimensions
         ratio = kron.divide(kron.energy(direct), noise_energy).clamp(1, 1e30)
         unknowns = direct[0].numel()
         is_significant = ratio > 1 + _DIRECT_DEVIATIONS / unknowns**0.5
@@ -103,38 +116,41 @@ def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
     """
     offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
     layers = network.stack
-    width = _SCALAR_WIDTH if pilots.is_scalar else 1
+    hypotheses_factor = _SCALAR_HYPOTHESES_FACTOR if pilots.is_scalar else 1
     repeats = _REPEATS + 1 if pilots.is_scalar else _REPEATS
-    top_k = {depth: width * count for depth, count in _KEPT_AFTER_LAYER.items()}
-    top_k[len(layers)] = 1
+    kept_after_layer = {
+        depth: hypotheses_factor * count for depth, count in _KEPT_AFTER_LAYER.items()
+    }
+    kept_after_layer[len(layers)] = 1
 
-    hypotheses = _hypotheses(pilots, offsets, width * _STARTS)
+    hypotheses = _hypotheses(pilots, offsets, hypotheses_factor * _STARTS)
     corrected = hypotheses.corrected(offsets)
     hypotheses = hypotheses.with_direct(corrected)
     view = hypotheses.reflected(corrected)
-    links = two_links.start(view)
+    links = two_links.start(view)  # The user's link has no paths yet.
     for depth, layer in enumerate(layers, 1):
-        sides = BOTH if depth > 1 else BOTH[:1]  # The first layer fits only one of the two links.
+        sides = BOTH if depth > 1 else (USER,)  # The first layer fits only the user's link.
         for repeat in range(repeats):
             for side in sides:
-                links = layer.fit_link(view, links, side, 0 if repeat else None)
-            paths = (view.y - two_links.residual(view, links)).view_as(corrected)
-            hypotheses = hypotheses.with_direct(corrected - paths)
-            fitted = paths + hypotheses.constant * hypotheses.direct
+                links = layer.fit_link(view, links, side, adds=0 if repeat else None)
+            y_of_paths = (view.y - two_links.residual(view, links)).view_as(corrected)
+            hypotheses = hypotheses.with_direct(corrected - y_of_paths)
+            fitted = y_of_paths + hypotheses.direct_basis * hypotheses.direct
             gains = refitted(hypotheses.gains, corrected, fitted, offsets, pilots.options.drift)
             hypotheses = hypotheses._replace(gains=gains)
             corrected = hypotheses.corrected(offsets)
             view = hypotheses.reflected(corrected)
-        if depth in top_k:
+        if depth in kept_after_layer:
             # The costs already pay for the gains and the direct path, so count all samples here.
-            whole = view._replace(samples=hypotheses.recorded.samples)
-            evidence = fits.evidence_of_links(whole, links).flatten() - gains.cost - hypotheses.cost
+            with_all_samples = view._replace(samples=hypotheses.recorded.samples)
+            evidence_of_paths = fits.evidence_of_links(with_all_samples, links).flatten()
+            evidence = evidence_of_paths - gains.cost - hypotheses.cost
             evidence = evidence.view(len(pilots), -1)
             if depth < len(layers) and pilots.options.drift != PHASELESS:
                 # Free gains have more evidence at first, because they absorb the paths that are
                 # not yet found. So the steady guesses are kept until the last layer.
                 evidence[:, :_STEADY_GUESSES] = torch.inf
-            rows = _best_rows(evidence, top_k[depth])
+            rows = _best_rows(evidence, kept_after_layer[depth])
             hypotheses, links, view, corrected = stacks.take(
                 (hypotheses, links, view, corrected), rows
             )
@@ -144,22 +160,27 @@ def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
 
 def _hypotheses(pilots: Measurement, offsets: Tensor, count: int) -> Hypotheses:
     """Return `count` first hypotheses for each of n users, as a batch of n·count."""
+    # The weights are (n, K_I), or (1, K_I) if all users share them.
     weights = pilots.each_weight()[:1] if pilots.weights is None else pilots.weights
     # Scale each setting so that all have the same noise variance, and do not count lost ones.
     scales = projections.setting_scales(weights).to(offsets)
+    # `projected` applies a map of the settings to both Y and Theta. No users share H_bs here.
     scaled = replace(pilots, users=1).projected(scales[:, None, :, None].mul)
-    view = PathView.of(scaled, bool(pilots.options.near_field))
-    view = view._replace(samples=(scales > 0).to(scales).mean(1).view(-1, 1, 1, 1) * view.samples)
+    view = PathView.of(scaled, curved=bool(pilots.options.near_field))
+    used_fraction = (scales > 0).to(scales).mean(1).view(-1, 1, 1, 1)
+    view = view._replace(samples=used_fraction * view.samples)
     coherent = pilots.options.drift != PHASELESS
     gains = _first_guesses(view, scales.expand(len(pilots), -1), offsets, count, coherent)
 
     # Repeat each user's data for each of its hypotheses.
     rows = torch.arange(len(pilots), device=offsets.device).repeat_interleave(count)
-    constant = (kron.unit(scales) * (pilots.options.direct is not False))[:, None, :, None]
-    own = {name: getattr(view, name)[rows] for name in ("y", "samples", "noise_var")}
-    view, constant = stacks.take((view, constant), rows)
+    direct_basis = (kron.unit(scales) * (pilots.options.direct is not False))[:, None, :, None]
+    # `stacks.take` does not repeat a tensor whose batch axis has size 1. These three need a row for
+    # each hypothesis even if n = 1.
+    repeated = {name: getattr(view, name)[rows] for name in ("y", "samples", "noise_var")}
+    view, direct_basis = stacks.take((view, direct_basis), rows)
     zeros = gains.cost  # The direct path is fitted later, by `with_direct`.
-    return Hypotheses(view._replace(**own), constant, gains, direct=zeros, cost=zeros)
+    return Hypotheses(view._replace(**repeated), direct_basis, gains, direct=zeros, cost=zeros)
 
 
 def _best_rows(evidence: Tensor, count: int) -> Tensor:
@@ -180,9 +201,13 @@ def _first_guesses(
     Y and the settings have been multiplied by `scales` (n, K_I), so a direct path is proportional
     to `scales`. `coherent` is False if the radio recorded no phase.
     """
-    settings = view.irs.sensing[:, 0, 0, 0].expand(len(scales), -1, -1)
-    users = zip(_cells(view), settings, scales, strict=True)
-    guesses = [_guesses(view, *user, offsets, count, coherent) for user in users]
+    settings = view.irs.sensing[:, 0, 0, 0].expand(len(scales), -1, -1)  # Thetaᵀ: (n, K_I, L)
+    guesses = [
+        _guesses(view, user_cells, user_settings, user_scales, offsets, count, coherent)
+        for user_cells, user_settings, user_scales in zip(
+            _cells(view), settings, scales, strict=True
+        )
+    ]
     phases, found_delays = zip(*guesses, strict=True)
     return Gains.of(torch.cat(phases), torch.cat(found_delays))
 
@@ -190,22 +215,24 @@ def _first_guesses(
 def _cells(view: PathView) -> Tensor:
     """Return up to `_CELLS` cells of each user, at unit norm: (n, C, F, K_I).
 
-    The first is Y's leading singular vector, which is the strongest eigenbeam. The others are the
-    strongest pairs of beams, chosen greedily.
+    The first is the leading left singular vector of Y as a matrix (F·K_I, K_P·R), which is Y in its
+    strongest eigenbeam. The others are the strongest pairs of beams, chosen greedily.
     """
-    y = view.y[:, 0, 0].to(torch.complex64).flatten(1, 2)
-    ms, bs = (search.beams(end)[:, 0, 0].to(y) for end in view.ends)
-    cells = (ms.mT @ y @ bs).flatten(2).mT  # (n, pairs of beams, F·K_I)
+    y = view.y[:, 0, 0].to(torch.complex64).flatten(1, 2)  # (n, F·K_I, K_P, R)
+    # Each column is the matched filter of one direction: (n or 1, K_P or R, directions).
+    ms_beams, bs_beams = (search.beams(end)[:, 0, 0].to(y) for end in view.ends)
+    cells = (ms_beams.mT @ y @ bs_beams).flatten(2).mT  # (n, pairs of beams, F·K_I)
     y = y.flatten(2)
-    found = [kron.leading_left_vector(y)]
+    chosen = [kron.leading_left_vector(y)]
     powers = kron.abs2(cells).sum(2)
     for _ in range(min(_CELLS, y.shape[2]) - 1):
         # Subtract the power that each cell shares with the one last chosen, so that its
         # neighbours are not chosen too. The eigenbeam's power is not subtracted.
-        overlap = kron.abs2(cells @ kron.unit(found[-1]).conj().unsqueeze(2)).squeeze(2)
-        powers = powers - overlap * (len(found) > 1)
-        found.append(cells[torch.arange(len(y), device=y.device), powers.argmax(1)])
-    return kron.unit(torch.stack(found, 1)).unflatten(2, view.y.shape[3:5])
+        overlap = kron.abs2(cells @ kron.unit(chosen[-1]).conj().unsqueeze(2)).squeeze(2)
+        powers = powers - overlap * (len(chosen) > 1)
+        chosen.append(cells[torch.arange(len(y), device=y.device), powers.argmax(1)])
+    F, K_I = view.y.shape[3:5]
+    return kron.unit(torch.stack(chosen, 1)).unflatten(2, (F, K_I))
 
 
 def _guesses(
@@ -221,15 +248,14 @@ def _guesses(
 
     `cells` is (C, F, K_I), `settings` is (K_I, L) and `scales` is (K_I,). The phases are, in order:
 
-    1. If `coherent`, zero and the best frequency offset. These are the `_STEADY_GUESSES` guesses,
-    which
-       have no delay. Over a band, the best frequency offset after removing the delays follows.
+    1. If `coherent`, zero and the best frequency offset. These `_STEADY_GUESSES` guesses have no
+       delay. If F > 1, the best frequency offset after removing the delays follows.
     2. The phases of the strongest cell, which are right if a direct path dominates it.
     3. Phases that turn one cell exactly into a single path, best first.
     """
     single_offsets = offsets.float()  # The cells are in single precision.
-    steps = torch.arange(len(scales), device=scales.device)
-    delay = delays(cells[:1], single_offsets)
+    setting_indices = torch.arange(len(scales), device=scales.device)
+    delay = delays(cells[:1], single_offsets)  # (1, K_I): each setting's delay in the first cell
     delay = delay - delay.median()  # A delay that all settings share belongs to the paths.
 
     def summed_over_band(delay: Tensor) -> Tensor:
@@ -239,7 +265,8 @@ def _guesses(
 
     as_recorded = summed_over_band(0 * delay)
     y = summed_over_band(delay)
-    # Each row of `paths` is what a single path gives under the settings. Row 0 is the direct path.
+    # Each row of `paths` (1 + directions, K_I) is what one path gives under the settings. Row 0 is
+    # the direct path. `spectrum` correlates each setting with the plane waves of a grid.
     paths = view.irs.aperture.spectrum(settings.conj().to(y)).mH
     paths = kron.unit(torch.cat([scales.to(y).unsqueeze(0), paths]))
 
@@ -248,10 +275,13 @@ def _guesses(
         return -(_SCORE_CEILING - explained).log().sum(0)
 
     def best_ramp(y: Tensor) -> Tensor:
-        """Return the linear phase (K_I,) with the best score. An FFT tries all its slopes."""
-        points = _OVERSAMPLING * len(steps)
+        """Return the phase ramp (K_I,) with the best score on the cells `y` (C, K_I).
+
+        An FFT over the settings tries all slopes at once, for each pair of a cell and a path.
+        """
+        points = _OVERSAMPLING * len(setting_indices)
         explained = [kron.abs2(torch.fft.fft(cell * paths.conj(), points)).amax(0) for cell in y]
-        return 2 * math.pi * score(torch.stack(explained)).argmax() / points * steps
+        return 2 * math.pi * score(torch.stack(explained)).argmax() / points * setting_indices
 
     guesses = []
     if coherent:
@@ -262,20 +292,22 @@ def _guesses(
 
     # With unknown phases only the moduli identify a path. So shortlist the paths whose moduli match
     # each cell's. The phase differences between the cell and such a path are a guess.
-    for_each_cell = min(_SHORTLIST * count // len(y), len(paths))
-    shortlist = (y.abs() @ paths.abs().T).topk(for_each_cell).indices
+    paths_per_cell = min(_SHORTLIST * count // len(y), len(paths))
+    shortlist = (y.abs() @ paths.abs().T).topk(paths_per_cell).indices
     phases = (y.unsqueeze(1) * paths[shortlist].conj()).angle().flatten(0, 1)  # (G, K_I)
     corrected = phasor(-phases) * y.unsqueeze(1)  # (C, G, K_I)
     scores = score(kron.abs2(corrected @ paths.mH).amax(2))
     guesses += _distinct(phases, scores, y[0].abs(), count - len(guesses))
+    # All guesses but the steady ones get the delays of the first cell.
     delay = delay * (torch.arange(count, device=y.device) >= _STEADY_GUESSES).unsqueeze(1)
     return torch.stack(guesses).to(offsets), delay.to(offsets)
 
 
 def _at_own_delay(cells: Tensor, offsets: Tensor) -> Tensor:
     """Sum each cell (C, F, K_I) over the subcarriers, coherently for its strongest path's delay."""
-    profile = kron.leading_left_vector(cells)
-    return (cells * phasor(offsets * delays(profile.unsqueeze(2), offsets)).unsqueeze(2)).sum(1)
+    frequency_response = kron.leading_left_vector(cells)  # (C, F)
+    path_delay = delays(frequency_response.unsqueeze(2), offsets)  # (C, 1)
+    return (cells * phasor(offsets * path_delay).unsqueeze(2)).sum(1)
 
 
 def _distinct(phases: Tensor, scores: Tensor, moduli: Tensor, count: int) -> list[Tensor]:

@@ -1,13 +1,19 @@
 """Estimating a surface's hardware errors and all links together, from many users' measurements.
 
-The errors are the elements' gains and the states' offsets, as `hardware.py` defines them. The
-algorithm alternates between fitting paths to the links and solving for the errors. Each solution
-for the errors is one round. A pass starts with no paths and adds them layer by layer, because many
-paths at once would absorb the errors.
+Element l in state s reflects gains[l] · (nominal[s] + offsets[s]), where `nominal` holds the values
+in Theta. A `Hardware` holds the errors, which are the gains and the offsets. A `SiteProblem` holds
+the measurements, and `problem.through(hardware)` is the view whose sensing matrix includes the
+errors. `problem.state` is each element's state under each setting, or None if no offsets are to be
+learned, as when Theta has too many distinct values.
+
+The algorithm alternates between fitting paths to the links and solving for the errors. Each
+solution for the errors is one round. A pass starts with no paths and adds them layer by layer,
+because many paths at once would absorb the errors.
 
 With few measurements the opposite happens, and the gains absorb the paths. So a model with element
 gains is compared with a model without them, on combinations of the settings that were held out of
-both fits. The numbers of rounds and the threshold below are empirical.
+both fits. Single settings are not held out, since under a DFT no fit to the others could predict
+them. The numbers of rounds and the threshold below are empirical.
 """
 
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -31,13 +37,14 @@ from krosbl_torch.physics import projections
 
 # The pass that solves only for the states. Entry i is the number of rounds after layer i.
 _STATES_PASS = (1, 1, 1, 1, 1, 1)
-# The two passes that solve for the states and the gains. Their entries mean the same.
+# These two passes solve for the states and the gains, again with the rounds after each layer.
 _GAINS_PASSES = ((5, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1, 1, 1, 1))
 # After the passes, this many rounds are made with links that have all their paths.
 _SETTLING = 3
 # A kind of error is kept only if it lowers the held-out residual by this fraction.
 _LEAST_IMPROVEMENT = 0.02
 
+# This is the type of one round's step, which returns new errors given the links and the old errors.
 _Solve = Callable[[SiteProblem, PathState, Hardware], Hardware]
 
 
@@ -50,9 +57,13 @@ class Calibration(NamedTuple):
 
 
 def rounds(problem: SiteProblem) -> int:
-    """Return how often `calibrate` yields."""
-    states = sum(_STATES_PASS) * (problem.state is not None)
-    return states + sum(map(sum, _GAINS_PASSES)) + 2 * _SETTLING + 1
+    """Return how often `calibrate` yields, for a progress bar.
+
+    That is once for each round of the passes, `_SETTLING` times for each of the two models, and
+    once for the result.
+    """
+    state_rounds = sum(_STATES_PASS) * (problem.state is not None)
+    return state_rounds + sum(map(sum, _GAINS_PASSES)) + 2 * _SETTLING + 1
 
 
 def calibrate(problem: SiteProblem, network: PathNetwork) -> Iterator[Calibration]:
@@ -62,7 +73,10 @@ def calibrate(problem: SiteProblem, network: PathNetwork) -> Iterator[Calibratio
     `held_out` is that from before this last fit.
     """
     y = problem.view.y
-    validation, training = map(problem.mixed, projections.held_out(y.shape[-3], y))
+    setting_count = y.shape[-3]
+    # `held_out` splits the rows of a unitary matrix into an eighth for validation and the others.
+    # `mixed` gives the problem whose settings are combined by such rows.
+    validation, training = map(problem.mixed, projections.held_out(setting_count, like=y))
 
     def scored(hardware: Hardware, links: PathState) -> Calibration:
         """Attach the relative residual on the held-out combinations of the settings."""
@@ -74,8 +88,8 @@ def calibrate(problem: SiteProblem, network: PathNetwork) -> Iterator[Calibratio
         hardware: Hardware, solve: _Solve, passes: Sequence[Sequence[int]]
     ) -> Generator[Calibration, None, Calibration]:
         """Yield each round of a fit to the training combinations, and return the last."""
-        for state in _run_passes(training, network, hardware, solve, passes):
-            calibration = scored(*state)
+        for new_hardware, links in _run_passes(training, network, hardware, solve, passes):
+            calibration = scored(new_hardware, links)
             yield calibration
         return calibration
 
@@ -110,14 +124,15 @@ def _run_passes(
     Each pass starts again from links with no paths, but keeps the hardware of the pass before.
     """
     view = problem.through(hardware)
-    for repeats in passes:
+    for rounds_by_layer in passes:
         links = two_links.start(view)
-        for layer, count in zip(network.stack, repeats, strict=False):
+        # A pass runs only as many of the network's layers as it has entries.
+        for layer, count in zip(network.stack, rounds_by_layer, strict=False):
             links = layer(view, links)
             for _ in range(count):
                 hardware = solve(problem, links, hardware)
                 view = problem.through(hardware)
-                for side in BOTH:
+                for side in BOTH:  # Refit the users' links and then the station's, adding no path.
                     links = layer.fit_link(view, links, side, adds=0)
                 yield hardware, links
     yield from _final_rounds(problem, network, hardware, solve)
@@ -128,14 +143,14 @@ def _final_rounds(
 ) -> Iterator[tuple[Hardware, PathState]]:
     """Fit complete links under this hardware, and then yield `_SETTLING` more rounds."""
     view = problem.through(hardware)
-    links = network.first_pass(view).links
-    links = multi_start(network, view, links)
-    links = refined(network, view, links)
+    links = network.first_pass(view).links  # All layers run, starting from no paths.
+    links = multi_start(network, view, links)  # Poorly fitted users try other first paths.
+    links = refined(network, view, links)  # Paths are added while the evidence rises enough.
     for _ in range(_SETTLING):
         hardware = solve(problem, links, hardware)
         view = problem.through(hardware)
-        links = network.refine(view, links)
-        yield hardware, two_links.pruned(view, links)
+        links = network.refine(view, links)  # The last layer runs once more.
+        yield hardware, two_links.pruned(view, links)  # The paths with γ near zero are dropped.
 
 
 def _with_both_solved(problem: SiteProblem, links: PathState, hardware: Hardware) -> Hardware:

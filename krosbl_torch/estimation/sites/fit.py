@@ -3,6 +3,11 @@
 The surface has L elements, and is set K_I times. `calibration.py` fits the base station's link as a
 few paths, together with the surface's errors. If those paths predict held-out data poorly, as under
 rich scattering, the link is also estimated as a full matrix, by the spectrum layers.
+
+Element l in state s reflects gains[l] · (nominal[s] + offsets[s]), where `nominal` holds the values
+in Theta. A `Hardware` holds the gains, their mean squared `error`, and the offsets. A `Calibration`
+holds a `hardware`, the fitted `links`, and each user's `held_out`: the fraction of the energy that
+the fit does not predict, in combinations of the settings that were left out of the fit.
 """
 
 import math
@@ -42,7 +47,7 @@ _MOST_UNPREDICTED = 0.02
 _RICH = 0.002
 # If L exceeds this value, the spectrum layers take only as many users as have about this many
 # settings in all, which bounds their work.
-_MOST_ROWS = 512
+_MOST_POOLED_SETTINGS = 512
 # At its peak, a fit holds about this many arrays of L complex numbers for each setting.
 _ARRAYS_PER_SETTING = 24
 # It also holds this many for each user, subcarrier and pilot symbol. Both counts are empirical.
@@ -84,58 +89,67 @@ def fit_site(
     Returns:
         The site, which `save` writes to a file.
     """
+    # `LINK` names the keyword arguments of `check_pilots`, such as `direct` and `combiner`.
     link_arguments = {name: value for name, value in locals().items() if name in LINK}
     require(theta_as != MATRICES, 'fit_site cannot take theta_as="matrices"')
     shapes = irs_shape, ms_shape, bs_shape
     pilots, _, dtype = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **link_arguments)
-    L, settings = pilots.Theta.shape[1:]
+    L, K_I = pilots.Theta.shape[1:]
     require(len(pilots) > 1, f"a site needs the pilots of several users, not {len(pilots)}")
     require(pilots.Y.any(), "Y is all zero, so there is no site to learn")
     require(
         theta_as is not None or not codes.looks_coded(pilots.Theta),
         'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
     )
+    # Y is (users, subcarriers, K_I, outputs, pilot symbols). Theta is (users or 1, L, K_I).
     pilot_symbols = pilots.Y[:, ..., 0, 0, :].numel()
-    copies = _ARRAYS_PER_SETTING * len(pilots.Theta) * settings + _ARRAYS_PER_SYMBOL * pilot_symbols
-    require_memory(16 * L * copies, f"a site of {L} elements", "learn it from fewer users")
+    arrays = _ARRAYS_PER_SETTING * len(pilots.Theta) * K_I + _ARRAYS_PER_SYMBOL * pilot_symbols
+    peak_bytes = 16 * L * arrays  # A complex128 number has 16 bytes.
+    require_memory(peak_bytes, f"a site of {L} elements", "learn it from fewer users")
 
-    # Remove any drift of the radio, and make all channels the users of one group.
+    # Find the radio's gain under each setting, if it drifts, and divide Y by that gain.
     recorded, drift_gains = correction.search(
         pilots.detached(pilots.Y.device), dtype, shipped(PATHS)
     )
     corrected = correction.undone(recorded, drift_gains).to(dtype)
-    pilots = replace(corrected, users=len(pilots)).unmixed().equalised()
-    pilots = despread(pilots)
+    pilots = replace(corrected, users=len(pilots))  # All users share the station's link.
+    # The next steps replace the settings by linear combinations of them. From `unmixed` on, the
+    # original Theta is kept as `sent`, and the matrix of the combinations as `mixing`.
+    pilots = pilots.unmixed()
+    pilots = pilots.equalised()  # All settings now have the same noise variance.
+    pilots = despread(pilots)  # Y is projected on the row space of X.
     require(pilots.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {pilots.Y.shape[2]}")
     reflected = pilots if pilots.options.direct is False else pilots.without_direct()
 
     with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
         rounds = 0
-        # If `near_field` is None, fit plane waves first, and curved ones only if a test asks for
-        # it.
+        # If `near_field` is None, fit plane waves first. Curved wavefronts are fitted only if the
+        # score test `may_be_curved` then suggests them.
         for curved in (False, True) if near_field is None else (bool(near_field),):
             problem = SiteProblem.of(PathView.of(reflected, curved, torch.complex128), reflected)
             bar.total += calibration.rounds(problem)
-            for found in calibration.calibrate(problem, shipped("unfolded-paths")):
+            for calibrated in calibration.calibrate(problem, shipped(PATHS)):
                 bar.update()
                 if on_round is not None:
                     rounds += 1
-                    held_out_db = 10 * math.log10(found.held_out.mean() + 1e-30)
-                    on_round(rounds, held_out_db, found.hardware.gains)
-            view = problem.through(found.hardware)
-            if curved or near_field is not None or not may_be_curved(view, found.links):
+                    held_out_db = 10 * math.log10(calibrated.held_out.mean() + 1e-30)
+                    on_round(rounds, held_out_db, calibrated.hardware.gains)
+            view = problem.through(calibrated.hardware)  # Its sensing matrix includes the errors.
+            if curved or near_field is not None or not may_be_curved(view, calibrated.links):
                 break
-        states = _states_of(pilots, problem, found)
-        link = None
-        warning = _warning(pilots, view, found)
-        affordable = pilots.frequencies is None and L * _MOST_ROWS < MOST_WORK
-        if affordable and _unpredicted(view, found) > _RICH:
-            link, hardware, forecast = _rich_link(reflected, states, found.hardware)
-            found = found._replace(hardware=hardware)
+        states = _states_of(pilots, problem, calibrated)
+        link_matrix = None
+        warning = _warning(pilots, view, calibrated)
+        # The spectrum layers' work is about L times the settings. At `MOST_WORK` it takes minutes.
+        affordable = pilots.frequencies is None and L * _MOST_POOLED_SETTINGS < MOST_WORK
+        if affordable and _unpredicted_fraction(view, calibrated) > _RICH:
+            link_matrix, hardware, forecast = _rich_link(reflected, states, calibrated.hardware)
+            calibrated = calibrated._replace(hardware=hardware)
+            # The warning on the paths is dropped if the full matrix has a low predicted NMSE.
             warning = warning if forecast > _MOST_UNPREDICTED else None
     if warning:
         warn(warning)
-    return _site_of(pilots, found, states, link, curved)
+    return _site_of(pilots, calibrated, states, link_matrix, curved)
 
 
 def _rich_link(
@@ -143,40 +157,45 @@ def _rich_link(
 ) -> tuple[KnownLink, Hardware, float]:
     """Estimate the base station's link as a full matrix, with the spectrum layers.
 
+    `reflected` is the measurement with no direct path, and `states` is the result of `_states_of`.
+
     The element gains that were fitted with a few paths may have absorbed diffuse scattering. So the
     link is fitted both with those gains and with gains of 1. Return the better fit's link, its
     hardware, and the median of its users' forecast NMSE.
     """
-    L, settings = reflected.Theta.shape[1:]
-    users = len(reflected) if L <= _MOST_ROWS else max(2, _MOST_ROWS // settings)
+    L, K_I = reflected.Theta.shape[1:]
+    users = len(reflected) if L <= _MOST_POOLED_SETTINGS else max(2, _MOST_POOLED_SETTINGS // K_I)
     reflected = replace(reflected[:users], users=min(users, len(reflected)))
     if states is not None:
         assert reflected.sent is not None
         assert reflected.mixing is not None
-        actual = states.reflected(reflected.sent.mT)[0].to(reflected.Y)
+        # Replace the nominal values in the sent settings by the true ones, and combine them again.
+        actual, _ = states.reflected(reflected.sent.mT)
+        actual = actual.to(reflected.Y)
         reflected = replace(reflected, Theta=(reflected.mixing @ actual).mT)
 
     def fitted_with(hardware: Hardware) -> tuple[KnownLink, Hardware, float]:
-        some = reflected.with_settings(hardware.gains.to(reflected.Y).unsqueeze(1).mul)
-        link, forecasts = shipped("unfolded-spectra").station(some)
+        """Fit the station's link with these element gains multiplied into Theta."""
+        with_gains = reflected.with_settings(hardware.gains.to(reflected.Y).unsqueeze(1).mul)
+        link, forecasts = shipped("unfolded-spectra").station(with_gains)
         return link, hardware, float(forecasts.median())
 
     ideal = hardware._replace(gains=torch.ones_like(hardware.gains), error=0 * hardware.error)
     hypotheses = [ideal, hardware] if (hardware.gains != 1).any() else [ideal]
-    return min(map(fitted_with, hypotheses), key=lambda found: found[2])
+    return min(map(fitted_with, hypotheses), key=lambda fit: fit[2])  # by the median forecast
 
 
-def _states_of(pilots: Measurement, problem: SiteProblem, found: Calibration) -> States | None:
+def _states_of(pilots: Measurement, problem: SiteProblem, calibrated: Calibration) -> States | None:
     """Return the states' nominal and true values, or None if they do not differ.
 
     A factor common to all states cannot be told from one of the channel. So the true values are
     scaled to make their projection on the nominal values equal to the nominal values.
     """
-    nominal = problem.nominal
-    offsets = found.hardware.offsets
+    nominal = problem.nominal  # It is empty if Theta has too many distinct values.
+    offsets = calibrated.hardware.offsets
     if len(nominal) and pilots.options.direct is not False:
         # Cancelling the direct path has also hidden any offset that all states share.
-        offsets = offsets + common_offset(problem, found.links, found.hardware, pilots)
+        offsets = offsets + common_offset(problem, calibrated.links, calibrated.hardware, pilots)
     if not offsets.any():
         return None
     actual = nominal + offsets
@@ -185,27 +204,39 @@ def _states_of(pilots: Measurement, problem: SiteProblem, found: Calibration) ->
 
 def _site_of(
     pilots: Measurement,
-    found: Calibration,
+    calibrated: Calibration,
     states: States | None,
     link: KnownLink | None,
     curved: bool,
 ) -> Site:
-    """Pack the results into a `Site`. `curved` says whether the paths have near-field
-    wavefronts.
+    """Pack the results into a `Site`.
+
+    `link` is the station's link as a full matrix, if one was estimated. `curved` says whether the
+    paths have near-field wavefronts.
     """
     irs, _, bs = pilots.arrays
-    coordinates, gains, gamma = (tensor[0, 0, 0, 0] for tensor in found.links.station.paths)
+    # Each of the station's paths has coordinates (directions, and any curvatures and delay), a gain
+    # and a prior variance γ. The path layers' four leading axes have size 1 here, and are dropped.
+    coordinates, gains, gamma = (tensor[0, 0, 0, 0] for tensor in calibrated.links.station.paths)
     band = pilots.frequencies
     carrier = None if band is None or len(band) == 1 else float(band.mean())
+    # These are the buffers of the `Site`, which stores complex numbers as pairs of reals.
     values = {"coordinates": coordinates, "gains": gains, "gamma": gamma}
-    values |= {"elements": found.hardware.gains, "error": found.hardware.error}
+    values |= {"elements": calibrated.hardware.gains, "error": calibrated.hardware.error}
     values |= {} if states is None else {"nominal": states.nominal, "actual": states.actual}
     if link is not None:
         values |= {"matrix": link.matrix, "matrix_error": torch.tensor(link.variance)}
     spacing = [array.spacing for array in pilots.arrays]
     state_count = len(values.get("nominal", ()))
     site = Site(
-        irs.shape, bs.shape, spacing, len(gamma), curved, carrier, state_count, link is not None
+        irs.shape,
+        bs.shape,
+        spacing,
+        paths=len(gamma),
+        near_field=curved,
+        carrier=carrier,
+        states=state_count,
+        rich=link is not None,
     )
     site.load_state_dict(
         {k: torch.view_as_real(v) if v.is_complex() else v for k, v in values.items()}
@@ -216,33 +247,34 @@ def _site_of(
 def _noise_fraction(view: PathView) -> Tensor:
     """Return an upper bound on the fraction of each user's energy that is noise.
 
-    It is the expected energy plus two standard deviations. A view's y has unit energy.
+    N = `view.samples` noise entries of the variance σ² ≤ `view.noise_bound` have the energy N·σ²,
+    with the standard deviation √N·σ². The bound adds two of those. A view's y has unit energy.
     """
     return (view.samples + 2 * view.samples.sqrt()) * view.noise_bound
 
 
-def _unpredicted(view: PathView, found: Calibration) -> float:
-    """Return the median fraction of a user's held-out energy that is neither predicted
-    nor noise.
-    """
-    return float((found.held_out - _noise_fraction(view)).median())
+def _unpredicted_fraction(view: PathView, calibrated: Calibration) -> float:
+    """Return the users' median fraction of held-out energy that is neither predicted nor noise."""
+    return float((calibrated.held_out - _noise_fraction(view)).median())
 
 
-def _warning(pilots: Measurement, view: PathView, found: Calibration) -> str | None:
-    """Return a warning if the site fits the data poorly or predicts held-out data poorly,
-    or None.
+def _warning(pilots: Measurement, view: PathView, calibrated: Calibration) -> str | None:
+    """Return a warning if the site fits the data or predicts held-out data poorly, or else None.
+
+    The fit is poor if its residual beyond the noise, plus the gains' error, exceeds half of
+    `DOUBTFUL`. That is the NMSE of 0.1 above which an estimate causes a warning.
     """
-    unexplained = view.energy(two_links.residual(view, found.links)) - _noise_fraction(view)
-    if unexplained.clamp_min(0).mean() + found.hardware.error > DOUBTFUL / 2:
+    unexplained = view.energy(two_links.residual(view, calibrated.links)) - _noise_fraction(view)
+    if unexplained.clamp_min(0).mean() + calibrated.hardware.error > DOUBTFUL / 2:
         return (
             "the site explains these pilots poorly: check that all users reach one base station "
             "through one surface, and irs_shape; or give more users, settings or power"
         )
-    if _unpredicted(view, found) <= _MOST_UNPREDICTED:
+    if _unpredicted_fraction(view, calibrated) <= _MOST_UNPREDICTED:
         return None
-    learned = bool((found.hardware.gains != 1).any())
+    has_gains = bool((calibrated.hardware.gains != 1).any())
     return (
         f"{len(pilots)} users are too few for this site, which predicts held-out settings "
-        f"poorly{'' if learned else ' and leaves all element gains at 1'}: give more users or "
+        f"poorly{'' if has_gains else ' and leaves all element gains at 1'}: give more users or "
         "settings"
     )

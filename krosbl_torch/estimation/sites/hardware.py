@@ -7,7 +7,9 @@ linear in the offsets. So each is found by ridge regression, towards 1 and towar
 There are U users, K_I settings, K_P pilot symbols and R outputs at the base station. The fits use K
 linear combinations of the settings, for example to cancel a direct path. The sensing matrix (...,
 K, L) holds what the elements reflect in each combination. "..." stands for the leading axes (1, U,
-1, F) of a `PathView`, with F subcarriers.
+1, F) of a `PathView`, with F subcarriers. In a view, `irs.sensing` is the sensing matrix, `y`
+(..., K, K_P, R) is Y divided by `norm`, and `samples` is the number of each user's entries in y.
+`kron.energy(x, 1)` is the squared norm along the last axis.
 """
 
 from collections.abc import Callable
@@ -26,12 +28,13 @@ from krosbl_torch.physics import codes
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 
-# The prior variance of the offsets, and the first one of the gains. A phase error of 18° has it.
+# This is the prior variance of the offsets, and the initial prior variance of the gains. It is the
+# squared error of a phase that is wrong by 18°.
 _FIRST_VARIANCE = 0.1
 # The noise is taken to be at least this fraction of Y's energy, to allow for rounding.
 _ROUNDING = 1e-8
-# An offset common to all states must explain this many times the energy by which one user's mean
-# scatters. That is three standard deviations.
+# An offset common to all states is kept only if the energy that it explains is this many times the
+# residual energy per user. That is a test at three standard deviations.
 _SIGNIFICANT_RATIO = 9.0
 # Conjugate gradients stop after this many steps, or at this relative residual. Both are empirical.
 # A rough solution is enough, because the next round starts from it.
@@ -62,16 +65,14 @@ class SiteProblem(NamedTuple):
     nominal: Tensor  # (S,): the states' values in Theta. It is empty if Theta has too many values.
     state: Tensor | None  # (U or 1, K_I, L): each element's state, if the states are to be learned
     mixing: Tensor  # (U or 1, K, K_I): the combinations of the settings that the view holds
-    scale: (
-        Tensor  # (U or 1, 1, 1): 1 / ‖Theta‖, by which the view has normalised the sensing matrix
-    )
+    scale: Tensor  # (U or 1, 1, 1): 1 / ‖Theta‖, by which the view has scaled the sensing matrix
 
     @staticmethod
     def of(view: PathView, pilots: Measurement) -> "SiteProblem":
         """Build the problem from `pilots` and the view that was made of them.
 
         `Measurement.unmixed` must have been called before the settings were combined, so that
-        `pilots` records the settings that were sent and how they were combined.
+        `pilots` holds the original Theta as `sent`, and the matrix of the combinations as `mixing`.
         """
         pilots = pilots.to(torch.complex128)
         assert pilots.sent is not None
@@ -87,8 +88,9 @@ class SiteProblem(NamedTuple):
         return SiteProblem(view, nominal, state, pilots.mixing, scale)
 
     def mixed(self, mixing: Tensor) -> Self:
-        """Return the problem for orthonormal combinations (new K, K) of its present
-        combinations.
+        """Return the problem whose K combinations are combined again by `mixing` (new K, K).
+
+        The rows of `mixing` must be orthonormal.
         """
         return self._replace(view=self.view.mixed(mixing), mixing=mixing @ self.mixing)
 
@@ -104,12 +106,13 @@ class SiteProblem(NamedTuple):
     def through(self, hardware: Hardware) -> PathView:
         """Return the view whose sensing matrix includes these hardware errors."""
         sensing = self.sensing(hardware.offsets) * hardware.gains
-        return self.view._replace(irs=searchable(Axis.of(self.view.irs.aperture, sensing)))
+        # The view's `irs` pairs the surface's geometry (`aperture`) with a sensing matrix.
+        # `searchable` adds the table that the search for new paths needs.
+        surface = searchable(Axis.of(self.view.irs.aperture, sensing))
+        return self.view._replace(irs=surface)
 
     def common_factor_part(self, offsets: Tensor) -> Tensor:
-        """Project the offsets (S,) on `nominal`, leaving the part that scales all states
-        equally.
-        """
+        """Return the offsets' projection (S,) on `nominal`, which scales all states equally."""
         unit = kron.unit(self.nominal)
         return unit * torch.vdot(unit, offsets)
 
@@ -126,6 +129,7 @@ def with_solved_states(problem: SiteProblem, links: PathState, hardware: Hardwar
     columns = [operator(problem.sensing_of(largest * row), hardware.gains) for row in identity]
     residual = operator.whitened(view.y) - operator(view.irs.sensing, hardware.gains)
     stacked = torch.stack([*columns, residual]).flatten(1).to(identity)
+    # For the matrix A of the columns and the residual r, these are AᴴA (S, S) and Aᴴr (S, 1).
     gram, correlation = (stacked[:-1].conj() @ stacked.T).tensor_split([-1], 1)
     ridge = 1 / _FIRST_VARIANCE + _ROUNDING * gram.trace()
     solution = torch.linalg.solve(gram + ridge * identity, correlation)[:, 0]
@@ -142,6 +146,7 @@ def common_offset(
     must still hold that mean, and have equal noise in all settings. The users' true direct paths
     act as noise in this fit.
     """
+    # Average Y, Theta and `mixing` over the settings, and give Y the axes and scale of a view's y.
     averaged = pilots.to(torch.complex128).projected(lambda values: values.mean(2, keepdim=True))
     mean_y = kron.divide(averaged.Y.mT[None, :, None], problem.view.norm[..., None, None, None])
     mean_problem = SiteProblem.of(problem.view, averaged)._replace(scale=problem.scale)
@@ -151,6 +156,7 @@ def common_offset(
         """Return the mean of Y if the states reflect `values` (S,)."""
         return operator(mean_problem.sensing_of(values), hardware.gains).flatten()
 
+    # Fit residual ≈ offset · column by least squares. `column` is the effect of a unit offset.
     column = predicted(torch.ones_like(problem.nominal))
     residual = operator.whitened(mean_y).flatten() - predicted(problem.nominal + hardware.offsets)
     offset = kron.divide(torch.vdot(column, residual), kron.energy(column, 1))
@@ -170,6 +176,7 @@ def with_solved_gains(problem: SiteProblem, links: PathState, hardware: Hardware
     ridge = float(1 / variance)
     residual = operator.whitened(problem.view.y) - operator(sensing, gains)
     gradient = operator.adjoint(sensing, residual) - ridge * (gains - 1)
+    # Column l of A is a Kronecker product, so its energy is the product of three energies.
     diagonal = (
         kron.energy(operator.user.mT, 1)
         * kron.energy(operator.station.mT, 1)
@@ -178,6 +185,7 @@ def with_solved_gains(problem: SiteProblem, links: PathState, hardware: Hardware
     diagonal = diagonal.flatten(0, -2).sum(0) + ridge  # of P
 
     def precision(values: Tensor) -> Tensor:
+        """Return P·values, for values (L,)."""
         return operator.adjoint(sensing, operator(sensing, values)) + ridge * values
 
     gains = gains + _conjugate_gradients(precision, diagonal, gradient)
@@ -186,8 +194,8 @@ def with_solved_gains(problem: SiteProblem, links: PathState, hardware: Hardware
     probe = phasor(2 * torch.pi * phases).to(gains)
     error = (probe.conj() * _conjugate_gradients(precision, diagonal, probe)).real.mean()
     # MacKay's update of v. Unlike the EM update, it gets near zero if the elements have no errors.
-    determined = (1 - error / variance).clamp_min(1e-6)
-    variance = (kron.abs2(gains - 1).mean() / determined).clamp(1e-12, 1)
+    fraction_fixed_by_data = (1 - error / variance).clamp_min(1e-6)
+    variance = (kron.abs2(gains - 1).mean() / fraction_fixed_by_data).clamp(1e-12, 1)
     return Hardware(gains, variance, error, offsets)
 
 
@@ -204,18 +212,20 @@ class _GainOperator(NamedTuple):
 
     @staticmethod
     def of(links: PathState, view: PathView) -> "_GainOperator":
-        """Build the map from the fitted links. Each user's residual variance serves as
-        its noise.
+        """Build the map from the fitted links, with each user's residual variance as its noise.
+
+        A link's `sensed` is its matrix after the pilots X, or after the combiner, are applied.
         """
         weight = (links.residual_var + _ROUNDING / view.samples).rsqrt()[..., None, None]
-        user = links.user.sensed * weight / view.y.shape[3] ** 0.5
+        F = view.y.shape[3]  # The path layers divide a path's energy equally among the subcarriers.
+        user = links.user.sensed * weight / F**0.5
         return _GainOperator(
             user.to(torch.complex64), links.station.sensed.to(torch.complex64), weight
         )
 
-    def whitened(self, pilots: Tensor) -> Tensor:
+    def whitened(self, y: Tensor) -> Tensor:
         """Scale and reshape a view's y (..., K, K_P, R) like this map's output, (..., K_P·R, K)."""
-        return (pilots.flatten(-2).mT * self.weight).to(self.user)
+        return (y.flatten(-2).mT * self.weight).to(self.user)
 
     def __call__(self, sensing: Tensor, gains: Tensor) -> Tensor:
         """Return A·gains, (..., K_P·R, K), for gains (L,) and a sensing matrix (..., K, L)."""
@@ -224,21 +234,24 @@ class _GainOperator(NamedTuple):
             return (user.unsqueeze(-2) * station.unsqueeze(-3)).flatten(-3, -2) @ sensing.mT
 
         station = self.station * gains.to(self.user)
+        # `in_blocks` applies the function to a few users or subcarriers at a time, to stay within
+        # the cache, and joins the results.
         return stacks.in_blocks(
             forward_block, self._entries, self.user, station, sensing.to(self.user)
         )
 
-    def adjoint(self, sensing: Tensor, pilots: Tensor) -> Tensor:
-        """Return Aᴴ·pilots, (L,), for `pilots` (..., K_P·R, K). It is summed over all users."""
+    def adjoint(self, sensing: Tensor, y: Tensor) -> Tensor:
+        """Return Aᴴ·y, (L,), for y (..., K_P·R, K). It is summed over all users."""
 
-        def adjoint_block(user: Tensor, station: Tensor, sensing: Tensor, pilots: Tensor) -> Tensor:
-            each = (pilots.conj() @ sensing).unflatten(-2, (user.shape[-2], -1))
-            return ((each * station.unsqueeze(-3)).sum(-2) * user).sum(-2)
+        def adjoint_block(user: Tensor, station: Tensor, sensing: Tensor, y: Tensor) -> Tensor:
+            """Return the conjugate (..., L) of Aᴴ·y for each user and subcarrier of a block."""
+            by_element = (y.conj() @ sensing).unflatten(-2, (user.shape[-2], -1))  # (…, K_P, R, L)
+            return ((by_element * station.unsqueeze(-3)).sum(-2) * user).sum(-2)
 
-        parts = stacks.in_blocks(
-            adjoint_block, self._entries, self.user, self.station, sensing, pilots
+        conjugates = stacks.in_blocks(
+            adjoint_block, self._entries, self.user, self.station, sensing, y
         )
-        return parts.flatten(0, -2).sum(0).conj().to(torch.complex128)
+        return conjugates.flatten(0, -2).sum(0).conj().to(torch.complex128)
 
     @property
     def _entries(self) -> int:

@@ -1,4 +1,8 @@
-"""Estimating the channels of a site's users, given what `fit_site` has learned."""
+"""Estimating the channels of a site's users, given what `fit_site` has learned.
+
+The surface has L elements, and the base station B antennas. The method `auto` runs several
+candidate estimators, and blends them with weights from a network, the referee.
+"""
 
 from dataclasses import replace
 
@@ -21,6 +25,7 @@ from krosbl_torch.result import ChannelEstimate
 class AtSite(ChannelEstimator):
     """The method `auto` for a known site. Only each user's own link to the surface is unknown."""
 
+    # This tells the pipeline that `estimate` itself decides on a direct path, as `auto` does.
     weighs_candidates = True
 
     def __init__(self, site: Site) -> None:
@@ -47,6 +52,7 @@ class AtSite(ChannelEstimator):
                 given.shape in (learned.shape, (learned.size,)),
                 f"the site was learned for {name}_shape {learned.shape}, not {given.shape}",
             )
+        # The site has a carrier frequency only if it was learned on several subcarriers.
         require(
             (pilots.frequencies is not None and len(pilots.frequencies) > 1) == bool(site.carrier),
             "the site was learned over a band, so it needs pilots on several frequencies"
@@ -54,7 +60,9 @@ class AtSite(ChannelEstimator):
             else "the site was learned at one frequency: learn it again with frequencies",
         )
         if site.states is not None:
-            Theta = site.states.reflected(Theta.mT.to(torch.complex128))[0].mT
+            # `reflected` replaces each nominal value in settings (..., L) by the true one.
+            true_settings, _ = site.states.reflected(Theta.mT.to(torch.complex128))
+            Theta = true_settings.mT
         return replace(pilots, Theta=Theta, arrays=pilots.arrays._replace(irs=site.irs, bs=site.bs))
 
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
@@ -64,34 +72,48 @@ class AtSite(ChannelEstimator):
         ideal surface. Afterwards they are multiplied into the estimate.
         """
         site = self.site
-        gains = site.element_gains.to(pilots.Y)
+        gains = site.element_gains.to(pilots.Y)  # (L,)
         # The site already holds all that its users share, so each user is estimated alone.
+        # `with_settings` multiplies each row of Theta (n, L, K_I) by its element's gain.
         pilots = replace(pilots, users=1).with_settings(gains.unsqueeze(1).mul)
         near_field = site.near_field or pilots.options.near_field
+        # `site.error` is the gains' mean squared error, which is added to the predicted NMSE.
         pilots = pilots.assuming(near_field=near_field, site_error=float(site.error))
 
         def station(view: PathView) -> two_links.PathLink:
-            """Return the site's paths to the base station, in the coordinates of this view."""
+            """Return the site's station link, with its paths in the coordinates of this view.
+
+            A path's coordinates start with its direction at the surface. If the view models curved
+            wavefronts and the site does not, curvatures of zero are inserted after that direction.
+            """
             surface = view.irs.aperture
-            paths = site.station(view.y)
-            paths = paths.widened(surface.angles, 0 if site.near_field else surface.curvature_dims)
+            paths = site.station(like=view.y)
+            missing_curvatures = 0 if site.near_field else surface.curvature_dims
+            paths = paths.widened(at=surface.angles, count=missing_curvatures)
             return two_links.link_of(view, two_links.STATION, paths)
 
-        paths = PathStages(shipped(candidates.PATHS), station, site.carrier)
-        link = site.known_link(pilots.Y.device)
-        listed = [
-            *candidates.of_paths("site-paths", paths),
-            *candidates.of_spectra("site-spectra", shipped(candidates.SPECTRA), link),
+        # The candidates are the path layers and the spectrum layers, given what the site knows of
+        # the station's link, and the least-squares methods, which assume no directions.
+        path_stages = PathStages(shipped(candidates.PATHS), station, site.carrier)
+        station_matrix = site.known_link(pilots.Y.device)  # None if the site stores only paths
+        site_candidates = [
+            *candidates.of_paths("site-paths", path_stages),
+            *candidates.of_spectra("site-spectra", shipped(candidates.SPECTRA), station_matrix),
             *(stage for name in candidates.UNSTRUCTURED for stage in candidates.named(name)),
         ]
-        estimate = Auto(listed, shipped("judge"), AS_IF_USERS).estimate(pilots)
+        referee = shipped("judge")  # "judge" is the name of the pretrained referee.
+        # The referee is told that `AS_IF_USERS` users share the station's link, since a known link
+        # is as accurate as a shared one.
+        estimate = Auto(site_candidates, referee, users=AS_IF_USERS).estimate(pilots)
         assert estimate.links is not None
+        # `_band`, if not None, extends the estimate to other subcarriers, and needs the gains too.
         band = estimate._band and estimate._band.through(gains)
         return replace(
             estimate,
             cascaded=estimate.cascaded * gains,
             links=estimate.links._replace(H_bs=estimate.links.H_bs * gains),
+            # `auto`'s own element gains are 1, except for elements that it found to be faulty.
             element_gains=estimate.element_gains * gains,
             _band=band,
-            _states=site.states,
+            _states=site.states,  # With these, `estimate.channel(theta)` takes nominal values.
         )
