@@ -5,7 +5,13 @@ Each user "follows" one of them, and most frames update only that model. In a "r
 model is fitted too, and the referee of `auto` chooses the one to follow from then on.
 
 The station's link is H_bs, which is constant. The user's link is H_ms, which changes as the user
-moves. A forecast is a predicted NMSE, and n is the number of users.
+moves. Y is (n, subcarriers, settings, outputs, pilot symbols), for n users.
+
+`Learned` holds both models, as `paths` and `spectra`, and the mask `follows_paths`. Its
+`station_settings` is the number of settings to which H_bs was last fitted, and `station_nmse` is
+the part of the forecast that is due to H_bs. A fit by either network returns its own model in the
+estimate's `_state`. `trees.by_key(function, keys)` calls function(key, rows) for the users `rows`
+that have each key, and joins the results.
 """
 
 from dataclasses import replace
@@ -52,8 +58,13 @@ class Task(NamedTuple):
     @staticmethod
     def after_pause(learned: Learned) -> "Task":
         """Return the task for a window that shares no setting with the one before it."""
-        every = torch.ones_like(learned.follows_paths)
-        return Task(learned, every, every * Step.AFRESH, every.double())
+        all_users = torch.ones_like(learned.follows_paths)
+        return Task(
+            learned,
+            is_review=all_users,
+            step=all_users * Step.AFRESH,
+            new_to_station=all_users.double(),
+        )
 
 
 class Follower(ChannelEstimator):
@@ -62,7 +73,9 @@ class Follower(ChannelEstimator):
     If the pilots carry no `Task`, as in the first frame, both models are fitted from scratch.
     """
 
-    despreads = False  # `estimate` does that itself, after a direct path has been decided on.
+    # To despread is to project Y on the row space of X. The pipeline must not do so, since
+    # `estimate` does it after the pipeline has decided on a direct path.
+    despreads = False
 
     def __init__(self, paths: PathNetwork, spectra: SpectrumNetwork, referee: Referee) -> None:
         super().__init__()
@@ -70,6 +83,7 @@ class Follower(ChannelEstimator):
 
     @full_precision
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
+        """Do each user's `Task`. The pipeline has already removed any direct path from Y."""
         pilots = despread(pilots).to(torch.complex64).assuming(direct=False, near_field=False)
         task: Task | None = pilots.options.carried
         if task is None:
@@ -77,29 +91,29 @@ class Follower(ChannelEstimator):
 
         def fit(key: int, rows: Tensor | slice) -> ChannelEstimate:
             is_review, follows_paths = divmod(key, 2)
-            some = pilots[rows]
+            subset = pilots[rows]
             if is_review:
-                return self._reviewed(some)
-            found = self._next_paths(some) if follows_paths else self._next_spectra(some)
-            return _as_followed(some, found, some.options.carried.learned)
+                return self._reviewed(subset)
+            estimate = self._next_paths(subset) if follows_paths else self._next_spectra(subset)
+            return _as_followed(subset, estimate, subset.options.carried.learned)
 
         # Users who need the same work are fitted together. The key encodes both flags.
         keys = 2 * task.is_review + task.learned.follows_paths
         return trees.without_gradients(trees.by_key, fit, keys)
 
     def _next_paths(self, pilots: Measurement) -> ChannelEstimate:
-        """Refit the previous window's paths to these pilots, and add any new paths.
+        """Refit the previous window's paths to this window, and add any new paths.
 
         Where H_bs is held fixed, its predicted error is added to the forecast.
         """
         learned: Learned = pilots.options.carried.learned
 
         def fit(holds_station: bool, rows: Tensor | slice) -> ChannelEstimate:
-            sides = (USER,) if holds_station else BOTH
+            sides = (USER,) if holds_station else BOTH  # the links to fit
             old = trees.take(learned, rows)
-            found = PathStages(self.paths).continued(pilots[rows], old.paths, sides)
-            forecast = found.predicted_nmse + old.station_nmse * holds_station
-            return replace(found, predicted_nmse=forecast.clamp_max(1))
+            estimate = PathStages(self.paths).continued(pilots[rows], old.paths, sides)
+            forecast = estimate.predicted_nmse + old.station_nmse * holds_station
+            return replace(estimate, predicted_nmse=forecast.clamp_max(1))
 
         return trees.by_key(fit, _holds_station(pilots, learned))
 
@@ -111,72 +125,83 @@ class Follower(ChannelEstimator):
         if (task := pilots.options.carried) is None:
             return carry.afresh(self.spectra, pilots)
 
-        def with_old_station(some: Measurement) -> ChannelEstimate:
-            return carry.new_user(self.spectra, some, some.options.carried.learned.spectra)
+        def with_old_station(subset: Measurement) -> ChannelEstimate:
+            """Run all layers on the user's link, and keep the stored H_bs."""
+            return carry.new_user(self.spectra, subset, subset.options.carried.learned.spectra)
 
         def fit(step: int, rows: Tensor | slice) -> ChannelEstimate:
-            some = pilots[rows]
-            learned, *_, new_to_station = some.options.carried
+            subset = pilots[rows]
+            learned, *_, new_to_station = subset.options.carried
             if step != Step.AFRESH:
-                share = new_to_station if step == Step.BOTH_LINKS else None
-                return carry.onward(self.spectra, some, learned.spectra, share)
+                # `onward` runs one layer. It updates H_bs only if it is given this fraction.
+                new_fraction = new_to_station if step == Step.BOTH_LINKS else None
+                return carry.onward(self.spectra, subset, learned.spectra, new_fraction)
             # If the stored H_bs rests on more data than this window, a fit that keeps it is tried
             # too, and the fit with the lower forecast is returned.
-            spans_windows = learned.spectra.past.windows[:, 0] > 1
-            old_station_is_better = spans_windows | _holds_station(some, learned)
-            found = carry.afresh(self.spectra, some)
-            return lower_forecast(some, found, old_station_is_better, with_old_station)
+            windows_used_for_station = learned.spectra.past.windows[:, 0]
+            old_station_is_better = (windows_used_for_station > 1) | _holds_station(subset, learned)
+            estimate = carry.afresh(self.spectra, subset)
+            return lower_forecast(subset, estimate, old_station_is_better, with_old_station)
 
         skips_station = (task.step == Step.BOTH_LINKS) & _holds_station(pilots, task.learned)
         steps = task.step.masked_fill(skips_station, Step.USER)
         return trees.by_key(fit, steps.masked_fill(task.learned.follows_paths, Step.AFRESH))
 
     def _reviewed(self, pilots: Measurement) -> ChannelEstimate:
-        """Do a review, and return the fit to which the referee gives the largest share.
+        """Do a review, and return the fit to which the referee gives the largest weight.
 
         Up to three fits compete: paths from scratch, the continued paths of a user who follows
         paths, and the spectra. For a user who follows paths, the spectra are fitted only if their
         expected gain is worth their time. Users who share H_bs all adopt the same fit.
         """
         task: Task | None = pilots.options.carried
-        fits = Fits(pilots)
+        fits = Fits(pilots)  # This collects the fits, and computes the referee's inputs from them.
         new_paths = PathStages(self.paths).first_pass(pilots)
-        every = torch.ones_like(fits.has_fit)
-        follows_paths = ~every if task is None else task.learned.follows_paths
-        fits.add("", Kind.FIRST_PASS, False, every, new_paths)
-        wanted = ~follows_paths
+        all_users = torch.ones_like(fits.has_fit)
+        follows_paths = ~all_users if task is None else task.learned.follows_paths
+        # `add` takes a name, which is unused here, the kind of fit, whether a direct path was
+        # removed for it, the mask of the users that it covers, and their estimate.
+        fits.add("", Kind.FIRST_PASS, False, all_users, new_paths)
+        needs_spectra = ~follows_paths
         if follows_paths.any():
-            carried = self._next_paths(pilots[follows_paths])
-            fits.add("", Kind.REFINED, False, follows_paths, carried)
-            wanted = wanted | self._spectra_are_worth_fitting(fits)
-        if wanted.any():
-            fits.add("", Kind.SPECTRA, False, wanted, self._next_spectra(pilots[wanted]))
+            continued_paths = self._next_paths(pilots[follows_paths])
+            fits.add("", Kind.REFINED, False, follows_paths, continued_paths)
+            needs_spectra = needs_spectra | self._spectra_are_worth_fitting(fits)
+        if needs_spectra.any():
+            fits.add(
+                "", Kind.SPECTRA, False, needs_spectra, self._next_spectra(pilots[needs_spectra])
+            )
 
         verdict = self.referee(fits.inputs())
+        # Average the referee's weights (n, fits) over each group of users.
         shares = pilots.grouped(verdict.shares).mean(1).repeat_interleave(pilots.users, 0)
+        # In the first frame, the last fit is that of the spectra, and it covers all users.
         spectra = fits.made[-1].estimate._state if task is None else task.learned.spectra
 
         def adopt(index: int, rows: Tensor | slice) -> ChannelEstimate:
             """Let the users `rows` follow the model of the fit with this index."""
             fit = fits.made[index]
-            some = pilots[rows]
-            found = fit.estimate_of(rows)
-            own_forecast = found.predicted_nmse
+            subset = pilots[rows]
+            estimate = fit.estimate_of(rows)
+            own_forecast = estimate.predicted_nmse
             is_paths = torch.full_like(own_forecast, fit.kind is not Kind.SPECTRA, dtype=torch.bool)
             # A model's own forecast omits the error from what that model cannot describe. Until
             # the next review, it is multiplied by the ratio of the referee's forecast to it.
-            assessed = verdict.log_nmse[rows, index].sigmoid().to(own_forecast)
-            factor = (assessed / own_forecast.clamp_min(1e-12)).clamp_min(1)
-            # The spectra can describe any link whose antennas are all observed. The referee would
-            # then be too gloomy, since it does not know what the earlier frames have told.
+            # The sigmoid turns log e into e / (1 + e), so the referee's forecast stays below 1.
+            referee_forecast = verdict.log_nmse[rows, index].sigmoid().to(own_forecast)
+            factor = (referee_forecast / own_forecast.clamp_min(1e-12)).clamp_min(1)
+            # The spectra can describe any link whose antennas are all observed. The referee's
+            # forecast would then be too high, since it ignores the information of earlier frames.
             if fit.kind is Kind.SPECTRA and _observes_all_antennas(pilots):
                 factor = torch.ones_like(factor)
+            # Paths from scratch have a new H_bs, so the record of the stored H_bs is reset.
             station_settings = torch.zeros_like(own_forecast)
             station_nmse = torch.zeros_like(own_forecast)
             if task is not None and fit.kind is not Kind.FIRST_PASS:
-                old = some.options.carried.learned
+                old = subset.options.carried.learned
                 station_settings = old.station_settings
                 station_nmse = old.station_nmse
+            # `_as_followed` then replaces the adopted model by the state of its fit.
             learned = Learned(
                 paths=trees.take(new_paths._state, rows),
                 spectra=trees.take(spectra, rows),
@@ -186,61 +211,68 @@ class Follower(ChannelEstimator):
                 reviewed_nmse=factor * own_forecast,
                 forecast_factor=factor,
             )
-            return _as_followed(some, found, learned)
+            return _as_followed(subset, estimate, learned)
 
         return trees.by_key(adopt, shares.argmax(1))
 
     def _spectra_are_worth_fitting(self, fits: Fits) -> Tensor:
-        """Return where (n,) the expected gain of the spectra, in dB, exceeds their `auto` price."""
-        _, gains = self.referee.verdict_and_gains(fits.inputs())
+        """Return where (n,) the spectra are expected to lower the NMSE by more than their price.
+
+        The price is the gain in dB that `auto` requires before it spends the time on a candidate.
+        """
+        # The gains are (n, kinds of fit, 2), without and with a direct path.
+        _, gains_db = self.referee.verdict_and_gains(fits.inputs())
         (candidate,) = of_spectra(SPECTRA, self.spectra)
         return fits.pilots.most_in_group(
-            gains[:, Kind.SPECTRA, 0] > candidate.price_on(fits.pilots)
+            gains_db[:, Kind.SPECTRA, 0] > candidate.price_on(fits.pilots)
         )
 
 
 def _observes_all_antennas(pilots: Measurement) -> bool:
-    """Whether there are at least as many chains and pilots as antennas at the two ends."""
-    chains, symbols = pilots.Y.shape[-2:]
-    return chains >= pilots.arrays.bs.size and symbols >= pilots.arrays.ms.size
+    """Whether the station has an output, and the user a pilot symbol, for each antenna."""
+    outputs, symbols = pilots.Y.shape[-2:]
+    return outputs >= pilots.arrays.bs.size and symbols >= pilots.arrays.ms.size
 
 
 def _holds_station(pilots: Measurement, learned: Learned) -> Tensor:
     """Return where (n,) H_bs is held fixed, and only H_ms is fitted.
 
-    That is where the stored H_bs was fitted to at least twice as many settings as these pilots
-    have, as it is for a while after a pause. The factor is empirical.
+    That is where the stored H_bs was fitted to at least twice as many settings as this window
+    has, as it is for a while after a pause. The factor is empirical.
     """
     return pilots.most_in_group(2 * pilots.Y.shape[2] <= learned.station_settings)
 
 
-def _as_followed(pilots: Measurement, found: ChannelEstimate, old: Learned) -> ChannelEstimate:
+def _as_followed(pilots: Measurement, estimate: ChannelEstimate, old: Learned) -> ChannelEstimate:
     """Return the tracker's estimate from a fit of either model.
 
     The fields of the other model are filled with zeros, so that all users' estimates can be joined.
     The result's `_state` is `old`, with the fitted model and the record of H_bs updated.
     """
-    forecast = (old.forecast_factor * found.predicted_nmse).clamp_max(1)
-    is_paths = found.paths is not None
-    if is_paths:
-        learned = old._replace(paths=found._state, spectra=carry.without_errors(old.spectra))
+    forecast = (old.forecast_factor * estimate.predicted_nmse).clamp_max(1)
+    is_paths = estimate.paths is not None
+    if is_paths:  # `without_errors` drops the large covariance factors of the unused spectra.
+        learned = old._replace(paths=estimate._state, spectra=carry.without_errors(old.spectra))
     else:
-        learned = old._replace(spectra=found._state)
+        learned = old._replace(spectra=estimate._state)
     is_held = _holds_station(pilots, old)
     learned = learned._replace(
         station_settings=old.station_settings.where(is_held, pilots.Y.shape[2]),
         station_nmse=old.station_nmse.where(is_held, forecast / 2),  # half for each link
     )
     return ChannelEstimate(
-        cascaded=found.cascaded,
-        noise_var=found.noise_var,
+        cascaded=estimate.cascaded,
+        noise_var=estimate.noise_var,
         predicted_nmse=forecast,
-        paths=found.paths or no_paths(pilots),
-        spectra=found.spectra or no_spectra(pilots),
+        paths=estimate.paths or no_paths(pilots),
+        spectra=estimate.spectra or no_spectra(pilots),
+        # These are the weights (n, 2) of the paths and of the spectra in the estimate.
         blend=forecast.new_tensor([is_paths, not is_paths]).expand(len(pilots), 2),
-        links=found.links,
-        _band=found._band,
-        _motion=found._motion,
-        _load=found._load,
+        links=estimate.links,
+        # The next three give the channel at other subcarriers, the channel at other times, and the
+        # number of fitted parameters per measured value.
+        _band=estimate._band,
+        _motion=estimate._motion,
+        _load=estimate._load,
         _state=learned,
     )

@@ -4,8 +4,7 @@ The stored form is a flat dictionary of tensors. A key names the fields that lea
 such as "window.times", and the key "format_version" holds `FORMAT_VERSION`.
 
 Axes: n users, F subcarriers, K settings, L elements, M antennas at the user, B at the base station,
-R receive outputs and K_P pilot symbols. n' is n, or 1 if all users share the tensor. A forecast is
-a predicted NMSE. In a review (`follower.py`), the referee of `auto` compares the two models.
+R receive outputs and K_P pilot symbols. n' is n, or 1 if all users share the tensor.
 """
 
 import re
@@ -28,7 +27,7 @@ FORMAT_VERSION = 1
 
 
 class Window(NamedTuple):
-    """The latest K settings of n users. The first four fields are as in `Measurement`."""
+    """The latest K settings of n users, with their received Y and the time of each setting."""
 
     Y: Tensor  # (n, F, K, R, K_P)
     X: Tensor  # (n', M, K_P)
@@ -42,10 +41,10 @@ class Window(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The last estimate, as far as it is needed to predict the next frame's pilots."""
+    """The last estimate, as far as it is needed to predict the next frame's Y."""
 
-    motion: Motion
-    direct: Tensor  # (n, F, B, M)
+    motion: Motion  # the channel through the surface, as a sum of Doppler components
+    direct: Tensor  # (n, F, B, M): the direct path, which bypasses the surface
     noise_var: Tensor  # (n,)
     predicted_nmse: Tensor  # (n,)
 
@@ -53,19 +52,21 @@ class Prediction(NamedTuple):
 class Learned(NamedTuple):
     """Both models of each user's channel. Only the one that the user follows is up to date."""
 
-    paths: CarriedPaths
-    spectra: CarriedSpectra
+    paths: CarriedPaths  # both links' paths, from which the path layers continue
+    spectra: CarriedSpectra  # both links' spectra and posteriors, for the spectrum layers
     follows_paths: Tensor  # (n,): true if the user follows the paths, and false for the spectra
     station_settings: Tensor  # (n,): the number of settings to which H_bs was last fitted
     station_nmse: Tensor  # (n,): the part of that fit's forecast which is due to H_bs
     reviewed_nmse: Tensor  # (n,): the forecast at the last review
-    forecast_factor: Tensor  # (n,): the referee's forecast at that review over the model's own, ≥ 1
+    # (n,): the referee's forecast at that review divided by the model's own, and at least 1. The
+    # model's forecasts are multiplied by this factor until the next review.
+    forecast_factor: Tensor
 
 
 class Progress(NamedTuple):
     """The counters, (n,) each, that decide how much work a frame takes."""
 
-    settings_at_start: Tensor  # the settings in use when the fit last started from scratch
+    settings_at_start: Tensor  # the number of settings in use at the last fit from scratch
     duration_at_start: Tensor  # the time that the window spanned at that moment
     new_to_station: Tensor  # the fraction of the window's settings not yet used to update H_bs
     since_review: Tensor  # the number of settings received since the last review
@@ -93,13 +94,15 @@ _CLASSES: dict[str, Any] = {
     "paths": CarriedPaths,
     r"paths\.(user|station)": PathList,
     "spectra": CarriedSpectra,
-    "past": Past,
+    "past": Past,  # the station's link, and running sums over the frames that have left the window
     r"spectra\.user|past\.link": SpectrumLink,
-    r"user\.course": Course,
+    r"user\.course": Course,  # the Doppler components of the user's link
+    # A link's `explained` is a pair. Its item 1 lists the factors of the posterior covariance, with
+    # one `Explained` for each group of eigenbeams.
     r"explained\.1\.\d": Explained,
 }
-# Parts whose keys end like this may be None, and are then not stored. Classical layers have no
-# recurrent `memory`, and H_bs has no `course`, which describes a link's change over time.
+# Parts whose keys end like this may be None, and are then not stored. Only trained spectrum layers
+# pass a `memory` to the next layer, and H_bs is constant, so it has no Doppler components.
 _OPTIONAL = ("memory", "link.course")
 
 
@@ -137,7 +140,11 @@ def from_dict(stored: Mapping[str, Any]) -> TrackerState | None:
 
 
 def _field_names(kind: Any) -> tuple[str, ...]:
-    """Return the fields of a named tuple or a batched dataclass, and () for anything else."""
+    """Return the names of the fields to store, of a class or an instance.
+
+    They are all fields of a named tuple, or those that a dataclass lists in `_batched` as having a
+    batch axis. For anything else the result is ().
+    """
     return getattr(kind, "_fields", None) or getattr(kind, "_batched", ())
 
 
@@ -161,6 +168,6 @@ def _rebuilt(key: str, tensors: Mapping[str, Tensor]) -> Any:
         if re.search(f"({pattern})$", key):
             return kind(*(_rebuilt(f"{key}.{name}", tensors) for name in _field_names(kind)))
     # The part is a plain tuple, whose items have the keys "key.0", "key.1" and so on.
-    items = {name[len(key) :].split(".")[1] for name in tensors if name.startswith(f"{key}.")}
-    require(items or key.endswith(_OPTIONAL), f"this Tracker's state lacks the key {key!r}")
-    return tuple(_rebuilt(f"{key}.{index}", tensors) for index in range(len(items))) or None
+    indices = {name[len(key) :].split(".")[1] for name in tensors if name.startswith(f"{key}.")}
+    require(indices or key.endswith(_OPTIONAL), f"this Tracker's state lacks the key {key!r}")
+    return tuple(_rebuilt(f"{key}.{index}", tensors) for index in range(len(indices))) or None

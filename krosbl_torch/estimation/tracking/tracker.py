@@ -1,9 +1,12 @@
 """The `Tracker`, which estimates the channels of moving users frame by frame.
 
-A frame is the set of new settings in one call of `update`. It is appended to a window of the latest
-settings, which is then fitted again. `window.py` decides which settings are used, this file plans
-the work for each frame, and `follower.py` does that work and defines a "review". `state.py` lists
-what is kept between frames. n is the number of users, and a forecast is a predicted NMSE.
+Each frame is appended to the window, which is then fitted again. `window.py` decides which settings
+are used, this file plans the work for each frame, and `follower.py` does that work. `state.py`
+lists what is kept between frames: the `Window`, the last estimate as a `Prediction`, both models as
+`learned`, and the counters in `Progress`.
+
+Y is (n, F, K_I, R, K_P), for n users, F subcarriers, K_I settings, R outputs at the base station
+(BS) and K_P pilot symbols. The surface (IRS) has L elements, the user (MS) M antennas and the BS B.
 """
 
 from collections.abc import Mapping
@@ -47,8 +50,9 @@ _LINK_ARGUMENTS = (
 _MOST_DURATION_RATIO = 2.5
 # A review, which takes as long as a few frames, is due after this many windows of new settings.
 _WINDOWS_PER_REVIEW = 2
-# A model has failed if a residual or a forecast is this many times its reference value (6 dB). The
-# factor is empirical.
+# The spectra count as failed only if their residual variance is this many times the noise variance,
+# and the paths if their forecast is this many times that at the last review. The factor (6 dB) is
+# empirical.
 _FAILURE_RATIO = 4
 
 
@@ -79,8 +83,8 @@ class Tracker:
         require(link.get("theta_as") != MATRICES, 'a Tracker cannot take theta_as="matrices"')
         self._paths = load_part("paths", paths, PathNetwork)
         self._spectra = load_part("spectra", spectra, SpectrumNetwork)
-        self._size = int(window)
-        self._link = link
+        self._window_size = int(window)
+        self._link_arguments = link
         self._state: TrackerState | None = None
 
     @torch.no_grad()
@@ -97,33 +101,39 @@ class Tracker:
         require(times is not None, "a Tracker needs the times of the settings")
         times = as_tensor("times", times)
         shape = as_tensor("Y", Y).shape
+        # A single time is repeated for each of the K_I settings.
         times = times if times.ndim or len(shape) < 3 else times.expand(shape[-3])
         if weights is not None:
-            Y, weights = _with_lost_frames(Y, weights, self._link.get("frequencies") is not None)
-        frame = _Frame(self._paths, self._spectra, self._size, self._state)
-        given = {"times": times, "weights": weights, "diagnose": False, **self._link}
-        found = estimate_channel(Y, X, Theta, noise_var, frame, **given)
-        batch = tuple(found._batch)
+            Y, weights = _with_lost_frames(
+                Y, weights, self._link_arguments.get("frequencies") is not None
+            )
+        estimator = _FrameEstimator(self._paths, self._spectra, self._window_size, self._state)
+        options = {"times": times, "weights": weights, "diagnose": False, **self._link_arguments}
+        estimate = estimate_channel(Y, X, Theta, noise_var, estimator, **options)
+        batch = tuple(estimate._batch)  # the sizes of the caller's batch axes
         before = batch if self._state is None else tuple(self._state.batch.tolist())
         require(
             batch == before, f"this frame has the batch axes {batch}, and the last had {before}"
         )
 
-        assert found._pilots is not None
-        flat = found._flat()
-        learned = found._pilots.options.carried
+        fitted_window = estimate._pilots
+        assert fitted_window is not None
+        flat = estimate._flat()  # in tensors, with one batch axis n
+        learned = fitted_window.options.carried  # After the fit, this holds the updated models.
         prediction = Prediction(flat._motion, flat.direct, flat.noise_var, flat.predicted_nmse)
         state = TrackerState(
             batch=torch.tensor(batch, dtype=torch.long),
-            shapes=_shapes_of(found._pilots),
-            window=frame.window,
+            shapes=_shapes_of(fitted_window),
+            window=estimator.window,
             prediction=prediction,
+            # The large factors of the posterior covariance are not needed for the next frame.
             learned=learned._replace(spectra=without_errors(learned.spectra)),
-            progress=frame.progress,
+            progress=estimator.progress,
         )
         self._state = trees.each(stored.copied, state)
-        forecast = flat.predicted_nmse.maximum(frame.doubt.to(flat.predicted_nmse))
-        return replace(found, predicted_nmse=found._restored(forecast))
+        forecast = flat.predicted_nmse.maximum(estimator.doubt.to(flat.predicted_nmse))
+        # `_restored` gives the forecast the caller's batch axes and kind of array.
+        return replace(estimate, predicted_nmse=estimate._restored(forecast))
 
     def restart(self) -> None:
         """Discard all earlier settings and their times, as after a pause.
@@ -146,7 +156,7 @@ class Tracker:
         self._state = stored.from_dict(state_dict)
 
 
-class _Frame(Follower):
+class _FrameEstimator(Follower):
     """The estimator that `Tracker.update` passes to `estimate_channel` for one frame.
 
     `estimate_channel` calls `accept` with the checked frame, and then fits the whole window that
@@ -156,17 +166,26 @@ class _Frame(Follower):
 
     window: Window
     progress: Progress
-    doubt: Tensor  # (n,): a lower bound on the forecast, from `window.Advanced`
+    # (n,): the NMSE of this frame's prediction if it failed, so that the frame was left out of the
+    # fit, and else zero. The reported forecast is at least this value.
+    doubt: Tensor
 
     def __init__(
-        self, paths: PathNetwork, spectra: SpectrumNetwork, size: int, state: TrackerState | None
+        self,
+        paths: PathNetwork,
+        spectra: SpectrumNetwork,
+        window_size: int,
+        state: TrackerState | None,
     ) -> None:
-        super().__init__(paths, spectra, shipped("judge"))
-        self.size = size
+        super().__init__(paths, spectra, shipped("judge"))  # "judge" is the pretrained referee.
+        self.size = window_size
         self.state = state
 
     def accept(self, frame: Measurement) -> Measurement:
-        """Append the frame to the window, and return the window's pilots with their `Task`."""
+        """Append the frame to the window, and return the window as a `Measurement`.
+
+        After the first frame, its `options.carried` holds the `Task` that `Follower` is to do.
+        """
         require(len(frame), "a Tracker needs at least one user")
         frame = frame.to(working_dtype(frame.Y, is_complex=True))
         frame = frame.without(~frame.Y.any((1, 3, 4)))  # A setting whose Y is all zero was lost.
@@ -174,7 +193,12 @@ class _Frame(Follower):
             self.window = windows.window_of(frame)
             pilots = windows.pilots_of(self.window, frame)
             self.doubt = zeros = 0 * pilots.duration
-            self.progress = Progress(_settings_in_use(self.window), pilots.duration, zeros, zeros)
+            self.progress = Progress(
+                settings_at_start=_settings_in_use(self.window),
+                duration_at_start=pilots.duration,
+                new_to_station=zeros,
+                since_review=zeros,
+            )
             return pilots
         state = trees.each(lambda tensor: tensor.to(frame.Y.device), self.state)
         _require_same_link(state, frame)
@@ -183,16 +207,20 @@ class _Frame(Follower):
         )
         pilots = windows.pilots_of(self.window, frame)
         task, self.progress = self._planned(state, pilots, frame.Y.shape[2], is_interrupted)
-        has_direct = state.prediction.direct.flatten(1).any(1).unique()
-        if pilots.options.direct is None and len(has_direct) == 1 and not task.is_review.any():
+        had_direct = state.prediction.direct.flatten(1).any(1).unique()
+        users_agree = len(had_direct) == 1
+        if pilots.options.direct is None and users_agree and not task.is_review.any():
             # If all users had a direct path, or none had, that is assumed until the next review.
-            pilots = pilots.assuming(direct=bool(has_direct))
+            pilots = pilots.assuming(direct=bool(had_direct))
         return pilots.assuming(carried=task)
 
     def _planned(
         self, state: TrackerState, pilots: Measurement, added: int, is_interrupted: Tensor
     ) -> tuple[Task, Progress]:
         """Return the task for this frame and the updated counters.
+
+        The task says for each user whether to review, and which `Step` the spectrum layers take:
+        a fit from scratch, an update of both links, or an update of the user's link alone.
 
         Args:
             pilots: the window, which already includes the frame.
@@ -203,7 +231,7 @@ class _Frame(Follower):
         progress = state.progress
         forecast = state.prediction.predicted_nmse
         count = _settings_in_use(self.window)
-        duration = pilots.duration
+        duration = pilots.duration  # (n,): the time that the window's settings span
 
         # A fit from few settings can end in a wrong local optimum, which single updates would never
         # leave. So the fit restarts whenever the settings have doubled, or have filled the window.
@@ -212,7 +240,7 @@ class _Frame(Follower):
         old_duration = progress.duration_at_start
         is_longer = duration > _MOST_DURATION_RATIO * old_duration
         is_shorter = old_duration > _MOST_DURATION_RATIO * duration
-        residual_var, noise_var = learned.spectra.variances[:, 0].unbind(1)
+        residual_var, noise_var = learned.spectra.variances[:, 0].unbind(1)  # of the last fit
         spectra_fail = (forecast > windows.FAILED_NMSE) & (
             residual_var > _FAILURE_RATIO * noise_var
         )
@@ -223,11 +251,15 @@ class _Frame(Follower):
         )
         is_review = afresh | (progress.since_review + added >= _WINDOWS_PER_REVIEW * self.size)
 
-        # H_bs is estimated from running sums that hold `past.windows` windows' worth of settings.
-        # It is updated once the unused fraction of the window reaches min(past.windows / 2, 1).
+        # H_bs is estimated from running sums that hold w windows' worth of settings. The better it
+        # is known, the less often it is updated: once the fraction of the window that it has not
+        # yet used reaches min(w / 2, 1).
+        windows_in_sums = learned.spectra.past.windows[:, 0]
         new_to_station = (progress.new_to_station + added / pilots.Y.shape[2]).clamp_max(1)
-        both_links = 2 * new_to_station >= learned.spectra.past.windows[:, 0].clamp_max(2)
-        step = torch.where(afresh, Step.AFRESH, torch.where(both_links, Step.BOTH_LINKS, Step.USER))
+        updates_station = 2 * new_to_station >= windows_in_sums.clamp_max(2)
+        step = torch.where(
+            afresh, Step.AFRESH, torch.where(updates_station, Step.BOTH_LINKS, Step.USER)
+        )
         progress = Progress(
             settings_at_start=count.where(afresh, old_count),
             duration_at_start=duration.where(afresh, old_duration),
@@ -251,6 +283,7 @@ def _with_lost_frames(Y: Any, weights: Any, has_band: bool) -> tuple[Any, Tensor
     """Where a user's weights (..., K_I) are all zero, return a Y of zeros and weights of one.
 
     `estimate_channel` refuses weights that are all zero, while a Y of zeros marks a lost frame.
+    `has_band` says whether the caller's Y has an axis of subcarriers.
     """
     received = as_tensor("Y", Y)
     weights = as_tensor("weights", weights).to(received.device)
@@ -258,6 +291,7 @@ def _with_lost_frames(Y: Any, weights: Any, has_band: bool) -> tuple[Any, Tensor
     if not weights.ndim or received.ndim < axes or weights.any(-1).all():
         return Y, weights
     is_lost = ~weights.any(-1)
+    # This raises an error if the batch axes do not broadcast.
     common_batch({"Y": received.shape[:-axes], "weights": is_lost.shape})
     received = torch.where(is_lost.view(*is_lost.shape, *[1] * axes), 0, received)
     return received if isinstance(Y, Tensor) else received.numpy(), weights + is_lost.unsqueeze(-1)

@@ -4,7 +4,12 @@ Each frame is compared with its prediction from the last estimate. A frame that 
 "suspect": it is stored, but left out of the fit, since it may be interference. If the next frame is
 far from its prediction too, the channel has changed, and only those two frames are kept. Otherwise
 the suspect frame is discarded. Settings from before a pause in the times are discarded as well. To
-discard a setting is to set its weight to zero. n is the number of users.
+discard a setting is to set its weight to zero. There are n users and K settings.
+
+In a `Window`, Y is (n, subcarriers, K, outputs, pilot symbols), and Theta is (n or 1, elements, K).
+The fields `times`, `frame_times`, `weights` and `is_suspect` are (n, K). A setting's `frame_times`
+is the latest time of its frame. A `Prediction` is the last estimate, whose `motion` gives the
+channel at any time.
 """
 
 from dataclasses import replace
@@ -28,6 +33,8 @@ FAILED_NMSE = 0.3
 # values are empirical.
 _UNEXPECTED_RATIO = 5
 _SURELY_FAILED_NMSE = 0.8
+# A `Window` starts with Y, X and Theta. This slice selects its other fields, which are all (n, K).
+_FIELDS_BY_SETTING = slice(3, None)
 
 
 class Advanced(NamedTuple):
@@ -44,9 +51,9 @@ def window_of(frame: Measurement) -> Window:
     weights = frame.each_weight().clone()
     times = frame.times.expand_as(weights).clone()
     frame_times = times.amax(1, keepdim=True).expand_as(times)
-    none = torch.zeros_like(weights, dtype=torch.bool)
-    Y, X, Theta = (each.clone() for each in (frame.Y, frame.X, frame.Theta))
-    return Window(Y, X, Theta, times, frame_times, weights, none)
+    is_suspect = torch.zeros_like(weights, dtype=torch.bool)
+    Y, X, Theta = (tensor.clone() for tensor in (frame.Y, frame.X, frame.Theta))
+    return Window(Y, X, Theta, times, frame_times, weights, is_suspect)
 
 
 def pilots_of(window: Window, frame: Measurement) -> Measurement:
@@ -66,9 +73,9 @@ def pilots_of(window: Window, frame: Measurement) -> Measurement:
 
 def latest(window: Window, count: int) -> Window:
     """Return the window with only its latest `count` settings."""
-    kept = slice(max(window.times.shape[1] - count, 0), None)
-    by_setting = (each[:, kept] for each in window[3:])  # the fields (n, K), from `times` on
-    return Window(window.Y[:, :, kept], window.X, window.Theta[..., kept], *by_setting)
+    newest = slice(max(window.times.shape[1] - count, 0), None)
+    by_setting = (field[:, newest] for field in window[_FIELDS_BY_SETTING])
+    return Window(window.Y[:, :, newest], window.X, window.Theta[..., newest], *by_setting)
 
 
 def advanced(old: Window, prediction: Prediction, frame: Measurement, size: int) -> Advanced:
@@ -77,27 +84,30 @@ def advanced(old: Window, prediction: Prediction, frame: Measurement, size: int)
     The result keeps the latest `size` settings, or the whole frame if that is longer.
     """
     new = window_of(frame)
-    if not old.times.shape[1]:  # the caller has restarted the tracker
-        return Advanced(new, torch.ones_like(new.is_suspect[:, 0]), 0 * new.weights[:, 0])
-    step = float((new.times.amin(1) - old.times.amax(1)).min())
+    if not old.times.shape[1]:  # The window is empty, since the caller has restarted the tracker.
+        is_interrupted = torch.ones_like(new.is_suspect[:, 0])
+        return Advanced(new, is_interrupted, doubt=0 * new.weights[:, 0])
+    gap = float((new.times.amin(1) - old.times.amax(1)).min())
     require(
-        step >= 0,
-        f"times go back by {-step:g} from the last frame's latest: if that frame's time was wrong, "
+        gap >= 0,
+        f"times go back by {-gap:g} from the last frame's latest: if that frame's time was wrong, "
         "call restart() and give this frame again",
     )
 
     # One frame that is far from its prediction may be interference. Two in a row are a change.
-    missed = _prediction_failure(prediction, pilots_of(old, frame), frame)
-    has_changed = (missed > 0) & old.is_suspect.any(1)
-    doubt = missed * ~has_changed
+    failed_nmse = _prediction_failure(prediction, pilots_of(old, frame), frame)
+    has_changed = (failed_nmse > 0) & old.is_suspect.any(1)
+    doubt = failed_nmse * ~has_changed
+    # After a change only the suspect frame stays of the old window. Otherwise only that frame goes.
     is_kept = torch.where(has_changed.unsqueeze(1), old.is_suspect, ~old.is_suspect)
     old = old._replace(weights=old.weights * is_kept, is_suspect=torch.zeros_like(is_kept))
     new = new._replace(is_suspect=(doubt > 0).unsqueeze(1).expand_as(new.is_suspect))
 
     window = latest(_joined(old, new), max(size, new.times.shape[1]))
-    is_old = before_pause(window.frame_times, window.weights > 0)
-    window = window._replace(weights=window.weights * ~is_old)
-    return Advanced(window, has_changed | is_old.any(1), doubt)
+    # A pause is a gap between frames that is far longer than the usual gap.
+    is_before_pause = before_pause(window.frame_times, window.weights > 0)
+    window = window._replace(weights=window.weights * ~is_before_pause)
+    return Advanced(window, has_changed | is_before_pause.any(1), doubt)
 
 
 def _joined(old: Window, new: Window) -> Window:
@@ -105,9 +115,10 @@ def _joined(old: Window, new: Window) -> Window:
 
     def joined(first: Tensor, second: Tensor, dim: int) -> Tensor:
         n = max(len(first), len(second))
-        return torch.cat([each.expand(n, *each.shape[1:]) for each in (first, second)], dim)
+        return torch.cat([tensor.expand(n, *tensor.shape[1:]) for tensor in (first, second)], dim)
 
-    by_setting = (joined(first, second, 1) for first, second in zip(old[3:], new[3:], strict=True))
+    field_pairs = zip(old[_FIELDS_BY_SETTING], new[_FIELDS_BY_SETTING], strict=True)
+    by_setting = (joined(first, second, 1) for first, second in field_pairs)
     return Window(joined(old.Y, new.Y, 2), new.X, joined(old.Theta, new.Theta, 2), *by_setting)
 
 
@@ -119,24 +130,28 @@ def _prediction_failure(prediction: Prediction, old: Measurement, frame: Measure
     """
     assert old.times is not None
     assert frame.times is not None
-    frame = despread(frame)
+    frame = despread(frame)  # Y is projected on the row space of X.
     last_time = old.times.amax(1, keepdim=True)
-    last = ChannelEstimate(None, None, direct=prediction.direct, _motion=prediction.motion)
-    counted = frame.each_weight()[:, None, :, None, None] > 0
-    Y = kron.widen(frame.Y) * counted
-    predicted = kron.widen(frame.fitted(last, last_time)) * counted
+    last_estimate = ChannelEstimate(
+        cascaded=None, noise_var=None, direct=prediction.direct, _motion=prediction.motion
+    )
+    is_used = frame.each_weight()[:, None, :, None, None] > 0
+    Y = kron.widen(frame.Y) * is_used
+    # `fitted` extrapolates the channel from `last_time` to each setting's time, and returns its Y.
+    predicted = kron.widen(frame.fitted(last_estimate, last_time)) * is_used
     values_per_setting = frame.Y[0, :, 0].numel()
-    count = counted.flatten(1).sum(1) * values_per_setting
+    value_count = is_used.flatten(1).sum(1) * values_per_setting
     # A setting of weight w has the noise variance noise_var · (the window's mean weight) / w.
     mean_weight = old.each_weight().sum(1) / (old.each_weight() > 0).sum(1)
     inverse_weights = frame.each_weight().reciprocal().where(frame.each_weight() > 0, 0)
     noise = values_per_setting * mean_weight * inverse_weights.sum(1) * prediction.noise_var
     # The noise energy is allowed to exceed its estimate by a fifth plus four standard deviations.
-    missed = kron.energy(Y - predicted) - noise * (1.2 + 4 * count.rsqrt())
+    error_energy = kron.energy(Y - predicted) - noise * (1.2 + 4 * value_count.rsqrt())
     signal = (kron.energy(Y) - noise).maximum(kron.energy(predicted))
-    nmse = kron.divide(missed, signal)
+    nmse = kron.divide(error_energy, signal)
 
     lag = (frame.times.amax(1) - last_time[:, 0]).expand(len(frame))  # type: ignore[union-attr]
+    # This is the forecast for a channel that is extrapolated by the time `lag`.
     expected = prediction.motion.forecast(prediction.predicted_nmse, lag, old.duration)
     threshold = (_UNEXPECTED_RATIO * expected).clamp(FAILED_NMSE, _SURELY_FAILED_NMSE)
     has_failed = (expected < FAILED_NMSE) & (nmse > threshold)
