@@ -33,7 +33,10 @@ _SMALL_BATCH_DIVISOR = 8
 
 
 def as_tensor(name: str, value: Any, device: torch.device | str = "cpu") -> Tensor:
-    """Return a tensor as it is, and anything else that NumPy reads as numbers on `device`."""
+    """Return a tensor unchanged, and convert any other array of numbers to a tensor on `device`.
+
+    `name` is the argument's name, for error messages.
+    """
     if isinstance(value, Tensor):
         if value.is_mps:
             refuse_mps(f"move {name} to the CPU with .cpu()")
@@ -42,6 +45,7 @@ def as_tensor(name: str, value: Any, device: torch.device | str = "cpu") -> Tens
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise KroSBLError(f"{name} must be an array of numbers: {error}") from None
+    # These kinds are boolean, signed and unsigned integer, floating point, and complex.
     require(array.dtype.kind in "biufc", f"{name} must hold numbers, not {array.dtype}")
     # NumPy counts a reversed axis of size 1 as contiguous, but torch refuses its stride.
     in_order = array.flags.c_contiguous and min(array.strides, default=0) >= 0
@@ -51,7 +55,10 @@ def as_tensor(name: str, value: Any, device: torch.device | str = "cpu") -> Tens
 
 
 def working_dtype(data: Tensor, is_complex: bool) -> torch.dtype:
-    """Return single precision if `data` has single or half precision, and otherwise double."""
+    """Return the dtype to compute in, which is complex if `is_complex` and otherwise real.
+
+    It has single precision if `data` has single or half precision, and otherwise double.
+    """
     inexact = data.is_floating_point() or data.is_complex()
     real = torch.float32 if inexact and data.dtype.to_real().itemsize < 8 else torch.float64
     return real.to_complex() if is_complex else real
@@ -95,8 +102,8 @@ def _require_none(bad: Tensor, axes: int, message: str) -> None:
 
     The batch axes are all but the last `axes` axes.
     """
-    if len(found := bad.nonzero()):
-        index = ", ".join(map(str, found[0, : bad.ndim - axes].tolist()))
+    if len(bad_indices := bad.nonzero()):
+        index = ", ".join(map(str, bad_indices[0, : bad.ndim - axes].tolist()))
         raise KroSBLError(f"{message} at batch index {index}" if index else message)
 
 
@@ -105,8 +112,8 @@ def common_batch(shapes: Mapping[str, torch.Size]) -> torch.Size:
     try:
         return torch.Size(np.broadcast_shapes(*shapes.values()))
     except ValueError:
-        found = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
-        raise KroSBLError(f"batch axes do not broadcast: {found}") from None
+        listing = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise KroSBLError(f"batch axes do not broadcast: {listing}") from None
 
 
 def flatten_batch(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
@@ -114,8 +121,8 @@ def flatten_batch(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
 
     A tensor that all members share is not copied: its batch axis gets the stride 0.
     """
-    tail = tensor.shape[tensor.ndim - axes :]
-    return tensor.expand(batch + tail).reshape(batch.numel(), *tail)
+    member_shape = tensor.shape[tensor.ndim - axes :]
+    return tensor.expand(batch + member_shape).reshape(batch.numel(), *member_shape)
 
 
 def chunk_size(bytes_each: float, device: torch.device) -> int:
@@ -157,7 +164,11 @@ class _RecordsGradients(BaseException):
 
 
 def _for_workers(function: Callable[[slice], Result]) -> Callable[[slice], Result]:
-    """Wrap `function` to run in the caller's modes, which other threads do not inherit."""
+    """Wrap `function` to run in the caller's grad, inference and autocast modes.
+
+    Other threads do not inherit those modes. The wrapper raises `_RecordsGradients` as soon as
+    `function` starts to build an autograd graph.
+    """
     grad = torch.is_grad_enabled()
     inference = torch.is_inference_mode_enabled()
     autocast = torch.get_autocast_dtype("cpu"), torch.is_autocast_enabled("cpu")
@@ -179,7 +190,8 @@ def _for_workers(function: Callable[[slice], Result]) -> Callable[[slice], Resul
 
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, "krosbl", _use_one_thread)
+    """Return the process's pool of this many worker threads, which is created on first use."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="krosbl", initializer=_use_one_thread)
 
 
 def _use_one_thread() -> None:

@@ -39,6 +39,7 @@ def working_set(device: torch.device) -> int:
 
 
 def _working_set_of_accelerator(kind: str, index: int | None) -> int:
+    """Return `working_set` for the device of this type, such as "cuda", and this index."""
     is_known = kind == "cuda" and torch.cuda.is_available()
     memory = torch.cuda.get_device_properties(index).total_memory if is_known else _ASSUMED_MEMORY
     return int(_GPU_MEMORY_FRACTION * memory)
@@ -104,13 +105,15 @@ class _FrozenWeights:
 
     def __init__(self, originals: list[Tensor]) -> None:
         self.originals = originals
+        # copies_on(device, dtype) is `_copy_to` with a cache that belongs to this instance.
         self.copies_on: Any = cache(self._copy_to)
 
     def _copy_to(self, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
         """Return copies of all weights, made in one transfer of a single joined vector."""
         with torch.inference_mode(False), torch.no_grad():
             joined = torch.cat([weight.flatten() for weight in self.originals]).to(device, dtype)
-            parts = joined.split([weight.numel() for weight in self.originals])
+            flat_copies = joined.split([weight.numel() for weight in self.originals])
             return [
-                part.view_as(old).clone() for part, old in zip(parts, self.originals, strict=True)
+                flat.view_as(original).clone()
+                for flat, original in zip(flat_copies, self.originals, strict=True)
             ]

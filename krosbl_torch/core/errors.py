@@ -44,7 +44,7 @@ def require_count(name: str, value: object, least: int = 1, most: float = math.i
         f"{name} must be a whole number of at least {least}, not {brief(value)}",
     )
     if value > most:  # type: ignore[operator]
-        require_range(name, value, least, most)
+        require_range(name, value, least, most)  # This raises an error that states both bounds.
 
 
 def require_range(name: str, value: object, low: float, high: float = math.inf) -> None:
@@ -57,7 +57,10 @@ def require_range(name: str, value: object, low: float, high: float = math.inf) 
 
 
 def require_choice(kind: str, name: object, choices: Collection[str]) -> None:
-    """Check that `name` is one of `choices`; if not, suggest the closest."""
+    """Check that `name` is one of `choices`, and suggest the closest if it is not.
+
+    `kind` is the noun for the message, such as "method".
+    """
     if isinstance(name, str) and name in choices:
         return
     spellings = {choice.lower(): choice for choice in choices}
@@ -73,7 +76,7 @@ def options_of(function: Callable[..., object]) -> list[str]:
 
 
 def name_of(part: object) -> str:
-    """Return what messages call a function, a module, a name or a path."""
+    """Return a name for messages: a function's name, a module's class name, or a path as text."""
     return getattr(part, "__name__", type(part).__name__) if callable(part) else str(part)
 
 
@@ -87,7 +90,10 @@ def brief(value: object) -> str:
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Raise `KroSBLError` unless `size` bytes are free. `what` and `remedy` form the message."""
+    """Raise `KroSBLError` unless `size` bytes of the CPU's memory are free.
+
+    For the message, `what` names the thing that needs the memory, and `remedy` is the advice.
+    """
     available = memory.available()
     require(
         size <= available,

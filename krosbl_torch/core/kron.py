@@ -15,8 +15,8 @@ from torch import Tensor
 from krosbl_torch.core.errors import require
 from krosbl_torch.core.modes import has_tangent
 
-# `eigenvectors` adds up to this fraction of a matrix's trace to its diagonal. The value is
-# empirical.
+# `eigenvectors` adds up to this fraction of a matrix's trace to its diagonal, to split repeated
+# eigenvalues. The empirical value must exceed rounding errors, yet barely change the matrix.
 _TIE_BREAK = 1e-4
 # `leading_left_vector` raises a matrix to its eighth power at most this many times. 8**16 is about
 # 3e14, which separates eigenvalues that differ by little more than double precision's rounding.
@@ -35,9 +35,9 @@ def multiply_axes(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     # Each product consumes the last axis and puts its result first, so nothing is copied
     # and after d products the axes are back in order.
     for matrix in reversed(matrices):
-        rest = size // matrix.shape[2]
-        tensor = torch.bmm(matrix, tensor.reshape(count, rest, matrix.shape[2]).mT)
-        size = rest * matrix.shape[1]
+        other_entries = size // matrix.shape[2]
+        tensor = torch.bmm(matrix, tensor.reshape(count, other_entries, matrix.shape[2]).mT)
+        size = other_entries * matrix.shape[1]
     return tensor.view(count, *(matrix.shape[1] for matrix in matrices))
 
 
@@ -134,7 +134,10 @@ def energy(tensor: Tensor, axes: int | None = None) -> Tensor:
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """Divide by a non-negative denominator, with 0/0 = 0."""
+    """Divide by a non-negative denominator, which is raised to the smallest normal number.
+
+    So 0/0 gives 0.
+    """
     return numerator / denominator.clamp_min(torch.finfo(denominator.dtype).tiny)
 
 
@@ -159,10 +162,10 @@ def normalised(tensor: Tensor, axes: int, energy: int = 1) -> tuple[Tensor, Tens
     flat = tensor.flatten(-axes)
     # The squares of measured channels underflow single precision, so scale before squaring.
     peak = _real_and_imaginary(flat.detach()).abs().amax((-1, -2))
-    empty = peak < torch.finfo(peak.dtype).tiny
-    flat = flat / peak.masked_fill(empty, 1).unsqueeze(-1)
-    size = (abs2(flat).sum(-1) / energy).masked_fill(empty, 1).sqrt()
-    return (flat / size.unsqueeze(-1)).view(tensor.shape), size.double() * peak * ~empty
+    is_zero = peak < torch.finfo(peak.dtype).tiny
+    flat = flat / peak.masked_fill(is_zero, 1).unsqueeze(-1)
+    divisor = (abs2(flat).sum(-1) / energy).masked_fill(is_zero, 1).sqrt()
+    return (flat / divisor.unsqueeze(-1)).view(tensor.shape), divisor.double() * peak * ~is_zero
 
 
 def trace(matrices: Tensor) -> Tensor:
@@ -186,13 +189,18 @@ def eigenvectors(gram: Tensor) -> Tensor:
     elif not has_tangent(change):
         return vectors
     # To first order, dv_j = Σ_i v_i·(v_iᴴ·dG·v_j)/(λ_j − λ_i). Here 1/gap is replaced by
-    # gap/(gap² + floor), which is zero for i = j and for repeated eigenvalues.
+    # gap/(gap² + floor), which is zero for i = j and for repeated eigenvalues. `floor` is the
+    # squared rounding error of the largest eigenvalue.
     gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
     floor = (torch.finfo(gaps.dtype).eps * values[..., -1:, None]).square()
     return vectors + vectors @ (vectors.mH @ change @ vectors * divide(gaps, gaps.square() + floor))
 
 
 def _refuse_second_derivatives(grad: Tensor | None) -> None:
+    """Raise an error if the backward pass itself records a graph, as under `create_graph=True`.
+
+    The first-order formula in `eigenvectors` would give wrong second derivatives.
+    """
     require(
         grad is None or not grad.requires_grad,
         "the path and spectrum layers have first derivatives only: leave out create_graph=True",
@@ -223,6 +231,7 @@ def best_rank_one(tensor: Tensor, sweeps: int = 2) -> list[Tensor]:
     vectors = rank_one_factors(tensor)
     for _ in range(sweeps):
         for axis in range(len(vectors)):
+            # The vector that was updated last holds the scale. For axis 0, that is the last one.
             vectors[axis - 1] = unit(vectors[axis - 1])
             vectors[axis] = contract_others(tensor, [v.conj() for v in vectors], axis)
     return vectors
@@ -251,7 +260,7 @@ def leading_left_vector(matrix: Tensor) -> Tensor:
     power = torch.bmm(matrix, matrix.mH)
     # Scale the matrix to trace 1, and let its eigenvalues other than the largest sum to δ. Its
     # eighth power then has a trace of about 1 − 8δ, and differs from rank one by δ⁸. A trace of at
-    # least `converged_trace` means that δ⁸ is below the rounding error.
+    # least `converged_trace` means δ ≤ eps^(1/8) / 4, so that δ⁸ is well below the rounding error.
     converged_trace = 1 - 2 * torch.finfo(power.dtype).eps ** 0.125
     traces = trace(power)
     for done in range(1, _MAX_POWER_STEPS + 1):

@@ -25,6 +25,7 @@ _NO_LIMIT = 2**62  # cgroup version 1 writes "no limit" as a number of bytes jus
 def available(root: Path = Path("/")) -> int:
     """Return the bytes that can be allocated. Tests set `root` to a mock of /proc and /sys."""
     process = psutil.Process()
+    # `rlimit` returns the soft and the hard limit. A negative value means that there is none.
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(process, "rlimit") else -1
     under_ulimit = _NO_LIMIT if limit < 0 else limit - process.memory_info().vms
     return max(0, min(psutil.virtual_memory().available, under_ulimit, *_in_groups(root)))
@@ -32,11 +33,11 @@ def available(root: Path = Path("/")) -> int:
 
 def _in_groups(root: Path) -> Iterator[int]:
     """Yield the bytes left in each control group, such as a container or a cluster's job."""
-    for folder, limit, (_, used, droppable) in _limited_groups(root):
+    for folder, limit, (_, usage_file, droppable_entry) in _limited_groups(root):
         with suppress(OSError, ValueError):
             words = (folder / "memory.stat").read_text().split()
-            cached = int(words[words.index(droppable) + 1])
-            yield limit - int((folder / used).read_text()) + cached
+            cached = int(words[words.index(droppable_entry) + 1])
+            yield limit - int((folder / usage_file).read_text()) + cached
 
 
 @cache
@@ -51,10 +52,11 @@ def _limited_groups(root: Path) -> list[tuple[Path, int, tuple[str, str, str]]]:
             _, controller, name = line.split(":", 2)
             if (files := _GROUP_FILES.get(controller)) is None:
                 continue
-            own = Path(name.lstrip("/"))
-            for group in (own, *own.parents):
+            limit_file = files[0]
+            process_group = Path(name.lstrip("/"))
+            for group in (process_group, *process_group.parents):
                 folder = root / "sys/fs/cgroup" / controller / group
                 with suppress(OSError, ValueError):  # no such group here, or a limit of "max"
-                    if (limit := int((folder / files[0]).read_text())) < _NO_LIMIT:
+                    if (limit := int((folder / limit_file).read_text())) < _NO_LIMIT:
                         groups.append((folder, limit, files))
     return groups

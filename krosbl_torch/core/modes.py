@@ -27,8 +27,8 @@ def weights(module: nn.Module) -> Iterator[Tensor]:
     The replicas that `DataParallel` makes hold their parameters as such plain attributes.
     """
     yield from module.parameters()
-    for part in module.modules():
-        yield from (value for value in vars(part).values() if isinstance(value, Tensor))
+    for submodule in module.modules():
+        yield from (value for value in vars(submodule).values() if isinstance(value, Tensor))
 
 
 class lazy(Generic[Result]):
@@ -48,11 +48,11 @@ class lazy(Generic[Result]):
     def __get__(self, instance: Any, owner: type | None = None) -> Result:
         if instance is None:
             return self  # type: ignore[return-value]
-        kept = instance.__dict__
+        cache = instance.__dict__
         key = _key(self.name)
-        if key not in kept:
-            kept[key] = self.compute(instance)
-        return kept[key]
+        if key not in cache:
+            cache[key] = self.compute(instance)
+        return cache[key]
 
 
 def keep(instance: object, name: str, value: object) -> None:
@@ -61,7 +61,7 @@ def keep(instance: object, name: str, value: object) -> None:
 
 
 def is_kept(instance: object, name: str) -> bool:
-    """Tell whether a lazy attribute has already been computed."""
+    """Tell whether the `lazy` property `name` is cached for the present mode, or with gradients."""
     return name in vars(instance) or _key(name) in vars(instance)
 
 

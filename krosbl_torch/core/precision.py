@@ -60,6 +60,7 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
             _this_thread.is_inside = False
             _TF32_OFF.release()
         if torch.is_grad_enabled():
+            # This visits each tensor in the result, also within tuples and dataclasses.
             trees.each(_add_backward_hook, result)
         return result
 
@@ -81,6 +82,7 @@ class _TF32Switch:
         self.saved_backend_precisions: list[str] = []
 
     def acquire(self) -> None:
+        """Count one more holder. If it is the first, save torch's settings and switch TF32 off."""
         with self.lock:
             self.holders += 1
             if self.holders > 1:
@@ -99,6 +101,7 @@ class _TF32Switch:
                 backend.fp32_precision = "ieee"
 
     def release(self) -> None:
+        """Count one holder less. If none is left, restore the saved settings."""
         with self.lock:
             self.holders -= 1
             if self.holders:
@@ -108,7 +111,8 @@ class _TF32Switch:
             if self.saved_cudnn_tf32 is not None:
                 torch.backends.cudnn.allow_tf32 = self.saved_cudnn_tf32
             for backend, setting in zip(_BACKENDS, self.saved_backend_precisions, strict=True):
-                # "none" inherits torch's general setting, and goes on following its changes.
+                # Try "none" first, with which a backend inherits torch's general setting, including
+                # its later changes. The saved value is set only if the inherited one differs.
                 backend.fp32_precision = "none"
                 if backend.fp32_precision != setting:
                     backend.fp32_precision = setting

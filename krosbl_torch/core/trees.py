@@ -30,16 +30,18 @@ class Extras:
     extras: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *items: Any, **named: Any) -> Self:
-        given = {name: named.pop(name, None) for name in cls.extras}
+        extra_values = {name: named.pop(name, None) for name in cls.extras}
         self = super().__new__(cls, *items, **named)
-        vars(self).update(given)
+        vars(self).update(extra_values)
         return self
 
     @classmethod
     def _make(cls, items: Any) -> Any:
+        """Build an instance from the tuple's items, with all extras None."""
         return cls(*items)
 
     def _replace(self: Any, **changes: Any) -> Any:
+        """Return a copy with these fields or extras changed, and the other extras kept."""
         return type(self)(**self._asdict() | vars(self) | changes)
 
 
@@ -52,8 +54,11 @@ def each(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     if isinstance(first, Tensor | np.ndarray):
         return function(first, *others)
     if names := getattr(first, "_batched", None):
-        parts = {n: each(function, *(getattr(t, n) for t in (first, *others))) for n in names}
-        return first._replace(**parts) if hasattr(first, "_make") else replace(first, **parts)
+        fields = {
+            name: each(function, *(getattr(t, name) for t in (first, *others))) for name in names
+        }
+        is_named_tuple = hasattr(first, "_make")
+        return first._replace(**fields) if is_named_tuple else replace(first, **fields)
     if not isinstance(first, tuple | list):
         return tree
     items = (each(function, *group) for group in zip(first, *others, strict=True))
@@ -78,14 +83,15 @@ def take(tree: Tree, rows: Tensor | slice) -> Tree:
 def put(tree: Tree, rows: Tensor, part: Tree, lead: int = 1) -> Tree:
     """Return a copy of `tree` whose rows with the indices `rows` (m,) are the m rows of `part`.
 
-    The axes after the first `lead` are padded with zeros to the larger of the two sizes.
+    `lead` is the number of leading axes, including the batch axis, that are never padded. Each
+    later axis is padded with zeros to the larger of the two sizes.
     """
 
-    def write(whole: Tensor, some: Tensor) -> Tensor:
-        if whole is some and len(whole) == 1:  # This tensor is shared by all rows.
+    def write(whole: Tensor, new_rows: Tensor) -> Tensor:
+        if whole is new_rows and len(whole) == 1:  # This tensor is shared by all rows.
             return whole
-        whole, some = padded(whole, some, lead=lead)
-        return whole.index_copy(0, rows, some.expand(len(rows), *whole.shape[1:]).to(whole))
+        whole, new_rows = padded(whole, new_rows, lead=lead)
+        return whole.index_copy(0, rows, new_rows.expand(len(rows), *whole.shape[1:]).to(whole))
 
     return each(write, tree, part) if len(rows) else tree
 
@@ -121,18 +127,18 @@ def keep_better(
     if not len(rows):
         return tree
     alternative, better = attempt(rows)
-    won = better.flatten().nonzero().flatten()
-    return put(tree, rows[won], take(alternative, won), lead)
+    winners = better.flatten().nonzero().flatten()
+    return put(tree, rows[winners], take(alternative, winners), lead)
 
 
-def without_gradients(function: Callable[..., Tree], *given: Any) -> Tree:
-    """Return function(*given), computed in inference mode, which speeds up small operations.
+def without_gradients(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Return function(*arguments), computed in inference mode, which speeds up small operations.
 
     The results are cloned, since autograd cannot use tensors that were made in inference mode.
     """
     with torch.inference_mode():
-        found = function(*given)
-    return each(Tensor.clone, found)
+        result = function(*arguments)
+    return each(Tensor.clone, result)
 
 
 def padded(*tensors: Tensor, lead: int = 1) -> list[Tensor]:
@@ -141,9 +147,10 @@ def padded(*tensors: Tensor, lead: int = 1) -> list[Tensor]:
     if shapes.count(shapes[0]) == len(shapes):
         return list(tensors)
     sizes = [*map(max, zip(*shapes, strict=True))]
-    # `pad` takes the amounts (before, after) of each axis as one flat tuple, with the last axis
-    # first.
-    gaps = ([(0, m - n) for m, n in zip(sizes, shape, strict=True)] for shape in shapes)
+    # `pad` takes each axis's amounts (before, after) as one flat tuple, with the last axis first.
+    gaps = (
+        [(0, target - size) for target, size in zip(sizes, shape, strict=True)] for shape in shapes
+    )
     return [
         torch.nn.functional.pad(tensor, sum(gap[::-1], ()))
         for tensor, gap in zip(tensors, gaps, strict=True)
