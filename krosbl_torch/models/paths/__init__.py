@@ -8,7 +8,9 @@ Every tensor here starts with four axes, written "...": n groups of users who sh
 the U users of a group, H competing hypotheses, and F subcarriers. An axis has size 1 if the value
 is shared along it. So a list of paths with U = 1 and F = 1 is fitted to all of a group's users and
 subcarriers at once. To "pool" a quantity is to sum it over the users and subcarriers that share a
-list. An argument named `lists` is the shape "..." of the lists, which says what to pool.
+list. An argument named `lists` is the shape "..." of the lists, which says what to pool: an axis is
+summed where `lists` has a 1, and kept where it has any other size, such as 0. Axis 4 is the first
+axis after "...", and usually counts the P paths.
 
 These terms are used throughout:
 
@@ -17,16 +19,46 @@ These terms are used throughout:
   selects one link: USER = 0 or STATION = 1.
 - A link's end is its array away from the surface, so the MS or the BS. The end's outputs are the
   K_P pilot symbols at the MS, and the R outputs of the combiner at the BS.
+- A cascaded path runs from the MS over the surface to the BS. A link's path covers only that link.
+- y is the received signal, scaled to unit energy. Its samples are its entries with independent
+  noise. A path's column is the y that the path alone gives at unit gain and without noise.
 - A setting is one of the surface's K_I configurations. Under a schedule, the pilot symbols or the
-  combiner change with the setting.
+  combiner change with the setting. A surface may consist of several separate panels.
 - A path's coordinates are its D real parameters: the phase steps between neighbouring elements on
-  each array and, if they are modelled, its curvature, Doppler shift, panel and delay.
+  each array and, if they are modelled, its wavefront's curvature, Doppler shift, panel and delay.
 - A link's eigenbeams are its singular vectors at the outputs of its end.
-- The evidence is log p(y) under a model, with the gains and coordinates integrated out.
+- The evidence is log p(y) under a model, with the gains and coordinates integrated out. It is the
+  log likelihood minus the complexity, which is minus the log Occam factor.
 - The noise peak is the power, in noise variances, of the best path that a search would find in pure
   noise.
 - The forecast is the NMSE that a fit predicts for its own estimate.
-- A tree is a nested tuple of tensors, as in `core/trees.py`.
+- A tree is a nested tuple of tensors. `trees.each(function, tree)` maps a function over them.
+
+These objects pass between the files:
+
+- An `Aperture` is the response of an array, or of the subcarriers, to `dims` of a path's
+  coordinates. The first `angles` of them are phase steps. `places` (elements, dims) is each
+  element's phase per unit of each coordinate, and `spreads` (dims,) is its root mean square.
+  `stretch` (F,) multiplies the phases at each subcarrier: for an array it is f/f_c (beam squint).
+  `spectrum` correlates a vector with the response at each point of the search `grid`.
+- An `Axis` is one Kronecker factor of the dictionary: an `aperture`, and a `sensing` matrix from
+  its elements to its `outputs`, which `sense` applies. An `OpenAxis` has one output per element.
+- A `PathProblem` is `y` as a matrix, and the `axes` of its dictionary. Its `columns` come as two
+  Kronecker factors: the `first` from the first axis, and the `later` from all other axes.
+- A `PathList` holds the `coordinates`, `gains` and `gamma` of P paths. γ is in units of the noise
+  variance. Entries with γ = 0 are padding, and the mask `present` marks the other entries.
+- A `PathPosterior` is the result of the E-step `infer`. Its `residual_var` is the residual's energy
+  per degree of freedom, and its `parameters` is the number of complex degrees of freedom used.
+- A `PathState`, usually named `links`, holds the `user` and `station` links and a `residual_var`.
+  Each link has its `paths`, and its matrix `sensed` from the surface to its end's outputs.
+- A `PathView`, named `view`, is the measurement at unit scale: `y` (..., K_I, K_P, R), the
+  surface's axis `irs`, the axes `ends` of the MS and BS, and `delay_axes`, which is empty if F = 1.
+  `moving` is the surface's axis with Doppler shifts, or None. `noise_var` and `noise_bound` are a
+  lower and an upper bound on the noise variance, and are both the caller's value if there is one.
+
+From other packages, `kron.energy(x, k)` is the squared norm over the last k axes, `kron.abs2` the
+squared magnitude, `kron.unit` scales vectors to unit norm, `kron.divide` has 0/0 = 0, and
+`phasor(x)` is exp(j·x).
 """
 
 # These are the indices of the four leading axes.

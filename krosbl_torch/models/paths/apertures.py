@@ -32,8 +32,8 @@ from krosbl_torch.core import devices
 from krosbl_torch.models.paths import BAND
 from krosbl_torch.physics.arrays import Array, phasor
 
-# Curvatures are searched for sources down to this distance, in lengths of the array. The value is
-# empirical.
+# Curvatures are searched for sources down to this distance, in lengths of the array. A smaller
+# value covers nearer sources, but needs a longer grid of curvatures. The value is empirical.
 _NEAREST_RANGE = 6
 # The grid of curvatures has this spacing, in radians of phase at the array's edge. A wavefront
 # halfway between two grid points loses 0.4 dB.
@@ -58,19 +58,22 @@ class Aperture:
     angles = 0  # how many of the coordinates, from the first, are phase steps
     curvature_dims = 0  # how many, after those, are curvatures
     panel_dims = 0  # 1 if the last coordinate is the number of a panel
-    alternatives = 1.0  # how many independent grids of directions the panels or curvatures give
+    # The search covers the grid of directions once for each panel or curvature. This is the
+    # effective number of those searches that are independent.
+    independent_grids = 1.0
 
     def __init__(self, places: Tensor, stretch: Tensor, widths: Tensor) -> None:
         self.places = places
         self.stretch = stretch
         self.widths = widths
         self.dims = places.shape[1]
-        self.stretches = bool((stretch != 1).any())
+        self.is_stretched = bool((stretch != 1).any())
         # The root mean square phase (D,) that a unit of each coordinate causes.
         self.spreads = (places.square().mean(0) * stretch.square().mean()).sqrt()
-        self.grating_lobes = places[:0]  # (G, D): the jumps from a direction to its G grating lobes
+        # The offsets (G, D) from a direction to its G grating lobes. Only subclasses have any.
+        self.grating_lobes = places[:0]
         # The factors (1 + D, Q) that turn a response into itself and its derivatives.
-        self.derivatives = torch.cat([torch.ones_like(places[:, :1]), 1j * places], 1).T
+        self.derivative_factors = torch.cat([torch.ones_like(places[:, :1]), 1j * places], 1).T
 
     def response(self, coordinates: Tensor) -> Tensor:
         """Return the responses (..., P, Q) to coordinates (..., P, D)."""
@@ -83,22 +86,23 @@ class Aperture:
     def with_derivatives(self, coordinates: Tensor) -> Tensor:
         """Return the responses and their derivatives: (..., 1 + D, P, Q)."""
         response = self.response(coordinates).unsqueeze(-3)
-        return self.chained(response * self.derivatives.unsqueeze(1))
+        return self.with_chain_rule(response * self.derivative_factors.unsqueeze(1))
 
-    def chained(self, columns: Tensor) -> Tensor:
+    def with_chain_rule(self, columns: Tensor) -> Tensor:
         """Multiply the derivatives among columns (..., 1 + D, P, K) by each subcarrier's stretch.
 
-        This is the chain rule's factor, which `derivatives` omits. The last axis may have any size
-        K.
+        This is the chain rule's factor, which `derivative_factors` omits. The last axis may have
+        any size K.
         """
         if len(self.stretch) == 1 or columns.shape[-3] == 1:
             return columns
         stretch = self.stretch.view(-1, 1, 1, 1)
+        # The response itself gets a factor of 1, and each of its D derivatives the stretch.
         return columns * torch.cat([stretch**0, *[stretch] * self.dims], 1)
 
     def stretched(self, coordinates: Tensor) -> Tensor:
         """Return coordinates (..., P, D) times each subcarrier's stretch."""
-        return coordinates * self.stretch.view(-1, 1, 1) if self.stretches else coordinates
+        return coordinates * self.stretch.view(-1, 1, 1) if self.is_stretched else coordinates
 
 
 class ArrayAperture(Aperture):
@@ -108,19 +112,26 @@ class ArrayAperture(Aperture):
         ratios: (F,), the subcarriers' frequencies over the carrier.
         oversampling: the grid's points per element, along each side.
         curved: whether paths have curvatures as further coordinates.
-        turns: if positive, each path's last coordinate is a Doppler shift. The range of shifts then
-            spans this many full cycles of phase during the pilots.
+        doppler_cycles: if positive, each path's last coordinate is a Doppler shift: the phase that
+            the path gains from the middle of the measurement to its end. Over the whole
+            measurement, the largest and the smallest shift then differ by this many cycles.
     """
 
     def __init__(
-        self, array: Array, ratios: Tensor, oversampling: int, curved: bool = False, turns: int = 0
+        self,
+        array: Array,
+        ratios: Tensor,
+        oversampling: int,
+        curved: bool = False,
+        doppler_cycles: int = 0,
     ) -> None:
         self.array = array
         self.angles = len(array.shape)
         self.curved = curved
-        self.turns = turns
-        # moving(turns) returns this aperture with a Doppler shift as one more coordinate.
-        self.moving = partial(type(self), array, ratios, oversampling, curved)
+        self.doppler_cycles = doppler_cycles
+        # with_doppler(cycles) returns this aperture with a Doppler shift as one more coordinate.
+        self.with_doppler = partial(type(self), array, ratios, oversampling, curved)
+        # These are the elements' indices (Q, angles), with the dtype and device of `ratios`.
         places = array.indices(ratios)
         self.centre = places.mean(0)
         places = places - self.centre
@@ -139,40 +150,48 @@ class ArrayAperture(Aperture):
             places = torch.cat([places, curvature_places], 1)
             widths = torch.cat([widths, curvature_widths])
         self.curvature_dims = self.curvatures.shape[1]
-        self.alternatives = len(self.curvatures) ** 0.5  # Neighbouring wavefronts are correlated.
-        if turns:
+        # Neighbouring wavefronts are correlated, so only the root of their number is counted.
+        self.independent_grids = len(self.curvatures) ** 0.5
+        if doppler_cycles:
             places = pad(places, (0, 1), value=1)
-            widths = pad(widths, (0, 1), value=math.pi * turns)
+            widths = pad(widths, (0, 1), value=math.pi * doppler_cycles)
         super().__init__(places, ratios, widths)
-        if turns:  # The settings' times cover [−1, 1], whose root mean square is 1/√3.
+        if doppler_cycles:
+            # A shift causes the phase shift·time, and the times of the settings are scaled to cover
+            # [−1, 1]. Their root mean square is 1/√3.
             self.spreads[-1] = 3**-0.5
         self._prepare_products()
 
     def _prepare_products(self) -> None:
         """Compute the constants with which `response` and `spectrum` are fast."""
         array, places, ratios = self.array, self.places, self.stretch
-        # A plane wave is an outer product, which saves most of the sines and cosines.
-        row = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
-        self._halves = (places[::row].T, (places[:row] - places[0]).T)
-        self._transforms = [
+        # The elements are arranged in rows, and a linear array is folded into a near square. An
+        # element's phase is that of its row's first element plus an offset for its column. So a
+        # plane wave is an outer product, which saves most of the sines and cosines.
+        row_length = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
+        self._factor_places = (places[::row_length].T, (places[:row_length] - places[0]).T)
+        # These are the zero-padded DFT matrices of a small planar array's two sides. For any other
+        # array the list is empty, and `spectrum` uses an FFT.
+        self._dft_matrices = [
             torch.fft.fft(devices.eye(size, ratios), points)
             for size, points in zip(array.shape, self.grid_shape, strict=True)
             if self.angles == 2 and max(array.shape) <= _MAX_DFT_MATRIX_SIDE
         ]
 
     def response(self, coordinates: Tensor) -> Tensor:
+        """Return the responses (..., P, Q) to coordinates (..., P, D), faster than `Aperture`."""
         if self.curved or self.array.size <= _MAX_UNFACTORED_SIZE:
             return super().response(coordinates)
         coordinates = self.stretched(coordinates)
-        rows, columns = (phasor(coordinates @ places) for places in self._halves)
+        rows, columns = (phasor(coordinates @ places) for places in self._factor_places)
         return (rows.unsqueeze(-1) * columns.unsqueeze(-2)).flatten(-2)[..., : self.array.size]
 
     def spectrum(self, values: Tensor) -> Tensor:
         """Correlate values (..., Q) with each grid point's plane wave: (..., N), up to phases."""
         dims = tuple(range(-self.angles, 0))
         values = values.unflatten(-1, self.array.shape)
-        if self._transforms:
-            rows, columns = (matrix.to(values.dtype) for matrix in self._transforms)
+        if self._dft_matrices:
+            rows, columns = (matrix.to(values.dtype) for matrix in self._dft_matrices)
             return ((values.mT @ rows).mT @ columns).flatten(-2)
         return torch.fft.fftn(values, self.grid_shape, dims).flatten(-self.angles)
 
@@ -181,16 +200,17 @@ class ArrayAperture(Aperture):
         return local_maxima(values, self.grid_shape)
 
     def as_cosines(self, coordinates: Tensor, sign: int) -> tuple[Tensor, Tensor]:
-        """Convert coordinates to direction cosines (..., P, angles), and return factors (..., P)
-        too.
+        """Return the direction cosines (..., P, angles) of coordinates, and factors (..., P).
 
         A gain times its factor has its phase reference at the first element, and not at the centre.
-        `sign` is the array's entry of `SIGNS`, the sign of its phase steps.
+        `sign` is −1 for the MS, whose response enters the channel conjugated, and 1 for the other
+        arrays.
         """
         steps = coordinates[..., : self.angles]
-        if len(self.stretch) > 1:  # squint tells apart the steps that differ by 2π
-            cosines = sign * steps / self.array.phase_steps(steps)
-        else:
+        if len(self.stretch) > 1:  # Beam squint tells apart the steps that differ by 2π.
+            step_per_cosine = self.array.phase_steps(steps)  # 2π times the spacing in wavelengths
+            cosines = sign * steps / step_per_cosine
+        else:  # The steps are first wrapped into [−π, π).
             cosines = self.array.cosines(sign * steps)
         return cosines, phasor(-steps @ self.centre)
 
@@ -208,27 +228,37 @@ class BandAperture(Aperture):
         # `spectrum` is an FFT, so it needs the subcarriers on a comb of equally spaced frequencies.
         offsets = ratios - ratios.min()
         gaps = offsets.unique().diff()
+        # The comb's spacing is the smallest gap, but at least 1/8 of the mean gap, to bound the
+        # FFT's length.
         spacing = max(float(gaps.min()), float(gaps.mean()) / 8) if len(gaps) else 1.0
         distances = ((offsets / spacing + 0.5) % 1 - 0.5).abs()  # from the comb, in spacings
-        finer = 1 if distances.max() < 0.05 else 8  # Other subcarriers are rounded to a finer comb.
-        self._teeth = (finer * offsets / spacing).round().long()  # their indices on the comb
-        points = 2 * (round(float(offsets.max()) / spacing) + 1)  # Delays are oversampled twice.
-        self._length = finer * points
+        # If a subcarrier is 5% of a spacing off the comb, all are rounded to one 8 times as fine.
+        refinement = 1 if distances.max() < 0.05 else 8
+        self._comb_indices = (refinement * offsets / spacing).round().long()  # (F,)
+        # The grid has two delays for each frequency of the unrefined comb.
+        delay_count = 2 * (round(float(offsets.max()) / spacing) + 1)
+        self._fft_length = refinement * delay_count
         # The grid's delays are at these FFT bins, of which the last quarter are negative.
-        self._bins = (torch.arange(points, device=ratios.device) - points // 4).roll(-(points // 4))
+        self._bins = (torch.arange(delay_count, device=ratios.device) - delay_count // 4).roll(
+            -(delay_count // 4)
+        )
         period = 2 * math.pi / spacing
-        self.grid = (self._bins.double() * period / points).to(dtype).unsqueeze(1)
-        one = self.grid.new_ones(1, 1)
-        super().__init__(one, (1 - ratios).to(dtype), period * one[0])
+        self.grid = (self._bins.double() * period / delay_count).to(dtype).unsqueeze(1)
+        unit_place = self.grid.new_ones(1, 1)
+        super().__init__(unit_place, (1 - ratios).to(dtype), period * unit_place[0])
 
     def spectrum(self, values: Tensor) -> Tensor:
-        """Correlate values (..., *rest) with each delay of the grid. Delays replace the axis F."""
-        shape = (*values.shape[:BAND], self._length, *values.shape[BAND + 1 :])
-        comb = values.new_zeros(shape).index_add_(BAND, self._teeth, values)
+        """Correlate values with the response to each delay of the grid.
+
+        The values have the leading axes "..." and any further ones. In the result, the grid's N
+        delays replace the axis F.
+        """
+        shape = (*values.shape[:BAND], self._fft_length, *values.shape[BAND + 1 :])
+        comb = values.new_zeros(shape).index_add_(BAND, self._comb_indices, values)
         matches = torch.fft.ifft(comb, dim=BAND, norm="forward")
-        if self._length == len(self._bins):
+        if self._fft_length == len(self._bins):
             return matches
-        return matches.index_select(BAND, self._bins % self._length)
+        return matches.index_select(BAND, self._bins % self._fft_length)
 
 
 class Coordinates(NamedTuple):
@@ -237,8 +267,10 @@ class Coordinates(NamedTuple):
     spreads: Tensor  # (D,): the root mean square phase that a unit of each coordinate causes
     widths: Tensor  # (D,): the length of the interval in which each coordinate lies
     is_curvature: Tensor  # (D,): a mask of the coordinates that are curvatures
-    uniform: Tensor  # (D,): the precision of a Gaussian whose peak density is 1/width
-    parameters: float  # complex degrees of freedom of one path, with its gain
+    # (D,): the precision of the Gaussian that stands in for the uniform prior on each coordinate.
+    # Both have the peak density 1/width.
+    uniform_precision: Tensor
+    dof_per_path: float  # the complex degrees of freedom of one path, with its gain
     noise_peak: float  # the power, in noise variances, of the best path found in pure noise
 
 
@@ -255,14 +287,18 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
     curved = [0 <= dim - a.angles < a.curvature_dims for a in apertures for dim in range(a.dims)]
     is_curvature = torch.tensor(curved, device=widths.device)
     lengths = (widths * spreads)[~is_curvature].tolist()
-    peak = 5.0  # This starts a fixed-point iteration for t.
+    # Three fixed-point iterations solve for t, from a start of the right order of magnitude.
+    noise_peak = 5.0
     for _ in range(3):
-        peak = 1 + sum(math.log1p(length * math.sqrt(peak / math.pi)) for length in lengths)
+        noise_peak = 1 + sum(
+            math.log1p(length * math.sqrt(noise_peak / math.pi)) for length in lengths
+        )
     # Panels and curvatures multiply the number of peaks.
-    peak += sum(math.log(aperture.alternatives) for aperture in apertures)
-    parameters = 1 + int((spreads > 0).sum()) / 2  # A real coordinate is half a complex one.
-    uniform = 2 * math.pi / widths.square()
-    return Coordinates(spreads, widths, is_curvature, uniform, parameters, peak)
+    noise_peak += sum(math.log(aperture.independent_grids) for aperture in apertures)
+    # The gain counts as 1, and each real coordinate that changes the response as 1/2.
+    dof_per_path = 1 + int((spreads > 0).sum()) / 2
+    uniform_precision = 2 * math.pi / widths.square()
+    return Coordinates(spreads, widths, is_curvature, uniform_precision, dof_per_path, noise_peak)
 
 
 def superposed(
@@ -274,17 +310,19 @@ def superposed(
     `sense` is given, it maps the Q2·…·Qd entries of each path to outputs, which then form the
     matrix's rows.
     """
-    parts = coordinates.split([aperture.dims for aperture in apertures], -1)
-    first, *later = (a.response(part) for a, part in zip(apertures, parts, strict=True))
-    rows = gains.unsqueeze(-1)
+    by_aperture = coordinates.split([aperture.dims for aperture in apertures], -1)
+    first, *later = (a.response(part) for a, part in zip(apertures, by_aperture, strict=True))
+    # This grows to (..., P, Q2·…·Qd): each gain times the Kronecker product of its later responses.
+    later_product = gains.unsqueeze(-1)
     for response in reversed(later):
-        rows = (response.unsqueeze(-1) * rows.unsqueeze(-2)).flatten(-2)
-    return (rows if sense is None else sense(rows)).mT @ first
+        later_product = (response.unsqueeze(-1) * later_product.unsqueeze(-2)).flatten(-2)
+    return (later_product if sense is None else sense(later_product)).mT @ first
 
 
 def local_maxima(values: Tensor, grid: tuple[int, ...]) -> Tensor:
     """Zero all but the local maxima of values (..., N) on a circular grid of this shape."""
-    highest = image = values.unflatten(-1, grid)
+    image = values.unflatten(-1, grid)
+    highest = image  # This becomes the maximum over each point and its neighbours.
     for dim in range(-len(grid), 0):
         highest = highest.maximum(highest.roll(1, dim)).maximum(highest.roll(-1, dim))
     return (image * (image == highest)).flatten(-len(grid))
@@ -293,25 +331,32 @@ def local_maxima(values: Tensor, grid: tuple[int, ...]) -> Tensor:
 def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the places (Q, D), search grid (C, D) and widths (D,) of the D curvature coordinates.
 
+    The argument `places` (Q, angles) holds the elements' indices, measured from the array's centre.
+
     A source at the range r and in the direction u adds the phase −π·xᵀ(I − uuᵀ)x/(λr) at the
-    position x. The pilots do not reveal either link's own u, so the coefficients of x₁², x₂² and
-    x₁x₂ are all free. A linear array has those of x² and x³. Each is scaled to be a phase at the
-    array's edge. The C points of the grid have equal coefficients on the squares, and zero on the
-    last term.
+    position x. The measurement does not reveal either link's own u, so the coefficients of x₁², x₂²
+    and x₁x₂ are all free. A linear array has those of x² and x³. Each is scaled to be a phase at
+    the array's edge. The C points of the grid have equal coefficients on the squares, and zero on
+    the last term, which is x₁x₂ or x³.
     """
     places = places * places.new_tensor([d / max(array.spacings) for d in array.spacings])
+    # `places` and `edge` are now in units of the larger spacing, and x is 1 at the edge.
     edge = max(float(places.max()), 1.0)
     x = places / edge
     squares = x.square() - x.square().mean(0)
     is_planar = x.shape[1] == 2
     if is_planar:
-        last = x.prod(1, keepdim=True)
+        last_term = x.prod(1, keepdim=True)
     else:  # The part of x³ that a change of direction could produce is projected out.
-        last = x**3 - x * (x**4).sum() / x.square().sum().clamp_min(1e-9)
+        last_term = x**3 - x * (x**4).sum() / x.square().sum().clamp_min(1e-9)
+    # This is π·h²/r, for the half length h in wavelengths and the range r = _NEAREST_RANGE·2h.
     largest_phase = math.pi * edge * max(array.spacings) / (2 * _NEAREST_RANGE)
-    count = math.ceil(largest_phase / _CURVATURE_STEP)
-    grid = x.new_zeros(2 * count + 1, x.shape[1] + 1)
-    grid[:, :-1] = _CURVATURE_STEP * torch.arange(-count, count + 1).to(x).unsqueeze(1)
+    points_per_sign = math.ceil(largest_phase / _CURVATURE_STEP)
+    grid = x.new_zeros(2 * points_per_sign + 1, x.shape[1] + 1)
+    grid[:, :-1] = _CURVATURE_STEP * torch.arange(-points_per_sign, points_per_sign + 1).to(
+        x
+    ).unsqueeze(1)
     widths = x.new_full((grid.shape[1],), 2 * largest_phase)
+    # The last term has a narrower interval: by 1/2 for x₁x₂, and by h/r for x³.
     widths[-1] /= 2 if is_planar else 2 * _NEAREST_RANGE
-    return torch.cat([squares, last], 1), grid, widths
+    return torch.cat([squares, last_term], 1), grid, widths

@@ -18,14 +18,15 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import search
 from krosbl_torch.models.paths.apertures import Aperture, BandAperture, superposed
 from krosbl_torch.models.paths.layouts import aperture_of
-from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, receiver
+from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, receiver_axis
 from krosbl_torch.physics import combiners
 from krosbl_torch.physics.arrays import SIGNS, Arrays, phasor
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import Paths
 
 # This is added to the amplitude of a unit-norm delay profile, to keep the covariance of the
-# subcarriers invertible. The value is empirical.
+# subcarriers invertible. The value is empirical. A larger value would make the interpolation less
+# selective in delay.
 _PROFILE_FLOOR = 1e-3
 
 
@@ -33,19 +34,19 @@ _PROFILE_FLOOR = 1e-3
 class Band:
     """The geometry and frequencies that are needed to predict an estimate at other subcarriers."""
 
-    arrays: Arrays
-    carrier: float
+    arrays: Arrays  # the geometry of the surface, the MS and the BS, in that order
+    carrier: float  # in Hz
     piloted: Tensor  # (F,): the frequencies that carried pilots
-    combiner: Tensor | None
+    combiner: Tensor | None  # (R, B)
     element_gains: Tensor | None = None  # (L,): factors on the paths at the surface's elements
 
     @staticmethod
-    def of(pilots: Measurement, carrier: float | None = None) -> "Band | None":
-        """Return None unless the pilots are on several subcarriers."""
-        band = pilots.frequencies
+    def of(measurement: Measurement, carrier: float | None = None) -> "Band | None":
+        """Return a measurement's band, or None unless it has several subcarriers."""
+        band = measurement.frequencies
         if band is None or len(band) == 1:
             return None
-        return Band(pilots.arrays, carrier or float(band.mean()), band, pilots.combiner)
+        return Band(measurement.arrays, carrier or float(band.mean()), band, measurement.combiner)
 
     def moved(
         self, cascaded: Tensor, forecast: Tensor, paths: Paths | None, frequencies: Tensor
@@ -60,13 +61,16 @@ class Band:
         # channel is then interpolated.
         if paths is not None and (paths.panels is not None or not paths.gains.shape[1]):
             paths = None
-        at_pilots = 0 if paths is None else self._summed(paths, self.piloted)
-        at_wanted = 0 if paths is None else self._summed(paths, frequencies)
+        at_pilots = 0 if paths is None else self._sum_of_paths(paths, self.piloted)
+        at_wanted = 0 if paths is None else self._sum_of_paths(paths, frequencies)
         power = kron.energy(kron.widen(cascaded)) / len(self.piloted)
         remainder, interpolation_error = self._interpolated(cascaded - at_pilots, frequencies)
         error = forecast.double() + kron.divide(interpolation_error, power)
-        if paths is not None:  # A path with a random phase has an NMSE of 2, which is the limit.
-            error = error + (forecast.unsqueeze(1) * self._growth(frequencies)).clamp_max(2).mean(1)
+        if paths is not None:
+            # The added NMSE is limited to 2, which is that of a path with a random phase.
+            error = error + (
+                forecast.unsqueeze(1) * self._extrapolation_factor(frequencies)
+            ).clamp_max(2).mean(1)
         return at_wanted + remainder, error.clamp_max(1).to(forecast)
 
     def through(self, element_gains: Tensor) -> Self:
@@ -75,29 +79,43 @@ class Band:
 
     def direct(self, direct: Tensor, frequencies: Tensor) -> Tensor:
         """Return the direct channel (n, F', B, M) at `frequencies`, given it as (n, F, B, M)."""
-        ratios = (each / self.carrier for each in (self.piloted, frequencies))
-        return modelled(direct, self.arrays, self.combiner, *ratios)
+        piloted_ratios = self.piloted / self.carrier
+        wanted_ratios = frequencies / self.carrier
+        return _direct_from_paths(direct, self.arrays, self.combiner, piloted_ratios, wanted_ratios)
 
-    def _summed(self, paths: Paths, frequencies: Tensor) -> Tensor:
+    def _sum_of_paths(self, paths: Paths, frequencies: Tensor) -> Tensor:
         """Return the cascaded channel (n, F', M·B, L) of the paths at frequencies (F',).
 
         The paths' physical units are first converted back to the apertures' coordinates, and their
         gains' phase reference to the arrays' centres.
         """
-        (_, gains, *cosines), curvatures, delays = paths, paths.curvatures, paths.delays
-        ratios, curved = frequencies / self.carrier, bool(curvatures.any())
+        _, gains, *cosines = paths  # the direction cosines at the surface, the MS and the BS
+        curvatures = paths.curvatures
+        delays = paths.delays
+        ratios = frequencies / self.carrier
+        curved = bool(curvatures.any())
+        # Only the surface, which is array 0, can have curved wavefronts.
         apertures = [
-            aperture_of(a, ratios, 1, curved and j == 0) for j, a in enumerate(self.arrays)
+            aperture_of(array, ratios, oversampling=1, curved=curved and index == 0)
+            for index, array in enumerate(self.arrays)
         ]
-        parts, centred = [], gains.to(torch.complex128)
+        # `coordinates` collects the phase steps, 2π·spacing·cosine, of each array. `SIGNS` negates
+        # those of the MS, whose response enters the channel conjugated.
+        coordinates = []
+        centred_gains = gains.to(torch.complex128)
         for aperture, cosine, sign in zip(apertures, cosines, SIGNS, strict=True):
-            parts.append(aperture.array.phase_steps(ratios) * sign * cosine.double())
-            centred = centred * phasor(parts[-1] @ aperture.centre)
-        parts.insert(1, curvatures.double()[..., : apertures[0].curvature_dims])
-        parts.append(2 * math.pi * self.carrier * delays.double().unsqueeze(-1))
-        lists = trees.each(lambda t: t[:, None, None, None, None], (torch.cat(parts, -1), centred))
-        every = [*apertures, BandAperture(ratios, ratios.dtype)]
-        channels = [superposed(every, *one) for one in zip(*lists, strict=True)]
+            coordinates.append(aperture.array.phase_steps(ratios) * sign * cosine.double())
+            centred_gains = centred_gains * phasor(coordinates[-1] @ aperture.centre)
+        coordinates.insert(1, curvatures.double()[..., : apertures[0].curvature_dims])
+        coordinates.append(2 * math.pi * self.carrier * delays.double().unsqueeze(-1))
+        # Each user becomes one list of paths, with four leading axes "..." of size 1.
+        lists = trees.each(
+            lambda t: t[:, None, None, None, None], (torch.cat(coordinates, -1), centred_gains)
+        )
+        all_apertures = [*apertures, BandAperture(ratios, ratios.dtype)]
+        channels = [
+            superposed(all_apertures, *user_paths) for user_paths in zip(*lists, strict=True)
+        ]
         channel = torch.cat(channels)[:, 0, 0].to(gains)
         return channel if self.element_gains is None else channel * self.element_gains.to(gains)
 
@@ -107,88 +125,98 @@ class Band:
         This is Wiener interpolation, with the power delay profile estimated from the values
         themselves. The error is the expected squared error, averaged over the F' subcarriers.
         """
+        # The grid (1, delays) holds 2π·carrier·delay, over one period of the subcarriers' response.
         delays = BandAperture(self.piloted / self.carrier, torch.float64).grid.T
         # These are the responses (F or F', delays) of the subcarriers to each delay of the grid.
-        known = phasor((1 - self.piloted / self.carrier).unsqueeze(1) * delays)
-        wanted = phasor((1 - frequencies / self.carrier).unsqueeze(1) * delays)
-        rows = kron.widen(values).flatten(2)
-        gram = (rows @ rows.mH).detach()
-        periodogram = ((known.mH @ gram) * known.T).sum(2).real.clamp_min(0)
+        at_piloted = phasor((1 - self.piloted / self.carrier).unsqueeze(1) * delays)
+        at_wanted = phasor((1 - frequencies / self.carrier).unsqueeze(1) * delays)
+        by_subcarrier = kron.widen(values).flatten(2)  # (n, F, entries), in double precision
+        gram = (by_subcarrier @ by_subcarrier.mH).detach()
+        periodogram = ((at_piloted.mH @ gram) * at_piloted.T).sum(2).real.clamp_min(0)
         # Squaring sharpens each peak, which the band's finite width has broadened. The profile sums
         # to 1.
         profile = kron.unit(kron.unit(periodogram) + _PROFILE_FLOOR).square().unsqueeze(1)
-        cross_covariance = (wanted * profile) @ known.mH
-        covariance = (known * profile) @ known.mH
+        cross_covariance = (at_wanted * profile) @ at_piloted.mH
+        covariance = (at_piloted * profile) @ at_piloted.mH
         weights = cross_covariance @ torch.linalg.pinv(covariance, hermitian=True)
         relative_error = 1 - (weights * cross_covariance.conj()).sum(2).real.mean(1)
-        interpolated = (weights @ rows).unflatten(2, values.shape[2:]).to(values)
-        return interpolated, relative_error.clamp_min(0) * kron.trace(gram) / len(known)
+        interpolated = (weights @ by_subcarrier).unflatten(2, values.shape[2:]).to(values)
+        return interpolated, relative_error.clamp_min(0) * kron.trace(gram) / len(at_piloted)
 
-    def _growth(self, frequencies: Tensor) -> Tensor:
-        """Return the paths' added error (F',) at each frequency, as a multiple of their forecast.
+    def _extrapolation_factor(self, frequencies: Tensor) -> Tensor:
+        """Return the paths' added NMSE (F',) at each frequency, as a multiple of their forecast.
 
-        It is (distance to the nearest pilot / reach)⁴. The reach is a quarter of F times the
-        pilots' median spacing. The full span is not used, since distant pilots fix a delay's phase
-        only modulo 2π. For unresolved rays the error's amplitude grows with the squared distance,
-        hence the power 4.
+        It is (distance to the nearest subcarrier with pilots / reach)⁴. The reach is F/4 times the
+        median spacing of those subcarriers. Their full span is not used, since distant subcarriers
+        fix a delay's phase only modulo 2π. If one fitted path stands for several unresolved rays,
+        the error's amplitude grows with the squared distance, hence the power 4.
         """
         reach = self.piloted.sort().values.diff().median() * len(self.piloted) / 4
         return ((frequencies.unsqueeze(1) - self.piloted).abs().amin(1) / reach) ** 4
 
 
-def modelled(
-    direct: Tensor, arrays: Arrays, combiner: Tensor | None, ratios: Tensor, wanted: Tensor
+def _direct_from_paths(
+    direct: Tensor, arrays: Arrays, combiner: Tensor | None, ratios: Tensor, wanted_ratios: Tensor
 ) -> Tensor:
     """Fit paths to the direct channel, and return their sum (n, F', B, M) at other frequencies.
 
-    `direct` (n, F, B, M) is H_direct at `ratios` (F,) times the carrier, and `wanted` (F',) is in
-    the same units. Only the part of H_direct that the combiner (R, B) observes is fitted.
+    `direct` (n, F, B, M) is H_direct at `ratios` (F,) times the carrier, and `wanted_ratios` (F',)
+    is in the same units. Only the part of H_direct that the combiner (R, B) observes is fitted.
     """
     _, F, _, M = direct.shape
     observed = kron.widen(direct)
     if combiner is not None:
         combiner = kron.widen(combiner)
         observed = combiner @ observed
-    y, norm = kron.normalised(observed[:, None, None], 3)
+    y, norm = kron.normalised(observed[:, None, None], 3)  # y (..., R, M) has unit energy.
 
     def apertures(ratios: Tensor) -> list[Aperture]:
+        """Return the apertures of the BS, the MS and, if F > 1, the delay."""
         ends = [aperture_of(array, ratios, oversampling=4) for array in (arrays.bs, arrays.ms)]
         return [*ends, BandAperture(ratios, ratios.dtype)] if F > 1 else ends
 
     bs, ms, *delay = apertures(ratios)
-    first = receiver(bs, combiner)
-    band_sensing = y.new_full((1,) * 6, F**-0.5)
-    later = OpenAxis(ms), *(Axis.of(aperture, band_sensing) for aperture in delay)
+    bs_axis = receiver_axis(bs, combiner)
+    band_sensing = y.new_full((1,) * 6, F**-0.5)  # a 1×1 sensing matrix at each subcarrier
+    later_axes = OpenAxis(ms), *(Axis.of(aperture, band_sensing) for aperture in delay)
     samples = torch.full_like(norm, y[0].numel()).unsqueeze(-1)
-    # The noise variance is estimated from the residual, with the rounding error as its floor.
+    # The noise variance is estimated from the residual, but is at least that of y's rounding error.
+    # That error is taken as 4 machine epsilons, and as no less than 1e-13.
     rounding = (4 * torch.finfo(direct.dtype).eps) ** 2 + 1e-26
-    problem = PathProblem(y, (search.searchable(first), *later), samples, rounding / samples)
-    coordinates, gains, _ = search.best(problem, search.pursue(problem)).paths
-    scale = norm[..., None, None] / (first.outputs * M * F) ** 0.5
-    return superposed(apertures(wanted), coordinates, scale * gains).mT[:, 0, 0].to(direct)
+    problem = PathProblem(y, (search.searchable(bs_axis), *later_axes), samples, rounding / samples)
+    candidates = search.pursue(problem)  # greedy matching pursuit
+    coordinates, gains, _ = search.best(problem, candidates).paths
+    # Undo the normalisation of y, and that of the three axes.
+    scale = norm[..., None, None] / (bs_axis.outputs * M * F) ** 0.5
+    return superposed(apertures(wanted_ratios), coordinates, scale * gains).mT[:, 0, 0].to(direct)
 
 
-def completed(pilots: Measurement, direct: Tensor, noise_var: Tensor) -> Tensor:
+def completed(measurement: Measurement, direct: Tensor, noise_var: Tensor) -> Tensor:
     """Complete H_direct (n, F, B, M) in the directions that the combiner observes weakly or not.
 
     Those directions are taken from paths that are fitted to the observed part. `noise_var` (n,) is
-    that of the pilots, whose mean over the K settings gave `direct`.
+    that of the received signal, whose mean over the K settings gave `direct`.
     """
-    combiner = pilots.combiner
-    band = pilots.frequencies
-    is_orthonormal = pilots.noise_scale is None
+    combiner = measurement.combiner
+    band = measurement.frequencies
+    # The combiner's rows are orthonormal unless the caller gave a covariance of the noise.
+    is_orthonormal = measurement.noise_scale is None
     if combiner is None or (is_orthonormal and len(combiner) == combiner.shape[1]):
         return direct
     ratios = direct.new_ones(1, dtype=torch.float64) if band is None else band / band.mean()
-    from_paths = modelled(direct, pilots.arrays, combiner, ratios, ratios)
+    from_paths = _direct_from_paths(direct, measurement.arrays, combiner, ratios, ratios)
     if is_orthonormal:  # Add the part of the paths that lies in the combiner's null space.
         return direct + from_paths - combiner.mH @ (combiner @ from_paths)
 
     # Otherwise add the residual back through a regularised inverse of the combiner.
     residual = combiner @ (direct - from_paths)
-    _, F, K, R, _ = pilots.Y.shape
-    noise_gain = kron.energy(torch.linalg.pinv(kron.widen(pilots.X)))
+    _, F, K, R, _ = measurement.Y.shape
+    # `noise` is the energy of the noise in the estimate of combiner·H_direct. That estimate
+    # averages K settings, and multiplies by the pseudo-inverse of the pilots X.
+    noise_gain = kron.energy(torch.linalg.pinv(kron.widen(measurement.X)))
     noise = noise_var.double() * noise_gain * F * R / K
-    # The paths have absorbed an unknown part of the noise, so this ratio is limited to 1.
+    # This is the noise's energy over that of the signal in the residual. The paths have absorbed an
+    # unknown part of the noise, so the ratio is limited to 1.
     noise_to_signal = kron.divide(noise, (kron.energy(kron.widen(residual)) - noise).maximum(noise))
-    return from_paths + combiners.inverse(combiner, noise_to_signal)[0].unsqueeze(1) @ residual
+    inverse, _ = combiners.inverse(combiner, noise_to_signal)  # (n, B, R)
+    return from_paths + inverse.unsqueeze(1) @ residual

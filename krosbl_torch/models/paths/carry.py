@@ -1,4 +1,9 @@
-"""The paths that one fit passes to the next: to its refinement, or to a tracker's next frame."""
+"""The paths that one fit passes to the next: to its refinement, or to a tracker's next frame.
+
+Within a fit, a path's Doppler coordinate is the phase that the path gains from the middle of the
+measurement to its end. `view.moving.rate`, which is 2 over the measurement's duration, converts
+that coordinate to radians per unit of time.
+"""
 
 from typing import NamedTuple
 
@@ -22,20 +27,22 @@ class CarriedPaths(NamedTuple):
     user: PathList  # without the coordinate of the Doppler shift
     shifts: Tensor  # (..., P), in double precision: Doppler shifts in radians per unit of time
     station: PathList
-    residual_var: Tensor  # (...)
+    residual_var: Tensor  # (...): the variance of each user's residual
 
 
 def carried_from(view: PathView, links: PathState) -> CarriedPaths:
-    """Return a fit's paths in a form that does not depend on the times of its pilots."""
+    """Return a fit's paths in a form that does not depend on the times of its settings."""
     user = links.user.paths
     shifts = torch.zeros_like(user.gamma, dtype=torch.float64)
     if view.moving:
-        place = view.irs.aperture.dims  # The shift follows the other coordinates at the surface.
-        before, shift, after = user.coordinates.tensor_split([place, place + 1], -1)
+        # The shift follows the other coordinates at the surface.
+        shift_index = view.irs.aperture.dims
+        before, shift, after = user.coordinates.tensor_split([shift_index, shift_index + 1], -1)
         user = user._replace(coordinates=torch.cat([before, after], -1))
         shifts = shift.squeeze(-1) * view.moving.rate
 
     def for_each_user(tensor: Tensor) -> Tensor:
+        """Copy a shared tensor for each user, and merge the axes of groups and users."""
         return tensor.expand(*view.y.shape[:2], *tensor.shape[2:]).flatten(0, 1)
 
     carried = CarriedPaths(user, shifts, links.station.paths, links.residual_var)
@@ -45,17 +52,20 @@ def carried_from(view: PathView, links: PathState) -> CarriedPaths:
 def links_from(view: PathView, carried: CarriedPaths) -> PathState:
     """Return carried paths as a state of the layers for this view.
 
-    The user's gains are those of the earlier pilots. Under other pilots they must be fitted again.
+    The user's gains are those of the earlier measurement. A new one needs them refitted.
     """
     carried = trees.each(lambda tensor: tensor.unflatten(0, view.y.shape[:2]), carried)
-    user, station = carried.user, trees.each(lambda tensor: tensor[:, :1], carried.station)
+    user = carried.user
+    station = trees.each(lambda tensor: tensor[:, :1], carried.station)  # one copy for each group
     if view.moving:
-        rate, place = view.moving.rate, view.irs.aperture.dims
+        rate = view.moving.rate
+        shift_index = view.irs.aperture.dims
         shift = (carried.shifts / rate).where(rate > 0, 0).to(user.coordinates)
-        before, after = user.coordinates.tensor_split([place], -1)
+        before, after = user.coordinates.tensor_split([shift_index], -1)
         user = user._replace(coordinates=torch.cat([before, shift.unsqueeze(-1), after], -1))
+    # `link_of` computes a link's matrix from its paths, here without their padding.
     return PathState(
-        two_links.link_of(view, USER, user.shortened()),
-        two_links.link_of(view, STATION, station.shortened()),
+        two_links.link_of(view, USER, user.without_padding()),
+        two_links.link_of(view, STATION, station.without_padding()),
         carried.residual_var,
     )

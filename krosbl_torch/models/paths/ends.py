@@ -9,7 +9,9 @@ step stays within one lobe. `on_best_lobes` moves each path to its best lobe. Af
 A path's column is a ⊗ b(u), where a holds K entries for its direction at the surface and its delay,
 and b(u) holds the end's E outputs for the direction u. A path's signature is aᴴ·(y minus the other
 paths), with y as a K×E matrix. It estimates b(u), up to a factor, without using the end's geometry.
-A direction is given by its phase steps between neighbouring antennas.
+A direction is given by its phase steps between neighbouring antennas, which are named `steps`.
+
+Each `problem` here is that of one link. Its axes are the surface (0), the end (1) and any delay.
 
 "..." is the four leading axes of this package. P counts paths, S signatures, C candidate directions
 for each signature, D coordinates, and Q antennas or elements.
@@ -31,19 +33,30 @@ from krosbl_torch.models.paths.posterior import PathList, PathPosterior
 from krosbl_torch.models.paths.problem import Axis, PathProblem, product_rule
 
 # The values of these constants are empirical.
-_FINENESS = (16, 6, 3)  # The grid's oversampling along each side, for ends with 1, 2 and 3 angles.
-_LOBES = 8  # This many of a signature's highest lobes are compared.
-_STEPS = 2  # This many Gauss-Newton steps refine a grid point to the maximum of its lobe.
-_WIDEST = 2.0  # This is the largest prior variance of a gain, for a y of unit energy.
-_SAME_COLUMN = 0.5  # Paths may be merged if the squared correlation of their a exceeds this.
-_SAME_LOBE = 0.9  # Directions share a lobe if their responses' squared correlation exceeds this.
-_MARGIN = 1.0  # A path moves to another lobe only if the log Bayes factor exceeds this.
-_STRONGEST = 12  # `lobe_average` treats this many of a link's strongest paths.
-_SUM_ODDS = 0.02  # These are the prior odds that a signature is a sum of unresolved paths.
-_UNLIKELY = 0.01  # A lobe with a lower probability is left out of the mean.
+# The grid of directions has this many points per antenna along each side, for an end with 1, 2 or 3
+# phase steps. The number falls with the dimension, to limit the size of the grid.
+_OVERSAMPLING = (16, 6, 3)
+# This many of a signature's highest lobes are compared.
+_LOBE_COUNT = 8
+# This many Gauss-Newton steps refine a grid point to the maximum of its lobe.
+_REFINEMENTS = 2
+# This is the largest prior variance of a gain. A gain of 1 already gives about y's whole energy.
+_MAX_GAIN_VARIANCE = 2.0
+# Paths may be merged if the squared correlation of their factors a exceeds this.
+_SAME_COLUMN = 0.5
+# Two directions share a lobe if the squared correlation of their responses exceeds this.
+_SAME_LOBE = 0.9
+# A path moves to another lobe only if the log Bayes factor exceeds this.
+_MIN_LOG_ODDS = 1.0
+# `lobe_average` treats this many of a link's strongest paths.
+_AVERAGED_PATHS = 12
+# These are the prior odds that a signature is a sum of unresolved paths.
+_SUM_ODDS = 0.02
+# A lobe with a lower probability than this is left out of the mean.
+_MIN_PROBABILITY = 0.01
 # In `_marginal_fits`, each coordinate of the other paths has a prior standard deviation that causes
 # this root mean square phase, in radians.
-_REACH = 0.5
+_PRIOR_PHASE_STD = 0.5
 
 
 def is_partly_observed(end: Any) -> bool:
@@ -61,19 +74,21 @@ class _Lobes(NamedTuple):
 
 
 def on_best_lobes(
-    problem: PathProblem, paths: PathList, residual_var: Tensor, price: float
+    problem: PathProblem, paths: PathList, residual_var: Tensor, threshold: float
 ) -> PathList:
     """Move each path to the direction at the end that fits best, and solve for the gains again.
 
+    `threshold` is the power that a path needs to be detected, in units of `residual_var` (...).
+
     When a path is on a wrong lobe, the layers add weaker paths with nearly the same a to cancel its
-    error. These are its satellites. They are switched off if one direction fits their sum with the
-    path well enough: each removed satellite may raise the residual energy by its own energy, but by
-    no more than `price` times `residual_var` (...).
+    error. These are its satellites. They are switched off (γ = 0) if one direction fits their sum
+    with the path well enough: each removed satellite may raise the residual energy by its own
+    energy, but by no more than the threshold.
     """
     if not is_partly_observed(problem.axes[1]):
         return paths
     with torch.no_grad():
-        jumps, gamma = _jumps(problem, paths, residual_var.unsqueeze(-1), price)
+        jumps, gamma = _jumps(problem, paths, residual_var.unsqueeze(-1), threshold)
     has_changed = jumps.any(-1) | (gamma == 0)
     gamma = torch.where(has_changed, gamma, paths.gamma)
     coordinates = (paths.coordinates + jumps) * (gamma > 0).unsqueeze(-1)
@@ -81,58 +96,68 @@ def on_best_lobes(
 
 
 def _jumps(
-    problem: PathProblem, paths: PathList, variance: Tensor, price: float
+    problem: PathProblem, paths: PathList, variance: Tensor, threshold: float
 ) -> tuple[Tensor, Tensor]:
     """Return the change of each path's coordinates (..., P, D), and its new γ (..., P).
 
-    `variance` (..., 1) is the residual's variance. The change is zero for a path that stays on its
-    lobe, and γ is zero for a path that is switched off. The γ of any other path that stays is not
-    meant to be used.
+    `variance` (..., 1) is the residual's variance, and `threshold` times it is the energy that a
+    path needs to be detected. The change is zero for a path that stays on its lobe, and γ is zero
+    for a path that is switched off. The γ of any other path that stays is not meant to be used.
     """
-    lists, count = paths.gamma.shape[:4], paths.gamma.shape[-1]
+    lists = paths.gamma.shape[:4]
+    count = paths.gamma.shape[-1]
     surface, end = (factor.squeeze(-3) for factor in _factors(problem, paths.coordinates))
-    parts = paths.gains.unsqueeze(-1) * end
-    overlaps = surface.conj() @ surface.mT
-    matched = surface.conj() @ problem.y - overlaps @ parts  # aᴴ residual: (..., P, E)
+    scaled_end = paths.gains.unsqueeze(-1) * end  # gain·b: (..., P, E)
+    overlaps = surface.conj() @ surface.mT  # the Gram matrix of the a: (..., P, P)
+    matched = surface.conj() @ problem.y - overlaps @ scaled_end  # aᴴ residual: (..., P, E)
 
     # There are S = 2·P hypotheses: each path is replaced alone, or together with its satellites.
     # Row s of `members` (..., 2·P, P) marks the paths that hypothesis s replaces by a single path.
-    gram = stacks.pool(overlaps * (parts.conj() @ parts.mT), lists).real
+    # `gram` is the real Gram matrix of the paths' signals gain·(a ⊗ b).
+    gram = stacks.pool(overlaps * (scaled_end.conj() @ scaled_end.mT), lists).real
     powers = gram.diagonal(dim1=-2, dim2=-1)
     satellites = _satellites(stacks.pool(overlaps, lists), powers, paths.present)
     alone = torch.diag_embed(paths.present)
     members = torch.cat([alone, alone | satellites], -2).to(powers)
-    signatures = matched.tile(2, 1) + (members * overlaps.tile(2, 1)) @ parts
+    signatures = matched.tile(2, 1) + (members * overlaps.tile(2, 1)) @ scaled_end
     lobes = _lobes(problem, signatures, kron.energy(surface, 1).tile(2), variance)
-    explained, best = lobes.explained.max(-1, keepdim=True)
+    explained, best_lobe = lobes.explained.max(-1, keepdim=True)
 
-    # The residual energy would rise by `current` (..., 2·P) if the members were removed.
-    # `saved` is the penalty that is no longer paid for the satellites.
-    with_residual = stacks.pool((parts.conj() * matched).sum(-1).real, lists).unsqueeze(-2)
-    current = ((members @ gram + 2 * with_residual) * members).sum(-1)
-    prices = powers.minimum(price * variance).unsqueeze(-2)
-    saved = (members * prices).sum(-1) - prices.squeeze(-2).tile(2)
-    benefit = explained.squeeze(-1) + saved - current
+    # Removing a hypothesis's members, whose signals sum to m, would raise the residual energy by
+    # ‖m‖² + 2·Re(mᴴ·residual), with the shape (..., 2·P). Each path also costs a penalty: its
+    # energy, but at most the detection threshold. Merging saves the satellites' penalties.
+    with_residual = stacks.pool((scaled_end.conj() * matched).sum(-1).real, lists).unsqueeze(-2)
+    rise_if_removed = ((members @ gram + 2 * with_residual) * members).sum(-1)
+    penalties = powers.minimum(threshold * variance).unsqueeze(-2)
+    saved_penalty = (members * penalties).sum(-1) - penalties.squeeze(-2).tile(2)
+    benefit = explained.squeeze(-1) + saved_penalty - rise_if_removed
     # A path below the detection threshold is not moved, since its best lobe would fit only noise.
-    benefit = benefit * (explained.squeeze(-1) > price * variance)
-    benefit, merges = benefit.unflatten(-1, (2, count)).max(-2)
-    is_better = (benefit > _MARGIN * variance) & paths.present
-    is_off = (satellites & (is_better & (merges == 1)).unsqueeze(-1)).any(-2)
+    benefit = benefit * (explained.squeeze(-1) > threshold * variance)
+    # Choose for each path between its two hypotheses: 0 for alone, and 1 for merged.
+    benefit, is_merged = benefit.unflatten(-1, (2, count)).max(-2)
+    is_better = (benefit > _MIN_LOG_ODDS * variance) & paths.present
+    is_off = (satellites & (is_better & (is_merged == 1)).unsqueeze(-1)).any(-2)
 
-    rows = (merges * count + torch.arange(count, device=merges.device)).unsqueeze(-1)
-    steps = lobes.steps.take_along_dim(best.unsqueeze(-1), -2).squeeze(-2).take_along_dim(rows, -2)
-    gains = lobes.gains.gather(-1, best).gather(-2, rows).squeeze(-1)
+    # These are the indices (..., P, 1) of the chosen hypotheses among the S.
+    chosen = (is_merged * count + torch.arange(count, device=is_merged.device)).unsqueeze(-1)
+    steps = (
+        lobes.steps.take_along_dim(best_lobe.unsqueeze(-1), -2)
+        .squeeze(-2)
+        .take_along_dim(chosen, -2)
+    )
+    gains = lobes.gains.gather(-1, best_lobe).gather(-2, chosen).squeeze(-1)
     on_surface, at_end, *_ = problem.split(paths.coordinates)
     moves = (steps - at_end) * is_better.unsqueeze(-1)
-    after = paths.coordinates.shape[-1] - on_surface.shape[-1] - at_end.shape[-1]
-    gamma = (kron.abs2(gains).clamp_max(_WIDEST) / variance).maximum(paths.gamma)
-    return pad(moves, (on_surface.shape[-1], after)), gamma * (paths.present & ~is_off)
+    delay_dims = paths.coordinates.shape[-1] - on_surface.shape[-1] - at_end.shape[-1]
+    # A path that moves gets a γ that is large enough for its new gain.
+    gamma = (kron.abs2(gains).clamp_max(_MAX_GAIN_VARIANCE) / variance).maximum(paths.gamma)
+    return pad(moves, (on_surface.shape[-1], delay_dims)), gamma * (paths.present & ~is_off)
 
 
 def _satellites(overlaps: Tensor, powers: Tensor, present: Tensor) -> Tensor:
     """Return a mask (..., P, P) whose row p marks the weaker paths with nearly the a of path p.
 
-    `overlaps` (..., P, P) is the Gram matrix of the a. `powers` (..., P) holds the paths' energies,
+    `overlaps` (..., P, P) is the a's Gram matrix. `powers` (..., P) holds the paths' energies,
     and `present` (..., P) marks the paths that are switched on.
     """
     energies = overlaps.diagonal(dim1=-2, dim2=-1).real
@@ -151,16 +176,17 @@ def _factors(
         axis.columns(part, derivatives)
         for axis, part in zip(problem.axes, problem.split(coordinates), strict=True)
     )
-    for delay in band:
-        left, right = product_rule(surface, delay)
-        surface = surface[..., left, :, :] * delay[..., right, :, :]
+    for delay in band:  # The delay's factor, if there is one, becomes a part of a.
+        # These indices pair the two factors' values and derivatives by the product rule.
+        in_surface, in_delay = product_rule(surface, delay)
+        surface = surface[..., in_surface, :, :] * delay[..., in_delay, :, :]
     return surface, end
 
 
 @lru_cache(maxsize=8)
-def _fine(aperture: Any) -> Any:
+def _with_fine_grid(aperture: Any) -> Any:
     """Return the aperture with a grid that is fine enough to sample even the narrow lobes."""
-    return aperture_of(aperture.array, aperture.stretch, _FINENESS[aperture.angles - 1])
+    return aperture_of(aperture.array, aperture.stretch, _OVERSAMPLING[aperture.angles - 1])
 
 
 def _lobes(problem: PathProblem, signatures: Tensor, energies: Tensor, variance: Tensor) -> _Lobes:
@@ -168,22 +194,28 @@ def _lobes(problem: PathProblem, signatures: Tensor, energies: Tensor, variance:
 
     `energies` (..., S) holds ‖a‖² for each signature. `variance` (..., 1) is that of the residual.
     """
-    end, lists = problem.axes[1], variance.shape[:4]
-    fine, ridge = _fine(end.aperture), (variance / _WIDEST).unsqueeze(-1)
-    by_subcarrier = torch.Size((*lists[:3], 0))
+    end = problem.axes[1]
+    lists = variance.shape[:4]
+    fine = _with_fine_grid(end.aperture)
+    ridge = (variance / _MAX_GAIN_VARIANCE).unsqueeze(-1)  # 1/γ, for the widest prior on a gain
+    by_subcarrier = torch.Size((*lists[:3], 0))  # This pools the users, but not the subcarriers.
     signatures, energies = (stacks.pool(each, by_subcarrier) for each in (signatures, energies))
 
     # The grid ignores beam squint, but the Gauss-Newton steps below include it.
-    beams = fine.spectrum(end.sensing.conj())
-    seen = stacks.pool(energies, lists).unsqueeze(-1) * kron.energy(beams.mT, 1).unsqueeze(-2)
-    heights = kron.abs2(stacks.pool(signatures, lists) @ beams) / (seen + ridge)
-    steps = fine.grid[fine.peaks(heights).topk(min(_LOBES, len(fine.grid))).indices]
+    beams = fine.spectrum(end.sensing.conj())  # the conjugate b(u) of each grid point: (..., E, N)
+    column_energies = stacks.pool(energies, lists).unsqueeze(-1) * kron.energy(
+        beams.mT, 1
+    ).unsqueeze(-2)
+    heights = kron.abs2(stacks.pool(signatures, lists) @ beams) / (column_energies + ridge)
+    steps = fine.grid[fine.peaks(heights).topk(min(_LOBE_COUNT, len(fine.grid))).indices]
 
     spreads = end.aperture.spreads
+    # This weak prior, of about one radian of phase, keeps the Hessian invertible.
     prior = variance[..., None, None] * (spreads.square() + (spreads == 0))
-    for _ in range(_STEPS):
+    for _ in range(_REFINEMENTS):
         slope, hessian = _linearised(end, steps, signatures, energies, ridge)
         move = bayes.damped_step(hessian, slope, torch.zeros_like(slope), prior).nan_to_num(0, 0, 0)
+        # The move is limited smoothly to a root mean square phase change of one radian.
         steps = steps + move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25)[..., None]
     columns, gram, matches = _matched(end, steps, signatures, energies, derivatives=False)
     gains = matches[..., 0] / (gram[..., 0, 0].real + ridge)
@@ -195,12 +227,13 @@ def _matched(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Evaluate the columns a ⊗ b at the phase steps (..., S, C, D).
 
-    Return b (..., S, C, J, E), the columns' Gram matrix (..., S, C, J, J), and their inner products
-    with y minus the other paths (..., S, C, J). J is 1, or with `derivatives` 1 + D, for b and its
-    derivatives.
+    `signatures` is (..., S, E), and `energies` (..., S) holds ‖a‖². Return b (..., S, C, J, E), the
+    columns' Gram matrix (..., S, C, J, J), and their inner products with y minus the other paths
+    (..., S, C, J). J is 1, or with `derivatives` 1 + D, for b and its derivatives.
     """
     columns = end.columns(steps.flatten(-3, -2), derivatives).movedim(-3, -2)
-    columns, lists = columns.unflatten(-3, steps.shape[-3:-1]), steps.shape[:4]
+    columns = columns.unflatten(-3, steps.shape[-3:-1])
+    lists = steps.shape[:4]
     gram = (columns.conj().unsqueeze(-2) * columns.unsqueeze(-3)).sum(-1)
     matches = (columns.conj() * signatures[..., None, None, :]).sum(-1)
     gram = stacks.pool(gram * energies[..., None, None, None], lists)
@@ -217,7 +250,8 @@ def _linearised(
     """
     _, gram, matches = _matched(end, steps, signatures, energies, derivatives=True)
     energy = (gram[..., 0, 0].real + ridge).unsqueeze(-1)
-    gains, across = matches[..., :1] / energy, gram[..., 1:, 0]
+    gains = matches[..., :1] / energy
+    across = gram[..., 1:, 0]  # the derivatives' inner products with the column
     slope = (gains.conj() * (matches[..., 1:] - across * gains)).real
     projected = gram[..., 1:, 1:] - (across / energy).unsqueeze(-1) * across.conj().unsqueeze(-2)
     return slope, kron.abs2(gains).unsqueeze(-1) * projected.real
@@ -226,8 +260,8 @@ def _linearised(
 class LobeAverage(NamedTuple):
     """What changes if each path is replaced by its posterior mean over the lobes."""
 
-    kept: Tensor  # (..., P): the factor on each path's gain, 1 − the probability of its `others`
-    others: PathList  # the other lobes, with their gains times their probabilities
+    gain_factors: Tensor  # (..., P): for each path, 1 − the probability of its other lobes
+    other_lobes: PathList  # a path for each other lobe, with its gain times its probability
     error: Tensor  # (...): the expected squared error of a subcarrier's channel about that mean
 
 
@@ -238,12 +272,12 @@ def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor
     `weights` (..., Q) is the other link's energy at each of the surface's Q elements. It converts
     an error in this link to an error in the cascaded channel.
     """
-    sizes = posterior.paths.gains.abs()
-    strongest = sizes.topk(min(_STRONGEST, sizes.shape[-1])).indices
-    coordinates, *scalars = posterior.paths
+    magnitudes = posterior.paths.gains.abs()
+    strongest = magnitudes.topk(min(_AVERAGED_PATHS, magnitudes.shape[-1])).indices
+    coordinates, *gains_and_gamma = posterior.paths
     coordinates = coordinates.take_along_dim(strongest.unsqueeze(-1), -2)
-    paths = PathList(coordinates, *(each.gather(-1, strongest) for each in scalars))
-    steps, gains, probabilities, of_a_sum = _posterior_of_lobes(problem, posterior, paths)
+    paths = PathList(coordinates, *(each.gather(-1, strongest) for each in gains_and_gamma))
+    steps, gains, probabilities, sum_probability = _posterior_of_lobes(problem, posterior, paths)
 
     on_surface, _, *delays = problem.split(coordinates)
     at_antennas = gains.unsqueeze(-1) * _responses(problem, steps)
@@ -252,38 +286,47 @@ def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor
     # If the signature is a sum of paths, the estimate and the true channel are uncorrelated in the
     # subspace that the end does not observe. The error there is the sum of their energies.
     end = problem.axes[1]
-    unobserved = 1 - end.outputs / at_antennas.shape[-1]
+    unobserved_fraction = 1 - end.outputs / at_antennas.shape[-1]
+    # The sensing matrix has unit norm, so Q times the outputs' energy estimates the true channel's.
     true_energy = at_antennas.shape[-1] * kron.energy(end.sense(mean.squeeze(-2)), 1)
-    variances = variances + of_a_sum * unobserved * (kron.energy(mean, 2) + true_energy)
+    variances = variances + sum_probability * unobserved_fraction * (
+        kron.energy(mean, 2) + true_energy
+    )
     by_element = kron.abs2(problem.apertures[0].response(on_surface)) * weights.unsqueeze(-2)
     link_energy = by_element.sum(-1)
     error = (variances * link_energy * paths.present).sum(-1).mean(BAND, keepdim=True)
 
-    shares = probabilities[..., 1:] * (probabilities[..., 1:] > _UNLIKELY)
-    kept = torch.ones_like(sizes).scatter(-1, strongest, 1 - shares.sum(-1))
+    # Candidate 0 is the current direction. Each likely other lobe becomes a further path.
+    other_probabilities = probabilities[..., 1:] * (probabilities[..., 1:] > _MIN_PROBABILITY)
+    gain_factors = torch.ones_like(magnitudes).scatter(
+        -1, strongest, 1 - other_probabilities.sum(-1)
+    )
     on_surface, *delays = (
-        part.repeat_interleave(shares.shape[-1], -2) for part in (on_surface, *delays)
+        part.repeat_interleave(other_probabilities.shape[-1], -2) for part in (on_surface, *delays)
     )
-    others = PathList(
+    other_lobes = PathList(
         torch.cat([on_surface, steps[..., 1:, :].flatten(-3, -2), *delays], -1),
-        (shares * gains[..., 1:]).flatten(-2),
-        (shares * paths.gamma.unsqueeze(-1)).flatten(-2),
+        (other_probabilities * gains[..., 1:]).flatten(-2),
+        (other_probabilities * paths.gamma.unsqueeze(-1)).flatten(-2),
     )
-    return LobeAverage(kept, others.only(others.present), error)
+    return LobeAverage(gain_factors, other_lobes.only(other_lobes.present), error)
 
 
 def _posterior_of_lobes(
     problem: PathProblem, posterior: PathPosterior, paths: PathList
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return the phase steps (..., P, C, D), gains (..., P, C) and probabilities (..., P, C) of the
-    lobes of `paths`, a subset of the posterior's paths. Candidate 0 is the current direction.
+    """Return the posterior over the lobes of `paths`, a subset of the posterior's paths.
 
-    Also return the probability (..., P) that a signature is the sum of several paths that the
-    surface does not resolve, and resembles a single direction only by chance.
+    The first three results are the lobes' phase steps (..., P, C, D), gains (..., P, C) and
+    probabilities (..., P, C). Candidate 0 is the current direction. The last is the probability
+    (..., P) that a signature is the sum of several paths that the surface does not resolve, and
+    resembles a single direction only by chance.
     """
-    variance, at_end = posterior.residual_var.unsqueeze(-1), problem.split(paths.coordinates)[1]
+    variance = posterior.residual_var.unsqueeze(-1)
+    _, at_end, *_ = problem.split(paths.coordinates)
     surface, end = _factors(problem, paths.coordinates, derivatives=True)
-    a, b = surface[..., 0, :, :], end[..., 0, :, :]
+    a = surface[..., 0, :, :]
+    b = end[..., 0, :, :]
     energies = kron.energy(a, 1)
     matched = a.conj() @ posterior.residual
     signatures = matched + (paths.gains * energies).unsqueeze(-1) * b
@@ -293,24 +336,27 @@ def _posterior_of_lobes(
     gains, explained = _marginal_fits(problem, posterior, paths, surface, end, columns)
 
     responses = _responses(problem, steps)
+    # A candidate is dropped if it shares its lobe with an earlier one, at the middle subcarrier.
     middle = kron.unit(responses.narrow(BAND, responses.shape[BAND] // 2, 1))
     is_repeated = (kron.abs2(middle.conj() @ middle.mT) > _SAME_LOBE).tril(-1).any(-1)
     # Laplace's approximation: a lobe's evidence is its peak likelihood times its width, as a
     # fraction of all directions. The logarithm of that fraction is −log_det / 2.
-    ridge = variance.unsqueeze(-1) / _WIDEST
-    hessian = _linearised(problem.axes[1], steps, signatures, energies, ridge)[1]
+    ridge = variance.unsqueeze(-1) / _MAX_GAIN_VARIANCE
+    _, hessian = _linearised(problem.axes[1], steps, signatures, energies, ridge)
+    # The posterior's precision is 2·hessian/variance. It is divided by 1/(2π), the precision of a
+    # Gaussian with the peak density of a uniform phase step.
     precision = 4 * math.pi * hessian / variance[..., None, None, None]
     log_det = torch.linalg.slogdet(precision + devices.eye(steps.shape[-1], steps)).logabsdet
     logits = (explained - explained[..., :1]) / variance.unsqueeze(-1) - log_det / 2
     logits = logits.masked_fill(is_repeated, -torch.inf)
-    of_a_sum = _log_odds_of_a_sum(paths, matched, signatures, energies, variance)
-    of_a_sum = (of_a_sum - logits.logsumexp(-1)).sigmoid()
+    sum_logit = _log_odds_of_a_sum(paths, matched, signatures, energies, variance)
+    sum_probability = (sum_logit - logits.logsumexp(-1)).sigmoid()
 
     # A small γ shrinks a path's gain far below the fitted gain of its current direction. The gains
     # of its other lobes are shrunk by the same factor.
-    sizes = kron.divide(paths.gains.abs(), gains[..., 0].abs()).clamp_max(1).unsqueeze(-1)
-    gains = torch.cat([paths.gains.unsqueeze(-1), sizes * gains[..., 1:]], -1)
-    return steps, gains, logits.softmax(-1), of_a_sum
+    shrinkage = kron.divide(paths.gains.abs(), gains[..., 0].abs()).clamp_max(1).unsqueeze(-1)
+    gains = torch.cat([paths.gains.unsqueeze(-1), shrinkage * gains[..., 1:]], -1)
+    return steps, gains, logits.softmax(-1), sum_probability
 
 
 def _log_odds_of_a_sum(
@@ -329,9 +375,11 @@ def _log_odds_of_a_sum(
         kron.divide(kron.energy(stacks.pool(each, lists), 1), noise)
         for each in (matched, signatures)
     )
+    # The penalty is Σ log(1 + snr/k), over k = 1 … E − 1. The term in the gain below is the single
+    # path's own cost under the gain's prior.
     orders = torch.arange(1, matched.shape[-1]).to(snr)
     occam = (snr.unsqueeze(-1) / orders).log1p().sum(-1)
-    return math.log(_SUM_ODDS) + misfit + kron.abs2(paths.gains) / _WIDEST - occam
+    return math.log(_SUM_ODDS) + misfit + kron.abs2(paths.gains) / _MAX_GAIN_VARIANCE - occam
 
 
 def _responses(problem: PathProblem, steps: Tensor) -> Tensor:
@@ -354,11 +402,15 @@ def _marginal_fits(
     the same a can cancel each other's errors, so this makes their directions less certain.
     `surface` and `end` are the paths' `_factors`, with derivatives.
     """
-    lists, count = paths.gamma.shape[:4], paths.gamma.shape[-1]
-    wide, variance = torch.complex128, posterior.residual_var.double()[..., None, None]
-    left, right = product_rule(surface, end)
-    a, b = (f[..., at, :, :].flatten(-3, -2).to(wide) for f, at in ((surface, left), (end, right)))
-    columns, residual = columns.to(wide), posterior.residual.to(wide)
+    lists = paths.gamma.shape[:4]
+    count = paths.gamma.shape[-1]
+    variance = posterior.residual_var.double()[..., None, None]
+    # `a` and `b` have (1 + D)·P rows: the factors of the P columns, and then of their derivatives.
+    in_surface, in_end = product_rule(surface, end)
+    a = surface[..., in_surface, :, :].flatten(-3, -2).to(torch.complex128)
+    b = end[..., in_end, :, :].flatten(-3, -2).to(torch.complex128)
+    columns = columns.to(torch.complex128)
+    residual = posterior.residual.to(torch.complex128)
 
     # N = [A, A′] holds the other paths' columns and their derivatives, each scaled by the prior
     # standard deviation of its coefficient. `normal` is Nᴴ·N + variance·I, for each path.
@@ -366,9 +418,13 @@ def _marginal_fits(
     gram = stacks.pool(overlaps * (b.conj() @ b.mT), lists)
     on_surface, at_end, *band = (aperture.spreads for aperture in problem.apertures)
     spreads = torch.cat([on_surface, *band, at_end])
-    reach = pad(kron.divide(torch.full_like(spreads, _REACH), spreads), (1, 0), value=1)
-    deviations = (reach.unsqueeze(-1) * paths.gains.abs().unsqueeze(-2)).flatten(-2)
-    is_other = ~torch.eye(count, dtype=torch.bool, device=a.device).tile(len(reach))
+    # The prior standard deviation of a coefficient is the path's |gain| times a factor: 1 for the
+    # gain itself, and _PRIOR_PHASE_STD/spread for a coordinate.
+    relative_stds = pad(
+        kron.divide(torch.full_like(spreads, _PRIOR_PHASE_STD), spreads), (1, 0), value=1
+    )
+    deviations = (relative_stds.unsqueeze(-1) * paths.gains.abs().unsqueeze(-2)).flatten(-2)
+    is_other = ~torch.eye(count, dtype=torch.bool, device=a.device).tile(len(relative_stds))
     scales = (deviations.unsqueeze(-2) * is_other).double()  # (..., P, (1 + D)·P)
     normal = scales.unsqueeze(-1) * gram.unsqueeze(-3) * scales.unsqueeze(-2)
     normal = normal + torch.diag_embed(variance.expand_as(scales))
@@ -376,17 +432,19 @@ def _marginal_fits(
     # The target is the residual plus the path's own contribution, and x is a candidate column.
     # A name such as `n_x` is the inner product of its two parts, here Nᴴ·x.
     matches = a.conj() @ residual
-    own = paths.gains.to(wide).unsqueeze(-1)
+    own_gain = paths.gains.to(torch.complex128).unsqueeze(-1)
     n_target = stacks.pool((matches * b.conj()).sum(-1), lists).unsqueeze(-2)
-    n_target = n_target + own * gram[..., :count].mT
+    n_target = n_target + own_gain * gram[..., :count].mT
     n_x = overlaps[..., :count].mT.unsqueeze(-1) * (b.conj().unsqueeze(-3) @ columns.mT)
     n_x = scales.unsqueeze(-1) * stacks.pool(n_x, lists)
     energies = kron.energy(a[..., :count, :], 1).unsqueeze(-1)
-    signatures = matches[..., :count, :] + own * energies * b[..., :count, :]
+    signatures = matches[..., :count, :] + own_gain * energies * b[..., :count, :]
     x_target = stacks.pool((columns.conj() * signatures.unsqueeze(-2)).sum(-1), lists)
     x_x = stacks.pool(energies * kron.energy(columns, 1), lists)
 
+    # With C = I + N·Nᴴ/variance, these are q = xᴴC⁻¹·target and s = xᴴC⁻¹x + 1/γ. The candidate's
+    # gain is q/s, and it explains the energy |q|²/s.
     adjustment = torch.linalg.solve_ex(normal, n_x).result.conj()
     q = x_target - (adjustment * (scales * n_target).unsqueeze(-1)).sum(-2)
-    s = (x_x - (adjustment * n_x).sum(-2).real).clamp_min(0) + variance / _WIDEST
+    s = (x_x - (adjustment * n_x).sum(-2).real).clamp_min(0) + variance / _MAX_GAIN_VARIANCE
     return (q / s).to(paths.gains), (kron.abs2(q) / s).to(paths.gamma)

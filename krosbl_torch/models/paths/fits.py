@@ -2,13 +2,14 @@
 
 The expected error has up to three parts. The posterior gives the error due to noise
 (`channel_error`). A residual above the noise level shows an error of the model
-(`with_model_error`). Both hold while the fit has few parameters per measurement that carries
-signal. That ratio is the fit's load. Near a load of 1, paths can fit any pilots, and only
-cross-validation over the settings reveals the error (`checked`).
+(`with_model_error`). Both hold while the fit has few parameters per sample that carries signal.
+That ratio is the fit's load. Near a load of 1, paths can fit any y, and only cross-validation over
+the settings reveals the error (`checked`).
 
 "..." is the four leading axes of this package. The surface has L elements and K_I settings, the
-user M antennas, and the station B antennas. P counts paths, and D their coordinates. A and A′ are
-as in `posterior.py`.
+user M antennas, and the station B antennas. P counts paths, and D their coordinates. The matrix A
+holds the paths' columns, and A′ their derivatives in the coordinates. The detection threshold T is
+`DETECTION_FACTOR` times the noise peak.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,27 +24,27 @@ from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import Aperture, superposed
 from krosbl_torch.models.paths.ends import LobeAverage, is_partly_observed, lobe_average
-from krosbl_torch.models.paths.layer import THRESHOLD
+from krosbl_torch.models.paths.layer import DETECTION_FACTOR
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, complexity, residual_var_of
-from krosbl_torch.models.paths.problem import PathProblem, combine, root
+from krosbl_torch.models.paths.problem import PathProblem, kronecker_product, safe_sqrt
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics import projections
 
 # The values of these constants are empirical.
 # A link's evidence and error are computed in this many of the other link's eigenbeams.
-RANK = 6
+_RANK = 6
 # A path counts as faint if its power lies between T and T·exp(this), for the detection threshold T.
 _FAINT_LOG_RANGE = 3.0
 # A fit with a higher `load` than this is cross-validated.
 _CROSS_VALIDATION_LOAD = 0.9
-# The paths were selected to fit the pilots, so the posterior understates their error. That error is
+# The paths were selected to fit y, so the posterior understates their error. That error is
 # multiplied by 1 + _SELECTION_BIAS·load.
 _SELECTION_BIAS = 0.2
 # The paths also absorb a part of the signal that the model misses, so the residual understates that
 # signal. Its energy is divided by (1 − load) to this power.
 _ABSORPTION_EXPONENT = 1.5
-# In that correction, the load is limited to this value.
+# In that correction, the load is limited to this value, since the divisor vanishes at a load of 1.
 _MOST_LOAD = 0.8
 
 
@@ -54,15 +55,17 @@ class PathFit(NamedTuple):
     """
 
     channel: Tensor  # (..., M, B, L)
-    coordinates: Tensor  # (..., P, D): of paths, over the surface, the MS, the BS and the delay
+    coordinates: Tensor  # (..., P, D): at the surface, the MS, the BS and in delay, in that order
     gains: Tensor  # (..., P)
-    residual: Tensor  # like y
+    residual: Tensor  # in the shape of y
     parameters: Tensor  # (...): the complex degrees of freedom used
     complexity: Tensor  # (...): minus their log Occam factor
     error: Tensor  # (...): the expected squared error of a subcarrier's channel
-    links: PathState | None = None  # of a moving user, whose `channel` is that of the latest time
+    # The two links, kept only for a moving user. `channel` is then that of the latest time.
+    moving_links: PathState | None = None
     matrices: tuple[Tensor, Tensor] | None = None  # H_msᵀ (..., M, L) and H_bs (..., B, L)
-    ambiguity: Tensor | None = None  # (..., 2): the parts of `error` from lobes at the MS and BS
+    # (..., 2): the parts of `error` that are due to ambiguous directions at the MS and at the BS
+    ambiguity: Tensor | None = None
 
     @property
     def power(self) -> Tensor:
@@ -80,18 +83,20 @@ class PathFit(NamedTuple):
 
 
 def _evidence(view: PathView, residual: Tensor, parameters: Tensor, cost: Tensor) -> Tensor:
-    """Return each user's log evidence (...)."""
+    """Return each user's log evidence (...), for a fit whose complexity is `cost` (...)."""
     energy = view.energy(residual)
     variance = residual_var_of(energy, view.samples - parameters, view.noise_var)
     return bayes.log_evidence(energy, view.samples, variance, cost)
 
 
 def of_paths(view: PathView, posterior: PathPosterior) -> PathFit:
-    """Return the fit that a posterior of cascaded paths gives, for the problem `view.whole()`."""
-    problem, (coordinates, gains, _) = view.whole(), posterior.paths
-    channel = superposed(problem.apertures, coordinates, gains)
+    """Return the fit that a posterior of independent cascaded paths gives."""
+    problem = view.whole()  # Its axes are the surface, the MS, the BS and any delay.
+    coordinates, gains, _ = posterior.paths
+    channel = superposed(problem.apertures, coordinates, gains)  # (..., M·B, L)
+    M = len(problem.apertures[1].places)
     return PathFit(
-        channel=channel.unflatten(-2, (len(problem.apertures[1].places), -1)),
+        channel=channel.unflatten(-2, (M, -1)),
         coordinates=coordinates,
         gains=gains,
         residual=posterior.residual.unflatten(-1, view.y.shape[-2:]),
@@ -102,7 +107,7 @@ def of_paths(view: PathView, posterior: PathPosterior) -> PathFit:
 
 
 def of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathFit:
-    """Return the fit that two links give. `sides` lists the links that were fitted to these pilots.
+    """Return the fit that two links give. `sides` lists the links that were fitted to this y.
 
     The two links' errors are nearly independent, so each is computed given the other link, and the
     two are added.
@@ -122,7 +127,7 @@ def of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> P
         parameters=parameters,
         complexity=cost,
         error=error,
-        links=links if view.moving else None,
+        moving_links=links if view.moving else None,
         matrices=(user, station),
         ambiguity=ambiguity,
     )
@@ -134,32 +139,37 @@ def _averaged_over_lobes(
     """Average the paths over their possible directions at ends with fewer outputs than antennas.
 
     Return the links' posterior means, and the expected squared error (..., 2) about those means
-    that arises at the MS and at the BS. `ends.py` describes the lobes.
+    that arises at the MS and at the BS. At such an end, directions that lie far apart can give
+    nearly the same outputs. Each of them is called a lobe.
     """
 
     @torch.no_grad()
-    def own(view: PathView, links: PathState, side: int) -> LobeAverage:
-        _, problem, unit, _ = two_links.conditioned(view, links, side, RANK)
+    def average_of_link(view: PathView, links: PathState, side: int) -> LobeAverage:
+        """Return one link's average over its lobes, with the gains at the link's own scale."""
+        # A gain in this link's `problem` is `gain_scale` times the gain in the link.
+        _, problem, gain_scale, _ = two_links.conditioned(view, links, side, _RANK)
         posterior = bayes.infer(problem, links.link(side).paths)
-        found = lobe_average(problem, posterior, _element_weights(view, links, side, unit))
-        gains = found.others.gains / unit.unsqueeze(-1)
-        return found._replace(others=found.others._replace(gains=gains))
+        average = lobe_average(problem, posterior, _element_weights(view, links, side, gain_scale))
+        gains = average.other_lobes.gains / gain_scale.unsqueeze(-1)
+        return average._replace(other_lobes=average.other_lobes._replace(gains=gains))
 
     means = [links.user, links.station]
     errors = links.residual_var.new_zeros(*links.residual_var.shape, 2)
-    for side in view.unknown(sides):
+    for side in view.unknown_sides(sides):
         if is_partly_observed(view.ends[side]):
-            users = view.users if side == USER else 1
-            kept, others, errors[..., side] = stacks.by_users(own, users, view, links, side)
+            users = view.users if side == USER else 1  # Independent users are treated in blocks.
+            gain_factors, other_lobes, errors[..., side] = stacks.by_users(
+                average_of_link, users, view, links, side
+            )
             paths = links.link(side).paths
-            paths = paths._replace(gains=paths.gains * kept)
-            paths = trees.each(lambda *lists: torch.cat(lists, 4), paths, others)
+            paths = paths._replace(gains=paths.gains * gain_factors)
+            paths = trees.each(lambda *lists: torch.cat(lists, 4), paths, other_lobes)
             means[side] = two_links.link_of(view, side, paths)
     return PathState(means[USER], means[STATION], links.residual_var), errors
 
 
 def evidence_of_links(view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> Tensor:
-    """Return `of_links(…).evidence(…)`, at less cost."""
+    """Return each user's log evidence (...) under two links, without computing the channel."""
     parameters, cost, _ = _costs(view, links, sides, with_error=False)
     return _evidence(view, two_links.residual(view, links), parameters, cost)
 
@@ -171,31 +181,34 @@ def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: b
     """
 
     def of_link(view: PathView, links: PathState, side: int) -> Tensor:
-        _, problem, unit, _ = two_links.conditioned(view, links, side, RANK)
-        posterior = bayes.infer(problem, links.link(side).paths.shortened())
+        """Return one link's three terms, stacked as (..., 3)."""
+        _, problem, gain_scale, _ = two_links.conditioned(view, links, side, _RANK)
+        posterior = bayes.infer(problem, links.link(side).paths.without_padding())
         cost = complexity(problem, posterior, posterior.residual_var)
         error = 0 * links.residual_var
         if with_error:
-            error = channel_error(problem, posterior, _element_weights(view, links, side, unit))
-        share = 1 / view.users if side == STATION else 1
-        parts = share * posterior.parameters, share * cost, error
-        return torch.stack(torch.broadcast_tensors(*parts), -1)
+            error = channel_error(
+                problem, posterior, _element_weights(view, links, side, gain_scale)
+            )
+        share = 1 / view.users if side == STATION else 1  # The users share the station's link.
+        terms = share * posterior.parameters, share * cost, error
+        return torch.stack(torch.broadcast_tensors(*terms), -1)
 
     total = links.residual_var.new_zeros(3)
-    for side in view.unknown(sides):
+    for side in view.unknown_sides(sides):
         independent_users = view.users if side == USER else 1
         total = total + stacks.by_users(of_link, independent_users, view, links, side)
     return total.movedim(-1, 0)
 
 
-def _element_weights(view: PathView, links: PathState, side: int, unit: Tensor) -> Tensor:
+def _element_weights(view: PathView, links: PathState, side: int, gain_scale: Tensor) -> Tensor:
     """Return the weights (..., L) that convert one link's squared error to the cascaded channel's.
 
-    Each is the other link's energy at an element, divided by the square of `Conditional.unit`
-    (...).
+    Each is the other link's energy at an element, divided by the square of `gain_scale` (...). That
+    factor converts a gain in the link to the gain in the link's own problem.
     """
     other = two_links.matrix(view, 1 - side, links.link(1 - side).paths)
-    return _energy_by_element(view, other) / unit.square().unsqueeze(-1)
+    return _energy_by_element(view, other) / gain_scale.square().unsqueeze(-1)
 
 
 def _energy_by_element(view: PathView, link: Tensor) -> Tensor:
@@ -205,9 +218,9 @@ def _energy_by_element(view: PathView, link: Tensor) -> Tensor:
     then averaged over each group.
     """
     energy = kron.energy(link.mT, 1)
-    if not view.is_wired:
+    if not view.is_non_diagonal:
         return energy
-    group = view.irs.settings.group
+    group = view.irs.settings.group  # the number of elements that are connected to each other
     return energy.unflatten(-1, (-1, group)).mean(-1).repeat_interleave(group, -1)
 
 
@@ -219,11 +232,11 @@ def channel_error(
     It is the posterior's error, plus the energy of the paths that are too faint to be detected.
     `weights` (..., L) multiplies the squared error at each element of the first axis.
     """
-    parts = problem.split(posterior.paths.coordinates)
-    first, *others = map(Aperture.with_derivatives, problem.apertures, parts)
+    by_axis = problem.split(posterior.paths.coordinates)
+    first, *others = map(Aperture.with_derivatives, problem.apertures, by_axis)
     if weights is not None:
-        first = first * root(weights)[..., None, None, :]
-    later = combine(others, first) * posterior.paths.present[..., None, :, None]
+        first = first * safe_sqrt(weights)[..., None, None, :]
+    later = kronecker_product(others, like=first) * posterior.paths.present[..., None, :, None]
     # This is the Gram matrix of [A, A′] without sensing matrices, summed over the subcarriers.
     gram = bayes.gram_of(first, later, torch.Size((*first.shape[:3], 1)))
     count = posterior.paths.gains.shape[-1]
@@ -239,10 +252,10 @@ def _undetected_power(problem: PathProblem, posterior: PathPosterior) -> Tensor:
     The paths' powers are assumed to be uniform in decibels. If there are ρ paths per unit of log
     power, those below T add up to ρ·T. The density ρ is estimated from the paths just above T.
     """
-    threshold = THRESHOLD * problem.coordinates.noise_peak
-    _, power = posterior.leave_one_out()
+    threshold = DETECTION_FACTOR * problem.coordinates.noise_peak
+    _, power = posterior.leave_one_out()  # what only this path explains, in residual variances
     log_excess = (power / threshold + 1e-9).log()
-    # This is a smooth indicator of 0 < log_excess < _FAINT_LOG_RANGE.
+    # This is a smooth indicator of 0 < log_excess < _FAINT_LOG_RANGE, with edges of width 1/4.
     is_faint = (4 * log_excess).sigmoid() * (4 * (_FAINT_LOG_RANGE - log_excess)).sigmoid()
     density = is_faint.sum(-1) / _FAINT_LOG_RANGE
     return density * threshold * posterior.residual_var
@@ -254,21 +267,25 @@ def _pairs(view: PathView, user: PathList, station: PathList) -> tuple[Tensor, T
     The coordinates (..., P·P', D) are the sums of each pair's, and the gains (..., P·P') are their
     products. A pair whose paths lie on different panels has a gain of zero.
     """
-    # The user's surface coordinates may end with a Doppler shift, which the station's lack.
-    user_surface, ms = (axis.aperture.dims for axis in view.axes(USER)[:2])
-    station_surface, bs = (axis.aperture.dims for axis in view.axes(STATION)[:2])
-    # Insert zeros, so that both lists have the coordinates [surface, MS, BS, delay].
-    of_user = user.widened(user_surface + ms, bs).coordinates
-    of_station = station.widened(station_surface, user_surface - station_surface + ms).coordinates
+    # A link's first two axes are the surface and its end. The user's coordinates at the surface may
+    # end with a Doppler shift, which the station's lack.
+    user_surface_dims, ms_dims = (axis.aperture.dims for axis in view.axes(USER)[:2])
+    station_surface_dims, bs_dims = (axis.aperture.dims for axis in view.axes(STATION)[:2])
+    # Both lists get the coordinates [surface, MS, BS, delay]. widened(index, count) inserts `count`
+    # zeros before the coordinate with that index.
+    of_user = user.widened(user_surface_dims + ms_dims, bs_dims).coordinates
+    of_station = station.widened(
+        station_surface_dims, user_surface_dims - station_surface_dims + ms_dims
+    ).coordinates
     panel_of = view.irs.aperture.panel_of
     share_panel = panel_of(of_user).unsqueeze(-1) == panel_of(of_station).unsqueeze(-2)
     if view.irs.aperture.panel_dims:  # The sum must hold the panel's number only once.
-        panel_index = of_station.new_tensor([station_surface - 1], dtype=torch.long)
+        panel_index = of_station.new_tensor([station_surface_dims - 1], dtype=torch.long)
         of_station = of_station.index_fill(-1, panel_index, 0)
     coordinates = (of_user.unsqueeze(-2) + of_station.unsqueeze(-3)).flatten(-3, -2)
     gains = user.gains.unsqueeze(-1) * station.gains.unsqueeze(-2) * share_panel
     # If the caller has given H_bs, its paths are unknown, so all gains are set to zero.
-    return coordinates, gains.flatten(-2) * (view.station is None)
+    return coordinates, gains.flatten(-2) * (view.known_station is None)
 
 
 def with_model_error(view: PathView, fit: PathFit) -> PathFit:
@@ -279,8 +296,8 @@ def with_model_error(view: PathView, fit: PathFit) -> PathFit:
     """
     dof = view.samples - fit.parameters
     loads = load(view, fit)
-    unexplained = excess(_with_noise_left_by(view, fit), fit.residual, dof)
-    missing = _channel_per_pilot_energy(view, fit) * unexplained
+    unexplained = excess_energy(_with_noise_left_by(view, fit), fit.residual, dof)
+    missing = _channel_per_signal_energy(view, fit) * unexplained
     error = fit.error * (1 + _SELECTION_BIAS * loads.clamp_max(1))
     return fit._replace(error=error + before_absorption(missing, loads))
 
@@ -288,66 +305,74 @@ def with_model_error(view: PathView, fit: PathFit) -> PathFit:
 def _with_noise_left_by(view: PathView, fit: PathFit) -> PathView:
     """Under a schedule, return the view with `noise_bound` lowered to the fit's residual variance.
 
-    A schedule's pilots have full rank, so their eigenvalues hardly bound the noise. The residual
-    does bound it. The bound is tightest outside the fit's strongest beam, where little signal is
-    missed.
+    Under a schedule even a noiseless y has full rank, so its eigenvalues hardly bound the noise.
+    The residual does bound the noise. The bound is tightest outside the fit's strongest beam (see
+    `variances_by_beam`), where little signal is missed.
     """
     if view.schedule is None:
         return view
     bound = view.noise_bound.minimum(fit.residual_var(view))
-    has_other_beams = view.samples >= 2 * view.y.shape[-3]
-    beyond_beam = variances_by_beam(view, fit)[1]
+    K_I = view.y.shape[-3]
+    has_other_beams = view.samples >= 2 * K_I  # One beam holds only one sample for each setting.
+    _, beyond_beam = variances_by_beam(view, fit)
     return view._replace(noise_bound=bound.minimum(beyond_beam).where(has_other_beams, bound))
 
 
-def before_absorption(left: Tensor, loads: Tensor) -> Tensor:
-    """Return the power that a model misses, from the power that is `left` in its residual.
+def before_absorption(residual_power: Tensor, loads: Tensor) -> Tensor:
+    """Return the power that a model misses, from the power that remains in its residual.
 
-    A fit absorbs more of the missed signal at a higher `load`. The result is left/(1 − load)^1.5.
+    A fit absorbs more of the missed signal at a higher load, so the result is residual_power/(1 −
+    load)^1.5.
     """
-    return left / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORPTION_EXPONENT
+    return residual_power / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORPTION_EXPONENT
 
 
 def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], PathFit]) -> PathFit:
     """Return the fit with the model's error added, and cross-validated where its load is high.
 
-    refit(rows, view) must fit the groups with the indices `rows` again, to a view from which some
+    refit(groups, view) must fit the groups with these indices again, to a view from which some
     measurements are held out. Cross-validation gives two estimates of the error, and the larger is
     used. One is from the prediction error on the held-out measurements. The other adds the distance
     between the two fits to the error found so far.
     """
     error = with_model_error(view, fit).error
     settings = view.y.shape[-3]
-    rows = (load(view, fit) > _CROSS_VALIDATION_LOAD).flatten(1).any(1).nonzero().flatten()
-    if not len(rows) or settings < 2:
+    groups = (load(view, fit) > _CROSS_VALIDATION_LOAD).flatten(1).any(1).nonzero().flatten()
+    if not len(groups) or settings < 2:
         return fit._replace(error=error)
 
-    full, first = stacks.take((view, fit), rows)
-    full = _with_noise_left_by(full, first)
-    training = full.with_some_held_out()
-    second = refit(rows, training)
+    full_view, first_fit = stacks.take((view, fit), groups)
+    full_view = _with_noise_left_by(full_view, first_fit)
+    training_view = full_view.with_some_held_out()
+    second_fit = refit(groups, training_view)
 
     # The held-out error is the second fit's error on all measurements minus its training error.
-    held_out = full.samples - training.samples
-    held_out_error = full.energy(full.y - _predicted(full, second)) - training.energy(
-        second.residual
+    held_out_samples = full_view.samples - training_view.samples
+    total_error = full_view.energy(full_view.y - _predicted(full_view, second_fit))
+    held_out_error = total_error - training_view.energy(second_fit.residual)
+    unexplained = _beyond_noise(full_view, held_out_error, held_out_samples)
+    # Extrapolate the held-out error to all samples, and convert it to an error in the channel.
+    from_prediction = (
+        _channel_per_signal_energy(full_view, first_fit)
+        * unexplained
+        * full_view.samples
+        / held_out_samples
     )
-    unexplained = _beyond_noise(full, held_out_error, held_out)
-    from_prediction = _channel_per_pilot_energy(full, first) * unexplained * full.samples / held_out
 
     # The second fit had fewer measurements, which accounts for a part of the distance.
-    distance = kron.energy(first.channel - second.channel, 3).mean(-1, keepdim=True)
-    expected_distance = (second.error - first.error).clamp_min(0)
-    from_distance = stacks.take(error, rows) + (distance - expected_distance).clamp_min(0)
-    return fit._replace(error=stacks.put(error, rows, from_distance.maximum(from_prediction)))
+    distance = kron.energy(first_fit.channel - second_fit.channel, 3).mean(-1, keepdim=True)
+    expected_distance = (second_fit.error - first_fit.error).clamp_min(0)
+    from_distance = stacks.take(error, groups) + (distance - expected_distance).clamp_min(0)
+    return fit._replace(error=stacks.put(error, groups, from_distance.maximum(from_prediction)))
 
 
 def _predicted(view: PathView, fit: PathFit) -> Tensor:
-    """Return the pilots, like y, that a fit predicts under a view's settings."""
-    if view.moving or fit.matrices is None:
+    """Return the noiseless y that a fit predicts under a view's settings."""
+    if view.moving or fit.matrices is None:  # Sum the columns of the cascaded paths.
         return view.whole().predicted(fit.coordinates, fit.gains).view_as(view.y)
+    # Take each link to the outputs of its end. The factor 1/√F is that of the delay's axis.
     user, station = (end.sense(H.mT).mT for end, H in zip(view.ends, fit.matrices, strict=True))
-    return view.like_y(view.irs.received(station, user * view.per_subcarrier))
+    return view.in_y_shape(view.irs.received(station, user * view.subcarrier_scale))
 
 
 def predicted_nmse(fit: PathFit) -> Tensor:
@@ -363,42 +388,43 @@ def ambiguous_nmse(fit: PathFit) -> Tensor:
     return kron.divide(fit.ambiguity, total).flatten(0, -2)
 
 
-def excess(view: PathView, residual: Tensor, samples: Tensor) -> Tensor:
+def excess_energy(view: PathView, residual: Tensor, samples: Tensor) -> Tensor:
     """Return the energy (...) of a residual beyond what noise in this many `samples` explains."""
     return _beyond_noise(view, view.energy(residual), samples)
 
 
 def _beyond_noise(view: PathView, energy: Tensor, samples: Tensor) -> Tensor:
-    """Subtract from `energy` (...) the mean energy of the noise and two standard deviations."""
+    """Return `energy` (...) minus the noise's mean energy and two standard deviations, or 0."""
     samples = samples.clamp_min(0)
     return (energy - (samples + 2 * samples.sqrt()) * view.noise_bound).clamp_min(0)
 
 
 def load(view: PathView, fit: PathFit) -> Tensor:
-    """Return the fit's degrees of freedom (...) per measurement that carries signal."""
-    return kron.divide(fit.parameters, signal_pilots(view, fit.residual))
+    """Return the fit's degrees of freedom (...) per sample that carries signal."""
+    return kron.divide(fit.parameters, signal_samples(view, fit.residual))
 
 
-def signal_pilots(view: PathView, residual: Tensor) -> Tensor:
-    """Return the number (...) of measurements that carry signal, for the fit with this residual.
+def signal_samples(view: PathView, residual: Tensor) -> Tensor:
+    """Return the number (...) of samples that carry signal, for the fit with this residual.
 
-    It is K_I times the effective rank (Σλ)²/Σλ² of the fitted pilots, as a matrix with a row for
+    It is K_I times the effective rank (Σλ)²/Σλ² of the fitted signal, as a matrix with a row for
     each setting and the squared singular values λ. Under a schedule that rank cannot be observed,
     and is taken as 1.
     """
-    rows = _by_setting(view.y - residual)
+    by_setting = _by_setting(view.y - residual)
     if view.schedule is not None:
-        return view.samples.expand(rows.shape[:4]) / rows.shape[-1]
-    gram = projections.smaller_gram(rows)
+        # This is K_I times the fraction of y's entries that hold independent noise.
+        return view.samples.expand(by_setting.shape[:4]) / by_setting.shape[-1]
+    gram = projections.smaller_gram(by_setting)
     rank = kron.divide(kron.trace(gram).square(), kron.energy(gram, 2))
-    return rank * rows.shape[-2]
+    return rank * by_setting.shape[-2]
 
 
 def variances_by_beam(view: PathView, fit: PathFit) -> tuple[Tensor, Tensor]:
     """Return the residual's variances (...) within the fit's strongest beam, and outside it.
 
-    The beam is the leading singular vector of the fitted pilots over pilot symbols, outputs and
-    subcarriers. Under a schedule, each setting's beam is the direction of its own fitted pilots.
+    The beam is the leading singular vector of the fitted signal over pilot symbols, outputs and
+    subcarriers. Under a schedule, each setting's beam is the direction of its own fitted signal.
     """
     residual = _by_setting(fit.residual)
     fitted = _by_setting(view.y - fit.residual)
@@ -416,20 +442,20 @@ def variances_by_beam(view: PathView, fit: PathFit) -> tuple[Tensor, Tensor]:
     )
 
 
-def has_few_pilots(view: PathView, fit: PathFit, times: float) -> Tensor:
-    """Return where (...) `signal_pilots` is less than `times` times the noise peak.
+def has_few_samples(view: PathView, fit: PathFit, factor: float) -> Tensor:
+    """Return a mask (...) of where `signal_samples` is below `factor` times the noise peak.
 
-    With so few measurements, the interference of the other paths can exceed the peak of the
+    With so few samples, the interference of the other paths can exceed the peak of the
     strongest path, so the search for the first path may fail.
     """
-    return signal_pilots(view, fit.residual) < times * view.coordinates.noise_peak
+    return signal_samples(view, fit.residual) < factor * view.coordinates.noise_peak
 
 
-def _by_setting(pilots: Tensor) -> Tensor:
-    """Rearrange pilots in y's shape to (n, U, H, 1, K_I, F·K_P·R), with a row for each setting."""
-    return pilots.transpose(3, 4).flatten(4).unsqueeze(3)
+def _by_setting(signal: Tensor) -> Tensor:
+    """Rearrange a signal like y to (n, U, H, 1, K_I, F·K_P·R), with a row for each setting."""
+    return signal.transpose(3, 4).flatten(4).unsqueeze(3)
 
 
-def _channel_per_pilot_energy(view: PathView, fit: PathFit) -> Tensor:
-    """Return the ratio (...) of the fitted channel's energy to the energy of its pilots."""
+def _channel_per_signal_energy(view: PathView, fit: PathFit) -> Tensor:
+    """Return the ratio (...) of the fitted channel's energy to that of the fitted signal."""
     return kron.divide(fit.power, view.energy(view.y - fit.residual))

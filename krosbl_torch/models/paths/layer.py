@@ -1,6 +1,6 @@
 """One iteration of sparse Bayesian learning on the two links' paths, classical or learned.
 
-Given the other link, the pilots are linear in a link's gains: y = A·gains + noise. A layer takes
+Given the other link, y is linear in a link's gains: y = A·gains + noise. A layer takes
 these steps for the user's link, and then for the station's:
 
 1. It adds the paths that best match the residual.
@@ -41,18 +41,20 @@ from krosbl_torch.models.shift import shift_step
 NEW_GAMMA = 50.0
 # The classical Gauss-Newton step adds this fraction of the Hessian's diagonal to the Hessian.
 _DAMPING = 0.02
-# The M-step halves the γ of a path whose power is this many times the noise peak.
-THRESHOLD = 1.6
+# The detection threshold is this many times the noise peak. The M-step halves the γ of a path whose
+# power is at the threshold. A lower value keeps false paths, and a higher one loses weak paths.
+DETECTION_FACTOR = 1.6
 # Below that threshold, the factor on γ falls as the path's power raised to this exponent.
 _SHARPNESS = 8.0
 # The M-step adds this to a path's thresholded power. A path that is nearly switched off then keeps
 # a small gain, so its coordinates are still refined and it can be switched on again.
 _POWER_FLOOR = 1e-2
 # The learned correction to the threshold's logit is multiplied by this factor.
-_TRUST_SCALE = 4
+_CORRECTION_SCALE = 4
 # A path jumps by 2π, or to a grating lobe, only if the log Bayes factor exceeds this.
 _JUMP_LOG_ODDS = 3.0
-# The search for new paths examines at least this many cells of the grids at the end and in delay.
+# The search for new paths examines at least this many cells. A cell is a pair of a direction at the
+# end and a delay, on their grids.
 _MIN_SEARCH_CELLS = 6
 # The controller returns three corrections for each path: to the logit of the M-step's threshold, to
 # the logarithm of the damping, and to the logit of half the step size.
@@ -73,7 +75,7 @@ class PathLayer(nn.Module):
 
     Args:
         adds: how many paths to add to the user's link and to the station's, for each panel.
-        rank: how many of the other link's strongest eigenbeams the pilots are projected on.
+        rank: how many of the other link's strongest eigenbeams y is projected on.
         remaining: the fraction of the network's layers that come after this one. The controllers
             take it as a feature.
         controllers: a `PathController` for each link, shared by all layers. The layer then also has
@@ -89,33 +91,45 @@ class PathLayer(nn.Module):
         controllers: nn.ModuleList | None = None,
     ) -> None:
         super().__init__()
-        self.adds, self.rank, self.remaining = adds, rank, remaining
+        self.adds = adds
+        self.rank = rank
+        self.remaining = remaining
         self.controllers = controllers
+        # For each link, these are added to the outputs of its controller.
         self.offsets = None if controllers is None else nn.Parameter(torch.zeros(2, OUTPUTS))
 
     @full_precision
     def forward(self, view: PathView, links: PathState, sides: Sequence[int] = BOTH) -> PathState:
         """Update each link that `sides` lists, in turn. A link that is not listed stays fixed."""
-        sides = view.unknown(sides)
+        sides = view.unknown_sides(sides)
         for side in sides:
             links = self.fit_link(view, links, side)
-        if view.is_wired and STATION in sides:
-            # Non-diagonal settings determine how a direction is split between the two links.
+        if view.is_non_diagonal and STATION in sides:
+            # Non-diagonal settings determine how a direction is split between the two links, so a
+            # Gauss-Newton step moves a common phase step from one link to the other.
             links = two_links.shifted(view, links, shift_step)
         return links
 
     def fit_link(
-        self, view: PathView, links: PathState, side: int, adds: int | None = None, least: float = 0
+        self,
+        view: PathView,
+        links: PathState,
+        side: int,
+        adds: int | None = None,
+        min_power: float = 0,
     ) -> PathState:
         """Update the link on this `side`, while the other link stays fixed.
 
         `adds`, if given, replaces the layer's own number of new paths. A new path is accepted only
-        if its power exceeds `least` times the noise peak.
+        if its power exceeds `min_power` times the noise peak.
         """
         if side == USER and view.users > stacks.CROWD:
             # Given the station's link the users are independent, so they are fitted in blocks.
             def fit_users(some_view: PathView, some_links: PathState) -> tuple[PathLink, Tensor]:
-                fitted = self.fit_link(some_view, some_links, side=USER, adds=adds, least=least)
+                """Return the fitted link and the residual variance of one block of users."""
+                fitted = self.fit_link(
+                    some_view, some_links, side=USER, adds=adds, min_power=min_power
+                )
                 return fitted.user, fitted.residual_var
 
             user, residual_var = stacks.by_users(fit_users, view.users, view, links)
@@ -124,21 +138,21 @@ class PathLayer(nn.Module):
         conditional = two_links.conditioned(view, links, side, self.rank)
         problem = conditional.problem
         paths = links.link(side).paths
-        if least:  # Earlier calls may have rejected new paths, which leaves empty entries.
-            paths = paths.shortened()
+        if min_power:  # Earlier calls may have rejected new paths, which leaves empty entries.
+            paths = paths.without_padding()
 
         per_panel = self.adds[side] if adds is None else adds
         count = per_panel * len(view.irs.aperture.array.panels)
         if count:
             with torch.no_grad():
-                gains = paths.gains * conditional.unit.unsqueeze(-1)
+                gains = paths.gains * conditional.gain_scale.unsqueeze(-1)  # at the problem's scale
                 residual = problem.y - problem.predicted(paths.coordinates, gains)
             cells = max(_MIN_SEARCH_CELLS, 2 * count)
             candidates, explained = strongest(problem, residual, count, cells=cells)
             energy = stacks.pool(kron.energy(residual, 2), problem.samples.shape)
             variance = (energy / problem.samples).maximum(problem.noise_var).unsqueeze(-1)
-            is_accepted = explained > least * problem.coordinates.noise_peak * variance
-            if least and is_accepted.is_cpu:
+            is_accepted = explained > min_power * problem.coordinates.noise_peak * variance
+            if min_power and is_accepted.is_cpu:
                 # The candidates are sorted, so those that every list rejects are the last ones.
                 needed = int(is_accepted.sum(-1).max())
                 candidates = candidates[..., :needed, :]
@@ -147,45 +161,50 @@ class PathLayer(nn.Module):
 
         posterior = infer(problem, paths)
         paths = self.update(problem, posterior, side)
-        threshold = THRESHOLD * problem.coordinates.noise_peak
+        threshold = DETECTION_FACTOR * problem.coordinates.noise_peak
+        # If the end has fewer outputs than antennas, a distant direction there may fit better.
         paths = on_best_lobes(problem, paths, posterior.residual_var, threshold)
         return two_links.updated(view, links, conditional, paths, posterior.residual_var)
 
     def update(self, problem: PathProblem, posterior: PathPosterior, side: int) -> PathList:
         """Move the paths, take the M-step on each γ, and solve for the gains again.
 
-        With s and the power ρ from `PathPosterior.leave_one_out`, the M-step is about
+        Let s be the energy of the part of a path's column that the other paths cannot represent
+        (Tipping and Faul's sparsity factor). Let the power ρ be the energy that only this path
+        explains, in residual variances. The M-step is then about
 
-            γ = ρ/s · sigmoid(_SHARPNESS · log(ρ / (THRESHOLD · noise peak)) + learned correction).
+            γ = ρ/s · sigmoid(_SHARPNESS · log(ρ / detection threshold) + learned correction).
         """
         s, power = posterior.leave_one_out()
         corrections = s.new_zeros(1, OUTPUTS)
         if self.controllers is not None and self.offsets is not None:
             inputs = features(problem, posterior, s, power, self.remaining)
             corrections = self.controllers[side](placed(self.offsets, inputs)[side], inputs)
-        trust, log_damping, step_logit = corrections.unbind(-1)
+        threshold_correction, log_damping, step_logit = corrections.unbind(-1)
         move = bayes.gauss_newton(problem, posterior, _DAMPING * log_damping.exp())
         step_size = 2 * step_logit.sigmoid()  # This is 1 in a classical layer.
         move = move * step_size.unsqueeze(-1)
 
         # The evidence is largest at γ = (ρ − 1)/s. That rule would keep paths that fit only noise,
         # because a search over all directions finds ρ near the noise peak in noise alone.
-        threshold = THRESHOLD * problem.coordinates.noise_peak
-        logit = _SHARPNESS * (power / threshold + 1e-3).log() + _TRUST_SCALE * trust
+        threshold = DETECTION_FACTOR * problem.coordinates.noise_peak
+        log_excess = (power / threshold + 1e-3).log()  # The small term keeps the logarithm finite.
+        logit = _SHARPNESS * log_excess + _CORRECTION_SCALE * threshold_correction
         gamma = (power * logit.sigmoid() + _POWER_FLOOR) / s
-        # The pilots have unit energy. A gain's prior variance γ·residual_var is kept below 2, since
-        # two paths could otherwise take huge gains that cancel each other.
+        # Since y has unit energy, a gain's prior variance γ·residual_var is kept below 2. Two paths
+        # could otherwise take huge gains that cancel each other.
         gamma = posterior.paths.present / (1 / gamma + posterior.residual_var.unsqueeze(-1) / 2)
-        coordinates = posterior.paths.coordinates + move + whole_turns(problem, posterior)
-        coordinates = coordinates + lobe_jumps(problem, posterior)
+        coordinates = posterior.paths.coordinates + move + two_pi_jumps(problem, posterior)
+        coordinates = coordinates + grating_lobe_jumps(problem, posterior)
         return bayes.with_mean_gains(problem, coordinates, gamma)
 
     def extra_repr(self) -> str:
+        """Return the arguments that are shown when the module is printed."""
         return f"adds={self.adds}, rank={self.rank}"
 
 
 @torch.no_grad()
-def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | float:
+def two_pi_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | float:
     """Return a jump (..., P, D) of ±2π for each phase step that fits better after it, and else 0.
 
     Phase steps that differ by 2π give the same response at the carrier. At a subcarrier f they are
@@ -199,7 +218,9 @@ def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | floa
     count = gains.shape[-1]
     # At each subcarrier, a jump by 2π acts as a small move of 2π times that subcarrier's offset.
     offsets = (stretch - stretch.mean()).unsqueeze(1)
-    slope = stacks.pool(posterior.matches * offsets, posterior.residual_energy.shape)
+    # `slope` is minus half the cost's gradient in such a move, and `hessian`·|gain|² is half its
+    # second derivative. Both are then rearranged from (..., D·P) to (..., P, D).
+    slope = stacks.pool(posterior.unpooled_slope * offsets, posterior.residual_energy.shape)
     hessian = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real * offsets.square().mean()
     slope = slope.unflatten(-1, (-1, count)).mT
     hessian = hessian.unflatten(-1, (-1, count)).mT
@@ -224,12 +245,12 @@ def whole_turns(problem: PathProblem, posterior: PathPosterior) -> Tensor | floa
 
 
 @torch.no_grad()
-def lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | float:
+def grating_lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | float:
     """Return each path's jump (..., P, D) to the surface's grating lobe that fits it best, or 0.
 
     While other paths are still missing, the search may take a grating lobe for the true direction.
     """
-    lobes = problem.axes[0].aperture.grating_lobes
+    lobes = problem.axes[0].aperture.grating_lobes  # their offsets from the main lobe
     if not len(lobes):
         return 0.0
     coordinates, gains, _ = posterior.paths
@@ -237,16 +258,17 @@ def lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | float
     jumps = pad(lobes, (0, 0, 1, 0))  # Jump 0 is zero, and leaves the path where it is.
     jumps = pad(jumps, (0, coordinates.shape[-1] - jumps.shape[1]))
     tried = coordinates.unsqueeze(-2) + jumps
-    columns = problem.columns(tried.flatten(-3, -2))[0].squeeze(-3)
-    columns = columns.unflatten(-2, tried.shape[-3:-1])
-    # A path's target is the residual plus its own contribution, correlated with its column's second
+    first_factor, _ = problem.columns(tried.flatten(-3, -2))
+    columns = first_factor.squeeze(-3).unflatten(-2, tried.shape[-3:-1])  # (..., P, jumps, K1)
+    # A path's target is the residual plus its own contribution, correlated with its column's later
     # factor. That factor belongs to the end and the delay, so no jump changes it.
-    end_energy = kron.energy(posterior.ends, 1)
+    end_energy = kron.energy(posterior.later_factor, 1)
     target = (gains * end_energy).unsqueeze(-1) * columns[..., 0, :]
-    target = target + posterior.ends.conj() @ posterior.residual.mT
+    target = target + posterior.later_factor.conj() @ posterior.residual.mT
     matches = stacks.pool((columns.conj() * target.unsqueeze(-2)).sum(-1), lists)
     energies = stacks.pool(kron.energy(columns, 1) * end_energy.unsqueeze(-1), lists)
     explained = kron.divide(kron.abs2(matches), energies)
+    # A jump must explain more than staying does, by this margin.
     explained[..., 0] += _JUMP_LOG_ODDS * posterior.residual_var.unsqueeze(-1)
     return jumps[explained.argmax(-1)]
 
@@ -254,7 +276,7 @@ def lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | float
 class PathController(Perceptron):
     """A small network that maps a path's `features` to corrections of its γ, damping and step.
 
-    The features do not depend on the pilots' scale, and the same weights serve arrays of any size.
+    The features do not depend on the scale of y, and the same weights serve arrays of any size.
     """
 
     def __init__(self, generator: torch.Generator) -> None:
@@ -267,15 +289,18 @@ def features(
     """Return the controller's inputs (..., P, 14). Trained weights depend on their order.
 
     Seven describe the path itself, four count its neighbours, and three describe the problem. All
-    scales and offsets are empirical, and bring the values to about unit size. `s` and `power` are
-    from `posterior.leave_one_out()`. `remaining` is the fraction of the layers still to come.
+    scales and offsets are empirical, and bring the values to about unit size. `s` and `power`
+    (..., P) are the s and ρ of `PathLayer.update`. `remaining` is the fraction of the layers still
+    to come.
     """
     paths = posterior.paths
     residual_var = posterior.residual_var.unsqueeze(-1)
     peak = problem.coordinates.noise_peak
-    column_energy = posterior.column_energy + 1e-3
-    # A neighbour counts fully if the data determine its gain and it is well above the noise peak.
-    trusted = (1 - posterior.ridge * posterior.variance) * torch.sigmoid(power - 1.5 * peak)
+    column_energy = posterior.column_energy + 1e-3  # An empty entry's column has no energy.
+    # A neighbour counts fully if the data determine its gain, so that its posterior variance is far
+    # below its γ = 1/ridge, and if its power is well above the noise peak.
+    determined = 1 - posterior.ridge * posterior.variance
+    neighbour_weights = determined * torch.sigmoid(power - 1.5 * peak)
     at_surface, at_end = _closeness(problem, paths.coordinates)
     settings = problem.axes[0].outputs
     # This many pairs of a user and a subcarrier share each list of paths.
@@ -287,9 +312,9 @@ def features(
         strength * column_energy / (residual_var * peak),  # its whole power, over the noise peak
         paths.gamma * s / (power + 1),  # its γ, over about the γ that maximises the evidence
         s / column_energy,  # the fraction of its column that the other paths cannot represent
-        column_energy,  # how well the pilots observe its direction
-        background(problem, posterior) / residual_var,  # the residual's excess in its beam
-        strength,  # its squared gain, for pilots of unit energy
+        column_energy,  # how well the measurement observes its direction
+        beam_variance(problem, posterior) / residual_var,  # the residual's excess in its beam
+        strength,  # its squared gain, for a y of unit energy
     ]
     limits = constant(_RATIO_LIMITS, s)
     logs = (torch.stack(ratios, -1) + 1 / limits).minimum(limits).log()
@@ -297,39 +322,48 @@ def features(
 
     # Count the paths that are close on both arrays, at the surface, at the end, and all paths.
     closeness = torch.stack([at_surface * at_end, at_surface, at_end, torch.ones_like(at_end)], -1)
-    neighbours = (closeness * trusted[..., None, :, None]).sum(-2).log1p()
+    neighbours = (closeness * neighbour_weights[..., None, :, None]).sum(-2).log1p()
     neighbours = neighbours * constant((3, 2, 1, 1), s) + constant((0, 0, 0, -1), s)
-    shared = constant((peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1), s)
-    return torch.cat([logs, neighbours, shared.expand(*s.shape, -1)], -1)
+    # The problem's features are its noise peak, the scarcity of its settings, and the depth.
+    of_problem = constant(
+        (peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1), s
+    )
+    return torch.cat([logs, neighbours, of_problem.expand(*s.shape, -1)], -1)
 
 
-def background(problem: PathProblem, posterior: PathPosterior) -> Tensor:
+def beam_variance(problem: PathProblem, posterior: PathPosterior) -> Tensor:
     """Return the residual's variance (..., P) after beamforming towards each path at its end.
 
     The outputs of the other link are weighted by that link's Gram matrix. For white noise the
     result is about `residual_var`. Paths that are not yet found raise it, because they pass through
     the same other link, and often reach the end from a similar direction.
     """
-    if problem.slots is not None:
-        return _background_by_setting(problem, posterior)
-    other_link, ends = problem.axes[0].other_link, posterior.ends
+    if problem.slots is not None:  # There is a schedule.
+        return _beam_variance_by_setting(problem, posterior)
+    other_link = problem.axes[0].other_link  # (..., R, L), with R outputs or eigenbeams
+    end_outputs = posterior.later_factor  # (..., P, E): each path's response at its end's outputs
     assert other_link is not None
-    beam = (ends.conj() @ posterior.residual.mT).unflatten(-1, (other_link.shape[-2], -1))
-    overlaps = (beam.conj() @ beam.mT) * (other_link @ other_link.mH).unsqueeze(-3)
+    beamformed = end_outputs.conj() @ posterior.residual.mT
+    beamformed = beamformed.unflatten(-1, (other_link.shape[-2], -1))  # (..., P, R, K_I)
+    # The divisor `weights` is the expected sum of the `overlaps` for white noise of unit variance.
+    overlaps = (beamformed.conj() @ beamformed.mT) * (other_link @ other_link.mH).unsqueeze(-3)
     lists = posterior.residual_energy.shape
-    energy = kron.energy(other_link, 2).unsqueeze(-1) * kron.energy(ends, 1)
-    weights = stacks.pool(energy, lists) * beam.shape[-1]
+    energy = kron.energy(other_link, 2).unsqueeze(-1) * kron.energy(end_outputs, 1)
+    weights = stacks.pool(energy, lists) * beamformed.shape[-1]
     return stacks.pool(overlaps.real.sum((-1, -2)), lists) / (weights + 1e-12)
 
 
-def _background_by_setting(problem: PathProblem, posterior: PathPosterior) -> Tensor:
-    """Return `background` under a schedule, where a path has another beam in each setting.
+def _beam_variance_by_setting(problem: PathProblem, posterior: PathPosterior) -> Tensor:
+    """Return `beam_variance` under a schedule, where a path's beam changes with the setting.
 
     That beam is the part of the path's column which belongs to the setting.
     """
     assert problem.slots is not None
-    settings, lists = problem.slots.of_own.shape[-3], posterior.residual_energy.shape
-    columns = problem.columns(posterior.paths.coordinates)[0].squeeze(-3)  # (..., P, N)
+    settings = problem.slots.fitted_end.shape[-3]  # K_I
+    lists = posterior.residual_energy.shape
+    # Under a schedule, the first factor is the whole column, with all N entries of y.
+    first_factor, _ = problem.columns(posterior.paths.coordinates)
+    columns = first_factor.squeeze(-3)  # (..., P, N)
     matches = (columns.conj() * posterior.residual.mT).unflatten(-1, (settings, -1)).sum(-1)
     energy = stacks.pool(kron.energy(columns, 1), lists)
     return stacks.pool(kron.energy(matches, 1), lists) / (energy + 1e-12)
@@ -341,11 +375,11 @@ def _closeness(problem: PathProblem, coordinates: Tensor) -> list[Tensor]:
     It is 1/(1 + d²/_CLUSTER_WIDTH²), where d is the distance between the paths' phase steps as
     points on the unit circle. The diagonal is zero.
     """
-    others = 1 - torch.diag_embed(coordinates.new_ones(coordinates.shape[-2]))
-    found = []
+    off_diagonal = 1 - torch.diag_embed(coordinates.new_ones(coordinates.shape[-2]))
+    closeness = []
     for aperture, part in zip(problem.apertures[:2], problem.split(coordinates), strict=False):
         steps = part[..., : aperture.angles]
         points = torch.cat([steps.cos(), steps.sin()], -1)
         distance = 2 * (aperture.angles - points @ points.mT)
-        found.append(others / (1 + distance / _CLUSTER_WIDTH**2))
-    return found
+        closeness.append(off_diagonal / (1 + distance / _CLUSTER_WIDTH**2))
+    return closeness

@@ -17,12 +17,18 @@ from krosbl_torch.models.paths.apertures import Aperture, ArrayAperture
 from krosbl_torch.physics.aliasing import MAIN_LOBE
 from krosbl_torch.physics.arrays import Array, phasor
 
-# At most this many grating lobes are sought. On a planar lattice, the main lobe has 8 neighbours.
+# At most this many grating lobes are sought, since the main lobe of a planar lattice has 8
+# neighbouring ones.
 _MOST_LOBES = 8
 
 
 def aperture_of(array: Array, ratios: Tensor, oversampling: int, curved: bool = False) -> Any:
-    """Return an array's aperture at frequencies `ratios` (F,) times the carrier."""
+    """Return an array's aperture at frequencies `ratios` (F,) times the carrier.
+
+    Its grid has `oversampling` points per element along each side. With `curved`, paths also have
+    the curvatures of their wavefronts as coordinates, except on several panels. A lattice is a
+    uniform linear or planar array.
+    """
     if len(array.panels) > 1:
         return PanelAperture(array, ratios, oversampling)
     kind = ArrayAperture if array.is_lattice else LayoutAperture
@@ -42,49 +48,60 @@ class LayoutAperture(ArrayAperture):
     """An array with elements at any positions. Its `spectrum` uses matrix products, and no FFT."""
 
     def _prepare_products(self) -> None:
-        *first, last = (
+        """Compute the two factors of `spectrum`'s matrix, and find the grating lobes."""
+        # Each dimension of the grid gives a matrix (Q, its points) of conjugate plane waves.
+        *earlier, last = (
             phasor(-2 * math.pi * torch.fft.fftfreq(points).to(places).outer(places)).T
             for places, points in zip(self.places.T, self.grid_shape, strict=False)
         )
-        # The conjugate plane waves of the grid are products of (N/N_last, Q) and (Q, N_last).
+        # A grid point's conjugate wave is the elementwise product of a row of a matrix (N/N_last,
+        # Q) and a column of `last` (Q, N_last), where N_last counts the points along the last
+        # dimension.
         ones = torch.ones_like(last[:, :1])
-        self._transforms = [kron.khatri_rao([ones.T, *(each.T for each in first)]), last]
+        self._dft_matrices = [kron.khatri_rao([ones.T, *(waves.T for waves in earlier)]), last]
         self.grating_lobes = self._found_lobes()
 
     def _found_lobes(self) -> Tensor:
         """Return the G grating lobes, as offsets (G, D) of the coordinates from the main lobe.
 
         A grating lobe is a peak of the array factor |Σ_q exp(j·places[q]·offset)|²/Q² above
-        `MAIN_LOBE`. Elements that lie near a lattice have such peaks where that lattice's response
-        would repeat.
+        `MAIN_LOBE` (−6 dB). Elements that lie near a lattice have such peaks where that lattice's
+        response would repeat.
         """
         places = self.places[:, : self.angles]
         spreads = self.spreads[: self.angles]
+        # The spectrum of the broadside response, which is all ones, is the array factor.
         broadside = phasor(0 * places[:, 0])
         heights = self.peaks(kron.abs2(self.spectrum(broadside))) / len(places) ** 2
         heights, points = heights.topk(min(1 + _MOST_LOBES, len(heights)))
         lobes = self.grid[points[heights > MAIN_LOBE]]
         lobes = torch.cat([lobes, -lobes])  # The grid lists a peak on its border only on one side.
-        inverse = torch.linalg.pinv(places.T @ places)
+        # This inverts the Hessian of the squared phase errors with respect to an offset.
+        inverse_hessian = torch.linalg.pinv(places.T @ places)
         for _ in range(3):  # Newton steps move each lobe from the grid to its exact peak.
             waves = phasor(lobes @ places.T)
+            # These are the sines of the elements' phases, measured from the phase of their sum.
             phase_errors = (waves * waves.sum(1, keepdim=True).sgn().conj()).imag
-            lobes = lobes - phase_errors @ places @ inverse
+            lobes = lobes - phase_errors @ places @ inverse_hessian
         # Two lobes are the same if their phases differ by less than a radian, in the root mean
         # square.
         is_same = kron.energy((lobes.unsqueeze(1) - lobes) * spreads, 1) < 1
         is_repeat = is_same.tril(-1).any(1)
         is_main = kron.energy(lobes * spreads, 1) < 1
-        # At a single frequency, a jump to a lobe that equals the main lobe would change nothing.
+        # An exact lobe has the main lobe's response, up to rounding. At a single frequency, moving
+        # a path to such a lobe would change nothing.
         is_exact = phasor(lobes @ places.T).mean(1).abs() > 1 - 1e-5
         is_useless = is_main | (is_exact & (len(self.stretch) == 1))
+        # The offsets of any coordinates after the phase steps are zero.
         return pad(lobes[~is_repeat & ~is_useless], (0, self.dims - self.angles))
 
     def response(self, coordinates: Tensor) -> Tensor:
+        """Return the responses (..., P, Q) to coordinates (..., P, D), element by element."""
         return Aperture.response(self, coordinates)
 
     def spectrum(self, values: Tensor) -> Tensor:
-        first, last = (matrix.to(values.dtype) for matrix in self._transforms)
+        """Correlate values (..., Q) with each grid point's plane wave, which gives (..., N)."""
+        first, last = (matrix.to(values.dtype) for matrix in self._dft_matrices)
         return ((values.unsqueeze(-2) * first) @ last).flatten(-2)
 
 
@@ -96,49 +113,78 @@ class PanelAperture(Aperture):
     coordinates are the phase steps on the path's own panel.
     """
 
-    curved, turns, panel_dims = False, 0, 1
+    curved = False  # Paths on panels have no curvatures,
+    doppler_cycles = 0  # and no Doppler shifts.
+    panel_dims = 1  # The panel's index is one coordinate.
 
     def __init__(self, array: Array, ratios: Tensor, oversampling: int) -> None:
-        self.array, self.angles = array, len(array.shape)
-        self.parts = [aperture_of(panel, ratios, oversampling) for panel in array.panels]
-        self.alternatives = len(self.parts)
-        places, grids, numbers = [], [], []
-        for number, part in enumerate(self.parts):
-            missing = self.angles - part.angles
-            places.append(pad(part.places, (0, missing + 1)))
-            grids.append(pad(pad(part.grid, (0, missing)), (0, 1), value=number))
-            numbers.append(torch.full_like(part.places[:, 0], number))
-        self.grid, self._numbers = torch.cat(grids), torch.cat(numbers)
+        self.array = array
+        self.angles = len(array.shape)
+        self.panel_apertures = [aperture_of(panel, ratios, oversampling) for panel in array.panels]
+        self.independent_grids = len(self.panel_apertures)
+        places, grids, panel_of_element = [], [], []
+        for number, aperture in enumerate(self.panel_apertures):
+            # A linear panel beside planar ones lacks a phase step, which is padded with zeros.
+            missing = self.angles - aperture.angles
+            places.append(pad(aperture.places, (0, missing + 1)))
+            grids.append(pad(pad(aperture.grid, (0, missing)), (0, 1), value=number))
+            panel_of_element.append(torch.full_like(aperture.places[:, 0], number))
+        self.grid = torch.cat(grids)
+        self._panel_of_element = torch.cat(panel_of_element)  # (Q,)
+        # The grid of curvatures has one empty row, which stands for a plane wave.
         self.curvatures = ratios.new_zeros(1, 0)
         widths = pad(ratios.new_full((self.angles,), 2 * math.pi), (0, 1), value=1)
         super().__init__(torch.cat(places), ratios, widths)
-        lobes = [pad(part.grating_lobes, (0, self.dims - part.dims)) for part in self.parts]
+        lobes = [
+            pad(aperture.grating_lobes, (0, self.dims - aperture.dims))
+            for aperture in self.panel_apertures
+        ]
         self.grating_lobes = torch.cat(lobes)
 
     def panel_of(self, coordinates: Tensor) -> Tensor:
+        """Return the index (..., P) of the panel of each path with coordinates (..., P, D)."""
         return coordinates[..., self.angles].detach().round()
 
     def response(self, coordinates: Tensor) -> Tensor:
-        is_on_panel = self.panel_of(coordinates).unsqueeze(-1) == self._numbers
+        """Return the responses (..., P, Q) to coordinates (..., P, D), zero on other panels."""
+        is_on_panel = self.panel_of(coordinates).unsqueeze(-1) == self._panel_of_element
         return super().response(coordinates) * is_on_panel
 
     def spectrum(self, values: Tensor) -> Tensor:
         """Correlate values (..., Q) with the plane waves of each panel's grid in turn: (..., N)."""
-        each = values.split([len(part.places) for part in self.parts], -1)
-        return torch.cat([p.spectrum(own) for p, own in zip(self.parts, each, strict=True)], -1)
+        by_panel = values.split([len(part.places) for part in self.panel_apertures], -1)
+        return torch.cat(
+            [
+                panel.spectrum(on_panel)
+                for panel, on_panel in zip(self.panel_apertures, by_panel, strict=True)
+            ],
+            -1,
+        )
 
     def peaks(self, values: Tensor) -> Tensor:
         """Zero all but the local maxima of values (..., N) on each panel's grid."""
-        each = values.split([len(part.grid) for part in self.parts], -1)
-        return torch.cat([p.peaks(own) for p, own in zip(self.parts, each, strict=True)], -1)
+        by_panel = values.split([len(part.grid) for part in self.panel_apertures], -1)
+        return torch.cat(
+            [
+                panel.peaks(on_panel)
+                for panel, on_panel in zip(self.panel_apertures, by_panel, strict=True)
+            ],
+            -1,
+        )
 
     def as_cosines(self, coordinates: Tensor, sign: int) -> tuple[Tensor, Tensor]:
-        """Describe each path as its own panel's `ArrayAperture.as_cosines` does."""
+        """Return direction cosines (..., P, angles) on the paths' panels, and factors (..., P).
+
+        A gain times its factor has its phase reference at the panel's first element, and not at the
+        centre. `sign` is the sign, ±1, of the phase steps for a positive cosine.
+        """
         cosines = torch.zeros_like(coordinates[..., : self.angles])
         factors = phasor(cosines[..., 0])
-        for number, part in enumerate(self.parts):
+        for number, aperture in enumerate(self.panel_apertures):
             is_here = self.panel_of(coordinates) == number
-            own, factor = part.as_cosines(coordinates, sign)
-            cosines = pad(own, (0, self.angles - part.angles)).where(is_here[..., None], cosines)
-            factors = factor.where(is_here, factors)
+            panel_cosines, panel_factors = aperture.as_cosines(coordinates, sign)
+            cosines = pad(panel_cosines, (0, self.angles - aperture.angles)).where(
+                is_here[..., None], cosines
+            )
+            factors = panel_factors.where(is_here, factors)
         return cosines, factors

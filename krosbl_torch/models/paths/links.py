@@ -1,9 +1,9 @@
 """The two links, each with its own list of paths, and the problem of fitting one given the other.
 
-Under setting k the pilots are Y_k = H_bs·Θ_k·H_ms·X + noise, which is linear in either link if the
-other is given. Each of the user's P paths combines with each of the station's P' paths, so P + P'
-paths describe P·P' cascaded paths. A weak cascaded path is therefore known once its two parts have
-been observed in strong ones.
+Under setting k the received signal is Y_k = H_bs·Θ_k·H_ms·X + noise, which is linear in either link
+if the other is given. Each of the user's P paths combines with each of the station's P' paths, so
+P + P' paths describe P·P' cascaded paths. A weak cascaded path is therefore known once its two
+parts have been observed in strong ones.
 
 The split into two links is not unique. A common direction at the surface, a curvature, a delay and
 a complex scale can be moved from one link to the other without changing the cascaded channel. The
@@ -11,8 +11,8 @@ scale is fixed here by giving the station's gains unit norm.
 
 "..." is the four leading axes of this package. The surface has L elements and K_I settings, the
 user M antennas, and the station B antennas. E counts the outputs of a link's own end, and R the
-outputs or eigenbeams of the other link. A path has D coordinates. A and A′ are as in
-`posterior.py`.
+outputs or eigenbeams of the other link. A path has D coordinates. The matrix A holds the columns
+of a link's paths, and A′ their derivatives: all P in coordinate 1, then in coordinate 2, and so on.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,8 +27,8 @@ from krosbl_torch.models.paths import BAND, USERS, search, stacks
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.matrix_axis import MatrixAxis
-from krosbl_torch.models.paths.posterior import PathList, gram_of, matches_of
-from krosbl_torch.models.paths.problem import Axis, PathProblem, product_rule, root
+from krosbl_torch.models.paths.posterior import PathList, gram_of, inner_products
+from krosbl_torch.models.paths.problem import Axis, PathProblem, product_rule, safe_sqrt
 from krosbl_torch.models.paths.scheduled import Slots
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.models.shift import BEAMS
@@ -45,13 +45,14 @@ _LEAST_CURVATURE = 0.05
 # A path with a smaller γ is pruned. The E-step shrinks a gain by about γ/(1 + γ), so such a path
 # keeps less than a hundredth of its power.
 _PRUNING_GAMMA = 0.1
-# The joint descent ends when a step would lower the cost by less than this many noise variances.
+# The joint descent (`refined_jointly`) ends when a step would lower the cost by less than this many
+# noise variances.
 _JOINT_TOLERANCE = 1.0
-# A joint step projects each link's pilots on this many of the other link's eigenbeams.
+# A joint step projects y, for each link, on this many of the other link's eigenbeams.
 _JOINT_RANK = 4
 # The joint descent takes at most this many steps.
 _JOINT_STEPS = 5
-# This is the first and the smallest raised damping of the joint descent.
+# The joint descent starts with this damping. A step that fails raises the damping to at least this.
 _JOINT_DAMPING = 1e-4
 # For an end with more outputs than this, the eigenbeams are computed within the span of the paths,
 # which is cheaper than a full eigendecomposition.
@@ -77,6 +78,7 @@ class PathState(NamedTuple):
     residual_var: Tensor  # (...): each user's residual variance
 
     def link(self, side: int) -> PathLink:
+        """Return the link on this `side`."""
         return self.station if side == STATION else self.user
 
 
@@ -85,9 +87,9 @@ class Conditional(NamedTuple):
 
     side: int
     problem: PathProblem
-    unit: Tensor  # (...): a path's gain in `problem` is this factor times its gain in the link
+    gain_scale: Tensor  # (...): a path's gain in `problem` is this times its gain in the link
     # (..., R, all of the other link's outputs): the projection on that link's R strongest
-    # eigenbeams, or None if the pilots are not projected.
+    # eigenbeams, or None if y is not projected.
     basis: Tensor | None
 
 
@@ -99,12 +101,15 @@ def start(view: PathView) -> PathState:
     """
     if view.station_start is not None:
         return start_at(view, view.station_start)
+    # Broadside has coordinates of zero at the surface.
     return start_at(view, pad(strongest_beam(view), (view.irs.aperture.dims, 0)))
 
 
 def strongest_beam(view: PathView) -> Tensor:
     """Return the point (..., 1, D) of the station's grid at which a group has the most power."""
-    y, bs = view.at_ends(view.y).detach(), view.ends[STATION]
+    y = view.schedule_adjoint(view.y).detach()  # This is y itself, unless there is a schedule.
+    bs = view.ends[STATION]
+    # Beamform each row of y, one for each setting and pilot symbol, towards each grid point.
     powers = kron.energy(search.beamformed(bs, y.flatten(4, 5)).mT, 1).sum((USERS, BAND), True)
     return bs.aperture.grid[powers.argmax(-1, keepdim=True)]
 
@@ -116,18 +121,19 @@ def start_at(view: PathView, coordinates: Tensor) -> PathState:
     """
     one = torch.ones_like(coordinates[..., 0])
     paths = PathList(
-        pad(coordinates, (0, len(view.band))), one.to(view.y.dtype), _START_GAMMA * one
+        pad(coordinates, (0, len(view.delay_axes))), one.to(view.y.dtype), _START_GAMMA * one
     )
     return with_new_users(view, link_of(view, STATION, paths))
 
 
 def with_new_users(view: PathView, station: PathLink) -> PathState:
     """Return a state with this station's link, and with no paths for any user."""
-    y, dims = view.y, sum(axis.aperture.dims for axis in view.axes(USER))
+    y = view.y
+    dims = sum(axis.aperture.dims for axis in view.axes(USER))
     paths = PathList.empty(y.real.new_zeros(*y.shape[:3], 1), dims)
-    silent = y.new_zeros(*y.shape[:4], view.ends[USER].outputs, station.sensed.shape[-1])
+    zero_link = y.new_zeros(*y.shape[:4], view.ends[USER].outputs, station.sensed.shape[-1])
     station = trees.each(lambda tensor: tensor.expand(len(y), *tensor.shape[1:]), station)
-    return PathState(PathLink(paths, silent), station, torch.ones_like(view.noise_var))
+    return PathState(PathLink(paths, zero_link), station, torch.ones_like(view.noise_var))
 
 
 def link_of(view: PathView, side: int, paths: PathList) -> PathLink:
@@ -141,10 +147,12 @@ def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> 
     With `sensed`, the end's sensing matrix is applied, which gives (..., E, L). If the caller has
     given H_bs, that matrix is returned for the station, and its paths are ignored.
     """
-    if side == STATION and view.station is not None:
-        return view.ends[side].sense(view.station.mT).mT if sensed else view.station
+    if side == STATION and view.known_station is not None:
+        return view.ends[side].sense(view.known_station.mT).mT if sensed else view.known_station
     apertures = [axis.aperture for axis in view.axes(side)]
-    return superposed(apertures, *paths[:2], view.ends[side].sense if sensed else None)
+    return superposed(
+        apertures, paths.coordinates, paths.gains, view.ends[side].sense if sensed else None
+    )
 
 
 def matrices(view: PathView, links: PathState) -> tuple[Tensor, Tensor]:
@@ -153,18 +161,20 @@ def matrices(view: PathView, links: PathState) -> tuple[Tensor, Tensor]:
 
 
 def residual(view: PathView, links: PathState) -> Tensor:
-    """Return y minus the pilots that the links predict, in the shape of `view.y`."""
+    """Return y minus the signal that the links predict, in the shape of `view.y`."""
     irs, *later = view.axes(USER)
     paths, sensed = links.user
     if view.moving:  # The user's link changes with the setting, so it is summed path by path.
-        irs = irs.through(links.station.sensed, USER)
-        predicted = _of_axes(view, (irs, *later)).predicted(paths.coordinates, paths.gains).mT
-    else:
-        predicted = irs.received(links.station.sensed, sensed * view.per_subcarrier)
-    return view.y - view.like_y(predicted)
+        irs = irs.given_other_link(links.station.sensed, USER)
+        predicted = (
+            _problem_of_axes(view, (irs, *later)).predicted(paths.coordinates, paths.gains).mT
+        )
+    else:  # The factor 1/√F is that of the delay's axis, which is not applied otherwise.
+        predicted = irs.received(links.station.sensed, sensed * view.subcarrier_scale)
+    return view.y - view.in_y_shape(predicted)
 
 
-def _of_axes(view: PathView, axes: tuple[Any, ...]) -> PathProblem:
+def _problem_of_axes(view: PathView, axes: tuple[Any, ...]) -> PathProblem:
     """Return a problem that serves only to compute the columns of these axes."""
     return PathProblem(view.y, axes, view.samples, view.noise_var)
 
@@ -175,25 +185,27 @@ def conditioned(
     """Return the linear problem of the link on this `side`, with the other link held fixed.
 
     The other link becomes a part of the surface's sensing matrix, after it is scaled to unit mean
-    energy per element. To save time, the pilots are projected on the other link's `rank` strongest
+    energy per element. To save time, y is projected on the other link's `rank` strongest
     eigenbeams, which hold most of the signal. `known_beams` is the `basis` of an earlier call, and
     may be passed if the other link has hardly changed since.
     """
     other = links.link(1 - side)
     other_link = other.sensed
     samples = view.samples
-    # Treat the Gram matrices' rounding as noise, since paths fitted to it disturb the others.
+    # Treat the Gram matrices' rounding as noise, since paths fitted to it disturb the others. For a
+    # y of unit energy, its variance is taken as an empirical 1/30 of the machine epsilon.
     noise_var = view.noise_var.clamp_min(torch.finfo(view.noise_var.dtype).eps / 30)
 
     # Project on the other link's eigenbeams. A schedule mixes all beams, so it needs them all.
     basis = None
-    rank = rank * view.beams_factor
+    rank = rank * view.beams_factor  # Several panels, or a known H_bs, need more eigenbeams.
     outputs = other_link.shape[-2]
     is_kronecker = view.schedule is None
     if rank < outputs and is_kronecker:
         basis = _eigenbeams(view, other, rank).mH if known_beams is None else known_beams
-        samples = (samples * (rank / outputs)).clamp_min(view.y.shape[-3])
-    if view.station is not None and side == USER and is_kronecker:
+        K_I = view.y.shape[-3]
+        samples = (samples * (rank / outputs)).clamp_min(K_I)
+    if view.known_station is not None and side == USER and is_kronecker:
         basis, noise_var = _whitened(view, links, min(rank, outputs), noise_var)
     if basis is not None:
         other_link = basis @ other_link
@@ -204,57 +216,65 @@ def conditioned(
     strength = kron.energy(other_link, 2).mean(-1, keepdim=True) / other_link.shape[-1]
     weight = torch.ones_like(strength)
     if side == STATION and view.users > 1:
-        # All users' pilots form one problem. Each is weighted by its inverse residual variance, as
+        # All users' y form one problem. Each is weighted by its inverse residual variance, as
         # in weighted least squares. A user whose link is zero is left out, unless all are zero.
         is_used = (strength > 0) | (strength == 0).all(USERS, keepdim=True)
         weight = is_used / links.residual_var
         weight = kron.divide(weight, weight.sum(USERS, keepdim=True))
-        y = y * root(weight)[..., None, None]
+        y = y * safe_sqrt(weight)[..., None, None]
         powers = powers * weight.unsqueeze(-1)
         noise_var = (weight * noise_var).mean(USERS, keepdim=True)
         strength = (weight * strength).sum(USERS, keepdim=True)
         samples = samples.sum(USERS, keepdim=True)
-    unit = root(strength)
-    scale = (root(weight) / unit)[..., None, None]
+    gain_scale = safe_sqrt(strength)
+    link_scale = (safe_sqrt(weight) / gain_scale)[..., None, None]
 
     # Put the scaled other link into the surface's axis.
     irs = view.moving or view.irs
     if view.moving and side == STATION:
         # A moving user's link changes with the setting, so the axis needs each of its paths.
         coordinates, gains, _ = other.paths
-        ends = _of_axes(view, view.axes(USER)).columns(coordinates)[1].squeeze(-3)
-        ends = ends * gains.unsqueeze(-1) * scale / view.per_subcarrier
-        irs = view.moving.for_station(coordinates, ends if basis is None else ends @ basis.mT)
+        _, later_factor = _problem_of_axes(view, view.axes(USER)).columns(coordinates)
+        # These are the paths' signals (..., P, outputs) at the MS. The later factor includes the
+        # 1/√F of the delay's axis, which is undone since the station's own axis applies it again.
+        at_ms = later_factor.squeeze(-3) * gains.unsqueeze(-1) * link_scale / view.subcarrier_scale
+        irs = view.moving.for_station(coordinates, at_ms if basis is None else at_ms @ basis.mT)
     steps = other.paths.coordinates.detach()[..., : view.irs.aperture.angles]
-    other_paths = (steps, powers) if view.station is None else None
-    irs = irs.through(other_link * scale, side, other_paths)
+    # The search for new paths approximates the columns' energies from the other link's paths.
+    other_paths = (steps, powers) if view.known_station is None else None
+    irs = irs.given_other_link(other_link * link_scale, side, other_paths)
+    # Under a schedule, `slots` holds each setting's sensing matrices at the two links' ends.
     slots = None if view.schedule is None else Slots.of_link(view.schedule, side)
-    if slots is not None and slots.of_other is not None and isinstance(irs, Axis):
+    if slots is not None and slots.other_end is not None and isinstance(irs, Axis):
         # Forming the sensing matrix once is faster than applying the slots to every column.
-        irs = MatrixAxis.scheduled(irs, slots.of_other)
-        slots = slots._replace(of_other=None)
-    axes = (irs, view.ends[side], *view.band)
+        irs = MatrixAxis.scheduled(irs, slots.other_end)
+        slots = slots._replace(other_end=None)
+    axes = (irs, view.ends[side], *view.delay_axes)
     problem = PathProblem(y, axes, samples, noise_var, _curvature_std(view, links, side), slots)
-    return Conditional(side, problem, unit, basis)
+    return Conditional(side, problem, gain_scale, basis)
 
 
 def _whitened(
     view: PathView, links: PathState, rank: int, noise_var: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return a known station's eigenbeams (..., rank, E), scaled so that the residual has the same
-    variance in each. Also return `noise_var` (...) under the largest of those scales.
+    """Return a known station's whitened eigenbeams (..., rank, E), and a new `noise_var` (...).
+
+    The eigenbeams are scaled so that the residual has the same variance in each. `noise_var` is
+    multiplied by the largest of their squared scales.
 
     The user's paths that are not yet found add to each beam's residual in proportion to the beam's
-    strength. After the scaling, a weak beam's pilots are as useful as a strong one's.
+    strength. After the scaling, a weak beam's samples are as useful as a strong one's.
     """
     station = links.station.sensed
     basis = _eigenbeams(view, links.station, rank).mH
     strengths = kron.energy(basis @ station, 1)
     strengths = strengths / strengths.sum((BAND, -1), keepdim=True)
+    # The residual's energy beyond the noise is that of the paths that are not yet found.
     missing = (view.energy(residual(view, links)) - view.samples * view.noise_bound).clamp_min(0)
     per_beam = view.y.shape[-3] * view.y.shape[-2]  # K_I·K_P measurements
     variances = view.noise_bound.unsqueeze(-1) + missing.unsqueeze(-1) * strengths / per_beam
     weights = 1 / variances
+    # The weights are normalised so that they leave the signal's energy unchanged.
     weights = weights / (weights * strengths).sum((BAND, -1), keepdim=True)
     return basis * weights.sqrt().unsqueeze(-1), noise_var * weights.amax((BAND, -1)).unsqueeze(-1)
 
@@ -262,7 +282,7 @@ def _whitened(
 def _eigenbeams(view: PathView, link: PathLink, rank: int) -> Tensor:
     """Return a link's `rank` strongest eigenbeams (..., E, rank), orthonormal and weakest first."""
     sensed = link.sensed
-    if sensed.shape[-2] <= _MAX_DENSE_OUTPUTS or view.station is not None:
+    if sensed.shape[-2] <= _MAX_DENSE_OUTPUTS or view.known_station is not None:
         return kron.eigenvectors(sensed @ sensed.mH)[..., -rank:]
     # The link's rows lie in the span of its P paths' responses, so a P×P eigenproblem suffices. The
     # eigenbeams do not depend on the basis of that span, so the basis needs no gradient.
@@ -274,7 +294,7 @@ def _eigenbeams(view: PathView, link: PathLink, rank: int) -> Tensor:
     # With fewer paths than `rank`, some beams are zero. A tiny multiple of the identity lets the QR
     # decomposition complete the basis.
     eye = torch.eye(*beams.shape[-2:]).to(beams)
-    filling = 1e-5 * root(kron.energy(beams, 2))[..., None, None] * eye
+    filling = 1e-5 * safe_sqrt(kron.energy(beams, 2))[..., None, None] * eye
     return torch.linalg.qr(beams + filling).Q.flip(-1)
 
 
@@ -286,7 +306,7 @@ def as_measured(view: PathView, y: Tensor, side: int, basis: Tensor | None) -> T
     """
     if view.schedule is not None:
         return y.flatten(-3).unsqueeze(-1)
-    y = y.movedim(-1 if side == USER else -2, -3)
+    y = y.movedim(-1 if side == USER else -2, -3)  # The other link's outputs come first.
     if basis is not None:
         y = (basis @ y.flatten(-2)).unflatten(-1, y.shape[-2:])
     return y.flatten(-3, -2)
@@ -305,32 +325,35 @@ def updated(
     fit of the user's link updates `residual_var`.
     """
     if conditional.side == USER:
-        paths = paths._replace(gains=paths.gains / conditional.unit.unsqueeze(-1))
+        paths = paths._replace(gains=paths.gains / conditional.gain_scale.unsqueeze(-1))
         return PathState(link_of(view, USER, paths), links.station, residual_var)
     if view.irs.aperture.panel_dims:
-        return _with_unit_panels(view, links, paths, conditional.unit)
-    norm = root(kron.energy(paths.gains, 1))
+        return _with_unit_panels(view, links, paths, conditional.gain_scale)
+    norm = safe_sqrt(kron.energy(paths.gains, 1))
     station = link_of(view, STATION, paths._replace(gains=paths.gains / norm.unsqueeze(-1)))
-    factor = (norm / conditional.unit).unsqueeze(-1)
+    factor = (norm / conditional.gain_scale).unsqueeze(-1)
     user_paths = links.user.paths._replace(gains=links.user.paths.gains * factor)
     user = PathLink(user_paths, links.user.sensed * factor.unsqueeze(-1))
     return PathState(user, station, links.residual_var)
 
 
-def _with_unit_panels(view: PathView, links: PathState, new: PathList, unit: Tensor) -> PathState:
+def _with_unit_panels(
+    view: PathView, links: PathState, new: PathList, gain_scale: Tensor
+) -> PathState:
     """Return the state with the station's `new` paths, whose gains get unit norm on each panel.
 
     On a panel where no user has a path yet, the fit gives the station gains of zero. No user's path
     could then ever be found on that panel, so the station's path with the largest γ there is given
-    a nonzero gain.
+    a nonzero gain. The gains of `new` are `gain_scale` (...) times those of the link.
     """
-    user, is_on = links.user.paths, _panel_mask(view, new)
-    powers = (is_on * kron.abs2(new.gains).unsqueeze(-1)).sum(-2, keepdim=True)
-    is_unseen = (is_on & (powers < _TINY_GAIN**2)).any(-1)
-    gains = new.gains + _TINY_GAIN * (is_unseen & _has_largest_gamma(view, new))
-    sizes = root((is_on * kron.abs2(gains).unsqueeze(-1)).sum(-2, keepdim=True))
-    station = new._replace(gains=gains / (is_on * sizes).sum(-1))
-    factors = (_panel_mask(view, user) * sizes).sum(-1) / unit.unsqueeze(-1)
+    user = links.user.paths
+    is_on = _panel_mask(view, new)
+    panel_powers = (is_on * kron.abs2(new.gains).unsqueeze(-1)).sum(-2, keepdim=True)
+    is_on_empty_panel = (is_on & (panel_powers < _TINY_GAIN**2)).any(-1)
+    gains = new.gains + _TINY_GAIN * (is_on_empty_panel & _has_largest_gamma(view, new))
+    panel_norms = safe_sqrt((is_on * kron.abs2(gains).unsqueeze(-1)).sum(-2, keepdim=True))
+    station = new._replace(gains=gains / (is_on * panel_norms).sum(-1))
+    factors = (_panel_mask(view, user) * panel_norms).sum(-1) / gain_scale.unsqueeze(-1)
     user = user._replace(gains=user.gains * factors)
     return PathState(link_of(view, USER, user), link_of(view, STATION, station), links.residual_var)
 
@@ -349,52 +372,54 @@ def _has_largest_gamma(view: PathView, paths: PathList) -> Tensor:
     return paths.present & (is_on & (paths.gamma.unsqueeze(-1) == largest)).any(-1)
 
 
-def shifted(view: PathView, links: PathState, find: Callable[..., Tensor]) -> PathState:
+def shifted(view: PathView, links: PathState, find_shift: Callable[..., Tensor]) -> PathState:
     """Add a shift δ to the station's phase steps at the surface, and −δ to the user's.
 
-    Such a shift changes the pilots only if the settings are not diagonal. `find` returns δ, and is
-    `shift_step` or `shift_search` from `models/shift.py`.
+    Such a shift changes y only if the settings are not diagonal. `find_shift` returns the δ that
+    fits y best. It is `shift_step` (one Gauss-Newton step) or `shift_search` (a grid search).
     """
-    # Project the pilots and both links on each link's strongest eigenbeams.
-    y = view.y.movedim(-3, -1)  # (..., K_P, R, K_I)
-    strongest = []
+    # Project y and both links on each link's `BEAMS` strongest eigenbeams. Each pass of the loop
+    # projects axis −2 of y, and then exchanges it with the other link's axis.
+    y = view.y.movedim(-3, -1)  # (..., the MS's outputs, the BS's outputs, K_I)
+    projected_links = []
     for link in (links.station, links.user):
         basis = _eigenbeams(view, link, min(BEAMS, link.sensed.shape[-2])).flip(-1).mH
         y = (basis.unsqueeze(-3) @ y).transpose(-2, -3)
-        strongest.append(basis @ link.sensed)
-    station, user = strongest
-    user = user * view.per_subcarrier
+        projected_links.append(basis @ link.sensed)
+    station, user = projected_links
+    user = user * view.subcarrier_scale
     surface = view.irs.aperture
-    step = find(view.irs.settings, surface.places, y, station, user, links.residual_var)
+    shift = find_shift(view.irs.settings, surface.places, y, station, user, links.residual_var)
 
-    def moved_by(side: int, step: Tensor) -> PathLink:
+    def moved_by(side: int, shift: Tensor) -> PathLink:
+        """Return one link with the shift added to all its paths' coordinates at the surface."""
         paths = links.link(side).paths
-        step = pad(step, (0, paths.coordinates.shape[-1] - surface.dims)).unsqueeze(-2)
-        return link_of(view, side, paths._replace(coordinates=paths.coordinates + step))
+        shift = pad(shift, (0, paths.coordinates.shape[-1] - surface.dims)).unsqueeze(-2)
+        return link_of(view, side, paths._replace(coordinates=paths.coordinates + shift))
 
-    return PathState(moved_by(USER, -step), moved_by(STATION, step), links.residual_var)
+    return PathState(moved_by(USER, -shift), moved_by(STATION, shift), links.residual_var)
 
 
 def pruned(
-    view: PathView, links: PathState, sides: Sequence[int] = BOTH, most: int | None = None
+    view: PathView, links: PathState, sides: Sequence[int] = BOTH, max_paths: int | None = None
 ) -> PathState:
     """Drop the paths whose γ is nearly zero, except the one with the largest γ on each panel.
 
-    If `most` is given, keep instead the `most` paths with the largest gains on each panel. The
+    If `max_paths` is given, keep instead that many paths with the largest gains on each panel. The
     user's link is always pruned, and the station's only if `sides` lists it.
     """
 
-    def kept(side: int, paths: PathList) -> PathLink:
+    def pruned_link(side: int, paths: PathList) -> PathLink:
         keep = (paths.gamma > _PRUNING_GAMMA) | _has_largest_gamma(view, paths)
-        if most is not None:
+        if max_paths is not None:
             is_on = _panel_mask(view, paths)
-            sizes = paths.gains.abs().unsqueeze(-1).where(is_on, -1)
-            ranks = sizes.argsort(dim=-2, descending=True, stable=True).argsort(-2)
-            keep = (is_on & (ranks < most)).any(-1)
+            magnitudes = paths.gains.abs().unsqueeze(-1).where(is_on, -1)
+            ranks = magnitudes.argsort(dim=-2, descending=True, stable=True).argsort(-2)
+            keep = (is_on & (ranks < max_paths)).any(-1)
         return link_of(view, side, paths.only(keep))
 
-    station = kept(STATION, links.station.paths) if STATION in sides else links.station
-    return PathState(kept(USER, links.user.paths), station, links.residual_var)
+    station = pruned_link(STATION, links.station.paths) if STATION in sides else links.station
+    return PathState(pruned_link(USER, links.user.paths), station, links.residual_var)
 
 
 def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None:
@@ -406,25 +431,27 @@ def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None
     aperture = view.irs.aperture
     if not aperture.curved or not links.user.paths.gains.shape[-1]:
         return None
-    sizes = []
+    mean_squares = []
     for paths in (links.user.paths, links.station.paths):
+        # The last curvature is a cubic or a mixed term, and only the quadratic terms are counted.
         squares = kron.energy(paths.coordinates[..., aperture.angles : aperture.dims - 1], 1)
+        # The weight falls steeply for a small γ, but is positive for every path that is present.
         weights = paths.gamma / (paths.gamma + _CURVATURE_GAMMA)
         weights = weights.square() + 1e-6 * weights
-        sizes.append(kron.divide((weights * squares).sum(-1), weights.sum(-1)))
-    user = sizes[USER].mean(USERS, keepdim=True) if side == STATION else sizes[USER]
-    return (user.maximum(sizes[STATION]) + _LEAST_CURVATURE**2).sqrt()
+        mean_squares.append(kron.divide((weights * squares).sum(-1), weights.sum(-1)))
+    user = mean_squares[USER].mean(USERS, keepdim=True) if side == STATION else mean_squares[USER]
+    return (user.maximum(mean_squares[STATION]) + _LEAST_CURVATURE**2).sqrt()
 
 
 class _Linear(NamedTuple):
     """The linearisation of one link, in C = (2 + D)·P real parameters.
 
     The parameters are the gains' real parts, their imaginary parts, and then the coordinates. The
-    derivative of the pilots in parameter c is factors[c] times column columns[c] of [A, A′].
+    derivative of the fitted y in parameter c is factors[c] times column columns[c] of [A, A′].
     """
 
-    first: Tensor  # (..., (1 + D)·P, R, K): the two factors of [A, A′]
-    later: Tensor  # (..., (1 + D)·P, E)
+    first: Tensor  # (..., (1 + D)·P, R, K_I): the factor of [A, A′] at the surface
+    later: Tensor  # (..., (1 + D)·P, E): the factor of [A, A′] at the end
     columns: Tensor  # (C,): each parameter's column of [A, A′]
     factors: Tensor  # (..., C): the factor on that column
     hessian: Tensor  # (..., C, C): half the cost's Gauss-Newton Hessian
@@ -445,22 +472,28 @@ def refined_jointly(view: PathView, links: PathState) -> PathState:
 
 
 def linear_model(
-    view: PathView, links: PathState, left: Tensor, beams: Sequence[Tensor | None] = (None, None)
+    view: PathView,
+    links: PathState,
+    residual_y: Tensor,
+    beams: Sequence[Tensor | None] = (None, None),
 ) -> tuple[list[_Linear], Tensor, Tensor]:
-    """Linearise the pilots in both links' parameters, at the residual `left`.
+    """Linearise the fitted y in both links' parameters, at a residual in the shape of y.
 
     Return each link's `_Linear`, half the joint Hessian, and minus half the joint gradient. The
     user's parameters come first, and then the station's. `beams` holds each side's `known_beams`.
     """
     conditionals = [conditioned(view, links, side, _JOINT_RANK, beams[side]) for side in BOTH]
-    parts = [_linearised(view, links, conditional, left) for conditional in conditionals]
-    user, station = parts
+    linearisations = [
+        _linearised(view, links, conditional, residual_y) for conditional in conditionals
+    ]
+    user, station = linearisations
 
     # The Hessian's cross block holds the inner products of the two links' columns. With the setting
-    # k, the pilot symbol p and the station's output r, a column of the user's is first[r,
-    # k]·later[p], and one of the station's is first[p, k]·later[r]. Under a schedule, `first` is
-    # the whole column.
+    # k, the pilot symbol p and the station's output r, a column of the user's is
+    # first[r, k]·later[p], and one of the station's is first[p, k]·later[r]. Under a schedule,
+    # `first` is the whole column.
     def projected(later: Tensor, basis: Tensor | None) -> Tensor:
+        """Project a factor at one link's end on that link's eigenbeams, if there is a `basis`."""
         return later if basis is None else later @ basis.mT
 
     at_bs = projected(station.later, conditionals[USER].basis)
@@ -472,17 +505,18 @@ def linear_model(
     cross = (user.factors.conj().unsqueeze(-1) * cross * station.factors.unsqueeze(-2)).real
     upper = torch.cat([user.hessian, cross], -1)
     lower = torch.cat([cross.mT, station.hessian], -1)
-    return parts, torch.cat([upper, lower], -2), torch.cat([user.slope, station.slope], -1)
+    return linearisations, torch.cat([upper, lower], -2), torch.cat([user.slope, station.slope], -1)
 
 
-def _joint_step(given: Any, links: PathState, _: int) -> tuple[Any, PathState, Tensor]:
+def _joint_step(state: Any, links: PathState, _: int) -> tuple[Any, PathState, Tensor]:
     """Try one Levenberg-Marquardt step on both links, and keep it where it lowers the cost.
 
-    The arguments and results are those that `stacks.until_converged` expects.
+    `state` holds the view, the damping (...), and each side's eigenbeams. Return the next `state`,
+    the links, and a mask of the groups that need another step.
     """
-    view, damping, beams = given
-    left = residual(view, links)
-    (user, station), hessian, slope = linear_model(view, links, left, beams)
+    view, damping, beams = state
+    residual_y = residual(view, links)
+    (user, station), hessian, slope = linear_model(view, links, residual_y, beams)
     prior = torch.cat([user.prior, station.prior], -1)
     move = bayes.damped_step(hessian, slope, damping.unsqueeze(-1), prior)
     user_move, station_move = move.tensor_split([len(user.columns)], -1)
@@ -492,45 +526,51 @@ def _joint_step(given: Any, links: PathState, _: int) -> tuple[Any, PathState, T
         links.residual_var,
     )
 
-    def cost(links: PathState, left: Tensor) -> Tensor:
+    def cost(links: PathState, residual_y: Tensor) -> Tensor:
+        """Return the residual's energy (...) plus both links' penalties."""
         priors = user.cost(links.user.paths) + station.cost(links.station.paths)
-        return view.energy(left) + priors
+        return view.energy(residual_y) + priors
 
-    is_better = cost(trial, residual(view, trial)) < cost(links, left)
+    is_better = cost(trial, residual(view, trial)) < cost(links, residual_y)
+    # As usual in Levenberg-Marquardt, a success lowers the damping, and a failure raises it.
     damping = torch.where(is_better, damping / 5, (damping * 10).clamp_min(_JOINT_DAMPING))
     predicted_decrease = (move * slope).sum(-1)
-    goes_on = predicted_decrease > _JOINT_TOLERANCE * links.residual_var
-    return (view, damping, beams), stacks.choose(is_better, trial, links), goes_on
+    needs_step = predicted_decrease > _JOINT_TOLERANCE * links.residual_var
+    return (view, damping, beams), stacks.choose(is_better, trial, links), needs_step
 
 
 def _linearised(
-    view: PathView, links: PathState, conditional: Conditional, left: Tensor
+    view: PathView, links: PathState, conditional: Conditional, residual_y: Tensor
 ) -> _Linear:
-    """Linearise the pilots in one link's parameters, at the residual `left`."""
-    side, problem, unit, basis = conditional
+    """Linearise the fitted y in one link's parameters, at a residual in the shape of y."""
+    side, problem, gain_scale, basis = conditional
     paths = links.link(side).paths
     lists = links.residual_var.shape
     count, dims = paths.coordinates.shape[-2:]
     first, later = problem.columns(paths.coordinates, derivatives=True)
-    later = later * (paths.present * unit.unsqueeze(-1))[..., None, :, None]
+    later = later * (paths.present * gain_scale.unsqueeze(-1))[..., None, :, None]
     # A gain's real and imaginary parts share a column of A, so A's indices appear twice.
     columns = torch.arange(-count, (1 + dims) * count, device=first.device)
     columns[:count] += count
     one = torch.ones_like(paths.gains)
     factors = torch.cat([one, 1j * one, paths.gains.tile(dims)], -1)
     gram = gram_of(first, later, lists)[..., columns.unsqueeze(1), columns]
-    y = as_measured(view, left, side, basis)
-    matches = stacks.pool(matches_of(first, later, y), lists)
+    y = as_measured(view, residual_y, side, basis)
+    matches = stacks.pool(inner_products(first, later, y), lists)
 
-    # The priors of the gains and of the curvatures add to the Hessian and to the gradient.
-    ridge = bayes.ridge_of(paths.gamma) * unit.square().unsqueeze(-1)
+    # The priors of the gains and of the curvatures add to the Hessian and to the gradient. `ridge`
+    # is 1/γ, for gains at the link's scale. `shrinkage` is a term of the coordinates' Hessian that
+    # arises because the ridge leaves a part of each path in the residual.
+    ridge = bayes.ridge_of(paths.gamma) * gain_scale.square().unsqueeze(-1)
     diagonal = torch.cat([ridge, ridge, bayes.shrinkage(problem, ridge, paths.gains)], -1)
-    half_variance = links.residual_var[..., None, None] / 2
+    half_variance = links.residual_var[..., None, None] / 2  # converts to the cost's units
+    # `pull` is the precision of the curvatures' zero-mean prior, and 0 for the other coordinates.
     precision, pull = problem.prior()
-    of_coordinates = (half_variance * pull * paths.coordinates.mT).flatten(-2)
+    curvature_gradient = (half_variance * pull * paths.coordinates.mT).flatten(-2)
     prior_gradient = torch.cat(
-        [ridge * paths.gains.real, ridge * paths.gains.imag, of_coordinates], -1
+        [ridge * paths.gains.real, ridge * paths.gains.imag, curvature_gradient], -1
     )
+    # This is (..., 2 + D, P). Rows 0 and 1 belong to the gain's real and imaginary parts.
     prior = half_variance * pad(precision, (2, 0)).unsqueeze(-1) * one.real.unsqueeze(-2)
     if side == STATION:
         # Parameters that can be moved between the links would make the Hessian singular. They are
@@ -538,21 +578,27 @@ def _linearised(
         is_ambiguous = prior.new_ones(2 + dims, 1)
         bs_start = 2 + problem.apertures[0].dims
         is_ambiguous[bs_start : bs_start + problem.apertures[1].dims] = 0
-        if view.is_wired:  # Non-diagonal settings also determine its direction at the surface.
+        if (
+            view.is_non_diagonal
+        ):  # Non-diagonal settings also determine its direction at the surface.
             is_ambiguous[2:bs_start] = 0
         power = kron.abs2(paths.gains)
         is_strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)
         prior = prior + _PINNING_PRECISION * is_ambiguous * is_strongest.unsqueeze(-2)
 
     def cost(paths: PathList) -> Tensor:
+        """Return the penalty (...) of the gains' and the curvatures' priors."""
         curvature_costs = half_variance * pull * paths.coordinates.mT.square()
         return (ridge * kron.abs2(paths.gains)).sum(-1) + curvature_costs.sum((-1, -2))
 
     hessian = (factors.conj().unsqueeze(-1) * gram * factors.unsqueeze(-2)).real
+    # These indices pair the two factors' values and derivatives, in the order of [A, A′].
     of_first, of_later = product_rule(first, later)
-    settings = y.shape[-2] if view.schedule else left.shape[-3]
+    # Under a schedule `first` is the whole column, so it is not split by setting.
+    rows_per_output = y.shape[-2] if view.schedule else residual_y.shape[-3]
+    # The tiny term in `prior` keeps the Hessian invertible in the parameters of empty entries.
     return _Linear(
-        first=first[..., of_first, :, :].flatten(-3, -2).unflatten(-1, (-1, settings)),
+        first=first[..., of_first, :, :].flatten(-3, -2).unflatten(-1, (-1, rows_per_output)),
         later=later[..., of_later, :, :].flatten(-3, -2),
         columns=columns,
         factors=factors,

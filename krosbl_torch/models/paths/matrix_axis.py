@@ -1,8 +1,9 @@
-"""The surface's factor of the path dictionary, with an explicit sensing matrix.
+"""The surface's factor of the path dictionary, with an explicit effective sensing matrix.
 
-`Axis` multiplies the other link and each setting element by element. That product does not hold for
-groups of connected elements, for mutual coupling, or under a schedule. "..." is the four leading
-axes of this package.
+While one link is fitted, the other link is a part of the surface's sensing matrix. An `Axis` takes
+row (r, k) of that effective matrix to be the elementwise product of the other link's row r and
+setting k. That form does not hold for groups of connected elements, for mutual coupling, or under a
+schedule. "..." is the four leading axes of this package.
 """
 
 from typing import Any, NamedTuple
@@ -16,57 +17,90 @@ from krosbl_torch.physics.settings import Diagonal, Settings
 
 
 class MatrixAxis(NamedTuple):
-    """An `Axis` whose sensing matrix is formed once, as soon as the other link is given.
+    """An `Axis` whose effective sensing matrix is formed once, when the other link is given.
 
-    The surface has Q elements and K settings, and the other link has R outputs. The methods have
-    the meanings and the shapes of those of `Axis`.
+    The surface has Q elements and K settings, and the other link has R outputs. There are P paths,
+    with D coordinates each on this axis.
     """
 
     aperture: Any
-    settings: Settings  # of unit norm
+    settings: Settings  # the K matrices Θ_k as an operator, together of unit Frobenius norm
     other_link: Any = None  # (..., R, Q)
-    rows: Any = None  # (..., R·K, Q): the sensing matrix, which includes the other link
-    # The next two fields are as in `Axis`. If they are None, the search for new paths computes
-    # the columns' energies from `rows`.
-    lags: Tensor | None = None
+    effective_sensing: Any = None  # (..., R·K, Q): the settings combined with the other link
+    # The search for new paths approximates the columns' energies from the next two fields. If they
+    # are None, it uses `effective_sensing`.
+    autocorrelation: Tensor | None = None  # (..., grid points): of the settings, along the elements
+    # The other link's paths: their phase steps at the surface, and their powers.
     other_paths: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
-    def scheduled(axis: Axis, of_other: Tensor) -> "MatrixAxis":
-        """Return `axis` with a schedule's matrices at the other link's far end applied to it.
+    def scheduled(axis: Axis, other_end: Tensor) -> "MatrixAxis":
+        """Return `axis` with a schedule's matrices at the other link's end applied to it.
 
-        `axis.other_link` (..., Q', Q) has a row for each of that end's Q' antennas. `of_other`
+        `axis.other_link` (..., Q', Q) has a row for each of that end's Q' antennas. `other_end`
         (..., K, R, Q') holds each setting's combiner or transposed pilots.
         """
         assert axis.other_link is not None
-        by_output = of_other.transpose(-2, -3)
-        seen = (by_output.flatten(-3, -2) @ axis.other_link).unflatten(-2, by_output.shape[-3:-1])
-        rows = (seen * axis.sensing.unsqueeze(-3)).flatten(-3, -2)
+        by_output = other_end.transpose(-2, -3)
+        # This is the other link (..., R, K, Q) at the outputs that its end has in each setting.
+        link_by_setting = (by_output.flatten(-3, -2) @ axis.other_link).unflatten(
+            -2, by_output.shape[-3:-1]
+        )
+        effective_sensing = (link_by_setting * axis.sensing.unsqueeze(-3)).flatten(-3, -2)
         return MatrixAxis(
-            axis.aperture, Diagonal(axis.sensing), None, rows, axis.lags, axis.other_paths
+            axis.aperture,
+            Diagonal(axis.sensing),
+            None,
+            effective_sensing,
+            axis.autocorrelation,
+            axis.other_paths,
         )
 
     @property
     def outputs(self) -> int:
+        """The number K of settings."""
         return self.settings.shape[0]
 
-    def through(self, other_link: Tensor, side: int, other_paths: Any = None) -> "MatrixAxis":
-        rows = self.settings.rows(other_link, side).flatten(-3, -2)
-        return self._replace(other_link=other_link, rows=rows)
+    def given_other_link(
+        self, other_link: Tensor, side: int, other_paths: Any = None
+    ) -> "MatrixAxis":
+        """Return the axis for fitting the link on this `side`, given the other link (..., R, Q).
+
+        `other_paths` is accepted as in `Axis`, and is not used.
+        """
+        by_output = self.settings.rows(other_link, side)  # (..., R, K, Q)
+        effective_sensing = by_output.flatten(-3, -2)
+        return self._replace(other_link=other_link, effective_sensing=effective_sensing)
 
     def mixed(self, mixing: Tensor) -> "MatrixAxis":
+        """Return the axis of the K' settings Σ_k mixing[k', k]·Θ_k, without an other link."""
         return MatrixAxis(self.aperture, self.settings.mixed(mixing))
 
     def received(self, station: Tensor, user: Tensor) -> Tensor:
+        """Return the noiseless received signal H_bs·Θ_k·H_ms·X of two links, as (..., E, R·K).
+
+        `station` (..., R, Q) is H_bs at the R outputs of the BS, and `user` (..., E, Q) is H_msᵀ at
+        the E outputs of the MS.
+        """
         return self.settings.channel(station, user).flatten(-2)
 
-    def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
-        back = (pilots.conj() @ self.rows.to(pilots.dtype)).conj()
-        return stacks.pool(back, torch.Size((*lists[:3], 0)))
+    def adjoint(self, signal: Tensor, lists: torch.Size) -> Tensor:
+        """Apply the adjoint of `effective_sensing` to a signal (..., P, R·K), giving (..., P, Q).
+
+        The result is summed over users who share a list of paths, but not over subcarriers.
+        """
+        at_elements = (signal.conj() @ self.effective_sensing.to(signal.dtype)).conj()
+        return stacks.pool(at_elements, torch.Size((*lists[:3], 0)))
 
     def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
+        """Return this axis's factor (..., 1, P, R·K) of the columns at coordinates (..., P, D).
+
+        With `derivatives` in the D coordinates, the result is (..., 1 + D, P, R·K).
+        """
         if derivatives:
             responses = self.aperture.with_derivatives(coordinates)
         else:
             responses = self.aperture.response(coordinates).unsqueeze(-3)
-        return (responses.flatten(-3, -2) @ self.rows.mT).unflatten(-2, responses.shape[-3:-1])
+        return (responses.flatten(-3, -2) @ self.effective_sensing.mT).unflatten(
+            -2, responses.shape[-3:-1]
+        )

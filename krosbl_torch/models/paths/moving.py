@@ -6,12 +6,12 @@ factor at the surface is
     mixing · (exp(j·shift·times) ∘ (S·response)),
 
 where S (K_I, Q) holds the settings as they were sent to the Q = L elements. So a shift is the phase
-that the path gains from the middle of the pilots to their end. `mixing` (K, K_I) is any linear map
-that was applied to the received pilots, such as the projection that removes a direct path. It does
-not commute with the Doppler phases, so it cannot be merged into S.
+that the path gains from the middle of the measurement to its end. `mixing` (K, K_I) is any linear
+map that was applied to the received signal, such as the projection that removes a direct path. It
+does not commute with the Doppler phases, so it cannot be merged into S.
 
-"..." is the four leading axes of this package. The other link has R outputs. P counts the paths
-that are fitted, and D their coordinates.
+"..." is the four leading axes of this package. While one link is fitted, the other link is held
+fixed, and has R outputs. P counts the paths that are fitted, and D their coordinates.
 """
 
 import math
@@ -23,78 +23,102 @@ from torch import Tensor
 from krosbl_torch.core import devices, kron
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import ArrayAperture
-from krosbl_torch.models.paths.problem import Axis, multiplied
+from krosbl_torch.models.paths.problem import Axis, shared_matmul
 from krosbl_torch.physics.arrays import phasor
 from krosbl_torch.physics.measurement import Measurement
 
-# The search covers Doppler shifts of up to this many full cycles of phase during the pilots, in
-# either direction. The value is empirical.
-_MOST_TURNS = 8
+# The search covers Doppler shifts of up to this many full cycles of phase during the measurement,
+# in either direction. Its cost grows in proportion. The value is empirical.
+_MOST_CYCLES = 8
+
+
+class _UserPaths(NamedTuple):
+    """A moving user's V paths, which are held fixed while the station's link is fitted."""
+
+    responses: Tensor  # (..., V, Q): at the surface's elements
+    gains: Tensor  # (..., V, R, K_I): at the outputs of the MS, at the time of each setting
 
 
 class MovingAxis(NamedTuple):
-    """The counterpart of `Axis` for a moving user. Its methods have the meanings of that class's.
+    """The counterpart of `Axis` for a moving user.
 
     For fitting the user's link, each path's last coordinate on this axis is its Doppler shift. For
-    fitting the station's link, the paths have no shift, and `user` holds the user's V known paths.
+    fitting the station's link, the paths have no shift, and `user` holds the user's
+    V known paths.
     """
 
     aperture: Any
     sent: Axis  # the axis without motion, whose sensing matrix is S
     times: Tensor  # (..., K_I)
     mixing: Tensor  # (..., K, K_I)
-    lags: Tensor | None  # as in `Axis`: the settings' autocorrelation over the elements
+    # The settings' autocorrelation along the elements, for the columns' energies in the search.
+    autocorrelation: Tensor | None
     rate: Tensor  # (..., 1), in double precision: the change of `times` per unit of real time
     other_link: Tensor | None = None  # (..., R, Q), at the latest time
     # The other link's paths: their phase steps (..., P, D) at the surface, and powers (..., P).
     other_paths: tuple[Tensor, Tensor] | None = None
-    user: tuple[Tensor, Tensor] | None = None  # responses (..., V, Q), gains (..., V, R, K_I)
+    user: _UserPaths | None = None
 
     @staticmethod
-    def of(pilots: Measurement, still: Axis) -> "MovingAxis | None":
+    def of(measurement: Measurement, still: Axis) -> "MovingAxis | None":
         """Return the moving form of the axis `still`, or None if all settings share one time."""
-        if pilots.times is None:
+        if measurement.times is None:
             return None
-        # `pilots.lags` holds each setting's time minus the latest time.
-        is_new_time = pilots.lags.sort().values.diff() > 0
+        # `measurement.lags` (users, K_I) holds each setting's time minus the latest time.
+        is_new_time = measurement.lags.sort().values.diff() > 0
         if not is_new_time.any():
             return None
-        duration = -pilots.lags.amin(1, keepdim=True)
+        duration = -measurement.lags.amin(1, keepdim=True)
         rate = (2 / duration).where(duration > 0, 0)
-        times = 1 + rate * pilots.lags
-        sent, sent_norm = kron.normalised(
-            (pilots.Theta if pilots.sent is None else pilots.sent).mT, 2
-        )
+        times = 1 + rate * measurement.lags
+        # `measurement.Theta` holds the settings after the mixing. `measurement.sent` holds those
+        # before it, or is None if there was no mixing.
+        unmixed = measurement.Theta if measurement.sent is None else measurement.sent
+        sent, sent_norm = kron.normalised(unmixed.mT, 2)
+        _, mixed_norm = kron.normalised(measurement.Theta, 2)
         # With this scale, mixing·S has unit norm, as the sensing matrix of `still` does.
-        scale = kron.divide(sent_norm, kron.normalised(pilots.Theta, 2)[1]).view(-1, 1, 1).to(sent)
-        mixing = devices.eye(times.shape[1], sent) if pilots.mixing is None else pilots.mixing
-        parts = sent, times.to(sent.real), scale * mixing, rate
-        sent, times, mixing, rate = (pilots.grouped(part)[:, :, None, None] for part in parts)
+        scale = kron.divide(sent_norm, mixed_norm).view(-1, 1, 1).to(sent)
+        mixing = (
+            devices.eye(times.shape[1], sent) if measurement.mixing is None else measurement.mixing
+        )
+        # Split the batch axis into groups and users, and add the other two axes of "...".
+        ungrouped = sent, times.to(sent.real), scale * mixing, rate
+        sent, times, mixing, rate = (
+            measurement.grouped(tensor)[:, :, None, None] for tensor in ungrouped
+        )
         # Shifts alias if they differ by a full cycle between neighbouring times. So their range
         # spans no more cycles than there are intervals between the times.
         intervals = int(is_new_time.sum(1).max())
-        aperture = still.aperture.moving(min(intervals, 2 * _MOST_TURNS))
-        return MovingAxis(aperture, Axis.of(still.aperture, sent), times, mixing, still.lags, rate)
+        aperture = still.aperture.with_doppler(min(intervals, 2 * _MOST_CYCLES))
+        return MovingAxis(
+            aperture, Axis.of(still.aperture, sent), times, mixing, still.autocorrelation, rate
+        )
 
     @property
     def sensing(self) -> Tensor:
+        """The settings S (..., K_I, Q), as they were sent."""
         return self.sent.sensing
 
     @property
     def outputs(self) -> int:
+        """The number K_I of settings that were sent."""
         return self.sent.outputs
 
     @property
-    def rows(self) -> Tensor:
-        """The sensing matrix (..., R·K_I, Q) of a user who stands still."""
-        return self.sent._replace(other_link=self.other_link).rows
+    def effective_sensing(self) -> Tensor:
+        """The sensing matrix (..., R·K_I, Q), including the other link, without any motion."""
+        return self.sent._replace(other_link=self.other_link).effective_sensing
 
-    def through(self, other_link: Tensor, side: int, other_paths: Any = None) -> "MovingAxis":
+    def given_other_link(
+        self, other_link: Tensor, side: int, other_paths: Any = None
+    ) -> "MovingAxis":
+        """Return the axis with the other link (..., R, Q) and its paths. `side` is not used."""
         return self._replace(other_link=other_link, other_paths=other_paths)
 
-    def on(self, aperture: ArrayAperture) -> "MovingAxis":
-        moving = aperture.moving(self.aperture.turns)
-        return self._replace(aperture=moving, sent=self.sent.on(aperture))
+    def with_aperture(self, aperture: ArrayAperture) -> "MovingAxis":
+        """Return the axis for another aperture, to which the same range of shifts is added."""
+        moving = aperture.with_doppler(self.aperture.doppler_cycles)
+        return self._replace(aperture=moving, sent=self.sent.with_aperture(aperture))
 
     def for_station(self, coordinates: Tensor, gains: Tensor) -> "MovingAxis":
         """Return the axis for fitting the station's link, given the user's V paths.
@@ -104,57 +128,78 @@ class MovingAxis(NamedTuple):
         still = self.sent.aperture
         responses = still.response(coordinates[..., : still.dims])
         gains_by_time = gains.unsqueeze(-1) * self._doppler_factors(coordinates).unsqueeze(-2)
-        return self._replace(aperture=still, user=(responses, gains_by_time))
+        return self._replace(aperture=still, user=_UserPaths(responses, gains_by_time))
 
     def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
-        seen = self._unmoved.columns(coordinates[..., : self.sent.aperture.dims], derivatives)
-        seen = seen.unflatten(-1, (-1, self.times.shape[-1]))  # (..., 1 + D, P, R or V, K_I)
+        """Return this axis's factor (..., 1, P, R·K) of the columns at coordinates (..., P, D).
+
+        With `derivatives` in the D coordinates, the result is (..., 1 + D, P, R·K).
+        """
+        outputs = self._unmoved.columns(coordinates[..., : self.sent.aperture.dims], derivatives)
+        outputs = outputs.unflatten(-1, (-1, self.times.shape[-1]))  # (..., 1 + D, P, R or V, K_I)
         if self.user is not None:
-            seen = torch.einsum("...dpvk,...vrk->...dprk", seen, self.user[1])
+            outputs = torch.einsum("...dpvk,...vrk->...dprk", outputs, self.user.gains)
         else:
-            seen = seen * self._doppler_factors(coordinates)[..., None, :, None, :]
+            outputs = outputs * self._doppler_factors(coordinates)[..., None, :, None, :]
             if derivatives:
                 # A Doppler shift grows with the subcarrier's frequency, by the factor `stretch`.
-                rates = 1j * self.aperture.stretch.unsqueeze(1) * self.times
-                seen = torch.cat([seen, rates[..., None, None, None, :] * seen.narrow(4, 0, 1)], 4)
-        return multiplied(seen, self.mixing.mT).flatten(-2)
+                phase_per_shift = 1j * self.aperture.stretch.unsqueeze(1) * self.times
+                values = outputs.narrow(4, 0, 1)  # the columns without their derivatives
+                shift_derivative = phase_per_shift[..., None, None, None, :] * values
+                outputs = torch.cat([outputs, shift_derivative], 4)
+        return shared_matmul(outputs, self.mixing.mT).flatten(-2)
 
-    def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
-        seen = self._unmixed(pilots)
+    def adjoint(self, signal: Tensor, lists: torch.Size) -> Tensor:
+        """Map a signal (..., P, R·K) back to the elements (..., P, Q), by the adjoint of sensing.
+
+        A path of the user's link is taken to have no Doppler shift. The result is summed over users
+        who share a list of paths.
+        """
+        unmixed = self._unmixed(signal)
         if self.user is not None:
-            seen = torch.einsum("...prk,...vrk->...pvk", seen, self.user[1].to(seen).conj())
-        return self._unmoved.adjoint(seen.flatten(-2), lists)
+            unmixed = torch.einsum(
+                "...prk,...vrk->...pvk", unmixed, self.user.gains.to(unmixed).conj()
+            )
+        return self._unmoved.adjoint(unmixed.flatten(-2), lists)
 
-    def at_each_shift(self, pilots: Tensor, lists: torch.Size) -> tuple[Tensor, Tensor]:
+    def at_each_shift(self, signal: Tensor, lists: torch.Size) -> tuple[Tensor, Tensor]:
         """Return `adjoint` for each of G Doppler shifts (..., P, G, Q), and those shifts (G, 1).
 
-        Each shift's phases are removed from the pilots (..., P, R·K) before the settings are
-        summed. The shifts are spaced by π/2, which is half the resolution.
+        Each shift's phases are removed from the signal (..., P, R·K) before the settings are
+        summed. The shifts are spaced by π/2, which is half the resolution, and cover the
+        aperture's range.
         """
 
-        def back(seen: Tensor, other_link: Tensor | None) -> Tensor:
+        def other_link_adjoint(unmixed: Tensor, other_link: Tensor | None) -> Tensor:
+            """Apply the other link's adjoint: (..., P, R, K_I) gives (..., P, K_I, Q or 1)."""
             if other_link is None:
-                return seen.mT
-            return seen.mT @ other_link.to(seen).conj().unsqueeze(-3)
+                return unmixed.mT
+            return unmixed.mT @ other_link.to(unmixed).conj().unsqueeze(-3)
 
-        turns, seen = self.aperture.turns, self._unmixed(pilots)
-        shifts = math.pi / 2 * torch.arange(-turns, turns + 1).to(self.times).unsqueeze(1)
-        entries = seen.shape[4] * self.sensing.shape[-2:].numel()
-        each = stacks.in_blocks(back, entries, seen, self.other_link, lists=lists)
-        undone = phasor(-shifts * self.times[..., None, None, :]).to(each)
-        return undone @ (each * self.sensing.to(each).conj().unsqueeze(-3)), shifts
+        cycles = self.aperture.doppler_cycles
+        unmixed = self._unmixed(signal)
+        shifts = math.pi / 2 * torch.arange(-cycles, cycles + 1).to(self.times).unsqueeze(1)
+        entries = unmixed.shape[4] * self.sensing.shape[-2:].numel()  # P·K_I·Q sets the block size.
+        by_setting = stacks.in_blocks(
+            other_link_adjoint, entries, unmixed, self.other_link, lists=lists
+        )
+        derotations = phasor(-shifts * self.times[..., None, None, :]).to(by_setting)
+        return derotations @ (by_setting * self.sensing.to(by_setting).conj().unsqueeze(-3)), shifts
 
     @property
     def _unmoved(self) -> Axis:
         """The axis without motion. For the station, the user's V paths are its other link."""
-        return self.sent._replace(other_link=self.other_link if self.user is None else self.user[0])
+        return self.sent._replace(
+            other_link=self.other_link if self.user is None else self.user.responses
+        )
 
     def _doppler_factors(self, coordinates: Tensor) -> Tensor:
         """Return each path's Doppler factor exp(j·shift·times), with the shape (..., P, K_I)."""
+        # The shift follows the coordinates of the axis without motion.
         shifts = coordinates[..., self.sent.aperture.dims, None]
         return phasor(self.aperture.stretched(shifts) * self.times.unsqueeze(-2))
 
-    def _unmixed(self, pilots: Tensor) -> Tensor:
-        """Apply the adjoint of `mixing` to pilots (..., P, R·K), which gives (..., P, R, K_I)."""
-        mixing = self.mixing.to(pilots).conj()
-        return multiplied(pilots.unflatten(-1, (-1, mixing.shape[-2])), mixing)
+    def _unmixed(self, signal: Tensor) -> Tensor:
+        """Apply the adjoint of `mixing` to a signal (..., P, R·K), giving (..., P, R, K_I)."""
+        mixing = self.mixing.to(signal).conj()
+        return shared_matmul(signal.unflatten(-1, (-1, mixing.shape[-2])), mixing)

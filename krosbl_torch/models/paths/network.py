@@ -2,6 +2,9 @@
 
 "..." is the four leading axes of this package. The user has M antennas, the station B, and the
 surface L elements. N counts the users of all groups.
+
+The base class `Network` calls `prepare`, `start`, the layers (`unfold`) and `finish` in turn. A
+`PathFit` holds a finished fit: its `channel`, its cascaded paths, and its expected squared `error`.
 """
 
 import math
@@ -36,7 +39,7 @@ LAYERS = 11
 _SINGLE_PATH_LAYERS = 4
 # This many last layers add no paths, and only refine those that are there.
 _FINAL_LAYERS = 2
-# A layer projects the pilots on this many of the other link's eigenbeams.
+# A layer projects y on this many of the other link's eigenbeams. Fewer are faster, but lose signal.
 _RANK = 4
 # The final layers use this many eigenbeams instead.
 _FINAL_RANK = 6
@@ -44,8 +47,8 @@ _FINAL_RANK = 6
 # resolve more paths.
 _PATHS_PER_GROWTH = 4
 # Cross-validation is repeated from an empty list of paths if three things hold. First, the number
-# of measurements that carry signal is below this multiple of the noise peak.
-_FEW_PILOTS = 1.1
+# of samples that carry signal is below this multiple of the noise peak.
+_FEW_SAMPLES = 1.1
 # Second, the first cross-validation multiplied the expected error by more than this.
 _ERROR_RISE = 5.0
 # Third, it forecast an NMSE above this.
@@ -69,17 +72,19 @@ class PathNetwork(Network[PathView, PathState]):
     # there. The losses before the last have this empirical weight.
     earlier_weight = 0.3
     truncates = True
-    prefers_single_precision = False
+    prefers_single_precision = False  # The layers run in the precision of the caller's data.
 
     def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
         super().__init__()
-        generator = seeded_parts(layers, learnable)
-        self.arguments = {"layers": layers, "learnable": learnable}
+        generator = seeded_parts(layers, learnable)  # This also checks the two arguments.
+        self.arguments = {"layers": layers, "learnable": learnable}  # stored in a checkpoint
         controllers = None
         if learnable:
+            # Each link has one small network that gives the corrections, shared by all layers.
             controllers = nn.ModuleList(PathController(generator) for _ in BOTH)
 
         def layer(depth: int) -> PathLayer:
+            """Return the layer with this index."""
             is_final = depth > 0 and depth >= layers - _FINAL_LAYERS
             if is_final:
                 user_adds = 0
@@ -99,42 +104,58 @@ class PathNetwork(Network[PathView, PathState]):
         """The layers, as a typed list."""
         return cast(list[PathLayer], list(self.layers))
 
-    def prepare(self, pilots: Measurement) -> PathView:
-        return PathView.of(with_station_start(pilots), bool(pilots.options.near_field))
+    def prepare(self, measurement: Measurement) -> PathView:
+        """Return the view of a measurement, with a searched start for H_bs if it needs one.
+
+        The wavefronts are plane, unless the caller has set `near_field`.
+        """
+        return PathView.of(with_station_start(measurement), bool(measurement.options.near_field))
 
     def start(self, view: PathView) -> PathState:
+        """Return the first state, in which only the station's link has paths."""
         return two_links.start(view)
 
     def read_out(self, view: PathView, state: PathState) -> TwoLinks:
+        """Return a state's H_bs (..., B, L) and H_msᵀ (..., M, L), in the caller's units."""
         return _in_callers_units(view, *two_links.matrices(view, state))
 
     def stage_depths(self) -> list[int]:
-        """Return every second depth, counted back from the last: 3, 5, 7 and 9 for 11 layers."""
+        """Return the depths before the last at which training takes a loss.
+
+        They are every second depth, counted back from the last: 3, 5, 7 and 9 for 11 layers.
+        """
         return [*range(len(self.layers) - 2, 1, -2)][::-1]
 
     def finish(
-        self, pilots: Measurement, view: PathView, run: Unfolded[PathState]
+        self, measurement: Measurement, view: PathView, run: Unfolded[PathState]
     ) -> ChannelEstimate:
+        """Return the estimate of the last state, with a cross-validated forecast."""
         fit = fits.of_links(view, run.state)
         fit = fit._replace(error=self._cross_validated_error(view, run.state, fit))
-        return replace(estimate_of(pilots, view, fit), _ambiguity=fits.ambiguous_nmse(fit))
+        return replace(estimate_of(measurement, view, fit), _ambiguity=fits.ambiguous_nmse(fit))
 
     def choose_model(
-        self, pilots: Measurement, driver: Driver[PathView, PathState]
+        self, measurement: Measurement, driver: Driver[PathView, PathState]
     ) -> ChannelEstimate:
-        """Choose between plane and curved wavefronts, and between a still and a moving user."""
+        """Choose between plane and curved wavefronts, and between a still and a moving user.
 
-        def begin(some: Measurement, curved: bool) -> FirstPass:
-            view, run = driver.run(some.assuming(near_field=curved))
+        `driver.run` calls `prepare` and all layers, and `driver.finish` calls `finish`.
+        `best_wavefronts` calls both for each model that it tries, on the users concerned.
+        """
+
+        def begin(subset: Measurement, curved: bool) -> FirstPass:
+            view, run = driver.run(subset.assuming(near_field=curved))
             return FirstPass(view, two_links.pruned(view, run.state), run.outputs)
 
-        def finish(some: Measurement, first: FirstPass) -> ChannelEstimate:
-            run = Unfolded(first.links, first.links, list(first.outputs))
-            return driver.finish(some, first.view, run)
+        def finish(subset: Measurement, first: FirstPass) -> ChannelEstimate:
+            # `finish` does not use the state before the last layer, so the final one stands in.
+            run = Unfolded(state=first.links, before=first.links, outputs=list(first.outputs))
+            return driver.finish(subset, first.view, run)
 
-        if is_differentiated([*pilots.inputs, *weights(self)]):
-            return best_wavefronts(pilots, begin, finish)
-        return trees.without_gradients(best_wavefronts, pilots, begin, finish)
+        # Unless a gradient is needed, the fit runs in inference mode, which is faster.
+        if is_differentiated([*measurement.inputs, *weights(self)]):
+            return best_wavefronts(measurement, begin, finish)
+        return trees.without_gradients(best_wavefronts, measurement, begin, finish)
 
     def first_pass(
         self, view: PathView, start: PathState | None = None, sides: Sequence[int] = BOTH
@@ -148,13 +169,13 @@ class PathNetwork(Network[PathView, PathState]):
 
         For one still user on one subcarrier, the refinement begins with joint steps on both links.
         """
-        adding = [layer for layer in self.stack if layer.adds[USER]][-1]
-        sides = view.unknown(sides)
+        adding = [layer for layer in self.stack if layer.adds[USER]][-1]  # the last that adds paths
+        sides = view.unknown_sides(sides)
         for side in sides:
             links = adding.fit_link(
-                view, links, side, _PATHS_PER_GROWTH * (1 + len(view.band)), least=1
+                view, links, side, _PATHS_PER_GROWTH * (1 + len(view.delay_axes)), min_power=1
             )
-        if STATION in sides and view.users == 1 and not (view.band or view.moving):
+        if STATION in sides and view.users == 1 and not (view.delay_axes or view.moving):
             links = refined_jointly(view, two_links.pruned(view, links))
         return two_links.pruned(view, self.refine(view, links, sides), sides)
 
@@ -174,53 +195,61 @@ class PathNetwork(Network[PathView, PathState]):
         cannot fail through a wrong first path. A station's link that several users share is held
         fixed.
         """
-        sides = view.unknown(BOTH if view.users == 1 else (USER,))
+        sides = view.unknown_sides(BOTH if view.users == 1 else (USER,))
         # From here on, each user is a group of one.
         user_view, user_links, user_fit = stacks.ungrouped((view, links, fit), *view.y.shape[:2])
 
-        def from_strongest(rows: Tensor, training: PathView) -> PathFit:
-            new = two_links.pruned(training, stacks.take(user_links, rows), sides, most=2)
+        def from_strongest(users: Tensor, training: PathView) -> PathFit:
+            new = two_links.pruned(training, stacks.take(user_links, users), sides, max_paths=2)
+            # The first two layers would give each link two paths, so they are skipped.
             new = self.refine(training, new, sides, len(self.layers) - 2)
             return fits.of_links(training, two_links.pruned(training, new, sides), sides)
 
         def from_nothing(_: Tensor, training: PathView) -> PathFit:
             return fits.of_links(training, self.first_pass(training).links)
 
+        # `fits.checked` adds the model's error. Where the fit has many parameters for its samples,
+        # it also calls the refit with the indices of those users and their training view.
         checked = fits.checked(user_view, user_fit, from_strongest)
         error = checked.error
         # The two strongest paths were chosen with all settings. With very few settings, the second
         # fit therefore tends to repeat a wrong first fit, and to understate its error.
         has_risen = error > _ERROR_RISE * user_fit.error
         is_poor = fits.predicted_nmse(checked) > _SUSPECT_NMSE
-        has_few_pilots = fits.has_few_pilots(user_view, user_fit, _FEW_PILOTS)
-        rows = (has_risen & is_poor & has_few_pilots).flatten().nonzero().flatten()
-        if len(rows) and STATION in sides:
-            afresh = fits.checked(*stacks.take((user_view, user_fit), rows), from_nothing).error
-            error = stacks.put(error, rows, afresh.maximum(stacks.take(error, rows)))
+        has_few_samples = fits.has_few_samples(user_view, user_fit, _FEW_SAMPLES)
+        users = (has_risen & is_poor & has_few_samples).flatten().nonzero().flatten()
+        if len(users) and STATION in sides:
+            afresh = fits.checked(*stacks.take((user_view, user_fit), users), from_nothing).error
+            error = stacks.put(error, users, afresh.maximum(stacks.take(error, users)))
         return error.view_as(fit.error)
 
 
-def estimate_of(pilots: Measurement, view: PathView, fit: PathFit) -> ChannelEstimate:
+def estimate_of(measurement: Measurement, view: PathView, fit: PathFit) -> ChannelEstimate:
     """Convert a fit to a `ChannelEstimate` at the caller's scale, with one row for each user."""
     with torch.no_grad():
-        forecast = fits.predicted_nmse(fit).where(view.gain > 0, 1)
-        measured = view.noise_bound.minimum(fit.residual_var(view)) * view.norm.square()
+        # `channel_scale` is zero if nothing was sent or received, and the forecast is then 1.
+        forecast = fits.predicted_nmse(fit).where(view.channel_scale > 0, 1)
+        # The caller's Y is `view.norm` times y, so this variance is in the caller's units.
+        measured_noise_var = view.noise_bound.minimum(fit.residual_var(view)) * view.norm.square()
         log_evidence = fit.evidence(view)
     return ChannelEstimate(
-        cascaded=flat(pilots, [view.restored(fit.channel)])[0],
-        noise_var=measured.flatten() if pilots.noise_var is None else pilots.noise_var,
+        cascaded=flat(measurement, [view.restored(fit.channel)])[0],
+        noise_var=measured_noise_var.flatten()
+        if measurement.noise_var is None
+        else measurement.noise_var,
         predicted_nmse=forecast.flatten(),
-        paths=_paths(view, fit, with_dopplers=pilots.times is not None),
-        links=fit.matrices and pilots.flat_links(*_in_callers_units(view, *fit.matrices)),
+        paths=_paths(view, fit, with_dopplers=measurement.times is not None),
+        links=fit.matrices and measurement.flat_links(*_in_callers_units(view, *fit.matrices)),
         _load=(fit.parameters / view.samples).flatten(),
         _log_evidence=log_evidence.flatten(),
-        _band=Band.of(pilots, view.carrier),
-        _motion=None if pilots.times is None else _motion(view, fit),
+        _band=Band.of(measurement, view.carrier),  # for predicting the channel at other subcarriers
+        _motion=None if measurement.times is None else _motion(view, fit),
     )
 
 
 def _in_callers_units(view: PathView, user: Tensor, station: Tensor) -> TwoLinks:
     """Return the links H_msᵀ (..., M, L) and H_bs (..., B, L) at the scale of the caller's."""
+    # The user's link takes the whole scale. `restored` expects three axes after "...".
     return TwoLinks(station, view.restored(user.unsqueeze(4)).squeeze(4))
 
 
@@ -228,26 +257,31 @@ def _motion(view: PathView, fit: PathFit) -> Motion:
     """Return the `Motion` from which the channel is predicted at other times.
 
     Each path of a moving user is one component, with its own Doppler shift. A still user's whole
-    link is one component, with a shift of zero.
+    link is one component, with a shift of zero. For V components, the result holds their shifts and
+    the shifts' standard deviations (N, V), the components of H_msᵀ (N, V, F, M, L), and H_bs
+    (N, F, B, L).
     """
-    if fit.links is None:
+    if fit.moving_links is None:
         # The user is still. At each element, the M×B channel is an outer product of the two links.
-        by_element = view.restored(fit.channel).movedim(-1, -3)
+        by_element = view.restored(fit.channel).movedim(-1, -3)  # (..., L, M, B)
         factors = kron.rank_one_factors(by_element.flatten(0, -3).mT)
         station, user = (part.view(*by_element.shape[:5], -1).mT for part in factors)
         shifts = torch.zeros_like(fit.error)
     else:
         # Exchanging the axes of hypotheses and paths makes each path a link of its own.
-        paths = trees.each(lambda tensor: tensor.transpose(2, 4), fit.links.user.paths)
+        paths = trees.each(lambda tensor: tensor.transpose(2, 4), fit.moving_links.user.paths)
         user = view.restored(two_links.matrix(view, USER, paths).unsqueeze(4)).squeeze(4)
-        station = two_links.matrix(view, STATION, fit.links.station.paths)
+        station = two_links.matrix(view, STATION, fit.moving_links.station.paths)
+        # The Doppler coordinate follows the other coordinates at the surface.
         shifts = paths.coordinates[..., view.irs.aperture.dims]
+    # Merge the groups and their users into one axis of size N.
     station = station.expand(-1, view.users, -1, -1, -1, -1).flatten(0, 2)
     user = user.flatten(0, 1)
     shifts = shifts.flatten(0, 1).flatten(1)
 
     # Each path is given an equal part of the error. A shift that is wrong by δ radians causes an
-    # error of δ² times the path's power, so weak paths have the least certain shifts.
+    # error of δ² times the path's power, so weak paths have the least certain shifts. `power` holds
+    # each path's fraction of the link's energy, and δ is limited to π.
     unit_user = kron.unit(kron.widen(user.detach()).flatten(1))
     power = kron.energy(unit_user.view(*shifts.shape, -1), 1)
     doppler_error = _DOPPLER_ERROR_SHARE * fits.predicted_nmse(fit).detach().view(-1, 1)
@@ -258,36 +292,46 @@ def _motion(view: PathView, fit: PathFit) -> Motion:
 
 
 def _rates(view: PathView) -> Tensor:
-    """Return the factors (N, 1) that convert a Doppler coordinate to radians per unit of time."""
-    rate = 0 * view.gain.unsqueeze(-1) if view.moving is None else view.moving.rate
+    """Return the factors (N, 1) that convert a Doppler coordinate to radians per unit of time.
+
+    That coordinate is the phase gained from the middle of the measurement to its end. The factor is
+    zero for a still user.
+    """
+    rate = 0 * view.channel_scale.unsqueeze(-1) if view.moving is None else view.moving.rate
     return rate.expand(*view.y.shape[:2], 1, 1, 1).reshape(-1, 1)
 
 
 def _paths(view: PathView, fit: PathFit, with_dopplers: bool) -> Paths:
     """Return the fit's cascaded paths, strongest first, in the physical units of `Paths`."""
-    gains = (fit.gains * view.gain.to(fit.gains.real.dtype).unsqueeze(-1)).flatten(0, 3)
-    number = (gains != 0).sum(1)
+    gains = (fit.gains * view.channel_scale.to(fit.gains.real.dtype).unsqueeze(-1)).flatten(0, 3)
+    number = (gains != 0).sum(1)  # (N,): each user's number of paths
     order = gains.abs().argsort(dim=1, descending=True, stable=True)[:, : int(number.max())]
     gains = gains.gather(1, order)
     coordinates = fit.coordinates.flatten(0, 3).take_along_dim(order.unsqueeze(2), 1)
-    problem = view.whole()
-    parts = problem.split(coordinates * (gains != 0).unsqueeze(2))
+    problem = view.whole()  # Its axes are the surface, the MS, the BS and any delay.
+    by_axis = problem.split(coordinates * (gains != 0).unsqueeze(2))
+    at_surface, _, _, *in_delay = by_axis
+    # Convert each array's phase steps to direction cosines. `SIGNS` negates those of the MS. The
+    # `factors` move a gain's phase reference from the array's centre to its first element.
     cosines = []
-    for aperture, part, sign in zip(problem.apertures, parts, SIGNS, strict=False):
-        own_cosines, factors = aperture.as_cosines(part, sign)
-        cosines.append(own_cosines)
+    for aperture, part, sign in zip(problem.apertures, by_axis, SIGNS, strict=False):
+        array_cosines, factors = aperture.as_cosines(part, sign)
+        cosines.append(array_cosines)
         gains = gains * factors
     delays = None
     if view.carrier is not None:
-        phases = parts[3][..., 0] if view.band else torch.zeros_like(gains.real)
+        # The delay's coordinate is 2π·carrier·delay.
+        phases = in_delay[0][..., 0] if view.delay_axes else torch.zeros_like(gains.real)
         delays = phases / (2 * math.pi * view.carrier)
     surface = view.irs.aperture
-    shifts = parts[0][..., surface.dims :].sum(-1)  # zero for a user who stands still
+    # A Doppler coordinate is the last at the surface. A still user has none, and the sum is zero.
+    shifts = at_surface[..., surface.dims :].sum(-1)
     gains = gains * phasor(shifts)  # This advances the gains from the middle time to the latest.
     dopplers = (shifts * _rates(view) / (2 * math.pi)).to(shifts) if with_dopplers else None
-    missing = surface.angles + 1 - surface.curvature_dims  # Plane waves report zero curvatures.
-    curvatures = parts[0].narrow(-1, surface.angles, surface.curvature_dims)
+    # `Paths` always has one more curvature than phase steps. For plane waves, they are zeros.
+    missing = surface.angles + 1 - surface.curvature_dims
+    curvatures = at_surface.narrow(-1, surface.angles, surface.curvature_dims)
     curvatures = torch.nn.functional.pad(curvatures, (0, missing))
-    panels = surface.panel_of(parts[0]).long() if surface.panel_dims else None
+    panels = surface.panel_of(at_surface).long() if surface.panel_dims else None
     extras = {"delays": delays, "curvatures": curvatures, "panels": panels, "dopplers": dopplers}
     return Paths(number, gains, *cosines, **extras)

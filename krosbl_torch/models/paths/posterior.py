@@ -1,6 +1,6 @@
 """The E-step for a list of paths, the Gauss-Newton step on its coordinates, and its evidence.
 
-The model is y = A·g + noise of variance σ². Column p of A holds the pilots that path p gives at
+The model is y = A·g + noise of variance σ². Column p of A is the signal that path p gives at
 unit gain, and the gain g_p has the prior CN(0, γ_p·σ²). The posterior mean of g minimises
 
     cost = ‖y − A·g‖² + Σ_p |g_p|²/γ_p,
@@ -41,7 +41,7 @@ class PathList(NamedTuple):
 
     @staticmethod
     def empty(like: Tensor, dims: int) -> "PathList":
-        """Return a list of no paths for each entry of a real tensor (...)."""
+        """Return a list of no paths for each entry of a real tensor `like` (...). D is `dims`."""
         none = like.new_zeros(*like.shape, 0)
         return PathList(like.new_zeros(*none.shape, dims), torch.complex(none, none), none)
 
@@ -64,7 +64,7 @@ class PathList(NamedTuple):
         padded = torch.nn.functional.pad(before, (0, count))
         return self._replace(coordinates=torch.cat([padded, after], -1))
 
-    def shortened(self) -> "PathList":
+    def without_padding(self) -> "PathList":
         """Drop the empty entries on a CPU, to save time.
 
         On a GPU the list is returned unchanged, since counting its entries would take longer.
@@ -87,22 +87,23 @@ class PathList(NamedTuple):
 
 
 class PathPosterior(NamedTuple):
-    """The gains' posterior at fixed coordinates, and the cost's derivatives in those."""
+    """The gains' posterior at fixed coordinates, and the cost's derivatives in the coordinates."""
 
     paths: PathList  # with the posterior mean as its gains
     gram: Tensor  # (..., (1 + D)·P, (1 + D)·P): the Gram matrix of [A, A′]
     covariance: Tensor  # (..., P, P): (AᴴA + diag(1/γ))⁻¹, the gains' covariance over σ²
     residual: Tensor  # y − A·g, in the shape of y
     residual_energy: Tensor  # (...)
-    matches: Tensor  # (..., D·P): Re (gain·A′)ᴴ residual, for each user and subcarrier
+    # (..., D·P): Re (gain·A′)ᴴ·residual for each user and subcarrier. Pooling it gives `slope`.
+    unpooled_slope: Tensor
     hessian: Tensor  # (..., D·P, D·P): half the Gauss-Newton Hessian, with g re-optimised
     parameters: Tensor  # (...): the complex degrees of freedom that the fit used
     residual_var: Tensor  # (...): the estimate of σ², which includes paths not yet found
-    ends: Tensor  # (..., P, K2·…·Kd): the `later` factor of A's columns
+    later_factor: Tensor  # (..., P, K2·…·Kd): the `later` factor of A's columns
 
     @property
     def ridge(self) -> Tensor:
-        """The values 1/γ (..., P), as `ridge_of` returns them."""
+        """The values 1/γ (..., P), or 1 for an empty entry."""
         return ridge_of(self.paths.gamma)
 
     @property
@@ -118,7 +119,7 @@ class PathPosterior(NamedTuple):
     @property
     def slope(self) -> Tensor:
         """Minus half the gradient (..., D·P) of the cost with respect to the coordinates."""
-        return stacks.pool(self.matches, self.residual_energy.shape)
+        return stacks.pool(self.unpooled_slope, self.residual_energy.shape)
 
     def cost(self, gamma: Tensor) -> Tensor:
         """Return the residual energy plus the gains' penalty (...) under this γ (..., P)."""
@@ -132,7 +133,9 @@ class PathPosterior(NamedTuple):
         is the energy that only this path explains. It is returned in units of `residual_var`.
         """
         variance = self.variance
-        s = (1 / variance - self.ridge).clamp_min(1e-3 / variance)  # Rounding must not give s ≤ 0.
+        # A gain's posterior has the variance 1/(s + 1/γ) and the mean q·variance. Rounding could
+        # give s ≤ 0, so s is kept above a thousandth of the posterior precision.
+        s = (1 / variance - self.ridge).clamp_min(1e-3 / variance)
         q_squared = kron.abs2(self.paths.gains) / variance.square()
         return s, q_squared / (s * self.residual_var.unsqueeze(-1))
 
@@ -153,7 +156,8 @@ def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
     first, later, gram, matched = _normal_equations(
         problem, paths.coordinates, paths.gamma, derivatives=True
     )
-    a, da = slice(count), slice(count, None)  # These select A and A′ from [A, A′].
+    a = slice(count)  # This selects A from [A, A′].
+    da = slice(count, None)  # This selects A′.
     ridge = ridge_of(paths.gamma)
     covariance = torch.linalg.inv_ex(gram[..., a, a] + torch.diag_embed(ridge)).inverse
     gains = (covariance * matched.unsqueeze(-2)).sum(-1)
@@ -167,7 +171,7 @@ def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
     hessian = (tiled_gains.conj().unsqueeze(-1) * projected * tiled_gains.unsqueeze(-2)).real
     # A path counts by 1 − (its posterior variance)/γ, which is near 1 if the data fix its gain.
     effective_paths = (1 - ridge * covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)
-    dof_per_path = problem.coordinates.parameters  # 1 for the gain, and 1/2 for each coordinate
+    dof_per_path = problem.coordinates.dof_per_path  # 1 for the gain, and 1/2 per coordinate
     parameters = effective_paths * dof_per_path
     return PathPosterior(
         paths=paths._replace(gains=gains),
@@ -175,11 +179,11 @@ def infer(problem: PathProblem, paths: PathList) -> PathPosterior:
         covariance=covariance,
         residual=residual,
         residual_energy=energy,
-        matches=(matches_of(first, later, residual)[..., da] * tiled_gains.conj()).real,
+        unpooled_slope=(inner_products(first, later, residual)[..., da] * tiled_gains.conj()).real,
         hessian=hessian + torch.diag_embed(shrinkage(problem, ridge, gains)),
         parameters=parameters,
         residual_var=residual_var_of(energy, problem.samples - parameters, problem.noise_var),
-        ends=later[..., 0, :, :],
+        later_factor=later[..., 0, :, :],
     )
 
 
@@ -197,7 +201,7 @@ def _normal_equations(
     first, later = problem.columns(coordinates, derivatives)
     later = later * (gamma > 0)[..., None, :, None]  # An empty entry has a column of zeros.
     lists = gamma.shape[:4]
-    matched = matches_of(first[..., :1, :, :], later[..., :1, :, :], problem.y)
+    matched = inner_products(first[..., :1, :, :], later[..., :1, :, :], problem.y)
     return first, later, gram_of(first, later, lists), stacks.pool(matched, lists)
 
 
@@ -212,36 +216,44 @@ def shrinkage(problem: PathProblem, ridge: Tensor, gains: Tensor) -> Tensor:
     return ((ridge * kron.abs2(gains)).unsqueeze(-2) * spreads.square()).flatten(-2)
 
 
-def matches_of(first: Tensor, later: Tensor, pilots: Tensor) -> Tensor:
-    """Return [A, A′]ᴴ·pilots (..., (1 + D)·P), for pilots in the shape of y.
+def inner_products(first: Tensor, later: Tensor, signal: Tensor) -> Tensor:
+    """Return [A, A′]ᴴ·signal (..., (1 + D)·P), for a signal in the shape of y.
 
-    `first` and `later` are the columns' two factors, as `PathProblem.columns` returns them.
+    The columns' factors are `first` (..., 1 + D1, P, K1) and `later` (..., 1 + D2, P, K2·…·Kd).
+    Each holds its value, and then its derivatives in its own D1 or D2 coordinates.
     """
-    seen = (first.flatten(-3, -2) @ pilots.conj()).unflatten(-2, first.shape[-3:-1])
-    parts = seen * later[..., :1, :, :], seen[..., :1, :, :] * later[..., 1:, :, :]
-    return torch.cat(parts, -3).sum(-1).flatten(-2).conj()
+    with_first = (first.flatten(-3, -2) @ signal.conj()).unflatten(-2, first.shape[-3:-1])
+    with_later_value = with_first * later[..., :1, :, :]  # A, and the derivatives of `first`
+    with_later_derivatives = with_first[..., :1, :, :] * later[..., 1:, :, :]
+    return torch.cat((with_later_value, with_later_derivatives), -3).sum(-1).flatten(-2).conj()
 
 
 def gram_of(first: Tensor, later: Tensor, lists: torch.Size) -> Tensor:
     """Return the Gram matrix of [A, A′], pooled for `lists`, from the columns' two factors."""
     count = first.shape[-2]
-    copies = later.shape[-3] - 1  # one for each coordinate on the later axes
+    later_dims = later.shape[-3] - 1  # the number of coordinates on the later axes
 
-    def product(a: Tensor, b: Tensor) -> Tensor:
-        b = torch.cat([*[b[..., :1, :, :]] * first.shape[-3], b[..., 1:, :, :]], -3)
-        a, b = a.flatten(-3, -2), b.flatten(-3, -2)
-        gram = a.conj() @ a.mT
-        if copies:  # The derivatives on the later axes have the same `first` factor as A.
-            gram = torch.cat([gram, *[gram[..., :count, :]] * copies], -2)
-            gram = torch.cat([gram, *[gram[..., :count]] * copies], -1)
-        return gram * (b.conj() @ b.mT)
+    def product(first_block: Tensor, later_block: Tensor) -> Tensor:
+        """Return the Gram matrix for one block of the users and subcarriers."""
+        # A and the first factor's derivatives all have the later factor's value.
+        later_block = torch.cat(
+            [*[later_block[..., :1, :, :]] * first.shape[-3], later_block[..., 1:, :, :]], -3
+        )
+        first_block, later_block = first_block.flatten(-3, -2), later_block.flatten(-3, -2)
+        gram = first_block.conj() @ first_block.mT
+        if later_dims:  # The derivatives on the later axes have the same `first` factor as A.
+            gram = torch.cat([gram, *[gram[..., :count, :]] * later_dims], -2)
+            gram = torch.cat([gram, *[gram[..., :count]] * later_dims], -1)
+        return gram * (later_block.conj() @ later_block.mT)
 
-    entries = ((first.shape[-3] + copies) * count) ** 2
+    # The size of one Gram matrix decides how many are computed at once.
+    entries = ((first.shape[-3] + later_dims) * count) ** 2
     return stacks.in_blocks(product, entries, first, later, lists=lists)
 
 
 def residual_var_of(energy: Tensor, dof: Tensor, noise_var: Tensor) -> Tensor:
     """Return a residual's energy (...) per degree of freedom, but at least `noise_var`."""
+    # A fit may use up all degrees of freedom, so the divisor is kept positive.
     return (energy / dof.clamp_min(0.5)).maximum(noise_var)
 
 
@@ -265,6 +277,7 @@ def gauss_newton(problem: PathProblem, posterior: PathPosterior, damping: Tensor
     prior = prior.expand(shape).flatten(-2)
     move = damped_step(posterior.hessian, slope, damping, prior).view(shape).mT
     squared_phase = kron.energy(move * problem.coordinates.spreads, 1)
+    # For the root mean square phase change φ, this factor is (1 + φ⁴)^(−1/4).
     return move * (1 + squared_phase.square()).pow(-0.25).unsqueeze(-1)
 
 
@@ -286,9 +299,9 @@ def complexity(problem: PathProblem, posterior: PathPosterior, residual_var: Ten
     ridge = posterior.ridge
     # The gains' prior costs x = |g|²/(γ·σ²). For x > 1 the cost is 1 + log x, as if the M-step had
     # already raised γ to fit the gain.
-    sizes = ridge * kron.abs2(posterior.paths.gains) / residual_var.unsqueeze(-1)
-    prior_cost = (sizes.clamp_max(1) + sizes.clamp_min(1).log()).sum(-1)
-    _, pull = problem.prior()
+    relative_powers = ridge * kron.abs2(posterior.paths.gains) / residual_var.unsqueeze(-1)
+    prior_cost = (relative_powers.clamp_max(1) + relative_powers.clamp_min(1).log()).sum(-1)
+    _, pull = problem.prior()  # the precision of the curvatures' prior, and 0 for other coordinates
     curvature_costs = pull * posterior.paths.coordinates.mT.square()
     prior_cost = prior_cost + curvature_costs.sum((-1, -2)) / 2
     # These determinants compare the prior's covariance with the posterior's.
@@ -308,27 +321,27 @@ def log_evidence(energy: Tensor, samples: Tensor, variance: Tensor, cost: Tensor
     return -samples * (math.pi * variance).log() - energy / variance - cost
 
 
-def expected_error(problem: PathProblem, posterior: PathPosterior, in_channel: Tensor) -> Tensor:
+def expected_error(problem: PathProblem, posterior: PathPosterior, element_gram: Tensor) -> Tensor:
     """Return the channel's expected squared error (...) due to noise of variance `residual_var`.
 
-    `in_channel` is the Gram matrix G of [A, A′] at the elements, before any sensing matrix is
-    applied. The result is tr(G·Σ), where Σ is the posterior covariance of the coefficients of [A,
-    A′].
+    `element_gram` is the Gram matrix G of [A, A′] at the elements, before any sensing matrix is
+    applied. The result is tr(G·Σ), where Σ is the posterior covariance of the coefficients of
+    [A, A′].
     """
     gains = posterior.paths.gains
     count = gains.shape[-1]
     precision, prior_std = _relative_precision(problem, posterior, posterior.residual_var)
     # An error in a coordinate adds a multiple of a column of A′ to the channel. The gains then
-    # change too, to keep the pilots fitted. `jacobian` maps the errors to both effects.
+    # change too, to keep y fitted. `jacobian` maps the errors to both effects.
     scaled_gains = gains.tile(len(problem.coordinates.spreads)) * prior_std
-    regression = posterior.covariance @ posterior.gram[..., :count, count:]
+    regression = posterior.covariance @ posterior.gram[..., :count, count:]  # of A′ on A
     on_gains = -regression * scaled_gains.unsqueeze(-2)
     jacobian = torch.cat([on_gains, torch.diag_embed(scaled_gains)], -2)
-    of_coordinates = torch.linalg.inv_ex(precision).inverse.to(jacobian.dtype)
-    covariance = jacobian @ of_coordinates @ jacobian.mH
-    of_gains = posterior.residual_var[..., None, None] * posterior.covariance
-    covariance[..., :count, :count] += of_gains
-    return (covariance * in_channel.mT).real.sum((-1, -2)).clamp_min(0)
+    coordinate_covariance = torch.linalg.inv_ex(precision).inverse.to(jacobian.dtype)
+    covariance = jacobian @ coordinate_covariance @ jacobian.mH
+    gain_covariance = posterior.residual_var[..., None, None] * posterior.covariance
+    covariance[..., :count, :count] += gain_covariance
+    return (covariance * element_gram.mT).real.sum((-1, -2)).clamp_min(0)
 
 
 def _relative_precision(
@@ -339,7 +352,9 @@ def _relative_precision(
     The precision is (..., D·P, D·P). Each coordinate is measured in units of its prior standard
     deviation, so the prior's precision is I.
     """
-    scale = problem.prior()[0].rsqrt().repeat_interleave(posterior.ridge.shape[-1], -1)
-    precision = posterior.hessian * scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    prior = torch.diag_embed(torch.ones_like(scale))
-    return precision * (2 / residual_var[..., None, None]) + prior, scale
+    prior_precision, _ = problem.prior()
+    prior_std = prior_precision.rsqrt().repeat_interleave(posterior.ridge.shape[-1], -1)
+    precision = posterior.hessian * prior_std.unsqueeze(-1) * prior_std.unsqueeze(-2)
+    prior = torch.diag_embed(torch.ones_like(prior_std))
+    # Minus the log likelihood is cost/σ², and `hessian` is half the cost's Hessian.
+    return precision * (2 / residual_var[..., None, None]) + prior, prior_std

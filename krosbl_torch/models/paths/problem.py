@@ -28,51 +28,57 @@ class Axis(NamedTuple):
     """One factor of the Kronecker dictionary: an aperture of Q elements, and a K×Q sensing matrix.
 
     The surface is observed through the `other_link`, which has R outputs. Its effective sensing
-    matrix then has R·K rows, and row (r, k) is other_link[r] ∘ sensing[k]. Without an other link, R
-    = 1. The sensing matrix has unit Frobenius norm, so a path of unit gain gives pilots of unit
-    energy on average over its directions.
+    matrix then has R·K rows, and row (r, k) is the elementwise product other_link[r] ∘ sensing[k].
+    Without an other link, R = 1. The sensing matrix has unit Frobenius norm, so a path's column has
+    unit energy on average over its directions.
     """
 
     aperture: Any
     # (..., Q, (1 + D)·K): a response times this matrix gives its K outputs and their derivatives.
-    slopes: Tensor
+    stacked_sensing: Tensor
     # (..., N): the inverse FFT of the columns' energies at the N points of the aperture's grid. It
     # is the autocorrelation of the sensing matrix's rows. `search.searchable` computes it.
-    lags: Tensor | None = None
+    autocorrelation: Tensor | None = None
     other_link: Tensor | None = None  # (..., R, Q)
     # The other link's paths: their phase steps (..., P, D) at the surface, and powers (..., P).
+    # With `autocorrelation`, they let the search approximate the columns' energies cheaply.
     other_paths: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
     def of(aperture: Aperture, sensing: Tensor) -> "Axis":
         """Return the axis with this sensing matrix (..., K, Q)."""
-        slopes = aperture.derivatives.T.unsqueeze(2) * sensing.mT.unsqueeze(-2)
-        return Axis(aperture, slopes.flatten(-2))
+        # Multiplying a response by row d of `derivative_factors` (1 + D, Q) gives the response
+        # itself for d = 0, and else its derivative in coordinate d.
+        stacked_sensing = aperture.derivative_factors.T.unsqueeze(2) * sensing.mT.unsqueeze(-2)
+        return Axis(aperture, stacked_sensing.flatten(-2))
 
     @property
     def outputs(self) -> int:
         """The number K of the sensing matrix's rows."""
-        return self.slopes.shape[-1] // (1 + self.aperture.dims)
+        return self.stacked_sensing.shape[-1] // (1 + self.aperture.dims)
 
     @property
     def sensing(self) -> Tensor:
         """The sensing matrix (..., K, Q)."""
-        return self.slopes[..., : self.outputs].mT
+        return self.stacked_sensing[..., : self.outputs].mT
 
-    def on(self, aperture: Aperture) -> "Axis":
+    def with_aperture(self, aperture: Aperture) -> "Axis":
         """Return the axis with the same sensing matrix and another aperture."""
-        return self._replace(aperture=aperture, slopes=Axis.of(aperture, self.sensing).slopes)
+        return self._replace(
+            aperture=aperture, stacked_sensing=Axis.of(aperture, self.sensing).stacked_sensing
+        )
 
     @property
-    def rows(self) -> Tensor:
+    def effective_sensing(self) -> Tensor:
         """The effective sensing matrix (..., R·K, Q), which includes the other link."""
         assert self.other_link is not None
-        return Diagonal(self.sensing).rows(self.other_link, USER).flatten(-3, -2)
+        by_output = Diagonal(self.sensing).rows(self.other_link, USER)  # (..., R, K, Q)
+        return by_output.flatten(-3, -2)
 
-    def through(self, other_link: Tensor, side: int, other_paths: Any = None) -> "Axis":
+    def given_other_link(self, other_link: Tensor, side: int, other_paths: Any = None) -> "Axis":
         """Return the surface's axis for fitting one link, given the other link (..., R, Q).
 
-        Diagonal settings treat both links alike, so only a `MatrixAxis` needs the `side`.
+        Diagonal settings treat both links alike, so the fitted link's `side` is not used here.
         """
         return self._replace(other_link=other_link, other_paths=other_paths)
 
@@ -81,31 +87,33 @@ class Axis(NamedTuple):
         return Axis.of(self.aperture, mixing @ self.sensing)
 
     def received(self, station: Tensor, user: Tensor) -> Tensor:
-        """Return the noiseless pilots (..., E, R·K) of two links.
+        """Return the noiseless received signal (..., E, R·K) of two links.
 
         `station` (..., R, Q) is H_bs at the R outputs of the BS, and `user` (..., E, Q) is H_msᵀ at
         the E outputs of the MS.
         """
-        return self.through(station, USER).sense(user)
+        return self.given_other_link(station, USER).sense(user)
 
     def sense(self, values: Tensor) -> Tensor:
         """Apply the effective sensing matrix to values (..., P, Q), which gives (..., P, R·K)."""
-        return self._in_blocks(_through, values, self.sensing.mT).flatten(-2)
+        return self._in_blocks(_sensed_by_output, values, self.sensing.mT).flatten(-2)
 
-    def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
-        """Apply the adjoint of `sense` to pilots (..., P, R·K), which gives (..., P, Q).
+    def adjoint(self, signal: Tensor, lists: torch.Size) -> Tensor:
+        """Apply the adjoint of `sense` to a signal (..., P, R·K), which gives (..., P, Q).
 
         The result is summed over users who share a list of paths, but not over subcarriers.
         """
 
-        def back(pilots: Tensor, other_link: Tensor | None, sensing: Tensor) -> Tensor:
-            sensing = sensing.to(pilots.dtype)
+        def block_adjoint(signal: Tensor, other_link: Tensor | None, sensing: Tensor) -> Tensor:
+            sensing = sensing.to(signal.dtype)
             if other_link is None:
-                return multiplied(pilots, sensing.conj())
-            parts = multiplied(pilots.unflatten(-1, (other_link.shape[-2], -1)).conj(), sensing)
-            return (parts * other_link.to(parts.dtype).unsqueeze(-3)).sum(-2).conj()
+                return shared_matmul(signal, sensing.conj())
+            by_output = shared_matmul(
+                signal.unflatten(-1, (other_link.shape[-2], -1)).conj(), sensing
+            )
+            return (by_output * other_link.to(by_output.dtype).unsqueeze(-3)).sum(-2).conj()
 
-        return self._in_blocks(back, pilots, self.sensing, torch.Size((*lists[:3], 0)))
+        return self._in_blocks(block_adjoint, signal, self.sensing, torch.Size((*lists[:3], 0)))
 
     def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
         """Return this axis's factor (..., 1, P, R·K) of the columns at coordinates (..., P, D).
@@ -113,64 +121,85 @@ class Axis(NamedTuple):
         With `derivatives`, the result is (..., 1 + D, P, R·K).
         """
         response = self.aperture.response(coordinates)
-        matrix = self.slopes if derivatives else self.sensing.mT
+        matrix = self.stacked_sensing if derivatives else self.sensing.mT
 
         def sensed(*block: Any) -> Tensor:
-            seen = _through(*block).unflatten(-1, (1 + derivatives * self.aperture.dims, -1))
-            return seen.movedim(-2, -4).flatten(-2)
+            """Return the columns' factor for one block of the arguments of `_sensed_by_output`."""
+            orders = 1 + derivatives * self.aperture.dims  # the value, and any derivatives
+            outputs = _sensed_by_output(*block)
+            outputs = outputs.unflatten(-1, (orders, -1))  # (..., P, R, orders, K)
+            return outputs.movedim(-2, -4).flatten(-2)
 
-        return self.aperture.chained(self._in_blocks(sensed, response, matrix))
+        # Over a band, the derivatives still lack the factor `stretch` of the chain rule.
+        return self.aperture.with_chain_rule(self._in_blocks(sensed, response, matrix))
 
-    def _in_blocks(self, work: Any, rows: Tensor, matrix: Tensor, lists: Any = None) -> Tensor:
-        """Call work(rows, other_link, matrix) in blocks whose temporaries fit in the cache."""
-        versions = 1 if self.other_link is None else self.other_link.shape[-2]
-        entries = versions * rows.shape[-2] * self.slopes.shape[-2]
-        return stacks.in_blocks(work, entries, rows, self.other_link, matrix, lists=lists)
+    def _in_blocks(
+        self, function: Any, values: Tensor, matrix: Tensor, lists: Any = None
+    ) -> Tensor:
+        """Return function(values, other_link, matrix), computed in blocks that fit in the cache.
+
+        `values` has a row for each of P paths. The result is pooled for `lists`, if that is given.
+        """
+        link_outputs = 1 if self.other_link is None else self.other_link.shape[-2]
+        entries = link_outputs * values.shape[-2] * self.stacked_sensing.shape[-2]  # R·P·Q
+        return stacks.in_blocks(function, entries, values, self.other_link, matrix, lists=lists)
 
 
 class OpenAxis(NamedTuple):
-    """An `Axis` on which each element has its own output, so that it needs no sensing matrix."""
+    """An `Axis` on which each of the Q elements has its own output.
+
+    Its sensing matrix is I/√Q, which is never formed.
+    """
 
     aperture: Any
-    lags = other_link = other_paths = None  # type: ignore[misc]
+    # The search reads these fields of an `Axis`, which do not apply here.
+    autocorrelation = other_link = other_paths = None  # type: ignore[misc]
 
     @property
     def outputs(self) -> int:
+        """The number of outputs, which is Q."""
         return len(self.aperture.places)
 
     def sense(self, values: Tensor) -> Tensor:
+        """Return the outputs (..., P, Q) of values (..., P, Q) at the elements."""
         return values * values.shape[-1] ** -0.5
 
-    def adjoint(self, pilots: Tensor, lists: torch.Size) -> Tensor:
-        return stacks.pool(self.sense(pilots), torch.Size((*lists[:3], 0)))
+    def adjoint(self, signal: Tensor, lists: torch.Size) -> Tensor:
+        """Apply the adjoint of `sense` to a signal (..., P, Q), and pool it over users only."""
+        return stacks.pool(self.sense(signal), torch.Size((*lists[:3], 0)))
 
     def columns(self, coordinates: Tensor, derivatives: bool) -> Tensor:
+        """Return the columns' factor (..., 1, P, Q), or (..., 1 + D, P, Q) with `derivatives`."""
         if derivatives:
             return self.sense(self.aperture.with_derivatives(coordinates))
         return self.sense(self.aperture.response(coordinates)).unsqueeze(-3)
 
 
-def receiver(aperture: Aperture, combiner: Tensor | None) -> Any:
+def receiver_axis(aperture: Aperture, combiner: Tensor | None) -> Any:
     """Return the axis of an array of Q antennas behind a combiner (R, Q), or with none.
 
     The combiner's rows must have a mean energy of 1.
     """
     if combiner is None:
         return OpenAxis(aperture)
+    # The combiner gets the four axes "...", and unit Frobenius norm.
     return Axis.of(aperture, combiner[None, None, None, None] / len(combiner) ** 0.5)
 
 
 class PathProblem(NamedTuple):
-    """Pilots of about unit energy, and the d axes of their dictionary, which have K1 … Kd outputs.
+    """A y of about unit energy, and the d axes of its dictionary, which have K1 … Kd outputs.
 
     The first axis, usually the surface, is the longest, and the search treats it by FFTs.
     """
 
     y: Tensor  # (..., K1, K2·…·Kd)
-    axes: tuple[Any, ...]  # each an `Axis`, or the first a `MovingAxis` or a `MatrixAxis`
+    # Each is an `Axis` or an `OpenAxis`. The first may also be a `MovingAxis`, with Doppler shifts,
+    # or a `MatrixAxis`, with an explicit effective sensing matrix.
+    axes: tuple[Any, ...]
     samples: Tensor  # (...), for each list: the entries of y that hold independent noise
     noise_var: Tensor  # (...), for each list: a lower bound on the noise variance
-    curvature_std: Tensor | None = None  # (...): of the curvatures' prior, once that is known
+    # (...): the standard deviation of the curvatures' prior, once it has been estimated.
+    curvature_std: Tensor | None = None
     # Under a schedule, `slots` holds each setting's sensing matrices at the ends. The axes of the
     # ends then give the responses at the antennas, and y is one column (..., N, 1) of all N
     # measurements.
@@ -178,28 +207,32 @@ class PathProblem(NamedTuple):
 
     @property
     def apertures(self) -> list[Any]:
+        """The aperture of each axis."""
         return [axis.aperture for axis in self.axes]
 
     @property
     def coordinates(self) -> Coordinates:
-        """The description of a path's D coordinates on all axes."""
+        """The intervals, priors and noise peak of a path's D coordinates on all axes."""
         return coordinates_on(*self.apertures)
 
     def prior(self) -> tuple[Tensor, Tensor | float]:
-        """Return the coordinates' prior precision (..., D), and their pull (..., D, 1) to zero.
+        """Return the coordinates' prior precision (..., D), and their pull (..., D, 1).
 
-        Once `curvature_std` is known, each curvature has a zero-mean Gaussian prior, and its pull
-        is that prior's precision. All other coordinates have a uniform prior. Their pull is zero,
-        and their precision is that of the Gaussian whose peak density equals the uniform density.
+        The pull is the part of the precision that draws a coordinate towards zero: minus the log
+        prior is Σ pull·coordinate²/2, up to a constant. Once `curvature_std` is known, each
+        curvature has a zero-mean Gaussian prior, and its pull is that prior's precision. All other
+        coordinates have a uniform prior. Their pull is zero, and their precision is that of the
+        Gaussian whose peak density equals the uniform density.
         """
-        _, widths, is_curvature, uniform, *_ = self.coordinates
+        _, widths, is_curvature, uniform_precision, *_ = self.coordinates
         if self.curvature_std is None:
-            return uniform, 0.0
-        # `curvature_std` belongs to the first curvature. The others scale with their ranges.
+            return uniform_precision, 0.0
+        # `curvature_std` belongs to the first curvature, which follows the first axis's phase
+        # steps. The other curvatures' deviations scale with the widths of their intervals.
         first_width = widths[self.apertures[0].angles]
         variances = (self.curvature_std.unsqueeze(-1) * widths / first_width).square()
         pull = is_curvature / variances
-        return torch.where(is_curvature, pull, uniform), pull.unsqueeze(-1)
+        return torch.where(is_curvature, pull, uniform_precision), pull.unsqueeze(-1)
 
     def split(self, coordinates: Tensor) -> Sequence[Tensor]:
         """Split coordinates (..., D) into those of each axis."""
@@ -218,19 +251,22 @@ class PathProblem(NamedTuple):
             for axis, part in zip(self.axes, self.split(coordinates), strict=True)
         )
         if self.slots is None:
-            return first, combine(later, first)
-        return self.slots.columns(first, combine(later, first)), combine([], first)
+            return first, kronecker_product(later, first)
+        return self.slots.columns(first, kronecker_product(later, first)), kronecker_product(
+            [], first
+        )
 
     def predicted(self, coordinates: Tensor, gains: Tensor) -> Tensor:
-        """Return the pilots, like y, of paths with coordinates (..., P, D) and gains (..., P)."""
+        """Return the noiseless y of paths with coordinates (..., P, D) and gains (..., P)."""
         first, later = (factor.squeeze(-3) for factor in self.columns(coordinates))
         return first.mT @ (gains.unsqueeze(-1) * later)
 
 
-def combine(factors: Sequence[Tensor], like: Tensor) -> Tensor:
+def kronecker_product(factors: Sequence[Tensor], like: Tensor) -> Tensor:
     """Return the Kronecker product (..., 1 + ΣDj, P, ΠKj) of factors (..., 1 + Dj, P, Kj).
 
-    The derivatives follow the product rule. The product of no factors is 1 for each path of `like`.
+    The derivatives follow the product rule. The product of no factors is a tensor of ones, with the
+    dtype and the P of the factor `like`.
     """
     if not factors:
         return like.new_ones(1, 1, 1, 1, 1, like.shape[-2], 1)
@@ -253,25 +289,27 @@ def product_rule(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     return constant(of_left, left, torch.long), constant(of_right, left, torch.long)
 
 
-def _through(values: Tensor, other_link: Tensor | None, matrix: Tensor) -> Tensor:
+def _sensed_by_output(values: Tensor, other_link: Tensor | None, matrix: Tensor) -> Tensor:
     """Return (values ∘ other_link[r])·matrix for each of the other link's rows: (..., P, R, K)."""
     values = values.unsqueeze(-2)
-    return multiplied(values if other_link is None else values * other_link.unsqueeze(-3), matrix)
+    return shared_matmul(
+        values if other_link is None else values * other_link.unsqueeze(-3), matrix
+    )
 
 
-def multiplied(rows: Tensor, matrix: Tensor) -> Tensor:
+def shared_matmul(rows: Tensor, matrix: Tensor) -> Tensor:
     """Multiply rows (..., *any, Q) by matrices (n, U, 1, 1, Q, K), which gives (..., *any, K).
 
     All rows that share a matrix are stacked into one product, in place of broadcasting the matrix.
     """
     if matrix.shape[:2] == (1, 1):
         return rows @ matrix[0, 0, 0, 0]
-    lead = 2 if matrix.shape[1] > 1 else 1
+    lead = 2 if matrix.shape[1] > 1 else 1  # the leading axes along which the matrices differ
     shape = [*map(max, rows.shape[:lead], matrix.shape[:lead]), *rows.shape[lead:-1]]
     rows = rows.expand(*shape, -1).flatten(lead, -2)
     return (rows @ matrix.flatten(lead - 1, 3)).view(*shape, matrix.shape[-1])
 
 
-def root(tensor: Tensor) -> Tensor:
+def safe_sqrt(tensor: Tensor) -> Tensor:
     """Return the square root of a tensor plus a tiny constant, so that it is safe to divide by."""
     return (tensor + torch.finfo(tensor.dtype).tiny ** 0.5).sqrt()

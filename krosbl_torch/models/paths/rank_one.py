@@ -1,10 +1,11 @@
 """The rank-one fit, of a channel that is an outer product of three vectors with their own paths.
 
 The vectors belong to the surface, the MS and the BS. The channel has this form if each link leaves
-its transmitter in one direction, as in the paper's model. The pilots then have rank one too. Each
-of their three factors is a sparse problem on one axis, where a wide beam search is cheap.
+its transmitter in one direction, as in the paper's model. Then y has rank one too. Each
+of its three factors is a sparse problem on one axis, where a wide beam search is cheap.
 
-"..." is the four leading axes of this package. Axis j has Kj outputs and Q elements.
+"..." is the four leading axes of this package. Axis j has Kj outputs and Q elements. The search
+adds one path at a time, and keeps the `width` lists of paths with the most evidence.
 """
 
 import math
@@ -16,7 +17,7 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.models.paths import HYPOTHESES, fits, search, stacks
 from krosbl_torch.models.paths.apertures import superposed
 from krosbl_torch.models.paths.fits import PathFit
-from krosbl_torch.models.paths.layer import THRESHOLD
+from krosbl_torch.models.paths.layer import DETECTION_FACTOR
 from krosbl_torch.models.paths.posterior import complexity, residual_var_of
 from krosbl_torch.models.paths.problem import OpenAxis, PathProblem
 from krosbl_torch.models.paths.view import PathView
@@ -43,28 +44,32 @@ _LEAST_DOF = 16
 
 def rank_one(view: PathView) -> tuple[list[Tensor], Tensor]:
     """Return the three vectors (..., Kj) of y's best rank-one fit, and that fit's residual."""
-    return trees.each(lambda part: part[:, None, None, None], kron.split_axes(view.y.flatten(0, 3)))
+    # Each vector has the norm of the whole fit, so the noise in it has the same variance as in y.
+    vectors_and_residual = kron.split_axes(view.y.flatten(0, 3))
+    return trees.each(lambda part: part[:, None, None, None], vectors_and_residual)
 
 
 def looks_rank_one(view: PathView) -> Tensor:
-    """Return a mask (...) of the users whose pilots are consistent with a channel of rank one.
+    """Return a mask (...) of the users whose y is consistent with a channel of rank one.
 
     The signal must be strong, and the residual of the rank-one fit must hold no path above the
-    detection threshold. Pilots whose shape forces rank one also pass. The test applies only to
+    detection threshold. A y whose shape forces rank one also passes. The test applies only to
     single still users on one subcarrier, with diagonal settings, no schedule and an unknown H_bs.
     """
-    is_kronecker = not (view.band or view.moving or view.is_wired or view.schedule)
-    if not is_kronecker or view.users > 1 or view.station is not None:
+    is_kronecker = not (view.delay_axes or view.moving or view.is_non_diagonal or view.schedule)
+    if not is_kronecker or view.users > 1 or view.known_station is not None:
         return torch.zeros_like(view.samples, dtype=torch.bool)
     _, residual = rank_one(view)
-    whole = view.whole()
+    whole = view.whole()  # the problem for cascaded paths
     # Three vectors have K1 + K2 + K3 − 2 degrees of freedom, since they share one scale.
     dof = view.samples - sum(view.y.shape[-3:]) + 2
     residual_var = residual_var_of(view.energy(residual), dof, view.noise_var)
     # At a low SNR, noise hides any further paths, so every channel would pass the test.
     strong = view.energy(view.y) - view.samples * residual_var > _MIN_TESTABLE_SNR * residual_var
-    best = search.strongest(whole, residual.flatten(-2), 1)[1].squeeze(-1)
-    return (dof < 1) | (strong & (best <= THRESHOLD * whole.coordinates.noise_peak * residual_var))
+    _, explained = search.strongest(whole, residual.flatten(-2), count=1)
+    best_energy = explained.squeeze(-1)  # the energy of the residual's strongest path
+    threshold = DETECTION_FACTOR * whole.coordinates.noise_peak * residual_var
+    return (dof < 1) | (strong & (best_energy <= threshold))
 
 
 def fit_rank_one(view: PathView) -> PathFit:
@@ -76,43 +81,50 @@ def fit_rank_one(view: PathView) -> PathFit:
     # These are the numbers of independent samples in the factors at the surface, MS and BS.
     counts = [view.samples / view.y.shape[-2:].numel()]
     counts += [torch.full_like(counts[0], size) for size in view.y.shape[-2:]]
-    dof = view.samples - sum(counts) + 2
+    dof = view.samples - sum(counts) + 2  # The three vectors share one scale.
     residual_var = view.energy(residual) / dof.clamp_min(1) * (dof >= _LEAST_DOF)
     noise_var = residual_var.maximum(view.noise_var)
     axes = [view.irs, *view.ends]
-    vectors = [
+    vector_fits = [
         _fit_vector(PathProblem(factor.unsqueeze(-1), (axis,), count, noise_var))
         for factor, axis, count in zip(factors, axes, counts, strict=True)
     ]
-    surface, ms, bs = (vector.channel for vector in vectors)
+    surface, ms, bs = (vector.channel for vector in vector_fits)
 
     def outer(parts: list[Tensor]) -> Tensor:
+        """Return the outer product (..., N1, N2, …) of vectors (..., Nj)."""
         return kron.outer([part.flatten(0, 3) for part in parts])[:, None, None, None]
 
     # Fit the product's scale to y by least squares.
-    outputs = (axis.sense(v.channel.unsqueeze(-2)) for axis, v in zip(axes, vectors, strict=True))
+    outputs = (
+        axis.sense(v.channel.unsqueeze(-2)) for axis, v in zip(axes, vector_fits, strict=True)
+    )
     sensed = outer([output[..., 0, :] for output in outputs])
     scale = kron.divide((sensed.conj() * view.y).sum((-1, -2, -3)), kron.energy(sensed, 3))
     ms = ms * scale.unsqueeze(-1)
     channel = outer([ms, bs, surface])
 
     # If the vectors have independent errors, 1 + NMSE is the product of their 1 + NMSE. Each
-    # includes the error of the common scale, which must be counted only once.
-    product = math.prod(1 + kron.divide(v.error, kron.energy(v.channel, 1)) for v in vectors)
+    # includes the error of the common scale, which must be counted only once. For a y of unit
+    # energy that error is `noise_var`, so it is subtracted twice.
+    product = math.prod(1 + kron.divide(v.error, kron.energy(v.channel, 1)) for v in vector_fits)
     nmse = product - 2 * noise_var.clamp_max(1) - 1
 
     # Each combination of one path from each vector is a cascaded path.
-    indices = [torch.arange(v.gains.shape[-1], device=scale.device) for v in vectors]
-    rows = torch.cartesian_prod(*indices).T
-    coordinates = [v.coordinates[..., row, :] for v, row in zip(vectors, rows, strict=True)]
+    indices = [torch.arange(v.gains.shape[-1], device=scale.device) for v in vector_fits]
+    combinations = torch.cartesian_prod(*indices).T
+    coordinates = [
+        v.coordinates[..., chosen, :] for v, chosen in zip(vector_fits, combinations, strict=True)
+    ]
     return PathFit(
         channel=channel,
         coordinates=torch.cat(coordinates, -1),
-        gains=scale.unsqueeze(-1) * outer([v.gains for v in vectors]).flatten(4),
+        gains=scale.unsqueeze(-1) * outer([v.gains for v in vector_fits]).flatten(4),
         residual=view.y - scale[..., None, None, None] * sensed,
-        parameters=(torch.stack([v.parameters for v in vectors]).sum(0) - 2).clamp_min(0),
-        complexity=torch.stack([v.complexity for v in vectors]).sum(0),
+        parameters=(torch.stack([v.parameters for v in vector_fits]).sum(0) - 2).clamp_min(0),
+        complexity=torch.stack([v.complexity for v in vector_fits]).sum(0),
         error=nmse.clamp(0, 1e6) * kron.energy(channel, 3),
+        # The split into two links is arbitrary, so the surface's vector goes to the user's link.
         matrices=(outer([ms, surface]), outer([bs, torch.ones_like(surface)])),
     )
 
@@ -123,7 +135,8 @@ def _fit_vector(problem: PathProblem) -> PathFit:
     The fit's `channel` is the vector (..., Q) at that axis's elements.
     """
     (axis,) = problem.axes
-    settings, elements = axis.outputs, len(axis.aperture.places)
+    outputs = axis.outputs
+    elements = len(axis.aperture.places)
     if elements == 1:  # A single element has no direction, so least squares gives its one gain.
         matched = axis.adjoint(problem.y.mT, problem.samples.shape)[..., 0]
         gains = kron.divide(
@@ -131,10 +144,19 @@ def _fit_vector(problem: PathProblem) -> PathFit:
         )
         zero = torch.zeros_like(problem.samples)
         coordinates = zero.new_zeros(*gains.shape, axis.aperture.dims)
-        return PathFit(gains, coordinates, gains, 0 * problem.y, zero + 1, zero, problem.noise_var)
-    # A wide search helps most with few outputs, and costs most with many, so it is limited.
+        return PathFit(
+            channel=gains,
+            coordinates=coordinates,
+            gains=gains,
+            residual=0 * problem.y,
+            parameters=zero + 1,
+            complexity=zero,
+            error=problem.noise_var,
+        )
+    # A wide search helps most with few outputs, and costs most with many, so it is limited. The
+    # width is also at most four times the number of elements, and is 1 for two elements.
     points = len(axis.aperture.grid) * len(axis.aperture.curvatures)
-    widest = max(1, min(_MAX_GRID_ENTRIES // points, _MAX_STEP_COST // settings**2, 4 * elements))
+    widest = max(1, min(_MAX_GRID_ENTRIES // points, _MAX_STEP_COST // outputs**2, 4 * elements))
     widths = sorted({min(width, widest) for width in _WIDTHS})
     return stacks.until_converged(_searched, problem, None, widths[:1] if elements <= 2 else widths)
 
@@ -147,21 +169,35 @@ def _searched(problem: PathProblem, _: object, width: int) -> tuple[PathProblem,
     evidence.
     """
     (axis,) = problem.axes
-    beam = search.pursue(problem, width, _PATIENCE, _MOST_PATHS)
-    best = search.best(problem, beam)
-    best = best._replace(residual_var=search.scored(problem, best)[2])
-    vector = superposed(problem.apertures, *best.paths[:2]).squeeze(-2)
-    others = superposed(problem.apertures, *beam.paths[:2]).squeeze(-2)
-    distances = kron.energy(others - others[:, :, :1], 1)
+    beam = search.pursue(problem, width, _PATIENCE, _MOST_PATHS)  # its lists, best first
+    best = search.best(problem, beam)  # the posterior of the best list, refined and pruned
+    # Use the known noise variance if that explains the residual, and else the residual's variance.
+    best = best._replace(residual_var=search.scored(problem, best).variance)
+    vector = superposed(problem.apertures, best.paths.coordinates, best.paths.gains).squeeze(-2)
+    beam_vectors = superposed(problem.apertures, beam.paths.coordinates, beam.paths.gains).squeeze(
+        -2
+    )
+    distances = kron.energy(beam_vectors - beam_vectors[:, :, :1], 1)
     disagreement = (beam.evidence.softmax(HYPOTHESES) * distances).sum(HYPOTHESES, keepdim=True)
     error = fits.channel_error(problem, best) + disagreement
     if axis.outputs >= (elements := vector.shape[-1]):
-        # With as many pilots as elements, least squares bounds the error of the paths' sum.
-        left = best.residual_energy + problem.samples * problem.noise_var
-        least = left.new_tensor(1 / elements)
+        # With as many outputs as elements, the error at the elements is at most the error at the
+        # outputs, over the smallest squared singular value of the sensing matrix.
+        output_error = best.residual_energy + problem.samples * problem.noise_var
+        smallest_eigenvalue = output_error.new_tensor(1 / elements)
         if not isinstance(axis, OpenAxis):
-            least = torch.linalg.svdvals(axis.sensing)[..., -1] ** 2
-        error = error.minimum(kron.divide(left, least))
+            smallest_eigenvalue = torch.linalg.svdvals(axis.sensing)[..., -1] ** 2
+        error = error.minimum(kron.divide(output_error, smallest_eigenvalue))
     cost = complexity(problem, best, best.residual_var)
-    fit = PathFit(vector, *best.paths[:2], best.residual, best.parameters, cost, error)
-    return problem, fit, beam.evidence[:, :, :1] < beam.incomplete + _DECISIVE_LOG_ODDS
+    fit = PathFit(
+        channel=vector,
+        coordinates=best.paths.coordinates,
+        gains=best.paths.gains,
+        residual=best.residual,
+        parameters=best.parameters,
+        complexity=cost,
+        error=error,
+    )
+    # `incomplete_evidence` is the highest evidence of any list whose residual exceeded the noise.
+    needs_wider = beam.evidence[:, :, :1] < beam.incomplete_evidence + _DECISIVE_LOG_ODDS
+    return problem, fit, needs_wider

@@ -3,6 +3,10 @@
 `multi_start` tries other first paths, and `refined` adds more paths. `or_rank_one` and `or_robust`
 try other models. Each result replaces the old fit only if it has more evidence. "..." is the four
 leading axes of this package, and K_I is the number of settings.
+
+`fits.signal_samples` counts the samples of y that carry signal: K_I times the effective number of
+beams, which is the effective rank of y as a matrix with a row for each setting. A fit's load is its
+number of parameters divided by that count.
 """
 
 from collections.abc import Sequence
@@ -32,10 +36,10 @@ _MAX_ROUNDS = 6
 # For one user on one subcarrier, a round must raise the log evidence by this much for another round
 # to follow.
 _CONTINUE_LOG_ODDS = 20.0
-# The strongest match may be a wrong first path if the number of measurements that carry signal is
+# The strongest match may be a wrong first path if the number of samples that carry signal is
 # below this multiple of the noise peak.
-_FEW_PILOTS = 2.0
-# Above this `fits.load`, some paths may fit only errors in the settings, so `or_robust` is tried.
+_FEW_SAMPLES = 2.0
+# Above this load, some paths may fit only errors in the settings, so `or_robust` is tried.
 _ROBUST_LOAD = 0.5
 # `multi_start` tries this many first paths.
 _STARTS = 16
@@ -52,36 +56,43 @@ def multi_start(
     sides: Sequence[int] = BOTH,
     where: Tensor | bool = True,
 ) -> PathState:
-    """Fit again from other first paths, for each user with few measurements and a poor forecast.
+    """Fit again from other first paths, for each user with few samples and a poor forecast.
 
-    Only the users that the mask `where` (...) marks are considered. A station's link that several
-    users share is held fixed during their new fits, and is refined afterwards.
+    A forecast is poor above the NMSE `POOR` (−20 dB). Only the users that the mask `where` (...)
+    marks are considered. A station's link that several users share is held fixed during their new
+    fits, and is refined afterwards.
     """
     groups, users = view.y.shape[:2]
-    sides = view.unknown(sides)
-    own_sides = sides if users == 1 else (USER,)
-    few = _FEW_PILOTS * view.coordinates.noise_peak
-    where = where & (fits.signal_pilots(view, two_links.residual(view, links)) < few)
+    sides = view.unknown_sides(sides)
+    own_sides = sides if users == 1 else (USER,)  # the links that belong to one user alone
+    min_samples = _FEW_SAMPLES * view.coordinates.noise_peak
+    where = where & (fits.signal_samples(view, two_links.residual(view, links)) < min_samples)
     if not where.any():
         return links
     fit = fits.of_links(view, links, own_sides)
     is_poor = fits.predicted_nmse(fits.with_model_error(view, fit)) > POOR
-    rows = (where & is_poor).flatten().nonzero()
-    if not len(rows):
+    poor_users = (where & is_poor).flatten().nonzero()
+    if not len(poor_users):
         return links
 
     # From here on, each user is a group of one.
     user_view, user_links, evidence = stacks.ungrouped(
         (view, links, fit.evidence(view)), groups, users
     )
-    for block in rows.flatten().split(stacks.CROWD):
-        some, old, needed = stacks.take((user_view, user_links, evidence + WORTH), block)
+    for block in poor_users.flatten().split(
+        stacks.CROWD
+    ):  # Such a block of users fits in the cache.
+        block_view, old, needed_evidence = stacks.take(
+            (user_view, user_links, evidence + WORTH), block
+        )
         if STATION in own_sides:
-            start = network.start(some)
-        else:
-            start = two_links.with_new_users(some, old.station)
-        new = _best_start(network, some, start, own_sides)
-        best = stacks.choose(fits.evidence_of_links(some, new, own_sides) > needed, new, old)
+            start = network.start(block_view)
+        else:  # Keep the station's link, and start the user's without paths.
+            start = two_links.with_new_users(block_view, old.station)
+        new = _best_start(network, block_view, start, own_sides)
+        best = stacks.choose(
+            fits.evidence_of_links(block_view, new, own_sides) > needed_evidence, new, old
+        )
         if users > 1:
             best = best._replace(station=old.station)
         user_links = stacks.put(user_links, block, best)
@@ -89,6 +100,7 @@ def multi_start(
         return user_links
 
     def regrouped(tensor: Tensor) -> Tensor:
+        """Undo `stacks.ungrouped`: the leading axes (groups·users, 1) become (groups, users)."""
         return tensor.squeeze(1).unflatten(0, (groups, users))
 
     user, residual_var = trees.each(regrouped, (user_links.user, user_links.residual_var))
@@ -104,30 +116,41 @@ def refined(
     links: PathState,
     sides: Sequence[int] = BOTH,
 ) -> PathState:
-    """Repeat `network.grow` on each group, for as long as a round raises its evidence enough."""
+    """Repeat `network.grow` on each group, for as long as a round raises its evidence enough.
+
+    One round adds the paths whose power exceeds the noise peak, and refines all paths.
+    """
     subcarriers = view.y.shape[3]
-    enough = _CONTINUE_LOG_ODDS * subcarriers**0.5 + view.users - 1
+    # The rise that is required for another round grows with the subcarriers and with the users.
+    min_rise = _CONTINUE_LOG_ODDS * subcarriers**0.5 + view.users - 1
 
-    def grow(given: Any, old: PathState, _: int) -> tuple[Any, PathState, Tensor]:
-        view, before = given
+    def grow(state: Any, old: PathState, _: int) -> tuple[Any, PathState, Tensor]:
+        """Return the next state, the better links, and a mask of the groups that continue."""
+        view, old_evidence = state
         new = network.grow(view, old, sides)
-        after = fits.evidence_of_links(view, new, sides)
-        rise = (after - before).flatten(1).sum(1)
+        new_evidence = fits.evidence_of_links(view, new, sides)
+        rise = (new_evidence - old_evidence).flatten(1).sum(1)
         better = stacks.choose((rise > WORTH).view(-1, 1, 1, 1), new, old)
-        return (view, after), better, rise > enough
+        return (view, new_evidence), better, rise > min_rise
 
-    given = view, fits.evidence_of_links(view, links, sides)
-    return stacks.until_converged(grow, given, links, range(1, _MAX_ROUNDS + 1))
+    state = view, fits.evidence_of_links(view, links, sides)
+    return stacks.until_converged(grow, state, links, range(1, _MAX_ROUNDS + 1))
 
 
 def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
-    """Try `fit_rank_one` on the users marked in `where` (...). Keep it if it has more evidence."""
+    """Try `fit_rank_one` on the users marked in `where` (...). Keep it if it has more evidence.
 
-    def attempt(rows: Tensor) -> tuple[PathFit, Tensor]:
-        some, old = stacks.take((view, fit), rows)
-        new = fit_rank_one(some)._replace(ambiguity=old.error.new_zeros(*old.error.shape, 2))
-        return new, new.evidence(some) > old.evidence(some) + WORTH
+    That fit takes the channel to be an outer product of vectors at the surface, the MS and the BS.
+    """
 
+    def attempt(users: Tensor) -> tuple[PathFit, Tensor]:
+        """Return the new fit of the users with these indices, and a mask of where it is better."""
+        tried_view, old = stacks.take((view, fit), users)
+        # The rank-one fit reports no error from ambiguous directions at the MS and the BS.
+        new = fit_rank_one(tried_view)._replace(ambiguity=old.error.new_zeros(*old.error.shape, 2))
+        return new, new.evidence(tried_view) > old.evidence(tried_view) + WORTH
+
+    # `lead` is the number of leading axes. Later axes are padded if the two fits differ in size.
     return trees.keep_better(fit, where, attempt, lead=4)
 
 
@@ -137,8 +160,8 @@ def or_robust(
     """Try a fit that is robust to errors in the settings.
 
     Return the fit with more evidence, and a mask (...) of where that is the robust fit. It is tried
-    only if each user is `alone` at the station and stands still, without a schedule, and only where
-    the load is high and one beam holds the signal.
+    only for still users without a schedule, and only where the load is high and one beam holds the
+    signal. `alone` must be true too: no other user shares the station's link, and no site fixes it.
 
     Mutual coupling and switching faults add an error to each setting, which the layers would
     explain by many false paths. That error is the same at all antennas and subcarriers, so it does
@@ -147,29 +170,34 @@ def or_robust(
     K_I = view.y.shape[-3]
     applies = alone and not (view.moving or view.schedule)
     has_high_load = (fits.load(view, fit) > _ROBUST_LOAD) & (view.samples > K_I)
-    rank = fits.signal_pilots(view, fit.residual) / K_I  # the effective number of beams
+    rank = fits.signal_samples(view, fit.residual) / K_I  # the effective number of beams
     tried = has_high_load & (rank.round() <= 1) & applies
     if tried.any():
         # Errors in the settings raise the residual within the beam. Without that sign, the robust
         # fit can at best save the paths' complexity. It is then tried only if that saving exceeds
-        # the signal outside the beam, about (rank − 1)/2, which the robust fit may lose.
-        within, outside = fits.variances_by_beam(view, fit)
-        shows_errors = within * (K_I - fit.parameters).clamp_min(0.5) > 2 * K_I * outside
-        may_save = (rank - 1) / 2 < fit.complexity * outside
+        # the signal outside the beam, about (rank − 1)/2, which the robust fit may lose. The saving
+        # is converted to an energy by the residual's variance outside the beam.
+        var_in_beam, var_outside = fits.variances_by_beam(view, fit)
+        # The residual's energy in the beam must exceed twice that of K_I samples outside it.
+        shows_errors = var_in_beam * (K_I - fit.parameters).clamp_min(0.5) > 2 * K_I * var_outside
+        may_save = (rank - 1) / 2 < fit.complexity * var_outside
         tried = tried & (shows_errors | may_save)
 
-    def attempt(rows: Tensor) -> tuple[tuple[PathFit, Tensor], Tensor]:
-        some, old = stacks.take((view, fit), rows)
-        settings = torch.full_like(some.samples, K_I)
-        robust_view = some._replace(samples=settings)
+    def attempt(users: Tensor) -> tuple[tuple[PathFit, Tensor], Tensor]:
+        """Return these users' robust fit with its mask, and that mask of where it is better."""
+        tried_view, old = stacks.take((view, fit), users)
+        samples_in_beam = torch.full_like(tried_view.samples, K_I)
+        robust_view = tried_view._replace(samples=samples_in_beam)
         new = fits.of_links(robust_view, network.first_pass(robust_view).links)
         # Its evidence has one variance for the K_I samples in the beam, and one for the others.
-        within, outside = fits.variances_by_beam(some, new)
-        others = some.samples - K_I
-        energy = (settings - new.parameters) * within
-        evidence = log_evidence(energy, settings, within, new.complexity)
-        evidence = evidence + log_evidence(others * outside, others, outside, 0)
-        is_better = evidence > old.evidence(some)
+        var_in_beam, var_outside = fits.variances_by_beam(tried_view, new)
+        samples_outside = tried_view.samples - K_I
+        energy = (samples_in_beam - new.parameters) * var_in_beam
+        evidence = log_evidence(energy, samples_in_beam, var_in_beam, new.complexity)
+        evidence = evidence + log_evidence(
+            samples_outside * var_outside, samples_outside, var_outside, 0
+        )
+        is_better = evidence > old.evidence(tried_view)
         return (new, is_better), is_better
 
     return trees.keep_better((fit, torch.zeros_like(tried)), tried, attempt, lead=4)
@@ -183,17 +211,20 @@ def _best_start(
     With few settings the strongest match is often a wrong path, and later layers cannot correct it.
     Each first path is one hypothesis, and those with the least evidence are dropped on the way.
     """
-    first, *later = network.stack
-    conditional = two_links.conditioned(view, start, USER, first.rank)
-    found, _ = strongest(conditional.problem, conditional.problem.y, _STARTS)
-    paths = start.user.paths.extended(found.movedim(4, HYPOTHESES), NEW_GAMMA)
+    first_layer, *later_layers = network.stack
+    conditional = two_links.conditioned(view, start, USER, first_layer.rank)
+    first_paths, _ = strongest(conditional.problem, conditional.problem.y, _STARTS)
+    # Each of the paths that were found becomes a hypothesis with a list of one path.
+    paths = start.user.paths.extended(first_paths.movedim(4, HYPOTHESES), NEW_GAMMA)
     start = start._replace(user=start.user._replace(paths=paths))
-    links = first.fit_link(view, start, USER, adds=0)
+    links = first_layer.fit_link(view, start, USER, adds=0)
     if STATION in sides:
-        count = found.shape[4]
+        count = first_paths.shape[4]  # Each hypothesis gets its own copy of the station's link.
         station = trees.each(lambda t: t.repeat_interleave(count, HYPOTHESES), links.station)
-        links = first.fit_link(view, links._replace(station=station), STATION)
-    for depth, layer in enumerate(later, 2):
+        links = first_layer.fit_link(view, links._replace(station=station), STATION)
+    for depth, layer in enumerate(
+        later_layers, start=2
+    ):  # `depth` counts the layers that have run.
         links = layer(view, links, sides)
         if depth in _SURVIVORS:
             links = stacks.top_k(

@@ -29,13 +29,13 @@ from krosbl_torch.models.paths import BAND, GROUPS, HYPOTHESES, USERS, stacks
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths.apertures import ArrayAperture, BandAperture
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
-from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, root
+from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem, safe_sqrt
 from krosbl_torch.physics.aliasing import MAIN_LOBE
 from krosbl_torch.physics.arrays import phasor
 
 # The values of these constants are empirical.
 # This is added to each column's energy, whose mean is about 1. Without it, a direction that the
-# pilots hardly observe could get a high score, and a huge gain.
+# measurement hardly observes could get a high score, and a huge gain.
 _ENERGY_FLOOR = 1e-2
 # On an irregular layout a path also has peaks at grating lobes, so this many times as many peaks
 # are scored exactly.
@@ -51,19 +51,21 @@ _SAME_RESIDUAL = 0.995
 
 
 def searchable(axis: Any) -> Any:
-    """Return the axis with its `lags`, from which `energy_seen` finds the columns' energies.
+    """Return the axis with its `autocorrelation`, from which the search finds column energies.
 
-    Only an `Axis` of one panel has lags. Any other axis is returned unchanged.
+    That field (..., N) is the inverse FFT of the columns' energies on the grid. Only an `Axis` of
+    one panel has it, and any other axis is returned unchanged.
     """
     aperture = axis.aperture
     if not isinstance(axis, Axis) or aperture.panel_dims:
         return axis
     sensing = axis.sensing.detach().conj().to(torch.complex64)
-    entries = sensing.shape[-2] * len(aperture.grid)
-    seen = stacks.in_blocks(lambda S: kron.abs2(aperture.spectrum(S)).sum(-2), entries, sensing)
+    entries = sensing.shape[-2] * len(aperture.grid)  # K·N sets the size of the blocks.
+    # A column's energy is the sum of the periodograms of the sensing matrix's rows.
+    energies = stacks.in_blocks(lambda S: kron.abs2(aperture.spectrum(S)).sum(-2), entries, sensing)
     dims = tuple(range(-aperture.angles, 0))
-    lags = torch.fft.ifftn(seen.unflatten(-1, aperture.grid_shape), dim=dims)
-    return axis._replace(lags=lags.flatten(-aperture.angles))
+    autocorrelation = torch.fft.ifftn(energies.unflatten(-1, aperture.grid_shape), dim=dims)
+    return axis._replace(autocorrelation=autocorrelation.flatten(-aperture.angles))
 
 
 @torch.no_grad()
@@ -76,34 +78,38 @@ def strongest(
     explain alone, in descending order. P is at most `count`. `cells` is the number of cells that
     are searched along the first axis.
     """
-    first = problem.axes[0]
-    aperture = first.aperture
+    first_axis = problem.axes[0]
+    aperture = first_axis.aperture
     lists = torch.Size((*problem.samples.shape[:2], 0, 1))  # Subcarriers always share a list.
 
     # Stage 1 finds the strongest cells. Single precision is enough for stages 1 and 2.
-    norm = root(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
-    rough = (residual / norm[..., None, None]).to(torch.complex64)
-    if problem.slots is not None:
-        rough = problem.slots.adjoint(rough)
+    norm = safe_sqrt(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
+    unit_residual = (residual / norm[..., None, None]).to(torch.complex64)
+    if problem.slots is not None:  # Apply the adjoints of a schedule's pilots and combiners.
+        unit_residual = problem.slots.adjoint(unit_residual)
         cells = _SCHEDULE_CELLS
     at_elements, cell_coordinates = _strongest_cells(
-        problem.axes, rough, lists, cells, is_scheduled=problem.slots is not None
+        problem.axes, unit_residual, lists, cells, is_scheduled=problem.slots is not None
     )
 
     # Stage 2 finds the highest peaks along the first axis, each with its best cell and curvature.
     powers = _periodogram(aperture, at_elements).flatten(-3, -2)  # (..., C·curvatures, N)
     heights = powers.amax(-2)
-    if (first.lags is not None or first.other_link is not None) and not aperture.curved:
-        heights = heights / energy_seen(first, lists)
-    is_periodic = all(aperture.array.is_periodic)
+    # Divide by the columns' energies, where those can be approximated cheaply.
+    has_energies = first_axis.autocorrelation is not None or first_axis.other_link is not None
+    if has_energies and not aperture.curved:
+        heights = heights / _column_energies(first_axis, lists)
+    is_periodic = all(aperture.array.is_periodic)  # This is false for an irregular layout.
+    # The heights are approximate, so about half as many peaks again as are wanted go to stage 3.
+    # At most every second grid point can be a peak.
     shortlist = (count + 2 + count // 2) * (1 if is_periodic else _GRATING_SHORTLIST_FACTOR)
     shortlist = min(shortlist, math.ceil(heights.shape[-1] / 2))
     heights, points = aperture.peaks(heights).topk(shortlist)
-    row = powers.take_along_dim(points.unsqueeze(-2), -1).argmax(-2)
-    cell = row // len(aperture.curvatures)
-    wavefront = row % len(aperture.curvatures)
-    later = cell_coordinates.take_along_dim(cell.unsqueeze(-1), -2)
-    coordinates = torch.cat([aperture.grid[points], aperture.curvatures[wavefront], later], -1)
+    best_row = powers.take_along_dim(points.unsqueeze(-2), -1).argmax(-2)
+    cell = best_row // len(aperture.curvatures)
+    wavefront = best_row % len(aperture.curvatures)
+    in_cell = cell_coordinates.take_along_dim(cell.unsqueeze(-1), -2)
+    coordinates = torch.cat([aperture.grid[points], aperture.curvatures[wavefront], in_cell], -1)
 
     # Stage 3 scores each of those candidates exactly. Its column is a ⊗ b.
     a, b = (factor.squeeze(-3) for factor in problem.columns(coordinates))
@@ -118,7 +124,7 @@ def strongest(
 
 
 @torch.no_grad()
-def strongest_beside(
+def _best_additions(
     problem: PathProblem, coordinates: Tensor, residual: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
     """Find `count` candidates for one more path, in a problem with a single axis.
@@ -126,7 +132,7 @@ def strongest_beside(
     Return their coordinates (..., count, D), and the residual energy (..., count) that each would
     leave. As in orthogonal least squares, a candidate is scored after the old paths at
     `coordinates` (..., P, D) are projected out. Their derivatives are projected out too, since
-    those paths will still move. With few pilots, this finds the right path more often than plain
+    those paths will still move. With few samples, this finds the right path more often than plain
     correlation.
     """
     (axis,) = problem.axes
@@ -134,10 +140,11 @@ def strongest_beside(
     lists = residual.shape[:4]
     columns = axis.columns(coordinates, derivatives=True).flatten(-3, -2).mT
     largest_span = max(residual.shape[-2] - 2, 0)  # Two dimensions are left for the new path.
-    span = torch.linalg.qr(columns[..., :largest_span]).Q
+    span = torch.linalg.qr(columns[..., :largest_span]).Q  # an orthonormal basis
     residual = residual - span @ (span.mH @ residual)
     # Row 0 correlates the grid's columns with the residual, and the other rows with the span.
     powers = _periodogram(aperture, axis.adjoint(torch.cat([residual, span], -1).mT, lists))
+    # This is the energy of each grid point's column.
     energy = (
         1 if isinstance(axis, OpenAxis) else _periodogram(aperture, axis.sensing.conj()).sum(-3)
     )
@@ -150,15 +157,14 @@ def strongest_beside(
     return new, kron.energy(residual, 2).unsqueeze(-1) - explained
 
 
-def beamformed(axis: Any, pilots: Tensor) -> Tensor:
-    """Apply the matched filters of a short axis's grid to pilots (..., P, K): (..., P, N)."""
+def beamformed(axis: Any, signal: Tensor) -> Tensor:
+    """Apply the matched filters of a short axis's grid to a signal (..., P, K): (..., P, N)."""
     if isinstance(axis, OpenAxis):
-        return axis.aperture.spectrum(axis.sense(pilots))
+        return axis.aperture.spectrum(axis.sense(signal))
     columns = axis.aperture.spectrum(axis.sensing.conj())
-    seen = kron.energy(columns.mT, 1).unsqueeze(-2)
-    return pilots @ (columns / root(seen + _ENERGY_FLOOR * seen.mean(-1, keepdim=True))).to(
-        pilots.dtype
-    )
+    energies = kron.energy(columns.mT, 1).unsqueeze(-2)
+    filters = columns / safe_sqrt(energies + _ENERGY_FLOOR * energies.mean(-1, keepdim=True))
+    return signal @ filters.to(signal.dtype)
 
 
 def beams(axis: Any) -> Tensor:
@@ -178,60 +184,70 @@ def _strongest_cells(
     """
     first, *later = axes
     grids = [axis.aperture.grid for axis in later]
+    # The delay's axis, if there is one, is taken off `later`, which then holds only the ends.
     band = later.pop().aperture if later and isinstance(later[-1].aperture, BandAperture) else None
     # Users, subcarriers and a schedule's settings add up in phase only at the elements, so the
     # adjoint must then come first. Otherwise it is applied last, to the chosen cells only.
-    adjoint_first = is_scheduled or band is not None or residual.shape[1] > lists[1]
-    rows = first.adjoint(residual.mT, lists).mT if adjoint_first else residual
+    users_share_list = residual.shape[USERS] > lists[USERS]
+    adjoint_first = is_scheduled or band is not None or users_share_list
+    # `signal` has a row for each output or element of the first axis, and a column for each
+    # combination of the ends' outputs.
+    signal = first.adjoint(residual.mT, lists).mT if adjoint_first else residual
     if band is not None:
-        rows = band.spectrum(rows)  # The grid of delays takes the place of the subcarriers.
+        signal = band.spectrum(signal)  # The grid of delays takes the place of the subcarriers.
+        # The number of cells grows with the square root of the number of delays beyond 16.
         count = int(count * math.ceil(len(band.grid) / 16) ** 0.5)
 
-    def cell_powers(rows: Tensor, other_link: Tensor | None, *later: Any) -> Tensor:
-        """Beamform the rows along each end in turn, and sum their powers in each cell."""
-        rows = rows.unflatten(-1, [axis.outputs for axis in later] or [1])
+    def cell_powers(signal: Tensor, other_link: Tensor | None, *later: Any) -> Tensor:
+        """Beamform along each end in turn, and return the power (..., ends' cells) of all rows."""
+        signal = signal.unflatten(-1, [axis.outputs for axis in later] or [1])
         for axis in later:
-            moved = rows.movedim(5, -1)
-            rows = beamformed(axis, moved.flatten(4, -2)).unflatten(4, moved.shape[4:-1])
-        powers = kron.abs2(rows.flatten(5))
+            moved = signal.movedim(5, -1)  # Axis 5 is the first end that is not yet beamformed.
+            signal = beamformed(axis, moved.flatten(4, -2)).unflatten(4, moved.shape[4:-1])
+        powers = kron.abs2(signal.flatten(5))
         if other_link is not None:  # Each eigenbeam of the other link is weighted by its energy.
             strengths = kron.energy(other_link, 1).unsqueeze(-1)
             powers = powers.unflatten(-2, (other_link.shape[-2], -1)).sum(-2) * strengths
         return powers.sum(-2)
 
-    entries = rows.shape[-2] * math.prod(len(axis.aperture.grid) for axis in later)
+    entries = signal.shape[-2] * math.prod(len(axis.aperture.grid) for axis in later)
     other_link = None if adjoint_first else first.other_link
-    powers = stacks.in_blocks(cell_powers, entries, rows, other_link, *later)
+    powers = stacks.in_blocks(cell_powers, entries, signal, other_link, *later)
     powers = powers.mT.flatten(BAND)  # In a cell's flat index, the delay varies fastest.
     cells = powers.topk(min(count, powers.shape[-1])).indices.unsqueeze(BAND)
     points = kron.unravel(cells, [len(grid) for grid in grids])
     coordinates = [grid[at] for grid, at in zip(grids, points, strict=True)]
-    none = first.aperture.grid.new_zeros(*cells.shape, 0)  # There may be no short axis.
-    cell_coordinates = torch.cat([none, *coordinates], -1)
+    no_coordinates = first.aperture.grid.new_zeros(*cells.shape, 0)  # There may be no short axis.
+    cell_coordinates = torch.cat([no_coordinates, *coordinates], -1)
 
     # Apply each chosen cell's matched filter, which is the Kronecker product of the ends'.
-    of_ends = [
-        _matched_filters(axis, at).to(rows) for axis, at in zip(later, coordinates, strict=False)
+    end_filters = [
+        _matched_filters(axis, at).to(signal) for axis, at in zip(later, coordinates, strict=False)
     ]
-    filters = kron.khatri_rao([rows.new_ones(cells.shape).unsqueeze(-2), *of_ends])
-    if first.aperture.turns:
-        delays = 1 if band is None else band.response(coordinates[-1]).conj().to(residual)
-        rows, shifts = first.at_each_shift((residual @ filters).mT * delays, lists)
-        parts = shifts.tile(*cells.shape, 1), cell_coordinates.repeat_interleave(len(shifts), -2)
-        return rows.flatten(-3, -2), torch.cat(parts, -1)
+    filters = kron.khatri_rao([signal.new_ones(cells.shape).unsqueeze(-2), *end_filters])
+    if first.aperture.doppler_cycles:
+        # The user moves. `at_each_shift` applies the adjoint once for each Doppler shift of a grid.
+        # The shift is the first axis's last coordinate, so it precedes the cell's coordinates.
+        delay_filters = 1 if band is None else band.response(coordinates[-1]).conj().to(residual)
+        signal, shifts = first.at_each_shift((residual @ filters).mT * delay_filters, lists)
+        shift_and_cell = (
+            shifts.tile(*cells.shape, 1),
+            cell_coordinates.repeat_interleave(len(shifts), -2),
+        )
+        return signal.flatten(-3, -2), torch.cat(shift_and_cell, -1)
     if band is None:
-        rows = (rows @ filters).mT
+        signal = (signal @ filters).mT
     else:
-        rows = rows.take_along_dim(points[-1].mT.unsqueeze(-1), BAND)  # each cell's own delay
-        rows = (rows @ filters.transpose(BAND, -1)).movedim(-1, BAND)
-    at_elements = rows if adjoint_first else first.adjoint(rows, lists)
+        signal = signal.take_along_dim(points[-1].mT.unsqueeze(-1), BAND)  # each cell's own delay
+        signal = (signal @ filters.transpose(BAND, -1)).movedim(-1, BAND)
+    at_elements = signal if adjoint_first else first.adjoint(signal, lists)
     return at_elements, cell_coordinates
 
 
 def _matched_filters(axis: Any, points: Tensor) -> Tensor:
     """Return `beamformed`'s filters (..., K, C) at points (..., C, D) of the grid, up to phases."""
     columns = axis.sense(phasor(points @ axis.aperture.places.T))
-    return (columns / root(kron.energy(columns, 1) + _ENERGY_FLOOR).unsqueeze(-1)).mH
+    return (columns / safe_sqrt(kron.energy(columns, 1) + _ENERGY_FLOOR).unsqueeze(-1)).mH
 
 
 def _is_grating_lobe(aperture: Any, coordinates: Tensor, explained: Tensor) -> Tensor:
@@ -246,41 +262,47 @@ def _is_grating_lobe(aperture: Any, coordinates: Tensor, explained: Tensor) -> T
     return (overlaps & (ranks.unsqueeze(-2) < ranks.unsqueeze(-1))).any(-1)
 
 
-def energy_seen(axis: Any, lists: torch.Size) -> Tensor:
+def _column_energies(axis: Any, lists: torch.Size) -> Tensor:
     """Approximate the energy (..., N) of each grid point's column, relative to their mean."""
-    from_lags = axis.lags is not None and (axis.other_link is None or axis.other_paths is not None)
-    seen = _energy_from_lags(axis, lists) if from_lags else _energy_from_rows(axis, lists)
-    return kron.divide(seen, seen.mean(-1, keepdim=True)) + _ENERGY_FLOOR
+    lacks_other_paths = axis.other_link is not None and axis.other_paths is None
+    if axis.autocorrelation is None or lacks_other_paths:
+        energies = _energies_from_sensing(axis, lists)
+    else:
+        energies = _energies_from_autocorrelation(axis, lists)
+    return kron.divide(energies, energies.mean(-1, keepdim=True)) + _ENERGY_FLOOR
 
 
-def _energy_from_lags(axis: Axis, lists: torch.Size) -> Tensor:
+def _energies_from_autocorrelation(axis: Axis, lists: torch.Size) -> Tensor:
     """Return the columns' energies (..., N) from the sensing matrix's autocorrelation.
 
     A path of the other link shifts the energies along the grid by its phase steps, which multiplies
-    the lags by a phase ramp. The paths' ramps are weighted by their powers and added. Cross terms
-    between paths are neglected.
+    the autocorrelation by a phase ramp. The paths' ramps are weighted by their powers and added.
+    Cross terms between paths are neglected.
     """
-    lags, shape = axis.lags, axis.aperture.grid_shape
-    assert lags is not None
+    autocorrelation = axis.autocorrelation
+    shape = axis.aperture.grid_shape
+    assert autocorrelation is not None
     if axis.other_paths is not None:
         steps, powers = axis.other_paths
-        first, *later = (
+        # Each dimension of the grid has a ramp (..., P, its size), over the lags in an FFT's order.
+        first_ramp, *later_ramps = (
             phasor(
                 -steps[..., dim, None]
                 * torch.fft.fftfreq(size, 1 / size, dtype=steps.dtype, device=steps.device)
             )
             for dim, size in enumerate(shape)
         )
-        first = powers.unsqueeze(-1) * first
-        if later:
-            lags = lags * (first.mT @ kron.khatri_rao([each.mT for each in later]).mT).flatten(-2)
+        first_ramp = powers.unsqueeze(-1) * first_ramp
+        if later_ramps:
+            later_product = kron.khatri_rao([ramp.mT for ramp in later_ramps]).mT
+            autocorrelation = autocorrelation * (first_ramp.mT @ later_product).flatten(-2)
         else:
-            lags = lags * first.sum(-2)
-    lags = stacks.pool(lags, lists).unflatten(-1, shape)
-    return torch.fft.fftn(lags, dim=tuple(range(-len(shape), 0))).real.flatten(4).abs()
+            autocorrelation = autocorrelation * first_ramp.sum(-2)
+    autocorrelation = stacks.pool(autocorrelation, lists).unflatten(-1, shape)
+    return torch.fft.fftn(autocorrelation, dim=tuple(range(-len(shape), 0))).real.flatten(4).abs()
 
 
-def _energy_from_rows(axis: Any, lists: torch.Size) -> Tensor:
+def _energies_from_sensing(axis: Any, lists: torch.Size) -> Tensor:
     """Return the columns' energies (..., N), as the sum of the periodograms of the sensing rows.
 
     To save time, only the middle subcarrier and the other link's strongest eigenbeams are used, one
@@ -288,7 +310,7 @@ def _energy_from_rows(axis: Any, lists: torch.Size) -> Tensor:
     """
     middle = axis.other_link.shape[BAND] // 2
     other_link = axis.other_link.narrow(BAND, middle, 1)
-    rows = axis.rows.narrow(BAND, middle, 1).unflatten(-2, (other_link.shape[-2], -1))
+    rows = axis.effective_sensing.narrow(BAND, middle, 1).unflatten(-2, (other_link.shape[-2], -1))
     count = min(len(axis.aperture.array.panels), other_link.shape[-2])
     beams = kron.eigenvectors(other_link @ other_link.mH)[..., -count:].mH
     rows = (beams @ rows.flatten(-2)).unflatten(-1, rows.shape[-2:]).flatten(-3, -2)
@@ -310,7 +332,7 @@ def _periodogram(aperture: ArrayAperture, values: Tensor) -> Tensor:
     return kron.abs2(aperture.spectrum(values))
 
 
-class Beam(NamedTuple):
+class BeamState(NamedTuple):
     """The state of a beam search: the H lists of paths with the most evidence, best first.
 
     A list is complete if the known noise explains its residual, as `scored` decides.
@@ -318,10 +340,12 @@ class Beam(NamedTuple):
 
     paths: PathList
     evidence: Tensor  # (...)
-    incomplete: Tensor  # (n, 1, 1, 1): the highest evidence of any list that was not complete
+    incomplete_evidence: Tensor  # (n, 1, 1, 1): the highest evidence of any incomplete list so far
 
 
-def pursue(problem: PathProblem, width: int = 1, patience: int = 1, most: int = MOST_PATHS) -> Beam:
+def pursue(
+    problem: PathProblem, width: int = 1, patience: int = 1, most: int = MOST_PATHS
+) -> BeamState:
     """Build lists of paths greedily, by adding one path at a time and then refining all of them.
 
     With few settings, many directions have similar columns, so a greedy choice is often wrong. This
@@ -330,46 +354,57 @@ def pursue(problem: PathProblem, width: int = 1, patience: int = 1, most: int = 
     evidence, at `most` paths, or before the parameters would outnumber the measurements.
     """
 
-    def grow(given: Any, old: Beam, length: int) -> tuple[Any, Beam, Tensor]:
-        problem, current, failures = given
+    def grow(state: Any, old: BeamState, length: int) -> tuple[Any, BeamState, Tensor]:
+        """Extend the lists to `length` paths, as a step of `stacks.until_converged`.
+
+        `state` holds the problem, the posterior of the longest lists, and the number of paths in a
+        row that have not raised the evidence. Return the next state, the beam, and a mask of the
+        groups that continue.
+        """
+        problem, current, failures = state
         longer = _extended(problem, current, width)
+        # The lists of a wide beam are ranked against each other, and get more steps.
         current = refine(problem, longer, rounds=3 if width == 1 else 5, rough=True)
         current, new = _ranked(problem, current, width)
         both = [(old.paths, old.evidence), (new.paths, new.evidence)]
         paths, evidence = stacks.joined(both, HYPOTHESES)
         paths, evidence = stacks.top_k((paths, evidence), evidence, width)
-        beam = Beam(paths, evidence, old.incomplete.maximum(new.incomplete))
+        beam = BeamState(paths, evidence, old.incomplete_evidence.maximum(new.incomplete_evidence))
 
         highest = old.evidence[:, :, :1]
         failures = (failures + 1) * (new.evidence[:, :, :1] <= highest)  # A success resets it.
         # Once the best list is complete, the first path that does not help ends the search.
-        allowed_failures = torch.where(highest > old.incomplete, 1, patience)
-        has_room = (length + 1) * problem.coordinates.parameters < problem.samples
+        allowed_failures = torch.where(highest > old.incomplete_evidence, 1, patience)
+        has_room = (length + 1) * problem.coordinates.dof_per_path < problem.samples
         return (problem, current, failures), beam, (failures < allowed_failures) & has_room
 
     zero = torch.zeros_like(problem.samples)
     dims = len(problem.coordinates.spreads)
     current, empty = _ranked(problem, infer(problem, PathList.empty(zero, dims)), 1)
+    # The beam starts with the empty list. Its other places have an evidence of −∞.
     evidence = torch.nn.functional.pad(empty.evidence, (0, 0, 0, width - 1), value=-math.inf)
-    beam = Beam(PathList.empty(evidence, dims), evidence, empty.incomplete)
+    beam = BeamState(PathList.empty(evidence, dims), evidence, empty.incomplete_evidence)
     return stacks.until_converged(grow, (problem, current, zero), beam, range(1, most + 1))
 
 
-def best(problem: PathProblem, beam: Beam) -> PathPosterior:
+def best(problem: PathProblem, beam: BeamState) -> PathPosterior:
     """Refine the beam's best list to convergence, and drop paths while that raises its evidence."""
 
     def shorten(problem: PathProblem, old: PathPosterior, _: int) -> tuple[Any, Any, Tensor]:
+        """Return the problem, the better posterior, and a mask of where a path was dropped."""
         # Try without the weakest path, and without the one that overlaps most with the others,
         # which may be half of a path that was split.
+        # `power` is what only this path explains, and `s` is the energy of the part of its column
+        # that the other paths cannot represent. The two trials are two hypotheses.
         s, power = old.leave_one_out()
         scores = torch.cat([power, kron.divide(s, old.column_energy)], HYPOTHESES)
         dropped = scores.masked_fill(~old.paths.present, math.inf).argmin(-1, keepdim=True)
         kept = torch.arange(s.shape[-1], device=s.device) != dropped
         both = stacks.joined([old.paths, old.paths], HYPOTHESES)
         shorter = refine(problem, both._replace(gamma=both.gamma * kept), rounds=6)
-        evidence, which = scored(problem, shorter)[0].max(HYPOTHESES, keepdim=True)
-        better = (evidence > scored(problem, old)[0]) & old.paths.present.any(-1)
-        return problem, stacks.choose(better, stacks.hypotheses(shorter, which), old), better
+        evidence, which = scored(problem, shorter).evidence.max(HYPOTHESES, keepdim=True)
+        better = (evidence > scored(problem, old).evidence) & old.paths.present.any(-1)
+        return problem, stacks.choose(better, stacks.take_hypotheses(shorter, which), old), better
 
     paths = trees.each(lambda tensor: tensor[:, :, :1], beam.paths)
     refined = refine(problem, paths.only(paths.present), rounds=12)
@@ -382,8 +417,8 @@ def refine(
     """Take up to `rounds` Levenberg-Marquardt steps on the coordinates, each with an EM step on γ.
 
     A list stops once the predicted decrease of its cost is below a small fraction of the noise
-    variance. A `rough` descent stops earlier, at 0.2% of the residual's energy. The tolerances and
-    the factors on the damping are empirical.
+    variance, 0.02. A `rough` descent stops earlier, at 0.2% of the residual's energy but at no less
+    than 0.3 noise variances. The tolerances and the factors on the damping are empirical.
     """
     current = infer(problem, paths)
     damping = torch.full_like(current.residual_energy, 1e-4)
@@ -395,7 +430,7 @@ def refine(
         # The EM step sets γ to the gain's posterior second moment, in noise variances.
         gamma = kron.abs2(gains) / current.residual_var.unsqueeze(-1) + current.variance
         gamma = gamma * current.paths.present
-        # The gains adapt to the new γ, which lowers the cost too.
+        # The gains adapt to the new ridge 1/γ, which lowers the cost too.
         from_gamma = kron.abs2((current.ridge - bayes.ridge_of(gamma)) * gains) * current.variance
         decrease = (move.mT.flatten(-2) * current.slope).sum(-1) + from_gamma.sum(-1)
         is_active = is_active & (decrease > tolerance * current.residual_var)
@@ -408,14 +443,24 @@ def refine(
     return current
 
 
-def scored(problem: PathProblem, posterior: PathPosterior) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each list's log evidence, whether it is complete, and its noise variance, (...) each.
+class Score(NamedTuple):
+    """How well each list of paths explains y."""
+
+    evidence: Tensor  # (...): the log evidence
+    is_complete: Tensor  # (...): whether the known noise explains the residual
+    variance: Tensor  # (...): the known noise variance if so, and else the residual's variance
+
+
+def scored(problem: PathProblem, posterior: PathPosterior) -> Score:
+    """Return each list's log evidence, whether it is complete, and its noise variance.
 
     The evidence is computed for the known noise variance, and for the variance that is estimated
     from the residual. A list is complete if the known variance has more evidence. The better of the
     two is returned.
     """
-    energy, samples, noise_var = posterior.residual_energy, problem.samples, problem.noise_var
+    energy = posterior.residual_energy
+    samples = problem.samples
+    noise_var = problem.noise_var
     estimated = bayes.log_evidence(energy, samples, posterior.residual_var, _VARIANCE_PENALTY)
     known = bayes.log_evidence(energy, samples, noise_var, 0)
     # The Occam factor is proportional to the variance, once for each parameter.
@@ -423,7 +468,7 @@ def scored(problem: PathProblem, posterior: PathPosterior) -> tuple[Tensor, Tens
     is_complete = known + occam_ratio > estimated
     variance = torch.where(is_complete, noise_var, posterior.residual_var)
     penalty = bayes.complexity(problem, posterior, variance)
-    return torch.where(is_complete, known, estimated) - penalty, is_complete, variance
+    return Score(torch.where(is_complete, known, estimated) - penalty, is_complete, variance)
 
 
 def _extended(problem: PathProblem, current: PathPosterior, width: int) -> PathList:
@@ -431,29 +476,32 @@ def _extended(problem: PathProblem, current: PathPosterior, width: int) -> PathL
     wanted = width + width // 2
     if len(problem.axes) == 1:
         old = current.paths.coordinates
-        new, left = strongest_beside(problem, old, current.residual, wanted)
+        new, residual_energies = _best_additions(problem, old, current.residual, wanted)
     else:
         new, explained = strongest(problem, current.residual, wanted, cells=12)
-        left = current.residual_energy.unsqueeze(-1) - explained
-    chosen = left.flatten(HYPOTHESES).argsort(dim=-1, stable=True)[..., :wanted, None]
+        residual_energies = current.residual_energy.unsqueeze(-1) - explained
+    # Rank all pairs of a list and a candidate. Each chosen pair becomes a hypothesis.
+    chosen = residual_energies.flatten(HYPOTHESES).argsort(dim=-1, stable=True)[..., :wanted, None]
     new = new.flatten(HYPOTHESES, -2).take_along_dim(chosen, HYPOTHESES)[:, :, :, None, None]
-    parents = chosen // left.shape[-1]
-    paths, residual_var = stacks.hypotheses((current.paths, current.residual_var), parents)
+    parents = chosen // residual_energies.shape[-1]
+    paths, residual_var = stacks.take_hypotheses((current.paths, current.residual_var), parents)
     # γ is in units of the residual variance. The new path will lower that variance, so each γ is
     # raised by an empirical factor of 10. The new gain gets a prior variance of 10.
     return paths._replace(gamma=paths.gamma * 10).extended(new, 10 / residual_var.unsqueeze(-1))
 
 
-def _ranked(problem: PathProblem, lists: PathPosterior, width: int) -> tuple[PathPosterior, Beam]:
+def _ranked(
+    problem: PathProblem, posterior: PathPosterior, width: int
+) -> tuple[PathPosterior, BeamState]:
     """Return the `width` distinct lists with the most evidence, and the beam that they make."""
-    evidence, complete, _ = scored(problem, lists)
+    evidence, complete, _ = scored(problem, posterior)
     incomplete = evidence.masked_fill(complete, -math.inf).amax(HYPOTHESES, keepdim=True)
     if width > 1:  # The same paths are often found in another order, so repeats are dropped.
-        lists, evidence = stacks.top_k((lists, evidence), evidence)
-        residuals = kron.unit(lists.residual.flatten(HYPOTHESES + 1))
+        posterior, evidence = stacks.top_k((posterior, evidence), evidence)
+        residuals = kron.unit(posterior.residual.flatten(HYPOTHESES + 1))
         repeats = (
             ((residuals.conj() @ residuals.mT).real > _SAME_RESIDUAL).tril(-1).any(-1, keepdim=True)
         )
         evidence = evidence.masked_fill(repeats, -math.inf)
-    lists, evidence = stacks.top_k((lists, evidence), evidence, width)
-    return lists, Beam(lists.paths, evidence, incomplete)
+    posterior, evidence = stacks.top_k((posterior, evidence), evidence, width)
+    return posterior, BeamState(posterior.paths, evidence, incomplete)

@@ -17,12 +17,14 @@ from krosbl_torch.core.devices import block_entries
 from krosbl_torch.core.trees import Tree
 from krosbl_torch.models.paths import BAND, HYPOTHESES, USERS
 
-# A temporary tensor with this many entries still fits in a CPU's cache. The value is empirical.
+# A temporary tensor with this many entries still fits in a CPU's cache. Smaller blocks need more
+# calls. The value is empirical.
 _BLOCK = 2**19
 # Users are fitted in blocks of this many, so that their Gram matrices fit in the cache together.
 CROWD = 32
 
-# put(tree, rows, part) replaces the groups with the indices `rows` by those of `part`.
+# put(tree, groups, part) returns a copy of the tree in which the groups with these indices are
+# those of `part`. Axes after "..." are padded with zeros where their sizes differ.
 put = partial(trees.put, lead=4)
 
 
@@ -32,7 +34,7 @@ def take(tree: Tree, groups: Tensor) -> Tree:
 
 
 def ungrouped(tree: Tree, groups: int, users: int) -> Tree:
-    """Make each user a group of one: the leading axes (n, U) become (n·U, 1)."""
+    """Make each user a group of one: the leading axes (groups, users) become (groups·users, 1)."""
 
     def split(tensor: Tensor) -> Tensor:
         if users == 1 or tensor.shape[:2] == (1, 1):
@@ -42,18 +44,24 @@ def ungrouped(tree: Tree, groups: int, users: int) -> Tree:
     return trees.each(split, tree)
 
 
-def choose(first: Tensor, a: Tree, b: Tree) -> Tree:
-    """Take from `a` where the mask `first` (...) is true, and else from `b`."""
+def choose(mask: Tensor, a: Tree, b: Tree) -> Tree:
+    """Take from `a` where `mask` (...) is true, and else from `b`."""
 
     def pick(u: Tensor, v: Tensor) -> Tensor:
+        # Zeros pad the axes after "...", such as a shorter list of paths.
         u, v = trees.padded(u, v, lead=4)
-        return torch.where(_aligned(first, u), u, v)
+        return torch.where(_aligned(mask, u), u, v)
 
-    return a if first.is_cpu and first.all() else trees.each(pick, a, b)
+    # The shortcut is taken only on a CPU, since testing the mask would wait for a GPU.
+    return a if mask.is_cpu and mask.all() else trees.each(pick, a, b)
 
 
-def hypotheses(tree: Tree, index: Tensor) -> Tree:
-    """Keep the H' hypotheses with these indices (n, U or 1, H', 1). Shared tensors stay whole."""
+def take_hypotheses(tree: Tree, index: Tensor) -> Tree:
+    """Keep the H' hypotheses with these indices (n, U or 1, H', 1).
+
+    A tensor stays whole if all hypotheses share it, or if it is shared by users who each have their
+    own indices.
+    """
 
     def pick(tensor: Tensor) -> Tensor:
         is_shared = tensor.shape[HYPOTHESES] == 1 or tensor.shape[USERS] < index.shape[USERS]
@@ -64,7 +72,9 @@ def hypotheses(tree: Tree, index: Tensor) -> Tree:
 
 def top_k(tree: Tree, scores: Tensor, k: int | None = None) -> Tree:
     """Sort the hypotheses by descending scores (...), and keep the first k or else all."""
-    return hypotheses(tree, scores.argsort(dim=HYPOTHESES, descending=True, stable=True)[:, :, :k])
+    return take_hypotheses(
+        tree, scores.argsort(dim=HYPOTHESES, descending=True, stable=True)[:, :, :k]
+    )
 
 
 def joined(parts: Iterable[Tree], axis: int) -> Tree:
@@ -81,35 +91,37 @@ def pool(tensor: Tensor, lists: torch.Size) -> Tensor:
     return tensor.sum(axes, keepdim=True) if axes else tensor
 
 
-def until_converged(step: Callable[..., Any], given: Any, result: Any, rounds: Iterable) -> Any:
+def until_converged(step: Callable[..., Any], state: Any, result: Any, rounds: Iterable) -> Any:
     """Repeat a step on the groups that have not converged, and return each group's last result.
 
-    For each entry of `rounds`, step(given, result, entry) is called on the groups that are still
-    active. It returns the next `given`, which is its working state, the next `result`, and a mask
-    with an entry for each of those groups, which is true if the group needs another step.
+    For each entry of `rounds`, step(state, result, entry) is called on the groups that are still
+    active. `state` is a tree of whatever else the step needs. The step returns the next `state`,
+    the next `result`, and a mask with an entry for each of those groups, which is true if the group
+    needs another step.
     """
     active_result = result
     active = None  # the indices of the active groups, or None while all are active
     for entry in rounds:
-        given, active_result, goes_on = step(given, active_result, entry)
+        state, active_result, needs_step = step(state, active_result, entry)
         result = active_result if active is None else put(result, active, active_result)
-        rows = goes_on.flatten().nonzero().flatten()
-        if not len(rows):
+        continuing = needs_step.flatten().nonzero().flatten()
+        if not len(continuing):
             break
-        if len(rows) < goes_on.numel():
-            active = rows if active is None else active[rows]
-            given, active_result = take((given, active_result), rows)
+        if len(continuing) < needs_step.numel():
+            active = continuing if active is None else active[continuing]
+            state, active_result = take((state, active_result), continuing)
     return result
 
 
-def by_users(function: Callable[..., Tree], users: int, *given: Any) -> Tree:
-    """Call function(*given) on blocks of at most `CROWD` of the `users`, and join the results.
+def by_users(function: Callable[..., Tree], users: int, *arguments: Any) -> Tree:
+    """Call function(*arguments) on blocks of at most `CROWD` users, and join the results.
 
-    The function must treat each user independently of the others.
+    `users` is the size U of the arguments' axis of users. The function must treat each user
+    independently of the others.
     """
     if users <= CROWD:
-        return function(*given)
-    return joined((function(*part) for part in _parts(given, USERS, users, CROWD)), USERS)
+        return function(*arguments)
+    return joined((function(*part) for part in _parts(arguments, USERS, users, CROWD)), USERS)
 
 
 def in_blocks(
@@ -121,21 +133,28 @@ def in_blocks(
 ) -> Tree:
     """Call function(*tensors) on blocks that fit in the cache, which are cut along `axes`.
 
-    The function needs `entries` numbers for each index of the leading axes, up to the last of
-    `axes`. The results are joined, and pooled for `lists` if that is given.
+    `entries` is the size of the function's largest temporary tensor for a single group, user,
+    hypothesis and subcarrier. Leading axes after the last of `axes` must be counted in `entries`.
+    The results are joined, and pooled for `lists` if that is given.
     """
     if torch.compiler.is_compiling():  # A graph would repeat all its operations for each block.
         return _whole(function, tensors, lists)
     shapes = (tensor.shape[: axes[-1] + 1] for tensor in tensors if isinstance(tensor, Tensor))
     sizes = [*map(max, zip(*shapes, strict=True))]
+    # Cut along the longest of `axes`, into blocks of `step` indices. On a GPU, `block_entries`
+    # allows much larger blocks than `_BLOCK`.
     size, axis = max((sizes[axis], axis) for axis in axes)
     device = next(tensor.device for tensor in tensors if isinstance(tensor, Tensor))
     step = max(1, block_entries(_BLOCK, device) * size // max(entries * math.prod(sizes), 1))
     if step >= size:
         return _whole(function, tensors, lists)
     blocks = _parts(tensors, axis, size, step)
-    found: Any = (in_blocks(function, entries, *b, lists=lists, axes=axes) for b in blocks)
-    return reduce(torch.add, found) if lists and lists[axis] == 1 else joined(found, axis)
+    # A block that is still too large is cut again, along another axis.
+    results: Any = (
+        in_blocks(function, entries, *block, lists=lists, axes=axes) for block in blocks
+    )
+    # Along an axis that is pooled, the blocks' results are added.
+    return reduce(torch.add, results) if lists and lists[axis] == 1 else joined(results, axis)
 
 
 def _whole(function: Callable[..., Any], tensors: Any, lists: torch.Size | None) -> Any:
@@ -147,11 +166,11 @@ def _whole(function: Callable[..., Any], tensors: Any, lists: torch.Size | None)
 def _parts(tree: Tree, axis: int, size: int, step: int) -> Iterable[Tree]:
     """Cut a tree into parts of `step` along an axis of this size. Shared tensors stay whole."""
 
-    def cut(first: int, tensor: Tensor) -> Tensor:
-        length = min(step, size - first)
-        return tensor.narrow(axis, first, length) if tensor.shape[axis] == size else tensor
+    def cut(start: int, tensor: Tensor) -> Tensor:
+        length = min(step, size - start)
+        return tensor.narrow(axis, start, length) if tensor.shape[axis] == size else tensor
 
-    return (trees.each(partial(cut, first), tree) for first in range(0, size, step))
+    return (trees.each(partial(cut, start), tree) for start in range(0, size, step))
 
 
 def _aligned(leading: Tensor, like: Tensor) -> Tensor:

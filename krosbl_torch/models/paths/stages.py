@@ -1,7 +1,11 @@
 """The path method as two stages that `auto` can run separately: a first pass, and a refinement.
 
 Each stage returns an estimate with statistics of its fit, from which `auto` chooses among its
-candidates. "..." is the four leading axes of this package.
+candidates. "..." is the four leading axes of this package. The surface has L elements and K_I
+settings, the user K_P pilot symbols, and the station R outputs.
+
+An estimate's `_state` holds its links' paths as `CarriedPaths`, from which a later stage or a
+tracker's next frame continues. `carried_from` and `links_from` convert to and from that form.
 """
 
 import math
@@ -33,8 +37,8 @@ FEATURES = 20  # the number of statistics that `_features` returns
 class PathStages:
     """The stages of a path network.
 
-    If `station` is given, it returns the station's link as a calibrated site knows it. That link is
-    then held fixed, and only the users' links are fitted.
+    If `station` is given, station(view) returns the station's link that was stored when the site
+    was calibrated. That link is then held fixed, and only the users' links are fitted.
     """
 
     network: PathNetwork
@@ -46,58 +50,66 @@ class PathStages:
         """The links that are fitted."""
         return BOTH if self.station is None else (USER,)
 
-    def first_pass(self, pilots: Measurement) -> ChannelEstimate:
+    def first_pass(self, measurement: Measurement) -> ChannelEstimate:
         """Run the layers once. The wavefronts are plane, unless the caller has said otherwise."""
-        view, links, _ = self._begin(pilots, bool(pilots.options.near_field))
+        view, links, _ = self._begin(measurement, bool(measurement.options.near_field))
         fit = fits.of_links(view, links, self.sides)
         robust = torch.zeros_like(fit.error, dtype=torch.bool)
-        estimate = _described(pilots, view, links, fit, robust, is_refined=False)
+        estimate = _described(measurement, view, links, fit, robust, is_refined=False)
         return replace(estimate, _state=carried_from(view, links))
 
     def continued(
-        self, pilots: Measurement, carried: CarriedPaths, sides: Sequence[int]
+        self, measurement: Measurement, carried: CarriedPaths, sides: Sequence[int]
     ) -> ChannelEstimate:
-        """Start from the paths of earlier pilots, fit them to these pilots, and add new paths."""
-        view = PathView.of(pilots, curved=False)
+        """Refit an earlier measurement's paths to this one, and add new paths on the `sides`."""
+        view = PathView.of(measurement, curved=False)
+        # The user's gains belong to the earlier measurement, so one layer first refits that link.
         links = self.network.refine(view, links_from(view, carried), (USER,))
         links = self.network.grow(view, links, sides)
         fit = fits.of_links(view, links, sides)
         robust = torch.zeros_like(fit.error, dtype=torch.bool)
-        estimate = _described(pilots, view, links, fit, robust, is_refined=True)
+        estimate = _described(measurement, view, links, fit, robust, is_refined=True)
         return replace(estimate, _state=carried_from(view, links))
 
-    def refined(self, pilots: Measurement) -> ChannelEstimate:
-        """Improve the first pass in `pilots.options.start`, by all methods of `refinement.py`.
+    def refined(self, measurement: Measurement) -> ChannelEstimate:
+        """Improve the first pass that `measurement.options.start` holds, by `_finish`.
 
-        This stage also tests for curved wavefronts, and whether a user with `times` stands still.
+        This stage also tests for curved wavefronts. If the settings have times, it tests whether
+        the user stands still.
         """
-        carried = pilots.options.start._state
-        pilots = pilots.assuming(start=None)
-        curved = bool(pilots.options.near_field)
-        view = PathView.of(with_station_start(pilots), curved, None, self.carrier)
+        carried = measurement.options.start._state
+        measurement = measurement.assuming(start=None)
+        curved = bool(measurement.options.near_field)
+        view = PathView.of(with_station_start(measurement), curved, carrier=self.carrier)
         first = FirstPass(view, links_from(view, carried))
-        return best_wavefronts(pilots, self._begin, self._finish, self.sides, first)
+        return best_wavefronts(measurement, self._begin, self._finish, self.sides, first)
 
-    def _begin(self, pilots: Measurement, curved: bool) -> FirstPass:
+    def _begin(self, measurement: Measurement, curved: bool) -> FirstPass:
         """Run all layers once, with plane or `curved` wavefronts."""
-        view = PathView.of(with_station_start(pilots), curved, None, self.carrier)
+        # `with_station_start` searches for the station's first paths, if the measurement needs it.
+        view = PathView.of(with_station_start(measurement), curved, carrier=self.carrier)
         start = None if self.station is None else two_links.with_new_users(view, self.station(view))
         return self.network.first_pass(view, start, self.sides)
 
-    def _finish(self, pilots: Measurement, first: FirstPass) -> ChannelEstimate:
-        """Refine a first pass. Pilots of rank one get the rank-one fit in place of multi-start."""
+    def _finish(self, measurement: Measurement, first: FirstPass) -> ChannelEstimate:
+        """Refine a first pass, and return its estimate.
+
+        Each step is kept only if it raises the evidence. `multi_start` tries other first paths, and
+        `refined` adds more paths. A y of rank one gets the rank-one fit in place of `multi_start`.
+        Last, `or_robust` tries a fit that allows for errors in the settings.
+        """
         view, links, _ = first
         is_alone = self.station is None and view.users == 1
-        rank_one = looks_rank_one(view) & is_alone
-        links = refinement.multi_start(self.network, view, links, self.sides, ~rank_one)
+        is_rank_one = looks_rank_one(view) & is_alone
+        links = refinement.multi_start(self.network, view, links, self.sides, ~is_rank_one)
         links = refinement.refined(self.network, view, links, self.sides)
-        fit = refinement.or_rank_one(view, fits.of_links(view, links, self.sides), rank_one)
+        fit = refinement.or_rank_one(view, fits.of_links(view, links, self.sides), is_rank_one)
         fit, robust = refinement.or_robust(self.network, view, fit, is_alone)
-        return _described(pilots, view, links, fit, robust, is_refined=True)
+        return _described(measurement, view, links, fit, robust, is_refined=True)
 
 
 def _described(
-    pilots: Measurement,
+    measurement: Measurement,
     view: PathView,
     links: PathState,
     fit: PathFit,
@@ -106,11 +118,16 @@ def _described(
 ) -> ChannelEstimate:
     """Return a fit as an estimate, with the model's error in its forecast, and with `_features`.
 
-    `robust` (...) marks the users whose fit is that of `refinement.or_robust`.
+    The model's error is what the residual shows beyond the noise. `robust` (...) marks the users
+    whose fit allows for errors in the settings. `is_refined` is false for a first pass.
     """
-    widened = fits.with_model_error(view, fit)
-    features = _features(view, links, fit, fits.predicted_nmse(widened), is_refined)
-    return replace(estimate_of(pilots, view, widened), _features=features, _robust=robust.flatten())
+    with_model_error = fits.with_model_error(view, fit)
+    features = _features(view, links, fit, fits.predicted_nmse(with_model_error), is_refined)
+    return replace(
+        estimate_of(measurement, view, with_model_error),
+        _features=features,
+        _robust=robust.flatten(),
+    )
 
 
 def _features(
@@ -118,30 +135,36 @@ def _features(
 ) -> Tensor:
     """Return statistics (users, FEATURES) of a fit, from which `auto` predicts the fit's error.
 
-    Each is the logarithm of a ratio. The factors and powers are empirical, and bring the logarithms
-    to about unit size. `forecast` (...) includes the error of the model. Trained weights depend on
-    the order.
+    Each is half the logarithm of a ratio, limited to ±4. The factors and powers are empirical, and
+    bring the logarithms to about unit size. `forecast` (...) includes the error of the model.
+    Trained weights depend on the order.
     """
     users, _, subcarriers, K_I, K_P, R = view.y.shape[1:]
     L = len(view.irs.aperture.places)
     residual_var = fit.residual_var(view)
-    posterior_forecast = fits.predicted_nmse(fit)
-    signal_pilots = fits.signal_pilots(view, fit.residual)
+    posterior_forecast = fits.predicted_nmse(fit)  # without the error of the model
+    # This is K_I times the effective number of beams that hold the signal.
+    signal_samples = fits.signal_samples(view, fit.residual)
+    # These are the residual's variances within the fitted signal's strongest beam, and outside it.
     along_beam, beyond_beam = fits.variances_by_beam(view, fit)
     ratios: list[Tensor | float] = [
         (100 * posterior_forecast).sqrt(),
         (100 * forecast).sqrt(),
         kron.divide(forecast, posterior_forecast),
-        (2 * kron.divide(fit.parameters, signal_pilots)).square(),
+        (2 * kron.divide(fit.parameters, signal_samples)).square(),
         20 * fit.parameters / view.samples,
         kron.divide(residual_var, view.noise_bound).square(),
-        (30 * residual_var * view.samples).sqrt(),
+        (30 * residual_var * view.samples).sqrt(),  # the residual's fraction of the energy of y
         kron.divide(along_beam, beyond_beam),
         kron.divide(along_beam, residual_var),
-        signal_pilots / K_I,
-        signal_pilots / view.coordinates.noise_peak / 4,
-        *(link.paths.present.sum(-1).to(residual_var).square() / 16 for link in links[:2]),
-        math.exp(2 * is_refined),
+        signal_samples / K_I,
+        signal_samples / view.coordinates.noise_peak / 4,
+        # the numbers of paths in the two links
+        *(
+            link.paths.present.sum(-1).to(residual_var).square() / 16
+            for link in (links.user, links.station)
+        ),
+        math.exp(2 * is_refined),  # This feature becomes 0 or 1.
         *(K_I / 16, 4 * K_I / L, K_P / 2, R / 4, users, subcarriers),
     ]
     return log_features(ratios).flatten(0, -2)

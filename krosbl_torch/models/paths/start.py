@@ -1,17 +1,19 @@
 """The first guess of the station's link, in the cases where it needs a search.
 
-With diagonal settings on one panel, the pilots depend only on the sum of the two links' directions
+With diagonal settings on one panel, y depends only on the sum of the two links' directions
 at the surface. The station's first path can then simply start at broadside. Three cases need more:
 
-- Under block-diagonal settings (`pilots.group` > 1), the pilots depend on both directions, so the
-  station's direction must be searched.
+- Under block-diagonal settings, whose blocks connect `measurement.group` > 1 elements, y depends on
+  both directions, so the station's direction must be searched.
 - With several panels, each panel reaches the station from a direction of its own.
 - Under a schedule, no single setting observes all of the station's antennas. The direction at the
   station is then found from a whole cascaded path.
 
-Both the path network and the spectrum network use this start. "..." is the four leading axes of
-this package. The surface has L elements and K settings, the user M antennas, and the station B
-antennas and R outputs. P counts paths, D their coordinates, and H candidate directions.
+Both the path network and the network of `models/spectra` use this start.
+
+"..." is the four leading axes of this package. The surface has L elements and K settings, the user
+M antennas, and the station B antennas and R outputs. P counts paths, D their coordinates, and H
+candidate directions.
 """
 
 from dataclasses import replace
@@ -39,11 +41,14 @@ from krosbl_torch.physics.settings import USER, Blocks
 _SHORTLIST = 24
 # Of those pairs, this many of the station's directions are kept.
 _LIKELY_DIRECTIONS = 10
-# `_of_matrices` runs a layer for each entry, on this many hypotheses for the station's direction.
+# `_paths_under_blocks` runs a layer for each entry, on this many hypotheses for the station's
+# direction.
 _HYPOTHESES_BY_LAYER = (6, 6, 3, 3, 3)
-# After the layer with this index, it searches for a common shift of both links' directions.
+# After the layer with this index, that function searches for a phase step to add to the station's
+# directions at the surface, and to subtract from the user's.
 _SHIFT_LAYER = 2
-# A singular vector of the pilots gets half the weight at this fraction of the largest power.
+# When the pairs are ranked, a singular vector of y gets half the weight if its power is this
+# fraction of the largest.
 _HALF_WEIGHT_POWER = 0.2
 # The searches use at most this many users of a group, and this many singular vectors in all.
 _MOST_VECTORS = 4
@@ -67,62 +72,83 @@ class StationStart(NamedTuple):
 
 
 @torch.no_grad()
-def with_station_start(pilots: Measurement) -> Measurement:
-    """Return the pilots with `options.station_start`, if they need one and have none yet."""
-    is_needed = pilots.group > 1 or len(pilots.arrays.irs.panels) > 1 or pilots.schedule
-    if not is_needed or pilots.station is not None or pilots.options.station_start is not None:
-        return pilots
-    plain = pilots
-    if pilots.options.direct is not False and pilots.can_remove_direct:
-        plain = pilots.without_direct()
-    if pilots.group > 1:  # The search is expensive, so it uses only the middle subcarrier.
-        plain = replace(plain, Y=plain.Y[:, [plain.Y.shape[1] // 2]], frequencies=None)
-    view = PathView.of(plain, curved=False, dtype=torch.complex64)
-    surface, bs = view.irs.aperture, view.ends[STATION]
-    if pilots.group > 1:
+def with_station_start(measurement: Measurement) -> Measurement:
+    """Return the measurement with `options.station_start`, if it needs one and has none yet."""
+    is_needed = (
+        measurement.group > 1 or len(measurement.arrays.irs.panels) > 1 or measurement.schedule
+    )
+    # `measurement.station` is H_bs, if the caller has given it.
+    if (
+        not is_needed
+        or measurement.station is not None
+        or measurement.options.station_start is not None
+    ):
+        return measurement
+    reflected = measurement
+    # A direct path is projected out, unless the caller has said that there is none.
+    if measurement.options.direct is not False and measurement.can_remove_direct:
+        reflected = measurement.without_direct()
+    if measurement.group > 1:  # The search is expensive, so it uses only the middle subcarrier.
+        reflected = replace(
+            reflected, Y=reflected.Y[:, [reflected.Y.shape[1] // 2]], frequencies=None
+        )
+    view = PathView.of(reflected, curved=False, dtype=torch.complex64)
+    surface = view.irs.aperture
+    bs = view.ends[STATION]
+    if measurement.group > 1:
         directions = _likeliest_directions(view)
-        paths = _of_matrices(view, directions)
+        paths = _paths_under_blocks(view, directions)
         coordinates, gains, _ = paths
-        main = _main_path(view, paths)
+        main_paths = _main_path(view, paths)
         likely_waves = surface.response(directions)
     else:
-        coordinates = main = _of_panels(view)
+        coordinates = main_paths = _path_per_panel(view)
         gains = torch.ones_like(coordinates[..., 0], dtype=view.y.dtype)
-        likely_waves = view.y.new_zeros(len(view.y), 1, 1, 1, 0, pilots.arrays.irs.size)
+        likely_waves = view.y.new_zeros(len(view.y), 1, 1, 1, 0, measurement.arrays.irs.size)
 
-    # The start is rounded, so that small changes of the pilots leave it unchanged. Its true
-    # gradient is then zero, and it is correct to compute it without gradients.
-    cells = (_ROUNDING * torch.cat([surface.spreads, bs.aperture.spreads])).round().clamp_min(1)
-    main, coordinates = ((each * cells).round() / cells for each in (main, coordinates))
+    # The start is rounded, so that small changes of y leave it unchanged. Its true gradient is
+    # then zero, and it is correct to compute it without gradients. The gains keep the factor
+    # `_ROUNDING`, since their scale does not matter.
+    steps_per_unit = (
+        (_ROUNDING * torch.cat([surface.spreads, bs.aperture.spreads])).round().clamp_min(1)
+    )
+    main_paths, coordinates = (
+        (each * steps_per_unit).round() / steps_per_unit for each in (main_paths, coordinates)
+    )
     gains = torch.view_as_complex((_ROUNDING * torch.view_as_real(gains)).round())
     apertures = surface, bs.aperture
     outputs = superposed(apertures, coordinates, gains, bs.sense)
-    wave = surface.response(main[..., : surface.dims]).sum(-2)
+    wave = surface.response(main_paths[..., : surface.dims]).sum(-2)
 
     def for_each_user(tensor: Tensor) -> Tensor:
+        """Take the middle subcarrier, and replace the axes "..." by one row for each user."""
         at_middle = tensor.select(BAND, tensor.shape[BAND] // 2)
-        return at_middle.flatten(0, 2).repeat_interleave(pilots.users, 0)
+        return at_middle.flatten(0, 2).repeat_interleave(measurement.users, 0)
 
-    start = StationStart(main, wave, outputs, likely_waves)
-    return pilots.assuming(station_start=trees.each(for_each_user, start))
+    start = StationStart(main_paths, wave, outputs, likely_waves)
+    return measurement.assuming(station_start=trees.each(for_each_user, start))
 
 
 @torch.no_grad()
-def rough_links(pilots: Measurement) -> tuple[Tensor, Tensor]:
+def rough_links(measurement: Measurement) -> tuple[Tensor, Tensor]:
     """Return H_msᵀ (n, U, F, M, L) and H_bs (n, 1, F, B, L) from a few classical path layers.
 
-    There are n groups of U users, and F subcarriers. Each link has an arbitrary scale. The pilots
-    must hold no direct path.
+    There are n groups of U users, and F subcarriers. Each link has an arbitrary scale. The
+    measurement must hold no direct path.
     """
-    view = PathView.of(with_station_start(pilots), curved=False, dtype=torch.complex64)
+    view = PathView.of(with_station_start(measurement), curved=False, dtype=torch.complex64)
     links = two_links.start(view)
     for depth, count in enumerate(_ROUGH_PATHS):
-        links = PathLayer((count, count * (depth > 0)), rank=4, remaining=0.5)(view, links)
+        # The station starts with a path, so the first layer adds none to it. The layer works in
+        # `rank` eigenbeams. Only a learned layer uses `remaining`.
+        layer = PathLayer(adds=(count, count * (depth > 0)), rank=4, remaining=0.5)
+        links = layer(view, links)
     user, station = two_links.matrices(view, links)
-    return user[:, :, 0].to(pilots.Y), station[:, :, 0].to(pilots.Y)
+    # Drop the axis of hypotheses.
+    return user[:, :, 0].to(measurement.Y), station[:, :, 0].to(measurement.Y)
 
 
-def _of_panels(view: PathView) -> Tensor:
+def _path_per_panel(view: PathView) -> Tensor:
     """Return the coordinates (..., P, D) of one station's path for each of the P panels.
 
     Each path leaves its panel at broadside. Its direction at the BS is that of the strongest
@@ -132,51 +158,58 @@ def _of_panels(view: PathView) -> Tensor:
     groups = len(view.y)
     users = min(view.users, _MOST_VECTORS)
     panels = torch.arange(len(surface.array.panels)).to(view.samples).unsqueeze(1)
-    few = trees.each(lambda tensor: tensor[:, :users], view)
-    alone = stacks.ungrouped(few, groups, users).whole()
-    most = _PATHS_PER_PANEL * len(panels) if surface.panel_dims else 1
-    free = search.pursue(alone, most=most).paths
-    # The paths of a group's users make one list.
-    free = trees.each(lambda each: each.unflatten(0, (groups, users)).flatten(1, 5), free)
-    at_surface, _, at_bs, *_ = alone.split(free.coordinates)
+    first_users = trees.each(lambda tensor: tensor[:, :users], view)
+    # This is the problem for each user's cascaded paths, with each user as a group of one.
+    problem = stacks.ungrouped(first_users, groups, users).whole()
+    max_paths = _PATHS_PER_PANEL * len(panels) if surface.panel_dims else 1
+    cascaded = search.pursue(problem, most=max_paths).paths
+    # The paths of a group's users make one list: the tensors become (groups, paths, …).
+    cascaded = trees.each(
+        lambda tensor: tensor.unflatten(0, (groups, users)).flatten(1, 5), cascaded
+    )
+    at_surface, _, at_bs, *_ = problem.split(cascaded.coordinates)
     is_on_panel = surface.panel_of(at_surface).unsqueeze(1) == panels
-    powers = kron.abs2(free.gains).unsqueeze(1) * is_on_panel
+    powers = kron.abs2(cascaded.gains).unsqueeze(1) * is_on_panel
     # A panel on which no path was found starts in the strongest beam.
     at_bs = torch.cat([two_links.strongest_beam(view).flatten(1, 4), at_bs], 1)
     at_bs = at_bs.take_along_dim(pad(powers, (1, 0)).argmax(2, keepdim=True), 1)
+    # At the surface, the phase steps are zero, and the panel's index follows if there are several.
     at_surface = pad(panels[:, : surface.panel_dims], (surface.angles, 0)).expand(groups, -1, -1)
     return torch.cat([at_surface, at_bs], 2)[:, None, None, None]
 
 
-def _of_matrices(view: PathView, directions: Tensor) -> PathList:
+def _paths_under_blocks(view: PathView, directions: Tensor) -> PathList:
     """Return the station's first few paths, under block-diagonal settings.
 
     Each of the likeliest `directions` (..., H, D) starts a few classical layers, and the result
-    with the most evidence is kept. The search alone cannot decide, since reciprocal settings give
-    the same pilots if the user's and the station's path exchange their directions. Only the links'
-    further paths show which direction is the station's.
+    with the most evidence is kept. The search alone cannot decide, since reciprocal (symmetric)
+    settings give the same y if the user's and the station's path exchange their directions. Only
+    the links' further paths show which direction is the station's.
     """
+    # Each direction becomes a hypothesis, which reaches the BS in the beam with the most power.
     directions = directions[..., : _HYPOTHESES_BY_LAYER[0], :].movedim(4, HYPOTHESES)
     beam = two_links.strongest_beam(view).expand(*directions.shape[:-1], -1)
     links = two_links.start_at(view, torch.cat([directions, beam], -1))
     for depth, count in enumerate(_HYPOTHESES_BY_LAYER):
-        links = _best(view, links, count)
-        links = PathLayer((1, int(depth > 0)), rank=2, remaining=0.5)(view, links)
+        links = _best_hypotheses(view, links, count)
+        layer = PathLayer(adds=(1, int(depth > 0)), rank=2, remaining=0.5)
+        links = layer(view, links)
         if depth == _SHIFT_LAYER:
             links = two_links.shifted(view, links, shift_search)
-    return two_links.pruned(view, _best(view, links, 1)).station.paths
+    return two_links.pruned(view, _best_hypotheses(view, links, 1)).station.paths
 
 
 def _main_path(view: PathView, paths: PathList) -> Tensor:
     """Return the station's path (..., 1, D) that is the strongest in its strongest eigenbeam."""
-    y, bs = view.y.flatten(4, 5), view.ends[STATION]
+    y = view.y.flatten(4, 5)  # a row for each setting and pilot symbol, with R columns
+    bs = view.ends[STATION]
     eigenbeam = kron.eigenvectors((y.mH @ y).sum(USERS, keepdim=True))[..., -1:]
     at_bs = bs.aperture.response(paths.coordinates[..., view.irs.aperture.dims :])
-    seen = paths.gains.unsqueeze(-1) * bs.sense(at_bs) @ eigenbeam
-    return paths.coordinates.take_along_dim(seen.abs().argmax(-2, keepdim=True), -2)
+    in_eigenbeam = paths.gains.unsqueeze(-1) * bs.sense(at_bs) @ eigenbeam
+    return paths.coordinates.take_along_dim(in_eigenbeam.abs().argmax(-2, keepdim=True), -2)
 
 
-def _best(view: PathView, links: PathState, count: int) -> PathState:
+def _best_hypotheses(view: PathView, links: PathState, count: int) -> PathState:
     """Keep the `count` hypotheses with the most evidence in each group."""
     if links.station.sensed.shape[HYPOTHESES] <= count:
         return links
@@ -188,38 +221,43 @@ def _likeliest_directions(view: PathView) -> Tensor:
     """Return the H likeliest directions (..., H, D) of the station's link at the surface.
 
     Each direction of a grid with N points is paired with the user's direction that suits it best.
-    The pairs are ranked by the energy that they explain of the pilots' E leading singular vectors.
+    The pairs are ranked by the energy that they explain of y's E leading singular vectors.
     """
-    surface, settings = view.irs.aperture, view.irs.settings
+    surface = view.irs.aperture
+    settings = view.irs.settings
+    # This grid (N, D) of phase steps is only as fine as one block of the settings can resolve.
     grid, shape = shift_grid(surface.places, settings.group)
-    waves = phasor(grid @ surface.places.T)
+    waves = phasor(grid @ surface.places.T)  # (N, L)
     users = min(view.users, _MOST_VECTORS)
-    # Each pair of paths has its pilots in the span of the strongest few singular vectors.
+    # The signal of each pair of paths lies in the span of the strongest few singular vectors.
     vectors, values, _ = torch.linalg.svd(view.y[:, :users].flatten(-2), full_matrices=False)
     powers = values.square()
     weights = kron.divide(powers, powers + _HALF_WEIGHT_POWER * powers[..., :1]).sqrt()
     y = (vectors * weights.unsqueeze(-2)).mT[..., : _MOST_VECTORS // users, :]  # (..., E, K)
 
     def of_group(y: Tensor, settings: Blocks) -> Tensor:
+        """Return one group's likeliest directions, from its singular vectors y (..., E, K)."""
         # A pair's correlation with y is a_stationᵀ·(Σ_k conj(y_k)·Θ_k)·a_user. So the settings are
-        # summed first, and an FFT then covers all of the user's directions.
+        # summed first, and an FFT then covers all of the user's directions. `mixed` forms that
+        # sum, and rows(waves, USER) multiplies each of the station's waves by each setting.
         matched = settings.mixed(y.conj()).rows(waves, USER)  # (..., N, E, L)
         heights, user_directions = kron.abs2(surface.spectrum(matched.conj())).sum(-2).max(-1)
         heights = local_maxima(heights.sum(USERS, keepdim=True), shape)
         shortlist = heights.topk(min(_SHORTLIST, len(grid))).indices
         user_directions = surface.grid[user_directions.take_along_dim(shortlist, -1)]
-        rows = settings.rows(waves[shortlist], USER)
+        # Score each listed pair exactly, by its column a_stationᵀ·Θ_k·a_user over the settings.
+        sensing = settings.rows(waves[shortlist], USER)
         columns = kron.unit(
-            (rows * phasor(user_directions @ surface.places.T).unsqueeze(-2)).sum(-1)
+            (sensing * phasor(user_directions @ surface.places.T).unsqueeze(-2)).sum(-1)
         )
         explained = kron.energy(columns @ y.mH, 1).sum(USERS, keepdim=True)
-        explained = explained * (heights.gather(-1, shortlist) > 0)
-        return grid[
-            shortlist.gather(-1, explained.topk(min(_LIKELY_DIRECTIONS, len(grid))).indices)
-        ]
+        explained = explained * (heights.gather(-1, shortlist) > 0)  # Only local maxima count.
+        best = explained.topk(min(_LIKELY_DIRECTIONS, len(grid))).indices
+        return grid[shortlist.gather(-1, best)]
 
-    def own(index: int) -> tuple[Tensor, Blocks]:
+    def inputs_of_group(index: int) -> tuple[Tensor, Blocks]:
+        """Return the singular vectors and the settings of the first users of this group."""
         group = stacks.take((y, settings), y.new_tensor([index], dtype=torch.long))
         return trees.each(lambda tensor: tensor[:, :users], group)
 
-    return torch.cat([of_group(*own(index)) for index in range(len(y))])
+    return torch.cat([of_group(*inputs_of_group(index)) for index in range(len(y))])

@@ -15,7 +15,7 @@ from krosbl_torch.core import trees
 from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.apertures import ArrayAperture
-from krosbl_torch.models.paths.fits import excess
+from krosbl_torch.models.paths.fits import excess_energy
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
 from krosbl_torch.models.paths.posterior import PathPosterior, gauss_newton, infer
 from krosbl_torch.models.paths.problem import PathProblem
@@ -25,7 +25,8 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
 # The values of these constants are empirical.
-# The score test suggests curvature if one user's score exceeds this many noise variances.
+# The score test suggests curvature if one user's score exceeds this many noise variances. The sum
+# of U users' scores scatters √U times as much, so its threshold is multiplied by √U.
 _SCORE_THRESHOLD = 13.0
 # Paths that are not yet found add about this much to each user's score. This bias does not average
 # out over a group, so it is subtracted for each user after the first.
@@ -33,7 +34,7 @@ _SCORE_BIAS = 3.0
 # An array is long if a side exceeds this many wavelengths. The curvature of a near source's
 # wavefront then changes the phase at the edges by a radian or more.
 _LONG_ARRAY = 24
-# A residual is large if its energy beyond the noise exceeds this fraction of the pilots' energy.
+# A residual is large if its energy beyond the noise exceeds this fraction of the energy of y.
 _LARGE_RESIDUAL = 0.01
 # With more parameters per setting than this, many plane waves may be imitating a curved one.
 _MAX_PLANE_LOAD = 0.9
@@ -48,11 +49,11 @@ class FirstPass(NamedTuple):
 
     view: PathView
     links: PathState
-    outputs: Sequence[Any] = ()  # what `Network.read_out` gave at the depths that were asked for
+    outputs: Sequence[Any] = ()  # the links after earlier layers, if those were asked for
 
 
 def best_wavefronts(
-    pilots: Measurement,
+    measurement: Measurement,
     begin: Callable[[Measurement, bool], FirstPass],
     finish: Callable[[Measurement, FirstPass], ChannelEstimate],
     sides: Sequence[int] = BOTH,
@@ -60,34 +61,39 @@ def best_wavefronts(
 ) -> ChannelEstimate:
     """Return the estimate under the model of wavefronts and of motion that has the most evidence.
 
-    The wavefronts are chosen only if `pilots.options.near_field` is None. If the settings have
-    times, the user is fitted both with and without Doppler shifts, since needless shifts would
-    raise a still user's error by about 2 dB.
+    The wavefronts are chosen only if the caller has left `options.near_field` as None. If the
+    settings have times, the user is fitted both with and without Doppler shifts, since needless
+    shifts would raise a still user's error by about 2 dB.
 
     Args:
-        begin: begin(pilots, curved) makes a first pass.
-        finish: finish(pilots, first pass) completes that pass to an estimate.
+        begin: begin(measurement, curved) makes a first pass.
+        finish: finish(measurement, first pass) completes that pass to an estimate.
         sides: the links that `begin` fits.
         first: the first pass under the caller's model, if it has already been made.
     """
 
-    def begin_still(pilots: Measurement, curved: bool) -> FirstPass:
-        return begin(replace(pilots, times=None), curved)
+    def begin_still(measurement: Measurement, curved: bool) -> FirstPass:
+        """Make a first pass without Doppler shifts."""
+        return begin(replace(measurement, times=None), curved)
 
-    curved = bool(pilots.options.near_field)
-    first = first or begin(pilots, curved)
+    curved = bool(measurement.options.near_field)
+    first = first or begin(measurement, curved)
     if first.view.moving is None:
-        return _completed(pilots, first, begin, finish, sides)
+        return _completed(measurement, first, begin, finish, sides)
     moving_pass = first
-    still_pass = begin_still(pilots, curved)
+    still_pass = begin_still(measurement, curved)
     is_moving = _log_bayes_factor(sides, moving_pass, still_pass) > _MIN_LOG_ODDS
 
-    def completed(moves: bool, rows: Tensor | slice) -> ChannelEstimate:
+    def completed(moves: bool, users: Tensor | slice) -> ChannelEstimate:
+        """Return the estimate of these users, who all move or all stand still."""
         groups = (is_moving == moves).nonzero().flatten()
         chosen = stacks.take(moving_pass if moves else still_pass, groups)
-        return _completed(pilots[rows], chosen, begin if moves else begin_still, finish, sides)
+        return _completed(
+            measurement[users], chosen, begin if moves else begin_still, finish, sides
+        )
 
-    return trees.by_key(completed, is_moving.repeat_interleave(pilots.users))
+    # `by_key` calls `completed` for the still and for the moving users, and merges the results.
+    return trees.by_key(completed, is_moving.repeat_interleave(measurement.users))
 
 
 @torch.no_grad()
@@ -98,74 +104,89 @@ def _log_bayes_factor(sides: Sequence[int], richer: FirstPass, plainer: FirstPas
 
 
 def _completed(
-    pilots: Measurement, first: FirstPass, begin: Any, finish: Any, sides: Sequence[int]
+    measurement: Measurement, first: FirstPass, begin: Any, finish: Any, sides: Sequence[int]
 ) -> ChannelEstimate:
     """Finish a first pass, and replace it by a fit of curved wavefronts where that is better.
 
     `tried` holds the indices of the groups that may be curved. Cheap tests shorten it before the
     full fit is made.
     """
-    found = finish(pilots, first)
-    if pilots.options.near_field is not None:
-        return found
+    estimate = finish(measurement, first)
+    if measurement.options.near_field is not None:
+        return estimate
 
-    def odds_of_curvature(some: Measurement) -> Tensor:
-        return _log_bayes_factor(sides, begin(some, True), begin(some, False))
+    def log_odds_of_curvature(subset: Measurement) -> Tensor:
+        """Return each group's log Bayes factor (n,) of curved against plane wavefronts."""
+        return _log_bayes_factor(sides, begin(subset, True), begin(subset, False))
 
     # Row g of `groups` holds the indices of group g's users.
-    groups = torch.arange(len(pilots), device=pilots.Y.device).view(-1, pilots.users)
+    groups = torch.arange(len(measurement), device=measurement.Y.device).view(-1, measurement.users)
     tried = may_be_curved(first.view, first.links).nonzero().flatten()
-    if len(tried) and pilots.users > 2 * _SAMPLE:
-        rows = groups[tried, :: pilots.users // _SAMPLE][:, :_SAMPLE].flatten()
-        sample = replace(pilots[rows], users=_SAMPLE)
-        tried = tried[odds_of_curvature(sample) > _MIN_LOG_ODDS]
-    if len(tried) and pilots.frequencies is not None and STATION in first.view.unknown(sides):
+    if len(tried) and measurement.users > 2 * _SAMPLE:
+        # Test each group on `_SAMPLE` evenly spaced users.
+        users = groups[tried, :: measurement.users // _SAMPLE][:, :_SAMPLE].flatten()
+        sample = replace(measurement[users], users=_SAMPLE)
+        tried = tried[log_odds_of_curvature(sample) > _MIN_LOG_ODDS]
+    if (
+        len(tried)
+        and measurement.frequencies is not None
+        and STATION in first.view.unknown_sides(sides)
+    ):
         # An error of the model that all subcarriers share adds up over the band, and can look like
         # strong evidence of curvature. So a group with a large residual must show curvature on the
-        # middle subcarrier alone.
-        middle = pilots.Y[:, [len(pilots.frequencies) // 2]]
-        narrowband = replace(pilots, Y=middle, frequencies=None)[groups[tried].flatten()]
-        is_clear = odds_of_curvature(narrowband) > 2 * _SCORE_THRESHOLD
+        # middle subcarrier alone, with a log Bayes factor above twice the score's threshold.
+        middle = measurement.Y[:, [len(measurement.frequencies) // 2]]
+        narrowband = replace(measurement, Y=middle, frequencies=None)[groups[tried].flatten()]
+        is_clear = log_odds_of_curvature(narrowband) > 2 * _SCORE_THRESHOLD
         tried = tried[is_clear | ~_has_large_residual(first.view, first.links)[tried]]
     if not len(tried):
-        return found
-    curved = begin(pilots[groups[tried].flatten()], True)
-    odds = _log_bayes_factor(sides, curved, stacks.take(first, tried))
-    winners = (odds > _MIN_LOG_ODDS).nonzero().flatten()
+        return estimate
+    curved = begin(measurement[groups[tried].flatten()], True)
+    log_odds = _log_bayes_factor(sides, curved, stacks.take(first, tried))
+    winners = (log_odds > _MIN_LOG_ODDS).nonzero().flatten()
 
-    def with_curvature(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
-        other = finish(pilots[rows], stacks.take(curved, winners))
-        rise = (other._log_evidence - found._log_evidence[rows]).view(-1, pilots.users).sum(1)
-        return other, (rise > _MIN_LOG_ODDS).repeat_interleave(pilots.users)
+    def with_curvature(users: Tensor) -> tuple[ChannelEstimate, Tensor]:
+        """Return these users' estimate with curved wavefronts, and a mask of where it is better."""
+        curved_estimate = finish(measurement[users], stacks.take(curved, winners))
+        rise = (
+            (curved_estimate._log_evidence - estimate._log_evidence[users])
+            .view(-1, measurement.users)
+            .sum(1)
+        )
+        return curved_estimate, (rise > _MIN_LOG_ODDS).repeat_interleave(measurement.users)
 
-    return trees.keep_better(found, torch.isin(groups, groups[tried[winners]]), with_curvature)
+    # `keep_better` calls `with_curvature` on the marked users, and replaces those that improve.
+    is_in_winning_group = torch.isin(groups, groups[tried[winners]])
+    return trees.keep_better(estimate, is_in_winning_group, with_curvature)
 
 
 @torch.no_grad()
 def may_be_curved(view: PathView, links: PathState) -> Tensor:
-    """Return the groups (n,) for which a score test suggests curved wavefronts.
+    """Return a mask (n,) of the groups for which a score test suggests curved wavefronts.
 
     The score is the further decrease of the cost, in noise variances, that a Gauss-Newton step
     predicts if the users' paths may also change their curvatures. Only the users' paths are tested,
     since a curvature of the station's link can be moved to them.
     """
+    # This is the problem of the user's link, in the station's two strongest eigenbeams.
     problem = two_links.conditioned(view, links, USER, rank=2).problem
     surface, *later = problem.axes
     plane = surface.aperture
-    curved = ArrayAperture(plane.array, plane.stretch, 1, curved=True)
-    curved_problem = problem._replace(axes=(surface.on(curved), *later))
+    curved = ArrayAperture(plane.array, plane.stretch, oversampling=1, curved=True)
+    curved_problem = problem._replace(axes=(surface.with_aperture(curved), *later))
     paths = links.user.paths
     plane_fit = infer(problem, paths)
+    # The same paths get curvatures of zero, inserted after their phase steps.
     curved_fit = infer(curved_problem, paths.widened(plane.angles, curved.curvature_dims))
-    damping = plane_fit.residual_var.new_full((1,), 1e-3)
+    damping = plane_fit.residual_var.new_full((1,), 1e-3)  # The step is almost undamped.
 
     def predicted_decrease(model: PathProblem, posterior: PathPosterior) -> Tensor:
+        """Return the cost's decrease (...): the step times minus half the cost's gradient."""
         move = gauss_newton(model, posterior, damping)
         return (move.mT.flatten(-2) * posterior.slope).sum(-1)
 
-    decrease = predicted_decrease(curved_problem, curved_fit) - predicted_decrease(
-        problem, plane_fit
-    )
+    with_curvatures = predicted_decrease(curved_problem, curved_fit)
+    decrease = with_curvatures - predicted_decrease(problem, plane_fit)
     # Each further real parameter explains half a noise variance by chance.
     by_chance = curved.curvature_dims / 2 * paths.present.sum(-1)
     score = (decrease / plane_fit.residual_var - by_chance).flatten(1).sum(1)
@@ -184,10 +205,13 @@ def may_be_curved(view: PathView, links: PathState) -> Tensor:
 
 def is_long(array: Array) -> bool:
     """Whether an array is so long that sources at ordinary distances lie in its near field."""
-    return any(d * n > _LONG_ARRAY for d, n in zip(array.spacings, array.shape, strict=True))
+    return any(
+        spacing * size > _LONG_ARRAY
+        for spacing, size in zip(array.spacings, array.shape, strict=True)
+    )
 
 
 def _has_large_residual(view: PathView, links: PathState) -> Tensor:
-    """Return the groups (n,) whose mean residual energy beyond the noise is large."""
-    left = excess(view, two_links.residual(view, links), view.samples)
-    return left.flatten(1).mean(1) > _LARGE_RESIDUAL
+    """Return a mask (n,) of the groups whose mean residual energy beyond the noise is large."""
+    beyond_noise = excess_energy(view, two_links.residual(view, links), view.samples)
+    return beyond_noise.flatten(1).mean(1) > _LARGE_RESIDUAL
