@@ -23,9 +23,9 @@ from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.apertures import Aperture, superposed
-from krosbl_torch.models.paths.ends import LobeAverage, is_partly_observed, lobe_average
 from krosbl_torch.models.paths.layer import DETECTION_FACTOR
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathState
+from krosbl_torch.models.paths.lobes import LobeAverage, is_partly_observed, lobe_average
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, complexity, residual_var_of
 from krosbl_torch.models.paths.problem import PathProblem, kronecker_product, safe_sqrt
 from krosbl_torch.models.paths.view import PathView

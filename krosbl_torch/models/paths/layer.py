@@ -27,8 +27,8 @@ from krosbl_torch.core.precision import full_precision
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
 from krosbl_torch.models.paths import stacks
-from krosbl_torch.models.paths.ends import on_best_lobes
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
+from krosbl_torch.models.paths.lobes import on_best_lobes
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
 from krosbl_torch.models.paths.problem import PathProblem
 from krosbl_torch.models.paths.search import strongest
