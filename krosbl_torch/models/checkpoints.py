@@ -3,6 +3,9 @@
 A checkpoint is a dictionary saved by `torch.save`. Its entry "state_dict" holds the weights, and
 its *header* holds what is needed to build the network: the format's version, the kind of network,
 and its arguments. It holds only tensors and plain values, so loading it runs no code.
+
+A *kind* is the name of a network's class in `registry.KINDS`, such as "grid" or "paths". A *rule*
+is the M-step of a network's layers. Both a rule and a whole network may be the caller's own code.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,10 +18,12 @@ from torch import nn
 from krosbl_torch.core.errors import KroSBLError, require, require_choice, require_count
 from krosbl_torch.files import atomic_write, pt
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 7  # New checkpoints have this version, and all earlier ones can be read.
 HEADER = "krosbl"  # This is the header's key in the checkpoint.
 PREFIX = "network."  # The keys of the network's weights in "state_dict" begin with this.
-OWN = "own"  # In a header this stands for the user's own rule or network, whose code is not stored.
+# In a header, this kind or rule stands for the caller's own code, which is not stored.
+OWN = "own"
+# These are the names of the shipped estimators. Those in the first tuple are of the kind "grid".
 SHIPPED_GRIDS = ("unfolded", "unfolded-svd", "unfolded-am", "unfolded-few", "unfolded-fine")
 SHIPPED = (*SHIPPED_GRIDS, "unfolded-paths", "unfolded-spectra")
 
@@ -33,16 +38,20 @@ def header(
 ) -> dict[str, Any]:
     """Return the header for a network of this kind, built with these keyword `arguments`.
 
-    `options` are the keyword arguments of the user's own rule or network, if there is one.
+    `options` are the keyword arguments of the caller's own rule or network, if there is one.
     """
     return plain(
         {"format_version": FORMAT_VERSION, "kind": kind, "network": arguments, "options": options}
     )
 
 
-def model_keys(about: Mapping[str, Any]) -> dict[str, Any]:
-    """Turn a `header` back into the `model` section of a config."""
-    return {"kind": about["kind"], "options": about["options"] or {}, **about["network"]}
+def model_keys(model_header: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn a `header` back into the `model` section of the training config that describes it."""
+    return {
+        "kind": model_header["kind"],
+        "options": model_header["options"] or {},
+        **model_header["network"],
+    }
 
 
 def write_model(
@@ -60,8 +69,9 @@ def write_checkpoint(path: str | Path, checkpoint: Mapping[str, Any]) -> None:
 
 
 def model_path(name: str | Path) -> Path:
-    """Return the file of a shipped model or of a checkpoint."""
-    # "judge" names the weights of `auto`'s referee, which is shipped too but is no estimator.
+    """Return the checkpoint file for a shipped model's name. A path is returned as a `Path`."""
+    # "judge" is the public name of the referee, the network that weights `auto`'s candidates. It is
+    # shipped too, but is not in `SHIPPED` since it estimates no channel.
     if name not in (*SHIPPED, "judge") and is_path(name):
         return Path(name)
     require_choice("model", name, (*SHIPPED, "judge"))
@@ -76,21 +86,24 @@ def is_path(name: object) -> bool:
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    """Read tensors and plain values from a checkpoint. Nothing in the file is executed."""
+    """Return a checkpoint's dictionary, with an old header converted to the present format.
+
+    Only tensors and plain values are read. Nothing in the file is executed.
+    """
     require(path.is_file(), f"no checkpoint at {path}")
-    foreign = f"{path} is not a krosbl-torch checkpoint, or is damaged"
+    unreadable_message = f"{path} is not a krosbl-torch checkpoint, or is damaged"
     try:
         checkpoint = pt.load(path, max(_MAX_BYTES, path.stat().st_size))
     except Exception:  # A damaged file can raise almost any type of exception.
-        raise KroSBLError(foreign) from None
+        raise KroSBLError(unreadable_message) from None
     if not (isinstance(checkpoint, dict) and isinstance(checkpoint.get(HEADER), Mapping)):
-        raise KroSBLError(foreign)
+        raise KroSBLError(unreadable_message)
     version = checkpoint[HEADER].get("format_version")
-    require_count(f"the format version of {path}", version)
+    require_count(f"the format version of {path}", version)  # It must be a positive integer.
     require(version <= FORMAT_VERSION, f"{path} has format version {version}: upgrade krosbl-torch")
     # A header of version 1 has no kind and no options, and always describes a grid network.
     checkpoint[HEADER] = {"kind": "grid", "options": None, **checkpoint[HEADER]}
-    # Up to version 4, the kind "judge" means a `Gate` and not a `Referee`.
+    # Up to version 4, the kind "judge" means the referee's predecessor, `Gate` in `gate.py`.
     if version <= 4 and checkpoint[HEADER]["kind"] == "judge":
         checkpoint[HEADER]["kind"] = "gate"
     return checkpoint

@@ -2,8 +2,11 @@
 
 This is a baseline that does not use the channel's factorisation into two links. It denoises an
 image: the cascaded channel after a DFT along the subcarriers and each dimension of the three
-arrays. The image is (n, F·M·B, rows, columns), for n users, F subcarriers, M antennas at the user,
-B at the station, and a surface of L = rows·columns elements that was measured under K_I settings.
+arrays. The image is (n, F·M·B, rows, columns), for n observations, F subcarriers, M antennas at
+the user, B at the station, and a surface of L = rows·columns elements that was measured under K_I
+settings. The convolutions slide along the last three axes.
+
+`Network` runs the steps in this order: `prepare`, `start`, each block in `layers`, and `finish`.
 """
 
 from itertools import pairwise
@@ -28,11 +31,14 @@ from krosbl_torch.sbl.problem import pose
 class ConvView(NamedTuple):
     """The input of the denoising blocks, and what is needed to convert their output back."""
 
-    image: Tensor  # the DFT of the linear estimate, with unit mean power
+    image: Tensor  # (n, F·M·B, rows, columns): the DFT of the linear estimate, at unit mean power
     unit: Tensor  # (n,): the factor from the image to the caller's units
-    levels: list[Tensor]  # two inputs (n,): 10 times the noise's share of y's power, and K_I/L
-    shape: tuple[int, ...]  # (n, F, …) with each dimension of the user, the station and the surface
-    noise_var: Tensor  # (n,)
+    # Two features (n,) that all pixels share: 10·σ²·F·M·B·L/‖Y‖² for the noise variance σ², and
+    # K_I/L. The factor 10 only shifts the feature's logarithm.
+    levels: list[Tensor]
+    # The channel's shape for the DFT: (n, F, *user's array, *station's array, *surface).
+    shape: tuple[int, ...]
+    noise_var: Tensor  # (n,): the caller's noise variance, or else an upper bound on it
 
 
 class ConvBlock(nn.Module):
@@ -43,14 +49,19 @@ class ConvBlock(nn.Module):
         # The 6 input maps are the image's real and imaginary parts and 4 features. The 3 output
         # maps are the error's real and imaginary parts, and a fraction of the image to subtract.
         sizes = list(pairwise([6, width, width, width, 3]))
-        self.kernels = nn.ParameterList(weights(generator, o, i, 3, 3, 3) for i, o in sizes)
-        self.biases = nn.ParameterList(torch.zeros(o) for _, o in sizes)
+        self.kernels = nn.ParameterList(
+            weights(generator, outputs, inputs, 3, 3, 3) for inputs, outputs in sizes
+        )
+        self.biases = nn.ParameterList(torch.zeros(outputs) for _, outputs in sizes)
         nn.init.zeros_(self.kernels[-1])
 
     def forward(self, view: ConvView, image: Tensor) -> Tensor:
+        """Return the image (n, F·M·B, rows, columns) minus its predicted error."""
+        # The 4 features are the logarithms of each pixel's power, of that power's mean over the
+        # axis F·M·B, and of the two `levels`. Adding 1e-4 keeps them finite.
         power = kron.abs2(image)
         levels = (level.view(-1, 1, 1, 1) for level in view.levels)
-        features = log_features([power, power.mean(1, keepdim=True), *levels], 1e-4)
+        features = log_features([power, power.mean(1, keepdim=True), *levels], floor=1e-4)
         maps = torch.cat([torch.view_as_real(image), features], -1).movedim(-1, 1)
         for index, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):
             if index:
@@ -72,37 +83,46 @@ class ConvNetwork(Network[ConvView, Tensor]):
 
     def __init__(self, layers: int = 3, learnable: bool = False, width: int = 16) -> None:
         super().__init__()
-        generator = seeded_parts(layers, learnable)
+        generator = seeded_parts(layers, learnable)  # for the initial weights; it checks both too
         require_count("width", width)
+        # A block has about 54·width² weights, and 2000·width² bytes hold several copies of them.
         require_memory(2000 * layers * width**2, "this network", "lower its width")
         self.arguments = {"layers": layers, "learnable": learnable, "width": width}
         blocks = layers if learnable else 0
         self.layers = nn.ModuleList(ConvBlock(generator, width) for _ in range(blocks))
 
     def prepare(self, pilots: Measurement) -> ConvView:
-        y = kron.widen(pilots.y)
+        """Compute the linear estimate, and convert it to the image that the blocks denoise."""
+        y = kron.widen(pilots.y)  # Y in double precision, with the settings on axis 1
         noise_var = noise_bound(pilots)
         irs, ms, bs = pilots.arrays
-        problem, noise, units = pose(y, [*map(kron.widen, pilots.sensing)], noise_var, matched=True)
+        # The model is y = (⊗ sensing)·g + noise, where g holds the cascaded channel's entries.
+        # `pose` rescales it. `units.g` (n,) converts the rescaled g back to the caller's units.
+        sensing = [*map(kron.widen, pilots.sensing)]
+        problem, scaled_noise_var, units = pose(y, sensing, noise_var, matched=True)
         # The LMMSE estimate for independent entries is SBL's posterior mean with all γ = 1. `pose`
         # has scaled the problem so that this prior predicts the power of y.
-        gammas = [noise.new_ones(len(y), factor.shape[-1]) for factor in problem.factors]
-        posterior = Posterior(problem, gammas, noise)
+        gammas = [scaled_noise_var.new_ones(len(y), factor.shape[-1]) for factor in problem.factors]
+        posterior = Posterior(problem, gammas, scaled_noise_var)
         shape = (*pilots.Y.shape[:2], *ms.shape, *bs.shape, *irs.shape)
+        # The posterior mean is in Tucker form, with the core `z` and the matrices `gains`.
         linear = link.cascade_factored(posterior.z, posterior.gains).reshape(shape)
-        beams = torch.fft.fftn(linear, dim=tuple(range(1, len(shape))), norm="ortho")
-        image = beams.reshape(len(y), -1, irs.size // irs.shape[-1], irs.shape[-1])
-        image, unit = kron.normalised(image, 3, image[0].numel())
-        levels = [10 * noise, torch.full_like(noise, y.shape[1] / irs.size)]
+        transformed = torch.fft.fftn(linear, dim=tuple(range(1, len(shape))), norm="ortho")
+        image = transformed.reshape(len(y), -1, irs.size // irs.shape[-1], irs.shape[-1])
+        image, unit = kron.normalised(image, axes=3, energy=image[0].numel())
+        levels = [10 * scaled_noise_var, torch.full_like(scaled_noise_var, y.shape[1] / irs.size)]
         levels = [level.to(pilots.Y.real) for level in levels]
         return ConvView(image.to(pilots.Y), unit * units.g, levels, shape, noise_var)
 
     def start(self, view: ConvView) -> Tensor:
+        """Return the first block's input: the image of the linear estimate."""
         return view.image
 
     def read_out(self, view: ConvView, state: Tensor) -> Tensor:
-        beams = (state * view.unit.view(-1, 1, 1, 1)).to(state).reshape(view.shape)
-        return torch.fft.ifftn(beams, dim=tuple(range(1, beams.ndim)), norm="ortho")
+        """Convert an image back to the cascaded channel, of the shape `view.shape`."""
+        transformed = (state * view.unit.view(-1, 1, 1, 1)).to(state).reshape(view.shape)
+        return torch.fft.ifftn(transformed, dim=tuple(range(1, transformed.ndim)), norm="ortho")
 
     def finish(self, pilots: Measurement, view: ConvView, run: Unfolded[Tensor]) -> ChannelEstimate:
+        """Return the estimate from the last block's image, `run.state`."""
         return ChannelEstimate(self.read_out(view, run.state), view.noise_var)

@@ -1,9 +1,12 @@
 """The gate: the network that blends the path layers and the spectrum layers in old checkpoints.
 
-A checkpoint of the kind "judge" holds a gate if its format version is 4 or lower, and a `Referee`
-otherwise. This file is used only if such an old checkpoint is passed as `judge=`.
+"judge" is the public name of the network that weights the fits. A checkpoint of that kind holds a
+gate if its format version is 4 or lower, and a `Referee` otherwise. This file is used only if such
+an old checkpoint is passed as `judge=`.
 
-There are n users in the batch. A forecast is a predicted NMSE.
+There are n observations. `paths` and `spectra` are the two networks, or their fits. A fit's
+`_features` (n, any) are statistics that its network reports, such as its residual and its degrees
+of freedom. The constant factors in this file are those with which the stored weights were trained.
 """
 
 from dataclasses import replace
@@ -18,7 +21,7 @@ from krosbl_torch.models.network import ChannelEstimator
 from krosbl_torch.models.paths import stages
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.perceptron import log_features, weights
-from krosbl_torch.models.spectra.layer import FEATURES
+from krosbl_torch.models.spectra.layer import FEATURES as SPECTRUM_FEATURES
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
@@ -38,29 +41,37 @@ class Gate(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.arguments: dict[str, int] = {}
+        self.arguments: dict[str, int] = {}  # A checkpoint stores the constructor's arguments.
+        # `stages.FEATURES` is the number of `_features` of a fit of paths.
         self.alone = _Ensemble(stages.FEATURES)
-        self.together = _Ensemble(stages.FEATURES + _PAIR_FEATURES + FEATURES)
+        self.together = _Ensemble(stages.FEATURES + _PAIR_FEATURES + SPECTRUM_FEATURES)
 
     def forward(self, paths: ChannelEstimate, spectra: ChannelEstimate) -> tuple[Tensor, Tensor]:
-        """Return the weights (n, 2) of two fits, and the forecast (n,) of their weighted sum."""
+        """Return the weights (n, 2) of the paths and the spectra, and their blend's forecast (n,).
+
+        The ensemble has three outputs. `preference` is added to the logit of the paths' share,
+        `shrink` sets how far the blend is scaled down, and `correction` is added to the logit of
+        the forecast: in full for the paths, and by a quarter for the spectra.
+        """
         pair = _pair_features(paths, spectra).to(paths._features)
         features = torch.cat([paths._features, pair, spectra._features], 1)
         preference, shrink, correction = self.together(features).unbind(1)
-        # These are the logits of the two fits' own forecasts.
-        of_paths, of_spectra = (
-            each.predicted_nmse.clamp(1e-19, 0.999).logit() for each in (paths, spectra)
+        # The limits keep the logits of the two fits' own forecasts finite.
+        paths_logit, spectra_logit = (
+            fit.predicted_nmse.clamp(1e-19, 0.999).logit() for fit in (paths, spectra)
         )
         # The paths' share grows as their forecast falls below that of the spectra.
-        share = (of_spectra - of_paths + preference).sigmoid()
-        forecast = torch.lerp(of_spectra + correction / 4, of_paths + correction, share).sigmoid()
+        paths_share = (spectra_logit - paths_logit + preference).sigmoid()
+        forecast = torch.lerp(
+            spectra_logit + correction / 4, paths_logit + correction, paths_share
+        ).sigmoid()
         # An uncertain estimate is shrunk towards zero, as an LMMSE estimate is.
         scale = 1 - forecast * shrink.sigmoid()
-        return torch.stack([share, 1 - share], 1) * scale.unsqueeze(1), forecast
+        return torch.stack([paths_share, 1 - paths_share], 1) * scale.unsqueeze(1), forecast
 
 
 class GatedBlend(ChannelEstimator):
-    """Runs both networks on every channel, and adds their estimates with a `Gate`'s weights."""
+    """Runs both networks on every observation, and adds their estimates with a `Gate`'s weights."""
 
     def __init__(self, paths: PathNetwork, spectra: SpectrumNetwork, gate: Gate) -> None:
         super().__init__()
@@ -69,23 +80,28 @@ class GatedBlend(ChannelEstimator):
     @full_precision
     @torch.no_grad()
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
+        """Return the weighted sum of both networks' fits, with the weights as `blend` (n, 2)."""
+        # The path method has two stages: one pass of the layers, and a refinement of that result.
         method = stages.PathStages(self.paths)
         paths = method.refined(pilots.assuming(start=method.first_pass(pilots)))
         spectra = self.spectra.estimate(pilots)
         blend, forecast = self.gate(paths, spectra)
-        motion = paths._motion
+        motion = paths._motion  # the channel as a function of time, or None for a static user
         if motion is not None:
             # The two fits' Doppler models cannot be blended, so the fit with the larger weight is
             # used alone.
-            leading = blend.argmax(1)
-            rows = leading.nonzero().flatten()  # the users for whom the spectra lead
-            motion = trees.put(motion, rows, trees.take(spectra._motion, rows))
-            blend = devices.eye(2, blend)[leading]
-        of_paths, of_spectra = blend.T.reshape(2, -1, 1, 1, 1)
+            heavier_fit = blend.argmax(1)  # 0 for the paths, and 1 for the spectra
+            # These observations take the spectra's motion.
+            spectra_rows = heavier_fit.nonzero().flatten()
+            motion = trees.put(motion, spectra_rows, trees.take(spectra._motion, spectra_rows))
+            blend = devices.eye(2, blend)[heavier_fit]
+        paths_weight, spectra_weight = blend.T.reshape(2, -1, 1, 1, 1)
         assert paths.paths is not None
+        # `paths.paths` lists each path's gain and directions, and `spectra.spectra` holds the
+        # links' angular power spectra. No faulty elements are sought, so all their gains are 1.
         return replace(
             paths,
-            cascaded=of_paths * paths.cascaded + of_spectra * spectra.cascaded,
+            cascaded=paths_weight * paths.cascaded + spectra_weight * spectra.cascaded,
             noise_var=paths.noise_var.where(blend[:, 0] > blend[:, 1], spectra.noise_var),
             predicted_nmse=forecast,
             paths=paths.paths._replace(gains=paths.paths.gains * blend[:, :1]),
@@ -108,6 +124,7 @@ class _Ensemble(nn.Module):
         self.last = nn.Parameter(torch.zeros(_MEMBERS, _WIDTH, 3))
 
     def forward(self, features: Tensor) -> Tensor:
+        """Return the members' mean output (n, 3)."""
         first, second, biases, last = (weight.to(features) for weight in self.parameters())
         return ((silu(features @ first + biases[0]) @ second + biases[1]).tanh() @ last).mean(0)
 
@@ -115,17 +132,19 @@ class _Ensemble(nn.Module):
 def _pair_features(paths: ChannelEstimate, spectra: ChannelEstimate) -> Tensor:
     """Return features (n, 6) that compare the two fits, as scaled logarithms of ratios.
 
-    `distance` is the squared distance between their channels, over the sum of their energies.
+    `distance` is the squared distance between their channels, over the sum of their energies. The
+    factors and powers only shift and scale the logarithms.
     """
+    # The two channels are scaled together, in double precision, to a joint energy of 1.
     both = kron.unit(kron.widen(torch.stack([paths.cascaded, spectra.cascaded], 1)).flatten(1))
-    first, second = both.view(len(both), 2, -1).unbind(1)
-    distance = kron.energy(first - second)
+    paths_channel, spectra_channel = both.view(len(both), 2, -1).unbind(1)
+    distance = kron.energy(paths_channel - spectra_channel)
     ratios = [
         (100 * distance).sqrt(),
         (100 * spectra.predicted_nmse).sqrt(),
         kron.divide(distance, paths.predicted_nmse),
         kron.divide(distance, spectra.predicted_nmse),
-        kron.divide(kron.energy(first), kron.energy(second)) ** 4,
+        kron.divide(kron.energy(paths_channel), kron.energy(spectra_channel)) ** 4,
         kron.divide(paths.noise_var.double(), spectra.noise_var.double()).square(),
     ]
     return log_features(ratios)

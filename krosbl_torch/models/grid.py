@@ -4,7 +4,11 @@ The channel has one axis each for the surface, the user's array and the station'
 the subcarriers of a band. Axis j has a basis Aj of responses to Nj directions, and a dictionary Φj,
 which is that basis as observed in the axis's Mj measurements. The solver in `sbl/` estimates the
 sparse gains g in y = (Φ1 ⊗ Φ2 ⊗ Φ3)·g + noise. This file builds the dictionaries, converts g to a
-channel, and predicts that channel's NMSE. There are n users in the batch.
+channel, and predicts that channel's NMSE. There are n observations.
+
+The solver keeps g in *Tucker form*: a small *core* tensor (n, R1, R2, R3), which gives g when each
+axis j is multiplied by a matrix (n, Nj, Rj). `Network` calls the steps of `GridEstimator` in the
+order `prepare`, `start`, `advance` and `finish`.
 """
 
 import math
@@ -31,7 +35,12 @@ Bases = Sequence[AnyBasis]
 
 
 class GridNetwork(KroSBL):
-    """A `KroSBL` together with the angular grid on which it was trained."""
+    """A `KroSBL` solver together with the angular grid on which it was trained.
+
+    Checkpoints store this class, and `GridEstimator` runs it on a measurement. `grid` is the number
+    of directions of each array, or "fine" for a number that grows with the array. The other
+    `arguments` are those of `KroSBL`, where `axes` is the number of Kronecker factors.
+    """
 
     def __init__(self, grid: Grid = PAPER_GRID, **arguments: Any) -> None:
         require("axes" not in arguments, "a channel has three axes, so `axes` cannot be set")
@@ -43,7 +52,7 @@ class GridView(NamedTuple):
     """A measurement with each axis's basis and dictionary."""
 
     pilots: Measurement
-    bases: Bases
+    bases: Bases  # each axis's basis A
     factors: list[Tensor]  # (n or 1, Mj, Nj): each axis's dictionary Φ
 
 
@@ -62,9 +71,11 @@ class GridEstimator(Network[GridView, GridState]):
         self.solver = solver
         self.layers = solver.layers
         self.grid = grid
-        # Subcarriers are a fourth factor for layers built with axes=4, and for the untrained
-        # fixed-point rule. Delays do not form a product with the angles, so the published rules
-        # would lose the weaker paths. They do better on each subcarrier alone.
+        # `takes_band` is True if all subcarriers are fitted together, with a grid of delays as the
+        # fourth factor. That is done for layers built with axes=4, and for the M-step γ ← γ·q/s
+        # ("fixed-point") if nothing is learned, the estimate is the posterior mean, and no list of
+        # pruning thresholds fixes the number of axes. The paper's M-steps would lose the weaker
+        # paths, since delays and angles are not separable. They fit each subcarrier alone.
         layers: Any = solver.layers
         has_four_axes = all(layer.axes == 4 for layer in layers)
         is_plain_fixed_point = solver.readout == "mean" and all(
@@ -76,6 +87,9 @@ class GridEstimator(Network[GridView, GridState]):
         self.takes_band = has_four_axes or is_plain_fixed_point
 
     def prepare(self, pilots: Measurement) -> GridView:
+        """Build each axis's basis and dictionary."""
+        # With init="ones" the solver starts from γ = 1, which suits only a Y of about unit power.
+        # `at_unit_power` warns of any other power, and does not rescale Y.
         pilots = published.at_unit_power(pilots) if self.solver.init == "ones" else pilots
         bases = pilots.bases(self.grid)
         # `footprint` raises an error if this grid would need too much memory.
@@ -83,14 +97,18 @@ class GridEstimator(Network[GridView, GridState]):
         return GridView(pilots, bases, pilots.factors(bases))
 
     def start(self, view: GridView) -> GridState:
+        """Return the state before the first layer. The solver's iterator has not run yet."""
         pilots = view.pilots
         return GridState(None, self.solver.iterates(pilots.y, view.factors, pilots.noise_var))
 
     def advance(
         self, view: GridView, state: GridState, span: range, **step: Any
     ) -> tuple[GridState, GridState]:
-        """Let the solver run the layers in `span`. It stops each channel once that has
-        converged."""
+        """Run the layers with the indices in `span`. Return the new state and the given `state`.
+
+        The solver stops updating an observation once it has converged, and its iterator ends once
+        all have. `step` is not used.
+        """
         output = state.output
         if len(span) == len(self.layers):  # This call is faster, since it builds only one output.
             output = self.solver(view.pilots.y, view.factors, view.pilots.noise_var)
@@ -100,7 +118,8 @@ class GridEstimator(Network[GridView, GridState]):
         return state._replace(output=output), state
 
     def read_out(self, view: GridView, state: GridState) -> Tensor:
-        # g is in Tucker form: a small core tensor, multiplied by one matrix along each axis.
+        """Return the cascaded channel (A1 ⊗ A2 ⊗ A3)·g of the solver's present estimate g."""
+        # g is in Tucker form, so each basis multiplies only the matrix of its own axis.
         core, matrices = state.output._factored()
         matrices = [basis @ matrix for basis, matrix in zip(view.bases, matrices, strict=True)]
         return link.cascade_factored(core, matrices)
@@ -108,6 +127,7 @@ class GridEstimator(Network[GridView, GridState]):
     def finish(
         self, pilots: Measurement, view: GridView, run: Unfolded[GridState]
     ) -> ChannelEstimate:
+        """Return the estimate after the last layer, with its forecast and each axis's γ."""
         output = run.state.output
         return ChannelEstimate(
             cascaded=self.read_out(view, run.state),
@@ -127,27 +147,35 @@ def _predicted_nmse(output: KroSBLOutput, bases: Bases, pilots: Measurement) -> 
     `_unobserved_share`.
     """
     posterior = output._posterior
-    # The posterior mean of g has the core `z` and the matrices `gains`. `W` holds the eigenvalues
-    # of the inverse covariance of y. `prior` and `error` are the traces of the channel's
-    # covariances.
+    # The posterior mean of g has the core `z` and the matrices `gains`. So the channel has the
+    # matrices A·gain, and `grams` holds (A·gain)ᴴ·(A·gain) for each axis.
     grams = [basis.gram(gain) for basis, gain in zip(bases, posterior.gains, strict=True)]
-    prior = math.prod(
-        A.column_energy * g.sum(1) for A, g in zip(bases, posterior.gammas, strict=True)
+    # The trace of the channel's prior covariance is the product over the axes of ‖a‖²·Σγ, where a
+    # is any column of A.
+    prior_trace = math.prod(
+        A.column_energy * gamma.sum(1) for A, gamma in zip(bases, posterior.gammas, strict=True)
     )
+    # Each eigenvector of y's covariance lowers that trace by one entry of `explained`. `W` holds
+    # the inverse eigenvalues.
     explained = posterior.W * kron.outer([gram.diagonal(dim1=1, dim2=2).real for gram in grams])
-    error = (prior - explained.flatten(1).sum(1)).clamp_min(0)
-    power = _inner_product(posterior.z, grams, posterior.z)
+    error = (prior_trace - explained.flatten(1).sum(1)).clamp_min(0)
+    mean_energy = _inner_product(posterior.z, grams, posterior.z)
 
-    core, matrices = output._estimate
-    if core is not posterior.z:
-        own = [A.gram(matrix) for A, matrix in zip(bases, matrices, strict=True)]
-        mixed = [A.gram(m, g) for A, m, g in zip(bases, matrices, posterior.gains, strict=True)]
+    core, matrices = output._estimate  # the g that the solver returns, in Tucker form
+    if core is not posterior.z:  # It is a rank-one fit to the posterior mean.
+        # The squared distance is ‖mean‖² − 2·Re⟨estimate, mean⟩ + ‖estimate‖², for their channels.
+        estimate_grams = [A.gram(matrix) for A, matrix in zip(bases, matrices, strict=True)]
+        cross_grams = [
+            A.gram(m, g) for A, m, g in zip(bases, matrices, posterior.gains, strict=True)
+        ]
         distance = (
-            power - 2 * _inner_product(core, mixed, posterior.z) + _inner_product(core, own, core)
+            mean_energy
+            - 2 * _inner_product(core, cross_grams, posterior.z)
+            + _inner_product(core, estimate_grams, core)
         )
         error = error.maximum(distance)
     unobserved = _unobserved_share(posterior, bases, pilots)
-    return torch.where(power > 0, error / (error + power), 1).maximum(unobserved)
+    return torch.where(mean_energy > 0, error / (error + mean_energy), 1).maximum(unobserved)
 
 
 def _unobserved_share(posterior: Posterior, bases: Bases, pilots: Measurement) -> Tensor:
@@ -158,10 +186,13 @@ def _unobserved_share(posterior: Posterior, bases: Bases, pilots: Measurement) -
     the array) of that axis then counts as observed, with the size of the grid if that is smaller.
     """
     observed = torch.ones_like(posterior.noise_var)
-    # Without a combiner, the station observes every antenna.
+    # The arrays are the surface, the user's and the station's. The station's is left out if there
+    # is no combiner, since all its antennas are then observed.
     for axis, array in enumerate(pilots.arrays[: 2 if pilots.combiner is None else 3]):
-        factor = posterior.problem.factors[axis]
+        factor = posterior.problem.factors[axis]  # the dictionary Φ
         rank = torch.linalg.matrix_rank(factor @ factor.mH, hermitian=True)
+        # `determination` (n, Nj) is each direction's degrees of freedom, from 0 to 1. Their sum is
+        # compared with the rank after rounding.
         uses_all_measurements = posterior.determination(axis).sum(1) > rank - 0.5
         share = (rank / min(bases[axis].size, array.size)).clamp_max(1)
         observed = observed * torch.where(uses_all_measurements, share, 1)
@@ -169,7 +200,9 @@ def _unobserved_share(posterior: Posterior, bases: Bases, pilots: Measurement) -
 
 
 def _inner_product(left: Tensor, grams: Sequence[Tensor], right: Tensor) -> Tensor:
-    """Return the inner product (n,) of two channels in Tucker form, from their cores and from the
-    products `grams` of their matrices along each axis.
+    """Return the real part (n,) of the inner product of two channels in Tucker form.
+
+    `left` and `right` are their cores. For each axis, `grams` holds Pᴴ·Q, where P is the left
+    channel's matrix and Q the right channel's.
     """
     return kron.inner(left, kron.multiply_axes(right, grams))

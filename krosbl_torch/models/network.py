@@ -3,10 +3,12 @@
 A network is an unfolded algorithm. It converts a measurement to a *view*, which holds the data at
 unit scale and never changes. Each layer maps the view and a *state* to the next state, and the last
 state is converted to an estimate. The *pipeline* (`estimation/pipeline.py`) surrounds all this with
-checks of the input and with the projections that remove weights and a direct path.
+checks of the input and with steps that simplify the measurement. Those equalise the noise of
+settings that have different weights, undo the radio's drift of phase or gain, and project a direct
+path out of Y. The *diagnosis* runs last. It looks for the cause of a poor fit, and warns of it.
 
-There are n users in the batch, with M antennas each, and F subcarriers. The station has B antennas
-and the surface L elements. An estimate's *forecast* is its `predicted_nmse`.
+There are n observations and F subcarriers. The user has M antennas, the station B, and the surface
+L elements. A *depth* is a number of layers that have been run.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -38,12 +40,14 @@ class ChannelEstimator(nn.Module):
     # If True, the pipeline may run the method in single precision on data in double precision. It
     # is False where that would save little time.
     prefers_single_precision = True
-    # If True, `estimate` itself finds the direct path and applies the lower bounds of the forecast.
+    # This is True for methods that blend candidates, as `auto` does. Their `estimate` takes over
+    # two steps of the pipeline: fitting the direct path, and applying the lower bounds of the
+    # forecast.
     weighs_candidates = False
-    # This is False if the method calls the user's own code, which must stay on one thread.
+    # This is False if the method calls the caller's own code, which must stay on one thread.
     thread_safe = True
-    # If True, Y is first projected on the span of the pilots X. The user's own functions need
-    # False, so that they receive all K_P pilots.
+    # If True, Y is first projected on the row space of the pilots X, since all else is noise. The
+    # caller's own functions need False, so that they receive Y for all pilot symbols.
     despreads = True
 
     def forward(self, Y: Any, X: Any, Theta: Any, noise_var: Any = None, **link: Any) -> Tensor:
@@ -52,20 +56,22 @@ class ChannelEstimator(nn.Module):
         The arguments are those of `estimate_channel`, such as `irs_shape`. Precision and device
         follow Y. The diagnosis is skipped.
         """
-        # The checks of the data cannot be compiled. They refuse an export themselves.
+        # The checks of the input cannot be compiled, so `torch.compile` is turned off for this
+        # call. Under `torch.export` the call goes on, and those checks raise an error.
         if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
             return torch.compiler.disable(self.forward)(Y, X, Theta, noise_var, **link)
         return self._through_pipeline((), Y, X, Theta, noise_var, **link).cascaded
 
     def accept(self, pilots: Measurement) -> Measurement:
-        """Return the caller's measurement, with any knowledge of the link that this module stores.
+        """Return the caller's measurement, with anything added that this module knows about it.
 
-        For example, a site's method adds the shapes of its arrays.
+        For example, a method that was calibrated for one installation (a `Site`) adds the shapes of
+        its arrays.
         """
         return pilots
 
     def estimate(self, pilots: Measurement) -> ChannelEstimate:
-        """Fit pilots from which the pipeline has removed any weights, drift and direct path."""
+        """Return the estimate for a measurement that the pipeline has checked and simplified."""
         raise NotImplementedError
 
     def heaviest_network(self, estimate: ChannelEstimate) -> "ChannelEstimator | None":
@@ -75,23 +81,31 @@ class ChannelEstimator(nn.Module):
         return None
 
     def first_stage(self) -> "ChannelEstimator":
-        """Return a faster form of this method that stops after its first fit, if there is one."""
+        """Return a method that runs only this method's first candidate, or else this method."""
         return self
 
     def _through_pipeline(self, depths: Sequence[int], *given: Any, **link: Any) -> ChannelEstimate:
+        """Call `estimate_channel` with this module as its method, by default with no diagnosis.
+
+        `given` and `link` are its positional and keyword arguments. The result's `_layers` holds
+        the cascaded channel after each of `depths`.
+        """
         # The pipeline imports the networks, so importing it at the top would be circular.
-        """Call `estimate_channel` with this module, keeping the channel after each of `depths`."""
         from krosbl_torch.estimation.call import estimate_channel
         from krosbl_torch.estimation.methods import find_method
 
+        # This wraps `self.estimate`, with `depths` bound, in the pipeline's record of a method.
         method = find_method(self).bind().at_depths(depths)
         options: Any = {"diagnose": False, **link, "method": method}
         return estimate_channel(*given, **options)
 
 
 class TwoLinks(NamedTuple):
-    """The two links in the caller's units. The leading axes "..." are those of the layers'
-    state."""
+    """The two links in the caller's units.
+
+    The leading axes "..." are those of the layers' state, such as (stations, users of a station,
+    subcarriers). A station's users share H_bs, so its users' axis has size 1.
+    """
 
     station: Tensor  # (..., B, L): H_bs
     user: Tensor  # (..., M, L): H_msᵀ
@@ -129,7 +143,8 @@ class Network(ChannelEstimator, Generic[View, State]):
     """
 
     layers: nn.ModuleList
-    # A stage is the layers up to one of the `stage_depths`, or up to the end.
+    # In training, a *stage* is the layers up to one of the `stage_depths`, or up to the end. The
+    # channel after each stage has its own term in the loss.
     earlier_weight = 0.0  # the weight in the training loss of each stage before the last
     truncates = False  # whether training stops the gradient between stages
     trains_forecast = False  # whether training scores the forecast as well as the channel
@@ -185,15 +200,14 @@ class Network(ChannelEstimator, Generic[View, State]):
         return state, before
 
     def choose_model(self, pilots: Measurement, driver: Driver[View, State]) -> ChannelEstimate:
-        """Fit the pilots under each channel model that this network has, and return the best fit.
+        """Fit the measurement under each of this network's channel models, and return the best fit.
 
         The models may be a static and a moving user, for example. By default there is one model.
         """
         return driver.finish(pilots, *driver.run(pilots))
 
     def stage_depths(self) -> list[int]:
-        """Return the numbers of layers, short of all, after which the training loss is also
-        taken."""
+        """Return the depths at which the stages before the last end. By default there are none."""
         return []
 
     @full_precision
@@ -211,37 +225,45 @@ class Network(ChannelEstimator, Generic[View, State]):
         """
         state = self.start(view) if state is None else state
         outputs = []
-        done = 0
+        layers_run = 0
+        # `advance` is an unbound function in both cases, since `compile` compiles it as one.
         advance = self._compiled_advance or type(self).advance
         for depth in sorted({*depths, len(self.layers)}):
-            state, before = advance(self, view, state, range(done, depth), **step)
-            done = depth
+            state, before = advance(self, view, state, range(layers_run, depth), **step)
+            layers_run = depth
             if depth in depths:
                 outputs.append(self.read_out(view, state))
                 state = trees.each(Tensor.detach, state) if truncate else state
+        # With one layer, `before` would be the initial guess, so the last state takes its place.
         return Unfolded(state, before if len(self.layers) > 1 else state, outputs)
 
     @full_precision
     def estimate(self, pilots: Measurement, depths: Collection[int] = ()) -> ChannelEstimate:
-        """Fit projected pilots, and keep the channel after each of `depths` layers too."""
+        """Return the estimate for a measurement that the pipeline has checked and simplified.
 
-        def run(some: Measurement) -> tuple[View, Unfolded[State]]:
-            view = self.prepare(some)
+        Its `_layers` holds the cascaded channel after each of `depths`. Under non-diagonal
+        settings, its `_layer_links` holds the two links at those depths.
+        """
+
+        def run(subset: Measurement) -> tuple[View, Unfolded[State]]:
+            view = self.prepare(subset)
             return view, self.unfold(view, depths=depths)
 
-        def finish(some: Measurement, view: View, unfolded: Unfolded[State]) -> ChannelEstimate:
-            found = self.finish(some, view, unfolded)
+        def finish(subset: Measurement, view: View, unfolded: Unfolded[State]) -> ChannelEstimate:
+            estimate = self.finish(subset, view, unfolded)
             outputs = unfolded.outputs
-            return replace(found, _layers=flat(some, outputs), _layer_links=_links(some, outputs))
+            return replace(
+                estimate, _layers=flat(subset, outputs), _layer_links=_links(subset, outputs)
+            )
 
         return self.choose_model(pilots, Driver(run, finish))
 
     @full_precision
     def stages(self, pilots: Measurement) -> ChannelEstimate:
-        """Return the estimate for the training loss, with the earlier stages' channels in
-        `_layers`.
+        """Return the estimate for the training loss. `_layers` holds the earlier stages' channels.
 
-        Unless the network `trains_forecast`, only the layers are run, and there is no forecast.
+        Unless the network `trains_forecast`, `choose_model` and `finish` are skipped, and the
+        estimate has no forecast and no noise variance.
         """
         if self.trains_forecast:
             return self.estimate(pilots, self.stage_depths())
@@ -253,16 +275,16 @@ class Network(ChannelEstimator, Generic[View, State]):
 
 
 def _links(pilots: Measurement, outputs: Sequence[Any]) -> list[Any]:
-    """Return the links of each `read_out` result, with one leading axis of n users.
+    """Return H_bs (n, F, B, L) and H_ms (n, F, L, M) for each `read_out` result.
 
-    Under diagonal settings the cascaded channel determines the measurements, and the list is empty.
+    Under diagonal settings the cascaded channel alone determines Y, so the list is empty.
     """
     return [pilots.flat_links(*links) for links in outputs if pilots.group > 1]
 
 
 def flat(pilots: Measurement, outputs: Sequence[Tensor | TwoLinks]) -> list[Tensor]:
     """Return each `read_out` result as a cascaded channel (n, F, M·B, L)."""
-    channels = (each.cascaded if isinstance(each, TwoLinks) else each for each in outputs)
+    channels = (output.cascaded if isinstance(output, TwoLinks) else output for output in outputs)
     return [channel.reshape(len(pilots), *pilots.channel_shape) for channel in channels]
 
 
@@ -272,25 +294,27 @@ def lower_forecast(
     tried: Tensor,
     method: Estimator,
 ) -> ChannelEstimate:
-    """Run `method` on the users marked in `tried` (n,), and replace their estimates in `found`
-    where its forecast is lower.
+    """Refit some observations with another `method`, and keep the fits with the lower forecast.
 
+    `found` is the present estimate, and the mask `tried` (n,) marks the observations to refit.
     Users who share a station's link are refitted together, and the sum of their forecasts decides.
     """
 
     def attempt(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
-        other = method(pilots[rows])
-        decrease = pilots.grouped(found.predicted_nmse[rows] - other.predicted_nmse).sum(1)
-        return other, (decrease > 0).repeat_interleave(pilots.users)
+        """Refit the observations with these indices. Return the fit, and where it is better."""
+        refit = method(pilots[rows])
+        # `grouped` splits the batch axis into (stations, users of a station).
+        decrease = pilots.grouped(found.predicted_nmse[rows] - refit.predicted_nmse).sum(1)
+        return refit, (decrease > 0).repeat_interleave(pilots.users)
 
-    return trees.keep_better(found, pilots.most_in_group(tried), attempt)
+    tried_with_whole_station = pilots.most_in_group(tried)
+    return trees.keep_better(found, tried_with_whole_station, attempt)
 
 
 def seeded_parts(layers: int, learnable: bool) -> Any:
-    """Check the arguments `layers` and `learnable` of a network.
+    """Return a random generator with a fixed seed, from which a network draws its initial weights.
 
-    Returns a random generator with a fixed seed for the initial weights, or None if not
-    `learnable`.
+    The result is None if the network is not `learnable`. Both arguments are checked first.
     """
     require_count("layers", layers)
     require(isinstance(learnable, bool), f"learnable must be true or false, not {learnable!r}")

@@ -21,6 +21,7 @@ class Perceptron(nn.Module):
 
     def __init__(self, generator: torch.Generator, features: int, *outputs: int) -> None:
         super().__init__()
+        # `first`, `second` and `last` are the three layers' matrices. The last layer has no bias.
         self.first = weights(generator, _WIDTH, features)
         self.second = weights(generator, _WIDTH, _WIDTH)
         self.biases = nn.Parameter(torch.zeros(2, _WIDTH))
@@ -28,6 +29,7 @@ class Perceptron(nn.Module):
 
     def forward(self, value: Tensor, features: Tensor) -> Tensor:
         """Return `value` (..., *outputs) plus the correction for features (..., features)."""
+        # `placed` gives each weight the device and the dtype of the features.
         first, second, biases, last = (
             placed(weight, features) for weight in (self.first, self.second, self.biases, self.last)
         )
@@ -39,6 +41,7 @@ class Perceptron(nn.Module):
 def log_features(ratios: Sequence[Tensor | float], floor: float = 0) -> Tensor:
     """Return log(ratio + floor)/2 for each of C positive ratios, limited to ±4, as (..., C).
 
+    This gives a network inputs of about unit size, even if the ratios span orders of magnitude.
     The ratios are numbers, or tensors that broadcast to (...). At least one must be a tensor.
     """
     like = next(ratio for ratio in ratios if isinstance(ratio, Tensor))

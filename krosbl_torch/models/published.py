@@ -1,6 +1,11 @@
-"""The settings of He and Joseph's algorithms, and a check of the data's scale that they assume.
+"""The parameters of He and Joseph's algorithms, and a check of the data's scale that they assume.
 
-`docs/paper.md` compares these settings with the paper and with the authors' code.
+A *rule* is an M-step, which updates the prior variances γ of the grid's directions. KroSBL has one
+vector γ for each axis: the surface, the user's array and the station's array. `svd` and `am`
+(alternating minimisation) are the paper's two rules, and `sweep` is the earlier Kronecker SBL with
+which the paper compares them. *Dense SBL* has one γ for the whole grid.
+
+`docs/paper.md` compares the values here with the paper and with the authors' code.
 """
 
 import torch
@@ -28,10 +33,11 @@ def sbl_threshold(snr_db: Tensor) -> Tensor:
 
 
 def at_unit_power(pilots: Measurement) -> Measurement:
-    """Return the pilots unchanged if mean |Y|² is between 1e-3 and 1e3. Nothing is rescaled.
+    """Check that each observation's Y has a mean power between 1e-3 and 1e3. Nothing is rescaled.
 
-    Otherwise warn, since the initial γ = 1 and the absolute threshold assume a power near 1, and
-    return the pilots in double precision, so that the iterations stay finite.
+    If so, return the measurement unchanged. Otherwise warn, since the initial γ = 1 and the
+    absolute threshold assume a power near 1, and return the measurement in double precision, so
+    that the iterations stay finite.
     """
     power = torch.linalg.vector_norm(pilots.Y, dim=tuple(range(1, pilots.Y.ndim))).square()
     power = power / pilots.Y.shape[1:].numel()

@@ -1,7 +1,9 @@
 """The referee: a small network that weights `auto`'s candidates and predicts their blend's error.
 
-The method `auto` runs several estimators, its *candidates*, on one link. Each result is a *fit*,
-and their weighted sum is the *blend*. A *forecast* is a predicted NMSE. In options and checkpoints
+The method `auto` runs several estimators, its *candidates*, on an observation. Each result is a
+*fit*, and their weighted sum is the *blend*. A candidate may be run under two *hypotheses*: without
+and with a direct path. The referee also predicts the *gain* of each further fit, which is the fall
+in the blend's NMSE in dB, so that `auto` can decide what to run next. In options and checkpoints
 the referee is called the "judge".
 
 Each fit is described by its own statistics, by its residual, and by its distances from the other
@@ -9,8 +11,10 @@ fits. `estimation/features.py` computes these inputs. They are ratios and flags,
 data does not matter. Every fit passes through the same layers, and fits exchange information only
 through averages, so their order does not matter and their number may vary.
 
-There are n links in the batch, with up to C fits each. The referee is an ensemble of `members`
-networks, whose hidden layers have `width` units.
+There are n observations, with up to C fits each. In the names of this file, "link" means the whole
+uplink of one observation. The referee is an ensemble of `members` networks, whose hidden layers
+have `width` units. The constant factors on inputs and outputs are empirical, and only set their
+scale. The trained weights depend on them.
 """
 
 import math
@@ -27,18 +31,24 @@ from krosbl_torch.core.errors import require_range
 from krosbl_torch.models.perceptron import weights
 
 # These are the numbers of inputs that `estimation/features.py` computes.
-LINK_FEATURES = 30  # describe the measurement
-FIT_FEATURES = 25  # describe any fit
-SURFACE_FEATURES = 8  # describe a special surface, and are all zero for an ordinary one
-RADIO_FEATURES = 6  # describe a schedule, or few pilots or outputs, and are otherwise all zero
-MODEL_FEATURES = 20  # are a method's own statistics, padded with zeros if it has fewer
+LINK_FEATURES = 30  # These describe the observation, whatever the fit.
+FIT_FEATURES = 25  # These describe a fit, and mean the same for all methods.
+# These describe a *special surface*: one with irregular positions, several panels, non-diagonal
+# settings or a known H_bs. They are all zero for an ordinary surface.
+SURFACE_FEATURES = 8
+# These describe a *special radio*: one whose pilots or combiner change with the setting, or which
+# has at most half as many pilots or combiner outputs as antennas. They are otherwise all zero.
+RADIO_FEATURES = 6
+MODEL_FEATURES = 20  # These are a method's own statistics, padded with zeros if it has fewer.
+# `Referee.limited` clamps these fields of `Inputs`.
 _FEATURES = {"link": LINK_FEATURES, "fit": FIT_FEATURES, "model": MODEL_FEATURES}
 _PAIR_FEATURES = 10  # `_pair_features` returns this many.
 _ROUNDS = 2  # The fits exchange information this many times. The value is empirical.
 # A fit with a smaller share than this is dropped, since a fit with a very large error would spoil
 # the blend even at that share. The value is empirical.
 _MIN_SHARE = 0.06
-# Two fits are merged if their squared distance is below this fraction of the squared error.
+# A fit's share goes to the best fit if their squared distance is below this fraction of the best
+# fit's squared error.
 # Blending them could then gain a tenth of a decibel at most.
 _MERGE_DISTANCE = 0.1
 # Below this NMSE, shrinking an estimate would gain under a hundredth of a decibel.
@@ -47,38 +57,43 @@ _ABSENT_LOGIT = -1e4  # After a softmax, this gives a fit that was not made a sh
 
 
 class Kind(IntEnum):
-    """The fits that the referee knows, in the order in which `auto` considers them."""
+    """The fits that the referee knows, in the order in which `auto` considers them.
+
+    A *remainder* is what a few paths cannot describe: faulty elements and diffuse scattering. It is
+    estimated from the residual of a fit of paths, and added to that fit.
+    """
 
     GRID = 0  # the paper's KroSBL layers on an angular grid
-    FIRST_PASS = 1  # the first pass of the path layers
-    FIRST_REMAINDER = 2  # that first pass, plus what `estimation/remainder.py` adds
+    FIRST_PASS = 1  # one run of the path layers
+    FIRST_REMAINDER = 2  # the first pass, plus its remainder
     LS = 3  # least squares
-    LOW_RANK_LS = 4
+    LOW_RANK_LS = 4  # least squares, truncated to a low rank
     ALS = 5  # alternating least squares on the two links
     SPECTRA = 6  # the spectrum layers
-    # The refined paths come late, since they are slow on rich links, where spectra do better.
+    # This is the first pass, improved by further searches. It comes late, since it is slow under
+    # rich scattering, where the spectrum layers do better.
     REFINED = 7
-    REFINED_REMAINDER = 8  # the refined paths, plus what `estimation/remainder.py` adds
+    REFINED_REMAINDER = 8  # the refined paths, plus their remainder
     OTHER = 9  # any other method, which is weighted by its residual and its distances
 
 
 REMAINDERS = (Kind.FIRST_REMAINDER, Kind.REFINED_REMAINDER)
-PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *REMAINDERS)
+PATH_KINDS = (Kind.GRID, Kind.FIRST_PASS, Kind.REFINED, *REMAINDERS)  # fits with directions
 # `state_of` returns this many features before those of the surface and the radio. Each kind has its
-# model's features and 4 for its presence and share, and the last 5 are from the verdict.
+# model's features, and its presence and share under both hypotheses. The last 5 are the verdict's.
 _STATE_FEATURES = LINK_FEATURES + FIT_FEATURES + len(Kind) * (MODEL_FEATURES + 4) + 5
 
 
 class Inputs(NamedTuple):
-    """The referee's inputs for n links and C fits of each. `log_` marks a natural logarithm."""
+    """The referee's inputs for n observations with C fits each. `log_` is a natural logarithm."""
 
     link: Tensor  # (n, LINK_FEATURES)
-    surface: Tensor  # (n, SURFACE_FEATURES + RADIO_FEATURES)
+    surface: Tensor  # (n, SURFACE_FEATURES + RADIO_FEATURES): the surface's, then the radio's
     fit: Tensor  # (n, C, FIT_FEATURES): statistics that any fit has
     model: Tensor  # (n, C, MODEL_FEATURES): statistics whose meaning depends on the kind
     kind: Tensor  # (n, C): each fit's `Kind`
     direct: Tensor  # (n, C): whether the fit allowed for a direct path
-    present: Tensor  # (n, C): whether the fit was made for this link
+    present: Tensor  # (n, C): whether the fit was made for this observation
     log_forecast: Tensor  # (n, C): the fit's own forecast of its NMSE
     log_residual: Tensor  # (n, C): its residual's energy, relative to that of the measurements
     log_energy: Tensor  # (n, C): its channel's energy, at unit scale
@@ -93,16 +108,16 @@ class Verdict(NamedTuple):
     weights: Tensor  # (n, C): the shares, shrunk towards zero where the blend is uncertain
     forecast: Tensor  # (n,): the blend's predicted NMSE
     log_nmse: Tensor  # (n, C): the logarithm of the NMSE that each fit would have alone
-    direct: Tensor  # (n,): the probability that the link has a direct path
-    low_snr: Tensor  # (n,): the probability that the SNR through the surface is low
+    direct: Tensor  # (n,): the probability that there is a direct path
+    low_snr: Tensor  # (n,): the probability that the SNR through the surface is below 10 dB
 
 
 class Referee(nn.Module):
     """An ensemble of networks that are trained independently, and whose outputs are averaged.
 
-    A single network can be far off on links unlike those that it was trained on. Untrained, the
-    referee weights each fit by the inverse of the fit's own forecast, and `gains` predicts the same
-    positive gain for every candidate.
+    A single network can be far off on observations unlike those that it was trained on. Untrained,
+    the referee weights each fit by the inverse of the fit's own forecast, and `gains` predicts the
+    same positive gain for every candidate.
     """
 
     def __init__(self, members: int = 4, width: int = 48) -> None:
@@ -117,16 +132,18 @@ class Referee(nn.Module):
             return _Linear(generator, members, inputs, outputs, zero)
 
         # These buffers hold the lowest and the highest value of each input in training, for
-        # `limited`.
+        # `limited`. They are ±8 until `learn_ranges` sets them.
         for name, size in _FEATURES.items():
             self.register_buffer(f"{name}_range", torch.tensor([[-8.0], [8.0]]).repeat(1, size))
         # Layers named of_… embed an input, and those named for_… compute outputs or further terms.
         self.of_link = nn.Sequential(linear(LINK_FEATURES), nn.SiLU(), linear(width))
-        self.of_fit = linear(FIT_FEATURES + kinds + 1)
+        self.of_fit = linear(FIT_FEATURES + kinds + 1)  # with the one-hot kind and the hypothesis
         self.of_model = linear(MODEL_FEATURES * kinds, zero=True)
         self.combined = linear(width)
         self.rounds = nn.ModuleList(_Exchange(generator, members, width) for _ in range(_ROUNDS))
-        self.for_fit = linear(width, 4, zero=True)
+        self.for_fit = linear(
+            width, 4, zero=True
+        )  # `forward` names these 4 outputs and the next 3.
         self.for_link = nn.Sequential(
             linear(3 * width, 2 * width), nn.SiLU(), linear(2 * width, 3, zero=True)
         )
@@ -158,29 +175,29 @@ class Referee(nn.Module):
         return inputs._replace(**features)
 
     def forward(self, inputs: Inputs) -> Verdict:
-        """Return the fits' weights and the blend's forecast.
-
-        The constant factors on the layers' outputs are empirical, and only set their scale.
-        """
+        """Return the fits' weights and the blend's forecast, with the other fields of `Verdict`."""
         link, fits = self._embedded(self.limited(inputs))
         present = inputs.present.to(link)
 
         # The logarithm of each fit's own forecast is corrected by a learned slope and offset. The
         # fit's share is proportional to the inverse of the corrected NMSE, times e^(3·score).
-        score, slope, offset, shrink = self._answer(self.for_fit(silu(fits))).unbind(-1)
+        score, slope, offset, shrink = self._averaged(self.for_fit(silu(fits))).unbind(-1)
         log_nmse = (1 + slope).clamp(0, 1.5) * inputs.log_forecast + 2 * offset
         logits = (3 * score - log_nmse.detach()).masked_fill(~inputs.present, _ABSENT_LOGIT)
         shares = logits.softmax(-1) * present
         if not self.training:
             shares = _simplified(shares, log_nmse, inputs)
 
-        # The outputs for the whole link are computed from its embedding and from two means of the
+        # The outputs for an observation are computed from its embedding and from two means of the
         # fits' embeddings: one weighted by the shares, and one with equal weights.
         fixed_shares = shares.detach()
-        in_blend = (fixed_shares.unsqueeze(-1) * fits).sum(-2)
-        of_all = (present.unsqueeze(-1) * fits).sum(-2) / present.sum(-1, True).clamp_min(1)
-        answers = self._answer(self.for_link(torch.cat([link, in_blend, of_all], -1)))
-        correction, direct, low_snr = answers.unbind(-1)
+        mean_by_share = (fixed_shares.unsqueeze(-1) * fits).sum(-2)
+        mean_of_fits = (present.unsqueeze(-1) * fits).sum(-2) / present.sum(-1, True).clamp_min(1)
+        link_outputs = self._averaged(
+            self.for_link(torch.cat([link, mean_by_share, mean_of_fits], -1))
+        )
+        correction, direct, low_snr = link_outputs.unbind(-1)
+        # The sigmoid is about exp(·) for a small NMSE, and keeps the forecast below 1.
         forecast = ((fixed_shares * log_nmse).sum(-1) + 2 * correction).sigmoid()
 
         # The LMMSE estimate is an unbiased estimate times about 1 − NMSE. Each fit gets a learned
@@ -198,11 +215,7 @@ class Referee(nn.Module):
         )
 
     def verdict_and_gains(self, inputs: Inputs) -> tuple[Verdict, Tensor]:
-        """Return the verdict on the fits so far, and the `gains` (n, kinds, 2) of further fits.
-
-        A gain is the fall in NMSE, in dB, from one more fit of that `Kind`. The last axis is the
-        hypothesis: without and with a direct path.
-        """
+        """Return the verdict on the fits so far, and the `gains` (n, kinds, 2) of further fits."""
         verdict = self(inputs)
         return verdict, self.gains(state_of(self.limited(inputs), verdict))
 
@@ -216,30 +229,31 @@ class Referee(nn.Module):
         ordinary, surface, radio = state[None].split(sizes, -1)
         further = self.for_surfaces.gains(ordinary, surface)
         further = further + self.for_radios.gains(ordinary, radio)
-        outputs = self._answer(self.for_gains(ordinary) + further)
+        outputs = self._averaged(self.for_gains(ordinary) + further)
         return softplus(2 * outputs + 1).unflatten(-1, (len(Kind), 2))
 
     def _embedded(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """Return each member's embeddings of the link (members, n, width) and of its fits
+        """Return each member's embeddings of the observation (members, n, width) and of its fits
         (members, n, C, width), after the fits have exchanged messages.
         """
         kind = one_hot(inputs.kind, len(Kind)).to(inputs.fit)
         # A model's statistics mean different things for each kind, so each kind has its own inputs.
         by_kind = (kind.unsqueeze(3) * inputs.model.unsqueeze(2)).flatten(2)
-        reported = torch.cat([inputs.fit, kind, inputs.direct.unsqueeze(2)], 2)
+        fit_inputs = torch.cat([inputs.fit, kind, inputs.direct.unsqueeze(2)], 2)
         surface, radio = inputs.surface.split([SURFACE_FEATURES, RADIO_FEATURES], 1)
-        further = self.for_surfaces(surface, reported), self.for_radios(radio, reported)
-        of_link, of_fits = map(sum, zip(*further, strict=True))
-        link = self.of_link(inputs.link[None]) + of_link
-        fits = self.of_fit(reported[None]) + self.of_model(by_kind[None]) + link.unsqueeze(2)
-        fits = fits + of_fits
+        further = self.for_surfaces(surface, fit_inputs), self.for_radios(radio, fit_inputs)
+        # The surface's terms and the radio's are added, for the observation and for the fits.
+        link_term, fit_terms = map(sum, zip(*further, strict=True))
+        link = self.of_link(inputs.link[None]) + link_term
+        fits = self.of_fit(fit_inputs[None]) + self.of_model(by_kind[None]) + link.unsqueeze(2)
+        fits = fits + fit_terms
         fits = self.combined(silu(fits))
         pairs = _pair_features(inputs)
         for exchange in self.rounds:
             fits = exchange(fits, pairs, inputs.present)
         return link, fits
 
-    def _answer(self, outputs: Tensor) -> Tensor:
+    def _averaged(self, outputs: Tensor) -> Tensor:
         """Average outputs (members, …) over the members. In training, keep that axis."""
         return outputs if self.training else outputs.mean(0)
 
@@ -248,24 +262,25 @@ def _simplified(shares: Tensor, log_nmse: Tensor, inputs: Inputs) -> Tensor:
     """Return the shares (n, C) with as few fits as possible in the blend.
 
     The best fit is the one with the largest share. It takes over the shares of the fits that are
-    close to it, and other shares below `_MIN_SHARE` are dropped. An easy link then has exactly one
-    fit, so that this fit's list of paths describes the returned channel.
+    close to it, and other shares below `_MIN_SHARE` are dropped. An easy observation then has
+    exactly one fit, so that this fit's list of paths describes the returned channel.
     """
     if not shares.shape[1]:
         return shares
-    best = one_hot(shares.argmax(1), shares.shape[1]).to(shares)
-    log_best_nmse = (best * log_nmse).sum(1, keepdim=True)
-    log_best_error = log_best_nmse + (best * inputs.log_energy).sum(1, keepdim=True)
-    log_distance = (best.unsqueeze(2) * inputs.log_distance).sum(1)
-    # Callers read the directions from an accurate fit of paths. So if the best fit is accurate,
-    # fits of paths are merged more readily: each distance is multiplied by min(2·share, 1).
+    is_best = one_hot(shares.argmax(1), shares.shape[1]).to(shares)
+    log_best_nmse = (is_best * log_nmse).sum(1, keepdim=True)
+    log_best_error = log_best_nmse + (is_best * inputs.log_energy).sum(1, keepdim=True)
+    log_distance = (is_best.unsqueeze(2) * inputs.log_distance).sum(1)  # (n, C): to the best fit
+    # Callers read the directions from an accurate fit of paths, which should therefore be the only
+    # one. So if the best fit is accurate, fits of paths are merged more readily: the distance of
+    # each is multiplied by min(2·its share, 1).
     has_paths = torch.isin(inputs.kind, constant(PATH_KINDS, inputs.kind))
     merges_readily = has_paths & (log_best_nmse < math.log(_ACCURATE_NMSE))
     log_factor = (4 * shares.square()).clamp_max(1).log()  # squared, as the distances are
     log_distance = log_distance + log_factor.where(merges_readily, 0)
     is_close = log_distance < log_best_error + math.log(_MERGE_DISTANCE)
-    shares = shares * ~is_close + best * (shares * is_close).sum(1, keepdim=True)
-    shares = shares * ((shares >= _MIN_SHARE) | (best > 0))
+    shares = shares * ~is_close + is_best * (shares * is_close).sum(1, keepdim=True)
+    shares = shares * ((shares >= _MIN_SHARE) | (is_best > 0))
     return kron.divide(shares, shares.sum(1, keepdim=True))
 
 
@@ -276,77 +291,83 @@ def state_of(inputs: Inputs, verdict: Verdict) -> Tensor:
     shares = verdict.shares
     present = inputs.present.to(shares)
     by_kind = one_hot(inputs.kind, len(Kind)) * present.unsqueeze(2)
-    # A hypothesis is a kind together with the absence or presence of a direct path.
+    # `by_hypothesis` (n, C, 2·kinds) is the one-hot code of a fit's kind and hypothesis together.
     by_hypothesis = one_hot(2 * inputs.kind + inputs.direct, 2 * len(Kind)) * present.unsqueeze(2)
     # A kind may have two fits, without and with a direct path. Their statistics are averaged, with
-    # more weight on the fit that has the larger share.
+    # more weight on the fit that has the larger share. With the 0.01, a fit of no share counts too.
     within_kind = by_kind * (shares + 0.01).unsqueeze(2)
     within_kind = kron.divide(within_kind, within_kind.sum(1, keepdim=True))
-    answers = [
+    verdict_features = [
         verdict.forecast.clamp_min(1e-8).log() / 4 + 1,
         2 * verdict.forecast,
         verdict.direct.logit(1e-4) / 4,
         2 * verdict.direct,
         verdict.low_snr,
     ]
-    parts = [
+    features = [
         inputs.link,
-        (shares.unsqueeze(2) * inputs.fit).sum(1),
-        (within_kind.mT @ inputs.model).flatten(1),
-        by_hypothesis.sum(1).clamp_max(1),
-        2 * (shares.unsqueeze(2) * by_hypothesis).sum(1),
-        torch.stack(answers, 1),
+        (shares.unsqueeze(2) * inputs.fit).sum(1),  # the fits' features, averaged by their shares
+        (within_kind.mT @ inputs.model).flatten(1),  # each kind's own statistics
+        by_hypothesis.sum(1).clamp_max(1),  # whether each kind was fitted under each hypothesis
+        2 * (shares.unsqueeze(2) * by_hypothesis).sum(1),  # the share of each such fit
+        torch.stack(verdict_features, 1),
         inputs.surface,
     ]
-    return torch.cat(parts, 1)
+    return torch.cat(features, 1)
 
 
 class _FurtherTerms(nn.Module):
     """Terms that are added to the referee's embeddings and gains, for special surfaces or radios.
 
-    They have `features` inputs of their own, and are zero for a link on which all those inputs are
-    zero. So training them leaves the outputs for ordinary links unchanged.
+    Their inputs are the `features` *special features* of the surface or of the radio. The terms are
+    zero where all of those are zero, so training them changes no output for ordinary observations.
     """
 
     def __init__(self, generator: torch.Generator, members: int, width: int, features: int) -> None:
         super().__init__()
-        reported = FIT_FEATURES + len(Kind) + 1
+        fit_inputs = FIT_FEATURES + len(Kind) + 1
         self.of_link = _Linear(generator, members, features, width, zero=True)
-        self.of_fit = _Linear(generator, members, features * reported, width, zero=True)
+        self.of_fit = _Linear(generator, members, features * fit_inputs, width, zero=True)
         self.for_gains = nn.Sequential(
             _Linear(generator, members, _STATE_FEATURES + features, width),
             nn.SiLU(),
             _Linear(generator, members, width, 2 * len(Kind), zero=True),
         )
 
-    def forward(self, own: Tensor, reported: Tensor) -> tuple[Tensor | float, Tensor | float]:
-        """Return the terms for the link (members, n, width) and its fits (members, n, C, width).
+    def forward(self, special: Tensor, fit_inputs: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """Return the terms (members, n, width) and (members, n, C, width) of the two embeddings.
 
-        own: (n, features), these terms' inputs. reported: (n, C, any), which describes each fit.
+        `special` (n, features) are the special features. `fit_inputs` (n, C, any) are each fit's
+        features, one-hot kind and hypothesis. A fit's term is linear in all products of the two.
         """
-        applies = own.any(1, keepdim=True)
+        applies = special.any(1, keepdim=True)
         # On a GPU, reading `applies` back would cost more time than skipping the layers saves.
-        if own.is_cpu and not applies.any():
+        if special.is_cpu and not applies.any():
             return 0.0, 0.0
-        products = (own[:, None, :, None] * reported.unsqueeze(2)).flatten(2)
+        products = (special[:, None, :, None] * fit_inputs.unsqueeze(2)).flatten(2)
         of_fits = self.of_fit(products[None]) * applies.unsqueeze(2)
-        return self.of_link(own[None]) * applies, of_fits
+        return self.of_link(special[None]) * applies, of_fits
 
-    def gains(self, ordinary: Tensor, own: Tensor) -> Tensor | float:
-        """Return the term (members, n, 2·kinds) for the gains, from the `ordinary` part
-        (1, n, any) of a `state_of` and these terms' `own` inputs (1, n, features)."""
-        applies = own.any(-1, keepdim=True)
-        if own.is_cpu and not applies.any():
+    def gains(self, ordinary: Tensor, special: Tensor) -> Tensor | float:
+        """Return the term (members, n, 2·kinds) for the gains.
+
+        `ordinary` is (1, n, _STATE_FEATURES), from `state_of`, and `special` is (1, n, features).
+        """
+        applies = special.any(-1, keepdim=True)
+        if special.is_cpu and not applies.any():
             return 0.0
-        return self.for_gains(torch.cat([ordinary, own], -1)) * applies
+        return self.for_gains(torch.cat([ordinary, special], -1)) * applies
 
 
 def _with_further_terms(referee: Referee, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Let a referee of checkpoint format 5 or 6 load. The terms that it lacks stay zero."""
+    """Add untrained `_FurtherTerms` to the `weights` that are being loaded, if those lack them.
+
+    This lets checkpoints of the formats 5 and 6 load. Untrained, these terms are zero.
+    """
     for name in ("for_surfaces", "for_radios"):
-        own = referee.get_submodule(name).state_dict(prefix=f"{prefix}{name}.")
-        if not own.keys() & weights.keys():
-            weights.update(own)
+        untrained = referee.get_submodule(name).state_dict(prefix=f"{prefix}{name}.")
+        if not untrained.keys() & weights.keys():
+            weights.update(untrained)
 
 
 class _Exchange(nn.Module):
@@ -354,6 +375,7 @@ class _Exchange(nn.Module):
 
     def __init__(self, generator: torch.Generator, members: int, width: int) -> None:
         super().__init__()
+        # Each fit gives a vector as a receiver, a vector as a sender, and one attention logit.
         self.of_fits = _Linear(generator, members, width, 2 * width + 1)
         self.of_pairs = _Linear(generator, members, _PAIR_FEATURES, width)
         self.update = nn.Sequential(
@@ -363,15 +385,19 @@ class _Exchange(nn.Module):
         )
 
     def forward(self, fits: Tensor, pairs: Tensor, present: Tensor) -> Tensor:
-        """fits: (members, n, C, width). pairs: (n, C, C, _PAIR_FEATURES). present: (n, C)."""
+        """Return the updated embeddings of the `fits` (members, n, C, width).
+
+        `pairs` (n, C, C, _PAIR_FEATURES) compares the fits, and `present` (n, C) marks those that
+        were made.
+        """
         width = fits.shape[-1]
         receiver, sender, attention = self.of_fits(fits).split([width, width, 1], -1)
         messages = silu(receiver.unsqueeze(3) + sender.unsqueeze(2) + self.of_pairs(pairs[None]))
         # The messages are averaged twice: with equal weights, and with learned attention weights,
         # which can ignore bad fits.
         logits = torch.cat([0 * attention, attention], -1).mT
-        means = logits.masked_fill(~present.unsqueeze(1), _ABSENT_LOGIT).softmax(-1)
-        received = (means.unsqueeze(2) @ messages).flatten(-2)
+        sender_weights = logits.masked_fill(~present.unsqueeze(1), _ABSENT_LOGIT).softmax(-1)
+        received = (sender_weights.unsqueeze(2) @ messages).flatten(-2)
         return fits + self.update(torch.cat([fits, received], -1))
 
 
@@ -400,10 +426,9 @@ class _Linear(nn.Module):
 
 
 def _pair_features(inputs: Inputs) -> Tensor:
-    """Return features (n, C, C, _PAIR_FEATURES) that compare fit i, on axis 1, with fit j, on axis
-    2.
+    """Return features (n, C, C, _PAIR_FEATURES) that compare each fit i with each fit j.
 
-    Most are logarithms of ratios, compressed by asinh. The constant factors are empirical.
+    i is on axis 1, and j on axis 2. Most features are logarithms of ratios, compressed by asinh.
     """
 
     def of_i(values: Tensor) -> Tensor:
@@ -425,8 +450,8 @@ def _pair_features(inputs: Inputs) -> Tensor:
         2 * (of_i(energy) - of_j(energy)),
     ]
     # This is the decrease in residual energy from fit i to fit j, over the squared distance between
-    # their predictions. It is 1 if j's residual is orthogonal to their difference, and −1 if i's
-    # is.
+    # their predictions of Y. It is 1 if j's residual is orthogonal to the difference of those
+    # predictions, and −1 if i's residual is.
     explained = (of_i(residual).exp() - of_j(residual).exp()) / pilot_distance.exp()
     features = [
         *((each / 2).asinh() for each in logarithms),
@@ -438,7 +463,7 @@ def _pair_features(inputs: Inputs) -> Tensor:
 
 
 def padded(features: Tensor) -> Tensor:
-    """Return a model's own statistics (n, D) as (n, MODEL_FEATURES)."""
+    """Append zeros to a method's own statistics (n, any), to give (n, MODEL_FEATURES)."""
     return pad(features, (0, MODEL_FEATURES - features.shape[1]))
 
 

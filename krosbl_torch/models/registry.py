@@ -1,8 +1,12 @@
 """Building a network from a name or a checkpoint, and saving a network as a checkpoint.
 
-Throughout, `own` is a part that the user wrote: a whole network, or a rule for the M-step. A
-checkpoint holds no code, so the user supplies that part again when loading. `about` is a
-checkpoint's header, as `checkpoints.header` returns it.
+Throughout, `own` is a part that the library's user wrote: a whole network, or a *rule*, which is
+the M-step of a network's layers. A checkpoint holds no code, so the user supplies that part again
+when loading.
+
+A checkpoint's `header` is a dictionary. Its "kind" is a key of `KINDS`, its "network" holds the
+keyword arguments of that class, and its "options" those of the user's part. The string `OWN` takes
+the place of the kind or of the rule if that is the user's. *Shipped* models come with the package.
 """
 
 import copy
@@ -50,36 +54,36 @@ KINDS: dict[str, type[nn.Module]] = {
     "paths": PathNetwork,
     "spectra": SpectrumNetwork,
     "cnn": ConvNetwork,
-    "site": Site,
-    "judge": Referee,
-    "gate": Gate,
+    "site": Site,  # a calibrated installation: the station's link and the elements' gains
+    "judge": Referee,  # "judge" is the referee's name in arguments, configs and checkpoints.
+    "gate": Gate,  # the referee's predecessor, in old checkpoints
 }
 
 
 def build_network(
-    about: Mapping[str, Any], own: Any = None, kinds: Mapping[str, type[nn.Module]] = KINDS
+    header: Mapping[str, Any], own: Any = None, kinds: Mapping[str, type[nn.Module]] = KINDS
 ) -> nn.Module:
     """Build the untrained network of a `header`, with the user's part where it has one."""
-    kind = about["kind"]
-    arguments = dict(about["network"])
+    kind = header["kind"]
+    arguments = dict(header["network"])
     require_choice("kind of model", kind, [*kinds, OWN])
     require_range("layers", arguments.get("layers", 1), 1, _MAX_LAYERS)
-    if not has_own(about):
+    if not has_own(header):
         require(own is None, "it has no part of your own, so leave out `own`")
         return kinds[kind](**arguments)
     part = "network" if kind == OWN else "rule"
     require(own is not None, f"it has a {part} of your own, so name that as `own`")
     # A module that is already built received its options when it was built.
-    own = configured(own, {} if isinstance(own, nn.Module) else about["options"] or {})
+    own = configured(own, {} if isinstance(own, nn.Module) else header["options"] or {})
     if kind != OWN:
         return kinds[kind](**arguments | {"rule": own})
     require(isinstance(own, nn.Module), f"a network must be an nn.Module, not {own!r}")
     return own
 
 
-def has_own(about: Mapping[str, Any]) -> bool:
+def has_own(header: Mapping[str, Any]) -> bool:
     """Whether the network of a `header`, or its rule, is the user's own."""
-    return OWN in (about["kind"], about.get("network", {}).get("rule"))
+    return OWN in (header["kind"], header.get("network", {}).get("rule"))
 
 
 def load_model(name: str | Path, own: Any = None) -> Any:
@@ -96,9 +100,11 @@ def load_model(name: str | Path, own: Any = None) -> Any:
     is_own_network = checkpoint[HEADER]["kind"] == OWN
     weights = checkpoint.get("state_dict")
     try:
-        # A header with `axes` describes a general Kronecker solver, which has no angular grid.
+        # The kind "grid" has two classes. If the arguments include `axes`, the number of Kronecker
+        # factors, it is the general solver `KroSBL`, which has no angular grid.
         kinds = KINDS | {"grid": KroSBL} if "axes" in checkpoint[HEADER]["network"] else KINDS
         network = build_network(checkpoint[HEADER], copy.deepcopy(own), kinds)
+        # The keys of the network's own weights begin with `PREFIX`.
         state = {k.removeprefix(PREFIX): v for k, v in weights.items() if k.startswith(PREFIX)}  # type: ignore[union-attr]
         if is_own_network:  # It keeps the precision that it was trained in.
             network.load_state_dict(state, assign=True)
@@ -124,7 +130,8 @@ def save_model(network: nn.Module, path: str | Path) -> None:
     arguments = {} if kind == OWN else dict(network.arguments)  # type: ignore[arg-type]
     if isinstance(network, GridNetwork) and kind != OWN:
         arguments["grid"] = network.grid
-    if not isinstance(arguments.get("rule") or "", str):  # The rule is not given by its name.
+    # A built-in rule is a name, and the default is None. Any other rule is the user's code.
+    if not isinstance(arguments.get("rule") or "", str):
         require(callable(arguments["rule"]), "layers with a list of rules cannot be saved")
         arguments["rule"] = OWN
     write_model(path, network, kind, arguments)
@@ -133,21 +140,22 @@ def save_model(network: nn.Module, path: str | Path) -> None:
 @cache
 def shipped(name: str) -> Any:
     """Return a shipped model. It is loaded once and frozen, and all built-in methods share it."""
-    with torch.inference_mode(False):
+    with torch.inference_mode(False):  # A later caller may use the cached weights under autograd.
         model = load_model(name)
-    freeze(model)
+    freeze(model)  # This lets the layers cache copies of the weights for each device and dtype.
     return model
 
 
 def load_part(option: str, given: Part, *kinds: type[nn.Module]) -> Any:
     """Return the network that was `given` for a method's option, such as `paths=` or `judge=`.
 
-    `given` is a network, a shipped model's name or a checkpoint's path. An error names the `option`
-    if the network is not of one of the classes `kinds`.
+    `given` is a network, a shipped model's name or a checkpoint's path. If it equals `option`, as
+    in paths="paths", an untrained network of the first class in `kinds` is built. An error names
+    the `option` if the network is not of one of the classes `kinds`.
     """
     if given in (*SHIPPED, "judge"):
         given = shipped(given)
-    elif given == option:  # paths="paths" or spectra="spectra" asks for the untrained network.
+    elif given == option:
         given = kinds[0]()
     elif not isinstance(given, nn.Module):
         given = load_model(given)
@@ -157,6 +165,7 @@ def load_part(option: str, given: Part, *kinds: type[nn.Module]) -> Any:
 
 
 def _is_finite(network: nn.Module) -> bool:
+    """Return whether no parameter and no buffer holds NaN or infinity."""
     return all(value.isfinite().all() for value in (*network.parameters(), *network.buffers()))
 
 
@@ -179,6 +188,7 @@ def configured(own: Any, options: Mapping[str, Any]) -> Callable[..., Any]:
     if not (options or isinstance(own, type)):
         return own
     signature = inspect.signature(own)
+    # This only checks the options. A class needs all its arguments, but a function gets more later.
     try:
         (signature.bind if isinstance(own, type) else signature.bind_partial)(**options)
     except TypeError as error:

@@ -7,8 +7,14 @@ measurements unchanged. If the settings have small blocks or the elements are co
 measurements change only a little, so fitting the links in turn would need very many layers to find
 the right δ. The functions here estimate it directly.
 
-The surface has L elements and K settings. The user's link has E_ms eigenbeams, and the station's
-E_bs.
+The surface has L elements along D dimensions, and K settings. A link's *eigenbeams* are its
+components along the eigenvectors of the received covariance at its antenna array, strongest first.
+The user's link has E_ms of them, and the station's E_bs. The leading axes "..." begin with
+(stations, users of a station), and end with the subcarriers.
+
+`Settings` applies the Θ_k to links (..., E, L). `channel(station, user)` is H_bs·Θ_k·H_ms as
+(..., E_ms, E_bs, K). `rows(other_link, side)` is the sensing matrix (..., E, K, L) of the link on
+that `side`, given the other link's E beams.
 """
 
 import math
@@ -21,8 +27,8 @@ from krosbl_torch.models.paths.apertures import local_maxima
 from krosbl_torch.physics.arrays import Array, phasor
 from krosbl_torch.physics.settings import STATION, USER, Settings
 
-# Both values are empirical.
-BEAMS = 2  # This many of each link's strongest eigenbeams are enough to measure the shift.
+# Both values are empirical, and larger ones cost more time.
+BEAMS = 2  # Callers pass this many of each link's strongest eigenbeams to the functions here.
 _EXACT_PEAKS = 2  # The search computes the exact residual at this many peaks of its score.
 
 
@@ -35,6 +41,7 @@ def shift_grid(places: Tensor, group: int) -> tuple[Tensor, tuple[int, ...]]:
     spans only one.
     """
     by_group = places.unflatten(0, (-1, group))
+    # Along each dimension, this is the largest difference of two indices within one block.
     extents = (by_group.amax(1) - by_group.amin(1)).amax(0).tolist()
     shape = tuple(2 * math.ceil(extent + 1) if extent else 1 for extent in extents)
     steps = 2 * math.pi * Array(shape).indices(places) / places.new_tensor(shape)
@@ -52,27 +59,32 @@ def shift_search(
     minimum.
     """
     grid, shape = shift_grid(places, settings.group)
-    waves = phasor(grid @ places.T)
+    waves = phasor(grid @ places.T)  # (N, L): the response a to each shift
 
     def pooled(values: Tensor) -> Tensor:
-        """Weight each user by its inverse variance, and sum over users and subcarriers."""
+        """Divide values (..., any) by the variance, and sum over users and subcarriers."""
         return (values / noise_var.unsqueeze(-1)).sum((1, -2), keepdim=True)
 
     def residual_energy(index: Tensor) -> Tensor:
+        """Return the residual's energy (...) under the shift with this index (..., 1)."""
         wave = waves[index]
         return kron.energy(y - settings.channel(station * wave, user * wave.conj()), 3)
 
     # The settings' diagonals give the same part of y under any shift, so that part is subtracted.
     # In the strongest beam of each link, the remainder is correlated with each shift's prediction.
     residual = (y - settings.diagonals().channel(station, user))[..., 0, :1, :]
-    reflected = settings.mixed(residual.conj()).rows(waves * station[..., :1, :], USER).squeeze(-2)
+    # That correlation is Re[(station ∘ a)·(Σ_k conj(residual_k)·Θ_k)·(user ∘ conj(a))ᵀ], where ∘ is
+    # the elementwise product. Summing the settings first leaves one matrix for all N shifts.
+    summed_settings = settings.mixed(residual.conj())
+    reflected = summed_settings.rows(waves * station[..., :1, :], USER).squeeze(-2)  # (..., N, L)
     scores = pooled((reflected * waves.conj() * user[..., :1, :]).sum(-1).real)
+    # All scores but the local maxima are set to zero, so that the best few are distinct peaks.
     scores = local_maxima(scores - scores.amin(-1, keepdim=True), shape)
-    tried = scores.topk(min(_EXACT_PEAKS, len(grid))).indices
-    zero = kron.energy(grid, 1).argmin().expand_as(tried[..., :1])
-    tried = torch.cat([zero, tried], -1)
-    energies = pooled(torch.stack([*map(residual_energy, tried.split(1, -1))], -1))
-    return grid[tried.gather(-1, energies.argmin(-1, keepdim=True))].squeeze(-2)
+    shortlist = scores.topk(min(_EXACT_PEAKS, len(grid))).indices
+    zero_index = kron.energy(grid, 1).argmin().expand_as(shortlist[..., :1])
+    shortlist = torch.cat([zero_index, shortlist], -1)
+    energies = pooled(torch.stack([*map(residual_energy, shortlist.split(1, -1))], -1))
+    return grid[shortlist.gather(-1, energies.argmin(-1, keepdim=True))].squeeze(-2)
 
 
 def shift_step(
@@ -80,8 +92,7 @@ def shift_step(
 ) -> Tensor:
     """Return the Gauss-Newton step (..., D) on the shift δ, from δ = 0.
 
-    The leading axes "..." begin with stations and their users, and end with subcarriers. A
-    station's users and subcarriers share one step.
+    A station's users and subcarriers share one step, so those two axes of the result have size 1.
 
     Args:
         places: (L, D), the elements' indices, measured from the surface's centre.
@@ -91,20 +102,20 @@ def shift_step(
         noise_var: (...), the variance of y's residual.
     """
     # These are the sensing matrices of the station's link and of the user's.
-    to_station = settings.rows(user, STATION)
-    to_user = settings.rows(station, USER)
-    ramps = places.T.unsqueeze(1)
-    fitted = torch.einsum("...mkl,...bl->...mbk", to_station, station)
+    station_sensing = settings.rows(user, STATION)
+    user_sensing = settings.rows(station, USER)
+    ramps = places.T.unsqueeze(1)  # (D, 1, L): the derivative of each element's phase by δ
+    fitted = torch.einsum("...mkl,...bl->...mbk", station_sensing, station)
     # The derivative of `fitted` by each of the D phase steps has one term for each link.
     jacobian = 1j * (
-        torch.einsum("...mkl,...dbl->...dmbk", to_station, ramps * station.unsqueeze(-3))
-        - torch.einsum("...bkl,...dml->...dmbk", to_user, ramps * user.unsqueeze(-3))
+        torch.einsum("...mkl,...dbl->...dmbk", station_sensing, ramps * station.unsqueeze(-3))
+        - torch.einsum("...bkl,...dml->...dmbk", user_sensing, ramps * user.unsqueeze(-3))
     )
     jacobian = jacobian.flatten(-3)
     residual = (y - fitted).flatten(-3).unsqueeze(-1)
 
     def pooled(values: Tensor) -> Tensor:
-        """Weight each user by its inverse variance, and sum over users and subcarriers."""
+        """Divide matrices (..., any, any) by the variance, and sum over users and subcarriers."""
         return (values / noise_var[..., None, None]).sum((1, -3), keepdim=True)
 
     hessian = pooled((jacobian.conj() @ jacobian.mT).real)
@@ -114,7 +125,8 @@ def shift_step(
     # errors. The ridge exceeds those, so that the step there is near zero.
     ridge = 1 + 100 * torch.finfo(power.dtype).eps * power * places.square().mean()
     step = torch.linalg.solve_ex(hessian + ridge * devices.eye(len(ramps), ridge), descent).result
-    # `change` is the energy by which the step changes `fitted`, relative to its energy. The step is
-    # shortened so that this stays below 1, or about a radian, beyond which the linear model fails.
+    # `change` is the energy by which the step changes `fitted`, relative to its energy. The linear
+    # model fails beyond a change of 1, which is about a radian of phase. The last line shortens the
+    # step so that its change is change/√(1 + change²), which is below 1.
     change = kron.divide(step.mT @ hessian @ step, power)
     return (step * (1 + change.square()).pow(-0.25)).squeeze(-1)

@@ -3,7 +3,12 @@
 These are learned once, so that later estimates need to fit only the users' links. The surface has L
 elements, and the station B antennas. The link is stored as Q paths with D coordinates each. Complex
 values are stored as pairs of reals in a last axis of size 2, since casting a module to a real dtype
-would drop their imaginary parts.
+would drop their imaginary parts. All buffers start at zero, and `fit_site` or a checkpoint fills
+them.
+
+There are two kinds of hardware error. Each element has its own complex gain. And if the elements
+have S discrete *states*, such as the four phases of a 2-bit surface, each state's true reflection
+coefficient may differ from the nominal one in Theta, which is the caller's matrix of settings.
 """
 
 from pathlib import Path
@@ -28,25 +33,30 @@ class Site(nn.Module):
     without changing any channel, so only their product is physical.
 
     Args:
+        irs_shape, bs_shape: the sizes of the surface and of the station's array, or their (rows,
+            columns).
+        spacing: the distance between elements in wavelengths, for all arrays or for each of the
+            surface, the user's array and the station's.
         paths: the number Q of the station's paths.
         near_field: whether the paths have curved wavefronts at the surface.
         carrier: the carrier frequency in Hz if the paths have delays, and else None.
         states: the number S of discrete states whose true reflection is stored, or 0 for none.
-        rich: whether the station's link is also stored as a matrix, for the spectrum layers.
+        rich: whether the station's link has too much scattering for a few paths. It is then also
+            stored as a matrix, for the spectrum layers.
     """
 
     # (Q, D): each path's direction at the surface, in the near field its curvature, its direction
     # at the station, and with a carrier its delay.
     coordinates: Tensor
     gains: Tensor  # (Q, 2): each path's gain
-    gamma: Tensor  # (Q,): each gain's prior variance
+    gamma: Tensor  # (Q,): the prior variance of each path's gain
     elements: Tensor  # (L, 2): each element's gain
-    error: Tensor  # (): the element gains' mean squared error
+    error: Tensor  # (): the mean squared error with which the elements' gains were estimated
     # The next two buffers exist only with `states`, and the last two only with `rich`.
     nominal: Tensor  # (S, 2): the values that the entries of Theta take
     actual: Tensor  # (S, 2): the reflection coefficient that each of them really gives
     matrix: Tensor  # (B, L, 2): the station's link as the spectrum layers estimated it
-    matrix_error: Tensor  # (): the variance of each entry's error
+    matrix_error: Tensor  # (): the error variance of each entry of `matrix`
 
     def __init__(
         self,
@@ -64,17 +74,21 @@ class Site(nn.Module):
         require_count("states", states, 0, MOST_STATES)
         if carrier is not None:
             require_range("carrier", carrier, 1e-9)
+        # A site does not depend on the user's array, so one antenna stands in for that.
         self.irs, _, self.bs = Arrays.of(irs_shape, 1, bs_shape, spacing)
         require(self.irs.size <= 2**20, f"a surface of {self.irs.size} elements is too large")
         self.near_field = bool(near_field)
         self.carrier = carrier
         surface_dims = len(self.irs.shape)
+        # The curvature is the coefficients of x₁², x₂² and x₁x₂ in the phase at the position x, or
+        # those of x² and x³ on a linear surface.
         curvature_dims = surface_dims + 1 if self.near_field else 0
         delay_dims = 0 if carrier is None else 1
         dims = surface_dims + curvature_dims + len(self.bs.shape) + delay_dims
         shapes: dict[str, tuple[int, ...]]
         shapes = {"coordinates": (paths, dims), "gains": (paths, 2), "gamma": (paths,)}
         shapes |= {"elements": (self.irs.size, 2), "error": ()}
+        # A checkpoint stores these arguments, to build the same buffers when it is loaded.
         self.arguments = {
             "irs_shape": self.irs.shape,
             "bs_shape": self.bs.shape,
@@ -103,10 +117,10 @@ class Site(nn.Module):
         """The `nominal` values (S,) of Theta and the `actual` ones, or None if none are stored."""
         if not self.arguments["states"]:
             return None
-        return States(*(torch.view_as_complex(each) for each in (self.nominal, self.actual)))
+        return States(*(torch.view_as_complex(pairs) for pairs in (self.nominal, self.actual)))
 
     def known_link(self, device: torch.device | None = None) -> KnownLink | None:
-        """Return the station's link for the spectrum layers, if the site has kept it."""
+        """Return the station's link (B, L) and its error variance, or None if not `rich`."""
         if not self.arguments["rich"]:
             return None
         matrix = self.matrix.to(device=device, dtype=torch.float64)
@@ -118,7 +132,9 @@ class Site(nn.Module):
 
     def station(self, like: Tensor) -> PathList:
         """Return the station's paths, in the precision and on the device of `like`."""
-        # The first three buffers describe the paths. They get the path layers' four leading axes.
+        # The buffers are in the order of `shapes` above, so the first three describe the paths.
+        # Each gets the four leading axes of the path layers' tensors, with size 1 so that it
+        # broadcasts.
         values = (tensor.to(like.real) for tensor in self.buffers())
         coordinates, gains, gamma, *_ = (tensor[None, None, None, None] for tensor in values)
         return PathList(coordinates, torch.view_as_complex(gains), gamma)
