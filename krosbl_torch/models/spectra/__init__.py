@@ -1,7 +1,7 @@
 """The spectrum layers: sparse Bayesian learning (SBL) for links with many scattered rays.
 
 The channel consists of two links: H_ms from the user to the surface, and H_bs from the surface to
-the base station. Given either link, the received pilots are linear in the other. So each layer
+the base station. Given either link, the received signal is linear in the other. So each layer
 takes one SBL iteration on the user's link and then one on the station's.
 
 These terms and letters are used in all files of this folder:
@@ -16,7 +16,18 @@ These terms and letters are used in all files of this folder:
 - A *setting* Θ_k is one configuration of the surface, and K_I settings are sent. It is a diagonal
   matrix, unless the elements are connected or coupled.
 - Under a *schedule*, the pilots or the station's combiner change from one setting to the next.
+- A user *moves* if the caller gave the time of each setting. The user's link is then a sum of V
+  components with different Doppler shifts. A *lag* in time is a time minus the latest setting's.
 - The *forecast* is the estimate's predicted NMSE.
+- A variable named `pilots` is a whole `Measurement` of n observations, one for each user: the
+  received Y, the pilots X, the settings and the caller's options. `pilots.users` consecutive users
+  share a station, and `pilots.grouped` splits a tensor's axis n into (stations, users).
+- The *view* is that measurement at unit scale and in eigenbeams. It stays fixed during a fit.
+- The *state*, usually named `links`, holds both links' posteriors and spectra, and passes from
+  layer to layer. `side` selects a link: `USER` (0) or `STATION` (1). Other files import `links.py`
+  as `two_links`.
+- For a direction with the response a, *q* = ``|aᴴ·Sᴴ·Σ⁻¹·y|²`` and *s* = aᴴ·Sᴴ·Σ⁻¹·S·a, where
+  y = S·h + noise has the covariance Σ. The classical M-step is γ ← γ·q/s.
 
 In shapes, "..." stands for three leading axes: the stations in the batch, the U users of each
 station, and the F subcarriers. An axis has size 1 if its value is shared. So a station's link has

@@ -1,13 +1,25 @@
 """Tracking with the spectrum layers: the state that passes from frame to frame, and its error.
 
-A tracker fits a window of the latest settings in each frame. The first fit runs all layers
-(`afresh`). Once the spectra are known, one layer is enough for each further frame (`onward`).
+A *frame* is the few new settings that a tracker receives at once. After each frame it fits a
+*window* of the latest settings, so successive windows overlap. The first fit runs all layers
+(`afresh`). Once the spectra are known, one layer is enough for each further frame (`onward`). The
+settings have times, so the user is modelled as moving.
 
 The station's link is static, so frames that have left the window still inform it. For its linear
 model y = S·h + noise they are kept as two running sums, Sᴴ·S and Sᴴ·y, which decay slowly.
 
 The surface has L elements, the station R outputs, and there are n users in all. The axes "..." are
 (stations, users of a station, subcarriers). In `CarriedSpectra` the first two are merged into n.
+
+These fields of a `SpectrumLink` are used, besides its `mean` (..., E, L) and its `gamma`:
+
+- `explained` is a pair: the γ that the E-step used, and for each group a factor W, such that a
+  beam's posterior covariance is C − Wᴴ·W. For the user's link, `at` gives Wᴴ·W at any time.
+- `course` is the user's link in time: its Doppler `shifts` and its components `parts`.
+- `load` is the fit's degrees of freedom, divided by the number of measurements.
+- `memory` is the hidden state that a trained layer passes to the next.
+
+A run of the layers is an `Unfolded`, with the last `state` and the state `before` the last layer.
 """
 
 from dataclasses import replace
@@ -50,9 +62,9 @@ class Past(NamedTuple):
     station's R outputs. `_in_eigenbeams` converts them for a frame's fit.
     """
 
-    link: (
-        SpectrumLink  # Its `explained` is the posterior covariance (..., L, L), summed over beams.
-    )
+    # Between frames, this link's `explained` is not a pair. It is the posterior covariance
+    # (..., L, L) itself, summed over the beams.
+    link: SpectrumLink
     gram: Tensor  # (..., L, L): the sum of Sᴴ·S. It is (..., 0, 0) if no sums are kept.
     matched: Tensor  # (..., R, L): the sum of Sᴴ·y for each output
     windows: Tensor  # (...): the effective number of windows in the sums
@@ -64,7 +76,7 @@ class CarriedSpectra(NamedTuple):
     user: SpectrumLink
     past: Past
     variances: Tensor  # (n, 1, 2): the residual's variance and the noise's, at the view's scale
-    scales: Tensor  # (n, 1, 2): the view's `power`, and the square of its `gain`
+    scales: Tensor  # (n, 1, 2): the factors from y's power and the channel's to the caller's units
 
 
 def afresh(network: SpectrumNetwork, pilots: Measurement) -> ChannelEstimate:
@@ -72,12 +84,12 @@ def afresh(network: SpectrumNetwork, pilots: Measurement) -> ChannelEstimate:
 
     The estimate's `_state` is a `CarriedSpectra`, as it is for `new_user` and `onward`.
     """
-    view = network.prepare(pilots)._replace(keeps=True)
+    view = network.prepare(pilots)._replace(keeps_covariance=True)
     run = _without_last_m_step(network.unfold(view))
     link = run.state.station
     subcarriers, _, L = link.mean.shape[2:]
-    size = L if subcarriers * L**2 <= _MAX_GRAM_ENTRIES else 0
-    gram = link.mean.new_zeros(*link.mean.shape[:3], size, size)
+    gram_size = L if subcarriers * L**2 <= _MAX_GRAM_ENTRIES else 0
+    gram = link.mean.new_zeros(*link.mean.shape[:3], gram_size, gram_size)
     past = Past(link, gram, matched=0 * link.mean, windows=0 * link.load)
     return _finished(network, pilots, view, run, past)
 
@@ -85,15 +97,16 @@ def afresh(network: SpectrumNetwork, pilots: Measurement) -> ChannelEstimate:
 def new_user(network: SpectrumNetwork, pilots: Measurement, old: CarriedSpectra) -> ChannelEstimate:
     """Run all layers on the user's link, and keep the station's link of the `old` fit.
 
+    A tracker tries this when it restarts a user whose station's link is already well known.
     The user's directions may or may not have changed. So the initial γ is the mean of a flat
     spectrum and the old spectrum, scaled to the same power.
     """
     view, past = _in_eigenbeams(pilots, old.past)
     start = network.start(view)
-    flat = start.user.gamma
-    earlier = pilots.grouped(old.user.gamma)
-    earlier = kron.divide(earlier, earlier.mean((-1, -2), keepdim=True)) * flat
-    user = start.user._replace(gamma=(flat + earlier) / 2)
+    flat_gamma = start.user.gamma
+    old_gamma = pilots.grouped(old.user.gamma)
+    old_gamma = kron.divide(old_gamma, old_gamma.mean((-1, -2), keepdim=True)) * flat_gamma
+    user = start.user._replace(gamma=(flat_gamma + old_gamma) / 2)
     run = network.unfold(view, start._replace(user=user, station=past.link), fits_station=False)
     return _finished(network, pilots, view, _without_last_m_step(run), past)
 
@@ -109,17 +122,24 @@ def onward(
     view, past = _in_eigenbeams(pilots, old.past)
     user, variances, scales = trees.each(pilots.grouped, (old.user, old.variances, old.scales))
     # Each window is normalised separately, so the old variances are converted to this one's scale.
+    # The limits keep the factors finite and positive if either window's Y is zero.
     factors = kron.divide(scales, _scales(view)).clamp(1e-6, 1e6).to(variances)
     residual_factor, gamma_factor = factors.unbind(-1)
     user = user._replace(gamma=user.gamma * gamma_factor[..., None, None, None])
-    links = SpectrumState(user, past.link, variances[..., 0] * residual_factor)
+    old_residual_var = variances[..., 0]
+    links = SpectrumState(user, past.link, old_residual_var * residual_factor)
 
     # The last layer's M-step is not trained, so the layer before it is used.
     layer: Any = network.layers[max(len(network.layers) - 2, 0)]
-    ranks = tuple(max(1, round(rows / pilots.lags.shape[1])) for rows in _ROWS_BY_GROUP)
-    found = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), ranks)
-    new = layer.learn(view, links, USER, found)
-    links = links._replace(user=new._replace(gamma=user.gamma.lerp(new.gamma, _GAMMA_STEP)))
+    # `ranks` is the number of the station's beams with which each group of the user's is fitted.
+    window_size = pilots.lags.shape[1]
+    ranks = tuple(max(1, round(rows / window_size)) for rows in _ROWS_BY_GROUP)
+    # `noise` gives the variance to assume, `posteriors` is the E-step, and `learn` the M-step.
+    posteriors = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), ranks)
+    updated_user = layer.learn(view, links, USER, posteriors)
+    links = links._replace(
+        user=updated_user._replace(gamma=user.gamma.lerp(updated_user.gamma, _GAMMA_STEP))
+    )
     before = links
     if share is not None:
         share = pilots.grouped(share)[:, :1, None].to(residual_factor)
@@ -140,12 +160,14 @@ def without_errors(carried: CarriedSpectra) -> CarriedSpectra:
 
 
 def _in_eigenbeams(pilots: Measurement, past: Past) -> tuple[SpectrumView, Past]:
-    """Return the view of the pilots and the stored `past`, both in the eigenbeams of the station's
-    stored link and with the leading axes "..."."""
+    """Return the measurement's view and the stored `past`, with the leading axes "...".
+
+    Both are converted to the eigenbeams of the station's stored link.
+    """
     # All users of a station hold the same copy, so the first is taken.
     link, gram, matched, windows = trees.each(lambda tensor: pilots.grouped(tensor)[:, :1], past)
-    view = SpectrumView.of(pilots, link.mean)._replace(keeps=True)
-    beams = view.ends[STATION].beams
+    view = SpectrumView.of(pilots, link.mean)._replace(keeps_covariance=True)
+    beams = view.ends[STATION].beams  # the unitary matrix from the R outputs to the eigenbeams
     return view, Past(link._replace(mean=beams @ link.mean), gram, beams @ matched, windows)
 
 
@@ -160,29 +182,33 @@ def _updated_station(
         link = layer.fit_link(view, links, STATION)
         return past._replace(link=link, windows=past.windows + share)
 
-    # All groups share one pair of sums, so all use the first group's noise variance.
+    # All groups share one pair of sums, so all use the first group's noise variance. Dividing by
+    # its root gives unit noise. `rows` is the user's link at each setting's time, times that
+    # setting.
     weight = layer.noise(view, links, STATION)[..., 0, :, None, None].rsqrt()
     rows = links.user.course.rows(view.timing) * weight
+    # S (..., rows, L) and y (..., rows, R) stack the settings and beams of all the station's users.
     S, y = two_links.stacked(rows, (view.y * weight).transpose(3, 4), pool=True)
     gram = S.mH @ S
     matched = y.mT @ S.conj()
 
+    # `compressed` returns a model of L rows that has these Sᴴ·S and Sᴴ·y.
     S, y = compressed(past.gram + gram, (past.matched + matched).mT)
     by_group = y.split(two_links.groups(y.shape[-1]), -1)
-    found = (
+    posteriors = (
         infer(view.grid, S, group_y, gamma, keep=True)
         for group_y, gamma in zip(by_group, past.link.gamma.unbind(3), strict=True)
     )
-    link = layer.learn(view, links, STATION, found)
+    link = layer.learn(view, links, STATION, posteriors)
     # The fit's degrees of freedom are spread over this window and those in the sums.
     link = link._replace(load=link.load / (1 + past.windows))
 
     decay = _FORGETTING**share
-    kept, added = decay[..., None, None], share[..., None, None]
+    old_weight, new_weight = decay[..., None, None], share[..., None, None]
     return Past(
         link=link,
-        gram=kept * past.gram + added * gram,
-        matched=kept * past.matched + added * matched,
+        gram=old_weight * past.gram + new_weight * gram,
+        matched=old_weight * past.matched + new_weight * matched,
         windows=decay * past.windows + share,
     )
 
@@ -197,12 +223,14 @@ def error_covariance(grid: AnyGrid, carried: CarriedSpectra, lag: Tensor) -> Ten
     settings whose entries have unit magnitude.
     """
     user, past, variances, _ = trees.each(lambda tensor: tensor.unsqueeze(1), carried)
-    waves = turns(lag.view(-1, 1, 1, 1), user.course.shifts, user.mean)
+    waves = turns(lag.view(-1, 1, 1, 1), user.course.shifts, user.mean)  # exp(j·shift·lag)
     U = (waves.unsqueeze(3) @ user.course.parts).squeeze(4)
-    P = _posterior_covariance(grid, user, [each.at(waves) for each in user.explained[1]])
+    _, group_factors = user.explained
+    P = _posterior_covariance(grid, user, [factors.at(waves) for factors in group_factors])
     V, Q = past.link.mean, past.link.explained
     error = P * (V.mT @ V.conj() + Q) + Q * (U.mT @ U.conj())
-    noise_var = variances[:, 0, :, 1:]
+    noise_var = variances[:, 0, :, 1:]  # (n, 1, 1)
+    # The view's settings have entries of the power 1/L, so dividing by L converts to unit entries.
     return error.sum((1, 2)) / (noise_var * error.shape[-1])
 
 
@@ -214,8 +242,8 @@ def _posterior_covariance(grid: AnyGrid, link: SpectrumLink, explained: list[Ten
     sizes = two_links.groups(link.mean.shape[3])
     gamma = link.explained[0]  # the γ that the E-step used
     covariance = grid.covariance((gamma * constant(sizes, gamma).view(-1, 1, 1)).sum(3))
-    for size, each in zip(sizes, explained, strict=True):
-        covariance = covariance.sub(each, alpha=size)
+    for size, group_explained in zip(sizes, explained, strict=True):
+        covariance = covariance.sub(group_explained, alpha=size)
     return covariance
 
 
@@ -226,14 +254,14 @@ def _without_last_m_step(run: Unfolded[SpectrumState]) -> Unfolded[SpectrumState
     """
     user, station = (
         new._replace(gamma=old.gamma, memory=old.memory)
-        for new, old in zip(run.state[:2], run.before[:2], strict=True)
+        for new, old in zip(run.state[:2], run.before[:2], strict=True)  # the two links
     )
     return run._replace(state=run.state._replace(user=user, station=station))
 
 
 def _scales(view: SpectrumView) -> Tensor:
     """Return the factors (..., 2) from y's power and the channel's power to the caller's units."""
-    return torch.stack([view.power, view.gain.square()], -1)
+    return torch.stack([view.variance_scale, view.channel_scale.square()], -1)
 
 
 def _finished(
@@ -244,11 +272,14 @@ def _finished(
     # The station's `explained` is a covariance already if the link was carried over unchanged. If
     # this run fitted the link, it holds the E-step's factors.
     covariance = station.explained
-    if view.station is not None or covariance is None:  # The link is known, or was never fitted.
+    if (
+        view.known_station is not None or covariance is None
+    ):  # The link is known, or was never fitted.
         L = view.grid.size
         covariance = station.mean.new_zeros(*station.mean.shape[:3], L, L)
     elif not isinstance(covariance, Tensor):
-        covariance = _posterior_covariance(view.grid, station, [W.mH @ W for W in covariance[1]])
+        _, group_factors = covariance
+        covariance = _posterior_covariance(view.grid, station, [W.mH @ W for W in group_factors])
 
     # Convert from the station's eigenbeams back to its outputs.
     beams = view.ends[STATION].beams
@@ -257,6 +288,7 @@ def _finished(
     past = past._replace(link=station._replace(mean=mean, explained=covariance), matched=matched)
 
     def for_each_user(tensor: Tensor) -> Tensor:
+        """Merge the axes (stations, users) into n, with a copy of a shared tensor for each user."""
         return tensor.expand(*view.y.shape[:2], *tensor.shape[2:]).flatten(0, 1)
 
     variances = torch.stack([residual_var, two_links.noise_var(view, run.state)], -1)

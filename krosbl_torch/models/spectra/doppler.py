@@ -11,6 +11,10 @@ where ∘ is the elementwise product.
 K_I settings were sent. A projection, such as the one that removes a direct path, may have mixed
 their measurements into K combinations. The user's link has E beams in J groups, the station's has
 E′ beams, and the grid has N1×N2 directions. The axes "..." are (stations, users, subcarriers).
+
+A holds the surface's responses to the directions, so C = A·diag(γ)·Aᴴ. The grid's `analysis` maps
+rows to rows·A, `analyses` does so in blocks of rows, and `synthesis` maps values to values·Aᴴ.
+`turns(lags, shifts, like)` is exp(jνt) (..., times, V), in the precision of `like`.
 """
 
 import math
@@ -28,15 +32,18 @@ from krosbl_torch.physics.motion import turns, variance_at
 
 # The values of these constants are empirical.
 # The grid of shifts is proportional to sinh(_STRETCH·i) for the integers |i| ≤ _STEPS, so it is
-# finest around zero. Its ends are at ±_MAX_CYCLES cycles over the duration of the pilots.
+# finest around zero. Its ends are at ±_MAX_CYCLES cycles between the first and the last setting.
 _STEPS = 20
 _STRETCH = 0.17
 _MAX_CYCLES = 4.0
-# The initial δ is a Gaussian. Its width is this many cycles for each interval between distinct
-# times, and at most _MAX_INTERVALS intervals count.
+# The initial δ is the Gaussian exp(−(cycles/width)²), where `cycles` is a shift's number of cycles
+# between the first and the last setting. An *interval* is the gap between two successive distinct
+# times. The width is _FIRST_WIDTH times the number of intervals, of which at most _MAX_INTERVALS
+# count.
 _FIRST_WIDTH = 0.05
 _MAX_INTERVALS = 7
-# The M-step smooths δ with this weight and adds this floor, so that a small δ can grow again.
+# The M-step gives each neighbouring shift the weight _BLUR, and adds _FLOOR to δ, so that a small δ
+# can grow again.
 _BLUR = 0.01
 _FLOOR = 1e-7
 
@@ -52,7 +59,7 @@ class Timing(NamedTuple):
 class Course(NamedTuple):
     """The user's link as a function of time: its Doppler spectra and its V components."""
 
-    shifts: Tensor  # (..., V), in radians per unit of time
+    shifts: Tensor  # (..., V): the Doppler shifts ν, in radians per unit of time
     delta: Tensor  # (..., J, V): each group's Doppler spectrum, which sums to 1
     parts: Any = None  # (..., E, V, L): the components' posterior means, after the first E-step
     errors: Any = None  # (..., E, V, V): their posterior covariance at one element, for each beam
@@ -66,11 +73,12 @@ class Course(NamedTuple):
         steps = (_STRETCH * constant(range(-_STEPS, _STEPS + 1), lags)).sinh()
         cycles = _MAX_CYCLES * steps / steps[-1]
         duration = -lags.amin(-1, keepdim=True)
+        # If all settings have the same time, the infinite duration makes all shifts zero.
         shifts = 2 * math.pi * cycles / duration.where(duration > 0, math.inf)
 
         intervals = (lags.sort().values.diff() > 0).sum(-1, keepdim=True)
         width = _FIRST_WIDTH * intervals.clamp(1, _MAX_INTERVALS)
-        density = (-(cycles / width).square()).exp() + 1e-3
+        density = (-(cycles / width).square()).exp() + 1e-3  # so that fast shifts can grow too
         spacing = steps.square().add(1).sqrt()  # cosh, which is proportional to the grid's spacing
         delta = density * spacing
         # A shift above half a cycle per interval is an alias of a slower one.
@@ -81,13 +89,15 @@ class Course(NamedTuple):
     def updated(self, parts: Any, errors: Any, q: Any, s: Any) -> "Course":
         """Take the M-step δ ← δ·q/s, smoothed over neighbouring shifts and scaled to a sum of 1.
 
-        Each argument has one tensor for each group, from `TimedPrior.posterior`. q and s (..., V)
-        are the statistics of each shift, as `SpectrumPosterior` defines them for each direction.
+        Each argument has one tensor for each group, from `TimedPrior.posterior`. `parts` and
+        `errors` are joined to the new fields of those names. q and s (..., V) are each shift's q
+        and s, summed over the directions with the weights γ.
         """
         # The subcarriers share δ. The extra axis makes δ a grid of one row, as `blur` needs.
         q = torch.stack(q, 3).mean(2, keepdim=True).unsqueeze(-2) + 1e-12
         s = torch.stack(s, 3).mean(2, keepdim=True).unsqueeze(-2) + 1e-12
         old = self.delta.unsqueeze(-2) + _FLOOR**2
+        # This averages δ·q/s over neighbouring shifts, each weighted by its degrees of freedom δ·s.
         new = blur(old * old * q, _BLUR) / blur(old * s, _BLUR)
         delta = blur(new / new.sum(-1, keepdim=True), _BLUR).squeeze(-2) + _FLOOR
         return Course(self.shifts, delta, torch.cat(parts, 3), torch.cat(errors, 3))
@@ -104,7 +114,11 @@ class Course(NamedTuple):
 
 
 class Explained(NamedTuple):
-    """The factors from which one group's posterior covariance at any time can be computed."""
+    """The factors of the covariance that the measurements explain, for one beam of a group.
+
+    At the time t, that is Wᴴ·W with W = white·(S·C, with each row times T(its time, t)). The
+    posterior covariance at t is C − Wᴴ·W.
+    """
 
     cross: Tensor  # (..., E′, K_I, L): S·C
     white: Tensor  # (..., E′·K, E′·K_I): the inverse of Σ's Cholesky factor, times the mixing
@@ -138,15 +152,17 @@ def infer_moving(
     times.
 
     Args:
-        keep: whether the result includes `explained`.
-        other_link: (..., E′, L), the station's link.
+        keep: whether the result's `explained` is set, to an `Explained`.
+        other_link: (..., E′, L), the station's link, divided by the noise's standard deviation.
         y: (..., E, E′, K), with noise of unit variance.
         gamma: (..., N1, N2), the angular spectrum.
         delta: (..., 1, V), the Doppler spectrum.
         waves: (..., K_I, V), exp(jνt) for each setting's time t and each shift ν.
-        sent, mixing: as in `Timing`.
+        sent: (..., K_I, L), the settings as they were sent.
+        mixing: (..., K, K_I), the projection that combined their measurements, or None.
     """
     beams, K_I = other_link.shape[-2], sent.shape[-2]
+    # S (..., E′·K_I, L) has a row for each of the station's beams and each setting that was sent.
     S = (other_link.unsqueeze(-2) * sent.unsqueeze(-3)).flatten(-3, -2)
     prior = TimedPrior.of(grid, S, [*grid.analyses(S)], gamma, delta, waves)
     covariance = prior.covariance
@@ -171,12 +187,12 @@ class TimedPrior(NamedTuple):
     """The prior C ⊗ T of a group of beams, and the covariance that it gives R measurements.
 
     In this class K is the number of settings that were sent. The sensing matrix S has a block of K
-    rows for each output of the other link. Row k of each block belongs to the time of setting k.
+    rows for each beam or output of the other link. Row k of each block has the time of setting k.
     """
 
     grid: AnyGrid
     S: Tensor  # (..., R, L)
-    seen: list[Tensor]  # S·A (..., R, N1, N2) for the grid's responses A, split into blocks of rows
+    S_A_chunks: list[Tensor]  # S·A (..., R, N1, N2), split into chunks of rows by `grid.analyses`
     gamma: Tensor  # (..., N1, N2)
     delta: Tensor  # (..., 1, V)
     waves: Tensor  # (..., K, V): each Doppler component's phase factor at each setting's time
@@ -186,57 +202,62 @@ class TimedPrior(NamedTuple):
 
     @staticmethod
     def of(
-        grid: AnyGrid, S: Tensor, seen: list[Tensor], gamma: Tensor, delta: Tensor, waves: Tensor
+        grid: AnyGrid,
+        S: Tensor,
+        S_A_chunks: list[Tensor],
+        gamma: Tensor,
+        delta: Tensor,
+        waves: Tensor,
     ) -> "TimedPrior":
         """Compute `T`, `cross` and `gram` from the other fields."""
-        cross = torch.cat([grid.synthesis(rows * gamma.unsqueeze(-3)) for rows in seen], -2)
+        cross = torch.cat([grid.synthesis(rows * gamma.unsqueeze(-3)) for rows in S_A_chunks], -2)
         T = (waves * delta) @ waves.mH
-        return TimedPrior(grid, S, seen, gamma, delta, waves, T, cross, cross @ S.mH)
+        return TimedPrior(grid, S, S_A_chunks, gamma, delta, waves, T, cross, cross @ S.mH)
 
     @property
     def covariance(self) -> Tensor:
         """The covariance (..., R, R) of the noiseless rows: (S·C·Sᴴ) ∘ T."""
-        return self._times(self.gram, self.T)
+        return self._times_each_block(self.gram, self.T)
 
     def posterior(self, matched: Tensor, precision: Tensor) -> SpectrumPosterior:
-        """Return the posterior, from yᴴ·Σ⁻¹ (..., E, R) for each of the group's E beams, and from
-        Σ⁻¹ (..., R, R) in double precision.
+        """Return the posterior of the group's E beams, with the link at the latest time as `mean`.
 
-        Its `course` holds the Doppler components' means and error covariances, and each shift's q
-        and s.
+        `matched` is yᴴ·Σ⁻¹ (..., E, R), and `precision` is Σ⁻¹ (..., R, R) in double precision. The
+        result's `course` holds this group's four arguments of `Course.updated`.
         """
-        grid, S, seen, gamma, delta, waves, T, cross, gram = self
+        grid, S, S_A_chunks, gamma, delta, waves, T, cross, gram = self
         by_time = matched.unflatten(-1, (-1, waves.shape[-2])).unsqueeze(-3)
         # `filters` (..., E, V, R) is yᴴ·Σ⁻¹ times each component's phase factor at each row's time.
         filters = (by_time * waves.mT[..., None, :, None, :]).flatten(-2)
-        # `parts` (..., E, V, L) is the posterior mean of each beam's V Doppler components.
-        parts = (filters @ cross.unsqueeze(-3) * delta.mT.unsqueeze(-3)).conj()
+        # `components` (..., E, V, L) is the posterior mean of each beam's Doppler components.
+        components = (filters @ cross.unsqueeze(-3) * delta.mT.unsqueeze(-3)).conj()
         # q (..., V, N1, N2) is that of each pair of a shift and a direction.
         q = kron.abs2(grid.analysis(filters @ S.unsqueeze(-3))).mean(-4)
         # s (..., N1, N2) = (S·a)ᴴ·(Σ⁻¹ ∘ conj(T))·(S·a), for each direction's response a. It is the
         # sum over the shifts, weighted by δ. The real views compute only the real part.
-        weighted = grid.analyses(self._times(precision.to(S), T.conj()) @ S)
+        weighted = grid.analyses(self._times_each_block(precision.to(S), T.conj()) @ S)
         products = (
-            (torch.view_as_real(plain) * torch.view_as_real(other)).sum(-4)
-            for plain, other in zip(seen, weighted, strict=True)
+            (torch.view_as_real(S_A) * torch.view_as_real(weighted_S_A)).sum(-4)
+            for S_A, weighted_S_A in zip(S_A_chunks, weighted, strict=True)
         )
         s = reduce(torch.add, products).sum(-1)
 
         # `errors` (..., V, V) is the components' error covariance at one element, averaged over the
-        # elements in `grid.probes`.
+        # few elements in `grid.probes`. It is their prior covariance diag(δ)·Σγ, minus the part
+        # diag(δ)·explained·diag(δ) that the measurements explain.
         probed = kron.widen(cross[..., constant(grid.probes, S, torch.long)])
         explained = self._by_shift(precision * (probed.conj() @ probed.mT)) / probed.shape[-1]
         prior = torch.diag_embed(delta.squeeze(-2) * gamma.sum((-1, -2)).unsqueeze(-1))
         errors = prior - delta.mT * explained * delta
-        errors_of_beams = errors.unsqueeze(-3).expand(*parts.shape[:-1], -1)
+        errors_of_beams = errors.unsqueeze(-3).expand(*components.shape[:-1], -1)
         q_of_shifts = (q * gamma.unsqueeze(-3)).sum((-1, -2))
         s_of_shifts = self._by_shift(precision * gram.conj()).diagonal(0, -2, -1).real.clamp_min(0)
         return SpectrumPosterior(
-            mean=parts.sum(-2),
-            variance=variance_at(waves, errors).mean(-1),
+            mean=components.sum(-2),
+            variance=variance_at(waves, errors).mean(-1),  # the mean over the settings' times
             q=(q * delta.mT.unsqueeze(-1)).sum(-3),
             s=s.clamp_min(0),
-            course=(parts, errors_of_beams, q_of_shifts, s_of_shifts),
+            course=(components, errors_of_beams, q_of_shifts, s_of_shifts),
         )
 
     def _blocks(self, matrix: Tensor) -> Tensor:
@@ -244,7 +265,7 @@ class TimedPrior(NamedTuple):
         shape = -1, self.waves.shape[-2]
         return matrix.unflatten(-1, shape).unflatten(-3, shape)
 
-    def _times(self, matrix: Tensor, T: Tensor) -> Tensor:
+    def _times_each_block(self, matrix: Tensor, T: Tensor) -> Tensor:
         """Multiply each block of a matrix (..., R, R) elementwise by T (..., K, K)."""
         return (self._blocks(matrix) * T[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 

@@ -7,6 +7,12 @@ resolve. The layers treat the directions as one image (N1, N2), and γ is the va
 
 All grids have the methods of `AnyGrid`. `Grid` serves elements on a lattice, `LayoutGrid` elements
 at any positions, and `PanelGrid` a surface of several panels. `grid_of` chooses among them.
+
+An `Array` describes the surface. Its `indices` are the elements' positions in units of the element
+spacing, which are integers on a lattice. Its `shape` is the number of elements along each
+dimension, or for arbitrary positions the size of a lattice that would cover them. `is_periodic`
+says for each dimension whether all indices are integers. A *panel* is a separate piece of the
+surface with its own directions. An argument `rows` is a stack of R row vectors of length L.
 """
 
 import math
@@ -26,7 +32,8 @@ from krosbl_torch.physics.arrays import Array, phasor
 
 BLOCK = 2**18  # A temporary tensor with this many entries still fits in the processor's cache.
 _PROBES = 24  # The posterior variance is averaged over this many elements. The value is empirical.
-# The sparse matrix in `lags.py` has at most this many entries, or 128 MiB with its transpose.
+# `Lags` converts between a spectrum and the L×L covariance by a non-uniform Fourier transform. Its
+# sparse interpolation matrix may have this many entries, which take 128 MiB with its transpose.
 _MAX_SPARSE_ENTRIES = 2**23
 _SPECTRA_AT_ONCE = 8  # That matrix multiplies this many spectra in little more time than one.
 
@@ -39,16 +46,16 @@ class AnyGrid:
     # Broadside is the direction with a phase step of zero. It lies in row 0 of the image, and this
     # is its column for each panel.
     broadsides: Sequence[int] = (0,)
-    # The E-step's blocks of links are this many times as large as those that fit in the cache.
+    # The E-step splits the batch into blocks that fit in the cache. A grid that is faster on larger
+    # blocks makes them this many times as large.
     batch_factor = 1
 
     @property
     def probes(self) -> list[int]:
-        """The indices of a few elements, over which the posterior variance is averaged to save
-        time.
+        """The indices of a few elements, over which the E-step averages the posterior variance.
 
-        They are spread by multiples of the golden ratio, which gives even gaps without a fixed
-        period.
+        Using only these saves time. They are spread by multiples of the golden ratio, which gives
+        even gaps without a fixed period.
         """
         spread = [int((i + 0.5) * GOLDEN % 1 * self.size) for i in range(_PROBES)]
         return spread if len(spread) < self.size else list(range(self.size))
@@ -63,14 +70,15 @@ class AnyGrid:
 
     def analyses(self, rows: Tensor) -> Iterator[Tensor]:
         """Yield the `analysis` of rows (..., R, L), in blocks of rows that stay in the cache."""
-        entries_per_row = 4 * math.prod(self.shape) * rows.shape[:-2].numel()  # with temporaries
+        # The factor 4 allows for temporary copies. `block_entries` is `BLOCK`, or more on a GPU.
+        entries_per_row = 4 * math.prod(self.shape) * rows.shape[:-2].numel()
         step = max(1, block_entries(BLOCK, rows.device) // entries_per_row)
         return map(self.analysis, rows.split(step, -2))
 
     def times_covariance(self, rows: Tensor, gamma: Tensor) -> Tensor:
         """Return rows·A·diag(γ)·Aᴴ (..., R, L) for rows (..., R, L) and γ (..., N1, N2)."""
-        parts = [self.synthesis(seen * gamma.unsqueeze(-3)) for seen in self.analyses(rows)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, -2)
+        products = [self.synthesis(block * gamma.unsqueeze(-3)) for block in self.analyses(rows)]
+        return products[0] if len(products) == 1 else torch.cat(products, -2)
 
     def power(self, rows: Tensor) -> Tensor:
         """Return the sum of |rows·A|² (..., N1, N2) over rows (..., R, L)."""
@@ -96,20 +104,24 @@ class Grid(AnyGrid):
         self.shape = max(_directions(rows), height), 2 * columns
 
     def analysis(self, rows: Tensor) -> Tensor:
+        """Return rows·A (..., N1, N2): the zero-padded inverse DFT, with no factor 1/N."""
         lattice = rows.unflatten(-1, (self.rows, self.columns))
-        across = torch.fft.ifft(lattice, self.shape[0], -2, norm="forward")
-        return torch.fft.ifft(across, self.shape[1], norm="forward")
+        along_first_axis = torch.fft.ifft(lattice, self.shape[0], -2, norm="forward")
+        return torch.fft.ifft(along_first_axis, self.shape[1], norm="forward")
 
     def synthesis(self, values: Tensor) -> Tensor:
-        along = torch.fft.fft(values)[..., : self.columns]
-        return torch.fft.fft(along, dim=-2)[..., : self.rows, :].flatten(-2)
+        """Return values·Aᴴ (..., L): the DFT of the image, cropped to the lattice."""
+        along_last_axis = torch.fft.fft(values)[..., : self.columns]
+        return torch.fft.fft(along_last_axis, dim=-2)[..., : self.rows, :].flatten(-2)
 
     def covariance(self, gamma: Tensor) -> Tensor:
+        """Return A·diag(γ)·Aᴴ (..., L, L) for γ (..., N1, N2)."""
         # The covariance of two elements is the inverse DFT of γ at the difference of their indices.
         indices = (torch.arange(side, device=gamma.device) for side in (self.rows, self.columns))
-        down, across = (index.unsqueeze(1) - index for index in indices)
-        lags = torch.fft.ifft2(gamma, norm="forward")[..., down, :][..., across]
-        return lags.transpose(-2, -3).flatten(-2).flatten(-3, -2)
+        row_lags, column_lags = (index.unsqueeze(1) - index for index in indices)
+        by_lag = torch.fft.ifft2(gamma, norm="forward")[..., row_lags, :][..., column_lags]
+        # `by_lag` has the axes [row, other row, column, other column].
+        return by_lag.transpose(-2, -3).flatten(-2).flatten(-3, -2)
 
 
 class LayoutGrid(AnyGrid):
@@ -120,11 +132,11 @@ class LayoutGrid(AnyGrid):
 
     `times_covariance` and `power` take most of the time. In single precision, and if
     `has_few_pairs`, they use L×L matrices that `lags.py` transforms quickly, in place of products
-    with A.
+    with A. `height` is the least number N1 of the image's rows.
     """
 
     def __init__(self, array: Array, dtype: torch.dtype, device: torch.device, height: int) -> None:
-        sizes = _sizes(array)
+        sizes = _sizes(array)  # the numbers of directions: [rows, slices, columns of a slice]
         sizes[0] = max(sizes[0], height)
         self.size = array.size
         self.shape = sizes[0], sizes[1] * sizes[2]
@@ -137,36 +149,43 @@ class LayoutGrid(AnyGrid):
         # `places` (L, 3) are the positions in the units of the indices, in the image's order.
         places = pad(places, (0, 3 - len(array.shape)))[:, _image_order(array)]
         steps = [2 * math.pi * torch.fft.fftfreq(n, dtype=places.dtype).to(device) for n in sizes]
-        if sizes[1] > 1:  # Broadside is moved to the middle of its slice, away from the next slice.
+        # With several slices, broadside is moved to the middle of its slice. A convolution of the
+        # image then does not mix it with the unrelated directions of the next slice.
+        if sizes[1] > 1:
             steps[2] = torch.fft.fftshift(steps[2])
             self.broadsides = (sizes[2] // 2,)
         waves = (phasor(step.outer(place)) for step, place in zip(steps, places.T, strict=True))
-        self.responses = kron.khatri_rao([each.to(dtype) for each in waves]).T
+        # `responses` is A (L, N1·N2). Each entry is a product of one factor for each dimension.
+        self.responses = kron.khatri_rao([wave.to(dtype) for wave in waves]).T
         self.lags = None
         if dtype == torch.complex64 and has_few_pairs(array):
             self.lags = Lags(places, steps)
             self.batch_factor = _SPECTRA_AT_ONCE
 
     def analysis(self, rows: Tensor) -> Tensor:
+        """Return rows·A (..., N1, N2) for rows (..., L)."""
         return (rows.flatten(0, -2) @ self.responses).view(*rows.shape[:-1], *self.shape)
 
     def synthesis(self, values: Tensor) -> Tensor:
+        """Return values·Aᴴ (..., L) for values (..., N1, N2)."""
         rows = values.flatten(-2).flatten(0, -2) @ self.responses.mH
         return rows.view(*values.shape[:-2], self.size)
 
     def analyses(self, rows: Tensor) -> Iterator[Tensor]:
-        # A matrix product is fast only for many rows at once, so the blocks are larger here.
+        """Yield rows·A in blocks of rows. These are large, as a matrix product is then faster."""
         entries_per_row = math.prod(self.shape) * rows.shape[:-2].numel()
         step = max(1, block_entries(8 * BLOCK, rows.device) // entries_per_row)
         return map(self.analysis, rows.split(step, -2))
 
     def times_covariance(self, rows: Tensor, gamma: Tensor) -> Tensor:
+        """Return rows·A·diag(γ)·Aᴴ (..., R, L) for rows (..., R, L) and γ (..., N1, N2)."""
         if self.lags is None:
             return super().times_covariance(rows, gamma)
         covariance = self.lags.covariance(gamma.reshape(-1, math.prod(self.shape)))
         return rows @ covariance.view(*gamma.shape[:-2], self.size, self.size)
 
     def power(self, rows: Tensor) -> Tensor:
+        """Return the squared magnitude of rows·A, summed over rows (..., R, L): (..., N1, N2)."""
         if self.lags is None:
             return super().power(rows)
         gram = (rows.mT @ rows.conj()).view(-1, self.size, self.size)
@@ -191,22 +210,31 @@ class PanelGrid(AnyGrid):
     def __init__(self, array: Array, like: Tensor) -> None:
         self.size = array.size
         self.shape = shape_of(array)
-        self.parts = [grid_of(panel, like, self.shape[0]) for panel in array.panels]
-        self.widths = [part.shape[1] for part in self.parts]
+        self.grids = [grid_of(panel, like, self.shape[0]) for panel in array.panels]
+        self.widths = [grid.shape[1] for grid in self.grids]
         # Each panel's image is rolled by this many columns, which centres its broadside.
-        self.rolls = [part.shape[1] // 2 - part.broadsides[0] for part in self.parts]
-        self.scales = [math.sqrt(self.size / part.size) for part in self.parts]
+        self.rolls = [grid.shape[1] // 2 - grid.broadsides[0] for grid in self.grids]
+        self.scales = [math.sqrt(self.size / grid.size) for grid in self.grids]
         self.broadsides = [sum(self.widths[:i]) + width // 2 for i, width in enumerate(self.widths)]
 
     def analysis(self, rows: Tensor) -> Tensor:
-        by_panel = rows.split([part.size for part in self.parts], -1)
-        each = zip(self.parts, by_panel, self.scales, self.rolls, strict=True)
-        images = [part.analysis(scale * own).roll(roll, -1) for part, own, scale, roll in each]
+        """Return rows·A (..., N1, N2): the image of each panel's elements, side by side."""
+        by_panel = rows.split([grid.size for grid in self.grids], -1)
+        panels = zip(self.grids, by_panel, self.scales, self.rolls, strict=True)
+        images = [
+            grid.analysis(scale * panel_rows).roll(roll, -1)
+            for grid, panel_rows, scale, roll in panels
+        ]
         return torch.cat(images, -1)
 
     def synthesis(self, values: Tensor) -> Tensor:
-        each = zip(self.parts, values.split(self.widths, -1), self.scales, self.rolls, strict=True)
-        rows = [scale * part.synthesis(own.roll(-roll, -1)) for part, own, scale, roll in each]
+        """Return values·Aᴴ (..., L): each panel's elements from its own part of the image."""
+        panels = zip(
+            self.grids, values.split(self.widths, -1), self.scales, self.rolls, strict=True
+        )
+        rows = [
+            scale * grid.synthesis(image.roll(-roll, -1)) for grid, image, scale, roll in panels
+        ]
         return torch.cat(rows, -1)
 
 
@@ -219,6 +247,7 @@ def grid_of(array: Array, like: Tensor, height: int = 0) -> AnyGrid:
         return PanelGrid(array, like)
     if not array.is_lattice:
         return _layout_grid(array, like.dtype, like.device, height)
+    # Dimensions of size 1 are dropped, so that a single column of elements becomes one row.
     rows, columns = [1, 1, *(side for side in array.shape if side > 1)][-2:]
     return Grid(rows, columns, height)
 
@@ -230,14 +259,18 @@ def shape_of(array: Array) -> tuple[int, int]:
 
 
 def grid_excess(array: Array) -> float:
-    """Return a grid's number of directions over the 4·L of a planar lattice, and at least 1."""
+    """Return the grid's number of directions divided by 4·L, and at least 1.
+
+    A planar lattice has 4·L directions. The ratio says how much more a surface's grid costs.
+    """
     return max(math.prod(shape_of(array)) / (4 * array.size), 1)
 
 
 def has_few_pairs(array: Array) -> bool:
     """Return whether a layout has few enough pairs of elements for `lags.py`.
 
-    Each pair takes `WIDTH` entries of its sparse matrix along each dimension that is off a lattice.
+    Each pair has `WIDTH`^d entries in the sparse matrix there. `WIDTH` is the length of the
+    interpolation kernel, and d counts the dimensions along which the indices are not integers.
     """
     pairs = array.size * (array.size - 1) // 2
     return 0 < pairs * WIDTH ** array.is_periodic.count(False) <= _MAX_SPARSE_ENTRIES
@@ -256,14 +289,15 @@ def _image_order(array: Array) -> list[int]:
     if sum(side > 1 for side in sides) < 2:  # A line of elements gives an image of one row.
         return sorted(range(3), key=lambda dim: sides[dim])
     shortest = min(range(3), key=lambda dim: sides[dim])
-    down, across = (dim for dim in range(3) if dim != shortest)
-    return [down, shortest, across]
+    row_dim, column_dim = (dim for dim in range(3) if dim != shortest)
+    return [row_dim, shortest, column_dim]
 
 
 def _sizes(array: Array) -> list[int]:
     """Return the numbers of rows, of slices and of columns in a slice, for one panel's image."""
-    down, slices, across = ([*array.shape, 1, 1][dim] for dim in _image_order(array))
-    return [_directions(down), _directions(slices), 2 * across]
+    rows, slices, columns = ([*array.shape, 1, 1][dim] for dim in _image_order(array))
+    # The image has at least two columns, even for a single element.
+    return [_directions(rows), _directions(slices), 2 * columns]
 
 
 def _directions(elements: int) -> int:

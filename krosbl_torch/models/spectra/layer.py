@@ -11,6 +11,10 @@ A trained layer scales the noise variance, and lets a `SpectrumController` damp 
 A link has J groups of eigenbeams, each with one spectrum on a grid of N1×N2 directions. E′ is the
 other link's number of eigenbeams. `side` is `USER` (0) or `STATION` (1), so 1 − side is the other
 link. The axes "..." are (stations, users of a station, subcarriers).
+
+The controller is recurrent. Besides adjusting γ, it writes a *memory* of a few values for each
+direction, which the next layer reads. `view.y` is (..., user's beams, station's beams, settings),
+and a link's `mean` is (..., its beams, L).
 """
 
 import math
@@ -37,11 +41,11 @@ _OTHER_ERROR_SHARE = 0.1  # This fraction of the other link's error is counted a
 _BLUR = 0.02  # The M-step gives each neighbouring direction this weight, as rays lie off the grid.
 _MIN_RELATIVE_S = 1e-6  # This fraction of the largest s is added to each s, so that q/s is finite.
 _MIN_RATIO = 1e-4  # This is added to q/s, so that its logarithm is finite.
-_MIN_GAMMA_SNR = 1e-5  # γ times the largest s is at least this, so a small γ can grow again.
-_LOG_NOISE_SCALE = 3  # The learned logarithms of the noise's factors are multiplied by this.
+_MIN_GAMMA_SNR = 1e-5  # γ times the largest s is at least this, so that a small γ can grow again.
+_LOG_NOISE_SCALE = 3  # A learned value x scales a term of the noise variance by exp(this·x).
 _MAX_LOG_GAIN = 3  # The controller multiplies γ by a gain between e⁻³ and e³.
 WIDTH = 20  # The controller has this many hidden channels.
-MEMORY = 4  # A layer passes this many channels to the next. The first two adjust the noise there.
+MEMORY = 4  # The memory has this many channels. The first two also adjust the next layer's noise.
 _DIRECTION_FEATURES = 6  # `_direction_features` returns this many.
 _GROUP_FEATURES = 8  # `_group_features` returns this many.
 _ADJUSTMENTS = 4  # The controller has this many outputs for `_learned_step`.
@@ -84,10 +88,10 @@ class SpectrumLayer(nn.Module):
             M-step is not damped.
         learns_noise: whether the three terms of `noise` have learned factors.
         rule: the caller's own M-step, in place of `fixed_point`.
-        searches_shift: whether this layer searches the whole grid for the shift of direction
-        between
-            the links (`models/shift.py`). This applies only to non-diagonal settings, under which
-            the layers also take a Gauss-Newton step on that shift.
+        searches_shift: whether this layer searches a grid for the *shift*: the direction δ which,
+            added to the station's directions and subtracted from the user's, fits y best. Only
+            non-diagonal settings reveal δ. Under those, the layers also take a Gauss-Newton step
+            on δ.
     """
 
     def __init__(
@@ -103,8 +107,8 @@ class SpectrumLayer(nn.Module):
         self.ranks = ranks
         self.controllers = controllers
         self.rule = rule
-        # For each link, `offsets` is this layer's bias in the shared controller, and `log_noise`
-        # sets the factors of the noise's three terms.
+        # Both parameters have a row for each link. `offsets` is this layer's bias in the shared
+        # controller, and `log_noise` sets the factors of the three terms in `noise`.
         self.offsets = nn.Parameter(torch.zeros(2, WIDTH)) if controllers else None
         self.log_noise = nn.Parameter(torch.zeros(2, 3)) if learns_noise else None
 
@@ -116,14 +120,15 @@ class SpectrumLayer(nn.Module):
 
         The station's link stays unchanged if it is known, or if `fits_station` is False.
         """
-        fits_station = fits_station and view.station is None
+        fits_station = fits_station and view.known_station is None
         for side in range(len(self.ranks) if fits_station else 1):
             link = self.fit_link(view, links, side)
             links = links._replace(user=link) if side == USER else links._replace(station=link)
         if len(self.ranks) == 1 and fits_station:
-            # The station's link is still the initial guess, so the residual is not yet informative.
+            # Only the first layer has no ranks for the station's link. That link is then still the
+            # initial guess, so the residual is not yet informative.
             return links
-        if links.wave is not None:  # The settings are not diagonal.
+        if links.wave is not None:  # `wave` stores the shift, and only for non-diagonal settings.
             if self.searches_shift:
                 links = two_links.shifted(view, links, shift_search)
             links = two_links.shifted(view, links, shift_step)
@@ -132,19 +137,23 @@ class SpectrumLayer(nn.Module):
     def fit_link(self, view: SpectrumView, links: SpectrumState, side: int) -> SpectrumLink:
         """Return one link's posterior, given the other link, and its next spectra."""
         noise = self.noise(view, links, side)
-        found = two_links.posteriors(view, links, side, noise, self.ranks[side])
-        return self.learn(view, links, side, found)
+        posteriors = two_links.posteriors(view, links, side, noise, self.ranks[side])
+        return self.learn(view, links, side, posteriors)
 
     def learn(
         self,
         view: SpectrumView,
         links: SpectrumState,
         side: int,
-        found: Iterable[SpectrumPosterior],
+        posteriors: Iterable[SpectrumPosterior],
     ) -> SpectrumLink:
-        """Take the M-step, and return the updated link. `found` has each group's posterior."""
+        """Take the M-step, and return the updated link. `posteriors` has one for each group."""
         link = links.link(side)
-        means, variances, group_q, group_s, explained, courses = zip(*found, strict=True)
+        # Each of these has one entry for each group. `covariance_factors` give the whole posterior
+        # covariance, and `doppler_statistics` are the inputs of a moving user's Doppler M-step.
+        means, variances, group_q, group_s, covariance_factors, doppler_statistics = zip(
+            *posteriors, strict=True
+        )
         group_sizes = [mean.shape[3] for mean in means]
 
         # The subcarriers share γ, so q and s are averaged over them.
@@ -155,7 +164,8 @@ class SpectrumLayer(nn.Module):
         ratio = q / s + _MIN_RATIO
 
         # The fit spends γ·s degrees of freedom on a direction in each beam. The station's link is
-        # fitted to the measurements of all its users.
+        # fitted to the measurements of all its users. `samples` (...) counts the scalar
+        # measurements, and `load` is the link's degrees of freedom divided by that count.
         dof = link.gamma * s
         samples = torch.zeros_like(links.residual_var) + view.samples
         if side != USER:
@@ -171,6 +181,7 @@ class SpectrumLayer(nn.Module):
             if memory is None:
                 memory = torch.zeros_like(local[..., :MEMORY, :, :])
             offsets = placed(self.offsets, local)[side]
+            # The controller's channels are the 4 inputs of `_learned_step`, then the new memory.
             learned = self.controllers[side](local, overall, memory, offsets)
             gamma = _learned_step(link.gamma, gamma, *learned.unbind(-3)[:-MEMORY])
             memory = learned[..., -MEMORY:, :, :].tanh()
@@ -179,9 +190,9 @@ class SpectrumLayer(nn.Module):
         gamma = gamma + 2 * eps * gamma.amax((-1, -2), keepdim=True) + _MIN_GAMMA_SNR / max_s
 
         beam_variances = [variances[j] for j, size in enumerate(group_sizes) for _ in range(size)]
-        course = link.course
+        course = link.course  # a moving user's Doppler spectra and components, and else None
         if course is not None:
-            course = course.updated(*zip(*courses, strict=True))
+            course = course.updated(*zip(*doppler_statistics, strict=True))
         return SpectrumLink(
             mean=torch.cat(means, 3),
             variance=torch.stack(beam_variances, 3),
@@ -189,7 +200,7 @@ class SpectrumLayer(nn.Module):
             load=load,
             memory=memory,
             course=course,
-            explained=(link.gamma, explained) if view.keeps else None,
+            explained=(link.gamma, covariance_factors) if view.keeps_covariance else None,
         )
 
     def propose(self, state: Statistics) -> Tensor:
@@ -200,13 +211,15 @@ class SpectrumLayer(nn.Module):
         if self.rule is None:
             return fixed_point(state)
         gamma = self.rule(state)
-        who = f"the rule {name_of(self.rule)}"
+        rule_name = f"the rule {name_of(self.rule)}"
         shape = state.gamma.shape
         require(
             isinstance(gamma, Tensor) and gamma.shape == shape and not gamma.is_complex(),
-            f"{who} must return a real tensor like its state's gamma, {tuple(shape)}",
+            f"{rule_name} must return a real tensor like its state's gamma, {tuple(shape)}",
         )
-        require((gamma.isfinite() & (gamma >= 0)).all(), f"{who} gave a negative γ, NaN or inf")
+        require(
+            (gamma.isfinite() & (gamma >= 0)).all(), f"{rule_name} gave a negative γ, NaN or inf"
+        )
         return gamma.to(state.gamma) + torch.finfo(state.gamma.dtype).eps ** 2 * state.gamma
 
     def noise(self, view: SpectrumView, links: SpectrumState, side: int) -> Tensor:
@@ -221,21 +234,22 @@ class SpectrumLayer(nn.Module):
           Without this term, each link would be fitted to the errors of the other.
         """
         link = links.link(side)
-        receiver = two_links.noise_var(view, links)
+        receiver_var = two_links.noise_var(view, links)  # (...): as given, or else as estimated
         if self.log_noise is None:
-            log_factors = receiver.new_zeros(3)
+            log_factors = receiver_var.new_zeros(3)
         else:
-            log_factors = _LOG_NOISE_SCALE * placed(self.log_noise, receiver)[side]
+            log_factors = _LOG_NOISE_SCALE * placed(self.log_noise, receiver_var)[side]
         if link.memory is not None and self.log_noise is not None:
-            # The memory's first channel adjusts the first two terms, and its second the third.
+            # Averaged over the directions, the memory's first channel adjusts the first two terms,
+            # and its second channel the third.
             from_memory = _LOG_NOISE_SCALE * link.memory[..., :2, :, :].mean((-1, -2))
             log_factors = log_factors + torch.cat([from_memory[..., :1], from_memory], -1)
         receiver_factor, excess_factor, error_factor = log_factors.exp().unsqueeze(-1).unbind(-2)
-        excess = (links.residual_var - receiver).clamp_min(0)[..., None, None]
+        excess = (links.residual_var - receiver_var).clamp_min(0)[..., None, None]
         power = link.gamma.sum((-1, -2)).unsqueeze(-1)
         error = power * links.link(1 - side).variance.unsqueeze(-2)
         return (
-            receiver_factor * receiver[..., None, None]
+            receiver_factor * receiver_var[..., None, None]
             + excess_factor * excess
             + _OTHER_ERROR_SHARE * error_factor * error
         )
@@ -245,15 +259,16 @@ class SpectrumLayer(nn.Module):
 
 
 def _learned_step(
-    old: Tensor, proposal: Tensor, damping: Tensor, gain: Tensor, near: Tensor, wide: Tensor
+    old: Tensor, proposal: Tensor, damping: Tensor, gain: Tensor, smoothing: Tensor, sharing: Tensor
 ) -> Tensor:
     """Return the next γ of a trained layer. All tensors are (..., J, N1, N2).
 
-    The last four arguments are the controller's raw outputs. `damping` sets the exponent d and
-    `gain` the logarithm g in the step old·(proposal/old)^d·e^g. Two terms are then added. `near`
-    sets the weight of a smoothed copy of the spectrum. `wide` sets that of the smoothed sum of all
-    J spectra, scaled to this group's power. At zero outputs both weights are sigmoid(−6) ≈ 0.002,
-    so an untrained layer is close to the classical one.
+    `old` is the present γ, and `proposal` the undamped M-step's result. The last four arguments are
+    the controller's raw outputs. `damping` sets the exponent d and `gain` the logarithm g in the
+    step old·(proposal/old)^d·e^g. Two terms are then added. `smoothing` sets the weight of a
+    smoothed copy of the spectrum. `sharing` sets the weight of the smoothed sum of all J spectra,
+    scaled to this group's power. At zero outputs both weights are sigmoid(−6) ≈ 0.002, so an
+    untrained layer is close to the classical one.
     """
     log_step = (proposal / old).log() * damping_of(damping)
     log_gain = _MAX_LOG_GAIN * (gain / _MAX_LOG_GAIN).tanh()
@@ -261,7 +276,7 @@ def _learned_step(
     smoothed = blur(new, 0.25)  # the filter [1/4, 1/2, 1/4]
     power = new.sum((-1, -2), keepdim=True)
     common = smoothed.sum(-3, keepdim=True) * (power / power.sum(-3, keepdim=True))
-    return new + (2 * near - 6).sigmoid() * smoothed + (2 * wide - 6).sigmoid() * common
+    return new + (2 * smoothing - 6).sigmoid() * smoothed + (2 * sharing - 6).sigmoid() * common
 
 
 def damping_of(learned: Tensor) -> Tensor:
@@ -288,6 +303,7 @@ def _direction_features(
         gamma / gamma.mean((-1, -2), keepdim=True),
         gamma * max_s,  # the direction's SNR if it were observed as well as the best one
     ]
+    # Each logarithm is divided by its own scale, in the order of `ratios`.
     scales = constant((4, 1, 1, 3, 4, 4), gamma).view(-1, 1, 1)
     return (torch.stack(ratios, -3).log() / scales).clamp(-4, 4)
 
@@ -307,16 +323,18 @@ def _group_features(
     residual_over_noise = links.residual_var / two_links.noise_var(view, links)
     if side != USER:
         residual_over_noise = residual_over_noise.mean(1, keepdim=True)
-        settings = settings * users
+        settings = settings * users  # The station's link is measured under all its users' settings.
     ratios: list[Tensor | float] = [
-        constant(two_links.groups(beams), power) * subcarriers,  # the vectors h that share γ
+        # This is the number of vectors h that share γ: the group's beams times the subcarriers.
+        constant(two_links.groups(beams), power) * subcarriers,
         (power * max_s[..., 0, 0]).sqrt() / 10,  # the root of the group's SNR
         (power / power[..., :1]).sqrt() * 3,  # the amplitude relative to the strongest beam
-        beam_dof / settings,
-        beam_dof / L * 10,
+        beam_dof / settings,  # one beam's degrees of freedom for each setting
+        beam_dof / L * 10,  # one beam's degrees of freedom for each element
         residual_over_noise.unsqueeze(-1),
         links.link(1 - side).mean.shape[3] / 4,  # the other link's number of beams
-        math.e**2 if view.grid.shape[0] == 1 else 1,  # becomes 1 for a linear surface, else 0
+        # `log_features` returns log(ratio)/2, which turns this into a flag for a linear surface.
+        math.e**2 if view.grid.shape[0] == 1 else 1,
     ]
     return log_features(ratios)
 
@@ -331,6 +349,9 @@ class SpectrumController(nn.Module):
 
     def __init__(self, generator: torch.Generator) -> None:
         super().__init__()
+        # `first` and `second` are 3×3 kernels. `overall` maps a group's features to a bias of the
+        # first convolution. `context` holds the 4 matrices of the third layer, and `last` is
+        # linear.
         self.first = weights(generator, WIDTH, _DIRECTION_FEATURES + MEMORY, 3, 3)
         self.overall = weights(generator, WIDTH, _GROUP_FEATURES)
         self.second = weights(generator, WIDTH, WIDTH, 3, 3)
@@ -354,8 +375,8 @@ class SpectrumController(nn.Module):
         # Each spectrum is one image (N1, N2, channels).
         images = torch.cat([local, memory], -3).flatten(0, -4).movedim(1, -1)
         bias = linear(overall.flatten(0, -2), of_overall, offsets.to(local))[:, None, None]
-        hidden = silu(_convolved(images, first, 1) + bias)
-        hidden = hidden + silu(_convolved(hidden, second, 2) + biases[0])
+        hidden = silu(_convolved(images, first, dilation=1) + bias)
+        hidden = hidden + silu(_convolved(hidden, second, dilation=2) + biases[0])
         # Each direction also receives the means over the J groups, over its column of the grid and
         # over its row. The direction itself and each of these means has its own matrix.
         hidden = hidden.unflatten(0, (-1, local.shape[-4]))

@@ -9,7 +9,19 @@ sensing matrix S has a row for each of the K_I settings and each beam of the fix
 
 The link being fitted has E beams in J groups, and the fixed link has E′ beams. The surface has L
 elements, and its grid N1×N2 directions. `side` is `USER` (0) or `STATION` (1). The axes "..." are
-(stations, users of a station, subcarriers), and have the indices 0, 1 and 2.
+(stations, users of a station, subcarriers), and have the indices 0, 1 and 2. So axis 3 is that of
+the beams or of the groups. The measurements `view.y` are (..., E_ms, E_bs, K_I), for the user's
+E_ms beams and the station's E_bs, and have unit mean power.
+
+These fields of the view select a special case, and are None otherwise:
+
+- `timing`: the user moves. It holds the settings' `lags` in time, the settings as `sent`, and the
+  `mixing` matrix with which a projection, such as the removal of a direct path, combined them.
+- `scheduled`: there is a schedule. It holds the true Y and each setting's pilots and combiner.
+- `known_station`: the station's link (..., B, L) is known, and is not fitted.
+- `station_start`: a search has guessed the station's link, as non-diagonal settings, several panels
+  or a schedule require. Its `outputs` is that link at the station's outputs, and its `wave` the
+  surface's response to the link's main direction.
 """
 
 import math
@@ -54,10 +66,13 @@ class SpectrumLink(NamedTuple):
     variance: Tensor  # (..., E): the posterior variance of one entry of each beam
     gamma: Tensor  # (..., J, N1, N2)
     load: Tensor  # (...): the fit's degrees of freedom, divided by the number of measurements
-    memory: Tensor | None = None  # (..., J, MEMORY, N1, N2): a trained layer's input to the next
-    course: Any = None  # a moving user's `Course`. `mean` is then the link at the latest time.
-    # Only if `view.keeps`: the γ that the last E-step used, and each group's
-    # `SpectrumPosterior.explained`. Together they give the posterior covariance.
+    # (..., J, channels, N1, N2): the hidden state that a trained layer passes to the next.
+    memory: Tensor | None = None
+    # For a moving user, this `Course` holds the Doppler `shifts` (..., V), the groups' Doppler
+    # spectra `delta` (..., J, V), and the V components. `mean` is then the link at the latest time.
+    course: Any = None
+    # If `view.keeps_covariance`, this is a pair: the γ that the last E-step used, and each group's
+    # factor W. A group's posterior covariance is its prior covariance C minus Wᴴ·W.
     explained: Any = None
 
 
@@ -73,11 +88,11 @@ class SpectrumState(NamedTuple):
     wave: Tensor | None = None
 
     def link(self, side: int) -> SpectrumLink:
+        """Return the user's link or the station's."""
         return self.station if side == STATION else self.user
 
     def phases(self, side: int) -> Tensor | None:
-        """Return the factors (..., 1, L) that turn a link's stored mean into the true one, if
-        any."""
+        """Return the factors (..., 1, L) from a link's stored mean to its true mean, or None."""
         return self.wave if side == STATION or self.wave is None else self.wave.conj()
 
     def true_mean(self, side: int) -> Tensor:
@@ -92,8 +107,9 @@ def groups(beams: int) -> list[int]:
     The strongest beam is alone. Up to three more form the second group, and all others the third.
     For example, 3 beams give [1, 2] and 16 give [1, 3, 12].
     """
-    few = min(3, beams // 4) or beams - 1
-    return [size for size in (1, few, beams - 1 - few) if size]
+    # The second group has a quarter of the beams, but at most 3. Below 4 beams it has all but one.
+    second = min(3, beams // 4) or beams - 1
+    return [size for size in (1, second, beams - 1 - second) if size]
 
 
 def start(view: SpectrumView) -> SpectrumState:
@@ -104,10 +120,12 @@ def start(view: SpectrumView) -> SpectrumState:
     """
     grid = view.grid
     subcarriers = view.y.shape[2]
-    # `power` (..., E_ms, E_bs) is that of each pair of beams.
+    # `power` (..., E_ms, E_bs) is each pair of beams' mean power over the subcarriers and the
+    # settings. The 1e-6 keeps each γ positive.
     power = kron.abs2(view.y).mean((2, 5), keepdim=True).squeeze(5) + 1e-6
     if view.scheduled is not None:  # y is then a rough estimate, whose error may lie in any beam.
         power = power + _FIRST_RESIDUAL
+    # `bs_power` (..., E_bs) is summed over the user's beams and averaged over the users.
     bs_power = power.sum(3).mean(1, keepdim=True)
     bs_power = bs_power / bs_power[..., :1]
     # The strongest beam's main wave gets its own peak of γ in `_first_station`. The flat part of
@@ -115,19 +133,19 @@ def start(view: SpectrumView) -> SpectrumState:
     scattered = bs_power[..., 1:2] if bs_power.shape[-1] > 1 else bs_power / 10
     bs_power = torch.cat([scattered, bs_power[..., 1:]], -1)
 
-    def flat(powers: Tensor) -> SpectrumLink:
+    def flat_link(powers: Tensor) -> SpectrumLink:
         """Return a link with zero mean and flat spectra, from its beams' powers (..., E)."""
         by_group = powers.split(groups(powers.shape[-1]), -1)
-        group_power = torch.stack([each.mean(-1) for each in by_group], -1)
+        group_power = torch.stack([group.mean(-1) for group in by_group], -1)
         gamma = group_power[..., None, None].repeat(1, 1, 1, 1, *grid.shape) / math.prod(grid.shape)
         mean = view.y.new_zeros(*powers.shape[:2], subcarriers, powers.shape[3], grid.size)
         return SpectrumLink(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
 
     wave = None
-    if view.settings.group > 1 and view.station is None:
+    if view.settings.group > 1 and view.known_station is None:  # The settings are not diagonal.
         wave = view.station_start.wave.unsqueeze(3).to(view.y)
-    station = _first_station(view, flat(bs_power), wave)
-    user = flat(power.sum(4))
+    station = _first_station(view, flat_link(bs_power), wave)
+    user = flat_link(power.sum(4))  # summed over the station's beams
     if view.timing is not None:
         user = user._replace(course=Course.first(view.timing.lags, user.gamma))
     return SpectrumState(user, station, view.noise_var + _FIRST_RESIDUAL, wave)
@@ -140,28 +158,31 @@ def _first_station(view: SpectrumView, flat: SpectrumLink, wave: Tensor | None) 
     either, it is one plane wave at broadside in the strongest beam. That direction is as good as
     any, since under diagonal settings only the sum of both links' directions is observed.
     """
+    # `end.sensing` is the combiner, if any, and `end.beams` maps its outputs to the eigenbeams.
     end = view.ends[STATION]
-    if view.station is not None:
-        observed = view.station if end.sensing is None else end.sensing @ view.station
+    if view.known_station is not None:
+        observed = view.known_station if end.sensing is None else end.sensing @ view.known_station
         return flat._replace(mean=end.beams @ observed)
     if view.station_start is None:
         flat.mean[..., 0, :] = 1
-        flat.gamma[..., 0, 0, 0] = 1
+        flat.gamma[..., 0, 0, 0] = 1  # the first group's γ at broadside
         return flat
 
     mean = end.beams @ view.station_start.outputs.to(view.y)
     if wave is not None:
         mean = mean * wave.conj()
-    mean = pad(mean, (0, 0, 0, flat.mean.shape[3] - mean.shape[3]))  # zeros for the empty beams
-    strongest = kron.abs2(mean).mean(-1).amax(-1)[..., None, None]
-    eps = torch.finfo(strongest.dtype).eps
-    mean = mean * (strongest + eps).rsqrt()
+    # `end.beams` leaves out the beams in which Y is zero, so those get rows of zeros.
+    mean = pad(mean, (0, 0, 0, flat.mean.shape[3] - mean.shape[3]))
+    # The link is scaled so that its strongest beam has unit mean power.
+    strongest_power = kron.abs2(mean).mean(-1).amax(-1)[..., None, None]
+    eps = torch.finfo(strongest_power.dtype).eps
+    mean = mean * (strongest_power + eps).rsqrt()
     # Each group's power is divided among the local maxima of its periodogram.
     peaks = []
-    for part in mean.split(groups(mean.shape[3]), 3):
-        periodogram = view.grid.power(part.conj()).flatten(-2)
+    for group_mean in mean.split(groups(mean.shape[3]), 3):
+        periodogram = view.grid.power(group_mean.conj()).flatten(-2)
         heights = local_maxima(periodogram, view.grid.shape) + eps
-        power = kron.abs2(part).mean((-1, -2)).unsqueeze(-1)
+        power = kron.abs2(group_mean).mean((-1, -2)).unsqueeze(-1)
         peaks.append(power * heights / heights.sum(-1, keepdim=True))
     gamma = flat.gamma + torch.stack(peaks, 3).mean(2, keepdim=True).view_as(flat.gamma)
     return flat._replace(mean=mean.expand_as(flat.mean), gamma=gamma)
@@ -170,16 +191,17 @@ def _first_station(view: SpectrumView, flat: SpectrumLink, wave: Tensor | None) 
 def shifted(view: SpectrumView, links: SpectrumState, find: Callable[..., Tensor]) -> SpectrumState:
     """Add a shift δ to the station's directions at the surface, and −δ to the user's.
 
-    `find` is `shift_search` or `shift_step` of `models/shift.py`, and returns δ. Only `wave`
-    changes.
+    δ is a phase step between neighbouring elements, for each of the surface's D dimensions. `find`
+    is `shift_search` or `shift_step` of `models/shift.py`. It estimates δ from the `BEAMS`
+    strongest beams of each link. Only `wave` changes.
     """
     assert links.wave is not None
     places = view.surface.indices(view.y)
-    places = places - places.mean(0)
+    places = places - places.mean(0)  # (L, D): the elements' indices, from the surface's centre
     station, user = (links.true_mean(side)[..., :BEAMS, :] for side in (STATION, USER))
     y = view.y[..., :BEAMS, :BEAMS, :]
-    step = find(view.settings, places, y, station, user, links.residual_var)
-    return links._replace(wave=links.wave * phasor(step @ places.T).unsqueeze(3))
+    shift = find(view.settings, places, y, station, user, links.residual_var)
+    return links._replace(wave=links.wave * phasor(shift @ places.T).unsqueeze(3))
 
 
 def noise_var(view: SpectrumView, links: SpectrumState) -> Tensor:
@@ -196,9 +218,10 @@ def residual_var(view: SpectrumView, links: SpectrumState) -> Tensor:
     fitted = _channels(view, links)
     residual = view.y - fitted if view.scheduled is None else view.scheduled.residual(fitted)
     energy = kron.energy(residual, 3).mean(2, keepdim=True)
+    # `view.samples` counts the scalar measurements of one user on one subcarrier.
     dof = dof_share(links.user, links.station) * view.samples
-    least = view.noise_var if view.noise_is_known else torch.finfo(energy.dtype).eps
-    return (energy / dof).clamp_min(least)
+    min_variance = view.noise_var if view.noise_is_known else torch.finfo(energy.dtype).eps
+    return (energy / dof).clamp_min(min_variance)
 
 
 def _channels(view: SpectrumView, links: SpectrumState) -> Tensor:
@@ -206,11 +229,15 @@ def _channels(view: SpectrumView, links: SpectrumState) -> Tensor:
     settings, as the links' means predict it."""
     if view.timing is None:
         return view.settings.channel(links.true_mean(STATION), links.true_mean(USER))
+    # `rows` (..., E_ms, K, L) is the user's link at each setting's time, times that setting.
     return links.station.mean.unsqueeze(3) @ links.user.course.rows(view.timing).mT
 
 
 def dof_share(user: SpectrumLink, station: SpectrumLink) -> Tensor:
-    """Return the residual's degrees of freedom (...), as a fraction of the measurements."""
+    """Return the residual's degrees of freedom (...), as a fraction of the measurements.
+
+    Each link's fit is taken to remove the fraction `load` of what the other link's fit leaves.
+    """
     left_by_user = (1 - user.load).clamp_min(_MIN_DOF_SHARE)
     left_by_station = (1 - station.load).clamp_min(_MIN_DOF_SHARE)
     return left_by_user * left_by_station
@@ -236,17 +263,23 @@ def posteriors(
     K_I, L = view.settings.shape
     # The station's link is fitted to all its users at once, so its work is not split by user.
     users = y.shape[1] if side == STATION else 1
+    # To stay within the cache, `in_blocks` may cut the tensors along these `axes`, call a function
+    # on each block, and join the results.
     axes = (0, 2) if side == STATION else (0, 1, 2)
     ranks = _adjusted_ranks(view, side, ranks, users, other.shape[3])
+    # These rows (..., E′, K_I, L) are the user's link at each setting's time, times that setting.
     moving_rows = course.rows(timing) if timing and side == STATION else None
 
     def infer_static(
         other_link: Tensor, y: Tensor, settings: Settings, phases: Tensor | None, gamma: Tensor
     ) -> SpectrumPosterior:
+        """Take one group's E-step. `phases` converts its stored link to the true one."""
         rows = users * K_I * other_link.shape[3]
         linear_model = _compressed_model if rows > L else _full_model
-        S, y = linear_model(other_link, side, y, settings, users > 1)
-        return infer(view.grid, S if phases is None else S * phases, y, gamma, view.keeps)
+        S, y = linear_model(other_link, side, y, settings, pool=users > 1)
+        return infer(
+            view.grid, S if phases is None else S * phases, y, gamma, view.keeps_covariance
+        )
 
     for j, group_y in enumerate(y.split(groups(y.shape[3]), 3)):
         gamma = links.link(side).gamma[:, :, :, j]
@@ -255,25 +288,27 @@ def posteriors(
         weight = noise[..., j, :beams, None].rsqrt()
         white_other = other[..., :beams, :] * weight
         white_y = group_y[..., :beams, :] * weight.unsqueeze(3)
-        # `entries` estimates one E-step's temporary memory, by which `in_blocks` splits the batch.
+        # `entries` estimates one E-step's temporary memory as 8 matrices of the size of S. It sets
+        # the size of the blocks. A grid that is faster on larger blocks has a `batch_factor` > 1.
         entries = 8 * L * min(L, users * K_I * beams) // (users * view.grid.batch_factor)
         if timing is None:
             arguments = white_other, white_y, view.settings, links.phases(side), gamma
             yield in_blocks(infer_static, entries, *arguments, axes=axes)
         elif moving_rows is not None:  # the station's link, given a moving user's
             white_rows = moving_rows[..., :beams, :, :] * weight.unsqueeze(-1)
-            S, white_y = stacked(white_rows, white_y, users > 1)
+            S, white_y = stacked(white_rows, white_y, pool=users > 1)
             if S.shape[-2] > L:
                 S, white_y = compressed(S.mH @ S, S.mH @ white_y)
-            step = partial(infer, view.grid, keep=view.keeps)
-            yield in_blocks(step, entries, S, white_y, gamma, axes=axes)
+            e_step = partial(infer, view.grid, keep=view.keeps_covariance)
+            yield in_blocks(e_step, entries, S, white_y, gamma, axes=axes)
         else:  # a moving user's link
             prior = gamma, course.delta[:, :, :, j, None]
-            in_time = turns(timing.lags, course.shifts, y), timing.sent, timing.mixing
+            waves = turns(timing.lags, course.shifts, y)  # exp(j·shift·lag), as (..., K_I, V)
+            in_time = waves, timing.sent, timing.mixing
             rows = beams * timing.sent.shape[-2]
             entries = 8 * rows * max(L, rows)
-            step = partial(infer_moving, view.grid, view.keeps)
-            yield in_blocks(step, entries, white_other, white_y, *prior, *in_time, axes=axes)
+            e_step = partial(infer_moving, view.grid, view.keeps_covariance)
+            yield in_blocks(e_step, entries, white_other, white_y, *prior, *in_time, axes=axes)
 
 
 def _adjusted_ranks(
@@ -281,18 +316,22 @@ def _adjusted_ranks(
 ) -> tuple[int, ...]:
     """Adapt a layer's `ranks` to the cost of this measurement, where `users` share the link.
 
-    All ranks are first multiplied by `view.beams_factor`. A static link's S can be compressed to L
-    rows, so if a few beams give that many, all `other_beams` are used. A moving user's S cannot be
-    compressed, since each row has its own time, so its number of rows is kept within limits. The
-    tests of ranks[0] leave the low ranks of the early layers as they are.
+    All ranks are first multiplied by `view.beams_factor`, which exceeds 1 if the surface has
+    several panels or H_bs is known. A static link's S can be compressed to L rows, so if a few
+    beams give that many, all `other_beams` are used. A moving user's S cannot be compressed, since
+    each row has its own time, so its number of rows is kept within limits.
+
+    The early layers have a ranks[0] of 1 or 2, so that they are cheap. A static link gets all beams
+    only if ranks[0] > 1, and a moving user's gets the least number of rows only if ranks[0] > 2.
+    Both tests are made after the multiplication.
     """
     K_I, L = view.settings.shape
     ranks = tuple(rank * view.beams_factor for rank in ranks)
     if view.timing and side == USER:
-        rows_per_beam = view.timing.sent.shape[-2]
-        least = _MIN_MOVING_ROWS // rows_per_beam if ranks[0] > 2 else 0
-        most = _MAX_MOVING_ROWS // rows_per_beam
-        return tuple(max(1, min(max(rank, least), most)) for rank in ranks)
+        rows_per_beam = view.timing.sent.shape[-2]  # the number of settings that were sent
+        min_rank = _MIN_MOVING_ROWS // rows_per_beam if ranks[0] > 2 else 0
+        max_rank = _MAX_MOVING_ROWS // rows_per_beam
+        return tuple(max(1, min(max(rank, min_rank), max_rank)) for rank in ranks)
     if ranks[0] > 1 and users * K_I * _BEAMS_TO_FILL >= L:
         return (other_beams,) * len(ranks)
     return ranks
@@ -309,6 +348,8 @@ def _under_schedule(
     several users share the link. Otherwise the groups are fitted in turn to the residual.
     """
     assert view.scheduled is not None
+    # y is (..., K, R, K_P), for K settings with R combiner outputs and K_P pilots each. The
+    # schedule holds the pilots X (..., K, E_ms, K_P) and the combiners W (..., K, R, E_bs).
     y, schedule = view.scheduled
     link = links.link(side)
     timing = view.timing
@@ -323,7 +364,10 @@ def _under_schedule(
         by_beam = links.user.course.rows(timing)
     else:
         by_beam = view.settings.rows(links.true_mean(1 - side), side)
-    ends = schedule.X.mT, schedule.W  # for each side, the weights from its beams to its outputs
+    # For each side, these map its beams to its outputs: the user's pilots, or the combiner's rows.
+    beam_weights = schedule.X.mT, schedule.W
+    # `removed` (..., K·K_P·R, any) is a basis of the subspace that was projected out of y to cancel
+    # a direct path, or None. `Rows` needs y and this basis with the fitted link's outputs last.
     removed = schedule.removed
     if side == STATION:
         y = y.mT
@@ -331,11 +375,12 @@ def _under_schedule(
         removed = removed.unflatten(3, y.mT.shape[3:]).transpose(4, 5).flatten(3, 5)
     variance = (noise.mean(-1) * constant(sizes, noise)).sum(-1) / sum(sizes)
     weight = variance.rsqrt()[..., None, None, None]
-    S = ends[1 - side] @ by_beam.transpose(3, 4)
-    rows = Rows(y * weight, S * weight, ends[side], removed)
+    S = beam_weights[1 - side] @ by_beam.transpose(3, 4)  # (..., K, the other end's outputs, L)
+    rows = Rows(y * weight, S * weight, beam_weights[side], removed)
 
-    def jointly(y: Tensor, S: Tensor, ends: Tensor, removed: Any, *prior: Any) -> Any:
-        return [*infer_jointly(view.grid, Rows(y, S, ends, removed), sizes, *prior)]
+    def jointly(y: Tensor, S: Tensor, beam_weights: Tensor, removed: Any, *prior: Any) -> Any:
+        """Take the exact E-step on one block. `in_blocks` passes the fields of `Rows` singly."""
+        return [*infer_jointly(view.grid, Rows(y, S, beam_weights, removed), sizes, *prior)]
 
     if not is_exact:
         return [*infer_in_turn(view.grid, rows, sizes, link.gamma, link.mean)]
@@ -372,16 +417,22 @@ def _compressed_model(
     other_link: Tensor, side: int, y: Tensor, settings: Settings, pool: bool
 ) -> tuple[Tensor, Tensor]:
     """Return S (..., L, L) and y (..., L, E) that give the same posterior as `_full_model`'s."""
+    # The posterior depends only on Sᴴ·y and Sᴴ·S, which the settings compute as `adjoint` and
+    # `gram`.
     matched = settings.adjoint(other_link, side, y).mT
     if not pool:
         return compressed(settings.gram(other_link, side), matched)
-    if settings[0].shape[1] == 1:
+    users_with_own_settings = settings[0].shape[1]  # axis 1 of the settings' first tensor
+    if users_with_own_settings == 1:
         # All users have the same settings, so their beams can be treated as those of one user.
         other_link = other_link.transpose(1, 2).flatten(2, 3).unsqueeze(1)
 
     def gram_of_user(index: int) -> Tensor:
-        rows, sent = trees.each(lambda tensor: tensor.narrow(1, index, 1), (other_link, settings))
-        return sent.gram(rows, side)
+        """Return Sᴴ·S (..., L, L) for the user with this index on axis 1."""
+        user_link, user_settings = trees.each(
+            lambda tensor: tensor.narrow(1, index, 1), (other_link, settings)
+        )
+        return user_settings.gram(user_link, side)
 
     gram = sum(map(gram_of_user, range(other_link.shape[1])))
     return compressed(gram, matched.sum(1, keepdim=True))  # type: ignore[arg-type]

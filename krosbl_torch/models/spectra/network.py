@@ -3,6 +3,14 @@
 This file builds the layers, and converts their last state to a `ChannelEstimate`: the links at the
 antennas, and the forecast of their NMSE. The user has M antennas, the station B, and the surface L
 elements. The axes "..." are (stations, users of a station, subcarriers), and n counts all users.
+
+`Network` calls the steps in the order `prepare`, `start`, each layer, and `finish`. A run of the
+layers is an `Unfolded`, with the last `state` and the state `before` the last layer.
+
+Each link in the state has its posterior `mean` (..., E, L), the error `variance` (..., E) of one
+entry, its spectra `gamma`, and its `load`: the fit's degrees of freedom divided by the number of
+measurements. A moving user's link also has a `course`, which holds the Doppler `shifts` (..., V),
+their spectrum `delta`, the components `parts` (..., E, V, L), and their `errors` (..., E, V, V).
 """
 
 from collections.abc import Collection
@@ -39,17 +47,19 @@ from krosbl_torch.physics.motion import Motion
 from krosbl_torch.physics.settings import BOTH, STATION
 from krosbl_torch.result import ChannelEstimate
 
-LAYERS = 10
-LEARNABLE = ("damping", "noise", "forecast")
+LAYERS = 10  # This is the default number of layers.
+LEARNABLE = ("damping", "noise", "forecast")  # `SpectrumNetwork` describes these parts.
 # The values of the following constants are empirical.
-# A moving user is also fitted as static if the channel's relative squared change during the pilots
-# is below this multiple of the forecast.
+# A moving user is also fitted as static if the channel's relative squared change from the first
+# setting to the last is below this multiple of the forecast.
 _MAX_STATIC_CHANGE = 4
-# These layers, counted from 0, search for the shift of direction between the links. Before them,
-# the links are not known well enough.
+# Under non-diagonal settings, these layers (counted from 0) search for the shift that is to be
+# added to the station's directions and subtracted from the user's. Before them, the links are not
+# known well enough.
 _SEARCHING_LAYERS = (2, 4)
-# Each of the three groups of a link's beams is fitted to the measurements in this many of the other
-# link's eigenbeams. Early layers use the lower ranks, which cost less.
+# Each of the three groups of a link's beams is fitted to the measurements in a few of the other
+# link's strongest eigenbeams. Their number is the group's *rank*. Early layers use lower ranks,
+# which cost less.
 _LOW_RANKS = (1, 1, 1)
 _MIDDLE_RANKS = (2, 2, 1)
 _HIGH_RANKS = (4, 4, 2)
@@ -75,8 +85,8 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             links share the rule, a module's parameters train, and learned damping comes after it.
     """
 
-    earlier_weight = 0.1
-    trains_forecast = True
+    earlier_weight = 0.1  # the weight in the training loss of the channel at each of `stage_depths`
+    trains_forecast = True  # The loss also scores the forecast.
 
     def __init__(
         self,
@@ -85,7 +95,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         rule: Rule | None = None,
     ) -> None:
         super().__init__()
-        generator = seeded_parts(layers, True)
+        generator = seeded_parts(layers, learnable=True)  # a seeded generator for the weights
         parts: Collection[str]
         if isinstance(learnable, bool):
             parts = LEARNABLE if learnable else ()
@@ -103,10 +113,11 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         self.arguments: dict[str, Any] = {"layers": layers, "learnable": learnable}
         if rule is not None:
             self.arguments["rule"] = rule
-        # The controllers are always drawn, so the forecaster's first weights do not depend on them.
+        # A controller is the small network that damps one link's M-step. Both are built even if
+        # they are not used, so that the forecaster always draws the same initial weights.
         controllers = nn.ModuleList(SpectrumController(generator) for _ in range(2))
-        # Each layer has ranks for the user's link and the station's. The first fits only the
-        # user's.
+        # Each layer has ranks for the user's link and for the station's. The first layer fits only
+        # the user's link.
         ranks = [
             (_LOW_RANKS,),
             (_LOW_RANKS, _MIDDLE_RANKS),
@@ -128,41 +139,45 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         self.forecaster = Forecaster(generator) if "forecast" in parts else None
 
     def prepare(self, pilots: Measurement) -> SpectrumView:
+        """Return the view, with a first guess of H_bs where that needs a search."""
         return SpectrumView.of(with_station_start(pilots))
 
     def start(self, view: SpectrumView) -> SpectrumState:
+        """Return the first layer's input: flat spectra, and a guess of the station's link."""
         return two_links.start(view)
 
     def read_out(self, view: SpectrumView, state: SpectrumState) -> TwoLinks:
-        return _at_antennas(view, state)[0]
+        """Return a state's two links at the antennas, in the caller's units."""
+        antenna_links, *_ = _at_antennas(view, state)
+        return antenna_links
 
     def choose_model(
         self, pilots: Measurement, driver: Driver[SpectrumView, SpectrumState]
     ) -> ChannelEstimate:
-        """Fit the pilots, in two cases a second time, and keep the fit with the lower forecast.
+        """Fit the measurement, in two cases twice, and keep the fit with the lower forecast.
 
         Under non-diagonal settings, a fit with a high forecast is repeated from another start
-        (`restart.py`). A user whose channel hardly changes during the pilots is also fitted as
-        static.
+        (`restart.py`). A moving user whose channel hardly changes is also fitted as static.
+        `driver.run` prepares the view and runs all layers, and `driver.finish` calls `finish`.
         """
 
-        def fit(some: Measurement) -> ChannelEstimate:
-            return driver.finish(some, *driver.run(some))
+        def fit(subset: Measurement) -> ChannelEstimate:
+            return driver.finish(subset, *driver.run(subset))
 
-        if pilots.group > 1 and pilots.station is None:
+        if pilots.group > 1 and pilots.station is None:  # non-diagonal settings and an unknown H_bs
             return with_good_start(self, with_station_start(pilots), fit)
-        found = fit(pilots)
-        if (motion := found._motion) is None:
-            return found
+        estimate = fit(pilots)
+        if (motion := estimate._motion) is None:  # `motion.at(lags)` gives the channel at any time.
+            return estimate
 
-        def fit_as_static(some: Measurement) -> ChannelEstimate:
-            return driver.finish(some, *driver.run(replace(some, times=None)))
+        def fit_as_static(subset: Measurement) -> ChannelEstimate:
+            return driver.finish(subset, *driver.run(replace(subset, times=None)))
 
         # These are the channels at the times of the first and the last setting.
         first, last = (kron.widen(motion.at(k * pilots.duration.unsqueeze(1))) for k in (-1, 0))
         change = kron.energy(first - last)
-        is_slow = change < _MAX_STATIC_CHANGE * found.predicted_nmse * kron.energy(last)
-        return lower_forecast(pilots, found, is_slow, fit_as_static)
+        is_slow = change < _MAX_STATIC_CHANGE * estimate.predicted_nmse * kron.energy(last)
+        return lower_forecast(pilots, estimate, is_slow, fit_as_static)
 
     def stage_depths(self) -> list[int]:
         """Return the depths at 40% and 70% of the layers, rounded up, unless they are the last."""
@@ -175,38 +190,50 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         """Return the estimate and its forecast.
 
         If the two links have the NMSEs u and v, and independent errors, their product has the NMSE
-        u + v + u·v. The forecaster corrects the logarithm of this. The estimate's `_state` holds
-        the forecaster's inputs for training: that logarithm (n,), and the features (n, FEATURES).
+        u + v + u·v. The forecaster, a small perceptron, turns the logarithm of this into the logit
+        of the forecast. The estimate's `_state` holds the forecaster's inputs for training: that
+        logarithm (n,), and the features (n, FEATURES). `auto`'s referee reads `_features` and
+        `_load`, and `_band` holds the geometry that is needed to predict other subcarriers.
         """
         links = run.state
         if course := links.user.course:
             # The estimate is for the latest time, so its variance replaces the mean over all times.
-            latest = course.errors.sum((-1, -2)).real.clamp_min(0)
-            links = links._replace(user=links.user._replace(variance=latest))
+            # All components have the phase 0 at that time, so it is the sum of their covariances.
+            latest_variance = course.errors.sum((-1, -2)).real.clamp_min(0)
+            links = links._replace(user=links.user._replace(variance=latest_variance))
         elif pilots.times is not None:
             # A user who was fitted as static has one Doppler component, with a shift of zero.
+            # `delta` is not read after the layers, and the component is given no error.
             parts = links.user.mean.unsqueeze(4)
-            course = Course(0 * view.power.unsqueeze(3), 0 * view.power, parts, 0 * parts[..., :1])
+            course = Course(
+                shifts=0 * view.variance_scale.unsqueeze(3),
+                delta=0 * view.variance_scale,
+                parts=parts,
+                errors=0 * parts[..., :1],
+            )
             links = links._replace(user=links.user._replace(course=course))
-        both, user_nmse, station_nmse, to_antennas = _at_antennas(view, links)
+        antenna_links, user_nmse, station_nmse, to_antennas = _at_antennas(view, links)
         log_nmse = (user_nmse + station_nmse + user_nmse * station_nmse + 1e-12).log()
         features = _features(view, links, run.before, user_nmse, station_nmse)
         logit = log_nmse if self.forecaster is None else self.forecaster(log_nmse, features)
         # If the model is wrong, the posterior variances are too small. So the forecast is at least
         # the residual's power beyond twice the noise, which is relative since y has unit power.
+        # `dof_share` is the fraction of the measurements that the fit leaves to the residual.
         dof_share = two_links.dof_share(links.user, links.station)
         misfit = links.residual_var * dof_share - 2 * view.noise_var
         forecast = logit.sigmoid().maximum(misfit.clamp_max(1))
-        measured_noise = (two_links.noise_var(view, links) * view.power).flatten()
+        measured_noise = (two_links.noise_var(view, links) * view.variance_scale).flatten()
         motion = None
         if course:
+            # This is the part of the forecast that is due to the user's link.
             user_forecast = forecast * user_nmse / log_nmse.exp()
-            motion = _motion(view, links.user, to_antennas, both.station, user_forecast)
+            motion = _motion(view, links.user, to_antennas, antenna_links.station, user_forecast)
         return ChannelEstimate(
-            cascaded=flat(pilots, [both])[0],
-            links=pilots.flat_links(*both),
+            cascaded=flat(pilots, [antenna_links])[0],
+            links=pilots.flat_links(*antenna_links),
             noise_var=measured_noise if pilots.noise_var is None else pilots.noise_var,
-            predicted_nmse=forecast.where(view.gain > 0, 1).flatten(),
+            # The scale is zero if nothing was sent or received, and the forecast is then 1.
+            predicted_nmse=forecast.where(view.channel_scale > 0, 1).flatten(),
             spectra=spectra_of(links),
             _band=Band.of(pilots),
             _motion=motion,
@@ -219,7 +246,8 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
     def given_station(self, pilots: Measurement, station: KnownLink) -> ChannelEstimate:
         """Fit only the users' links, given an estimate of the station's link and its variance."""
         pilots = replace(pilots, station=station.matrix.to(pilots.Y)[None, None])
-        # The ranks are not raised, since the weak beams of an estimated link are mostly error.
+        # For a known H_bs, `beams_factor` normally multiplies the layers' ranks. It is reset to 1,
+        # since the weak beams of an estimated link are mostly error.
         view = self.prepare(pilots)._replace(beams_factor=1)
         start = self.start(view)
         uncertain = start.station._replace(variance=start.station.variance + station.variance)
@@ -227,13 +255,16 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
 
     @full_precision
     def station(self, pilots: Measurement) -> tuple[KnownLink, Tensor]:
-        """Fit the n users of one station on one subcarrier. Return the station's link, in the form
-        that `given_station` takes, and the users' forecasts (n,)."""
+        """Fit the n users of one station on one subcarrier.
+
+        Returns the station's link in the form that `given_station` takes, and the forecasts (n,).
+        """
         view = self.prepare(pilots)
         run = self.unfold(view)
         mean, variance, *_ = run.state.station
         strongest_power = kron.abs2(mean[..., 0, :]).mean() + torch.finfo(variance.dtype).tiny
-        matrix = view.ends[STATION].at_antennas(mean, variance)[0][0, 0, 0] / strongest_power.sqrt()
+        H_bs, *_ = view.ends[STATION].at_antennas(mean, variance)  # (1, 1, 1, B, L)
+        matrix = H_bs[0, 0, 0] / strongest_power.sqrt()
         link = KnownLink(matrix, float(variance.mean() / strongest_power))
         return link, self.finish(pilots, view, run).predicted_nmse
 
@@ -247,6 +278,7 @@ def spectra_of(links: SpectrumState) -> list[Tensor]:
 
     def spectrum(link: SpectrumLink) -> Tensor:
         sizes = constant(two_links.groups(link.mean.shape[3]), link.gamma)
+        # Each group's γ counts once for each of its beams. The sum is over subcarriers and groups.
         total = (link.gamma.detach() * sizes[:, None, None]).sum((2, 3))
         total = total / total.sum((2, 3), keepdim=True)
         return total.expand(-1, links.user.gamma.shape[1], -1, -1).flatten(0, 1).squeeze(1)
@@ -262,15 +294,19 @@ def _at_antennas(
     Returns the links, the NMSEs (...) that the posterior gives the user's link and the station's,
     and the matrix (..., M, E) from the user's E beams to its antennas.
     """
+    # `true_mean` undoes the shift of direction with which a link is stored under non-diagonal
+    # settings. `view.ends` holds the eigenbeams of the user's array and of the station's.
     (user, user_nmse, to_antennas), (station, station_nmse, _) = (
         view.ends[side].at_antennas(links.true_mean(side), links.link(side).variance)
         for side in BOTH
     )
-    if view.station is not None:  # A known link includes the part that a combiner does not observe.
-        station = view.station
+    # A known link is returned as it is, since it includes the part that a combiner does not
+    # observe.
+    if view.known_station is not None:
+        station = view.known_station
         power = kron.abs2(links.station.mean).mean((2, 4)).sum(2, True)
         station_nmse = links.station.variance.sum(3) / power
-    user = user * view.gain.to(user_nmse)[..., None, None]
+    user = user * view.channel_scale.to(user_nmse)[..., None, None]
     return TwoLinks(station, user), user_nmse, station_nmse, to_antennas
 
 
@@ -283,15 +319,18 @@ def _motion(
     H_bs. The components' error covariance is scaled to give `nmse` (...) at the latest time.
     """
     course = user.course
-    parts = (to_antennas @ course.parts.flatten(-2)).unflatten(-1, course.parts.shape[-2:])
-    parts = parts * view.gain.to(nmse)[..., None, None, None]  # (..., M, V, L)
+    components = (to_antennas @ course.parts.flatten(-2)).unflatten(-1, course.parts.shape[-2:])
+    components = components * view.channel_scale.to(nmse)[..., None, None, None]  # (..., M, V, L)
     latest_variance = user.variance.sum((2, 3)).unsqueeze(2) + 1e-12
     errors = course.errors.sum((2, 3)) * (nmse / latest_variance).unsqueeze(3)
     shifts = course.shifts.squeeze(2)
-    spreads = 0 * shifts  # The shifts lie on a fixed grid, and are not estimated.
-    fields = shifts, spreads, parts.movedim(4, 2), station, errors
+    # `spreads` is each shift's standard deviation. It is zero, as the shifts lie on a fixed grid.
+    spreads = 0 * shifts
+    fields = shifts, spreads, components.movedim(4, 2), station, errors
     # `Motion` has one axis of n users in place of stations and users.
-    return Motion(*(t.expand(*parts.shape[:2], *t.shape[2:]).flatten(0, 1) for t in fields))
+    return Motion(
+        *(field.expand(*components.shape[:2], *field.shape[2:]).flatten(0, 1) for field in fields)
+    )
 
 
 def _features(
@@ -306,11 +345,12 @@ def _features(
     `before` is the state one layer earlier, and the NMSEs (...) are those of the links' posteriors.
     The constant factors are empirical, and only centre and scale the logarithms.
     """
-    users, subcarriers, E_ms, E_bs, K_I = view.y.shape[1:]
+    users, subcarriers, E_ms, E_bs, K_I = view.y.shape[1:]  # E_ms and E_bs count the ends' beams.
     L = view.grid.size
     nmse = user_nmse + station_nmse + 1e-12
 
     def relative_change(new: SpectrumLink, old: SpectrumLink) -> Tensor:
+        """Return the squared change of a link's mean over its energy, as (stations, users)."""
         power = kron.abs2(new.mean).sum((2, 3, 4)) + 1e-12
         return kron.abs2(new.mean - old.mean).sum((2, 3, 4)) / power
 
@@ -332,4 +372,4 @@ def _features(
         users,
         subcarriers,
     ]
-    return log_features(ratios, 1e-4)
+    return log_features(ratios, floor=1e-4)

@@ -5,7 +5,12 @@ wrong, they may still fit all the measurements and forecast a small NMSE. The er
 settings that were not used in the fit, so some combinations of the settings are held out to test
 it.
 
-There are n users in the batch. The NMSE that an estimate predicts for itself is its forecast.
+The guess is a `StationStart`, which the measurement carries as `options.station_start`. Its `wave`
+is the response of the L elements to the main direction, and `outputs` is the whole guessed link at
+the station's R outputs. `likely_waves` holds the responses to H directions that a search ranked
+best. In the view these are (..., L), (..., R, L) and (..., H, L).
+
+There are n observations. `DOUBTFUL` is the NMSE of 0.1, above which a forecast causes a warning.
 """
 
 from dataclasses import replace
@@ -27,30 +32,36 @@ if TYPE_CHECKING:
     from krosbl_torch.models.spectra.network import SpectrumNetwork
 
 # Both values are empirical.
-_TRIAL_LAYERS = 4  # These tell a good start from a bad one, in about a quarter of the full time.
-_MAX_HELD_OUT_NMSE = 0.3  # A good start stays below this, even after only the trial's layers.
+# A trial runs this many layers. They tell a good start from a bad one, in about a quarter of the
+# time of all layers.
+_TRIAL_LAYERS = 4
+# After a good start, the NMSE under held-out settings is below this, even in a trial.
+_MAX_HELD_OUT_NMSE = 0.3
 
 
 def with_good_start(
     network: "SpectrumNetwork", pilots: Measurement, fit: Estimator
 ) -> ChannelEstimate:
-    """Fit the pilots from their `station_start`, and from another start where that seems to fail.
+    """Fit a measurement from its `station_start`, and from another start where that seems to fail.
 
+    `fit` runs all the network's layers on a measurement, from the start that the measurement holds.
     A forecast below `DOUBTFUL` is tested on held-out settings, and is raised to the error there if
     the test fails. Where the forecast is then above `DOUBTFUL`, the fit is repeated from another
     start, and the fit with the lower forecast is kept.
     """
 
-    def checked(some: Measurement) -> ChannelEstimate:
-        found = fit(some)
-        floor = _error_of_failed_start(network, some, found.predicted_nmse < DOUBTFUL)
-        return replace(found, predicted_nmse=found.predicted_nmse.maximum(floor))
+    def checked(subset: Measurement) -> ChannelEstimate:
+        """Fit these observations, and raise the forecast where the start has failed."""
+        estimate = fit(subset)
+        held_out_nmse = _error_of_failed_start(network, subset, estimate.predicted_nmse < DOUBTFUL)
+        return replace(estimate, predicted_nmse=estimate.predicted_nmse.maximum(held_out_nmse))
 
-    def restarted(some: Measurement) -> ChannelEstimate:
-        return checked(_with_another_start(network, some))
+    def restarted(subset: Measurement) -> ChannelEstimate:
+        """Fit and check these observations from another start."""
+        return checked(_with_another_start(network, subset))
 
-    found = checked(pilots)
-    return lower_forecast(pilots, found, found.predicted_nmse > DOUBTFUL, restarted)
+    estimate = checked(pilots)
+    return lower_forecast(pilots, estimate, estimate.predicted_nmse > DOUBTFUL, restarted)
 
 
 @torch.no_grad()
@@ -64,8 +75,10 @@ def _error_of_failed_start(
     start has failed if they exceed it too.
     """
     error = pilots.Y.real.new_zeros(len(pilots))
-    to_check = to_check & (pilots.Y.shape[2] > 1)
+    setting_count = pilots.Y.shape[2]
+    to_check = to_check & (setting_count > 1)
     for layers in (min(_TRIAL_LAYERS, len(network.layers)), len(network.layers)):
+        # A station's users are fitted together, so all of them are run if any one is to be tested.
         if (rows := pilots.most_in_group(to_check)).any():
             error[rows] = _held_out_error(network, pilots[rows], layers).to(error)
             to_check = to_check & (error > _MAX_HELD_OUT_NMSE)
@@ -75,44 +88,52 @@ def _error_of_failed_start(
 def _held_out_error(network: "SpectrumNetwork", pilots: Measurement, layers: int) -> Tensor:
     """Fit most of the settings with this many layers, and return the NMSE (n,) with which that fit
     predicts the noiseless measurements under the other settings."""
-    mixings = projections.held_out(pilots.Y.shape[2], pilots.Y)
+    # The rows of a unitary matrix are split into a few for testing and the others for fitting. Each
+    # row combines all settings, and `projected` applies the rows to both Y and the settings.
+    setting_count = pilots.Y.shape[2]
+    mixings = projections.held_out(setting_count, pilots.Y)
     held_out, used = (pilots.projected(mixing.matmul) for mixing in mixings)
     view = network.prepare(used)
-    run = Unfolded(*network.advance(view, network.start(view), range(layers)), [])
-    residual = kron.widen(held_out.Y - held_out.fitted(network.finish(used, view, run)))
-    noise_var = noise_bound(pilots)
+    last_state, state_before = network.advance(view, network.start(view), range(layers))
+    estimate = network.finish(used, view, Unfolded(last_state, state_before, outputs=[]))
+    # `fitted` is the noiseless Y that the estimate predicts, and `widen` gives double precision.
+    residual = kron.widen(held_out.Y - held_out.fitted(estimate))
+    noise_var = noise_bound(pilots)  # the caller's noise variance, or else an upper bound on it
     count = residual[0].numel()
     # The noise's mean power over `count` samples has the standard deviation noise_var/√count. Its
     # expectation plus two standard deviations is subtracted.
     beyond_noise = kron.energy(residual) / count - noise_var * (1 + 2 / count**0.5)
-    signal = kron.energy(kron.widen(pilots.Y)) / pilots.Y[0].numel() - noise_var
-    return kron.divide(beyond_noise.clamp_min(0), signal)
+    signal_power = kron.energy(kron.widen(pilots.Y)) / pilots.Y[0].numel() - noise_var
+    return kron.divide(beyond_noise.clamp_min(0), signal_power)
 
 
 @torch.no_grad()
 def _with_another_start(network: "SpectrumNetwork", pilots: Measurement) -> Measurement:
-    """Return the pilots with a new `station_start`: the plane wave among its `likely_waves` that
-    leaves the smallest residual after a few layers, placed in the station's strongest eigenbeam.
+    """Return the measurement with a new `station_start`.
 
-    The first start was chosen by fitting a few paths, which may describe a rich link poorly.
+    Each of the `likely_waves` is tried as the station's link, in the strongest eigenbeam. The wave
+    that leaves the smallest residual after a few layers is chosen. The first start was chosen by
+    fitting a few paths, which may describe a link with rich scattering poorly.
     """
     view = network.prepare(pilots)
-    trial = range(min(_TRIAL_LAYERS, len(network.layers)))
-    first = view.station_start
-    strongest_beam = view.ends[STATION].beams[..., :1, :].mH
+    trial_layers = range(min(_TRIAL_LAYERS, len(network.layers)))
+    first_start = view.station_start
+    strongest_beam = view.ends[STATION].beams[..., :1, :].mH  # (..., R, 1)
 
     def start_from(wave: Tensor) -> StationStart:
-        return first._replace(wave=wave.squeeze(3), outputs=strongest_beam * wave)
+        """Return the start whose link is one plane wave (..., 1, L) in the strongest beam."""
+        return first_start._replace(wave=wave.squeeze(3), outputs=strongest_beam * wave)
 
     def for_each_user(tensor: Tensor) -> Tensor:
+        """Convert a station's tensor (stations, 1, 1, …) to (n, …), with a copy for each user."""
         return tensor.flatten(0, 2).repeat_interleave(pilots.users, 0)
 
-    residuals = []
-    for wave in first.likely_waves.split(1, 3):
+    costs = []
+    for wave in first_start.likely_waves.split(1, dim=3):  # one of the H directions at a time
         links = network.start(view._replace(station_start=start_from(wave)))
-        links = network.advance(view, links, trial)[0]
+        links, _ = network.advance(view, links, trial_layers)
         # Up to a factor and a constant, this is the negative log-likelihood of a station's users.
-        residuals.append(links.residual_var.log().sum(1, keepdim=True))
-    best = torch.stack(residuals, 3).argmin(3)[..., None, None]
-    start = start_from(first.likely_waves.take_along_dim(best, 3))
+        costs.append(links.residual_var.log().sum(1, keepdim=True))
+    best = torch.stack(costs, 3).argmin(3)[..., None, None]
+    start = start_from(first_start.likely_waves.take_along_dim(best, 3))
     return pilots.assuming(station_start=trees.each(for_each_user, start))

@@ -8,6 +8,10 @@ combiner or too few pilots did not observe.
 The user has M antennas and sends K_P pilots under each of K_I settings of the surface's L elements.
 The station has B antennas and R outputs, where R = B without a combiner. The two ends have E_ms and
 E_bs eigenbeams. The axes "..." are (stations, users of a station, subcarriers).
+
+A projection, such as the one that removes a direct path, replaces the settings that were sent by
+linear combinations of them. The *path layers* are the network in `models/paths/`, which fits a few
+rays to each link. Here they only supply initial guesses.
 """
 
 from dataclasses import replace
@@ -34,10 +38,10 @@ from krosbl_torch.physics.settings import Settings, settings_of
 
 # The values of these constants are empirical.
 _OVERSAMPLING = 4  # A far end's grid has this many directions per antenna along each dimension.
-_MAX_TIMED_SETTINGS = (
-    4096  # Settings with times have a dense covariance, which limits their number.
-)
-# With more outputs than this, the station's eigenbeams may be computed within the span of Y.
+# A moving user's E-step inverts a dense matrix with a row for each setting, so K_I is limited.
+_MAX_TIMED_SETTINGS = 4096
+# A station with more outputs than this counts as large. Its eigenbeams may then be computed within
+# the span of Y, which is faster than decomposing the R×R covariance.
 _MANY = 128
 _MAX_NOISE_VAR = 1e3  # The noise variance is limited to this multiple of y's power.
 
@@ -49,9 +53,12 @@ class End(NamedTuple):
     """
 
     array: Array
-    # (..., E, P): orthonormal rows, strongest first. Beams that are known to be empty are left out.
+    # (..., E, P): the matrix from the outputs to the eigenbeams. Its rows are orthonormal,
+    # strongest first. *Empty* beams, in which Y is known to be exactly zero, may be left out.
     beams: Tensor
-    sensing: Tensor | None  # (..., P, Q), with rows of unit mean energy. None is the identity.
+    # (..., P, Q): the user's pilots Xᵀ or the station's combiner, with rows of unit mean energy.
+    # None is the identity.
+    sensing: Tensor | None
 
     def at_antennas(self, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Convert a link (..., E, L) with the error variances (..., E) from beams to antennas.
@@ -65,6 +72,7 @@ class End(NamedTuple):
         else:
             mapping, unobserved_variance = self._inverse(self.beams @ self.sensing, link, variance)
             variance = kron.abs2(mapping).sum(-2) * variance
+        # The slice drops the empty beams, for which `mapping` has no columns.
         link = mapping @ link[..., : mapping.shape[-1], :]
         error = variance.sum(-1) + unobserved_variance
         power = kron.abs2(link).mean(-1).sum(-1).mean(2, keepdim=True)
@@ -79,19 +87,22 @@ class End(NamedTuple):
         directions, which `completion` fits to the link. S⁺ is a regularised inverse of S
         (..., E, Q). So what S observes well is kept as measured, and G supplies the remainder.
         """
-        fine = Array(tuple(_OVERSAMPLING * side for side in self.array.shape))
-        steps = 2 * torch.pi * fine.indices(S) / S.real.new_tensor(fine.shape)
+        # `responses` (Q, directions) holds this array's responses to a grid of phase steps.
+        fine_grid = Array(tuple(_OVERSAMPLING * side for side in self.array.shape))
+        steps = 2 * torch.pi * fine_grid.indices(S) / S.real.new_tensor(fine_grid.shape)
         if not all(self.array.is_periodic):
             # Off a lattice, phase steps do not wrap around, so they must be centred on zero.
             steps = steps - torch.pi
         responses = phasor(self.array.indices(S) @ steps.T)
         covariance = (link @ link.mH).mean(2, keepdim=True) / link.shape[-1]
         noise_var = variance.mean((2, 3), keepdim=True).squeeze(3)
+        # `lmmse` is G. `missed` (..., Q) is each antenna's variance that G does not recover.
         lmmse, missed = completion(S @ responses, responses, covariance, noise_var)
         # S⁺ = Sᴴ·(S·Sᴴ + (I − S·Sᴴ)²/SNR)⁻¹. This ridge is zero if S has orthonormal rows.
         eye = devices.eye(S.shape[-2], S)
         gram = S @ S.mH
         eps = torch.finfo(S.dtype).eps
+        # The term 30·eps keeps the sum invertible if there is no noise.
         inverse_snr = noise_var * S.shape[-2] / (kron.trace(covariance) + eps**2) + 30 * eps
         ridge = inverse_snr[..., None, None] * (eye - gram) @ (eye - gram)
         inverse = torch.linalg.solve_ex(gram + ridge, S).result.mH
@@ -108,20 +119,28 @@ class SpectrumView(NamedTuple):
 
     y: Tensor  # (..., E_ms, E_bs, K_I), of unit mean power for each user
     settings: Settings  # the Θ_k, each of unit mean energy
-    grid: AnyGrid
-    surface: Array
+    grid: AnyGrid  # the surface's grid of directions
+    surface: Array  # the surface's geometry
     ends: tuple[End, End]  # the user's and the station's
     noise_var: Tensor  # (...), at y's scale: the caller's, or else an upper bound
     noise_is_known: bool
-    power: Tensor  # (...), in double precision: the factor from y's variances to the caller's
-    gain: Tensor  # (...), in double precision: the factor from the layers' channel to the caller's
-    timing: Timing | None = None  # only for a user who moves
-    keeps: bool = False  # whether each E-step returns `explained`, for the error covariance
+    # These two are (...), in double precision. They convert a variance of y and the layers'
+    # cascaded channel to the caller's units.
+    variance_scale: Tensor
+    channel_scale: Tensor
+    timing: Timing | None = None  # the settings' times, only for a user who moves
+    # If True, each E-step also returns the factors of its whole posterior covariance, for tracking.
+    keeps_covariance: bool = False
     # (..., B, L): H_bs if it is known, scaled so that its strongest beam has unit power.
-    station: Tensor | None = None
-    station_start: Any = None  # a `StationStart` of `paths/start.py`, with the leading axes "..."
-    beams_factor: int = 1  # The layers' ranks are multiplied by this. See `Measurement`.
-    # Under a schedule the layers fit this, and `y` is a rough estimate that only initialises them.
+    known_station: Tensor | None = None
+    # A `StationStart` with the leading axes "...": the path layers' guess of H_bs. Only
+    # non-diagonal settings, several panels and schedules need one.
+    station_start: Any = None
+    # A layer fits one link to a few of the other link's beams, and their number is multiplied by
+    # this. It exceeds 1 for several panels and for a known H_bs, which have more useful beams.
+    beams_factor: int = 1
+    # Under a schedule, this holds the true Y and each setting's pilots and combiner. The layers fit
+    # it, and `y` is a rough estimate that only initialises them.
     scheduled: Scheduled | None = None
 
     @property
@@ -137,10 +156,11 @@ class SpectrumView(NamedTuple):
     ) -> "SpectrumView":
         """Return the view of a measurement that has no direct path.
 
-        The station's eigenbeams are those of `pilots.station` if that is known, else those of
-        `station` (..., R, L) if that is given, and else those of Y. If a large station has more
-        outputs than Y has columns, the beams outside the span of Y are empty, and are left out
-        unless `all_beams` is set.
+        The station's eigenbeams are those of the caller's known H_bs, `pilots.station`, if there is
+        one. Otherwise they are those of `station` (..., R, L), an earlier estimate of H_bs at the
+        outputs, or without that those of Y. A column of Y is one received vector (R,). If a large
+        station has more outputs than its users' Y have columns, the beams outside the span of Y are
+        empty, and are left out unless `all_beams` is set.
         """
         if pilots.schedule is not None:
             return _under_schedule(pilots)
@@ -149,42 +169,49 @@ class SpectrumView(NamedTuple):
             station = known if pilots.combiner is None else pilots.combiner @ known
 
         # Scale y to unit mean power, and each setting and each pilot to unit mean energy.
-        # `amplitude` is the caller's Y divided by y.
-        Y, Theta, X, norm, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
+        # `amplitude` is the caller's Y divided by y. `normalised` returns Y, Thetaᵀ and Xᵀ at unit
+        # norm, the norm of Y, and the factor from the scaled problem's channel to the caller's. All
+        # begin with the axes (stations, users), and `unsqueeze` inserts that of the subcarriers.
+        Y, Theta, X, norm, channel_scale = (tensor.unsqueeze(2) for tensor in pilots.normalised())
         samples = Y.shape[2:].numel()
         K_P, M = X.shape[-2:]
+        # Y has its own axis of subcarriers, and without the inserted one is (..., K_I, R, K_P).
         y = Y.squeeze(2).permute(0, 1, 2, 5, 4, 3) * samples**0.5  # (..., K_P, R, K_I)
         amplitude = norm / samples**0.5
         settings = Theta * Theta.shape[-2] ** 0.5
         ms_sensing = X * K_P**0.5
-        gain = gain * (Theta.shape[-2] * K_P / samples) ** 0.5
+        channel_scale = channel_scale * (Theta.shape[-2] * K_P / samples) ** 0.5
         if K_P > M:  # The K_P pilots are replaced by M equivalent ones, with a higher SNR.
             gram = ms_sensing.mH @ ms_sensing
-            ms_sensing, fewer = compressed(gram, ms_sensing.mH @ y.flatten(-2))
+            ms_sensing, compressed_y = compressed(gram, ms_sensing.mH @ y.flatten(-2))
             scale = (K_P / M) ** 0.5
-            y = fewer.unflatten(-1, y.shape[-2:]) / scale
+            y = compressed_y.unflatten(-1, y.shape[-2:]) / scale
             ms_sensing = ms_sensing / scale
             amplitude = amplitude * scale
 
         # Rotate both ends to their eigenbeams. All subcarriers share the user's beams, and all
         # users share the station's too.
-        by_ms = y.flatten(-2)
+        by_ms = y.flatten(-2)  # a row for each pilot, as `by_bs` has one for each output
         ms_beams = _eigenbeams((by_ms @ by_ms.mH).mean(2, keepdim=True))
         by_bs = y.transpose(3, 4).flatten(-2) if station is None else station
         R = by_bs.shape[3]
         columns = by_bs[0, :, :, 0].numel()
         may_be_empty = station is None and pilots.combiner is None and not all_beams
         if may_be_empty and max(columns, _MANY) < R:
+            # For Y = span·within, the eigenvectors of Y·Yᴴ are `span` times those of
+            # within·withinᴴ.
             span, within = torch.linalg.qr(by_bs.movedim(3, 1).flatten(2)[:, None, None])
             bs_beams = _eigenbeams(within @ within.mH) @ span.mH
         else:
             bs_beams = _eigenbeams((by_bs @ by_bs.mH).mean((1, 2), keepdim=True))
         y = bs_beams.unsqueeze(3) @ (ms_beams @ by_ms).unflatten(-1, y.shape[-2:])
-        y = pad(y, (0, 0, 0, R - y.shape[4]))  # The empty beams still count in every average.
+        # The empty beams are appended as zeros, so that y keeps all its R outputs in every average.
+        y = pad(y, (0, 0, 0, R - y.shape[4]))
 
         user = End(pilots.arrays.ms, ms_beams, ms_sensing)
         if K_P >= M and not is_differentiated([ms_sensing]) and _is_unitary(ms_sensing):
-            # Unitary pilots observe the whole link, and are inverted together with the beams.
+            # Unitary pilots observe the whole link, and are inverted together with the beams. This
+            # is skipped if X needs a gradient, since a perturbed X is not unitary.
             user = user._replace(beams=ms_beams @ ms_sensing, sensing=None)
         surface = pilots.arrays.irs
         start = pilots.options.station_start
@@ -196,11 +223,12 @@ class SpectrumView(NamedTuple):
             ends=(user, End(pilots.arrays.bs, bs_beams, pilots.combiner)),
             noise_var=_scaled_noise_var(pilots, amplitude, y),
             noise_is_known=pilots.noise_var is not None,
-            power=amplitude.square(),
-            gain=gain,
+            variance_scale=amplitude.square(),
+            channel_scale=channel_scale,
             timing=None if pilots.times is None else _timing(pilots, settings),
-            station=known,
-            station_start=trees.each(lambda each: pilots.grouped(each)[:, :1, None], start),
+            known_station=known,
+            # All users of a station hold the same start, so the first user's is taken.
+            station_start=trees.each(lambda field: pilots.grouped(field)[:, :1, None], start),
             beams_factor=pilots.beams_factor,
         )
 
@@ -209,19 +237,24 @@ def _under_schedule(pilots: Measurement) -> SpectrumView:
     """Return the view of a measurement whose pilots or combiner change with the setting.
 
     The eigenbeams cannot be computed from Y, since each setting observes a different subspace of
-    the antennas. They are computed from the channels (n, F, K, B, M) that a few classical path
-    layers estimate. The view's `y` holds those channels and serves only to initialise the layers.
-    The layers fit `scheduled`, which holds the true Y and the schedule in the eigenbeams' basis.
+    the antennas. They are computed from the channels H_bs·Θ_k·H_ms that a few untrained path layers
+    estimate. Those are (n, F, K, B, M), for F subcarriers and K settings.
+
+    The view's `y` holds those channels and serves only to initialise the layers. The layers fit
+    `scheduled`, which holds the true Y and the schedule in the eigenbeams' basis.
     """
-    user, station = rough_links(pilots)
+    user, station = rough_links(pilots)  # H_msᵀ (..., M, L) and H_bs (..., B, L), at any scale
     with torch.no_grad():
         rough = Links(station, user.mT)
         Theta = pilots.grouped(kron.normalised(pilots.Theta, 2)[0]).unsqueeze(2)
         channels = rough.under(Theta).flatten(0, 1)
+        # Under a schedule `pilots.X` is the identity and there is no combiner, so the channels are
+        # the Y of a measurement without a schedule.
         unscheduled = replace(pilots, Y=channels, schedule=None, noise_var=noise_bound(pilots))
         view = SpectrumView.of(unscheduled.assuming(station_start=None), all_beams=True)
 
-    Y, Theta, _, norm, gain = (tensor.unsqueeze(2) for tensor in pilots.normalised())
+    # The true measurement is scaled as in `SpectrumView.of`.
+    Y, Theta, _, norm, channel_scale = (tensor.unsqueeze(2) for tensor in pilots.normalised())
     samples = Y.shape[2:].numel()
     K, K_P = Theta.shape[-2], Y.shape[-1]
     amplitude = norm / samples**0.5
@@ -229,20 +262,21 @@ def _under_schedule(pilots: Measurement) -> SpectrumView:
     schedule = trees.each(lambda tensor: tensor.unsqueeze(2), pilots.grouped_schedule())
     assert schedule is not None
     ms, bs = view.ends
-    # In the eigenbeams' basis, X is (..., K, E_ms, K_P) and W is (..., K, R, E_bs).
+    # In the eigenbeams, the pilots X are (..., K, E_ms, K_P) and the combiners W (..., K, R, E_bs).
     X = ms.beams.conj().unsqueeze(3) @ schedule.X
     W = schedule.W @ bs.beams.mH.unsqueeze(3)
-    # Only the field `outputs` is set, to the rough H_bs (..., B, L). The other fields are empty.
-    first = StationStart(station[..., :0], station[..., :0], station, station[..., :0])
+    # The start's field `outputs` is the rough H_bs (..., B, L). Its other three fields describe the
+    # main directions, which only non-diagonal settings need, and are left empty.
+    station_start = StationStart(station[..., :0], station[..., :0], station, station[..., :0])
     return view._replace(
         settings=settings_of(settings, pilots.arrays.irs.size),
         noise_var=_scaled_noise_var(pilots, amplitude, Y),
         noise_is_known=pilots.noise_var is not None,
-        power=amplitude.square(),
-        gain=gain * (K * K_P / samples) ** 0.5,
+        variance_scale=amplitude.square(),
+        channel_scale=channel_scale * (K * K_P / samples) ** 0.5,
         timing=None if pilots.times is None else _timing(pilots, settings),
-        station=_known_station(pilots),
-        station_start=first,
+        known_station=_known_station(pilots),
+        station_start=station_start,
         scheduled=Scheduled(Y.squeeze(2) * samples**0.5, schedule._replace(X=X * K_P**0.5, W=W)),
     )
 
@@ -256,7 +290,7 @@ def _scaled_noise_var(pilots: Measurement, amplitude: Tensor, y: Tensor) -> Tens
 
 def _known_station(pilots: Measurement) -> Tensor | None:
     """Return a known H_bs (..., B, L), scaled so that its strongest beam has unit power."""
-    if (station := pilots.unit_station()) is None:
+    if (station := pilots.unit_station()) is None:  # (n, subcarriers, B, L), at unit mean power
         return None
     gram = (station @ station.mH).mean(1) / station.shape[3]
     strongest_power = torch.linalg.eigvalsh(gram)[:, -1, None, None, None]
@@ -264,8 +298,11 @@ def _known_station(pilots: Measurement) -> Tensor | None:
 
 
 def _timing(pilots: Measurement, settings: Tensor) -> Timing:
-    """Return the settings' times and the settings as sent, at the scale of the view's
-    `settings`."""
+    """Return the settings' times, and the settings as they were sent, before any projection.
+
+    `settings` (..., K, L) are the view's scaled settings, and the sent ones get the same scale.
+    `pilots.mixing` is the projection from `pilots.sent` to them. Both are None if there was none.
+    """
     lags = pilots.grouped(pilots.lags).unsqueeze(2)
     require(
         lags.shape[3] <= _MAX_TIMED_SETTINGS,
@@ -273,13 +310,15 @@ def _timing(pilots: Measurement, settings: Tensor) -> Timing:
     )
     if pilots.sent is None or pilots.mixing is None:
         return Timing(lags, settings, None)
-    norm = kron.normalised(pilots.Theta, 2, settings.shape[-2])[1].view(-1, 1, 1)
+    # This is the divisor that scales Theta to the energy K, which is 1 for each setting.
+    _, divisor = kron.normalised(pilots.Theta, axes=2, energy=settings.shape[-2])
+    norm = divisor.view(-1, 1, 1)
     sent = pilots.sent.mT / (norm + (norm == 0)).to(pilots.sent)
     return Timing(lags, *(pilots.grouped(each).unsqueeze(2) for each in (sent, pilots.mixing)))
 
 
 def _is_unitary(matrices: Tensor) -> bool:
-    """Return whether all matrices (..., Q, Q) are unitary, up to rounding."""
+    """Return whether all matrices (..., Q, Q) are unitary, to within 30 rounding errors."""
     error = matrices @ matrices.mH - devices.eye(matrices.shape[-1], matrices)
     return bool(error.abs().max() < 30 * torch.finfo(matrices.dtype).eps)
 
