@@ -141,9 +141,8 @@ class Referee(nn.Module):
         self.of_model = linear(MODEL_FEATURES * kinds, zero=True)
         self.combined = linear(width)
         self.rounds = nn.ModuleList(_Exchange(generator, members, width) for _ in range(_ROUNDS))
-        self.for_fit = linear(
-            width, 4, zero=True
-        )  # `forward` names these 4 outputs and the next 3.
+        # `forward` names the 4 outputs for each fit and the 3 for the observation.
+        self.for_fit = linear(width, 4, zero=True)
         self.for_link = nn.Sequential(
             linear(3 * width, 2 * width), nn.SiLU(), linear(2 * width, 3, zero=True)
         )
