@@ -7,7 +7,8 @@ from the sensing matrix instead.
 If the radio multiplies each setting by an unknown phase, there is a second ambiguity. A twin of a
 channel is another channel whose Y differs only by such phases.
 
-n is the batch, and n' is n or 1. An array has Q elements along D dimensions, and the surface has L.
+An array has Q elements along D dimensions, and `array.indices` (Q, D) are their places in units of
+its spacing. A direction is given by its phase steps, which are the phases between neighbours.
 K counts the rows of a sensing matrix, and N the points of a grid of directions.
 """
 
@@ -30,7 +31,8 @@ _TEST_DIRECTIONS = 32  # The error is averaged over this empirical number of tru
 # Two unit array responses a and b count as the same direction if |aᴴb|² is at least this, which
 # means that b lies within the −6 dB main lobe of a.
 MAIN_LOBE = 0.25
-# The settings cannot reveal a symmetry whose mean `change` of them is below this empirical value.
+# A symmetry of `twin_error` is hidden, which means that Y cannot reveal it, if its mean `change`
+# over the settings is below this empirical value.
 HIDDEN = 0.01
 # The multiples of the golden ratio, modulo 1, cover the interval from 0 to 1 evenly.
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -41,9 +43,9 @@ _MAX_SNR_AT_SURFACE = 500.0
 # been separated by their directions at the surface, so they disturb each other far less.
 _MAX_SNR_AT_ANTENNAS = 1e4
 _TYPICAL_PATHS = 4  # The channel's energy is assumed to be shared equally by this many paths.
-_RANK_TOLERANCE = (
-    1e-4  # A singular value counts towards the rank above this fraction of the largest.
-)
+# A singular value counts towards the rank if it exceeds this fraction of the largest.
+_RANK_TOLERANCE = 1e-4
+_OVERSAMPLING = 2  # The grid has this many directions for each element, along each dimension.
 
 
 def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
@@ -58,8 +60,9 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
     path_snr = max_snr if snr is None else max_snr.minimum(snr / _TYPICAL_PATHS)  # (3, n)
 
     def of_array(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
+        """Return the NMSE (n,) at one array, for its sensing matrix and a path's SNR (n,)."""
         # Antennas whose sensing matrix has full column rank have no aliases. Directions that are
-        # sensed only weakly are already counted in the estimate's predicted NMSE.
+        # sensed only weakly are already counted in the estimate's forecast.
         if array is pilots.arrays.bs and pilots.combiner is None and pilots.schedule is None:
             return 0 * snr
         is_antennas = array is not pilots.arrays.irs
@@ -73,21 +76,25 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
             errors = torch.stack([*map(partial(of_panel, snr=snr), array.panels, by_panel)])
             # Weight each panel by the energy of its sensing matrix, which a known H_bs can make
             # zero.
-            energies = torch.stack([kron.energy(kron.widen(each)) for each in by_panel])
+            energies = torch.stack([kron.energy(kron.widen(matrix)) for matrix in by_panel])
             return kron.divide((errors * energies).sum(0), energies.sum(0))
         return of_panel(array, sensing, snr)
 
     def of_panel(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
+        """Return `aliasing_error` (n,), in chunks if each observation has its own matrix."""
         if len(sensing) == 1:
             return aliasing_error(array, sensing, snr)
         # Allow 256 bytes of temporary tensors for each entry of a sensing matrix.
         size = chunk_size(256 * sensing[0].numel(), snr.device)
-        parts = zip(sensing.split(size), snr.split(size), strict=True)
-        return torch.cat([aliasing_error(array, *part) for part in parts])
+        chunks = zip(sensing.split(size), snr.split(size), strict=True)
+        return torch.cat([aliasing_error(array, *chunk) for chunk in chunks])
 
+    # The matrices at the IRS, the MS and the BS. The first is Thetaᵀ, or the rows of all H_bs·Θ_k
+    # if H_bs is known. A band has a fourth matrix, which is not used.
     sensing = pilots.surface_sensing, *pilots.sensing[1:]
     if pilots.schedule is not None:
         # Two directions are aliases only if they are so under all settings, so stack the settings.
+        # `all_pilots` (n', M, K·K_P) has the X of all settings side by side.
         sensing = sensing[0], pilots.all_pilots.mT, pilots.schedule.W.flatten(1, 2)
     detached = map(Tensor.detach, sensing)
     errors = torch.stack([*map(of_array, pilots.arrays, detached, path_snr)], 1)
@@ -102,28 +109,34 @@ def aliasing_error(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
     The mean is over the path's true direction. `sensing` is (n', K, Q). `snr` (n,) is the energy of
     one path in the whole Y over the noise variance σ², on average over its directions.
     """
-    grid = fine_grid(array, 2)
-    beams = plane_waves(array, sensing)
-    # Shift the grid by half a step: on it, a DFT beam is either matched or exactly orthogonal.
-    offset = phasor(array.indices(sensing) @ constant([math.pi / n for n in grid], sensing.real))
-    unit = kron.unit(kron.widen(sensing).flatten(1)).view(sensing.shape).to(torch.complex64)
+    grid = fine_grid(array, _OVERSAMPLING)  # the number of directions along each dimension
+    grid_responses = plane_waves(array, sensing)
+    # Shift the grid by half a step. Otherwise DFT settings would be matched or exactly orthogonal
+    # to the grid's directions, unlike to a typical direction.
+    half_step = phasor(array.indices(sensing) @ constant([math.pi / n for n in grid], sensing.real))
+    unit_sensing = kron.unit(kron.widen(sensing).flatten(1)).view(sensing.shape).to(torch.complex64)
     # (n, N, K): the measurements that a path from each of the grid's N directions would give.
-    sensed = beams.seen_through(unit * offset.to(unit)).mT
+    sensed = grid_responses.seen_through(unit_sensing * half_step.to(unit_sensing)).mT
     # The probes are the grid indices of the directions that are tested as the true one.
-    probes = (torch.arange(_TEST_DIRECTIONS, device=sensed.device) * GOLDEN % 1 * beams.size).long()
+    fractions = torch.arange(_TEST_DIRECTIONS, device=sensed.device) * GOLDEN % 1
+    probes = (fractions * grid_responses.size).long()
 
-    responses = phasor(-_grid_phase_steps(grid, unit)[probes] @ array.indices(unit).T)
+    probe_responses = phasor(
+        -_grid_phase_steps(grid, unit_sensing)[probes] @ array.indices(unit_sensing).T
+    )
+    squared_overlap = kron.abs2(grid_responses.seen_through(probe_responses.conj()))
     # (probes, N): whether a direction of the grid lies outside the probe's main lobe.
-    distinct = kron.abs2(beams.seen_through(responses.conj())) < MAIN_LOBE * array.size**2
+    distinct = squared_overlap < MAIN_LOBE * array.size**2
     power = kron.abs2(sensed).sum(2)
-    directions = kron.unit(sensed)
+    unit_sensed = kron.unit(sensed)
     # (n, probes): each probe's largest squared coherence with a direction outside its main lobe.
-    coherence = (kron.abs2(directions[:, probes].conj() @ directions.mT) * distinct).amax(2)
-    gain = kron.divide(power[:, probes], power.mean(1, keepdim=True))
+    coherence = (kron.abs2(unit_sensed[:, probes].conj() @ unit_sensed.mT) * distinct).amax(2)
+    # The power that is sensed from each probe, divided by the mean over all directions.
+    relative_power = kron.divide(power[:, probes], power.mean(1, keepdim=True))
     # A fit with that other direction leaves the signal energy gap·σ² unexplained. Noise makes it
     # the better fit with the probability erfc(√gap / 2) / 2. The squared error is then twice the
     # path's power, since the true path is missed and a false one is added.
-    gap = snr.unsqueeze(1) * gain * (1 - coherence).clamp_min(0)
+    gap = snr.unsqueeze(1) * relative_power * (1 - coherence).clamp_min(0)
     return (torch.special.erfc(gap.sqrt() / 2) * distinct.any(1)).mean(1)
 
 
@@ -134,15 +147,21 @@ class _PlaneWaves(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number N of directions."""
         return self.responses.shape[1]
 
     def seen_through(self, sensing: Tensor) -> Tensor:
+        """Return sensing·responses, (..., K, N), for sensing (..., K, Q)."""
         return sensing @ self.responses.to(sensing)
 
 
 def plane_waves(array: Array, like: Tensor) -> Basis | _PlaneWaves:
-    """Return one panel's responses on a grid of two directions per element in each dimension."""
-    grid = fine_grid(array, 2)
+    """Return one panel's responses on a grid of two directions per element in each dimension.
+
+    The result stands for the matrix A (Q, N) with the entries exp(−j·index·phase step). Its `size`
+    is N, and `seen_through(S)` returns S·A. A lattice gets a `Basis`, which uses an FFT for that.
+    """
+    grid = fine_grid(array, _OVERSAMPLING)
     if array.is_lattice:
         return Basis(array, grid, conjugate=True, centred=False, scale=1.0)
     places = array.indices(like).float()
@@ -156,17 +175,20 @@ def _grid_phase_steps(grid: Sequence[int], like: Tensor) -> Tensor:
 
 
 def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Tensor:
-    """Return the largest `change` (n,) from a channel h (n, L) to a twin, under Theta (n', L, K).
+    """Return the NMSE (n,) between a channel and its most distant twin, or 0 if it has no twin.
 
-    Four symmetries map a channel along the surface to an equally likely one: a shift of all
-    directions, a reversal of the elements, a conjugation, and the last two together. A symmetry
-    gives a twin if it changes each setting only by a phase. That holds for the shift if one element
-    is on at a time, for the conjugation under one-bit (real) settings, and for the conjugated
-    reversal under beams.
+    h (n, L) is the channel along the surface, and Theta (n', L, K) holds the settings. The NMSE is
+    the `change` of h, so a common complex factor does not count as an error.
 
-    The shift always counts, since a frequency offset can supply its phases. The other three count
-    only where `mirrors` (n,) is True, which says that each setting's phase is free. The plain
-    conjugation is left out unless `conjugate` is True.
+    Four symmetries map h to an equally likely channel: a shift of all directions, a reversal of the
+    elements, a conjugation, and the last two together. A symmetry gives a twin if it changes each
+    setting only by a phase. That holds for the shift if one element is on at a time, for the
+    conjugation under one-bit (real) settings, and for the conjugated reversal if each setting is a
+    steering vector.
+
+    The shift always counts, since a carrier frequency offset can supply its phases. The other three
+    are called mirrors. They count only where `mirrors` (n,) is True, which says that each setting
+    has an unknown phase of its own. The plain conjugation is left out unless `conjugate` is True.
     """
     # One linear phase across the elements stands for all shifts of the directions.
     ramp = phasor(2 * math.pi * GOLDEN * torch.ones_like(h[0].real).cumsum(0))

@@ -1,6 +1,6 @@
 """Checking the arguments of `estimate_channel`, and converting them to a `Measurement`.
 
-`measurement.py` defines the letters of the axes. "..." stands for a caller's batch axes.
+"..." stands for a caller's batch axes. They broadcast, and are then flattened to one axis n.
 """
 
 from collections.abc import Mapping, Sequence
@@ -33,14 +33,18 @@ from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
 SCALES = ("amplitude", "power", "db")  # the values of `y_as`, for a Y that has no phase
 DRIFTS = ("phase", "gain")  # the values of `drift`
-PHASELESS = "phaseless"  # the value of `Options.drift` if `y_as` is given
+# A Y without phase is treated as the extreme case of drift. `Options.drift` then has this value.
+PHASELESS = "phaseless"
 # These are the largest sizes of the axes that are accepted. They lie well above real use, and a
 # larger call would not finish in any useful time.
 LIMITS = {"L": 2**17, "M": 2**12, "B": 2**13, "R": 2**13, "K_I": 2**17, "K_P": 2**16, "F": 2**17}
 LIMITS["G"] = LIMITS["L"]
 
+# With either of these arguments, the matrices Θ_k are not diagonal.
 _NOT_DIAGONAL = ("mutual_coupling", 'theta_as="matrices"')
-# For each option, these are the `Measurement.model_arguments` with which it cannot be combined.
+# For each argument, these are the others with which it cannot be combined. They are spelled as in
+# messages, and as `Measurement.model_arguments` lists those that the caller gave.
+# `PER_SETTING_ARGUMENTS` is 'x_as="per_setting"' and 'combiner_as="per_setting"'.
 _RULED_OUT_BY = {
     "drift": (
         *_NOT_DIAGONAL,
@@ -96,7 +100,20 @@ def check_pilots(
 
     The measurement has the caller's batch axes flattened to one. The dtype is the complex type in
     which to compute. `shapes` holds `irs_shape`, `ms_shape` and `bs_shape`. All other arguments are
-    those of `estimate_channel`.
+    those of `estimate_channel`, which documents them in full:
+
+    - `spacing`, `…_positions` and `irs_panels`: the arrays' geometry, in wavelengths.
+    - `direct`, `near_field`: whether there is a direct path, and whether the wavefronts at the
+      surface are curved. None leaves that to the estimation method.
+    - `shared_link`: whether the last batch axis counts users who have the same H_bs.
+    - `theta_as`: what Theta holds. That is "coefficients", a code such as "bits" or "degrees", or
+      "matrices" for the blocks of elements that are wired in groups.
+    - `x_as`, `combiner_as`: "per_setting" if X or the combiner has an axis K_I.
+    - `y_as`: the scale of a Y that was recorded without phase.
+    - `weights`, `times` (..., K_I): each setting's weight, and its time if the user moves.
+    - `mutual_coupling` (L, L): the scattering matrix between the surface's elements.
+    - `H_bs`: the station's link, if it is known.
+    - `noise_cov` (B, B): the noise's covariance at the antennas, divided by `noise_var`.
     """
     Y = as_tensor("Y", Y)
     X, Theta = as_tensor("X", X, Y.device), as_tensor("Theta", Theta, Y.device)
@@ -108,24 +125,25 @@ def check_pilots(
         require_choice("theta_as", theta_as, (*codes.READINGS, MATRICES))
     Theta_axes = ["L", "G", "K_I"] if theta_as == MATRICES else ["L", "K_I"]
     X_axes = ["K_I"] * _is_per_setting("x_as", x_as) + ["M", "K_P"]
-    layouts = {"Y": (Y, Y_axes), "X": (X, X_axes), "Theta": (Theta, Theta_axes)}
+    # Each entry is a tensor and the names of its axes after the batch axes.
+    arguments = {"Y": (Y, Y_axes), "X": (X, X_axes), "Theta": (Theta, Theta_axes)}
     if _is_per_setting("combiner_as", combiner_as):
         require(combiner is not None, 'combiner_as="per_setting" needs a combiner')
-        layouts["combiner"] = as_tensor("combiner", combiner, Y.device), ["K_I", "R", "B"]
-    for name, (tensor, axes) in layouts.items():
+        arguments["combiner"] = as_tensor("combiner", combiner, Y.device), ["K_I", "R", "B"]
+    for name, (tensor, axes) in arguments.items():
         _require_layout(name, tensor, axes, Y.device)
     require_finite("X", X, len(X_axes))
     require_finite("Theta", Theta, len(Theta_axes))
     K_I, B, K_P = Y.shape[-3:]  # With a combiner this B is really R, and is corrected below.
-    M, columns = X.shape[-2:]
-    L, settings = Theta.shape[-len(Theta_axes)], Theta.shape[-1]
+    M, K_P_of_X = X.shape[-2:]
+    L, K_I_of_Theta = Theta.shape[-len(Theta_axes)], Theta.shape[-1]
     Y_has = f"but Y (..., {', '.join(Y_axes)}) has"
-    require(columns == K_P, f"X (..., M, K_P) has K_P = {columns}, {Y_has} {K_P}")
+    require(K_P_of_X == K_P, f"X (..., M, K_P) has K_P = {K_P_of_X}, {Y_has} {K_P}")
     require(
-        settings == K_I,
-        f"Theta (..., {', '.join(Theta_axes)}) has K_I = {settings}, {Y_has} {K_I}",
+        K_I_of_Theta == K_I,
+        f"Theta (..., {', '.join(Theta_axes)}) has K_I = {K_I_of_Theta}, {Y_has} {K_I}",
     )
-    for name, (tensor, axes) in layouts.items():
+    for name, (tensor, axes) in arguments.items():
         if name != "Y" and axes[0] == "K_I":
             require(
                 tensor.shape[-3] == K_I,
@@ -134,25 +152,25 @@ def check_pilots(
     wiring = _check_wiring(Theta, theta_as, mutual_coupling)
 
     # Broadcast the batch axes of all arguments.
-    batches = {name: tensor.shape[: -len(axes)] for name, (tensor, axes) in layouts.items()}
+    batch_shapes = {name: tensor.shape[: -len(axes)] for name, (tensor, axes) in arguments.items()}
     if noise_var is not None:
         noise_var = as_noise_var(noise_var, Y.device)
-        batches["noise_var"] = noise_var.shape
-    _require_one_for_all_settings(batches, K_I)
+        batch_shapes["noise_var"] = noise_var.shape
+    _require_one_for_all_settings(batch_shapes, K_I)
     if weights is not None:
         weights = _check_weights(weights, K_I, Y.device)
-        batches["weights"] = weights.shape[:-1]
+        batch_shapes["weights"] = weights.shape[:-1]
     if times is not None:
         times = _check_times(as_tensor("times", times), K_I, Y.device)
-        batches["times"] = times.shape[:-1]
+        batch_shapes["times"] = times.shape[:-1]
     if H_bs is not None:
         H_bs = _check_station(H_bs, Y, frequencies is not None)
-        batches["H_bs"] = H_bs.shape[:-3]
+        batch_shapes["H_bs"] = H_bs.shape[:-3]
     if theta_as is None:
-        _warn_of_matrices(Theta, batches)
-    batch = common_batch(batches)
+        _warn_of_matrices(Theta, batch_shapes)
+    batch = common_batch(batch_shapes)
 
-    # Convert Y and Theta to amplitudes and reflection coefficients, and whiten a fixed combiner.
+    # Convert powers or decibels in Y to amplitudes, and codes in Theta to reflection coefficients.
     Y = _check_y_values(Y, weights, y_as, len(Y_axes))
     if theta_as not in (None, MATRICES):
         Theta = codes.decode(Theta, str(theta_as))
@@ -163,17 +181,19 @@ def check_pilots(
         require(Y.shape[-4] == F, f"frequencies has F = {F}, {Y_has} {Y.shape[-4]}")
     combiners = None
     if combiner_as is not None:
-        combiners = layouts["combiner"][0]
+        combiners = arguments["combiner"][0]
         combiner = None
         require_finite("combiner", combiners, 3)
-        outputs = Y.shape[-2]
+        R_of_Y = Y.shape[-2]
         R, B = combiners.shape[-2:]
-        require(outputs == R, f"combiner (..., K_I, R, B) has R = {R}, {Y_has} {outputs}")
+        require(R_of_Y == R, f"combiner (..., K_I, R, B) has R = {R}, {Y_has} {R_of_Y}")
     if combiner is not None:
         combiner = _check_combiner(combiner, Y.device)
-        outputs = Y.shape[-2]
+        R_of_Y = Y.shape[-2]
         R, B = combiner.shape
-        require(outputs == R, f"combiner (R, B) has R = {R}, {Y_has} {outputs}")
+        require(R_of_Y == R, f"combiner (R, B) has R = {R}, {Y_has} {R_of_Y}")
+        # Make the combiner's rows orthonormal, and transform Y to match, so that its noise is
+        # white.
         Y, combiner = projections.whiten(Y.to(dtype), combiner)
     if H_bs is not None:
         require(
@@ -189,6 +209,7 @@ def check_pilots(
         _check_switch("direct", direct),
         _check_switch("near_field", near_field),
         _check_drift(drift, y_as, Y.shape[1:]),
+        # This is True if Theta seems to hold bits, state numbers or angles, and not coefficients.
         looks_coded=theta_as is None and codes.looks_coded(Theta),
     )
     if options.looks_coded and wiring.coupling is not None:
@@ -198,10 +219,13 @@ def check_pilots(
         )
     require(K_I > 1 or not options.direct, "direct=True needs K_I of at least 2 to tell it apart")
     positions = irs_positions, ms_positions, bs_positions
+    # An array that is given by positions or panels gets an `Array` in place of its shape.
     shapes = shapes_or_layouts(shapes, positions, irs_panels, spacing)
     pilots = Measurement(
         Y.unsqueeze(1) if frequencies is None else Y,
+        # With pilots for each setting, the first X stands in until `_with_schedule` replaces it.
         _flat_or_shared(X if x_as is None else X[..., 0, :, :], batch, 2),
+        # The entries of the matrices Θ_k, with any coupling applied.
         wiring.entries(Theta if wiring.coupling is None else Theta.to(dtype)),
         None if noise_var is None else flatten_batch(noise_var, batch, 0),
         Arrays.matching((L, M, B), shapes, spacing),
@@ -216,15 +240,17 @@ def check_pilots(
         station=None if H_bs is None else _flat_or_shared(H_bs, batch, 3),
     )
     if x_as is not None or combiners is not None:
-        each_X = None if x_as is None else _flat_or_shared(X, batch, 3).to(dtype)
-        each_W = None if combiners is None else _flat_or_shared(combiners, batch, 3)
-        pilots = _with_schedule(replace(pilots, Y=pilots.Y.to(dtype)), each_X, each_W)
+        X_per_setting = None if x_as is None else _flat_or_shared(X, batch, 3).to(dtype)
+        W_per_setting = None if combiners is None else _flat_or_shared(combiners, batch, 3)
+        pilots = _with_schedule(replace(pilots, Y=pilots.Y.to(dtype)), X_per_setting, W_per_setting)
     if noise_cov is not None:
+        # Transform Y and the combiner so that this correlated noise becomes white.
         pilots = whitened(pilots, check_noise_cov(noise_cov, B, Y.device), dtype)
     return _without_conflicts(pilots), batch, dtype
 
 
-LINK = options_of(check_pilots)  # the names of the keyword arguments that describe a link
+# The names of the keyword-only arguments of `check_pilots`, which describe the whole uplink.
+LINK = options_of(check_pilots)
 
 
 def _is_per_setting(name: str, value: str | None) -> bool:
@@ -239,16 +265,23 @@ def _with_schedule(pilots: Measurement, X: Tensor | None, W: Tensor | None) -> M
 
     If the pilots of all settings differ only by unitary matrices, those matrices are applied to Y
     instead, and one fixed X remains. The same is done for the combiners. A `Schedule`, which is
-    slower, is made only if X or W still varies.
+    slower, is made only if X or W still varies. An X or W that needs a gradient is never replaced,
+    and neither is that of an empty batch.
     """
     if W is not None:
+        # Make each combiner's rows orthonormal. The added axis broadcasts over the subcarriers.
         Y, W = schedule.whitened(pilots.Y, W.unsqueeze(1))
-        pilots, W = replace(pilots, Y=Y), W.squeeze(1)
+        pilots = replace(pilots, Y=Y)
+        W = W.squeeze(1)
         if len(W) and not is_differentiated([W]) and (fixed := schedule.with_one_combiner(Y, W)):
-            pilots, W = replace(pilots, Y=fixed[0], combiner=fixed[1]), None
+            rotated_Y, fixed_combiner = fixed
+            pilots = replace(pilots, Y=rotated_Y, combiner=fixed_combiner)
+            W = None
     may_be_fixed = X is not None and len(X) and not is_differentiated([X])
     if may_be_fixed and X is not None and (fixed := schedule.with_one_x(pilots.Y, X)):
-        pilots, X = replace(pilots, Y=fixed[0], X=fixed[1]), None
+        rotated_Y, fixed_X = fixed
+        pilots = replace(pilots, Y=rotated_Y, X=fixed_X)
+        X = None
     if X is None and W is None:
         return pilots
 
@@ -261,12 +294,16 @@ def _with_schedule(pilots: Measurement, X: Tensor | None, W: Tensor | None) -> M
     if W is None:
         W = torch.eye(B) if pilots.combiner is None else pilots.combiner
         W = W.to(pilots.Y).expand(1, K, -1, -1)
-    each = schedule.Schedule(X, W, arguments=arguments)
-    return replace(pilots, X=devices.eye(M, X)[None], combiner=None, schedule=each)
+    per_setting = schedule.Schedule(X, W, arguments=arguments)
+    return replace(pilots, X=devices.eye(M, X)[None], combiner=None, schedule=per_setting)
 
 
 def _check_wiring(Theta: Tensor, theta_as: str | None, mutual_coupling: Any) -> Wiring:
-    """Return the wiring that Theta (..., L, [G,] K_I) and a caller's scattering matrix describe."""
+    """Return the `Wiring`, which holds the size G of the groups and the scattering matrix S.
+
+    Theta is (..., L, G, K_I) if `theta_as` is "matrices". Otherwise it is (..., L, K_I), and G is
+    None. S is None without `mutual_coupling`.
+    """
     L, group = Theta.shape[-3:-1] if theta_as == MATRICES else (Theta.shape[-2], None)
     require(
         L % (group or 1) == 0,
@@ -278,7 +315,10 @@ def _check_wiring(Theta: Tensor, theta_as: str | None, mutual_coupling: Any) -> 
 
 
 def _warn_of_matrices(Theta: Tensor, batches: Mapping[str, torch.Size]) -> None:
-    """Warn if Theta looks like blocks (L, G, K_I), whose first axis would be read as a batch."""
+    """Warn if Theta looks like blocks (L, G, K_I), whose first axis would be read as a batch.
+
+    `batches` holds the batch shape of each argument, by name.
+    """
     if Theta.ndim < 3 or min(Theta.shape[-3:-1]) == 1:
         return
     L, G = Theta.shape[-3:-1]
@@ -291,7 +331,7 @@ def _warn_of_matrices(Theta: Tensor, batches: Mapping[str, torch.Size]) -> None:
 
 
 def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
-    """Return a caller's H_bs as (..., F or 1, B, L)."""
+    """Check a caller's H_bs, and return it as (..., F or 1, B, L). `has_band` says if Y has F."""
     H_bs = as_tensor("H_bs", H_bs, Y.device)
     _require_layout("H_bs", H_bs, ("B", "L"), Y.device)
     # H_bs has an axis F only if it has as many axes before (B, L) as Y has before (K_I, R, K_P).
@@ -317,10 +357,10 @@ def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
 
 
 def _without_conflicts(pilots: Measurement) -> Measurement:
-    """Refuse options that `_RULED_OUT_BY` forbids for this link, and return the measurement.
+    """Refuse the combinations of arguments in `_RULED_OUT_BY`, and return the measurement.
 
-    If the link rules out `near_field=True`, that option is set to False, so that no method tries
-    curved wavefronts by itself.
+    If the given arguments rule out `near_field=True`, that option is set to False, so that no
+    method tries curved wavefronts by itself.
     """
     is_asked = {
         "drift": pilots.options.drift is not None,
@@ -339,19 +379,20 @@ def _without_conflicts(pilots: Measurement) -> Measurement:
 
 
 def conflicts(pilots: Measurement, option: str) -> list[str]:
-    """Return the link's `model_arguments` that rule out an option."""
+    """Return the names of the arguments that the caller gave and that rule out `option`."""
     return [name for name in pilots.model_arguments if name in _RULED_OUT_BY[option]]
 
 
 def _flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
-    """Flatten all but the last `axes` axes to the batch axis n', of size 1 if all members share it.
+    """Broadcast all but the last `axes` axes to `batch`, and flatten them to one axis n'.
 
-    If the caller expanded the tensor along a batch axis and needs its gradient, the axis keeps the
-    size n, since each member then has a gradient of its own.
+    That axis has the size 1 if all observations share the tensor, which its stride of 0 shows. If
+    the caller expanded the tensor along a batch axis and needs its gradient, the axis keeps the
+    size n, since each observation then has a gradient of its own.
     """
     flat = flatten_batch(tensor, batch, axes)
-    apart = tensor.shape[:-axes].numel() > 1 and is_differentiated([tensor])
-    return flat[:1] if flat.stride(0) == 0 and not apart else flat
+    has_own_gradients = tensor.shape[:-axes].numel() > 1 and is_differentiated([tensor])
+    return flat[:1] if flat.stride(0) == 0 and not has_own_gradients else flat
 
 
 def check_frequencies(frequencies: Any, device: torch.device) -> Tensor:
@@ -391,6 +432,7 @@ def _require_layout(name: str, tensor: Tensor, axes: Sequence[str], device: torc
 
 
 def _check_combiner(combiner: Any, device: torch.device) -> Tensor:
+    """Check a caller's fixed combiner, and return it as a complex matrix (R, B)."""
     combiner = as_tensor("combiner", combiner, device)
     require(
         combiner.ndim == 2,
@@ -414,11 +456,14 @@ def _check_switch(name: str, value: Any) -> bool | None:
 
 
 def _require_one_for_all_settings(batches: Mapping[str, torch.Size], K_I: int) -> None:
-    """Refuse an X or a noise variance with an axis of size K_I that would be read as a batch."""
+    """Refuse an X or a noise variance with an axis of size K_I that would be read as a batch.
+
+    `batches` holds the batch shape of each argument, by name. The shapes are aligned at their ends.
+    """
     for name, remedy in _PER_SETTING_REMEDIES.items():
         sizes = zip_longest(batches.get(name, ())[::-1], batches["Y"][::-1])
         require(
-            K_I == 1 or not any(own == K_I != theirs for own, theirs in sizes),
+            K_I == 1 or not any(size == K_I != size_in_Y for size, size_in_Y in sizes),
             f"{name} has a batch axis of size K_I = {K_I} that Y lacks, as if it held one for each "
             f"setting. {remedy}. If you do mean {K_I} channels, give Y that batch axis too",
         )
@@ -438,6 +483,7 @@ def _check_by_setting(name: str, values: Any, K_I: int, device: torch.device) ->
 
 
 def _check_times(given: Tensor, K_I: int, device: torch.device) -> Tensor:
+    """Check that the settings' times are precise enough, and return them as float64 (..., K_I)."""
     times = _check_by_setting("times", given, K_I, device).detach()
     if given.is_floating_point() and given.itemsize < 8:
         # The rounding error must be below a tenth of the times' standard deviation, or below 1 if
@@ -453,6 +499,7 @@ def _check_times(given: Tensor, K_I: int, device: torch.device) -> Tensor:
 
 
 def _check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:
+    """Check the settings' weights, and return them as (..., K_I) in double precision."""
     weights = _check_by_setting("weights", weights, K_I, device)
     require((weights >= 0).all(), "weights must not be negative: they are inverse variances")
     require(weights.any(-1).all(), "weights are all zero for a channel, which leaves no setting")
@@ -464,7 +511,7 @@ def _check_weights(weights: Any, K_I: int, device: torch.device) -> Tensor:
 
 
 def _check_y_values(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: int) -> Tensor:
-    """Check the values of Y, whose last `axes` axes belong to one batch member, and return it.
+    """Check the values of Y, whose last `axes` axes belong to one observation, and return it.
 
     Powers and decibels, as `y_as` declares them, are converted to amplitudes. Settings whose weight
     (..., K_I) is zero are set to zero, so they may hold NaN.
@@ -475,13 +522,14 @@ def _check_y_values(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: i
         Y = Y.to(working_dtype(Y, Y.is_complex()))
         Y = 10 ** (Y / 20) if y_as == "db" else Y
     if weights is not None and not weights.all():
-        kept = weights.view(*weights.shape[:-1], *[1] * (axes - 3), weights.shape[-1], 1, 1) > 0
-        Y = Y.where(kept, Y.new_zeros(()))
-    if not Y.detach().sum().isfinite() and len(bad := (~Y.isfinite()).nonzero()):
-        member = ", ".join(map(str, bad[0, :-axes].tolist()))
+        is_used = weights.view(*weights.shape[:-1], *[1] * (axes - 3), weights.shape[-1], 1, 1) > 0
+        Y = Y.where(is_used, Y.new_zeros(()))
+    if not Y.detach().sum().isfinite() and len(bad_indices := (~Y.isfinite()).nonzero()):
+        batch_index = ", ".join(map(str, bad_indices[0, :-axes].tolist()))
         raise KroSBLError(
-            f"Y holds NaN or infinity{member and ' at batch index '}{member} in setting "
-            f"{int(bad[0, -3])}, counted from 0: leave it out, by weights (..., K_I) with 0 there"
+            f"Y holds NaN or infinity{batch_index and ' at batch index '}{batch_index} in setting "
+            f"{int(bad_indices[0, -3])}, counted from 0: leave it out, by weights (..., K_I) "
+            "with 0 there"
         )
     if y_as is None:
         return Y
@@ -497,18 +545,21 @@ def _check_y_values(Y: Tensor, weights: Tensor | None, y_as: str | None, axes: i
 
 
 def _check_drift(drift: str | None, y_as: str | None, shape: torch.Size) -> str | None:
-    """Return the drift of `Options`, for one channel's Y of shape ([F,] K_I, R, K_P)."""
+    """Check `drift` and `y_as`, and return the value of `Options.drift`.
+
+    `shape` is ([F,] K_I, R, K_P), that of one observation's Y.
+    """
     if drift is not None:
         require_choice("drift", drift, DRIFTS)
-    per_setting = shape.numel() // shape[-3]
+    values_per_setting = shape.numel() // shape[-3]
     require(
-        drift != "gain" or per_setting > 1,
+        drift != "gain" or values_per_setting > 1,
         'drift="gain" would explain any pilots that have one number for each setting: use more '
         'antennas or subcarriers, or drift="phase"',
     )
     require(
-        y_as is None or per_setting == 1,
+        y_as is None or values_per_setting == 1,
         f"y_as needs one reading for each setting, as Y (..., K_I, 1, 1), but there are "
-        f"{per_setting}: make further antennas or subcarriers a batch axis",
+        f"{values_per_setting}: make further antennas or subcarriers a batch axis",
     )
     return drift if y_as is None else PHASELESS

@@ -4,7 +4,7 @@ An array has Q elements along D dimensions. A direction is given by its D direct
 are the cosines of its angles to the array's axes. A plane wave from that direction has the phase
 step 2π·spacing·u between neighbouring elements, with the spacing in wavelengths.
 
-The three arrays of a link are the surface (IRS), the user's antennas (MS) and the station's (BS).
+The three arrays are the surface (IRS), the user's antennas (MS) and the station's (BS).
 """
 
 import math
@@ -19,6 +19,7 @@ from torch import Tensor
 from krosbl_torch.core.devices import constant
 from krosbl_torch.core.errors import brief, require, require_count, require_range
 
+# The number of elements of a linear array, or (rows, columns) of a planar one.
 Shape = int | Sequence[int]
 # These multiply the cosines of the IRS, the MS and the BS. The MS transmits, so its response enters
 # the channel conjugated, which is the same as negating its cosines.
@@ -52,6 +53,7 @@ class Array:
 
     @property
     def size(self) -> int:
+        """The number Q of elements."""
         return math.prod(self.shape)
 
     @property
@@ -70,7 +72,7 @@ class Array:
         return tuple(one_or_each(self.spacing, len(self.shape)))
 
     def phase_steps(self, like: Tensor) -> Tensor:
-        """Return the phase (D,) between neighbours for a cosine of 1, in the dtype of `like`."""
+        """Return 2π·spacing, (D,): the phase steps for cosines of 1, in the dtype of `like`."""
         return constant([2 * math.pi * spacing for spacing in self.spacings], like)
 
     def indices(self, like: Tensor) -> Tensor:
@@ -83,17 +85,17 @@ class Array:
     def response(self, cosines: Tensor) -> Tensor:
         """Return exp(j·Σ_d index_d·step_d), (..., Q, P), for P directions with cosines (..., P, D).
 
-        That is √Q times the paper's unit-norm steering vector a(u).
+        step_d is 2π·spacing_d·u_d. The result is √Q times the paper's unit-norm steering vector.
         """
         return phasor(self.phase_steps(cosines) * self.indices(cosines) @ cosines.mT)
 
     def cosines(self, steps: Tensor) -> Tensor:
-        """Return the cosines nearest to zero that give these phase steps between elements."""
+        """Return the cosines (..., D) nearest to zero that give the phase steps (..., D)."""
         return (torch.remainder(steps + math.pi, 2 * math.pi) - math.pi) / self.phase_steps(steps)
 
 
 class Arrays(NamedTuple):
-    """The link's three arrays, in the order of the axes of the sparse coefficient tensor."""
+    """The three arrays, in the order of the factors of the paper's Kronecker dictionary."""
 
     irs: Array
     ms: Array
@@ -130,23 +132,27 @@ class Arrays(NamedTuple):
         return arrays
 
     def responses(self, cosines: Sequence[Tensor]) -> list[Tensor]:
-        """Return each array's response (..., Q, P) to its cosines (..., P, D)."""
+        """Return each array's response (..., Q, P) to its cosines (..., P, D).
+
+        The signs are `SIGNS`, so the response of the MS is conjugated.
+        """
         return [
-            array.response(sign * own)
-            for array, sign, own in zip(self, SIGNS, cosines, strict=True)
+            array.response(sign * array_cosines)
+            for array, sign, array_cosines in zip(self, SIGNS, cosines, strict=True)
         ]
 
 
 def argument(name: str, array: Array) -> str:
-    """Return the name of the caller's argument that describes an array which is no lattice.
+    """Return the argument of `estimate_channel` that gave this array, for use in messages.
 
-    `name` is "irs", "ms" or "bs".
+    The array must not be a lattice, and `name` is "irs", "ms" or "bs". The result is, for example,
+    "irs_panels" or "bs_positions".
     """
     return f"{name}_panels" if len(array.panels) > 1 else f"{name}_positions"
 
 
 def each_spacing(spacing: Any) -> list[Any]:
-    """Return a caller's spacing for the IRS, the MS and the BS."""
+    """Expand a caller's `spacing` to three entries, for the IRS, the MS and the BS."""
     spacings = one_or_each(spacing, 3)
     require(
         len(spacings) == 3,
@@ -157,7 +163,10 @@ def each_spacing(spacing: Any) -> list[Any]:
 
 
 def lattice(name: str, shape: tuple[int, ...], spacing: Any) -> Array:
-    """Return the uniform array of a shape and a checked spacing. Messages call the shape `name`."""
+    """Check a caller's spacing, and return the uniform array of that spacing and `shape`.
+
+    `spacing` is one number, or one for each dimension. Messages call the shape `name`.
+    """
     values = one_or_each(spacing, 1)
     require(
         len(values) in (1, len(shape)),

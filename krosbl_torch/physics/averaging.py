@@ -31,39 +31,43 @@ def averaged(pilots: Measurement) -> tuple[Measurement, float]:
     so that a direct path keeps its value, which multiplies the noise variance by K'/K.
 
     `pilots.weights` must be None. The measurement is returned unchanged, with the ratio 1, if K is
-    already small, or if it has `times` or a schedule, since its settings then differ in more than
-    Theta. It is also unchanged if a gradient is needed, since the combinations depend on Theta.
+    already small. It is unchanged if the user moves (`times`) or there is a schedule, since the
+    settings then differ in more than Theta. It is also unchanged if a gradient is needed through
+    any of its tensors (`inputs`), since the combinations depend on Theta.
     """
-    entries, K = pilots.Theta.shape[1:]
-    kept = max(_MIN_SETTINGS, _MIN_SETTINGS_PER_ELEMENT * entries)
+    theta_rows, K = pilots.Theta.shape[1:]
+    new_K = max(_MIN_SETTINGS, _MIN_SETTINGS_PER_ELEMENT * theta_rows)
     only_theta_varies = pilots.times is None and pilots.schedule is None
-    if kept >= K or not only_theta_varies or is_differentiated(pilots.inputs):
+    if new_K >= K or not only_theta_varies or is_differentiated(pilots.inputs):
         return pilots, 1.0
 
     # In the QR factorisation of [1, Thetaᵀ], the first columns of Q (K, K) span the signal. Q is
-    # never formed: `geqrf` returns it as Householder reflectors, with R in their upper triangle.
+    # never formed: `geqrf` returns it as Householder reflectors, with R in their upper triangle,
+    # and their scalar factors τ.
     settings = kron.widen(pilots.Theta).mT
     ones = torch.ones_like(settings[..., :1])
-    reflectors, factors = torch.geqrf(torch.cat([ones, settings], 2))
+    reflectors, tau = torch.geqrf(torch.cat([ones, settings], 2))
     # Qᴴ takes the all-ones vector to R[0, 0] = ±√K in the first entry, and zero elsewhere. The
     # unitary DFT below spreads that entry evenly, as R[0, 0]/√K'. This scale makes the result all
     # ones again.
-    scale = kept**0.5 / reflectors[:, None, :1, :1]
+    scale = new_K**0.5 / reflectors[:, None, :1, :1]
 
     def project(values: Tensor) -> Tensor:
         """Combine the K settings of values (n, any, K, any) into K'."""
         leading_axes = (len(values), values.shape[1])
-        each_reflectors, each_factors = (
-            each.unsqueeze(1).expand(*leading_axes, *each.shape[1:])
-            for each in (reflectors, factors)
+        batched_reflectors, batched_tau = (
+            tensor.unsqueeze(1).expand(*leading_axes, *tensor.shape[1:])
+            for tensor in (reflectors, tau)
         )
         # This is Qᴴ·values.
-        rotated = torch.ormqr(each_reflectors, each_factors, kron.widen(values), transpose=True)
-        spread = torch.fft.fft(rotated[:, :, :kept], dim=2, norm="ortho")
+        rotated = torch.ormqr(batched_reflectors, batched_tau, kron.widen(values), transpose=True)
+        spread = torch.fft.fft(rotated[:, :, :new_K], dim=2, norm="ortho")
         return (scale * spread).to(values.dtype)
 
-    noise_ratio = kept / K
-    variances = pilots.noise_var, pilots.options.most_noise  # Either may be None.
+    noise_ratio = new_K / K
+    # `most_noise` (n,) is an upper bound on the noise variance. Either of the two may be None.
+    variances = pilots.noise_var, pilots.options.most_noise
     noise_var, most_noise = trees.each(lambda variance: noise_ratio * variance, variances)
-    fewer = replace(pilots.projected(project), noise_var=noise_var)
-    return fewer.assuming(most_noise=most_noise), noise_ratio
+    # `projected` applies `project` to the settings of both Y and Theta.
+    compressed = replace(pilots.projected(project), noise_var=noise_var)
+    return compressed.assuming(most_noise=most_noise), noise_ratio

@@ -5,6 +5,8 @@ DFT matrix, so it is applied by FFT and never stored.
 
 The grid covers all phase steps between neighbouring elements evenly. At half-wavelength spacing,
 those are the cosines 2n/N − 1. At any other spacing, the grid still covers every direction.
+
+In this file, n is the index of a grid point, and R counts the columns of any coefficients.
 """
 
 import math
@@ -19,6 +21,7 @@ from torch.nn.functional import pad
 from krosbl_torch.core.errors import require
 from krosbl_torch.physics.arrays import Array, Arrays, Shape, as_shape, one_or_each, phasor
 
+# A caller's grid: "fine", one number of points for all arrays, or one for each of (IRS, MS, BS).
 Grid = int | str | Sequence[Shape]
 
 PAPER_GRID = 18  # The paper's simulations use this many grid points for each array.
@@ -69,6 +72,7 @@ class Basis:
         """Return A·coefficients, (..., Q, R), for coefficients (..., N, R)."""
         values = self._dft(coefficients.mT.unflatten(-1, self.grid))
         for dim, size in enumerate(self.array.shape, -len(self.grid)):
+            # Element q is entry q of the DFT, which repeats with the period of the grid's size.
             elements = torch.arange(size, device=values.device)
             values = values.index_select(dim, elements % values.shape[dim])
         return (values.flatten(-len(self.grid)) * self._element_factors(values)).mT
@@ -78,7 +82,7 @@ class Basis:
         # For a grid that is small beside the array, forming AᴴA (N, N) is cheaper than forming
         # A·left (Q, R). The factor 8 is empirical.
         if self.size**2 <= 8 * self.array.size:
-            A = written_out([self], left)[0][0]
+            A = written_out([self], left)[0][0]  # this basis as a dense matrix (Q, N)
             return left.mH @ ((A.mH @ A) @ (left if right is None else right))
         in_elements = self @ left
         return in_elements.mH @ (in_elements if right is None else self @ right)
@@ -88,6 +92,10 @@ class Basis:
         return self.scale * (1 - 2 * (self.array.indices(like).sum(1) % 2) if self.centred else 1)
 
     def _dft(self, values: Tensor) -> Tensor:
+        """Return Σ_i values[i]·exp(±2πj·i·k/N) for each k < N, along each of the grid's axes.
+
+        The sum is not normalised, and shorter values are padded with zeros.
+        """
         dims = tuple(range(-len(self.grid), 0))
         if self.conjugate:
             return torch.fft.fftn(values, self.grid, dims)
@@ -98,12 +106,12 @@ class Basis:
 class DelayBasis:
     """The matrix A[f, n] = exp(−2πj·(f − f_c)·τ_n)/√F of the frequency f and the delay τ_n.
 
-    The F subcarriers may have any spacing, and f_c is their mean. The methods are those of `Basis`.
+    The F subcarriers may have any spacing, and f_c is their mean.
     """
 
     matrix: Tensor  # (F, N)
 
-    column_energy = 1.0
+    column_energy = 1.0  # the squared norm of each column
 
     @staticmethod
     def of(frequencies: Tensor) -> "DelayBasis":
@@ -128,12 +136,15 @@ class DelayBasis:
         return self.matrix.shape[1]
 
     def seen_through(self, sensing: Tensor) -> Tensor:
+        """Return sensing·A, (..., K, N), for sensing (..., K, F)."""
         return sensing @ self.matrix.to(sensing)
 
     def __matmul__(self, coefficients: Tensor) -> Tensor:
+        """Return A·coefficients, (..., F, R), for coefficients (..., N, R)."""
         return self.matrix.to(coefficients) @ coefficients
 
     def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
+        """Return (A·left)ᴴ(A·right), for coefficients (..., N, R). `right` defaults to `left`."""
         return (self @ left).mH @ (self @ (left if right is None else right))
 
 
@@ -146,7 +157,12 @@ def written_out(bases: Sequence[AnyBasis], like: Tensor) -> list[Tensor]:
 
 
 class Bases(NamedTuple):
-    """The paper's A1, A2 and A3, with the paper's signs and scales."""
+    """The paper's A1, A2 and A3, with the paper's signs and scales.
+
+    A2 and A3 hold unit-norm steering vectors. A2 is conjugated because the MS transmits. A column
+    of A1 is the elementwise product of two unit-norm steering vectors, for the arrival and the
+    departure at the surface, and so has the scale 1/L.
+    """
 
     irs: Basis
     ms: Basis
@@ -154,9 +170,11 @@ class Bases(NamedTuple):
 
     @staticmethod
     def of(arrays: Arrays, grid: Grid) -> "Bases":
-        """Build bases on "fine" grids, on one size, or on sizes for (IRS, MS, BS).
+        """Return the three bases on a caller's grid.
 
-        For a planar array a size counts the points along each dimension, or is (rows, columns).
+        `grid` is "fine" for `OVERSAMPLING` points per element, one size for all arrays, or sizes
+        for (IRS, MS, BS). For a planar array a size counts the points along each dimension, or is
+        (rows, columns).
         """
         irs, ms, bs = arrays
         wanted = f'grid must be "fine", one size, or sizes for (IRS, MS, BS), not {grid!r}'
@@ -172,11 +190,15 @@ class Bases(NamedTuple):
 
 
 def fine_grid(array: Array, oversampling: int = OVERSAMPLING) -> tuple[int, ...]:
-    """Return the grid points along each dimension, at `oversampling` for each element."""
+    """Return the number of grid points along each dimension, at `oversampling` per element."""
     return tuple(oversampling * size if size > 1 else 1 for size in array.shape)
 
 
 def _grid_shape(name: str, array: Array, entry: Any) -> tuple[int, ...]:
+    """Return the number of grid points along each dimension, for one array's `entry` of `grid`.
+
+    `name` is "irs", "ms" or "bs". A single number is used for every dimension.
+    """
     size = as_shape("grid", entry)
     require(len(size) <= len(array.shape), f"grid {size} is planar, but {name}_shape is not")
     return size * (len(array.shape) // len(size))

@@ -1,8 +1,10 @@
 """The surface setting θ (L,) that maximises the received power ‖d + Cθ‖².
 
 C (rows, L) is the cascaded channel of the L elements, and d (rows,) is the direct path. They have a
-row for each subcarrier and each of the M·B pairs of antennas. n is the batch. The problem is
+row for each subcarrier and each of the M·B pairs of antennas. The problem is
 NP-hard, so a local ascent runs from several starts and the best result is kept.
+
+`most_informative` solves another problem: it chooses the settings under which to measure next.
 """
 
 import math
@@ -34,22 +36,24 @@ Levels = int | Tensor | None
 def best_setting(
     cascaded: Tensor, direct: Tensor | None, bits: int | None = None, states: States | None = None
 ) -> Tensor:
-    """Return the best θ (n, L), for `cascaded` (n, …, M·B, L) and `direct` (n, …, B, M).
+    """Return the best θ (n, L), for `cascaded` (n, [F,] M·B, L) and `direct` (n, [F,] B, M).
 
     By default θ has unit modulus and any phases. With `bits`, its phases are multiples of
     2π/2^bits.
 
-    `states` says what the elements really reflect. The search then uses the actual values, and θ
-    holds the corresponding nominal values, scaled to a largest modulus of 1. If `bits` asks for
-    phases that are not among the nominal values, `states` is ignored.
+    `states` describes imperfect elements: one that is set to `states.nominal[s]` reflects
+    `states.actual[s]`. The search then uses the actual values, and θ holds the corresponding
+    nominal values, scaled to a largest modulus of 1. If `bits` asks for phases that are not among
+    the nominal values, `states` is ignored.
 
     θ is differentiable only if neither `bits` nor `states` is given.
     """
     levels: Levels = levels_of(bits)
     C = cascaded.flatten(1, -2)
     d = C.new_zeros(C.shape[:2]) if direct is None else direct.mT.flatten(1)
-    if not len(C):
+    if not len(C):  # An empty batch gets an empty result (0, L).
         return C.sum(1)
+    # Allow 16 bytes for each entry of C, and of about four copies of all trial settings.
     size = chunk_size(
         16 * C.shape[2] * (C.shape[1] + 4 * _SINGULAR_STARTS * _COMMON_PHASES), C.device
     )
@@ -57,6 +61,7 @@ def best_setting(
     levels = levels if choices is None else choices.actual
     chunks = zip(C.detach().split(size), d.detach().split(size), strict=True)
     theta = torch.cat([_best_of_starts(*chunk, levels) for chunk in chunks])
+    # Convert each actual value to its nominal one. `nearest` gives the index of the closest state.
     theta = theta if choices is None else choices.nominal[nearest(theta, choices.actual)]
     if levels is None and is_differentiated([C, d]):
         theta = _with_derivative(C, d, theta)
@@ -64,30 +69,32 @@ def best_setting(
 
 
 def most_informative(G: Tensor, starts: Tensor, bits: int | None, spread: Tensor) -> Tensor:
-    """Choose, one by one, the settings (n, L, count) that most reduce a channel error e.
+    """Choose, one by one, the next settings (n, L, count) that most reduce an estimate's error.
 
-    G (n, L, L) is the covariance of e along the surface, divided by the noise variance. Each
-    setting θ approximately maximises θᵀGθ*, the variance that it measures. G is then updated as if
-    that setting had been sent.
+    G (n, L, L) is the covariance of the channel's error e (L,) along the surface, divided by the
+    noise variance. Each setting θ approximately maximises θᵀGθ*, the variance that it measures. G
+    is then updated as if that setting had been sent. With `bits`, the phases are multiples of
+    2π/2^bits.
 
-    The search for each setting is a power iteration, which begins at its row of the phases `starts`
-    (count, L). `spread` (n,) times that start is added to the result, which widens the beam.
+    The search for each setting is a power iteration, which begins at its row of the random phases
+    `starts` (count, L). `spread` (n,), from 0 to 1, times that start is added to the result. This
+    widens the beam, so that it measures weaker paths too.
     """
     levels = levels_of(bits)
     chosen = []
     G = G.clone()
-    largest = G.diagonal(0, 1, 2).real.abs().amax(1).view(-1, 1, 1)
+    largest_variance = G.diagonal(0, 1, 2).real.abs().amax(1).view(-1, 1, 1)
     for start in phasor(starts).to(G):
         theta = start.expand(len(G), 1, -1)
         for _ in range(_POWER_STEPS):
             theta = quantise(theta @ G, levels)
         theta = quantise(theta + spread.view(-1, 1, 1).to(G) * start, levels)
         cross = theta @ G  # the covariance of the measurement θᵀe with the error e
-        # In exact arithmetic θᵀGθ* is at least this. The bound keeps rounding from inflating the
-        # update.
-        least = kron.divide(kron.abs2(cross).amax(2, keepdim=True), largest)
+        # By the Cauchy-Schwarz inequality, θᵀGθ* is at least max|cross|² over the largest diagonal
+        # entry of G. This bound keeps rounding errors from inflating the update.
+        lower_bound = kron.divide(kron.abs2(cross).amax(2, keepdim=True), largest_variance)
         # The noise is given the empirical variance 2, which is twice its nominal value.
-        variance = (cross @ theta.mH).real.maximum(least) + 2
+        variance = (cross @ theta.mH).real.maximum(lower_bound) + 2
         # A Kalman update gives the covariance that remains once this setting has been measured.
         G.baddbmm_(cross.mH, cross / variance, alpha=-1)
         chosen.append(theta)
@@ -107,52 +114,60 @@ def _with_derivative(C: Tensor, d: Tensor, theta: Tensor) -> Tensor:
     By the implicit function theorem, that is the derivative of one Newton step in the phases of θ.
     The step's value is subtracted again.
     """
-    paths = kron.normalised(torch.cat([d.unsqueeze(2), C * theta.unsqueeze(1)], 2), 2)[0]
-    gram = paths.mH @ paths
-    overlap = gram.sum(2)[:, 1:]  # Its imaginary part is half the power's gradient in the phases.
+    # (n, rows, 1 + L): what the direct path and each element contribute to d + Cθ, at unit scale.
+    contributions = kron.normalised(torch.cat([d.unsqueeze(2), C * theta.unsqueeze(1)], 2), 2)[0]
+    gram = contributions.mH @ contributions
+    # (n, L): each element's contribution, correlated with the sum of all. The imaginary part is
+    # half the power's gradient in the phases.
+    overlap = gram.sum(2)[:, 1:]
     ridge = torch.full_like(overlap.real, 1e-12)
     # With no direct path a common phase is free, so the first element's phase is held fixed.
     ridge[:, 0] += ~d.any(1)
+    # This is minus half the power's Hessian in the phases. The ridge keeps it invertible.
     curvature = torch.diag_embed(overlap.real + ridge) - gram.real[:, 1:, 1:]
     step = torch.linalg.solve(curvature.detach(), overlap.imag)
     return theta * phasor(step - step.detach())
 
 
 def _choices(states: States, bits: int | None, device: torch.device) -> States | None:
-    """Return the states to choose among, or None if `bits` asks for values that are not states."""
+    """Return the nominal values among which each element may choose, with their actual values.
+
+    Without `bits` they are all states, scaled to a largest modulus of 1. With `bits` they are the
+    2^bits evenly spaced phases. The result is None if those are not all nominal values of `states`.
+    """
     nominal = states.nominal.to(device, torch.complex128)
     if bits is None:
         nominal = nominal / nominal.abs().max()
     else:
         nominal = phasor(2 * math.pi * torch.arange(2**bits).to(nominal.real) / 2**bits)
-    actual, known = states.reflected(nominal)
-    return States(nominal, actual) if known else None
+    actual, are_all_states = states.reflected(nominal)
+    return States(nominal, actual) if are_all_states else None
 
 
 def _best_of_starts(C: Tensor, d: Tensor, levels: Levels) -> Tensor:
     """Return the best setting (n, L) that an ascent finds, for C (n, rows, L) and d (n, rows).
 
     All starts are improved together, as the columns of `theta` (n, L, starts). The ascent first
-    allows any phases. Its results are then rounded to the `levels`, and improved again.
+    allows any phases. Each result is then rotated by several common phases, since the rounding
+    error depends on that rotation. It is rounded to the `levels`, and improved again.
     """
     # Scale [d, C] to a largest entry of 1, so that single precision does not underflow.
-    both = torch.cat([d.unsqueeze(2), C], 2).to(C.dtype.to_complex())
-    largest = torch.view_as_real(both).abs().amax((1, 2, 3)).view(-1, 1, 1)
-    both = (both * kron.divide(torch.ones_like(largest), largest)).to(torch.complex64)
-    if both.shape[1] > both.shape[2]:
+    stacked = torch.cat([d.unsqueeze(2), C], 2).to(C.dtype.to_complex())
+    largest = torch.view_as_real(stacked).abs().amax((1, 2, 3)).view(-1, 1, 1)
+    stacked = (stacked * kron.divide(torch.ones_like(largest), largest)).to(torch.complex64)
+    if stacked.shape[1] > stacked.shape[2]:
         # The factor R of a QR factorisation gives the same powers, with only L + 1 rows.
-        both = torch.linalg.qr(both, mode="r").R
-    d, C = both[..., :1], both[..., 1:].contiguous()
+        stacked = torch.linalg.qr(stacked, mode="r").R
+    d, C = stacked[..., :1], stacked[..., 1:].contiguous()
 
     theta = _ascend(C, d, _starts(C, d), None)
     if levels is not None:
         # For evenly spaced levels, the common phases need to span only the angle between two
         # levels. For other levels they span the whole circle. `span` is a fraction of the circle.
-        span, count = (
-            (1 / levels, _COMMON_PHASES) if isinstance(levels, int) else (1, 2 * _COMMON_PHASES)
-        )
-        turns = 2 * math.pi * span * (torch.arange(count, device=C.device) / count - 0.5)
-        theta = quantise((theta.unsqueeze(3) * phasor(turns.float())).flatten(2), levels)
+        span = 1 / levels if isinstance(levels, int) else 1
+        count = _COMMON_PHASES if isinstance(levels, int) else 2 * _COMMON_PHASES
+        common_phases = 2 * math.pi * span * (torch.arange(count, device=C.device) / count - 0.5)
+        theta = quantise((theta.unsqueeze(3) * phasor(common_phases.float())).flatten(2), levels)
         theta = _switch_elements(C, d, _ascend(C, d, theta, levels), levels)
     best = kron.abs2(d + C @ theta).sum(1).argmax(1)
     theta = kron.widen(theta[torch.arange(len(C)), :, best])
@@ -168,13 +183,14 @@ def _starts(C: Tensor, d: Tensor) -> Tensor:
     They are the phases of C's leading right singular vectors, each rotated so that Cθ adds to d in
     phase, and the phases of Cᴴd.
     """
+    # Subspace iteration, from the strongest columns of C, gives the left singular vectors.
     strongest = kron.abs2(C).sum(1).topk(min(_SINGULAR_STARTS, *C.shape[1:])).indices
-    left = C.take_along_dim(strongest.unsqueeze(1), 2)
+    left_vectors = C.take_along_dim(strongest.unsqueeze(1), 2)
     for _ in range(_SUBSPACE_STEPS):
-        left = torch.linalg.qr(C @ _adjoint(C, left)).Q
-    modes = quantise(_adjoint(C, left), None)
-    modes = modes * quantise((C @ modes).mH @ d, None).mT
-    return torch.cat([modes, quantise(_adjoint(C, d), None)], 2)
+        left_vectors = torch.linalg.qr(C @ _adjoint(C, left_vectors)).Q
+    singular_starts = quantise(_adjoint(C, left_vectors), None)
+    singular_starts = singular_starts * quantise((C @ singular_starts).mH @ d, None).mT
+    return torch.cat([singular_starts, quantise(_adjoint(C, d), None)], 2)
 
 
 def _ascend(C: Tensor, d: Tensor, theta: Tensor, levels: Levels) -> Tensor:
@@ -191,19 +207,25 @@ def _ascend(C: Tensor, d: Tensor, theta: Tensor, levels: Levels) -> Tensor:
 
 
 def _switch_elements(C: Tensor, d: Tensor, theta: Tensor, levels: int | Tensor) -> Tensor:
-    """Improve the result of `_ascend`, by repeatedly changing the element that adds most power."""
-    own = kron.abs2(C).sum(1).unsqueeze(2)
+    """Improve the result of `_ascend`, by repeatedly changing the element that adds most power.
+
+    `theta` and the result are (n, L, starts). Each step changes one element of each start.
+    """
+    column_energy = kron.abs2(C).sum(1).unsqueeze(2)
     for _ in range(ITERATIONS):
-        # As a function of one element's value a, the power is 2·Re(a*·others) + own·|a|² +
-        # constant.
-        others = _adjoint(C, d + C @ theta) - own * theta
-        better = quantise(others, levels, own / 2)
-        moves = better - theta
-        growth = kron.abs2(better) - kron.abs2(theta)
-        gain, element = (2 * (moves.conj() * others).real + own * growth).max(1, keepdim=True)
+        # As a function of one element's value a, the power is 2·Re(a*·correlation) +
+        # column_energy·|a|² + constant. `correlation` is that of the element's column of C with d +
+        # Cθ, less the element's own contribution.
+        correlation = _adjoint(C, d + C @ theta) - column_energy * theta
+        best_values = quantise(correlation, levels, column_energy / 2)
+        moves = best_values - theta
+        modulus_growth = kron.abs2(best_values) - kron.abs2(theta)
+        rises = 2 * (moves.conj() * correlation).real + column_energy * modulus_growth
+        # The largest rise in power from changing a single element, and that element's index.
+        gain, element = rises.max(1, keepdim=True)
         if not (gain > 0).any():
             break
-        theta = theta.scatter(1, element, better.where(gain > 0, theta).gather(1, element))
+        theta = theta.scatter(1, element, best_values.where(gain > 0, theta).gather(1, element))
     return theta
 
 

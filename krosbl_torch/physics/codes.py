@@ -17,7 +17,8 @@ from krosbl_torch.physics.arrays import phasor
 
 CODES = ("bits", "states", "degrees", "radians")
 READINGS = ("coefficients", *CODES)  # the values of `theta_as` that `decode` takes
-MOST_STATES = 16  # Settings with more distinct values than this (four bits) count as continuous.
+# Settings with more distinct values than this, which is four bits, count as continuous.
+MOST_STATES = 16
 # Values that differ by at most this fraction of the largest are one state, since files round them.
 _STATE_TOLERANCE = 1e-3
 
@@ -41,7 +42,7 @@ def decode(Theta: Tensor, reading: str) -> Tensor:
         require(highest >= 0, 'theta_as="states" needs a Theta of whole numbers from 0 or 1')
         # The number of states is a power of two, and their phases divide the circle evenly. They
         # are taken to count from 1 if 0 is absent and the highest is such a power, and otherwise
-        # from 0.
+        # from 0. Their number is then the least power of two above the highest.
         if values.min() >= 1 and highest > 1 and highest.bit_count() == 1:
             return phasor(2 * math.pi * ((values - 1) / highest))
         return phasor(2 * math.pi * (values / max(2, 2 ** highest.bit_length())))
@@ -49,7 +50,10 @@ def decode(Theta: Tensor, reading: str) -> Tensor:
 
 
 def likely_codes(Theta: Tensor) -> list[str]:
-    """Return the codes that these settings could be, likeliest first."""
+    """Return the entries of `CODES` in which Theta could be written, likeliest first.
+
+    The list is empty for complex or constant settings.
+    """
     if not Theta.numel() or not _is_real(Theta):
         return []
     values = Theta.real.detach().double()
@@ -58,12 +62,14 @@ def likely_codes(Theta: Tensor) -> list[str]:
         return []
     if _highest_state(values) == 1:
         return ["bits"]
-    size = max(high, -low)
-    # The ranges are heuristic. Phases must reach at least 45°, or about π/2 in radians.
+    largest_modulus = max(high, -low)
+    # The ranges are heuristic. State numbers have at most 8 bits, and a highest value of 90, 180 or
+    # 270 is taken for degrees. Phases must reach at least 45°, or about π/2 in radians, and may
+    # reach a full turn, with some room for rounding.
     possible = {
         "states": 0 <= _highest_state(values) <= 256 and not _is_right_angle(high),
-        "degrees": 45 <= size <= 360,
-        "radians": 1.5 <= size <= 2 * math.pi + 1e-3,
+        "degrees": 45 <= largest_modulus <= 360,
+        "radians": 1.5 <= largest_modulus <= 2 * math.pi + 1e-3,
     }
     return [code for code, fits in possible.items() if fits]
 
@@ -71,9 +77,9 @@ def likely_codes(Theta: Tensor) -> list[str]:
 def looks_coded(Theta: Tensor) -> bool:
     """Tell whether settings (n, L, K_I) are more likely a code than reflection coefficients.
 
-    Settings with negative values count as coefficients, unless all values are ±a for an angle a
-    that `_is_right_angle` accepts. Settings that switch on one element at a time count as
-    coefficients too.
+    That needs a code among `likely_codes`. Real settings with negative values still count as
+    coefficients, unless all values are ±a for an angle a that `_is_right_angle` accepts. Settings
+    that switch on at most one element at a time count as coefficients too.
     """
     if not likely_codes(Theta):
         return False
@@ -90,6 +96,7 @@ def _is_right_angle(value: float) -> bool:
 
 
 def _is_real(Theta: Tensor) -> bool:
+    """Tell whether all values are real, even if the dtype is complex."""
     return not (Theta.is_complex() and Theta.imag.any())
 
 
@@ -104,48 +111,54 @@ def distinct_values(Theta: Tensor) -> Tensor | None:
     Return None if there are fewer than 2 or more than `MOST_STATES`.
     """
     values: list[Tensor] = []
-    left = Theta.flatten()
-    tolerance = _STATE_TOLERANCE * left.abs().max()
-    while len(left) and len(values) < MOST_STATES:
-        values.append(left[0])
-        left = left[(left - left[0]).abs() > tolerance]
-    if len(left) or len(values) < 2:
+    unmatched = Theta.flatten()
+    tolerance = _STATE_TOLERANCE * unmatched.abs().max()
+    while len(unmatched) and len(values) < MOST_STATES:
+        values.append(unmatched[0])
+        unmatched = unmatched[(unmatched - unmatched[0]).abs() > tolerance]
+    if len(unmatched) or len(values) < 2:
         return None
-    found = torch.stack(values)
+    states = torch.stack(values)
     # The small offset makes a phase that was rounded to just below 0 sort first, and not last.
-    return found[((found.angle() + _STATE_TOLERANCE) % (2 * torch.pi)).argsort()]
+    return states[((states.angle() + _STATE_TOLERANCE) % (2 * torch.pi)).argsort()]
 
 
 def nearest(theta: Tensor, values: Tensor, weight: Tensor | float = -0.5) -> Tensor:
-    """Return, for each entry θ, the index of the a among `values` (S,) with the greatest
-    Re(a*·θ) + weight·|a|². At the default weight, that is the a nearest to θ."""
+    """Return, for each entry θ of `theta`, the index of the nearest of the `values` (S,).
+
+    More generally, it is the index of the value a with the greatest ``Re(a*·θ) + weight·|a|²``. The
+    default weight makes that a the nearest one.
+    """
     scores = [(a.conj() * theta).real + weight * kron.abs2(a) for a in values]
     return torch.stack(scores, -1).argmax(-1)
 
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """An element that is set to `nominal[s]` reflects `actual[s]`, times its own gain."""
+    """The S states of an imperfect element: set to `nominal[s]`, it reflects `actual[s]`.
+
+    All elements share these values. A gain that differs between the elements is not included.
+    """
 
     nominal: Tensor  # (S,)
     actual: Tensor  # (S,)
 
     def reflected(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Replace the nominal values in settings (..., L) by the actual ones.
+        """Return the settings `theta` (..., L) with actual values in place of nominal ones.
 
-        Also return a mask (...) of the settings that consist of nominal values, perhaps times a
-        common scale, which is kept. The other settings are returned unchanged.
+        Also return a mask (...) of the settings that were converted. Those consist only of nominal
+        values, perhaps times a common scale, which is kept. The other settings are unchanged.
         """
         nominal = self.nominal.to(theta)
         offsets = (self.actual - self.nominal).to(theta)
         given = theta.detach()
         largest = nominal.abs().max()
-        known = torch.zeros_like(given[..., :1], dtype=torch.bool)
+        is_converted = torch.zeros_like(given[..., :1], dtype=torch.bool)
         # Try the scale 1 first, and then the scale that matches the largest moduli.
         for scale in (torch.ones_like(largest), given.abs().amax(-1, keepdim=True) / largest):
             index = nearest(kron.divide(given, scale), nominal)
             distance = (given - scale * nominal[index]).abs().amax(-1, keepdim=True)
-            matches = ~known & (distance <= _STATE_TOLERANCE * scale * largest)
+            matches = ~is_converted & (distance <= _STATE_TOLERANCE * scale * largest)
             theta = theta + matches * scale * offsets[index]
-            known = known | matches
-        return theta, known.squeeze(-1)
+            is_converted = is_converted | matches
+        return theta, is_converted.squeeze(-1)

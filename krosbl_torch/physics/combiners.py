@@ -2,7 +2,7 @@
 
 Whitening gives a combiner W (R, B), from B antennas to R outputs, whose rows are not orthonormal.
 Its gain is small along a direction with much noise, such as an interferer's, so Wᴴ is not the
-pseudo-inverse of W. The other axes are named as in `measurement.py`.
+pseudo-inverse of W.
 """
 
 from dataclasses import replace
@@ -17,10 +17,11 @@ from krosbl_torch.core.errors import require
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.measurement import Measurement
 
-_ASYMMETRY = 1e-4  # A covariance may differ from its adjoint by this share of its largest entry.
+# A covariance may differ from its adjoint by this fraction of its largest entry.
+_MAX_ASYMMETRY = 1e-4
 # Energy counts as signal where it exceeds the mean noise energy by this many standard deviations.
 # The value is empirical.
-_DEVIATIONS = 5
+_SIGNAL_DEVIATIONS = 5
 
 
 def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
@@ -35,19 +36,19 @@ def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
     require_finite("noise_cov", given, 2)
     matrix = given.to(torch.complex128)
     require(
-        (matrix - matrix.mH).abs().max() <= _ASYMMETRY * matrix.abs().max(),
+        (matrix - matrix.mH).abs().max() <= _MAX_ASYMMETRY * matrix.abs().max(),
         "noise_cov must be Hermitian: it is the mean of n·nᴴ, for the noise n at the antennas",
     )
     matrix = (matrix + matrix.mH) / 2
-    is_rounded = given.is_floating_point() or given.is_complex()
-    eps = torch.finfo(given.dtype if is_rounded else torch.float64).eps
-    values = torch.linalg.eigvalsh(matrix.detach())
-    least, most = float(values[0]), float(values[-1])
+    is_floating = given.is_floating_point() or given.is_complex()
+    eps = torch.finfo(given.dtype if is_floating else torch.float64).eps
+    eigenvalues = torch.linalg.eigvalsh(matrix.detach())
+    smallest, largest = float(eigenvalues[0]), float(eigenvalues[-1])
     require(
-        least > max(eps, B * torch.finfo(values.dtype).eps) * most and most > 0,
+        smallest > max(eps, B * torch.finfo(eigenvalues.dtype).eps) * largest and largest > 0,
         f"noise_cov must be positive definite to within its precision, but its eigenvalues run "
-        f"from {least:.3g} to {most:.3g}: add the receiver's own noise to its diagonal. A sample "
-        f"covariance needs more than B = {B} samples",
+        f"from {smallest:.3g} to {largest:.3g}: add the receiver's own noise to its diagonal. "
+        f"A sample covariance needs more than B = {B} samples",
     )
     return matrix
 
@@ -55,26 +56,27 @@ def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
 def whitened(pilots: Measurement, noise_cov: Tensor, dtype: torch.dtype) -> Measurement:
     """Whiten noise that has the covariance noise_var·noise_cov (B, B) at the antennas.
 
-    The returned measurement has a new Y and new combiners, both of type `dtype`. The combiners'
-    rows have unit mean energy. `noise_scale` is the variance of the white noise in the new Y
-    divided by the caller's `noise_var`.
+    The returned measurement has a new Y and new combiners, both of type `dtype`. A station without
+    a combiner gets one. The combiners' rows have unit mean energy. The field `noise_scale` is set
+    to the variance of the white noise in the new Y, divided by the caller's `noise_var`.
     """
     Y, schedule = pilots.Y.to(dtype), pilots.schedule
     if schedule is not None:
-        W = schedule.W.unsqueeze(1)
+        W = schedule.W.unsqueeze(1)  # (n', 1, K, R, B), to broadcast over the subcarriers
     else:
         W = devices.eye(len(noise_cov), Y) if pilots.combiner is None else pilots.combiner
-    if not W.numel():  # The batch is empty, and each link would have its own combiners.
+    if not W.numel():  # The batch is empty, and each observation would have its own combiners.
         return pilots
     mean_var = noise_cov.diagonal().real.mean()  # Dividing by this avoids overflow and underflow.
+    # Both are multiplied by a matrix that leaves white noise of the variance mean_var·noise_var.
     Y, W = projections.whiten(Y, W, noise_cov / mean_var)
-    gain = kron.abs2(W).sum(-1).mean().sqrt()
-    scale = mean_var / gain.double().square()
-    noise_var = None if pilots.noise_var is None else pilots.noise_var * scale
-    pilots = replace(pilots, Y=Y / gain, noise_var=noise_var, noise_scale=scale)
+    rms_row_norm = kron.abs2(W).sum(-1).mean().sqrt()
+    noise_scale = mean_var / rms_row_norm.double().square()
+    noise_var = None if pilots.noise_var is None else pilots.noise_var * noise_scale
+    pilots = replace(pilots, Y=Y / rms_row_norm, noise_var=noise_var, noise_scale=noise_scale)
     if schedule is None:
-        return replace(pilots, combiner=W / gain)
-    return replace(pilots, schedule=schedule._replace(W=W.squeeze(1) / gain))
+        return replace(pilots, combiner=W / rms_row_norm)
+    return replace(pilots, schedule=schedule._replace(W=W.squeeze(1) / rms_row_norm))
 
 
 def signal_gain(pilots: Measurement, noise_var: Tensor) -> Tensor:
@@ -84,26 +86,30 @@ def signal_gain(pilots: Measurement, noise_var: Tensor) -> Tensor:
     far below 1 if signal and noise arrive from the same direction, as from an active surface. Along
     each left singular vector of the combiner, the signal energy is the energy of Y minus a bound on
     the energy of noise with the variance `noise_var` (n,). The gain is 1 without a fixed whitening
-    combiner, and for a link whose energy nowhere exceeds that bound.
+    combiner, and for an observation whose energy nowhere exceeds that bound.
     """
-    if pilots.combiner is None or pilots.noise_scale is None:
+    if pilots.combiner is None or pilots.noise_scale is None:  # Only `whitened` sets the scale.
         return torch.ones_like(noise_var)
-    U, gains, _ = torch.linalg.svd(kron.widen(pilots.combiner), full_matrices=False)
+    U, singular_values, _ = torch.linalg.svd(kron.widen(pilots.combiner), full_matrices=False)
+    # (n, R, F·K·K_P): the received signal along each left singular vector.
     outputs = (U.mH @ kron.widen(pilots.Y)).movedim(3, 1).flatten(2)
-    count = outputs.shape[2]
-    noise = (count + _DEVIATIONS * count**0.5) * noise_var.unsqueeze(1)
-    signal = (kron.energy(outputs, 1) - noise).clamp_min(0)
-    at_antennas = (signal / gains.square()).sum(1)
-    return kron.divide(signal.sum(1), at_antennas).where(at_antennas > 0, 1)
+    samples = outputs.shape[2]
+    noise_bound = (samples + _SIGNAL_DEVIATIONS * samples**0.5) * noise_var.unsqueeze(1)
+    signal_energy = (kron.energy(outputs, 1) - noise_bound).clamp_min(0)
+    at_antennas = (signal_energy / singular_values.square()).sum(1)
+    return kron.divide(signal_energy.sum(1), at_antennas).where(at_antennas > 0, 1)
 
 
 def inverse(W: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a regularised inverse (n, B, R) of the combiner W (R, B), and the NMSE (n,) that it
-    leaves within the row space of W.
+    """Return a regularised inverse (n, B, R) of the combiner W (R, B), and an NMSE (n,).
 
-    `error` (n,) is the NMSE at the outputs of W, where the error is taken to be white. A singular
-    value g is inverted as g / (g² + ridge), with ridge = error·max(1 − g², 0)². This is the linear
-    MMSE estimate for small g, and the exact pseudo-inverse for orthonormal rows.
+    The inverse takes an estimate of a channel at the outputs of W back to the antennas. `error`
+    (n,) is that estimate's NMSE at the outputs, where its error is taken to be white. The returned
+    NMSE is that at the antennas, within the row space of W: the squared bias plus the amplified
+    error.
+
+    A singular value g is inverted as g / (g² + ridge), with ridge = error·max(1 − g², 0)². This is
+    the linear MMSE estimate for small g, and the exact pseudo-inverse for orthonormal rows.
     """
     U, gains, Vh = torch.linalg.svd(kron.widen(W.detach()), full_matrices=False)
     powers = gains.square()

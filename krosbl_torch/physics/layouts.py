@@ -1,6 +1,8 @@
 """Arrays that are no uniform lattice: elements at any positions, and surfaces of several panels.
 
-An array has Q elements in D dimensions, as in `arrays.py`. All lengths are in wavelengths.
+An array has Q elements in D dimensions, and all lengths are in wavelengths. Both classes extend
+`Array`, the lattice with `shape` (D,) elements at the pitch `spacing`. A direction is given by its
+D direction cosines, or by its phase steps 2π·pitch·cosine between neighbours on the lattice.
 """
 
 import math
@@ -19,7 +21,7 @@ from krosbl_torch.physics.arrays import Array, as_shape, each_spacing, lattice
 
 # A lattice with the pitch (spacing) p tells apart the cosines from −1/(2p) to 1/(2p). The cascaded
 # channel depends on the difference of two cosines at the surface, which spans ±2. The cosines at
-# either end of the link, which is the user or the station, span ±1.
+# either end, which is the user or the station, span ±1. These pitches cover those two ranges.
 SURFACE_PITCH, END_PITCH = 0.25, 0.5
 # Positions that differ by less than this are the same, since files round them.
 _POSITION_TOLERANCE = 1e-4
@@ -46,7 +48,8 @@ class Layout(Array):
     def of(name: str, given: Any, finest_pitch: float) -> "Layout":
         """Return the layout of a caller's positions (Q, 1 to 3), which messages call `name`.
 
-        `finest_pitch` is `SURFACE_PITCH` or `END_PITCH`: see `_spanning_axis`.
+        `finest_pitch`, which is `SURFACE_PITCH` or `END_PITCH`, is the pitch of the spanning
+        lattice wherever the elements do not lie on a coarser one.
         """
         positions = _in_own_dimensions(_checked_positions(name, given))
         axes = [_spanning_axis(values, finest_pitch) for values in positions.T]
@@ -60,18 +63,25 @@ class Layout(Array):
 
     @property
     def size(self) -> int:
+        """The number Q of elements."""
         return len(self.positions)
 
     @property
     def is_periodic(self) -> tuple[bool, ...]:
+        """For each dimension, whether phase steps that differ by 2π give the same response."""
         return self.whole_indices
 
     def indices(self, like: Tensor) -> Tensor:
+        """Return each element's position (Q, D) in units of the lattice's pitch."""
         places = np.array(self.positions) / self.spacings
         places = np.where(self.whole_indices, places.round(), places)
         return torch.as_tensor(places, dtype=like.dtype.to_real(), device=like.device)
 
     def cosines(self, steps: Tensor) -> Tensor:
+        """Return the direction cosines (..., D) of phase steps (..., D).
+
+        Along a periodic dimension, the steps are first wrapped to the range from −π to π.
+        """
         periodic = steps.new_tensor(self.whole_indices, dtype=torch.bool)
         return super().cosines(steps).where(periodic, steps / self.phase_steps(steps))
 
@@ -85,13 +95,17 @@ class Panels(Array):
     largest value among the panels.
     """
 
-    parts: tuple[Array, ...] = ()
+    parts: tuple[Array, ...] = ()  # the panels
 
     is_lattice = False
 
     @staticmethod
     def of(given: Any, spacing: Any) -> Array:
-        """Check a caller's list of shapes and positions. A single panel is an ordinary array."""
+        """Return the surface of a caller's `irs_panels`: a shape or positions for each panel.
+
+        `spacing` applies to the panels that are given by a shape. A single panel is returned as an
+        ordinary array.
+        """
         require(
             isinstance(given, Sequence | np.ndarray) and not isinstance(given, str) and len(given),
             "irs_panels must be a list with a shape or positions for each panel, such as "
@@ -107,29 +121,35 @@ class Panels(Array):
 
     @property
     def size(self) -> int:
+        """The number of elements on all panels together."""
         return sum(part.size for part in self.parts)
 
     @property
     def panels(self) -> tuple[Array, ...]:
+        """The separate panels, each a lattice or a `Layout`."""
         return self.parts
 
     @property
     def is_periodic(self) -> tuple[bool, ...]:
-        each = zip_longest(*(part.is_periodic for part in self.parts), fillvalue=True)
-        return tuple(map(all, each))
+        """For each dimension, whether the response of every panel has the period 2π in it."""
+        by_dimension = zip_longest(*(part.is_periodic for part in self.parts), fillvalue=True)
+        return tuple(map(all, by_dimension))
 
     def indices(self, like: Tensor) -> Tensor:
+        """Raise an error, since the panels share no lattice."""
         raise NotImplementedError("each of the `panels` has indices of its own")
 
 
 def shapes_or_layouts(
     shapes: Sequence[Any], positions: Sequence[Any], irs_panels: Any, spacing: Any
 ) -> list[Any]:
-    """Return what describes the IRS, the MS and the BS, for `Arrays.of`.
+    """Return a description of each of the IRS, the MS and the BS: its shape, or else its `Array`.
 
     `shapes` and `positions` each have an entry for those three, which is None if it is not given.
+    An array that is given by positions or by `irs_panels` is built here. For the others, the entry
+    of `shapes` is returned unchanged. `spacing` is the caller's, for all three arrays.
     """
-    found = list(shapes)
+    descriptions = list(shapes)
     pitches = SURFACE_PITCH, END_PITCH, END_PITCH
     for index, name in enumerate(("irs", "ms", "bs")):
         ways = {"shape": shapes[index], "positions": positions[index]}
@@ -137,10 +157,11 @@ def shapes_or_layouts(
         given = [f"{name}_{way}" for way, value in ways.items() if value is not None]
         require(len(given) < 2, f"{' and '.join(given)} describe the same array: give only one")
         if positions[index] is not None:
-            found[index] = Layout.of(given[0], positions[index], pitches[index])
+            descriptions[index] = Layout.of(given[0], positions[index], pitches[index])
     if irs_panels is not None:
-        found[0] = Panels.of(irs_panels, each_spacing(spacing)[0])
-    return found
+        irs_spacing, _, _ = each_spacing(spacing)
+        descriptions[0] = Panels.of(irs_panels, irs_spacing)
+    return descriptions
 
 
 def _panel(name: str, given: Any, spacing: Any) -> Array:
@@ -151,7 +172,10 @@ def _panel(name: str, given: Any, spacing: Any) -> Array:
 
 
 def _checked_positions(name: str, given: Any) -> np.ndarray:
-    """Return positions (Q, 1 to 3) in double precision."""
+    """Check a caller's positions (Q, 1 to 3), and return them in double precision.
+
+    Messages call them `name`. Elements that coincide, or are implausibly close, are refused.
+    """
     tensor = as_tensor(name, given)
     require(
         tensor.ndim == 2 and len(tensor) and 1 <= tensor.shape[1] <= 3 and not tensor.is_complex(),
@@ -166,9 +190,9 @@ def _checked_positions(name: str, given: Any) -> np.ndarray:
     positions = tensor.double().numpy(force=True)
 
     first_seen: dict[bytes, int] = {}
-    for index, place in enumerate(
-        (positions / _POSITION_TOLERANCE).round() + 0.0
-    ):  # + 0.0 turns −0 into 0
+    # Adding 0.0 turns −0 into 0, whose bytes differ.
+    rounded = (positions / _POSITION_TOLERANCE).round() + 0.0
+    for index, place in enumerate(rounded):
         if (first := first_seen.setdefault(place.tobytes(), index)) != index:
             remedy = (
                 "For a surface with two polarisations, list each as one of irs_panels"
@@ -180,7 +204,8 @@ def _checked_positions(name: str, given: Any) -> np.ndarray:
                 + remedy
             )
     if len(positions) > 1:
-        # Find the distance to the nearest neighbour for at most 32 of the elements.
+        # Take the median distance to the nearest neighbour, over at most 32 of the elements. An
+        # element's smallest distance is to itself, so the second smallest is used.
         sample = positions[:: math.ceil(len(positions) / 32)]
         distances = np.linalg.norm(sample[:, None] - positions, axis=2)
         distance = np.median(np.partition(distances, 1, axis=1)[:, 1])
@@ -203,22 +228,24 @@ def _in_own_dimensions(positions: np.ndarray) -> np.ndarray:
     if not varies.any():
         return positions[:, :1]
     positions = positions[:, varies]
-    along_axes = positions @ np.linalg.eigh(positions.T @ positions)[1][:, ::-1]
+    _, principal_axes = np.linalg.eigh(positions.T @ positions)
+    along_axes = positions @ principal_axes[:, ::-1]  # The longest axis comes first.
+    # The tolerance is wider here, since the rotation mixes the coordinates' rounding errors.
     varies = np.ptp(along_axes, axis=0) > 10 * _POSITION_TOLERANCE
     return positions if varies.all() else along_axes[:, varies]
 
 
 def _spanning_axis(values: np.ndarray, finest_pitch: float) -> tuple[int, float, bool]:
-    """Return a lattice that spans coordinates (Q,): its size, its pitch, and whether they lie on
-    it.
+    """Return the size and the pitch of a lattice that spans the coordinates `values` (Q,).
 
-    If they lie on a lattice whose pitch is at least `finest_pitch`, that lattice is returned. The
-    array's response is then periodic in the direction, and a grid need cover only one period.
-    Otherwise the lattice has `finest_pitch`, so that its grid covers all possible directions.
+    The third result is True if they lie on a lattice whose pitch is at least `finest_pitch`, and
+    then that lattice is returned. The array's response is periodic in the direction in this case,
+    so a grid need cover only one period. Otherwise the lattice has `finest_pitch`, so that its grid
+    covers all possible directions.
     """
     extent = float(np.ptp(values))
     gaps = np.diff(np.sort(values))
-    if extent <= _POSITION_TOLERANCE:
+    if extent <= _POSITION_TOLERANCE:  # The pitch of a single point is arbitrary.
         return 1, END_PITCH, True
     smallest_gap = gaps[gaps > _POSITION_TOLERANCE / 2].min(initial=extent)
     steps = max(round(extent / smallest_gap), 1)

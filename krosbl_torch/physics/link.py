@@ -25,21 +25,24 @@ class _Simulation(NamedTuple):
     X: Tensor  # (n, M, K_P), or (n, K_I, M, K_P) with pilots for each setting
     Theta: Tensor  # (n, L, K_I), or (n, L, G, K_I) if the elements are wired in groups of G
     noise_var: Tensor  # (n,)
-    cascaded: Tensor  # (n, M·B, L): the truth, at the latest time
+    cascaded: Tensor  # (n, M·B, L): the true channel; a moving user's is that of the last frame
 
 
 class Simulation(Extras, _Simulation):  # type: ignore[misc]
-    """A batch of channels and the pilots received over them.
+    """A batch of simulated channels, and the signal that was received over them.
 
-    It unpacks to Y, X, Theta, noise_var and cascaded. The rest is None where it is not simulated.
-    With groups of elements or coupling, only `links` determines the channel.
+    It unpacks to Y, X, Theta, noise_var and cascaded. The names in `extras` are further
+    attributes, which `Extras` keeps out of the tuple. Each is None if it is not simulated. With
+    groups of elements or mutual coupling, only `links` determines the channel.
+
+    A moving user's channel is constant within a frame, and changes from one frame to the next.
     """
 
     extras = ("direct", "frequencies", "combiner", "times", "links", "surface", "_walk")
     direct: Tensor | None  # (n, B, M)
     frequencies: Tensor | None  # (F,) in Hz: Y, cascaded and direct then have F after n
     combiner: Tensor | None  # (R, B), or (K_I, R, B) with one for each setting
-    times: Tensor | None  # (K_I,): each setting's frame, from 0
+    times: Tensor | None  # (K_I,): for a moving user, each setting's frame, counted from 0
     links: "Links"  # the true H_bs (n, [F,] B, L) and H_ms (n, [F,] L, M), at the latest time
     # The keyword arguments of `estimate_channel` that describe the arrays, wiring and schedule.
     surface: dict[str, Any]
@@ -66,9 +69,11 @@ class Links(NamedTuple):
     def under(self, entries: Tensor) -> Tensor:
         """Return H_bs·Θ_k·H_ms (..., K, B, M) for K settings.
 
-        `entries` (..., L·G, K) holds their blocks of size G, in the order of `Measurement.Theta`.
+        `entries` (..., L·G, K) holds their blocks of size G. Entry [l·G + g, k] is the one in row l
+        of Θ_k, and in column g of that row's block.
         """
         settings = settings_of(entries.mT.to(self.H_bs.dtype), self.H_bs.shape[-1])
+        # The operator's `channel` gives the products H_bs·Θ_k·H_ms with the axes (..., M, B, K).
         return settings.channel(self.H_bs, self.H_ms.mT).transpose(-1, -3)
 
 
@@ -77,10 +82,11 @@ class Rays(NamedTuple):
 
     That tensor is the outer product of one vector for each array j of the IRS, MS and BS. The
     vector is Σ_p gains[j][p]·response(cosines[j][p]) over Pj paths, with the MS's response
-    conjugated. Dj is the array's number of dimensions.
+    conjugated. Dj is the array's number of dimensions. At the IRS, a path's cosines are those of
+    its arrival minus those of its departure.
     """
 
-    cosines: Sequence[Tensor]  # (n, Pj, Dj) each; the IRS's are arrival minus departure
+    cosines: Sequence[Tensor]  # (n, Pj, Dj) each: direction cosines
     gains: Sequence[Tensor]  # (n, Pj) each
 
 
@@ -95,11 +101,13 @@ def split(cascaded: Tensor, bs_antennas: int) -> Links:
     Each column of H_bs is that element's channel from the user's strongest antenna, at unit norm.
     H_ms follows by least squares. The result is exact if each element's (M, B) matrix has rank one.
     """
-    channel = cascaded.unflatten(-2, (-1, bs_antennas))
-    sizes = torch.view_as_real(channel.detach().resolve_conj()).abs().sum(-3).sum(-1)
-    strongest = channel.take_along_dim(sizes.argmax(-2)[..., None, None, :], -3).squeeze(-3)
-    station = kron.normalised(strongest.mT, 1)[0].mT
-    return Links(station, (channel * station.conj().unsqueeze(-3)).sum(-2).mT)
+    channel = cascaded.unflatten(-2, (-1, bs_antennas))  # (..., M, B, L)
+    # (..., M, L): the sum over the station's antennas of |Re| + |Im|, which cannot underflow.
+    magnitudes = torch.view_as_real(channel.detach().resolve_conj()).abs().sum(-3).sum(-1)
+    strongest = channel.take_along_dim(magnitudes.argmax(-2)[..., None, None, :], -3).squeeze(-3)
+    H_bs = kron.normalised(strongest.mT, 1)[0].mT
+    H_ms = (channel * H_bs.conj().unsqueeze(-3)).sum(-2).mT
+    return Links(H_bs, H_ms)
 
 
 def cascade_factored(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
@@ -109,7 +117,7 @@ def cascade_factored(core: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     matrix. The matrices are (n, L, R1), (n, M, R2) and (n, B, R3), and their batch axis may have
     the size 1. With a fourth axis R4 and a fourth matrix (n, F, R4), the result is (n, F, M·B, L).
     """
-    irs, ms, bs, *band = matrices
+    irs, ms, bs, *band = matrices  # `band` holds the subcarriers' matrix, if there is one.
     if band:
         core = (band[0] @ core.flatten(1, 3).mT).unflatten(2, core.shape[1:4])
         irs, ms, bs = (matrix.unsqueeze(1) for matrix in (irs, ms, bs))
@@ -124,11 +132,11 @@ def end_to_end(cascaded: Tensor, Theta: Tensor, bs_antennas: int) -> Tensor:
 
 
 def receive(H_bs: Tensor, H_ms: Tensor, X: Tensor, Theta: Tensor) -> Tensor:
-    """Return noiseless pilots (..., K_I, B, K_P) for X (..., M, K_P) and Theta (..., L, K_I)."""
+    """Return the noiseless Y (..., K_I, B, K_P) for X (..., M, K_P) and Theta (..., L, K_I)."""
     reflected = kron.khatri_rao([Theta.mT, (H_ms @ X).mT])
     return (reflected @ H_bs.mT).unflatten(-2, (Theta.shape[-1], -1)).mT
 
 
 def mean_power(tensor: Tensor) -> Tensor:
-    """Return the mean |entry|² of each member of a batch (n, …), as (n, 1, …, 1)."""
+    """Return the mean power of the entries of each observation (n, …), as (n, 1, …, 1)."""
     return (kron.energy(tensor) / tensor.shape[1:].numel()).view(-1, *[1] * (tensor.ndim - 1))

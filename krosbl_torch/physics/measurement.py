@@ -13,16 +13,14 @@ the same combiner W (R, B) and the same pilots X (M, K_P), unless there is a `Sc
 the cascaded channel H_msᵀ ⊙ H_bs (M·B, L). With G > 1, the two links are needed to describe the
 channel.
 
-The letters of the axes are the same in all of `physics`:
+The package's `__init__.py` defines the letters of the axes.
 
-- n: the members of the batch. n' is n, or 1 if all members share the tensor.
-- F: the subcarriers. F = 1 for a narrowband link, and a "band" has `frequencies`.
-- K_I: the settings that were sent. K: those in Y, which may be combinations of them.
-- L, M and B: the surface's elements, the user's antennas and the station's antennas.
-- R: the combiner's outputs. R = B without a combiner.
-- K_P: the pilot symbols under each setting.
+A `ChannelEstimate` is the result of an estimation method. A "flat" one has a single batch axis n
+and an axis F. These of its attributes are used here:
 
-A "flat" `ChannelEstimate` has the same single batch axis n, and an axis F.
+- `cascaded` (n, F, M·B, L), and `direct` (n, F, B, M) or None.
+- `_summands`, for G > 1: a list of pairs of links, whose channels add up to the estimate.
+- `_motion`: a moving user's channel as a function of time, or None.
 """
 
 import math
@@ -46,8 +44,8 @@ from krosbl_torch.physics.wiring import Wiring
 
 # These fields of a `Measurement` have the batch axis n'.
 _SHAREABLE_FIELDS = ("X", "Theta", "weights", "times", "sent", "mixing", "station")
-# If H_bs is known, the layers use this many times their usual number of its eigenbeams (its leading
-# singular vectors). The value is empirical.
+# The value of `Measurement.beams_factor` if H_bs is known. It is chosen so that the networks then
+# use all singular vectors of a link to 16 antennas.
 _KNOWN_LINK_BEAMS_FACTOR = 4
 # `Measurement.sketch` has about this many times as many rows as columns. The value is empirical.
 _SKETCH_ROWS_PER_SETTING = 16
@@ -58,13 +56,11 @@ _MIN_UNSEEN_SETTINGS = 32
 class DriftCost(NamedTuple):
     """The information that was lost in estimating a drifting radio's gains from Y.
 
-    Such a radio multiplies each setting's Y by an unknown gain. The predicted NMSE is raised by
-    this cost.
+    Such a radio multiplies each setting's Y by an unknown gain. The estimate's forecast is raised
+    according to these fields.
     """
 
-    unknowns: (
-        Tensor  # (n,): the gains' complex degrees of freedom, divided by the number of settings
-    )
+    unknowns: Tensor  # (n,): the gains' complex degrees of freedom, per setting
     error: Tensor  # (n,): the gains' expected squared error, as a fraction of the energy of Y
     settings: Tensor  # (n,): the number of settings with a weight above zero
     Theta: Tensor  # (n, L, K_I): the settings as they were sent
@@ -72,7 +68,7 @@ class DriftCost(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The caller's assumptions about the link, and values that one stage passes to a later one.
+    """The caller's assumptions, and values that one step of an estimation passes to a later one.
 
     If `direct` or `near_field` is None, a method that is able to decides it from the data.
     """
@@ -82,22 +78,32 @@ class Options(NamedTuple):
     # What the radio changes from one setting to the next: its "phase" or its complex "gain". The
     # value "phaseless" means that Y holds only amplitudes.
     drift: str | None = None
-    # The true direction cosines (n, paths, dimensions) at each array, which only the oracle uses.
+    # The true direction cosines (n, paths, dimensions) at each array. Only the oracle baseline,
+    # which is told the paths' directions, uses them.
     cosines: Sequence[Tensor] | None = None
-    # A tracker's state. It is a `Task` before the fit, and a `Learned` after the fit.
+    # What a `Tracker`, which follows moving users, carries from one frame to the next. Before a fit
+    # it is a `Task`, which says what to update. After the fit it is `Learned`, the updated models
+    # of the channel.
     carried: Any = None
-    start: Any = None  # the `ChannelEstimate` from which a candidate method of `auto` starts
-    # True if Theta seems to hold codes (see `codes.py`), and the caller gave no `theta_as`.
+    # An earlier `ChannelEstimate`, from which a later method continues. `auto`, the default method,
+    # runs several methods in turn and sets this between them.
+    start: Any = None
+    # True if Theta seems to hold bits, state numbers or angles in place of reflection coefficients,
+    # and the caller did not say which with `theta_as`.
     looks_coded: bool = False
-    site_error: float = 0.0  # the NMSE that the errors of a calibrated `Site` add to any estimate
+    # The NMSE that the errors of a `Site`, the learned calibration of one installation, add to any
+    # estimate.
+    site_error: float = 0.0
     drift_cost: DriftCost | None = None  # set once the drift has been removed from Y
-    station_start: Any = None  # a starting value for H_bs, as in `models/paths/start.py`
+    # A rough guess of H_bs and of its main path, from which the networks start. It is a
+    # `StationStart` of `models/paths/start.py`.
+    station_start: Any = None
     most_noise: Tensor | None = None  # (n,): `despreading.py`'s upper bound on the noise variance
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A batch of n measurements. The module's docstring defines the axes.
+    """A batch of n measurements. Each of them is one observation.
 
     A projection replaces the K_I settings that were `sent` by K linear combinations of them: Theta
     = sent · mixingᵀ, and the same `mixing` is applied to Y. A moving user's channel differs between
@@ -109,18 +115,20 @@ class Measurement:
     X: Tensor  # (n', M, K_P)
     Theta: Tensor  # (n', L·G, K): entry [l·G + g, k] is Θ_k[l, G·(l // G) + g]
     noise_var: Tensor | None  # (n,): the variance of each entry of Y, or None if it is unknown
-    arrays: Arrays
+    arrays: Arrays  # the geometry of the surface, the user's antennas and the station's
     combiner: Tensor | None = None  # W (R, B), transformed so that the noise in Y is white
     frequencies: Tensor | None = None  # (F,) in Hz, in double precision
-    users: int = 1  # each group of this many consecutive members has the same H_bs
+    users: int = 1  # each group of this many consecutive observations has the same H_bs
     # (n', K): each setting's relative inverse noise variance. Where a weight is zero, the setting
     # is left out.
     weights: Tensor | None = None
     options: Options = Options()  # noqa: RUF009
     times: Tensor | None = None  # (n', K_I) in double precision: when each setting was sent
-    sent: Tensor | None = None  # (n', L, K_I)
-    mixing: Tensor | None = None  # (n', K, K_I)
-    wiring: Wiring = Wiring()  # noqa: RUF009  # how the caller's settings gave Theta
+    sent: Tensor | None = None  # (n', L, K_I): the settings before any projection
+    mixing: Tensor | None = None  # (n', K, K_I): the projections so far, as one matrix
+    # The caller's size of the groups (`group`) and scattering matrix (`coupling`), each None if not
+    # given. Both are already applied in Theta. Coupling makes Θ_k a full matrix, with G = L.
+    wiring: Wiring = Wiring()  # noqa: RUF009
     station: Tensor | None = None  # (n', F or 1, B, L): H_bs, if the caller knows it
     # Each setting's own pilots and combiner, with the batch axis n'. If there is a schedule, `X` is
     # the identity and `combiner` is None.
@@ -133,21 +141,25 @@ class Measurement:
         return len(self.Y)
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
-        """Return the batch members that a slice, a mask (n,) or indices select."""
+        """Return the observations that a slice, a mask (n,) or indices select."""
         if isinstance(rows, slice) and range(len(self))[rows] == range(len(self)):
             return self
         if isinstance(rows, Tensor) and rows.dtype == torch.bool:
             rows = rows.nonzero().flatten()
             if len(rows) == len(self):
                 return self
-        own = {
+        selected = {
             name: tensor[rows]
             for name, tensor in self._tensors().items()
             if name in _SHAREABLE_FIELDS and len(tensor) != 1
         }
         Y, noise_var, options = trees.take((self.Y, self.noise_var, self.options), rows)
-        schedule = trees.each(lambda each: each if len(each) == 1 else each[rows], self.schedule)
-        return replace(self, Y=Y, noise_var=noise_var, options=options, schedule=schedule, **own)
+        schedule = trees.each(
+            lambda tensor: tensor if len(tensor) == 1 else tensor[rows], self.schedule
+        )
+        return replace(
+            self, Y=Y, noise_var=noise_var, options=options, schedule=schedule, **selected
+        )
 
     def assuming(self, **options: Any) -> Self:
         """Return a copy with these fields of `options` changed."""
@@ -166,7 +178,8 @@ class Measurement:
     @property
     def inputs(self) -> list[Tensor]:
         """The tensors through which a gradient could pass."""
-        return [*self._tensors().values(), *(self.schedule or ())[:2]]
+        of_schedule = (self.schedule or ())[:2]  # its X and W
+        return [*self._tensors().values(), *of_schedule]
 
     @property
     def channel_shape(self) -> tuple[int, int, int]:
@@ -181,7 +194,7 @@ class Measurement:
 
     @property
     def settings(self) -> Settings:
-        """The settings as a linear operator on links (n, F, any, L): see `settings.py`."""
+        """The settings as a linear operator, which multiplies links (n, F, any, L) by each Θ_k."""
         return settings_of(self.Theta.mT.unsqueeze(1), self.arrays.irs.size)
 
     @property
@@ -189,16 +202,15 @@ class Measurement:
         """A matrix (n', rows, K) with the rank of Theta and about its Gram matrix ThetaᴴTheta.
 
         It is Theta itself, unless the blocks are large. Then the G entries of each element are
-        replaced by fewer random combinations of them, which makes tests of the settings' rank
-        cheap.
+        replaced by fewer random combinations, which makes tests of the settings' rank cheap.
         """
         K = self.Theta.shape[2]
         L, G = self.arrays.irs.size, self.group
-        count = math.ceil(_SKETCH_ROWS_PER_SETTING * K / L)
-        if count >= G:
+        rows_per_element = math.ceil(_SKETCH_ROWS_PER_SETTING * K / L)
+        if rows_per_element >= G:
             return self.Theta
-        turns = torch.rand(count, G, generator=torch.Generator().manual_seed(0))
-        mixing = phasor(2 * math.pi * turns).to(self.Theta) / math.sqrt(count)
+        cycles = torch.rand(rows_per_element, G, generator=torch.Generator().manual_seed(0))
+        mixing = phasor(2 * math.pi * cycles).to(self.Theta) / math.sqrt(rows_per_element)
         return (mixing @ self.Theta.unflatten(1, (L, G))).flatten(1, 2)
 
     @property
@@ -209,6 +221,7 @@ class Measurement:
         pilots and combiner for all settings. Some methods and options support only that model.
         """
         arrays = zip(Arrays._fields, self.arrays, strict=True)
+        # An array that is no lattice was given by an argument such as `irs_positions`.
         given = [argument(name, array) for name, array in arrays if not array.is_lattice]
         others = {
             "mutual_coupling": self.wiring.coupling is not None,
@@ -230,6 +243,7 @@ class Measurement:
         """Whether Y has any dimensions left after a direct path is projected out."""
         if self.schedule is None:
             return self.Y.shape[2] > 1
+        # Compare the number of entries in one subcarrier's Y with the direct path's unknowns.
         return self.schedule.size > self.schedule.direct_unknowns
 
     @property
@@ -244,10 +258,12 @@ class Measurement:
 
     @property
     def beams_factor(self) -> int:
-        """The factor on the number of a link's eigenbeams (singular vectors) that the layers use.
+        """The factor on the number of a link's eigenbeams that the estimating networks use.
 
-        It is at least the number of panels, since each panel has strong eigenbeams of its own. It
-        is larger for a known H_bs, whose weak eigenbeams have no estimation error.
+        To save time, those networks fit each link from only the leading singular vectors
+        (eigenbeams) of the other link. The factor is at least the number of panels, since each
+        panel has strong eigenbeams of its own. It is larger for a known H_bs, whose weak eigenbeams
+        have no estimation error.
         """
         return max(
             len(self.arrays.irs.panels), 1 if self.station is None else _KNOWN_LINK_BEAMS_FACTOR
@@ -263,11 +279,13 @@ class Measurement:
 
         The channel's entry [m·B + b, l·G + g] is H_bs[b, l] · H_ms[G·(l // G) + g, m].
         """
+        # (n, F, K, B, M): H_bs·Θ_k·H_ms for each setting.
         channels = link.end_to_end(cascaded, self.Theta.unsqueeze(1), self.arrays.bs.size)
         return self._received(channels, direct)
 
     def through(self, links: Links, direct: Tensor | None = None) -> Tensor:
         """Return the noiseless Y of H_bs (n, F, B, L), H_ms (n, F, L, M) and a direct path."""
+        # `links.under` gives H_bs·Θ_k·H_ms (n, F, K, B, M).
         return self._received(links.under(self.Theta.unsqueeze(1)), direct)
 
     def reflected(self, estimate: Any) -> Tensor:
@@ -301,13 +319,13 @@ class Measurement:
         generator = torch.Generator().manual_seed(0)
         D = phasor(2 * math.pi * torch.rand(copies, K, 1, L, generator=generator)).to(links.H_bs)
         blocks = self.Theta.mT.unflatten(2, (-1, self.group, self.group))
-        size = kron.norm(self.Theta.flatten(1)).view(-1, 1, 1, 1)
+        theta_norm = kron.norm(self.Theta.flatten(1)).view(-1, 1, 1, 1)
         station, user = (D * H[:, :, None, None] for H in (links.H_bs, links.H_ms.mT))
         user = user.unflatten(-1, (-1, self.group))
         # c counts the copies of each setting, b the blocks, and i and j the elements of a block.
         reflected = torch.einsum("nkbij,nfckmbj->nfckmbi", blocks.to(user), user).flatten(-2)
         channels = (reflected @ station.mT).flatten(-2).flatten(2, 3).mT
-        return math.sqrt(L / copies) * kron.divide(channels, size.to(channels.real))
+        return math.sqrt(L / copies) * kron.divide(channels, theta_norm.to(channels.real))
 
     def fitted(self, estimate: Any, latest: Tensor | None = None) -> Tensor:
         """Return the noiseless Y that a flat `ChannelEstimate` predicts for this measurement.
@@ -319,16 +337,19 @@ class Measurement:
             return self._received(self.reflected(estimate), estimate.direct)
         lags = self.lags if latest is None else self.times - latest
         sent = self.Theta if self.sent is None else self.sent
+        # (n, F, K_I, B, M): the channel under each sent setting, at that setting's time.
         channels = estimate._motion.end_to_end(lags, sent).to(self.Y)
         if self.mixing is not None:
-            channels = (self.mixing.unsqueeze(1) @ channels.flatten(3)).unflatten(
-                3, channels.shape[3:]
-            )
+            mixed = self.mixing.unsqueeze(1) @ channels.flatten(3)
+            channels = mixed.unflatten(3, channels.shape[3:])
         return self._received(channels, estimate.direct)
 
     @property
     def lags(self) -> Tensor:
-        """Each setting's time minus the latest time, (n', K_I). It is 0 for a setting left out."""
+        """Each setting's time minus the latest time, (n', K_I).
+
+        It is 0 for a setting that is left out, by a weight of zero or a zero column of `mixing`.
+        """
         assert self.times is not None
         lags = self.times - self.times.amax(1, keepdim=True)
         lags = lags if self.weights is None else lags * (self.weights > 0)
@@ -340,13 +361,15 @@ class Measurement:
         return self.lags.amin(1).abs().expand(len(self))
 
     def _received(self, channels: Tensor, direct: Tensor | None) -> Tensor:
-        """Return the noiseless Y of reflected channels (n, F, K, B, M) and a direct path."""
+        """Return the noiseless Y of reflected channels (n, F, K, B, M) and a direct path.
+
+        Under a schedule, any projection that `without_direct` made is applied too.
+        """
         channels = channels if direct is None else channels + direct.unsqueeze(2)
         if self.schedule is not None:
             return self._over_band(self.schedule).received(channels)
-        return (channels if self.combiner is None else self.combiner @ channels) @ self.X[
-            :, None, None
-        ]
+        at_outputs = channels if self.combiner is None else self.combiner @ channels
+        return at_outputs @ self.X[:, None, None]
 
     @staticmethod
     def _over_band(schedule: Schedule) -> Schedule:
@@ -354,7 +377,7 @@ class Measurement:
         return trees.each(lambda tensor: tensor.unsqueeze(1), schedule)
 
     def adjoint(self, Y: Tensor) -> Tensor:
-        """Apply the adjoint of `forward` to pilots (n, F, K, R, K_P): (n, F, M·B, L·G)."""
+        """Apply the adjoint of `forward` to a Y (n, F, K, R, K_P), which gives (n, F, M·B, L·G)."""
         Y = Y if self.schedule is None else self._over_band(self.schedule).adjoint(Y)
         channels = (Y if self.combiner is None else self.combiner.mH @ Y) @ self.X[:, None, None].mH
         return channels.transpose(2, 4).flatten(2, 3) @ self.Theta.unsqueeze(1).mH
@@ -392,10 +415,15 @@ class Measurement:
         station = self.Theta.new_ones(1, 1, 1, self.arrays.irs.size)
         if self.station is not None:
             station = self.station[:, [self.station.shape[1] // 2]].to(station)
+        # `rows` gives H_bs·Θ_k as (n', 1, B or 1, K, L). USER says that H_ms is the unknown link.
         return self.settings.rows(station, USER).flatten(1, 3)
 
     def bases(self, grid: Grid) -> Sequence[AnyBasis]:
-        """Return the bases of the IRS, the MS and the BS, and over a band that of the delays."""
+        """Return the paper's bases A1, A2 and A3, and over a band also a basis of delays.
+
+        Each stands for a matrix (elements or subcarriers, grid points), and its `size` counts the
+        grid points. `grid` gives those numbers for the IRS, the MS and the BS, or is "fine".
+        """
         angular = Bases.of(self.arrays, grid)
         return angular if self.frequencies is None else [*angular, DelayBasis.of(self.frequencies)]
 
@@ -422,8 +450,9 @@ class Measurement:
         Y, norm = kron.normalised(self.grouped(self.Y), 4)
         Theta, Theta_norm = kron.normalised(self.grouped(self.Theta.mT), 2)
         X, X_norm = kron.normalised(self.grouped(self.all_pilots.mT), 2)
-        sent = Theta_norm * X_norm
-        channel_scale = norm * (sent > 0) / (sent + (sent == 0))  # It is 0 if nothing was sent.
+        sent_norm = Theta_norm * X_norm
+        # The scale is 0 if nothing was sent.
+        channel_scale = norm * (sent_norm > 0) / (sent_norm + (sent_norm == 0))
         return Y, Theta, X, norm, channel_scale
 
     def grouped_schedule(self) -> Schedule | None:
@@ -441,22 +470,27 @@ class Measurement:
         return unit.expand(*self.Y.shape[:2], -1, -1)
 
     def flat_links(self, station: Tensor, user: Tensor) -> Links:
-        """Convert grouped links to H_bs (n, F, B, L) and H_ms (n, F, L, M).
+        """Convert links with the batch axes of `grouped` to H_bs (n, F, B, L), H_ms (n, F, L, M).
 
-        `station` is H_bs (groups, 1, …, B, L), and `user` is H_msᵀ (groups, users, …, M, L). If
-        H_bs is known, the known one is returned, and H_ms is rescaled to keep the product of the
-        two norms.
+        `station` is H_bs (groups, 1, …, B, L), and `user` is H_msᵀ (groups, users, …, M, L), where
+        "…" holds F and perhaps axes of size 1. If H_bs is known, the known one is returned, and
+        H_ms is rescaled to keep the product of the two norms.
         """
         station = station.expand(*user.shape[:-2], -1, -1)
         H_bs, H_ms = (H.reshape(*self.Y.shape[:2], *H.shape[-2:]) for H in (station, user.mT))
         if self.station is None:
             return Links(H_bs, H_ms)
         known = self.station.expand_as(H_bs).to(H_bs)
-        factor = kron.normalised(H_bs, 3)[1] / kron.normalised(known, 3)[1]
+        _, estimated_norm = kron.normalised(H_bs, 3)
+        _, known_norm = kron.normalised(known, 3)
+        factor = estimated_norm / known_norm
         return Links(known, H_ms * factor.view(-1, 1, 1, 1).to(H_ms.real))
 
     def grouped(self, tensor: Tensor) -> Tensor:
-        """Split a batch axis of size n into (groups, users), or one of size 1 into (1, 1)."""
+        """Split a batch axis of size n into (groups, users), or one of size 1 into (1, 1).
+
+        A group is `users` consecutive observations, which share H_bs.
+        """
         return tensor.unflatten(0, (-1, min(len(tensor), self.users)))
 
     def most_in_group(self, values: Tensor) -> Tensor:
@@ -464,8 +498,9 @@ class Measurement:
         return values.view(-1, self.users).amax(1).repeat_interleave(self.users)
 
     def each_subcarrier(self) -> Self:
-        """Return a batch of n·F narrowband measurements, in the order [member, subcarrier]."""
+        """Return a batch of n·F narrowband measurements, in the order [observation, F]."""
         rows = torch.arange(len(self), device=self.Y.device).repeat_interleave(self.Y.shape[1])
+        # Y is emptied first, so that indexing does not copy it F times.
         repeated = replace(self, Y=self.Y[:, :0])[rows]
         station = self.station
         if station is not None and station.shape[:2] != (1, 1):
@@ -474,7 +509,10 @@ class Measurement:
         return replace(repeated, Y=Y, frequencies=None, users=1, station=station)
 
     def with_settings(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """Apply a linear map of the elements, such as their gains, to Theta and to `sent`."""
+        """Return a copy with the linear map `change` applied to Theta and to `sent`.
+
+        The map acts on the elements. It may, for example, multiply each element by its gain.
+        """
         sent = None if self.sent is None else change(self.sent)
         return replace(self, Theta=change(self.Theta), sent=sent)
 
@@ -484,8 +522,10 @@ class Measurement:
         return weights.expand(len(self), self.Y.shape[2])
 
     def settings_before_pause(self) -> Tensor:
-        """Return the mask (n, K_I) of the settings of nonzero weight that were sent before the last
-        burst of `times`. `motion.before_pause` says what counts as a pause."""
+        """Return a mask (n, K_I) of the settings of nonzero weight that precede the last pause.
+
+        A pause is a gap in `times` that is far longer than the usual gap between settings.
+        """
         assert self.times is not None
         is_used = self.each_weight() > 0
         return before_pause(self.times.expand_as(is_used), is_used)
@@ -494,7 +534,7 @@ class Measurement:
         """Return a mask (n, K) of the settings whose Y is all zero because their packet was lost.
 
         Noise leaves no exact zeros, but a logger stores a lost packet as zeros. A setting is not
-        marked if its weight is already zero, or if the member's whole Y is zero.
+        marked if its weight is already zero, or if the whole Y of its observation is zero.
         """
         observed = self.Y.any((1, 3, 4))
         lost = ~observed & observed.any(1, keepdim=True) & (self.each_weight() > 0)
@@ -512,19 +552,20 @@ class Measurement:
         return replace(self, weights=weights if self.weights is None else weights * self.weights)
 
     def with_some_held_out(self) -> Self:
-        """Give one setting in `projections.HELD_OUT` a weight of zero, to validate a fit on it.
+        """Give every eighth setting (`HELD_OUT`) a weight of zero, to validate a fit on those.
 
-        The first one is the third setting from the end. The last setting always stays, since a
-        moving user's estimate refers to its time.
+        Only settings of nonzero weight are counted, backwards from the third-last. The last setting
+        always stays, since a moving user's estimate refers to its time.
         """
-        kept = self.each_weight() > 0
-        later_settings = kept.sum(1, keepdim=True) - kept.cumsum(1)
+        is_used = self.each_weight() > 0
+        later_settings = is_used.sum(1, keepdim=True) - is_used.cumsum(1)
         return self.without(later_settings % projections.HELD_OUT == 2)
 
     def projected(self, project: projections.Projection) -> Self:
         """Replace the settings by linear combinations of them, in both Y and Theta.
 
-        The result has no `weights`, so `project` must apply any that there are.
+        `project` takes values (n', any, K, any) to (n', any, K', any), for K' new settings. The
+        result has no `weights`, so `project` must apply any that there are.
         """
         old = self.unmixed() if self.times is not None and self.mixing is None else self
         return replace(
@@ -549,7 +590,9 @@ class Measurement:
             return self
         if self.schedule is not None:
             return self._with_weighted_schedule(self.weights, self.schedule)
-        return self.projected(projections.equaliser(self.weights, self.options.direct is not False))
+        # If there may be a direct path, the projection also keeps it the same in all settings.
+        may_have_direct = self.options.direct is not False
+        return self.projected(projections.equaliser(self.weights, may_have_direct))
 
     def _with_weighted_schedule(self, weights: Tensor, schedule: Schedule) -> Self:
         """Do the work of `equalised` under a schedule, by scaling each setting's Y and X.
@@ -559,25 +602,30 @@ class Measurement:
         """
         is_kept = weights > 0
         if self.times is not None:
-            is_kept = (
-                is_kept | torch.nn.functional.one_hot(self.times.argmax(1), weights.shape[1]).bool()
-            )
-        # These are the indices of the kept settings. A member with fewer is padded with dropped
-        # ones.
+            is_latest = torch.nn.functional.one_hot(self.times.argmax(1), weights.shape[1]).bool()
+            is_kept = is_kept | is_latest
+        # These are the indices of the kept settings. An observation that has fewer than the others
+        # is padded with settings of weight zero.
         order = (~is_kept).byte().argsort(dim=1, stable=True)[:, : int(is_kept.sum(1).max())]
 
-        def kept(tensor: Tensor, axis: int) -> Tensor:
+        def select_kept(tensor: Tensor, axis: int) -> Tensor:
+            """Select the kept settings along `axis`."""
             shape = [len(order), *[1] * (tensor.ndim - 1)]
             shape[axis] = -1
             return tensor.take_along_dim(order.view(shape), axis)
 
-        scales = kept(projections.setting_scales(weights), 1)[..., None, None].to(self.Y.real)
+        # The scales are the square roots of the weights, after those are scaled to the mean 1.
+        scales = select_kept(projections.setting_scales(weights), 1)[..., None, None].to(
+            self.Y.real
+        )
         return replace(
             self,
-            Y=kept(self.Y, 2) * scales.unsqueeze(1),
-            Theta=kept(self.Theta, 2),
-            times=None if self.times is None else kept(self.times, 1),
-            schedule=schedule._replace(X=kept(schedule.X, 1) * scales, W=kept(schedule.W, 1)),
+            Y=select_kept(self.Y, 2) * scales.unsqueeze(1),
+            Theta=select_kept(self.Theta, 2),
+            times=None if self.times is None else select_kept(self.times, 1),
+            schedule=schedule._replace(
+                X=select_kept(schedule.X, 1) * scales, W=select_kept(schedule.W, 1)
+            ),
             weights=None,
         )
 
@@ -594,6 +642,8 @@ class Measurement:
                 f"a direct path has {self.schedule.direct_unknowns} unknowns here, so it needs "
                 f"more received numbers than K_I·R·K_P = {self.schedule.size} to tell it apart",
             )
+            # The new schedule stores the subspace that a direct path can reach, and `cleared`
+            # projects that subspace out of Y.
             schedule = self.schedule.without_direct()
             Y = self._over_band(schedule).cleared(self.Y)
             return replace(self, Y=Y, schedule=schedule).assuming(direct=False)
@@ -601,6 +651,7 @@ class Measurement:
         return self.projected(projections.null_space).assuming(direct=False)
 
     def _fields(self) -> dict[str, Any]:
+        """Return the fields that hold tensors, including the schedule, by name."""
         return self._tensors() | {"schedule": self.schedule}
 
     def _with_each(self, change: Callable[[Tensor], Tensor], fields: dict[str, Any]) -> Self:
@@ -608,4 +659,5 @@ class Measurement:
         return replace(self, **{name: trees.each(change, tree) for name, tree in fields.items()})
 
     def _tensors(self) -> dict[str, Any]:
+        """Return the fields that are tensors, by name."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -1,8 +1,11 @@
 """Measures of an estimate's quality, and the Cramér-Rao bound on its error.
 
-Each metric gives one value for each channel. Unless it says otherwise, it takes cascaded channels
-(n, M·B, L) or, over a band, (n, F, M·B, L). The axes are named as in `measurement.py`. The
-end-to-end channel of a setting θ is H_bs·diag(θ)·H_ms (B, M), plus any direct path.
+Each metric gives one value for each observation. Unless it says otherwise, it takes cascaded
+channels (n, M·B, L) or, over a band, (n, F, M·B, L). The end-to-end channel of a setting θ is
+H_bs·diag(θ)·H_ms (B, M), plus any direct path. `bs_antennas` is B.
+
+A `Simulation` holds the true `cascaded`, `direct` and `links` (H_bs, H_ms), with the `X`, `Theta`
+and `noise_var` under which they were measured.
 """
 
 import math
@@ -52,10 +55,13 @@ def nmse(estimate: Any, truth: Any) -> Tensor:
 def nmse_up_to_a_factor(found: Tensor, true: Tensor) -> Tensor:
     """Return the NMSE (n,) of `found` (n, F, N), after the best complex factor on each subcarrier.
 
-    The result is the smaller of the values for `found` and for its conjugate.
+    N counts the entries of a flattened channel, and `true` has the same shape. The result is the
+    smaller of the values for `found` and for its conjugate. This suits a measurement without
+    reliable phases, which determines neither the factors nor the conjugation.
     """
-    both = kron.unit(torch.stack([found, found.conj()]))
-    return 1 - kron.divide(kron.abs2((both * true).sum(3)).sum(2).amax(0), kron.energy(true))
+    found_and_conjugate = kron.unit(torch.stack([found, found.conj()]))
+    explained_energy = kron.abs2((found_and_conjugate * true).sum(3)).sum(2).amax(0)
+    return 1 - kron.divide(explained_energy, kron.energy(true))
 
 
 def band_nmse(estimate: Tensor, truth: Tensor) -> Tensor:
@@ -64,9 +70,15 @@ def band_nmse(estimate: Tensor, truth: Tensor) -> Tensor:
 
 
 def nmse_by_stage(estimate: Any, truth: Simulation, pilots: Measurement) -> list[Tensor]:
-    """Return the NMSE (n,) after each earlier layer of a flat `ChannelEstimate`, and then its own.
+    """Return the NMSE (n,) after each earlier layer of a network, and then that of its result.
 
-    With groups of elements or coupling, the channels are compared by `Measurement.under_unseen`.
+    `estimate` is the network's `ChannelEstimate`, with one batch axis n and an axis F. It holds the
+    earlier layers' cascaded channels in `_layers`, and their links in `_layer_links`.
+
+    With groups of elements or coupling (G > 1), no cascaded channel describes the surface. The
+    end-to-end channels are then compared, under random settings that were not sent
+    (`under_unseen`). `pilots.compared` gives the final estimate in the same form as the earlier
+    ones.
     """
     if pilots.group == 1:
         earlier, true = estimate._layers, truth.cascaded
@@ -83,7 +95,7 @@ def true_links(truth: Simulation) -> Links:
 
 
 def decibels(ratio: np.ndarray) -> np.ndarray:
-    """Return power ratios in dB, with a floor in place of minus infinity."""
+    """Return power ratios in dB, with −3000 dB in place of minus infinity."""
     return 10 * np.log10(np.maximum(ratio, 1e-300))
 
 
@@ -95,12 +107,12 @@ def pilot_nmse(estimate: Tensor, truth: Tensor, Theta: Tensor) -> Tensor:
 
 
 def support_of(gamma: Tensor) -> Tensor:
-    """Return the support that prior variances (n, N1, N2, N3) imply, as a mask."""
+    """Return the support, as a mask, of prior variances (n, N1, N2, N3) on the three grids."""
     return gamma > SUPPORT_THRESHOLD * gamma.amax((1, 2, 3), keepdim=True)
 
 
 def srr(found: Tensor, true: Tensor) -> Tensor:
-    """Return the support recovery rate |found ∩ true|/|found ∪ true|, (n,), of masks (n, …)."""
+    """Return the support recovery rate (n,) of two masks (n, …): intersection over union."""
     return (found & true).flatten(1).sum(1).double() / (found | true).flatten(1).sum(1)
 
 
@@ -116,15 +128,18 @@ def ser(
     estimated, true = (
         _end_to_end(H, None, Theta, bs_antennas).flatten(0, 2) for H in (estimate, truth)
     )
+    # Both channels are now (n·F·K_I, B, M).
     combiner = kron.leading_left_vector(estimated).unsqueeze(2)
     precoder = kron.unit(combiner.mH @ estimated).mH
     # The estimated gain is now real and positive, so dividing by it moves no decision.
     gain = (combiner.mH @ true @ precoder).view(len(truth), -1)
+    # The noiseless output for the symbol (1 + j)/√2. By symmetry, all four have the same error
+    # rate.
     symbol = torch.view_as_real(gain * (1 + 1j) / math.sqrt(2))
     # These are the error probabilities of the real and the imaginary part. Either spoils the
     # symbol.
-    wrong = torch.special.erfc(kron.divide(symbol, noise_var.sqrt().view(-1, 1, 1))) / 2
-    return (wrong.sum(2) - wrong.prod(2)).mean(1)
+    part_errors = torch.special.erfc(kron.divide(symbol, noise_var.sqrt().view(-1, 1, 1))) / 2
+    return (part_errors.sum(2) - part_errors.prod(2)).mean(1)
 
 
 def achievable_rate(
@@ -132,9 +147,10 @@ def achievable_rate(
 ) -> Tensor:
     """Return log2(1 + ‖H‖²/(M σ²)) in bit/s/Hz, (n,), for the channel H under theta (n, L).
 
-    One stream of unit power achieves at least this, and it rises with the power that
-    `best_setting` seeks. The MIMO capacity need not, since it also rewards rank.
-    A band's rate is the mean over its subcarriers.
+    H is the end-to-end channel, and σ² is `noise_var` (n,). One stream of unit power achieves at
+    least this rate. The rate rises with the received power ‖H‖², which `best_setting` maximises.
+    The MIMO capacity need not, since it also rewards rank. A band's rate is the mean over its
+    subcarriers.
     """
     H = _end_to_end(cascaded, direct, theta.unsqueeze(2), bs_antennas)[:, :, 0]
     snr = kron.abs2(kron.widen(H)).sum((2, 3)) / (H.shape[3] * noise_var.view(-1, 1))
@@ -142,29 +158,33 @@ def achievable_rate(
 
 
 def rates(cascaded: Tensor, direct: Tensor | None, truth: Simulation) -> dict[str, Tensor]:
-    """Return the true link's rates (n,) under the setting chosen from an estimate, under that
-    chosen from the truth, and under random phases: "rate", "perfect_rate" and "random_rate".
+    """Return the `achievable_rate` (n,) of the true channel under three choices of the setting.
 
-    The data is sent with the pilots' power, and reflected with their settings' amplitude.
+    - "rate": the setting that maximises the power of the estimate `cascaded` and `direct`.
+    - "perfect_rate": the setting that maximises the power of the true channel.
+    - "random_rate": random phases.
+
+    The data is sent with the power of the pilots X, and reflected with the RMS amplitude of Theta.
     """
     count, M = len(truth.X), truth.X.shape[-2]
     amplitude = mean_power(truth.Theta).sqrt()[:, 0]
+    # Dividing the noise by the transmitted power is the same as sending that power.
     noise_var = truth.noise_var / (M * mean_power(truth.X).flatten())
-    antennas = truth.cascaded.shape[-2] // M
+    B = truth.cascaded.shape[-2] // M
 
     def rate(theta: Tensor) -> Tensor:
         theta = (amplitude * theta).to(truth.cascaded)
-        return achievable_rate(truth.cascaded, truth.direct, theta, noise_var, antennas)
+        return achievable_rate(truth.cascaded, truth.direct, theta, noise_var, B)
 
-    def best(cascaded: Tensor, direct: Tensor | None) -> Tensor:
+    def best_setting_of(cascaded: Tensor, direct: Tensor | None) -> Tensor:
         return best_setting(cascaded * amplitude.view(count, *[1] * (cascaded.ndim - 1)), direct)
 
-    turns = uniform(torch.Generator().manual_seed(0), RANDOM_SETTINGS, truth.Theta.shape[1])
-    random = phasor(2 * math.pi * turns).to(amplitude.device)
+    cycles = uniform(torch.Generator().manual_seed(0), RANDOM_SETTINGS, truth.Theta.shape[1])
+    random_settings = phasor(2 * math.pi * cycles).to(amplitude.device)
     return {
-        "rate": rate(best(cascaded, direct)),
-        "perfect_rate": rate(best(truth.cascaded, truth.direct)),
-        "random_rate": torch.stack([rate(theta) for theta in random]).mean(0),
+        "rate": rate(best_setting_of(cascaded, direct)),
+        "perfect_rate": rate(best_setting_of(truth.cascaded, truth.direct)),
+        "random_rate": torch.stack([rate(theta) for theta in random_settings]).mean(0),
     }
 
 
@@ -190,31 +210,39 @@ def cramer_rao(
     The Fisher information is I = 2·Re(JᴴSᴴSJ)/σ², and the bound is trace(Re(JᴴJ)·I⁻¹)/‖channel‖².
     It is infinite where the measurement does not determine the channel.
 
+    The channel, as a tensor (L, M, B), is the outer product of one vector for each array. Each
+    vector is a sum of P paths, whose direction cosines (n, P, D) and gains (n, P) are in `rays`.
+
     X is (n, M, K_P), Theta is (n, L, K_I), and `noise_var` σ² is (n,). The `combiner` (R, B) acts
     on both signal and noise. `direct` adds an unknown direct path.
     """
     # The noise passes through the combiner too, so only its row space matters.
-    rows = devices.eye(arrays.bs.size, X) if combiner is None else combiner.pinverse() @ combiner
-    sensing = (null_space(Theta, -1) if direct else Theta).mT, X.mT, rows
+    row_projector = (
+        devices.eye(arrays.bs.size, X) if combiner is None else combiner.pinverse() @ combiner
+    )
+    # An unknown direct path leaves only the K_I − 1 combinations of settings that cancel it.
+    sensing = (null_space(Theta, -1) if direct else Theta).mT, X.mT, row_projector
     # The channel is an outer product of three vectors, and each real parameter changes one of them.
     # The parameters are each path's gain, as real and imaginary part, and its cosines.
-    vectors, slopes = [], []
+    vectors, derivatives = [], []
     for array, responses, gains in zip(
         arrays, arrays.responses(rays.cosines), rays.gains, strict=True
     ):
         vectors.append(responses @ gains.unsqueeze(2))
+        # `responses` (n, Q, P) are the steering vectors of Q elements. `index` (Q,) holds their
+        # places along one dimension. The scale of a derivative does not affect the bound.
         by_cosine = [
             1j * index.unsqueeze(1) * responses * gains.unsqueeze(1) for index in array.indices(X).T
         ]
-        slopes.append(kron.unit(torch.cat([responses, 1j * responses, *by_cosine], 2).mT).mT)
+        derivatives.append(kron.unit(torch.cat([responses, 1j * responses, *by_cosine], 2).mT).mT)
     # The Jacobian is the Khatri-Rao product of these three factors. In the column of a parameter,
     # the factor of its own array is the derivative, and the other two are their arrays' vectors.
     jacobian = []
     for axis, vector in enumerate(vectors):
         unit_vector = kron.unit(vector.mT).mT
         blocks = [
-            slope if other == axis else unit_vector.expand(-1, -1, slope.shape[2])
-            for other, slope in enumerate(slopes)
+            derivative if other == axis else unit_vector.expand(-1, -1, derivative.shape[2])
+            for other, derivative in enumerate(derivatives)
         ]
         jacobian.append(torch.cat(blocks, 2))
     sensed = [S @ columns for S, columns in zip(sensing, jacobian, strict=True)]
@@ -225,9 +253,11 @@ def cramer_rao(
     # A factor can move between the three vectors, so some combinations of parameters leave the
     # channel unchanged. `whiten` drops those, and scales the others to change the channel by unit
     # energy.
-    values, directions = torch.linalg.eigh(channel_gram)
-    changes_channel = values > _MIN_CHANNEL_EIGENVALUE * values[:, -1:]
-    whiten = directions * (changes_channel / values.abs().clamp_min(1e-300).sqrt()).unsqueeze(1)
+    eigenvalues, directions = torch.linalg.eigh(channel_gram)
+    changes_channel = eigenvalues > _MIN_CHANNEL_EIGENVALUE * eigenvalues[:, -1:]
+    whiten = directions * (changes_channel / eigenvalues.abs().clamp_min(1e-300).sqrt()).unsqueeze(
+        1
+    )
     # Both lists of eigenvalues ascend, so `changes_channel` marks the same places in each.
     information = torch.linalg.eigvalsh(whiten.mT @ measurement_gram @ whiten)
     error = noise_var / 2 * (changes_channel / information.clamp_min(1e-300)).sum(1)

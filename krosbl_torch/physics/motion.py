@@ -1,7 +1,8 @@
 """A moving user's channel, as a sum of V components that each have their own Doppler shift.
 
 A lag is a time minus the time of the latest setting. So the settings have lags of at most zero, and
-a prediction has a positive lag. T counts lags. The other axes are as in `measurement.py`.
+a prediction has a positive lag. T counts lags. A shift is a Doppler shift, in radians for each
+unit of time.
 """
 
 from dataclasses import dataclass
@@ -14,37 +15,39 @@ from krosbl_torch.core import kron
 from krosbl_torch.physics import link
 from krosbl_torch.physics.arrays import phasor
 
-# The predicted NMSE reaches 1 at this distance in time from the measurement, in units of the
+# The forecast reaches 1 at this distance in time from the measurement, in units of the
 # measurement's duration. The value is empirical.
 _FORECAST_HORIZON = 2
 # A pause is longer than this empirical multiple of the median gap between settings. With a smaller
 # value, a few lost frames would count as a pause.
 _MIN_PAUSE_IN_GAPS = 8
-_MIN_PAUSE_IN_GAPS = 8
 
 
-def before_pause(times: Tensor, counts: Tensor) -> Tensor:
+def before_pause(times: Tensor, is_used: Tensor) -> Tensor:
     """Return a mask (n, K) of the settings that were sent before the last pause.
 
-    Only settings that are True in the mask `counts` (n, K) are considered. A gap between successive
-    `times` (n, K) is a pause if it is longer than all shorter gaps together, and far longer than
-    the median nonzero gap. Every gap that is at least as long as the longest pause ends a burst of
-    settings, and all bursts but the last are marked.
+    Only settings that are True in the mask `is_used` (n, K) are considered. A gap between
+    successive `times` (n, K) is a pause if it is longer than all shorter gaps together, and far
+    longer than the median nonzero gap. Every gap that is at least as long as the longest pause ends
+    a burst of settings, and all bursts but the last are marked.
     """
-    in_order = times.where(counts, torch.nan).sort().values  # NaN comes last
-    gaps = torch.nn.functional.pad(in_order.diff().nan_to_num(0), (1, 0))  # before each time
-    by_length = gaps.sort().values
-    shorter = torch.nn.functional.pad(by_length[:, :-1].cumsum(1), (1, 0))
-    median = gaps.where(gaps > 0, torch.nan).nanmedian(1, keepdim=True).values
-    is_pause = (by_length > shorter) & (by_length > _MIN_PAUSE_IN_GAPS * median)
-    pause = (by_length * is_pause).amax(1, keepdim=True)
-    ends_a_pause = (gaps >= pause) & (pause > 0)
-    start = in_order.where(ends_a_pause, -torch.inf).amax(1, keepdim=True)
-    return counts & (times < start)
+    sorted_times = times.where(is_used, torch.nan).sort().values  # NaN comes last
+    gaps = torch.nn.functional.pad(sorted_times.diff().nan_to_num(0), (1, 0))  # before each time
+    sorted_gaps = gaps.sort().values
+    sum_of_shorter = torch.nn.functional.pad(sorted_gaps[:, :-1].cumsum(1), (1, 0))
+    median_gap = gaps.where(gaps > 0, torch.nan).nanmedian(1, keepdim=True).values
+    is_pause = (sorted_gaps > sum_of_shorter) & (sorted_gaps > _MIN_PAUSE_IN_GAPS * median_gap)
+    longest_pause = (sorted_gaps * is_pause).amax(1, keepdim=True)
+    starts_burst = (gaps >= longest_pause) & (longest_pause > 0)
+    last_burst_start = sorted_times.where(starts_burst, -torch.inf).amax(1, keepdim=True)
+    return is_used & (times < last_burst_start)
 
 
 def turns(lags: Tensor, shifts: Tensor, like: Tensor) -> Tensor:
-    """Return exp(j·lag·shift), (..., T, V), for lags (..., T) and shifts (..., V)."""
+    """Return the Doppler phase factors exp(j·lag·shift), (..., T, V).
+
+    `lags` is (..., T), and `shifts` is (..., V).
+    """
     return phasor(lags.unsqueeze(-1) * shifts.unsqueeze(-2)).to(like.dtype)
 
 
@@ -61,15 +64,18 @@ def variance_at(waves: Tensor, errors: Tensor) -> Tensor:
 class Motion:
     """A channel in time: H_msᵀ(lag) = Σ_v exp(j·shifts[v]·lag)·user[v], and H_bs is constant.
 
-    A batch member with fewer than V components is padded with components of zeros.
+    An observation with fewer than V components is padded with components of zeros.
     """
 
     shifts: Tensor  # (n, V), in radians for each unit of time
     spreads: Tensor  # (n, V): the standard deviation of each shift
     user: Tensor  # (n, V, F, M, L): the components of H_msᵀ
     station: Tensor  # (n, F, B, L): H_bs
-    errors: Any = None  # (n, V, V): the components' error covariance, as an NMSE; zero if not given
+    # (n, V, V): the covariance of the components' errors, divided by the channel's energy. It is
+    # zero if not given.
+    errors: Any = None
 
+    # These fields have the batch axis, so the functions of `trees` select from them and join them.
     _batched = ("shifts", "spreads", "user", "station", "errors")
 
     def __post_init__(self) -> None:
@@ -82,14 +88,17 @@ class Motion:
         return link.cascade(self.station.unsqueeze(1), self._user_at(lags).mT)
 
     def end_to_end(self, lags: Tensor, Theta: Tensor) -> Tensor:
-        """Return the channel (n, F, K, B, M) under settings (n or 1, L, K), each at its lag."""
+        """Return H_bs·diag(θ_k)·H_ms(lag_k), (n, F, K, B, M).
+
+        Theta (n', L, K) holds the settings θ_k, and `lags` (n', K) the lag of each.
+        """
         reflected = self._user_at(lags) * Theta.mT[:, :, None, None].to(self.user)
         return torch.einsum("nkfml,nfbl->nfkbm", reflected, self.station)
 
     def forecast(self, latest: Tensor, lag: Tensor, duration: Tensor) -> Tensor:
-        """Return the predicted NMSE (n,) of the channel at `lag` (n,).
+        """Return the forecast (n,) of the channel at `lag` (n,).
 
-        `latest` (n,) is the predicted NMSE at lag 0, and `duration` (n,) is the time that the
+        `latest` (n,) is the forecast at lag 0, and `duration` (n,) is the time that the
         settings span. Three terms are added to `latest`: the change in the variance of the
         components' sum, the error from their uncertain Doppler shifts, and a penalty for
         extrapolating. The result is limited to the range from latest/4 to 1. That lower limit and
@@ -101,10 +110,10 @@ class Motion:
         # The phase error from a wrong shift grows with the time from the middle of the measurement.
         # The square of that time exceeds its value at lag 0 by (lag + duration/2)² − (duration/2)².
         squared_time = (lag * (lag + duration)).clamp_min(0).unsqueeze(1)
-        power = kron.energy(kron.widen(self.user), 3)
-        # A Gaussian phase error of variance v gives the mean squared error 2·power·(1 − exp(−v/2)).
-        shift_errors = -2 * power * (-self.spreads.double().square() * squared_time / 2).expm1()
-        from_shifts = kron.divide(shift_errors.sum(1), power.sum(1))
+        energies = kron.energy(kron.widen(self.user), 3)
+        # A Gaussian phase error of variance v adds the mean squared error 2·energy·(1 − exp(−v/2)).
+        shift_errors = -2 * energies * (-self.spreads.double().square() * squared_time / 2).expm1()
+        from_shifts = kron.divide(shift_errors.sum(1), energies.sum(1))
 
         # This is the time by which the lag lies after the last setting, or before the first.
         distance = lag.maximum(-lag - duration).clamp_min(0)

@@ -1,8 +1,7 @@
 """Estimates of the noise variance that use only the low rank of the signal in Y.
 
 They assume nothing of the paths or their directions. Signal that leaks into an estimate can only
-raise it, so each is roughly an upper bound, and the least is used. The axes are named as in
-`measurement.py`.
+raise it, so each is roughly an upper bound, and the least is used.
 """
 
 import torch
@@ -29,25 +28,31 @@ def noise_bound(pilots: Measurement) -> Tensor:
     estimates = [bound_from_ranks(Y)]
     if pilots.schedule is not None:
         # The other estimates need the same X and combiner in all settings. The factor corrects for
-        # the dimensions that were projected out of Y, which hold no noise.
+        # the dimensions that were projected out of Y: only `pilots.samples` (n,) hold noise.
         return estimates[0] * Y[0].numel() / pilots.samples
-    if pilots.options.most_noise is not None:
+    if pilots.options.most_noise is not None:  # a bound from the part of Y orthogonal to X
         estimates.append(pilots.options.most_noise)
     if is_identified(pilots):
         estimates.append(_from_rank_one_residuals(Y, kron.widen(pilots.Theta)))
-    if (K_I - L) * Y[0, :, 0].numel() >= _MIN_SAMPLES:
+    entries_per_setting = Y[0, :, 0].numel()
+    if (K_I - L) * entries_per_setting >= _MIN_SAMPLES:
         # The signal lies in the column space of Thetaᵀ, so the other K_I − L dimensions are noise.
-        # Symmetric blocks give Theta equal rows. QR has no derivative then, so Theta is detached.
+        # With groups of elements, L stands for all L·G rows of Theta. Symmetric blocks make some of
+        # those rows equal. QR has no derivative then, so Theta is detached.
         Theta = pilots.Theta if pilots.group == 1 else pilots.Theta.detach()
         basis = torch.linalg.qr(kron.widen(Theta).mT).Q
-        rows = by_setting(Y)
-        residual = rows - basis @ (basis.mH @ rows)
-        estimates.append(kron.energy(residual) / ((K_I - L) * rows.shape[2]))
+        received = by_setting(Y)  # (n, K_I, F·R·K_P)
+        residual = received - basis @ (basis.mH @ received)
+        estimates.append(kron.energy(residual) / ((K_I - L) * received.shape[2]))
     return torch.stack(estimates).amin(0)
 
 
 def bound_from_ranks(Y: Tensor) -> Tensor:
-    """Return an upper bound (n,) on the noise variance of any Y (n, F, K, R, K_P)."""
+    """Return an upper bound (n,) on the noise variance of any Y (n, F, K, R, K_P).
+
+    The signal has low rank along the pilot symbols, the outputs or the subcarriers. Each of those
+    axes gives an estimate from its small singular values, and the least is returned.
+    """
     estimates = [_from_small_eigenvalues(Y), _from_small_eigenvalues(Y.mT)]
     if Y.shape[1] > Y.shape[-2:].numel():  # With few antennas, use the low rank over subcarriers.
         estimates.append(_from_small_eigenvalues(Y.flatten(2).mT))
@@ -59,20 +64,22 @@ def pooled_snr(pilots: Measurement, noise_var: Tensor) -> Tensor:
 
     The signal energy is the energy of Y minus that expected of the noise. The mean over the
     settings is removed first, since a direct path carries no information on the surface.
+    The upper limit only keeps the result finite if the noise variance is zero.
     """
     Y = kron.widen(pilots.Y.detach())
     K_I = pilots.Theta.shape[2]
-    size = Y.shape[1:].numel()
+    noise_samples = Y.shape[1:].numel()
     if K_I > 1:
         Y = Y - Y.mean(-3, keepdim=True)
-        size = size - size // K_I
-    return (kron.divide(kron.energy(Y), noise_var.detach().double()) - size).clamp(0, 1e30)
+        noise_samples = noise_samples - noise_samples // K_I
+    return (kron.divide(kron.energy(Y), noise_var.detach().double()) - noise_samples).clamp(0, 1e30)
 
 
 def is_identified(pilots: Measurement) -> bool:
-    """Tell whether `noise_bound` estimates the noise variance itself, however many paths there are.
+    """Tell whether `noise_bound` gives the noise variance itself, and not only an upper bound.
 
-    That holds if the variance was given, or if `_from_rank_one_residuals` applies.
+    That holds, for any number of paths, if the variance was given or if `_from_rank_one_residuals`
+    applies.
     """
     L, K_I = pilots.Theta.shape[1:]
     R, K_P = pilots.Y.shape[3:]
@@ -81,10 +88,12 @@ def is_identified(pilots: Measurement) -> bool:
 
 
 def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
-    """Tell whether a channel with diffuse scattering could explain all of Y, including its noise.
+    """Tell whether noise cannot be told from signal, since some channel fits any Y exactly.
 
-    That is so if Y has no dimension to spare: K_I = L, K_P ≤ M, and `is_identified` is False. With
-    a `direct` path, which uses up one setting, the first condition is K_I = L + 1.
+    Such a channel has diffuse scattering, with free values at all elements. The fit is exact if Y
+    has no dimension to spare: K_I = L, K_P ≤ M, and `is_identified` is False. With a `direct` path,
+    which uses up one setting, the first condition is K_I = L + 1. The result is False for groups of
+    elements, a known H_bs or a schedule.
     """
     L, K_I = pilots.Theta.shape[1:]
     M, K_P = pilots.X.shape[1:]
@@ -96,20 +105,21 @@ def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
 def _from_small_eigenvalues(Y: Tensor) -> Tensor:
     """Estimate the noise variance σ² (n,) from the small eigenvalues of a Gram matrix of Y.
 
-    Each batch member is taken as a matrix, whose columns are the last axis of Y. The Gram matrix of
+    Each observation is taken as a matrix, whose columns are the last axis of Y. The Gram matrix of
     a k×c matrix of noise has eigenvalues up to the Marchenko-Pastur edge σ²·(√k + √c)², and their
     sum is about k·c·σ². The estimate uses the largest k whose k smallest eigenvalues agree with
     that.
     """
-    rows = Y.flatten(1, -2)
-    short_side, long_side = sorted(rows.shape[1:])
-    values = torch.linalg.eigvalsh(smaller_gram(rows)).clamp_min(0)  # (n, short_side), ascending
+    matrices = Y.flatten(1, -2)
+    short_side, long_side = sorted(matrices.shape[1:])
+    # (n, short_side), ascending. `smaller_gram` is the Gram matrix along the shorter side.
+    eigenvalues = torch.linalg.eigvalsh(smaller_gram(matrices)).clamp_min(0)
     # If the k smallest eigenvalues are noise, the signal has the rank short_side − k. Removing that
     # many rows and columns leaves a noise matrix of k rows and c columns.
-    k = torch.ones_like(values[0:1]).cumsum(1)
+    k = torch.ones_like(eigenvalues[0:1]).cumsum(1)
     c = long_side - short_side + k
-    variances = values.cumsum(1) / (k * c)
-    is_noise = values <= variances * (k.sqrt() + c.sqrt() + _EDGE_MARGIN).square()
+    variances = eigenvalues.cumsum(1) / (k * c)
+    is_noise = eigenvalues <= variances * (k.sqrt() + c.sqrt() + _EDGE_MARGIN).square()
     largest_k = (k * (is_noise & (k * c >= _MIN_SAMPLES))).amax(1, keepdim=True).long()
     # If no k passes, the index wraps round to the last entry, which is the mean power of Y.
     return variances.gather(1, (largest_k - 1) % short_side).squeeze(1)

@@ -3,8 +3,8 @@
 Most of the maps replace the K settings by K' linear combinations of them. Y is linear in Theta, so
 applying the same map to both gives another valid measurement of the same channel.
 
-Y is (n, F, K, R, K_P), and Theta is (n', L, K), with the axes of `measurement.py`. A row of Y is
-one of its F·R·K_P entries under all K settings.
+Y is (n, F, K, R, K_P), and Theta is (n', L, K). A row of Y is one of its F·R·K_P entries under all
+K settings, so it has the length K, as a row of Theta has.
 """
 
 import math
@@ -17,6 +17,7 @@ from krosbl_torch.core import devices, kron
 from krosbl_torch.physics.arrays import phasor
 
 # Takes values (n or 1, any, K, E) to linear combinations (n or 1, any, K', E) of the settings.
+# E counts any further entries, which are all treated alike.
 Projection = Callable[[Tensor], Tensor]
 
 # A combination of settings with less than this fraction of the mean power counts as zero. The
@@ -24,8 +25,9 @@ Projection = Callable[[Tensor], Tensor]
 ABSENT = 1e-10
 HELD_OUT = 8  # One setting in this many is held out to validate a fit. The value is empirical.
 _MAX_ROWS = 64  # Tests of rank use at most this empirical number of the rows of Y.
-# `can_mimic_a_constant` asks for this fraction of the all-ones vector's energy. It is empirical.
-_NEARLY_ALL = 0.99
+# The all-ones vector counts as lying in the row space of Theta if that space holds this fraction of
+# its energy. The value is empirical.
+_MIN_CONSTANT_FRACTION = 0.99
 
 
 def null_space(values: Tensor, dim: int = -2) -> Tensor:
@@ -47,16 +49,18 @@ def equaliser(weights: Tensor, keep_constant: bool) -> Projection:
     A direct path then differs between the settings. With `keep_constant`, a rotation follows that
     makes it the same in all settings again.
     """
-    count = int((weights > 0).sum(1).max())
-    kept = (weights == 0).byte().argsort(dim=1, stable=True)[:, None, :count, None]
-    scales = setting_scales(weights).gather(1, kept.flatten(1))
-    scales = scales * count**0.5 / kron.norm(scales)
+    kept_count = int((weights > 0).sum(1).max())
+    # The settings of nonzero weight come first. An observation with fewer than `kept_count` of them
+    # is padded with settings of weight zero.
+    kept_indices = (weights == 0).byte().argsort(dim=1, stable=True)[:, None, :kept_count, None]
+    scales = setting_scales(weights).gather(1, kept_indices.flatten(1))
+    scales = scales * kept_count**0.5 / kron.norm(scales)
     # The rotation is two Householder reflections, with these normals. The first takes `scales` to
     # minus the all-ones vector, and the second takes that to the all-ones vector.
     normals = (scales + 1, torch.ones_like(scales)) if keep_constant else ()
 
     def project(values: Tensor) -> Tensor:
-        values = scales[:, None, :, None].to(values) * values.take_along_dim(kept, 2)
+        values = scales[:, None, :, None].to(values) * values.take_along_dim(kept_indices, 2)
         for direction in normals:
             normal = kron.unit(direction)[:, None, :, None].to(values)
             values = values - 2 * normal * (normal * values).sum(2, keepdim=True)
@@ -66,20 +70,21 @@ def equaliser(weights: Tensor, keep_constant: bool) -> Projection:
 
 
 def setting_scales(weights: Tensor) -> Tensor:
-    """Return the roots of weights (n, K), scaled so that the weights above zero have mean 1."""
-    kept = weights > 0
+    """Return √weights (n, K), after scaling the weights above zero to the mean 1."""
+    is_used = weights > 0
     weights = weights / weights.amax(1, keepdim=True)
-    mean = weights.sum(1, keepdim=True) / kept.sum(1, keepdim=True)
-    # Adding `~kept` avoids the square root of zero, whose gradient is infinite.
-    return (weights / mean + ~kept).sqrt() * kept
+    mean = weights.sum(1, keepdim=True) / is_used.sum(1, keepdim=True)
+    # Adding `~is_used` avoids the square root of zero, whose gradient is infinite.
+    return (weights / mean + ~is_used).sqrt() * is_used
 
 
 def held_out(settings: int, like: Tensor) -> list[Tensor]:
-    """Split a unitary matrix (K, K) into a few rows for validation, and the rest for fitting.
+    """Return the rows of a unitary matrix (K, K) in two parts: for validation, and for fitting.
 
-    K is `settings`, and one row in `HELD_OUT` is for validation. The matrix is a chirp, so each row
-    combines all settings equally. Single settings would not do: in a design such as the DFT, each
-    one is alone in measuring some direction, so no fit to the others could predict it.
+    Each row is a combination of the K = `settings` settings, and one row in `HELD_OUT` is for
+    validation. The matrix is a chirp, so each row combines all settings equally. Holding out single
+    settings would not do: if Theta is, for example, a DFT matrix, each setting is alone in
+    measuring some direction, so no fit to the others could predict it.
     """
     steps = torch.arange(settings, dtype=torch.float64, device=like.device)
     chirp = phasor(math.pi * (steps.unsqueeze(1) - steps).square() / settings) / settings**0.5
@@ -88,32 +93,34 @@ def held_out(settings: int, like: Tensor) -> list[Tensor]:
 
 @torch.no_grad()
 def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
-    """Return the number (n,) of independent combinations of the settings that hold signal or noise.
+    """Return the number (n,) of independent combinations of settings that hold signal or noise.
 
     It is the rank of the rows of Y and Theta together, and at least 1. It is usually K, and K − 1
     if the mean over the settings was subtracted from Y and Theta. Repeated settings all count,
-    since each has noise of its own.
+    since each has noise of its own. If Theta has full rank, the result is K without a look at Y.
     """
     K = Theta.shape[2]
-    sent = _at_unit_scale(Theta)
-    gram = smaller_gram(sent)
+    unit_Theta = _at_unit_scale(Theta)
+    gram = smaller_gram(unit_Theta)
     # The Cholesky factorisation succeeds only if all eigenvalues exceed `ABSENT`.
-    full = torch.linalg.cholesky_ex(gram - ABSENT * devices.eye(gram.shape[1], gram)).info == 0
-    if full.all():
+    factorisation = torch.linalg.cholesky_ex(gram - ABSENT * devices.eye(gram.shape[1], gram))
+    has_full_rank = factorisation.info == 0
+    if has_full_rank.all():
         return torch.full((len(Y),), K, device=Y.device)
-    both = _strongest_rows(Y, sent)
+    stacked = _strongest_rows(Y, unit_Theta)
+    rows_of_Y = stacked[:, : -unit_Theta.shape[1]]
     received_rank, sent_rank, joint_rank = (
-        (torch.linalg.eigvalsh(each) > ABSENT).sum(1)
-        for each in (smaller_gram(both[:, : -sent.shape[1]]), gram, smaller_gram(both))
+        (torch.linalg.eigvalsh(matrix) > ABSENT).sum(1)
+        for matrix in (smaller_gram(rows_of_Y), gram, smaller_gram(stacked))
     )
     # If the ranks add up, each tested row of Y is independent of Theta. The count is then limited
     # only by the number of those rows, so all K combinations are taken to hold noise.
     noise_in_all = (received_rank > 0) & (joint_rank == received_rank + sent_rank)
-    return torch.where(full | noise_in_all, K, joint_rank.clamp_min(1))
+    return torch.where(has_full_rank | noise_in_all, K, joint_rank.clamp_min(1))
 
 
 def is_centred(Y: Tensor, Theta: Tensor) -> Tensor:
-    """Return where (n,) the mean over the settings has been subtracted from both Y and Theta."""
+    """Return a mask (n,) of the observations whose Y and Theta have zero mean over the settings."""
     theta_is_centred = kron.energy(_at_unit_scale(Theta).mean(2)) < ABSENT
     if Theta.shape[2] == 1 or not theta_is_centred.any():
         return theta_is_centred.new_zeros(len(Y))
@@ -122,10 +129,13 @@ def is_centred(Y: Tensor, Theta: Tensor) -> Tensor:
 
 
 def principal(Y: Tensor, Theta: Tensor, rank: int) -> Projection:
-    """Return the projection onto the `rank` leading singular vectors of the rows of Y and Theta."""
+    """Return the projection onto the `rank` leading singular vectors of the rows of Y and Theta.
+
+    Those vectors have the length K, so the projection leaves K' = `rank` combinations of settings.
+    """
     with torch.no_grad():  # The basis is a choice of coordinates, on which no estimate depends.
-        both = _strongest_rows(Y, _at_unit_scale(Theta))
-        basis = torch.linalg.svd(both, full_matrices=False).Vh[:, None, :rank].conj().to(Y.dtype)
+        stacked = _strongest_rows(Y, _at_unit_scale(Theta))
+        basis = torch.linalg.svd(stacked, full_matrices=False).Vh[:, None, :rank].conj().to(Y.dtype)
     return basis.matmul
 
 
@@ -135,14 +145,13 @@ def observed_combinations(Theta: Tensor) -> tuple[Tensor, Tensor]:
     D = min(K, L), and Theta is first scaled to unit norm. The vectors span every row of Y that a
     channel can give. Both results are in double precision, and are zero beyond the rank of Theta.
     """
-    rows = kron.normalised(kron.widen(Theta.detach()).mT, 2)[0]
-    strengths, vectors = torch.linalg.eigh(smaller_gram(rows))
-    present = strengths > ABSENT / strengths.shape[1]
-    if (
-        rows.shape[1] >= rows.shape[2]
-    ):  # These are right singular vectors: convert them to left ones.
-        vectors = kron.unit((rows @ vectors).mT).mT
-    return vectors * present.unsqueeze(1), strengths * present
+    sensing = kron.normalised(kron.widen(Theta.detach()).mT, 2)[0]
+    eigenvalues, vectors = torch.linalg.eigh(smaller_gram(sensing))
+    is_nonzero = eigenvalues > ABSENT / eigenvalues.shape[1]
+    if sensing.shape[1] >= sensing.shape[2]:
+        # These are right singular vectors, so convert them to left ones.
+        vectors = kron.unit((sensing @ vectors).mT).mT
+    return vectors * is_nonzero.unsqueeze(1), eigenvalues * is_nonzero
 
 
 def can_mimic_a_constant(Theta: Tensor) -> Tensor:
@@ -154,7 +163,7 @@ def can_mimic_a_constant(Theta: Tensor) -> Tensor:
     L, K = Theta.shape[1:]
     if K < L:
         return Theta.new_zeros(len(Theta), dtype=torch.bool)
-    return kron.energy(observed_combinations(Theta)[0].sum(1)) > _NEARLY_ALL * K
+    return kron.energy(observed_combinations(Theta)[0].sum(1)) > _MIN_CONSTANT_FRACTION * K
 
 
 def whiten(Y: Tensor, combiner: Tensor, noise_cov: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -168,19 +177,24 @@ def whiten(Y: Tensor, combiner: Tensor, noise_cov: Tensor | None = None) -> tupl
     eps = max(torch.finfo(t.dtype).eps for t in (Y, combiner) if t.is_complex())
     W = combiner.to(torch.complex128)
     # Scale each row to unit norm, so that the rank does not depend on the receiver chains' gains.
-    gains = kron.divide(W.real.new_ones(()), kron.norm(W.detach())) * W.any(-1, keepdim=True)
-    U, values, Vh = torch.linalg.svd(gains * W.detach(), full_matrices=False)
-    present = values > max(W.shape[-2:]) * eps * values[..., :1]
-    rank = int(present.sum(-1).max())
-    present = present[..., :rank, None]
-    kept = U[..., :rank].mH * gains.mT * present
-    # Rows from a combiner's null space fill its missing rank, so that the factor R has an inverse.
-    rows = kept @ W + Vh[..., :rank, :] * ~present
-    root = None if noise_cov is None else torch.linalg.cholesky(noise_cov.to(W))
-    Q, R = torch.linalg.qr((rows if root is None else rows @ root).mH)
-    whitener = torch.linalg.solve_triangular(R.mH, kept, upper=False) * present
-    white = Q.mH.resolve_conj() * present if root is None else whitener @ W
-    return whitener.to(Y.dtype) @ Y, white.to(Y.dtype)
+    row_scales = kron.divide(W.real.new_ones(()), kron.norm(W.detach())) * W.any(-1, keepdim=True)
+    U, singular_values, Vh = torch.linalg.svd(row_scales * W.detach(), full_matrices=False)
+    is_nonzero = singular_values > max(W.shape[-2:]) * eps * singular_values[..., :1]
+    rank = int(is_nonzero.sum(-1).max())
+    is_nonzero = is_nonzero[..., :rank, None]
+    # (..., r, R): this takes the R outputs to r independent ones.
+    to_row_space = U[..., :rank].mH * row_scales.mT * is_nonzero
+    # Rows from a combiner's null space fill its missing rank, so that the triangular factor below
+    # has an inverse.
+    full_rank_rows = to_row_space @ W + Vh[..., :rank, :] * ~is_nonzero
+    noise_root = None if noise_cov is None else torch.linalg.cholesky(noise_cov.to(W))
+    # The noise at those r outputs has the covariance σ²·RᴴR, for this triangular factor R.
+    Q, R = torch.linalg.qr(
+        (full_rank_rows if noise_root is None else full_rank_rows @ noise_root).mH
+    )
+    whitener = torch.linalg.solve_triangular(R.mH, to_row_space, upper=False) * is_nonzero
+    white_combiner = Q.mH.resolve_conj() * is_nonzero if noise_root is None else whitener @ W
+    return whitener.to(Y.dtype) @ Y, white_combiner.to(Y.dtype)
 
 
 def by_setting(Y: Tensor) -> Tensor:
@@ -200,12 +214,16 @@ def effective_rank(matrices: Tensor) -> Tensor:
     return kron.divide(kron.trace(gram).square(), kron.energy(gram))
 
 
-def _strongest_rows(Y: Tensor, sent: Tensor) -> Tensor:
-    """Stack the rows of Y with the most energy, at unit scale, on top of `sent`: (n, any, K)."""
+def _strongest_rows(Y: Tensor, unit_Theta: Tensor) -> Tensor:
+    """Return the strongest rows of Y, followed by those of Theta, as (n, rows, K).
+
+    `unit_Theta` (n', L, K) is Theta from `_at_unit_scale`, and the rows of Y are scaled the same
+    way.
+    """
     rows = kron.widen(by_setting(Y).mT)
     strongest = kron.norm(rows).topk(min(_MAX_ROWS, rows.shape[1]), 1).indices
     return torch.cat(
-        [_at_unit_scale(rows.take_along_dim(strongest, 1)), sent.expand(len(Y), -1, -1)], 1
+        [_at_unit_scale(rows.take_along_dim(strongest, 1)), unit_Theta.expand(len(Y), -1, -1)], 1
     )
 
 

@@ -15,6 +15,7 @@ from krosbl_torch.core.errors import KroSBLError, require_memory
 from krosbl_torch.physics.projections import ABSENT
 
 PER_SETTING = "per_setting"  # the value of `x_as` and `combiner_as` for such pilots and combiners
+# The two arguments as messages spell them. `Schedule.arguments` lists those that apply.
 OF_PILOTS, OF_COMBINER = PER_SETTING_ARGUMENTS = 'x_as="per_setting"', 'combiner_as="per_setting"'
 
 
@@ -42,12 +43,15 @@ class Schedule(NamedTuple):
         """The noise's degrees of freedom (...): N minus the rank of `removed`."""
         if self.removed is None:
             return self.X.real.new_full(self.X.shape[:-3], self.size)
+        # The columns are orthonormal or zero, so their total energy is their rank.
         return self.size - kron.energy(self.removed.detach(), 2).round()
 
     @property
     def direct_unknowns(self) -> int:
         """An upper bound D on the rank of `matrix`: the observable unknowns of a direct path."""
         (M, K_P), (R, B) = self.X.shape[-2:], self.W.shape[-2:]
+        # Fixed pilots reach at most K_P of the user's M dimensions, and a fixed combiner R of the
+        # station's B. If they vary with the setting, they may reach all.
         inputs = M if OF_PILOTS in self.arguments else min(M, K_P)
         return inputs * (B if OF_COMBINER in self.arguments else R)
 
@@ -91,25 +95,29 @@ class Schedule(NamedTuple):
         is column d of the basis. If the rank is below D, the extra columns of both are zero.
         """
         pairs = self.X.shape[-2] * self.W.shape[-1]
-        count = max(self.X.shape[:-3].numel(), self.W.shape[:-3].numel())
+        batch_size = max(self.X.shape[:-3].numel(), self.W.shape[:-3].numel())
         # Reserve memory for four copies of `matrix`, at 16 bytes for each entry.
         require_memory(
-            64 * count * self.size * pairs,
+            64 * batch_size * self.size * pairs,
             f"a direct path between {pairs} pairs of antennas",
             "pass direct=False, or split the batch",
         )
         matrix = kron.widen(self.matrix())
-        values, vectors = torch.linalg.eigh((matrix.mH @ matrix).detach())
-        values, vectors = (each[..., -self.direct_unknowns :] for each in (values, vectors))
-        is_seen = values > ABSENT * values[..., -1:]
-        channels = vectors * (is_seen * values.where(is_seen, 1).rsqrt()).unsqueeze(-2)
+        eigenvalues, eigenvectors = torch.linalg.eigh((matrix.mH @ matrix).detach())
+        eigenvalues = eigenvalues[..., -self.direct_unknowns :]  # the D largest
+        eigenvectors = eigenvectors[..., -self.direct_unknowns :]
+        # An eigenvalue below `ABSENT` (1e-10) times the largest counts as zero.
+        is_nonzero = eigenvalues > ABSENT * eigenvalues[..., -1:]
+        preimage = eigenvectors * (is_nonzero * eigenvalues.where(is_nonzero, 1).rsqrt()).unsqueeze(
+            -2
+        )
         # The columns of matrix @ channels are already orthonormal, but the eigenvectors were
         # detached. Orthonormalising again changes no value, and makes the gradient correct.
-        gram = (matrix @ channels).mH @ (matrix @ channels) + torch.diag_embed(~is_seen)
-        channels = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(gram).mH, channels, upper=True, left=False
+        gram = (matrix @ preimage).mH @ (matrix @ preimage) + torch.diag_embed(~is_nonzero)
+        preimage = torch.linalg.solve_triangular(
+            torch.linalg.cholesky(gram).mH, preimage, upper=True, left=False
         )
-        return (matrix @ channels).to(self.X.dtype), channels.to(self.X.dtype)
+        return (matrix @ preimage).to(self.X.dtype), preimage.to(self.X.dtype)
 
     def without_direct(self) -> "Schedule":
         """Return this schedule with `removed` set, so that it projects out any direct path."""
@@ -122,20 +130,24 @@ def whitened(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
     Return the new Y (..., K, R, K_P) and the new W. Noise that is white at the antennas is white in
     the new Y, with the same variance.
     """
-    wide = W.to(torch.complex128)
-    gains = kron.divide(wide.real.new_ones(()), kron.norm(wide.detach())) * W.any(-1, keepdim=True)
-    wide = gains * wide  # With unit rows, the rank test does not depend on the chains' gains.
-    lower, failed = torch.linalg.cholesky_ex(wide @ wide.mH)
-    least = lower.diagonal(dim1=-2, dim2=-1).real.amin(-1)
-    if (is_dependent := (failed > 0) | (least < ABSENT**0.5)).any():
+    W_double = W.to(torch.complex128)
+    row_scales = kron.divide(W_double.real.new_ones(()), kron.norm(W_double.detach())) * W.any(
+        -1, keepdim=True
+    )
+    # With unit rows, the test of rank does not depend on the receiver chains' gains.
+    W_double = row_scales * W_double
+    lower, failed = torch.linalg.cholesky_ex(W_double @ W_double.mH)
+    # A pivot is the distance of a row from the span of the rows before it.
+    smallest_pivot = lower.diagonal(dim1=-2, dim2=-1).real.amin(-1)
+    if (is_dependent := (failed > 0) | (smallest_pivot < ABSENT**0.5)).any():
         raise KroSBLError(
             f"the combiner of setting {int(is_dependent.nonzero()[0, -1])} (counted from 0) has a "
             "row that is zero or a combination of its other rows: leave out that chain or setting"
         )
     whitener = torch.linalg.solve_triangular(
-        lower, gains.mT * devices.eye(W.shape[-2], wide), upper=False
+        lower, row_scales.mT * devices.eye(W.shape[-2], W_double), upper=False
     )
-    return whitener.to(Y.dtype) @ Y, (whitener @ W.to(wide)).to(Y.dtype)
+    return whitener.to(Y.dtype) @ Y, (whitener @ W.to(W_double)).to(Y.dtype)
 
 
 def with_one_combiner(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -151,20 +163,22 @@ def with_one_combiner(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def with_one_x(Y: Tensor, X: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Replace per-setting pilots X (n', K, M, K_P) by fixed pilots, or else return None.
+    """Replace per-setting pilots X (n', K, M, K_P) by fixed pilots. Return a new Y and those.
 
-    If all settings have the same X, return Y (n, F, K, R, K_P) unchanged and X (n', M, K_P). If
-    X_k·X_kᴴ is the same invertible matrix for all k, which needs K_P ≥ M, the fixed pilots are its
-    Cholesky factor (n', M, M). Return the Y (n, F, K, R, M) of those pilots, and the factor.
+    If all settings have the same X, the results are Y (n, F, K, R, K_P) unchanged and X
+    (n', M, K_P). If X_k·X_kᴴ is the same invertible matrix for all k, which needs K_P ≥ M, the
+    fixed pilots are its Cholesky factor (n', M, M), and the new Y (n, F, K, R, M) is what those
+    pilots would have given. In any other case the result is None.
     """
     if (X[:, :1] == X).all():
         return Y, X[:, 0]
-    wide = X.to(torch.complex128)
-    gram = wide @ wide.mH
+    X_double = X.to(torch.complex128)
+    gram = X_double @ X_double.mH
     lower, failed = torch.linalg.cholesky_ex(gram[:, :1])
     if X.shape[3] < X.shape[2] or failed.any():
         return None
-    rotations = torch.linalg.solve_triangular(lower, wide, upper=False)
+    # X_k = lower·rotations_k, and the rotations have orthonormal rows if X_k·X_kᴴ = lower·lowerᴴ.
+    rotations = torch.linalg.solve_triangular(lower, X_double, upper=False)
     products = (rotations @ rotations.mH).to(X.dtype)
     if not _are_equal(products, devices.eye(X.shape[2], X)):
         return None

@@ -1,4 +1,4 @@
-"""The settings Θ_k as an operator: given either link, the pilots are linear in the other.
+"""The settings Θ_k as an operator: given either link, the received signal is linear in the other.
 
 Both links are written with the surface's axis last: the station's is H_bs (..., E, L), and the
 user's is H_msᵀ (..., E, L). The E rows may be antennas or any combinations of them. The leading
@@ -32,16 +32,23 @@ class Diagonal(NamedTuple):
         return 1
 
     def rows(self, other_link: Tensor, side: int) -> Tensor:
-        """Return the sensing matrix (..., E, K, L) of one side's link, given the other link.
+        """Return the sensing matrix (..., E, K, L) of the link `side`, given the other link.
 
-        For the user's side, that is H_bs·Θ_k. For the station's, it is (Θ_k·H_ms)ᵀ.
+        Row [e, k], multiplied by a row of the unknown link, gives the channel under setting k to
+        row e of `other_link` (..., E, L). For the user's side the rows are those of H_bs·Θ_k, and
+        for the station's those of (Θ_k·H_ms)ᵀ. They do not depend on `side` for diagonal settings.
         """
         return other_link.unsqueeze(-2) * self.coefficients.unsqueeze(-3)
 
     def channel(self, station: Tensor, user: Tensor) -> Tensor:
-        """Return H_bs·Θ_k·H_ms as (..., E of `user`, E of `station`, K)."""
-        beams = [(beam.unsqueeze(-2) * station) @ self.coefficients.mT for beam in user.unbind(-2)]
-        return torch.stack(beams, -3)
+        """Return H_bs·Θ_k·H_ms as (..., E of `user`, E of `station`, K).
+
+        `station` is H_bs, and `user` is H_msᵀ.
+        """
+        by_user_row = [
+            (row.unsqueeze(-2) * station) @ self.coefficients.mT for row in user.unbind(-2)
+        ]
+        return torch.stack(by_user_row, -3)
 
     def gram(self, other_link: Tensor, side: int) -> Tensor:
         """Return Sᴴ·S (..., L, L), where the sensing matrix S stacks all the `rows`."""
@@ -49,8 +56,8 @@ class Diagonal(NamedTuple):
 
     def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:
         """Return Sᴴ·y (..., P, L) for P measurements y (..., P, E, K), with S as in `gram`."""
-        back = (y.flatten(-3, -2) @ self.coefficients.conj()).unflatten(-2, y.shape[-3:-1])
-        return (back * other_link.conj().unsqueeze(-3)).sum(-2)
+        by_element = (y.flatten(-3, -2) @ self.coefficients.conj()).unflatten(-2, y.shape[-3:-1])
+        return (by_element * other_link.conj().unsqueeze(-3)).sum(-2)
 
     def diagonals(self) -> "Diagonal":
         """Return the settings without their entries off the diagonal."""
@@ -64,9 +71,9 @@ class Diagonal(NamedTuple):
 class Blocks(NamedTuple):
     """The block-diagonal settings Θ_k of a surface whose elements are wired in groups of G.
 
-    The methods are documented in `Diagonal`. The blocks are stored in two orders: `from_station` to
-    be multiplied by H_bs, and `from_user` to be multiplied by H_msᵀ. Either then needs one matrix
-    product for each block. No L×L setting is formed unless G = L.
+    The blocks are stored in two orders: `from_station` to be multiplied by H_bs, and `from_user` to
+    be multiplied by H_msᵀ. Either then needs one matrix product for each block. No L×L setting is
+    formed unless G = L.
     """
 
     from_station: Tensor  # (..., L/G, G, K, G): [block, row, setting, column]
@@ -74,34 +81,42 @@ class Blocks(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers K of settings and L of elements."""
         return self.from_user.shape[-2], self.from_user.shape[-4] * self.group
 
     @property
     def group(self) -> int:
+        """The number G of elements that are wired together."""
         return self.from_user.shape[-1]
 
     def rows(self, other_link: Tensor, side: int) -> Tensor:
+        """Return the rows (..., E, K, L) of H_bs·Θ_k for USER, or of (Θ_k·H_ms)ᵀ for STATION."""
         blocks = self.from_station if side == USER else self.from_user
         by_block = other_link.unflatten(-1, (-1, self.group))
         rows = torch.einsum("...ebi,...bikj->...ekbj", by_block, blocks.to(by_block.dtype))
         return rows.flatten(-2)
 
     def channel(self, station: Tensor, user: Tensor) -> Tensor:
+        """Return H_bs·Θ_k·H_ms as (..., E of `user`, E of `station`, K)."""
         if user.shape[-2] > station.shape[-2]:  # the link with fewer rows goes through the blocks
             return torch.einsum("...bkl,...ml->...mbk", self.rows(station, USER), user)
         return torch.einsum("...mkl,...bl->...mbk", self.rows(user, STATION), station)
 
     def gram(self, other_link: Tensor, side: int) -> Tensor:
+        """Return Sᴴ·S (..., L, L), where the sensing matrix S stacks all the `rows`."""
         S = self.rows(other_link, side).flatten(-3, -2)
         return S.mH @ S
 
     def adjoint(self, other_link: Tensor, side: int, y: Tensor) -> Tensor:
+        """Return Sᴴ·y (..., P, L) for P measurements y (..., P, E, K), with S as in `gram`."""
         return y.flatten(-2) @ self.rows(other_link, side).flatten(-3, -2).conj()
 
     def diagonals(self) -> Diagonal:
+        """Return the diagonal settings that have the diagonals of these Θ_k."""
         return Diagonal(self.from_station.diagonal(0, -3, -1).movedim(-2, -3).flatten(-2))
 
     def mixed(self, mixing: Tensor) -> "Blocks":
+        """Return the K' settings Σ_k mixing[k', k]·Θ_k, for `mixing` (..., K', K)."""
         mixed = torch.einsum("...ak,...bikj->...biaj", mixing, self.from_station)
         return Blocks(mixed.contiguous(), mixed.transpose(-1, -3).contiguous())
 
@@ -110,7 +125,10 @@ Settings = Diagonal | Blocks
 
 
 def settings_of(entries: Tensor, L: int) -> Settings:
-    """Return the operator of settings (..., K, L·G), whose entries are as in `Measurement`."""
+    """Return the operator of K settings of L elements, given by their `entries` (..., K, L·G).
+
+    Entry [k, l·G + g] is the one in row l of Θ_k, and in column g of that row's block.
+    """
     G = entries.shape[-1] // L
     if G == 1:
         return Diagonal(entries)

@@ -1,16 +1,20 @@
 """The setting with the most received power, on a surface with groups of elements or coupling.
 
-The loads Φ are block-diagonal, with unitary and symmetric blocks. A block of one element is a
-phase. Without coupling the setting's matrix is Θ = Φ. With the scattering matrix S (L, L), it is
-Θ = (I − Φ·S)⁻¹·Φ.
+The loads Φ (L, L) are the reflection coefficients of the tunable circuits behind the elements. They
+are block-diagonal. Each block is unitary and symmetric, since its circuit is lossless and
+reciprocal. A block of one element is a phase. Without mutual coupling, S is None and the setting's
+matrix is Θ = Φ. With the scattering matrix S (L, L) between the elements, Θ = (I − Φ·S)⁻¹·Φ.
 
-The power is not concave in Φ, so a local ascent runs from several starts, as in `beamforming.py`.
+The power is not concave in Φ, so a local ascent runs from several starts, and the best is kept.
 Each step adds a multiple of the present loads to the power's gradient, and projects the sum onto
 the unitary, symmetric blocks. A step is kept only if it raises the power.
 
 Loads are (n, starts, L/G, G, G), unless a function gives other axes. n is the batch, L counts
 the elements, and G those of one block. The user has M antennas, the station has B, and there are F
 subcarriers. The numbers of steps and starts, and all thresholds, are empirical.
+
+`beamforming.quantise(values, levels)` rounds each value to the nearest of `levels` evenly spaced
+phases. With None for `levels`, it only sets the modulus to 1.
 """
 
 import math
@@ -30,12 +34,15 @@ from krosbl_torch.physics.wiring import Wiring
 
 # Every start takes three times this many steps, or just this many on a large coupled surface.
 _TRIAL_STEPS = 15
-_STEPS = 150  # The best start then takes at most this many further steps.
-_CONVERGED = 1e-7  # An ascent ends once a step changes the power by less than this share.
-_RANDOM_STARTS = 4  # A small coupled surface gets twice this many random starts.
+_FINAL_STEPS = 150  # The best start then takes at most this many further steps.
+# An ascent ends once a step changes the power by less than this fraction.
+_MIN_RELATIVE_RISE = 1e-7
+# The number of random starts without coupling. A small coupled surface gets twice as many.
+_RANDOM_STARTS = 4
 # A coupled surface of up to this many elements is fast enough to get more starts and steps.
 _MAX_SMALL_SURFACE = 64
-# Loads are rejected if coupling multiplies the energy of the incident waves by more than this.
+# Loads are rejected as a resonance if coupling multiplies the energy of the waves that are incident
+# on the elements by more than this. H_ms has unit energy, so this is also a limit on that energy.
 _MAX_COUPLING_GAIN = 1e6
 # The damping of `_ascend` is multiplied by these: after a step that raises the power, after the
 # first step that fails to, and after each further failure.
@@ -45,7 +52,10 @@ _DAMPING_AFTER_FURTHER_FAILURE = 3
 
 
 class _Channel(NamedTuple):
-    """The channel direct + Σ H_bs·Θ·H_ms, with a sum over T pairs of links."""
+    """The channel direct + Σ H_bs·Θ·H_ms, with a sum over T pairs of links.
+
+    T exceeds 1 for an estimate that is a weighted sum of several fits.
+    """
 
     H_bs: Tensor  # (n, F, T, B, L)
     H_ms: Tensor  # (n, F, T, L, M)
@@ -62,6 +72,8 @@ def best_wired_setting(
     path is (n, F, B, M), and one setting serves all F subcarriers. Diagonal loads have unit
     modulus, and with `bits` their phases are multiples of 2π/2^bits. Blocks are unitary and
     symmetric. The result is the best local maximum that was found.
+
+    `wiring.group` is G, or None for single elements. `wiring.coupling` is S, or None.
     """
     G = wiring.group or 1
     beamforming.levels_of(bits)  # This raises an error if `bits` is invalid.
@@ -70,91 +82,98 @@ def best_wired_setting(
         f"bits quantises the phases of single elements, but these are wired in groups of {G}, "
         "whose best setting is a matrix for each group: leave out bits",
     )
-    H_bs, H_ms = (torch.stack(each, 2) for each in zip(*summands, strict=True))
+    H_bs, H_ms = (torch.stack(terms, 2) for terms in zip(*summands, strict=True))
     count, F, T, B, L = H_bs.shape
     shape = (count, L) if wiring.group is None else (count, L, G)
     dtype = H_bs.dtype.to_complex()
     if not count:
         return H_bs.new_zeros(shape, dtype=dtype)
     S = None if wiring.coupling is None else wiring.coupling.to(H_bs.device, torch.complex128)
-    # This is a rough estimate of the bytes that the search takes for each batch member.
-    size = 16 * 16 * 4 * L * (F * T * (B + H_ms.shape[-1]) + (G if S is None else L))
-    require_memory(size / 2, f"the best setting of {L} elements", "use fewer elements")
-    whole = _at_unit_scale(H_bs, H_ms, direct)
-    step = chunk_size(size, H_bs.device)
-    chunks = (trees.take(whole, slice(first, first + step)) for first in range(0, count, step))
-    loads = [_uncoupled(each, G) if S is None else _coupled(each, S, G, bits) for each in chunks]
+    # This is a rough estimate of the bytes that the search takes for each observation.
+    bytes_each = 16 * 16 * 4 * L * (F * T * (B + H_ms.shape[-1]) + (G if S is None else L))
+    require_memory(bytes_each / 2, f"the best setting of {L} elements", "use fewer elements")
+    scaled = _at_unit_scale(H_bs, H_ms, direct)
+    step = chunk_size(bytes_each, H_bs.device)
+    chunks = (trees.take(scaled, slice(first, first + step)) for first in range(0, count, step))
+    loads = [_uncoupled(chunk, G) if S is None else _coupled(chunk, S, G, bits) for chunk in chunks]
     return torch.cat(loads).reshape(shape).to(dtype)
 
 
 def _at_unit_scale(H_bs: Tensor, H_ms: Tensor, direct: Tensor | None) -> _Channel:
     """Scale the channel by a common factor, in double precision, so that no power underflows."""
-    H_bs, first = kron.normalised(H_bs.to(torch.complex128), 4)
-    H_ms, second = kron.normalised(H_ms.to(torch.complex128), 4)
+    H_bs, H_bs_norm = kron.normalised(H_bs.to(torch.complex128), 4)
+    H_ms, H_ms_norm = kron.normalised(H_ms.to(torch.complex128), 4)
     if direct is None:
         direct = H_bs.new_zeros(*H_bs.shape[:2], H_bs.shape[3], H_ms.shape[4])
-    size = (first * second).view(-1, 1, 1, 1)
-    return _Channel(H_bs, H_ms, direct.to(H_bs) / size.where(size > 0, 1))
+    scale = (H_bs_norm * H_ms_norm).view(-1, 1, 1, 1)
+    return _Channel(H_bs, H_ms, direct.to(H_bs) / scale.where(scale > 0, 1))
 
 
-def _uncoupled(given: _Channel, G: int) -> Tensor:
+def _uncoupled(links: _Channel, G: int) -> Tensor:
     """Return the best blocks (n, L/G, G, G) of a surface without coupling."""
-    rows = torch.cat([given.H_bs.flatten(1, 3), given.H_ms.mT.flatten(1, 3)], 1)
+    rows = torch.cat([links.H_bs.flatten(1, 3), links.H_ms.mT.flatten(1, 3)], 1)
     E = rows.shape[1]
     if E >= G:
-        return _best_ascent(given, None, _starts(given, G))
+        return _best_ascent(links, None, _starts(links, G))
     # Within a group, the E rows of H_bs and H_msᵀ span at most E of the G dimensions. The search is
     # for an E×E block in that subspace, and the other dimensions do not affect the power.
     Q = torch.linalg.qr(rows.unflatten(2, (-1, G)).transpose(1, 2).mH, mode="complete").Q
-    used, rest = Q.split([E, G - E], 3)
+    subspace, complement = Q.split([E, G - E], 3)
     H_bs, H_ms = (
-        torch.einsum("nftebi,nbij->nftebj", H.unflatten(4, (-1, G)), used).flatten(4)
-        for H in (given.H_bs, given.H_ms.mT)
+        torch.einsum("nftebi,nbij->nftebj", H.unflatten(4, (-1, G)), subspace).flatten(4)
+        for H in (links.H_bs, links.H_ms.mT)
     )
-    smaller = _Channel(H_bs, H_ms.mT, given.direct)
-    return used @ _best_ascent(smaller, None, _starts(smaller, E)) @ used.mT + rest @ rest.mT
+    reduced = _Channel(H_bs, H_ms.mT, links.direct)
+    return (
+        subspace @ _best_ascent(reduced, None, _starts(reduced, E)) @ subspace.mT
+        + complement @ complement.mT
+    )
 
 
-def _coupled(given: _Channel, S: Tensor, G: int, bits: int | None) -> Tensor:
+def _coupled(links: _Channel, S: Tensor, G: int, bits: int | None) -> Tensor:
     """Return the best loads (n, L/G, G, G) under coupling.
 
     The starts are the best loads without coupling, multiplied by several common phases. Under
     coupling a common phase changes the power, since Θ is not linear in Φ. A small surface also gets
-    random starts.
+    random starts. With `bits`, G is 1 and the phases are multiples of 2π/2^bits.
     """
     L = len(S)
-    uncoupled = _uncoupled(given, G) if G > 1 else _best_phases(given, None)[..., None, None]
-    count = 8 if L <= _MAX_SMALL_SURFACE else 4
-    common_phases = phasor(2 * math.pi / count * torch.arange(count).to(S.real))
-    starts = uncoupled.unsqueeze(1) * common_phases.view(-1, 1, 1, 1)
+    uncoupled_loads = _uncoupled(links, G) if G > 1 else _best_phases(links, None)[..., None, None]
+    phase_count = 8 if L <= _MAX_SMALL_SURFACE else 4
+    common_phases = phasor(2 * math.pi / phase_count * torch.arange(phase_count).to(S.real))
+    starts = uncoupled_loads.unsqueeze(1) * common_phases.view(-1, 1, 1, 1)
     if L <= _MAX_SMALL_SURFACE:
         noise = _noise(S, 2 * _RANDOM_STARTS, L // G, G, G)
-        random = _nearest_lossless(noise).expand(len(uncoupled), -1, -1, -1, -1)
-        starts = torch.cat([starts, random], 1)
-    loads = _best_ascent(given, S, starts)
-    if (levels := beamforming.levels_of(bits)) is None:
+        random_starts = _nearest_lossless(noise).expand(len(uncoupled_loads), -1, -1, -1, -1)
+        starts = torch.cat([starts, random_starts], 1)
+    loads = _best_ascent(links, S, starts)
+    if (levels := beamforming.levels_of(bits)) is None:  # `levels` is 2^bits.
         return loads
 
     # The best continuous phases may depend on a resonance that quantisation destroys. The quantised
     # starts and the best quantised setting without coupling are therefore tried too.
+    # The continuous result is rounded at several common phases, which span one quantisation step.
     offsets = phasor((common_phases.angle() / levels).unsqueeze(1))
     continuous = loads.flatten(1).unsqueeze(1) * offsets
-    candidates = [continuous, _best_phases(given, bits).unsqueeze(1), starts.flatten(2)]
+    candidates = [continuous, _best_phases(links, bits).unsqueeze(1), starts.flatten(2)]
     phases = beamforming.quantise(torch.cat(candidates, 1), levels)
     if L > _MAX_SMALL_SURFACE:
-        phases = _best_starts(phases, _power_and_gradient(given, S, phases[..., None, None])[0], 2)
-    phases = _switch_elements(given, S, phases, levels)[..., None, None]
-    return _best_starts(phases, _power_and_gradient(given, S, phases)[0], 1)[:, 0]
+        # `_switch_elements` is slow on a large surface, so it gets only the two best candidates.
+        power, _ = _power_and_gradient(links, S, phases[..., None, None])
+        phases = _best_starts(phases, power, 2)
+    phases = _switch_elements(links, S, phases, levels)[..., None, None]
+    power, _ = _power_and_gradient(links, S, phases)
+    return _best_starts(phases, power, 1)[:, 0]
 
 
-def _best_phases(given: _Channel, bits: int | None) -> Tensor:
+def _best_phases(links: _Channel, bits: int | None) -> Tensor:
     """Return the best setting (n, L) of a diagonal surface without coupling."""
-    pairs = zip(given.H_bs.unbind(2), given.H_ms.unbind(2), strict=True)
+    pairs = zip(links.H_bs.unbind(2), links.H_ms.unbind(2), strict=True)
     cascaded = torch.stack([link.cascade(*pair) for pair in pairs]).sum(0)
-    return beamforming.best_setting(cascaded, given.direct, bits)
+    return beamforming.best_setting(cascaded, links.direct, bits)
 
 
-def _starts(given: _Channel, G: int) -> Tensor:
+def _starts(links: _Channel, G: int) -> Tensor:
     """Return the starting loads for a surface without coupling.
 
     Each start maximises Re⟨C, H_bs·Φ·H_ms⟩ for one guess C (n, F, B, M) of the best channel. The
@@ -164,22 +183,25 @@ def _starts(given: _Channel, G: int) -> Tensor:
     With one antenna at each end and one subcarrier, the second start is the exact optimum. If there
     is no direct path, every nonzero guess gives the optimum.
     """
-    theta = _best_phases(given, None).view(len(given.direct), 1, 1, 1, -1)
-    diagonal = given.direct + ((given.H_bs * theta) @ given.H_ms).sum(2)
-    noise = _noise(diagonal, _RANDOM_STARTS, *diagonal.shape[1:]).expand(len(theta), -1, -1, -1, -1)
-    guesses = torch.cat([diagonal.unsqueeze(1), given.direct.unsqueeze(1), noise], 1)
-    gradient = _gradient(given.H_bs.unsqueeze(1), guesses, given.H_ms.unsqueeze(1), G)
+    theta = _best_phases(links, None).view(len(links.direct), 1, 1, 1, -1)
+    diagonal_channel = links.direct + ((links.H_bs * theta) @ links.H_ms).sum(2)
+    noise = _noise(diagonal_channel, _RANDOM_STARTS, *diagonal_channel.shape[1:]).expand(
+        len(theta), -1, -1, -1, -1
+    )
+    guesses = torch.cat([diagonal_channel.unsqueeze(1), links.direct.unsqueeze(1), noise], 1)
+    gradient = _gradient(links.H_bs.unsqueeze(1), guesses, links.H_ms.unsqueeze(1), G)
     return _nearest_lossless(gradient)
 
 
-def _best_ascent(given: _Channel, S: Tensor | None, starts: Tensor) -> Tensor:
+def _best_ascent(links: _Channel, S: Tensor | None, starts: Tensor) -> Tensor:
     """Return the best loads (n, L/G, G, G) that an ascent from these starts finds."""
     is_costly = S is not None and len(S) > _MAX_SMALL_SURFACE
-    loads, power = _ascend(given, S, starts, _TRIAL_STEPS * (1 if is_costly else 3))
-    return _ascend(given, S, _best_starts(loads, power, 1), _STEPS)[0][:, 0]
+    loads, power = _ascend(links, S, starts, _TRIAL_STEPS * (1 if is_costly else 3))
+    best_loads, _ = _ascend(links, S, _best_starts(loads, power, 1), _FINAL_STEPS)
+    return best_loads[:, 0]
 
 
-def _ascend(given: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+def _ascend(links: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """Take at most `steps` steps of ascent. Return the loads and their power (n, starts).
 
     Without coupling the power is convex in the loads, so a step to the projection of the gradient
@@ -187,19 +209,20 @@ def _ascend(given: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tup
     loads shortens it. While the power rises, a fraction of the previous step is added too, as in
     the heavy-ball method.
     """
-    power, gradient = _power_and_gradient(given, S, loads)
+    power, gradient = _power_and_gradient(links, S, loads)
     damping = torch.full_like(power, 0.0 if S is None else 1.0)
-    before = loads
+    previous_loads = loads
     streak = torch.zeros_like(power)  # the number of successive steps that have raised the power
     for _ in range(steps):
-        slope = kron.normalised(gradient, 3, loads.shape[2] * loads.shape[3])[0]
+        # The gradient is scaled to the energy L, which the loads have too.
+        unit_gradient = kron.normalised(gradient, 3, loads.shape[2] * loads.shape[3])[0]
         momentum = _with_block_axes(streak / (streak + 3))  # as in Nesterov's method
-        extrapolated = loads + momentum * (loads - before)
-        trial = _nearest_lossless(slope + _with_block_axes(damping) * extrapolated)
-        new_power, new_gradient = _power_and_gradient(given, S, trial)
+        extrapolated = loads + momentum * (loads - previous_loads)
+        trial = _nearest_lossless(unit_gradient + _with_block_axes(damping) * extrapolated)
+        new_power, new_gradient = _power_and_gradient(links, S, trial)
         rises = new_power > power
-        is_settled = (new_power - power).abs() <= _CONVERGED * power
-        before = loads
+        is_settled = (new_power - power).abs() <= _MIN_RELATIVE_RISE * power
+        previous_loads = loads
         loads = trial.where(_with_block_axes(rises), loads)
         gradient = new_gradient.where(_with_block_axes(rises), gradient)
         power = new_power.maximum(power)
@@ -213,7 +236,7 @@ def _ascend(given: _Channel, S: Tensor | None, loads: Tensor, steps: int) -> tup
     return loads, power
 
 
-def _power_and_gradient(given: _Channel, S: Tensor | None, loads: Tensor) -> tuple[Tensor, Tensor]:
+def _power_and_gradient(links: _Channel, S: Tensor | None, loads: Tensor) -> tuple[Tensor, Tensor]:
     """Return the power (n, starts) under the loads, and its gradient with respect to conj(Φ).
 
     With W = (I − Φ·S)⁻¹, a change dΦ changes Θ by W·dΦ·(I + S·Θ). The gradient is therefore that of
@@ -221,21 +244,22 @@ def _power_and_gradient(given: _Channel, S: Tensor | None, loads: Tensor) -> tup
     the axes of the loads. Loads beyond `_MAX_COUPLING_GAIN` get the power −1 and a gradient of
     zero.
     """
-    H_bs, H_ms, direct = (each.unsqueeze(1) for each in given)
+    H_bs, H_ms, direct = (tensor.unsqueeze(1) for tensor in links)  # an axis for the starts
     F, T, B = H_bs.shape[2:5]
     M = H_ms.shape[-1]
+    # The waves (n, starts or 1, L, F·T·M) that arrive at the elements, and those that leave them.
     incident = H_ms.movedim(4, 2).flatten(3)
     reflected = _apply_loads(loads, incident)
-    outgoing = H_bs
+    outgoing = H_bs  # With coupling, this becomes H_bs·W.
     if S is not None:
-        factors = torch.linalg.lu_factor_ex(_feedback(loads, S))[:2]
+        factors = torch.linalg.lu_factor_ex(_feedback(loads, S))[:2]  # LU and its pivots
         reflected = torch.linalg.lu_solve(*factors, reflected)
         incident = incident + S @ reflected
         outgoing = torch.linalg.lu_solve(*factors, H_bs.flatten(2, 4).mH, adjoint=True).mH
         outgoing = outgoing.unflatten(2, (F, T, B))
     is_regular = kron.energy(incident, 2) <= _MAX_COUPLING_GAIN
     reflected, incident = (
-        each.unflatten(3, (F, T, M)).movedim(2, 4) for each in (reflected, incident)
+        waves.unflatten(3, (F, T, M)).movedim(2, 4) for waves in (reflected, incident)
     )
     channel = direct + (H_bs @ reflected).sum(3)
     gradient = _gradient(outgoing, channel, incident, loads.shape[-1])
@@ -249,11 +273,11 @@ def _gradient(H_bs: Tensor, channel: Tensor, H_ms: Tensor, G: int) -> Tensor:
     The sum is over F and T. The channel is (n, starts, F, B, M). H_bs is
     (n, starts or 1, F, T, B, L), and H_ms is (n, starts or 1, F, T, L, M).
     """
-    back, user = (
-        each.movedim(4, 2).flatten(3).unflatten(2, (-1, G))
-        for each in (H_bs.mH @ channel.unsqueeze(3), H_ms)
+    backpropagated, incident = (
+        waves.movedim(4, 2).flatten(3).unflatten(2, (-1, G))
+        for waves in (H_bs.mH @ channel.unsqueeze(3), H_ms)
     )
-    return back @ user.mH
+    return backpropagated @ incident.mH
 
 
 def _nearest_lossless(blocks: Tensor) -> Tensor:
@@ -268,14 +292,15 @@ def _nearest_lossless(blocks: Tensor) -> Tensor:
     if G == 1:
         return beamforming.quantise(blocks, None)
     A = kron.normalised(blocks + blocks.mT, 2)[0]
-    real = torch.cat([torch.cat([A.real, A.imag], -1), torch.cat([A.imag, -A.real], -1)], -2)
-    leading = torch.linalg.eigh(real).eigenvectors[..., G:].flip(-1)
+    real_form = torch.cat([torch.cat([A.real, A.imag], -1), torch.cat([A.imag, -A.real], -1)], -2)
+    leading = torch.linalg.eigh(real_form).eigenvectors[..., G:].flip(-1)
     Q, R = torch.linalg.qr(torch.complex(*leading.split(G, -2)))
+    # This restores the phase of each column, which the QR factorisation may have changed.
     U = Q * beamforming.quantise(R.diagonal(dim1=-2, dim2=-1), None).unsqueeze(-2)
     return U @ U.mT
 
 
-def _switch_elements(given: _Channel, S: Tensor, phases: Tensor, levels: int) -> Tensor:
+def _switch_elements(links: _Channel, S: Tensor, phases: Tensor, levels: int) -> Tensor:
     """Improve quantised, coupled loads (n, starts, L) by changing one element at a time.
 
     Each load takes one of `levels` phases. By the Sherman-Morrison formula, adding δ to load l adds
@@ -283,7 +308,7 @@ def _switch_elements(given: _Channel, S: Tensor, phases: Tensor, levels: int) ->
     (I + S·Θ)·H_ms, and t = δ/(1 − δ·C[l, l]). Each step makes the change that adds the most power,
     and then updates u, v and C.
     """
-    H_bs, H_ms, direct = (each.unsqueeze(1) for each in given)
+    H_bs, H_ms, direct = (tensor.unsqueeze(1) for tensor in links)
     W = torch.linalg.inv_ex(_feedback(phases[..., None, None], S)).inverse.nan_to_num(0, 0, 0)
     C = S @ W
     reflected = (W * phases.unsqueeze(2))[:, :, None, None] @ H_ms
@@ -291,29 +316,37 @@ def _switch_elements(given: _Channel, S: Tensor, phases: Tensor, levels: int) ->
     v = (H_ms + S @ reflected).mT
     channel = direct + (H_bs @ reflected).sum(3)
     # With more than 16 levels, only moves by ±1, ±2, ±4, … levels are tried.
-    steps = {sign * 2**power % levels for sign in (1, -1) for power in range(levels.bit_length())}
-    moves = torch.tensor(range(levels) if levels <= 16 else sorted(steps), device=S.device)
-    turns = phasor(2 * math.pi / levels * moves.double())
+    doubling_moves = {
+        sign * 2**power % levels for sign in (1, -1) for power in range(levels.bit_length())
+    }
+    moves = torch.tensor(range(levels) if levels <= 16 else sorted(doubling_moves), device=S.device)
+    rotations = phasor(2 * math.pi / levels * moves.double())
     for _ in range(2 * len(S)):
-        # Adding t·u·vᵀ to the channel adds 2·Re(t·slope) + |t|²·own to the power.
+        # Adding t·u·vᵀ to the channel adds 2·Re(t·slope) + |t|²·curvature to the power.
         slope = ((channel.conj().unsqueeze(3) @ v) * u).sum((2, 3, 4))
-        grams = [torch.einsum("nsftel,nsfuel->nsftul", each, each.conj()) for each in (u, v)]
-        own = (grams[0] * grams[1]).real.sum((2, 3, 4))
-        change = phases.unsqueeze(3) * (turns - 1)
+        # n, s, f and l count observations, starts, subcarriers and elements, and e the antennas. t
+        # and u both count the T pairs of links.
+        grams = [torch.einsum("nsftel,nsfuel->nsftul", tensor, tensor.conj()) for tensor in (u, v)]
+        curvature = (grams[0] * grams[1]).real.sum((2, 3, 4))
+        # δ and t are (n, starts, L, moves). A very large t is a resonance, and is not taken.
+        change = phases.unsqueeze(3) * (rotations - 1)
         t = change / (1 - change * C.diagonal(dim1=2, dim2=3).unsqueeze(3))
-        gains = 2 * (t * slope.unsqueeze(3)).real + kron.abs2(t) * own.unsqueeze(3)
-        gain, choice = (
-            gains.where(kron.abs2(t) < _MAX_COUPLING_GAIN, 0).flatten(2).max(2, keepdim=True)
+        power_gains = 2 * (t * slope.unsqueeze(3)).real + kron.abs2(t) * curvature.unsqueeze(3)
+        best_gain, choice = (
+            power_gains.where(kron.abs2(t) < _MAX_COUPLING_GAIN, 0).flatten(2).max(2, keepdim=True)
         )
-        if not (rises := gain > _CONVERGED * kron.energy(channel, 3).unsqueeze(2)).any():
+        if not (
+            rises := best_gain > _MIN_RELATIVE_RISE * kron.energy(channel, 3).unsqueeze(2)
+        ).any():
             break
-        t, change = (each.flatten(2).gather(2, choice).where(rises, 0) for each in (t, change))
-        element = choice // len(turns)
+        t, change = (tensor.flatten(2).gather(2, choice).where(rises, 0) for tensor in (t, change))
+        element = choice // len(rotations)
         phases = phases.scatter_add(2, element, change)
+        # Row l and column l of C, for the chosen element l, give the rank-one updates.
         row, column = (C.take_along_dim(element.unsqueeze(3), axis) for axis in (2, 3))
         row = t.unsqueeze(3) * row
         column = column.mT
-        u_l, v_l = (each.take_along_dim(element[:, :, None, None, None], 5) for each in (u, v))
+        u_l, v_l = (tensor.take_along_dim(element[:, :, None, None, None], 5) for tensor in (u, v))
         channel = channel + t[..., None, None] * (u_l @ v_l.mT).sum(3)
         u = u + u_l * row[:, :, None, None]
         v = v + v_l * (t.unsqueeze(3) * column)[:, :, None, None]

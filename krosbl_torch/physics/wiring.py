@@ -39,7 +39,8 @@ class Wiring:
     def entries(self, loads: Tensor) -> Tensor:
         """Return the entries (..., L·G', K) of K matrices Θ, for loads (..., L, [G,] K).
 
-        G' is the size of Θ's blocks: G, or L with coupling.
+        G' is the size of Θ's blocks: G, or L with coupling. Entry [l·G' + g, k] is the one in row l
+        of Θ_k, and in column g of that row's block. The loads' axes (L, G) are read the same way.
         """
         if self.coupling is None:
             return loads if self.group is None else loads.flatten(-3, -2)
@@ -47,16 +48,19 @@ class Wiring:
         *batch, L, G, K = blocks.shape
         dtype = torch.promote_types(blocks.dtype, self.coupling.dtype)
         count = math.prod(batch) * K
+        # Allow four L×L matrices for each setting, here and in the size of a chunk.
         require_memory(
             4 * dtype.itemsize * count * L * L,
             f"{count} coupled settings of {L} elements",
             "split the batch, or give all its members the same Theta",
         )
-        each = blocks.movedim(-1, -3).reshape(count, L // G, G, G).to(dtype)
-        S = self.coupling.to(each)
-        step = chunk_size(4 * dtype.itemsize * L * L, each.device)
-        matrices = torch.cat([_coupled(part, S) for part in each.split(step)])
-        _require_regular(matrices.detach(), each.detach(), K)
+        setting_blocks = blocks.movedim(-1, -3).reshape(count, L // G, G, G).to(dtype)
+        S = self.coupling.to(setting_blocks)
+        settings_per_chunk = chunk_size(4 * dtype.itemsize * L * L, setting_blocks.device)
+        matrices = torch.cat(
+            [_coupled(chunk, S) for chunk in setting_blocks.split(settings_per_chunk)]
+        )
+        _require_regular(matrices.detach(), setting_blocks.detach(), K)
         return matrices.reshape(*batch, K, L * L).mT
 
 
@@ -73,7 +77,7 @@ def check_coupling(S: Any, L: int, device: torch.device) -> Tensor:
 
 
 def _coupled(blocks: Tensor, S: Tensor) -> Tensor:
-    """Return (I − Φ·S)⁻¹·Φ (m, L, L), for the blocks (m, L/G, G, G) of Φ."""
+    """Return (I − Φ·S)⁻¹·Φ (m, L, L) for m settings, given the blocks (m, L/G, G, G) of Φ."""
     eye = torch.eye(len(S), dtype=S.dtype, device=S.device)
     # These are Φ and Φ·S as full matrices.
     loads, loads_times_S = (
@@ -84,7 +88,10 @@ def _coupled(blocks: Tensor, S: Tensor) -> Tensor:
 
 
 def _require_regular(matrices: Tensor, loads: Tensor, K: int) -> None:
-    """Refuse settings whose Θ (m, L, L) is not finite, or is far larger than their loads (m, …)."""
+    """Refuse settings whose Θ (m, L, L) is not finite, or is far larger than their loads (m, …).
+
+    m counts the settings of all observations, with K consecutive ones for each observation.
+    """
     is_regular = kron.energy(matrices) <= _MAX_COUPLING_GAIN**2 * kron.energy(loads)
     if not is_regular.all():
         setting = int((~is_regular).nonzero()[0]) % K
