@@ -2,8 +2,10 @@
 
 The classical rules only multiply γ, so a true entry that they shrink too early stays near zero.
 `AdaptiveDamping` reads features that show the evidence for an entry regardless of its present γ,
-and so can raise it again. Tensors are (n, N), for n problems and one factor with N grid points. The
-symbols y, C and W are those of `posterior.py`.
+and so can raise it again.
+
+Tensors are (n, N), for n problems and one factor with M rows and N grid points. `FLOOR` (1e-12) is
+the fraction of a factor's largest γ below which no step shrinks an entry.
 """
 
 import torch
@@ -16,7 +18,7 @@ from krosbl_torch.sbl.rules import FLOOR
 _FEATURES = 9  # The number of inputs that `features` returns.
 _PAIR_FEATURES = 3  # The number of further inputs that are made from `unexplained`.
 _WIDTH = 16  # The number of units in each hidden layer. It is empirical.
-_SMALL = 1e-6  # This is added to a fraction, so that its logarithm is finite.
+_LOG_OFFSET = 1e-6  # This is added to a fraction, so that its logarithm is finite.
 # At most this many grid points are tried as partners: those that explain most on their own.
 _PARTNERS = 32
 
@@ -27,16 +29,17 @@ def log_level(gamma: Tensor) -> Tensor:
 
 
 def shift(gamma: Tensor, log_factor: Tensor) -> Tensor:
-    """Multiply γ by exp(log_factor), keep its norm, and push no entry below the floor.
+    """Multiply γ by exp(log_factor), keep its norm, and push no entry below `FLOOR`·max γ.
 
     A zero `log_factor` changes nothing, so an untrained layer is the classical one.
     """
     log_factor = log_factor.masked_fill(gamma == 0, 0)  # Pruned entries stay at zero.
     # Subtracting the largest logarithm keeps exp from overflowing, and cancels in `kron.unit`.
     largest = (log_level(gamma) + log_factor).amax(1, True).detach()
-    moved = kron.unit(kron.unit(gamma) * (log_factor - largest).exp()) * kron.norm(gamma)
+    shifted = kron.unit(kron.unit(gamma) * (log_factor - largest).exp()) * kron.norm(gamma)
+    # An entry that is already below that limit may stay there, but shrinks no further.
     lowest = torch.minimum(gamma, FLOOR * gamma.amax(1, True))
-    return torch.where(moved < lowest, lowest, moved)
+    return torch.where(shifted < lowest, lowest, shifted)
 
 
 def damp(old: Tensor, proposed: Tensor, alpha: Tensor, log_factor: Tensor | float = 0.0) -> Tensor:
@@ -48,10 +51,10 @@ def damp(old: Tensor, proposed: Tensor, alpha: Tensor, log_factor: Tensor | floa
 
 
 def couple(proposed: Tensor, beta: float) -> Tensor:
-    """Apply the pattern-coupled prior (Fang et al., 2015) along a circular grid.
+    """Return γ under the pattern-coupled prior (Fang et al., 2015), on a circular grid.
 
-    Let mix(x)[i] = (x[i] + β·(x[i−1] + x[i+1])) / (1 + 2β). The hyperparameters are 1 /
-    mix(proposed), and the prior precisions are the mix of the hyperparameters. The new γ is the
+    Let mix(x)[i] = (x[i] + β·(x[i−1] + x[i+1])) / (1 + 2β). That prior's hyperparameters are
+    1/mix(proposed), and its precisions are the mix of the hyperparameters. The new γ is the
     reciprocal of those precisions. It favours runs of neighbouring entries over isolated ones.
     """
 
@@ -79,6 +82,8 @@ class AdaptiveDamping(nn.Module):
             values = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
             return nn.Parameter(torch.empty(shape).copy_(values))  # the default device and dtype
 
+        # These are the weights of the two hidden layers, the first layer's bias for each factor,
+        # and the weights of the two outputs.
         self.first = weights(_FEATURES + pairs * _PAIR_FEATURES, _WIDTH)
         self.second = weights(_WIDTH, _WIDTH)
         self.biases = weights(axes, _WIDTH)
@@ -91,30 +96,34 @@ class AdaptiveDamping(nn.Module):
             weights.to(proposed) / len(weights) ** 0.5
             for weights in (self.first, self.second, self.last)
         )
-        columns = features(posterior, axis, proposed)
+        feature_list = features(posterior, axis, proposed)
         if self.pairs:
-            alone, paired = ((share + 1e-4).log() for share in unexplained(posterior, axis))
+            # The logarithms of the unexplained fractions. The offset limits them to about −9.
+            alone, paired = ((fraction + 1e-4).log() for fraction in unexplained(posterior, axis))
             # This is 2 for the points of the best pair, and near 0 for points of much worse pairs.
             nearness_to_best = 2 * (2 * (paired.amin(1, True) - paired)).exp()
-            columns += [alone, paired / 2, nearness_to_best]
-        inputs = torch.stack(torch.broadcast_tensors(*columns), 2)
+            feature_list += [alone, paired / 2, nearness_to_best]
+        inputs = torch.stack(torch.broadcast_tensors(*feature_list), 2)
         hidden = nn.functional.silu(inputs @ first + self.biases[axis].to(proposed) / 3)
         log_alpha, log_factor = (nn.functional.silu(hidden @ second) @ last).unbind(2)
-        return 2 * log_alpha.tanh(), 3 * log_factor  # α stays between e⁻² and e².
+        # α stays between e⁻² and e². Like the constants in `features`, the scales in this method
+        # are fixed by the trained networks that ship with the library.
+        return 2 * log_alpha.tanh(), 3 * log_factor
 
 
 def features(posterior: Posterior, axis: int, proposed: Tensor) -> list[Tensor]:
-    """Return the perceptron's inputs: seven for each grid point (n, N), two for each problem (n,
-    1).
+    """Return the perceptron's inputs: seven (n, N) for the grid points, then two (n, 1).
 
-    The offsets, divisors and limits are empirical, and bring each input to about ±1. The shipped
-    networks were trained with them, so they cannot be changed.
+    The offsets, divisors and limits are empirical, and bring each input to about ±1. The networks
+    that ship with the library were trained with them, so they cannot be changed.
     """
     problem = posterior.problem
-    determined = posterior.determination(axis)  # from 0 (only the prior) to 1 (only the data)
+    # This is 1 − variance/γ, averaged over the other axes. It runs from 0, where only the prior
+    # determines an entry, to 1, where only the data do.
+    determined = posterior.determination(axis)
     old = log_level(posterior.gammas[axis])
     new = log_level(proposed)
-    log_undetermined = (1 - determined + _SMALL).log()
+    log_undetermined = (1 - determined + _LOG_OFFSET).log()
     step = new - old
     active_points = determined.sum(1, True)  # the effective number of grid points in use
     # The step of log γ, less its mean over the entries that the data determine.
@@ -126,10 +135,11 @@ def features(posterior: Posterior, axis: int, proposed: Tensor) -> list[Tensor]:
         _asinh(old + 2) / 2,
         _asinh(new + 2) / 2,
         3 * determined - 1.5,
-        (determined + _SMALL).log() / 4,
+        (determined + _LOG_OFFSET).log() / 4,
         log_undetermined / 3 + 0.5,
+        # This is log(the relative step's factor on γ / (1 − determined)).
         (relative_step - log_undetermined).clamp_min(-7) / 3,
-        3 * active_points / problem.y.shape[axis + 1] - 1.5,
+        3 * active_points / problem.y.shape[axis + 1] - 1.5,  # the points in use, per row of Φj
         snr_db.unsqueeze(1) / 10 - 4.2,
     ]
 
@@ -145,26 +155,29 @@ def unexplained(posterior: Posterior, axis: int) -> tuple[Tensor, Tensor]:
     Both results are (n, N). The first is for each point alone, and the second for that point with
     its best partner. With few measurements, several wrong points can fit as well as two right ones,
     and then no change to a single γ raises the likelihood. The pairs reveal that case. The other
-    axes are averaged with the weights `Posterior.mode_shares`. No gradient flows.
+    axes are averaged over their eigenvectors, weighted by their eigenvalues. No gradient flows.
     """
     spectrum = posterior.spectrum
     z = posterior.z
     W = posterior.W
     with torch.no_grad():
-        others = posterior.mode_shares(axis)
+        # The outer product of the other axes' eigenvalues, scaled to sum to 1.
+        shares = posterior.mode_shares(axis)
         # Whiten the data and the columns along this axis. `scatter` (n, M, M) has unit trace.
-        root = kron.widen(kron.unfold(W * others.square(), axis).sum(2, True)).sqrt()
-        data = kron.divide(kron.widen(kron.unfold(z * others.sqrt(), axis)), root)
-        scatter = kron.divide(data @ data.mH, kron.energy(data).view(-1, 1, 1))
-        points = kron.unit((kron.widen(spectrum.B[axis]) * root).mH)  # (n, N, M), conjugated
-        projected = points @ scatter
-        alone = (projected * points.conj()).real.sum(2, True)  # explained by each point
+        whitener = kron.widen(kron.unfold(W * shares.square(), axis).sum(2, True)).sqrt()
+        whitened = kron.divide(kron.widen(kron.unfold(z * shares.sqrt(), axis)), whitener)
+        scatter = kron.divide(whitened @ whitened.mH, kron.energy(whitened).view(-1, 1, 1))
+        # (n, N, M): each grid point's whitened column, conjugated and at unit norm.
+        unit_columns = kron.unit((kron.widen(spectrum.B[axis]) * whitener).mH)
+        projected = unit_columns @ scatter
+        alone = (projected * unit_columns.conj()).real.sum(2, True)  # explained by each point
 
         # Unit vectors a and b with overlap ρ = aᴴb explain this much of the scatter matrix S:
         # (aᴴSa + bᴴSb − 2·Re(aᴴSb·ρ*)) / (1 − |ρ|²).
-        best, chosen = alone.topk(min(_PARTNERS, alone.shape[1]), 1)
-        partners = points.take_along_dim(chosen, 1).mH
-        overlap = points @ partners
-        together = alone + best.mT - 2 * ((projected @ partners) * overlap.conj()).real
+        partner_alone, partner_indices = alone.topk(min(_PARTNERS, alone.shape[1]), 1)
+        partners = unit_columns.take_along_dim(partner_indices, 1).mH
+        overlap = unit_columns @ partners
+        together = alone + partner_alone.mT - 2 * ((projected @ partners) * overlap.conj()).real
+        # The small offset avoids 0/0 where a point is its own partner.
         together = (together / (1 + 1e-7 - kron.abs2(overlap))).amax(2)
         return (1 - alone[..., 0]).clamp(0, 1).to(W), (1 - together).clamp(0, 1).to(W)

@@ -1,21 +1,23 @@
 """The E-step's eigendecomposition, with gradients that stay exact where eigenvalues repeat.
 
 The covariance of y is C = σ²I + C1⊗…⊗Cd, where Cj = Φj diag(γj) Φjᴴ = Uj diag(πj) Ujᴴ. In the
-eigenbasis, W holds the eigenvalues of C⁻¹, z is C⁻¹y, and b is a column of Bj = Ujᴴ Φj. Φj is Mj ×
-Nj, and there are n problems. "∘" is the elementwise product, and "×j" multiplies axis j of a tensor
-by a matrix.
+eigenbasis, W holds the eigenvalues of C⁻¹, and z is C⁻¹y. Bj is Ujᴴ Φj, and b is a column of
+B1⊗…⊗Bd. "∘" is the elementwise product, and "×j" multiplies axis j of a tensor by a matrix.
 
-Autograd through `eigh` divides by the gaps between eigenvalues, which are zero at the start from γ
-= 1. The posterior itself is smooth there. So we hold Uj fixed, and differentiate with respect to Ej
-= Ujᴴ Cj Uj:
+Autograd through `eigh` divides by the gaps between eigenvalues, which can be zero, as at the start
+from γ = 1. The posterior itself is smooth there. So we hold Uj fixed, and differentiate with
+respect to Ej = Ujᴴ Cj Uj:
 
 - The diagonal of Ej is πj, which autograd follows as usual.
-- The other entries of Ej are zero, and appear in no forward formula. `Spectrum.attach` adds their
-  gradient, which follows from d(C⁻¹) = −C⁻¹ dC C⁻¹ and has no division by a gap.
+- The other entries of Ej are zero, and appear in no forward formula. A handle stands for them: it
+  is a tensor of zeros that `eigh` returns, and whose only use is to receive their gradient.
+  `Spectrum.attach` sends that gradient, which follows from d(C⁻¹) = −C⁻¹ dC C⁻¹ and has no division
+  by a gap.
 
-Each function `through_…` is a pullback (a vector-Jacobian product): it turns the gradient of one
-quantity into the gradient (n, Mj, Mj) of Ej. The method is exact only for first derivatives in
-reverse mode, so all other derivatives raise an error.
+Each function `through_…` is a pullback (a vector-Jacobian product): it turns the gradient `grad` of
+one quantity into the gradient (n, Mj, Mj) of Ej. Its arguments `pi` and `B` list the πj and the Bj
+of all axes. The method is exact only for first derivatives in reverse mode, so all other
+derivatives raise an error.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,9 +30,10 @@ from krosbl_torch.core import kron
 from krosbl_torch.core.errors import KroSBLError, require
 from krosbl_torch.core.modes import has_tangent
 
+# The message for a γ or a σ² that has overflowed or become NaN.
 OUT_OF_RANGE = 'the layers left the range of their precision: use init="matched", or rescale y'
 
-PerAxis = Sequence[Tensor]
+PerAxis = Sequence[Tensor]  # one tensor for each factor
 
 
 class Spectrum(NamedTuple):
@@ -58,7 +61,7 @@ def eigh(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     The third result is the handle for `Spectrum`, or None if no gradient is needed.
     """
     require(
-        not has_tangent(covariance),
+        not has_tangent(covariance),  # Only forward-mode autograd gives a tensor a tangent.
         "forward-mode derivatives are not supported: use backward() or torch.autograd.grad",
     )
     if covariance.requires_grad:
@@ -79,37 +82,48 @@ def through_variance(
     grad: Tensor, j: int, pi: PerAxis, B: PerAxis, W: Tensor, *gammas: Tensor
 ) -> Tensor:
     """The pullback of the variance γ − γ² bᴴC⁻¹b, whose differential is γ² (W∘b)ᴴ dC (W∘b)."""
-    powers = [
-        kron.abs2(b) * g.unsqueeze(1).square() * p.unsqueeze(2)
-        for b, g, p in zip(B, gammas, pi, strict=True)
+    # Along each other axis, the matrix π·|b|²·γ² (n, M, N) sums `grad` from the grid to the
+    # eigenvectors. Along axis j, `grad` is only multiplied by γj².
+    axis_weights = [
+        kron.abs2(b) * gamma.unsqueeze(1).square() * eigenvalues.unsqueeze(2)
+        for b, gamma, eigenvalues in zip(B, gammas, pi, strict=True)
     ]
-    powers[j] = torch.diag_embed(gammas[j].square())
-    others = kron.unfold(kron.multiply_axes(grad, powers), j)  # (n, Nj, other rows)
+    axis_weights[j] = torch.diag_embed(gammas[j].square())
+    summed_grad = kron.unfold(kron.multiply_axes(grad, axis_weights), j)  # (n, Nj, other rows)
     W = kron.unfold(W, j)
-    pairs = (W.unsqueeze(2) * W.unsqueeze(1)).flatten(1, 2) @ others.mT  # (n, Mj², Nj)
-    columns = B[j].unsqueeze(2) * B[j].conj().unsqueeze(1)
-    return (columns * pairs.view(columns.shape)).sum(3)
+    pair_weights = (W.unsqueeze(2) * W.unsqueeze(1)).flatten(1, 2) @ summed_grad.mT  # (n, Mj², Nj)
+    # (n, Mj, Mj, Nj): each column of Bj times its own adjoint.
+    outer_products = B[j].unsqueeze(2) * B[j].conj().unsqueeze(1)
+    return (outer_products * pair_weights.view(outer_products.shape)).sum(3)
 
 
 def through_other_axes(
     axis: int, grad: Tensor, j: int, pi: PerAxis, B: PerAxis, z: Tensor
 ) -> Tensor | None:
-    """The pullback of z times the π of all axes but `axis`, which is z ×j Ej for those axes."""
+    """The pullback of z times the outer product of the πj of all axes but `axis`.
+
+    For each of those axes j, the multiplication by πj is z ×j Ej. The product does not involve the
+    Ej of `axis` itself, so the result is None for j = `axis`.
+    """
     if j == axis:
         return None
     return kron.unfold(grad, j) @ kron.unfold(z * kron.outer_except(pi, axis, j), j).mH
 
 
 def through_quadratic_form(
-    axis: int, grad: Tensor, j: int, pi: PerAxis, B: PerAxis, left: Tensor, right: Tensor
+    axis: int, grad: Tensor, j: int, pi: PerAxis, B: PerAxis, terms: Tensor, weighted: Tensor
 ) -> Tensor | None:
-    """The pullback of `Posterior._quadratic_form`, whose summands are `left`, and W∘r is `right`.
+    """The pullback of bᴴ diag(f) b, (n, Nj), for each column b of the Bj of `axis`.
 
-    Along the other axes that form is a trace, which depends only on π and needs no pullback.
+    That form is `Posterior._quadratic_form`. f (n, Mj) is the sum of `terms` (n, Mj, other entries)
+    over their last axis. `weighted` (n, M1, …, Md) is W times the outer product of the other axes'
+    π, and `terms` is its unfolding, perhaps times weights of an average.
+
+    Along the other axes the form is a trace, which depends only on π and needs no pullback.
     """
     if j != axis:
         return None
-    return -((B[j] * grad.unsqueeze(1)) @ B[j].mH) * (left @ kron.unfold(right, j).mT)
+    return -((B[j] * grad.unsqueeze(1)) @ B[j].mH) * (terms @ kron.unfold(weighted, j).mT)
 
 
 class _Eigh(torch.autograd.Function):
@@ -120,6 +134,7 @@ class _Eigh(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the eigenvalues, the eigenvectors and the handle."""
         values, vectors, _ = eigh(covariance.detach())
         ctx.mark_non_differentiable(vectors)
         ctx.save_for_backward(values, vectors)
@@ -129,7 +144,7 @@ class _Eigh(torch.autograd.Function):
     def backward(ctx: Any, values_grad: Tensor, _: Tensor, handle_grad: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
         grad = handle_grad.diagonal_scatter(values_grad.to(vectors.dtype), dim1=1, dim2=2)
-        return _final(vectors @ grad @ vectors.mH, values)
+        return _forbid_second_derivative(vectors @ grad @ vectors.mH, values)
 
 
 class _Attach(torch.autograd.Function):
@@ -137,7 +152,9 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, value: Tensor, pullback: Any, tensors: Any, *handles: Any) -> Tensor:
+        """Return a copy of `value`. `tensors` holds all πj, all Bj, and the pullback's own."""
         # With `save_for_backward`, backward frees the tensors, and saved-tensor hooks see them.
+        # `anchor` is saved only for `_forbid_second_derivative`.
         anchor = next(handle for handle in handles if handle is not None)
         ctx.save_for_backward(anchor, *(tensor.detach() for tensor in tensors))
         ctx.pullback = pullback
@@ -146,24 +163,24 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         anchor, *saved = ctx.saved_tensors
-        wanted = ctx.needs_input_grad[3:]  # one entry for each handle
+        wanted = ctx.needs_input_grad[3:]  # The handles follow `value`, `pullback` and `tensors`.
         d = len(wanted)
         args = saved[:d], saved[d : 2 * d], *saved[2 * d :]  # π, B and the pullback's own tensors
         grads = [ctx.pullback(grad, j, *args) if wanted[j] else None for j in range(d)]
-        return _final(grad, anchor), None, None, *grads
+        return _forbid_second_derivative(grad, anchor), None, None, *grads
 
 
-def _final(grad: Tensor, anchor: Tensor) -> Tensor:
+def _forbid_second_derivative(grad: Tensor, anchor: Tensor) -> Tensor:
     """Return `grad`, marked so that differentiating it again raises an error.
 
     `once_differentiable` is not enough. Its error node is not connected to the inputs, so
     `autograd.grad` never reaches it. `anchor` is any tensor that depends on the inputs, and it
     connects our error node to them.
     """
-    return _Final.apply(grad, anchor) if torch.is_grad_enabled() else grad
+    return _NoSecondDerivative.apply(grad, anchor) if torch.is_grad_enabled() else grad
 
 
-class _Final(torch.autograd.Function):
+class _NoSecondDerivative(torch.autograd.Function):
     """The identity, whose backward pass raises the error for second derivatives."""
 
     @staticmethod

@@ -1,7 +1,7 @@
 """The loop over the layers: the classical algorithm, or its unfolded and trained form.
 
 There are n problems y = (Φ1⊗…⊗Φd) g + w. Factor Φj is Mj × Nj, and γj holds the prior variances of
-its Nj grid points. `posterior.py` defines the other symbols.
+its Nj grid points.
 """
 
 import inspect
@@ -25,10 +25,10 @@ from krosbl_torch.sbl.posterior import DENSE_LIMIT, Posterior
 from krosbl_torch.sbl.problem import Problem, Units, noise_level, pose
 from krosbl_torch.sbl.rules import OwnRule
 
-_LISTS = (list, tuple, nn.ModuleList)
+_LISTS = (list, tuple, nn.ModuleList)  # A `rule` of these types has one entry for each layer.
 # The relative rounding error of a squared distance that is computed from inner products. Because of
 # it, a `tol` below 1e-7 never stops a problem.
-_ROUNDING = 1e-14
+_DISTANCE_ROUNDING = 1e-14
 # Removing pruned columns costs an extra E-step, so it waits until the grid shrinks to this fraction
 # of its points. The value is empirical.
 _SHRINK_BELOW = 0.7
@@ -47,11 +47,11 @@ class KroSBL(nn.Module):
 
     Args:
         layers: the number of iterations.
-        rule: the M-step: the paper's "svd" or "am", or else "sweep" or "fixed-point", which
-            `rules.py` defines. Or your own: a function or a
-            module from a `Posterior` to one γ (n, Nj) for each factor, where n counts the problems
-            and Nj the columns of Φj. All layers share it, and a module's parameters train. A
-            list gives each layer a rule of its own.
+        rule: the M-step: the paper's "svd" or "am", "sweep" (one pass of "am"), or "fixed-point"
+            (MacKay's update, for large grids). Or your own: a function or a module from a
+            `Posterior` to one γ (n, Nj) for each factor, where n counts the problems and Nj the
+            columns of Φj. All layers share it, and a module's parameters train. A list gives each
+            layer a rule of its own.
         init: "ones" starts from γ = 1, as published. "matched" starts at the power of y and
             makes the result independent of scale.
         prune_absolute: set the entries of a γj below this value to zero, permanently.
@@ -61,10 +61,13 @@ class KroSBL(nn.Module):
         tol: stop a problem once a layer changes its mean by at most this fraction of its norm.
         learnable: False, True for "damping", or some of "damping", "noise", "adaptive",
             "pairs" and "coupling". Before training, each leaves the classical result unchanged.
-            docs/solver.md says what each of them learns.
+            They learn, in that order, a step size for each factor, a multiplier of the noise
+            variance, a perceptron that sets each grid point's step, that perceptron with inputs
+            from pairs of grid points, and a smoothing of γ. docs/solver.md has the details.
         tied: share one set of parameters between the layers.
         readout: "mean", or "rank-one" where g is known to be an outer product.
-        coupling: β of the pattern-coupled prior, from 0 (none) to 1.
+        coupling: β of the pattern-coupled prior, from 0 (none) to 1. That prior ties each entry
+            of γj to its two neighbours.
         axes: the number of factors that a learnable network will be given.
         cautious: below an SNR of 0 dB, assume more noise than there is. Otherwise a
             factor with many more columns than rows fits the noise there.
@@ -99,21 +102,22 @@ class KroSBL(nn.Module):
         # The arguments are recorded so that a checkpoint can rebuild this solver.
         given = locals()
         self.arguments = {name: given[name] for name in inspect.signature(KroSBL).parameters}
-        if (
-            axes == 3
-        ):  # `load_model` then builds a network for channels, which has no argument `axes`
+        if axes == 3:
+            # `load_model` rebuilds a solver of three factors as a channel estimator, whose
+            # constructor has no argument `axes`.
             del self.arguments["axes"]
 
         rules: list[Any] = list(rule) if isinstance(rule, _LISTS) else [rule] * layers
         require(len(rules) == layers, f"rule lists {len(rules)} rules for {layers} layers")
         require(not (tied and isinstance(rule, _LISTS)), "tied layers take one rule, not a list")
         options: dict[str, Any] = {"coupling": coupling, "axes": axes, "cautious": cautious}
-        distinct = [
-            KroSBLLayer(each, prune_absolute, prune_relative, learnable, **options)
-            for each in (rules[:1] if tied else rules)
+        distinct_layers = [
+            KroSBLLayer(layer_rule, prune_absolute, prune_relative, learnable, **options)
+            for layer_rule in (rules[:1] if tied else rules)
         ]
-        self.layers: Any = nn.ModuleList(distinct * layers if tied else distinct)
-        learns_noise = "noise" in distinct[0].learned
+        self.layers: Any = nn.ModuleList(distinct_layers * layers if tied else distinct_layers)
+        learns_noise = "noise" in distinct_layers[0].learned
+        # Each layer has its own multiplier of σ². This one is for the E-step that gives the output.
         self.log_noise_scale = nn.Parameter(torch.zeros(())) if learns_noise else None
 
     @full_precision
@@ -125,6 +129,7 @@ class KroSBL(nn.Module):
         """
         start, units = self._start(y, factors, noise_var)
         problem = start.problem
+        # `modes.weights` yields the parameters of this module.
         inputs = (problem.y, *problem.factors, start.noise_var, *modes.weights(self))
         # A user's rule may hold tensors that we cannot see, or be unsafe on threads.
         built_in_rules = not any(layer.has_own_rule for layer in self.layers)
@@ -136,12 +141,21 @@ class KroSBL(nn.Module):
                 *_, progress = iterate(self.layers, start[rows], self.tol)
                 return progress()
 
-        size = chunk_size(self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device)
-        parts = map_chunks(
-            solve_chunk, len(problem.y), size, parallel=needs_no_graph and problem.y.is_cpu
+        problems_per_chunk = chunk_size(
+            self.footprint(problem.y.shape[1:], problem.sizes), problem.y.device
         )
-        # Even one part is copied, since autograd cannot use a tensor made in inference mode.
-        return self._output(problem, trees.each(lambda *rows: torch.cat(rows), *parts), units)
+        # Solve the batch in slices that fit the memory, on several threads if `parallel`.
+        chunk_results = map_chunks(
+            solve_chunk,
+            len(problem.y),
+            problems_per_chunk,
+            parallel=needs_no_graph and problem.y.is_cpu,
+        )
+        # Join the chunks' results. Even a single one is copied, since autograd cannot use a tensor
+        # that was made in inference mode.
+        return self._output(
+            problem, trees.each(lambda *chunks: torch.cat(chunks), *chunk_results), units
+        )
 
     def iterates(
         self, y: Any, factors: Sequence[Any], noise_var: Any = None
@@ -156,34 +170,44 @@ class KroSBL(nn.Module):
         return self._start(y, factors, noise_var)[0]
 
     def footprint(self, rows: Sequence[int], columns: Sequence[int]) -> int:
-        """Estimate the bytes that a layer holds for one problem with factors of these sizes."""
+        """Estimate the bytes that a layer holds for one problem.
+
+        Factor j has `rows[j]` rows and `columns[j]` columns. An error is raised if a rule would
+        build an array over the whole grid, and the grid has more than `DENSE_LIMIT` points.
+        """
         # About 8 arrays of the size of y, and 4 of the size of each factor, at 16 bytes an entry.
         entries = 8 * math.prod(rows) + 4 * sum(m * n for m, n in zip(rows, columns, strict=True))
-        names = [layer.rule for layer in self.layers if not layer.has_own_rule]
+        built_in_rules = [layer.rule for layer in self.layers if not layer.has_own_rule]
         # These rules build the second moment on the whole grid, as a user's rule may.
-        dense = [name for name in names if name != "fixed-point"]
-        if dense:
+        dense_rules = [name for name in built_in_rules if name != "fixed-point"]
+        if dense_rules:
             require(
                 math.prod(columns) <= DENSE_LIMIT,
-                f"a grid of {' × '.join(map(str, columns))} is past the {dense[0]!r} rule's limit "
-                f"of {DENSE_LIMIT:,} points: use a coarser grid, or the 'fixed-point' rule",
+                f"a grid of {' × '.join(map(str, columns))} is past the {dense_rules[0]!r} "
+                f"rule's limit of {DENSE_LIMIT:,} points: use a coarser grid, or the "
+                "'fixed-point' rule",
             )
-        if dense or len(names) < len(self.layers):
+        if dense_rules or len(built_in_rules) < len(self.layers):
+            # The second moment is real, so each of its entries takes half as many bytes.
             entries += min(math.prod(columns), DENSE_LIMIT) // 2
         return 16 * entries
 
     def _start(self, y: Any, factors: Sequence[Any], noise_var: Any) -> tuple[Posterior, Units]:
-        """Check the arguments. Return the posterior under γ = 1, and the caller's shapes and
-        scales.
+        """Check the arguments. Return the posterior under γ = 1, and the `Units`.
+
+        With `init="matched"`, y and the factors are rescaled. The units hold those scales and the
+        caller's batch shape, with which the output is converted back.
         """
         problem, noise_var, units = pose(y, factors, noise_var, self.init == "matched")
         self.footprint(problem.y.shape[1:], problem.sizes)  # This raises if the grid is too large.
         if self.cautious and not problem.noise_is_known:
+            # An unknown σ² starts no lower than its estimate from the least singular values of y.
             noise_var = noise_var.maximum(noise_level(problem.y))
         gammas = [noise_var.new_ones(len(noise_var), size) for size in problem.sizes]
         return Posterior(problem, gammas, noise_var), units
 
     def _output(self, problem: Problem, progress: Progress, units: Units) -> KroSBLOutput:
+        """Return the output for the hyperparameters in `progress`, in the caller's units."""
         gammas, noise_var, iterations = progress
         require(torch.cat([*gammas, noise_var.unsqueeze(1)], 1).isfinite().all(), OUT_OF_RANGE)
         posterior = scale_noise(Posterior(problem, gammas, noise_var), self.log_noise_scale)
@@ -193,13 +217,15 @@ class KroSBL(nn.Module):
 def iterate(
     layers: Iterable[KroSBLLayer], state: Posterior, tol: float
 ) -> Iterator[Callable[[], Progress]]:
-    """Run the layers. Before the first and after each, yield a function that returns the
-    `Progress`.
+    """Run the layers, and yield a function before the first layer and after each.
 
-    A function is yielded so that the progress is assembled only when it is wanted. It must be
-    called before the next layer runs. Converged problems are removed from the batch, and pruned
-    columns from the factors, so late layers are cheap. `rows` and `columns` hold the original
-    indices of those that remain.
+    The function returns the `Progress` of all problems, which is thus assembled only when it is
+    wanted. It must be called before the next layer runs.
+
+    Converged problems are removed from the batch, and pruned columns from the factors, so late
+    layers are cheap. `rows` holds the original indices of the problems that remain, and
+    `columns[j]` those of their remaining columns of Φj. `recorded` holds the results of the removed
+    problems.
     """
     rows = torch.arange(len(state.noise_var), device=state.noise_var.device)
     columns = [torch.arange(g.shape[1], device=g.device).expand_as(g) for g in state.gammas]
@@ -208,8 +234,10 @@ def iterate(
 
     def progress() -> Progress:
         gammas = [
-            part.new_zeros(len(rows), whole.shape[1]).scatter(1, kept, part)
-            for whole, kept, part in zip(recorded.gammas, columns, state.gammas, strict=True)
+            gamma.new_zeros(len(rows), full_gamma.shape[1]).scatter(1, indices, gamma)
+            for full_gamma, indices, gamma in zip(
+                recorded.gammas, columns, state.gammas, strict=True
+            )
         ]
         latest = Progress(gammas, state.noise_var, torch.full_like(rows, depth))
         return trees.put(recorded, rows, latest)
@@ -241,22 +269,27 @@ def _without_pruned(
     match.
     """
     # Coupling, learned steps and a user's rule need the whole grid. So do gradients, since the
-    # E-step's QR decomposition is differentiable only at full rank.
+    # QR decomposition in `keep_columns` is differentiable only at full rank.
     needs_grid = layer.coupling or layer.learned or layer.has_own_rule
     if needs_grid or any(t.requires_grad for t in (state.problem.y, *state.problem.factors)):
         return state, columns
-    needed = [max(1, int(gamma.count_nonzero(1).max())) for gamma in state.gammas]
-    if math.prod(needed) > _SHRINK_BELOW * math.prod(state.problem.sizes):
+    kept_counts = [max(1, int(gamma.count_nonzero(1).max())) for gamma in state.gammas]
+    if math.prod(kept_counts) > _SHRINK_BELOW * math.prod(state.problem.sizes):
         return state, columns
-    gammas, kept = zip(*map(torch.topk, state.gammas, needed), strict=True)
-    columns = [indices.gather(1, k) for indices, k in zip(columns, kept, strict=True)]
-    return Posterior(state.problem.keep_columns(kept), list(gammas), state.noise_var), columns
+    gammas, kept_indices = zip(*map(torch.topk, state.gammas, kept_counts), strict=True)
+    columns = [
+        indices.gather(1, selected) for indices, selected in zip(columns, kept_indices, strict=True)
+    ]
+    return Posterior(
+        state.problem.keep_columns(kept_indices), list(gammas), state.noise_var
+    ), columns
 
 
 def has_converged(state: Posterior, previous: Posterior | None, tol: float) -> Tensor:
     """Return for each problem (n,) whether ‖mean − previous mean‖ ≤ tol·‖previous mean‖.
 
-    If `previous` is None, the previous mean is taken to be all ones.
+    If `previous` is None, the previous mean is taken to be all ones. Each mean is kept `Factored`:
+    as a core tensor and one matrix for each axis, by which that axis is to be multiplied.
     """
     new: Factored = (state.z, state.gains)
     if previous is None:
@@ -269,18 +302,20 @@ def has_converged(state: Posterior, previous: Posterior | None, tol: float) -> T
         largest = math.prod(kron.widen(gamma.amax(1)) for gamma in previous.gammas)
         energy_bound = largest * kron.inner(previous.signal, kron.abs2(kron.widen(previous.z)))
     with torch.no_grad():
-        # The whole mean is never built. The change of one fibre is a lower bound on the change of
+        # The whole mean is never built. A fibre is its entries along the first axis, here at the
+        # largest γ of each other axis. The change of one fibre is a lower bound on the change of
         # the mean, and nearly always exceeds the limit. Only the other problems get the exact test.
+        # The factor 2 makes this first test more lenient than the exact one.
         strongest = [gamma.argmax(1).view(-1, 1, 1) for gamma in state.gammas[1:]]
         fibre_change = kron.energy(_fibre(new, strongest) - _fibre(old, strongest))
-        result = fibre_change <= 2 * tol**2 * energy_bound
-        rows = result.nonzero().squeeze(1)
+        converged = fibre_change <= 2 * tol**2 * energy_bound
+        rows = converged.nonzero().squeeze(1)
         if len(rows):
             old, new = trees.take((old, new), rows)
-            before = _inner(old, old)
-            moved = before - 2 * _inner(old, new) + _inner(new, new)
-            result[rows] = moved <= (tol**2 - _ROUNDING) * before
-    return result
+            old_energy = _inner(old, old)
+            squared_change = old_energy - 2 * _inner(old, new) + _inner(new, new)
+            converged[rows] = squared_change <= (tol**2 - _DISTANCE_ROUNDING) * old_energy
+    return converged
 
 
 def _fibre(tensor: Factored, places: list[Tensor]) -> Tensor:
@@ -295,5 +330,8 @@ def _fibre(tensor: Factored, places: list[Tensor]) -> Tensor:
 
 def _inner(a: Factored, b: Factored) -> Tensor:
     """Return the real inner product (n,) of two factored tensors, in double precision."""
-    grams = [torch.bmm(kron.widen(u).mH, kron.widen(v)) for u, v in zip(a[1], b[1], strict=True)]
-    return kron.inner(kron.widen(a[0]), kron.multiply_axes(kron.widen(b[0]), grams))
+    a_core, a_matrices = a
+    b_core, b_matrices = b
+    pairs = zip(a_matrices, b_matrices, strict=True)
+    grams = [torch.bmm(kron.widen(u).mH, kron.widen(v)) for u, v in pairs]
+    return kron.inner(kron.widen(a_core), kron.multiply_axes(kron.widen(b_core), grams))

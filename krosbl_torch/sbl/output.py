@@ -19,7 +19,7 @@ from krosbl_torch.sbl.problem import Units
 # (n, Nj, Rj). Its basis can be changed without building an array of N1 × … × Nd.
 Factored = tuple[Tensor, Sequence[Tensor]]
 
-_REMEDY = "use a smaller batch or a coarser grid"
+_MEMORY_REMEDY = "use a smaller batch or a coarser grid"
 
 
 class KroSBLOutput:
@@ -40,9 +40,17 @@ class KroSBLOutput:
         units: Units,
         readout: Callable[[Posterior], Factored],
     ) -> None:
+        """Keep the posterior of the n problems, and convert its hyperparameters for the caller.
+
+        The layers work on rescaled data with one batch axis. `units.batch` is the caller's batch
+        shape, and `units.y` and `units.g` (n,) multiply y and g back to the caller's scale.
+        `noise_var` (n,) is the σ² to report, which lacks any learned multiplier that the
+        posterior's σ² has.
+        """
         self._posterior = posterior
         self._units = units
         self._readout = readout
+        # `mean` and `variance` are computed later, but in the autograd mode of the solver's call.
         self._records_gradients = torch.is_grad_enabled()
         *others, last = posterior.gammas  # The caller's scale is put into the last factor.
         self.gammas = (*map(self._unflatten, others), self._restore(last, units.g))
@@ -53,20 +61,22 @@ class KroSBLOutput:
     @full_precision
     def mean(self) -> Tensor:
         """The estimate of g: the posterior mean, or its rank-one fit under that readout."""
-        self._posterior.problem.require_room(2, "the mean", _REMEDY)
+        # Raise an error unless the memory holds two arrays of the size of the whole grid.
+        self._posterior.problem.require_room(2, "the mean", _MEMORY_REMEDY)
         with torch.set_grad_enabled(self._records_gradients):
             return self._unflatten(kron.multiply_axes(*self._factored()))
 
     @lazy
     def variance(self) -> Tensor:
         """The posterior variance of each entry of g."""
-        self._posterior.problem.require_room(2, "the variance", _REMEDY)
+        self._posterior.problem.require_room(2, "the variance", _MEMORY_REMEDY)
         with torch.set_grad_enabled(self._records_gradients):
             return self._restore(self._posterior.variance, self._units.g)
 
     @lazy
     @full_precision
     def _estimate(self) -> Factored:
+        """The readout's estimate of g in Tucker form, with one batch axis, at the layers' scale."""
         return self._readout(self._posterior)
 
     def _factored(self) -> Factored:
@@ -75,11 +85,15 @@ class KroSBLOutput:
         return core, [first * self._units.g.to(core.dtype.to_real()).view(-1, 1, 1), *others]
 
     def _restore(self, tensor: Tensor, unit: Tensor) -> Tensor:
-        """Return variances (n, …) in the caller's shape, given the unit (n,) of amplitudes."""
+        """Convert variances (n, …) to the caller's batch shape and scale.
+
+        `unit` (n,) is the factor that converts amplitudes, so the variances get its square.
+        """
         scale = unit.square().view(-1, *[1] * (tensor.ndim - 1))
         return self._unflatten((tensor * scale).to(tensor.dtype))
 
     def _unflatten(self, tensor: Tensor) -> Tensor:
+        """Replace the batch axis n by the caller's batch axes."""
         return tensor.reshape(self._units.batch + tensor.shape[1:])
 
 
@@ -95,18 +109,24 @@ def rank_one(posterior: Posterior) -> Factored:
     """
     z, gains = mean(posterior)
     # These matrices take z to Φ·mean, in the eigenbasis.
-    to_fit = [torch.bmm(B, gain) for B, gain in zip(posterior.spectrum.B, gains, strict=True)]
-    fit = kron.best_rank_one(kron.multiply_axes(z, to_fit))
+    to_signal = [torch.bmm(B, gain) for B, gain in zip(posterior.spectrum.B, gains, strict=True)]
+    # One vector (n, Mj) for each axis. All but the last have unit norm.
+    fit = kron.best_rank_one(kron.multiply_axes(z, to_signal))
     # Vector j of the fit is Φ·mean contracted with the fit's other vectors. So the same
     # contraction, taken before Φj is applied, gives the vector on the grid that Φj maps to it.
-    probes = [
+    contractions = [
         torch.bmm(kron.unit(vector).conj().unsqueeze(1), matrix).squeeze(1)
-        for vector, matrix in zip(fit, to_fit, strict=True)
+        for vector, matrix in zip(fit, to_signal, strict=True)
     ]
-    parts = [kron.contract_others(z, probes, axis) for axis in range(len(fit))]
-    size = kron.norm(fit[-1])
-    parts[:-1] = [kron.divide(part, size) for part in parts[:-1]]
-    vectors = [torch.bmm(gain, part.unsqueeze(2)) for gain, part in zip(gains, parts, strict=True)]
+    # For each axis, z is contracted with `contractions` along all other axes, which gives (n, Mj).
+    contracted = [kron.contract_others(z, contractions, axis) for axis in range(len(fit))]
+    # Each contraction carries the norm of the whole fit, which only the last one may keep.
+    fit_norm = kron.norm(fit[-1])
+    contracted[:-1] = [kron.divide(vector_of_z, fit_norm) for vector_of_z in contracted[:-1]]
+    vectors = [
+        torch.bmm(gain, vector_of_z.unsqueeze(2))
+        for gain, vector_of_z in zip(gains, contracted, strict=True)
+    ]
     return z.new_ones(len(z), *[1] * len(vectors)), vectors
 
 

@@ -3,6 +3,11 @@
 The covariance of y is C = σ²I + C1⊗…⊗Cd with Cj = Φj diag(γj) Φjᴴ = Uj diag(πj) Ujᴴ, so it is
 diagonal after each axis j is rotated by Ujᴴ. Factor Φj is Mj × Nj, and Bj = Ujᴴ Φj is the rotated
 factor. There are n problems, and "∘" is the elementwise product.
+
+Autograd treats the eigenvectors Uj as constants, since their derivative is infinite where
+eigenvalues repeat. `spectrum.attach(value, pullback, …)` returns `value` unchanged, and adds the
+missing part of its gradient by a formula from `eigen.py`. That gradient reaches Cj through the
+`handles`, which are tensors of zeros.
 """
 
 import math
@@ -27,8 +32,9 @@ DENSE_LIMIT = 2**24
 _EIGH_ERROR = 4 * torch.finfo(torch.float64).eps
 # This many entries of the mean are built at once. It is about what one core's cache holds.
 _BLOCK = 2**17
-# The old decomposition is reused if γ has changed in less than this empirical fraction of a batch.
-_MOST_CHANGED = 0.8
+# `with_gammas` reuses the old decomposition for the problems whose γ is unchanged, if the others
+# are less than this empirical fraction of the batch.
+_MAX_CHANGED_FRACTION = 0.8
 
 
 class Posterior:
@@ -45,7 +51,7 @@ class Posterior:
 
     `mean`, `variance`, `second_moment`, `observed_power`, `expected_power`, `determination` and
     `noise_estimate` have exact gradients. The other members are intermediate results in the
-    eigenbasis of C, and have exact gradients only in those combinations.
+    eigenbasis of C, and their own gradients may be incomplete.
     """
 
     gammas: Sequence[Tensor]
@@ -59,7 +65,7 @@ class Posterior:
         self.noise_var = noise_var
 
     def __getitem__(self, rows: slice | Tensor) -> "Posterior":
-        """Select members of the batch, with what is already computed for them."""
+        """Select problems from the batch, with what is already computed for them."""
         part = Posterior.__new__(Posterior)
         part.__dict__ = {name: trees.take(value, rows) for name, value in vars(self).items()}
         part.gammas = list(part.gammas)
@@ -68,7 +74,7 @@ class Posterior:
     def with_noise(self, noise_var: Tensor) -> "Posterior":
         """Return the posterior under another noise variance (n,), sharing the decomposition."""
         other = Posterior(self.problem, self.gammas, noise_var)
-        keep(other, "spectrum", self.spectrum)
+        keep(other, "spectrum", self.spectrum)  # This fills the cache of that lazy property.
         return other
 
     def with_gammas(self, gammas: Sequence[Tensor]) -> "Posterior":
@@ -78,7 +84,8 @@ class Posterior:
         if not len(rows):
             return self
         other = Posterior(self.problem, gammas, self.noise_var)
-        if is_kept(self, "spectrum") and len(rows) < _MOST_CHANGED * len(differs):
+        # `is_kept` tells whether that lazy property has already been computed.
+        if is_kept(self, "spectrum") and len(rows) < _MAX_CHANGED_FRACTION * len(differs):
             keep(other, "spectrum", trees.put(self.spectrum, rows, other[rows].spectrum))
         return other
 
@@ -110,8 +117,11 @@ class Posterior:
         """σ² as (n, 1, …, 1), but no less than the rounding error of the eigenvalues and of y."""
         info = torch.finfo(self.noise_var.dtype)
         largest = self.signal.detach().flatten(1)[:, -1]  # The eigenvalues ascend.
-        floor = (max(_EIGH_ERROR, (4 * info.eps) ** 2) * largest).clamp_min_(math.sqrt(info.tiny))
-        return self.noise_var.clamp_min(floor).view(-1, *[1] * len(self.gammas))
+        # The eigenvalues err by `_EIGH_ERROR` times the largest. The entries of y err by a few eps
+        # in amplitude, which is squared here. The least value keeps 1/σ⁴ from overflowing.
+        rounding = max(_EIGH_ERROR, (4 * info.eps) ** 2) * largest
+        noise_floor = rounding.clamp_min_(math.sqrt(info.tiny))
+        return self.noise_var.clamp_min(noise_floor).view(-1, *[1] * len(self.gammas))
 
     @lazy
     def W(self) -> Tensor:
@@ -126,9 +136,7 @@ class Posterior:
 
     @lazy
     def gains(self) -> list[Tensor]:
-        """The matrices diag(γj) Bjᴴ, (n, Nj, Mj) each. Applied to the axes of z, they give the
-        mean.
-        """
+        """The matrices diag(γj) Bjᴴ, (n, Nj, Mj) each, which take the axes of z to the mean."""
         pairs = zip(self.spectrum.B, self.gammas, strict=True)
         return [(B.conj() * gamma.unsqueeze(1)).mT for B, gamma in pairs]
 
@@ -156,11 +164,11 @@ class Posterior:
         """Return d = variance + `|mean|²`, which the M-step approximates: (n, N1, …, Nd)."""
         d = self.variance()
         # Without autograd, a CPU adds |mean|² a few problems at a time, so that they stay in cache.
-        size = max(1, len(d))
+        block_size = max(1, len(d))
         if d.is_cpu and not d.requires_grad and not self.z.requires_grad:
-            size = max(1, block_entries(_BLOCK, d.device) // math.prod(self.problem.sizes))
-        for start in range(0, len(d), size):
-            rows = slice(start, start + size)
+            block_size = max(1, block_entries(_BLOCK, d.device) // math.prod(self.problem.sizes))
+        for start in range(0, len(d), block_size):
+            rows = slice(start, start + block_size)
             block = d[rows]
             mean = kron.multiply_axes(self.z[rows], [gain[rows] for gain in self.gains])
             for part in torch.view_as_real(mean).unbind(-1) if mean.is_complex() else [mean]:
@@ -180,8 +188,9 @@ class Posterior:
         return (B[axis].conj() * torch.bmm(scatter, B[axis])).real.sum(1).clamp_min(0)
 
     def expected_power(self, axis: int) -> Tensor:
-        """Return the same weighted sum of s, which is the expectation of
-        `observed_power`: (n, Nj).
+        """Return the expectation (n, Nj) of `observed_power` under the prior.
+
+        It is s summed over the other axes, weighted by their γ.
         """
         return self._quadratic_form(axis, None)
 
@@ -194,15 +203,19 @@ class Posterior:
         return (self.gammas[axis] * self._quadratic_form(axis, self.mode_shares(axis))).clamp(0, 1)
 
     def mode_shares(self, axis: int) -> Tensor:
-        """The outer product of the other axes' π, scaled to sum to 1: (n, M1, …, 1, …, Md)."""
+        """Return weights (n, M1, …, 1, …, Md) for an average over the other axes' eigenvectors.
+
+        They are the outer product of those axes' eigenvalues π, scaled to sum to 1.
+        """
         others = kron.outer_except(self.spectrum.pi, axis)
         return kron.divide(others, others.flatten(1).sum(1).view_as(self.noise))
 
     @full_precision
     def _quadratic_form(self, axis: int, shares: Tensor | None) -> Tensor:
-        """Return bᴴ diag(f) b: (n, Nj), where f (n, Mj) sums W∘r∘shares over the other axes.
+        """Return bᴴ diag(f) b, (n, Nj), for each column b of the Bj of `axis`.
 
-        b is a column of Bj, and r the outer product of the other axes' π.
+        f (n, Mj) is the sum of W∘r∘shares over the other axes, where r is the outer product of
+        those axes' π. `shares` is `mode_shares`, or None for ones.
         """
         pi, B, _, _ = self.spectrum
         weighted = self.W * kron.outer_except(pi, axis)
@@ -214,13 +227,15 @@ class Posterior:
     def noise_estimate(self) -> Tensor:
         """Return the next σ², (n,): the residual's energy over its degrees of freedom.
 
-        That is `σ²·Σ|z|²/ΣW`, with the entries of y that pruning has projected away added to both
-        sums.
+        That is ``σ²·Σ|z|²/ΣW``, since the residual y − Φ·mean is σ²z. Removing pruned columns may
+        have projected entries of y away as pure noise. Their energy `cut_energy` is added to the
+        residual's, and their number `cut_count` to its degrees of freedom.
         """
         residual = kron.energy(self.noise * self.z) + self.problem.cut_energy
         return residual / ((self.noise * self.W).flatten(1).sum(1) + self.problem.cut_count)
 
     def _require_room(self) -> None:
+        """On a grid beyond `DENSE_LIMIT`, check that the memory holds three arrays of its size."""
         if math.prod(self.problem.sizes) > DENSE_LIMIT:
             remedy = "use a coarser grid, or only `observed_power` and `expected_power`"
             self.problem.require_room(3, "the dense posterior", remedy)
@@ -229,6 +244,7 @@ class Posterior:
 class _CallableTensor(Tensor):
     """A tensor that returns itself when called, so both `state.mean` and `state.mean()` work."""
 
+    # Operations on this subclass return plain tensors.
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def __call__(self) -> Tensor:

@@ -35,7 +35,7 @@ class Problem:
 
     y: Tensor  # (n, M1, …, Md)
     factors: Sequence[Tensor]  # (n, Mj, Nj) each
-    noise_is_known: bool
+    noise_is_known: bool  # False if the layers are to estimate σ²
     # The energy and number of y's entries that `keep_columns` projected away, as pure noise.
     cut_energy: Tensor  # (n,)
     cut_count: int = 0
@@ -54,7 +54,7 @@ class Problem:
 
     @lazy
     def power(self) -> Tensor:
-        """Mean |y|²: (n,)."""
+        """The mean power (n,) of the entries of y, including any that were projected away."""
         return (kron.energy(self.y) + self.cut_energy) / self.measurements
 
     def snr_db(self, noise_var: Tensor, pooled: bool = False) -> Tensor:
@@ -66,35 +66,40 @@ class Problem:
         return 10 * ((ratio - 1).clamp_min(1e-10) * (self.measurements if pooled else 1)).log10()
 
     def require_room(self, arrays: int, what: str, remedy: str) -> None:
-        """On a CPU, raise an error unless the memory holds this many arrays of (n, N1, …, Nd)."""
+        """On a CPU, raise an error unless the memory holds this many arrays of (n, N1, …, Nd).
+
+        The message says that `what` does not fit, and advises the `remedy`.
+        """
         if self.y.is_cpu:
             entries = arrays * len(self.y) * math.prod(self.sizes)
             require_memory(entries * self.y.element_size(), what, remedy)
 
     @full_precision
     def keep_columns(self, columns: Sequence[Tensor]) -> "Problem":
-        """Return the equivalent problem with only the given columns, (n, kept), of each factor.
+        """Return the equivalent problem with only some columns of each factor.
+
+        `columns[j]` (n, any) holds the indices of the columns of Φj to keep.
 
         Each reduced factor is replaced by R of its QR decomposition, and y is multiplied by Qᴴ to
         match. If a factor has fewer columns than rows, the layers then decompose smaller matrices.
         """
         bases, factors = [], []
-        for factor, kept in zip(self.factors, columns, strict=True):
+        for factor, indices in zip(self.factors, columns, strict=True):
             # In single precision, the QR decomposition of a factor with repeated rows gives NaN.
-            Q, R = torch.linalg.qr(kron.widen(factor.take_along_dim(kept.unsqueeze(1), 2)))
+            Q, R = torch.linalg.qr(kron.widen(factor.take_along_dim(indices.unsqueeze(1), 2)))
             bases.append(Q.to(self.y.dtype))
             factors.append(R.to(self.y.dtype))
         y = kron.multiply_axes(self.y, [basis.mH for basis in bases])
-        cut = self.cut_energy + kron.energy(self.y - kron.multiply_axes(y, bases))
+        cut_energy = self.cut_energy + kron.energy(self.y - kron.multiply_axes(y, bases))
         cut_count = self.measurements - y.shape[1:].numel()
-        return Problem(y, factors, self.noise_is_known, cut, cut_count)
+        return Problem(y, factors, self.noise_is_known, cut_energy, cut_count)
 
 
 @dataclass(frozen=True)
 class Units:
     """What turns the layers' results back into the caller's shapes and scales."""
 
-    batch: torch.Size
+    batch: torch.Size  # the caller's batch shape, which was flattened to n
     y: Tensor  # (n,) double: the caller's y divided by the problem's y
     g: Tensor  # (n,) double: the caller's g divided by the problem's g
 
@@ -102,10 +107,13 @@ class Units:
 def pose(
     y: Any, factors: Sequence[Any], noise_var: Any, matched: bool
 ) -> tuple[Problem, Tensor, Units]:
-    """Check a caller's arguments. Return the problem, the first noise variance (n,), and the units.
+    """Check a caller's arguments. Return the problem, the initial σ² (n,), and the units.
+
+    y is (..., M1, …, Md), factor j is (..., Mj, Nj), and `noise_var` is (...) or None if unknown.
+    The batch axes "..." broadcast, and are flattened to n.
 
     If `matched`, each factor is scaled to columns of mean energy 1, and y to the energy N1·…·Nd.
-    Then γ = 1 predicts the power of y, and every threshold is relative to the data.
+    Then γ = 1 predicts the power of y, and the layers' thresholds are relative to the data.
     """
     y, factors = _checked(y, factors)
     axes = len(factors)
@@ -126,11 +134,15 @@ def pose(
     units = Units(batch, flatten_batch(y_unit, batch, 0), flatten_batch(g_unit, batch, 0))
 
     if noise_var is None:
-        start = _FIRST_NOISE_FRACTION * kron.energy(y) / y.shape[1:].numel()
+        first_noise_var = _FIRST_NOISE_FRACTION * kron.energy(y) / y.shape[1:].numel()
     else:
-        start = flatten_batch(noise_var, batch, 0) / units.y.square()
-        start = start.clamp_max(torch.finfo(y.dtype).max ** 0.5).to(y.dtype.to_real())
-    return Problem(y, flat_factors, noise_var is not None, torch.zeros_like(start)), start, units
+        first_noise_var = flatten_batch(noise_var, batch, 0) / units.y.square()
+        # The limit keeps the square of σ² finite in the precision of y.
+        first_noise_var = first_noise_var.clamp_max(torch.finfo(y.dtype).max ** 0.5).to(
+            y.dtype.to_real()
+        )
+    cut_energy = torch.zeros_like(first_noise_var)
+    return Problem(y, flat_factors, noise_var is not None, cut_energy), first_noise_var, units
 
 
 def _checked(y: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tensor]]:
@@ -157,6 +169,7 @@ def _checked(y: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tensor]]:
         )
         require(factor.device == y.device, f"{name} is on {factor.device}, but y is on {y.device}")
         require_finite(name, factor, 2)
+    # The precision is that of y, and the dtype is complex if any of the tensors is.
     dtype = working_dtype(y, any(tensor.is_complex() for tensor in (y, *factors)))
     return y.to(dtype), [factor.to(dtype) for factor in factors]
 
@@ -169,15 +182,18 @@ def _scaled(tensor: Tensor, axes: int, energy: int, matched: bool) -> tuple[Tens
     """
     if not matched:
         return tensor.clone(), tensor.new_ones((), dtype=torch.float64)
-    tensor, unit = kron.normalised(tensor, axes, energy)
-    return tensor, unit.masked_fill(unit == 0, 1)
+    tensor, divisor = kron.normalised(tensor, axes, energy)
+    # A tensor of zeros has the divisor 0, which is replaced by 1.
+    return tensor, divisor.masked_fill(divisor == 0, 1)
 
 
 def noise_level(y: Tensor) -> Tensor:
-    """Estimate σ² (n,) from the unfoldings of y (n, M1, …, Md), or return 0 if none is oblong.
+    """Estimate σ² (n,) from the least singular values of the unfoldings of y (n, M1, …, Md).
 
     A sparse signal has low rank along some axis, so the least singular value of that unfolding
-    belongs to the noise. For an M × R matrix with R ≥ 2M it is near σ(√R − √M).
+    belongs to the noise. For an M × R matrix with R ≥ 2M it is near σ(√R − √M). Only unfoldings of
+    such a shape are used, and the least of their estimates is returned. Without any, the result is
+    0.
     """
     levels = []
     for axis in range(y.ndim - 1):

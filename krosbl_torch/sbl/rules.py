@@ -1,8 +1,8 @@
 """The M-steps. Each takes a posterior, and proposes a new γj (n, Nj) for each factor j.
 
-There are n problems, and factor j has Nj grid points. d (n, N1, …) is the posterior's second
-moment, variance + |mean|². Classical SBL would set γ = d, and these rules keep γ a Kronecker
-product. Entries that are pruned (γ = 0) stay pruned under every rule.
+There are n problems, and factor j has Nj grid points. In this file d (n, N1, …) is the posterior's
+second moment, variance + ``|mean|²``. Classical SBL would set γ = d, and these rules keep γ a
+Kronecker product. Entries that are pruned (γ = 0) stay pruned under every rule.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +16,7 @@ from krosbl_torch.core.errors import name_of, require
 from krosbl_torch.core.precision import full_precision
 from krosbl_torch.sbl.posterior import Posterior
 
-OwnRule = Callable[[Posterior], Sequence[Tensor]]
+OwnRule = Callable[[Posterior], Sequence[Tensor]]  # an M-step that the user writes
 
 # The fixed-point rule and the learned steps shrink no entry below this fraction of its factor's
 # largest γ. Such an entry is negligible in the estimate, but can still grow back.
@@ -32,19 +32,25 @@ _WORTH_LEAVING = 2**16
 
 @full_precision
 def svd(posterior: Posterior) -> list[Tensor]:
-    """Approximate d by a Kronecker product of leading singular vectors."""
+    """Approximate d by a Kronecker product of leading singular vectors, one axis after another.
+
+    This is the paper's SVD-KroSBL. All factors but the last have unit norm.
+    """
     return kron.rank_one_factors(posterior.second_moment())
 
 
 @full_precision
 def am(posterior: Posterior) -> list[Tensor]:
-    """Alternating minimisation: optimise one γj at a time with the others fixed, until γ
-    converges.
+    """Optimise one γj at a time with the others fixed, until γ converges.
+
+    This is the paper's alternating minimisation, AM-KroSBL. A pass updates each factor once. All
+    factors but the last have unit norm.
     """
     d = posterior.second_moment()
     start = posterior.gammas
     masks = [gamma > torch.finfo(d.dtype).tiny for gamma in start]
     gammas = next(_alternate(d, start, masks, unscaled=len(start) - 1))
+    # The tolerance is raised to the rounding error of γ, whose norm is that of its last factor.
     rounding = 16 * torch.finfo(d.dtype).eps * kron.norm(gammas[-1].detach())
     tolerance = rounding.clamp_min(_AM_TOLERANCE).square()
     moving = _squared_distance(gammas, _scale_in_last(start)) > tolerance
@@ -61,10 +67,11 @@ def sweep(posterior: Posterior) -> list[Tensor]:
 
 
 def fixed_point(posterior: Posterior) -> list[Tensor]:
-    """Multiply each γj by `observed_power` / `expected_power`, as in MacKay's update.
+    """Multiply each γj by the ratio of ``|q|²`` to its expectation s, as in MacKay's update.
 
-    The ratio is 1 at a stationary point of the marginal likelihood. This rule never builds d, so it
-    suits large grids.
+    `observed_power` and `expected_power` (n, Nj) are those two, summed over the other axes with
+    their γ as weights. The ratio is 1 at a stationary point of the marginal likelihood. This rule
+    never builds d, so it suits large grids.
     """
     gammas = []
     for axis, gamma in enumerate(posterior.gammas):
@@ -72,7 +79,8 @@ def fixed_point(posterior: Posterior) -> list[Tensor]:
         expected = posterior.expected_power(axis)
         ratio = kron.divide(observed, expected)
         if axis < len(posterior.gammas) - 1:
-            # Every axis's ratio includes the growth of the whole product. Only the last keeps it.
+            # Each axis's ratio includes the growth in scale of the whole Kronecker product. So that
+            # it is applied only once, it is divided out of all axes but the last.
             growth = kron.divide((gamma * observed).sum(1, True), (gamma * expected).sum(1, True))
             ratio = kron.divide(ratio, growth)
         proposed = gamma * ratio
@@ -91,14 +99,15 @@ def _until_converged(
     """Make up to `passes` more passes of `am` on the problems that are still `moving` (n, 1).
 
     A problem stops, and keeps its γ, once the squared change in a pass is at most `tolerance`.
+    `masks` (n, Nj) mark the entries of each γj that are not pruned.
     """
-    steps = _alternate(d, gammas, masks, unscaled=len(gammas) - 1)
+    next_passes = _alternate(d, gammas, masks, unscaled=len(gammas) - 1)
     after = gammas
     for passes_left in range(passes, 0, -1):
-        count = int(moving.sum())
-        if not count:
+        moving_count = int(moving.sum())
+        if not moving_count:
             break
-        if 2 * count <= len(d) and (len(d) - count) * d[0].numel() > _WORTH_LEAVING:
+        if 2 * moving_count <= len(d) and (len(d) - moving_count) * d[0].numel() > _WORTH_LEAVING:
             # At least half have converged, so go on with a smaller batch.
             rows = moving.nonzero()[:, 0]
             finished = _until_converged(
@@ -106,9 +115,12 @@ def _until_converged(
             )
             return list(trees.put(gammas, rows, finished))
         before = after
-        after = next(steps)
+        after = next(next_passes)
         pairs = zip(after, gammas, strict=True)
-        gammas = after if count == len(d) else [torch.where(moving, new, old) for new, old in pairs]
+        if moving_count == len(d):
+            gammas = after
+        else:
+            gammas = [torch.where(moving, new, old) for new, old in pairs]
         moving = moving & (_squared_distance(after, before) > tolerance)
     return gammas
 
@@ -124,26 +136,29 @@ def _alternate(
     """
     count = len(d)
     tiny = torch.finfo(d.dtype).tiny
-    # `shares` are the weights of a mean over the entries that are not pruned. `blanks` are 1 at
-    # the pruned entries, and are added to γ to avoid dividing by zero.
-    kept = [mask.to(d.dtype).unsqueeze(1) for mask in masks]
-    shares = [kron.divide(mask, mask.sum(2, True)) for mask in kept]
-    blanks = [1 - mask + tiny for mask in kept]
-    weights = [s / (g.unsqueeze(1) + b) for s, g, b in zip(shares, start, blanks, strict=True)]
+    # `mean_weights` are the weights of a mean over the entries that are not pruned. `guards` are 1
+    # at the pruned entries, and are added to γ to avoid dividing by zero. `weights[j]` (n, 1, Nj)
+    # both divides by γj and takes the mean over axis j.
+    float_masks = [mask.to(d.dtype).unsqueeze(1) for mask in masks]
+    mean_weights = [kron.divide(mask, mask.sum(2, True)) for mask in float_masks]
+    guards = [1 - mask + tiny for mask in float_masks]
+    weights = [
+        s / (g.unsqueeze(1) + b) for s, g, b in zip(mean_weights, start, guards, strict=True)
+    ]
     while True:
         gammas = []
-        rest = d  # d, averaged over the axes that this pass has already updated
-        for axis, (share, blank) in enumerate(zip(shares, blanks, strict=True)):
+        averaged_d = d  # d, averaged over the axes that this pass has already updated
+        for axis, (mean_weight, guard) in enumerate(zip(mean_weights, guards, strict=True)):
             # Shapes are (n, 1, size), so that each sum over an axis is one matrix product.
-            rest = gamma = rest.view(count, share.shape[2], -1)
-            gamma = gamma.view(count, 1, -1)
-            for later in reversed(weights[axis + 1 :]):
-                gamma = torch.bmm(later, gamma.view(count, -1, later.shape[2]).mT)
+            averaged_d = averaged_d.view(count, mean_weight.shape[2], -1)
+            gamma = averaged_d.view(count, 1, -1)
+            for later_weights in reversed(weights[axis + 1 :]):
+                gamma = torch.bmm(later_weights, gamma.view(count, -1, later_weights.shape[2]).mT)
             gamma = gamma if axis == unscaled else kron.unit(gamma)
             gammas.append(gamma.squeeze(1))
-            weights[axis] = share / (gamma + blank)
-            if axis < len(shares) - 1:
-                rest = torch.bmm(weights[axis], rest)
+            weights[axis] = mean_weight / (gamma + guard)
+            if axis < len(mean_weights) - 1:
+                averaged_d = torch.bmm(weights[axis], averaged_d)
         yield gammas
 
 
@@ -159,17 +174,18 @@ def _scale_in_last(gammas: Sequence[Tensor]) -> list[Tensor]:
 
 @torch.no_grad()
 def _squared_distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
-    """Return ‖a1⊗…⊗ad − b1⊗…⊗bd‖² (n, 1), where all factors but the last have unit norm.
+    """Return ‖a1⊗a2⊗… − b1⊗b2⊗…‖² (n, 1), where all factors but the last have unit norm.
 
     The factors are included one at a time, using uᵀv = 1 − ‖u − v‖²/2 for unit vectors. So no two
     large numbers are subtracted, and a small distance stays accurate.
     """
+    # These are the squared distance and the inner product of the factors that are included so far.
     squared = kron.norm(a[-1] - b[-1]).square()
     overlap = (a[-1] * b[-1]).sum(1, True)
     for u, v in zip(a[:-1], b[:-1], strict=True):
-        step = (u - v).square_().sum(1, True)
-        squared = squared.addcmul(step, overlap)
-        overlap = overlap.addcmul(step, overlap, value=-0.5)
+        factor_distance = (u - v).square_().sum(1, True)
+        squared = squared.addcmul(factor_distance, overlap)
+        overlap = overlap.addcmul(factor_distance, overlap, value=-0.5)
     return squared
 
 
