@@ -7,6 +7,16 @@ and degrees are called forms, and 2 and 3 are the columns.
 
 A trace is one real or complex quantity of a table. It takes one column, or two columns for its two
 parts, such as the level and the phase. K_I counts the settings, and F the frequencies.
+
+A form is a word for a part, as listed in `_PARTS`, a unit of frequency such as GHz, or hexN. The
+last means a hexadecimal word for each setting, with N bits for each element's state. `names` maps
+library names to the user's names, as in {"Y": "db:2+degrees:3"}. S21 is the transmission from the
+analyser's port 1 to its port 2, and so is the default for Y.
+
+In a `text.Table`, `titles` and `cells` (the text of each column) cover all the file's columns, and
+`titles` is empty if the file has none. `numeric` lists the indices of the columns of numbers, and
+`values` (rows, len(numeric)) holds only those. `gaps` records the empty rows and any empty last
+column, which were left out.
 """
 
 import io
@@ -27,12 +37,13 @@ from krosbl_torch.files.stored import SWEEP, TABLE, Catalog, Gaps, Names, Stored
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 TOUCHSTONE = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
+# This hint ends the messages about a complex Y whose two columns could not be paired.
 PAIRS = (
     "if Y has two columns, give the form and the title or number of each, as in "
     "names.Y=real:2+imag:3 or names.Y=db:Level+degrees:Arg. Other forms are mag and radians"
 )
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, np.ndarray]  # the values ([F,] K_I) of each trace, by its name
 
 # The words in a column's title that say which part of a complex number it holds. If a title has
 # several, the part that is listed first here is taken.
@@ -48,21 +59,44 @@ _PARTS = {
 # These words are removed from a title to get the trace's name.
 _PART_WORDS = "|".join([*_PARTS.values(), "u|v|part|unwrapped"])
 # The columns of one trace are sorted in this order, which puts each pair of parts side by side.
+# "" stands for a column whose part is unknown.
 _JOINING_ORDER = ["real", "imaginary", "db", "modulus", "degrees", "radians", ""]
-HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+HERTZ = {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}  # the size of each unit in Hz
 # This matches just before each form, as before db: and at the + before degrees: in db:2+degrees:3.
 _FORM = re.compile(rf"(?i)(?:^|\+)(?=(?:{_PART_WORDS}|[kmg]?hz|hex[1-8]):[^\\/])")
 # This matches a number in a name, as its sign, its integer part and its fraction: -1.5, 1,5 or 1p5.
-_NUMBER = re.compile(r"([-+]?)(\d+)(?:[.,p](\d+))?")
+_NUMBER = re.compile(r"(?P<sign>[-+]?)(?P<integer>\d+)(?:[.,p](?P<fraction>\d+))?")
 # These match the title of a column of frequencies, and an S-parameter such as S21 with its ports.
 _FREQUENCY = re.compile("(?i)^freq|^stimulus|hz")
 _S_PARAMETER = re.compile(r"(?i)(?<![a-z])s[\W_]?(\d)[\W_]?(\d)(?!\d)")
+
+# A first column is taken for row numbers only in a log of more rows than this. In a shorter one,
+# real values could count up by chance.
+_MAX_SHORT_LOG_ROWS = 4
+# The sweeps of one folder must have the same frequencies, within this relative tolerance.
+_FREQUENCY_RTOL = 1e-9
+# Frequencies without a unit are taken as Hz only above this. Smaller ones may be in MHz or GHz.
+_MIN_UNITLESS_FREQUENCY = 1e6
+# These are one turn in radians, rounded up, and the least span that counts as nearly a turn (7/8).
+_TURN = 6.3
+_NEARLY_A_TURN = 5.5
+
+
+class _Column(NamedTuple):
+    """One column of numbers, before it is joined with the other part of its trace."""
+
+    name: str  # the trace's name
+    part: str  # an entry of `_JOINING_ORDER`
+    title: str
+    values: np.ndarray  # ([F,] K_I)
 
 
 class _Log(NamedTuple):
     """The columns of a log, by their names."""
 
-    variables: dict[str, np.ndarray | str]  # (rows, columns) each, or why one is unusable
+    # A variable (rows, traces) is a single trace, or a series of them such as e1, e2, e3. A string
+    # in its place says why it is unusable.
+    variables: dict[str, np.ndarray | str]
     traces: Columns  # (rows,) each: the columns, with the parts of complex numbers joined
     unread: list[str]  # the titles of the columns that hold no numbers
     gaps: Gaps
@@ -86,6 +120,7 @@ def log_catalog(path: Path, names: Names) -> Catalog:
     defaults: dict[str, np.ndarray | str] = {
         name: trace[:, None] for name, trace in _two_port(traces).items()
     }
+    # This is true if the user has chosen a column for Y, so that no default is needed.
     is_named = str(names.get("Y", "Y")).upper() != "Y"
     if defaults and not is_named and "Y" not in variables:
         _require_no_sweep(traces)
@@ -114,10 +149,11 @@ def _require_no_second_part(name: str, titles: list[str]) -> None:
     """Refuse to take the real column `name` for Y if one of the `titles` may be its other part."""
     for title in titles:
         port = _S_PARAMETER.search(title)
-        is_of_another_port = port and port.groups() != ("2", "1")
-        is_second = _split_title(title)[1] in ("imaginary", "degrees", "radians", "phase")
+        is_of_another_port = port and port.groups() != ("2", "1")  # an S-parameter other than S21
+        _, part = _split_title(title)
+        is_second_part = part in ("imaginary", "degrees", "radians", "phase")
         require(
-            is_of_another_port or not is_second,
+            is_of_another_port or not is_second_part,
             f"the column {title} may be the phase or the imaginary part of {name}, but it holds no "
             f"numbers or its title leaves that open. To read {name} alone, say names.Y={name}. "
             f"Otherwise, {PAIRS}",
@@ -133,14 +169,16 @@ def whole_table(path: Path, name: str = "") -> Stored:
 
 def matrix(path: Path) -> np.ndarray:
     """Return the real or complex matrix that a table holds."""
-    if isinstance(values := _only_variable(path, "")[0], str):
+    values, _ = _only_variable(path, "")
+    if isinstance(values, str):
         raise KroSBLError(f"the table is {values}")
     return values
 
 
 def _only_variable(path: Path, name: str) -> tuple[np.ndarray | str, Gaps]:
     """Return the values of a table's only variable, or why they are unusable, and its gaps."""
-    # A form in `name`, as in hex1:a.csv, applies to the last column.
+    # A form in `name`, as in hex1:a.csv, applies to the last column. Only Theta can be
+    # hexadecimal, so the form is passed under that name.
     last_column = "".join(f"{form}:last" for form, _ in forms(name))
     variables, *_, gaps = _log(path, {"Theta": last_column})
     require(
@@ -166,6 +204,7 @@ def folder_catalog(folder: Path, names: Names) -> Catalog:
         f"{' and '.join(group[0] for group in series[:3])} each begin a series of numbered "
         "files: keep one series in a folder",
     )
+    # There is now at most one series, and series[0] holds its names in the order of the settings.
     tables = (folder / name for name in files if not series or name not in series[0])
     catalog: Catalog = {path.stem: partial(whole_table, path) for path in tables}
     return catalog | (_sweeps([folder / name for name in series[0]], names) if series else {})
@@ -174,7 +213,11 @@ def folder_catalog(folder: Path, names: Names) -> Catalog:
 def _catalog(
     variables: Mapping[str, np.ndarray | str], names: Names, kind: str, gaps: Gaps
 ) -> Catalog:
-    """List each variable, under the user's name if that gave its form."""
+    """Return the catalog of these variables, whose `kind` is TABLE or SWEEP.
+
+    Columns that the user chose by forms were titled with the library name. They are listed under
+    the user's whole name, such as db:2+degrees:3, because that is the name that is looked up.
+    """
     given = {ours: str(name) for ours, name in names.items() if forms(name)}
     return {
         given.get(name, name): partial(_described, x, kind, gaps) for name, x in variables.items()
@@ -189,7 +232,10 @@ def _described(values: np.ndarray | str, kind: str, gaps: Gaps) -> Stored:
 
 
 def _numbered_series(names: Iterable[str]) -> list[list[str]]:
-    """Group the names that differ only in their numbers, in the order of those numbers."""
+    """Group the names that differ only in their numbers, and sort each group by those numbers.
+
+    For example, e10, x and e2 give [[e2, e10], [x]].
+    """
     groups: dict[str, list[str]] = {}
     for name in names:
         groups.setdefault(_NUMBER.sub("#", name.lower()), []).append(name)
@@ -197,9 +243,8 @@ def _numbered_series(names: Iterable[str]) -> list[list[str]]:
         # `places` holds the first number of every name, then the second, and so on. `numbers` maps
         # each name to the tuple of its own numbers.
         places = zip(*(_NUMBER.finditer(name.lower()) for name in group), strict=True)
-        numbers = dict(
-            zip(group, zip(*map(_numbers_at_one_place, places), strict=True), strict=False)
-        )
+        number_tuples = zip(*map(_numbers_at_one_place, places), strict=True)
+        numbers = dict(zip(group, number_tuples, strict=False))  # empty if the name has no number
         group.sort(key=lambda name: numbers.get(name, ()))
         for a, b in pairwise(group):
             require(numbers.get(a) != numbers.get(b), f"{a} and {b} have the same number")
@@ -207,42 +252,52 @@ def _numbered_series(names: Iterable[str]) -> list[list[str]]:
 
 
 def _numbers_at_one_place(numbers: Sequence[re.Match[str]]) -> list[Decimal]:
-    """Return the numbers that stand at one place in a series of names."""
+    """Convert the matches of `_NUMBER` at one place in a series of names to sortable numbers."""
     # A dash that follows a word in every name, as in run-1 and run-2, is no minus sign.
-    dashes = all(x[1] == "-" and x.string[: x.start()][-1:].isalnum() for x in numbers)
+    dashes = all(x["sign"] == "-" and x.string[: x.start()][-1:].isalnum() for x in numbers)
     # If any fraction ends in a zero, as in 1.10, the fractions are taken as counters. They are then
     # padded with zeros on the left, so that 1.9 becomes 1.09 and comes before 1.10.
-    fractions = [x[3] or "" for x in numbers]
+    fractions = [x["fraction"] or "" for x in numbers]
     width = max(map(len, fractions)) * any(x[1:].endswith("0") for x in fractions)
-    return [Decimal(f"{'' if dashes else x[1]}{x[2]}.{(x[3] or '').zfill(width)}") for x in numbers]
+    return [
+        Decimal(f"{'' if dashes else x['sign']}{x['integer']}.{fraction.zfill(width)}")
+        for x, fraction in zip(numbers, fractions, strict=True)
+    ]
 
 
 def _sweeps(paths: list[Path], names: Names) -> Catalog:
     """List the frequencies and each trace (F, K_I) of K_I sweeps. Y is S21, or the only one."""
+    # Each sweep is its frequencies (F,), its columns' titles, and its values (F, columns).
     sweeps: list[tuple[np.ndarray, list[str], np.ndarray]] = []
     for path in paths:
         with named_in_errors(path):
             is_touchstone = TOUCHSTONE.fullmatch(path.suffix)
             sweeps.append(_touchstone(path) if is_touchstone else _csv_sweep(path, names))
             frequencies, titles, _ = sweeps[0]
-            own, own_titles, _ = sweeps[-1]
-            require(len(own), "it holds no frequencies")
+            new_grid, new_titles, _ = sweeps[-1]
+            require(len(new_grid), "it holds no frequencies")
             require(
-                own.shape == frequencies.shape and np.allclose(own, frequencies, 1e-9, 0),
-                f"its {len(own)} frequencies are not the {len(frequencies)} of {paths[0].name}",
+                new_grid.shape == frequencies.shape
+                and np.allclose(new_grid, frequencies, rtol=_FREQUENCY_RTOL, atol=0),
+                f"its {len(new_grid)} frequencies are not the {len(frequencies)} "
+                f"of {paths[0].name}",
             )
-            require(own_titles == titles, f"its traces are not those of {paths[0].name}")
+            require(new_titles == titles, f"its traces are not those of {paths[0].name}")
     traces = _traces(titles, np.stack([values for *_, values in sweeps], 1), names)
-    only = {"Y": next(iter(traces.values()))} if len(traces) == 1 else _two_port(traces)
+    defaults = {"Y": next(iter(traces.values()))} if len(traces) == 1 else _two_port(traces)
     shown = [path.name for path in paths]
-    if len(shown) > 5:
+    if len(shown) > 5:  # A long list is logged as its first three names and its last.
         shown[3:-1] = ["…"]
     stored.LOGGER.info(f"Settings: {len(paths)} files, in the order {', '.join(shown)}")
-    return _catalog(only | traces | {"frequencies": frequencies}, names, SWEEP, Gaps())
+    return _catalog(defaults | traces | {"frequencies": frequencies}, names, SWEEP, Gaps())
 
 
 def _two_port(traces: Columns) -> Columns:
-    """Return the S-parameters of two ports, if there are no others, with S21 as Y too."""
+    """Return the traces that are S-parameters, under the names S11 to S22, and S21 also as Y.
+
+    Return nothing unless exactly one trace is S21 and none involves a third port.
+    """
+    # This maps a trace's name to the digits of its two ports, such as "21".
     ports = {name: x[1] + x[2] for name in traces if (x := _S_PARAMETER.search(name))}
     if list(ports.values()).count("21") != 1 or set(ports.values()) - {"11", "12", "21", "22"}:
         return {}
@@ -253,8 +308,8 @@ def _two_port(traces: Columns) -> Columns:
 def _touchstone(path: Path) -> tuple[np.ndarray, list[str], np.ndarray]:
     """Return the frequencies (F,) in Hz, and the traces' titles and values (F, traces)."""
     frequencies, S = scattering_matrices(path)
-    joint = "_" if S.shape[1] > 9 else ""  # S1_11 must differ from S11_1.
-    titles = [f"S{i + 1}{joint}{j + 1}" for i, j in np.ndindex(S.shape[1:])]
+    separator = "_" if S.shape[1] > 9 else ""  # S1_11 must differ from S11_1.
+    titles = [f"S{i + 1}{separator}{j + 1}" for i, j in np.ndindex(S.shape[1:])]
     return frequencies, titles, S.reshape(len(S), len(titles))
 
 
@@ -279,9 +334,10 @@ def scattering_matrices(path: Path) -> tuple[np.ndarray, np.ndarray]:
         # After a parse error, scikit-rf 1.9 tries again on the file that it has closed.
         cause = error.__context__ if "closed file" in str(error) else error
         raise KroSBLError(f"not a whole Touchstone file ({cause!s:.200})") from None
-    # After a fall in frequency, version 1 takes the lines for noise parameters, five in each.
+    # In Touchstone 1, a fall in frequency begins the noise parameters, with five numbers in a line.
+    # Lines of another length are S-parameters that are out of order.
     require(parsed.noise is None or parsed.noise.shape[1] == 5, "its frequencies must rise")
-    return frequencies, text.without_fillers(S)
+    return frequencies, text.without_fillers(S)  # An instrument's marks for no reading become NaN.
 
 
 def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndarray]:
@@ -291,35 +347,41 @@ def _csv_sweep(path: Path, names: Names) -> tuple[np.ndarray, list[str], np.ndar
     """
     table = text.read_table(path)
     titles = _titles(table, names)
-    place = next((i for i, t in enumerate(titles) if _FREQUENCY.search(t)), 0)
-    unit = re.search("[kmg]?hz", titles.pop(place).lower())
-    frequencies = table.values[:, place].real * (HERTZ[unit[0]] if unit else 1)
+    frequency_index = next((i for i, t in enumerate(titles) if _FREQUENCY.search(t)), 0)
+    unit = re.search("[kmg]?hz", titles.pop(frequency_index).lower())
+    frequencies = table.values[:, frequency_index].real * (HERTZ[unit[0]] if unit else 1)
     require(
-        unit or frequencies.min() > 1e6,
+        unit or frequencies.min() > _MIN_UNITLESS_FREQUENCY,
         "write the frequencies as plain numbers, and give their unit by a title such as Freq(GHz) "
         "or by names.frequencies=GHz:1",
     )
-    return frequencies, titles, np.delete(table.values, place, 1)
+    return frequencies, titles, np.delete(table.values, frequency_index, 1)
 
 
 def _log(path: Path, names: Names) -> _Log:
-    """Read a log. Columns titled e1, e2, … are the variable e."""
+    """Read a log. Columns titled e1, e2, … are the variable e.
+
+    A column that `names` gives as hexadecimal words is unpacked to the variable Theta (rows, L).
+    """
     hex_columns = [(form, column) for form, column in forms(names.get("Theta")) if "hex" in form]
-    table = text.read_table(path, hex_columns[0][1] if hex_columns else None)
+    first_hex_column = next((column for _, column in hex_columns), None)
+    table = text.read_table(path, first_hex_column)
     titles = _titles(table, names)
     values = table.values
     # A first column of 0, 1, 2, … or 1, 2, 3, … only numbers the rows, and is dropped. It is kept
     # in a very short table, if it is the only column, if it is titled times, or if the user names
     # it.
     counts_rows = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-    if counts_rows and len(values) > 4 and titles[1:]:
+    if counts_rows and len(values) > _MAX_SHORT_LOG_ROWS and titles[1:]:
         is_wanted = re.match(r"(?i)times\b", titles[0]) or titles[0] in names.values()
         if not is_wanted:
             titles, values = titles[1:], values[:, 1:]
     traces = _traces(titles, values, names)
-    inner = (f"column {i + 1}" for i in range(table.numeric[-1]))
-    others = dict(enumerate(table.titles or inner))
-    unread = {x: _without_unit(x) for i, x in others.items() if i not in table.numeric and x}
+    # Without titles, the columns before the last numeric one are named by their numbers. `unread`
+    # maps the title of each column that holds no numbers to that title without its unit.
+    default_titles = (f"column {i + 1}" for i in range(table.numeric[-1]))
+    all_titles = dict(enumerate(table.titles or default_titles))
+    unread = {x: _without_unit(x) for i, x in all_titles.items() if i not in table.numeric and x}
     variables: dict[str, np.ndarray | str] = {}
     for group in _numbered_series(dict.fromkeys([*traces, *unread.values()])):
         # A series is named by its titles without their numbers. If that name is taken, each number
@@ -328,58 +390,71 @@ def _log(path: Path, names: Names) -> _Log:
         stem = re.sub(r"\d+", "#", group[0].lower()) if stem in variables else stem
         if not (lacking := [name for name in group if name not in traces]):
             variables[stem] = np.stack([traces[name] for name in group], 1)
-        elif lacking != group:
+        elif lacking != group:  # Only some columns of the series hold numbers.
             variables[stem] = f"without numbers in {lacking[0]}"
     for form, column in hex_columns:
-        place = text.find_column(column, table.titles, len(table.cells))
-        variables["Theta"] = text.hexadecimal_states(table.cells[place], int(form[3:]))
+        index = text.find_column(column, table.titles, len(table.cells))
+        bits = int(form.removeprefix("hex"))
+        variables["Theta"] = text.hexadecimal_states(table.cells[index], bits)
+    # Hexadecimal words fix the number of elements, so an empty last column cannot be an element's.
     gaps = Gaps(table.gaps.rows) if hex_columns else table.gaps
     return _Log(variables, traces, list(unread), gaps)
 
 
 def _titles(table: text.Table, names: Names) -> list[str]:
-    """Title the columns of numbers. One whose form the user gives is titled with that form."""
+    """Return a title for each column of numbers: the file's own, or else "column 1" and so on.
+
+    A column that the user chose by a form is retitled with the library name and that form. So
+    names.Y=db:2 titles the second column "Y (db)".
+    """
     titles = {i: table.titles[i] if table.titles else f"column {i + 1}" for i in table.numeric}
     for ours, name in names.items():
         for form, column in forms(name):
-            place = text.find_column(column, table.titles, len(table.cells))
-            require(place in titles, f"the column {column} does not hold {form} values")
-            titles[place] = ours if "hex" in form else f"{ours} ({form})"
+            index = text.find_column(column, table.titles, len(table.cells))
+            require(index in titles, f"the column {column} does not hold {form} values")
+            titles[index] = ours if "hex" in form else f"{ours} ({form})"
     return list(titles.values())
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a reading that is not finite is reported later
 def _traces(titles: list[str], table: np.ndarray, names: Names) -> Columns:
-    """Name the columns of a `table` ([F,] K_I, columns), and join the parts of complex numbers."""
-    asked = {str(name).lower() for name in names.values()}
-    places: dict[str, int] = {}  # the order in which the traces first appear
-    left = []  # the trace's name, the part, the title and the values of each column not yet joined
+    """Name the columns of a `table` ([F,] K_I, columns), and join the parts of complex numbers.
+
+    Two columns of the same name are joined as re + j·im, or as modulus·exp(j·phase), where a level
+    in dB gives the modulus 10^(level/20). Any other column is a trace of its own, under its title.
+    A trace with no name at all is called Y.
+    """
+    users_names = {str(name).lower() for name in names.values()}
+    trace_order: dict[str, int] = {}  # the order in which the traces first appear
+    unjoined: list[_Column] = []
     for title, values in zip(titles, np.moveaxis(table, -1, 0), strict=True):
         name, part = _split_title(title)
-        # In "S21 (dB), Phase (deg)" the phase is that of S21. But a log's "Angle (deg)" may be a
-        # turntable's.
-        before = next(reversed(places), "")
-        is_phase_of_port = _S_PARAMETER.search(before) and "phase" in title.lower()
+        # A title that names only a part belongs to the trace before it, as in "S21 (dB), Phase
+        # (deg)". In sweeps, where `table` has three axes, that always holds. In a log it holds only
+        # for a "phase" after an S-parameter, since "Angle (deg)" may be the angle of a turntable.
+        previous_name = next(reversed(trace_order), "")
+        is_phase_of_port = _S_PARAMETER.search(previous_name) and "phase" in title.lower()
         if not name and (table.ndim == 3 or is_phase_of_port):
-            name = before
-        if ({title.lower(), _without_unit(title).lower()} - {name.lower()}) & asked:
-            name, part = title, ""  # the user wants this column alone
-        places.setdefault(name, len(places))
+            name = previous_name
+        if ({title.lower(), _without_unit(title).lower()} - {name.lower()}) & users_names:
+            name, part = title, ""  # The user has named this one column, so it is not joined.
+        trace_order.setdefault(name, len(trace_order))
         values = values.real if np.isreal(values).all() else values
-        left.append((name, _phase_unit(values.real) if part == "phase" else part, title, values))
-    left.sort(key=lambda column: (places[column[0]], _JOINING_ORDER.index(column[1])))
+        part = _phase_unit(values.real) if part == "phase" else part
+        unjoined.append(_Column(name, part, title, values))
+    unjoined.sort(key=lambda column: (trace_order[column.name], _JOINING_ORDER.index(column.part)))
     traces: Columns = {}
-    while left:
-        name, part, title, values = left.pop(0)
-        second = left[0][1] if left and left[0][0] == name else None
-        if (part, second) == ("real", "imaginary"):
-            values = values + 1j * left.pop(0)[3]
-        elif part in ("db", "modulus") and second in ("degrees", "radians"):
+    while unjoined:
+        name, part, title, values = unjoined.pop(0)
+        next_part = unjoined[0].part if unjoined and unjoined[0].name == name else None
+        if (part, next_part) == ("real", "imaginary"):
+            values = values + 1j * unjoined.pop(0).values
+        elif part in ("db", "modulus") and next_part in ("degrees", "radians"):
             require(part == "db" or not (values < 0).any(), f"if {title} is in dB, title it so")
-            phase = left.pop(0)[3] * (np.pi / 180 if second == "degrees" else 1)
+            phase = unjoined.pop(0).values * (np.pi / 180 if next_part == "degrees" else 1)
             values = (10 ** (values / 20) if part == "db" else values) * np.exp(1j * phase)
         else:
-            name = title if title.lower() in asked else _without_unit(title)
+            name = title if title.lower() in users_names else _without_unit(title)
         require((name := name or "Y") not in traces, f"two columns are titled {name}: {PAIRS}")
         traces[name] = values
     return traces
@@ -391,14 +466,20 @@ def _phase_unit(phases: np.ndarray) -> str:
     A step between settings of more than 2π ≈ 6.3 means degrees. Values within ±2π that span nearly
     one turn mean radians.
     """
-    if (abs(np.diff(np.atleast_2d(phases)[0])) > 6.3).any():  # even unwrapped radians step less
+    at_first_frequency = np.atleast_2d(phases)[0]  # (K_I,)
+    if (abs(np.diff(at_first_frequency)) > _TURN).any():  # Even unwrapped radians step less.
         return "degrees"
-    known = phases[np.isfinite(phases)]
-    return "radians" if len(known) and abs(known).max() < 6.3 and 5.5 < np.ptp(known) < 6.3 else ""
+    finite = phases[np.isfinite(phases)]
+    within_one_turn = len(finite) and abs(finite).max() < _TURN
+    return "radians" if within_one_turn and _NEARLY_A_TURN < np.ptp(finite) < _TURN else ""
 
 
 def _split_title(title: str) -> tuple[str, str]:
-    """Split a title such as S21(DB) into the trace's name and the part that the column holds."""
+    """Split a title such as S21(DB) into the trace's name and the part that the column holds.
+
+    That title gives ("S21", "db"). The part is a key of `_PARTS`, or "" if the title names none.
+    """
+    # S21 is set apart first, so that a title such as ReS21 splits into words too.
     words = re.findall(r"[^\W_]+|°", re.sub(r"S\d\d(?!\d)", r" \g<0> ", title))
     parts = (p for p, pattern in _PARTS.items() for w in words if re.fullmatch(pattern, w.lower()))
     name = "_".join(word for word in words if not re.fullmatch(_PART_WORDS, word.lower()))

@@ -1,4 +1,9 @@
-"""From text to a table of numbers, as instruments, scripts and spreadsheets write it."""
+"""From text to a table of numbers, as instruments, scripts and spreadsheets write it.
+
+A line is identified by its number in the file, counted from 1. A row is a line split into cells.
+The titles are the row that names the columns. A hexadecimal word packs one setting of the surface,
+with a fixed number of bits for the state of each element.
+"""
 
 import csv
 import math
@@ -19,9 +24,11 @@ Rows = dict[int, list[str]]  # the cells of each line, by the line's number
 
 HEX_HINT = "For hexadecimal words with 2 bits an element, say names.Theta=hex2:COLUMN or hex2:FILE"
 
-# A line ends at a line break, unless that stands in a quoted cell.
+# This matches one line, which ends at a line break unless that stands in a quoted cell. The three
+# alternatives are a whole quoted cell between separators, plain text, and a stray quote or space.
 _LINE = re.compile(r"""(?:(?<![^,;\t|\n]) *"(?:[^"]|"")*+"(?![^,;\t|\n])|[^\n" ]++|[" ])*+\n""")
-# A comment begins with %, ! or #. The command !0x… and cells such as #N/A are not comments.
+# A comment begins with %, ! or #. Two things are not comments: a hexadecimal word that is written
+# as the command !0x…, and a spreadsheet's cell such as #N/A.
 _COMMENT = re.compile(r"\s*(%|!(?!0x)|#(?!N/A|[A-Z/0]+[!?]))+")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # such as #DIV/0!
 # These lines are no rows: an instrument's BEGIN and END, a spreadsheet's sep=, and empty ones.
@@ -34,11 +41,8 @@ _ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # a spreadsheet's (5) or 5- f
 _WORD_VALUES: dict[str, float] = dict.fromkeys(
     ["", "-", "na", "n/a", "#n/a", "null", "none"], math.nan
 )
-_WORD_VALUES |= {
-    "<na>": math.nan,
-    "nan(ind)": math.nan,
-    "-nan(ind)": math.nan,
-}  # pandas and Windows's C
+# pandas writes the first of these, and the C library of Windows the other two.
+_WORD_VALUES |= {"<na>": math.nan, "nan(ind)": math.nan, "-nan(ind)": math.nan}
 _WORD_VALUES |= {"true": 1, "false": 0}
 _SPACED_IMAGINARY = re.compile(r"(?i) ([+-]) (?=([\d.]\S*|nan|inf)[ij]\b)")  # MATLAB's 1 + 2i
 _PLAIN_NUMBER = re.compile(r"[-+\d.,]+")
@@ -46,9 +50,20 @@ _PLAIN_NUMBER = re.compile(r"[-+\d.,]+")
 _HEX = re.compile(r"(?i)(?:!?0x)?([\da-f][\da-f _]*)")
 _SUMMARY = re.compile(r"(?i)((sub|grand )?totals?|sum|mean|average|avg|median|min|max|std\w*):?")
 # The separator and the number of columns are judged from this many rows at the end of the file,
-# which are the least likely to be part of a header. The value is empirical.
+# which are the least likely to be part of a header. More rows outvote a few odd lines at the end,
+# but in a short table they reach into the header.
 _LAST_ROWS = 9
-_LEAST_FILLER = 9.8e37  # This is just below the values of `without_fillers`.
+# Instruments write the fillers 9.91E+37 for no reading and ±9.9E+37 for overload. This bound lies
+# just below them.
+_FILLER_BOUND = 9.8e37
+# As Python strings and numbers, the cells take many times the size of the file. This many bytes of
+# free memory are required for each byte of text.
+_MEMORY_PER_BYTE = 100
+# A last value is taken for its column's total if it equals the sum within this relative tolerance,
+# which allows for rounding. It must also exceed the largest value by this factor, so that a chance
+# match is no error.
+_TOTAL_RTOL = 1e-4
+_MIN_TOTAL_RATIO = 3
 
 
 class Table(NamedTuple):
@@ -57,18 +72,22 @@ class Table(NamedTuple):
     titles: list[str]  # empty if the file has none
     values: np.ndarray  # (rows, numeric columns), with NaN for what is missing
     cells: list[tuple[str, ...]]  # each column as it is written
-    numeric: list[int]  # the columns that hold numbers
-    gaps: Gaps
+    numeric: list[int]  # the indices in `titles` and `cells` of the columns of `values`
+    gaps: Gaps  # where empty rows and an empty last column were left out
 
 
 def read_text(path: Path) -> str:
-    """Decode a file, whether it is UTF-8, UTF-16 or in one of Windows's code pages."""
-    # As Python strings and numbers, the cells take many times the size of the file.
-    require_memory(100 * path.stat().st_size, "reading this much text", "save it as .npz or .mat")
+    """Decode a file, whether it is UTF-8, UTF-16 or in one of Windows's code pages.
+
+    Line breaks become those of Unix, and typographic digits and minus signs become plain ones.
+    """
+    require_memory(
+        _MEMORY_PER_BYTE * path.stat().st_size, "reading this much text", "save it as .npz or .mat"
+    )
     content = path.read_bytes()
-    wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+    is_utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
     try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
+        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError:
         text = content.decode("latin-1")
     text = unicodedata.normalize("NFKC", text)
@@ -78,26 +97,33 @@ def read_text(path: Path) -> str:
 def read_table(path: Path, hexadecimal: str | None = None) -> Table:
     """Read a table. Comments, and whatever stands above the titles, are skipped.
 
-    The column with the title or number `hexadecimal` holds words, whose values are left at zero.
+    `hexadecimal` is the title or number of a column of hexadecimal words, if there is one. That
+    column counts as numeric, but its `values` are zero. The caller unpacks its `cells` with
+    `hexadecimal_states`.
     """
-    rows, comments, empty = _rows(read_text(path))
+    rows, comments, empty_lines = _rows(read_text(path))
     # Each cell becomes a number, NaN if it is missing, or None if it is text.
     values = {line: [_number(cell) for cell in row] for line, row in rows.items()}
     if hexadecimal is not None:
-        every = () if hexadecimal.isdecimal() else (rows | comments).values()
-        header = next((row for row in every if hexadecimal.lower() in map(str.lower, row)), [])
-        place = find_column(hexadecimal, header, max(map(len, rows.values()), default=0))
-        for line in (line for line, row in rows.items() if row[place:] and row is not header):
-            values[line][place] = 0 if _HEX.fullmatch(rows[line][place]) else None
-    filled = [line for line, row in values.items() if any(map(_is_value, row))]
-    require(filled, f"no line holds a plain number, such as -52.5. {HEX_HINT}")
+        # A column that is given by its title is looked for in all rows, and in the comments.
+        searched_rows = () if hexadecimal.isdecimal() else (rows | comments).values()
+        header = next(
+            (row for row in searched_rows if hexadecimal.lower() in map(str.lower, row)), []
+        )
+        index = find_column(hexadecimal, header, max(map(len, rows.values()), default=0))
+        for line in (line for line, row in rows.items() if row[index:] and row is not header):
+            values[line][index] = 0 if _HEX.fullmatch(rows[line][index]) else None
+    lines_with_numbers = [line for line, row in values.items() if any(map(_is_value, row))]
+    require(lines_with_numbers, f"no line holds a plain number, such as -52.5. {HEX_HINT}")
     # The table's width is the most common number of cells in a line. A later line breaks a tie.
-    width = Counter(len(rows[line]) for line in reversed(filled)).most_common(1)[0][0]
-    columns = zip(*(values[line] for line in filled if len(rows[line]) == width), strict=True)
+    width = Counter(len(rows[line]) for line in reversed(lines_with_numbers)).most_common(1)[0][0]
+    columns = zip(
+        *(values[line] for line in lines_with_numbers if len(rows[line]) == width), strict=True
+    )
     # A column is numeric if it has a number, and if at most half of its cells are text.
     numeric = [
-        place
-        for place, column in enumerate(columns)
+        index
+        for index, column in enumerate(columns)
         if 2 * column.count(None) <= len(column) and any(map(_is_value, column))
     ]
     require(numeric, "no column holds only numbers")
@@ -106,50 +132,78 @@ def read_table(path: Path, hexadecimal: str | None = None) -> Table:
         """Say why a line is not a valid row of the table, or return None if it is one."""
         if len(rows[line]) <= numeric[-1] or any(rows[line][width:]):
             return f"line {line} has {len(rows[line])} cells, but most lines have {width}"
-        words = (rows[line][place] for place in numeric if values[line][place] is None)
-        return next((f"line {line} has {word[:40]!r} in place of a number" for word in words), None)
+        text_cells = (rows[line][index] for index in numeric if values[line][index] is None)
+        return next(
+            (f"line {line} has {word[:40]!r} in place of a number" for word in text_cells), None
+        )
 
-    # Above the first row of numbers stand titles, and settings such as "Points, 201".
-    long_enough = (line for line in filled if len(rows[line]) > numeric[0])
-    first = next((line for line in long_enough if values[line][numeric[0]] is not None), filled[0])
-    lines = [line for line in rows if line >= first]
-    above = [line for line in rows if line < first]
-    if len(above) > 1 and len(rows[above[-2]]) == len(rows[above[-1]]) == width:
-        if above[-1] in filled:  # a first row of numbers with an error, below the titles
-            lines.insert(0, above.pop())
-        elif all(map(_UNIT.fullmatch, rows[above[-1]])) and any(map(len, rows[above[-1]])):
+    # The data `start` at the first line with no text in the first numeric column. The lines before
+    # it are the header: titles, and the instrument's parameters such as "Points, 201".
+    long_enough = (line for line in lines_with_numbers if len(rows[line]) > numeric[0])
+    start = next(
+        (line for line in long_enough if values[line][numeric[0]] is not None),
+        lines_with_numbers[0],
+    )
+    data_lines = [line for line in rows if line >= start]
+    header_lines = [line for line in rows if line < start]
+    # If the header ends in two rows of full width, the first of them may be the titles.
+    if (
+        len(header_lines) > 1
+        and len(rows[header_lines[-2]]) == len(rows[header_lines[-1]]) == width
+    ):
+        if (
+            header_lines[-1] in lines_with_numbers
+        ):  # a first row of numbers with an error, below the titles
+            data_lines.insert(0, header_lines.pop())
+        elif all(map(_UNIT.fullmatch, rows[header_lines[-1]])) and any(
+            map(len, rows[header_lines[-1]])
+        ):
             # A row of units is joined to the titles above it, as in "Level (dB)".
-            units = (unit.strip("()[]-") for unit in rows[above.pop()])
-            pairs = zip(rows[above[-1]], units, strict=True)
-            rows[above[-1]] = [f"{title} ({unit})" if unit else title for title, unit in pairs]
-    # Move lines from the header to the data until one could be the titles. Such lines are rows in
-    # which every value is missing, or a first row with an error.
-    while above and not (error_in(above[-1]) and _may_be_titles(rows[above[-1]], width)):
-        lines.insert(0, above.pop())
-    if problem := next(filter(None, map(error_in, lines)), None):
+            units = (unit.strip("()[]-") for unit in rows[header_lines.pop()])
+            pairs = zip(rows[header_lines[-1]], units, strict=True)
+            rows[header_lines[-1]] = [
+                f"{title} ({unit})" if unit else title for title, unit in pairs
+            ]
+    # Move lines from the header to the data until one could be the titles. The lines that are moved
+    # are rows in which every value is missing, or a first row with an error.
+    while header_lines and not (
+        error_in(header_lines[-1]) and _may_be_titles(rows[header_lines[-1]], width)
+    ):
+        data_lines.insert(0, header_lines.pop())
+    if problem := next(filter(None, map(error_in, data_lines)), None):
         raise KroSBLError(f"{problem}: mend it, or put # before the line")
-    cells = list(zip_longest(*(rows[line] for line in lines), fillvalue=""))
-    table = np.array([[values[line][place] for place in numeric] for line in lines])
-    _require_no_summary(table, rows[first], rows[lines[-1]], lines[-1])
+    cells = list(zip_longest(*(rows[line] for line in data_lines), fillvalue=""))
+    table = np.array([[values[line][index] for index in numeric] for line in data_lines])
+    _require_no_summary(table, rows[start], rows[data_lines[-1]], data_lines[-1])
     table = without_fillers(table)
-    gaps = Gaps(tuple(bisect(lines, line) for line in empty if line > max(above, default=0)))
+    # For each empty line below the header, count the rows of data above it.
+    gaps = Gaps(
+        tuple(
+            bisect(data_lines, line) for line in empty_lines if line > max(header_lines, default=0)
+        )
+    )
     # With no line of titles, the last comment above the numbers may have one for each column.
-    headers = [rows[line] for line in above[-1:]]
-    headers += [row for n, row in comments.items() if n < first and len(row) == width][-1:]
-    for header in headers:
-        if len(header) > numeric[-1] and all(header[place] for place in numeric if place):
+    title_candidates = [rows[line] for line in header_lines[-1:]]
+    title_candidates += [row for n, row in comments.items() if n < start and len(row) == width][-1:]
+    for header in title_candidates:
+        # Each numeric column needs a title, except column 0, since pandas leaves its index
+        # untitled.
+        if len(header) > numeric[-1] and all(header[index] for index in numeric if index):
             return Table(header, table, cells, numeric, gaps)
     require(
-        not any(cell for place, cell in enumerate(rows[first]) if place not in numeric),
-        f"line {first} has text beside its numbers: add a first line with a title for each column",
+        not any(cell for index, cell in enumerate(rows[start]) if index not in numeric),
+        f"line {start} has text beside its numbers: add a first line with a title for each column",
     )
     if width > numeric[-1] + 1:
-        gaps = gaps._replace(last_column=numeric[-1] + 2)
+        gaps = gaps._replace(last_column=numeric[-1] + 2)  # the next column, counted from 1
     return Table([], table, cells, numeric, gaps)
 
 
 def find_column(column: str, titles: list[str], count: int) -> int:
-    """Return the index of a column that the user gives by its title, or by its number from 1."""
+    """Return the index of a column that the user gives by its title, or by its number from 1.
+
+    The word "last" is accepted too. `count` is the number of columns.
+    """
     if len(found := [i for i, title in enumerate(titles) if title.lower() == column.lower()]) == 1:
         return found[0]
     column = str(count) if column == "last" else column
@@ -182,7 +236,7 @@ def hexadecimal_words(states: np.ndarray, bits: int) -> str:
 
 def without_fillers(values: np.ndarray) -> np.ndarray:
     """Put NaN where an instrument wrote 9.91E+37 for no reading, or ±9.9E+37 for overload."""
-    return np.where(np.isfinite(values) & (abs(values) > _LEAST_FILLER), np.nan, values)
+    return np.where(np.isfinite(values) & (abs(values) > _FILLER_BOUND), np.nan, values)
 
 
 def _may_be_titles(row: list[str], width: int) -> bool:
@@ -196,14 +250,18 @@ def _may_be_titles(row: list[str], width: int) -> bool:
 
 
 def _require_no_summary(table: np.ndarray, first: list[str], last: list[str], line: int) -> None:
-    """Refuse a last row that is labelled like a spreadsheet's summary, or adds up a column."""
+    """Refuse a last row that is labelled like a spreadsheet's summary, or adds up a column.
+
+    `table` holds the numbers of all rows. `first` and `last` are the cells of the first and the
+    last row, and `line` is the last row's line number. A label that the first row has too is no
+    summary.
+    """
     label = next((cell for cell in last if _SUMMARY.fullmatch(cell) and cell not in first), None)
     above = np.where(np.isfinite(table[:-1]), table[:-1], 0)
-    adds = np.isclose(table[-1], above.sum(0), 1e-4, 0)
-    # A total must also be much larger than any single value, so that a chance match is no error.
-    adds &= abs(table[-1]) > 3 * abs(above).max(0, initial=0)
+    is_total = np.isclose(table[-1], above.sum(0), rtol=_TOTAL_RTOL, atol=0)
+    is_total &= abs(table[-1]) > _MIN_TOTAL_RATIO * abs(above).max(0, initial=0)
     require(
-        not (label or adds.any()),
+        not (label or is_total.any()),
         f"line {line} looks like a summary ({label or 'a total'}) of those above: put # before it",
     )
 
@@ -211,26 +269,45 @@ def _require_no_summary(table: np.ndarray, first: list[str], last: list[str], li
 def _rows(text: str) -> tuple[Rows, Rows, list[int]]:
     """Split the lines into cells.
 
-    Return the rows, the comments that hold no number, and the numbers of the empty rows.
+    Return the rows, the comments that hold no number, and the line numbers of the empty rows.
     """
-    found = _LINE.findall(text + "\n")
-    numbers = accumulate((line.count("\n") for line in found), initial=1)
-    every = {n: line[:-1].replace("\n", " ") for n, line in zip(numbers, found, strict=False)}
-    lines = {n: x for n, x in every.items() if not (_COMMENT.match(x) or _NO_ROW.match(x))}
-    last = [re.sub(r'"[^"]*"', "", line) for line in list(lines.values())[-_LAST_ROWS:]]
-    # The separator is one that most of the last lines have. The very last breaks a tie.
-    votes = last + last[-1:]
-    sep = next((m for m in ";\t|," if 2 * sum(m in line for line in votes) > len(votes)), " ")
-    if sep == "," and all(re.fullmatch(r"[^,]*|\s*-?\d+,\d+\s*", line) for line in lines.values()):
+    # A line may span several of the file's lines. It then gets the number of the first.
+    raw_lines = _LINE.findall(text + "\n")
+    line_numbers = accumulate((line.count("\n") for line in raw_lines), initial=1)
+    all_lines = {
+        n: line[:-1].replace("\n", " ") for n, line in zip(line_numbers, raw_lines, strict=False)
+    }
+    content_lines = {
+        n: x for n, x in all_lines.items() if not (_COMMENT.match(x) or _NO_ROW.match(x))
+    }
+    # Quoted cells are removed from the last lines, since they may hold any separator.
+    tail = [re.sub(r'"[^"]*"', "", line) for line in list(content_lines.values())[-_LAST_ROWS:]]
+    # The separator is the first of ; tab | and comma that most of the last lines have, or else a
+    # space. The very last line counts twice, to break a tie.
+    votes = tail + tail[-1:]
+    sep = next(
+        (
+            candidate
+            for candidate in ";\t|,"
+            if 2 * sum(candidate in line for line in votes) > len(votes)
+        ),
+        " ",
+    )
+    # If every line with a comma is like 1,5, the comma may be a decimal comma in a single column.
+    if sep == "," and all(
+        re.fullmatch(r"[^,]*|\s*-?\d+,\d+\s*", line) for line in content_lines.values()
+    ):
         raise KroSBLError(
-            f"{last[-1].strip()!r} could be one number or two: write decimals with a point, or "
+            f"{tail[-1].strip()!r} could be one number or two: write decimals with a point, or "
             "add a first line with a title for each column"
         )
+    # A quoted "1,234" is ambiguous in a file that also has decimal points.
     if (grouped := re.search(r'"-?[1-9]\d{0,2},\d{3}"', text)) and re.search(r"\d\.\d", text):
         raise KroSBLError(f"{grouped[0]} could be thousands or decimals: write it with no comma")
 
     def split(line: str) -> list[str]:
-        if sep == " ":
+        """Split one line into its cells, without their quotes and outer spaces."""
+        if sep == " ":  # The spaces in 1 + 2i must not separate cells.
             line = _SPACED_IMAGINARY.sub(r"\1", " ".join(line.split()))
         try:
             row = next(csv.reader([line], delimiter=sep, skipinitialspace=True))
@@ -239,21 +316,28 @@ def _rows(text: str) -> tuple[Rows, Rows, list[int]]:
         return [cell.strip() for cell in row]
 
     rows: Rows = {}
-    for number, row in zip(lines, map(split, lines.values()), strict=True):
-        if rows or row != ["", *map(str, range(len(row) - 1))]:  # as pandas numbers its columns
+    for number, row in zip(content_lines, map(split, content_lines.values()), strict=True):
+        # A first row ",0,1,2" is dropped, since that is how pandas titles unnamed columns.
+        if rows or row != ["", *map(str, range(len(row) - 1))]:
             rows[number] = row
-    empty = [n for n, line in every.items() if _EMPTY_ROW.fullmatch(line)]
+    empty_lines = [n for n, line in all_lines.items() if _EMPTY_ROW.fullmatch(line)]
     if all(len(row) == 1 for row in list(rows.values())[-_LAST_ROWS:]):
         # In a single column, pandas and Python's csv write a missing value as "".
-        rows |= {n: [""] for n in empty if every[n].strip() == '""'}
+        rows |= {n: [""] for n in empty_lines if all_lines[n].strip() == '""'}
         rows = dict(sorted(rows.items()))
-    comments = {n: split(x[mark.end() :]) for n, x in every.items() if (mark := _COMMENT.match(x))}
+    comments = {
+        n: split(x[mark.end() :]) for n, x in all_lines.items() if (mark := _COMMENT.match(x))
+    }
     comments = {n: row for n, row in comments.items() if not any(map(_PLAIN_NUMBER.fullmatch, row))}
-    return rows, comments, [n for n in empty if n not in rows]
+    return rows, comments, [n for n in empty_lines if n not in rows]
 
 
 def _number(cell: str) -> complex | None:
-    """Read a real or complex number, with a decimal point or comma. Text gives None."""
+    """Read a real or complex number, with a decimal point or comma. Text gives None.
+
+    A missing value gives NaN, and true and false give 1 and 0.
+    """
+    # Python would read 1_000 as a number, so underscores are replaced to keep such a cell as text.
     try:
         return float(cell.replace("_", "?"))
     except ValueError:
@@ -262,7 +346,7 @@ def _number(cell: str) -> complex | None:
     if cell in _WORD_VALUES or not re.search(r"\d|nan|inf", cell):
         return _WORD_VALUES.get(cell)
     cell = re.sub(r" *([+-]) *", r"\1", cell).replace(",", ".").replace("_", "?")
-    cell = re.sub(r"i(?=\)?$)", "j", cell)
+    cell = re.sub(r"i(?=\)?$)", "j", cell)  # Python writes the imaginary unit as j.
     try:
         return complex(cell) if "j" in cell else float(cell)
     except ValueError:
