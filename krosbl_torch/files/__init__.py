@@ -5,17 +5,32 @@ A file is read in three steps: `variables` finds the arrays, `arrangement` order
 
 The modules of this folder share these terms:
 
+- A setting is one configuration of the surface, and Theta holds the settings. X holds the pilots,
+  and Y the received signal. A design is an X and a Theta. A file of pilots (`PilotFile`) holds a
+  whole measurement: Y, Theta, and perhaps X.
+- H_ms is the user's link to the surface, H_bs the station's link from it, and H_direct the path
+  that bypasses the surface. MS is the user's mobile station, BS the base station, IRS the surface.
 - A library name is what this library calls a variable, such as Y, X or Theta. In the code it is
   often `ours`, and the file's name for the same variable is `theirs`.
-- A catalog lists a file's variables without loading them. A `Stored` describes one of them.
+- A catalog maps the names in a file to functions that each return a `Stored`. That has an array's
+  `shape` and `dtype`, and a `load()` that reads its values. Its `kind` is TABLE for a text table,
+  SWEEP for traces from a folder of sweeps, and "" for an array from a binary file.
+- An argument `file` is usually a `Variables`, which is an open file. `file.stored` maps library
+  names to their `Stored`, `file.names` holds the file's names that the user has assigned, and
+  `file.matlab` is true for a .mat file. `file.warnings` are issued when the file is closed.
 - A layout names each axis of one stored array, and an arrangement gives a layout to every array.
 - A pattern is one setting of a planar surface, stored as a matrix of rows × columns.
 - A log is a text table with a row for each setting. A sweep is a file that holds one setting's
-  traces over frequency.
+  traces over frequency, as a network analyser saves them. Touchstone (.s2p) is one such format.
 
-The axes are n for the channels, F for the subcarriers, K_I for the surface's settings, K_P for the
-pilot symbols, L for the elements, G for the elements of a connected group, M for the user's
-antennas, B for the station's antennas, and R for the outputs of its combiner.
+The axes are n for the batch of observations (which messages call channels or users), F for the
+subcarriers, K_I for the surface's settings, K_P for the pilot symbols, L for the elements, G for
+the elements of a connected group, M for the user's antennas, B for the station's antennas, and R
+for the outputs of its combiner. An axis in square brackets, as in (n, [F], B, L), may be absent.
+
+`require(condition, message)` raises a `KroSBLError` unless the condition holds. A message often
+suggests an option, such as names.Y=rx. `file.key("Y")` gives that option's name, and
+`file.section` is its prefix in the config, such as "data.", or None if there are no options.
 """
 
 from krosbl_torch.files.atomic import atomic_write

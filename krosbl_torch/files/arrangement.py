@@ -6,6 +6,14 @@ K_I, for example. If several arrangements fit, the user gets a warning or has to
 A layout is "permuted" if its axes are not in the documented order. It is "split" if the elements,
 or the real and imaginary parts, take two axes. `axes.py` lists the possible layouts, and
 `files/__init__.py` defines the axes.
+
+A `Layout` has the array's `shape`, the names `axes`, and the sizes `batch` of its batch axes.
+`size(axis)` is an axis's size, or 1 if the array lacks it. The names BATCH, BAND and PARTS stand
+for n, F and an axis of real and imaginary parts, and PATTERN is the pair (rows, columns).
+
+A `Convention` is the documented order for one file. For a variable, `core` gives the axes other
+than the batch in that order, `wanted` formats them for a message, and `ours` gives them in the
+library's order.
 """
 
 import math
@@ -22,11 +30,12 @@ from krosbl_torch.files.stored import SWEEP, TABLE, Shape, Unusable, show, squee
 from krosbl_torch.files.variables import Variables
 
 AxisNames = Mapping[str, Sequence[str]]  # the user's names for the axes of some variables
-Arrangement = dict[str, Layout]
+Arrangement = dict[str, Layout]  # the layout of each variable, by its library name
 
-_MAX_NAMED = 4  # A message lists at most this many arrangements.
-# If the sides of a pattern would have a larger ratio than this, the array is more probably a batch
-# of Thetas. The value is empirical.
+_MAX_LISTED_ARRANGEMENTS = 4  # A message lists at most this many arrangements.
+# A Theta with three axes may hold patterns, or a matrix (L, K_I) for each observation. It is taken
+# for the latter if the sides of a pattern would have a larger ratio than this, as few surfaces do.
+# A larger value makes more files ambiguous, and a smaller one misreads long, narrow surfaces.
 _MAX_ASPECT = 4
 # This matches the names under which files often store subcarriers, such as f, f_sc or cfg.freqs.
 _LIKE_FREQUENCIES = r"(?i)(.*\.)?(f|f_?(k|sc|sub)|freq\w*|sub_?carrier\w*)"
@@ -42,9 +51,15 @@ def load_arranged(
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None, Arrangement]:
     """Return the arrays (n or 1, [F], ...), any frequencies (F,), and the chosen arrangement.
 
-    Arrangements with the batch axes `batch` are preferred. With `downlink=None` the file is read as
-    an uplink, with a warning if it looks like a downlink. With `matrices`, Theta is (L, G, K_I).
-    If "X" is in `per_setting`, X is (K_I, M, K_P).
+    The arrays are those of Y, X, Theta, H_bs, H_ms and H_direct that `file` holds, in that order.
+
+    Args:
+        axes: the user's names for the stored axes of some variables, which are then not inferred.
+        downlink: whether the links are stored transposed, as for a signal from the station to the
+            user. With None they are read as an uplink, with a warning if they look like a downlink.
+        batch: the likely sizes of the batch axes. Arrangements that have them are preferred.
+        matrices: whether each setting is a block-diagonal matrix, so that Theta is (L, G, K_I).
+        per_setting: the variables that change with the setting. With "X", X is (K_I, M, K_P).
     """
     stored = {name: file.load(name) for name in AXES if name in file.stored}
     frequencies = _frequencies(file, stored)
@@ -63,26 +78,28 @@ def load_arranged(
         require("K_I" not in axes["X"], "the axis K_I of X needs x_as=per_setting")
 
     def fitting(convention: Convention, stored: Mapping[str, np.ndarray]) -> list[Arrangement]:
+        """Return the arrangements whose sizes agree, and only those with `batch` if any has it."""
         options = {name: _options(file, name, stored[name], convention, axes) for name in stored}
         found = _consistent(options, convention, sizes)
         return [each for each in found if batch_of(each) == batch] or found
 
     candidates = fitting(convention, stored)
-    has_schedule = "X" in per_setting and bool(candidates)
-    if has_schedule:
-        # A reading in which X and Y lack the axis K_P counts only if the full order does not fit.
+    x_varies = "X" in per_setting and bool(candidates)
+    if x_varies:
+        # Prefer the documented order with all its axes to arrangements that permute or lack K_P.
         candidates = [
             each for each in _unpermuted(candidates) if "K_P" in each["Y"].axes
         ] or candidates
-    shape = stored["Theta"].shape if "Y" in stored and "Theta" not in axes else ()
-    if file.matlab and len(shape) == 2 and shape[1] > 1 and not (matrices or has_schedule):
-        # MATLAB drops the axis K_I = 1 of a single pattern or diagonal matrix.
-        single = fitting(convention, stored | {"Theta": stored["Theta"][..., None]})
-        if single := [each for each in _unpermuted(single) if each["Theta"].is_split]:
-            candidates = _unpermuted(candidates) + single
+    theta_shape = stored["Theta"].shape if "Y" in stored and "Theta" not in axes else ()
+    if file.matlab and len(theta_shape) == 2 and theta_shape[1] > 1 and not (matrices or x_varies):
+        # MATLAB drops a last axis K_I = 1, so a matrix Theta may also be a single setting, stored
+        # as a pattern or as a diagonal matrix.
+        one_setting = fitting(convention, stored | {"Theta": stored["Theta"][..., None]})
+        if one_setting := [each for each in _unpermuted(one_setting) if each["Theta"].is_split]:
+            candidates = _unpermuted(candidates) + one_setting
     if x_is_fixed and "X" not in axes:
-        with_settings = fitting(convention._replace(per_setting=("X",)), stored)
-        _check_x_is_fixed(file, candidates, with_settings)
+        with_varying_x = fitting(convention._replace(per_setting=("X",)), stored)
+        _check_x_is_fixed(file, candidates, with_varying_x)
     chosen = _choose(file, candidates, convention, axes)
     if downlink and not batch_of(chosen) and not axes:
         chosen = _antennas_as_users(chosen)
@@ -90,10 +107,11 @@ def load_arranged(
         downlinks = fitting(convention._replace(downlink=True), stored)
         _warn_if_downlink(file, chosen, _unpermuted(downlinks))
     _warn_if_permuted(file, chosen, convention)
-    if "frequencies" not in file.names and frequencies is None and next(iter(stored)) not in axes:
+    first_variable = next(iter(stored))  # Y for a measurement, H_bs for links, and X for a design
+    if "frequencies" not in file.names and frequencies is None and first_variable not in axes:
         _warn_if_wideband(file, chosen)
     for name, layout in chosen.items():
-        file.record(name, layout.axes)
+        file.record(name, layout.axes)  # for the log of what was read
         stored[name] = layouts.arrange(stored[name], layout, convention.ours(name), file.matlab)
     return stored, frequencies, chosen
 
@@ -104,11 +122,14 @@ def _unpermuted(candidates: list[Arrangement]) -> list[Arrangement]:
 
 
 def _frequencies(file: Variables, stored: Mapping[str, np.ndarray]) -> np.ndarray | None:
-    """Return the frequencies (F,), if there are several and they fit an axis of the first array."""
+    """Return the frequencies (F,), if there are several and they fit an axis of Y or of H_bs.
+
+    Frequencies that fit no axis cause a warning, or an error if the user has named the variable.
+    """
     shape = squeezed(file.stored["frequencies"].shape) if "frequencies" in file.stored else ()
     if not shape:
         return None  # a single frequency is a carrier, not a band
-    main = next(iter(stored))
+    main = next(iter(stored))  # Y or H_bs
     if len(shape) > 1 or shape[0] not in stored[main].shape:
         file.skip("frequencies", f"wanted one for each subcarrier along an axis of {main}")
         return None
@@ -135,28 +156,33 @@ def _options(
             name == "Y",
             f"a sweep's trace cannot be {name}. If it is unrelated, say {file.key(name)}=null",
         )
+        # The traces are (F, K_I). Without `frequencies`, each frequency is its own observation.
         return [Layout(array.shape, (BAND if convention.wideband else BATCH, "K_I"))]
     if file.stored[name].kind == TABLE and name in ("Y", "Theta"):
-        other = "B" if name == "Y" else "L"  # a table has a row for each setting, or else a column
-        orders = [("K_I", other)]
+        # A table has a row for each setting, or else a column for each setting.
+        other_axis = "B" if name == "Y" else "L"
+        orders = [("K_I", other_axis)]
         if not np.array_equal(array, array.T):  # A symmetric table is the same in both orders.
-            orders.append((other, "K_I"))
+            orders.append((other_axis, "K_I"))
         if name == "Y" and array.shape[1] == 2 and array.dtype.kind == "f":
             orders.append(("K_I", PARTS))
         return [Layout(array.shape[:2], order) for order in orders]
     core = convention.core(name)
     found = layouts.possible(name, array, convention, core)
-    has_schedule = "X" in convention.per_setting
-    if name == "Theta" or not (has_schedule or (name == "Y" and "X" not in file.stored)):
+    x_varies = "X" in convention.per_setting
+    if name == "Theta" or not (x_varies or (name == "Y" and "X" not in file.stored)):
         return found
-    # The `short` layouts lack the axis K_P.
-    short = layouts.possible(name, array, convention, tuple(a for a in core if a != "K_P"))
-    if has_schedule:  # with one pilot in each setting, X and Y may lack K_P
-        short = [layout for layout in short if not layout.permuted and len(layout.batch) <= 1]
-        return layouts.distinct(sorted(found + short, key=lambda layout: layout.permuted))
-    # Without X, Y may lack K_P. Permuted layouts are excluded: if only those fit, it is more
-    # probable that the file holds X under another name.
-    return layouts.distinct(x for x in short + found if not x.permuted and len(x.batch) <= 1)
+    without_K_P = layouts.possible(name, array, convention, tuple(a for a in core if a != "K_P"))
+    if x_varies:  # With one pilot in each setting, X and Y may lack K_P.
+        without_K_P = [
+            layout for layout in without_K_P if not layout.permuted and len(layout.batch) <= 1
+        ]
+        return layouts.distinct(sorted(found + without_K_P, key=lambda layout: layout.permuted))
+    # Without X there is one pilot, so Y may lack K_P. Permuted layouts are excluded: if only those
+    # fit, it is more probable that the file holds X under another name.
+    return layouts.distinct(
+        option for option in without_K_P + found if not option.permuted and len(option.batch) <= 1
+    )
 
 
 def _check_x_is_fixed(
@@ -169,18 +195,26 @@ def _check_x_is_fixed(
     per_setting = [each for each in per_setting if each["X"].size("K_I") > 1]
     if not per_setting:
         return
-    documented = _unpermuted(per_setting)
-    message = missing_key_message(file, "X", (documented or per_setting)[0]["X"].size("K_I"))
+    unpermuted_per_setting = _unpermuted(per_setting)
+    K_I = (unpermuted_per_setting or per_setting)[0]["X"].size("K_I")
+    message = missing_key_message(file, "X", K_I)
     refusal = f"X seems to have an axis of settings: {message}"
     require(fixed, refusal)
-    otherwise = f"{file.section}axes.X=[{','.join(fixed[0]['X'].axes)}]"
-    # A fixed X with a single setting fits only because a matrix Theta can be read as one pattern.
-    usual = [each for each in _unpermuted(fixed) if each["Y"].size("K_I") > 1]
-    require(usual or not documented, f"{refusal}. Otherwise say {otherwise}")
-    # K_P = K_I alone gives no warning, although X and Y would then also fit without the axis K_P.
-    if any(each["Y"].size("K_P") == usual[0]["Y"].size("K_P") for each in documented):
-        reading = _show({"X": usual[0]["X"]})
-        file.warnings.append(f"read {reading}, but {message}. Otherwise say {otherwise}")
+    fixed_option = f"{file.section}axes.X=[{','.join(fixed[0]['X'].axes)}]"
+    # Arrangements with K_I = 1 are no evidence for a fixed X. They fit only because a matrix Theta
+    # can also be read as a single pattern.
+    plausible_fixed = [each for each in _unpermuted(fixed) if each["Y"].size("K_I") > 1]
+    require(
+        plausible_fixed or not unpermuted_per_setting, f"{refusal}. Otherwise say {fixed_option}"
+    )
+    # Warn only if both readings have the same K_P. Otherwise every file with K_P = K_I would get
+    # the warning, since its fixed X (M, K_P) also fits as one pilot for each setting.
+    if any(
+        each["Y"].size("K_P") == plausible_fixed[0]["Y"].size("K_P")
+        for each in unpermuted_per_setting
+    ):
+        reading = _show({"X": plausible_fixed[0]["X"]})
+        file.warnings.append(f"read {reading}, but {message}. Otherwise say {fixed_option}")
 
 
 def missing_key_message(file: Variables, name: str, K_I: int) -> str:
@@ -194,7 +228,11 @@ def missing_key_message(file: Variables, name: str, K_I: int) -> str:
 def _choose(
     file: Variables, candidates: list[Arrangement], convention: Convention, axes: AxisNames
 ) -> Arrangement:
-    """Return the only candidate, or of several the only one that splits no axis in two."""
+    """Return the only candidate, or of several the only unsplit one, with a warning.
+
+    A split that the user has declared in `axes` does not count. If no candidate fits, or the choice
+    stays open, raise an error that says what the user can do.
+    """
     if len(candidates) == 1:
         return candidates[0]
     stored = {name: file.stored[name] for name in AXES if name in file.stored}
@@ -212,23 +250,29 @@ def _choose(
                 f"{file.missing_message(['X'], ['Y', 'X', 'Theta'])}. With one antenna and no X, "
                 f"Y must be {convention.wanted('Y').replace('×K_P', '')}"
             )
-        documented = (convention.batched(convention.core(n), a.shape) for n, a in stored.items())
-        band = any(len(layout.batch) > 1 for layout in documented) and not convention.wideband
-        hint = ". Subcarriers need a variable `frequencies`" * band
+        documented = (
+            convention.batched(convention.core(variable), array.shape)
+            for variable, array in stored.items()
+        )
+        # A second batch axis in the documented order may really be an axis of subcarriers.
+        may_be_wideband = (
+            any(len(layout.batch) > 1 for layout in documented) and not convention.wideband
+        )
+        hint = ". Subcarriers need a variable `frequencies`" * may_be_wideband
         raise KroSBLError(f"the sizes do not fit together. {shapes}{hint}")
     differing = [name for name in stored if len({each[name] for each in candidates}) > 1]
-    options = [
+    suggestions = [
         " ".join(f"{file.section}axes.{name}=[{','.join(each[name].axes)}]" for name in differing)
-        for each in candidates[:_MAX_NAMED]
+        for each in candidates[:_MAX_LISTED_ARRANGEMENTS]
     ]
-    options += ["another order"] * (len(candidates) > _MAX_NAMED)
-    choice = f". Choose with {' or '.join(options)}" if file.section is not None else ""
-    plain = [
+    suggestions += ["another order"] * (len(candidates) > _MAX_LISTED_ARRANGEMENTS)
+    choice = f". Choose with {' or '.join(suggestions)}" if file.section is not None else ""
+    unsplit = [
         each for each in candidates if all(name in axes or not each[name].is_split for name in each)
     ]
-    require(len(plain) == 1, f"the axes can be read in several ways. {shapes}{choice}")
-    file.warnings.append(f"read {_show(plain[0])}, but the sizes allow another reading{choice}")
-    return plain[0]
+    require(len(unsplit) == 1, f"the axes can be read in several ways. {shapes}{choice}")
+    file.warnings.append(f"read {_show(unsplit[0])}, but the sizes allow another reading{choice}")
+    return unsplit[0]
 
 
 def _consistent(
@@ -236,32 +280,46 @@ def _consistent(
 ) -> list[Arrangement]:
     """Return the arrangements that agree with `sizes` and permute no more arrays than they must.
 
-    So a square X is not taken as transposed merely because Y has to be permuted.
+    So a square X is not taken as transposed merely because Y has to be permuted. `options` holds
+    the layouts to try for each variable, and `sizes` the axes whose sizes are already known.
     """
     fitting: list[Arrangement] = [{}]
     for name, possible in options.items():
-        longer = (each | {name: layout} for each in fitting for layout in possible)
-        fitting = [each for each in longer if _fits(each, convention, dict(sizes))]
-    permuted = [{name for name in each if each[name].permuted} for each in fitting]
+        extended = (each | {name: layout} for each in fitting for layout in possible)
+        fitting = [each for each in extended if _fits(each, convention, dict(sizes))]
+    permuted_sets = [{name for name in each if each[name].permuted} for each in fitting]
     # An arrangement is dropped if another one permutes only a proper subset of its arrays.
-    pairs = zip(fitting, permuted, strict=True)
-    return _plausible([each for each, own in pairs if not any(other < own for other in permuted)])
+    pairs = zip(fitting, permuted_sets, strict=True)
+    return _plausible(
+        [
+            each
+            for each, names_permuted in pairs
+            if not any(other < names_permuted for other in permuted_sets)
+        ]
+    )
 
 
 def _plausible(candidates: list[Arrangement]) -> list[Arrangement]:
     """Drop the arrangements that fit only by a coincidence of sizes."""
-    plain = [each for each in candidates if not any(layout.is_split for layout in each.values())]
-    # If every array could be split into real and imaginary parts, then all are, or none is.
-    if split := [
+    unsplit = [each for each in candidates if not any(layout.is_split for layout in each.values())]
+    # If some arrangement reads every array as real and imaginary parts, keep only such arrangements
+    # and the unsplit ones, since a file is unlikely to mix two ways of storing complex numbers.
+    if all_in_parts := [
         each for each in candidates if all(PARTS in layout.axes for layout in each.values())
     ]:
-        candidates = plain + split
+        candidates = unsplit + all_in_parts
     # If an unsplit arrangement has K_I ≤ L, as is usual, drop those with very elongated patterns.
-    if any("Y" in each and each["Theta"].size("K_I") <= each["Theta"].size("L") for each in plain):
-        sides = ((each, each["Theta"].sizes_of(*PATTERN) or (1,)) for each in candidates)
-        candidates = [each for each, side in sides if max(side) <= _MAX_ASPECT * min(side)]
-    # A file with an X for each channel is likely to have a Theta for each too, not patterns.
-    if any("X" in each and each["X"].batch and each["Theta"].batch for each in plain):
+    if any(
+        "Y" in each and each["Theta"].size("K_I") <= each["Theta"].size("L") for each in unsplit
+    ):
+        with_sides = ((each, each["Theta"].sizes_of(*PATTERN) or (1,)) for each in candidates)
+        candidates = [
+            each
+            for each, pattern_sides in with_sides
+            if max(pattern_sides) <= _MAX_ASPECT * min(pattern_sides)
+        ]
+    # A file with an X for each observation probably has a Theta for each too, and not patterns.
+    if any("X" in each and each["X"].batch and each["Theta"].batch for each in unsplit):
         candidates = [
             each for each in candidates if not (each["X"].batch and each["Theta"].places(*PATTERN))
         ]
@@ -278,13 +336,14 @@ def _fits(chosen: Arrangement, convention: Convention, sizes: dict[str, int]) ->
             if (size := layout.size(axis)) == 0 or sizes.setdefault(axis, size) != size:
                 return False
     batches = {layout.batch for layout in chosen.values()} - {()}
-    if "Y" in chosen:  # pilots and settings can be shared by a batch, but what was received cannot
+    if "Y" in chosen:  # The observations may share X or Theta, but each has its own Y.
         return batches <= {chosen["Y"].batch}
     return len(batches) <= 1
 
 
 def batch_of(chosen: Arrangement) -> Shape:
     """Return the sizes of the batch axes, on which the arrays agree."""
+    # A shared array has the batch (), which is less than any other tuple.
     return max(layout.batch for layout in chosen.values())
 
 
@@ -294,7 +353,10 @@ def _show(chosen: Arrangement) -> str:
 
 
 def _antennas_as_users(chosen: Arrangement) -> Arrangement:
-    """Read the M antennas of the MS as M users with one antenna each."""
+    """Read the M antennas of the MS as M users with one antenna each.
+
+    A downlink H_ms without a batch axis is taken to have a row for each user.
+    """
     return {
         name: layout._replace(axes=tuple(BATCH if axis == "M" else axis for axis in layout.axes))
         for name, layout in chosen.items()
@@ -313,7 +375,10 @@ def _warn_if_permuted(file: Variables, chosen: Arrangement, convention: Conventi
 
 
 def permuted_warning(readings: Sequence[str], matlab: bool) -> str:
-    """Return the warning for arrays whose axes were read in another order than the usual one."""
+    """Return the warning for arrays whose axes were read in another order than the usual one.
+
+    Each of the `readings` describes one array, as in "X 6×3 as K_P×M".
+    """
     conjugating = "' rather than .'" if matlab else ".conj().T"
     return (
         f"read {'; '.join(readings)}, as the sizes allow nothing else. No conjugate was "
@@ -322,14 +387,19 @@ def permuted_warning(readings: Sequence[str], matlab: bool) -> str:
 
 
 def _warn_if_downlink(file: Variables, chosen: Arrangement, downlinks: list[Arrangement]) -> None:
-    """Warn if the channels fit a downlink better: with no permuting, or with a larger surface."""
+    """Warn if the links, which were read as the uplink `chosen`, fit a downlink better.
+
+    `downlinks` are the unpermuted arrangements that fit a downlink. One is better if `chosen` has
+    to permute every array, or if it gives a larger L, since the surface is usually the largest
+    array.
+    """
     L = chosen["H_bs"].size("L")
-    for other in downlinks:
-        if other["H_bs"].size("L") > L or all(layout.permuted for layout in chosen.values()):
-            other = other if batch_of(other) else _antennas_as_users(other)
+    for downlink in downlinks:
+        if downlink["H_bs"].size("L") > L or all(layout.permuted for layout in chosen.values()):
+            downlink = downlink if batch_of(downlink) else _antennas_as_users(downlink)
             file.warnings.append(
                 f"read {_show(chosen)}, with L={L}. If the channels were stored for the "
-                f"downlink ({_show(other)}), say {file.section}downlink=true, and else "
+                f"downlink ({_show(downlink)}), say {file.section}downlink=true, and else "
                 f"{file.section}downlink=false"
             )
             return
@@ -341,8 +411,9 @@ def _warn_if_wideband(file: Variables, chosen: Arrangement) -> None:
         return
     batch = batch_of(chosen)
     key = file.key("frequencies")
+    B = next(iter(chosen.values())).size("B")  # from Y or H_bs
     # This maps the size of each axis that could count subcarriers to what it was read as.
-    read_as = dict.fromkeys(batch, "users") | {next(iter(chosen.values())).size("B"): "antennas"}
+    read_as = dict.fromkeys(batch, "users") | {B: "antennas"}
     for name in filter(re.compile(_LIKE_FREQUENCIES).fullmatch, file.catalog):
         shape: Shape = ()
         with suppress(Unusable):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 # By default, these signals end the process with no cleanup. Not every system has all of them.
 _TERMINATING_SIGNALS = [
-    each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP", "SIGXCPU")
+    number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP", "SIGXCPU")
 ]
 
 
@@ -26,7 +26,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     temporary = path.with_name(f".partial-{secrets.token_hex(8)}{path.suffix}")
     with _cleanup_before_termination():
         try:
-            temporary.touch(exist_ok=False)  # tempfile's would be readable by their owner alone
+            # The module tempfile is not used, because only the owner could read its files.
+            temporary.touch(exist_ok=False)
             yield temporary
             with temporary.open("r+b") as file:
                 os.fsync(file.fileno())
@@ -46,21 +47,21 @@ def _cleanup_before_termination() -> Iterator[None]:
 
     def unwind(number: int, _: object) -> None:
         received.append(number)
-        if len(received) == 1:  # a second signal must not break off the cleaning
-            raise SystemExit(128 + number)
+        if len(received) == 1:  # A second signal must not interrupt the cleanup.
+            raise SystemExit(128 + number)  # the shells' exit status for this signal
 
     is_main = threading.current_thread() is threading.main_thread()
-    fatal = [
-        each
-        for each in _TERMINATING_SIGNALS
-        if is_main and signal.getsignal(each) == signal.SIG_DFL
+    unhandled = [
+        signal_number
+        for signal_number in _TERMINATING_SIGNALS
+        if is_main and signal.getsignal(signal_number) == signal.SIG_DFL
     ]
     try:
-        for each in fatal:
-            signal.signal(each, unwind)
+        for signal_number in unhandled:
+            signal.signal(signal_number, unwind)
         yield
     finally:
-        for each in fatal:
-            signal.signal(each, signal.SIG_DFL)
+        for signal_number in unhandled:
+            signal.signal(signal_number, signal.SIG_DFL)
         if received:
             signal.raise_signal(received[0])

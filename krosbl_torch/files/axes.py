@@ -3,6 +3,9 @@
 Files differ in the order of their axes, and may hold complex numbers as two real parts, or Theta as
 diagonal matrices or as patterns of rows × columns. `arrange` brings any layout to the library's
 order, which is called `ours` here. `files/__init__.py` defines the axes.
+
+A variable's core axes are all but its batch axes. The documented order of the axes is the one in
+`AXES` for the file's format, with the batch last in a .mat file and first in any other.
 """
 
 import itertools
@@ -24,7 +27,8 @@ PATTERN = ("rows", "columns")
 DIAGONAL = ("L", "L")
 Axes = tuple[str, ...]
 
-# Each variable's axes without batch and subcarriers: in Python's order, and in MATLAB's.
+# Each variable's axes without batch and subcarriers: in Python's order, and in MATLAB's. The pair
+# is indexed by the boolean `matlab`.
 AXES: dict[str, tuple[Axes, Axes]] = {
     "Y": (("K_I", "B", "K_P"), ("B", "K_P", "K_I")),
     "X": (("M", "K_P"), ("M", "K_P")),
@@ -33,8 +37,11 @@ AXES: dict[str, tuple[Axes, Axes]] = {
     "H_ms": (("L", "M"), ("L", "M")),
     "H_direct": (("B", "M"), ("B", "M")),
 }
-BLOCKS = ("L", "G", "K_I")  # Theta's axes where the settings are matrices, with blocks of G
-# The axes of a variable that changes with the setting, in the same two orders.
+# These are Theta's axes where each setting is a block-diagonal matrix with blocks of G×G. Each of
+# its L rows stores only the G entries that lie in the row's block.
+BLOCKS = ("L", "G", "K_I")
+# These are the axes of the pilots X, or of the combiner W, if they change with the setting. They
+# are again in Python's order and in MATLAB's.
 PER_SETTING_AXES: dict[str, tuple[Axes, Axes]] = {
     "X": (("K_I", "M", "K_P"), ("M", "K_P", "K_I")),
     "W": (("K_I", "R", "B"), ("R", "B", "K_I")),
@@ -48,13 +55,13 @@ _SAME_OVER_THE_BAND = ("X", "Theta")
 class Layout(NamedTuple):
     """A name for each axis of a stored array. An axis that it does not name has size 1."""
 
-    shape: Shape  # as stored, with any dropped axes of size 1 put back
-    axes: Axes
+    shape: Shape  # as stored, but padded with trailing 1s (which MATLAB drops) to match `axes`
+    axes: Axes  # a name for each entry of `shape`
     permuted: bool = False  # whether the axes are in another order than the documented one
 
     @property
     def batch(self) -> Shape:
-        """The sizes of the batch axes; none if one array serves the whole batch."""
+        """The sizes of the batch axes without any 1s, which is () if the batch shares the array."""
         return squeezed(self.sizes_of(BATCH))
 
     @property
@@ -73,7 +80,7 @@ class Layout(NamedTuple):
     @lru_cache(maxsize=1024)  # noqa: B019 (a layout is a small tuple, and is asked very often)
     def size(self, axis: str) -> int:
         """Return the size that `axis` has once the array is arranged."""
-        if axis == "L":
+        if axis == "L":  # This is one side of a diagonal matrix, or a pattern's rows × columns.
             return math.prod(self.sizes_of("L")[:1] or self.sizes_of(*PATTERN))
         return math.prod(self.sizes_of(axis))
 
@@ -83,7 +90,7 @@ class Convention(NamedTuple):
 
     matlab: bool  # whether the subcarriers and the batch come last, and not first
     wideband: bool = False  # whether there is an axis of subcarriers
-    downlink: bool = False  # whether each matrix is stored transposed
+    downlink: bool = False  # whether the axes are reversed, as in H_bs (L, B) for BS to surface
     matrices: bool = False  # whether Theta has the axes `BLOCKS`
     per_setting: tuple[str, ...] = ()  # the variables that have their `PER_SETTING_AXES`
 
@@ -117,25 +124,32 @@ class Convention(NamedTuple):
 
 
 def possible(name: str, array: np.ndarray, convention: Convention, core: Axes) -> list[Layout]:
-    """Return each distinct layout of `array`, beginning with the expected order `core`.
+    """Return each distinct layout of the variable `name`, whose stored values are `array`.
 
-    Then come Theta's own layouts, those with real and imaginary parts along the last axis, and,
-    if there is at most one batch axis, all permutations of the expected order.
+    The first has the expected order `core`. Then come, for Theta, diagonal matrices or patterns;
+    then the layouts with real and imaginary parts along the last axis; and last, if there is at
+    most one batch axis, all permutations of the expected order.
     """
-    plain = convention.batched(core, array.shape)
-    found = [plain, *_theta_layouts(array, convention)] if name == "Theta" else [plain]
+    expected = convention.batched(core, array.shape)
+    found = [expected, *_theta_layouts(array, convention)] if name == "Theta" else [expected]
     if array.ndim > len(core) and _may_hold_parts(array, array.ndim - 1):
         real = array[..., 0]
-        thetas = _theta_layouts(real, convention) if name == "Theta" else ()
-        for layout in convention.batched(core, real.shape), *thetas:
+        theta_layouts = _theta_layouts(real, convention) if name == "Theta" else ()
+        for layout in convention.batched(core, real.shape), *theta_layouts:
             found.append(Layout(array.shape, (*layout.axes, PARTS)))
-    if plain.axes.count(BATCH) <= 1:
-        found += [Layout(plain.shape, axes, True) for axes in itertools.permutations(plain.axes)]
+    if expected.axes.count(BATCH) <= 1:
+        found += [
+            Layout(expected.shape, axes, permuted=True)
+            for axes in itertools.permutations(expected.axes)
+        ]
     return distinct(filter(_has_whole_blocks, found) if core == BLOCKS else found)
 
 
 def _has_whole_blocks(layout: Layout) -> bool:
-    """Tell whether G divides L. The rows of a square matrix are taken to precede its columns."""
+    """Tell whether G divides L, in a layout of Theta with the axes `BLOCKS`.
+
+    If L = G, the sizes cannot tell rows from columns, so only L before G is accepted.
+    """
     L, G = layout.size("L"), layout.size("G")
     return G > 0 and L % G == 0 and (L > G or layout.places("L") < layout.places("G"))
 
@@ -145,12 +159,15 @@ def distinct(found: Iterable[Layout]) -> list[Layout]:
 
     Two layouts give the same array if they differ only in their axes of size 1.
     """
-    first: dict[Axes, Layout] = {}
+    first_by_key: dict[Axes, Layout] = {}
     for layout in found:
-        line = 1 in layout.sizes_of(*PATTERN)  # a pattern of one row or column is a plain L
-        long = (axis for axis, size in zip(layout.axes, layout.shape, strict=True) if size != 1)
-        first.setdefault(tuple("L" if line and axis in PATTERN else axis for axis in long), layout)
-    return list(first.values())
+        is_line = 1 in layout.sizes_of(*PATTERN)  # a pattern of one row or column is a plain L
+        axes_longer_than_1 = (
+            axis for axis, size in zip(layout.axes, layout.shape, strict=True) if size != 1
+        )
+        key = tuple("L" if is_line and axis in PATTERN else axis for axis in axes_longer_than_1)
+        first_by_key.setdefault(key, layout)
+    return list(first_by_key.values())
 
 
 def _theta_layouts(array: np.ndarray, convention: Convention) -> Iterator[Layout]:
@@ -164,8 +181,10 @@ def _theta_layouts(array: np.ndarray, convention: Convention) -> Iterator[Layout
         if not convention.matlab:
             yield convention.batched(("K_I", "L", "G"), array.shape)
         return
-    for first in (False,) if convention.matlab else (True, False):  # whether K_I comes first
-        orders = (("K_I", *form) if first else (*form, "K_I") for form in (DIAGONAL, PATTERN))
+    for settings_first in (False,) if convention.matlab else (True, False):
+        orders = (
+            ("K_I", *form) if settings_first else (*form, "K_I") for form in (DIAGONAL, PATTERN)
+        )
         diagonal, pattern = (convention.batched(order, array.shape) for order in orders)
         yield diagonal if _is_diagonal(array, diagonal) else pattern
 
@@ -184,12 +203,19 @@ def _is_diagonal(array: np.ndarray, layout: Layout) -> bool:
 
 
 def declared(key: str, axes: Any, array: np.ndarray, ours: Axes) -> Layout:
-    """Check and return the layout that the user gave as `key`, for an array with axes `ours`."""
+    """Check the user's list of names `axes` for the axes of `array`, and return it as a layout.
+
+    `key` is the option that gave the list, such as axes.Y. `ours` are the variable's core axes in
+    the library's order.
+    """
     require(isinstance(axes, list | tuple), f"{key} must be a list such as [{','.join(ours)}]")
     require(BAND in ours or BAND not in axes, f"{key} has {BAND}, which needs `frequencies`")
-    if ours == BLOCKS and "G" not in axes and axes.count("L") == 2:  # full matrices, as L×L
-        columns = len(axes) - 1 - axes[::-1].index("L")
-        axes = [*axes[:columns], "G", *axes[columns + 1 :]]
+    # Full matrices may be declared as L×L. The second L is then the axis G, with G = L.
+    if ours == BLOCKS and "G" not in axes and axes.count("L") == 2:
+        second_L = len(axes) - 1 - axes[::-1].index("L")
+        axes = [*axes[:second_L], "G", *axes[second_L + 1 :]]
+    # Only a Theta (L, K_I) may hold patterns or diagonal matrices. Below, multiplying a sequence by
+    # `is_theta` empties it for any other variable.
     is_theta = ours == AXES["Theta"][False]
     for axis in axes:
         require_choice(f"axis in {key}", axis, [BATCH, *ours, *PATTERN * is_theta, PARTS])
@@ -198,16 +224,16 @@ def declared(key: str, axes: Any, array: np.ndarray, ours: Axes) -> Layout:
         f"{key} names {len(axes)} axes, but the array is {show(array.shape)}",
     )
     layout = Layout(array.shape + (1,) * (len(axes) - array.ndim), tuple(axes))
-    # `surface` lists the axes that hold the elements. The sorting puts rows before columns.
-    surface = tuple(sorted((axis for axis in axes if axis in ("L", *PATTERN)), reverse=True))
-    others = [axis for axis in axes if axis not in (BATCH, *surface)]
+    # The reverse sorting puts rows before columns, as in `PATTERN`.
+    element_axes = tuple(sorted((axis for axis in axes if axis in ("L", *PATTERN)), reverse=True))
+    other_axes = [axis for axis in axes if axis not in (BATCH, *element_axes)]
     require(
-        len(set(others)) == len(others)
-        and surface in [(), ("L",), *[PATTERN, DIAGONAL] * is_theta],
+        len(set(other_axes)) == len(other_axes)
+        and element_axes in [(), ("L",), *[PATTERN, DIAGONAL] * is_theta],
         f"{key} must name each axis once, and rows only with columns",
     )
     require(
-        surface != DIAGONAL or _is_diagonal(array, layout),
+        element_axes != DIAGONAL or _is_diagonal(array, layout),
         f"{key} has L twice, but the matrices are not diagonal",
     )
     require(
@@ -218,23 +244,29 @@ def declared(key: str, axes: Any, array: np.ndarray, ours: Axes) -> Layout:
 
 
 def arrange(array: np.ndarray, layout: Layout, ours: Axes, matlab: bool) -> np.ndarray:
-    """Bring a stored `array` to (n, *ours), with n = 1 if it has no batch axis."""
+    """Bring a stored `array` to (n, *ours), with n = 1 if it has no batch axis.
+
+    Real and imaginary parts are joined, diagonal matrices are reduced to their diagonals, and
+    patterns are flattened row after row.
+    """
     array = array.reshape(layout.shape)
     axes = list(layout.axes)
     if PARTS in axes:
         real, imaginary = np.moveaxis(array, axes.index(PARTS), 0)
-        array = np.empty(real.shape, np.complex64 if array.dtype.char == "f" else np.complex128)
+        is_float32 = array.dtype.char == "f"
+        array = np.empty(real.shape, np.complex64 if is_float32 else np.complex128)
         array.real, array.imag = real, imaginary
         axes.remove(PARTS)
-    places = Layout(array.shape, tuple(axes)).places("L")
-    if len(places) == 2:  # Take the diagonals, which NumPy puts along the last axis.
-        array = array.diagonal(0, *places)
+    L_places = Layout(array.shape, tuple(axes)).places("L")
+    if len(L_places) == 2:  # Take the diagonals, which NumPy puts along the last axis.
+        array = array.diagonal(0, *L_places)
         axes = [axis for axis in axes if axis != "L"] + ["L"]
-    stored = Layout(array.shape, tuple(axes))
+    remaining = Layout(array.shape, tuple(axes))
     # Several batch axes are flattened in the file's own order. In MATLAB, the first varies fastest.
-    batch = stored.places(BATCH)[:: -1 if matlab else 1]
+    batch_places = remaining.places(BATCH)[:: -1 if matlab else 1]
     # The rows and columns of a pattern take the place of L, and the reshape joins them.
-    rest = []
+    core_places = []
     for axis in ours:
-        rest += stored.places("L", *PATTERN) if axis == "L" else stored.places(axis)
-    return array.transpose(*batch, *rest).reshape(math.prod(layout.batch), *map(layout.size, ours))
+        core_places += remaining.places("L", *PATTERN) if axis == "L" else remaining.places(axis)
+    ordered = array.transpose(*batch_places, *core_places)
+    return ordered.reshape(math.prod(layout.batch), *map(layout.size, ours))

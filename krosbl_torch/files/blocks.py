@@ -6,6 +6,9 @@ lie in its diagonal block. A file may hold the smallest blocks, or full matrices
 
 import numpy as np
 
+# A block U counts as unitary if U·Uᴴ is this close to I, which allows for rounded entries.
+_UNITARY_TOLERANCE = 1e-3
+
 
 def without_zero_blocks(Theta: np.ndarray) -> np.ndarray:
     """Return settings (..., L, G, K_I) as (..., L, G', K_I), for the smallest block size G' that
@@ -14,9 +17,13 @@ def without_zero_blocks(Theta: np.ndarray) -> np.ndarray:
     MATLAB's blkdiag gives full matrices, though only the elements of each group are connected.
     """
     L, G, _ = Theta.shape[-3:]
-    rows, columns = np.nonzero(Theta.any((*range(Theta.ndim - 3), -1)))
-    sizes = (size for size in range(1, G + 1) if G % size == 0)
-    group = next(size for size in sizes if (rows % G // size == columns // size).all())
+    # These are the entries of (L, G) that are nonzero in any setting of any observation.
+    batch_axes = range(Theta.ndim - 3)
+    rows, columns = np.nonzero(Theta.any((*batch_axes, -1)))
+    divisors = (size for size in range(1, G + 1) if G % size == 0)
+    # Row l is row l % G of its stored block. An entry lies in a smaller diagonal block if that row
+    # and its column fall in the same run of `size` indices.
+    group = next(size for size in divisors if (rows % G // size == columns // size).all())
     if group == G:
         return Theta
     return np.ascontiguousarray(Theta[..., np.arange(L)[:, None], _columns(L, G, group), :])
@@ -25,20 +32,25 @@ def without_zero_blocks(Theta: np.ndarray) -> np.ndarray:
 def with_zero_blocks(setting: np.ndarray, G: int) -> np.ndarray:
     """Pad a setting (..., L, G') with zeros to (..., L, G), where G is a multiple of G'."""
     L, group = setting.shape[-2:]
-    whole = np.zeros((*setting.shape[:-1], G), setting.dtype)
-    whole[..., np.arange(L)[:, None], _columns(L, G, group)] = setting
-    return whole
+    padded = np.zeros((*setting.shape[:-1], G), setting.dtype)
+    padded[..., np.arange(L)[:, None], _columns(L, G, group)] = setting
+    return padded
 
 
 def look_like_matrices(patterns: np.ndarray) -> bool:
     """Tell whether patterns (K_I, rows, columns) consist of unitary blocks, as the settings of a
-    lossless surface with connected elements do."""
+    lossless surface with connected elements do.
+
+    Each pattern is tested as a setting (L, G), with its rows as L and its columns as G.
+    """
     _, L, G = patterns.shape
     first = patterns[:2]  # To save time, only two settings are tested.
+    # No entry of a unitary matrix exceeds 1. The looser bound of 2 rules out NaN, and entries whose
+    # product would overflow.
     if L % G or not (abs(first) < 2).all():
         return False
     blocks = first.reshape(-1, G, G)
-    return np.allclose(blocks @ blocks.conj().swapaxes(1, 2), np.eye(G), atol=1e-3)
+    return np.allclose(blocks @ blocks.conj().swapaxes(1, 2), np.eye(G), atol=_UNITARY_TOLERANCE)
 
 
 def _columns(L: int, G: int, group: int) -> np.ndarray:

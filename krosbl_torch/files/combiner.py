@@ -2,6 +2,10 @@
 
 The outputs are W·r for the antennas' signals r, with no conjugate. Many papers write Wᴴ·r, so a W
 that is stored as B×R most likely needs a conjugate too. Such a W is never transposed unasked.
+
+Each of the R outputs feeds one radio chain. A `Layout` has the names `axes` of W's stored axes, the
+sizes `batch` of its batch axes, and `permuted`, which is true if the order is not the documented
+one. Its `size(axis)` is 1 for an axis that W lacks, and `places(axis)` lists the axis's indices.
 """
 
 import math
@@ -32,23 +36,29 @@ class Received(NamedTuple):
 def fixed_combiner(file: Variables, Y: Received) -> np.ndarray | None:
     """Load the combiner W (R, B).
 
-    The paper calls the noise W. So a W that has the noise's shape is skipped, unless the caller has
-    named it as the combiner.
+    Return None if the file has no W, or if its W does not seem to be a combiner. The paper calls
+    the noise W. So a W that has the shape of Y, or of one setting's Y (R, K_P), is skipped, unless
+    the user has named it as the combiner with names.W. Only a named W may have B < R.
+
+    `file.skip` warns that W was not used, or raises an error if the user has named it.
     """
     if "W" not in file.stored:
         return None
     shape = file.stored["W"].shape
-    named = "W" in file.names
-    key_hint = missing_key_message(file, "W", Y.K_I)
-    if not named and not squeezed(shape):
+    is_named = "W" in file.names
+    key_hint = missing_key_message(file, "W", Y.K_I)  # This suggests combiner_as=per_setting.
+    if not is_named and not squeezed(shape):  # A single number is no combiner.
         return None
-    if not named and shape == file.stored["Y"].shape != (Y.R, Y.K_P):
+    # A W with the stored shape of Y is the noise. If that shape is (R, K_P), W could as well be a
+    # combiner with B = K_P, and that case gets its own warning below.
+    if not is_named and shape == file.stored["Y"].shape != (Y.R, Y.K_P):
         if _could_be_per_setting(file, Y, documented_only=True):
             file.skip("W", f"it could be the noise, but {key_hint}")
         return None
-    # `parts` is true if the last axis could hold real and imaginary parts.
-    parts = shape[2:] == (2,) and file.stored["W"].dtype.kind in "iuf"
-    if len(shape) != 2 + parts or shape[0] != Y.R or shape[1] < (1 if named else Y.R):
+    # A real or integer W (R, B, 2) may hold real and imaginary parts along its last axis.
+    has_parts = shape[2:] == (2,) and file.stored["W"].dtype.kind in "iuf"
+    min_antennas = 1 if is_named else Y.R
+    if len(shape) != 2 + has_parts or shape[0] != Y.R or shape[1] < min_antennas:
         require(
             not _could_be_per_setting(file, Y, documented_only=False),
             f"W seems to have an axis of settings: {key_hint}. "
@@ -57,16 +67,16 @@ def fixed_combiner(file: Variables, Y: Received) -> np.ndarray | None:
         file.skip(
             "W", f"a combiner is R×B, with R={Y.R} as in Y and B at least that; {_ADJOINT_HINT}"
         )
-    elif shape[1] == Y.K_P and not named:
+    elif shape[1] == Y.K_P and not is_named:
         file.skip("W", f"it could be the noise, so say {file.key('W')}=W if it is a combiner")
     else:
-        if parts and not named and _could_be_per_setting(file, Y, documented_only=True):
+        if has_parts and not is_named and _could_be_per_setting(file, Y, documented_only=True):
             file.warnings.append(
                 f"W was read as real and imaginary parts, but {key_hint}. "
                 f"Otherwise say {file.key('W')}=W"
             )
-        W = file.load("W", ("R", "B", *[PARTS] * parts))
-        return W[..., 0] + 1j * W[..., 1] if parts else W
+        W = file.load("W", ("R", "B", *[PARTS] * has_parts))
+        return W[..., 0] + 1j * W[..., 1] if has_parts else W
     return None
 
 
@@ -76,13 +86,15 @@ def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.nda
     `declared` is the user's list of the stored axes, or None to infer them from the sizes.
     """
     convention, key = _convention(file), f"{file.section}axes.W"
-    # A W that is no numeric array was passed over when the file was opened. `add` says what it is.
+    # A W that is empty or not numeric is missing from `file.stored`, but its name in the file is in
+    # `file.sources`. `add` registers it after all, or raises an error that says what it is instead.
     if "W" not in file.stored and not ("W" in file.sources and file.add("W", file.sources["W"])):
         raise KroSBLError(
             f"combiner_as=per_setting needs a variable W, {convention.wanted('W')}. Found "
             f"{file.inventory()}. If it has another name, give that as {file.key('W')}"
         )
-    array, internal_axes = file.load("W"), convention.ours("W")
+    array = file.load("W")
+    internal_axes = convention.ours("W")  # (K_I, R, B)
     if declared is None:
         fitting = _fitting(array, convention, Y)
         transposed = [layout for layout in fitting if _is_transposed(layout)]
@@ -95,9 +107,8 @@ def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.nda
                 f"conjugate, say {key}=[{','.join(transposed[0].axes)}]"
             )
     else:
-        fitting = [
-            x for x in [layouts.declared(key, declared, array, internal_axes)] if _fits(x, Y)
-        ]
+        users_layout = layouts.declared(key, declared, array, internal_axes)
+        fitting = [users_layout] if _fits(users_layout, Y) else []
     require(
         fitting,
         f"W is {show(array.shape)}, but combiner_as=per_setting needs {convention.wanted('W')}, "
@@ -114,20 +125,25 @@ def combiners_per_setting(file: Variables, Y: Received, declared: Any) -> np.nda
             f"read W {show(layout.shape)} as {show(layout.axes)}, not {convention.wanted('W')}, as "
             f"the sizes allow nothing else. No conjugate was taken: {_ADJOINT_HINT}"
         )
-    file.record("W", layout.axes)
+    file.record("W", layout.axes)  # for the log of what was read
     return layouts.arrange(array, layout, internal_axes, file.matlab)
 
 
 def _convention(file: Variables) -> Convention:
+    """Return the documented order of W: (R, B, K_I, [n]) in a .mat file, else ([n], K_I, R, B).
+
+    The result's `core("W")` gives those axes without n, and `wanted("W")` formats them.
+    """
     return Convention(file.matlab, per_setting=("W",))
 
 
 def _fitting(array: np.ndarray, convention: Convention, Y: Received) -> list[Layout]:
     """Return the layouts of a combiner for each setting whose sizes agree with those of Y."""
     found = layouts.possible("W", array, convention, convention.core("W"))
-    rows = [Layout(array.shape, _ONE_CHAIN)] * (array.ndim == 2)
-    # `distinct` keeps the first of equal layouts, so the documented orders come first.
-    ranked = sorted(found + rows, key=lambda layout: (layout.permuted, _is_transposed(layout)))
+    one_chain = [Layout(array.shape, _ONE_CHAIN)] * (array.ndim == 2)
+    # Of layouts that give the same array, `distinct` keeps the first. So the documented orders are
+    # sorted to the front.
+    ranked = sorted(found + one_chain, key=lambda layout: (layout.permuted, _is_transposed(layout)))
     return layouts.distinct(layout for layout in ranked if _fits(layout, Y))
 
 
@@ -143,7 +159,10 @@ def _is_transposed(layout: Layout) -> bool:
 
 
 def _could_be_per_setting(file: Variables, Y: Received, documented_only: bool) -> bool:
-    """Tell whether W has the sizes of several combiners, each for two or more antennas."""
+    """Tell whether W has the sizes of several combiners, each for B ≥ max(R, 2) antennas.
+
+    With `documented_only`, layouts with permuted axes do not count.
+    """
     stored = file.stored["W"]
     sizes_only = np.broadcast_to(np.zeros((), stored.dtype), stored.shape)  # W is not loaded
     return Y.K_I > 1 and any(

@@ -2,6 +2,8 @@
 
 Only exceptions from the decoding are reported so. An exception in the code that interprets the
 decoded arrays is a fault of this library and not of the file, so it is left as it is.
+
+To report damage is to raise a `KroSBLError` that says "truncated or damaged".
 """
 
 from collections.abc import Callable, Iterator
@@ -10,6 +12,8 @@ from functools import partial
 
 from krosbl_torch.core.errors import KroSBLError
 from krosbl_torch.files.stored import Catalog, Stored
+
+_MAX_CAUSE_LENGTH = 200  # A message quotes at most this many characters of the decoder's error.
 
 
 @contextmanager
@@ -20,8 +24,14 @@ def decoding() -> Iterator[None]:
     except (KroSBLError, PermissionError):
         raise
     except Exception as error:  # zipfile, zlib, NumPy and h5py raise a dozen unrelated types
-        ran_out = isinstance(error.__cause__ or error, StopIteration)
-        cause = "a variable ends early" if ran_out else str(error)[:200] or type(error).__name__
+        # `mat5` calls next() for each part of a variable, which raises StopIteration if a part is
+        # missing. A generator turns that into a RuntimeError, with the StopIteration as its cause.
+        ends_early = isinstance(error.__cause__ or error, StopIteration)
+        cause = (
+            "a variable ends early"
+            if ends_early
+            else str(error)[:_MAX_CAUSE_LENGTH] or type(error).__name__
+        )
         raise KroSBLError(f"truncated or damaged ({cause}): copy or save it again") from error
 
 
@@ -32,7 +42,10 @@ def watched(catalog: Catalog) -> Catalog:
 
 @contextmanager
 def opened(container: AbstractContextManager[Catalog]) -> Iterator[Catalog]:
-    """Open a container, and report damage on opening it, on reading it and on closing it."""
+    """Yield a file's catalog, and report damage on opening, on reading and on closing the file.
+
+    `container` is the result of `open_catalog` in the reader of .mat or HDF5 files.
+    """
     with ExitStack() as stack:
         with decoding():
             catalog = stack.enter_context(container)
@@ -45,4 +58,5 @@ def _describe(describe: Callable[[], Stored]) -> Stored:
     """Call `describe`, and report damage both now and when the array is loaded."""
     with decoding():
         stored = describe()
+    # A context manager is also a decorator, so the new `load` runs inside `decoding`.
     return stored._replace(load=decoding()(stored.load))

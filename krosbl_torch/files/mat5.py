@@ -5,6 +5,7 @@ so that one damaged byte can crash the interpreter, and it cannot size or skip a
 
 After a 128-byte header the file is a run of elements, each a tag (type, size) and its data.
 A matrix is an element whose data are elements: flags, shape, name, and then its contents.
+In this file, "element" always has that meaning, and "matrix" is any MATLAB value, even a struct.
 """
 
 import math
@@ -24,7 +25,9 @@ from krosbl_torch.files.stored import MAX_DEPTH, Catalog, Fields, Shape, Stored,
 BLOCK = 2**16  # bytes that are read, or decompressed, at a time
 HEADER_SIZE = 128
 MAX_VARIABLE_SIZE = 2**31 - 2**10  # MATLAB's limit, less room for the tags
-MAX_LABEL_SIZE = 2**20  # of a shape, a name, or all of a struct's field names
+# A shape, a name, or all of a struct's field names may take this many bytes. The limit keeps a
+# damaged size from causing a huge read.
+MAX_LABEL_SIZE = 2**20
 
 # The codes below are those of the MAT-file format. These are types of element, and `TYPES` maps
 # the numeric ones to NumPy's types.
@@ -46,7 +49,7 @@ class Stream:
 
     def __init__(self, file: BinaryIO, start: int, size: int) -> None:
         self.file, self.start, self.size = file, start, size
-        self.loaded = False  # whether an array was read from it
+        self.loaded = False  # whether an array was loaded from it, so its checksum must be tested
 
     def read(self, offset: int, count: int) -> bytes | bytearray:
         """Return exactly `count` bytes from `offset` on."""
@@ -63,6 +66,7 @@ class Compressed(Stream):
     position = sys.maxsize
 
     def read(self, offset: int, count: int) -> bytearray:
+        """Return exactly `count` bytes of the decompressed data, from `offset` on."""
         if offset < self.position:  # zlib cannot go back
             self.inflater, self.position, self.consumed = zlib.decompressobj(), 0, 0
         while self.position < offset:
@@ -72,13 +76,13 @@ class Compressed(Stream):
             data += self.inflate(count - len(data))
         return data
 
-    def inflate(self, most: int) -> bytes:
-        """Decompress up to `most` further bytes."""
+    def inflate(self, max_bytes: int) -> bytes:
+        """Decompress up to `max_bytes` further bytes."""
         _expect(not self.inflater.eof, "a variable ends early")
         if not (packed := self.inflater.unconsumed_tail):
             packed = bytes(super().read(self.consumed, min(BLOCK, self.size - self.consumed)))
             self.consumed += len(packed)
-        data = self.inflater.decompress(packed, min(most, BLOCK))
+        data = self.inflater.decompress(packed, min(max_bytes, BLOCK))
         _expect(bool(data or packed or self.inflater.eof), "a variable ends early")
         self.position += len(data)
         return data
@@ -88,17 +92,19 @@ class Element(NamedTuple):
     """A tag, and where its data lie."""
 
     stream: Stream
-    order: str  # "<" or ">"
-    type: int
-    start: int
-    size: int
+    order: str  # the byte order: "<" for little-endian, or ">"
+    type: int  # the code of the data's type, such as MATRIX or a key of `TYPES`
+    start: int  # the offset of the data in `stream`, after the tag
+    size: int  # the length of the data in bytes, without padding
 
     def children(self) -> Iterator["Element"]:
         """Yield the elements that make up this one's data."""
         offset, end = self.start, self.start + self.size
         while offset < end:
             (word,) = struct.unpack(self.order + "I", self.stream.read(offset, 4))
-            if word >> 16:  # up to four bytes of data share eight with their tag
+            # A tag is normally two 32-bit words, the type and the size. A small element instead has
+            # its size in the upper half of the first word, and its data in the second word.
+            if word >> 16:
                 yield self._replace(type=word & 0xFFFF, start=offset + 4, size=word >> 16)
                 offset += 8
             else:
@@ -116,11 +122,14 @@ class Element(NamedTuple):
         """Return the data of a short element as 32-bit integers."""
         return tuple(np.frombuffer(self.label(), self.order + "u4").tolist())
 
-    def numbers(self, most: int) -> np.ndarray:
-        """Return the first `most` numbers in their stored type, often smaller than the matrix's."""
+    def numbers(self, max_count: int) -> np.ndarray:
+        """Return up to `max_count` numbers in their stored type.
+
+        That type may be narrower than the matrix's class: MATLAB stores small integers as bytes.
+        """
         _expect(self.type in TYPES, "numbers are of an unknown type")
         dtype = np.dtype(self.order + TYPES[self.type])
-        size = min(self.size, most * dtype.itemsize)
+        size = min(self.size, max_count * dtype.itemsize)
         return np.frombuffer(self.stream.read(self.start, size), dtype)
 
 
@@ -128,7 +137,7 @@ class Matrix(NamedTuple):
     """The header of a matrix element, and its contents, which can be iterated once."""
 
     kind: int  # the code of its MATLAB class
-    flags: int
+    flags: int  # the bits such as COMPLEX_FLAG
     shape: Shape
     name: str
     contents: Iterator[Element]
@@ -138,7 +147,7 @@ class Cells(NamedTuple):
     """The cells of a cell array, or the values of one field in an array of structs."""
 
     elements: list[Element]
-    shape: Shape
+    shape: Shape  # that of the cell array, or of the array of structs
 
 
 @contextmanager
@@ -146,14 +155,19 @@ def open_catalog(file: BinaryIO, size: int) -> Iterator[Catalog]:
     """List the variables and struct fields of a file of `size` bytes, to load within the block."""
     whole = Stream(file, 0, size)
     variables = {}
+    # The header ends in the 16-bit number "MI", which a little-endian machine writes as "IM".
     order = "<" if whole.read(HEADER_SIZE - 2, 2) == b"IM" else ">"
-    for element in Element(whole, order, 0, HEADER_SIZE, size - HEADER_SIZE).children():
+    # The file's body is treated as one element, whose children are the variables.
+    body = Element(whole, order, type=0, start=HEADER_SIZE, size=size - HEADER_SIZE)
+    for element in body.children():
         _expect(element.start + element.size <= size, "the file ends inside a variable")
         if element.type == COMPRESSED:
+            # The decompressed data hold a single element, which is the variable's matrix.
             packed = Compressed(file, element.start, element.size)
             element = next(element._replace(stream=packed, start=0).children())
-        if name := _matrix(element).name:  # MATLAB's own workspace has none
+        if name := _matrix(element).name:  # MATLAB's internal data have no name.
             variables[name] = element
+    # `flatten` lists a struct's fields under dotted names, such as "cfg.phases".
     yield stored.flatten(variables, _fields, _describe)
     for stream in (element.stream for element in variables.values()):
         while isinstance(stream, Compressed) and stream.loaded and not stream.inflater.eof:
@@ -169,17 +183,20 @@ def _expect(condition: bool, problem: str) -> None:
 def _matrix(element: Element) -> Matrix:
     """Read the header of a matrix element, and leave its contents unread."""
     _expect(element.type == MATRIX, "a variable has an unknown tag")
-    parts = element.children()
+    children = element.children()
     if element.size == 0:  # a cell or field that was never assigned
-        return Matrix(DOUBLE, 0, (0, 0), "", parts)
-    flags = next(parts).integers()[0]
+        return Matrix(DOUBLE, 0, (0, 0), "", children)
+    flags = next(children).integers()[0]
     kind = flags & 0xFF
-    shape = () if kind == OPAQUE else next(parts).integers()
-    return Matrix(kind, flags, shape, next(parts).label().decode("latin-1"), parts)
+    shape = () if kind == OPAQUE else next(children).integers()  # An opaque object stores no shape.
+    return Matrix(kind, flags, shape, next(children).label().decode("latin-1"), children)
 
 
 def _fields(node: dict[str, Element] | Element | Cells) -> Fields | None:
-    """Return the fields of a struct, or the variables of the file."""
+    """Return the (name, node) pairs of a struct or of the file's variables, and else None.
+
+    In an array of structs, each field becomes the `Cells` of its values in all the structs.
+    """
     if isinstance(node, dict):
         return node.items()
     if isinstance(node, Cells) or (matrix := _matrix(node)).kind != STRUCT:
@@ -187,17 +204,24 @@ def _fields(node: dict[str, Element] | Element | Cells) -> Fields | None:
     # The fields' names are padded with zero bytes to one width. Their values follow, for one struct
     # of the array after another.
     (width,) = next(matrix.contents).integers()
-    packed = next(matrix.contents).label().decode("latin-1")
-    names = [packed[at : at + width].split("\0")[0] for at in range(0, len(packed), width or 1)]
-    count = math.prod(matrix.shape)
-    values = list(islice(matrix.contents, count * len(names)))
-    _expect(len(values) == count * len(names), "a struct lacks fields")
+    padded_names = next(matrix.contents).label().decode("latin-1")
+    names = [
+        padded_names[start : start + width].split("\0")[0]
+        for start in range(0, len(padded_names), width or 1)
+    ]
+    struct_count = math.prod(matrix.shape)
+    values = list(islice(matrix.contents, struct_count * len(names)))
+    _expect(len(values) == struct_count * len(names), "a struct lacks fields")
     cells = (Cells(values[index :: len(names)], matrix.shape) for index in range(len(names)))
-    return zip(names, values if count == 1 else cells, strict=True)
+    return zip(names, values if struct_count == 1 else cells, strict=True)
 
 
 def _describe(node: Element | Cells, depth: int = 0) -> Stored:
-    """Describe a numeric or sparse matrix, or a cell array of them, without loading it."""
+    """Describe a numeric or sparse matrix, or a cell array of them, without loading it.
+
+    A cell array becomes one array, with a cell's axes first. `depth` counts the enclosing cell
+    arrays. Raise `Unusable` for any other kind of value.
+    """
     if isinstance(node, Cells):
         return stored.stack_cells([_describe(cell, depth) for cell in node.elements], node.shape)
     kind, flags, shape, _, contents = _matrix(node)
@@ -217,6 +241,8 @@ def _describe(node: Element | Cells, depth: int = 0) -> Stored:
         matrix = _matrix(node)
         if not sparse:
             return _values(matrix, dtype, math.prod(shape)).reshape(shape, order="F")
+        # A sparse matrix is stored by columns: the row of each entry, the index of each column's
+        # first entry (followed by the number of entries), and then the values.
         rows = next(matrix.contents).numbers(math.prod(shape))
         starts = next(matrix.contents).numbers(shape[1] + 1)
         count = min(int(starts[-1]), len(rows))
@@ -230,12 +256,13 @@ def _describe(node: Element | Cells, depth: int = 0) -> Stored:
 def _values(matrix: Matrix, dtype: np.dtype, count: int) -> np.ndarray:
     """Read the next `count` values: their real parts, followed by any imaginary ones."""
     values = np.empty(count, dtype)
-    # A sparse matrix may have room to spare. In a full one, a further number means damage.
-    most = count if matrix.kind == SPARSE else count + 1
+    # A sparse matrix may store more numbers than it uses. In a full one a surplus means damage, so
+    # one more number is requested to detect it.
+    max_count = count if matrix.kind == SPARSE else count + 1
     if count:
         for part in (values.real, values.imag) if dtype.kind == "c" else (values,):
-            numbers = next(matrix.contents).numbers(most)
+            numbers = next(matrix.contents).numbers(max_count)
             _expect(len(numbers) == count, "an array's size and shape disagree")
-            with np.errstate(invalid="raise"):  # NaN in a class of integers
+            with np.errstate(invalid="raise"):  # NaN in an integer matrix means damage.
                 part[:] = numbers
     return values

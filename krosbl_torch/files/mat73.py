@@ -1,7 +1,8 @@
 """HDF5: plain, or behind a MAT header as MAT files of version 7.3.
 
 MATLAB stores axes in reverse, complex numbers as records (real, imag), structs and sparse
-matrices as groups, and cell arrays as references. An empty array holds its own shape.
+matrices as groups, and cell arrays as references. For an empty array, it stores the shape in place
+of the values. Attributes such as MATLAB_class, MATLAB_sparse and MATLAB_empty mark these cases.
 """
 
 import math
@@ -18,11 +19,14 @@ from krosbl_torch.core.errors import require, require_memory
 from krosbl_torch.files import stored
 from krosbl_torch.files.stored import MAX_DEPTH, NUMERIC_KINDS, Catalog, Fields, Stored, Unusable
 
+# A MAT header is 116 bytes of text, 8 unused bytes, the version, and the mark of the byte order.
 HEADER = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
 USER_BLOCK_SIZE = 512  # The HDF5 data begin after this many bytes, which hold the MAT header.
 # These are the field names under which a complex number may be stored. MATLAB uses the first pair.
-FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]
-SLAB = 256  # channels written at a time, so that transposing them takes little memory
+COMPLEX_FIELDS = [("real", "imag"), ("re", "im"), ("r", "i")]
+# An array is written in slabs of this many entries of its last axis, which is usually the batch.
+# Only one slab is then copied at a time for the transposition.
+SLAB = 256
 
 # This maps the name of a NumPy type to that of the MATLAB class.
 CLASSES = {"float64": "double", "float32": "single", "bool": "logical"} | {
@@ -32,7 +36,11 @@ CLASSES = {"float64": "double", "float32": "single", "bool": "logical"} | {
 
 @contextmanager
 def open_catalog(raw: BinaryIO, matlab: bool) -> Iterator[Catalog]:
-    """List the file's variables and struct fields, which can be loaded until the block ends."""
+    """List the file's variables and struct fields, which can be loaded until the block ends.
+
+    With `matlab`, the arrays have their axes in MATLAB's order, and else in h5py's. The fields of
+    structs and groups get dotted names, such as "cfg.phases".
+    """
     # Opened by its name, HDF5 would fail on the lock of any other program that has the file open.
     with h5py.File(raw, "r", locking=False) as file:
         structs = (node for key in file if _fields(node := _member(file, key)))
@@ -42,7 +50,10 @@ def open_catalog(raw: BinaryIO, matlab: bool) -> Iterator[Catalog]:
 
 
 def _member(group: h5py.Group, key: str) -> h5py.HLObject:
-    # MATLAB writes hard links only. Others give None, as even a soft one can lead to another file.
+    """Return a group's member, or None if it is a soft or external HDF5 link.
+
+    MATLAB writes only hard links, and even a soft one can lead to another file.
+    """
     return group[key] if isinstance(group.get(key, getlink=True), h5py.HardLink) else None
 
 
@@ -50,7 +61,8 @@ def _fields(node: h5py.HLObject) -> Fields | None:
     """Return the members of a struct or a group, or None for any other node."""
     if not isinstance(node, h5py.Group) or "MATLAB_sparse" in node.attrs:
         return None
-    # Under names with # MATLAB keeps the contents of cells and objects.
+    # MATLAB keeps the contents of cells and objects in groups such as #refs#, which are no
+    # variables.
     return ((key, _member(node, key)) for key in node if not key.startswith("#"))
 
 
@@ -61,14 +73,20 @@ def _describe_plain(node: h5py.HLObject) -> Stored:
 
 
 def _describe(node: h5py.HLObject, depth: int = 0) -> Stored:
-    """Describe a dataset, a cell array or a sparse matrix, with its axes in MATLAB's order."""
+    """Describe a dataset, a cell array or a sparse matrix, with its axes in MATLAB's order.
+
+    A cell array becomes one array, with a cell's axes first. `depth` counts the enclosing cell
+    arrays. Raise `Unusable` for any other kind of node.
+    """
     if node is None:
         raise Unusable("a link, which is never followed")
     if "MATLAB_sparse" in node.attrs:
         return _describe_sparse(node)
-    kind = node.attrs.get("MATLAB_class", "")
-    kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
-    if not isinstance(node, h5py.Dataset) or kind not in {"", "cell", *CLASSES.values()}:
+    matlab_class = node.attrs.get("MATLAB_class", "")
+    matlab_class = (
+        matlab_class.decode("latin-1") if isinstance(matlab_class, bytes) else str(matlab_class)
+    )
+    if not isinstance(node, h5py.Dataset) or matlab_class not in {"", "cell", *CLASSES.values()}:
         raise Unusable("not numeric")
     if node.external or node.is_virtual:
         raise Unusable("stored in another file, which is never opened")
@@ -81,10 +99,10 @@ def _describe(node: h5py.HLObject, depth: int = 0) -> Stored:
     shape = node.shape[::-1]
     if node.dtype.kind in NUMERIC_KINDS:
         return Stored(shape, node.dtype, lambda: node[...].T)
-    if node.dtype.names not in FIELDS:
+    if node.dtype.names not in COMPLEX_FIELDS:
         raise Unusable("not numeric")
-    single = node.dtype[0].newbyteorder("=") == np.float32
-    dtype = np.dtype(np.complex64 if single else np.complex128)
+    is_single = node.dtype[0].newbyteorder("=") == np.float32
+    dtype = np.dtype(np.complex64 if is_single else np.complex128)
 
     def load() -> np.ndarray:
         values = np.empty(node.shape, dtype)
@@ -95,8 +113,11 @@ def _describe(node: h5py.HLObject, depth: int = 0) -> Stored:
 
 
 def _read_whole(node: h5py.Dataset) -> np.ndarray:
-    """Read a dataset that is needed to describe an array, ahead of the check on its size."""
-    python_object_size = 64
+    """Read an empty array's shape or a cell array's references, if there is memory for them.
+
+    They are needed to describe the array, so they are read before the caller can check its size.
+    """
+    python_object_size = 64  # an allowance in bytes, as each entry becomes a Python object
     require_memory(node.size * python_object_size, node.name, "split it over several files")
     return node[()]
 
@@ -109,7 +130,7 @@ def _describe_sparse(group: h5py.Group) -> Stored:
     """
     starts = _describe(_member(group, "jc"))
     shape = (int(group.attrs["MATLAB_sparse"]), starts.shape[0] - 1)
-    if "data" not in group:
+    if "data" not in group:  # The matrix is all zero.
         return Stored(shape, np.dtype(float), partial(np.zeros, shape))
     rows, values = (_describe(_member(group, key)) for key in ("ir", "data"))
     # Only the full matrix's size is checked against memory, so its parts must not exceed it.
@@ -119,14 +140,14 @@ def _describe_sparse(group: h5py.Group) -> Stored:
     return Stored(shape, values.dtype, lambda: stored.densify(shape, *(p.load() for p in parts)))
 
 
-def _as_records(values: np.ndarray, fields: tuple[str, str] = FIELDS[0]) -> np.ndarray:
-    """View complex `values` as MATLAB's records. Real ones stay as they are."""
+def _as_records(values: np.ndarray, fields: tuple[str, str] = COMPLEX_FIELDS[0]) -> np.ndarray:
+    """View complex `values` as records of two real `fields`. Real values stay as they are."""
     record = [(field, values.real.dtype) for field in fields]
     return values.view(record) if np.iscomplexobj(values) else values
 
 
 def save(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    """Write `arrays`, each of two axes or more."""
+    """Write `arrays`, each of two axes or more, as a MAT file in which MATLAB sees those shapes."""
     with h5py.File(path, "w", userblock_size=USER_BLOCK_SIZE, locking=False) as file:
         for name, array in arrays.items():
             if array.size:

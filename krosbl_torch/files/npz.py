@@ -24,7 +24,7 @@ def catalog(archive: zipfile.ZipFile) -> Catalog:
 
 
 def folder_catalog(folder: Path) -> Catalog:
-    """List the folder's .npy files, each under its name."""
+    """List the folder's .npy files, each under its name without the suffix."""
     return {
         path.stem: partial(_describe, partial(path.open, "rb"), path.name, path.stat().st_size)
         for path in sorted(folder.iterdir())
@@ -33,12 +33,15 @@ def folder_catalog(folder: Path) -> Catalog:
 
 
 def _describe(opened: Callable[[], IO[Any]], name: str, file_size: int) -> Stored:
-    """Describe a .npy file of `file_size` bytes from its header. `opened()` opens it."""
+    """Describe a .npy file of `file_size` bytes from its header.
+
+    `opened()` opens the file anew, and `name` is for messages. Raise `Unusable` if the file holds
+    no numeric array.
+    """
     with opened() as file:
         is_version_1 = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (
-            npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
-        )(file)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+        shape, _fortran_order, dtype = read_header(file)
         header_size = file.tell()
     if dtype.hasobject:
         raise Unusable("a pickled Python object, which is never loaded")
@@ -46,7 +49,8 @@ def _describe(opened: Callable[[], IO[Any]], name: str, file_size: int) -> Store
         raise Unusable("not numeric")
 
     def load() -> np.ndarray:
-        # An archive's checksum is tested only if the member is read to its very end.
+        # An archive's checksum is tested only if the member is read to its very end, so the
+        # array must fill the whole file.
         size = header_size + math.prod(shape) * dtype.itemsize
         require(size == file_size, f"{name} is damaged: its size is wrong")
         with opened() as file:
@@ -56,6 +60,6 @@ def _describe(opened: Callable[[], IO[Any]], name: str, file_size: int) -> Store
 
 
 def save(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    """Write `arrays` as they are."""
+    """Write `arrays` to an uncompressed .npz file, with their axes and types unchanged."""
     with path.open("wb") as file:  # given a name, NumPy would turn "a.NPZ" into "a.NPZ.npz"
         np.savez(file, **arrays)  # type: ignore[arg-type]

@@ -27,7 +27,8 @@ def load(path: Path, max_bytes: float = math.inf) -> Any:
         size = sum(member.file_size for member in archive.infolist())
         require(size <= max_bytes, f"it unpacks to {size} bytes")
         require_memory(size, "loading it", "split the channels over several files")
-        # torch tests no checksums, and can be told to leave them at zero.
+        # torch.load tests no checksums, so they are tested here. If all are zero, the file was
+        # saved without them. `testzip` returns the name of the first damaged member.
         if any(member.CRC for member in archive.infolist()) and (name := archive.testzip()):
             raise zipfile.BadZipFile(f"the checksum of {name} is wrong")
     try:
@@ -41,14 +42,21 @@ def load(path: Path, max_bytes: float = math.inf) -> Any:
 
 
 def catalog(path: Path) -> Catalog:
-    """List the file's tensors. torch loads them all at once."""
+    """List the file's tensors, with those of nested dicts under dotted names such as "cfg.Y".
+
+    Unlike with the other formats, all values are loaded now, since torch cannot load only some.
+    """
     content = load(path)
     require(isinstance(content, Mapping), 'save a dict, as in torch.save({"Y": Y, ...}, path)')
+    # `flatten` descends wherever the lambda gives items, and applies `_describe` to other values.
     return flatten(content, lambda x: x.items() if isinstance(x, Mapping) else None, _describe)
 
 
 def _describe(value: Any) -> Stored:
-    """Describe a tensor or a number, or a list of them as their stack."""
+    """Describe a tensor or a number, or a list of them stacked along a new first axis.
+
+    Raise `Unusable`, with a text that says what the value is, if it is none of those.
+    """
     if not isinstance(value, list | tuple):
         return _describe_one(value)
     items = [_describe_one(item) for item in value]
@@ -66,9 +74,10 @@ def _describe_one(value: Any) -> Stored:
         raise Unusable("not numeric")
     if value.layout != torch.strided or value.is_quantized or value.is_meta:
         raise Unusable("a sparse, quantized or meta tensor")
-    kind = value.dtype
-    if kind.is_complex or kind.is_floating_point:  # NumPy lacks most types of under 32 bits
-        least = torch.complex64 if kind.is_complex else torch.float32
-        kind = max(least, kind, key=lambda each: each.itemsize)
-    dtype = torch.empty(0, dtype=kind).numpy().dtype
-    return Stored(tuple(value.shape), dtype, lambda: value.to(kind).numpy(force=True))
+    torch_dtype = value.dtype
+    # NumPy lacks most floating types of under 32 bits, so those are widened to single precision.
+    if torch_dtype.is_complex or torch_dtype.is_floating_point:
+        single = torch.complex64 if torch_dtype.is_complex else torch.float32
+        torch_dtype = max(single, torch_dtype, key=lambda candidate: candidate.itemsize)
+    numpy_dtype = torch.empty(0, dtype=torch_dtype).numpy().dtype
+    return Stored(tuple(value.shape), numpy_dtype, lambda: value.to(torch_dtype).numpy(force=True))

@@ -4,7 +4,7 @@ Each reader takes `names`, which maps our name for a variable to the file's, suc
 `{"Y": "rx", "Theta": "cfg.phases"}`, to the path of a CSV file, or to None to leave it out.
 `axes` names the axes of a variable where the sizes are ambiguous, such as
 `{"Y": ["B", "K_I", "n"]}`. A message that suggests an option puts `section`, such as "data.",
-before it.
+before it. `path` is a file, or a folder of .npy files, tables or sweeps.
 
 The package's docstring, in `files/__init__.py`, defines the axes.
 """
@@ -37,8 +37,9 @@ from krosbl_torch.files.write import DESIGN_VERSION
 from krosbl_torch.physics.arrays import as_shape
 from krosbl_torch.physics.schedule import PER_SETTING
 
-# A file of pilots may hold these variables besides Y, X and Theta.
+# A file of pilots may hold these variables besides Y, X and Theta. W is the station's combiner.
 OPTIONAL = ("noise_var", "W", "frequencies", "weights", "times")
+# This is the message for sweeps whose Y is real. y_as says what a Y without phase measures.
 NO_PHASE = (
     "the sweeps hold no phase: say y_as=db, power or amplitude, with names.frequencies=null, which "
     "fits each frequency alone"
@@ -46,6 +47,8 @@ NO_PHASE = (
 
 
 class _Pilots(NamedTuple):
+    """The fields of `PilotFile` that it unpacks to."""
+
     Y: np.ndarray  # (n, [F], K_I, B, K_P), with R in place of B behind a combiner
     X: np.ndarray  # ([n], M, K_P), or ([n], K_I, M, K_P) with x_as
     Theta: np.ndarray  # (L, K_I) or (n, L, K_I)
@@ -55,11 +58,12 @@ class _Pilots(NamedTuple):
 class PilotFile(Extras, _Pilots):  # type: ignore[misc]
     """What was sent and received for n channels. It unpacks as Y, X, Theta, noise_var."""
 
+    # `Extras` makes these names keyword arguments and attributes, which unpacking leaves out.
     extras = ("combiner", "frequencies", "irs_shape", "weights", "times")
     combiner: np.ndarray | None  # the file's W: (R, B), or ([n], K_I, R, B) with combiner_as
     frequencies: np.ndarray | None  # (F,) in Hz
     irs_shape: Shape | None  # (rows, columns), if Theta was stored as patterns
-    weights: np.ndarray | None  # (n, K_I): each setting's, and 0 for one to leave out
+    weights: np.ndarray | None  # (n, K_I): 2 means half the noise power, 0 leaves a setting out
     times: np.ndarray | None  # (n, K_I): when each setting was sent
 
     def surface(self, given: Any) -> Any:
@@ -103,13 +107,17 @@ def read_pilots(
     """
     per_setting = per_setting_variables(x_as, combiner_as)
     with open_pilots(path, names, section) as file:
-        pilots = pilots_in(file, axes, per_setting=per_setting)[0]
+        pilots, _ = pilots_in(file, axes, per_setting=per_setting)
     log_pilots(pilots)
     return pilots
 
 
 def per_setting_variables(x_as: str | None, combiner_as: str | None) -> tuple[str, ...]:
-    """Check the two keys, and return those of "X" and "W" that have an axis of settings."""
+    """Return those of "X" and "W" that change with the setting, and so have an axis K_I.
+
+    `x_as` says that of the pilots X, and `combiner_as` of the combiner W. Each must be None or
+    "per_setting".
+    """
     given = {name: form for name, form in {"X": x_as, "W": combiner_as}.items() if form is not None}
     for name, form in given.items():
         require_choice(PER_SETTING_KEYS[name], form, [PER_SETTING])
@@ -119,7 +127,7 @@ def per_setting_variables(x_as: str | None, combiner_as: str | None) -> tuple[st
 def open_pilots(
     path: str | os.PathLike[str], names: Names | None, section: str = ""
 ) -> AbstractContextManager[Variables]:
-    """Open a file of pilots for `pilots_in`."""
+    """Open a file of pilots for `pilots_in`. It must hold Y and Theta, and may lack X."""
     return open_variables(path, ["Y", "X", "Theta"], OPTIONAL, names, section, may_lack=["X"])
 
 
@@ -129,10 +137,10 @@ def pilots_in(
     matrices: bool = False,
     per_setting: tuple[str, ...] = (),
 ) -> tuple[PilotFile, Shape]:
-    """Return the pilots in an open file, and the sizes of the batch axes that it stores.
+    """Return the measurement in an open file, and the stored sizes of the axes that form n.
 
-    With `matrices`, Theta is (L, G, K_I) or (n, L, G, K_I). `per_setting` is the result of
-    `per_setting_variables`.
+    With `matrices`, each setting is a block-diagonal matrix, and Theta is ([n], L, G, K_I).
+    `per_setting` is the result of `per_setting_variables`.
     """
     axes = {} if axes is None else axes
     require(isinstance(axes, Mapping), f"{file.section}axes must map variables to lists of axes")
@@ -145,25 +153,34 @@ def pilots_in(
             f"x_as=per_setting needs a variable X. Found {file.inventory()}. If it has another "
             f"name, give that as {file.key('X')}"
         )
+    # A single column is probably a hexadecimal word for each setting, misread as decimal numbers.
     if file.stored["Theta"].kind == TABLE and file.stored["Theta"].shape[1] == 1:
         require("Theta" in axes, f"Theta has only one column. {HEX_HINT}")
     ambiguities.require_no_column_numbers(file)
-    ambiguities.restore_lost_readings(file)
-    # If noise_var has a number for each channel, its shape is the batch's. That decides between
+    ambiguities.restore_lost_readings(file)  # Empty rows in a table of Y may become NaN.
+    # If noise_var has a number for each observation, its shape is the batch's. That decides between
     # arrangements in which the batch axis and an antenna axis could be exchanged.
     noise = file.stored.get("noise_var")
     likely_batch = squeezed(noise.shape if noise else ()) or None
     axes_without_W = {name: axes[name] for name in axes if name != "W"}
+    # Each of the `arrays` is (n or 1, ...) in the library's order, and `layouts` names its axes as
+    # they were stored. `batch_of(layouts)` gives the stored sizes of the batch axes.
     arrays, frequencies, layouts = load_arranged(
-        file, axes_without_W, False, likely_batch, matrices, per_setting
+        file,
+        axes_without_W,
+        downlink=False,
+        batch=likely_batch,
+        matrices=matrices,
+        per_setting=per_setting,
     )
     if "X" not in arrays:
-        arrays["X"] = np.ones((1, 1, 1), np.float32)
+        arrays["X"] = np.ones((1, 1, 1), np.float32)  # the single pilot 1, with n = M = K_P = 1
         file.log["X"] = "no X (so one MS antenna)"
     Y, X, Theta = (_complex(arrays[name], arrays["Y"]) for name in ("Y", "X", "Theta"))
     ambiguities.warn_of_empty_last_column(file, layouts["Theta"].size("L"))
-    pattern = layouts["Theta"].sizes_of(*PATTERN)
-    received = Received(batch_of(layouts), *Y.shape[-3:])
+    pattern = layouts["Theta"].sizes_of(*PATTERN)  # (rows, columns), or () without patterns
+    K_I, R, K_P = Y.shape[-3:]
+    received = Received(batch_of(layouts), K_I, R, K_P)
     if "W" in per_setting:
         W: np.ndarray | None = _without_shared_batch(
             combiners_per_setting(file, received, axes.get("W"))
@@ -172,6 +189,7 @@ def pilots_in(
         W = fixed_combiner(file, received)
     if W is not None:
         W = _complex(W, Y)
+        # Correct the log of what was read: behind a combiner, Y has R outputs and not B antennas.
         file.record("Y", ["R" if axis == "B" else axis for axis in layouts["Y"].axes])
     pilots = PilotFile(
         Y,
@@ -194,7 +212,7 @@ def pilots_in(
 
 
 def log_pilots(pilots: PilotFile, matrices: bool = False) -> None:
-    """Log the sizes of what `pilots_in` has read."""
+    """Log the sizes of what `pilots_in` has read, with the same `matrices`."""
     Y, X, Theta, _ = pilots
     K_I, B, K_P = Y.shape[-3:]
     R, B = (None, B) if pilots.combiner is None else pilots.combiner.shape[-2:]
@@ -203,7 +221,10 @@ def log_pilots(pilots: PilotFile, matrices: bool = False) -> None:
 
 
 def subcarriers_within(band: Any, frequencies: np.ndarray | None) -> np.ndarray | slice:
-    """Return an index of the subcarriers from the lowest to the highest frequency of `band`."""
+    """Return a mask (F,) of the `frequencies` within `band`, which is [low, high] in Hz.
+
+    If `band` is None, return a slice that takes all subcarriers.
+    """
     if band is None:
         return slice(None)
     require(isinstance(band, list) and len(band) == 2, f"band must be [low,high], not {band!r}")
@@ -211,10 +232,10 @@ def subcarriers_within(band: Any, frequencies: np.ndarray | None) -> np.ndarray 
         require_range("band", edge, 0)
     if frequencies is None:
         raise KroSBLError("band chooses among subcarriers, but the input has no frequencies")
-    kept = (frequencies >= band[0]) & (frequencies <= band[1])
+    in_band = (frequencies >= band[0]) & (frequencies <= band[1])
     span = f"{frequencies.min():g} to {frequencies.max():g} Hz"
-    require(kept.any(), f"band={band} holds none of the input's frequencies, from {span}")
-    return kept
+    require(in_band.any(), f"band={band} holds none of the input's frequencies, from {span}")
+    return in_band
 
 
 def read_links(
@@ -226,7 +247,8 @@ def read_links(
 ) -> Links:
     """Read `H_bs`, `H_ms` and, where they are there, `H_direct` and `frequencies`.
 
-    With `downlink` each matrix is stored transposed.
+    With `downlink=True` each matrix is stored transposed. With None the links are read as an
+    uplink, with a warning if they look like a downlink.
     """
     optional = ["H_direct", "frequencies"]
     with open_variables(path, ["H_bs", "H_ms"], optional, names, section) as file:
@@ -246,8 +268,8 @@ def read_channels(
     with open_variables(path, ["H_bs", "H_ms"], ["frequencies"], names) as file:
         H_bs, H_ms, *_ = _links(file, axes, downlink)
         for name, H in {"H_bs": H_bs, "H_ms": H_ms}.items():
-            entries = np.count_nonzero(H, axis=tuple(range(1, H.ndim)))
-            _require_each(entries > 0, f"{name} is all zero")
+            nonzero_counts = np.count_nonzero(H, axis=tuple(range(1, H.ndim)))
+            _require_each(nonzero_counts > 0, f"{name} is all zero")
         return _repeated(H_bs, len(H_ms)), H_ms
 
 
@@ -255,11 +277,11 @@ def read_design(
     path: str | os.PathLike[str], names: Names | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Read the pilots `X` (M, K_P) and the surface settings `Theta` (L, K_I)."""
-    with open_variables(path, ["X", "Theta"], ["format_version"], names, None) as file:
+    with open_variables(path, ["X", "Theta"], ["format_version"], names, section=None) as file:
         if "format_version" in file.stored:
             version = file.load("format_version").flat[0]
             require(version == DESIGN_VERSION, f"format_version is {version}: upgrade krosbl-torch")
-        arrays = load_arranged(file, None, downlink=False, batch=())[0]
+        arrays, _, _ = load_arranged(file, axes=None, downlink=False, batch=())
         for name, array in arrays.items():
             require(len(array) == 1, f"a design has one {name}, not {len(array)}")
             require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
@@ -268,7 +290,10 @@ def read_design(
 
 
 def log_sizes(users: int | None, frequencies: Any, R: int | None, **sizes: int) -> None:
-    """Log K_I, K_P, B, M and L. `users` is None for a simulation, and R counts any radio chains."""
+    """Log one line with the `sizes` K_I, K_P, B, M and L, and the number of `frequencies`.
+
+    `users` is n, or None for simulated channels. R is None if there is no combiner.
+    """
     F = 1 if frequencies is None else len(frequencies)
     people = "simulated users" if users is None else f"{users} user{'s' * (users != 1)}"
     chains = "" if R is None else f" through R={R} radio chains"
@@ -281,19 +306,21 @@ def log_sizes(users: int | None, frequencies: Any, R: int | None, **sizes: int) 
 
 def _links(file: Variables, axes: AxisNames | None, downlink: bool | None) -> Links:
     """Load H_bs, H_ms and any H_direct. The last two are repeated for all users if shared."""
-    is_switch = isinstance(downlink, bool | None)
-    require(is_switch, f"{file.section}downlink must be true, false or null, not {downlink!r}")
+    is_valid = isinstance(downlink, bool | None)
+    require(is_valid, f"{file.section}downlink must be true, false or null, not {downlink!r}")
     arrays, frequencies, layouts = load_arranged(file, axes, downlink)
     for name, H in arrays.items():
         _require_each(np.isfinite(H), f"{name} holds NaN or infinity")
-    H_bs, *others = (_complex(H, *arrays.values()) for H in arrays.values())
-    H_ms, *H_direct = (_repeated(H, math.prod(batch_of(layouts))) for H in others)
+    H_bs, *per_user = (_complex(H, *arrays.values()) for H in arrays.values())
+    H_ms, *H_direct = (_repeated(H, math.prod(batch_of(layouts))) for H in per_user)
     return Links(H_bs, H_ms, H_direct[0] if H_direct else None, frequencies)
 
 
 def _complex(array: np.ndarray, *peers: np.ndarray) -> np.ndarray:
-    """Return `array` as complex64 if it and its `peers` are single, and else as complex128."""
-    single = all(each.dtype.char in "fF" for each in (array, *peers))
+    """Return `array` as complex64 if it and its `peers` are in single precision, and else as
+    complex128. The result is contiguous and writable.
+    """
+    single = all(each.dtype.char in "fF" for each in (array, *peers))  # float32 or complex64
     with np.errstate(invalid="ignore"):  # a signalling NaN is reported like any other, later
         return np.require(array, np.complex64 if single else np.complex128, ["C", "W"])
 
@@ -326,15 +353,22 @@ def _by_setting(file: Variables, name: str, Y: np.ndarray) -> np.ndarray | None:
     """
     if (stored := file.stored.get(name)) is None:
         return None
-    count, K_I = len(Y), Y.shape[-3]
-    each = (K_I, count) if file.matlab or stored.kind else (count, K_I)
-    if squeezed(stored.shape) not in (squeezed((K_I,)), squeezed(each)) or stored.dtype.kind == "c":
+    n, K_I = len(Y), Y.shape[-3]
+    # The variable is (K_I,) if all observations share it. Otherwise a .mat file or a text table has
+    # a row for each setting, and the other formats have a row for each observation.
+    full_shape = (K_I, n) if file.matlab or stored.kind else (n, K_I)
+    if (
+        squeezed(stored.shape) not in (squeezed((K_I,)), squeezed(full_shape))
+        or stored.dtype.kind == "c"
+    ):
         if name == "weights" or name in file.names:  # times go unused unless they are asked for
-            file.skip(name, f"wanted a real number for each setting: {K_I}, or {show(each)}")
+            file.skip(name, f"wanted a real number for each setting: {K_I}, or {show(full_shape)}")
         return None
     values = file.load(name).astype(np.float64)
-    rows = values.reshape(K_I, -1).T if file.matlab or stored.kind else values.reshape(-1, K_I)
-    return rows.repeat(count // len(rows), axis=0)
+    per_observation = (
+        values.reshape(K_I, -1).T if file.matlab or stored.kind else values.reshape(-1, K_I)
+    )
+    return per_observation.repeat(n // len(per_observation), axis=0)
 
 
 def _repeated(H: np.ndarray, count: int) -> np.ndarray:
@@ -347,7 +381,7 @@ def _repeated(H: np.ndarray, count: int) -> np.ndarray:
 
 
 def _require_each(valid: np.ndarray, problem: str) -> None:
-    """Name the first channel for which not all of `valid` (n, ...) holds."""
+    """Raise an error naming the first observation for which `valid` (n, ...) is not all true."""
     if not valid.all():
         first = np.unravel_index(valid.argmin(), valid.shape)[0]
         raise KroSBLError(f"channel {first} (counting from 0): {problem}")

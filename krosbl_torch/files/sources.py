@@ -1,4 +1,7 @@
-"""The location of an array that the user asks for: in the pilots' file, or in another file."""
+"""The location of an array that the user asks for: in the pilots' file, or in another file.
+
+Such arrays accompany a measurement: the elements' positions, for example, or a known H_bs.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,31 +18,39 @@ class Source(NamedTuple):
     """A variable of the pilots' file if `path` is None, and otherwise the file at `path`."""
 
     path: Path | None
-    choice: str | None  # the variable's name, or the frequency to take from a Touchstone file
+    # This is the variable's name, or the frequency to take from a Touchstone file, such as 28GHz.
+    # It is None if the user has named only a file.
+    choice: str | None
 
     @staticmethod
     def of(name: str, pilots: Path) -> "Source":
         """Parse the name of a variable (G), of a file (link.mat), or of both (link.mat:G).
 
-        A file is looked for in the working folder, and then in the folder of the `pilots`. If
-        `pilots` is itself a folder, a table in it may be named without its suffix. Any other name
+        `pilots` is the path of the pilots' file. A file is looked for in the working folder, and
+        then in the folder that holds `pilots`. If `pilots` is itself a folder, the file is looked
+        for in there, and a text or Touchstone file may be named without its suffix. Any other name
         is taken as a variable of the pilots' file.
         """
-        file, _, choice = name.rpartition(":")
+        file_name, _, choice = name.rpartition(":")
         for folder in Path(), pilots if pilots.is_dir() else pilots.parent:
-            for source in Source(folder / name, None), Source(folder / file, choice or None):
+            # The whole name is tried first, because a path may itself hold a colon.
+            for source in Source(folder / name, None), Source(folder / file_name, choice or None):
                 if source.path and source.path.suffix and source.path.is_file():
                     return source
-        beside = sorted(pilots.iterdir()) if pilots.is_dir() else []
-        found = (path for path in beside if path.stem == name and tables.is_table(path))
-        return next((Source(path, None) for path in found), Source(None, name))
+        folder_entries = sorted(pilots.iterdir()) if pilots.is_dir() else []
+        matching_tables = (
+            path for path in folder_entries if path.stem == name and tables.is_table(path)
+        )
+        return next((Source(path, None) for path in matching_tables), Source(None, name))
 
     @property
     def is_text(self) -> bool:
+        """Whether the source is a separate .csv, .tsv or .txt file."""
         return self.path is not None and self.path.suffix.lower() in tables.SUFFIXES
 
     @property
     def is_touchstone(self) -> bool:
+        """Whether the source is a separate file of S-parameters, such as .s2p or .ts."""
         return self.path is not None and bool(tables.TOUCHSTONE.fullmatch(self.path.suffix))
 
 
@@ -49,8 +60,11 @@ def opened(source: Source, ours: str, pilots: Variables) -> Iterator[Variables]:
 
     `ours` is this library's name for the array, such as H_bs. In a separate file, the array is the
     variable that the user chose. If none was chosen, it is the variable called `ours`, or else the
-    only numeric one. Text and Touchstone files are not opened here.
+    only numeric one. Text and Touchstone files are not opened here. `pilots` is the open file of
+    pilots. The caller reads the array with `load(ours)` of the file that is yielded.
     """
+    # `add(ours, name)` registers a file's variable as `ours`, or returns False if there is none.
+    # `inventory()` lists the file's variables for a message.
     if source.path is None:
         require(
             pilots.add(ours, str(source.choice)),
@@ -60,10 +74,10 @@ def opened(source: Source, ours: str, pilots: Variables) -> Iterator[Variables]:
         return
     # Opening a .npy file also lists the .npy files beside it, so the array is selected by its stem.
     is_npy = source.path.suffix.lower() == ".npy"
-    with open_variables(source.path, [], [], None) as file:
+    with open_variables(source.path, main=[], optional=[], names=None) as file:
         name = source.choice or (source.path.stem if is_npy else ours)
         if not file.add(ours, name):
-            numeric = _numeric(file)
+            numeric = _numeric_names(file)
             if source.choice or len(numeric) != 1:
                 raise KroSBLError(
                     f"no variable {name}. Found {file.inventory()}. Choose one, as in "
@@ -73,11 +87,11 @@ def opened(source: Source, ours: str, pilots: Variables) -> Iterator[Variables]:
         yield file
 
 
-def _numeric(file: Variables) -> list[str]:
+def _numeric_names(file: Variables) -> list[str]:
     """Return the names of the file's numeric arrays."""
     names = []
     for name, describe in file.catalog.items():
         with suppress(Unusable):
-            describe()
+            describe()  # This raises `Unusable` for anything but a numeric array.
             names.append(name)
     return names

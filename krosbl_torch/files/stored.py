@@ -16,7 +16,8 @@ Names = Mapping[str, str | None]
 Fields = Iterable[tuple[Any, Any]]  # the names and values in a struct, a dict or an HDF5 group
 
 LOGGER = logging.getLogger("krosbl_torch")  # the commands print what is logged here
-MAX_DEPTH = 4  # Nested structs and cell arrays are followed only to this depth.
+# Nested structs and cell arrays are followed only to this depth, which bounds the recursion.
+MAX_DEPTH = 4
 NUMERIC_KINDS = "biufc"  # NumPy's codes for boolean, integer, unsigned, real and complex types
 TABLE = "table"  # text with a row, or a column, for each setting
 SWEEP = "sweep"  # traces (F, K_I), from a folder with a file for each setting
@@ -25,8 +26,11 @@ SWEEP = "sweep"  # traces (F, K_I), from a folder with a file for each setting
 class Gaps(NamedTuple):
     """What was empty in a table, and is therefore not among its values."""
 
-    rows: tuple[int, ...] = ()  # for each row of only separators, the number of rows above it
-    last_column: int = 0  # from 1, the first empty column after the numbers, if there are no titles
+    # For each line that holds only separators, this is the number of rows of values above it.
+    rows: tuple[int, ...] = ()
+    # If a table without titles has an empty column after its numbers, this is that column's number,
+    # counted from 1. Otherwise it is 0.
+    last_column: int = 0
 
 
 class Stored(NamedTuple):
@@ -35,8 +39,10 @@ class Stored(NamedTuple):
     shape: Shape
     dtype: np.dtype
     load: Callable[[], np.ndarray]
-    cell_shape: Shape = ()  # of one cell, if the array is a view of a cell array
-    kind: str = ""  # TABLE or SWEEP, for text, whose axes follow other conventions
+    cell_shape: Shape = ()  # the shape of one cell, if the array stacks a MATLAB cell array
+    # This is TABLE or SWEEP for an array from text, whose axes follow the convention of that kind.
+    # It is "" for an array from a binary file.
+    kind: str = ""
     gaps: Gaps = Gaps()
 
 
@@ -62,15 +68,17 @@ def flatten(
     fields(node) gives the fields of a struct, and None for a leaf. describe(node) describes a leaf,
     and is called only when that entry of the catalog is called.
     """
-    seen: set[Hashable] = set()  # a dict or an HDF5 group can contain itself
+    # Each struct is entered only once, because a dict or an HDF5 group can contain itself.
+    entered: set[Hashable] = set()
 
     def leaves(node: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+        """Yield the dotted name and the node of each leaf under `node`, whose names are `path`."""
         children = fields(node) if len(path) <= MAX_DEPTH else None
         key = node if isinstance(node, Hashable) else id(node)
-        if children is None or key in seen:
+        if children is None or key in entered:
             yield ".".join(path), node
         else:
-            seen.add(key)
+            entered.add(key)
             for name, child in children:
                 yield from leaves(child, (*path, str(name)))
 
@@ -90,25 +98,30 @@ def squeezed(shape: Shape) -> Shape:
 def stack_cells(cells: Sequence[Stored], grid: Shape) -> Stored:
     """View a cell array as one array: first the axes of a cell, then those of the `grid`.
 
-    `cells` are in MATLAB's column-major order. A row and a column of cells both add one axis.
+    `grid` is the cell array's own shape, and `cells` are its entries in MATLAB's column-major
+    order. The grid's axes of size 1 are dropped, so a grid of 1×K or K×1 adds a single axis of K.
     """
     if len({cell.shape for cell in cells}) != 1:
         raise Unusable("a cell array that is empty or whose cells differ in size")
-    inner = cells[0].shape
-    shape = inner + squeezed(grid)
+    cell_shape = cells[0].shape
+    shape = cell_shape + squeezed(grid)
     dtype = np.result_type(*{cell.dtype for cell in cells})
 
     def load() -> np.ndarray:
-        columns = np.empty((math.prod(inner), len(cells)), dtype, order="F")
+        columns = np.empty((math.prod(cell_shape), len(cells)), dtype, order="F")
         for index, cell in enumerate(cells):
             columns[:, index] = cell.load().ravel(order="F")
         return columns.reshape(shape, order="F")
 
-    return Stored(shape, dtype, load, inner)
+    return Stored(shape, dtype, load, cell_shape)
 
 
 def densify(shape: Shape, rows: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Expand a sparse matrix whose column j holds the entries `starts[j]` to `starts[j + 1]`."""
+    """Return the dense form of a matrix that is stored in compressed sparse columns (CSC).
+
+    Entry i has the value `values[i]` and lies in the row `rows[i]`. Column j holds the entries from
+    `starts[j]` up to, but not including, `starts[j + 1]`.
+    """
     in_range = len(starts) == shape[1] + 1 and starts.min() == 0 and starts.max() <= len(values)
     require(in_range, "a sparse matrix is damaged")
     counts = starts[1:].astype(int) - starts[:-1].astype(int)

@@ -3,6 +3,12 @@ covariance of the noise.
 
 None of these arrays is read unless the user asks for it. A saved workspace often holds the true
 H_bs, or the users' positions in metres, under the same names.
+
+A `Source` says where one such array is. Its `path` is a separate file, or None for the file of
+pilots. Its `choice` is the variable's name there, or the frequency to take from a Touchstone file.
+
+A `Layout` has the names `axes` of an array's stored axes, the sizes `batch` of its batch axes, and
+`permuted`, which is true if the order is not the documented one. BATCH and BAND are n and F.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,7 +29,8 @@ from krosbl_torch.files.stored import Names, Shape, Unusable, in_memory, show
 from krosbl_torch.files.variables import Variables, named_tables
 from krosbl_torch.physics.wiring import MATRICES
 
-# The axes of each array. D counts the coordinates, and Q the elements of one panel.
+# The axes of each array. D counts the coordinates, and Q the elements of one panel, which is one
+# part of a surface that has several. mutual_coupling is the elements' scattering matrix.
 SURFACE_AXES: dict[str, Axes] = {
     "irs_positions": ("L", "D"),
     "ms_positions": ("M", "D"),
@@ -32,13 +39,13 @@ SURFACE_AXES: dict[str, Axes] = {
     "H_bs": ("B", "L"),
     "noise_cov": ("rows", "columns"),
 }
-_SIDES = {"mutual_coupling": "L", "noise_cov": "B"}  # the size of each square matrix
+_SQUARE_AXIS = {"mutual_coupling": "L", "noise_cov": "B"}  # the axis that gives each one's side
 _PANEL_AXES = ("Q", "D")
-_MOST_COORDINATES = 3
+_MAX_COORDINATES = 3
 
 
 class LinkFile(NamedTuple):
-    """Pilots, and the arrays that were asked for."""
+    """A measurement, and the arrays that the user asked for to describe its uplink."""
 
     pilots: PilotFile
     # H_bs is (n or 1, [F or 1], B, L), mutual_coupling is (L, L), noise_cov is (B, B), and
@@ -48,7 +55,7 @@ class LinkFile(NamedTuple):
 
 
 class _Sizes(NamedTuple):
-    """The sizes and the carrier of the pilots, against which the other arrays are checked."""
+    """The measurement's sizes and carrier, against which the other arrays are checked."""
 
     of_axes: dict[str, int]  # the size of each axis, by its name
     batch: Shape  # the sizes of Y's batch axes, as they are stored
@@ -64,58 +71,71 @@ def read_link(
     band: Any,
     per_setting: tuple[str, ...] = (),
 ) -> LinkFile:
-    """Read the pilots within a `band` [low, high] in Hz, and one array from each of the `sources`.
+    """Read a measurement, and one array from each of the `sources`.
 
-    A key of `sources` is either a key of `SURFACE_AXES`, or another name such as panel1, which
-    stands for the positions of one panel. `per_setting` is from `read.per_setting_variables`.
+    Args:
+        path: the file of pilots.
+        names: the file's names for the measurement's variables, where they are not the library's.
+        axes: the user's names for the stored axes of some variables.
+        sources: where each requested array is. A key is either a key of `SURFACE_AXES`, or another
+            name such as panel1, which stands for the positions of one panel.
+        theta_as: with "matrices", Theta is ([n], L, G, K_I). Other values have no effect here.
+        band: [low, high] in Hz to keep only those subcarriers, or None to keep all.
+        per_setting: those of "X" and the combiner "W" that change with the setting.
     """
     require(isinstance(axes, Mapping), "axes must map variables to lists of axes")
     for name in axes:
         require_choice("variable in axes", name, ["Y", "X", "Theta", "W", *sources])
     # A variable that is requested as a source is not also read as an optional variable of that
     # name. With H_bs=W, for example, W is not read as the combiner.
-    taken = [source.choice for source in sources.values() if source.path is None]
-    names = {name: None for name in read.OPTIONAL if name in taken} | dict(names)
+    requested_variables = [source.choice for source in sources.values() if source.path is None]
+    names = {name: None for name in read.OPTIONAL if name in requested_variables} | dict(names)
     with read.open_pilots(path, names) as file:
-        own_axes = {name: axes[name] for name in axes if name not in sources}
-        pilots, batch = read.pilots_in(file, own_axes, theta_as == MATRICES, per_setting)
-        kept = read.subcarriers_within(band, pilots.frequencies)
-        sizes = _sizes(file, pilots, batch, kept, theta_as == MATRICES)
+        measurement_axes = {name: axes[name] for name in axes if name not in sources}
+        pilots, batch = read.pilots_in(file, measurement_axes, theta_as == MATRICES, per_setting)
+        in_band = read.subcarriers_within(band, pilots.frequencies)  # an index of the axis F
+        sizes = _sizes(file, pilots, batch, in_band, theta_as == MATRICES)
         unused = [name for name in SURFACE_AXES if name not in sources and _holds(file, name)]
-        beside = {name: source for name, source in sources.items() if source.path is None}
-        arrays = {name: _read(name, beside[name], file, sizes, axes) for name in beside}
-    for name in (name for name in sources if name not in beside):
+        in_same_file = {name: source for name, source in sources.items() if source.path is None}
+        arrays = {name: _read(name, in_same_file[name], file, sizes, axes) for name in in_same_file}
+    for name in (name for name in sources if name not in in_same_file):
         arrays[name] = _read(name, sources[name], file, sizes, axes)
     read.log_pilots(pilots, matrices=theta_as == MATRICES)
     if pilots.frequencies is not None:
-        pilots = pilots._replace(Y=pilots.Y[:, kept], frequencies=pilots.frequencies[kept])
+        pilots = pilots._replace(Y=pilots.Y[:, in_band], frequencies=pilots.frequencies[in_band])
         if "H_bs" in arrays and arrays["H_bs"].shape[1] > 1:
-            arrays["H_bs"] = arrays["H_bs"][:, kept]
+            arrays["H_bs"] = arrays["H_bs"][:, in_band]
     return LinkFile(pilots, arrays, unused)
 
 
 def input_files(path: Path, names: Names, sources: Mapping[str, Source]) -> list[Path]:
     """Return every file that `read_link` may read, so that no output replaces one of them."""
-    own = [source.path for source in sources.values() if source.path]
-    return [path, *named_tables(path, names).values(), *own]
+    separate_files = [source.path for source in sources.values() if source.path]
+    # A value of `names` may be the path of a separate table, as in names.Theta=settings.csv.
+    return [path, *named_tables(path, names).values(), *separate_files]
 
 
 def _holds(file: Variables, name: str) -> bool:
     """Tell whether the file holds exactly one usable, non-empty variable of this name."""
     with suppress(Unusable, KroSBLError):  # KroSBLError means that several have the name.
-        return (found := file.find(name)) is not None and 0 not in file.catalog[found]().shape
+        theirs = file.find(name)
+        return theirs is not None and 0 not in file.catalog[theirs]().shape
     return False
 
 
-def _sizes(file: Variables, pilots: PilotFile, batch: Shape, kept: Any, matrices: bool) -> _Sizes:
-    """Collect the pilots' sizes. The carrier is the mean of the subcarriers selected by `kept`, or
-    else the file's `frequencies` if that is one number.
+def _sizes(
+    file: Variables, pilots: PilotFile, batch: Shape, in_band: Any, matrices: bool
+) -> _Sizes:
+    """Collect the measurement's sizes and carrier. With `matrices`, Theta is (..., L, G, K_I).
+
+    The carrier is the mean of the subcarriers that `in_band` indexes, or else the file's
+    `frequencies` if that is one number.
     """
     L = pilots.Theta.shape[-3 if matrices else -2]
     B = pilots.Y.shape[-2] if pilots.combiner is None else pilots.combiner.shape[-1]
     sizes = {"L": L, "M": pilots.X.shape[-2], "B": B}
     if pilots.frequencies is not None:
-        carrier = float(pilots.frequencies[kept].mean())
+        carrier = float(pilots.frequencies[in_band].mean())
         return _Sizes(sizes | {BAND: len(pilots.frequencies)}, batch, carrier)
     if (stored := file.stored.get("frequencies")) and np.prod(stored.shape) == 1:
         carrier = float(stored.load().real.item())
@@ -126,7 +146,10 @@ def _sizes(file: Variables, pilots: PilotFile, batch: Shape, kept: Any, matrices
 def _read(
     name: str, source: Source, pilots: Variables, sizes: _Sizes, axes: AxisNames
 ) -> np.ndarray:
-    """Return one array, with the axes that `LinkFile` gives it."""
+    """Read the array `name` from its `source`, and return it with the axes listed in `LinkFile`.
+
+    `pilots` is the file of pilots, which must still be open if it is the source.
+    """
     if source.path is None or not (source.is_text or source.is_touchstone):
         with opened(source, name, pilots) as file:
             return _arranged(file, name, sizes, axes.get(name))
@@ -139,10 +162,11 @@ def _read(
         require(not source.choice, f"a table holds only {name}: leave out :{source.choice}")
         is_positions = "D" in SURFACE_AXES.get(name, _PANEL_AXES)
         values = (surface_text.read_positions if is_positions else tables.matrix)(source.path)
-        file = Variables({name: lambda: in_memory(values)}, False, {}, "")
+        # The table is wrapped as a file of one variable, so that it gets the same checks.
+        file = Variables({name: lambda: in_memory(values)}, matlab=False, names={}, section="")
         file.add(name, name)
         array = _arranged(file, name, sizes, axes.get(name))
-    file.report(source.path)
+    file.report(source.path)  # This logs what was read, and issues the warnings.
     return array
 
 
@@ -154,8 +178,8 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
     array, ours = file.load(name), SURFACE_AXES.get(name, _PANEL_AXES)
     if name == "H_bs" and BAND in sizes.of_axes:
         ours = (BAND, *ours)
-    if name in _SIDES:
-        side = sizes.of_axes[_SIDES[name]]
+    if name in _SQUARE_AXIS:
+        side = sizes.of_axes[_SQUARE_AXIS[name]]
         sizes = sizes._replace(of_axes=sizes.of_axes | dict.fromkeys(ours, side))
     if declared is None:
         options = _possible(name, array, ours, file.matlab)
@@ -173,13 +197,14 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
     )
     (layout,) = fitting
     file.record(name, layout.axes)
+    # The result is (n or 1, *ours). Only H_bs keeps that batch axis.
     array = layouts.arrange(_finite(name, array), layout, ours, file.matlab)
     if "D" in ours:
         require(not array.imag.any(), f"{name} is complex: give x and y as two real columns")
         return array[0].real.astype(np.float64)
     if layout.permuted:
-        about = f"{name} {show(layout.shape)} as {show(layout.axes)}"
-        file.warnings.append(permuted_warning([about], file.matlab))
+        reading = f"{name} {show(layout.shape)} as {show(layout.axes)}"
+        file.warnings.append(permuted_warning([reading], file.matlab))
     array = np.array(array, np.result_type(array, np.complex64), order="C")
     return array if name == "H_bs" else array[0]
 
@@ -187,22 +212,24 @@ def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.nd
 def _possible(name: str, array: np.ndarray, ours: Axes, matlab: bool) -> list[Layout]:
     """Return the axis orders in which the array may be stored, with the conventional ones first.
 
-    Over a band, H_bs may have the axis F or lack it.
+    `ours` are its axes in the library's order. Over a band, H_bs may have the axis F or lack it.
     """
-    cores = [ours[-2:]]
+    cores = [ours[-2:]]  # the documented orders without batch axes, first the one without F
     if BAND in ours:
         cores.append((*ours[1:], BAND) if matlab else ours)
-    each = (layouts.possible(name, array, Convention(matlab), core) for core in cores)
-    found = sorted((layout for some in each for layout in some), key=lambda x: x.permuted)
+    layouts_by_core = (layouts.possible(name, array, Convention(matlab), core) for core in cores)
+    found = sorted(
+        (layout for of_core in layouts_by_core for layout in of_core), key=lambda x: x.permuted
+    )
     # Positions are real, so an axis of size 2 holds coordinates, and not real and imaginary parts.
     return layouts.distinct(x for x in found if "D" not in ours or layouts.PARTS not in x.axes)
 
 
 def _fits(name: str, layout: Layout, ours: Axes, sizes: _Sizes) -> bool:
-    """Tell whether this axis order gives each axis a size that agrees with the pilots."""
+    """Tell whether this axis order gives each axis a size that agrees with the measurement."""
     allowed: dict[str, Sequence[int]] = {axis: [size] for axis, size in sizes.of_axes.items()}
     allowed[BAND] = [1, *allowed.get(BAND, [])]
-    allowed["D"] = range(1, _MOST_COORDINATES + 1)
+    allowed["D"] = range(1, _MAX_COORDINATES + 1)
     allowed["Q"] = range(1, sizes.of_axes["L"] + 1)
     batches = [(), sizes.batch] if name == "H_bs" else [()]
     return layout.batch in batches and all(layout.size(axis) in allowed[axis] for axis in ours)
@@ -213,9 +240,10 @@ def _wanted(name: str, ours: Axes, sizes: _Sizes, matlab: bool) -> str:
     known = sizes.of_axes | {BATCH: int(np.prod(sizes.batch))}
     if "D" in ours:
         count = f"the {ours[0]}={known[ours[0]]} elements" if ours[0] in known else "its elements"
-        return f"a row of up to {_MOST_COORDINATES} coordinates for each of {count}"
-    if side := _SIDES.get(name):
+        return f"a row of up to {_MAX_COORDINATES} coordinates for each of {count}"
+    if side := _SQUARE_AXIS.get(name):
         return f"one matrix of {side}×{side}, with {side}={known[side]}"
+    # The array is H_bs, whose axes n and F are optional.
     optional = [BATCH, *ours[:-2]]
     if matlab:
         shape = "B×L" + "".join(f"[×{axis}]" for axis in reversed(optional))
@@ -225,6 +253,7 @@ def _wanted(name: str, ours: Axes, sizes: _Sizes, matlab: bool) -> str:
 
 
 def _finite(name: str, array: np.ndarray) -> np.ndarray:
+    """Return `array` unchanged, or raise an error that locates its first NaN or infinity."""
     if len(bad := np.argwhere(~np.isfinite(array))):
         place = ", ".join(map(str, bad[0] + 1))
         raise KroSBLError(

@@ -5,6 +5,8 @@ looked up among the file's, in any letter case and in any struct. Their sizes ar
 the free memory before they are loaded.
 
 `ours` is the library's name for a variable, such as Y, and `theirs` is the file's, such as cfg.rx.
+A struct is a MATLAB struct, a nested dict or an HDF5 group, whose fields have such dotted names.
+A catalog's entry raises `Unusable` when called, if its variable is not a numeric array.
 """
 
 import math
@@ -36,15 +38,15 @@ SAVE_AGAIN = (
     "in MATLAB or Octave, or with numpy.savez"
 )
 # These are the first bytes of formats that cannot be read, each with its words for the message.
-FOREIGN = {
+UNREADABLE_FORMATS = {
     b"# Created by Octave": "in Octave's text format",
     b"Octave-1-": "in Octave's binary format",
     b"\x1f\x8b": "compressed with gzip",
 }
 MAX_LISTED = 12  # A message lists at most this many of the file's variables.
 
-# Saved workspaces often hold unrelated objects under these names. If one is not a numeric array, it
-# is an error only if the user has named it.
+# Saved workspaces often hold unrelated objects under these names (W is the combiner here). If one
+# is not a numeric array, it is an error only if the user has named it.
 _OFTEN_UNRELATED = ("W", "frequencies", "weights", "times")
 
 
@@ -65,18 +67,22 @@ class Variables:
         self.names = names
         self.section = section
         self.sources: dict[str, str] = {}  # the file's name for each of our variables
-        self.stored: dict[str, Stored] = {}
+        self.stored: dict[str, Stored] = {}  # the description of each usable one, by our name
         self.log: dict[str, str] = {}  # how each variable was read
         self.warnings: list[str] = []
 
     def load(self, name: str, axes: Sequence[str] = ()) -> np.ndarray:
-        """Load a variable as it is stored, and record that it was used."""
+        """Load the variable with the library name `name` as it is stored, and record that.
+
+        `axes` are the names of its axes, for the log only.
+        """
         self.record(name, axes)
         return self.stored[name].load()
 
     def find(self, name: str) -> str | None:
         """Return the file's own spelling of a name, which may lie in a struct, or else None."""
         found = _matches(name, self.catalog)
+        # The exact whole name is preferred, and then names in the same letter case.
         same_case = [candidate for candidate in found if candidate.endswith(name)]
         best = [name] if name in found else same_case or found
         require(len(best) <= 1, f"{name} could be {' or '.join(best)}: give its whole name")
@@ -90,7 +96,7 @@ class Variables:
             self.sources[ours], self.stored[ours] = theirs, self.catalog[theirs]()
         except Unusable as what:
             raise KroSBLError(f"{theirs} is {what}: save it as a numeric array") from None
-        _require_room({ours: self.stored[ours]})
+        _require_memory_for({ours: self.stored[ours]})
         return True
 
     def report(self, path: Path) -> None:
@@ -107,10 +113,11 @@ class Variables:
 
     def skip(self, name: str, problem: str) -> None:
         """Ignore an unsuitable variable with a warning, or refuse it if the user has named it."""
-        about = f"{self.sources[name]} is {show(self.stored[name].shape)}"
-        require(name not in self.names, f"{about}: {problem}")
+        name_and_size = f"{self.sources[name]} is {show(self.stored[name].shape)}"
+        require(name not in self.names, f"{name_and_size}: {problem}")
         self.warnings.append(
-            f"{about} and was not used: {problem}. If it is unrelated, say {self.key(name)}=null"
+            f"{name_and_size} and was not used: {problem}. "
+            f"If it is unrelated, say {self.key(name)}=null"
         )
 
     def key(self, name: str) -> str:
@@ -130,14 +137,20 @@ class Variables:
         return (", ".join(found) or "nothing") + more
 
     def missing_message(self, missing: Sequence[str], wanted: Sequence[str]) -> str:
-        """Say what is missing, what is there, and how to name it."""
+        """Return the error message for the library names `missing`, of all those `wanted`.
+
+        It lists the file's variables and the expected axes, and says how to give another name.
+        """
         is_text = False
         for describe in islice(self.catalog.values(), MAX_LISTED):
             with suppress(Unusable):
                 is_text |= bool(describe().kind)
-        order = Convention(self.matlab).wanted
-        shapes = ", ".join(f"{name} {order(name)}" if name in AXES else name for name in wanted)
+        expected_axes = Convention(self.matlab).wanted  # This formats axes, as in "[n×]K_I×B×K_P".
+        shapes = ", ".join(
+            f"{name} {expected_axes(name)}" if name in AXES else name for name in wanted
+        )
         hint = f"give that as {self.key(missing[0])}" if self.section is not None else "rename it"
+        # For text, the hints say how to name hexadecimal settings, or a Y that takes two columns.
         if missing[0] == "Theta" and "Y" in wanted:
             hint += ", or the path of a CSV file that holds it" + f". {text.HEX_HINT}" * is_text
         hint += f", and {tables.PAIRS}" * (missing[0] == "Y" and is_text)
@@ -161,15 +174,20 @@ def open_variables(
     Optional variables at the file's top level count too. A missing `main` variable is an error
     unless it is in `may_lack`, and so is any missing variable that the user has named.
 
+    `names` and `section` are the arguments of `Variables`.
+
     An error in the block names the file. The log and the warnings are issued once it has ended.
     """
     path = Path(path)
     names = names or {}
     # A name may be the path of a separate table, which is then added to the catalog.
-    separate = named_tables(path, names)
-    within = {ours: None if str(name) in separate else name for ours, name in names.items()}
-    with open_catalog(path, within) as (catalog, matlab):
-        for name, table in separate.items():
+    separate_tables = named_tables(path, names)
+    # The reader of `path` itself must not look for those names among its own columns.
+    names_in_file = {
+        ours: None if str(name) in separate_tables else name for ours, name in names.items()
+    }
+    with open_catalog(path, names_in_file) as (catalog, matlab):
+        for name, table in separate_tables.items():
             catalog[name] = partial(tables.whole_table, table, name)
         file = Variables(catalog, matlab, names, section)
         file.sources = _locate(catalog, main, optional, names, f"{section or ''}names")
@@ -183,13 +201,14 @@ def open_variables(
                 f"which variable is this? Say so, as in {file.key(main[0])}={path.stem}",
             )
         file.stored = dict(_describe_all(file, main))
-        _require_room(file.stored)
+        _require_memory_for(file.stored)
         yield file
     file.report(path)
 
 
-def _require_room(arrays: Mapping[str, Stored]) -> None:
-    # At worst an array is held as stored, reordered and in double complex, all at once.
+def _require_memory_for(arrays: Mapping[str, Stored]) -> None:
+    """Raise an error unless there is enough free memory to load and convert these arrays."""
+    # At worst three copies exist at once: as stored, reordered, and as complex128 (16 bytes each).
     size = sum(math.prod(x.shape) * (2.0 * x.dtype.itemsize + 16) for x in arrays.values())
     shapes = ", ".join(f"{name} {show(x.shape)}" for name, x in arrays.items())
     errors.require_memory(size, f"reading {shapes}", "split the channels over several files")
@@ -198,14 +217,16 @@ def _require_room(arrays: Mapping[str, Stored]) -> None:
 def named_tables(path: Path, names: Names) -> dict[str, Path]:
     """Map each of the user's names that is the path of a table to that file.
 
-    A path may follow a form, as in hex1:states.csv. It is looked for in the folder of the input
-    `path` and in the working folder, and the working folder takes precedence.
+    The path may have a prefix that says how the table is encoded, as in hex1:states.csv for
+    hexadecimal words with one bit for each element. The table is looked for in the folder of the
+    input `path` and in the working folder, and the working folder takes precedence.
     """
     folders = (path if path.is_dir() else path.parent, Path())
     found = {}
     for name in names.values():
         if not isinstance(name, str):
             continue
+        # `forms` gives the pairs (prefix, path), and none for a name without a prefix.
         for file in dict(tables.forms(name)).values() or [name]:
             for folder in folders:
                 if tables.is_table(folder / file):
@@ -222,6 +243,7 @@ def _describe_all(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, S
             if ours in _OFTEN_UNRELATED and ours not in file.names:
                 continue
             raise KroSBLError(f"{theirs} is {what}: save it as a numeric array") from None
+        # `cell_shape` is the shape of one cell of a MATLAB cell array: here, a row or a column.
         if ours == "Theta" and len(stored.cell_shape) == 2 and 1 in stored.cell_shape:
             stored = _cells_as_columns(stored)
         if ours in main or 0 not in stored.shape:  # MATLAB's [] stands for "none"
@@ -229,7 +251,10 @@ def _describe_all(file: Variables, main: Sequence[str]) -> Iterator[tuple[str, S
 
 
 def _cells_as_columns(cells: Stored) -> Stored:
-    """View a cell array with one vector for each setting as the matrix of those columns."""
+    """View a cell array with one vector for each setting as the matrix of those columns.
+
+    The shape changes from (L, 1, K_I, ...) or (1, L, K_I, ...) to (L, K_I, ...).
+    """
     shape = (math.prod(cells.cell_shape), *cells.shape[2:])
     return Stored(shape, cells.dtype, lambda: cells.load().reshape(shape))
 
@@ -239,8 +264,9 @@ def _locate(
 ) -> dict[str, str]:
     """Map each of our variables to its name among those `present`; leave out what is not there.
 
-    Of several matches, the one in a struct with most of the `main` variables wins, then the
-    outermost, then the one in the same letter case. `key` is the option that holds `names`.
+    Of several matches, the one whose whole name the user has given wins. Next comes the one in a
+    struct with most of the `main` variables, then the outermost, then the one in the same letter
+    case. A tie is an error. `key` is the option that holds `names`, for messages.
     """
     for ours, theirs in names.items():
         errors.require_choice(f"variable in {key}", ours, [*main, *optional])
@@ -254,22 +280,27 @@ def _locate(
     }
     if "W" in matches and "W" not in names:  # a small w is a weight or a noise, never a combiner
         matches["W"] = [name for name in matches["W"] if name.endswith("W")]
-    structs = [{_parent(name) for name in matches[ours]} for ours in main]
+    # For each main variable, this is the set of the structs in which it has a match.
+    main_structs = [{_parent(name) for name in matches[ours]} for ours in main]
     for ours in set(optional) - set(names):
-        # A `results.noise_var` that lies apart from the pilots says nothing about them.
-        matches[ours] = [name for name in matches[ours] if _parent(name) in {""}.union(*structs)]
+        # An optional variable must be at the top level or in the struct of a main one. For example,
+        # `results.noise_var` is unrelated to `data.Y`.
+        matches[ours] = [
+            name for name in matches[ours] if _parent(name) in {""}.union(*main_structs)
+        ]
 
     def rank(ours: str, name: str) -> tuple[bool, int, int, bool]:
+        """Return a key by which the best match `name` for `ours` is the largest."""
         wanted = names.get(ours) or ours
         is_users_exact_name = name == wanted and wanted != ours
-        main_variables_in_struct = sum(_parent(name) in each for each in structs)
+        main_variables_in_struct = sum(_parent(name) in structs for structs in main_structs)
         depth = name.count(".")
         has_same_case = name.endswith(wanted)
         return is_users_exact_name, main_variables_in_struct, -depth, has_same_case
 
     for ours, candidates in matches.items():
-        top = max((rank(ours, name) for name in candidates), default=None)
-        best = matches[ours] = [name for name in candidates if rank(ours, name) == top]
+        top_rank = max((rank(ours, name) for name in candidates), default=None)
+        best = matches[ours] = [name for name in candidates if rank(ours, name) == top_rank]
         require(len(best) <= 1, f"{ours} could be {' or '.join(best)}: choose with {key}.{ours}")
     return {ours: best[0] for ours, best in matches.items() if best}
 
@@ -299,8 +330,8 @@ def open_catalog(path: Path, names: Names | None = None) -> Iterator[tuple[Catal
     except KroSBLError as error:
         raise KroSBLError(_one_line(f"{path}: {error}")) from None
     except OSError as error:
-        held = " (does another program hold it open?)" * isinstance(error, PermissionError)
-        message = f"{path}: cannot be read: {error.strerror or error}{held}"
+        lock_hint = " (does another program hold it open?)" * isinstance(error, PermissionError)
+        message = f"{path}: cannot be read: {error.strerror or error}{lock_hint}"
         raise KroSBLError(_one_line(message)) from error
 
 
@@ -310,9 +341,13 @@ def _one_line(message: str) -> str:
 
 
 def _catalog(path: Path, names: Names, stack: ExitStack) -> tuple[Catalog, bool]:
-    """Choose the reader by the file's first bytes. What it opens stays open with `stack`."""
+    """Return the catalog of a file or folder, and whether it is a .mat file.
+
+    A file's reader is chosen by its first bytes, and what the reader opens stays open with `stack`.
+    The functions of `damage` turn a decoder's exceptions into the error "truncated or damaged".
+    """
     if path.is_dir():
-        # Two .npy files can be Y and Theta, and any text files are then taken to be unrelated.
+        # Two or more .npy files can supply both Y and Theta, so text files are then ignored.
         arrays = damage.watched(npz.folder_catalog(path))
         catalog = arrays if len(arrays) > 1 else tables.folder_catalog(path, names) | arrays
         if catalog:
@@ -322,7 +357,7 @@ def _catalog(path: Path, names: Names, stack: ExitStack) -> tuple[Catalog, bool]
     require(path.is_file(), "not a file, nor a folder of .npy, CSV or Touchstone files")
     file = stack.enter_context(path.open("rb"))
     head = file.read(mat5.HEADER_SIZE)
-    version = head[mat5.HEADER_SIZE - 4 :]
+    version = head[mat5.HEADER_SIZE - 4 :]  # the last four bytes, if this is a MAT header
     suffix = path.suffix.lower()
     if head.startswith(NPY_MARK):
         require(suffix == ".npy", "a .npy file must be named after its variable: Y.npy")
@@ -334,17 +369,20 @@ def _catalog(path: Path, names: Names, stack: ExitStack) -> tuple[Catalog, bool]
             return damage.watched(pt.catalog(path) if by_torch else npz.catalog(archive)), False
     if head.startswith(pt.OLD_MARK):
         raise KroSBLError("the file is in torch's format from before 1.6: save it again")
-    if (plain := head.startswith(HDF5_MARK)) or version in MAT73_MARKS:
+    if (is_plain_hdf5 := head.startswith(HDF5_MARK)) or version in MAT73_MARKS:
         from krosbl_torch.files import mat73  # h5py is slow to import
 
-        container = mat73.open_catalog(file, matlab=not plain)
-        return stack.enter_context(damage.opened(container)), not plain
+        container = mat73.open_catalog(file, matlab=not is_plain_hdf5)
+        return stack.enter_context(damage.opened(container)), not is_plain_hdf5
     if version in MAT5_MARKS:
         container = mat5.open_catalog(file, path.stat().st_size)
         return stack.enter_context(damage.opened(container)), True
-    foreign = next((what for mark, what in FOREIGN.items() if head.startswith(mark)), None)
+    foreign = next(
+        (what for mark, what in UNREADABLE_FORMATS.items() if head.startswith(mark)), None
+    )
     if head and not foreign and suffix in tables.SUFFIXES:
         return tables.log_catalog(path, names), False
+    # A single Touchstone file is the sweep of only one setting.
     require(not tables.TOUCHSTONE.fullmatch(suffix), "this is one setting: name its folder")
     what = foreign or ("of an unknown format" if head else "empty")
     raise KroSBLError(f"the file is {what}: {SAVE_AGAIN}")

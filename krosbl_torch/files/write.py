@@ -13,12 +13,14 @@ from krosbl_torch.files.atomic import atomic_write
 from krosbl_torch.files.stored import show
 from krosbl_torch.files.variables import open_variables
 
+# These are the newest format versions. Each file stores its own as the variable format_version.
 DESIGN_VERSION = 1
 ESTIMATE_VERSION = 5
 
 # This gives each variable's axes in Python, and the format version that introduced it. The axis F
 # exists only if the estimate has `frequencies`. P counts the paths, D a direction's cosines, and T
-# the pairs of links whose channels are added. `files/__init__.py` defines the other axes.
+# the pairs of links whose channels are added. `count` is the number of suggested settings.
+# `files/__init__.py` defines the other axes, and `write_estimate` says what each variable means.
 _VARIABLES = {
     "H": ("n F M·B L", 1),
     "noise_var": ("n", 1),
@@ -48,7 +50,7 @@ _VARIABLES = {
     "group_size": ("n", 5),
     "mutual_coupling": ("L L", 5),
 }
-# These types hold except in a .mat file, where every number is a double.
+# A .mat file stores integers and booleans as doubles. `read_estimate` restores these types.
 _NOT_DOUBLE: dict[str, type] = dict.fromkeys(["path_count", "path_panels", "group_size"], np.int64)
 _NOT_DOUBLE["phase_known"] = np.bool_
 # In a .mat file, these axes come after all others, in the order of these numbers.
@@ -69,7 +71,8 @@ def check_output(
         for source in map(Path, inputs):
             same = target.exists() and source.exists() and target.samefile(source)
             require(not same, f"{path} would replace the input {source}: choose another output")
-        folder = next(each for each in path.absolute().parents if os.path.lexists(each))
+        # Missing folders are made on writing, so the nearest one that exists must be writable.
+        folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
         require(folder.is_dir(), f"cannot write {path}: {folder} is not a folder")
         require(os.access(folder, os.W_OK | os.X_OK), f"cannot write {path}: {folder} is read-only")
     except OSError as error:
@@ -94,19 +97,28 @@ def write_estimate(
 ) -> None:
     """Write the estimates of n channels, leaving out what is None.
 
-    `H` is (n, M·B, L) and `H_direct` (n, B, M), each with an axis F after n if there are
-    `frequencies` (F,) in Hz. `noise_var`, `predicted_nmse` and `path_count` are (n,).
-    `path_gains` and `path_delays` (in seconds) are (n, P), padded with zeros. `path_irs`, `path_ms`
-    and `path_bs` are direction cosines (n, P, D), with D = 1 for a linear array and 2 for a planar
-    one. `path_curvatures` (n, P, D + 1) are those of `Paths`. `setting_gains`, `setting_delays`
-    and `times` are (n, K_I), `phase_known` is (n,) and boolean, `best_setting` and `element_gains`
-    are (n, L), and `next_settings` is (n, L, count).
+    `H` (n, [F], M·B, L) is the cascaded channel, whose entry [m·B + b, l] is H_bs[b, l]·H_ms[l, m].
+    `H_direct` (n, [F], B, M) is the direct path. The axis F exists if there are `frequencies` (F,)
+    in Hz. `noise_var` (n,) is the noise variance, and `predicted_nmse` (n,) is the method's own
+    forecast of its error. `link_bs` (n, [F], B, L) and `link_ms` (n, [F], L, M) are the estimates
+    of H_bs and H_ms, from a method that fits the two links.
 
-    `link_bs` (n, [F], B, L) and `link_ms` (n, [F], L, M) are the estimate's `links`, and
-    `path_panels` (n, P) is each path's panel, counted from 0. If the settings Θ are not diagonal,
-    the channel is H_direct + Σ_t terms_bs[t]·Θ·terms_ms[t], with `terms_bs` (n, [F], T, B, L) and
-    `terms_ms` (n, [F], T, L, M). `mutual_coupling` is S (L, L). `group_size` (n,) is given where
-    the settings are matrices, and `best_setting` is then (n, L, G).
+    `path_count` (n,) is the number of paths through the surface. `path_gains` and `path_delays` (in
+    seconds) are (n, P), padded with zeros. `path_irs`, `path_ms` and `path_bs` are direction
+    cosines (n, P, D), with D = 1 for a linear array and 2 for a planar one. `path_curvatures`
+    (n, P, D + 1) describe curved wavefronts, in radians at the surface's edge. `path_panels` (n, P)
+    is each path's panel, counted from 0, on a surface of several panels.
+
+    `setting_gains` and `setting_delays` (n, K_I) are the radio's drift in gain and in delay under
+    each setting, and `times` (n, K_I) are when the settings were sent. `phase_known` (n,) is false
+    if the channel is known only up to a common factor. `element_gains` (n, L) are 1 except for
+    elements found to be faulty. `best_setting` (n, L) gives the most received power, and
+    `next_settings` (n, L, count) are the most informative settings to send next.
+
+    If the settings Θ are not diagonal, the channel is H_direct + Σ_t terms_bs[t]·Θ·terms_ms[t],
+    with `terms_bs` (n, [F], T, B, L) and `terms_ms` (n, [F], T, L, M). `mutual_coupling` (L, L) is
+    the elements' scattering matrix. `group_size` (n,) is G, and is given where the settings are
+    matrices. `best_setting` is then (n, L, G).
 
     In a .mat file T, F and then n come last.
     The file gets the lowest format version that holds what it is given.
@@ -116,23 +128,28 @@ def write_estimate(
     given = {"H": H, "noise_var": noise_var, "predicted_nmse": predicted_nmse, **others}
     arrays = {name: np.asarray(given[name]) for name in _VARIABLES if given.get(name) is not None}
     frequencies = arrays.get("frequencies")
-    known = {"n": len(H)} | ({} if frequencies is None else {"F": np.size(frequencies)})
+    known_sizes = {"n": len(H)} | ({} if frequencies is None else {"F": np.size(frequencies)})
     for name, array in arrays.items():
         axes = _axes(name, arrays)
-        sizes = [known.get(axis, size) for axis, size in zip(axes, array.shape, strict=False)]
+        sizes = [known_sizes.get(axis, size) for axis, size in zip(axes, array.shape, strict=False)]
         require(
             array.ndim == len(axes) and sizes == list(array.shape),
-            f"{name} must be {show(axes)} with {known}, not {show(array.shape)}",
+            f"{name} must be {show(axes)} with {known_sizes}, not {show(array.shape)}",
         )
         if Path(path).suffix.lower() == ".mat":
             arrays[name] = array.transpose(_matlab_order(axes))
-    _write_arrays(Path(path), arrays, max(_VARIABLES[name][1] for name in arrays))
+    version = max(introduced for name, (_, introduced) in _VARIABLES.items() if name in arrays)
+    _write_arrays(Path(path), arrays, version)
 
 
 def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     """Read an estimate of any format version, as the arguments that `write_estimate` took."""
-    optional = list(_VARIABLES)
-    with open_variables(path, [*optional, "format_version"], [], None, None, optional) as file:
+    may_lack = list(_VARIABLES)
+    # All are listed as `main`, because an `optional` variable is dropped if it is empty.
+    main = [*may_lack, "format_version"]
+    with open_variables(
+        path, main, optional=[], names=None, section=None, may_lack=may_lack
+    ) as file:
         version = file.load("format_version").item()
         require(version <= ESTIMATE_VERSION, f"format_version is {version:g}: upgrade krosbl-torch")
         require("H" in file.stored, "no variable H: this is not an estimate")
@@ -150,7 +167,8 @@ def read_estimate(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
 
 def _axes(name: str, present: Collection[str]) -> list[str]:
     """Return a variable's axes in an estimate that holds the variables `present`."""
-    axes = _VARIABLES[name][0].split()
+    axis_names, _ = _VARIABLES[name]
+    axes = axis_names.split()
     if name == "best_setting" and "group_size" in present:
         axes.append("G")
     return [axis for axis in axes if axis != "F" or "frequencies" in present]
@@ -191,5 +209,6 @@ def _save_mat(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
 
 
 def _cannot_write(path: Path, error: OSError) -> KroSBLError:
+    """Return a one-line error that names `path`, and not the temporary file that was written."""
     cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
     return KroSBLError(f"cannot write {path}: {cause}")
