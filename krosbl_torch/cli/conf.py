@@ -27,7 +27,10 @@ Flags:
 
 
 def groups(command: str) -> dict[str, Path]:
-    """Map each key that chooses a preset, as in experiment=paper, to the folder of its presets."""
+    """Map each key that chooses a preset, as in experiment=paper, to the folder of its presets.
+
+    These are Hydra's config groups. The result is empty for `estimate`, which has no presets.
+    """
     experiments = CONF / f"{command}_experiment"
     return {"data": CONF / "data", "experiment": experiments} if experiments.is_dir() else {}
 
@@ -35,11 +38,13 @@ def groups(command: str) -> dict[str, Path]:
 def completed(config: Config, command: str) -> Config:
     """Check the keys of `config`, and give those that it lacks their defaults.
 
-    So a config that was written out in full still runs once the command has gained a key.
+    So a config that was written out in full still runs once the command has gained a key. A
+    leading ~/ in any value is expanded.
     """
     require(config, f"the config is empty: begin it with `defaults: [{command}, _self_]`")
     defaults = read(CONF / f"{command}.yaml")
     if groups(command):
+        # The keys under `data` depend on its preset, so they are checked where they are used.
         defaults["data"] = {}
     return _expand_home(_with_defaults(config, defaults, ""))
 
@@ -59,8 +64,11 @@ def _with_defaults(config: Config, defaults: Config, prefix: str) -> Config:
     known = {name: config.get(name, default) for name, default in defaults.items()}
     for key in (key for key in config if key not in defaults):
         # Suggest the same key in an inner section, as data.K_I for K_I, or else a similar one.
-        inner = " or ".join(repr(k) for k, _ in dotted(known, prefix) if k.endswith(f".{key}"))
-        require(not inner, f"unknown config key {f'{prefix}{key}'!r}. Did you mean {inner}?")
+        # `dotted` yields the (key, value) pairs of all nested sections, with keys such as data.K_I.
+        inner_keys = " or ".join(repr(k) for k, _ in dotted(known, prefix) if k.endswith(f".{key}"))
+        require(
+            not inner_keys, f"unknown config key {f'{prefix}{key}'!r}. Did you mean {inner_keys}?"
+        )
         require_choice("config key", f"{prefix}{key}", [prefix + name for name in known])
     section = dict(config)
     for key, default in defaults.items():
@@ -86,20 +94,21 @@ def _expand_home(value: Any) -> Any:
     return value
 
 
-def help_text(command: str, about: str) -> str:
-    """Say what `command` does, and list its keys and presets."""
-    parts = [
+def help_text(command: str, description: str) -> str:
+    """Return the text of `--help`: the `description`, then the keys, presets and flags."""
+    paragraphs = [
         f"usage: krosbl-{command} [key=value ...]",
-        about.strip(),
+        description.strip(),
         "Keys, with their defaults (join a section and its key with a dot):\n"
         + _listing(CONF / f"{command}.yaml"),
     ]
     if folders := groups(command):
+        # The reverse order lists data=synthetic, the default, near the top.
         for path in sorted(folders["data"].glob("*.yaml"), reverse=True):
-            parts.append(f"Keys under `data.` with data={path.stem}:\n{_listing(path)}")
+            paragraphs.append(f"Keys under `data.` with data={path.stem}:\n{_listing(path)}")
         presets = sorted(folders["experiment"].glob("*.yaml"), key=lambda path: path.stem)
-        parts.append("\n".join(["Presets, as experiment=NAME:", *map(_preset, presets)]))
-    return "\n\n".join([*parts, _FLAGS.format(command=command)])
+        paragraphs.append("\n".join(["Presets, as experiment=NAME:", *map(_preset, presets)]))
+    return "\n\n".join([*paragraphs, _FLAGS.format(command=command)])
 
 
 def _listing(path: Path) -> str:
@@ -110,7 +119,8 @@ def _listing(path: Path) -> str:
 
 def _preset(path: Path) -> str:
     """Format a preset's name, and the comment with which its file opens."""
-    opening = re.match(r"(# @.*\n)?((?:#.*\n)*)", path.read_text(encoding="utf-8"))
-    comment = re.sub(r"(?m)^# ?", "", opening[2] if opening else "")
+    # A first line such as "# @package _global_" is a directive to Hydra, and is skipped.
+    opening = re.match(r"(# @.*\n)?(?P<comment>(?:#.*\n)*)", path.read_text(encoding="utf-8"))
+    comment = re.sub(r"(?m)^# ?", "", opening["comment"] if opening else "")
     name = f"  {path.stem:16} "
-    return textwrap.fill(name + comment, 100, subsequent_indent=" " * len(name))
+    return textwrap.fill(name + comment, width=100, subsequent_indent=" " * len(name))

@@ -35,90 +35,116 @@ from krosbl_torch.physics.metrics import decibels
 from krosbl_torch.physics.wiring import MATRICES
 from krosbl_torch.result import ChannelEstimate
 
-# These config keys are passed to `estimate_channel` under the same names.
-_LINK = ("spacing", "direct", "near_field", "shared_link", "theta_as", "drift", "y_as")
-_SCHEDULE = ("x_as", "combiner_as")
-# These attributes of the estimate are written to the output under the same names.
-_STORED = ("frequencies", "noise_var", "predicted_nmse", "element_gains")
-_DRIFT = ("setting_gains", "setting_delays")
-# Each of these keys names a CSV file of settings for the surface. The text describes it to the
-# user.
-_TO_LOAD = {"setting": "the setting to load", "next_settings": "the settings to send next"}
+# These config keys are passed to `estimate_channel` under the same names. conf/estimate.yaml
+# explains each. Those of `_SCHEDULE_KEYS` say whether the pilots or the combiner change with the
+# setting.
+_UPLINK_KEYS = ("spacing", "direct", "near_field", "shared_link", "theta_as", "drift", "y_as")
+_SCHEDULE_KEYS = ("x_as", "combiner_as")
+# These attributes of the estimate are written to the output under the same names. Those of
+# `_DRIFT_FIELDS` are the radio's gain and delay under each setting.
+_WRITTEN_FIELDS = ("frequencies", "noise_var", "predicted_nmse", "element_gains")
+_DRIFT_FIELDS = ("setting_gains", "setting_delays")
+# Each of these keys names a CSV file to write, with settings for the user to load into the surface.
+# `setting` maximises the received power, and `next_settings` are the most informative ones to
+# measure next. The text describes the file to the user.
+_SETTING_FILES = {"setting": "the setting to load", "next_settings": "the settings to send next"}
 
 
 def main() -> None:
-    launch("estimate", _estimate, __doc__, outputs=("output", "picture", *_TO_LOAD))
+    """Run krosbl-estimate. The module's docstring opens its help."""
+    launch("estimate", _estimate, __doc__, outputs=("output", "picture", *_SETTING_FILES))
 
 
 def _estimate(config: Config) -> None:
-    """Read the pilots, estimate the channel, and write the outputs that `config` asks for."""
+    """Read the measurement, estimate the channel, and write the outputs that `config` asks for."""
     # The options and the outputs are checked first, so that no work is lost to a mistake in them.
-    source, output, picture = (config[key] for key in ("input", "output", "picture"))
-    require(source and output, "name both files, as in input=pilots.mat output=channel.mat")
-    source, output = str(source), str(output)
+    input_path, output, picture = (config[key] for key in ("input", "output", "picture"))
+    require(input_path and output, "name both files, as in input=pilots.mat output=channel.mat")
+    input_path, output = str(input_path), str(output)
     method, options = config["method"], config["options"]
+    # The keys of `SURFACE_AXES` are optional arrays, such as positions or a known H_bs. `sources`
+    # says where to read those, and `names` keeps the file's names for the measurement's variables.
     names = {key: name for key, name in (config["names"] or {}).items() if key not in SURFACE_AXES}
-    sources = surface.sources(config, Path(source))
-    bits = config["bits"]
-    inputs = input_files(Path(source), names, sources)
+    sources = surface.sources(config, Path(input_path))
+    bits = config["bits"]  # the phase resolution of the recommended settings, or None
+    inputs = input_files(Path(input_path), names, sources)
+    # An output must be writable, and must replace no input. `method` may be a checkpoint's path.
     check_output(output, *inputs, str(method))
     if picture is not None:
         check_output(str(picture), *inputs, suffixes=(".png", ".pdf", ".svg"))
-    to_load = {key: str(config[key]) for key in _TO_LOAD if config[key] is not None}
-    require(len(set(to_load.values())) == len(to_load), "setting and next_settings need two files")
-    for path in to_load.values():
-        check_output(path, *inputs, *Path(source).glob("*"), suffixes=(".csv",))
-    require_count("count", config["count"])
+    setting_paths = {key: str(config[key]) for key in _SETTING_FILES if config[key] is not None}
+    require(
+        len(set(setting_paths.values())) == len(setting_paths),
+        "setting and next_settings need two files",
+    )
+    for path in setting_paths.values():
+        # If the input is a folder, its tables are inputs too.
+        check_output(path, *inputs, *Path(input_path).glob("*"), suffixes=(".csv",))
+    require_count("count", config["count"])  # the number of next settings
     require(isinstance(config["summary"], bool), "summary must be true or false")
     if bits is not None:
         require_count("bits", bits, 1, beamforming.MOST_BITS)
-    find_method(method).bind(**options)  # so that a mistake shows before a large file is read
+    # This checks the method and its options, so that a mistake shows before a large file is read.
+    find_method(method).bind(**options)
 
     code = config["theta_as"]  # what the numbers in Theta stand for, such as "bits" or "degrees"
     per_setting = per_setting_variables(config["x_as"], config["combiner_as"])
-    read = read_link(
-        Path(source), names, config["axes"], sources, code, config["band"], per_setting
+    loaded = read_link(
+        Path(input_path), names, config["axes"], sources, code, config["band"], per_setting
     )
-    file = read.pilots
+    file = loaded.pilots  # the measurement, in which Y is (n, [F], K_I, B, K_P)
     require(picture is None or len(file.Y), "there is no channel to draw")
-    # `link` collects the keywords of `estimate_channel`.
-    link = {key: config[key] for key in _LINK + _SCHEDULE} | surface.arguments(config, read)
-    link |= {"combiner": file.combiner, "frequencies": file.frequencies}
-    link |= {"weights": _weights(file, config["weights"]), "times": _times(file, config)}
+    # These are the keywords of `estimate_channel` that describe the uplink and its measurement.
+    keywords = {key: config[key] for key in _UPLINK_KEYS + _SCHEDULE_KEYS} | surface.arguments(
+        config, loaded
+    )
+    keywords |= {"combiner": file.combiner, "frequencies": file.frequencies}
+    keywords |= {"weights": _weights(file, config["weights"]), "times": _times(file, config)}
     Y, X, Theta, noise_var = file
-    Theta = surface.blocks(Theta) if code == MATRICES else Theta
-    surface.require_served(config, link, Theta)
-    is_sweep = Path(source).is_dir() and file.frequencies is not None
-    require(link["y_as"] or Y.imag.any() or not is_sweep, NO_PHASE)
-    Y = Y.real if link["y_as"] and not Y.imag.any() else Y  # a complex −∞ dB would turn into NaN
-    estimate = estimate_channel(Y, X, Theta, noise_var, method, progress=True, **link, **options)
-    # The output holds one list of paths for each channel, so lists for each subcarrier are dropped.
+    # Block-diagonal settings ([n], L, G, K_I) are reduced to the smallest G that holds them.
+    Theta = surface.smallest_blocks(Theta) if code == MATRICES else Theta
+    surface.require_supported(config, keywords, Theta)
+    # A folder with frequencies holds a network analyser's sweeps. If they are real, the user must
+    # say with y_as whether Y is an amplitude, a power or a level in dB.
+    is_sweep = Path(input_path).is_dir() and file.frequencies is not None
+    require(keywords["y_as"] or Y.imag.any() or not is_sweep, NO_PHASE)
+    Y = (
+        Y.real if keywords["y_as"] and not Y.imag.any() else Y
+    )  # a complex −∞ dB would turn into NaN
+    estimate = estimate_channel(
+        Y, X, Theta, noise_var, method, progress=True, **keywords, **options
+    )
+    # The output has room only for one list of paths for each observation, with gains (n, paths). If
+    # each subcarrier has its own list, the paths are dropped.
     if estimate.paths is not None and estimate.paths.gains.ndim > 2:
         estimate = replace(estimate, paths=None)
 
-    chosen = {}  # the settings that are recommended, under their keys in `_TO_LOAD`
-    if "setting" in to_load or bits is not None:
-        chosen["setting"] = estimate.best_setting(_bits(Theta, code, bits))
-        if code == MATRICES:
-            chosen["setting"] = with_zero_blocks(chosen["setting"], file.Theta.shape[-2])
-    if "next_settings" in to_load:
-        chosen["next_settings"] = estimate.next_settings(config["count"], _bits(Theta, code, bits))
-    stored = _variables(estimate)
-    stored.update(times=link["times"], best_setting=chosen.get("setting"))
-    stored["mutual_coupling"] = link.get("mutual_coupling")
+    recommended = {}  # the settings that are recommended, under their keys in `_SETTING_FILES`
+    if "setting" in setting_paths or bits is not None:
+        recommended["setting"] = estimate.best_setting(_bits(Theta, code, bits))
+        if code == MATRICES:  # Pad the setting back to the input's block size G.
+            recommended["setting"] = with_zero_blocks(recommended["setting"], file.Theta.shape[-2])
+    if "next_settings" in setting_paths:
+        recommended["next_settings"] = estimate.next_settings(
+            config["count"], _bits(Theta, code, bits)
+        )
+    variables = _variables(estimate)
+    variables.update(times=keywords["times"], best_setting=recommended.get("setting"))
+    variables["mutual_coupling"] = keywords.get("mutual_coupling")
     if code == MATRICES:
-        stored["group_size"] = np.full(len(Y), file.Theta.shape[-2])
-    write_estimate(output, **stored, next_settings=chosen.get("next_settings"))
+        variables["group_size"] = np.full(len(Y), file.Theta.shape[-2])
+    write_estimate(output, **variables, next_settings=recommended.get("next_settings"))
     print(_report(estimate, output))
     if config["summary"]:
         print(estimate.summary())
-    for key, path in to_load.items():
-        # A diagonal setting takes one row, and a matrix takes L rows of G entries.
-        settings = chosen[key] if code == MATRICES else np.moveaxis(chosen[key], 1, -1)
+    for key, path in setting_paths.items():
+        # A diagonal setting takes one row, so the axis L of (n, L, [count]) is moved to the end.
+        # A matrix setting (n, L, G) takes L rows of G entries.
+        settings = recommended[key] if code == MATRICES else np.moveaxis(recommended[key], 1, -1)
         settings = settings.reshape(-1, settings.shape[-1])
         with atomic_write(path) as temporary:
             temporary.write_text(_as_text(settings, Theta, code, names.get("Theta")), "ascii")
-        print(f"Wrote {_TO_LOAD[key]} to {path}, as {code or 'coefficients'}")
+        print(f"Wrote {_SETTING_FILES[key]} to {path}, as {code or 'coefficients'}")
 
     if picture is not None:
         with atomic_write(str(picture)) as temporary:
@@ -126,11 +152,16 @@ def _estimate(config: Config) -> None:
 
 
 def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
-    """Return the product (n, K_I) of the file's weights and those of the key `weights`."""
+    """Return the product (n, K_I) of the file's weights and those of the key `weights`.
+
+    A weight of 0 leaves a setting out, and 2 means half the noise power. `given` is None, a list of
+    K_I weights, or "finite", which leaves out each setting whose Y holds NaN or infinity.
+    """
     if given is None:
         return file.weights
     # `finite` (n, K_I) is true for the settings whose readings are all finite.
-    finite = np.isfinite(np.moveaxis(file.Y, -3, 1)).all(tuple(range(2, file.Y.ndim)))
+    settings_first = np.moveaxis(file.Y, -3, 1)  # (n, K_I, [F], B, K_P)
+    finite = np.isfinite(settings_first).all(tuple(range(2, file.Y.ndim)))
     if given != "finite":
         require(
             isinstance(given, list) and len(given) == finite.shape[1],
@@ -140,13 +171,15 @@ def _weights(file: PilotFile, given: Any) -> np.ndarray | None:
         for weight in given:
             require_range("each weight", weight, 0)
     weights = np.broadcast_to(finite if given == "finite" else given, finite.shape)
+    # A weight of 0 stays 0, even where the file's weight is NaN.
     return np.where(weights, weights * (1.0 if file.weights is None else file.weights), 0)
 
 
 def _times(file: PilotFile, config: Config) -> np.ndarray | None:
     """Return the file's times (n, K_I), but only if the user has asked for them.
 
-    Times make the estimate assume that the user moves, and logs of a static user hold times too.
+    They say when each setting was sent. Times make the estimate assume that the user moves, and
+    logs of a static user hold times too. So they are used only with times=true or with names.times.
     """
     wanted = config["times"]
     require(isinstance(wanted, bool | None), f"say times=true, or names.times={wanted}")
@@ -158,12 +191,19 @@ def _times(file: PilotFile, config: Config) -> np.ndarray | None:
 
 
 def _bits(Theta: np.ndarray, code: str | None, bits: int | None) -> int | None:
-    """Return the bits of an element: those that were asked for, or else those of Theta's states."""
+    """Return the phase resolution of the recommended settings in bits, or None for any phase.
+
+    That is `bits` if the user gave it. With the `code` "bits" or "states", Theta holds the integer
+    number of each element's state, and the default and upper limit is the bits that those span.
+    """
     if code not in ("bits", "states"):
         return bits
-    most = max(int(np.ptp(Theta.real)).bit_length(), 1)
-    require((bits or 0) <= most, f"bits={bits} is more than the {most} that Theta's {code} have")
-    return bits or most
+    state_bits = max(int(np.ptp(Theta.real)).bit_length(), 1)
+    require(
+        (bits or 0) <= state_bits,
+        f"bits={bits} is more than the {state_bits} that Theta's {code} have",
+    )
+    return bits or state_bits
 
 
 def _as_text(settings: np.ndarray, Theta: np.ndarray, code: str | None, name: str | None) -> str:
@@ -174,10 +214,14 @@ def _as_text(settings: np.ndarray, Theta: np.ndarray, code: str | None, name: st
     """
     if code in ("bits", "states"):
         states = np.arange(Theta.real.min(), Theta.real.max() + 1)
+        # `decode` gives the complex reflection coefficient of each state.
         reflections = codes.decode(torch.as_tensor(states), code).numpy()
         rows = states[np.abs(settings[..., None] - reflections).argmin(-1)]
-        if hexadecimal := [int(form[3:]) for form, _ in forms(name) if "hex" in form]:
-            return hexadecimal_words(rows, *hexadecimal)
+        # `forms` splits a name such as hex2:Pattern into [("hex2", "Pattern")], where 2 is the
+        # number of bits for each element.
+        hex_bits = [int(form.removeprefix("hex")) for form, _ in forms(name) if "hex" in form]
+        if hex_bits:
+            return hexadecimal_words(rows, *hex_bits)
     elif code in ("degrees", "radians"):
         degrees = np.angle(settings.astype(complex), deg=True).round(4) % 360
         rows = degrees if code == "degrees" else np.deg2rad(degrees)
@@ -188,25 +232,30 @@ def _as_text(settings: np.ndarray, Theta: np.ndarray, code: str | None, name: st
 
 def _variables(estimate: ChannelEstimate) -> dict[str, Any]:
     """Return the parts of the estimate under the names that `write_estimate` takes."""
-    variables = {name: getattr(estimate, name) for name in _STORED + _DRIFT}
+    variables = {name: getattr(estimate, name) for name in _WRITTEN_FIELDS + _DRIFT_FIELDS}
     variables |= {"H": estimate.cascaded, "H_direct": estimate.direct}
     variables["phase_known"] = np.full(len(estimate.cascaded), estimate.phase_known)
     if (paths := estimate.paths) is not None:
         names = ("path_count", "path_gains", "path_irs", "path_ms", "path_bs")
-        variables |= zip(names, paths, strict=True)
+        variables |= zip(names, paths, strict=True)  # `paths` unpacks to these five fields.
         variables |= {"path_delays": paths.delays, "path_curvatures": paths.curvatures}
         variables["path_panels"] = paths.panels
     if estimate.links is not None:
         variables["link_bs"], variables["link_ms"] = estimate.links
+    # With wired or coupled elements, the cascaded channel H does not determine the received signal.
     if not estimate._wiring.is_diagonal:
         variables["terms_bs"], variables["terms_ms"] = _terms(estimate)
     return variables
 
 
 def _terms(estimate: ChannelEstimate) -> list[np.ndarray]:
-    """Return the T pairs of links whose channels add up to the estimate, as (n, [F], T, B, L) and
-    (n, [F], T, L, M). A fit that `auto` has given no weight in any channel is left out."""
-    pairs = estimate._summands
+    """Return H_bs (n, [F], T, B, L) and H_ms (n, [F], T, L, M) of the estimate's T terms.
+
+    Under a setting Θ, the channel through the surface is Σ_t H_bs[t]·Θ·H_ms[t]. The method `auto`
+    blends several fits, and each gives one term, scaled by its weight. A term that is zero for
+    every observation is left out, but one term is always kept.
+    """
+    pairs = estimate._summands  # a pair (H_bs, H_ms) for each term
     pairs = [pair for pair in pairs if pair.H_bs.any() and pair.H_ms.any()] or pairs[:1]
     return [torch.stack(links, -3).numpy() for links in zip(*pairs, strict=True)]
 
@@ -215,13 +264,14 @@ def _report(estimate: ChannelEstimate, output: str) -> str:
     """Return the message that says what was written, with the predicted NMSE."""
     count = len(estimate.cascaded)
     report = f"Wrote {count} channel{'s' * (count != 1)} to {output}"
-    if direct := sum(map(np.any, estimate.direct)):
-        report += f", {direct} with a direct path"
+    # `estimate.direct` (n, [F], B, M) is zero for an observation that has no direct path.
+    if direct_count := sum(map(np.any, estimate.direct)):
+        report += f", {direct_count} with a direct path"
     if estimate.predicted_nmse is not None and count:
-        levels = decibels(estimate.predicted_nmse.astype(float))
-        report += f"; median predicted NMSE {np.median(levels):.1f} dB"
+        nmse_db = decibels(estimate.predicted_nmse.astype(float))
+        report += f"; median predicted NMSE {np.median(nmse_db):.1f} dB"
         if count > 1:
-            report += f", worst {levels.max():.1f} dB"
+            report += f", worst {nmse_db.max():.1f} dB"
     report += "; the common phase is unknown" * (not estimate.phase_known)
     if not estimate._wiring.is_diagonal:
         report += (

@@ -1,4 +1,12 @@
-"""The keys of `krosbl-estimate` that describe the arrays, the wiring, H_bs and the noise."""
+"""The keys of `krosbl-estimate` that describe the arrays, the wiring, H_bs and the noise.
+
+The keys of `SURFACE_AXES` name the optional arrays: irs_positions, ms_positions, bs_positions,
+mutual_coupling (the elements' scattering matrix), a known H_bs, and noise_cov. Each is a config key
+too. `irs_panels` lists the parts of a surface that has several, each by its shape or positions.
+
+The wiring says how the elements are connected. With theta_as=matrices they are wired in groups of
+G, and a setting is a block-diagonal matrix, stored as (L, G).
+"""
 
 from pathlib import Path
 from typing import Any
@@ -18,12 +26,15 @@ _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
 
 
 def sources(config: Config, pilots: Path) -> dict[str, Source]:
-    """Return the source of each array that the user asks for.
+    """Return the file or variable from which to read each array that the user asks for.
+
+    `pilots` is the path of the input. An array that is typed as a list needs no source.
 
     An array is requested by its own key (H_bs=G), under `names` (names.H_bs=G), or as an entry of
     `irs_panels`. The positions of the panels get the keys panel1, panel2 and so on.
     """
-    names, wanted = config["names"] or {}, {}
+    names = config["names"] or {}
+    wanted = {}  # for each requested array, the name of its variable or file
     for name in names:
         require_choice("variable in names", name, ["Y", "X", "Theta", *OPTIONAL, *SURFACE_AXES])
     for key in SURFACE_AXES:
@@ -41,50 +52,64 @@ def sources(config: Config, pilots: Path) -> dict[str, Source]:
         elif value is True or (value is None and name is not None):
             wanted[key] = str(name or key)
     panels = config["irs_panels"]
+    # Hydra cannot parse a shape such as (8,8), which would arrive here as text that begins with
+    # "(".
     require(
         isinstance(panels, list | None) and not any(str(x)[:1] == "(" for x in panels or ()),
         "irs_panels must be a list in square brackets, with each panel's shape or the name of its "
         "positions, as in irs_panels=[[8,8],ring.csv]",
     )
-    wanted |= {_panel_key(i): part for i, part in enumerate(panels or ()) if isinstance(part, str)}
+    wanted |= {
+        _panel_key(i): panel for i, panel in enumerate(panels or ()) if isinstance(panel, str)
+    }
     return {key: Source.of(name, pilots) for key, name in wanted.items()}
 
 
 def _panel_key(index: int) -> str:
+    """Return the key under which the positions of the panel `index` (from 0) are read."""
     return f"panel{index + 1}"
 
 
-def arguments(config: Config, read: LinkFile) -> dict[str, Any]:
+def arguments(config: Config, loaded: LinkFile) -> dict[str, Any]:
     """Return the keywords of `estimate_channel` that are shapes, panels or keys of `SURFACE_AXES`.
 
     Also print how the elements must be numbered, and which of the input's arrays were not used.
+    `loaded` holds the measurement as `pilots`, the `arrays` from the `sources`, and as `unused` the
+    keys of `SURFACE_AXES` that the input has but that were not requested.
     """
-    found = {key: config[key] for key in _SHAPES}
-    found |= {key: config[key] for key in SURFACE_AXES if isinstance(config[key], list)}
-    found |= {key: array for key, array in read.arrays.items() if key in SURFACE_AXES}
+    keywords = {key: config[key] for key in _SHAPES}
+    keywords |= {key: config[key] for key in SURFACE_AXES if isinstance(config[key], list)}
+    keywords |= {key: array for key, array in loaded.arrays.items() if key in SURFACE_AXES}
     if (panels := config["irs_panels"]) is not None:
-        found["irs_panels"] = [read.arrays.get(_panel_key(i), x) for i, x in enumerate(panels)]
-    if "irs_positions" not in found and panels is None:
-        found["irs_shape"] = read.pilots.surface(config["irs_shape"])
-    by_element = [
-        key for key in ("irs_positions", "irs_panels", "mutual_coupling", "H_bs") if key in found
+        keywords["irs_panels"] = [
+            loaded.arrays.get(_panel_key(i), panel) for i, panel in enumerate(panels)
+        ]
+    if "irs_positions" not in keywords and panels is None:
+        # If Theta stores each setting as a pattern of rows × columns, that is the surface's shape
+        # (`pilots.irs_shape`). `surface` returns it, or else the given shape, and checks they
+        # agree.
+        keywords["irs_shape"] = loaded.pilots.surface(config["irs_shape"])
+    per_element_keys = [
+        key for key in ("irs_positions", "irs_panels", "mutual_coupling", "H_bs") if key in keywords
     ]
-    if read.pilots.irs_shape and by_element:
+    if loaded.pilots.irs_shape and per_element_keys:
         print(
-            f"Theta holds patterns of {show(read.pilots.irs_shape)}, so the elements in "
-            f"{' and '.join(by_element)} must be numbered row after row"
+            f"Theta holds patterns of {show(loaded.pilots.irs_shape)}, so the elements in "
+            f"{' and '.join(per_element_keys)} must be numbered row after row"
         )
-    for key in read.unused:
-        array = key.removesuffix("_positions")
-        is_described = any(found.get(f"{array}_{way}") is not None for way in ("shape", "panels"))
+    for key in loaded.unused:
+        array = key.removesuffix("_positions")  # "irs", "ms" or "bs", for positions
+        is_described = any(
+            keywords.get(f"{array}_{way}") is not None for way in ("shape", "panels")
+        )
         is_declined = config[key] is not None or key in (config["names"] or {})
         # An H_bs in the input is usually the true link, saved for scoring, so it is not suggested.
         if key != "H_bs" and not (is_described or is_declined):
             print(f"The input's {key} was not used. To use it, say {key}=true")
-    return found
+    return keywords
 
 
-def blocks(Theta: np.ndarray) -> np.ndarray:
+def smallest_blocks(Theta: np.ndarray) -> np.ndarray:
     """Reduce settings (..., L, G, K_I) to their smallest block size G, and print that size."""
     smaller = without_zero_blocks(Theta)
     reason = ", since Theta is zero outside those blocks" * (smaller.shape != Theta.shape)
@@ -92,14 +117,18 @@ def blocks(Theta: np.ndarray) -> np.ndarray:
     return smaller
 
 
-def require_served(config: Config, link: dict[str, Any], Theta: np.ndarray) -> None:
+def require_supported(config: Config, keywords: dict[str, Any], Theta: np.ndarray) -> None:
     """Refuse `next_settings` and `bits` if this surface or schedule does not support them.
 
-    This runs before the estimate, so that no work is lost. `link` is the result of `arguments`.
+    This runs before the estimate, so that no work is lost. `keywords` holds the keywords for
+    `estimate_channel`, which include those from `arguments`.
+
+    `next_settings` asks for the settings to send next, and `bits` for quantised phases. `x_as` and
+    `combiner_as` give a schedule, in which the pilots or the combiner change with the setting.
     """
     are_matrices = config["theta_as"] == MATRICES
     require(
-        config["next_settings"] is None or not (are_matrices or "mutual_coupling" in link),
+        config["next_settings"] is None or not (are_matrices or "mutual_coupling" in keywords),
         "next_settings chooses only diagonal settings of elements that are not coupled, so it "
         f"cannot be combined with {'theta_as=matrices' if are_matrices else 'mutual_coupling'}",
     )

@@ -4,6 +4,9 @@ Hydra's grammar would misread many a path, so the arguments are quoted before it
 
 An override is an argument key=value. A multirun, or sweep, runs one job for each combination of
 the values that are separated by commas. A rank is one process of distributed training (DDP).
+
+`groups(command)` maps the keys that choose a preset, data and experiment, to the presets' folders.
+The latter folder is called train_experiment, for example, and Hydra knows the key by that name.
 """
 
 import io
@@ -36,7 +39,7 @@ _DEFAULT_FORMAT = warnings.formatwarning
 _USER_ERRORS = (KroSBLError, OSError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 # The first pattern captures the key and the value of a plain override. The second matches the start
 # of any override, including Hydra's ~key and group@package=value.
-_OVERRIDE = re.compile(r"\+*([A-Za-z_][\w.]*)=(.*)", re.DOTALL)
+_OVERRIDE = re.compile(r"\+*(?P<key>[A-Za-z_][\w.]*)=(?P<value>.*)", re.DOTALL)
 _ANY_OVERRIDE = re.compile(r"~|\+*[A-Za-z_][\w./@]*=")
 # The values of these keys are paths or names, and are quoted.
 _TEXT_KEY = re.compile(
@@ -51,44 +54,57 @@ _SWEEP = re.compile(r"(choice|range|glob|sort|shuffle|tag)\(.*\)")
 # Each of these flags is followed by its value. The first four name a folder of the user's configs.
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _CONFIG_FLAGS = (*_FOLDER_FLAGS, "--config-name", "-cn")
+# File systems limit the length of a name. So a job's name keeps only this many characters from the
+# end of each swept value, and this many in all.
+_MAX_VALUE_LENGTH = 40
+_MAX_JOB_NAME_LENGTH = 120
 
 
 def launch(
-    name: str, task: Callable[[Config], None], about: str | None, outputs: Sequence[str] = ()
+    name: str, task: Callable[[Config], None], description: str | None, outputs: Sequence[str] = ()
 ) -> None:
     """Run `task` on conf/<name>.yaml with the command line's overrides.
 
-    `about` opens the help. `outputs` are the keys that name files to write, one for each job.
+    `description` opens the help. `outputs` are the keys that name files to write, which get a name
+    of their own in each job of a multirun. A job that fails does not stop the other jobs, and the
+    errors are shown at the end.
     """
     typed = sys.argv[1:]
-    process = os.getpid()
+    launching_pid = os.getpid()
     failures: list[Exception] = []
-    written: set[str] = set()
+    written: set[str] = set()  # the output files that the jobs so far were given
 
     def run(config: DictConfig) -> None:
-        # DDP starts its other ranks from sys.argv, and they rewrite it for themselves.
+        """Run one job, and add its error, if any, to `failures`."""
+        # DDP starts its other ranks from sys.argv, and each of them quotes the arguments itself. So
+        # the unquoted arguments are put back.
         sys.argv[1:] = typed
         try:
-            plain: Any = OmegaConf.to_container(config, resolve=True)
+            job_config: Any = OmegaConf.to_container(config, resolve=True)
             for key in ("output", "resume", *outputs):
-                is_url = re.match(r"\w\w+://", str(plain.get(key)))
-                require(not is_url, f"{key} must be a path on this computer, not {plain.get(key)}")
+                is_url = re.match(r"\w\w+://", str(job_config.get(key)))
+                require(
+                    not is_url, f"{key} must be a path on this computer, not {job_config.get(key)}"
+                )
             for key in outputs:
-                if plain.get(key) and _job_number() is not None:
-                    plain[key] = _job_file(config, key, written)
+                if job_config.get(key) and _job_number() is not None:
+                    job_config[key] = _job_file(config, key, written)
             with _printing_log():
-                task(completed(plain, name))
+                # `completed` refuses unknown keys, and gives the missing ones their defaults.
+                task(completed(job_config, name))
         except Exception as error:  # kept for later, since Hydra would print a line of its own
-            if os.getpid() != process:  # a launcher's worker process cannot add to `failures`
+            if os.getpid() != launching_pid:  # a launcher's worker process cannot add to `failures`
                 raise
             failures.append(error)
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handler below
     warnings.formatwarning = _format_warning
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may hold what the terminal cannot
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # The terminal's encoding may lack signs such as ×.
         sys.stdout.reconfigure(errors="backslashreplace")
     if {"-h", "--help"} & set(typed):
-        print(help_text(name, about or ""))
+        print(help_text(name, description or ""))
         sys.exit(0)
     try:
         if {"-sc", "--shell-completion"} & set(typed):
@@ -112,17 +128,24 @@ def launch(
 
 
 def job_folder(output: str | Path | None, default: Path) -> Path:
-    """Return the folder for results. Each job of a multirun gets its own, as 2_rule-am_seed-0."""
+    """Return the folder for results: the user's `output`, or else `default` for a single run.
+
+    Each job of a multirun gets its own subfolder, such as 2_rule-am_seed-0 for job 2 with rule=am
+    and seed=0. It lies in `output`, or else in Hydra's folder for the multirun.
+    """
     name = str(output or default)
     # Python represents the bytes of a path that are not UTF-8 by these surrogate characters.
-    is_text = not re.search("[\ud800-\udfff]", name)
-    require(is_text, f"TensorBoard cannot write to {name!a}: choose a name that is UTF-8 text")
+    is_utf8 = not re.search("[\ud800-\udfff]", name)
+    require(is_utf8, f"TensorBoard cannot write to {name!a}: choose a name that is UTF-8 text")
     if _job_number() is None:
         return default if output is None else Path(str(output))
     if output is not None:
         return Path(str(output), _job_name())
-    about = HydraConfig.get()
-    return Path(about.runtime.output_dir, _job_name() if about.sweep.subdir == "." else "")
+    hydra_config = HydraConfig.get()
+    # The shipped configs set Hydra's subfolder to ".". Any other value is the user's own choice.
+    return Path(
+        hydra_config.runtime.output_dir, _job_name() if hydra_config.sweep.subdir == "." else ""
+    )
 
 
 def tensorboard_command(folder: Path) -> str:
@@ -137,34 +160,42 @@ def tensorboard_command(folder: Path) -> str:
 
 def chosen_keys(command: str) -> set[str]:
     """Return the dotted keys that the user has typed, or set by a preset or a config file."""
-    about = HydraConfig.get()
-    names = [f"{group}/{choice}" for group, choice in about.runtime.choices.items()]
+    hydra_config = HydraConfig.get()
+    # The candidates are the main config and each chosen preset, in every folder that Hydra
+    # searches.
+    names = [f"{group}/{choice}" for group, choice in hydra_config.runtime.choices.items()]
     files = (
         Path(source.path, f"{name.removesuffix('.yaml')}.yaml")
-        for source in about.runtime.config_sources
-        for name in (str(about.job.config_name), *names)
+        for source in hydra_config.runtime.config_sources
+        for name in (str(hydra_config.job.config_name), *names)
     )
-    own = (read(path) for path in files if path.is_file() and path != CONF / f"{command}.yaml")
-    return {*_overrides(), *(key for config in own for key, _ in dotted(config))}
+    # The command's own file holds only the defaults, so its keys do not count as chosen.
+    chosen_configs = (
+        read(path) for path in files if path.is_file() and path != CONF / f"{command}.yaml"
+    )
+    return {*_overrides(), *(key for config in chosen_configs for key, _ in dotted(config))}
 
 
 def _overrides() -> dict[str, str]:
     """Return this job's overrides, with a key such as train_experiment as the user's experiment."""
     matches = map(_OVERRIDE.fullmatch, HydraConfig.get().overrides.task)
-    return {re.sub(r"^\w+_(?=experiment$)", "", m[1]): m[2] for m in matches if m}
+    return {re.sub(r"^\w+_(?=experiment$)", "", m["key"]): m["value"] for m in matches if m}
 
 
 def _job_name() -> str:
     """Join the job's number and its swept values, in characters that are safe in any command."""
+    # A key is swept by the config's hydra.sweeper.params, or by an override with several values.
     swept = {key.lstrip("+") for key in HydraConfig.get().sweeper.get("params") or ()}
     for key, value in (m.groups() for m in map(_OVERRIDE.fullmatch, sys.argv[1:]) if m):
-        parsed = OverridesParser.create().parse_override(f"key={_value(key, value, True)}")
+        parsed = OverridesParser.create().parse_override(f"key={_value(key, value, sweeping=True)}")
         swept |= {key} if parsed.is_sweep_override() else set()
-    parts = [str(_job_number())]
+    name_parts = [str(_job_number())]
     for key, value in _overrides().items():
-        words = "-".join(re.findall(r"[\w.-]+", value, re.ASCII))[-40:]
-        parts += [f"{key.rpartition('.')[2]}-{words}"] if key in swept else []
-    return re.sub(r"[^\w.-]", "", "_".join(parts), flags=re.ASCII)[:120].rstrip(".")
+        words = "-".join(re.findall(r"[\w.-]+", value, re.ASCII))[-_MAX_VALUE_LENGTH:]
+        name_parts += [f"{key.rpartition('.')[2]}-{words}"] if key in swept else []
+    return re.sub(r"[^\w.-]", "", "_".join(name_parts), flags=re.ASCII)[
+        :_MAX_JOB_NAME_LENGTH
+    ].rstrip(".")
 
 
 def _job_number() -> int | None:
@@ -177,7 +208,7 @@ def _job_file(config: DictConfig, key: str, written: set[str]) -> str:
     """Return the file that `key` names, with the job's number appended to its stem.
 
     No number is added if an interpolation such as ${method}.mat gives a name that is not yet among
-    those `written`.
+    those `written` by earlier jobs. The result is added to `written`.
     """
     path = Path(str(config[key]))
     if str(path) in written or not OmegaConf.is_interpolation(config, key):
@@ -189,12 +220,12 @@ def _job_file(config: DictConfig, key: str, written: set[str]) -> str:
 @contextmanager
 def _printing_log() -> Iterator[None]:
     """Print what the library logs of its input: each line once, and from one rank."""
-    seen: set[str] = set()
+    logged_lines: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
-        known = record.getMessage() in seen
-        seen.add(record.getMessage())
-        return not known and os.environ.get("LOCAL_RANK", "0") == "0"
+        is_repeat = record.getMessage() in logged_lines
+        logged_lines.add(record.getMessage())
+        return not is_repeat and os.environ.get("LOCAL_RANK", "0") == "0"
 
     logger = logging.getLogger("krosbl_torch")
     handler = logging.StreamHandler(sys.stdout)
@@ -224,26 +255,36 @@ def _format_warning(message: Any, category: type[Warning], *args: Any, **kwargs:
 
 
 def for_hydra(typed: list[str], command: str) -> list[str]:
-    """Quote the `typed` overrides, and put them before the flags, as Hydra wants them together."""
+    """Quote the `typed` overrides, and put them before the flags, as Hydra wants them together.
+
+    `typed` are the arguments after the command's name. A preset's name is checked against the
+    shipped ones, unless the user has given a folder of their own configs.
+    """
     sweeping = not {"-m", "--multirun", "hydra.mode=MULTIRUN"}.isdisjoint(typed)
-    own_presets = any(argument.startswith(_FOLDER_FLAGS) for argument in typed)
+    has_own_presets = any(argument.startswith(_FOLDER_FLAGS) for argument in typed)
     overrides, flags = [], []
-    for before, argument in zip(["", *typed], typed, strict=False):
-        if before in _CONFIG_FLAGS or not _ANY_OVERRIDE.match(argument):
+    for previous, argument in zip(["", *typed], typed, strict=False):
+        if previous in _CONFIG_FLAGS or not _ANY_OVERRIDE.match(argument):
             flags.append(argument)
-        elif not (match := _OVERRIDE.fullmatch(argument)) or match[1].startswith("hydra"):
-            overrides.append(argument)
-        elif (folder := groups(command).get(match[1])) and not match[2].startswith("{"):
-            for choice in () if own_presets else match[2].split(","):
-                require_choice(match[1], choice, sorted(p.stem for p in folder.glob("*.yaml")))
-            overrides.append(f"{folder.name}={match[2]}")
+        elif not (match := _OVERRIDE.fullmatch(argument)) or match["key"].startswith("hydra"):
+            overrides.append(argument)  # Hydra's special syntax and its own keys pass unchanged.
+        elif (folder := groups(command).get(match["key"])) and not match["value"].startswith("{"):
+            # The value names presets. With braces, as in data={K_I:8}, it would set keys instead.
+            for choice in () if has_own_presets else match["value"].split(","):
+                require_choice(match["key"], choice, sorted(p.stem for p in folder.glob("*.yaml")))
+            overrides.append(f"{folder.name}={match['value']}")
         else:  # With ++, Hydra accepts an unknown key, so `completed` can suggest a similar one.
-            overrides.append(f"++{match[1]}={_value(match[1], match[2], sweeping)}")
+            key, value = match.groups()
+            overrides.append(f"++{key}={_value(key, value, sweeping)}")
     return overrides + flags
 
 
 def _value(key: str, value: str, sweeping: bool) -> str:
-    """Quote what is a path or a name, and whatever else Hydra could not parse."""
+    """Return the `value` of an override as Hydra must get it.
+
+    A path or a name is quoted, and so is whatever else Hydra could not parse. In a list each item
+    is quoted alone. So is each of the values between commas if `sweeping`, which means a multirun.
+    """
     is_shape = key.endswith(("_shape", "_panels", "spacing"))
     if is_shape and value[:1] in "([":  # Messages show shapes as (4, 4), but Hydra needs [4, 4].
         value = re.sub(r",? *\)", "]", value.replace("(", "["))
@@ -267,6 +308,7 @@ def _items(text: str) -> list[str]:
     pieces = text.split(",") if text else []
     items = []
     while pieces:
+        # Take the longest run of pieces that names a file, or else a single piece.
         lengths = range(len(pieces), 1, -1)
         count = next((n for n in lengths if os.path.lexists(",".join(pieces[:n]).strip())), 1)
         items.append(",".join(pieces[:count]))
@@ -290,4 +332,9 @@ def _quoted(text: str) -> str:
     """
     if text == "null":
         return text
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"
+
+    def escape(match: re.Match[str]) -> str:
+        backslashes, quote = match.groups()
+        return backslashes * 2 + ("\\'" if quote else "")
+
+    return "'" + re.sub(r"(\\*)('|$)", escape, text) + "'"

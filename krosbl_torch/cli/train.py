@@ -15,17 +15,25 @@ from krosbl_torch.cli.launch import chosen_keys, job_folder, launch, tensorboard
 from krosbl_torch.core.errors import require
 from krosbl_torch.models.checkpoints import HEADER, dotted, model_keys, model_path, read_checkpoint
 
-# These kinds of model have a default learning rate other than the config's. A "judge" is the
-# referee, the network with which `auto` weighs its candidate estimates. The rates are empirical.
+# The key model.kind says what is trained. Besides the unfolded networks, there are these kinds:
+# - "judge" is the referee, the network with which the method `auto` weighs its candidate estimates.
+# - "site" is a model of one installation, fitted to a file of its measurements.
+# - "cnn" is a convolutional denoiser.
+
+# These kinds have a default learning rate other than the config's. The cnn's was the best of
+# 0.0007, 0.002 and 0.006 in runs of 400 steps. The referee's is empirical.
 _LEARNING_RATES = {"judge": 0.005, "cnn": 0.002}
-# Training that starts from trained weights multiplies the default rate by this empirical factor.
+# Training that starts from trained weights multiplies the default rate by this factor, so that its
+# steps stay near those weights.
 _FINE_TUNING_FACTOR = 0.1
 # These kinds are trained without Lightning, and use only the config keys with these prefixes.
 _KEYS_WITHOUT_LIGHTNING = {
     "site": ("model.kind", "data."),
     "judge": ("model.kind", "fit.steps", "fit.learning_rate", "fit.start", "seed"),
 }
-# For those kinds, this is the title and the name of the score that is printed at the end.
+# For those kinds, this is the title and the name of the score that is printed at the end. The
+# regret is the referee's loss: roughly, the dB by which the NMSE of its weighted blend of the
+# candidates exceeds that of the best single candidate.
 _HEADLINES = {
     "site": ("Held-out residual", "residual_db"),
     "judge": ("Held-out loss beside the best single fit", "regret"),
@@ -33,6 +41,7 @@ _HEADLINES = {
 
 
 def main() -> None:
+    """Run krosbl-train. The module's docstring opens its help."""
     launch("train", _train, __doc__)
 
 
@@ -47,14 +56,18 @@ def _train(config: Config) -> None:
     else:
         folder = Path(resume).parent if Path(resume).is_file() else Path(resume)
     defaults = read(CONF / "train.yaml") | {"data": read(CONF / "data/synthetic.yaml")}
+    # `dotted` yields a config's (key, value) pairs, with keys such as fit.steps. `chosen_keys` adds
+    # the keys that the user has set explicitly, even to their default values.
     changed = {key for key, value in dotted(config) if (key, value) not in dotted(defaults)}
     _fill_in(config, changed | chosen_keys("train"), None if resume is None else folder)
 
     kind, fit = str(config["model"]["kind"]), config["fit"]
-    saved = folder / f"{kind if kind in _KEYS_WITHOUT_LIGHTNING else 'best'}.ckpt"
+    checkpoint_path = folder / f"{kind if kind in _KEYS_WITHOUT_LIGHTNING else 'best'}.ckpt"
     if kind in _KEYS_WITHOUT_LIGHTNING:
         require(resume is None, f"a {kind} is learned in one go, so it cannot be resumed")
-        require(not saved.exists(), f"{folder} already holds a {kind}: choose another output")
+        require(
+            not checkpoint_path.exists(), f"{folder} already holds a {kind}: choose another output"
+        )
         if kind == "site":
             scores = site.learn_site(config["data"], folder, config["trainer"]["accelerator"])
         else:
@@ -67,40 +80,53 @@ def _train(config: Config) -> None:
         record.write_config(folder, config)
     elif not (scores := run.train(config, folder, resume is not None)):
         return  # With several processes, only the first gets the scores and prints them.
-    used = {
+    # Add a row to TensorBoard's table of hyperparameters. The prefix "" lets all keys through.
+    used_keys = {
         key: value
         for key, value in dotted(config)
         if key.startswith(_KEYS_WITHOUT_LIGHTNING.get(kind, ""))
     }
-    record.write_row(folder, used, scores)
-    title, name = _HEADLINES.get(kind, ("Median test NMSE", "median_nmse_db"))
-    others = (other for other in ("start", "untrained") if f"{other}_{name}" in scores)
-    beside = ", ".join(f"{other}: {scores[f'{other}_{name}']:.2f} dB" for other in others)
-    print(f"{title}: {scores[name]:.2f} dB ({beside})\nCheckpoint: {saved}")
+    record.write_row(folder, used_keys, scores)
+    title, score_name = _HEADLINES.get(kind, ("Median test NMSE", "median_nmse_db"))
+    # The score is compared with that of the weights at the start, and with that of the untrained
+    # network, where the training has measured those.
+    references = (
+        reference for reference in ("start", "untrained") if f"{reference}_{score_name}" in scores
+    )
+    comparison = ", ".join(
+        f"{reference}: {scores[f'{reference}_{score_name}']:.2f} dB" for reference in references
+    )
+    print(f"{title}: {scores[score_name]:.2f} dB ({comparison})\nCheckpoint: {checkpoint_path}")
     print(f"Curves: {tensorboard_command(folder)}")
 
 
 def _fill_in(config: Config, chosen: set[str], resumed: Path | None) -> None:
     """Fill in, in place, the keys of `config` that are not among the user's `chosen` ones.
 
-    With `fit.start`, the keys of `model` are those of that checkpoint. The learning rate is the
-    default for the kind of model, and is lowered for fine-tuning. If a run with a start is resumed
-    from the folder `resumed`, both are read from its last checkpoint.
+    `fit.start` names a shipped model or a checkpoint to fine-tune. If it is given, the keys of
+    `model` are those of that checkpoint. The learning rate is the default for the kind of model,
+    and is lowered for fine-tuning. If a fine-tuning run is resumed from the folder `resumed`, the
+    keys of `model` and the rate are read from its last checkpoint.
     """
     model, fit = config["model"], config["fit"]
-    rate = None
+    resumed_rate = None
     if fit["start"] is not None:
         # The start's own file may no longer exist when a run resumes.
-        stored = read_checkpoint(resumed / "last.ckpt" if resumed else model_path(fit["start"]))
+        checkpoint = read_checkpoint(resumed / "last.ckpt" if resumed else model_path(fit["start"]))
+        header = checkpoint[
+            HEADER
+        ]  # the model's kind, its network's arguments and how it was trained
         # Both names are kinds of referee, whose network takes no keys from the config.
-        if stored[HEADER]["kind"] in ("judge", "gate"):
-            stored[HEADER] |= {"kind": "judge", "network": {}}
-        for key, value in model_keys(stored[HEADER]).items():
+        if header["kind"] in ("judge", "gate"):
+            header |= {"kind": "judge", "network": {}}
+        # `model_keys` turns the header into a section `model`. A key of it is taken unless the user
+        # has chosen that key, or one within it such as model.options.x.
+        for key, value in model_keys(header).items():
             if key in model and not any(f"{k}.".startswith(f"model.{key}.") for k in chosen):
                 model[key] = value
-        rate = stored[HEADER].get("fit", {}).get("learning_rate") if resumed else None
+        resumed_rate = header.get("fit", {}).get("learning_rate") if resumed else None
     if "fit.learning_rate" not in chosen:
-        usual = _LEARNING_RATES.get(str(model["kind"]), fit["learning_rate"])
-        fit["learning_rate"] = rate or round(
-            usual * (_FINE_TUNING_FACTOR if fit["start"] else 1), 9
-        )
+        default_rate = _LEARNING_RATES.get(str(model["kind"]), fit["learning_rate"])
+        factor = _FINE_TUNING_FACTOR if fit["start"] else 1
+        # The rounding removes the product's floating-point error from the saved config.
+        fit["learning_rate"] = resumed_rate or round(default_rate * factor, 9)
