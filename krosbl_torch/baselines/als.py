@@ -1,4 +1,4 @@
-"""Alternating least squares on the PARAFAC model of the pilots (de Araújo and de Almeida).
+"""Alternating least squares on the PARAFAC model of Y (de Araújo and de Almeida).
 
 With Z = H_ms X, Y[k, b, p] = Σ_l Theta[l, k] · H_bs[b, l] · Z[l, p]. That is a sum of L outer
 products, whose first factors are known. Y is linear in each link if the other is fixed, so the two
@@ -6,10 +6,8 @@ are fitted in turn. The method assumes no array geometry and no sparsity, and so
 settings. Settings that are matrices are fitted in `block_als.py`, and the case of a known H_bs is
 in `known_station.py`.
 
-The axes are n for the batch, K_I for the surface's settings, L for its elements, M for the user's
-antennas and K_P for the pilot symbols. R counts the station's outputs: its B antennas, or the
-outputs of its combiner. `freedom` is the number of received values less the number of unknowns,
-which is the residual's degrees of freedom.
+A pass updates both links once. `freedom` is the number of received values less the number of
+unknowns, which is the residual's degrees of freedom. `__init__.py` defines the axes.
 """
 
 import math
@@ -20,7 +18,12 @@ from torch import Tensor
 
 from krosbl_torch.baselines.block_als import fit_blocks
 from krosbl_torch.baselines.known_station import fit_user_link
-from krosbl_torch.baselines.link_fit import at_antennas, balanced, ridge_factor, whole_channel_nmse
+from krosbl_torch.baselines.link_fit import (
+    ridge_cholesky,
+    undo_combiner,
+    whole_channel_nmse,
+    with_equal_norms,
+)
 from krosbl_torch.core import devices, kron
 from krosbl_torch.core.errors import require, require_count, require_memory, require_range
 from krosbl_torch.physics import link
@@ -29,15 +32,23 @@ from krosbl_torch.physics.noise import noise_bound
 from krosbl_torch.physics.projections import smaller_gram
 from krosbl_torch.result import ChannelEstimate
 
-# A link counts as large, and gets fewer starts, if one pass takes more than this many products. One
-# start then takes about half a second.
-_LARGE_LINK_PRODUCTS = 2**23
-# A GPU removes converged channels from the batch only once in this many passes, since the host must
-# wait for the GPU to do so. Until they are removed, such channels are not updated.
+# A problem counts as large, and gets fewer starts, if one pass takes more than this many
+# multiplications. One start then takes about half a second.
+_LARGE_PASS_PRODUCTS = 2**23
+# On a GPU, converged observations are removed from the batch only once in this many passes, since
+# the host must wait for the GPU to do so. Until they are removed, their updates are discarded.
 _PASSES_ON_A_GPU = 10
 # A residual is compared with the noise only if it has at least this many degrees of freedom. The
-# value is empirical.
+# energy of pure noise then has a relative standard deviation of at most 1/√16.
 _MIN_FREEDOM = 16
+# The links count as of nearly full rank if their effective ranks need at most this many times the
+# settings that full ranks need. The value is empirical.
+_FULL_RANK_SLACK = 1.5
+# These are the default numbers of starts. Each start takes the time of a whole fit, and gives one
+# more chance to avoid a local minimum. The larger number is used only where the residual can show
+# which start has succeeded.
+_MANY_STARTS = 6
+_FEW_STARTS = 2
 
 
 @torch.no_grad()
@@ -58,7 +69,7 @@ def als(
 
     Args:
         layers: the most passes over both links.
-        tol: stop a channel once a pass changes it by at most this fraction of its norm.
+        tol: stop once a pass changes the estimated channel by at most this fraction of its norm.
         ridge: the weight of a Gaussian prior on each link. 0 is plain least squares.
         starts: the most starts to try, where the settings are not diagonal. By default that is
             6, and fewer on large links and on links of too low a rank.
@@ -70,22 +81,23 @@ def als(
     count, _, K_I, R, K_P = pilots.Y.shape
     L, M, _ = (array.size for array in pilots.arrays)
 
-    # Each setting gives R·inputs independent equations.
-    inputs = min(M, K_P)
-    unknowns = L * inputs
+    # X has at most P independent columns, so each setting gives R·P independent equations. Y
+    # depends on H_ms only through L·P unknowns, and on the station's link through L·R.
+    P = min(M, K_P)
+    unknowns = L * P
     if pilots.station is None:
         # In each group, one link can be multiplied and the other divided by a complex factor with
         # no change to Y. That removes one unknown for each group.
         unknowns += L * R - L // pilots.group
-    min_K_I = math.ceil(unknowns / (R * inputs))
+    min_K_I = math.ceil(unknowns / (R * P))
     require(
         min_K_I <= K_I,
         f"als needs K_I of at least {min_K_I} (one more with a direct path) to identify {L} "
-        f"elements from {R} outputs and {inputs} independent pilots, but has {K_I}: "
+        f"elements from {R} outputs and {P} independent pilots, but has {K_I}: "
         'use method="auto"',
     )
-    # This estimates the complex numbers, of 16 bytes each, that the fit of one channel holds.
-    entries = 5 * L * L + (pilots.group > 1) * 4 * K_I * L * (R + inputs + pilots.group)
+    # This estimates the complex numbers, of 16 bytes each, that the fit of one observation holds.
+    entries = 5 * L * L + (pilots.group > 1) * 4 * K_I * L * (R + P + pilots.group)
     require_memory(16 * count * entries, f"als on {L} elements", 'use method="auto"')
 
     pilots = pilots.to(torch.complex128)
@@ -95,21 +107,24 @@ def als(
     if pilots.group == 1:
         return _fit_diagonal(pilots, freedom, layers, tol, ridge)
 
-    needed = _settings_needed(pilots)
-    given_over_needed = K_I / needed
+    settings_needed = _settings_needed(pilots)
+    given_over_needed = K_I / settings_needed
     # Links of low rank give fewer independent equations than `freedom` counts, so a wrong fit may
     # leave a small residual. The residual is a valid test if the ranks are nearly full, or if there
-    # are twice the settings needed. These factors and the numbers of starts are empirical.
-    is_nearly_full_rank = needed <= 1.5 * min_K_I
-    has_spare = (is_nearly_full_rank | (given_over_needed >= 2)) & (freedom >= _MIN_FREEDOM)
+    # are twice the settings needed.
+    is_nearly_full_rank = settings_needed <= _FULL_RANK_SLACK * min_K_I
+    has_twice_needed = given_over_needed >= 2
+    can_test_residual = (is_nearly_full_rank | has_twice_needed) & (freedom >= _MIN_FREEDOM)
     if starts is not None:
-        max_starts = torch.full_like(needed, starts)
-    elif K_I * L * L * (R + inputs) > _LARGE_LINK_PRODUCTS:
-        max_starts = torch.where(given_over_needed >= 1, 2, 1)
+        max_starts = torch.full_like(settings_needed, starts)
+    elif K_I * L * L * (R + P) > _LARGE_PASS_PRODUCTS:
+        # A large problem gets a second start only if its links are identifiable.
+        max_starts = torch.where(given_over_needed >= 1, _FEW_STARTS, 1)
     else:
-        max_starts = torch.where(has_spare, 6, 2)
-    estimate = fit_blocks(pilots, freedom, layers, tol, ridge, max_starts, has_spare)
-    # With too few settings, part of the channel is undetermined however small the residual is.
+        max_starts = torch.where(can_test_residual, _MANY_STARTS, _FEW_STARTS)
+    estimate = fit_blocks(pilots, freedom, layers, tol, ridge, max_starts, can_test_residual)
+    # With too few settings, part of the channel is undetermined however small the residual is. The
+    # forecast therefore has a floor, which falls from 1 with no settings to 0 with those needed.
     nmse_floor = 1 - given_over_needed**2
     return replace(estimate, predicted_nmse=estimate.predicted_nmse.maximum(nmse_floor))
 
@@ -119,115 +134,139 @@ def _fit_diagonal(
 ) -> ChannelEstimate:
     """Fit both links under diagonal settings, and predict the NMSE of the result.
 
-    The unknowns are G (n, L, R), which is H_bsᵀ after any combiner, and Z = H_ms·X (n, L, K_P).
-    The settings enter the normal equations only through `gram` and `matched`. Both are computed
-    once, so the time to update a link does not grow with K_I.
+    The unknowns are A = (W·H_bs)ᵀ (n, L, R) and Z = H_ms·X (n, L, K_P). The settings enter the
+    normal equations only through their Gram matrix `gram` and their correlation `matched` with Y.
+    Both are computed once, so the time to update a link does not grow with K_I.
     """
     count, _, K_I, R, K_P = pilots.Y.shape
     L, M, _ = (array.size for array in pilots.arrays)
-    Y, X, Theta = pilots.Y[:, 0], pilots.X, pilots.Theta
+    Y = pilots.Y[:, 0]  # (n, K_I, R, K_P): the only subcarrier
+    X, Theta = pilots.X, pilots.Theta
     X_inverse = torch.linalg.pinv(X)
     # Y is projected onto the span of the rows of X, so that the fitted Z lies in that span too.
     y = (Y @ (X_inverse @ X).unsqueeze(1)).flatten(2)  # (n, K_I, R·K_P)
     matched = (Theta.conj() @ y).unflatten(2, (R, K_P))  # (n, L, R, K_P)
     gram = (Theta.conj() @ Theta.mT).expand(count, -1, -1)  # (n, L, L)
     least_squares = (torch.linalg.pinv(Theta.mT) @ y).unflatten(2, (R, K_P))
-    G, Z = _rank_one_links(least_squares)
+    A, Z = _rank_one_links(least_squares)
 
-    def residual_var(rows: Tensor | slice) -> Tensor:
-        fitted = link.receive(G[rows].mT, Z[rows], devices.eye(K_P, Z), pilots[rows].Theta)
-        return kron.energy(Y[rows] - fitted) / max(freedom, 1)
+    def residual_var(selected: Tensor | slice) -> Tensor:
+        """Return the residual energy per degree of freedom, for the `selected` observations."""
+        # `receive` gives the noiseless Y. Z already includes X, so its pilots are the identity.
+        fitted = link.receive(
+            A[selected].mT, Z[selected], devices.eye(K_P, Z), pilots[selected].Theta
+        )
+        return kron.energy(Y[selected] - fitted) / max(freedom, 1)
 
-    # If the entries of G and of Z had this variance, the expected energy of y would be the measured
+    # If the entries of A and of Z had this variance, the expected energy of y would be the measured
     # one. The ridge weight is the noise variance over this prior variance.
     prior_var = kron.divide(kron.energy(y) / (R * K_P), kron.energy(Theta)).sqrt()
     noise_var = pilots.noise_var
-    rows = torch.arange(count, device=y.device)  # the members of the batch that are still fitted
-    iterations = torch.zeros_like(rows)
-    is_unconverged = torch.ones_like(rows, dtype=torch.bool)
+    active = torch.arange(count, device=y.device)  # the observations that are still fitted
+    iterations = torch.zeros_like(active)
+    is_unconverged = torch.ones_like(active, dtype=torch.bool)
     for passes in range(1, layers + 1):
-        old_channel = G[rows].unsqueeze(3) * Z[rows].unsqueeze(2)
-        noise = residual_var(rows) if noise_var is None else noise_var[rows]
-        weight = ridge * torch.where(prior_var[rows] > 0, noise / prior_var[rows], 0)
+        old_channel = A[active].unsqueeze(3) * Z[active].unsqueeze(2)
+        pass_noise_var = residual_var(active) if noise_var is None else noise_var[active]
+        ridge_weight = ridge * torch.where(
+            prior_var[active] > 0, pass_noise_var / prior_var[active], 0
+        )
         is_updated = is_unconverged.view(-1, 1, 1)
-        new_Z = _fit_one_link(gram[rows], matched[rows].mT, G[rows], weight)
-        Z[rows] = new_Z.where(is_updated, Z[rows])
-        new_G = _fit_one_link(gram[rows], matched[rows], Z[rows], weight)
-        G[rows] = new_G.where(is_updated, G[rows])
-        iterations[rows] += is_unconverged
-        new_channel = G[rows].unsqueeze(3) * Z[rows].unsqueeze(2)
+        new_Z = _fit_one_link(gram[active], matched[active].mT, A[active], ridge_weight)
+        Z[active] = new_Z.where(is_updated, Z[active])
+        new_A = _fit_one_link(gram[active], matched[active], Z[active], ridge_weight)
+        A[active] = new_A.where(is_updated, A[active])
+        iterations[active] += is_unconverged
+        new_channel = A[active].unsqueeze(3) * Z[active].unsqueeze(2)
         change = kron.divide(kron.energy(new_channel - old_channel), kron.energy(new_channel))
         is_unconverged = change > tol**2
         if y.is_cpu or passes % _PASSES_ON_A_GPU == 0:
-            kept = is_unconverged.nonzero().flatten()
-            rows, is_unconverged = rows[kept], is_unconverged[kept]
-        if not len(rows):
+            continuing = is_unconverged.nonzero().flatten()
+            active, is_unconverged = active[continuing], is_unconverged[continuing]
+        if not len(active):
             break
     final_residual_var = residual_var(slice(None))
-    max_noise_var = noise_bound(pilots)
+    max_noise_var = noise_bound(pilots)  # the given noise variance, or else a rough upper bound
     noise_var = final_residual_var if noise_var is None else noise_var
 
     # The error energy of the cascaded channel is the sum of one term for each link: that link's
     # posterior variance given the other link, times the energy of the other link.
-    weight = ridge * torch.where(prior_var > 0, noise_var / prior_var, 0)
-    user_term = _error_gain(gram, G, weight) * kron.energy(X_inverse)
-    # Each row of G has R − 1 unknowns, since its common factor is counted with Z.
-    station_term = kron.divide(_error_gain(gram, Z, weight) * (R - 1) * M, kron.energy(X))
+    ridge_weight = ridge * torch.where(prior_var > 0, noise_var / prior_var, 0)
+    # The factor ‖pinv(X)‖² takes the error of Z to that of H_ms.
+    user_term = _error_gain(gram, A, ridge_weight) * kron.energy(X_inverse)
+    # Each row of A has R − 1 unknowns, since its common factor is counted with Z. The factor
+    # M/‖X‖² takes the energy of Z to that of H_ms.
+    station_term = kron.divide(_error_gain(gram, Z, ridge_weight) * (R - 1) * M, kron.energy(X))
     error = noise_var * (user_term + station_term)
     # With K_I < L, the errors of the two links are correlated, which enlarges their sum. The square
     # root of the received values over the degrees of freedom is an empirical correction.
     error = error * (K_I * R * K_P / max(freedom, 1)) ** (0.5 * (K_I < L))
     # A residual variance above twice the noise variance indicates errors in the settings. The fit
-    # puts most of such errors into the links, so the error is scaled by that excess.
+    # puts most of such errors into the links, so the error is multiplied by the ratio of the two.
+    # The upper limit keeps that ratio finite if the noise variance is zero.
     error = error * kron.divide(final_residual_var, 2 * max_noise_var).clamp(1, 1e6)
 
+    # The NMSE is error/(power + error). `power` is the energy of the estimated cascaded channel,
+    # reduced to the fraction of the energy of Y that is not noise.
     noise_energy = noise_var.minimum(max_noise_var) * Y[0].numel()
     signal_fraction = 1 - kron.divide(noise_energy, kron.energy(Y))
     H_ms = Z @ X_inverse
-    power = (kron.energy(G, 1) * kron.energy(H_ms, 1)).sum(1) * signal_fraction.clamp_min(0)
-    H_bs, observed_nmse = at_antennas(pilots, G.mT, 1 - kron.divide(power, power + error))
+    power = (kron.energy(A, 1) * kron.energy(H_ms, 1)).sum(1) * signal_fraction.clamp_min(0)
+    nmse_at_outputs = 1 - kron.divide(power, power + error)
+    H_bs, observed_nmse = undo_combiner(pilots, A.mT, nmse_at_outputs)
+    # The part of the channel that X and the combiner do not observe counts as error too.
     nmse = whole_channel_nmse(pilots, observed_nmse, freedom)
     # If the links are not identifiable, the K_I settings observe only K_I of the L dimensions.
     nmse = nmse.where(is_identifiable(pilots), nmse.clamp_min(1 - K_I / L))
     cascaded = link.cascade(H_bs, H_ms)
-    links = balanced(H_bs, H_ms)
+    links = with_equal_norms(H_bs, H_ms)
     return ChannelEstimate(cascaded, noise_var, nmse, iterations=iterations, links=links)
 
 
 def is_identifiable(pilots: Measurement) -> Tensor:
-    """Return where (n,) K_I is at least `_settings_needed`, up to rounding."""
-    return _settings_needed(pilots) <= pilots.Y.shape[2] + 1e-3
+    """Return a mask (n,) of the observations that have enough settings to determine the links."""
+    K_I = pilots.Y.shape[2]
+    return _settings_needed(pilots) <= K_I + 1e-3  # The margin allows for rounding.
 
 
 def _settings_needed(pilots: Measurement) -> Tensor:
     """Return the number of settings (n,) that give as many equations as there are unknowns.
 
     Both are counted with the effective ranks of Y along its pilot axis and along its output axis.
-    An effective rank is exp(entropy) of the squared singular values, scaled to sum to 1.
+    An effective rank is exp(entropy) of the squared singular values, scaled to sum to 1. The
+    counts are those of `als`, with these two ranks in place of P and R.
     """
     L = pilots.arrays.irs.size
     ranks = []
     for Y in (pilots.Y, pilots.Y.mT):
-        gram = smaller_gram(kron.normalised(Y.flatten(1, -2), 2)[0])
+        # The columns of this matrix are the K_P pilot symbols, and in the next round the R outputs.
+        unit_matrix, _ = kron.normalised(Y.flatten(1, -2), 2)
+        gram = smaller_gram(unit_matrix)  # Its eigenvalues are the squared singular values.
         energy_fractions = torch.linalg.eigvalsh(gram).clamp_min(0)
         entropy = torch.special.entr(energy_fractions).sum(1)
         ranks.append(entropy.exp())
-    inputs, outputs = ranks
-    inputs = inputs.clamp_max(pilots.X.shape[1])  # if K_P > M, noise raises the rank above M
-    unknowns = L * (outputs + inputs - 1 / pilots.group) if pilots.station is None else L * inputs
-    return unknowns / (outputs * inputs)
+    pilot_rank, output_rank = ranks
+    M = pilots.X.shape[1]
+    pilot_rank = pilot_rank.clamp_max(M)  # If K_P > M, noise raises the rank above M.
+    unknowns = (
+        L * (output_rank + pilot_rank - 1 / pilots.group)
+        if pilots.station is None
+        else L * pilot_rank
+    )
+    return unknowns / (output_rank * pilot_rank)
 
 
 def _rank_one_links(channel: Tensor) -> tuple[Tensor, Tensor]:
-    """Return G (n, L, R) and Z (n, L, K_P) for a channel (n, L, R, K_P).
+    """Return A (n, L, R) and Z (n, L, K_P) for a channel (n, L, R, K_P).
 
-    The outer product of G[l] and Z[l] is the best rank-one approximation of channel[l], and the
+    The outer product of A[l] and Z[l] is the best rank-one approximation of channel[l], and the
     two vectors have equal norms.
     """
+    # The first factor has unit norm, and the second has the norm of the approximation.
     vectors = kron.rank_one_factors(channel.flatten(0, 1))
-    left, right = (vector.unflatten(0, channel.shape[:2]) for vector in vectors)
-    size = kron.norm(right).sqrt()
-    return left * size, kron.divide(right, size)
+    station, user = (vector.unflatten(0, channel.shape[:2]) for vector in vectors)
+    common_norm = kron.norm(user).sqrt()
+    return station * common_norm, kron.divide(user, common_norm)
 
 
 def _fit_one_link(gram: Tensor, matched: Tensor, known: Tensor, weight: Tensor) -> Tensor:
@@ -255,4 +294,4 @@ def _error_gain(gram: Tensor, known: Tensor, weight: Tensor) -> Tensor:
 
 def _normal_cholesky(gram: Tensor, known: Tensor, weight: Tensor) -> Tensor:
     """Return the Cholesky factor (n, L, L) of the normal equations of `_fit_one_link`."""
-    return ridge_factor(gram * (known.conj() @ known.mT), weight)
+    return ridge_cholesky(gram * (known.conj() @ known.mT), weight)

@@ -1,8 +1,13 @@
 """Block alternating least squares on Y_k = H_bs Θ_k H_ms X, where each Θ_k is a matrix.
 
-The links are the station's (n, R, L) and the user's (n, P, L), and the received values y are
-(n, P, R, K). `link_fit.py` defines these axes, and scales y to unit energy. `freedom` is the number
-of received values less the number of unknowns: the residual's degrees of freedom.
+A `Problem` holds the measurement with Y and Theta scaled to unit norm, and with Y reduced to its
+P = min(M, K_P) independent pilot symbols. Its received values `y` are (n, P, R, K), and its
+`noise_var` is theirs. `station` (n, R, L) is the station's link after any combiner, and `user`
+(n, P, L) is the transposed user's link times those P pilot symbols. So y[p, r, k] is modelled as
+station[r]·Θ_k·user[p]ᵀ, which `problem.settings.channel(station, user)` computes.
+
+A pass updates both links once. `freedom` is the number of received values less the number of
+unknowns: the residual's degrees of freedom.
 """
 
 from functools import partial
@@ -14,12 +19,12 @@ from torch import Tensor
 from krosbl_torch.baselines.link_fit import (
     ROUNDING,
     Problem,
-    at_antennas,
-    balanced,
-    gaussian,
+    channel_under_new_settings,
     split_blocks,
-    under_unseen,
+    undo_combiner,
+    white_noise,
     whole_channel_nmse,
+    with_equal_norms,
 )
 from krosbl_torch.baselines.link_posterior import posterior_nmse
 from krosbl_torch.core import kron, trees
@@ -28,19 +33,30 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import STATION, USER, Blocks, settings_of
 from krosbl_torch.result import ChannelEstimate
 
-# The five constants below are empirical.
-# A start uses smaller diagonal blocks of Θ_k if they hold this fraction of the settings' energy.
+# A start first makes a rough fit, under only the small diagonal blocks of Θ_k, if these hold this
+# fraction of the settings' energy. Smaller blocks are faster to fit, but leave out more of y.
 _DOMINANT_SHARE = 0.75
-_ROUGH_PASSES = 15  # The start makes this many passes under those smaller blocks.
-# Before the first pass, the residual is assumed to be this fraction of the energy of y.
+# The rough fit has these values of `layers` and `tol`. It need not converge, since a fit under the
+# full Θ_k follows.
+_ROUGH_PASSES = 15
+_ROUGH_TOL = 1e-2
+# The least-squares start ignores singular values of the settings below this fraction of the
+# largest, whose inverses would amplify the noise.
+_START_RANK_TOL = 1e-2
+# Before the first pass, the residual is assumed to be this fraction of the energy of y. It sets the
+# first ridge weight, and a larger value shrinks the first estimates more.
 _FIRST_RESIDUAL = 0.3
-# Two fits whose `_distance` is at most this are taken to be the same local minimum.
+# Two fits whose `_distance` is at most this are taken to be the same local minimum. Their
+# channels then differ by about a fifth of their norm.
 _SAME_MINIMUM = 0.02
 # A fit has converged only if the energy of the change in y is below this fraction of the residual.
+# Without this test, a fit at high SNR could stop at `tol` while it is still far above the noise.
 _CONVERGED = 1e-3
 
 
 class _Fit(NamedTuple):
+    """The two links that one start has reached."""
+
     station: Tensor  # (n, R, L)
     user: Tensor  # (n, P, L)
     residual: Tensor  # (n,): the residual energy
@@ -54,49 +70,59 @@ def fit_blocks(
     tol: float,
     ridge: float,
     starts: Tensor,
-    has_spare: Tensor,
+    can_test_residual: Tensor,
 ) -> ChannelEstimate:
     """Fit both links on one subcarrier, and keep the fit with the lowest residual.
 
-    Each member of the batch gets at most `starts` (n,) starts. A further start is tried until the
+    Each observation gets at most `starts` (n,) starts. A further start is tried until the
     residual is no larger than the noise, or until two starts give the same channel. If neither
     happens, the predicted NMSE is at least the `_distance` from the best fit to a fit from another
     start. It is 1 if the only start leaves a residual above the noise.
 
-    `has_spare` (n,) is true where the received values so outnumber the unknowns that a wrong fit
-    would leave a large residual. Only there is the residual compared with the noise. `layers`,
-    `tol` and `ridge` are as in `als`.
+    `can_test_residual` (n,) is true where the received values so outnumber the unknowns that a
+    wrong fit would leave a large residual. Only there is the residual compared with the noise.
+
+    `layers` is the most passes from one start, and `tol` the relative change of the fitted y at
+    which they stop. `ridge` multiplies the weight of a Gaussian prior on the links.
     """
     problem = Problem.of(pilots)
     fit_from = partial(_fit_from, freedom=freedom, layers=layers, tol=tol, ridge=ridge)
-    best = fit_from(pilots, problem, 0)
-    can_check = (starts > 1) | (has_spare & (problem.noise_var is not None))
-    is_accepted = has_spare & _reaches_noise(problem, best, freedom)
+    best = fit_from(pilots, problem, attempt=0)
+    # A fit can be checked against a second start, or against a known noise variance.
+    can_check = (starts > 1) | (can_test_residual & (problem.noise_var is not None))
+    is_accepted = can_test_residual & _reaches_noise(problem, best, freedom)
     # The predicted NMSE is at least this floor. It is 0 for a fit that is accepted, or that cannot
-    # be checked. Members with a floor above 0 get further starts.
+    # be checked. Observations with a floor above 0 get further starts.
     nmse_floor = (can_check & ~is_accepted).double()
     for attempt in range(1, int(starts.max())):
-        rows = ((nmse_floor > 0) & (starts > attempt)).nonzero()[:, 0]
-        if not len(rows):
+        retried = ((nmse_floor > 0) & (starts > attempt)).nonzero()[:, 0]
+        if not len(retried):
             break
-        subproblem = problem.members(rows)
-        old = trees.take(best, rows)
-        new = fit_from(pilots[rows], subproblem, attempt)
-        distance = _distance(pilots[rows], old, new)
+        subproblem = problem.select(retried)
+        old = trees.take(best, retried)
+        new = fit_from(pilots[retried], subproblem, attempt)
+        distance = _distance(pilots[retried], old, new)
         is_better = new.residual < old.residual
-        best = trees.put(best, rows[is_better], trees.take(new, is_better))
-        nearest = distance.where(is_better, distance.minimum(nmse_floor[rows]))
-        reaches_noise = has_spare[rows] & _reaches_noise(subproblem, new, freedom)
+        best = trees.put(best, retried[is_better], trees.take(new, is_better))
+        # This is the distance from the best fit to the nearest fit that it has been compared with.
+        nearest = distance.where(is_better, distance.minimum(nmse_floor[retried]))
+        reaches_noise = can_test_residual[retried] & _reaches_noise(subproblem, new, freedom)
         is_accepted = reaches_noise | (distance <= _SAME_MINIMUM)
-        nmse_floor[rows] = nearest * ~is_accepted
+        nmse_floor[retried] = nearest * ~is_accepted
 
     residual_var = best.residual / max(freedom, 1)
-    known_var = problem.noise_var
-    # A residual well above the known noise indicates a model error, so half of it counts as noise.
-    noise = residual_var if known_var is None else known_var.maximum(residual_var / 2)
-    observed_nmse = posterior_nmse(pilots, problem, best.station, best.user, noise)
-    H_bs, observed_nmse = at_antennas(pilots, best.station, observed_nmse)
-    links = balanced(H_bs, problem.user_link(best.user))
+    known_noise_var = problem.noise_var
+    # A residual variance above twice the known noise variance indicates a model error. The forecast
+    # then uses half the residual variance in place of the noise variance.
+    forecast_noise_var = (
+        residual_var if known_noise_var is None else known_noise_var.maximum(residual_var / 2)
+    )
+    observed_nmse = posterior_nmse(pilots, problem, best.station, best.user, forecast_noise_var)
+    H_bs, observed_nmse = undo_combiner(pilots, best.station, observed_nmse)
+    H_ms = problem.user_link(best.user)
+    links = with_equal_norms(H_bs, H_ms)
+    # `Y_norm` restores the caller's units. `whole_channel_nmse` counts as error the part of the
+    # channel that X and the combiner do not observe.
     return ChannelEstimate(
         link.cascade(*links),
         residual_var * problem.Y_norm**2 if pilots.noise_var is None else pilots.noise_var,
@@ -124,22 +150,26 @@ def _fit_from(
     """
     L = pilots.arrays.irs.size
     count, P, R, _ = problem.y.shape
+    # These are the blocks of each Θ_k, as (n', L/G, G, G, K): [block, row, column, setting].
     blocks = cast(Blocks, problem.settings).from_station.movedim(-2, -1)
-    # `blocks` holds the diagonal blocks of each Θ_k, as (n', groups, size, size, K).
-    G = _dominant_group(pilots, blocks)
-    entries = _diagonal_blocks(blocks, G)
+    small_size = _dominant_group(pilots, blocks)
+    small_Theta = _diagonal_blocks(blocks, small_size)
     if attempt == 0:
-        channel = problem.y.flatten(1, 2) @ torch.linalg.pinv(entries, rtol=1e-2)
-        station = split_blocks(channel.view(count, P, R, L // G, G, G))[0]
+        channel = problem.y.flatten(1, 2) @ torch.linalg.pinv(small_Theta, rtol=_START_RANK_TOL)
+        channel = channel.view(count, P, R, L // small_size, small_size, small_size)
+        # The links are the factors of the best rank-one approximation of each block's channel.
+        station, _ = split_blocks(channel)
     else:
-        station = gaussian(torch.Generator().manual_seed(attempt), entries, R, L)
-        # This is the prior variance of `Problem.weight`.
+        station = white_noise(torch.Generator().manual_seed(attempt), small_Theta, R, L)
+        # Each entry gets the prior's variance 1/√(R·P), at which y has an expected energy of 1.
         station = (station * (R * P) ** -0.25).expand(count, R, L)
-    if pilots.group > G:
-        rough = problem._replace(settings=settings_of(entries.mT, L))
-        station, user, *_ = _alternate(rough, station, freedom, _ROUGH_PASSES, 1e-2, ridge)
-        residual = problem.y - rough.settings.channel(station, user)
-        station = station * _block_phases(blocks, G, station, user, residual).unsqueeze(1)
+    if pilots.group > small_size:
+        rough_problem = problem._replace(settings=settings_of(small_Theta.mT, L))
+        station, user, *_ = _alternate(
+            rough_problem, station, freedom, _ROUGH_PASSES, _ROUGH_TOL, ridge
+        )
+        residual = problem.y - rough_problem.settings.channel(station, user)
+        station = station * _block_phases(blocks, small_size, station, user, residual).unsqueeze(1)
     return _alternate(problem, station, freedom, layers, tol, ridge)
 
 
@@ -148,52 +178,63 @@ def _alternate(
 ) -> _Fit:
     """Fit each link in turn, from the station's link (n, R, L), for at most `layers` passes.
 
-    A member stops once a pass changes the fitted y by at most `tol` in norm, and by at most
+    An observation stops once a pass changes the fitted y by at most `tol` in norm, and by at most
     `_CONVERGED` times the residual in energy.
 
     While the residual falls, each pass starts from the station's link extrapolated along its last
     change, as in Nesterov's method. Coupled settings would otherwise need many more passes.
     """
-    rows = torch.arange(len(station), device=station.device)  # the members that have not stopped
-    active = problem  # the problem of those members
+    active = torch.arange(
+        len(station), device=station.device
+    )  # the observations that have not stopped
+    active_problem = problem
     extrapolated = station
     station = station.clone()
-    user = station.new_zeros(len(rows), problem.y.shape[1], station.shape[2])
+    user = station.new_zeros(len(active), problem.y.shape[1], station.shape[2])
     fitted = torch.zeros_like(problem.y)
-    iterations = torch.zeros_like(rows)
-    residual = _FIRST_RESIDUAL * problem.residual(fitted)
+    iterations = torch.zeros_like(active)
+    residual = _FIRST_RESIDUAL * problem.residual_energy(
+        fitted
+    )  # With a zero fit, that is all of Y.
     streak = torch.zeros_like(residual)  # the passes since the residual last rose
     for _ in range(layers):
         # The ridge weight uses the residual's variance where that exceeds the noise variance. The
-        # stronger ridge in the first passes avoids most local minima.
-        noise = residual[rows] / max(freedom, problem.y[0].numel() / 2)
-        noise = noise if active.noise_var is None else noise.maximum(active.noise_var)
-        weight = ridge * active.weight(noise)
-        before = fitted
-        user[rows] = active.solve(extrapolated, USER, weight)[0]
-        new, fitted = active.solve(user[rows], STATION, weight)
-        new_residual = active.residual(fitted)
-        streak = (streak + 1) * (new_residual <= residual[rows])
+        # stronger ridge in the first passes avoids most local minima. The divisor is at least half
+        # the number of received values, which keeps the variance bounded if `freedom` is small.
+        noise_var = residual[active] / max(freedom, problem.y[0].numel() / 2)
+        noise_var = (
+            noise_var
+            if active_problem.noise_var is None
+            else noise_var.maximum(active_problem.noise_var)
+        )
+        weight = ridge * active_problem.ridge_weight(noise_var)
+        previous_fitted = fitted
+        # `solve` returns the named side's link given the other link, and the y that the two give.
+        user[active], _ = active_problem.solve(extrapolated, USER, weight)
+        new_station, fitted = active_problem.solve(user[active], STATION, weight)
+        new_residual = active_problem.residual_energy(fitted)
+        streak = (streak + 1) * (new_residual <= residual[active])
         momentum = (streak - 1).clamp_min(0) / (streak + 2)
-        extrapolated = new + momentum.view(-1, 1, 1) * (new - station[rows])
-        station[rows], residual[rows] = new, new_residual
-        iterations[rows] += 1
-        allowed = (_CONVERGED * new_residual).clamp_min(ROUNDING**2).clamp_max(tol**2)
-        continues = kron.energy(fitted - before) > allowed
+        extrapolated = new_station + momentum.view(-1, 1, 1) * (new_station - station[active])
+        station[active], residual[active] = new_station, new_residual
+        iterations[active] += 1
+        # The lower limit, at the level of rounding errors, lets a noiseless fit stop.
+        converged_change = (_CONVERGED * new_residual).clamp_min(ROUNDING**2).clamp_max(tol**2)
+        continues = kron.energy(fitted - previous_fitted) > converged_change
         if not continues.all():
-            state = rows, fitted, extrapolated, streak
-            rows, fitted, extrapolated, streak = trees.take(state, continues)
-            if not len(rows):
+            state = active, fitted, extrapolated, streak
+            active, fitted, extrapolated, streak = trees.take(state, continues)
+            if not len(active):
                 break
-            active = problem.members(rows)
+            active_problem = problem.select(active)
     return _Fit(station, user, residual, iterations)
 
 
 def _reaches_noise(problem: Problem, fit: _Fit, freedom: int) -> Tensor:
-    """Return where (n,) the residual energy is at most σ²·(freedom + 3·√freedom).
+    """Return a mask (n,) of the fits whose residual energy is at most σ²·(freedom + 3·√freedom).
 
     That is the mean for noise alone plus three standard deviations. If the noise variance σ² is
-    unknown, the result is false.
+    unknown, the result is false. `ROUNDING` is added so that a noiseless fit can pass.
     """
     if problem.noise_var is None:
         return torch.zeros_like(fit.residual, dtype=torch.bool)
@@ -201,56 +242,68 @@ def _reaches_noise(problem: Problem, fit: _Fit, freedom: int) -> Tensor:
 
 
 def _dominant_group(pilots: Measurement, blocks: Tensor) -> int:
-    """Return the size of the diagonal blocks that a start uses.
+    """Return the size of the diagonal blocks under which a start is first fitted.
 
     Under coupling, it is the size of the loads' blocks. Otherwise it is the smallest size that
-    holds `_DOMINANT_SHARE` of the energy of the settings' `blocks` (n', groups, size, size, K).
+    holds `_DOMINANT_SHARE` of the energy of the settings' `blocks` (n', L/G, G, G, K).
     """
     if pilots.wiring.coupling is not None:
-        return pilots.wiring.group or 1
-    powers = kron.energy(blocks, 1).unsqueeze(-1)
-    sizes = (G for G in range(1, pilots.group + 1) if pilots.group % G == 0)
-    needed = _DOMINANT_SHARE * powers.sum()
-    return next(G for G in sizes if _diagonal_blocks(powers, G).sum() >= needed)
+        return pilots.wiring.group or 1  # `group` is None for diagonal loads.
+    powers = kron.energy(blocks, 1).unsqueeze(-1)  # each entry's energy over all settings
+    sizes = (size for size in range(1, pilots.group + 1) if pilots.group % size == 0)
+    min_energy = _DOMINANT_SHARE * powers.sum()
+    return next(size for size in sizes if _diagonal_blocks(powers, size).sum() >= min_energy)
 
 
-def _diagonal_blocks(blocks: Tensor, G: int) -> Tensor:
-    """Return the entries (n', L·G, K) of the diagonal G×G blocks within larger blocks
-    (n', groups, size, size, K)."""
-    parts = blocks.unflatten(3, (-1, G)).unflatten(2, (-1, G))
-    return parts.diagonal(dim1=2, dim2=4).movedim(-1, 2).flatten(1, 4)
+def _diagonal_blocks(blocks: Tensor, size: int) -> Tensor:
+    """Return the entries (n', L·size, K) of the diagonal blocks of this `size` within `blocks`.
+
+    `blocks` is (n', L/G, G, G, K). The result is laid out as Theta is for groups of `size`.
+    """
+    # The rows and the columns of each large block are both split into (G/size, size).
+    tiles = blocks.unflatten(3, (-1, size)).unflatten(2, (-1, size))
+    return tiles.diagonal(dim1=2, dim2=4).movedim(-1, 2).flatten(1, 4)
 
 
 def _block_phases(
-    blocks: Tensor, G: int, station: Tensor, user: Tensor, residual: Tensor
+    blocks: Tensor, small_size: int, station: Tensor, user: Tensor, residual: Tensor
 ) -> Tensor:
     """Return the phase factors d (n, L) by which to multiply the station's link.
 
-    A fit to diagonal G×G blocks is unchanged if, in block g, the station's link is multiplied by
-    d_g and the user's is divided by it. The entries of the full `blocks`
-    (n', groups, size, size, K) between blocks g and h add to y a term proportional to d_g/d_h.
-    Correlating these terms with the `residual` (n, P, R, K) gives a matrix whose leading
-    eigenvector has the phases of d.
+    The links have been fitted under only the diagonal blocks of `small_size` elements. That fit is
+    unchanged if, in small block g, the station's link is multiplied by d_g and the user's is
+    divided by d_g. The entries of the full `blocks` (n', L/G, G, G, K) between the small blocks g
+    and h add to y a term proportional to d_g/d_h. Correlating these terms with the fit's `residual`
+    (n, P, R, K) gives a matrix whose leading eigenvector has the phases of d.
     """
-    size = blocks.shape[2]
-    station, user = (each.conj().unflatten(2, (-1, size)) for each in (station, user))
+    G = blocks.shape[2]
+    station, user = (one_link.conj().unflatten(2, (-1, G)) for one_link in (station, user))
+    count, _, groups, _ = station.shape
+    # The index b counts the full blocks, and i the rows of one block.
     matched = torch.einsum("nprk,nrbi->npbik", residual, station)
-    # pairs[n, group, i, j] is the correlation of the residual with the term of the entry [i, j].
-    pairs = station.new_zeros(*station.shape[::2], size, size)
-    for of_pilot, user_row in zip(matched.unbind(1), user.unbind(1), strict=True):
-        pairs += (blocks.conj() @ of_pilot.unsqueeze(-1)).squeeze(-1) * user_row.unsqueeze(2)
-    pairs = pairs.unflatten(3, (-1, G)).unflatten(2, (-1, G)).sum((3, 5))
+    # pairs[n, b, i, j] is the correlation of the residual with the term of the entry [i, j].
+    pairs = station.new_zeros(count, groups, G, G)
+    for matched_row, user_row in zip(matched.unbind(1), user.unbind(1), strict=True):
+        pairs += (blocks.conj() @ matched_row.unsqueeze(-1)).squeeze(-1) * user_row.unsqueeze(2)
+    # Sum over the entries of each pair (g, h) of small blocks. The pair (h, g) estimates the
+    # conjugate of the same ratio, and the pairs (g, g) say nothing about d.
+    pairs = pairs.unflatten(3, (-1, small_size)).unflatten(2, (-1, small_size)).sum((3, 5))
     pairs = pairs + pairs.mH
     pairs.diagonal(dim1=2, dim2=3).zero_()
     # Dividing by the row sums keeps the eigenvector from concentrating on the strongest elements.
-    sums = pairs.abs().sum(3, keepdim=True).sqrt()
-    leading = torch.linalg.eigh(kron.divide(pairs, sums * sums.mT)).eigenvectors[..., -1]
-    return leading.sgn().where(leading != 0, 1).flatten(1).repeat_interleave(G, 1)
+    root_row_sums = pairs.abs().sum(3, keepdim=True).sqrt()
+    leading = torch.linalg.eigh(kron.divide(pairs, root_row_sums * root_row_sums.mT)).eigenvectors[
+        ..., -1
+    ]
+    # All elements of a small block get its phase, or the factor 1 if the eigenvector is zero there.
+    return leading.sgn().where(leading != 0, 1).flatten(1).repeat_interleave(small_size, 1)
 
 
 def _distance(pilots: Measurement, first: _Fit, second: _Fit) -> Tensor:
-    """Return ‖a − b‖²/(‖a‖² + ‖b‖²) (n,), limited to 1, where a and b are the channels of the two
-    fits under settings that were not sent.
+    """Return ‖a − b‖²/(‖a‖² + ‖b‖²) (n,), limited to 1, for the channels a and b of two fits.
+
+    The channels are taken under random settings that were not sent. The links themselves cannot be
+    compared, because different links can have the same effect.
     """
-    one, other = (under_unseen(pilots, fit.station, fit.user) for fit in (first, second))
-    return kron.divide(kron.energy(one - other), kron.energy(one) + kron.energy(other)).clamp_max(1)
+    a, b = (channel_under_new_settings(pilots, fit.station, fit.user) for fit in (first, second))
+    return kron.divide(kron.energy(a - b), kron.energy(a) + kron.energy(b)).clamp_max(1)

@@ -2,7 +2,7 @@
 
 The model is y = Φg + w with Φ = Φ1⊗Φ2⊗Φ3, g ~ CN(0, diag(γ)) and w ~ CN(0, σ²I). The three axes
 belong to the surface, the user and the station. Along axis j, y has Mj measurements and g has Nj
-grid points. Each channel is solved alone, so the batch axis has size 1.
+grid points. Each observation is solved alone, so the batch axis has size 1.
 """
 
 import math
@@ -23,7 +23,7 @@ from krosbl_torch.sbl.problem import pose
 
 
 class Solution(NamedTuple):
-    """The result of `solve` for one channel."""
+    """The result of `solve` for one observation."""
 
     mean: Tensor  # (1, N1, N2, N3): the posterior mean of g
     gamma: Tensor  # (1, N1, N2, N3): the prior variances, which are zero where pruned
@@ -41,7 +41,7 @@ def sbl(
     prune_relative: float | None = None,
     snr_db: float | None = None,
 ) -> ChannelEstimate:
-    """Run expectation-maximisation from γ = 1, with the settings of the paper's authors.
+    """Run expectation-maximisation from γ = 1, by default with the authors' parameters.
 
     Args:
         grid: the number of grid points along each array.
@@ -49,7 +49,7 @@ def sbl(
         tol: stop once an iteration changes the mean of g by at most this fraction of its norm.
         prune_relative: set to zero each γ that is at most this fraction of the largest. By default,
             it is the authors' threshold for the SNR.
-        snr_db: the SNR that selects that threshold. By default, it is estimated from the pilots.
+        snr_db: the SNR that selects that threshold. By default, it is estimated from Y.
     """
     require_count("layers", layers)
     require_range("tol", tol, 0)
@@ -58,23 +58,32 @@ def sbl(
     elif snr_db is not None:
         prune_relative = float(published.sbl_threshold(torch.tensor(snr_db, dtype=torch.float64)))
     bases = Bases.of(pilots.arrays, grid)
-    rows = pilots.y.shape[1:]
+    y_shape = pilots.y.shape[1:]  # (M1, M2, M3)
     # This bounds the entries of the largest array in `_Posterior`, at 16 bytes each.
-    largest = math.prod(max(m * m, A.size) for m, A in zip(rows, bases, strict=True))
+    largest = math.prod(max(m * m, A.size) for m, A in zip(y_shape, bases, strict=True))
     require_memory(6 * 16 * largest, "dense sbl", "use fewer pilots, a coarser grid or 'svd'")
-    # The Cholesky factorisations need double precision.
+    # `at_unit_power` rescales nothing. It warns if the power of Y is far from 1, which the start
+    # γ = 1 assumes. The Cholesky factorisations need double precision.
     pilots = published.at_unit_power(pilots).to(torch.complex128)
 
-    def estimate(one: Measurement) -> ChannelEstimate:
-        found = solve(one.y, one.factors(bases), one.noise_var, layers, tol, prune_relative)
+    def estimate(observation: Measurement) -> ChannelEstimate:
+        """Solve one observation. `support` marks the grid points whose γ is not negligible."""
+        solution = solve(
+            observation.y,
+            observation.factors(bases),
+            observation.noise_var,
+            layers,
+            tol,
+            prune_relative,
+        )
         return ChannelEstimate(
-            cascaded=link.cascade_factored(found.mean, written_out(bases, found.mean)),
-            noise_var=found.noise_var,
-            iterations=torch.tensor([found.iterations], device=one.Y.device),
-            support=metrics.support_of(found.gamma),
+            cascaded=link.cascade_factored(solution.mean, written_out(bases, solution.mean)),
+            noise_var=solution.noise_var,
+            iterations=torch.tensor([solution.iterations], device=observation.Y.device),
+            support=metrics.support_of(solution.gamma),
         )
 
-    # The channels are not batched: each prunes different entries, and the matrices of one channel
+    # The observations are not batched: each prunes different entries, and the matrices of one
     # are already large enough to keep a core busy.
     return trees.join(estimate(pilots[i : i + 1]) for i in range(len(pilots)))
 
@@ -89,29 +98,34 @@ def solve(
 ) -> Solution:
     """Run SBL on y (1, M1, M2, M3), with the factors Φj (1, Mj, Nj).
 
-    Each iteration prunes γ, and then sets γ ← variance + |mean|² of the posterior. If `noise_var`
-    is None, σ² is estimated too. `prune` is the `prune_relative` of `sbl`.
+    Each iteration prunes γ, and then sets γ ← variance + ``|mean|²`` of the posterior. If
+    `noise_var` is None, σ² is estimated too. `layers` and `tol` are as in `sbl`, and `prune` is its
+    `prune_relative`.
     """
+    # With matched=False, `pose` rescales nothing. `noise` is the given σ², or else a first guess
+    # from the power of y. `problem` has the `sizes` (N1, N2, N3), and estimates the SNR for a σ².
     problem, noise, _ = pose(y, factors, noise_var, matched=False)
     gamma = noise.new_ones(1, *problem.sizes)
     posterior = _Posterior(y, factors, gamma, noise)
-    previous = torch.ones_like(gamma)
+    previous_mean = torch.ones_like(gamma)  # The first iteration's mean is compared with all ones.
     for iterations in range(1, layers + 1):  # noqa: B007
-        relative = published.sbl_threshold(problem.snr_db(noise)) if prune is None else prune
-        kept = gamma * ((gamma > relative * gamma.max()) | (gamma == gamma.max()))
-        if not kept.equal(gamma):
-            posterior = _Posterior(y, factors, kept, noise)
+        threshold = published.sbl_threshold(problem.snr_db(noise)) if prune is None else prune
+        # The largest γ is never pruned.
+        pruned_gamma = gamma * ((gamma > threshold * gamma.max()) | (gamma == gamma.max()))
+        if not pruned_gamma.equal(gamma):
+            posterior = _Posterior(y, factors, pruned_gamma, noise)
         variance = posterior.variance()
         if noise_var is None:
-            # This is MacKay's update. `determined` is the effective number of fitted entries.
-            determined = (1 - kron.divide(variance, kept))[kept > 0].sum()
+            # This is MacKay's update, σ² ← ‖y − Φ·mean‖²/(measurements − determined). `determined`
+            # is the effective number of fitted entries, and the limit keeps the divisor positive.
+            determined = (1 - kron.divide(variance, pruned_gamma))[pruned_gamma > 0].sum()
             residual = kron.energy(y - kron.multiply_axes(posterior.mean, factors))
             noise = residual / (y.numel() - determined).clamp_min(1e-3)
         gamma = variance + kron.abs2(posterior.mean)
         posterior = _Posterior(y, factors, gamma, noise)
-        if kron.energy(posterior.mean - previous) <= tol**2 * kron.energy(previous):
+        if kron.energy(posterior.mean - previous_mean) <= tol**2 * kron.energy(previous_mean):
             break
-        previous = posterior.mean
+        previous_mean = posterior.mean
     return Solution(posterior.mean, gamma, noise, iterations)
 
 
@@ -120,14 +134,15 @@ class _Posterior:
 
     If more entries of γ are nonzero than y has measurements (`is_wide`), that matrix is the
     covariance C = σ²I + Φ·diag(γ)·Φᴴ of y. Otherwise it is σ²I + D·ΦᴴΦ·D on the nonzero entries,
-    where D = diag(√γ).
+    where D = diag(√γ). The attribute `mean` (1, N1, N2, N3) is the posterior mean, and the argument
+    `noise` (1,) is σ².
     """
 
     def __init__(self, y: Tensor, factors: Sequence[Tensor], gamma: Tensor, noise: Tensor) -> None:
         self.gamma = gamma
-        self.rows = y.shape[1:]  # (M1, M2, M3)
-        self.kept = gamma[0].nonzero(as_tuple=True)  # for each axis, the indices where γ > 0
-        self.is_wide = len(self.kept[0]) > y.numel()
+        self.y_shape = y.shape[1:]  # (M1, M2, M3)
+        self.nonzero = gamma[0].nonzero(as_tuple=True)  # for each axis, the indices where γ > 0
+        self.is_wide = len(self.nonzero[0]) > y.numel()
         adjoints = [factor.mH for factor in factors]
         if self.is_wide:
             # pairs[j] is (1, Mj², Nj), and its row (a, b) is Φj[a]·conj(Φj[b]). Applying these
@@ -135,25 +150,30 @@ class _Posterior:
             self.pairs = [kron.khatri_rao([factor, factor.conj()]) for factor in factors]
             matrix = kron.multiply_axes(gamma.to(y.dtype), self.pairs)
             # Reorder (M1, M1, M2, M2, M3, M3) so that the three row indices come first.
-            matrix = matrix.view([m for m in self.rows for _ in range(2)]).permute(0, 2, 4, 1, 3, 5)
+            matrix = matrix.view([m for m in self.y_shape for _ in range(2)]).permute(
+                0, 2, 4, 1, 3, 5
+            )
             self._factorise(matrix.reshape(y.numel(), -1), noise)
             solved = torch.cholesky_solve(y.reshape(-1, 1), self.cholesky).reshape(y.shape)
-            self.mean = gamma * kron.multiply_axes(solved, adjoints)
+            self.mean = gamma * kron.multiply_axes(solved, adjoints)  # diag(γ)·Φᴴ·C⁻¹·y
         else:
-            root = gamma[0][self.kept].sqrt()
+            # The mean is D·(σ²I + D·ΦᴴΦ·D)⁻¹·D·Φᴴ·y. Each entry of ΦᴴΦ is the product of one entry
+            # from each factor's Gram matrix.
+            root = gamma[0][self.nonzero].sqrt()
             matrix = torch.outer(root, root).to(y.dtype)
-            for factor, columns in zip(factors, self.kept, strict=True):
+            for factor, columns in zip(factors, self.nonzero, strict=True):
                 matrix *= (factor[0].mH @ factor[0])[columns][:, columns]
             self._factorise(matrix, noise)
-            matched = root * kron.multiply_axes(y, adjoints)[0][self.kept]
+            matched = root * kron.multiply_axes(y, adjoints)[0][self.nonzero]
             solved = torch.cholesky_solve(matched[:, None], self.cholesky)[:, 0]
             self.mean = torch.zeros_like(gamma, dtype=y.dtype)
-            self.mean[0][self.kept] = root * solved
+            self.mean[0][self.nonzero] = root * solved
 
     def _factorise(self, matrix: Tensor, noise: Tensor) -> None:
         """Add σ²I to `matrix` in place, and keep its Cholesky factor.
 
-        σ² is raised to the level of rounding errors, so that noiseless pilots can be fitted.
+        σ² is raised to the level of rounding errors, 1e-13 of the trace, so that a noiseless y can
+        be fitted. The second limit keeps σ² positive if the matrix is zero.
         """
         self.noise = noise.clamp_min(1e-13 * matrix.trace().real).clamp_min(1e-150)
         matrix.diagonal().add_(self.noise)
@@ -162,12 +182,15 @@ class _Posterior:
     def variance(self) -> Tensor:
         """Return the posterior variance (1, N1, N2, N3) of each entry of g."""
         inverse = torch.cholesky_inverse(self.cholesky)
-        if not self.is_wide:
+        if not self.is_wide:  # The covariance is σ²·D·inverse·D.
             variance = torch.zeros_like(self.gamma)
-            variance[0][self.kept] = self.noise * self.gamma[0][self.kept] * inverse.diagonal().real
+            variance[0][self.nonzero] = (
+                self.noise * self.gamma[0][self.nonzero] * inverse.diagonal().real
+            )
             return variance
-        # The variance is γ − γ²·s, where s = φᴴ·C⁻¹·φ for each column φ of Φ.
-        paired = inverse.reshape(*self.rows, *self.rows).permute(0, 3, 1, 4, 2, 5)
-        paired = paired.reshape(1, *(m * m for m in self.rows))
+        # The variance is γ − γ²·s, where s = φᴴ·C⁻¹·φ for each column φ of Φ. The row and column
+        # indices of C⁻¹ are paired as (M1², M2², M3²), which is the order of `pairs`.
+        paired = inverse.reshape(*self.y_shape, *self.y_shape).permute(0, 3, 1, 4, 2, 5)
+        paired = paired.reshape(1, *(m * m for m in self.y_shape))
         s = kron.multiply_axes(paired, [pairs.mH for pairs in self.pairs]).real
         return (self.gamma * (1 - self.gamma * s)).clamp_min(0)

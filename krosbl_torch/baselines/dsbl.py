@@ -21,7 +21,9 @@ from krosbl_torch.sbl.network import KroSBL
 def threshold(snr_db: Tensor) -> Tensor:
     """Return min(5/SNR, 0.01), the fraction of the largest γ below which entries are pruned.
 
-    That is just above the noise in the vector of one axis. The two numbers are empirical.
+    The SNR is that of one measurement. The threshold falls as 1/SNR to stay just above the γ that
+    noise alone gives, and the limit keeps it from pruning true paths at a low SNR. The two numbers
+    are empirical.
     """
     return (5 * 10 ** (-snr_db / 10)).clamp_max(0.01)
 
@@ -36,22 +38,27 @@ def dsbl(
 ) -> ChannelEstimate:
     """Split y into a vector for each axis, run SBL on each, and multiply the results.
 
-    `layers` is the most iterations, and `tol` the relative change of the mean at which SBL stops.
+    `grid` is the number of grid points along each array. `layers` is the most iterations, and `tol`
+    the relative change of the mean at which SBL stops.
     `prune_relative` is the pruning threshold: a number, or a function of the SNR in dB.
     """
     bases = Bases.of(pilots.arrays, grid)
-    parts, residual_var = split_axes(pilots.y)
+    axis_vectors, residual_var = split_axes(pilots.y)
     noise_var = residual_var if pilots.noise_var is None else pilots.noise_var
     # With one factor, KroSBL's `svd` rule is classical SBL's update, γ ← variance + |mean|².
-    network = KroSBL(layers, "svd", "matched", prune_relative=prune_relative, tol=tol)
+    # The start "matched" sets the first γ from the power of the data.
+    network = KroSBL(layers, rule="svd", init="matched", prune_relative=prune_relative, tol=tol)
+    # Each output has the posterior `mean` (n, Nj) of gj on Nj grid points, and its γ in
+    # `gammas[0]`.
     outputs = [
-        network(part.to(pilots.Y.dtype), [factor], noise_var)
-        for part, factor in zip(parts, pilots.factors(bases), strict=True)
+        network(vector.to(pilots.Y.dtype), [factor], noise_var)
+        for vector, factor in zip(axis_vectors, pilots.factors(bases), strict=True)
     ]
-    # Each part has the norm of the whole rank-one approximation. All means but the last are divided
+    # Each axis's vector has the norm of the whole rank-one fit. All means but the last are divided
     # by that norm, so that their product contains it once.
-    size = kron.norm(parts[0]).to(pilots.Y.dtype.to_real())
-    means = [kron.divide(output.mean, size) for output in outputs[:-1]] + [outputs[-1].mean]
+    fit_norm = kron.norm(axis_vectors[0]).to(pilots.Y.dtype.to_real())
+    means = [kron.divide(output.mean, fit_norm) for output in outputs[:-1]] + [outputs[-1].mean]
+    # The cascaded channel is the outer product of these vectors Aj·gj, of L, M and B entries.
     vectors = [basis @ mean.unsqueeze(2) for basis, mean in zip(bases, means, strict=True)]
     return ChannelEstimate(
         cascaded=link.cascade_factored(means[0].new_ones(len(pilots), 1, 1, 1), vectors),
@@ -67,6 +74,7 @@ def split_axes(y: Tensor) -> tuple[list[Tensor], Tensor]:
     Both are in double precision. Each vector has the norm of the whole fit.
     """
     vectors, residual = kron.split_axes(y.to(torch.complex128))
-    # The d vectors have ΣMj entries, of which d − 1 only move a scale from one vector to another.
+    # The residual's degrees of freedom are the entries of y less the unknowns. The d vectors have
+    # ΣMj entries, of which d − 1 only move a scale from one vector to another.
     freedom = y.shape[1:].numel() - sum(y.shape[1:]) + len(vectors) - 1
     return vectors, kron.energy(residual) / max(freedom, 1)

@@ -14,8 +14,9 @@ def kalman(
 ) -> Iterator[Tensor]:
     """Yield the cascaded channel (n, M·B, L) after each frame, in the precision of H_bs (n, B, L).
 
-    The axes are n for the batch, B for the station's antennas, L for the elements, M for the user's
-    antennas and K for the settings of one frame.
+    A frame is a period in which the channel is constant, and holds K settings. Each of the `frames`
+    unpacks to Y (n, K, B, K_P), X (n, M, K_P), Theta (n, L, K), the noise variance (n,), and the
+    true channel, which is not used.
 
     Each column of H_ms has the `covariance` (L, L), and follows an autoregressive process of the
     first order, with this `correlation` from one frame to the next. X's rows must be orthogonal
@@ -28,6 +29,7 @@ def kalman(
         # With the pilots inverted, y = A·H_ms + noise, where y is (n, K·B, M) and A is (n, K·B, L).
         y = (Y.flatten(1, 2) @ X.pinverse()).to(H_bs)
         A = kron.khatri_rao([Theta.mT.to(H_bs), H_bs])
+        # Inverting the pilots divides the noise variance by the energy of one row of X.
         pilot_energy = kron.abs2(X[:, 0]).sum(1)
         identity = torch.eye(y.shape[1], device=y.device)
         noise_cov = (noise_var / pilot_energy).view(-1, 1, 1) * identity
@@ -36,7 +38,7 @@ def kalman(
         H_ms = correlation * H_ms
         error_cov = prior + correlation**2 * (error_cov - prior)
 
-        # Correct the prediction with this frame's pilots.
+        # Correct the prediction with this frame's measurement.
         cross_cov = A @ error_cov
         gain = torch.linalg.solve(cross_cov @ A.mH + noise_cov.to(H_bs), cross_cov).mH
         H_ms = H_ms + gain @ (y - A @ H_ms)

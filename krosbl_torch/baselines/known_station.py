@@ -1,4 +1,13 @@
-"""Ridge least squares for the user's link, when the caller knows the station's."""
+"""Ridge least squares for the user's link, when the caller knows the station's.
+
+A `Problem` holds the measurement with Y and Theta scaled to unit norm, and with Y reduced to its
+P = min(M, K_P) independent pilot symbols. Its received values `y` are (n, P, R, K_I), and its
+`noise_var` is theirs. `user` (n, P, L) is the transposed user's link times those P pilot symbols,
+and userᵀ·`X_inverse` is H_ms in those scaled units.
+
+Each row u of `user` gives the received values S·u, where the sensing matrix S (K_I·R, L) stacks
+W·H_bs·Θ_k for all settings k. A mode is an eigenvector of SᴴS.
+"""
 
 import torch
 from torch import Tensor
@@ -14,47 +23,55 @@ from krosbl_torch.result import ChannelEstimate
 def fit_user_link(pilots: Measurement, ridge: float) -> ChannelEstimate:
     """Estimate H_ms on one subcarrier, given H_bs in `pilots.station`. This needs K_I·R ≥ L.
 
-    `ridge` multiplies the weight of a Gaussian prior on H_ms, and 0 gives plain least squares. The
-    axes are those of `link_fit.py`.
+    `ridge` multiplies the weight of a Gaussian prior on H_ms, and 0 gives plain least squares.
     """
     assert pilots.station is not None
     problem = Problem.of(pilots)
     count, _, K_I, R, K_P = pilots.Y.shape
     P = problem.y.shape[1]
-    H_bs = pilots.station[:, 0]
+    H_bs = pilots.station[:, 0]  # (n', B, L): the only subcarrier
     unit_H_bs, H_bs_norm = kron.normalised(H_bs, 2)
     station = unit_H_bs if pilots.combiner is None else pilots.combiner @ unit_H_bs
 
-    # In the basis of the Gram matrix's eigenvectors `modes` (n', L, L), the normal equations are
-    # diagonal, with the eigenvalues `powers` (n', L).
-    powers, modes = torch.linalg.eigh(problem.settings.gram(station, USER))
+    # In the basis of the `modes` (n', L, L), the normal equations are diagonal, with the
+    # eigenvalues `powers` (n', L). Eigenvalues at the level of rounding errors are set to zero.
+    gram = problem.settings.gram(station, USER)  # SᴴS
+    powers, modes = torch.linalg.eigh(gram)
     powers = powers.where(powers > ROUNDING * powers[:, -1:], 0)
-    matched = problem.settings.adjoint(station, USER, problem.y) @ modes.conj()
-    # This divides by each eigenvalue, and gives 0 for a mode that the pilots do not observe.
+    matched = problem.settings.adjoint(station, USER, problem.y) @ modes.conj()  # Sᴴy, by mode
+    # This divides by each eigenvalue, and gives 0 for a mode that y does not observe.
     least_squares = matched * (kron.divide(powers.sign(), powers)).unsqueeze(1)
     freedom = K_I * R * K_P - P * (powers > 0).sum(1)
-    fitted = problem.settings.channel(station, least_squares @ modes.mT)
-    residual_var = problem.residual(fitted) / freedom.clamp_min(1)
-    noise = residual_var if problem.noise_var is None else problem.noise_var
+    fitted = problem.settings.channel(station, least_squares @ modes.mT)  # the noiseless y
+    residual_var = problem.residual_energy(fitted) / freedom.clamp_min(1)
+    noise_var = residual_var if problem.noise_var is None else problem.noise_var
 
     # The prior variance of the user's link is the one that gives y its measured energy.
-    prior = kron.divide(kron.energy(problem.y), P * powers.sum(1)).unsqueeze(1)
-    signal = prior * powers
-    shrinkage = kron.divide(signal, signal + ridge * noise.unsqueeze(1))
+    prior_var = kron.divide(kron.energy(problem.y), P * powers.sum(1)).unsqueeze(1)
+    signal_powers = prior_var * powers
+    # With ridge = 1, this factor (n, L) on each mode's least-squares estimate is Wiener's.
+    shrinkage = kron.divide(signal_powers, signal_powers + ridge * noise_var.unsqueeze(1))
     user = (least_squares * shrinkage.unsqueeze(1)) @ modes.mT
-    H_ms = problem.user_link(user) / H_bs_norm.view(-1, 1, 1)
+    H_ms = problem.user_link(user) / H_bs_norm.view(-1, 1, 1)  # (n, L, M), in the caller's units
 
-    # Each mode's error is its squared bias plus its noise. A residual well above the noise
-    # indicates an error in H_bs or in the settings, so half of its variance then counts as noise.
-    noise_level = noise.maximum(residual_var / 2).unsqueeze(1)
-    variances = prior * (1 - shrinkage) ** 2 + kron.divide(noise_level * shrinkage**2, powers)
+    # Each mode's error is its squared bias plus its noise. A residual variance above twice the
+    # noise variance indicates an error in H_bs or in the settings. The forecast then uses half the
+    # residual variance in place of the noise variance.
+    forecast_noise_var = noise_var.maximum(residual_var / 2).unsqueeze(1)
+    mode_errors = prior_var * (1 - shrinkage) ** 2 + kron.divide(
+        forecast_noise_var * shrinkage**2, powers
+    )
+    # `error` and `power` are the energies of the channel's error and of the estimated channel. Both
+    # weight the rows of H_ms as H_bs does, and ‖X_inverse‖² takes the error of `user` to H_ms.
     row_weights = _row_weights(pilots, unit_H_bs)
-    by_mode = (row_weights.unsqueeze(1) @ kron.abs2(modes)).squeeze(1)
-    error = (by_mode * variances).sum(1) * kron.energy(problem.X_inverse)
+    mode_weights = (row_weights.unsqueeze(1) @ kron.abs2(modes)).squeeze(1)
+    error = (mode_weights * mode_errors).sum(1) * kron.energy(problem.X_inverse)
     power = (row_weights * kron.energy(user.mT @ problem.X_inverse, 1)).sum(1)
     observed_nmse = 1 - kron.divide(power, power + error)
 
     H_bs = H_bs.expand(count, -1, -1).clone()
+    # `Y_norm` restores the caller's units. `whole_channel_nmse` counts as error the part of the
+    # channel that X does not observe.
     return ChannelEstimate(
         link.cascade(H_bs, H_ms),
         residual_var * problem.Y_norm**2 if pilots.noise_var is None else pilots.noise_var,
@@ -67,12 +84,14 @@ def fit_user_link(pilots: Measurement, ridge: float) -> ChannelEstimate:
 def _row_weights(pilots: Measurement, H_bs: Tensor) -> Tensor:
     """Return the weights w (n', L) with which the rows of H_ms enter the channel's energy.
 
-    For H_bs (n', B, L), w[l] is proportional to Σ_k Σ_i ‖H_bs[:, i]‖²·|Θ_k[i, l]|². For diagonal
-    settings it is ‖H_bs[:, l]‖².
+    For H_bs (n', B, L), w[l] is proportional to ``Σ_k Σ_i ‖H_bs[:, i]‖²·|Θ_k[i, l]|²``.
+    For diagonal settings it is ‖H_bs[:, l]‖².
     """
     G = pilots.group
-    columns = kron.energy(H_bs.mT, 1)
+    column_energies = kron.energy(H_bs.mT, 1)
     if G == 1:
-        return columns
-    reflected = kron.energy(kron.normalised(pilots.Theta, 2)[0], 1).unflatten(1, (-1, G, G))
-    return (columns.unflatten(1, (-1, G, 1)) * reflected).sum(2).flatten(1)
+        return column_energies
+    unit_Theta, _ = kron.normalised(pilots.Theta, 2)
+    # This is the energy of each entry [block, i, l] of Θ_k, summed over the settings.
+    entry_energies = kron.energy(unit_Theta, 1).unflatten(1, (-1, G, G))
+    return (column_energies.unflatten(1, (-1, G, 1)) * entry_energies).sum(2).flatten(1)

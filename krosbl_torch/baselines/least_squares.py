@@ -1,8 +1,8 @@
 """Three least-squares estimators: plain, truncated to low rank, and given the true angles.
 
-The pilots are y = (S1⊗S2⊗S3)·h + noise, where h is the cascaded channel. The sensing matrices Sj
-are Thetaᵀ, Xᵀ and the combiner, and each can be inverted alone. The axes are n for the batch, F for
-the subcarriers, L for the elements, M for the user's antennas and B for the station's.
+The received signal is y = (S1⊗S2⊗S3)·h + noise, where h is the cascaded channel. The sensing
+matrices Sj are Thetaᵀ, Xᵀ and the combiner, and each can be inverted alone. `__init__.py` defines
+the axes.
 """
 
 import math
@@ -42,8 +42,8 @@ def ls(pilots: Measurement, *, grid: Grid | None = None) -> ChannelEstimate:
         return ChannelEstimate(link.cascade_factored(pilots.y, matrices), noise_var)
     inverses = [torch.linalg.pinv(sensing) for sensing in pilots.sensing]
     cascaded = link.cascade_factored(pilots.y, inverses)
-    predicted = _linear_error(pilots, inverses, cascaded, noise_var)
-    return ChannelEstimate(cascaded, noise_var, predicted)
+    forecast = _forecast(pilots, inverses, cascaded, noise_var)
+    return ChannelEstimate(cascaded, noise_var, forecast)
 
 
 @torch.no_grad()
@@ -56,42 +56,46 @@ def low_rank_ls(pilots: Measurement, *, rank: int | None = None) -> ChannelEstim
         rank: the number of singular values to keep. By default, those are kept that exceed the
             optimal hard threshold of Gavish and Donoho (2014), and at least one.
     """
-    # `basis` (n, K_I, D) spans the combinations of the K_I settings in which a channel can appear.
-    basis, strengths = observed_combinations(pilots.Theta)
-    received = kron.widen(by_setting(pilots.Y))
+    # `basis` (n', K_I, D) holds the D = min(K_I, L) left singular vectors of Thetaᵀ, whose span
+    # contains every noiseless Y. Beyond the rank of Theta, they and their singular values are zero.
+    basis, squared_values = observed_combinations(pilots.Theta)
+    received = kron.widen(by_setting(pilots.Y))  # (n, K_I, F·R·K_P)
     U, values, Vh = torch.linalg.svd(basis.mH @ received, full_matrices=False)
-    noise_var = noise_bound(pilots)
-    rows = (strengths > 0).sum(1).clamp_min(1).double()
+    noise_var = noise_bound(pilots)  # the given noise variance, or else a rough upper bound
+    # The decomposed matrix has this many nonzero rows, which is the rank of Theta.
+    rows = (squared_values > 0).sum(1).clamp_min(1).double()
     columns = received.shape[2]
     if rank is None:
-        longer = rows.clamp_min(columns)
-        aspect = rows.clamp_max(columns) / longer
+        longer_side = rows.clamp_min(columns)
+        aspect = rows.clamp_max(columns) / longer_side
         root = (aspect**2 + 14 * aspect + 1).sqrt()
         # This is the square of the threshold of Gavish and Donoho, for a known noise variance.
-        threshold = (2 * (aspect + 1) + 8 * aspect / (aspect + 1 + root)) * longer * noise_var
+        threshold = (2 * (aspect + 1) + 8 * aspect / (aspect + 1 + root)) * longer_side * noise_var
         ranks = (values.square() > threshold.unsqueeze(1)).sum(1).clamp_min(1)
     else:
         require_count("rank", rank)
         ranks = torch.full_like(noise_var, rank).minimum(rows).clamp_max(columns)
-    kept = torch.arange(values.shape[1], device=values.device) < ranks.unsqueeze(1)
-    cut = basis @ (U * (values * kept).unsqueeze(1)) @ Vh
-    cut = cut.view(pilots.Y.transpose(1, 2).shape).transpose(1, 2).to(pilots.Y)
+    is_kept = torch.arange(values.shape[1], device=values.device) < ranks.unsqueeze(1)
+    truncated = basis @ (U * (values * is_kept).unsqueeze(1)) @ Vh
+    # This restores the axes (n, F, K_I, R, K_P) of Y.
+    truncated = truncated.view(pilots.Y.transpose(1, 2).shape).transpose(1, 2).to(pilots.Y)
 
     # A matrix of rank r has r·(rows + columns − r) unknowns, and the truncation keeps only
     # the noise in that many dimensions. `ls` predicts its NMSE from this reduced variance.
-    share = ranks * (rows + columns - ranks) / (rows * columns)
-    found = ls(replace(pilots, Y=cut, noise_var=share * noise_var))
-    return replace(found, noise_var=noise_var)
+    noise_fraction = ranks * (rows + columns - ranks) / (rows * columns)
+    estimate = ls(replace(pilots, Y=truncated, noise_var=noise_fraction * noise_var))
+    return replace(estimate, noise_var=noise_var)
 
 
 @torch.no_grad()
-def _linear_error(
+def _forecast(
     pilots: Measurement, inverses: Sequence[Tensor], cascaded: Tensor, noise_var: Tensor
 ) -> Tensor:
     """Return the NMSE (n,) of the pseudo-inverses, for a channel with uncorrelated entries.
 
-    If the pilots observe the fraction f of the channel's dimensions, the NMSE is
-    (1 − f) + f·noise/signal. Here `noise` and `signal` are their energies in the estimate.
+    `inverses` are the pseudo-inverses of the Sj, and `cascaded` is their estimate. If y observes
+    the fraction f of the channel's dimensions, the NMSE is (1 − f) + f·noise/signal. Here `noise`
+    and `signal` are the energies of the noise and of the true channel in the estimate.
     """
     y = pilots.y
     projectors = [S @ inverse for S, inverse in zip(pilots.sensing, inverses, strict=True)]
@@ -105,8 +109,10 @@ def _linear_error(
         noise_var = torch.where(freedom >= _MIN_FREEDOM, residual / freedom, noise_var)
     noise = noise_var * math.prod(kron.energy(kron.widen(inverse)) for inverse in inverses)
     signal = kron.energy(kron.widen(cascaded)) - noise
-    observed = rank / cascaded.shape[1:].numel()
-    return torch.where(signal > 0, 1 - observed + observed * noise / signal, 1).clamp(0, 1)
+    observed_fraction = rank / cascaded.shape[1:].numel()
+    return torch.where(
+        signal > 0, 1 - observed_fraction + observed_fraction * noise / signal, 1
+    ).clamp(0, 1)
 
 
 def oracle(pilots: Measurement) -> ChannelEstimate:
@@ -115,16 +121,22 @@ def oracle(pilots: Measurement) -> ChannelEstimate:
     Along each axis, y is projected onto the span of the true paths' measured responses. The best
     rank-one approximation of the result gives one vector of path gains for each axis.
     """
+    # `cosines` holds the true direction cosines (n, paths, dimensions) at each of the three arrays.
     if (cosines := pilots.options.cosines) is None:
         raise KroSBLError("oracle needs the true angles: synthetic data, or cosines=(irs, ms, bs)")
     # Each holds the responses (n, antennas or elements, paths) of one array.
-    atoms = [atom.to(pilots.Y) for atom in pilots.arrays.responses(cosines)]
-    sensed = [S @ atom for S, atom in zip(pilots.sensing, atoms, strict=True)]
+    responses = [response.to(pilots.Y) for response in pilots.arrays.responses(cosines)]
+    sensed = [S @ response for S, response in zip(pilots.sensing, responses, strict=True)]
     inverses = [torch.linalg.pinv(matrix) for matrix in sensed]
     projected = kron.multiply_axes(pilots.y, [*map(torch.matmul, sensed, inverses)])
+    # The fit is one vector for each axis, refined by four rounds of alternating least squares.
     fit = kron.best_rank_one(projected.to(torch.complex128), sweeps=4)
-    gains = [P @ v.to(projected.dtype).unsqueeze(2) for P, v in zip(inverses, fit, strict=True)]
-    vectors = [*map(torch.matmul, atoms, gains)]
+    gains = [
+        inverse @ v.to(projected.dtype).unsqueeze(2)
+        for inverse, v in zip(inverses, fit, strict=True)
+    ]
+    # The cascaded channel is the outer product of these vectors, of L, M and B entries.
+    vectors = [*map(torch.matmul, responses, gains)]
     core = projected.new_ones(len(projected), 1, 1, 1)
     return ChannelEstimate(link.cascade_factored(core, vectors), noise_var_of(pilots))
 
@@ -144,7 +156,8 @@ def check_cosines(cosines: Any, pilots: Measurement, batch: torch.Size) -> list[
             given.ndim >= 2 and given.shape[-1] == dims,
             f"the {name} cosines must be (..., P, {dims}), but have shape {tuple(given.shape)}",
         )
-        require_finite(f"the {name} cosines", given, 2)
+        require_finite(f"the {name} cosines", given, 2)  # The last 2 axes are not batch axes.
+        # `common_batch` broadcasts the two shapes. The cosines must not enlarge the batch.
         require(
             common_batch({"the pilots": batch, "cosines": given.shape[:-2]}) == batch,
             f"the {name} cosines have batch axes {tuple(given.shape[:-2])}, "
@@ -155,9 +168,14 @@ def check_cosines(cosines: Any, pilots: Measurement, batch: torch.Size) -> list[
 
 
 def noise_var_of(pilots: Measurement) -> Tensor:
-    """Return the given noise variance (n,), or else that of a rank-one fit's residual."""
+    """Return the given noise variance (n,), or else that of a rank-one fit's residual.
+
+    Over a band, each subcarrier is fitted as an observation of its own, and the variances are
+    averaged.
+    """
     if pilots.noise_var is not None:
         return pilots.noise_var
     if pilots.frequencies is None:
-        return split_axes(pilots.y)[1]
+        _, residual_var = split_axes(pilots.y)
+        return residual_var
     return noise_var_of(pilots.each_subcarrier()).view(len(pilots), -1).mean(1)

@@ -1,11 +1,9 @@
 """Ridge least squares for one link given the other, and the predicted NMSE of the result.
 
-Both links have the axis of the L elements last, as in `physics/settings.py`. The station's link
-(n, R, L) is H_bs after any combiner with R outputs. The user's link (n, P, L) is (H_ms·X·V)ᵀ, where
-the P = min(M, K_P) orthonormal columns of V span the rows of X. K counts the settings, M the user's
-antennas, B the station's, and K_P the pilot symbols. G elements form a connected group, with G = 1
-on a diagonal surface. n counts the members of the batch. An axis n' has size n, or size 1 if all
-members of the batch share the tensor.
+Both links have the axis of the L elements last. The station's link `station` (n, R, L) is W·H_bs,
+for the combiner W. The user's link `user` (n, P, L) is (H_ms·X·V)ᵀ, where the P = min(M, K_P)
+orthonormal columns of V span the rows of X. The received value y[p, r, k] is then
+station[r]·Θ_k·user[p]ᵀ plus noise. `__init__.py` defines the other axes.
 """
 
 from typing import NamedTuple
@@ -19,19 +17,21 @@ from krosbl_torch.physics.link import Links
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import USER, Settings, settings_of
 
-ROUNDING = 1e-13  # Eigenvalues of a Gram matrix below this share of its scale count as zero.
+# An eigenvalue or an energy counts as zero below this fraction of the scale of its problem. That is
+# some hundred times the rounding error of double precision.
+ROUNDING = 1e-13
 
 
 class Problem(NamedTuple):
     """The measurement on one subcarrier, with Y and Theta scaled to unit norm."""
 
     y: Tensor  # (n, P, R, K): Y·V
-    settings: Settings  # with the leading axis n'
-    X_inverse: Tensor  # (n', P, M): Vᴴ·pinv(X), so that H_ms = gain · userᵀ · X_inverse
-    outside: Tensor  # (n,): the energy of Y outside the span of V, which is only noise
-    noise_var: Tensor | None  # (n,): that of the scaled Y, or None if it is unknown
+    settings: Settings  # the scaled Θ_k as an operator on links, with the leading axis n'
+    X_inverse: Tensor  # (n', P, M): Vᴴ·pinv(X), so that H_ms = channel_scale · userᵀ · X_inverse
+    outside_energy: Tensor  # (n,): the energy of Y outside the span of V, which is only noise
+    noise_var: Tensor | None  # (n,): the noise variance of the scaled Y, or None if it is unknown
     Y_norm: Tensor  # (n,): the norm of the caller's Y
-    gain: Tensor  # (n,): ‖Y‖/‖Theta‖, the factor that restores the channel's units
+    channel_scale: Tensor  # (n,): ‖Y‖/‖Theta‖, which restores the channel's units
 
     @classmethod
     def of(cls, pilots: Measurement) -> "Problem":
@@ -47,50 +47,52 @@ class Problem(NamedTuple):
             y=y.transpose(1, 3).contiguous(),
             settings=settings_of(Theta.mT, pilots.arrays.irs.size),
             X_inverse=V.mH @ torch.linalg.pinv(pilots.X),
-            outside=kron.energy(Y - y @ V.mH.unsqueeze(1)),
+            outside_energy=kron.energy(Y - y @ V.mH.unsqueeze(1)),
             noise_var=noise_var,
             Y_norm=Y_norm,
-            gain=kron.divide(Y_norm * (Theta_norm > 0), Theta_norm),
+            channel_scale=kron.divide(Y_norm * (Theta_norm > 0), Theta_norm),
         )
 
-    def members(self, rows: Tensor) -> "Problem":
-        """Return the members of the batch at the indices `rows`. Shared tensors keep n' = 1."""
-        return trees.each(lambda tensor: tensor if len(tensor) == 1 else tensor[rows], self)
+    def select(self, indices: Tensor) -> "Problem":
+        """Return the problem of the observations at these `indices`. Shared tensors keep n' = 1."""
+        return trees.each(lambda tensor: tensor if len(tensor) == 1 else tensor[indices], self)
 
     def solve(self, other_link: Tensor, side: int, weight: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ridge least-squares estimate of one link, given the other link.
 
         `side` is USER to estimate the user's link (n, P, L), and STATION for the station's
-        (n, R, L). `weight` (n,) is the ridge weight. The second result is the fitted y
+        (n, R, L). `weight` (n,) is the ridge weight w. The second result is the fitted y
         (n, P, R, K).
         """
-        # Each row h of the link gives the received values S·h, with S (n, values, L).
+        # Each row h of the link gives the received values S·h, and its estimate is
+        # (SᴴS + w·I)⁻¹·Sᴴ·y. S is (n, R·K, L) for the user's link, and (n, P·K, L) for the other.
         S = self.settings.rows(other_link, side).flatten(1, 2)
         y = self.y if side == USER else self.y.transpose(1, 2)
         adjoint = S.mH.resolve_conj()
-        cholesky = ridge_factor(adjoint @ S, weight)
+        cholesky = ridge_cholesky(adjoint @ S, weight)
         link = torch.cholesky_solve(adjoint @ y.flatten(2).mT, cholesky)
         fitted = (S @ link).mT.unflatten(2, y.shape[2:])
         return link.mT, fitted if side == USER else fitted.transpose(1, 2)
 
-    def weight(self, noise_var: Tensor) -> Tensor:
+    def ridge_weight(self, noise_var: Tensor) -> Tensor:
         """Return the ridge weight σ²/v (n,) for the noise variance σ² (n,).
 
         The prior variance of each entry of both links is v = 1/√(P·R), since links of that variance
         give y an expected energy of 1.
         """
-        return noise_var * self.y.shape[1:3].numel() ** 0.5
+        _, P, R, _ = self.y.shape
+        return noise_var * (P * R) ** 0.5
 
-    def residual(self, fitted: Tensor) -> Tensor:
-        """Return the residual energy (n,) of a fitted y (n, P, R, K), including `outside`."""
-        return self.outside + kron.energy(self.y - fitted)
+    def residual_energy(self, fitted: Tensor) -> Tensor:
+        """Return the residual energy (n,) of a fitted y (n, P, R, K), with `outside_energy`."""
+        return self.outside_energy + kron.energy(self.y - fitted)
 
     def user_link(self, user: Tensor) -> Tensor:
         """Return H_ms (n, L, M) in the caller's units, for the user's link (n, P, L)."""
-        return self.gain.view(-1, 1, 1) * user.mT @ self.X_inverse
+        return self.channel_scale.view(-1, 1, 1) * user.mT @ self.X_inverse
 
 
-def at_antennas(
+def undo_combiner(
     pilots: Measurement, station: Tensor, observed_nmse: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return H_bs (n, B, L), and the NMSE (n,) within the subspace that the combiner observes.
@@ -100,61 +102,70 @@ def at_antennas(
     """
     if (W := pilots.combiner) is None:
         return station, observed_nmse
-    if pilots.noise_scale is None:  # The rows of W are then orthonormal, so Wᴴ is its inverse.
+    # `noise_scale` is set only if the caller gave a noise covariance. Without one, W has been made
+    # to have orthonormal rows, so Wᴴ is its pseudo-inverse.
+    if pilots.noise_scale is None:
         return W.mH @ station, observed_nmse
+    # This is a regularised inverse (n, B, R) of W, and the NMSE after it has been applied.
     mapping, nmse = combiners.inverse(W, observed_nmse)
     return mapping @ station, nmse.clamp_max(1)
 
 
-def balanced(H_bs: Tensor, H_ms: Tensor) -> Links:
+def with_equal_norms(H_bs: Tensor, H_ms: Tensor) -> Links:
     """Scale H_bs (n, B, L) and H_ms (n, L, M) to equal norms, and keep their product.
 
     Neither link then underflows in single precision.
     """
     H_bs, bs_norm = kron.normalised(H_bs, 2)
     H_ms, ms_norm = kron.normalised(H_ms, 2)
-    size = (bs_norm.sqrt() * ms_norm.sqrt()).view(-1, 1, 1)
-    return Links(size * H_bs, size * H_ms)
+    common_norm = (bs_norm.sqrt() * ms_norm.sqrt()).view(-1, 1, 1)
+    return Links(common_norm * H_bs, common_norm * H_ms)
 
 
 def split_blocks(channel: Tensor) -> tuple[Tensor, Tensor]:
     """Factorise a channel (n, P, R, L/G, G, G) into the links (n, R, L) and (n, P, L).
 
-    The channel's entry [p, r, block, i, j] is modelled as station[r, G·block + i] · user[p, G·block
-    + j]. Each block therefore gives a matrix (R·G, P·G), and the links are the factors of its best
-    approximation of rank one.
+    The channel's entry [p, r, b, i, j] is modelled as station[r, G·b + i]·user[p, G·b + j]. Each
+    block b therefore gives a matrix (R·G, P·G). The links are the factors of its best approximation
+    of rank one, scaled to equal norms.
     """
     count, P, R, blocks, G, _ = channel.shape
     matrices = channel.permute(0, 3, 2, 4, 1, 5).reshape(-1, R * G, P * G)
-    left, right = kron.rank_one_factors(matrices)
-    size = kron.norm(right).sqrt()
+    # The first factor has unit norm, and the second has the norm of the approximation.
+    station_factor, user_factor = kron.rank_one_factors(matrices)
+    common_norm = kron.norm(user_factor).sqrt()
     station, user = (
         vector.view(count, blocks, -1, G).transpose(1, 2).flatten(2)
-        for vector in (left * size, kron.divide(right, size))
+        for vector in (station_factor * common_norm, kron.divide(user_factor, common_norm))
     )
     return station, user
 
 
-def under_unseen(pilots: Measurement, station: Tensor, user: Tensor) -> Tensor:
-    """Return the channel (n, 1, E·R, K') of the links (n, R, L) and (n, E, L) under K' random
-    settings that were not sent. E is P, or M for H_msᵀ itself. Channels are compared in this form
-    because, with connected elements, different links can have the same effect. See
-    `Measurement.under_unseen`.
+def channel_under_new_settings(pilots: Measurement, station: Tensor, user: Tensor) -> Tensor:
+    """Return station·Θ·userᵀ as (n, 1, E·R, K'), under K' random settings Θ that were not sent.
+
+    The links are (n, R, L) and (n, E, L), where E is P, or M for H_msᵀ itself. The axis of size 1
+    is the subcarrier, and the settings are the same in every call. Channels are compared in this
+    form because, with connected elements, different links can have the same effect.
     """
     return pilots.under_unseen(Links(station.unsqueeze(1), user.mT.unsqueeze(1)))
 
 
-def gaussian(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:
-    """Draw white noise with the dtype and device of `like`, and equal values on every device."""
+def white_noise(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:
+    """Draw Gaussian values of unit variance, with the dtype and device of `like`.
+
+    They are drawn on the CPU, so that a seed gives the same values on every device.
+    """
     return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
-def ridge_factor(gram: Tensor, weight: Tensor) -> Tensor:
+def ridge_cholesky(gram: Tensor, weight: Tensor) -> Tensor:
     """Return the Cholesky factor of gram (n, L, L) + weight (n,)·I. `gram` is overwritten."""
     diagonal = gram.diagonal(dim1=1, dim2=2)
-    floor = (ROUNDING * diagonal.real.mean(1)).clamp_min(1e-300)
-    diagonal += weight.maximum(floor).unsqueeze(1)
-    return torch.linalg.cholesky_ex(gram).L  # The floor makes it positive definite.
+    # The weight is raised to the level of rounding errors, and stays positive if `gram` is zero.
+    min_weight = (ROUNDING * diagonal.real.mean(1)).clamp_min(1e-300)
+    diagonal += weight.maximum(min_weight).unsqueeze(1)
+    return torch.linalg.cholesky_ex(gram).L  # The matrix is positive definite, so no check is made.
 
 
 def whole_channel_nmse(pilots: Measurement, observed_nmse: Tensor, freedom: Tensor | int) -> Tensor:
@@ -164,12 +175,13 @@ def whole_channel_nmse(pilots: Measurement, observed_nmse: Tensor, freedom: Tens
     that subspace the NMSE is taken as 1. `freedom` counts the residual's degrees of freedom.
     """
     # `observed` is the fraction of the dimensions of the channel that X and the combiner observe.
-    observed = torch.linalg.matrix_rank(pilots.X).double() / pilots.X.shape[1]
-    if pilots.station is None:
-        observed = observed * pilots.Y.shape[3] / pilots.arrays.bs.size
+    M, R, B = pilots.X.shape[1], pilots.Y.shape[3], pilots.arrays.bs.size
+    observed = torch.linalg.matrix_rank(pilots.X).double() / M
+    if pilots.station is None:  # A known H_bs has no error, whatever the combiner observes.
+        observed = observed * R / B
     nmse = 1 - observed * (1 - observed_nmse)
     # A noise variance that is estimated from few degrees of freedom may be too low, so the NMSE
-    # is enlarged. The factor 1 + 3/freedom is empirical.
+    # is enlarged by the empirical factor 1 + 3/freedom. With no degrees of freedom, it is 1.
     if pilots.noise_var is None:
         freedom = torch.as_tensor(freedom).to(nmse)
         nmse = (nmse * (1 + 3 / freedom)).clamp_max(1).where(freedom > 0, 1)

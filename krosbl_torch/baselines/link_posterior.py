@@ -1,23 +1,36 @@
 """The predicted NMSE of two fitted links, from draws of their joint posterior.
 
-The model is linearised about the fit, with the Jacobian J. If w is the noise variance σ² over the
-prior's variance, a draw from the posterior of the links' error is σ·δ, where (JᴴJ + w·I)·δ = Jᴴ·e +
-√w·e' for white e and e'. JᴴJ is never formed.
+A `Problem` holds the received values y (n, P, R, K), scaled to unit energy and reduced to the
+P = min(M, K_P) independent pilot symbols. They are modelled as station[r]·Θ_k·user[p]ᵀ. Here
+`station` (n, R, L) is the station's link after any combiner, and `user` (n, P, L) is the transposed
+user's link times those P pilot symbols.
+
+The model is linearised about the fit, with the Jacobian J. The ridge weight w is the noise variance
+σ² over the prior variance of the links' entries. A draw from the posterior of the links' error is
+σ·δ, where (JᴴJ + w·I)·δ = Jᴴ·e + √w·e' for white e and e'. JᴴJ is never formed.
 
 A change δ is (n, draws, R + P, L). Its first R rows change the station's link, and the other P rows
-change the user's. `link_fit.py` defines these axes.
+change the user's.
 """
 
 import torch
 from torch import Tensor
 
-from krosbl_torch.baselines.link_fit import Problem, gaussian, ridge_factor, under_unseen
+from krosbl_torch.baselines.link_fit import (
+    Problem,
+    channel_under_new_settings,
+    ridge_cholesky,
+    white_noise,
+)
 from krosbl_torch.core import kron
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.settings import STATION, USER
 
-_DRAWS = 4  # The error is averaged over this many draws. This and `_STEPS` are empirical.
-_STEPS = 30  # Each draw takes this many steps of conjugate gradients.
+# The error is averaged over this many draws, and each draw takes this many steps of conjugate
+# gradients. The time is proportional to both. Fewer draws make the forecast noisier, and fewer
+# steps solve for δ less exactly.
+_DRAWS = 4
+_STEPS = 30
 # The noise is taken as at least this fraction of the energy of y, so that JᴴJ + w·I is invertible.
 _LEAST_NOISE = 1e-12
 
@@ -33,58 +46,65 @@ def posterior_nmse(
     """
     _, P, R, K = problem.y.shape
     noise_var = noise_var.clamp_min(_LEAST_NOISE / (P * R * K))
-    model = _Linearised(problem, station, user, problem.weight(noise_var))
+    model = _Linearised(problem, station, user, problem.ridge_weight(noise_var))
 
     generator = torch.Generator().manual_seed(0)
-    of_noise = gaussian(generator, station, 1, _DRAWS, P, R, K)
-    of_prior = gaussian(generator, station, 1, _DRAWS, R + P, station.shape[2])
-    draws = model.solve(model.adjoint(of_noise) + model.weight.sqrt() * of_prior)
+    # These are e and e', which all observations share.
+    noise_draws = white_noise(generator, station, 1, _DRAWS, P, R, K)
+    prior_draws = white_noise(generator, station, 1, _DRAWS, R + P, station.shape[2])
+    draws = model.solve(model.adjoint(noise_draws) + model.weight.sqrt() * prior_draws)
 
+    # `X_inverse` (n', P, M) undoes the pilots. To first order, a draw changes the channel by the
+    # sum of two terms, each with one link replaced by its change.
     H_ms_transposed = problem.X_inverse.mT @ user
     error = torch.zeros_like(noise_var)
     for draw in draws.unbind(1):
-        change = under_unseen(pilots, draw[:, :R], H_ms_transposed)
-        change += under_unseen(pilots, station, problem.X_inverse.mT @ draw[:, R:])
+        change = channel_under_new_settings(pilots, draw[:, :R], H_ms_transposed)
+        change += channel_under_new_settings(pilots, station, problem.X_inverse.mT @ draw[:, R:])
         error += noise_var * kron.energy(change) / _DRAWS
-    power = kron.energy(under_unseen(pilots, station, H_ms_transposed))
+    power = kron.energy(channel_under_new_settings(pilots, station, H_ms_transposed))
     return 1 - kron.divide(power, power + error)
 
 
 class _Linearised:
     """The Jacobian J of y (n, P, R, K) with respect to both links.
 
-    `sensing` holds, for the station's link and then the user's, the matrix (n, values, L) that
-    takes one row of that link to its received values. `factors` holds the Cholesky factors of
-    their normal equations, and `sizes` is [R, P].
+    `sensing` holds, for the station's link and then the user's, the matrix S that takes one row of
+    that link to its received values. These are (n, P·K, L) and (n, R·K, L). `choleskys` holds the
+    Cholesky factors of SᴴS + w·I, and `sizes` is [R, P].
     """
 
     def __init__(self, problem: Problem, station: Tensor, user: Tensor, weight: Tensor) -> None:
         self.sizes = [station.shape[1], user.shape[1]]
         self.weight = weight.view(-1, 1, 1, 1)
-        given = (user, STATION), (station, USER)
-        self.sensing = [problem.settings.rows(*each).flatten(1, 2) for each in given]
-        self.factors = [ridge_factor(S.mH @ S, weight) for S in self.sensing]
+        # `rows` builds the sensing matrix of the named side from the other side's link.
+        self.sensing = [
+            problem.settings.rows(user, STATION).flatten(1, 2),
+            problem.settings.rows(station, USER).flatten(1, 2),
+        ]
+        self.choleskys = [ridge_cholesky(S.mH @ S, weight) for S in self.sensing]
 
     def forward(self, change: Tensor) -> Tensor:
         """Return J·change as (n, draws, P, R, K)."""
         R, P = self.sizes
-        parts = zip(change.split(self.sizes, 2), self.sensing, strict=True)
-        of_station, of_user = (part.flatten(1, 2) @ S.mT for part, S in parts)
-        of_station = of_station.view(*change.shape[:2], R, P, -1).transpose(2, 3)
-        return of_station + of_user.view(of_station.shape)
+        by_link = zip(change.split(self.sizes, 2), self.sensing, strict=True)
+        station_term, user_term = (delta.flatten(1, 2) @ S.mT for delta, S in by_link)
+        station_term = station_term.view(*change.shape[:2], R, P, -1).transpose(2, 3)
+        return station_term + user_term.view(station_term.shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """Return Jᴴ·y for y (n or 1, draws, P, R, K)."""
-        parts = zip((y.transpose(2, 3), y), self.sensing, strict=True)
-        back = [(part.flatten(3).flatten(1, 2).conj() @ S).conj() for part, S in parts]
-        return torch.cat([each.unflatten(1, (y.shape[1], -1)) for each in back], 2)
+        """Return Jᴴ·y as (n, draws, R + P, L), for y (n or 1, draws, P, R, K)."""
+        # For each link, y is ordered so that the axis of that link's rows follows the draws.
+        by_link = zip((y.transpose(2, 3), y), self.sensing, strict=True)
+        matched = [(values.flatten(3).flatten(1, 2).conj() @ S).conj() for values, S in by_link]
+        return torch.cat([one_link.unflatten(1, (y.shape[1], -1)) for one_link in matched], 2)
 
     def solve(self, target: Tensor) -> Tensor:
         """Solve (JᴴJ + w·I)·δ = target for a change δ, by preconditioned conjugate gradients."""
         solution = torch.zeros_like(target)
         residual = target
         direction = self._precondition(residual)
-        residual_size = _inner(residual, direction)
+        residual_size = _inner(residual, direction)  # the preconditioned squared norm
         for _ in range(_STEPS):
             applied = self.adjoint(self.forward(direction)) + self.weight * direction
             step = kron.divide(residual_size, _inner(direction, applied))
@@ -97,10 +117,15 @@ class _Linearised:
         return solution
 
     def _precondition(self, target: Tensor) -> Tensor:
-        """Solve each link's own normal equations, as if the other link were exact."""
-        parts = zip(target.split(self.sizes, 2), self.factors, strict=True)
-        solved = [torch.cholesky_solve(part.flatten(1, 2).mT, factor).mT for part, factor in parts]
-        return torch.cat([each.unflatten(1, (target.shape[1], -1)) for each in solved], 2)
+        """Solve each link's own normal equations, as if the other link were exact.
+
+        `target` and the result have the shape of a change.
+        """
+        by_link = zip(target.split(self.sizes, 2), self.choleskys, strict=True)
+        solved = [
+            torch.cholesky_solve(side.flatten(1, 2).mT, factor).mT for side, factor in by_link
+        ]
+        return torch.cat([one_link.unflatten(1, (target.shape[1], -1)) for one_link in solved], 2)
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:

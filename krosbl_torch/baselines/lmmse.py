@@ -1,8 +1,4 @@
-"""The linear estimate of least mean squared error, under Kronecker covariances.
-
-The axes are n for the batch, F for the subcarriers, L for the surface's elements, M for the user's
-antennas and B for the station's.
-"""
+"""The linear estimate of least mean squared error, under Kronecker covariances."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -32,16 +28,19 @@ _ROUNDING = 1e-4
 def lmmse(*, covariances: Sequence[Any] | None = None, fit_power: bool = False) -> Estimator:
     """Return the estimator for a channel [l, m, b] whose covariance is irs ⊗ ms ⊗ bs.
 
+    The estimator is a function from a `Measurement` to a `ChannelEstimate`.
+
     Args:
         covariances: irs (L, L), ms (M, M) and bs (B, B), each E[h·hᴴ] along its axis.
-        fit_power: ignore their scale, and take each channel's power from its pilots.
+        fit_power: ignore their scale, and take each channel's power from its received signal.
     """
     require(
         isinstance(covariances, Sequence) and len(covariances) == 3,
         "lmmse needs covariances=(irs, ms, bs): the cascaded channel's along each axis, which are "
         "L×L, M×M and B×B",
     )
-    roots = list(map(_root, Arrays._fields, covariances or ()))
+    array_names = Arrays._fields  # "irs", "ms" and "bs"
+    roots = list(map(_root, array_names, covariances or ()))
     return partial(_estimate, roots, fit_power)
 
 
@@ -53,8 +52,10 @@ def covariances_of(channels: Iterable[Tensor], arrays: Arrays) -> list[Tensor]:
     L, M, B = (array.size for array in arrays)
     totals: list[Any] = [0, 0, 0]
     for cascaded in channels:
-        unit = kron.normalised(kron.widen(cascaded), 2)[0].mT.reshape(-1, L, M, B)
+        unit, _ = kron.normalised(kron.widen(cascaded), 2)
+        unit = unit.mT.reshape(-1, L, M, B)
         for axis in range(3):
+            # Each column is one sample of the channel along this axis.
             unfolded = unit.movedim(axis + 1, 0).flatten(1)
             totals[axis] = totals[axis] + unfolded @ unfolded.mH
     return [*map(torch.as_tensor, totals)]
@@ -68,7 +69,7 @@ def _root(name: str, covariance: Any) -> Tensor:
         matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1],
         f"{name} must be a square matrix, but has shape {tuple(matrix.shape)}",
     )
-    require_finite(name, matrix, 2)
+    require_finite(name, matrix, 2)  # Neither of its 2 axes is a batch axis.
     require(not is_differentiated([matrix]), f"{name} has no gradient here: detach it")
     values, vectors = torch.linalg.eigh(matrix)
     require(
@@ -88,27 +89,34 @@ def _estimate(roots: list[Tensor], fit_power: bool, pilots: Measurement) -> Chan
     factors = [kron.widen(S) for S in pilots.sensing]
     noise_var = noise_var_of(pilots)
     sizes = [array.size for array in pilots.arrays]
-    found = [len(root) for root in roots]
+    covariance_sizes = [len(root) for root in roots]
     roots = [root.to(pilots.Y.device) for root in roots]
-    require(found == sizes, f"the covariances have sizes {found}, but (L, M, B) is {sizes}")
+    require(
+        covariance_sizes == sizes,
+        f"the covariances have sizes {covariance_sizes}, but (L, M, B) is {sizes}",
+    )
     factors = [S @ root for S, root in zip(factors, roots, strict=True)]
     y = kron.widen(pilots.y)
-    problem, noise, units = pose(y, factors, noise_var, matched=True)
-    # `pose` has divided g by `units.g`, so that γ = 1 predicts the power of y including its noise.
+    # `pose` rescales y and the factors so that γ = 1 predicts the power of y including its noise.
+    # It returns that problem and its noise variance. The caller's g is `units.g` (n,) times its g.
+    problem, scaled_noise_var, units = pose(y, factors, noise_var, matched=True)
     # A unit variance in the caller's scale is then γ = 1/units.g². With `fit_power`, γ is the
-    # fraction of the power of y that is not noise.
+    # fraction of the power of y that is not noise, with a lower limit that keeps it positive.
     noise_share = kron.divide(noise_var * y[0].numel(), kron.energy(y))
     gamma = (1 - noise_share).clamp_min(1e-3) if fit_power else units.g.pow(-2)
-    gammas = [noise.new_ones(len(y), size) for size in sizes]
-    posterior = Posterior(problem, [gammas[0] * gamma.unsqueeze(1), *gammas[1:]], noise)
+    # The prior is a Kronecker product of one vector for each axis, and the first carries γ.
+    gammas = [scaled_noise_var.new_ones(len(y), size) for size in sizes]
+    posterior = Posterior(problem, [gammas[0] * gamma.unsqueeze(1), *gammas[1:]], scaled_noise_var)
     # `posterior.z` is C⁻¹·y in the eigenbasis of the covariance C of y, and `posterior.gains` take
     # it to the mean of g, one axis at a time.
     matrices = [*map(torch.matmul, roots, posterior.gains)]
     cascaded = link.cascade_factored(posterior.z * units.g.view(-1, 1, 1, 1), matrices)
     with torch.no_grad():
         # The NMSE is 1 less the expected energy of the estimate over that of the channel.
-        # `posterior.W` holds the eigenvalues of C⁻¹.
-        explained = posterior.W * kron.outer([kron.abs2(matrix).sum(1) for matrix in matrices])
-        prior = gamma * math.prod(kron.abs2(root).sum() for root in roots)
-        predicted = (1 - explained.flatten(1).sum(1) / prior).clamp(0, 1)
-    return ChannelEstimate(cascaded, noise_var, predicted)
+        # `posterior.W` holds the eigenvalues of C⁻¹, which are the variances of the entries of z.
+        estimate_energies = posterior.W * kron.outer(
+            [kron.abs2(matrix).sum(1) for matrix in matrices]
+        )
+        channel_energy = gamma * math.prod(kron.abs2(root).sum() for root in roots)
+        forecast = (1 - estimate_energies.flatten(1).sum(1) / channel_energy).clamp(0, 1)
+    return ChannelEstimate(cascaded, noise_var, forecast)

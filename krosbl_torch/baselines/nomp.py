@@ -1,4 +1,9 @@
-"""Newtonised orthogonal matching pursuit: off-grid paths, added one at a time."""
+"""Newtonised orthogonal matching pursuit: off-grid paths, added one at a time.
+
+A path has a complex gain and a direction at each of the surface, the user and the station. The
+evidence of a list of paths is its marginal likelihood, with a penalty for its parameters. The steps
+are those of this package's path network in `models/paths/`, with no learned part.
+"""
 
 from dataclasses import replace
 
@@ -20,24 +25,39 @@ _PATIENCE = 3
 
 @full_precision
 def nomp(pilots: Measurement) -> ChannelEstimate:
-    """Estimate the channel as a sum of paths, for each user alone and in double precision."""
+    """Estimate the channel as a sum of paths, for each user alone and in double precision.
+
+    `full_precision` switches off PyTorch's autocast and TF32 during the call.
+    """
+    # `users` counts the consecutive observations that share H_bs and would be fitted jointly.
     return trees.without_gradients(_estimate, replace(pilots, users=1))
 
 
 def _estimate(pilots: Measurement) -> ChannelEstimate:
-    """Search for the paths, and predict their error with the path network's own steps."""
-    view = PathView.of(pilots, bool(pilots.options.near_field), torch.complex128)
-    # If a fit has many parameters, `checked` cross-validates it: the search is repeated on `part`,
-    # which lacks some of the settings.
-    fit = fits.checked(view, _pursue(view), lambda _, part: _pursue(part))
-    return estimate_of(pilots, view, fit)
+    """Search for the paths, and return their channel and its predicted NMSE."""
+    # A `PathView` is the measurement at unit scale, with the geometry of its arrays. In the near
+    # field, the paths may have curved wavefronts at the surface.
+    has_curved_wavefronts = bool(pilots.options.near_field)
+    view = PathView.of(pilots, has_curved_wavefronts, torch.complex128)
+    fit = _pursue(view)
+    # `checked` revises the fit's expected error, and leaves its paths unchanged. If the fit has
+    # many parameters for its measurements, `checked` cross-validates it. It then calls the lambda
+    # with the indices of those observations, and with a view of them that lacks some settings.
+    fit = fits.checked(view, fit, lambda _, training_view: _pursue(training_view))
+    return estimate_of(pilots, view, fit)  # This restores the caller's units.
 
 
 def _pursue(view: PathView) -> PathFit:
     """Add paths one at a time, each refined by Newton steps, and keep the best number of them.
 
-    The best number is the one with the highest evidence.
+    The best number is the one with the highest evidence. The result holds the paths, their channel,
+    the residual and the channel's expected error.
     """
-    problem = view.whole()  # Each path has a direction of its own at all three arrays.
+    # `whole` models the cascaded channel as a sum of independent paths, and not as two links.
+    problem = view.whole()
+    # `width` is the number of competing lists of paths in a beam search, so 1 is a greedy search.
+    # `most` limits the number of paths.
     hypotheses = search.pursue(problem, width=1, patience=_PATIENCE, most=search.MOST_PATHS)
-    return fits.of_paths(view, search.best(problem, hypotheses))
+    # `best` refines the list to convergence, and drops paths while that raises the evidence.
+    posterior = search.best(problem, hypotheses)
+    return fits.of_paths(view, posterior)

@@ -26,12 +26,13 @@ PAPER_ATOMS = 50  # This is the default of `atoms`, as in the paper's OMP baseli
 def omp(
     pilots: Measurement, *, grid: Grid | None = None, atoms: int | None = None
 ) -> ChannelEstimate:
-    """Choose `atoms` columns one at a time, each with the largest |columnᴴ·residual|.
+    """Choose `atoms` columns one at a time, each with the largest ``|columnᴴ·residual|``.
 
     After each choice, the gains of all chosen columns are fitted again by least squares.
 
-    The defaults are the paper's grid and its 50 atoms. If the pilots or the combiner change with
-    the setting, `scheduled_omp` runs in place of this search, and has defaults of its own.
+    `grid` is the number of grid points along each array. The defaults are the paper's grid and its
+    50 atoms. If the pilots or the combiner change with the setting, the measurement has a
+    `schedule`. `scheduled_omp` then runs in place of this search, and has defaults of its own.
     """
     if atoms is not None:
         require_count("atoms", atoms)
@@ -40,8 +41,9 @@ def omp(
     bases = pilots.bases(PAPER_GRID if grid is None else grid)
     count = len(pilots)
     sizes = [basis.size for basis in bases]
-    points = math.prod(sizes)
-    require_memory(4 * 16 * count * points, f"omp on a grid of {sizes}", "use a coarser grid")
+    grid_points = math.prod(sizes)
+    require_memory(4 * 16 * count * grid_points, f"omp on a grid of {sizes}", "use a coarser grid")
+    # `at_unit_power` rescales nothing, and only warns if the power of Y is far from the paper's.
     # The gains are the solution of normal equations, which need double precision.
     pilots = at_unit_power(pilots).to(torch.complex128)
     factors = [factor.expand(count, -1, -1) for factor in pilots.factors(bases)]
@@ -49,26 +51,29 @@ def omp(
     y = residual = pilots.y.contiguous()
 
     chosen = y.new_zeros(count, 0, dtype=torch.long)  # (n, atoms so far): flat indices into g
-    for _ in range(min(atoms or PAPER_ATOMS, points, y[0].numel())):
+    for _ in range(min(atoms or PAPER_ATOMS, grid_points, y[0].numel())):
         power = kron.abs2(kron.multiply_axes(residual, adjoints)).flatten(1)
         power.scatter_(1, chosen, -1)  # No column is chosen twice.
         best = power.argmax(1, keepdim=True)
         chosen = torch.cat([chosen, best], 1)
         # The chosen atoms are the column-wise Kronecker products of `columns`, (n, Mj, atoms) each.
-        places = kron.unravel(chosen.unsqueeze(1), sizes)
-        columns = [f.take_along_dim(at, 2) for f, at in zip(factors, places, strict=True)]
-        first = columns[0]
-        later = kron.khatri_rao(columns[1:])
-        gram = kron.khatri_rao_gram(columns)
+        indices = kron.unravel(chosen.unsqueeze(1), sizes)  # each atom's index along each axis
+        columns = [f.take_along_dim(index, 2) for f, index in zip(factors, indices, strict=True)]
+        # The atoms are never formed: the surface's axis is kept apart from the product of the
+        # others.
+        surface_columns = columns[0]
+        other_columns = kron.khatri_rao(columns[1:])
+        gram = kron.khatri_rao_gram(columns)  # (n, atoms, atoms): the inner products of the atoms
         # Once the residual is zero, further atoms may lie in the span of the old ones. A ridge at
-        # the level of rounding errors keeps the Gram matrix invertible.
+        # the level of rounding errors keeps the Gram matrix invertible, even if all atoms are zero.
         diagonal = gram.diagonal(dim1=1, dim2=2)
         diagonal += (1e-14 * diagonal.real.amax(1, True)).clamp_min(1e-300)
-        matched = ((first.mH @ y.flatten(2)) * later.mH).sum(2)
+        # This is the correlation (n, atoms) of each atom with y.
+        matched = ((surface_columns.mH @ y.flatten(2)) * other_columns.mH).sum(2)
         gains = torch.linalg.solve(gram, matched)
-        residual = y - ((first * gains.unsqueeze(1)) @ later.mT).view_as(y)
+        residual = y - ((surface_columns * gains.unsqueeze(1)) @ other_columns.mT).view_as(y)
 
-    g = y.new_zeros(count, points).scatter(1, chosen, gains).view(count, *sizes)
+    g = y.new_zeros(count, grid_points).scatter(1, chosen, gains).view(count, *sizes)
     residual_var = kron.energy(residual) / max(y[0].numel() - chosen.shape[1], 1)
     return ChannelEstimate(
         cascaded=link.cascade_factored(g, written_out(bases, g)),

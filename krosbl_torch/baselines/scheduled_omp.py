@@ -1,7 +1,8 @@
 """Orthogonal matching pursuit on the full sensing matrix of a schedule.
 
-When the pilots or the combiner change with the setting, the dictionary is no Kronecker product.
-Within setting k, the column of the grid point (i, m, b) is still the product
+A `Schedule` holds pilots `X` (K, M, K_P) and combiners `W` (K, R, B) that change with the setting.
+The dictionary is then no Kronecker product. Within setting k, the column of the grid point
+(i, m, b) is still the product
 
     (θ_kᵀ·A1[:, i]) · (X_kᵀ·A2[:, m]) ⊗ (W_k·A3[:, b]),
 
@@ -9,8 +10,9 @@ where A1 (L, N1), A2 (M, N2) and A3 (B, N3) hold the grid's responses at the sur
 the station. Over F subcarriers, the column has a further factor for one of N4 delays. The search
 uses these factors, so the dictionary is never formed.
 
-K counts the settings, K_P the pilot symbols of one setting, and R the combiner's outputs. The
-surface has L elements, the user M antennas and the station B.
+Under a schedule, a direct path is removed by projecting a subspace out of the flattened Y. The
+columns of `schedule.removed` are an orthonormal basis of that subspace, or `removed` is None. The
+same subspace is projected out of each column of the dictionary.
 """
 
 import math
@@ -27,7 +29,9 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.schedule import Schedule
 from krosbl_torch.result import ChannelEstimate
 
-_MOST_ATOMS = 200  # This is the default limit on the number of chosen columns. It is empirical.
+# This is the default limit on the number of chosen columns. It bounds the time and the memory where
+# the noise threshold of `_pursue` does not end the search first.
+_MOST_ATOMS = 200
 # The default grid uses the largest of these oversampling factors that gives at most `_MOST_POINTS`
 # points, or else the last. A finer grid is more accurate, and the time is proportional to its size.
 _OVERSAMPLINGS = (8, 6, 4, 3, 2)
@@ -40,11 +44,14 @@ _BLOCK = 2**16  # The search scores about so many columns at a time, which fit i
 
 
 class Dictionary:
-    """One link's sensing matrix, with rows in the order [subcarrier, setting, pilot, output].
+    """The sensing matrix of one observation.
+
+    Its rows are in the order [subcarrier, setting, pilot symbol, output].
 
     A column's index, its `point`, is the flat index into the grid (N1, N2, N3, N4). Theta is
-    (L, K), and the schedule has no batch axis. The search for a column runs in single precision,
-    and the columns themselves are in double precision.
+    (L, K), and the schedule has no batch axis. `bases` are A1, A2, A3 and, over a band, the delays'
+    responses. Without a band N4 = 1. The search for a column runs in single precision, and the
+    columns themselves are in double precision.
     """
 
     def __init__(self, Theta: Tensor, schedule: Schedule, bases: Sequence[AnyBasis]) -> None:
@@ -53,10 +60,11 @@ class Dictionary:
         self.surface_basis = bases[0]
         ms, bs, *band = (A[0] for A in written_out(bases[1:], Theta))
         self.delays = band[0] if band else Theta.new_ones(1, 1)  # (F, N4)
-        self.surface = bases[0].seen_through(Theta.mT)  # (K, N1)
-        self.sent = schedule.X.mT @ ms  # (K, K_P, N2)
-        self.combined = schedule.W @ bs  # (K, R, N3)
-        single = (each.to(torch.complex64) for each in (Theta, ms, bs, self.delays))
+        self.surface = bases[0].seen_through(Theta.mT)  # (K, N1): Thetaᵀ·A1
+        self.sent = schedule.X.mT @ ms  # (K, K_P, N2): X_kᵀ·A2
+        self.combined = schedule.W @ bs  # (K, R, N3): W_k·A3
+        # The search uses these copies of Theta, A2 and A3 in single precision.
+        single = (matrix.to(torch.complex64) for matrix in (Theta, ms, bs, self.delays))
         self._Theta, self._ms, self._bs, self._delays = single
 
     def column(self, point: int) -> Tensor:
@@ -70,55 +78,66 @@ class Dictionary:
         return (self.delays[:, delay, None] * column).flatten()
 
     def best_point(self, residual: Tensor) -> int:
-        """Return the grid point with the largest |columnᴴ·residual|²/‖column‖²."""
+        """Return the grid point with the largest ``|columnᴴ·residual|²/‖column‖²``."""
         by_subcarrier = kron.unit(residual).view(len(self.delays), -1)
+        # Correlate with each delay and then with each direction at the surface: (N4, N1, M, B).
         matched = self._matched_at_the_surface(self.delays.mH @ by_subcarrier)
         best_score, best_point = -1.0, 0
-        for delay, of_delay in enumerate(matched):
+        for delay, matched_at_delay in enumerate(matched):
             for block in self._blocks():
-                scores = self._powers(of_delay[block]).mul_(self._inverse_energies[block])
+                scores = self._powers(matched_at_delay[block]).mul_(self._inverse_energies[block])
+                # `scores` has a row for each direction in the block, and N2·N3 columns.
                 score, row = scores.amax(1).max(0)
                 if score > best_score:
+                    # This is the flat index into (N1, N2, N3), to which the delay is then appended.
                     point = (block.start + int(row)) * scores.shape[1] + int(scores[row].argmax())
                     best_score, best_point = float(score), point * len(matched) + delay
         return best_point
 
     @cached_property
     def _inverse_energies(self) -> Tensor:
-        """1/‖column‖² (N1, N2·N3), up to a common factor, or zero where `_MIN_ENERGY_FRACTION`
-        excludes it.
+        """1/‖column‖² (N1, N2·N3), up to a common factor. It is the same for all delays.
+
+        It is zero for the columns that `_MIN_ENERGY_FRACTION` excludes.
 
         A column's energy is the product of its factors' energies, summed over the settings, minus
         its energy along each column of `schedule.removed`. Those columns are an orthonormal basis
         of the measurements that a direct path could give.
         """
-        ends = kron.outer([kron.abs2(each).sum(1).float() for each in (self.sent, self.combined)])
-        whole = kron.abs2(self.surface).float().mT @ ends.flatten(1)
-        energies = whole.clone()
-        for direction in () if self.schedule.removed is None else self.schedule.removed.mT:
-            (matched,) = self._matched_at_the_surface(direction[None])
+        # This is the energy (K, N2, N3) of the user's factor times the station's, in each setting.
+        antenna_energies = kron.outer(
+            [kron.abs2(factor).sum(1).float() for factor in (self.sent, self.combined)]
+        )
+        full_energies = kron.abs2(self.surface).float().mT @ antenna_energies.flatten(1)
+        energies = full_energies.clone()
+        for removed_vector in () if self.schedule.removed is None else self.schedule.removed.mT:
+            (matched,) = self._matched_at_the_surface(removed_vector[None])
             for block in self._blocks():
                 energies[block] -= self._powers(matched[block])
-        is_seen = energies > _MIN_ENERGY_FRACTION * whole.clamp_min_(
-            _MIN_ENERGY_FRACTION * whole.max()
-        )
-        return energies.reciprocal_().masked_fill_(~is_seen, 0)
+        reference = full_energies.clamp_min_(_MIN_ENERGY_FRACTION * full_energies.max())
+        is_usable = energies > _MIN_ENERGY_FRACTION * reference
+        return energies.reciprocal_().masked_fill_(~is_usable, 0)
 
-    def _matched_at_the_surface(self, rows: Tensor) -> Tensor:
-        """Correlate P flattened measurements (P, K·K_P·R) with the column of each direction at the
-        surface and each pair of antennas. Return the conjugated correlations (P, N1, M, B).
+    def _matched_at_the_surface(self, flat_Y: Tensor) -> Tensor:
+        """Return the conjugated correlations (P, N1, M, B) of P flattened Y (P, K·K_P·R).
+
+        Each Y is correlated with the signal of each direction at the surface, between each antenna
+        of the user and each antenna of the station.
         """
-        X, W = self.schedule[:2]
-        ends = Schedule(X, W).adjoint(rows.view(len(rows), len(X), X.shape[2], -1).mT)
-        elements = ends.permute(0, 3, 2, 1).conj().to(self._Theta) @ self._Theta.mT
-        return self.surface_basis.seen_through(elements).movedim(-1, 1).contiguous()
+        X, W = self.schedule.X, self.schedule.W
+        # The adjoint gives W_kᴴ·Y_k·X_kᴴ (P, K, B, M). The new `Schedule` has no `removed`, since
+        # no projection is needed here.
+        at_antennas = Schedule(X, W).adjoint(flat_Y.view(len(flat_Y), len(X), X.shape[2], -1).mT)
+        at_elements = at_antennas.permute(0, 3, 2, 1).conj().to(self._Theta) @ self._Theta.mT
+        # `seen_through` multiplies by A1, which takes (P, M, B, L) to (P, M, B, N1).
+        return self.surface_basis.seen_through(at_elements).movedim(-1, 1).contiguous()
 
     def _powers(self, matched: Tensor) -> Tensor:
-        """Return |correlation|² (N, N2·N3) for all pairs of directions at the user and the station.
+        """Return the squared correlations (N, N2·N3) with all directions at the user and station.
 
         `matched` (N, M, B) is the result of `_matched_at_the_surface` for N surface directions.
         """
-        at_user = (self._ms.mT @ matched).flatten(0, 1)
+        at_user = (self._ms.mT @ matched).flatten(0, 1)  # (N·N2, B)
         # Separate real and imaginary parts are faster to square and add than interleaved ones.
         real, imaginary = torch.view_as_real(at_user).flatten(1) @ self._bs_in_real_form
         return real.square_().addcmul_(imaginary, imaginary).view(len(matched), -1)
@@ -131,17 +150,24 @@ class Dictionary:
         return torch.stack([pairs.real, pairs.imag])
 
     def _blocks(self) -> list[slice]:
-        """Split the surface's N1 directions into blocks of about `_BLOCK` columns."""
+        """Split the surface's N1 directions into blocks of about `_BLOCK` columns.
+
+        A GPU gets all directions in one block.
+        """
         N1, N2, N3 = self.sizes[:3]
         step = max(_BLOCK // (N2 * N3), 1) if self.surface.is_cpu else N1
         return [slice(first, first + step) for first in range(0, N1, step)]
 
 
 def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> ChannelEstimate:
-    """Fit each link with at most `atoms` columns, and stop at the noise threshold of `_pursue`."""
+    """Fit each observation with at most `atoms` columns, or up to the threshold of `_pursue`.
+
+    `grid` is the number of grid points along each array. By default, `_default_bases` chooses it.
+    """
     bases = _default_bases(pilots) if grid is None else pilots.bases(grid)
     count = len(pilots)
     sizes = [basis.size for basis in bases]
+    # The arrays that span the whole grid are estimated at 32 bytes for each grid point.
     require_memory(32 * math.prod(sizes), f"omp on a grid of {sizes}", "use a coarser grid")
 
     pilots = pilots.to(torch.complex128)
@@ -150,24 +176,29 @@ def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> 
     Theta, Theta_norm = kron.normalised(pilots.Theta, 2)
     X, X_norm = kron.normalised(pilots.schedule.X, 3)
     schedule = pilots.schedule._replace(X=X)
-    is_shared = all(len(each) == 1 for each in (Theta, X, schedule.W))
+    is_shared = all(len(matrix) == 1 for matrix in (Theta, X, schedule.W))
 
     fits = []
-    for row in range(count):
-        if row == 0 or not is_shared:
-            # A tensor that all links share has one row, which `row % 1` selects.
-            own = trees.each(lambda each, row=row: each[row % len(each)], (Theta, schedule))
-            dictionary = Dictionary(*own, bases)
-        y = Y[row].mT.flatten()
-        samples = int(pilots.samples[row])
+    for i in range(count):
+        if i == 0 or not is_shared:
+            # A tensor that all observations share has the length 1, so the modulo gives index 0.
+            Theta_and_schedule = trees.each(
+                lambda tensor, index=i: tensor[index % len(tensor)], (Theta, schedule)
+            )
+            dictionary = Dictionary(*Theta_and_schedule, bases)
+        y = Y[i].mT.flatten()
+        samples = int(pilots.samples[i])  # the entries of Y, less the dimensions removed
         points, gains, variance = _pursue(dictionary, y, samples, atoms or _MOST_ATOMS)
-        used = points.new_full((1,), len(points))
-        fits.append((points[None], gains[None], variance[None], used))
+        point_count = points.new_full((1,), len(points))
+        fits.append((points[None], gains[None], variance[None], point_count))
+    # Observations with fewer points are padded with gains of zero.
     points, gains, residual_var, iterations = trees.join(fits)
 
+    # Undo the scaling of Y, Theta and X.
     gains = gains * kron.divide(Y_norm, Theta_norm * X_norm).unsqueeze(1)
     support = torch.zeros(count, math.prod(sizes), dtype=torch.bool, device=Y.device)
-    support[(gains != 0).nonzero()[:, 0], points[gains != 0]] = True
+    observation_of_point = (gains != 0).nonzero()[:, 0]
+    support[observation_of_point, points[gains != 0]] = True
     return ChannelEstimate(
         cascaded=_channel(bases, points, gains),
         noise_var=residual_var * Y_norm.square() if pilots.noise_var is None else pilots.noise_var,
@@ -190,7 +221,7 @@ def _pursue(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the P chosen points (P,), their least-squares gains (P,) and the residual's variance.
 
-    y (F·K·K_P·R,) holds one link's measurements at unit norm, and its noise has `samples` degrees
+    y (F·K·K_P·R,) holds one observation's Y at unit norm, and its noise has `samples` degrees
     of freedom. If y is pure noise, the best of N columns lowers the residual energy by about ln N
     times the variance. Each column after the first must lower it by at least that much. The
     residual's variance is used even if the noise variance is known, because paths that have not
@@ -199,20 +230,22 @@ def _pursue(
     atoms = min(atoms, max(samples // 2, 1))
     threshold = math.log(math.prod(dictionary.sizes))
     # The chosen columns are kept as Q·R, with orthonormal columns in Q, so a refit is one update.
-    Qh, R = y.new_zeros(atoms, len(y)), y.new_zeros(atoms, atoms)
+    Qh = y.new_zeros(atoms, len(y))  # Qᴴ
+    R = y.new_zeros(atoms, atoms)  # Here R is the upper triangular factor, and not a size.
     points: list[int] = []
     residual = y
     energy = float(kron.energy(y, 1))
+    # Below an energy of 1e-24, the residual of a unit y is only rounding error.
     while (used := len(points)) < atoms and energy > 1e-24:
         point = dictionary.best_point(residual)
         # `new` becomes the part of the column that is orthogonal to those already chosen.
         new = column = dictionary.column(point)
         for _ in range(2):  # a second pass restores the orthogonality that rounding loses
             new = new - (Qh[:used] @ new).conj().matmul(Qh[:used]).conj()
-        if kron.norm(new) <= 1e-7 * kron.norm(column):
+        if kron.norm(new) <= 1e-7 * kron.norm(column):  # The column lies in the chosen span.
             break
         new = kron.unit(new)
-        weight = torch.vdot(new, residual)
+        weight = torch.vdot(new, residual)  # Its squared modulus is the drop in residual energy.
         if used and kron.abs2(weight) < threshold * energy / (samples - used):
             break
         Qh[used] = new.conj()
@@ -229,11 +262,12 @@ def _pursue(
 def _channel(bases: Sequence[AnyBasis], points: Tensor, gains: Tensor) -> Tensor:
     """Return the cascaded channel (n, [F,] M·B, L) of gains (n, P) at grid points (n, P)."""
     # An all-zero Y has no points, and an FFT takes no empty batch, so a gain of zero is appended.
-    points, gains = (torch.nn.functional.pad(each, (0, 1)) for each in (points, gains))
-    places = kron.unravel(points, [basis.size for basis in bases])
+    points, gains = (torch.nn.functional.pad(tensor, (0, 1)) for tensor in (points, gains))
+    indices = kron.unravel(points, [basis.size for basis in bases])
+    # These are the responses (n, L, P), (n, M, P), (n, B, P) and (n, F, P) of the chosen points.
     irs, ms, bs, *band = (
-        A @ torch.nn.functional.one_hot(at, A.size).mT.to(gains)
-        for A, at in zip(bases, places, strict=True)
+        A @ torch.nn.functional.one_hot(index, A.size).mT.to(gains)
+        for A, index in zip(bases, indices, strict=True)
     )
     cascaded = kron.khatri_rao([*band, ms, bs]) @ (irs * gains.unsqueeze(1)).mT
     return cascaded.unflatten(1, (band[0].shape[1], -1)) if band else cascaded
