@@ -1,9 +1,11 @@
 """Sources of channels: the Saleh-Valenzuela model, or a set that the caller supplies.
 
-The MS is the user, with M antennas, and the BS is the station, with B antennas. The surface (IRS)
-has L elements. n counts the channels of a batch, F the subcarriers and T the frames. A direction is
-given by D direction cosines, one for each dimension of the array. Along an array's axis j, the
-paper's grid has Nj points.
+`__init__.py` defines the axes. In addition, Nj counts the points of the paper's grid of directions
+at array j, which is the surface, the user or the station.
+
+`SalehValenzuela` draws the paths of each link as `LinkPaths`. These are the gains (n, clusters,
+rays), and the cosines (n, paths, D) of arrival and of departure. Its base class `Propagation` holds
+the band and the kind of wavefronts, and sums the paths into a matrix.
 """
 
 from collections.abc import Sequence
@@ -31,10 +33,12 @@ from krosbl_torch.simulation.propagation import LinkPaths, Propagation, require_
 # direction, as in the paper, so each link has rank one.
 ON_GRID = ("grid", "adjacent")
 RANK_ONE = (*ON_GRID, "continuous")
-# These are the default probabilities of a line of sight, to the MS and to the BS. A surface is
-# mounted in view of its BS, so the second is higher.
+# These are the default probabilities of a line of sight, on the user's link and on the station's
+# link. A surface is mounted in view of its station, so under "rich" the second is higher.
 LINE_OF_SIGHT_PROBABILITIES = {"rich": (0.5, 0.9), "rayleigh": (0.0, 0.0), "rician": (1.0, 1.0)}
-PANEL_LEVELS_DB = (-3.0, 3.0)  # Each panel's power on each link is drawn from this range.
+# Each panel's power on each link is drawn from this range, which is half to twice the nominal
+# power.
+PANEL_LEVELS_DB = (-3.0, 3.0)
 
 
 class Channels(NamedTuple):
@@ -42,24 +46,29 @@ class Channels(NamedTuple):
 
     H_bs: Tensor  # (n, B, L)
     H_ms: Tensor  # (n, L, M)
-    rays: Rays | None = None  # the true angles and gains, if the cascaded channel has rank one
+    # The true cosines and gains of the paths at each of the three arrays. They exist only if the
+    # cascaded channel, as a tensor (L, M, B), is an outer product of three vectors.
+    rays: Rays | None = None
     support: Sequence[Tensor] | None = None  # (n, Nj) each: the grid points that hold a path
-    H_direct: Tensor | None = None  # (n, B, M), in scale with settings of modulus 1/√L
+    # (n, B, M): the direct path, scaled to be added to H_bs·Θ·H_ms for settings of modulus 1/√L
+    H_direct: Tensor | None = None
     walk: Tensor | None = None  # (n, T, L, M): a moving user's H_ms in each frame, up to the latest
 
     def normalised(self) -> "Channels":
         """Scale each link so that its entries have unit mean power, as simulated links do.
 
-        The thresholds of the published methods assume that scale, and no metric depends on it. The
-        direct path must be given for settings of modulus 1. It is rescaled for settings of modulus
-        1/√L, so that its power relative to the path through the surface stays the same.
+        The thresholds of the published methods assume that scale, and no metric depends on it.
+
+        Before this call, the direct path must be scaled for settings of modulus 1, as in a file. It
+        is rescaled for the simulation's settings of modulus 1/√L, so that its power relative to the
+        path through the surface stays the same. `rays` and `support` are dropped.
         """
         H_bs, H_ms = (H.to(torch.complex128) for H in (self.H_bs, self.H_ms))
-        bs_unit, ms_unit = mean_power(H_bs).sqrt(), mean_power(H_ms).sqrt()
+        bs_rms, ms_rms = mean_power(H_bs).sqrt(), mean_power(H_ms).sqrt()
         if (direct := self.H_direct) is not None:
-            direct = direct / (bs_unit * ms_unit * H_bs.shape[-1] ** 0.5)
-        walk = None if self.walk is None else self.walk / ms_unit.unsqueeze(1)
-        return Channels(H_bs / bs_unit, H_ms / ms_unit, H_direct=direct, walk=walk)
+            direct = direct / (bs_rms * ms_rms * H_bs.shape[-1] ** 0.5)
+        walk = None if self.walk is None else self.walk / ms_rms.unsqueeze(1)
+        return Channels(H_bs / bs_rms, H_ms / ms_rms, H_direct=direct, walk=walk)
 
 
 @dataclass(frozen=True)
@@ -113,7 +122,7 @@ class SalehValenzuela(Propagation):
                 for value in pair:
                     require_range(name, value, *limits)
         require(
-            self.k_factor_db is None or any(chance for chance, _ in self.sight),
+            self.k_factor_db is None or any(probability for probability, _ in self.sight),
             'k_factor_db needs a line of sight, as angles="rician" has',
         )
         if self.angles in ON_GRID:
@@ -130,13 +139,16 @@ class SalehValenzuela(Propagation):
 
     @property
     def sight(self) -> Sequence[tuple[float, float | None]]:
-        """The probability and the K-factor of a line of sight, to the MS and then to the BS."""
-        chances = (
+        """The probability of a line of sight and its K-factor in dB, for each of the two links.
+
+        The user's link is first. A K-factor of None is drawn at random.
+        """
+        probabilities = (
             LINE_OF_SIGHT_PROBABILITIES[self.angles]
             if self.line_of_sight is None
             else self.line_of_sight
         )
-        return [*zip(one_or_each(chances, 2), one_or_each(self.k_factor_db, 2), strict=True)]
+        return [*zip(one_or_each(probabilities, 2), one_or_each(self.k_factor_db, 2), strict=True)]
 
     @property
     def has_rays(self) -> bool:
@@ -153,7 +165,8 @@ class SalehValenzuela(Propagation):
         """Draw `count` channels, which are independent except that each group shares its H_bs.
 
         `way` (n, T) is each user's position in each frame, in wavelengths along a straight
-        line, and is 0 in the last frame. `first` matters only to a `ChannelSet`.
+        line, and is 0 in the last frame. It is None if the users stand still. `first` is not used
+        here, and exists because all sources share this signature.
         """
         irs, ms, bs = self.arrays
         if len(irs.panels) > 1:
@@ -161,80 +174,96 @@ class SalehValenzuela(Propagation):
         from_ms, to_bs = self._paths(count, generator)
         # Each group uses the H_bs of its first user.
         to_bs = trees.take(to_bs, slice(None, None, self.users))
+        # `matrix` takes the (receiver, sender) of a link, and the index of the surface in that
+        # pair.
         H_ms = self.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"), way)
         H_bs = self.matrix(to_bs, (bs, irs), 1, fork(generator, "bs"))
         if self.angles in ("rayleigh", "rician"):
+            # So far each matrix holds only the line of sight. `rician` adds the Gaussian fading.
             H_ms = self.rician(H_ms, from_ms, generator, way)
             H_bs = self.rician(H_bs, to_bs, generator)
-        group = torch.arange(count) // self.users
-        if way is not None:
+        group = torch.arange(count) // self.users  # the index of each user's H_bs
+        if way is not None:  # H_ms then has an axis of T frames after n.
             return Channels(H_bs[group], H_ms[:, -1], walk=H_ms)
         if not self.has_rays:
             return Channels(H_bs[group], H_ms)
-        # `Rays` has one entry for the surface, the MS and the BS. The surface sees the difference
-        # of the two links' cosines. The MS has one path, whose gain is counted at the surface.
-        beta_bs, at_bs, departure = trees.take(to_bs, group)
-        gains = from_ms.gains[..., 0], beta_bs.new_ones(count, 1), beta_bs[..., 0]
-        rays = Rays((from_ms.arrival - departure, from_ms.departure, at_bs), gains)
+        # `Rays` has cosines and gains for each of the surface, the MS and the BS. At the surface,
+        # the cascaded channel depends only on the cosine of arrival less that of departure. The MS
+        # has one direction, of gain 1. Each cluster has a single ray, which the index 0 selects.
+        bs_gains, at_bs, leaving_surface = trees.take(to_bs, group)
+        gains = from_ms.gains[..., 0], bs_gains.new_ones(count, 1), bs_gains[..., 0]
+        cosines = from_ms.arrival - leaving_surface, from_ms.departure, at_bs
+        rays = Rays(cosines, gains)
         return Channels(H_bs[group], H_ms, rays, self._support(rays))
 
     def _over_panels(self, count: int, generator: Generator) -> Channels:
         """Draw each panel's links with paths and a power of their own, and join them along L."""
         panels = self.arrays.irs.panels
         models = [replace(self, arrays=self.arrays._replace(irs=panel)) for panel in panels]
-        parts = [model.draw(count, generator) for model in models]
-        H_bs = torch.cat([part.H_bs for part in parts], -1)
-        H_ms = torch.cat([part.H_ms for part in parts], -2)
+        by_panel = [model.draw(count, generator) for model in models]
+        H_bs = torch.cat([channels.H_bs for channels in by_panel], -1)
+        H_ms = torch.cat([channels.H_ms for channels in by_panel], -2)
 
+        # There is one level for each of the two links, each channel and each panel. The levels are
+        # spread to the elements, and scaled so that each link keeps its unit mean power.
         levels_db = uniform(generator, 2, count, len(panels), within=PANEL_LEVELS_DB)
         sizes = torch.tensor([panel.size for panel in panels])
         powers = (10 ** (levels_db / 10)).repeat_interleave(sizes, 2)
         amplitudes = (powers / powers.mean(2, keepdim=True)).sqrt()
-        to_bs, from_ms = amplitudes.view(2, count, *[1] * (H_bs.ndim - 2), -1)
+        # Each is (n, [1,] 1, L), to broadcast over any subcarriers and over the antennas.
+        bs_amplitudes, ms_amplitudes = amplitudes.view(2, count, *[1] * (H_bs.ndim - 2), -1)
         first_users = torch.arange(count) // self.users * self.users
-        return Channels(H_bs * to_bs[first_users], H_ms * from_ms.mT)
+        return Channels(H_bs * bs_amplitudes[first_users], H_ms * ms_amplitudes.mT)
 
     def _paths(self, count: int, generator: Generator) -> list[LinkPaths]:
-        """Draw the paths from the MS to the surface, and from there to the BS."""
+        """Draw the paths of the user's link and of the station's link, in that order."""
         irs, ms, bs = self.arrays
         links = ((irs, ms), (bs, irs))  # the receiver and the sender of each link
         common = (count, generator, self.sector)
         if self.angles == "clustered":
-            return [clustered_paths(ends, *common) for ends in links]
+            return [clustered_paths(pair, *common) for pair in links]
         if self.angles == "sparse":
-            numbers = zip(links, (self.P_ms, self.P_bs), strict=True)
-            return [sparse_paths(ends, *common, paths) for ends, paths in numbers]
+            path_counts = zip(links, (self.P_ms, self.P_bs), strict=True)
+            return [sparse_paths(pair, *common, paths) for pair, paths in path_counts]
         if self.angles in LINE_OF_SIGHT_PROBABILITIES:
-            draw = rich_paths if self.angles == "rich" else sight_paths
-            return [draw(ends, *common, p) for ends, p in zip(links, self.sight, strict=True)]
+            # `sight_paths` draws only the line of sight.
+            draw_paths = rich_paths if self.angles == "rich" else sight_paths
+            sights = zip(links, self.sight, strict=True)
+            return [draw_paths(pair, *common, sight) for pair, sight in sights]
         # The remaining models have rank one. `arrival` and `departure` are at the surface.
         arrival = self._cosines(irs, count, self.P_ms, generator)
         departure = self._cosines(irs, count, 1, generator)
         at_ms = self._cosines(ms, count, 1, generator)
         at_bs = self._cosines(bs, count, self.P_bs, generator)
-        beta_ms = normal(generator, count, self.P_ms, 1, is_complex=True) / self.P_ms**0.5
-        beta_bs = normal(generator, count, self.P_bs, 1, is_complex=True) / self.P_bs**0.5
-        return [LinkPaths(beta_ms, arrival, at_ms), LinkPaths(beta_bs, at_bs, departure)]
+        ms_gains = normal(generator, count, self.P_ms, 1, is_complex=True) / self.P_ms**0.5
+        bs_gains = normal(generator, count, self.P_bs, 1, is_complex=True) / self.P_bs**0.5
+        return [LinkPaths(ms_gains, arrival, at_ms), LinkPaths(bs_gains, at_bs, departure)]
 
     def _cosines(self, array: Array, count: int, paths: int, generator: Generator) -> Tensor:
-        """Draw the cosines (count, paths, D) of a rank-one layout."""
+        """Draw the cosines (count, paths, D) at one array, for one of the models in `RANK_ONE`."""
         if self.angles == "continuous":
             return directions(array, self.sector, generator, count, paths)
         grid = Array((self.N,) * len(array.shape))
-        points = grid.indices(torch.zeros((), dtype=torch.float64))  # (N^D, D), from 0 to N − 1
+        # These are the indices (N^D, D), from 0 to N − 1. The argument only sets their dtype.
+        points = grid.indices(torch.zeros((), dtype=torch.float64))
         # Sorting random numbers draws grid points without replacement.
         chosen = uniform(generator, count, len(points)).argsort(1)[:, :paths]
         if self.angles == "adjacent":
             chosen = (chosen[:, :1] + torch.arange(paths)) % len(points)
-        return 2 * points[chosen] / self.N - 1
+        return 2 * points[chosen] / self.N - 1  # Index i has the cosine 2i/N − 1.
 
     def _support(self, rays: Rays) -> list[Tensor] | None:
-        """Mark the columns (n, Nj) of each basis that hold a path, if the paths lie on its grid."""
+        """Return a mask (n, Nj) for each array, of the grid points that hold a path.
+
+        The grid points are the columns of the paper's bases A1, A2 and A3. The result is None if
+        the paths are off the grid, as they are at any spacing but half a wavelength.
+        """
         if self.angles == "continuous" or any(array.spacing != 0.5 for array in self.arrays):
             return None
         irs, ms, bs = rays.cosines
         support = []
         # Along each dimension, a path is in column i of its basis if this offset is 2i/N, modulo 2.
+        # The surface's basis is conjugated and starts at the cosine 0, and the others start at −1.
         for offset in (-irs, ms + 1, bs + 1):
             indices = (offset * self.N / 2).round().long() % self.N
             dimensions = indices.shape[2]
@@ -254,12 +283,14 @@ class ChannelSet:
     arrays: Arrays
     H_bs: Tensor  # (n, B, L)
     H_ms: Tensor  # (n, L, M)
-    H_direct: Tensor | None = None  # (n, B, M), in scale with settings of modulus 1
+    H_direct: Tensor | None = (
+        None  # (n, B, M), to be added to H_bs·Θ·H_ms for settings of modulus 1
+    )
     frequencies: Tensor | None = None  # (F,) in Hz
     users: int = 1  # Each group of this many consecutive channels is estimated jointly.
-    left_out: int = 0  # how many users were dropped because they have no path
+    left_out: int = 0  # how many of the file's users were dropped because they have no path
 
-    has_rays = False
+    has_rays = False  # A `Scenario` reads this. It says that the true angles are unknown.
 
     def __post_init__(self) -> None:
         require_count("users", self.users)
@@ -269,9 +300,15 @@ class ChannelSet:
         )
 
     def draw(self, count: int, generator: Generator, first: int = 0, way: Any = None) -> Channels:
-        """Return channels `first` onwards at unit power, starting over at the end of the set."""
-        rows = torch.arange(first, first + count) % len(self.H_bs)
-        return trees.take(Channels(self.H_bs, self.H_ms, H_direct=self.H_direct), rows).normalised()
+        """Return `count` channels from index `first` on, at unit power.
+
+        After the end of the set, its first channel follows. `generator` and `way` are not used, and
+        exist because all sources share this signature.
+        """
+        indices = torch.arange(first, first + count) % len(self.H_bs)
+        return trees.take(
+            Channels(self.H_bs, self.H_ms, H_direct=self.H_direct), indices
+        ).normalised()
 
     def split(self, part: str) -> "ChannelSet":
         """Return "all", or a fixed "train" (5/8), "validation" (1/8) or "test" (1/4) share."""
@@ -282,9 +319,9 @@ class ChannelSet:
         require(count >= 4, f"holding channels out needs at least 4, but the file has {count}")
         order = torch.randperm(count, generator=Generator().manual_seed(0))
         test, validation, train = order.tensor_split([count // 4, count // 4 + max(1, count // 8)])
-        rows = {"train": train, "validation": validation, "test": test}[part]
-        direct = None if self.H_direct is None else self.H_direct[rows]
+        indices = {"train": train, "validation": validation, "test": test}[part]
+        direct = None if self.H_direct is None else self.H_direct[indices]
         # An H_bs that was expanded from one matrix is sliced, because indexing would copy it.
-        one_link = self.H_bs.stride(0) == 0
-        H_bs = self.H_bs[: len(rows)] if one_link else self.H_bs[rows]
-        return replace(self, H_bs=H_bs, H_ms=self.H_ms[rows], H_direct=direct)
+        is_shared = self.H_bs.stride(0) == 0
+        H_bs = self.H_bs[: len(indices)] if is_shared else self.H_bs[indices]
+        return replace(self, H_bs=H_bs, H_ms=self.H_ms[indices], H_direct=direct)

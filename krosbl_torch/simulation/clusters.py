@@ -1,7 +1,9 @@
 """Random paths of one link, as clusters of rays in which no two paths share an angle.
 
-Each function draws `count` links between two `ends`, the receiver and the sender. The links
-differ in their numbers of clusters and rays, so the shorter lists are padded with gains of zero.
+Each function draws `count` links between two `arrays`, the receiver's and the sender's. It
+returns `LinkPaths`, which are the gains (n, C, R) and the cosines (n, P, D) of arrival and of
+departure. The links differ in their numbers of clusters and rays, so the shorter lists are padded
+with gains of zero.
 
 The axes are n = `count` for the links, C for the clusters, R for the rays of a cluster, P = C·R for
 all paths, and D for the direction cosines at one array. The `sector` is the range in which the
@@ -42,59 +44,70 @@ RICH_DECAY_DB = (10.0, 30.0)  # A cluster's attenuation is uniform in dB, from 0
 # The Rician K-factor is the power of the line of sight divided by that of all scattered paths.
 K_FACTOR_DB = (0.0, 20.0)
 
-Ends = Sequence[Array]
+ArrayPair = Sequence[Array]  # the receiver's array and the sender's
 Sector = Sequence[float]  # the lowest and the highest direction cosine
 # This is the probability of a line of sight, and its K-factor in dB, or None to draw the K-factor.
 Sight = tuple[float, float | None]
 
 
 def sparse_paths(
-    ends: Ends, count: int, generator: Generator, sector: Sector, paths: int
+    arrays: ArrayPair, count: int, generator: Generator, sector: Sector, paths: int
 ) -> LinkPaths:
-    """Draw links of unit mean power that have `paths` single paths, with Gaussian gains."""
+    """Draw links of unit mean power that have `paths` clusters of one ray, with Gaussian gains."""
     gains = normal(generator, count, paths, 1, is_complex=True) / math.sqrt(paths)
-    arrival, departure = (directions(array, sector, generator, count, paths) for array in ends)
+    arrival, departure = (directions(array, sector, generator, count, paths) for array in arrays)
     return LinkPaths(gains, arrival, departure)
 
 
 def clustered_paths(
-    ends: Ends, count: int, generator: Generator, sector: Sector = (-1, 1)
+    arrays: ArrayPair, count: int, generator: Generator, sector: Sector = (-1, 1)
 ) -> LinkPaths:
-    """Draw Saleh-Valenzuela links of unit power: a few clusters of a few rays, each weaker than
-    the one before."""
+    """Draw Saleh-Valenzuela links of unit power, with a few clusters of a few rays.
+
+    The power decays exponentially from cluster to cluster, and from ray to ray within a cluster.
+    """
 
     def decaying(most: int, decay_db: Sequence[float]) -> Tensor:
-        """Draw amplitudes (n, most) of unit norm, of which the first 1 to `most` are nonzero."""
+        """Draw amplitudes (n, most) of unit norm, with a random number of nonzero entries.
+
+        That number is uniform from 1 to `most`. Each amplitude is below the one before by a number
+        of dB that is drawn once for each link, from the range `decay_db`.
+        """
         order = torch.arange(most)
         present = order <= most * uniform(generator, count, 1)
         decay = uniform(generator, count, 1, within=decay_db)
         return kron.unit(10 ** (-decay * order / 20) * present)
 
-    clusters = decaying(MOST_CLUSTERS, CLUSTER_DECAY_DB)
-    rays = decaying(MOST_RAYS, RAY_DECAY_DB)
+    cluster_amplitudes = decaying(MOST_CLUSTERS, CLUSTER_DECAY_DB)
+    ray_amplitudes = decaying(MOST_RAYS, RAY_DECAY_DB)
     phases = phasor(2 * math.pi * uniform(generator, count, MOST_CLUSTERS, MOST_RAYS))
-    gains = clusters.unsqueeze(2) * rays.unsqueeze(1) * phases
+    gains = cluster_amplitudes.unsqueeze(2) * ray_amplitudes.unsqueeze(1) * phases
     spread = torch.where(uniform(generator, count, 1, 1, 1) < 0.5, *SPREADS)
 
     def cosines(array: Array) -> Tensor:
+        """Draw the cosines (n, P, D) of all rays at one array."""
         centres = directions(array, sector, generator, count, MOST_CLUSTERS, 1)
         # The difference of two exponential variables has a Laplace distribution.
         up, down = exponential(generator, 2, *gains.shape, _free_cosines(array))
         return _mirror_into_visible_region(centres + spread * (up - down))
 
-    return LinkPaths(gains, *map(cosines, ends))
+    return LinkPaths(gains, *map(cosines, arrays))
 
 
 def rich_paths(
-    ends: Ends, count: int, generator: Generator, sector: Sector, sight: Sight
+    arrays: ArrayPair, count: int, generator: Generator, sector: Sector, sight: Sight
 ) -> LinkPaths:
-    """Draw links of unit mean power with up to hundreds of rays, and with angular spreads that
-    differ along each side of each array. Cluster 0 is the line of sight, if there is one."""
+    """Draw links of unit mean power with up to hundreds of rays.
+
+    The angular spreads are drawn anew for each dimension of each array. Cluster 0 is reserved for
+    the line of sight, which is its only ray and has the gain 0 where there is none.
+    """
     shape = (count, 1 + RICH_MOST_CLUSTERS, max(RICH_RAYS))  # (n, C, R)
     cluster = torch.arange(shape[1]).unsqueeze(1)
     ray = torch.arange(shape[2])
     choice = torch.randint(len(RICH_RAYS), (count, 1, 1), generator=generator)
     ray_count = torch.tensor(RICH_RAYS)[choice]
+    # Rounded down, this is each link's number of scattered clusters, from 1 to RICH_MOST_CLUSTERS.
     last_cluster = uniform(generator, count, 1, 1, within=(1, shape[1]))
     present = (cluster > 0) & (cluster <= last_cluster) & (ray < ray_count)
 
@@ -104,12 +117,15 @@ def rich_paths(
     gains = amplitudes * normal(generator, *shape, is_complex=True)
     line_of_sight = _sight_gains(count, sight, generator)
     gains[:, 0, 0] = line_of_sight
+    # The scattered rays have unit mean power, so this restores unit power to the sum.
     gains = gains / (1 + kron.abs2(line_of_sight)).sqrt().view(-1, 1, 1)
 
     def log_uniform(bounds: Sequence[float], dims: int) -> Tensor:
+        """Draw one value (n, 1, 1, D) for each link and dimension, with a uniform logarithm."""
         return uniform(generator, count, 1, 1, dims, within=[*map(math.log, bounds)]).exp()
 
     def cosines(array: Array) -> Tensor:
+        """Draw the cosines (n, P, D) of all rays at one array."""
         dims = _free_cosines(array)
         width = log_uniform(RICH_WIDTHS, dims)
         centres = normal(generator, *shape[:2], 1, dims)
@@ -120,20 +136,23 @@ def rich_paths(
         mean = directions(array, sector, generator, count, 1, 1)
         return _mirror_into_visible_region(mean + offsets * (cluster > 0).unsqueeze(2))
 
-    return LinkPaths(gains, *map(cosines, ends))
+    return LinkPaths(gains, *map(cosines, arrays))
 
 
 def sight_paths(
-    ends: Ends, count: int, generator: Generator, sector: Sector, sight: Sight
+    arrays: ArrayPair, count: int, generator: Generator, sector: Sector, sight: Sight
 ) -> LinkPaths:
     """Draw only the line of sight, if there is one. `Propagation.rician` adds the scattering."""
     gains = _sight_gains(count, sight, generator).view(-1, 1, 1)
-    arrival, departure = (directions(array, sector, generator, count, 1) for array in ends)
+    arrival, departure = (directions(array, sector, generator, count, 1) for array in arrays)
     return LinkPaths(gains, arrival, departure)
 
 
 def directions(array: Array, sector: Sector, generator: Generator, *shape: int) -> Tensor:
-    """Draw cosines (*shape, D) uniformly over the sector, which is a disc for a planar array."""
+    """Draw cosines (*shape, D) uniformly over the sector, which is a disc for a planar array.
+
+    The disc's diameter is the sector's range along each of the two dimensions.
+    """
     low, high = sector
     points = uniform(generator, *shape, _free_cosines(array))
     if _free_cosines(array) == 2:  # The square root makes the density uniform over the unit disc.
@@ -145,7 +164,11 @@ def directions(array: Array, sector: Sector, generator: Generator, *shape: int) 
 
 
 def _free_cosines(array: Array) -> int:
-    """Return the number D of cosines to draw. A unit vector's third follows from the other two."""
+    """Return the number D of cosines to draw. That is at most 2.
+
+    An array that is given by positions may have three dimensions, but the third cosine of a
+    direction follows from the other two.
+    """
     return min(len(array.shape), 2)
 
 
@@ -155,6 +178,7 @@ def _mirror_into_visible_region(cosines: Tensor) -> Tensor:
     No real direction has a larger norm. A larger one is reflected at ±1, so that 1.2 becomes 0.8.
     """
     length = kron.norm(cosines)
+    # The numerator is a triangle wave of period 4, which equals `length` between −1 and 1.
     mirrored = (1 - ((length + 1) % 4 - 2).abs()) / length
     return (cosines * torch.where(length > 1, mirrored, 1)).flatten(1, 2)
 

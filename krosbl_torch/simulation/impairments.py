@@ -1,8 +1,4 @@
-"""Hardware impairments of the surface, and of the radio that records the pilots.
-
-The axes are n for the batch, L for the surface's elements, K_I for its settings and F for the
-subcarriers.
-"""
+"""Hardware impairments of the surface, and of the radio that records the received signal."""
 
 import math
 from dataclasses import dataclass
@@ -15,14 +11,18 @@ from krosbl_torch.core.streams import normal, uniform
 from krosbl_torch.physics.arguments import SCALES
 from krosbl_torch.physics.arrays import phasor
 
-# The faults that give each element one fixed gain, and the largest value of each.
+# These faults give each element one fixed gain. Each maps to the largest value that is accepted.
 _ELEMENT_FAULT_LIMITS = {"phase_error_deg": math.inf, "amplitude_error_db": 60, "dead_share": 1}
-_OTHER_LIMIT = 360  # This is the largest value of any other fault: a full turn in degrees.
+# This is the largest value that is accepted for any other fault, whatever its unit. For the faults
+# in degrees, it is a full turn.
+_OTHER_LIMIT = 360
 
 
 @dataclass(frozen=True)
 class Faults:
-    """The size of each impairment. Those named error or noise are Gaussian standard deviations.
+    """The size of each impairment.
+
+    A field with "error" or "noise" in its name is the standard deviation of a Gaussian variable.
 
     Attributes:
         phase_error_deg: the error in the phase of each element, which is the same in all settings.
@@ -32,9 +32,9 @@ class Faults:
         phase_noise_deg: the random received phase of each setting. At 180 it is about uniform.
         gain_noise_db: the random received amplitude of each setting.
         timing_noise: the random delay of each setting, in seconds. It acts only over a band.
-        lost_share: the fraction of the settings whose pilots are lost, and stored as zeros.
-        state_error_deg: the error in the phase of each of the states ±1 and ±j, which is the same
-            for all elements.
+        lost_share: the fraction of the settings whose received signal is lost and stored as zeros.
+        state_error_deg: the error in the phase of each of the reflection coefficients ±1 and ±j,
+            which are an element's states. It is the same for all elements.
         switching_error: an independent complex error in each element under each setting, as a
             fraction of the reflection's modulus.
         y_as: "amplitude", "power" or "db", if Y is recorded on that scale and without its phase.
@@ -61,7 +61,7 @@ class Faults:
         require(self.dead_share < 1, "dead_share must be below 1, or nothing is reflected")
         require(self.lost_share < 1, "lost_share must be below 1, or nothing is recorded")
         if self.y_as is not None:
-            require_choice("y_as", self.y_as, SCALES)
+            require_choice("y_as", self.y_as, SCALES)  # "amplitude", "power" or "db"
 
     def __bool__(self) -> bool:
         """Whether Y differs from H_bs·Θ_k·H_ms·X + noise.
@@ -72,7 +72,11 @@ class Faults:
 
     @property
     def hide_a_factor(self) -> bool:
-        """Whether the channel can be known only up to a complex factor on each subcarrier."""
+        """Whether these faults leave the channel known only up to a factor on each subcarrier.
+
+        An unknown gain of the radio, a common error of the states or a missing phase cannot be
+        separated from a complex factor of the channel.
+        """
         drifts = self.frequency_offset_deg, self.phase_noise_deg, self.gain_noise_db
         return any((*drifts, self.timing_noise, self.state_error_deg, self.y_as))
 
@@ -80,9 +84,9 @@ class Faults:
         """Draw the fixed gains (count, L) of `count` surfaces, or return None for ideal ones."""
         if not any(getattr(self, name) for name in _ELEMENT_FAULT_LIMITS):
             return None
-        phase, level = normal(generator, 2, count, L)
-        phase = math.radians(self.phase_error_deg) * phase
-        return _gains(phase, self.amplitude_error_db * level, self.dead_share, generator)
+        phase_draws, level_draws = normal(generator, 2, count, L)
+        phase = math.radians(self.phase_error_deg) * phase_draws
+        return _gains(phase, self.amplitude_error_db * level_draws, self.dead_share, generator)
 
     def setting_gains(
         self, Theta: Tensor, frequencies: Tensor | None, users: int, generator: Generator
@@ -90,26 +94,30 @@ class Faults:
         """Draw the impairments that change with the setting, for the settings Theta (n, L, K_I).
 
         Each group of `users` consecutive channels shares a surface, and so its state errors.
+        `frequencies` (F,) are the subcarriers in Hz, or None without a band.
 
         Returns:
             The factors (n, L, K_I) that multiply Theta at the surface, and the factors
             (n, [F,] K_I, 1, 1) that multiply Y at the radio.
         """
         count, _, K_I = Theta.shape
-        phase, level, delay = normal(generator, 3, count, K_I)
-        phase = self.frequency_offset_deg * torch.arange(K_I) + self.phase_noise_deg * phase
-        gains = _gains(phase.deg2rad(), self.gain_noise_db * level, self.lost_share, generator)
-        if frequencies is not None:
+        phase_draws, level_draws, delay_draws = normal(generator, 3, count, K_I)
+        phase = self.frequency_offset_deg * torch.arange(K_I) + self.phase_noise_deg * phase_draws
+        level_db = self.gain_noise_db * level_draws
+        radio_gains = _gains(phase.deg2rad(), level_db, self.lost_share, generator)
+        if frequencies is not None:  # A delay τ gives the factor exp(−2πj·(f − mean f)·τ).
             offsets = (frequencies - frequencies.mean()).unsqueeze(1)
-            cycles = offsets * self.timing_noise * delay.unsqueeze(1)
-            gains = gains.unsqueeze(1) * phasor(-2 * math.pi * cycles)
+            cycles = offsets * self.timing_noise * delay_draws.unsqueeze(1)
+            radio_gains = radio_gains.unsqueeze(1) * phasor(-2 * math.pi * cycles)
 
         # Each entry of Theta gets the error of the nearest of the four states 1, j, −1 and −j.
-        of_states = normal(generator, count, 4)[torch.arange(count) // users]
+        state_draws = normal(generator, count, 4)[torch.arange(count) // users]
         states = (Theta.angle() / (math.pi / 2)).round().long().flatten(1) % 4
-        errors = math.radians(self.state_error_deg) * of_states.gather(1, states).view(Theta.shape)
+        phase_errors = math.radians(self.state_error_deg) * state_draws.gather(1, states).view(
+            Theta.shape
+        )
         switching = self.switching_error * normal(generator, *Theta.shape, is_complex=True)
-        return phasor(errors) + switching, gains[..., None, None]
+        return phasor(phase_errors) + switching, radio_gains[..., None, None]
 
 
 def _gains(phase: Tensor, level_db: Tensor, zero_share: float, generator: Generator) -> Tensor:
@@ -119,5 +127,6 @@ def _gains(phase: Tensor, level_db: Tensor, zero_share: float, generator: Genera
     """
     count, size = phase.shape
     zero_count = min(round(zero_share * size), size - 1)
-    kept = uniform(generator, count, size).argsort(1) >= zero_count
-    return kept * 10 ** (level_db / 20) * phasor(phase)
+    # The argsort of random numbers is a random permutation of 0 to size − 1.
+    is_nonzero = uniform(generator, count, size).argsort(1) >= zero_count
+    return is_nonzero * 10 ** (level_db / 20) * phasor(phase)

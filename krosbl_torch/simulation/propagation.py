@@ -2,8 +2,8 @@
 
 A link is H = Σ_p gain[p] · a(arrival[p]) · b(departure[p])ᴴ, where a and b are the responses of the
 receiver's and the sender's arrays. Directions are given as direction cosines, one for each of an
-array's D dimensions. The other axes are n for the batch, P for the paths, F for the subcarriers and
-T for the frames of a moving sender.
+array's D dimensions. P counts the paths, which form C clusters of R rays each. `__init__.py`
+defines the other axes.
 
 A moving sender follows a straight line. Its `way` (n, T) holds its signed distances along that
 line, in wavelengths, from where it is in the last frame.
@@ -24,7 +24,7 @@ from krosbl_torch.physics.arrays import Array, one_or_each, phasor
 
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 # The next two values are choices of this model, and are not taken from a standard.
-# This is the mean delay of a ray within its cluster, as a fraction of the mean delay of a cluster.
+# A ray's own delay is exponentially distributed. Its mean is this fraction of that of a cluster.
 RAY_DELAY_RATIO = 0.1
 RAYLEIGH_TAPS = 8  # Over a band, Rayleigh fading is the sum of this many taps at random delays.
 
@@ -61,6 +61,7 @@ class Propagation:
 
     @property
     def wideband(self) -> bool:
+        """Whether there are several subcarriers, so that each matrix has an axis F."""
         return self.subcarriers > 1
 
     @property
@@ -74,22 +75,24 @@ class Propagation:
     def matrix(
         self,
         paths: LinkPaths,
-        ends: Sequence[Array],
-        surface: int | None,
+        arrays: Sequence[Array],
+        surface_index: int | None,
         generator: Generator,
         way: Tensor | None = None,
     ) -> Tensor:
         """Sum the paths into the link's matrix (n, [T,] [F,] receiver's size, sender's size).
 
         Args:
-            ends: the receiver's array and the sender's.
-            surface: the index of the surface in `ends`, or None for the direct path. Only the
-                surface has a near field.
-            generator: delays, ranges and the direction of motion are drawn from forks of it.
+            arrays: the receiver's array and the sender's.
+            surface_index: the index of the surface in `arrays`, or None for the direct path. Only
+                the surface has a near field.
+            generator: the paths' delays, the distances of their sources in the near field, and the
+                direction of motion are drawn from forks of this generator.
             way: (n, T), if the sender moves. The result has the axis T only then, and the
                 axis F only over a band.
         """
         gains = paths.gains.flatten(1).unsqueeze(1)  # (n, F or 1, P)
+        # These are f/carrier for each subcarrier f, or a single 1 without beam squint.
         frequency_ratios = paths.arrival.new_ones(1)
         if (frequencies := self.frequencies) is not None:
             delays = self._delays(paths, fork(generator, "delays"))
@@ -99,18 +102,19 @@ class Propagation:
 
         # Negating the departure's cosines conjugates the sender's response.
         responses = []
-        for end, cosines in enumerate((paths.arrival, -paths.departure)):
+        for index, cosines in enumerate((paths.arrival, -paths.departure)):
             ranges = None
-            if self.near_field and end == surface:
+            if self.near_field and index == surface_index:
                 shape = cosines.shape[:2]
                 metres = uniform(fork(generator, "ranges"), *shape, within=self.distance)
-                ranges = metres * self.carrier / SPEED_OF_LIGHT
-            responses.append(wavefronts(ends[end], cosines, frequency_ratios, ranges))
-        arriving, leaving = responses
+                ranges = metres * self.carrier / SPEED_OF_LIGHT  # (n, P), in wavelengths
+            responses.append(wavefronts(arrays[index], cosines, frequency_ratios, ranges))
+        arriving, leaving = responses  # (n, F or 1, array's size, P) each
 
         if way is not None:
             shifts = _doppler_shifts(paths, fork(generator, "motion"))
             doppler = phasor(2 * math.pi * way.unsqueeze(2) * shifts.unsqueeze(1))
+            # The index a counts the receiver's elements, and b the sender's.
             H = torch.einsum("nfp,ntp,nfbp,nfap->ntfab", gains, doppler, leaving, arriving)
         elif leaving.shape[3] == 1:  # All paths leave in one direction, so H has rank one.
             H = arriving @ gains.unsqueeze(3) @ leaving.mT
@@ -124,10 +128,12 @@ class Propagation:
         """Add Rayleigh fading to a line of sight, and scale the sum to unit mean power.
 
         H (n, [T,] [F,] rows, columns) is the `matrix` of the paths `sight`. The fading has unit
-        power, so the power of those paths is the Rician K-factor.
+        power, so the power of those paths is the Rician K-factor. With a `way` (n, T), the fading
+        changes as the sender moves.
         """
-        count = RAYLEIGH_TAPS if self.wideband else 1
-        taps = normal(generator, len(H), count, *H.shape[-2:], is_complex=True)
+        tap_count = RAYLEIGH_TAPS if self.wideband else 1
+        taps = normal(generator, len(H), tap_count, *H.shape[-2:], is_complex=True)
+        # Either branch inserts an axis of frames: (n, T or 1, taps, rows, columns).
         if way is None:
             taps = taps.unsqueeze(1)
         else:
@@ -145,13 +151,13 @@ class Propagation:
         return phasor(-2 * math.pi * (self.frequencies - self.carrier)[:, None] * delays[:, None])
 
     def _delays(self, paths: LinkPaths, generator: Generator) -> Tensor:
-        """Draw delays (n, P) in seconds. The receiver is synchronised to the first path."""
+        """Draw delays (n, P) in seconds, counted from the first ray of the first cluster."""
         count, clusters, rays = paths.gains.shape
-        of_clusters = exponential(generator, count, clusters, 1)
-        of_clusters[:, 0] = 0
-        of_rays = RAY_DELAY_RATIO * exponential(generator, count, clusters, rays)
+        cluster_delays = exponential(generator, count, clusters, 1)
+        cluster_delays[:, 0] = 0
+        ray_delays = RAY_DELAY_RATIO * exponential(generator, count, clusters, rays)
         # The first ray of each cluster has exactly the cluster's delay.
-        return self.delay_spread * (of_clusters + of_rays - of_rays[..., :1]).flatten(1)
+        return self.delay_spread * (cluster_delays + ray_delays - ray_delays[..., :1]).flatten(1)
 
 
 def _doppler_shifts(paths: LinkPaths, generator: Generator) -> Tensor:
@@ -163,10 +169,11 @@ def _doppler_shifts(paths: LinkPaths, generator: Generator) -> Tensor:
     """
     count, clusters, rays = paths.gains.shape
     given = paths.departure
-    others = kron.unit(normal(generator, count, clusters, 3 - given.shape[2]))
+    # The missing cosines point in a random direction, with the length that completes a unit vector.
+    missing = kron.unit(normal(generator, count, clusters, 3 - given.shape[2]))
     remaining_length = (1 - kron.norm(given) ** 2).clamp_min(0).sqrt()
-    others = others.repeat_interleave(rays, 1) * remaining_length
-    directions = kron.unit(torch.cat([given.expand(-1, clusters * rays, -1), others], 2))
+    missing = missing.repeat_interleave(rays, 1) * remaining_length
+    directions = kron.unit(torch.cat([given.expand(-1, clusters * rays, -1), missing], 2))
     heading = kron.unit(normal(generator, count, 1, 3))
     return (directions * heading).sum(2)
 
@@ -180,8 +187,9 @@ def _clarke_fading(last: Tensor, way: Tensor, generator: Generator) -> Tensor:
     """
     distances = (way.unsqueeze(2) - way.unsqueeze(1)).abs()
     correlation = torch.special.bessel_j0(2 * math.pi * distances)
-    with_last = correlation[..., -1:]
+    with_last = correlation[..., -1:]  # c
     values, vectors = torch.linalg.eigh(correlation - with_last * with_last.mT)
+    # This is the symmetric square root (n, T, T) of the conditional covariance.
     root = (vectors * values.clamp_min(0).sqrt().unsqueeze(1) @ vectors.mT).to(last)
     deviation = root @ normal(generator, *way.shape, last[0].numel(), is_complex=True)
     mean = with_last * last.flatten(1).unsqueeze(1)
@@ -193,18 +201,21 @@ def wavefronts(array: Array, cosines: Tensor, ratios: Tensor, ranges: Tensor | N
 
     `ratios` (F,) are the subcarriers' frequencies divided by the carrier.
 
-    With `ranges` (n, P), in wavelengths from the array's centre, the wavefronts are spheres.
-    An array of three dimensions faces along its third, so the third cosine is the positive one
-    that makes a unit vector of the two that are given.
+    Without `ranges`, the wavefronts are planes. Otherwise they are spheres, and `ranges` (n, P) are
+    the distances of their sources from the array's centre, in wavelengths.
+
+    For an array whose positions have three dimensions, only two cosines are given. The array faces
+    along its third dimension, so the third cosine is the positive one that makes a unit vector.
     """
     if len(array.shape) == 3:
         third = (1 - cosines.square().sum(2, keepdim=True)).clamp_min(0).sqrt()
         cosines = torch.cat([cosines, third], 2)
-    if ranges is None:
+    if ranges is None:  # `response` gives exp(2πj·positionᵀ·cosines) for each element.
         return array.response(ratios.view(-1, 1, 1) * cosines.unsqueeze(1))
-    elements = cosines.new_tensor(array.spacings) * array.indices(cosines)  # (Q, D), wavelengths
-    centre = elements.mean(0, keepdim=True)
-    offsets = elements - centre
+    # These are the elements' positions (Q, D) in wavelengths. `cosines` only sets their dtype.
+    positions = cosines.new_tensor(array.spacings) * array.indices(cosines)
+    centre = positions.mean(0, keepdim=True)
+    offsets = positions - centre
     # The source is r from the centre and d from an element. `gap` is r² − d², and so
     # r − d = gap/(r + d), which needs no difference of large numbers.
     r = ranges.unsqueeze(1)
@@ -215,9 +226,9 @@ def wavefronts(array: Array, cosines: Tensor, ratios: Tensor, ranges: Tensor | N
     return phasor(2 * math.pi * ratios.view(-1, 1, 1) * phase_in_cycles.unsqueeze(1))
 
 
-def require_interval(name: str, ends: Any, low: float, high: float = math.inf) -> None:
-    """Check that `ends` is a pair of numbers in rising order, from `low` to `high`."""
-    pair = one_or_each(ends, 1)
-    require(len(pair) == 2, f"{name} must be (lowest, highest), not {ends!r}")
+def require_interval(name: str, interval: Any, low: float, high: float = math.inf) -> None:
+    """Check that `interval` is a pair of numbers in rising order, from `low` to `high`."""
+    pair = one_or_each(interval, 1)
+    require(len(pair) == 2, f"{name} must be (lowest, highest), not {interval!r}")
     require_range(f"the lower end of {name}", pair[0], low, high)
     require_range(f"the upper end of {name}", pair[1], pair[0], high)

@@ -1,19 +1,16 @@
 """Simulated measurements: a `Scenario` gives a random `Draw`, which is received at any SNR.
 
-Under setting k of the surface, the station receives Y_k = H_bs·Θ_k·H_ms·X + noise. The axes are:
+`__init__.py` defines the model, the axes and the keys. A design is one X and one Theta that are
+sent over all channels, in place of random ones.
 
-- n: the channels of a batch;
-- L: the surface's elements, which may be connected in groups of G;
-- M and B: the antennas of the user (MS) and of the station (BS);
-- R: the outputs of the station's combiner, if it has one;
-- K_I: the surface's settings, and K_P: the pilot symbols sent under each;
-- F: the subcarriers, an axis that exists only over a band.
+A `Surface` describes what differs from an ordinary surface. It lists the keys that cause each kind
+of difference: `layout_keys` for positions and panels, `wiring_keys` for groups and mutual coupling,
+`schedule_keys` for pilots or combiners that change with the setting, and `keys` for all of these
+and `known_station`. Each list is empty on an ordinary surface.
 
-A frame is a period in which the channel is constant, and a walk is a moving user's H_ms in
-successive frames. A design is one X and one Theta that are sent in place of random ones.
-
-A seed must keep giving the same simulation, so the order of the random draws must not change. Each
-optional effect draws from a `fork` of the generator, and so leaves all other draws as they are.
+A drawn setting has entries of modulus 1/√L. Under mutual coupling, Theta holds the reflection
+coefficients of the loads behind the elements, which must have the modulus 1. `Surface.as_sent`
+therefore multiplies Theta by `load_scale`, which is √L under coupling and otherwise 1.
 """
 
 import math
@@ -40,6 +37,7 @@ from krosbl_torch.simulation.propagation import require_interval
 from krosbl_torch.simulation.surfaces import LAYOUT_KEYS, Surface, distinct, shapes_of
 from krosbl_torch.simulation.tr38901 import StandardLinks
 
+# These are the arrays of the paper's simulations, which are the defaults of these keys.
 PAPER_ARRAYS = {"irs_shape": 256, "ms_shape": 6, "bs_shape": 16, "spacing": 0.5}
 RANDOM_SETTINGS = ("signs", "two-bit")  # These are drawn anew for each channel.
 # These are fixed matrices, the same for all channels.
@@ -50,27 +48,31 @@ Source = SalehValenzuela | ChannelSet | StandardLinks
 class Draw(NamedTuple):
     """All that is random in a simulation. The same draw can be received at any SNR."""
 
-    channels: Channels
+    channels: Channels  # H_bs, H_ms, and any direct path, walk or true angles
     X: Tensor  # (n, M, K_P), or (n, K_I, M, K_P) with pilots for each setting
-    Theta: Tensor  # (n, L, [G,] K_I), each of unit norm; `at` scales coupled loads to modulus 1
+    Theta: Tensor  # (n, L, [G,] K_I): the random settings, each of unit norm
     noise: Tensor  # (n, K_I, B, K_P) or (n, F, K_I, B, K_P), of unit variance
     surface: Surface
     design: Sequence[Tensor] | None = None  # an X and a Theta to send in place of the random ones
     frequencies: Tensor | None = None  # (F,)
     combiner: Tensor | None = None  # (R, B), or (K_I, R, B) with one for each setting
-    impairments: Sequence[Tensor] | None = None  # the two results of `Faults.setting_gains`
-    chosen: Tensor | None = None  # (n, L, K_I): settings that are sent in place of Theta
+    # The factors (n, L, K_I) on Theta at the surface, and (n, [F,] K_I, 1, 1) on Y at the radio.
+    impairments: Sequence[Tensor] | None = None
+    # (n, L, K_I): settings that are sent in place of Theta. Unlike a design, they may differ
+    # between the channels, and they change neither X nor the noise variance.
+    chosen: Tensor | None = None
     times: Tensor | None = None  # (K_I,): each setting's frame, in rising order
 
     def head(self, count: int) -> "Draw":
         """Keep the first `count` channels."""
-        first = trees.take(self, slice(count))
+        selected = trees.take(self, slice(count))
         # These three have no batch axis, so they are restored whole.
         shared = {name: getattr(self, name) for name in ("frequencies", "combiner", "times")}
-        return first._replace(**shared)
+        return selected._replace(**shared)
 
     def to(self, device: torch.device) -> "Draw":
         """Move the draw to a device, without a copy for each channel of a tensor that all share."""
+        # `distinct` reduces a tensor that was expanded along its first axis to one row.
         return trees.each(lambda tensor: distinct(tensor).to(device).expand(tensor.shape), self)
 
     def frame(self, index: int, chosen: Tensor | None = None, window: int = 1) -> "Draw":
@@ -82,24 +84,29 @@ class Draw(NamedTuple):
         require(not (self.design or self.impairments), "single frames take no design and no drift")
         _refuse("a single frame", self.surface.schedule_keys)
         assert self.times is not None
-        sent = (index - window < self.times) & (self.times <= index)
-        own = (self.Theta if self.chosen is None else self.chosen)[..., sent]
-        chosen = own if chosen is None else chosen.to(own).expand_as(own)
+        in_window = (index - window < self.times) & (self.times <= index)
+        window_settings = (self.Theta if self.chosen is None else self.chosen)[..., in_window]
+        chosen = (
+            window_settings
+            if chosen is None
+            else chosen.to(window_settings).expand_as(window_settings)
+        )
         return self._replace(
-            noise=self.noise[..., sent, :, :], chosen=chosen, times=self.times[sent]
+            noise=self.noise[..., in_window, :, :], chosen=chosen, times=self.times[in_window]
         )
 
     def at(self, snr_db: float | Tensor) -> Simulation:
-        """Return the pilots received at this SNR, together with the true channel.
+        """Return the signal that is received at this SNR, together with the true channel.
 
         For each channel, the noise variance σ² is a reference power divided by the SNR. The
         reference is the mean power that reaches the antennas through the surface, before any
         combiner, under the draw's random X and Theta. For a moving user, it is that of the latest
         frame.
 
-        The reference does not depend on the direction of a design or of `chosen` settings. Their
-        beamforming gain therefore raises the received SNR, and elements that are off lower it. For
-        a design, σ² and the direct path are scaled as for random pilots of the design's energy.
+        A design or `chosen` settings do not enter the reference. Their beamforming gain therefore
+        raises the received SNR, and elements that are off lower it. A design's total energy does
+        not change the SNR, because σ² and the direct path are scaled as they would be for a random
+        X and Theta of that energy.
         """
         H_bs, H_ms = self.channels.H_bs, self.channels.H_ms
         direct, walk = self.channels.H_direct, self.channels.walk
@@ -113,27 +120,31 @@ class Draw(NamedTuple):
         surface_errors, radio_gains = self.impairments or (1, 1)
 
         def with_band_axis(tensor: Tensor) -> Tensor:
+            """Over a band, insert an axis of size 1 that broadcasts over the subcarriers."""
             return tensor if self.frequencies is None else tensor.unsqueeze(1)
 
         def receive(H_ms: Tensor, X: Tensor, Theta: Tensor) -> Tensor:
+            """Return the noiseless signal (n, [F,] K_I, B, K_P) through the surface."""
             return surface.receive(Links(H_bs, H_ms), X, surface.as_sent(Theta))
 
         noiseless = receive(H_ms, self.X, self.Theta)
         noise_var = mean_power(noiseless).flatten() * 10 ** (-snr_db / 10)
 
         # The surface applies `actual`, while the methods are given the intended Theta.
-        actual = Theta * surface_errors if self.impairments else Theta
+        actual_Theta = Theta * surface_errors if self.impairments else Theta
         if walk is not None and self.times is not None:
             frames = self.times.unique().tolist()
-            parts = []
+            by_frame = []
             for frame in frames:
                 in_frame = self.times == frame
                 frame_X = X[:, in_frame] if has_pilots_per_setting else X
-                parts.append(receive(walk[:, frame], frame_X, actual[..., in_frame]))
-            noiseless = torch.cat(parts, -3)
+                by_frame.append(receive(walk[:, frame], frame_X, actual_Theta[..., in_frame]))
+            noiseless = torch.cat(by_frame, -3)  # along the axis K_I
             H_ms = walk[:, max(frames)]
-        elif actual is not self.Theta:
-            noiseless = receive(H_ms, X, actual)
+        elif (
+            actual_Theta is not self.Theta
+        ):  # Otherwise the reference signal is already the result.
+            noiseless = receive(H_ms, X, actual_Theta)
 
         if self.design:
             energy_ratio = kron.energy(Theta) / kron.energy(self.Theta)
@@ -146,6 +157,7 @@ class Draw(NamedTuple):
             noiseless = noiseless + direct.unsqueeze(-3) @ with_band_axis(X_by_setting)
         noise_std = with_band_axis(noise_var.sqrt().view(-1, 1, 1, 1))
         Y = (noiseless + noise_std * self.noise) * radio_gains
+        # These are the keywords with which `estimate_channel` is told about this surface.
         keywords = surface.array_keywords() | surface.wiring_keywords(H_bs)
         return Simulation(
             Y if self.combiner is None else self.combiner @ Y,
@@ -171,7 +183,7 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenario:
-    """A source of channels, measured with K_P pilots under each of K_I surface settings.
+    """A source of channels, measured with K_P pilot symbols under each of K_I surface settings.
 
     Each channel gets pilots and random settings of its own, unless `design` fixes
     X (M, K_P) and Theta (L, K_I) for all. The settings are spread evenly over the `frames`. Only
@@ -235,21 +247,25 @@ class Scenario:
     def _check_surface(self) -> None:
         """Refuse the effects that are not modelled on this kind of surface."""
         surface = self.surface
-        wired = surface.wiring_keys
-        of_irs = [key for key in surface.layout_keys if key.startswith("irs")]
+        wiring_keys = surface.wiring_keys
+        irs_layout_keys = [key for key in surface.layout_keys if key.startswith("irs")]
         if self.design is not None:
             _refuse("a design", surface.keys_against_a_design)
         for key in surface.schedule_keys:
-            _refuse(key, wired)
+            _refuse(key, wiring_keys)
         if self.settings in TEXTBOOK_SETTINGS:
-            _refuse(f'settings="{self.settings}"', [key for key in wired if key == "group_size"])
+            _refuse(
+                f'settings="{self.settings}"', [key for key in wiring_keys if key == "group_size"]
+            )
         if self.frames > 1:
-            _refuse("frames", wired + [key for key in of_irs if key == "irs_panels"])
+            _refuse("frames", wiring_keys + [key for key in irs_layout_keys if key == "irs_panels"])
         if isinstance(self.source, SalehValenzuela) and self.source.near_field:
-            _refuse("near_field", wired + of_irs)
+            _refuse("near_field", wiring_keys + irs_layout_keys)
+        # No fault is modelled with groups or coupling, and a Y without phase needs an ordinary
+        # surface.
         for name, value in vars(self.faults).items():
             if value:
-                _refuse(name, surface.keys if name == "y_as" else wired)
+                _refuse(name, surface.keys if name == "y_as" else wiring_keys)
 
     @staticmethod
     def of(source: Source, keys: Mapping[str, Any]) -> "Scenario":
@@ -258,21 +274,27 @@ class Scenario:
 
     @staticmethod
     def synthetic(kind: str, keys: Mapping[str, Any]) -> "Scenario":
-        """Build a Saleh-Valenzuela scenario from `keys`, which an error message calls `kind`."""
+        """Build a Saleh-Valenzuela scenario from `keys`.
+
+        `kind` is the word for a key in the error message about an unknown one, such as "argument".
+        """
         known = [*PAPER_ARRAYS, *LAYOUT_KEYS, *_keys(SalehValenzuela), *PILOT_KEYS]
         for key in keys:
             require_choice(kind, key, known)
         *shapes, spacing = (keys.get(key, value) for key, value in PAPER_ARRAYS.items())
+        # An array that the keys give by positions or panels replaces the array of that shape.
         irs, ms, bs = shapes_of(shapes, spacing, keys)
         arrays = Arrays.of(irs, ms, bs, spacing)
         return Scenario.of(_build(SalehValenzuela, keys, arrays=arrays), keys)
 
     @property
     def arrays(self) -> Arrays:
+        """The arrays of the surface, the user and the station."""
         return self.source.arrays
 
     @cached_property
     def surface(self) -> Surface:
+        """The surface that this scenario's keys describe. Building it checks those keys."""
         return Surface.of(
             self.arrays,
             self.group_size,
@@ -289,15 +311,18 @@ class Scenario:
 
     @property
     def has_rays(self) -> bool:
-        """Whether a draw comes with its true angles, which the oracle and the Cramér-Rao
-        bound need."""
+        """Whether a draw comes with the true angles and gains of its paths.
+
+        The oracle estimator and the Cramér-Rao bound need them.
+        """
         is_plain = self.faults == Faults() and self.frames == 1 and not self.surface.keys
         return self.source.has_rays and is_plain
 
     def split(self, part: str) -> "Scenario":
-        """Keep one part of a file's channels, as in `ChannelSet.split`.
+        """Keep the "train", "validation" or "test" part of a file's channels, or "all".
 
-        A random model needs no split, since its channels are new in every draw.
+        A file's channels are a `ChannelSet`. A random model needs no split, since its channels are
+        new in every draw.
         """
         if isinstance(self.source, ChannelSet):
             return replace(self, source=self.source.split(part))
@@ -331,15 +356,16 @@ class Scenario:
             combiner = phases / math.sqrt(B)
         frequencies = self.source.frequencies
         impairments = None
-        if self.faults:
-            of_faults = fork(effects, "faults")
-            impairments = self.faults.setting_gains(Theta, frequencies, self.users, of_faults)
+        if self.faults:  # This is false if the only faults are the elements' fixed gains.
+            fault_generator = fork(effects, "faults")
+            impairments = self.faults.setting_gains(Theta, frequencies, self.users, fault_generator)
 
         # Textbook settings are sent in place of the random Theta, which still sets the noise level.
         chosen = None
         if self.settings in TEXTBOOK_SETTINGS:
             fixed = textbook_settings(self.settings, L, self.K_I, channels.H_direct is not None)
             fixed = (fixed.to(X.dtype) / math.sqrt(L)).expand(count, -1, -1)
+            # `chosen` is stored once for all channels only if the random Theta is.
             is_shared = Theta.stride(0) == 0
             chosen = fixed if is_shared else fixed.contiguous()
         draw = Draw(
@@ -361,7 +387,7 @@ class Scenario:
         M = self.arrays.ms.size
         # QPSK pilots are always drawn, so that a seed gives the same settings and noise for every
         # kind of pilots.
-        signs = _random_signs(generator, count, M, self.K_P, 2)
+        signs = _random_signs(generator, count, M, self.K_P, 2)  # the real and imaginary parts
         qpsk = torch.view_as_complex(signs) / math.sqrt(2 * M)
         if self.x_as is not None:
             phases = _random_phases(fork(effects, "pilots"), count, self.K_I, M, self.K_P)
@@ -378,10 +404,15 @@ class Scenario:
         if self.settings == "two-bit":
             is_imaginary = uniform(fork(effects, "settings"), *Theta.shape) < 0.5
             Theta = torch.where(is_imaginary, 1j * Theta, Theta)
+        # If the elements are wired in groups, this replaces Theta by random unitary blocks.
         return self.surface.settings(Theta, fork(effects, "blocks"))
 
     def _with_element_gains(self, channels: Channels, generator: Generator) -> Channels:
-        """Put the elements' fixed gains into H_bs. Each group of users has its own surface."""
+        """Multiply each column of H_bs by that element's fixed faulty gain, if there are any.
+
+        Each group of users has its own surface. The true angles no longer describe the result, so
+        `rays` and `support` are dropped.
+        """
         H_bs = channels.H_bs
         L = self.arrays.irs.size
         surfaces = torch.arange(len(H_bs)) // self.users  # the index of each channel's surface
@@ -401,14 +432,16 @@ class Scenario:
         H_bs, H_ms, direct = channels.H_bs, channels.H_ms, channels.H_direct
         if direct is None:
             assert isinstance(self.source, SalehValenzuela)
-            ends = self.arrays.bs, self.arrays.ms
-            paths = clustered_paths(ends, len(H_ms), generator)
-            direct = self.source.matrix(paths, ends, None, generator)
+            receiver_and_sender = self.arrays.bs, self.arrays.ms
+            paths = clustered_paths(receiver_and_sender, len(H_ms), generator)
+            direct = self.source.matrix(
+                paths, receiver_and_sender, surface_index=None, generator=generator
+            )
         # This is the mean power of the cascaded channel through each element, (n, [F,] L).
         reflected = kron.abs2(H_bs).mean(-2) * kron.abs2(H_ms).mean(-1)
-        wanted = 10 ** (level_db / 10) * reflected.flatten(1).mean(1)
+        wanted_power = 10 ** (level_db / 10) * reflected.flatten(1).mean(1)
         power = mean_power(direct)
-        gain = torch.where(power > 0, wanted.view_as(power) / power, 0).sqrt()
+        gain = torch.where(power > 0, wanted_power.view_as(power) / power, 0).sqrt()
         return channels._replace(H_direct=gain * direct)
 
 
@@ -416,9 +449,9 @@ def textbook_settings(kind: str, L: int, K_I: int, direct: bool) -> Tensor:
     """Return settings (L, K_I) of the `kind` "dft", "hadamard" or "on-off".
 
     They are the first L rows and K_I columns of a DFT matrix, of a Hadamard matrix, or of identity
-    matrices placed side by side. With a `direct` path, the first row is skipped. Otherwise one
-    element would have a constant setting, or no setting would have all elements off, and the direct
-    path could not be separated from the elements.
+    matrices placed side by side. With a `direct` path, rows 1 to L are used, and row 0 is skipped.
+    Row 0 is constant under "dft" and "hadamard", and skipping it under "on-off" gives a setting
+    with all elements off. Otherwise the direct path could not be separated from the elements.
     """
     rows = torch.arange(direct, L + direct).unsqueeze(1)
     columns = torch.arange(K_I)
@@ -428,8 +461,8 @@ def textbook_settings(kind: str, L: int, K_I: int, direct: bool) -> Tensor:
         return rows == columns % (L + direct)
     # Sylvester's matrix has a −1 where row and column share an odd number of bits.
     # The shift brings each bit to the lowest place in turn, so the sum has the parity of the bits.
-    shared = (rows & columns).unsqueeze(2) >> torch.arange(L.bit_length())
-    return 1 - 2 * (shared.sum(2) % 2)
+    shared_bits = (rows & columns).unsqueeze(2) >> torch.arange(L.bit_length())
+    return 1 - 2 * (shared_bits.sum(2) % 2)
 
 
 def _random_signs(generator: Generator, *shape: int) -> Tensor:
@@ -448,13 +481,16 @@ def _refuse(effect: str, surface_keys: Sequence[str]) -> None:
 
 
 def _keys(kind: Any) -> list[str]:
-    """Return the fields of a dataclass that are keys of a config, and not parts built from keys."""
+    """Return the fields of a dataclass that are keys of a config.
+
+    The three fields that are left out hold objects, which are themselves built from keys.
+    """
     return [f.name for f in fields(kind) if f.name not in ("arrays", "source", "faults")]
 
 
-def _build(kind: Any, keys: Mapping[str, Any], **parts: Any) -> Any:
-    """Build the dataclass `kind` from its `parts`, and from those of `keys` that are its fields."""
-    return kind(**parts, **{key: keys[key] for key in _keys(kind) if key in keys})
+def _build(kind: Any, keys: Mapping[str, Any], **objects: Any) -> Any:
+    """Build the dataclass `kind` from `objects`, and from those of `keys` that are its fields."""
+    return kind(**objects, **{key: keys[key] for key in _keys(kind) if key in keys})
 
 
 # These config keys describe the measurement and not the channel, so they apply to any source.
@@ -479,7 +515,7 @@ def simulate(
     `model` takes the other keys of conf/data/synthetic.yaml but `design`: `angles` ("grid",
     "adjacent", "continuous", "sparse", "clustered", "rich", "rayleigh" or "rician"), `settings`
     ("signs", "two-bit", "dft", "hadamard" or "on-off"), `direct_db`, `subcarriers`, `users`,
-    `phase_noise_deg` and so on. An SNR of infinity gives noiseless pilots.
+    `phase_noise_deg` and so on. An SNR of infinity gives a noiseless Y.
 
     With `frames`, the user moves by `speed` wavelengths from each frame to the next, and the K_I
     settings are spread evenly over the frames. The result's `times` (K_I,) lists each setting's
@@ -525,27 +561,28 @@ def simulate(
 
 
 def pilots_of(
-    simulation: Simulation, scenario: Scenario, known_noise: bool, **told: Any
+    simulation: Simulation, scenario: Scenario, known_noise: bool, **overrides: Any
 ) -> Measurement:
     """Return the measurement that a method is given, checked as `estimate_channel` checks it.
 
     The measurement states that there is a direct path if there is one, since most methods cannot
     detect it. It also states if Y has no phase, and it describes the surface's wiring and schedule.
-    It holds the noise variance only with `known_noise`. `told` holds further keywords of
-    `estimate_channel`, which override these.
+    It holds the noise variance only with `known_noise`. `overrides` are further keywords of
+    `estimate_channel`, which take precedence.
     """
     Y, X, Theta, noise_var, _ = simulation
     arrays, users = scenario.arrays, scenario.users
     require(len(Y) % users == 0, f"{len(Y)} channels are not whole groups of users={users}")
-    known = {name: getattr(simulation, name) for name in ("combiner", "frequencies", "times")}
-    known["direct"] = None if simulation.direct is None else True
+    keywords = {name: getattr(simulation, name) for name in ("combiner", "frequencies", "times")}
+    # With direct=None, a method that is able to decides from Y whether there is a direct path.
+    keywords["direct"] = None if simulation.direct is None else True
     if scenario.faults.y_as is not None:
         Y = Y.abs()
-        known["y_as"] = "amplitude"
-    known |= scenario.surface.wiring_keywords(simulation.links.H_bs)
-    known |= scenario.surface.schedule_keywords()
-    given = Y, X, Theta, noise_var if known_noise else None
+        keywords["y_as"] = "amplitude"
+    keywords |= scenario.surface.wiring_keywords(simulation.links.H_bs)
+    keywords |= scenario.surface.schedule_keywords()
+    tensors = Y, X, Theta, noise_var if known_noise else None
     # The spacing of 0.5 is not used, since `arrays` holds the true spacings.
-    pilots = check_pilots(*given, arrays, 0.5, **known | told)[0]
+    pilots, *_ = check_pilots(*tensors, arrays, 0.5, **keywords | overrides)
     # Users share only H_bs. If H_bs is known, estimating them jointly gains nothing.
     return replace(pilots, users=users if pilots.station is None else 1)

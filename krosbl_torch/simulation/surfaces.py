@@ -3,10 +3,11 @@
 It also records whether the pilots and the combiner change with the setting, since methods accept
 or refuse such a schedule in the same way as a kind of surface.
 
-The axes are those of `scenario.py`: n channels, F subcarriers, L elements in connected groups of G,
-K_I settings, K_P pilot symbols, M antennas at the user and B at the station. A key is the name of
-an argument of `simulate`, which is also its name in a config. A load is what terminates an element,
-and Theta holds the loads' reflection coefficients.
+`__init__.py` defines the axes and the keys. A load is the circuit that terminates an element, and
+Theta holds the loads' reflection coefficients. As a matrix Φ, these are diagonal, or have blocks of
+G elements that are wired together. Without mutual coupling, Θ_k is Φ. With the scattering matrix S
+between the elements, it is the full matrix (I − Φ·S)⁻¹·Φ. A `Wiring` holds G as `group` and S as
+`coupling`, each of which is None if it does not apply.
 """
 
 import math
@@ -32,18 +33,22 @@ from krosbl_torch.physics.link import Links, receive
 from krosbl_torch.physics.schedule import PER_SETTING, PER_SETTING_ARGUMENTS
 from krosbl_torch.physics.wiring import MATRICES, Wiring, check_coupling
 
+# These keys give an array by the positions of its elements, or the surface as separate panels.
 LAYOUT_KEYS = ("irs_positions", "ms_positions", "bs_positions", "irs_panels")
-SCHEDULE_KEYS = ("x_as", "combiner_as")
+SCHEDULE_KEYS = ("x_as", "combiner_as")  # These make the pilots and the combiner change.
 # These values of a scenario's keys describe an ordinary surface: uniform arrays, diagonal settings,
 # no coupling, an unknown H_bs, and the same pilots and combiner under every setting.
 ORDINARY = {"group_size": 1, "known_station": False, "mutual_coupling": None}
 ORDINARY |= dict.fromkeys(LAYOUT_KEYS + SCHEDULE_KEYS)
-ISOTROPIC = "isotropic"
+ISOTROPIC = "isotropic"  # This value of `mutual_coupling` selects `_isotropic_scattering`.
 # To save memory, all channels of a draw share their settings if the K_I matrices Θ_k of one channel
-# have more than this many entries. The value is empirical.
-_MOST_OWN_ENTRIES = 2**14
+# have more than this many entries, which take 256 KiB. A smaller value saves more memory, but
+# gives more draws only one set of settings.
+_MOST_UNSHARED_ENTRIES = 2**14
 
-# This maps a scenario's key to the argument of `estimate_channel`, where their names differ.
+# This maps a scenario's key to the argument of `estimate_channel`, where their names differ. The
+# values are the texts by which a method lists the arguments that it supports, such as
+# 'theta_as="matrices"' and 'x_as="per_setting"'.
 _ARGUMENTS = {"group_size": f'theta_as="{MATRICES}"', "known_station": "H_bs"}
 _ARGUMENTS |= dict(zip(SCHEDULE_KEYS, PER_SETTING_ARGUMENTS, strict=True))
 
@@ -93,13 +98,14 @@ class Surface:
     @property
     def wiring_keys(self) -> list[str]:
         """The scenario's keys that make Θ non-diagonal on this surface."""
-        parts = {"group_size": self.wiring.group, "mutual_coupling": self.wiring.coupling}
-        return [key for key, part in parts.items() if part is not None]
+        values = {"group_size": self.wiring.group, "mutual_coupling": self.wiring.coupling}
+        return [key for key, value in values.items() if value is not None]
 
     @property
     def layout_keys(self) -> list[str]:
         """The keys of the scenario that put elements off a uniform lattice."""
         named = self.arrays._asdict().items()
+        # `argument` returns "irs_panels", or the array's name followed by "_positions".
         return [argument(name, array) for name, array in named if not array.is_lattice]
 
     @property
@@ -110,7 +116,10 @@ class Surface:
 
     @property
     def keys_against_a_design(self) -> list[str]:
-        """The scenario's keys that rule out a design, which is one X and diagonal settings."""
+        """The scenario's keys that rule out a design.
+
+        A design is one X and one set of diagonal settings, which are sent in place of random ones.
+        """
         return self.wiring_keys + [key for key in self.schedule_keys if key == "x_as"]
 
     @property
@@ -131,11 +140,12 @@ class Surface:
 
     def wiring_keywords(self, H_bs: Tensor) -> dict[str, Any]:
         """Return the keywords of `estimate_channel` for the wiring, and for H_bs if it is known."""
-        # Without theta_as="coefficients", coupled loads of 0 and 1 would be refused as a code of
-        # bits.
-        of_diagonal = None if self.wiring.coupling is None else "coefficients"
+        # `theta_as` says what Theta holds: "matrices" for blocks, or "coefficients" for diagonal
+        # loads. The second is needed under coupling, where `estimate_channel` would otherwise
+        # refuse loads of 0 and 1 because they look like control bits.
+        diagonal_theta_as = None if self.wiring.coupling is None else "coefficients"
         keywords = {
-            "theta_as": of_diagonal if self.wiring.group is None else MATRICES,
+            "theta_as": diagonal_theta_as if self.wiring.group is None else MATRICES,
             "mutual_coupling": self.wiring.coupling,
             "H_bs": H_bs if self.known_station else None,
         }
@@ -146,12 +156,17 @@ class Surface:
         return dict.fromkeys(self.schedule_keys, PER_SETTING)
 
     def array_keywords(self) -> dict[str, Any]:
-        """Return the keywords of `estimate_channel` that describe the three arrays."""
+        """Return the keywords of `estimate_channel` that describe the three arrays.
+
+        Each array gets one of the keywords that end in _shape, _positions or _panels. `spacing`
+        lists the spacings of all three.
+        """
         keywords: dict[str, Any] = {"spacing": []}
         for name, array in self.arrays._asdict().items():
-            given = [_shape_or_positions(panel) for panel in array.panels]
+            # An array without separate panels counts as its own only panel.
+            descriptions = [_shape_or_positions(panel) for panel in array.panels]
             key = f"{name}_shape" if array.is_lattice else argument(name, array)
-            keywords[key] = given if len(given) > 1 else given[0]
+            keywords[key] = descriptions if len(descriptions) > 1 else descriptions[0]
             # An array that is given by positions needs no spacing, so it gets the default.
             spacings = (panel.spacing for panel in array.panels if panel.is_lattice)
             keywords["spacing"].append(next(spacings, 0.5))
@@ -161,8 +176,8 @@ class Surface:
         """Return the settings (n, L, [G,] K_I) of a draw, given `diagonal` ones (n, L, K_I).
 
         With groups, the diagonal settings are replaced by random unitary, symmetric blocks divided
-        by √L, which have the same energy. Beyond `_MOST_OWN_ENTRIES`, all n channels get the first
-        channel's settings.
+        by √L, which have the same energy. Beyond `_MOST_UNSHARED_ENTRIES`, all n channels get the
+        first channel's settings.
         """
         count, L, K_I = diagonal.shape
         G = self.wiring.group
@@ -170,7 +185,7 @@ class Surface:
             return diagonal
         # Each row of Θ_k has G nonzero entries, or L under coupling.
         columns = L if G is None or self.wiring.coupling is not None else G
-        distinct_count = count if L * columns * K_I <= _MOST_OWN_ENTRIES else 1
+        distinct_count = count if L * columns * K_I <= _MOST_UNSHARED_ENTRIES else 1
         if G is None:
             Theta = diagonal[:distinct_count]
         else:
@@ -199,9 +214,12 @@ class Surface:
         X is (n, [K_I,] M, K_P), and Theta (n, L, [G,] K_I) is the result of `as_sent`. The links
         are H_bs (n, [F,] B, L) and H_ms (n, [F,] L, M), with the axis F only over a band.
         """
+        # These are the nonzero entries (n or 1, L·block size, K_I) of the matrices Θ_k.
         entries = Theta if self.wiring.is_diagonal else self.wiring.entries(distinct(Theta))
         if links.H_bs.ndim == 4:  # All subcarriers have the same pilots and settings.
             X, entries = X.unsqueeze(1), entries.unsqueeze(1)
+        # `Links.under` returns H_bs·Θ_k·H_ms for each k. If all settings share X, multiplying H_ms
+        # by X first gives the received signal directly.
         if "x_as" in self.schedule_keys:
             return links.under(entries) @ X
         if self.wiring.is_diagonal:
@@ -215,14 +233,21 @@ def distinct(tensor: Tensor) -> Tensor:
 
 
 def shapes_of(shapes: Sequence[Any], spacing: Any, keys: Mapping[str, Any]) -> list[Any]:
-    """Return the shapes of the IRS, the MS and the BS, for `Arrays.of`. Positions and panels among
-    the `LAYOUT_KEYS` of `keys` take the place of an array's shape."""
+    """Return what describes the IRS, the MS and the BS, for `Arrays.of`.
+
+    That is the array's entry in `shapes`, unless `keys` gives its positions or panels. It is then
+    the `Array` that those describe.
+    """
     *positions, panels = (keys.get(key) for key in LAYOUT_KEYS)
+    # With no shapes given, each entry is the `Array` of the positions or panels, or else None.
     layouts = shapes_or_layouts([None] * 3, positions, panels, spacing)
-    return [shape if own is None else own for shape, own in zip(shapes, layouts, strict=True)]
+    return [
+        shape if layout is None else layout for shape, layout in zip(shapes, layouts, strict=True)
+    ]
 
 
 def _shape_or_positions(array: Array) -> Any:
+    """Return the shape of a uniform array, or the positions (elements, D) of a `Layout`."""
     if isinstance(array, Layout):
         return torch.tensor(array.positions, dtype=torch.float64)
     return array.shape
@@ -255,6 +280,7 @@ def _isotropic_scattering(array: Array) -> Tensor:
     L = array.size
     require_memory(6 * 16 * L * L, f"the coupling of {L} elements", "use a smaller surface")
     eye = torch.eye(L, dtype=torch.float64)
+    # The positions (L, D) are in wavelengths. The argument of `indices` only sets their dtype.
     positions = array.indices(eye) * eye.new_tensor(array.spacings)
     phases = 2 * math.pi * (positions.unsqueeze(1) - positions).norm(dim=2)
     # Adding `eye` avoids a division by zero on the diagonal, where Z is 1.
@@ -263,8 +289,11 @@ def _isotropic_scattering(array: Array) -> Tensor:
 
 
 def _blocks(generator: Generator, count: int, L: int, G: int, K: int) -> Tensor:
-    """Draw settings (count, L, G, K) whose blocks are unitary and symmetric, as those of a
-    lossless, reciprocal network are. Each is Q·Qᵀ for a uniformly distributed unitary Q."""
+    """Draw K settings (count, L, G, K) of G×G blocks, stacked along the axis L.
+
+    The blocks are unitary and symmetric, as those of a lossless, reciprocal network are. Each is
+    Q·Qᵀ for a uniformly distributed unitary Q.
+    """
     require_memory(
         4 * 16 * count * K * L * G,
         f"{count * K} settings of {L} elements in groups of {G}",

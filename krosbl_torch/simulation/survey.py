@@ -4,10 +4,11 @@ A scenario is a dict of keyword arguments for `simulate`, here called keys. The 
 test the methods over many kinds of link, and to train the referee, which is the network with which
 `auto` weighs its candidate estimates.
 
-The surface has L elements, the user M antennas and the station B. K_I counts the surface's
-settings, and K_P the pilot symbols under each. A value that is repeated in a tuple of choices is
-drawn more often. All probabilities and ranges are empirical. Changing any of them, or the order of
-the draws, changes the scenarios that a seed gives.
+`__init__.py` defines the axes and the keys. A shape is a number of elements in a row, or (rows,
+columns). A value that is repeated in a tuple of choices is drawn more often, and a comparison such
+as `rng.random() < 0.25` is true with that probability. All probabilities and ranges are choices of
+which scenarios to cover, and follow from no model. Changing any of them, or the order of the draws,
+changes the scenarios that a seed gives.
 """
 
 import math
@@ -28,7 +29,7 @@ from krosbl_torch.simulation.scenario import (
     textbook_settings,
 )
 
-# These are the shapes of ordinary surfaces and of large ones, and the values of `angles`.
+# These are the shapes of surfaces of moderate and of large size, and the values of `angles`.
 _SURFACES = (8, 16, 32, 64, 128, (2, 8), (4, 4), (4, 4), (4, 8), (6, 6), (8, 8), (8, 8), (8, 12))
 _LARGE = (256, (16, 16), (16, 16), (12, 12))
 _MODELS = ("grid", *["continuous"] * 2, *["clustered"] * 3, "rayleigh", *["rich"] * 4)
@@ -47,24 +48,24 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
     bs: Any = rng.choice((16, (4, 4)) if is_large else (1, 2, 4, 4, 8, 8, (2, 4), 16))
     L, M, B = (array.size for array in Arrays.of(irs, ms, bs))
     if angles == "rayleigh":  # A link with no sparsity needs about one setting for each element.
-        settings = log_uniform(rng, 0.7, 2) * L
+        setting_count = log_uniform(rng, 0.7, 2) * L
     else:
-        settings = log_uniform(rng, 6, min(64, 2.5 * L))
+        setting_count = log_uniform(rng, 6, min(64, 2.5 * L))
     keys = {
         "irs_shape": irs,
         "ms_shape": ms,
         "bs_shape": bs,
         "angles": angles,
-        "K_I": min(round(settings), 64),
+        "K_I": min(round(setting_count), 64),
         "K_P": max(1, M + rng.choice((0, 0, 0, 0, 0, 0, 0, 1, -1))),
         "pilots": rng.choice(("dft", "dft", "qpsk")),
         "settings": rng.choice(("signs", "two-bit")),
     }
     # Most papers use orthogonal pilots and K_I ≥ L, often with one antenna at one end or both.
     if L <= 64 and rng.random() < 0.25:
-        ends = rng.choice(((1, 1), (1, bs), (ms, 1), (ms, bs)))  # the MS's shape and the BS's
-        _, M, B = (array.size for array in Arrays.of(irs, *ends))
-        keys |= {"ms_shape": ends[0], "bs_shape": ends[1], "K_P": M, "pilots": "dft"}
+        ms, bs = rng.choice(((1, 1), (1, bs), (ms, 1), (ms, bs)))
+        _, M, B = (array.size for array in Arrays.of(irs, ms, bs))
+        keys |= {"ms_shape": ms, "bs_shape": bs, "K_P": M, "pilots": "dft"}
         keys["K_I"] = rng.choice((L, L + 1, 2 * L, round(log_uniform(rng, L, 4 * L))))
         keys["settings"] = rng.choice(("dft", "dft", "hadamard", "on-off", "signs"))
         keys["angles"] = angles = rng.choice((angles, angles, "rayleigh", "rician"))
@@ -76,11 +77,17 @@ def random_keys(index: int, seed: int, large: float = 0.0) -> dict[str, Any]:
 
 
 def _effects(rng: random.Random, B: int, is_large: bool) -> dict[str, Any]:
-    """Draw the keys of optional effects. Each is included independently, with its probability."""
+    """Draw the keys of optional effects. Each is included independently, with its probability.
+
+    B is the number of the station's antennas. A large scenario gets no band.
+    """
 
     def between(low: float, high: float) -> float:
         return log_uniform(rng, low, high)
 
+    # Each entry is a probability and the keys of one effect. The bandwidth acts only if there are
+    # subcarriers too. The last two effects are fixed errors in each element's gain, and errors that
+    # change with the setting.
     effects: list[tuple[float, dict[str, Any]]] = [
         (0.15, {"users": rng.choice((2, 4, 8))}),
         (0.18 * (not is_large), {"subcarriers": rng.choice((2, 4, 8))}),
@@ -101,7 +108,8 @@ def _effects(rng: random.Random, B: int, is_large: bool) -> dict[str, Any]:
 def training_keys(rng: random.Random) -> dict[str, Any]:
     """Return the keys of `simulate` for one of the scenarios on which the referee is trained.
 
-    Every scenario has a direct path at 0 dB, whose level `varied` then draws for each link.
+    Every scenario has a direct path at 0 dB, which `varied` then removes or rescales for each
+    channel. A few scenarios get a moving user, or elements that reflect nothing (`dead_share`).
     """
     (family,) = rng.choices(list(_FAMILIES), weights=list(_FAMILIES.values()))
     keys = family(rng)
@@ -114,7 +122,7 @@ def training_keys(rng: random.Random) -> dict[str, Any]:
 
 def _general(rng: random.Random) -> dict[str, Any]:
     """Draw any of the scenarios of `random_keys` that is not large."""
-    return random_keys(rng.getrandbits(32), 0)
+    return random_keys(index=rng.getrandbits(32), seed=0)
 
 
 def _few_antennas(rng: random.Random) -> dict[str, Any]:
@@ -125,6 +133,7 @@ def _few_antennas(rng: random.Random) -> dict[str, Any]:
     keys = {"irs_shape": L, "ms_shape": min(M, 8), "bs_shape": B, "K_P": min(M, 8), "pilots": "dft"}
     keys["K_I"] = L + rng.choice((0, 0, 1, 1, 2)) if rng.random() < 0.35 else K_I
     sparse = {"angles": "sparse", "P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)}
+    # Only the station's link has a line of sight. At 100 dB, it has practically nothing else.
     station_in_sight = {"line_of_sight": (0, 1), "k_factor_db": rng.choice((10, 25, 100))}
     models: list[dict[str, Any]] = [
         sparse,
@@ -179,7 +188,7 @@ def _large(rng: random.Random) -> dict[str, Any]:
     if keys["angles"] == "rich":
         keys["line_of_sight"] = rng.choice((None, 0, 1, (0, 1)))
     if rng.random() < 0.3:
-        keys |= _effects(rng, 8, is_large=True)
+        keys |= _effects(rng, B=8, is_large=True)  # 8 is the smallest station above.
     return keys | ({"users": rng.choice((8, 16))} if rng.random() < 0.08 else {})
 
 
@@ -200,7 +209,10 @@ def _paper(rng: random.Random) -> dict[str, Any]:
 
 
 def _faulty_hardware(rng: random.Random) -> dict[str, Any]:
-    """Draw a few paths and faulty hardware, often with one antenna at each end as on a testbed."""
+    """Draw a few paths and faulty hardware, often with one antenna at each end as on a testbed.
+
+    Two of the choices have no fault, and give several users or Rician fading instead.
+    """
     M, B = rng.choice(((1, 1), (1, 1), (1, 4), (2, 4), (2, 8)))
     irs: Any = rng.choice((12, 16, 24, 32, 64, 128, (4, 6), (8, 8), (12, 12)))
     L = Arrays.of(irs, M, B).irs.size
@@ -209,6 +221,8 @@ def _faulty_hardware(rng: random.Random) -> dict[str, Any]:
     keys |= {"settings": rng.choice(RANDOM_SETTINGS)}
     keys |= {"angles": rng.choice(("continuous", "sparse", "sparse", "clustered"))}
     keys |= {"P_ms": rng.randint(1, 3), "P_bs": rng.randint(1, 2)}
+    # A switching error is independent for each element and setting. `phase_error_deg` is fixed for
+    # each element, and the phase and gain noise are the radio's.
     switching = {"switching_error": log_uniform(rng, 0.05, 0.4)}
     band = {"subcarriers": rng.choice((2, 4, 8)), "bandwidth": log_uniform(rng, 3e6, 2e8)}
     faults: list[dict[str, Any]] = [
@@ -247,17 +261,21 @@ def varied(draw: Draw, rng: random.Random, generator: Generator, any_settings: b
     assert direct is not None
     if any_settings:
         Theta = _any_settings(rng, generator, count, L, K_I).to(draw.Theta)
-        draw = draw._replace(chosen=kron.normalised(Theta, 2, K_I)[0])
+        # Scale the last 2 axes to the total energy K_I, which random settings have. `chosen` is
+        # sent in place of `draw.Theta`.
+        Theta, _ = kron.normalised(Theta, 2, K_I)
+        draw = draw._replace(chosen=Theta)
     if rng.random() < 0.5:  # Replace the clustered direct path by Rayleigh fading of equal power.
         fading = normal(generator, *direct.shape, is_complex=True)
         direct = fading * kron.abs2(direct).mean((-1, -2), keepdim=True).sqrt()
     # Under some settings, a direct path gives the same Y as some channel through the surface. Such
     # settings are seldom used where a direct path is expected, so it is less probable under them.
-    sent = draw.Theta if draw.chosen is None else draw.chosen
-    confounded = can_mimic_a_constant(sent.flatten(1, -2))
-    present = uniform(generator, count) < torch.where(confounded, 0.1, 0.35)
+    sent_Theta = draw.Theta if draw.chosen is None else draw.chosen
+    confounded = can_mimic_a_constant(sent_Theta.flatten(1, -2))  # (n,): true under such settings
+    has_direct = uniform(generator, count) < torch.where(confounded, 0.1, 0.35)
+    # The levels of all channels come from either a wide or a narrow range, in dB.
     level_db = uniform(generator, count, within=rng.choice(((-15, 30), (-8, 10))))
-    direct = direct * (present * 10 ** (level_db / 20)).view(-1, *[1] * (direct.ndim - 1))
+    direct = direct * (has_direct * 10 ** (level_db / 20)).view(-1, *[1] * (direct.ndim - 1))
     return draw._replace(channels=draw.channels._replace(H_direct=direct))
 
 
@@ -275,15 +293,17 @@ def _any_settings(rng: random.Random, generator: Generator, count: int, L: int, 
         return phasor(2 * math.pi * values)
     if kind == "random on-off":
         return values < 0.5
-    # The first row of these matrices is the one that a direct path needs. Half of the time it is
-    # skipped, and otherwise an element gets it.
+    # The remaining kinds take one row of a fixed matrix for each element. A direct path can be
+    # separated from the elements only if no element gets row 0. That row is skipped half of the
+    # time.
     skips_first_row = rng.random() < 0.5
     if kind in TEXTBOOK_SETTINGS:
         return textbook_settings(kind, L, K_I, skips_first_row and K_I > L).repeat(count, 1, 1)
     size = max(L + skips_first_row, K_I)
-    beams = textbook_settings("dft", L, size, skips_first_row)
-    chosen = uniform(generator, count, size).argsort(1)[:, :K_I]
-    return torch.movedim(beams[:, chosen], 1, 0)
+    beams = textbook_settings("dft", L, size, skips_first_row)  # (L, size)
+    # Sorting random numbers draws K_I of the columns without replacement.
+    columns = uniform(generator, count, size).argsort(1)[:, :K_I]
+    return torch.movedim(beams[:, columns], 1, 0)
 
 
 def log_uniform(rng: random.Random, low: float, high: float) -> float:

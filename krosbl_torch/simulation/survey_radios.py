@@ -1,8 +1,8 @@
 """Random scenarios with few receive chains, few pilots, or beams that change with the setting.
 
-The surface has L elements and K_I settings. The user has M antennas and sends K_P pilot symbols
-under each setting. The station has B antennas and R receive chains. As in `survey.py`, all
-probabilities and ranges are empirical, and the order of the draws must not change.
+`__init__.py` defines the axes and the keys. A receive chain is one of the combiner's R outputs. A
+shape is a number of elements in a row, or (rows, columns). All probabilities and ranges are choices
+of which scenarios to cover, and follow from no model. The order of the draws must not change.
 """
 
 import math
@@ -17,6 +17,7 @@ from krosbl_torch.simulation.survey import log_uniform
 _SMALL = (16, 24, 32, 64, (4, 4), (4, 4), (4, 6), (4, 8), (6, 6), (8, 8), (8, 8), (8, 8))
 _LARGE = (128, 256, (8, 16), (12, 12), (16, 16), (16, 16))
 _LARGE_SHARE = 0.25  # This is the probability that the surface is drawn from `_LARGE`.
+# These are values of `angles`, the channel model.
 _MODELS = (
     "sparse",
     "sparse",
@@ -37,9 +38,11 @@ _MOST_MEASUREMENTS = 400
 def radio_keys(rng: random.Random) -> dict[str, Any]:
     """Draw the keyword arguments of `simulate` for one training scenario of the referee.
 
-    The referee is the network with which `auto` weighs its candidate estimates. As in
-    `survey.training_keys`, a direct path is always drawn, which `survey.varied` then rescales or
-    removes. If the key `settings` is absent, that function also chooses the kind of surface phases.
+    The referee is the network with which `auto` weighs its candidate estimates.
+
+    Every scenario has a direct path at 0 dB, which the training later rescales or removes for each
+    channel, in `survey.varied`. If the key `settings` is absent, that function also replaces the
+    settings by those of a random kind.
     """
     irs = rng.choice(_LARGE if rng.random() < _LARGE_SHARE else _SMALL)
     keys: dict[str, Any] = {"irs_shape": irs, "angles": rng.choice(_MODELS)}
@@ -51,8 +54,8 @@ def radio_keys(rng: random.Random) -> dict[str, Any]:
     if subcarriers > 1:
         keys |= {"subcarriers": subcarriers, "bandwidth": log_uniform(rng, 3e6, 2e8)}
 
-    (kind,) = rng.choices(list(_KINDS), weights=list(_KINDS.values()))
-    keys |= kind(rng, _size(irs), subcarriers)
+    (draw_radio_keys,) = rng.choices(list(_KINDS), weights=list(_KINDS.values()))
+    keys |= draw_radio_keys(rng, _size(irs), subcarriers)
     if keys["angles"] in ("sparse", "continuous", "grid"):
         keys |= {"P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)}
     if keys["angles"] == "rich":
@@ -86,12 +89,13 @@ def _schedule(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
     Each subcarrier has K_I·R·K_P ≥ 1.5·M·B scalar measurements, so that some remain when a direct
     path of M·B unknowns is projected out.
     """
+    # These are flags, 1 or 0, for whether X and whether the combiner change with the setting.
     x_changes, combiner_changes = rng.choice(((0, 1), (0, 1), (1, 1), (1, 1), (1, 0)))
     ms = rng.choice((2, 2, 4, 4, (2, 2), 8) if x_changes else (1, 1, 1, 2, 4))
     if combiner_changes:
         bs = rng.choice((4, 8, 8, (2, 4)) if ms == 8 else (4, 8, 8, (2, 4), 16, 16, 16, (4, 4)))
         R = rng.choice([chains for chains in (1, 1, 1, 2, 2, 3, 4, 4) if chains < _size(bs)])
-    else:
+    else:  # There is no combiner, so each antenna has a chain of its own.
         bs = R = rng.choice((1, 1, 2, 4))
     M, B = _size(ms), _size(bs)
     K_P = rng.choice((1, 1, 1, 1, 2)) if x_changes else M
@@ -102,6 +106,7 @@ def _schedule(rng: random.Random, L: int, subcarriers: int) -> dict[str, Any]:
         keys |= {"combiner_as": PER_SETTING, "rf_chains": R}
     if rng.random() < 0.05:
         keys["angles"] = "grid"
+    # These bound the scalar measurements K_I·R·K_P of one subcarrier.
     fewest = max(1.5 * M * B, 16)
     most = max(_MOST_MEASUREMENTS / subcarriers, fewest)
     # Taking the larger of two draws makes short schedules less common.
@@ -115,8 +120,10 @@ def _setting_count(rng: random.Random, L: int) -> int:
 
 
 def _size(shape: Any) -> int:
+    """Return the number of elements of an array with this shape."""
     return Array(as_shape("shape", shape)).size
 
 
-# Each function draws one kind of scenario, and is chosen with this probability in percent.
+# Each function draws one kind of scenario, and is chosen with this probability in percent. All
+# take the surface's size L and the number of subcarriers, even if they use only one of the two.
 _KINDS = {_few_chains: 38, _few_pilots: 8, _schedule: 54}

@@ -1,8 +1,8 @@
 """Random scenarios on surfaces that are not one lattice of independent elements.
 
-The surface has L elements and K_I settings, the user has M antennas, and the station has B. Lengths
-are in wavelengths. As in `survey.py`, a value that is repeated in a tuple is drawn more often, all
-probabilities and ranges are empirical, and the order of the draws must not change.
+`__init__.py` defines the axes and the keys. Lengths are in wavelengths. A value that is repeated in
+a tuple is drawn more often. All probabilities and ranges are choices of which scenarios to cover,
+and follow from no model. The order of the draws must not change.
 """
 
 import math
@@ -22,10 +22,11 @@ _LARGE = ((12, 12), (8, 16), (16, 16))
 def surface_keys(rng: random.Random) -> dict[str, Any]:
     """Draw the keyword arguments of `simulate` for one training scenario of the referee.
 
-    The referee is the network with which `auto` weighs its candidate estimates. As in
-    `survey.training_keys`, every scenario has a direct path at 0 dB.
+    The referee is the network with which `auto` weighs its candidate estimates. Every scenario has
+    a direct path at 0 dB, which the training later rescales or removes for each channel.
     """
     angles = rng.choice(("sparse", "clustered", "clustered", "rich", "rich", "rayleigh", "rician"))
+    # Gaussian fading has no sparse directions, so it needs many settings and gets a small surface.
     has_directions = angles not in ("rayleigh", "rician")
     shapes = rng.choice((_SMALL, _MEDIUM, _MEDIUM, _LARGE)) if has_directions else _SMALL
     shape = rng.choice(shapes)
@@ -33,25 +34,27 @@ def surface_keys(rng: random.Random) -> dict[str, Any]:
     is_large = shape in _LARGE
     M = rng.choice((2, 4, 4) if is_large else (1, 1, 2, 2, 4, 4))
     B = rng.choice((8, 16, 16) if is_large else (1, 2, 4, 4, 8, 8, 16))
-    (kind,) = rng.choices(list(_KINDS), weights=list(_KINDS.values()))
-    surface = kind(rng, shape)
-    if "known_station" not in surface and rng.random() < 0.06:
-        surface["known_station"] = True
+    (draw_surface,) = rng.choices(list(_KINDS), weights=list(_KINDS.values()))
+    kind_keys = draw_surface(rng, shape)
+    if "known_station" not in kind_keys and rng.random() < 0.06:
+        kind_keys["known_station"] = True
 
     if has_directions:
-        settings = log_uniform(rng, 8, min(72, 2.5 * L))
+        setting_count = log_uniform(rng, 8, min(72, 2.5 * L))
     else:
-        # A setting gives B·M scalar measurements, and the two links have about L·(B + M) unknowns.
-        # K_I is drawn around the number at which the measurements equal the unknowns.
-        settings = min(log_uniform(rng, 0.7, 3.5) * L * (B + M - 0.5) / (B * M), 96)
-    if "known_station" in surface:  # Only H_ms is unknown, so fewer settings suffice.
-        settings /= log_uniform(rng, 1, 4)
+        # A setting gives B·M scalar measurements, and the two links have L·(B + M − 1/G) unknowns
+        # with groups of G. Here 0.5 stands in for 1/G. K_I is drawn around the number at which the
+        # measurements equal the unknowns.
+        setting_count = min(log_uniform(rng, 0.7, 3.5) * L * (B + M - 0.5) / (B * M), 96)
+    if "known_station" in kind_keys:  # Only H_ms is unknown, so fewer settings suffice.
+        setting_count /= log_uniform(rng, 1, 4)
     keys = {"irs_shape": shape, "ms_shape": M, "bs_shape": B, "angles": angles, "K_P": M}
-    keys |= {"K_I": max(round(settings), 3), "pilots": "dft", "settings": "two-bit"}
+    keys |= {"K_I": max(round(setting_count), 3), "pilots": "dft", "settings": "two-bit"}
     if angles == "sparse":
         keys |= {"P_ms": rng.randint(1, 4), "P_bs": rng.randint(1, 4)}
     if angles == "rich":
         keys["line_of_sight"] = rng.choice((None, None, 0, 1, (0, 1)))
+    # Each entry is a probability and the keys of one optional effect.
     effects: list[tuple[float, dict[str, Any]]] = [
         (0.10, {"users": rng.choice((2, 4, 8))}),
         (0.10 * (L <= 64), {"subcarriers": rng.choice((2, 4))}),
@@ -60,9 +63,9 @@ def surface_keys(rng: random.Random) -> dict[str, Any]:
     for probability, effect in effects:
         if rng.random() < probability:
             keys |= effect
-    if {"irs_positions", "irs_panels"} & surface.keys():
+    if {"irs_positions", "irs_panels"} & kind_keys.keys():  # These take the place of a shape.
         del keys["irs_shape"]
-    return keys | surface | {"direct_db": 0.0}
+    return keys | kind_keys | {"direct_db": 0.0}
 
 
 def _groups(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
@@ -74,6 +77,8 @@ def _groups(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
 def _coupled(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
     """Couple the elements, which are at most half a wavelength apart."""
     spacing = rng.choice((0.5, 0.5, 0.4, 0.25))
+    # "isotropic" is the coupling between isotropic elements at their distances. The three spacings
+    # are the surface's, the user's and the station's.
     return {"mutual_coupling": "isotropic", "spacing": (spacing, 0.5, 0.5)}
 
 
@@ -90,9 +95,9 @@ def _panels(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
 
 
 def _positions(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
-    """Return a lattice that is thinned, jittered or bent, or elements along a spiral."""
+    """Draw the positions (L, 2 or 3) of a thinned, jittered or bent lattice, or of a spiral."""
     L = math.prod(shape)
-    draws = np.random.default_rng(rng.getrandbits(32))
+    numpy_rng = np.random.default_rng(rng.getrandbits(32))
 
     def lattice(rows: int, columns: int) -> np.ndarray:
         """Return the positions (rows·columns, 2) of a lattice with a spacing of 0.5."""
@@ -100,7 +105,7 @@ def _positions(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
 
     kind = rng.choice(("thinned", "jittered", "jittered", "spiral", "bent"))
     if kind == "thinned":  # Keep a random half of a lattice that is twice as wide.
-        return {"irs_positions": draws.permutation(lattice(shape[0], 2 * shape[1]))[:L]}
+        return {"irs_positions": numpy_rng.permutation(lattice(shape[0], 2 * shape[1]))[:L]}
     if kind == "spiral":
         # This is a sunflower spiral. 2.4 is the golden angle in radians, and 0.28 ≈ 0.5/√π gives
         # each element the area that it has in the lattice.
@@ -108,17 +113,21 @@ def _positions(rng: random.Random, shape: tuple[int, int]) -> dict[str, Any]:
         angles = 2.4 * np.arange(L)
         return {"irs_positions": radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)}
     # A bent surface is an arc of a cylinder. Larger ones are jittered instead, since fitting them
-    # would take most of the time.
+    # would take most of the time that the training scenarios need.
     if kind == "bent" and L <= 64:
         height, along = lattice(*shape).T
-        radius = along.max() / rng.uniform(0.5, 2)
+        arc_radians = rng.uniform(0.5, 2)
+        radius = along.max() / arc_radians
         angles = (along - along.mean()) / radius
         bent = height, radius * np.sin(angles), radius * np.cos(angles)
         return {"irs_positions": np.stack(bent, 1)}
-    # The elements of a single row are moved only along that row.
-    jitter = draws.uniform(-1, 1, (L, 2)) * log_uniform(rng, 0.03, 0.15) * (np.array(shape) > 1)
-    return {"irs_positions": rng.uniform(0.9, 1.3) * lattice(*shape) + jitter}
+    # Each coordinate is moved by up to 0.03 to 0.15 wavelengths. The elements of a single row are
+    # moved only along that row.
+    jitter = numpy_rng.uniform(-1, 1, (L, 2)) * log_uniform(rng, 0.03, 0.15) * (np.array(shape) > 1)
+    stretch = rng.uniform(0.9, 1.3)
+    return {"irs_positions": stretch * lattice(*shape) + jitter}
 
 
-# Each function draws one kind of surface, and is chosen with this probability in percent.
+# Each function draws one kind of surface, and is chosen with this probability in percent. All
+# take the shape (rows, columns) that was drawn for the surface, even if they do not use it.
 _KINDS = {_groups: 32, _coupled: 15, _known: 22, _panels: 14, _positions: 17}

@@ -1,9 +1,8 @@
 """Links of the standard model 3GPP TR 38.901, drawn by Sionna.
 
 In the standard's layout, the surface stands where the base station would. The station (BS) and the
-user (MS) are both terminals of the standard, and the station always has a line of sight. The
-surface has L elements, the user M antennas and the station B. n counts the channels and T the
-frames of a moving user.
+user (MS) are both terminals of the standard, and the station always has a line of sight. Sionna's
+names therefore have `bs` for the surface, and `ut` (user terminal) for either terminal.
 """
 
 import importlib
@@ -26,21 +25,26 @@ from krosbl_torch.simulation.propagation import SPEED_OF_LIGHT
 
 
 class _Environment(NamedTuple):
+    """One of the standard's deployment scenarios, with the geometry that is used for it here."""
+
     indoor: bool  # True for the standard's indoor hotspot (InH), False for its urban micro (UMi)
     carrier: float  # in Hz
     heights: tuple[float, float]  # of the surface and of a terminal, in metres
-    distances: tuple[float, float]  # the range of a terminal's distance, along the ground
+    distances: tuple[float, float]  # the range of a terminal's distance along the ground, in metres
 
 
-_STREET = _Environment(False, 28e9, (10.0, 1.5), (20.0, 80.0))
-_OFFICE = _Environment(True, 3.5e9, (3.0, 1.0), (5.0, 25.0))
-KINDS = {  # the environment, and whether the MS has a line of sight
+_STREET = _Environment(indoor=False, carrier=28e9, heights=(10.0, 1.5), distances=(20.0, 80.0))
+_OFFICE = _Environment(indoor=True, carrier=3.5e9, heights=(3.0, 1.0), distances=(5.0, 25.0))
+# Each `kind` of links is an environment, and whether the user has a line of sight to the surface.
+KINDS = {
     "street_los": (_STREET, True),
     "street_nlos": (_STREET, False),
     "office": (_OFFICE, True),
 }
-_SECTOR = math.radians(120)  # A terminal is placed within this angle, in front of the surface.
-# Sionna holds several copies of every ray for every pair of antennas. This estimate is empirical.
+# A terminal is placed in a sector of this total width in azimuth, centred in front of the surface.
+_SECTOR = math.radians(120)
+# Sionna holds several copies of every ray for every pair of antennas. This estimate of their memory
+# serves only to refuse arrays that are too large.
 _BYTES_PER_ANTENNA_PAIR = 30_000
 _SIONNA_LOCK = threading.Lock()  # Sionna draws from one generator, which all threads share.
 
@@ -50,14 +54,16 @@ class StandardLinks:
     """Narrowband links at unit mean power, with new positions of the terminals for each link."""
 
     arrays: Arrays
-    kind: str
+    kind: str  # a key of `KINDS`
     users: int = 1  # Each group of this many consecutive channels shares one H_bs.
 
-    # A `Scenario` reads these attributes from every source of channels.
+    # A `Scenario` reads these attributes from every source of channels. They say that these links
+    # come with no true angles, no band and no direct path.
     has_rays = False
     frequencies = None
     H_direct = None
-    block = 16  # A comparison draws only this many channels at a time, because each one is slow.
+    # An evaluation of methods draws only this many channels at a time, because each one is slow.
+    block = 16
 
     def __post_init__(self) -> None:
         require_choice("kind of 3GPP links", self.kind, KINDS)
@@ -66,7 +72,7 @@ class StandardLinks:
         require_memory(
             _BYTES_PER_ANTENNA_PAIR * L * max(M, B), "Sionna's rays", "use smaller arrays"
         )
-        _sionna()
+        _sionna()  # This raises an error now if Sionna is not installed.
 
     @property
     def version(self) -> str:
@@ -76,9 +82,10 @@ class StandardLinks:
     def draw(
         self, count: int, generator: Generator, first: int = 0, way: Tensor | None = None
     ) -> Channels:
-        """Draw `count` channels, as `SalehValenzuela.draw` does.
+        """Draw `count` channels: H_bs (n, B, L), H_ms (n, L, M), and with a `way` the walk.
 
-        The positions in each user's `way` (n, T) must be equally spaced.
+        The positions in each user's `way` (n, T) must be equally spaced. `first` is not used here,
+        and exists because all sources share this signature.
         """
         irs, ms, bs = self.arrays
         environment, has_line_of_sight = KINDS[self.kind]
@@ -88,17 +95,25 @@ class StandardLinks:
         first_users = torch.arange(count) // self.users * self.users
         station_seeds = seeds[first_users, 0].tolist()
         user_seeds = seeds[:, 1].tolist()
-        # The station's link is drawn towards the surface, and is transposed by reciprocity.
+        # The station's link is drawn towards the surface, and is transposed by reciprocity. It has
+        # a line of sight and one frame. The station's antennas have the standard's directional
+        # pattern "38.901", and the user's are omnidirectional.
         H_bs = [_link(environment, True, irs, bs, "38.901", seed)[0].T for seed in station_seeds]
-        users = [(environment, has_line_of_sight, irs, ms, "omni", seed) for seed in user_seeds]
+        # These are the first arguments of `_draw_link` for each user.
+        user_arguments = [
+            (environment, has_line_of_sight, irs, ms, "omni", seed) for seed in user_seeds
+        ]
         if way is None:
-            H_ms = torch.cat([_link(*user) for user in users])
+            H_ms = torch.cat([_link(*arguments) for arguments in user_arguments])
             return Channels(torch.stack(H_bs), H_ms).normalised()
         frames = way.shape[1]
-        steps = way[:, -2].abs().tolist()  # The last position is 0.
-        size = _BYTES_PER_ANTENNA_PAIR * irs.size * ms.size * frames
-        require_memory(size, "a walk", "use fewer frames")
-        walks = [_walk(*user, frames, step) for user, step in zip(users, steps, strict=True)]
+        steps = way[:, -2].abs().tolist()  # The last position is 0, so this is one frame's move.
+        walk_bytes = _BYTES_PER_ANTENNA_PAIR * irs.size * ms.size * frames
+        require_memory(walk_bytes, "a walk", "use fewer frames")
+        walks = [
+            _walk(*arguments, frames, step)
+            for arguments, step in zip(user_arguments, steps, strict=True)
+        ]
         walk = torch.stack(walks)
         return Channels(torch.stack(H_bs), walk[:, -1], walk=walk).normalised()
 
@@ -122,11 +137,13 @@ def _draw_link(
     common = {"carrier_frequency": environment.carrier, "precision": "single", "device": "cpu"}
 
     def panel(array: Array, pattern: str) -> Any:
+        """Return Sionna's form of an array, with a single, vertical polarisation."""
         vertical, horizontal = np.broadcast_to(array.spacing, 2).tolist()
         spacings = {"vertical_spacing": vertical, "horizontal_spacing": horizontal}
         return models.AntennaArray(*_sides(array), "single", "V", pattern, **spacings, **common)
 
     def point(*coordinates: float) -> Tensor:
+        """Return three coordinates as (1, 1, 3), for a batch of one with a single device."""
         return torch.tensor([[coordinates]], dtype=torch.float32)
 
     # Sionna's generator is seeded directly and restored afterwards, because setting Sionna's
@@ -135,6 +152,8 @@ def _draw_link(
         generator = _sionna().phy.config.torch_rng("cpu")
         stack.callback(generator.set_state, generator.get_state())
         generator.manual_seed(seed)
+        # UMi requires a model of the loss from outdoors to indoors, although its terminals here are
+        # outdoors. Path loss and shadowing are off, since each link is scaled to unit power.
         model = (models.InH if environment.indoor else models.UMi)(
             **common | ({} if environment.indoor else {"o2i_model": "low"}),
             ut_array=panel(terminal, pattern),
@@ -149,9 +168,11 @@ def _draw_link(
         x, y = distance * math.cos(azimuth), distance * math.sin(azimuth)
         heading = 2 * math.pi * uniform(fork(generator, "motion")).item()
         speed = step * SPEED_OF_LIGHT / environment.carrier  # in m/s, at one frame a second
+        surface_height, terminal_height = environment.heights
+        # An orientation is a bearing, a downtilt and a slant. `in_state` says who is indoors.
         model.set_topology(
-            ut_loc=point(x, y, environment.heights[1]),
-            bs_loc=point(0, 0, environment.heights[0]),
+            ut_loc=point(x, y, terminal_height),
+            bs_loc=point(0, 0, surface_height),
             ut_orientations=point(azimuth + math.pi, 0, 0),
             bs_orientations=point(0, 0, 0),
             ut_velocities=point(speed * math.cos(heading), speed * math.sin(heading), 0),
@@ -159,14 +180,16 @@ def _draw_link(
             los=has_line_of_sight,
         )
         clusters, _ = model(num_time_samples=frames, sampling_frequency=1.0)
-    # Sionna numbers the elements column after column.
+    # `clusters` is (1, 1, L, 1, Q, clusters, frames). The delays are dropped, so the narrowband
+    # link is the sum over the clusters. Sionna numbers each array's elements column after column,
+    # and the permutation below numbers them row after row.
     matrix = clusters.sum(-2).view(*_sides(surface)[::-1], *_sides(terminal)[::-1], frames)
     # The frames are reversed, so that the last is the link that this seed gives with no motion.
     return matrix.permute(4, 1, 0, 3, 2).reshape(frames, surface.size, terminal.size).flip(0)
 
 
-# A comparison needs the same links for each method and each SNR, so they are cached. The links of a
-# moving user are larger, so fewer of them are kept.
+# An evaluation needs the same links for each method and each SNR, so they are cached. The links of
+# a moving user are larger, so fewer of them are kept.
 _link = lru_cache(maxsize=2048)(_draw_link)
 _walk = lru_cache(maxsize=128)(_draw_link)
 
