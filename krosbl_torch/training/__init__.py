@@ -1,4 +1,24 @@
-"""Training unfolded networks with Lightning."""
+"""Training unfolded networks with Lightning, and training the referee and sites without it.
+
+An unfolded network runs one iteration of an estimator in each layer, with learned parameters. The
+config's `model.kind` selects the network:
+
+- "grid": the paper's KroSBL layers, on an angular grid.
+- "paths": *path layers*, which fit a few plane waves off the grid.
+- "spectra": *spectrum layers*, which fit the angular power spectra of the *user's link* H_ms (from
+  the user to the surface) and of the *station's link* H_bs (from the surface to the base station).
+- "cnn": a convolutional denoiser.
+
+`run.py` trains these, with the batches of `data.py` and the loss of `module.py`. `judge.py` trains
+the *referee*, the network with which the method `auto` weighs the estimates of several methods.
+`site.py` calibrates one installation from its measurements.
+
+A *setting* is one configuration of the surface. The user sends the K_P pilot symbols X under each
+of the K_I settings Theta. A `Scenario` describes the arrays, the channel model, and how X and Theta
+are drawn. A `Draw` is one random batch of channels, X, Theta and noise of unit variance, and
+`draw.at(snr_db)` simulates the received signal Y. A `Measurement` is what an estimator is given: Y,
+X, Theta, and what is known about them. A *design* is one fixed X and Theta for all channels.
+"""
 
 from krosbl_torch.training.data import ChannelDataModule
 from krosbl_torch.training.module import UnfoldingModule

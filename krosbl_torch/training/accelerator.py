@@ -11,7 +11,10 @@ from krosbl_torch.core.errors import KroSBLError, require, require_choice
 
 
 def check_accelerator(name: str) -> str:
-    """Return "cpu" or "cuda" for `trainer.accelerator`. Lightning's own choice could be MPS."""
+    """Check the config's `trainer.accelerator`, and return "cpu" or "cuda".
+
+    "auto" is resolved here, because Lightning could choose Apple's MPS, which is not supported.
+    """
     if name == "mps":
         refuse_mps("use trainer.accelerator=cpu")
     require_choice("trainer.accelerator", name, ("cpu", "gpu", "cuda", "auto"))
@@ -40,6 +43,6 @@ def require_gpus(devices: Any) -> None:
 
 
 def require_no_mps(device: torch.device | str) -> None:
-    """Refuse the device of a user's own Trainer, if it is the one that Lightning picks on a Mac."""
+    """Raise an error if the device is MPS, which a user's own Trainer may pick on a Mac."""
     if torch.device(device).type == "mps":
         refuse_mps('give the Trainer accelerator="cpu"')

@@ -1,9 +1,14 @@
 """What training shows in TensorBoard beside its own scores.
 
 TensorBoard draws one chart for each tag, with one line for each run, and a run is a folder. The
-networks that are scored for reference therefore log to subfolders, under the tags of the network in
-training. The learned damping is logged with the layer as TensorBoard's "step". For spectrum layers,
-a picture shows each layer's spectra beside the true ones.
+*reference* networks (an untrained copy, and the network that fine-tuning started from) therefore
+log to subfolders, under the tags of the network in training.
+
+The *damping* is the learned exponent α in a layer's update γ ← γ^(1−α)·proposal^α of the prior
+variances γ, so α = 1 is the classical M-step. It is logged with the layer as TensorBoard's "step".
+For spectrum layers, a picture shows each layer's spectra beside the true ones.
+
+Below, `module` is the `UnfoldingModule` in training, and `module(batch)` runs its network.
 """
 
 from collections import defaultdict
@@ -23,7 +28,7 @@ from krosbl_torch.plots import spectra_by_layer
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.training.data import Batch
 
-_AXES = ("irs", "ms", "bs")  # the Kronecker factors of a KroSBL layer, in its order
+_AXES = ("irs", "ms", "bs")  # a KroSBL layer's Kronecker factors: surface, user and station
 _LINKS = ("user", "station")  # the links of a spectrum layer, in the order of its controllers
 
 
@@ -35,6 +40,7 @@ class Board:
 
     def __init__(self, loggers: Iterable[Logger]) -> None:
         self.loggers = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+        # Each reference's name maps to one logger for each of `self.loggers`.
         self.reference_loggers: dict[str, list[TensorBoardLogger]] = {}
 
     def log(self, scalars: Mapping[str, float], step: int, reference: str | None = None) -> None:
@@ -66,18 +72,19 @@ class Board:
 def damping_by_layer(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
     """Return the damping exponent α as {axis or link: {layer: α}}, with layers counted from 1.
 
-    A KroSBL layer has one parameter α for each axis. Its adaptive controller, if it has one,
-    multiplies α by a factor that depends on the data and is not included here. A spectrum layer
-    computes α from the data alone, so its α is averaged over the batch and over the directions.
+    A KroSBL layer has one parameter α for each axis. It may also have a *controller*, a small
+    network that multiplies α by a factor that depends on the data and is not included here. In a
+    spectrum layer, each link's controller computes α from the data alone, so that α is averaged
+    over the batch and over the directions of the spectrum.
     """
     if isinstance(module.network, SpectrumNetwork):
         return _spectrum_damping(module, batch)
     damping: dict[str, dict[int, float]] = defaultdict(dict)
     # Tied layers are one module that is listed several times, and each time counts as a layer.
-    parts = module.network.named_modules(remove_duplicate=False)
-    layers = [part for _, part in parts if isinstance(part, KroSBLLayer)]
+    submodules = module.network.named_modules(remove_duplicate=False)
+    layers = [part for _, part in submodules if isinstance(part, KroSBLLayer)]
     for number, layer in enumerate(layers, 1):
-        if isinstance(layer.log_damping, Tensor):
+        if isinstance(layer.log_damping, Tensor):  # ln α for each axis, if α is learned
             for axis, alpha in zip(_AXES, layer.log_damping.exp().tolist(), strict=False):
                 damping[axis][number] = alpha
     return damping
@@ -92,6 +99,7 @@ def _spectrum_damping(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
     controllers = layers[0].controllers  # all layers share them
     if not controllers:
         return {}
+    # The hooks fill this with {link: {layer: the mean α of each call of the link's controller}}.
     means: dict[str, dict[int, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
     current_layer = 0
 
@@ -99,9 +107,10 @@ def _spectrum_damping(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
         nonlocal current_layer
         current_layer = number
 
-    def keep_mean(link: str, controller: nn.Module, _: Any, learned: Tensor) -> None:
-        # The controller's first output for each direction sets the damping.
-        means[link][current_layer].append(damping_of(learned[..., 0, :, :]).mean())
+    def keep_mean(link: str, controller: nn.Module, _: Any, outputs: Tensor) -> None:
+        # `outputs` is (…, output, N1, N2) on a grid of N1×N2 directions. Output 0 determines α.
+        alpha = damping_of(outputs[..., 0, :, :])
+        means[link][current_layer].append(alpha.mean())
 
     with ExitStack() as hooks:
         for number, layer in enumerate(layers, 1):
@@ -109,7 +118,7 @@ def _spectrum_damping(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
         for link, controller in zip(_LINKS, controllers, strict=True):
             hooks.enter_context(controller.register_forward_hook(partial(keep_mean, link)))
         module(batch)
-    # A layer can run several times on one batch, for example after a restart.
+    # A layer can run several times on one batch, for example if a poor fit is started again.
     return {
         link: {number: float(torch.stack(calls).mean()) for number, calls in by_layer.items()}
         for link, by_layer in means.items()
@@ -120,17 +129,19 @@ def _spectrum_damping(module: Any, batch: Batch) -> dict[str, dict[int, float]]:
 def show_spectra(module: Any, batch: Batch) -> None:
     """Draw the spectra of a batch's first channel after each layer, beside the true spectra.
 
-    They are drawn only for a surface that is a lattice, whose true spectra an FFT gives.
+    They are drawn only if the surface is a uniform array, whose true spectra an FFT gives.
     """
     scenario = batch.scenario
     writer: Any = getattr(module.logger, "experiment", None)
     if not (hasattr(writer, "add_figure") and scenario.arrays.irs.is_lattice):
         return
+    # Users who share the station's link are estimated together, so keep the whole first group.
     draw = batch.draw.head(scenario.users)
-    found: list[list[Tensor]] = []
+    estimated: list[list[Tensor]] = []  # [the user's spectrum, the station's] after each layer
 
     def keep_spectra(layer: nn.Module, _: Any, state: Any) -> None:
-        found.append([spectrum[0] for spectrum in spectra_of(state)])
+        # `spectra_of` gives each link's spectra (users, …), of which the first user's are kept.
+        estimated.append([spectrum[0] for spectrum in spectra_of(state)])
 
     with ExitStack() as hooks:
         for layer in module.network.layers:
@@ -138,25 +149,29 @@ def show_spectra(module: Any, batch: Batch) -> None:
         module(Batch(draw, batch.snr_db[: scenario.users], batch.noise_is_known, scenario))
     links = draw.channels.H_ms[0].mT, draw.channels.H_bs[0]
     shape = tuple(side for side in scenario.arrays.irs.shape if side > 1) or (1,)
-    true = _true_spectra(links, shape, found[-1][1])
-    writer.add_figure("spectra", spectra_by_layer(found, true), module.global_step)
+    _, final_station_spectrum = estimated[-1]
+    true = _true_spectra(links, shape, final_station_spectrum)
+    writer.add_figure("spectra", spectra_by_layer(estimated, true), module.global_step)
 
 
 def _true_spectra(
     links: tuple[Tensor, ...], shape: tuple[int, ...], estimated: Tensor
 ) -> list[Tensor]:
-    """Return the power spectra over the surface of the user's and the station's link (..., L).
+    """Return the power spectra over the surface of the user's link and of the station's link.
 
-    `shape` is the lattice of the L elements. The spectra have the size of `estimated`, the
-    station's estimated spectrum. Shifting one link's spectrum, and the other's by the opposite
-    amount, leaves the cascaded channel unchanged. The true spectra are shifted in this way until
-    the station's peak lies at the estimated peak, so that the pictures can be compared.
+    Each of `links` is (..., L), and `shape` is the array's shape, with L elements. The spectra have
+    the size of `estimated`, the station's estimated spectrum, and are summed over all other axes.
+
+    Shifting one link's spectrum, and the other's by the opposite amount, leaves the cascaded
+    channel unchanged. The true spectra are shifted in this way until the station's peak lies at the
+    estimated peak, so that the pictures can be compared.
     """
     dims = tuple(range(-len(shape), 0))
     user, station = (
         kron.abs2(torch.fft.fftn(link.reshape(-1, *shape), estimated.shape, dims)).sum(0)
         for link in links
     )
-    peaks = (kron.unravel(spectrum.argmax(), estimated.shape) for spectrum in (estimated, station))
-    shift = [int(wanted - found) for wanted, found in zip(*peaks, strict=True)]
-    return [user.roll([-each for each in shift], dims), station.roll(shift, dims)]
+    estimated_peak = kron.unravel(estimated.argmax(), estimated.shape)  # an index for each axis
+    true_peak = kron.unravel(station.argmax(), estimated.shape)
+    shift = [int(target - true) for target, true in zip(estimated_peak, true_peak, strict=True)]
+    return [user.roll([-offset for offset in shift], dims), station.roll(shift, dims)]

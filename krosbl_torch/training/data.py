@@ -1,7 +1,8 @@
 """The DataModule: seeded batches of channels, pilots and noise.
 
 A *stream* is one of the three sets "train", "validation" and "test". A *rank* is the index of a
-process when several train together. K_I is the number of surface settings.
+process when several train together. A batch has n channels, and the surface has L elements.
+`seeded(seed, stream, …)` returns a random generator that depends only on its arguments.
 """
 
 import itertools
@@ -28,8 +29,9 @@ from krosbl_torch.training.schedule import epoch_batches
 class Batch:
     """A draw of n channels with their pilots and noise, and the SNR (n,) of each channel.
 
-    It unpacks to (draw, snr_db, noise_is_known). It is a plain class, since Lightning would cast
-    the tensors inside a tuple or a dataclass to the Trainer's precision.
+    `noise_is_known` says whether the network is given the noise variance. A batch unpacks to (draw,
+    snr_db, noise_is_known). It is a plain class, since Lightning would cast the tensors inside a
+    tuple or a dataclass to the Trainer's precision.
     """
 
     def __init__(
@@ -42,16 +44,17 @@ class Batch:
         return iter((self.draw, self.snr_db, self.noise_is_known))
 
     def to(self, device: torch.device, **_: Any) -> "Batch":
+        """Return the batch on this device. Lightning calls this to move each batch."""
         require_no_mps(device)
         draw, snr_db = self.draw.to(device), self.snr_db.to(device)
         return Batch(draw, snr_db, self.noise_is_known, self.scenario)
 
 
 class _BatchKind(NamedTuple):
-    """How one kind of batch is drawn. See `ChannelDataModule` for the fields.
+    """How one kind of batch is drawn. `ChannelDataModule` describes the last three fields.
 
     There is one kind for each pair of an entry of `mix` and a value of `K_I`. Consecutive batches
-    cycle through the kinds, which `ChannelDataModule.turns` lists for each stream.
+    cycle through the kinds, which `ChannelDataModule.batch_kinds` lists for each stream.
     """
 
     scenario: Scenario
@@ -65,19 +68,19 @@ class ChannelDataModule(LightningDataModule):
 
     A training batch depends only on the seed, the rank and its number. So ranks see different
     data, and a resumed run sees what an unbroken one would. A file's channels are split among the
-    three sets. Predictions are for the test set.
+    three sets. `Trainer.predict` runs on the test set.
 
     Args:
         data: the `data` section of a config.
         snr_db: the lowest and highest SNR, between which each channel's is drawn uniformly in dB.
-        K_I: numbers of surface settings to take in turn, in place of the data's one.
-        mix: changes to `data` to take in turn, such as [{"irs_shape": 64}, {"subcarriers": 8}].
-            Each may have its own `batch_size`, `snr_db` and `chosen` too.
+        K_I: numbers of surface settings that the batches cycle through, in place of `data.K_I`.
+        mix: changes to `data` that the batches cycle through, such as [{"irs_shape": 64},
+            {"subcarriers": 8}]. Each may have its own `batch_size`, `snr_db` and `chosen` too.
         chosen: the number of surface settings, at the end of the K_I, that are not random.
             `next_settings` chooses them from the measurements under the earlier settings.
         withhold_noise: the fraction of batches in which the network is not told the noise variance.
-        held_out: the channels in the validation set, and in the test set. It is rounded up to
-            whole batches, and to the same number of batches for each entry of `mix`.
+        held_out: the number of channels in the validation set, and in the test set. It is rounded
+            up to whole batches, and to the same number of batches for each entry of `mix`.
     """
 
     def __init__(
@@ -106,29 +109,30 @@ class ChannelDataModule(LightningDataModule):
             f"mix must be a list of sections of data keys, not {mix!r}",
         )
         common = {**(data or {}), "batch_size": batch_size, "snr_db": snr_db, "chosen": chosen}
-        mixed = []
+        mix_entries = []  # each entry of `mix`, paired with its `_BatchKind`
         for changes in mix or [{}]:
             try:
-                mixed.append((changes, _batch_kind(**common | dict(changes))))
+                mix_entries.append((changes, _batch_kind(**common | dict(changes))))
             except KroSBLError as error:  # a preset's mix holds keys that the user never typed
                 where = f"with the entry {changes} of fit.mix, which fit.mix=null clears: "
                 raise KroSBLError(where * bool(changes) + str(error)) from None
-        turns = []
-        for count in K_I or [None]:  # type: ignore[list-item]
-            for changes, turn in mixed:
+        kinds = []
+        for settings_count in K_I or [None]:  # type: ignore[list-item]
+            for changes, kind in mix_entries:
                 # An entry of `mix` that sets its own K_I keeps it.
-                if count is None or "K_I" in changes:
-                    turns.append(turn)
+                if settings_count is None or "K_I" in changes:
+                    kinds.append(kind)
                 else:
-                    turns.append(turn._replace(scenario=replace(turn.scenario, K_I=count)))
-        self.turns = {
-            stream: [turn._replace(scenario=turn.scenario.split(stream)) for turn in turns]
+                    kinds.append(kind._replace(scenario=replace(kind.scenario, K_I=settings_count)))
+        # `split` keeps the stream's part of a file of channels, and leaves a random model as it is.
+        self.batch_kinds = {
+            stream: [kind._replace(scenario=kind.scenario.split(stream)) for kind in kinds]
             for stream in ("train", "validation", "test")
         }
-        _, first_kind = mixed[0]
+        _, first_kind = mix_entries[0]
         self.scenario = first_kind.scenario
-        rounds = math.ceil(held_out / sum(turn.batch_size for _, turn in mixed))
-        self.held_out_batches = rounds * len(mixed)
+        channels_per_cycle = sum(kind.batch_size for _, kind in mix_entries)
+        self.held_out_batches = math.ceil(held_out / channels_per_cycle) * len(mix_entries)
         self.batch_size = batch_size
         self.snr_db = snr_db
         self.withhold_noise = withhold_noise
@@ -136,10 +140,10 @@ class ChannelDataModule(LightningDataModule):
         self.seed = seed
 
     def batch(self, stream: str, index: int, rank: int = 0, ranks: int = 1) -> Batch:
-        """Return batch number `index` of "train", "validation" or "test"."""
+        """Return batch number `index` of a stream, for process `rank` of `ranks` processes."""
         # The held-out sets ignore the seed, so that runs with different seeds compare.
         generator = seeded(self.seed if stream == "train" else 0, stream, rank, index)
-        kinds = self.turns[stream]
+        kinds = self.batch_kinds[stream]
         scenario, size, (low, high), chosen = kinds[index % len(kinds)]
         first_channel = (index * ranks + rank) * size  # the position in a file of channels
         draw = scenario.draw(size, generator, first_channel)
@@ -149,14 +153,16 @@ class ChannelDataModule(LightningDataModule):
         snr_db = low + (high - low) * uniform[1:]
         if chosen:
             require_count("chosen", chosen, 0, scenario.K_I - 1)
-            pilots = pilots_of(draw.at(snr_db), scenario, noise_is_known).to(torch.complex64)
+            measurement = pilots_of(draw.at(snr_db), scenario, noise_is_known).to(torch.complex64)
             is_chosen = torch.arange(scenario.K_I).flip(0).unsqueeze(0) < chosen  # (1, K_I)
-            earlier = pilots.without(is_chosen)
-            new = next_settings(
+            earlier = measurement.without(is_chosen)  # The last `chosen` settings get weight zero.
+            # The package's pretrained spectrum layers choose the settings (n, L, chosen), with
+            # phases of two bits. `lag` is the time until they are sent, which is zero here.
+            new_settings = next_settings(
                 shipped(SPECTRA), earlier, forecast=None, lag=0 * snr_db, count=chosen, bits=2
             )
-            Theta = torch.cat([pilots.Theta[..., :-chosen], new], 2)
-            draw = draw._replace(chosen=Theta)
+            Theta = torch.cat([measurement.Theta[..., :-chosen], new_settings], 2)  # (n, L, K_I)
+            draw = draw._replace(chosen=Theta)  # These are sent in place of the random settings.
         return Batch(draw, snr_db, noise_is_known, scenario)
 
     def train_dataloader(self) -> DataLoader:
@@ -171,6 +177,7 @@ class ChannelDataModule(LightningDataModule):
     predict_dataloader = test_dataloader
 
     def _fixed(self, stream: str) -> DataLoader:
+        """Return a loader of the "validation" or "test" batches, which are the same every time."""
         batches: Any = [self.batch(stream, i) for i in range(self.held_out_batches)]
         return DataLoader(batches, batch_size=None)
 
@@ -186,6 +193,8 @@ def _batch_kind(batch_size: int, snr_db: Sequence[float], chosen: int, **data: A
     require_range("the highest snr_db", snr_db[1], snr_db[0], 300)
     scenario = load_scenario(data)
     require(not (chosen and scenario.design), "a design fixes the settings, so none are chosen")
+    # `wiring_keys` names the keys of `data` that make the settings non-diagonal. `schedule_keys`
+    # names those that make the pilots or the combiner change from one setting to the next.
     wired = " or ".join(scenario.surface.wiring_keys)
     require(not (chosen and wired), f"only diagonal settings are chosen, and none with {wired}")
     schedule = " or ".join(scenario.surface.schedule_keys)
@@ -193,6 +202,7 @@ def _batch_kind(batch_size: int, snr_db: Sequence[float], chosen: int, **data: A
         not (chosen and schedule),
         f"settings are chosen only for fixed pilots and a fixed combiner, and none with {schedule}",
     )
+    # Each group of `users` consecutive channels shares the station's link, and cannot be divided.
     require(
         batch_size % scenario.users == 0,
         f"batch_size must be a multiple of users, but they are {batch_size} and {scenario.users}",
@@ -215,8 +225,8 @@ class _Epoch(IterableDataset):
         if trainer is None:
             yield from (self.data.batch("train", index) for index in itertools.count())
             return
-        batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
-        first = batches.processed
+        batch_counters: Any = trainer.fit_loop.epoch_loop.batch_progress.total
+        first = batch_counters.processed
         step = trainer.global_step
         rank = trainer.global_rank
         for taken in itertools.count():

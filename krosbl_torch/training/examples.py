@@ -1,11 +1,15 @@
-"""The referee's training examples: random links, each candidate's estimate, and its true error.
+"""The referee's training examples: random channels, each candidate's estimate, and its true error.
 
 The *referee* is the network that weights the estimates of `auto`'s *candidates*, and each such
-estimate is a *fit*. A *hypothesis* is the assumption that the link has, or has not, a direct path.
-It is *open* if the caller does not say which. The *price* of a candidate is the gain in NMSE, in
-dB, for which `auto` will spend the time to run it.
+estimate is a *fit*. A *hypothesis* is the assumption that there is, or is not, a direct path from
+the user to the station. It is *open* if the caller of `auto` does not say which. The *price* of a
+candidate is the gain in NMSE, in dB, for which `auto` will spend the time to run it.
 
-There are n links with C fits each. The probabilities and ranges in this file are empirical.
+`Kind` names the candidates. The path layers give a quick `FIRST_PASS`, and `REFINED` continues from
+it by adding paths. `Kind.OTHER` is a user's own method.
+
+There are n observations with C fits each, and F subcarriers. The probabilities and ranges in this
+file are empirical. They only set how often training meets each sort of observation.
 """
 
 import random
@@ -31,11 +35,13 @@ from krosbl_torch.simulation.survey_radios import radio_keys
 from krosbl_torch.simulation.survey_surfaces import surface_keys
 
 LOW_SNR_DB = 10.0  # The referee learns to tell whether the SNR is below this.
-_LINKS_PER_SCENARIO = 8  # A scenario has this many links, unless more users share one.
-_SNR_DB = (-12.0, 42.0)  # Each link's SNR is uniform in this range.
+# A scenario gives at most this many examples. More are simulated only if more users share H_bs.
+_OBSERVATIONS_PER_SCENARIO = 8
+_SNR_DB = (-12.0, 42.0)  # Each observation's SNR is uniform in this range.
 _CLEAN_SNR_DB = (40.0, 80.0)  # One scenario in twenty has this range, and double precision.
-# Refinement's time grows with the pairs of paths that it adds. With 40 it is about that of the
-# spectrum layers and has no surcharge. Each pair more or less changes its price by 0.01 dB.
+# A path through the surface is a pair of a path of the user's link and a path of the station's. The
+# time of `Kind.REFINED` grows with the pairs that it adds. With 40 it is about that of the spectrum
+# layers, and its price is unchanged. Each pair more or less changes the price by 0.01 dB.
 _PRICE_PER_PAIR_DB = 0.01
 _USUAL_PAIRS = 40
 
@@ -43,43 +49,52 @@ _USUAL_PAIRS = 40
 class Fitted(NamedTuple):
     """One scenario's measurements, its true channels, and each candidate's estimate."""
 
-    pilots: Measurement
+    pilots: Measurement  # Y, X and Theta, with a direct path removed if the caller announced one
     truth: ChannelEstimate  # The true channel and its two links, with the leading axes (n, F).
-    has_direct: Tensor  # (n,)
-    has_low_snr: Tensor  # (n,)
-    estimates: dict[tuple[Kind, bool], ChannelEstimate]  # by kind and by hypothesis
+    has_direct: Tensor  # (n,): whether there truly is a direct path
+    has_low_snr: Tensor  # (n,): whether the SNR through the surface is below `LOW_SNR_DB`
+    estimates: dict[tuple[Kind, bool], ChannelEstimate]  # by kind, and by assumed direct path
 
 
 class Examples(NamedTuple):
-    """n links, each with up to C fits."""
+    """The referee's inputs and targets for n observations, each with up to C fits.
 
-    inputs: Inputs
-    log_errors: Tensor  # (n, C): ln of each fit's squared error, scaled as `inputs.log_energy` is
+    All energies of one observation share a scale, at which a channel that explains Y has about unit
+    energy.
+    """
+
+    inputs: Inputs  # features of the measurement, of each fit, and of each pair of fits
+    log_errors: Tensor  # (n, C): ln of each fit's squared error
     surcharges: Tensor  # (n, C): what each fit's time adds to its kind's price, in dB
-    log_true_energy: Tensor  # (n,): ln of the true channel's energy, at that same scale
+    log_true_energy: Tensor  # (n,): ln of the true channel's energy
     is_open: Tensor  # (n,): whether the caller left it open if there is a direct path
-    has_direct: Tensor  # (n,)
-    has_low_snr: Tensor  # (n,)
+    has_direct: Tensor  # (n,), as in `Fitted`
+    has_low_snr: Tensor  # (n,), as in `Fitted`
 
 
 @torch.inference_mode()
 def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     """Draw scenario number `index`, and run every candidate on it under each open hypothesis.
 
-    `family` selects the scenarios: None for ordinary links, "surfaces" for special surfaces, and
-    "radios" for schedules or few pilots or outputs. A candidate that declines a link has no fit.
+    `family` selects the scenarios: None gives ordinary ones. "surfaces" gives surfaces that are not
+    one uniform array of independent elements. "radios" gives few pilots, few receive chains, or
+    beams that change with the setting. A candidate that raises `Declined` has no fit.
     """
     rng = random.Random(f"referee {seed} {index}")
     generator = seeded(seed, "train", index)
     draw_keys = {None: survey.training_keys, "surfaces": surface_keys, "radios": radio_keys}
-    keys = draw_keys[family](rng)
-    users = keys.get("users", 1)
-    if users > 1 and rng.random() < 0.2:  # the caller is mistaken that they share a link
+    keys = draw_keys[family](rng)  # the keys of a config's `data` section
+    users = keys.get("users", 1)  # the number of users who are said to share the station's link
+    if users > 1 and rng.random() < 0.2:  # The caller is mistaken, and each user has another H_bs.
         keys["users"] = 1
-    # The family "radios" has half as many links, since its fits take longer.
-    links_wanted = _LINKS_PER_SCENARIO // 2 if family == "radios" else _LINKS_PER_SCENARIO
-    scenario = Scenario.synthetic("key", keys)
-    count = max(links_wanted, users)
+    # The family "radios" has half as many observations, since its fits take longer.
+    usual_count = (
+        _OBSERVATIONS_PER_SCENARIO // 2 if family == "radios" else _OBSERVATIONS_PER_SCENARIO
+    )
+    scenario = Scenario.synthetic("key", keys)  # "key" is the word used in error messages.
+    count = max(usual_count, users)
+    # `varied` removes each observation's direct path or gives it a random power. If the keys name
+    # none of the random kinds of settings, it also draws which kind of settings is sent.
     any_settings = keys.get("settings") not in RANDOM_SETTINGS
     draw = survey.varied(scenario.draw(count, generator), rng, generator, any_settings)
     H_direct = draw.channels.H_direct
@@ -89,8 +104,8 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     # An open hypothesis doubles the number of fits, so it is rarer on large surfaces.
     is_large = scenario.arrays.irs.size > 100
     open_weight = 1.5 if is_large else 7
-    told = rng.choices((True, False, None), weights=(1, 1, open_weight))[0]
-    if told is False and rng.random() < 0.85:  # in the other cases, the caller is mistaken
+    stated_direct = rng.choices((True, False, None), weights=(1, 1, open_weight))[0]
+    if stated_direct is False and rng.random() < 0.85:  # in the other cases, the caller is mistaken
         H_direct = 0 * H_direct
         draw = draw._replace(channels=draw.channels._replace(H_direct=H_direct))
     is_clean = rng.random() < 0.05
@@ -98,121 +113,144 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
     # In two thirds of the scenarios with several users, their SNRs are moved close together.
     if users > 1:
         snr_db = snr_db.lerp(snr_db[0], rng.choice((0.0, 0.85, 0.85)))
-    link = draw.at(snr_db)
+    simulation = draw.at(snr_db)
     noise_is_known = rng.random() < 0.25
-    pilots = pilots_of(link, scenario, noise_is_known, direct=told)
+    pilots = pilots_of(simulation, scenario, noise_is_known, direct=stated_direct)
+    # `station` is H_bs if the caller knows it. Estimating users jointly then gains nothing.
     pilots = replace(pilots, users=users if pilots.station is None else 1)
     pilots = pilots.to(torch.complex128 if is_clean else torch.complex64)
-    links = Links(*(H.reshape(*pilots.Y.shape[:2], *H.shape[-2:]) for H in link.links))
+    # The true H_bs and H_ms get the leading axes (n, F) of Y, even if F = 1.
+    links = Links(*(H.reshape(*pilots.Y.shape[:2], *H.shape[-2:]) for H in simulation.links))
     truth = ChannelEstimate(cascade(*links), None, links=links)
-    # This SNR counts only the power that arrives through the surface.
+    # `pilots.fitted(truth)` is the noiseless Y through the surface, without any direct path.
     power = mean_power(pilots.fitted(truth)).flatten()
-    has_low_snr = power < 10 ** (LOW_SNR_DB / 10) * link.noise_var
-    pilots = with_station_start(pilots.without_direct() if told else pilots)
+    has_low_snr = power < 10 ** (LOW_SNR_DB / 10) * simulation.noise_var
+    # Some surfaces and radios need a first guess of H_bs. It is computed once for all candidates.
+    pilots = with_station_start(pilots.without_direct() if stated_direct else pilots)
 
     estimates: dict[tuple[Kind, bool], ChannelEstimate] = {}
+    # `named` lists the candidates of one default method. The path layers have several stages.
     for candidate in (stage for name in candidates.DEFAULT for stage in candidates.named(name)):
         # A direct path that the caller announced was removed above, so False applies then too.
-        for direct in (False, True) if told is None else (False,):
-            earlier = candidates.STARTS_FROM.get(candidate.kind)
-            start = None if earlier is None else estimates[earlier, direct]
+        for direct in (False, True) if stated_direct is None else (False,):
+            # A later stage continues from the estimate of an earlier one.
+            start_kind = candidates.STARTS_FROM.get(candidate.kind)
+            start = None if start_kind is None else estimates[start_kind, direct]
             with suppress(candidates.Declined):
-                found = candidate.run(pilots.assuming(start=start), direct)
-                estimates[candidate.kind, direct] = found
-    return Fitted(pilots, truth, H_direct.flatten(1).any(1), has_low_snr, estimates)
+                estimate = candidate.run(pilots.assuming(start=start), direct)
+                estimates[candidate.kind, direct] = estimate
+    has_direct = H_direct.flatten(1).any(1)
+    return Fitted(pilots, truth, has_direct, has_low_snr, estimates)
 
 
 @torch.no_grad()
-def examples_of(found: Fitted, generator: Generator) -> Examples:
+def examples_of(scenario_fits: Fitted, generator: Generator) -> Examples:
     """Compute the referee's inputs and targets from a scenario's fits.
 
     Two invented fits are added, so that the referee also learns to weight a user's own method.
     """
-    pilots, estimates = found.pilots, found.estimates
-    truth = pilots.compared(found.truth)
+    pilots, estimates = scenario_fits.pilots, scenario_fits.estimates
+    truth = pilots.compared(
+        scenario_fits.truth
+    )  # the true channel, in the form that the NMSE compares
+    # `Fits` computes the referee's features. Its `add` takes a name (unused here), the kind, the
+    # hypothesis, a mask (n,) of the observations that the fit covers, and the estimate.
     fits = Fits(pilots)
-    every = torch.ones_like(found.has_direct)  # This mask (n,) selects all links.
+    all_rows = torch.ones_like(scenario_fits.has_direct)
     for (kind, direct), estimate in estimates.items():
         fits.add(
-            "", kind, direct, every, replace(estimate, cascaded=estimate.cascaded.to(pilots.Y))
+            "", kind, direct, all_rows, replace(estimate, cascaded=estimate.cascaded.to(pilots.Y))
         )
     # A user's method runs under each open hypothesis, and may well give the same answer under both.
     is_open = pilots.options.direct is None
-    invented = _invented_fit(found, False, generator)
-    fits.add("", Kind.OTHER, False, every, invented)
+    invented = _invented_fit(scenario_fits, False, generator)
+    fits.add("", Kind.OTHER, False, all_rows, invented)
     if not is_open or uniform(generator, 1) < 0.5:
-        invented = _invented_fit(found, is_open, generator)
-    fits.add("", Kind.OTHER, is_open, every, invented)
-    errors = [fits.channel_energy(fit.channel - truth, every) for fit in fits.made]
+        invented = _invented_fit(scenario_fits, is_open, generator)
+    fits.add("", Kind.OTHER, is_open, all_rows, invented)
+    # `channel_energy` gives squared norms (n,) at the common scale that `Examples` describes.
+    errors = [fits.channel_energy(fit.channel - truth, all_rows) for fit in fits.made]
     examples = Examples(
         inputs=fits.inputs(),
         log_errors=torch.stack(errors, 1).clamp_min(1e-30).log().float(),
-        surcharges=torch.stack([_surcharge(fit, found) for fit in fits.made], 1),
-        log_true_energy=fits.channel_energy(truth, every).log().float(),
-        is_open=every & is_open,
-        has_direct=found.has_direct,
-        has_low_snr=found.has_low_snr,
+        surcharges=torch.stack([_surcharge(fit, scenario_fits) for fit in fits.made], 1),
+        log_true_energy=fits.channel_energy(truth, all_rows).log().float(),
+        is_open=all_rows & is_open,
+        has_direct=scenario_fits.has_direct,
+        has_low_snr=scenario_fits.has_low_snr,
     )
-    return trees.take(examples, slice(_LINKS_PER_SCENARIO))
+    return trees.take(examples, slice(_OBSERVATIONS_PER_SCENARIO))  # the first observations
 
 
-def _surcharge(fit: Fit, found: Fitted) -> Tensor:
+def _surcharge(fit: Fit, scenario_fits: Fitted) -> Tensor:
     """Return the dB (n,) to add to the price of a fit's kind. Only refined paths have any."""
     if fit.kind is not Kind.REFINED:
         return torch.zeros_like(fit.forecast).float()
-    before, after = found.estimates[Kind.FIRST_PASS, fit.direct].paths, fit.estimate.paths
+    before, after = scenario_fits.estimates[Kind.FIRST_PASS, fit.direct].paths, fit.estimate.paths
     assert before is not None
     assert after is not None
-    added = (after.number - before.number).clamp(0, 3 * _USUAL_PAIRS)
-    return _PRICE_PER_PAIR_DB * (added - _USUAL_PAIRS)
+    # `number` (n,) counts an estimate's paths through the surface.
+    added_pairs = (after.number - before.number).clamp(0, 3 * _USUAL_PAIRS)
+    return _PRICE_PER_PAIR_DB * (added_pairs - _USUAL_PAIRS)
 
 
-def _invented_fit(found: Fitted, direct: bool, generator: Generator) -> ChannelEstimate:
+def _invented_fit(scenario_fits: Fitted, direct: bool, generator: Generator) -> ChannelEstimate:
     """Invent an estimate that a user's own method might return under the hypothesis `direct`.
 
-    For each link it is one of the candidates' fits, the true channel plus an error of random size,
-    or a useless channel. Its predicted NMSE is nearly right, arbitrary, far too low, or missing.
+    For each observation it is one of the candidates' fits, the true channel plus an error of random
+    size, or a useless channel. Its predicted NMSE is nearly right, arbitrary, far too low, or
+    missing.
     """
-    pilots, count = found.pilots, len(found.pilots)
+    pilots, count = scenario_fits.pilots, len(scenario_fits.pilots)
     # If the settings are not diagonal, a fit consists of the two links. The user's link H_ms is
     # then invented, and is paired with the true H_bs. Otherwise the cascaded channel is invented.
-    is_wired = pilots.group > 1
+    is_wired = pilots.group > 1  # `group` is the size of the settings' diagonal blocks.
 
-    def made_up_part(estimate: ChannelEstimate) -> Tensor:
+    def invented_part(estimate: ChannelEstimate) -> Tensor:
+        """Return the H_ms or the cascaded channel (n, F, …) of an estimate, in double precision."""
+        # `_summands` lists the pairs of links whose channels add up to the estimate.
         return kron.widen(estimate._summands[0].H_ms if is_wired else estimate.cascaded)
 
-    truth = made_up_part(found.truth)
+    truth = invented_part(scenario_fits.truth)
 
     def pick(*choices: Tensor) -> Tensor:
-        """Take each link's entry from one of the tensors (n, …), chosen at random."""
+        """Take each observation's entry from one of the tensors (n, …), chosen at random."""
         chosen = torch.randint(len(choices), (count,), generator=generator)
         return torch.stack(choices)[chosen, torch.arange(count)]
 
-    def level(low_db: float, high_db: float) -> Tensor:
+    def power_ratio(low_db: float, high_db: float) -> Tensor:
         """Return power ratios (n,) that are uniform in dB."""
         return 10 ** (uniform(generator, count, within=(low_db, high_db)) / 10)
 
     def amplitude(low_db: float, high_db: float) -> Tensor:
-        return level(low_db, high_db).sqrt().view(-1, 1, 1, 1)
+        """Return amplitude ratios (n, 1, 1, 1) that are uniform in dB."""
+        return power_ratio(low_db, high_db).sqrt().view(-1, 1, 1, 1)
 
-    ours = [made_up_part(e) for (_, d), e in found.estimates.items() if d == direct]
+    candidate_fits = [
+        invented_part(estimate)
+        for (_, hypothesis), estimate in scenario_fits.estimates.items()
+        if hypothesis == direct
+    ]
     if is_wired:
-        # A candidate's H_ms belongs with its own H_bs, so another link's true H_ms is used instead.
-        ours = [truth.roll(1, 0)]
+        # A candidate's H_ms is valid only with that candidate's H_bs, so the true H_ms of another
+        # observation is used instead.
+        candidate_fits = [truth.roll(1, 0)]
     noise = normal(generator, *truth.shape, is_complex=True) * mean_power(truth).sqrt()
     # Three of the seven choices are a candidate's fit. The others are the truth with a tiny error,
     # with a moderate error, or with a candidate's error rescaled, and last a useless channel.
-    made_up = pick(
-        *(pick(*ours) for _ in range(3)),
+    invented = pick(
+        *(pick(*candidate_fits) for _ in range(3)),
         truth + amplitude(-100, -20) * noise,
         truth + amplitude(-40, 0) * noise,
-        truth + amplitude(-20, 5) * (pick(*ours) - truth),
+        truth + amplitude(-20, 5) * (pick(*candidate_fits) - truth),
         amplitude(-20, 30) * pick(noise, truth.roll(1, 0), truth, truth.conj(), 0 * truth),
     )
-    links = Links(found.truth._summands[0].H_bs, made_up) if is_wired else None
-    cascaded = made_up if links is None else cascade(*links)
+    links = Links(scenario_fits.truth._summands[0].H_bs, invented) if is_wired else None
+    cascaded = invented if links is None else cascade(*links)
     estimate = ChannelEstimate(cascaded.to(pilots.Y), None, links=links)
-    error = kron.energy(made_up - truth) / kron.energy(truth)
-    honest = error * level(-4, 4)
-    forecast = pick(honest, honest, level(-40, 0), level(-100, -25)).clamp_max(1)
+    true_nmse = kron.energy(invented - truth) / kron.energy(truth)
+    nearly_right = true_nmse * power_ratio(-4, 4)
+    forecast = pick(
+        nearly_right, nearly_right, power_ratio(-40, 0), power_ratio(-100, -25)
+    ).clamp_max(1)
     return estimate if uniform(generator, 1) < 0.25 else replace(estimate, predicted_nmse=forecast)

@@ -3,18 +3,26 @@
 `auto` runs several estimators, its *candidates*. Each result is a *fit*, and their weighted sum is
 the *blend*. The referee's *verdict* consists of the blend's weights, its predicted NMSE (the
 *forecast*), and the probabilities of a direct path and of a low SNR. A *hypothesis* is the
-assumption that the link has, or has not, a direct path. A candidate's *price* is the gain in dB for
-which it is worth running. There are n links with C fits each.
+assumption that there is, or is not, a direct path. A candidate's *price* is the gain in dB for
+which it is worth running, and a fit's *surcharge* adjusts the price for the time that this fit
+took. `Kind` numbers the candidates. There are n observations with C fits each.
 
-Every candidate is run once on each example link. Training then has two phases:
+Every candidate is run once on each observation, which gives the `Examples`. `random_state` then
+draws a *state* that `auto` could be in, with three masks (n, C): the fits made `before` the next
+one, the fits made `after` it has run too, and the fits that could follow `later`. `only(examples,
+mask)` keeps the marked fits. Training has two phases:
 
-1. The verdict is trained on random subsets of those fits, such as `auto` holds part of the way.
+1. The verdict is trained on the fits of random states.
 2. With the verdict fixed, the referee learns by how many dB one more fit would lower the NMSE.
 
-Both phases are then repeated for two further *families* of scenarios, special surfaces and special
-radios. That trains only the terms that the referee adds for such links.
+Both phases are then repeated for two further *families* of scenarios: "surfaces" that are not one
+uniform array of independent elements, and "radios" with few pilots, few receive chains or changing
+beams. That trains only a submodule for the family, whose output is zero for other observations.
 
-All constants, and all weights and thresholds in the losses, are empirical.
+The referee is an ensemble. In training mode its outputs have a first axis for the members, which is
+written "…" in shapes. `trees.take` selects rows of every tensor in a tuple, and `trees.join`
+concatenates such tuples. All constants, and all weights and thresholds in the losses, are
+empirical.
 """
 
 import math
@@ -40,21 +48,21 @@ from krosbl_torch.result import DOUBTFUL
 from krosbl_torch.training.examples import Examples, examples_of, fitted
 from krosbl_torch.training.states import only, random_state, with_starts
 
-JUDGE = "judge.ckpt"
+JUDGE = "judge.ckpt"  # The trained referee is saved under this name.
 _STEPS_PER_SCENARIO = 2.5  # Each phase takes this many steps for each scenario that was drawn.
 # So many scenarios of each further family are drawn for each ordinary one.
 _FAMILY_SHARES = {"surfaces": 0.4, "radios": 0.4}
 # The families have few examples, so their learning rate is lowered by this factor against
 # overfitting.
 _FAMILY_RATE_FACTOR = 0.4
-_BATCH = 384  # A step has this many links.
-_STATES_PER_LINK = 8  # The second phase measures the gain in this many states of each link.
+_BATCH = 384  # A step has this many observations.
+_STATES_PER_OBSERVATION = 8  # The second phase draws this many states for each observation.
 # Against overfitting, noise of these deviations is added to the features in the two phases.
 _VERDICT_JITTER = 0.1
 _GAIN_JITTER = 0.2
 _WEIGHT_DECAY = 0.2  # This is AdamW's weight decay.
 _GAIN_OFFSET_DB = 0.2  # It keeps the logarithm in `_gain_loss` finite at a predicted gain of 0.
-_LINKS_PER_CHUNK = 2048  # Gains are measured for this many links at a time.
+_STATES_PER_CHUNK = 2048  # Gains are measured for this many states at a time.
 _DB_PER_LN = 10 / math.log(10)  # This converts the natural logarithm of a power ratio to dB.
 
 
@@ -63,17 +71,21 @@ class Run(NamedTuple):
 
     referee: Referee
     steps: int  # of the optimiser, in each phase
-    rate: float
+    rate: float  # the initial learning rate
     generator: Generator
     board: SummaryWriter
-    family: str | None = None  # "surfaces" or "radios", while the terms for those are learned
+    family: str | None = None  # "surfaces" or "radios", while that family's submodule is trained
 
     @property
     def learner(self) -> Any:
-        """The part of the referee whose weights change."""
+        """The module whose weights change: the whole referee, or the family's submodule.
+
+        Either has a child `for_gains`, which the second phase trains.
+        """
         return getattr(self.referee, f"for_{self.family}") if self.family else self.referee
 
     def log(self, name: str, score: float, step: int) -> None:
+        """Write a held-out score to TensorBoard, in a section for the family."""
         section = f"validation_on_other_{self.family}" if self.family else "validation"
         self.board.add_scalar(f"{section}/{name}", score, step)
 
@@ -81,7 +93,7 @@ class Run(NamedTuple):
 class _Gains(NamedTuple):
     """What the next fit gained, in n states of `auto`'s list."""
 
-    state: Tensor  # (n, features), from `state_of`
+    state: Tensor  # (n, features): `state_of`'s summary of the earlier fits and of their verdict
     candidate: Tensor  # (n,): twice the next fit's kind, plus 1 if it allows for a direct path
     gain: Tensor  # (n,), in dB
 
@@ -97,7 +109,7 @@ def learn_judge(
     require_count("fit.steps", scenarios, 2)
     require_range("fit.learning_rate", rate, 0)
     referee = Referee() if start is None else load_model(start)
-    if isinstance(referee, Gate):
+    if isinstance(referee, Gate):  # This older network for `auto` can no longer be trained.
         warn(
             f"fit.start={start} is a gate of an earlier release, so the shipped judge is the start"
         )
@@ -107,15 +119,15 @@ def learn_judge(
     training, held_out = drawn_examples(range(scenarios), seed)
     referee = referee.float().requires_grad_()
     if start is None:
-        referee.learn_ranges(training.inputs)
+        referee.learn_ranges(training.inputs)  # It will clamp its features to these ranges.
     with SummaryWriter(str(folder)) as board:
         steps = round(_STEPS_PER_SCENARIO * scenarios)
         run = Run(referee, steps, rate, seeded(seed, "train"), board)
         scores = learn_verdict(run, training, held_out)
         scores |= learn_gains(run, training, held_out)
-        first = scenarios
+        first = scenarios  # the index of the next family's first scenario
         for family, share in _FAMILY_SHARES.items():
-            if (count := round(share * scenarios)) >= 2:
+            if (count := round(share * scenarios)) >= 2:  # one to train on, and one to hold out
                 examples = drawn_examples(range(first, first + count), seed, family)
                 scores |= learn_further_terms(run._replace(steps=count, family=family), *examples)
             first += count
@@ -131,18 +143,21 @@ def drawn_examples(
     Every tenth scenario is held out, beginning with the first.
     """
 
-    def draw(place: slice) -> Examples:
-        index = indices[place.start]
+    def draw(chunk: slice) -> Examples:
+        """Simulate the one scenario in this slice of `indices`, and run all candidates on it."""
+        index = indices[chunk.start]
+        # The last argument of `seeded` keeps this generator apart from the one in `fitted`.
         return examples_of(fitted(index, seed, family), seeded(seed, "train", index, 1))
 
-    parts = map_chunks(draw, len(indices), 1, parallel=True)
-    drawn = [part for _, part in zip(trange(len(indices), unit="scenario"), parts, strict=True)]
-    training = trees.join(part for place, part in enumerate(drawn) if place % 10)
+    pending = map_chunks(draw, len(indices), size=1, parallel=True)  # an iterator over a pool
+    progress = trange(len(indices), unit="scenario")
+    drawn = [examples for _, examples in zip(progress, pending, strict=True)]
+    training = trees.join(examples for position, examples in enumerate(drawn) if position % 10)
     return training, trees.join(drawn[::10])
 
 
 def learn_further_terms(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
-    """Run both phases on the terms of the run's family. Ordinary links' outputs do not change."""
+    """Run both phases on the submodule of the run's family, and return the held-out scores."""
     run = run._replace(rate=_FAMILY_RATE_FACTOR * run.rate)
     scores = learn_verdict(run, training, held_out) | learn_gains(run, training, held_out)
     return {f"{run.family}_{name}": score for name, score in scores.items()}
@@ -152,6 +167,7 @@ def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str,
     """Train the weights, the forecast and the probabilities. Return their held-out scores."""
 
     def loss(batch: Examples) -> Tensor:
+        # These are the features of the measurement, of any fit, and of each kind's own model.
         names = ("link", "fit", "model")
         noisy = {
             name: _jittered(getattr(batch.inputs, name), _VERDICT_JITTER, run.generator)
@@ -171,7 +187,7 @@ def learn_verdict(run: Run, training: Examples, held_out: Examples) -> dict[str,
 def learn_gains(run: Run, training: Examples, held_out: Examples) -> dict[str, float]:
     """Train the prediction of what one more fit would gain. Return its held-out score."""
     referee = run.referee
-    measured, unseen = (
+    training_gains, held_out_gains = (
         _measured_gains(referee, part, run.generator) for part in (training, held_out)
     )
 
@@ -180,14 +196,14 @@ def learn_gains(run: Run, training: Examples, held_out: Examples) -> dict[str, f
             referee, batch._replace(state=_jittered(batch.state, _GAIN_JITTER, run.generator))
         )
 
-    for step in _minimise(run, run.learner.for_gains, measured, loss):
-        score = _gain_loss(referee.eval(), unseen).item()
+    for step in _minimise(run, run.learner.for_gains, training_gains, loss):
+        score = _gain_loss(referee.eval(), held_out_gains).item()
         run.log("gain", score, step)
     return {"gain": score}
 
 
 def _minimise(run: Run, part: nn.Module, data: Any, loss: Callable[[Any], Tensor]) -> Iterator[int]:
-    """Train a part of the referee by AdamW, on random rows of `data`.
+    """Train a part of the referee by AdamW, on random rows of `data`, an `Examples` or `_Gains`.
 
     This generator yields the step's number before the first step and after each tenth of the steps,
     so that the caller can validate.
@@ -196,7 +212,8 @@ def _minimise(run: Run, part: nn.Module, data: Any, loss: Callable[[Any], Tensor
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, run.steps)
     yield 0
     for step in trange(1, run.steps + 1, unit="step"):
-        rows = torch.randint(len(data[-1]), (_BATCH,), generator=run.generator)
+        row_count = len(data[-1])  # In both types of `data`, the last field is a tensor (n,).
+        rows = torch.randint(row_count, (_BATCH,), generator=run.generator)
         run.referee.train().zero_grad()
         loss(trees.take(data, rows)).backward()
         nn.utils.clip_grad_norm_(part.parameters(), 1.0)
@@ -214,24 +231,26 @@ def scores_of(referee: Referee, examples: Examples) -> dict[str, float]:
 
 
 def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[str, Tensor]:
-    """Return the four terms of the verdict's loss, on a random subset of each link's fits.
+    """Return the four terms of the verdict's loss, on a random state of each observation.
 
     - regret: by how many dB the blend's NMSE exceeds that of the best single fit.
     - each_fit: half the mean absolute error in the ln NMSE that is predicted for each fit.
     - forecast: the error in the blend's predicted NMSE, from `_forecast_loss`.
-    - link: the cross-entropy of the probabilities, with the fits and before any fit.
+    - link: `_link_loss` with the state's fits, plus half of it before any fit.
     """
-    before_any_fit = referee(only(examples, torch.zeros_like(examples.inputs.present)).inputs)
+    no_fits = torch.zeros_like(examples.inputs.present)  # `present` (n, C) marks existing fits.
+    before_any_fit = referee(only(examples, no_fits).inputs)
     state = random_state(examples, before_any_fit, generator)
 
-    def of_links(some: Examples) -> list[Tensor]:
-        """Return the four terms (n,) for each link."""
-        verdict = referee(some.inputs)
-        present = some.inputs.present
-        log_nmse = some.log_errors - some.log_true_energy.unsqueeze(1)
+    def loss_terms(subset: Examples) -> list[Tensor]:
+        """Return the four terms (n,) for each observation."""
+        verdict = referee(subset.inputs)
+        present = subset.inputs.present
+        log_nmse = subset.log_errors - subset.log_true_energy.unsqueeze(1)
         # The best NMSE counts as at most 0 dB, which an estimate of zero would reach.
         best_db = _DB_PER_LN * log_nmse.masked_fill(~present, 0).amin(1).clamp_max(0)
-        error_db = _DB_PER_LN * _error_of_blend(verdict.weights, some).log().float()
+        error_db = _DB_PER_LN * _error_of_blend(verdict.weights, subset).log().float()
+        # `_error_of_blend` returns at least −80 dB, so the best fit gets the same lower bound.
         regret = error_db - best_db.clamp_min(-80)
         # A few failures dominate the mean NMSE, so a large regret counts more than in proportion.
         regret = regret + 0.1 * regret.clamp(0, 15).square()
@@ -240,11 +259,11 @@ def losses(referee: Referee, examples: Examples, generator: Generator) -> dict[s
         log_nmse_error = (verdict.log_nmse - log_nmse.clamp(-20, 3)).abs()
         each_fit = (log_nmse_error * present).sum(-1) / present.sum(-1) / 2
         forecast = _forecast_loss(verdict.forecast, error_db.detach())
-        parts = regret, each_fit, forecast, _link_loss(verdict, some)
+        terms = regret, each_fit, forecast, _link_loss(verdict, subset)
         # In training, each term has a first axis for the ensemble's members, which is averaged.
-        return [part.view(-1, len(present)).mean(0) for part in parts]
+        return [term.view(-1, len(present)).mean(0) for term in terms]
 
-    terms = _on_fits(of_links, state.examples, state.after)
+    terms = _on_fits(loss_terms, state.examples, state.after)
     regret, each_fit, forecast, link = (term.mean() for term in terms)
     link = link + _link_loss(before_any_fit, examples).mean() / 2
     return {"regret": regret, "each_fit": each_fit, "forecast": forecast, "link": link}
@@ -260,38 +279,47 @@ def _measured_gains(referee: Referee, examples: Examples, generator: Generator) 
     little if later fits would achieve as much.
     """
 
-    def error_db(some: Examples) -> Tensor:
-        return _DB_PER_LN * _error_of_blend(referee(some.inputs).weights, some).log().float()
+    def error_db(subset: Examples) -> Tensor:
+        return _DB_PER_LN * _error_of_blend(referee(subset.inputs).weights, subset).log().float()
 
-    def summary(some: Examples) -> Tensor:
-        return state_of(some.inputs, referee(some.inputs))
+    def summary(subset: Examples) -> Tensor:
+        """Return the features (n, features) from which the referee predicts gains."""
+        return state_of(subset.inputs, referee(subset.inputs))
 
-    def measure(some: Examples) -> _Gains:
-        before_any_fit = referee(only(some, torch.zeros_like(some.inputs.present)).inputs)
-        state = random_state(some, before_any_fit, generator)
+    def measure(subset: Examples) -> _Gains:
+        """Draw one state for each observation, and measure the gain of its next fit."""
+        before_any_fit = referee(only(subset, torch.zeros_like(subset.inputs.present)).inputs)
+        state = random_state(subset, before_any_fit, generator)
         # `auto` always runs its first fit and a user's own method, so neither needs a gain.
         state = trees.take(state, state.before.any(1) & (state.kind != Kind.OTHER))
         inputs = state.examples.inputs
         surcharges = state.examples.surcharges
+        # A user's own method has the price −∞, so that it always runs. Here it counts as free.
         price_of_kind = surcharges.new_tensor([max(PRICES[kind], 0) for kind in Kind])
         prices = surcharges + price_of_kind[inputs.kind]  # (n, C)
 
         def cost(made: Tensor) -> Tensor:
-            least = _on_fits(error_db, state.examples, made)
+            """Return the cost (n,) in dB of the state with the fits `made` (n, C)."""
+            lowest_cost = _on_fits(error_db, state.examples, made)
             for direct in (False, True):
+                # `with_starts` drops each fit that continues from a fit which is missing.
                 with_later = with_starts(inputs, made | (state.later & (inputs.direct == direct)))
                 price = (prices * (with_later & ~made)).sum(1)
-                least = least.minimum(_on_fits(error_db, state.examples, with_later) + price)
-            return least
+                lowest_cost = lowest_cost.minimum(
+                    _on_fits(error_db, state.examples, with_later) + price
+                )
+            return lowest_cost
 
         surcharge = (surcharges * (state.after & ~state.before)).sum(1)
         gain = (cost(state.before) - cost(state.after) - surcharge).clamp(-1, 6)
-        before = _on_fits(summary, state.examples, state.before)
-        return _Gains(before, 2 * state.kind + state.direct, gain)
+        features = _on_fits(summary, state.examples, state.before)
+        return _Gains(features, 2 * state.kind + state.direct, gain)
 
     referee.eval()
-    rows = torch.arange(len(examples.is_open)).repeat(_STATES_PER_LINK)
-    return trees.join(measure(trees.take(examples, part)) for part in rows.split(_LINKS_PER_CHUNK))
+    rows = torch.arange(len(examples.is_open)).repeat(_STATES_PER_OBSERVATION)
+    return trees.join(
+        measure(trees.take(examples, chunk)) for chunk in rows.split(_STATES_PER_CHUNK)
+    )
 
 
 def _gain_loss(referee: Referee, measured: _Gains) -> Tensor:
@@ -301,6 +329,7 @@ def _gain_loss(referee: Referee, measured: _Gains) -> Tensor:
     g. It is more sensitive at small gains, where the gain is compared with the small prices.
     """
     rows = torch.arange(len(measured.gain))
+    # `gains` gives (…, n, kinds, 2 hypotheses). `candidate` indexes the last two axes, flattened.
     predicted = referee.gains(measured.state).flatten(-2)[..., rows, measured.candidate]
     log_predicted = (predicted + _GAIN_OFFSET_DB).log()
     return (predicted - (measured.gain + _GAIN_OFFSET_DB) * log_predicted).mean()
@@ -309,8 +338,9 @@ def _gain_loss(referee: Referee, measured: _Gains) -> Tensor:
 def _on_fits(function: Callable[[Examples], Any], examples: Examples, made: Tensor) -> Any:
     """Apply `function` to the examples, reduced to the fits that `made` (n, C) marks.
 
-    The referee's time grows with the square of the largest number of fits in a batch. The links are
-    therefore processed in groups with 0 to 2 fits, 3 to 5 fits and so on.
+    The referee's time grows with the square of the largest number of fits in a batch. The
+    observations are therefore processed in groups with 0 to 2 fits, 3 to 5 fits and so on. The
+    results are returned in the original order.
     """
 
     def of_rows(_: int, rows: Tensor | slice) -> Any:
@@ -334,20 +364,21 @@ def _error_of_blend(weights: Tensor, examples: Examples) -> Tensor:
     distances = (inputs.log_distance - log_true.view(-1, 1, 1)).exp()  # ‖x − x′‖²
     weights = weights.double()
     zero_weight = 1 - weights.sum(-1)
+    # `spread` is the formula's second sum: first over pairs of fits, then over a fit and zero.
     spread = torch.einsum("...ni,nij,...nj->...n", weights, distances, weights) / 2
     spread = spread + zero_weight * (weights * energies).sum(-1)
-    mean = (weights * errors).sum(-1) + zero_weight
+    mean_error = (weights * errors).sum(-1) + zero_weight
     # Rounding could make the difference negative, so it has lower bounds.
-    return (mean - spread).maximum(1e-3 * mean).clamp_min(1e-8)
+    return (mean_error - spread).maximum(1e-3 * mean_error).clamp_min(1e-8)
 
 
 def _forecast_loss(forecast: Tensor, error_db: Tensor) -> Tensor:
     """Return the loss (…, n) of a predicted NMSE, as a ratio, given the true NMSE in dB.
 
     The main term is their distance in dB, which counts 15% more if the forecast is too low. A
-    forecast above `DOUBTFUL` causes a warning, so two more terms penalise a wrong side of that
-    limit: no warning although the NMSE is over 2 dB above it, and a warning although the NMSE is
-    over 4 dB below it.
+    forecast above `DOUBTFUL` (−10 dB) causes a warning, so two more terms penalise a wrong side of
+    that limit: no warning although the NMSE is over 2 dB above it, and a warning although the NMSE
+    is over 4 dB below it.
     """
     limit_db = 10 * math.log10(DOUBTFUL)
     # Both NMSEs are measured in dB above the limit.
@@ -364,7 +395,7 @@ def _forecast_loss(forecast: Tensor, error_db: Tensor) -> Tensor:
 def _link_loss(verdict: Verdict, examples: Examples) -> Tensor:
     """Return the cross-entropy (…, n) of the probabilities of a direct path and of a low SNR.
 
-    The first counts only for links on which the caller left the direct path open.
+    The first counts only where `is_open`: the caller has not said whether there is a direct path.
     """
     direct, low_snr = (
         binary_cross_entropy(predicted, true.to(predicted).expand_as(predicted), reduction="none")

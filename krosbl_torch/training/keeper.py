@@ -38,9 +38,10 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 class Keeper(Callback):
     """Saves the best and the last checkpoint at each validation, and the last on a signal.
 
-    A signal only raises a flag. The run stops after the step under way, on all ranks at once,
-    so what is saved is never half a step. Lightning stores this callback's state under the class's
-    name, so renaming the class would lose the best loss of a resumed run.
+    The handler of SIGINT and SIGTERM only records the signal. All processes then stop together
+    after the current step, so a checkpoint never holds a partial update. Lightning stores this
+    callback's state under the class's name, so renaming the class would lose the best loss of a
+    resumed run.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -50,6 +51,7 @@ class Keeper(Callback):
         self.handlers = ExitStack()  # closing it restores the earlier signal handlers
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        """Install the signal handlers. A new run also saves step 0, so that it can be resumed."""
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 earlier = signal.signal(number, self._on_signal)
@@ -58,7 +60,8 @@ class Keeper(Callback):
             trainer.save_checkpoint(self.folder / LAST, weights_only=False)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        # Where a validation is due, it comes first, so that a resumed run misses none.
+        # A validation follows every `val_check_batch` steps. After such a step, stopping is left to
+        # `on_validation_end`, so that a resumed run misses no validation.
         if trainer.global_step % (trainer.val_check_batch or 1):
             self._stop_if_asked(trainer, module)
 
@@ -84,8 +87,8 @@ class Keeper(Callback):
 
     def _stop_if_asked(self, trainer: Trainer, module: LightningModule) -> None:
         """If any process has received a signal, save and exit with 128 plus the signal's number."""
-        own = torch.tensor(self.signal, device=module.device)
-        if received := int(trainer.strategy.reduce(own, reduce_op="max")):
+        local_signal = torch.tensor(self.signal, device=module.device)
+        if received := int(trainer.strategy.reduce(local_signal, reduce_op="max")):
             trainer.save_checkpoint(self.folder / LAST, weights_only=False)
             module.print(
                 f"\nStopped at step {trainer.global_step}. Add resume={self.folder} to go on."
@@ -104,8 +107,9 @@ def require_resumable(path: Path, recipe: Mapping[str, Any]) -> None:
     require(
         all(value.isfinite().all() for value in weights), f"{path} has weights that are not finite"
     )
-    # Older checkpoints lack some keys. Missing keys of the surface mean an ordinary surface, and
-    # any other missing key is not compared.
+    # `dotted` flattens a config to pairs such as ("fit.steps", 300). Older checkpoints lack some
+    # keys. A missing key that describes the surface takes its value from `ORDINARY` (a uniform
+    # array with diagonal settings), and any other missing key is not compared.
     stored_recipe = dict(dotted({"data": ORDINARY})) | dict(dotted(stored.get("recipe", {})))
     for key, value in dotted(recipe):
         change = f"{path} was trained with {key}={stored_recipe.get(key)!r}, not {value!r}"

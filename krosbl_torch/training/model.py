@@ -3,6 +3,8 @@
 A *header* is the dictionary from which a checkpoint rebuilds its network: the `kind` of network,
 and its arguments under "network". The user's *own part* is an M-step rule or a whole network that
 the user wrote. A header cannot store code, so it has the placeholder `OWN` in that place.
+`is_own` tests whether a config's value is such code: a callable, or a name "module:attribute". A
+*start* is a trained network whose weights a run begins from.
 """
 
 import copy
@@ -22,7 +24,8 @@ from krosbl_torch.physics.bases import PAPER_GRID
 from krosbl_torch.sbl.network import KroSBL
 from krosbl_torch.simulation.scenario import Scenario, seeded
 
-# These values are used for the keys that a `model` section leaves out.
+# These values are used for the keys that a `model` section leaves out. conf/train.yaml explains the
+# keys.
 _DEFAULTS: dict[str, Any] = {
     "layers": 10,
     "rule": "svd",
@@ -43,11 +46,13 @@ def describe(
 ) -> tuple[dict[str, Any], Any]:
     """Return a checkpoint's header for `model`, and the user's own part or None.
 
-    The header of a `start` supplies the keys that `model` lacks.
+    `model` is a config's `model` section, or a network of the user's. `start` is the header of a
+    start, if there is one, and supplies the keys that `model` lacks.
     """
     if isinstance(model, nn.Module):
         return header(OWN, {}), model
     require(isinstance(model, Mapping), f"model must be a section or a module, not {model!r}")
+    # `model_keys` turns a header back into a `model` section.
     given = {**(model_keys(start) if start else {}), **model}
     for key in ("kind", "rule"):
         require(given.get(key) != OWN, f"the start has your own code: give model.{key}=module:name")
@@ -60,11 +65,12 @@ def describe(
         kind = OWN
         keys = []
     else:
-        require_choice("kind of model", kind, KINDS)
+        require_choice("kind of model", kind, KINDS)  # `KINDS` maps each kind to its class.
+        # A site (a calibration) and a "judge" (the referee) are trained without Lightning.
         require(kind != "site", "a site is learned from pilots, by fit_site or experiment=site")
         require(kind != "judge", "a judge is trained by experiment=judge")
         keys = [*inspect.signature(KroSBL if kind == "grid" else KINDS[kind]).parameters]
-        if kind == "grid":
+        if kind == "grid":  # This kind takes the arguments of `KroSBL`, and the size of the grid.
             keys.append("grid")
     if start and OWN not in (kind, start["kind"]):
         require(kind == start["kind"], f"the start has model.kind={start['kind']}, not {kind}")
@@ -91,15 +97,15 @@ def describe(
     return header(kind, arguments, options), own
 
 
-def frozen_like(about: Mapping[str, Any], network: nn.Module, **changes: Any) -> nn.Module:
-    """Build the network of the header `about`, with `changes` to its arguments, and freeze it.
+def frozen_like(network_header: Mapping[str, Any], network: nn.Module, **changes: Any) -> nn.Module:
+    """Build the network of a header, with `changes` to its arguments, and freeze it.
 
     Its weights are the initial ones. Only the user's own part, if any, is copied from `network`,
     with its current weights.
     """
-    own = network if about["kind"] == OWN else getattr(network, "rule", None)
-    changed = {**about, "network": about["network"] | changes, "options": None}
-    own = copy.deepcopy(own) if has_own(about) else None
+    own = network if network_header["kind"] == OWN else getattr(network, "rule", None)
+    changed = {**network_header, "network": network_header["network"] | changes, "options": None}
+    own = copy.deepcopy(own) if has_own(network_header) else None
     return build_network(changed, own).requires_grad_(False)
 
 
@@ -110,9 +116,14 @@ def start_from(network: nn.Module, start: nn.Module) -> None:
     of the user's own rule, which keeps its initial value if `start` lacks it.
     """
     weights = start.state_dict()
-    for name, needed in network.named_parameters():
-        fits = weights[name].shape == needed.shape if name in weights else name.startswith("rule.")
-        require(fits, "the start has other weights than the `model` keys that you set ask for")
+    for name, parameter in network.named_parameters():
+        if name in weights:
+            is_compatible = weights[name].shape == parameter.shape
+        else:
+            is_compatible = name.startswith("rule.")
+        require(
+            is_compatible, "the start has other weights than the `model` keys that you set ask for"
+        )
     network.load_state_dict(weights, strict=False)
 
 
@@ -126,18 +137,20 @@ class PilotDesign(nn.Module):
     """
 
     def __init__(self, pilots: Tensor, phases: Tensor) -> None:
-        """pilots: (M, K_P, 2). phases: (L, K_I)."""
+        """`pilots` (M, K_P, 2) is X at any scale, and `phases` (L, K_I) are in radians."""
         super().__init__()
         self.pilots, self.phases = nn.Parameter(pilots), nn.Parameter(phases)
 
     @classmethod
     def random(cls, scenario: Scenario, seed: int) -> "PilotDesign":
         """Start from one random draw of the scenario's pilots and settings."""
-        start = scenario.draw(1, seeded(seed, "design")).at(0)
-        X, Theta = start.X[0], start.Theta[0]
+        # Only X and Theta of this one channel are used, so the SNR does not matter.
+        simulation = scenario.draw(1, seeded(seed, "design")).at(snr_db=0)
+        X, Theta = simulation.X[0], simulation.Theta[0]
+        # The factor √M gives the stored entries a modulus of about 1. `forward` sets the power.
         return cls(torch.view_as_real(X).float() * len(X) ** 0.5, Theta.angle().float())
 
     def forward(self) -> tuple[Tensor, Tensor]:
-        """Return X (M, K_P) and Theta (L, K_I)."""
+        """Return X (M, K_P), scaled to ‖X‖² = K_P, and Theta = exp(j·phases)/√L (L, K_I)."""
         pairs = self.pilots * math.sqrt(self.pilots.shape[1]) / self.pilots.norm()
         return torch.view_as_complex(pairs), phasor(self.phases) / math.sqrt(len(self.phases))

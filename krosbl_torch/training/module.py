@@ -6,8 +6,11 @@ antennas and the surface's elements.
 
 A *forecast* is the NMSE that a network predicts for its own estimate. The *twin* is an untrained
 copy of the network, which is validated on the same channels to show what training has gained. A
-*design* is a learned pair of pilots X and surface settings Theta. The *header* (`about`) is the
-description of the network that each checkpoint stores.
+*stage* of a network is its layers up to a depth at which the loss is taken, and the last stage is
+the whole network. A *controller* is a small network inside a layer that adjusts the M-step.
+
+The *header* is the dictionary from which a checkpoint rebuilds its network. It cannot store a rule
+or a network that the user wrote, and has the placeholder `OWN` there.
 """
 
 import math
@@ -65,20 +68,21 @@ class UnfoldingModule(LightningModule):
     """Minimises `loss`, which is close to the mean of log NMSE, by Adam.
 
     The learning rate follows a cosine decay, and gradients are clipped. The NMSE is that of the
-    cascaded channel. With groups of elements or coupling, it is instead that of the end-to-end
-    channel under settings that were not sent.
+    cascaded channel. If the settings are not diagonal (elements wired in groups, or mutual
+    coupling), it is instead that of the end-to-end channel under settings that were not sent.
 
     Args:
         model: the `model` section of a config, whose `rule` or `kind` may be your own. Or any
             module that takes (Y, X, Theta, noise_var) to the cascaded channel (n, M·B, L).
-        scenario: the DataModule's, from which `learn_design` takes its sizes.
-        steps: the number of steps over which the learning rate decays, if that is to be more than
-            the Trainer takes.
+        scenario: the DataModule's scenario, from which `learn_design` takes its sizes.
+        steps: the learning rate decays over this many steps, or over the Trainer's whole run if
+            that is longer.
         tail: the exponent p in the loss ((100·NMSE·SNR)^p − 1)/p. A larger p gives more weight to
             the channels with large errors. With 0, the loss is log NMSE.
         learn_design: train X and Theta too.
         start: a shipped model or a checkpoint to take the first weights from. It supplies the keys
-            that `model` lacks, and is validated beside it. Lower `learning_rate` for it.
+            that `model` lacks, and a frozen copy is validated beside the network in training. Lower
+            `learning_rate` when there is a start.
         seed: for the design, and for the first weights of a class that `model` names.
     """
 
@@ -101,16 +105,17 @@ class UnfoldingModule(LightningModule):
         require_range("tail", tail, 0, 1)
         require_count("seed", seed, 0)
         start_header = None if start is None else read_checkpoint(model_path(start))[HEADER]
-        # `own` is the user's own rule or network, or None if the model has neither.
+        # `about` is the header. `own` is the user's own rule or network, or None if there is none.
         self.about, own = describe(model, start_header)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             self.network: Any = build_network(self.about, own)
+        # `frozen_like` builds a header's network with its initial weights, and freezes them.
         self.twin = frozen_like(self.about, self.network, learnable=False)
         self.start: nn.Module | None = None
         if start is not None and start_header is not None:
             loaded = load_model(start, own if has_own(start_header) else None)
-            start_from(self.network, loaded)
+            start_from(self.network, loaded)  # This copies the start's weights into the network.
             self.about["start"] = {key: start_header[key] for key in ("kind", "network")}
             self.start = frozen_like(start_header, self.network)
             self.start.load_state_dict(loaded.state_dict())
@@ -126,39 +131,46 @@ class UnfoldingModule(LightningModule):
         self.steps = steps
         self.learning_rate = learning_rate
         self.tail = tail
-        self.skipped = self.skipped_in_a_row = 0
+        self.skipped = self.skipped_in_a_row = 0  # steps whose gradient was not finite
         # Each validation batch adds its SNRs, the network's NMSEs and each reference's NMSEs.
         self.scores: list[list[Tensor]] = []
-        # The damping is logged once, at the end of this stage of the Trainer. Its "step" is the
-        # layer, so a second curve in the same run would be joined to the first.
+        # The damping (each layer's learned step size in the M-step) is logged once, at the end of
+        # the Trainer's "fit" or "test". TensorBoard's "step" is then the layer, so a second curve
+        # in the same run would be joined to the first.
         self._damping_stage = "fit"
-        # These two exist only while the Trainer runs a stage.
+        # These two are set only while the Trainer runs. `_board` writes the references' scores and
+        # the damping to TensorBoard, and the damping is measured on `_first_batch`.
         self._board = Board([])
         self._first_batch: Batch | None = None
 
     def forward(self, batch: Batch) -> Tensor:
         """Return the estimate of the batch's cascaded channels (n, M·B, L)."""
-        return pipeline.narrowed(self._estimate(batch)[0]).cascaded
+        estimate, _ = self._estimate(batch)
+        # `narrowed` removes the axis of subcarriers, unless the data has a band.
+        return pipeline.narrowed(estimate).cascaded
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
-        """Return the NMSE (n,) of the network, or of its untrained twin with the drawn pilots."""
-        return self._estimate(batch, self.twin if untrained else None)[1][-1]
+        """Return the NMSE (n,) of the network, or of its untrained twin without any design."""
+        _, errors_by_stage = self._estimate(batch, self.twin if untrained else None)
+        return errors_by_stage[-1]
 
     def require_served(self, scenario: Scenario) -> None:
-        """Refuse a surface or a schedule that the network, or a learned design, cannot take."""
-        refused = scenario.surface.refused(find_method(self.network).serves)
+        """Raise an error if the network, or a learned design, does not support the scenario."""
+        supported = find_method(self.network).serves  # the special surfaces and radios it takes
+        refused = scenario.surface.refused(supported)  # the keys of `data` that ask for any other
         require(
             not refused,
             f"this kind of model cannot take data.{' or data.'.join(refused)}: train "
             "model.kind=paths or model.kind=spectra",
         )
+        # `wiring_keys` names the keys of `data` that make the settings non-diagonal.
         wired = " or data.".join(scenario.surface.wiring_keys)
         require(
             self.design is None or not wired,
             f"learn_design learns only the phases of diagonal settings: leave out data.{wired}",
         )
         require(
-            self.design is None or scenario.x_as is None,
+            self.design is None or scenario.x_as is None,  # `x_as` gives each setting its own X.
             "learn_design learns one X for all settings: leave out data.x_as",
         )
 
@@ -177,6 +189,7 @@ class UnfoldingModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         require_no_mps(self.trainer.strategy.root_device)
+        # The package's layers need single or double precision. A user's network may use any.
         if self.about["kind"] != OWN or self._sbl_layers():
             require_choice("precision", self.trainer.precision, PRECISIONS)
         self._board = Board(self.trainer.loggers if self.trainer.is_global_zero else [])
@@ -190,8 +203,8 @@ class UnfoldingModule(LightningModule):
     def training_step(self, batch: Batch, _: int) -> Tensor:
         """Return the loss of the final estimate, plus terms for earlier stages and the forecast.
 
-        Each earlier stage's loss has the network's `earlier_weight`. Only the final estimate's loss
-        is logged as train/loss.
+        Each earlier stage's loss is multiplied by the network's constant `earlier_weight`. Only the
+        final estimate's loss is logged as train/loss.
         """
         self._first_batch = self._first_batch or batch
         # The hooks alter gradients, so they exist only during a training step.
@@ -209,9 +222,13 @@ class UnfoldingModule(LightningModule):
         for earlier in earlier_errors:
             loss = loss + self.network.earlier_weight * self.loss(earlier, batch.snr_db)
         if (forecast := estimate.predicted_nmse) is not None:
-            miss = _forecast_loss(forecast, errors)
-            self.log("train/forecast_miss_db", miss * 10 / math.log(10), batch_size=len(forecast))
-            loss = loss + _FORECAST_WEIGHT * miss
+            forecast_miss = _forecast_loss(forecast, errors)  # in units of the natural logarithm
+            self.log(
+                "train/forecast_miss_db",
+                forecast_miss * 10 / math.log(10),
+                batch_size=len(forecast),
+            )
+            loss = loss + _FORECAST_WEIGHT * forecast_miss
         # Training in several processes (DDP) waits for a gradient of every parameter, but a batch
         # may leave some parameters unused. This term gives each of them a gradient of zero.
         if self.trainer.world_size > 1:
@@ -255,12 +272,12 @@ class UnfoldingModule(LightningModule):
         self._first_batch = self._first_batch or batch
         is_first = self.trainer.validating and not self.scores
         if is_first and isinstance(self.network, SpectrumNetwork):
-            show_spectra(self, batch)
-        columns = [batch.snr_db]
-        for other in (None, *self._references().values()):  # None selects the network in training.
-            errors_by_stage = self._estimate(batch, other)[1]
-            columns.append(errors_by_stage[-1])
-        self.scores.append(columns)
+            show_spectra(self, batch)  # a picture in TensorBoard, once for each validation
+        snr_and_errors = [batch.snr_db]
+        for reference in (None, *self._references().values()):  # None is the network in training.
+            errors_by_stage = self._estimate(batch, reference)[1]
+            snr_and_errors.append(errors_by_stage[-1])
+        self.scores.append(snr_and_errors)
 
     test_step = validation_step
 
@@ -275,6 +292,7 @@ class UnfoldingModule(LightningModule):
         self._log_damping("test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Store the header, with the training arguments as plain values and the skipped steps."""
         fit = {"steps": self.steps, "learning_rate": self.learning_rate, "tail": self.tail}
         skipped = [self.skipped, self.skipped_in_a_row]
         checkpoint[HEADER] = self.about | {"fit": plain(fit), "skipped": skipped}
@@ -310,20 +328,22 @@ class UnfoldingModule(LightningModule):
         own: Any = None,
         **arguments: Any,
     ) -> Self:
-        """Rebuild the module, with `own` as in `load_model`. Keywords replace its arguments.
+        """Rebuild the module from a checkpoint. Further keywords replace its stored arguments.
+
+        `own` is the user's own rule or network, which is needed if the checkpoint has one.
 
         This replaces Lightning's loader, which would import any code that a checkpoint names. Only
         tensors and plain values are read, and `weights_only` is ignored.
         """
         checkpoint = read_checkpoint(model_path(checkpoint_path))
-        about, state = checkpoint[HEADER], checkpoint["state_dict"]
+        header, state = checkpoint[HEADER], checkpoint["state_dict"]
         if "model" not in arguments:
-            model = model_keys(about)
-            yours = {key: own for key in ("kind", "rule") if model.get(key) == OWN}
-            missing = yours and own is None
+            model = model_keys(header)  # the `model` section of a config
+            own_keys = {key: own for key in ("kind", "rule") if model.get(key) == OWN}
+            missing = own_keys and own is None
             require(not missing, f"{checkpoint_path} has a part of your own: give `own`")
-            arguments["model"] = model | yours
-        module = cls(**about.get("fit", {}) | arguments)
+            arguments["model"] = model | own_keys
+        module = cls(**header.get("fit", {}) | arguments)
         if "design.pilots" in state:
             module.design = PilotDesign(state["design.pilots"], state["design.phases"])
         module.on_load_checkpoint(checkpoint)
@@ -341,33 +361,41 @@ class UnfoldingModule(LightningModule):
         """Return the networks that are scored beside the one in training, by their names."""
         return ({} if self.start is None else {"start": self.start}) | {"untrained": self.twin}
 
-    def _estimate(self, batch: Batch, other: Any = None) -> tuple[ChannelEstimate, list[Tensor]]:
+    def _estimate(
+        self, batch: Batch, reference: Any = None
+    ) -> tuple[ChannelEstimate, list[Tensor]]:
         """Simulate the batch's measurements. Return the estimate, and the NMSE (n,) of each stage.
 
-        The network in training runs, with the learned design if there is one. If an `other` network
-        is given, it runs instead, with the batch's random pilots and settings.
+        The network in training runs, with the learned design if there is one. If a `reference`
+        network is given, it runs instead, with the batch's random pilots and settings.
         """
         self.require_served(batch.scenario)
         draw = batch.draw
-        if self.design is not None and other is None:
+        if self.design is not None and reference is None:
             draw = draw.sending(*self.design())
         simulation = draw.at(batch.snr_db)
-        pilots = pilots_of(simulation, batch.scenario, batch.noise_is_known)
+        measurement = pilots_of(simulation, batch.scenario, batch.noise_is_known)
         double = any(parameter.dtype.to_real() == torch.float64 for parameter in self.parameters())
-        method = find_method(self.network if other is None else other).bind()
+        # This wraps the network as a `Method`, the form in which `pipeline` runs any estimator.
+        method = find_method(self.network if reference is None else reference).bind()
         dtype = torch.complex128 if double else torch.complex64
-        estimate = pipeline.run_for_training(method, method.accept(pilots), dtype)
-        return estimate, nmse_by_stage(estimate, simulation, pilots)
+        # `accept` checks that the method supports the measurement, and puts it in the form needed.
+        estimate = pipeline.run_for_training(method, method.accept(measurement), dtype)
+        return estimate, nmse_by_stage(estimate, simulation, measurement)
 
     def _refit_forecaster(self, batches: Iterable[Batch]) -> None:
         """Train only the spectrum network's forecaster, which predicts the NMSE, on these batches.
 
         During training the forecaster mostly saw the errors of partly trained layers. Here it sees
-        those of the final weights. A fit's `_state` holds the forecaster's inputs.
+        those of the final weights. An estimate's `_state` holds the forecaster's inputs, and the
+        forecaster returns the logit of the NMSE.
         """
         with torch.no_grad():
-            fits = (self._estimate(batch.to(self.device)) for batch in batches)
-            inputs, errors = trees.join((fit._state, by_stage[-1]) for fit, by_stage in fits)
+            results = (self._estimate(batch.to(self.device)) for batch in batches)
+            # `trees.join` concatenates the batches' tensors along their first axis.
+            inputs, errors = trees.join(
+                (estimate._state, errors_by_stage[-1]) for estimate, errors_by_stage in results
+            )
         forecaster = self.network.forecaster
         optimizer = torch.optim.Adam(forecaster.parameters(), _REFIT_RATE)
         for _ in range(_REFIT_STEPS):
@@ -379,6 +407,7 @@ class UnfoldingModule(LightningModule):
         return [layer for layer in self.network.modules() if isinstance(layer, KroSBLLayer)]
 
     def _learned(self) -> list[nn.Parameter]:
+        """Return the trainable parameters: those of the network, and of the design if any."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def _decay_steps(self) -> float:
@@ -417,6 +446,7 @@ class UnfoldingModule(LightningModule):
         }
 
     def _log_damping(self, finished_stage: str) -> None:
+        """Log each layer's damping, if the "fit" or "test" that ended is `_damping_stage`."""
         if finished_stage == self._damping_stage and self._board.loggers and self._first_batch:
             self._board.log_damping(damping_by_layer(self, self._first_batch))
 
@@ -440,9 +470,11 @@ def _clip_each_channel(part: nn.Module, inputs: Any, output: Posterior | Tensor)
     """
 
     def limit(scale: Tensor | int, grad: Tensor) -> Tensor:
+        """Divide each channel's gradient (n, …) by max(1, n·‖scale·gradient‖)."""
         relative_norm = len(grad) * kron.norm((scale * grad).flatten(1))
         return (grad.flatten(1) / relative_norm.clamp_min(1)).view_as(grad)
 
+    # A controller returns a tensor. A KroSBL layer returns a posterior, with a γ for each axis.
     for values in [output] if isinstance(output, Tensor) else output.gammas:
         if values.requires_grad:
             # The gradient with respect to log γ is γ times the gradient with respect to γ.
@@ -454,6 +486,6 @@ def _detach_features(controller: nn.Module, inputs: tuple[Tensor, ...]) -> tuple
     """Detach a module's first two inputs, which are its features. This is a forward pre-hook.
 
     The module's own weights still learn. No gradient flows back through the features into earlier
-    layers, because that gradient is mostly noise.
+    layers, because that gradient is mostly noise. Any further inputs keep their gradient.
     """
     return *(features.detach() for features in inputs[:2]), *inputs[2:]

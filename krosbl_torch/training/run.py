@@ -1,4 +1,9 @@
-"""One training run, from a config to its best checkpoint and that one's test scores."""
+"""One training run, from a config to its best checkpoint and that checkpoint's test scores.
+
+The callback `Keeper` writes two checkpoints into the run's folder. `BEST` has the weights with the
+lowest validation loss, and `LAST` has the latest weights and the optimiser's state. conf/train.yaml
+explains the config's keys.
+"""
 
 import re
 import warnings
@@ -37,7 +42,9 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
     recipe = {key: config[key] for key in ("data", "model", "fit", "seed")}
     fit, seed = dict(recipe["fit"]), recipe["seed"]
     if resume and fit["start"] is not None:
-        fit["start"] = folder / LAST  # the start's file may be gone, but this holds a copy
+        # `start` names the trained network that the run fine-tunes. Its file may be gone by now,
+        # but the last checkpoint holds a copy.
+        fit["start"] = folder / LAST
 
     def keys_for(constructor: Any) -> dict[str, Any]:
         """Return the entries of the `fit` section that are arguments of this constructor."""
@@ -45,20 +52,23 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
 
     data = ChannelDataModule(recipe["data"], seed=seed, **keys_for(ChannelDataModule))
     module = UnfoldingModule(recipe["model"], data.scenario, seed=seed, **keys_for(UnfoldingModule))
-    # Log the damping after the test, which has the best weights. `fit` ends with the last weights.
+    # Log the layers' learned damping after the test, which has the best weights, and not after
+    # `Trainer.fit`, which ends with the last weights.
     module._damping_stage = "test"
+    # After training, the part that predicts the NMSE is fitted again to this many further batches.
     forecast_batches = fit.get("forecast_batches", 0)
     require_count("fit.forecast_batches", forecast_batches, 0)
     require(
         not forecast_batches or getattr(module.network, "forecaster", None) is not None,
         "fit.forecast_batches is for trained spectrum layers, which alone learn their forecast",
     )
-    scenarios = [turn.scenario for turn in data.turns["train"]]
+    scenarios = [kind.scenario for kind in data.batch_kinds["train"]]
     for scenario in scenarios:
-        module.require_served(scenario)
+        module.require_served(scenario)  # This fails if the network cannot take such data.
     if module.design is not None:
         sizes = {(s.arrays.irs.size, s.arrays.ms.size, s.K_I, s.K_P) for s in scenarios}
         require(len(sizes) == 1, "a design has one size, so fit.K_I and fit.mix cannot vary it")
+    # A checkpoint cannot store the user's own rule or network, so `OWN` takes its place.
     model = {key: OWN if is_own(value) else value for key, value in recipe["model"].items()}
     recipe = {**recipe, "model": model}
     trainer = _trainer(config["trainer"], recipe, folder)
@@ -80,24 +90,25 @@ def train(config: Mapping[str, Any], folder: Path, resume: bool = False) -> dict
             trainer.validate(module, data, verbose=False)
         if trainer.is_global_zero:
             write_config(folder, config)
-        last = _for_lightning(folder / LAST) if resume else None
-        trainer.fit(module, data, ckpt_path=last, weights_only=True)
+        resume_path = _for_lightning(folder / LAST) if resume else None
+        trainer.fit(module, data, ckpt_path=resume_path, weights_only=True)
         # Validation saves both checkpoints, and the last step may fall between two validations.
         if trainer.global_step % min(fit["validate_every"], fit["steps"]):
             trainer.validate(module, data, verbose=False)
-        best: Any = None
+        best_weights: Any = None
         if trainer.is_global_zero:
             # These batches follow the training batches, so the network has not seen them.
             refit = range(fit["steps"], fit["steps"] + forecast_batches)
-            best = _best_weights(folder / BEST, module, data, refit, trainer.strategy.root_device)
-        module.load_state_dict(trainer.strategy.broadcast(best))
+            device = trainer.strategy.root_device
+            best_weights = _best_weights(folder / BEST, module, data, refit, device)
+        module.load_state_dict(trainer.strategy.broadcast(best_weights))
         (scores,) = trainer.test(module, data, verbose=False)
     if module.design is not None and trainer.is_global_zero:
         X, Theta = (matrix.numpy(force=True) for matrix in module.design())
         for name in ("design.mat", "design.npz"):
             write_design(folder / name, X, Theta)
-    named = {key.removeprefix("test/"): score for key, score in scores.items()}
-    return named if trainer.is_global_zero else {}
+    test_scores = {key.removeprefix("test/"): score for key, score in scores.items()}
+    return test_scores if trainer.is_global_zero else {}
 
 
 def _best_weights(
@@ -129,7 +140,8 @@ def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path
     if accelerator == "cuda":
         require_gpus(options["devices"])
     logger = _ConciseLogger(_for_lightning(folder), name="", version="", default_hp_metric=False)
-    # Lightning writes an empty hparams.yaml unless a file of this name exists, as the config does.
+    # Lightning writes an empty file named NAME_HPARAMS_FILE unless that file exists. Giving it the
+    # name of the saved config therefore leaves no empty hparams.yaml in the folder.
     logger.NAME_HPARAMS_FILE = CONFIG
     return Trainer(
         max_steps=fit["steps"],
@@ -149,7 +161,11 @@ def _trainer(options: Mapping[str, Any], recipe: Mapping[str, Any], folder: Path
 
 
 def _for_lightning(path: Path) -> str:
-    """Keep Lightning from taking a path for a URL, as it does with "::", "http", "file:" or "~"."""
+    """Return the path as text that Lightning cannot mistake for a URL.
+
+    A relative path gets the prefix "./", since Lightning interprets one that begins with "http",
+    "file:" or "~". A path that contains "::" cannot be protected, and is refused.
+    """
     require("::" not in str(path), f"Lightning cannot write to {path}: choose a name without ::")
     return str(path) if path.anchor else f"./{path}"
 
@@ -157,7 +173,8 @@ def _for_lightning(path: Path) -> str:
 class _ConciseLogger(TensorBoardLogger):
     """A logger that leaves out the epoch and the scores of the reference networks.
 
-    The data has no epochs, and the references' scores are logged in runs of their own.
+    The data has no epochs. The references are an untrained copy of the network and the `start`,
+    whose scores the module logs as TensorBoard runs of their own.
     """
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:

@@ -14,12 +14,15 @@ EPOCH_STEPS = 50
 def epoch_batches(trainer: Trainer, step: int) -> float:
     """Return the number of batches in the epoch that starts at optimiser step `step`.
 
-    Fresh data has no end of its own, but Lightning validates and saves where an epoch ends.
+    Every batch is newly drawn, so the data has no length. But Lightning validates and saves where
+    an epoch ends, so an end is chosen here. Infinity means that the data does not end the epoch.
     """
     if isinstance(trainer.limit_train_batches, int):
         return math.inf  # Lightning itself ends the epoch after that many batches.
     if isinstance(trainer.val_check_interval, int):
+        # Lightning validates after that many batches, so epochs need an end only for `max_epochs`.
         return trainer.val_check_interval if (trainer.max_epochs or 0) > 0 else math.inf
+    # End at the next multiple of `EPOCH_STEPS`, or at the run's last step if that comes first.
     steps = EPOCH_STEPS - step % EPOCH_STEPS
     if trainer.max_steps > step:
         steps = min(steps, trainer.max_steps - step)
@@ -28,11 +31,11 @@ def epoch_batches(trainer: Trainer, step: int) -> float:
 
 def planned_steps(trainer: Trainer) -> float:
     """Return the optimiser's steps in the Trainer's whole run, or infinity if it has no end."""
-    batches = trainer.limit_train_batches
-    batches = batches if isinstance(batches, int) else epoch_batches(trainer, 0)
+    batch_limit = trainer.limit_train_batches  # an integer if the user set a number of batches
+    batches_per_epoch = batch_limit if isinstance(batch_limit, int) else epoch_batches(trainer, 0)
     limits = [trainer.max_steps]
-    if batches < math.inf:
-        steps_per_epoch = math.ceil(batches / trainer.accumulate_grad_batches)
+    if batches_per_epoch < math.inf:
+        steps_per_epoch = math.ceil(batches_per_epoch / trainer.accumulate_grad_batches)
         limits.append(steps_per_epoch * (trainer.max_epochs or 0))
     # Lightning marks a limit that is not set by −1 or None.
     return min((limit for limit in limits if limit > 0), default=math.inf)
@@ -58,10 +61,13 @@ class CosineDecay(LRScheduler):
         super().__init__(optimizer)
 
     def get_lr(self) -> list[Any]:
+        """Return each group's current rate, times the new `cosine` factor over the previous one."""
+        previous_factor = self.factor
         # torch calls the number of scheduler steps `last_epoch`.
-        before = self.factor
         self.factor = cosine(self.last_epoch, self.steps)
-        return [group["lr"] * self.factor / before for group in self.optimizer.param_groups]
+        return [
+            group["lr"] * self.factor / previous_factor for group in self.optimizer.param_groups
+        ]
 
     def state_dict(self) -> dict[str, Any]:
         return {"last_epoch": self.last_epoch, "factor": self.factor}

@@ -2,10 +2,17 @@
 
 `auto` goes through a list of candidate estimators, runs some and skips others. An example holds the
 result (the *fit*) of every candidate, so any state of that process can be imitated by masking fits.
-A *hypothesis* is the assumption that the link has, or has not, a direct path.
+A *hypothesis* is the assumption that there is, or is not, a direct path from the user to the
+station. It is *open* if the caller of `auto` has not said which.
 
-There are n links with C fits each. `Kind` numbers the fits in the order in which `auto` considers
-them, and `Kind.OTHER` is a user's own method. All probabilities here are empirical.
+There are n observations with C fits each. `Kind` numbers the fits in the order in which `auto`
+considers them: KroSBL on a grid, the path layers' `FIRST_PASS`, several quick methods, the spectrum
+layers (`SPECTRA`) and the `REFINED` paths. `Kind.OTHER` is a user's own method. `STARTS_FROM` maps
+a kind that continues from another fit to the kind of that fit.
+
+`Examples.inputs` holds the referee's inputs. Three of them are (n, C): `kind`, `direct` (the fit's
+hypothesis) and `present` (whether the fit exists). The probabilities here are empirical. They only
+set how often training meets each sort of state.
 """
 
 from typing import NamedTuple
@@ -19,20 +26,22 @@ from krosbl_torch.training.examples import Examples
 
 
 class State(NamedTuple):
-    """For each of n links, the fits that `auto` has made, and the one that it considers next."""
+    """The fits that `auto` has made, and the one that it considers next, for n observations."""
 
-    examples: Examples
+    examples: Examples  # with all fits, which the three masks select from
     before: Tensor  # (n, C): the fits that have been made
-    after: Tensor  # (n, C): those and the next
+    after: Tensor  # (n, C): the fits of `before`, and the next fit
     later: Tensor  # (n, C): the fits that could follow the next, under either hypothesis
-    kind: Tensor  # (n,): of the next fit
+    kind: Tensor  # (n,): the `Kind` of the next fit
     direct: Tensor  # (n,): whether the next fit allows for a direct path
 
 
 def random_state(examples: Examples, before_any_fit: Verdict, generator: Generator) -> State:
-    """Draw a state for each link, mostly under the hypothesis that is likelier before any fit.
+    """Draw a state for each observation, mostly under the hypothesis that seems likelier at first.
 
-    Which fits are present must not depend on the truth, or the referee would learn from that.
+    `before_any_fit` is the referee's output without any fits, whose `direct` is the probability of
+    a direct path. Which fits are present must not depend on the true channel, or the referee would
+    learn to read the truth from their presence.
     """
     inputs = examples.inputs
     n, C = inputs.present.shape
@@ -43,48 +52,55 @@ def random_state(examples: Examples, before_any_fit: Verdict, generator: Generat
         """Return numbers (n, columns) that are uniform between 0 and 1."""
         return torch.rand(n, columns, generator=generator)
 
-    # Step 1: choose each link's main hypothesis. It is the less likely one for a fifth of the
-    # links, and it is False if the caller has decided, since all fits are then marked False.
+    # Step 1: choose each observation's main hypothesis (n, 1). It is the less likely one with
+    # probability 0.2. If it is not open, any direct path was removed before the fits, so all of
+    # them have the hypothesis False.
     is_flipped = rand() < 0.2
     hypothesis = (direct_is_likelier.unsqueeze(1) ^ is_flipped) & examples.is_open.unsqueeze(1)
     in_hypothesis = inputs.direct == hypothesis
-    is_other = inputs.kind == Kind.OTHER
+    is_users_method = inputs.kind == Kind.OTHER
 
     # Step 2: draw the fits that may have been made. Those under the other hypothesis are rarer.
     is_early = inputs.kind <= Kind.FIRST_PASS
-    # Most lists are the default one, which nearly always begins with the grid and a first pass.
+    # Each observation has one random probability for all its fits. But in 85% of the observations
+    # the grid and the first pass are certain, since the default list nearly always runs both.
     probability = torch.where(is_early & (rand() < 0.85), 1.0, rand())
+    # Under the other hypothesis, the probability is multiplied by 0 or by a random fraction.
     probability = probability * torch.where(in_hypothesis, 1.0, rand() * (rand() < 0.5))
-    probability = torch.where(is_other, 0.7 * (rand() < 0.25), probability)
+    # A quarter of the observations have methods of the user's, each with probability 0.7.
+    probability = torch.where(is_users_method, 0.7 * (rand() < 0.25), probability)
     drawn = inputs.present & (rand(C) < probability)
 
     # Step 3: choose the next fit, as the one with the largest random number. Cubing lowers the
-    # numbers of the other hypothesis, and the square root raises those of the slow fits.
+    # numbers of the other hypothesis, and the square root raises those of the costliest kinds.
     preference = rand(C) ** torch.where(in_hypothesis, 1, 3) * inputs.present
-    is_costly = (inputs.kind == Kind.REFINED) | (inputs.kind == Kind.SPECTRA) | is_early
-    column = torch.where(is_costly, preference.sqrt(), preference).argmax(1, keepdim=True)
-    kind = inputs.kind.gather(1, column)
-    direct = inputs.direct.gather(1, column)
-    is_next = torch.arange(C) == column
+    has_high_price = (inputs.kind == Kind.REFINED) | (inputs.kind == Kind.SPECTRA) | is_early
+    next_column = torch.where(has_high_price, preference.sqrt(), preference).argmax(1, keepdim=True)
+    kind = inputs.kind.gather(1, next_column)
+    direct = inputs.direct.gather(1, next_column)
+    is_next = torch.arange(C) == next_column
 
     # Step 4: keep the drawn fits that come no later than the next fit in the list.
     same_hypothesis = inputs.direct == direct
-    before = drawn & ((inputs.kind <= kind) | is_other)
-    for stage, start in STARTS_FROM.items():  # the next fit needs the stages that it starts from
+    before = drawn & ((inputs.kind <= kind) | is_users_method)
+    # Add the fit that the next fit continues from, and the first pass, which all such chains begin
+    # with.
+    for stage, start in STARTS_FROM.items():
         before |= (kind == stage) & same_hypothesis & (inputs.kind == start)
         before |= (kind == stage) & same_hypothesis & (inputs.kind == Kind.FIRST_PASS)
     before = with_starts(inputs, before & inputs.present & ~is_next)
-    later = inputs.present & (inputs.kind > kind) & ~is_other
+    later = inputs.present & (inputs.kind > kind) & ~is_users_method
 
-    # Step 5: a tenth of the links instead imitate `direct.as_found`. It shows the referee a single
-    # method, as `Kind.OTHER` and without its own statistics, under one hypothesis or both.
+    # Step 5: a tenth of the observations instead imitate the referee's second use, which is to
+    # decide on a direct path for a method other than `auto`. The referee then sees that one method,
+    # under one hypothesis or both, as `Kind.OTHER` and without its own statistics (`inputs.model`).
     is_single_method = rand() < 0.1
-    other_hypothesis = inputs.present & (inputs.kind == kind) & ~is_next & (rand() < 0.5)
+    same_kind_fit = inputs.present & (inputs.kind == kind) & ~is_next & (rand() < 0.5)
     inputs = inputs._replace(
         kind=inputs.kind.masked_fill(is_single_method, Kind.OTHER),
         model=inputs.model * ~is_single_method.unsqueeze(2),
     )
-    before = other_hypothesis.where(is_single_method, before)
+    before = same_kind_fit.where(is_single_method, before)
     kind = kind.masked_fill(is_single_method, Kind.OTHER)
     examples = examples._replace(inputs=inputs)
     return State(
@@ -107,15 +123,18 @@ def with_starts(inputs: Inputs, made: Tensor) -> Tensor:
 
 def only(examples: Examples, made: Tensor) -> Examples:
     """Keep the fits that `made` (n, C) marks, in as few columns as hold them."""
-    # `order` (n, most fits of a link) lists each link's marked columns first.
+    # `order` (n, most fits of an observation) lists each observation's marked columns first.
     order = (~made).byte().argsort(dim=1, stable=True)[:, : int(made.sum(1).max())]
     rows = torch.arange(len(made)).unsqueeze(1)
-    # `Inputs` has two fields (n, …), then fields (n, C, …), and last two fields (n, C, C).
+    # `Inputs` begins with two fields (n, …) that describe the measurement, and stay as they are.
+    # Then come the fields (n, C, …) of single fits, and two distances (n, C, C) between fits.
     link, surface, *of_fits, distance, pilot_distance = examples.inputs._replace(present=made)
     of_pairs = (
-        each[rows.unsqueeze(2), order.unsqueeze(2), order.unsqueeze(1)]
-        for each in (distance, pilot_distance)
+        field[rows.unsqueeze(2), order.unsqueeze(2), order.unsqueeze(1)]
+        for field in (distance, pilot_distance)
     )
-    inputs = Inputs(link, surface, *(each[rows, order] for each in of_fits), *of_pairs)
-    log_errors, surcharges = examples.log_errors[rows, order], examples.surcharges[rows, order]
+    inputs = Inputs(link, surface, *(field[rows, order] for field in of_fits), *of_pairs)
+    # These are the two other fields of `Examples` that have a column for each fit.
+    log_errors = examples.log_errors[rows, order]
+    surcharges = examples.surcharges[rows, order]
     return examples._replace(inputs=inputs, log_errors=log_errors, surcharges=surcharges)
