@@ -21,6 +21,7 @@ from torch.utils.tensorboard import SummaryWriter
 from krosbl_torch.evaluation.results import Chart, Curve
 
 # TensorBoard smooths curves by default, which shifts a curve of a few points by several dB.
+# The command prints this address, which turns the smoothing off.
 LINK = "http://localhost:6006/?smoothing=0#timeseries"
 
 _FILE_SUFFIX = ".comparison"  # marks the event files that `write` made, and may therefore delete
@@ -37,7 +38,7 @@ def write(folder: Path, charts: Sequence[Chart], figures: Mapping[str, Figure]) 
     for old in folder.glob(f"**/events.out.tfevents.*{_FILE_SUFFIX}"):
         old.unlink()
     with ExitStack() as open_writers:
-        names: list[str] = []
+        names: list[str] = []  # the folders of the runs that are open so far
 
         def open_writer(path: Path) -> SummaryWriter:
             writer = SummaryWriter(str(path), filename_suffix=_FILE_SUFFIX)
@@ -45,7 +46,11 @@ def write(folder: Path, charts: Sequence[Chart], figures: Mapping[str, Figure]) 
 
         @cache
         def run_of(label: str, is_reference: bool) -> SummaryWriter:
-            # A method whose label equals a reference's label is still a separate run.
+            """Open a curve's run on first use, and return its writer.
+
+            A reference, such as "perfect knowledge", is a curve that depends on no method. The flag
+            is only part of the cache's key, so that a method with the same label gets another run.
+            """
             names.append(_run_name(label, taken=names))
             return open_writer(folder / names[-1])
 
@@ -59,17 +64,21 @@ def write(folder: Path, charts: Sequence[Chart], figures: Mapping[str, Figure]) 
 
 
 def _log_curve(run: SummaryWriter, chart: Chart, curve: Curve) -> None:
-    """Log a curve's finite points. For a mean over seeds, log their standard deviation too."""
+    """Log a curve's finite points. For a mean over training seeds, log their deviation too.
+
+    `chart.key` names the horizontal axis, and `chart.title` lists the values that are held fixed.
+    """
     axis_suffix, steps = _steps(curve)
     axis = chart.key + axis_suffix
     tag = _tag(f"metrics_against_{axis}", chart.title, chart.panel)
     spread_tag = f"{tag}_spread"
     if chart.panel == "nmse":  # the median NMSE is the main result, so it has the first section
-        position = 2 if chart.key == "layer" else 1
-        # A narrow card shows only the start of a tag's last part, so the fixed values come last.
+        position = 2 if chart.key == "layer" else 1  # This sorts charts against the layer last.
+        # TensorBoard cuts off the end of a long tag, so the fixed values come last.
         fixed = f" at {chart.title}" if chart.title else ""
         tag = _tag("comparison", f"{position}_nmse_against_{axis}{fixed}")
-    for step, value, band_top in zip(steps, curve.y, curve.band[1], strict=True):
+    _, band_tops = curve.band  # Over seeds, the band's top is y plus one standard deviation.
+    for step, value, band_top in zip(steps, curve.y, band_tops, strict=True):
         if math.isfinite(value):
             run.add_scalar(tag, value, step)
             if curve.seeds > 1:

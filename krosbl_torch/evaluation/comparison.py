@@ -1,8 +1,7 @@
 """`compare`, which measures estimation methods on the same channels and writes the reports.
 
-A *point* is one SNR together with one value of the varied key, and a *job* is one method at one
-point. `plan.py` lists the jobs, `measure.py` runs one, and `points.py` stores each result so that
-it need not be measured again. `tables.py`, `figures.py` and `board.py` write the reports.
+`plan.py` lists the jobs, `measure.py` runs one, and `points.py` stores each result so that it need
+not be measured again. `tables.py`, `figures.py` and `board.py` (TensorBoard) write the reports.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -43,23 +42,26 @@ def compare(
     Args:
         methods: names, checkpoints' paths, networks, estimators of your own ("module:name", or
             the callable), or dicts of `method` and any of `label`, `options`, `channels`,
-            `shared_link` and `own`, which is as in `load_model`. A pattern such as
-            `runs/*/best.ckpt` gives a result for each match, and runs that differ only in their
-            seed share a label.
-        data: the `data` section of a config. The default is the paper's setting.
+            `shared_link` and `own`. `own` is your own rule or network, for a checkpoint that was
+            trained with one. A pattern such as `runs/*/best.ckpt` gives a result for each match,
+            and runs that differ only in their seed share a label.
+        data: the `data` section of a config. The default is the paper's simulation.
         snr_db: the SNRs at which each method is measured.
         channels: the number of channels at each point.
         options: options for every method that takes them. A method's own options override these.
             They include `direct`, `drift`, `near_field` and `shared_link` of `estimate_channel`.
-            `times=False` withholds when each setting was sent to a user who moves.
+            If the user moves, `times=False` withholds the time at which each setting was sent.
         vary: one key of `data` or of `options`, and the values to give it in turn.
         known_noise: tell the methods the noise variance.
         precision: "double" or "single", for the methods' arithmetic.
+        seed: the seed of the channels, the pilots and the noise.
         by_layer: also measure a network's NMSE after each layer, at the middle SNR.
         panels: the quantities to plot, such as "nmse" (the median), "mean_nmse", "ser" or "rate".
         output: the folder for the tables, the figures and TensorBoard. Points that it already
             holds are not measured again, unless they ran code of your own.
-        shared_link: methods that can do so estimate each group of `data.users` together.
+        progress: show a progress bar over the jobs.
+        shared_link: each group of `data.users` consecutive channels shares the station's link. With
+            True, methods that can do so estimate such a group jointly.
         coherence: the number of symbols for which a channel stays the same. `net_rate` is the rate
             times the fraction of those symbols that are not pilots.
         device: where the methods run: "cpu", "gpu", a name such as "cuda:1", or "auto" for a GPU
@@ -102,10 +104,12 @@ def report(folder: Path, incoming: Iterable[Result], panels: Sequence[str]) -> l
         rows.append(tables.row(result))
         tables.write_csv(folder / "results.csv", rows)
     tables.write_latex(folder / "results.tex", results, panels)
-    if layers := split_layers(results):
-        rows = [{"layer": each.varied["layer"]} | tables.row(each) for each in layers]
+    # A network that was measured with `by_layer` gives one further result for each layer.
+    if layer_results := split_layers(results):
+        rows = [{"layer": result.varied["layer"]} | tables.row(result) for result in layer_results]
         tables.write_csv(folder / "layers.csv", rows)
-    pictures = figures.write(folder, results, panels, charts(layers, "nmse"))
+    pictures = figures.write(folder, results, panels, charts(layer_results, "nmse"))
+    # TensorBoard gets all of `PANELS`, and not only the `panels` that the caller asked for.
     every_chart = [chart for panel in PANELS for chart in charts(results, panel)]
-    board.write(folder / "tensorboard", every_chart + charts(layers, "nmse"), pictures)
+    board.write(folder / "tensorboard", every_chart + charts(layer_results, "nmse"), pictures)
     return results

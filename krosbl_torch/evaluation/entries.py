@@ -4,6 +4,10 @@ Each item of the list becomes an `Entry`, and a pattern of paths becomes one for
 that it matches. A *reference* is listed like a method but uses the true channel. A checkpoint's
 *recipe* is the config that trained it. A *digest* is a short hash, which tells whether a stored
 result came from the same inputs.
+
+`is_own` tests whether a method is the user's own code: a callable, or a name "module:attribute". A
+checkpoint cannot store such code. If it was trained with a rule or network of the user's
+(`has_own`), the item must supply that part again under the key `own`.
 """
 
 import glob
@@ -24,17 +28,21 @@ from krosbl_torch.models.registry import configured, has_own, imported, is_own, 
 # link when it estimates each of the two links.
 BOUND = "crb"
 GENIE = "genie"
-# These options describe the link, and are not arguments of a method. Every method takes the first
-# three. The last two need a method with `whole_link`.
-LINK_OPTIONS = ("direct", "drift", "times", "near_field", "shared_link")
+# These options describe the link, and are not arguments of a method. Every method takes these:
+# whether there is a direct path, whether the radio's phase or gain drifts between settings, and
+# whether the settings' times are given.
+_BASIC_LINK_OPTIONS = ("direct", "drift", "times")
+# Curved wavefronts, and users who share the station's link, need a method that handles the full
+# model. Such a method has the flag `whole_link`.
+LINK_OPTIONS = (*_BASIC_LINK_OPTIONS, "near_field", "shared_link")
 
 
 class Entry(NamedTuple):
     """One method of a comparison."""
 
     label: str
-    method: Method | None  # None for a reference
-    options: Mapping[str, Any]
+    method: Method | None  # the estimator before its options are bound, or None for a reference
+    options: Mapping[str, Any]  # the options that this item sets
     channels: int | None  # a limit on the number of channels, for a slow method
     # This is a built-in method's name or a checkpoint's digest. It is None for the user's own code,
     # whose changes cannot be detected, so that stored results of such code are never reused.
@@ -43,11 +51,11 @@ class Entry(NamedTuple):
     run: str = ""  # the checkpoint, if a pattern matched it
 
     @property
-    def takes(self) -> list[str]:
-        """The names of its options."""
+    def option_names(self) -> list[str]:
+        """The names of all options that the method accepts."""
         if self.method is None:
             return []
-        link_options = LINK_OPTIONS if self.method.whole_link else LINK_OPTIONS[:3]
+        link_options = LINK_OPTIONS if self.method.whole_link else _BASIC_LINK_OPTIONS
         return [*self.method.options, *link_options]
 
 
@@ -59,17 +67,17 @@ def read_entries(methods: Any, precision: str) -> list[Entry]:
     if isinstance(methods, str | Path) or callable(methods):
         methods = [methods]
     require(isinstance(methods, Sequence) and methods, f"methods must be a list, not {methods!r}")
-    known = list(inspect.signature(_entry).parameters)[1:]
-    found: dict[str, list[Entry]] = {}
+    _, *allowed_keys = inspect.signature(_entry).parameters  # all except `precision`
+    by_label: dict[str, list[Entry]] = {}
     for item in methods:
         keys = dict(item) if isinstance(item, Mapping) else {"method": item}
         for key in keys:
-            require_choice("key of a method", key, known)
+            require_choice("key of a method", key, allowed_keys)
         require("method" in keys, f"the entry {keys} needs the key 'method'")
         for label, runs in _entries_by_label(precision, keys).items():
-            require(label not in found, f"two methods are called {label!r}: give each a label")
-            found[label] = runs
-    return [entry for runs in found.values() for entry in runs]
+            require(label not in by_label, f"two methods are called {label!r}: give each a label")
+            by_label[label] = runs
+    return [entry for runs in by_label.values() for entry in runs]
 
 
 def _entries_by_label(precision: str, keys: dict[str, Any]) -> dict[str, list[Entry]]:
@@ -80,7 +88,7 @@ def _entries_by_label(precision: str, keys: dict[str, Any]) -> dict[str, list[En
     averaged.
     """
     pattern = str(keys["method"]) if isinstance(keys["method"], str | Path) else ""
-    if pattern == glob.escape(pattern) or Path(pattern).is_file():
+    if pattern == glob.escape(pattern) or Path(pattern).is_file():  # It is not a pattern.
         entry = _entry(precision, **keys)
         return {entry.label: [entry]}
     matches = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute path)
@@ -89,22 +97,23 @@ def _entries_by_label(precision: str, keys: dict[str, Any]) -> dict[str, list[En
     # Numbers in names are padded, so that 10 layers come after 5.
     paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
     require(paths, f"no checkpoint matches {pattern}")
-    stored_recipes, with_own = {}, set()
+    stored_recipes, paths_with_own = {}, set()
     for path in paths:
         checkpoint = read_checkpoint(Path(path))
         stored_recipes[path] = checkpoint.get("recipe", {})
         if has_own(checkpoint[HEADER]):
-            with_own.add(path)
+            paths_with_own.add(path)
     own = keys.get("own")
     require(
-        own is None or with_own,
+        own is None or paths_with_own,
         f"no checkpoint that matches {pattern} has a part of your own, so leave out `own`",
     )
     require(
-        own is not None or not with_own,
-        f"{min(with_own, default='')} has a part of your own, so name that as `own`: "
+        own is not None or not paths_with_own,
+        f"{min(paths_with_own, default='')} has a part of your own, so name that as `own`: "
         f"{{method: '{pattern}', own: 'my_module:MyRule'}}",
     )
+    # Each recipe becomes a list of strings such as "fit.steps=300".
     recipes = {
         path: [f"{k}={v}" for k, v in dotted(recipe)] for path, recipe in stored_recipes.items()
     }
@@ -121,19 +130,19 @@ def _entries_by_label(precision: str, keys: dict[str, Any]) -> dict[str, list[En
         for pair, count in counts.items()
         if count < len(distinct) and not pair.startswith("seed=")
     }
-    found: dict[str, list[Entry]] = {}
+    by_label: dict[str, list[Entry]] = {}
     for path in paths:
-        differs = (
+        label_parts = (
             [pair for pair in distinct[path] if pair in differing] if path in distinct else [path]
         )
         # The matches may mix the user's rule with built-in rules, which must not be given `own`.
-        keys |= {"method": path, "own": own if path in with_own else None}
+        keys |= {"method": path, "own": own if path in paths_with_own else None}
         entry = _entry(precision, **keys)
-        name = ", ".join([entry.label, *differs])
+        name = ", ".join([entry.label, *label_parts])
         if keys.get("label") is None:  # The default label is the path, and then any options.
-            name = entry.label.replace(path, ", ".join(differs) or pattern, 1)
-        found.setdefault(name, []).append(entry._replace(label=name, run=path))
-    return found
+            name = entry.label.replace(path, ", ".join(label_parts) or pattern, 1)
+        by_label.setdefault(name, []).append(entry._replace(label=name, run=path))
+    return by_label
 
 
 def _entry(
@@ -153,8 +162,8 @@ def _entry(
     if channels is not None:
         require_count("channels", channels)
     if label is None:
-        settings = ", ".join(f"{key}={value}" for key, value in options.items())
-        label = name_of(method) + (f" ({settings})" if settings else "")
+        options_text = ", ".join(f"{key}={value}" for key, value in options.items())
+        label = name_of(method) + (f" ({options_text})" if options_text else "")
     require(isinstance(label, str) and label, f"a label must be text, not {label!r}: quote it")
 
     identity = None
@@ -163,7 +172,8 @@ def _entry(
         method = network.float() if precision == "single" else network.double()
     elif is_own(method):
         method = imported(method)
-        # A class or a plain function of the user's may take any option, so bind the options now.
+        # A class or a plain function of the user's (a method with the flag `as_given`) may take any
+        # option. So `configured` applies the options now, as the constructor's or bound keywords.
         if isinstance(method, type) or find_method(method).as_given:
             method = configured(method, options)
             options = {}
@@ -172,10 +182,10 @@ def _entry(
     else:
         require_choice("method", method, [*METHODS, BOUND, GENIE])
         identity = method
-    found = None if identity in (BOUND, GENIE) else find_method(method)
-    entry = Entry(label, found, options, channels, identity, method)
+    estimator = None if identity in (BOUND, GENIE) else find_method(method)
+    entry = Entry(label, estimator, options, channels, identity, method)
     for name in options:
-        require_choice(f"option of {label}", name, entry.takes)
+        require_choice(f"option of {label}", name, entry.option_names)
     return entry
 
 
@@ -188,5 +198,6 @@ def digest(*parts: str | bytes | memoryview) -> str:
 
 
 def file_digest(path: Path) -> str:
+    """Return the digest of a file's contents."""
     require(path.is_file(), f"no file at {path}")
     return digest(path.read_bytes())

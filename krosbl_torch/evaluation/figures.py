@@ -1,4 +1,10 @@
-"""The figures of a comparison: its metrics against SNR or the varied key, and against the layer."""
+"""The figures of a comparison: its metrics against SNR or the varied key, and against the layer.
+
+A `Chart` has a `key` that names its horizontal axis, a `panel`, and a `title` that lists the values
+held fixed. A `Curve` has values `x` and `y`, and a `band` with the lower and upper edges around y.
+Its `seeds` counts the training runs that y is averaged over. A *reference* curve depends on no
+method, such as the rate with perfect knowledge of the channel.
+"""
 
 import itertools
 import textwrap
@@ -19,7 +25,7 @@ from krosbl_torch.evaluation.results import PANELS, Chart, Curve, Result, charts
 from krosbl_torch.evaluation.tables import left_out, numbered, printable, with_symbols
 from krosbl_torch.files import atomic_write
 
-Styles = Mapping[str, Mapping[str, Any]]
+Styles = Mapping[str, Mapping[str, Any]]  # {a curve's label: keywords of Matplotlib's `plot`}
 
 # A method keeps its colour in every figure, and an untrained network has a paler shade.
 COLOURS = {
@@ -66,6 +72,7 @@ _REFERENCE_STYLES: Styles = {
 }
 _LOWEST_SER = 1e-8  # The axis of the symbol error rate ends here.
 _COLUMN_INCHES = 3.5  # This is the width of a column in IEEE's journals.
+_CHART_INCHES = 3.1  # Each chart of an overview gets this width and height.
 _PRINT_STYLE: Any = {"font.family": ["STIXGeneral", "DejaVu Sans"], "mathtext.fontset": "stix"}
 _PRINT_STYLE |= {"font.size": 8, "axes.titlesize": 8}
 
@@ -82,19 +89,22 @@ def write(
     alone in the subfolder `panels`, as a PDF with the width of a journal's column.
     """
     styles = _line_styles([*dict.fromkeys(result.label for result in results)])
+    # The overview has a column for each panel, and a row for each value that is held fixed.
     columns = {panel: charts(results, panel) for panel in panels}
     rows = list(zip(*columns.values(), strict=True))
+    # `left_out` gives a note on the channels of a file that were skipped, or the empty string.
     notes = [f"{max(result.channels for result in results)} channels a point", left_out(results)]
-    size = max(3.1 * len(columns), 8.4), 3.1 * len(rows)
+    size = max(_CHART_INCHES * len(columns), 8.4), _CHART_INCHES * len(rows)  # width and height
     figures = {"comparison": _figure(rows, size, styles, "; ".join(filter(None, notes)))}
     if layers:
-        figures["layers"] = _figure([layers], (max(6.4, 3.1 * len(layers)), 3.4), styles)
+        figures["layers"] = _figure([layers], (max(6.4, _CHART_INCHES * len(layers)), 3.4), styles)
     for (name, figure), suffix in itertools.product(figures.items(), ("png", "pdf")):
         with atomic_write(folder / f"{name}.{suffix}") as temporary:
             figure.savefig(temporary, dpi=120, bbox_inches="tight")
 
     (folder / "panels").mkdir(exist_ok=True)
     for panel, column in (columns | {"layers": [*layers]}).items():
+        # The files are named after the panel, with -1, -2, … if it has several charts.
         for name, chart in numbered(panel, column).items():
             with (
                 rc_context(_PRINT_STYLE),
@@ -131,8 +141,8 @@ def _colours(labels: Sequence[str]) -> dict[str, str]:
         if label in colours:
             continue
         in_use = to_rgba_array([*references, *colours.values()])[:, :3]
-        free = palette[cdist(palette, in_use).min(1) > _MIN_COLOUR_DISTANCE]
-        chosen = free[0] if len(free) else grid[cdist(grid, in_use).min(1).argmax()]
+        distinct = palette[cdist(palette, in_use).min(1) > _MIN_COLOUR_DISTANCE]
+        chosen = distinct[0] if len(distinct) else grid[cdist(grid, in_use).min(1).argmax()]
         colours[label] = to_hex(chosen)
     return colours
 
@@ -140,7 +150,7 @@ def _colours(labels: Sequence[str]) -> dict[str, str]:
 def _figure(
     rows: Sequence[Sequence[Chart]], size: tuple[float, float], styles: Styles, note: str = ""
 ) -> Figure:
-    """Draw a grid of charts of this size in inches, and a legend beneath it."""
+    """Draw a grid of charts of this size in inches, above a legend with the title `note`."""
     figure = Figure(size, layout="constrained")
     every_chart = [*itertools.chain(*rows)]
     for index, chart in enumerate(every_chart, 1):
@@ -152,7 +162,7 @@ def _figure(
     most_channels = max((curve.channels for curve in curves), default=0)
     samples: dict[str, Artist] = {}
     for curve, line in zip(curves, lines, strict=True):
-        name = curve.caption
+        name = curve.caption  # the label, with a note such as the number of seeds
         if curve.channels < most_channels:
             name += f" ({curve.channels} channels)"
         samples[_literal(name)] = line
@@ -163,13 +173,14 @@ def _figure(
 
     # Widths are counted in characters, each at most half of the font's size. An inch has 72 points.
     sample_width = 9  # the line and the gaps that go with each name
-    figure_width = int(2 * 72 * size[0] / rcParams["font.size"])
+    width_inches, height_inches = size
+    figure_width = int(2 * 72 * width_inches / rcParams["font.size"])
     names = [textwrap.fill(name, figure_width - sample_width) for name in samples]
     column_width = max(map(len, names), default=0) + sample_width
     ncols = max(1, min(len(names), figure_width // column_width))
     place: Any = {"loc": "outside lower center", "ncols": ncols, "handlelength": 2.6}
     legend = figure.legend(samples.values(), names, title=note, frameon=False, **place)
-    figure.set_figheight(size[1] + legend.get_window_extent().height / figure.dpi)
+    figure.set_figheight(height_inches + legend.get_window_extent().height / figure.dpi)
     return figure
 
 
@@ -204,16 +215,18 @@ def _draw(axes: Axes, chart: Chart, styles: Styles) -> None:
         axes.set_yscale("log")
     if panel.metric == "ser" and chart.curves:
         axes.set_ylim(_LOWEST_SER, 1)
+    # Beyond layer 20 only every tenth layer is measured, so a deep network gets a log axis.
     if chart.key == "layer" and max(curve.x[-1] for curve in chart.curves) > 20:
         axes.set_xscale("log")
     elif chart.curves and all(type(value) is int for value in chart.curves[0].x):
         axes.locator_params("x", integer=True)
     name = "SNR (dB)" if chart.key == "snr_db" else chart.key
+    # `with_symbols` sets keys such as K_I as mathematics, and escapes the other text.
     xlabel, title = (with_symbols(text, _literal) for text in (name, chart.title))
     axes.set(xlabel=xlabel, ylabel=panel.title, title=title)
     axes.grid(alpha=0.3)
 
 
 def _literal(text: str) -> str:
-    """Keep Matplotlib from reading text as mathematics."""
+    """Remove control characters, and keep Matplotlib from reading the text as mathematics."""
     return printable(text).replace("$", r"\$")

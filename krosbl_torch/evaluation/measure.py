@@ -1,8 +1,13 @@
-"""Measuring one method at one SNR: simulate the pilots, run the method, and score each channel.
+"""Measuring one method at one SNR: simulate Y, run the method, and score each channel.
 
 `Result` defines the metrics. There are n channels. The surface has L elements and is set K_I times,
 and the user sends K_P pilot symbols under each setting. The user has M antennas, and the station
 has B. A cascaded channel is (n, M·B, L), or (n, F, M·B, L) over a band of F subcarriers.
+
+A job's `entry` is the method as the user listed it, and its `estimator` is that method with its
+options bound. Its `conditions` hold the arguments of `compare`, such as the number of channels. Two
+*references* are listed like methods but have no estimator: the Cramér–Rao bound, and the *genie*,
+which estimates each of the two links given the true other one.
 """
 
 import time
@@ -35,22 +40,25 @@ from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation, pilots_
 # Channels are drawn in whole blocks of this size. A method that is measured on fewer channels then
 # gets the first of the channels that the others get. Changing it changes every seed's channels.
 BLOCK = 128
-# The method `lmmse` learns its covariances from this many channels, or fewer over a band.
+# The method `lmmse` learns its covariances from this many channels, or fewer over a band. More
+# channels would give more accurate covariances, and take longer to draw.
 _LMMSE_CHANNELS = 512
 # Learning those covariances, and scoring each layer, take this many channels at a time to limit
-# the memory. Both values are empirical.
+# the memory.
 _CHUNK = 32
 
 
 @torch.no_grad()
 def measure(job: Job) -> dict[str, np.ndarray]:
-    """Return each metric that applies, as (n,). See `Result`."""
+    """Run a job on all its channels, and return each metric of `Result` that applies, as (n,)."""
     # Only `lmmse` is a method without an estimator, since it still needs its covariances.
     if job.entry.method is not None and job.estimator is None:
-        learned = METHODS["lmmse"].bind(covariances=_covariances(job), fit_power=True)
-        job = job._replace(estimator=learned)
+        # With `fit_power`, the covariances' scale is taken from the received signal.
+        lmmse = METHODS["lmmse"].bind(covariances=_covariances(job), fit_power=True)
+        job = job._replace(estimator=lmmse)
     count = job.conditions.channels
     blocks = []
+    # A source of channels that is slow to draw from has a smaller `block` of its own.
     size = _batch_size(getattr(job.scenario.source, "block", BLOCK), job.scenario)
     for index, first in enumerate(range(0, count, size)):
         draw = job.scenario.draw(size, seeded(job.conditions.seed, "evaluation", index), first)
@@ -64,9 +72,13 @@ def measure(job: Job) -> dict[str, np.ndarray]:
 
 
 def _covariances(job: Job) -> list[Tensor]:
-    """Estimate the covariances that `lmmse` needs, from the scenario's training channels."""
+    """Estimate the covariances that `lmmse` needs, from the scenario's training channels.
+
+    There is one covariance for each of the surface, the user's antennas and the station's antennas.
+    """
     scenario, seed = job.scenario.split("train"), job.conditions.seed
     size = _batch_size(_CHUNK, scenario)
+    # Only the true cascaded channels are used, so the SNR of 0 dB does not matter.
     drawn = (
         scenario.draw(size, seeded(seed, "train", index), index * size).at(0.0).cascaded
         for index in range(_LMMSE_CHANNELS // _CHUNK)
@@ -89,7 +101,7 @@ def _batch_size(narrowband_size: int, scenario: Scenario) -> int:
 def measure_block(job: Job, draw: Draw) -> dict[str, Tensor]:
     """Return each metric (n,) of a draw, which is first moved to the job's device."""
     device = torch.device(job.conditions.device)
-    with _moved(job.entry.given, device):
+    with _moved(job.entry.given, device):  # `given` is the user's object, or a name or a path.
         return _metrics(job, draw.to(device))
 
 
@@ -113,39 +125,49 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     truth = draw.at(job.snr_db)
     rays = draw.channels.rays  # These are the true paths, if the scenario has a list of them.
     link_options = {
-        name: job.link[name] for name in ("direct", "drift", "near_field") if name in job.link
+        name: job.link_options[name]
+        for name in ("direct", "drift", "near_field")
+        if name in job.link_options
     }
-    pilots = pilots_of(truth, job.scenario, job.conditions.known_noise, **link_options)
+    measurement = pilots_of(truth, job.scenario, job.conditions.known_noise, **link_options)
     if job.entry.identity == GENIE:
-        found = genie(replace(pilots, noise_var=truth.noise_var), *draw.channels[:2])
-        return {"nmse": metrics.band_nmse(found, truth.cascaded)}
+        H_bs, H_ms = draw.channels.H_bs, draw.channels.H_ms
+        cascaded = genie(replace(measurement, noise_var=truth.noise_var), H_bs, H_ms)
+        return {"nmse": metrics.band_nmse(cascaded, truth.cascaded)}
     if job.estimator is None:  # This is the other reference, the Cramér–Rao bound.
         assert rays is not None
-        given = (pilots.arrays, truth.X, truth.Theta, truth.noise_var)
-        direct = bool(pilots.options.direct)
-        return {"nmse": metrics.cramer_rao(rays, *given, pilots.combiner, direct=direct)}
+        setup = (measurement.arrays, truth.X, truth.Theta, truth.noise_var)
+        direct = bool(measurement.options.direct)
+        return {"nmse": metrics.cramer_rao(rays, *setup, measurement.combiner, direct=direct)}
     if rays is not None and job.entry.identity == "oracle":
-        pilots = pilots.assuming(cosines=rays.cosines)
-    users = pilots.users if job.link.get("shared_link") else 1
-    uses_times = job.estimator.follows_motion and job.link.get("times") is not False
-    pilots = replace(pilots, users=users, times=pilots.times if uses_times else None)
-    pilots = job.estimator.accept(pilots)
+        measurement = measurement.assuming(
+            cosines=rays.cosines
+        )  # The oracle is given the true angles.
+    # The method learns which users share H_bs only with `shared_link`. It gets the settings' times
+    # only if it can model a moving user, and `times` does not withhold them.
+    users = measurement.users if job.link_options.get("shared_link") else 1
+    uses_times = job.estimator.follows_motion and job.link_options.get("times") is not False
+    measurement = replace(measurement, users=users, times=measurement.times if uses_times else None)
+    measurement = job.estimator.accept(measurement)  # checked, and in the form that it needs
     dtype = PRECISIONS[job.conditions.precision]
 
-    wait_for(pilots.Y.device)
+    wait_for(measurement.Y.device)  # A GPU works asynchronously, so the clock must wait for it.
     started = time.perf_counter()
-    flat = pipeline.run(job.estimator, pilots, dtype)
-    wait_for(pilots.Y.device)
-    seconds = (time.perf_counter() - started) / len(pilots)
+    band_estimate = pipeline.run(job.estimator, measurement, dtype)
+    wait_for(measurement.Y.device)
+    seconds = (time.perf_counter() - started) / len(measurement)
 
-    # `flat` always has the axis F of subcarriers, and `estimate` has it only over a band.
-    estimate = pipeline.narrowed(flat)
+    # `band_estimate` always has the axis F of subcarriers, and `estimate` has it only over a band.
+    estimate = pipeline.narrowed(band_estimate)
+    # If the radio drifts or Y has no phase, for example, H is known only up to a complex factor.
     factor_is_unknown = job.scenario.faults.hide_a_factor or not estimate.phase_known
-    if pilots.group > 1:  # The settings are not diagonal.
-        values = _wired_scores(job, flat, truth, pilots)
+    if measurement.group > 1:  # The settings have blocks larger than 1×1, and so are not diagonal.
+        values = _wired_scores(job, band_estimate, truth, measurement)
     else:
         estimate = _aligned(estimate, truth.cascaded) if factor_is_unknown else estimate
-        values = _accuracy(estimate.cascaded, truth.cascaded, truth.Theta, estimate.direct, truth)
+        values = _end_to_end_scores(
+            estimate.cascaded, truth.cascaded, truth.Theta, estimate.direct, truth
+        )
         values |= scores(job, estimate.cascaded, estimate.direct, truth)
     values |= {
         "srr": _srr(estimate, draw),
@@ -153,14 +175,15 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
         "seconds": torch.full_like(truth.noise_var, seconds),
         "predicted_nmse": estimate.predicted_nmse,
     }
-    if pilots.noise_var is None and estimate.noise_var is not None:
+    if measurement.noise_var is None and estimate.noise_var is not None:
         values["noise_ratio"] = estimate.noise_var / truth.noise_var
+    # Only the package's unfolded networks, the subclasses of `Network`, can report each layer.
     if (
         job.conditions.by_layer
         and isinstance(job.estimator.module, Network)
         and not factor_is_unknown
     ):
-        values["nmse_by_layer"] = _by_layer(job, job.estimator, pilots, truth)
+        values["nmse_by_layer"] = _by_layer(job, job.estimator, measurement, truth)
     return {name: value.double() for name, value in values.items() if value is not None}
 
 
@@ -170,27 +193,27 @@ def _aligned(estimate: ChannelEstimate, true: Tensor) -> ChannelEstimate:
     That is c = ⟨Ĥ, H⟩/‖Ĥ‖², for the true channel H. It is used where the measurements determine H
     only up to such a factor, for example if they have no phase.
     """
-    found = estimate.cascaded.to(true)
-    inner_product = (found.conj() * true).sum((-1, -2), keepdim=True)
-    energy = (found.conj() * found).sum((-1, -2), keepdim=True).real
+    estimated = estimate.cascaded.to(true)
+    inner_product = (estimated.conj() * true).sum((-1, -2), keepdim=True)
+    energy = (estimated.conj() * estimated).sum((-1, -2), keepdim=True).real
     factor = kron.divide(inner_product, energy)
-    return replace(estimate, cascaded=factor * found, direct=factor * estimate.direct)
+    return replace(estimate, cascaded=factor * estimated, direct=factor * estimate.direct)
 
 
-def _accuracy(
-    found: Tensor, true: Tensor, Theta: Tensor, direct: Tensor, truth: Simulation
+def _end_to_end_scores(
+    estimated: Tensor, true: Tensor, Theta: Tensor, direct: Tensor, truth: Simulation
 ) -> dict[str, Any]:
     """Return the metrics (n,) of the end-to-end channels under the settings that were sent.
 
-    The estimated end-to-end channels are found·Theta, and the true ones are true·Theta. `direct` is
-    the estimated direct path, which is scored only if there is a true one.
+    `estimated` and `true` are cascaded channels, so the end-to-end channels are estimated·Theta and
+    true·Theta. `direct` is the estimated direct path, which is scored only if there is a true one.
     """
-    found = found.to(true)
+    estimated = estimated.to(true)
     noise_var = truth.noise_var
     B = truth.links.H_bs.shape[-2]
     values = {
-        "pilot_nmse": metrics.pilot_nmse(found, true, Theta),
-        "ser": metrics.ser(found, true, Theta, noise_var, B),
+        "pilot_nmse": metrics.pilot_nmse(estimated, true, Theta),
+        "ser": metrics.ser(estimated, true, Theta, noise_var, B),
         "perfect_ser": metrics.ser(true, true, Theta, noise_var, B),
     }
     if truth.direct is not None:
@@ -202,29 +225,44 @@ def _accuracy(
     return values
 
 
-def scores(job: Job, found: Tensor, direct: Tensor | None, truth: Simulation) -> dict[str, Tensor]:
-    """Return the NMSE and the rates, (n,) each, of a cascaded channel and any direct path."""
-    found, direct = trees.each(lambda H: H.to(truth.cascaded), (found, direct))
-    values = {"nmse": metrics.band_nmse(found, truth.cascaded)}
-    return values | _with_net_rate(job, metrics.rates(found, direct, truth))
+def scores(
+    job: Job, estimated: Tensor, direct: Tensor | None, truth: Simulation
+) -> dict[str, Tensor]:
+    """Return the NMSE and the rates (n,) of an estimated cascaded channel and direct path."""
+    # Both get the true channel's dtype and device. `trees.each` leaves a `direct` of None as it is.
+    estimated, direct = trees.each(lambda H: H.to(truth.cascaded), (estimated, direct))
+    values = {"nmse": metrics.band_nmse(estimated, truth.cascaded)}
+    return values | _with_net_rate(job, metrics.rates(estimated, direct, truth))
 
 
 def _wired_scores(
-    job: Job, flat: ChannelEstimate, truth: Simulation, pilots: Measurement
+    job: Job, band_estimate: ChannelEstimate, truth: Simulation, measurement: Measurement
 ) -> dict[str, Any]:
-    """Return the metrics of `_accuracy` and `scores`, for groups of elements or coupling."""
-    summands, direct = trees.each(lambda H: H.to(truth.Y), (flat._summands, flat.direct))
-    found = wired.channels(summands, pilots.Theta)
-    true = wired.channels([metrics.true_links(truth)], pilots.Theta)
+    """Return the metrics of `_end_to_end_scores` and `scores`, for settings that are not diagonal.
+
+    Wiring in groups and mutual coupling give such settings. The cascaded channel then does not
+    determine the end-to-end channel, so the estimate is scored by its `_summands`: pairs (H_bs,
+    H_ms) whose channels H_bs·Θ·H_ms add up to the estimate.
+    """
+    summands, direct = trees.each(
+        lambda H: H.to(truth.Y), (band_estimate._summands, band_estimate.direct)
+    )
+    estimated = wired.channels(summands, measurement.Theta)
+    true = wired.channels([metrics.true_links(truth)], measurement.Theta)
     # These channels have a column for each setting already, so the identity stands for Theta.
     identity = torch.eye(true.shape[-1]).to(true).unsqueeze(0)
-    values = _accuracy(found, true, identity, direct, truth)
-    values["nmse"] = metrics.nmse_by_stage(flat, truth, pilots)[-1]
+    values = _end_to_end_scores(estimated, true, identity, direct, truth)
+    # The list's last entry is the final estimate's NMSE, taken under settings that were not sent.
+    values["nmse"] = metrics.nmse_by_stage(band_estimate, truth, measurement)[-1]
     return values | _with_net_rate(job, wired.rates(summands, direct, truth, job.scenario.surface))
 
 
 def _with_net_rate(job: Job, rates: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Add net_rate = rate·(1 − pilot symbols of one frame/coherence), which is at least 0."""
+    """Add net_rate = rate·(1 − pilot symbols of one frame/coherence), which is at least 0.
+
+    The K_I settings are spread over `frames` frames, between which the user moves. Without motion
+    there is one frame. `coherence` is the number of symbols for which the channel stays the same.
+    """
     overhead = job.scenario.K_I * job.scenario.K_P / job.scenario.frames / job.conditions.coherence
     return rates | {"net_rate": rates["rate"] * max(0, 1 - overhead)}
 
@@ -236,11 +274,17 @@ def _srr(estimate: ChannelEstimate, draw: Draw) -> Tensor | None:
     """
     if draw.channels.support is None:
         return None
+    # The true support and γ have one factor (n, Nj) for each array. Their outer products, and the
+    # estimate's own `support` if it has one, are (n, N1, N2, N3).
     true = kron.outer(draw.channels.support)
-    found = estimate.support
+    estimated = estimate.support
     if estimate.gammas is not None and [g.shape[1] for g in estimate.gammas] == [*true.shape[1:]]:
-        found = metrics.support_of(kron.outer(estimate.gammas))
-    return metrics.srr(found, true) if found is not None and found.shape == true.shape else None
+        estimated = metrics.support_of(kron.outer(estimate.gammas))
+    return (
+        metrics.srr(estimated, true)
+        if estimated is not None and estimated.shape == true.shape
+        else None
+    )
 
 
 def _depths(method: Any) -> list[int]:
@@ -249,15 +293,18 @@ def _depths(method: Any) -> list[int]:
     return [d for d in range(1, last + 1) if d <= 20 or d % 10 == 0 or d == last]
 
 
-def _by_layer(job: Job, method: Method, pilots: Measurement, truth: Simulation) -> Tensor:
+def _by_layer(job: Job, method: Method, measurement: Measurement, truth: Simulation) -> Tensor:
     """Run the network again, and return its NMSE (n, T) after each of the T layers of `_depths`."""
     size = _batch_size(_CHUNK, job.scenario)
-    method = method.at_depths(_depths(method)[:-1])  # The last layer's estimate is always returned.
+    # `at_depths` makes the network record these layers' estimates. The last is always returned.
+    method = method.at_depths(_depths(method)[:-1])
     dtype = PRECISIONS[job.conditions.precision]
-    parts = []
-    for rows in (slice(first, first + size) for first in range(0, len(pilots), size)):
-        found = pipeline.run(method, pilots[rows], dtype)
+    chunks = []
+    for rows in (slice(first, first + size) for first in range(0, len(measurement), size)):
+        estimated = pipeline.run(method, measurement[rows], dtype)
         links = Links(*(H[rows] for H in truth.links))
         truth_of_rows = truth._replace(cascaded=truth.cascaded[rows], links=links)
-        parts.append(torch.stack(metrics.nmse_by_stage(found, truth_of_rows, pilots[rows]), 1))
-    return torch.cat(parts)
+        chunks.append(
+            torch.stack(metrics.nmse_by_stage(estimated, truth_of_rows, measurement[rows]), 1)
+        )
+    return torch.cat(chunks)

@@ -3,7 +3,12 @@
 A job's *recipe* is a JSON text of everything that its result depends on: the code, the data, the
 method and the conditions. The recipe's *digest*, a short hash, names the result's file. A changed
 input therefore gives a new file, and a stale result is not reused. A *reference* is the Cramér–Rao
-bound or the genie, which both use the true channel.
+bound or the genie, which estimates each link given the true other one. References are listed like
+methods.
+
+An `Entry` is one method as the user listed it. Its `identity` is a built-in method's name or a
+checkpoint's digest, and is None for the user's own code. `LINK_OPTIONS` are the options that
+describe the link, such as `direct` and `shared_link`, and are not arguments of a method.
 """
 
 import itertools
@@ -50,12 +55,12 @@ CODE = digest(*map(Path.read_bytes, sorted(PACKAGE.rglob("*.py"))))
 class Conditions(NamedTuple):
     """The arguments of `compare` that say how a point is measured."""
 
-    channels: int
+    channels: int  # the number of channels at each point
     seed: int
-    known_noise: bool
-    precision: str
-    by_layer: bool
-    coherence: int = 1000
+    known_noise: bool  # whether the methods are given the noise variance
+    precision: str  # a key of `PRECISIONS`
+    by_layer: bool  # whether a network's NMSE is also measured after each layer
+    coherence: int = 1000  # the number of symbols for which a channel stays the same
     device: str = "cpu"
 
 
@@ -72,18 +77,21 @@ class Job(NamedTuple):
     """One method at one point."""
 
     entry: Entry
-    estimator: Method | None  # None for a reference, and for LMMSE until it has its covariances
-    link: dict[str, Any]  # those of `LINK_OPTIONS` that were set
+    # This is the entry's method with its options bound. It is None for a reference, and for LMMSE
+    # until its covariances have been learned.
+    estimator: Method | None
+    link_options: dict[str, Any]  # those of `LINK_OPTIONS` that were set
     scenario: Scenario
     snr_db: float
-    varied: dict[str, Any]
+    varied: dict[str, Any]  # the varied key and its value, or nothing
     conditions: Conditions
     recipe: str  # the JSON of the result's inputs, whose digest names its file
     reusable: bool  # whether the recipe is complete, so that a stored result may be used
 
     @property
     def parameters(self) -> int:
-        """The number of real parameters, if the method is a network."""
+        """The number of real parameters if the method is a network, and otherwise 0."""
+        # A built-in network is `estimator.module`, and a user's own object is `entry.given`.
         network = getattr(self.estimator, "module", None) or self.entry.given
         weights = network.parameters() if isinstance(network, torch.nn.Module) else ()
         return sum(weight.numel() * (1 + weight.is_complex()) for weight in weights)
@@ -114,7 +122,7 @@ def plan(
     options = dict(options or {})
     vary = vary or {}
     if shared_link:
-        is_supported = any("shared_link" in entry.takes for entry in entries)
+        is_supported = any("shared_link" in entry.option_names for entry in entries)
         require(
             is_supported, "these methods take each user alone: shared_link needs one such as auto"
         )
@@ -133,13 +141,13 @@ def plan(
     for key, values in vary.items():
         sweep = [{key: value} for value in _listed(values)]
         require(len({str(v[key]) for v in sweep}) == len(sweep), f"vary.{key} repeats a value")
-    known = {name for entry in entries for name in entry.takes}
-    variations = [_variation(varied, data, options, known) for varied in sweep]
+    option_names = {name for entry in entries for name in entry.option_names}
+    variations = [_variation(varied, data, options, option_names) for varied in sweep]
 
     scenarios = [variation.scenario for variation in variations]
-    # The bound and the oracle need the true paths' angles. Methods that the data cannot serve are
-    # left out with a warning.
-    unavailable = [] if all(each.has_rays for each in scenarios) else [BOUND, "oracle"]
+    # The bound and the oracle need the true paths' angles (`has_rays`). Methods that need what the
+    # data lacks are left out with a warning.
+    unavailable = [] if all(scenario.has_rays for scenario in scenarios) else [BOUND, "oracle"]
     unavailable += [] if all(map(_suits_the_genie, scenarios)) else [GENIE]
     if left_out := [entry.label for entry in entries if entry.identity in unavailable]:
         warn(
@@ -149,35 +157,44 @@ def plan(
         entries = [entry for entry in entries if entry.label not in left_out]
     jobs = []
     for variation, snr, entry in itertools.product(variations, snrs, entries):
-        by_layer = conditions.by_layer and snr == snrs[len(snrs) // 2]
+        by_layer = conditions.by_layer and snr == snrs[len(snrs) // 2]  # the middle SNR only
         jobs.append(_job(entry, variation, conditions._replace(by_layer=by_layer), snr))
     require(jobs, "there is nothing to compare")
-    group_sizes = [job.scenario.users for job in jobs if job.link.get("shared_link")]
+    # `users` is the number of consecutive channels that share the station's link.
+    group_sizes = [job.scenario.users for job in jobs if job.link_options.get("shared_link")]
     require(max(group_sizes, default=2) > 1, "shared_link needs data.users of at least 2")
     return jobs
 
 
 def _suits_the_genie(scenario: Scenario) -> bool:
-    """Whether the genie applies: no impairments, no motion, diagonal settings and no schedule."""
+    """Whether the genie applies, which needs Y = H_bs·Θ_k·H_ms·X + noise with a diagonal Θ_k.
+
+    Impairments of the hardware (`faults`) and a moving user (several `frames`) rule that out.
+    """
+    # `wiring_keys` names the keys of `data` that make the settings non-diagonal. `schedule_keys`
+    # names those that make the pilots or the combiner change from one setting to the next.
     other_keys = scenario.surface.wiring_keys + scenario.surface.schedule_keys
     return not (scenario.faults or scenario.frames > 1 or other_keys)
 
 
 def _variation(
-    varied: dict[str, Any], data: Mapping[str, Any], options: Mapping[str, Any], known: set[str]
+    varied: dict[str, Any],
+    data: Mapping[str, Any],
+    options: Mapping[str, Any],
+    option_names: set[str],
 ) -> Variation:
     """Load the scenario for one value of the varied key.
 
-    `known` holds the names of the methods' options. The varied key is treated as an option if it is
-    among them, and otherwise as a key of `data`.
+    `option_names` holds the names of all the methods' options. The varied key is treated as an
+    option if it is among them, and otherwise as a key of `data`.
     """
     # `near_field` is both an option and a key of the data. Varying it varies the data.
-    is_option = varied.keys() <= known - {"near_field"}
+    is_option = varied.keys() <= option_names - {"near_field"}
     data = {**data, **({} if is_option else varied)}
     options = {**options, **(varied if is_option else {})}
     for name in options:
-        require_choice("option of these methods", name, sorted(known))
-    require(
+        require_choice("option of these methods", name, sorted(option_names))
+    require(  # `design` is a file with one X and one Theta, which are sent for all channels.
         data.get("design") is None or not varied.keys() & {"K_I", "K_P"},
         "a design fixes K_I and K_P, so they cannot vary",
     )
@@ -188,6 +205,7 @@ def _variation(
         hashed.append("mutual_coupling")
     recipe = {
         "code": CODE,
+        # The package's pretrained networks affect the results as its code does.
         "shipped": digest(*map(Path.read_bytes, sorted(PACKAGE.rglob("*.ckpt")))),
         "data": {key: value for key, value in data.items() if key not in hashed},
         "given": _data_digest(scenario),
@@ -198,29 +216,32 @@ def _variation(
 def _data_digest(scenario: Scenario) -> str:
     """Hash a file's channels, a design, a scattering matrix, and the channel model's version."""
     source = scenario.source
-    given = [*(scenario.design or ())]
+    tensors = [*(scenario.design or ())]  # X and Theta
     if (coupling := scenario.surface.wiring.coupling) is not None:
-        given.append(coupling)
-    if isinstance(source, ChannelSet):
+        tensors.append(coupling)
+    if isinstance(source, ChannelSet):  # The channels come from a file, and not from a model.
         parts = (source.H_bs, source.H_ms, source.H_direct, source.frequencies)
-        given += [part for part in parts if part is not None]
-    arrays = [np.ascontiguousarray(tensor.numpy(force=True)) for tensor in given]
-    about = f"{[array.shape for array in arrays]}{getattr(source, 'version', '')}"
-    return digest(about, *(array.data for array in arrays))
+        tensors += [part for part in parts if part is not None]
+    arrays = [np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors]
+    shapes_and_version = f"{[array.shape for array in arrays]}{getattr(source, 'version', '')}"
+    return digest(shapes_and_version, *(array.data for array in arrays))
 
 
 def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: float) -> Job:
     """Build the job of one method at one point: merge its options, and write its recipe."""
-    varied, scenario, shared, recipe = variation
+    varied, scenario, shared_options, recipe = variation
     schedule = " or data.".join(scenario.surface.schedule_keys)
+    # `serves` names the special surfaces and radios that the method supports, and `refused` returns
+    # the keys of `data` that ask for any other.
     if entry.method is not None and (refused := scenario.surface.refused(entry.method.serves)):
         raise KroSBLError(
             f"{entry.label} cannot take data.{' or data.'.join(refused)}: compare methods such as "
             f"auto, unfolded-paths, unfolded-spectra and {'omp' if schedule else 'als'}"
         )
     # The paper's pruning thresholds depend on the true SNR, which it takes as known.
-    told: dict[str, Any] = {"snr_db": snr_db} if conditions.known_noise else {}
-    options = {name: value for name, value in (told | shared).items() if name in entry.takes}
+    snr_option: dict[str, Any] = {"snr_db": snr_db} if conditions.known_noise else {}
+    offered = snr_option | shared_options
+    options = {name: value for name, value in offered.items() if name in entry.option_names}
     options |= entry.options
     channels = min(conditions.channels, entry.channels or conditions.channels)
     # Round up to whole groups of users who share the station's link.
@@ -229,18 +250,21 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
     recipe["method"] = entry.identity or f"own {entry.label}{entry.run}"
     # An option may name a checkpoint, whose contents can change while its path stays the same.
     recipe |= {name: file_digest(Path(part)) for name, part in options.items() if is_path(part)}
+    # The option `candidates` lists the methods that `auto` combines, which may be checkpoints too.
     files = [part for part in _listed(options.get("candidates", ())) if is_path(part)]
     recipe |= {str(file): file_digest(Path(file)) for file in files}
     reusable = entry.identity is not None
     try:
-        recipe = plain(recipe)
+        recipe = plain(recipe)  # This converts it to dictionaries, lists, numbers and strings.
     except KroSBLError:  # JSON cannot hold all of it, such as a function among the options
         reusable = False
     text = json.dumps(recipe, sort_keys=True, default=str)
 
     # The options that describe the link go to the measurement, and the others to the method.
-    link: dict[str, Any] = {name: options.pop(name) for name in LINK_OPTIONS if name in options}
-    for name, value in link.items():
+    link_options: dict[str, Any] = {
+        name: options.pop(name) for name in LINK_OPTIONS if name in options
+    }
+    for name, value in link_options.items():
         if name == "drift" and value is not None:
             require_choice(name, value, DRIFTS)
             require(not schedule, f"drift cannot be combined with data.{schedule}")
@@ -248,7 +272,7 @@ def _job(entry: Entry, variation: Variation, conditions: Conditions, snr_db: flo
             require(isinstance(value, bool | None), f"{name} must be true or false, not {value!r}")
     needs_covariances = entry.method is METHODS["lmmse"] and "covariances" not in options
     estimator = None if entry.method is None or needs_covariances else entry.method.bind(**options)
-    return Job(entry, estimator, link, scenario, snr_db, varied, conditions, text, reusable)
+    return Job(entry, estimator, link_options, scenario, snr_db, varied, conditions, text, reusable)
 
 
 def _listed(values: Any) -> list[Any]:

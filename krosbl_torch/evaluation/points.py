@@ -1,7 +1,8 @@
 """The `points` folder of a comparison, from which a stopped run is resumed.
 
 The folder has one file for each job, which is one method at one SNR and one varied value. The
-file's name is a hash of the job's `recipe`, which lists all inputs of the result.
+file's name is a hash of the job's `recipe`, which lists all inputs of the result. A job is not
+`reusable` if its recipe cannot list them all, as with the user's own code.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from krosbl_torch.evaluation import tables
 from krosbl_torch.evaluation.plan import Job
 from krosbl_torch.evaluation.results import Result
 
-Metrics = Mapping[str, np.ndarray]  # each metric (n,), as in `Result`
+Metrics = Mapping[str, np.ndarray]  # {a metric's name: its value (n,) for each of n channels}
 
 
 def is_stored(job: Job, folder: Path) -> bool:
@@ -48,12 +49,14 @@ def with_progress(jobs: Sequence[Job], progress: bool) -> Iterator[Job]:
 
 
 def _result(job: Job, metrics: Metrics) -> Result:
+    """Combine the metrics with the job's description, in the fields that `Result` explains."""
     return Result(
         label=job.entry.label,
         snr_db=job.snr_db,
         varied=job.varied,
         metrics=metrics,
         recipe=job.recipe,
+        # Only a data file has this count of the channels that were skipped for having no path.
         left_out=getattr(job.scenario.source, "left_out", 0),
         run=job.entry.run,
         parameters=job.parameters,

@@ -1,8 +1,10 @@
 """The results of a comparison: their statistics, their files, and the curves that they form.
 
-A *point* is one SNR together with one value of the varied key. A `Result` holds one method's
-metrics at one point, for each of n channels. `charts` arranges results as `Curve`s in `Chart`s,
-which the tables, the figures and TensorBoard all display.
+A `Result` holds one method's metrics at one point, for each of n channels. `charts` arranges
+results as `Curve`s in `Chart`s, which the tables, the figures and TensorBoard all display.
+
+Checkpoints that differ only in their training *seed* have the same label. Their results form one
+curve, which shows the mean and the standard deviation over those seeds.
 """
 
 import itertools
@@ -24,7 +26,10 @@ FORMAT_VERSION = 3  # This is the version of a result's file and of the CSV.
 # These metrics are ratios of powers, whose statistics are reported in dB.
 IN_DB = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio", "direct_error")
 
-_RESAMPLES = 500  # The bootstrap draws this many samples. The value is empirical.
+# The bootstrap draws this many samples. More would give a steadier interval, but take longer.
+_RESAMPLES = 500
+# Legends and tables add these notes to the Cramér–Rao bound, and to the genie, which estimates each
+# of the two links given the true other one.
 _CAPTIONS = {"crb": "bound if unbiased, angles unknown", "genie": "told the other link"}
 
 
@@ -59,13 +64,13 @@ class Result:
     layers whose numbers are in `layers` (T,).
     """
 
-    label: str
+    label: str  # the method's name in the reports
     snr_db: float
-    varied: Mapping[str, Any]
+    varied: Mapping[str, Any]  # the varied key and its value, or nothing
     metrics: Mapping[str, np.ndarray]
     recipe: str  # the JSON of every input that the result depends on
-    left_out: int = 0  # the users of the file that have no path, and so no NMSE
-    run: str = ""  # the checkpoint that a pattern matched; those of one label differ in their seed
+    left_out: int = 0  # the channels of a data file that were skipped, since they have no path
+    run: str = ""  # the checkpoint's path, if the method was given as a pattern of paths
     parameters: int = 0  # the number of a network's real parameters
 
     @property
@@ -94,8 +99,8 @@ class Result:
 
     def save(self, path: Path) -> None:
         """Write an .npz file that `load` reads."""
-        about = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "metrics"}
-        header = {"format_version": FORMAT_VERSION, "about": json.dumps(about, default=str)}
+        description = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "metrics"}
+        header = {"format_version": FORMAT_VERSION, "about": json.dumps(description, default=str)}
         with atomic_write(path) as temporary:
             npz.save(temporary, {**self.metrics, **{k: np.array(v) for k, v in header.items()}})
 
@@ -110,7 +115,7 @@ class Result:
                 result = Result(metrics=metrics, **json.loads(metrics.pop("about").item()))
                 require(result.channels, "it is empty")
                 return result
-        except Exception:  # damage surfaces as almost any type
+        except Exception:  # A damaged file can raise almost any type of exception.
             raise KroSBLError(f"{path} is not a krosbl-torch result, or is damaged") from None
         raise KroSBLError(f"{path} has format version {version}: upgrade krosbl-torch")
 
@@ -128,9 +133,9 @@ def _bootstrap(values: np.ndarray, reduce: Callable[..., Any]) -> np.ndarray:
 class Panel(NamedTuple):
     """What a chart has on its vertical axis."""
 
-    metric: str
-    statistic: str
-    title: str
+    metric: str  # a key of `Result.metrics`
+    statistic: str  # "mean" or "median" over the channels
+    title: str  # the label of the axis
     logarithmic: bool = False
     references: tuple[str, ...] = ()  # metrics that depend on no method, drawn beside it
 
@@ -160,16 +165,17 @@ class Curve(NamedTuple):
     """The line of one method in a chart, or of one of `REFERENCES`."""
 
     label: str
-    x: list[Any]
+    x: list[Any]  # the SNR, the varied value or the layer at each point
     y: np.ndarray  # (points,), with NaN where the metric does not apply
     band: np.ndarray  # (2, points): confidence intervals, or y ± the seeds' standard deviation
-    channels: int
+    channels: int  # the number of channels at a point
     seeds: int = 1  # the number of training runs over which y is averaged
-    parameters: int = 0
-    is_reference: bool = False
+    parameters: int = 0  # the number of a network's real parameters
+    is_reference: bool = False  # whether it shows one of `REFERENCES`, and not a method
 
     @property
     def is_numeric(self) -> bool:
+        """Whether all x are numbers, and not names, lists or booleans."""
         return all(isinstance(value, Real) and not isinstance(value, bool) for value in self.x)
 
     @property
@@ -178,13 +184,14 @@ class Curve(NamedTuple):
         note = f"{self.seeds} seeds" if self.seeds > 1 else _CAPTIONS.get(self.label)
         return self.label + (f" ({note})" if note else "")
 
-    def written(self, style: str) -> list[str]:
+    def formatted(self, style: str) -> list[str]:
         """Format each y by a specification such as ".1f", and NaN as the empty string.
 
         A mean over seeds is followed by ± and its standard deviation.
         """
         form = f"{{:5{style}}}" + f" ± {{:{style}}}" * (self.seeds > 1)
-        points = zip(self.y, self.band[1], strict=True)
+        _, band_tops = self.band  # Over seeds, the band's top is y plus one standard deviation.
+        points = zip(self.y, band_tops, strict=True)
         return ["" if np.isnan(y) else form.format(y, float(high) - float(y)) for y, high in points]
 
 
@@ -212,19 +219,22 @@ def charts(results: Sequence[Result], panel: str) -> list[Chart]:
     def x_of(result: Result) -> Any:
         return result.varied.get(key, result.snr_db)
 
-    def curve(method: list[Result], metric: str) -> Curve:
+    def curve(method_results: list[Result], metric: str) -> Curve:
         """Return the curve of one method's results, in which those with equal x are its seeds."""
-        x = [value for value, _ in itertools.groupby(method, x_of)]
-        gap = [np.nan] * 3
-        values = [r.summary(metric, statistic) if metric in r.metrics else gap for r in method]
+        x = [value for value, _ in itertools.groupby(method_results, x_of)]
+        gap = [np.nan] * 3  # the `Interval` of a point that lacks the metric
+        values = [
+            r.summary(metric, statistic) if metric in r.metrics else gap for r in method_results
+        ]
         # The first axis holds the statistic, and the low and the high end of its interval.
         intervals = np.reshape(values, (len(x), -1, 3)).T  # (3, seeds, points)
-        y = intervals[0].mean(0)
-        seeds = intervals.shape[1]
-        band = intervals[1:, 0]
+        by_seed = intervals[0]  # (seeds, points)
+        y = by_seed.mean(0)
+        seeds = len(by_seed)
+        band = intervals[1:, 0]  # With one seed, the band is that seed's confidence interval.
         if seeds > 1:
-            band = y + np.outer([-1, 1], intervals[0].std(0, ddof=1))
-        first = method[0]
+            band = y + np.outer([-1, 1], by_seed.std(0, ddof=1))
+        first = method_results[0]
         return Curve(first.label, x, y, band, first.channels, seeds, first.parameters)
 
     if all(isinstance(x_of(result), Real) for result in results):
@@ -236,17 +246,24 @@ def charts(results: Sequence[Result], panel: str) -> list[Chart]:
         if key != "snr_db":
             fixed.append(f"SNR {result.snr_db:g} dB")
         groups.setdefault(", ".join(fixed), {}).setdefault(result.label, []).append(result)
-    found = [Chart(title, key, panel, []) for title in groups]
-    for chart, name in itertools.product(found, (metric, *references)):
-        methods = groups[chart.title].values()
-        curves = [curve(each, name) for each in methods if any(name in r.metrics for r in each)]
+    panel_charts = [Chart(title, key, panel, []) for title in groups]
+    for chart, name in itertools.product(panel_charts, (metric, *references)):
+        curves = [
+            curve(method_results, name)
+            for method_results in groups[chart.title].values()
+            if any(name in result.metrics for result in method_results)
+        ]
         # A reference is the same for all methods, so keep only the curve with the most channels.
         if name in REFERENCES and curves:
-            most = max(curves, key=lambda each: each.channels)
+            fullest = max(curves, key=lambda line: line.channels)
             label = REFERENCES[name]
-            curves = [Curve(label, most.x, most.y, most.band, most.channels, is_reference=True)]
+            curves = [
+                Curve(
+                    label, fullest.x, fullest.y, fullest.band, fullest.channels, is_reference=True
+                )
+            ]
         chart.curves.extend(curves)
-    return found
+    return panel_charts
 
 
 def split_layers(results: Sequence[Result]) -> list[Result]:

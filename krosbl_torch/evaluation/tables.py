@@ -1,4 +1,9 @@
-"""The tables of a comparison: as printed, in LaTeX and in CSV files."""
+"""The tables of a comparison: as printed, in LaTeX and in CSV files.
+
+A printed or LaTeX table shows one `Chart`, with a row for each curve and a column for each value
+`x` of the chart's `key` (the SNR or the varied key). The chart's `title` lists what is held fixed.
+A curve's `seeds` counts the training runs that it averages. `Result` defines the metrics.
+"""
 
 import csv
 import itertools
@@ -14,7 +19,8 @@ from krosbl_torch.files import atomic_write
 
 SPREAD = "± one standard deviation over seeds"
 _FAILURE_NMSE = 0.1  # The CSV counts a channel as a failure if its NMSE exceeds this (−10 dB).
-# The CSV has columns for the statistics of these metrics, in this order.
+# The CSV has columns for the statistics of these metrics, in this order. `_LINK_METRICS` is
+# separate because other columns come before it.
 _POWERS = ("nmse", "pilot_nmse", "predicted_nmse", "noise_ratio")
 _METRICS = (*_POWERS, "srr", "ser", "perfect_ser", "iterations")
 _LINK_METRICS = ("direct_error", "rate", "perfect_rate", "random_rate")
@@ -26,19 +32,25 @@ _LATEX_ESCAPES |= {sign: "\\" + sign for sign in "#%&_{}"} | {
     sign: f"{{{sign}}}" for sign in "-`'[*"
 }
 _LATEX_ESCAPES |= {"$": r"{\char36}", "−": "$-$", "±": r"$\pm$", "∞": r"$\infty$"}
+# This opens a box that scales its contents down to the line's width, but never up.
 _SHRINK_TO_LINE_WIDTH = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
-# A table with more characters in a line than this spans both columns of a page. It is empirical.
+# A table with more characters in a line than this spans both columns of a page, since it would
+# otherwise have to shrink too far. The value is empirical.
 _COLUMN_CHARACTERS = 64
 
 
 def text(results: Sequence[Result]) -> str:
     """Return the mean and median NMSE as aligned text."""
     blocks = []
-    for chart, medians in zip(charts(results, "mean_nmse"), charts(results, "nmse"), strict=True):
-        lines = _cells(chart, medians)
-        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-        rows = ["  ".join([a.ljust(first), *map(str.rjust, rest, widths)]) for a, *rest in lines]
-        blocks.append("\n".join([_title("NMSE in dB, mean / median", chart), *rows]))
+    # The panel "nmse" is the median.
+    for means, medians in zip(charts(results, "mean_nmse"), charts(results, "nmse"), strict=True):
+        lines = _cells(means, medians)
+        label_width, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+        rows = [
+            "  ".join([label.ljust(label_width), *map(str.rjust, numbers, widths)])
+            for label, *numbers in lines
+        ]
+        blocks.append("\n".join([_title("NMSE in dB, mean / median", means), *rows]))
     return "\n\n".join(filter(None, [*blocks, left_out(results)]))
 
 
@@ -59,17 +71,18 @@ def write_latex(path: Path, results: Sequence[Result], panels: Sequence[str]) ->
         lines = _cells(chart)
         head, *body = lines
         width = sum(max(map(len, column)) + 2 for column in zip(*lines, strict=True))
-        kind = "table*" if width > _COLUMN_CHARACTERS else "table"
+        environment = "table*" if width > _COLUMN_CHARACTERS else "table"
         title = with_symbols(_title(PANELS[chart.panel].title, chart), _latex)
-        parts += [rf"\begin{{{kind}}}\centering\footnotesize\caption{{{title}}}"]
+        parts += [rf"\begin{{{environment}}}\centering\footnotesize\caption{{{title}}}"]
         parts += [rf"\label{{tab:{folder}:{name}}}", _SHRINK_TO_LINE_WIDTH]
         parts += [rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}\hline"]
+        # A heading such as "SNR 10" becomes "SNR=10".
         heads = (with_symbols(cell.replace(" ", "=", 1), _latex) for cell in head)
         parts += [" & ".join(heads) + r" \\ \hline"]
         for label, *numbers in body:
             cells = [label, *(n.replace("-", "−").replace("inf", "∞") for n in numbers)]
             parts += [" & ".join(map(_latex, cells)) + r" \\"]
-        parts += [rf"\hline\end{{tabular}}}}\end{{{kind}}}", ""]
+        parts += [rf"\hline\end{{tabular}}}}\end{{{environment}}}", ""]
     with atomic_write(path) as temporary:
         temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
 
@@ -84,8 +97,8 @@ def numbered(name: str, column: Sequence[Chart]) -> dict[str, Chart]:
 def _cells(*shown: Chart) -> list[list[str]]:
     """Return a table as rows of cells: the headings, and then a row for each curve.
 
-    Several charts must have the method_curves methods and points. Their values are joined in each
-    cell, as in "mean / median".
+    Several charts must have the same methods and points. Their values are joined in each cell, as
+    in "mean / median".
     """
     _, key, panel, curves = shown[0]
     style = ".1f" if "nmse" in panel else ".2f"
@@ -99,7 +112,8 @@ def _cells(*shown: Chart) -> list[list[str]]:
     lines = [["method", *counts, *map(printable, heads)]]
     for method_curves in zip(*(chart.curves for chart in shown), strict=True):
         sizes = [str(getattr(method_curves[0], count) or "") for count in counts]
-        points = zip(*(curve.written(style) for curve in method_curves), strict=True)
+        # `formatted` gives the text of each point, and `caption` is the label with any note.
+        points = zip(*(curve.formatted(style) for curve in method_curves), strict=True)
         lines.append(
             [printable(method_curves[0].caption), *sizes, *(" / ".join(p).strip() for p in points)]
         )
@@ -107,11 +121,13 @@ def _cells(*shown: Chart) -> list[list[str]]:
 
 
 def _title(quantity: str, chart: Chart) -> str:
+    """Return a table's title: the quantity, what is held fixed, and what ± means if it appears."""
     spread = SPREAD * any(curve.seeds > 1 for curve in chart.curves)
     return ", ".join(filter(None, [quantity, printable(chart.title), spread]))
 
 
 def _latex(text: str) -> str:
+    """Escape text so that LaTeX prints it literally."""
     return text.translate(str.maketrans(_LATEX_ESCAPES))
 
 
@@ -125,7 +141,10 @@ def with_symbols(text: str, literal: Callable[[str], str]) -> str:
 
 
 def left_out(results: Sequence[Result]) -> str:
-    """Return a note on how many of a file's users have no path, or "" if there are none."""
+    """Return a note on how many channels of a data file were skipped, or "" if none were.
+
+    A channel is skipped if its user has no propagation path, since its NMSE is then undefined.
+    """
     count = max(result.left_out for result in results)
     return f"{count} user{'s' * (count > 1)} with no path left out" if count else ""
 
@@ -136,7 +155,10 @@ def printable(label: str) -> str:
 
 
 def file_of(recipe: str) -> str:
-    """Return the path, within the output folder, of the result with this `Result.recipe`."""
+    """Return the path, within the output folder, of the result with this recipe.
+
+    The recipe is the JSON text of all the result's inputs, and the file is named after its hash.
+    """
     return f"points/{digest(recipe)}.npz"
 
 
@@ -159,6 +181,7 @@ def _statistics(result: Result, metrics: Sequence[str]) -> dict[str, Any]:
     """Return the CSV's cells for each metric's mean and median, with their 95% intervals."""
     cells: dict[str, Any] = {}
     for metric, statistic in itertools.product(metrics, ("mean", "median")):
+        # `summary` gives the statistic and its interval's two ends, in dB for a metric of `IN_DB`.
         name = f"{metric}_{statistic}{'_db' * (metric in IN_DB)}"
         numbers = result.summary(metric, statistic) if metric in result.metrics else [""] * 3
         cells |= zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True)
@@ -166,6 +189,7 @@ def _statistics(result: Result, metrics: Sequence[str]) -> dict[str, Any]:
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write the rows under a header of the first row's keys, replacing the file atomically."""
     with (
         atomic_write(path) as temporary,
         temporary.open("w", newline="", encoding="utf-8", errors="replace") as file,

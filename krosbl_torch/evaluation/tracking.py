@@ -1,12 +1,16 @@
 """Comparing methods on users who move: the tracker, a Kalman filter, and estimates on windows.
 
 The K_I surface settings are sent in `data.frames` frames, and the channel changes between frames.
-The tracker and the Kalman filter update their estimate after each frame. Any other method is run on
-a *still window*: the latest few frames, treated as if the channel were constant.
+The package's `Tracker` and a Kalman filter update their estimate after each frame. The tracker runs
+twice: with random settings, and with settings that it chooses from its latest estimate. Any other
+method is run on a *still window*: the latest few frames, treated as if the channel were constant.
 
 Each baseline has one *option* that sets its memory: the window's length, or the Kalman filter's
 correlation between frames. The option is chosen by the true NMSE, which favours the baselines.
-There are n users, and the surface has L elements.
+
+There are n users with M antennas each, and the surface has L elements. A job's *recipe* lists all
+inputs of its result, and determines the file in which `points.py` stores the result. So
+`job.with_recipe(…)`, which adds inputs, refers to another file.
 """
 
 import math
@@ -33,14 +37,15 @@ from krosbl_torch.simulation.scenario import Draw, Scenario
 Scores = dict[int, dict[str, Tensor]]  # {frame: {metric: values (n,)}}
 Run = Callable[[Any, range], Scores]  # It runs a method with one option, and scores these frames.
 
-# The Kalman filter tries these correlations between frames. All three constants are empirical.
+# The Kalman filter tries these correlations between frames, in order of increasing memory.
 _CORRELATIONS = (0.5, 0.8, 0.9, 0.96, 0.99, 0.998, 1.0)
 _TRAINING = 128  # The Kalman filter learns the covariance of H_ms from this many channels.
 # The tracker chooses its settings only after this many random ones, since a choice that is based
-# on fewer often misses a path.
+# on fewer often misses a path. The value is empirical.
 _RANDOM_SETTINGS_FIRST = 16
 
-# These methods are always compared. They have no `Method`, since they run frame by frame.
+# These methods are always compared. They run frame by frame, so their entries have no estimator,
+# and `_run` recognises them by their `identity`.
 _CHOSEN, _RANDOM = "tracker, chosen settings", "tracker, random settings"
 _KALMAN = "Kalman, given H_bs"
 _RECURSIVE = [
@@ -55,19 +60,20 @@ class _Users:
     """The users that all methods share. They are drawn only when a result is not stored."""
 
     scenario: Scenario
-    count: int
+    count: int  # n
     seed: int
     device: torch.device
 
     @cached_property
     def draw(self) -> Draw:
+        """The users' channels, pilots, settings and noise in all frames."""
         return self.scenario.draw(self.count, seeded(self.seed, "evaluation")).to(self.device)
 
     @cached_property
     def covariance(self) -> Tensor:
         """The covariance (L, L) of a column of H_ms, learned from training channels."""
         H_ms = self.scenario.source.draw(_TRAINING, seeded(self.seed, "train")).H_ms
-        columns = H_ms.transpose(0, 1).flatten(1)
+        columns = H_ms.transpose(0, 1).flatten(1)  # from (channels, L, M) to (L, channels·M)
         # Mixing in 1% of the identity keeps the covariance positive definite.
         return 0.99 * columns @ columns.mH / columns.shape[1] + 0.01 * torch.eye(len(columns))
 
@@ -110,6 +116,7 @@ def track(
         coherence=coherence,
         device=str(device),
     )
+    # `plan` needs at least one method, so the trained spectrum layers are the default.
     others = [method for method in methods if method != "tracker"] or ["unfolded-spectra"]
     jobs = plan(
         others,
@@ -123,17 +130,19 @@ def track(
     )
     for job in jobs:
         _check(job)
-    each_point = [_point(job) for job in jobs if job.entry.identity == _CHOSEN]
-    middle = each_point[(len(each_point) - 1) // 2]
+    # Each point has exactly one job of the tracker with chosen settings.
+    all_points = [_point(job) for job in jobs if job.entry.identity == _CHOSEN]
+    middle = all_points[(len(all_points) - 1) // 2]
     by_frame: list[Result] = []
 
     def overall() -> Iterator[Result]:
+        """Yield each job's result over the late frames, and fill `by_frame` along the way."""
         users = _Users(jobs[0].scenario, channels, seed, torch.device(jobs[0].conditions.device))
         for job in points.with_progress(jobs, progress):
             if job.scenario is not users.scenario:
                 users = _Users(job.scenario, channels, seed, users.device)
-            result, frames = _results(job, users, output, by_frame=_point(job) == middle)
-            by_frame.extend(frames)
+            result, frame_results = _results(job, users, output, by_frame=_point(job) == middle)
+            by_frame.extend(frame_results)
             yield result
 
     results = report(output, overall(), panels)
@@ -148,24 +157,30 @@ def _point(job: Job) -> tuple[float, str]:
 
 def _check(job: Job) -> None:
     """Refuse a job whose data or method the tracking comparison cannot take."""
-    data = job.scenario
+    scenario = job.scenario
     require(
-        data.frames > 1 and data.K_I % data.frames == 0,
+        scenario.frames > 1 and scenario.K_I % scenario.frames == 0,
         "tracking needs data.frames of at least 2, and a data.K_I that is a multiple of them",
     )
-    other = " or data.".join(data.surface.keys)
+    # `surface.keys` names the keys of `data` that ask for a special surface or for changing pilots.
+    special_keys = " or data.".join(scenario.surface.keys)
     require(
-        not other,
+        not special_keys,
         "tracking is compared only on an ordinary surface, with the same pilots under every "
-        f"setting: leave out data.{other}",
+        f"setting: leave out data.{special_keys}",
     )
-    extras = data.direct_db, data.rf_chains, data.design, data.source.frequencies
-    plain = all(extra is None for extra in extras) and not data.faults
-    require(plain, "tracking's Kalman filter takes no direct path, combiner, design, band or drift")
-    orthogonal = data.pilots == "dft" and data.arrays.ms.size <= data.K_P
+    # These ask for a direct path, a combiner, a fixed X and Theta, and a band. `faults` is true if
+    # the hardware has impairments, such as drift.
+    extras = scenario.direct_db, scenario.rf_chains, scenario.design, scenario.source.frequencies
+    is_plain = all(extra is None for extra in extras) and not scenario.faults
+    require(
+        is_plain, "tracking's Kalman filter takes no direct path, combiner, design, band or drift"
+    )
+    orthogonal = scenario.pilots == "dft" and scenario.arrays.ms.size <= scenario.K_P
     require(orthogonal, "tracking's Kalman filter needs data.pilots=dft, and K_P of at least M")
-    runs = job.entry in _RECURSIVE or job.estimator is not None
-    require(runs, f"tracking cannot run {job.entry.label} on a window")
+    # The references and `lmmse` have no estimator in their jobs, and so cannot run on a window.
+    can_run = job.entry in _RECURSIVE or job.estimator is not None
+    require(can_run, f"tracking cannot run {job.entry.label} on a window")
 
 
 def _results(job: Job, users: _Users, output: Path, by_frame: bool) -> tuple[Result, list[Result]]:
@@ -182,18 +197,25 @@ def _results(job: Job, users: _Users, output: Path, by_frame: bool) -> tuple[Res
     # The random channels depend on how many are drawn, even for a method that uses only the first
     # few. That number is therefore part of the recipe.
     job = job._replace(entry=job.entry._replace(label=label)).with_recipe(drawn=users.count)
-    stored = [each for each in options if points.is_stored(job.with_recipe(tracking=each), output)]
+    stored = [
+        option for option in options if points.is_stored(job.with_recipe(tracking=option), output)
+    ]
 
     @cache
     def best() -> tuple[Any, Scores]:
+        """Return the best option and its scores. The method runs only at the first call."""
         return _best(run, stored or options, scored if by_frame else late, late)
 
-    def mean_over(some: Sequence[int]) -> points.Metrics:
+    def mean_over(averaged: Sequence[int]) -> points.Metrics:
+        """Return each metric (n,) of the best option, as its mean over these frames."""
         _, scores = best()
-        stacked = {name: torch.stack([scores[frame][name] for frame in some]) for name in _METRICS}
+        stacked = {
+            name: torch.stack([scores[frame][name] for frame in averaged]) for name in _METRICS
+        }
         return {name: values.mean(0).numpy(force=True) for name, values in stacked.items()}
 
-    job = job.with_recipe(tracking=stored[0] if stored else best()[0])
+    best_option = stored[0] if stored else best()[0]
+    job = job.with_recipe(tracking=best_option)
     overall = points.load_or_measure(job, output, partial(mean_over, late))
     each_frame = []
     for frame in reversed(scored) if by_frame else ():
@@ -220,7 +242,7 @@ def _best(run: Run, options: Sequence[Any], frames: range, late: range) -> tuple
 
     The options are tried in order, until the mean NMSE over the `late` frames no longer falls.
     """
-    tried: list[tuple[float, Any, Scores]] = []
+    tried: list[tuple[float, Any, Scores]] = []  # (error, option, scores), with falling errors
     for option in options:
         scores = run(option, frames)
         error = sum(float(scores[frame]["nmse"].mean()) for frame in late)
@@ -233,21 +255,25 @@ def _best(run: Run, options: Sequence[Any], frames: range, late: range) -> tuple
 
 def _tracked(job: Job, users: _Users, settings: str, frames: range) -> Scores:
     """Run the tracker over all frames with "chosen" or "random" settings, and score `frames`."""
-    data = job.scenario
+    scenario = job.scenario
     dtype = PRECISIONS[job.conditions.precision]
     scores = {}
-    shapes = {f"{name}_shape": array.shape for name, array in data.arrays._asdict().items()}
-    tracker = Tracker(**shapes, spacing=[array.spacing for array in data.arrays], direct=False)
-    count = data.K_I // data.frames  # the settings in one frame
-    bits = 1 if data.settings == "signs" else 2  # the resolution of the chosen phases
+    shapes = {f"{name}_shape": array.shape for name, array in scenario.arrays._asdict().items()}
+    tracker = Tracker(**shapes, spacing=[array.spacing for array in scenario.arrays], direct=False)
+    count = scenario.K_I // scenario.frames  # the settings in one frame
+    # Chosen phases have one bit if the random settings are ±1 ("signs"), and otherwise two.
+    bits = 1 if scenario.settings == "signs" else 2
     chosen = None  # While this is None, the draw's random settings are sent.
-    for frame in range(data.frames):
+    for frame in range(scenario.frames):
+        # `draw.frame` keeps one frame's settings and noise, and sends `chosen` if that is given.
         truth = users.draw.frame(frame, chosen).at(job.snr_db)
         Y, X, Theta, noise_var, _ = truth
-        told = noise_var if job.conditions.known_noise else None
-        estimate = tracker.update(Y.to(dtype), X.to(dtype), Theta.to(dtype), frame, noise_var=told)
+        given_noise = noise_var if job.conditions.known_noise else None
+        estimate = tracker.update(
+            Y.to(dtype), X.to(dtype), Theta.to(dtype), frame, noise_var=given_noise
+        )
         if frame in frames:
-            scores[frame] = measure.scores(job, estimate.cascaded, None, truth)
+            scores[frame] = measure.scores(job, estimate.cascaded, direct=None, truth=truth)
         if settings == "chosen" and (frame + 1) * count >= _RANDOM_SETTINGS_FIRST:
             chosen = estimate.next_settings(count, bits=bits, time=frame + 1)
     return scores
@@ -258,12 +284,16 @@ def _filtered(job: Job, users: _Users, correlation: float, frames: range) -> Sco
     draw = users.draw
     truths = [draw.frame(frame).at(job.snr_db) for frame in range(job.scenario.frames)]
     H_bs = draw.channels.H_bs.to(PRECISIONS[job.conditions.precision])
-    found = [*kalman(truths, H_bs, users.covariance, correlation)]
-    return {frame: measure.scores(job, found[frame], None, truths[frame]) for frame in frames}
+    estimates = [*kalman(truths, H_bs, users.covariance, correlation)]  # one for each frame
+    return {
+        frame: measure.scores(job, estimates[frame], direct=None, truth=truths[frame])
+        for frame in frames
+    }
 
 
 def _windowed(job: Job, users: _Users, window: int, frames: range) -> Scores:
     """Score each of `frames` by running the method on the `window` frames that end with it."""
-    job = job._replace(link=job.link | {"times": False})
-    draw = users.draw.head(job.conditions.channels)
+    # Without the settings' times, every method treats the channel as constant within the window.
+    job = job._replace(link_options=job.link_options | {"times": False})
+    draw = users.draw.head(job.conditions.channels)  # A slow method may take only the first users.
     return {t: measure.measure_block(job, draw.frame(t, window=window)) for t in frames}

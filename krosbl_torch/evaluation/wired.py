@@ -1,11 +1,14 @@
-"""The channels and rates of a surface with groups of elements or coupling.
+"""The channels and rates of a surface whose settings are not diagonal.
 
-The cascaded channel does not determine the end-to-end channel of such a surface. An estimate is
-instead a list of `summands`, each a pair H_bs (n, F, B, L) and H_ms (n, F, L, M). Its end-to-end
-channel is the sum of their H_bs·Θ·H_ms.
+The elements of such a surface are wired in groups, or have mutual coupling. Its cascaded channel
+does not determine the end-to-end channel. An estimate is instead a list of `summands`, each a pair
+H_bs (n, F, B, L) and H_ms (n, F, L, M). Its end-to-end channel is the sum of their H_bs·Θ·H_ms.
 
 There are n channels with F subcarriers, B antennas at the station and M at the user. The surface
-has L elements in groups of G, so a setting Θ is block diagonal with L·G entries.
+has L elements in groups of G, so a setting Θ is block diagonal with L·G entries. The *loads* are
+what the controller of the surface sets: a reflection coefficient for each element, or a matrix for
+each group. Without coupling they are the blocks of Θ. With coupling, Θ is one full block (G = L),
+which `Wiring.entries` computes from the loads.
 """
 
 import math
@@ -25,25 +28,28 @@ def channels(summands: Sequence[Links], entries: Tensor) -> Tensor:
 
     `entries` (n or 1, L·G, K) holds the entries of the settings' blocks, from `Wiring.entries`.
     """
-    parts = [links.under(entries.unsqueeze(1)) for links in summands]
-    return torch.stack(parts).sum(0).transpose(2, 4).flatten(2, 3)
+    # `under` computes H_bs·Θ·H_ms (n, F, K, B, M), with the same settings on all subcarriers.
+    terms = [links.under(entries.unsqueeze(1)) for links in summands]
+    total = torch.stack(terms).sum(0)
+    return total.transpose(2, 4).flatten(2, 3)  # (n, F, M, B, K), and then M·B is one axis
 
 
 def rates(
     summands: Sequence[Links], direct: Tensor | None, truth: Simulation, surface: Surface
 ) -> dict[str, Tensor]:
-    """Return three achievable rates (n,) of the true channel, as `metrics.rates` does.
+    """Return three achievable rates (n,) of the true channel H, each log2(1 + ‖H‖²/(M·σ²)).
 
     `rate` is under the best setting for the estimate, which consists of `summands` and `direct`
     (n, F, B, M). `perfect_rate` is under the best setting for the true channel, and `random_rate`
     is the mean over random settings. All settings follow the surface's wiring.
     """
-    true = metrics.true_links(truth)
+    true = metrics.true_links(truth)  # the true H_bs and H_ms, with an axis F even if F = 1
     wiring = surface.wiring
     count, F, B, L = true.H_bs.shape
     M = true.H_ms.shape[-1]
     true_direct = None if truth.direct is None else truth.direct.view(count, F, B, M)
     # Lossless settings are multiplied by this, to have the modulus of the settings that were sent.
+    # That modulus is 1/√L, or 1 with coupling, where `load_scale` is √L.
     amplitude = surface.load_scale / math.sqrt(L)
     # The noise is taken relative to the total power of the M antennas' pilots.
     noise_var = truth.noise_var / (M * mean_power(truth.X).flatten())
@@ -51,12 +57,18 @@ def rates(
     def rate(loads: Tensor) -> Tensor:
         """Return the true channel's rate (n,) under one lossless setting for each channel."""
         H = channels([true], wiring.entries(amplitude * loads.unsqueeze(-1)))
+        # That function multiplies a cascaded channel by a setting. H (n, F, M·B, 1) includes the
+        # setting already, so it is passed as the channel of one element with the setting 1.
         return metrics.achievable_rate(H, true_direct, H.new_ones(count, 1), noise_var, B)
 
     def best(summands: Sequence[Links], direct: Tensor | None) -> Tensor:
+        """Return the lossless loads (n, L) or (n, L, G) that maximise this channel's power."""
         scaled = [Links(amplitude * H_bs, H_ms) for H_bs, H_ms in summands]
-        return best_wired_setting(scaled, direct, wiring, None)
+        return best_wired_setting(
+            scaled, direct, wiring, bits=None
+        )  # The phases are not quantised.
 
+    # The last axis counts the random settings, which are the same for all channels and methods.
     random = surface.random_loads(metrics.RANDOM_SETTINGS, torch.Generator().manual_seed(0))
     random = random.to(noise_var.device)
     return {
