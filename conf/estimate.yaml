@@ -2,7 +2,9 @@ defaults:
   - hydra_settings
   - _self_
 
-# What is read
+# What is read. Y is the received signal, and Theta holds K_I settings of the surface's L elements.
+# The user (MS) sends K_P pilot symbols from M antennas. The base station (BS) has B antennas, or R
+# outputs of a combiner. n counts the channels.
 input: null         # The path of a .mat, .npz, .pt, HDF5 or CSV file, or of a folder of .npy, CSV
                     # or Touchstone files. Beside Y and Theta it may hold X (the pilots as sent),
                     # noise_var, weights, times, frequencies and W (a combiner at the BS).

@@ -4,23 +4,27 @@ defaults:
   - _self_
   - evaluate_experiment: null   # experiment=paper on the command line
 
-# Names, checkpoints, patterns such as runs/sweep/*/best.ckpt, module:name,
-# or {method: …, label: …, options: {…}, channels: …, own: …}.
+# Each method is a name, a checkpoint, a pattern such as runs/sweep/*/best.ckpt, module:name for
+# your own code, or {method: …, label: …, options: {…}, channels: …, own: …}. `own` names your own
+# rule or network, for a checkpoint that was trained with one.
 methods: [svd, am, sweep, dsbl, omp, unfolded-svd, unfolded, oracle]
 options: {}                # for every method that takes them, as in options.layers=30
-shared_link: false         # methods that can do so estimate each group of data.users together
-snr_db: [5, 10, 15, 20, 25, 30]   # one point for each
-vary: {}                   # one key of data or options, as in vary.K_I=[6,10,16]
-channels: 50               # at each point
+shared_link: false         # true lets methods jointly estimate the data.users users who share the
+                           # link from the surface to the base station
+snr_db: [5, 10, 15, 20, 25, 30]   # the SNRs at which each method is measured
+vary: {}                   # one key of data or options to sweep, as in vary.K_I=[6,10,16]
+channels: 50               # the number of channels for each SNR and each varied value
 known_noise: true          # tell the methods the noise variance
-coherence: 1000            # symbols for which a channel lasts; net_rate loses the pilots' share
+coherence: 1000            # the symbols for which a channel lasts; net_rate is the rate times the
+                           # fraction of them that are not pilots
 precision: double          # or single
 device: cpu                # or gpu or cuda:1, which need CUDA; auto takes such a GPU if there is one
 seed: 0                    # of the channels, the pilots and the noise
 
-by_layer: true             # also follow the NMSE through the layers, at the middle SNR
-# Some of nmse, mean_nmse, pilot_nmse, mean_pilot_nmse, direct_error, rate, net_rate, srr, ser,
-# seconds and iterations.
+by_layer: true             # also measure a network's NMSE after each layer, at the middle SNR
+# The quantities to plot: some of nmse (the median), mean_nmse, pilot_nmse and mean_pilot_nmse (of
+# the channel under the settings sent), direct_error, rate, net_rate, srr (support recovery rate),
+# ser (symbol error rate), seconds and iterations.
 panels: [nmse, mean_nmse]
 name: comparison           # begins the name of the default output
-output: null               # runs/evaluate/<name>-<digest of the settings> if null
+output: null               # the folder; null gives runs/evaluate/<name>-<hash of the config>

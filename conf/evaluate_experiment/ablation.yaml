@@ -1,5 +1,6 @@
 # @package _global_
-# Five fixed-point layers, with one thing added at a time. Run benchmarks/ablation.sh first.
+# Five layers of the fixed-point rule, with one feature added at a time. Run benchmarks/ablation.sh
+# first, which trains the checkpoints.
 name: ablation
 methods:
   - {method: fixed-point, label: classical, options: {grid: 18, layers: 5, cautious: false, init: ones}}

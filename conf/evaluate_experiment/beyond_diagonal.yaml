@@ -1,5 +1,6 @@
 # @package _global_
-# A surface wired in groups of four, with K_I = L·G settings, as many as Θ has nonzero entries.
+# A surface whose L elements are wired in groups of G = 4, with K_I = L·G settings: as many as a
+# setting's matrix has nonzero entries.
 defaults:
   - override /data: clustered
 

@@ -1,5 +1,6 @@
 # @package _global_
-# Runs of `train.py experiment=cnn output=runs/cnn` and of `cnn-rival`, and their untrained twins.
+# The networks of `train.py experiment=cnn output=runs/cnn` and of `experiment=cnn-rival`, each
+# beside its untrained version.
 defaults:
   - override /data: rich
 

@@ -1,5 +1,5 @@
 # @package _global_
-# What a grid costs channels that are not on it.
+# The NMSE and the time against the size of the grid, for channels whose angles are not on it.
 name: grid
 data: {angles: continuous, K_I: 24}
 methods: [fixed-point, dsbl, auto]

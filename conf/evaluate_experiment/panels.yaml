@@ -1,5 +1,5 @@
 # @package _global_
-# A surface of two panels, with and without a known link to the station.
+# A surface of two panels, with and without the true link from the surface to the station.
 defaults:
   - override /data: clustered
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The setting of the results that He and Joseph publish at github.com/YanbinHe/dsr.
+# The simulation whose results He and Joseph publish at github.com/YanbinHe/dsr.
 name: published
 data: {K_P: 4, angles: adjacent}
 methods:

@@ -1,5 +1,6 @@
 # @package _global_
-# The path layers and auto against the grid networks, on clustered channels or on data=file.
+# The path layers, which fit angles off the grid, and auto against the networks on a grid. It uses
+# clustered channels, or data=file.
 defaults:
   - override /data: clustered
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Trained spectrum layers beside their untrained twin and the baselines, by SNR and by layer.
+# Trained spectrum layers beside untrained ones and the baselines, by SNR and by layer.
 defaults:
   - override /data: rich
 

@@ -1,11 +1,12 @@
 # @package _global_
-# Users who walk out of sight in a 3GPP street, with 8 settings in each of 24 frames: the tracker
-# beside a Kalman filter and the best still window. It needs the extra `tr38901`.
+# Users who walk in a 3GPP street without line of sight, with 8 settings in each of 24 frames: the
+# tracker beside a Kalman filter and estimates from the latest frames. It needs the extra `tr38901`.
 defaults:
   - override /data: tr38901
 
 name: tracking
-# `tracker` brings the Kalman filter with it, and puts each other method on its best still window.
+# With `tracker`, a Kalman filter is compared too. Each other method is run on a window of the
+# latest frames as if the channel were constant, with the length that gives the lowest NMSE.
 methods: [tracker, unfolded-spectra]
 data: {frames: 24, K_I: 192, speed: 0.05}
 vary: {speed: [0.02, 0.05, 0.1, 0.15]}

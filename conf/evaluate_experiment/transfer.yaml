@@ -1,5 +1,6 @@
 # @package _global_
-# `unfolded` and its untrained twin. Say which data, as in data.K_I=16.
+# The trained `unfolded` beside the same layers untrained (its twin), on data other than its
+# training data. Say which data, as in data.K_I=16.
 name: transfer
 methods:
   - unfolded

@@ -1,5 +1,6 @@
 # @package _global_
-# The shipped models against 150 layers of each classical rule, at the paper's setting.
+# The shipped models against the same layers untrained (their twins), and against 150 layers of each
+# classical rule, on the paper's channels.
 name: unfolded
 methods:
   - svd

@@ -1,5 +1,5 @@
 # @package _global_
-# Spectrum layers with the data of `cnn`, and about its CPU time.
+# Spectrum layers, trained on the data of experiment=cnn and for about the same CPU time.
 defaults:
   - cnn
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
-# A convolutional denoiser on small rich links. `cnn-rival` trains our layers on the same ones.
+# A convolutional denoiser on small arrays with rich scattering. `cnn-rival` trains spectrum layers
+# on the same data.
 defaults:
   - override /data: rich
 
@@ -11,7 +12,7 @@ fit:
   batch_size: 4
   learning_rate: 0.002   # the best of 0.0007, 0.002 and 0.006 in 400 steps with seed=1
   tail: 0.0
-  mix:   # a setting for each element, which CDRN assumes, and half as many
+  mix:   # K_I = L, as the published denoiser CDRN assumes, and K_I = L/2
     - {K_I: 64, settings: dft}
     - {K_I: 32}
   held_out: 48

@@ -1,6 +1,6 @@
 # @package _global_
-# Learn X and Theta with the network. Give it channels whose angles have something in common:
-# data=file, or data.angles=continuous with a data.sector.
+# Learn the pilots X and the settings Theta with the network. This needs channels with similar
+# angles: data=file, or data.angles=continuous with a data.sector.
 model: {layers: 10, rule: fixed-point, learnable: [damping, noise], grid: fine}
 fit:
   steps: 500

@@ -1,4 +1,5 @@
 # @package _global_
-# The referee of `auto`. Each step draws a random scenario, and runs every candidate on its links.
+# The referee (model.kind=judge), the network with which `auto` weighs its candidate estimates.
+# fit.steps counts random scenarios, on each of which every candidate is run.
 model: {kind: judge}
 fit: {steps: 3200}

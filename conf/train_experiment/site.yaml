@@ -1,5 +1,6 @@
 # @package _global_
-# Learn a site's BS link and element gains from data.path, a file of its users' pilots.
+# Learn one installation's link from the surface to the base station, and its elements' gains, from
+# data.path, a file of its users' measurements.
 defaults:
   - override /data: pilots
 

@@ -1,5 +1,6 @@
 # @package _global_
-# Ten layers of the `am` rule. The readout is the posterior mean, so any channel on the grid suits.
+# Ten layers of the `am` rule. The readout is the posterior mean, so it suits any channel on
+# the grid.
 # This rule fails at high SNR unless it is trained there.
 model: {layers: 10, rule: am, learnable: [damping, adaptive]}
 data: {irs_shape: 36}   # on the 18-point grid a larger surface only costs time

@@ -1,5 +1,6 @@
 # @package _global_
-# Two-link layers for real links, on clustered channels over many arrays and pilots.
+# Path layers, which fit plane waves to both links, on clustered channels with many sizes of arrays
+# and of pilots.
 defaults:
   - override /data: clustered
 

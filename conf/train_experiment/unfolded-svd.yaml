@@ -1,5 +1,6 @@
 # @package _global_
-# Ten layers of the `svd` rule. The readout is the posterior mean, so any channel on the grid suits.
+# Ten layers of the `svd` rule. The readout is the posterior mean, so it suits any channel on
+# the grid.
 model: {layers: 10, rule: svd, learnable: [damping, adaptive]}
 data: {irs_shape: 36}   # on the 18-point grid a larger surface only costs time
 fit: {steps: 500, learning_rate: 0.02, tail: 0.1, K_I: [8, 10], withhold_noise: 0.2, validate_every: 100}

@@ -1,5 +1,6 @@
 # @package _global_
-# The spectrum layers for a Tracker: trained on for users who move, and for chosen settings.
+# Fine-tune the spectrum layers for a Tracker: on users who move, and on settings that are chosen
+# from earlier measurements.
 defaults:
   - override /data: rich
 
