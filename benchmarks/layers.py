@@ -10,7 +10,7 @@ from benchmarks import baselines
 from benchmarks.jobs import score
 from benchmarks.timing import Row, race, time_ratio
 from krosbl_torch import KroSBL, load_model, nmse, simulate
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.physics.bases import Bases, written_out
 from krosbl_torch.physics.link import cascade_factored
 
@@ -22,7 +22,7 @@ class Workload:
 
     def __init__(self, count: int) -> None:
         self.count, self.simulation = count, simulate(count, 20, seed=1)
-        pilots, *_ = check_pilots(*self.simulation[:4], (None, None, None), 0.5)
+        pilots, *_ = checked_measurement(*self.simulation[:4], (None, None, None), 0.5)
         self.bases = Bases.of(pilots.arrays, 18)
         self.y, self.noise_var = pilots.y.contiguous(), self.simulation.noise_var
         self.factors = [factor.expand(count, -1, -1) for factor in pilots.factors(self.bases)]

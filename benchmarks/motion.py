@@ -66,8 +66,10 @@ def column(kind: str, snr_db: float | str, path: str | None = None) -> None:
     drawn: Any = None
     if path is None:
         arrays = Arrays.matching((256, 4, 16), (SURFACE, None, None), 0.5)
-        way = SPEED * torch.arange(1 - FRAMES, 1).double().expand(USERS, -1)
-        drawn = StandardLinks(arrays, kind).draw(USERS, torch.Generator().manual_seed(1), way=way)
+        trajectory = SPEED * torch.arange(1 - FRAMES, 1).double().expand(USERS, -1)
+        drawn = StandardLinks(arrays, kind).draw(
+            USERS, torch.Generator().manual_seed(1), trajectory=trajectory
+        )
     links = np.load(path).values() if path else (drawn.H_bs.numpy(), drawn.walk.numpy())
     pairs = enumerate(zip(*links, strict=True))
     radios = [Radio(H_bs, H_ms, float(snr_db), n) for n, (H_bs, H_ms) in pairs]

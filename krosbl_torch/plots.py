@@ -5,10 +5,10 @@ mobile station (MS) has M antennas, and the base station (BS) has B. A direction
 *cosine* along each axis of an array. A *lattice* is an array on a regular grid, and a *layout* has
 its elements at any positions. A *panel* is one part of a surface that has several.
 
-`pilots` is the whole `Measurement` of one channel: Y (1, F, K_I, R, K_P) for F subcarriers and R
-receive outputs, the settings Theta, and the `arrays` of the surface, the MS and the BS. The user's
-link H_ms leads from the MS to the surface, and the station's link H_bs from the surface to the BS.
-A link's *spectrum* is its power by direction at the surface, in the order of an FFT.
+`measurement` is the whole `Measurement` of one channel: Y (1, F, K_I, R, K_P) for F subcarriers and
+R receive outputs, the settings Theta, and the `arrays` of the surface, the MS and the BS. The
+user's link H_ms leads from the MS to the surface, and the station's link H_bs from the surface to
+the BS. A link's *spectrum* is its power by direction at the surface, in the order of an FFT.
 """
 
 from collections.abc import Sequence
@@ -50,13 +50,13 @@ class _View(NamedTuple):
     levels: np.ndarray  # (P,): those paths' power in dB
 
 
-def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
-    """Draw a `ChannelEstimate` of one channel, held as NumPy arrays, and its fit to `pilots`.
+def of_estimate(estimate: Any, measurement: Measurement, title: str) -> Figure:
+    """Draw a `ChannelEstimate` of one channel, held as NumPy arrays, and its fit to `measurement`.
 
     From the top, the figure shows the power by direction at each array, and then the paths with the
     residual in each setting. Last come the two links' spectra, if the estimate has them.
     """
-    irs = pilots.arrays.irs
+    irs = measurement.arrays.irs
     paths = estimate.paths
     # `number` counts the paths. A method that fits each subcarrier alone has a list of paths for
     # each, so its gains have two axes, and its paths are not drawn.
@@ -67,11 +67,13 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
         np.empty(0) if paths is None else _db_below_peak(np.abs(paths.gains[: paths.number]) ** 2)
     )
     shown = np.flatnonzero(power > -_RANGE_DB)  # the indices of the paths to draw
-    views = _views(estimate, pilots, shown, power[shown])
+    views = _views(estimate, measurement, shown, power[shown])
     spectra = {}
     if estimate.spectra is not None and irs.is_lattice:
         spectra = {name: x for name, x in zip(_LINKS, estimate.spectra, strict=True) if x.any()}
-        if pilots.station is not None:  # The caller gave H_bs, so its spectrum was not estimated.
+        if (
+            measurement.station is not None
+        ):  # The caller gave H_bs, so its spectrum was not estimated.
             spectra.pop(_LINKS[1], None)
 
     # The last two views are those of the MS and the BS. The mosaic names the axes in rows of three,
@@ -99,7 +101,7 @@ def of_estimate(estimate: Any, pilots: Measurement, title: str) -> Figure:
         spacings = irs.spacings[-spectrum.ndim :]  # A surface of one row has a 1-D spectrum.
         centred_db = np.fft.fftshift(_db_below_peak(spectrum))
         _draw_angles(axes[name], spacings, centred_db, cosines=np.empty((0, 2)))
-    _draw_fit(axes["fit"], estimate, pilots)
+    _draw_fit(axes["fit"], estimate, measurement)
     return figure
 
 
@@ -110,24 +112,24 @@ def _in_rows(names: list[str]) -> list[list[str]]:
 
 
 def _views(
-    estimate: Any, pilots: Measurement, shown: np.ndarray, levels: np.ndarray
+    estimate: Any, measurement: Measurement, shown: np.ndarray, levels: np.ndarray
 ) -> list[_View]:
     """Return a view for each panel of the surface, for the MS and for the BS.
 
     `shown` (P,) are the indices of the paths to draw, and `levels` (P,) their power in dB.
     """
-    L, M, B = (array.size for array in pilots.arrays)
+    L, M, B = (array.size for array in measurement.arrays)
     cascaded = torch.as_tensor(estimate.cascaded).to(torch.complex128)
     channels = cascaded.mT.reshape(-1, L, M, B)  # one for each subcarrier
     views = []
-    for j, (title, array) in enumerate(zip(_TITLES, pilots.arrays, strict=True)):
+    for j, (title, array) in enumerate(zip(_TITLES, measurement.arrays, strict=True)):
         # `unfold` gives (F, Q, the other two arrays' elements), for the Q elements of array j.
         rows = kron.unfold(channels, j).mT.flatten(0, 1)
         rows = rows.conj() if j == 1 else rows  # the MS transmits, so its response is conjugated
         # Fields 2, 3 and 4 of the paths are their cosines at the surface, the MS and the BS.
         cosines = estimate.paths[2 + j][shown] if len(shown) else np.empty((0, len(array.shape)))
         views.append(_View(title, array, rows, cosines, levels))
-    if len(pilots.arrays.irs.panels) == 1:
+    if len(measurement.arrays.irs.panels) == 1:
         return views
     panel_of_path = estimate.paths.panels[shown] if len(shown) else shown
     return [*_by_panel(views[0], panel_of_path), *views[1:]]
@@ -196,23 +198,24 @@ def gains_figure(gains: np.ndarray, shape: Shape | None) -> Figure:
     return figure
 
 
-def residual_power(estimate: Any, pilots: Measurement) -> np.ndarray:
+def residual_power(estimate: Any, measurement: Measurement) -> np.ndarray:
     """Return the mean power (K_I,) of one estimate's residual in each surface setting."""
-    pilots = pilots.to(torch.complex128)
+    measurement = measurement.to(torch.complex128)
 
     def with_batch(values: Any) -> Tensor:
         return torch.as_tensor(values).unsqueeze(0)
 
     def with_band(values: Any) -> Tensor:
         """Add the batch axis, and the axis F if the estimate has none."""
-        flat = with_batch(values).to(pilots.Y)
-        return flat.unsqueeze(1) if pilots.frequencies is None else flat
+        flat = with_batch(values).to(measurement.Y)
+        return flat.unsqueeze(1) if measurement.frequencies is None else flat
 
-    # `pilots.fitted` returns the noiseless Y of an estimate. It needs the leading axes (1, F),
-    # which a single estimate lacks. `_motion`, a moving user's channel in time, has the axis F.
+    # `measurement.predicted_Y` returns the noiseless Y of an estimate. It needs the leading axes
+    # (1, F), which a single estimate lacks. `_motion`, a moving user's channel in time, has the
+    # axis F.
     channels = {name: trees.each(with_band, getattr(estimate, name)) for name in _CHANNEL_FIELDS}
     flat = replace(estimate, **channels, _motion=trees.each(with_batch, estimate._motion))
-    return _power_by_setting(pilots.Y[0] - pilots.fitted(flat)[0])
+    return _power_by_setting(measurement.Y[0] - measurement.predicted_Y(flat)[0])
 
 
 def _power_by_setting(Y: Tensor) -> np.ndarray:
@@ -357,23 +360,25 @@ def _draw_paths(
     axes.set(xlabel=label, ylabel="power in dB", ylim=(-_RANGE_DB, 4))
 
 
-def _draw_fit(axes: Axes, estimate: Any, pilots: Measurement) -> None:
+def _draw_fit(axes: Axes, estimate: Any, measurement: Measurement) -> None:
     """Plot the received and the residual power in each setting, beside the noise variance.
 
     Settings with a weight of zero are left out. The residual is drawn only if the estimate is for
     the frequencies that were measured.
     """
-    settings = np.arange(pilots.Theta.shape[2])
-    is_used = pilots.each_weight()[0].numpy() > 0
-    curves = {"received": _power_by_setting(pilots.Y[0])}
-    if pilots.frequencies is None or np.array_equal(pilots.frequencies, estimate.frequencies):
-        curves["residual"] = residual_power(estimate, pilots)
+    settings = np.arange(measurement.Theta.shape[2])
+    is_used = measurement.each_weight()[0].numpy() > 0
+    curves = {"received": _power_by_setting(measurement.Y[0])}
+    if measurement.frequencies is None or np.array_equal(
+        measurement.frequencies, estimate.frequencies
+    ):
+        curves["residual"] = residual_power(estimate, measurement)
     for name, power in curves.items():
         axes.plot(settings[is_used], decibels(power[is_used]), ".-", label=name, linewidth=1)
     if estimate.noise_var is not None and estimate.noise_var > 0:
-        source = "estimated" if pilots.noise_var is None else "given"
+        source = "estimated" if measurement.noise_var is None else "given"
         # If the caller gave a noise covariance, Y was whitened, which scaled the noise variance.
-        scale = 1 if pilots.noise_scale is None else float(pilots.noise_scale)
+        scale = 1 if measurement.noise_scale is None else float(measurement.noise_scale)
         level = float(decibels(estimate.noise_var * scale))
         axes.axhline(level, color="black", linestyle=":", label=f"noise, as {source}")
     axes.set(

@@ -121,7 +121,7 @@ class ChannelEstimate:
     # These are the coefficients that the states really have, if a site has learned them.
     _states: States | None = field(default=None, repr=False, compare=False)
     # The flat measurement that was fitted, for `plot`, `at` and `next_settings`.
-    _pilots: Measurement | None = field(default=None, repr=False, compare=False)
+    _measurement: Measurement | None = field(default=None, repr=False, compare=False)
     # A network's `cascaded` after earlier layers, if those were asked for.
     _layers: Sequence[Values] = field(default=(), repr=False, compare=False)
     # The links of those layers, which are kept only if the settings are not diagonal.
@@ -185,7 +185,7 @@ class ChannelEstimate:
         """
         cascaded, direct = self._by_subcarrier()
         theta = as_tensor("theta", theta, cascaded.device).to(cascaded)
-        L, G = cascaded.shape[-1], self._wiring.group
+        L, G = cascaded.shape[-1], self._wiring.group_size
         shape, sizes = ((L,), f"L is {L}") if G is None else ((L, G), f"(L, G) is {(L, G)}")
         require(
             theta.shape[-len(shape) :] == shape,
@@ -246,7 +246,7 @@ class ChannelEstimate:
             summands = self._summands_by_subcarrier()
             summands = trees.each(lambda H: flatten_batch(H, batch, 3), summands)
             theta = best_wired_setting(summands, direct, self._wiring, bits)
-        group = () if self._wiring.group is None else (self._wiring.group,)
+        group = () if self._wiring.group_size is None else (self._wiring.group_size,)
         return self._as_given(theta.reshape(*batch, cascaded.shape[-1], *group))
 
     def at(self, frequencies: Any = None, time: Any = None) -> "ChannelEstimate":
@@ -270,10 +270,10 @@ class ChannelEstimate:
         if time is not None:
             lag = self._lag(time)
             motion = flat._motion
-            pilots = cast(Measurement, self._pilots)
+            measurement = cast(Measurement, self._measurement)
             require(motion is not None, "call at(time=) on the first estimate, not on one from at")
             # The forecast grows with the lag, relative to the time that the measurement spans.
-            forecast = motion.forecast(flat.predicted_nmse, lag, pilots.duration)
+            forecast = motion.forecast(flat.predicted_nmse, lag, measurement.duration)
             # Only the change is taken from the model of motion, so a lag of 0 returns `cascaded`.
             at_lag, at_zero = motion.at(torch.stack([lag, 0 * lag], 1)).unbind(1)
             cascaded = flat.cascaded + (at_lag - at_zero)
@@ -313,17 +313,17 @@ class ChannelEstimate:
         require_count("count", count, 1, LIMITS["K_I"])
         require(self._choose, "only a result of estimate_channel or a Tracker chooses settings")
         require(
-            self._wiring.group is None and self._wiring.coupling is None,
+            self._wiring.group_size is None and self._wiring.coupling is None,
             'next_settings cannot be combined with theta_as="matrices" or mutual_coupling',
         )
         require(
-            self._pilots is None or self._pilots.schedule is None,
+            self._measurement is None or self._measurement.schedule is None,
             'next_settings cannot be combined with x_as or combiner_as="per_setting"',
         )
         forecast = trees.each(
             lambda each: as_tensor("forecast", each).flatten(), self.predicted_nmse
         )
-        chosen = self._choose(self._pilots, forecast, self._lag(time), int(count), bits)
+        chosen = self._choose(self._measurement, forecast, self._lag(time), int(count), bits)
         cascaded, _ = self._by_subcarrier()  # The settings take its precision and device.
         return self._restored(chosen.to(cascaded), *chosen.shape[1:])
 
@@ -354,19 +354,19 @@ class ChannelEstimate:
 
     def _lag(self, time: Any) -> Tensor:
         """Return `time` minus the time of the latest setting, as (n,). For None, that is zero."""
-        pilots = self._pilots
-        if time is None and pilots is not None:
-            return pilots.Y.new_zeros(len(pilots), dtype=torch.float64)
-        if pilots is None or pilots.times is None:
+        measurement = self._measurement
+        if time is None and measurement is not None:
+            return measurement.Y.new_zeros(len(measurement), dtype=torch.float64)
+        if measurement is None or measurement.times is None:
             raise KroSBLError("a time needs an estimate that was made with times")
-        time = as_tensor("time", time).to(pilots.times.device)
+        time = as_tensor("time", time).to(measurement.times.device)
         require(not time.is_complex(), "time must be real")
         require_finite("time", time, 0)
         require(
             common_batch({"the estimate": self._batch, "time": time.shape}) == self._batch,
             f"time must be a number or {tuple(self._batch)}, but has shape {tuple(time.shape)}",
         )
-        return flatten_batch(time.double(), self._batch, 0) - pilots.times.amax(1)
+        return flatten_batch(time.double(), self._batch, 0) - measurement.times.amax(1)
 
     @property
     def _batch(self) -> torch.Size:
@@ -395,10 +395,10 @@ class ChannelEstimate:
         """
         from krosbl_torch import plots as picture  # Matplotlib is slow to import
 
-        if (pilots := self._pilots) is None:
+        if (measurement := self._measurement) is None:
             raise KroSBLError("only a result of estimate_channel can be drawn")
-        require(len(pilots), "there is no channel to draw")
-        require_count("index", index, 0, len(pilots) - 1)
+        require(len(measurement), "there is no channel to draw")
+        require_count("index", index, 0, len(measurement) - 1)
         batch_index = np.unravel_index(index, self._batch) if self._batch else ()
         single = trees.each(
             lambda values: as_tensor("a field", values)[batch_index].numpy(force=True), self
@@ -407,8 +407,8 @@ class ChannelEstimate:
         # False without a band, in which case the plot does not use it.
         frequencies = single.frequencies is not None and single.frequencies.tolist()
         single = replace(single, frequencies=frequencies)
-        title = f"Channel {index + 1} of {len(pilots)}"
-        return picture.of_estimate(single, pilots[index : index + 1].detached("cpu"), title)
+        title = f"Channel {index + 1} of {len(measurement)}"
+        return picture.of_estimate(single, measurement[index : index + 1].detached("cpu"), title)
 
     def _by_subcarrier(self) -> tuple[Tensor, Tensor | None]:
         """Return `cascaded` and `direct` as tensors, with F = 1 where there is no band."""
@@ -430,9 +430,13 @@ class ChannelEstimate:
 
         The measurement then holds nothing on the part of the channel that passes through them.
         """
-        if self._pilots is None or not len(self._pilots) or self._wiring.coupling is not None:
+        if (
+            self._measurement is None
+            or not len(self._measurement)
+            or self._wiring.coupling is not None
+        ):
             return
-        was_sent = self._pilots.Theta.any(2).any(0).to(entries.device)  # (L·G,)
+        was_sent = self._measurement.Theta.any(2).any(0).to(entries.device)  # (L·G,)
         if entries[..., ~was_sent, :].any():
             warn(
                 "theta connects elements that none of the pilots' settings connected, so "

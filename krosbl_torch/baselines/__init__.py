@@ -19,12 +19,12 @@ The axes are:
 - L, M and B: the surface's elements, the user's antennas and the station's antennas.
 - R: the combiner's outputs. Without a combiner, R = B.
 
-A method takes a `Measurement`, in an argument that is named `pilots`. Indexing it selects
+A method takes a `Measurement`, in an argument that is named `measurement`. Indexing it selects
 observations. The caller has already projected any direct path out of it, which normally uses up one
 setting. Its members are:
 
 - `Y` (n, F, K_I, R, K_P), `X` (n', M, K_P), and `combiner`, which is W or None.
-- `Theta` (n', L·G, K_I): column k lists the blocks of Θ_k, row after row. `group` is G.
+- `Theta` (n', L·G, K_I): column k lists the blocks of Θ_k, row after row. `group_size` is G.
 - `noise_var` (n,): the noise variance σ² of one entry of Y, or None if it is unknown.
 - `station` (n', F or 1, B, L): H_bs if the caller knows it, and otherwise None.
 - `arrays`: the arrays `irs`, `ms` and `bs`, whose `size` is L, M and B.

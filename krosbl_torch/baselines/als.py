@@ -53,7 +53,7 @@ _FEW_STARTS = 2
 
 @torch.no_grad()
 def als(
-    pilots: Measurement,
+    measurement: Measurement,
     *,
     layers: int = 100,
     tol: float = 1e-3,
@@ -78,17 +78,17 @@ def als(
     require_range("tol", tol, 0)
     require_range("ridge", ridge, 0)
     require_count("starts", 1 if starts is None else starts)
-    count, _, K_I, R, K_P = pilots.Y.shape
-    L, M, _ = (array.size for array in pilots.arrays)
+    count, _, K_I, R, K_P = measurement.Y.shape
+    L, M, _ = (array.size for array in measurement.arrays)
 
     # X has at most P independent columns, so each setting gives R·P independent equations. Y
     # depends on H_ms only through L·P unknowns, and on the station's link through L·R.
     P = min(M, K_P)
     unknowns = L * P
-    if pilots.station is None:
+    if measurement.station is None:
         # In each group, one link can be multiplied and the other divided by a complex factor with
         # no change to Y. That removes one unknown for each group.
-        unknowns += L * R - L // pilots.group
+        unknowns += L * R - L // measurement.group_size
     min_K_I = math.ceil(unknowns / (R * P))
     require(
         min_K_I <= K_I,
@@ -97,17 +97,19 @@ def als(
         'use method="auto"',
     )
     # This estimates the complex numbers, of 16 bytes each, that the fit of one observation holds.
-    entries = 5 * L * L + (pilots.group > 1) * 4 * K_I * L * (R + P + pilots.group)
+    entries = 5 * L * L + (measurement.group_size > 1) * 4 * K_I * L * (
+        R + P + measurement.group_size
+    )
     require_memory(16 * count * entries, f"als on {L} elements", 'use method="auto"')
 
-    pilots = pilots.to(torch.complex128)
+    measurement = measurement.to(torch.complex128)
     freedom = K_I * R * K_P - unknowns
-    if pilots.station is not None:
-        return fit_user_link(pilots, ridge)
-    if pilots.group == 1:
-        return _fit_diagonal(pilots, freedom, layers, tol, ridge)
+    if measurement.station is not None:
+        return fit_user_link(measurement, ridge)
+    if measurement.group_size == 1:
+        return _fit_diagonal(measurement, freedom, layers, tol, ridge)
 
-    settings_needed = _settings_needed(pilots)
+    settings_needed = _settings_needed(measurement)
     given_over_needed = K_I / settings_needed
     # Links of low rank give fewer independent equations than `freedom` counts, so a wrong fit may
     # leave a small residual. The residual is a valid test if the ranks are nearly full, or if there
@@ -122,7 +124,7 @@ def als(
         max_starts = torch.where(given_over_needed >= 1, _FEW_STARTS, 1)
     else:
         max_starts = torch.where(can_test_residual, _MANY_STARTS, _FEW_STARTS)
-    estimate = fit_blocks(pilots, freedom, layers, tol, ridge, max_starts, can_test_residual)
+    estimate = fit_blocks(measurement, freedom, layers, tol, ridge, max_starts, can_test_residual)
     # With too few settings, part of the channel is undetermined however small the residual is. The
     # forecast therefore has a floor, which falls from 1 with no settings to 0 with those needed.
     nmse_floor = 1 - given_over_needed**2
@@ -130,7 +132,7 @@ def als(
 
 
 def _fit_diagonal(
-    pilots: Measurement, freedom: int, layers: int, tol: float, ridge: float
+    measurement: Measurement, freedom: int, layers: int, tol: float, ridge: float
 ) -> ChannelEstimate:
     """Fit both links under diagonal settings, and predict the NMSE of the result.
 
@@ -138,10 +140,10 @@ def _fit_diagonal(
     normal equations only through their Gram matrix `gram` and their correlation `matched` with Y.
     Both are computed once, so the time to update a link does not grow with K_I.
     """
-    count, _, K_I, R, K_P = pilots.Y.shape
-    L, M, _ = (array.size for array in pilots.arrays)
-    Y = pilots.Y[:, 0]  # (n, K_I, R, K_P): the only subcarrier
-    X, Theta = pilots.X, pilots.Theta
+    count, _, K_I, R, K_P = measurement.Y.shape
+    L, M, _ = (array.size for array in measurement.arrays)
+    Y = measurement.Y[:, 0]  # (n, K_I, R, K_P): the only subcarrier
+    X, Theta = measurement.X, measurement.Theta
     X_inverse = torch.linalg.pinv(X)
     # Y is projected onto the span of the rows of X, so that the fitted Z lies in that span too.
     y = (Y @ (X_inverse @ X).unsqueeze(1)).flatten(2)  # (n, K_I, R·K_P)
@@ -154,14 +156,14 @@ def _fit_diagonal(
         """Return the residual energy per degree of freedom, for the `selected` observations."""
         # `receive` gives the noiseless Y. Z already includes X, so its pilots are the identity.
         fitted = link.receive(
-            A[selected].mT, Z[selected], devices.eye(K_P, Z), pilots[selected].Theta
+            A[selected].mT, Z[selected], devices.eye(K_P, Z), measurement[selected].Theta
         )
         return kron.energy(Y[selected] - fitted) / max(freedom, 1)
 
     # If the entries of A and of Z had this variance, the expected energy of y would be the measured
     # one. The ridge weight is the noise variance over this prior variance.
     prior_var = kron.divide(kron.energy(y) / (R * K_P), kron.energy(Theta)).sqrt()
-    noise_var = pilots.noise_var
+    noise_var = measurement.noise_var
     active = torch.arange(count, device=y.device)  # the observations that are still fitted
     iterations = torch.zeros_like(active)
     is_unconverged = torch.ones_like(active, dtype=torch.bool)
@@ -186,7 +188,9 @@ def _fit_diagonal(
         if not len(active):
             break
     final_residual_var = residual_var(slice(None))
-    max_noise_var = noise_bound(pilots)  # the given noise variance, or else a rough upper bound
+    max_noise_var = noise_bound(
+        measurement
+    )  # the given noise variance, or else a rough upper bound
     noise_var = final_residual_var if noise_var is None else noise_var
 
     # The error energy of the cascaded channel is the sum of one term for each link: that link's
@@ -213,32 +217,32 @@ def _fit_diagonal(
     H_ms = Z @ X_inverse
     power = (kron.energy(A, 1) * kron.energy(H_ms, 1)).sum(1) * signal_fraction.clamp_min(0)
     nmse_at_outputs = 1 - kron.divide(power, power + error)
-    H_bs, observed_nmse = undo_combiner(pilots, A.mT, nmse_at_outputs)
+    H_bs, observed_nmse = undo_combiner(measurement, A.mT, nmse_at_outputs)
     # The part of the channel that X and the combiner do not observe counts as error too.
-    nmse = whole_channel_nmse(pilots, observed_nmse, freedom)
+    nmse = whole_channel_nmse(measurement, observed_nmse, freedom)
     # If the links are not identifiable, the K_I settings observe only K_I of the L dimensions.
-    nmse = nmse.where(is_identifiable(pilots), nmse.clamp_min(1 - K_I / L))
+    nmse = nmse.where(is_identifiable(measurement), nmse.clamp_min(1 - K_I / L))
     cascaded = link.cascade(H_bs, H_ms)
     links = with_equal_norms(H_bs, H_ms)
     return ChannelEstimate(cascaded, noise_var, nmse, iterations=iterations, links=links)
 
 
-def is_identifiable(pilots: Measurement) -> Tensor:
+def is_identifiable(measurement: Measurement) -> Tensor:
     """Return a mask (n,) of the observations that have enough settings to determine the links."""
-    K_I = pilots.Y.shape[2]
-    return _settings_needed(pilots) <= K_I + 1e-3  # The margin allows for rounding.
+    K_I = measurement.Y.shape[2]
+    return _settings_needed(measurement) <= K_I + 1e-3  # The margin allows for rounding.
 
 
-def _settings_needed(pilots: Measurement) -> Tensor:
+def _settings_needed(measurement: Measurement) -> Tensor:
     """Return the number of settings (n,) that give as many equations as there are unknowns.
 
     Both are counted with the effective ranks of Y along its pilot axis and along its output axis.
     An effective rank is exp(entropy) of the squared singular values, scaled to sum to 1. The
     counts are those of `als`, with these two ranks in place of P and R.
     """
-    L = pilots.arrays.irs.size
+    L = measurement.arrays.irs.size
     ranks = []
-    for Y in (pilots.Y, pilots.Y.mT):
+    for Y in (measurement.Y, measurement.Y.mT):
         # The columns of this matrix are the K_P pilot symbols, and in the next round the R outputs.
         unit_matrix, _ = kron.normalised(Y.flatten(1, -2), 2)
         gram = smaller_gram(unit_matrix)  # Its eigenvalues are the squared singular values.
@@ -246,11 +250,11 @@ def _settings_needed(pilots: Measurement) -> Tensor:
         entropy = torch.special.entr(energy_fractions).sum(1)
         ranks.append(entropy.exp())
     pilot_rank, output_rank = ranks
-    M = pilots.X.shape[1]
+    M = measurement.X.shape[1]
     pilot_rank = pilot_rank.clamp_max(M)  # If K_P > M, noise raises the rank above M.
     unknowns = (
-        L * (output_rank + pilot_rank - 1 / pilots.group)
-        if pilots.station is None
+        L * (output_rank + pilot_rank - 1 / measurement.group_size)
+        if measurement.station is None
         else L * pilot_rank
     )
     return unknowns / (output_rank * pilot_rank)

@@ -64,7 +64,7 @@ class _Fit(NamedTuple):
 
 
 def fit_blocks(
-    pilots: Measurement,
+    measurement: Measurement,
     freedom: int,
     layers: int,
     tol: float,
@@ -85,9 +85,9 @@ def fit_blocks(
     `layers` is the most passes from one start, and `tol` the relative change of the fitted y at
     which they stop. `ridge` multiplies the weight of a Gaussian prior on the links.
     """
-    problem = Problem.of(pilots)
+    problem = Problem.of(measurement)
     fit_from = partial(_fit_from, freedom=freedom, layers=layers, tol=tol, ridge=ridge)
-    best = fit_from(pilots, problem, attempt=0)
+    best = fit_from(measurement, problem, attempt=0)
     # A fit can be checked against a second start, or against a known noise variance.
     can_check = (starts > 1) | (can_test_residual & (problem.noise_var is not None))
     is_accepted = can_test_residual & _reaches_noise(problem, best, freedom)
@@ -100,8 +100,8 @@ def fit_blocks(
             break
         subproblem = problem.select(retried)
         old = trees.take(best, retried)
-        new = fit_from(pilots[retried], subproblem, attempt)
-        distance = _distance(pilots[retried], old, new)
+        new = fit_from(measurement[retried], subproblem, attempt)
+        distance = _distance(measurement[retried], old, new)
         is_better = new.residual < old.residual
         best = trees.put(best, retried[is_better], trees.take(new, is_better))
         # This is the distance from the best fit to the nearest fit that it has been compared with.
@@ -117,23 +117,27 @@ def fit_blocks(
     forecast_noise_var = (
         residual_var if known_noise_var is None else known_noise_var.maximum(residual_var / 2)
     )
-    observed_nmse = posterior_nmse(pilots, problem, best.station, best.user, forecast_noise_var)
-    H_bs, observed_nmse = undo_combiner(pilots, best.station, observed_nmse)
+    observed_nmse = posterior_nmse(
+        measurement, problem, best.station, best.user, forecast_noise_var
+    )
+    H_bs, observed_nmse = undo_combiner(measurement, best.station, observed_nmse)
     H_ms = problem.user_link(best.user)
     links = with_equal_norms(H_bs, H_ms)
     # `Y_norm` restores the caller's units. `whole_channel_nmse` counts as error the part of the
     # channel that X and the combiner do not observe.
     return ChannelEstimate(
         link.cascade(*links),
-        residual_var * problem.Y_norm**2 if pilots.noise_var is None else pilots.noise_var,
-        whole_channel_nmse(pilots, observed_nmse.maximum(nmse_floor), freedom),
+        residual_var * problem.Y_norm**2
+        if measurement.noise_var is None
+        else measurement.noise_var,
+        whole_channel_nmse(measurement, observed_nmse.maximum(nmse_floor), freedom),
         iterations=best.iterations,
         links=links,
     )
 
 
 def _fit_from(
-    pilots: Measurement,
+    measurement: Measurement,
     problem: Problem,
     attempt: int,
     freedom: int,
@@ -148,11 +152,11 @@ def _fit_from(
     block undetermined. `_block_phases` estimates those phases, and the fit then continues with the
     full Θ_k.
     """
-    L = pilots.arrays.irs.size
+    L = measurement.arrays.irs.size
     count, P, R, _ = problem.y.shape
     # These are the blocks of each Θ_k, as (n', L/G, G, G, K): [block, row, column, setting].
     blocks = cast(Blocks, problem.settings).from_station.movedim(-2, -1)
-    small_size = _dominant_group(pilots, blocks)
+    small_size = _dominant_group(measurement, blocks)
     small_Theta = _diagonal_blocks(blocks, small_size)
     if attempt == 0:
         channel = problem.y.flatten(1, 2) @ torch.linalg.pinv(small_Theta, rtol=_START_RANK_TOL)
@@ -163,7 +167,7 @@ def _fit_from(
         station = white_noise(torch.Generator().manual_seed(attempt), small_Theta, R, L)
         # Each entry gets the prior's variance 1/√(R·P), at which y has an expected energy of 1.
         station = (station * (R * P) ** -0.25).expand(count, R, L)
-    if pilots.group > small_size:
+    if measurement.group_size > small_size:
         rough_problem = problem._replace(settings=settings_of(small_Theta.mT, L))
         station, user, *_ = _alternate(
             rough_problem, station, freedom, _ROUGH_PASSES, _ROUGH_TOL, ridge
@@ -241,16 +245,18 @@ def _reaches_noise(problem: Problem, fit: _Fit, freedom: int) -> Tensor:
     return fit.residual <= ROUNDING + problem.noise_var * (freedom + 3 * freedom**0.5)
 
 
-def _dominant_group(pilots: Measurement, blocks: Tensor) -> int:
+def _dominant_group(measurement: Measurement, blocks: Tensor) -> int:
     """Return the size of the diagonal blocks under which a start is first fitted.
 
     Under coupling, it is the size of the loads' blocks. Otherwise it is the smallest size that
     holds `_DOMINANT_SHARE` of the energy of the settings' `blocks` (n', L/G, G, G, K).
     """
-    if pilots.wiring.coupling is not None:
-        return pilots.wiring.group or 1  # `group` is None for diagonal loads.
+    if measurement.wiring.coupling is not None:
+        return measurement.wiring.group_size or 1  # `group_size` is None for diagonal loads.
     powers = kron.energy(blocks, 1).unsqueeze(-1)  # each entry's energy over all settings
-    sizes = (size for size in range(1, pilots.group + 1) if pilots.group % size == 0)
+    sizes = (
+        size for size in range(1, measurement.group_size + 1) if measurement.group_size % size == 0
+    )
     min_energy = _DOMINANT_SHARE * powers.sum()
     return next(size for size in sizes if _diagonal_blocks(powers, size).sum() >= min_energy)
 
@@ -299,11 +305,13 @@ def _block_phases(
     return leading.sgn().where(leading != 0, 1).flatten(1).repeat_interleave(small_size, 1)
 
 
-def _distance(pilots: Measurement, first: _Fit, second: _Fit) -> Tensor:
+def _distance(measurement: Measurement, first: _Fit, second: _Fit) -> Tensor:
     """Return ‖a − b‖²/(‖a‖² + ‖b‖²) (n,), limited to 1, for the channels a and b of two fits.
 
     The channels are taken under random settings that were not sent. The links themselves cannot be
     compared, because different links can have the same effect.
     """
-    a, b = (channel_under_new_settings(pilots, fit.station, fit.user) for fit in (first, second))
+    a, b = (
+        channel_under_new_settings(measurement, fit.station, fit.user) for fit in (first, second)
+    )
     return kron.divide(kron.energy(a - b), kron.energy(a) + kron.energy(b)).clamp_max(1)

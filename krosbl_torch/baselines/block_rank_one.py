@@ -43,12 +43,12 @@ _PERTURBATION = 0.1
 
 
 @torch.no_grad()
-def block_rank_one(pilots: Measurement) -> ChannelEstimate:
+def block_rank_one(measurement: Measurement) -> ChannelEstimate:
     """Estimate each group's channel by least squares, and factorise it into the two links."""
-    pilots = pilots.to(torch.complex128)
-    count, _, K_I, R, K_P = pilots.Y.shape
-    L, G = pilots.arrays.irs.size, pilots.group
-    Theta, _ = kron.normalised(pilots.Theta, 2)
+    measurement = measurement.to(torch.complex128)
+    count, _, K_I, R, K_P = measurement.Y.shape
+    L, G = measurement.arrays.irs.size, measurement.group_size
+    Theta, _ = kron.normalised(measurement.Theta, 2)
     blocks = Theta.unflatten(1, (-1, G, G))
     asymmetry = kron.energy(blocks - blocks.transpose(2, 3))
     is_reciprocal = G > 1 and bool(asymmetry.max() < _MAX_ASYMMETRY)
@@ -74,7 +74,7 @@ def block_rank_one(pilots: Measurement) -> ChannelEstimate:
         'use method="als" or "auto"',
     )
 
-    problem = Problem.of(pilots)
+    problem = Problem.of(measurement)
     P = problem.y.shape[1]
     # This is the pseudo-inverse (n', K_I, L·G) of Theta.
     inverse = (basis.conj() / squared_values.unsqueeze(1)) @ (Theta @ basis.conj()).mH
@@ -114,19 +114,21 @@ def block_rank_one(pilots: Measurement) -> ChannelEstimate:
     observed_nmse = kron.divide(error, signal_power).clamp_max(1).where(power > 0, 1)
     # If the singular values of X are unequal, the error in H_ms grows by the factor
     # ‖pinv(X)‖²·‖X‖²/rank(X)².
-    condition = kron.energy(problem.X_inverse) * kron.energy(pilots.X)
-    X_rank = torch.linalg.matrix_rank(pilots.X).double()
+    condition = kron.energy(problem.X_inverse) * kron.energy(measurement.X)
+    X_rank = torch.linalg.matrix_rank(measurement.X).double()
     observed_nmse = observed_nmse * kron.divide(condition, X_rank**2)
 
-    H_bs, observed_nmse = undo_combiner(pilots, station, observed_nmse)
+    H_bs, observed_nmse = undo_combiner(measurement, station, observed_nmse)
     H_ms = problem.user_link(user)
     links = with_equal_norms(H_bs, H_ms)
     # `Y_norm` restores the caller's units. `whole_channel_nmse` counts as error the part of the
     # channel that X and the combiner do not observe.
     return ChannelEstimate(
         link.cascade(*links),
-        residual_var * problem.Y_norm**2 if pilots.noise_var is None else pilots.noise_var,
-        whole_channel_nmse(pilots, observed_nmse.clamp_max(1), freedom),
+        residual_var * problem.Y_norm**2
+        if measurement.noise_var is None
+        else measurement.noise_var,
+        whole_channel_nmse(measurement, observed_nmse.clamp_max(1), freedom),
         links=links,
     )
 

@@ -33,7 +33,7 @@ class Solution(NamedTuple):
 
 @torch.no_grad()
 def sbl(
-    pilots: Measurement,
+    measurement: Measurement,
     *,
     grid: Grid = PAPER_GRID,
     layers: int = published.LAYERS,
@@ -57,14 +57,14 @@ def sbl(
         require_range("prune_relative", prune_relative, 0, 1)
     elif snr_db is not None:
         prune_relative = float(published.sbl_threshold(torch.tensor(snr_db, dtype=torch.float64)))
-    bases = Bases.of(pilots.arrays, grid)
-    y_shape = pilots.y.shape[1:]  # (M1, M2, M3)
+    bases = Bases.of(measurement.arrays, grid)
+    y_shape = measurement.y.shape[1:]  # (M1, M2, M3)
     # This bounds the entries of the largest array in `_Posterior`, at 16 bytes each.
     largest = math.prod(max(m * m, A.size) for m, A in zip(y_shape, bases, strict=True))
     require_memory(6 * 16 * largest, "dense sbl", "use fewer pilots, a coarser grid or 'svd'")
-    # `at_unit_power` rescales nothing. It warns if the power of Y is far from 1, which the start
-    # γ = 1 assumes. The Cholesky factorisations need double precision.
-    pilots = published.at_unit_power(pilots).to(torch.complex128)
+    # `warn_unless_unit_power` rescales nothing. It warns if the power of Y is far from 1, which the
+    # start γ = 1 assumes. The Cholesky factorisations need double precision.
+    measurement = published.warn_unless_unit_power(measurement).to(torch.complex128)
 
     def estimate(observation: Measurement) -> ChannelEstimate:
         """Solve one observation. `support` marks the grid points whose γ is not negligible."""
@@ -85,7 +85,7 @@ def sbl(
 
     # The observations are not batched: each prunes different entries, and the matrices of one
     # are already large enough to keep a core busy.
-    return trees.join(estimate(pilots[i : i + 1]) for i in range(len(pilots)))
+    return trees.join(estimate(measurement[i : i + 1]) for i in range(len(measurement)))
 
 
 def solve(

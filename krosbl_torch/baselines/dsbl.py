@@ -29,7 +29,7 @@ def threshold(snr_db: Tensor) -> Tensor:
 
 
 def dsbl(
-    pilots: Measurement,
+    measurement: Measurement,
     *,
     grid: Grid = PAPER_GRID,
     layers: int = published.LAYERS,
@@ -42,26 +42,26 @@ def dsbl(
     the relative change of the mean at which SBL stops.
     `prune_relative` is the pruning threshold: a number, or a function of the SNR in dB.
     """
-    bases = Bases.of(pilots.arrays, grid)
-    axis_vectors, residual_var = split_axes(pilots.y)
-    noise_var = residual_var if pilots.noise_var is None else pilots.noise_var
+    bases = Bases.of(measurement.arrays, grid)
+    axis_vectors, residual_var = split_axes(measurement.y)
+    noise_var = residual_var if measurement.noise_var is None else measurement.noise_var
     # With one factor, KroSBL's `svd` rule is classical SBL's update, γ ← variance + |mean|².
     # The start "matched" sets the first γ from the power of the data.
     network = KroSBL(layers, rule="svd", init="matched", prune_relative=prune_relative, tol=tol)
     # Each output has the posterior `mean` (n, Nj) of gj on Nj grid points, and its γ in
     # `gammas[0]`.
     outputs = [
-        network(vector.to(pilots.Y.dtype), [factor], noise_var)
-        for vector, factor in zip(axis_vectors, pilots.factors(bases), strict=True)
+        network(vector.to(measurement.Y.dtype), [factor], noise_var)
+        for vector, factor in zip(axis_vectors, measurement.factors(bases), strict=True)
     ]
     # Each axis's vector has the norm of the whole rank-one fit. All means but the last are divided
     # by that norm, so that their product contains it once.
-    fit_norm = kron.norm(axis_vectors[0]).to(pilots.Y.dtype.to_real())
+    fit_norm = kron.norm(axis_vectors[0]).to(measurement.Y.dtype.to_real())
     means = [kron.divide(output.mean, fit_norm) for output in outputs[:-1]] + [outputs[-1].mean]
     # The cascaded channel is the outer product of these vectors Aj·gj, of L, M and B entries.
     vectors = [basis @ mean.unsqueeze(2) for basis, mean in zip(bases, means, strict=True)]
     return ChannelEstimate(
-        cascaded=link.cascade_factored(means[0].new_ones(len(pilots), 1, 1, 1), vectors),
+        cascaded=link.cascade_factored(means[0].new_ones(len(measurement), 1, 1, 1), vectors),
         noise_var=noise_var,
         iterations=torch.stack([output.iterations for output in outputs]).amax(0),
         gammas=[output.gammas[0] for output in outputs],

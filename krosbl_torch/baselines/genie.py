@@ -33,20 +33,22 @@ _NOISE_FRACTION = 1e-5
 _RANK_TOLERANCE = 1e-7
 
 
-def genie(pilots: Measurement, H_bs: Tensor, H_ms: Tensor) -> Tensor:
+def genie(measurement: Measurement, H_bs: Tensor, H_ms: Tensor) -> Tensor:
     """Estimate the cascaded channel (..., M·B, L), given the true links.
 
     These are H_bs (..., B, L) and H_ms (..., L, M), whose leading axes are (n,) or (n, F). The
     measurement must hold its noise variance. Unlike in other methods, it may hold a direct path.
     """
-    if pilots.options.direct:
-        pilots = pilots.without_direct()  # This projects the direct path out of Y.
-    pilots = pilots.each_subcarrier()  # Each subcarrier becomes an observation of its own.
-    grid = grid_of(pilots.arrays.irs, pilots.Y)
+    if measurement.options.direct:
+        measurement = measurement.without_direct()  # This projects the direct path out of Y.
+    measurement = (
+        measurement.each_subcarrier()
+    )  # Each subcarrier becomes an observation of its own.
+    grid = grid_of(measurement.arrays.irs, measurement.Y)
     estimates = []
     true_links = zip(H_bs.flatten(0, -3), H_ms.flatten(0, -3), strict=True)
     for index, (true_bs, true_ms) in enumerate(true_links):
-        observation = pilots[index : index + 1]
+        observation = measurement[index : index + 1]
         assert observation.noise_var is not None
         # These are Thetaᵀ (K, L), Xᵀ (K_P, M) and the combiner (R, B).
         Theta_T, X_T, W = (matrix[0] for matrix in observation.sensing)

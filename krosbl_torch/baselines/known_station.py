@@ -20,18 +20,18 @@ from krosbl_torch.physics.settings import USER
 from krosbl_torch.result import ChannelEstimate
 
 
-def fit_user_link(pilots: Measurement, ridge: float) -> ChannelEstimate:
-    """Estimate H_ms on one subcarrier, given H_bs in `pilots.station`. This needs K_I·R ≥ L.
+def fit_user_link(measurement: Measurement, ridge: float) -> ChannelEstimate:
+    """Estimate H_ms on one subcarrier, given H_bs in `measurement.station`. This needs K_I·R ≥ L.
 
     `ridge` multiplies the weight of a Gaussian prior on H_ms, and 0 gives plain least squares.
     """
-    assert pilots.station is not None
-    problem = Problem.of(pilots)
-    count, _, K_I, R, K_P = pilots.Y.shape
+    assert measurement.station is not None
+    problem = Problem.of(measurement)
+    count, _, K_I, R, K_P = measurement.Y.shape
     P = problem.y.shape[1]
-    H_bs = pilots.station[:, 0]  # (n', B, L): the only subcarrier
+    H_bs = measurement.station[:, 0]  # (n', B, L): the only subcarrier
     unit_H_bs, H_bs_norm = kron.normalised(H_bs, 2)
-    station = unit_H_bs if pilots.combiner is None else pilots.combiner @ unit_H_bs
+    station = unit_H_bs if measurement.combiner is None else measurement.combiner @ unit_H_bs
 
     # In the basis of the `modes` (n', L, L), the normal equations are diagonal, with the
     # eigenvalues `powers` (n', L). Eigenvalues at the level of rounding errors are set to zero.
@@ -63,7 +63,7 @@ def fit_user_link(pilots: Measurement, ridge: float) -> ChannelEstimate:
     )
     # `error` and `power` are the energies of the channel's error and of the estimated channel. Both
     # weight the rows of H_ms as H_bs does, and ‖X_inverse‖² takes the error of `user` to H_ms.
-    row_weights = _row_weights(pilots, unit_H_bs)
+    row_weights = _row_weights(measurement, unit_H_bs)
     mode_weights = (row_weights.unsqueeze(1) @ kron.abs2(modes)).squeeze(1)
     error = (mode_weights * mode_errors).sum(1) * kron.energy(problem.X_inverse)
     power = (row_weights * kron.energy(user.mT @ problem.X_inverse, 1)).sum(1)
@@ -74,24 +74,26 @@ def fit_user_link(pilots: Measurement, ridge: float) -> ChannelEstimate:
     # channel that X does not observe.
     return ChannelEstimate(
         link.cascade(H_bs, H_ms),
-        residual_var * problem.Y_norm**2 if pilots.noise_var is None else pilots.noise_var,
-        whole_channel_nmse(pilots, observed_nmse, freedom),
+        residual_var * problem.Y_norm**2
+        if measurement.noise_var is None
+        else measurement.noise_var,
+        whole_channel_nmse(measurement, observed_nmse, freedom),
         iterations=torch.ones(count, dtype=torch.long, device=H_ms.device),
         links=link.Links(H_bs, H_ms),
     )
 
 
-def _row_weights(pilots: Measurement, H_bs: Tensor) -> Tensor:
+def _row_weights(measurement: Measurement, H_bs: Tensor) -> Tensor:
     """Return the weights w (n', L) with which the rows of H_ms enter the channel's energy.
 
     For H_bs (n', B, L), w[l] is proportional to ``Σ_k Σ_i ‖H_bs[:, i]‖²·|Θ_k[i, l]|²``.
     For diagonal settings it is ‖H_bs[:, l]‖².
     """
-    G = pilots.group
+    G = measurement.group_size
     column_energies = kron.energy(H_bs.mT, 1)
     if G == 1:
         return column_energies
-    unit_Theta, _ = kron.normalised(pilots.Theta, 2)
+    unit_Theta, _ = kron.normalised(measurement.Theta, 2)
     # This is the energy of each entry [block, i, l] of Θ_k, summed over the settings.
     entry_energies = kron.energy(unit_Theta, 1).unflatten(1, (-1, G, G))
     return (column_energies.unflatten(1, (-1, G, 1)) * entry_energies).sum(2).flatten(1)

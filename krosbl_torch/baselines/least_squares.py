@@ -29,25 +29,25 @@ from krosbl_torch.result import ChannelEstimate
 _MIN_FREEDOM = 16
 
 
-def ls(pilots: Measurement, *, grid: Grid | None = None) -> ChannelEstimate:
+def ls(measurement: Measurement, *, grid: Grid | None = None) -> ChannelEstimate:
     """Return the least-squares channel, and of several such channels the one of least norm.
 
     With a `grid`, the unknowns are the gains g of the grid's directions, and g has the least norm.
     """
-    noise_var = noise_var_of(pilots)
+    noise_var = noise_var_of(measurement)
     if grid is not None:
-        bases = pilots.bases(grid)
-        inverses = [torch.linalg.pinv(factor) for factor in pilots.factors(bases)]
+        bases = measurement.bases(grid)
+        inverses = [torch.linalg.pinv(factor) for factor in measurement.factors(bases)]
         matrices = [A @ inverse for A, inverse in zip(bases, inverses, strict=True)]
-        return ChannelEstimate(link.cascade_factored(pilots.y, matrices), noise_var)
-    inverses = [torch.linalg.pinv(sensing) for sensing in pilots.sensing]
-    cascaded = link.cascade_factored(pilots.y, inverses)
-    forecast = _forecast(pilots, inverses, cascaded, noise_var)
+        return ChannelEstimate(link.cascade_factored(measurement.y, matrices), noise_var)
+    inverses = [torch.linalg.pinv(sensing) for sensing in measurement.sensing]
+    cascaded = link.cascade_factored(measurement.y, inverses)
+    forecast = _forecast(measurement, inverses, cascaded, noise_var)
     return ChannelEstimate(cascaded, noise_var, forecast)
 
 
 @torch.no_grad()
-def low_rank_ls(pilots: Measurement, *, rank: int | None = None) -> ChannelEstimate:
+def low_rank_ls(measurement: Measurement, *, rank: int | None = None) -> ChannelEstimate:
     """Least squares, with the cascaded channel (F·M·B × L) truncated to low rank by an SVD.
 
     The SVD is taken before the settings are inverted, where the noise is still white.
@@ -58,10 +58,10 @@ def low_rank_ls(pilots: Measurement, *, rank: int | None = None) -> ChannelEstim
     """
     # `basis` (n', K_I, D) holds the D = min(K_I, L) left singular vectors of Thetaᵀ, whose span
     # contains every noiseless Y. Beyond the rank of Theta, they and their singular values are zero.
-    basis, squared_values = observed_combinations(pilots.Theta)
-    received = kron.widen(by_setting(pilots.Y))  # (n, K_I, F·R·K_P)
+    basis, squared_values = observed_combinations(measurement.Theta)
+    received = kron.widen(by_setting(measurement.Y))  # (n, K_I, F·R·K_P)
     U, values, Vh = torch.linalg.svd(basis.mH @ received, full_matrices=False)
-    noise_var = noise_bound(pilots)  # the given noise variance, or else a rough upper bound
+    noise_var = noise_bound(measurement)  # the given noise variance, or else a rough upper bound
     # The decomposed matrix has this many nonzero rows, which is the rank of Theta.
     rows = (squared_values > 0).sum(1).clamp_min(1).double()
     columns = received.shape[2]
@@ -78,18 +78,20 @@ def low_rank_ls(pilots: Measurement, *, rank: int | None = None) -> ChannelEstim
     is_kept = torch.arange(values.shape[1], device=values.device) < ranks.unsqueeze(1)
     truncated = basis @ (U * (values * is_kept).unsqueeze(1)) @ Vh
     # This restores the axes (n, F, K_I, R, K_P) of Y.
-    truncated = truncated.view(pilots.Y.transpose(1, 2).shape).transpose(1, 2).to(pilots.Y)
+    truncated = (
+        truncated.view(measurement.Y.transpose(1, 2).shape).transpose(1, 2).to(measurement.Y)
+    )
 
     # A matrix of rank r has r·(rows + columns − r) unknowns, and the truncation keeps only
     # the noise in that many dimensions. `ls` predicts its NMSE from this reduced variance.
     noise_fraction = ranks * (rows + columns - ranks) / (rows * columns)
-    estimate = ls(replace(pilots, Y=truncated, noise_var=noise_fraction * noise_var))
+    estimate = ls(replace(measurement, Y=truncated, noise_var=noise_fraction * noise_var))
     return replace(estimate, noise_var=noise_var)
 
 
 @torch.no_grad()
 def _forecast(
-    pilots: Measurement, inverses: Sequence[Tensor], cascaded: Tensor, noise_var: Tensor
+    measurement: Measurement, inverses: Sequence[Tensor], cascaded: Tensor, noise_var: Tensor
 ) -> Tensor:
     """Return the NMSE (n,) of the pseudo-inverses, for a channel with uncorrelated entries.
 
@@ -97,12 +99,14 @@ def _forecast(
     the fraction f of the channel's dimensions, the NMSE is (1 − f) + f·noise/signal. Here `noise`
     and `signal` are the energies of the noise and of the true channel in the estimate.
     """
-    y = pilots.y
-    projectors = [S @ inverse for S, inverse in zip(pilots.sensing, inverses, strict=True)]
+    y = measurement.y
+    projectors = [S @ inverse for S, inverse in zip(measurement.sensing, inverses, strict=True)]
     # The rank of a projector is its trace, and that of a Kronecker product is the ranks' product.
     ranks = [P.diagonal(dim1=1, dim2=2).real.sum(1).round().double() for P in projectors]
     rank = torch.stack(torch.broadcast_tensors(*ranks)).prod(0)
-    if pilots.noise_var is None:  # The part of y outside the sensing matrix's range is only noise.
+    if (
+        measurement.noise_var is None
+    ):  # The part of y outside the sensing matrix's range is only noise.
         freedom = y.shape[1:].numel() - rank
         fitted = kron.multiply_axes(y, [P.expand(len(y), -1, -1) for P in projectors])
         residual = kron.energy(kron.widen(y - fitted))
@@ -115,20 +119,20 @@ def _forecast(
     ).clamp(0, 1)
 
 
-def oracle(pilots: Measurement) -> ChannelEstimate:
+def oracle(measurement: Measurement) -> ChannelEstimate:
     """Least squares with the true angles known and the gains constrained to rank one.
 
     Along each axis, y is projected onto the span of the true paths' measured responses. The best
     rank-one approximation of the result gives one vector of path gains for each axis.
     """
     # `cosines` holds the true direction cosines (n, paths, dimensions) at each of the three arrays.
-    if (cosines := pilots.options.cosines) is None:
+    if (cosines := measurement.options.cosines) is None:
         raise KroSBLError("oracle needs the true angles: synthetic data, or cosines=(irs, ms, bs)")
     # Each holds the responses (n, antennas or elements, paths) of one array.
-    responses = [response.to(pilots.Y) for response in pilots.arrays.responses(cosines)]
-    sensed = [S @ response for S, response in zip(pilots.sensing, responses, strict=True)]
+    responses = [response.to(measurement.Y) for response in measurement.arrays.responses(cosines)]
+    sensed = [S @ response for S, response in zip(measurement.sensing, responses, strict=True)]
     inverses = [torch.linalg.pinv(matrix) for matrix in sensed]
-    projected = kron.multiply_axes(pilots.y, [*map(torch.matmul, sensed, inverses)])
+    projected = kron.multiply_axes(measurement.y, [*map(torch.matmul, sensed, inverses)])
     # The fit is one vector for each axis, refined by four rounds of alternating least squares.
     fit = kron.best_rank_one(projected.to(torch.complex128), sweeps=4)
     gains = [
@@ -138,10 +142,10 @@ def oracle(pilots: Measurement) -> ChannelEstimate:
     # The cascaded channel is the outer product of these vectors, of L, M and B entries.
     vectors = [*map(torch.matmul, responses, gains)]
     core = projected.new_ones(len(projected), 1, 1, 1)
-    return ChannelEstimate(link.cascade_factored(core, vectors), noise_var_of(pilots))
+    return ChannelEstimate(link.cascade_factored(core, vectors), noise_var_of(measurement))
 
 
-def check_cosines(cosines: Any, pilots: Measurement, batch: torch.Size) -> list[Tensor]:
+def check_cosines(cosines: Any, measurement: Measurement, batch: torch.Size) -> list[Tensor]:
     """Return a caller's true cosines, (..., Pj, Dj) for the IRS, MS and BS, as (n, Pj, Dj).
 
     Array j has Dj dimensions, and each of its Pj paths has one direction cosine for each. `batch`
@@ -149,8 +153,10 @@ def check_cosines(cosines: Any, pilots: Measurement, batch: torch.Size) -> list[
     """
     require(isinstance(cosines, Sequence) and len(cosines) == 3, "cosines must be (irs, ms, bs)")
     flat = []
-    for name, array, given in zip(pilots.arrays._fields, pilots.arrays, cosines, strict=True):
-        given = as_tensor("cosines", given).to(pilots.Y.device, torch.float64)
+    for name, array, given in zip(
+        measurement.arrays._fields, measurement.arrays, cosines, strict=True
+    ):
+        given = as_tensor("cosines", given).to(measurement.Y.device, torch.float64)
         dims = len(array.shape)
         require(
             given.ndim >= 2 and given.shape[-1] == dims,
@@ -167,15 +173,15 @@ def check_cosines(cosines: Any, pilots: Measurement, batch: torch.Size) -> list[
     return flat
 
 
-def noise_var_of(pilots: Measurement) -> Tensor:
+def noise_var_of(measurement: Measurement) -> Tensor:
     """Return the given noise variance (n,), or else that of a rank-one fit's residual.
 
     Over a band, each subcarrier is fitted as an observation of its own, and the variances are
     averaged.
     """
-    if pilots.noise_var is not None:
-        return pilots.noise_var
-    if pilots.frequencies is None:
-        _, residual_var = split_axes(pilots.y)
+    if measurement.noise_var is not None:
+        return measurement.noise_var
+    if measurement.frequencies is None:
+        _, residual_var = split_axes(measurement.y)
         return residual_var
-    return noise_var_of(pilots.each_subcarrier()).view(len(pilots), -1).mean(1)
+    return noise_var_of(measurement.each_subcarrier()).view(len(measurement), -1).mean(1)

@@ -34,19 +34,19 @@ class Problem(NamedTuple):
     channel_scale: Tensor  # (n,): ‖Y‖/‖Theta‖, which restores the channel's units
 
     @classmethod
-    def of(cls, pilots: Measurement) -> "Problem":
+    def of(cls, measurement: Measurement) -> "Problem":
         """Scale the first subcarrier of a measurement, and project it onto the rows of X."""
-        Y, Y_norm = kron.normalised(pilots.Y[:, 0], 3)
-        Theta, Theta_norm = kron.normalised(pilots.Theta, 2)
-        V = torch.linalg.qr(pilots.X.mH).Q
+        Y, Y_norm = kron.normalised(measurement.Y[:, 0], 3)
+        Theta, Theta_norm = kron.normalised(measurement.Theta, 2)
+        V = torch.linalg.qr(measurement.X.mH).Q
         y = Y @ V.unsqueeze(1)
-        noise_var = pilots.noise_var
+        noise_var = measurement.noise_var
         if noise_var is not None:  # The limit keeps the result finite if Y is zero.
             noise_var = kron.divide(noise_var, Y_norm**2).clamp_max(1e30)
         return cls(
             y=y.transpose(1, 3).contiguous(),
-            settings=settings_of(Theta.mT, pilots.arrays.irs.size),
-            X_inverse=V.mH @ torch.linalg.pinv(pilots.X),
+            settings=settings_of(Theta.mT, measurement.arrays.irs.size),
+            X_inverse=V.mH @ torch.linalg.pinv(measurement.X),
             outside_energy=kron.energy(Y - y @ V.mH.unsqueeze(1)),
             noise_var=noise_var,
             Y_norm=Y_norm,
@@ -93,18 +93,18 @@ class Problem(NamedTuple):
 
 
 def undo_combiner(
-    pilots: Measurement, station: Tensor, observed_nmse: Tensor
+    measurement: Measurement, station: Tensor, observed_nmse: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return H_bs (n, B, L), and the NMSE (n,) within the subspace that the combiner observes.
 
     `station` (n, R, L) is the link at the combiner's outputs, where the fit has the NMSE
     `observed_nmse`.
     """
-    if (W := pilots.combiner) is None:
+    if (W := measurement.combiner) is None:
         return station, observed_nmse
     # `noise_scale` is set only if the caller gave a noise covariance. Without one, W has been made
     # to have orthonormal rows, so Wᴴ is its pseudo-inverse.
-    if pilots.noise_scale is None:
+    if measurement.noise_scale is None:
         return W.mH @ station, observed_nmse
     # This is a regularised inverse (n, B, R) of W, and the NMSE after it has been applied.
     mapping, nmse = combiners.inverse(W, observed_nmse)
@@ -141,14 +141,14 @@ def split_blocks(channel: Tensor) -> tuple[Tensor, Tensor]:
     return station, user
 
 
-def channel_under_new_settings(pilots: Measurement, station: Tensor, user: Tensor) -> Tensor:
+def channel_under_new_settings(measurement: Measurement, station: Tensor, user: Tensor) -> Tensor:
     """Return station·Θ·userᵀ as (n, 1, E·R, K'), under K' random settings Θ that were not sent.
 
     The links are (n, R, L) and (n, E, L), where E is P, or M for H_msᵀ itself. The axis of size 1
     is the subcarrier, and the settings are the same in every call. Channels are compared in this
     form because, with connected elements, different links can have the same effect.
     """
-    return pilots.under_unseen(Links(station.unsqueeze(1), user.mT.unsqueeze(1)))
+    return measurement.under_unseen(Links(station.unsqueeze(1), user.mT.unsqueeze(1)))
 
 
 def white_noise(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:
@@ -168,21 +168,23 @@ def ridge_cholesky(gram: Tensor, weight: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(gram).L  # The matrix is positive definite, so no check is made.
 
 
-def whole_channel_nmse(pilots: Measurement, observed_nmse: Tensor, freedom: Tensor | int) -> Tensor:
+def whole_channel_nmse(
+    measurement: Measurement, observed_nmse: Tensor, freedom: Tensor | int
+) -> Tensor:
     """Return the predicted NMSE (n,) of the whole channel.
 
     `observed_nmse` (n,) is the NMSE within the subspace that X and the combiner observe. Outside
     that subspace the NMSE is taken as 1. `freedom` counts the residual's degrees of freedom.
     """
     # `observed` is the fraction of the dimensions of the channel that X and the combiner observe.
-    M, R, B = pilots.X.shape[1], pilots.Y.shape[3], pilots.arrays.bs.size
-    observed = torch.linalg.matrix_rank(pilots.X).double() / M
-    if pilots.station is None:  # A known H_bs has no error, whatever the combiner observes.
+    M, R, B = measurement.X.shape[1], measurement.Y.shape[3], measurement.arrays.bs.size
+    observed = torch.linalg.matrix_rank(measurement.X).double() / M
+    if measurement.station is None:  # A known H_bs has no error, whatever the combiner observes.
         observed = observed * R / B
     nmse = 1 - observed * (1 - observed_nmse)
     # A noise variance that is estimated from few degrees of freedom may be too low, so the NMSE
     # is enlarged by the empirical factor 1 + 3/freedom. With no degrees of freedom, it is 1.
-    if pilots.noise_var is None:
+    if measurement.noise_var is None:
         freedom = torch.as_tensor(freedom).to(nmse)
         nmse = (nmse * (1 + 3 / freedom)).clamp_max(1).where(freedom > 0, 1)
     return nmse

@@ -36,7 +36,7 @@ _LEAST_NOISE = 1e-12
 
 
 def posterior_nmse(
-    pilots: Measurement, problem: Problem, station: Tensor, user: Tensor, noise_var: Tensor
+    measurement: Measurement, problem: Problem, station: Tensor, user: Tensor, noise_var: Tensor
 ) -> Tensor:
     """Return the predicted NMSE (n,) of the links (n, R, L) and (n, P, L).
 
@@ -59,10 +59,12 @@ def posterior_nmse(
     H_ms_transposed = problem.X_inverse.mT @ user
     error = torch.zeros_like(noise_var)
     for draw in draws.unbind(1):
-        change = channel_under_new_settings(pilots, draw[:, :R], H_ms_transposed)
-        change += channel_under_new_settings(pilots, station, problem.X_inverse.mT @ draw[:, R:])
+        change = channel_under_new_settings(measurement, draw[:, :R], H_ms_transposed)
+        change += channel_under_new_settings(
+            measurement, station, problem.X_inverse.mT @ draw[:, R:]
+        )
         error += noise_var * kron.energy(change) / _DRAWS
-    power = kron.energy(channel_under_new_settings(pilots, station, H_ms_transposed))
+    power = kron.energy(channel_under_new_settings(measurement, station, H_ms_transposed))
     return 1 - kron.divide(power, power + error)
 
 

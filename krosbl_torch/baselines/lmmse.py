@@ -80,23 +80,23 @@ def _root(name: str, covariance: Any) -> Tensor:
     return vectors * values.clamp_min(0).sqrt()
 
 
-def _estimate(roots: list[Tensor], fit_power: bool, pilots: Measurement) -> ChannelEstimate:
+def _estimate(roots: list[Tensor], fit_power: bool, measurement: Measurement) -> ChannelEstimate:
     """Return the LMMSE estimate and its predicted NMSE, given the covariances' `roots` Aj.
 
     The channel is (A1⊗A2⊗A3)·g for a g of independent entries with unit variance. The estimate is
     therefore the E-step of SBL, with the Aj in place of the grid's responses and with a constant γ.
     """
-    factors = [kron.widen(S) for S in pilots.sensing]
-    noise_var = noise_var_of(pilots)
-    sizes = [array.size for array in pilots.arrays]
+    factors = [kron.widen(S) for S in measurement.sensing]
+    noise_var = noise_var_of(measurement)
+    sizes = [array.size for array in measurement.arrays]
     covariance_sizes = [len(root) for root in roots]
-    roots = [root.to(pilots.Y.device) for root in roots]
+    roots = [root.to(measurement.Y.device) for root in roots]
     require(
         covariance_sizes == sizes,
         f"the covariances have sizes {covariance_sizes}, but (L, M, B) is {sizes}",
     )
     factors = [S @ root for S, root in zip(factors, roots, strict=True)]
-    y = kron.widen(pilots.y)
+    y = kron.widen(measurement.y)
     # `pose` rescales y and the factors so that γ = 1 predicts the power of y including its noise.
     # It returns that problem and its noise variance. The caller's g is `units.g` (n,) times its g.
     problem, scaled_noise_var, units = pose(y, factors, noise_var, matched=True)

@@ -24,27 +24,27 @@ _PATIENCE = 3
 
 
 @full_precision
-def nomp(pilots: Measurement) -> ChannelEstimate:
+def nomp(measurement: Measurement) -> ChannelEstimate:
     """Estimate the channel as a sum of paths, for each user alone and in double precision.
 
     `full_precision` switches off PyTorch's autocast and TF32 during the call.
     """
     # `users` counts the consecutive observations that share H_bs and would be fitted jointly.
-    return trees.without_gradients(_estimate, replace(pilots, users=1))
+    return trees.without_gradients(_estimate, replace(measurement, users=1))
 
 
-def _estimate(pilots: Measurement) -> ChannelEstimate:
+def _estimate(measurement: Measurement) -> ChannelEstimate:
     """Search for the paths, and return their channel and its predicted NMSE."""
     # A `PathView` is the measurement at unit scale, with the geometry of its arrays. In the near
     # field, the paths may have curved wavefronts at the surface.
-    has_curved_wavefronts = bool(pilots.options.near_field)
-    view = PathView.of(pilots, has_curved_wavefronts, torch.complex128)
+    has_curved_wavefronts = bool(measurement.options.near_field)
+    view = PathView.of(measurement, has_curved_wavefronts, torch.complex128)
     fit = _pursue(view)
     # `checked` revises the fit's expected error, and leaves its paths unchanged. If the fit has
     # many parameters for its measurements, `checked` cross-validates it. It then calls the lambda
     # with the indices of those observations, and with a view of them that lacks some settings.
     fit = fits.checked(view, fit, lambda _, training_view: _pursue(training_view))
-    return estimate_of(pilots, view, fit)  # This restores the caller's units.
+    return estimate_of(measurement, view, fit)  # This restores the caller's units.
 
 
 def _pursue(view: PathView) -> PathFit:
@@ -53,8 +53,9 @@ def _pursue(view: PathView) -> PathFit:
     The best number is the one with the highest evidence. The result holds the paths, their channel,
     the residual and the channel's expected error.
     """
-    # `whole` models the cascaded channel as a sum of independent paths, and not as two links.
-    problem = view.whole()
+    # `cascaded_problem` models the cascaded channel as a sum of independent paths, and not as two
+    # links.
+    problem = view.cascaded_problem()
     # `width` is the number of competing lists of paths in a beam search, so 1 is a greedy search.
     # `most` limits the number of paths.
     hypotheses = search.pursue(problem, width=1, patience=_PATIENCE, most=search.MOST_PATHS)

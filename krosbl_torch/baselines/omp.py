@@ -13,7 +13,7 @@ import torch
 from krosbl_torch.baselines.scheduled_omp import scheduled_omp
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require_count, require_memory
-from krosbl_torch.models.published import at_unit_power
+from krosbl_torch.models.published import warn_unless_unit_power
 from krosbl_torch.physics import link
 from krosbl_torch.physics.bases import PAPER_GRID, Grid, written_out
 from krosbl_torch.physics.measurement import Measurement
@@ -24,7 +24,7 @@ PAPER_ATOMS = 50  # This is the default of `atoms`, as in the paper's OMP baseli
 
 @torch.no_grad()
 def omp(
-    pilots: Measurement, *, grid: Grid | None = None, atoms: int | None = None
+    measurement: Measurement, *, grid: Grid | None = None, atoms: int | None = None
 ) -> ChannelEstimate:
     """Choose `atoms` columns one at a time, each with the largest ``|columnᴴ·residual|``.
 
@@ -36,19 +36,19 @@ def omp(
     """
     if atoms is not None:
         require_count("atoms", atoms)
-    if pilots.schedule is not None:
-        return scheduled_omp(pilots, grid, atoms)
-    bases = pilots.bases(PAPER_GRID if grid is None else grid)
-    count = len(pilots)
+    if measurement.schedule is not None:
+        return scheduled_omp(measurement, grid, atoms)
+    bases = measurement.bases(PAPER_GRID if grid is None else grid)
+    count = len(measurement)
     sizes = [basis.size for basis in bases]
     grid_points = math.prod(sizes)
     require_memory(4 * 16 * count * grid_points, f"omp on a grid of {sizes}", "use a coarser grid")
-    # `at_unit_power` rescales nothing, and only warns if the power of Y is far from the paper's.
-    # The gains are the solution of normal equations, which need double precision.
-    pilots = at_unit_power(pilots).to(torch.complex128)
-    factors = [factor.expand(count, -1, -1) for factor in pilots.factors(bases)]
+    # `warn_unless_unit_power` rescales nothing, and only warns if the power of Y is far from the
+    # paper's. The gains are the solution of normal equations, which need double precision.
+    measurement = warn_unless_unit_power(measurement).to(torch.complex128)
+    factors = [factor.expand(count, -1, -1) for factor in measurement.factors(bases)]
     adjoints = [factor.mH.resolve_conj() for factor in factors]
-    y = residual = pilots.y.contiguous()
+    y = residual = measurement.y.contiguous()
 
     chosen = y.new_zeros(count, 0, dtype=torch.long)  # (n, atoms so far): flat indices into g
     for _ in range(min(atoms or PAPER_ATOMS, grid_points, y[0].numel())):
@@ -77,7 +77,7 @@ def omp(
     residual_var = kron.energy(residual) / max(y[0].numel() - chosen.shape[1], 1)
     return ChannelEstimate(
         cascaded=link.cascade_factored(g, written_out(bases, g)),
-        noise_var=residual_var if pilots.noise_var is None else pilots.noise_var,
+        noise_var=residual_var if measurement.noise_var is None else measurement.noise_var,
         iterations=chosen.new_full((count,), chosen.shape[1]),
         support=g != 0,
     )

@@ -159,23 +159,25 @@ class Dictionary:
         return [slice(first, first + step) for first in range(0, N1, step)]
 
 
-def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> ChannelEstimate:
+def scheduled_omp(
+    measurement: Measurement, grid: Grid | None, atoms: int | None
+) -> ChannelEstimate:
     """Fit each observation with at most `atoms` columns, or up to the threshold of `_pursue`.
 
     `grid` is the number of grid points along each array. By default, `_default_bases` chooses it.
     """
-    bases = _default_bases(pilots) if grid is None else pilots.bases(grid)
-    count = len(pilots)
+    bases = _default_bases(measurement) if grid is None else measurement.bases(grid)
+    count = len(measurement)
     sizes = [basis.size for basis in bases]
     # The arrays that span the whole grid are estimated at 32 bytes for each grid point.
     require_memory(32 * math.prod(sizes), f"omp on a grid of {sizes}", "use a coarser grid")
 
-    pilots = pilots.to(torch.complex128)
-    assert pilots.schedule is not None
-    Y, Y_norm = kron.normalised(pilots.Y, 4)
-    Theta, Theta_norm = kron.normalised(pilots.Theta, 2)
-    X, X_norm = kron.normalised(pilots.schedule.X, 3)
-    schedule = pilots.schedule._replace(X=X)
+    measurement = measurement.to(torch.complex128)
+    assert measurement.schedule is not None
+    Y, Y_norm = kron.normalised(measurement.Y, 4)
+    Theta, Theta_norm = kron.normalised(measurement.Theta, 2)
+    X, X_norm = kron.normalised(measurement.schedule.X, 3)
+    schedule = measurement.schedule._replace(X=X)
     is_shared = all(len(matrix) == 1 for matrix in (Theta, X, schedule.W))
 
     fits = []
@@ -187,7 +189,7 @@ def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> 
             )
             dictionary = Dictionary(*Theta_and_schedule, bases)
         y = Y[i].mT.flatten()
-        samples = int(pilots.samples[i])  # the entries of Y, less the dimensions removed
+        samples = int(measurement.samples[i])  # the entries of Y, less the dimensions removed
         points, gains, variance = _pursue(dictionary, y, samples, atoms or _MOST_ATOMS)
         point_count = points.new_full((1,), len(points))
         fits.append((points[None], gains[None], variance[None], point_count))
@@ -201,16 +203,18 @@ def scheduled_omp(pilots: Measurement, grid: Grid | None, atoms: int | None) -> 
     support[observation_of_point, points[gains != 0]] = True
     return ChannelEstimate(
         cascaded=_channel(bases, points, gains),
-        noise_var=residual_var * Y_norm.square() if pilots.noise_var is None else pilots.noise_var,
+        noise_var=residual_var * Y_norm.square()
+        if measurement.noise_var is None
+        else measurement.noise_var,
         iterations=iterations,
         support=support.view(count, *sizes),
     )
 
 
-def _default_bases(pilots: Measurement) -> Sequence[AnyBasis]:
+def _default_bases(measurement: Measurement) -> Sequence[AnyBasis]:
     """Return the bases of the finest grid that has at most `_MOST_POINTS` points."""
     for oversampling in _OVERSAMPLINGS:
-        bases = pilots.bases([fine_grid(array, oversampling) for array in pilots.arrays])
+        bases = measurement.bases([fine_grid(array, oversampling) for array in measurement.arrays])
         if math.prod(basis.size for basis in bases) <= _MOST_POINTS:
             break
     return bases

@@ -27,7 +27,7 @@ from krosbl_torch.estimation.methods import find_method
 from krosbl_torch.files import PilotFile, atomic_write, check_output, write_estimate
 from krosbl_torch.files.blocks import with_zero_blocks
 from krosbl_torch.files.read import NO_PHASE, per_setting_variables
-from krosbl_torch.files.surface import SURFACE_AXES, input_files, read_link
+from krosbl_torch.files.surface import SURFACE_AXES, input_files, read_measurement
 from krosbl_torch.files.tables import forms
 from krosbl_torch.files.text import hexadecimal_words
 from krosbl_torch.physics import beamforming, codes
@@ -89,7 +89,7 @@ def _estimate(config: Config) -> None:
 
     code = config["theta_as"]  # what the numbers in Theta stand for, such as "bits" or "degrees"
     per_setting = per_setting_variables(config["x_as"], config["combiner_as"])
-    loaded = read_link(
+    loaded = read_measurement(
         Path(input_path), names, config["axes"], sources, code, config["band"], per_setting
     )
     file = loaded.pilots  # the measurement, in which Y is (n, [F], K_I, B, K_P)

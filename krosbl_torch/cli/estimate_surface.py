@@ -19,7 +19,7 @@ from krosbl_torch.files.blocks import without_zero_blocks
 from krosbl_torch.files.read import OPTIONAL
 from krosbl_torch.files.sources import Source
 from krosbl_torch.files.stored import show
-from krosbl_torch.files.surface import SURFACE_AXES, LinkFile
+from krosbl_torch.files.surface import SURFACE_AXES, MeasurementFile
 from krosbl_torch.physics.wiring import MATRICES
 
 _SHAPES = ("irs_shape", "ms_shape", "bs_shape")
@@ -70,7 +70,7 @@ def _panel_key(index: int) -> str:
     return f"panel{index + 1}"
 
 
-def arguments(config: Config, loaded: LinkFile) -> dict[str, Any]:
+def arguments(config: Config, loaded: MeasurementFile) -> dict[str, Any]:
     """Return the keywords of `estimate_channel` that are shapes, panels or keys of `SURFACE_AXES`.
 
     Also print how the elements must be numbered, and which of the input's arrays were not used.

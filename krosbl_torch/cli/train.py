@@ -26,7 +26,8 @@ _LEARNING_RATES = {"judge": 0.005, "cnn": 0.002}
 # Training that starts from trained weights multiplies the default rate by this factor, so that its
 # steps stay near those weights.
 _FINE_TUNING_FACTOR = 0.1
-# These kinds are trained without Lightning, and use only the config keys with these prefixes.
+# These kinds are trained without Lightning. Only the config keys with these prefixes affect what
+# they learn.
 _KEYS_WITHOUT_LIGHTNING = {
     "site": ("model.kind", "data."),
     "judge": ("model.kind", "fit.steps", "fit.learning_rate", "fit.start", "seed"),

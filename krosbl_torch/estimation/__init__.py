@@ -16,23 +16,25 @@ Words:
 - A site is what `fit_site` has learned of one installation, such as its H_bs.
 - Drift is an unknown complex gain by which the radio multiplies each setting's Y.
 
-A variable named `pilots` is a whole `Measurement` (`physics/measurement.py`) of n observations:
+A variable named `measurement` is a whole `Measurement` (`physics/measurement.py`) of n
+observations:
 
 - `Y` is (n, F, K, R, K_P), for F subcarriers, K settings, R receive outputs and K_P pilot symbols.
   K is the caller's K_I, or less once the settings have been replaced by linear combinations.
 - `X` is (n, M, K_P) and `Theta` is (n, L·G, K). Their first axis is 1 if the batch shares them.
-- `group` is G, the size of the blocks of Θ_k. It is 1 for the usual, diagonal settings.
+- `group_size` is G, the size of the blocks of Θ_k. It is 1 for the usual, diagonal settings.
 - `arrays` holds the geometries `irs`, `ms` and `bs`, of L, M and B elements. `channel_shape` is
   (F, M·B, L), the shape of one cascaded channel.
 - `users` consecutive observations share H_bs, and are also called a group. `grouped` reshapes (n,)
-  to (groups, users), and `most_in_group` gives each user the maximum over the user's group.
+  to (groups, users), and `max_in_group` gives each user the maximum over the user's group.
 - These fields are None unless the caller gave them: `noise_var`, `frequencies`, `combiner` (the
   receiver's matrix W), `station` (a known H_bs), `times` (when a moving user's settings were sent)
   and `schedule` (each setting's own X and W). `noise_scale` is set if W whitens coloured noise.
 - `options` holds assumptions, such as `direct`, and `assuming` returns a copy with some changed.
 - `each_weight()` is each setting's relative inverse noise variance (n, K), and `without(mask)`
   leaves settings out by giving them the weight zero.
-- `forward(cascaded)` and `fitted(estimate)` return the noiseless Y of a channel or an estimate.
+- `forward(cascaded)` and `predicted_Y(estimate)` return the noiseless Y of a channel or an
+  estimate.
 
 Two modules of `core` are used throughout. In `kron`, `energy` is each observation's squared norm,
 `widen` casts to double precision, `divide` takes 0 / 0 as 0, and `normalised(x, d)` returns x at

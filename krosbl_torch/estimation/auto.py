@@ -72,21 +72,25 @@ class Auto(ChannelEstimator):
         self.prefers_single_precision = only_default_candidates
 
     @full_precision
-    def estimate(self, pilots: Measurement) -> ChannelEstimate:
+    def estimate(self, measurement: Measurement) -> ChannelEstimate:
         """Fit a measurement that has no drift and white noise, and may include a direct path."""
 
         def fit(is_centred: bool, rows: Tensor | slice) -> ChannelEstimate:
-            subset = pilots[rows].assuming(direct=True) if is_centred else pilots[rows]
+            subset = measurement[rows].assuming(direct=True) if is_centred else measurement[rows]
             # If `direct=True`, `as_told` projects the direct path out, and estimates it afterwards.
             found = direct_path.as_told(self._estimate, subset)
             # The results are joined, so each needs the field `direct`, if only as zeros.
-            return found if found.direct is not None else direct_path.none(subset, found)
+            return (
+                found if found.direct is not None else direct_path.with_zero_direct(subset, found)
+            )
 
         # If the caller has subtracted the mean over the settings ("centred" Y), that mean holds no
         # information. `direct=True` is then assumed, which projects the mean out of the model too.
         # `sketch` is Theta, or a smaller matrix of the same rank if the settings have large blocks.
-        centred = pilots.most_in_group(projections.is_centred(pilots.Y, pilots.sketch))
-        centred = centred & (pilots.schedule is None)
+        centred = measurement.max_in_group(
+            projections.is_centred(measurement.Y, measurement.sketch)
+        )
+        centred = centred & (measurement.schedule is None)
         if not self.thread_safe:  # The caller's own code is run without torch's inference mode.
             with torch.no_grad():
                 return trees.by_key(fit, centred)
@@ -108,13 +112,15 @@ class Auto(ChannelEstimator):
         """Return a faster `Auto`, of only the candidate that is considered first."""
         return Auto(self.candidates[:1], self.referee)
 
-    def _estimate(self, pilots: Measurement) -> ChannelEstimate:
+    def _estimate(self, measurement: Measurement) -> ChannelEstimate:
         """Run the candidates that are worth their price, and blend their fits."""
-        if not pilots.can_remove_direct:  # With one setting, the projection would leave no data.
-            pilots = pilots.assuming(direct=False)
+        if (
+            not measurement.can_remove_direct
+        ):  # With one setting, the projection would leave no data.
+            measurement = measurement.assuming(direct=False)
         if len(self.networks):  # All networks start from the same initial H_bs, so find it once.
-            pilots = with_station_start(pilots)
-        fits = Fits(pilots, self.users)
+            measurement = with_station_start(measurement)
+        fits = Fits(measurement, self.users)
         reasons: dict[str, str] = {}  # why each method has declined, for the error message
         # For each method, a mask (n,) of the observations that it has declined.
         declined = {each.name: torch.zeros_like(fits.has_fit) for each in self.candidates}
@@ -122,10 +128,10 @@ class Auto(ChannelEstimator):
         # `Kind`, without and with a direct path.
         verdict, gains = self.referee.verdict_and_gains(fits.inputs())
         for candidate in self.candidates:
-            for direct, eligible in _hypotheses(candidate, pilots, verdict):
+            for direct, eligible in _hypotheses(candidate, measurement, verdict):
                 for start, wanted in _worth_running(candidate, direct, eligible, fits, gains):
                     try:
-                        found = candidate.run(pilots[wanted].assuming(start=start), direct)
+                        found = candidate.run(measurement[wanted].assuming(start=start), direct)
                     except Declined as reason:
                         reasons[candidate.name] = f"{candidate.name}: {reason}"
                         declined[candidate.name] = declined[candidate.name] | wanted
@@ -139,7 +145,7 @@ class Auto(ChannelEstimator):
 
 
 def _hypotheses(
-    candidate: Candidate, pilots: Measurement, verdict: Verdict
+    candidate: Candidate, measurement: Measurement, verdict: Verdict
 ) -> Iterator[tuple[bool, Tensor]]:
     """Yield whether to assume a direct path, and a mask (n,) of the observations to try that on.
 
@@ -147,11 +153,11 @@ def _hypotheses(
     expected gain of the other hypothesis is seldom above the price.
     """
     every = torch.ones_like(verdict.direct, dtype=torch.bool)
-    if pilots.options.direct is not None:
+    if measurement.options.direct is not None:
         # The caller has decided. If there is a direct path, it has already been projected out.
         yield False, every
         return
-    direct_is_likely = pilots.most_in_group(verdict.direct > 0.5)
+    direct_is_likely = measurement.max_in_group(verdict.direct > 0.5)
     if candidate.price == ALWAYS:
         # Both hypotheses will run, so their order does not matter. Emptying the last of the three
         # masks saves one call of the candidate.
@@ -172,8 +178,8 @@ def _worth_running(
     None for a candidate that does not continue from an earlier stage.
     """
     gain = gains[:, candidate.kind, int(direct)]
-    is_worthwhile = (gain > candidate.price_on(fits.pilots)) | ~fits.has_fit
-    wanted = eligible & fits.pilots.most_in_group(is_worthwhile)
+    is_worthwhile = (gain > candidate.price_on(fits.measurement)) | ~fits.has_fit
+    wanted = eligible & fits.measurement.max_in_group(is_worthwhile)
     if candidate.kind not in STARTS_FROM:
         return [(None, wanted)] if wanted.any() else []
     earlier_stage = candidate.name, STARTS_FROM[candidate.kind], direct
@@ -195,13 +201,13 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     Args:
         declined: for each method's name, a mask (n,) of the observations that it has declined.
     """
-    pilots = fits.pilots
+    measurement = fits.measurement
     made = fits.made
-    n = len(pilots)
-    L = pilots.channel_shape[2]
-    shares = verdict.shares.to(pilots.Y.real)  # (n, C)
+    n = len(measurement)
+    L = measurement.channel_shape[2]
+    shares = verdict.shares.to(measurement.Y.real)  # (n, C)
     # The referee works in single precision, so its shares sum to 1 only to seven digits.
-    weights = verdict.weights.to(pilots.Y.real) / shares.sum(1, keepdim=True)
+    weights = verdict.weights.to(measurement.Y.real) / shares.sum(1, keepdim=True)
 
     def heaviest(field: str, kinds: Sequence[Kind], blank: Any) -> Any:
         """Return the heaviest fit's `field` among these `kinds`, or `blank` if there is none."""
@@ -214,7 +220,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
 
     motion = None
     forecast = verdict.forecast
-    if pilots.times is not None:
+    if measurement.times is not None:
         # A fit's `_motion` is its model of the channel in time, and two such models cannot be
         # added. For a user with nonzero Doppler `shifts`, the heaviest fit therefore gets all the
         # weight, and the forecast is at least that fit's NMSE.
@@ -227,7 +233,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         weights = (is_heaviest * weights.sum(1, keepdim=True)).where(moves.unsqueeze(1), weights)
         heaviest_nmse = _nmse_after_shrinkage((is_heaviest * verdict.log_nmse).sum(1))
         forecast = forecast.maximum(heaviest_nmse * moves)
-    cascaded = pilots.Y.new_zeros(n, *pilots.channel_shape)
+    cascaded = measurement.Y.new_zeros(n, *measurement.channel_shape)
     for fit, weight in zip(made, weights.T, strict=True):
         weighted = weight[fit.rows].view(-1, 1, 1, 1) * fit.estimate.cascaded.to(cascaded)
         cascaded.index_add_(0, fit.rows, weighted)
@@ -238,17 +244,17 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     # estimate the gains of faulty elements.
     paths_weight = total(weights, lambda fit: fit.kind in PATH_KINDS)
     spectra_weight = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
-    paths = heaviest("paths", PATH_KINDS, no_paths(pilots))
-    noise_var = pilots.noise_var
+    paths = heaviest("paths", PATH_KINDS, no_paths(measurement))
+    noise_var = measurement.noise_var
     if noise_var is None:
         kinds = [*PATH_KINDS, Kind.SPECTRA]
         # With one receive output or one pilot symbol, `als` equals least squares. Its residual may
         # then be zero, and does not measure the noise.
-        R, K_P = pilots.Y.shape[3:]
+        R, K_P = measurement.Y.shape[3:]
         if min(R, K_P) > 1:
             kinds.append(Kind.ALS)
         noise_var = heaviest("noise_var", kinds, fits.noise_bound)
-    direct_was_open = pilots.options.direct is None  # whether `auto` has to decide on it
+    direct_was_open = measurement.options.direct is None  # whether `auto` has to decide on it
     # A `Band` is the geometry with which `ChannelEstimate.at` predicts other subcarriers.
     fitted_bands = (fit.estimate._band for fit in made if fit.estimate._band)
     estimate = ChannelEstimate(
@@ -256,25 +262,25 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         noise_var=noise_var,
         predicted_nmse=floor.maximum(forecast).to(shares),
         paths=paths._replace(gains=paths.gains * paths_weight.unsqueeze(1)),
-        spectra=heaviest("spectra", [Kind.SPECTRA], no_spectra(pilots)),
+        spectra=heaviest("spectra", [Kind.SPECTRA], no_spectra(measurement)),
         blend=torch.stack([paths_weight, spectra_weight], 1),
         element_gains=heaviest("element_gains", REMAINDERS, cascaded.new_ones(n, L)),
-        links=_links(made, verdict.shares, cascaded, pilots.arrays.bs.size),
-        _blended=_weighted_links(made, weights) if pilots.group > 1 else None,
-        _band=next(fitted_bands, Band.of(pilots)),
+        links=_links(made, verdict.shares, cascaded, measurement.arrays.bs.size),
+        _blended=_weighted_links(made, weights) if measurement.group_size > 1 else None,
+        _band=next(fitted_bands, Band.of(measurement)),
         _motion=motion,
         _reports=[_report(name, made, verdict, weights, declined[name]) for name in declined],
         _checks=Checks(
             direct_was_open=torch.full_like(is_zero, direct_was_open),
             direct=verdict.direct * direct_was_open,
-            low_snr=verdict.low_snr.where(pilots.Y.flatten(1).any(1), 1),  # 1 if Y is all zero
+            low_snr=verdict.low_snr.where(measurement.Y.flatten(1).any(1), 1),  # 1 if Y is all zero
             floor_applies=floor > forecast,
         ),
     )
     if not direct_was_open:
         return estimate
     # Where a direct path is likely, it is estimated from the residual. Elsewhere it is zero.
-    return direct_path.added(pilots, estimate, verdict.direct > 0.5)
+    return direct_path.with_fitted_direct(measurement, estimate, verdict.direct > 0.5)
 
 
 def _nmse_after_shrinkage(log_nmse: Tensor) -> Tensor:
@@ -333,14 +339,14 @@ def _floor(fits: Fits, verdict: Verdict) -> Tensor:
     """
     mean_floor = torch.zeros_like(fits.aliasing)
     for fit, share, log_nmse in zip(fits.made, verdict.shares.T, verdict.log_nmse.T, strict=True):
-        subset = fits.pilots if fit.covers_batch else fits.pilots[fit.rows]
+        subset = fits.measurement if fit.covers_batch else fits.measurement[fit.rows]
         floor = floors.of_fit(subset, fit.estimate)
         floor = floor.clamp_min(floors.of_few_scalars(subset, fit.estimate))
         floor = zero_filled(fit.rows, len(fit.ran), floor)
         if fit.kind is Kind.SPECTRA:
             nmse = _nmse_after_shrinkage(log_nmse)
             # Users who are wrongly said to share H_bs spoil a fit of the spectra.
-            sharing_floor = floors.of_shared_spectra(fits.pilots, nmse, verdict.forecast)
+            sharing_floor = floors.of_shared_spectra(fits.measurement, nmse, verdict.forecast)
             # This error belongs to one fit alone, so it enters the blend's NMSE times share².
             # The second factor of `share` is in the sum below.
             floor = floor.maximum(share * sharing_floor)
@@ -367,30 +373,30 @@ def _of_heaviest(
     return result
 
 
-def no_spectra(pilots: Measurement) -> tuple[Tensor, Tensor]:
+def no_spectra(measurement: Measurement) -> tuple[Tensor, Tensor]:
     """Return zeros for the angular power spectra of H_ms and H_bs, if no spectra were fitted.
 
     Each is (n, N1, N2) on the surface's angular grid, or (n, N2) if that grid has one row.
     """
-    grid_shape = shape_of(pilots.arrays.irs)
-    zeros = pilots.Y.real.new_zeros(len(pilots), *grid_shape).squeeze(1)
+    grid_shape = shape_of(measurement.arrays.irs)
+    zeros = measurement.Y.real.new_zeros(len(measurement), *grid_shape).squeeze(1)
     return zeros, zeros
 
 
-def no_paths(pilots: Measurement) -> Paths:
+def no_paths(measurement: Measurement) -> Paths:
     """Return empty lists of paths, each padded to one entry of zeros, for an estimate with none."""
-    gains = pilots.Y.new_zeros(len(pilots), 1)
-    real = pilots.Y.real
-    cosines = [real.new_zeros(*gains.shape, len(array.shape)) for array in pilots.arrays]
-    surface_dims = len(pilots.arrays.irs.shape)
+    gains = measurement.Y.new_zeros(len(measurement), 1)
+    real = measurement.Y.real
+    cosines = [real.new_zeros(*gains.shape, len(array.shape)) for array in measurement.arrays]
+    surface_dims = len(measurement.arrays.irs.shape)
     return Paths(
         gains.count_nonzero(1),  # the number of paths
         gains,
         *cosines,
-        delays=None if pilots.frequencies is None else gains.real,
+        delays=None if measurement.frequencies is None else gains.real,
         curvatures=real.new_zeros(*gains.shape, surface_dims + 1),
-        panels=gains.real.long() if len(pilots.arrays.irs.panels) > 1 else None,
-        dopplers=None if pilots.times is None else gains.real,
+        panels=gains.real.long() if len(measurement.arrays.irs.panels) > 1 else None,
+        dopplers=None if measurement.times is None else gains.real,
     )
 
 

@@ -22,7 +22,7 @@ from krosbl_torch.estimation.drift.correction import as_fitted
 from krosbl_torch.estimation.methods import Method, MethodName, find_method
 from krosbl_torch.estimation.tracking.state import Learned
 from krosbl_torch.models.spectra.network import SpectrumNetwork
-from krosbl_torch.physics.arguments import LINK, check_pilots
+from krosbl_torch.physics.arguments import MEASUREMENT_ARGUMENTS, checked_measurement
 from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
@@ -146,40 +146,43 @@ def estimate_channel(
         True
     """
     # `link` collects the keyword arguments that describe the measurement, from `direct` onwards.
-    # `LINK` holds their names.
-    link = {name: value for name, value in locals().items() if name in LINK}
+    # `MEASUREMENT_ARGUMENTS` holds their names.
+    link = {name: value for name, value in locals().items() if name in MEASUREMENT_ARGUMENTS}
     cosines = options.pop("cosines", None) if method == "oracle" else None  # the true directions
     bound = find_method(method).bind(**options)  # the `Method`, with its options applied
     shapes = irs_shape, ms_shape, bs_shape
     # `batch` is the shape of the caller's batch axes, and `dtype` the complex type to compute in.
-    pilots, batch, dtype = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **link)
+    measurement, batch, dtype = checked_measurement(Y, X, Theta, noise_var, shapes, spacing, **link)
     require(
-        bound.whole_link or not shared_link,  # `whole_link` methods can fit several users jointly.
+        bound.handles_full_model
+        or not shared_link,  # `handles_full_model` methods can fit several users jointly.
         'this method takes each user alone: shared_link=True needs method="auto", or the path '
         "or spectrum layers",
     )
     require(times is None or bound.follows_motion, _NO_MOTION_MESSAGE)
     require(
-        times is None or pilots.options.drift is None,
+        times is None or measurement.options.drift is None,
         "times cannot be combined with drift or y_as: motion shows in the phases that they lose",
     )
     if times is not None:
-        _require_few_times(pilots)
-    pilots = bound.accept(pilots)  # This raises an error for arguments that the method cannot take.
+        _require_few_times(measurement)
+    measurement = bound.accept(
+        measurement
+    )  # This raises an error for arguments that the method cannot take.
     wants_numpy = not isinstance(Y, Tensor)
     if cosines is not None:
-        pilots = pilots.assuming(cosines=check_cosines(cosines, pilots, batch))
+        measurement = measurement.assuming(cosines=check_cosines(cosines, measurement, batch))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not wants_numpy):
-        estimate = pauses.run(bound, pilots, dtype, progress)
+        estimate = pauses.run(bound, measurement, dtype, progress)
     # `_motion` is the fitted model of the channel in time. A method that ignores times has none.
     require(times is None or estimate._motion is not None, _NO_MOTION_MESSAGE)
     if diagnose:  # Without `theta_as`, a cause may be that Theta holds bits, states or angles.
-        warn_if_doubtful(bound, pilots, estimate, may_be_coded=theta_as is None)
+        warn_if_doubtful(bound, measurement, estimate, may_be_coded=theta_as is None)
 
     # The result keeps the measurement, with any drift removed, for `plot`, `at` and
     # `next_settings`. A tracker's state, a `Learned`, is stored in it. Any other state is dropped.
     with torch.no_grad():
-        corrected = as_fitted(pilots, estimate).detached(pilots.Y.device)
+        corrected = as_fitted(measurement, estimate).detached(measurement.Y.device)
     learned = estimate._state if isinstance(estimate._state, Learned) else None
     corrected = corrected.assuming(carried=learned)
     estimate = replace(estimate, _state=None)
@@ -189,21 +192,25 @@ def estimate_channel(
         return tensor.numpy(force=True) if wants_numpy else tensor
 
     # Whitening by `noise_cov` has scaled the noise variance, which is undone here.
-    if (scale := pilots.noise_scale) is not None and estimate.noise_var is not None:
+    if (scale := measurement.noise_scale) is not None and estimate.noise_var is not None:
         estimate = replace(estimate, noise_var=(estimate.noise_var / scale).to(dtype.to_real()))
-    estimate = pipeline.narrowed(estimate)  # This removes the axis F if there are no frequencies.
+    estimate = pipeline.without_band_axis(
+        estimate
+    )  # This removes the axis F if there are no frequencies.
     estimate = trees.each(
         lambda tensor: as_given(tensor.reshape(batch + tensor.shape[1:])), estimate
     )
-    band = trees.each(as_given, pilots.frequencies)
+    band = trees.each(as_given, measurement.frequencies)
     # `next_settings` uses the method's own spectrum layers, or else the shipped ones.
     choose = partial(choice.next_settings, bound.network(SpectrumNetwork, default=SPECTRA))
-    return replace(estimate, frequencies=band, theta_as=theta_as, _pilots=corrected, _choose=choose)
+    return replace(
+        estimate, frequencies=band, theta_as=theta_as, _measurement=corrected, _choose=choose
+    )
 
 
-def _require_few_times(pilots: Measurement) -> None:
+def _require_few_times(measurement: Measurement) -> None:
     """Refuse so many settings with times that their matrices would not fit in memory."""
-    K_I = pilots.Y.shape[2]
+    K_I = measurement.Y.shape[2]
     remedy = "give them to a Tracker, frame by frame"
     require(
         K_I <= _MAX_SETTINGS_WITH_TIMES,

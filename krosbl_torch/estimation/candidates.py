@@ -101,24 +101,24 @@ class Candidate(NamedTuple):
     price: float  # in dB, on a problem of the full size
     network: nn.Module | None = None  # the path or spectrum layers that it runs, if any
 
-    def price_on(self, pilots: Measurement) -> float:
+    def price_on(self, measurement: Measurement) -> float:
         """Return the price in dB, scaled to the candidate's running time on this measurement."""
         # Only the refinement tries near-field (curved) wavefronts. The referee's inputs do not show
         # curvature, so it would underrate that stage, which is therefore free on a surface so
         # long that users may be in its near field. `near_field` is None unless the caller set it.
-        may_be_curved = pilots.options.near_field is None and is_long(pilots.arrays.irs)
+        may_be_curved = measurement.options.near_field is None and is_long(measurement.arrays.irs)
         if self.kind is Kind.REFINED and may_be_curved:
             return 0.0
-        F, antenna_pairs, L = pilots.channel_shape
-        size = F * antenna_pairs * max(L, pilots.Theta.shape[2])
+        F, antenna_pairs, L = measurement.channel_shape
+        size = F * antenna_pairs * max(L, measurement.Theta.shape[2])
         price = self.price * min(size / _FULL_PRICE_SIZE, 1) ** _PRICE_EXPONENT
         if self.kind is Kind.SPECTRA:
             # A curved surface has a much larger angular grid than a flat one, and takes longer. The
             # price grows with the square root of the ratio of the two grids' sizes.
-            price *= max(grid_excess(pilots.arrays.irs) / _FLAT_GRID_EXCESS, 1) ** 0.5
+            price *= max(grid_excess(measurement.arrays.irs) / _FLAT_GRID_EXCESS, 1) ** 0.5
         return price
 
-    def run(self, pilots: Measurement, direct: bool) -> ChannelEstimate:
+    def run(self, measurement: Measurement, direct: bool) -> ChannelEstimate:
         """Fit the measurement, after projecting the direct path out of it if `direct` is true.
 
         A method that the caller has added (`Kind.OTHER`) gets the settings with no further change.
@@ -127,8 +127,8 @@ class Candidate(NamedTuple):
         def fit(subset: Measurement) -> ChannelEstimate:
             return with_band_axis(self.fit, subset)
 
-        pilots = pilots.without_direct() if direct else pilots.assuming(direct=False)
-        return fit(pilots) if self.kind is Kind.OTHER else at_full_rank(fit, pilots)
+        measurement = measurement.without_direct() if direct else measurement.assuming(direct=False)
+        return fit(measurement) if self.kind is Kind.OTHER else at_full_rank(fit, measurement)
 
 
 def named(name: str) -> list[Candidate]:
@@ -175,20 +175,20 @@ def of_spectra(
     If a site has learned H_bs and gives it as `station`, the layers fit only H_ms.
     """
 
-    def fit(pilots: Measurement) -> ChannelEstimate:
-        F, _, L = pilots.channel_shape
-        work = F * L * min(pilots.Theta.shape[2], L)
-        if pilots.frequencies is not None and work >= MOST_WORK:
+    def fit(measurement: Measurement) -> ChannelEstimate:
+        F, _, L = measurement.channel_shape
+        work = F * L * min(measurement.Theta.shape[2], L)
+        if measurement.frequencies is not None and work >= MOST_WORK:
             raise Declined("the spectrum layers would take minutes on so large a band")
-        surface = pilots.arrays.irs
+        surface = measurement.arrays.irs
         # A lattice has FFTs, and a layout with few pairs of elements has a fast sparse transform.
         is_slow = not all(panel.is_lattice or has_few_pairs(panel) for panel in surface.panels)
         # `shape_of` is the shape of the surface's angular grid.
         if is_slow and work * math.prod(shape_of(surface)) >= _MOST_DENSE_WORK:
             raise Declined("the spectrum layers would take minutes on so large a layout")
         if station is None:
-            return network.estimate(pilots)
-        return network.given_station(pilots, station)
+            return network.estimate(measurement)
+        return network.given_station(measurement, station)
 
     return [_candidate(name, Kind.SPECTRA, fit, network)]
 
@@ -203,23 +203,23 @@ def of_method(
         moves: whether `fit` models a moving user. If not, it declines a measurement with times.
     """
 
-    def over_band(pilots: Measurement) -> ChannelEstimate:
-        if takes_band or pilots.frequencies is None:
-            return fit(pilots)
-        return subcarriers.one_by_one(partial(with_band_axis, fit), pilots)
+    def over_band(measurement: Measurement) -> ChannelEstimate:
+        if takes_band or measurement.frequencies is None:
+            return fit(measurement)
+        return subcarriers.one_by_one(partial(with_band_axis, fit), measurement)
 
     return [_candidate(name, kind, over_band if moves else partial(_unless_moving, over_band))]
 
 
-def with_band_axis(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+def with_band_axis(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Call a method, and give its channel the shape (n, F, M·B, L), and its links an axis F too."""
-    found = fit(pilots)
-    links = trees.each(lambda H: H.reshape(*pilots.Y.shape[:2], *H.shape[-2:]), found.links)
-    cascaded = found.cascaded.reshape(len(pilots), *pilots.channel_shape)
+    found = fit(measurement)
+    links = trees.each(lambda H: H.reshape(*measurement.Y.shape[:2], *H.shape[-2:]), found.links)
+    cascaded = found.cascaded.reshape(len(measurement), *measurement.channel_shape)
     return replace(found, cascaded=cascaded, links=links)
 
 
-def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+def at_full_rank(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Call a method on the linearly independent combinations of the settings.
 
     If the caller has subtracted the mean over the settings, for example, that combination holds
@@ -228,17 +228,19 @@ def at_full_rank(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
 
     def at_rank(rank: int, rows: Tensor | slice) -> ChannelEstimate:
         """Fit the observations `rows` on their `rank` strongest combinations of settings."""
-        subset = pilots[rows]
+        subset = measurement[rows]
         if rank < subset.Y.shape[2]:
             subset = subset.projected(projections.principal(subset.Y, subset.sketch, rank))
         return fit(subset)
 
-    if pilots.schedule is not None:  # Settings with their own X or combiner cannot be combined.
-        return fit(pilots)
+    if (
+        measurement.schedule is not None
+    ):  # Settings with their own X or combiner cannot be combined.
+        return fit(measurement)
     # `ranks` (n,) is the joint rank of Y and Theta along the settings. `sketch` is Theta, or a
     # smaller matrix of the same rank if the settings have large blocks.
-    ranks = projections.settings_rank(pilots.Y, pilots.sketch)
-    return trees.by_key(at_rank, pilots.most_in_group(ranks))
+    ranks = projections.settings_rank(measurement.Y, measurement.sketch)
+    return trees.by_key(at_rank, measurement.max_in_group(ranks))
 
 
 def _candidate(
@@ -248,47 +250,47 @@ def _candidate(
     return Candidate(name, kind, fit, PRICES[kind], network)
 
 
-def _als_if_promising(pilots: Measurement) -> ChannelEstimate:
+def _als_if_promising(measurement: Measurement) -> ChannelEstimate:
     """Run ALS, unless it would be slow and no observation's two links are identifiable.
 
     ALS is slow on a large surface with non-diagonal settings. The links are identifiable if there
     are enough settings to determine them.
     """
-    _require_no_schedule(pilots)
-    is_slow = pilots.group > 1 and pilots.arrays.irs.size > _QUICK_ALS_ELEMENTS
-    if is_slow and not is_identifiable(pilots).any():
+    _require_no_schedule(measurement)
+    is_slow = measurement.group_size > 1 and measurement.arrays.irs.size > _QUICK_ALS_ELEMENTS
+    if is_slow and not is_identifiable(measurement).any():
         raise Declined("the links' ranks are too low for these settings to tell them")
-    return als(pilots)
+    return als(measurement)
 
 
-def _unless_moving(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+def _unless_moving(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Call a method that assumes a constant channel, and decline a measurement with times."""
-    if pilots.times is not None:
+    if measurement.times is not None:
         raise Declined("it takes the user to stand still, and so takes no times")
-    return fit(pilots)
+    return fit(measurement)
 
 
-def _require_no_schedule(pilots: Measurement) -> None:
+def _require_no_schedule(measurement: Measurement) -> None:
     """Decline a measurement whose X or combiner changes from one setting to the next."""
-    if pilots.schedule is not None:
+    if measurement.schedule is not None:
         raise Declined("it needs the same pilots and the same combiner under every setting")
 
 
-def _if_linear_in_cascaded(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+def _if_linear_in_cascaded(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Call a method that fits the cascaded channel itself, or decline if that is not possible.
 
     Such a method needs diagonal settings, one X and one combiner. It does not fit the two links, so
     it cannot use a known H_bs.
     """
-    _require_no_schedule(pilots)
-    if pilots.group > 1 or pilots.station is not None:
+    _require_no_schedule(measurement)
+    if measurement.group_size > 1 or measurement.station is not None:
         raise Declined("it fits the cascaded channel, and so takes no matrices, coupling or H_bs")
-    return fit(pilots)
+    return fit(measurement)
 
 
-def _declining_on_error(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+def _declining_on_error(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Call a method, and turn a `KroSBLError`, such as for too few settings, into `Declined`."""
     try:
-        return fit(pilots)
+        return fit(measurement)
     except KroSBLError as reason:
         raise Declined(str(reason)) from None

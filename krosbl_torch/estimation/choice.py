@@ -39,7 +39,7 @@ _WIDENING_RATIO = 1.5
 @full_precision
 def next_settings(
     network: SpectrumNetwork,
-    pilots: Measurement,
+    measurement: Measurement,
     forecast: Tensor | None,
     lag: Tensor,
     count: int,
@@ -56,24 +56,24 @@ def next_settings(
         lag: (n,), the time from the latest setting until the new settings are sent.
         bits: the resolution of the phases, or None for continuous phases.
     """
-    F, _, L = pilots.channel_shape
-    group_bytes = _BYTES_PER_ENTRY * pilots.users * F * L * L
+    F, _, L = measurement.channel_shape
+    group_bytes = _BYTES_PER_ENTRY * measurement.users * F * L * L
     require_memory(group_bytes, "choosing settings", "use fewer subcarriers")
-    if pilots.times is None:
+    if measurement.times is None:
         # The covariance is computed from the model of a moving user, which needs times. Equal times
         # describe a user who stands still.
-        pilots = replace(pilots, times=lag.new_zeros(1, pilots.Y.shape[2]))
+        measurement = replace(measurement, times=lag.new_zeros(1, measurement.Y.shape[2]))
     # The search starts from random phases. Its seed is a hash of the last setting that was sent,
     # so a repeated call gives the same result, while the next round starts from other phases.
-    seed = zlib.crc32(pilots.Theta[:1, :, -1].numpy(force=True).tobytes())
+    seed = zlib.crc32(measurement.Theta[:1, :, -1].numpy(force=True).tobytes())
     generator = torch.Generator().manual_seed(seed)
     start_phases = 2 * torch.pi * torch.rand(count, L, generator=generator).to(lag.device)
-    chunk_rows = pilots.users * chunk_size(group_bytes, lag.device)  # whole groups of users
+    chunk_rows = measurement.users * chunk_size(group_bytes, lag.device)  # whole groups of users
     # The empty first entry lets `torch.cat` work for n = 0.
-    chosen = [pilots.Theta.new_zeros(0, L, count, dtype=torch.complex128)]
-    for first in range(0, len(pilots), chunk_rows):
+    chosen = [measurement.Theta.new_zeros(0, L, count, dtype=torch.complex128)]
+    for first in range(0, len(measurement), chunk_rows):
         rows = slice(first, first + chunk_rows)
-        chunk = pilots[rows]
+        chunk = measurement[rows]
         # A tracker follows each user by paths or by spectra, and keeps only that model up to date.
         learned: Learned | None = chunk.options.carried  # the tracker's state, if there is one
         needs_fit = torch.ones_like(lag[rows], dtype=torch.bool)
@@ -83,14 +83,14 @@ def next_settings(
         )
         G, spread = trees.by_key(covariance, needs_fit)
         chosen.append(most_informative(G, start_phases, bits, spread))
-    sent = kron.widen(pilots.Theta)
+    sent = kron.widen(measurement.Theta)
     amplitude = kron.divide(sent.abs().sum((1, 2)), (sent != 0).sum((1, 2)).double())
     return torch.cat(chosen) * amplitude.view(-1, 1, 1)
 
 
 def _error_covariance(
     network: SpectrumNetwork,
-    pilots: Measurement,
+    measurement: Measurement,
     lag: Tensor,
     forecast: Tensor | None,
     needs_fit: bool,
@@ -101,14 +101,16 @@ def _error_covariance(
     The spread, from 0 to 1, is how much `most_informative` widens each beam with random phases.
     If `needs_fit`, the spectrum layers are run. Otherwise a tracker's spectra are used.
     """
-    pilots = pilots[rows]
+    measurement = measurement[rows]
     lag = lag[rows]
     spread = 0 * lag
     if needs_fit:
         # `carry.afresh` runs the layers from their initial state, and leaves their posterior in
         # `_state`. `despread` drops the part of Y outside the row space of X, which is only noise.
-        method = Method(partial(carry.afresh, network), whole_link=True)
-        fit = pipeline.run(method, despread(pilots), working_dtype(pilots.Y, is_complex=True))
+        method = Method(partial(carry.afresh, network), handles_full_model=True)
+        fit = pipeline.run(
+            method, despread(measurement), working_dtype(measurement.Y, is_complex=True)
+        )
         spectra = fit._state
         # If the caller's estimate is much better than this fit, it has already resolved the strong
         # paths at which G points. Wider beams then measure the weak paths too.
@@ -116,7 +118,7 @@ def _error_covariance(
             ratio = kron.divide(fit.predicted_nmse, forecast[rows])
             spread = (ratio - _WIDENING_RATIO).clamp(0, 1).double()
     else:
-        spectra = pilots.options.carried.spectra
+        spectra = measurement.options.carried.spectra
     # The surface's angular grid takes only its precision and device from the second argument.
-    grid = grid_of(pilots.arrays.irs, spectra.user.mean)
+    grid = grid_of(measurement.arrays.irs, spectra.user.mean)
     return carry.error_covariance(grid, spectra, lag), spread

@@ -27,31 +27,33 @@ from krosbl_torch.result import ChannelEstimate, Estimator
 _SECOND_FIT_PROBABILITY = 0.3
 
 
-def as_told(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
+def as_told(estimator: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Run a method, and allow for a direct path only if the caller has passed `direct=True`."""
-    if not pilots.options.direct:
-        return estimator(pilots)
-    return added(pilots, estimator(pilots.without_direct()))
+    if not measurement.options.direct:
+        return estimator(measurement)
+    return with_fitted_direct(measurement, estimator(measurement.without_direct()))
 
 
 @full_precision
-def as_found(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
+def as_found(estimator: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Run a method, and decide from the data on a direct path if the caller has not decided.
 
     The referee of `auto` gives the probability of a direct path. The method first runs under the
     hypothesis that is likelier before any fit. Where the referee doubts that hypothesis after
     seeing the fit, the method runs under the other one too, and the likelier of the two is kept.
     """
-    if pilots.options.direct is not None or not pilots.can_remove_direct:
-        return as_told(estimator, pilots)
+    if measurement.options.direct is not None or not measurement.can_remove_direct:
+        return as_told(estimator, measurement)
     with torch.no_grad():
-        fits = Fits(pilots)  # It collects the fits, and computes the referee's inputs from them.
+        fits = Fits(
+            measurement
+        )  # It collects the fits, and computes the referee's inputs from them.
 
     def probability_of_direct() -> Tensor:
         """Return the probability (n,) of a direct path, given the fits that have been made."""
         with torch.no_grad():
             referee = shipped("judge")
-            return pilots.most_in_group(referee(fits.inputs()).direct)
+            return measurement.max_in_group(referee(fits.inputs()).direct)
 
     def fitted(mask: Tensor, assumes_direct: Tensor) -> ChannelEstimate:
         """Return the estimate of the observations in `mask` (n,), and record it in `fits`.
@@ -62,7 +64,7 @@ def as_found(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
         def under(direct: bool, _: object) -> ChannelEstimate:
             # `by_key` passes rows that count within `mask`, but `fits` needs a mask (n,).
             rows = mask & (assumes_direct == direct)
-            found = estimator(pilots[rows].without_direct() if direct else pilots[rows])
+            found = estimator(measurement[rows].without_direct() if direct else measurement[rows])
             with torch.no_grad():
                 # The referee is told of an unnamed method of no known kind. It could not interpret
                 # that method's own statistics, `_features`, so they are left out.
@@ -82,17 +84,17 @@ def as_found(estimator: Estimator, pilots: Measurement) -> ChannelEstimate:
         changed = (probability > 0.5) != first_hypothesis
         better = trees.take(second, changed[is_doubtful])
         estimate = trees.put(estimate, changed.nonzero()[:, 0], better)
-    return added(pilots, estimate, probability > 0.5)
+    return with_fitted_direct(measurement, estimate, probability > 0.5)
 
 
-def none(pilots: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
+def with_zero_direct(measurement: Measurement, estimate: ChannelEstimate) -> ChannelEstimate:
     """Give an estimate a direct path (n, F, B, M) of zeros."""
-    _, M, B = (array.size for array in pilots.arrays)
-    return replace(estimate, direct=estimate.cascaded.new_zeros(*pilots.Y.shape[:2], B, M))
+    _, M, B = (array.size for array in measurement.arrays)
+    return replace(estimate, direct=estimate.cascaded.new_zeros(*measurement.Y.shape[:2], B, M))
 
 
-def added(
-    pilots: Measurement, estimate: ChannelEstimate, where: Tensor | None = None
+def with_fitted_direct(
+    measurement: Measurement, estimate: ChannelEstimate, where: Tensor | None = None
 ) -> ChannelEstimate:
     """Return the estimate with the direct path (n, F, B, M) that best fits its residual.
 
@@ -100,27 +102,33 @@ def added(
     H_direct = W⁺ · mean_k(Y_k − fitted Y_k) · X⁺. If a mask `where` (n,) is given, the observations
     outside it get a direct path of zeros.
     """
-    cascaded = estimate.cascaded.to(pilots.Y)
-    mean_setting = pilots.Theta.mean(2, keepdim=True)
-    if pilots.schedule is not None:
+    cascaded = estimate.cascaded.to(measurement.Y)
+    mean_setting = measurement.Theta.mean(2, keepdim=True)
+    if measurement.schedule is not None:
         # X or W changes with the setting, so the fit is to all N = K·K_P·R entries of the residual
         # (n, F, N). The orthonormal `basis` (n, N, D) spans the Y that a direct path can give, and
         # `to_direct` (n, M·B, D) maps the coordinates in that basis to H_direct.
-        residual = (pilots.Y - pilots.fitted(replace(estimate, direct=None))).mT.flatten(2)
-        basis, to_direct = pilots.schedule.direct_fit()
+        residual = (
+            measurement.Y - measurement.predicted_Y(replace(estimate, direct=None))
+        ).mT.flatten(2)
+        basis, to_direct = measurement.schedule.direct_fit()
         flat_direct = residual @ basis.conj() @ to_direct.mT  # (n, F, M·B)
-        direct = flat_direct.unflatten(2, (pilots.arrays.ms.size, -1)).mT
+        direct = flat_direct.unflatten(2, (measurement.arrays.ms.size, -1)).mT
     else:
-        if pilots.times is None:
+        if measurement.times is None:
             # Y is linear in Theta, so the mean of the fitted Y is that under the mean setting.
-            reflected = replace(pilots, Theta=mean_setting).fitted(replace(estimate, direct=None))
-            residual = pilots.Y.mean(2) - reflected.squeeze(2)
+            reflected = replace(measurement, Theta=mean_setting).predicted_Y(
+                replace(estimate, direct=None)
+            )
+            residual = measurement.Y.mean(2) - reflected.squeeze(2)
         else:  # A moving user's channel differs between the settings, so each is fitted.
-            residual = (pilots.Y - pilots.fitted(estimate)).mean(2)
-        if (W := pilots.combiner) is not None:
+            residual = (measurement.Y - measurement.predicted_Y(estimate)).mean(2)
+        if (W := measurement.combiner) is not None:
             # Unless W whitens coloured noise, it has orthonormal rows, and then W⁺ = Wᴴ.
-            residual = (W.mH if pilots.noise_scale is None else torch.linalg.pinv(W)) @ residual
-        direct = residual @ torch.linalg.pinv(pilots.X).unsqueeze(1)
+            residual = (
+                W.mH if measurement.noise_scale is None else torch.linalg.pinv(W)
+            ) @ residual
+        direct = residual @ torch.linalg.pinv(measurement.X).unsqueeze(1)
     direct = direct if where is None else direct * where.view(-1, 1, 1, 1)
     # H_direct depends on Y directly and through the method's channel. If that channel has no
     # gradient, the gradient of H_direct would be incomplete, so H_direct is detached too.

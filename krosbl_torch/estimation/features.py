@@ -94,15 +94,15 @@ class Fits:
 
     Args:
         users: the number of users sharing H_bs to report to the referee, in place of
-            `pilots.users`.
+            `measurement.users`.
     """
 
-    def __init__(self, pilots: Measurement, users: int | None = None) -> None:
-        self.pilots = pilots
+    def __init__(self, measurement: Measurement, users: int | None = None) -> None:
+        self.measurement = measurement
         self.made: list[Fit] = []
-        plain = pilots  # the measurement without a direct path, where it can be removed
-        if pilots.can_remove_direct:
-            plain = replace(pilots, times=None).without_direct()
+        plain = measurement  # the measurement without a direct path, where it can be removed
+        if measurement.can_remove_direct:
+            plain = replace(measurement, times=None).without_direct()
         # Under a schedule, the orthonormal columns of this matrix (n or 1, K·K_P·R, D) span the Y
         # that a direct path can give on one subcarrier.
         self._direct_basis = None if plain.schedule is None else plain.schedule.removed
@@ -110,11 +110,11 @@ class Fits:
         # The degrees of freedom (n,) of the varying part, and their ratio to those of the mean.
         # Noise in the mean, times that ratio, has the same energy as noise in the varying part.
         self._varying_dof = plain.samples.double()  # the entries that hold independent noise
-        mean_dof = pilots.Y.shape[1:].numel() - self._varying_dof
+        mean_dof = measurement.Y.shape[1:].numel() - self._varying_dof
         self._dof_ratio = self._varying_dof / mean_dof.where(mean_dof > 0, math.inf)
 
         # Split Y, and bring both parts to unit scale.
-        received, norm = kron.normalised(by_setting(pilots.Y), 2)
+        received, norm = kron.normalised(by_setting(measurement.Y), 2)
         mean, varying = self._split(received, slice(None))
         self._varying, varying_norm = kron.normalised(varying, 2)
         varying_norm = varying_norm.clamp_min(torch.finfo(varying.dtype).eps)
@@ -128,9 +128,11 @@ class Fits:
         # Dividing Y by `_Y_scale` brings it to unit scale. Multiplying a channel by
         # `_channel_scale` gives it about unit energy, if it produces a Y of this size.
         self._Y_scale = (norm + (norm == 0)) * varying_norm
-        L, M, _ = (array.size for array in pilots.arrays)
-        _, Theta_norm = kron.normalised(pilots.Theta, 2)
-        _, X_norm = kron.normalised(pilots.all_pilots, 2)  # X, or all settings' X under a schedule
+        L, M, _ = (array.size for array in measurement.arrays)
+        _, Theta_norm = kron.normalised(measurement.Theta, 2)
+        _, X_norm = kron.normalised(
+            measurement.all_pilots, 2
+        )  # X, or all settings' X under a schedule
         self._channel_scale = Theta_norm * X_norm / math.sqrt(L * M) / self._Y_scale
         self.noise_bound = noise_bound(plain)  # (n,): an upper bound on the noise variance
         # `signal_gain` is the power gain of a whitening combiner for the signal, and else 1.
@@ -138,11 +140,11 @@ class Fits:
 
         # The NMSE (n,) from directions that Theta, X or the combiner cannot distinguish.
         # `aliasing` gives that NMSE (n, 3) for each array, and the three errors are independent.
-        self.aliasing = 1 - (1 - aliasing(pilots)).prod(1)
-        users = users or (pilots.users if pilots.station is None else AS_IF_USERS)
+        self.aliasing = 1 - (1 - aliasing(measurement)).prod(1)
+        users = users or (measurement.users if measurement.station is None else AS_IF_USERS)
         # The noise is "identified" if `noise_bound` is the variance itself, and not only a bound.
         self._link = self._link_features(is_identified(plain), users)
-        self._surface = torch.cat([_surface_features(pilots), _radio_features(pilots)], 1)
+        self._surface = torch.cat([_surface_features(measurement), _radio_features(measurement)], 1)
 
     def add(
         self, name: str, kind: Kind, direct: bool, ran: Tensor, estimate: ChannelEstimate
@@ -153,12 +155,12 @@ class Fits:
         """
         indices = ran.nonzero().flatten()
         rows = slice(None) if len(indices) == len(ran) else indices
-        fitted = by_setting(self.pilots[rows].fitted(replace(estimate, direct=None)))
+        fitted = by_setting(self.measurement[rows].predicted_Y(replace(estimate, direct=None)))
         fitted = fitted / self._Y_scale[rows].view(-1, 1, 1).to(fitted.real)
         mean, predicted = self._split(fitted, rows)
-        channel = self.pilots[rows].compared(estimate)
+        channel = self.measurement[rows].compared(estimate)
         element_energies = kron.abs2(self._scaled(estimate.cascaded, rows)).sum((1, 2)).double()
-        if self.pilots.group > 1:
+        if self.measurement.group_size > 1:
             # Under non-diagonal settings, the energies are scaled to sum to that of `channel`.
             factor = self.channel_energy(channel, rows) / element_energies.sum(1).clamp_min(_TINY)
             element_energies = element_energies * factor.unsqueeze(1)
@@ -191,7 +193,7 @@ class Fits:
 
     def inputs(self) -> Inputs:
         """Return the referee's inputs for the n observations and the C fits so far."""
-        n = len(self.pilots)
+        n = len(self.measurement)
         C = len(self.made)
 
         def of_each(field: str, *shape: int) -> Tensor:
@@ -239,11 +241,11 @@ class Fits:
         If there are too few measurements to remove a direct path, the mean is taken to be zero.
         """
         if (basis := self._direct_basis) is None:
-            has_mean = self.pilots.can_remove_direct
+            has_mean = self.measurement.can_remove_direct
             mean = (Y.mean(1, keepdim=True) * has_mean).expand_as(Y)
         else:
             basis = (basis if len(basis) == 1 else basis[rows]).to(Y)
-            F, _, R, K_P = self.pilots.Y.shape[1:]
+            F, _, R, K_P = self.measurement.Y.shape[1:]
             y = Y.unflatten(2, (F, R, K_P)).transpose(1, 2).mT  # (m, F, K, K_P, R), as `basis` is
             projection = y.flatten(2) @ basis.conj() @ basis.mT
             mean = by_setting(projection.view(y.shape).mT)
@@ -270,13 +272,15 @@ class Fits:
 
     def _link_features(self, noise_is_identified: bool, users: int) -> Tensor:
         """Describe the sizes, the settings and Y of each observation: (n, LINK_FEATURES)."""
-        pilots = self.pilots
+        measurement = self.measurement
         varying = kron.widen(self._varying)
-        _, F, K, R, K_P = pilots.Y.shape
-        L, M, B = (array.size for array in pilots.arrays)
+        _, F, K, R, K_P = measurement.Y.shape
+        L, M, B = (array.size for array in measurement.arrays)
         E = varying.shape[2]
         X_rank = min(M, K_P)  # the largest possible rank of X
-        Theta = pilots.sketch  # Theta itself, or a smaller matrix with about the same ThetaᴴTheta
+        Theta = (
+            measurement.sketch
+        )  # Theta itself, or a smaller matrix with about the same ThetaᴴTheta
         # Along the axis K, the Y of any reflected channel lies in the span of the orthonormal
         # `basis` (n or 1, K, D). `strengths` are the D squared singular values of Theta, scaled to
         # sum to 1.
@@ -286,13 +290,15 @@ class Fits:
 
         # A direct path is constant along K. Only the part of the constant vector that is outside
         # the span of `basis` distinguishes it with certainty from a reflected channel. Below the
-        # energy `ABSENT`, that part is a rounding error, and counts as zero.
+        # energy `NEGLIGIBLE_POWER`, that part is a rounding error, and counts as zero.
         constant = torch.ones_like(basis[..., :1]) / math.sqrt(K)
         outside = constant - basis @ (basis.mH @ constant)
-        outside_share = kron.energy(outside) * (kron.energy(outside) > projections.ABSENT)
+        outside_share = kron.energy(outside) * (kron.energy(outside) > projections.NEGLIGIBLE_POWER)
         outside = kron.unit(outside.mT).mT * (outside_share > 0).view(-1, 1, 1)
         # The `spare` dimensions along K are orthogonal to both, and so contain only noise.
-        spare = (K - rank - (outside_share > 0).double()).clamp_min(0) * (pilots.schedule is None)
+        spare = (K - rank - (outside_share > 0).double()).clamp_min(0) * (
+            measurement.schedule is None
+        )
         noise = varying - basis @ (basis.mH @ varying) - outside @ (outside.mH @ varying)
         # The noise energy in all K dimensions is extrapolated from that in the spare ones.
         spare_noise = kron.divide(K * kron.energy(noise), spare).where(spare > 0, 1)
@@ -340,11 +346,12 @@ class Fits:
             100 * self.aliasing + 1e-2,
         ]
         flags = [
-            pilots.noise_var is not None,
+            measurement.noise_var is not None,
             noise_is_identified,
-            pilots.options.direct is None,  # the caller has not said whether there is a direct path
-            pilots.times is not None,
-            len(pilots.arrays.irs.shape) > 1,  # the surface is not linear
+            measurement.options.direct
+            is None,  # the caller has not said whether there is a direct path
+            measurement.times is not None,
+            len(measurement.arrays.irs.shape) > 1,  # the surface is not linear
         ]
         return _stacked(ratios, flags, received_mean).float()
 
@@ -383,11 +390,11 @@ class Fits:
         load = (
             torch.zeros_like(residual_energy) if estimate._load is None else estimate._load.double()
         )
-        group_forecast = self.pilots.grouped(forecast.clamp_min(_TINY).log()).mean(1).exp()
+        group_forecast = self.measurement.grouped(forecast.clamp_min(_TINY).log()).mean(1).exp()
         ratios = [
             # The forecast, and the geometric mean of the forecasts of the users who share H_bs.
             (100 * forecast).sqrt(),
-            kron.divide(group_forecast.repeat_interleave(self.pilots.users), forecast),
+            kron.divide(group_forecast.repeat_interleave(self.measurement.users), forecast),
             # The residual's energy, compared with the noise and with the forecast.
             (100 * residual_energy).sqrt(),
             (100 * noise).sqrt(),
@@ -437,7 +444,7 @@ class Fits:
         Under a schedule the beam changes with the setting. Each row then gets its own beam, which
         is the direction of the same row of the fitted Y, `predicted` (m, K, E).
         """
-        if self.pilots.schedule is None:
+        if self.measurement.schedule is None:
             return [beam[rows] for beam in self._beams]
         return [kron.unit(matrices).conj() for matrices in self._unfoldings(predicted)]
 
@@ -446,7 +453,7 @@ class Fits:
 
         Their columns are the E values of a setting, the R outputs, and the K_P pilot symbols.
         """
-        by_antenna = Y.reshape(len(Y), -1, *self.pilots.Y.shape[3:])  # (m, K·F, R, K_P)
+        by_antenna = Y.reshape(len(Y), -1, *self.measurement.Y.shape[3:])  # (m, K·F, R, K_P)
         return [Y, by_antenna.mT.flatten(1, 2), by_antenna.flatten(1, 2)]
 
     def _noise_energy(self, noise_var: Tensor, rows: Tensor | slice) -> Tensor:
@@ -454,23 +461,25 @@ class Fits:
         return noise_var.double() * self._varying_dof[rows] / self._Y_scale[rows].square()
 
 
-def _surface_features(pilots: Measurement) -> Tensor:
+def _surface_features(measurement: Measurement) -> Tensor:
     """Describe how the surface differs from one lattice with diagonal settings and an unknown H_bs.
 
     The result (n, SURFACE_FEATURES) is zero where it does not differ. G is the number of elements
     that are wired together, and `off_diagonal` is the relative norm of Θ_k outside its diagonal.
     A lattice is a regular grid of elements, and a surface may have several separate panels.
     """
-    surface = pilots.arrays.irs
-    G = pilots.group
+    surface = measurement.arrays.irs
+    G = measurement.group_size
     off_diagonal: Any = 0
     if G > 1:
-        diagonals = pilots.Theta.unflatten(1, (-1, G, G)).diagonal(0, 2, 3)
+        diagonals = measurement.Theta.unflatten(1, (-1, G, G)).diagonal(0, 2, 3)
         diagonal_norm = kron.norm(diagonals.flatten(1))[:, 0]
-        total_norm = kron.norm(pilots.Theta.flatten(1))[:, 0]
+        total_norm = kron.norm(measurement.Theta.flatten(1))[:, 0]
         off_diagonal = (1 - kron.divide(diagonal_norm, total_norm).square()).clamp_min(0).sqrt()
     log_station_rank: Any = 0
-    if (station := pilots.unit_station()) is not None:  # a known H_bs (n, F, B, L), at unit power
+    if (
+        station := measurement.unit_station()
+    ) is not None:  # a known H_bs (n, F, B, L), at unit power
         # Its rank is taken at the middle subcarrier.
         log_station_rank = effective_rank(station[:, station.shape[1] // 2]).log().clamp(0, 3)
     # Positions that fill a lattice are an ordinary surface, however the caller gave them. They do
@@ -489,19 +498,19 @@ def _surface_features(pilots: Measurement) -> Tensor:
         station is not None,
         log_station_rank,
     ]
-    zeros = pilots.Y.real.new_zeros(len(pilots))
+    zeros = measurement.Y.real.new_zeros(len(measurement))
     return torch.stack([zeros + column for column in columns], 1).float()
 
 
-def _radio_features(pilots: Measurement) -> Tensor:
+def _radio_features(measurement: Measurement) -> Tensor:
     """Describe a radio that has a schedule, or R ≤ B / 2, or K_P ≤ M / 2.
 
     The result (n, RADIO_FEATURES) is zero for any other radio. Such a radio observes only some of
     the antenna pairs under one setting. Each of its R outputs is an RF chain.
     """
-    K, R, K_P = pilots.Y.shape[2:]
-    L, M, B = (array.size for array in pilots.arrays)
-    is_scheduled = pilots.schedule is not None
+    K, R, K_P = measurement.Y.shape[2:]
+    L, M, B = (array.size for array in measurement.arrays)
+    is_scheduled = measurement.schedule is not None
     few_chains = not is_scheduled and 2 * R <= B
     few_pilots = not is_scheduled and 2 * K_P <= M
     columns = [
@@ -512,7 +521,7 @@ def _radio_features(pilots: Measurement) -> Tensor:
         few_chains * 2 / max(R, 2),
         few_pilots * 2 / max(K_P, 2),
     ]
-    return constant(columns, pilots.Y, torch.float32).expand(len(pilots), -1)
+    return constant(columns, measurement.Y, torch.float32).expand(len(measurement), -1)
 
 
 def zero_filled(rows: Tensor, count: int, values: Tensor) -> Tensor:

@@ -38,22 +38,24 @@ _FEW_SCALARS = 16
 _LEAST_DOF_FRACTION = 0.1
 
 
-def applied(pilots: Measurement, estimate: ChannelEstimate, with_aliasing: bool) -> ChannelEstimate:
+def applied(
+    measurement: Measurement, estimate: ChannelEstimate, with_aliasing: bool
+) -> ChannelEstimate:
     """Return the estimate of a method other than `auto`, with its forecast raised to the floors.
 
     These are the floors of `of_fit` and, if `with_aliasing`, that from aliasing at the fit's SNR.
     """
     if (forecast := estimate.predicted_nmse) is None:
         return estimate
-    floor = of_fit(pilots, estimate)
+    floor = of_fit(measurement, estimate)
     if with_aliasing:
         # The NMSE (n, 3) from aliasing at the IRS, the MS and the BS, at the SNR of the whole Y.
-        by_array = aliasing(pilots, pooled_snr(pilots, estimate.noise_var))
-        if estimate._ambiguity is not None and pilots.schedule is None:
+        by_array = aliasing(measurement, pooled_snr(measurement, estimate.noise_var))
+        if estimate._ambiguity is not None and measurement.schedule is None:
             # Only the path layers set `_ambiguity`. If K_P or R is below the number of antennas,
             # their forecast already includes that array's aliasing, so its column is dropped.
-            R, K_P = pilots.Y.shape[-2:]
-            arrays = pilots.arrays
+            R, K_P = measurement.Y.shape[-2:]
+            arrays = measurement.arrays
             by_array = by_array[:, [True, arrays.ms.size <= K_P, arrays.bs.size <= R]]
         of_all_arrays = 1 - (1 - by_array).prod(1)  # The arrays' errors are taken as independent.
         floor = floor.maximum(from_aliasing(of_all_arrays))
@@ -70,16 +72,16 @@ def from_aliasing(error: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def of_fit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+def of_fit(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return the largest floor (n,) for a code in Theta, errors in settings, a site, or drift."""
-    options = pilots.options
-    floor = pilots.Y.new_full(
-        (len(pilots),), _CODE_FLOOR * options.looks_coded, dtype=torch.float64
+    options = measurement.options
+    floor = measurement.Y.new_full(
+        (len(measurement),), _CODE_FLOOR * options.looks_coded, dtype=torch.float64
     )
     own_forecast = (
         0 * floor if estimate.predicted_nmse is None else estimate.predicted_nmse.double()
     )
-    if estimate._robust is not None and pilots.frequencies is not None:
+    if estimate._robust is not None and measurement.frequencies is not None:
         # `_robust` (n,) marks a fit that has found errors in the settings. These are the same on
         # all subcarriers and do not average out over a band, so the referee must not predict less
         # than the fit's own forecast.
@@ -87,11 +89,11 @@ def of_fit(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     if options.site_error:  # the NMSE that the errors of a learned site add to any estimate
         floor = floor.maximum(own_forecast + options.site_error)
     if options.drift_cost is not None:  # It is set once estimated drift has been removed from Y.
-        floor = floor.maximum(_under_drift(pilots, options.drift_cost, estimate, own_forecast))
+        floor = floor.maximum(_under_drift(measurement, options.drift_cost, estimate, own_forecast))
     return floor.clamp_max(1)
 
 
-def of_few_scalars(pilots: Measurement, estimate: ChannelEstimate) -> Tensor | float:
+def of_few_scalars(measurement: Measurement, estimate: ChannelEstimate) -> Tensor | float:
     """Return the floor (n,) for a few scalar measurements with an unknown noise variance.
 
     What the fit takes for noise may then be scattered signal, which is part of the channel. The
@@ -99,11 +101,11 @@ def of_few_scalars(pilots: Measurement, estimate: ChannelEstimate) -> Tensor | f
     estimated noise variance, corrected for overfitting. The floor is 0 unless one user has sent
     K_I < L settings, and at most `_FEW_SCALARS`, each of which gives one scalar.
     """
-    L, K_I = pilots.Theta.shape[1:]
-    is_few = pilots.is_scalar and pilots.users == 1 and min(_FEW_SCALARS, L - 1) >= K_I
-    if not is_few or pilots.noise_var is not None or estimate._load is None:
+    L, K_I = measurement.Theta.shape[1:]
+    is_few = measurement.is_scalar and measurement.users == 1 and min(_FEW_SCALARS, L - 1) >= K_I
+    if not is_few or measurement.noise_var is not None or estimate._load is None:
         return 0.0
-    fitted = kron.energy(kron.widen(pilots.fitted(replace(estimate, direct=None)))) / K_I
+    fitted = kron.energy(kron.widen(measurement.predicted_Y(replace(estimate, direct=None)))) / K_I
     # `_load` (n,) is the number of fitted parameters for each measured value. The higher it is, the
     # more of the missed power the fit has absorbed, and `before_absorption` adds that part back.
     missed = before_absorption(estimate.noise_var, estimate._load)
@@ -111,7 +113,7 @@ def of_few_scalars(pilots: Measurement, estimate: ChannelEstimate) -> Tensor | f
     return kron.divide(missed, fitted + missed)
 
 
-def of_shared_spectra(pilots: Measurement, nmse: Tensor, forecast: Tensor) -> Tensor:
+def of_shared_spectra(measurement: Measurement, nmse: Tensor, forecast: Tensor) -> Tensor:
     """Return the floor (n,) for a fit of the spectrum layers to users who are said to share H_bs.
 
     If they do not really share it, that fit can be wrong and still leave a small residual. The sign
@@ -122,12 +124,12 @@ def of_shared_spectra(pilots: Measurement, nmse: Tensor, forecast: Tensor) -> Te
         nmse: (n,), the NMSE that the referee predicts for the spectrum layers alone.
         forecast: (n,), the NMSE that it predicts for the blend.
     """
-    beyond_the_blend = (nmse - 2 * forecast).clamp_min(0) * (pilots.users > 1)
-    return pilots.grouped(beyond_the_blend).mean(1).repeat_interleave(pilots.users)
+    beyond_the_blend = (nmse - 2 * forecast).clamp_min(0) * (measurement.users > 1)
+    return measurement.grouped(beyond_the_blend).mean(1).repeat_interleave(measurement.users)
 
 
 def _under_drift(
-    pilots: Measurement, cost: DriftCost, estimate: ChannelEstimate, forecast: Tensor
+    measurement: Measurement, cost: DriftCost, estimate: ChannelEstimate, forecast: Tensor
 ) -> Tensor:
     """Return the floor (n,) for a fit of a Y from which estimated drift was removed.
 
@@ -141,7 +143,7 @@ def _under_drift(
             `settings` (n,) counts the settings in use, and `Theta` holds them as they were sent.
             `coherent` is False if Y holds no phases.
     """
-    rank = _signal_rank(pilots, estimate)
+    rank = _signal_rank(measurement, estimate)
     if estimate.paths is not None:
         # A cascaded path has at least 1.5 complex unknowns: a gain and a real direction. But P such
         # paths are mostly the pairs of about √P paths on each link, which have about 4√P unknowns.
@@ -151,7 +153,7 @@ def _under_drift(
         # A fit with a prior over the directions (spectra, or the variances γ of SBL) is counted as
         # having no unknowns. Any other fit has `rank` unknowns for every element.
         has_prior = estimate.spectra is not None or estimate.gammas is not None
-        unknowns = rank * pilots.Theta.shape[1] * (not has_prior)
+        unknowns = rank * measurement.Theta.shape[1] * (not has_prior)
     # Each setting holds `rank` values of signal. Those that the channel does not need are spare.
     spare_per_setting = (rank - unknowns / cost.settings).clamp_min(0.1)  # kept above zero
     fraction_left = 1 - cost.unknowns / spare_per_setting
@@ -168,15 +170,17 @@ def _under_drift(
     return forecast.maximum(twin_nmse)
 
 
-def _signal_rank(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+def _signal_rank(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return how many (n,) of each setting's values carry signal, including any direct path.
 
     That is Σ_i p_i / (p_i + noise variance), where p_i is the power along singular direction i of
     the fitted Y, taken as a matrix with one row for each setting. It is at least 1.
     """
-    fitted = pilots.forward(estimate.cascaded.to(pilots.Y))
-    if pilots.options.direct is not False:  # A direct path is the residual's mean over settings.
-        fitted = fitted + (pilots.Y - fitted).mean(2, keepdim=True)
+    fitted = measurement.forward(estimate.cascaded.to(measurement.Y))
+    if (
+        measurement.options.direct is not False
+    ):  # A direct path is the residual's mean over settings.
+        fitted = fitted + (measurement.Y - fitted).mean(2, keepdim=True)
     powers = torch.linalg.svdvals(kron.widen(by_setting(fitted))).square() / fitted.shape[2]
     noise = 0 if estimate.noise_var is None else estimate.noise_var.unsqueeze(1)
     return kron.divide(powers, powers + noise).sum(1).clamp_min(1)

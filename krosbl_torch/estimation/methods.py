@@ -82,7 +82,7 @@ class Method(NamedTuple):
     parallel: bool = True
     # Whether it handles the full model: a band, the near field, and users who share H_bs. The
     # pipeline then also decides on a direct path, and raises the predicted NMSE for aliasing.
-    whole_link: bool = False
+    handles_full_model: bool = False
     # Whether it fits all subcarriers at once, even though it does not handle the full model.
     band: bool = False
     # Whether it must get the caller's own settings. They are then combined linearly only where
@@ -107,7 +107,11 @@ class Method(NamedTuple):
 
         All networks of the full model do, except `AtSite`, which is `auto` for a learned site.
         """
-        return self.whole_link and self.module is not None and not isinstance(self.module, AtSite)
+        return (
+            self.handles_full_model
+            and self.module is not None
+            and not isinstance(self.module, AtSite)
+        )
 
     @property
     def weighs_candidates(self) -> bool:
@@ -130,7 +134,7 @@ class Method(NamedTuple):
                 builds=False,
                 parallel=self.parallel and built.thread_safe,
                 band=built.takes_band,
-                despreads=self.whole_link and built.despreads,
+                despreads=self.handles_full_model and built.despreads,
                 module=built,
             )
         return self._replace(function=built, builds=False)
@@ -139,29 +143,29 @@ class Method(NamedTuple):
         """Return a bound network that also records its estimate after these numbers of layers."""
         return self._replace(function=partial(self.function, depths=depths)) if depths else self
 
-    def refused(self, pilots: Measurement) -> list[str]:
+    def refused(self, measurement: Measurement) -> list[str]:
         """Return the caller's `model_arguments` that this method cannot take."""
-        return [name for name in pilots.model_arguments if name not in self.serves]
+        return [name for name in measurement.model_arguments if name not in self.serves]
 
-    def accept(self, pilots: Measurement) -> Measurement:
+    def accept(self, measurement: Measurement) -> Measurement:
         """Check that this bound method supports the measurement, and return it ready for use.
 
         A network of the full model may add what it has stored, such as a site's array geometries.
         """
-        if refused := self.refused(pilots):
-            baseline = "als" if pilots.schedule is None else "omp"
+        if refused := self.refused(measurement):
+            baseline = "als" if measurement.schedule is None else "omp"
             raise KroSBLError(
                 f'this method cannot take {" or ".join(refused)}: use the default method="auto", '
                 f'the path or spectrum layers, or "{baseline}"'
             )
-        if self.whole_link:
-            return pilots if self.module is None else self.module.accept(pilots)
+        if self.handles_full_model:
+            return measurement if self.module is None else self.module.accept(measurement)
         require(
-            not pilots.options.near_field,
+            not measurement.options.near_field,
             'this method knows only plane waves: near_field=True needs method="auto"',
         )
         # This method fits each user alone, and treats `direct=None` as False.
-        return replace(pilots, users=1).assuming(direct=bool(pilots.options.direct))
+        return replace(measurement, users=1).assuming(direct=bool(measurement.options.direct))
 
 
 def classical(
@@ -294,24 +298,24 @@ def _stages_of_added(name: str, given: MethodName) -> list[auto_candidates.Candi
     method = find_method(given).bind()
     require(not method.weighs_candidates, f"{name} has candidates of its own, so it cannot be one")
 
-    def fit(pilots: Measurement) -> ChannelEstimate:
-        if refused := method.refused(pilots):
+    def fit(measurement: Measurement) -> ChannelEstimate:
+        if refused := method.refused(measurement):
             raise auto_candidates.Declined(f"it cannot take {' or '.join(refused)}")
-        return method.function(pilots)
+        return method.function(measurement)
 
     if isinstance(method.module, PathNetwork):
         first, *later = auto_candidates.of_paths(name, PathStages(method.module))
     elif isinstance(method.module, SpectrumNetwork):
         first, *later = auto_candidates.of_spectra(name, method.module)
     else:
-        takes_band = method.whole_link or method.band
+        takes_band = method.handles_full_model or method.band
         first, *later = auto_candidates.of_method(name, fit, takes_band, method.follows_motion)
     return [first._replace(price=auto_candidates.ALWAYS), *later]
 
 
 def _full_model_method(build: Callable[..., Any], serves: Collection[str] = ANY_LINK) -> Method:
     """Return the `Method` of a network that handles the full model. `build` makes the network."""
-    return Method(build, builds=True, chunk=32, whole_link=True, serves=serves)
+    return Method(build, builds=True, chunk=32, handles_full_model=True, serves=serves)
 
 
 def _classical_method(rule: str, **defaults: Any) -> Method:
@@ -341,7 +345,7 @@ METHODS = {
     "dsbl": Method(dsbl),  # SBL on each Kronecker factor of a decomposed Y
     "sbl": Method(sbl, chunk=1),  # SBL without the Kronecker structure
     "omp": Method(omp, band=True, serves=PER_SETTING_ARGUMENTS),
-    "nomp": Method(nomp, chunk=32, whole_link=True),  # Newtonised OMP, off the grid
+    "nomp": Method(nomp, chunk=32, handles_full_model=True),  # Newtonised OMP, off the grid
     "ls": Method(ls, band=True, serves=ANY_ARRAY),
     "low-rank-ls": Method(low_rank_ls, band=True, serves=ANY_ARRAY),
     "lmmse": Method(lmmse, builds=True),
@@ -380,7 +384,7 @@ def find_method(method: MethodName | Method) -> Method:
     return Method(function, parallel=False, as_given=True, serves=ANY_ARRAY)
 
 
-def _call_own_function(function: Callable[..., Any], pilots: Measurement) -> ChannelEstimate:
+def _call_own_function(function: Callable[..., Any], measurement: Measurement) -> ChannelEstimate:
     """Call function(Y, X, Theta, noise_var) on copies, and check the channel that it returns.
 
     The function gets Y (n, K, R, K_P) of one subcarrier, X (n, M, K_P), Theta (n, L, K), and
@@ -388,18 +392,19 @@ def _call_own_function(function: Callable[..., Any], pilots: Measurement) -> Cha
     attribute `cascaded` and, if it makes a forecast, `predicted_nmse`.
     """
     require(
-        pilots.combiner is None,
+        measurement.combiner is None,
         "a function of (Y, X, Theta, noise_var) cannot be told of "
-        f"{'a combiner' if pilots.noise_scale is None else 'noise_cov'}: use a named method",
+        f"{'a combiner' if measurement.noise_scale is None else 'noise_cov'}: use a named method",
     )
-    Y, noise_var = pilots.Y[:, 0], pilots.noise_var
+    Y, noise_var = measurement.Y[:, 0], measurement.noise_var
     noise_var = None if noise_var is None else noise_var.to(Y.dtype.to_real(), copy=True)
     copies = (
-        given.expand(len(Y), *given.shape[1:]).clone() for given in (Y, pilots.X, pilots.Theta)
+        given.expand(len(Y), *given.shape[1:]).clone()
+        for given in (Y, measurement.X, measurement.Theta)
     )
     result = function(*copies, noise_var)
     cascaded = as_tensor("the estimator's result", getattr(result, "cascaded", result))
-    wanted = (len(pilots), *pilots.channel_shape[1:])
+    wanted = (len(measurement), *measurement.channel_shape[1:])
     require(
         cascaded.shape == wanted,
         f"the estimator returned {tuple(cascaded.shape)}, but (n, M·B, L) is {wanted}",
@@ -408,9 +413,9 @@ def _call_own_function(function: Callable[..., Any], pilots: Measurement) -> Cha
         forecast = as_tensor("the estimator's predicted_nmse", forecast).to(Y.device)
         require(
             forecast.shape in ((), (1,), wanted[:1]) and not forecast.is_complex(),
-            f"the estimator's predicted_nmse must be real and ({len(pilots)},), "
+            f"the estimator's predicted_nmse must be real and ({len(measurement)},), "
             f"but has shape {tuple(forecast.shape)}",
         )
         require_finite("the estimator's predicted_nmse", forecast, 0)
-        forecast = forecast.to(Y.dtype.to_real()).expand(len(pilots)).clamp(0, 1)
-    return ChannelEstimate(cascaded.to(pilots.Y), noise_var, forecast)
+        forecast = forecast.to(Y.dtype.to_real()).expand(len(measurement)).clamp(0, 1)
+    return ChannelEstimate(cascaded.to(measurement.Y), noise_var, forecast)

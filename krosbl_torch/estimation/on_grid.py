@@ -14,7 +14,7 @@ from torch import Tensor
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require
 from krosbl_torch.models.grid import GridEstimator
-from krosbl_torch.models.paths.refinement import WORTH
+from krosbl_torch.models.paths.refinement import MIN_LOG_ODDS
 from krosbl_torch.models.perceptron import log_features
 from krosbl_torch.physics.arrays import SIGNS
 from krosbl_torch.physics.bases import PAPER_GRID
@@ -25,45 +25,49 @@ from krosbl_torch.result import ChannelEstimate, Paths
 _UNLISTED_ENERGY = 1e-6
 
 
-def may_lie_on_grid(pilots: Measurement) -> bool:
+def may_lie_on_grid(measurement: Measurement) -> bool:
     """Whether the paper's model applies, the fit is cheap, and the surface has L > `PAPER_GRID`.
 
     That model has linear arrays, one frequency, plane waves and a user who stands still. It has no
     `model_arguments`, which are the caller's extensions, such as coupling or a known H_bs.
     """
-    is_plain = pilots.frequencies is None and pilots.times is None and not pilots.options.near_field
-    are_linear = all(len(array.shape) == 1 for array in pilots.arrays)
-    is_cheap = max(pilots.Y.shape[2:]) <= PAPER_GRID**2  # The cost is cubic in each axis of Y.
-    is_coarse = pilots.arrays.irs.size > PAPER_GRID
-    return is_plain and are_linear and not pilots.model_arguments and is_cheap and is_coarse
+    is_plain = (
+        measurement.frequencies is None
+        and measurement.times is None
+        and not measurement.options.near_field
+    )
+    are_linear = all(len(array.shape) == 1 for array in measurement.arrays)
+    is_cheap = max(measurement.Y.shape[2:]) <= PAPER_GRID**2  # The cost is cubic in each axis of Y.
+    is_coarse = measurement.arrays.irs.size > PAPER_GRID
+    return is_plain and are_linear and not measurement.model_arguments and is_cheap and is_coarse
 
 
-def fit_on_grid(network: GridEstimator, pilots: Measurement) -> ChannelEstimate:
+def fit_on_grid(network: GridEstimator, measurement: Measurement) -> ChannelEstimate:
     """Return the grid's estimate, with the grid points that it uses listed as paths."""
     require(
-        may_lie_on_grid(pilots),
+        may_lie_on_grid(measurement),
         f"the paper's grid needs linear arrays, over {PAPER_GRID} elements, diagonal settings, one "
         f"frequency, plane waves, a still user, an unknown H_bs, and at most {PAPER_GRID**2} "
         "settings, antennas and pilots",
     )
-    view = network.prepare(pilots)  # the measurement with its three dictionaries
+    view = network.prepare(measurement)  # the measurement with its three dictionaries
     run = network.unfold(view)  # This runs the layers.
-    found = network.finish(pilots, view, run)
+    found = network.finish(measurement, view, run)
     # The last layer gives the posterior mean of the sparse vector g, and the prior variances γ
     # along the IRS, the MS and the BS.
     posterior = run.state.output
     irs_gamma = posterior.gammas[0]
-    noise_var = found.noise_var if pilots.noise_var is None else pilots.noise_var
+    noise_var = found.noise_var if measurement.noise_var is None else measurement.noise_var
     return ChannelEstimate(
         cascaded=found.cascaded,
         noise_var=noise_var,
         predicted_nmse=found.predicted_nmse,
         paths=_paths(view.bases, posterior.mean),
-        _features=_features(pilots, irs_gamma.double(), noise_var.double()),
+        _features=_features(measurement, irs_gamma.double(), noise_var.double()),
     )
 
 
-def _features(pilots: Measurement, gamma: Tensor, noise_var: Tensor) -> Tensor:
+def _features(measurement: Measurement, gamma: Tensor, noise_var: Tensor) -> Tensor:
     """Return four features (n, 4) that tell the referee whether a good fit may be a coincidence.
 
     Let d be the number of surface directions whose prior variance `gamma` (n, N1) is clearly above
@@ -75,11 +79,11 @@ def _features(pilots: Measurement, gamma: Tensor, noise_var: Tensor) -> Tensor:
     The features are the logarithms of those probabilities, of d and of 4·d / K, compressed to about
     unit size. The referee was trained on exactly these scales.
     """
-    L, K = pilots.Theta.shape[1:]
-    snr = kron.divide(kron.energy(kron.widen(pilots.Y)), noise_var).clamp(1, 1e30)
-    # A direction counts if its share of ‖Y‖² exceeds `WORTH` times the noise variance. `WORTH` is
-    # the gain in log evidence that the path method demands of a further fit.
-    d = (gamma * snr.unsqueeze(1) > WORTH * gamma.sum(1, keepdim=True)).sum(1).clamp_min(1)
+    L, K = measurement.Theta.shape[1:]
+    snr = kron.divide(kron.energy(kron.widen(measurement.Y)), noise_var).clamp(1, 1e30)
+    # A direction counts if its share of ‖Y‖² exceeds `MIN_LOG_ODDS` times the noise variance.
+    # `MIN_LOG_ODDS` is the gain in log evidence that the path method demands of a further fit.
+    d = (gamma * snr.unsqueeze(1) > MIN_LOG_ODDS * gamma.sum(1, keepdim=True)).sum(1).clamp_min(1)
     log_noise_share = (K / snr).log()
     log_chance_of_spanning = d * math.log(PAPER_GRID) + (min(K, L) - d) * log_noise_share
     log_chance_of_adjacent = d * (math.log(PAPER_GRID / L) + (log_noise_share + d.log()) / 2)

@@ -44,70 +44,80 @@ _REPLACED_FIELDS = (
 
 
 def run(
-    method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
+    method: Method, measurement: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
     """Call `pipeline.run`, and where the times have a pause, return the best of the three fits."""
-    full_fit = pipeline.run(method, pilots, dtype, progress)
+    full_fit = pipeline.run(method, measurement, dtype, progress)
     is_tracker = isinstance(method.module, Follower)  # A tracker handles pauses itself.
-    if pilots.times is None or not len(pilots) or is_tracker:
+    if measurement.times is None or not len(measurement) or is_tracker:
         return full_fit
     if full_fit._motion is None:  # The method ignores times, so `estimate_channel` raises an error.
         return full_fit
-    pilots = pilots.without(pilots.lost_settings())  # A lost packet leaves a Y of zeros.
-    is_old = pilots.settings_before_pause()  # (n, K_I): the settings before the last burst
+    measurement = measurement.without(
+        measurement.lost_settings()
+    )  # A lost packet leaves a Y of zeros.
+    is_old = measurement.settings_before_pause()  # (n, K_I): the settings before the last burst
 
     def of_last_burst(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         """Return the fit of these rows' last burst, and where it beats the fit of all settings."""
-        burst = pilots[rows].without(is_old[rows])
+        burst = measurement[rows].without(is_old[rows])
         of_all = trees.take(full_fit, rows)
         found = run(method, burst, dtype)
         # The third fit needs both networks of `auto`. It takes none of the `model_arguments`, which
         # are the caller's extensions of the model, such as coupling or a known H_bs.
         has_both_networks = {PATHS, SPECTRA} <= set(found.candidates or ())
-        if has_both_networks and not pilots.model_arguments:
-            found = _with_earlier_burst(method, pilots[rows], is_old[rows], found, dtype)
+        if has_both_networks and not measurement.model_arguments:
+            found = _with_earlier_burst(method, measurement[rows], is_old[rows], found, dtype)
         # The fit of all settings is rejected, whatever it predicts, if on the last burst it differs
         # from that burst's own fit by more than the latter's predicted NMSE.
         with torch.no_grad():
             is_refuted = _distance(burst, of_all, found) > found.predicted_nmse
         is_better = is_refuted | (found.predicted_nmse < of_all.predicted_nmse)
-        return found, burst.most_in_group(is_better)
+        return found, burst.max_in_group(is_better)
 
     # `keep_better` calls the function on the rows of a mask, and takes over the rows that it marks.
-    has_pause = pilots.most_in_group(is_old.any(1))
+    has_pause = measurement.max_in_group(is_old.any(1))
     return trees.keep_better(full_fit, has_pause, of_last_burst)
 
 
-def _distance(pilots: Measurement, first: ChannelEstimate, second: ChannelEstimate) -> Tensor:
+def _distance(measurement: Measurement, first: ChannelEstimate, second: ChannelEstimate) -> Tensor:
     """Return ‖Ŷ_first − Ŷ_second‖² / ‖Ŷ_second without its direct path‖², as (n,).
 
     Ŷ is the noiseless Y that an estimate predicts, under the settings of nonzero weight.
     """
-    is_used = pilots.each_weight()[:, None, :, None, None] > 0
-    pilots = pilots.to(first.cascaded.dtype)
-    difference = kron.widen(pilots.fitted(first) - pilots.fitted(second)) * is_used
-    reflected = kron.widen(pilots.fitted(replace(second, direct=None))) * is_used
+    is_used = measurement.is_used()[:, None, :, None, None]
+    measurement = measurement.to(first.cascaded.dtype)
+    difference = (
+        kron.widen(measurement.predicted_Y(first) - measurement.predicted_Y(second)) * is_used
+    )
+    reflected = kron.widen(measurement.predicted_Y(replace(second, direct=None))) * is_used
     return kron.divide(kron.energy(difference), kron.energy(reflected))
 
 
 @torch.no_grad()
 def _with_earlier_burst(
-    method: Method, pilots: Measurement, is_old: Tensor, alone: ChannelEstimate, dtype: torch.dtype
+    method: Method,
+    measurement: Measurement,
+    is_old: Tensor,
+    alone: ChannelEstimate,
+    dtype: torch.dtype,
 ) -> ChannelEstimate:
     """Return the third fit where it predicts a lower NMSE than `alone`, and else `alone`.
 
     `alone` is the fit of the last burst, and `is_old` (n, K_I) marks the settings before that
     burst. The third fit is tried only if the previous burst has at least as many settings.
     """
-    assert pilots.times is not None
+    assert measurement.times is not None
     # `end` (n, 1) is the last time before the pause, or the latest time if there is no pause.
-    end = pilots.times.where(is_old, -torch.inf).amax(1, keepdim=True)
-    end = end.where(is_old.any(1, keepdim=True), pilots.times.amax(1, keepdim=True))
+    end = measurement.times.where(is_old, -torch.inf).amax(1, keepdim=True)
+    end = end.where(is_old.any(1, keepdim=True), measurement.times.amax(1, keepdim=True))
     # A fit refers to the latest of its times, so the dropped settings are given the time `end`.
-    earlier = replace(pilots, times=pilots.times.minimum(end)).without(pilots.times > end)
+    earlier = replace(measurement, times=measurement.times.minimum(end)).without(
+        measurement.times > end
+    )
     earlier = earlier.without(earlier.settings_before_pause())  # the previous burst alone
-    last = pilots.without(is_old)
-    is_earlier_long = (earlier.each_weight() > 0).sum(1) >= (last.each_weight() > 0).sum(1)
+    last = measurement.without(is_old)
+    is_earlier_long = earlier.is_used().sum(1) >= last.is_used().sum(1)
     # These are the method's own path and spectrum layers, or else the shipped ones.
     networks = method.network(PathNetwork, PATHS), method.network(SpectrumNetwork, SPECTRA)
     follower = find_method(Follower(*networks, shipped("judge"))).bind()
@@ -118,10 +128,10 @@ def _with_earlier_burst(
         learned = pipeline.run(follower, earlier[rows], dtype)._state
         continued = last[rows].assuming(carried=Task.after_pause(learned))
         found = pipeline.run(follower, continued, dtype)
-        gain = pilots.grouped(alone.predicted_nmse[rows] - found.predicted_nmse).sum(1)
-        return _fields(found), (gain > 0).repeat_interleave(pilots.users)
+        gain = measurement.grouped(alone.predicted_nmse[rows] - found.predicted_nmse).sum(1)
+        return _fields(found), (gain > 0).repeat_interleave(measurement.users)
 
-    fields = trees.keep_better(_fields(alone), pilots.most_in_group(is_earlier_long), third_fit)
+    fields = trees.keep_better(_fields(alone), measurement.max_in_group(is_earlier_long), third_fit)
     return replace(alone, **dict(zip(_REPLACED_FIELDS, fields, strict=True)))
 
 

@@ -10,8 +10,8 @@ The batch is flat here: it has one axis of n observations. Y is (n, F, K_I, R, K
 subcarriers, K_I settings, R receive outputs and K_P pilot symbols. The cascaded channel is
 (n, F, M·B, L), for M antennas at the user, B at the base station and L surface elements.
 
-The steps depend on the flags of the `Method`. `whole_link` marks a method of the full model: a
-band, the near field, and users who share H_bs. `band` marks another method that takes all
+The steps depend on the flags of the `Method`. `handles_full_model` marks a method of the full
+model: a band, the near field, and users who share H_bs. `band` marks another method that takes all
 subcarriers at once. `module` is the method's network, if it has one.
 """
 
@@ -42,26 +42,27 @@ from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 
-# When chunks are sized, a `whole_link` method is taken to hold this many arrays of the size of one
-# subcarrier's Y. A larger number gives smaller chunks, with less memory and more calls.
+# When chunks are sized, a `handles_full_model` method is taken to hold this many arrays of the size
+# of one subcarrier's Y. A larger number gives smaller chunks, with less memory and more calls.
 _COPIES_OF_Y = 24
 
 
 @full_precision
 def run(
-    method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
+    method: Method, measurement: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
     """Estimate the channels of a flat batch, in the complex precision `dtype`.
 
-    `method` comes from `Method.bind`, and `pilots` from that method's `accept`. The result's
-    `cascaded` and `direct` have an axis of subcarriers even if F = 1. `narrowed` removes it.
+    `method` comes from `Method.bind`, and `measurement` from that method's `accept`. The result's
+    `cascaded` and `direct` have an axis of subcarriers even if F = 1. `without_band_axis` removes
+    it.
     """
-    if not len(pilots):
-        return _empty(method, pilots, dtype)
-    if pilots.Y.is_cpu:
-        size = len(pilots) * math.prod(pilots.channel_shape) * dtype.itemsize
-        require_memory(size, f"{len(pilots)} estimates", "split the batch")
-    if pilots.Y.shape[1] > 1 and not (method.whole_link or method.band):
+    if not len(measurement):
+        return _empty(method, measurement, dtype)
+    if measurement.Y.is_cpu:
+        size = len(measurement) * math.prod(measurement.channel_shape) * dtype.itemsize
+        require_memory(size, f"{len(measurement)} estimates", "split the batch")
+    if measurement.Y.shape[1] > 1 and not (method.handles_full_model or method.band):
         warn(
             "this method treats each subcarrier alone, which loses most of what a band gives: "
             '"auto" takes them together, and so does "fixed-point" on one lattice'
@@ -70,45 +71,49 @@ def run(
     # The search for each setting's drift uses the method's path layers, or else the shipped ones.
     # It gives None if the radio does not drift. `fitted` removes the drift, and then calls `fit`.
     path_network = method.network(PathNetwork, default=PATHS)
-    pilots, drift_gains = correction.search(pilots, dtype, path_network)
-    estimate = correction.fitted(fit, pilots, drift_gains)
+    measurement, drift_gains = correction.search(measurement, dtype, path_network)
+    estimate = correction.fitted(fit, measurement, drift_gains)
     require_finite("the estimate", estimate.cascaded, 3)
     return estimate
 
 
 @full_precision
-def run_for_training(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
+def run_for_training(
+    method: Method, measurement: Measurement, dtype: torch.dtype
+) -> ChannelEstimate:
     """Like `run`, but for a network compute only what training needs, which is its `stages`.
 
     Those are the channels after the layers on which the loss is taken. There is no search for
     drift, and `direct=None` is treated as False. Settings whose packet was lost are left out.
     """
-    require(pilots.options.drift is None, "training needs the pilots' phases: leave out y_as")
+    require(measurement.options.drift is None, "training needs the pilots' phases: leave out y_as")
     if method.module is not None:
         stages = method.module.stages
         method = Method(stages, parallel=False, band=method.band, despreads=method.despreads)
-    return _fit(method, pilots.without(pilots.lost_settings()), dtype)
+    return _fit(method, measurement.without(measurement.lost_settings()), dtype)
 
 
 def _fit(
-    method: Method, pilots: Measurement, dtype: torch.dtype, progress: bool = False
+    method: Method, measurement: Measurement, dtype: torch.dtype, progress: bool = False
 ) -> ChannelEstimate:
     """Fit a measurement with no drift, in chunks, so that working memory does not grow with n.
 
     A chunk always holds whole groups of the users who share H_bs.
     """
-    if pilots.frequencies is not None and not (method.whole_link or method.band):
+    if measurement.frequencies is not None and not (method.handles_full_model or method.band):
         fit = partial(_fit, method, dtype=dtype, progress=progress)
-        return replace(subcarriers.one_by_one(fit, pilots), frequencies=pilots.frequencies)
+        return replace(
+            subcarriers.one_by_one(fit, measurement), frequencies=measurement.frequencies
+        )
 
     def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
         """Fit the observations `rows`, which all have equally many settings, chunk by chunk."""
-        subset = pilots[rows]
-        users = pilots.users
+        subset = measurement[rows]
+        users = measurement.users
         # The working memory of one observation is taken to be its channel or the copies of its Y,
         # whichever is larger. `size` is the number of observations in a chunk.
         channel_entries = math.prod(subset.channel_shape)
-        Y_entries = subset.Y.shape[2:].numel() * _COPIES_OF_Y if method.whole_link else 0
+        Y_entries = subset.Y.shape[2:].numel() * _COPIES_OF_Y if method.handles_full_model else 0
         size = chunk_size(max(channel_entries, Y_entries) * dtype.itemsize, subset.Y.device)
         if method.chunk is not None:
             # `method.chunk` limits the size on a CPU. Unless it is 1, the limit grows in proportion
@@ -129,25 +134,25 @@ def _fit(
 
     # Settings of weight zero are dropped, so only observations that keep equally many settings
     # have the same shape and can share a chunk.
-    kept_settings = pilots.most_in_group((pilots.each_weight() > 0).sum(1))
-    with tqdm(total=len(pilots), unit="channel", delay=1, disable=not progress) as bar:
+    kept_settings = measurement.max_in_group(measurement.is_used().sum(1))
+    with tqdm(total=len(measurement), unit="channel", delay=1, disable=not progress) as bar:
         estimate = trees.by_key(in_chunks, kept_settings)
     if estimate.direct is None:
-        estimate = direct.none(pilots, estimate)  # a direct path of zeros
+        estimate = direct.with_zero_direct(measurement, estimate)  # a direct path of zeros
     return replace(
         estimate,
-        bs_antennas=pilots.arrays.bs.size,
-        frequencies=pilots.frequencies,
-        _wiring=pilots.wiring,  # the blocks and the coupling by which a setting gives Θ_k
+        bs_antennas=measurement.arrays.bs.size,
+        frequencies=measurement.frequencies,
+        _wiring=measurement.wiring,  # the blocks and the coupling by which a setting gives Θ_k
     )
 
 
-def narrowed(estimate: ChannelEstimate) -> ChannelEstimate:
+def without_band_axis(estimate: ChannelEstimate) -> ChannelEstimate:
     """Remove the axis of subcarriers, if the caller gave no frequencies."""
     return subcarriers.squeezed(estimate, 1) if estimate.frequencies is None else estimate
 
 
-def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
+def _fit_chunk(method: Method, measurement: Measurement) -> ChannelEstimate:
     """Reduce one chunk to the plain model by linear projections of Y, and call the method.
 
     1. `equalised` applies the settings' weights, after which all have one noise variance.
@@ -162,36 +167,40 @@ def _fit_chunk(method: Method, pilots: Measurement) -> ChannelEstimate:
     # Methods on a grid, and calls that record gradients, always keep the caller's precision.
     # `weights` yields the network's parameters, and `inputs` are the measurement's tensors.
     may_lower_precision = (
-        method.whole_link
+        method.handles_full_model
         and method.module is not None
         and method.module.prefers_single_precision
-        and pilots.Y.dtype == torch.complex128
-        and not is_differentiated([*pilots.inputs, *weights(method.module)])
+        and measurement.Y.dtype == torch.complex128
+        and not is_differentiated([*measurement.inputs, *weights(method.module)])
     )
     function = method.function
     if may_lower_precision:
         function = partial(in_least_precision, function)  # single precision, unless the SNR is high
     fit = partial(with_band_axis, function)  # Its channels have the axis F, even if F = 1.
 
-    pilots = pilots.equalised()
+    measurement = measurement.equalised()
     noise_ratio = 1.0  # the noise variance after averaging, divided by the one before
     if method.despreads:
-        pilots, noise_ratio = averaged(despread(pilots))
+        measurement, noise_ratio = averaged(despread(measurement))
     if method.weighs_candidates:  # `auto` does steps 4 and 5 and applies the floors itself.
-        found = fit(pilots)
+        found = fit(measurement)
     else:
         # `as_given` marks a caller's own function, whose settings must not be combined here.
         fit = fit if method.as_given else partial(at_full_rank, fit)
-        found = direct.as_found(fit, pilots) if method.whole_link else direct.as_told(fit, pilots)
-        found = floors.applied(pilots, found, with_aliasing=method.whole_link)
+        found = (
+            direct.as_found(fit, measurement)
+            if method.handles_full_model
+            else direct.as_told(fit, measurement)
+        )
+        found = floors.applied(measurement, found, with_aliasing=method.handles_full_model)
 
-    if method.whole_link and found.direct is not None and found.direct.any():
+    if method.handles_full_model and found.direct is not None and found.direct.any():
         # A combiner hides part of the direct path, which is filled in from a model of its paths.
         with torch.set_grad_enabled(found.direct.requires_grad):
-            found = replace(found, direct=completed(pilots, found.direct, found.noise_var))
+            found = replace(found, direct=completed(measurement, found.direct, found.noise_var))
     if noise_ratio < 1 and found.noise_var is not None:
         found = replace(found, noise_var=found.noise_var / noise_ratio)
-    return in_precision(found, pilots.Y.dtype)
+    return in_precision(found, measurement.Y.dtype)
 
 
 def _joined(chunks: Iterable[ChannelEstimate], count: int, bar: tqdm) -> ChannelEstimate:
@@ -216,7 +225,7 @@ def _joined(chunks: Iterable[ChannelEstimate], count: int, bar: tqdm) -> Channel
     return replace(trees.join(other_fields), cascaded=cascaded)
 
 
-def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEstimate:
+def _empty(method: Method, measurement: Measurement, dtype: torch.dtype) -> ChannelEstimate:
     """Return the estimate of a batch with n = 0.
 
     Its fields and shapes depend on the method. They are found by running the method on one dummy
@@ -224,22 +233,33 @@ def _empty(method: Method, pilots: Measurement, dtype: torch.dtype) -> ChannelEs
     """
     Y, X, noise_var, station, options = trees.each(
         lambda tensor: tensor.new_ones(1, *tensor.shape[1:]),
-        (pilots.Y, pilots.X, pilots.noise_var, pilots.station, pilots.options._replace(drift=None)),
+        (
+            measurement.Y,
+            measurement.X,
+            measurement.noise_var,
+            measurement.station,
+            measurement.options._replace(drift=None),
+        ),
     )
-    Theta = torch.eye(*pilots.Theta.shape[1:]).to(Y)[None]  # No method refuses a full-rank Theta.
-    dummy = Measurement(Y, X, Theta, noise_var, pilots.arrays, pilots.combiner, pilots.frequencies)
-    if pilots.times is not None:
-        dummy = replace(dummy, times=pilots.times.new_zeros(1, Y.shape[2]))
+    Theta = torch.eye(*measurement.Theta.shape[1:]).to(Y)[
+        None
+    ]  # No method refuses a full-rank Theta.
+    dummy = Measurement(
+        Y, X, Theta, noise_var, measurement.arrays, measurement.combiner, measurement.frequencies
+    )
+    if measurement.times is not None:
+        dummy = replace(dummy, times=measurement.times.new_zeros(1, Y.shape[2]))
     # Under a schedule, each setting gets identity matrices as its X and its combiner. The common X
     # of a measurement with a schedule must be the identity.
     schedule = trees.each(
-        lambda each: torch.eye(*each.shape[2:]).to(Y).expand(1, *each.shape[1:]), pilots.schedule
+        lambda each: torch.eye(*each.shape[2:]).to(Y).expand(1, *each.shape[1:]),
+        measurement.schedule,
     )
     X = X if schedule is None else devices.eye(X.shape[1], Y)[None]
     dummy = replace(
-        dummy, X=X, options=options, wiring=pilots.wiring, station=station, schedule=schedule
+        dummy, X=X, options=options, wiring=measurement.wiring, station=station, schedule=schedule
     )
     empty = trees.take(run(method, dummy, dtype), slice(0))
     # This sum changes no value. It connects the result to the inputs, so that `backward` works.
-    cascaded = empty.cascaded + sum(tensor.sum() for tensor in pilots.inputs)
-    return replace(empty, cascaded=cascaded, phase_known=pilots.options.drift is None)
+    cascaded = empty.cascaded + sum(tensor.sum() for tensor in measurement.inputs)
+    return replace(empty, cascaded=cascaded, phase_known=measurement.options.drift is None)

@@ -24,7 +24,7 @@ _MOST_SNR = 2e6
 _MOST_ENERGY = 1e20
 
 
-def in_least_precision(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+def in_least_precision(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Fit complex128 data in complex64 where that is accurate enough, and return complex128.
 
     The first choice uses an upper bound on the noise variance. If the fit then estimates a noise
@@ -32,21 +32,21 @@ def in_least_precision(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
     """
     # `all_pilots` is X, or all settings' X side by side if each setting has its own.
     energies = torch.broadcast_tensors(
-        *map(kron.energy, (pilots.Y, pilots.all_pilots, pilots.Theta))
+        *map(kron.energy, (measurement.Y, measurement.all_pilots, measurement.Theta))
     )
     received_energy = energies[0]
     is_out_of_range = (torch.stack(energies).log().abs() > math.log(_MOST_ENERGY)).any(0)
 
     def needs_double(noise_var: Tensor) -> Tensor:
         """Return the mask (n,) of the observations that need double precision at this noise."""
-        return pilots.most_in_group(is_out_of_range | (received_energy > _MOST_SNR * noise_var))
+        return measurement.max_in_group(is_out_of_range | (received_energy > _MOST_SNR * noise_var))
 
     def fit_rows(double: bool, rows: Tensor | slice) -> ChannelEstimate:
         """Fit the observations `rows` in double or in single precision, and return complex128."""
-        subset = pilots[rows] if double else pilots[rows].to(torch.complex64)
+        subset = measurement[rows] if double else measurement[rows].to(torch.complex64)
         return in_precision(fit(subset), torch.complex128)
 
-    is_double = needs_double(noise_bound(pilots))
+    is_double = needs_double(noise_bound(measurement))
     found = trees.by_key(fit_rows, is_double)
     to_refit = (needs_double(found.noise_var) & ~is_double).nonzero().flatten()
     return trees.put(found, to_refit, fit_rows(True, to_refit)) if len(to_refit) else found

@@ -19,64 +19,64 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.devices import constant
-from krosbl_torch.models.paths.refinement import WORTH
+from krosbl_torch.models.paths.refinement import MIN_LOG_ODDS
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.noise import is_identified, noise_bound
-from krosbl_torch.physics.projections import ABSENT
+from krosbl_torch.physics.projections import NEGLIGIBLE_POWER
 from krosbl_torch.result import ChannelEstimate
 
 # The ratios of scattering to noise that are tried: zero, and from −20 to 120 dB in steps of 2.5 dB.
 _RATIOS = (0, *(10 ** (step / 4) for step in range(-8, 49)))
 # An element is faulty if changing its gain removes more than (log(L) + this margin) times as much
 # residual energy as it would from noise alone. log(L) is about the largest of L such ratios without
-# a fault. `WORTH` is the log Bayes factor, 5, that the path method demands of any further fit. A
-# lower margin would find weaker faults, and would also correct more elements that have none.
-_FAULT_MARGIN = 1.5 * WORTH
+# a fault. `MIN_LOG_ODDS` is the log Bayes factor, 5, that the path method demands of any further
+# fit. A lower margin would find weaker faults, and would also correct more elements that have none.
+_FAULT_MARGIN = 1.5 * MIN_LOG_ODDS
 # A noise variance above the known one must raise the log evidence by this much to be accepted.
 # With a lower penalty, scattering would more often be taken for noise.
-_EXTRA_NOISE_PENALTY = 3 * WORTH
+_EXTRA_NOISE_PENALTY = 3 * MIN_LOG_ODDS
 # The fit is taken to have used at most this fraction of the observed dimensions, so that the
 # residual keeps some degrees of freedom.
 _MOST_FITTED_FRACTION = 0.95
 
 
-def with_remainder(pilots: Measurement) -> ChannelEstimate:
-    """Return the fit in `pilots.options.start`, corrected for faulty elements and scattering.
+def with_remainder(measurement: Measurement) -> ChannelEstimate:
+    """Return the fit in `measurement.options.start`, corrected for faulty elements and scattering.
 
     That fit comes from an earlier stage of the path method. If the noise variance is unknown, the
     result has the lower of that fit's estimate and the Wiener filter's.
     """
-    fit = pilots.options.start
-    pilots = pilots.to(torch.complex128)
+    fit = measurement.options.start
+    measurement = measurement.to(torch.complex128)
     cascaded = kron.widen(fit.cascaded)
-    gains = _element_gains(pilots, cascaded)
+    gains = _element_gains(measurement, cascaded)
     fit = replace(fit, cascaded=cascaded * gains[:, None, None], element_gains=gains, _state=None)
     if fit.links is not None:  # H_bs may be known or shared, so the gains are applied to H_ms.
         fit = replace(fit, links=fit.links._replace(H_ms=fit.links.H_ms * gains[:, None, :, None]))
     # `_robust` (n,) marks a fit that has found errors in the settings, which act as extra noise.
     # With K ≥ L that finding is not taken over, and the residual itself must show the extra noise.
-    L, K = pilots.Theta.shape[1:]
+    L, K = measurement.Theta.shape[1:]
     expects_extra_noise = fit._robust & (K < L)
-    found = _with_diffuse(pilots, fit, expects_extra_noise, noise_bound(pilots))
-    if pilots.noise_var is not None:
+    found = _with_diffuse(measurement, fit, expects_extra_noise, noise_bound(measurement))
+    if measurement.noise_var is not None:
         return replace(found, noise_var=fit.noise_var)
     return replace(found, noise_var=found.noise_var.minimum(fit.noise_var))
 
 
-def _element_gains(pilots: Measurement, cascaded: Tensor) -> Tensor:
+def _element_gains(measurement: Measurement, cascaded: Tensor) -> Tensor:
     """Return each element's gain (n, L), which is 1 unless the element is found to be faulty.
 
     This is matching pursuit, in which atom l is element l's contribution to the fitted Y. Each
     round corrects the elements whose atoms explain far more of the residual than noise would.
     """
-    Theta = pilots.Theta.unsqueeze(1)
+    Theta = measurement.Theta.unsqueeze(1)
     L, K = Theta.shape[2:]
     # `responses` (n, F, R·K_P, L) is the Y of each element alone, at a reflection coefficient of 1.
-    responses = cascaded.unflatten(2, (pilots.X.shape[1], -1))
-    responses = responses if pilots.combiner is None else pilots.combiner @ responses
-    responses = torch.einsum("nmp,nfmrl->nfrpl", pilots.X, responses).flatten(2, 3)
-    residual = pilots.Y.flatten(3).mT - responses @ Theta  # (n, F, R·K_P, K)
-    atom_energy = kron.abs2(responses).sum((1, 2)) * kron.energy(pilots.Theta, 1)
+    responses = cascaded.unflatten(2, (measurement.X.shape[1], -1))
+    responses = responses if measurement.combiner is None else measurement.combiner @ responses
+    responses = torch.einsum("nmp,nfmrl->nfrpl", measurement.X, responses).flatten(2, 3)
+    residual = measurement.Y.flatten(3).mT - responses @ Theta  # (n, F, R·K_P, K)
+    atom_energy = kron.abs2(responses).sum((1, 2)) * kron.energy(measurement.Theta, 1)
     gains = torch.ones_like(cascaded[:, 0, 0])
     max_rounds = math.isqrt(min(L, K))
     for _ in range(max_rounds):
@@ -114,7 +114,7 @@ class _Residual(NamedTuple):
 
 
 def _with_diffuse(
-    pilots: Measurement, fit: ChannelEstimate, expects_extra_noise: Tensor, bound: Tensor
+    measurement: Measurement, fit: ChannelEstimate, expects_extra_noise: Tensor, bound: Tensor
 ) -> ChannelEstimate:
     """Add the Wiener estimate of diffuse scattering to a fit, and update its predicted NMSE.
 
@@ -128,19 +128,19 @@ def _with_diffuse(
     # Rotate the residual into the singular directions, where the filter is one gain for each.
     # In the einsums, a and q count the singular vectors of Theta and X, and s those of W, the
     # combiner. `rotated` is (n, F, a, R, q), or (n, F, a, 1, s·q) if W is rotated too.
-    _, Theta_values, Theta_Vh = torch.linalg.svd(pilots.Theta, full_matrices=False)
-    _, X_values, X_Vh = torch.linalg.svd(pilots.X, full_matrices=False)
-    residual = pilots.Y - pilots.forward(fit.cascaded)
+    _, Theta_values, Theta_Vh = torch.linalg.svd(measurement.Theta, full_matrices=False)
+    _, X_values, X_Vh = torch.linalg.svd(measurement.X, full_matrices=False)
+    residual = measurement.Y - measurement.forward(fit.cascaded)
     rotated = torch.einsum("nak,nfkrp,nqp->nfarq", Theta_Vh.conj(), residual, X_Vh.conj())
     strength = (Theta_values.unsqueeze(2) * X_values.unsqueeze(1)).square().flatten(1)
-    combiner = _combiner_svd(pilots)
+    combiner = _combiner_svd(measurement)
     if combiner is not None:
         rotated = torch.einsum("rs,nfarq->nfasq", combiner.U.conj(), rotated)
         rotated = rotated.flatten(3).unsqueeze(3)
         values = Theta_values[:, :, None, None] * combiner.S[:, None] * X_values[:, None, None]
         strength = values.square().flatten(1)
-    # Below the fraction `ABSENT`, a power is a rounding error, and counts as zero.
-    strength = strength * (strength > ABSENT * strength.amax(1, keepdim=True))
+    # Below the fraction `NEGLIGIBLE_POWER`, a power is a rounding error, and counts as zero.
+    strength = strength * (strength > NEGLIGIBLE_POWER * strength.amax(1, keepdim=True))
     energy = kron.abs2(rotated).sum((1, 3)).flatten(1) * (strength > 0)
     total = kron.energy(residual)
     noise_only = total - energy.sum(1)
@@ -148,13 +148,13 @@ def _with_diffuse(
     rank = repeats * (strength > 0).sum(1)  # the number of observed dimensions of the channel
     # If nothing lies outside the observed directions, any further values of Y are exact copies of
     # others. They hold no independent noise, and are not counted as samples.
-    has_copies = noise_only < ABSENT * total
+    has_copies = noise_only < NEGLIGIBLE_POWER * total
     samples = torch.where(has_copies, rank, residual[0].numel()).double().unsqueeze(1)
     noise_only = (noise_only * ~has_copies).unsqueeze(1)
     # Copies put all the noise into fewer directions, where its variance then exceeds `bound`.
     expects_extra_noise = expects_extra_noise | (samples[:, 0] < residual[0].numel())
     gain, scattering_var, noise_var = _wiener_filter(
-        pilots,
+        measurement,
         fit,
         _Residual(energy, strength, repeats, noise_only, samples),
         expects_extra_noise,
@@ -167,7 +167,7 @@ def _with_diffuse(
     if combiner is not None:
         step = combiner.U @ step.squeeze(3).unflatten(3, (len(combiner.S), -1))
     step_in_Y = torch.einsum("nak,nfarq,nqp->nfkrp", Theta_Vh, step, X_Vh)
-    cascaded = fit.cascaded + pilots.adjoint(step_in_Y)
+    cascaded = fit.cascaded + measurement.adjoint(step_in_Y)
 
     # The new squared error is what remains of the old one, plus the noise that the filter passes.
     entries = fit.cascaded[0].numel()
@@ -188,15 +188,15 @@ def _with_diffuse(
     return replace(fit, cascaded=cascaded, noise_var=noise_var, predicted_nmse=forecast)
 
 
-def _combiner_svd(pilots: Measurement) -> Any:
+def _combiner_svd(measurement: Measurement) -> Any:
     """Return the SVD of the combiner, unless it has orthonormal rows or there is none."""
-    if pilots.combiner is None or pilots.noise_scale is None:
+    if measurement.combiner is None or measurement.noise_scale is None:
         return None
-    return torch.linalg.svd(pilots.combiner, full_matrices=False)
+    return torch.linalg.svd(measurement.combiner, full_matrices=False)
 
 
 def _wiener_filter(
-    pilots: Measurement,
+    measurement: Measurement,
     fit: ChannelEstimate,
     residual: _Residual,
     expects_extra_noise: Tensor,
@@ -239,7 +239,7 @@ def _wiener_filter(
     # one is `bound` if that is the noise variance itself (`is_identified`), and else the free value
     # limited to `bound`. The free one is the larger if, for example, each setting has an error.
     free_var = (whitened_energy / residual_dof).clamp_min(1e-300)
-    nominal_var = bound if is_identified(pilots) else free_var.minimum(bound)
+    nominal_var = bound if is_identified(measurement) else free_var.minimum(bound)
     # Energy that even the largest t does not explain as scattering must be noise.
     nominal_var = nominal_var.maximum(free_var[:, -1:])
     free_var = free_var.maximum(nominal_var)

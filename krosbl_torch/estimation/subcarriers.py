@@ -7,15 +7,15 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
 
-def one_by_one(fit: Estimator, pilots: Measurement) -> ChannelEstimate:
+def one_by_one(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Fit the F subcarriers of n observations as n·F separate observations, and regroup them.
 
     The result's channels have the leading axes (n, F). It has one value (n,) for the whole band of
     each of these: the mean noise variance, the largest number of iterations, and the mean predicted
     NMSE, weighted by the estimated energies.
     """
-    n, F = pilots.Y.shape[:2]
-    flat = fit(pilots.each_subcarrier())  # Its `cascaded` is (n·F, 1, M·B, L).
+    n, F = measurement.Y.shape[:2]
+    flat = fit(measurement.each_subcarrier())  # Its `cascaded` is (n·F, 1, M·B, L).
     regrouped = trees.each(lambda tensor: tensor.unflatten(0, (n, F)), flat)
     estimate = squeezed(regrouped, dim=2)
     noise_var = estimate.noise_var

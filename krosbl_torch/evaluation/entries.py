@@ -33,7 +33,7 @@ GENIE = "genie"
 # whether the settings' times are given.
 _BASIC_LINK_OPTIONS = ("direct", "drift", "times")
 # Curved wavefronts, and users who share the station's link, need a method that handles the full
-# model. Such a method has the flag `whole_link`.
+# model. Such a method has the flag `handles_full_model`.
 LINK_OPTIONS = (*_BASIC_LINK_OPTIONS, "near_field", "shared_link")
 
 
@@ -55,7 +55,7 @@ class Entry(NamedTuple):
         """The names of all options that the method accepts."""
         if self.method is None:
             return []
-        link_options = LINK_OPTIONS if self.method.whole_link else _BASIC_LINK_OPTIONS
+        link_options = LINK_OPTIONS if self.method.handles_full_model else _BASIC_LINK_OPTIONS
         return [*self.method.options, *link_options]
 
 

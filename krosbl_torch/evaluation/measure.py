@@ -35,7 +35,7 @@ from krosbl_torch.physics import metrics
 from krosbl_torch.physics.link import Links, mean_power
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
-from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation, pilots_of
+from krosbl_torch.simulation.scenario import Draw, Scenario, Simulation, measurement_of
 
 # Channels are drawn in whole blocks of this size. A method that is measured on fewer channels then
 # gets the first of the channels that the others get. Changing it changes every seed's channels.
@@ -129,7 +129,7 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
         for name in ("direct", "drift", "near_field")
         if name in job.link_options
     }
-    measurement = pilots_of(truth, job.scenario, job.conditions.known_noise, **link_options)
+    measurement = measurement_of(truth, job.scenario, job.conditions.known_noise, **link_options)
     if job.entry.identity == GENIE:
         H_bs, H_ms = draw.channels.H_bs, draw.channels.H_ms
         cascaded = genie(replace(measurement, noise_var=truth.noise_var), H_bs, H_ms)
@@ -158,10 +158,12 @@ def _metrics(job: Job, draw: Draw) -> dict[str, Tensor]:
     seconds = (time.perf_counter() - started) / len(measurement)
 
     # `band_estimate` always has the axis F of subcarriers, and `estimate` has it only over a band.
-    estimate = pipeline.narrowed(band_estimate)
+    estimate = pipeline.without_band_axis(band_estimate)
     # If the radio drifts or Y has no phase, for example, H is known only up to a complex factor.
-    factor_is_unknown = job.scenario.faults.hide_a_factor or not estimate.phase_known
-    if measurement.group > 1:  # The settings have blocks larger than 1×1, and so are not diagonal.
+    factor_is_unknown = job.scenario.faults.leaves_factor_unknown or not estimate.phase_known
+    if (
+        measurement.group_size > 1
+    ):  # The settings have blocks larger than 1×1, and so are not diagonal.
         values = _wired_scores(job, band_estimate, truth, measurement)
     else:
         estimate = _aligned(estimate, truth.cascaded) if factor_is_unknown else estimate

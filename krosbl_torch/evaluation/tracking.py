@@ -39,7 +39,9 @@ Run = Callable[[Any, range], Scores]  # It runs a method with one option, and sc
 
 # The Kalman filter tries these correlations between frames, in order of increasing memory.
 _CORRELATIONS = (0.5, 0.8, 0.9, 0.96, 0.99, 0.998, 1.0)
-_TRAINING = 128  # The Kalman filter learns the covariance of H_ms from this many channels.
+_COVARIANCE_CHANNELS = (
+    128  # The Kalman filter learns the covariance of H_ms from this many channels.
+)
 # The tracker chooses its settings only after this many random ones, since a choice that is based
 # on fewer often misses a path. The value is empirical.
 _RANDOM_SETTINGS_FIRST = 16
@@ -72,7 +74,7 @@ class _Users:
     @cached_property
     def covariance(self) -> Tensor:
         """The covariance (L, L) of a column of H_ms, learned from training channels."""
-        H_ms = self.scenario.source.draw(_TRAINING, seeded(self.seed, "train")).H_ms
+        H_ms = self.scenario.source.draw(_COVARIANCE_CHANNELS, seeded(self.seed, "train")).H_ms
         columns = H_ms.transpose(0, 1).flatten(1)  # from (channels, L, M) to (L, channels·M)
         # Mixing in 1% of the identity keeps the covariance positive definite.
         return 0.99 * columns @ columns.mH / columns.shape[1] + 0.01 * torch.eye(len(columns))

@@ -44,7 +44,7 @@ _PANEL_AXES = ("Q", "D")
 _MAX_COORDINATES = 3
 
 
-class LinkFile(NamedTuple):
+class MeasurementFile(NamedTuple):
     """A measurement, and the arrays that the user asked for to describe its uplink."""
 
     pilots: PilotFile
@@ -62,7 +62,7 @@ class _Sizes(NamedTuple):
     carrier: float | None  # in Hz
 
 
-def read_link(
+def read_measurement(
     path: Path,
     names: Names,
     axes: AxisNames,
@@ -70,7 +70,7 @@ def read_link(
     theta_as: str | None,
     band: Any,
     per_setting: tuple[str, ...] = (),
-) -> LinkFile:
+) -> MeasurementFile:
     """Read a measurement, and one array from each of the `sources`.
 
     Args:
@@ -105,11 +105,11 @@ def read_link(
         pilots = pilots._replace(Y=pilots.Y[:, in_band], frequencies=pilots.frequencies[in_band])
         if "H_bs" in arrays and arrays["H_bs"].shape[1] > 1:
             arrays["H_bs"] = arrays["H_bs"][:, in_band]
-    return LinkFile(pilots, arrays, unused)
+    return MeasurementFile(pilots, arrays, unused)
 
 
 def input_files(path: Path, names: Names, sources: Mapping[str, Source]) -> list[Path]:
-    """Return every file that `read_link` may read, so that no output replaces one of them."""
+    """Return every file that `read_measurement` may read, so that no output replaces it."""
     separate_files = [source.path for source in sources.values() if source.path]
     # A value of `names` may be the path of a separate table, as in names.Theta=settings.csv.
     return [path, *named_tables(path, names).values(), *separate_files]
@@ -146,7 +146,7 @@ def _sizes(
 def _read(
     name: str, source: Source, pilots: Variables, sizes: _Sizes, axes: AxisNames
 ) -> np.ndarray:
-    """Read the array `name` from its `source`, and return it with the axes listed in `LinkFile`.
+    """Read the array `name` from its `source`, with the axes that are listed in `MeasurementFile`.
 
     `pilots` is the file of pilots, which must still be open if it is the source.
     """
@@ -171,7 +171,7 @@ def _read(
 
 
 def _arranged(file: Variables, name: str, sizes: _Sizes, declared: Any) -> np.ndarray:
-    """Load an array, check its sizes, and permute its axes to the order of `LinkFile`.
+    """Load an array, check its sizes, and permute its axes to the order of `MeasurementFile`.
 
     `declared` is the user's list of the stored axes, or None to infer them from the sizes.
     """

@@ -13,8 +13,9 @@ These terms are used in all files of this folder:
   surface to the base station. The *direct path* bypasses the surface.
 - A *setting* Θ_k is one configuration of the surface. It is a diagonal matrix, or block-diagonal if
   elements are connected or coupled.
-- A variable named `pilots` is a whole `Measurement`: Y, the pilots X, the settings, the arrays and
-  the caller's options. `pilots.group` is the size of a setting's blocks, and 1 if it is diagonal.
+- A variable named `measurement` is a whole `Measurement`: Y, the pilots X, the settings, the arrays
+  and the caller's options. `measurement.group_size` is the size of a setting's blocks, and 1 if it
+  is diagonal.
 - A *fit* is one method's `ChannelEstimate`. Its *forecast* is the NMSE that it predicts for itself.
 - The *path layers* are the network in `paths/`, and the *spectrum layers* the one in `spectra/`.
 - `auto` is the default method. It runs several methods, its *candidates*, and returns their

@@ -18,7 +18,7 @@ from torch.nn.functional import conv3d, pad
 
 from krosbl_torch.core import kron
 from krosbl_torch.core.errors import require_count, require_memory
-from krosbl_torch.models.network import Network, Unfolded, seeded_parts
+from krosbl_torch.models.network import Network, Unfolded, seeded_generator
 from krosbl_torch.models.perceptron import log_features, weights
 from krosbl_torch.physics import link
 from krosbl_torch.physics.measurement import Measurement
@@ -83,7 +83,9 @@ class ConvNetwork(Network[ConvView, Tensor]):
 
     def __init__(self, layers: int = 3, learnable: bool = False, width: int = 16) -> None:
         super().__init__()
-        generator = seeded_parts(layers, learnable)  # for the initial weights; it checks both too
+        generator = seeded_generator(
+            layers, learnable
+        )  # for the initial weights; it checks both too
         require_count("width", width)
         # A block has about 54·width² weights, and 2000·width² bytes hold several copies of them.
         require_memory(2000 * layers * width**2, "this network", "lower its width")
@@ -91,28 +93,28 @@ class ConvNetwork(Network[ConvView, Tensor]):
         blocks = layers if learnable else 0
         self.layers = nn.ModuleList(ConvBlock(generator, width) for _ in range(blocks))
 
-    def prepare(self, pilots: Measurement) -> ConvView:
+    def prepare(self, measurement: Measurement) -> ConvView:
         """Compute the linear estimate, and convert it to the image that the blocks denoise."""
-        y = kron.widen(pilots.y)  # Y in double precision, with the settings on axis 1
-        noise_var = noise_bound(pilots)
-        irs, ms, bs = pilots.arrays
+        y = kron.widen(measurement.y)  # Y in double precision, with the settings on axis 1
+        noise_var = noise_bound(measurement)
+        irs, ms, bs = measurement.arrays
         # The model is y = (⊗ sensing)·g + noise, where g holds the cascaded channel's entries.
         # `pose` rescales it. `units.g` (n,) converts the rescaled g back to the caller's units.
-        sensing = [*map(kron.widen, pilots.sensing)]
+        sensing = [*map(kron.widen, measurement.sensing)]
         problem, scaled_noise_var, units = pose(y, sensing, noise_var, matched=True)
         # The LMMSE estimate for independent entries is SBL's posterior mean with all γ = 1. `pose`
         # has scaled the problem so that this prior predicts the power of y.
         gammas = [scaled_noise_var.new_ones(len(y), factor.shape[-1]) for factor in problem.factors]
         posterior = Posterior(problem, gammas, scaled_noise_var)
-        shape = (*pilots.Y.shape[:2], *ms.shape, *bs.shape, *irs.shape)
+        shape = (*measurement.Y.shape[:2], *ms.shape, *bs.shape, *irs.shape)
         # The posterior mean is in Tucker form, with the core `z` and the matrices `gains`.
         linear = link.cascade_factored(posterior.z, posterior.gains).reshape(shape)
         transformed = torch.fft.fftn(linear, dim=tuple(range(1, len(shape))), norm="ortho")
         image = transformed.reshape(len(y), -1, irs.size // irs.shape[-1], irs.shape[-1])
         image, unit = kron.normalised(image, axes=3, energy=image[0].numel())
         levels = [10 * scaled_noise_var, torch.full_like(scaled_noise_var, y.shape[1] / irs.size)]
-        levels = [level.to(pilots.Y.real) for level in levels]
-        return ConvView(image.to(pilots.Y), unit * units.g, levels, shape, noise_var)
+        levels = [level.to(measurement.Y.real) for level in levels]
+        return ConvView(image.to(measurement.Y), unit * units.g, levels, shape, noise_var)
 
     def start(self, view: ConvView) -> Tensor:
         """Return the first block's input: the image of the linear estimate."""
@@ -123,6 +125,8 @@ class ConvNetwork(Network[ConvView, Tensor]):
         transformed = (state * view.unit.view(-1, 1, 1, 1)).to(state).reshape(view.shape)
         return torch.fft.ifftn(transformed, dim=tuple(range(1, transformed.ndim)), norm="ortho")
 
-    def finish(self, pilots: Measurement, view: ConvView, run: Unfolded[Tensor]) -> ChannelEstimate:
+    def finish(
+        self, measurement: Measurement, view: ConvView, run: Unfolded[Tensor]
+    ) -> ChannelEstimate:
         """Return the estimate from the last block's image, `run.state`."""
         return ChannelEstimate(self.read_out(view, run.state), view.noise_var)

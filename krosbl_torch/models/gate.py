@@ -79,12 +79,12 @@ class GatedBlend(ChannelEstimator):
 
     @full_precision
     @torch.no_grad()
-    def estimate(self, pilots: Measurement) -> ChannelEstimate:
+    def estimate(self, measurement: Measurement) -> ChannelEstimate:
         """Return the weighted sum of both networks' fits, with the weights as `blend` (n, 2)."""
         # The path method has two stages: one pass of the layers, and a refinement of that result.
         method = stages.PathStages(self.paths)
-        paths = method.refined(pilots.assuming(start=method.first_pass(pilots)))
-        spectra = self.spectra.estimate(pilots)
+        paths = method.refined(measurement.assuming(start=method.first_pass(measurement)))
+        spectra = self.spectra.estimate(measurement)
         blend, forecast = self.gate(paths, spectra)
         motion = paths._motion  # the channel as a function of time, or None for a static user
         if motion is not None:

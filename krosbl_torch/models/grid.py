@@ -51,7 +51,7 @@ class GridNetwork(KroSBL):
 class GridView(NamedTuple):
     """A measurement with each axis's basis and dictionary."""
 
-    pilots: Measurement
+    measurement: Measurement
     bases: Bases  # each axis's basis A
     factors: list[Tensor]  # (n or 1, Mj, Nj): each axis's dictionary Φ
 
@@ -86,20 +86,26 @@ class GridEstimator(Network[GridView, GridState]):
         )
         self.takes_band = has_four_axes or is_plain_fixed_point
 
-    def prepare(self, pilots: Measurement) -> GridView:
+    def prepare(self, measurement: Measurement) -> GridView:
         """Build each axis's basis and dictionary."""
         # With init="ones" the solver starts from γ = 1, which suits only a Y of about unit power.
-        # `at_unit_power` warns of any other power, and does not rescale Y.
-        pilots = published.at_unit_power(pilots) if self.solver.init == "ones" else pilots
-        bases = pilots.bases(self.grid)
+        # `warn_unless_unit_power` warns of any other power, and does not rescale Y.
+        measurement = (
+            published.warn_unless_unit_power(measurement)
+            if self.solver.init == "ones"
+            else measurement
+        )
+        bases = measurement.bases(self.grid)
         # `footprint` raises an error if this grid would need too much memory.
-        self.solver.footprint(pilots.y.shape[1:], [basis.size for basis in bases])
-        return GridView(pilots, bases, pilots.factors(bases))
+        self.solver.footprint(measurement.y.shape[1:], [basis.size for basis in bases])
+        return GridView(measurement, bases, measurement.factors(bases))
 
     def start(self, view: GridView) -> GridState:
         """Return the state before the first layer. The solver's iterator has not run yet."""
-        pilots = view.pilots
-        return GridState(None, self.solver.iterates(pilots.y, view.factors, pilots.noise_var))
+        measurement = view.measurement
+        return GridState(
+            None, self.solver.iterates(measurement.y, view.factors, measurement.noise_var)
+        )
 
     def advance(
         self, view: GridView, state: GridState, span: range, **step: Any
@@ -111,7 +117,7 @@ class GridEstimator(Network[GridView, GridState]):
         """
         output = state.output
         if len(span) == len(self.layers):  # This call is faster, since it builds only one output.
-            output = self.solver(view.pilots.y, view.factors, view.pilots.noise_var)
+            output = self.solver(view.measurement.y, view.factors, view.measurement.noise_var)
         else:
             # Keep the last of the further outputs, or the present one if there is none.
             *_, output = output, *islice(state.later, len(span))
@@ -125,21 +131,21 @@ class GridEstimator(Network[GridView, GridState]):
         return link.cascade_factored(core, matrices)
 
     def finish(
-        self, pilots: Measurement, view: GridView, run: Unfolded[GridState]
+        self, measurement: Measurement, view: GridView, run: Unfolded[GridState]
     ) -> ChannelEstimate:
         """Return the estimate after the last layer, with its forecast and each axis's γ."""
         output = run.state.output
         return ChannelEstimate(
             cascaded=self.read_out(view, run.state),
             noise_var=output.noise_var,
-            predicted_nmse=_predicted_nmse(output, view.bases, pilots),
+            predicted_nmse=_predicted_nmse(output, view.bases, measurement),
             iterations=output.iterations,
             gammas=output.gammas,
         )
 
 
 @torch.no_grad()
-def _predicted_nmse(output: KroSBLOutput, bases: Bases, pilots: Measurement) -> Tensor:
+def _predicted_nmse(output: KroSBLOutput, bases: Bases, measurement: Measurement) -> Tensor:
     """Return the predicted NMSE (n,) of the channel: error/(error + energy of the posterior mean).
 
     The error is the channel's total posterior variance. If the solver's estimate is not the
@@ -174,11 +180,11 @@ def _predicted_nmse(output: KroSBLOutput, bases: Bases, pilots: Measurement) -> 
             + _inner_product(core, estimate_grams, core)
         )
         error = error.maximum(distance)
-    unobserved = _unobserved_share(posterior, bases, pilots)
+    unobserved = _unobserved_share(posterior, bases, measurement)
     return torch.where(mean_energy > 0, error / (error + mean_energy), 1).maximum(unobserved)
 
 
-def _unobserved_share(posterior: Posterior, bases: Bases, pilots: Measurement) -> Tensor:
+def _unobserved_share(posterior: Posterior, bases: Bases, measurement: Measurement) -> Tensor:
     """Return the fraction (n,) of the channel that is neither measured nor recovered by sparsity.
 
     If the fit's degrees of freedom along an axis reach the rank of its dictionary, the fit could
@@ -188,7 +194,7 @@ def _unobserved_share(posterior: Posterior, bases: Bases, pilots: Measurement) -
     observed = torch.ones_like(posterior.noise_var)
     # The arrays are the surface, the user's and the station's. The station's is left out if there
     # is no combiner, since all its antennas are then observed.
-    for axis, array in enumerate(pilots.arrays[: 2 if pilots.combiner is None else 3]):
+    for axis, array in enumerate(measurement.arrays[: 2 if measurement.combiner is None else 3]):
         factor = posterior.problem.factors[axis]  # the dictionary Φ
         rank = torch.linalg.matrix_rank(factor @ factor.mH, hermitian=True)
         # `determination` (n, Nj) is each direction's degrees of freedom, from 0 to 1. Their sum is

@@ -62,15 +62,15 @@ class ChannelEstimator(nn.Module):
             return torch.compiler.disable(self.forward)(Y, X, Theta, noise_var, **link)
         return self._through_pipeline((), Y, X, Theta, noise_var, **link).cascaded
 
-    def accept(self, pilots: Measurement) -> Measurement:
+    def accept(self, measurement: Measurement) -> Measurement:
         """Return the caller's measurement, with anything added that this module knows about it.
 
         For example, a method that was calibrated for one installation (a `Site`) adds the shapes of
         its arrays.
         """
-        return pilots
+        return measurement
 
-    def estimate(self, pilots: Measurement) -> ChannelEstimate:
+    def estimate(self, measurement: Measurement) -> ChannelEstimate:
         """Return the estimate for a measurement that the pipeline has checked and simplified."""
         raise NotImplementedError
 
@@ -169,7 +169,7 @@ class Network(ChannelEstimator, Generic[View, State]):
         # A compiled function cannot be pickled. `nn.Module` drops its own in the same way.
         return super().__getstate__() | {"_compiled_advance": None}
 
-    def prepare(self, pilots: Measurement) -> View:
+    def prepare(self, measurement: Measurement) -> View:
         """Return the view: the measurement at unit scale, in the form that the layers take."""
         raise NotImplementedError
 
@@ -184,7 +184,7 @@ class Network(ChannelEstimator, Generic[View, State]):
         """
         raise NotImplementedError
 
-    def finish(self, pilots: Measurement, view: View, run: Unfolded[State]) -> ChannelEstimate:
+    def finish(self, measurement: Measurement, view: View, run: Unfolded[State]) -> ChannelEstimate:
         """Return the last state's whole estimate, with its forecast."""
         raise NotImplementedError
 
@@ -199,12 +199,14 @@ class Network(ChannelEstimator, Generic[View, State]):
             state = self.layers[index](view, before, **step)
         return state, before
 
-    def choose_model(self, pilots: Measurement, driver: Driver[View, State]) -> ChannelEstimate:
+    def choose_model(
+        self, measurement: Measurement, driver: Driver[View, State]
+    ) -> ChannelEstimate:
         """Fit the measurement under each of this network's channel models, and return the best fit.
 
         The models may be a static and a moving user, for example. By default there is one model.
         """
-        return driver.finish(pilots, *driver.run(pilots))
+        return driver.finish(measurement, *driver.run(measurement))
 
     def stage_depths(self) -> list[int]:
         """Return the depths at which the stages before the last end. By default there are none."""
@@ -238,7 +240,7 @@ class Network(ChannelEstimator, Generic[View, State]):
         return Unfolded(state, before if len(self.layers) > 1 else state, outputs)
 
     @full_precision
-    def estimate(self, pilots: Measurement, depths: Collection[int] = ()) -> ChannelEstimate:
+    def estimate(self, measurement: Measurement, depths: Collection[int] = ()) -> ChannelEstimate:
         """Return the estimate for a measurement that the pipeline has checked and simplified.
 
         Its `_layers` holds the cascaded channel after each of `depths`. Under non-diagonal
@@ -256,40 +258,40 @@ class Network(ChannelEstimator, Generic[View, State]):
                 estimate, _layers=flat(subset, outputs), _layer_links=_links(subset, outputs)
             )
 
-        return self.choose_model(pilots, Driver(run, finish))
+        return self.choose_model(measurement, Driver(run, finish))
 
     @full_precision
-    def stages(self, pilots: Measurement) -> ChannelEstimate:
+    def stages(self, measurement: Measurement) -> ChannelEstimate:
         """Return the estimate for the training loss. `_layers` holds the earlier stages' channels.
 
         Unless the network `trains_forecast`, `choose_model` and `finish` are skipped, and the
         estimate has no forecast and no noise variance.
         """
         if self.trains_forecast:
-            return self.estimate(pilots, self.stage_depths())
+            return self.estimate(measurement, self.stage_depths())
         depths = [*self.stage_depths(), len(self.layers)]
-        run = self.unfold(self.prepare(pilots), depths=depths, truncate=self.truncates)
-        *earlier, last = flat(pilots, run.outputs)
-        *earlier_links, links = _links(pilots, run.outputs) or [None]
+        run = self.unfold(self.prepare(measurement), depths=depths, truncate=self.truncates)
+        *earlier, last = flat(measurement, run.outputs)
+        *earlier_links, links = _links(measurement, run.outputs) or [None]
         return ChannelEstimate(last, None, links=links, _layers=earlier, _layer_links=earlier_links)
 
 
-def _links(pilots: Measurement, outputs: Sequence[Any]) -> list[Any]:
+def _links(measurement: Measurement, outputs: Sequence[Any]) -> list[Any]:
     """Return H_bs (n, F, B, L) and H_ms (n, F, L, M) for each `read_out` result.
 
     Under diagonal settings the cascaded channel alone determines Y, so the list is empty.
     """
-    return [pilots.flat_links(*links) for links in outputs if pilots.group > 1]
+    return [measurement.flat_links(*links) for links in outputs if measurement.group_size > 1]
 
 
-def flat(pilots: Measurement, outputs: Sequence[Tensor | TwoLinks]) -> list[Tensor]:
+def flat(measurement: Measurement, outputs: Sequence[Tensor | TwoLinks]) -> list[Tensor]:
     """Return each `read_out` result as a cascaded channel (n, F, M·B, L)."""
     channels = (output.cascaded if isinstance(output, TwoLinks) else output for output in outputs)
-    return [channel.reshape(len(pilots), *pilots.channel_shape) for channel in channels]
+    return [channel.reshape(len(measurement), *measurement.channel_shape) for channel in channels]
 
 
 def lower_forecast(
-    pilots: Measurement,
+    measurement: Measurement,
     found: ChannelEstimate,
     tried: Tensor,
     method: Estimator,
@@ -302,16 +304,16 @@ def lower_forecast(
 
     def attempt(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         """Refit the observations with these indices. Return the fit, and where it is better."""
-        refit = method(pilots[rows])
+        refit = method(measurement[rows])
         # `grouped` splits the batch axis into (stations, users of a station).
-        decrease = pilots.grouped(found.predicted_nmse[rows] - refit.predicted_nmse).sum(1)
-        return refit, (decrease > 0).repeat_interleave(pilots.users)
+        decrease = measurement.grouped(found.predicted_nmse[rows] - refit.predicted_nmse).sum(1)
+        return refit, (decrease > 0).repeat_interleave(measurement.users)
 
-    tried_with_whole_station = pilots.most_in_group(tried)
+    tried_with_whole_station = measurement.max_in_group(tried)
     return trees.keep_better(found, tried_with_whole_station, attempt)
 
 
-def seeded_parts(layers: int, learnable: bool) -> Any:
+def seeded_generator(layers: int, learnable: bool) -> Any:
     """Return a random generator with a fixed seed, from which a network draws its initial weights.
 
     The result is None if the network is not `learnable`. Both arguments are checked first.

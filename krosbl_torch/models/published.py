@@ -32,19 +32,21 @@ def sbl_threshold(snr_db: Tensor) -> Tensor:
     return torch.full_like(snr_db, 1e-4).masked_fill(snr_db >= 25, 1e-3)
 
 
-def at_unit_power(pilots: Measurement) -> Measurement:
+def warn_unless_unit_power(measurement: Measurement) -> Measurement:
     """Check that each observation's Y has a mean power between 1e-3 and 1e3. Nothing is rescaled.
 
     If so, return the measurement unchanged. Otherwise warn, since the initial γ = 1 and the
     absolute threshold assume a power near 1, and return the measurement in double precision, so
     that the iterations stay finite.
     """
-    power = torch.linalg.vector_norm(pilots.Y, dim=tuple(range(1, pilots.Y.ndim))).square()
-    power = power / pilots.Y.shape[1:].numel()
+    power = torch.linalg.vector_norm(
+        measurement.Y, dim=tuple(range(1, measurement.Y.ndim))
+    ).square()
+    power = power / measurement.Y.shape[1:].numel()
     if ((power >= 1e-3) & (power <= 1e3)).all():
-        return pilots
+        return measurement
     warn(
         "the published settings assume mean |Y|² near 1, and this Y is outside 1e-3 to 1e3: "
         'rescale Y and noise_var, or use init="matched" (svd, am, sweep) or method="auto"'
     )
-    return pilots.to(torch.complex128)
+    return measurement.to(torch.complex128)

@@ -35,7 +35,7 @@ _EXACT_PEAKS = 2  # The search computes the exact residual at this many peaks of
 def shift_grid(places: Tensor, group: int) -> tuple[Tensor, tuple[int, ...]]:
     """Return a grid of N shifts as phase steps (N, D) from −π to π, and that grid's shape.
 
-    `places` (L, D) are the elements' indices, and each block of a setting connects `group`
+    `places` (L, D) are the elements' indices, and each block of a setting connects `group_size`
     consecutive elements. The settings resolve the shift only as finely as one block does. So along
     each dimension, the grid has two points for each element that a block spans, or one point if it
     spans only one.
@@ -58,7 +58,7 @@ def shift_search(
     a shift of zero. The arguments are those of `shift_step`, which reaches only the nearest
     minimum.
     """
-    grid, shape = shift_grid(places, settings.group)
+    grid, shape = shift_grid(places, settings.group_size)
     waves = phasor(grid @ places.T)  # (N, L): the response a to each shift
 
     def pooled(values: Tensor) -> Tensor:

@@ -26,15 +26,16 @@ Axes:
 
 Terms:
 
-- A variable `pilots` is a whole `Measurement`. It has the received signal `Y` (n, F, K, R, K_P),
-  `X` (n', M, K_P), `Theta` (n', L·G, K), `noise_var` (n,) or None, and `group`, which is G.
-  `station` is H_bs if the caller knows it. `arrays` holds the three arrays `irs`, `ms` and `bs`,
+- A variable `measurement` is a whole `Measurement`. It has the received signal `Y` (n, F, K, R,
+  K_P), `X` (n', M, K_P), `Theta` (n', L·G, K), `noise_var` (n,) or None, and `group_size`, which is
+  G. `station` is H_bs if the caller knows it. `arrays` holds the three arrays `irs`, `ms` and `bs`,
   and an array's `size` is its number of elements. `assuming(...)` returns a copy with other
   `options`.
 - A sensing matrix takes a channel along one array to the measurements. It is Thetaᵀ at the surface,
   Xᵀ at the user and W at the station.
 - A schedule gives each setting its own pilots and combiner: `schedule.X` (n', K, M, K_P) and
-  `schedule.W` (n', K, R, B). `pilots.X` is then the identity, and `pilots.combiner` is None.
+  `schedule.W` (n', K, R, B). `measurement.X` is then the identity, and `measurement.combiner` is
+  None.
 - The weight of a setting is its relative inverse noise variance. A weight of zero leaves the
   setting out.
 - Drift is an unknown phase or gain by which the radio multiplies the Y of each setting.

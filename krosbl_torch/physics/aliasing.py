@@ -31,8 +31,8 @@ _TEST_DIRECTIONS = 32  # The error is averaged over this empirical number of tru
 # Two unit array responses a and b count as the same direction if |aᴴb|² is at least this, which
 # means that b lies within the −6 dB main lobe of a.
 MAIN_LOBE = 0.25
-# A symmetry of `twin_error` is hidden, which means that Y cannot reveal it, if its mean `change`
-# over the settings is below this empirical value.
+# A symmetry of `twin_error` is hidden, which means that Y cannot reveal it, if its mean
+# `change_under_symmetry` over the settings is below this empirical value.
 HIDDEN = 0.01
 # The multiples of the golden ratio, modulo 1, cover the interval from 0 to 1 evenly.
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -48,7 +48,7 @@ _RANK_TOLERANCE = 1e-4
 _OVERSAMPLING = 2  # The grid has this many directions for each element, along each dimension.
 
 
-def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
+def aliasing(measurement: Measurement, snr: Tensor | None = None) -> Tensor:
     """Return the expected NMSE (n, 3) from aliases at the IRS, the MS and the BS.
 
     Their sensing matrices are Thetaᵀ, Xᵀ and the combiner. `snr` (n,) is the signal energy of the
@@ -56,16 +56,22 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
     that remains at any SNR.
     """
     limits = _MAX_SNR_AT_SURFACE, _MAX_SNR_AT_ANTENNAS, _MAX_SNR_AT_ANTENNAS
-    max_snr = constant(limits, pilots.Y, torch.float64).unsqueeze(1).expand(-1, len(pilots))
+    max_snr = (
+        constant(limits, measurement.Y, torch.float64).unsqueeze(1).expand(-1, len(measurement))
+    )
     path_snr = max_snr if snr is None else max_snr.minimum(snr / _TYPICAL_PATHS)  # (3, n)
 
     def of_array(array: Array, sensing: Tensor, snr: Tensor) -> Tensor:
         """Return the NMSE (n,) at one array, for its sensing matrix and a path's SNR (n,)."""
         # Antennas whose sensing matrix has full column rank have no aliases. Directions that are
         # sensed only weakly are already counted in the estimate's forecast.
-        if array is pilots.arrays.bs and pilots.combiner is None and pilots.schedule is None:
+        if (
+            array is measurement.arrays.bs
+            and measurement.combiner is None
+            and measurement.schedule is None
+        ):
             return 0 * snr
-        is_antennas = array is not pilots.arrays.irs
+        is_antennas = array is not measurement.arrays.irs
         if (
             is_antennas
             and (torch.linalg.matrix_rank(sensing, rtol=_RANK_TOLERANCE) == array.size).all()
@@ -91,15 +97,15 @@ def aliasing(pilots: Measurement, snr: Tensor | None = None) -> Tensor:
 
     # The matrices at the IRS, the MS and the BS. The first is Thetaᵀ, or the rows of all H_bs·Θ_k
     # if H_bs is known. A band has a fourth matrix, which is not used.
-    sensing = pilots.surface_sensing, *pilots.sensing[1:]
-    if pilots.schedule is not None:
+    sensing = measurement.surface_sensing, *measurement.sensing[1:]
+    if measurement.schedule is not None:
         # Two directions are aliases only if they are so under all settings, so stack the settings.
         # `all_pilots` (n', M, K·K_P) has the X of all settings side by side.
-        sensing = sensing[0], pilots.all_pilots.mT, pilots.schedule.W.flatten(1, 2)
+        sensing = sensing[0], measurement.all_pilots.mT, measurement.schedule.W.flatten(1, 2)
     detached = map(Tensor.detach, sensing)
-    errors = torch.stack([*map(of_array, pilots.arrays, detached, path_snr)], 1)
+    errors = torch.stack([*map(of_array, measurement.arrays, detached, path_snr)], 1)
     # A known H_bs has no direction at the station that could be mistaken.
-    return errors if pilots.station is None else errors * errors.new_tensor([1, 1, 0])
+    return errors if measurement.station is None else errors * errors.new_tensor([1, 1, 0])
 
 
 @torch.no_grad()
@@ -178,7 +184,7 @@ def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Te
     """Return the NMSE (n,) between a channel and its most distant twin, or 0 if it has no twin.
 
     h (n, L) is the channel along the surface, and Theta (n', L, K) holds the settings. The NMSE is
-    the `change` of h, so a common complex factor does not count as an error.
+    the `change_under_symmetry` of h, so a common complex factor does not count as an error.
 
     Four symmetries map h to an equally likely channel: a shift of all directions, a reversal of the
     elements, a conjugation, and the last two together. A symmetry gives a twin if it changes each
@@ -196,14 +202,14 @@ def twin_error(Theta: Tensor, h: Tensor, mirrors: Tensor, conjugate: bool) -> Te
     symmetries = [ramp.mul, lambda v: v.flip(-1), lambda v: v.flip(-1).conj(), torch.conj]
     by_symmetry = []
     for symmetry in symmetries:
-        is_hidden = change(symmetry, Theta.mT).mean(1) < HIDDEN
-        by_symmetry.append(change(symmetry, h) * is_hidden)
+        is_hidden = change_under_symmetry(symmetry, Theta.mT).mean(1) < HIDDEN
+        by_symmetry.append(change_under_symmetry(symmetry, h) * is_hidden)
     errors = torch.stack(by_symmetry)
     of_mirrors = errors[1:4] if conjugate else errors[1:3]
     return errors[0].maximum(mirrors * of_mirrors.amax(0))
 
 
-def change(symmetry: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
+def change_under_symmetry(symmetry: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
     """Return 1 − |vᴴ·symmetry(v)|², (...), for each of the vectors (..., L) scaled to a unit v.
 
     It is 0 if the symmetry only multiplies the vector by a phase, and for a vector of zeros.

@@ -68,7 +68,7 @@ _PER_SETTING_REMEDIES = {
 }
 
 
-def check_pilots(
+def checked_measurement(
     Y: Any,
     X: Any,
     Theta: Any,
@@ -221,7 +221,7 @@ def check_pilots(
     positions = irs_positions, ms_positions, bs_positions
     # An array that is given by positions or panels gets an `Array` in place of its shape.
     shapes = shapes_or_layouts(shapes, positions, irs_panels, spacing)
-    pilots = Measurement(
+    measurement = Measurement(
         Y.unsqueeze(1) if frequencies is None else Y,
         # With pilots for each setting, the first X stands in until `_with_schedule` replaces it.
         _flat_or_shared(X if x_as is None else X[..., 0, :, :], batch, 2),
@@ -242,15 +242,17 @@ def check_pilots(
     if x_as is not None or combiners is not None:
         X_per_setting = None if x_as is None else _flat_or_shared(X, batch, 3).to(dtype)
         W_per_setting = None if combiners is None else _flat_or_shared(combiners, batch, 3)
-        pilots = _with_schedule(replace(pilots, Y=pilots.Y.to(dtype)), X_per_setting, W_per_setting)
+        measurement = _with_schedule(
+            replace(measurement, Y=measurement.Y.to(dtype)), X_per_setting, W_per_setting
+        )
     if noise_cov is not None:
         # Transform Y and the combiner so that this correlated noise becomes white.
-        pilots = whitened(pilots, check_noise_cov(noise_cov, B, Y.device), dtype)
-    return _without_conflicts(pilots), batch, dtype
+        measurement = whitened(measurement, check_noise_cov(noise_cov, B, Y.device), dtype)
+    return _without_conflicts(measurement), batch, dtype
 
 
-# The names of the keyword-only arguments of `check_pilots`, which describe the whole uplink.
-LINK = options_of(check_pilots)
+# The names of the keyword-only arguments of `checked_measurement`, which describe the whole uplink.
+MEASUREMENT_ARGUMENTS = options_of(checked_measurement)
 
 
 def _is_per_setting(name: str, value: str | None) -> bool:
@@ -260,7 +262,7 @@ def _is_per_setting(name: str, value: str | None) -> bool:
     return value is not None
 
 
-def _with_schedule(pilots: Measurement, X: Tensor | None, W: Tensor | None) -> Measurement:
+def _with_schedule(measurement: Measurement, X: Tensor | None, W: Tensor | None) -> Measurement:
     """Add each setting's pilots X (n', K, M, K_P) or combiner W (n', K, R, B) to a measurement.
 
     If the pilots of all settings differ only by unitary matrices, those matrices are applied to Y
@@ -270,32 +272,32 @@ def _with_schedule(pilots: Measurement, X: Tensor | None, W: Tensor | None) -> M
     """
     if W is not None:
         # Make each combiner's rows orthonormal. The added axis broadcasts over the subcarriers.
-        Y, W = schedule.whitened(pilots.Y, W.unsqueeze(1))
-        pilots = replace(pilots, Y=Y)
+        Y, W = schedule.whitened(measurement.Y, W.unsqueeze(1))
+        measurement = replace(measurement, Y=Y)
         W = W.squeeze(1)
         if len(W) and not is_differentiated([W]) and (fixed := schedule.with_one_combiner(Y, W)):
             rotated_Y, fixed_combiner = fixed
-            pilots = replace(pilots, Y=rotated_Y, combiner=fixed_combiner)
+            measurement = replace(measurement, Y=rotated_Y, combiner=fixed_combiner)
             W = None
     may_be_fixed = X is not None and len(X) and not is_differentiated([X])
-    if may_be_fixed and X is not None and (fixed := schedule.with_one_x(pilots.Y, X)):
+    if may_be_fixed and X is not None and (fixed := schedule.with_one_x(measurement.Y, X)):
         rotated_Y, fixed_X = fixed
-        pilots = replace(pilots, Y=rotated_Y, X=fixed_X)
+        measurement = replace(measurement, Y=rotated_Y, X=fixed_X)
         X = None
     if X is None and W is None:
-        return pilots
+        return measurement
 
     given = zip(PER_SETTING_ARGUMENTS, (X, W), strict=True)
     arguments = tuple(name for name, matrices in given if matrices is not None)
-    K = pilots.Y.shape[2]
-    M, B = pilots.arrays.ms.size, pilots.arrays.bs.size
+    K = measurement.Y.shape[2]
+    M, B = measurement.arrays.ms.size, measurement.arrays.bs.size
     if X is None:
-        X = pilots.X.to(pilots.Y).unsqueeze(1).expand(-1, K, -1, -1)
+        X = measurement.X.to(measurement.Y).unsqueeze(1).expand(-1, K, -1, -1)
     if W is None:
-        W = torch.eye(B) if pilots.combiner is None else pilots.combiner
-        W = W.to(pilots.Y).expand(1, K, -1, -1)
+        W = torch.eye(B) if measurement.combiner is None else measurement.combiner
+        W = W.to(measurement.Y).expand(1, K, -1, -1)
     per_setting = schedule.Schedule(X, W, arguments=arguments)
-    return replace(pilots, X=devices.eye(M, X)[None], combiner=None, schedule=per_setting)
+    return replace(measurement, X=devices.eye(M, X)[None], combiner=None, schedule=per_setting)
 
 
 def _check_wiring(Theta: Tensor, theta_as: str | None, mutual_coupling: Any) -> Wiring:
@@ -356,31 +358,35 @@ def _check_station(H_bs: Any, Y: Tensor, has_band: bool) -> Tensor:
     return H_bs
 
 
-def _without_conflicts(pilots: Measurement) -> Measurement:
+def _without_conflicts(measurement: Measurement) -> Measurement:
     """Refuse the combinations of arguments in `_RULED_OUT_BY`, and return the measurement.
 
     If the given arguments rule out `near_field=True`, that option is set to False, so that no
     method tries curved wavefronts by itself.
     """
     is_asked = {
-        "drift": pilots.options.drift is not None,
-        "times": pilots.times is not None,
-        "near_field": pilots.options.near_field,
-        "irs_panels": len(pilots.arrays.irs.panels) > 1,
-        **{name: name in pilots.model_arguments for name in PER_SETTING_ARGUMENTS},
+        "drift": measurement.options.drift is not None,
+        "times": measurement.times is not None,
+        "near_field": measurement.options.near_field,
+        "irs_panels": len(measurement.arrays.irs.panels) > 1,
+        **{name: name in measurement.model_arguments for name in PER_SETTING_ARGUMENTS},
     }
     for option in filter(is_asked.get, is_asked):
         require(
-            not (names := conflicts(pilots, option)),
+            not (names := conflicts(measurement, option)),
             f"{'drift or y_as' if option == 'drift' else option} cannot be combined with "
             f"{' or '.join(names)}",
         )
-    return pilots.assuming(near_field=False) if conflicts(pilots, "near_field") else pilots
+    return (
+        measurement.assuming(near_field=False)
+        if conflicts(measurement, "near_field")
+        else measurement
+    )
 
 
-def conflicts(pilots: Measurement, option: str) -> list[str]:
+def conflicts(measurement: Measurement, option: str) -> list[str]:
     """Return the names of the arguments that the caller gave and that rule out `option`."""
-    return [name for name in pilots.model_arguments if name in _RULED_OUT_BY[option]]
+    return [name for name in measurement.model_arguments if name in _RULED_OUT_BY[option]]
 
 
 def _flat_or_shared(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:

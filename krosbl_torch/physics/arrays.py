@@ -124,7 +124,11 @@ class Arrays(NamedTuple):
         given = [n if shape is None else shape for n, shape in zip(sizes, shapes, strict=True)]
         arrays = Arrays.of(given[0], given[1], given[2], spacing)
         for name, array, size in zip(arrays._fields, arrays, sizes, strict=True):
-            given_as = f"{name}_shape {array.shape}" if array.is_lattice else argument(name, array)
+            given_as = (
+                f"{name}_shape {array.shape}"
+                if array.is_lattice
+                else layout_argument_name(name, array)
+            )
             require(
                 array.size == size,
                 f"{given_as} has {array.size} elements, but the data has {size}",
@@ -142,7 +146,7 @@ class Arrays(NamedTuple):
         ]
 
 
-def argument(name: str, array: Array) -> str:
+def layout_argument_name(name: str, array: Array) -> str:
     """Return the argument of `estimate_channel` that gave this array, for use in messages.
 
     The array must not be a lattice, and `name` is "irs", "ms" or "bs". The result is, for example,

@@ -24,27 +24,27 @@ _MIN_SETTINGS = 512
 _MIN_SETTINGS_PER_ELEMENT = 4
 
 
-def averaged(pilots: Measurement) -> tuple[Measurement, float]:
+def averaged(measurement: Measurement) -> tuple[Measurement, float]:
     """Return an equivalent measurement with K' < K settings, and the ratio K'/K.
 
     The new settings and the new Y are the same linear combinations of the old ones. They are scaled
     so that a direct path keeps its value, which multiplies the noise variance by K'/K.
 
-    `pilots.weights` must be None. The measurement is returned unchanged, with the ratio 1, if K is
-    already small. It is unchanged if the user moves (`times`) or there is a schedule, since the
-    settings then differ in more than Theta. It is also unchanged if a gradient is needed through
-    any of its tensors (`inputs`), since the combinations depend on Theta.
+    `measurement.weights` must be None. The measurement is returned unchanged, with the ratio 1, if
+    K is already small. It is unchanged if the user moves (`times`) or there is a schedule, since
+    the settings then differ in more than Theta. It is also unchanged if a gradient is needed
+    through any of its tensors (`inputs`), since the combinations depend on Theta.
     """
-    theta_rows, K = pilots.Theta.shape[1:]
+    theta_rows, K = measurement.Theta.shape[1:]
     new_K = max(_MIN_SETTINGS, _MIN_SETTINGS_PER_ELEMENT * theta_rows)
-    only_theta_varies = pilots.times is None and pilots.schedule is None
-    if new_K >= K or not only_theta_varies or is_differentiated(pilots.inputs):
-        return pilots, 1.0
+    only_theta_varies = measurement.times is None and measurement.schedule is None
+    if new_K >= K or not only_theta_varies or is_differentiated(measurement.inputs):
+        return measurement, 1.0
 
     # In the QR factorisation of [1, Thetaᵀ], the first columns of Q (K, K) span the signal. Q is
     # never formed: `geqrf` returns it as Householder reflectors, with R in their upper triangle,
     # and their scalar factors τ.
-    settings = kron.widen(pilots.Theta).mT
+    settings = kron.widen(measurement.Theta).mT
     ones = torch.ones_like(settings[..., :1])
     reflectors, tau = torch.geqrf(torch.cat([ones, settings], 2))
     # Qᴴ takes the all-ones vector to R[0, 0] = ±√K in the first entry, and zero elsewhere. The
@@ -65,9 +65,10 @@ def averaged(pilots: Measurement) -> tuple[Measurement, float]:
         return (scale * spread).to(values.dtype)
 
     noise_ratio = new_K / K
-    # `most_noise` (n,) is an upper bound on the noise variance. Either of the two may be None.
-    variances = pilots.noise_var, pilots.options.most_noise
-    noise_var, most_noise = trees.each(lambda variance: noise_ratio * variance, variances)
+    # `noise_upper_bound` (n,) is an upper bound on the noise variance. Either of the two may be
+    # None.
+    variances = measurement.noise_var, measurement.options.noise_upper_bound
+    noise_var, noise_upper_bound = trees.each(lambda variance: noise_ratio * variance, variances)
     # `projected` applies `project` to the settings of both Y and Theta.
-    compressed = replace(pilots.projected(project), noise_var=noise_var)
-    return compressed.assuming(most_noise=most_noise), noise_ratio
+    compressed = replace(measurement.projected(project), noise_var=noise_var)
+    return compressed.assuming(noise_upper_bound=noise_upper_bound), noise_ratio

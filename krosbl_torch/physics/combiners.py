@@ -53,33 +53,35 @@ def check_noise_cov(noise_cov: Any, B: int, device: torch.device) -> Tensor:
     return matrix
 
 
-def whitened(pilots: Measurement, noise_cov: Tensor, dtype: torch.dtype) -> Measurement:
+def whitened(measurement: Measurement, noise_cov: Tensor, dtype: torch.dtype) -> Measurement:
     """Whiten noise that has the covariance noise_var·noise_cov (B, B) at the antennas.
 
     The returned measurement has a new Y and new combiners, both of type `dtype`. A station without
     a combiner gets one. The combiners' rows have unit mean energy. The field `noise_scale` is set
     to the variance of the white noise in the new Y, divided by the caller's `noise_var`.
     """
-    Y, schedule = pilots.Y.to(dtype), pilots.schedule
+    Y, schedule = measurement.Y.to(dtype), measurement.schedule
     if schedule is not None:
         W = schedule.W.unsqueeze(1)  # (n', 1, K, R, B), to broadcast over the subcarriers
     else:
-        W = devices.eye(len(noise_cov), Y) if pilots.combiner is None else pilots.combiner
+        W = devices.eye(len(noise_cov), Y) if measurement.combiner is None else measurement.combiner
     if not W.numel():  # The batch is empty, and each observation would have its own combiners.
-        return pilots
+        return measurement
     mean_var = noise_cov.diagonal().real.mean()  # Dividing by this avoids overflow and underflow.
     # Both are multiplied by a matrix that leaves white noise of the variance mean_var·noise_var.
     Y, W = projections.whiten(Y, W, noise_cov / mean_var)
     rms_row_norm = kron.abs2(W).sum(-1).mean().sqrt()
     noise_scale = mean_var / rms_row_norm.double().square()
-    noise_var = None if pilots.noise_var is None else pilots.noise_var * noise_scale
-    pilots = replace(pilots, Y=Y / rms_row_norm, noise_var=noise_var, noise_scale=noise_scale)
+    noise_var = None if measurement.noise_var is None else measurement.noise_var * noise_scale
+    measurement = replace(
+        measurement, Y=Y / rms_row_norm, noise_var=noise_var, noise_scale=noise_scale
+    )
     if schedule is None:
-        return replace(pilots, combiner=W / rms_row_norm)
-    return replace(pilots, schedule=schedule._replace(W=W.squeeze(1) / rms_row_norm))
+        return replace(measurement, combiner=W / rms_row_norm)
+    return replace(measurement, schedule=schedule._replace(W=W.squeeze(1) / rms_row_norm))
 
 
-def signal_gain(pilots: Measurement, noise_var: Tensor) -> Tensor:
+def signal_gain(measurement: Measurement, noise_var: Tensor) -> Tensor:
     """Return the power gain (n,) of a fixed whitening combiner for the signal in Y.
 
     The gain is the signal energy at the outputs divided by the signal energy at the antennas. It is
@@ -88,11 +90,13 @@ def signal_gain(pilots: Measurement, noise_var: Tensor) -> Tensor:
     the energy of noise with the variance `noise_var` (n,). The gain is 1 without a fixed whitening
     combiner, and for an observation whose energy nowhere exceeds that bound.
     """
-    if pilots.combiner is None or pilots.noise_scale is None:  # Only `whitened` sets the scale.
+    if (
+        measurement.combiner is None or measurement.noise_scale is None
+    ):  # Only `whitened` sets the scale.
         return torch.ones_like(noise_var)
-    U, singular_values, _ = torch.linalg.svd(kron.widen(pilots.combiner), full_matrices=False)
+    U, singular_values, _ = torch.linalg.svd(kron.widen(measurement.combiner), full_matrices=False)
     # (n, R, F·K·K_P): the received signal along each left singular vector.
-    outputs = (U.mH @ kron.widen(pilots.Y)).movedim(3, 1).flatten(2)
+    outputs = (U.mH @ kron.widen(measurement.Y)).movedim(3, 1).flatten(2)
     samples = outputs.shape[2]
     noise_bound = (samples + _SIGNAL_DEVIATIONS * samples**0.5) * noise_var.unsqueeze(1)
     signal_energy = (kron.energy(outputs, 1) - noise_bound).clamp_min(0)

@@ -1,6 +1,7 @@
 """`Measurement`: the received signal Y, with all that is known of how it was measured.
 
-Every estimation method takes a `Measurement`, usually in a variable named `pilots`. Its model is
+Every estimation method takes a `Measurement`, usually in a variable named `measurement`. Its model
+is
 
     Y[f, k] = W_k · (H_direct + H_bs Θ_k H_ms) · X_k + noise
 
@@ -34,7 +35,7 @@ from torch import Tensor
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_memory
 from krosbl_torch.physics import link, projections
-from krosbl_torch.physics.arrays import Arrays, argument, phasor
+from krosbl_torch.physics.arrays import Arrays, layout_argument_name, phasor
 from krosbl_torch.physics.bases import AnyBasis, Bases, DelayBasis, Grid
 from krosbl_torch.physics.link import Links
 from krosbl_torch.physics.motion import before_pause
@@ -98,7 +99,9 @@ class Options(NamedTuple):
     # A rough guess of H_bs and of its main path, from which the networks start. It is a
     # `StationStart` of `models/paths/start.py`.
     station_start: Any = None
-    most_noise: Tensor | None = None  # (n,): `despreading.py`'s upper bound on the noise variance
+    noise_upper_bound: Tensor | None = (
+        None  # (n,): `despreading.py`'s upper bound on the noise variance
+    )
 
 
 @dataclass(frozen=True)
@@ -126,8 +129,8 @@ class Measurement:
     times: Tensor | None = None  # (n', K_I) in double precision: when each setting was sent
     sent: Tensor | None = None  # (n', L, K_I): the settings before any projection
     mixing: Tensor | None = None  # (n', K, K_I): the projections so far, as one matrix
-    # The caller's size of the groups (`group`) and scattering matrix (`coupling`), each None if not
-    # given. Both are already applied in Theta. Coupling makes Θ_k a full matrix, with G = L.
+    # The caller's size of the groups (`group_size`) and scattering matrix (`coupling`), each None
+    # if not given. Both are already applied in Theta. Coupling makes Θ_k a full matrix, with G = L.
     wiring: Wiring = Wiring()  # noqa: RUF009
     station: Tensor | None = None  # (n', F or 1, B, L): H_bs, if the caller knows it
     # Each setting's own pilots and combiner, with the batch axis n'. If there is a schedule, `X` is
@@ -188,7 +191,7 @@ class Measurement:
         return self.Y.shape[1], M * B, L
 
     @property
-    def group(self) -> int:
+    def group_size(self) -> int:
         """The size G of the settings' blocks."""
         return self.Theta.shape[1] // self.arrays.irs.size
 
@@ -205,7 +208,7 @@ class Measurement:
         replaced by fewer random combinations, which makes tests of the settings' rank cheap.
         """
         K = self.Theta.shape[2]
-        L, G = self.arrays.irs.size, self.group
+        L, G = self.arrays.irs.size, self.group_size
         rows_per_element = math.ceil(_SKETCH_ROWS_PER_SETTING * K / L)
         if rows_per_element >= G:
             return self.Theta
@@ -222,10 +225,12 @@ class Measurement:
         """
         arrays = zip(Arrays._fields, self.arrays, strict=True)
         # An array that is no lattice was given by an argument such as `irs_positions`.
-        given = [argument(name, array) for name, array in arrays if not array.is_lattice]
+        given = [
+            layout_argument_name(name, array) for name, array in arrays if not array.is_lattice
+        ]
         others = {
             "mutual_coupling": self.wiring.coupling is not None,
-            'theta_as="matrices"': self.wiring.group not in (None, 1),
+            'theta_as="matrices"': self.wiring.group_size not in (None, 1),
             "H_bs": self.station is not None,
         }
         given += [name for name, is_given in others.items() if is_given]
@@ -291,7 +296,7 @@ class Measurement:
     def reflected(self, estimate: Any) -> Tensor:
         """Return H_bs·Θ_k·H_ms (n, F, K, B, M) for a flat `ChannelEstimate`."""
         Theta = self.Theta.unsqueeze(1)
-        if self.group == 1:
+        if self.group_size == 1:
             return link.end_to_end(estimate.cascaded.to(self.Y), Theta, self.arrays.bs.size)
         return torch.stack([links.under(Theta) for links in estimate._summands]).sum(0).to(self.Y)
 
@@ -301,7 +306,7 @@ class Measurement:
         With G = 1, that is the cascaded channel (n, F, M·B, L). With G > 1, it is the channel
         (n, F, M·B, K') under the K' settings of `under_unseen`.
         """
-        if self.group == 1:
+        if self.group_size == 1:
             return estimate.cascaded
         return torch.stack([self.under_unseen(links) for links in estimate._summands]).sum(0)
 
@@ -318,16 +323,16 @@ class Measurement:
         copies = math.ceil(_MIN_UNSEEN_SETTINGS / K)
         generator = torch.Generator().manual_seed(0)
         D = phasor(2 * math.pi * torch.rand(copies, K, 1, L, generator=generator)).to(links.H_bs)
-        blocks = self.Theta.mT.unflatten(2, (-1, self.group, self.group))
+        blocks = self.Theta.mT.unflatten(2, (-1, self.group_size, self.group_size))
         theta_norm = kron.norm(self.Theta.flatten(1)).view(-1, 1, 1, 1)
         station, user = (D * H[:, :, None, None] for H in (links.H_bs, links.H_ms.mT))
-        user = user.unflatten(-1, (-1, self.group))
+        user = user.unflatten(-1, (-1, self.group_size))
         # c counts the copies of each setting, b the blocks, and i and j the elements of a block.
         reflected = torch.einsum("nkbij,nfckmbj->nfckmbi", blocks.to(user), user).flatten(-2)
         channels = (reflected @ station.mT).flatten(-2).flatten(2, 3).mT
         return math.sqrt(L / copies) * kron.divide(channels, theta_norm.to(channels.real))
 
-    def fitted(self, estimate: Any, latest: Tensor | None = None) -> Tensor:
+    def predicted_Y(self, estimate: Any, latest: Tensor | None = None) -> Tensor:
         """Return the noiseless Y that a flat `ChannelEstimate` predicts for this measurement.
 
         For a moving user, each setting gets the channel at its own time. `latest` (n', 1) is the
@@ -410,7 +415,7 @@ class Measurement:
         Its rows are those of H_bs·Θ_k for all k. A known H_bs is taken at the middle subcarrier. An
         unknown H_bs is replaced by a row of ones, which gives Thetaᵀ for G = 1.
         """
-        if self.station is None and self.group == 1:
+        if self.station is None and self.group_size == 1:
             return self.Theta.mT
         station = self.Theta.new_ones(1, 1, 1, self.arrays.irs.size)
         if self.station is not None:
@@ -493,7 +498,7 @@ class Measurement:
         """
         return tensor.unflatten(0, (-1, min(len(tensor), self.users)))
 
-    def most_in_group(self, values: Tensor) -> Tensor:
+    def max_in_group(self, values: Tensor) -> Tensor:
         """Give each user the largest of the values (n,) in the user's group."""
         return values.view(-1, self.users).amax(1).repeat_interleave(self.users)
 
@@ -521,13 +526,17 @@ class Measurement:
         weights = self.Y.new_ones((), dtype=torch.float64) if self.weights is None else self.weights
         return weights.expand(len(self), self.Y.shape[2])
 
+    def is_used(self) -> Tensor:
+        """Return a mask (n, K) of the settings that are not left out by a weight of zero."""
+        return self.each_weight() > 0
+
     def settings_before_pause(self) -> Tensor:
         """Return a mask (n, K_I) of the settings of nonzero weight that precede the last pause.
 
         A pause is a gap in `times` that is far longer than the usual gap between settings.
         """
         assert self.times is not None
-        is_used = self.each_weight() > 0
+        is_used = self.is_used()
         return before_pause(self.times.expand_as(is_used), is_used)
 
     def lost_settings(self) -> Tensor:
@@ -537,7 +546,7 @@ class Measurement:
         marked if its weight is already zero, or if the whole Y of its observation is zero.
         """
         observed = self.Y.any((1, 3, 4))
-        lost = ~observed & observed.any(1, keepdim=True) & (self.each_weight() > 0)
+        lost = ~observed & observed.any(1, keepdim=True) & self.is_used()
         if lost.any():  # Zeros can be a true reading if there is no noise, or every element is off.
             lost = lost & self.Theta.any(1)
             lost = lost if self.noise_var is None else lost & (self.noise_var > 0).unsqueeze(1)
@@ -552,14 +561,14 @@ class Measurement:
         return replace(self, weights=weights if self.weights is None else weights * self.weights)
 
     def with_some_held_out(self) -> Self:
-        """Give every eighth setting (`HELD_OUT`) a weight of zero, to validate a fit on those.
+        """Give every eighth setting a weight of zero, so that a fit can be validated on those.
 
         Only settings of nonzero weight are counted, backwards from the third-last. The last setting
         always stays, since a moving user's estimate refers to its time.
         """
-        is_used = self.each_weight() > 0
+        is_used = self.is_used()
         later_settings = is_used.sum(1, keepdim=True) - is_used.cumsum(1)
-        return self.without(later_settings % projections.HELD_OUT == 2)
+        return self.without(later_settings % projections.HELD_OUT_PERIOD == 2)
 
     def projected(self, project: projections.Projection) -> Self:
         """Replace the settings by linear combinations of them, in both Y and Theta.

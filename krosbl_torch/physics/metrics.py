@@ -69,7 +69,7 @@ def band_nmse(estimate: Tensor, truth: Tensor) -> Tensor:
     return nmse(estimate.flatten(1, -2), truth.flatten(1, -2))
 
 
-def nmse_by_stage(estimate: Any, truth: Simulation, pilots: Measurement) -> list[Tensor]:
+def nmse_by_stage(estimate: Any, truth: Simulation, measurement: Measurement) -> list[Tensor]:
     """Return the NMSE (n,) after each earlier layer of a network, and then that of its result.
 
     `estimate` is the network's `ChannelEstimate`, with one batch axis n and an axis F. It holds the
@@ -77,15 +77,15 @@ def nmse_by_stage(estimate: Any, truth: Simulation, pilots: Measurement) -> list
 
     With groups of elements or coupling (G > 1), no cascaded channel describes the surface. The
     end-to-end channels are then compared, under random settings that were not sent
-    (`under_unseen`). `pilots.compared` gives the final estimate in the same form as the earlier
-    ones.
+    (`under_unseen`). `measurement.compared` gives the final estimate in the same form as the
+    earlier ones.
     """
-    if pilots.group == 1:
+    if measurement.group_size == 1:
         earlier, true = estimate._layers, truth.cascaded
     else:
-        earlier = [pilots.under_unseen(links) for links in estimate._layer_links]
-        true = pilots.under_unseen(true_links(truth))
-    return [band_nmse(found, true) for found in (*earlier, pilots.compared(estimate))]
+        earlier = [measurement.under_unseen(links) for links in estimate._layer_links]
+        true = measurement.under_unseen(true_links(truth))
+    return [band_nmse(found, true) for found in (*earlier, measurement.compared(estimate))]
 
 
 def true_links(truth: Simulation) -> Links:

@@ -43,7 +43,7 @@ def before_pause(times: Tensor, is_used: Tensor) -> Tensor:
     return is_used & (times < last_burst_start)
 
 
-def turns(lags: Tensor, shifts: Tensor, like: Tensor) -> Tensor:
+def doppler_phasors(lags: Tensor, shifts: Tensor, like: Tensor) -> Tensor:
     """Return the Doppler phase factors exp(j·lag·shift), (..., T, V).
 
     `lags` is (..., T), and `shifts` is (..., V).
@@ -54,8 +54,8 @@ def turns(lags: Tensor, shifts: Tensor, like: Tensor) -> Tensor:
 def variance_at(waves: Tensor, errors: Tensor) -> Tensor:
     """Return the error variance w·errors·wᴴ, (..., T), of a sum of components at each of T lags.
 
-    w is a row of `waves` (..., T, V), as `turns` returns them. `errors` (..., V, V) is the
-    covariance of the components' errors.
+    w is a row of `waves` (..., T, V), as `doppler_phasors` returns them. `errors` (..., V, V) is
+    the covariance of the components' errors.
     """
     return ((waves @ errors) * waves.conj()).real.sum(-1).clamp_min(0)
 
@@ -104,7 +104,7 @@ class Motion:
         extrapolating. The result is limited to the range from latest/4 to 1. That lower limit and
         the penalty's fourth power are empirical.
         """
-        waves = turns(torch.stack([lag, 0 * lag], 1), self.shifts, self.errors)
+        waves = doppler_phasors(torch.stack([lag, 0 * lag], 1), self.shifts, self.errors)
         variance_at_lag, variance_at_zero = variance_at(waves, self.errors).unbind(1)
 
         # The phase error from a wrong shift grows with the time from the middle of the measurement.
@@ -123,4 +123,6 @@ class Motion:
 
     def _user_at(self, lags: Tensor) -> Tensor:
         """Return H_msᵀ (n, T, F, M, L) at lags (n or 1, T)."""
-        return torch.einsum("ntv,nvfml->ntfml", turns(lags, self.shifts, self.user), self.user)
+        return torch.einsum(
+            "ntv,nvfml->ntfml", doppler_phasors(lags, self.shifts, self.user), self.user
+        )

@@ -19,27 +19,29 @@ _MIN_SAMPLES = 24
 _EDGE_MARGIN = 0.5
 
 
-def noise_bound(pilots: Measurement) -> Tensor:
+def noise_bound(measurement: Measurement) -> Tensor:
     """Return the given noise variance (n,), or else a rough upper bound, in double precision."""
-    if pilots.noise_var is not None:
-        return pilots.noise_var
-    Y = kron.widen(pilots.Y)
-    L, K_I = pilots.Theta.shape[1:]
+    if measurement.noise_var is not None:
+        return measurement.noise_var
+    Y = kron.widen(measurement.Y)
+    L, K_I = measurement.Theta.shape[1:]
     estimates = [bound_from_ranks(Y)]
-    if pilots.schedule is not None:
+    if measurement.schedule is not None:
         # The other estimates need the same X and combiner in all settings. The factor corrects for
-        # the dimensions that were projected out of Y: only `pilots.samples` (n,) hold noise.
-        return estimates[0] * Y[0].numel() / pilots.samples
-    if pilots.options.most_noise is not None:  # a bound from the part of Y orthogonal to X
-        estimates.append(pilots.options.most_noise)
-    if is_identified(pilots):
-        estimates.append(_from_rank_one_residuals(Y, kron.widen(pilots.Theta)))
+        # the dimensions that were projected out of Y: only `measurement.samples` (n,) hold noise.
+        return estimates[0] * Y[0].numel() / measurement.samples
+    if (
+        measurement.options.noise_upper_bound is not None
+    ):  # a bound from the part of Y orthogonal to X
+        estimates.append(measurement.options.noise_upper_bound)
+    if is_identified(measurement):
+        estimates.append(_from_rank_one_residuals(Y, kron.widen(measurement.Theta)))
     entries_per_setting = Y[0, :, 0].numel()
     if (K_I - L) * entries_per_setting >= _MIN_SAMPLES:
         # The signal lies in the column space of Thetaᵀ, so the other K_I − L dimensions are noise.
         # With groups of elements, L stands for all L·G rows of Theta. Symmetric blocks make some of
         # those rows equal. QR has no derivative then, so Theta is detached.
-        Theta = pilots.Theta if pilots.group == 1 else pilots.Theta.detach()
+        Theta = measurement.Theta if measurement.group_size == 1 else measurement.Theta.detach()
         basis = torch.linalg.qr(kron.widen(Theta).mT).Q
         received = by_setting(Y)  # (n, K_I, F·R·K_P)
         residual = received - basis @ (basis.mH @ received)
@@ -59,15 +61,15 @@ def bound_from_ranks(Y: Tensor) -> Tensor:
     return torch.stack(estimates).amin(0)
 
 
-def pooled_snr(pilots: Measurement, noise_var: Tensor) -> Tensor:
+def pooled_snr(measurement: Measurement, noise_var: Tensor) -> Tensor:
     """Return the signal energy of the whole Y divided by the noise variance, (n,).
 
     The signal energy is the energy of Y minus that expected of the noise. The mean over the
     settings is removed first, since a direct path carries no information on the surface.
     The upper limit only keeps the result finite if the noise variance is zero.
     """
-    Y = kron.widen(pilots.Y.detach())
-    K_I = pilots.Theta.shape[2]
+    Y = kron.widen(measurement.Y.detach())
+    K_I = measurement.Theta.shape[2]
     noise_samples = Y.shape[1:].numel()
     if K_I > 1:
         Y = Y - Y.mean(-3, keepdim=True)
@@ -75,19 +77,19 @@ def pooled_snr(pilots: Measurement, noise_var: Tensor) -> Tensor:
     return (kron.divide(kron.energy(Y), noise_var.detach().double()) - noise_samples).clamp(0, 1e30)
 
 
-def is_identified(pilots: Measurement) -> bool:
+def is_identified(measurement: Measurement) -> bool:
     """Tell whether `noise_bound` gives the noise variance itself, and not only an upper bound.
 
     That holds, for any number of paths, if the variance was given or if `_from_rank_one_residuals`
     applies.
     """
-    L, K_I = pilots.Theta.shape[1:]
-    R, K_P = pilots.Y.shape[3:]
-    is_kronecker = pilots.group == 1 and pilots.schedule is None
-    return pilots.noise_var is not None or (is_kronecker and K_I >= L and min(R, K_P) > 1)
+    L, K_I = measurement.Theta.shape[1:]
+    R, K_P = measurement.Y.shape[3:]
+    is_kronecker = measurement.group_size == 1 and measurement.schedule is None
+    return measurement.noise_var is not None or (is_kronecker and K_I >= L and min(R, K_P) > 1)
 
 
-def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
+def is_ambiguous(measurement: Measurement, direct: bool) -> bool:
     """Tell whether noise cannot be told from signal, since some channel fits any Y exactly.
 
     Such a channel has diffuse scattering, with free values at all elements. The fit is exact if Y
@@ -95,11 +97,11 @@ def is_ambiguous(pilots: Measurement, direct: bool) -> bool:
     which uses up one setting, the first condition is K_I = L + 1. The result is False for groups of
     elements, a known H_bs or a schedule.
     """
-    L, K_I = pilots.Theta.shape[1:]
-    M, K_P = pilots.X.shape[1:]
-    is_square = pilots.group == 1 and pilots.station is None and K_I - direct == L
-    is_square = is_square and pilots.schedule is None
-    return is_square and K_P <= M and not is_identified(pilots)
+    L, K_I = measurement.Theta.shape[1:]
+    M, K_P = measurement.X.shape[1:]
+    is_square = measurement.group_size == 1 and measurement.station is None and K_I - direct == L
+    is_square = is_square and measurement.schedule is None
+    return is_square and K_P <= M and not is_identified(measurement)
 
 
 def _from_small_eigenvalues(Y: Tensor) -> Tensor:

@@ -22,8 +22,10 @@ Projection = Callable[[Tensor], Tensor]
 
 # A combination of settings with less than this fraction of the mean power counts as zero. The
 # rounding errors of single precision are far below it, and any receiver's noise is above it.
-ABSENT = 1e-10
-HELD_OUT = 8  # One setting in this many is held out to validate a fit. The value is empirical.
+NEGLIGIBLE_POWER = 1e-10
+HELD_OUT_PERIOD = (
+    8  # One setting in this many is held out to validate a fit. The value is empirical.
+)
 _MAX_ROWS = 64  # Tests of rank use at most this empirical number of the rows of Y.
 # The all-ones vector counts as lying in the row space of Theta if that space holds this fraction of
 # its energy. The value is empirical.
@@ -81,14 +83,14 @@ def setting_scales(weights: Tensor) -> Tensor:
 def held_out(settings: int, like: Tensor) -> list[Tensor]:
     """Return the rows of a unitary matrix (K, K) in two parts: for validation, and for fitting.
 
-    Each row is a combination of the K = `settings` settings, and one row in `HELD_OUT` is for
-    validation. The matrix is a chirp, so each row combines all settings equally. Holding out single
-    settings would not do: if Theta is, for example, a DFT matrix, each setting is alone in
+    Each row is a combination of the K = `settings` settings, and one row in `HELD_OUT_PERIOD` is
+    for validation. The matrix is a chirp, so each row combines all settings equally. Holding out
+    single settings would not do: if Theta is, for example, a DFT matrix, each setting is alone in
     measuring some direction, so no fit to the others could predict it.
     """
     steps = torch.arange(settings, dtype=torch.float64, device=like.device)
     chirp = phasor(math.pi * (steps.unsqueeze(1) - steps).square() / settings) / settings**0.5
-    return list(chirp.to(like).tensor_split([max(1, settings // HELD_OUT)]))
+    return list(chirp.to(like).tensor_split([max(1, settings // HELD_OUT_PERIOD)]))
 
 
 @torch.no_grad()
@@ -102,15 +104,17 @@ def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
     K = Theta.shape[2]
     unit_Theta = _at_unit_scale(Theta)
     gram = smaller_gram(unit_Theta)
-    # The Cholesky factorisation succeeds only if all eigenvalues exceed `ABSENT`.
-    factorisation = torch.linalg.cholesky_ex(gram - ABSENT * devices.eye(gram.shape[1], gram))
+    # The Cholesky factorisation succeeds only if all eigenvalues exceed `NEGLIGIBLE_POWER`.
+    factorisation = torch.linalg.cholesky_ex(
+        gram - NEGLIGIBLE_POWER * devices.eye(gram.shape[1], gram)
+    )
     has_full_rank = factorisation.info == 0
     if has_full_rank.all():
         return torch.full((len(Y),), K, device=Y.device)
     stacked = _strongest_rows(Y, unit_Theta)
     rows_of_Y = stacked[:, : -unit_Theta.shape[1]]
     received_rank, sent_rank, joint_rank = (
-        (torch.linalg.eigvalsh(matrix) > ABSENT).sum(1)
+        (torch.linalg.eigvalsh(matrix) > NEGLIGIBLE_POWER).sum(1)
         for matrix in (smaller_gram(rows_of_Y), gram, smaller_gram(stacked))
     )
     # If the ranks add up, each tested row of Y is independent of Theta. The count is then limited
@@ -121,11 +125,11 @@ def settings_rank(Y: Tensor, Theta: Tensor) -> Tensor:
 
 def is_centred(Y: Tensor, Theta: Tensor) -> Tensor:
     """Return a mask (n,) of the observations whose Y and Theta have zero mean over the settings."""
-    theta_is_centred = kron.energy(_at_unit_scale(Theta).mean(2)) < ABSENT
+    theta_is_centred = kron.energy(_at_unit_scale(Theta).mean(2)) < NEGLIGIBLE_POWER
     if Theta.shape[2] == 1 or not theta_is_centred.any():
         return theta_is_centred.new_zeros(len(Y))
     received = kron.normalised(kron.widen(by_setting(Y)), 2, Y.shape[2])[0]
-    return theta_is_centred & (kron.energy(received.mean(1)) < ABSENT)
+    return theta_is_centred & (kron.energy(received.mean(1)) < NEGLIGIBLE_POWER)
 
 
 def principal(Y: Tensor, Theta: Tensor, rank: int) -> Projection:
@@ -147,7 +151,7 @@ def observed_combinations(Theta: Tensor) -> tuple[Tensor, Tensor]:
     """
     sensing = kron.normalised(kron.widen(Theta.detach()).mT, 2)[0]
     eigenvalues, vectors = torch.linalg.eigh(smaller_gram(sensing))
-    is_nonzero = eigenvalues > ABSENT / eigenvalues.shape[1]
+    is_nonzero = eigenvalues > NEGLIGIBLE_POWER / eigenvalues.shape[1]
     if sensing.shape[1] >= sensing.shape[2]:
         # These are right singular vectors, so convert them to left ones.
         vectors = kron.unit((sensing @ vectors).mT).mT

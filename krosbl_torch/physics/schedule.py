@@ -12,7 +12,7 @@ from torch import Tensor
 
 from krosbl_torch.core import devices, kron
 from krosbl_torch.core.errors import KroSBLError, require_memory
-from krosbl_torch.physics.projections import ABSENT
+from krosbl_torch.physics.projections import NEGLIGIBLE_POWER
 
 PER_SETTING = "per_setting"  # the value of `x_as` and `combiner_as` for such pilots and combiners
 # The two arguments as messages spell them. `Schedule.arguments` lists those that apply.
@@ -106,8 +106,8 @@ class Schedule(NamedTuple):
         eigenvalues, eigenvectors = torch.linalg.eigh((matrix.mH @ matrix).detach())
         eigenvalues = eigenvalues[..., -self.direct_unknowns :]  # the D largest
         eigenvectors = eigenvectors[..., -self.direct_unknowns :]
-        # An eigenvalue below `ABSENT` (1e-10) times the largest counts as zero.
-        is_nonzero = eigenvalues > ABSENT * eigenvalues[..., -1:]
+        # An eigenvalue below `NEGLIGIBLE_POWER` (1e-10) times the largest counts as zero.
+        is_nonzero = eigenvalues > NEGLIGIBLE_POWER * eigenvalues[..., -1:]
         preimage = eigenvectors * (is_nonzero * eigenvalues.where(is_nonzero, 1).rsqrt()).unsqueeze(
             -2
         )
@@ -139,7 +139,7 @@ def whitened(Y: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
     lower, failed = torch.linalg.cholesky_ex(W_double @ W_double.mH)
     # A pivot is the distance of a row from the span of the rows before it.
     smallest_pivot = lower.diagonal(dim1=-2, dim2=-1).real.amin(-1)
-    if (is_dependent := (failed > 0) | (smallest_pivot < ABSENT**0.5)).any():
+    if (is_dependent := (failed > 0) | (smallest_pivot < NEGLIGIBLE_POWER**0.5)).any():
         raise KroSBLError(
             f"the combiner of setting {int(is_dependent.nonzero()[0, -1])} (counted from 0) has a "
             "row that is zero or a combination of its other rows: leave out that chain or setting"

@@ -27,7 +27,7 @@ class Diagonal(NamedTuple):
         return self.coefficients.shape[-2], self.coefficients.shape[-1]
 
     @property
-    def group(self) -> int:
+    def group_size(self) -> int:
         """The number of elements that are wired together."""
         return 1
 
@@ -82,17 +82,17 @@ class Blocks(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers K of settings and L of elements."""
-        return self.from_user.shape[-2], self.from_user.shape[-4] * self.group
+        return self.from_user.shape[-2], self.from_user.shape[-4] * self.group_size
 
     @property
-    def group(self) -> int:
+    def group_size(self) -> int:
         """The number G of elements that are wired together."""
         return self.from_user.shape[-1]
 
     def rows(self, other_link: Tensor, side: int) -> Tensor:
         """Return the rows (..., E, K, L) of H_bs·Θ_k for USER, or of (Θ_k·H_ms)ᵀ for STATION."""
         blocks = self.from_station if side == USER else self.from_user
-        by_block = other_link.unflatten(-1, (-1, self.group))
+        by_block = other_link.unflatten(-1, (-1, self.group_size))
         rows = torch.einsum("...ebi,...bikj->...ekbj", by_block, blocks.to(by_block.dtype))
         return rows.flatten(-2)
 

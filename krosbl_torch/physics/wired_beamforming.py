@@ -73,9 +73,9 @@ def best_wired_setting(
     modulus, and with `bits` their phases are multiples of 2π/2^bits. Blocks are unitary and
     symmetric. The result is the best local maximum that was found.
 
-    `wiring.group` is G, or None for single elements. `wiring.coupling` is S, or None.
+    `wiring.group_size` is G, or None for single elements. `wiring.coupling` is S, or None.
     """
-    G = wiring.group or 1
+    G = wiring.group_size or 1
     beamforming.levels_of(bits)  # This raises an error if `bits` is invalid.
     require(
         G == 1 or bits is None,
@@ -84,7 +84,7 @@ def best_wired_setting(
     )
     H_bs, H_ms = (torch.stack(terms, 2) for terms in zip(*summands, strict=True))
     count, F, T, B, L = H_bs.shape
-    shape = (count, L) if wiring.group is None else (count, L, G)
+    shape = (count, L) if wiring.group_size is None else (count, L, G)
     dtype = H_bs.dtype.to_complex()
     if not count:
         return H_bs.new_zeros(shape, dtype=dtype)

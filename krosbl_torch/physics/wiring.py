@@ -28,13 +28,15 @@ class Wiring:
     With the scattering matrix S between the elements, Θ = (I − Φ·S)⁻¹·Φ, which is a full matrix.
     """
 
-    group: int | None = None  # G if a setting is given as blocks (L, G), and None if it is (L,)
+    group_size: int | None = (
+        None  # G if a setting is given as blocks (L, G), and None if it is (L,)
+    )
     coupling: Tensor | None = None  # S (L, L): the elements' scattering parameters
 
     @property
     def is_diagonal(self) -> bool:
         """Whether Θ is diagonal, so that the cascaded channel alone describes the link."""
-        return self.coupling is None and self.group in (None, 1)
+        return self.coupling is None and self.group_size in (None, 1)
 
     def entries(self, loads: Tensor) -> Tensor:
         """Return the entries (..., L·G', K) of K matrices Θ, for loads (..., L, [G,] K).
@@ -43,8 +45,8 @@ class Wiring:
         of Θ_k, and in column g of that row's block. The loads' axes (L, G) are read the same way.
         """
         if self.coupling is None:
-            return loads if self.group is None else loads.flatten(-3, -2)
-        blocks = loads.unsqueeze(-2) if self.group is None else loads
+            return loads if self.group_size is None else loads.flatten(-3, -2)
+        blocks = loads.unsqueeze(-2) if self.group_size is None else loads
         *batch, L, G, K = blocks.shape
         dtype = torch.promote_types(blocks.dtype, self.coupling.dtype)
         count = math.prod(batch) * K

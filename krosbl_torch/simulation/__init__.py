@@ -23,8 +23,9 @@ The axes are:
 - D: the direction cosines that give one direction at an array, one for each of its dimensions.
 - An axis in square brackets, as in (n, [F,] B, L), is present only where it applies.
 
-A moving user follows a straight line. Its `way` (n, T) is its position on that line in each frame,
-in wavelengths, with 0 in the last frame. Its `walk` (n, T, [F,] L, M) is its H_ms in each frame.
+A moving user follows a straight line. Its `trajectory` (n, T) is its position on that line in each
+frame, in wavelengths, with 0 in the last frame. Its `walk` (n, T, [F,] L, M) is its H_ms in each
+frame.
 
 A key is a keyword argument of `simulate`, and has the same name in a config. Besides the sizes
 (`K_I`, `K_P`, `irs_shape`, `ms_shape` and `bs_shape`), the main keys are:

@@ -160,11 +160,11 @@ class SalehValenzuela(Propagation):
         return self.angles in RANK_ONE and uniform_arrays and not (self.wideband or self.near_field)
 
     def draw(
-        self, count: int, generator: Generator, first: int = 0, way: Tensor | None = None
+        self, count: int, generator: Generator, first: int = 0, trajectory: Tensor | None = None
     ) -> Channels:
         """Draw `count` channels, which are independent except that each group shares its H_bs.
 
-        `way` (n, T) is each user's position in each frame, in wavelengths along a straight
+        `trajectory` (n, T) is each user's position in each frame, in wavelengths along a straight
         line, and is 0 in the last frame. It is None if the users stand still. `first` is not used
         here, and exists because all sources share this signature.
         """
@@ -176,14 +176,14 @@ class SalehValenzuela(Propagation):
         to_bs = trees.take(to_bs, slice(None, None, self.users))
         # `matrix` takes the (receiver, sender) of a link, and the index of the surface in that
         # pair.
-        H_ms = self.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"), way)
+        H_ms = self.matrix(from_ms, (irs, ms), 0, fork(generator, "ms"), trajectory)
         H_bs = self.matrix(to_bs, (bs, irs), 1, fork(generator, "bs"))
         if self.angles in ("rayleigh", "rician"):
             # So far each matrix holds only the line of sight. `rician` adds the Gaussian fading.
-            H_ms = self.rician(H_ms, from_ms, generator, way)
+            H_ms = self.rician(H_ms, from_ms, generator, trajectory)
             H_bs = self.rician(H_bs, to_bs, generator)
         group = torch.arange(count) // self.users  # the index of each user's H_bs
-        if way is not None:  # H_ms then has an axis of T frames after n.
+        if trajectory is not None:  # H_ms then has an axis of T frames after n.
             return Channels(H_bs[group], H_ms[:, -1], walk=H_ms)
         if not self.has_rays:
             return Channels(H_bs[group], H_ms)
@@ -299,11 +299,13 @@ class ChannelSet:
             f"users={self.users} needs channels that all share one H_bs, and these differ",
         )
 
-    def draw(self, count: int, generator: Generator, first: int = 0, way: Any = None) -> Channels:
+    def draw(
+        self, count: int, generator: Generator, first: int = 0, trajectory: Any = None
+    ) -> Channels:
         """Return `count` channels from index `first` on, at unit power.
 
-        After the end of the set, its first channel follows. `generator` and `way` are not used, and
-        exist because all sources share this signature.
+        After the end of the set, its first channel follows. `generator` and `trajectory` are not
+        used, and exist because all sources share this signature.
         """
         indices = torch.arange(first, first + count) % len(self.H_bs)
         return trees.take(

@@ -71,7 +71,7 @@ class Faults:
         return any(value for name, value in vars(self).items() if name not in _ELEMENT_FAULT_LIMITS)
 
     @property
-    def hide_a_factor(self) -> bool:
+    def leaves_factor_unknown(self) -> bool:
         """Whether these faults leave the channel known only up to a factor on each subcarrier.
 
         An unknown gain of the radio, a common error of the states or a missing phase cannot be

@@ -5,8 +5,8 @@ receiver's and the sender's arrays. Directions are given as direction cosines, o
 array's D dimensions. P counts the paths, which form C clusters of R rays each. `__init__.py`
 defines the other axes.
 
-A moving sender follows a straight line. Its `way` (n, T) holds its signed distances along that
-line, in wavelengths, from where it is in the last frame.
+A moving sender follows a straight line. Its `trajectory` (n, T) holds its signed distances along
+that line, in wavelengths, from where it is in the last frame.
 """
 
 import math
@@ -78,7 +78,7 @@ class Propagation:
         arrays: Sequence[Array],
         surface_index: int | None,
         generator: Generator,
-        way: Tensor | None = None,
+        trajectory: Tensor | None = None,
     ) -> Tensor:
         """Sum the paths into the link's matrix (n, [T,] [F,] receiver's size, sender's size).
 
@@ -111,9 +111,9 @@ class Propagation:
             responses.append(wavefronts(arrays[index], cosines, frequency_ratios, ranges))
         arriving, leaving = responses  # (n, F or 1, array's size, P) each
 
-        if way is not None:
+        if trajectory is not None:
             shifts = _doppler_shifts(paths, fork(generator, "motion"))
-            doppler = phasor(2 * math.pi * way.unsqueeze(2) * shifts.unsqueeze(1))
+            doppler = phasor(2 * math.pi * trajectory.unsqueeze(2) * shifts.unsqueeze(1))
             # The index a counts the receiver's elements, and b the sender's.
             H = torch.einsum("nfp,ntp,nfbp,nfap->ntfab", gains, doppler, leaving, arriving)
         elif leaving.shape[3] == 1:  # All paths leave in one direction, so H has rank one.
@@ -123,21 +123,21 @@ class Propagation:
         return H if self.wideband else H.squeeze(-3)
 
     def rician(
-        self, H: Tensor, sight: LinkPaths, generator: Generator, way: Tensor | None = None
+        self, H: Tensor, sight: LinkPaths, generator: Generator, trajectory: Tensor | None = None
     ) -> Tensor:
         """Add Rayleigh fading to a line of sight, and scale the sum to unit mean power.
 
         H (n, [T,] [F,] rows, columns) is the `matrix` of the paths `sight`. The fading has unit
-        power, so the power of those paths is the Rician K-factor. With a `way` (n, T), the fading
-        changes as the sender moves.
+        power, so the power of those paths is the Rician K-factor. With a `trajectory` (n, T), the
+        fading changes as the sender moves.
         """
         tap_count = RAYLEIGH_TAPS if self.wideband else 1
         taps = normal(generator, len(H), tap_count, *H.shape[-2:], is_complex=True)
         # Either branch inserts an axis of frames: (n, T or 1, taps, rows, columns).
-        if way is None:
+        if trajectory is None:
             taps = taps.unsqueeze(1)
         else:
-            taps = _clarke_fading(taps, way, fork(generator, "motion"))
+            taps = _clarke_fading(taps, trajectory, fork(generator, "motion"))
         if self.wideband:
             delays = self.delay_spread * exponential(generator, len(H), RAYLEIGH_TAPS)
             responses = self._frequency_responses(delays).unsqueeze(1)
@@ -178,20 +178,20 @@ def _doppler_shifts(paths: LinkPaths, generator: Generator) -> Tensor:
     return (directions * heading).sum(2)
 
 
-def _clarke_fading(last: Tensor, way: Tensor, generator: Generator) -> Tensor:
-    """Draw Rayleigh fading (n, T, ...) along a `way` (n, T), given its `last` values (n, ...).
+def _clarke_fading(last: Tensor, trajectory: Tensor, generator: Generator) -> Tensor:
+    """Draw Rayleigh fading (n, T, ...) along a `trajectory` (n, T), given its `last` values (n, ...).
 
     As in Clarke's model, positions that are d wavelengths apart have the correlation J0(2πd). With
     that correlation matrix C and its last column c, the values are Gaussian with the conditional
     mean c·last and the conditional covariance C − c·cᵀ.
     """
-    distances = (way.unsqueeze(2) - way.unsqueeze(1)).abs()
+    distances = (trajectory.unsqueeze(2) - trajectory.unsqueeze(1)).abs()
     correlation = torch.special.bessel_j0(2 * math.pi * distances)
     with_last = correlation[..., -1:]  # c
     values, vectors = torch.linalg.eigh(correlation - with_last * with_last.mT)
     # This is the symmetric square root (n, T, T) of the conditional covariance.
     root = (vectors * values.clamp_min(0).sqrt().unsqueeze(1) @ vectors.mT).to(last)
-    deviation = root @ normal(generator, *way.shape, last[0].numel(), is_complex=True)
+    deviation = root @ normal(generator, *trajectory.shape, last[0].numel(), is_complex=True)
     mean = with_last * last.flatten(1).unsqueeze(1)
     return (mean + deviation).unflatten(2, last.shape[1:])
 

@@ -26,7 +26,7 @@ from krosbl_torch.core import kron, trees
 from krosbl_torch.core.errors import require, require_choice, require_count, require_range
 from krosbl_torch.core.streams import fork, normal, seeded, uniform
 from krosbl_torch.physics import link
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.physics.arrays import Arrays, Shape, Spacing, one_or_each, phasor
 from krosbl_torch.physics.link import Links, Simulation, mean_power
 from krosbl_torch.physics.measurement import Measurement
@@ -332,14 +332,14 @@ class Scenario:
         """Draw `count` channels, with pilots and noise. A file is read from channel `first`."""
         L, _, B = (array.size for array in self.arrays)
         effects = fork(generator, "effects")
-        way, times = None, None
+        trajectory, times = None, None
         if self.frames > 1:
             speeds = uniform(fork(effects, "speed"), count, 1, within=one_or_each(self.speed, 2))
             # This is each user's position (n, frames) in wavelengths, with 0 in the last frame.
-            way = speeds * torch.arange(1 - self.frames, 1)
+            trajectory = speeds * torch.arange(1 - self.frames, 1)
             # The settings are spread evenly, and the last one is always in the last frame.
             times = (torch.arange(1, self.K_I + 1) * self.frames - 1) // self.K_I
-        channels = self.source.draw(count, generator, first, way)
+        channels = self.source.draw(count, generator, first, trajectory)
         channels = self._with_element_gains(channels, fork(effects, "elements"))
         if self.direct_db is not None:
             channels = self._with_direct(channels, self.direct_db, fork(effects, "direct"))
@@ -560,7 +560,7 @@ def simulate(
     return drawn._replace(Y=readings[y_as])
 
 
-def pilots_of(
+def measurement_of(
     simulation: Simulation, scenario: Scenario, known_noise: bool, **overrides: Any
 ) -> Measurement:
     """Return the measurement that a method is given, checked as `estimate_channel` checks it.
@@ -583,6 +583,6 @@ def pilots_of(
     keywords |= scenario.surface.schedule_keywords()
     tensors = Y, X, Theta, noise_var if known_noise else None
     # The spacing of 0.5 is not used, since `arrays` holds the true spacings.
-    pilots, *_ = check_pilots(*tensors, arrays, 0.5, **keywords | overrides)
+    measurement, *_ = checked_measurement(*tensors, arrays, 0.5, **keywords | overrides)
     # Users share only H_bs. If H_bs is known, estimating them jointly gains nothing.
-    return replace(pilots, users=users if pilots.station is None else 1)
+    return replace(measurement, users=users if measurement.station is None else 1)

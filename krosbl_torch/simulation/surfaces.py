@@ -27,7 +27,7 @@ from krosbl_torch.core.errors import (
     require_memory,
 )
 from krosbl_torch.core.streams import normal, uniform
-from krosbl_torch.physics.arrays import Array, Arrays, argument, phasor
+from krosbl_torch.physics.arrays import Array, Arrays, layout_argument_name, phasor
 from krosbl_torch.physics.layouts import Layout, shapes_or_layouts
 from krosbl_torch.physics.link import Links, receive
 from krosbl_torch.physics.schedule import PER_SETTING, PER_SETTING_ARGUMENTS
@@ -98,15 +98,15 @@ class Surface:
     @property
     def wiring_keys(self) -> list[str]:
         """The scenario's keys that make Θ non-diagonal on this surface."""
-        values = {"group_size": self.wiring.group, "mutual_coupling": self.wiring.coupling}
+        values = {"group_size": self.wiring.group_size, "mutual_coupling": self.wiring.coupling}
         return [key for key, value in values.items() if value is not None]
 
     @property
     def layout_keys(self) -> list[str]:
         """The keys of the scenario that put elements off a uniform lattice."""
         named = self.arrays._asdict().items()
-        # `argument` returns "irs_panels", or the array's name followed by "_positions".
-        return [argument(name, array) for name, array in named if not array.is_lattice]
+        # `layout_argument_name` returns "irs_panels", or the array's name followed by "_positions".
+        return [layout_argument_name(name, array) for name, array in named if not array.is_lattice]
 
     @property
     def keys(self) -> list[str]:
@@ -145,7 +145,7 @@ class Surface:
         # refuse loads of 0 and 1 because they look like control bits.
         diagonal_theta_as = None if self.wiring.coupling is None else "coefficients"
         keywords = {
-            "theta_as": diagonal_theta_as if self.wiring.group is None else MATRICES,
+            "theta_as": diagonal_theta_as if self.wiring.group_size is None else MATRICES,
             "mutual_coupling": self.wiring.coupling,
             "H_bs": H_bs if self.known_station else None,
         }
@@ -165,7 +165,7 @@ class Surface:
         for name, array in self.arrays._asdict().items():
             # An array without separate panels counts as its own only panel.
             descriptions = [_shape_or_positions(panel) for panel in array.panels]
-            key = f"{name}_shape" if array.is_lattice else argument(name, array)
+            key = f"{name}_shape" if array.is_lattice else layout_argument_name(name, array)
             keywords[key] = descriptions if len(descriptions) > 1 else descriptions[0]
             # An array that is given by positions needs no spacing, so it gets the default.
             spacings = (panel.spacing for panel in array.panels if panel.is_lattice)
@@ -180,7 +180,7 @@ class Surface:
         first channel's settings.
         """
         count, L, K_I = diagonal.shape
-        G = self.wiring.group
+        G = self.wiring.group_size
         if self.wiring.is_diagonal:
             return diagonal
         # Each row of Θ_k has G nonzero entries, or L under coupling.
@@ -194,7 +194,7 @@ class Surface:
 
     def random_loads(self, count: int, generator: Generator) -> Tensor:
         """Draw `count` lossless settings (L, [G,] count): random phases, or random blocks."""
-        L, G = self.arrays.irs.size, self.wiring.group
+        L, G = self.arrays.irs.size, self.wiring.group_size
         if G is None:
             return phasor(2 * math.pi * uniform(generator, L, count))
         return _blocks(generator, 1, L, G, count)[0]

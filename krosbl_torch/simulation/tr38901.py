@@ -80,12 +80,12 @@ class StandardLinks:
         return _sionna().__version__
 
     def draw(
-        self, count: int, generator: Generator, first: int = 0, way: Tensor | None = None
+        self, count: int, generator: Generator, first: int = 0, trajectory: Tensor | None = None
     ) -> Channels:
-        """Draw `count` channels: H_bs (n, B, L), H_ms (n, L, M), and with a `way` the walk.
+        """Draw `count` channels: H_bs (n, B, L), H_ms (n, L, M), and with a `trajectory` the walk.
 
-        The positions in each user's `way` (n, T) must be equally spaced. `first` is not used here,
-        and exists because all sources share this signature.
+        The positions in each user's `trajectory` (n, T) must be equally spaced. `first` is not used
+        here, and exists because all sources share this signature.
         """
         irs, ms, bs = self.arrays
         environment, has_line_of_sight = KINDS[self.kind]
@@ -103,11 +103,13 @@ class StandardLinks:
         user_arguments = [
             (environment, has_line_of_sight, irs, ms, "omni", seed) for seed in user_seeds
         ]
-        if way is None:
+        if trajectory is None:
             H_ms = torch.cat([_link(*arguments) for arguments in user_arguments])
             return Channels(torch.stack(H_bs), H_ms).normalised()
-        frames = way.shape[1]
-        steps = way[:, -2].abs().tolist()  # The last position is 0, so this is one frame's move.
+        frames = trajectory.shape[1]
+        steps = (
+            trajectory[:, -2].abs().tolist()
+        )  # The last position is 0, so this is one frame's move.
         walk_bytes = _BYTES_PER_ANTENNA_PAIR * irs.size * ms.size * frames
         require_memory(walk_bytes, "a walk", "use fewer frames")
         walks = [

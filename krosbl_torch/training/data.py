@@ -21,7 +21,7 @@ from krosbl_torch.estimation.candidates import SPECTRA
 from krosbl_torch.estimation.choice import next_settings
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.registry import shipped
-from krosbl_torch.simulation.scenario import Draw, Scenario, pilots_of, seeded
+from krosbl_torch.simulation.scenario import Draw, Scenario, measurement_of, seeded
 from krosbl_torch.training.accelerator import require_no_mps
 from krosbl_torch.training.schedule import epoch_batches
 
@@ -153,7 +153,9 @@ class ChannelDataModule(LightningDataModule):
         snr_db = low + (high - low) * uniform[1:]
         if chosen:
             require_count("chosen", chosen, 0, scenario.K_I - 1)
-            measurement = pilots_of(draw.at(snr_db), scenario, noise_is_known).to(torch.complex64)
+            measurement = measurement_of(draw.at(snr_db), scenario, noise_is_known).to(
+                torch.complex64
+            )
             is_chosen = torch.arange(scenario.K_I).flip(0).unsqueeze(0) < chosen  # (1, K_I)
             earlier = measurement.without(is_chosen)  # The last `chosen` settings get weight zero.
             # The package's pretrained spectrum layers choose the settings (n, L, chosen), with

@@ -30,7 +30,7 @@ from krosbl_torch.physics.link import Links, cascade, mean_power
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.simulation import survey
-from krosbl_torch.simulation.scenario import RANDOM_SETTINGS, Scenario, pilots_of
+from krosbl_torch.simulation.scenario import RANDOM_SETTINGS, Scenario, measurement_of
 from krosbl_torch.simulation.survey_radios import radio_keys
 from krosbl_torch.simulation.survey_surfaces import surface_keys
 
@@ -49,7 +49,9 @@ _USUAL_PAIRS = 40
 class Fitted(NamedTuple):
     """One scenario's measurements, its true channels, and each candidate's estimate."""
 
-    pilots: Measurement  # Y, X and Theta, with a direct path removed if the caller announced one
+    measurement: (
+        Measurement  # Y, X and Theta, with a direct path removed if the caller announced one
+    )
     truth: ChannelEstimate  # The true channel and its two links, with the leading axes (n, F).
     has_direct: Tensor  # (n,): whether there truly is a direct path
     has_low_snr: Tensor  # (n,): whether the SNR through the surface is below `LOW_SNR_DB`
@@ -115,18 +117,19 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
         snr_db = snr_db.lerp(snr_db[0], rng.choice((0.0, 0.85, 0.85)))
     simulation = draw.at(snr_db)
     noise_is_known = rng.random() < 0.25
-    pilots = pilots_of(simulation, scenario, noise_is_known, direct=stated_direct)
+    measurement = measurement_of(simulation, scenario, noise_is_known, direct=stated_direct)
     # `station` is H_bs if the caller knows it. Estimating users jointly then gains nothing.
-    pilots = replace(pilots, users=users if pilots.station is None else 1)
-    pilots = pilots.to(torch.complex128 if is_clean else torch.complex64)
+    measurement = replace(measurement, users=users if measurement.station is None else 1)
+    measurement = measurement.to(torch.complex128 if is_clean else torch.complex64)
     # The true H_bs and H_ms get the leading axes (n, F) of Y, even if F = 1.
-    links = Links(*(H.reshape(*pilots.Y.shape[:2], *H.shape[-2:]) for H in simulation.links))
+    links = Links(*(H.reshape(*measurement.Y.shape[:2], *H.shape[-2:]) for H in simulation.links))
     truth = ChannelEstimate(cascade(*links), None, links=links)
-    # `pilots.fitted(truth)` is the noiseless Y through the surface, without any direct path.
-    power = mean_power(pilots.fitted(truth)).flatten()
+    # `measurement.predicted_Y(truth)` is the noiseless Y through the surface, without any direct
+    # path.
+    power = mean_power(measurement.predicted_Y(truth)).flatten()
     has_low_snr = power < 10 ** (LOW_SNR_DB / 10) * simulation.noise_var
     # Some surfaces and radios need a first guess of H_bs. It is computed once for all candidates.
-    pilots = with_station_start(pilots.without_direct() if stated_direct else pilots)
+    measurement = with_station_start(measurement.without_direct() if stated_direct else measurement)
 
     estimates: dict[tuple[Kind, bool], ChannelEstimate] = {}
     # `named` lists the candidates of one default method. The path layers have several stages.
@@ -137,10 +140,10 @@ def fitted(index: int, seed: int, family: str | None = None) -> Fitted:
             start_kind = candidates.STARTS_FROM.get(candidate.kind)
             start = None if start_kind is None else estimates[start_kind, direct]
             with suppress(candidates.Declined):
-                estimate = candidate.run(pilots.assuming(start=start), direct)
+                estimate = candidate.run(measurement.assuming(start=start), direct)
                 estimates[candidate.kind, direct] = estimate
     has_direct = H_direct.flatten(1).any(1)
-    return Fitted(pilots, truth, has_direct, has_low_snr, estimates)
+    return Fitted(measurement, truth, has_direct, has_low_snr, estimates)
 
 
 @torch.no_grad()
@@ -149,20 +152,24 @@ def examples_of(scenario_fits: Fitted, generator: Generator) -> Examples:
 
     Two invented fits are added, so that the referee also learns to weight a user's own method.
     """
-    pilots, estimates = scenario_fits.pilots, scenario_fits.estimates
-    truth = pilots.compared(
+    measurement, estimates = scenario_fits.measurement, scenario_fits.estimates
+    truth = measurement.compared(
         scenario_fits.truth
     )  # the true channel, in the form that the NMSE compares
     # `Fits` computes the referee's features. Its `add` takes a name (unused here), the kind, the
     # hypothesis, a mask (n,) of the observations that the fit covers, and the estimate.
-    fits = Fits(pilots)
+    fits = Fits(measurement)
     all_rows = torch.ones_like(scenario_fits.has_direct)
     for (kind, direct), estimate in estimates.items():
         fits.add(
-            "", kind, direct, all_rows, replace(estimate, cascaded=estimate.cascaded.to(pilots.Y))
+            "",
+            kind,
+            direct,
+            all_rows,
+            replace(estimate, cascaded=estimate.cascaded.to(measurement.Y)),
         )
     # A user's method runs under each open hypothesis, and may well give the same answer under both.
-    is_open = pilots.options.direct is None
+    is_open = measurement.options.direct is None
     invented = _invented_fit(scenario_fits, False, generator)
     fits.add("", Kind.OTHER, False, all_rows, invented)
     if not is_open or uniform(generator, 1) < 0.5:
@@ -201,10 +208,10 @@ def _invented_fit(scenario_fits: Fitted, direct: bool, generator: Generator) -> 
     size, or a useless channel. Its predicted NMSE is nearly right, arbitrary, far too low, or
     missing.
     """
-    pilots, count = scenario_fits.pilots, len(scenario_fits.pilots)
+    measurement, count = scenario_fits.measurement, len(scenario_fits.measurement)
     # If the settings are not diagonal, a fit consists of the two links. The user's link H_ms is
     # then invented, and is paired with the true H_bs. Otherwise the cascaded channel is invented.
-    is_wired = pilots.group > 1  # `group` is the size of the settings' diagonal blocks.
+    is_wired = measurement.group_size > 1  # `group` is the size of the settings' diagonal blocks.
 
     def invented_part(estimate: ChannelEstimate) -> Tensor:
         """Return the H_ms or the cascaded channel (n, F, …) of an estimate, in double precision."""
@@ -247,7 +254,7 @@ def _invented_fit(scenario_fits: Fitted, direct: bool, generator: Generator) -> 
     )
     links = Links(scenario_fits.truth._summands[0].H_bs, invented) if is_wired else None
     cascaded = invented if links is None else cascade(*links)
-    estimate = ChannelEstimate(cascaded.to(pilots.Y), None, links=links)
+    estimate = ChannelEstimate(cascaded.to(measurement.Y), None, links=links)
     true_nmse = kron.energy(invented - truth) / kron.energy(truth)
     nearly_right = true_nmse * power_ratio(-4, 4)
     forecast = pick(

@@ -45,7 +45,7 @@ from krosbl_torch.physics.metrics import nmse_by_stage
 from krosbl_torch.result import ChannelEstimate
 from krosbl_torch.sbl.layer import KroSBLLayer
 from krosbl_torch.sbl.posterior import Posterior
-from krosbl_torch.simulation.scenario import Scenario, pilots_of
+from krosbl_torch.simulation.scenario import Scenario, measurement_of
 from krosbl_torch.training.accelerator import require_no_mps
 from krosbl_torch.training.board import Board, damping_by_layer, show_spectra
 from krosbl_torch.training.data import Batch
@@ -146,8 +146,8 @@ class UnfoldingModule(LightningModule):
     def forward(self, batch: Batch) -> Tensor:
         """Return the estimate of the batch's cascaded channels (n, M·B, L)."""
         estimate, _ = self._estimate(batch)
-        # `narrowed` removes the axis of subcarriers, unless the data has a band.
-        return pipeline.narrowed(estimate).cascaded
+        # `without_band_axis` removes the axis of subcarriers, unless the data has a band.
+        return pipeline.without_band_axis(estimate).cascaded
 
     def errors(self, batch: Batch, untrained: bool = False) -> Tensor:
         """Return the NMSE (n,) of the network, or of its untrained twin without any design."""
@@ -374,7 +374,7 @@ class UnfoldingModule(LightningModule):
         if self.design is not None and reference is None:
             draw = draw.sending(*self.design())
         simulation = draw.at(batch.snr_db)
-        measurement = pilots_of(simulation, batch.scenario, batch.noise_is_known)
+        measurement = measurement_of(simulation, batch.scenario, batch.noise_is_known)
         double = any(parameter.dtype.to_real() == torch.float64 for parameter in self.parameters())
         # This wraps the network as a `Method`, the form in which `pipeline` runs any estimator.
         method = find_method(self.network if reference is None else reference).bind()

@@ -12,7 +12,7 @@ import torch
 
 from krosbl_torch import ChannelEstimate, Paths, estimate_channel
 from krosbl_torch.files import read_estimate
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.physics.link import Links
 from krosbl_torch.plots import residual_power
 from tests.commands import refusal, run
@@ -113,7 +113,7 @@ def test_mistakes_are_named_before_any_work(arguments, message):
 
 
 def test_the_true_links_leave_the_noise_under_coupling():
-    pilots, *_ = check_pilots(
+    pilots, *_ = checked_measurement(
         received(COUPLED), X, LOADS[:K_I].T, None, [None] * 3, 0.5, mutual_coupling=S
     )
     truth = ChannelEstimate(np.zeros((6, L)), None, links=Links(H_BS, H_MS))

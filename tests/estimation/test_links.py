@@ -16,7 +16,7 @@ from krosbl_torch.estimation.methods import Method, find_method
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.physics import projections
 from krosbl_torch.result import ChannelEstimate
-from krosbl_torch.simulation.scenario import pilots_of
+from krosbl_torch.simulation.scenario import measurement_of
 from tests.helpers import distance, nmse_db
 from tests.warned import undiagnosed
 
@@ -193,7 +193,7 @@ def test_training_meets_what_estimating_does(learnable):
     link = {"direct": True, "combiner": drawn.combiner, "frequencies": drawn.frequencies}
     expected = undiagnosed(*drawn[:4], network, grid=8, **link).cascaded
     method = find_method(network).bind(grid=8)
-    pilots = method.accept(pilots_of(drawn, scenario, True))
+    pilots = method.accept(measurement_of(drawn, scenario, True))
     trained = pipeline.run_for_training(method, pilots, torch.complex128)
     assert distance(trained.cascaded, expected) < 1e-9
     with pytest.warns(KroSBLWarning, match="subcarrier alone") if learnable else nullcontext():
@@ -203,7 +203,7 @@ def test_training_meets_what_estimating_does(learnable):
 
 def test_chunks_keep_groups_of_users_whole_and_shrink_with_the_band(monkeypatch):
     scenario, sizes = load_scenario(SMALL | {"users": 3, "subcarriers": 5}), []
-    pilots = pilots_of(scenario.draw(12, seeded(0, "test")).at(20), scenario, True)
+    pilots = measurement_of(scenario.draw(12, seeded(0, "test")).at(20), scenario, True)
 
     def method(chunk):
         sizes.append((len(chunk), chunk.users))
@@ -211,7 +211,7 @@ def test_chunks_keep_groups_of_users_whole_and_shrink_with_the_band(monkeypatch)
         return ChannelEstimate(channels, chunk.noise_var, 0 * chunk.noise_var)
 
     monkeypatch.setattr(devices, "CPU_WORKING_SET", 4 * 5 * 12 * 8 * 16)
-    for row in (Method(method, whole_link=True), Method(method, band=True)):
+    for row in (Method(method, handles_full_model=True), Method(method, band=True)):
         found = pipeline.run(row, row.accept(pilots), torch.complex128)
         assert found.noise_var.equal(pilots.noise_var)
     assert sizes == [(3, 3)] * 4 + [(4, 1)] * 3

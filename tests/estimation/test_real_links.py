@@ -139,7 +139,7 @@ def test_a_sample_of_a_crowd_finds_its_curved_wavefronts(monkeypatch):
 def test_a_crowd_in_parts_gives_what_it_gives_whole(monkeypatch):
     pilots = simulate(5, 15, users=5, **LINK)[:3]
     whole = estimate_channel(*pilots, shared_link=True)
-    monkeypatch.setattr(stacks, "CROWD", 2)
+    monkeypatch.setattr(stacks, "USERS_PER_BLOCK", 2)
     parted = estimate_channel(*pilots, shared_link=True)
     assert distance(parted.cascaded, whole.cascaded) < 1e-8
     assert distance(parted.predicted_nmse, whole.predicted_nmse) < 1e-6

@@ -8,7 +8,7 @@ import torch
 from krosbl_torch import nmse, simulate
 from krosbl_torch.estimation.on_grid import may_lie_on_grid
 from krosbl_torch.estimation.precision import in_least_precision
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.result import ChannelEstimate
 from tests.helpers import distance, mean_db
 from tests.warned import undiagnosed
@@ -65,7 +65,7 @@ def test_on_the_papers_grid_it_is_the_grid_and_lists_its_paths():
 
 @pytest.mark.parametrize(("key", "size"), [("K_I", 400), ("bs_shape", 400), ("bs_shape", 64)])
 def test_the_grid_is_tried_only_where_it_is_cheap(key, size):
-    pilots = check_pilots(*simulate(1, 20, **{key: size})[:4], [None] * 3, 0.5)[0]
+    pilots = checked_measurement(*simulate(1, 20, **{key: size})[:4], [None] * 3, 0.5)[0]
     assert may_lie_on_grid(pilots) == (size == 64)
 
 
@@ -96,7 +96,7 @@ def test_faulty_elements_are_found_and_the_others_have_a_gain_of_one():
 def test_single_precision_serves_only_where_the_noise_hides_its_rounding():
     Y, X, Theta, noise_var, _ = simulate(4, 20, irs_shape=8, K_I=4)
     Y[3] *= 1e-30
-    pilots = check_pilots(
+    pilots = checked_measurement(
         Y, X, Theta, noise_var * torch.tensor([1, 1e-6, 1, 1e-60]), [None] * 3, 0.5
     )[0]
 

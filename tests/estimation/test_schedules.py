@@ -16,7 +16,7 @@ from krosbl_torch import (
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.spectra.grids import Grid
 from krosbl_torch.models.spectra.scheduled import Rows, infer_in_turn, infer_jointly
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from tests.helpers import distance
 from tests.warned import undiagnosed
 
@@ -47,7 +47,7 @@ def analog(count=2, K=48, R=2, K_P=1, direct=0.0, **keys):
 def measurement(given):
     given = dict(given)
     Y, X, Theta = (given.pop(name) for name in ("Y", "X", "Theta"))
-    return check_pilots(Y, X, Theta, None, [None] * 3, 0.5, **given)[0]
+    return checked_measurement(Y, X, Theta, None, [None] * 3, 0.5, **given)[0]
 
 
 def test_the_operator_and_its_adjoint_are_those_of_a_dense_matrix():

@@ -25,7 +25,7 @@ def given(monkeypatch):
         ones = pilots.Y.new_ones(len(pilots), *pilots.channel_shape)
         return ChannelEstimate(ones, torch.ones(len(pilots)), torch.ones(len(pilots)))
 
-    monkeypatch.setitem(METHODS, "spy", Method(spy, whole_link=True))
+    monkeypatch.setitem(METHODS, "spy", Method(spy, handles_full_model=True))
     return seen
 
 

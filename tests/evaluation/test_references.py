@@ -11,7 +11,7 @@ from krosbl_torch.core.streams import seeded
 from krosbl_torch.evaluation import compare
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.models.spectra.grids import Grid
-from krosbl_torch.simulation.scenario import pilots_of
+from krosbl_torch.simulation.scenario import measurement_of
 from tests.commands import ROOT
 
 RICH = {"angles": "rich", "irs_shape": 8, "ms_shape": 2, "bs_shape": 3, "K_I": 6, "K_P": 2}
@@ -44,7 +44,7 @@ def test_the_genie_is_the_dense_mmse_estimate_of_each_link(monkeypatch):
 
     user = mmse(torch.einsum("bl,lk,mp->kbpml", H_bs, Theta, X), H_ms.T.contiguous())
     station = mmse(torch.einsum("bc,lk,lp->kbpcl", torch.eye(3).to(X), Theta, H_ms @ X), H_bs)
-    found = genie.genie(pilots_of(link, scenario, True), *draw.channels[:2])
+    found = genie.genie(measurement_of(link, scenario, True), *draw.channels[:2])
     assert torch.allclose(found[0], (user[:, None] * station).flatten(0, 1))
 
 

@@ -118,7 +118,7 @@ def test_a_resumed_run_measures_only_what_is_missing(runs_of, tmp_path):
 def test_the_command_runs_the_preset(tmp_path, monkeypatch, capsys):
     pytest.importorskip("sionna", reason="the extra tr38901 is not installed")
     monkeypatch.setattr(figures, "write", lambda *_: {})
-    monkeypatch.setattr("krosbl_torch.evaluation.tracking._TRAINING", 1)
+    monkeypatch.setattr("krosbl_torch.evaluation.tracking._COVARIANCE_CHANNELS", 1)
     small = ["data.irs_shape=4", "data.bs_shape=2", "data.frames=2", "data.K_I=8", "channels=1"]
     run("evaluate", "experiment=tracking", "vary.speed=[0.1]", *small, f"output={tmp_path}")
     assert "unfolded-spectra, best still window" in capsys.readouterr().out

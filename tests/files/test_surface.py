@@ -10,7 +10,7 @@ from krosbl_torch import KroSBLError, KroSBLWarning
 from krosbl_torch.files import read_pilots
 from krosbl_torch.files.blocks import with_zero_blocks, without_zero_blocks
 from krosbl_torch.files.sources import Source
-from krosbl_torch.files.surface import read_link
+from krosbl_torch.files.surface import read_measurement
 from tests.files.samples import WRITERS, as_matlab, assert_same, cell, gaussian, pilots
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
@@ -23,7 +23,7 @@ def read(variables=(), kind="v7", axes=None, theta_as=None, band=None, **asked):
     sample = as_matlab(SAMPLE) if kind.startswith("v") else SAMPLE._asdict()
     WRITERS[kind](path := Path("pilots"), sample | dict(variables))
     sources = {key: Source.of(name, path) for key, name in asked.items()}
-    return read_link(path, {}, axes or {}, sources, theta_as, band)
+    return read_measurement(path, {}, axes or {}, sources, theta_as, band)
 
 
 def test_nothing_is_read_unless_it_is_asked_for():

@@ -18,7 +18,7 @@ from krosbl_torch import (
 )
 from krosbl_torch.evaluation import compare
 from krosbl_torch.models.referee import Referee
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.training import ChannelDataModule, UnfoldingModule
 from tests.helpers import distance, mean_db, perturb, up_to_a_factor_db
 
@@ -31,7 +31,7 @@ NETWORKS = pytest.mark.parametrize("kind", [PathNetwork, SpectrumNetwork])
 def test_the_operator_gives_the_pilots_and_agrees_with_its_adjoint(effects):
     link = simulate(2, 300, **RICH, **effects)
     told = {"combiner": link.combiner, "frequencies": link.frequencies}
-    pilots = check_pilots(*link[:4], [(4, 4), None, None], 0.5, **told)[0].without_direct()
+    pilots = checked_measurement(*link[:4], [(4, 4), None, None], 0.5, **told)[0].without_direct()
     channel = link.cascaded.reshape(2, *pilots.channel_shape)
     assert distance(pilots.forward(channel), pilots.Y) < 1e-12
     other = torch.randn(pilots.Y.shape, dtype=pilots.Y.dtype)
@@ -41,7 +41,7 @@ def test_the_operator_gives_the_pilots_and_agrees_with_its_adjoint(effects):
 
 def test_projections_keep_the_settings_that_were_sent():
     link, weights = simulate(2, **RICH), torch.arange(24.0).view(2, 12)
-    pilots = check_pilots(*link[:4], [None] * 3, 0.5, weights=weights % 12, times=weights)[0]
+    pilots = checked_measurement(*link[:4], [None] * 3, 0.5, weights=weights % 12, times=weights)[0]
     plain = pilots.equalised().without_direct()
     assert plain.sent.equal(pilots.Theta)
     assert plain.mixing.shape == (2, 10, 12)

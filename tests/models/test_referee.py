@@ -195,8 +195,10 @@ def test_compare_reports_the_forecast_of_estimate_channel(monkeypatch):
     keys, seen = SPARSE | {"ms_shape": 1, "bs_shape": 1, "K_P": 1, "K_I": 12}, []
     from krosbl_torch.evaluation import measure
 
-    pilots_of = measure.pilots_of
-    monkeypatch.setattr(measure, "pilots_of", lambda *a: seen.append(a[0]) or pilots_of(*a))
+    measurement_of = measure.measurement_of
+    monkeypatch.setattr(
+        measure, "measurement_of", lambda *a: seen.append(a[0]) or measurement_of(*a)
+    )
     (result,) = compare(["auto"], data=keys, snr_db=25, channels=3, known_noise=False)
     forecast = undiagnosed(*seen[0][:3]).predicted_nmse
     assert result.metrics["predicted_nmse"] == pytest.approx(forecast.numpy(), rel=1e-6)

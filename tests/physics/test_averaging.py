@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from krosbl_torch import PathNetwork, nmse, simulate
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.physics.averaging import averaged
 from tests.helpers import distance
 from tests.warned import undiagnosed
@@ -17,7 +17,7 @@ LINK |= {"P_ms": 2, "P_bs": 1, "direct_db": 0, "settings": "two-bit", "pilots": 
 def test_least_squares_with_a_direct_path_gives_the_same_answer(shares_settings):
     link = simulate(2, 10, **LINK)
     Theta = link.Theta[0] if shares_settings else link.Theta
-    pilots = check_pilots(link.Y, link.X, Theta, link.noise_var, [None] * 3, 0.5)[0]
+    pilots = checked_measurement(link.Y, link.X, Theta, link.noise_var, [None] * 3, 0.5)[0]
     fewer, share = averaged(pilots)
     assert (fewer.Y.shape[2], share) == (512, 512 / 1500)
 

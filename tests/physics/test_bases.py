@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.physics.arrays import Array, Arrays
 from krosbl_torch.physics.bases import Bases
 from tests.helpers import distance
@@ -30,6 +30,8 @@ def test_bases_are_the_written_formulas(sizes):
 
 
 def test_factors_match_the_reference(reference):
-    pilots, *_ = check_pilots(*(reference[k] for k in ("Y", "X", "Theta")), None, [None] * 3, 0.5)
+    pilots, *_ = checked_measurement(
+        *(reference[k] for k in ("Y", "X", "Theta")), None, [None] * 3, 0.5
+    )
     for j, factor in enumerate(pilots.factors(Bases.of(pilots.arrays, int(reference["N"]))), 1):
         assert distance(factor[0], reference[f"Phi{j}"]) < 1e-12

@@ -8,7 +8,7 @@ import torch
 
 from krosbl_torch.models.paths.layouts import aperture_of
 from krosbl_torch.models.spectra.grids import grid_of, shape_of
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.physics.link import Links
 from krosbl_torch.physics.settings import STATION, USER
 from tests.helpers import distance
@@ -56,13 +56,13 @@ def kind(request):
         dense = torch.linalg.inv(torch.linalg.inv(dense) - S)
     given = normal(K, B, M), normal(M, M), Theta if G else Theta[:, 0], None
     shapes = keywords.pop("irs_shape", None), None, None
-    pilots = check_pilots(*given, shapes, 0.5, theta_as=G and "matrices", **keywords)[0]
+    pilots = checked_measurement(*given, shapes, 0.5, theta_as=G and "matrices", **keywords)[0]
     return pilots, dense, [torch.tensor(np.subtract(each, each[0])) for each in positions]
 
 
 def test_the_forward_model_and_its_adjoint(kind):
     pilots, dense, _ = kind
-    H_bs, H_ms, G = normal(B, L), normal(L, M), pilots.group
+    H_bs, H_ms, G = normal(B, L), normal(L, M), pilots.group_size
     wanted = (H_bs @ dense @ H_ms @ pilots.X[0])[None, None]
     assert distance(pilots.through(Links(H_bs[None, None], H_ms[None, None])), wanted) < 1e-12
     cascaded = torch.einsum("bci,cjm->mbcij", H_bs.view(B, -1, G), H_ms.view(-1, G, M))
@@ -104,7 +104,7 @@ def test_a_path_s_response_and_its_derivatives(kind):
     ]
     found = aperture.with_derivatives(coordinates)
     assert distance(found[0], factors[:, None] * torch.block_diag(*waves)) < 1e-12
-    for dim, step in enumerate(1e-6 * torch.eye(aperture.dims)[: aperture.angles]):
+    for dim, step in enumerate(1e-6 * torch.eye(aperture.dims)[: aperture.step_dims]):
         above, below = (aperture.response(coordinates + sign * step) for sign in (1, -1))
         assert distance(found[1 + dim], (above - below) / 2e-6) < 1e-6
 

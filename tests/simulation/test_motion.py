@@ -10,7 +10,7 @@ import torch
 from krosbl_torch import KroSBLError, simulate
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.simulation.scenario import pilots_of
+from krosbl_torch.simulation.scenario import measurement_of
 from tests.helpers import distance
 
 SMALL = {"irs_shape": (3, 4), "ms_shape": 2, "bs_shape": 4, "K_I": 6, "K_P": 3}
@@ -52,7 +52,7 @@ def test_a_frame_answers_chosen_settings_with_the_noise_of_the_whole_walk():
     assert distance(own.Y, whole.Y[:, 2:4]) < 1e-12
     assert own.cascaded.equal(whole.cascaded_at(1))
     assert distance(off.Y, whole.Y[:, 2:4] - draw.at(math.inf).Y[:, 2:4]) < 1e-12
-    assert pilots_of(own, scenario, True).times.tolist() == [[1, 1]]
+    assert measurement_of(own, scenario, True).times.tolist() == [[1, 1]]
 
 
 def test_one_path_turns_by_the_cosine_to_a_heading_in_any_direction():

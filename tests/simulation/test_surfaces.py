@@ -9,7 +9,7 @@ import torch
 from krosbl_torch import KroSBLError, estimate_channel, nmse, simulate
 from krosbl_torch.core.streams import seeded
 from krosbl_torch.files.scenario import load_scenario
-from krosbl_torch.simulation.scenario import pilots_of
+from krosbl_torch.simulation.scenario import measurement_of
 
 RNG = np.random.default_rng(0)
 PLANE, SPACE = RNG.uniform(0, 2, (8, 2)), RNG.uniform(0, 2, (8, 3))
@@ -49,7 +49,7 @@ def test_pilots_obey_the_link_equation_and_reach_the_methods(keys):
     assert np.array_equal(H_bs[0], H_bs[1])
     assert not np.allclose(H_bs[1], H_bs[2])
 
-    pilots = pilots_of(link, scenario, True)
+    pilots = measurement_of(link, scenario, True)
     assert torch.allclose(pilots.through(link.links, link.direct), pilots.Y)
     assert ("H_bs" in link.surface) == (pilots.station is not None) == ("known_station" in keys)
 
@@ -66,7 +66,7 @@ def test_the_keywords_describe_the_same_surface(keys):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(InterruptedError):  # noqa: PT012
         patch.setattr("krosbl_torch.estimation.methods.Method.accept", stop)
         estimate_channel(*link[:3], method="ls", **link.surface)
-    wanted = pilots_of(link, scenario, False)
+    wanted = measurement_of(link, scenario, False)
     assert seen[0].arrays == wanted.arrays
     assert seen[0].model_arguments == wanted.model_arguments != []
     assert torch.equal(seen[0].Theta, wanted.Theta)
@@ -133,7 +133,7 @@ def test_isotropic_coupling_keeps_the_snr_and_the_direct_path_in_scale():
 def test_large_matrices_are_shared_by_all_channels(keys):
     keys = SMALL | keys | {"irs_shape": 32, "K_I": 20}
     link = simulate(3, math.inf, **keys)
-    pilots = pilots_of(link, load_scenario(keys), False)
+    pilots = measurement_of(link, load_scenario(keys), False)
     assert (len(link.Theta), link.Theta.stride(0), len(pilots.Theta)) == (3, 0, 1)
     S = link.surface.get("mutual_coupling")
     H_bs, H_ms = (H.numpy()[:, None] for H in link.links)

@@ -2,7 +2,7 @@
 
 Nothing here changes the estimate. Start at `warning.py`. These terms are used throughout:
 
-- An observation is one member of the batch, with one Y. A variable named `pilots` is the whole
+- An observation is one member of the batch, with one Y. A variable named `measurement` is the whole
   `Measurement`: Y, the pilots X, the surface's settings Theta, and the caller's `options`.
 - The forecast is an estimate's `predicted_nmse`. Above `DOUBTFUL` (0.1) it causes a warning, and
   above `POOR` (0.01) the input is searched for a fault.
@@ -11,5 +11,6 @@ Nothing here changes the estimate. Start at `warning.py`. These terms are used t
   the network that fits angular power spectra. The method `auto` blends such candidates, with
   weights from a third network, the referee.
 - Under a schedule, X or the base station's combiner changes from one setting to the next.
-- `pilots.equalised()` scales the settings to equal noise variance, and drops those of weight zero.
+- `measurement.equalised()` scales the settings to equal noise variance, and drops those of weight
+  zero.
 """

@@ -59,7 +59,7 @@ class Case:
     """
 
     method: Method  # the caller's method
-    pilots: Measurement  # of the whole batch
+    measurement: Measurement  # of the whole batch
     estimate: ChannelEstimate  # of the whole batch
     rows: Tensor  # the indices in the batch of the observations to examine
     doubt: Doubt
@@ -74,7 +74,7 @@ class Case:
 
         With `users=1`, no two of them are assumed to share the station's link H_bs.
         """
-        chosen = self.pilots[symptoms.spread(self.rows, SAMPLE_SIZE)]
+        chosen = self.measurement[symptoms.spread(self.rows, SAMPLE_SIZE)]
         return replace(chosen, users=1).to(self.estimate.cascaded.dtype)
 
     @cached_property
@@ -107,7 +107,7 @@ class Case:
         If the caller's method already had both candidates and assumed no shared H_bs, its own
         estimates are the reference, and nothing is refitted.
         """
-        if {PATHS, SPECTRA} <= set(self.estimate.candidates or ()) and self.pilots.users == 1:
+        if {PATHS, SPECTRA} <= set(self.estimate.candidates or ()) and self.measurement.users == 1:
             return self.refit_sample_estimates
         return self.fit(self.refit_sample, METHODS["auto"].bind(candidates=[PATHS, SPECTRA]))
 
@@ -115,14 +115,15 @@ class Case:
     def forecast(self) -> float:
         """The forecast NMSE before any correction, with which a refit's forecast is compared.
 
-        It is the method's own forecast if `method.whole_link`, and otherwise the reference's. That
-        flag marks the methods that fit the full model and have reliable forecasts, such as `auto`.
-        If nothing is known to be wrong, the result is the warning threshold `DOUBTFUL`.
+        It is the method's own forecast if `method.handles_full_model`, and otherwise the
+        reference's. That flag marks the methods that fit the full model and have reliable
+        forecasts, such as `auto`. If nothing is known to be wrong, the result is the warning
+        threshold `DOUBTFUL`.
         """
         if self.doubt < Doubt.MEDIOCRE:
             return DOUBTFUL
         return mean_forecast(
-            self.refit_sample_estimates if self.method.whole_link else self.reference
+            self.refit_sample_estimates if self.method.handles_full_model else self.reference
         )
 
     @property
@@ -182,13 +183,13 @@ class Case:
         referee = shipped("judge")  # "judge" is the name of the pretrained referee.
         return Auto(path_candidates, referee)
 
-    def fit(self, pilots: Measurement, method: Method | None = None) -> ChannelEstimate:
+    def fit(self, measurement: Measurement, method: Method | None = None) -> ChannelEstimate:
         """Estimate the channels with `method`, or by default with the estimator for refits."""
         # `find_method(...).bind()` wraps an estimator as a `Method` with its default options.
         method = method or find_method(self._estimator_for_refits).bind()
-        return pipeline.run(method, pilots, working_dtype(pilots.Y, is_complex=True))
+        return pipeline.run(method, measurement, working_dtype(measurement.Y, is_complex=True))
 
-    def cured(
+    def confirming_refit(
         self, corrected: Measurement, forecast_to_beat: float, quick: bool = False
     ) -> ChannelEstimate | None:
         """Refit corrected measurements. Return the refit if it confirms the correction, or None.
@@ -211,7 +212,7 @@ class Case:
         forecast = mean_forecast(refit)
         required = min(DOUBTFUL, forecast_to_beat / CLEARLY)
         if quick and required <= forecast < forecast_to_beat / 2:
-            return self.cured(corrected, forecast_to_beat)
+            return self.confirming_refit(corrected, forecast_to_beat)
         if forecast >= required:
             return None
         with_fewer_settings = self.fit(corrected.with_some_held_out(), method)

@@ -7,23 +7,25 @@ K_I).
 
 Each test takes a `Case`, which describes the affected observations:
 
-- `pilots` and `estimate` are those of the whole batch.
+- `measurement` and `estimate` are those of the whole batch.
 - `sample` is the `Measurement` of up to 8 affected observations, and `refit_sample` that of the
   first `REFITS` of them. `corrected_sample` is `sample` with any estimated drift divided out.
 - `doubt` rises from NONE through MEDIOCRE and SUSPECT to WRONG, and `forecast` is the mean forecast
   before any correction. A forecast is clearly lower if it is `CLEARLY` (4) times lower, and a fit
   has failed above `FAILED_NMSE` (0.3).
 - `is_common` says that enough of the batch is affected for the input or the radio to be at fault.
-- `method.whole_link` says that the method fits the full model and forecasts reliably, like `auto`.
+- `method.handles_full_model` says that the method fits the full model and forecasts reliably, like
+  `auto`.
 - `checks` holds the referee's probabilities of a direct path and of a low SNR.
 - `rough_fit` fits `corrected_sample` with so few paths that a fault remains in its residual.
 - `fit(measurement)` makes a refit.
 
 In a `Measurement`, `assuming` changes the `options`, and `users` is the number of observations that
-share H_bs. `group` is the size of the blocks of each setting's matrix, so 1 for diagonal settings.
-`model_arguments` lists the caller's arguments that go beyond uniform arrays, diagonal settings,
-unknown links and a constant X and combiner. A code is a way to write Theta other than as reflection
-coefficients: in bits, state indices, degrees or radians. A site is the result of `fit_site`.
+share H_bs. `group_size` is the size of the blocks of each setting's matrix, so 1 for diagonal
+settings. `model_arguments` lists the caller's arguments that go beyond uniform arrays, diagonal
+settings, unknown links and a constant X and combiner. A code is a way to write Theta other than as
+reflection coefficients: in bits, state indices, degrees or radians. A site is the result of
+`fit_site`.
 """
 
 import math
@@ -146,9 +148,9 @@ def _evident_code(case: Case) -> str | None:
 
     If several codes are possible, one observation is refitted under each. The forecasts decide.
     """
-    if not case.pilots.options.looks_coded:
+    if not case.measurement.options.looks_coded:
         return None
-    possible_codes = codes.likely_codes(case.pilots.Theta)
+    possible_codes = codes.likely_codes(case.measurement.Theta)
     if len(possible_codes) == 1:
         return possible_codes[0]
     path_layers = METHODS[
@@ -169,13 +171,15 @@ def _evident_code(case: Case) -> str | None:
 
 def _possible_code(code: str, case: Case) -> str | None:
     """Return `code` if the caller gave no `theta_as`, and Theta's values could be in that code."""
-    is_plausible = case.may_be_coded and case.is_common and case.refit_sample.group == 1
+    is_plausible = case.may_be_coded and case.is_common and case.refit_sample.group_size == 1
     return code if is_plausible and code in codes.likely_codes(case.refit_sample.Theta) else None
 
 
-def _decoded(pilots: Measurement, code: str) -> Measurement:
+def _decoded(measurement: Measurement, code: str) -> Measurement:
     """Return the measurements with Theta converted from `code` to reflection coefficients."""
-    return replace(pilots, Theta=codes.decode(pilots.Theta, code)).assuming(looks_coded=False)
+    return replace(measurement, Theta=codes.decode(measurement.Theta, code)).assuming(
+        looks_coded=False
+    )
 
 
 def _lacks_phase(case: Case) -> bool:
@@ -185,7 +189,7 @@ def _lacks_phase(case: Case) -> bool:
     or Y must have one sign under many settings.
     """
     Y = case.sample.Y
-    is_declared_phaseless = case.pilots.options.drift == PHASELESS  # The caller gave `y_as`.
+    is_declared_phaseless = case.measurement.options.drift == PHASELESS  # The caller gave `y_as`.
     if is_declared_phaseless or Y.imag.any() or not Y.any():
         return False
     one_sign = bool((Y.real >= 0).all() or (Y.real <= 0).all())
@@ -209,11 +213,15 @@ def _is_ambiguous(side: int, case: Case) -> bool:
     `side` is `USER` (0) or `STATION` (1). That end must have fewer pilot symbols, or combiner
     outputs, than antennas, and must cause more of the error than the other end.
     """
-    pilots = case.refit_sample
+    measurement = case.refit_sample
     path_layers = METHODS["unfolded-paths"].bind()
-    outputs = pilots.Y.shape[-1 - side]  # K_P at the MS, or the combiner's outputs at the BS
-    array = pilots.arrays[1 + side]  # The arrays are the surface, the MS and the BS.
-    if not case.method.whole_link or outputs >= array.size or pilots.schedule is not None:
+    outputs = measurement.Y.shape[-1 - side]  # K_P at the MS, or the combiner's outputs at the BS
+    array = measurement.arrays[1 + side]  # The arrays are the surface, the MS and the BS.
+    if (
+        not case.method.handles_full_model
+        or outputs >= array.size
+        or measurement.schedule is not None
+    ):
         return False
     fit = case.fit(case.corrected_sample[:REFITS], path_layers)
     assert fit._ambiguity is not None
@@ -237,10 +245,10 @@ def _direct_is_undecided(case: Case) -> bool:
     return bool((may_have_direct & (energy_fraction_in_mean > DOUBTFUL)).any())
 
 
-def _cannot_remove_direct(pilots: Measurement) -> bool:
+def _cannot_remove_direct(measurement: Measurement) -> bool:
     """Whether `direct` is None, and Y under its schedule is too small to fit a direct path too."""
-    test_applies = pilots.options.direct is None and pilots.schedule is not None
-    return test_applies and not pilots.equalised().can_remove_direct
+    test_applies = measurement.options.direct is None and measurement.schedule is not None
+    return test_applies and not measurement.equalised().can_remove_direct
 
 
 def _reference_is_better(case: Case) -> bool:
@@ -249,7 +257,7 @@ def _reference_is_better(case: Case) -> bool:
     Forecasts are compared if the method's is reliable. Otherwise `refutes` tests whether the two
     estimates differ by far more than the reference's own forecast.
     """
-    if not case.method.whole_link:
+    if not case.method.handles_full_model:
         return refutes(case.reference, case.refit_sample_estimates)
     return mean_forecast(case.reference) < min(DOUBTFUL, case.forecast / CLEARLY)
 
@@ -260,9 +268,13 @@ def _has_omitted_direct_path(case: Case) -> bool:
     A direct path can be fitted wrongly as paths through the surface, and the forecast then stays
     low. So this test runs even where the forecast raises no doubt.
     """
-    pilots = case.refit_sample
-    is_examined = case.method.whole_link or case.doubt >= Doubt.SUSPECT
-    if pilots.options.direct is not False or not pilots.can_remove_direct or not is_examined:
+    measurement = case.refit_sample
+    is_examined = case.method.handles_full_model or case.doubt >= Doubt.SUSPECT
+    if (
+        measurement.options.direct is not False
+        or not measurement.can_remove_direct
+        or not is_examined
+    ):
         return False
     # This is the power of Y's mean over the settings, over that expected with no direct path.
     power_ratio = symptoms.constant_excess(case.corrected_sample)
@@ -288,7 +300,7 @@ def _best_matching(
     `change(measurements, choice)` applies a correction. The match must rise by the factor
     `_BETTER_MATCH`.
     """
-    if not case.is_common or not choices or case.sample.group > 1 or case.sample.schedule:
+    if not case.is_common or not choices or case.sample.group_size > 1 or case.sample.schedule:
         return None
     matches = [float(symptoms.best_match(change(case.sample, choice)).mean()) for choice in choices]
     best = max(matches)
@@ -318,22 +330,22 @@ def _transposed_shape(case: Case) -> Any:
     return surface.shape[::-1] if case.is_common and may_be_swapped else None
 
 
-def _reshaped(pilots: Measurement, shape: int | tuple[int, ...]) -> Measurement:
+def _reshaped(measurement: Measurement, shape: int | tuple[int, ...]) -> Measurement:
     """Return the measurements with another shape of the surface."""
-    array = replace(pilots.arrays.irs, shape=(shape,) if isinstance(shape, int) else shape)
-    return replace(pilots, arrays=pilots.arrays._replace(irs=array))
+    array = replace(measurement.arrays.irs, shape=(shape,) if isinstance(shape, int) else shape)
+    return replace(measurement, arrays=measurement.arrays._replace(irs=array))
 
 
-def _conjugated(pilots: Measurement, _: object) -> Measurement:
+def _conjugated(measurement: Measurement, _: object) -> Measurement:
     """Return the measurements with Y conjugated."""
-    return replace(pilots, Y=pilots.Y.conj())
+    return replace(measurement, Y=measurement.Y.conj())
 
 
-def _transposed_settings(pilots: Measurement, _: object) -> Measurement:
+def _transposed_settings(measurement: Measurement, _: object) -> Measurement:
     """Return the measurements with each block of each setting's matrix transposed."""
     # For blocks of size G, Theta is (n or 1, L·G, K_I). It is split into (…, blocks, G, G, K_I).
-    blocks = pilots.Theta.unflatten(1, (-1, pilots.group, pilots.group))
-    return replace(pilots, Theta=blocks.transpose(2, 3).flatten(1, 3))
+    blocks = measurement.Theta.unflatten(1, (-1, measurement.group_size, measurement.group_size))
+    return replace(measurement, Theta=blocks.transpose(2, 3).flatten(1, 3))
 
 
 def _may_be_transposed(case: Case) -> bool:
@@ -341,21 +353,21 @@ def _may_be_transposed(case: Case) -> bool:
 
     Matrices that were computed from the caller's `mutual_coupling` (`wiring.coupling`) are exempt.
     """
-    pilots = case.refit_sample
-    if pilots.group == 1 or pilots.wiring.coupling is not None or not case.is_common:
+    measurement = case.refit_sample
+    if measurement.group_size == 1 or measurement.wiring.coupling is not None or not case.is_common:
         return False
-    asymmetry = kron.energy(_transposed_settings(pilots, None).Theta - pilots.Theta)
-    return bool((asymmetry > POOR * kron.energy(pilots.Theta)).all())
+    asymmetry = kron.energy(_transposed_settings(measurement, None).Theta - measurement.Theta)
+    return bool((asymmetry > POOR * kron.energy(measurement.Theta)).all())
 
 
-def _shifted(pilots: Measurement, lag: int) -> Measurement:
+def _shifted(measurement: Measurement, lag: int) -> Measurement:
     """Correct a Y that lags Theta: move Y[k + lag] to place k, circularly."""
-    return replace(pilots, Y=pilots.Y.roll(-lag, _SETTINGS_AXIS))
+    return replace(measurement, Y=measurement.Y.roll(-lag, _SETTINGS_AXIS))
 
 
-def _advanced(pilots: Measurement, lead: int) -> Measurement:
+def _advanced(measurement: Measurement, lead: int) -> Measurement:
     """Correct a Y that leads Theta: move Y[k − lead] to place k, circularly."""
-    return _shifted(pilots, -lead)
+    return _shifted(measurement, -lead)
 
 
 def _can_test_residual(case: Case) -> bool:
@@ -401,7 +413,7 @@ def _is_coupled(case: Case) -> bool:
     sample = case.sample
     if (
         not _can_test_residual(case)
-        or sample.group > 1
+        or sample.group_size > 1
         or sample.schedule
         or not sample.arrays.irs.is_lattice
     ):
@@ -450,18 +462,18 @@ def _modulus_may_drift(case: Case) -> bool:
     return symptoms.may_drift(case.corrected_sample, case.rough_fit.fitted, sum_both_errors)
 
 
-def _with_gain_drift(pilots: Measurement, _: object) -> Measurement:
+def _with_gain_drift(measurement: Measurement, _: object) -> Measurement:
     """Return the measurements with `drift="gain"`, or with `drift="phase"` if they are scalar.
 
     If each setting gives one number, a free complex gain for each would fit any Y.
     """
-    return pilots.assuming(drift="phase" if pilots.is_scalar else "gain")
+    return measurement.assuming(drift="phase" if measurement.is_scalar else "gain")
 
 
-def _with_even_times(pilots: Measurement, _: object) -> Measurement:
+def _with_even_times(measurement: Measurement, _: object) -> Measurement:
     """Return the measurements as those of a moving user, with the settings at times 1, 2, 3, …."""
-    times = torch.ones_like(pilots.each_weight()[:1]).cumsum(1)
-    return replace(pilots, times=times).assuming(drift=None)
+    times = torch.ones_like(measurement.each_weight()[:1]).cumsum(1)
+    return replace(measurement, times=times).assuming(drift=None)
 
 
 def _unknown_gains_limit_fit(case: Case) -> bool:
@@ -469,7 +481,7 @@ def _unknown_gains_limit_fit(case: Case) -> bool:
 
     That is so if the forecast falls below `DOUBTFUL` when the estimated gains are taken as exact.
     """
-    if not case.pilots.options.drift or _is_weak(case):
+    if not case.measurement.options.drift or _is_weak(case):
         return False
     return mean_forecast(case.fit(case.corrected_sample[:REFITS])) < DOUBTFUL
 
@@ -497,9 +509,9 @@ def _is_weak(case: Case) -> bool:
 
 def _pilots_lack_rank(case: Case) -> bool:
     """Whether X, or under a schedule all settings' X side by side, has a rank below M."""
-    pilots = case.refit_sample
-    M = pilots.X.shape[1]
-    return bool((torch.linalg.matrix_rank(pilots.all_pilots) < M).all())
+    measurement = case.refit_sample
+    M = measurement.X.shape[1]
+    return bool((torch.linalg.matrix_rank(measurement.all_pilots) < M).all())
 
 
 def _whitening_removes_signal(case: Case) -> bool:
@@ -560,17 +572,17 @@ CAUSES = [
     Cause(
         "the channels are estimated well one at a time, so the users do not share a link: pass "
         "shared_link=False",
-        lambda case: case.pilots.users > 1 and _reference_is_better(case),
+        lambda case: case.measurement.users > 1 and _reference_is_better(case),
     ),
     Cause(
         'the default method="auto" estimates these channels well and this method does not: use '
         'method="auto", or if the method is a site, learn it again with fit_site',
-        lambda case: case.method.whole_link and _reference_is_better(case),
+        lambda case: case.method.handles_full_model and _reference_is_better(case),
     ),
     Cause(
         "this method needs more measurements, but a fit of the paths' directions succeeds: use "
         'method="auto"',
-        lambda case: bool(case.pilots.model_arguments) and _reference_is_better(case),
+        lambda case: bool(case.measurement.model_arguments) and _reference_is_better(case),
     ),
     Cause(
         "the paths lie off this method's grid, or break another of its assumptions, and a fit "
@@ -590,7 +602,7 @@ CAUSES = [
             "near_field",
             lambda case: case.refit_sample.options.near_field is False,
         ),
-        lambda pilots, _: pilots.assuming(near_field=True),
+        lambda measurement, _: measurement.assuming(near_field=True),
     ),
     *(
         Cause(
@@ -628,7 +640,7 @@ CAUSES = [
         "check its order of elements and its conjugation, or measure it again",
         # `station` is the H_bs that the caller gave.
         lambda case: case.refit_sample.station is not None and case.is_common,
-        lambda pilots, _: replace(pilots, station=None),
+        lambda measurement, _: replace(measurement, station=None),
         least_doubt=Doubt.MEDIOCRE,
     ),
     Cause("the data fit a surface of another shape: pass irs_shape={}", _other_shape, _reshaped),
@@ -640,7 +652,7 @@ CAUSES = [
         "{} far more noise than the others, as under a burst of interference: pass weights with 0 "
         "for each such setting",
         _burst,
-        lambda pilots, marked: pilots.without(marked.settings),
+        lambda measurement, marked: measurement.without(marked.settings),
         least_doubt=Doubt.MEDIOCRE,
     ),
     Cause(
@@ -659,7 +671,7 @@ CAUSES = [
     Cause(
         'the phase or the timing changes from one setting to the next: pass drift="phase"',
         partial(_if_option_allowed, "drift", _phase_may_drift),
-        lambda pilots, _: pilots.assuming(drift="phase"),
+        lambda measurement, _: measurement.assuming(drift="phase"),
         least_doubt=Doubt.MEDIOCRE,
         competes=True,
     ),

@@ -5,9 +5,10 @@ at the base station and K_P pilot symbols. The surface has L elements, the mobil
 and the base station B. The residual is Y minus the Y that a fit predicts. All thresholds here are
 empirical.
 
-`pilots.fitted(estimate)` and `pilots.forward(cascaded)` return such a predicted Y, and `by_setting`
-reshapes it to (n, K_I, F·R·K_P). `kron.widen` converts to double precision, and `kron.energy` is
-the squared norm (n,) over all axes but the first, or over a given number of last axes.
+`measurement.predicted_Y(estimate)` and `measurement.forward(cascaded)` return such a predicted Y,
+and `by_setting` reshapes it to (n, K_I, F·R·K_P). `kron.widen` converts to double precision, and
+`kron.energy` is the squared norm (n,) over all axes but the first, or over a given number of last
+axes.
 """
 
 import math
@@ -56,10 +57,10 @@ class RoughFit(NamedTuple):
     fitted: Tensor  # the Y that the fit predicts, including any direct path
 
 
-def rough_fit(pilots: Measurement) -> RoughFit:
+def rough_fit(measurement: Measurement) -> RoughFit:
     """Fit Y with a few untrained path layers, assuming that the user does not move."""
-    equalised = pilots.equalised()  # All settings now have the same noise variance.
-    has_direct = pilots.options.direct is not False and equalised.can_remove_direct
+    equalised = measurement.equalised()  # All settings now have the same noise variance.
+    has_direct = measurement.options.direct is not False and equalised.can_remove_direct
     network = PathNetwork(_ROUGH_LAYERS)
     # The view is the measurement at unit scale. Its leading axes are (n, users, hypotheses, F).
     view = network.prepare(equalised.without_direct() if has_direct else equalised)
@@ -71,8 +72,10 @@ def rough_fit(pilots: Measurement) -> RoughFit:
     H_bs = H_bs[:, 0, 0]
     estimate = ChannelEstimate(cascade(H_bs, H_ms.mT), noise_var=None, links=Links(H_bs, H_ms.mT))
     if has_direct:
-        estimate = direct.added(equalised, estimate)  # This fits a direct path to the residual.
-    return RoughFit(H_ms, H_bs, estimate.cascaded, pilots.fitted(estimate))
+        estimate = direct.with_fitted_direct(
+            equalised, estimate
+        )  # This fits a direct path to the residual.
+    return RoughFit(H_ms, H_bs, estimate.cascaded, measurement.predicted_Y(estimate))
 
 
 def spread(rows: Tensor, most: int) -> Tensor:
@@ -81,16 +84,16 @@ def spread(rows: Tensor, most: int) -> Tensor:
     return rows[[(2 * i + 1) * len(rows) // (2 * count) for i in range(count)]]
 
 
-def grade(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+def grade(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Grade each estimate (n,) of a method whose forecast is missing or omits the off-grid error.
 
     The grade is 0 if nothing is unusual, 1 if the estimate should be compared with a reference, and
     2 if it is wrong. It rests on the residual, the forecast, and the number of grid points in use.
     """
-    error = unexplained_fraction(pilots, estimate)
+    error = unexplained_fraction(measurement, estimate)
     if estimate.predicted_nmse is not None:
         error = error.maximum(estimate.predicted_nmse)
-    K_I = pilots.Theta.shape[2]
+    K_I = measurement.Theta.shape[2]
     # A grid method has one γ for each Kronecker factor, and the first is that of the surface.
     crowded = crowding(estimate.gammas[0], K_I) if estimate.gammas else 0.0
     cannot_be_checked = estimate.gammas is None and estimate.predicted_nmse is None
@@ -99,27 +102,29 @@ def grade(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
     return is_suspect.long() + is_wrong
 
 
-def unexplained_fraction(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+def unexplained_fraction(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return the fraction (n,) of the reflected signal's energy that is left in the residual.
 
     No noise variance is needed. Arrange the residual as a matrix with one row for each setting. If
     it is white noise, its squared singular values stay below the Marchenko-Pastur edge. A wrong
     channel adds a few large ones, so the excess of the largest over that edge is taken as signal.
     """
-    residual = kron.widen(by_setting(pilots.Y - pilots.fitted(estimate)))
+    residual = kron.widen(by_setting(measurement.Y - measurement.predicted_Y(estimate)))
     energies = torch.linalg.svdvals(residual).square()
     shorter, longer = sorted(residual.shape[1:])
     edge = energies.mean(1) * (1 + math.sqrt(shorter / longer)) ** 2
     excess = (energies[:, 0] - edge).clamp_min(0)
     # The reflected signal has about the channel's energy times ‖X‖² / M.
-    M = pilots.X.shape[1]
-    signal_energy = reflected_energy(pilots, estimate) * kron.energy(kron.widen(pilots.X)) / M
+    M = measurement.X.shape[1]
+    signal_energy = (
+        reflected_energy(measurement, estimate) * kron.energy(kron.widen(measurement.X)) / M
+    )
     return kron.divide(excess, signal_energy)
 
 
-def reflected_energy(pilots: Measurement, estimate: ChannelEstimate) -> Tensor:
+def reflected_energy(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return Σ_k ‖H_bs Θ_k H_ms‖², (n,): the energy of the channel through the surface."""
-    return kron.energy(kron.widen(pilots.reflected(estimate)))
+    return kron.energy(kron.widen(measurement.reflected(estimate)))
 
 
 def crowding(gamma: Tensor, K_I: int) -> Tensor:
@@ -138,16 +143,16 @@ def constant_fraction(values: Tensor, dim: int) -> Tensor:
     return kron.divide(kron.energy(values.sum(dim)) / values.shape[dim], kron.energy(values))
 
 
-def constant_excess(pilots: Measurement) -> Tensor:
+def constant_excess(measurement: Measurement) -> Tensor:
     """Return the power of Y's mean over the settings, relative to its expected power: (n,).
 
     The expectation is for a link with no direct path. So a value well above 1 suggests a direct
     path, which is the same under all settings.
     """
-    if pilots.schedule is not None:
+    if measurement.schedule is not None:
         # X or the combiner changes with the setting, so a direct path is not constant. Compare the
         # energy per dimension inside the subspace of direct paths with that outside it.
-        equalised = pilots.equalised()
+        equalised = measurement.equalised()
         projected = equalised.without_direct()
         total = kron.energy(kron.widen(equalised.Y))
         outside = kron.energy(kron.widen(projected.Y))
@@ -157,11 +162,11 @@ def constant_excess(pilots: Measurement) -> Tensor:
 
     def power_ratio_of_mean(fraction: Tensor) -> Tensor:
         """Convert a `constant_fraction` to the mean's energy over that of one other dimension."""
-        return kron.divide((pilots.Y.shape[2] - 1) * fraction, 1 - fraction)
+        return kron.divide((measurement.Y.shape[2] - 1) * fraction, 1 - fraction)
 
-    received = power_ratio_of_mean(constant_fraction(pilots.Y, _SETTINGS_IN_Y))
+    received = power_ratio_of_mean(constant_fraction(measurement.Y, _SETTINGS_IN_Y))
     # Settings with a nonzero mean, such as on/off settings, give the reflection a mean too.
-    expected = power_ratio_of_mean(constant_fraction(pilots.Theta, _SETTINGS_IN_THETA))
+    expected = power_ratio_of_mean(constant_fraction(measurement.Theta, _SETTINGS_IN_THETA))
     return received / expected.clamp_min(1)
 
 
@@ -177,14 +182,14 @@ def distance(estimate: ChannelEstimate, reference: ChannelEstimate) -> Tensor:
     return nmse_up_to_a_factor(channel, target)
 
 
-def best_match(pilots: Measurement) -> Tensor:
+def best_match(measurement: Measurement) -> Tensor:
     """Return the largest fraction (n,) of Y's energy that one plane wave at the surface explains.
 
     The fraction drops if Y and Theta do not belong together, as when they are shifted against each
     other. So it compares interpretations of the input without a fit.
     """
-    array = pilots.arrays.irs
-    reflected = pilots.without_direct() if pilots.Theta.shape[2] > 1 else pilots
+    array = measurement.arrays.irs
+    reflected = measurement.without_direct() if measurement.Theta.shape[2] > 1 else measurement
     y, _ = kron.normalised(kron.widen(by_setting(reflected.Y)), axes=2)  # to unit norm
     y = torch.linalg.qr(y.mH, mode="r").R.mH  # This keeps y yᴴ, with no more columns than rows.
     # A surface may consist of several panels, each with its own grid of plane waves.
@@ -200,19 +205,19 @@ def best_match(pilots: Measurement) -> Tensor:
     return kron.energy(directions.conj() @ y, 1).amax(1)
 
 
-def outliers(pilots: Measurement, fitted: Tensor) -> Tensor:
+def outliers(measurement: Measurement, fitted: Tensor) -> Tensor:
     """Mark the settings (n, K_I) whose residual is far above the median. `fitted` is like Y.
 
     A marked setting must also have a tenth of the largest residual energy. None is marked unless
     the marked ones together hold over half of the residual's energy.
     """
-    residual = kron.widen(by_setting(pilots.Y - fitted))
+    residual = kron.widen(by_setting(measurement.Y - fitted))
     signal = kron.unit(kron.widen(by_setting(fitted)))
     entries = residual.shape[2]  # of one setting
     if entries > 1:  # A residual parallel to the signal is a change of gain, not interference.
         residual = residual - signal * (signal.conj() * residual).sum(2, keepdim=True)
     # The weights (n, K_I) are the settings' relative inverse noise variances, or 0 if left out.
-    energy = kron.abs2(residual).sum(2) * pilots.each_weight()
+    energy = kron.abs2(residual).sum(2) * measurement.each_weight()
     median = energy.where(energy > 0, torch.nan).nanmedian(1, keepdim=True).values
     # The energy of fewer entries fluctuates more, so the threshold rises.
     is_far_above_median = energy > _OUTLIER_RATIO * (1 + 2 / entries) * median
@@ -222,38 +227,38 @@ def outliers(pilots: Measurement, fitted: Tensor) -> Tensor:
     return marked & hold_most_energy.unsqueeze(1)
 
 
-def may_drift(pilots: Measurement, fitted: Tensor, sum_both_errors: bool = False) -> bool:
+def may_drift(measurement: Measurement, fitted: Tensor, sum_both_errors: bool = False) -> bool:
     """Whether one complex gain for each setting would explain much of the residual Y − `fitted`.
 
     Project each setting's residual on its fitted signal. The real part is an error of modulus, and
     the imaginary part is an error of phase. Missing paths cause both equally, so only the
     difference of their energies counts as drift. If `sum_both_errors`, their sum counts.
     """
-    received = kron.widen(by_setting(pilots.Y))
+    received = kron.widen(by_setting(measurement.Y))
     fitted = kron.widen(by_setting(fitted))
-    residual = (received - fitted) * (pilots.each_weight() > 0).unsqueeze(2)
+    residual = (received - fitted) * measurement.is_used().unsqueeze(2)
     projection = (kron.unit(fitted).conj() * residual).sum(2)
     energies = torch.view_as_real(projection).square().sum(1)  # (n, 2): of modulus and of phase
     explained = energies.sum(1) if sum_both_errors else energies.diff().abs()[:, 0]
     return bool(kron.divide(explained, kron.energy(residual)).mean() > _EXPLAINED_FRACTION)
 
 
-def has_wrong_states(pilots: Measurement, cascaded: Tensor) -> bool:
+def has_wrong_states(measurement: Measurement, cascaded: Tensor) -> bool:
     """Whether the residual suggests that the elements do not reflect the values in Theta.
 
     A state is one of the few distinct values in Theta. Given the channel `cascaded` (n, F, M·B, L),
     Y is linear in the states. One correction for each state, shared by all observations, is fitted
     to the residual by least squares. The test is whether that explains enough of the residual.
     """
-    values = distinct_values(pilots.Theta)
-    if values is None or len(values) < 3 or pilots.Theta.shape[2] < 2:
+    values = distinct_values(measurement.Theta)
+    if values is None or len(values) < 3 or measurement.Theta.shape[2] < 2:
         return False  # With two states, any error equals a common factor plus a direct path.
-    state = nearest(pilots.Theta, values)
+    state = nearest(measurement.Theta, values)
     Y_by_state = [  # The Y that the elements in each state would give if they reflected 1.
-        replace(pilots, Theta=(state == index).to(pilots.Theta)).forward(cascaded)
+        replace(measurement, Theta=(state == index).to(measurement.Theta)).forward(cascaded)
         for index in range(len(values))
     ]
-    residual = pilots.Y - pilots.forward(cascaded)
+    residual = measurement.Y - measurement.forward(cascaded)
     # Along axis 1, index 0 is the residual r, and the others are the columns of the regressor A.
     vectors = kron.widen(torch.stack([residual, *Y_by_state], 1))
     vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)  # This removes any direct path.
@@ -263,11 +268,11 @@ def has_wrong_states(pilots: Measurement, cascaded: Tensor) -> bool:
     # Least squares explains the energy rᴴA·(AᴴA)⁺·Aᴴr.
     explained = gram[:1, 1:] @ torch.linalg.pinv(gram[1:, 1:], 1e-6, hermitian=True) @ gram[1:, :1]
     # By chance, each state explains about 1 / (n·K_I) of the residual. The factor 2 is a margin.
-    by_chance = 2 * len(values) / (len(pilots) * pilots.Theta.shape[2])
-    return float(explained.real) > (_EXPLAINED_FRACTION / 3 + by_chance) * len(pilots)
+    by_chance = 2 * len(values) / (len(measurement) * measurement.Theta.shape[2])
+    return float(explained.real) > (_EXPLAINED_FRACTION / 3 + by_chance) * len(measurement)
 
 
-def has_coupling(pilots: Measurement, fit: RoughFit) -> bool:
+def has_coupling(measurement: Measurement, fit: RoughFit) -> bool:
     """Whether mutual coupling between neighbouring elements explains much of the fit's residual.
 
     To first order, coupling adds S[l, l′] · θ[l] · θ[l′] · H_bs[:, l] · H_ms[l′, :] to the channel,
@@ -275,8 +280,8 @@ def has_coupling(pilots: Measurement, fit: RoughFit) -> bool:
     one value for each of the two directions along each axis of the surface. These values are fitted
     to the residual by least squares.
     """
-    elements = torch.arange(pilots.Theta.shape[1], device=pilots.Y.device)
-    elements = elements.view(pilots.arrays.irs.shape)
+    elements = torch.arange(measurement.Theta.shape[1], device=measurement.Y.device)
+    elements = elements.view(measurement.arrays.irs.shape)
     terms = []
     for axis, size in enumerate(elements.shape):
         # Element lower[i] is the neighbour of element upper[i] along this axis.
@@ -284,10 +289,10 @@ def has_coupling(pilots: Measurement, fit: RoughFit) -> bool:
         for leaving, entering in ((lower, upper), (upper, lower)):
             # Each pair acts as one element, with a cascaded channel (n, F, M, B, pairs).
             cascaded = fit.H_ms[..., entering].unsqueeze(3) * fit.H_bs[..., leaving].unsqueeze(2)
-            Theta = pilots.Theta[:, leaving] * pilots.Theta[:, entering]
-            terms.append(replace(pilots, Theta=Theta).forward(cascaded.flatten(2, 3)))
-    is_used = (pilots.each_weight() > 0)[:, None, None, :, None, None]
-    vectors = kron.widen(torch.stack([pilots.Y - fit.fitted, *terms], 1)) * is_used
+            Theta = measurement.Theta[:, leaving] * measurement.Theta[:, entering]
+            terms.append(replace(measurement, Theta=Theta).forward(cascaded.flatten(2, 3)))
+    is_used = measurement.is_used()[:, None, None, :, None, None]
+    vectors = kron.widen(torch.stack([measurement.Y - fit.fitted, *terms], 1)) * is_used
     vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)  # This removes any direct path.
     unit_vectors, _ = kron.normalised(vectors, axes=1)
     residual, *terms = unit_vectors.unbind(1)
@@ -296,5 +301,5 @@ def has_coupling(pilots: Measurement, fit: RoughFit) -> bool:
     explained = kron.energy(columns @ scattering)
     # By chance, each term explains up to 1 / (K_I − 1) of the residual. The second factor is a
     # margin for the fluctuation of a mean over n observations.
-    by_chance = len(terms) / (pilots.Y.shape[2] - 1) * (1 + 3 / math.sqrt(len(pilots)))
+    by_chance = len(terms) / (measurement.Y.shape[2] - 1) * (1 + 3 / math.sqrt(len(measurement)))
     return bool(explained.mean() > _EXPLAINED_FRACTION / 3 + by_chance)

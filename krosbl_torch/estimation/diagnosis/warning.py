@@ -18,7 +18,7 @@ from krosbl_torch.core.errors import KroSBLWarning, warn
 from krosbl_torch.estimation.diagnosis import causes, symptoms
 from krosbl_torch.estimation.diagnosis.case import CLEARLY, SAMPLE_SIZE, Case, Doubt, mean_forecast
 from krosbl_torch.estimation.methods import Method
-from krosbl_torch.physics.aliasing import HIDDEN, change
+from krosbl_torch.physics.aliasing import HIDDEN, change_under_symmetry
 from krosbl_torch.physics.arguments import PHASELESS
 from krosbl_torch.physics.despreading import despread
 from krosbl_torch.physics.measurement import Measurement
@@ -41,23 +41,25 @@ _AVOIDABLE = "the estimate is far worse than these pilots allow"
 
 @torch.no_grad()
 def warn_if_doubtful(
-    method: Method, pilots: Measurement, estimate: ChannelEstimate, may_be_coded: bool
+    method: Method, measurement: Measurement, estimate: ChannelEstimate, may_be_coded: bool
 ) -> None:
     """Warn if the estimate is probably wrong, or if the input calls for a note.
 
     The batch has one axis. `may_be_coded` is True if the caller gave no `theta_as`, so that Theta
     may hold codes such as state indices or degrees, and not reflection coefficients.
     """
-    if not len(pilots) or not _may_warn():
+    if not len(measurement) or not _may_warn():
         return
     complaint = None
-    examined = despread(pilots) if method.despreads else pilots  # as the method received them
+    examined = (
+        despread(measurement) if method.despreads else measurement
+    )  # as the method received them
     for heading, case in _cases(method, examined, estimate, may_be_coded):
         if cause := _cause(case):
             # If Theta's values look like codes, `_cases` gives no heading.
-            complaint = cause if pilots.options.looks_coded else f"{heading}: {cause}"
+            complaint = cause if measurement.options.looks_coded else f"{heading}: {cause}"
             break
-    if message := ". Also, ".join(filter(None, [complaint, *_notes(pilots, estimate)])):
+    if message := ". Also, ".join(filter(None, [complaint, *_notes(measurement, estimate)])):
         warn(message)
 
 
@@ -83,8 +85,8 @@ def _cause(case: Case) -> str | None:
             return cause.message.format(finding)
         corrected = cause.change(case.refit_sample, finding)
         # The tests of the competing rows often give false alarms, so their refits start cheaply.
-        # `cured` returns the refit if its forecast is clearly lower, and otherwise None.
-        refit = case.cured(corrected, forecast_to_beat, quick=cause.competes)
+        # `confirming_refit` returns the refit if its forecast is clearly lower, and otherwise None.
+        refit = case.confirming_refit(corrected, forecast_to_beat, quick=cause.competes)
         if refit is None:
             continue
         message = cause.message.format(finding)
@@ -97,10 +99,10 @@ def _cause(case: Case) -> str | None:
 
 
 def _cases(
-    method: Method, pilots: Measurement, estimate: ChannelEstimate, may_be_coded: bool
+    method: Method, measurement: Measurement, estimate: ChannelEstimate, may_be_coded: bool
 ) -> Iterator[tuple[str, Case]]:
     """Yield each warning heading with the observations to examine for it, in order of trial."""
-    all_rows = torch.arange(len(pilots), device=pilots.Y.device)
+    all_rows = torch.arange(len(measurement), device=measurement.Y.device)
 
     def is_common(rows: torch.Tensor, among: torch.Tensor = all_rows) -> bool:
         """Whether `rows` make up at least the fraction `COMMON` of the observations `among`."""
@@ -108,18 +110,20 @@ def _cases(
 
     def case(rows: torch.Tensor, doubt: Doubt, common: bool = True) -> Case:
         """Return the `Case` of the observations with the indices `rows`."""
-        return Case(method, pilots, estimate, rows, doubt, common, may_be_coded)
+        return Case(method, measurement, estimate, rows, doubt, common, may_be_coded)
 
-    if pilots.options.looks_coded:
+    if measurement.options.looks_coded:
         yield "", case(all_rows, Doubt.NONE)
     elif method.as_given:  # The method is the caller's own function, whose errors are unknown.
         return
-    elif method.whole_link:  # Such a method, like `auto`, fits the full model and forecasts well.
+    elif (
+        method.handles_full_model
+    ):  # Such a method, like `auto`, fits the full model and forecasts well.
         doubtful = all_rows[estimate.predicted_nmse > DOUBTFUL]
         poor = all_rows[estimate.predicted_nmse > POOR]
         heading = _AVOIDABLE
         if len(doubtful):
-            heading = _UNDETERMINED.format(len(doubtful), len(pilots), int(doubtful[0]))
+            heading = _UNDETERMINED.format(len(doubtful), len(measurement), int(doubtful[0]))
         if not is_common(doubtful):  # A fault of the input may still have cost accuracy.
             yield (
                 heading,
@@ -144,45 +148,49 @@ def _cases(
             yield _SAMPLED, whole_sample if suspects.is_confirmed else suspects
 
 
-def _notes(pilots: Measurement, estimate: ChannelEstimate) -> Iterator[str]:
+def _notes(measurement: Measurement, estimate: ChannelEstimate) -> Iterator[str]:
     """Yield what the caller should know of the input, however good the estimate is."""
-    if (lost := pilots.lost_settings()).any():  # These settings have a Y of exact zeros.
+    if (lost := measurement.lost_settings()).any():  # These settings have a Y of exact zeros.
         yield causes.LOST.format(causes.listed(lost))
-    if _ends_on_a_lone_time(pilots):
+    if _ends_on_a_lone_time(measurement):
         yield causes.LONE_TIME
     # If Y has no phase, and each setting is real up to a common phase, then the conjugate channel
-    # gives the same Y. `change` measures how far conjugation alters each setting, from 0 to 1.
-    if pilots.options.drift == PHASELESS and change(torch.conj, pilots.Theta.mT).mean() < HIDDEN:
+    # gives the same Y. `change_under_symmetry` measures how far conjugation alters each setting,
+    # from 0 to 1.
+    if (
+        measurement.options.drift == PHASELESS
+        and change_under_symmetry(torch.conj, measurement.Theta.mT).mean() < HIDDEN
+    ):
         yield causes.CONJUGATE
     is_from_auto = estimate.candidates is not None
-    if is_from_auto and pilots.noise_var is None:
+    if is_from_auto and measurement.noise_var is None:
         direct_hypotheses = (False, True) if estimate.direct.any() else (False,)
-        if any(_may_hide_noise(pilots, direct) for direct in direct_hypotheses):
+        if any(_may_hide_noise(measurement, direct) for direct in direct_hypotheses):
             yield causes.NO_NOISE
 
 
-def _ends_on_a_lone_time(pilots: Measurement) -> bool:
+def _ends_on_a_lone_time(measurement: Measurement) -> bool:
     """Whether, for some observation, a long pause separates the latest time from all others."""
-    if pilots.times is None:
+    if measurement.times is None:
         return False
-    is_before_pause = pilots.settings_before_pause()
+    is_before_pause = measurement.settings_before_pause()
     # Both masks are (n, K_I), and omit settings of weight zero. A lag is a time minus the latest.
-    is_before_latest = (pilots.each_weight() > 0) & (pilots.lags < 0)
+    is_before_latest = measurement.is_used() & (measurement.lags < 0)
     return bool((is_before_pause.any(1) & (is_before_pause == is_before_latest).all(1)).any())
 
 
-def _may_hide_noise(pilots: Measurement, direct: bool) -> bool:
+def _may_hide_noise(measurement: Measurement, direct: bool) -> bool:
     """Whether noise may be mistaken for diffuse scattering, and is not known to be negligible.
 
     `direct` says whether one setting is used up by a direct path. Pilot symbols beyond the rank of
     X give an upper bound on the noise variance. The noise is negligible if the SNR of one entry of
     Y is then at least 1 / `DOUBTFUL`.
     """
-    despread_pilots = despread(pilots)
+    despread_pilots = despread(measurement)
     # The two can be confused only if Y has no more entries than the channel has unknowns.
     if not is_ambiguous(despread_pilots, direct):
         return False
-    noise_bound = despread_pilots.options.most_noise
+    noise_bound = despread_pilots.options.noise_upper_bound
     if noise_bound is None:
         return True
     entries = despread_pilots.Y[0].numel()

@@ -4,7 +4,7 @@
 K_I, R, K_P), for n observations, F subcarriers, K_I settings of the surface, R outputs at the base
 station and K_P pilot symbols. A forecast is a `predicted_nmse`, and above `DOUBTFUL` it causes a
 warning. A group is a run of observations whose users share the station's link, and must therefore
-be fitted together. `pilots.most_in_group(mask)` extends a mask (n,) to whole groups.
+be fitted together. `measurement.max_in_group(mask)` extends a mask (n,) to whole groups.
 
 `Gains` holds each setting's `phase`, log `modulus` and `delay`, (n, K_I) each. Its `freedom` (n,)
 is their effective number of complex unknowns, which is zero if nothing drifts. Its `error` (n,) is
@@ -42,34 +42,34 @@ _OBSERVATIONS_AT_ONCE = 16
 
 @full_precision
 def search(
-    pilots: Measurement, dtype: torch.dtype, network: PathNetwork
+    measurement: Measurement, dtype: torch.dtype, network: PathNetwork
 ) -> tuple[Measurement, Gains | None]:
     """Give lost settings a weight of zero and, if the radio drifts, find each setting's gain.
 
     A setting is lost if its Y is all zero. The search computes in `dtype`, with the path layers
     `network`. Return the measurements, which still contain the gains, and the gains or None.
     """
-    pilots = pilots.without(pilots.lost_settings())
-    if pilots.options.drift is None:
-        return pilots, None
+    measurement = measurement.without(measurement.lost_settings())
+    if measurement.options.drift is None:
+        return measurement, None
     require(
-        not is_differentiated(pilots.inputs),
+        not is_differentiated(measurement.inputs),
         "drift and y_as are found by a search, which has no gradient: detach the inputs",
     )
-    pilots = pilots.to(dtype)
+    measurement = measurement.to(dtype)
     with torch.no_grad():
         # `despread` projects Y on the row space of X, which drops dimensions that hold only noise.
         gains_by_chunk = map_chunks(
-            lambda rows: _checked_search(despread(pilots[rows]), network),
-            len(pilots),
+            lambda rows: _checked_search(despread(measurement[rows]), network),
+            len(measurement),
             _OBSERVATIONS_AT_ONCE,
             parallel=True,
         )
         # A phase or delay that all settings share belongs to the channel, so `centred` removes it.
-        return pilots, trees.join(gains_by_chunk).centred(pilots.each_weight() > 0)
+        return measurement, trees.join(gains_by_chunk).centred(measurement.is_used())
 
 
-def _checked_search(pilots: Measurement, network: PathNetwork) -> Gains:
+def _checked_search(measurement: Measurement, network: PathNetwork) -> Gains:
     """Find the gains and, for users whose gains may not be unique, fill in `Gains.instability`.
 
     The search fits only a few paths, so the gains can absorb whatever those paths miss. Without
@@ -77,22 +77,22 @@ def _checked_search(pilots: Measurement, network: PathNetwork) -> Gains:
     the search is repeated with some settings left out. The instability is the NMSE between Y
     corrected by the first gains and Y corrected by the second.
     """
-    gains, residual_var = searched(pilots, network)
+    gains, residual_var = searched(measurement, network)
     # `noise_bound` is the caller's noise variance, or else a rough upper bound on it.
-    paths_are_missing = residual_var > 2 * noise_bound(undone(pilots, gains))
+    paths_are_missing = residual_var > 2 * noise_bound(undone(measurement, gains))
     # The signal holds about `rank` independent numbers in each setting. The gains are mostly free
     # if they have over half as many degrees of freedom as the signal.
-    unit_Y, _ = kron.normalised(projections.by_setting(pilots.Y), axes=2)  # (n, K_I, F·R·K_P)
+    unit_Y, _ = kron.normalised(projections.by_setting(measurement.Y), axes=2)  # (n, K_I, F·R·K_P)
     rank = projections.effective_rank(unit_Y)
-    mostly_free = gains.freedom > rank * (pilots.each_weight() > 0).sum(1) / 2
+    mostly_free = gains.freedom > rank * measurement.is_used().sum(1) / 2
     may_absorb_paths = paths_are_missing & (gains.freedom > 0)
-    suspect = mostly_free | may_absorb_paths | (pilots.options.drift == PHASELESS)
+    suspect = mostly_free | may_absorb_paths | (measurement.options.drift == PHASELESS)
     suspect &= gains.error < DOUBTFUL  # The other users get a warning in any case.
     rows = suspect.nonzero().flatten()
     if not len(rows):
         return gains
-    with_fewer_settings = pilots[rows].with_some_held_out()
-    is_used = (with_fewer_settings.each_weight() > 0)[:, None, :, None, None]
+    with_fewer_settings = measurement[rows].with_some_held_out()
+    is_used = with_fewer_settings.is_used()[:, None, :, None, None]
 
     def corrected(trial_gains: Gains) -> Tensor:
         """Return the corrected Y without its mean over the settings, which a direct path gives."""
@@ -108,34 +108,36 @@ def _checked_search(pilots: Measurement, network: PathNetwork) -> Gains:
     return gains._replace(instability=gains.instability.index_copy(0, rows, change))
 
 
-def undone(pilots: Measurement, gains: Gains | None) -> Measurement:
+def undone(measurement: Measurement, gains: Gains | None) -> Measurement:
     """Return the measurements divided by the gains, as a radio without drift would record them."""
     if gains is None:
-        return pilots
-    offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
-    Y = gains.undone(pilots.Y.flatten(3), offsets)
-    return replace(pilots, Y=Y.view(pilots.Y.shape)).assuming(drift=None)
+        return measurement
+    offsets, _ = offsets_of(measurement.frequencies, measurement.Y)
+    Y = gains.undone(measurement.Y.flatten(3), offsets)
+    return replace(measurement, Y=Y.view(measurement.Y.shape)).assuming(drift=None)
 
 
-def fitted(fit: Estimator, pilots: Measurement, gains: Gains | None) -> ChannelEstimate:
+def fitted(fit: Estimator, measurement: Measurement, gains: Gains | None) -> ChannelEstimate:
     """Run the estimator `fit` on the corrected measurements, and add the gains to its estimate.
 
     Without drift, the gains that are reported are 1, or 0 for a setting that was left out.
     """
-    is_used = pilots.each_weight() > 0
+    is_used = measurement.is_used()
     if gains is None:
-        estimate = fit(pilots)
+        estimate = fit(measurement)
         return replace(estimate, setting_gains=is_used.to(estimate.cascaded))
-    estimate = trees.each(Tensor.detach, fit(_with_cost(pilots, gains)))
-    estimate, new_gains = _refined(fit, pilots, gains, estimate)
+    estimate = trees.each(Tensor.detach, fit(_with_cost(measurement, gains)))
+    estimate, new_gains = _refined(fit, measurement, gains, estimate)
     noise_var = estimate.noise_var
-    if pilots.noise_var is None and noise_var is not None:
+    if measurement.noise_var is None and noise_var is not None:
         # Each degree of freedom of the gains has absorbed the noise of one entry of Y. The
         # correction for that is limited to a factor of 10.
-        entries = is_used.sum(1) * pilots.Y[0, :, 0].numel()
+        entries = is_used.sum(1) * measurement.Y[0, :, 0].numel()
         noise_var = noise_var / (1 - new_gains.freedom / entries).clamp_min(0.1)
-    _, spread_hz = offsets_of(pilots.frequencies, pilots.Y)
-    delays_s = None if pilots.frequencies is None else new_gains.delay / (2 * math.pi * spread_hz)
+    _, spread_hz = offsets_of(measurement.frequencies, measurement.Y)
+    delays_s = (
+        None if measurement.frequencies is None else new_gains.delay / (2 * math.pi * spread_hz)
+    )
     estimate = replace(
         estimate,
         noise_var=noise_var,
@@ -143,53 +145,53 @@ def fitted(fit: Estimator, pilots: Measurement, gains: Gains | None) -> ChannelE
         setting_delays=delays_s,
         phase_known=False,
     )
-    if pilots.options.drift != PHASELESS or pilots.options.direct is not None:
+    if measurement.options.drift != PHASELESS or measurement.options.direct is not None:
         return estimate
 
     # Free phases that were fitted without a direct path absorb it, so that no test finds it.
     # Where none was found, fit again with one, and keep the fit that has the lower forecast.
     def with_direct(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         """Refit these observations with a direct path. Also return where that is no worse."""
-        refit = fitted(fit, pilots[rows].assuming(direct=True), trees.take(gains, rows))
+        refit = fitted(fit, measurement[rows].assuming(direct=True), trees.take(gains, rows))
         return refit, refit.predicted_nmse <= estimate.predicted_nmse[rows]
 
     # A direct path can be told from the reflection only under at least two settings.
     has_no_direct = ~estimate.direct.flatten(1).any(1) & (is_used.sum(1) > 1)
-    return trees.keep_better(estimate, pilots.most_in_group(has_no_direct), with_direct)
+    return trees.keep_better(estimate, measurement.max_in_group(has_no_direct), with_direct)
 
 
-def as_fitted(pilots: Measurement, estimate: ChannelEstimate) -> Measurement:
+def as_fitted(measurement: Measurement, estimate: ChannelEstimate) -> Measurement:
     """Return the measurements as an estimate interpreted them.
 
     They are divided by its `setting_gains`, and the settings that it left out have zero weight.
     """
     gains = estimate.setting_gains
-    _, spread_hz = offsets_of(pilots.frequencies, pilots.Y)
-    pilots = pilots.without(gains == 0)
-    if pilots.options.drift is None:
-        return pilots
+    _, spread_hz = offsets_of(measurement.frequencies, measurement.Y)
+    measurement = measurement.without(gains == 0)
+    if measurement.options.drift is None:
+        return measurement
     delays_s = 0 * gains.real if estimate.setting_delays is None else estimate.setting_delays
     unit_gains = Gains.of(gains.angle(), 2 * math.pi * spread_hz * delays_s)
     log_modulus = (gains + (gains == 0)).abs().log()  # A setting that was left out gets 1.
-    return undone(pilots, unit_gains._replace(modulus=log_modulus))
+    return undone(measurement, unit_gains._replace(modulus=log_modulus))
 
 
 @torch.no_grad()
 @full_precision
 def _refined(
-    fit: Estimator, pilots: Measurement, gains: Gains, estimate: ChannelEstimate
+    fit: Estimator, measurement: Measurement, gains: Gains, estimate: ChannelEstimate
 ) -> tuple[ChannelEstimate, Gains]:
     """Update the gains from the method's own estimate, and then estimate the channel once more.
 
     The search used only a few paths, so the method's estimate predicts Y better. Only groups of
     users in which some gain was found to drift are refined.
     """
-    rows = pilots.most_in_group(gains.freedom > 0).nonzero().flatten()
+    rows = measurement.max_in_group(gains.freedom > 0).nonzero().flatten()
     if not len(rows):
         return estimate, gains
-    drifting = pilots[rows]
+    drifting = measurement[rows]
     old_gains, first_estimate = trees.take((gains, estimate), rows)
-    offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
+    offsets, _ = offsets_of(measurement.frequencies, measurement.Y)
     weights = drifting.each_weight()
     # Give all settings the same noise variance, and scale both arrays by one common factor.
     scales = projections.setting_scales(weights).to(offsets)[:, None, None, :, None]
@@ -198,23 +200,23 @@ def _refined(
     both = torch.stack([corrected, predicted], 1)
     both, _ = kron.normalised(scales * both.flatten(4), axes=4)  # (n, 2, F, K_I, R·K_P)
     corrected, predicted = both.unbind(1)
-    new_gains = refitted(old_gains, corrected, predicted, offsets, pilots.options.drift)
+    new_gains = refitted(old_gains, corrected, predicted, offsets, measurement.options.drift)
     new_gains = new_gains.centred(weights > 0)
     second_estimate = fit(_with_cost(drifting, new_gains))
     return trees.put((estimate, gains), rows, (second_estimate, new_gains))
 
 
-def _with_cost(pilots: Measurement, gains: Gains) -> Measurement:
+def _with_cost(measurement: Measurement, gains: Gains) -> Measurement:
     """Return the corrected measurements, with a `DriftCost` attached.
 
     That records the gains' degrees of freedom and error, by which the forecast must be raised.
     """
-    used_count = (pilots.each_weight() > 0).sum(1)
+    used_count = measurement.is_used().sum(1)
     cost = DriftCost(
         unknowns=gains.freedom / used_count,
         error=gains.error.maximum(gains.instability),
         settings=used_count,
-        Theta=pilots.Theta.expand(len(pilots), -1, -1),
-        coherent=pilots.options.drift != PHASELESS,
+        Theta=measurement.Theta.expand(len(measurement), -1, -1),
+        coherent=measurement.options.drift != PHASELESS,
     )
-    return undone(pilots, gains).assuming(drift_cost=cost)
+    return undone(measurement, gains).assuming(drift_cost=cost)

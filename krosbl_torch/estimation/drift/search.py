@@ -109,21 +109,21 @@ class Hypotheses(NamedTuple):
         return self._replace(direct=shrinkage * direct, cost=cost)
 
 
-def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
+def searched(measurement: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
     """Return each user's best gains, and the variance (n,) of the residual under those gains.
 
     The batch has one axis, and its users are treated as unrelated.
     """
-    offsets, _ = offsets_of(pilots.frequencies, pilots.Y)
+    offsets, _ = offsets_of(measurement.frequencies, measurement.Y)
     layers = network.stack
-    hypotheses_factor = _SCALAR_HYPOTHESES_FACTOR if pilots.is_scalar else 1
-    repeats = _REPEATS + 1 if pilots.is_scalar else _REPEATS
+    hypotheses_factor = _SCALAR_HYPOTHESES_FACTOR if measurement.is_scalar else 1
+    repeats = _REPEATS + 1 if measurement.is_scalar else _REPEATS
     kept_after_layer = {
         depth: hypotheses_factor * count for depth, count in _KEPT_AFTER_LAYER.items()
     }
     kept_after_layer[len(layers)] = 1
 
-    hypotheses = _hypotheses(pilots, offsets, hypotheses_factor * _STARTS)
+    hypotheses = _hypotheses(measurement, offsets, hypotheses_factor * _STARTS)
     corrected = hypotheses.corrected(offsets)
     hypotheses = hypotheses.with_direct(corrected)
     view = hypotheses.reflected(corrected)
@@ -136,7 +136,9 @@ def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
             y_of_paths = (view.y - two_links.residual(view, links)).view_as(corrected)
             hypotheses = hypotheses.with_direct(corrected - y_of_paths)
             fitted = y_of_paths + hypotheses.direct_basis * hypotheses.direct
-            gains = refitted(hypotheses.gains, corrected, fitted, offsets, pilots.options.drift)
+            gains = refitted(
+                hypotheses.gains, corrected, fitted, offsets, measurement.options.drift
+            )
             hypotheses = hypotheses._replace(gains=gains)
             corrected = hypotheses.corrected(offsets)
             view = hypotheses.reflected(corrected)
@@ -145,8 +147,8 @@ def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
             with_all_samples = view._replace(samples=hypotheses.recorded.samples)
             evidence_of_paths = fits.evidence_of_links(with_all_samples, links).flatten()
             evidence = evidence_of_paths - gains.cost - hypotheses.cost
-            evidence = evidence.view(len(pilots), -1)
-            if depth < len(layers) and pilots.options.drift != PHASELESS:
+            evidence = evidence.view(len(measurement), -1)
+            if depth < len(layers) and measurement.options.drift != PHASELESS:
                 # Free gains have more evidence at first, because they absorb the paths that are
                 # not yet found. So the steady guesses are kept until the last layer.
                 evidence[:, :_STEADY_GUESSES] = torch.inf
@@ -158,23 +160,23 @@ def searched(pilots: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
     return hypotheses.gains, (residual_var * view.norm.square()).flatten()  # in the caller's units
 
 
-def _hypotheses(pilots: Measurement, offsets: Tensor, count: int) -> Hypotheses:
+def _hypotheses(measurement: Measurement, offsets: Tensor, count: int) -> Hypotheses:
     """Return `count` first hypotheses for each of n users, as a batch of n·count."""
     # The weights are (n, K_I), or (1, K_I) if all users share them.
-    weights = pilots.each_weight()[:1] if pilots.weights is None else pilots.weights
+    weights = measurement.each_weight()[:1] if measurement.weights is None else measurement.weights
     # Scale each setting so that all have the same noise variance, and do not count lost ones.
     scales = projections.setting_scales(weights).to(offsets)
     # `projected` applies a map of the settings to both Y and Theta. No users share H_bs here.
-    scaled = replace(pilots, users=1).projected(scales[:, None, :, None].mul)
-    view = PathView.of(scaled, curved=bool(pilots.options.near_field))
+    scaled = replace(measurement, users=1).projected(scales[:, None, :, None].mul)
+    view = PathView.of(scaled, curved=bool(measurement.options.near_field))
     used_fraction = (scales > 0).to(scales).mean(1).view(-1, 1, 1, 1)
     view = view._replace(samples=used_fraction * view.samples)
-    coherent = pilots.options.drift != PHASELESS
-    gains = _first_guesses(view, scales.expand(len(pilots), -1), offsets, count, coherent)
+    coherent = measurement.options.drift != PHASELESS
+    gains = _first_guesses(view, scales.expand(len(measurement), -1), offsets, count, coherent)
 
     # Repeat each user's data for each of its hypotheses.
-    rows = torch.arange(len(pilots), device=offsets.device).repeat_interleave(count)
-    direct_basis = (kron.unit(scales) * (pilots.options.direct is not False))[:, None, :, None]
+    rows = torch.arange(len(measurement), device=offsets.device).repeat_interleave(count)
+    direct_basis = (kron.unit(scales) * (measurement.options.direct is not False))[:, None, :, None]
     # `stacks.take` does not repeat a tensor whose batch axis has size 1. These three need a row for
     # each hypothesis even if n = 1.
     repeated = {name: getattr(view, name)[rows] for name in ("y", "samples", "noise_var")}

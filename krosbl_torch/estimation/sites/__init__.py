@@ -5,9 +5,9 @@ reflection coefficient of each state to which an element can be set. `fit.py` le
 algorithm in `calibration.py`, whose least-squares steps are in `hardware.py`. `use.py` estimates
 the channels of new users.
 
-A variable named `pilots` is the whole `Measurement`: the received Y, the pilots X, the settings
-Theta and the caller's `options`. The path layers (`PathNetwork`) fit a few plane waves to each
-link, and the spectrum layers fit each link as a full matrix with an angular power spectrum as
+A variable named `measurement` is the whole `Measurement`: the received Y, the pilots X, the
+settings Theta and the caller's `options`. The path layers (`PathNetwork`) fit a few plane waves to
+each link, and the spectrum layers fit each link as a full matrix with an angular power spectrum as
 prior. A view (`PathView`) is the input of the path layers: each user's Y at unit energy, as `y`,
 with the sensing matrices. `links` (a `PathState`) holds the fitted paths of the users' links and of
 the station's link. `shipped(name)` loads a pretrained network.

@@ -32,7 +32,7 @@ from krosbl_torch.models.registry import shipped
 from krosbl_torch.models.site import Site
 from krosbl_torch.models.spectra.network import KnownLink
 from krosbl_torch.physics import codes
-from krosbl_torch.physics.arguments import LINK, check_pilots
+from krosbl_torch.physics.arguments import MEASUREMENT_ARGUMENTS, checked_measurement
 from krosbl_torch.physics.arrays import Shape, Spacing
 from krosbl_torch.physics.codes import States
 from krosbl_torch.physics.despreading import despread
@@ -89,37 +89,46 @@ def fit_site(
     Returns:
         The site, which `save` writes to a file.
     """
-    # `LINK` names the keyword arguments of `check_pilots`, such as `direct` and `combiner`.
-    link_arguments = {name: value for name, value in locals().items() if name in LINK}
+    # `MEASUREMENT_ARGUMENTS` names the keyword arguments of `checked_measurement`, such as `direct`
+    # and `combiner`.
+    link_arguments = {
+        name: value for name, value in locals().items() if name in MEASUREMENT_ARGUMENTS
+    }
     require(theta_as != MATRICES, 'fit_site cannot take theta_as="matrices"')
     shapes = irs_shape, ms_shape, bs_shape
-    pilots, _, dtype = check_pilots(Y, X, Theta, noise_var, shapes, spacing, **link_arguments)
-    L, K_I = pilots.Theta.shape[1:]
-    require(len(pilots) > 1, f"a site needs the pilots of several users, not {len(pilots)}")
-    require(pilots.Y.any(), "Y is all zero, so there is no site to learn")
+    measurement, _, dtype = checked_measurement(
+        Y, X, Theta, noise_var, shapes, spacing, **link_arguments
+    )
+    L, K_I = measurement.Theta.shape[1:]
     require(
-        theta_as is not None or not codes.looks_coded(pilots.Theta),
+        len(measurement) > 1, f"a site needs the pilots of several users, not {len(measurement)}"
+    )
+    require(measurement.Y.any(), "Y is all zero, so there is no site to learn")
+    require(
+        theta_as is not None or not codes.looks_coded(measurement.Theta),
         'Theta looks like a code: say which with theta_as, or pass theta_as="coefficients"',
     )
     # Y is (users, subcarriers, K_I, outputs, pilot symbols). Theta is (users or 1, L, K_I).
-    pilot_symbols = pilots.Y[:, ..., 0, 0, :].numel()
-    arrays = _ARRAYS_PER_SETTING * len(pilots.Theta) * K_I + _ARRAYS_PER_SYMBOL * pilot_symbols
+    pilot_symbols = measurement.Y[:, ..., 0, 0, :].numel()
+    arrays = _ARRAYS_PER_SETTING * len(measurement.Theta) * K_I + _ARRAYS_PER_SYMBOL * pilot_symbols
     peak_bytes = 16 * L * arrays  # A complex128 number has 16 bytes.
     require_memory(peak_bytes, f"a site of {L} elements", "learn it from fewer users")
 
     # Find the radio's gain under each setting, if it drifts, and divide Y by that gain.
     recorded, drift_gains = correction.search(
-        pilots.detached(pilots.Y.device), dtype, shipped(PATHS)
+        measurement.detached(measurement.Y.device), dtype, shipped(PATHS)
     )
     corrected = correction.undone(recorded, drift_gains).to(dtype)
-    pilots = replace(corrected, users=len(pilots))  # All users share the station's link.
+    measurement = replace(corrected, users=len(measurement))  # All users share the station's link.
     # The next steps replace the settings by linear combinations of them. From `unmixed` on, the
     # original Theta is kept as `sent`, and the matrix of the combinations as `mixing`.
-    pilots = pilots.unmixed()
-    pilots = pilots.equalised()  # All settings now have the same noise variance.
-    pilots = despread(pilots)  # Y is projected on the row space of X.
-    require(pilots.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {pilots.Y.shape[2]}")
-    reflected = pilots if pilots.options.direct is False else pilots.without_direct()
+    measurement = measurement.unmixed()
+    measurement = measurement.equalised()  # All settings now have the same noise variance.
+    measurement = despread(measurement)  # Y is projected on the row space of X.
+    require(
+        measurement.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {measurement.Y.shape[2]}"
+    )
+    reflected = measurement if measurement.options.direct is False else measurement.without_direct()
 
     with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
         rounds = 0
@@ -137,11 +146,11 @@ def fit_site(
             view = problem.through(calibrated.hardware)  # Its sensing matrix includes the errors.
             if curved or near_field is not None or not may_be_curved(view, calibrated.links):
                 break
-        states = _states_of(pilots, problem, calibrated)
+        states = _states_of(measurement, problem, calibrated)
         link_matrix = None
-        warning = _warning(pilots, view, calibrated)
+        warning = _warning(measurement, view, calibrated)
         # The spectrum layers' work is about L times the settings. At `MOST_WORK` it takes minutes.
-        affordable = pilots.frequencies is None and L * _MOST_POOLED_SETTINGS < MOST_WORK
+        affordable = measurement.frequencies is None and L * _MOST_POOLED_SETTINGS < MOST_WORK
         if affordable and _unpredicted_fraction(view, calibrated) > _RICH:
             link_matrix, hardware, forecast = _rich_link(reflected, states, calibrated.hardware)
             calibrated = calibrated._replace(hardware=hardware)
@@ -149,7 +158,7 @@ def fit_site(
             warning = warning if forecast > _MOST_UNPREDICTED else None
     if warning:
         warn(warning)
-    return _site_of(pilots, calibrated, states, link_matrix, curved)
+    return _site_of(measurement, calibrated, states, link_matrix, curved)
 
 
 def _rich_link(
@@ -185,7 +194,9 @@ def _rich_link(
     return min(map(fitted_with, hypotheses), key=lambda fit: fit[2])  # by the median forecast
 
 
-def _states_of(pilots: Measurement, problem: SiteProblem, calibrated: Calibration) -> States | None:
+def _states_of(
+    measurement: Measurement, problem: SiteProblem, calibrated: Calibration
+) -> States | None:
     """Return the states' nominal and true values, or None if they do not differ.
 
     A factor common to all states cannot be told from one of the channel. So the true values are
@@ -193,9 +204,11 @@ def _states_of(pilots: Measurement, problem: SiteProblem, calibrated: Calibratio
     """
     nominal = problem.nominal  # It is empty if Theta has too many distinct values.
     offsets = calibrated.hardware.offsets
-    if len(nominal) and pilots.options.direct is not False:
+    if len(nominal) and measurement.options.direct is not False:
         # Cancelling the direct path has also hidden any offset that all states share.
-        offsets = offsets + common_offset(problem, calibrated.links, calibrated.hardware, pilots)
+        offsets = offsets + common_offset(
+            problem, calibrated.links, calibrated.hardware, measurement
+        )
     if not offsets.any():
         return None
     actual = nominal + offsets
@@ -203,7 +216,7 @@ def _states_of(pilots: Measurement, problem: SiteProblem, calibrated: Calibratio
 
 
 def _site_of(
-    pilots: Measurement,
+    measurement: Measurement,
     calibrated: Calibration,
     states: States | None,
     link: KnownLink | None,
@@ -214,11 +227,11 @@ def _site_of(
     `link` is the station's link as a full matrix, if one was estimated. `curved` says whether the
     paths have near-field wavefronts.
     """
-    irs, _, bs = pilots.arrays
+    irs, _, bs = measurement.arrays
     # Each of the station's paths has coordinates (directions, and any curvatures and delay), a gain
     # and a prior variance γ. The path layers' four leading axes have size 1 here, and are dropped.
     coordinates, gains, gamma = (tensor[0, 0, 0, 0] for tensor in calibrated.links.station.paths)
-    band = pilots.frequencies
+    band = measurement.frequencies
     carrier = None if band is None or len(band) == 1 else float(band.mean())
     # These are the buffers of the `Site`, which stores complex numbers as pairs of reals.
     values = {"coordinates": coordinates, "gains": gains, "gamma": gamma}
@@ -226,7 +239,7 @@ def _site_of(
     values |= {} if states is None else {"nominal": states.nominal, "actual": states.actual}
     if link is not None:
         values |= {"matrix": link.matrix, "matrix_error": torch.tensor(link.variance)}
-    spacing = [array.spacing for array in pilots.arrays]
+    spacing = [array.spacing for array in measurement.arrays]
     state_count = len(values.get("nominal", ()))
     site = Site(
         irs.shape,
@@ -258,7 +271,7 @@ def _unpredicted_fraction(view: PathView, calibrated: Calibration) -> float:
     return float((calibrated.held_out - _noise_fraction(view)).median())
 
 
-def _warning(pilots: Measurement, view: PathView, calibrated: Calibration) -> str | None:
+def _warning(measurement: Measurement, view: PathView, calibrated: Calibration) -> str | None:
     """Return a warning if the site fits the data or predicts held-out data poorly, or else None.
 
     The fit is poor if its residual beyond the noise, plus the gains' error, exceeds half of
@@ -274,7 +287,7 @@ def _warning(pilots: Measurement, view: PathView, calibrated: Calibration) -> st
         return None
     has_gains = bool((calibrated.hardware.gains != 1).any())
     return (
-        f"{len(pilots)} users are too few for this site, which predicts held-out settings "
+        f"{len(measurement)} users are too few for this site, which predicts held-out settings "
         f"poorly{'' if has_gains else ' and leaves all element gains at 1'}: give more users or "
         "settings"
     )

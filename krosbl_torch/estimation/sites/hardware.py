@@ -68,24 +68,25 @@ class SiteProblem(NamedTuple):
     scale: Tensor  # (U or 1, 1, 1): 1 / ‖Theta‖, by which the view has scaled the sensing matrix
 
     @staticmethod
-    def of(view: PathView, pilots: Measurement) -> "SiteProblem":
-        """Build the problem from `pilots` and the view that was made of them.
+    def of(view: PathView, measurement: Measurement) -> "SiteProblem":
+        """Build the problem from `measurement` and the view that was made of them.
 
         `Measurement.unmixed` must have been called before the settings were combined, so that
-        `pilots` holds the original Theta as `sent`, and the matrix of the combinations as `mixing`.
+        `measurement` holds the original Theta as `sent`, and the matrix of the combinations as
+        `mixing`.
         """
-        pilots = pilots.to(torch.complex128)
-        assert pilots.sent is not None
-        assert pilots.mixing is not None
-        nominal = codes.distinct_values(pilots.sent)
+        measurement = measurement.to(torch.complex128)
+        assert measurement.sent is not None
+        assert measurement.mixing is not None
+        nominal = codes.distinct_values(measurement.sent)
         if nominal is None:
-            nominal = pilots.sent.new_zeros(0)
+            nominal = measurement.sent.new_zeros(0)
             state = None
         else:
-            state = codes.nearest(pilots.sent.mT, nominal)
-        norms = kron.energy(pilots.Theta).sqrt()
+            state = codes.nearest(measurement.sent.mT, nominal)
+        norms = kron.energy(measurement.Theta).sqrt()
         scale = kron.divide(torch.ones_like(norms), norms).view(-1, 1, 1)
-        return SiteProblem(view, nominal, state, pilots.mixing, scale)
+        return SiteProblem(view, nominal, state, measurement.mixing, scale)
 
     def mixed(self, mixing: Tensor) -> Self:
         """Return the problem whose K combinations are combined again by `mixing` (new K, K).
@@ -137,17 +138,19 @@ def with_solved_states(problem: SiteProblem, links: PathState, hardware: Hardwar
 
 
 def common_offset(
-    problem: SiteProblem, links: PathState, hardware: Hardware, pilots: Measurement
+    problem: SiteProblem, links: PathState, hardware: Hardware, measurement: Measurement
 ) -> Tensor:
     """Return the offset that all states share, as a scalar, or 0 if it is not significant.
 
     Such an offset adds the same to Y under every setting, as a direct path does. The calibration
-    cancels that part of Y, so the offset is fitted here to Y's mean over the settings. `pilots`
-    must still hold that mean, and have equal noise in all settings. The users' true direct paths
-    act as noise in this fit.
+    cancels that part of Y, so the offset is fitted here to Y's mean over the settings.
+    `measurement` must still hold that mean, and have equal noise in all settings. The users' true
+    direct paths act as noise in this fit.
     """
     # Average Y, Theta and `mixing` over the settings, and give Y the axes and scale of a view's y.
-    averaged = pilots.to(torch.complex128).projected(lambda values: values.mean(2, keepdim=True))
+    averaged = measurement.to(torch.complex128).projected(
+        lambda values: values.mean(2, keepdim=True)
+    )
     mean_y = kron.divide(averaged.Y.mT[None, :, None], problem.view.norm[..., None, None, None])
     mean_problem = SiteProblem.of(problem.view, averaged)._replace(scale=problem.scale)
     operator = _GainOperator.of(links, problem.view)

@@ -32,16 +32,16 @@ class AtSite(ChannelEstimator):
         super().__init__()
         self.site = site
 
-    def accept(self, pilots: Measurement) -> Measurement:
+    def accept(self, measurement: Measurement) -> Measurement:
         """Check that the measurements belong to this site, and apply what the site knows of them.
 
         The result has the site's array geometries, and the states' true values in Theta.
         """
         site = self.site
-        Theta = pilots.Theta
+        Theta = measurement.Theta
         for name, letter, given, learned in (
-            ("irs", "L", pilots.arrays.irs, site.irs),
-            ("bs", "B", pilots.arrays.bs, site.bs),
+            ("irs", "L", measurement.arrays.irs, site.irs),
+            ("bs", "B", measurement.arrays.bs, site.bs),
         ):
             require(
                 given.size == learned.size,
@@ -54,7 +54,8 @@ class AtSite(ChannelEstimator):
             )
         # The site has a carrier frequency only if it was learned on several subcarriers.
         require(
-            (pilots.frequencies is not None and len(pilots.frequencies) > 1) == bool(site.carrier),
+            (measurement.frequencies is not None and len(measurement.frequencies) > 1)
+            == bool(site.carrier),
             "the site was learned over a band, so it needs pilots on several frequencies"
             if site.carrier
             else "the site was learned at one frequency: learn it again with frequencies",
@@ -63,22 +64,24 @@ class AtSite(ChannelEstimator):
             # `reflected` replaces each nominal value in settings (..., L) by the true one.
             true_settings, _ = site.states.reflected(Theta.mT.to(torch.complex128))
             Theta = true_settings.mT
-        return replace(pilots, Theta=Theta, arrays=pilots.arrays._replace(irs=site.irs, bs=site.bs))
+        return replace(
+            measurement, Theta=Theta, arrays=measurement.arrays._replace(irs=site.irs, bs=site.bs)
+        )
 
-    def estimate(self, pilots: Measurement) -> ChannelEstimate:
+    def estimate(self, measurement: Measurement) -> ChannelEstimate:
         """Estimate the channels, which include the site's element gains.
 
         The gains are first moved into the settings, so that the links to be fitted are those of an
         ideal surface. Afterwards they are multiplied into the estimate.
         """
         site = self.site
-        gains = site.element_gains.to(pilots.Y)  # (L,)
+        gains = site.element_gains.to(measurement.Y)  # (L,)
         # The site already holds all that its users share, so each user is estimated alone.
         # `with_settings` multiplies each row of Theta (n, L, K_I) by its element's gain.
-        pilots = replace(pilots, users=1).with_settings(gains.unsqueeze(1).mul)
-        near_field = site.near_field or pilots.options.near_field
+        measurement = replace(measurement, users=1).with_settings(gains.unsqueeze(1).mul)
+        near_field = site.near_field or measurement.options.near_field
         # `site.error` is the gains' mean squared error, which is added to the predicted NMSE.
-        pilots = pilots.assuming(near_field=near_field, site_error=float(site.error))
+        measurement = measurement.assuming(near_field=near_field, site_error=float(site.error))
 
         def station(view: PathView) -> two_links.PathLink:
             """Return the site's station link, with its paths in the coordinates of this view.
@@ -89,13 +92,13 @@ class AtSite(ChannelEstimator):
             surface = view.irs.aperture
             paths = site.station(like=view.y)
             missing_curvatures = 0 if site.near_field else surface.curvature_dims
-            paths = paths.widened(at=surface.angles, count=missing_curvatures)
+            paths = paths.with_zero_coordinates(at=surface.step_dims, count=missing_curvatures)
             return two_links.link_of(view, two_links.STATION, paths)
 
         # The candidates are the path layers and the spectrum layers, given what the site knows of
         # the station's link, and the least-squares methods, which assume no directions.
         path_stages = PathStages(shipped(candidates.PATHS), station, site.carrier)
-        station_matrix = site.known_link(pilots.Y.device)  # None if the site stores only paths
+        station_matrix = site.known_link(measurement.Y.device)  # None if the site stores only paths
         site_candidates = [
             *candidates.of_paths("site-paths", path_stages),
             *candidates.of_spectra("site-spectra", shipped(candidates.SPECTRA), station_matrix),
@@ -104,7 +107,7 @@ class AtSite(ChannelEstimator):
         referee = shipped("judge")  # "judge" is the name of the pretrained referee.
         # The referee is told that `AS_IF_USERS` users share the station's link, since a known link
         # is as accurate as a shared one.
-        estimate = Auto(site_candidates, referee, users=AS_IF_USERS).estimate(pilots)
+        estimate = Auto(site_candidates, referee, users=AS_IF_USERS).estimate(measurement)
         assert estimate.links is not None
         # `_band`, if not None, extends the estimate to other subcarriers, and needs the gains too.
         band = estimate._band and estimate._band.through(gains)

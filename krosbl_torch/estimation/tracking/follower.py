@@ -48,7 +48,7 @@ class Step(IntEnum):
 
 
 class Task(NamedTuple):
-    """What `Follower` is to do with a window. It is passed in `pilots.options.carried`."""
+    """What `Follower` is to do with a window. It is passed in `measurement.options.carried`."""
 
     learned: Learned  # the models from the previous window
     is_review: Tensor  # (n,): whether to compare the two models
@@ -82,16 +82,18 @@ class Follower(ChannelEstimator):
         self.paths, self.spectra, self.referee = paths, spectra, referee
 
     @full_precision
-    def estimate(self, pilots: Measurement) -> ChannelEstimate:
+    def estimate(self, measurement: Measurement) -> ChannelEstimate:
         """Do each user's `Task`. The pipeline has already removed any direct path from Y."""
-        pilots = despread(pilots).to(torch.complex64).assuming(direct=False, near_field=False)
-        task: Task | None = pilots.options.carried
+        measurement = (
+            despread(measurement).to(torch.complex64).assuming(direct=False, near_field=False)
+        )
+        task: Task | None = measurement.options.carried
         if task is None:
-            return trees.without_gradients(self._reviewed, pilots)
+            return trees.without_gradients(self._reviewed, measurement)
 
         def fit(key: int, rows: Tensor | slice) -> ChannelEstimate:
             is_review, follows_paths = divmod(key, 2)
-            subset = pilots[rows]
+            subset = measurement[rows]
             if is_review:
                 return self._reviewed(subset)
             estimate = self._next_paths(subset) if follows_paths else self._next_spectra(subset)
@@ -101,36 +103,36 @@ class Follower(ChannelEstimator):
         keys = 2 * task.is_review + task.learned.follows_paths
         return trees.without_gradients(trees.by_key, fit, keys)
 
-    def _next_paths(self, pilots: Measurement) -> ChannelEstimate:
+    def _next_paths(self, measurement: Measurement) -> ChannelEstimate:
         """Refit the previous window's paths to this window, and add any new paths.
 
         Where H_bs is held fixed, its predicted error is added to the forecast.
         """
-        learned: Learned = pilots.options.carried.learned
+        learned: Learned = measurement.options.carried.learned
 
         def fit(holds_station: bool, rows: Tensor | slice) -> ChannelEstimate:
             sides = (USER,) if holds_station else BOTH  # the links to fit
             old = trees.take(learned, rows)
-            estimate = PathStages(self.paths).continued(pilots[rows], old.paths, sides)
+            estimate = PathStages(self.paths).continued(measurement[rows], old.paths, sides)
             forecast = estimate.predicted_nmse + old.station_nmse * holds_station
             return replace(estimate, predicted_nmse=forecast.clamp_max(1))
 
-        return trees.by_key(fit, _holds_station(pilots, learned))
+        return trees.by_key(fit, _holds_station(measurement, learned))
 
-    def _next_spectra(self, pilots: Measurement) -> ChannelEstimate:
+    def _next_spectra(self, measurement: Measurement) -> ChannelEstimate:
         """Run the spectrum layers, with each user's `Step`.
 
         The stored spectra of a user who follows paths are out of date, so that user gets `AFRESH`.
         """
-        if (task := pilots.options.carried) is None:
-            return carry.afresh(self.spectra, pilots)
+        if (task := measurement.options.carried) is None:
+            return carry.afresh(self.spectra, measurement)
 
         def with_old_station(subset: Measurement) -> ChannelEstimate:
             """Run all layers on the user's link, and keep the stored H_bs."""
             return carry.new_user(self.spectra, subset, subset.options.carried.learned.spectra)
 
         def fit(step: int, rows: Tensor | slice) -> ChannelEstimate:
-            subset = pilots[rows]
+            subset = measurement[rows]
             learned, *_, new_to_station = subset.options.carried
             if step != Step.AFRESH:
                 # `onward` runs one layer. It updates H_bs only if it is given this fraction.
@@ -143,20 +145,22 @@ class Follower(ChannelEstimator):
             estimate = carry.afresh(self.spectra, subset)
             return lower_forecast(subset, estimate, old_station_is_better, with_old_station)
 
-        skips_station = (task.step == Step.BOTH_LINKS) & _holds_station(pilots, task.learned)
+        skips_station = (task.step == Step.BOTH_LINKS) & _holds_station(measurement, task.learned)
         steps = task.step.masked_fill(skips_station, Step.USER)
         return trees.by_key(fit, steps.masked_fill(task.learned.follows_paths, Step.AFRESH))
 
-    def _reviewed(self, pilots: Measurement) -> ChannelEstimate:
+    def _reviewed(self, measurement: Measurement) -> ChannelEstimate:
         """Do a review, and return the fit to which the referee gives the largest weight.
 
         Up to three fits compete: paths from scratch, the continued paths of a user who follows
         paths, and the spectra. For a user who follows paths, the spectra are fitted only if their
         expected gain is worth their time. Users who share H_bs all adopt the same fit.
         """
-        task: Task | None = pilots.options.carried
-        fits = Fits(pilots)  # This collects the fits, and computes the referee's inputs from them.
-        new_paths = PathStages(self.paths).first_pass(pilots)
+        task: Task | None = measurement.options.carried
+        fits = Fits(
+            measurement
+        )  # This collects the fits, and computes the referee's inputs from them.
+        new_paths = PathStages(self.paths).first_pass(measurement)
         all_users = torch.ones_like(fits.has_fit)
         follows_paths = ~all_users if task is None else task.learned.follows_paths
         # `add` takes a name, which is unused here, the kind of fit, whether a direct path was
@@ -164,24 +168,28 @@ class Follower(ChannelEstimator):
         fits.add("", Kind.FIRST_PASS, False, all_users, new_paths)
         needs_spectra = ~follows_paths
         if follows_paths.any():
-            continued_paths = self._next_paths(pilots[follows_paths])
+            continued_paths = self._next_paths(measurement[follows_paths])
             fits.add("", Kind.REFINED, False, follows_paths, continued_paths)
             needs_spectra = needs_spectra | self._spectra_are_worth_fitting(fits)
         if needs_spectra.any():
             fits.add(
-                "", Kind.SPECTRA, False, needs_spectra, self._next_spectra(pilots[needs_spectra])
+                "",
+                Kind.SPECTRA,
+                False,
+                needs_spectra,
+                self._next_spectra(measurement[needs_spectra]),
             )
 
         verdict = self.referee(fits.inputs())
         # Average the referee's weights (n, fits) over each group of users.
-        shares = pilots.grouped(verdict.shares).mean(1).repeat_interleave(pilots.users, 0)
+        shares = measurement.grouped(verdict.shares).mean(1).repeat_interleave(measurement.users, 0)
         # In the first frame, the last fit is that of the spectra, and it covers all users.
         spectra = fits.made[-1].estimate._state if task is None else task.learned.spectra
 
         def adopt(index: int, rows: Tensor | slice) -> ChannelEstimate:
             """Let the users `rows` follow the model of the fit with this index."""
             fit = fits.made[index]
-            subset = pilots[rows]
+            subset = measurement[rows]
             estimate = fit.estimate_of(rows)
             own_forecast = estimate.predicted_nmse
             is_paths = torch.full_like(own_forecast, fit.kind is not Kind.SPECTRA, dtype=torch.bool)
@@ -192,7 +200,7 @@ class Follower(ChannelEstimator):
             factor = (referee_forecast / own_forecast.clamp_min(1e-12)).clamp_min(1)
             # The spectra can describe any link whose antennas are all observed. The referee's
             # forecast would then be too high, since it ignores the information of earlier frames.
-            if fit.kind is Kind.SPECTRA and _observes_all_antennas(pilots):
+            if fit.kind is Kind.SPECTRA and _observes_all_antennas(measurement):
                 factor = torch.ones_like(factor)
             # Paths from scratch have a new H_bs, so the record of the stored H_bs is reset.
             station_settings = torch.zeros_like(own_forecast)
@@ -223,27 +231,29 @@ class Follower(ChannelEstimator):
         # The gains are (n, kinds of fit, 2), without and with a direct path.
         _, gains_db = self.referee.verdict_and_gains(fits.inputs())
         (candidate,) = of_spectra(SPECTRA, self.spectra)
-        return fits.pilots.most_in_group(
-            gains_db[:, Kind.SPECTRA, 0] > candidate.price_on(fits.pilots)
+        return fits.measurement.max_in_group(
+            gains_db[:, Kind.SPECTRA, 0] > candidate.price_on(fits.measurement)
         )
 
 
-def _observes_all_antennas(pilots: Measurement) -> bool:
+def _observes_all_antennas(measurement: Measurement) -> bool:
     """Whether the station has an output, and the user a pilot symbol, for each antenna."""
-    outputs, symbols = pilots.Y.shape[-2:]
-    return outputs >= pilots.arrays.bs.size and symbols >= pilots.arrays.ms.size
+    outputs, symbols = measurement.Y.shape[-2:]
+    return outputs >= measurement.arrays.bs.size and symbols >= measurement.arrays.ms.size
 
 
-def _holds_station(pilots: Measurement, learned: Learned) -> Tensor:
+def _holds_station(measurement: Measurement, learned: Learned) -> Tensor:
     """Return where (n,) H_bs is held fixed, and only H_ms is fitted.
 
     That is where the stored H_bs was fitted to at least twice as many settings as this window
     has, as it is for a while after a pause. The factor is empirical.
     """
-    return pilots.most_in_group(2 * pilots.Y.shape[2] <= learned.station_settings)
+    return measurement.max_in_group(2 * measurement.Y.shape[2] <= learned.station_settings)
 
 
-def _as_followed(pilots: Measurement, estimate: ChannelEstimate, old: Learned) -> ChannelEstimate:
+def _as_followed(
+    measurement: Measurement, estimate: ChannelEstimate, old: Learned
+) -> ChannelEstimate:
     """Return the tracker's estimate from a fit of either model.
 
     The fields of the other model are filled with zeros, so that all users' estimates can be joined.
@@ -251,23 +261,23 @@ def _as_followed(pilots: Measurement, estimate: ChannelEstimate, old: Learned) -
     """
     forecast = (old.forecast_factor * estimate.predicted_nmse).clamp_max(1)
     is_paths = estimate.paths is not None
-    if is_paths:  # `without_errors` drops the large covariance factors of the unused spectra.
-        learned = old._replace(paths=estimate._state, spectra=carry.without_errors(old.spectra))
+    if is_paths:  # `without_covariance` drops the large covariance factors of the unused spectra.
+        learned = old._replace(paths=estimate._state, spectra=carry.without_covariance(old.spectra))
     else:
         learned = old._replace(spectra=estimate._state)
-    is_held = _holds_station(pilots, old)
+    is_held = _holds_station(measurement, old)
     learned = learned._replace(
-        station_settings=old.station_settings.where(is_held, pilots.Y.shape[2]),
+        station_settings=old.station_settings.where(is_held, measurement.Y.shape[2]),
         station_nmse=old.station_nmse.where(is_held, forecast / 2),  # half for each link
     )
     return ChannelEstimate(
         cascaded=estimate.cascaded,
         noise_var=estimate.noise_var,
         predicted_nmse=forecast,
-        paths=estimate.paths or no_paths(pilots),
-        spectra=estimate.spectra or no_spectra(pilots),
+        paths=estimate.paths or no_paths(measurement),
+        spectra=estimate.spectra or no_spectra(measurement),
         # These are the weights (n, 2) of the paths and of the spectra in the estimate.
-        blend=forecast.new_tensor([is_paths, not is_paths]).expand(len(pilots), 2),
+        blend=forecast.new_tensor([is_paths, not is_paths]).expand(len(measurement), 2),
         links=estimate.links,
         # The next three give the channel at other subcarriers, the channel at other times, and the
         # number of fitted parameters per measured value.

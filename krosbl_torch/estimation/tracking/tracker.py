@@ -27,7 +27,7 @@ from krosbl_torch.estimation.tracking.follower import Follower, Step, Task
 from krosbl_torch.estimation.tracking.state import Prediction, Progress, TrackerState, Window
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.registry import Part, load_part, shipped
-from krosbl_torch.models.spectra.carry import without_errors
+from krosbl_torch.models.spectra.carry import without_covariance
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.physics.wiring import MATRICES
@@ -116,7 +116,7 @@ class Tracker:
             batch == before, f"this frame has the batch axes {batch}, and the last had {before}"
         )
 
-        fitted_window = estimate._pilots
+        fitted_window = estimate._measurement
         assert fitted_window is not None
         flat = estimate._flat()  # in tensors, with one batch axis n
         learned = fitted_window.options.carried  # After the fit, this holds the updated models.
@@ -127,7 +127,7 @@ class Tracker:
             window=estimator.window,
             prediction=prediction,
             # The large factors of the posterior covariance are not needed for the next frame.
-            learned=learned._replace(spectra=without_errors(learned.spectra)),
+            learned=learned._replace(spectra=without_covariance(learned.spectra)),
             progress=estimator.progress,
         )
         self._state = trees.each(stored.copied, state)
@@ -191,31 +191,31 @@ class _FrameEstimator(Follower):
         frame = frame.without(~frame.Y.any((1, 3, 4)))  # A setting whose Y is all zero was lost.
         if self.state is None:
             self.window = windows.window_of(frame)
-            pilots = windows.pilots_of(self.window, frame)
-            self.doubt = zeros = 0 * pilots.duration
+            measurement = windows.measurement_of(self.window, frame)
+            self.doubt = zeros = 0 * measurement.duration
             self.progress = Progress(
                 settings_at_start=_settings_in_use(self.window),
-                duration_at_start=pilots.duration,
+                duration_at_start=measurement.duration,
                 new_to_station=zeros,
                 since_review=zeros,
             )
-            return pilots
+            return measurement
         state = trees.each(lambda tensor: tensor.to(frame.Y.device), self.state)
         _require_same_link(state, frame)
         self.window, is_interrupted, self.doubt = windows.advanced(
             state.window, state.prediction, frame, self.size
         )
-        pilots = windows.pilots_of(self.window, frame)
-        task, self.progress = self._planned(state, pilots, frame.Y.shape[2], is_interrupted)
+        measurement = windows.measurement_of(self.window, frame)
+        task, self.progress = self._planned(state, measurement, frame.Y.shape[2], is_interrupted)
         had_direct = state.prediction.direct.flatten(1).any(1).unique()
         users_agree = len(had_direct) == 1
-        if pilots.options.direct is None and users_agree and not task.is_review.any():
+        if measurement.options.direct is None and users_agree and not task.is_review.any():
             # If all users had a direct path, or none had, that is assumed until the next review.
-            pilots = pilots.assuming(direct=bool(had_direct))
-        return pilots.assuming(carried=task)
+            measurement = measurement.assuming(direct=bool(had_direct))
+        return measurement.assuming(carried=task)
 
     def _planned(
-        self, state: TrackerState, pilots: Measurement, added: int, is_interrupted: Tensor
+        self, state: TrackerState, measurement: Measurement, added: int, is_interrupted: Tensor
     ) -> tuple[Task, Progress]:
         """Return the task for this frame and the updated counters.
 
@@ -231,7 +231,7 @@ class _FrameEstimator(Follower):
         progress = state.progress
         forecast = state.prediction.predicted_nmse
         count = _settings_in_use(self.window)
-        duration = pilots.duration  # (n,): the time that the window's settings span
+        duration = measurement.duration  # (n,): the time that the window's settings span
 
         # A fit from few settings can end in a wrong local optimum, which single updates would never
         # leave. So the fit restarts whenever the settings have doubled, or have filled the window.
@@ -246,7 +246,7 @@ class _FrameEstimator(Follower):
         )
         paths_fail = forecast > _FAILURE_RATIO * learned.reviewed_nmse
         has_failed = paths_fail.where(learned.follows_paths, spectra_fail)
-        afresh = pilots.most_in_group(
+        afresh = measurement.max_in_group(
             is_interrupted | has_grown | is_longer | is_shorter | has_failed
         )
         is_review = afresh | (progress.since_review + added >= _WINDOWS_PER_REVIEW * self.size)
@@ -255,7 +255,7 @@ class _FrameEstimator(Follower):
         # is known, the less often it is updated: once the fraction of the window that it has not
         # yet used reaches min(w / 2, 1).
         windows_in_sums = learned.spectra.past.windows[:, 0]
-        new_to_station = (progress.new_to_station + added / pilots.Y.shape[2]).clamp_max(1)
+        new_to_station = (progress.new_to_station + added / measurement.Y.shape[2]).clamp_max(1)
         updates_station = 2 * new_to_station >= windows_in_sums.clamp_max(2)
         step = torch.where(
             afresh, Step.AFRESH, torch.where(updates_station, Step.BOTH_LINKS, Step.USER)
@@ -274,9 +274,9 @@ def _settings_in_use(window: Window) -> Tensor:
     return ((window.weights > 0) & ~window.is_suspect).sum(1)
 
 
-def _shapes_of(pilots: Measurement) -> Tensor:
+def _shapes_of(measurement: Measurement) -> Tensor:
     """Return the rows and columns (3, 2) of the IRS, the MS and the BS. A line is one row."""
-    return torch.tensor([(1, *array.shape)[-2:] for array in pilots.arrays])
+    return torch.tensor([(1, *array.shape)[-2:] for array in measurement.arrays])
 
 
 def _with_lost_frames(Y: Any, weights: Any, has_band: bool) -> tuple[Any, Tensor]:

@@ -56,7 +56,7 @@ def window_of(frame: Measurement) -> Window:
     return Window(Y, X, Theta, times, frame_times, weights, is_suspect)
 
 
-def pilots_of(window: Window, frame: Measurement) -> Measurement:
+def measurement_of(window: Window, frame: Measurement) -> Measurement:
     """Return the window's usable settings as a `Measurement`, with the other fields of `frame`."""
     weights = window.weights * ~window.is_suspect
     # A user with no usable setting gets weights of one and a Y of zeros, so the estimate is zero.
@@ -95,7 +95,7 @@ def advanced(old: Window, prediction: Prediction, frame: Measurement, size: int)
     )
 
     # One frame that is far from its prediction may be interference. Two in a row are a change.
-    failed_nmse = _prediction_failure(prediction, pilots_of(old, frame), frame)
+    failed_nmse = _prediction_failure(prediction, measurement_of(old, frame), frame)
     has_changed = (failed_nmse > 0) & old.is_suspect.any(1)
     doubt = failed_nmse * ~has_changed
     # After a change only the suspect frame stays of the old window. Otherwise only that frame goes.
@@ -137,13 +137,14 @@ def _prediction_failure(prediction: Prediction, old: Measurement, frame: Measure
     )
     is_used = frame.each_weight()[:, None, :, None, None] > 0
     Y = kron.widen(frame.Y) * is_used
-    # `fitted` extrapolates the channel from `last_time` to each setting's time, and returns its Y.
-    predicted = kron.widen(frame.fitted(last_estimate, last_time)) * is_used
+    # `predicted_Y` extrapolates the channel from `last_time` to each setting's time, and returns
+    # its Y.
+    predicted = kron.widen(frame.predicted_Y(last_estimate, last_time)) * is_used
     values_per_setting = frame.Y[0, :, 0].numel()
     value_count = is_used.flatten(1).sum(1) * values_per_setting
     # A setting of weight w has the noise variance noise_var · (the window's mean weight) / w.
-    mean_weight = old.each_weight().sum(1) / (old.each_weight() > 0).sum(1)
-    inverse_weights = frame.each_weight().reciprocal().where(frame.each_weight() > 0, 0)
+    mean_weight = old.each_weight().sum(1) / old.is_used().sum(1)
+    inverse_weights = frame.each_weight().reciprocal().where(frame.is_used(), 0)
     noise = values_per_setting * mean_weight * inverse_weights.sum(1) * prediction.noise_var
     # The noise energy is allowed to exceed its estimate by a fifth plus four standard deviations.
     error_energy = kron.energy(Y - predicted) - noise * (1.2 + 4 * value_count.rsqrt())

@@ -37,7 +37,7 @@ These terms are used throughout:
 These objects pass between the files:
 
 - An `Aperture` is the response of an array, or of the subcarriers, to `dims` of a path's
-  coordinates. The first `angles` of them are phase steps. `places` (elements, dims) is each
+  coordinates. The first `step_dims` of them are phase steps. `places` (elements, dims) is each
   element's phase per unit of each coordinate, and `spreads` (dims,) is its root mean square.
   `stretch` (F,) multiplies the phases at each subcarrier: for an array it is f/f_c (beam squint).
   `spectrum` correlates a vector with the response at each point of the search `grid`.

@@ -55,7 +55,7 @@ class Aperture:
         widths: (D,), the length of the interval in which each coordinate lies.
     """
 
-    angles = 0  # how many of the coordinates, from the first, are phase steps
+    step_dims = 0  # how many of the coordinates, from the first, are phase steps
     curvature_dims = 0  # how many, after those, are curvatures
     panel_dims = 0  # 1 if the last coordinate is the number of a panel
     # The search covers the grid of directions once for each panel or curvature. This is the
@@ -126,18 +126,18 @@ class ArrayAperture(Aperture):
         doppler_cycles: int = 0,
     ) -> None:
         self.array = array
-        self.angles = len(array.shape)
+        self.step_dims = len(array.shape)
         self.curved = curved
         self.doppler_cycles = doppler_cycles
         # with_doppler(cycles) returns this aperture with a Doppler shift as one more coordinate.
         self.with_doppler = partial(type(self), array, ratios, oversampling, curved)
-        # These are the elements' indices (Q, angles), with the dtype and device of `ratios`.
+        # These are the elements' indices (Q, step_dims), with the dtype and device of `ratios`.
         places = array.indices(ratios)
         self.centre = places.mean(0)
         places = places - self.centre
-        widths = ratios.new_full((self.angles,), 2 * math.pi)
+        widths = ratios.new_full((self.step_dims,), 2 * math.pi)
 
-        # The grid (N, angles) holds phase steps in [−π, π), in the order of an FFT's bins.
+        # The grid (N, step_dims) holds phase steps in [−π, π), in the order of an FFT's bins.
         self.grid_shape = tuple(oversampling * size if size > 1 else 1 for size in array.shape)
         sizes = ratios.new_tensor(self.grid_shape)
         steps = 2 * math.pi * Array(self.grid_shape).indices(ratios) / sizes
@@ -168,14 +168,14 @@ class ArrayAperture(Aperture):
         # The elements are arranged in rows, and a linear array is folded into a near square. An
         # element's phase is that of its row's first element plus an offset for its column. So a
         # plane wave is an outer product, which saves most of the sines and cosines.
-        row_length = array.shape[-1] if self.angles == 2 else math.isqrt(array.size)
+        row_length = array.shape[-1] if self.step_dims == 2 else math.isqrt(array.size)
         self._factor_places = (places[::row_length].T, (places[:row_length] - places[0]).T)
         # These are the zero-padded DFT matrices of a small planar array's two sides. For any other
         # array the list is empty, and `spectrum` uses an FFT.
         self._dft_matrices = [
             torch.fft.fft(devices.eye(size, ratios), points)
             for size, points in zip(array.shape, self.grid_shape, strict=True)
-            if self.angles == 2 and max(array.shape) <= _MAX_DFT_MATRIX_SIDE
+            if self.step_dims == 2 and max(array.shape) <= _MAX_DFT_MATRIX_SIDE
         ]
 
     def response(self, coordinates: Tensor) -> Tensor:
@@ -188,25 +188,25 @@ class ArrayAperture(Aperture):
 
     def spectrum(self, values: Tensor) -> Tensor:
         """Correlate values (..., Q) with each grid point's plane wave: (..., N), up to phases."""
-        dims = tuple(range(-self.angles, 0))
+        dims = tuple(range(-self.step_dims, 0))
         values = values.unflatten(-1, self.array.shape)
         if self._dft_matrices:
             rows, columns = (matrix.to(values.dtype) for matrix in self._dft_matrices)
             return ((values.mT @ rows).mT @ columns).flatten(-2)
-        return torch.fft.fftn(values, self.grid_shape, dims).flatten(-self.angles)
+        return torch.fft.fftn(values, self.grid_shape, dims).flatten(-self.step_dims)
 
     def peaks(self, values: Tensor) -> Tensor:
         """Zero all but the local maxima of values (..., N) on the grid."""
         return local_maxima(values, self.grid_shape)
 
     def as_cosines(self, coordinates: Tensor, sign: int) -> tuple[Tensor, Tensor]:
-        """Return the direction cosines (..., P, angles) of coordinates, and factors (..., P).
+        """Return the direction cosines (..., P, step_dims) of coordinates, and factors (..., P).
 
         A gain times its factor has its phase reference at the first element, and not at the centre.
         `sign` is −1 for the MS, whose response enters the channel conjugated, and 1 for the other
         arrays.
         """
-        steps = coordinates[..., : self.angles]
+        steps = coordinates[..., : self.step_dims]
         if len(self.stretch) > 1:  # Beam squint tells apart the steps that differ by 2π.
             step_per_cosine = self.array.phase_steps(steps)  # 2π times the spacing in wavelengths
             cosines = sign * steps / step_per_cosine
@@ -284,7 +284,7 @@ def coordinates_on(*apertures: Aperture) -> Coordinates:
     """
     spreads = torch.cat([aperture.spreads for aperture in apertures])
     widths = torch.cat([aperture.widths for aperture in apertures])
-    curved = [0 <= dim - a.angles < a.curvature_dims for a in apertures for dim in range(a.dims)]
+    curved = [0 <= dim - a.step_dims < a.curvature_dims for a in apertures for dim in range(a.dims)]
     is_curvature = torch.tensor(curved, device=widths.device)
     lengths = (widths * spreads)[~is_curvature].tolist()
     # Three fixed-point iterations solve for t, from a start of the right order of magnitude.
@@ -331,7 +331,8 @@ def local_maxima(values: Tensor, grid: tuple[int, ...]) -> Tensor:
 def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the places (Q, D), search grid (C, D) and widths (D,) of the D curvature coordinates.
 
-    The argument `places` (Q, angles) holds the elements' indices, measured from the array's centre.
+    The argument `places` (Q, step_dims) holds the elements' indices, measured from the array's
+    centre.
 
     A source at the range r and in the direction u adds the phase −π·xᵀ(I − uuᵀ)x/(λr) at the
     position x. The measurement does not reveal either link's own u, so the coefficients of x₁², x₂²

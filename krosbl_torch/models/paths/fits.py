@@ -91,7 +91,7 @@ def _evidence(view: PathView, residual: Tensor, parameters: Tensor, cost: Tensor
 
 def of_paths(view: PathView, posterior: PathPosterior) -> PathFit:
     """Return the fit that a posterior of independent cascaded paths gives."""
-    problem = view.whole()  # Its axes are the surface, the MS, the BS and any delay.
+    problem = view.cascaded_problem()  # Its axes are the surface, the MS, the BS and any delay.
     coordinates, gains, _ = posterior.paths
     channel = superposed(problem.apertures, coordinates, gains)  # (..., M·B, L)
     M = len(problem.apertures[1].places)
@@ -220,7 +220,7 @@ def _energy_by_element(view: PathView, link: Tensor) -> Tensor:
     energy = kron.energy(link.mT, 1)
     if not view.is_non_diagonal:
         return energy
-    group = view.irs.settings.group  # the number of elements that are connected to each other
+    group = view.irs.settings.group_size  # the number of elements that are connected to each other
     return energy.unflatten(-1, (-1, group)).mean(-1).repeat_interleave(group, -1)
 
 
@@ -273,8 +273,8 @@ def _pairs(view: PathView, user: PathList, station: PathList) -> tuple[Tensor, T
     station_surface_dims, bs_dims = (axis.aperture.dims for axis in view.axes(STATION)[:2])
     # Both lists get the coordinates [surface, MS, BS, delay]. widened(index, count) inserts `count`
     # zeros before the coordinate with that index.
-    of_user = user.widened(user_surface_dims + ms_dims, bs_dims).coordinates
-    of_station = station.widened(
+    of_user = user.with_zero_coordinates(user_surface_dims + ms_dims, bs_dims).coordinates
+    of_station = station.with_zero_coordinates(
         station_surface_dims, user_surface_dims - station_surface_dims + ms_dims
     ).coordinates
     panel_of = view.irs.aperture.panel_of
@@ -369,7 +369,7 @@ def checked(view: PathView, fit: PathFit, refit: Callable[[Tensor, PathView], Pa
 def _predicted(view: PathView, fit: PathFit) -> Tensor:
     """Return the noiseless y that a fit predicts under a view's settings."""
     if view.moving or fit.matrices is None:  # Sum the columns of the cascaded paths.
-        return view.whole().predicted(fit.coordinates, fit.gains).view_as(view.y)
+        return view.cascaded_problem().predicted(fit.coordinates, fit.gains).view_as(view.y)
     # Take each link to the outputs of its end. The factor 1/√F is that of the delay's axis.
     user, station = (end.sense(H.mT).mT for end, H in zip(view.ends, fit.matrices, strict=True))
     return view.in_y_shape(view.irs.received(station, user * view.subcarrier_scale))

@@ -123,7 +123,7 @@ class PathLayer(nn.Module):
         `adds`, if given, replaces the layer's own number of new paths. A new path is accepted only
         if its power exceeds `min_power` times the noise peak.
         """
-        if side == USER and view.users > stacks.CROWD:
+        if side == USER and view.users > stacks.USERS_PER_BLOCK:
             # Given the station's link the users are independent, so they are fitted in blocks.
             def fit_users(some_view: PathView, some_links: PathState) -> tuple[PathLink, Tensor]:
                 """Return the fitted link and the residual variance of one block of users."""
@@ -232,7 +232,7 @@ def two_pi_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | flo
     limits = slope.new_tensor(
         [
             2 * math.pi * aperture.array.spacings[dim] * (2.1 if index == 0 else 1.05)
-            if dim < aperture.angles and aperture.array.is_periodic[dim]
+            if dim < aperture.step_dims and aperture.array.is_periodic[dim]
             else -1
             for index, aperture in enumerate(problem.apertures)
             for dim in range(aperture.dims)
@@ -378,8 +378,8 @@ def _closeness(problem: PathProblem, coordinates: Tensor) -> list[Tensor]:
     off_diagonal = 1 - torch.diag_embed(coordinates.new_ones(coordinates.shape[-2]))
     closeness = []
     for aperture, part in zip(problem.apertures[:2], problem.split(coordinates), strict=False):
-        steps = part[..., : aperture.angles]
+        steps = part[..., : aperture.step_dims]
         points = torch.cat([steps.cos(), steps.sin()], -1)
-        distance = 2 * (aperture.angles - points @ points.mT)
+        distance = 2 * (aperture.step_dims - points @ points.mT)
         closeness.append(off_diagonal / (1 + distance / _CLUSTER_WIDTH**2))
     return closeness

@@ -68,8 +68,8 @@ class LayoutAperture(ArrayAperture):
         `MAIN_LOBE` (−6 dB). Elements that lie near a lattice have such peaks where that lattice's
         response would repeat.
         """
-        places = self.places[:, : self.angles]
-        spreads = self.spreads[: self.angles]
+        places = self.places[:, : self.step_dims]
+        spreads = self.spreads[: self.step_dims]
         # The spectrum of the broadside response, which is all ones, is the array factor.
         broadside = phasor(0 * places[:, 0])
         heights = self.peaks(kron.abs2(self.spectrum(broadside))) / len(places) ** 2
@@ -93,7 +93,7 @@ class LayoutAperture(ArrayAperture):
         is_exact = phasor(lobes @ places.T).mean(1).abs() > 1 - 1e-5
         is_useless = is_main | (is_exact & (len(self.stretch) == 1))
         # The offsets of any coordinates after the phase steps are zero.
-        return pad(lobes[~is_repeat & ~is_useless], (0, self.dims - self.angles))
+        return pad(lobes[~is_repeat & ~is_useless], (0, self.dims - self.step_dims))
 
     def response(self, coordinates: Tensor) -> Tensor:
         """Return the responses (..., P, Q) to coordinates (..., P, D), element by element."""
@@ -119,13 +119,13 @@ class PanelAperture(Aperture):
 
     def __init__(self, array: Array, ratios: Tensor, oversampling: int) -> None:
         self.array = array
-        self.angles = len(array.shape)
+        self.step_dims = len(array.shape)
         self.panel_apertures = [aperture_of(panel, ratios, oversampling) for panel in array.panels]
         self.independent_grids = len(self.panel_apertures)
         places, grids, panel_of_element = [], [], []
         for number, aperture in enumerate(self.panel_apertures):
             # A linear panel beside planar ones lacks a phase step, which is padded with zeros.
-            missing = self.angles - aperture.angles
+            missing = self.step_dims - aperture.step_dims
             places.append(pad(aperture.places, (0, missing + 1)))
             grids.append(pad(pad(aperture.grid, (0, missing)), (0, 1), value=number))
             panel_of_element.append(torch.full_like(aperture.places[:, 0], number))
@@ -133,7 +133,7 @@ class PanelAperture(Aperture):
         self._panel_of_element = torch.cat(panel_of_element)  # (Q,)
         # The grid of curvatures has one empty row, which stands for a plane wave.
         self.curvatures = ratios.new_zeros(1, 0)
-        widths = pad(ratios.new_full((self.angles,), 2 * math.pi), (0, 1), value=1)
+        widths = pad(ratios.new_full((self.step_dims,), 2 * math.pi), (0, 1), value=1)
         super().__init__(torch.cat(places), ratios, widths)
         lobes = [
             pad(aperture.grating_lobes, (0, self.dims - aperture.dims))
@@ -143,7 +143,7 @@ class PanelAperture(Aperture):
 
     def panel_of(self, coordinates: Tensor) -> Tensor:
         """Return the index (..., P) of the panel of each path with coordinates (..., P, D)."""
-        return coordinates[..., self.angles].detach().round()
+        return coordinates[..., self.step_dims].detach().round()
 
     def response(self, coordinates: Tensor) -> Tensor:
         """Return the responses (..., P, Q) to coordinates (..., P, D), zero on other panels."""
@@ -173,17 +173,17 @@ class PanelAperture(Aperture):
         )
 
     def as_cosines(self, coordinates: Tensor, sign: int) -> tuple[Tensor, Tensor]:
-        """Return direction cosines (..., P, angles) on the paths' panels, and factors (..., P).
+        """Return direction cosines (..., P, step_dims) on the paths' panels, and factors (..., P).
 
         A gain times its factor has its phase reference at the panel's first element, and not at the
         centre. `sign` is the sign, ±1, of the phase steps for a positive cosine.
         """
-        cosines = torch.zeros_like(coordinates[..., : self.angles])
+        cosines = torch.zeros_like(coordinates[..., : self.step_dims])
         factors = phasor(cosines[..., 0])
         for number, aperture in enumerate(self.panel_apertures):
             is_here = self.panel_of(coordinates) == number
             panel_cosines, panel_factors = aperture.as_cosines(coordinates, sign)
-            cosines = pad(panel_cosines, (0, self.angles - aperture.angles)).where(
+            cosines = pad(panel_cosines, (0, self.step_dims - aperture.step_dims)).where(
                 is_here[..., None], cosines
             )
             factors = panel_factors.where(is_here, factors)

@@ -239,7 +239,7 @@ def conditioned(
         # 1/√F of the delay's axis, which is undone since the station's own axis applies it again.
         at_ms = later_factor.squeeze(-3) * gains.unsqueeze(-1) * link_scale / view.subcarrier_scale
         irs = view.moving.for_station(coordinates, at_ms if basis is None else at_ms @ basis.mT)
-    steps = other.paths.coordinates.detach()[..., : view.irs.aperture.angles]
+    steps = other.paths.coordinates.detach()[..., : view.irs.aperture.step_dims]
     # The search for new paths approximates the columns' energies from the other link's paths.
     other_paths = (steps, powers) if view.known_station is None else None
     irs = irs.given_other_link(other_link * link_scale, side, other_paths)
@@ -434,7 +434,7 @@ def _curvature_std(view: PathView, links: PathState, side: int) -> Tensor | None
     mean_squares = []
     for paths in (links.user.paths, links.station.paths):
         # The last curvature is a cubic or a mixed term, and only the quadratic terms are counted.
-        squares = kron.energy(paths.coordinates[..., aperture.angles : aperture.dims - 1], 1)
+        squares = kron.energy(paths.coordinates[..., aperture.step_dims : aperture.dims - 1], 1)
         # The weight falls steeply for a small γ, but is positive for every path that is present.
         weights = paths.gamma / (paths.gamma + _CURVATURE_GAMMA)
         weights = weights.square() + 1e-6 * weights

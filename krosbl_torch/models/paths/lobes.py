@@ -186,7 +186,7 @@ def _factors(
 @lru_cache(maxsize=8)
 def _with_fine_grid(aperture: Any) -> Any:
     """Return the aperture with a grid that is fine enough to sample even the narrow lobes."""
-    return aperture_of(aperture.array, aperture.stretch, _OVERSAMPLING[aperture.angles - 1])
+    return aperture_of(aperture.array, aperture.stretch, _OVERSAMPLING[aperture.step_dims - 1])
 
 
 def _lobes(problem: PathProblem, signatures: Tensor, energies: Tensor, variance: Tensor) -> _Lobes:

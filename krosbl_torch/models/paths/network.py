@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from krosbl_torch.core import kron, trees
 from krosbl_torch.core.modes import is_differentiated, weights
-from krosbl_torch.models.network import Driver, Network, TwoLinks, Unfolded, flat, seeded_parts
+from krosbl_torch.models.network import Driver, Network, TwoLinks, Unfolded, flat, seeded_generator
 from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.band import Band
@@ -76,7 +76,7 @@ class PathNetwork(Network[PathView, PathState]):
 
     def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
         super().__init__()
-        generator = seeded_parts(layers, learnable)  # This also checks the two arguments.
+        generator = seeded_generator(layers, learnable)  # This also checks the two arguments.
         self.arguments = {"layers": layers, "learnable": learnable}  # stored in a checkpoint
         controllers = None
         if learnable:
@@ -308,7 +308,7 @@ def _paths(view: PathView, fit: PathFit, with_dopplers: bool) -> Paths:
     order = gains.abs().argsort(dim=1, descending=True, stable=True)[:, : int(number.max())]
     gains = gains.gather(1, order)
     coordinates = fit.coordinates.flatten(0, 3).take_along_dim(order.unsqueeze(2), 1)
-    problem = view.whole()  # Its axes are the surface, the MS, the BS and any delay.
+    problem = view.cascaded_problem()  # Its axes are the surface, the MS, the BS and any delay.
     by_axis = problem.split(coordinates * (gains != 0).unsqueeze(2))
     at_surface, _, _, *in_delay = by_axis
     # Convert each array's phase steps to direction cosines. `SIGNS` negates those of the MS. The
@@ -329,8 +329,8 @@ def _paths(view: PathView, fit: PathFit, with_dopplers: bool) -> Paths:
     gains = gains * phasor(shifts)  # This advances the gains from the middle time to the latest.
     dopplers = (shifts * _rates(view) / (2 * math.pi)).to(shifts) if with_dopplers else None
     # `Paths` always has one more curvature than phase steps. For plane waves, they are zeros.
-    missing = surface.angles + 1 - surface.curvature_dims
-    curvatures = at_surface.narrow(-1, surface.angles, surface.curvature_dims)
+    missing = surface.step_dims + 1 - surface.curvature_dims
+    curvatures = at_surface.narrow(-1, surface.step_dims, surface.curvature_dims)
     curvatures = torch.nn.functional.pad(curvatures, (0, missing))
     panels = surface.panel_of(at_surface).long() if surface.panel_dims else None
     extras = {"delays": delays, "curvatures": curvatures, "panels": panels, "dopplers": dopplers}

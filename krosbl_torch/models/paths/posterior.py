@@ -58,7 +58,7 @@ class PathList(NamedTuple):
             lambda a, b: torch.cat([a.expand(*b.shape[:4], *a.shape[4:]), b], 4), self, new
         )
 
-    def widened(self, at: int, count: int) -> "PathList":
+    def with_zero_coordinates(self, at: int, count: int) -> "PathList":
         """Insert `count` coordinates of zero before coordinate `at`."""
         before, after = self.coordinates.tensor_split([at], -1)
         padded = torch.nn.functional.pad(before, (0, count))

@@ -229,7 +229,7 @@ class PathProblem(NamedTuple):
             return uniform_precision, 0.0
         # `curvature_std` belongs to the first curvature, which follows the first axis's phase
         # steps. The other curvatures' deviations scale with the widths of their intervals.
-        first_width = widths[self.apertures[0].angles]
+        first_width = widths[self.apertures[0].step_dims]
         variances = (self.curvature_std.unsqueeze(-1) * widths / first_width).square()
         pull = is_curvature / variances
         return torch.where(is_curvature, pull, uniform_precision), pull.unsqueeze(-1)

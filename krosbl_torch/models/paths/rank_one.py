@@ -60,7 +60,7 @@ def looks_rank_one(view: PathView) -> Tensor:
     if not is_kronecker or view.users > 1 or view.known_station is not None:
         return torch.zeros_like(view.samples, dtype=torch.bool)
     _, residual = rank_one(view)
-    whole = view.whole()  # the problem for cascaded paths
+    whole = view.cascaded_problem()  # the problem for cascaded paths
     # Three vectors have K1 + K2 + K3 − 2 degrees of freedom, since they share one scale.
     dof = view.samples - sum(view.y.shape[-3:]) + 2
     residual_var = residual_var_of(view.energy(residual), dof, view.noise_var)

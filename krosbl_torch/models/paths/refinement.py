@@ -30,7 +30,7 @@ from krosbl_torch.result import POOR
 
 # The values of these constants are empirical.
 # A new fit replaces the old one only if its log evidence is higher by this much.
-WORTH = 5.0
+MIN_LOG_ODDS = 5.0
 # `refined` takes at most this many rounds.
 _MAX_ROUNDS = 6
 # For one user on one subcarrier, a round must raise the log evidence by this much for another round
@@ -80,10 +80,10 @@ def multi_start(
         (view, links, fit.evidence(view)), groups, users
     )
     for block in poor_users.flatten().split(
-        stacks.CROWD
+        stacks.USERS_PER_BLOCK
     ):  # Such a block of users fits in the cache.
         block_view, old, needed_evidence = stacks.take(
-            (user_view, user_links, evidence + WORTH), block
+            (user_view, user_links, evidence + MIN_LOG_ODDS), block
         )
         if STATION in own_sides:
             start = network.start(block_view)
@@ -130,7 +130,7 @@ def refined(
         new = network.grow(view, old, sides)
         new_evidence = fits.evidence_of_links(view, new, sides)
         rise = (new_evidence - old_evidence).flatten(1).sum(1)
-        better = stacks.choose((rise > WORTH).view(-1, 1, 1, 1), new, old)
+        better = stacks.choose((rise > MIN_LOG_ODDS).view(-1, 1, 1, 1), new, old)
         return (view, new_evidence), better, rise > min_rise
 
     state = view, fits.evidence_of_links(view, links, sides)
@@ -148,7 +148,7 @@ def or_rank_one(view: PathView, fit: PathFit, where: Tensor) -> PathFit:
         tried_view, old = stacks.take((view, fit), users)
         # The rank-one fit reports no error from ambiguous directions at the MS and the BS.
         new = fit_rank_one(tried_view)._replace(ambiguity=old.error.new_zeros(*old.error.shape, 2))
-        return new, new.evidence(tried_view) > old.evidence(tried_view) + WORTH
+        return new, new.evidence(tried_view) > old.evidence(tried_view) + MIN_LOG_ODDS
 
     # `lead` is the number of leading axes. Later axes are padded if the two fits differ in size.
     return trees.keep_better(fit, where, attempt, lead=4)

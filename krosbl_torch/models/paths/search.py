@@ -63,9 +63,9 @@ def searchable(axis: Any) -> Any:
     entries = sensing.shape[-2] * len(aperture.grid)  # K·N sets the size of the blocks.
     # A column's energy is the sum of the periodograms of the sensing matrix's rows.
     energies = stacks.in_blocks(lambda S: kron.abs2(aperture.spectrum(S)).sum(-2), entries, sensing)
-    dims = tuple(range(-aperture.angles, 0))
+    dims = tuple(range(-aperture.step_dims, 0))
     autocorrelation = torch.fft.ifftn(energies.unflatten(-1, aperture.grid_shape), dim=dims)
-    return axis._replace(autocorrelation=autocorrelation.flatten(-aperture.angles))
+    return axis._replace(autocorrelation=autocorrelation.flatten(-aperture.step_dims))
 
 
 @torch.no_grad()
@@ -326,7 +326,7 @@ def _periodogram(aperture: ArrayAperture, values: Tensor) -> Tensor:
     """Return the periodogram (..., curvatures, N) of values (..., Q), on the aperture's grids."""
     values = values.unsqueeze(-2)
     if aperture.curved:
-        places = aperture.places.narrow(1, aperture.angles, aperture.curvature_dims)
+        places = aperture.places.narrow(1, aperture.step_dims, aperture.curvature_dims)
         chirps = phasor(-aperture.curvatures @ places.T)
         values = values * chirps.to(values.dtype)
     return kron.abs2(aperture.spectrum(values))

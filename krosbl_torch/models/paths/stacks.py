@@ -21,7 +21,7 @@ from krosbl_torch.models.paths import BAND, HYPOTHESES, USERS
 # calls. The value is empirical.
 _BLOCK = 2**19
 # Users are fitted in blocks of this many, so that their Gram matrices fit in the cache together.
-CROWD = 32
+USERS_PER_BLOCK = 32
 
 # put(tree, groups, part) returns a copy of the tree in which the groups with these indices are
 # those of `part`. Axes after "..." are padded with zeros where their sizes differ.
@@ -114,14 +114,16 @@ def until_converged(step: Callable[..., Any], state: Any, result: Any, rounds: I
 
 
 def by_users(function: Callable[..., Tree], users: int, *arguments: Any) -> Tree:
-    """Call function(*arguments) on blocks of at most `CROWD` users, and join the results.
+    """Call function(*arguments) on blocks of at most `USERS_PER_BLOCK` users, and join the results.
 
     `users` is the size U of the arguments' axis of users. The function must treat each user
     independently of the others.
     """
-    if users <= CROWD:
+    if users <= USERS_PER_BLOCK:
         return function(*arguments)
-    return joined((function(*part) for part in _parts(arguments, USERS, users, CROWD)), USERS)
+    return joined(
+        (function(*part) for part in _parts(arguments, USERS, users, USERS_PER_BLOCK)), USERS
+    )
 
 
 def in_blocks(

@@ -3,8 +3,8 @@
 With diagonal settings on one panel, y depends only on the sum of the two links' directions
 at the surface. The station's first path can then simply start at broadside. Three cases need more:
 
-- Under block-diagonal settings, whose blocks connect `measurement.group` > 1 elements, y depends on
-  both directions, so the station's direction must be searched.
+- Under block-diagonal settings, whose blocks connect `measurement.group_size` > 1 elements, y
+  depends on both directions, so the station's direction must be searched.
 - With several panels, each panel reaches the station from a direction of its own.
 - Under a schedule, no single setting observes all of the station's antennas. The direction at the
   station is then found from a whole cascaded path.
@@ -75,7 +75,7 @@ class StationStart(NamedTuple):
 def with_station_start(measurement: Measurement) -> Measurement:
     """Return the measurement with `options.station_start`, if it needs one and has none yet."""
     is_needed = (
-        measurement.group > 1 or len(measurement.arrays.irs.panels) > 1 or measurement.schedule
+        measurement.group_size > 1 or len(measurement.arrays.irs.panels) > 1 or measurement.schedule
     )
     # `measurement.station` is H_bs, if the caller has given it.
     if (
@@ -88,14 +88,16 @@ def with_station_start(measurement: Measurement) -> Measurement:
     # A direct path is projected out, unless the caller has said that there is none.
     if measurement.options.direct is not False and measurement.can_remove_direct:
         reflected = measurement.without_direct()
-    if measurement.group > 1:  # The search is expensive, so it uses only the middle subcarrier.
+    if (
+        measurement.group_size > 1
+    ):  # The search is expensive, so it uses only the middle subcarrier.
         reflected = replace(
             reflected, Y=reflected.Y[:, [reflected.Y.shape[1] // 2]], frequencies=None
         )
     view = PathView.of(reflected, curved=False, dtype=torch.complex64)
     surface = view.irs.aperture
     bs = view.ends[STATION]
-    if measurement.group > 1:
+    if measurement.group_size > 1:
         directions = _likeliest_directions(view)
         paths = _paths_under_blocks(view, directions)
         coordinates, gains, _ = paths
@@ -160,7 +162,7 @@ def _path_per_panel(view: PathView) -> Tensor:
     panels = torch.arange(len(surface.array.panels)).to(view.samples).unsqueeze(1)
     first_users = trees.each(lambda tensor: tensor[:, :users], view)
     # This is the problem for each user's cascaded paths, with each user as a group of one.
-    problem = stacks.ungrouped(first_users, groups, users).whole()
+    problem = stacks.ungrouped(first_users, groups, users).cascaded_problem()
     max_paths = _PATHS_PER_PANEL * len(panels) if surface.panel_dims else 1
     cascaded = search.pursue(problem, most=max_paths).paths
     # The paths of a group's users make one list: the tensors become (groups, paths, …).
@@ -174,7 +176,7 @@ def _path_per_panel(view: PathView) -> Tensor:
     at_bs = torch.cat([two_links.strongest_beam(view).flatten(1, 4), at_bs], 1)
     at_bs = at_bs.take_along_dim(pad(powers, (1, 0)).argmax(2, keepdim=True), 1)
     # At the surface, the phase steps are zero, and the panel's index follows if there are several.
-    at_surface = pad(panels[:, : surface.panel_dims], (surface.angles, 0)).expand(groups, -1, -1)
+    at_surface = pad(panels[:, : surface.panel_dims], (surface.step_dims, 0)).expand(groups, -1, -1)
     return torch.cat([at_surface, at_bs], 2)[:, None, None, None]
 
 
@@ -226,7 +228,7 @@ def _likeliest_directions(view: PathView) -> Tensor:
     surface = view.irs.aperture
     settings = view.irs.settings
     # This grid (N, D) of phase steps is only as fine as one block of the settings can resolve.
-    grid, shape = shift_grid(surface.places, settings.group)
+    grid, shape = shift_grid(surface.places, settings.group_size)
     waves = phasor(grid @ surface.places.T)  # (N, L)
     users = min(view.users, _MOST_VECTORS)
     # The signal of each pair of paths lies in the span of the strongest few singular vectors.

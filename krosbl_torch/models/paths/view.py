@@ -207,7 +207,7 @@ class PathView(NamedTuple):
         surface = (self.moving or self.irs) if side == USER else self.irs
         return (surface, self.ends[side], *self.delay_axes)
 
-    def whole(self) -> PathProblem:
+    def cascaded_problem(self) -> PathProblem:
         """Return each user's problem for cascaded paths, with a direction on all three arrays.
 
         Such paths are independent of each other, and are not pairs of the two links' paths. Under

@@ -177,7 +177,9 @@ def may_be_curved(view: PathView, links: PathState) -> Tensor:
     paths = links.user.paths
     plane_fit = infer(problem, paths)
     # The same paths get curvatures of zero, inserted after their phase steps.
-    curved_fit = infer(curved_problem, paths.widened(plane.angles, curved.curvature_dims))
+    curved_fit = infer(
+        curved_problem, paths.with_zero_coordinates(plane.step_dims, curved.curvature_dims)
+    )
     damping = plane_fit.residual_var.new_full((1,), 1e-3)  # The step is almost undamped.
 
     def predicted_decrease(model: PathProblem, posterior: PathPosterior) -> Tensor:

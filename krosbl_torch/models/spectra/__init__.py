@@ -19,9 +19,9 @@ These terms and letters are used in all files of this folder:
 - A user *moves* if the caller gave the time of each setting. The user's link is then a sum of V
   components with different Doppler shifts. A *lag* in time is a time minus the latest setting's.
 - The *forecast* is the estimate's predicted NMSE.
-- A variable named `pilots` is a whole `Measurement` of n observations, one for each user: the
-  received Y, the pilots X, the settings and the caller's options. `pilots.users` consecutive users
-  share a station, and `pilots.grouped` splits a tensor's axis n into (stations, users).
+- A variable named `measurement` is a whole `Measurement` of n observations, one for each user: the
+  received Y, the pilots X, the settings and the caller's options. `measurement.users` consecutive
+  users share a station, and `measurement.grouped` splits a tensor's axis n into (stations, users).
 - The *view* is that measurement at unit scale and in eigenbeams. It stays fixed during a fit.
 - The *state*, usually named `links`, holds both links' posteriors and spectra, and passes from
   layer to layer. `side` selects a link: `USER` (0) or `STATION` (1). Other files import `links.py`

@@ -38,7 +38,7 @@ from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.models.spectra.posterior import compressed, infer
 from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.measurement import Measurement
-from krosbl_torch.physics.motion import turns
+from krosbl_torch.physics.motion import doppler_phasors
 from krosbl_torch.physics.settings import STATION, USER
 from krosbl_torch.result import ChannelEstimate
 
@@ -79,48 +79,50 @@ class CarriedSpectra(NamedTuple):
     scales: Tensor  # (n, 1, 2): the factors from y's power and the channel's to the caller's units
 
 
-def afresh(network: SpectrumNetwork, pilots: Measurement) -> ChannelEstimate:
+def afresh(network: SpectrumNetwork, measurement: Measurement) -> ChannelEstimate:
     """Run all layers from their initial state, and start with empty sums.
 
     The estimate's `_state` is a `CarriedSpectra`, as it is for `new_user` and `onward`.
     """
-    view = network.prepare(pilots)._replace(keeps_covariance=True)
+    view = network.prepare(measurement)._replace(keeps_covariance=True)
     run = _without_last_m_step(network.unfold(view))
     link = run.state.station
     subcarriers, _, L = link.mean.shape[2:]
     gram_size = L if subcarriers * L**2 <= _MAX_GRAM_ENTRIES else 0
     gram = link.mean.new_zeros(*link.mean.shape[:3], gram_size, gram_size)
     past = Past(link, gram, matched=0 * link.mean, windows=0 * link.load)
-    return _finished(network, pilots, view, run, past)
+    return _finished(network, measurement, view, run, past)
 
 
-def new_user(network: SpectrumNetwork, pilots: Measurement, old: CarriedSpectra) -> ChannelEstimate:
+def new_user(
+    network: SpectrumNetwork, measurement: Measurement, old: CarriedSpectra
+) -> ChannelEstimate:
     """Run all layers on the user's link, and keep the station's link of the `old` fit.
 
     A tracker tries this when it restarts a user whose station's link is already well known.
     The user's directions may or may not have changed. So the initial γ is the mean of a flat
     spectrum and the old spectrum, scaled to the same power.
     """
-    view, past = _in_eigenbeams(pilots, old.past)
+    view, past = _in_eigenbeams(measurement, old.past)
     start = network.start(view)
     flat_gamma = start.user.gamma
-    old_gamma = pilots.grouped(old.user.gamma)
+    old_gamma = measurement.grouped(old.user.gamma)
     old_gamma = kron.divide(old_gamma, old_gamma.mean((-1, -2), keepdim=True)) * flat_gamma
     user = start.user._replace(gamma=(flat_gamma + old_gamma) / 2)
     run = network.unfold(view, start._replace(user=user, station=past.link), fits_station=False)
-    return _finished(network, pilots, view, _without_last_m_step(run), past)
+    return _finished(network, measurement, view, _without_last_m_step(run), past)
 
 
 def onward(
-    network: SpectrumNetwork, pilots: Measurement, old: CarriedSpectra, share: Tensor | None
+    network: SpectrumNetwork, measurement: Measurement, old: CarriedSpectra, share: Tensor | None
 ) -> ChannelEstimate:
     """Update the `old` fit by one layer.
 
     `share` (n,) is the fraction of the window's settings not yet used to update the station's link.
     If it is None, only the user's link is updated.
     """
-    view, past = _in_eigenbeams(pilots, old.past)
-    user, variances, scales = trees.each(pilots.grouped, (old.user, old.variances, old.scales))
+    view, past = _in_eigenbeams(measurement, old.past)
+    user, variances, scales = trees.each(measurement.grouped, (old.user, old.variances, old.scales))
     # Each window is normalised separately, so the old variances are converted to this one's scale.
     # The limits keep the factors finite and positive if either window's Y is zero.
     factors = kron.divide(scales, _scales(view)).clamp(1e-6, 1e6).to(variances)
@@ -132,7 +134,7 @@ def onward(
     # The last layer's M-step is not trained, so the layer before it is used.
     layer: Any = network.layers[max(len(network.layers) - 2, 0)]
     # `ranks` is the number of the station's beams with which each group of the user's is fitted.
-    window_size = pilots.lags.shape[1]
+    window_size = measurement.lags.shape[1]
     ranks = tuple(max(1, round(rows / window_size)) for rows in _ROWS_BY_GROUP)
     # `noise` gives the variance to assume, `posteriors` is the E-step, and `learn` the M-step.
     posteriors = two_links.posteriors(view, links, USER, layer.noise(view, links, USER), ranks)
@@ -142,14 +144,14 @@ def onward(
     )
     before = links
     if share is not None:
-        share = pilots.grouped(share)[:, :1, None].to(residual_factor)
+        share = measurement.grouped(share)[:, :1, None].to(residual_factor)
         past = _updated_station(layer, view, links, past, share)
     links = links._replace(station=past.link)
     links = links._replace(residual_var=two_links.residual_var(view, links))
-    return _finished(network, pilots, view, Unfolded(links, before, []), past)
+    return _finished(network, measurement, view, Unfolded(links, before, []), past)
 
 
-def without_errors(carried: CarriedSpectra) -> CarriedSpectra:
+def without_covariance(carried: CarriedSpectra) -> CarriedSpectra:
     """Empty the user's large `explained` tensors, which only `error_covariance` reads."""
 
     def emptied(tensor: Tensor) -> Tensor:
@@ -159,14 +161,16 @@ def without_errors(carried: CarriedSpectra) -> CarriedSpectra:
     return carried._replace(user=carried.user._replace(explained=explained))
 
 
-def _in_eigenbeams(pilots: Measurement, past: Past) -> tuple[SpectrumView, Past]:
+def _in_eigenbeams(measurement: Measurement, past: Past) -> tuple[SpectrumView, Past]:
     """Return the measurement's view and the stored `past`, with the leading axes "...".
 
     Both are converted to the eigenbeams of the station's stored link.
     """
     # All users of a station hold the same copy, so the first is taken.
-    link, gram, matched, windows = trees.each(lambda tensor: pilots.grouped(tensor)[:, :1], past)
-    view = SpectrumView.of(pilots, link.mean)._replace(keeps_covariance=True)
+    link, gram, matched, windows = trees.each(
+        lambda tensor: measurement.grouped(tensor)[:, :1], past
+    )
+    view = SpectrumView.of(measurement, link.mean)._replace(keeps_covariance=True)
     beams = view.ends[STATION].beams  # the unitary matrix from the R outputs to the eigenbeams
     return view, Past(link._replace(mean=beams @ link.mean), gram, beams @ matched, windows)
 
@@ -223,7 +227,9 @@ def error_covariance(grid: AnyGrid, carried: CarriedSpectra, lag: Tensor) -> Ten
     settings whose entries have unit magnitude.
     """
     user, past, variances, _ = trees.each(lambda tensor: tensor.unsqueeze(1), carried)
-    waves = turns(lag.view(-1, 1, 1, 1), user.course.shifts, user.mean)  # exp(j·shift·lag)
+    waves = doppler_phasors(
+        lag.view(-1, 1, 1, 1), user.course.shifts, user.mean
+    )  # exp(j·shift·lag)
     U = (waves.unsqueeze(3) @ user.course.parts).squeeze(4)
     _, group_factors = user.explained
     P = _posterior_covariance(grid, user, [factors.at(waves) for factors in group_factors])
@@ -265,7 +271,11 @@ def _scales(view: SpectrumView) -> Tensor:
 
 
 def _finished(
-    network: SpectrumNetwork, pilots: Measurement, view: SpectrumView, run: Unfolded, past: Past
+    network: SpectrumNetwork,
+    measurement: Measurement,
+    view: SpectrumView,
+    run: Unfolded,
+    past: Past,
 ) -> ChannelEstimate:
     """Return the estimate of a run, with the `CarriedSpectra` for the next frame as `_state`."""
     user, station, residual_var, _ = run.state
@@ -293,4 +303,4 @@ def _finished(
 
     variances = torch.stack([residual_var, two_links.noise_var(view, run.state)], -1)
     carried = trees.each(for_each_user, CarriedSpectra(user, past, variances, _scales(view)))
-    return replace(network.finish(pilots, view, run), _state=carried)
+    return replace(network.finish(measurement, view, run), _state=carried)

@@ -14,7 +14,7 @@ E′ beams, and the grid has N1×N2 directions. The axes "..." are (stations, us
 
 A holds the surface's responses to the directions, so C = A·diag(γ)·Aᴴ. The grid's `analysis` maps
 rows to rows·A, `analyses` does so in blocks of rows, and `synthesis` maps values to values·Aᴴ.
-`turns(lags, shifts, like)` is exp(jνt) (..., times, V), in the precision of `like`.
+`doppler_phasors(lags, shifts, like)` is exp(jνt) (..., times, V), in the precision of `like`.
 """
 
 import math
@@ -28,7 +28,7 @@ from krosbl_torch.core import devices, kron
 from krosbl_torch.core.devices import constant
 from krosbl_torch.models.spectra.grids import AnyGrid
 from krosbl_torch.models.spectra.posterior import SpectrumPosterior, blur, cholesky
-from krosbl_torch.physics.motion import turns, variance_at
+from krosbl_torch.physics.motion import doppler_phasors, variance_at
 
 # The values of these constants are empirical.
 # The grid of shifts is proportional to sinh(_STRETCH·i) for the integers |i| ≤ _STEPS, so it is
@@ -108,7 +108,7 @@ class Course(NamedTuple):
         Each is a beam of the user's link at one setting's time, multiplied by that setting. The
         rows are then mixed as the measurements were.
         """
-        waves = turns(timing.lags, self.shifts, self.parts).unsqueeze(3)
+        waves = doppler_phasors(timing.lags, self.shifts, self.parts).unsqueeze(3)
         rows = (waves @ self.parts) * timing.sent.unsqueeze(3)
         return rows if timing.mixing is None else timing.mixing.unsqueeze(3) @ rows
 

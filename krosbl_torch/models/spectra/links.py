@@ -43,7 +43,7 @@ from krosbl_torch.models.spectra.posterior import SpectrumPosterior, compressed,
 from krosbl_torch.models.spectra.scheduled import MOST_EXACT, Rows, infer_in_turn, infer_jointly
 from krosbl_torch.models.spectra.view import SpectrumView
 from krosbl_torch.physics.arrays import phasor
-from krosbl_torch.physics.motion import turns
+from krosbl_torch.physics.motion import doppler_phasors
 from krosbl_torch.physics.settings import STATION, USER, Settings
 
 # The values of these constants are empirical.
@@ -142,7 +142,9 @@ def start(view: SpectrumView) -> SpectrumState:
         return SpectrumLink(mean, torch.zeros_like(powers), gamma, torch.zeros_like(powers[..., 0]))
 
     wave = None
-    if view.settings.group > 1 and view.known_station is None:  # The settings are not diagonal.
+    if (
+        view.settings.group_size > 1 and view.known_station is None
+    ):  # The settings are not diagonal.
         wave = view.station_start.wave.unsqueeze(3).to(view.y)
     station = _first_station(view, flat_link(bs_power), wave)
     user = flat_link(power.sum(4))  # summed over the station's beams
@@ -303,7 +305,9 @@ def posteriors(
             yield in_blocks(e_step, entries, S, white_y, gamma, axes=axes)
         else:  # a moving user's link
             prior = gamma, course.delta[:, :, :, j, None]
-            waves = turns(timing.lags, course.shifts, y)  # exp(j·shift·lag), as (..., K_I, V)
+            waves = doppler_phasors(
+                timing.lags, course.shifts, y
+            )  # exp(j·shift·lag), as (..., K_I, V)
             in_time = waves, timing.sent, timing.mixing
             rows = beams * timing.sent.shape[-2]
             entries = 8 * rows * max(L, rows)
@@ -386,7 +390,7 @@ def _under_schedule(
         return [*infer_in_turn(view.grid, rows, sizes, link.gamma, link.mean)]
     prior = [link.gamma]
     if timing is not None and moves:
-        prior += [turns(timing.lags, link.course.shifts, y), link.course.delta]
+        prior += [doppler_phasors(timing.lags, link.course.shifts, y), link.course.delta]
     entries = 8 * schedule.size * max(schedule.size, view.grid.size)  # the temporary memory
     return in_blocks(jointly, entries, *rows, *prior, axes=(0, 1, 2))
 

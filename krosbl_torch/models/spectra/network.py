@@ -31,7 +31,7 @@ from krosbl_torch.models.network import (
     Unfolded,
     flat,
     lower_forecast,
-    seeded_parts,
+    seeded_generator,
 )
 from krosbl_torch.models.paths.band import Band
 from krosbl_torch.models.paths.start import with_station_start
@@ -95,7 +95,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         rule: Rule | None = None,
     ) -> None:
         super().__init__()
-        generator = seeded_parts(layers, learnable=True)  # a seeded generator for the weights
+        generator = seeded_generator(layers, learnable=True)  # a seeded generator for the weights
         parts: Collection[str]
         if isinstance(learnable, bool):
             parts = LEARNABLE if learnable else ()
@@ -138,9 +138,9 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         )
         self.forecaster = Forecaster(generator) if "forecast" in parts else None
 
-    def prepare(self, pilots: Measurement) -> SpectrumView:
+    def prepare(self, measurement: Measurement) -> SpectrumView:
         """Return the view, with a first guess of H_bs where that needs a search."""
-        return SpectrumView.of(with_station_start(pilots))
+        return SpectrumView.of(with_station_start(measurement))
 
     def start(self, view: SpectrumView) -> SpectrumState:
         """Return the first layer's input: flat spectra, and a guess of the station's link."""
@@ -152,7 +152,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         return antenna_links
 
     def choose_model(
-        self, pilots: Measurement, driver: Driver[SpectrumView, SpectrumState]
+        self, measurement: Measurement, driver: Driver[SpectrumView, SpectrumState]
     ) -> ChannelEstimate:
         """Fit the measurement, in two cases twice, and keep the fit with the lower forecast.
 
@@ -164,9 +164,11 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         def fit(subset: Measurement) -> ChannelEstimate:
             return driver.finish(subset, *driver.run(subset))
 
-        if pilots.group > 1 and pilots.station is None:  # non-diagonal settings and an unknown H_bs
-            return with_good_start(self, with_station_start(pilots), fit)
-        estimate = fit(pilots)
+        if (
+            measurement.group_size > 1 and measurement.station is None
+        ):  # non-diagonal settings and an unknown H_bs
+            return with_good_start(self, with_station_start(measurement), fit)
+        estimate = fit(measurement)
         if (motion := estimate._motion) is None:  # `motion.at(lags)` gives the channel at any time.
             return estimate
 
@@ -174,10 +176,12 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             return driver.finish(subset, *driver.run(replace(subset, times=None)))
 
         # These are the channels at the times of the first and the last setting.
-        first, last = (kron.widen(motion.at(k * pilots.duration.unsqueeze(1))) for k in (-1, 0))
+        first, last = (
+            kron.widen(motion.at(k * measurement.duration.unsqueeze(1))) for k in (-1, 0)
+        )
         change = kron.energy(first - last)
         is_slow = change < _MAX_STATIC_CHANGE * estimate.predicted_nmse * kron.energy(last)
-        return lower_forecast(pilots, estimate, is_slow, fit_as_static)
+        return lower_forecast(measurement, estimate, is_slow, fit_as_static)
 
     def stage_depths(self) -> list[int]:
         """Return the depths at 40% and 70% of the layers, rounded up, unless they are the last."""
@@ -185,7 +189,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         return sorted({(2 * last + 4) // 5, (7 * last + 9) // 10} - {last})
 
     def finish(
-        self, pilots: Measurement, view: SpectrumView, run: Unfolded[SpectrumState]
+        self, measurement: Measurement, view: SpectrumView, run: Unfolded[SpectrumState]
     ) -> ChannelEstimate:
         """Return the estimate and its forecast.
 
@@ -201,7 +205,7 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             # All components have the phase 0 at that time, so it is the sum of their covariances.
             latest_variance = course.errors.sum((-1, -2)).real.clamp_min(0)
             links = links._replace(user=links.user._replace(variance=latest_variance))
-        elif pilots.times is not None:
+        elif measurement.times is not None:
             # A user who was fitted as static has one Doppler component, with a shift of zero.
             # `delta` is not read after the layers, and the component is given no error.
             parts = links.user.mean.unsqueeze(4)
@@ -229,13 +233,13 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
             user_forecast = forecast * user_nmse / log_nmse.exp()
             motion = _motion(view, links.user, to_antennas, antenna_links.station, user_forecast)
         return ChannelEstimate(
-            cascaded=flat(pilots, [antenna_links])[0],
-            links=pilots.flat_links(*antenna_links),
-            noise_var=measured_noise if pilots.noise_var is None else pilots.noise_var,
+            cascaded=flat(measurement, [antenna_links])[0],
+            links=measurement.flat_links(*antenna_links),
+            noise_var=measured_noise if measurement.noise_var is None else measurement.noise_var,
             # The scale is zero if nothing was sent or received, and the forecast is then 1.
             predicted_nmse=forecast.where(view.channel_scale > 0, 1).flatten(),
             spectra=spectra_of(links),
-            _band=Band.of(pilots),
+            _band=Band.of(measurement),
             _motion=motion,
             _load=1 - dof_share.flatten(),
             _state=(log_nmse.flatten(), features.flatten(0, 2)),
@@ -243,30 +247,30 @@ class SpectrumNetwork(Network[SpectrumView, SpectrumState]):
         )
 
     @full_precision
-    def given_station(self, pilots: Measurement, station: KnownLink) -> ChannelEstimate:
+    def given_station(self, measurement: Measurement, station: KnownLink) -> ChannelEstimate:
         """Fit only the users' links, given an estimate of the station's link and its variance."""
-        pilots = replace(pilots, station=station.matrix.to(pilots.Y)[None, None])
+        measurement = replace(measurement, station=station.matrix.to(measurement.Y)[None, None])
         # For a known H_bs, `beams_factor` normally multiplies the layers' ranks. It is reset to 1,
         # since the weak beams of an estimated link are mostly error.
-        view = self.prepare(pilots)._replace(beams_factor=1)
+        view = self.prepare(measurement)._replace(beams_factor=1)
         start = self.start(view)
         uncertain = start.station._replace(variance=start.station.variance + station.variance)
-        return self.finish(pilots, view, self.unfold(view, start._replace(station=uncertain)))
+        return self.finish(measurement, view, self.unfold(view, start._replace(station=uncertain)))
 
     @full_precision
-    def station(self, pilots: Measurement) -> tuple[KnownLink, Tensor]:
+    def station(self, measurement: Measurement) -> tuple[KnownLink, Tensor]:
         """Fit the n users of one station on one subcarrier.
 
         Returns the station's link in the form that `given_station` takes, and the forecasts (n,).
         """
-        view = self.prepare(pilots)
+        view = self.prepare(measurement)
         run = self.unfold(view)
         mean, variance, *_ = run.state.station
         strongest_power = kron.abs2(mean[..., 0, :]).mean() + torch.finfo(variance.dtype).tiny
         H_bs, *_ = view.ends[STATION].at_antennas(mean, variance)  # (1, 1, 1, B, L)
         matrix = H_bs[0, 0, 0] / strongest_power.sqrt()
         link = KnownLink(matrix, float(variance.mean() / strongest_power))
-        return link, self.finish(pilots, view, run).predicted_nmse
+        return link, self.finish(measurement, view, run).predicted_nmse
 
 
 def spectra_of(links: SpectrumState) -> list[Tensor]:

@@ -40,7 +40,7 @@ _MAX_HELD_OUT_NMSE = 0.3
 
 
 def with_good_start(
-    network: "SpectrumNetwork", pilots: Measurement, fit: Estimator
+    network: "SpectrumNetwork", measurement: Measurement, fit: Estimator
 ) -> ChannelEstimate:
     """Fit a measurement from its `station_start`, and from another start where that seems to fail.
 
@@ -60,13 +60,13 @@ def with_good_start(
         """Fit and check these observations from another start."""
         return checked(_with_another_start(network, subset))
 
-    estimate = checked(pilots)
-    return lower_forecast(pilots, estimate, estimate.predicted_nmse > DOUBTFUL, restarted)
+    estimate = checked(measurement)
+    return lower_forecast(measurement, estimate, estimate.predicted_nmse > DOUBTFUL, restarted)
 
 
 @torch.no_grad()
 def _error_of_failed_start(
-    network: "SpectrumNetwork", pilots: Measurement, to_check: Tensor
+    network: "SpectrumNetwork", measurement: Measurement, to_check: Tensor
 ) -> Tensor:
     """Return the NMSE (n,) under held-out settings where the start has failed, and zero elsewhere.
 
@@ -74,48 +74,51 @@ def _error_of_failed_start(
     A few layers are run first. Where those exceed `_MAX_HELD_OUT_NMSE`, all layers are run, and the
     start has failed if they exceed it too.
     """
-    error = pilots.Y.real.new_zeros(len(pilots))
-    setting_count = pilots.Y.shape[2]
+    error = measurement.Y.real.new_zeros(len(measurement))
+    setting_count = measurement.Y.shape[2]
     to_check = to_check & (setting_count > 1)
     for layers in (min(_TRIAL_LAYERS, len(network.layers)), len(network.layers)):
         # A station's users are fitted together, so all of them are run if any one is to be tested.
-        if (rows := pilots.most_in_group(to_check)).any():
-            error[rows] = _held_out_error(network, pilots[rows], layers).to(error)
+        if (rows := measurement.max_in_group(to_check)).any():
+            error[rows] = _held_out_error(network, measurement[rows], layers).to(error)
             to_check = to_check & (error > _MAX_HELD_OUT_NMSE)
     return error.clamp_max(1) * to_check
 
 
-def _held_out_error(network: "SpectrumNetwork", pilots: Measurement, layers: int) -> Tensor:
+def _held_out_error(network: "SpectrumNetwork", measurement: Measurement, layers: int) -> Tensor:
     """Fit most of the settings with this many layers, and return the NMSE (n,) with which that fit
     predicts the noiseless measurements under the other settings."""
     # The rows of a unitary matrix are split into a few for testing and the others for fitting. Each
     # row combines all settings, and `projected` applies the rows to both Y and the settings.
-    setting_count = pilots.Y.shape[2]
-    mixings = projections.held_out(setting_count, pilots.Y)
-    held_out, used = (pilots.projected(mixing.matmul) for mixing in mixings)
+    setting_count = measurement.Y.shape[2]
+    mixings = projections.held_out(setting_count, measurement.Y)
+    held_out, used = (measurement.projected(mixing.matmul) for mixing in mixings)
     view = network.prepare(used)
     last_state, state_before = network.advance(view, network.start(view), range(layers))
     estimate = network.finish(used, view, Unfolded(last_state, state_before, outputs=[]))
-    # `fitted` is the noiseless Y that the estimate predicts, and `widen` gives double precision.
-    residual = kron.widen(held_out.Y - held_out.fitted(estimate))
-    noise_var = noise_bound(pilots)  # the caller's noise variance, or else an upper bound on it
+    # `predicted_Y` is the noiseless Y that the estimate predicts, and `widen` gives double
+    # precision.
+    residual = kron.widen(held_out.Y - held_out.predicted_Y(estimate))
+    noise_var = noise_bound(
+        measurement
+    )  # the caller's noise variance, or else an upper bound on it
     count = residual[0].numel()
     # The noise's mean power over `count` samples has the standard deviation noise_var/√count. Its
     # expectation plus two standard deviations is subtracted.
     beyond_noise = kron.energy(residual) / count - noise_var * (1 + 2 / count**0.5)
-    signal_power = kron.energy(kron.widen(pilots.Y)) / pilots.Y[0].numel() - noise_var
+    signal_power = kron.energy(kron.widen(measurement.Y)) / measurement.Y[0].numel() - noise_var
     return kron.divide(beyond_noise.clamp_min(0), signal_power)
 
 
 @torch.no_grad()
-def _with_another_start(network: "SpectrumNetwork", pilots: Measurement) -> Measurement:
+def _with_another_start(network: "SpectrumNetwork", measurement: Measurement) -> Measurement:
     """Return the measurement with a new `station_start`.
 
     Each of the `likely_waves` is tried as the station's link, in the strongest eigenbeam. The wave
     that leaves the smallest residual after a few layers is chosen. The first start was chosen by
     fitting a few paths, which may describe a link with rich scattering poorly.
     """
-    view = network.prepare(pilots)
+    view = network.prepare(measurement)
     trial_layers = range(min(_TRIAL_LAYERS, len(network.layers)))
     first_start = view.station_start
     strongest_beam = view.ends[STATION].beams[..., :1, :].mH  # (..., R, 1)
@@ -126,7 +129,7 @@ def _with_another_start(network: "SpectrumNetwork", pilots: Measurement) -> Meas
 
     def for_each_user(tensor: Tensor) -> Tensor:
         """Convert a station's tensor (stations, 1, 1, …) to (n, …), with a copy for each user."""
-        return tensor.flatten(0, 2).repeat_interleave(pilots.users, 0)
+        return tensor.flatten(0, 2).repeat_interleave(measurement.users, 0)
 
     costs = []
     for wave in first_start.likely_waves.split(1, dim=3):  # one of the H directions at a time
@@ -136,4 +139,4 @@ def _with_another_start(network: "SpectrumNetwork", pilots: Measurement) -> Meas
         costs.append(links.residual_var.log().sum(1, keepdim=True))
     best = torch.stack(costs, 3).argmin(3)[..., None, None]
     start = start_from(first_start.likely_waves.take_along_dim(best, 3))
-    return pilots.assuming(station_start=trees.each(for_each_user, start))
+    return measurement.assuming(station_start=trees.each(for_each_user, start))

@@ -42,7 +42,7 @@ _OVERSAMPLING = 4  # A far end's grid has this many directions per antenna along
 _MAX_TIMED_SETTINGS = 4096
 # A station with more outputs than this counts as large. Its eigenbeams may then be computed within
 # the span of Y, which is faster than decomposing the R×R covariance.
-_MANY = 128
+_LARGE_STATION_OUTPUTS = 128
 _MAX_NOISE_VAR = 1e3  # The noise variance is limited to this multiple of y's power.
 
 
@@ -152,27 +152,29 @@ class SpectrumView(NamedTuple):
 
     @staticmethod
     def of(
-        pilots: Measurement, station: Tensor | None = None, all_beams: bool = False
+        measurement: Measurement, station: Tensor | None = None, all_beams: bool = False
     ) -> "SpectrumView":
         """Return the view of a measurement that has no direct path.
 
-        The station's eigenbeams are those of the caller's known H_bs, `pilots.station`, if there is
-        one. Otherwise they are those of `station` (..., R, L), an earlier estimate of H_bs at the
-        outputs, or without that those of Y. A column of Y is one received vector (R,). If a large
-        station has more outputs than its users' Y have columns, the beams outside the span of Y are
-        empty, and are left out unless `all_beams` is set.
+        The station's eigenbeams are those of the caller's known H_bs, `measurement.station`, if
+        there is one. Otherwise they are those of `station` (..., R, L), an earlier estimate of H_bs
+        at the outputs, or without that those of Y. A column of Y is one received vector (R,). If a
+        large station has more outputs than its users' Y have columns, the beams outside the span of
+        Y are empty, and are left out unless `all_beams` is set.
         """
-        if pilots.schedule is not None:
-            return _under_schedule(pilots)
-        known = _known_station(pilots)
+        if measurement.schedule is not None:
+            return _under_schedule(measurement)
+        known = _known_station(measurement)
         if known is not None:
-            station = known if pilots.combiner is None else pilots.combiner @ known
+            station = known if measurement.combiner is None else measurement.combiner @ known
 
         # Scale y to unit mean power, and each setting and each pilot to unit mean energy.
         # `amplitude` is the caller's Y divided by y. `normalised` returns Y, Thetaᵀ and Xᵀ at unit
         # norm, the norm of Y, and the factor from the scaled problem's channel to the caller's. All
         # begin with the axes (stations, users), and `unsqueeze` inserts that of the subcarriers.
-        Y, Theta, X, norm, channel_scale = (tensor.unsqueeze(2) for tensor in pilots.normalised())
+        Y, Theta, X, norm, channel_scale = (
+            tensor.unsqueeze(2) for tensor in measurement.normalised()
+        )
         samples = Y.shape[2:].numel()
         K_P, M = X.shape[-2:]
         # Y has its own axis of subcarriers, and without the inserted one is (..., K_I, R, K_P).
@@ -196,8 +198,8 @@ class SpectrumView(NamedTuple):
         by_bs = y.transpose(3, 4).flatten(-2) if station is None else station
         R = by_bs.shape[3]
         columns = by_bs[0, :, :, 0].numel()
-        may_be_empty = station is None and pilots.combiner is None and not all_beams
-        if may_be_empty and max(columns, _MANY) < R:
+        may_be_empty = station is None and measurement.combiner is None and not all_beams
+        if may_be_empty and max(columns, _LARGE_STATION_OUTPUTS) < R:
             # For Y = span·within, the eigenvectors of Y·Yᴴ are `span` times those of
             # within·withinᴴ.
             span, within = torch.linalg.qr(by_bs.movedim(3, 1).flatten(2)[:, None, None])
@@ -208,32 +210,32 @@ class SpectrumView(NamedTuple):
         # The empty beams are appended as zeros, so that y keeps all its R outputs in every average.
         y = pad(y, (0, 0, 0, R - y.shape[4]))
 
-        user = End(pilots.arrays.ms, ms_beams, ms_sensing)
+        user = End(measurement.arrays.ms, ms_beams, ms_sensing)
         if K_P >= M and not is_differentiated([ms_sensing]) and _is_unitary(ms_sensing):
             # Unitary pilots observe the whole link, and are inverted together with the beams. This
             # is skipped if X needs a gradient, since a perturbed X is not unitary.
             user = user._replace(beams=ms_beams @ ms_sensing, sensing=None)
-        surface = pilots.arrays.irs
-        start = pilots.options.station_start
+        surface = measurement.arrays.irs
+        start = measurement.options.station_start
         return SpectrumView(
             y=y,
             settings=settings_of(settings, surface.size),
             grid=grid_of(surface, y),
             surface=surface,
-            ends=(user, End(pilots.arrays.bs, bs_beams, pilots.combiner)),
-            noise_var=_scaled_noise_var(pilots, amplitude, y),
-            noise_is_known=pilots.noise_var is not None,
+            ends=(user, End(measurement.arrays.bs, bs_beams, measurement.combiner)),
+            noise_var=_scaled_noise_var(measurement, amplitude, y),
+            noise_is_known=measurement.noise_var is not None,
             variance_scale=amplitude.square(),
             channel_scale=channel_scale,
-            timing=None if pilots.times is None else _timing(pilots, settings),
+            timing=None if measurement.times is None else _timing(measurement, settings),
             known_station=known,
             # All users of a station hold the same start, so the first user's is taken.
-            station_start=trees.each(lambda field: pilots.grouped(field)[:, :1, None], start),
-            beams_factor=pilots.beams_factor,
+            station_start=trees.each(lambda field: measurement.grouped(field)[:, :1, None], start),
+            beams_factor=measurement.beams_factor,
         )
 
 
-def _under_schedule(pilots: Measurement) -> SpectrumView:
+def _under_schedule(measurement: Measurement) -> SpectrumView:
     """Return the view of a measurement whose pilots or combiner change with the setting.
 
     The eigenbeams cannot be computed from Y, since each setting observes a different subspace of
@@ -243,23 +245,25 @@ def _under_schedule(pilots: Measurement) -> SpectrumView:
     The view's `y` holds those channels and serves only to initialise the layers. The layers fit
     `scheduled`, which holds the true Y and the schedule in the eigenbeams' basis.
     """
-    user, station = rough_links(pilots)  # H_msᵀ (..., M, L) and H_bs (..., B, L), at any scale
+    user, station = rough_links(measurement)  # H_msᵀ (..., M, L) and H_bs (..., B, L), at any scale
     with torch.no_grad():
         rough = Links(station, user.mT)
-        Theta = pilots.grouped(kron.normalised(pilots.Theta, 2)[0]).unsqueeze(2)
+        Theta = measurement.grouped(kron.normalised(measurement.Theta, 2)[0]).unsqueeze(2)
         channels = rough.under(Theta).flatten(0, 1)
-        # Under a schedule `pilots.X` is the identity and there is no combiner, so the channels are
-        # the Y of a measurement without a schedule.
-        unscheduled = replace(pilots, Y=channels, schedule=None, noise_var=noise_bound(pilots))
+        # Under a schedule `measurement.X` is the identity and there is no combiner, so the channels
+        # are the Y of a measurement without a schedule.
+        unscheduled = replace(
+            measurement, Y=channels, schedule=None, noise_var=noise_bound(measurement)
+        )
         view = SpectrumView.of(unscheduled.assuming(station_start=None), all_beams=True)
 
     # The true measurement is scaled as in `SpectrumView.of`.
-    Y, Theta, _, norm, channel_scale = (tensor.unsqueeze(2) for tensor in pilots.normalised())
+    Y, Theta, _, norm, channel_scale = (tensor.unsqueeze(2) for tensor in measurement.normalised())
     samples = Y.shape[2:].numel()
     K, K_P = Theta.shape[-2], Y.shape[-1]
     amplitude = norm / samples**0.5
     settings = Theta * K**0.5
-    schedule = trees.each(lambda tensor: tensor.unsqueeze(2), pilots.grouped_schedule())
+    schedule = trees.each(lambda tensor: tensor.unsqueeze(2), measurement.grouped_schedule())
     assert schedule is not None
     ms, bs = view.ends
     # In the eigenbeams, the pilots X are (..., K, E_ms, K_P) and the combiners W (..., K, R, E_bs).
@@ -269,52 +273,57 @@ def _under_schedule(pilots: Measurement) -> SpectrumView:
     # main directions, which only non-diagonal settings need, and are left empty.
     station_start = StationStart(station[..., :0], station[..., :0], station, station[..., :0])
     return view._replace(
-        settings=settings_of(settings, pilots.arrays.irs.size),
-        noise_var=_scaled_noise_var(pilots, amplitude, Y),
-        noise_is_known=pilots.noise_var is not None,
+        settings=settings_of(settings, measurement.arrays.irs.size),
+        noise_var=_scaled_noise_var(measurement, amplitude, Y),
+        noise_is_known=measurement.noise_var is not None,
         variance_scale=amplitude.square(),
         channel_scale=channel_scale * (K * K_P / samples) ** 0.5,
-        timing=None if pilots.times is None else _timing(pilots, settings),
-        known_station=_known_station(pilots),
+        timing=None if measurement.times is None else _timing(measurement, settings),
+        known_station=_known_station(measurement),
         station_start=station_start,
         scheduled=Scheduled(Y.squeeze(2) * samples**0.5, schedule._replace(X=X * K_P**0.5, W=W)),
     )
 
 
-def _scaled_noise_var(pilots: Measurement, amplitude: Tensor, y: Tensor) -> Tensor:
+def _scaled_noise_var(measurement: Measurement, amplitude: Tensor, y: Tensor) -> Tensor:
     """Return the noise variance (...), or its upper bound, of y = Y/`amplitude`."""
     divisor = amplitude + (amplitude == 0)
-    noise_var = pilots.grouped(noise_bound(pilots)).unsqueeze(2) / divisor.square()
+    noise_var = measurement.grouped(noise_bound(measurement)).unsqueeze(2) / divisor.square()
     return noise_var.clamp(torch.finfo(y.dtype).eps, _MAX_NOISE_VAR).to(y.real.dtype)
 
 
-def _known_station(pilots: Measurement) -> Tensor | None:
+def _known_station(measurement: Measurement) -> Tensor | None:
     """Return a known H_bs (..., B, L), scaled so that its strongest beam has unit power."""
-    if (station := pilots.unit_station()) is None:  # (n, subcarriers, B, L), at unit mean power
+    if (
+        station := measurement.unit_station()
+    ) is None:  # (n, subcarriers, B, L), at unit mean power
         return None
     gram = (station @ station.mH).mean(1) / station.shape[3]
     strongest_power = torch.linalg.eigvalsh(gram)[:, -1, None, None, None]
     return (station / strongest_power.sqrt()).unsqueeze(1)
 
 
-def _timing(pilots: Measurement, settings: Tensor) -> Timing:
+def _timing(measurement: Measurement, settings: Tensor) -> Timing:
     """Return the settings' times, and the settings as they were sent, before any projection.
 
     `settings` (..., K, L) are the view's scaled settings, and the sent ones get the same scale.
-    `pilots.mixing` is the projection from `pilots.sent` to them. Both are None if there was none.
+    `measurement.mixing` is the projection from `measurement.sent` to them. Both are None if there
+    was none.
     """
-    lags = pilots.grouped(pilots.lags).unsqueeze(2)
+    lags = measurement.grouped(measurement.lags).unsqueeze(2)
     require(
         lags.shape[3] <= _MAX_TIMED_SETTINGS,
         f"with times K_I is at most {_MAX_TIMED_SETTINGS}: use a Tracker",
     )
-    if pilots.sent is None or pilots.mixing is None:
+    if measurement.sent is None or measurement.mixing is None:
         return Timing(lags, settings, None)
     # This is the divisor that scales Theta to the energy K, which is 1 for each setting.
-    _, divisor = kron.normalised(pilots.Theta, axes=2, energy=settings.shape[-2])
+    _, divisor = kron.normalised(measurement.Theta, axes=2, energy=settings.shape[-2])
     norm = divisor.view(-1, 1, 1)
-    sent = pilots.sent.mT / (norm + (norm == 0)).to(pilots.sent)
-    return Timing(lags, *(pilots.grouped(each).unsqueeze(2) for each in (sent, pilots.mixing)))
+    sent = measurement.sent.mT / (norm + (norm == 0)).to(measurement.sent)
+    return Timing(
+        lags, *(measurement.grouped(each).unsqueeze(2) for each in (sent, measurement.mixing))
+    )
 
 
 def _is_unitary(matrices: Tensor) -> bool:

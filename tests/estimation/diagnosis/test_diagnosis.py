@@ -15,7 +15,7 @@ from krosbl_torch.estimation.methods import METHODS
 from krosbl_torch.files.scenario import load_scenario
 from krosbl_torch.physics import codes
 from krosbl_torch.physics.aliasing import aliasing_error
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.physics.arrays import Array
 from tests.helpers import distance
 
@@ -117,7 +117,7 @@ def test_a_code_is_named(reading, code):
 
 def test_a_direct_path_that_was_denied_is_named_though_the_fit_looks_good():
     drawn = small(direct_db=0)
-    pilots = check_pilots(*drawn[:4], [(4, 8), None, None], 0.5, direct=False)[0]
+    pilots = checked_measurement(*drawn[:4], [(4, 8), None, None], 0.5, direct=False)[0]
     absorbed = estimate_channel(*drawn[:3], irs_shape=(4, 8))
     constant = (drawn.direct.mT.flatten(1).unsqueeze(2) * torch.ones(16)) @ drawn.Theta.pinverse()
     absorbed = replace(absorbed, cascaded=absorbed.cascaded + constant, direct=0 * absorbed.direct)

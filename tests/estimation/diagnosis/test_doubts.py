@@ -9,7 +9,7 @@ from krosbl_torch.estimation import pipeline
 from krosbl_torch.estimation.diagnosis.case import Case, Doubt
 from krosbl_torch.estimation.methods import METHODS
 from krosbl_torch.physics.aliasing import twin_error
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.physics.projections import can_mimic_a_constant
 from krosbl_torch.result import ChannelEstimate
 
@@ -22,7 +22,7 @@ RANDOM = 1j ** torch.randint(4, (8, 16), generator=seeded(0, "test"))
 
 
 def measurement(link, **options):
-    return check_pilots(*link[:3], None, [None] * 3, 0.5, **options)[0].to(torch.complex64)
+    return checked_measurement(*link[:3], None, [None] * 3, 0.5, **options)[0].to(torch.complex64)
 
 
 @pytest.mark.parametrize(
@@ -107,9 +107,9 @@ def test_a_remedy_that_only_fits_its_own_settings_is_not_advised(monkeypatch):
     method = METHODS["auto"].bind()
     estimate = pipeline.run(method, pilots, torch.complex64)
     case = Case(method, pilots, estimate, torch.arange(1), Doubt.WRONG, True, False)
-    assert case.cured(pilots, 0.5)
+    assert case.confirming_refit(pilots, 0.5)
     monkeypatch.setattr(Case, "fit", boastful)
-    assert case.cured(pilots, 0.5) is None
+    assert case.confirming_refit(pilots, 0.5) is None
 
 
 def test_too_few_chains_are_named():

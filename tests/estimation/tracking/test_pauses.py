@@ -1,10 +1,13 @@
 """One call on times with pauses, and with stamps that are far from all others."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
 
 from krosbl_torch import KroSBLError, KroSBLWarning, estimate_channel
+from krosbl_torch.models.registry import shipped
 from krosbl_torch.physics.motion import before_pause
 from tests.estimation.tracking.walks import Walk, frames
 from tests.warned import undiagnosed
@@ -47,6 +50,14 @@ def test_settings_before_a_pause_help_a_short_burst_and_a_user_who_stands_still(
     for speed, wanted_db in ((0.05, -20), (0, -30)):
         walk = Walk(times, speed)
         assert walk.error_db(fitted(walk))[0] < wanted_db < -12 < walk.error_db(fitted(walk, 6))[0]
+
+
+def test_the_fit_that_continues_an_earlier_burst_uses_the_callers_referee():
+    own, calls = copy.deepcopy(shipped("judge")), []
+    walk = Walk(np.append(frames(2), [1e4] * 4))
+    with shipped("judge").register_forward_hook(lambda *_: calls.append("shipped")):
+        fitted(walk, judge=own)
+    assert not calls
 
 
 def test_one_stamp_in_the_past_does_no_harm_and_one_in_the_future_is_named():

@@ -33,12 +33,12 @@ def test_a_tracker_follows_two_users_and_starts_one_afresh():
             14,
             15,
         ):  # the first frame after the change is left out, the second confirms it
-            counts = (found._pilots.each_weight() > 0).sum(1).tolist()
+            counts = found._measurement.is_used().sum(1).tolist()
             assert counts == [24, 20 if frame == 14 else 8]
             assert found.predicted_nmse[1] > errors[-1][1] / 4
     assert errors[12].max() < 0.01
     assert errors[-1].max() < 0.02
-    assert found._pilots.Y.shape[2] == 24
+    assert found._measurement.Y.shape[2] == 24
 
 
 def test_a_tracker_predicts_through_a_lost_frame_and_admits_a_lost_window():

@@ -14,7 +14,7 @@ from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.posterior import PathList, infer
 from krosbl_torch.models.paths.problem import Axis, OpenAxis, PathProblem
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from krosbl_torch.physics.arrays import Array
 from tests.helpers import distance, kron_all
 
@@ -24,7 +24,7 @@ SMALL = {"irs_shape": (4, 5), "ms_shape": 2, "bs_shape": 3, "K_I": 6, "K_P": 3}
 def measured(count=1, snr_db=20, curved=False, users=1, **link):
     link = SMALL | {"angles": "clustered"} | link
     found = simulate(count, snr_db, users=users, **link)
-    pilots = check_pilots(
+    pilots = checked_measurement(
         *found[:3],
         None,
         (link["irs_shape"], None, None),
@@ -70,7 +70,7 @@ def jacobian(function, point):
 
 @pytest.mark.parametrize("link", [{}, {"curved": True, "subcarriers": 3, "bandwidth": 2e9}])
 def test_the_posterior_and_its_jacobian_are_the_dense_ones(link):
-    whole = measured(**link)[0].whole()
+    whole = measured(**link)[0].cascaded_problem()
     paths = some_paths(whole)
     found = trees.each(lambda tensor: tensor[0, 0, 0, 0], infer(whole, paths))
     coordinates, y = paths.coordinates[0, 0, 0, 0], whole.y.flatten()
@@ -119,7 +119,7 @@ def test_the_evidence_is_the_integral_over_gains_and_directions():
 
 
 def test_an_empty_place_changes_nothing():
-    whole = measured()[0].whole()
+    whole = measured()[0].cascaded_problem()
     paths = some_paths(whole)
     longer = paths.extended(paths.coordinates[..., :1, :] + 0.3, 0.0)
     a, b = (fits.of_paths(measured()[0], infer(whole, each)) for each in (paths, longer))
@@ -185,7 +185,7 @@ def test_working_in_blocks_changes_nothing(link, monkeypatch):
     parts = fits.of_links(view, network.unfold(view).state)
     assert distance(parts.channel, whole.channel) < 1e-9
     assert distance(parts.error, whole.error) < 1e-9
-    of_pairs = view.whole().predicted(whole.coordinates, whole.gains).view_as(view.y)
+    of_pairs = view.cascaded_problem().predicted(whole.coordinates, whole.gains).view_as(view.y)
     assert distance(view.y - of_pairs, whole.residual) < 1e-9
 
 

@@ -10,7 +10,7 @@ from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import refinement
 from krosbl_torch.models.paths.network import PathNetwork
 from krosbl_torch.models.paths.view import PathView
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from tests.helpers import distance
 from tests.models.paths.test_mathematics import jacobian
 
@@ -46,7 +46,7 @@ def walk(users=1, band=1, speed=200.0, direct=0.0, **link):
     link |= {"frequencies": frequencies} if band > 1 else {}
     link |= {"times": TIMES, "shared_link": users > 1}
     given = Y.squeeze(1), torch.eye(2), Theta, None, (None,) * 3, 0.5
-    pilots = check_pilots(*given, **link)[0].to(torch.complex128).equalised()
+    pilots = checked_measurement(*given, **link)[0].to(torch.complex128).equalised()
     return pilots.without_direct() if direct else pilots, channel
 
 

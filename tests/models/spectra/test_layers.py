@@ -7,7 +7,7 @@ from krosbl_torch import estimate_channel, load_model, nmse, simulate
 from krosbl_torch.core import trees
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.models.spectra.view import SpectrumView
-from krosbl_torch.physics.arguments import check_pilots
+from krosbl_torch.physics.arguments import checked_measurement
 from tests.helpers import distance, mean_db
 from tests.warned import undiagnosed
 
@@ -54,7 +54,7 @@ def test_a_batch_gives_what_its_members_give_alone():
 
 def test_a_layer_reads_no_value():
     """Tensors on the device `meta` have shapes and no values."""
-    pilots = check_pilots(*simulate(2, **RICH)[:3], None, [(6, 6), None, None], 0.5)[0]
+    pilots = checked_measurement(*simulate(2, **RICH)[:3], None, [(6, 6), None, None], 0.5)[0]
     view = SpectrumView.of(pilots)
     tensors = {k: v.to("meta") for k, v in view._asdict().items() if torch.is_tensor(v)}
     tensors["settings"] = trees.each(lambda tensor: tensor.to("meta"), view.settings)

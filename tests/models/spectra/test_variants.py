@@ -75,7 +75,7 @@ def test_the_best_setting_has_the_gradient_of_finite_differences(direct, monkeyp
 def test_beams_within_the_pilots_span_give_the_same_estimate(monkeypatch):
     pilots = simulate(1, 20, angles="rich", irs_shape=8, ms_shape=1, bs_shape=24, K_I=8, K_P=1)[:4]
     whole = SpectrumNetwork(4)(*pilots)
-    monkeypatch.setattr(view, "_MANY", 0)
+    monkeypatch.setattr(view, "_LARGE_STATION_OUTPUTS", 0)
     assert 0 < distance(SpectrumNetwork(4)(*pilots), whole) < 0.01
 
 
