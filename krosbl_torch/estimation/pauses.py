@@ -24,7 +24,7 @@ from krosbl_torch.estimation.candidates import PATHS, SPECTRA
 from krosbl_torch.estimation.methods import Method, find_method
 from krosbl_torch.estimation.tracking.follower import Follower, Task
 from krosbl_torch.models.paths.network import PathNetwork
-from krosbl_torch.models.registry import shipped
+from krosbl_torch.models.referee import Referee
 from krosbl_torch.models.spectra.network import SpectrumNetwork
 from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate
@@ -118,9 +118,11 @@ def _with_earlier_burst(
     earlier = earlier.without(earlier.settings_before_pause())  # the previous burst alone
     last = measurement.without(is_old)
     is_earlier_long = earlier.is_used().sum(1) >= last.is_used().sum(1)
-    # These are the method's own path and spectrum layers, or else the shipped ones.
-    networks = method.network(PathNetwork, PATHS), method.network(SpectrumNetwork, SPECTRA)
-    follower = find_method(Follower(*networks, shipped("judge"))).bind()
+    # These are the method's own networks, or else the shipped ones.
+    paths = method.network(PathNetwork, PATHS)
+    spectra = method.network(SpectrumNetwork, SPECTRA)
+    referee = method.network(Referee, "judge")
+    follower = find_method(Follower(paths, spectra, referee)).bind()
 
     def third_fit(rows: Tensor) -> tuple[list[Any], Tensor]:
         """Return the third fit's fields, and where it lowers the sum of a group's forecasts."""
