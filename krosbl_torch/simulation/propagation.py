@@ -179,7 +179,7 @@ def _doppler_shifts(paths: LinkPaths, generator: Generator) -> Tensor:
 
 
 def _clarke_fading(last: Tensor, trajectory: Tensor, generator: Generator) -> Tensor:
-    """Draw Rayleigh fading (n, T, ...) along a `trajectory` (n, T), given its `last` values (n, ...).
+    """Draw Rayleigh fading (n, T, ...) along a `trajectory` (n, T), from its `last` value (n, ...).
 
     As in Clarke's model, positions that are d wavelengths apart have the correlation J0(2πd). With
     that correlation matrix C and its last column c, the values are Gaussian with the conditional
