@@ -31,16 +31,24 @@ observations:
   receiver's matrix W), `station` (a known H_bs), `times` (when a moving user's settings were sent)
   and `schedule` (each setting's own X and W). `noise_scale` is set if W whitens coloured noise.
 - `options` holds assumptions, such as `direct`, and `assuming` returns a copy with some changed.
-- `each_weight()` is each setting's relative inverse noise variance (n, K), and `without(mask)`
-  leaves settings out by giving them the weight zero.
+  Two options pass results on: `start` is an earlier estimate from which a method continues, and
+  `carried` is what a `Tracker` keeps from one frame to the next.
+- `each_weight()` is each setting's relative inverse noise variance (n, K). `without(mask)` leaves
+  settings out by giving them the weight zero, and `is_used()` (n, K) marks the other settings.
+- `without_direct()` projects a direct path out of Y, and `can_remove_direct` tells whether that
+  would leave any data.
 - `forward(cascaded)` and `predicted_Y(estimate)` return the noiseless Y of a channel or an
   estimate.
 
-Two modules of `core` are used throughout. In `kron`, `energy` is each observation's squared norm,
-`widen` casts to double precision, `divide` takes 0 / 0 as 0, and `normalised(x, d)` returns x at
-unit norm over its last d axes, and that norm. `trees` works on all tensors of a nested container:
-`each` maps a function over them, `take` and `put` read and replace rows, and `by_key(f, keys)`
-calls f(key, rows) for each distinct key and joins the results in the order of the batch.
-`require(condition, message)` raises a `KroSBLError` unless the condition holds. `require_finite`
-raises one for NaN or infinity, and its last argument is the number of axes of one observation.
+These helpers of `core` are used throughout:
+
+- In `kron`, `energy(x)` is each observation's squared norm, and `energy(x, d)` is that over the
+  last d axes. `normalised(x, d)` returns x at unit norm over those axes, and that norm. `unit`
+  scales the last axis to unit norm, `widen` casts to double precision, and `divide(0, 0)` is 0.
+- `trees` works on all tensors of a nested container. `each` maps a function over them, and `take`
+  and `put` read and replace rows. `by_key(f, keys)` calls f(key, rows) for each distinct key, and
+  joins the results in the order of the batch.
+- `constant(values, like)` is a cached tensor of these numbers on the device of `like`.
+- `require(condition, message)` raises a `KroSBLError` unless the condition holds. `require_finite`
+  raises one for NaN or infinity, and its last argument is the number of axes of one observation.
 """

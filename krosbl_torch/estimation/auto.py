@@ -11,8 +11,7 @@
 4. The referee also predicts the blend's NMSE, which is called the forecast. The forecast is raised
    to the lower bounds of `floors.py`, which cover errors that no residual shows.
 
-An observation is one member of the batch. Users who share H_bs form a group, and a candidate runs
-for the whole group if it is wanted for any of them.
+A candidate runs for all users who share H_bs if it is wanted for any of them.
 
 Axes: n observations, C fits, F subcarriers, L surface elements, M antennas at the user (MS) and B
 at the base station (BS). A `Verdict` is the referee's output for the fits so far. It has `shares`,
@@ -91,7 +90,9 @@ class Auto(ChannelEstimator):
             projections.is_centred(measurement.Y, measurement.sketch)
         )
         centred = centred & (measurement.schedule is None)
-        if not self.thread_safe:  # The caller's own code is run without torch's inference mode.
+        # `without_gradients` uses torch's inference mode, which is faster than `no_grad`. The
+        # caller's own code is not run in that mode.
+        if not self.thread_safe:
             with torch.no_grad():
                 return trees.by_key(fit, centred)
         return trees.without_gradients(trees.by_key, fit, centred)
@@ -114,9 +115,7 @@ class Auto(ChannelEstimator):
 
     def _estimate(self, measurement: Measurement) -> ChannelEstimate:
         """Run the candidates that are worth their price, and blend their fits."""
-        if (
-            not measurement.can_remove_direct
-        ):  # With one setting, the projection would leave no data.
+        if not measurement.can_remove_direct:  # With one setting, no data would be left.
             measurement = measurement.assuming(direct=False)
         if len(self.networks):  # All networks start from the same initial H_bs, so find it once.
             measurement = with_station_start(measurement)
@@ -244,6 +243,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
     # estimate the gains of faulty elements.
     paths_weight = total(weights, lambda fit: fit.kind in PATH_KINDS)
     spectra_weight = total(weights, lambda fit: fit.kind is Kind.SPECTRA)
+    # The listed paths stand for all fits of paths, so they get the total weight of those fits.
     paths = heaviest("paths", PATH_KINDS, no_paths(measurement))
     noise_var = measurement.noise_var
     if noise_var is None:
@@ -253,6 +253,7 @@ def _blend(fits: Fits, verdict: Verdict, declined: dict[str, Tensor]) -> Channel
         R, K_P = measurement.Y.shape[3:]
         if min(R, K_P) > 1:
             kinds.append(Kind.ALS)
+        # Where none of these fits has a share, the upper bound on the noise variance is reported.
         noise_var = heaviest("noise_var", kinds, fits.noise_bound)
     direct_was_open = measurement.options.direct is None  # whether `auto` has to decide on it
     # A `Band` is the geometry with which `ChannelEstimate.at` predicts other subcarriers.
@@ -388,13 +389,13 @@ def no_paths(measurement: Measurement) -> Paths:
     gains = measurement.Y.new_zeros(len(measurement), 1)
     real = measurement.Y.real
     cosines = [real.new_zeros(*gains.shape, len(array.shape)) for array in measurement.arrays]
-    surface_dims = len(measurement.arrays.irs.shape)
+    curvature_terms = len(measurement.arrays.irs.shape) + 1  # second-order terms of the phase
     return Paths(
         gains.count_nonzero(1),  # the number of paths
         gains,
         *cosines,
         delays=None if measurement.frequencies is None else gains.real,
-        curvatures=real.new_zeros(*gains.shape, surface_dims + 1),
+        curvatures=real.new_zeros(*gains.shape, curvature_terms),
         panels=gains.real.long() if len(measurement.arrays.irs.panels) > 1 else None,
         dopplers=None if measurement.times is None else gains.real,
     )
@@ -405,9 +406,9 @@ def _report(
 ) -> CandidateReport:
     """Summarise all fits of the method `name`.
 
-    Their `weights` (n, C) are added. The other values are those of the fit to which the referee
-    assigns the lowest NMSE, or 1 where the method made no fit. `declined` (n,) marks the
-    observations on which the method raised `Declined`.
+    Their `weights` (n, C) are added. The method's own forecast and its residual's energy, relative
+    to that of Y, are those of the fit to which the referee assigns the lowest NMSE. They are 1
+    where the method made no fit. `declined` (n,) marks where the method raised `Declined`.
     """
     zeros = torch.zeros_like(weights[:, 0])
     weight = zeros

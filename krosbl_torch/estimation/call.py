@@ -145,8 +145,7 @@ def estimate_channel(
         >>> bool(nmse(estimate.cascaded, link.cascaded).max() < 0.001)
         True
     """
-    # `link` collects the keyword arguments that describe the measurement, from `direct` onwards.
-    # `MEASUREMENT_ARGUMENTS` holds their names.
+    # `link` collects the keyword arguments that describe the measurement, `direct` to `noise_cov`.
     link = {name: value for name, value in locals().items() if name in MEASUREMENT_ARGUMENTS}
     cosines = options.pop("cosines", None) if method == "oracle" else None  # the true directions
     bound = find_method(method).bind(**options)  # the `Method`, with its options applied
@@ -154,8 +153,7 @@ def estimate_channel(
     # `batch` is the shape of the caller's batch axes, and `dtype` the complex type to compute in.
     measurement, batch, dtype = checked_measurement(Y, X, Theta, noise_var, shapes, spacing, **link)
     require(
-        bound.handles_full_model
-        or not shared_link,  # `handles_full_model` methods can fit several users jointly.
+        bound.handles_full_model or not shared_link,
         'this method takes each user alone: shared_link=True needs method="auto", or the path '
         "or spectrum layers",
     )
@@ -166,9 +164,8 @@ def estimate_channel(
     )
     if times is not None:
         _require_few_times(measurement)
-    measurement = bound.accept(
-        measurement
-    )  # This raises an error for arguments that the method cannot take.
+    # `accept` raises an error for arguments that the method cannot take.
+    measurement = bound.accept(measurement)
     wants_numpy = not isinstance(Y, Tensor)
     if cosines is not None:
         measurement = measurement.assuming(cosines=check_cosines(cosines, measurement, batch))
@@ -180,7 +177,8 @@ def estimate_channel(
         warn_if_doubtful(bound, measurement, estimate, may_be_coded=theta_as is None)
 
     # The result keeps the measurement, with any drift removed, for `plot`, `at` and
-    # `next_settings`. A tracker's state, a `Learned`, is stored in it. Any other state is dropped.
+    # `next_settings`. A tracker's state, a `Learned`, is stored in that measurement's options.
+    # The state of any other network is dropped.
     with torch.no_grad():
         corrected = as_fitted(measurement, estimate).detached(measurement.Y.device)
     learned = estimate._state if isinstance(estimate._state, Learned) else None
@@ -194,14 +192,13 @@ def estimate_channel(
     # Whitening by `noise_cov` has scaled the noise variance, which is undone here.
     if (scale := measurement.noise_scale) is not None and estimate.noise_var is not None:
         estimate = replace(estimate, noise_var=(estimate.noise_var / scale).to(dtype.to_real()))
-    estimate = pipeline.without_band_axis(
-        estimate
-    )  # This removes the axis F if there are no frequencies.
+    estimate = pipeline.without_band_axis(estimate)  # only if there are no frequencies
     estimate = trees.each(
         lambda tensor: as_given(tensor.reshape(batch + tensor.shape[1:])), estimate
     )
     band = trees.each(as_given, measurement.frequencies)
-    # `next_settings` uses the method's own spectrum layers, or else the shipped ones.
+    # The result's `next_settings` calls `choose`, which uses the method's own spectrum layers, or
+    # else the shipped ones.
     choose = partial(choice.next_settings, bound.network(SpectrumNetwork, default=SPECTRA))
     return replace(
         estimate, frequencies=band, theta_as=theta_as, _measurement=corrected, _choose=choose

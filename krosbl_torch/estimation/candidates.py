@@ -35,7 +35,8 @@ from krosbl_torch.physics.measurement import Measurement
 from krosbl_torch.result import ChannelEstimate, Estimator
 
 # These are names of methods. "unfolded" is the paper's Kronecker SBL with learned layers, "ls" is
-# least squares, and "als" is alternating least squares on H_bs and H_ms.
+# least squares, which "low-rank-ls" truncates to a low rank by an SVD. "als" is alternating least
+# squares on H_bs and H_ms.
 PATHS = "unfolded-paths"
 SPECTRA = "unfolded-spectra"
 UNSTRUCTURED = ("ls", "low-rank-ls", "als")  # These methods use no model of the paths' directions.
@@ -43,10 +44,10 @@ DEFAULT = ("unfolded", PATHS, *UNSTRUCTURED, SPECTRA)
 
 # This is the price of a method that the caller has added, whose gain the referee cannot predict.
 ALWAYS = -math.inf
-# `auto` considers the candidates in the order of this table. A higher price, in dB, saves time and
-# gives up accuracy, so slower candidates have higher ones. GRID and FIRST_PASS are exceptions: they
-# run at any price on an observation with no fit, so their high price only keeps them from running
-# as a further fit.
+# `auto` considers the candidates in the order of `Kind`, which this table follows. A higher price,
+# in dB, saves time and gives up accuracy, so slower candidates have higher ones. GRID and
+# FIRST_PASS are exceptions: they run at any price on an observation with no fit, so their high
+# price only keeps them from running as a further fit.
 PRICES = {
     Kind.GRID: 0.8,  # "unfolded", on the paper's angular grid
     Kind.FIRST_PASS: 0.8,  # one run of the path layers
@@ -138,14 +139,13 @@ def named(name: str) -> list[Candidate]:
     if name == SPECTRA:
         return of_spectra(name, shipped(name))
     if name == "unfolded":
+        # `GridEstimator` builds the dictionaries of the angular grid for the trained layers.
         network = GridEstimator(shipped(name), shipped(name).grid)
-        return [
-            _candidate(name, Kind.GRID, partial(_declining_on_error, partial(fit_on_grid, network)))
-        ]
+        grid_fit = partial(_declining_on_error, partial(fit_on_grid, network))
+        return [_candidate(name, Kind.GRID, grid_fit)]
     if name == "als":
-        return of_method(
-            name, partial(_declining_on_error, _als_if_promising), takes_band=False, kind=Kind.ALS
-        )
+        als_fit = partial(_declining_on_error, _als_if_promising)
+        return of_method(name, als_fit, takes_band=False, kind=Kind.ALS)
     if name == "ls":
         return of_method(name, partial(_if_linear_in_cascaded, ls), takes_band=True, kind=Kind.LS)
     low_rank = partial(_if_linear_in_cascaded, low_rank_ls)
@@ -230,12 +230,12 @@ def at_full_rank(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
         """Fit the observations `rows` on their `rank` strongest combinations of settings."""
         subset = measurement[rows]
         if rank < subset.Y.shape[2]:
-            subset = subset.projected(projections.principal(subset.Y, subset.sketch, rank))
+            # The combinations are the leading singular vectors of Y and Theta along the settings.
+            onto_strongest = projections.principal(subset.Y, subset.sketch, rank)
+            subset = subset.projected(onto_strongest)
         return fit(subset)
 
-    if (
-        measurement.schedule is not None
-    ):  # Settings with their own X or combiner cannot be combined.
+    if measurement.schedule is not None:  # Settings with their own X or W cannot be combined.
         return fit(measurement)
     # `ranks` (n,) is the joint rank of Y and Theta along the settings. `sketch` is Theta, or a
     # smaller matrix of the same rank if the settings have large blocks.

@@ -98,7 +98,9 @@ def _error_covariance(
 ) -> tuple[Tensor, Tensor]:
     """Return the error covariance (m, L, L) of the m observations `rows`, and their spread (m,).
 
-    The spread, from 0 to 1, is how much `most_informative` widens each beam with random phases.
+    The covariance is that of the error at the time `lag` (n,) after the latest setting. The spread,
+    from 0 to 1, is how much `most_informative` widens each beam with random phases.
+
     If `needs_fit`, the spectrum layers are run. Otherwise a tracker's spectra are used.
     """
     measurement = measurement[rows]
@@ -119,6 +121,7 @@ def _error_covariance(
             spread = (ratio - _WIDENING_RATIO).clamp(0, 1).double()
     else:
         spectra = measurement.options.carried.spectra
-    # The surface's angular grid takes only its precision and device from the second argument.
+    # `spectra.user.mean`, the posterior mean of the user's link, only gives the surface's angular
+    # grid its precision and device.
     grid = grid_of(measurement.arrays.irs, spectra.user.mean)
     return carry.error_covariance(grid, spectra, lag), spread

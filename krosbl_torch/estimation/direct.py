@@ -45,9 +45,8 @@ def as_found(estimator: Estimator, measurement: Measurement) -> ChannelEstimate:
     if measurement.options.direct is not None or not measurement.can_remove_direct:
         return as_told(estimator, measurement)
     with torch.no_grad():
-        fits = Fits(
-            measurement
-        )  # It collects the fits, and computes the referee's inputs from them.
+        # `Fits` collects the fits, and computes the referee's inputs from them.
+        fits = Fits(measurement)
 
     def probability_of_direct() -> Tensor:
         """Return the probability (n,) of a direct path, given the fits that have been made."""
@@ -108,26 +107,23 @@ def with_fitted_direct(
         # X or W changes with the setting, so the fit is to all N = K·K_P·R entries of the residual
         # (n, F, N). The orthonormal `basis` (n, N, D) spans the Y that a direct path can give, and
         # `to_direct` (n, M·B, D) maps the coordinates in that basis to H_direct.
-        residual = (
-            measurement.Y - measurement.predicted_Y(replace(estimate, direct=None))
-        ).mT.flatten(2)
+        reflected = measurement.predicted_Y(replace(estimate, direct=None))
+        residual = (measurement.Y - reflected).mT.flatten(2)
         basis, to_direct = measurement.schedule.direct_fit()
         flat_direct = residual @ basis.conj() @ to_direct.mT  # (n, F, M·B)
         direct = flat_direct.unflatten(2, (measurement.arrays.ms.size, -1)).mT
     else:
         if measurement.times is None:
             # Y is linear in Theta, so the mean of the fitted Y is that under the mean setting.
-            reflected = replace(measurement, Theta=mean_setting).predicted_Y(
-                replace(estimate, direct=None)
-            )
+            under_mean_setting = replace(measurement, Theta=mean_setting)
+            reflected = under_mean_setting.predicted_Y(replace(estimate, direct=None))
             residual = measurement.Y.mean(2) - reflected.squeeze(2)
-        else:  # A moving user's channel differs between the settings, so each is fitted.
+        else:  # A moving user's channel differs between the settings, so all are predicted.
             residual = (measurement.Y - measurement.predicted_Y(estimate)).mean(2)
         if (W := measurement.combiner) is not None:
             # Unless W whitens coloured noise, it has orthonormal rows, and then W⁺ = Wᴴ.
-            residual = (
-                W.mH if measurement.noise_scale is None else torch.linalg.pinv(W)
-            ) @ residual
+            W_pinv = W.mH if measurement.noise_scale is None else torch.linalg.pinv(W)
+            residual = W_pinv @ residual
         direct = residual @ torch.linalg.pinv(measurement.X).unsqueeze(1)
     direct = direct if where is None else direct * where.view(-1, 1, 1, 1)
     # H_direct depends on Y directly and through the method's channel. If that channel has no

@@ -102,6 +102,8 @@ class Fits:
         self.made: list[Fit] = []
         plain = measurement  # the measurement without a direct path, where it can be removed
         if measurement.can_remove_direct:
+            # With `times`, the projection would also be stored as a large matrix, which only a fit
+            # of a moving user needs.
             plain = replace(measurement, times=None).without_direct()
         # Under a schedule, the orthonormal columns of this matrix (n or 1, K·K_P·R, D) span the Y
         # that a direct path can give on one subcarrier.
@@ -109,7 +111,7 @@ class Fits:
 
         # The degrees of freedom (n,) of the varying part, and their ratio to those of the mean.
         # Noise in the mean, times that ratio, has the same energy as noise in the varying part.
-        self._varying_dof = plain.samples.double()  # the entries that hold independent noise
+        self._varying_dof = plain.samples.double()  # It counts the entries with independent noise.
         mean_dof = measurement.Y.shape[1:].numel() - self._varying_dof
         self._dof_ratio = self._varying_dof / mean_dof.where(mean_dof > 0, math.inf)
 
@@ -130,9 +132,8 @@ class Fits:
         self._Y_scale = (norm + (norm == 0)) * varying_norm
         L, M, _ = (array.size for array in measurement.arrays)
         _, Theta_norm = kron.normalised(measurement.Theta, 2)
-        _, X_norm = kron.normalised(
-            measurement.all_pilots, 2
-        )  # X, or all settings' X under a schedule
+        # `all_pilots` is X, or all settings' X side by side under a schedule.
+        _, X_norm = kron.normalised(measurement.all_pilots, 2)
         self._channel_scale = Theta_norm * X_norm / math.sqrt(L * M) / self._Y_scale
         self.noise_bound = noise_bound(plain)  # (n,): an upper bound on the noise variance
         # `signal_gain` is the power gain of a whitening combiner for the signal, and else 1.
@@ -158,7 +159,7 @@ class Fits:
         fitted = by_setting(self.measurement[rows].predicted_Y(replace(estimate, direct=None)))
         fitted = fitted / self._Y_scale[rows].view(-1, 1, 1).to(fitted.real)
         mean, predicted = self._split(fitted, rows)
-        channel = self.measurement[rows].compared(estimate)
+        channel = self.measurement[rows].compared(estimate)  # the field `channel` of a `Fit`
         element_energies = kron.abs2(self._scaled(estimate.cascaded, rows)).sum((1, 2)).double()
         if self.measurement.group_size > 1:
             # Under non-diagonal settings, the energies are scaled to sum to that of `channel`.
@@ -212,7 +213,6 @@ class Fits:
             ]
             return torch.stack(values, 1) if C else self._link.new_zeros(n, 0, dtype=dtype)
 
-        # The last axis holds the squared distances between the channels and between the fitted Y.
         distances = self.noise_bound.new_zeros(n, C, C, 2)
         for index, fit in enumerate(self.made):
             distances[:, index, :index] = distances[:, :index, index] = fit.distances
@@ -227,8 +227,8 @@ class Fits:
             log_forecast=logarithm(of_each("forecast")),
             log_residual=logarithm(of_each("residual")),
             log_energy=logarithm(of_each("energy")),
-            log_distance=logarithm(distances[..., 0]),
-            log_pilot_distance=logarithm(distances[..., 1]),
+            log_distance=logarithm(distances[..., 0]),  # between two fits' channels
+            log_pilot_distance=logarithm(distances[..., 1]),  # between their fitted Y
         )
 
     def channel_energy(self, channel: Tensor, rows: Tensor | slice) -> Tensor:
@@ -278,9 +278,8 @@ class Fits:
         L, M, B = (array.size for array in measurement.arrays)
         E = varying.shape[2]
         X_rank = min(M, K_P)  # the largest possible rank of X
-        Theta = (
-            measurement.sketch
-        )  # Theta itself, or a smaller matrix with about the same ThetaᴴTheta
+        # `sketch` is Theta itself, or a smaller matrix with about the same ThetaᴴTheta.
+        Theta = measurement.sketch
         # Along the axis K, the Y of any reflected channel lies in the span of the orthonormal
         # `basis` (n or 1, K, D). `strengths` are the D squared singular values of Theta, scaled to
         # sum to 1.
@@ -295,10 +294,10 @@ class Fits:
         outside = constant - basis @ (basis.mH @ constant)
         outside_share = kron.energy(outside) * (kron.energy(outside) > projections.NEGLIGIBLE_POWER)
         outside = kron.unit(outside.mT).mT * (outside_share > 0).view(-1, 1, 1)
-        # The `spare` dimensions along K are orthogonal to both, and so contain only noise.
-        spare = (K - rank - (outside_share > 0).double()).clamp_min(0) * (
-            measurement.schedule is None
-        )
+        # The `spare` dimensions along K are orthogonal to `basis` and to `outside`, and so contain
+        # only noise. Under a schedule, none is counted.
+        spare = (K - rank - (outside_share > 0).double()).clamp_min(0)
+        spare = spare * (measurement.schedule is None)
         noise = varying - basis @ (basis.mH @ varying) - outside @ (outside.mH @ varying)
         # The noise energy in all K dimensions is extrapolated from that in the spare ones.
         spare_noise = kron.divide(K * kron.energy(noise), spare).where(spare > 0, 1)
@@ -348,8 +347,7 @@ class Fits:
         flags = [
             measurement.noise_var is not None,
             noise_is_identified,
-            measurement.options.direct
-            is None,  # the caller has not said whether there is a direct path
+            measurement.options.direct is None,  # the caller has not decided on a direct path
             measurement.times is not None,
             len(measurement.arrays.irs.shape) > 1,  # the surface is not linear
         ]
@@ -382,14 +380,12 @@ class Fits:
         residual_in_mean = self._dof_ratio[rows] * kron.energy(self._mean[rows] - mean).double()
         # Both are noise energies: from the upper bound, and from the fit's own noise variance.
         bound = self._noise_energy(self.noise_bound[rows], rows)
-        noise = (
-            bound if estimate.noise_var is None else self._noise_energy(estimate.noise_var, rows)
-        )
+        noise_var = estimate.noise_var
+        noise = bound if noise_var is None else self._noise_energy(noise_var, rows)
         energy = element_energies.sum(1)
         L = element_energies.shape[1]
-        load = (
-            torch.zeros_like(residual_energy) if estimate._load is None else estimate._load.double()
-        )
+        load = estimate._load  # (m,): the number of fitted parameters for each measured value
+        load = torch.zeros_like(residual_energy) if load is None else load.double()
         group_forecast = self.measurement.grouped(forecast.clamp_min(_TINY).log()).mean(1).exp()
         ratios = [
             # The forecast, and the geometric mean of the forecasts of the users who share H_bs.
@@ -408,29 +404,27 @@ class Fits:
             fitted_energy**2,
             kron.divide(energy, fitted_energy) ** 2,
             kron.divide(L * element_energies.square().sum(1), energy**2) ** 2,  # kurtosis over L
-            30 * load + 1e-2,  # `load` is the fitted parameters for each measured value.
+            30 * load + 1e-2,
         ]
         # The residual's excess over the noise, in standard deviations of the noise's energy.
         excesses = [(kron.divide(residual_energy, bound) - 1) * math.sqrt(K * E)]
         # Two tests of whether the residual is white, in each unfolding. Signal that the fit has
         # missed lies mostly in the strongest eigenbeam of Y, and lowers the residual's rank.
-        for matrices, beams in zip(
-            self._unfoldings(residual), self._beams_of(predicted, rows), strict=True
-        ):
+        unfoldings = self._unfoldings(residual)
+        for matrices, beams in zip(unfoldings, self._beams_of(predicted, rows), strict=True):
             free_rows = matrices.shape[1] * max(K - 1, 1) / K  # independent rows, without the mean
             columns = matrices.shape[2]
             in_beam = kron.energy((matrices * beams).sum(2)).double()
             # This is the energy in the beam, minus the mean energy in the other directions.
             missed = (in_beam - (residual_energy - in_beam) / max(columns - 1, 1)) * (columns > 1)
             white_rank = free_rows * columns / (free_rows + columns)  # white noise's effective rank
+            rank_shortfall = white_rank / effective_rank(matrices).clamp_min(1) - 1
             excesses += [
                 # `missed` in standard deviations under white noise, and relative to the forecast.
                 kron.divide(missed, residual_energy) * columns * math.sqrt(free_rows),
                 kron.divide(missed, forecast),
-                # The shortfall of the residual's effective rank below that of white noise.
-                (white_rank / effective_rank(matrices).clamp_min(1) - 1)
-                * (free_rows + columns)
-                / 2,
+                # The relative shortfall, times the mean of the matrix's two sizes.
+                rank_shortfall * (free_rows + columns) / 2,
             ]
         others: list[Any] = [excess.clamp(-1e3, 1e3).asinh() / 2 for excess in excesses]
         # A fit is "robust" if it has allowed for an error in each setting.
@@ -473,13 +467,13 @@ def _surface_features(measurement: Measurement) -> Tensor:
     off_diagonal: Any = 0
     if G > 1:
         diagonals = measurement.Theta.unflatten(1, (-1, G, G)).diagonal(0, 2, 3)
+        # `kron.norm` reduces the last axis to size 1.
         diagonal_norm = kron.norm(diagonals.flatten(1))[:, 0]
         total_norm = kron.norm(measurement.Theta.flatten(1))[:, 0]
         off_diagonal = (1 - kron.divide(diagonal_norm, total_norm).square()).clamp_min(0).sqrt()
     log_station_rank: Any = 0
-    if (
-        station := measurement.unit_station()
-    ) is not None:  # a known H_bs (n, F, B, L), at unit power
+    station = measurement.unit_station()  # a known H_bs (n, F, B, L) at unit power, or None
+    if station is not None:
         # Its rank is taken at the middle subcarrier.
         log_station_rank = effective_rank(station[:, station.shape[1] // 2]).log().clamp(0, 3)
     # Positions that fill a lattice are an ordinary surface, however the caller gave them. They do

@@ -75,12 +75,11 @@ def from_aliasing(error: Tensor) -> Tensor:
 def of_fit(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     """Return the largest floor (n,) for a code in Theta, errors in settings, a site, or drift."""
     options = measurement.options
-    floor = measurement.Y.new_full(
-        (len(measurement),), _CODE_FLOOR * options.looks_coded, dtype=torch.float64
-    )
-    own_forecast = (
-        0 * floor if estimate.predicted_nmse is None else estimate.predicted_nmse.double()
-    )
+    # `looks_coded` is true if Theta seems to hold a code, and the caller has not said which.
+    code_floor = _CODE_FLOOR * options.looks_coded
+    floor = measurement.Y.new_full((len(measurement),), code_floor, dtype=torch.float64)
+    own_forecast = estimate.predicted_nmse
+    own_forecast = 0 * floor if own_forecast is None else own_forecast.double()
     if estimate._robust is not None and measurement.frequencies is not None:
         # `_robust` (n,) marks a fit that has found errors in the settings. These are the same on
         # all subcarriers and do not average out over a band, so the referee must not predict less
@@ -143,7 +142,7 @@ def _under_drift(
             `settings` (n,) counts the settings in use, and `Theta` holds them as they were sent.
             `coherent` is False if Y holds no phases.
     """
-    rank = _signal_rank(measurement, estimate)
+    rank = _signal_rank(measurement, estimate)  # (n,): the values of signal in each setting
     if estimate.paths is not None:
         # A cascaded path has at least 1.5 complex unknowns: a gain and a real direction. But P such
         # paths are mostly the pairs of about √P paths on each link, which have about 4√P unknowns.
@@ -154,7 +153,7 @@ def _under_drift(
         # having no unknowns. Any other fit has `rank` unknowns for every element.
         has_prior = estimate.spectra is not None or estimate.gammas is not None
         unknowns = rank * measurement.Theta.shape[1] * (not has_prior)
-    # Each setting holds `rank` values of signal. Those that the channel does not need are spare.
+    # A setting's values of signal are spare as far as the channel's unknowns do not use them up.
     spare_per_setting = (rank - unknowns / cost.settings).clamp_min(0.1)  # kept above zero
     fraction_left = 1 - cost.unknowns / spare_per_setting
     forecast = (forecast / fraction_left + cost.error).where(fraction_left > _LEAST_DOF_FRACTION, 1)
@@ -166,7 +165,7 @@ def _under_drift(
     # Twins are sought for the channel's leading singular vector (n, L) along the surface.
     along_surface = kron.leading_left_vector(by_element)
     # If Y holds no phases, the conjugate channel sets no floor, since a warning reports that case.
-    twin_nmse = twin_error(cost.Theta, along_surface, may_be_mirrored, cost.coherent)
+    twin_nmse = twin_error(cost.Theta, along_surface, may_be_mirrored, conjugate=cost.coherent)
     return forecast.maximum(twin_nmse)
 
 
@@ -177,9 +176,8 @@ def _signal_rank(measurement: Measurement, estimate: ChannelEstimate) -> Tensor:
     the fitted Y, taken as a matrix with one row for each setting. It is at least 1.
     """
     fitted = measurement.forward(estimate.cascaded.to(measurement.Y))
-    if (
-        measurement.options.direct is not False
-    ):  # A direct path is the residual's mean over settings.
+    if measurement.options.direct is not False:
+        # Any direct path is estimated as the residual's mean over the settings.
         fitted = fitted + (measurement.Y - fitted).mean(2, keepdim=True)
     powers = torch.linalg.svdvals(kron.widen(by_setting(fitted))).square() / fitted.shape[2]
     noise = 0 if estimate.noise_var is None else estimate.noise_var.unsqueeze(1)

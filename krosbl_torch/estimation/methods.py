@@ -85,13 +85,14 @@ class Method(NamedTuple):
     handles_full_model: bool = False
     # Whether it fits all subcarriers at once, even though it does not handle the full model.
     band: bool = False
-    # Whether it must get the caller's own settings. They are then combined linearly only where
-    # weights or a direct path require that.
+    # Whether it must get the caller's own settings. They are then replaced by linear combinations
+    # only where weights or a direct path require that.
     as_given: bool = False
     # The arguments beyond the paper's model that it supports, such as those in `ANY_ARRAY`.
     # `Measurement.model_arguments` lists the ones that the caller has given.
     serves: Collection[str] = ()
-    # Whether it is given only the part of Y in the row space of X.
+    # Whether it is given only the part of Y in the row space of X, and fewer combinations of the
+    # settings if those are very many. A `ChannelEstimator` has a flag of the same meaning.
     despreads: bool = False
     # The `ChannelEstimator` that `bind` has built, if any.
     module: Any = None
@@ -195,7 +196,8 @@ def classical(
             SNR is evaluated at `snr_db` where that is given, and else at the estimated SNR.
         tol: the iterations stop once the relative change of the mean is at most this value.
         readout: the result is the posterior "mean", or with "rank-one" an outer product.
-        coupling: β of the pattern-coupled prior, from 0 (none) to 1.
+        coupling: β of the pattern-coupled prior, from 0 (none) to 1. That prior ties each γ to
+            those of the two neighbouring grid points.
         cautious: whether to assume extra noise below an SNR of 0 dB, so as not to fit the noise.
     """
     if callable(prune_relative) and snr_db is not None:
@@ -275,12 +277,10 @@ def auto(
             stages += auto_candidates.of_paths(name, PathStages(path_network))
         elif method == auto_candidates.SPECTRA:
             stages += auto_candidates.of_spectra(name, spectrum_network)
+        elif method in auto_candidates.DEFAULT:
+            stages += auto_candidates.named(name)
         else:
-            stages += (
-                auto_candidates.named(name)
-                if method in auto_candidates.DEFAULT
-                else _stages_of_added(name, method)
-            )
+            stages += _stages_of_added(name, method)
     built = Auto(stages, referee)
     added = (find_method(method) for method in candidates if method not in auto_candidates.DEFAULT)
     # A caller's own function must get all K_P pilot symbols, so Y is then not reduced.

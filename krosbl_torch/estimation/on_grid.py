@@ -38,6 +38,7 @@ def may_lie_on_grid(measurement: Measurement) -> bool:
     )
     are_linear = all(len(array.shape) == 1 for array in measurement.arrays)
     is_cheap = max(measurement.Y.shape[2:]) <= PAPER_GRID**2  # The cost is cubic in each axis of Y.
+    # On a smaller surface the grid points span every channel, whether its paths lie on them or not.
     is_coarse = measurement.arrays.irs.size > PAPER_GRID
     return is_plain and are_linear and not measurement.model_arguments and is_cheap and is_coarse
 
@@ -52,7 +53,7 @@ def fit_on_grid(network: GridEstimator, measurement: Measurement) -> ChannelEsti
     )
     view = network.prepare(measurement)  # the measurement with its three dictionaries
     run = network.unfold(view)  # This runs the layers.
-    found = network.finish(measurement, view, run)
+    found = network.finish(measurement, view, run)  # the last layer's `ChannelEstimate`
     # The last layer gives the posterior mean of the sparse vector g, and the prior variances γ
     # along the IRS, the MS and the BS.
     posterior = run.state.output
@@ -88,6 +89,7 @@ def _features(measurement: Measurement, gamma: Tensor, noise_var: Tensor) -> Ten
     log_chance_of_spanning = d * math.log(PAPER_GRID) + (min(K, L) - d) * log_noise_share
     log_chance_of_adjacent = d * (math.log(PAPER_GRID / L) + (log_noise_share + d.log()) / 2)
     chances = torch.stack([log_chance_of_spanning, log_chance_of_adjacent], 1).asinh() / 2
+    # `log_features` gives log(ratio) / 2 for each ratio, limited to ±4.
     return torch.cat([chances, log_features([d.double(), 4 * d.double() / K])], 1)
 
 

@@ -53,16 +53,15 @@ def run(
         return full_fit
     if full_fit._motion is None:  # The method ignores times, so `estimate_channel` raises an error.
         return full_fit
-    measurement = measurement.without(
-        measurement.lost_settings()
-    )  # A lost packet leaves a Y of zeros.
+    is_lost = measurement.lost_settings()  # (n, K_I): a lost packet leaves a Y of zeros
+    measurement = measurement.without(is_lost)
     is_old = measurement.settings_before_pause()  # (n, K_I): the settings before the last burst
 
     def of_last_burst(rows: Tensor) -> tuple[ChannelEstimate, Tensor]:
         """Return the fit of these rows' last burst, and where it beats the fit of all settings."""
         burst = measurement[rows].without(is_old[rows])
         of_all = trees.take(full_fit, rows)
-        found = run(method, burst, dtype)
+        found = run(method, burst, dtype)  # This recurs further only if a pause is still left.
         # The third fit needs both networks of `auto`. It takes none of the `model_arguments`, which
         # are the caller's extensions of the model, such as coupling or a known H_bs.
         has_both_networks = {PATHS, SPECTRA} <= set(found.candidates or ())
@@ -87,9 +86,8 @@ def _distance(measurement: Measurement, first: ChannelEstimate, second: ChannelE
     """
     is_used = measurement.is_used()[:, None, :, None, None]
     measurement = measurement.to(first.cascaded.dtype)
-    difference = (
-        kron.widen(measurement.predicted_Y(first) - measurement.predicted_Y(second)) * is_used
-    )
+    difference = measurement.predicted_Y(first) - measurement.predicted_Y(second)
+    difference = kron.widen(difference) * is_used
     reflected = kron.widen(measurement.predicted_Y(replace(second, direct=None))) * is_used
     return kron.divide(kron.energy(difference), kron.energy(reflected))
 
@@ -112,9 +110,8 @@ def _with_earlier_burst(
     end = measurement.times.where(is_old, -torch.inf).amax(1, keepdim=True)
     end = end.where(is_old.any(1, keepdim=True), measurement.times.amax(1, keepdim=True))
     # A fit refers to the latest of its times, so the dropped settings are given the time `end`.
-    earlier = replace(measurement, times=measurement.times.minimum(end)).without(
-        measurement.times > end
-    )
+    earlier = replace(measurement, times=measurement.times.minimum(end))
+    earlier = earlier.without(measurement.times > end)
     earlier = earlier.without(earlier.settings_before_pause())  # the previous burst alone
     last = measurement.without(is_old)
     is_earlier_long = earlier.is_used().sum(1) >= last.is_used().sum(1)
@@ -126,7 +123,8 @@ def _with_earlier_burst(
 
     def third_fit(rows: Tensor) -> tuple[list[Any], Tensor]:
         """Return the third fit's fields, and where it lowers the sum of a group's forecasts."""
-        # The follower's state after the previous burst is handed to its fit of the last burst.
+        # The follower's state after the previous burst is handed to its fit of the last burst, in
+        # a `Task`, which also tells the follower that the two bursts share no setting.
         learned = pipeline.run(follower, earlier[rows], dtype)._state
         continued = last[rows].assuming(carried=Task.after_pause(learned))
         found = pipeline.run(follower, continued, dtype)

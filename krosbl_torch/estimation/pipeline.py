@@ -69,7 +69,7 @@ def run(
         )
     fit = partial(_fit, method, dtype=dtype, progress=progress)
     # The search for each setting's drift uses the method's path layers, or else the shipped ones.
-    # It gives None if the radio does not drift. `fitted` removes the drift, and then calls `fit`.
+    # The gains are None without drift. `correction.fitted` divides Y by them, and calls `fit`.
     path_network = method.network(PathNetwork, default=PATHS)
     measurement, drift_gains = correction.search(measurement, dtype, path_network)
     estimate = correction.fitted(fit, measurement, drift_gains)
@@ -102,9 +102,8 @@ def _fit(
     """
     if measurement.frequencies is not None and not (method.handles_full_model or method.band):
         fit = partial(_fit, method, dtype=dtype, progress=progress)
-        return replace(
-            subcarriers.one_by_one(fit, measurement), frequencies=measurement.frequencies
-        )
+        by_subcarrier = subcarriers.one_by_one(fit, measurement)
+        return replace(by_subcarrier, frequencies=measurement.frequencies)
 
     def in_chunks(_: int, rows: Tensor | slice) -> ChannelEstimate:
         """Fit the observations `rows`, which all have equally many settings, chunk by chunk."""
@@ -127,9 +126,8 @@ def _fit(
             return _fit_chunk(method, chunk.to(dtype))
 
         groups_per_chunk = max(size // users, 1)
-        estimates = map_chunks(
-            fit_groups, len(subset) // users, groups_per_chunk, parallel=parallel
-        )
+        group_count = len(subset) // users
+        estimates = map_chunks(fit_groups, group_count, groups_per_chunk, parallel=parallel)
         return _joined(estimates, len(subset), bar)
 
     # Settings of weight zero are dropped, so only observations that keep equally many settings
@@ -138,7 +136,7 @@ def _fit(
     with tqdm(total=len(measurement), unit="channel", delay=1, disable=not progress) as bar:
         estimate = trees.by_key(in_chunks, kept_settings)
     if estimate.direct is None:
-        estimate = direct.with_zero_direct(measurement, estimate)  # a direct path of zeros
+        estimate = direct.with_zero_direct(measurement, estimate)
     return replace(
         estimate,
         bs_antennas=measurement.arrays.bs.size,
@@ -162,7 +160,8 @@ def _fit_chunk(method: Method, measurement: Measurement) -> ChannelEstimate:
        `direct.as_found` also decides that from the data, if the caller has not said.
     5. `at_full_rank` drops the combinations of settings in which Y is identically zero.
 
-    The forecast is then raised to the lower bounds of `floors.py`.
+    Steps 2 and 3 run only if the method's flag `despreads` is set. Last, the forecast is raised to
+    the lower bounds of `floors.py`.
     """
     # Methods on a grid, and calls that record gradients, always keep the caller's precision.
     # `weights` yields the network's parameters, and `inputs` are the measurement's tensors.
@@ -187,11 +186,8 @@ def _fit_chunk(method: Method, measurement: Measurement) -> ChannelEstimate:
     else:
         # `as_given` marks a caller's own function, whose settings must not be combined here.
         fit = fit if method.as_given else partial(at_full_rank, fit)
-        found = (
-            direct.as_found(fit, measurement)
-            if method.handles_full_model
-            else direct.as_told(fit, measurement)
-        )
+        with_direct = direct.as_found if method.handles_full_model else direct.as_told
+        found = with_direct(fit, measurement)
         found = floors.applied(measurement, found, with_aliasing=method.handles_full_model)
 
     if method.handles_full_model and found.direct is not None and found.direct.any():
@@ -241,9 +237,8 @@ def _empty(method: Method, measurement: Measurement, dtype: torch.dtype) -> Chan
             measurement.options._replace(drift=None),
         ),
     )
-    Theta = torch.eye(*measurement.Theta.shape[1:]).to(Y)[
-        None
-    ]  # No method refuses a full-rank Theta.
+    # The dummy's Theta has full rank, so that no method refuses it.
+    Theta = torch.eye(*measurement.Theta.shape[1:]).to(Y)[None]
     dummy = Measurement(
         Y, X, Theta, noise_var, measurement.arrays, measurement.combiner, measurement.frequencies
     )
@@ -262,4 +257,5 @@ def _empty(method: Method, measurement: Measurement, dtype: torch.dtype) -> Chan
     empty = trees.take(run(method, dummy, dtype), slice(0))
     # This sum changes no value. It connects the result to the inputs, so that `backward` works.
     cascaded = empty.cascaded + sum(tensor.sum() for tensor in measurement.inputs)
+    # The dummy had no drift. Under drift, the channel's common phase is reported as unknown.
     return replace(empty, cascaded=cascaded, phase_known=measurement.options.drift is None)

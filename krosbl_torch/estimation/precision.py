@@ -27,8 +27,9 @@ _MOST_ENERGY = 1e20
 def in_least_precision(fit: Estimator, measurement: Measurement) -> ChannelEstimate:
     """Fit complex128 data in complex64 where that is accurate enough, and return complex128.
 
-    The first choice uses an upper bound on the noise variance. If the fit then estimates a noise
-    variance so low that it calls for double precision, that observation is fitted again.
+    The first choice uses `noise_bound`, which is the given noise variance or else an upper bound on
+    it. If the fit then estimates a noise variance so low that it calls for double precision, that
+    observation is fitted again.
     """
     # `all_pilots` is X, or all settings' X side by side if each setting has its own.
     energies = torch.broadcast_tensors(

@@ -54,7 +54,8 @@ def with_remainder(measurement: Measurement) -> ChannelEstimate:
     if fit.links is not None:  # H_bs may be known or shared, so the gains are applied to H_ms.
         fit = replace(fit, links=fit.links._replace(H_ms=fit.links.H_ms * gains[:, None, :, None]))
     # `_robust` (n,) marks a fit that has found errors in the settings, which act as extra noise.
-    # With K ≥ L that finding is not taken over, and the residual itself must show the extra noise.
+    # If K < L, such a fit's noise may exceed the known variance freely. In any other case, the
+    # extra noise must raise the residual's log evidence by `_EXTRA_NOISE_PENALTY`.
     L, K = measurement.Theta.shape[1:]
     expects_extra_noise = fit._robust & (K < L)
     found = _with_diffuse(measurement, fit, expects_extra_noise, noise_bound(measurement))
@@ -182,14 +183,16 @@ def _with_diffuse(
     missed = missed.maximum((old_error - kron.energy(cascaded - fit.cascaded)) * (rank < entries))
     error = missed + repeats * noise_var * kron.divide(gain.square(), strength).sum(1)
     forecast = kron.divide(error, kron.energy(cascaded) + missed).clamp_max(1)
-    forecast = forecast.where(
-        cascaded.flatten(1).any(1), 1
-    )  # An estimate of zero has an NMSE of 1.
+    is_nonzero = cascaded.flatten(1).any(1)
+    forecast = forecast.where(is_nonzero, 1)  # An estimate of zero has an NMSE of 1.
     return replace(fit, cascaded=cascaded, noise_var=noise_var, predicted_nmse=forecast)
 
 
 def _combiner_svd(measurement: Measurement) -> Any:
-    """Return the SVD of the combiner, unless it has orthonormal rows or there is none."""
+    """Return the SVD of a combiner that whitens coloured noise, and else None.
+
+    Any other combiner has orthonormal rows, so all its singular values are 1.
+    """
     if measurement.combiner is None or measurement.noise_scale is None:
         return None
     return torch.linalg.svd(measurement.combiner, full_matrices=False)
