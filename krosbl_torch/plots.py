@@ -63,17 +63,16 @@ def of_estimate(estimate: Any, measurement: Measurement, title: str) -> Figure:
     if paths is not None and not (paths.gains.ndim == 1 and paths.number):
         paths = None
     has_delays = paths is not None and paths.delays is not None
-    power = (
-        np.empty(0) if paths is None else _db_below_peak(np.abs(paths.gains[: paths.number]) ** 2)
-    )
+    power = np.empty(0)  # each path's power in dB
+    if paths is not None:
+        power = _db_below_peak(np.abs(paths.gains[: paths.number]) ** 2)
     shown = np.flatnonzero(power > -_RANGE_DB)  # the indices of the paths to draw
     views = _views(estimate, measurement, shown, power[shown])
     spectra = {}
     if estimate.spectra is not None and irs.is_lattice:
         spectra = {name: x for name, x in zip(_LINKS, estimate.spectra, strict=True) if x.any()}
-        if (
-            measurement.station is not None
-        ):  # The caller gave H_bs, so its spectrum was not estimated.
+        if measurement.station is not None:
+            # The caller gave H_bs, so its spectrum was not estimated.
             spectra.pop(_LINKS[1], None)
 
     # The last two views are those of the MS and the BS. The mosaic names the axes in rows of three,
@@ -210,9 +209,8 @@ def residual_power(estimate: Any, measurement: Measurement) -> np.ndarray:
         flat = with_batch(values).to(measurement.Y)
         return flat.unsqueeze(1) if measurement.frequencies is None else flat
 
-    # `measurement.predicted_Y` returns the noiseless Y of an estimate. It needs the leading axes
-    # (1, F), which a single estimate lacks. `_motion`, a moving user's channel in time, has the
-    # axis F.
+    # `predicted_Y`, the noiseless Y of an estimate, needs the leading axes (1, F), which a single
+    # estimate lacks. Only `_motion`, a moving user's channel in time, always has the axis F.
     channels = {name: trees.each(with_band, getattr(estimate, name)) for name in _CHANNEL_FIELDS}
     flat = replace(estimate, **channels, _motion=trees.each(with_batch, estimate._motion))
     return _power_by_setting(measurement.Y[0] - measurement.predicted_Y(flat)[0])
@@ -233,10 +231,11 @@ def angular_power(rows: Tensor, array: Array) -> np.ndarray:
         rows = torch.linalg.qr(rows, mode="r").R
     if not array.is_lattice:
         return _db_below_peak(_layout_power(rows, array).numpy())
-    # `fine_grid` oversamples each axis of the array. At least 128 points keep the curves smooth.
+    # `fine_grid` gives an oversampled number of points for each axis. 128 keep the curves smooth.
     grid = tuple(max(size, 128) for size in fine_grid(array))
-    # `seen_through` multiplies the rows by the conjugate array responses of all grid points.
-    beams = Basis(array, grid, conjugate=True, centred=True, scale=1.0).seen_through(rows)
+    # This holds the conjugate array responses of all grid points, centred on the phase step 0.
+    responses = Basis(array, grid, conjugate=True, centred=True, scale=1.0)
+    beams = responses.seen_through(rows)  # rows @ responses: (any, grid points)
     power = kron.abs2(beams).sum(0).view(grid)
     return _db_below_peak(power.numpy())
 
@@ -271,9 +270,8 @@ def _drawn_axes(array: Array) -> dict[int, str]:
 
     Of three dimensions, the one in which the array has the smallest extent is left out.
     """
-    names = dict(
-        enumerate((_LATTICE_AXES if array.is_lattice else _LAYOUT_AXES)[: len(array.shape)])
-    )
+    labels = _LATTICE_AXES if array.is_lattice else _LAYOUT_AXES
+    names = dict(enumerate(labels[: len(array.shape)]))
     if len(names) == 3:
         del names[int(np.argmin(np.multiply(array.shape, array.spacings)))]
     return names
@@ -369,15 +367,15 @@ def _draw_fit(axes: Axes, estimate: Any, measurement: Measurement) -> None:
     settings = np.arange(measurement.Theta.shape[2])
     is_used = measurement.each_weight()[0].numpy() > 0
     curves = {"received": _power_by_setting(measurement.Y[0])}
-    if measurement.frequencies is None or np.array_equal(
-        measurement.frequencies, estimate.frequencies
-    ):
+    measured_band = measurement.frequencies
+    if measured_band is None or np.array_equal(measured_band, estimate.frequencies):
         curves["residual"] = residual_power(estimate, measurement)
     for name, power in curves.items():
         axes.plot(settings[is_used], decibels(power[is_used]), ".-", label=name, linewidth=1)
     if estimate.noise_var is not None and estimate.noise_var > 0:
         source = "estimated" if measurement.noise_var is None else "given"
-        # If the caller gave a noise covariance, Y was whitened, which scaled the noise variance.
+        # If the caller gave a noise covariance, Y was whitened, which multiplied the noise
+        # variance by `noise_scale`.
         scale = 1 if measurement.noise_scale is None else float(measurement.noise_scale)
         level = float(decibels(estimate.noise_var * scale))
         axes.axhline(level, color="black", linestyle=":", label=f"noise, as {source}")

@@ -62,7 +62,7 @@ class Paths(Extras, _Paths):  # type: ignore[misc]
     On an array that was given by positions, d·l is an element's position less the first one's.
     """
 
-    # The `extras` are attributes that are left out when the tuple is unpacked.
+    # The mixin `Extras` makes these optional attributes, which unpacking the tuple leaves out.
     extras = ("delays", "curvatures", "panels", "dopplers")
     _batched = (*_Paths._fields, *extras)  # the fields to which `trees.each` applies its function
     delays: Values  # (..., P) in seconds, over a band; else None
@@ -114,8 +114,8 @@ class ChannelEstimate:
     # If the settings are not diagonal, the links of each of the T fits that `auto` has blended,
     # with their weights: H_bs (..., [F,] T, B, L) and H_ms (..., [F,] T, L, M).
     _blended: Links | None = field(default=None, repr=False, compare=False)
-    # How the caller's settings give the matrices Θ_k. Its `group` is G, or None if a setting is a
-    # vector (L,). Its `coupling` is the elements' scattering matrix, or None.
+    # How the caller's settings give the matrices Θ_k. Its `group_size` is G, or None if a setting
+    # is a vector (L,). Its `coupling` is the elements' scattering matrix, or None.
     _wiring: Wiring = field(default=Wiring(), repr=False, compare=False)
     # A state is one of the few nominal reflection coefficients to which an element can be set.
     # These are the coefficients that the states really have, if a site has learned them.
@@ -288,6 +288,9 @@ class ChannelEstimate:
                 "send pilots closer"
             )
         band_axis = () if found.frequencies is None else found.cascaded.shape[1:2]
+        new_frequencies = self.frequencies
+        if frequencies is not None:
+            new_frequencies = self._as_given(found.frequencies)
         return replace(
             self,
             cascaded=self._restored(found.cascaded, *band_axis, *found.cascaded.shape[2:]),
@@ -295,9 +298,7 @@ class ChannelEstimate:
             predicted_nmse=self._restored(new_nmse),
             paths=self.paths if time is None else None,
             links=None,
-            frequencies=self.frequencies
-            if frequencies is None
-            else self._as_given(found.frequencies),
+            frequencies=new_frequencies,
             _band=found._band,
             _motion=None,
         )
@@ -328,7 +329,10 @@ class ChannelEstimate:
         return self._restored(chosen.to(cascaded), *chosen.shape[1:])
 
     def _at_frequencies(self, frequencies: Any) -> "ChannelEstimate":
-        """Return this estimate, which must be flat, at other subcarriers."""
+        """Return this estimate, which must be flat, at other subcarriers.
+
+        The result has no `_band`, so it cannot be moved to yet other subcarriers.
+        """
         if (band := self._band) is None:
             raise KroSBLError(
                 "only links fitted over a band reach other subcarriers: call this on the result "
