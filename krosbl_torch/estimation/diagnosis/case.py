@@ -41,12 +41,16 @@ FAILED_NMSE = 0.3
 class Doubt(IntEnum):
     """How much is known to be wrong with an estimate."""
 
-    NONE = 0  # Nothing is known to be wrong.
-    MEDIOCRE = 1  # The forecast exceeds `result.POOR`, so a fault may have cost much accuracy.
-    SUSPECT = (
-        2  # The residual is large or γ is not sparse, but only a better fit can show an error.
-    )
-    WRONG = 3  # The forecast, or the fraction of the signal left in the residual, exceeds 0.1.
+    # Nothing is known to be wrong.
+    NONE = 0
+    # The forecast exceeds `result.POOR`, so a fault may have cost much accuracy.
+    MEDIOCRE = 1
+    # The method has no reliable forecast, and its fit is unusual, for example in having a large
+    # residual or in using many grid points. Only a better fit can show that it is wrong.
+    SUSPECT = 2
+    # The forecast, or the fraction of the signal left in the residual, exceeds 0.1. Or the fit uses
+    # about as many grid points as there are settings, so that it could fit any Y.
+    WRONG = 3
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,7 @@ class Case:
     rows: Tensor  # the indices in the batch of the observations to examine
     doubt: Doubt
     is_common: bool  # whether so many observations are affected that the input may be at fault
-    # Whether the caller gave no `theta_as`, so that Theta may hold state indices or angles in place
-    # of reflection coefficients.
-    may_be_coded: bool
+    may_be_coded: bool  # whether the caller gave no `theta_as`, so that Theta may be in a code
 
     @cached_property
     def sample(self) -> Measurement:
@@ -122,16 +124,14 @@ class Case:
         """
         if self.doubt < Doubt.MEDIOCRE:
             return DOUBTFUL
-        return mean_forecast(
-            self.refit_sample_estimates if self.method.handles_full_model else self.reference
-        )
+        is_reliable = self.method.handles_full_model
+        return mean_forecast(self.refit_sample_estimates if is_reliable else self.reference)
 
     @property
     def is_confirmed(self) -> bool:
         """Whether each of the method's estimates is within an NMSE of `DOUBTFUL` of `reference`."""
-        return bool(
-            (symptoms.distance(self.refit_sample_estimates, self.reference) < DOUBTFUL).all()
-        )
+        nmse = symptoms.distance(self.refit_sample_estimates, self.reference)
+        return bool((nmse < DOUBTFUL).all())
 
     @property
     def checks(self) -> Checks:
@@ -167,18 +167,20 @@ class Case:
 
     @cached_property
     def _estimator_for_refits(self) -> ChannelEstimator:
-        """The estimator for refits: the network with the largest weight in the method's estimate.
+        """The estimator for refits, which is `auto` restricted to the candidates of one network.
 
-        The path layers are used if there is no such network, or if the estimate has failed.
-        Candidates that are not networks assume no structure, so a correction would not help them.
+        If the caller's method blended several networks, it is the network with the largest weight
+        in the blend. Otherwise, or if the estimate has failed, it is the path layers. Candidates
+        that are not networks assume no structure, so a correction would not help them.
         """
         module = self.method.module  # None if the method is a plain function
         estimates = self.refit_sample_estimates
-        network = None if module is None else module.heaviest_network(estimates)
-        if network is not None and mean_forecast(estimates) < FAILED_NMSE:
-            return network
+        restricted = None if module is None else module.heaviest_network(estimates)
+        if restricted is not None and mean_forecast(estimates) < FAILED_NMSE:
+            return restricted
         # Use the caller's own path layers if the method has any, and otherwise the pretrained ones.
         path_network = self.method.network(PathNetwork, PATHS)
+        # The candidates are a first pass of the path layers, and the stages that improve on it.
         path_candidates = of_paths(PATHS, PathStages(path_network))
         referee = shipped("judge")  # "judge" is the name of the pretrained referee.
         return Auto(path_candidates, referee)
@@ -200,13 +202,12 @@ class Case:
         - For at least one observation, leaving out one setting in eight changes the estimate by an
           NMSE below `DOUBTFUL`. This rejects corrections whose extra unknowns merely overfit.
 
-        If `quick`, only the estimator's first stage is run, which fits paths without refining them.
-        The full estimator follows only if that stage at least halves the forecast, but does not
-        lower it enough.
+        If `quick`, only the estimator's first candidate is run, such as the path layers without
+        refinement. The full estimator follows only if that candidate at least halves the forecast,
+        but does not lower it enough.
         """
-        estimator = (
-            self._estimator_for_refits.first_stage() if quick else self._estimator_for_refits
-        )
+        full_estimator = self._estimator_for_refits
+        estimator = full_estimator.first_stage() if quick else full_estimator
         method = find_method(estimator).bind()
         refit = self.fit(corrected, method)
         forecast = mean_forecast(refit)

@@ -2,8 +2,8 @@
 
 `warning.py` tries the rows of the table in order. The surface has L elements and is set K_I times,
 and the mobile station (MS) sends K_P pilot symbols X from M antennas to the base station (BS). Y is
-(n, F, K_I, R, K_P), for n observations, F subcarriers and R outputs at the BS. Theta is (n or 1, L,
-K_I).
+(n, F, K_I, R, K_P), for n observations, F subcarriers and R outputs at the BS. Theta has the shape
+(n or 1, L, K_I).
 
 Each test takes a `Case`, which describes the affected observations:
 
@@ -14,18 +14,16 @@ Each test takes a `Case`, which describes the affected observations:
   before any correction. A forecast is clearly lower if it is `CLEARLY` (4) times lower, and a fit
   has failed above `FAILED_NMSE` (0.3).
 - `is_common` says that enough of the batch is affected for the input or the radio to be at fault.
-- `method.handles_full_model` says that the method fits the full model and forecasts reliably, like
-  `auto`.
+- `method.handles_full_model` marks methods such as `auto`, whose forecasts are reliable.
 - `checks` holds the referee's probabilities of a direct path and of a low SNR.
-- `rough_fit` fits `corrected_sample` with so few paths that a fault remains in its residual.
-- `fit(measurement)` makes a refit.
+- `rough_fit` fits `corrected_sample` with so few paths that a fault remains in its residual. Its
+  `fitted` is the Y that it predicts, and its `cascaded` is its channel.
+- `fit(measurement)` makes a refit. `reference` is a fit of `refit_sample` by `auto`.
 
 In a `Measurement`, `assuming` changes the `options`, and `users` is the number of observations that
 share H_bs. `group_size` is the size of the blocks of each setting's matrix, so 1 for diagonal
 settings. `model_arguments` lists the caller's arguments that go beyond uniform arrays, diagonal
-settings, unknown links and a constant X and combiner. A code is a way to write Theta other than as
-reflection coefficients: in bits, state indices, degrees or radians. A site is the result of
-`fit_site`.
+settings, unknown links and a constant X and combiner. A site is the result of `fit_site`.
 """
 
 import math
@@ -153,9 +151,8 @@ def _evident_code(case: Case) -> str | None:
     possible_codes = codes.likely_codes(case.measurement.Theta)
     if len(possible_codes) == 1:
         return possible_codes[0]
-    path_layers = METHODS[
-        "unfolded-paths"
-    ].bind()  # Its depth is fixed, so a poor fit is quick too.
+    # The path layers have a fixed depth, so a fit under a wrong code is quick too.
+    path_layers = METHODS["unfolded-paths"].bind()
     forecasts = [
         mean_forecast(case.fit(_decoded(case.refit_sample[:1], code), path_layers))
         for code in possible_codes
@@ -177,9 +174,8 @@ def _possible_code(code: str, case: Case) -> str | None:
 
 def _decoded(measurement: Measurement, code: str) -> Measurement:
     """Return the measurements with Theta converted from `code` to reflection coefficients."""
-    return replace(measurement, Theta=codes.decode(measurement.Theta, code)).assuming(
-        looks_coded=False
-    )
+    coefficients = codes.decode(measurement.Theta, code)
+    return replace(measurement, Theta=coefficients).assuming(looks_coded=False)
 
 
 def _lacks_phase(case: Case) -> bool:
@@ -193,15 +189,15 @@ def _lacks_phase(case: Case) -> bool:
     if is_declared_phaseless or Y.imag.any() or not Y.any():
         return False
     one_sign = bool((Y.real >= 0).all() or (Y.real <= 0).all())
-    return (case.doubt >= Doubt.SUSPECT and case.is_common) or (
-        one_sign and Y.shape[2] > _FEWEST_OF_ONE_SIGN
-    )
+    many_are_suspect = case.doubt >= Doubt.SUSPECT and case.is_common
+    return many_are_suspect or (one_sign and Y.shape[2] > _FEWEST_OF_ONE_SIGN)
 
 
 def _is_aliased(array: int, case: Case) -> bool:
     """Whether aliasing at an array causes an NMSE above `DOUBTFUL`, and more than at the others.
 
-    `array` is `_SURFACE`, `_MS` or `_BS`.
+    Directions are aliased if the array's sensing matrix (Theta, X or the combiner) gives them the
+    same Y up to a factor, so that no SNR tells them apart. `array` is `_SURFACE`, `_MS` or `_BS`.
     """
     nmse_by_array = case.aliasing
     return bool(nmse_by_array[array] > DOUBTFUL and nmse_by_array.argmax() == array)
@@ -210,8 +206,9 @@ def _is_aliased(array: int, case: Case) -> bool:
 def _is_ambiguous(side: int, case: Case) -> bool:
     """Whether directions that one end cannot tell apart cause much of the path layers' forecast.
 
-    `side` is `USER` (0) or `STATION` (1). That end must have fewer pilot symbols, or combiner
-    outputs, than antennas, and must cause more of the error than the other end.
+    Unlike `_is_aliased`, this concerns the paths that were fitted, at the present SNR. The end is
+    the MS if `side` is `USER` (0), and the BS if it is `STATION` (1). It must have fewer pilot
+    symbols, or combiner outputs, than antennas, and cause more of the error than the other end.
     """
     measurement = case.refit_sample
     path_layers = METHODS["unfolded-paths"].bind()
@@ -240,13 +237,17 @@ def _direct_is_undecided(case: Case) -> bool:
     test_applies = equalised.options.direct is None and equalised.schedule is None
     if not test_applies or not can_mimic_a_constant(equalised.Theta).any():
         return False
+    # A direct path is possible unless the referee is certain that there is none.
     may_have_direct = case.checks.direct[:REFITS] > 1 - _SURE_PROBABILITY
     energy_fraction_in_mean = symptoms.constant_fraction(equalised.Y, _SETTINGS_AXIS)
     return bool((may_have_direct & (energy_fraction_in_mean > DOUBTFUL)).any())
 
 
 def _cannot_remove_direct(measurement: Measurement) -> bool:
-    """Whether `direct` is None, and Y under its schedule is too small to fit a direct path too."""
+    """Whether the method was to decide on a direct path, and Y has too few entries for that.
+
+    Under a schedule, a direct path can have as many unknowns as Y has entries.
+    """
     test_applies = measurement.options.direct is None and measurement.schedule is not None
     return test_applies and not measurement.equalised().can_remove_direct
 
@@ -289,6 +290,7 @@ def _has_omitted_direct_path(case: Case) -> bool:
     direct_energy = suspects.Theta.shape[2] * kron.energy(kron.widen(refit.direct))
     is_better = mean_forecast(refit) < min(DOUBTFUL, case.forecast / CLEARLY)
     is_confirmed = refutes(refit, original) or (is_better and case.doubt >= Doubt.MEDIOCRE)
+    # A direct path is significant if leaving it out costs an NMSE above DOUBTFUL / CLEARLY (0.025).
     return is_confirmed and bool((direct_energy > DOUBTFUL / CLEARLY * reflected_energy).any())
 
 
@@ -297,7 +299,7 @@ def _best_matching(
 ) -> Any:
     """Return the choice whose correction raises `symptoms.best_match` most, or None if none does.
 
-    `change(measurements, choice)` applies a correction. The match must rise by the factor
+    `change(measurement, choice)` applies a correction. The match must rise by the factor
     `_BETTER_MATCH`.
     """
     if not case.is_common or not choices or case.sample.group_size > 1 or case.sample.schedule:
@@ -351,7 +353,8 @@ def _transposed_settings(measurement: Measurement, _: object) -> Measurement:
 def _may_be_transposed(case: Case) -> bool:
     """Whether the settings were given as matrices that differ from their transposes.
 
-    Matrices that were computed from the caller's `mutual_coupling` (`wiring.coupling`) are exempt.
+    The difference must hold more than the fraction `POOR` (0.01) of their energy. Matrices that
+    were computed from the caller's `mutual_coupling` (`wiring.coupling`) are exempt.
     """
     measurement = case.refit_sample
     if measurement.group_size == 1 or measurement.wiring.coupling is not None or not case.is_common:
@@ -381,9 +384,8 @@ def _can_test_residual(case: Case) -> bool:
 def _burst(case: Case) -> _Marked | None:
     """Return the settings that seem to be hit by interference, or None.
 
-    The result is None unless every observation of `refit_sample` has such a setting.
-
-    Under `drift="gain"` the test is skipped, since a wrongly estimated gain looks the same.
+    The result is None unless every observation of `refit_sample` has such a setting. Under
+    `drift="gain"` the test is skipped, since a wrongly estimated gain looks the same.
     """
     if not _can_test_residual(case) or case.sample.options.drift == "gain":
         return None
@@ -431,7 +433,7 @@ def _phase_may_drift(case: Case) -> bool:
     sample = case.sample
     if sample.options.drift is not None or not _can_test_residual(case):
         return False
-    # The work of the search is taken as F·L·K_I.
+    # The work of the search is taken as F·L·K_I, and from `MOST_WORK` on it counts as very large.
     is_affordable = sample.Y.shape[1] * sample.Theta[0].numel() < MOST_WORK
     may_be_ruined = case.forecast > DOUBTFUL and sample.Y.shape[2] >= _FEWEST_FOR_DRIFT
     if is_affordable and may_be_ruined and not _looks_like_noise(case):
@@ -442,6 +444,11 @@ def _phase_may_drift(case: Case) -> bool:
 def _if_option_allowed(option: str, test: Callable[[Case], Any], case: Case) -> Any:
     """Return the result of `test`, or False if the `option` that it would advise cannot be used."""
     return not conflicts(case.sample, option) and test(case)
+
+
+def _assumes_plane_waves(case: Case) -> bool:
+    """Whether the fit has ruled out curved wavefronts at the surface."""
+    return case.refit_sample.options.near_field is False
 
 
 def _modulus_may_drift(case: Case) -> bool:
@@ -579,6 +586,8 @@ CAUSES = [
         'method="auto", or if the method is a site, learn it again with fit_site',
         lambda case: case.method.handles_full_model and _reference_is_better(case),
     ),
+    # The next two rows are for methods with no reliable forecast. They make the same test, and word
+    # the advice for input with and without `model_arguments`.
     Cause(
         "this method needs more measurements, but a fit of the paths' directions succeeds: use "
         'method="auto"',
@@ -597,11 +606,7 @@ CAUSES = [
     ),
     Cause(
         "the wavefronts at the surface are curved: pass near_field=True",
-        partial(
-            _if_option_allowed,
-            "near_field",
-            lambda case: case.refit_sample.options.near_field is False,
-        ),
+        partial(_if_option_allowed, "near_field", _assumes_plane_waves),
         lambda measurement, _: measurement.assuming(near_field=True),
     ),
     *(
@@ -748,7 +753,7 @@ CAUSES = [
         "the combiner leaves directions at the base station unobserved, or there are "
         "too few settings for so many paths: use more radio chains, or send more surface settings "
         "(K_I)",
-        lambda case: case.refit_sample.Y.shape[3] < case.refit_sample.arrays.bs.size,
+        lambda case: case.refit_sample.Y.shape[3] < case.refit_sample.arrays.bs.size,  # R < B
         least_doubt=Doubt.WRONG,
     ),
     Cause(

@@ -6,9 +6,10 @@ and the base station B. The residual is Y minus the Y that a fit predicts. All t
 empirical.
 
 `measurement.predicted_Y(estimate)` and `measurement.forward(cascaded)` return such a predicted Y,
-and `by_setting` reshapes it to (n, K_I, F·R·K_P). `kron.widen` converts to double precision, and
-`kron.energy` is the squared norm (n,) over all axes but the first, or over a given number of last
-axes.
+and `by_setting` reshapes it to (n, K_I, F·R·K_P). `null_space(x, axis)` replaces the K_I values on
+an axis by K_I − 1 orthonormal combinations that cancel a constant, and so a direct path.
+`kron.widen` converts to double precision, `kron.unit` scales the last axis to unit norm, and
+`kron.energy` is the squared norm over all axes but the first, or over a given number of last axes.
 """
 
 import math
@@ -49,10 +50,14 @@ _SETTINGS_IN_THETA = -1
 
 
 class RoughFit(NamedTuple):
-    """A fit by a few paths, in the units of the caller's Y."""
+    """A fit by a few paths, in the units of the caller's Y.
+
+    Y determines only the product of the links. So H_bs may be off by a phase ramp over the L
+    elements, and H_ms then by the opposite ramp.
+    """
 
     H_ms: Tensor  # (n, F, M, L): the user's link, transposed
-    H_bs: Tensor  # (n, F, B, L): the station's link, up to a phase ramp along L that H_ms cancels
+    H_bs: Tensor  # (n, F, B, L): the station's link
     cascaded: Tensor  # (n, F, M·B, L)
     fitted: Tensor  # the Y that the fit predicts, including any direct path
 
@@ -62,19 +67,19 @@ def rough_fit(measurement: Measurement) -> RoughFit:
     equalised = measurement.equalised()  # All settings now have the same noise variance.
     has_direct = measurement.options.direct is not False and equalised.can_remove_direct
     network = PathNetwork(_ROUGH_LAYERS)
-    # The view is the measurement at unit scale. Its leading axes are (n, users, hypotheses, F).
+    # The view is the network's input, which is the measurement at unit scale. The network's tensors
+    # have the leading axes (n, 1, 1, F), where the two axes of size 1 are not needed here.
     view = network.prepare(equalised.without_direct() if has_direct else equalised)
-    links = network.first_pass(view).links
-    H_ms, H_bs = two_links.matrices(view, links)
-    # `restored` scales to the caller's units. It expects three axes after F, so one is inserted and
-    # dropped again. The axes of the users and the hypotheses have size 1, and are dropped too.
+    links = network.first_pass(view).links  # the paths of both links, after all layers have run
+    H_ms, H_bs = two_links.matrices(view, links)  # (n, 1, 1, F, M, L) and (n, 1, 1, F, B, L)
+    # `restored` scales to the caller's units. It expects three axes after F, so one is inserted.
+    # That axis and the two unneeded axes are then dropped.
     H_ms = view.restored(H_ms.unsqueeze(4))[:, 0, 0, :, 0]
     H_bs = H_bs[:, 0, 0]
     estimate = ChannelEstimate(cascade(H_bs, H_ms.mT), noise_var=None, links=Links(H_bs, H_ms.mT))
     if has_direct:
-        estimate = direct.with_fitted_direct(
-            equalised, estimate
-        )  # This fits a direct path to the residual.
+        # The direct path is fitted to the residual of the paths through the surface.
+        estimate = direct.with_fitted_direct(equalised, estimate)
     return RoughFit(H_ms, H_bs, estimate.cascaded, measurement.predicted_Y(estimate))
 
 
@@ -116,9 +121,8 @@ def unexplained_fraction(measurement: Measurement, estimate: ChannelEstimate) ->
     excess = (energies[:, 0] - edge).clamp_min(0)
     # The reflected signal has about the channel's energy times ‖X‖² / M.
     M = measurement.X.shape[1]
-    signal_energy = (
-        reflected_energy(measurement, estimate) * kron.energy(kron.widen(measurement.X)) / M
-    )
+    channel_energy = reflected_energy(measurement, estimate)
+    signal_energy = channel_energy * kron.energy(kron.widen(measurement.X)) / M
     return kron.divide(excess, signal_energy)
 
 
@@ -130,8 +134,9 @@ def reflected_energy(measurement: Measurement, estimate: ChannelEstimate) -> Ten
 def crowding(gamma: Tensor, K_I: int) -> Tensor:
     """Return the number of grid points in use, divided by K_I: (n,).
 
-    `gamma` (n, …, N) is the prior variance on the surface's grid of N points. K_I points can fit
-    any data, so a ratio near 1 suggests that the paths lie off the grid.
+    `gamma` (n, …, N) is the prior variance on the surface's grid of N points. A point is in use if
+    its γ exceeds `SUPPORT_THRESHOLD` (0.001) times the largest. K_I points can fit any data, so a
+    ratio near 1 suggests that the paths lie off the grid.
     """
     used = gamma > SUPPORT_THRESHOLD * gamma.amax(-1, keepdim=True)
     return used.sum(-1).view(len(gamma), -1).double().mean(1) / K_I
@@ -156,6 +161,7 @@ def constant_excess(measurement: Measurement) -> Tensor:
         projected = equalised.without_direct()
         total = kron.energy(kron.widen(equalised.Y))
         outside = kron.energy(kron.widen(projected.Y))
+        # The projection keeps Y's shape, and `samples` counts the dimensions that remain.
         dimensions_outside = projected.samples
         dimensions_inside = projected.Y[0].numel() - dimensions_outside
         return kron.divide((total - outside) * dimensions_outside, outside * dimensions_inside)
@@ -194,6 +200,7 @@ def best_match(measurement: Measurement) -> Tensor:
     y = torch.linalg.qr(y.mH, mode="r").R.mH  # This keeps y yᴴ, with no more columns than rows.
     # A surface may consist of several panels, each with its own grid of plane waves.
     panel_sizes = [panel.size for panel in array.panels]
+    # `sensing` lists the Kronecker factors of the measurement, and Thetaᵀ is the first.
     Theta_transposed = reflected.sensing[0]  # (n or 1, settings, L)
     sensing_by_panel = kron.widen(Theta_transposed).split(panel_sizes, 2)
     # Each response is Thetaᵀ times a panel's steering vectors: (n or 1, settings, plane waves).
@@ -261,7 +268,7 @@ def has_wrong_states(measurement: Measurement, cascaded: Tensor) -> bool:
     residual = measurement.Y - measurement.forward(cascaded)
     # Along axis 1, index 0 is the residual r, and the others are the columns of the regressor A.
     vectors = kron.widen(torch.stack([residual, *Y_by_state], 1))
-    vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)  # This removes any direct path.
+    vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)
     vectors = kron.divide(vectors, kron.norm(vectors[:, :1]))  # Each residual now has unit norm.
     vectors = vectors.transpose(0, 1).flatten(1)  # The observations are joined, so ‖r‖² = n.
     gram = vectors.conj() @ vectors.T
@@ -293,7 +300,7 @@ def has_coupling(measurement: Measurement, fit: RoughFit) -> bool:
             terms.append(replace(measurement, Theta=Theta).forward(cascaded.flatten(2, 3)))
     is_used = measurement.is_used()[:, None, None, :, None, None]
     vectors = kron.widen(torch.stack([measurement.Y - fit.fitted, *terms], 1)) * is_used
-    vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)  # This removes any direct path.
+    vectors = null_space(vectors, _SETTINGS_IN_Y).flatten(2)
     unit_vectors, _ = kron.normalised(vectors, axes=1)
     residual, *terms = unit_vectors.unbind(1)
     columns = torch.stack(terms, 2)

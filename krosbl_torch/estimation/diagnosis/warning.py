@@ -45,15 +45,13 @@ def warn_if_doubtful(
 ) -> None:
     """Warn if the estimate is probably wrong, or if the input calls for a note.
 
-    The batch has one axis. `may_be_coded` is True if the caller gave no `theta_as`, so that Theta
-    may hold codes such as state indices or degrees, and not reflection coefficients.
+    The batch has one axis. `may_be_coded` is True if the caller gave no `theta_as`.
     """
     if not len(measurement) or not _may_warn():
         return
     complaint = None
-    examined = (
-        despread(measurement) if method.despreads else measurement
-    )  # as the method received them
+    # The measurement is examined in the form in which the method received it.
+    examined = despread(measurement) if method.despreads else measurement
     for heading, case in _cases(method, examined, estimate, may_be_coded):
         if cause := _cause(case):
             # If Theta's values look like codes, `_cases` gives no heading.
@@ -116,19 +114,17 @@ def _cases(
         yield "", case(all_rows, Doubt.NONE)
     elif method.as_given:  # The method is the caller's own function, whose errors are unknown.
         return
-    elif (
-        method.handles_full_model
-    ):  # Such a method, like `auto`, fits the full model and forecasts well.
+    elif method.handles_full_model:  # Such a method, like `auto`, has a reliable forecast.
         doubtful = all_rows[estimate.predicted_nmse > DOUBTFUL]
         poor = all_rows[estimate.predicted_nmse > POOR]
         heading = _AVOIDABLE
         if len(doubtful):
             heading = _UNDETERMINED.format(len(doubtful), len(measurement), int(doubtful[0]))
         if not is_common(doubtful):  # A fault of the input may still have cost accuracy.
-            yield (
-                heading,
-                case(poor, Doubt.MEDIOCRE) if is_common(poor) else case(all_rows, Doubt.NONE),
-            )
+            if is_common(poor):
+                yield heading, case(poor, Doubt.MEDIOCRE)
+            else:
+                yield heading, case(all_rows, Doubt.NONE)
         if len(doubtful):
             yield heading, case(doubtful, Doubt.WRONG, is_common(doubtful))
     else:  # The forecast is missing or omits the off-grid error, so grade a sample instead.
@@ -156,7 +152,7 @@ def _notes(measurement: Measurement, estimate: ChannelEstimate) -> Iterator[str]
         yield causes.LONE_TIME
     # If Y has no phase, and each setting is real up to a common phase, then the conjugate channel
     # gives the same Y. `change_under_symmetry` measures how far conjugation alters each setting,
-    # from 0 to 1.
+    # from 0 to 1. Below `HIDDEN` (0.01), Y is taken not to reveal the change.
     if (
         measurement.options.drift == PHASELESS
         and change_under_symmetry(torch.conj, measurement.Theta.mT).mean() < HIDDEN
@@ -164,13 +160,17 @@ def _notes(measurement: Measurement, estimate: ChannelEstimate) -> Iterator[str]
         yield causes.CONJUGATE
     is_from_auto = estimate.candidates is not None
     if is_from_auto and measurement.noise_var is None:
+        # If a direct path was found for some observations, others may have none, so test both.
         direct_hypotheses = (False, True) if estimate.direct.any() else (False,)
         if any(_may_hide_noise(measurement, direct) for direct in direct_hypotheses):
             yield causes.NO_NOISE
 
 
 def _ends_on_a_lone_time(measurement: Measurement) -> bool:
-    """Whether, for some observation, a long pause separates the latest time from all others."""
+    """Whether, for some observation, a pause separates the latest time from all others.
+
+    A pause is a gap in `times` of over 8 median gaps, and longer than all shorter gaps together.
+    """
     if measurement.times is None:
         return False
     is_before_pause = measurement.settings_before_pause()
@@ -186,15 +186,15 @@ def _may_hide_noise(measurement: Measurement, direct: bool) -> bool:
     X give an upper bound on the noise variance. The noise is negligible if the SNR of one entry of
     Y is then at least 1 / `DOUBTFUL`.
     """
-    despread_pilots = despread(measurement)
-    # The two can be confused only if Y has no more entries than the channel has unknowns.
-    if not is_ambiguous(despread_pilots, direct):
+    measurement = despread(measurement)
+    # Noise and scattering can be confused only if some channel fits any Y exactly.
+    if not is_ambiguous(measurement, direct):
         return False
-    noise_bound = despread_pilots.options.noise_upper_bound
+    noise_bound = measurement.options.noise_upper_bound
     if noise_bound is None:
         return True
-    entries = despread_pilots.Y[0].numel()
-    snr_summed_over_entries = pooled_snr(despread_pilots, noise_bound)
+    entries = measurement.Y[0].numel()
+    snr_summed_over_entries = pooled_snr(measurement, noise_bound)
     return bool((snr_summed_over_entries * DOUBTFUL < entries).any())
 
 
