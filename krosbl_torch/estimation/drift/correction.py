@@ -1,10 +1,10 @@
 """The first and last step of an estimate: remove each setting's gain from Y, and report the gains.
 
-`search` finds the gains, and `fitted` runs an estimator on the corrected measurements. Y is (n, F,
-K_I, R, K_P), for n observations, F subcarriers, K_I settings of the surface, R outputs at the base
-station and K_P pilot symbols. A forecast is a `predicted_nmse`, and above `DOUBTFUL` it causes a
-warning. A group is a run of observations whose users share the station's link, and must therefore
-be fitted together. `measurement.max_in_group(mask)` extends a mask (n,) to whole groups.
+The function `search` finds the gains, and `fitted` runs an estimator on the corrected measurement.
+Y is (n, F, K_I, R, K_P), for n observations, F subcarriers, K_I settings of the surface, R outputs
+at the base station and K_P pilot symbols. A forecast is a `predicted_nmse`, and above `DOUBTFUL`
+(0.1) it causes a warning. A group is a run of observations that share the station's link, and must
+therefore be fitted together. `measurement.max_in_group(mask)` extends a mask (n,) to whole groups.
 
 `Gains` holds each setting's `phase`, log `modulus` and `delay`, (n, K_I) each. Its `freedom` (n,)
 is their effective number of complex unknowns, which is zero if nothing drifts. Its `error` (n,) is
@@ -70,12 +70,12 @@ def search(
 
 
 def _checked_search(measurement: Measurement, network: PathNetwork) -> Gains:
-    """Find the gains and, for users whose gains may not be unique, fill in `Gains.instability`.
+    """Find the gains and, where they may not be unique, fill in `Gains.instability`.
 
     The search fits only a few paths, so the gains can absorb whatever those paths miss. Without
-    phases, or with many free gains, very different gains may also fit equally well. For such users
-    the search is repeated with some settings left out. The instability is the NMSE between Y
-    corrected by the first gains and Y corrected by the second.
+    phases, or with many free gains, very different gains may also fit equally well. For such
+    observations the search is repeated with every eighth setting left out. The instability is the
+    NMSE between Y corrected by the first gains and Y corrected by the second.
     """
     gains, residual_var = searched(measurement, network)
     # `noise_bound` is the caller's noise variance, or else a rough upper bound on it.
@@ -87,7 +87,7 @@ def _checked_search(measurement: Measurement, network: PathNetwork) -> Gains:
     mostly_free = gains.freedom > rank * measurement.is_used().sum(1) / 2
     may_absorb_paths = paths_are_missing & (gains.freedom > 0)
     suspect = mostly_free | may_absorb_paths | (measurement.options.drift == PHASELESS)
-    suspect &= gains.error < DOUBTFUL  # The other users get a warning in any case.
+    suspect &= gains.error < DOUBTFUL  # A larger error causes a warning in any case.
     rows = suspect.nonzero().flatten()
     if not len(rows):
         return gains
@@ -135,15 +135,14 @@ def fitted(fit: Estimator, measurement: Measurement, gains: Gains | None) -> Cha
         entries = is_used.sum(1) * measurement.Y[0, :, 0].numel()
         noise_var = noise_var / (1 - new_gains.freedom / entries).clamp_min(0.1)
     _, spread_hz = offsets_of(measurement.frequencies, measurement.Y)
-    delays_s = (
-        None if measurement.frequencies is None else new_gains.delay / (2 * math.pi * spread_hz)
-    )
+    has_band = measurement.frequencies is not None
+    delays_s = new_gains.delay / (2 * math.pi * spread_hz) if has_band else None
     estimate = replace(
         estimate,
         noise_var=noise_var,
         setting_gains=is_used * new_gains.modulus.exp() * phasor(new_gains.phase),
         setting_delays=delays_s,
-        phase_known=False,
+        phase_known=False,  # A factor common to all gains cannot be told from one of the channel.
     )
     if measurement.options.drift != PHASELESS or measurement.options.direct is not None:
         return estimate
@@ -157,6 +156,7 @@ def fitted(fit: Estimator, measurement: Measurement, gains: Gains | None) -> Cha
 
     # A direct path can be told from the reflection only under at least two settings.
     has_no_direct = ~estimate.direct.flatten(1).any(1) & (is_used.sum(1) > 1)
+    # `keep_better` calls `with_direct` on the rows in the mask, and takes the refits that it marks.
     return trees.keep_better(estimate, measurement.max_in_group(has_no_direct), with_direct)
 
 
@@ -183,8 +183,8 @@ def _refined(
 ) -> tuple[ChannelEstimate, Gains]:
     """Update the gains from the method's own estimate, and then estimate the channel once more.
 
-    The search used only a few paths, so the method's estimate predicts Y better. Only groups of
-    users in which some gain was found to drift are refined.
+    The search used only a few paths, so the method's estimate predicts Y better. Only the groups
+    in which some gain was found to drift are refined.
     """
     rows = measurement.max_in_group(gains.freedom > 0).nonzero().flatten()
     if not len(rows):
@@ -209,14 +209,14 @@ def _refined(
 def _with_cost(measurement: Measurement, gains: Gains) -> Measurement:
     """Return the corrected measurements, with a `DriftCost` attached.
 
-    That records the gains' degrees of freedom and error, by which the forecast must be raised.
+    The estimator raises its forecast according to that cost.
     """
     used_count = measurement.is_used().sum(1)
     cost = DriftCost(
-        unknowns=gains.freedom / used_count,
+        unknowns=gains.freedom / used_count,  # per setting
         error=gains.error.maximum(gains.instability),
         settings=used_count,
-        Theta=measurement.Theta.expand(len(measurement), -1, -1),
-        coherent=measurement.options.drift != PHASELESS,
+        Theta=measurement.Theta.expand(len(measurement), -1, -1),  # as the settings were sent
+        coherent=measurement.options.drift != PHASELESS,  # whether the radio recorded phases
     )
     return undone(measurement, gains).assuming(drift_cost=cost)

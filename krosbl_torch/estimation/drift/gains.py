@@ -99,11 +99,12 @@ def refitted(
     entries = corrected[0, :, 0].numel()  # of one setting
     power = power * is_used + tiny
 
-    # Measure each setting's remaining delay. Its remaining gain is then `correlation` / `power`.
-    # The log likelihood of a delay is 2·|correlation| / `residual_var`, which converts the penalty.
+    # Measure each setting's remaining delay. The log likelihood of a delay is 2·h / `residual_var`,
+    # where h is the magnitude of the sum over the subcarriers. So the penalty is converted to h.
     residual_var = kron.energy(corrected - fitted).unsqueeze(1) / (used_count * entries + tiny)
     jump_penalty = residual_var.unsqueeze(2) / 2 * _DRIFT_PENALTY
     extra_delay = delays(correlations, offsets, jump_penalty)
+    # The least-squares estimate of each setting's remaining gain is `correlation` / `power`.
     correlation = _summed_at_delay(correlations, offsets, extra_delay)
     magnitude = correlation.abs()
 
@@ -119,7 +120,10 @@ def refitted(
     noise = (unexplained / max(entries - 1, 1)).maximum(scatter) / (used_count + tiny)
     # The noise variance is at least the rounding error of the fitted signal's mean power.
     noise = noise.maximum(torch.finfo(noise.dtype).eps * power.mean(1, keepdim=True) / entries)
-    precision = 2 * magnitude / noise + tiny  # 1 / variance of each measured part: (n, K_I)
+    # A phase error φ has the log likelihood 2·magnitude·cos(φ) / noise, whose curvature is the
+    # inverse variance of the measured phase. That of the delay is about the same, as the offsets
+    # have unit variance, and so is that of the log modulus while the remaining gain is near 1.
+    precision = 2 * magnitude / noise + tiny  # (n, K_I)
 
     # Shrink each part in turn. `dof` adds up the real degrees of freedom of each setting.
     delay = old.delay
@@ -132,7 +136,8 @@ def refitted(
     if drift == PHASELESS:
         phase = measured_phase
         phase_dof = is_used  # Each phase is one whole degree of freedom.
-        # This is the Occam factor of a uniform prior on each phase.
+        # The Occam factor is the log of the uniform prior's width 2π over the posterior's width
+        # √(2π / precision). Adding 1 keeps it from becoming negative.
         phase_cost = (1 + 2 * math.pi * precision).log().sum(1) / 2
     else:
         ramp = _ramp(measured_phase, precision)
@@ -147,9 +152,8 @@ def refitted(
         measured_modulus = old.modulus + (magnitude / power + _LEAST_MAGNITUDE).log()
         modulus, modulus_dof, modulus_cost = _shrunk(measured_modulus, precision)
         # A modulus that all settings share belongs to the channel, so the mean is removed.
-        modulus = (
-            modulus - (modulus * is_used).sum(1, keepdim=True) / (used_count + tiny)
-        ) * is_used
+        mean_modulus = (modulus * is_used).sum(1, keepdim=True) / (used_count + tiny)
+        modulus = (modulus - mean_modulus) * is_used
         dof = dof + modulus_dof
         cost = cost + modulus_cost
 

@@ -1,11 +1,11 @@
 """Finding the gains of a drifting radio when the channel is unknown too, by a beam search.
 
-Each user starts with several hypotheses, which are guesses at all the gains. For each hypothesis,
-the search alternates between fitting paths to the corrected Y, with the path layers, and updating
-the gains from that fit. After certain layers, only the hypotheses with the largest evidence go on.
-The layers add paths gradually, because many paths at once would absorb the gains.
+Each observation starts with several hypotheses, which are guesses at all the gains. For each
+hypothesis, the search alternates between fitting paths to the corrected Y, with the path layers,
+and updating the gains from that fit. After certain layers, only the hypotheses with the largest
+evidence go on. The layers add paths gradually, because many paths at once would absorb the gains.
 
-Y is (n, F, K_I, E) here, for n users, F subcarriers, K_I settings, and the E numbers that one
+Y is (n, F, K_I, E) here, for n observations, F subcarriers, K_I settings, and the E numbers that a
 setting gives on one subcarrier. The `offsets` (F,) are the subcarriers' distances from their mean
 frequency, in standard deviations. `Gains` holds a phase, a log modulus and a delay for each
 setting. Its `freedom` is their effective number of complex unknowns, and its `cost` is what their
@@ -13,8 +13,9 @@ prior subtracts from the log evidence.
 
 A view (`PathView`) is the input of the path layers. Its `y` is Y divided by `norm`, with the axes
 (n, 1, 1, F, K_I, K_P, R), for K_P pilot symbols and R outputs. Its `samples` (n, 1, 1, 1) counts
-the entries of y that hold independent noise. `links` holds the paths of the user's link and of the
-station's link, which are the two "sides".
+the entries of y that hold independent noise. Its `irs` describes the surface, and its two `ends`
+the mobile station and the base station, each by a geometry (`aperture`) and a `sensing` matrix.
+`links` holds the paths of the user's link and of the station's link, which are the two "sides".
 
 A cell is the part of Y that belongs to one beam at the mobile station and one at the base station.
 A cell often holds a single path, and so the first guesses are the phases that make the cells look
@@ -30,10 +31,11 @@ from torch import Tensor
 
 from krosbl_torch.core import kron
 from krosbl_torch.estimation.drift.gains import Gains, delays, offsets_of, refitted
-from krosbl_torch.models.paths import fits, search, stacks
+from krosbl_torch.models.paths import fits, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths.links import BOTH, USER
 from krosbl_torch.models.paths.network import PathNetwork
+from krosbl_torch.models.paths.search import beams
 from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics import projections
 from krosbl_torch.physics.arguments import PHASELESS
@@ -49,7 +51,7 @@ _SHORTLIST = 12
 # The radio's frequency offset, a phase ramp over the settings, is sought by an FFT that is
 # oversampled by this factor.
 _OVERSAMPLING = 4
-# Each user starts with this many hypotheses.
+# Each observation starts with this many hypotheses.
 _STARTS = 12
 # This maps a number of layers to the number of hypotheses that are kept after them.
 _KEPT_AFTER_LAYER = {1: 8, 2: 5, 4: 3}
@@ -66,7 +68,10 @@ _DUPLICATE_OVERLAP = 0.7
 
 
 class Hypotheses(NamedTuple):
-    """Guesses at the gains and the direct path. The batch holds each user's guesses in turn."""
+    """Guesses at the gains and the direct path.
+
+    Here n counts the hypotheses of all observations, and those of one observation are adjacent.
+    """
 
     recorded: PathView  # holds Y as recorded, with the gains still in it
     # (n, 1, K_I, 1): the unit vector over the settings to which a direct path is proportional. It
@@ -83,8 +88,7 @@ class Hypotheses(NamedTuple):
     def reflected(self, corrected: Tensor) -> PathView:
         """Return the input of the path layers: the corrected Y, less the direct path.
 
-        Its count of independent samples is reduced by the unknowns of the gains and the direct
-        path.
+        Its `samples` is reduced by the unknowns of the gains and of the direct path.
         """
         y = (corrected - self.direct_basis * self.direct).view_as(self.recorded.y)
         unknowns = self.gains.freedom + (self.direct != 0).sum((1, 2, 3))
@@ -110,12 +114,13 @@ class Hypotheses(NamedTuple):
 
 
 def searched(measurement: Measurement, network: PathNetwork) -> tuple[Gains, Tensor]:
-    """Return each user's best gains, and the variance (n,) of the residual under those gains.
+    """Return each observation's best gains, and the variance (n,) of the residual under them.
 
-    The batch has one axis, and its users are treated as unrelated.
+    The batch has one axis, and its observations are treated as unrelated.
     """
     offsets, _ = offsets_of(measurement.frequencies, measurement.Y)
     layers = network.stack
+    drift = measurement.options.drift
     hypotheses_factor = _SCALAR_HYPOTHESES_FACTOR if measurement.is_scalar else 1
     repeats = _REPEATS + 1 if measurement.is_scalar else _REPEATS
     kept_after_layer = {
@@ -127,18 +132,18 @@ def searched(measurement: Measurement, network: PathNetwork) -> tuple[Gains, Ten
     corrected = hypotheses.corrected(offsets)
     hypotheses = hypotheses.with_direct(corrected)
     view = hypotheses.reflected(corrected)
-    links = two_links.start(view)  # The user's link has no paths yet.
+    # The user's link starts with no paths, and the station's link with a guess at its first ones.
+    links = two_links.start(view)
     for depth, layer in enumerate(layers, 1):
         sides = BOTH if depth > 1 else (USER,)  # The first layer fits only the user's link.
         for repeat in range(repeats):
+            new_path_count = 0 if repeat else None  # None stands for the layer's own number.
             for side in sides:
-                links = layer.fit_link(view, links, side, adds=0 if repeat else None)
+                links = layer.fit_link(view, links, side, adds=new_path_count)
             y_of_paths = (view.y - two_links.residual(view, links)).view_as(corrected)
             hypotheses = hypotheses.with_direct(corrected - y_of_paths)
             fitted = y_of_paths + hypotheses.direct_basis * hypotheses.direct
-            gains = refitted(
-                hypotheses.gains, corrected, fitted, offsets, measurement.options.drift
-            )
+            gains = refitted(hypotheses.gains, corrected, fitted, offsets, drift)
             hypotheses = hypotheses._replace(gains=gains)
             corrected = hypotheses.corrected(offsets)
             view = hypotheses.reflected(corrected)
@@ -148,7 +153,7 @@ def searched(measurement: Measurement, network: PathNetwork) -> tuple[Gains, Ten
             evidence_of_paths = fits.evidence_of_links(with_all_samples, links).flatten()
             evidence = evidence_of_paths - gains.cost - hypotheses.cost
             evidence = evidence.view(len(measurement), -1)
-            if depth < len(layers) and measurement.options.drift != PHASELESS:
+            if depth < len(layers) and drift != PHASELESS:
                 # Free gains have more evidence at first, because they absorb the paths that are
                 # not yet found. So the steady guesses are kept until the last layer.
                 evidence[:, :_STEADY_GUESSES] = torch.inf
@@ -161,20 +166,22 @@ def searched(measurement: Measurement, network: PathNetwork) -> tuple[Gains, Ten
 
 
 def _hypotheses(measurement: Measurement, offsets: Tensor, count: int) -> Hypotheses:
-    """Return `count` first hypotheses for each of n users, as a batch of n·count."""
-    # The weights are (n, K_I), or (1, K_I) if all users share them.
+    """Return `count` first hypotheses for each of n observations, as a batch of n·count."""
+    # The weights are (n, K_I), or (1, K_I) if all observations share them.
     weights = measurement.each_weight()[:1] if measurement.weights is None else measurement.weights
     # Scale each setting so that all have the same noise variance, and do not count lost ones.
     scales = projections.setting_scales(weights).to(offsets)
-    # `projected` applies a map of the settings to both Y and Theta. No users share H_bs here.
-    scaled = replace(measurement, users=1).projected(scales[:, None, :, None].mul)
-    view = PathView.of(scaled, curved=bool(measurement.options.near_field))
+    unrelated = replace(measurement, users=1)  # No two observations share the station's link.
+    # `projected` applies a function, here the multiplication by the scales, to both Y and Theta.
+    scaled = unrelated.projected(scales[:, None, :, None].mul)
+    has_curved_wavefronts = bool(measurement.options.near_field)
+    view = PathView.of(scaled, curved=has_curved_wavefronts)
     used_fraction = (scales > 0).to(scales).mean(1).view(-1, 1, 1, 1)
     view = view._replace(samples=used_fraction * view.samples)
     coherent = measurement.options.drift != PHASELESS
     gains = _first_guesses(view, scales.expand(len(measurement), -1), offsets, count, coherent)
 
-    # Repeat each user's data for each of its hypotheses.
+    # Repeat each observation's data for each of its hypotheses.
     rows = torch.arange(len(measurement), device=offsets.device).repeat_interleave(count)
     direct_basis = (kron.unit(scales) * (measurement.options.direct is not False))[:, None, :, None]
     # `stacks.take` does not repeat a tensor whose batch axis has size 1. These three need a row for
@@ -186,9 +193,9 @@ def _hypotheses(measurement: Measurement, offsets: Tensor, count: int) -> Hypoth
 
 
 def _best_rows(evidence: Tensor, count: int) -> Tensor:
-    """Return the batch indices of each user's best `count` hypotheses.
+    """Return the batch indices of each observation's best `count` hypotheses.
 
-    `evidence` is (n, H), for n users with H hypotheses each.
+    `evidence` is (n, H), for n observations with H hypotheses each.
     """
     order = evidence.argsort(dim=1, descending=True, stable=True)[:, :count]
     rows = torch.arange(evidence.numel(), device=order.device).view_as(evidence)
@@ -198,31 +205,30 @@ def _best_rows(evidence: Tensor, count: int) -> Tensor:
 def _first_guesses(
     view: PathView, scales: Tensor, offsets: Tensor, count: int, coherent: bool
 ) -> Gains:
-    """Return `count` guesses at the gains for each of n users, as a batch of n·count.
+    """Return `count` guesses at the gains for each of n observations, as a batch of n·count.
 
     Y and the settings have been multiplied by `scales` (n, K_I), so a direct path is proportional
     to `scales`. `coherent` is False if the radio recorded no phase.
     """
-    settings = view.irs.sensing[:, 0, 0, 0].expand(len(scales), -1, -1)  # Thetaᵀ: (n, K_I, L)
+    all_settings = view.irs.sensing[:, 0, 0, 0].expand(len(scales), -1, -1)  # Thetaᵀ: (n, K_I, L)
+    by_observation = zip(_cells(view), all_settings, scales, strict=True)
     guesses = [
-        _guesses(view, user_cells, user_settings, user_scales, offsets, count, coherent)
-        for user_cells, user_settings, user_scales in zip(
-            _cells(view), settings, scales, strict=True
-        )
+        _guesses(view, cells, settings, setting_scales, offsets, count, coherent)
+        for cells, settings, setting_scales in by_observation
     ]
     phases, found_delays = zip(*guesses, strict=True)
     return Gains.of(torch.cat(phases), torch.cat(found_delays))
 
 
 def _cells(view: PathView) -> Tensor:
-    """Return up to `_CELLS` cells of each user, at unit norm: (n, C, F, K_I).
+    """Return up to `_CELLS` cells of each observation, at unit norm: (n, C, F, K_I).
 
     The first is the leading left singular vector of Y as a matrix (F·K_I, K_P·R), which is Y in its
     strongest eigenbeam. The others are the strongest pairs of beams, chosen greedily.
     """
     y = view.y[:, 0, 0].to(torch.complex64).flatten(1, 2)  # (n, F·K_I, K_P, R)
     # Each column is the matched filter of one direction: (n or 1, K_P or R, directions).
-    ms_beams, bs_beams = (search.beams(end)[:, 0, 0].to(y) for end in view.ends)
+    ms_beams, bs_beams = (beams(end)[:, 0, 0].to(y) for end in view.ends)
     cells = (ms_beams.mT @ y @ bs_beams).flatten(2).mT  # (n, pairs of beams, F·K_I)
     y = y.flatten(2)
     chosen = [kron.leading_left_vector(y)]
@@ -246,7 +252,7 @@ def _guesses(
     count: int,
     coherent: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Return `count` guesses at one user's phases and delays, (count, K_I) each.
+    """Return `count` guesses at one observation's phases and delays, (count, K_I) each.
 
     `cells` is (C, F, K_I), `settings` is (K_I, L) and `scales` is (K_I,). The phases are, in order:
 
@@ -268,7 +274,8 @@ def _guesses(
     as_recorded = summed_over_band(0 * delay)
     y = summed_over_band(delay)
     # Each row of `paths` (1 + directions, K_I) is what one path gives under the settings. Row 0 is
-    # the direct path. `spectrum` correlates each setting with the plane waves of a grid.
+    # the direct path. `spectrum` correlates each setting with the plane waves of a grid of
+    # directions at the surface, which gives (K_I, directions).
     paths = view.irs.aperture.spectrum(settings.conj().to(y)).mH
     paths = kron.unit(torch.cat([scales.to(y).unsqueeze(0), paths]))
 
