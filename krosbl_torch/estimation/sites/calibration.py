@@ -74,9 +74,11 @@ def calibrate(problem: SiteProblem, network: PathNetwork) -> Iterator[Calibratio
     """
     y = problem.view.y
     setting_count = y.shape[-3]
-    # `held_out` splits the rows of a unitary matrix into an eighth for validation and the others.
-    # `mixed` gives the problem whose settings are combined by such rows.
-    validation, training = map(problem.mixed, projections.held_out(setting_count, like=y))
+    # These are the rows of one unitary matrix, of which an eighth are for validation. Each row is a
+    # combination of the settings, and `mixed` returns the problem that has those combinations.
+    validation_rows, training_rows = projections.held_out(setting_count, like=y)
+    validation = problem.mixed(validation_rows)
+    training = problem.mixed(training_rows)
 
     def scored(hardware: Hardware, links: PathState) -> Calibration:
         """Attach the relative residual on the held-out combinations of the settings."""
@@ -144,7 +146,8 @@ def _final_rounds(
     """Fit complete links under this hardware, and then yield `_SETTLING` more rounds."""
     view = problem.through(hardware)
     links = network.first_pass(view).links  # All layers run, starting from no paths.
-    links = multi_start(network, view, links)  # Poorly fitted users try other first paths.
+    # To escape a local optimum, each poorly fitted user is fitted again from other starting points.
+    links = multi_start(network, view, links)
     links = refined(network, view, links)  # Paths are added while the evidence rises enough.
     for _ in range(_SETTLING):
         hardware = solve(problem, links, hardware)

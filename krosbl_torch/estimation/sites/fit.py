@@ -96,13 +96,12 @@ def fit_site(
     }
     require(theta_as != MATRICES, 'fit_site cannot take theta_as="matrices"')
     shapes = irs_shape, ms_shape, bs_shape
-    measurement, _, dtype = checked_measurement(
+    measurement, _batch_shape, dtype = checked_measurement(
         Y, X, Theta, noise_var, shapes, spacing, **link_arguments
     )
     L, K_I = measurement.Theta.shape[1:]
-    require(
-        len(measurement) > 1, f"a site needs the pilots of several users, not {len(measurement)}"
-    )
+    user_count = len(measurement)  # The caller's batch axes have been flattened to one.
+    require(user_count > 1, f"a site needs the pilots of several users, not {user_count}")
     require(measurement.Y.any(), "Y is all zero, so there is no site to learn")
     require(
         theta_as is not None or not codes.looks_coded(measurement.Theta),
@@ -114,20 +113,18 @@ def fit_site(
     peak_bytes = 16 * L * arrays  # A complex128 number has 16 bytes.
     require_memory(peak_bytes, f"a site of {L} elements", "learn it from fewer users")
 
+    measurement = measurement.detached(measurement.Y.device)  # No gradient passes through the fit.
     # Find the radio's gain under each setting, if it drifts, and divide Y by that gain.
-    recorded, drift_gains = correction.search(
-        measurement.detached(measurement.Y.device), dtype, shipped(PATHS)
-    )
+    recorded, drift_gains = correction.search(measurement, dtype, shipped(PATHS))
     corrected = correction.undone(recorded, drift_gains).to(dtype)
-    measurement = replace(corrected, users=len(measurement))  # All users share the station's link.
-    # The next steps replace the settings by linear combinations of them. From `unmixed` on, the
-    # original Theta is kept as `sent`, and the matrix of the combinations as `mixing`.
+    measurement = replace(corrected, users=user_count)  # All users share the station's link.
+    # The next steps replace the settings by linear combinations of them. `unmixed` starts a record
+    # of that: it keeps Theta as `sent`, and sets the combinations' matrix `mixing` to the identity.
     measurement = measurement.unmixed()
     measurement = measurement.equalised()  # All settings now have the same noise variance.
     measurement = despread(measurement)  # Y is projected on the row space of X.
-    require(
-        measurement.Y.shape[2] > 2, f"a site needs K_I of at least 3, not {measurement.Y.shape[2]}"
-    )
+    setting_count = measurement.Y.shape[2]
+    require(setting_count > 2, f"a site needs K_I of at least 3, not {setting_count}")
     reflected = measurement if measurement.options.direct is False else measurement.without_direct()
 
     with torch.no_grad(), tqdm(total=0, desc="Site", unit="round", disable=not progress) as bar:
@@ -179,13 +176,15 @@ def _rich_link(
         assert reflected.sent is not None
         assert reflected.mixing is not None
         # Replace the nominal values in the sent settings by the true ones, and combine them again.
-        actual, _ = states.reflected(reflected.sent.mT)
+        actual, _is_converted = states.reflected(reflected.sent.mT)
         actual = actual.to(reflected.Y)
         reflected = replace(reflected, Theta=(reflected.mixing @ actual).mT)
 
     def fitted_with(hardware: Hardware) -> tuple[KnownLink, Hardware, float]:
         """Fit the station's link with these element gains multiplied into Theta."""
         with_gains = reflected.with_settings(hardware.gains.to(reflected.Y).unsqueeze(1).mul)
+        # `link` holds H_bs as a `matrix` (B, L), for B antennas, and the `variance` of the error in
+        # each entry. `forecasts` holds each user's predicted NMSE.
         link, forecasts = shipped("unfolded-spectra").station(with_gains)
         return link, hardware, float(forecasts.median())
 
@@ -206,9 +205,8 @@ def _states_of(
     offsets = calibrated.hardware.offsets
     if len(nominal) and measurement.options.direct is not False:
         # Cancelling the direct path has also hidden any offset that all states share.
-        offsets = offsets + common_offset(
-            problem, calibrated.links, calibrated.hardware, measurement
-        )
+        shared_offset = common_offset(problem, calibrated.links, calibrated.hardware, measurement)
+        offsets = offsets + shared_offset
     if not offsets.any():
         return None
     actual = nominal + offsets

@@ -1,15 +1,17 @@
 """Solving for a surface's hardware errors, given the users' links and the base station's link.
 
-Each of the L elements can be set to one of S states. Element l in state s reflects gains[l] ·
-(nominal[s] + offsets[s]), where `nominal` holds the values in Theta. Y is linear in the gains and
-linear in the offsets. So each is found by ridge regression, towards 1 and towards 0.
+Each of the L elements can be set to one of S states. Element l in state s reflects
+gains[l] · (nominal[s] + offsets[s]), where `nominal` holds the values in Theta. Y is linear in the
+gains and linear in the offsets. So each is found by ridge regression, towards 1 and towards 0.
 
 There are U users, K_I settings, K_P pilot symbols and R outputs at the base station. The fits use K
-linear combinations of the settings, for example to cancel a direct path. The sensing matrix (...,
-K, L) holds what the elements reflect in each combination. "..." stands for the leading axes (1, U,
-1, F) of a `PathView`, with F subcarriers. In a view, `irs.sensing` is the sensing matrix, `y`
-(..., K, K_P, R) is Y divided by `norm`, and `samples` is the number of each user's entries in y.
-`kron.energy(x, 1)` is the squared norm along the last axis.
+linear combinations of the settings, for example to cancel a direct path. The sensing matrix
+(..., K, L) holds what the elements reflect in each combination. "..." stands for the leading axes
+(1, U, 1, F) of a `PathView`, with F subcarriers. The two axes of size 1 are not needed here.
+
+In a view, `irs.sensing` is the sensing matrix, `y` (..., K, K_P, R) is Y divided by `norm`, `users`
+is U, and `samples` is the number of each user's entries in y. `kron.energy(x, 1)` is the squared
+norm along the last axis.
 """
 
 from collections.abc import Callable
@@ -69,11 +71,10 @@ class SiteProblem(NamedTuple):
 
     @staticmethod
     def of(view: PathView, measurement: Measurement) -> "SiteProblem":
-        """Build the problem from `measurement` and the view that was made of them.
+        """Build the problem from `measurement` and the view that was made of it.
 
-        `Measurement.unmixed` must have been called before the settings were combined, so that
-        `measurement` holds the original Theta as `sent`, and the matrix of the combinations as
-        `mixing`.
+        `measurement` must hold the original Theta as `sent`, and the matrix of the combinations as
+        `mixing`. It does so if `Measurement.unmixed` was called before the settings were combined.
         """
         measurement = measurement.to(torch.complex128)
         assert measurement.sent is not None
@@ -147,10 +148,10 @@ def common_offset(
     `measurement` must still hold that mean, and have equal noise in all settings. The users' true
     direct paths act as noise in this fit.
     """
-    # Average Y, Theta and `mixing` over the settings, and give Y the axes and scale of a view's y.
-    averaged = measurement.to(torch.complex128).projected(
-        lambda values: values.mean(2, keepdim=True)
-    )
+    measurement = measurement.to(torch.complex128)
+    # `projected` applies the function to Y, Theta and `mixing`, each with its settings on axis 2.
+    averaged = measurement.projected(lambda values: values.mean(2, keepdim=True))
+    # Give the mean of Y the axes and the scale of a view's y.
     mean_y = kron.divide(averaged.Y.mT[None, :, None], problem.view.norm[..., None, None, None])
     mean_problem = SiteProblem.of(problem.view, averaged)._replace(scale=problem.scale)
     operator = _GainOperator.of(links, problem.view)
@@ -163,6 +164,7 @@ def common_offset(
     column = predicted(torch.ones_like(problem.nominal))
     residual = operator.whitened(mean_y).flatten() - predicted(problem.nominal + hardware.offsets)
     offset = kron.divide(torch.vdot(column, residual), kron.energy(column, 1))
+    # The test counts each of the U users as one sample of the noise, and the fit has used one.
     scatter = kron.energy(residual - offset * column, 1) / (problem.view.users - 1)
     return offset * (kron.energy(offset * column, 1) > _SIGNIFICANT_RATIO * scatter)
 
@@ -222,9 +224,8 @@ class _GainOperator(NamedTuple):
         weight = (links.residual_var + _ROUNDING / view.samples).rsqrt()[..., None, None]
         F = view.y.shape[3]  # The path layers divide a path's energy equally among the subcarriers.
         user = links.user.sensed * weight / F**0.5
-        return _GainOperator(
-            user.to(torch.complex64), links.station.sensed.to(torch.complex64), weight
-        )
+        station = links.station.sensed
+        return _GainOperator(user.to(torch.complex64), station.to(torch.complex64), weight)
 
     def whitened(self, y: Tensor) -> Tensor:
         """Scale and reshape a view's y (..., K, K_P, R) like this map's output, (..., K_P·R, K)."""

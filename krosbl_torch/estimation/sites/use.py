@@ -90,13 +90,15 @@ class AtSite(ChannelEstimator):
             wavefronts and the site does not, curvatures of zero are inserted after that direction.
             """
             surface = view.irs.aperture
-            paths = site.station(like=view.y)
+            paths = site.station(like=view.y)  # the stored paths, in y's precision and device
+            # A direction has `step_dims` coordinates, and a curved wavefront `curvature_dims` more.
             missing_curvatures = 0 if site.near_field else surface.curvature_dims
             paths = paths.with_zero_coordinates(at=surface.step_dims, count=missing_curvatures)
             return two_links.link_of(view, two_links.STATION, paths)
 
         # The candidates are the path layers and the spectrum layers, given what the site knows of
-        # the station's link, and the least-squares methods, which assume no directions.
+        # the station's link, and the least-squares methods, which assume no directions. One method
+        # can give several candidates, such as a first pass and its refinement.
         path_stages = PathStages(shipped(candidates.PATHS), station, site.carrier)
         station_matrix = site.known_link(measurement.Y.device)  # None if the site stores only paths
         site_candidates = [
@@ -105,8 +107,8 @@ class AtSite(ChannelEstimator):
             *(stage for name in candidates.UNSTRUCTURED for stage in candidates.named(name)),
         ]
         referee = shipped("judge")  # "judge" is the name of the pretrained referee.
-        # The referee is told that `AS_IF_USERS` users share the station's link, since a known link
-        # is as accurate as a shared one.
+        # The referee is told that a large group of `AS_IF_USERS` (16) users shares the station's
+        # link, since a known link is as accurate as a shared one.
         estimate = Auto(site_candidates, referee, users=AS_IF_USERS).estimate(measurement)
         assert estimate.links is not None
         # `_band`, if not None, extends the estimate to other subcarriers, and needs the gains too.

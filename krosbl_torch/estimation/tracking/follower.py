@@ -70,7 +70,7 @@ class Task(NamedTuple):
 class Follower(ChannelEstimator):
     """The estimator for one window. The `_state` of its estimate is the updated `Learned`.
 
-    If the pilots carry no `Task`, as in the first frame, both models are fitted from scratch.
+    Without a `Task`, as in the first frame, both models are fitted from scratch.
     """
 
     # To despread is to project Y on the row space of X. The pipeline must not do so, since
@@ -84,9 +84,8 @@ class Follower(ChannelEstimator):
     @full_precision
     def estimate(self, measurement: Measurement) -> ChannelEstimate:
         """Do each user's `Task`. The pipeline has already removed any direct path from Y."""
-        measurement = (
-            despread(measurement).to(torch.complex64).assuming(direct=False, near_field=False)
-        )
+        measurement = despread(measurement).to(torch.complex64)
+        measurement = measurement.assuming(direct=False, near_field=False)
         task: Task | None = measurement.options.carried
         if task is None:
             return trees.without_gradients(self._reviewed, measurement)
@@ -113,6 +112,7 @@ class Follower(ChannelEstimator):
         def fit(holds_station: bool, rows: Tensor | slice) -> ChannelEstimate:
             sides = (USER,) if holds_station else BOTH  # the links to fit
             old = trees.take(learned, rows)
+            # `continued` runs the path layers from the stored paths, and not from scratch.
             estimate = PathStages(self.paths).continued(measurement[rows], old.paths, sides)
             forecast = estimate.predicted_nmse + old.station_nmse * holds_station
             return replace(estimate, predicted_nmse=forecast.clamp_max(1))
@@ -139,7 +139,8 @@ class Follower(ChannelEstimator):
                 new_fraction = new_to_station if step == Step.BOTH_LINKS else None
                 return carry.onward(self.spectra, subset, learned.spectra, new_fraction)
             # If the stored H_bs rests on more data than this window, a fit that keeps it is tried
-            # too, and the fit with the lower forecast is returned.
+            # too, and the fit with the lower forecast is returned. `past.windows` (n, subcarriers)
+            # is the effective number of windows from which the spectrum layers have learned H_bs.
             windows_used_for_station = learned.spectra.past.windows[:, 0]
             old_station_is_better = (windows_used_for_station > 1) | _holds_station(subset, learned)
             estimate = carry.afresh(self.spectra, subset)
@@ -157,11 +158,10 @@ class Follower(ChannelEstimator):
         expected gain is worth their time. Users who share H_bs all adopt the same fit.
         """
         task: Task | None = measurement.options.carried
-        fits = Fits(
-            measurement
-        )  # This collects the fits, and computes the referee's inputs from them.
-        new_paths = PathStages(self.paths).first_pass(measurement)
-        all_users = torch.ones_like(fits.has_fit)
+        # `Fits` collects the fits in its list `made`, and computes the referee's inputs from them.
+        fits = Fits(measurement)
+        new_paths = PathStages(self.paths).first_pass(measurement)  # from scratch
+        all_users = torch.ones_like(fits.has_fit)  # a mask (n,)
         follows_paths = ~all_users if task is None else task.learned.follows_paths
         # `add` takes a name, which is unused here, the kind of fit, whether a direct path was
         # removed for it, the mask of the users that it covers, and their estimate.
@@ -172,13 +172,8 @@ class Follower(ChannelEstimator):
             fits.add("", Kind.REFINED, False, follows_paths, continued_paths)
             needs_spectra = needs_spectra | self._spectra_are_worth_fitting(fits)
         if needs_spectra.any():
-            fits.add(
-                "",
-                Kind.SPECTRA,
-                False,
-                needs_spectra,
-                self._next_spectra(measurement[needs_spectra]),
-            )
+            new_spectra = self._next_spectra(measurement[needs_spectra])
+            fits.add("", Kind.SPECTRA, False, needs_spectra, new_spectra)
 
         verdict = self.referee(fits.inputs())
         # Average the referee's weights (n, fits) over each group of users.
@@ -195,7 +190,7 @@ class Follower(ChannelEstimator):
             is_paths = torch.full_like(own_forecast, fit.kind is not Kind.SPECTRA, dtype=torch.bool)
             # A model's own forecast omits the error from what that model cannot describe. Until
             # the next review, it is multiplied by the ratio of the referee's forecast to it.
-            # The sigmoid turns log e into e / (1 + e), so the referee's forecast stays below 1.
+            # The sigmoid turns log(NMSE) into NMSE / (1 + NMSE), which stays below 1.
             referee_forecast = verdict.log_nmse[rows, index].sigmoid().to(own_forecast)
             factor = (referee_forecast / own_forecast.clamp_min(1e-12)).clamp_min(1)
             # The spectra can describe any link whose antennas are all observed. The referee's
@@ -231,9 +226,8 @@ class Follower(ChannelEstimator):
         # The gains are (n, kinds of fit, 2), without and with a direct path.
         _, gains_db = self.referee.verdict_and_gains(fits.inputs())
         (candidate,) = of_spectra(SPECTRA, self.spectra)
-        return fits.measurement.max_in_group(
-            gains_db[:, Kind.SPECTRA, 0] > candidate.price_on(fits.measurement)
-        )
+        is_worthwhile = gains_db[:, Kind.SPECTRA, 0] > candidate.price_on(fits.measurement)
+        return fits.measurement.max_in_group(is_worthwhile)
 
 
 def _observes_all_antennas(measurement: Measurement) -> bool:

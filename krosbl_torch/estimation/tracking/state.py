@@ -97,12 +97,13 @@ _CLASSES: dict[str, Any] = {
     "past": Past,  # the station's link, and running sums over the frames that have left the window
     r"spectra\.user|past\.link": SpectrumLink,
     r"user\.course": Course,  # the Doppler components of the user's link
-    # A link's `explained` is a pair. Its item 1 lists the factors of the posterior covariance, with
-    # one `Explained` for each group of eigenbeams.
+    # The `explained` of the user's link describes its posterior covariance. Item 0 is the prior's
+    # spectrum γ, and item 1 lists one factor, an `Explained`, for each group of eigenbeams.
     r"explained\.1\.\d": Explained,
 }
-# Parts whose keys end like this may be None, and are then not stored. Only trained spectrum layers
-# pass a `memory` to the next layer, and H_bs is constant, so it has no Doppler components.
+# Parts whose keys end like this may be None, and are then not stored. `memory` is a hidden state
+# that only trained spectrum layers have. `link.course` would be the Doppler components of H_bs,
+# which is constant.
 _OPTIONAL = ("memory", "link.course")
 
 

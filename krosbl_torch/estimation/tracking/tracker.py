@@ -76,10 +76,9 @@ class Tracker:
         self, *, window: int = 96, spectra: Part = SPECTRA, paths: Part = PATHS, **link: Any
     ) -> None:
         require_count("window", window, 2)
+        known_names = ("window", "spectra", "paths", *_LINK_ARGUMENTS)
         for name in link:
-            require_choice(
-                "option of a Tracker", name, ("window", "spectra", "paths", *_LINK_ARGUMENTS)
-            )
+            require_choice("option of a Tracker", name, known_names)
         require(link.get("theta_as") != MATRICES, 'a Tracker cannot take theta_as="matrices"')
         self._paths = load_part("paths", paths, PathNetwork)
         self._spectra = load_part("spectra", spectra, SpectrumNetwork)
@@ -104,9 +103,8 @@ class Tracker:
         # A single time is repeated for each of the K_I settings.
         times = times if times.ndim or len(shape) < 3 else times.expand(shape[-3])
         if weights is not None:
-            Y, weights = _with_lost_frames(
-                Y, weights, self._link_arguments.get("frequencies") is not None
-            )
+            has_band = self._link_arguments.get("frequencies") is not None
+            Y, weights = _with_lost_frames(Y, weights, has_band)
         estimator = _FrameEstimator(self._paths, self._spectra, self._window_size, self._state)
         options = {"times": times, "weights": weights, "diagnose": False, **self._link_arguments}
         estimate = estimate_channel(Y, X, Theta, noise_var, estimator, **options)
@@ -119,7 +117,8 @@ class Tracker:
         fitted_window = estimate._measurement
         assert fitted_window is not None
         flat = estimate._flat()  # in tensors, with one batch axis n
-        learned = fitted_window.options.carried  # After the fit, this holds the updated models.
+        # `estimate_channel` has replaced the `Task` in `carried` by the fit's updated `Learned`.
+        learned = fitted_window.options.carried
         prediction = Prediction(flat._motion, flat.direct, flat.noise_var, flat.predicted_nmse)
         state = TrackerState(
             batch=torch.tensor(batch, dtype=torch.long),
@@ -223,7 +222,7 @@ class _FrameEstimator(Follower):
         a fit from scratch, an update of both links, or an update of the user's link alone.
 
         Args:
-            pilots: the window, which already includes the frame.
+            measurement: the window, which already includes the frame.
             added: the number of settings in the frame.
             is_interrupted: (n,), where the earlier settings have been discarded.
         """
@@ -240,26 +239,24 @@ class _FrameEstimator(Follower):
         old_duration = progress.duration_at_start
         is_longer = duration > _MOST_DURATION_RATIO * old_duration
         is_shorter = old_duration > _MOST_DURATION_RATIO * duration
-        residual_var, noise_var = learned.spectra.variances[:, 0].unbind(1)  # of the last fit
-        spectra_fail = (forecast > windows.FAILED_NMSE) & (
-            residual_var > _FAILURE_RATIO * noise_var
-        )
+        # `variances` (n, 1, 2) holds those of the last fit's residual and of the noise.
+        residual_var, noise_var = learned.spectra.variances[:, 0].unbind(1)
+        forecast_is_poor = forecast > windows.FAILED_NMSE
+        spectra_fail = forecast_is_poor & (residual_var > _FAILURE_RATIO * noise_var)
         paths_fail = forecast > _FAILURE_RATIO * learned.reviewed_nmse
         has_failed = paths_fail.where(learned.follows_paths, spectra_fail)
-        afresh = measurement.max_in_group(
-            is_interrupted | has_grown | is_longer | is_shorter | has_failed
-        )
+        needs_restart = is_interrupted | has_grown | is_longer | is_shorter | has_failed
+        afresh = measurement.max_in_group(needs_restart)
         is_review = afresh | (progress.since_review + added >= _WINDOWS_PER_REVIEW * self.size)
 
         # H_bs is estimated from running sums that hold w windows' worth of settings. The better it
         # is known, the less often it is updated: once the fraction of the window that it has not
         # yet used reaches min(w / 2, 1).
-        windows_in_sums = learned.spectra.past.windows[:, 0]
+        windows_in_sums = learned.spectra.past.windows[:, 0]  # w, at the first subcarrier
         new_to_station = (progress.new_to_station + added / measurement.Y.shape[2]).clamp_max(1)
         updates_station = 2 * new_to_station >= windows_in_sums.clamp_max(2)
-        step = torch.where(
-            afresh, Step.AFRESH, torch.where(updates_station, Step.BOTH_LINKS, Step.USER)
-        )
+        update_step = torch.where(updates_station, Step.BOTH_LINKS, Step.USER)
+        step = torch.where(afresh, Step.AFRESH, update_step)
         progress = Progress(
             settings_at_start=count.where(afresh, old_count),
             duration_at_start=duration.where(afresh, old_duration),

@@ -104,7 +104,7 @@ def advanced(old: Window, prediction: Prediction, frame: Measurement, size: int)
     new = new._replace(is_suspect=(doubt > 0).unsqueeze(1).expand_as(new.is_suspect))
 
     window = latest(_joined(old, new), max(size, new.times.shape[1]))
-    # A pause is a gap between frames that is far longer than the usual gap.
+    # A pause between frames lasts over 8 median gaps, and longer than all shorter gaps together.
     is_before_pause = before_pause(window.frame_times, window.weights > 0)
     window = window._replace(weights=window.weights * ~is_before_pause)
     return Advanced(window, has_changed | is_before_pause.any(1), doubt)
@@ -137,12 +137,12 @@ def _prediction_failure(prediction: Prediction, old: Measurement, frame: Measure
     )
     is_used = frame.each_weight()[:, None, :, None, None] > 0
     Y = kron.widen(frame.Y) * is_used
-    # `predicted_Y` extrapolates the channel from `last_time` to each setting's time, and returns
-    # its Y.
+    # The channel is extrapolated from `last_time` to each setting's time.
     predicted = kron.widen(frame.predicted_Y(last_estimate, last_time)) * is_used
     values_per_setting = frame.Y[0, :, 0].numel()
     value_count = is_used.flatten(1).sum(1) * values_per_setting
-    # A setting of weight w has the noise variance noise_var · (the window's mean weight) / w.
+    # `noise_var` is that of a setting with the window's mean weight. So a setting of weight w has
+    # the noise variance noise_var · mean_weight / w.
     mean_weight = old.each_weight().sum(1) / old.is_used().sum(1)
     inverse_weights = frame.each_weight().reciprocal().where(frame.is_used(), 0)
     noise = values_per_setting * mean_weight * inverse_weights.sum(1) * prediction.noise_var
