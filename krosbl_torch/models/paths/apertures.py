@@ -70,7 +70,8 @@ class Aperture:
         self.is_stretched = bool((stretch != 1).any())
         # The root mean square phase (D,) that a unit of each coordinate causes.
         self.spreads = (places.square().mean(0) * stretch.square().mean()).sqrt()
-        # The offsets (G, D) from a direction to its G grating lobes. Only subclasses have any.
+        # The offsets (G, D) from a direction to its G grating lobes. Only the irregular arrays of
+        # `layouts.py` have any.
         self.grating_lobes = places[:0]
         # The factors (1 + D, Q) that turn a response into itself and its derivatives.
         self.derivative_factors = torch.cat([torch.ones_like(places[:, :1]), 1j * places], 1).T
@@ -109,6 +110,8 @@ class ArrayAperture(Aperture):
     """A regular array, with a grid of phase steps and curvatures on which paths are searched.
 
     Args:
+        array: the geometry. Its `shape` counts the elements along each of its one or two sides, and
+            its `spacings` are their distances in wavelengths.
         ratios: (F,), the subcarriers' frequencies over the carrier.
         oversampling: the grid's points per element, along each side.
         curved: whether paths have curvatures as further coordinates.
@@ -143,7 +146,7 @@ class ArrayAperture(Aperture):
         steps = 2 * math.pi * Array(self.grid_shape).indices(ratios) / sizes
         self.grid = torch.remainder(steps + math.pi, 2 * math.pi) - math.pi
 
-        # The grid of curvatures has a row for each wavefront. A plane wave has one empty row.
+        # The grid (wavefronts, curvature_dims) of curvatures. A plane wave has one empty row.
         self.curvatures = ratios.new_zeros(1, 0)
         if curved:
             curvature_places, self.curvatures, curvature_widths = _curvature(array, places)
@@ -208,7 +211,7 @@ class ArrayAperture(Aperture):
         """
         steps = coordinates[..., : self.step_dims]
         if len(self.stretch) > 1:  # Beam squint tells apart the steps that differ by 2π.
-            step_per_cosine = self.array.phase_steps(steps)  # 2π times the spacing in wavelengths
+            step_per_cosine = self.array.phase_steps(like=steps)  # 2π·spacing, for each side
             cosines = sign * steps / step_per_cosine
         else:  # The steps are first wrapped into [−π, π).
             cosines = self.array.cosines(sign * steps)
@@ -220,8 +223,8 @@ class BandAperture(Aperture):
 
     `ratios` (F,) holds their frequencies over the carrier, in double precision. The response is
     periodic in the delay, with the inverse of the subcarriers' spacing as its period. The grid
-    covers one period, of which a quarter lies before zero, to allow for a receiver whose clock is
-    late.
+    covers one period, of which a quarter lies before zero, since a path may arrive before the
+    instant that the receiver takes as zero delay.
     """
 
     def __init__(self, ratios: Tensor, dtype: torch.dtype) -> None:
@@ -239,9 +242,9 @@ class BandAperture(Aperture):
         delay_count = 2 * (round(float(offsets.max()) / spacing) + 1)
         self._fft_length = refinement * delay_count
         # The grid's delays are at these FFT bins, of which the last quarter are negative.
-        self._bins = (torch.arange(delay_count, device=ratios.device) - delay_count // 4).roll(
-            -(delay_count // 4)
-        )
+        negative_count = delay_count // 4
+        ascending_bins = torch.arange(delay_count, device=ratios.device) - negative_count
+        self._bins = ascending_bins.roll(-negative_count)
         period = 2 * math.pi / spacing
         self.grid = (self._bins.double() * period / delay_count).to(dtype).unsqueeze(1)
         unit_place = self.grid.new_ones(1, 1)
@@ -354,9 +357,8 @@ def _curvature(array: Array, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     largest_phase = math.pi * edge * max(array.spacings) / (2 * _NEAREST_RANGE)
     points_per_sign = math.ceil(largest_phase / _CURVATURE_STEP)
     grid = x.new_zeros(2 * points_per_sign + 1, x.shape[1] + 1)
-    grid[:, :-1] = _CURVATURE_STEP * torch.arange(-points_per_sign, points_per_sign + 1).to(
-        x
-    ).unsqueeze(1)
+    multiples = torch.arange(-points_per_sign, points_per_sign + 1).to(x)
+    grid[:, :-1] = _CURVATURE_STEP * multiples.unsqueeze(1)
     widths = x.new_full((grid.shape[1],), 2 * largest_phase)
     # The last term has a narrower interval: by 1/2 for x₁x₂, and by h/r for x³.
     widths[-1] /= 2 if is_planar else 2 * _NEAREST_RANGE

@@ -36,7 +36,7 @@ class Band:
 
     arrays: Arrays  # the geometry of the surface, the MS and the BS, in that order
     carrier: float  # in Hz
-    piloted: Tensor  # (F,): the frequencies that carried pilots
+    piloted: Tensor  # (F,): the frequencies that carried pilots, in Hz
     combiner: Tensor | None  # (R, B)
     element_gains: Tensor | None = None  # (L,): factors on the paths at the surface's elements
 
@@ -68,9 +68,8 @@ class Band:
         error = forecast.double() + kron.divide(interpolation_error, power)
         if paths is not None:
             # The added NMSE is limited to 2, which is that of a path with a random phase.
-            error = error + (
-                forecast.unsqueeze(1) * self._extrapolation_factor(frequencies)
-            ).clamp_max(2).mean(1)
+            extrapolation_nmse = forecast.unsqueeze(1) * self._extrapolation_factor(frequencies)
+            error = error + extrapolation_nmse.clamp_max(2).mean(1)
         return at_wanted + remainder, error.clamp_max(1).to(forecast)
 
     def through(self, element_gains: Tensor) -> Self:
@@ -89,9 +88,11 @@ class Band:
         The paths' physical units are first converted back to the apertures' coordinates, and their
         gains' phase reference to the arrays' centres.
         """
-        _, gains, *cosines = paths  # the direction cosines at the surface, the MS and the BS
-        curvatures = paths.curvatures
-        delays = paths.delays
+        # `paths` holds each user's number of paths, their gains (n, P), and their direction cosines
+        # (n, P, 1 or 2) at the surface, the MS and the BS.
+        _, gains, *cosines = paths
+        curvatures = paths.curvatures  # (n, P, 2 or 3), in radians at the surface's edge
+        delays = paths.delays  # (n, P), in seconds
         ratios = frequencies / self.carrier
         curved = bool(curvatures.any())
         # Only the surface, which is array 0, can have curved wavefronts.
@@ -104,7 +105,7 @@ class Band:
         coordinates = []
         centred_gains = gains.to(torch.complex128)
         for aperture, cosine, sign in zip(apertures, cosines, SIGNS, strict=True):
-            coordinates.append(aperture.array.phase_steps(ratios) * sign * cosine.double())
+            coordinates.append(aperture.array.phase_steps(like=ratios) * sign * cosine.double())
             centred_gains = centred_gains * phasor(coordinates[-1] @ aperture.centre)
         coordinates.insert(1, curvatures.double()[..., : apertures[0].curvature_dims])
         coordinates.append(2 * math.pi * self.carrier * delays.double().unsqueeze(-1))
@@ -113,6 +114,7 @@ class Band:
             lambda t: t[:, None, None, None, None], (torch.cat(coordinates, -1), centred_gains)
         )
         all_apertures = [*apertures, BandAperture(ratios, ratios.dtype)]
+        # `superposed` sums one user's paths to a channel (1, 1, 1, F', M·B, L).
         channels = [
             superposed(all_apertures, *user_paths) for user_paths in zip(*lists, strict=True)
         ]
@@ -176,16 +178,18 @@ def _direct_from_paths(
         return [*ends, BandAperture(ratios, ratios.dtype)] if F > 1 else ends
 
     bs, ms, *delay = apertures(ratios)
-    bs_axis = receiver_axis(bs, combiner)
+    bs_axis = receiver_axis(bs, combiner)  # Its sensing matrix is the combiner, divided by √R.
     band_sensing = y.new_full((1,) * 6, F**-0.5)  # a 1×1 sensing matrix at each subcarrier
     later_axes = OpenAxis(ms), *(Axis.of(aperture, band_sensing) for aperture in delay)
     samples = torch.full_like(norm, y[0].numel()).unsqueeze(-1)
     # The noise variance is estimated from the residual, but is at least that of y's rounding error.
     # That error is taken as 4 machine epsilons, and as no less than 1e-13.
     rounding = (4 * torch.finfo(direct.dtype).eps) ** 2 + 1e-26
-    problem = PathProblem(y, (search.searchable(bs_axis), *later_axes), samples, rounding / samples)
-    candidates = search.pursue(problem)  # greedy matching pursuit
-    coordinates, gains, _ = search.best(problem, candidates).paths
+    first_axis = search.searchable(bs_axis)  # with its columns' energies precomputed for the search
+    problem = PathProblem(y, (first_axis, *later_axes), samples, rounding / samples)
+    # Matching pursuit finds the paths, and `best` refines them and drops the needless ones.
+    pursuit = search.pursue(problem)
+    coordinates, gains, _ = search.best(problem, pursuit).paths
     # Undo the normalisation of y, and that of the three axes.
     scale = norm[..., None, None] / (bs_axis.outputs * M * F) ** 0.5
     return superposed(apertures(wanted_ratios), coordinates, scale * gains).mT[:, 0, 0].to(direct)
@@ -199,7 +203,8 @@ def completed(measurement: Measurement, direct: Tensor, noise_var: Tensor) -> Te
     """
     combiner = measurement.combiner
     band = measurement.frequencies
-    # The combiner's rows are orthonormal unless the caller gave a covariance of the noise.
+    # `noise_scale` is set only if the caller gave a covariance of the noise. Without one, the
+    # combiner's rows are orthonormal.
     is_orthonormal = measurement.noise_scale is None
     if combiner is None or (is_orthonormal and len(combiner) == combiner.shape[1]):
         return direct
@@ -218,5 +223,6 @@ def completed(measurement: Measurement, direct: Tensor, noise_var: Tensor) -> Te
     # This is the noise's energy over that of the signal in the residual. The paths have absorbed an
     # unknown part of the noise, so the ratio is limited to 1.
     noise_to_signal = kron.divide(noise, (kron.energy(kron.widen(residual)) - noise).maximum(noise))
-    inverse, _ = combiners.inverse(combiner, noise_to_signal)  # (n, B, R)
+    # The inverse is (n, B, R). The second result, its NMSE, is not needed.
+    inverse, _ = combiners.inverse(combiner, noise_to_signal)
     return from_paths + inverse.unsqueeze(1) @ residual

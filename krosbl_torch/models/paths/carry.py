@@ -20,8 +20,8 @@ from krosbl_torch.models.paths.view import PathView
 class CarriedPaths(NamedTuple):
     """Both links' lists of P paths, with one row for each user.
 
-    Here "..." is three axes: all groups' users, one hypothesis and one subcarrier. Each user of a
-    group has a copy of the station's paths.
+    Here "..." is (n·U, 1, 1), since the axes of groups and users are merged. Each user of a group
+    has a copy of the station's paths.
     """
 
     user: PathList  # without the coordinate of the Doppler shift

@@ -32,7 +32,7 @@ from krosbl_torch.models.paths.view import PathView
 from krosbl_torch.physics import projections
 
 # The values of these constants are empirical.
-# A link's evidence and error are computed in this many of the other link's eigenbeams.
+# For a link's evidence and error, y is projected on this many of the other link's eigenbeams.
 _RANK = 6
 # A path counts as faint if its power lies between T and T·exp(this), for the detection threshold T.
 _FAINT_LOG_RANGE = 3.0
@@ -93,7 +93,7 @@ def of_paths(view: PathView, posterior: PathPosterior) -> PathFit:
     """Return the fit that a posterior of independent cascaded paths gives."""
     problem = view.cascaded_problem()  # Its axes are the surface, the MS, the BS and any delay.
     coordinates, gains, _ = posterior.paths
-    channel = superposed(problem.apertures, coordinates, gains)  # (..., M·B, L)
+    channel = superposed(problem.apertures, coordinates, gains)  # the paths' sum, (..., M·B, L)
     M = len(problem.apertures[1].places)
     return PathFit(
         channel=channel.unflatten(-2, (M, -1)),
@@ -147,7 +147,8 @@ def _averaged_over_lobes(
     def average_of_link(view: PathView, links: PathState, side: int) -> LobeAverage:
         """Return one link's average over its lobes, with the gains at the link's own scale."""
         # A gain in this link's `problem` is `gain_scale` times the gain in the link.
-        _, problem, gain_scale, _ = two_links.conditioned(view, links, side, _RANK)
+        conditional = two_links.conditioned(view, links, side, _RANK)
+        problem, gain_scale = conditional.problem, conditional.gain_scale
         posterior = bayes.infer(problem, links.link(side).paths)
         average = lobe_average(problem, posterior, _element_weights(view, links, side, gain_scale))
         gains = average.other_lobes.gains / gain_scale.unsqueeze(-1)
@@ -157,13 +158,15 @@ def _averaged_over_lobes(
     errors = links.residual_var.new_zeros(*links.residual_var.shape, 2)
     for side in view.unknown_sides(sides):
         if is_partly_observed(view.ends[side]):
-            users = view.users if side == USER else 1  # Independent users are treated in blocks.
-            gain_factors, other_lobes, errors[..., side] = stacks.by_users(
-                average_of_link, users, view, links, side
-            )
+            # The station's link couples the users, so they are then not split into blocks.
+            independent_users = view.users if side == USER else 1
+            average = stacks.by_users(average_of_link, independent_users, view, links, side)
+            errors[..., side] = average.error
+            # Each gain is multiplied by the probability of its own lobe. Each other lobe is
+            # appended as a further path, whose gain already includes its probability.
             paths = links.link(side).paths
-            paths = paths._replace(gains=paths.gains * gain_factors)
-            paths = trees.each(lambda *lists: torch.cat(lists, 4), paths, other_lobes)
+            paths = paths._replace(gains=paths.gains * average.gain_factors)
+            paths = trees.each(lambda *lists: torch.cat(lists, 4), paths, average.other_lobes)
             means[side] = two_links.link_of(view, side, paths)
     return PathState(means[USER], means[STATION], links.residual_var), errors
 
@@ -182,14 +185,14 @@ def _costs(view: PathView, links: PathState, sides: Sequence[int], with_error: b
 
     def of_link(view: PathView, links: PathState, side: int) -> Tensor:
         """Return one link's three terms, stacked as (..., 3)."""
-        _, problem, gain_scale, _ = two_links.conditioned(view, links, side, _RANK)
+        conditional = two_links.conditioned(view, links, side, _RANK)
+        problem = conditional.problem
         posterior = bayes.infer(problem, links.link(side).paths.without_padding())
         cost = complexity(problem, posterior, posterior.residual_var)
         error = 0 * links.residual_var
         if with_error:
-            error = channel_error(
-                problem, posterior, _element_weights(view, links, side, gain_scale)
-            )
+            weights = _element_weights(view, links, side, conditional.gain_scale)
+            error = channel_error(problem, posterior, weights)
         share = 1 / view.users if side == STATION else 1  # The users share the station's link.
         terms = share * posterior.parameters, share * cost, error
         return torch.stack(torch.broadcast_tensors(*terms), -1)
@@ -214,14 +217,14 @@ def _element_weights(view: PathView, links: PathState, side: int, gain_scale: Te
 def _energy_by_element(view: PathView, link: Tensor) -> Tensor:
     """Return the energy (..., L) of a link (..., antennas, L) at each element.
 
-    Non-diagonal settings pass an element's signal to all elements of its group, so the energy is
-    then averaged over each group.
+    Block-diagonal settings pass an element's signal to all elements of its block, so the energy is
+    then averaged over each block.
     """
     energy = kron.energy(link.mT, 1)
     if not view.is_non_diagonal:
         return energy
-    group = view.irs.settings.group_size  # the number of elements that are connected to each other
-    return energy.unflatten(-1, (-1, group)).mean(-1).repeat_interleave(group, -1)
+    block_size = view.irs.settings.group_size
+    return energy.unflatten(-1, (-1, block_size)).mean(-1).repeat_interleave(block_size, -1)
 
 
 def channel_error(
@@ -233,6 +236,7 @@ def channel_error(
     `weights` (..., L) multiplies the squared error at each element of the first axis.
     """
     by_axis = problem.split(posterior.paths.coordinates)
+    # These are each aperture's responses and their derivatives, (..., 1 + its D, P, its elements).
     first, *others = map(Aperture.with_derivatives, problem.apertures, by_axis)
     if weights is not None:
         first = first * safe_sqrt(weights)[..., None, None, :]
@@ -271,12 +275,11 @@ def _pairs(view: PathView, user: PathList, station: PathList) -> tuple[Tensor, T
     # end with a Doppler shift, which the station's lack.
     user_surface_dims, ms_dims = (axis.aperture.dims for axis in view.axes(USER)[:2])
     station_surface_dims, bs_dims = (axis.aperture.dims for axis in view.axes(STATION)[:2])
-    # Both lists get the coordinates [surface, MS, BS, delay]. widened(index, count) inserts `count`
-    # zeros before the coordinate with that index.
-    of_user = user.with_zero_coordinates(user_surface_dims + ms_dims, bs_dims).coordinates
-    of_station = station.with_zero_coordinates(
-        station_surface_dims, user_surface_dims - station_surface_dims + ms_dims
-    ).coordinates
+    doppler_dims = user_surface_dims - station_surface_dims
+    # Insert zeros, so that both lists have the coordinates [surface, MS, BS, delay].
+    user = user.with_zero_coordinates(at=user_surface_dims + ms_dims, count=bs_dims)
+    station = station.with_zero_coordinates(at=station_surface_dims, count=doppler_dims + ms_dims)
+    of_user, of_station = user.coordinates, station.coordinates
     panel_of = view.irs.aperture.panel_of
     share_panel = panel_of(of_user).unsqueeze(-1) == panel_of(of_station).unsqueeze(-2)
     if view.irs.aperture.panel_dims:  # The sum must hold the panel's number only once.
@@ -321,8 +324,8 @@ def _with_noise_left_by(view: PathView, fit: PathFit) -> PathView:
 def before_absorption(residual_power: Tensor, loads: Tensor) -> Tensor:
     """Return the power that a model misses, from the power that remains in its residual.
 
-    A fit absorbs more of the missed signal at a higher load, so the result is residual_power/(1 −
-    load)^1.5.
+    A fit absorbs more of the missed signal at a higher load, so the result is
+    residual_power/(1 − load)^1.5.
     """
     return residual_power / (1 - loads.clamp_max(_MOST_LOAD)) ** _ABSORPTION_EXPONENT
 
@@ -372,7 +375,8 @@ def _predicted(view: PathView, fit: PathFit) -> Tensor:
         return view.cascaded_problem().predicted(fit.coordinates, fit.gains).view_as(view.y)
     # Take each link to the outputs of its end. The factor 1/√F is that of the delay's axis.
     user, station = (end.sense(H.mT).mT for end, H in zip(view.ends, fit.matrices, strict=True))
-    return view.in_y_shape(view.irs.received(station, user * view.subcarrier_scale))
+    signal = view.irs.received(station, user * view.subcarrier_scale)  # H_bs·Θ_k·H_ms·X for all k
+    return view.in_y_shape(signal)
 
 
 def predicted_nmse(fit: PathFit) -> Tensor:
@@ -415,7 +419,7 @@ def signal_samples(view: PathView, residual: Tensor) -> Tensor:
     if view.schedule is not None:
         # This is K_I times the fraction of y's entries that hold independent noise.
         return view.samples.expand(by_setting.shape[:4]) / by_setting.shape[-1]
-    gram = projections.smaller_gram(by_setting)
+    gram = projections.smaller_gram(by_setting)  # of the rows or columns, with the eigenvalues λ
     rank = kron.divide(kron.trace(gram).square(), kron.energy(gram, 2))
     return rank * by_setting.shape[-2]
 

@@ -10,8 +10,13 @@ these steps for the user's link, and then for the station's:
    explain the path.
 
 A learned layer corrects steps 3 and 4 for each path. "..." is the four leading axes of this
-package, P counts a link's paths, and D counts the coordinates of a path. The noise peak is the
-power, in noise variances, of the best path that a search would find in pure noise.
+package, P counts a link's paths, and D counts the coordinates of a path.
+
+Each `problem` here is that of one link. Its axes are the surface (0), the end (1) and any delay.
+Without a schedule, its y and a posterior's `residual` are (..., R·K_I, E), for R outputs or
+eigenbeams of the other link, K_I settings, and E outputs of the link's own end. A path's column is
+the Kronecker product of a first factor with R·K_I entries, and a later factor with E entries that
+belongs to the end and the delay.
 """
 
 import math
@@ -24,9 +29,9 @@ from torch.nn.functional import pad
 from krosbl_torch.core import kron
 from krosbl_torch.core.devices import constant, placed
 from krosbl_torch.core.precision import full_precision
+from krosbl_torch.models.paths import BAND, USERS, stacks
 from krosbl_torch.models.paths import links as two_links
 from krosbl_torch.models.paths import posterior as bayes
-from krosbl_torch.models.paths import stacks
 from krosbl_torch.models.paths.links import BOTH, STATION, USER, PathLink, PathState
 from krosbl_torch.models.paths.lobes import on_best_lobes
 from krosbl_torch.models.paths.posterior import PathList, PathPosterior, infer
@@ -148,6 +153,8 @@ class PathLayer(nn.Module):
                 gains = paths.gains * conditional.gain_scale.unsqueeze(-1)  # at the problem's scale
                 residual = problem.y - problem.predicted(paths.coordinates, gains)
             cells = max(_MIN_SEARCH_CELLS, 2 * count)
+            # These are the coordinates (..., count, D) of the best matches, best first, and the
+            # energy (..., count) of the residual that each would explain.
             candidates, explained = strongest(problem, residual, count, cells=cells)
             energy = stacks.pool(kron.energy(residual, 2), problem.samples.shape)
             variance = (energy / problem.samples).maximum(problem.noise_var).unsqueeze(-1)
@@ -179,7 +186,8 @@ class PathLayer(nn.Module):
         corrections = s.new_zeros(1, OUTPUTS)
         if self.controllers is not None and self.offsets is not None:
             inputs = features(problem, posterior, s, power, self.remaining)
-            corrections = self.controllers[side](placed(self.offsets, inputs)[side], inputs)
+            offsets = placed(self.offsets, inputs)[side]  # with the inputs' device and dtype
+            corrections = self.controllers[side](offsets, inputs)  # offsets + network(inputs)
         threshold_correction, log_damping, step_logit = corrections.unbind(-1)
         move = bayes.gauss_newton(problem, posterior, _DAMPING * log_damping.exp())
         step_size = 2 * step_logit.sigmoid()  # This is 1 in a classical layer.
@@ -218,17 +226,20 @@ def two_pi_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor | flo
     count = gains.shape[-1]
     # At each subcarrier, a jump by 2π acts as a small move of 2π times that subcarrier's offset.
     offsets = (stretch - stretch.mean()).unsqueeze(1)
-    # `slope` is minus half the cost's gradient in such a move, and `hessian`·|gain|² is half its
-    # second derivative. Both are then rearranged from (..., D·P) to (..., P, D).
+    # `unpooled_slope` is each subcarrier's slope in the coordinates. `gram` is the Gram matrix of
+    # the P columns, followed by their D·P derivatives. The cost's slope in such a move is `slope`,
+    # and half its second derivative is `hessian`·|gain|².
     slope = stacks.pool(posterior.unpooled_slope * offsets, posterior.residual_energy.shape)
-    hessian = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real * offsets.square().mean()
+    derivative_energies = posterior.gram.diagonal(dim1=-2, dim2=-1)[..., count:].real
+    hessian = derivative_energies * offsets.square().mean()
+    # Rearrange both from (..., D·P) to (..., P, D).
     slope = slope.unflatten(-1, (-1, count)).mT
     hessian = hessian.unflatten(-1, (-1, count)).mT
     # A move t lowers the cost by 2·t·slope − t²·hessian·|gain|², and here |t| = 2π.
     decrease = 4 * math.pi * (slope.abs() - math.pi * hessian * kron.abs2(gains).unsqueeze(-1))
     # A phase step is 2π·spacing·cosine, and the cosine may exceed 1 by 5%. At the surface (index 0)
-    # the phase step is the difference of two directions', so its range doubles. A limit of −1
-    # forbids the jump, for coordinates that are not periodic.
+    # the range doubles, since a direction can be moved between the links, and the cosine is thus
+    # the difference of two. A limit of −1 forbids the jump, for coordinates that are not periodic.
     limits = slope.new_tensor(
         [
             2 * math.pi * aperture.array.spacings[dim] * (2.1 if index == 0 else 1.05)
@@ -259,9 +270,9 @@ def grating_lobe_jumps(problem: PathProblem, posterior: PathPosterior) -> Tensor
     jumps = pad(jumps, (0, coordinates.shape[-1] - jumps.shape[1]))
     tried = coordinates.unsqueeze(-2) + jumps
     first_factor, _ = problem.columns(tried.flatten(-3, -2))
-    columns = first_factor.squeeze(-3).unflatten(-2, tried.shape[-3:-1])  # (..., P, jumps, K1)
+    columns = first_factor.squeeze(-3).unflatten(-2, tried.shape[-3:-1])  # (..., P, jumps, R·K_I)
     # A path's target is the residual plus its own contribution, correlated with its column's later
-    # factor. That factor belongs to the end and the delay, so no jump changes it.
+    # factor (..., P, E), which no jump changes.
     end_energy = kron.energy(posterior.later_factor, 1)
     target = (gains * end_energy).unsqueeze(-1) * columns[..., 0, :]
     target = target + posterior.later_factor.conj() @ posterior.residual.mT
@@ -297,14 +308,14 @@ def features(
     residual_var = posterior.residual_var.unsqueeze(-1)
     peak = problem.coordinates.noise_peak
     column_energy = posterior.column_energy + 1e-3  # An empty entry's column has no energy.
-    # A neighbour counts fully if the data determine its gain, so that its posterior variance is far
-    # below its γ = 1/ridge, and if its power is well above the noise peak.
+    # A neighbour counts fully if its gain's posterior variance is far below its γ = 1/ridge, and if
+    # its power is well above the noise peak.
     determined = 1 - posterior.ridge * posterior.variance
     neighbour_weights = determined * torch.sigmoid(power - 1.5 * peak)
     at_surface, at_end = _closeness(problem, paths.coordinates)
     settings = problem.axes[0].outputs
     # This many pairs of a user and a subcarrier share each list of paths.
-    pooled = problem.y.shape[1] * problem.y.shape[3] / paths.gains.shape[1]
+    pooled = problem.y.shape[USERS] * problem.y.shape[BAND] / paths.gains.shape[USERS]
 
     strength = kron.abs2(paths.gains)
     ratios = [
@@ -325,9 +336,8 @@ def features(
     neighbours = (closeness * neighbour_weights[..., None, :, None]).sum(-2).log1p()
     neighbours = neighbours * constant((3, 2, 1, 1), s) + constant((0, 0, 0, -1), s)
     # The problem's features are its noise peak, the scarcity of its settings, and the depth.
-    of_problem = constant(
-        (peak / 6 - 2, 8 / (settings * pooled) ** 0.5 - 1.5, 2 * remaining - 1), s
-    )
+    scarcity = 8 / (settings * pooled) ** 0.5 - 1.5
+    of_problem = constant((peak / 6 - 2, scarcity, 2 * remaining - 1), s)
     return torch.cat([logs, neighbours, of_problem.expand(*s.shape, -1)], -1)
 
 
@@ -340,7 +350,7 @@ def beam_variance(problem: PathProblem, posterior: PathPosterior) -> Tensor:
     """
     if problem.slots is not None:  # There is a schedule.
         return _beam_variance_by_setting(problem, posterior)
-    other_link = problem.axes[0].other_link  # (..., R, L), with R outputs or eigenbeams
+    other_link = problem.axes[0].other_link  # (..., R, the surface's elements)
     end_outputs = posterior.later_factor  # (..., P, E): each path's response at its end's outputs
     assert other_link is not None
     beamformed = end_outputs.conj() @ posterior.residual.mT
@@ -361,7 +371,7 @@ def _beam_variance_by_setting(problem: PathProblem, posterior: PathPosterior) ->
     assert problem.slots is not None
     settings = problem.slots.fitted_end.shape[-3]  # K_I
     lists = posterior.residual_energy.shape
-    # Under a schedule, the first factor is the whole column, with all N entries of y.
+    # Under a schedule, y is (..., N, 1) for N measurements, and the first factor is a whole column.
     first_factor, _ = problem.columns(posterior.paths.coordinates)
     columns = first_factor.squeeze(-3)  # (..., P, N)
     matches = (columns.conj() * posterior.residual.mT).unflatten(-1, (settings, -1)).sum(-1)

@@ -45,7 +45,11 @@ def narrowband_aperture(
 
 
 class LayoutAperture(ArrayAperture):
-    """An array with elements at any positions. Its `spectrum` uses matrix products, and no FFT."""
+    """An array with elements at any positions. Its `spectrum` uses matrix products, and no FFT.
+
+    The constructor of `ArrayAperture` sets `grid` (N, step_dims) and its `grid_shape`, and then
+    calls `_prepare_products`.
+    """
 
     def _prepare_products(self) -> None:
         """Compute the two factors of `spectrum`'s matrix, and find the grating lobes."""
@@ -54,11 +58,11 @@ class LayoutAperture(ArrayAperture):
             phasor(-2 * math.pi * torch.fft.fftfreq(points).to(places).outer(places)).T
             for places, points in zip(self.places.T, self.grid_shape, strict=False)
         )
-        # A grid point's conjugate wave is the elementwise product of a row of a matrix (N/N_last,
-        # Q) and a column of `last` (Q, N_last), where N_last counts the points along the last
-        # dimension.
+        # A grid point's conjugate wave is the elementwise product of a row of `first` (N/N_last, Q)
+        # and a column of `last` (Q, N_last), for N_last points along the last dimension.
         ones = torch.ones_like(last[:, :1])
-        self._dft_matrices = [kron.khatri_rao([ones.T, *(waves.T for waves in earlier)]), last]
+        first = kron.khatri_rao([ones.T, *(waves.T for waves in earlier)])
+        self._dft_matrices = [first, last]
         self.grating_lobes = self._found_lobes()
 
     def _found_lobes(self) -> Tensor:
@@ -83,8 +87,7 @@ class LayoutAperture(ArrayAperture):
             # These are the sines of the elements' phases, measured from the phase of their sum.
             phase_errors = (waves * waves.sum(1, keepdim=True).sgn().conj()).imag
             lobes = lobes - phase_errors @ places @ inverse_hessian
-        # Two lobes are the same if their phases differ by less than a radian, in the root mean
-        # square.
+        # Two lobes are the same if their root mean square phase difference is below one radian.
         is_same = kron.energy((lobes.unsqueeze(1) - lobes) * spreads, 1) < 1
         is_repeat = is_same.tril(-1).any(1)
         is_main = kron.energy(lobes * spreads, 1) < 1
@@ -153,24 +156,14 @@ class PanelAperture(Aperture):
     def spectrum(self, values: Tensor) -> Tensor:
         """Correlate values (..., Q) with the plane waves of each panel's grid in turn: (..., N)."""
         by_panel = values.split([len(part.places) for part in self.panel_apertures], -1)
-        return torch.cat(
-            [
-                panel.spectrum(on_panel)
-                for panel, on_panel in zip(self.panel_apertures, by_panel, strict=True)
-            ],
-            -1,
-        )
+        pairs = zip(self.panel_apertures, by_panel, strict=True)
+        return torch.cat([panel.spectrum(on_panel) for panel, on_panel in pairs], -1)
 
     def peaks(self, values: Tensor) -> Tensor:
         """Zero all but the local maxima of values (..., N) on each panel's grid."""
         by_panel = values.split([len(part.grid) for part in self.panel_apertures], -1)
-        return torch.cat(
-            [
-                panel.peaks(on_panel)
-                for panel, on_panel in zip(self.panel_apertures, by_panel, strict=True)
-            ],
-            -1,
-        )
+        pairs = zip(self.panel_apertures, by_panel, strict=True)
+        return torch.cat([panel.peaks(on_panel) for panel, on_panel in pairs], -1)
 
     def as_cosines(self, coordinates: Tensor, sign: int) -> tuple[Tensor, Tensor]:
         """Return direction cosines (..., P, step_dims) on the paths' panels, and factors (..., P).
@@ -183,8 +176,7 @@ class PanelAperture(Aperture):
         for number, aperture in enumerate(self.panel_apertures):
             is_here = self.panel_of(coordinates) == number
             panel_cosines, panel_factors = aperture.as_cosines(coordinates, sign)
-            cosines = pad(panel_cosines, (0, self.step_dims - aperture.step_dims)).where(
-                is_here[..., None], cosines
-            )
+            panel_cosines = pad(panel_cosines, (0, self.step_dims - aperture.step_dims))
+            cosines = panel_cosines.where(is_here[..., None], cosines)
             factors = panel_factors.where(is_here, factors)
         return cosines, factors

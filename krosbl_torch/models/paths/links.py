@@ -110,7 +110,8 @@ def strongest_beam(view: PathView) -> Tensor:
     y = view.schedule_adjoint(view.y).detach()  # This is y itself, unless there is a schedule.
     bs = view.ends[STATION]
     # Beamform each row of y, one for each setting and pilot symbol, towards each grid point.
-    powers = kron.energy(search.beamformed(bs, y.flatten(4, 5)).mT, 1).sum((USERS, BAND), True)
+    beamformed = search.beamformed(bs, y.flatten(4, 5))  # (..., rows, grid points)
+    powers = kron.energy(beamformed.mT, 1).sum((USERS, BAND), True)
     return bs.aperture.grid[powers.argmax(-1, keepdim=True)]
 
 
@@ -120,9 +121,8 @@ def start_at(view: PathView, coordinates: Tensor) -> PathState:
     The coordinates are those at the surface and at the BS. The delays are set to zero.
     """
     one = torch.ones_like(coordinates[..., 0])
-    paths = PathList(
-        pad(coordinates, (0, len(view.delay_axes))), one.to(view.y.dtype), _START_GAMMA * one
-    )
+    coordinates = pad(coordinates, (0, len(view.delay_axes)))
+    paths = PathList(coordinates, one.to(view.y.dtype), _START_GAMMA * one)
     return with_new_users(view, link_of(view, STATION, paths))
 
 
@@ -150,9 +150,8 @@ def matrix(view: PathView, side: int, paths: PathList, sensed: bool = False) -> 
     if side == STATION and view.known_station is not None:
         return view.ends[side].sense(view.known_station.mT).mT if sensed else view.known_station
     apertures = [axis.aperture for axis in view.axes(side)]
-    return superposed(
-        apertures, paths.coordinates, paths.gains, view.ends[side].sense if sensed else None
-    )
+    sense = view.ends[side].sense if sensed else None
+    return superposed(apertures, paths.coordinates, paths.gains, sense)
 
 
 def matrices(view: PathView, links: PathState) -> tuple[Tensor, Tensor]:
@@ -165,11 +164,10 @@ def residual(view: PathView, links: PathState) -> Tensor:
     irs, *later = view.axes(USER)
     paths, sensed = links.user
     if view.moving:  # The user's link changes with the setting, so it is summed path by path.
-        irs = irs.given_other_link(links.station.sensed, USER)
-        predicted = (
-            _problem_of_axes(view, (irs, *later)).predicted(paths.coordinates, paths.gains).mT
-        )
-    else:  # The factor 1/√F is that of the delay's axis, which is not applied otherwise.
+        irs = irs.given_other_link(links.station.sensed, side=USER)
+        problem = _problem_of_axes(view, (irs, *later))
+        predicted = problem.predicted(paths.coordinates, paths.gains).mT
+    else:  # This is H_bs·Θ_k·H_ms·X for all k, times the factor 1/√F of the delay's axis.
         predicted = irs.received(links.station.sensed, sensed * view.subcarrier_scale)
     return view.y - view.in_y_shape(predicted)
 
@@ -203,6 +201,7 @@ def conditioned(
     is_kronecker = view.schedule is None
     if rank < outputs and is_kronecker:
         basis = _eigenbeams(view, other, rank).mH if known_beams is None else known_beams
+        # The projection keeps a fraction of the samples. At least one for each setting is counted.
         K_I = view.y.shape[-3]
         samples = (samples * (rank / outputs)).clamp_min(K_I)
     if view.known_station is not None and side == USER and is_kronecker:
@@ -238,7 +237,8 @@ def conditioned(
         # These are the paths' signals (..., P, outputs) at the MS. The later factor includes the
         # 1/√F of the delay's axis, which is undone since the station's own axis applies it again.
         at_ms = later_factor.squeeze(-3) * gains.unsqueeze(-1) * link_scale / view.subcarrier_scale
-        irs = view.moving.for_station(coordinates, at_ms if basis is None else at_ms @ basis.mT)
+        at_ms = at_ms if basis is None else at_ms @ basis.mT
+        irs = view.moving.for_station(coordinates, at_ms)  # the axis with the user's paths fixed
     steps = other.paths.coordinates.detach()[..., : view.irs.aperture.step_dims]
     # The search for new paths approximates the columns' energies from the other link's paths.
     other_paths = (steps, powers) if view.known_station is None else None
@@ -246,7 +246,8 @@ def conditioned(
     # Under a schedule, `slots` holds each setting's sensing matrices at the two links' ends.
     slots = None if view.schedule is None else Slots.of_link(view.schedule, side)
     if slots is not None and slots.other_end is not None and isinstance(irs, Axis):
-        # Forming the sensing matrix once is faster than applying the slots to every column.
+        # The matrices at the other link's end are merged into the surface's sensing matrix. Doing
+        # so once is faster than applying them to every column.
         irs = MatrixAxis.scheduled(irs, slots.other_end)
         slots = slots._replace(other_end=None)
     axes = (irs, view.ends[side], *view.delay_axes)
@@ -257,10 +258,10 @@ def conditioned(
 def _whitened(
     view: PathView, links: PathState, rank: int, noise_var: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return a known station's whitened eigenbeams (..., rank, E), and a new `noise_var` (...).
+    """Return the whitened eigenbeams of a known H_bs, and a new `noise_var` (...).
 
-    The eigenbeams are scaled so that the residual has the same variance in each. `noise_var` is
-    multiplied by the largest of their squared scales.
+    The eigenbeams (..., rank, the BS's outputs) are scaled so that the residual has the same
+    variance in each. `noise_var` is multiplied by the largest of their squared scales.
 
     The user's paths that are not yet found add to each beam's residual in proportion to the beam's
     strength. After the scaling, a weak beam's samples are as useful as a strong one's.
@@ -518,6 +519,7 @@ def _joint_step(state: Any, links: PathState, _: int) -> tuple[Any, PathState, T
     residual_y = residual(view, links)
     (user, station), hessian, slope = linear_model(view, links, residual_y, beams)
     prior = torch.cat([user.prior, station.prior], -1)
+    # The move solves (hessian + damping·|its diagonal| + diag(prior))·move = slope.
     move = bayes.damped_step(hessian, slope, damping.unsqueeze(-1), prior)
     user_move, station_move = move.tensor_split([len(user.columns)], -1)
     trial = PathState(
@@ -564,7 +566,8 @@ def _linearised(
     ridge = bayes.ridge_of(paths.gamma) * gain_scale.square().unsqueeze(-1)
     diagonal = torch.cat([ridge, ridge, bayes.shrinkage(problem, ridge, paths.gains)], -1)
     half_variance = links.residual_var[..., None, None] / 2  # converts to the cost's units
-    # `pull` is the precision of the curvatures' zero-mean prior, and 0 for the other coordinates.
+    # `precision` (..., D) is that of each coordinate's prior. `pull` is the same for a curvature
+    # with a zero-mean prior, and 0 for the other coordinates.
     precision, pull = problem.prior()
     curvature_gradient = (half_variance * pull * paths.coordinates.mT).flatten(-2)
     prior_gradient = torch.cat(
@@ -578,9 +581,7 @@ def _linearised(
         is_ambiguous = prior.new_ones(2 + dims, 1)
         bs_start = 2 + problem.apertures[0].dims
         is_ambiguous[bs_start : bs_start + problem.apertures[1].dims] = 0
-        if (
-            view.is_non_diagonal
-        ):  # Non-diagonal settings also determine its direction at the surface.
+        if view.is_non_diagonal:  # Such settings also determine its direction at the surface.
             is_ambiguous[2:bs_start] = 0
         power = kron.abs2(paths.gains)
         is_strongest = torch.arange(count, device=power.device) == power.argmax(-1, keepdim=True)

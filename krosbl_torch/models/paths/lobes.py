@@ -14,7 +14,7 @@ A direction is given by its phase steps between neighbouring antennas, which are
 Each `problem` here is that of one link. Its axes are the surface (0), the end (1) and any delay.
 
 "..." is the four leading axes of this package. P counts paths, S signatures, C candidate directions
-for each signature, D coordinates, and Q antennas or elements.
+for each signature, D coordinates, Q the end's antennas, and L the surface's elements.
 """
 
 import math
@@ -111,8 +111,8 @@ def _jumps(
     overlaps = surface.conj() @ surface.mT  # the Gram matrix of the a: (..., P, P)
     matched = surface.conj() @ problem.y - overlaps @ scaled_end  # aᴴ residual: (..., P, E)
 
-    # There are S = 2·P hypotheses: each path is replaced alone, or together with its satellites.
-    # Row s of `members` (..., 2·P, P) marks the paths that hypothesis s replaces by a single path.
+    # There are S = 2·P proposals: each path is replaced alone, or together with its satellites.
+    # Row s of `members` (..., 2·P, P) marks the paths that proposal s replaces by a single path.
     # `gram` is the real Gram matrix of the paths' signals gain·(a ⊗ b).
     gram = stacks.pool(overlaps * (scaled_end.conj() @ scaled_end.mT), lists).real
     powers = gram.diagonal(dim1=-2, dim2=-1)
@@ -123,7 +123,7 @@ def _jumps(
     lobes = _lobes(problem, signatures, kron.energy(surface, 1).tile(2), variance)
     explained, best_lobe = lobes.explained.max(-1, keepdim=True)
 
-    # Removing a hypothesis's members, whose signals sum to m, would raise the residual energy by
+    # Removing a proposal's members, whose signals sum to m, would raise the residual energy by
     # ‖m‖² + 2·Re(mᴴ·residual), with the shape (..., 2·P). Each path also costs a penalty: its
     # energy, but at most the detection threshold. Merging saves the satellites' penalties.
     with_residual = stacks.pool((scaled_end.conj() * matched).sum(-1).real, lists).unsqueeze(-2)
@@ -133,18 +133,15 @@ def _jumps(
     benefit = explained.squeeze(-1) + saved_penalty - rise_if_removed
     # A path below the detection threshold is not moved, since its best lobe would fit only noise.
     benefit = benefit * (explained.squeeze(-1) > threshold * variance)
-    # Choose for each path between its two hypotheses: 0 for alone, and 1 for merged.
+    # Choose for each path between its two proposals: 0 for alone, and 1 for merged.
     benefit, is_merged = benefit.unflatten(-1, (2, count)).max(-2)
     is_better = (benefit > _MIN_LOG_ODDS * variance) & paths.present
     is_off = (satellites & (is_better & (is_merged == 1)).unsqueeze(-1)).any(-2)
 
-    # These are the indices (..., P, 1) of the chosen hypotheses among the S.
+    # These are the indices (..., P, 1) of the chosen proposals among the S.
     chosen = (is_merged * count + torch.arange(count, device=is_merged.device)).unsqueeze(-1)
-    steps = (
-        lobes.steps.take_along_dim(best_lobe.unsqueeze(-1), -2)
-        .squeeze(-2)
-        .take_along_dim(chosen, -2)
-    )
+    best_steps = lobes.steps.take_along_dim(best_lobe.unsqueeze(-1), -2).squeeze(-2)  # (..., S, D)
+    steps = best_steps.take_along_dim(chosen, -2)
     gains = lobes.gains.gather(-1, best_lobe).gather(-2, chosen).squeeze(-1)
     on_surface, at_end, *_ = problem.split(paths.coordinates)
     moves = (steps - at_end) * is_better.unsqueeze(-1)
@@ -202,10 +199,9 @@ def _lobes(problem: PathProblem, signatures: Tensor, energies: Tensor, variance:
     signatures, energies = (stacks.pool(each, by_subcarrier) for each in (signatures, energies))
 
     # The grid ignores beam squint, but the Gauss-Newton steps below include it.
-    beams = fine.spectrum(end.sensing.conj())  # the conjugate b(u) of each grid point: (..., E, N)
-    column_energies = stacks.pool(energies, lists).unsqueeze(-1) * kron.energy(
-        beams.mT, 1
-    ).unsqueeze(-2)
+    beams = fine.spectrum(end.sensing.conj())  # the conjugate b(u): (..., E, grid points)
+    surface_energies = stacks.pool(energies, lists).unsqueeze(-1)
+    column_energies = surface_energies * kron.energy(beams.mT, 1).unsqueeze(-2)
     heights = kron.abs2(stacks.pool(signatures, lists) @ beams) / (column_energies + ridge)
     steps = fine.grid[fine.peaks(heights).topk(min(_LOBE_COUNT, len(fine.grid))).indices]
 
@@ -214,7 +210,9 @@ def _lobes(problem: PathProblem, signatures: Tensor, energies: Tensor, variance:
     prior = variance[..., None, None] * (spreads.square() + (spreads == 0))
     for _ in range(_REFINEMENTS):
         slope, hessian = _linearised(end, steps, signatures, energies, ridge)
-        move = bayes.damped_step(hessian, slope, torch.zeros_like(slope), prior).nan_to_num(0, 0, 0)
+        # The move solves (hessian + diag(prior))·move = slope.
+        no_damping = torch.zeros_like(slope)
+        move = bayes.damped_step(hessian, slope, no_damping, prior).nan_to_num(0, 0, 0)
         # The move is limited smoothly to a root mean square phase change of one radian.
         steps = steps + move * (1 + kron.energy(move * spreads, 1).square()).pow(-0.25)[..., None]
     columns, gram, matches = _matched(end, steps, signatures, energies, derivatives=False)
@@ -269,8 +267,8 @@ class LobeAverage(NamedTuple):
 def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor) -> LobeAverage:
     """Replace each of the strongest paths by its posterior mean over its lobes.
 
-    `weights` (..., Q) is the other link's energy at each of the surface's Q elements. It converts
-    an error in this link to an error in the cascaded channel.
+    `weights` (..., L) is the other link's energy at each of the surface's elements. It converts an
+    error in this link to an error in the cascaded channel.
     """
     magnitudes = posterior.paths.gains.abs()
     strongest = magnitudes.topk(min(_AVERAGED_PATHS, magnitudes.shape[-1])).indices
@@ -289,18 +287,16 @@ def lobe_average(problem: PathProblem, posterior: PathPosterior, weights: Tensor
     unobserved_fraction = 1 - end.outputs / at_antennas.shape[-1]
     # The sensing matrix has unit norm, so Q times the outputs' energy estimates the true channel's.
     true_energy = at_antennas.shape[-1] * kron.energy(end.sense(mean.squeeze(-2)), 1)
-    variances = variances + sum_probability * unobserved_fraction * (
-        kron.energy(mean, 2) + true_energy
-    )
+    both_energies = kron.energy(mean, 2) + true_energy
+    variances = variances + sum_probability * unobserved_fraction * both_energies
     by_element = kron.abs2(problem.apertures[0].response(on_surface)) * weights.unsqueeze(-2)
     link_energy = by_element.sum(-1)
     error = (variances * link_energy * paths.present).sum(-1).mean(BAND, keepdim=True)
 
     # Candidate 0 is the current direction. Each likely other lobe becomes a further path.
     other_probabilities = probabilities[..., 1:] * (probabilities[..., 1:] > _MIN_PROBABILITY)
-    gain_factors = torch.ones_like(magnitudes).scatter(
-        -1, strongest, 1 - other_probabilities.sum(-1)
-    )
+    own_probability = 1 - other_probabilities.sum(-1)
+    gain_factors = torch.ones_like(magnitudes).scatter(-1, strongest, own_probability)
     on_surface, *delays = (
         part.repeat_interleave(other_probabilities.shape[-1], -2) for part in (on_surface, *delays)
     )
@@ -362,12 +358,12 @@ def _posterior_of_lobes(
 def _log_odds_of_a_sum(
     paths: PathList, matched: Tensor, signatures: Tensor, energies: Tensor, variance: Tensor
 ) -> Tensor:
-    """Return the log odds (..., P) that a signature is an arbitrary vector of E entries, against a
-    single path in the current direction.
+    """Return the log odds (..., P) that a signature is a sum of paths, and not the current path.
 
     `matched` (..., P, E) is aᴴ·residual, the part of the signature that the path does not explain.
-    An arbitrary vector explains that part too, but has E − 1 more unknowns, for which `occam` is
-    the penalty. Under both hypotheses, the prior on the power is uniform in decibels.
+    A sum of paths is modelled as an arbitrary vector of E entries. That vector explains `matched`
+    too, but has E − 1 more unknowns, for which `occam` is the penalty. Under both models, the prior
+    on the power is uniform in decibels.
     """
     lists = paths.gamma.shape[:4]
     noise = stacks.pool(energies, lists) * variance
@@ -375,11 +371,12 @@ def _log_odds_of_a_sum(
         kron.divide(kron.energy(stacks.pool(each, lists), 1), noise)
         for each in (matched, signatures)
     )
-    # The penalty is Σ log(1 + snr/k), over k = 1 … E − 1. The term in the gain below is the single
-    # path's own cost under the gain's prior.
+    # The penalty is Σ log(1 + snr/k), over k = 1 … E − 1.
     orders = torch.arange(1, matched.shape[-1]).to(snr)
     occam = (snr.unsqueeze(-1) / orders).log1p().sum(-1)
-    return math.log(_SUM_ODDS) + misfit + kron.abs2(paths.gains) / _MAX_GAIN_VARIANCE - occam
+    # This is minus the log prior of the single path's gain, up to a constant.
+    gain_cost = kron.abs2(paths.gains) / _MAX_GAIN_VARIANCE
+    return math.log(_SUM_ODDS) + misfit + gain_cost - occam
 
 
 def _responses(problem: PathProblem, steps: Tensor) -> Tensor:
@@ -395,8 +392,9 @@ def _marginal_fits(
     end: Tensor,
     columns: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Fit each path with each of its candidate `columns` (..., P, C, E) at the end, and return the
-    gain (..., P, C) and the explained energy (..., P, C).
+    """Return the gain and the explained energy, (..., P, C) each, of each path on each lobe.
+
+    `columns` (..., P, C, E) holds the lobes' outputs b(u).
 
     The other paths' gains and coordinates are marginalised in a linearised model. Paths with nearly
     the same a can cancel each other's errors, so this makes their directions less certain.
@@ -412,7 +410,7 @@ def _marginal_fits(
     columns = columns.to(torch.complex128)
     residual = posterior.residual.to(torch.complex128)
 
-    # N = [A, A′] holds the other paths' columns and their derivatives, each scaled by the prior
+    # The matrix N holds the other paths' columns and their derivatives, each scaled by the prior
     # standard deviation of its coefficient. `normal` is Nᴴ·N + variance·I, for each path.
     overlaps = a.conj() @ a.mT
     gram = stacks.pool(overlaps * (b.conj() @ b.mT), lists)
@@ -420,9 +418,8 @@ def _marginal_fits(
     spreads = torch.cat([on_surface, *band, at_end])
     # The prior standard deviation of a coefficient is the path's |gain| times a factor: 1 for the
     # gain itself, and _PRIOR_PHASE_STD/spread for a coordinate.
-    relative_stds = pad(
-        kron.divide(torch.full_like(spreads, _PRIOR_PHASE_STD), spreads), (1, 0), value=1
-    )
+    coordinate_stds = kron.divide(torch.full_like(spreads, _PRIOR_PHASE_STD), spreads)
+    relative_stds = pad(coordinate_stds, (1, 0), value=1)
     deviations = (relative_stds.unsqueeze(-1) * paths.gains.abs().unsqueeze(-2)).flatten(-2)
     is_other = ~torch.eye(count, dtype=torch.bool, device=a.device).tile(len(relative_stds))
     scales = (deviations.unsqueeze(-2) * is_other).double()  # (..., P, (1 + D)·P)
@@ -442,7 +439,7 @@ def _marginal_fits(
     x_target = stacks.pool((columns.conj() * signatures.unsqueeze(-2)).sum(-1), lists)
     x_x = stacks.pool(energies * kron.energy(columns, 1), lists)
 
-    # With C = I + N·Nᴴ/variance, these are q = xᴴC⁻¹·target and s = xᴴC⁻¹x + 1/γ. The candidate's
+    # With Σ = I + N·Nᴴ/variance, these are q = xᴴΣ⁻¹·target and s = xᴴΣ⁻¹x + 1/γ. The candidate's
     # gain is q/s, and it explains the energy |q|²/s.
     adjustment = torch.linalg.solve_ex(normal, n_x).result.conj()
     q = x_target - (adjustment * (scales * n_target).unsqueeze(-1)).sum(-2)

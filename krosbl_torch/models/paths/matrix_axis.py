@@ -42,18 +42,17 @@ class MatrixAxis(NamedTuple):
         """
         assert axis.other_link is not None
         by_output = other_end.transpose(-2, -3)
+        link_rows = by_output.flatten(-3, -2) @ axis.other_link
         # This is the other link (..., R, K, Q) at the outputs that its end has in each setting.
-        link_by_setting = (by_output.flatten(-3, -2) @ axis.other_link).unflatten(
-            -2, by_output.shape[-3:-1]
-        )
+        link_by_setting = link_rows.unflatten(-2, by_output.shape[-3:-1])
         effective_sensing = (link_by_setting * axis.sensing.unsqueeze(-3)).flatten(-3, -2)
         return MatrixAxis(
-            axis.aperture,
-            Diagonal(axis.sensing),
-            None,
-            effective_sensing,
-            axis.autocorrelation,
-            axis.other_paths,
+            aperture=axis.aperture,
+            settings=Diagonal(axis.sensing),  # Row k of `sensing` (..., K, Q) is Θ_k's diagonal.
+            other_link=None,
+            effective_sensing=effective_sensing,
+            autocorrelation=axis.autocorrelation,
+            other_paths=axis.other_paths,
         )
 
     @property
@@ -68,7 +67,8 @@ class MatrixAxis(NamedTuple):
 
         `other_paths` is accepted as in `Axis`, and is not used.
         """
-        by_output = self.settings.rows(other_link, side)  # (..., R, K, Q)
+        # These are the rows (..., R, K, Q) of H_bs·Θ_k for USER, or of (Θ_k·H_ms)ᵀ for STATION.
+        by_output = self.settings.rows(other_link, side)
         effective_sensing = by_output.flatten(-3, -2)
         return self._replace(other_link=other_link, effective_sensing=effective_sensing)
 
@@ -101,6 +101,5 @@ class MatrixAxis(NamedTuple):
             responses = self.aperture.with_derivatives(coordinates)
         else:
             responses = self.aperture.response(coordinates).unsqueeze(-3)
-        return (responses.flatten(-3, -2) @ self.effective_sensing.mT).unflatten(
-            -2, responses.shape[-3:-1]
-        )
+        outputs = responses.flatten(-3, -2) @ self.effective_sensing.mT
+        return outputs.unflatten(-2, responses.shape[-3:-1])

@@ -43,8 +43,7 @@ class MovingAxis(NamedTuple):
     """The counterpart of `Axis` for a moving user.
 
     For fitting the user's link, each path's last coordinate on this axis is its Doppler shift. For
-    fitting the station's link, the paths have no shift, and `user` holds the user's
-    V known paths.
+    fitting the station's link, the paths have no shift, and `user` holds the user's V known paths.
     """
 
     aperture: Any
@@ -55,7 +54,7 @@ class MovingAxis(NamedTuple):
     autocorrelation: Tensor | None
     rate: Tensor  # (..., 1), in double precision: the change of `times` per unit of real time
     other_link: Tensor | None = None  # (..., R, Q), at the latest time
-    # The other link's paths: their phase steps (..., P, D) at the surface, and powers (..., P).
+    # The other link's paths: their phase steps at the surface, and their powers.
     other_paths: tuple[Tensor, Tensor] | None = None
     user: _UserPaths | None = None
 
@@ -78,9 +77,9 @@ class MovingAxis(NamedTuple):
         _, mixed_norm = kron.normalised(measurement.Theta, 2)
         # With this scale, mixing·S has unit norm, as the sensing matrix of `still` does.
         scale = kron.divide(sent_norm, mixed_norm).view(-1, 1, 1).to(sent)
-        mixing = (
-            devices.eye(times.shape[1], sent) if measurement.mixing is None else measurement.mixing
-        )
+        mixing = measurement.mixing
+        if mixing is None:
+            mixing = devices.eye(times.shape[1], sent)
         # Split the batch axis into groups and users, and add the other two axes of "...".
         ungrouped = sent, times.to(sent.real), scale * mixing, rate
         sent, times, mixing, rate = (
@@ -90,9 +89,8 @@ class MovingAxis(NamedTuple):
         # spans no more cycles than there are intervals between the times.
         intervals = int(is_new_time.sum(1).max())
         aperture = still.aperture.with_doppler(min(intervals, 2 * _MOST_CYCLES))
-        return MovingAxis(
-            aperture, Axis.of(still.aperture, sent), times, mixing, still.autocorrelation, rate
-        )
+        sent_axis = Axis.of(still.aperture, sent)
+        return MovingAxis(aperture, sent_axis, times, mixing, still.autocorrelation, rate)
 
     @property
     def sensing(self) -> Tensor:
@@ -147,6 +145,7 @@ class MovingAxis(NamedTuple):
                 values = outputs.narrow(4, 0, 1)  # the columns without their derivatives
                 shift_derivative = phase_per_shift[..., None, None, None, :] * values
                 outputs = torch.cat([outputs, shift_derivative], 4)
+        # `shared_matmul` is outputs @ mixingᵀ, with the matrix's axes "..." aligned to the left.
         return shared_matmul(outputs, self.mixing.mT).flatten(-2)
 
     def adjoint(self, signal: Tensor, lists: torch.Size) -> Tensor:
@@ -157,9 +156,8 @@ class MovingAxis(NamedTuple):
         """
         unmixed = self._unmixed(signal)
         if self.user is not None:
-            unmixed = torch.einsum(
-                "...prk,...vrk->...pvk", unmixed, self.user.gains.to(unmixed).conj()
-            )
+            conjugate_gains = self.user.gains.to(unmixed).conj()
+            unmixed = torch.einsum("...prk,...vrk->...pvk", unmixed, conjugate_gains)
         return self._unmoved.adjoint(unmixed.flatten(-2), lists)
 
     def at_each_shift(self, signal: Tensor, lists: torch.Size) -> tuple[Tensor, Tensor]:
@@ -189,9 +187,8 @@ class MovingAxis(NamedTuple):
     @property
     def _unmoved(self) -> Axis:
         """The axis without motion. For the station, the user's V paths are its other link."""
-        return self.sent._replace(
-            other_link=self.other_link if self.user is None else self.user.responses
-        )
+        other_link = self.other_link if self.user is None else self.user.responses
+        return self.sent._replace(other_link=other_link)
 
     def _doppler_factors(self, coordinates: Tensor) -> Tensor:
         """Return each path's Doppler factor exp(j·shift·times), with the shape (..., P, K_I)."""

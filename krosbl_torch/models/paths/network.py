@@ -71,7 +71,7 @@ class PathNetwork(Network[PathView, PathState]):
     # mostly noise. Training instead has a loss after every second layer, and stops the gradient
     # there. The losses before the last have this empirical weight.
     earlier_weight = 0.3
-    truncates = True
+    truncates = True  # Training stops the gradient at each of those losses.
     prefers_single_precision = False  # The layers run in the precision of the caller's data.
 
     def __init__(self, layers: int = LAYERS, learnable: bool = False) -> None:
@@ -160,7 +160,10 @@ class PathNetwork(Network[PathView, PathState]):
     def first_pass(
         self, view: PathView, start: PathState | None = None, sides: Sequence[int] = BOTH
     ) -> FirstPass:
-        """Run all layers on the links that `sides` lists, and drop the paths with γ near zero."""
+        """Run all layers on the links that `sides` lists, and drop the paths with γ near zero.
+
+        The layers begin at `start`, or else at `self.start(view)`.
+        """
         links = self.unfold(view, start, sides=sides).state
         return FirstPass(view, two_links.pruned(view, links, sides))
 
@@ -171,10 +174,9 @@ class PathNetwork(Network[PathView, PathState]):
         """
         adding = [layer for layer in self.stack if layer.adds[USER]][-1]  # the last that adds paths
         sides = view.unknown_sides(sides)
-        for side in sides:
-            links = adding.fit_link(
-                view, links, side, _PATHS_PER_GROWTH * (1 + len(view.delay_axes)), min_power=1
-            )
+        new_paths = _PATHS_PER_GROWTH * (1 + len(view.delay_axes))
+        for side in sides:  # `min_power` is in units of the noise peak.
+            links = adding.fit_link(view, links, side, adds=new_paths, min_power=1)
         if STATION in sides and view.users == 1 and not (view.delay_axes or view.moving):
             links = refined_jointly(view, two_links.pruned(view, links))
         return two_links.pruned(view, self.refine(view, links, sides), sides)
@@ -200,12 +202,14 @@ class PathNetwork(Network[PathView, PathState]):
         user_view, user_links, user_fit = stacks.ungrouped((view, links, fit), *view.y.shape[:2])
 
         def from_strongest(users: Tensor, training: PathView) -> PathFit:
+            """Fit these users' training view, starting from each link's two strongest paths."""
             new = two_links.pruned(training, stacks.take(user_links, users), sides, max_paths=2)
             # The first two layers would give each link two paths, so they are skipped.
             new = self.refine(training, new, sides, len(self.layers) - 2)
             return fits.of_links(training, two_links.pruned(training, new, sides), sides)
 
         def from_nothing(_: Tensor, training: PathView) -> PathFit:
+            """Fit the training view without any paths of the first fit."""
             return fits.of_links(training, self.first_pass(training).links)
 
         # `fits.checked` adds the model's error. Where the fit has many parameters for its samples,
@@ -232,15 +236,17 @@ def estimate_of(measurement: Measurement, view: PathView, fit: PathFit) -> Chann
         # The caller's Y is `view.norm` times y, so this variance is in the caller's units.
         measured_noise_var = view.noise_bound.minimum(fit.residual_var(view)) * view.norm.square()
         log_evidence = fit.evidence(view)
+    # `restored` scales to the caller's units, and `flat` reshapes to (N, F, M·B, L).
+    (cascaded,) = flat(measurement, [view.restored(fit.channel)])
+    given_noise_var = measurement.noise_var
     return ChannelEstimate(
-        cascaded=flat(measurement, [view.restored(fit.channel)])[0],
-        noise_var=measured_noise_var.flatten()
-        if measurement.noise_var is None
-        else measurement.noise_var,
+        cascaded=cascaded,
+        noise_var=measured_noise_var.flatten() if given_noise_var is None else given_noise_var,
         predicted_nmse=forecast.flatten(),
         paths=_paths(view, fit, with_dopplers=measurement.times is not None),
+        # H_bs (N, F, B, L) and H_ms (N, F, L, M), or None if the fit has no separate links
         links=fit.matrices and measurement.flat_links(*_in_callers_units(view, *fit.matrices)),
-        _load=(fit.parameters / view.samples).flatten(),
+        _load=(fit.parameters / view.samples).flatten(),  # per sample, with or without signal
         _log_evidence=log_evidence.flatten(),
         _band=Band.of(measurement, view.carrier),  # for predicting the channel at other subcarriers
         _motion=None if measurement.times is None else _motion(view, fit),
@@ -264,7 +270,7 @@ def _motion(view: PathView, fit: PathFit) -> Motion:
     if fit.moving_links is None:
         # The user is still. At each element, the M×B channel is an outer product of the two links.
         by_element = view.restored(fit.channel).movedim(-1, -3)  # (..., L, M, B)
-        factors = kron.rank_one_factors(by_element.flatten(0, -3).mT)
+        factors = kron.rank_one_factors(by_element.flatten(0, -3).mT)  # vectors of B and M entries
         station, user = (part.view(*by_element.shape[:5], -1).mT for part in factors)
         shifts = torch.zeros_like(fit.error)
     else:

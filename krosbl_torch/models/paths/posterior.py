@@ -54,9 +54,12 @@ class PathList(NamedTuple):
         """Append P' paths with these coordinates (..., P', D), this γ, and gains of zero."""
         zeros = torch.zeros_like(coordinates[..., 0])
         new = PathList(coordinates, zeros.to(self.gains.dtype), zeros + gamma)
-        return trees.each(
-            lambda a, b: torch.cat([a.expand(*b.shape[:4], *a.shape[4:]), b], 4), self, new
-        )
+
+        def appended(old: Tensor, added: Tensor) -> Tensor:
+            """Join one field along the paths. The old paths may be shared along an axis."""
+            return torch.cat([old.expand(*added.shape[:4], *old.shape[4:]), added], 4)
+
+        return trees.each(appended, self, new)
 
     def with_zero_coordinates(self, at: int, count: int) -> "PathList":
         """Insert `count` coordinates of zero before coordinate `at`."""
@@ -316,7 +319,8 @@ def complexity(problem: PathProblem, posterior: PathPosterior, residual_var: Ten
 def log_evidence(energy: Tensor, samples: Tensor, variance: Tensor, cost: Tensor | float) -> Tensor:
     """Return log p(y) = −samples·log(π·variance) − energy/variance − cost, with the shape (...).
 
-    `energy` and `variance` are those of the fit's residual, and `cost` is its `complexity`.
+    `energy` and `variance` are those of the fit's residual. `cost` is here the fit's `complexity`,
+    and not its least-squares cost.
     """
     return -samples * (math.pi * variance).log() - energy / variance - cost
 

@@ -40,7 +40,7 @@ class Axis(NamedTuple):
     # is the autocorrelation of the sensing matrix's rows. `search.searchable` computes it.
     autocorrelation: Tensor | None = None
     other_link: Tensor | None = None  # (..., R, Q)
-    # The other link's paths: their phase steps (..., P, D) at the surface, and powers (..., P).
+    # The other link's P' paths: their phase steps (..., P', step_dims) here, and powers (..., P').
     # With `autocorrelation`, they let the search approximate the columns' energies cheaply.
     other_paths: tuple[Tensor, Tensor] | None = None
 
@@ -64,15 +64,15 @@ class Axis(NamedTuple):
 
     def with_aperture(self, aperture: Aperture) -> "Axis":
         """Return the axis with the same sensing matrix and another aperture."""
-        return self._replace(
-            aperture=aperture, stacked_sensing=Axis.of(aperture, self.sensing).stacked_sensing
-        )
+        stacked_sensing = Axis.of(aperture, self.sensing).stacked_sensing
+        return self._replace(aperture=aperture, stacked_sensing=stacked_sensing)
 
     @property
     def effective_sensing(self) -> Tensor:
         """The effective sensing matrix (..., R·K, Q), which includes the other link."""
         assert self.other_link is not None
-        by_output = Diagonal(self.sensing).rows(self.other_link, USER)  # (..., R, K, Q)
+        # These are the products other_link[r] ∘ sensing[k], (..., R, K, Q), for either side.
+        by_output = Diagonal(self.sensing).rows(self.other_link, USER)
         return by_output.flatten(-3, -2)
 
     def given_other_link(self, other_link: Tensor, side: int, other_paths: Any = None) -> "Axis":
@@ -108,9 +108,8 @@ class Axis(NamedTuple):
             sensing = sensing.to(signal.dtype)
             if other_link is None:
                 return shared_matmul(signal, sensing.conj())
-            by_output = shared_matmul(
-                signal.unflatten(-1, (other_link.shape[-2], -1)).conj(), sensing
-            )
+            signal = signal.unflatten(-1, (other_link.shape[-2], -1))  # (..., P, R, K)
+            by_output = shared_matmul(signal.conj(), sensing)
             return (by_output * other_link.to(by_output.dtype).unsqueeze(-3)).sum(-2).conj()
 
         return self._in_blocks(block_adjoint, signal, self.sensing, torch.Size((*lists[:3], 0)))
@@ -250,11 +249,10 @@ class PathProblem(NamedTuple):
             axis.columns(part, derivatives)
             for axis, part in zip(self.axes, self.split(coordinates), strict=True)
         )
+        later_factor = kronecker_product(later, like=first)
         if self.slots is None:
-            return first, kronecker_product(later, first)
-        return self.slots.columns(first, kronecker_product(later, first)), kronecker_product(
-            [], first
-        )
+            return first, later_factor
+        return self.slots.columns(first, later_factor), kronecker_product([], like=first)
 
     def predicted(self, coordinates: Tensor, gains: Tensor) -> Tensor:
         """Return the noiseless y of paths with coordinates (..., P, D) and gains (..., P)."""
@@ -292,9 +290,9 @@ def product_rule(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
 def _sensed_by_output(values: Tensor, other_link: Tensor | None, matrix: Tensor) -> Tensor:
     """Return (values ∘ other_link[r])·matrix for each of the other link's rows: (..., P, R, K)."""
     values = values.unsqueeze(-2)
-    return shared_matmul(
-        values if other_link is None else values * other_link.unsqueeze(-3), matrix
-    )
+    if other_link is not None:
+        values = values * other_link.unsqueeze(-3)
+    return shared_matmul(values, matrix)
 
 
 def shared_matmul(rows: Tensor, matrix: Tensor) -> Tensor:

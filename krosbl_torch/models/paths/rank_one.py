@@ -1,8 +1,8 @@
 """The rank-one fit, of a channel that is an outer product of three vectors with their own paths.
 
 The vectors belong to the surface, the MS and the BS. The channel has this form if each link leaves
-its transmitter in one direction, as in the paper's model. Then y has rank one too. Each
-of its three factors is a sparse problem on one axis, where a wide beam search is cheap.
+its transmitter in one direction, as in the paper's model. Then y has rank one too. Each of its
+three factors is a sparse problem on one axis, where a wide beam search is cheap.
 
 "..." is the four leading axes of this package. Axis j has Kj outputs and Q elements. The search
 adds one path at a time, and keeps the `width` lists of paths with the most evidence.
@@ -45,7 +45,7 @@ _LEAST_DOF = 16
 def rank_one(view: PathView) -> tuple[list[Tensor], Tensor]:
     """Return the three vectors (..., Kj) of y's best rank-one fit, and that fit's residual."""
     # Each vector has the norm of the whole fit, so the noise in it has the same variance as in y.
-    vectors_and_residual = kron.split_axes(view.y.flatten(0, 3))
+    vectors_and_residual = kron.split_axes(view.y.flatten(0, 3))  # with one axis in place of "..."
     return trees.each(lambda part: part[:, None, None, None], vectors_and_residual)
 
 
@@ -60,15 +60,15 @@ def looks_rank_one(view: PathView) -> Tensor:
     if not is_kronecker or view.users > 1 or view.known_station is not None:
         return torch.zeros_like(view.samples, dtype=torch.bool)
     _, residual = rank_one(view)
-    whole = view.cascaded_problem()  # the problem for cascaded paths
+    problem = view.cascaded_problem()
     # Three vectors have K1 + K2 + K3 − 2 degrees of freedom, since they share one scale.
     dof = view.samples - sum(view.y.shape[-3:]) + 2
     residual_var = residual_var_of(view.energy(residual), dof, view.noise_var)
     # At a low SNR, noise hides any further paths, so every channel would pass the test.
     strong = view.energy(view.y) - view.samples * residual_var > _MIN_TESTABLE_SNR * residual_var
-    _, explained = search.strongest(whole, residual.flatten(-2), count=1)
+    _, explained = search.strongest(problem, residual.flatten(-2), count=1)
     best_energy = explained.squeeze(-1)  # the energy of the residual's strongest path
-    threshold = DETECTION_FACTOR * whole.coordinates.noise_peak * residual_var
+    threshold = DETECTION_FACTOR * problem.coordinates.noise_peak * residual_var
     return (dof < 1) | (strong & (best_energy <= threshold))
 
 
@@ -138,10 +138,10 @@ def _fit_vector(problem: PathProblem) -> PathFit:
     outputs = axis.outputs
     elements = len(axis.aperture.places)
     if elements == 1:  # A single element has no direction, so least squares gives its one gain.
-        matched = axis.adjoint(problem.y.mT, problem.samples.shape)[..., 0]
-        gains = kron.divide(
-            matched, kron.energy(axis.sense(torch.ones_like(matched).unsqueeze(-1)), 1)
-        )
+        # The gain is sᴴy/‖s‖², for the sensing matrix's only column s.
+        matched = axis.adjoint(problem.y.mT, lists=problem.samples.shape)[..., 0]
+        column = axis.sense(torch.ones_like(matched).unsqueeze(-1))
+        gains = kron.divide(matched, kron.energy(column, 1))
         zero = torch.zeros_like(problem.samples)
         coordinates = zero.new_zeros(*gains.shape, axis.aperture.dims)
         return PathFit(
@@ -173,12 +173,13 @@ def _searched(problem: PathProblem, _: object, width: int) -> tuple[PathProblem,
     best = search.best(problem, beam)  # the posterior of the best list, refined and pruned
     # Use the known noise variance if that explains the residual, and else the residual's variance.
     best = best._replace(residual_var=search.scored(problem, best).variance)
+    # `superposed` sums a list's paths at the axis's elements.
     vector = superposed(problem.apertures, best.paths.coordinates, best.paths.gains).squeeze(-2)
-    beam_vectors = superposed(problem.apertures, beam.paths.coordinates, beam.paths.gains).squeeze(
-        -2
-    )
+    coordinates, gains, _ = beam.paths
+    beam_vectors = superposed(problem.apertures, coordinates, gains).squeeze(-2)
     distances = kron.energy(beam_vectors - beam_vectors[:, :, :1], 1)
     disagreement = (beam.evidence.softmax(HYPOTHESES) * distances).sum(HYPOTHESES, keepdim=True)
+    # `channel_error` is the expected squared error due to noise and to undetected paths.
     error = fits.channel_error(problem, best) + disagreement
     if axis.outputs >= (elements := vector.shape[-1]):
         # With as many outputs as elements, the error at the elements is at most the error at the

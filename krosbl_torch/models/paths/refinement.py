@@ -6,7 +6,8 @@ leading axes of this package, and K_I is the number of settings.
 
 `fits.signal_samples` counts the samples of y that carry signal: K_I times the effective number of
 beams, which is the effective rank of y as a matrix with a row for each setting. A fit's load is its
-number of parameters divided by that count.
+number of parameters divided by that count. `fits.of_links` turns two links into a `PathFit`, which
+holds their channel and its expected error.
 """
 
 from collections.abc import Sequence
@@ -70,6 +71,7 @@ def multi_start(
     if not where.any():
         return links
     fit = fits.of_links(view, links, own_sides)
+    # The forecast includes the model's error, which is the residual's energy beyond the noise.
     is_poor = fits.predicted_nmse(fits.with_model_error(view, fit)) > POOR
     poor_users = (where & is_poor).flatten().nonzero()
     if not len(poor_users):
@@ -79,9 +81,8 @@ def multi_start(
     user_view, user_links, evidence = stacks.ungrouped(
         (view, links, fit.evidence(view)), groups, users
     )
-    for block in poor_users.flatten().split(
-        stacks.USERS_PER_BLOCK
-    ):  # Such a block of users fits in the cache.
+    # The users are fitted in blocks that fit in the cache.
+    for block in poor_users.flatten().split(stacks.USERS_PER_BLOCK):
         block_view, old, needed_evidence = stacks.take(
             (user_view, user_links, evidence + MIN_LOG_ODDS), block
         )
@@ -90,9 +91,8 @@ def multi_start(
         else:  # Keep the station's link, and start the user's without paths.
             start = two_links.with_new_users(block_view, old.station)
         new = _best_start(network, block_view, start, own_sides)
-        best = stacks.choose(
-            fits.evidence_of_links(block_view, new, own_sides) > needed_evidence, new, old
-        )
+        is_better = fits.evidence_of_links(block_view, new, own_sides) > needed_evidence
+        best = stacks.choose(is_better, new, old)
         if users > 1:
             best = best._replace(station=old.station)
         user_links = stacks.put(user_links, block, best)
@@ -161,7 +161,8 @@ def or_robust(
 
     Return the fit with more evidence, and a mask (...) of where that is the robust fit. It is tried
     only for still users without a schedule, and only where the load is high and one beam holds the
-    signal. `alone` must be true too: no other user shares the station's link, and no site fixes it.
+    signal. That beam is the fitted signal's leading singular vector over all axes but the settings.
+    `alone` must be true too: the station's link is neither shared with other users nor calibrated.
 
     Mutual coupling and switching faults add an error to each setting, which the layers would
     explain by many false paths. That error is the same at all antennas and subcarriers, so it does
@@ -194,9 +195,8 @@ def or_robust(
         samples_outside = tried_view.samples - K_I
         energy = (samples_in_beam - new.parameters) * var_in_beam
         evidence = log_evidence(energy, samples_in_beam, var_in_beam, new.complexity)
-        evidence = evidence + log_evidence(
-            samples_outside * var_outside, samples_outside, var_outside, 0
-        )
+        energy_outside = samples_outside * var_outside
+        evidence = evidence + log_evidence(energy_outside, samples_outside, var_outside, 0)
         is_better = evidence > old.evidence(tried_view)
         return (new, is_better), is_better
 
@@ -213,6 +213,7 @@ def _best_start(
     """
     first_layer, *later_layers = network.stack
     conditional = two_links.conditioned(view, start, USER, first_layer.rank)
+    # These are the coordinates (..., _STARTS, D) of the paths that best match y.
     first_paths, _ = strongest(conditional.problem, conditional.problem.y, _STARTS)
     # Each of the paths that were found becomes a hypothesis with a list of one path.
     paths = start.user.paths.extended(first_paths.movedim(4, HYPOTHESES), NEW_GAMMA)
@@ -222,13 +223,10 @@ def _best_start(
         count = first_paths.shape[4]  # Each hypothesis gets its own copy of the station's link.
         station = trees.each(lambda t: t.repeat_interleave(count, HYPOTHESES), links.station)
         links = first_layer.fit_link(view, links._replace(station=station), STATION)
-    for depth, layer in enumerate(
-        later_layers, start=2
-    ):  # `depth` counts the layers that have run.
+    for layers_run, layer in enumerate(later_layers, start=2):
         links = layer(view, links, sides)
-        if depth in _SURVIVORS:
-            links = stacks.top_k(
-                links, fits.evidence_of_links(view, links, sides), _SURVIVORS[depth]
-            )
+        if layers_run in _SURVIVORS:
+            evidence = fits.evidence_of_links(view, links, sides)
+            links = stacks.top_k(links, evidence, _SURVIVORS[layers_run])
     links = two_links.pruned(view, links, sides)
     return stacks.top_k(links, fits.evidence_of_links(view, links, sides), 1)

@@ -37,7 +37,8 @@ class Slots(NamedTuple):
     def of_cascade(schedule: Schedule) -> "Slots":
         """Return the sensing matrices for cascaded paths, which have a direction at both ends.
 
-        The two ends count as one, with Q = M·B antenna pairs and K_P·R outputs in each setting.
+        The two ends count as one. It has Q = M·B antenna pairs, and an output for each pair of a
+        pilot symbol and an output of the combiner.
         """
         stacked = schedule.matrix()  # (..., N, M·B): X_kᵀ ⊗ W_k for all k, one below the other
         of_both = stacked.unflatten(-2, (schedule.X.shape[-3], -1))
@@ -55,9 +56,8 @@ class Slots(NamedTuple):
         if self.other_end is not None:
             first = torch.einsum("...dpkq,...krq->...dpkr", first, self.other_end)
         end_outputs = later.flatten(-3, -2) @ self.fitted_end.flatten(-3, -2).mT
-        later = end_outputs.unflatten(-2, later.shape[-3:-1]).unflatten(
-            -1, self.fitted_end.shape[-3:-1]
-        )
+        end_outputs = end_outputs.unflatten(-2, later.shape[-3:-1])
+        later = end_outputs.unflatten(-1, self.fitted_end.shape[-3:-1])
         # For both links, the entries are in the order [setting, pilot symbol, combiner output].
         fitted_dim, other_dim = (-1, -2) if self.side == USER else (-2, -1)
         first, later = first.unsqueeze(other_dim), later.unsqueeze(fitted_dim)

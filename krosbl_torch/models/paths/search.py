@@ -14,7 +14,8 @@ three stages:
 `nomp`, the rank-one fit and the direct channel.
 
 "..." is the four leading axes of this package. An axis has Q elements, K outputs and N grid points.
-P counts paths, D their coordinates, and C cells.
+P counts paths, D their coordinates, and C cells. If the first axis holds an `other_link`
+(..., R, Q), its `effective_sensing` matrix has R·K rows, as does y.
 """
 
 import math
@@ -80,7 +81,8 @@ def strongest(
     """
     first_axis = problem.axes[0]
     aperture = first_axis.aperture
-    lists = torch.Size((*problem.samples.shape[:2], 0, 1))  # Subcarriers always share a list.
+    # Each hypothesis has its own list, and the subcarriers always share one.
+    lists = torch.Size((*problem.samples.shape[:2], 0, 1))
 
     # Stage 1 finds the strongest cells. Single precision is enough for stages 1 and 2.
     norm = safe_sqrt(kron.energy(residual, 2).sum((USERS, BAND), keepdim=True))
@@ -215,7 +217,7 @@ def _strongest_cells(
     powers = stacks.in_blocks(cell_powers, entries, signal, other_link, *later)
     powers = powers.mT.flatten(BAND)  # In a cell's flat index, the delay varies fastest.
     cells = powers.topk(min(count, powers.shape[-1])).indices.unsqueeze(BAND)
-    points = kron.unravel(cells, [len(grid) for grid in grids])
+    points = kron.unravel(cells, [len(grid) for grid in grids])  # each cell's index in each grid
     coordinates = [grid[at] for grid, at in zip(grids, points, strict=True)]
     no_coordinates = first.aperture.grid.new_zeros(*cells.shape, 0)  # There may be no short axis.
     cell_coordinates = torch.cat([no_coordinates, *coordinates], -1)
@@ -254,7 +256,7 @@ def _is_grating_lobe(aperture: Any, coordinates: Tensor, explained: Tensor) -> T
     """Return a mask (..., P) of the candidates that repeat one which has `explained` more energy.
 
     On a layout that is nearly a lattice, one path causes a peak at each of its grating lobes. Such
-    peaks are recognised by the large correlation of their responses.
+    peaks are recognised by a squared correlation of their responses above `MAIN_LOBE` (−6 dB).
     """
     responses = kron.unit(aperture.response(coordinates[..., : aperture.dims]).narrow(BAND, 0, 1))
     ranks = explained.argsort(dim=-1, descending=True, stable=True).argsort(-1)
@@ -285,13 +287,11 @@ def _energies_from_autocorrelation(axis: Axis, lists: torch.Size) -> Tensor:
     if axis.other_paths is not None:
         steps, powers = axis.other_paths
         # Each dimension of the grid has a ramp (..., P, its size), over the lags in an FFT's order.
-        first_ramp, *later_ramps = (
-            phasor(
-                -steps[..., dim, None]
-                * torch.fft.fftfreq(size, 1 / size, dtype=steps.dtype, device=steps.device)
-            )
-            for dim, size in enumerate(shape)
-        )
+        ramps = []
+        for dim, size in enumerate(shape):
+            lags = torch.fft.fftfreq(size, 1 / size, dtype=steps.dtype, device=steps.device)
+            ramps.append(phasor(-steps[..., dim, None] * lags))
+        first_ramp, *later_ramps = ramps
         first_ramp = powers.unsqueeze(-1) * first_ramp
         if later_ramps:
             later_product = kron.khatri_rao([ramp.mT for ramp in later_ramps]).mT
@@ -393,9 +393,9 @@ def best(problem: PathProblem, beam: BeamState) -> PathPosterior:
     def shorten(problem: PathProblem, old: PathPosterior, _: int) -> tuple[Any, Any, Tensor]:
         """Return the problem, the better posterior, and a mask of where a path was dropped."""
         # Try without the weakest path, and without the one that overlaps most with the others,
-        # which may be half of a path that was split.
+        # which may be half of a path that was split. The two trials are two hypotheses.
         # `power` is what only this path explains, and `s` is the energy of the part of its column
-        # that the other paths cannot represent. The two trials are two hypotheses.
+        # that the other paths cannot represent.
         s, power = old.leave_one_out()
         scores = torch.cat([power, kron.divide(s, old.column_energy)], HYPOTHESES)
         dropped = scores.masked_fill(~old.paths.present, math.inf).argmin(-1, keepdim=True)
@@ -416,9 +416,10 @@ def refine(
 ) -> PathPosterior:
     """Take up to `rounds` Levenberg-Marquardt steps on the coordinates, each with an EM step on γ.
 
-    A list stops once the predicted decrease of its cost is below a small fraction of the noise
-    variance, 0.02. A `rough` descent stops earlier, at 0.2% of the residual's energy but at no less
-    than 0.3 noise variances. The tolerances and the factors on the damping are empirical.
+    The cost is the residual's energy plus ``Σ |gain|²/γ``. A list stops once the predicted decrease
+    of its cost is below 0.02 noise variances. A `rough` descent stops earlier, at 0.2% of the
+    residual's energy but at no less than 0.3 noise variances. The tolerances and the factors on the
+    damping are empirical.
     """
     current = infer(problem, paths)
     damping = torch.full_like(current.residual_energy, 1e-4)
@@ -499,9 +500,8 @@ def _ranked(
     if width > 1:  # The same paths are often found in another order, so repeats are dropped.
         posterior, evidence = stacks.top_k((posterior, evidence), evidence)
         residuals = kron.unit(posterior.residual.flatten(HYPOTHESES + 1))
-        repeats = (
-            ((residuals.conj() @ residuals.mT).real > _SAME_RESIDUAL).tril(-1).any(-1, keepdim=True)
-        )
+        is_same = (residuals.conj() @ residuals.mT).real > _SAME_RESIDUAL
+        repeats = is_same.tril(-1).any(-1, keepdim=True)
         evidence = evidence.masked_fill(repeats, -math.inf)
     posterior, evidence = stacks.top_k((posterior, evidence), evidence, width)
     return posterior, BeamState(posterior.paths, evidence, incomplete)

@@ -48,7 +48,7 @@ def choose(mask: Tensor, a: Tree, b: Tree) -> Tree:
     """Take from `a` where `mask` (...) is true, and else from `b`."""
 
     def pick(u: Tensor, v: Tensor) -> Tensor:
-        # Zeros pad the axes after "...", such as a shorter list of paths.
+        # Zeros pad the axes after the four of "...", such as a shorter list of paths.
         u, v = trees.padded(u, v, lead=4)
         return torch.where(_aligned(mask, u), u, v)
 
@@ -72,9 +72,8 @@ def take_hypotheses(tree: Tree, index: Tensor) -> Tree:
 
 def top_k(tree: Tree, scores: Tensor, k: int | None = None) -> Tree:
     """Sort the hypotheses by descending scores (...), and keep the first k or else all."""
-    return take_hypotheses(
-        tree, scores.argsort(dim=HYPOTHESES, descending=True, stable=True)[:, :, :k]
-    )
+    order = scores.argsort(dim=HYPOTHESES, descending=True, stable=True)
+    return take_hypotheses(tree, order[:, :, :k])
 
 
 def joined(parts: Iterable[Tree], axis: int) -> Tree:
@@ -121,9 +120,8 @@ def by_users(function: Callable[..., Tree], users: int, *arguments: Any) -> Tree
     """
     if users <= USERS_PER_BLOCK:
         return function(*arguments)
-    return joined(
-        (function(*part) for part in _parts(arguments, USERS, users, USERS_PER_BLOCK)), USERS
-    )
+    blocks = _parts(arguments, USERS, users, USERS_PER_BLOCK)
+    return joined((function(*block) for block in blocks), USERS)
 
 
 def in_blocks(

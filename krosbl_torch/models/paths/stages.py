@@ -6,6 +6,7 @@ settings, the user K_P pilot symbols, and the station R outputs.
 
 An estimate's `_state` holds its links' paths as `CarriedPaths`, from which a later stage or a
 tracker's next frame continues. `carried_from` and `links_from` convert to and from that form.
+A `FirstPass` holds a `view`, the `links` fitted to it, and earlier layers' outputs, unused here.
 """
 
 import math
@@ -37,8 +38,8 @@ FEATURES = 20  # the number of statistics that `_features` returns
 class PathStages:
     """The stages of a path network.
 
-    If `station` is given, station(view) returns the station's link that was stored when the site
-    was calibrated. That link is then held fixed, and only the users' links are fitted.
+    If `station` is given, station(view) returns the station's link as an earlier calibration
+    estimated it. That link is then held fixed, and only the users' links are fitted.
     """
 
     network: PathNetwork
@@ -51,7 +52,7 @@ class PathStages:
         return BOTH if self.station is None else (USER,)
 
     def first_pass(self, measurement: Measurement) -> ChannelEstimate:
-        """Run the layers once. The wavefronts are plane, unless the caller has said otherwise."""
+        """Run the layers once. The wavefronts are plane, unless `options.near_field` is True."""
         view, links, _ = self._begin(measurement, bool(measurement.options.near_field))
         fit = fits.of_links(view, links, self.sides)
         robust = torch.zeros_like(fit.error, dtype=torch.bool)
@@ -74,8 +75,8 @@ class PathStages:
     def refined(self, measurement: Measurement) -> ChannelEstimate:
         """Improve the first pass that `measurement.options.start` holds, by `_finish`.
 
-        This stage also tests for curved wavefronts. If the settings have times, it tests whether
-        the user stands still.
+        If `options.near_field` is None, `best_wavefronts` also tests for curved wavefronts. If the
+        settings have times, it tests whether the user stands still.
         """
         carried = measurement.options.start._state
         measurement = measurement.assuming(start=None)
@@ -95,8 +96,9 @@ class PathStages:
         """Refine a first pass, and return its estimate.
 
         Each step is kept only if it raises the evidence. `multi_start` tries other first paths, and
-        `refined` adds more paths. A y of rank one gets the rank-one fit in place of `multi_start`.
-        Last, `or_robust` tries a fit that allows for errors in the settings.
+        `refinement.refined` adds more paths. If y looks like an outer product of three vectors,
+        `or_rank_one` tries that model in place of `multi_start`. Last, `or_robust` tries a fit that
+        allows for errors in the settings.
         """
         view, links, _ = first
         is_alone = self.station is None and view.users == 1
@@ -135,9 +137,9 @@ def _features(
 ) -> Tensor:
     """Return statistics (users, FEATURES) of a fit, from which `auto` predicts the fit's error.
 
-    Each is half the logarithm of a ratio, limited to ±4. The factors and powers are empirical, and
-    bring the logarithms to about unit size. `forecast` (...) includes the error of the model.
-    Trained weights depend on the order.
+    `log_features` takes half the logarithm of each ratio, and limits it to ±4. The factors and
+    powers are empirical, and bring the logarithms to about unit size. `forecast` (...) includes the
+    error of the model. Trained weights depend on the order.
     """
     users, _, subcarriers, K_I, K_P, R = view.y.shape[1:]
     L = len(view.irs.aperture.places)

@@ -62,13 +62,13 @@ _ROUGH_PATHS = (1, 1, 1, 2, 2, 2, 0)
 
 
 class StationStart(NamedTuple):
-    """A first guess of the station's link, with a row for each of n users."""
+    """A first guess of the station's link, with a row for each of the U users of all n groups."""
 
-    # (n, P, D): its main path on each of the P panels, as coordinates at the surface and at the BS
+    # (n·U, P, D): its main path on each of P panels, as coordinates at the surface and at the BS
     coordinates: Tensor
-    wave: Tensor  # (n, L): those paths' response at the surface
-    outputs: Tensor  # (n, R, L): the whole link at the station's outputs, at any scale
-    likely_waves: Tensor  # (n, H, L): the candidates' responses, or H = 0 for diagonal settings
+    wave: Tensor  # (n·U, L): those paths' response at the surface
+    outputs: Tensor  # (n·U, R, L): the whole link at the station's outputs, at any scale
+    likely_waves: Tensor  # (n·U, H, L): the candidates' responses, or H = 0 for diagonal settings
 
 
 @torch.no_grad()
@@ -88,12 +88,9 @@ def with_station_start(measurement: Measurement) -> Measurement:
     # A direct path is projected out, unless the caller has said that there is none.
     if measurement.options.direct is not False and measurement.can_remove_direct:
         reflected = measurement.without_direct()
-    if (
-        measurement.group_size > 1
-    ):  # The search is expensive, so it uses only the middle subcarrier.
-        reflected = replace(
-            reflected, Y=reflected.Y[:, [reflected.Y.shape[1] // 2]], frequencies=None
-        )
+    if measurement.group_size > 1:  # The search is expensive, so it uses one subcarrier.
+        middle = reflected.Y.shape[1] // 2
+        reflected = replace(reflected, Y=reflected.Y[:, [middle]], frequencies=None)
     view = PathView.of(reflected, curved=False, dtype=torch.complex64)
     surface = view.irs.aperture
     bs = view.ends[STATION]
@@ -111,15 +108,14 @@ def with_station_start(measurement: Measurement) -> Measurement:
     # The start is rounded, so that small changes of y leave it unchanged. Its true gradient is
     # then zero, and it is correct to compute it without gradients. The gains keep the factor
     # `_ROUNDING`, since their scale does not matter.
-    steps_per_unit = (
-        (_ROUNDING * torch.cat([surface.spreads, bs.aperture.spreads])).round().clamp_min(1)
-    )
+    spreads = torch.cat([surface.spreads, bs.aperture.spreads])
+    steps_per_unit = (_ROUNDING * spreads).round().clamp_min(1)
     main_paths, coordinates = (
         (each * steps_per_unit).round() / steps_per_unit for each in (main_paths, coordinates)
     )
     gains = torch.view_as_complex((_ROUNDING * torch.view_as_real(gains)).round())
     apertures = surface, bs.aperture
-    outputs = superposed(apertures, coordinates, gains, bs.sense)
+    outputs = superposed(apertures, coordinates, gains, bs.sense)  # the paths' sum, (..., R, L)
     wave = surface.response(main_paths[..., : surface.dims]).sum(-2)
 
     def for_each_user(tensor: Tensor) -> Tensor:
@@ -164,7 +160,7 @@ def _path_per_panel(view: PathView) -> Tensor:
     # This is the problem for each user's cascaded paths, with each user as a group of one.
     problem = stacks.ungrouped(first_users, groups, users).cascaded_problem()
     max_paths = _PATHS_PER_PANEL * len(panels) if surface.panel_dims else 1
-    cascaded = search.pursue(problem, most=max_paths).paths
+    cascaded = search.pursue(problem, most=max_paths).paths  # by matching pursuit
     # The paths of a group's users make one list: the tensors become (groups, paths, …).
     cascaded = trees.each(
         lambda tensor: tensor.unflatten(0, (groups, users)).flatten(1, 5), cascaded
@@ -172,7 +168,7 @@ def _path_per_panel(view: PathView) -> Tensor:
     at_surface, _, at_bs, *_ = problem.split(cascaded.coordinates)
     is_on_panel = surface.panel_of(at_surface).unsqueeze(1) == panels
     powers = kron.abs2(cascaded.gains).unsqueeze(1) * is_on_panel
-    # A panel on which no path was found starts in the strongest beam.
+    # A panel on which no path was found starts at the BS's grid point with the most power.
     at_bs = torch.cat([two_links.strongest_beam(view).flatten(1, 4), at_bs], 1)
     at_bs = at_bs.take_along_dim(pad(powers, (1, 0)).argmax(2, keepdim=True), 1)
     # At the surface, the phase steps are zero, and the panel's index follows if there are several.
@@ -228,7 +224,7 @@ def _likeliest_directions(view: PathView) -> Tensor:
     surface = view.irs.aperture
     settings = view.irs.settings
     # This grid (N, D) of phase steps is only as fine as one block of the settings can resolve.
-    grid, shape = shift_grid(surface.places, settings.group_size)
+    grid, grid_shape = shift_grid(surface.places, settings.group_size)
     waves = phasor(grid @ surface.places.T)  # (N, L)
     users = min(view.users, _MOST_VECTORS)
     # The signal of each pair of paths lies in the span of the strongest few singular vectors.
@@ -243,15 +239,16 @@ def _likeliest_directions(view: PathView) -> Tensor:
         # summed first, and an FFT then covers all of the user's directions. `mixed` forms that
         # sum, and rows(waves, USER) multiplies each of the station's waves by each setting.
         matched = settings.mixed(y.conj()).rows(waves, USER)  # (..., N, E, L)
-        heights, user_directions = kron.abs2(surface.spectrum(matched.conj())).sum(-2).max(-1)
-        heights = local_maxima(heights.sum(USERS, keepdim=True), shape)
+        # `spectrum` is that FFT. The energies are (..., N, points of the user's `surface.grid`).
+        pair_energies = kron.abs2(surface.spectrum(matched.conj())).sum(-2)
+        heights, user_directions = pair_energies.max(-1)
+        heights = local_maxima(heights.sum(USERS, keepdim=True), grid_shape)
         shortlist = heights.topk(min(_SHORTLIST, len(grid))).indices
         user_directions = surface.grid[user_directions.take_along_dim(shortlist, -1)]
         # Score each listed pair exactly, by its column a_stationᵀ·Θ_k·a_user over the settings.
         sensing = settings.rows(waves[shortlist], USER)
-        columns = kron.unit(
-            (sensing * phasor(user_directions @ surface.places.T).unsqueeze(-2)).sum(-1)
-        )
+        user_waves = phasor(user_directions @ surface.places.T)
+        columns = kron.unit((sensing * user_waves.unsqueeze(-2)).sum(-1))
         explained = kron.energy(columns @ y.mH, 1).sum(USERS, keepdim=True)
         explained = explained * (heights.gather(-1, shortlist) > 0)  # Only local maxima count.
         best = explained.topk(min(_LIKELY_DIRECTIONS, len(grid))).indices

@@ -87,8 +87,9 @@ class PathView(NamedTuple):
         # The rounding error at the input's own precision is a lower bound on the noise.
         rounding = max(4 * torch.finfo(measurement.Y.dtype).eps, 1e-13)
         measurement = measurement.to(dtype or measurement.Y.dtype)
-        # Y (n, U, F, K_I, R, K_P), the transposed settings and the transposed pilots each get unit
-        # norm. `norm` (n, U) is the norm that Y had, and `channel_scale` is ‖Y‖/(‖Theta‖·‖X‖).
+        # Y (n, U, F, K_I, R, K_P), Theta (n, U, K_I, a setting's entries) and X (n, U, K_P, M) each
+        # get unit norm. If Theta or X is shared, its n and U are 1. `norm` (n, U) is the norm that
+        # Y had, and `channel_scale` (n, U) is ‖Y‖/(‖Theta‖·‖X‖).
         Y, Theta, X, norm, channel_scale = measurement.normalised()
         F, _, R, _ = Y.shape[2:]
         norm = norm[..., None, None]
@@ -105,12 +106,12 @@ class PathView(NamedTuple):
             scaled = measurement.grouped(variance)[..., None, None] / (norm + (norm == 0)).square()
             return scaled.clamp(rounding**2 / entries, 1e6).to(y.real.dtype)
 
-        with torch.no_grad():
+        with torch.no_grad():  # The bound is the caller's variance, or else is estimated from Y.
             bound = at_unit_scale(noise_bound(measurement))
         given_noise_var = measurement.noise_var
-        noise_var = at_unit_scale(
-            torch.zeros_like(norm).flatten() if given_noise_var is None else given_noise_var
-        )
+        if given_noise_var is None:
+            given_noise_var = torch.zeros_like(norm).flatten()
+        noise_var = at_unit_scale(given_noise_var)
 
         frequencies = measurement.frequencies
         carrier = None if frequencies is None else carrier or float(frequencies.mean())
@@ -159,21 +160,21 @@ class PathView(NamedTuple):
             beams_factor=measurement.beams_factor,
         )
         if (schedule := measurement.grouped_schedule()) is not None:
+            # Its X is (n, U, K_I, M, K_P), and its W is (n, U, K_I, R, B).
             # An `OpenAxis` divides by the square root of its antennas, which these factors undo.
             M, B = measurement.arrays.ms.size, measurement.arrays.bs.size
             schedule = schedule._replace(X=schedule.X * M**0.5, W=schedule.W * (B / R) ** 0.5)
+            # `measurement.samples` (n·U,) omits the dimensions that were projected out of Y.
             view = view._replace(
                 schedule=trees.each(lambda tensor: tensor[:, :, None, None], schedule),
                 samples=measurement.grouped(measurement.samples)[..., None, None].to(view.samples),
             )
-        if (station := measurement.unit_station()) is not None:
+        if (station := measurement.unit_station()) is not None:  # The caller has given H_bs.
             view = view._replace(known_station=station[:, None, None])
         if (start := measurement.options.station_start) is not None:
             # All users of a group have the same start.
-            of_first_user = measurement.grouped(start.coordinates)[:, :1, None, None].to(
-                bound.dtype
-            )
-            view = view._replace(station_start=of_first_user)
+            of_first_user = measurement.grouped(start.coordinates)[:, :1, None, None]
+            view = view._replace(station_start=of_first_user.to(bound.dtype))
         return view
 
     @property
@@ -244,13 +245,16 @@ class PathView(NamedTuple):
         The part is a few orthonormal combinations of the settings or, under a schedule, of all
         scalar measurements.
         """
+        # `projections.held_out` splits the rows of a unitary matrix of the given size into a few
+        # for validation and the others for training.
         if (schedule := self.schedule) is None:
-            _, training_rows = projections.held_out(self.y.shape[-3], self.y)
+            _, training_rows = projections.held_out(self.y.shape[-3], like=self.y)
             return self.mixed(training_rows)
         # Under a schedule y keeps its shape, and the held-out subspace is projected out of it.
         # `schedule.removed` is an orthonormal basis of all that is projected out, such as a direct
         # path. `cleared` applies that projection to a Y, and `cleared_rows` to flattened ones.
-        validation_rows, _ = projections.held_out(schedule.size, self.y)
+        # `schedule.size` is K_I·K_P·R, and `schedule.samples` has the schedule's shape "...".
+        validation_rows, _ = projections.held_out(schedule.size, like=self.y)
         held_out = schedule.cleared_rows(validation_rows)
         removed = torch.linalg.qr(held_out.mT).Q.expand(*schedule.samples.shape, -1, -1)
         if schedule.removed is not None:

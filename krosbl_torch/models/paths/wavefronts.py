@@ -88,9 +88,8 @@ def best_wavefronts(
         """Return the estimate of these users, who all move or all stand still."""
         groups = (is_moving == moves).nonzero().flatten()
         chosen = stacks.take(moving_pass if moves else still_pass, groups)
-        return _completed(
-            measurement[users], chosen, begin if moves else begin_still, finish, sides
-        )
+        chosen_begin = begin if moves else begin_still
+        return _completed(measurement[users], chosen, chosen_begin, finish, sides)
 
     # `by_key` calls `completed` for the still and for the moving users, and merges the results.
     return trees.by_key(completed, is_moving.repeat_interleave(measurement.users))
@@ -148,11 +147,8 @@ def _completed(
     def with_curvature(users: Tensor) -> tuple[ChannelEstimate, Tensor]:
         """Return these users' estimate with curved wavefronts, and a mask of where it is better."""
         curved_estimate = finish(measurement[users], stacks.take(curved, winners))
-        rise = (
-            (curved_estimate._log_evidence - estimate._log_evidence[users])
-            .view(-1, measurement.users)
-            .sum(1)
-        )
+        rise_by_user = curved_estimate._log_evidence - estimate._log_evidence[users]
+        rise = rise_by_user.view(-1, measurement.users).sum(1)
         return curved_estimate, (rise > _MIN_LOG_ODDS).repeat_interleave(measurement.users)
 
     # `keep_better` calls `with_curvature` on the marked users, and replaces those that improve.
@@ -172,14 +168,14 @@ def may_be_curved(view: PathView, links: PathState) -> Tensor:
     problem = two_links.conditioned(view, links, USER, rank=2).problem
     surface, *later = problem.axes
     plane = surface.aperture
+    # This aperture adds curvatures to the coordinates. Its search grid is not used.
     curved = ArrayAperture(plane.array, plane.stretch, oversampling=1, curved=True)
     curved_problem = problem._replace(axes=(surface.with_aperture(curved), *later))
     paths = links.user.paths
     plane_fit = infer(problem, paths)
     # The same paths get curvatures of zero, inserted after their phase steps.
-    curved_fit = infer(
-        curved_problem, paths.with_zero_coordinates(plane.step_dims, curved.curvature_dims)
-    )
+    curved_paths = paths.with_zero_coordinates(plane.step_dims, curved.curvature_dims)
+    curved_fit = infer(curved_problem, curved_paths)
     damping = plane_fit.residual_var.new_full((1,), 1e-3)  # The step is almost undamped.
 
     def predicted_decrease(model: PathProblem, posterior: PathPosterior) -> Tensor:
